@@ -1,0 +1,135 @@
+"""Turning what users pass into tensors, and saying what is wrong when it cannot be used."""
+
+import importlib
+import math
+import numbers
+from collections.abc import Collection, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+HALF_PRECISION = (torch.float16, torch.bfloat16)
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+        # torch takes neither negative strides, foreign byte order nor read-only memory.
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}") from error
+
+
+def as_data(value: Any, name: str) -> Tensor:
+    """A non-empty floating or complex tensor; uint8 and uint16 are scaled to [0, 1]."""
+    data = as_tensor(value, name)
+    if data.numel() == 0:
+        raise ValueError(f"{name} is empty (shape {tuple(data.shape)}); pass at least one element")
+    if data.dtype in (torch.uint8, torch.uint16):
+        return data.float() / torch.iinfo(data.dtype).max
+    if data.is_floating_point() or data.is_complex():
+        return data
+    return data.float()
+
+
+def widen(x: Tensor) -> Tensor:
+    """Half precision is computed in float32."""
+    if x.dtype == torch.complex32:
+        return x.to(torch.complex64)
+    return x.float() if x.dtype in HALF_PRECISION else x
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, (int, float, complex)) or isinstance(value, numbers.Number)
+
+
+def is_traced(x: Tensor) -> bool:
+    """Whether `x` stands for values that do not exist yet, or for many at once."""
+    return (
+        torch.compiler.is_compiling()
+        or x.is_meta
+        or isinstance(x, torch._subclasses.FakeTensor)
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
+def readable(x: Tensor) -> bool:
+    """Whether the values of `x` can be read without a trace break or a device synchronisation."""
+    return not is_traced(x) and x.device.type == "cpu"
+
+
+def require_finite(value: Any, name: str, *, synchronise: bool = False) -> None:
+    if not isinstance(value, Tensor):
+        finite = math.isfinite(abs(value))
+    elif readable(value) or (synchronise and not is_traced(value)):
+        values = value.detach()
+        values = values.coalesce().values() if values.is_sparse else values
+        # One sum settles the usual case; the sum of finite values may still overflow.
+        finite = math.isfinite(abs(values.sum().item())) or bool(values.isfinite().all())
+    else:
+        return
+    if not finite:
+        raise ValueError(
+            f"{name} contains NaN or infinite values; replace them (torch.nan_to_num) or leave them out"
+        )
+
+
+def require_nonnegative(value: Any, name: str, *, synchronise: bool = False) -> None:
+    if isinstance(value, complex) or (isinstance(value, Tensor) and value.is_complex()):
+        raise ValueError(f"{name} is complex; pass a real value that is zero or positive")
+    require_finite(value, name, synchronise=synchronise)
+    if isinstance(value, Tensor):
+        if not (readable(value) or (synchronise and not is_traced(value))) or value.numel() == 0:
+            return
+        value = value.detach().min().item()
+    if value < 0:
+        raise ValueError(f"{name} must be zero or positive, but holds {value:g}; clamp it or drop the sign")
+
+
+def require_choice(value: Any, choices: Collection[Any], name: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(repr(c) for c in choices)}, not {value!r}")
+
+
+def require_count(value: Any, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def require_device(value: Tensor, name: str, reference: Tensor, reference_name: str) -> None:
+    # torch itself lets a CPU scalar join tensors on any device.
+    if value.device != reference.device and (value.ndim > 0 or value.device.type != "cpu"):
+        raise ValueError(
+            f"{name} is on {value.device} but {reference_name} is on {reference.device}; "
+            f"move it with .to('{reference.device}')"
+        )
+
+
+def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    return len(shape) <= len(target) and all(
+        n == 1 or n == m for n, m in zip(shape[::-1], target[::-1], strict=False)
+    )
+
+
+def require_broadcast(value: Tensor, name: str, target: Sequence[int], target_name: str) -> None:
+    if not broadcasts(value.shape, target):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast against {target_name} of shape "
+            f"{tuple(target)}; give each axis the same length or length 1"
+        )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"{(error.name or module).split('.')[0]} is missing; it comes with the '{extra}' extra: "
+            f"run pip install '.[{extra}]' in a clone of torchpdhg",
+            name=error.name,
+        ) from None

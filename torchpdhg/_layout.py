@@ -1,0 +1,125 @@
+"""The shapes that image functions take, and the (B, C, …) form that they work in."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg._checks import (
+    as_data,
+    as_tensor,
+    is_number,
+    readable,
+    require_broadcast,
+    require_choice,
+    require_device,
+    require_finite,
+    require_nonnegative,
+    widen,
+)
+from torchpdhg._module import in_precision
+
+
+class Images(NamedTuple):
+    """A checked input, with what is needed to give a result its shape and dtype back."""
+
+    data: Tensor
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    name: str
+
+    def restore(self, x: Tensor) -> Tensor:
+        return x.reshape(self.shape).to(self.dtype)
+
+    def companion(self, value: Any, name: str) -> Tensor:
+        """A tensor that broadcasts against the input, given as many axes as `data` has."""
+        tensor = as_tensor(value, name)
+        require_device(tensor, name, self.data, self.name)
+        require_broadcast(tensor, name, self.shape, self.name)
+        extra = len(self.shape) - self.data.ndim
+        if extra > 0:
+            tensor = tensor.reshape((1,) * (len(self.shape) - tensor.ndim) + tuple(tensor.shape))
+            return tensor.expand(*self.shape[: extra + 1], *tensor.shape[extra + 1 :]).flatten(0, extra)
+        return tensor.reshape((1,) * (self.data.ndim - tensor.ndim) + tuple(tensor.shape))
+
+    def weight(self, value: Any, name: str = "weight") -> Tensor | float:
+        """A number, a (B,) tensor or a map, checked and shaped to broadcast against `data`."""
+        if is_number(value):
+            require_nonnegative(value, name)
+            return float(value)
+        tensor = as_tensor(value, name)
+        require_nonnegative(tensor, name)
+        batch, batched = self.data.shape[0], len(self.shape) >= self.data.ndim
+        if tensor.ndim == 1 and batched and tensor.shape[0] > 1:
+            if tensor.shape[0] == batch:
+                require_device(tensor, name, self.data, self.name)
+                return in_precision(tensor, self.data).reshape((batch,) + (1,) * (self.data.ndim - 1))
+            if batch > 1 and self.data.ndim > 3:
+                raise ValueError(
+                    f"{name} has {tensor.shape[0]} entries but {self.name} has {batch} samples; pass one for "
+                    "each sample, or a map with as many axes as the image"
+                )
+        if tensor.ndim == 0:
+            tensor = tensor.to(self.data.device, non_blocking=True)
+        return in_precision(self.companion(tensor, name), self.data)
+
+
+def as_images(value: Any, ndim: int = 2, name: str = "y") -> Images:
+    require_choice(ndim, (1, 2, 3), "ndim")
+    data = as_data(value, name)
+    if not ndim <= data.ndim <= ndim + 2:
+        axes = ", ".join(("D", "H", "W")[-ndim:])
+        raise ValueError(
+            f"{name} has shape {tuple(data.shape)}; with ndim={ndim} pass ({axes}), (C, {axes}) or "
+            f"(B, C, {axes}), or change ndim"
+        )
+    wide = widen(data)
+    require_finite(wide, name)
+    batch = wide.reshape((1,) * (ndim + 2 - data.ndim) + tuple(data.shape))
+    return Images(batch, tuple(data.shape), data.dtype, name)
+
+
+def as_kspace(value: Any) -> Images:
+    """(…, coils, H, W) or (H, W) k-space as a complex (B, coils, H, W) batch."""
+    data = widen(as_data(value, "kspace"))
+    if data.ndim < 2:
+        raise ValueError(f"kspace has shape {tuple(data.shape)}; pass (H, W) or (…, coils, H, W)")
+    if not data.is_complex():
+        raise ValueError(
+            f"kspace is {data.dtype} but must be complex; if its last axis holds real and imaginary parts, "
+            "pass torch.view_as_complex(kspace)"
+        )
+    require_finite(data, "kspace")
+    shape = tuple(data.shape)
+    coils = shape[-3] if data.ndim > 2 else 1
+    return Images(data.reshape(math.prod(shape[:-3]), coils, *shape[-2:]), shape, data.dtype, "kspace")
+
+
+def image_shape(kspace: Images) -> tuple[int, ...]:
+    return kspace.shape if len(kspace.shape) == 2 else (*kspace.shape[:-3], 1, *kspace.shape[-2:])
+
+
+def as_mask(mask: Any, kspace: Images) -> Tensor:
+    """The sampling pattern, read from the zeros if `mask` is None, with repeated lines stored once."""
+    if mask is None:
+        sampled = (kspace.data != 0).any(1, keepdim=True)
+    else:
+        sampled = kspace.companion(mask, "mask")
+        require_finite(sampled, "mask")
+        sampled = sampled != 0
+    if readable(sampled):
+        for axis in (-2, -1):
+            if torch.equal(sampled.any(axis), sampled.all(axis)):
+                return sampled.any(axis, keepdim=True)
+    return sampled
+
+
+def as_maps(maps: Any, kspace: Images) -> Tensor:
+    given = as_tensor(maps, "maps")
+    if (1, *given.shape)[-3:] != tuple(kspace.data.shape[1:]):
+        raise ValueError(
+            f"maps has shape {tuple(given.shape)} but kspace has {kspace.shape}; pass one (H, W) map per coil"
+        )
+    require_finite(given, "maps")
+    return kspace.companion(given, "maps").to(kspace.data.dtype)

@@ -1,0 +1,109 @@
+"""Matrix-free linear algebra on batches of variables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import readable
+from torchpdhg._tree import Tree
+
+Map = Callable[[Tree], Tree]
+
+LANCZOS_STEPS = 32
+# Lanczos approaches from below. After 32 steps it is over 3% short with probability under 1e-6·√n,
+# whatever the spectrum (Kuczyński and Woźniakowski 1992).
+LANCZOS_MARGIN = 1.03
+
+
+def norm_bound(normal: Map, like: Tree) -> Tensor:
+    """A (B,) upper bound on ‖K‖, given the map KᴴK."""
+    with torch.no_grad():
+        vector = tree.random_like(like)
+        vector = tree.divide(vector, tree.norm(vector))
+        previous, beta = tree.zeros_like(vector), tree.filled(like, 0.0)
+        alphas, betas = [], []
+        for _ in range(min(LANCZOS_STEPS, 2 * sum(leaf[0].numel() for leaf in tree.leaves(like)))):
+            image = tree.apply(restrict, normal(vector), vector)
+            alpha = tree.dot(vector, image)
+            image = tree.add_scaled(tree.add_scaled(image, alpha, vector, -1), beta, previous, -1)
+            beta = tree.norm(image)
+            beta = torch.where(beta > 100 * tree.eps(like) * alpha.abs(), beta, 0.0)
+            previous, vector = vector, tree.scale(image, tree.ratio(torch.ones_like(beta), beta))
+            alphas.append(alpha)
+            betas.append(beta)
+        band = torch.diag_embed(torch.stack(betas, 1)[:, :-1], 1)
+        tridiagonal = torch.diag_embed(torch.stack(alphas, 1)) + band + band.mT
+        return LANCZOS_MARGIN * largest_eigenvalue(tridiagonal).sqrt()
+
+
+def largest_eigenvalue(matrix: Tensor) -> Tensor:
+    """A tight upper bound for positive semi-definite matrices; unlike eigvalsh it never synchronises."""
+    bound = torch.ones(matrix.shape[:-2], dtype=torch.float64, device=matrix.device)
+    for squarings in range(14):
+        trace = matrix.diagonal(dim1=-2, dim2=-1).sum(-1).real
+        bound = bound * trace.double() ** (0.5**squarings)
+        matrix = matrix / trace.clamp_min(torch.finfo(trace.dtype).tiny)[..., None, None]
+        matrix = matrix @ matrix
+    return bound
+
+
+def restrict(value: Tensor, like: Tensor) -> Tensor:
+    """Project onto the space of `like`: a real variable sees only the real part."""
+    return value.real if value.is_complex() and not like.is_complex() else value
+
+
+def conjugate_gradients(matrix: Map, rhs: Tree, start: Tree | None, steps: int, tol: float = 0.0) -> Tree:
+    """Solve matrix(x) = rhs per sample, in `steps` steps or until the relative residual is below `tol`."""
+    x = tree.zeros_like(rhs) if start is None else start
+    residual = rhs if start is None else tree.sub(rhs, matrix(start))
+    direction, energy = residual, tree.dot(residual, residual)
+    enough = max(tol, tree.eps(rhs)) ** 2 * tree.dot(rhs, rhs).detach()
+    for _ in range(steps):
+        active = energy > enough
+        if tol > 0 and readable(active) and not active.any():
+            break
+        image = matrix(direction)
+        length = tree.ratio(energy * active, tree.dot(direction, image))
+        x = tree.add_scaled(x, length, direction)
+        residual = tree.add_scaled(residual, length, image, -1)
+        previous, energy = energy, tree.dot(residual, residual)
+        direction = tree.add_scaled(residual, tree.ratio(energy, previous), direction)
+    return x
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, forward: Map, adjoint: Map, like: Tree, *values: Tensor) -> Any:
+        result = forward(tree.rebuild(like, values))
+        ctx.maps, ctx.like = (adjoint, forward), tree.apply(lambda _: None, result)
+        ctx.complex_inputs = [value.is_complex() for value in values]
+        return tuple(tree.leaves(result))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        pulled = _Linear.apply(*ctx.maps, ctx.like, *grads)
+        restricted = [g if kept else g.real for g, kept in zip(pulled, ctx.complex_inputs, strict=True)]
+        return None, None, None, *restricted
+
+
+def apply_linear(forward: Map, adjoint: Map, x: Tree, result_like: Tree = None) -> Tree:
+    """forward(x) for a constant linear map; its backward pass is `adjoint`, and nothing is stored."""
+    values = tree.leaves(x)
+    recorded = torch.is_grad_enabled() and any(value.requires_grad for value in values)
+    if not recorded or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return forward(x)
+    structure = tree.apply(lambda _: None, x)
+    return tree.rebuild(result_like, _Linear.apply(forward, adjoint, structure, *values))
+
+
+def quantise(value: Tensor, per_octave: int = 16) -> Tensor:
+    """Round a positive step parameter up to a fixed geometric grid.
+
+    Steps chosen from the data then stay constant under small changes of it, so back-propagation, which
+    treats them as constants, gives the exact derivative. The offset keeps round numbers off the jumps.
+    """
+    offset = 0.137
+    return torch.exp2((torch.ceil(per_octave * torch.log2(value.detach()) - offset) + offset) / per_octave)

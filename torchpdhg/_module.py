@@ -1,0 +1,49 @@
+"""The base of every operator, function and network."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg._checks import as_tensor, is_number
+from torchpdhg._tree import real_dtype
+
+
+class Module(nn.Module):
+    """An `nn.Module` whose tensors stay real or complex when it is cast."""
+
+    def _argument(self, name: str) -> Any:
+        """The constructor argument that `save` records: by default the attribute of the same name."""
+        return getattr(self, name)
+
+    def _keep(self, name: str, value: Any) -> None:
+        """Hold a number as it is, a parameter as a parameter, and any other array as a buffer."""
+        if value is None or isinstance(value, nn.Parameter):
+            setattr(self, name, value)
+        elif is_number(value):
+            setattr(self, name, value.item() if hasattr(value, "item") else value)
+        else:
+            self.register_buffer(name, as_tensor(value, name))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert(tensor: Tensor) -> Tensor:
+            if not (tensor.is_complex() or tensor.is_floating_point()):
+                return fn(tensor)
+            # What `fn` does to a real probe tells the device and precision that were asked for.
+            probe = fn(torch.empty(0, dtype=real_dtype(tensor), device=tensor.device))
+            if tensor.is_complex() or probe.is_complex():
+                return in_precision(tensor, probe).to(probe.device)
+            return fn(tensor)
+
+        return super()._apply(convert, recurse)
+
+
+def in_precision(value: Any, like: Tensor) -> Any:
+    """A held tensor in the precision of `like`, still real or complex as it was."""
+    if not isinstance(value, Tensor):
+        return value
+    dtype = real_dtype(like)
+    if value.is_complex():
+        dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
+    return value if value.dtype == dtype else value.to(dtype)

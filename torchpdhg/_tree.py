@@ -1,0 +1,158 @@
+"""Arithmetic on variables: a tensor or a nested tuple of tensors, each with the batch first."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+Tree: TypeAlias = Any
+
+
+def apply(fn: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
+    """Map over leaves. An argument that is not a tuple is shared by all leaves below it."""
+    if not isinstance(tree, tuple):
+        return fn(tree, *others)
+    return tuple(
+        apply(fn, part, *[pick(other, index) for other in others]) for index, part in enumerate(tree)
+    )
+
+
+def pick(value: Any, index: int) -> Any:
+    return value[index] if isinstance(value, tuple) else value
+
+
+def leaves(tree: Tree) -> list[Any]:
+    if not isinstance(tree, tuple):
+        return [tree]
+    return [leaf for part in tree for leaf in leaves(part)]
+
+
+def rebuild(like: Tree, values: Iterable[Any]) -> Tree:
+    remaining: Iterator[Any] = iter(values)
+    return apply(lambda _: next(remaining), like)
+
+
+def first(tree: Tree) -> Tensor:
+    return first(tree[0]) if isinstance(tree, tuple) else tree
+
+
+def shapes(tree: Tree) -> Any:
+    return [shapes(part) for part in tree] if isinstance(tree, tuple) else tuple(tree.shape)
+
+
+def spread(factor: Any, like: Tensor) -> Any:
+    """Shape a number, a (B,) tensor or a map so that it multiplies `like` in its precision."""
+    if not isinstance(factor, Tensor):
+        return factor
+    if factor.ndim == 1 and like.ndim > 1:
+        factor = factor.reshape((-1,) + (1,) * (like.ndim - 1))
+    precision = real_dtype(like)
+    return factor.to(precision) if factor.is_floating_point() and factor.dtype != precision else factor
+
+
+def real_dtype(x: Tensor) -> torch.dtype:
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(x.dtype, x.dtype)
+
+
+def add(a: Tree, b: Tree) -> Tree:
+    return apply(torch.add, a, b)
+
+
+def sub(a: Tree, b: Tree) -> Tree:
+    return apply(torch.sub, a, b)
+
+
+def scale(a: Tree, factor: Any) -> Tree:
+    return apply(lambda leaf, s: leaf * spread(s, leaf), a, factor)
+
+
+def divide(a: Tree, divisor: Any) -> Tree:
+    return apply(lambda leaf, s: leaf / spread(s, leaf), a, divisor)
+
+
+def reciprocal(step: Tree) -> Tree:
+    return apply(lambda s: 1 / s, step)
+
+
+def add_scaled(a: Tree, factor: Any, b: Tree, sign: int = 1) -> Tree:
+    """a + sign·factor·b."""
+
+    def leaf(u: Tensor, s: Any, v: Tensor) -> Tensor:
+        if isinstance(s, Tensor):
+            return torch.addcmul(u, spread(s, v), v, value=sign)
+        return torch.add(u, v, alpha=sign * s)
+
+    return apply(leaf, a, factor, b)
+
+
+def blend(a: Tree, b: Tree, share: Any) -> Tree:
+    """a + share·(b − a); a share above 1 extrapolates."""
+    return add_scaled(a, share, sub(b, a))
+
+
+def zeros_like(a: Tree) -> Tree:
+    return apply(torch.zeros_like, a)
+
+
+def detach(a: Tree) -> Tree:
+    return apply(lambda leaf: leaf.detach() if isinstance(leaf, Tensor) else leaf, a)
+
+
+def where(chosen: Tensor, a: Tree, b: Tree) -> Tree:
+    """Take the samples marked in the (B,) mask from `a` and the others from `b`."""
+    return apply(lambda u, v: torch.where(spread(chosen, u), u, v), a, b)
+
+
+def total(x: Tensor) -> Tensor:
+    """Per-sample sum, accumulated in float64."""
+    return x.reshape(x.shape[0], -1).sum(1, dtype=torch.float64)
+
+
+def largest(x: Tensor) -> Tensor:
+    return x.reshape(x.shape[0], -1).amax(1).double()
+
+
+def real_product(a: Tensor, b: Tensor) -> Tensor:
+    return (a.conj() * b).real if a.is_complex() or b.is_complex() else a * b
+
+
+def dot(a: Tree, b: Tree) -> Tensor:
+    """Per-sample real inner product, in float64."""
+    first_term, *terms = [total(real_product(u, v)) for u, v in zip(leaves(a), leaves(b), strict=True)]
+    return sum(terms, first_term)
+
+
+def norm(a: Tree) -> Tensor:
+    """Per-sample Euclidean norm, in float64."""
+    return dot(a, a).sqrt()
+
+
+def filled(like: Tree, value: float) -> Tensor:
+    """One float64 `value` per sample."""
+    leaf = first(like)
+    return torch.full((leaf.shape[0],), value, dtype=torch.float64, device=leaf.device)
+
+
+def eps(like: Tree) -> float:
+    return torch.finfo(real_dtype(first(like))).eps
+
+
+def ratio(a: Tensor, b: Tensor, fallback: Any = 0.0) -> Tensor:
+    """a / b where b is positive, else `fallback`, with a finite gradient everywhere."""
+    valid = b > 0
+    return torch.where(valid, a / torch.where(valid, b, 1.0), fallback)
+
+
+def random_like(like: Tree, seed: int = 0) -> Tree:
+    """Seeded Gaussian noise, the same in every sample so that batch mates do not matter."""
+
+    def leaf(x: Tensor, offset: int) -> Tensor:
+        # A hash of the position needs no generator, so it traces and leaves torch's seed alone.
+        index = torch.arange(2 * x[0].numel(), dtype=torch.float64, device=x.device) + 1
+        uniform = torch.frac((torch.sin(index * (12.9898 + seed + offset)) * 43758.5453).abs())
+        normal = torch.erfinv((2 * uniform - 1) * 0.999999).reshape(2, 1, *x.shape[1:])
+        values = torch.complex(normal[0], normal[1]) if x.is_complex() else normal[0]
+        return values.to(x.dtype).expand(x.shape)
+
+    return rebuild(like, [leaf(x, offset) for offset, x in enumerate(leaves(like))])

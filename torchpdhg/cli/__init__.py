@@ -1,0 +1,3 @@
+def train():
+    from torchpdhg.training.cli import main
+    main()

@@ -1,0 +1,69 @@
+"""Combining, compressing, whitening and simulating receiver coils. Coils lie on axis −3."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg._checks import as_data, require_count, require_finite
+from torchpdhg._layout import as_kspace
+from torchpdhg.operators.fourier import centred_ifft
+
+
+def root_sum_of_squares(kspace: Any) -> Tensor:
+    """The magnitude image (…, 1, H, W) of k-space (…, coils, H, W), unsampled points taken as zero."""
+    scan = as_kspace(kspace)
+    coils = centred_ifft(scan.data).abs()
+    # In float64, since the squares of raw scanner values can leave float32's range.
+    image = torch.linalg.vector_norm(coils, dim=1, keepdim=True, dtype=torch.float64).to(coils.dtype)
+    return image.reshape(scan.shape) if len(scan.shape) == 2 else image.reshape(*scan.shape[:-3], *image.shape[1:])
+
+
+def compress_coils(kspace: Any, coils: int) -> Tensor:
+    """Each sample's `coils` principal virtual coils, strongest first."""
+    scan = as_kspace(kspace)
+    require_count(coils, "coils")
+    if coils >= scan.data.shape[1]:
+        return scan.data.reshape(scan.shape)
+    samples = scan.data.flatten(2)
+    wide = samples.detach().to(torch.complex128)
+    principal = torch.linalg.eigh(wide @ wide.mH).eigenvectors.flip(-1)[..., :coils]
+    return (principal.mH.to(samples.dtype) @ samples).reshape(*scan.shape[:-3], coils, *scan.shape[-2:])
+
+
+def prewhiten(kspace: Any, noise: Any) -> Tensor:
+    """Mix the coils so that their noise is uncorrelated and equal, keeping its mean power.
+
+    `noise` is (coils, samples), measured with no signal.
+    """
+    scan, samples = as_kspace(kspace), as_data(noise, "noise")
+    coils = scan.data.shape[1]
+    if samples.ndim != 2 or samples.shape[0] != coils or samples.shape[1] < coils:
+        raise ValueError(f"noise has shape {tuple(samples.shape)}; pass ({coils}, samples) with samples ≥ {coils}")
+    require_finite(samples, "noise")
+    samples = samples.to(scan.data.device, torch.complex128)
+    power, directions = torch.linalg.eigh(samples @ samples.mH)
+    if not power[0] > 1e-12 * power[-1]:
+        raise ValueError("noise is zero in some coil, or copied between coils; drop that coil or skip whitening")
+    whitener = (directions * (power / power.mean()).rsqrt()) @ directions.mH
+    return (whitener.to(scan.data.dtype) @ scan.data.flatten(2)).reshape(scan.shape)
+
+
+def simulate_coils(shape: tuple[int, int], coils: int = 8, *, seed: int = 0) -> Tensor:
+    """Smooth complex (coils, H, W) maps of loops round the field of view, with unit root-sum-of-squares."""
+    require_count(coils, "coils")
+    generator = torch.Generator().manual_seed(seed)
+
+    def uniform(low: float, high: float, count: int = coils) -> Tensor:
+        return low + (high - low) * torch.rand(count, 1, 1, generator=generator)
+
+    rows, columns = torch.linspace(-1, 1, shape[0])[:, None], torch.linspace(-1, 1, shape[1])
+    angle = (torch.arange(coils)[:, None, None] + uniform(-0.25, 0.25) + uniform(0, 1, 1)) * 2 * math.pi / coils
+    radius = uniform(1.0, 1.5, 1) * uniform(0.95, 1.1)
+    down, across = rows - radius * angle.sin(), columns - radius * angle.cos()
+    strength = (down**2 + across**2 + uniform(0.3, 0.8, 1) ** 2) ** -uniform(0.6, 1.5, 1) * uniform(0.7, 1.3)
+    outward, sideways = -(down * angle.sin() + across * angle.cos()), down * angle.cos() - across * angle.sin()
+    phase = uniform(0.6, 1.6, 1) * torch.atan(sideways / (outward.clamp_min(-0.3) + 0.8))
+    phase = phase + uniform(-0.5, 0.5) * rows + uniform(-0.5, 0.5) * columns + uniform(0, 2 * math.pi)
+    return torch.polar(strength / strength.square().sum(0).sqrt(), phase)

@@ -1,0 +1,39 @@
+"""The small convolutional network inside the learned parts."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchpdhg._checks import require_count
+from torchpdhg._module import Module
+
+
+class CNN(Module):
+    """`depth` 3×3 convolutions with ReLUs between them, for images of any size. Untrained, it returns zeros.
+
+    It works on blocks of `stride`×`stride` pixels folded into channels, which divides the cost by `stride`²
+    and multiplies the field of view by `stride`.
+    """
+
+    def __init__(self, inputs: int, outputs: int, width: int = 32, depth: int = 3, stride: int = 1) -> None:
+        super().__init__()
+        for name, value in [("inputs", inputs), ("outputs", outputs), ("width", width), ("stride", stride)]:
+            require_count(value, name)
+        require_count(depth, "depth")
+        self.inputs, self.outputs, self.width, self.depth, self.stride = inputs, outputs, width, depth, stride
+        sizes = [inputs * stride**2, *[width] * (depth - 1), outputs * stride**2]
+        layers = [nn.Conv2d(sizes[i], sizes[i + 1], 3, padding=1) for i in range(depth)]
+        for layer in layers:
+            nn.init.kaiming_normal_(layer.weight, nonlinearity="linear" if layer is layers[0] else "relu")
+            nn.init.zeros_(layer.bias)  # type: ignore[arg-type]
+        nn.init.zeros_(layers[-1].weight)
+        self.layers = nn.ModuleList(layers)
+
+    def forward(self, x: Tensor) -> Tensor:
+        height, width = x.shape[-2:]
+        if height % self.stride or width % self.stride:
+            x = functional.pad(x, [0, -width % self.stride, 0, -height % self.stride], mode="replicate")
+        features = functional.pixel_unshuffle(x, self.stride).contiguous(memory_format=torch.channels_last)
+        for index, layer in enumerate(self.layers):
+            features = layer(features.relu_() if index else features)
+        return functional.pixel_shuffle(features, self.stride)[..., :height, :width].to(x.dtype)

@@ -1,0 +1,138 @@
+"""Model files: a format version, the constructor's arguments and the weights."""
+
+import inspect
+import os
+import pickle
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg._module import Module
+from torchpdhg.io.files import atomic_path, require_readable, require_size
+
+FORMAT_VERSION = 1
+# Lightning checkpoints hold the same record under this key, and the weights under this prefix.
+CHECKPOINT_KEY = "torchpdhg"
+CHECKPOINT_PREFIX = "model."
+PRETRAINED = Path(__file__).parent.parent / "pretrained"
+
+
+def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write `model` so that `load` rebuilds it. An interrupted write leaves any old file as it was.
+
+    The model must be made of torchpdhg's modules; for one with parts of your own, save its `state_dict()`.
+    """
+    weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
+    record = {**describe(model), "weights": weights}
+    with atomic_path(path) as temporary, open(temporary, "wb") as file:
+        torch.save(record, file)
+
+
+def load(path_or_name: str | os.PathLike[str]) -> nn.Module:
+    """Open a model file, a checkpoint of `torchpdhg-train`, or a shipped model, on the CPU in eval mode.
+
+    The shipped models are `"denoise-pdhg"`, `"denoise-lpd"` and `"mri-lpd"`. No code in a file is run.
+
+    >>> load("denoise-pdhg")(torch.rand(32, 32), 0.1).shape
+    torch.Size([32, 32])
+    """
+    shipped = {path.stem: path for path in sorted(PRETRAINED.glob("*.pt"))}
+    path = shipped.get(path_or_name, Path(path_or_name))  # type: ignore[arg-type]
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: no such file, and not a shipped model ({', '.join(shipped)})")
+    record = _read_record(path)
+    if record["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{path}: model format {record['format_version']} is newer than this torchpdhg reads "
+            f"({FORMAT_VERSION}); upgrade torchpdhg"
+        )
+    try:
+        # Initial weights are random, and loading must not move the caller's generator.
+        with torch.random.fork_rng(devices=[]):
+            model = _build(record["model"])
+        model.load_state_dict(record["weights"], assign=True)
+    except (KeyError, TypeError, RuntimeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{path}: damaged model file ({' '.join(str(error).split())[:200]})") from error
+    return model.eval()
+
+
+def describe(model: nn.Module) -> dict[str, Any]:
+    """Everything in a model file but the weights."""
+    return {"format_version": FORMAT_VERSION, "model": _encode(model)}
+
+
+def _read_record(path: Path) -> dict[str, Any]:
+    require_readable(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            declared = sum(member.file_size for member in archive.infolist())
+    except zipfile.BadZipFile:
+        raise ValueError(f"{path}: not a model file, or cut short") from None
+    require_size(path, (declared,), 1)
+    try:
+        record = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise ValueError(f"{path}: holds pickled objects, which are never loaded; use torchpdhg.save") from None
+    except (RuntimeError, EOFError, KeyError, IndexError) as error:
+        raise ValueError(f"{path}: not a model file, or damaged") from error
+    if isinstance(record, dict) and CHECKPOINT_KEY in record:
+        weights = record["state_dict"].items()
+        own = {k.removeprefix(CHECKPOINT_PREFIX): v for k, v in weights if k.startswith(CHECKPOINT_PREFIX)}
+        record = {**record[CHECKPOINT_KEY], "weights": own}
+    if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
+        raise ValueError(f"{path}: not written by torchpdhg.save or torchpdhg-train")
+    return record
+
+
+def _library_classes(base: type = Module) -> Iterator[type]:
+    for kind in base.__subclasses__():
+        if kind.__module__.startswith("torchpdhg."):
+            yield kind
+            yield from _library_classes(kind)
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, nn.Parameter):
+        return {"parameter": value.detach().cpu().clone(), "trainable": value.requires_grad}
+    if isinstance(value, Tensor):
+        return value.detach().cpu().clone()
+    if isinstance(value, (list, nn.ModuleList)):
+        return [_encode(item) for item in value]
+    if isinstance(value, tuple):
+        return tuple(_encode(item) for item in value)
+    if isinstance(value, dict):
+        return {"mapping": {key: _encode(item) for key, item in value.items()}}
+    if value is None or type(value) in (bool, int, float, complex, str):
+        return value
+    if type(value) not in set(_library_classes()):
+        raise TypeError(
+            f"a model file cannot rebuild {getattr(value, '__name__', type(value).__name__)}, which is not "
+            "part of torchpdhg; save this model's state_dict() with torch.save instead"
+        )
+    positional, named = [], {}
+    if type(value).__init__ is not nn.Module.__init__:
+        for name, parameter in inspect.signature(type(value).__init__).parameters.items():
+            if parameter.kind is parameter.VAR_POSITIONAL:
+                positional = _encode(list(getattr(value, name)))
+            elif parameter.kind is parameter.VAR_KEYWORD:
+                named.update({key: _encode(item) for key, item in getattr(value, name).items()})
+            elif name != "self":
+                named[name] = _encode(value._argument(name))
+    return {"class": type(value).__name__, "positional": positional, "arguments": named}
+
+
+def _build(value: Any) -> Any:
+    if isinstance(value, (list, tuple)):
+        return type(value)(_build(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "parameter" in value:
+        return nn.Parameter(value["parameter"], value["trainable"])
+    if "mapping" in value:
+        return {key: _build(item) for key, item in value["mapping"].items()}
+    kind = {kind.__name__: kind for kind in _library_classes()}[value["class"]]
+    return kind(*_build(value["positional"]), **{k: _build(v) for k, v in value["arguments"].items()})

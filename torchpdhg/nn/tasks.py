@@ -1,0 +1,118 @@
+"""Wrappers that give a network a task's calling convention, shapes and scaling."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import as_tensor
+from torchpdhg._layout import as_images, as_kspace, as_maps, as_mask, image_shape
+from torchpdhg._module import Module
+from torchpdhg.operators import Convolution, Sense
+
+# Orthonormal, so white noise stays white: brightness and two colour differences.
+OPPONENT_COLOURS = (
+    (3**-0.5, 3**-0.5, 3**-0.5),
+    (2**-0.5, 0.0, -(2**-0.5)),
+    (6**-0.5, -2 * 6**-0.5, 6**-0.5),
+)
+# What a `Denoiser`'s network sees as the noise level, whatever it was.
+NETWORK_NOISE = 0.25
+
+
+class _Task(Module):
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def _precision(self, data: Tensor) -> Tensor:
+        """`data` as the network's weights need it."""
+        for weight in self.network.parameters():
+            if weight.device != data.device:
+                raise ValueError(
+                    f"the model is on {weight.device} but its input is on {data.device}; move one with .to()"
+                )
+            double = weight.dtype == torch.float64
+            if data.is_complex():
+                return data.to(torch.complex128 if double else torch.complex64)
+            return data.double() if double else data.float()
+        return data
+
+
+class Denoiser(_Task):
+    """`model(y, sigma)` for (H, W), (C, H, W) or (B, C, H, W) images with Gaussian noise of level `sigma`.
+
+    `sigma` is in the units of y (0 to 255 for uint8): a number or one per sample. `network` sees one
+    channel at a time, without its mean and scaled so that the noise level is ¼; the model therefore works
+    in any units. Three channels are first turned into brightness and two colour differences.
+    """
+
+    def forward(self, y: Any, sigma: Any) -> Tensor:
+        raw = as_tensor(y, "y")
+        images = as_images(raw)
+        if images.data.is_complex():
+            raise ValueError("y is complex; pass its real and imaginary parts as two channels")
+        data = self._precision(images.data)
+        level = torch.ones_like(data[:, :1, :1, :1]) * images.weight(sigma, "sigma")
+        if raw.dtype in (torch.uint8, torch.uint16):
+            level = level / torch.iinfo(raw.dtype).max
+        unit = level.to(data.dtype) / NETWORK_NOISE
+        planes = _mix_colours(data - data.mean((2, 3), keepdim=True), inverse=False)
+        scaled = tree.ratio(planes, unit).flatten(0, 1).unsqueeze(1)
+        # No noise is this large, so the bound only matters far outside the trained range.
+        change = (self.network(scaled) - scaled).clamp(-8 * NETWORK_NOISE, 8 * NETWORK_NOISE)
+        return images.restore(data + unit * _mix_colours(change.reshape(data.shape), inverse=True))
+
+
+def _mix_colours(x: Tensor, inverse: bool) -> Tensor:
+    if x.shape[1] != 3:
+        return x
+    rows = tuple(zip(*OPPONENT_COLOURS, strict=True)) if inverse else OPPONENT_COLOURS
+    return torch.stack([a * x[:, 0] + b * x[:, 1] + c * x[:, 2] for a, b, c in rows], 1)
+
+
+class Deblurrer(_Task):
+    """`model(y, kernel)` for images in [0, 1] blurred by circular convolution, one channel at a time.
+
+    `kernel` is (h, w), or (B, 1, h, w) for one per sample.
+    """
+
+    def forward(self, y: Any, kernel: Any) -> Tensor:
+        images = as_images(y)
+        data, blur = self._precision(images.data), Convolution(kernel, ndim=2)
+        return images.restore(torch.cat([self.network(plane, blur) for plane in data.split(1, 1)], 1))
+
+
+class MRIReconstructor(_Task):
+    """`model(kspace, mask, maps)`: (…, coils, H, W) k-space of any scale to complex (…, 1, H, W) images.
+
+    As in `reconstruct_mri`, a missing mask is read from the zeros and missing maps are estimated. The
+    network sees maps of unit norm, data of unit intensity, and line masks as columns.
+    """
+
+    def forward(self, kspace: Any, mask: Any = None, maps: Any = None) -> Tensor:
+        scan = as_kspace(kspace)
+        mask = as_mask(mask, scan)
+        if maps is None:
+            from torchpdhg.mri import estimate_maps
+
+            maps = estimate_maps(scan.data, mask).reshape(scan.shape)
+        maps, data = self._precision(as_maps(maps, scan)), self._precision(scan.data)
+        by_rows = mask.shape[-1] == 1 and mask.shape[-2] > 1
+        if by_rows:
+            data, mask, maps = data.mT, mask.mT, maps.mT
+        gain = torch.linalg.vector_norm(maps, dim=1, keepdim=True)
+        inverse_gain = tree.ratio(torch.ones_like(gain), gain)
+        operator = Sense(maps * inverse_gain, mask)
+        intensity = _intensity(operator.adjoint(data).detach())
+        normalised = data * mask * tree.ratio(torch.ones_like(intensity), intensity)
+        x = self.network(normalised, operator) * intensity * inverse_gain
+        return (x.mT if by_rows else x).reshape(image_shape(scan)).to(scan.dtype)
+
+
+def _intensity(image: Tensor) -> Tensor:
+    """The object's typical magnitude, however much background surrounds it."""
+    power = image.abs().double().square()
+    weighted = tree.ratio(tree.total(power.square()), tree.total(power))
+    return tree.spread(weighted.sqrt(), image)

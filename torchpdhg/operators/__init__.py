@@ -1,0 +1,31 @@
+"""Linear operators on batches. The first axis of every tensor is the batch."""
+
+from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.block import Block, Stack
+from torchpdhg.operators.convolution import Convolution, FilterBank
+from torchpdhg.operators.custom import Custom, check_adjoint
+from torchpdhg.operators.fourier import FFT
+from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
+from torchpdhg.operators.matrix import Matrix
+from torchpdhg.operators.pointwise import Diagonal, Identity, Mask
+from torchpdhg.operators.sense import Sense
+from torchpdhg.operators.wavelet import Wavelet
+
+__all__ = [
+    "FFT",
+    "Block",
+    "Convolution",
+    "Custom",
+    "Diagonal",
+    "FilterBank",
+    "Gradient",
+    "Identity",
+    "LinearOperator",
+    "Mask",
+    "Matrix",
+    "Sense",
+    "Stack",
+    "SymmetrisedGradient",
+    "Wavelet",
+    "check_adjoint",
+]

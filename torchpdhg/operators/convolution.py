@@ -1,0 +1,203 @@
+"""Blurs and filter banks."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import as_tensor, broadcasts, require_choice, require_count
+from torchpdhg._linalg import apply_linear
+from torchpdhg._module import in_precision
+from torchpdhg.operators.base import Inverse, LinearOperator
+from torchpdhg.operators.fourier import filter_by, fourier_inverse
+
+PADDINGS = ("circular", "reflect", "zeros")
+
+
+class Convolution(LinearOperator):
+    """True convolution of the last `ndim` axes with `kernel`, centred at `size // 2`; keeps the shape.
+
+    Leading axes of `kernel` broadcast against the batch and channels. `ndim` defaults to the kernel's own.
+    `padding` is `"circular"`, `"reflect"` (as in torch: the edge is not repeated) or `"zeros"`. `method` is
+    `"fft"`, `"spatial"`, or `"auto"` for the cheaper.
+    """
+
+    kernel: Tensor
+
+    def __init__(
+        self, kernel: Any, ndim: int | None = None, padding: str = "circular", method: str = "auto"
+    ) -> None:
+        super().__init__()
+        kernel = as_tensor(kernel, "kernel")
+        self.ndim = kernel.ndim if ndim is None else ndim
+        if not 1 <= self.ndim <= kernel.ndim or kernel.numel() == 0:
+            raise ValueError(
+                f"kernel has shape {tuple(kernel.shape)}; pass a non-empty one with {self.ndim or 1} axes"
+            )
+        require_choice(padding, PADDINGS, "padding")
+        require_choice(method, ("auto", "fft", "spatial"), "method")
+        self._keep("kernel", kernel)
+        self.padding, self.method = padding, method
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._require_fit(x)
+        if self.kernel.requires_grad:
+            return self._forward(x)
+        return apply_linear(self._forward, self._adjoint, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.kernel.requires_grad:
+            return self._adjoint(y)
+        return apply_linear(self._adjoint, self._forward, y)
+
+    def _require_fit(self, x: Tensor) -> None:
+        if x.ndim <= self.ndim or not broadcasts(self.kernel.shape[: -self.ndim], x.shape[: -self.ndim]):
+            raise ValueError(
+                f"kernel of shape {tuple(self.kernel.shape)} does not fit an input of shape {tuple(x.shape)}; "
+                f"the input needs a batch axis, and the axes before the last {self.ndim} must broadcast"
+            )
+
+    def _by_fft(self) -> bool:
+        small = math.prod(self.kernel.shape[-self.ndim :]) <= 9
+        return self.method == "fft" or (self.method == "auto" and not small)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        if self.padding == "circular" and self._by_fft():
+            return self._filter(x, adjoint=False)
+        padded = x
+        for axis, before, after in self._margins():
+            padded = self._pad(padded, axis, before, after)
+        result = self._filter(padded, adjoint=False)
+        for axis, before, _ in self._margins():
+            result = result.narrow(axis, before, x.shape[axis])
+        return result
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        if self.padding == "circular" and self._by_fft():
+            return self._filter(y, adjoint=True)
+        widths = [width for _, *pair in reversed(self._margins()) for width in pair]
+        result = self._filter(functional.pad(y, widths), adjoint=True)
+        for axis, before, after in self._margins():
+            result = self._fold(result, axis, before, after)
+        return result
+
+    def _margins(self) -> list[tuple[int, int, int]]:
+        sizes = self.kernel.shape
+        return [(axis, (sizes[axis] - 1) // 2, sizes[axis] // 2) for axis in range(-self.ndim, 0)]
+
+    def _sources(self, length: int, before: int, after: int, device: torch.device) -> Tensor:
+        positions = torch.arange(-before, length + after, device=device)
+        if self.padding == "circular":
+            return positions % length
+        period = max(2 * length - 2, 1)
+        return torch.minimum(positions % period, -positions % period)
+
+    def _pad(self, x: Tensor, axis: int, before: int, after: int) -> Tensor:
+        if self.padding == "zeros":
+            return functional.pad(x, [0, 0] * (-1 - axis) + [before, after])
+        return x.index_select(axis, self._sources(x.shape[axis], before, after, x.device))
+
+    def _fold(self, y: Tensor, axis: int, before: int, after: int) -> Tensor:
+        length = y.shape[axis] - before - after
+        inner = y.narrow(axis, before, length)
+        if self.padding == "zeros":
+            return inner
+        return torch.zeros_like(inner).index_add(axis, self._sources(length, before, after, y.device), y)
+
+    def _filter(self, x: Tensor, adjoint: bool) -> Tensor:
+        """Circular convolution, or its adjoint."""
+        if self._by_fft():
+            response = self._response(x)
+            real = not self.kernel.is_complex()
+            return filter_by(x, response.conj() if adjoint else response, self.ndim, real)
+        kernel = in_precision(self.kernel, x)
+        kernel = kernel.conj() if adjoint else kernel
+        axes, sizes = tuple(range(-self.ndim, 0)), kernel.shape[-self.ndim :]
+        taps: list[tuple[int, ...]] = [()]
+        for size in sizes:
+            taps = [(*tap, index) for tap in taps for index in range(size)]
+        terms = (
+            kernel[(..., *tap, *[None] * self.ndim)]
+            * x.roll([(i - n // 2) * (-1 if adjoint else 1) for i, n in zip(tap, sizes, strict=True)], axes)
+            for tap in taps
+        )
+        return sum(terms, next(terms))
+
+    def _response(self, x: Tensor) -> Tensor:
+        """The kernel's spectrum on the grid of `x`."""
+        wrapped = in_precision(self.kernel, x)
+        for axis in range(-self.ndim, 0):
+            size, shape = wrapped.shape[axis], list(wrapped.shape)
+            shape[axis] = x.shape[axis]
+            positions = (torch.arange(size, device=x.device) - size // 2) % x.shape[axis]
+            wrapped = wrapped.new_zeros(shape).index_add(axis, positions, wrapped)
+        return torch.fft.fftn(wrapped, dim=tuple(range(-self.ndim, 0)))
+
+    def _bound(self, like: Tensor | None) -> Tensor | None:
+        if self.padding == "reflect":
+            return None
+        if like is not None and self.padding == "circular":
+            gain = self._response(like).abs() * (1 + 10 * tree.eps(like))
+        else:
+            gain = self.kernel.abs().sum(tuple(range(-self.ndim, 0)), keepdim=True) * (1 + 1e-6)
+        return tree.largest(gain) if like is not None and gain.ndim == like.ndim else gain.max()
+
+    def _magnitude(self, power: int) -> LinearOperator:
+        return Convolution(self.kernel.detach().abs() ** power, self.ndim, self.padding, self.method)
+
+    def _inverse(self, like: Tensor) -> Inverse:
+        if self.padding != "circular" or (self.kernel.is_complex() and not like.is_complex()):
+            return super()._inverse(like)
+        return fourier_inverse(self._response(like).detach().abs().square(), self.ndim)
+
+
+class FilterBank(LinearOperator):
+    """A learnable analysis operator: `filters` zero-mean 2-D filters of odd `size`, with zero padding.
+
+    Maps (B, channels, H, W) to (B, filters, H, W). The filters start as the lowest cosine patterns, scaled
+    so that the operator's norm is 1.
+    """
+
+    def __init__(self, filters: int = 24, size: int = 5, channels: int = 1) -> None:
+        super().__init__()
+        require_count(filters, "filters")
+        require_count(channels, "channels")
+        if size < 3 or size % 2 == 0:
+            raise ValueError(f"size must be odd and at least 3, not {size}")
+        self.filters, self.size, self.channels = filters, size, channels
+        self.weight = nn.Parameter(_cosine_filters(filters, size, channels))
+        with torch.no_grad():
+            self.weight /= self.norm()
+
+    def _kernels(self, like: Tensor) -> Tensor:
+        weight = in_precision(self.weight, like)
+        return (weight - weight.mean((2, 3), keepdim=True)).to(like.dtype)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return functional.conv2d(x, self._kernels(x), padding=self.size // 2)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return functional.conv_transpose2d(y, self._kernels(y), padding=self.size // 2)
+
+    def _bound(self, like: Tensor | None) -> Tensor:
+        # The gain is a trigonometric polynomial, so Bernstein's inequality bounds it between grid points.
+        grid = 24 * self.size
+        response = torch.fft.rfft2(self._kernels(self.weight), s=(grid, grid))
+        gram = torch.einsum("fchw,fdhw->cdhw", response.conj(), response)
+        return (gram.abs().sum(0).max() / math.cos(2 * math.pi * (self.size - 1) / grid)).sqrt()
+
+
+def _cosine_filters(filters: int, size: int, channels: int) -> Tensor:
+    waves = torch.cos(torch.outer(torch.arange(size), torch.arange(size) + 0.5) * math.pi / size)
+    waves = waves / waves.norm(dim=1, keepdim=True)
+    orders = sorted(((i, j) for i in range(size) for j in range(size)), key=lambda ij: math.hypot(*ij))[1:]
+    bank = torch.zeros(filters, channels, size, size)
+    for index in range(filters):
+        repeat, position = divmod(index // channels, len(orders))
+        i, j = orders[position]
+        # Past a full basis, shifted copies keep the filters distinct.
+        bank[index, index % channels] = torch.outer(waves[i], waves[j]).roll((repeat, repeat), (0, 1))
+    return bank

@@ -1,0 +1,109 @@
+"""A user's own linear function as an operator, and a check of any adjoint."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from torchpdhg import _tree as tree
+from torchpdhg._tree import Tree
+from torchpdhg.operators.base import LinearOperator
+
+
+class Custom(LinearOperator):
+    """An operator from a linear `function` (or module) on batches.
+
+    Without `adjoint_function`, autograd derives the adjoint; `like`, an input of any batch size, then says
+    what shape and kind (real or complex) the function takes. `solve` wraps a bare function this way itself.
+
+    >>> K = Custom(lambda x: x.cumsum(1), like=torch.zeros(1, 3))
+    >>> K.H(torch.ones(1, 3))
+    tensor([[3., 2., 1.]])
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tree], Tree],
+        adjoint_function: Callable[[Tree], Tree] | None = None,
+        *,
+        like: Tree | None = None,
+    ) -> None:
+        super().__init__()
+        if adjoint_function is None and like is None:
+            raise ValueError("Custom needs adjoint_function, or like=x to derive the adjoint by autograd")
+        self.function, self.adjoint_function = function, adjoint_function
+        self._domain = None if like is None else tree.apply(lambda x: [x.shape[1:], x.is_complex()], like)
+
+    def forward(self, x: Tree) -> Tree:
+        return self.function(x)
+
+    def adjoint(self, y: Tree) -> Tree:
+        if self.adjoint_function is not None:
+            return self.adjoint_function(y)
+        return pull_back(self.function, self._origin(tree.first(y)), y)
+
+    def _origin(self, y: Tensor) -> Tree:
+        def zeros(space: list[Any]) -> Tensor:
+            shape, is_complex = space
+            dtype = tree.real_dtype(y).to_complex() if is_complex else tree.real_dtype(y)
+            return torch.zeros((y.shape[0], *shape), dtype=dtype, device=y.device)
+
+        return tree.apply(zeros, self._domain)
+
+
+class _LeaveInference(TorchFunctionMode):
+    """Copies tensors made in inference mode, which autograd refuses to store."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, (args, kwargs))
+        return func(*args, **(kwargs or {}))
+
+
+def pull_back(function: Callable[[Tree], Tree], x: Tree, cotangent: Tree) -> Tree:
+    """The vector-Jacobian product at `x`, in any grad mode, itself differentiable when autograd is on."""
+    differentiable = torch.is_grad_enabled()
+    with (
+        _LeaveInference() if torch.is_inference_mode_enabled() else nullcontext(),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        # This graph is used at once, so an enclosing checkpoint must not discard it.
+        torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved),
+    ):
+        inputs = [v.clone() if differentiable and v.requires_grad else v.detach().clone() for v in tree.leaves(x)]
+        outputs = tree.leaves(function(tree.rebuild(x, [value.requires_grad_() for value in inputs])))
+        if not all(output.requires_grad for output in outputs):
+            raise ValueError("autograd cannot follow this function; write it in torch operations")
+        seeds = [
+            (seed if output.is_complex() else seed.real).to(output.dtype).clone()
+            for seed, output in zip(tree.leaves(cotangent), outputs, strict=True)
+        ]
+        grads = torch.autograd.grad(outputs, inputs, seeds, create_graph=differentiable, materialize_grads=True)
+    return tree.rebuild(x, grads)
+
+
+def check_adjoint(operator: LinearOperator, like: Tree, tol: float | None = None) -> float:
+    """Test ⟨Kx, y⟩ = ⟨x, Kᴴy⟩ on random x (shaped as `like`) and y.
+
+    Returns the relative mismatch, and raises `ValueError` if it is above `tol`, which defaults to a
+    thousand rounding errors.
+    """
+    with torch.no_grad():
+        x = tree.random_like(like, seed=1)
+        image = operator(x)
+        y = tree.random_like(image, seed=2)
+        back = operator.adjoint(y)
+        if tree.shapes(back) != tree.shapes(x):
+            raise ValueError(f"the adjoint returns shape {tree.shapes(back)}, but the input has {tree.shapes(x)}")
+        size = sum(leaf[0].numel() for leaf in tree.leaves(x)) ** 0.5
+        typical = (tree.norm(image) * tree.norm(y) + tree.norm(x) * tree.norm(back)) / size
+        mismatch = float(tree.ratio((tree.dot(image, y) - tree.dot(x, back)).abs(), typical).max())
+    if not mismatch <= (1000 * tree.eps(like) if tol is None else tol):
+        raise ValueError(
+            f"⟨Kx, y⟩ and ⟨x, Kᴴy⟩ differ by {mismatch:.1e}, relative: K is not linear or its adjoint is "
+            "wrong; look at offsets, borders and conjugates"
+        )
+    return mismatch

@@ -1,0 +1,47 @@
+"""The centred Fourier transform, and filtering by FFT."""
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import require_count
+from torchpdhg.operators.base import Inverse, LinearOperator
+
+
+def centred_fft(x: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
+    return torch.fft.fftshift(torch.fft.fftn(torch.fft.ifftshift(x, axes), dim=axes, norm="ortho"), axes)
+
+
+def centred_ifft(k: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
+    return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(k, axes), dim=axes, norm="ortho"), axes)
+
+
+def filter_by(x: Tensor, response: Tensor, ndim: int, real: bool) -> Tensor:
+    """Multiply the spectrum of the last `ndim` axes by `response`, which is Hermitian if `real`."""
+    axes = tuple(range(-ndim, 0))
+    if real and not x.is_complex():
+        spectrum = torch.fft.rfftn(x, dim=axes) * response[..., : x.shape[-1] // 2 + 1]
+        return torch.fft.irfftn(spectrum, s=x.shape[-ndim:], dim=axes)
+    return torch.fft.ifftn(torch.fft.fftn(x, dim=axes) * response, dim=axes)
+
+
+def fourier_inverse(eigenvalues: Tensor, ndim: int) -> Inverse:
+    """(v, t) ↦ (I + t·KᴴK)⁻¹v for a circulant KᴴK with these eigenvalues."""
+    return lambda v, t: filter_by(v, 1 / (1 + tree.spread(t, v) * eigenvalues), ndim, real=True)
+
+
+class FFT(LinearOperator):
+    """The orthonormal Fourier transform of the last `ndim` axes, with both origins at `size // 2`."""
+
+    _unitary = True
+
+    def __init__(self, ndim: int = 2) -> None:
+        super().__init__()
+        require_count(ndim, "ndim")
+        self.ndim = ndim
+
+    def forward(self, x: Tensor) -> Tensor:
+        return centred_fft(x, tuple(range(-self.ndim, 0)))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return centred_ifft(y, tuple(range(-self.ndim, 0)))

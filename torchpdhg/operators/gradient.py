@@ -1,0 +1,128 @@
+"""Forward differences."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpdhg._checks import require_choice, require_count
+from torchpdhg._linalg import apply_linear
+from torchpdhg.operators.base import Inverse, LinearOperator
+from torchpdhg.operators.fourier import fourier_inverse
+
+BOUNDARIES = ("neumann", "periodic")
+
+
+def _difference(x: Tensor, axis: int, periodic: bool, sign: int) -> Tensor:
+    """x[i+1] + sign·x[i], and zero at a Neumann boundary."""
+    if periodic:
+        return torch.add(x.roll(-1, axis), x, alpha=sign)
+    inner = x.shape[axis] - 1
+    steps = torch.add(x.narrow(axis, 1, inner), x.narrow(axis, 0, inner), alpha=sign)
+    return _pad(steps, axis, 0, 1)
+
+
+def _difference_adjoint(y: Tensor, axis: int, periodic: bool, sign: int) -> Tensor:
+    if periodic:
+        return torch.add(y.roll(1, axis), y, alpha=sign)
+    length = y.shape[axis]
+    padded = _pad(y.narrow(axis, 0, length - 1), axis, 1, 1)
+    return torch.add(padded.narrow(axis, 0, length), padded.narrow(axis, 1, length), alpha=sign)
+
+
+def _pad(x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    return torch.nn.functional.pad(x, [0, 0] * (-1 - axis) + [before, after])
+
+
+class _Differences(LinearOperator):
+    # −1 for differences; +1 gives the entries' magnitudes.
+    _sign = -1
+
+    def __init__(self, ndim: int = 2, boundary: str = "neumann") -> None:
+        super().__init__()
+        require_count(ndim, "ndim")
+        require_choice(boundary, BOUNDARIES, "boundary")
+        self.ndim, self.boundary = ndim, boundary
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.ndim <= self.ndim:
+            raise ValueError(
+                f"{type(self).__name__} over {self.ndim} axes needs a batch axis before them, but its input "
+                f"has shape {tuple(x.shape)}; add one with x[None]"
+            )
+        return apply_linear(self._forward, self._adjoint, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return apply_linear(self._adjoint, self._forward, y)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _along(self, x: Tensor, axis: int) -> Tensor:
+        return _difference(x, axis - self.ndim, self.boundary == "periodic", self._sign)
+
+    def _back_along(self, y: Tensor, axis: int) -> Tensor:
+        return _difference_adjoint(y, axis - self.ndim, self.boundary == "periodic", self._sign)
+
+    def _bound(self, like: Tensor | None) -> float:
+        return math.sqrt(4 * self.ndim)
+
+    def _magnitude(self, power: int) -> LinearOperator:
+        magnitude = type(self)(self.ndim, self.boundary)
+        magnitude._sign = 1
+        return magnitude
+
+    def extra_repr(self) -> str:
+        return f"ndim={self.ndim}, boundary={self.boundary!r}"
+
+
+class Gradient(_Differences):
+    """Forward differences along the last `ndim` axes, stacked after the batch: (B, …) ↦ (B, ndim, …).
+
+    With `boundary="neumann"` the last difference of each axis is zero; with `"periodic"` it wraps round.
+
+    >>> Gradient(1)(torch.tensor([[1.0, 3.0, 6.0]]))
+    tensor([[[2., 3., 0.]]])
+    """
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return torch.stack([self._along(x, axis) for axis in range(self.ndim)], 1)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        first, *rest = [self._back_along(y[:, axis], axis) for axis in range(self.ndim)]
+        return sum(rest, first)
+
+    def _inverse(self, like: Tensor) -> Inverse:
+        if self.boundary != "periodic":
+            return super()._inverse(like)
+        impulse = torch.zeros_like(like[:1])
+        impulse[(..., *[0] * self.ndim)] = 1
+        axes = tuple(range(-self.ndim, 0))
+        return fourier_inverse(torch.fft.fftn(self.normal(impulse), dim=axes).real, self.ndim)
+
+
+class SymmetrisedGradient(_Differences):
+    """The symmetric part of a vector field's forward differences: (B, ndim, …) ↦ (B, ndim·(ndim+1)/2, …).
+
+    The diagonal entries come first. The others are stored once, times √2, so that the Euclidean norm over
+    axis 1 is the Frobenius norm of the symmetric matrix.
+    """
+
+    def _pairs(self) -> list[tuple[int, int]]:
+        return [(i, j) for i in range(self.ndim) for j in range(i + 1, self.ndim)]
+
+    def _forward(self, x: Tensor) -> Tensor:
+        diagonal = [self._along(x[:, i], i) for i in range(self.ndim)]
+        mixed = [(self._along(x[:, i], j) + self._along(x[:, j], i)) * 0.5**0.5 for i, j in self._pairs()]
+        return torch.stack(diagonal + mixed, 1)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        field = [self._back_along(y[:, i], i) for i in range(self.ndim)]
+        for index, (i, j) in enumerate(self._pairs()):
+            mixed = y[:, self.ndim + index] * 0.5**0.5
+            field[i] = field[i] + self._back_along(mixed, j)
+            field[j] = field[j] + self._back_along(mixed, i)
+        return torch.stack(field, 1)

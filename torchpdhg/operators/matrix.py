@@ -1,0 +1,110 @@
+"""Dense and sparse matrices."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import as_tensor
+from torchpdhg._linalg import largest_eigenvalue
+from torchpdhg._module import in_precision
+from torchpdhg.operators.base import Inverse, LinearOperator
+
+# Up to this size the Gram matrix is cheaper than Lanczos steps.
+SMALL_SIDE = 128
+
+
+def as_matrix(matrix: Any, name: str) -> Tensor:
+    """A dense tensor, or a coalesced COO tensor for any torch or SciPy sparse matrix."""
+    if hasattr(matrix, "tocoo"):
+        entries = matrix.tocoo()
+        indices = torch.stack([as_tensor(entries.row, name), as_tensor(entries.col, name)]).long()
+        matrix = torch.sparse_coo_tensor(
+            indices, as_tensor(entries.data, name), entries.shape, check_invariants=True
+        )
+    matrix = as_tensor(matrix, name)
+    sparse = matrix.layout != torch.strided
+    if matrix.ndim not in ((2,) if sparse else (2, 3)) or 0 in matrix.shape:
+        raise ValueError(f"{name} has shape {tuple(matrix.shape)}; pass a non-empty (m, n) matrix")
+    if not (matrix.is_floating_point() or matrix.is_complex()):
+        matrix = matrix.float()
+    if sparse and not (matrix.is_sparse and matrix.is_coalesced()):
+        matrix = matrix.to_sparse_coo().coalesce()
+    return matrix
+
+
+class Matrix(LinearOperator):
+    """x ↦ Ax along the last axis of x.
+
+    `matrix` is (m, n), dense or sparse (torch or SciPy), or (B, m, n) for one dense matrix per sample.
+    """
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        self._keep("matrix", as_matrix(matrix, "matrix"))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._multiply(x, adjoint=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._multiply(y, adjoint=True)
+
+    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
+        rows, columns = self.matrix.shape[-2:]
+        inputs, outputs = (rows, columns) if adjoint else (columns, rows)
+        if x.ndim < 2 or x.shape[-1] != inputs:
+            raise ValueError(
+                f"a matrix of shape {tuple(self.matrix.shape)} cannot take a variable of shape "
+                f"{tuple(x.shape)}; pass shape (batch, {inputs})"
+            )
+        if self.matrix.is_sparse:
+            matrix = self.matrix.coalesce()
+            target, source = matrix.indices().flip(0) if adjoint else matrix.indices()
+            values = in_precision(matrix.values(), x)
+            terms = x.index_select(-1, source) * (values.conj() if adjoint else values)
+            return terms.new_zeros((*x.shape[:-1], outputs)).index_add(-1, target, terms)
+        matrix = in_precision(self.matrix, x)
+        if matrix.dtype != x.dtype:
+            common = torch.promote_types(matrix.dtype, x.dtype)
+            matrix, x = matrix.to(common), x.to(common)
+        return _times(x, matrix.conj() if adjoint else matrix.mT)
+
+    def _bound(self, like: Tensor | None) -> Tensor | None:
+        if not self.matrix.is_sparse and min(self.matrix.shape[-2:]) <= SMALL_SIDE:
+            return largest_eigenvalue(_gram(self.matrix.detach())).sqrt() * (1 + 1e-6)
+        if like is None:
+            batch = self.matrix.shape[0] if self.matrix.ndim == 3 else 1
+            shape = (batch, self.matrix.shape[-1])
+            return self.norm(torch.zeros(shape, dtype=self.matrix.dtype, device=self.matrix.device)).squeeze(0)
+        return None
+
+    def _magnitude(self, power: int) -> LinearOperator:
+        return Matrix(self.matrix.detach().abs() ** power)
+
+    def _inverse(self, like: Tensor) -> Inverse:
+        if self.matrix.is_sparse or (self.matrix.is_complex() and not like.is_complex()):
+            return super()._inverse(like)
+        # One factorisation serves every t.
+        _, singular, basis = torch.linalg.svd(in_precision(self.matrix.detach(), like), full_matrices=False)
+        basis = basis.to(like.dtype)
+        squared = singular.square().reshape(-1, *[1] * (like.ndim - 2), singular.shape[-1])
+
+        def solve(v: Tensor, t: Tensor) -> Tensor:
+            stiffness = tree.spread(t, v) * squared
+            return v - _times(_times(v, basis.mT) * (stiffness / (1 + stiffness)), basis.conj())
+
+        return solve
+
+
+def _times(x: Tensor, matrix: Tensor) -> Tensor:
+    if matrix.ndim == 2:
+        return x @ matrix
+    return (x.reshape(x.shape[0], -1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], -1)
+
+
+def _gram(matrix: Tensor) -> Tensor:
+    matrix = matrix.to(torch.complex128 if matrix.is_complex() else torch.float64)
+    return matrix @ matrix.mH if matrix.shape[-2] <= matrix.shape[-1] else matrix.mH @ matrix

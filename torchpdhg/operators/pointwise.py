@@ -1,0 +1,76 @@
+"""Operators that act on each entry alone."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import as_tensor, require_broadcast
+from torchpdhg._module import in_precision
+from torchpdhg._tree import Tree
+from torchpdhg.operators.base import Inverse, LinearOperator
+
+
+class Identity(LinearOperator):
+    """x ↦ x."""
+
+    _unitary = True
+
+    def forward(self, x: Tree) -> Tree:
+        return x
+
+    def adjoint(self, y: Tree) -> Tree:
+        return y
+
+    def _magnitude(self, power: int) -> LinearOperator:
+        return self
+
+
+class Diagonal(LinearOperator):
+    """x ↦ diagonal·x, for a real or complex `diagonal` that broadcasts against x."""
+
+    diagonal: Tensor
+
+    def __init__(self, diagonal: Any) -> None:
+        super().__init__()
+        self._keep("diagonal", as_tensor(diagonal, "diagonal"))
+
+    def _entries(self) -> Tensor:
+        return self.diagonal
+
+    def _factor(self, x: Tensor) -> Tensor:
+        require_broadcast(self._entries(), f"the tensor of {type(self).__name__}", x.shape, "its input")
+        return in_precision(self._entries(), x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._factor(x) * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._factor(y).conj() * y
+
+    def _bound(self, like: Tensor | None) -> Tensor:
+        entries = self._entries()
+        size = entries.double() if entries.dtype == torch.bool else entries.abs()
+        return tree.largest(size) if like is not None and size.ndim == like.ndim else size.max()
+
+    def _magnitude(self, power: int) -> LinearOperator:
+        entries = self._entries().detach()
+        return Diagonal(entries if entries.dtype == torch.bool else entries.abs() ** power)
+
+    def _inverse(self, like: Tensor) -> Inverse:
+        squared = self._factor(like).detach().abs().square()
+        return lambda v, t: v / (1 + tree.spread(t, v) * squared)
+
+
+class Mask(Diagonal):
+    """Keeps the entries where `mask` is true (non-zero) and zeroes the others."""
+
+    mask: Tensor
+
+    def __init__(self, mask: Any) -> None:
+        LinearOperator.__init__(self)
+        self._keep("mask", as_tensor(mask, "mask") != 0)
+
+    def _entries(self) -> Tensor:
+        return self.mask

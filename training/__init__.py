@@ -1,0 +1,12 @@
+"""Training with Lightning. It needs the `train` extra."""
+
+from torchpdhg._checks import import_extra
+
+for _module in ("lightning", "torchmetrics", "torchvision"):
+    import_extra(_module, "train")
+
+from torchpdhg.training.image_data import DeblurData, DenoiseData  # noqa: E402
+from torchpdhg.training.module import Reconstruction  # noqa: E402
+from torchpdhg.training.mri_data import MRIData  # noqa: E402
+
+__all__ = ["DeblurData", "DenoiseData", "MRIData", "Reconstruction"]

@@ -1,0 +1,5 @@
+import sys
+
+from torchpdhg.cli import train
+
+sys.exit(train())

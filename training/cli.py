@@ -1,0 +1,60 @@
+"""`torchpdhg-train`: LightningCLI with checkpoints, TensorBoard and model export set up."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from torchpdhg.nn.files import load, save
+from torchpdhg.training.config_files import resolved_configs
+from torchpdhg.training.data import TaskData
+from torchpdhg.training.module import Reconstruction
+
+
+class TrainingCLI(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(ModelCheckpoint, "best")
+        parser.set_defaults({"best.monitor": "val_psnr", "best.mode": "max", "best.filename": "best"})
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        trainer = super().instantiate_trainer(**kwargs)
+        # A callback of its own, since `save_last` only follows improvements of the monitored score.
+        trainer.callbacks.append(ModelCheckpoint(filename="last"))
+        for checkpoint in trainer.checkpoint_callbacks:
+            assert isinstance(checkpoint, ModelCheckpoint)
+            checkpoint.dirpath = checkpoint.dirpath or str(Path(trainer.default_root_dir).resolve())
+            checkpoint._enable_version_counter = False
+        return trainer
+
+    def after_fit(self) -> None:
+        best = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
+        if best and self.trainer.is_global_zero and "torchpdhg" in torch.load(best, "cpu", weights_only=True):
+            destination = Path(self.trainer.default_root_dir) / "model.pt"
+            save(load(best), destination)
+            print(f"Saved the best model to {destination}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # Dead channels and decaying moments fill with denormal numbers, which many CPUs handle slowly.
+    torch.set_flush_denormal(True)
+    original = sys.argv
+    with resolved_configs(original[1:] if arguments is None else arguments) as resolved:
+        # DDP starts the other ranks from sys.argv, and Lightning warns if it is given both.
+        sys.argv = [original[0], *resolved]
+        try:
+            TrainingCLI(
+                Reconstruction,
+                TaskData,
+                subclass_mode_data=True,
+                seed_everything_default=0,
+                auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
+                save_config_kwargs={"overwrite": True},
+                parser_kwargs={"prog": "torchpdhg-train"},
+            )
+        finally:
+            sys.argv = original
+            torch.set_flush_denormal(False)

@@ -1,0 +1,53 @@
+"""Finding shipped configs by name, and reading configs however an editor saved them."""
+
+import codecs
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torchpdhg import configs
+from torchpdhg.io.files import FileError, require_readable
+
+SHIPPED = Path(configs.__file__).parent
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_config(name: str) -> str:
+    """The text of a config file, or of the shipped config of that name."""
+    shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.yaml"))}
+    path = Path(name)
+    if not path.is_file():
+        if name.removesuffix(".yaml") not in shipped:
+            raise FileError(path, f"no such file, and not a shipped config ({', '.join(shipped)})")
+        path = shipped[name.removesuffix(".yaml")]
+    require_readable(path)
+    raw = path.read_bytes()
+    encoding = next((encoding for mark, encoding in MARKS if raw.startswith(mark)), "utf-8-sig")
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise FileError(path, f"line {line} is not UTF-8; save the file as UTF-8") from None
+    if "\0" in text:
+        raise FileError(path, "is not UTF-8 and has no byte-order mark; save the file as UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def resolved_configs(arguments: list[str]) -> Iterator[list[str]]:
+    """`arguments` with each config replaced by a clean copy."""
+    split = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
+    with tempfile.TemporaryDirectory(prefix="torchpdhg-") as folder:
+        for index in range(1, len(split)):
+            if split[index - 1] in ("--config", "-c"):
+                copy = Path(folder, str(index), Path(split[index]).name)
+                copy.parent.mkdir()
+                copy.write_text(read_config(split[index]), encoding="utf-8")
+                split[index] = str(copy)
+        yield split

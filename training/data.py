@@ -1,0 +1,149 @@
+"""What the tasks' data modules share: splits, seeding and loaders."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypedDict
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from torchpdhg._checks import require_count
+
+
+class Example(TypedDict):
+    inputs: tuple[Tensor, ...]
+    target: Tensor
+    weight: Any
+    name: Any
+
+
+Maker = Callable[[Any, np.random.Generator, bool], Example]
+
+
+class Examples(Dataset[Example]):
+    """Examples made on demand, each a function of the seed, the epoch and its own index alone.
+
+    Ranks and workers get different indices, so they draw different noise and masks, and a resumed run goes
+    on as the first would have. With `epoch=None` example i always comes from source i.
+    """
+
+    def __init__(self, sources: Sequence[Any], make: Maker, length: int, seed: int, epoch: int | None) -> None:
+        self.sources, self.make, self.length, self.seed, self.epoch = sources, make, length, seed, epoch
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> Example:
+        if index >= self.length:
+            raise IndexError(index)
+        if self.epoch is None:
+            return self.make(self.sources[index], np.random.default_rng([0, index]), False)
+        generator = np.random.default_rng([1, self.seed, self.epoch, index])
+        return self.make(self.sources[generator.integers(len(self.sources))], generator, True)
+
+
+class _EpochSampler(torch.utils.data.DistributedSampler[int]):
+    """Passes Lightning's epoch on to the dataset, before any worker copies it."""
+
+    def set_epoch(self, epoch: int) -> None:
+        self.dataset.epoch = epoch  # type: ignore[attr-defined]
+
+
+class TaskData(lightning.LightningDataModule):
+    """A base for data modules that make examples from files."""
+
+    def __init__(
+        self,
+        train_dir: str | None = None,
+        val_dir: str | None = None,
+        test_dir: str | None = None,
+        batch_size: int = 8,
+        epoch_steps: int = 500,
+        val_fraction: float = 0.05,
+        workers: int = 0,
+    ) -> None:
+        """
+        Args:
+            train_dir: Training files; without it, built-in data that need no download.
+            val_dir: Validation files; without it, `val_fraction` of the training files is held out.
+            test_dir: Files for `test` and `predict`; without it, the validation files.
+            batch_size: Examples in a step, on each device.
+            epoch_steps: Steps between validations and checkpoints.
+            val_fraction: Share of the training files to hold out.
+            workers: Loader processes.
+        """
+        super().__init__()
+        require_count(batch_size, "batch_size")
+        require_count(epoch_steps, "epoch_steps")
+        self.train_dir, self.val_dir, self.test_dir = train_dir, val_dir, test_dir
+        self.batch_size, self.epoch_steps = batch_size, epoch_steps
+        self.val_fraction, self.workers = val_fraction, workers
+
+    def _built_in_files(self) -> list[Any]:
+        raise NotImplementedError
+
+    def _find_files(self, folder: Path) -> list[Any]:
+        raise NotImplementedError
+
+    def _sources(self, files: list[Any], training: bool) -> list[Any]:
+        """The pages or slices in the files."""
+        raise NotImplementedError
+
+    def _make(self, source: Any, generator: np.random.Generator, training: bool) -> Example:
+        raise NotImplementedError
+
+    def _listed(self, option: str) -> list[Any]:
+        folder = Path(getattr(self, option))
+        if not folder.is_dir():
+            raise ValueError(f"{option} is {folder}, which is not a folder")
+        files = self._find_files(folder)
+        if not files:
+            raise ValueError(f"{option} is {folder}, which holds no file that {type(self).__name__} reads")
+        return files
+
+    def _files(self, split: str) -> list[Any]:
+        if split == "test" and self.test_dir is not None:
+            return self._listed("test_dir")
+        if split != "train" and self.val_dir is not None:
+            return self._listed("val_dir")
+        files = self._built_in_files() if self.train_dir is None else self._listed("train_dir")
+        if self.val_dir is not None:
+            return files
+        held = max(1, round(self.val_fraction * len(files)))
+        if held >= len(files):
+            raise ValueError(f"{len(files)} file(s) cannot be split for validation; add more or set val_dir")
+        return files[:-held] if split == "train" else files[-held:]
+
+    def examples(self, split: str) -> Examples:
+        """The dataset of `"train"`, `"val"` or `"test"`."""
+        sources = self._sources(self._files(split), split == "train")
+        if split != "train":
+            return Examples(sources, self._make, len(sources), 0, None)
+        devices = 1 if self.trainer is None else self.trainer.world_size
+        length = self.epoch_steps * self.batch_size * devices
+        return Examples(sources, self._make, length, torch.initial_seed(), 0)
+
+    def train_dataloader(self) -> DataLoader[Example]:
+        examples = self.examples("train")
+        devices, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
+        sampler = _EpochSampler(examples, devices, rank, shuffle=False)
+        sampler.set_epoch(0 if self.trainer is None else self.trainer.fit_loop.epoch_progress.current.processed)
+        return DataLoader(examples, self.batch_size, sampler=sampler, num_workers=self.workers)
+
+    def val_dataloader(self) -> DataLoader[Example]:
+        return DataLoader(self.examples("val"), num_workers=self.workers)
+
+    def test_dataloader(self) -> DataLoader[Example]:
+        return DataLoader(self.examples("test"), num_workers=self.workers)
+
+    def predict_dataloader(self) -> DataLoader[Example]:
+        return self.test_dataloader()
+
+
+def gaussian_noise(like: Tensor, generator: np.random.Generator) -> Tensor:
+    """Unit-variance noise, real or complex as `like` is."""
+    seeded = torch.Generator().manual_seed(int(generator.integers(2**62)))
+    return torch.randn(like.shape, dtype=like.dtype, generator=seeded)
