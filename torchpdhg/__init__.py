@@ -1,0 +1,32 @@
+"""Primal-dual solvers and unrolled networks for PyTorch."""
+
+from torchpdhg import functions, mri, nn, operators, solvers
+from torchpdhg.mri import estimate_maps
+from torchpdhg.nn.files import load, save
+from torchpdhg.problems.imaging import deblur, denoise, inpaint
+from torchpdhg.problems.mri import reconstruct_mri
+from torchpdhg.problems.regression import fused_lasso, lasso
+from torchpdhg.solvers.solution import ConvergenceWarning, Solution
+from torchpdhg.solvers.solve import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Solution",
+    "deblur",
+    "denoise",
+    "estimate_maps",
+    "functions",
+    "fused_lasso",
+    "inpaint",
+    "lasso",
+    "load",
+    "mri",
+    "nn",
+    "operators",
+    "reconstruct_mri",
+    "save",
+    "solve",
+    "solvers",
+]

@@ -83,6 +83,13 @@ class LinearOperator(Module):
 
         return solve
 
+    def _opaque(self) -> bool:
+        """Whether it may use tensors that it does not hold as parameters or buffers."""
+        return any(
+            not type(part).__module__.startswith(("torchpdhg.", "torch.")) or hasattr(part, "adjoint_function")
+            for part in self.modules()
+        )
+
     @property
     def H(self) -> "LinearOperator":
         """The adjoint as an operator."""

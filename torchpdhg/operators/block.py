@@ -10,6 +10,8 @@ from torchpdhg import _tree as tree
 from torchpdhg._linalg import largest_eigenvalue
 from torchpdhg._tree import Tree
 from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
+from torchpdhg.operators.pointwise import Identity
 
 
 class Block(LinearOperator):
@@ -73,6 +75,14 @@ class Stack(Block):
     @property
     def operators(self) -> list[LinearOperator]:
         return [block for _, _, block in self._entries()]
+
+
+class SecondOrder(Block):
+    """TGV's operator: (x, w) ↦ (∇x − w, Ew), with E the symmetrised gradient."""
+
+    def __init__(self, ndim: int = 2, boundary: str = "neumann") -> None:
+        super().__init__([[Gradient(ndim, boundary), -Identity()], [None, SymmetrisedGradient(ndim, boundary)]])
+        self.ndim, self.boundary = ndim, boundary
 
 
 def norm_table(norms: dict[tuple[int, int], Tensor], height: int, width: int) -> Tensor:

@@ -1,0 +1,1 @@
+"""Ready-made problems: thin builders over `solve`."""

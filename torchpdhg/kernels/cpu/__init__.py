@@ -1,0 +1,1 @@
+"""Multi-threaded CPU kernels, compiled by Numba."""

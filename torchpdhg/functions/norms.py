@@ -1,0 +1,257 @@
+"""Norms and their Huber smoothing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import is_traced
+from torchpdhg.functions.base import Function, extreme, indicator, shrink_to
+from torchpdhg.functions.projections import project_l1_ball, shrink_singular_values
+
+
+def _at_least(value: Tensor, floor: Any) -> Tensor:
+    return torch.maximum(value, floor) if isinstance(floor, Tensor) else value.clamp_min(floor)
+
+
+class _Clip(torch.autograd.Function):
+    """A clamp to ±limit, whose backward pass takes a third of the time and memory of torch's."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, limit: Tensor) -> Tensor:
+        clipped = torch.minimum(torch.maximum(x, -limit), limit)
+        ctx.save_for_backward((x - clipped).sign_(), limit)
+        return clipped
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        side, limit = ctx.saved_tensors
+        outward = grad * side
+        return torch.addcmul(grad, outward, side, value=-1), outward.sum_to_size(limit.shape)
+
+
+def _clip(x: Tensor, limit: Any) -> Tensor:
+    if not isinstance(limit, Tensor):
+        return x.clamp(-limit, limit) if limit > 0 else x * 0
+    plain = is_traced(x) or not (torch.is_grad_enabled() and (x.requires_grad or limit.requires_grad))
+    return x.clamp(-limit, limit) if plain else _Clip.apply(x, limit)
+
+
+class GroupNorm(Function):
+    """Σ weight·H(‖group‖₂), with H the identity or Huber's function of width `delta`."""
+
+    weight: Any
+    delta: Any
+
+    def __init__(self, weight: Any, dim: int | Sequence[int] | None, delta: Any = None) -> None:
+        super().__init__()
+        self._keep_weight("weight", weight)
+        self.dim = dim if dim is None or isinstance(dim, int) else tuple(dim)
+        self._smoothed = delta is not None
+        if self._smoothed:
+            self._keep_weight("delta", delta)
+
+    def _reweighted(self, factor: Any) -> Function:
+        if not type(self).__module__.startswith("torchpdhg."):
+            return self * factor
+        unit = not isinstance(self.weight, Tensor) and self.weight == 1
+        function = GroupNorm(factor if unit else self.weight * factor, self.dim, self.delta if self._smoothed else None)
+        function._separable = self._separable
+        return function
+
+    def _axes(self, x: Tensor) -> tuple[int, ...]:
+        if self.dim is None:
+            return tuple(range(1, x.ndim))
+        axes = (self.dim,) if isinstance(self.dim, int) else self.dim
+        if not all(-x.ndim < axis < x.ndim and axis != 0 for axis in axes):
+            raise ValueError(f"dim={self.dim} must name axes after the batch of an input shaped {tuple(x.shape)}")
+        return tuple(axis % x.ndim for axis in axes)
+
+    def _per_group(self, name: str, x: Tensor) -> Any:
+        value = self._held(name, x)
+        if isinstance(value, Tensor):
+            shape = (1,) * (x.ndim - value.ndim) + tuple(value.shape)
+            if any(shape[axis] > 1 for axis in self._axes(x)):
+                raise ValueError(
+                    f"{name} of shape {tuple(value.shape)} varies inside a group of {type(self).__name__}; "
+                    f"give it length 1 on axes {self._axes(x)} of {tuple(x.shape)}"
+                )
+        return value
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        """Each group's norm, with a zero gradient at zero."""
+        axes = self._axes(x)
+        if not axes:
+            return x.abs()
+        squares = tree.real_product(x, x).sum(axes, keepdim=True)
+        if squares.requires_grad:
+            return torch.where(squares > 0, squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt(), 0.0)
+        return squares.sqrt()
+
+    def _reach(self, lengths: Tensor, floor: Any) -> Tensor:
+        """max(length, floor), never zero."""
+        return _at_least(lengths, floor).clamp_min(torch.finfo(lengths.dtype).tiny ** 0.5)
+
+    def forward(self, x: Tensor) -> Tensor:
+        lengths = self._lengths(x)
+        if self._smoothed:
+            delta = self._per_group("delta", x)
+            inner = lengths.square() / (2 * self._reach(lengths, delta))
+            lengths = torch.where(lengths < delta, inner, lengths - delta / 2)
+        return tree.total(self._per_group("weight", x) * lengths)
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        threshold = tree.spread(step, x) * self._per_group("weight", x)
+        floor = threshold + self._per_group("delta", x) if self._smoothed else threshold
+        return x * (1 - threshold / self._reach(self._lengths(x), floor))
+
+    def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
+        weight = self._per_group("weight", y)
+        if self.dim == () and not (self._smoothed or y.is_complex()):
+            return _clip(y, weight)
+        floor = weight + tree.spread(step, y) * self._per_group("delta", y) if self._smoothed else weight
+        return y * (weight / self._reach(self._lengths(y), floor))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        weight, lengths = self._per_group("weight", y), self._lengths(y)
+        value = indicator(lengths - weight, weight, y)
+        if not self._smoothed:
+            return value
+        return value + tree.total(self._per_group("delta", y) * lengths.square() / self._reach(lengths, weight)) / 2
+
+    def _dual_shrink(self, y: Tensor) -> Tensor:
+        return shrink_to(self._lengths(y), self._per_group("weight", y))
+
+    def _least(self) -> float:
+        return 0.0
+
+    def _usable_step(self, step: Tensor) -> Tensor:
+        axes = self._axes(step)
+        return step.amin(axes, keepdim=True) if axes else step
+
+    def _slope(self, like: Tensor, size: Tensor) -> Tensor:
+        axes = self._axes(like)
+        groups = [1 if axis in axes else length for axis, length in enumerate(like.shape)]
+        return tree.norm(like.real.new_ones(groups) * self._per_group("weight", like))
+
+
+class L1(GroupNorm):
+    """Σ weight·|x|, with the modulus for complex x.
+
+    >>> L1().prox(torch.tensor([[3 + 4j, 0]]), 1.0)
+    tensor([[2.4000+3.2000j, 0.0000+0.0000j]])
+    """
+
+    _separable = True
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        super().__init__(weight, ())
+
+    def _pointwise(self, x: Tensor) -> Tensor:
+        return self._held("weight", x) * x.abs()
+
+    def _argmax(self, y: Tensor) -> Tensor:
+        return torch.zeros_like(y)
+
+
+class L2(GroupNorm):
+    """weight·‖x‖₂ of each whole sample."""
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        super().__init__(weight, None)
+
+
+class L21(GroupNorm):
+    """Σ weight·‖x‖₂, the norm taken over the axes `dim` and the sum over the rest.
+
+    After `Gradient`, `dim=1` is isotropic total variation, and `dim=(1, 2)` couples the channels as well.
+    """
+
+    def __init__(self, weight: Any = 1.0, dim: int | Sequence[int] = 1) -> None:
+        super().__init__(weight, dim)
+
+
+class Huber(GroupNorm):
+    """Σ weight·H(r), where H(r) is r²/(2·delta) up to `delta` and r − delta/2 beyond.
+
+    r is |x|, or the Euclidean norm over the axes `dim`.
+    """
+
+    def __init__(self, weight: Any = 1.0, delta: Any = 1.0, dim: int | Sequence[int] = ()) -> None:
+        super().__init__(weight, dim, delta)
+        self._separable = self.dim == ()
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return x * (self._per_group("weight", x) / self._reach(self._lengths(x), self._per_group("delta", x)))
+
+    def lipschitz(self, like: Tensor) -> Tensor | float | None:
+        delta = self._per_group("delta", like)
+        if not isinstance(delta, Tensor) and delta == 0:
+            return None
+        return extreme(self._per_group("weight", like) / delta, like, torch.amax)
+
+
+class _WholeNorm(Function):
+    """weight·‖x‖ for a norm whose conjugate is the indicator of the dual norm's ball."""
+
+    weight: Any
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        super().__init__()
+        self._keep_weight("weight", weight)
+
+    def _dual_norm(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        weight = self._one_per_sample("weight", y)
+        return indicator(self._dual_norm(y) - weight, weight, y)
+
+    def _dual_shrink(self, y: Tensor) -> Tensor:
+        return shrink_to(self._dual_norm(y), self._one_per_sample("weight", y))
+
+    def _threshold(self, x: Tensor, step: Any) -> Tensor:
+        return (tree.spread(self._one_per_sample("weight", x), x) * tree.spread(step, x)).reshape(len(x))
+
+    def _least(self) -> float:
+        return 0.0
+
+    def _slope(self, like: Tensor, size: Tensor) -> Tensor:
+        return self._one_per_sample("weight", like).double()
+
+
+class Linf(_WholeNorm):
+    """weight·max|x| of each sample."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._one_per_sample("weight", x) * tree.largest(x.abs())
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        return x - project_l1_ball(x, self._threshold(x, step))
+
+    def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
+        return project_l1_ball(y, self._one_per_sample("weight", y))
+
+    def _dual_norm(self, y: Tensor) -> Tensor:
+        return tree.total(y.abs())
+
+
+class Nuclear(_WholeNorm):
+    """weight·(sum of the singular values) of the matrices on the last two axes."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._one_per_sample("weight", x) * tree.total(torch.linalg.svdvals(self._matrices(x)))
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        return shrink_singular_values(self._matrices(x), self._threshold(x, step))
+
+    def _dual_norm(self, y: Tensor) -> Tensor:
+        return tree.largest(torch.linalg.svdvals(self._matrices(y)))
+
+    @staticmethod
+    def _matrices(x: Tensor) -> Tensor:
+        if x.ndim < 3:
+            raise ValueError(f"Nuclear takes (batch, …, m, n) matrices, not shape {tuple(x.shape)}")
+        return x

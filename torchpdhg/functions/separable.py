@@ -1,0 +1,86 @@
+"""Sums over the parts of a tuple."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg import _tree as tree
+from torchpdhg._tree import Tree
+from torchpdhg.functions.base import Function
+from torchpdhg.functions.calculus import is_zero
+
+
+class SeparableSum(Function):
+    """(x₁, x₂, …) ↦ f₁(x₁) + f₂(x₂) + …"""
+
+    def __init__(self, *functions: Function) -> None:
+        super().__init__()
+        if len(functions) < 2 or not all(isinstance(function, Function) for function in functions):
+            raise TypeError("SeparableSum takes two or more functions, each as an argument of its own")
+        self.functions: Any = nn.ModuleList(functions)
+
+    def _each(self, call: Callable[..., Any], x: Tree, *shared: Any) -> tuple[Any, ...]:
+        if not isinstance(x, tuple) or len(x) != len(self.functions):
+            raise ValueError(
+                f"a SeparableSum of {len(self.functions)} functions takes a tuple of as many variables, but "
+                f"got shape {tree.shapes(x)}"
+            )
+        return tuple(
+            call(function, x[index], *[tree.pick(value, index) for value in shared])
+            for index, function in enumerate(self.functions)
+        )
+
+    def forward(self, x: Tree) -> Tensor:
+        return reduce(torch.add, self._each(lambda f, part: f(part), x))
+
+    def conjugate(self, y: Tree) -> Tensor:
+        return reduce(torch.add, self._each(lambda f, part: f.conjugate(part), y))
+
+    def prox(self, x: Tree, step: Any) -> Tree:
+        return self._each(lambda f, part, s: f.prox(part, s), x, step)
+
+    def prox_conjugate(self, y: Tree, step: Any) -> Tree:
+        return self._each(lambda f, part, s: f.prox_conjugate(part, s), y, step)
+
+    def gradient(self, x: Tree) -> Tree:
+        return self._each(lambda f, part: f.gradient(part), x)
+
+    def lipschitz(self, like: Tree) -> Tensor | float | None:
+        constants = self._each(lambda f, part: f.lipschitz(part), like)
+        if any(constant is None for constant in constants):
+            return None
+        return _combine(constants, like, max, torch.maximum)
+
+    def strong_convexity(self, like: Tree) -> Tensor | float:
+        constants = self._each(lambda f, part: f.strong_convexity(part), like)
+        return 0.0 if any(is_zero(c) for c in constants) else _combine(constants, like, min, torch.minimum)
+
+    def _prepared(self, like: Tree) -> Function:
+        return SeparableSum(*self._each(lambda f, part: f._prepared(part), like))
+
+    def _dual_shrink(self, y: Tree) -> Tensor:
+        return reduce(torch.minimum, self._each(lambda f, part: f._dual_shrink(part), y))
+
+    def _argmax(self, y: Tree) -> Tree:
+        return self._each(lambda f, part: f._argmax(part), y)
+
+    def _least(self) -> float:
+        return sum(function._least() for function in self.functions)
+
+    def _usable_step(self, step: Tree) -> Tree:
+        return self._each(lambda f, part: f._usable_step(part), step)
+
+    def _size(self, like: Tree) -> Tensor:
+        return reduce(torch.hypot, self._each(lambda f, part: f._size(part), like))
+
+    def _slope(self, like: Tree, size: Tensor) -> Tensor:
+        return reduce(torch.hypot, self._each(lambda f, part: f._slope(part, size), like))
+
+
+def _combine(constants: tuple[Any, ...], like: Tree, on_numbers: Any, on_tensors: Any) -> Tensor | float:
+    if not any(isinstance(constant, Tensor) for constant in constants):
+        return on_numbers(constants)
+    return reduce(on_tensors, [tree.filled(like, 0.0) + constant for constant in constants])

@@ -1,0 +1,104 @@
+"""Explicit SIMD for Numba: Python arithmetic on `Lanes` emits LLVM vector instructions.
+
+Loops over channels and axes then unroll while a kernel is built, and vectorisation does not hang on the
+compiler proving that a dozen pointers do not alias.
+"""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import cgutils
+
+# Fused multiply-add is allowed; reordering is not, so results do not depend on the thread count.
+FLAGS = ("contract",)
+
+
+def vector_bytes() -> int:
+    features = binding.get_host_cpu_features()
+    return 64 if features.get("avx512f") else 32
+
+
+class Lanes:
+    """One SIMD register of floats."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+
+    @staticmethod
+    def splat(builder: ir.IRBuilder, scalar: ir.Value, count: int) -> "Lanes":
+        kind, index = ir.VectorType(scalar.type, count), ir.IntType(32)
+        first = builder.insert_element(kind(ir.Undefined), scalar, index(0))
+        return Lanes(builder, builder.shuffle_vector(first, first, ir.VectorType(index, count)(None)))
+
+    def _raw(self, other: Any) -> ir.Value:
+        if isinstance(other, Lanes):
+            return other.value
+        return ir.Constant(self.value.type, [float(other)] * self.value.type.count)
+
+    def _binary(self, name: str, left: Any, right: Any) -> "Lanes":
+        return Lanes(self.builder, getattr(self.builder, name)(self._raw(left), self._raw(right), flags=FLAGS))
+
+    def __add__(self, other: Any) -> "Lanes":
+        return self._binary("fadd", self, other)
+
+    def __radd__(self, other: float) -> "Lanes":
+        return self if other == 0 else self + other
+
+    def __sub__(self, other: Any) -> "Lanes":
+        return self._binary("fsub", self, other)
+
+    def __rsub__(self, other: float) -> "Lanes":
+        return self._binary("fsub", other, self)
+
+    def __mul__(self, other: Any) -> "Lanes":
+        return self._binary("fmul", self, other)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> "Lanes":
+        return self._binary("fdiv", self, other)
+
+    def __rtruediv__(self, other: float) -> "Lanes":
+        return self._binary("fdiv", other, self)
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(self.builder, self.builder.fneg(self.value))
+
+    def _call(self, name: str, flags: tuple[str, ...] = ()) -> "Lanes":
+        kind = self.value.type
+        suffix = f"v{kind.count}f{32 if kind.element == ir.FloatType() else 64}"
+        function = cgutils.get_or_insert_function(
+            self.builder.module, ir.FunctionType(kind, [kind]), f"llvm.{name}.{suffix}"
+        )
+        return Lanes(self.builder, self.builder.call(function, [self.value], fastmath=flags))
+
+    def __abs__(self) -> "Lanes":
+        return self._call("fabs")
+
+    def sqrt(self) -> "Lanes":
+        return self._call("sqrt")
+
+    def rsqrt(self) -> "Lanes":
+        """1/√x for a positive x, to within two rounding errors; in float32 it avoids the slow divider."""
+        root = self._call("sqrt", ("fast",)).value
+        return Lanes(self.builder, self.builder.fdiv(self._raw(1.0), root, flags=("fast",)))
+
+    def if_above(self, limit: Any, then: Any, otherwise: Any) -> "Lanes":
+        above = self.builder.fcmp_ordered(">", self.value, self._raw(limit))
+        return Lanes(self.builder, self.builder.select(above, self._raw(then), self._raw(otherwise)))
+
+    def at_least(self, other: Any) -> "Lanes":
+        return self.if_above(other, self, other)
+
+    def at_most(self, other: Any) -> "Lanes":
+        return Lanes(self.builder, self._raw(other)).if_above(self, self, other)
+
+    def widened(self) -> "Lanes":
+        wide = ir.VectorType(ir.DoubleType(), self.value.type.count)
+        return self if wide == self.value.type else Lanes(self.builder, self.builder.fpext(self.value, wide))
+
+    def total(self) -> ir.Value:
+        values = [self.builder.extract_element(self.value, ir.IntType(32)(i)) for i in range(self.value.type.count)]
+        while len(values) > 1:
+            values = [self.builder.fadd(a, b) for a, b in zip(values[::2], values[1::2], strict=True)]
+        return values[0]

@@ -1,0 +1,183 @@
+"""The loops over rows, compiled and cached for each variant.
+
+Images are (slabs, lines, width): a 2-D image has one line in each slab, and a 1-D signal one slab.
+"""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+
+from torchpdhg.kernels.cpu.memory import pointer, transfer
+from torchpdhg.kernels.cpu.rows import (
+    back_through_adjoint,
+    back_through_fit,
+    back_through_projection,
+    measure_row,
+    record_dual,
+    record_primal,
+    update_dual,
+    update_primal,
+)
+from torchpdhg.kernels.cpu.workspace import ZEROS, fields_of
+from torchpdhg.kernels.variant import Variant
+
+OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+
+
+@njit(forceinline=True, **OPTIONS)
+def _places(slabs: Any, line: int, tape: int, grid: Any) -> Any:
+    """`slabs` holds the offsets of the previous, this and the next slab, with −1 where there is none."""
+    lines, row, pitch, width, periodic = grid
+    zeros, here = ZEROS * pitch, slabs[1] + line * row
+    before = zeros if slabs[0] < 0 else slabs[0] + line * row
+    own, after = (zeros, here) if slabs[2] < 0 else (here, slabs[2] + line * row)
+    wrap = (lines - 1) * row
+    above = here - row if line > 0 else here + wrap if periodic else zeros
+    below = here + row if line < lines - 1 else here - wrap if periodic else here
+    return here, before, own, after, above, here if periodic or line < lines - 1 else zeros, below, tape, pitch, width
+
+
+@njit(forceinline=True, **OPTIONS)
+def _sample_scalars(table: Any, sample: int, work: Any) -> Any:
+    def read(index: int) -> Any:
+        return pointer(table[index, 0] + sample * table[index, 1], work)[0]
+
+    return read(0), read(1), read(2), read(3), read(4), read(5), read(6), read(7), read(8)
+
+
+@njit(forceinline=True, **OPTIONS)
+def _step(schedule: Any, index: int) -> Any:
+    return schedule[index, 0], schedule[index, 1], schedule[index, 2], schedule[index, 3]
+
+
+@njit(forceinline=True, **OPTIONS)
+def _in_ring(slab: int, low: int, high: int, ring: Any) -> Any:
+    base, size, slot_mask = ring
+    slot = slab - low
+    before = base + ((slot - 1) & slot_mask) * size if slab > low else -1
+    after = base + ((slot + 1) & slot_mask) * size if slab < high - 1 else -1
+    return before, base + (slot & slot_mask) * size, after
+
+
+@cache
+def _source_digest() -> str:
+    """Numba watches only the file that defines a kernel, but these kernels are built from several."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:8]
+
+
+def _compile(function: Callable[..., None], key: str) -> Any:
+    function.__name__ = function.__qualname__ = f"{function.__name__}_{key}_{_source_digest()}"
+    try:
+        return njit(cache=True, **OPTIONS)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return njit(**OPTIONS)(function)
+
+
+@cache
+def forward_sweep(variant: Variant) -> Any:
+    """All iterations in one pass over memory.
+
+    Slabs stream through a ring in cache. As slab t enters, iteration k works on slab t − k, and the slab
+    that leaves is measured and written out. A task is a band of one sample; it recomputes a margin as deep
+    as the iterations instead of waiting for its neighbours, so threads never meet.
+    """
+    key, count, periodic = variant.key, fields_of(variant).extrapolated.stop, variant.periodic
+    wraps = periodic and variant.ndim > 1
+
+    def forward(tables: Any, shape: Any, schedule: Any, tasks: Any, work: Any, sums: Any) -> None:
+        sources, sinks, scalars = tables
+        slabs, lines, width, pitch, slot_mask = shape
+        steps, row = len(schedule), count * pitch
+        grid, ring = (lines, row, pitch, width, periodic), ((ZEROS + count) * pitch, lines * row, slot_mask)
+        for task in range(len(tasks)):
+            sample, first, last = tasks[task, 0], tasks[task, 1], tasks[task, 2]
+            values = _sample_scalars(scalars, sample, work)
+            low, high = first - steps - 1, last + steps + 1
+            if not wraps:
+                low, high = max(low, 0), min(high, slabs)
+            for front in range(low, last + steps):
+                if front < high:
+                    offset = _in_ring(front, low, high, ring)[1]
+                    for line in range(lines):
+                        where = (sample, front % slabs, line)
+                        transfer(sources, work, offset + line * row, pitch, width, where, False)
+                # The last slabs in a margin's shrinking triangle can no longer reach the band.
+                for k in range(max(front - high, 0), min(steps, front - low + 1)):
+                    slab, coefficients = front - k, _step(schedule, k) + values
+                    if slab < first - (steps - k) - 1:
+                        break
+                    if slab < high:
+                        near = _in_ring(slab, low, high, ring)
+                        for line in range(lines):
+                            update_primal(key, work, _places(near, line, 0, grid), coefficients)
+                    if slab > low:
+                        near = _in_ring(slab - 1, low, high, ring)
+                        for line in range(lines):
+                            update_dual(key, work, _places(near, line, 0, grid), coefficients)
+                slab = front - steps
+                if slab >= first:
+                    near = _in_ring(slab, low, high, ring)
+                    for line in range(lines):
+                        if len(sums):
+                            terms = measure_row(key, work, _places(near, line, 0, grid), _step(schedule, steps - 1) + values)
+                            for index in range(4):
+                                sums[index, sample, slab] += terms[index]
+                        transfer(sinks, work, near[1] + line * row, pitch, width, (sample, slab, line), True)
+
+    return _compile(forward, key)
+
+
+@cache
+def backward_sweep(variant: Variant) -> Any:
+    """For whole samples: repeat the iterations onto a tape, then run it backwards."""
+    fields = fields_of(variant)
+    key, count, taped, periodic = variant.key, fields.grad_argument.stop, fields.taped_primal.stop, variant.periodic
+    grads_start, grads_stop = fields.grad_data.start, fields.grad_delta.stop
+
+    def backward(tables: Any, shape: Any, schedule: Any, samples: Any, work: Any) -> None:
+        sources, seeds, state_sinks, parameter_sinks, scalars = tables
+        slabs, lines, width, pitch = shape
+        steps, row = len(schedule), count * pitch
+        grid, base, size = (lines, row, pitch, width, periodic), (ZEROS + count) * pitch, lines * row
+        for sample in samples:
+            values = _sample_scalars(scalars, sample, work)
+            # Phases: load, 2 for each iteration, seed, 3 for each iteration in reverse, store.
+            for phase in range(5 * steps + 3):
+                turned = phase - 2 * steps - 2
+                k = (phase - 1) // 2 if turned < 0 else steps - 1 - turned // 3
+                coefficients = _step(schedule, min(max(k, 0), steps - 1)) + values
+                for slab in range(slabs):
+                    before = base + (slab - 1) * size if slab > 0 else base + (slabs - 1) * size if periodic else -1
+                    after = base + (slab + 1) * size if slab < slabs - 1 else base if periodic else -1
+                    for line in range(lines):
+                        tape = base + slabs * size + ((k * slabs + slab) * lines + line) * taped * pitch
+                        places, where = _places((before, base + slab * size, after), line, tape, grid), (sample, slab, line)
+                        here = places[0]
+                        if phase == 0:
+                            transfer(sources, work, here, pitch, width, where, False)
+                            for index in range(here + grads_start * pitch, here + grads_stop * pitch):
+                                work[index] = 0
+                        elif turned < -1 and phase % 2:
+                            record_primal(key, work, places, coefficients)
+                        elif turned < -1:
+                            record_dual(key, work, places, coefficients)
+                        elif turned == -1:
+                            transfer(seeds, work, here, pitch, width, where, False)
+                        elif turned == 3 * steps:
+                            transfer(state_sinks, work, here, pitch, width, where, True)
+                            transfer(parameter_sinks, work, here + grads_start * pitch, pitch, width, where, True)
+                        elif turned % 3 == 0:
+                            back_through_projection(key, work, places, coefficients)
+                        elif turned % 3 == 1:
+                            back_through_fit(key, work, places, coefficients)
+                        else:
+                            back_through_adjoint(key, work, places, coefficients)
+
+    return _compile(backward, key)

@@ -1,0 +1,155 @@
+"""Where a kernel keeps its fields, and how the maths reads and writes one vector of a row.
+
+A workspace row holds every field of one image row, each `pitch` long with `PAD` spare entries in front, so
+that vectors can run over both ends. The workspace starts with the guides (two masks and a row of zeros).
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from torchpdhg.kernels.cpu.lanes import Lanes, vector_bytes
+from torchpdhg.kernels.variant import Variant
+
+PAD = 16
+# The guides: 1 on the row's entries; 1 where a Neumann difference exists; then zeros.
+VALID, INNER, ZEROS = 0, 1, 2
+# Per sample. The second of each pair serves TGV's vector field and its dual.
+SCALARS = ("tau", "sigma", "weight", "delta", "lower", "upper", "tau2", "sigma2", "weight2")
+STEP = ("tau_factor", "sigma_factor", "theta", "relaxation")
+# Offsets of rows. For each of the two outer axes: the previous row, this row (or zeros where it has no
+# difference), and the next row (or this one).
+PLACES = ("here", "before0", "own0", "after0", "before1", "own1", "after1", "tape", "pitch", "width")
+
+
+class Fields(NamedTuple):
+    """The index of each field in a row. The inputs come first, in the order in which they are loaded."""
+
+    primal: range
+    dual: range
+    data: range
+    weight: range
+    mask: range
+    extrapolated: range
+    grad_data: range
+    grad_weight: range
+    grad_delta: range
+    grad_argument: range
+    # In a row of the tape.
+    taped_dual: range
+    taped_primal: range
+
+
+@cache
+def fields_of(variant: Variant) -> Fields:
+    planes, ndim, tgv = variant.planes, variant.ndim, variant.regularizer == "tgv"
+    primal, dual = planes * (3 if tgv else 1), planes * (5 if tgv else ndim)
+    counts = [primal, dual, planes, variant.weights, variant.masks, primal]
+    counts += [planes, max(variant.weights, 1), variant.huber, dual]
+    starts = [sum(counts[:index]) for index in range(len(counts) + 1)]
+    spans = [range(starts[index], starts[index + 1]) for index in range(len(counts))]
+    return Fields(*spans, range(dual), range(dual, dual + planes * (variant.fidelity == "l1")))  # type: ignore[call-arg]
+
+
+class Row:
+    """One row, while its code is being emitted. Inside `vectors`, reads and writes address one vector."""
+
+    def __init__(self, variant: Variant, builder: ir.IRBuilder, work: Any, places: Any, values: Any) -> None:
+        self.variant, self.fields, self.builder, self.work = variant, fields_of(variant), builder, work
+        self.places = dict(zip(PLACES, places, strict=True))
+        single = values[0].type == ir.FloatType()
+        self.count = vector_bytes() // (4 if single else 8)
+        self.kind = ir.VectorType(values[0].type, self.count)
+        self.scalars = {
+            name: Lanes.splat(builder, value, self.count) for name, value in zip(STEP + SCALARS, values, strict=True)
+        }
+        # The least number whose square is still normal.
+        self.tiny = 1.1e-19 if single else 1.5e-154
+        self.column: ir.Value = self.places["here"].type(0)
+        self.sums: list[ir.Value] = []
+
+    def _address(self, field: int, place: str | None, column: ir.Value) -> ir.Value:
+        builder, integer = self.builder, column.type
+        start = builder.add(builder.mul(self.places["pitch"], integer(field)), integer(PAD))
+        start = start if place is None else builder.add(start, self.places[place])
+        return builder.gep(builder.gep(self.work, [start], inbounds=True), [column], inbounds=True)
+
+    def get(self, field: int, place: str | None = "here", shift: int = 0) -> Lanes:
+        address = self._address(field, place, self.builder.add(self.column, self.column.type(shift)))
+        return Lanes(self.builder, self.builder.load(address, typ=self.kind, align=4))
+
+    def set(self, field: int, value: Lanes, place: str = "here") -> None:
+        address = self.builder.bitcast(self._address(field, place, self.column), self.kind.as_pointer())
+        self.builder.store(value.value, address, align=4)
+
+    def get_all(self, fields: Sequence[int], place: str = "here") -> list[Lanes]:
+        return [self.get(field, place) for field in fields]
+
+    def set_all(self, fields: Sequence[int], values: Sequence[Lanes], place: str = "here") -> None:
+        for field, value in zip(fields, values, strict=True):
+            self.set(field, value, place)
+
+    def difference(self, field: int, axis: int) -> Lanes:
+        along_row = axis == self.variant.ndim - 1
+        return (self.get(field, shift=1) if along_row else self.get(field, f"after{axis}")) - self.get(field)
+
+    def difference_adjoint(self, field: int, axis: int) -> Lanes:
+        if axis < self.variant.ndim - 1:
+            return self.get(field, f"before{axis}") - self.get(field, f"own{axis}")
+        own = self.get(field) if self.variant.periodic else self.get(field) * self.get(INNER, None)
+        return self.get(field, shift=-1) - own
+
+    def _copy_entry(self, fields: Sequence[int], source: ir.Value, target: ir.Value) -> None:
+        for field in fields:
+            value = self.builder.load(self._address(field, "here", source))
+            self.builder.store(value, self._address(field, "here", target))
+
+    def extend_right(self, fields: Sequence[int]) -> None:
+        """Fill the entry past the end, before taking differences."""
+        width = self.places["width"]
+        source = width.type(0) if self.variant.periodic else self.builder.sub(width, width.type(1))
+        self._copy_entry(fields, source, width)
+
+    def extend_left(self, fields: Sequence[int]) -> None:
+        """Fill the entry before the start, before the differences' adjoint; for Neumann it stays zero."""
+        width = self.places["width"]
+        if self.variant.periodic:
+            self._copy_entry(fields, self.builder.sub(width, width.type(1)), width.type(-1))
+
+    def vectors(self, body: Callable[[], Sequence[Lanes] | None], sums: int = 0) -> None:
+        """Emit `body` for each vector of the row, and add up the `sums` values it returns, in float64."""
+        builder, width = self.builder, self.places["width"]
+        wide = ir.VectorType(ir.DoubleType(), self.count)
+        cells = [cgutils.alloca_once_value(builder, wide(None)) for _ in range(sums)]
+        with cgutils.for_range_slice(builder, width.type(0), width, width.type(self.count)) as (column, _):
+            self.column = column
+            for cell, term in zip(cells, body() or (), strict=True):
+                kept = self.get(VALID, None).if_above(0.0, term, 0.0).widened()
+                builder.store((Lanes(builder, builder.load(cell)) + kept).value, cell)
+        self.sums = [Lanes(builder, builder.load(cell)).total() for cell in cells]
+
+
+def row_operation(emit: Callable[[Row], None]) -> Any:
+    """Make `emit` callable from Numba as `f(variant key, workspace, places, scalars)`, giving four sums."""
+
+    @intrinsic(prefer_literal=True)
+    def operation(_: Any, key: Any, work: Any, places: Any, scalars: Any) -> Any:
+        if not isinstance(key, types.StringLiteral):
+            return None
+        result = types.UniTuple(types.float64, 4)
+
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+            memory = context.make_array(work)(context, builder, arguments[1]).data
+            tuples = [cgutils.unpack_tuple(builder, argument) for argument in arguments[2:]]
+            row = Row(Variant.from_key(key.literal_value), builder, memory, *tuples)
+            emit(row)
+            return context.make_tuple(builder, result, row.sums or [ir.DoubleType()(0)] * 4)
+
+        return result(key, work, places, scalars), generate
+
+    return operation

@@ -1,0 +1,200 @@
+"""PDHG iterations as a network."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import require_choice, require_count
+from torchpdhg._linalg import quantise
+from torchpdhg._module import Module
+from torchpdhg._tree import Tree
+from torchpdhg.functions import L21, Function, SquaredL2, Zero
+from torchpdhg.functions.norms import GroupNorm
+from torchpdhg.operators import Gradient, LinearOperator
+from torchpdhg.solvers.problem import Problem, primal_dual_step
+from torchpdhg.solvers.solution import Solution
+from torchpdhg.solvers.solve import solve
+from torchpdhg.solvers.steps import SAFETY, SMOOTH_LIMIT, operator_norm, smoothness
+
+PARTS = ("steps", "theta", "weight", "operator", "prox")
+
+
+class UnrolledPDHG(Module):
+    """A fixed number of Chambolle-Pock iterations on fidelity(Ax − y) + weight·regularizer(Kx), with learned parts.
+
+    Untrained, it equals `solve(..., method="chambolle_pock", tol=0, max_iter=iterations)` from x = Aᴴy with
+    the same `tau`. With a forward operator A or a learned `prox`, the fidelity must be smooth and enters by
+    its gradient, as in `method="condat_vu"`.
+
+    Args:
+        operator: K; `Gradient()` by default, or a `FilterBank` to learn the analysis filters.
+        regularizer: A function of Kx; isotropic TV's `L21(dim=(1, 2))` by default.
+        fidelity: A function of the residual; `SquaredL2()` by default.
+        iterations: How many are unrolled.
+        weight: The first value of the regularizer's weight.
+        tau: The first primal step. The dual step starts as the largest that converges.
+        learn: Which of `"steps"`, `"theta"`, `"weight"`, `"operator"` and `"prox"` are trained.
+        shared: True for one copy of each part, False for one per iteration, or the names of those to share.
+        constrain: Keep τσ‖K‖² < 1 and θ ≤ 1 whatever is learned.
+        weight_map: A network from Aᴴy to the logarithm of a factor on the weight, with one channel or one for
+            each channel of Kx; a `CNN` starts at a factor of 1.
+        prox: Any module from images to images, applied as the primal prox (plug-and-play).
+        tol: If set, `forward` runs the solver to this tolerance, and trains by implicit gradients.
+
+    >>> from torchpdhg.functions import L1
+    >>> from torchpdhg.operators import FilterBank
+    >>> network = UnrolledPDHG(FilterBank(8, 3), L1(), iterations=5)
+    >>> network(torch.rand(2, 1, 16, 16)).shape
+    torch.Size([2, 1, 16, 16])
+    """
+
+    def __init__(
+        self,
+        operator: LinearOperator | None = None,
+        regularizer: Function | None = None,
+        fidelity: Function | None = None,
+        *,
+        iterations: int = 10,
+        weight: float = 0.1,
+        tau: float = 0.25,
+        learn: Sequence[str] = PARTS,
+        shared: bool | Sequence[str] = False,
+        constrain: bool = False,
+        weight_map: nn.Module | None = None,
+        prox: nn.Module | None = None,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__()
+        require_count(iterations, "iterations")
+        if not (0 < weight < math.inf and 0 < tau < math.inf):
+            raise ValueError(f"weight and tau must be positive, not {weight} and {tau}")
+        self.learn = [learn] if isinstance(learn, str) else list(learn)
+        self.shared = list(PARTS) * shared if isinstance(shared, bool) else list(shared)
+        for part in self.learn + self.shared:
+            require_choice(part, PARTS, "each entry of learn and shared")
+        self.iterations, self.weight, self.tau, self.constrain, self.tol = iterations, weight, tau, constrain, tol
+        self.regularizer = L21(dim=(1, 2)) if regularizer is None else regularizer
+        self.fidelity = SquaredL2() if fidelity is None else fidelity
+        if weight_map is not None and not isinstance(self.regularizer, GroupNorm):
+            raise ValueError("a weight map needs a regularizer that sums over pixels: L1, L21 or Huber")
+        self.weight_map = weight_map
+        self.operators: Any = self._copies("operator", Gradient() if operator is None else operator)
+        self.proxes: Any = self._copies("prox", prox)
+        # All start at zero, and multiply or add to the untrained values.
+        self.log_tau, self.log_sigma = self._zeros("steps"), self._zeros("steps")
+        self.theta_change, self.log_weight = self._zeros("theta"), self._zeros("weight")
+        # Unconstrained steps keep to the untrained operator's norm, so that learning its scale has an effect.
+        self.first_norm: Tensor | None
+        self.register_buffer("first_norm", None if constrain else _learned_norm(self.operators[0]))
+        if tol is not None:
+            self._require_one_problem()
+
+    def _count(self, part: str) -> int:
+        return 1 if part in self.shared or part not in self.learn else self.iterations
+
+    def _zeros(self, part: str) -> nn.Parameter:
+        return nn.Parameter(torch.zeros(self._count(part)), requires_grad=part in self.learn)
+
+    def _copies(self, part: str, module: nn.Module | None) -> nn.ModuleList:
+        if module is None:
+            return nn.ModuleList()
+        if part not in self.learn:
+            return nn.ModuleList([copy.deepcopy(module).requires_grad_(False)])
+        count = self._count(part) if any(True for _ in module.parameters()) else 1
+        return nn.ModuleList([module, *(copy.deepcopy(module) for _ in range(count - 1))])
+
+    def _argument(self, name: str) -> Any:
+        if name in ("operator", "prox"):
+            return next(iter(self.operators if name == "operator" else self.proxes), None)
+        return getattr(self, name)
+
+    def _require_one_problem(self) -> None:
+        if len(self.operators) > 1 or len(self.log_weight) > 1 or len(self.proxes):
+            raise ValueError("running to convergence needs one convex problem; pass shared=True and no prox")
+
+    def forward(self, y: Tensor, operator: LinearOperator | None = None) -> Tensor:
+        """Restore a batch from y = A x + noise; without `operator`, A is the identity."""
+        if self.tol is not None:
+            return self.solve(y, operator, tol=self.tol).x
+        x, f, h, factor = self._terms(y, operator)
+        problems = [
+            Problem(f, self._weighted(factor, k), _at(self.operators, k), h, x)
+            for k in range(max(len(self.operators), len(self.log_weight)))
+        ]
+        steps = self._steps(problems)
+        first = problems[0]
+        dual = first.g.prox_conjugate(tree.scale(first.K(x), steps[0][1]), steps[0][1])
+        for k in range(self.iterations):
+            x, dual = self._iterate(k, x, dual, problems, steps)
+        return x
+
+    def _iterate(self, k: int, x: Tensor, dual: Tree, problems: list[Problem], steps: list[Any]) -> tuple[Tensor, Tree]:
+        def update_x(x: Tensor, dual: Tree) -> Tensor:
+            x = _at(problems, k).descend(x, dual, steps[k][0])
+            return _at(self.proxes, k)(x) if len(self.proxes) else x
+
+        if k == self.iterations - 1:
+            return update_x(x, dual), None
+        theta = 1 + _at(self.theta_change, k)
+        # Reflected at 1 rather than clamped, so that it keeps a gradient there.
+        theta = torch.where(theta > 1, 2 - theta, theta).clamp_min(0) if self.constrain else theta
+        return primal_dual_step(
+            x, dual, update_x, lambda dual, x: _at(problems, k + 1).ascend(dual, x, steps[k + 1][1]), theta
+        )
+
+    def solve(self, y: Tensor, operator: LinearOperator | None = None, **options: Any) -> Solution:
+        """Solve the learned problem to a certified tolerance; `options` are those of `torchpdhg.solve`."""
+        self._require_one_problem()
+        x, f, h, factor = self._terms(y, operator)
+        return solve(f, self._weighted(factor, 0), self.operators[0], x, smooth=h, **options)
+
+    def _terms(self, y: Tensor, A: LinearOperator | None) -> tuple[Tensor, Function, Function | None, Any]:
+        x, data = y if A is None else A.adjoint(y), self.fidelity.translated(y)
+        factor = 1.0
+        if self.weight_map is not None:
+            channels = torch.cat([x.real, x.imag], 1) if x.is_complex() else x
+            factor = self.weight_map(channels).to(channels.dtype).clamp(-15, 15).exp()
+            # Differences have their directions on an axis of their own.
+            factor = factor[:, None] if isinstance(self.operators[0], Gradient) else factor
+        if A is None and not len(self.proxes):
+            return x, data, None, factor
+        return x, Zero(), data if A is None else data @ A, factor
+
+    def _weighted(self, factor: Any, k: int) -> Function:
+        return self.regularizer._reweighted(self.weight * _at(self.log_weight, k).exp() * factor)
+
+    def _steps(self, problems: list[Problem]) -> list[tuple[Tensor, Tensor]]:
+        """(τ, σ) for each iteration, one per sample."""
+        one, lipschitz = tree.filled(problems[0].like, 1.0), smoothness(problems[0])
+        norms: list[Any] = [self.first_norm]
+        if self.first_norm is None:
+            norms = [operator_norm(problem) for problem in problems[: len(self.operators)]]
+        steps = []
+        for k in range(self.iterations):
+            tau, slack = one * self.tau * _at(self.log_tau, k).exp(), _at(self.log_sigma, k)
+            if self.constrain:
+                slack = torch.where(slack > 0, -slack, slack)
+                tau = tau if lipschitz is None else torch.minimum(tau, SMOOTH_LIMIT / lipschitz)
+            room = 1 / tau if lipschitz is None else (1 / tau - lipschitz / 2).clamp_min(1e-3 / tau)
+            steps.append((tau, room * slack.exp() * (SAFETY / _at(norms, k)) ** 2))
+        return steps
+
+
+def _at(values: Any, k: int) -> Any:
+    """Iteration k's copy, or the only one."""
+    return values[k if len(values) > 1 else 0]
+
+
+def _learned_norm(operator: LinearOperator) -> Tensor | None:
+    """The norm of an operator that has parameters, if it is known without an input."""
+    if not list(operator.parameters()):
+        return None
+    try:
+        return quantise(operator.norm().max(), 64)
+    except ValueError:
+        return None

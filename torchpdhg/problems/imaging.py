@@ -1,0 +1,170 @@
+"""Denoising, deblurring and inpainting."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import (
+    as_data,
+    as_tensor,
+    readable,
+    require_choice,
+    require_device,
+    require_finite,
+    require_nonnegative,
+)
+from torchpdhg._layout import Images, as_images
+from torchpdhg._module import in_precision
+from torchpdhg.functions import KL, L1, Function, LeastSquares, SquaredL2
+from torchpdhg.functions.indicators import Localised
+from torchpdhg.operators import Convolution, Mask
+from torchpdhg.problems.regularized import (
+    FIRST_ORDER,
+    DataTerm,
+    Settings,
+    solve_regularized,
+    split_settings,
+)
+from torchpdhg.solvers.solution import Solution
+
+
+def denoise(
+    y: Any,
+    weight: Any,
+    *,
+    regularizer: str = "tv",
+    fidelity: str = "l2",
+    ndim: int = 2,
+    boundary: str = "neumann",
+    **options: Any,
+) -> Solution:
+    """Minimise ½‖x − y‖² + weight·R(x).
+
+    Args:
+        y: (H, W), (C, H, W) or (B, C, H, W), and likewise for `ndim` 1 and 3; real or complex.
+        weight: A number, a (B,) tensor, or a map that broadcasts against y. It may require a gradient.
+        regularizer: `"tv"` (isotropic; channels share one norm), `"tv_aniso"`, `"huber"`, `"tgv"`,
+            `"wavelet"` or `"tv_wavelet"`.
+        fidelity: `"l2"`, `"l1"` for ‖x − y‖₁, or `"kl"` for Poisson counts.
+        ndim: How many trailing axes are spatial.
+        boundary: `"neumann"` or `"periodic"`.
+        **options: `bounds=(lower, upper)` on x; Huber's width `delta` (by default 0.05 of the image's
+            standard deviation); `tgv_ratio` (2), the second-order weight over the first; `wavelet`
+            (`"db4"`), `levels` (3) and `wavelet_ratio` (0.5, for `"tv_wavelet"`); and any keyword of `solve`.
+
+    >>> denoise(torch.tensor([0.0, 1.0]), 0.1, ndim=1, tol=1e-7).x.round(decimals=3)
+    tensor([0.1000, 0.9000])
+    """
+    images = as_images(y, ndim)
+    settings, options = split_settings(options, regularizer=regularizer, boundary=boundary)
+    f = _fidelity(fidelity, images.data)
+    if fidelity != "l2":
+        f = _within_range(f, images.data, settings)
+    return solve_regularized(images, DataTerm(f), weight, settings, options)
+
+
+def deblur(
+    y: Any,
+    kernel: Any,
+    weight: Any,
+    *,
+    regularizer: str = "tv",
+    fidelity: str = "l2",
+    ndim: int = 2,
+    boundary: str = "neumann",
+    padding: str = "circular",
+    **options: Any,
+) -> Solution:
+    """Minimise ½‖kernel ⊛ x − y‖² + weight·R(x), for a true convolution centred at `size // 2`.
+
+    `kernel` has `ndim` axes, or more for one per channel or sample, and may require a gradient. `padding` is
+    `"circular"` or `"reflect"` (the edge is not repeated). The other arguments are those of `denoise`.
+
+    >>> blurred = torch.rand(16, 16)
+    >>> bool(deblur(blurred, torch.ones(3, 3) / 9, 0.05).converged)
+    True
+    """
+    images = as_images(y, ndim)
+    settings, options = split_settings(options, regularizer=regularizer, boundary=boundary)
+    require_choice(padding, ("circular", "reflect"), "padding")
+    kernel = as_data(kernel, "kernel")
+    require_finite(kernel, "kernel")
+    require_device(kernel, "kernel", images.data, "y")
+    if kernel.is_complex() and not images.data.is_complex():
+        raise ValueError("kernel is complex but y is real; make y complex")
+    blur = Convolution(in_precision(kernel, images.data), ndim, padding)
+    if fidelity != "l2":
+        data = DataTerm(composite=(_fidelity(fidelity, images.data), blur))
+    elif padding == "circular" and settings.bounds is None:
+        data = DataTerm(LeastSquares(blur, images.data))
+    else:
+        data = DataTerm(composite=(SquaredL2(images.data), blur))
+    return solve_regularized(images, data, weight, settings, options)
+
+
+def inpaint(
+    y: Any,
+    mask: Any,
+    weight: Any,
+    *,
+    regularizer: str = "tv",
+    fidelity: str = "l2",
+    ndim: int = 2,
+    boundary: str = "neumann",
+    **options: Any,
+) -> Solution:
+    """Minimise ½‖mask·(x − y)‖² + weight·R(x).
+
+    `mask` is true where y is known, and broadcasts against it; elsewhere y may hold anything, NaN included.
+    The other arguments are those of `denoise`.
+
+    >>> y, known = torch.tensor([1.0, float("nan"), 1.0]), torch.tensor([True, False, True])
+    >>> inpaint(y, known, 0.1, ndim=1).x
+    tensor([1., 1., 1.])
+    """
+    data = as_data(y, "y")
+    mask = as_tensor(mask, "mask")
+    require_finite(mask, "mask")
+    known = Images(data, tuple(data.shape), data.dtype, "y").companion(_binary(mask), "mask")
+    images = as_images(torch.where(known, data, 0), ndim)
+    settings, options = split_settings(options, regularizer=regularizer, boundary=boundary)
+    known = images.companion(known, "mask")
+    filled = torch.where(known, images.data, _known_mean(images.data, known))
+    images = images._replace(data=filled)
+    if fidelity == "kl":
+        term = DataTerm(composite=(_fidelity(fidelity, filled * known), Mask(known)))
+    else:
+        f = _fidelity(fidelity, filled, known.to(tree.real_dtype(filled)))
+        term = DataTerm(_within_range(f, filled, settings))
+    return solve_regularized(images, term, weight, settings, options)
+
+
+def _binary(mask: Tensor) -> Tensor:
+    if mask.is_floating_point() and readable(mask) and not ((mask == 0) | (mask == 1)).all():
+        raise ValueError("mask holds values other than 0 and 1; threshold it, as in mask > 0.5")
+    return mask != 0
+
+
+def _known_mean(y: Tensor, known: Tensor) -> Tensor:
+    """Each channel's mean over its known pixels, exact if they are all equal."""
+    axes, known = tuple(range(2, y.ndim)), known.expand_as(y)
+    wide = y.to(torch.complex128 if y.is_complex() else torch.float64)
+    return (wide.sum(axes, keepdim=True) / known.sum(axes, keepdim=True).clamp_min(1)).to(y.dtype)
+
+
+def _fidelity(name: str, y: Tensor, weight: Any = 1.0) -> Function:
+    require_choice(name, ("l2", "l1", "kl"), "fidelity")
+    if name == "kl":
+        require_nonnegative(y, "y, with fidelity='kl',")
+        return KL(y)
+    return SquaredL2(y, weight) if name == "l2" else L1(weight).translated(y)
+
+
+def _within_range(f: Function, y: Tensor, settings: Settings) -> Function:
+    """Tell the certificate that a minimiser lies within the range of y, where that holds."""
+    if settings.regularizer not in FIRST_ORDER or settings.bounds is not None or y.is_complex():
+        return f
+    axes = tuple(range(1, y.ndim))
+    return Localised(f, y.detach().amin(axes, keepdim=True), y.detach().amax(axes, keepdim=True))

@@ -1,0 +1,76 @@
+"""Sparse regression."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg._checks import as_data, require_device, require_finite, widen
+from torchpdhg._layout import Images
+from torchpdhg._module import in_precision
+from torchpdhg.functions import L1, Bounded, Function, SeparableSum, SquaredL2
+from torchpdhg.operators import Gradient, Matrix, Stack
+from torchpdhg.operators.matrix import as_matrix
+from torchpdhg.problems.regularized import checked_bounds, solve_reshaped
+from torchpdhg.solvers.solution import Solution
+
+
+class _Regression(NamedTuple):
+    matrix: Tensor
+    targets: Tensor
+    # Zero coefficients, and the shape and dtype of the result.
+    start: Images
+
+
+def _regression(A: Any, b: Any) -> _Regression:
+    matrix, targets = as_matrix(A, "A"), as_data(b, "b")
+    if targets.ndim not in (1, 2) or targets.shape[-1] != matrix.shape[-2] or matrix.ndim != 2:
+        raise ValueError(
+            f"A has shape {tuple(matrix.shape)} and b has {tuple(targets.shape)}; pass A as (m, n), and b as "
+            "(m,) or (B, m)"
+        )
+    require_device(matrix, "A", targets, "b")
+    require_finite(matrix, "A")
+    require_finite(targets, "b")
+    dtype = torch.promote_types(matrix.dtype, targets.dtype)
+    batch = widen(torch.atleast_2d(targets).to(dtype))
+    zeros = batch.new_zeros((len(batch), matrix.shape[1]))
+    start = Images(zeros, (*targets.shape[:-1], matrix.shape[1]), dtype, "x")
+    return _Regression(in_precision(matrix, batch), batch, start)
+
+
+def _penalty(weight: Any, bounds: Any) -> Function:
+    return L1(weight) if bounds is None else Bounded(L1(weight), *checked_bounds(bounds))
+
+
+def lasso(A: Any, b: Any, weight: Any, *, bounds: tuple[Any, Any] | None = None, **options: Any) -> Solution:
+    """Minimise ½‖Ax − b‖² + weight·‖x‖₁.
+
+    Args:
+        A: (m, n), dense or sparse (torch or SciPy).
+        b: (m,), or (B, m) for B problems.
+        weight: A number, a (B,) tensor, or one per coefficient: (n,), (1, n) or (B, n).
+        bounds: `(lower, upper)` on x, with None for no bound.
+        **options: Keywords of `solve`.
+
+    >>> lasso(torch.eye(2), torch.tensor([3.0, 0.5]), 1.0, tol=1e-7).x.round(decimals=3)
+    tensor([2., 0.])
+    """
+    matrix, targets, start = _regression(A, b)
+    f = _penalty(start.weight(weight), bounds)
+    return solve_reshaped(start, f, SquaredL2(targets), Matrix(matrix), start.data, options)
+
+
+def fused_lasso(
+    A: Any, b: Any, weight: Any, tv_weight: Any, *, bounds: tuple[Any, Any] | None = None, **options: Any
+) -> Solution:
+    """Minimise ½‖Ax − b‖² + weight·‖x‖₁ + tv_weight·Σ|x[i+1] − x[i]|. The arguments are those of `lasso`.
+
+    >>> fused_lasso(torch.eye(2), torch.tensor([1.0, 3.0]), 0.0, 0.5, tol=1e-6).x.round(decimals=2)
+    tensor([1.5000, 2.5000])
+    """
+    matrix, targets, start = _regression(A, b)
+    jumps = start.weight(tv_weight, "tv_weight")
+    g = SeparableSum(SquaredL2(targets), L1(jumps[:, None] if isinstance(jumps, Tensor) else jumps))
+    K = Stack(Matrix(matrix), Gradient(1))
+    return solve_reshaped(start, _penalty(start.weight(weight), bounds), g, K, start.data, options)

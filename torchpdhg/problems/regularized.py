@@ -1,0 +1,156 @@
+"""What the image problems share: a data term plus weight·R(x), handed to `solve`."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import require_choice
+from torchpdhg._layout import Images
+from torchpdhg.functions import L1, L21, Bounded, Box, Function, Huber, Prox, SeparableSum, Zero
+from torchpdhg.operators import Block, Diagonal, Gradient, LinearOperator, Stack, Wavelet
+from torchpdhg.operators.block import SecondOrder
+from torchpdhg.solvers.solution import Solution
+from torchpdhg.solvers.solve import solve
+
+REGULARIZERS = ("tv", "tv_aniso", "huber", "tgv", "wavelet", "tv_wavelet")
+# Clamping x to an interval never raises these, so a minimiser lies within the range of the data.
+FIRST_ORDER = ("tv", "tv_aniso", "huber")
+# Huber's default width, as a share of the start image's standard deviation.
+HUBER_SHARE = 0.05
+
+
+class Settings(NamedTuple):
+    """The keywords that shape the regularizer; every other keyword belongs to `solve`."""
+
+    regularizer: str = "tv"
+    boundary: str = "neumann"
+    bounds: tuple[Any, Any] | None = None
+    delta: Any = None
+    tgv_ratio: float = 2.0
+    wavelet: str = "db4"
+    levels: int = 3
+    wavelet_ratio: float = 0.5
+
+
+class DataTerm(NamedTuple):
+    """One of: a function of x with a prox; a smooth function of x; a function of operator(x)."""
+
+    direct: Function | None = None
+    smooth: Function | None = None
+    composite: tuple[Function, LinearOperator] | None = None
+
+
+def split_settings(options: dict[str, Any], **named: Any) -> tuple[Settings, dict[str, Any]]:
+    settings = Settings(**named, **{key: options[key] for key in Settings._fields if key in options})
+    require_choice(settings.regularizer, REGULARIZERS, "regularizer")
+    require_choice(settings.boundary, ("neumann", "periodic"), "boundary")
+    return settings, {key: value for key, value in options.items() if key not in Settings._fields}
+
+
+def checked_bounds(bounds: Any) -> tuple[Any, Any]:
+    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), with None for no bound, not {bounds!r:.60}")
+    return bounds[0], bounds[1]
+
+
+def bounds_alone(lower: Any, upper: Any) -> Function:
+    """A box that gives no conjugate: its gap would be valid, but far too loose to stop on."""
+    box = Box(lower, upper)
+    function = Prox(box.prox, box)
+    function._separable = True
+    return function
+
+
+def solve_regularized(
+    images: Images, data: DataTerm, weight: Any, settings: Settings, options: dict[str, Any]
+) -> Solution:
+    """`images` holds the start of the iteration, and the shape and dtype of the result."""
+    x0, ndim = images.data, images.data.ndim - 2
+    weight, f = images.weight(weight), data.direct
+    if settings.bounds is not None:
+        lower, upper = (b if not hasattr(b, "shape") else images.companion(b, "bounds") for b in checked_bounds(settings.bounds))
+        f = bounds_alone(lower, upper) if f is None else Bounded(f, lower, upper)
+    g, K = _regularizer(images, weight, settings)
+    if settings.regularizer in ("wavelet", "tv_wavelet") and f is None:
+        # An orthogonal transform keeps the prox, so the wavelet term needs no dual variable.
+        f, g, K = (g @ K, None, None) if isinstance(K, Wavelet) else (g.functions[1] @ K.blocks[1], g.functions[0], K.blocks[0])
+    start: Any = x0
+    smooth = data.smooth
+    if settings.regularizer == "tgv":
+        start = (x0, x0.new_zeros((len(x0), ndim, *x0.shape[1:])))
+        f = SeparableSum(f or Zero(), Zero())
+        smooth = smooth and SeparableSum(smooth, Zero())
+    if data.composite is not None:
+        g, K = _stacked(g, K, *data.composite)
+    if "smooth" in options and (smooth is not None or isinstance(start, tuple)):
+        raise ValueError("smooth= cannot be added to this problem; state the whole problem for solve instead")
+    return solve_reshaped(images, f, g, K, start, {"smooth": smooth, **options})
+
+
+def solve_reshaped(images: Images, f: Any, g: Any, K: Any, start: Any, options: dict[str, Any]) -> Solution:
+    """`solve`, with x in the caller's shape in the result, the warm start and the callback."""
+    init = options.get("init")
+    if isinstance(init, Solution):
+        options = {**options, "init": _as_start(init, images, start)}
+    if options.get("callback") is not None:
+        callback = options["callback"]
+        options = {**options, "callback": lambda solution: callback(_as_result(solution, images))}
+    return _as_result(solve(f, g, K, start, **options), images)
+
+
+def _regularizer(images: Images, weight: Tensor | float, settings: Settings) -> tuple[Any, Any]:
+    name, x0 = settings.regularizer, images.data
+    ndim, is_map = x0.ndim - 2, isinstance(weight, Tensor)
+    gradient = Gradient(ndim, settings.boundary)
+    spread = weight[:, None] if isinstance(weight, Tensor) else weight
+    if name in ("wavelet", "tv_wavelet"):
+        if isinstance(weight, Tensor) and any(length > 1 for length in weight.shape[2:]):
+            raise ValueError("wavelet coefficients are not pixels, so weight cannot be a map; pass one per sample")
+        wavelet = Wavelet(settings.wavelet, settings.levels, ndim)
+        if name == "wavelet":
+            return L1(weight), wavelet
+        return SeparableSum(L21(spread, (1, 2)), L1(weight * settings.wavelet_ratio)), Stack(gradient, wavelet)
+    if name == "tv_aniso":
+        return L1(spread), gradient
+    if is_map and spread.shape[2] > 1:  # type: ignore[union-attr]
+        if name != "tv":
+            raise ValueError(f"the channels of {name!r} share one norm, so weight must be the same for all of them")
+        return L21(1.0, (1, 2)), Diagonal(spread) @ gradient
+    if name == "tgv":
+        second = L21(spread * settings.tgv_ratio, (1, 2))
+        return SeparableSum(L21(spread, (1, 2)), second), SecondOrder(ndim, settings.boundary)
+    if name == "tv":
+        return L21(spread, (1, 2)), gradient
+    delta = HUBER_SHARE * _deviation(x0) if settings.delta is None else images.weight(settings.delta, "delta")
+    return Huber(spread, delta[:, None] if isinstance(delta, Tensor) else delta, (1, 2)), gradient
+
+
+def _deviation(x: Tensor) -> Tensor:
+    axes = tuple(range(1, x.ndim))
+    centred = x - x.mean(axes, keepdim=True)
+    return torch.linalg.vector_norm(centred, dim=axes, keepdim=True) / x[0].numel() ** 0.5
+
+
+def _stacked(g: Any, K: Any, function: Function, operator: LinearOperator) -> tuple[Function, LinearOperator]:
+    if g is None:
+        return function, operator
+    functions, rows = (g.functions, K.rows) if isinstance(K, Block) else ([g], [[K]])
+    return SeparableSum(*functions, function), Block([*rows, [operator] + [None] * (len(rows[0]) - 1)])
+
+
+def _as_result(solution: Solution, images: Images) -> Solution:
+    if isinstance(solution.x, tuple):
+        return replace(solution, x=images.restore(solution.x[0]), auxiliary=solution.x[1])
+    return replace(solution, x=images.restore(solution.x))
+
+
+def _as_start(init: Solution, images: Images, start: Any) -> Solution:
+    if not isinstance(init.x, Tensor) or tuple(init.x.shape) != images.shape:
+        raise ValueError(f"init.x has shape {tree.shapes(init.x)}, but this problem's x has {images.shape}")
+    x = init.x.reshape(images.data.shape)
+    return replace(init, x=(x, init.auxiliary) if isinstance(start, tuple) and init.auxiliary is not None else x)
+
+

@@ -1,0 +1,133 @@
+"""Checking and normalising the arguments of `solve`."""
+
+import itertools
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import (
+    as_data,
+    as_tensor,
+    is_number,
+    is_traced,
+    readable,
+    require_broadcast,
+    require_device,
+    require_finite,
+    require_nonnegative,
+    widen,
+)
+from torchpdhg._tree import Tree
+from torchpdhg.functions import Box, Function, Prox, SeparableSum, Zero
+from torchpdhg.operators import Custom, Identity, LinearOperator, Matrix, Stack, check_adjoint
+from torchpdhg.solvers.solution import Solution
+
+
+def as_variable(x0: Any) -> Tree:
+    if isinstance(x0, list) and x0 and all(isinstance(part, Tensor) for part in x0):
+        x0 = tuple(x0)
+    if isinstance(x0, tuple) and not x0:
+        raise ValueError("x0 is an empty tuple; pass a tensor, or a tuple of tensors")
+    x = tree.apply(lambda part: as_data(part, "x0"), x0)
+    lead = tree.first(x)
+    for leaf in tree.leaves(x):
+        if leaf.ndim == 0 or leaf.shape[0] != lead.shape[0]:
+            raise ValueError(f"x0 has shape {tree.shapes(x)}; every tensor needs the same batch axis first")
+        require_device(leaf, "a part of x0", lead, "its first part")
+    return x
+
+
+def as_function(function: Any, name: str) -> Function:
+    if function is None:
+        return Zero()
+    if isinstance(function, Function):
+        return function
+    if isinstance(function, (tuple, list)):
+        return SeparableSum(*[as_function(part, name) for part in function])
+    if callable(function) and not isinstance(function, (LinearOperator, type)):
+        return Prox(function)
+    raise TypeError(f"{name} must be a Function, a prox(x, step), a tuple of them or None, not {function!r:.60}")
+
+
+def as_operator(operator: Any, x: Tree) -> LinearOperator:
+    if operator is None:
+        return Identity()
+    if isinstance(operator, LinearOperator) and type(operator).adjoint is not LinearOperator.adjoint:
+        return operator
+    if isinstance(operator, (tuple, list)):
+        return Stack(*[as_operator(part, x) for part in operator])
+    if isinstance(operator, (Function, type)):
+        raise TypeError(f"K must be an operator, not {operator!r:.60}; the order is solve(f, g, K, x0)")
+    return Custom(operator, like=x) if callable(operator) else Matrix(operator)
+
+
+def check_terms(terms: dict[str, nn.Module | None], x: Tree, synchronise: bool) -> None:
+    """Look at every tensor that the terms hold; parameters may have moved since they were built."""
+    lead = tree.first(x)
+    for name, term in terms.items():
+        for module in () if term is None else term.modules():
+            weights = module.__dict__.get("_weight_names", ())
+            for key, value in itertools.chain(module._parameters.items(), module._buffers.items()):
+                if value is None:
+                    continue
+                label = f"{key} of {type(module).__name__} in {name}"
+                require_device(value, label, lead, "x0")
+                if key in weights:
+                    require_nonnegative(value, label, synchronise=synchronise)
+                elif not isinstance(module, Box):
+                    require_finite(value, label, synchronise=synchronise)
+
+
+def check_own_operator(operator: LinearOperator, x: Tree, synchronise: bool) -> None:
+    """A wrong adjoint would give a wrong answer with a valid-looking certificate."""
+    lead = tree.first(x)
+    if (readable(lead) or (synchronise and not is_traced(lead))) and operator._opaque():
+        check_adjoint(operator, x, tol=max(1e4 * tree.eps(x), 1e-5))
+
+
+def as_step(step: Any, name: str, like: Tree) -> Tree:
+    if step is None:
+        return None
+    if isinstance(step, tuple):
+        if not isinstance(like, tuple) or len(step) != len(like):
+            raise ValueError(f"{name} is a tuple of {len(step)}, but its variable has shape {tree.shapes(like)}")
+        return tuple(as_step(part, name, variable) for part, variable in zip(step, like, strict=True))
+    if not is_number(step):
+        step = as_tensor(step, name)
+        for leaf in tree.leaves(like):
+            require_device(step, name, leaf, "x0")
+            require_broadcast(tree.spread(step, leaf), name, leaf.shape, "its variable")
+    require_nonnegative(step, name)
+    if (readable(step) and not step.all()) if isinstance(step, Tensor) else step == 0:
+        raise ValueError(f"{name} must be positive; leave it out to have it chosen")
+    return step if isinstance(step, Tensor) else float(step)
+
+
+def warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
+    if not isinstance(init, Solution):
+        raise TypeError(f"init must be the Solution of an earlier solve, not {type(init).__name__}")
+    if tree.shapes((init.x, init.y)) != tree.shapes((x, y)):
+        raise ValueError(
+            f"init has x and y of shapes {tree.shapes((init.x, init.y))}, but this problem needs "
+            f"{tree.shapes((x, y))}; pass the solution of a problem of the same form"
+        )
+
+    def adopt(old: Tensor, like: Tensor) -> Tensor:
+        require_device(old, "init", like, "x0")
+        require_finite(old, "init")
+        # Detached: the earlier solve's graph may be gone, and should not grow from step to step.
+        return widen(old.detach()).to(like.dtype)
+
+    return tree.apply(adopt, (init.x, init.y), (x, y))
+
+
+def poisoned(x: Tree, terms: list[nn.Module | None]) -> Tree:
+    """Where weights cannot be read without a synchronisation, a negative one turns the result into NaN."""
+    for module in (m for term in terms if term is not None for m in term.modules()):
+        for name in module.__dict__.get("_weight_names", ()):
+            value = getattr(module, name)
+            if isinstance(value, Tensor) and not readable(value):
+                x = tree.scale(x, torch.where((value < 0).any(), torch.nan, 1.0))
+    return x

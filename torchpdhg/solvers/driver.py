@@ -1,0 +1,126 @@
+"""The one loop: it advances a method, and stops each sample when that sample is done."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchpdhg import _tree as tree
+from torchpdhg._tree import Tree
+from torchpdhg.solvers.certificate import Certifier, Verdict
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.solution import Solution
+
+Observer = Callable[[Solution], Any]
+
+
+class Outcome(NamedTuple):
+    """Each sample as it was when it stopped."""
+
+    x: Tree
+    y: Tree
+    iterations: Tensor
+    verdict: Verdict
+
+
+class Driver:
+    """Runs one method on one problem."""
+
+    def __init__(self, problem: Problem, method: Method, tol: float, max_iter: int, check_every: int | None) -> None:
+        self.problem, self.method = problem, method
+        self.tol, self.max_iter, self.check_every = tol, max_iter, check_every
+
+    def advance(self, state: State, until: int, measure: bool = False) -> State:
+        method, problem = self.method, self.problem
+        while state.iteration < until:
+            if method.adaptive and state.iteration > 0 and state.iteration % REVIEW_EVERY == 0:
+                state = method.review(problem, state)
+            stride = REVIEW_EVERY if method.adaptive else problem.longest_run
+            end = min(until, (state.iteration // stride + 1) * stride)
+            state = method.advance(problem, state, end - state.iteration, measure and end == until)
+        return state
+
+    def next_check(self, iteration: int) -> int:
+        """The schedule depends on the count alone, so no sample's result depends on its batch mates."""
+        # Spacing the tests at a tenth of the count bounds both their cost and the overshoot.
+        spacing = self.check_every or REVIEW_EVERY * min(max(iteration // 100, 1), 20)
+        return min(iteration + spacing, self.max_iter)
+
+    def judge(self, state: State, certifier: Certifier) -> Outcome:
+        x, y = self.method.result(self.problem, state)
+        with torch.no_grad():
+            verdict = certifier(x, y, state.tau, state.sigma, state.measures)
+        count = torch.full(verdict.converged.shape, state.iteration, device=verdict.converged.device)
+        return Outcome(x, y, count, verdict)
+
+    def solution(self, outcome: Outcome, state: State) -> Solution:
+        verdict = outcome.verdict
+        steps = tree.detach((state.tau, state.sigma))
+        return Solution(
+            outcome.x,
+            outcome.y,
+            verdict.converged,
+            outcome.iterations,
+            *verdict[1:],
+            *steps,
+            self.method.name,
+            self.problem.backend,
+        )
+
+    def run(self, state: State, observers: list[Observer], warm: bool) -> tuple[Outcome, State]:
+        """Iterate with stopping tests. The host waits for the device only at those."""
+        certifier = Certifier(self.problem, self.tol)
+        finished: Outcome | None = None
+        done: Tensor | None = None
+        # A warm start may be good enough as it is.
+        target = 0 if warm and self.tol > 0 else self.next_check(0)
+        while True:
+            state = self.advance(state, target, measure=True)
+            outcome = self.judge(state, certifier)
+            if finished is not None and done is not None:
+                outcome = _merge(done, finished, outcome)
+            verdict = outcome.verdict
+            done = (verdict.converged & (self.tol > 0)) | ~(verdict.primal_residual < math.inf)
+            stopped = [observer(self.solution(outcome, state)) is True for observer in observers]
+            count = int(done.sum()) if self.tol > 0 else 0
+            if count == len(done) or state.iteration >= self.max_iter or any(stopped):
+                return outcome, state
+            finished, target = outcome if count else None, self.next_check(state.iteration)
+            del outcome
+
+    def run_checkpointed(self, state: State, iterations: Tensor | None = None) -> tuple[Tree, Tree, State]:
+        """Iterate with autograd, keeping about √N states and recomputing the rest in the backward pass.
+
+        `iterations` replays an earlier `run`, whose samples stopped at those counts.
+        """
+        stops = [self.max_iter] if iterations is None else sorted(set(iterations.tolist()))
+        span = REVIEW_EVERY * math.ceil(math.sqrt(stops[-1]) / (2 * REVIEW_EVERY))
+
+        def segment(state: State, until: int) -> State:
+            while state.iteration < until:
+                replayed = until if iterations is None else min(until, self._check_after(state.iteration))
+                state = self.advance(state, replayed)
+            return state
+
+        result = None
+        for stop in stops:
+            while state.iteration < stop:
+                until = min(stop, (state.iteration // span + 1) * span)
+                state = checkpoint(segment, state, until, use_reentrant=False, preserve_rng_state=False)
+            here = self.method.result(self.problem, state)
+            result = here if result is None or iterations is None else tree.where(iterations < stop, result, here)
+        assert result is not None
+        return *result, state
+
+    def _check_after(self, iteration: int) -> int:
+        """A relaxed method ends each run with a plain step, so a replay must break where the tests did."""
+        return self.max_iter if self.check_every is None else (iteration // self.check_every + 1) * self.check_every
+
+
+def _merge(done: Tensor, finished: Outcome, current: Outcome) -> Outcome:
+    x, y, iterations, verdict = tree.where(done, tuple(finished), tuple(current))
+    return Outcome(x, y, iterations, Verdict(*verdict))

@@ -1,0 +1,104 @@
+"""Gradients at the solution, in memory that does not grow with the iterations.
+
+A solution z is a fixed point of the iteration S, so a cotangent v gives the parameters (∂S/∂θ)ᵀu, where
+u = v + (∂S/∂z)ᵀu. That system is singular when the dual is not unique, as with TV; averaged iterations
+converge on it all the same, where a Krylov method can break down.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import is_traced
+from torchpdhg._tree import Tree
+from torchpdhg.solvers.problem import Problem, Step
+from torchpdhg.solvers.solution import ConvergenceWarning
+
+# Iterations in S: more make each product with its Jacobian cheaper per iteration, and cost memory.
+RUN = {"torch": 4, "fused": 10}
+RELAXATION = 1.8
+# Used when tol=0 gives no accuracy to aim at.
+DEFAULT_TOL = 1e-4
+LEAST_ITERATIONS = 20_000
+
+
+def attach_implicit_gradient(
+    problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree, tol: float, max_iter: int
+) -> tuple[Tree, Tree]:
+    """(x, y) with their values unchanged, and a graph to whatever the problem's terms depend on."""
+    tau, sigma, solution = tree.detach((tau, sigma, (x, y)))
+    if torch.compiler.is_compiling() or is_traced(tree.first(x)):
+        raise ValueError("the implicit gradient cannot be traced; use tol=0 with grad='unroll'")
+    if not any(leaf.requires_grad for leaf in tree.leaves(_iterate(problem, solution, tau, sigma, 1))):
+        return solution
+    length = RUN["torch" if problem.h is not None or not problem.whole else "fused"]
+
+    def iteration(z: Tree) -> Tree:
+        return _iterate(problem, z, tau, sigma, length)
+
+    def invert(cotangent: Tree) -> Tree:
+        accuracy = max(0.1 * math.sqrt(tol or DEFAULT_TOL), 100 * tree.eps(x))
+        limit = max(max_iter, LEAST_ITERATIONS) // length
+        return _solve_adjoint(iteration, solution, cotangent, (tau, sigma), accuracy, limit)
+
+    return tree.rebuild(solution, _AtSolution.apply(solution, invert, *tree.leaves(iteration(solution))))
+
+
+def _iterate(problem: Problem, z: Tree, tau: Tree, sigma: Tree, count: int) -> Tree:
+    if problem.h is None:
+        return problem.iterate(*z, tau, sigma, [Step(relaxation=RELAXATION)] * (count - 1) + [Step()])[:2]
+    for _ in range(count):
+        z = problem.fixed_point_step(*z, tau, sigma)
+    return z
+
+
+def _solve_adjoint(
+    iteration: Callable[[Tree], Tree], z: Tree, cotangent: Tree, steps: Tree, accuracy: float, limit: int
+) -> Tree:
+    with torch.enable_grad():
+        inputs = [leaf.detach().requires_grad_() for leaf in tree.leaves(z)]
+        outputs = tree.leaves(iteration(tree.rebuild(z, inputs)))
+    live = [index for index, output in enumerate(outputs) if output.requires_grad]
+
+    def size(v: Tree) -> Tensor:
+        return tree.dot(tree.scale(v, steps), v).sqrt()
+
+    # The terms of the series u = Σ (Jᵀ)ᵏv, each of which is the residual of the sum before it.
+    total = term = cotangent
+    enough = accuracy * size(cotangent)
+    active = enough > 0
+    for _ in range(limit):
+        seeds = tree.leaves(term)
+        pulled = torch.autograd.grad(
+            [outputs[i] for i in live], inputs, [seeds[i] for i in live], retain_graph=True, materialize_grads=True
+        )
+        term = tree.rebuild(z, pulled)
+        total = tree.add_scaled(total, active.double(), term)
+        active = active & (size(term) > enough)
+        if not active.any():
+            return total
+    warnings.warn(
+        f"the implicit gradient of {int(active.sum())} sample(s) did not converge: the solution may not be "
+        "unique, or not differentiable here. Lower tol, raise max_iter, or use grad='checkpoint'.",
+        ConvergenceWarning,
+        stacklevel=2,
+    )
+    return total
+
+
+class _AtSolution(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, solution: Tree, invert: Callable[[Tree], Tree], *iterated: Tensor) -> Any:
+        ctx.invert, ctx.structure = invert, tree.apply(lambda _: None, solution)
+        return tuple(leaf.clone() for leaf in tree.leaves(solution))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        return None, None, *tree.leaves(ctx.invert(tree.rebuild(ctx.structure, grads)))

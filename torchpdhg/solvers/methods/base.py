@@ -1,0 +1,123 @@
+"""What every method is: `init` and `step` on an explicit state."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from torchpdhg._tree import Tree
+from torchpdhg.solvers.problem import Measures, Problem, Step
+from torchpdhg.solvers.steps import Geometry, complete_steps
+
+# Adaptive methods look at their progress this often.
+REVIEW_EVERY = 10
+
+
+class Start(NamedTuple):
+    """The first iterates, the caller's steps if any, and whether the iterates come from an earlier solve."""
+
+    x: Tree
+    y: Tree
+    tau: Tree | None
+    sigma: Tree | None
+    warm: bool
+
+    @property
+    def has_steps(self) -> bool:
+        return self.tau is not None or self.sigma is not None
+
+
+class State(NamedTuple):
+    """`tau` and `sigma` are always valid primal-dual steps: the certificate and implicit gradient use them."""
+
+    x: Tree
+    y: Tree
+    tau: Tree
+    sigma: Tree
+    memory: Any = None
+    iteration: int = 0
+    # Whether the dual is ready for a primal update, or still needs its opening step.
+    opened: bool = True
+    measures: Measures | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method holds only its options. The driver owns the loop, batching, stopping and gradients."""
+
+    name: ClassVar[str]
+    adaptive: ClassVar[bool] = False
+    # Whether it calls `Problem.ascend`, which a kernel can run.
+    uses_dual_update: ClassVar[bool] = True
+
+    def check(self, problem: Problem) -> None:
+        """Raise `ValueError`, naming a method that fits, if this one does not."""
+        if problem.h is not None:
+            raise self.misfit("it has no gradient step for smooth=", "pdfp")
+
+    def misfit(self, reason: str, alternative: str) -> ValueError:
+        return ValueError(f"method {self.name!r} does not fit this problem: {reason}; use method={alternative!r}")
+
+    def init(self, problem: Problem, start: Start) -> State:
+        raise NotImplementedError
+
+    def step(self, problem: Problem, state: State) -> State:
+        raise NotImplementedError
+
+    def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+        """Take `count` steps; `measure` says that a stopping test follows."""
+        for _ in range(count):
+            state = self.step(problem, state)._replace(iteration=state.iteration + 1)
+        return state
+
+    def review(self, problem: Problem, state: State) -> State:
+        """Adapt, after every `REVIEW_EVERY` iterations of an adaptive method."""
+        return state
+
+    def result(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
+        return state.x, state.y
+
+    def settled_steps(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
+        """Constant steps for the fixed-point map that the implicit gradient inverts."""
+        return state.tau, state.sigma
+
+    def fusable(self, problem: Problem) -> bool:
+        """Whether `advance` runs on `Problem.iterate` with steps that a kernel can take."""
+        return False
+
+
+@dataclass(frozen=True)
+class Scheduled(Method):
+    """A method whose iterations are a list of `Step`s known in advance, which one kernel call can run."""
+
+    def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
+        """The next steps, as multiples of the steps in `state`, and the state that follows them."""
+        return [Step()] * count, state
+
+    def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+        steps, after = self.plan(problem, state, count)
+        opening = [] if state.opened else [Step(tau=0.0)]
+        x, y, measures = problem.iterate(state.x, state.y, state.tau, state.sigma, opening + steps, measure)
+        return after._replace(x=x, y=y, iteration=state.iteration + count, opened=True, measures=measures)
+
+    def fusable(self, problem: Problem) -> bool:
+        return True
+
+
+def relaxed_steps(state: State, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
+    """Every tenth step and the last are unrelaxed: their iterates are prox outputs, and so feasible."""
+    ends = range(state.iteration + 1, state.iteration + count + 1)
+    relaxed, plain = Step(theta=theta, relaxation=relaxation), Step(theta=theta)
+    return [plain if end % REVIEW_EVERY == 0 or end == ends[-1] else relaxed for end in ends]
+
+
+def constant_steps(problem: Problem, start: Start, diagonal: str | None = None, condat: bool = False) -> State:
+    if start.has_steps:
+        tau, sigma = complete_steps(problem, start.y, start.tau, start.sigma, condat)
+    else:
+        geometry = Geometry(problem, start.y, diagonal)
+        tau, sigma = geometry.steps(geometry.first_scales(), condat)
+    return State(start.x, start.y, tau, sigma, opened=start.warm)
+
+
+def require_relaxation(relaxation: float) -> None:
+    if not 0 < relaxation < 2:
+        raise ValueError(f"relaxation must lie strictly between 0 and 2, not {relaxation}")

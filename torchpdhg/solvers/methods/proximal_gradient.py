@@ -1,0 +1,138 @@
+"""Proximal gradient steps on the primal or on the dual, with optional momentum."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import readable
+from torchpdhg._tree import Tree
+from torchpdhg.functions import Zero
+from torchpdhg.solvers.methods.accelerated import constant, is_positive
+from torchpdhg.solvers.methods.base import Method, Start, State
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.steps import SAFETY, SMOOTH_LIMIT, largest_step, operator_norm, shaped, smoothness
+
+# Backtracking starts this many halvings above the step that is known to be safe.
+HALVINGS = 3
+
+
+class Momentum(NamedTuple):
+    """FISTA's extrapolated point, and a weight that resets when a step turns against the motion."""
+
+    point: Tree
+    weight: Tensor
+
+    def after(self, old: Tree, new: Tree) -> "Momentum":
+        moved = tree.sub(new, old)
+        with torch.no_grad():
+            weight = torch.where(tree.dot(tree.sub(self.point, new), moved) > 0, 1.0, self.weight)
+            following = (1 + (1 + 4 * weight**2).sqrt()) / 2
+        return Momentum(tree.add_scaled(new, (weight - 1) / following, moved), following)
+
+
+def _require_at_most(step: Tree, limit: Tensor, name: str, shown: str) -> None:
+    excess = largest_step(step, limit).detach() / limit
+    if readable(excess) and excess.max() > 1.1:
+        raise ValueError(f"{name} is {excess.max():.3g} times its limit {shown}; lower it or leave it out")
+
+
+@dataclass(frozen=True)
+class ForwardBackward(Method):
+    """x⁺ = prox_τf(x − τ∇h(x)) for τ < 2/L, on problems with no g.
+
+    Args:
+        momentum: FISTA, for τ ≤ 1/L (Beck and Teboulle 2009), with O'Donoghue and Candès's gradient restart.
+    """
+
+    momentum: bool = False
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "fista" if self.momentum else "forward_backward"
+
+    def check(self, problem: Problem) -> None:
+        if problem.h is None:
+            raise self.misfit("it needs a smooth= term", "adaptive")
+        if not isinstance(problem.g, Zero):
+            raise self.misfit("it has no step for g(Kx), so g must be None", "pdfp")
+
+    def init(self, problem: Problem, start: Start) -> State:
+        lipschitz = smoothness(problem)
+        assert lipschitz is not None
+        limit = (1 if self.momentum else SMOOTH_LIMIT) / lipschitz
+        tau = shaped(limit if start.tau is None else start.tau, start.x)
+        _require_at_most(tau, limit, "tau", "1/L" if self.momentum else "2/L")
+        sigma = shaped(SAFETY / (largest_step(tau, start.x) * operator_norm(problem) ** 2), start.y)
+        return State(start.x, tree.zeros_like(start.y), tau, sigma, Momentum(start.x, torch.ones_like(limit)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        assert problem.h is not None
+        point = state.memory.point if self.momentum else state.x
+        x = problem.f.prox(tree.add_scaled(point, state.tau, problem.h.gradient(point), -1), state.tau)
+        return state._replace(x=x, memory=state.memory.after(state.x, x) if self.momentum else None)
+
+
+class _Ascent(NamedTuple):
+    momentum: Momentum
+    # The step as a multiple of the safe one.
+    boost: Tensor
+
+
+@dataclass(frozen=True)
+class DualProximalGradient(Method):
+    """x = ∇f*(−Kᴴy), y⁺ = prox_σg*(y + σKx), for a μ-strongly convex f and σ ≤ μ/‖K‖² (Tseng 1991).
+
+    It is dual ascent when g is a constraint, and dual decomposition when f is also separable.
+
+    Args:
+        momentum: FISTA's momentum on the dual (Beck and Teboulle 2014).
+        backtracking: Start from eight times the safe step, and halve it where the curvature demands.
+    """
+
+    name = "dual_proximal_gradient"
+    momentum: bool = True
+    backtracking: bool = False
+
+    def check(self, problem: Problem) -> None:
+        Method.check(self, problem)
+        if not is_positive(problem.f.strong_convexity(problem.like)):
+            raise self.misfit("it needs f strongly convex", "adaptive")
+
+    def init(self, problem: Problem, start: Start) -> State:
+        one = tree.filled(start.x, 1.0)
+        convexity = one * constant(problem.f.strong_convexity(start.x))
+        safe = convexity / operator_norm(problem) ** 2
+        sigma = shaped(safe if start.sigma is None else start.sigma, start.y)
+        _require_at_most(sigma, safe if self.momentum else SMOOTH_LIMIT * safe, "sigma", "μ/‖K‖²")
+        tau = shaped(SAFETY * safe / (convexity * largest_step(sigma, start.y).detach()), start.x)
+        memory = _Ascent(Momentum(start.y, one), one * 2**HALVINGS if self.backtracking else one)
+        try:
+            return State(self._primal(problem, start.y), start.y, tau, sigma, memory)
+        except NotImplementedError as error:
+            raise self.misfit(str(error), "accelerated") from None
+
+    @staticmethod
+    def _primal(problem: Problem, y: Tree) -> Tree:
+        return problem.f._argmax(tree.scale(problem.adjoint(y), -1.0))
+
+    def step(self, problem: Problem, state: State) -> State:
+        momentum, boost = state.memory
+        point = momentum.point if self.momentum else state.y
+        at_point = self._primal(problem, point) if self.momentum else state.x
+        for _ in range(HALVINGS + 1 if self.backtracking else 1):
+            sigma = tree.apply(lambda leaf, s, boost=boost: s * tree.spread(boost, leaf), point, state.sigma)
+            y = problem.ascend(point, at_point, sigma)
+            x = self._primal(problem, y)
+            if self.backtracking:
+                with torch.no_grad():
+                    moved = tree.sub(y, point)
+                    curvature = tree.dot(problem.K(tree.sub(at_point, x)), moved)
+                    too_long = (boost > 1) & (curvature > tree.dot(tree.divide(moved, sigma), moved))
+                if readable(too_long) and not too_long.any():
+                    break
+                boost = torch.where(too_long, boost / 2, boost)
+        momentum = momentum.after(state.y, y) if self.momentum else momentum
+        return state._replace(x=x, y=y, memory=_Ascent(momentum, boost))

@@ -1,0 +1,81 @@
+"""Restarted Halpern PDHG."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._tree import Tree
+from torchpdhg.solvers.methods.adaptive import balanced_start
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, Start, State
+from torchpdhg.solvers.problem import Problem, Step
+from torchpdhg.solvers.steps import Geometry, Scales
+
+# Restart when the error has fallen to SUFFICIENT; or to NECESSARY and is rising; or the run is this share
+# of all iterations (Applegate et al. 2021).
+SUFFICIENT, NECESSARY, LONGEST_SHARE = 0.2, 0.8, 0.36
+
+
+class _Run(NamedTuple):
+    geometry: Geometry
+    scales: Scales
+    anchor: tuple[Tree, Tree]
+    point: tuple[Tree, Tree]
+    moved: tuple[Tree, Tree]
+    length: Tensor
+    first_error: Tensor
+    last_error: Tensor
+
+
+@dataclass(frozen=True)
+class Restarted(Method):
+    """z⁺ = (k·(2T(z) − z) + z₀)/(k + 1) for the PDHG map T, restarted as it gains (Lu and Yang 2024).
+
+    Each restart also rebalances the steps. It converges linearly on linear programs and matrix games, where
+    the plain iterates circle the solution.
+    """
+
+    name = "restarted"
+    adaptive = True
+
+    def init(self, problem: Problem, start: Start) -> State:
+        state, geometry, scales = balanced_start(self, problem, start)
+        point, zero = (start.x, start.y), tree.filled(start.x, 0.0)
+        return state._replace(memory=_Run(geometry, scales, point, point, point, zero, zero, zero + math.inf))
+
+    def step(self, problem: Problem, state: State) -> State:
+        run: _Run = state.memory
+        x, y = problem.step(*run.point, state.tau, state.sigma, Step())
+        moved, length = tree.sub((x, y), run.point), run.length + 1
+        if state.iteration % REVIEW_EVERY == 0:
+            run = run._replace(first_error=torch.where(length == 1, _error(state, moved), run.first_error))
+        point = tree.blend(tree.add((x, y), moved), run.anchor, 1 / (length + 1))
+        return state._replace(x=x, y=y, memory=run._replace(point=point, moved=moved, length=length))
+
+    def review(self, problem: Problem, state: State) -> State:
+        run: _Run = state.memory
+        here, error = (state.x, state.y), _error(state, run.moved)
+        restart = (
+            (error <= SUFFICIENT * run.first_error)
+            | ((error <= NECESSARY * run.first_error) & (error > run.last_error))
+            | (run.length >= LONGEST_SHARE * state.iteration)
+        )
+        balanced = run.geometry.rebalanced(run.scales, *tree.sub(here, run.anchor))
+        scales = Scales(*tree.where(restart, tuple(balanced), tuple(run.scales)))
+        run = run._replace(
+            scales=scales,
+            anchor=tree.where(restart, here, run.anchor),
+            point=tree.where(restart, here, run.point),
+            length=run.length * ~restart,
+            last_error=torch.where(restart, math.inf, error),
+        )
+        tau, sigma = run.geometry.steps(scales)
+        return state._replace(tau=tau, sigma=sigma, memory=run)
+
+
+def _error(state: State, moved: Tree) -> Tensor:
+    with torch.no_grad():
+        return tree.dot(tree.divide(moved, (state.tau, state.sigma)), moved).sqrt()

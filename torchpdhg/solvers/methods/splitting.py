@@ -1,0 +1,139 @@
+"""Douglas-Rachford and ADMM."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._linalg import quantise
+from torchpdhg._tree import Tree
+from torchpdhg.functions import SquaredL2
+from torchpdhg.functions.quadratic import solve_shifted
+from torchpdhg.operators.base import Inverse
+from torchpdhg.solvers.methods.adaptive import EPOCH_SHARE
+from torchpdhg.solvers.methods.base import Method, Start, State, require_relaxation
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.steps import SAFETY, Geometry, largest_step, operator_norm, shaped
+
+
+def _is_unitary(problem: Problem, y: Tree) -> bool:
+    return problem.K._unitary and tree.first(y).dtype == tree.first(problem.like).dtype
+
+
+def _penalty(problem: Problem, start: Start) -> Tensor:
+    """The (B,) penalty, which plays the part of σ."""
+    if start.sigma is not None:
+        return largest_step(start.sigma, start.y)
+    if start.tau is not None:
+        return 1 / (largest_step(start.tau, start.x) * operator_norm(problem) ** 2)
+    geometry = Geometry(problem, start.y)
+    return largest_step(geometry.steps(geometry.first_scales())[1], start.y)
+
+
+def _with_penalty(state: State, penalty: Tensor, norm: Tensor | float) -> State:
+    return state._replace(tau=shaped(SAFETY / (penalty * norm**2), state.x), sigma=shaped(penalty, state.y))
+
+
+@dataclass(frozen=True)
+class DouglasRachford(Method):
+    """x = prox_τf(z), z⁺ = z + relaxation·(prox_τg(2x − z) − x), for any τ > 0 (Lions and Mercier 1979).
+
+    K must be the identity or unitary, so that g∘K has a prox.
+    """
+
+    name = "douglas_rachford"
+    relaxation: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_relaxation(self.relaxation)
+
+    def init(self, problem: Problem, start: Start) -> State:
+        if not _is_unitary(problem, start.y):
+            raise self.misfit("it needs a prox of g∘K, so K must be the identity or unitary", "admm")
+        penalty = _penalty(problem, start)
+        z = tree.add_scaled(start.x, 1 / penalty, problem.adjoint(start.y), -1)
+        return _with_penalty(State(start.x, start.y, None, None, (z, shaped(1 / penalty, z))), penalty, 1.0)
+
+    def step(self, problem: Problem, state: State) -> State:
+        z, tau = state.memory
+        x = problem.f.prox(z, tau)
+        y = problem.ascend(tree.zeros_like(state.y), tree.blend(z, x, 2.0), state.sigma)
+        # By Moreau's identity, prox_τg(2x − z) is 2x − z − τKᴴy.
+        target = tree.add_scaled(x, tau, problem.adjoint(y), -1)
+        return state._replace(x=x, y=y, memory=(tree.blend(z, target, self.relaxation), tau))
+
+
+class _Split(NamedTuple):
+    penalty: Tensor
+    norm: Any
+    inverse: Inverse | None
+    # z ≈ Kx; and, when f is split off too, its copy of x is state.x and `multiplier` is that copy's dual.
+    z: Tree
+    multiplier: Tree | None
+    anchor: tuple[Tree, Tree] | None
+    began: int
+
+
+@dataclass(frozen=True)
+class ADMM(Method):
+    """Two-block ADMM on z = Kx, with the penalty `sigma`, adapted for each sample if it is not given.
+
+    The x-step is the prox of f when K is unitary. Otherwise it solves with I + t·KᴴK, by FFT, factorisation
+    or conjugate gradients; unless f is a plain squared error, f then joins g in the second block.
+    """
+
+    name = "admm"
+    uses_dual_update = False
+    adaptive = True
+    relaxation: float = 1.6
+
+    def __post_init__(self) -> None:
+        require_relaxation(self.relaxation)
+
+    def init(self, problem: Problem, start: Start) -> State:
+        f, unitary = problem.f, _is_unitary(problem, start.y)
+        direct = unitary or (isinstance(f, SquaredL2) and not isinstance(f.weight, Tensor) and f.weight > 0)
+        with torch.no_grad():
+            inverse = None if unitary else problem.K._inverse(start.x)
+        multiplier = None if direct else tree.scale(problem.adjoint(start.y), -1.0)
+        z, penalty, norm = problem.K(start.x), _penalty(problem, start), operator_norm(problem)
+        anchor = None if start.has_steps else tree.detach((z, start.y))
+        memory = _Split(penalty, norm, inverse, z, multiplier, anchor, 0)
+        return _with_penalty(State(start.x, start.y, None, None, memory), penalty, norm)
+
+    def step(self, problem: Problem, state: State) -> State:
+        split: _Split = state.memory
+        penalty, f, multiplier = split.penalty, problem.f, split.multiplier
+        pull = problem.adjoint(tree.add_scaled(split.z, 1 / penalty, state.y, -1))
+        if split.inverse is None:
+            x = result = f.prox(pull, shaped(1 / penalty, pull))
+        elif multiplier is None:
+            t = penalty / f.lipschitz(state.x)  # type: ignore[operator]
+            rhs = tree.add_scaled(f._argmax(tree.zeros_like(pull)), t, pull)
+            x = result = solve_shifted(problem.K, split.inverse, rhs, t)
+        else:
+            # The copy of x gets a penalty that weighs like K's.
+            copy_penalty = 0.1 * penalty * split.norm**2
+            t = penalty / copy_penalty
+            rhs = tree.add_scaled(tree.add_scaled(state.x, 1 / copy_penalty, multiplier, -1), t, pull)
+            x = solve_shifted(problem.K, split.inverse, rhs, t)
+            mixed = tree.add_scaled(tree.blend(state.x, x, self.relaxation), 1 / copy_penalty, multiplier)
+            result = f.prox(mixed, shaped(1 / copy_penalty, x))
+            multiplier = tree.scale(tree.sub(mixed, result), copy_penalty)
+        ascent = tree.add_scaled(state.y, state.sigma, tree.blend(split.z, problem.K(x), self.relaxation))
+        y = problem.g.prox_conjugate(ascent, state.sigma)
+        z = tree.divide(tree.sub(ascent, y), state.sigma)
+        return state._replace(x=result, y=y, memory=split._replace(z=z, multiplier=multiplier))
+
+    def review(self, problem: Problem, state: State) -> State:
+        split: _Split = state.memory
+        if split.anchor is None or state.iteration - split.began < EPOCH_SHARE * state.iteration:
+            return state
+        here = tree.detach((split.z, state.y))
+        moved_z, moved_y = map(tree.norm, tree.sub(here, split.anchor))
+        change = tree.ratio(moved_y, moved_z * split.penalty * (moved_y > 0), 1.0)
+        penalty = split.penalty * quantise(change.sqrt().clamp(0.25, 4), 4)
+        memory = split._replace(penalty=penalty, anchor=here, began=state.iteration)
+        return _with_penalty(state._replace(memory=memory), penalty, split.norm)

@@ -1,0 +1,48 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve, or its implicit gradient, stopped short of the tolerance."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The answer and its certificate. Only the variables carry gradients.
+
+    Attributes:
+        x: The primal solution.
+        y: The dual solution, shaped as Kx.
+        converged: (B,) whether each sample met the tolerance.
+        iterations: (B,) iterations that each sample took.
+        objective: (B,) float64; NaN if a function gives no value. A constraint in g counts as met.
+        gap: (B,) float64 bound on the objective's distance from the optimum; NaN where there is none.
+        primal_residual: (B,) ‖x − prox_τf(x − τ(Kᴴy + ∇h(x)))‖ / τ.
+        dual_residual: (B,) ‖y − prox_σg*(y + σKx)‖ / σ.
+        tau, sigma: The steps when the last sample stopped.
+        method: The method that ran.
+        backend: `"fused"` if a kernel ran all or part of each iteration, else `"torch"`.
+        auxiliary: TGV's vector field, from the ready-made problems; otherwise None.
+    """
+
+    x: Any
+    y: Any
+    converged: Tensor
+    iterations: Tensor
+    objective: Tensor
+    gap: Tensor
+    primal_residual: Tensor
+    dual_residual: Tensor
+    tau: Any
+    sigma: Any
+    method: str
+    backend: str
+    auxiliary: Any = None
+
+    def __repr__(self) -> str:
+        shown = ("converged", "iterations", "objective", "gap", "method", "backend")
+        return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"

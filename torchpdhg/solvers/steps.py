@@ -1,0 +1,257 @@
+"""Step sizes that converge, from the blocks of K and the distances that the variables have to go.
+
+With block norms Nᵢⱼ, any positive scales aⱼ for the primal blocks and bᵢ for the dual ones give
+
+    τⱼ = aⱼ / Σᵢ Nᵢⱼ·bᵢ,    σᵢ = bᵢ / Σⱼ Nᵢⱼ·aⱼ,
+
+for which ‖Σ^½ K T^½‖ ≤ 1 by Schur's test. The error bound of PDHG is least when each scale is its block's
+distance from the solution, so one rule sets the primal/dual ratio and balances stacked blocks.
+"""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import readable
+from torchpdhg._linalg import LANCZOS_MARGIN, norm_bound, quantise
+from torchpdhg._tree import Tree
+from torchpdhg.functions import Function, SeparableSum
+from torchpdhg.operators import Block
+from torchpdhg.operators.block import norm_table
+from torchpdhg.solvers.problem import Problem
+
+SAFETY = 0.995
+# τ·L may come this close to 2.
+SMOOTH_LIMIT = 1.9
+DIAGONAL_RULES = ("pock-chambolle", "equilibrate")
+
+
+class Scales(NamedTuple):
+    primal: Tensor
+    dual: Tensor
+
+
+class Side(NamedTuple):
+    """The primal or the dual variable: its function, an example, its diagonal steps and its block count."""
+
+    function: Function
+    like: Tree
+    diagonal: Tree | None
+    blocks: int
+
+    def split(self, variable: Tree) -> tuple[Tree, ...]:
+        return variable if self.blocks > 1 else (variable,)
+
+    def parts(self) -> list[tuple[Any, Tree]]:
+        functions: Any = self.function.functions if self.blocks > 1 else [self.function]
+        return list(zip(functions, self.split(self.like), strict=True))
+
+    def distances(self, variable: Tree) -> Tensor:
+        """(B, blocks) norms in the metric of the diagonal steps."""
+        if self.diagonal is not None:
+            variable = tree.apply(lambda v, d: v * d.rsqrt(), variable, self.diagonal)
+        return torch.stack([tree.norm(part) for part in self.split(variable)], 1)
+
+    def unit(self) -> Tensor | float:
+        """What a norm of 1 typically is in the metric of the diagonal steps."""
+        if self.diagonal is None:
+            return 1.0
+        return reduce(torch.maximum, [tree.largest(d.rsqrt()) for d in tree.leaves(self.diagonal)])[:, None]
+
+    def steps(self, per_block: Tensor) -> Tree:
+        parts = tuple(
+            tree.apply(lambda leaf, index=index: tree.spread(per_block[:, index], leaf), like)
+            for index, like in enumerate(self.split(self.like))
+        )
+        steps = parts if self.blocks > 1 else parts[0]
+        return steps if self.diagonal is None else tree.apply(torch.mul, steps, self.diagonal)
+
+
+class Geometry:
+    """What the step rule knows of one problem. All of it is constant, and carries no gradient."""
+
+    def __init__(self, problem: Problem, y: Tree, diagonal: str | None = None) -> None:
+        self.problem = problem
+        x, y, K = tree.detach(problem.like), tree.detach(y), problem.K
+        with torch.no_grad():
+            primal, dual = (None, None) if diagonal is None else diagonal_steps(problem, y, diagonal)
+            blocked = diagonal is None and isinstance(K, Block) and _splits(problem.f, K._width)
+            if blocked and isinstance(K, Block) and _splits(problem.g, K._height):
+                height, width = K._height, K._width
+                parts = x if width > 1 else (x,)
+                norms = {(i, j): block.norm(parts[j]) for i, j, block in K._entries()}
+            else:
+                height = width = 1
+                norms = {(0, 0): K.norm(x) if diagonal is None else scaled_norm(problem, primal, dual)}
+            # A zero block allows any step, and must not be divided by.
+            norms = {place: quantise(torch.where(n > 0, n, 1.0), 64) for place, n in norms.items()}
+            self.norms = norm_table(norms, height, width).expand(len(tree.first(x)), height, width)
+            self.primal, self.dual = Side(problem.f, x, primal, width), Side(problem.g, y, dual, height)
+            self.lipschitz = smoothness(problem)
+            if self.lipschitz is not None and primal is not None:
+                self.lipschitz = self.lipschitz * reduce(torch.maximum, map(tree.largest, tree.leaves(primal)))
+
+    def first_scales(self) -> Scales:
+        """A guess that scales with the data, from what the functions say of their sizes and slopes."""
+        problem, x = self.problem, self.primal.like
+        with torch.no_grad():
+            sizes = torch.stack([torch.maximum(f._size(v), tree.norm(v)) for f, v in self.primal.parts()], 1)
+            if problem.h is not None:
+                sizes = _or_else(sizes, problem.h._size(x)[:, None])
+            targets = torch.stack([g._size(v) for g, v in self.dual.parts()], 1)
+            a = _or_else(sizes * self.primal.unit(), self._across(targets / self.dual.unit(), 1))
+            a = _or_else(_or_else(a, self._coupled(a)), 1.0)
+
+            reach = (self.norms @ a[:, :, None])[:, :, 0] * self.dual.unit()
+            slopes = [g._slope(v, reach[:, i]) for i, (g, v) in enumerate(self.dual.parts())]
+            pulls = [f._slope(v, (a / self.primal.unit())[:, j]) for j, (f, v) in enumerate(self.primal.parts())]
+            if problem.h is not None:
+                pulls = [torch.maximum(pull, problem.h._slope(x, sizes[:, 0])) for pull in pulls]
+            b = torch.stack(slopes, 1) * self.dual.unit()
+            b = _or_else(b, self._across(torch.stack(pulls, 1) / self.primal.unit(), 2))
+            b = _or_else(_or_else(b, b.amax(1, keepdim=True)), reach / self.dual.unit())
+        return Scales(quantise(a, 4), quantise(b, 4))
+
+    def _across(self, values: Tensor, axis: int) -> Tensor:
+        """Carry per-block norms through K to the other side."""
+        return tree.ratio(values.unsqueeze(3 - axis), self.norms).amax(axis)
+
+    def _coupled(self, a: Tensor) -> Tensor:
+        return self._across((self.norms @ a[:, :, None])[:, :, 0], 1)
+
+    def steps(self, scales: Scales, condat: bool = False) -> tuple[Tree, Tree]:
+        """τ and σ: for PDFP if there is a smooth term, or with `condat` for Condat-Vũ."""
+        a, b = scales
+        load = (b[:, None] @ self.norms)[:, 0]
+        if self.lipschitz is not None and not condat:
+            a = torch.minimum(a, load * (SMOOTH_LIMIT / self.lipschitz)[:, None])
+        tau, sigma = SAFETY * a / load, SAFETY * b / (self.norms @ a[:, :, None])[:, :, 0]
+        if self.lipschitz is not None and condat:
+            tau = 1 / (1 / tau + self.lipschitz[:, None] / SMOOTH_LIMIT)
+        return self.primal.steps(tau), self.dual.steps(sigma)
+
+    def rebalanced(self, scales: Scales, moved_x: Tree, moved_y: Tree, trust: float = 0.5) -> Scales:
+        """Move the scales towards the distances that the blocks have just travelled."""
+        with torch.no_grad():
+            old = torch.cat(scales, 1)
+            moved = torch.cat([self.primal.distances(moved_x), self.dual.distances(moved_y)], 1)
+            active = (moved > 0) & moved.isfinite()
+            change = torch.where(active, (moved / old).log(), 0.0)
+            change = active * (change - change.sum(1, keepdim=True) / active.sum(1, keepdim=True).clamp_min(1))
+            new = old * quantise((trust * change).clamp(-1.5, 1.5).exp(), 8)
+        return Scales(new[:, : self.primal.blocks], new[:, self.primal.blocks :])
+
+
+def _splits(function: Function, blocks: int) -> bool:
+    return blocks == 1 or isinstance(function, SeparableSum)
+
+
+def _or_else(values: Tensor, fallback: Any) -> Tensor:
+    return torch.where(values > 0, values, fallback)
+
+
+def smoothness(problem: Problem) -> Tensor | None:
+    """The (B,) Lipschitz constant of ∇h, positive even if h is affine."""
+    if problem.h is None:
+        return None
+    with torch.no_grad():
+        constant = problem.h.lipschitz(problem.like)
+    if constant is None:
+        raise ValueError(f"smooth= is {type(problem.h).__name__}, which is not smooth; pass it as f or g")
+    return quantise((tree.filled(problem.like, 0.0) + constant).clamp_min(1e-30), 64)
+
+
+def operator_norm(problem: Problem) -> Tensor | float:
+    """A positive bound on ‖K‖; a plain number when it does not depend on any tensor."""
+    with torch.no_grad():
+        bound = problem.K._bound(problem.like)
+        if bound is not None and not isinstance(bound, Tensor):
+            return bound or 1.0
+        norm = tree.filled(problem.like, 0.0) + (problem.K.norm(problem.like) if bound is None else bound)
+    return quantise(_or_else(norm, 1.0), 64)
+
+
+def scaled_norm(problem: Problem, tau: Tree, sigma: Tree) -> Tensor:
+    """A bound on ‖Σ^½ K T^½‖."""
+    root = tree.apply(lambda step: step**0.5, tau)
+
+    def normal(v: Tree) -> Tree:
+        return tree.scale(problem.adjoint(tree.scale(problem.K(tree.scale(v, root)), sigma)), root)
+
+    return norm_bound(normal, problem.like)
+
+
+def diagonal_steps(problem: Problem, y: Tree, rule: str) -> tuple[Tree, Tree]:
+    """T and Σ from the entries of K, up to a common factor.
+
+    `"columns"`, the automatic choice for a matrix, equilibrates the columns and then the scaled rows.
+    """
+    magnitude = problem.K._magnitude(1 if rule == "pock-chambolle" else 2)
+
+    def ones(like: Tree) -> Tree:
+        return tree.apply(lambda leaf: torch.ones_like(leaf.real), like)
+
+    def inverse(sums: Tensor) -> Tensor:
+        # An empty row or column takes any step; the smallest of the others is a safe one.
+        fallback = _or_else(tree.spread(tree.largest(sums), sums), 1.0)
+        return 1 / quantise(_or_else(sums, fallback), 4)
+
+    tau = problem.f._usable_step(tree.apply(inverse, magnitude.adjoint(ones(y))))
+    weights = tree.apply(torch.mul, ones(problem.like), tau) if rule == "columns" else ones(problem.like)
+    return tau, problem.g._usable_step(tree.apply(inverse, magnitude(weights)))
+
+
+def complete_steps(problem: Problem, y: Tree, tau: Tree, sigma: Tree, condat: bool = False) -> tuple[Tree, Tree]:
+    """Fill in the step that the caller left out, and refuse a pair that cannot converge."""
+    lipschitz, given_both = smoothness(problem), tau is not None and sigma is not None
+    tau, sigma = shaped(tau, problem.like), shaped(sigma, y)
+    numbers = all(not isinstance(step, (Tensor, tuple)) for step in (tau, sigma))
+    if given_both and not readable(tree.first(y)):
+        return tau, sigma
+    if tau is not None and lipschitz is not None:
+        _require_below(largest_step(tau, y).detach() * lipschitz, 2.03, "tau·L", "2")
+    # Condat-Vũ's condition is PDHG's for 1/τ' = 1/τ − L/2.
+    slack = 0.0 if lipschitz is None or not condat else lipschitz / 2
+    if given_both:
+        product = (largest_step(tau, y) * largest_step(sigma, y)).detach() * operator_norm(problem) ** 2
+        room = 1 - largest_step(tau, y).detach() * slack / 1.02
+        if (product > room * (1 + 1e-6)).any():
+            # The bound may be loose, so only a lower estimate of the norm condemns the steps.
+            product = (scaled_norm(problem, tree.detach(tau), tree.detach(sigma)) / LANCZOS_MARGIN) ** 2
+            name = "tau·sigma·‖K‖²" if not condat or lipschitz is None else "tau·(sigma·‖K‖² + L/2)"
+            _require_below(product + 1 - room, 1 + 1e-4, name, "1")
+        return tau, sigma
+    squared = operator_norm(problem) ** 2 / SAFETY**2
+    if numbers and lipschitz is None and not isinstance(squared, Tensor):
+        return (1 / (sigma * squared), sigma) if tau is None else (tau, 1 / (tau * squared))
+    if sigma is None:
+        return tau, shaped((1 / largest_step(tau, y) - slack).clamp_min(1e-3 / largest_step(tau, y)) / squared, y)
+    load = largest_step(sigma, y) * squared
+    if lipschitz is not None:
+        load = load + lipschitz / SMOOTH_LIMIT if condat else torch.maximum(load, lipschitz / SMOOTH_LIMIT)
+    return shaped(1 / load, problem.like), sigma
+
+
+def shaped(step: Any, like: Tree) -> Tree:
+    """A step with tensors shaped and cast once, so that each iteration need not."""
+    if not isinstance(step, (Tensor, tuple)):
+        return step
+    return tree.apply(lambda leaf, s: tree.spread(s, leaf), like, step)
+
+
+def largest_step(step: Tree, like: Tree) -> Tensor:
+    """The (B,) largest entry of a step."""
+    zero = tree.filled(like, 0.0)
+    values = [tree.largest(s) if isinstance(s, Tensor) and s.ndim else s for s in tree.leaves(step)]
+    return reduce(torch.maximum, [zero + value for value in values])
+
+
+def _require_below(value: Tensor, limit: float, name: str, shown: str) -> None:
+    if readable(value) and value.max() > limit:
+        raise ValueError(
+            f"{name} is {value.max():.4g} but must be below {shown} to converge; lower the steps, or leave "
+            "them out to have them chosen"
+        )
