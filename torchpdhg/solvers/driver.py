@@ -37,10 +37,9 @@ class Driver:
     def advance(self, state: State, until: int, measure: bool = False) -> State:
         method, problem = self.method, self.problem
         while state.iteration < until:
-            if method.adaptive and state.iteration > 0 and state.iteration % REVIEW_EVERY == 0:
+            if state.iteration == state.review_at:
                 state = method.review(problem, state)
-            stride = REVIEW_EVERY if method.adaptive else problem.longest_run
-            end = min(until, (state.iteration // stride + 1) * stride)
+            end = min(until, state.review_at or until, (state.iteration // problem.longest_run + 1) * problem.longest_run)
             state = method.advance(problem, state, end - state.iteration, measure and end == until)
         return state
 

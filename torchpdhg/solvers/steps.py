@@ -27,6 +27,10 @@ SAFETY = 0.995
 # τ·L may come this close to 2.
 SMOOTH_LIMIT = 1.9
 DIAGONAL_RULES = ("pock-chambolle", "equilibrate")
+# Distances in larger variables are estimated from a regular sample of their entries.
+SKETCH_ENTRIES = 2**15
+
+Sketch = tuple[Tensor, ...]
 
 
 class Scales(NamedTuple):
@@ -49,11 +53,12 @@ class Side(NamedTuple):
         functions: Any = self.function.functions if self.blocks > 1 else [self.function]
         return list(zip(functions, self.split(self.like), strict=True))
 
-    def distances(self, variable: Tree) -> Tensor:
-        """(B, blocks) norms in the metric of the diagonal steps."""
+    def sketch(self, variable: Tree) -> tuple[Tensor, ...]:
+        """Each block as a vector whose distances are the block's, in the metric of the diagonal steps."""
+        variable = tree.detach(variable)
         if self.diagonal is not None:
             variable = tree.apply(lambda v, d: v * d.rsqrt(), variable, self.diagonal)
-        return torch.stack([tree.norm(part) for part in self.split(variable)], 1)
+        return tuple(torch.cat([_thinned(leaf) for leaf in tree.leaves(part)], 1) for part in self.split(variable))
 
     def unit(self) -> Tensor | float:
         """What a norm of 1 typically is in the metric of the diagonal steps."""
@@ -133,16 +138,30 @@ class Geometry:
             tau = 1 / (1 / tau + self.lipschitz[:, None] / SMOOTH_LIMIT)
         return self.primal.steps(tau), self.dual.steps(sigma)
 
-    def rebalanced(self, scales: Scales, moved_x: Tree, moved_y: Tree, trust: float = 0.5) -> Scales:
-        """Move the scales towards the distances that the blocks have just travelled."""
+    def sketch(self, x: Tree, y: Tree) -> Sketch:
+        return self.primal.sketch(x) + self.dual.sketch(y)
+
+    @staticmethod
+    def distances(a: Sketch, b: Sketch) -> Tensor:
+        """(B, primal blocks + dual blocks)."""
+        return torch.stack([tree.norm(difference) for difference in tree.sub(a, b)], 1)
+
+    def rebalanced(self, scales: Scales, moved: Tensor, trust: float) -> Scales:
+        """Move the scales towards the distances that the blocks have travelled."""
         with torch.no_grad():
             old = torch.cat(scales, 1)
-            moved = torch.cat([self.primal.distances(moved_x), self.dual.distances(moved_y)], 1)
             active = (moved > 0) & moved.isfinite()
             change = torch.where(active, (moved / old).log(), 0.0)
             change = active * (change - change.sum(1, keepdim=True) / active.sum(1, keepdim=True).clamp_min(1))
             new = old * quantise((trust * change).clamp(-1.5, 1.5).exp(), 8)
         return Scales(new[:, : self.primal.blocks], new[:, self.primal.blocks :])
+
+
+def _thinned(leaf: Tensor) -> Tensor:
+    flat = leaf.reshape(len(leaf), -1)
+    # Primes, so that the sample does not fall into the same columns of every row.
+    stride = next((prime for prime in (1009, 251, 61, 13) if flat.shape[1] >= prime * SKETCH_ENTRIES // 4), 1)
+    return flat if stride == 1 else flat[:, ::stride] * stride**0.5
 
 
 def _splits(function: Function, blocks: int) -> bool:

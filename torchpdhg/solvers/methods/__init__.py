@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchpdhg._checks import require_choice
-from torchpdhg.functions import SquaredL2, Zero
+from torchpdhg.functions import KL, Huber, LeastSquares, SquaredL2, Zero
 from torchpdhg.operators import Matrix
 from torchpdhg.solvers.methods.accelerated import Accelerated
 from torchpdhg.solvers.methods.adaptive import Adaptive, GapGuided, ResidualBalancing
@@ -14,6 +14,7 @@ from torchpdhg.solvers.methods.restarted import Restarted
 from torchpdhg.solvers.methods.splitting import ADMM, DouglasRachford
 from torchpdhg.solvers.problem import Problem
 
+CURVED = (SquaredL2, LeastSquares, Huber, KL)
 METHODS: dict[str, Method] = {
     method.name: method
     for method in (
@@ -47,9 +48,12 @@ def _automatic(problem: Problem, has_steps: bool) -> str:
         return "chambolle_pock" if problem.h is None else "pdfp"
     if problem.h is not None:
         return "fista" if isinstance(problem.g, Zero) else "adaptive"
-    if isinstance(problem.K, Matrix):
-        return "restarted"
     convexity = problem.f.strong_convexity(problem.like)
-    if isinstance(convexity, Tensor) or convexity == 0:
+    strongly_convex = not isinstance(convexity, Tensor) and convexity > 0
+    if strongly_convex and problem.K._unitary and isinstance(problem.f, SquaredL2):
+        return "dual_proximal_gradient"
+    if not any(isinstance(part, Matrix) for part in problem.K.modules()):
         return "adaptive"
-    return "dual_proximal_gradient" if problem.K._unitary and isinstance(problem.f, SquaredL2) else "accelerated"
+    # With no curvature anywhere the iterates circle the solution, which only restarts cure.
+    curved = any(isinstance(part, CURVED) for term in (problem.f, problem.g) for part in term.modules())
+    return "adaptive" if curved else "restarted"

@@ -2,36 +2,47 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpdhg import _tree as tree
-from torchpdhg._tree import Tree
-from torchpdhg.operators import Matrix
+from torchpdhg.operators import Gradient, Matrix
 from torchpdhg.solvers.certificate import Certifier
 from torchpdhg.solvers.methods.base import (
+    REVIEW_EVERY,
     Method,
     Scheduled,
     Start,
     State,
     constant_steps,
+    epoch_end,
     relaxed_steps,
     require_relaxation,
 )
 from torchpdhg.solvers.problem import Problem, Step
-from torchpdhg.solvers.steps import Geometry, Scales
+from torchpdhg.solvers.steps import SAFETY, Geometry, Scales, Sketch, operator_norm
 
-# An epoch ends when it is this share of all the iterations so far.
-EPOCH_SHARE = 0.3
+# With a γ-strongly convex f, γτ starts as OPENING_SCALE / (k + offset), as in the accelerated method, which
+# needs no measurements. The offset is larger for a warm start.
+OPENING_LENGTH, OPENING_SCALE, COLD_OFFSET, WARM_OFFSET = 100, 2.0, 2, 20
+# Recent motion alone feeds back on itself: a small τ moves x little, which asks for a smaller τ. This share
+# of the distance is therefore measured from the start.
+LONG_MEMORY = 0.4
+TRUST = 0.8
+
+
+class _Opening(NamedTuple):
+    offset: int
+    origin: Any
 
 
 class _Epoch(NamedTuple):
     geometry: Geometry
     scales: Scales
-    anchor: tuple[Tree, Tree]
-    began: int
+    anchor: Sketch
+    origin: Sketch
 
 
 def balanced_start(method: Method, problem: Problem, start: Start) -> tuple[State, Geometry, Scales]:
@@ -40,7 +51,8 @@ def balanced_start(method: Method, problem: Problem, start: Start) -> tuple[Stat
     by_entries = isinstance(problem.K, Matrix) and problem.h is None
     geometry = Geometry(problem, start.y, "columns" if by_entries else None)
     scales = geometry.first_scales()
-    return State(start.x, start.y, *geometry.steps(scales), opened=start.warm), geometry, scales
+    state = State(start.x, start.y, *geometry.steps(scales), opened=start.warm, review_at=REVIEW_EVERY)
+    return state, geometry, scales
 
 
 @dataclass(frozen=True)
@@ -48,11 +60,11 @@ class Adaptive(Scheduled):
     """Over-relaxed Chambolle-Pock, or PDFP if there is a smooth term, with steps set from distances.
 
     After epochs of growing length, each block's step moves towards the distance that the block travelled,
-    as the primal weight does in Applegate et al. (2021). A matrix K also gets diagonal steps.
+    as the primal weight does in Applegate et al. (2021). A matrix K also gets diagonal steps. With a strongly
+    convex f and a gradient for K, the first 100 iterations instead follow a falling schedule.
     """
 
     name = "adaptive"
-    adaptive = True
     relaxation: float = 1.9
 
     def __post_init__(self) -> None:
@@ -62,11 +74,26 @@ class Adaptive(Scheduled):
         return
 
     def init(self, problem: Problem, start: Start) -> State:
+        convexity = problem.f.strong_convexity(start.x)
+        scheduled = type(problem.K) is Gradient and problem.h is None and not start.has_steps
+        if scheduled and not isinstance(convexity, Tensor) and convexity > 0:
+            offset = WARM_OFFSET if start.warm else COLD_OFFSET
+            tau = OPENING_SCALE / (offset * convexity)
+            sigma = (SAFETY / operator_norm(problem)) ** 2 / tau
+            memory = _Opening(offset, (start.x, start.y))
+            return State(start.x, start.y, tau, sigma, memory, opened=start.warm, review_at=OPENING_LENGTH)
         state, geometry, scales = balanced_start(self, problem, start)
-        return state._replace(memory=_Epoch(geometry, scales, tree.detach((start.x, start.y)), 0))
+        origin = geometry.sketch(start.x, start.y)
+        return state._replace(memory=_Epoch(geometry, scales, origin, origin))
 
     def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
-        return relaxed_steps(state, count, self.relaxation), state
+        steps = relaxed_steps(state, count, self.relaxation)
+        if isinstance(state.memory, _Epoch):
+            return steps, state
+        now = state.iteration + state.memory.offset
+        steps = [Step(now / (now + i), (now + i + 1) / now, 1.0, step.relaxation) for i, step in enumerate(steps)]
+        factor = now / (now + count)
+        return steps, state._replace(tau=state.tau * factor, sigma=state.sigma / factor)
 
     def step(self, problem: Problem, state: State) -> State:
         x, y = problem.fixed_point_step(state.x, state.y, state.tau, state.sigma)
@@ -76,13 +103,18 @@ class Adaptive(Scheduled):
         return (Scheduled if problem.h is None else Method).advance(self, problem, state, count, measure)
 
     def review(self, problem: Problem, state: State) -> State:
-        geometry, scales, anchor, began = state.memory
-        if state.iteration - began < EPOCH_SHARE * state.iteration:
-            return state
-        here = tree.detach((state.x, state.y))
-        scales = geometry.rebalanced(scales, *tree.sub(here, anchor))
+        if isinstance(state.memory, _Opening):
+            geometry, one = Geometry(problem, state.y), tree.filled(state.x, 1.0)[:, None]
+            scales, origin = Scales(one * state.tau**0.5, one * state.sigma**0.5), geometry.sketch(*state.memory.origin)
+            here = geometry.sketch(state.x, state.y)
+        else:
+            geometry, scales, anchor, origin = state.memory
+            here = geometry.sketch(state.x, state.y)
+            recent, overall = geometry.distances(here, anchor), geometry.distances(here, origin)
+            scales = geometry.rebalanced(scales, recent ** (1 - LONG_MEMORY) * overall**LONG_MEMORY, TRUST)
         tau, sigma = geometry.steps(scales)
-        return state._replace(tau=tau, sigma=sigma, memory=_Epoch(geometry, scales, here, state.iteration))
+        memory = _Epoch(geometry, scales, here, origin)
+        return state._replace(tau=tau, sigma=sigma, memory=memory, review_at=epoch_end(state.iteration))
 
 
 class _Balance(NamedTuple):
@@ -100,7 +132,6 @@ class ResidualBalancing(Scheduled):
     """
 
     name = "balanced"
-    adaptive = True
 
     def init(self, problem: Problem, start: Start) -> State:
         state, geometry, scales = balanced_start(self, problem, start)
@@ -112,13 +143,15 @@ class ResidualBalancing(Scheduled):
         with torch.no_grad():
             x, y = problem.step(state.x, state.y, state.tau, state.sigma, Step())
             # Each residual times its variable's scale is an energy, so the comparison has no units.
-            primal = geometry.primal.distances(tree.sub(x, state.x)).div(first.primal).norm(dim=1) / tilt
-            dual = geometry.dual.distances(tree.sub(y, state.y)).div(first.dual).norm(dim=1) * tilt
+            moved = geometry.distances(geometry.sketch(x, y), geometry.sketch(state.x, state.y))
+            primal, dual = (moved / torch.cat(first, 1)).split([geometry.primal.blocks, geometry.dual.blocks], 1)
+            primal, dual = primal.norm(dim=1) / tilt, dual.norm(dim=1) * tilt
         direction = (primal > 1.5 * dual).double() - (dual > 1.5 * primal).double()
         tilt = tilt * (1 - adaptivity) ** -direction
         adaptivity = torch.where(direction != 0, 0.95 * adaptivity, adaptivity)
         tau, sigma = geometry.steps(Scales(first.primal * tilt[:, None], first.dual))
-        return state._replace(tau=tau, sigma=sigma, memory=_Balance(geometry, first, tilt, adaptivity))
+        memory = _Balance(geometry, first, tilt, adaptivity)
+        return state._replace(tau=tau, sigma=sigma, memory=memory, review_at=state.iteration + REVIEW_EVERY)
 
 
 class _Trial(NamedTuple):
@@ -136,7 +169,6 @@ class GapGuided(Scheduled):
     """
 
     name = "gap_guided"
-    adaptive = True
     theta: float = 0.5
     retries: int = 3
 
@@ -146,7 +178,8 @@ class GapGuided(Scheduled):
 
     def init(self, problem: Problem, start: Start) -> State:
         theta, zero = tree.filled(start.x, self.theta), tree.filled(start.x, 0.0)
-        return constant_steps(problem, start)._replace(memory=_Trial(theta, theta, zero + math.inf, zero))
+        memory = _Trial(theta, theta, zero + math.inf, zero)
+        return constant_steps(problem, start)._replace(memory=memory, review_at=REVIEW_EVERY)
 
     def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
         return [Step(theta=state.memory.theta)] * count, state
@@ -160,7 +193,7 @@ class GapGuided(Scheduled):
         accepted, failures = torch.where(fell, theta, accepted), failures + ~fell
         theta = torch.where(fell, (theta + 0.1).clamp_max(1), (theta + accepted) / 2)
         theta = torch.where(failures >= self.retries, 1.0, theta)
-        return state._replace(memory=_Trial(theta, accepted, error, failures))
+        return state._replace(memory=_Trial(theta, accepted, error, failures), review_at=state.iteration + REVIEW_EVERY)
 
     def fusable(self, problem: Problem) -> bool:
         return False

@@ -1,5 +1,6 @@
 """What every method is: `init` and `step` on an explicit state."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,8 +8,10 @@ from torchpdhg._tree import Tree
 from torchpdhg.solvers.problem import Measures, Problem, Step
 from torchpdhg.solvers.steps import Geometry, complete_steps
 
-# Adaptive methods look at their progress this often.
+# Adaptive methods look at their progress at multiples of this. An epoch ends when it is this share of all
+# the iterations so far.
 REVIEW_EVERY = 10
+EPOCH_SHARE = 0.3
 
 
 class Start(NamedTuple):
@@ -37,6 +40,8 @@ class State(NamedTuple):
     # Whether the dual is ready for a primal update, or still needs its opening step.
     opened: bool = True
     measures: Measures | None = None
+    # The iteration after which the driver calls `review`.
+    review_at: int | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,6 @@ class Method:
     """A method holds only its options. The driver owns the loop, batching, stopping and gradients."""
 
     name: ClassVar[str]
-    adaptive: ClassVar[bool] = False
     # Whether it calls `Problem.ascend`, which a kernel can run.
     uses_dual_update: ClassVar[bool] = True
 
@@ -69,7 +73,7 @@ class Method:
         return state
 
     def review(self, problem: Problem, state: State) -> State:
-        """Adapt, after every `REVIEW_EVERY` iterations of an adaptive method."""
+        """Adapt to the progress so far, and set the next `review_at`."""
         return state
 
     def result(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
@@ -100,6 +104,10 @@ class Scheduled(Method):
 
     def fusable(self, problem: Problem) -> bool:
         return True
+
+
+def epoch_end(began: int) -> int:
+    return REVIEW_EVERY * max(math.ceil(began / (1 - EPOCH_SHARE) / REVIEW_EVERY), 1)
 
 
 def relaxed_steps(state: State, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:

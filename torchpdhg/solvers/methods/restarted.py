@@ -39,7 +39,6 @@ class Restarted(Method):
     """
 
     name = "restarted"
-    adaptive = True
 
     def init(self, problem: Problem, start: Start) -> State:
         state, geometry, scales = balanced_start(self, problem, start)
@@ -63,7 +62,9 @@ class Restarted(Method):
             | ((error <= NECESSARY * run.first_error) & (error > run.last_error))
             | (run.length >= LONGEST_SHARE * state.iteration)
         )
-        balanced = run.geometry.rebalanced(run.scales, *tree.sub(here, run.anchor))
+        geometry = run.geometry
+        travelled = geometry.distances(geometry.sketch(*here), geometry.sketch(*run.anchor))
+        balanced = geometry.rebalanced(run.scales, travelled, trust=0.5)
         scales = Scales(*tree.where(restart, tuple(balanced), tuple(run.scales)))
         run = run._replace(
             scales=scales,
@@ -72,8 +73,8 @@ class Restarted(Method):
             length=run.length * ~restart,
             last_error=torch.where(restart, math.inf, error),
         )
-        tau, sigma = run.geometry.steps(scales)
-        return state._replace(tau=tau, sigma=sigma, memory=run)
+        tau, sigma = geometry.steps(scales)
+        return state._replace(tau=tau, sigma=sigma, memory=run, review_at=state.iteration + REVIEW_EVERY)
 
 
 def _error(state: State, moved: Tree) -> Tensor:

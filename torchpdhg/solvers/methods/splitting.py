@@ -12,8 +12,7 @@ from torchpdhg._tree import Tree
 from torchpdhg.functions import SquaredL2
 from torchpdhg.functions.quadratic import solve_shifted
 from torchpdhg.operators.base import Inverse
-from torchpdhg.solvers.methods.adaptive import EPOCH_SHARE
-from torchpdhg.solvers.methods.base import Method, Start, State, require_relaxation
+from torchpdhg.solvers.methods.base import Method, Start, State, epoch_end, require_relaxation
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import SAFETY, Geometry, largest_step, operator_norm, shaped
 
@@ -72,8 +71,7 @@ class _Split(NamedTuple):
     # z ≈ Kx; and, when f is split off too, its copy of x is state.x and `multiplier` is that copy's dual.
     z: Tree
     multiplier: Tree | None
-    anchor: tuple[Tree, Tree] | None
-    began: int
+    anchor: tuple[Tree, Tree]
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,6 @@ class ADMM(Method):
 
     name = "admm"
     uses_dual_update = False
-    adaptive = True
     relaxation: float = 1.6
 
     def __post_init__(self) -> None:
@@ -99,9 +96,9 @@ class ADMM(Method):
             inverse = None if unitary else problem.K._inverse(start.x)
         multiplier = None if direct else tree.scale(problem.adjoint(start.y), -1.0)
         z, penalty, norm = problem.K(start.x), _penalty(problem, start), operator_norm(problem)
-        anchor = None if start.has_steps else tree.detach((z, start.y))
-        memory = _Split(penalty, norm, inverse, z, multiplier, anchor, 0)
-        return _with_penalty(State(start.x, start.y, None, None, memory), penalty, norm)
+        memory = _Split(penalty, norm, inverse, z, multiplier, tree.detach((z, start.y)))
+        state = State(start.x, start.y, None, None, memory, review_at=None if start.has_steps else epoch_end(0))
+        return _with_penalty(state, penalty, norm)
 
     def step(self, problem: Problem, state: State) -> State:
         split: _Split = state.memory
@@ -129,11 +126,9 @@ class ADMM(Method):
 
     def review(self, problem: Problem, state: State) -> State:
         split: _Split = state.memory
-        if split.anchor is None or state.iteration - split.began < EPOCH_SHARE * state.iteration:
-            return state
         here = tree.detach((split.z, state.y))
         moved_z, moved_y = map(tree.norm, tree.sub(here, split.anchor))
         change = tree.ratio(moved_y, moved_z * split.penalty * (moved_y > 0), 1.0)
         penalty = split.penalty * quantise(change.sqrt().clamp(0.25, 4), 4)
-        memory = split._replace(penalty=penalty, anchor=here, began=state.iteration)
-        return _with_penalty(state._replace(memory=memory), penalty, split.norm)
+        memory = split._replace(penalty=penalty, anchor=here)
+        return _with_penalty(state._replace(memory=memory, review_at=epoch_end(state.iteration)), penalty, split.norm)
