@@ -1,7 +1,7 @@
 # The shipped denoise-pdhg. Pass the images with --data.train_dir; its card names the ones it was trained on.
 seed_everything: 0
 model:
-  learning_rate: 6.0e-3
+  learning_rate: 5.0e-3
   model:
     class_path: torchpdhg.nn.Denoiser
     init_args:
@@ -29,5 +29,5 @@ data:
     val_fraction: 0.03
 trainer:
   default_root_dir: runs/denoise-pdhg
-  max_steps: 12000
+  max_steps: 5000
   gradient_clip_val: 1.0

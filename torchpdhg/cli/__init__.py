@@ -1,3 +1,38 @@
-def train():
-    from torchpdhg.training.cli import main
-    main()
+"""The two commands. Every expected failure is one line on standard error and a non-zero exit."""
+
+import sys
+import warnings
+from collections.abc import Callable
+
+from torchpdhg._checks import import_extra
+from torchpdhg.cli.batch import EXPECTED_ERRORS, report
+
+
+def main(arguments: list[str] | None = None) -> int:
+    from torchpdhg.cli.parser import build_parser
+
+    options = build_parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"torchpdhg: warning: {message}", file=sys.stderr)
+        return _guarded(lambda: options.run(options))
+
+
+def train(arguments: list[str] | None = None) -> int:
+    def run() -> int:
+        for module in ("jsonargparse", "tensorboard"):
+            import_extra(module, "train")
+        import_extra("torchpdhg.training.cli", "train").main(arguments)
+        return 0
+
+    return _guarded(run)
+
+
+def _guarded(run: Callable[[], int]) -> int:
+    try:
+        return run()
+    except (*EXPECTED_ERRORS, ModuleNotFoundError) as error:
+        report(error)
+        return 1
+    except KeyboardInterrupt:
+        return 130

@@ -1,15 +1,20 @@
 """The Cartesian parallel MRI operator."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor, require_broadcast
+from torchpdhg._checks import as_tensor, readable, require_broadcast
+from torchpdhg._linalg import apply_linear
 from torchpdhg._module import in_precision
 from torchpdhg.operators.base import LinearOperator
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
+
+# Entries of all coils that are transformed at once on the CPU.
+STRIP_ENTRIES = 2**17
 
 
 class Sense(LinearOperator):
@@ -35,24 +40,33 @@ class Sense(LinearOperator):
         return self._combine(centred_ifft(self._sample(y)))
 
     def normal(self, x: Tensor) -> Tensor:
-        coils = self._expand(x)
         if self.mask is None:
-            return self._combine(coils)
+            return self._combine(self._expand(x))
         # Masking k-space is a circular convolution, which commutes with the centring shifts.
         axes = tuple(axis for axis in (-2, -1) if self.mask.shape[axis] > 1) or (-1,)
-        mask = torch.fft.ifftshift(self.mask, axes)
-        spectrum = torch.fft.fftn(coils, dim=axes)
-        return self._combine(torch.fft.ifftn(spectrum * mask.to(spectrum.dtype), dim=axes))
+        mask = torch.fft.ifftshift(self.mask, axes).to(tree.real_dtype(x).to_complex())
+        if axes == (-2,):
+            maps = None if self.maps is None else self.maps.mT
+            return Sense(maps, self.mask.mT).normal(x.mT).mT
+        if self.maps is None or self.maps.requires_grad or axes != (-1,) or not readable(x):
+            return self._combine(torch.fft.ifftn(torch.fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
+        self._require_fit(x)
+        normal = partial(_normal_by_strips, in_precision(self.maps, x), mask)
+        return apply_linear(normal, normal, x)
 
     def _expand(self, x: Tensor) -> Tensor:
         if self.maps is None:
             return x
+        self._require_fit(x)
+        return in_precision(self.maps, x) * x
+
+    def _require_fit(self, x: Tensor) -> None:
+        assert self.maps is not None
         if x.ndim < 4 or x.shape[-3] != 1 or x.shape[-2:] != self.maps.shape[-2:]:
             raise ValueError(
                 f"maps of shape {tuple(self.maps.shape)} need images of shape "
                 f"(batch, 1, {self.maps.shape[-2]}, {self.maps.shape[-1]}), not {tuple(x.shape)}"
             )
-        return in_precision(self.maps, x) * x
 
     def _combine(self, coils: Tensor) -> Tensor:
         if self.maps is None:
@@ -70,3 +84,14 @@ class Sense(LinearOperator):
             return 1.0
         gain = torch.linalg.vector_norm(self.maps, dim=-3) * (1 + 1e-6)
         return tree.largest(gain) if gain.ndim == 3 else gain.max()
+
+
+def _normal_by_strips(maps: Tensor, mask: Tensor, x: Tensor) -> Tensor:
+    """With a column mask the rows are independent, so a strip of them can stay in cache throughout."""
+    rows = max(STRIP_ENTRIES // (len(x) * maps.shape[-3] * x.shape[-1]), 1)
+    strips = []
+    for part, image in zip(maps.split(rows, -2), x.split(rows, -2), strict=True):
+        coils = torch.fft.ifft(torch.fft.fft(part * image).mul_(mask / x.shape[-1]), norm="forward")
+        summed = torch.view_as_real(coils.conj_physical_().mul_(part)).sum(-4, keepdim=True)
+        strips.append(torch.view_as_complex(summed))
+    return torch.cat(strips, -2).conj_physical_()

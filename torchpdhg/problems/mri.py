@@ -7,11 +7,18 @@ from torch import Tensor
 
 from torchpdhg import _tree as tree
 from torchpdhg._layout import Images, as_kspace, as_maps, as_mask, image_shape
+from torchpdhg._linalg import quantise
+from torchpdhg._noise import kspace_noise
 from torchpdhg.functions import LeastSquares
 from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.operators import Sense
 from torchpdhg.problems.regularized import DataTerm, solve_regularized, split_settings
 from torchpdhg.solvers.solution import Solution
+
+# Default weights as multiples of the noise level, chosen on scans simulated from brain volumes.
+NOISE_MULTIPLES = {"tv": 0.1, "tv_aniso": 0.07, "huber": 0.1, "tgv": 0.1, "wavelet": 0.1, "tv_wavelet": 0.07}
+# Noise-free data still need regularising where they are undersampled.
+LEAST_NOISE = 2e-3
 
 
 def reconstruct_mri(
@@ -48,17 +55,16 @@ def reconstruct_mri(
     elif data.shape[1] > 1:
         maps = estimate_maps(data, mask)
     operator = Sense(maps, mask)
-    back_projection = operator.adjoint(data)
-    start = back_projection
-    if maps is not None:
-        power = tree.real_product(maps, maps).sum(1, keepdim=True).amax((2, 3), keepdim=True)
-        start = back_projection * tree.ratio(torch.ones_like(power), power)
+    # Rounded like a step, so that the start's scale is constant under small changes of the maps.
+    gain = quantise(tree.filled(data, 0.0) + operator.norm(), 64)
+    start = tree.scale(operator.adjoint(data), tree.ratio(torch.ones_like(gain), gain**2))
     if weight is None:
-        weight = default_weight(data, mask, back_projection, regularizer).reshape(*scan.shape[:-3], 1, 1, 1)
+        weight = _default_weight(data, start, gain, regularizer).reshape(*scan.shape[:-3], 1, 1, 1)
         weight = weight[0] if len(scan.shape) == 2 else weight
     images = Images(start, image_shape(scan), scan.dtype, "the image")
     return solve_regularized(images, DataTerm(smooth=LeastSquares(operator, data)), weight, settings, options)
 
 
-def default_weight(kspace: Tensor, mask: Tensor, back_projection: Tensor, regularizer: str) -> Tensor:
-    return 1e-3 * tree.largest(back_projection.detach().abs())
+def _default_weight(kspace: Tensor, start: Tensor, gain: Tensor, regularizer: str) -> Tensor:
+    noise = torch.maximum(kspace_noise(kspace), LEAST_NOISE * gain * tree.largest(start.detach().abs()))
+    return NOISE_MULTIPLES[regularizer] * gain * noise

@@ -1,0 +1,5 @@
+import sys
+
+from torchpdhg.cli import main
+
+sys.exit(main())

@@ -1,0 +1,85 @@
+"""The arguments of `torchpdhg`."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torchpdhg
+from torchpdhg.cli import images, mri
+from torchpdhg.io.reconstructions import SUFFIXES
+from torchpdhg.mri.masks import MASK_KINDS
+from torchpdhg.problems.regularized import REGULARIZERS
+from torchpdhg.solvers.solve import MAX_ITER
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _at_least(least: float, kind: Callable[[str], Any] = float) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        value = kind(text)
+        if not least <= value < math.inf:
+            raise argparse.ArgumentTypeError(f"must be a finite number of at least {least:g}, not {text}")
+        return value
+
+    return number
+
+
+def axis(text: str) -> int | str:
+    return text if text == "none" else int(text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchpdhg", description="Restore images and reconstruct MRI scans.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=torchpdhg.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[..., int], summary: str, weight: str, tol: float, model: str | None) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(run=run, model=None)
+        sub.add_argument("input", type=Path, help="a file, or a folder of them")
+        sub.add_argument("output", type=Path, help="a file, or a folder")
+        choice = sub.add_mutually_exclusive_group()
+        choice.add_argument("--weight", type=_at_least(0), help=f"the regularizer's weight ({weight})")
+        if model is not None:
+            choice.add_argument("--model", metavar="NAME_OR_PATH", help=f"use a network instead: {model}")
+        sub.add_argument("--regularizer", choices=REGULARIZERS, default="tv", help="default: tv")
+        sub.add_argument("--tol", type=_at_least(0), default=tol, help=f"relative tolerance (default: {tol:g})")
+        sub.add_argument("--max-iter", type=_at_least(1, int), default=MAX_ITER, help=f"default: {MAX_ITER}")
+        sub.add_argument("--device", help="default: cuda if there is one, else cpu")
+        sub.add_argument("--overwrite", action="store_true", help="allow the output to replace an input")
+        sub.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+        return sub
+
+    estimated = "8- and 16-bit images count as [0, 1]; default: from the estimated noise"
+    denoise = command("denoise", images.denoise, "remove noise", estimated, 1e-4, "denoise-pdhg, denoise-lpd or a file")
+    denoise.add_argument("--fidelity", choices=("l2", "l1", "kl"), default="l2", help="l1 for impulses, kl for counts")
+    denoise.add_argument(
+        "--sigma", type=_at_least(0), help="the noise level in the file's own values, as 25 of 255 (default: estimated)"
+    )
+    denoise.add_argument("--volume", action="store_true", help="treat the pages as one 3-D image")
+
+    deblur = command("deblur", images.deblur, "undo a known blur", estimated, 1e-3, "a file")
+    blur = deblur.add_mutually_exclusive_group(required=True)
+    blur.add_argument("--kernel", type=Path, help="an image or .npy of the blur, which is scaled to sum to 1")
+    blur.add_argument("--gaussian", type=_at_least(0.1), metavar="PIXELS", help="a Gaussian blur's standard deviation")
+    deblur.add_argument("--padding", choices=("reflect", "circular"), default="reflect", help="default: reflect")
+
+    inpaint = command("inpaint", images.inpaint, "fill in missing pixels", "default: small, for a clean image", 1e-3, None)
+    inpaint.add_argument("--mask", type=Path, required=True, help="an image that is white where pixels are known")
+
+    scan = command("mri", mri.run, "reconstruct Cartesian k-space", "in the data's units; default: from the data", 1e-3, "mri-lpd or a file")
+    scan.add_argument("--key", help="the array to read, where a file holds several")
+    scan.add_argument("--coil-axis", type=axis, help="the coils' axis in a bare array, counted from 0, or none")
+    scan.add_argument("--slice-axis", type=int, help="the slices' axis in a bare array")
+    scan.add_argument("--coils", type=_at_least(1, int), help="compress to this many virtual coils")
+    scan.add_argument("--format", choices=[s[1:] for s in SUFFIXES], default="png", help="when the output is a folder")
+    scan.add_argument("--undersample", type=_at_least(1), metavar="R", help="undersample a full scan, and report PSNR and SSIM")
+    scan.add_argument("--pattern", choices=MASK_KINDS, default="equispaced", help="for --undersample")
+    scan.add_argument("--centre", type=_at_least(0, int), default=24, help="central lines kept by --undersample (default: 24)")
+    scan.add_argument("--seed", type=_at_least(0, int), default=0, help="for --undersample")
+    return parser
