@@ -65,8 +65,8 @@ class MRIData(TaskData):
 
     def __init__(
         self,
-        width: int = 192,
-        rows: int = 40,
+        width: int = 256,
+        rows: int = 32,
         coils: int = 8,
         accelerations: tuple[int, ...] = (4, 8),
         val_acceleration: int = 4,
@@ -137,7 +137,7 @@ class MRIData(TaskData):
 
     def _strip(self, height: int, generator: np.random.Generator) -> slice:
         spare = max(height - self.rows, 0)
-        top = int(generator.integers(spare // 16, spare - spare // 16 + 1))
+        top = int(generator.integers(spare // 10, spare - spare // 10 + 1))
         return slice(top, top + self.rows)
 
     def _mask(self, width: int, generator: np.random.Generator, training: bool) -> Tensor:
@@ -147,5 +147,5 @@ class MRIData(TaskData):
             return sampling_mask((1, width), self.val_acceleration, centre=centre, seed=seed)
         acceleration = int(generator.choice(self.accelerations))
         kind = str(generator.choice(["equispaced", "random", "variable_density"], p=[0.6, 0.2, 0.2]))
-        centre = round(generator.uniform(0.3, 0.6) * width / acceleration)
+        centre = round(generator.uniform(0.27, 0.58) * width / acceleration)
         return sampling_mask((1, width), acceleration, kind, centre=centre, seed=seed)

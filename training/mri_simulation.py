@@ -26,7 +26,7 @@ def vary(image: Tensor, width: int, generator: np.random.Generator) -> Tensor:
     """A randomly turned, zoomed and re-contrasted square of side `width`."""
     image = (image.flip(0) if generator.random() < 0.5 else image).rot90(int(generator.integers(4)))
     image = (image / image.max().clamp_min(1e-30)) ** generator.uniform(0.7, 1.3)
-    zoom = width * generator.uniform(0.9, 1.35) / max(image.shape)
+    zoom = width * generator.uniform(0.75, 1.3) / max(image.shape)
     # Cutting k-space resizes as a scanner does, with its sharp edges and ringing.
     spectrum = _fit(centred_fft(image), [round(zoom * length) for length in image.shape])
     return _fit(centred_ifft(spectrum).real, [width, width])

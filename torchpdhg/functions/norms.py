@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpdhg import _tree as tree
 from torchpdhg._checks import is_traced
 from torchpdhg.functions.base import Function, extreme, indicator, shrink_to
-from torchpdhg.functions.projections import project_l1_ball, shrink_singular_values
+from torchpdhg.functions.projections import project_l1_ball, threshold_singular_values
 
 
 def _at_least(value: Tensor, floor: Any) -> Tensor:
@@ -245,7 +245,10 @@ class Nuclear(_WholeNorm):
         return self._one_per_sample("weight", x) * tree.total(torch.linalg.svdvals(self._matrices(x)))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        return shrink_singular_values(self._matrices(x), self._threshold(x, step))
+        return threshold_singular_values(self._matrices(x), self._threshold(x, step))
+
+    def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
+        return threshold_singular_values(self._matrices(y), self._one_per_sample("weight", y), clip=True)
 
     def _dual_norm(self, y: Tensor) -> Tensor:
         return tree.largest(torch.linalg.svdvals(self._matrices(y)))

@@ -23,10 +23,12 @@ def project_l1_ball(x: Tensor, radius: Tensor) -> Tensor:
     return tree.where(tree.total(size) <= radius, x, on_sphere)
 
 
-def shrink_singular_values(x: Tensor, threshold: Tensor) -> Tensor:
+def threshold_singular_values(x: Tensor, threshold: Tensor, clip: bool = False) -> Tensor:
+    """Shrink them by `threshold`; or with `clip` keep just what shrinking removes, free of cancellation."""
     left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
     shrunk = (values - tree.spread(threshold, values)).relu()
-    result = (left * shrunk.unsqueeze(-2)) @ right
+    kept = torch.minimum(values, tree.spread(threshold, values)) if clip else shrunk
+    result = (left * kept.unsqueeze(-2)) @ right
     if not (torch.is_grad_enabled() and x.requires_grad):
         return result
     # Autograd's SVD divides by differences of singular values, so add the derivative in closed form.
@@ -38,4 +40,5 @@ def shrink_singular_values(x: Tensor, threshold: Tensor) -> Tensor:
     inside = left @ (stretch * (core + core.mH) + turn * (core - core.mH)) @ right / 2
     beyond_columns = ((change @ right.mH - left @ core) * gain.unsqueeze(-2)) @ right
     beyond_rows = (left * gain.unsqueeze(-2)) @ (left.mH @ change - core @ right)
-    return result + inside + beyond_columns + beyond_rows
+    derivative = inside + beyond_columns + beyond_rows
+    return result + (change - derivative if clip else derivative)

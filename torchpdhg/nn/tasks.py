@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torchpdhg import _tree as tree
 from torchpdhg._checks import as_tensor
@@ -19,6 +20,8 @@ OPPONENT_COLOURS = (
 )
 # What a `Denoiser`'s network sees as the noise level, whatever it was.
 NETWORK_NOISE = 0.25
+# In pixels. A blur this wide uses only the centre of k-space, which is free of aliasing.
+PHASE_BLUR = 5
 
 
 class _Task(Module):
@@ -88,7 +91,8 @@ class MRIReconstructor(_Task):
     """`model(kspace, mask, maps)`: (…, coils, H, W) k-space of any scale to complex (…, 1, H, W) images.
 
     As in `reconstruct_mri`, a missing mask is read from the zeros and missing maps are estimated. The
-    network sees maps of unit norm, data of unit intensity, and line masks as columns.
+    network sees maps of unit norm, an image of unit intensity with its smooth phase moved into the maps,
+    and line masks as columns.
     """
 
     def forward(self, kspace: Any, mask: Any = None, maps: Any = None) -> Tensor:
@@ -104,10 +108,11 @@ class MRIReconstructor(_Task):
             data, mask, maps = data.mT, mask.mT, maps.mT
         gain = torch.linalg.vector_norm(maps, dim=1, keepdim=True)
         inverse_gain = tree.ratio(torch.ones_like(gain), gain)
-        operator = Sense(maps * inverse_gain, mask)
-        intensity = _intensity(operator.adjoint(data).detach())
+        zero_filled = Sense(maps * inverse_gain, mask).adjoint(data).detach()
+        intensity = _intensity(zero_filled)
+        unit = inverse_gain * _smooth_phase(zero_filled * tree.ratio(torch.ones_like(intensity), intensity))
         normalised = data * mask * tree.ratio(torch.ones_like(intensity), intensity)
-        x = self.network(normalised, operator) * intensity * inverse_gain
+        x = self.network(normalised, Sense(maps * unit, mask)) * intensity * unit
         return (x.mT if by_rows else x).reshape(image_shape(scan)).to(scan.dtype)
 
 
@@ -116,3 +121,11 @@ def _intensity(image: Tensor) -> Tensor:
     power = image.abs().double().square()
     weighted = tree.ratio(tree.total(power.square()), tree.total(power))
     return tree.spread(weighted.sqrt(), image)
+
+
+def _smooth_phase(image: Tensor) -> Tensor:
+    offsets = torch.arange(-3 * PHASE_BLUR, 3 * PHASE_BLUR + 1, device=image.device, dtype=tree.real_dtype(image))
+    taps, parts = torch.exp(-0.5 * (offsets / PHASE_BLUR) ** 2), torch.stack([image.real, image.imag])
+    for _ in range(2):
+        parts = (functional.pad(parts, [3 * PHASE_BLUR] * 2).unfold(-1, len(taps), 1) * taps).sum(-1).mT
+    return torch.polar(torch.ones_like(parts[0]), torch.atan2(parts[1], parts[0]))

@@ -16,7 +16,7 @@ from torchpdhg.problems.regularized import DataTerm, solve_regularized, split_se
 from torchpdhg.solvers.solution import Solution
 
 # Default weights as multiples of the noise level, chosen on scans simulated from brain volumes.
-NOISE_MULTIPLES = {"tv": 0.1, "tv_aniso": 0.07, "huber": 0.1, "tgv": 0.1, "wavelet": 0.1, "tv_wavelet": 0.07}
+NOISE_MULTIPLES = {"tv": 0.12, "tv_aniso": 0.1, "huber": 0.12, "tgv": 0.1, "wavelet": 0.2, "tv_wavelet": 0.07}
 # Noise-free data still need regularising where they are undersampled.
 LEAST_NOISE = 2e-3
 

@@ -1,0 +1,101 @@
+"""Every model against CVXPY."""
+
+import runpy
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import ROOT, value_at
+from tests.models import BUILDERS, VARIANTS, reference
+from torchpdhg import _tree as tree
+from torchpdhg.solvers import ADMM, Accelerated, ChambollePock, DouglasRachford, DualProximalGradient
+from torchpdhg.solvers.methods import METHODS
+
+OPTIONS = {
+    "relaxed": ChambollePock(relaxation=1.7),
+    "safeguarded": ChambollePock(safeguard=True),
+    "pock-chambolle": ChambollePock(diagonal="pock-chambolle"),
+    "equilibrated": ChambollePock(diagonal="equilibrate"),
+    "accelerated dual": Accelerated("dual"),
+    "accelerated both": Accelerated("both"),
+    "dual without momentum": DualProximalGradient(momentum=False),
+    "dual backtracking": DualProximalGradient(backtracking=True),
+    "relaxed douglas-rachford": DouglasRachford(1.5),
+    "plain admm": ADMM(1.0),
+}
+# θ = 0 has no guarantee unless a term is strongly convex.
+CYCLING = {"tv-l1", "inpainting", "basis pursuit", "matrix game", "robust pca", "tgv", "fused lasso"}
+# A misfit must be refused, so that a method cannot drop out of these tests unnoticed.
+SMOOTH_MODELS = {"lasso, smooth form", "constrained restoration", "mri"}
+GENERAL = {"adaptive", "pdfp", "condat_vu"}
+TWO_TERM = {"chambolle_pock", "pdhg", "balanced", "restarted", "gap_guided", "admm", "relaxed", "safeguarded", "plain admm"}
+CURVED = {"rof", "rof anisotropic periodic", "huber", "wavelet", "intersection", "separable blocks", "4d-var"}
+CURVED |= {f"{norm}-norm approximation" for norm in (1, 2, "inf")}
+NO_ENTRIES = {"wavelet", "sum of norms", "4d-var"}
+FITS = {
+    **{method: set(BUILDERS) for method in GENERAL},
+    **{method: set(BUILDERS) - SMOOTH_MODELS for method in TWO_TERM},
+    **{method: set(BUILDERS) - SMOOTH_MODELS - NO_ENTRIES for method in ("pock-chambolle", "equilibrated")},
+    **dict.fromkeys(("dual_proximal_gradient", "dual without momentum", "dual backtracking"), CURVED),
+    **{method: {"wavelet", "robust pca"} for method in ("douglas_rachford", "relaxed douglas-rachford")},
+    **{method: {"lasso, smooth form"} for method in ("forward_backward", "fista")},
+    "accelerated": CURVED | {"lasso"},
+    "accelerated dual": {"huber", "lasso"},
+    "accelerated both": {"huber"},
+}
+
+
+def check(name, solution, accuracy):
+    model, best = reference(name)
+    x = torch.cat([part.flatten() for part in tree.leaves(solution.x)])
+    assert solution.converged.all()
+    assert value_at(model.objective, model.x, x) == pytest.approx(best, rel=accuracy)
+    assert float(solution.objective) == pytest.approx(best, rel=accuracy)
+    assert all(np.max(constraint.violation()) <= 10 * accuracy for constraint in model.constraints)
+    if solution.gap.isfinite():
+        assert float(solution.objective - solution.gap) <= best + 2e-8 * abs(best)
+
+
+@pytest.mark.parametrize("name", [*BUILDERS, *VARIANTS])
+def test_automatic_method(name):
+    solve = reference(name)[0].solve
+    check(name, solve(), 1e-3)
+    check(name, solve(tol=2e-7), 1e-6)
+
+
+@pytest.mark.parametrize("method", [*METHODS, *OPTIONS])
+@pytest.mark.parametrize("name", BUILDERS)
+def test_every_method(name, method):
+    solve, chosen = reference(name)[0].solve, OPTIONS.get(method, method)
+    if name not in FITS[method]:
+        with pytest.raises(ValueError, match="use method="):
+            solve(method=chosen)
+    elif method != "pdhg" or name not in CYCLING:
+        check(name, solve(method=chosen, backend="torch"), 1e-3)
+
+
+@pytest.mark.parametrize("name", ["rof", "lasso", "matrix game"])
+def test_ergodic_gap_falls_as_one_over_n(name):
+    model, best = reference(name)
+    early, late = (model.solve(method=ChambollePock(average=True), tol=0, max_iter=n) for n in (100, 1000))
+    assert 0 <= late.objective - best <= late.gap < early.gap / 5
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+@pytest.mark.parametrize("name", ["rof", "tv-l1", "poisson", "huber", "inpainting"])
+def test_gap_bounds_the_error_at_every_stage(name, backend):
+    model, best = reference(name)
+    stages = []
+    model.solve(backend=backend, tol=0, max_iter=60, check_every=3, callback=stages.append)
+    assert len(stages) == 20
+    for stage in stages:
+        assert value_at(model.objective, model.x, stage.x) - best <= stage.gap + 1e-8
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("[!_]*.py")), ids=lambda path: path.stem)
+def test_examples_run(path, capsys):
+    if path.stem == "demo":
+        pytest.skip("`make demo` runs it")
+    runpy.run_path(str(path), run_name="__main__")
+    assert "converged=tensor([True])" in capsys.readouterr().out

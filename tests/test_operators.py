@@ -1,0 +1,181 @@
+import math
+
+import numpy as np
+import pytest
+import pywt
+import scipy.sparse
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import torchpdhg as pdhg
+from tests.helpers import COMPLEX, REAL, blur_matrix, differences, rand, randn
+from torchpdhg import _tree as tree
+from torchpdhg import operators as op
+from torchpdhg.operators.block import SecondOrder
+
+
+def image(h, w, dtype):
+    return randn(2, 1, h, w, dtype=dtype)
+
+
+# Each takes a height, a width and a dtype, and gives an operator and an input.
+CASES = {
+    "identity": lambda h, w, t: (op.Identity(), image(h, w, t)),
+    "diagonal": lambda h, w, t: (op.Diagonal(image(h, w, t)), image(h, w, t)),
+    "mask": lambda h, w, t: (op.Mask(rand(h, w) > 0.4), image(h, w, t)),
+    "dense": lambda h, w, t: (op.Matrix(randn(h, w, dtype=t)), randn(2, w, dtype=t)),
+    "batched": lambda h, w, t: (op.Matrix(randn(2, h, w, dtype=t)), randn(2, 3, w, dtype=t)),
+    "sparse": lambda h, w, t: (op.Matrix((randn(h, w, dtype=t) * (rand(h, w) > 0.5)).to_sparse()), randn(2, w, dtype=t)),
+    "gradient": lambda h, w, t: (op.Gradient(), image(h, w, t)),
+    "gradient 3-D periodic": lambda h, w, t: (op.Gradient(3, "periodic"), randn(2, 2, h, w, dtype=t)),
+    "symmetrised": lambda h, w, t: (op.SymmetrisedGradient(), randn(2, 2, h, w, dtype=t)),
+    "symmetrised 3-D": lambda h, w, t: (op.SymmetrisedGradient(3), randn(2, 3, 2, h, w, dtype=t)),
+    "second order": lambda h, w, t: (SecondOrder(), (image(h, w, t), randn(2, 2, 1, h, w, dtype=t))),
+    "fft": lambda h, w, t: (op.FFT(), image(h, w, t)),
+    "wavelet": lambda h, w, t: (op.Wavelet("db2", 2), image(h, w, t)),
+    "filter bank": lambda h, w, t: (op.FilterBank(10, 3, 2).double(), randn(2, 2, h, w, dtype=t)),
+    "sense lines": lambda h, w, t: (op.Sense(randn(3, h, w, dtype=COMPLEX), rand(1, w) > 0.3), image(h, w, t)),
+    "sense rows": lambda h, w, t: (op.Sense(randn(2, 3, h, w, dtype=COMPLEX), rand(h, 1) > 0.3), image(h, w, t)),
+    "sense one coil": lambda h, w, t: (op.Sense(None, rand(h, w) > 0.3), image(h, w, t)),
+    "stack": lambda h, w, t: (op.Stack(op.Gradient(), 3 * op.Identity()), image(h, w, t)),
+    "block": lambda h, w, t: (
+        op.Block([[op.Identity(), op.Diagonal(randn(w, dtype=t))], [None, op.Gradient()]]),
+        (image(h, w, t), image(h, w, t)),
+    ),
+    "algebra": lambda h, w, t: (op.Gradient().H @ op.Gradient() - 2j * op.FFT(), image(h, w, COMPLEX)),
+    "custom": lambda h, w, t: (op.Custom(lambda x: x.cumsum(-1), like=image(h, w, t)), image(h, w, t)),
+    **{
+        f"convolution {padding} {method}": lambda h, w, t, padding=padding, method=method: (
+            op.Convolution(randn(2, 1, 4, 3, dtype=t), 2, padding, method),
+            image(h, w, t),
+        )
+        for padding in ("circular", "reflect", "zeros")
+        for method in ("fft", "spatial")
+    },
+}
+SIZES = st.integers(1, 7)
+
+
+def explicit(K, x):
+    """Each sample's real matrix, from K's forward map alone."""
+    shapes = [torch.view_as_real(v).shape[1:] if v.is_complex() else v.shape[1:] for v in tree.leaves(x)]
+
+    def column(unit):
+        parts = [p.reshape(s).expand(2, *s).contiguous() for p, s in zip(unit.split([s.numel() for s in shapes]), shapes, strict=True)]
+        parts = [torch.view_as_complex(p) if v.is_complex() else p for p, v in zip(parts, tree.leaves(x), strict=True)]
+        results = tree.leaves(K(tree.rebuild(x, parts)))
+        return torch.cat([(torch.view_as_real(r) if r.is_complex() else r).reshape(2, -1) for r in results], 1)
+
+    with torch.no_grad():
+        return torch.stack([column(unit) for unit in torch.eye(sum(s.numel() for s in shapes), dtype=REAL)], 2)
+
+
+@pytest.mark.parametrize("dtype", [REAL, COMPLEX])
+@pytest.mark.parametrize("name", CASES)
+@given(h=SIZES, w=SIZES, seed=st.integers(0, 99))
+def test_adjoint_normal_and_norm(name, dtype, h, w, seed):
+    torch.manual_seed(seed)
+    K, x = CASES[name](h, w, dtype)
+    y = tree.apply(torch.randn_like, K(x))
+    assert_close(tree.dot(K(x), y), tree.dot(x, K.H(y)), rtol=1e-10, atol=1e-10)
+    assert_close(K.normal(x), K.H(K(x)), check_dtype=False)
+    assert (K.norm(x) >= torch.linalg.matrix_norm(explicit(K, x), 2) * (1 - 1e-12)).all()
+
+
+def test_every_operator_has_a_case():
+    covered = {type(part) for case in CASES.values() for part in case(3, 3, REAL)[0].modules()}
+
+    def descendants(kind):
+        return {d for child in kind.__subclasses__() for d in {child, *descendants(child)}}
+
+    own = {k for k in descendants(op.LinearOperator) if k.__module__.startswith("torchpdhg") and k.__name__[0] != "_"}
+    assert own <= covered
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_backward_pass_and_saving(name, tmp_path):
+    K, x = CASES[name](3, 4, COMPLEX)
+    leaves = [leaf.requires_grad_() for leaf in tree.leaves(x)]
+    assert torch.autograd.gradcheck(lambda *v: tuple(tree.leaves(K(tree.rebuild(x, v)))), leaves, fast_mode=True)
+    if name != "custom":
+        pdhg.save(K, tmp_path / "K.pt")
+        assert_close(pdhg.load(tmp_path / "K.pt")(x), K(x))
+
+
+@pytest.mark.parametrize("K", [op.Gradient(), op.Wavelet(), op.Convolution(torch.ones(5, 5), padding="reflect")])
+def test_constant_operators_store_nothing_for_backward(K):
+    saved = []
+    with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda _: None):
+        result = K.H(K(randn(1, 1, 8, 8).requires_grad_()))
+    assert result.requires_grad
+    assert saved == []
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_gradient_is_numpys_forward_difference(periodic):
+    x = randn(1, 3, 4, 5)
+    expected = np.stack([D @ x.numpy().ravel() for D in differences((3, 4, 5), 3, periodic)])
+    assert_close(op.Gradient(3, "periodic" if periodic else "neumann")(x).reshape(3, -1).numpy(), expected)
+
+
+@pytest.mark.parametrize("method", ["fft", "spatial"])
+@pytest.mark.parametrize("padding", ["circular", "reflect", "zeros"])
+@pytest.mark.parametrize("size", [(3, 3), (4, 2), (1, 5)])
+def test_convolution_is_scipys(size, padding, method):
+    x, kernel = randn(1, 6, 7), randn(*size)
+    expected = blur_matrix(kernel, (6, 7), padding) @ x.numpy().ravel()
+    assert_close(op.Convolution(kernel, padding=padding, method=method)(x).numpy().ravel(), expected)
+
+
+@pytest.mark.parametrize("name", ["haar", "db4", "sym5", "coif1"])
+def test_wavelet_is_pywavelets(name):
+    x = randn(1, 64, 48)
+    expected = pywt.coeffs_to_array(pywt.wavedec2(x[0].numpy(), name, "periodization", level=2))[0]
+    assert_close(op.Wavelet(name, 2)(x)[0].numpy(), expected)
+    odd = randn(1, 13, 7)
+    assert_close(op.Wavelet(name).normal(odd), odd)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("shape", [(8, 6), (5, 7)])
+def test_sense_is_sigpys(shape):
+    import sigpy.mri
+
+    maps, mask, x = randn(3, *shape, dtype=COMPLEX), rand(*shape) > 0.5, randn(1, 1, *shape, dtype=COMPLEX)
+    theirs, ours = sigpy.mri.linop.Sense(maps.numpy(), weights=mask.double().numpy()), op.Sense(maps, mask)
+    assert_close(ours(x)[0].numpy(), theirs(x[0, 0].numpy()))
+    assert_close(ours.normal(x)[0, 0].numpy(), theirs.H(theirs(x[0, 0].numpy())))
+
+
+def test_sense_is_differentiable_in_the_maps():
+    x, maps, mask = randn(1, 1, 3, 5, dtype=COMPLEX), randn(2, 3, 5, dtype=COMPLEX), rand(1, 5) > 0.4
+    assert torch.autograd.gradcheck(lambda m: op.Sense(m, mask).normal(x), maps.requires_grad_(), fast_mode=True)
+
+
+def test_scipy_sparse_matrix():
+    A, x = scipy.sparse.random(5, 8, 0.4, "csr", rng=0), randn(2, 8)
+    assert_close(op.Matrix(A)(x).numpy(), x.numpy() @ A.T.toarray())
+
+
+@pytest.mark.parametrize("spectrum", [torch.linspace(0.01, 1, 3000), torch.cat([torch.full((2999,), 0.9), torch.ones(1)])])
+def test_estimated_norm_is_safe_and_close(spectrum):
+    K = op.Custom(lambda x: spectrum * x, like=spectrum[None])
+    assert 1 <= K.norm(spectrum[None]) <= 1.04
+
+
+def test_check_adjoint_tells_right_from_wrong():
+    x = randn(1, 50)
+    assert op.check_adjoint(op.Gradient(1), x) < 1e-14
+    with pytest.raises(ValueError, match="adjoint is wrong"):
+        op.check_adjoint(op.Custom(lambda v: v.roll(1, 1), lambda v: v.roll(1, 1)), x)
+    with pytest.raises(ValueError, match="not linear"):
+        pdhg.solve(pdhg.functions.SquaredL2(x), pdhg.functions.L1(), lambda v: v + 1, x)
+
+
+def test_closed_form_norms_need_no_input():
+    assert float(op.Gradient(3).norm()) == pytest.approx(math.sqrt(12))
+    assert float((2 * op.FFT() @ op.Diagonal(torch.tensor([1.0, -3.0]))).norm()) == 6
+    with pytest.raises(ValueError, match=r"norm\(like=x\)"):
+        op.Convolution(torch.ones(3), padding="reflect").norm()
