@@ -1,7 +1,7 @@
 # The shipped denoise-lpd. Pass the images with --data.train_dir; its card names the ones it was trained on.
 seed_everything: 0
 model:
-  learning_rate: 3.0e-3
+  learning_rate: 1.5e-3
   model:
     class_path: torchpdhg.nn.Denoiser
     init_args:
@@ -24,5 +24,5 @@ data:
     val_fraction: 0.03
 trainer:
   default_root_dir: runs/denoise-lpd
-  max_steps: 20000
+  max_steps: 15000
   gradient_clip_val: 1.0

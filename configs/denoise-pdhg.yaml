@@ -1,7 +1,7 @@
 # The shipped denoise-pdhg. Pass the images with --data.train_dir; its card names the ones it was trained on.
 seed_everything: 0
 model:
-  learning_rate: 5.0e-3
+  learning_rate: 4.0e-3
   model:
     class_path: torchpdhg.nn.Denoiser
     init_args:
@@ -15,7 +15,7 @@ model:
             class_path: torchpdhg.functions.L1
           weight_map:
             class_path: torchpdhg.nn.CNN
-            init_args: {inputs: 1, outputs: 24, width: 26, depth: 5, stride: 2}
+            init_args: {inputs: 1, outputs: 24, width: 27, depth: 5, stride: 2}
           iterations: 8
           weight: 0.12
           tau: 1.0
@@ -29,5 +29,5 @@ data:
     val_fraction: 0.03
 trainer:
   default_root_dir: runs/denoise-pdhg
-  max_steps: 5000
+  max_steps: 4000
   gradient_clip_val: 1.0

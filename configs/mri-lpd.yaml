@@ -1,7 +1,7 @@
 # The shipped mri-lpd. Pass the volumes with --data.train_dir and --data.val_dir; its card names them.
 seed_everything: 0
 model:
-  learning_rate: 2.5e-3
+  learning_rate: 2.0e-3
   loss: log_mse
   model:
     class_path: torchpdhg.nn.MRIReconstructor
@@ -28,5 +28,5 @@ data:
     val_every: 12
 trainer:
   default_root_dir: runs/mri-lpd
-  max_steps: 10000
+  max_steps: 8000
   gradient_clip_val: 1.0

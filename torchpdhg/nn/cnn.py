@@ -8,8 +8,12 @@ from torchpdhg._checks import require_count
 from torchpdhg._module import Module
 
 
+# Without a leak, a third of the units die early in training.
+LEAK = 0.1
+
+
 class CNN(Module):
-    """`depth` 3×3 convolutions with ReLUs between them, for images of any size. Untrained, it returns zeros.
+    """`depth` 3×3 convolutions with leaky ReLUs between, for images of any size. Untrained, it returns zeros.
 
     It works on blocks of `stride`×`stride` pixels folded into channels, which divides the cost by `stride`²
     and multiplies the field of view by `stride`.
@@ -35,5 +39,5 @@ class CNN(Module):
             x = functional.pad(x, [0, -width % self.stride, 0, -height % self.stride], mode="replicate")
         features = functional.pixel_unshuffle(x, self.stride).contiguous(memory_format=torch.channels_last)
         for index, layer in enumerate(self.layers):
-            features = layer(features.relu_() if index else features)
+            features = layer(functional.leaky_relu_(features, LEAK) if index else features)
         return functional.pixel_shuffle(features, self.stride)[..., :height, :width].to(x.dtype)

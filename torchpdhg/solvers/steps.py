@@ -26,6 +26,8 @@ from torchpdhg.solvers.problem import Problem
 SAFETY = 0.995
 # τ·L may come this close to 2.
 SMOOTH_LIMIT = 1.9
+# A start that is not zero is taken to lie this near the solution, relative to its size.
+NEAR = 0.15
 DIAGONAL_RULES = ("pock-chambolle", "equilibrate")
 # Distances in larger variables are estimated from a regular sample of their entries.
 SKETCH_ENTRIES = 2**15
@@ -103,12 +105,13 @@ class Geometry:
         """A guess that scales with the data, from what the functions say of their sizes and slopes."""
         problem, x = self.problem, self.primal.like
         with torch.no_grad():
-            sizes = torch.stack([torch.maximum(f._size(v), tree.norm(v)) for f, v in self.primal.parts()], 1)
+            starts = torch.stack([tree.norm(v) for _, v in self.primal.parts()], 1)
+            sizes = torch.maximum(starts, torch.stack([f._size(v) for f, v in self.primal.parts()], 1))
             if problem.h is not None:
                 sizes = _or_else(sizes, problem.h._size(x)[:, None])
             targets = torch.stack([g._size(v) for g, v in self.dual.parts()], 1)
             a = _or_else(sizes * self.primal.unit(), self._across(targets / self.dual.unit(), 1))
-            a = _or_else(_or_else(a, self._coupled(a)), 1.0)
+            a = _or_else(_or_else(a, NEAR * self._coupled(a)), 1.0)
 
             reach = (self.norms @ a[:, :, None])[:, :, 0] * self.dual.unit()
             slopes = [g._slope(v, reach[:, i]) for i, (g, v) in enumerate(self.dual.parts())]
@@ -118,6 +121,7 @@ class Geometry:
             b = torch.stack(slopes, 1) * self.dual.unit()
             b = _or_else(b, self._across(torch.stack(pulls, 1) / self.primal.unit(), 2))
             b = _or_else(_or_else(b, b.amax(1, keepdim=True)), reach / self.dual.unit())
+            a = a * torch.where(starts.sum(1, keepdim=True) > 0.5 * sizes.sum(1, keepdim=True), NEAR, 1.0)
         return Scales(quantise(a, 4), quantise(b, 4))
 
     def _across(self, values: Tensor, axis: int) -> Tensor:

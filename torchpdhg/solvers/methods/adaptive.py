@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg import _tree as tree
+from torchpdhg._tree import Tree
 from torchpdhg.operators import Gradient, Matrix
 from torchpdhg.solvers.certificate import Certifier
 from torchpdhg.solvers.methods.base import (
@@ -20,6 +21,7 @@ from torchpdhg.solvers.methods.base import (
     epoch_end,
     relaxed_steps,
     require_relaxation,
+    step_norm,
 )
 from torchpdhg.solvers.problem import Problem, Step
 from torchpdhg.solvers.steps import SAFETY, Geometry, Scales, Sketch, operator_norm
@@ -31,6 +33,8 @@ OPENING_LENGTH, OPENING_SCALE, COLD_OFFSET, WARM_OFFSET = 100, 2.0, 2, 20
 # of the distance is therefore measured from the start.
 LONG_MEMORY = 0.4
 TRUST = 0.8
+# Long runs circle their solution. From this iteration on, an epoch averages this many of its iterates.
+AVERAGE_FROM, AVERAGED = 200, 32
 
 
 class _Opening(NamedTuple):
@@ -43,6 +47,10 @@ class _Epoch(NamedTuple):
     scales: Scales
     anchor: Sketch
     origin: Sketch
+    end: int
+    spacing: int = 0
+    mean: Any = None
+    averaged: int = 0
 
 
 def balanced_start(method: Method, problem: Problem, start: Start) -> tuple[State, Geometry, Scales]:
@@ -60,8 +68,9 @@ class Adaptive(Scheduled):
     """Over-relaxed Chambolle-Pock, or PDFP if there is a smooth term, with steps set from distances.
 
     After epochs of growing length, each block's step moves towards the distance that the block travelled,
-    as the primal weight does in Applegate et al. (2021). A matrix K also gets diagonal steps. With a strongly
-    convex f and a gradient for K, the first 100 iterations instead follow a falling schedule.
+    as the primal weight does in Applegate et al. (2021). A long epoch ends on the average of its iterates,
+    if that is nearer to a fixed point. A matrix K also gets diagonal steps. With a strongly convex f and a
+    gradient for K, the first 100 iterations instead follow a falling schedule.
     """
 
     name = "adaptive"
@@ -84,7 +93,7 @@ class Adaptive(Scheduled):
             return State(start.x, start.y, tau, sigma, memory, opened=start.warm, review_at=OPENING_LENGTH)
         state, geometry, scales = balanced_start(self, problem, start)
         origin = geometry.sketch(start.x, start.y)
-        return state._replace(memory=_Epoch(geometry, scales, origin, origin))
+        return state._replace(memory=_Epoch(geometry, scales, origin, origin, REVIEW_EVERY))
 
     def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
         steps = relaxed_steps(state, count, self.relaxation)
@@ -103,18 +112,39 @@ class Adaptive(Scheduled):
         return (Scheduled if problem.h is None else Method).advance(self, problem, state, count, measure)
 
     def review(self, problem: Problem, state: State) -> State:
-        if isinstance(state.memory, _Opening):
+        epoch = state.memory
+        if isinstance(epoch, _Opening):
             geometry, one = Geometry(problem, state.y), tree.filled(state.x, 1.0)[:, None]
-            scales, origin = Scales(one * state.tau**0.5, one * state.sigma**0.5), geometry.sketch(*state.memory.origin)
-            here = geometry.sketch(state.x, state.y)
-        else:
-            geometry, scales, anchor, origin = state.memory
-            here = geometry.sketch(state.x, state.y)
-            recent, overall = geometry.distances(here, anchor), geometry.distances(here, origin)
-            scales = geometry.rebalanced(scales, recent ** (1 - LONG_MEMORY) * overall**LONG_MEMORY, TRUST)
-        tau, sigma = geometry.steps(scales)
-        memory = _Epoch(geometry, scales, here, origin)
-        return state._replace(tau=tau, sigma=sigma, memory=memory, review_at=epoch_end(state.iteration))
+            scales, here = Scales(one * state.tau**0.5, one * state.sigma**0.5), geometry.sketch(state.x, state.y)
+            return _next_epoch(state, geometry, scales, here, geometry.sketch(*epoch.origin))
+        if epoch.spacing:
+            count = epoch.averaged + 1
+            mean = (state.x, state.y) if count == 1 else tree.blend(epoch.mean, (state.x, state.y), 1 / count)
+            if state.iteration < epoch.end:
+                following = min(state.iteration + epoch.spacing, epoch.end)
+                return state._replace(memory=epoch._replace(mean=mean, averaged=count), review_at=following)
+            closer = _unrest(problem, mean, state) < _unrest(problem, (state.x, state.y), state)
+            x, y = tree.where(closer, mean, (state.x, state.y))
+            state = state._replace(x=x, y=y)
+        geometry, here = epoch.geometry, epoch.geometry.sketch(state.x, state.y)
+        recent, overall = geometry.distances(here, epoch.anchor), geometry.distances(here, epoch.origin)
+        scales = geometry.rebalanced(epoch.scales, recent ** (1 - LONG_MEMORY) * overall**LONG_MEMORY, TRUST)
+        return _next_epoch(state, geometry, scales, here, epoch.origin)
+
+
+def _next_epoch(state: State, geometry: Geometry, scales: Scales, here: Sketch, origin: Sketch) -> State:
+    began, end = state.iteration, epoch_end(state.iteration)
+    spacing = REVIEW_EVERY * math.ceil((end - began) / (REVIEW_EVERY * AVERAGED)) if began >= AVERAGE_FROM else 0
+    tau, sigma = geometry.steps(scales)
+    memory = _Epoch(geometry, scales, here, origin, end, spacing)
+    return state._replace(tau=tau, sigma=sigma, memory=memory, review_at=began + spacing if spacing else end)
+
+
+def _unrest(problem: Problem, point: tuple[Tree, Tree], state: State) -> Tensor:
+    """How far one iteration moves the point."""
+    with torch.no_grad():
+        moved = tree.sub(problem.fixed_point_step(*point, state.tau, state.sigma), point)
+    return step_norm(moved, state)
 
 
 class _Balance(NamedTuple):

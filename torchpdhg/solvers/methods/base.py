@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import torch
+from torch import Tensor
+
+from torchpdhg import _tree as tree
 from torchpdhg._tree import Tree
 from torchpdhg.solvers.problem import Measures, Problem, Step
 from torchpdhg.solvers.steps import Geometry, complete_steps
@@ -104,6 +108,12 @@ class Scheduled(Method):
 
     def fusable(self, problem: Problem) -> bool:
         return True
+
+
+def step_norm(moved: tuple[Tree, Tree], state: State) -> Tensor:
+    """The length of a move of (x, y), in the metric of the steps."""
+    with torch.no_grad():
+        return tree.dot(tree.divide(moved, (state.tau, state.sigma)), moved).sqrt()
 
 
 def epoch_end(began: int) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpdhg import _tree as tree
 from torchpdhg._tree import Tree
 from torchpdhg.solvers.methods.adaptive import balanced_start
-from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, Start, State
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, Start, State, step_norm
 from torchpdhg.solvers.problem import Problem, Step
 from torchpdhg.solvers.steps import Geometry, Scales
 
@@ -50,13 +50,13 @@ class Restarted(Method):
         x, y = problem.step(*run.point, state.tau, state.sigma, Step())
         moved, length = tree.sub((x, y), run.point), run.length + 1
         if state.iteration % REVIEW_EVERY == 0:
-            run = run._replace(first_error=torch.where(length == 1, _error(state, moved), run.first_error))
+            run = run._replace(first_error=torch.where(length == 1, step_norm(moved, state), run.first_error))
         point = tree.blend(tree.add((x, y), moved), run.anchor, 1 / (length + 1))
         return state._replace(x=x, y=y, memory=run._replace(point=point, moved=moved, length=length))
 
     def review(self, problem: Problem, state: State) -> State:
         run: _Run = state.memory
-        here, error = (state.x, state.y), _error(state, run.moved)
+        here, error = (state.x, state.y), step_norm(run.moved, state)
         restart = (
             (error <= SUFFICIENT * run.first_error)
             | ((error <= NECESSARY * run.first_error) & (error > run.last_error))
@@ -75,8 +75,3 @@ class Restarted(Method):
         )
         tau, sigma = geometry.steps(scales)
         return state._replace(tau=tau, sigma=sigma, memory=run, review_at=state.iteration + REVIEW_EVERY)
-
-
-def _error(state: State, moved: Tree) -> Tensor:
-    with torch.no_grad():
-        return tree.dot(tree.divide(moved, (state.tau, state.sigma)), moved).sqrt()

@@ -1,0 +1,135 @@
+"""The CUDA path, as far as it can be checked on any machine; with a GPU, on the GPU."""
+
+import os
+
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+
+import torchpdhg as pdhg
+from tests.helpers import run_python
+from torchpdhg.kernels.variant import Variant
+from torchpdhg.solvers import first_use
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+VARIANTS = [
+    (Variant("iso", "l2", False, 2, 1, 1, 0, 0, False), torch.float32),
+    (Variant("iso", "l2", True, 3, 2, 1, 1, 1, True), torch.float64),
+    (Variant("aniso", "l1", False, 3, 2, 2, 2, 0, False), torch.complex128),
+    (Variant("aniso", "l2", True, 2, 2, 1, 0, 2, True), torch.float64),
+    (Variant("iso", "l1", False, 1, 1, 1, 0, 0, False), torch.float32),
+]
+
+
+def model_of(variant):
+    return f"{variant.regularizer} {variant.fidelity} {'periodic' if variant.periodic else 'neumann'}"
+
+
+def compare_all(device):
+    for variant, dtype in VARIANTS:
+        first_use.compare_with_torch(model_of(variant), variant, dtype, torch.device(device))
+    print(len(VARIANTS), "agree")
+
+
+def test_triton_agrees_with_torch_under_the_interpreter():
+    pytest.importorskip("triton")
+    code = "from tests.test_cuda import compare_all; compare_all('cpu')"
+    assert run_python(code, env=os.environ | {"TRITON_INTERPRET": "1"}) == "5 agree\n"
+
+
+@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize(("variant", "dtype"), VARIANTS[:3])
+def test_triton_compiles(variant, dtype, capability, monkeypatch):
+    triton = pytest.importorskip("triton")
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import ASTSource
+
+    from torchpdhg.kernels.cuda import launch
+
+    binaries = {}
+
+    def compile_instead(run, program, **own):
+        values, signature, constants = run.shared | own, {}, {}
+        for parameter in program.params:
+            value = values[parameter.name]
+            if parameter.is_constexpr:
+                signature[parameter.name], constants[parameter.name] = "constexpr", value
+            elif isinstance(value, torch.Tensor):
+                signature[parameter.name] = "*fp32" if value.dtype == torch.float32 else "*fp64"
+            else:
+                signature[parameter.name] = parameter.annotation_type or "i32"
+        key = (program.__name__, constants.get("TAPE"))
+        if key not in binaries:
+            source = ASTSource(program, signature, constants)
+            binaries[key] = triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]
+
+    monkeypatch.setattr(launch._Run, "launch", compile_instead)
+    # Nothing ran, so the comparison that drives the launches must notice.
+    with pytest.raises(AssertionError):
+        first_use.compare_with_torch(model_of(variant), variant, dtype, torch.device("cpu"))
+    assert len(binaries) == 7
+    assert all(binary.startswith(b"\x7fELF") for binary in binaries.values())
+
+
+def test_a_kernel_that_fails_its_first_check_is_dropped_with_one_warning(monkeypatch):
+    launch = pytest.importorskip("torchpdhg.kernels.cuda.launch")
+    monkeypatch.setattr(launch._Run, "launch", lambda *_, **__: None)
+    monkeypatch.setattr(first_use, "_VERDICTS", {})
+    arguments = ("iso l2 neumann", torch.ones(1, 1, 4, 4), torch.tensor(0.1), None, None)
+    with pytest.warns(UserWarning, match="torch runs instead") as caught:
+        assert not first_use.cuda_kernel_works(*arguments)
+        assert not first_use.cuda_kernel_works(*arguments)
+    assert len(caught) == 1
+
+
+def test_without_triton_the_torch_path_runs(monkeypatch):
+    monkeypatch.setattr(first_use.importlib.util, "find_spec", lambda _: None)
+    monkeypatch.setattr(first_use, "_VERDICTS", {})
+    assert not first_use.cuda_kernel_works("iso l2 neumann", torch.ones(1, 1, 4, 4), torch.tensor(0.1), None, None)
+
+
+def on_cuda(*shape, dtype=torch.float32):
+    return torch.empty(shape, dtype=dtype, device="cuda")
+
+
+FIXED = {"tol": 0, "max_iter": 11}
+PLACED = {
+    **{name: lambda name=name: pdhg.denoise(on_cuda(2, 1, 8, 8), on_cuda(2), regularizer=name, **FIXED) for name in ("tv", "huber", "tgv", "wavelet")},
+    "l1": lambda: pdhg.denoise(on_cuda(8, 8), 0.5, fidelity="l1", **FIXED),
+    "deblur": lambda: pdhg.deblur(on_cuda(8, 8), on_cuda(4, 4), 0.1, **FIXED),
+    "inpaint": lambda: pdhg.inpaint(on_cuda(8, 8), on_cuda(8, 8, dtype=torch.bool), 0.1, bounds=(0, 1), **FIXED),
+    "lasso": lambda: pdhg.lasso(on_cuda(2, 3), on_cuda(2), 0.1, **FIXED),
+    "mri": lambda: pdhg.reconstruct_mri(on_cuda(2, 8, 8, dtype=torch.complex64), 0.1, maps=on_cuda(2, 8, 8, dtype=torch.complex64), **FIXED),
+}
+
+
+@pytest.mark.parametrize("name", PLACED)
+def test_fixed_counts_stay_on_the_device_and_never_read_it(name):
+    """A fake tensor has no values, so any host synchronisation raises, as does any stray CPU tensor."""
+    with FakeTensorMode(), torch.no_grad():
+        solution = PLACED[name]()
+    assert {solution.x.device.type, solution.gap.device.type, solution.iterations.device.type} == {"cuda"}
+
+
+def test_a_checked_kernel_is_chosen_for_cuda_tensors(monkeypatch):
+    monkeypatch.setattr(first_use, "_VERDICTS", {(*VARIANTS[0], torch.device("cuda", 0)): True})
+    with FakeTensorMode(), torch.no_grad():
+        solution = pdhg.denoise(on_cuda(8, 8), 0.1, **FIXED)
+    assert (solution.backend, solution.x.device.type) == ("fused", "cuda")
+
+
+@needs_gpu
+def test_triton_agrees_with_torch_on_the_gpu(capsys):
+    compare_all("cuda")
+    assert capsys.readouterr().out == "5 agree\n"
+
+
+@needs_gpu
+def test_a_fixed_count_is_captured_in_a_cuda_graph():
+    y, graph = torch.rand(2, 1, 64, 64, device="cuda"), torch.cuda.CUDAGraph()
+    pdhg.denoise(y, 0.1, **FIXED)
+    with torch.cuda.graph(graph):
+        captured = pdhg.denoise(y, 0.1, **FIXED).x
+    y.uniform_()
+    graph.replay()
+    torch.testing.assert_close(captured, pdhg.denoise(y, 0.1, **FIXED).x)
