@@ -28,5 +28,5 @@ data:
     val_every: 12
 trainer:
   default_root_dir: runs/mri-lpd
-  max_steps: 8000
+  max_steps: 6000
   gradient_clip_val: 1.0

@@ -58,7 +58,7 @@ def test_memory_does_not_grow_with_iterations(options):
 @pytest.mark.parametrize("gain", [10, 0.01])
 @pytest.mark.parametrize("given", [{}, {"tau": 0.5}, {"sigma": 0.5}])
 def test_steps_follow_the_norm(gain, given):
-    y = torch.tensor([[3.0, -0.001, -2.0]]).double()
+    y = torch.tensor([[3.0, -0.5, -2.0]]).double()
     solution = pdhg.solve(SquaredL2(y), L1(0.1), gain * Identity(), y, tol=1e-8, **given)
     assert 0.9 < float(solution.tau * solution.sigma) * gain**2 <= 1
     assert_close(solution.x, torch.nn.functional.softshrink(y, 0.1 * gain), atol=1e-3, rtol=0)

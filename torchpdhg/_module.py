@@ -39,6 +39,13 @@ class Module(nn.Module):
         return super()._apply(convert, recurse)
 
 
+def parts_of(module: nn.Module | None) -> list[nn.Module]:
+    """`module.modules()`, in a form that torch.compile can follow for modules built while it traces."""
+    if module is None:
+        return []
+    return [module, *(part for child in module._modules.values() for part in parts_of(child))]
+
+
 def in_precision(value: Any, like: Tensor) -> Any:
     """A held tensor in the precision of `like`, still real or complex as it was."""
     if not isinstance(value, Tensor):

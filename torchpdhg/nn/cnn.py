@@ -37,7 +37,8 @@ class CNN(Module):
         height, width = x.shape[-2:]
         if height % self.stride or width % self.stride:
             x = functional.pad(x, [0, -width % self.stride, 0, -height % self.stride], mode="replicate")
-        features = functional.pixel_unshuffle(x, self.stride).contiguous(memory_format=torch.channels_last)
+        # Channels last, in a form that vmap accepts.
+        features = functional.pixel_unshuffle(x, self.stride).movedim(1, -1).contiguous().movedim(-1, 1)
         for index, layer in enumerate(self.layers):
             features = layer(functional.leaky_relu_(features, LEAK) if index else features)
         return functional.pixel_shuffle(features, self.stride)[..., :height, :width].to(x.dtype)

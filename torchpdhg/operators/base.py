@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpdhg import _tree as tree
 from torchpdhg._checks import is_number
 from torchpdhg._linalg import conjugate_gradients, norm_bound, restrict
-from torchpdhg._module import Module, in_precision
+from torchpdhg._module import Module, in_precision, parts_of
 from torchpdhg._tree import Tree
 
 Inverse = Callable[[Tree, Tensor], Tree]
@@ -87,7 +87,7 @@ class LinearOperator(Module):
         """Whether it may use tensors that it does not hold as parameters or buffers."""
         return any(
             not type(part).__module__.startswith(("torchpdhg.", "torch.")) or hasattr(part, "adjoint_function")
-            for part in self.modules()
+            for part in parts_of(self)
         )
 
     @property

@@ -19,6 +19,7 @@ from torchpdhg._checks import (
     require_nonnegative,
     widen,
 )
+from torchpdhg._module import parts_of
 from torchpdhg._tree import Tree
 from torchpdhg.functions import Box, Function, Prox, SeparableSum, Zero
 from torchpdhg.operators import Custom, Identity, LinearOperator, Matrix, Stack, check_adjoint
@@ -67,7 +68,7 @@ def check_terms(terms: dict[str, nn.Module | None], x: Tree, synchronise: bool) 
     """Look at every tensor that the terms hold; parameters may have moved since they were built."""
     lead = tree.first(x)
     for name, term in terms.items():
-        for module in () if term is None else term.modules():
+        for module in parts_of(term):
             weights = module.__dict__.get("_weight_names", ())
             for key, value in itertools.chain(module._parameters.items(), module._buffers.items()):
                 if value is None:
@@ -125,7 +126,7 @@ def warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
 
 def poisoned(x: Tree, terms: list[nn.Module | None]) -> Tree:
     """Where weights cannot be read without a synchronisation, a negative one turns the result into NaN."""
-    for module in (m for term in terms if term is not None for m in term.modules()):
+    for module in (part for term in terms for part in parts_of(term)):
         for name in module.__dict__.get("_weight_names", ()):
             value = getattr(module, name)
             if isinstance(value, Tensor) and not readable(value):

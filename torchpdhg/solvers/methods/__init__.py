@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchpdhg._checks import require_choice
+from torchpdhg._module import parts_of
 from torchpdhg.functions import KL, Huber, LeastSquares, SquaredL2, Zero
 from torchpdhg.operators import Matrix
 from torchpdhg.solvers.methods.accelerated import Accelerated
@@ -52,8 +53,8 @@ def _automatic(problem: Problem, has_steps: bool) -> str:
     strongly_convex = not isinstance(convexity, Tensor) and convexity > 0
     if strongly_convex and problem.K._unitary and isinstance(problem.f, SquaredL2):
         return "dual_proximal_gradient"
-    if not any(isinstance(part, Matrix) for part in problem.K.modules()):
+    if not any(isinstance(part, Matrix) for part in parts_of(problem.K)):
         return "adaptive"
     # With no curvature anywhere the iterates circle the solution, which only restarts cure.
-    curved = any(isinstance(part, CURVED) for term in (problem.f, problem.g) for part in term.modules())
+    curved = any(isinstance(part, CURVED) for term in (problem.f, problem.g) for part in parts_of(term))
     return "adaptive" if curved else "restarted"

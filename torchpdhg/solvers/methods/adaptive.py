@@ -30,7 +30,7 @@ from torchpdhg.solvers.steps import SAFETY, Geometry, Scales, Sketch, operator_n
 # needs no measurements. The offset is larger for a warm start.
 OPENING_LENGTH, OPENING_SCALE, COLD_OFFSET, WARM_OFFSET = 100, 2.0, 2, 20
 # Recent motion alone feeds back on itself: a small τ moves x little, which asks for a smaller τ. This share
-# of the distance is therefore measured from the start.
+# of the distance is therefore the farthest that the block has been from its start.
 LONG_MEMORY = 0.4
 TRUST = 0.8
 # Long runs circle their solution. From this iteration on, an epoch averages this many of its iterates.
@@ -47,6 +47,7 @@ class _Epoch(NamedTuple):
     scales: Scales
     anchor: Sketch
     origin: Sketch
+    reach: Tensor | None
     end: int
     spacing: int = 0
     mean: Any = None
@@ -93,7 +94,7 @@ class Adaptive(Scheduled):
             return State(start.x, start.y, tau, sigma, memory, opened=start.warm, review_at=OPENING_LENGTH)
         state, geometry, scales = balanced_start(self, problem, start)
         origin = geometry.sketch(start.x, start.y)
-        return state._replace(memory=_Epoch(geometry, scales, origin, origin, REVIEW_EVERY))
+        return state._replace(memory=_Epoch(geometry, scales, origin, origin, None, REVIEW_EVERY))
 
     def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
         steps = relaxed_steps(state, count, self.relaxation)
@@ -116,7 +117,7 @@ class Adaptive(Scheduled):
         if isinstance(epoch, _Opening):
             geometry, one = Geometry(problem, state.y), tree.filled(state.x, 1.0)[:, None]
             scales, here = Scales(one * state.tau**0.5, one * state.sigma**0.5), geometry.sketch(state.x, state.y)
-            return _next_epoch(state, geometry, scales, here, geometry.sketch(*epoch.origin))
+            return _next_epoch(state, geometry, scales, here, geometry.sketch(*epoch.origin), None)
         if epoch.spacing:
             count = epoch.averaged + 1
             mean = (state.x, state.y) if count == 1 else tree.blend(epoch.mean, (state.x, state.y), 1 / count)
@@ -127,16 +128,17 @@ class Adaptive(Scheduled):
             x, y = tree.where(closer, mean, (state.x, state.y))
             state = state._replace(x=x, y=y)
         geometry, here = epoch.geometry, epoch.geometry.sketch(state.x, state.y)
-        recent, overall = geometry.distances(here, epoch.anchor), geometry.distances(here, epoch.origin)
-        scales = geometry.rebalanced(epoch.scales, recent ** (1 - LONG_MEMORY) * overall**LONG_MEMORY, TRUST)
-        return _next_epoch(state, geometry, scales, here, epoch.origin)
+        recent, reach = geometry.distances(here, epoch.anchor), geometry.distances(here, epoch.origin)
+        reach = reach if epoch.reach is None else torch.maximum(reach, epoch.reach)
+        scales = geometry.rebalanced(epoch.scales, recent ** (1 - LONG_MEMORY) * reach**LONG_MEMORY, TRUST)
+        return _next_epoch(state, geometry, scales, here, epoch.origin, reach)
 
 
-def _next_epoch(state: State, geometry: Geometry, scales: Scales, here: Sketch, origin: Sketch) -> State:
+def _next_epoch(state: State, geometry: Geometry, scales: Scales, here: Sketch, origin: Sketch, reach: Tensor | None) -> State:
     began, end = state.iteration, epoch_end(state.iteration)
     spacing = REVIEW_EVERY * math.ceil((end - began) / (REVIEW_EVERY * AVERAGED)) if began >= AVERAGE_FROM else 0
     tau, sigma = geometry.steps(scales)
-    memory = _Epoch(geometry, scales, here, origin, end, spacing)
+    memory = _Epoch(geometry, scales, here, origin, reach, end, spacing)
     return state._replace(tau=tau, sigma=sigma, memory=memory, review_at=began + spacing if spacing else end)
 
 
