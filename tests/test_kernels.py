@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 import torchpdhg as pdhg
 from tests.helpers import COMPLEX, REAL, rand, run_python
-from torchpdhg.kernels.cpu import threads
+from torchpdhg.kernels import threads
 
 # Shape, dtype, the weight's shape, the mask's shape, and further keywords.
 CASES = {

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from torchpdhg._checks import is_traced
 
+# Loaded with the package, to notice a fork that comes before the first kernel.
+from torchpdhg.kernels import threads  # noqa: F401
+
 
 def _implementation(x: Tensor) -> Any:
     # Imported on first use: Numba and Triton each take longer to load than the rest of the package.

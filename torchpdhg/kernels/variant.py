@@ -51,3 +51,8 @@ def describe(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, huber: 
         0 if mask is None else mask.shape[1],
         huber,
     )
+
+
+def summed_to(grad: Tensor, like: Tensor) -> Tensor:
+    """A gradient for each pixel, summed to the shape of a map, of one value per sample, or of a scalar."""
+    return grad.sum_to_size(tuple(like.shape) + (1,) * (grad.ndim - like.ndim)).reshape(like.shape)

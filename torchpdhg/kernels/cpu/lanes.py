@@ -64,24 +64,19 @@ class Lanes:
     def __neg__(self) -> "Lanes":
         return Lanes(self.builder, self.builder.fneg(self.value))
 
-    def _call(self, name: str, flags: tuple[str, ...] = ()) -> "Lanes":
+    def _call(self, name: str) -> "Lanes":
         kind = self.value.type
         suffix = f"v{kind.count}f{32 if kind.element == ir.FloatType() else 64}"
         function = cgutils.get_or_insert_function(
             self.builder.module, ir.FunctionType(kind, [kind]), f"llvm.{name}.{suffix}"
         )
-        return Lanes(self.builder, self.builder.call(function, [self.value], fastmath=flags))
+        return Lanes(self.builder, self.builder.call(function, [self.value]))
 
     def __abs__(self) -> "Lanes":
         return self._call("fabs")
 
     def sqrt(self) -> "Lanes":
         return self._call("sqrt")
-
-    def rsqrt(self) -> "Lanes":
-        """1/√x for a positive x, to within two rounding errors; in float32 it avoids the slow divider."""
-        root = self._call("sqrt", ("fast",)).value
-        return Lanes(self.builder, self.builder.fdiv(self._raw(1.0), root, flags=("fast",)))
 
     def if_above(self, limit: Any, then: Any, otherwise: Any) -> "Lanes":
         above = self.builder.fcmp_ordered(">", self.value, self._raw(limit))

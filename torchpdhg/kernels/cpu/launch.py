@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.kernels.cpu.memory import new_workspace
+from torchpdhg.kernels.cpu.memory import workspace
 from torchpdhg.kernels.cpu.sweeps import backward_sweep, forward_sweep
-from torchpdhg.kernels.cpu.threads import run_all, thread_count
+from torchpdhg.kernels.threads import run_all, thread_count
 from torchpdhg.kernels.cpu.workspace import PAD, SCALARS, ZEROS, fields_of
-from torchpdhg.kernels.variant import Variant, describe
+from torchpdhg.kernels.variant import Variant, describe, summed_to
 
 NUMPY_TYPES = {
     torch.float32: np.float32,
@@ -57,10 +57,10 @@ def _plain(*tensors: Tensor) -> list[Tensor]:
 
 
 def _grid(x: Tensor) -> tuple[int, int, int, int]:
-    """Slabs, lines, width, and a pitch that is never a large power of two."""
+    """Slabs, lines, width, and the pitch."""
     *outer, width = x.shape[2:]
     slabs, lines = (*outer, 1, 1)[:2]
-    return slabs, lines, width, (width // PAD + 2) * PAD
+    return slabs, lines, width, (-(-width // PAD) + 1) * PAD
 
 
 def _bands(batch: int, slabs: int, steps: int, threads: int) -> list[np.ndarray]:
@@ -99,8 +99,8 @@ def _sweep(
     kernel = forward_sweep(variant)
 
     def job(tasks: np.ndarray) -> None:
-        work = new_workspace((ZEROS + count * (1 + slots * lines)) * pitch, pitch, width, dtype)
-        kernel(tables, (slabs, lines, width, pitch, slot_mask), steps, tasks, work, sums)
+        with workspace(kernel, (ZEROS + count * (1 + slots * lines)) * pitch, pitch, width, dtype) as work:
+            kernel(tables, (slabs, lines, width, pitch, slot_mask), steps, tasks, work, sums)
 
     run_all(job, _bands(len(x), slabs, len(steps), thread_count(x.numel() * len(steps))))
     return results, sums
@@ -175,16 +175,10 @@ def tv_iterations_backward(
     kernel = backward_sweep(variant)
 
     def job(samples: np.ndarray) -> None:
-        kernel(tables, shape, steps, samples, new_workspace(entries, pitch, width, dtype))
+        with workspace(kernel, entries, pitch, width, dtype) as work:
+            kernel(tables, shape, steps, samples, work)
 
     threads = min(len(x), thread_count(3 * math.prod(x.shape) * len(steps)))
     run_all(job, np.array_split(np.arange(len(x)), threads))
     inputs = (x, y, data, weight, delta)
-    return [_summed_to(grad, like.shape) for grad, like in zip(grads, inputs, strict=False)]  # type: ignore[union-attr]
-
-
-def _summed_to(grad: Tensor, shape: torch.Size) -> Tensor:
-    """In NumPy, since torch's idle threads would spin against the next kernel's workers."""
-    lengths = tuple(shape) + (1,) * (grad.ndim - len(shape))
-    axes = tuple(axis for axis, length in enumerate(lengths) if length != grad.shape[axis])
-    return torch.from_numpy(np.asarray(grad.numpy().sum(axes)) if axes else grad.numpy()).reshape(shape)
+    return [summed_to(grad, like) for grad, like in zip(grads, inputs, strict=False) if like is not None]

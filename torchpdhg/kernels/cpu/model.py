@@ -88,18 +88,12 @@ class Model:
         floor = weight + self.sigma * self.row.scalars["delta"] if self.variant.huber else weight
         return floor.at_least(self.row.tiny)
 
-    def project(self, arguments: Sequence[Lanes]) -> list[Lanes]:
-        """The prox of g*: v·weight / max(‖v‖, weight + σ·delta)."""
+    def project(self, arguments: Sequence[Lanes], factor: Lanes | None = None) -> list[Lanes]:
+        """`factor` times the prox of g*, which is v·weight / max(‖v‖, weight + σ·delta)."""
         result = list(arguments)
         for group in self.groups:
             weight, values = self.weight(group), [arguments[i] for i in group.members]
-            floor = self._floor(weight)
-            if len(values) == 1:
-                shrunk = values[0] * (weight / floor) if self.variant.huber else values[0]
-                result[group.members[0]] = shrunk.at_most(weight).at_least(-weight)
-                continue
-            squared = dot(values, values)
-            scale = squared.if_above(floor * floor, weight * squared.rsqrt(), weight / floor)
+            scale = (weight if factor is None else weight * factor) / length(values).at_least(self._floor(weight))
             for i in group.members:
                 result[i] = arguments[i] * scale
         return result
@@ -126,19 +120,22 @@ class Model:
         mask = self.mask(channel)
         return self.pull if mask is None else self.tau * mask / (1 + self.tau * mask)
 
-    def fit(self, arguments: Sequence[Lanes]) -> list[Lanes]:
-        """The prox of f, which leaves TGV's vector field as it is."""
-        result, data = list(arguments), self.row.get_all(self.fields.data)
+    def moves(self, x: Sequence[Lanes], force: Sequence[Lanes]) -> list[Lanes]:
+        """prox_τf(x − τ·force) − x. f leaves TGV's vector field alone."""
+        result, errors = [-tau * push for tau, push in zip(self.taus, force, strict=True)], self.errors(x, force)
         for channel, planes in enumerate(self.channels()):
-            errors = [data[plane] - arguments[plane] for plane in planes]
-            if self.variant.fidelity == "l1" and len(errors) == 1:
-                moves = [errors[0].at_most(self.tau).at_least(-self.tau)]
-            else:
-                share = self._share(channel, errors)
-                moves = [share * error for error in errors]
-            for plane, move in zip(planes, moves, strict=True):
-                result[plane] = arguments[plane] + move
+            share = self._share(channel, errors[planes.start : planes.stop])
+            for plane in planes:
+                if self.variant.fidelity == "l2" and not self.variant.masks:
+                    result[plane] = share * (self.row.get(self.fields.data[plane]) - x[plane] - force[plane])
+                else:
+                    result[plane] = result[plane] + share * errors[plane]
         return result
+
+    def errors(self, x: Sequence[Lanes], force: Sequence[Lanes]) -> list[Lanes]:
+        """The data minus the prox's argument."""
+        data = self.row.get_all(self.fields.data)
+        return [data[plane] - x[plane] + self.tau * force[plane] for plane in range(self.planes)]
 
     def fit_backward(self, channel: int, errors: Sequence[Lanes], grads: Sequence[Lanes]) -> list[Lanes]:
         """The gradient of one channel's data; its argument gets the rest of `grads`."""

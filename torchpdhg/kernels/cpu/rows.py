@@ -7,53 +7,57 @@ from torchpdhg.kernels.cpu.model import Model, dot
 from torchpdhg.kernels.cpu.workspace import Row, row_operation
 
 
-def _descent(model: Model, x: list[Lanes], force: list[Lanes]) -> list[Lanes]:
-    return [value - tau * push for value, tau, push in zip(x, model.taus, force, strict=True)]
-
-
 def _ascent(model: Model, y: list[Lanes], slopes: list[Lanes]) -> list[Lanes]:
     return [value + sigma * slope for value, sigma, slope in zip(y, model.sigmas, slopes, strict=True)]
 
 
-def _beyond(old: list[Lanes], new: list[Lanes], share: Lanes) -> list[Lanes]:
-    return [b + share * (b - a) for a, b in zip(old, new, strict=True)]
+def _primal(model: Model, taped: bool) -> None:
+    row, fields = model.row, model.fields
+    x, force = row.get_all(fields.primal), model.adjoint(fields.dual)
+    moves = model.moves(x, force)
+    if taped and fields.taped_primal:
+        row.set_all(fields.taped_primal, model.errors(x, force), "tape")
+    for targets, share in [(fields.extrapolated, 1 + model.theta), (fields.primal, row.scalars["relaxation"])]:
+        row.set_all(targets, [value + share * move for value, move in zip(x, moves, strict=True)])
 
 
-def _update_primal(row: Row, taped: bool) -> None:
-    model, fields = Model(row), row.fields
+def _dual(model: Model, taped: bool) -> None:
+    row, fields = model.row, model.fields
+    y = row.get_all(fields.dual)
+    arguments = _ascent(model, y, model.forward(fields.extrapolated))
+    projected = model.project(arguments, row.scalars["relaxation"])
+    row.set_all(fields.dual, [new - model.overshoot * old for old, new in zip(y, projected, strict=True)])
+    if taped:
+        row.set_all(fields.taped_dual, arguments, "tape")
+
+
+def _update(row: Row, primal: bool, dual: bool, taped: bool) -> None:
+    """The primal update of one row and the dual update of the row behind it.
+
+    In one loop, the additions of the first hide behind the root and division of the second.
+    """
+    model = Model(row)
 
     def body() -> None:
-        x = row.get_all(fields.primal)
-        arguments = _descent(model, x, model.adjoint(fields.dual))
-        fitted = model.fit(arguments)
-        if taped and fields.taped_primal:
-            errors = [d - u for d, u in zip(row.get_all(fields.data), arguments, strict=True)]
-            row.set_all(fields.taped_primal, errors, "tape")
-        row.set_all(fields.extrapolated, _beyond(x, fitted, model.theta))
-        row.set_all(fields.primal, _beyond(x, fitted, model.overshoot))
+        if primal:
+            _primal(model, taped)
+        if dual:
+            with row.behind():
+                _dual(model, taped)
 
-    row.extend_left(fields.dual)
+    if primal:
+        row.extend_left(row.fields.dual)
+    if dual:
+        with row.behind():
+            row.extend_right(row.fields.extrapolated)
     row.vectors(body)
 
 
-def _update_dual(row: Row, taped: bool) -> None:
-    model, fields = Model(row), row.fields
-
-    def body() -> None:
-        y = row.get_all(fields.dual)
-        arguments = _ascent(model, y, model.forward(fields.extrapolated))
-        row.set_all(fields.dual, _beyond(y, model.project(arguments), model.overshoot))
-        if taped:
-            row.set_all(fields.taped_dual, arguments, "tape")
-
-    row.extend_right(fields.extrapolated)
-    row.vectors(body)
-
-
-update_primal = row_operation(partial(_update_primal, taped=False))
-update_dual = row_operation(partial(_update_dual, taped=False))
-record_primal = row_operation(partial(_update_primal, taped=True))
-record_dual = row_operation(partial(_update_dual, taped=True))
+update_first, update, update_last, record_first, record, record_last = (
+    row_operation(partial(_update, primal=primal, dual=dual, taped=taped))
+    for taped in (False, True)
+    for primal, dual in [(True, False), (True, True), (False, True)]
+)
 
 
 @row_operation
@@ -68,13 +72,13 @@ def measure_row(row: Row) -> None:
         x, y = row.get_all(fields.primal), row.get_all(fields.dual)
         force, slopes = model.adjoint(fields.dual), model.forward(fields.primal)
         terms = zip(model.fidelity_terms(x, force), model.regularizer_terms(slopes, y), strict=True)
-        primal = [(a - b) * per_tau for a, b in zip(x, model.fit(_descent(model, x, force)), strict=True)]
+        primal = [move * per_tau for move in model.moves(x, force)]
         dual = [(a - b) * per_sigma for a, b in zip(y, model.project(_ascent(model, y, slopes)), strict=True)]
         return [*(f + g for f, g in terms), dot(primal, primal), dot(dual, dual)]
 
     row.extend_left(fields.dual)
     row.extend_right(fields.primal)
-    row.vectors(body, sums=4)
+    row.vectors(body, precise=(True, True, False, False))
 
 
 # In the backward pass the primal and dual fields hold their own gradients, and `extrapolated` holds the

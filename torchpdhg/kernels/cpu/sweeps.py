@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numba import njit
 
 from torchpdhg.kernels.cpu.memory import pointer, transfer
@@ -17,10 +18,12 @@ from torchpdhg.kernels.cpu.rows import (
     back_through_fit,
     back_through_projection,
     measure_row,
-    record_dual,
-    record_primal,
-    update_dual,
-    update_primal,
+    record,
+    record_first,
+    record_last,
+    update,
+    update_first,
+    update_last,
 )
 from torchpdhg.kernels.cpu.workspace import ZEROS, fields_of
 from torchpdhg.kernels.variant import Variant
@@ -61,6 +64,27 @@ def _in_ring(slab: int, low: int, high: int, ring: Any) -> Any:
     before = base + ((slot - 1) & slot_mask) * size if slab > low else -1
     after = base + ((slot + 1) & slot_mask) * size if slab < high - 1 else -1
     return before, base + (slot & slot_mask) * size, after
+
+
+@njit(forceinline=True, **OPTIONS)
+def _in_stack(k: int, slab: int, line: int, grid: Any, stack: Any) -> Any:
+    """The places of a row when the whole sample is in the workspace, followed by each iteration's tape."""
+    lines, row, _, _, periodic = grid
+    base, slabs, tape_row = stack
+    size = lines * row
+    before = base + (slab - 1) * size if slab > 0 else base + (slabs - 1) * size if periodic else -1
+    after = base + (slab + 1) * size if slab < slabs - 1 else base if periodic else -1
+    tape = base + slabs * size + ((k * slabs + slab) * lines + line) * tape_row
+    return _places((before, base + slab * size, after), line, tape, grid)
+
+
+@njit(**OPTIONS)
+def _transfer_sample(table: Any, work: Any, field: int, sample: int, grid: Any, stack: Any, store: bool) -> None:
+    lines, row, pitch, width, _ = grid
+    for slab in range(stack[1]):
+        for line in range(lines):
+            offset = stack[0] + (slab * lines + line) * row + field * pitch
+            transfer(table, work, offset, pitch, width, (sample, slab, line), store)
 
 
 @cache
@@ -108,19 +132,19 @@ def forward_sweep(variant: Variant) -> Any:
                     for line in range(lines):
                         where = (sample, front % slabs, line)
                         transfer(sources, work, offset + line * row, pitch, width, where, False)
-                # The last slabs in a margin's shrinking triangle can no longer reach the band.
                 for k in range(max(front - high, 0), min(steps, front - low + 1)):
                     slab, coefficients = front - k, _step(schedule, k) + values
                     if slab < first - (steps - k) - 1:
-                        break
-                    if slab < high:
-                        near = _in_ring(slab, low, high, ring)
-                        for line in range(lines):
-                            update_primal(key, work, _places(near, line, 0, grid), coefficients)
-                    if slab > low:
-                        near = _in_ring(slab - 1, low, high, ring)
-                        for line in range(lines):
-                            update_dual(key, work, _places(near, line, 0, grid), coefficients)
+                        break  # From here on, nothing can reach the band in the iterations that remain.
+                    near, behind = _in_ring(slab, low, high, ring), _in_ring(slab - 1, low, high, ring)
+                    for line in range(lines):
+                        places = _places(near, line, 0, grid) + _places(behind, line, 0, grid)
+                        if slab == low:
+                            update_first(key, work, places, coefficients)
+                        elif slab < high:
+                            update(key, work, places, coefficients)
+                        else:
+                            update_last(key, work, places, coefficients)
                 slab = front - steps
                 if slab >= first:
                     near = _in_ring(slab, low, high, ring)
@@ -145,39 +169,38 @@ def backward_sweep(variant: Variant) -> Any:
         sources, seeds, state_sinks, parameter_sinks, scalars = tables
         slabs, lines, width, pitch = shape
         steps, row = len(schedule), count * pitch
-        grid, base, size = (lines, row, pitch, width, periodic), (ZEROS + count) * pitch, lines * row
+        grid, stack = (lines, row, pitch, width, periodic), ((ZEROS + count) * pitch, slabs, taped * pitch)
         for sample in samples:
             values = _sample_scalars(scalars, sample, work)
-            # Phases: load, 2 for each iteration, seed, 3 for each iteration in reverse, store.
-            for phase in range(5 * steps + 3):
-                turned = phase - 2 * steps - 2
-                k = (phase - 1) // 2 if turned < 0 else steps - 1 - turned // 3
-                coefficients = _step(schedule, min(max(k, 0), steps - 1)) + values
-                for slab in range(slabs):
-                    before = base + (slab - 1) * size if slab > 0 else base + (slabs - 1) * size if periodic else -1
-                    after = base + (slab + 1) * size if slab < slabs - 1 else base if periodic else -1
+            _transfer_sample(sources, work, 0, sample, grid, stack, False)
+            for k in range(steps):
+                coefficients = _step(schedule, k) + values
+                for slab in range(slabs + 1):
                     for line in range(lines):
-                        tape = base + slabs * size + ((k * slabs + slab) * lines + line) * taped * pitch
-                        places, where = _places((before, base + slab * size, after), line, tape, grid), (sample, slab, line)
-                        here = places[0]
-                        if phase == 0:
-                            transfer(sources, work, here, pitch, width, where, False)
-                            for index in range(here + grads_start * pitch, here + grads_stop * pitch):
-                                work[index] = 0
-                        elif turned < -1 and phase % 2:
-                            record_primal(key, work, places, coefficients)
-                        elif turned < -1:
-                            record_dual(key, work, places, coefficients)
-                        elif turned == -1:
-                            transfer(seeds, work, here, pitch, width, where, False)
-                        elif turned == 3 * steps:
-                            transfer(state_sinks, work, here, pitch, width, where, True)
-                            transfer(parameter_sinks, work, here + grads_start * pitch, pitch, width, where, True)
-                        elif turned % 3 == 0:
-                            back_through_projection(key, work, places, coefficients)
-                        elif turned % 3 == 1:
-                            back_through_fit(key, work, places, coefficients)
+                        places = _in_stack(k, slab, line, grid, stack) + _in_stack(k, slab - 1, line, grid, stack)
+                        if slab == 0:
+                            record_first(key, work, places, coefficients)
+                        elif slab < slabs:
+                            record(key, work, places, coefficients)
                         else:
-                            back_through_adjoint(key, work, places, coefficients)
+                            record_last(key, work, places, coefficients)
+            _transfer_sample(seeds, work, 0, sample, grid, stack, False)
+            for start in range(stack[0], stack[0] + slabs * lines * row, row):
+                for index in range(start + grads_start * pitch, start + grads_stop * pitch):
+                    work[np.uint64(index)] = 0
+            for k in range(steps - 1, -1, -1):
+                coefficients = _step(schedule, k) + values
+                # The three stages follow one another down the slabs. The last slab's first stage goes
+                # first, since a periodic boundary needs it at once.
+                for slab in range(-1, slabs + 1):
+                    for line in range(lines if slab < slabs - 1 else 0):
+                        places = _in_stack(k, slab if slab >= 0 else slabs - 1, line, grid, stack)
+                        back_through_projection(key, work, places, coefficients)
+                    for line in range(lines if 0 <= slab < slabs else 0):
+                        back_through_fit(key, work, _in_stack(k, slab, line, grid, stack), coefficients)
+                    for line in range(lines if slab > 0 else 0):
+                        back_through_adjoint(key, work, _in_stack(k, slab - 1, line, grid, stack), coefficients)
+            _transfer_sample(state_sinks, work, 0, sample, grid, stack, True)
+            _transfer_sample(parameter_sinks, work, grads_start, sample, grid, stack, True)
 
     return _compile(backward, key)

@@ -1,10 +1,11 @@
 """Where a kernel keeps its fields, and how the maths reads and writes one vector of a row.
 
-A workspace row holds every field of one image row, each `pitch` long with `PAD` spare entries in front, so
-that vectors can run over both ends. The workspace starts with the guides (two masks and a row of zeros).
+A workspace row holds every field of one image row, each `pitch` long with `PAD` spare entries in front and
+rounded up to whole vectors, so that no loop needs a remainder. The workspace starts with the guides (two masks and a row of zeros).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -61,7 +62,7 @@ class Row:
 
     def __init__(self, variant: Variant, builder: ir.IRBuilder, work: Any, places: Any, values: Any) -> None:
         self.variant, self.fields, self.builder, self.work = variant, fields_of(variant), builder, work
-        self.places = dict(zip(PLACES, places, strict=True))
+        self.places, self.trailing = (dict(zip(PLACES, part, strict=False)) for part in (places, places[len(PLACES) :]))
         single = values[0].type == ir.FloatType()
         self.count = vector_bytes() // (4 if single else 8)
         self.kind = ir.VectorType(values[0].type, self.count)
@@ -72,6 +73,13 @@ class Row:
         self.tiny = 1.1e-19 if single else 1.5e-154
         self.column: ir.Value = self.places["here"].type(0)
         self.sums: list[ir.Value] = []
+
+    @contextmanager
+    def behind(self) -> Iterator[None]:
+        """Address the second row whose places were given."""
+        self.places, self.trailing = self.trailing, self.places
+        yield
+        self.places, self.trailing = self.trailing, self.places
 
     def _address(self, field: int, place: str | None, column: ir.Value) -> ir.Value:
         builder, integer = self.builder, column.type
@@ -121,17 +129,17 @@ class Row:
         if self.variant.periodic:
             self._copy_entry(fields, self.builder.sub(width, width.type(1)), width.type(-1))
 
-    def vectors(self, body: Callable[[], Sequence[Lanes] | None], sums: int = 0) -> None:
-        """Emit `body` for each vector of the row, and add up the `sums` values it returns, in float64."""
+    def vectors(self, body: Callable[[], Sequence[Lanes] | None], precise: Sequence[bool] = ()) -> None:
+        """Emit `body` for each vector of the row, and add up what it returns: in float64 where `precise`."""
         builder, width = self.builder, self.places["width"]
         wide = ir.VectorType(ir.DoubleType(), self.count)
-        cells = [cgutils.alloca_once_value(builder, wide(None)) for _ in range(sums)]
+        cells = [cgutils.alloca_once_value(builder, (wide if exact else self.kind)(None)) for exact in precise]
         with cgutils.for_range_slice(builder, width.type(0), width, width.type(self.count)) as (column, _):
             self.column = column
-            for cell, term in zip(cells, body() or (), strict=True):
-                kept = self.get(VALID, None).if_above(0.0, term, 0.0).widened()
-                builder.store((Lanes(builder, builder.load(cell)) + kept).value, cell)
-        self.sums = [Lanes(builder, builder.load(cell)).total() for cell in cells]
+            for cell, exact, term in zip(cells, precise, body() or (), strict=True):
+                kept = self.get(VALID, None).if_above(0.0, term, 0.0)
+                builder.store((Lanes(builder, builder.load(cell)) + (kept.widened() if exact else kept)).value, cell)
+        self.sums = [Lanes(builder, builder.load(cell)).widened().total() for cell in cells]
 
 
 def row_operation(emit: Callable[[Row], None]) -> Any:

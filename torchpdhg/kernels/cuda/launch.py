@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.kernels.cuda import programs
-from torchpdhg.kernels.variant import describe
+from torchpdhg.kernels.variant import describe, summed_to
 
 BLOCK = 256
 
@@ -130,11 +130,7 @@ def tv_iterations_backward(
     results = [
         _restored(grads["grad_x"], x, 1),
         _restored(grads["grad_dual"], y, 2),
-        _summed_to(_restored(grads["grad_data"], x, 1), data),
-        _summed_to(grads["grad_weights"], weight),
+        summed_to(_restored(grads["grad_data"], x, 1), data),
+        summed_to(grads["grad_weights"], weight),
     ]
-    return results if delta is None else [*results, _summed_to(grads["grad_deltas"], delta)]
-
-
-def _summed_to(grad: Tensor, like: Tensor) -> Tensor:
-    return grad.sum_to_size(tuple(like.shape) + (1,) * (grad.ndim - like.ndim)).reshape(like.shape)
+    return results if delta is None else [*results, summed_to(grads["grad_deltas"], delta)]

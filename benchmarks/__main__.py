@@ -1,0 +1,22 @@
+import argparse
+import importlib
+import os
+import platform
+from pathlib import Path
+
+import torch
+
+SUITES = ("denoising", "kernels", "gradients", "steps", "inverse", "mri", "models")
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measure torchpdhg beside its peers.")
+parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default the first")
+parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="for the torch code")
+parser.add_argument("--data", type=Path, default=os.environ.get("TORCHPDHG_DATA", "../shared/data"), help="real data")
+options = parser.parse_args()
+if not set(options.suites) <= set(SUITES):
+    parser.error(f"the suites are {', '.join(SUITES)}")
+if {"mri", "models"} & set(options.suites) and not options.data.is_dir():
+    parser.error(f"mri and models need real data, but {options.data} is not a folder; see docs/benchmarks.md")
+print(f"{platform.machine()}, {torch.get_num_threads()} threads, device {options.device}, torch {torch.__version__}")
+for suite in options.suites or SUITES[:1]:
+    importlib.import_module(f"benchmarks.{suite}").run(options)

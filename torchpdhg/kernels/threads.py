@@ -1,0 +1,81 @@
+"""Running a kernel's shares side by side, on as many threads as torch uses.
+
+After each of its own operations, torch's OpenMP threads spin for milliseconds and would compete with any
+others, so on Linux the shares run on those very threads. They do not survive a fork (nor does Numba's
+pool), so a forked process, like any other platform, gets plain threads.
+"""
+
+import ctypes
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any
+
+import torch
+
+# Fewer updates than this take less time than starting a thread on them.
+LEAST_SHARE = 250_000
+
+_BODY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_forked = False
+
+
+def thread_count(updates: int) -> int:
+    return max(1, min(torch.get_num_threads(), updates // LEAST_SHARE))
+
+
+@cache
+def _openmp_parallel() -> Any:
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():
+        return None
+    return getattr(ctypes.CDLL(None), "GOMP_parallel", None)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    # Threads start on demand, so the limit costs nothing.
+    return ThreadPoolExecutor(max_workers=256, thread_name_prefix="torchpdhg")
+
+
+def _after_fork() -> None:
+    global _forked
+    _forked = True
+    _pool.cache_clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def run_all(job: Callable[[Any], None], shares: Sequence[Any]) -> None:
+    """It returns, or raises, only when no job is running: jobs write through raw addresses."""
+    if len(shares) == 1:
+        return job(shares[0])
+    waiting, errors = list(shares), []
+
+    def work(_: Any = None) -> None:
+        try:
+            while (share := _next(waiting)) is not None:
+                job(share)
+        except BaseException as error:
+            errors.append(error)
+
+    if _forked or _openmp_parallel() is None:
+        futures = [_pool().submit(work) for _ in shares[1:]]
+        try:
+            work()
+        finally:
+            wait(futures)
+    else:
+        _openmp_parallel()(_BODY(work), None, len(shares), 0)
+    if errors:
+        raise errors[0]
+
+
+def _next(waiting: list[Any]) -> Any:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None
