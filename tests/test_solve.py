@@ -263,3 +263,17 @@ NAN = Y.index_fill(2, torch.tensor([1]), torch.nan)
 def test_bad_input_names_the_argument_and_the_remedy(call, message):
     with pytest.raises((ValueError, NotImplementedError), match=message):
         call()
+
+
+@pytest.mark.parametrize("share", [0.5, 0.02])
+def test_a_wide_lasso_on_working_sets_equals_the_whole_problem(share):
+    A, b = randn(60, 1200) * (0.5 + rand(1200)), randn(2, 60).requires_grad_()
+    weight = share * float((b.detach() @ A).abs().max())
+    narrow, whole = pdhg.lasso(A, b, weight, tol=1e-10), pdhg.lasso(A, b, weight, tol=1e-10, method="adaptive")
+    assert (narrow.tau == 0).any()
+    assert narrow.converged.all()
+    assert_close(narrow.x, whole.x, atol=1e-6, rtol=0)
+    assert (narrow.objective - narrow.gap <= whole.objective + 1e-12).all()
+    assert_close(*[torch.autograd.grad(solution.x.sum(), b) for solution in (narrow, whole)], atol=1e-4, rtol=1e-3)
+    with pytest.warns(pdhg.ConvergenceWarning):
+        assert not pdhg.lasso(A, b[0], weight, tol=1e-10, max_iter=15).converged

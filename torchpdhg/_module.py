@@ -13,6 +13,8 @@ from torchpdhg._tree import real_dtype
 class Module(nn.Module):
     """An `nn.Module` whose tensors stay real or complex when it is cast."""
 
+    _wraps_callable = False
+
     def _argument(self, name: str) -> Any:
         """The constructor argument that `save` records: by default the attribute of the same name."""
         return getattr(self, name)
@@ -44,6 +46,17 @@ def parts_of(module: nn.Module | None) -> list[nn.Module]:
     if module is None:
         return []
     return [module, *(part for child in module._modules.values() for part in parts_of(child))]
+
+
+def tensors_of(module: nn.Module | None) -> list[Tensor]:
+    held = (value for part in parts_of(module) for value in (*part._parameters.values(), *part._buffers.values()))
+    return [value for value in held if value is not None]
+
+
+def is_opaque(module: nn.Module | None) -> bool:
+    """Whether it runs a user's code, which may use tensors that the module does not hold."""
+    own = ("torchpdhg.", "torch.")
+    return any(not type(p).__module__.startswith(own) or getattr(p, "_wraps_callable", False) for p in parts_of(module))
 
 
 def in_precision(value: Any, like: Tensor) -> Any:

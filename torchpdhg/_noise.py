@@ -5,26 +5,34 @@ import math
 import torch
 from torch import Tensor
 
-MOST_PATCHES = 200_000
+from torchpdhg.operators.fourier import cosine_basis
+
+MOST_PATCHES, LEAST_PATCHES, FLAT_SHARE = 200_000, 200, 0.1
 
 
 def image_noise(image: Tensor) -> float:
     """The standard deviation of white Gaussian noise in a (C, H, W) image.
 
-    Patches of a clean image span few directions, so the weakest eigenvalues of their covariance are the
-    noise's; those spread symmetrically, which tells where they end (Chen, Zhu and Heng 2015).
+    Patches are ranked by their low cosine frequencies, and the noise is read from the high ones of the
+    flattest. The two sets are independent, so the choice does not bias the reading (Ponomarenko et al. 2007).
     """
-    size = min(7, max(min(image.shape[1:]) // 4, 1))
+    size = min(8, *image.shape[1:])
+    if size < 3:
+        raise ValueError("the image is too small to estimate its noise from; give the weight or the noise level")
     stride = math.ceil(math.sqrt(image.numel() / MOST_PATCHES))
     planes = torch.cat([image.real, image.imag]) if image.is_complex() else image
-    patches = planes.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size**2).double()
-    if size == 1:
-        raise ValueError("the image is too small to estimate its noise from; give the weight or the noise level")
-    powers = torch.linalg.eigvalsh(patches.T.cov()).clamp_min(0)
-    for count in range(len(powers), 1, -1):
-        if powers[:count].mean() <= powers[:count].quantile(0.5):
-            return float(powers[:count].mean().sqrt())
-    return float(powers[0].sqrt())
+    patches = planes.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size, size).double()
+    # Saturated and padded areas hold no noise to read.
+    patches = patches[patches.amax((1, 2)) > patches.amin((1, 2))]
+    if not len(patches):
+        return 0.0
+    waves = cosine_basis(size).to(patches)
+    power = (waves @ patches @ waves.T).square()
+    order = torch.arange(size, device=image.device)
+    frequency = order[:, None] + order
+    detail = power[:, (frequency > 0) & (frequency < size)].sum(1)
+    flattest = detail.argsort()[: max(int(FLAT_SHARE * len(patches)), LEAST_PATCHES)]
+    return float(power[flattest][:, frequency >= size].mean(0).median().sqrt())
 
 
 def kspace_noise(kspace: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """`torchpdhg-train`: LightningCLI with checkpoints, TensorBoard and model export set up."""
 
 import sys
+from argparse import ArgumentError
 from pathlib import Path
 from typing import Any
 
@@ -53,8 +54,10 @@ def main(arguments: list[str] | None = None) -> None:
                 auto_configure_optimizers=False,
                 load_from_checkpoint_support=False,
                 save_config_kwargs={"overwrite": True},
-                parser_kwargs={"prog": "torchpdhg-train"},
+                parser_kwargs={"prog": "torchpdhg-train", "exit_on_error": False},
             )
+        except ArgumentError as error:
+            raise ValueError(str(error)) from error
         finally:
             sys.argv = original
             torch.set_flush_denormal(False)

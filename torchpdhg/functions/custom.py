@@ -29,6 +29,8 @@ class Prox(Function):
     tensor([[-1.,  0.]])
     """
 
+    _wraps_callable = True
+
     def __init__(self, prox: Callable[[Tree, Any], Tree], value: Callable[[Tree], Tensor] | None = None) -> None:
         super().__init__()
         self.prox_function, self.value = prox, value
@@ -45,6 +47,8 @@ class Prox(Function):
 
 class Smooth(Function):
     """A convex `value(x)`, one per sample, whose gradient comes from autograd and is `lipschitz`-continuous."""
+
+    _wraps_callable = True
 
     def __init__(self, value: Callable[[Tree], Tensor], lipschitz: float | Tensor) -> None:
         super().__init__()

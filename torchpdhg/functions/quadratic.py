@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpdhg import _tree as tree
 from torchpdhg._linalg import apply_linear, restrict
+from torchpdhg._module import is_opaque, tensors_of
 from torchpdhg._tree import Tree
 from torchpdhg.functions.base import Function, extreme, indicator
 from torchpdhg.operators import LinearOperator
@@ -225,10 +226,10 @@ def solve_shifted(operator: LinearOperator, inverse: Inverse, rhs: Tree, t: Tens
     def solve(v: Tree) -> Tree:
         return inverse(v, t.detach())
 
-    held = [t, *operator.parameters(), *operator.buffers()]
-    varies = operator._opaque() or any(tensor.requires_grad for tensor in held)
     x = apply_linear(solve, solve, rhs, rhs)
-    if not (varies and torch.is_grad_enabled()):
+    if not torch.is_grad_enabled():
+        return x
+    if not (is_opaque(operator) or any(tensor.requires_grad for tensor in (t, *tensors_of(operator)))):
         return x
     fixed = tree.detach(x)
     stiffness = tree.scale(tree.apply(restrict, operator.normal(fixed), fixed), t)

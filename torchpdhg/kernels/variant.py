@@ -8,7 +8,8 @@ from torch import Tensor
 class Variant(NamedTuple):
     """Everything that is fixed when a kernel is compiled.
 
-    `regularizer` is `"iso"`, `"aniso"` or `"tgv"`, and `fidelity` is `"l2"` or `"l1"`. `parts` is 2 for complex
+    `regularizer` is `"iso"`, `"aniso"` or `"tgv"`, and `fidelity` is `"l2"`, `"l1"`, or `"given"` when
+    the data are the primal update itself, computed elsewhere. `parts` is 2 for complex
     data. `weights` and `masks` count the maps: 0 for none, 1 for a shared one, or one per channel.
     """
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpdhg import _tree as tree
 from torchpdhg._checks import is_number
 from torchpdhg._linalg import conjugate_gradients, norm_bound, restrict
-from torchpdhg._module import Module, in_precision, parts_of
+from torchpdhg._module import Module, in_precision
 from torchpdhg._tree import Tree
 
 Inverse = Callable[[Tree, Tensor], Tree]
@@ -82,13 +82,6 @@ class LinearOperator(Module):
             return conjugate_gradients(matrix, v, None, steps=500, tol=10 * tree.eps(v))
 
         return solve
-
-    def _opaque(self) -> bool:
-        """Whether it may use tensors that it does not hold as parameters or buffers."""
-        return any(
-            not type(part).__module__.startswith(("torchpdhg.", "torch.")) or hasattr(part, "adjoint_function")
-            for part in parts_of(self)
-        )
 
     @property
     def H(self) -> "LinearOperator":

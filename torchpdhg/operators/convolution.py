@@ -12,7 +12,7 @@ from torchpdhg._checks import as_tensor, broadcasts, require_choice, require_cou
 from torchpdhg._linalg import apply_linear
 from torchpdhg._module import in_precision
 from torchpdhg.operators.base import Inverse, LinearOperator
-from torchpdhg.operators.fourier import filter_by, fourier_inverse
+from torchpdhg.operators.fourier import cosine_basis, filter_by, fourier_inverse
 
 PADDINGS = ("circular", "reflect", "zeros")
 
@@ -191,8 +191,7 @@ class FilterBank(LinearOperator):
 
 
 def _cosine_filters(filters: int, size: int, channels: int) -> Tensor:
-    waves = torch.cos(torch.outer(torch.arange(size), torch.arange(size) + 0.5) * math.pi / size)
-    waves = waves / waves.norm(dim=1, keepdim=True)
+    waves = cosine_basis(size)
     orders = sorted(((i, j) for i in range(size) for j in range(size)), key=lambda ij: math.hypot(*ij))[1:]
     bank = torch.zeros(filters, channels, size, size)
     for index in range(filters):

@@ -25,6 +25,8 @@ class Custom(LinearOperator):
     tensor([[3., 2., 1.]])
     """
 
+    _wraps_callable = True
+
     def __init__(
         self,
         function: Callable[[Tree], Tree],

@@ -16,6 +16,13 @@ def centred_ifft(k: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
     return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(k, axes), dim=axes, norm="ortho"), axes)
 
 
+def cosine_basis(size: int) -> Tensor:
+    """The rows of the orthonormal discrete cosine transform."""
+    order = torch.arange(size, dtype=torch.float64)
+    waves = torch.cos(torch.outer(order, order + 0.5) * torch.pi / size)
+    return waves / waves.norm(dim=1, keepdim=True)
+
+
 def filter_by(x: Tensor, response: Tensor, ndim: int, real: bool) -> Tensor:
     """Multiply the spectrum of the last `ndim` axes by `response`, which is Hermitian if `real`."""
     axes = tuple(range(-ndim, 0))
@@ -27,7 +34,13 @@ def filter_by(x: Tensor, response: Tensor, ndim: int, real: bool) -> Tensor:
 
 def fourier_inverse(eigenvalues: Tensor, ndim: int) -> Inverse:
     """(v, t) ↦ (I + t·KᴴK)⁻¹v for a circulant KᴴK with these eigenvalues."""
-    return lambda v, t: filter_by(v, 1 / (1 + tree.spread(t, v) * eigenvalues), ndim, real=True)
+    half = eigenvalues[..., : eigenvalues.shape[-1] // 2 + 1].contiguous()
+
+    def solve(v: Tensor, t: Tensor) -> Tensor:
+        gain = (tree.spread(t, v) * (eigenvalues if v.is_complex() else half)).add_(1).reciprocal_()
+        return filter_by(v, gain, ndim, real=True)
+
+    return solve
 
 
 class FFT(LinearOperator):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import require_choice, require_count
+from torchpdhg._checks import is_traced, require_choice, require_count
 from torchpdhg._linalg import apply_linear
 from torchpdhg.operators.base import Inverse, LinearOperator
 from torchpdhg.operators.fourier import fourier_inverse
@@ -92,8 +92,16 @@ class Gradient(_Differences):
         return torch.stack([self._along(x, axis) for axis in range(self.ndim)], 1)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        first, *rest = [self._back_along(y[:, axis], axis) for axis in range(self.ndim)]
-        return sum(rest, first)
+        if self.boundary == "periodic" or is_traced(y):
+            first, *rest = [self._back_along(y[:, axis], axis) for axis in range(self.ndim)]
+            return sum(rest, first)
+        # In place, which halves the passes over memory.
+        result = y.new_zeros((len(y), *y.shape[2:]))
+        for axis, part in enumerate(y.unbind(1), -self.ndim):
+            inner = part.narrow(axis, 0, part.shape[axis] - 1)
+            result.narrow(axis, 1, inner.shape[axis]).add_(inner)
+            result.narrow(axis, 0, inner.shape[axis]).add_(inner, alpha=self._sign)
+        return result
 
     def _inverse(self, like: Tensor) -> Inverse:
         if self.boundary != "periodic":

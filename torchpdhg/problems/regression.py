@@ -1,5 +1,6 @@
 """Sparse regression."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torchpdhg.functions import L1, Bounded, Function, SeparableSum, SquaredL2
 from torchpdhg.operators import Gradient, Matrix, Stack
 from torchpdhg.operators.matrix import as_matrix
 from torchpdhg.problems.regularized import checked_bounds, solve_reshaped
+from torchpdhg.problems.working_set import lasso_by_working_sets, suits_working_sets
 from torchpdhg.solvers.solution import Solution
 
 
@@ -51,14 +53,18 @@ def lasso(A: Any, b: Any, weight: Any, *, bounds: tuple[Any, Any] | None = None,
         b: (m,), or (B, m) for B problems.
         weight: A number, a (B,) tensor, or one per coefficient: (n,), (1, n) or (B, n).
         bounds: `(lower, upper)` on x, with None for no bound.
-        **options: Keywords of `solve`.
+        **options: Keywords of `solve`. Given none but `tol` and `max_iter`, a wide dense A of 1000 columns or
+            more is solved on working sets of its columns.
 
     >>> lasso(torch.eye(2), torch.tensor([3.0, 0.5]), 1.0, tol=1e-7).x.round(decimals=3)
     tensor([2., 0.])
     """
     matrix, targets, start = _regression(A, b)
-    f = _penalty(start.weight(weight), bounds)
-    return solve_reshaped(start, f, SquaredL2(targets), Matrix(matrix), start.data, options)
+    weight = start.weight(weight)
+    if bounds is None and suits_working_sets(matrix, options):
+        solution = lasso_by_working_sets(matrix, targets, weight, options)
+        return replace(solution, x=start.restore(solution.x))
+    return solve_reshaped(start, _penalty(weight, bounds), SquaredL2(targets), Matrix(matrix), start.data, options)
 
 
 def fused_lasso(

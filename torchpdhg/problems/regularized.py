@@ -56,12 +56,11 @@ def checked_bounds(bounds: Any) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
-def bounds_alone(lower: Any, upper: Any) -> Function:
-    """A box that gives no conjugate: its gap would be valid, but far too loose to stop on."""
-    box = Box(lower, upper)
-    function = Prox(box.prox, box)
-    function._separable = True
-    return function
+def _without_gap(function: Function) -> Function:
+    """The same prox and value with no conjugate, where the gap would be valid but far too loose to stop on."""
+    opaque = Prox(function.prox, function)
+    opaque._separable, opaque._wraps_callable = function._separable, False
+    return opaque
 
 
 def solve_regularized(
@@ -71,12 +70,14 @@ def solve_regularized(
     x0, ndim = images.data, images.data.ndim - 2
     weight, f = images.weight(weight), data.direct
     if settings.bounds is not None:
-        lower, upper = (b if not hasattr(b, "shape") else images.companion(b, "bounds") for b in checked_bounds(settings.bounds))
-        f = bounds_alone(lower, upper) if f is None else Bounded(f, lower, upper)
+        lower, upper = (images.companion(b, "bounds") if hasattr(b, "shape") else b for b in checked_bounds(settings.bounds))
+        f = _without_gap(Box(lower, upper)) if f is None else Bounded(f, lower, upper)
     g, K = _regularizer(images, weight, settings)
-    if settings.regularizer in ("wavelet", "tv_wavelet") and f is None:
-        # An orthogonal transform keeps the prox, so the wavelet term needs no dual variable.
-        f, g, K = (g @ K, None, None) if isinstance(K, Wavelet) else (g.functions[1] @ K.blocks[1], g.functions[0], K.blocks[0])
+    # An orthogonal transform keeps the prox, so if f is free the wavelet term needs no dual variable.
+    if f is None and settings.regularizer == "wavelet":
+        f, g, K = _without_gap(g @ K), None, None
+    elif f is None and settings.regularizer == "tv_wavelet":
+        f, g, K = _without_gap(g.functions[1] @ K.blocks[1]), g.functions[0], K.blocks[0]
     start: Any = x0
     smooth = data.smooth
     if settings.regularizer == "tgv":

@@ -19,7 +19,7 @@ from torchpdhg._checks import (
     require_nonnegative,
     widen,
 )
-from torchpdhg._module import parts_of
+from torchpdhg._module import is_opaque, parts_of, tensors_of
 from torchpdhg._tree import Tree
 from torchpdhg.functions import Box, Function, Prox, SeparableSum, Zero
 from torchpdhg.operators import Custom, Identity, LinearOperator, Matrix, Stack, check_adjoint
@@ -81,10 +81,15 @@ def check_terms(terms: dict[str, nn.Module | None], x: Tree, synchronise: bool) 
                     require_finite(value, label, synchronise=synchronise)
 
 
+def may_need_gradient(terms: list[nn.Module | None], *variables: Tree) -> bool:
+    tensors = [*tree.leaves(variables), *(tensor for term in terms for tensor in tensors_of(term))]
+    return any(isinstance(t, Tensor) and t.requires_grad for t in tensors) or any(is_opaque(term) for term in terms)
+
+
 def check_own_operator(operator: LinearOperator, x: Tree, synchronise: bool) -> None:
     """A wrong adjoint would give a wrong answer with a valid-looking certificate."""
     lead = tree.first(x)
-    if (readable(lead) or (synchronise and not is_traced(lead))) and operator._opaque():
+    if (readable(lead) or (synchronise and not is_traced(lead))) and is_opaque(operator):
         check_adjoint(operator, x, tol=max(1e4 * tree.eps(x), 1e-5))
 
 

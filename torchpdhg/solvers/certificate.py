@@ -16,6 +16,7 @@ from torchpdhg.solvers.steps import largest_step
 # With no gap, the objective error is at most ⟨residual, x − x*⟩ plus a computable term. The unknown
 # ‖x − x*‖ is taken as this share of ‖x‖; the residual test in `_estimate` guards the assumption.
 DISTANCE_SHARE = 0.02
+FLOOR_DISCOUNT = 0.2
 ROUNDING = 16
 
 
@@ -101,7 +102,11 @@ class Certifier:
             (at_image - at_point - tree.dot(subgradient, excess)).abs(),
             _paired_norms(subgradient, excess),
         )
-        estimate = dual_error + DISTANCE_SHARE * _paired_norms(probe.primal_residual, x)
+        primal_error = DISTANCE_SHARE * _paired_norms(probe.primal_residual, x)
+        # A residual at the level of rounding cannot fall further, and then counts for less.
+        rounding = tree.eps(x) * tree.norm(tree.divide(x, tau))
+        at_floor = tree.norm(probe.primal_residual) <= 4 * rounding
+        estimate = dual_error + torch.where(at_floor, FLOOR_DISCOUNT * primal_error, primal_error)
 
         # With no objective to judge by, the residuals themselves must reach the tolerance.
         loose = torch.where(objective.isnan(), self.tol, math.sqrt(self.tol))
@@ -111,8 +116,7 @@ class Certifier:
         forces = torch.maximum(pulled, 0.1 * gain * tree.norm(y))
         if probe.slope is not None:
             forces = torch.maximum(forces, tree.norm(probe.slope))
-        rounding = ROUNDING * tree.eps(x) * tree.norm(tree.divide(x, tau))
-        plausible = tree.norm(probe.primal_residual) <= loose * forces + rounding * objective.isnan()
+        plausible = tree.norm(probe.primal_residual) <= loose * forces + ROUNDING * rounding * objective.isnan()
         for part, point, image in zip(*map(tree.leaves, (excess, probe.point, probe.image)), strict=True):
             size = reduce(torch.maximum, [tree.norm(point), tree.norm(image), 0.01 * gain * tree.norm(x)])
             plausible = plausible & (feasible | (tree.norm(part) <= self.tol * size))

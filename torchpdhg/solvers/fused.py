@@ -19,7 +19,7 @@ from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.block import SecondOrder
 from torchpdhg.solvers.first_use import cuda_kernel_works
 from torchpdhg.solvers.methods.base import Method, Start
-from torchpdhg.solvers.problem import Measures, Problem, Step
+from torchpdhg.solvers.problem import Measures, Problem, Step, times
 
 # Channels are unrolled, so compile time grows with them.
 MOST_CHANNELS = 16
@@ -89,7 +89,7 @@ def _match(problem: Problem, method: Method, start: Start, unrolled: bool) -> Pr
     if fidelity is None and not method.uses_dual_update:
         return f"method {method.name!r} does not use the kernel's dual update"
     fused = FusedRegularizer(problem, regularizer) if fidelity is None else FusedTV(problem, regularizer, fidelity)
-    if x.is_cuda and not cuda_kernel_works(fused.model, x if fused.has_channels else x[:, None], *fused.constants()):
+    if x.is_cuda and not fused.works_on_cuda():
         return "Triton is missing, or its kernel failed a first check"
     return fused
 
@@ -184,28 +184,43 @@ class _Fused(Problem):
 class FusedRegularizer(_Fused):
     """Any f and h, with the dual update of TV in a kernel."""
 
-    def __init__(self, problem: Problem, regularizer: Regularizer, fidelity_kind: str = "l2") -> None:
+    def __init__(self, problem: Problem, regularizer: Regularizer) -> None:
         super().__init__(problem)
         self.regularizer = regularizer
-        self.model = f"{regularizer.kind} {fidelity_kind} {regularizer.boundary}"
         self.has_channels = problem.like.ndim == problem.K.ndim + 2  # type: ignore[operator]
 
-    def constants(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        return self.regularizer.weight, self.regularizer.delta, None
+    def _works(self, fidelity: Fidelity) -> bool:
+        kind, weight, delta, boundary = self.regularizer
+        return cuda_kernel_works(f"{kind} {fidelity.kind} {boundary}", fidelity.data, weight, delta, fidelity.mask)
+
+    def works_on_cuda(self) -> bool:
+        return self._works(self._holding("l2", self.like))
 
     def _call(
-        self, x: Tensor, y: Tensor, fidelity: Fidelity | None, steps: Any, schedule: list[float], measure: bool
+        self, x: Tensor, y: Tensor, fidelity: Fidelity, steps: Any, schedule: list[float], measure: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         if not self.has_channels:
             x, y = x[:, None], y[:, :, None]
-        _, data, mask, lower, upper = fidelity or Fidelity("l2", x.detach())
+        kind, data, mask, lower, upper = fidelity
+        model = f"{self.regularizer.kind} {kind} {self.regularizer.boundary}"
         tau, sigma = _tensor(steps[0], x), _tensor(steps[1], x)
         weight, delta = self.regularizer[1:3]
-        x, y, sums = tv_iterations(x, y, data, weight, delta, mask, tau, sigma, schedule, self.model, lower, upper, measure)
+        x, y, sums = tv_iterations(x, y, data, weight, delta, mask, tau, sigma, schedule, model, lower, upper, measure)
         return (x, y, sums) if self.has_channels else (x[:, 0], y[:, :, 0], sums)
 
     def ascend(self, y: Tensor, x: Tensor, sigma: Any) -> Tensor:
-        return self._call(x, y, None, (sigma, sigma), _schedule([Step(tau=0.0)]), False)[1]
+        kind = "l2" if x.is_cuda else "given"
+        return self._call(x, y, self._holding(kind, x), (sigma, sigma), _schedule([Step(tau=0.0)]), False)[1]
+
+    def step(self, x: Tensor, y: Tensor, tau: Any, sigma: Any, step: Step) -> tuple[Tensor, Tensor]:
+        """On the CPU the kernel also takes the extrapolation and the relaxation."""
+        if x.is_cuda or step.tau == 0 or isinstance(step.theta, Tensor):
+            return super().step(x, y, tau, sigma, step)
+        update = self._holding("given", self.descend(x, y, times(tau, step.tau)))
+        return self._call(x, y, update, (sigma, sigma), _schedule([step]), False)[:2]
+
+    def _holding(self, kind: str, x: Tensor) -> Fidelity:
+        return Fidelity(kind, x if self.has_channels else x[:, None])
 
 
 class FusedTV(FusedRegularizer):
@@ -214,7 +229,7 @@ class FusedTV(FusedRegularizer):
     whole = True
 
     def __init__(self, problem: Problem, regularizer: Regularizer, fidelity: Fidelity) -> None:
-        super().__init__(problem, regularizer, fidelity.kind)
+        super().__init__(problem, regularizer)
         self.fidelity = fidelity
         x = problem.like
         plain = fidelity.kind == "l2" and fidelity.mask is None
@@ -226,8 +241,8 @@ class FusedTV(FusedRegularizer):
         small = sample_bytes <= CACHE_BYTES and regularizer.boundary == "neumann"
         self.longest_run = 10 if recorded else 250 if small or x.is_cuda else 10
 
-    def constants(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        return self.regularizer.weight, self.regularizer.delta, self.fidelity.mask
+    def works_on_cuda(self) -> bool:
+        return self._works(self.fidelity) and super().works_on_cuda()
 
     def iterate(
         self, x: Tensor, y: Tensor, tau: Any, sigma: Any, steps: Sequence[Step], measure: bool = False

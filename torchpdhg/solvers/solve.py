@@ -91,7 +91,9 @@ def solve(
     if grad == "auto":
         grad = "implicit" if tol > 0 else "unroll"
 
-    with _full_precision(lead):
+    # With nothing to differentiate, the search for an implicit gradient is spared too.
+    recorded = torch.is_grad_enabled() and arguments.may_need_gradient([f, g, K, smooth], x, tau, sigma)
+    with _full_precision(lead), torch.set_grad_enabled(recorded):
         arguments.check_own_operator(K, x, synchronise=tol > 0)
         y = dual_zeros(K, x)
         if init is not None:

@@ -126,7 +126,9 @@ class Model:
         for channel, planes in enumerate(self.channels()):
             share = self._share(channel, errors[planes.start : planes.stop])
             for plane in planes:
-                if self.variant.fidelity == "l2" and not self.variant.masks:
+                if self.variant.fidelity == "given":
+                    result[plane] = self.row.get(self.fields.data[plane]) - x[plane]
+                elif self.variant.fidelity == "l2" and not self.variant.masks:
                     result[plane] = share * (self.row.get(self.fields.data[plane]) - x[plane] - force[plane])
                 else:
                     result[plane] = result[plane] + share * errors[plane]
@@ -139,6 +141,8 @@ class Model:
 
     def fit_backward(self, channel: int, errors: Sequence[Lanes], grads: Sequence[Lanes]) -> list[Lanes]:
         """The gradient of one channel's data; its argument gets the rest of `grads`."""
+        if self.variant.fidelity == "given":
+            return list(grads)
         share = self._share(channel, errors)
         if self.variant.fidelity != "l1":
             return [share * grad for grad in grads]

@@ -1,0 +1,19 @@
+# A small learned primal-dual network for Gaussian blurs, on scikit-image's photographs.
+seed_everything: 0
+model:
+  learning_rate: 3.0e-3
+  model:
+    class_path: torchpdhg.nn.Deblurrer
+    init_args:
+      network:
+        class_path: torchpdhg.nn.LearnedPrimalDual
+        init_args: {iterations: 4, width: 24, stride: 2, memory: 3}
+data:
+  class_path: torchpdhg.training.DeblurData
+  init_args:
+    batch_size: 4
+    epoch_steps: 200
+trainer:
+  default_root_dir: runs/deblur-quick
+  max_steps: 800
+  gradient_clip_val: 1.0

@@ -1,0 +1,65 @@
+"""Small simulated scans, written as each format's own library or published layout has them."""
+
+import h5py
+import ismrmrd
+import numpy as np
+import torch
+
+import torchpdhg as pdhg
+
+
+def phantom(height, width):
+    rows, columns = np.meshgrid(np.linspace(-1, 1, height), np.linspace(-1, 1, width), indexing="ij")
+    return 0.6 * (np.hypot(rows / 0.8, columns / 0.7) < 1) + 0.4 * (np.hypot(rows - 0.2, columns + 0.15) < 0.3)
+
+
+def to_kspace(images, axes=(-2, -1)):
+    return np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(images, axes), axes=axes, norm="ortho"), axes).astype(np.complex64)
+
+
+def coil_images(image, coils=4):
+    return pdhg.mri.simulate_coils(image.shape[:2], coils).numpy().reshape(coils, *image.shape[:2], *[1] * (image.ndim - 2)) * image
+
+
+def relative_error(result, truth):
+    return np.linalg.norm(np.abs(np.asarray(torch.as_tensor(result))).squeeze() - truth) / np.linalg.norm(truth)
+
+
+def header(encoded, recon, trajectory="cartesian", extra=""):
+    def space(name, size):
+        sizes = "".join(f"<{axis}>{n}</{axis}>" for axis, n in zip("xyz", size, strict=True))
+        millimetres = "".join(f"<{axis}>{2 * n}</{axis}>" for axis, n in zip("xyz", size, strict=True))
+        return f"<{name}><matrixSize>{sizes}</matrixSize><fieldOfView_mm>{millimetres}</fieldOfView_mm></{name}>"
+
+    body = space("encodedSpace", encoded) + space("reconSpace", recon) + f"<trajectory>{trajectory}</trajectory>{extra}"
+    return f'<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>{body}</encoding></ismrmrdHeader>'
+
+
+def write_fastmri(path, width=36, coils=4, padding=0, mask=None, slices=2):
+    """Returns the true slices. The readout is oversampled, and the header asks for 32×32."""
+    truth = np.stack([phantom(32, 32) * (1 + index) for index in range(slices)]) * 1e-5
+    images = np.pad(truth, [(0, 0), (16, 16), ((width - 32) // 2,) * 2])
+    kspace = to_kspace(images if coils is None else np.stack([coil_images(image, coils) for image in images]))
+    kspace[..., :padding] = kspace[..., width - padding :] = 0
+    with h5py.File(path, "w") as file:
+        file["ismrmrd_header"] = header((64, width - 2 * padding, 1), (32, 32, 1))
+        file["kspace"] = kspace if mask is None else (kspace * mask).astype(np.complex64)
+        if mask is None:
+            file["reconstruction_rss"] = truth.astype(np.float32)
+        else:
+            file["mask"] = mask.astype(np.float32)
+    return truth
+
+
+def write_ismrmrd(path, xml, lines):
+    """`lines` holds (samples, counters, flag or None)."""
+    with ismrmrd.Dataset(path, "dataset") as dataset:
+        dataset.write_xml_header(xml)
+        for samples, counters, flag in lines:
+            acquisition = ismrmrd.Acquisition.from_array(np.ascontiguousarray(samples, np.complex64))
+            acquisition.center_sample = samples.shape[1] // 2
+            for name, value in counters.items():
+                setattr(acquisition.idx, name, value)
+            if flag is not None:
+                acquisition.set_flag(flag)
+            dataset.append_acquisition(acquisition)

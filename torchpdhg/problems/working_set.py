@@ -1,0 +1,69 @@
+"""A wide LASSO solved on the few columns that matter.
+
+A column whose correlation with the dual is within its weight has a zero coefficient. When that holds for
+every column left out, the small problem's solution, gap and gradient are those of the whole one.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg.functions import L1, SquaredL2
+from torchpdhg.operators import Matrix
+from torchpdhg.solvers.solution import ConvergenceWarning, Solution
+from torchpdhg.solvers.solve import MAX_ITER, solve
+
+LEAST_COLUMNS, FIRST_COLUMNS = 1000, 128
+# Until the set is complete, this many iterations are enough to tell which columns it lacks.
+SCOUTING_ITERATIONS = 10
+PER_SAMPLE = ("x", "y", "converged", "iterations", "objective", "gap", "primal_residual", "dual_residual", "tau", "sigma")
+
+
+def suits_working_sets(matrix: Tensor, options: dict[str, Any]) -> bool:
+    plain = options.keys() <= {"tol", "max_iter"} and options.get("tol", 1) != 0
+    return plain and not matrix.is_sparse and matrix.shape[1] >= max(LEAST_COLUMNS, matrix.shape[0])
+
+
+def lasso_by_working_sets(matrix: Tensor, targets: Tensor, weight: Tensor | float, options: dict[str, Any]) -> Solution:
+    weights = targets.real.new_zeros((len(targets), matrix.shape[1])) + weight
+    samples = [_solve_one(matrix, b[None], w[None], options) for b, w in zip(targets, weights, strict=True)]
+    return replace(samples[0], **{name: torch.cat([getattr(s, name) for s in samples]) for name in PER_SAMPLE})
+
+
+def _solve_one(matrix: Tensor, b: Tensor, weights: Tensor, options: dict[str, Any]) -> Solution:
+    budget, spent, size = options.get("max_iter", MAX_ITER), 0, FIRST_COLUMNS
+    x, y, chosen, solution = b.new_zeros(weights.shape), -b.detach(), b.new_zeros(0, dtype=torch.long), None
+    finished = False
+    while True:
+        with torch.no_grad():
+            pressure = ((y @ matrix.conj()).abs() / weights.clamp_min(torch.finfo(weights.dtype).tiny))[0]
+            missing = int((pressure.index_fill(0, chosen, 0) > 1).sum())
+            if solution is not None and finished and (missing == 0 or spent >= budget):
+                break
+            # After a full solve the set only grows, so the rounds must end.
+            kept = chosen if finished else x[0].nonzero()[:, 0]
+            size = min(len(pressure), max(size + min(missing, size) * (solution is not None), len(kept) + 1))
+            chosen = pressure.index_fill(0, kept, torch.inf).topk(size).indices.sort().values
+        start = None if solution is None else replace(solution, x=x[:, chosen])
+        terms = L1(weights[:, chosen]), SquaredL2(b), Matrix(matrix.index_select(1, chosen)), x[:, chosen]
+        finished = (solution is not None and missing <= size // 16) or spent + 2 * SCOUTING_ITERATIONS > budget
+        if finished:
+            solution = solve(*terms, init=start, **{**options, "max_iter": budget - spent})
+        else:
+            with torch.no_grad():
+                solution = solve(*terms, init=start, tol=0, max_iter=SCOUTING_ITERATIONS)
+        spent += int(solution.iterations)
+        x, y = torch.zeros_like(x).index_copy(1, chosen, solution.x.detach()), solution.y.detach()
+    if missing and solution.converged:
+        warnings.warn(f"the LASSO did not converge in {budget} iterations. Raise max_iter.", ConvergenceWarning, stacklevel=4)
+    return replace(
+        solution,
+        x=torch.zeros_like(x).index_copy(1, chosen, solution.x),
+        converged=solution.converged & (missing == 0),
+        iterations=torch.full_like(solution.iterations, spent),
+        gap=solution.gap if missing == 0 else solution.gap * torch.nan,
+        tau=torch.zeros_like(weights).detach().index_copy(1, chosen, solution.tau),
+    )
