@@ -55,7 +55,13 @@ def run(options):
     def relaxed_count(steps, cap):
         """deepinv's iteration is relaxed Chambolle-Pock, so the fused solver can search its grid quickly."""
         method = pdhg.solvers.ChambollePock(relaxation=steps[1])
-        settings = {"method": method, "tau": steps[0], "tol": 0, "max_iter": cap, "callback": lambda s: bool(good(s.x))}
+        settings = {
+            "method": method,
+            "tau": steps[0],
+            "tol": 0,
+            "max_iter": cap,
+            "callback": lambda s: bool(good(s.x)),
+        }
         solution = pdhg.denoise(image, WEIGHT, **settings)
         return int(solution.iterations) if good(solution.x) else None
 
@@ -63,21 +69,42 @@ def run(options):
     _, plain = best_on_grid(relaxed_count, [(tau, 1.0) for tau in taus], start=400)
     _, tuned = best_on_grid(relaxed_count, [(tau, rho) for tau in taus for rho in (1.9, 1.95, 1.99)], start=400)
     peers = {
-        "scikit-image `denoise_tv_chambolle`": (with_skimage, least_count(lambda n: good(with_skimage(n)), 1024)),
+        "scikit-image `denoise_tv_chambolle`": (
+            with_skimage,
+            least_count(lambda n: good(with_skimage(n)), 1024),
+        ),
         f"PyProximal `PrimalDual`, tuned (τ = {plain[0]})": (
             partial(with_pyproximal, plain[0]),
             first_reaching(partial(with_pyproximal, plain[0]), good, 2000),
         ),
     }
-    for label, steps, start in [("its own steps", (0.01, 1.99), 512), (f"tuned (τ = {tuned[0]}, ρ = {tuned[1]})", tuned, 128)]:
+    for label, steps, start in [
+        ("its own steps", (0.01, 1.99), 512),
+        (f"tuned (τ = {tuned[0]}, ρ = {tuned[1]})", tuned, 128),
+    ]:
         call = partial(with_deepinv, *steps)
-        peers[f"deepinv `TVDenoiser`, {label}"] = (call, least_count(lambda n, call=call: good(call(n)), start))
+        peers[f"deepinv `TVDenoiser`, {label}"] = (
+            call,
+            least_count(lambda n, call=call: good(call(n)), start),
+        )
     loop = partial(eager_tv, on_device, WEIGHT)
     peers["Eager torch loop, accelerated"] = (loop, first_reaching(loop, good, 2000))
 
     solution, ours = pdhg.denoise(on_device, WEIGHT), seconds(lambda: pdhg.denoise(on_device, WEIGHT), 41)
-    rows = [["torchpdhg `denoise(y, 0.1)`", int(solution.iterations), f"{error(solution.x):.1e}", milliseconds(ours), "1"]]
+    rows = [
+        [
+            "torchpdhg `denoise(y, 0.1)`",
+            int(solution.iterations),
+            f"{error(solution.x):.1e}",
+            milliseconds(ours),
+            "1",
+        ]
+    ]
     for name, (call, count) in peers.items():
         duration = seconds(partial(call, count), 3)
         rows.append([name, count, f"{error(call(count)):.1e}", milliseconds(duration), f"{duration / ours:.0f}×"])
-    table("512×512 TV denoising to a relative error of 1e-4", ["Way", "Iterations", "Error", "Time", "Over ours"], rows)
+    table(
+        "512×512 TV denoising to a relative error of 1e-4",
+        ["Way", "Iterations", "Error", "Time", "Over ours"],
+        rows,
+    )

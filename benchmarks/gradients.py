@@ -27,7 +27,14 @@ def _with_warm_up(mode, count, device):
 
 
 def run(options):
-    cases = [("eager", 100), ("unroll", 100), ("checkpoint", 100), ("implicit", 100), ("implicit", 1000), ("implicit", 10_000)]
+    cases = [
+        ("eager", 100),
+        ("unroll", 100),
+        ("checkpoint", 100),
+        ("implicit", 100),
+        ("implicit", 1000),
+        ("implicit", 10_000),
+    ]
     times = [seconds(_training_step(*case, options.device), 7 if case[1] == 100 else 1) for case in cases]
     peaks = [extra_bytes(_with_warm_up, *case, options.device) for case in cases]
     rows = [
@@ -41,4 +48,8 @@ def run(options):
         ]
         for (mode, count), duration, peak in zip(cases, times, peaks, strict=True)
     ]
-    table("Forward plus backward, 8×1×128×128", ["Way", "Iterations", "Time", "Speed-up", "Peak memory", "Share"], rows)
+    table(
+        "Forward plus backward, 8×1×128×128",
+        ["Way", "Iterations", "Time", "Speed-up", "Peak memory", "Share"],
+        rows,
+    )

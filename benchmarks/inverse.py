@@ -81,7 +81,10 @@ def deblurring(device):
     needed = least_count(lambda n: error(fixed(n)) <= ACCURACY, 64)
     ways = {
         "torchpdhg, run to that error": (partial(fixed, needed), needed),
-        "torchpdhg, default call": (lambda: pdhg.deblur(*on_device, weight).x, int(pdhg.deblur(*on_device, weight).iterations)),
+        "torchpdhg, default call": (
+            lambda: pdhg.deblur(*on_device, weight).x,
+            int(pdhg.deblur(*on_device, weight).iterations),
+        ),
         f"PyProximal `PrimalDual`, FFT prox, tuned (τ = {tau:g})": (partial(theirs, tau, count), count),
     }
     table("256×256 TV deblurring to a relative error of 1e-4", HEADER, _rows(ways, error))
@@ -116,7 +119,10 @@ def lasso(device):
     count, tau = best_on_grid(count_for, [float(tau) for tau in 2 ** np.arange(-3, 3, 0.5)])
     sweeps = least_count(lambda k: error(coordinate_descent(k)) <= ACCURACY, 4)
     ways = {
-        "torchpdhg, default call": (lambda: pdhg.lasso(*on_device, weight).x, int(pdhg.lasso(*on_device, weight).iterations)),
+        "torchpdhg, default call": (
+            lambda: pdhg.lasso(*on_device, weight).x,
+            int(pdhg.lasso(*on_device, weight).iterations),
+        ),
         f"PyProximal `PrimalDual`, ‖A‖ given, tuned (τ = {tau:.2g})": (partial(theirs, tau, count), count),
         "scikit-learn `Lasso`": (partial(coordinate_descent, sweeps), sweeps),
     }

@@ -34,7 +34,13 @@ def run(options):
     streamed = 36 * SIDE**2 / speed
     images = 1 + extra_bytes(_large_solve, options.device) / y.nbytes
     rows = [
-        ["4096², one iteration", milliseconds(each), f"36 bytes a pixel at {speed / 1e9:.0f} GB/s", milliseconds(streamed), f"{streamed / each:.1f}×"],
+        [
+            "4096², one iteration",
+            milliseconds(each),
+            f"36 bytes a pixel at {speed / 1e9:.0f} GB/s",
+            milliseconds(streamed),
+            f"{streamed / each:.1f}×",
+        ],
         ["4096², peak memory with the input", f"{images:.1f} images", "", "", ""],
     ]
 
@@ -42,10 +48,26 @@ def run(options):
     result, on_device = np.empty((512, 512), np.uint8), grey.to(options.device)
     theirs = seconds(lambda: cv2.denoise_TVL1([grey.numpy()], result, 1.0, 200), 3) / 200
     ours = seconds(lambda: pdhg.denoise(on_device, 1.0, fidelity="l1", tol=0, max_iter=200), 11) / 200
-    rows.append(["TV-L1 512², one iteration", milliseconds(ours), "OpenCV `denoise_TVL1`", milliseconds(theirs), f"{theirs / ours:.1f}×"])
+    rows.append(
+        [
+            "TV-L1 512², one iteration",
+            milliseconds(ours),
+            "OpenCV `denoise_TVL1`",
+            milliseconds(theirs),
+            f"{theirs / ours:.1f}×",
+        ]
+    )
 
     small = noisy(photograph(64)).to(options.device)
     theirs = seconds(lambda: eager_tv(small, 0.1, 100), 51)
     ours = seconds(lambda: pdhg.denoise(small, 0.1, tol=0, max_iter=100), 501)
-    rows.append(["64², 100 iterations", milliseconds(ours), "Eager torch loop", milliseconds(theirs), f"{theirs / ours:.1f}×"])
+    rows.append(
+        [
+            "64², 100 iterations",
+            milliseconds(ours),
+            "Eager torch loop",
+            milliseconds(theirs),
+            f"{theirs / ours:.1f}×",
+        ]
+    )
     table("Kernels", ["Case", "Ours", "Beside", "Theirs", "Over ours"], rows)

@@ -44,10 +44,16 @@ def with_sigpy(case, maps, weight, sigma, count, callback=None):
 
 def with_deepinv(case, count):
     shape = case.kspace.shape[1:]
-    physics = deepinv.physics.MultiCoilMRI(case.mask.expand(shape).float(), case.maps[None], shape, device=case.maps.device)
+    physics = deepinv.physics.MultiCoilMRI(
+        case.mask.expand(shape).float(), case.maps[None], shape, device=case.maps.device
+    )
     prior = deepinv.optim.PnP(_PeriodicTV(tau=0.3, rho=1.9, n_it_max=3, crit=0))
     solver = deepinv.optim.PGD(
-        data_fidelity=deepinv.optim.L2(), prior=prior, stepsize=1.9, sigma_denoiser=1.9 * WEIGHT, max_iter=count
+        data_fidelity=deepinv.optim.L2(),
+        prior=prior,
+        stepsize=1.9,
+        sigma_denoiser=1.9 * WEIGHT,
+        max_iter=count,
     )
     with torch.no_grad():
         return torch.complex(*solver(torch.view_as_real(case.kspace).movedim(-1, 0)[None], physics)[0])
@@ -55,8 +61,13 @@ def with_deepinv(case, count):
 
 def quality(case):
     their_maps = sigpy.mri.app.EspiritCalib(case.kspace.cpu().numpy(), show_pbar=False).run()
-    ours = [case.psnr(case.reconstruct(None, regularizer=name, tol=1e-3).x) for name in ("tv", "tv_aniso", "tgv", "wavelet", "tv_wavelet")]
-    agreement = (torch.from_numpy(their_maps).conj() * case.maps.cpu()).sum(0).abs()[case.reference[0].cpu() > 0.1].mean()
+    ours = [
+        case.psnr(case.reconstruct(None, regularizer=name, tol=1e-3).x)
+        for name in ("tv", "tv_aniso", "tgv", "wavelet", "tv_wavelet")
+    ]
+    agreement = (
+        (torch.from_numpy(their_maps).conj() * case.maps.cpu()).sum(0).abs()[case.reference[0].cpu() > 0.1].mean()
+    )
     zero_filled = case.psnr(pdhg.mri.root_sum_of_squares(case.kspace))
     theirs = max(case.psnr(with_sigpy(case, case.maps.cpu().numpy(), w, None, 300)) for w in (5e-4, 2e-3, 5e-3))
     return [case.name, *(f"{value:.2f}" for value in (zero_filled, theirs, *ours)), f"{agreement:.4f}"]
@@ -81,12 +92,24 @@ def speed(case):
     count, sigma = best_on_grid(count_for, (0.05, 0.1, 0.025, 0.2), start=400)
     ways = {
         "torchpdhg": (ours, least_count(lambda n: good(ours(n)), 32)),
-        f"SigPy `TotalVariationRecon`, tuned (σ = {sigma})": (partial(with_sigpy, case, maps, WEIGHT, sigma), count),
-        "SigPy `TotalVariationRecon`, its own steps": (partial(with_sigpy, case, maps, WEIGHT, None), count_for(None, 5000)),
-        "deepinv `PGD` with its TV prox": (partial(with_deepinv, case), least_count(lambda n: good(with_deepinv(case, n)), 32)),
+        f"SigPy `TotalVariationRecon`, tuned (σ = {sigma})": (
+            partial(with_sigpy, case, maps, WEIGHT, sigma),
+            count,
+        ),
+        "SigPy `TotalVariationRecon`, its own steps": (
+            partial(with_sigpy, case, maps, WEIGHT, None),
+            count_for(None, 5000),
+        ),
+        "deepinv `PGD` with its TV prox": (
+            partial(with_deepinv, case),
+            least_count(lambda n: good(with_deepinv(case, n)), 32),
+        ),
     }
     times = [seconds(partial(call, n), 5 if name == "torchpdhg" else 1) for name, (call, n) in ways.items()]
-    rows = [[case.name, name, n, milliseconds(t), f"{t / times[0]:.1f}×"] for (name, (_, n)), t in zip(ways.items(), times, strict=True)]
+    rows = [
+        [case.name, name, n, milliseconds(t), f"{t / times[0]:.1f}×"]
+        for (name, (_, n)), t in zip(ways.items(), times, strict=True)
+    ]
     own = seconds(lambda: pdhg.estimate_maps(case.kspace, case.mask), 5)
     theirs = seconds(lambda: sigpy.mri.app.EspiritCalib(kspace, show_pbar=False).run(), 1)
     return rows, [case.name, milliseconds(own), milliseconds(theirs), f"{theirs / own:.1f}×"]
@@ -94,8 +117,22 @@ def speed(case):
 
 def run(options):
     scans = list(cases(options))
-    header = ["Scan", "Zero-filled", "SigPy TV, tuned", "`tv`", "`tv_aniso`", "`tgv`", "`wavelet`", "`tv_wavelet`", "Maps' agreement"]
+    header = [
+        "Scan",
+        "Zero-filled",
+        "SigPy TV, tuned",
+        "`tv`",
+        "`tv_aniso`",
+        "`tgv`",
+        "`wavelet`",
+        "`tv_wavelet`",
+        "Maps' agreement",
+    ]
     table("PSNR in dB at 4×, with default weights", header, [quality(case) for case in scans])
     timings = [speed(case) for case in scans]
-    table("TV reconstruction to a relative error of 1e-3", ["Scan", "Way", "Iterations", "Time", "Over ours"], [row for rows, _ in timings for row in rows])
+    table(
+        "TV reconstruction to a relative error of 1e-3",
+        ["Scan", "Way", "Iterations", "Time", "Over ours"],
+        [row for rows, _ in timings for row in rows],
+    )
     table("ESPIRiT", ["Scan", "torchpdhg", "SigPy `EspiritCalib`", "Over ours"], [row for _, row in timings])

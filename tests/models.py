@@ -67,7 +67,11 @@ def regression(kind):
     if kind == "fused":
         return Model(partial(pdhg.fused_lasso, A, b, 0.5, 0.7), x, objective + 0.7 * cp.norm1(cp.diff(x)))
     if kind == "smooth":
-        return Model(partial(pdhg.solve, L1(0.5), None, None, 0 * A[:1], smooth=LeastSquares(Matrix(A), b)), x, objective)
+        return Model(
+            partial(pdhg.solve, L1(0.5), None, None, 0 * A[:1], smooth=LeastSquares(Matrix(A), b)),
+            x,
+            objective,
+        )
     if kind == "nonnegative":
         return Model(partial(pdhg.lasso, A, b, 0.5, bounds=(0, None)), x, objective, [x >= 0])
     return Model(partial(pdhg.lasso, A.to_sparse() if kind == "sparse" else A, b, 0.5), x, objective)
@@ -82,7 +86,9 @@ def mri(name):
         return mask.numpy() * np.fft.fftshift(np.fft.fft2(coils, norm="ortho"), (1, 2))
 
     kspace, x = encode(blocks(*shape).numpy() * (0.6 + 0.8j)), cp.Variable(shape[0] * shape[1], complex=True)
-    objective = cp.sum_squares(matrix_of(encode, shape) @ x - kspace.ravel()) / 2 + regularizer(name, x, shape, weight=0.03)
+    objective = cp.sum_squares(matrix_of(encode, shape) @ x - kspace.ravel()) / 2 + regularizer(
+        name, x, shape, weight=0.03
+    )
     options = {"mask": mask, "maps": maps, "regularizer": name, "wavelet": "haar", "levels": 2}
     return Model(partial(pdhg.reconstruct_mri, kspace, 0.03, **options), x, objective)
 
@@ -100,7 +106,11 @@ def restoration():
 
 def approximation(norm):
     A, b, x = randn(10, 4), randn(10), cp.Variable(4)
-    return Model(partial(approximate, A, b, norm, 0.5), x, cp.sum_squares(x) / 4 + cp.norm(A.numpy() @ x - b.numpy(), norm))
+    return Model(
+        partial(approximate, A, b, norm, 0.5),
+        x,
+        cp.sum_squares(x) / 4 + cp.norm(A.numpy() @ x - b.numpy(), norm),
+    )
 
 
 def norms():
@@ -112,7 +122,12 @@ def norms():
 def sets():
     point, normal, x = 2 * rand(1, 5), randn(5), cp.Variable(5)
     constraints = [x >= 0, x <= 0.6, cp.norm(x) <= 1, normal.numpy() @ x <= 0.1]
-    return Model(partial(project, point, [Box(0, 0.6), L2Ball(1.0), HalfSpace(normal, 0.1)]), x, _misfit("l2", x, point), constraints)
+    return Model(
+        partial(project, point, [Box(0, 0.6), L2Ball(1.0), HalfSpace(normal, 0.1)]),
+        x,
+        _misfit("l2", x, point),
+        constraints,
+    )
 
 
 def two_blocks():
@@ -173,7 +188,11 @@ VARIANTS = {
         for fidelity in ("l2", "l1", "kl")
         if task == "denoise" or name == "tv" or fidelity == "l2"
     },
-    **{f"{task} {name} bounded": partial(imaging, task, name, bounds=(0.3, 0.7)) for task in ("denoise", "deblur", "inpaint") for name in ("tv", "tgv")},
+    **{
+        f"{task} {name} bounded": partial(imaging, task, name, bounds=(0.3, 0.7))
+        for task in ("denoise", "deblur", "inpaint")
+        for name in ("tv", "tgv")
+    },
     "deblur reflect": partial(imaging, "deblur", padding="reflect"),
     "deblur reflect wavelet": partial(imaging, "deblur", "wavelet", padding="reflect"),
     "1-d": partial(imaging, y=lambda: randn(20), ndim=1),

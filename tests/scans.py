@@ -14,11 +14,18 @@ def phantom(height, width):
 
 
 def to_kspace(images, axes=(-2, -1)):
-    return np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(images, axes), axes=axes, norm="ortho"), axes).astype(np.complex64)
+    return np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(images, axes), axes=axes, norm="ortho"), axes).astype(
+        np.complex64
+    )
 
 
 def coil_images(image, coils=4):
-    return pdhg.mri.simulate_coils(image.shape[:2], coils).numpy().reshape(coils, *image.shape[:2], *[1] * (image.ndim - 2)) * image
+    return (
+        pdhg.mri.simulate_coils(image.shape[:2], coils)
+        .numpy()
+        .reshape(coils, *image.shape[:2], *[1] * (image.ndim - 2))
+        * image
+    )
 
 
 def relative_error(result, truth):

@@ -94,12 +94,17 @@ def on_cuda(*shape, dtype=torch.float32):
 
 FIXED = {"tol": 0, "max_iter": 11}
 PLACED = {
-    **{name: lambda name=name: pdhg.denoise(on_cuda(2, 1, 8, 8), on_cuda(2), regularizer=name, **FIXED) for name in ("tv", "huber", "tgv", "wavelet")},
+    **{
+        name: lambda name=name: pdhg.denoise(on_cuda(2, 1, 8, 8), on_cuda(2), regularizer=name, **FIXED)
+        for name in ("tv", "huber", "tgv", "wavelet")
+    },
     "l1": lambda: pdhg.denoise(on_cuda(8, 8), 0.5, fidelity="l1", **FIXED),
     "deblur": lambda: pdhg.deblur(on_cuda(8, 8), on_cuda(4, 4), 0.1, **FIXED),
     "inpaint": lambda: pdhg.inpaint(on_cuda(8, 8), on_cuda(8, 8, dtype=torch.bool), 0.1, bounds=(0, 1), **FIXED),
     "lasso": lambda: pdhg.lasso(on_cuda(2, 3), on_cuda(2), 0.1, **FIXED),
-    "mri": lambda: pdhg.reconstruct_mri(on_cuda(2, 8, 8, dtype=torch.complex64), 0.1, maps=on_cuda(2, 8, 8, dtype=torch.complex64), **FIXED),
+    "mri": lambda: pdhg.reconstruct_mri(
+        on_cuda(2, 8, 8, dtype=torch.complex64), 0.1, maps=on_cuda(2, 8, 8, dtype=torch.complex64), **FIXED
+    ),
 }
 
 

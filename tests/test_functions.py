@@ -39,7 +39,11 @@ CASES = {
     "zero": (fn.Zero(), lambda x: 0 * cp.sum(cp.abs(x)), True),
     "linear": (fn.Linear(B), lambda x: inner(B, x), True),
     "squared": (fn.SquaredL2(B, W), lambda x: cp.sum_squares(cp.multiply(np.sqrt(W / 2), x - B)), True),
-    "least squares dense": (fn.LeastSquares(op.Matrix(A), 1.0, 0.7), lambda x: 0.35 * cp.sum_squares(x @ A.T - 1), True),
+    "least squares dense": (
+        fn.LeastSquares(op.Matrix(A), 1.0, 0.7),
+        lambda x: 0.35 * cp.sum_squares(x @ A.T - 1),
+        True,
+    ),
     "least squares fft": (
         fn.LeastSquares(op.Convolution(KERNEL), B),
         lambda x: cp.sum_squares(blur_matrix(KERNEL, SHAPE) @ flat(x) - B.ravel()) / 2,
@@ -55,9 +59,17 @@ CASES = {
     "linf": (fn.Linf(1.5), lambda x: 1.5 * cp.max(cp.abs(x)), True),
     "l21": (fn.L21(0.8, dim=1), lambda x: 0.8 * cp.sum(cp.norm(cp.abs(x), axis=0)), True),
     "huber": (fn.Huber(2.0, 0.5), lambda x: 2 * cp.sum(cp.huber(cp.abs(x), 0.5)), True),
-    "huber groups": (fn.Huber(1.0, 2.0, -1), lambda x: cp.sum(cp.huber(cp.norm(cp.abs(x), axis=1), 2)) / 4, True),
+    "huber groups": (
+        fn.Huber(1.0, 2.0, -1),
+        lambda x: cp.sum(cp.huber(cp.norm(cp.abs(x), axis=1), 2)) / 4,
+        True,
+    ),
     "kl": (fn.KL(COUNTS), lambda x: cp.sum(cp.kl_div(COUNTS, x)), False),
-    "hinge": (fn.Hinge(LABELS, W), lambda x: cp.sum(cp.multiply(W, cp.pos(1 - cp.multiply(LABELS, x)))), False),
+    "hinge": (
+        fn.Hinge(LABELS, W),
+        lambda x: cp.sum(cp.multiply(W, cp.pos(1 - cp.multiply(LABELS, x)))),
+        False,
+    ),
     "nuclear": (fn.Nuclear(0.9), lambda x: 0.9 * cp.normNuc(x), True),
     "box": (fn.Box(-0.5, W), lambda x: [x >= -0.5, x <= W], False),
     "half box": (fn.Box(0.0), lambda x: [x >= 0], False),
@@ -70,10 +82,18 @@ CASES = {
     "translated": (fn.L1(0.5).translated(B), lambda x: 0.5 * cp.sum(cp.abs(x - B)), True),
     "conjugate": (fn.Conjugate(fn.Simplex()), cp.max, False),
     "bounded": (fn.Bounded(fn.L1(0.5), -0.2), lambda x: (0.5 * cp.sum(cp.abs(x)), [x >= -0.2]), False),
-    "bounded squares": (fn.Bounded(fn.SquaredL2(B), 0, 1), lambda x: (cp.sum_squares(x - B) / 2, [x >= 0, x <= 1]), False),
+    "bounded squares": (
+        fn.Bounded(fn.SquaredL2(B), 0, 1),
+        lambda x: (cp.sum_squares(x - B) / 2, [x >= 0, x <= 1]),
+        False,
+    ),
     "localised": (Localised(fn.L1().translated(B), -99, 99), lambda x: cp.sum(cp.abs(x - B)), False),
     "unitary": (fn.L2() @ op.Wavelet("haar", 1), lambda x: cp.norm(flat(x)), True),
-    "own prox": (fn.Prox(lambda x, t: x / (1 + 2 * t), lambda x: x.abs().square().sum((1, 2))), cp.sum_squares, True),
+    "own prox": (
+        fn.Prox(lambda x, t: x / (1 + 2 * t), lambda x: x.abs().square().sum((1, 2))),
+        cp.sum_squares,
+        True,
+    ),
 }
 NO_CONJUGATE = {"least squares dense", "least squares fft", "least squares cg", "own prox"}
 VARIANTS = [(name, dtype) for name, case in CASES.items() for dtype in [REAL, COMPLEX][: 1 + case[2]]]
@@ -87,7 +107,9 @@ SUM = fn.SeparableSum(fn.L1(0.5), fn.SquaredL2(B))
 
 
 def test_every_function_has_a_case():
-    covered = {type(part) for f in [*(case[0] for case in CASES.values()), *SMOOTH.values(), SUM] for part in f.modules()}
+    covered = {
+        type(part) for f in [*(case[0] for case in CASES.values()), *SMOOTH.values(), SUM] for part in f.modules()
+    }
 
     def descendants(kind):
         return {d for child in kind.__subclasses__() for d in {child, *descendants(child)}}
@@ -128,7 +150,9 @@ def test_moreau_and_fenchel_young(name, dtype, seed, scale):
 def test_prox_gradient_is_exact_and_finite_at_zero(name, dtype):
     function = CASES[name][0]
     inputs = (randn(2, *SHAPE, dtype=dtype).requires_grad_(), (rand(2) + 0.5).requires_grad_())
-    assert torch.autograd.gradcheck(lambda v, t: function.prox(v, t) + function.prox_conjugate(v, t), inputs, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda v, t: function.prox(v, t) + function.prox_conjugate(v, t), inputs, fast_mode=True
+    )
     zero = torch.zeros(1, *SHAPE, dtype=dtype, requires_grad=True)
     total = (function.prox(zero, 0.5) + function.prox_conjugate(zero, 0.5) + zero).real.sum()
     assert torch.autograd.grad(total, zero)[0].isfinite().all()

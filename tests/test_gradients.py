@@ -65,7 +65,10 @@ def test_every_method_has_an_implicit_gradient(method):
 
 IMAGING = {
     "tv with a map": (lambda y, w, **o: pdhg.denoise(y, w, **o).x, (2, 1, 4, 5)),
-    "anisotropic periodic": (lambda y, w, **o: pdhg.denoise(y, w, regularizer="tv_aniso", boundary="periodic", **o).x, (2, 1, 4, 5)),
+    "anisotropic periodic": (
+        lambda y, w, **o: pdhg.denoise(y, w, regularizer="tv_aniso", boundary="periodic", **o).x,
+        (2, 1, 4, 5),
+    ),
     "huber": (lambda y, w, **o: pdhg.denoise(y, w, regularizer="huber", **o).x, (2, 1, 1, 1)),
     "inpaint": (lambda y, w, **o: pdhg.inpaint(y, torch.arange(20).reshape(4, 5) != 7, w, **o).x, ()),
     "kl": (lambda y, w, **o: pdhg.denoise(y, w, fidelity="kl", **o).x, ()),
@@ -94,12 +97,22 @@ def test_implicit_gradient_of_imaging(name, backend):
 
 def test_implicit_gradient_reaches_kernels_maps_and_tgv():
     y, kernel = rand(4, 5).requires_grad_(), (torch.eye(2).double() * torch.tensor([1, 0.3])).requires_grad_()
-    assert_matches_finite_differences(lambda y, k, **o: pdhg.deblur(y, k, 0.03, **o).x, [y, kernel], tol=1e-12, max_iter=700)
-    assert_matches_finite_differences(lambda y, **o: pdhg.denoise(y, 0.01, regularizer="tgv", **o).x, [y], tol=1e-12, max_iter=5000)
-    kspace, maps = randn(3, 4, 4, dtype=COMPLEX).requires_grad_(), randn(3, 4, 4, dtype=COMPLEX).requires_grad_()
+    assert_matches_finite_differences(
+        lambda y, k, **o: pdhg.deblur(y, k, 0.03, **o).x, [y, kernel], tol=1e-12, max_iter=700
+    )
+    assert_matches_finite_differences(
+        lambda y, **o: pdhg.denoise(y, 0.01, regularizer="tgv", **o).x, [y], tol=1e-12, max_iter=5000
+    )
+    kspace, maps = (
+        randn(3, 4, 4, dtype=COMPLEX).requires_grad_(),
+        randn(3, 4, 4, dtype=COMPLEX).requires_grad_(),
+    )
     mask = torch.tensor([True, False, True, True])
     assert_matches_finite_differences(
-        lambda k, m, **o: pdhg.reconstruct_mri(k, 0.1, mask=mask, maps=m, **o).x, [kspace, maps], tol=1e-12, max_iter=600
+        lambda k, m, **o: pdhg.reconstruct_mri(k, 0.1, mask=mask, maps=m, **o).x,
+        [kspace, maps],
+        tol=1e-12,
+        max_iter=600,
     )
 
 
@@ -129,7 +142,9 @@ def test_a_tensor_captured_by_an_own_function_gets_its_gradient():
 
 def test_second_derivatives_work_in_torch_and_are_refused_by_kernels():
     y = rand(3, 3).requires_grad_()
-    assert torch.autograd.gradgradcheck(lambda v: pdhg.denoise(v, 0.1, tol=0, max_iter=4, backend="torch").x, y, fast_mode=True)
+    assert torch.autograd.gradgradcheck(
+        lambda v: pdhg.denoise(v, 0.1, tol=0, max_iter=4, backend="torch").x, y, fast_mode=True
+    )
     (first,) = torch.autograd.grad(pdhg.denoise(y, 0.1, tol=0, max_iter=4).x.square().sum(), y, create_graph=True)
     with pytest.raises(RuntimeError, match="no second derivative"):
         first.square().sum().backward()

@@ -117,7 +117,9 @@ def test_tiff_and_npy_keep_type_pages_and_range(array, suffix, tmp_path):
         np.save(source, array)
     else:
         tifffile.imwrite(source, array, photometric="rgb" if array.shape[-1] == 3 else "minisblack", compression="lzw")
-    np.testing.assert_array_equal((np.load if suffix == ".npy" else tifffile.imread)(copy(source, target)), array, strict=True)
+    np.testing.assert_array_equal(
+        (np.load if suffix == ".npy" else tifffile.imread)(copy(source, target)), array, strict=True
+    )
 
 
 def test_pages_written_one_by_one_and_as_a_volume(tmp_path):
@@ -125,12 +127,20 @@ def test_pages_written_one_by_one_and_as_a_volume(tmp_path):
     first, *rest = map(Image.fromarray, stack)
     first.save(tmp_path / "in.tif", save_all=True, append_images=rest)
     assert run("denoise", tmp_path / "in.tif", tmp_path / "out.tif", "--weight", 0.1, "--volume") == 0
-    np.testing.assert_allclose(tifffile.imread(tmp_path / "out.tif"), 255 * pdhg.denoise(stack, 0.1, ndim=3).x, atol=0.51)
+    np.testing.assert_allclose(
+        tifffile.imread(tmp_path / "out.tif"), 255 * pdhg.denoise(stack, 0.1, ndim=3).x, atol=0.51
+    )
 
 
 @pytest.mark.parametrize(
     "flags",
-    [[], ["--weight", 0.1], ["--fidelity", "l1"], ["--model", "denoise-pdhg"], ["--model", "denoise-lpd", "--sigma", 15]],
+    [
+        [],
+        ["--weight", 0.1],
+        ["--fidelity", "l1"],
+        ["--model", "denoise-pdhg"],
+        ["--model", "denoise-lpd", "--sigma", 15],
+    ],
 )
 def test_denoising_helps(flags, photo, tmp_path):
     assert run("denoise", photo, tmp_path / "out.png", *flags) == 0
@@ -138,10 +148,18 @@ def test_denoising_helps(flags, photo, tmp_path):
 
 
 def test_deblur_and_inpaint(tmp_path):
-    clean, kernel = blocks(48, 40, 0)[None], torch.tensor([[0, 0, 0, 0, 0], [1, 1, 2, 0, 0], [0, 0, 1, 0, 0]]) / 5
+    clean, kernel = (
+        blocks(48, 40, 0)[None],
+        torch.tensor([[0, 0, 0, 0, 0], [1, 1, 2, 0, 0], [0, 0, 1, 0, 0]]) / 5,
+    )
     known = torch.rand(48, 40) > 0.5
     blurred = pdhg.operators.Convolution(kernel, padding="reflect")(clean)
-    for name, image in [("blurred", blurred[0]), ("kernel", kernel), ("holes", clean[0] * known), ("mask", known)]:
+    for name, image in [
+        ("blurred", blurred[0]),
+        ("kernel", kernel),
+        ("holes", clean[0] * known),
+        ("mask", known),
+    ]:
         Image.fromarray((255 * image).round().byte().numpy()).save(tmp_path / f"{name}.png")
     out = tmp_path / "out.png"
     assert run("deblur", tmp_path / "blurred.png", out, "--kernel", tmp_path / "kernel.png") == 0
@@ -164,8 +182,14 @@ def test_noise_estimate(sigma):
 def test_tiles_leave_no_seams(monkeypatch):
     monkeypatch.setattr(images, "TILE", 16)
     monkeypatch.setattr(images, "TILE_MARGIN", 4)
-    image, blur, sizes = torch.rand(1, 53, 70), pdhg.operators.Convolution(torch.rand(9, 9), padding="zeros"), []
-    torch.testing.assert_close(images.in_tiles(lambda tile: sizes.append(tile.numel()) or blur(tile), image), blur(image))
+    image, blur, sizes = (
+        torch.rand(1, 53, 70),
+        pdhg.operators.Convolution(torch.rand(9, 9), padding="zeros"),
+        [],
+    )
+    torch.testing.assert_close(
+        images.in_tiles(lambda tile: sizes.append(tile.numel()) or blur(tile), image), blur(image)
+    )
     assert max(sizes) == 24 * 24
 
 
@@ -198,8 +222,16 @@ def huge_npy(path):
         ("missing.png", lambda path: None, "no such file"),
         ("empty.png", lambda path: path.touch(), "is empty"),
         ("text.jpg", lambda path: path.write_text("hello, world"), "not a PNG, JPEG, TIFF"),
-        ("cut.tif", lambda path: (tifffile.imwrite(path, pixels(64, 64)), os.truncate(path, 1000)), "cut short"),
-        ("cut.jpg", lambda path: (Image.fromarray(pixels(64, 64)).save(path), os.truncate(path, 900)), "cut short"),
+        (
+            "cut.tif",
+            lambda path: (tifffile.imwrite(path, pixels(64, 64)), os.truncate(path, 1000)),
+            "cut short",
+        ),
+        (
+            "cut.jpg",
+            lambda path: (Image.fromarray(pixels(64, 64)).save(path), os.truncate(path, 900)),
+            "cut short",
+        ),
         ("cut.npy", lambda path: (np.save(path, pixels(64, 64)), os.truncate(path, 1000)), "cut short"),
         ("objects.npy", lambda path: np.save(path, np.array([{}, {}])), "never loaded"),
         ("nan.npy", lambda path: np.save(path, np.full((4, 4), np.nan)), "NaN"),

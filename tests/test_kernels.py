@@ -15,14 +15,26 @@ from torchpdhg.kernels import threads
 # Shape, dtype, the weight's shape, the mask's shape, and further keywords.
 CASES = {
     "1-d": ((2, 1, 37), REAL, (), None, {"ndim": 1}),
-    "1-d periodic huber": ((1, 2, 16), REAL, (), None, {"ndim": 1, "boundary": "periodic", "regularizer": "huber"}),
+    "1-d periodic huber": (
+        (1, 2, 16),
+        REAL,
+        (),
+        None,
+        {"ndim": 1, "boundary": "periodic", "regularizer": "huber"},
+    ),
     "2-d float32": ((2, 1, 33, 19), torch.float32, (2, 1, 1, 1), None, {}),
     "2-d map": ((2, 1, 9, 8), REAL, (9, 8), None, {}),
     "colour periodic l1": ((1, 3, 5, 9), REAL, (), None, {"boundary": "periodic", "fidelity": "l1"}),
     "anisotropic maps": ((2, 2, 6, 7), REAL, (2, 2, 6, 7), (2, 2, 6, 7), {"regularizer": "tv_aniso"}),
     "huber masked": ((2, 1, 7, 6), REAL, (), (7, 6), {"regularizer": "huber"}),
     "complex": ((2, 1, 6, 9), COMPLEX, (), None, {}),
-    "complex anisotropic l1": ((1, 2, 6, 5), COMPLEX, (), None, {"regularizer": "tv_aniso", "fidelity": "l1"}),
+    "complex anisotropic l1": (
+        (1, 2, 6, 5),
+        COMPLEX,
+        (),
+        None,
+        {"regularizer": "tv_aniso", "fidelity": "l1"},
+    ),
     "3-d": ((2, 1, 4, 5, 9), REAL, (), None, {"ndim": 3}),
     "3-d periodic": ((1, 1, 3, 4, 5), REAL, (3, 4, 5), None, {"ndim": 3, "boundary": "periodic"}),
     **{f"thin {shape}": (shape, REAL, (), None, {}) for shape in [(1, 1, 1, 1), (1, 1, 1, 7), (1, 1, 7, 1)]},
@@ -38,10 +50,20 @@ def test_values_certificates_and_gradients_agree(name, device):
     data = (y,) if mask_shape is None else (y, rand(*mask_shape).to(device) > 0.3)
     probe, results = torch.randn_like(y), []
     for backend in ("torch", "fused"):
-        solution = (pdhg.denoise if len(data) == 1 else pdhg.inpaint)(*data, weight, tol=0, max_iter=27, backend=backend, **options)
+        solution = (pdhg.denoise if len(data) == 1 else pdhg.inpaint)(
+            *data, weight, tol=0, max_iter=27, backend=backend, **options
+        )
         assert solution.backend == backend
         loss = (solution.x * probe).real.sum() + solution.y.abs().square().sum()
-        results.append([solution.x, solution.y, solution.objective, solution.gap, *torch.autograd.grad(loss, [y, weight])])
+        results.append(
+            [
+                solution.x,
+                solution.y,
+                solution.objective,
+                solution.gap,
+                *torch.autograd.grad(loss, [y, weight]),
+            ]
+        )
         residuals = torch.stack([solution.primal_residual, solution.dual_residual])
         results[-1].append(residuals)
     tolerance = 2e-4 if dtype == torch.float32 else 1e-9
@@ -53,21 +75,32 @@ def test_values_certificates_and_gradients_agree(name, device):
 @pytest.mark.parametrize(("dtype", "options"), [(REAL, {}), (COMPLEX, {"boundary": "periodic", "fidelity": "l1"})])
 def test_tgv_agrees(dtype, options):
     y = rand(2, 1, 13, 11, dtype=dtype)
-    a, b = (pdhg.denoise(y, 0.3, regularizer="tgv", tol=0, max_iter=35, backend=name, **options) for name in ("torch", "fused"))
+    a, b = (
+        pdhg.denoise(y, 0.3, regularizer="tgv", tol=0, max_iter=35, backend=name, **options)
+        for name in ("torch", "fused")
+    )
     assert_close((a.x, a.auxiliary, a.y), (b.x, b.auxiliary, b.y))
 
 
 def test_deblurring_and_mri_use_the_fused_half():
     y, maps = rand(8, 9), pdhg.mri.simulate_coils((8, 9), 2)
     kspace = rand(2, 8, 9, dtype=COMPLEX)
-    for call in (lambda **o: pdhg.deblur(y, y[:3, :3], 0.1, **o), lambda **o: pdhg.reconstruct_mri(kspace, 0.1, maps=maps, **o)):
+    for call in (
+        lambda **o: pdhg.deblur(y, y[:3, :3], 0.1, **o),
+        lambda **o: pdhg.reconstruct_mri(kspace, 0.1, maps=maps, **o),
+    ):
         fused = call(tol=0, max_iter=15)
         assert fused.backend == "fused"
         assert_close(fused.x, call(tol=0, max_iter=15, backend="torch").x)
 
 
 def test_views_are_read_in_place():
-    for y in (rand(9, 14).T, rand(20, 20)[1::2, 3::3], rand(1, 7).expand(6, 7), rand(5, 6, dtype=COMPLEX).conj()):
+    for y in (
+        rand(9, 14).T,
+        rand(20, 20)[1::2, 3::3],
+        rand(1, 7).expand(6, 7),
+        rand(5, 6, dtype=COMPLEX).conj(),
+    ):
         assert_close(pdhg.denoise(y, 0.1).x, pdhg.denoise(y.clone().resolve_conj().contiguous(), 0.1).x, atol=0, rtol=0)
 
 
@@ -76,7 +109,10 @@ def test_views_are_read_in_place():
 def test_results_do_not_depend_on_the_thread_count(batch, options, monkeypatch):
     y, shares, run_all = rand(batch, 1, 150, 21), [], threads.run_all
     monkeypatch.setattr(threads, "LEAST_SHARE", 1)
-    monkeypatch.setattr("torchpdhg.kernels.cpu.launch.run_all", lambda job, parts: (shares.append(len(parts)), run_all(job, parts)))
+    monkeypatch.setattr(
+        "torchpdhg.kernels.cpu.launch.run_all",
+        lambda job, parts: (shares.append(len(parts)), run_all(job, parts)),
+    )
     solutions = []
     for count in (1, 4):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
@@ -123,8 +159,14 @@ print(len(statistics.cache_hits), len(statistics.cache_misses))
 
 
 def test_opcheck():
-    x, data, weight, delta = (t.requires_grad_() for t in (rand(2, 1, 5, 6), rand(2, 1, 5, 6), rand(1, 1, 5, 6), rand(2)))
-    y, step, schedule = rand(2, 2, 1, 5, 6).requires_grad_(), torch.tensor(0.3).double(), [1.0, 1.0, 1.0, 1.5] * 2
+    x, data, weight, delta = (
+        t.requires_grad_() for t in (rand(2, 1, 5, 6), rand(2, 1, 5, 6), rand(1, 1, 5, 6), rand(2))
+    )
+    y, step, schedule = (
+        rand(2, 2, 1, 5, 6).requires_grad_(),
+        torch.tensor(0.3).double(),
+        [1.0, 1.0, 1.0, 1.5] * 2,
+    )
     arguments = (x, y, data, weight, delta, None, step, step, schedule, "iso l2 neumann")
     operators = torch.ops.torchpdhg
     constants = [a.detach() if isinstance(a, torch.Tensor) else a for a in arguments]

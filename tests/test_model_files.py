@@ -22,7 +22,11 @@ def test_round_trip(name, tmp_path):
     assert torch.equal(torch.get_rng_state(), state)
     assert torch.equal(loaded(y), model(y))
     assert [p.requires_grad for p in loaded.parameters()] == [p.requires_grad for p in model.parameters()]
-    assert torch.load(tmp_path / "model.pt", weights_only=True).keys() == {"format_version", "model", "weights"}
+    assert torch.load(tmp_path / "model.pt", weights_only=True).keys() == {
+        "format_version",
+        "model",
+        "weights",
+    }
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -92,7 +96,10 @@ assert not {"lightning", "numba", "triton", "torchvision", "scipy", "PIL"} & set
 def test_shipped_denoisers_beat_tv_and_use_colour(name, sigma):
     import skimage.data
 
-    clean, model = torch.from_numpy(skimage.data.astronaut()[40:168, 160:287]).movedim(-1, 0) / 255, pdhg.load(name)
+    clean, model = (
+        torch.from_numpy(skimage.data.astronaut()[40:168, 160:287]).movedim(-1, 0) / 255,
+        pdhg.load(name),
+    )
     y = clean + sigma / 255 * torch.randn_like(clean)
     with torch.no_grad():
         results = [model(y, sigma / 255), model(y[:, None], sigma / 255)[:, 0]]
@@ -116,7 +123,11 @@ def test_shipped_models_survive_export(name):
         if name != "mri-lpd":
             return blocks(18, 21).float()[None, None], torch.rand(1) / 10 + 0.05
         mask = pdhg.mri.sampling_mask((8, 12), 2, centre=4)
-        return torch.randn(1, 3, 8, 12, dtype=torch.complex64) * mask, mask, pdhg.mri.simulate_coils((8, 12), 3)
+        return (
+            torch.randn(1, 3, 8, 12, dtype=torch.complex64) * mask,
+            mask,
+            pdhg.mri.simulate_coils((8, 12), 3),
+        )
 
     model, fresh = pdhg.load(name), inputs()
     assert_close(torch.export.export(model, inputs()).module()(*fresh), model(*fresh), atol=1e-4, rtol=1e-4)

@@ -29,7 +29,17 @@ CYCLING = {"tv-l1", "inpainting", "basis pursuit", "matrix game", "robust pca", 
 # A misfit must be refused, so that a method cannot drop out of these tests unnoticed.
 SMOOTH_MODELS = {"lasso, smooth form", "constrained restoration", "mri"}
 GENERAL = {"adaptive", "pdfp", "condat_vu"}
-TWO_TERM = {"chambolle_pock", "pdhg", "balanced", "restarted", "gap_guided", "admm", "relaxed", "safeguarded", "plain admm"}
+TWO_TERM = {
+    "chambolle_pock",
+    "pdhg",
+    "balanced",
+    "restarted",
+    "gap_guided",
+    "admm",
+    "relaxed",
+    "safeguarded",
+    "plain admm",
+}
 CURVED = {"rof", "rof anisotropic periodic", "huber", "wavelet", "intersection", "separable blocks", "4d-var"}
 CURVED |= {f"{norm}-norm approximation" for norm in (1, 2, "inf")}
 NO_ENTRIES = {"wavelet", "sum of norms", "4d-var"}
@@ -44,6 +54,8 @@ FITS = {
     "accelerated dual": {"huber", "lasso"},
     "accelerated both": {"huber"},
 }
+# Between them these fit every method.
+QUICK = {"huber", "wavelet", "lasso", "lasso, smooth form", "separable blocks"}
 
 
 def check(name, solution, accuracy):
@@ -65,7 +77,9 @@ def test_automatic_method(name):
 
 
 @pytest.mark.parametrize("method", [*METHODS, *OPTIONS])
-@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in BUILDERS]
+)
 def test_every_method(name, method):
     solve, chosen = reference(name)[0].solve, OPTIONS.get(method, method)
     if name not in FITS[method]:
@@ -93,9 +107,11 @@ def test_gap_bounds_the_error_at_every_stage(name, backend):
         assert value_at(model.objective, model.x, stage.x) - best <= stage.gap + 1e-8
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("[!_]*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    sorted(p for p in (ROOT / "examples").glob("[!_]*.py") if p.stem != "demo"),
+    ids=lambda path: path.stem,
+)
 def test_examples_run(path, capsys):
-    if path.stem == "demo":
-        pytest.skip("`make demo` runs it")
     runpy.run_path(str(path), run_name="__main__")
     assert "converged=tensor([True])" in capsys.readouterr().out

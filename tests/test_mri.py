@@ -22,8 +22,19 @@ def test_random_masks_are_seeded_and_hit_their_rate(kind):
 
 
 def test_mask_patterns():
-    assert mri.sampling_mask((4, 20), 4, centre=4)[0].nonzero().flatten().tolist() == [0, 4, 8, 9, 10, 11, 12, 16]
-    density = torch.cat([mri.sampling_mask((1, 64), 4, "variable_density", centre=0, seed=seed) for seed in range(40)]).float()
+    assert mri.sampling_mask((4, 20), 4, centre=4)[0].nonzero().flatten().tolist() == [
+        0,
+        4,
+        8,
+        9,
+        10,
+        11,
+        12,
+        16,
+    ]
+    density = torch.cat(
+        [mri.sampling_mask((1, 64), 4, "variable_density", centre=0, seed=seed) for seed in range(40)]
+    ).float()
     assert density[:, 24:40].mean() > 3 * density[:, :8].mean()
     disc = mri.sampling_mask((64, 64), 10, "poisson", centre=0)
     # A uniform draw at this rate would put a neighbour beside one point in ten.
@@ -77,7 +88,10 @@ def test_shapes_and_per_sample_weights():
     assert pdhg.reconstruct_mri(kspace[0, 0, 0]).x.shape == (6, 5)
     together = pdhg.reconstruct_mri(kspace[0], torch.tensor([0.1, 0.2, 0.5]).double()).x
     assert_close(together[2], pdhg.reconstruct_mri(kspace[0, 2], 0.5).x)
-    for bad, message in [({"maps": kspace[0, :, 0]}, "one .* map per coil"), ({"mask": torch.ones(6)}, "mask has shape")]:
+    for bad, message in [
+        ({"maps": kspace[0, :, 0]}, "one .* map per coil"),
+        ({"mask": torch.ones(6)}, "mask has shape"),
+    ]:
         with pytest.raises(ValueError, match=message):
             pdhg.reconstruct_mri(kspace, **bad)
     with pytest.raises(ValueError, match="view_as_complex"):
@@ -85,6 +99,8 @@ def test_shapes_and_per_sample_weights():
 
 
 def test_real_scans_match_the_reference_figures(real_data):
-    for case, zero_filled, sigpy in zip(cases(Namespace(data=real_data, device="cpu")), (25.45, 25.61), (35.47, 39.78), strict=True):
+    for case, zero_filled, sigpy in zip(
+        cases(Namespace(data=real_data, device="cpu")), (25.45, 25.61), (35.47, 39.78), strict=True
+    ):
         assert case.psnr(mri.root_sum_of_squares(case.kspace)) == pytest.approx(zero_filled, abs=0.05)
         assert case.psnr(case.reconstruct(None, tol=0, max_iter=60).x) > sigpy

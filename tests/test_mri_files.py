@@ -58,7 +58,9 @@ def test_ambiguous_files_say_which_flag_settles_them(tmp_path, capsys):
     assert re.search(r"a \(4, 32, 40\), b .*--key", failure(capsys, "mri", tmp_path / "two.npz", tmp_path / "out.npy"))
     assert relative_error(reconstruct(tmp_path / "two.npz", "--key", "b"), 2 * IMAGE) < 0.03
     np.save(tmp_path / "four.npy", np.stack([KSPACE, 2 * KSPACE], 1))
-    assert re.search(r"\(4, 2, 32, 40\).*--coil-axis", failure(capsys, "mri", tmp_path / "four.npy", tmp_path / "out.npy"))
+    assert re.search(
+        r"\(4, 2, 32, 40\).*--coil-axis", failure(capsys, "mri", tmp_path / "four.npy", tmp_path / "out.npy")
+    )
     assert relative_error(reconstruct(tmp_path / "four.npy", "--coil-axis", 0)[1], 2 * IMAGE) < 0.03
     np.save(tmp_path / "slices.npy", KSPACE)
     assert reconstruct(tmp_path / "slices.npy", "--coil-axis", "none").shape == (4, 32, 40)
@@ -68,7 +70,11 @@ def test_ambiguous_files_say_which_flag_settles_them(tmp_path, capsys):
 def test_fastmri_layouts(model, tmp_path):
     (tmp_path / "in").mkdir()
     mask = pdhg.mri.sampling_mask((1, 44), 2, centre=14)[0].numpy()
-    layouts = {"single": {"coils": None, "padding": 2, "width": 48}, "test": {"mask": mask, "width": 44}, "narrow": {}}
+    layouts = {
+        "single": {"coils": None, "padding": 2, "width": 48},
+        "test": {"mask": mask, "width": 44},
+        "narrow": {},
+    }
     truths = {name: write_fastmri(tmp_path / "in" / f"{name}.h5", **layout) for name, layout in layouts.items()}
     assert run("mri", tmp_path / "in", tmp_path / "out", "--format", "h5", *model) == 0
     for name, truth in truths.items():
@@ -80,7 +86,11 @@ def test_ismrmrd_2d_with_oversampling_noise_averages_and_any_order(tmp_path):
     kspace = to_kspace(coil_images(np.pad(IMAGE, [(16, 16), (0, 0)])))
     sampled = pdhg.mri.sampling_mask((1, 40), 2, centre=16)[0].nonzero().flatten().tolist()
     lines = [
-        ((1 + z) * gain * kspace[:, :, line], {"kspace_encode_step_1": line, "slice": z, "average": average}, None)
+        (
+            (1 + z) * gain * kspace[:, :, line],
+            {"kspace_encode_step_1": line, "slice": z, "average": average},
+            None,
+        )
         for line in np.random.default_rng(0).permutation(sampled)
         for z in (1, 0)
         for average, gain in enumerate([0.5, 1.5])
@@ -93,7 +103,10 @@ def test_ismrmrd_2d_with_oversampling_noise_averages_and_any_order(tmp_path):
 
 def test_ismrmrd_with_separate_calibration(tmp_path):
     lines = [(KSPACE[:, :, line], {"kspace_encode_step_1": line}, None) for line in range(0, 40, 2)]
-    lines += [(7 * KSPACE[:, :, line], {"kspace_encode_step_1": line}, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) for line in range(10, 30)]
+    lines += [
+        (7 * KSPACE[:, :, line], {"kspace_encode_step_1": line}, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+        for line in range(10, 30)
+    ]
     mode = "<parallelImaging><calibrationMode>separate</calibrationMode></parallelImaging>"
     write_ismrmrd(tmp_path / "scan.h5", header((32, 40, 1), (32, 40, 1), extra=mode), lines)
     assert relative_error(reconstruct(tmp_path / "scan.h5"), IMAGE) < 0.05
@@ -102,7 +115,11 @@ def test_ismrmrd_with_separate_calibration(tmp_path):
 def test_volumes(tmp_path):
     volume = (0.2 + phantom(16, 18))[:, :, None] * np.array([1.0, 2.0, 3.0])
     kspace = to_kspace(coil_images(volume, 1), (1, 2, 3))
-    lines = [(kspace[:, :, y, z], {"kspace_encode_step_1": y, "kspace_encode_step_2": z}, None) for y in range(18) for z in range(3)]
+    lines = [
+        (kspace[:, :, y, z], {"kspace_encode_step_1": y, "kspace_encode_step_2": z}, None)
+        for y in range(18)
+        for z in range(3)
+    ]
     write_ismrmrd(tmp_path / "full.mrd", header((16, 18, 3), (16, 18, 3)), lines)
     assert relative_error(reconstruct(tmp_path / "full.mrd", "--weight", 1e-4), volume.transpose(2, 0, 1)) < 0.01
     write_ismrmrd(tmp_path / "holed.mrd", header((16, 18, 3), (16, 18, 3)), lines[1:])
@@ -117,11 +134,16 @@ def test_every_output_format(tmp_path):
     for name in ("x.png", "x.cfl", "x.nii.gz"):
         assert run("mri", tmp_path / "scan.h5", tmp_path / name, "--coils", 3) == 0
     assert (tmp_path / "x.hdr").read_text().splitlines()[1] == "32 32 2 1 1"
-    np.testing.assert_array_equal(np.fromfile(tmp_path / "x.cfl", np.complex64).reshape(32, 32, 2, order="F"), expected.transpose(1, 2, 0))
+    np.testing.assert_array_equal(
+        np.fromfile(tmp_path / "x.cfl", np.complex64).reshape(32, 32, 2, order="F"),
+        expected.transpose(1, 2, 0),
+    )
     volume = nibabel.load(tmp_path / "x.nii.gz")
     np.testing.assert_allclose(volume.get_fdata(), np.abs(expected).transpose(1, 2, 0), rtol=1e-6)
     assert volume.header.get_zooms() == (2, 2, 2)
-    np.testing.assert_allclose(Image.open(tmp_path / "x_000.png"), 255 * np.abs(expected[0]) / np.abs(expected).max(), atol=3)
+    np.testing.assert_allclose(
+        Image.open(tmp_path / "x_000.png"), 255 * np.abs(expected[0]) / np.abs(expected).max(), atol=3
+    )
 
 
 def test_undersampling_is_scored(tmp_path, capsys):
@@ -131,7 +153,9 @@ def test_undersampling_is_scored(tmp_path, capsys):
     assert psnr == pytest.approx(-10 * np.log10(np.mean((np.abs(result) - IMAGE) ** 2)), abs=0.5)
     assert 0.5 < ssim < 1
     np.save(tmp_path / "half.npy", KSPACE * (np.arange(40) % 2 == 0))
-    assert "already undersampled" in failure(capsys, "mri", tmp_path / "half.npy", tmp_path / "out.npy", "--undersample", 2)
+    assert "already undersampled" in failure(
+        capsys, "mri", tmp_path / "half.npy", tmp_path / "out.npy", "--undersample", 2
+    )
 
 
 def cut(write):
@@ -147,7 +171,11 @@ def huge_fastmri(path):
     ("name", "write", "cause"),
     [
         ("gaps.npy", lambda path: np.save(path, KSPACE * (np.arange(40) % 2 == 0)), "no calibration region"),
-        ("radial.mrd", lambda path: write_ismrmrd(path, header((32, 40, 1), (32, 40, 1), "radial"), [(KSPACE[:, :, 0], {}, None)]), "non-Cartesian"),
+        (
+            "radial.mrd",
+            lambda path: write_ismrmrd(path, header((32, 40, 1), (32, 40, 1), "radial"), [(KSPACE[:, :, 0], {}, None)]),
+            "non-Cartesian",
+        ),
         ("alone.cfl", lambda path: path.write_bytes(KSPACE.tobytes()), "alone.hdr is missing"),
         ("cut.cfl", cut(lambda path: write_cfl(path, KSPACE)), "cut short"),
         ("cut.h5", cut(write_fastmri), "cut short"),

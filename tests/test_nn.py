@@ -34,7 +34,12 @@ def test_untrained_network_with_a_forward_operator_equals_condat_vu():
 
 
 def test_only_the_chosen_parts_learn_and_each_gets_a_gradient():
-    parts = {"operator": FilterBank(4, 3), "regularizer": L1(), "prox": torch.nn.Conv2d(1, 1, 1), "iterations": 3}
+    parts = {
+        "operator": FilterBank(4, 3),
+        "regularizer": L1(),
+        "prox": torch.nn.Conv2d(1, 1, 1),
+        "iterations": 3,
+    }
     network = nn.UnrolledPDHG(**parts, weight=0.02, shared=["prox"])
     assert (len(network.operators), len(network.proxes), len(network.log_tau)) == (3, 1, 3)
     network(torch.rand(2, 1, 8, 8)).square().sum().backward()
@@ -45,7 +50,10 @@ def test_only_the_chosen_parts_learn_and_each_gets_a_gradient():
 
 
 def test_constrained_steps_converge_whatever_is_learned():
-    network, y = perturbed(nn.UnrolledPDHG(FilterBank(4, 3), L1(), iterations=4, constrain=True), 1.0), torch.rand(1, 1, 6, 6)
+    network, y = (
+        perturbed(nn.UnrolledPDHG(FilterBank(4, 3), L1(), iterations=4, constrain=True), 1.0),
+        torch.rand(1, 1, 6, 6),
+    )
     problems = [pdhg.solvers.problem.Problem(L1(), L1(), K, None, y) for K in network.operators]
     for K, (tau, sigma) in zip(network.operators, network._steps(problems), strict=True):
         matrix = torch.autograd.functional.jacobian(K, y).reshape(-1, 36)
@@ -57,7 +65,10 @@ def test_a_shared_network_runs_to_a_certificate_and_trains_implicitly():
     long = nn.UnrolledPDHG(FilterBank(3, 3), Huber(delta=0.05), iterations=200, **options).double()
     converged = nn.UnrolledPDHG(long.operators[0], Huber(delta=0.05), tol=1e-12, **options).double()
     assert converged.solve(y).gap < 1e-4
-    grads = [torch.autograd.grad(model(y).square().sum(), [model.log_weight, model.operators[0].weight]) for model in (long, converged)]
+    grads = [
+        torch.autograd.grad(model(y).square().sum(), [model.log_weight, model.operators[0].weight])
+        for model in (long, converged)
+    ]
     assert_close(*grads, atol=1e-5, rtol=1e-4)
     with pytest.raises(ValueError, match="shared=True"):
         nn.UnrolledPDHG(tol=1e-4)
@@ -67,7 +78,11 @@ def test_a_shared_network_runs_to_a_certificate_and_trains_implicitly():
 @pytest.mark.parametrize("coils", [None, 1, 3])
 def test_learned_primal_dual_fits_an_example(coils, data_steps):
     x = blocks(9, 10).float()[None, None]
-    A = Convolution(torch.ones(2, 2) / 4) if coils is None else Sense(pdhg.mri.simulate_coils((9, 10), coils), torch.arange(10) % 3 != 0)
+    A = (
+        Convolution(torch.ones(2, 2) / 4)
+        if coils is None
+        else Sense(pdhg.mri.simulate_coils((9, 10), coils), torch.arange(10) % 3 != 0)
+    )
     network = nn.LearnedPrimalDual(2, width=8, stride=2, complex_valued=coils is not None, data_steps=data_steps)
     optimizer, losses = torch.optim.Adam(network.parameters(), 3e-3), []
     for _ in range(25):
@@ -138,7 +153,11 @@ def test_fixed_count_layers_under_export_vmap_autocast_and_inference(name):
     with torch.inference_mode():
         assert_close(layer(other), expected)
     with torch.autocast("cpu", torch.bfloat16):
-        assert_close(layer(other).float(), expected, **({"atol": 0.05, "rtol": 0} if name in ("unrolled", "primal-dual") else {}))
+        assert_close(
+            layer(other).float(),
+            expected,
+            **({"atol": 0.05, "rtol": 0} if name in ("unrolled", "primal-dual") else {}),
+        )
 
 
 def test_half_precision_is_computed_in_float32():
@@ -153,7 +172,10 @@ def test_a_negative_weight_that_cannot_be_checked_gives_nan():
 
 
 def test_denoiser_works_in_any_units():
-    model, y = perturbed(nn.Denoiser(nn.LearnedPrimalDual(1, width=4, stride=2))), (255 * torch.rand(3, 7, 9)).to(torch.uint8)
+    model, y = (
+        perturbed(nn.Denoiser(nn.LearnedPrimalDual(1, width=4, stride=2))),
+        (255 * torch.rand(3, 7, 9)).to(torch.uint8),
+    )
     expected = model(y / 255, 0.1)
     assert_close(model(y, 25.5), expected)
     assert_close(model(y.double().numpy() + 1000, 25.5), 255 * expected.double() + 1000, atol=0.01, rtol=0)

@@ -27,7 +27,10 @@ CASES = {
     "mask": lambda h, w, t: (op.Mask(rand(h, w) > 0.4), image(h, w, t)),
     "dense": lambda h, w, t: (op.Matrix(randn(h, w, dtype=t)), randn(2, w, dtype=t)),
     "batched": lambda h, w, t: (op.Matrix(randn(2, h, w, dtype=t)), randn(2, 3, w, dtype=t)),
-    "sparse": lambda h, w, t: (op.Matrix((randn(h, w, dtype=t) * (rand(h, w) > 0.5)).to_sparse()), randn(2, w, dtype=t)),
+    "sparse": lambda h, w, t: (
+        op.Matrix((randn(h, w, dtype=t) * (rand(h, w) > 0.5)).to_sparse()),
+        randn(2, w, dtype=t),
+    ),
     "gradient": lambda h, w, t: (op.Gradient(), image(h, w, t)),
     "gradient 3-D periodic": lambda h, w, t: (op.Gradient(3, "periodic"), randn(2, 2, h, w, dtype=t)),
     "symmetrised": lambda h, w, t: (op.SymmetrisedGradient(), randn(2, 2, h, w, dtype=t)),
@@ -36,8 +39,14 @@ CASES = {
     "fft": lambda h, w, t: (op.FFT(), image(h, w, t)),
     "wavelet": lambda h, w, t: (op.Wavelet("db2", 2), image(h, w, t)),
     "filter bank": lambda h, w, t: (op.FilterBank(10, 3, 2).double(), randn(2, 2, h, w, dtype=t)),
-    "sense lines": lambda h, w, t: (op.Sense(randn(3, h, w, dtype=COMPLEX), rand(1, w) > 0.3), image(h, w, t)),
-    "sense rows": lambda h, w, t: (op.Sense(randn(2, 3, h, w, dtype=COMPLEX), rand(h, 1) > 0.3), image(h, w, t)),
+    "sense lines": lambda h, w, t: (
+        op.Sense(randn(3, h, w, dtype=COMPLEX), rand(1, w) > 0.3),
+        image(h, w, t),
+    ),
+    "sense rows": lambda h, w, t: (
+        op.Sense(randn(2, 3, h, w, dtype=COMPLEX), rand(h, 1) > 0.3),
+        image(h, w, t),
+    ),
     "sense one coil": lambda h, w, t: (op.Sense(None, rand(h, w) > 0.3), image(h, w, t)),
     "stack": lambda h, w, t: (op.Stack(op.Gradient(), 3 * op.Identity()), image(h, w, t)),
     "block": lambda h, w, t: (
@@ -63,7 +72,10 @@ def explicit(K, x):
     shapes = [torch.view_as_real(v).shape[1:] if v.is_complex() else v.shape[1:] for v in tree.leaves(x)]
 
     def column(unit):
-        parts = [p.reshape(s).expand(2, *s).contiguous() for p, s in zip(unit.split([s.numel() for s in shapes]), shapes, strict=True)]
+        parts = [
+            p.reshape(s).expand(2, *s).contiguous()
+            for p, s in zip(unit.split([s.numel() for s in shapes]), shapes, strict=True)
+        ]
         parts = [torch.view_as_complex(p) if v.is_complex() else p for p, v in zip(parts, tree.leaves(x), strict=True)]
         results = tree.leaves(K(tree.rebuild(x, parts)))
         return torch.cat([(torch.view_as_real(r) if r.is_complex() else r).reshape(2, -1) for r in results], 1)
@@ -159,7 +171,9 @@ def test_scipy_sparse_matrix():
     assert_close(op.Matrix(A)(x).numpy(), x.numpy() @ A.T.toarray())
 
 
-@pytest.mark.parametrize("spectrum", [torch.linspace(0.01, 1, 3000), torch.cat([torch.full((2999,), 0.9), torch.ones(1)])])
+@pytest.mark.parametrize(
+    "spectrum", [torch.linspace(0.01, 1, 3000), torch.cat([torch.full((2999,), 0.9), torch.ones(1)])]
+)
 def test_estimated_norm_is_safe_and_close(spectrum):
     K = op.Custom(lambda x: spectrum * x, like=spectrum[None])
     assert 1 <= K.norm(spectrum[None]) <= 1.04

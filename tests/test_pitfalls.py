@@ -8,7 +8,18 @@ import torchpdhg as pdhg
 from tests.helpers import COMPLEX, blocks, peak_bytes, rand, randn
 from torchpdhg import _tree as tree
 from torchpdhg.functions import L1, SquaredL2
-from torchpdhg.operators import FFT, Block, Convolution, Custom, Diagonal, Gradient, Identity, Mask, Matrix, Sense
+from torchpdhg.operators import (
+    FFT,
+    Block,
+    Convolution,
+    Custom,
+    Diagonal,
+    Gradient,
+    Identity,
+    Mask,
+    Matrix,
+    Sense,
+)
 
 
 @pytest.mark.parametrize("backend", ["torch", "fused"])
@@ -26,7 +37,9 @@ def test_gradient_of_a_norm_at_zero(level, weight, regularizer, grad, backend):
 @pytest.mark.parametrize("iterations", [None, 5])
 def test_no_state_is_kept_between_calls(iterations):
     y, blur = blocks()[None], Convolution(torch.nn.Parameter(rand(2, 2)))
-    layer = pdhg.nn.SolverLayer(L1(), Gradient(), forward_operator=blur, weight=0.1, learnable=True, iterations=iterations)
+    layer = pdhg.nn.SolverLayer(
+        L1(), Gradient(), forward_operator=blur, weight=0.1, learnable=True, iterations=iterations
+    )
     results = [layer(y), layer(y)]
     grads = [torch.autograd.grad(result.square().sum(), list(layer.parameters())) for result in results]
     assert_close((results[0], grads[0]), (results[1], grads[1]), atol=0, rtol=0)
@@ -51,7 +64,9 @@ def test_lasso_gradient_is_exact():
 @pytest.mark.parametrize("options", [{"tau": 0.1}, {"method": "accelerated"}])
 def test_memory_does_not_grow_with_iterations(options):
     y = blocks(32, 32)
-    short, long = (peak_bytes(lambda n=n: pdhg.denoise(y, 0.1, tol=0, max_iter=n, backend="torch", **options)) for n in (10, 1000))
+    short, long = (
+        peak_bytes(lambda n=n: pdhg.denoise(y, 0.1, tol=0, max_iter=n, backend="torch", **options)) for n in (10, 1000)
+    )
     assert long == short
 
 
@@ -108,7 +123,9 @@ def test_array_weights():
 @pytest.mark.parametrize("backend", ["torch", "fused"])
 def test_weights_go_to_samples(backend):
     y, weights = rand(4, 1, 4, 4), [0, 0.1, 0.2, 0.3]
-    separate = torch.stack([pdhg.denoise(image, weight, backend=backend).x for image, weight in zip(y, weights, strict=True)])
+    separate = torch.stack(
+        [pdhg.denoise(image, weight, backend=backend).x for image, weight in zip(y, weights, strict=True)]
+    )
     assert_close(pdhg.denoise(y, torch.tensor(weights, dtype=y.dtype), backend=backend).x, separate)
 
 

@@ -66,7 +66,11 @@ def test_safeguard_rescues_steps_that_are_too_large():
 @pytest.mark.parametrize("method", [name for name in METHODS if name not in ("forward_backward", "fista")])
 def test_every_method_stops_each_sample_alone(method):
     y = torch.stack([randn(1, 16), 300 * randn(1, 16), torch.ones(1, 16).double()])
-    options = {"ndim": 1, "method": method, "regularizer": "wavelet" if method == "douglas_rachford" else "tv"}
+    options = {
+        "ndim": 1,
+        "method": method,
+        "regularizer": "wavelet" if method == "douglas_rachford" else "tv",
+    }
     together = pdhg.denoise(y, torch.tensor([0.5, 1.0, 0.2]), **options)
     for index, weight in enumerate([0.5, 1.0, 0.2]):
         alone = pdhg.denoise(y[index], torch.tensor(weight), **options)
@@ -162,7 +166,9 @@ def test_a_warm_start_continues_constant_steps_exactly():
 
 def test_callback_sees_results_and_can_stop(capsys):
     seen = []
-    solution = pdhg.denoise(blocks(), 0.2, tol=1e-12, progress=True, callback=lambda s: seen.append(s) or len(seen) == 2)
+    solution = pdhg.denoise(
+        blocks(), 0.2, tol=1e-12, progress=True, callback=lambda s: seen.append(s) or len(seen) == 2
+    )
     assert [(int(s.iterations), s.x.shape) for s in seen] == [(10, (8, 7)), (20, (8, 7))]
     assert solution.iterations == 20
     assert "gap=" in capsys.readouterr().err
@@ -269,7 +275,10 @@ def test_bad_input_names_the_argument_and_the_remedy(call, message):
 def test_a_wide_lasso_on_working_sets_equals_the_whole_problem(share):
     A, b = randn(60, 1200) * (0.5 + rand(1200)), randn(2, 60).requires_grad_()
     weight = share * float((b.detach() @ A).abs().max())
-    narrow, whole = pdhg.lasso(A, b, weight, tol=1e-10), pdhg.lasso(A, b, weight, tol=1e-10, method="adaptive")
+    narrow, whole = (
+        pdhg.lasso(A, b, weight, tol=1e-10),
+        pdhg.lasso(A, b, weight, tol=1e-10, method="adaptive"),
+    )
     assert (narrow.tau == 0).any()
     assert narrow.converged.all()
     assert_close(narrow.x, whole.x, atol=1e-6, rtol=0)

@@ -12,40 +12,65 @@ import yaml
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
+from torchpdhg.training import DenoiseData, MRIData, Reconstruction
+from torchpdhg.training.soap import Soap
 
 import torchpdhg as pdhg
 from tests.helpers import ROOT, blocks
 from tests.scans import phantom, write_fastmri
 from torchpdhg.cli import train
-from torchpdhg.training import DenoiseData, MRIData, Reconstruction
-from torchpdhg.training.soap import Soap
 
 CONFIGS = sorted(path.stem for path in (ROOT / "configs").glob("*.yaml"))
-QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0, "accelerator": "cpu"}
+QUIET = {
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+    "accelerator": "cpu",
+}
 
 
 @pytest.fixture
 def pictures(tmp_path):
     (tmp_path / "pictures").mkdir()
     for index in range(4):
-        Image.fromarray((255 * blocks(70, 66, 0.02).clamp(0, 1)).byte().numpy()).save(tmp_path / "pictures" / f"{index}.png")
+        Image.fromarray((255 * blocks(70, 66, 0.02).clamp(0, 1)).byte().numpy()).save(
+            tmp_path / "pictures" / f"{index}.png"
+        )
     return tmp_path / "pictures"
 
 
 def arguments(command, config, folder, *more):
     settings = {**QUIET, "default_root_dir": folder}
-    return [command, "--config", str(config), *(f"--trainer.{key}={value}" for key, value in settings.items()), *map(str, more)]
+    return [
+        command,
+        "--config",
+        str(config),
+        *(f"--trainer.{key}={value}" for key, value in settings.items()),
+        *map(str, more),
+    ]
 
 
 def small_data(config, pictures):
-    return ["--data.width=48", "--data.val_every=5", "--data.rows=16"] if "mri" in config else [f"--data.train_dir={pictures}"]
+    return (
+        ["--data.width=48", "--data.val_every=5", "--data.rows=16"]
+        if "mri" in config
+        else [f"--data.train_dir={pictures}"]
+    )
 
 
 @pytest.mark.parametrize("config", CONFIGS)
 def test_every_shipped_config_trains(config, pictures, tmp_path):
-    short = ["--trainer.max_steps=2", "--data.epoch_steps=2", "--data.batch_size=1", *small_data(config, pictures)]
+    short = [
+        "--trainer.max_steps=2",
+        "--data.epoch_steps=2",
+        "--data.batch_size=1",
+        *small_data(config, pictures),
+    ]
     assert train(arguments("fit", config, tmp_path, *short)) == 0
-    checkpoint, model = torch.load(tmp_path / "last.ckpt", weights_only=True), pdhg.load(tmp_path / "model.pt")
+    checkpoint, model = (
+        torch.load(tmp_path / "last.ckpt", weights_only=True),
+        pdhg.load(tmp_path / "model.pt"),
+    )
     assert checkpoint["global_step"] == 2
     assert_close(pdhg.load(tmp_path / "best.ckpt").state_dict(), model.state_dict())
     if "quick" not in config:
@@ -54,7 +79,12 @@ def test_every_shipped_config_trains(config, pictures, tmp_path):
 
 
 def test_training_learns_and_every_subcommand_runs(pictures, tmp_path):
-    data = [f"--data.train_dir={pictures}", "--data.batch_size=2", "--data.patch_size=24", "--data.epoch_steps=15"]
+    data = [
+        f"--data.train_dir={pictures}",
+        "--data.batch_size=2",
+        "--data.patch_size=24",
+        "--data.epoch_steps=15",
+    ]
     assert train(arguments("fit", "denoise-quick", tmp_path, "--trainer.max_steps=30", *data)) == 0
     for command in ("validate", "test", "predict"):
         assert train(arguments(command, "denoise-quick", tmp_path, f"--ckpt_path={tmp_path / 'best.ckpt'}", *data)) == 0
@@ -70,16 +100,31 @@ def test_training_learns_and_every_subcommand_runs(pictures, tmp_path):
 
 @pytest.mark.parametrize("config", ["denoise-quick", "mri-quick"])
 def test_mixed_precision(config, pictures, tmp_path):
-    short = ["--trainer.max_steps=2", "--data.epoch_steps=2", "--data.batch_size=1", "--trainer.precision=bf16-mixed"]
+    short = [
+        "--trainer.max_steps=2",
+        "--data.epoch_steps=2",
+        "--data.batch_size=1",
+        "--trainer.precision=bf16-mixed",
+    ]
     assert train(arguments("fit", config, tmp_path, *short, *small_data(config, pictures))) == 0
     assert all(weight.isfinite().all() for weight in pdhg.load(tmp_path / "model.pt").parameters())
 
 
 def test_a_killed_run_resumes_to_the_same_weights(pictures, tmp_path):
-    options = ["--trainer.max_steps=9", "--data.epoch_steps=3", "--data.batch_size=1", f"--data.train_dir={pictures}"]
+    options = [
+        "--trainer.max_steps=9",
+        "--data.epoch_steps=3",
+        "--data.batch_size=1",
+        f"--data.train_dir={pictures}",
+    ]
     assert train(arguments("fit", "denoise-quick", tmp_path / "whole", *options)) == 0
     killer = "--trainer.callbacks+=tests.callbacks.KillAtStepFive"
-    command = [sys.executable, "-m", "torchpdhg.training", *arguments("fit", "denoise-quick", tmp_path / "cut", *options, killer)]
+    command = [
+        sys.executable,
+        "-m",
+        "torchpdhg.training",
+        *arguments("fit", "denoise-quick", tmp_path / "cut", *options, killer),
+    ]
     assert subprocess.run(command, cwd=ROOT, capture_output=True).returncode == -signal.SIGKILL
     last = tmp_path / "cut" / "last.ckpt"
     assert torch.load(last, weights_only=True)["global_step"] == 3
@@ -88,11 +133,23 @@ def test_a_killed_run_resumes_to_the_same_weights(pictures, tmp_path):
 
 
 def test_two_processes_share_weights_but_not_masks(tmp_path):
-    options = ["--trainer.devices=2", "--trainer.strategy=ddp", "--data.width=64", "--data.rows=16", "--data.val_every=3"]
+    options = [
+        "--trainer.devices=2",
+        "--trainer.strategy=ddp",
+        "--data.width=64",
+        "--data.rows=16",
+        "--data.val_every=3",
+    ]
     fit = ["--trainer.max_steps=4", "--data.epoch_steps=2", "--trainer.callbacks+=tests.callbacks.RecordRank"]
     for command, more in [("fit", fit), ("predict", [f"--ckpt_path={tmp_path / 'last.ckpt'}"])]:
         words = arguments(command, "mri-quick", tmp_path, *options, *more)
-        result = subprocess.run([sys.executable, "-m", "torchpdhg.training", *words], cwd=ROOT, capture_output=True, text=True, timeout=400)
+        result = subprocess.run(
+            [sys.executable, "-m", "torchpdhg.training", *words],
+            cwd=ROOT,
+            capture_output=True,
+            text=True,
+            timeout=400,
+        )
         assert result.returncode == 0, result.stderr[-3000:]
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
     assert_close(first["weights"], second["weights"], atol=0, rtol=0)
@@ -135,7 +192,11 @@ def test_mri_data_from_volumes_and_fastmri_files(tmp_path):
 
 def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():
     rotation = torch.linalg.qr(torch.randn(12, 12)).Q
-    inputs, truth, losses = torch.randn(200, 12) * torch.logspace(0, -2.5, 12) @ rotation, torch.randn(4, 12), []
+    inputs, truth, losses = (
+        torch.randn(200, 12) * torch.logspace(0, -2.5, 12) @ rotation,
+        torch.randn(4, 12),
+        [],
+    )
     for kind in (Soap, torch.optim.Adam):
         weight = torch.zeros(4, 12, requires_grad=True)
         optimizer = kind([weight], lr=0.05)
@@ -157,17 +218,28 @@ def printed(path, capsys):
 @pytest.mark.parametrize(("mark", "encoding"), [(codecs.BOM_UTF8, "utf-8"), (codecs.BOM_UTF16_LE, "utf-16-le")])
 def test_configs_saved_on_windows(mark, encoding, tmp_path, capsys):
     text = (ROOT / "configs" / "denoise-lpd.yaml").read_text()
-    (tmp_path / "config.yaml").write_bytes(mark + text.replace("1.5e-3", "15e-4").replace("\n", "\r\n").encode(encoding))
+    (tmp_path / "config.yaml").write_bytes(
+        mark + text.replace("1.5e-3", "15e-4").replace("\n", "\r\n").encode(encoding)
+    )
     assert "1.5e-3" in text
     assert printed(tmp_path / "config.yaml", capsys) == printed("denoise-lpd", capsys)
 
 
 @pytest.mark.parametrize("key", ["learning_rate", "patch_size", "dual_memory", "max_steps"])
 def test_a_misspelt_key_is_named_in_one_line(key, tmp_path, capsys):
-    (tmp_path / "config.yaml").write_text((ROOT / "configs" / "denoise-lpd.yaml").read_text().replace(key, key[:-1] + "z"))
+    (tmp_path / "config.yaml").write_text(
+        (ROOT / "configs" / "denoise-lpd.yaml").read_text().replace(key, key[:-1] + "z")
+    )
     assert train(["fit", "--config", str(tmp_path / "config.yaml")]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert key[:-1] + "z" in line
+
+
+def test_a_new_run_keeps_an_earlier_runs_results(pictures, tmp_path):
+    (tmp_path / "model.pt").write_text("an hour's work")
+    short = ["--trainer.max_steps=1", "--data.epoch_steps=1", f"--data.train_dir={pictures}"]
+    assert train(arguments("fit", "denoise-quick", tmp_path, *short)) == 0
+    assert (tmp_path / "previous_1" / "model.pt").read_text() == "an hour's work"
 
 
 def test_missing_config_and_data_are_one_line(tmp_path, capsys):

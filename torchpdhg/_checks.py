@@ -45,7 +45,7 @@ def widen(x: Tensor) -> Tensor:
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, (int, float, complex)) or isinstance(value, numbers.Number)
+    return isinstance(value, (int, float, complex, numbers.Number))
 
 
 def is_traced(x: Tensor) -> bool:
@@ -74,9 +74,7 @@ def require_finite(value: Any, name: str, *, synchronise: bool = False) -> None:
     else:
         return
     if not finite:
-        raise ValueError(
-            f"{name} contains NaN or infinite values; replace them (torch.nan_to_num) or leave them out"
-        )
+        raise ValueError(f"{name} contains NaN or infinite values; replace them (torch.nan_to_num) or leave them out")
 
 
 def require_nonnegative(value: Any, name: str, *, synchronise: bool = False) -> None:
@@ -111,9 +109,7 @@ def require_device(value: Tensor, name: str, reference: Tensor, reference_name: 
 
 
 def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
-    return len(shape) <= len(target) and all(
-        n == 1 or n == m for n, m in zip(shape[::-1], target[::-1], strict=False)
-    )
+    return len(shape) <= len(target) and all(n == 1 or n == m for n, m in zip(shape[::-1], target[::-1], strict=False))
 
 
 def require_broadcast(value: Tensor, name: str, target: Sequence[int], target_name: str) -> None:

@@ -13,9 +13,7 @@ def apply(fn: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     """Map over leaves. An argument that is not a tuple is shared by all leaves below it."""
     if not isinstance(tree, tuple):
         return fn(tree, *others)
-    return tuple(
-        apply(fn, part, *[pick(other, index) for other in others]) for index, part in enumerate(tree)
-    )
+    return tuple(apply(fn, part, *[pick(other, index) for other in others]) for index, part in enumerate(tree))
 
 
 def pick(value: Any, index: int) -> Any:

@@ -1,5 +1,6 @@
 """`torchpdhg-train`: LightningCLI with checkpoints, TensorBoard and model export set up."""
 
+import itertools
 import sys
 from argparse import ArgumentError
 from pathlib import Path
@@ -8,11 +9,11 @@ from typing import Any
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-
-from torchpdhg.nn.files import load, save
 from torchpdhg.training.config_files import resolved_configs
 from torchpdhg.training.data import TaskData
 from torchpdhg.training.module import Reconstruction
+
+from torchpdhg.nn.files import load, save
 
 
 class TrainingCLI(LightningCLI):
@@ -21,7 +22,7 @@ class TrainingCLI(LightningCLI):
         parser.set_defaults({"best.monitor": "val_psnr", "best.mode": "max", "best.filename": "best"})
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
-        trainer = super().instantiate_trainer(**kwargs)
+        trainer: Any = super().instantiate_trainer(**kwargs)
         # A callback of its own, since `save_last` only follows improvements of the monitored score.
         trainer.callbacks.append(ModelCheckpoint(filename="last"))
         for checkpoint in trainer.checkpoint_callbacks:
@@ -29,6 +30,17 @@ class TrainingCLI(LightningCLI):
             checkpoint.dirpath = checkpoint.dirpath or str(Path(trainer.default_root_dir).resolve())
             checkpoint._enable_version_counter = False
         return trainer
+
+    def before_fit(self) -> None:
+        """A new run moves an earlier run's results aside; a resumed one carries on with them."""
+        root = Path(self.trainer.default_root_dir)
+        results = [root / name for name in ("best.ckpt", "last.ckpt", "model.pt") if (root / name).exists()]
+        if results and self.config["fit"].get("ckpt_path") is None and self.trainer.is_global_zero:
+            shelf = next(path for n in itertools.count(1) if not (path := root / f"previous_{n}").exists())
+            shelf.mkdir()
+            for path in results:
+                path.rename(shelf / path.name)
+            print(f"Moved the results of an earlier run to {shelf}")
 
     def after_fit(self) -> None:
         best = getattr(self.trainer.checkpoint_callback, "best_model_path", "")

@@ -4,12 +4,12 @@ import codecs
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import resources
 from pathlib import Path
 
-from torchpdhg import configs
 from torchpdhg.io.files import FileError, require_readable
 
-SHIPPED = Path(configs.__file__).parent
+SHIPPED = Path(str(resources.files("torchpdhg.configs")))
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

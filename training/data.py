@@ -42,7 +42,7 @@ class Examples(Dataset[Example]):
         if self.epoch is None:
             return self.make(self.sources[index], np.random.default_rng([0, index]), False)
         generator = np.random.default_rng([1, self.seed, self.epoch, index])
-        return self.make(self.sources[generator.integers(len(self.sources))], generator, True)
+        return self.make(self.sources[int(generator.integers(len(self.sources)))], generator, True)
 
 
 class _EpochSampler(torch.utils.data.DistributedSampler[int]):
@@ -130,7 +130,7 @@ class TaskData(lightning.LightningDataModule):
         examples = self.examples("train")
         devices, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
         sampler = _EpochSampler(examples, devices, rank, shuffle=False)
-        sampler.set_epoch(0 if self.trainer is None else self.trainer.fit_loop.epoch_progress.current.processed)
+        sampler.set_epoch(0 if self.trainer is None else self.trainer.current_epoch)
         return DataLoader(examples, self.batch_size, sampler=sampler, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Example]:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torchpdhg.training.data import Example, TaskData, gaussian_noise
 from torchvision.transforms.v2 import functional as transforms
 
 from torchpdhg._checks import import_extra
 from torchpdhg.io.images import list_images, read_image
 from torchpdhg.operators import Convolution
-from torchpdhg.training.data import Example, TaskData, gaussian_noise
 
 # Shipped inside scikit-image. Its camera.png is left out, for the demo to test on.
 PHOTOGRAPHS = (
@@ -73,7 +73,11 @@ class DenoiseData(_ImageData):
     """
 
     def __init__(
-        self, patch_size: int = 48, noise: tuple[float, float] = (5, 50), val_noise: float = 25, **options: Any
+        self,
+        patch_size: int = 48,
+        noise: tuple[float, float] = (5, 50),
+        val_noise: float = 25,
+        **options: Any,
     ) -> None:
         super().__init__(**options)
         self.patch_size, self.noise, self.val_noise = patch_size, noise, val_noise
@@ -95,7 +99,11 @@ class DeblurData(_ImageData):
     """
 
     def __init__(
-        self, patch_size: int = 48, blur: tuple[float, float] = (0.7, 2.0), noise: float = 2.55, **options: Any
+        self,
+        patch_size: int = 48,
+        blur: tuple[float, float] = (0.7, 2.0),
+        noise: float = 2.55,
+        **options: Any,
     ) -> None:
         super().__init__(**options)
         self.patch_size, self.blur, self.noise = patch_size, blur, noise

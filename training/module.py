@@ -9,13 +9,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
+from torchpdhg.training.data import Example
+from torchpdhg.training.soap import Soap
 from torchvision.utils import make_grid
 
 from torchpdhg import _tree as tree
 from torchpdhg.io.files import write_npy
 from torchpdhg.nn.files import CHECKPOINT_KEY, describe
-from torchpdhg.training.data import Example
-from torchpdhg.training.soap import Soap
 
 
 class Reconstruction(lightning.LightningModule):
@@ -69,12 +69,15 @@ class Reconstruction(lightning.LightningModule):
     def _score(self, stage: str, batch: Example, index: int) -> None:
         results, targets = comparable(self(*batch["inputs"]), batch["target"])
         self.psnr.update(peak_signal_noise_ratio(results, targets, 1.0, reduction="none", dim=(1, 2, 3)))
-        self.ssim.update(structural_similarity_index_measure(results, targets, data_range=1.0, reduction="none"))
+        similarity: Any = structural_similarity_index_measure(results, targets, data_range=1.0, reduction="none")
+        self.ssim.update(similarity)
         self.log(f"{stage}_psnr", self.psnr, prog_bar=True, batch_size=len(targets))
         self.log(f"{stage}_ssim", self.ssim, batch_size=len(targets))
         if index < 3 and isinstance(self.logger, TensorBoardLogger):
             panels = torch.stack([results[0], targets[0], 5 * (results[0] - targets[0]).abs()]).clamp(0, 1)
-            self.logger.experiment.add_image(f"{stage}_result_target_error/{index}", make_grid(panels), self.global_step)
+            self.logger.experiment.add_image(
+                f"{stage}_result_target_error/{index}", make_grid(panels), self.global_step
+            )
 
     def configure_optimizers(self) -> Any:
         trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]

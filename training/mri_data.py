@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torchpdhg.training.data import Example, TaskData
+from torchpdhg.training.mri_simulation import random_phantom, simulate_scan, vary
 
 from torchpdhg._checks import import_extra
 from torchpdhg.io.files import decoding
-from torchpdhg.mri.masks import sampling_mask
+from torchpdhg.io.kspace import open_scan
+from torchpdhg.mri import estimate_maps, sampling_mask
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
-from torchpdhg.training.data import Example, TaskData
-from torchpdhg.training.mri_simulation import random_phantom, simulate_scan, vary
 
 BUILT_IN_PHANTOMS = 200
 
@@ -36,9 +37,6 @@ def _volume(path: Path) -> Tensor:
 @lru_cache(maxsize=32)
 def _measured(source: Slice) -> tuple[Tensor, Tensor, Tensor | None]:
     """Coil images with peak near 1, their maps, and the file's mask if it is already undersampled."""
-    from torchpdhg.io.kspace import open_scan
-    from torchpdhg.mri import estimate_maps
-
     assert source.path is not None
     with open_scan(source.path) as scan:
         kspace, mask = scan.read(source.number), scan.mask
@@ -93,8 +91,6 @@ class MRIData(TaskData):
         if isinstance(file, int):
             return [Slice(None, file)]
         if file.suffix.lower() == ".h5":
-            from torchpdhg.io.kspace import open_scan
-
             with open_scan(file) as scan:
                 return [Slice(file, number) for number in range(scan.slices)]
         brightness = _volume(file).mean((1, 2))

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torchpdhg.training.data import gaussian_noise
 
 from torchpdhg.mri.coils import simulate_coils
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
-from torchpdhg.training.data import gaussian_noise
 
 
 def random_phantom(size: int, generator: np.random.Generator) -> Tensor:

@@ -22,7 +22,10 @@ def report(error: BaseException, source: Path | None = None) -> None:
 
 
 def run_over_files(
-    options: Namespace, find: Callable[[Path], list[Path]], process: Callable[[Path, Path], None], suffix: str | None = None
+    options: Namespace,
+    find: Callable[[Path], list[Path]],
+    process: Callable[[Path, Path], None],
+    suffix: str | None = None,
 ) -> int:
     """The exit status. In a folder, outputs keep their relative names, with `suffix` if one is given."""
     source, target = options.input, options.output
@@ -47,7 +50,11 @@ def run_over_files(
             output.parent.mkdir(parents=True, exist_ok=True)
         require_writable(output)
     failures = 0
-    for path, output in tqdm(list(zip(inputs, outputs, strict=True)), unit="file", disable=None if folder and not options.quiet else True):
+    for path, output in tqdm(
+        list(zip(inputs, outputs, strict=True)),
+        unit="file",
+        disable=None if folder and not options.quiet else True,
+    ):
         try:
             with torch.no_grad():
                 process(path, output)

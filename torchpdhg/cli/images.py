@@ -44,8 +44,12 @@ def _run(options: Namespace, restore: Restore) -> int:
     return run_over_files(options, list_images, process)
 
 
-def _solved(problem: Callable[..., Any], weight: float, options: Namespace, *data: Any, **more: Any) -> tuple[Tensor, str]:
-    solution = problem(*data, weight, regularizer=options.regularizer, tol=options.tol, max_iter=options.max_iter, **more)
+def _solved(
+    problem: Callable[..., Any], weight: float, options: Namespace, *data: Any, **more: Any
+) -> tuple[Tensor, str]:
+    solution = problem(
+        *data, weight, regularizer=options.regularizer, tol=options.tol, max_iter=options.max_iter, **more
+    )
     return solution.x, f"{options.regularizer}, weight {weight:.3g}, {int(solution.iterations)} iterations"
 
 
@@ -84,7 +88,11 @@ def denoise(options: Namespace) -> int:
             level = image_noise(page) if sigma is None else sigma
             result = in_tiles(lambda tile: model(tile, level), page)
             return result, f"{options.model}, noise level {level * full_scale(picture.dtype):.3g}"
-        weight = _weight(options, IMPULSE_WEIGHT, page, 1.0) if options.fidelity == "l1" else _weight(options, DENOISE_WEIGHT, page, sigma)
+        weight = (
+            _weight(options, IMPULSE_WEIGHT, page, 1.0)
+            if options.fidelity == "l1"
+            else _weight(options, DENOISE_WEIGHT, page, sigma)
+        )
         return _solved(imaging.denoise, weight, options, page, fidelity=options.fidelity, ndim=page.ndim - 1)
 
     return _run(options, restore)

@@ -42,13 +42,19 @@ def run(options: Namespace) -> int:
                     images = np.memmap(spool, np.complex64, "w+", shape=(scan.slices, *image.shape))
                 images[index] = image
                 if metrics is not None and reference is not None and reference.any():
-                    pair = np.abs(reference) / np.abs(reference).max(), np.abs(image) / np.abs(reference).max()
+                    pair = (
+                        np.abs(reference) / np.abs(reference).max(),
+                        np.abs(image) / np.abs(reference).max(),
+                    )
                     measures = (metrics.peak_signal_noise_ratio, metrics.structural_similarity)
                     scores.append([measure(*pair, data_range=1) for measure in measures])
             if images is None:
                 raise ValueError("holds no slices")
             write_reconstruction(target, images, scan.voxel)
-            say(options, f"{target}: {scan.slices} slice(s) of {images.shape[1]}×{images.shape[2]} from {coils} coil(s)")
+            say(
+                options,
+                f"{target}: {scan.slices} slice(s) of {images.shape[1]}×{images.shape[2]} from {coils} coil(s)",
+            )
         if scores:
             print("{}: PSNR {:.2f} dB, SSIM {:.4f}".format(source, *np.mean(scores, 0)))
 
@@ -58,7 +64,9 @@ def run(options: Namespace) -> int:
     return run_over_files(options, find, process, f".{options.format}")
 
 
-def _reconstruct(scan: Scan, index: int, model: nn.Module | None, options: Namespace) -> tuple[np.ndarray, np.ndarray | None, int]:
+def _reconstruct(
+    scan: Scan, index: int, model: nn.Module | None, options: Namespace
+) -> tuple[np.ndarray, np.ndarray | None, int]:
     """The image, the full scan's image when undersampling, and the number of coils in the file."""
     kspace = scan.read(index).to(device_of(options))
     _require_centred(kspace)
@@ -71,7 +79,13 @@ def _reconstruct(scan: Scan, index: int, model: nn.Module | None, options: Names
     if full is not None:
         if mask[mask.any(1)][:, _span(mask.any(0))].float().mean() < FULL_SHARE:
             raise ValueError("is already undersampled, so there is nothing to score against; drop --undersample")
-        pattern = sampling_mask((mask.shape[0], mask.shape[1]), options.undersample, options.pattern, centre=options.centre, seed=options.seed)
+        pattern = sampling_mask(
+            (mask.shape[0], mask.shape[1]),
+            options.undersample,
+            options.pattern,
+            centre=options.centre,
+            seed=options.seed,
+        )
         mask = mask & pattern.to(mask.device)
     kspace = kspace * mask
     maps = estimate_maps(calibration[0]) if calibration else estimate_maps(kspace, mask)
@@ -88,7 +102,11 @@ def _reconstruct(scan: Scan, index: int, model: nn.Module | None, options: Names
         settings = {"regularizer": options.regularizer, "tol": options.tol, "max_iter": options.max_iter}
         # Outside the maps there are no data, only what the regularizer spreads there.
         image = reconstruct_mri(kspace, options.weight, mask=mask, maps=maps, **settings).x * maps.any(0)
-    return _cropped(image, scan.crop)[0].cpu().numpy(), None if reference is None else reference[0].cpu().numpy(), coils
+    return (
+        _cropped(image, scan.crop)[0].cpu().numpy(),
+        None if reference is None else reference[0].cpu().numpy(),
+        coils,
+    )
 
 
 def _mixed(kspace: Tensor, scan: Scan, options: Namespace) -> Tensor:

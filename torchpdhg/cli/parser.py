@@ -59,7 +59,9 @@ def build_parser() -> argparse.ArgumentParser:
     denoise = command("denoise", images.denoise, "remove noise", estimated, 1e-4, "denoise-pdhg, denoise-lpd or a file")
     denoise.add_argument("--fidelity", choices=("l2", "l1", "kl"), default="l2", help="l1 for impulses, kl for counts")
     denoise.add_argument(
-        "--sigma", type=_at_least(0), help="the noise level in the file's own values, as 25 of 255 (default: estimated)"
+        "--sigma",
+        type=_at_least(0),
+        help="the noise level in the file's own values, as 25 of 255 (default: estimated)",
     )
     denoise.add_argument("--volume", action="store_true", help="treat the pages as one 3-D image")
 
@@ -69,17 +71,36 @@ def build_parser() -> argparse.ArgumentParser:
     blur.add_argument("--gaussian", type=_at_least(0.1), metavar="PIXELS", help="a Gaussian blur's standard deviation")
     deblur.add_argument("--padding", choices=("reflect", "circular"), default="reflect", help="default: reflect")
 
-    inpaint = command("inpaint", images.inpaint, "fill in missing pixels", "default: small, for a clean image", 1e-3, None)
+    inpaint = command(
+        "inpaint", images.inpaint, "fill in missing pixels", "default: small, for a clean image", 1e-3, None
+    )
     inpaint.add_argument("--mask", type=Path, required=True, help="an image that is white where pixels are known")
 
-    scan = command("mri", mri.run, "reconstruct Cartesian k-space", "in the data's units; default: from the data", 1e-3, "mri-lpd or a file")
+    scan = command(
+        "mri",
+        mri.run,
+        "reconstruct Cartesian k-space",
+        "in the data's units; default: from the data",
+        1e-3,
+        "mri-lpd or a file",
+    )
     scan.add_argument("--key", help="the array to read, where a file holds several")
     scan.add_argument("--coil-axis", type=axis, help="the coils' axis in a bare array, counted from 0, or none")
     scan.add_argument("--slice-axis", type=int, help="the slices' axis in a bare array")
     scan.add_argument("--coils", type=_at_least(1, int), help="compress to this many virtual coils")
     scan.add_argument("--format", choices=[s[1:] for s in SUFFIXES], default="png", help="when the output is a folder")
-    scan.add_argument("--undersample", type=_at_least(1), metavar="R", help="undersample a full scan, and report PSNR and SSIM")
+    scan.add_argument(
+        "--undersample",
+        type=_at_least(1),
+        metavar="R",
+        help="undersample a full scan, and report PSNR and SSIM",
+    )
     scan.add_argument("--pattern", choices=MASK_KINDS, default="equispaced", help="for --undersample")
-    scan.add_argument("--centre", type=_at_least(0, int), default=24, help="central lines kept by --undersample (default: 24)")
+    scan.add_argument(
+        "--centre",
+        type=_at_least(0, int),
+        default=24,
+        help="central lines kept by --undersample (default: 24)",
+    )
     scan.add_argument("--seed", type=_at_least(0, int), default=0, help="for --undersample")
     return parser

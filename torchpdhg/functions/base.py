@@ -130,8 +130,7 @@ class Function(Module):
         if name in self.__dict__.get("_weight_names", ()) and value.shape == x.shape[:1] and len(x) > 1:
             if x.shape == (len(x), len(x)):
                 raise ValueError(
-                    f"{label} could be one per sample or one per entry; give it shape ({len(x)}, 1) or "
-                    f"(1, {len(x)})"
+                    f"{label} could be one per sample or one per entry; give it shape ({len(x)}, 1) or (1, {len(x)})"
                 )
             value = value.reshape((-1,) + (1,) * (x.ndim - 1))
         require_broadcast(value, label, x.shape, "its argument")

@@ -33,7 +33,12 @@ def threshold_singular_values(x: Tensor, threshold: Tensor, clip: bool = False) 
         return result
     # Autograd's SVD divides by differences of singular values, so add the derivative in closed form.
     change, shrunk = x - x.detach(), shrunk.detach()
-    s_i, s_j, f_i, f_j = values.unsqueeze(-1), values.unsqueeze(-2), shrunk.unsqueeze(-1), shrunk.unsqueeze(-2)
+    s_i, s_j, f_i, f_j = (
+        values.unsqueeze(-1),
+        values.unsqueeze(-2),
+        shrunk.unsqueeze(-1),
+        shrunk.unsqueeze(-2),
+    )
     stretch = torch.where((f_i > 0) & (f_j > 0), 1.0, tree.ratio((f_i - f_j).abs(), (s_i - s_j).abs()))
     turn, gain = tree.ratio(f_i + f_j, s_i + s_j), tree.ratio(shrunk, values)
     core = left.mH @ change @ right.mH

@@ -37,7 +37,8 @@ def require_size(path: Path, shape: Sequence[int], item_size: int) -> None:
     declared = math.prod(int(length) for length in shape) * item_size / 2**30
     if declared > limit:
         raise FileError(
-            path, f"declares {declared:.3g} GB of data, above the limit of {limit:g} GB; {LIMIT_VARIABLE} raises it"
+            path,
+            f"declares {declared:.3g} GB of data, above the limit of {limit:g} GB; {LIMIT_VARIABLE} raises it",
         )
 
 

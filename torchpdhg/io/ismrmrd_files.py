@@ -64,7 +64,9 @@ class _Acquisitions:
         require_size(path, records.shape, records.dtype.itemsize)
         self.records, self.size = records, encoding.matrix("encodedSpace")
         # In blocks, since HDF5 also reads each record's samples to get at its head.
-        self.heads = np.concatenate([records[start : start + 256]["head"].copy() for start in range(0, len(records), 256)])
+        self.heads = np.concatenate(
+            [records[start : start + 256]["head"].copy() for start in range(0, len(records), 256)]
+        )
         imaging = ~self.flagged(*NOT_IMAGING) & (self.heads["encoding_space_ref"] == 0)
         apart = encoding.text("parallelImaging", "calibrationMode") in ("separate", "external")
         self.calibration = imaging & self.flagged("PARALLEL_CALIBRATION") & apart
@@ -89,7 +91,7 @@ class _Acquisitions:
                 return lines
         raise FileError(path, f"has lines up to {counter[used].max()} on an axis that its header gives {length}")
 
-    def samples(self, index: int) -> np.ndarray:
+    def samples(self, index: int | np.integer) -> np.ndarray:
         record = self.records[index]
         return record["data"].view(np.complex64).reshape(record["head"]["active_channels"], -1)
 

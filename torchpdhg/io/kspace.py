@@ -59,11 +59,17 @@ def _read_cfl(path: Path) -> Scan:
     require_size(path, dims, 8)
     if path.stat().st_size != 8 * math.prod(dims):
         state = "cut short" if path.stat().st_size < 8 * math.prod(dims) else "too long"
-        raise FileError(path, f"is {state}: {path.stat().st_size} bytes, where {header.name} declares {8 * math.prod(dims)}")
+        raise FileError(
+            path,
+            f"is {state}: {path.stat().st_size} bytes, where {header.name} declares {8 * math.prod(dims)}",
+        )
     frames = np.memmap(path, np.complex64, "r", shape=(math.prod(dims[4:]), *dims[3::-1])).transpose(0, 1, 4, 3, 2)
     plane = [length for length in dims[:3] if length > 1]
     if len(plane) < 2:
-        raise FileError(path, f"has dimensions {lines[0].strip()}, which is non-Cartesian or 1-D data; only Cartesian grids are read")
+        raise FileError(
+            path,
+            f"has dimensions {lines[0].strip()}, which is non-Cartesian or 1-D data; only Cartesian grids are read",
+        )
     if len(plane) == 2:
         return Scan(path, len(frames), lambda index: frames[index].reshape(dims[3], *plane))
     volumes: dict[int, np.ndarray] = {}
@@ -100,7 +106,11 @@ def _read_old_mat(path: Path, choices: Choices) -> Scan:
 def _read_hdf5(path: Path, file: Any, choices: Choices) -> Scan:
     datasets: dict[str, Any] = {}
     file.visititems(lambda name, item: datasets.update({name: item} if hasattr(item, "dtype") else {}))
-    groups = [name.removesuffix("data") for name in datasets if name.endswith("data") and name.removesuffix("data") + "xml" in datasets]
+    groups = [
+        name.removesuffix("data")
+        for name in datasets
+        if name.endswith("data") and name.removesuffix("data") + "xml" in datasets
+    ]
     if groups:
         group = groups[0] if choices.key is None else choices.key.strip("/") + "/"
         if (len(groups) > 1 and choices.key is None) or group not in groups:
@@ -108,7 +118,13 @@ def _read_hdf5(path: Path, file: Any, choices: Choices) -> Scan:
         return read_ismrmrd(path, datasets[group + "data"], datasets[group + "xml"][0])
     matlab = path.suffix.lower() == ".mat"
     kspace = datasets.get("kspace")
-    if not matlab and choices == Choices() and kspace is not None and kspace.ndim in (3, 4) and is_complex(kspace.dtype):
+    if (
+        not matlab
+        and choices == Choices()
+        and kspace is not None
+        and kspace.ndim in (3, 4)
+        and is_complex(kspace.dtype)
+    ):
         return _read_fastmri(path, datasets)
     arrays = {name: item for name, item in datasets.items() if not name.startswith("#")}
     return scan_of_array(path, arrays[choose_array(path, arrays, choices.key)], choices, reversed_axes=matlab)
@@ -121,7 +137,10 @@ def _read_fastmri(path: Path, datasets: dict[str, Any]) -> Scan:
     mask, crop, voxel = None, None, None
     if "mask" in datasets:
         if datasets["mask"].size != kspace.shape[-1]:
-            raise FileError(path, f"its mask has shape {datasets['mask'].shape}, but k-space has {kspace.shape[-1]} columns")
+            raise FileError(
+                path,
+                f"its mask has shape {datasets['mask'].shape}, but k-space has {kspace.shape[-1]} columns",
+            )
         mask = torch.from_numpy(np.asarray(datasets["mask"]).reshape(1, -1) != 0)
     if "ismrmrd_header" in datasets:
         encoding = Encoding(path, np.asarray(datasets["ismrmrd_header"][()]).item())

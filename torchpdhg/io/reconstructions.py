@@ -33,7 +33,11 @@ def write_reconstruction(path: Path, images: np.ndarray, voxel: tuple[float, flo
     elif suffix == ".png":
         _write_pictures(path, images)
     elif suffix == ".cfl":
-        with atomic_path(header_path(path)) as header, atomic_path(path) as temporary, open(temporary, "wb") as file:
+        with (
+            atomic_path(header_path(path)) as header,
+            atomic_path(path) as temporary,
+            open(temporary, "wb") as file,
+        ):
             header.write_text(f"# Dimensions\n{images.shape[1]} {images.shape[2]} {len(images)} 1 1\n")
             for image in images:
                 file.write(image.tobytes("F"))

@@ -101,7 +101,10 @@ def _find_axes(path: Path, shape: tuple[int, ...], choices: Choices) -> tuple[in
             raise FileError(path, f"{flag} {axis} is not an axis of k-space of shape {shape}")
         return axis % len(shape)
 
-    coil_axis, slice_axis = checked(choices.coil_axis, "--coil-axis"), checked(choices.slice_axis, "--slice-axis")
+    coil_axis, slice_axis = (
+        checked(choices.coil_axis, "--coil-axis"),
+        checked(choices.slice_axis, "--slice-axis"),
+    )
     if math.prod(shape) == 0 or (coil_axis is not None and coil_axis == slice_axis):
         raise FileError(path, f"k-space of shape {shape} is empty, or its coil and slice axes were given alike")
     free = sorted((a for a, n in enumerate(shape) if n > 1 and a not in (coil_axis, slice_axis)), key=shape.__getitem__)

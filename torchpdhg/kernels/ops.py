@@ -32,7 +32,9 @@ _TV_ARGUMENTS = (
 )
 # The low-level interface, since `custom_op` imports the whole compiler at the first call.
 _LIBRARY = torch.library.Library("torchpdhg", "DEF")
-_LIBRARY.define(f"tv_iterations({_TV_ARGUMENTS}, Tensor? lower, Tensor? upper, bool measure) -> (Tensor, Tensor, Tensor)")
+_LIBRARY.define(
+    f"tv_iterations({_TV_ARGUMENTS}, Tensor? lower, Tensor? upper, bool measure) -> (Tensor, Tensor, Tensor)"
+)
 _LIBRARY.define(f"tv_iterations_backward(Tensor grad_x, Tensor grad_y, {_TV_ARGUMENTS}) -> Tensor[]")
 _LIBRARY.define(
     "tgv_iterations(Tensor[] state, Tensor data, Tensor[] weights, Tensor[] steps, float[] schedule, str model) "

@@ -4,4 +4,11 @@ from torchpdhg.mri.coils import compress_coils, prewhiten, root_sum_of_squares, 
 from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.mri.masks import sampling_mask
 
-__all__ = ["compress_coils", "estimate_maps", "prewhiten", "root_sum_of_squares", "sampling_mask", "simulate_coils"]
+__all__ = [
+    "compress_coils",
+    "estimate_maps",
+    "prewhiten",
+    "root_sum_of_squares",
+    "sampling_mask",
+    "simulate_coils",
+]

@@ -63,7 +63,10 @@ def simulate_coils(shape: tuple[int, int], coils: int = 8, *, seed: int = 0) -> 
     radius = uniform(1.0, 1.5, 1) * uniform(0.95, 1.1)
     down, across = rows - radius * angle.sin(), columns - radius * angle.cos()
     strength = (down**2 + across**2 + uniform(0.3, 0.8, 1) ** 2) ** -uniform(0.6, 1.5, 1) * uniform(0.7, 1.3)
-    outward, sideways = -(down * angle.sin() + across * angle.cos()), down * angle.cos() - across * angle.sin()
+    outward, sideways = (
+        -(down * angle.sin() + across * angle.cos()),
+        down * angle.cos() - across * angle.sin(),
+    )
     phase = uniform(0.6, 1.6, 1) * torch.atan(sideways / (outward.clamp_min(-0.3) + 0.8))
     phase = phase + uniform(-0.5, 0.5) * rows + uniform(-0.5, 0.5) * columns + uniform(0, 2 * math.pi)
     return torch.polar(strength / strength.square().sum(0).sqrt(), phase)

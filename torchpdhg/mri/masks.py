@@ -12,7 +12,12 @@ MASK_KINDS = ("equispaced", "random", "variable_density", "poisson")
 
 
 def sampling_mask(
-    shape: tuple[int, int], acceleration: float = 4, kind: str = "equispaced", *, centre: int = 24, seed: int = 0
+    shape: tuple[int, int],
+    acceleration: float = 4,
+    kind: str = "equispaced",
+    *,
+    centre: int = 24,
+    seed: int = 0,
 ) -> Tensor:
     """A boolean mask for (H, W) k-space whose `centre` middle lines are all sampled.
 

@@ -1,12 +1,10 @@
 """The small convolutional network inside the learned parts."""
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from torchpdhg._checks import require_count
 from torchpdhg._module import Module
-
 
 # Without a leak, a third of the units die early in training.
 LEAK = 0.1

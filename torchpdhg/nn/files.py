@@ -88,7 +88,7 @@ def _read_record(path: Path) -> dict[str, Any]:
     return record
 
 
-def _library_classes(base: type = Module) -> Iterator[type]:
+def _library_classes(base: type[Module] = Module) -> Iterator[type[Module]]:
     for kind in base.__subclasses__():
         if kind.__module__.startswith("torchpdhg."):
             yield kind

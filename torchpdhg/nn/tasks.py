@@ -10,6 +10,7 @@ from torchpdhg import _tree as tree
 from torchpdhg._checks import as_tensor
 from torchpdhg._layout import as_images, as_kspace, as_maps, as_mask, image_shape
 from torchpdhg._module import Module
+from torchpdhg.mri import estimate_maps
 from torchpdhg.operators import Convolution, Sense
 
 # Orthonormal, so white noise stays white: brightness and two colour differences.
@@ -99,8 +100,6 @@ class MRIReconstructor(_Task):
         scan = as_kspace(kspace)
         mask = as_mask(mask, scan)
         if maps is None:
-            from torchpdhg.mri import estimate_maps
-
             maps = estimate_maps(scan.data, mask).reshape(scan.shape)
         maps, data = self._precision(as_maps(maps, scan)), self._precision(scan.data)
         by_rows = mask.shape[-1] == 1 and mask.shape[-2] > 1

@@ -77,7 +77,13 @@ class UnrolledPDHG(Module):
         self.shared = list(PARTS) * shared if isinstance(shared, bool) else list(shared)
         for part in self.learn + self.shared:
             require_choice(part, PARTS, "each entry of learn and shared")
-        self.iterations, self.weight, self.tau, self.constrain, self.tol = iterations, weight, tau, constrain, tol
+        self.iterations, self.weight, self.tau, self.constrain, self.tol = (
+            iterations,
+            weight,
+            tau,
+            constrain,
+            tol,
+        )
         self.regularizer = L21(dim=(1, 2)) if regularizer is None else regularizer
         self.fidelity = SquaredL2() if fidelity is None else fidelity
         if weight_map is not None and not isinstance(self.regularizer, GroupNorm):
@@ -190,7 +196,7 @@ def _at(values: Any, k: int) -> Any:
     return values[k if len(values) > 1 else 0]
 
 
-def _learned_norm(operator: LinearOperator) -> Tensor | None:
+def _learned_norm(operator: Any) -> Tensor | None:
     """The norm of an operator that has parameters, if it is known without an input."""
     if not list(operator.parameters()):
         return None

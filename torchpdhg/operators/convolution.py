@@ -27,16 +27,12 @@ class Convolution(LinearOperator):
 
     kernel: Tensor
 
-    def __init__(
-        self, kernel: Any, ndim: int | None = None, padding: str = "circular", method: str = "auto"
-    ) -> None:
+    def __init__(self, kernel: Any, ndim: int | None = None, padding: str = "circular", method: str = "auto") -> None:
         super().__init__()
         kernel = as_tensor(kernel, "kernel")
         self.ndim = kernel.ndim if ndim is None else ndim
         if not 1 <= self.ndim <= kernel.ndim or kernel.numel() == 0:
-            raise ValueError(
-                f"kernel has shape {tuple(kernel.shape)}; pass a non-empty one with {self.ndim or 1} axes"
-            )
+            raise ValueError(f"kernel has shape {tuple(kernel.shape)}; pass a non-empty one with {self.ndim or 1} axes")
         require_choice(padding, PADDINGS, "padding")
         require_choice(method, ("auto", "fft", "spatial"), "method")
         self._keep("kernel", kernel)
@@ -170,7 +166,7 @@ class FilterBank(LinearOperator):
         self.filters, self.size, self.channels = filters, size, channels
         self.weight = nn.Parameter(_cosine_filters(filters, size, channels))
         with torch.no_grad():
-            self.weight /= self.norm()
+            self.weight.div_(self.norm())
 
     def _kernels(self, like: Tensor) -> Tensor:
         weight = in_precision(self.weight, like)

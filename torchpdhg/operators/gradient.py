@@ -106,8 +106,8 @@ class Gradient(_Differences):
     def _inverse(self, like: Tensor) -> Inverse:
         if self.boundary != "periodic":
             return super()._inverse(like)
-        impulse = torch.zeros_like(like[:1])
-        impulse[(..., *[0] * self.ndim)] = 1
+        impulse = like.new_zeros((1, *like.shape[1:]))
+        impulse.flatten(-self.ndim)[..., 0] = 1
         axes = tuple(range(-self.ndim, 0))
         return fourier_inverse(torch.fft.fftn(self.normal(impulse), dim=axes).real, self.ndim)
 

@@ -20,9 +20,7 @@ def as_matrix(matrix: Any, name: str) -> Tensor:
     if hasattr(matrix, "tocoo"):
         entries = matrix.tocoo()
         indices = torch.stack([as_tensor(entries.row, name), as_tensor(entries.col, name)]).long()
-        matrix = torch.sparse_coo_tensor(
-            indices, as_tensor(entries.data, name), entries.shape, check_invariants=True
-        )
+        matrix = torch.sparse_coo_tensor(indices, as_tensor(entries.data, name), entries.shape, check_invariants=True)
     matrix = as_tensor(matrix, name)
     sparse = matrix.layout != torch.strided
     if matrix.ndim not in ((2,) if sparse else (2, 3)) or 0 in matrix.shape:

@@ -1,6 +1,7 @@
 """Orthogonal wavelet transforms."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,7 +52,7 @@ class Wavelet(LinearOperator):
         taps = in_precision(torch.tensor(self._taps, dtype=torch.float64), x).to(x.device, non_blocking=True)
         result = (torch.stack([x.real, x.imag]) if x.is_complex() else x).clone()
         for level in levels:
-            corner = (..., *[slice(-(-length // 2**level)) for length in x.shape[-self.ndim :]])
+            corner: Any = (..., *[slice(-(-length // 2**level)) for length in x.shape[-self.ndim :]])
             part = result[corner]
             for axis in range(-self.ndim, 0):
                 if part.shape[axis] > 1:

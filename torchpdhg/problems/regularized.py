@@ -70,7 +70,9 @@ def solve_regularized(
     x0, ndim = images.data, images.data.ndim - 2
     weight, f = images.weight(weight), data.direct
     if settings.bounds is not None:
-        lower, upper = (images.companion(b, "bounds") if hasattr(b, "shape") else b for b in checked_bounds(settings.bounds))
+        lower, upper = (
+            images.companion(b, "bounds") if hasattr(b, "shape") else b for b in checked_bounds(settings.bounds)
+        )
         f = _without_gap(Box(lower, upper)) if f is None else Bounded(f, lower, upper)
     g, K = _regularizer(images, weight, settings)
     # An orthogonal transform keeps the prox, so if f is free the wavelet term needs no dual variable.
@@ -153,5 +155,3 @@ def _as_start(init: Solution, images: Images, start: Any) -> Solution:
         raise ValueError(f"init.x has shape {tree.shapes(init.x)}, but this problem's x has {images.shape}")
     x = init.x.reshape(images.data.shape)
     return replace(init, x=(x, init.auxiliary) if isinstance(start, tuple) and init.auxiliary is not None else x)
-
-

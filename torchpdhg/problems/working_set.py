@@ -19,7 +19,18 @@ from torchpdhg.solvers.solve import MAX_ITER, solve
 LEAST_COLUMNS, FIRST_COLUMNS = 1000, 128
 # Until the set is complete, this many iterations are enough to tell which columns it lacks.
 SCOUTING_ITERATIONS = 10
-PER_SAMPLE = ("x", "y", "converged", "iterations", "objective", "gap", "primal_residual", "dual_residual", "tau", "sigma")
+PER_SAMPLE = (
+    "x",
+    "y",
+    "converged",
+    "iterations",
+    "objective",
+    "gap",
+    "primal_residual",
+    "dual_residual",
+    "tau",
+    "sigma",
+)
 
 
 def suits_working_sets(matrix: Tensor, options: dict[str, Any]) -> bool:
@@ -30,7 +41,8 @@ def suits_working_sets(matrix: Tensor, options: dict[str, Any]) -> bool:
 def lasso_by_working_sets(matrix: Tensor, targets: Tensor, weight: Tensor | float, options: dict[str, Any]) -> Solution:
     weights = targets.real.new_zeros((len(targets), matrix.shape[1])) + weight
     samples = [_solve_one(matrix, b[None], w[None], options) for b, w in zip(targets, weights, strict=True)]
-    return replace(samples[0], **{name: torch.cat([getattr(s, name) for s in samples]) for name in PER_SAMPLE})
+    joined: dict[str, Any] = {name: torch.cat([getattr(s, name) for s in samples]) for name in PER_SAMPLE}
+    return replace(samples[0], **joined)
 
 
 def _solve_one(matrix: Tensor, b: Tensor, weights: Tensor, options: dict[str, Any]) -> Solution:
@@ -58,7 +70,11 @@ def _solve_one(matrix: Tensor, b: Tensor, weights: Tensor, options: dict[str, An
         spent += int(solution.iterations)
         x, y = torch.zeros_like(x).index_copy(1, chosen, solution.x.detach()), solution.y.detach()
     if missing and solution.converged:
-        warnings.warn(f"the LASSO did not converge in {budget} iterations. Raise max_iter.", ConvergenceWarning, stacklevel=4)
+        warnings.warn(
+            f"the LASSO did not converge in {budget} iterations. Raise max_iter.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
     return replace(
         solution,
         x=torch.zeros_like(x).index_copy(1, chosen, solution.x),

@@ -39,7 +39,11 @@ class Driver:
         while state.iteration < until:
             if state.iteration == state.review_at:
                 state = method.review(problem, state)
-            end = min(until, state.review_at or until, (state.iteration // problem.longest_run + 1) * problem.longest_run)
+            end = min(
+                until,
+                state.review_at or until,
+                (state.iteration // problem.longest_run + 1) * problem.longest_run,
+            )
             state = method.advance(problem, state, end - state.iteration, measure and end == until)
         return state
 
@@ -57,17 +61,16 @@ class Driver:
         return Outcome(x, y, count, verdict)
 
     def solution(self, outcome: Outcome, state: State) -> Solution:
-        verdict = outcome.verdict
-        steps = tree.detach((state.tau, state.sigma))
+        tau, sigma = tree.detach((state.tau, state.sigma))
+        how = {"method": self.method.name, "backend": self.problem.backend}
         return Solution(
             outcome.x,
             outcome.y,
-            verdict.converged,
-            outcome.iterations,
-            *verdict[1:],
-            *steps,
-            self.method.name,
-            self.problem.backend,
+            iterations=outcome.iterations,
+            tau=tau,
+            sigma=sigma,
+            **outcome.verdict._asdict(),
+            **how,
         )
 
     def run(self, state: State, observers: list[Observer], warm: bool) -> tuple[Outcome, State]:

@@ -67,6 +67,9 @@ def compare_with_torch(model: str, variant: Variant, dtype: torch.dtype, device:
     expected_grads = torch.autograd.grad(expected, [x, y, data, weight, *([] if delta is None else [delta])], seeds)
     with torch.no_grad():
         arguments = (x, y, data, weight, delta, mask, tau, sigma, [v for step in steps for v in step], model)
-        results = [*launch.tv_iterations(*arguments, None, None, False)[:2], *launch.tv_iterations_backward(*seeds, *arguments)]
+        results = [
+            *launch.tv_iterations(*arguments, None, None, False)[:2],
+            *launch.tv_iterations_backward(*seeds, *arguments),
+        ]
         tolerance = 2000 * torch.finfo(real).eps
         torch.testing.assert_close(results, [*expected, *expected_grads], rtol=tolerance, atol=tolerance)

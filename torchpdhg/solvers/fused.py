@@ -144,7 +144,9 @@ def _regularizer(g: Function, y: Tensor, K: Any) -> Regularizer | None:
     delta = _aligned(g._per_group("delta", y), y) if g._smoothed else None
     if delta is not None and not _is_per_sample(delta):
         return None
-    return Regularizer("iso" if shared <= axes else "aniso", weight, delta if delta is None else delta.flatten(), K.boundary)
+    return Regularizer(
+        "iso" if shared <= axes else "aniso", weight, delta if delta is None else delta.flatten(), K.boundary
+    )
 
 
 def _fidelity(f: Function, x: Tensor, ndim: int) -> Fidelity | None:
@@ -259,7 +261,11 @@ class FusedTGV(_Fused):
 
     def __init__(self, problem: Problem, fidelity: Fidelity, weights: list[Tensor]) -> None:
         super().__init__(problem)
-        self.data, self.weights, self.model = fidelity.data, weights, f"tgv {fidelity.kind} {problem.K.boundary}"
+        self.data, self.weights, self.model = (
+            fidelity.data,
+            weights,
+            f"tgv {fidelity.kind} {problem.K.boundary}",
+        )
 
     def iterate(
         self, x: Tree, y: Tree, tau: Tree, sigma: Tree, steps: Sequence[Step], measure: bool = False
@@ -267,5 +273,7 @@ class FusedTGV(_Fused):
         if torch.is_grad_enabled() and any(t.requires_grad for t in (*x, *y, self.data, *self.weights)):
             return super().iterate(x, y, tau, sigma, steps)
         sizes = tree.leaves(tree.apply(lambda leaf, step: _tensor(step, leaf), (x, y), (tau, sigma)))
-        state = torch.ops.torchpdhg.tgv_iterations([*x, *y], self.data, self.weights, sizes, _schedule(steps), self.model)
-        return *tree.rebuild((x, y), state), None
+        state = torch.ops.torchpdhg.tgv_iterations(
+            [*x, *y], self.data, self.weights, sizes, _schedule(steps), self.model
+        )
+        return tuple(state[:2]), tuple(state[2:]), None

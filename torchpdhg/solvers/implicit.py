@@ -51,11 +51,12 @@ def attach_implicit_gradient(
 
 
 def _iterate(problem: Problem, z: Tree, tau: Tree, sigma: Tree, count: int) -> Tree:
+    x, y = z
     if problem.h is None:
-        return problem.iterate(*z, tau, sigma, [Step(relaxation=RELAXATION)] * (count - 1) + [Step()])[:2]
+        return problem.iterate(x, y, tau, sigma, [Step(relaxation=RELAXATION)] * (count - 1) + [Step()])[:2]
     for _ in range(count):
-        z = problem.fixed_point_step(*z, tau, sigma)
-    return z
+        x, y = problem.fixed_point_step(x, y, tau, sigma)
+    return x, y
 
 
 def _solve_adjoint(
@@ -76,7 +77,11 @@ def _solve_adjoint(
     for _ in range(limit):
         seeds = tree.leaves(term)
         pulled = torch.autograd.grad(
-            [outputs[i] for i in live], inputs, [seeds[i] for i in live], retain_graph=True, materialize_grads=True
+            [outputs[i] for i in live],
+            inputs,
+            [seeds[i] for i in live],
+            retain_graph=True,
+            materialize_grads=True,
         )
         term = tree.rebuild(z, pulled)
         total = tree.add_scaled(total, active.double(), term)

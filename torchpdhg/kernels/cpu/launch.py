@@ -1,5 +1,6 @@
 """Running the CPU kernels on tensors."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -9,8 +10,8 @@ from torch import Tensor
 
 from torchpdhg.kernels.cpu.memory import workspace
 from torchpdhg.kernels.cpu.sweeps import backward_sweep, forward_sweep
-from torchpdhg.kernels.threads import run_all, thread_count
 from torchpdhg.kernels.cpu.workspace import PAD, SCALARS, ZEROS, fields_of
+from torchpdhg.kernels.threads import run_all, thread_count
 from torchpdhg.kernels.variant import Variant, describe, summed_to
 
 NUMPY_TYPES = {
@@ -74,7 +75,7 @@ def _bands(batch: int, slabs: int, steps: int, threads: int) -> list[np.ndarray]
             [(s, max(a - s * slabs, 0), min(b - s * slabs, slabs)) for s in range(a // slabs, -(-b // slabs))],
             np.int64,
         )
-        for a, b in zip(cuts, cuts[1:], strict=False)
+        for a, b in itertools.pairwise(cuts)
     ]
 
 
@@ -132,7 +133,12 @@ def tv_iterations(
 
 
 def tgv_iterations(
-    state: list[Tensor], data: Tensor, weights: list[Tensor], steps: list[Tensor], schedule: list[float], model: str
+    state: list[Tensor],
+    data: Tensor,
+    weights: list[Tensor],
+    steps: list[Tensor],
+    schedule: list[float],
+    model: str,
 ) -> list[Tensor]:
     """`state` and `steps` are for the image, its vector field, and their two duals."""
     *state, data = _plain(*state, data)

@@ -15,23 +15,32 @@ from numba.extending import intrinsic
 
 from torchpdhg.kernels.cpu.workspace import INNER, PAD, VALID
 
+# The kernels allocate nothing, so they need no reference counts.
+OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
 # Workspaces up to this size are kept, since fresh pages can cost more than the kernel that uses them.
 KEPT_BYTES = 4 * 2**20
 
 
-@intrinsic
-def pointer(_: Any, address: Any, like: Any) -> Any:
+def _pointer(_: Any, address: Any, like: Any) -> Any:
     kind = types.CPointer(like.dtype)
-    return kind(address, like), lambda context, builder, _, args: builder.inttoptr(args[0], context.get_value_type(kind))
+    return kind(address, like), lambda context, builder, _, args: builder.inttoptr(
+        args[0], context.get_value_type(kind)
+    )
 
 
-@njit(nogil=True, _nrt=False, error_model="numpy")
+pointer: Any = intrinsic(_pointer)
+
+
+@njit(**OPTIONS)
 def transfer(table: Any, work: Any, offset: int, pitch: int, width: int, where: Any, store: bool) -> None:
     """Copy row `where` = (sample, slab, line) of each tensor to or from consecutive fields at `offset`."""
     size = work.itemsize
     for field in range(table.shape[0]):
         outer = table[field, 0] + where[0] * table[field, 1] + where[1] * table[field, 2] + where[2] * table[field, 3]
-        theirs, ours = pointer(outer, work), pointer(np.int64(work.ctypes.data) + (offset + field * pitch + PAD) * size, work)
+        theirs, ours = (
+            pointer(outer, work),
+            pointer(np.int64(work.ctypes.data) + (offset + field * pitch + PAD) * size, work),
+        )
         stride = table[field, 4] // size
         # Plain loops rather than memcpy, whose string instructions are slow on rows of this length.
         if stride == 1:

@@ -106,7 +106,10 @@ class Model:
         floor = self._floor(weight)
         inverse = 1 / size.at_least(floor)
         scale, along = weight * inverse, dot(values, grads) * inverse
-        radial, through_floor = size.if_above(floor, along * inverse, 0.0), size.if_above(floor, 0.0, along * scale)
+        radial, through_floor = (
+            size.if_above(floor, along * inverse, 0.0),
+            size.if_above(floor, 0.0, along * scale),
+        )
         pulled = [scale * (grad - value * radial) for grad, value in zip(grads, values, strict=True)]
         return pulled, along - through_floor, -self.sigma * through_floor
 
@@ -122,7 +125,10 @@ class Model:
 
     def moves(self, x: Sequence[Lanes], force: Sequence[Lanes]) -> list[Lanes]:
         """prox_τf(x − τ·force) − x. f leaves TGV's vector field alone."""
-        result, errors = [-tau * push for tau, push in zip(self.taus, force, strict=True)], self.errors(x, force)
+        result, errors = (
+            [-tau * push for tau, push in zip(self.taus, force, strict=True)],
+            self.errors(x, force),
+        )
         for channel, planes in enumerate(self.channels()):
             share = self._share(channel, errors[planes.start : planes.stop])
             for plane in planes:

@@ -17,7 +17,10 @@ def _primal(model: Model, taped: bool) -> None:
     moves = model.moves(x, force)
     if taped and fields.taped_primal:
         row.set_all(fields.taped_primal, model.errors(x, force), "tape")
-    for targets, share in [(fields.extrapolated, 1 + model.theta), (fields.primal, row.scalars["relaxation"])]:
+    for targets, share in [
+        (fields.extrapolated, 1 + model.theta),
+        (fields.primal, row.scalars["relaxation"]),
+    ]:
         row.set_all(targets, [value + share * move for value, move in zip(x, moves, strict=True)])
 
 

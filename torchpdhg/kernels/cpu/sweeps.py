@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from torchpdhg.kernels.cpu.memory import pointer, transfer
+from torchpdhg.kernels.cpu.memory import OPTIONS, pointer, transfer
 from torchpdhg.kernels.cpu.rows import (
     back_through_adjoint,
     back_through_fit,
@@ -28,8 +28,6 @@ from torchpdhg.kernels.cpu.rows import (
 from torchpdhg.kernels.cpu.workspace import ZEROS, fields_of
 from torchpdhg.kernels.variant import Variant
 
-OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
-
 
 @njit(forceinline=True, **OPTIONS)
 def _places(slabs: Any, line: int, tape: int, grid: Any) -> Any:
@@ -41,7 +39,18 @@ def _places(slabs: Any, line: int, tape: int, grid: Any) -> Any:
     wrap = (lines - 1) * row
     above = here - row if line > 0 else here + wrap if periodic else zeros
     below = here + row if line < lines - 1 else here - wrap if periodic else here
-    return here, before, own, after, above, here if periodic or line < lines - 1 else zeros, below, tape, pitch, width
+    return (
+        here,
+        before,
+        own,
+        after,
+        above,
+        here if periodic or line < lines - 1 else zeros,
+        below,
+        tape,
+        pitch,
+        width,
+    )
 
 
 @njit(forceinline=True, **OPTIONS)
@@ -150,7 +159,9 @@ def forward_sweep(variant: Variant) -> Any:
                     near = _in_ring(slab, low, high, ring)
                     for line in range(lines):
                         if len(sums):
-                            terms = measure_row(key, work, _places(near, line, 0, grid), _step(schedule, steps - 1) + values)
+                            terms = measure_row(
+                                key, work, _places(near, line, 0, grid), _step(schedule, steps - 1) + values
+                            )
                             for index in range(4):
                                 sums[index, sample, slab] += terms[index]
                         transfer(sinks, work, near[1] + line * row, pitch, width, (sample, slab, line), True)
@@ -162,7 +173,12 @@ def forward_sweep(variant: Variant) -> Any:
 def backward_sweep(variant: Variant) -> Any:
     """For whole samples: repeat the iterations onto a tape, then run it backwards."""
     fields = fields_of(variant)
-    key, count, taped, periodic = variant.key, fields.grad_argument.stop, fields.taped_primal.stop, variant.periodic
+    key, count, taped, periodic = (
+        variant.key,
+        fields.grad_argument.stop,
+        fields.taped_primal.stop,
+        variant.periodic,
+    )
     grads_start, grads_stop = fields.grad_data.start, fields.grad_delta.stop
 
     def backward(tables: Any, shape: Any, schedule: Any, samples: Any, work: Any) -> None:

@@ -1,7 +1,8 @@
 """Where a kernel keeps its fields, and how the maths reads and writes one vector of a row.
 
 A workspace row holds every field of one image row, each `pitch` long with `PAD` spare entries in front and
-rounded up to whole vectors, so that no loop needs a remainder. The workspace starts with the guides (two masks and a row of zeros).
+rounded up to whole vectors, so that no loop needs a remainder.
+The workspace starts with the guides (two masks and a row of zeros).
 """
 
 from collections.abc import Callable, Iterator, Sequence

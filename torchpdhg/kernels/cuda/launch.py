@@ -106,7 +106,14 @@ def tv_iterations(x: Tensor, y: Tensor, *arguments: Any) -> tuple[Tensor, Tensor
 
 
 def tv_iterations_backward(
-    grad_x: Tensor, grad_y: Tensor, x: Tensor, y: Tensor, data: Tensor, weight: Tensor, delta: Tensor | None, *rest: Any
+    grad_x: Tensor,
+    grad_y: Tensor,
+    x: Tensor,
+    y: Tensor,
+    data: Tensor,
+    weight: Tensor,
+    delta: Tensor | None,
+    *rest: Any,
 ) -> list[Tensor]:
     run = _Run(x, y, data, weight, delta, *rest)
     tapes = [{"arguments": torch.empty_like(run.dual)} for _ in run.steps]
@@ -125,7 +132,11 @@ def tv_iterations_backward(
         "grad_descent": run.x,
     }
     for step, tape in zip(run.steps[::-1], tapes[::-1], strict=True):
-        for program in (programs.back_through_projection, programs.back_through_fit, programs.back_through_adjoint):
+        for program in (
+            programs.back_through_projection,
+            programs.back_through_fit,
+            programs.back_through_adjoint,
+        ):
             run.launch(program, **step, **tape, **grads)
     results = [
         _restored(grads["grad_x"], x, 1),

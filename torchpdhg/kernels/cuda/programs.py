@@ -30,7 +30,9 @@ def _axis(index, pixels, height, width, AXIS: tl.constexpr, NDIM: tl.constexpr):
 
 
 @triton.jit
-def _difference(plane, index, valid, pixels, height, width, AXIS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr):
+def _difference(
+    plane, index, valid, pixels, height, width, AXIS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr
+):
     position, length, stride = _axis(index, pixels, height, width, AXIS, NDIM)
     edge = index - position * stride if PERIODIC else index
     following = tl.where(position < length - 1, index + stride, edge)
@@ -39,7 +41,16 @@ def _difference(plane, index, valid, pixels, height, width, AXIS: tl.constexpr, 
 
 @triton.jit
 def _adjoint(
-    dual, plane, index, valid, pixels, height, width, PLANES: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr
+    dual,
+    plane,
+    index,
+    valid,
+    pixels,
+    height,
+    width,
+    PLANES: tl.constexpr,
+    NDIM: tl.constexpr,
+    PERIODIC: tl.constexpr,
 ):
     """Kᴴy on one plane; `dual` points at the sample."""
     total = tl.zeros(index.shape, dual.dtype.element_ty)
@@ -70,7 +81,19 @@ def _map(maps, sample, channel, index, valid, pixels, COUNT: tl.constexpr):
 
 
 @triton.jit
-def _share(squared, tau, mask, sample, channel, index, valid, pixels, L1: tl.constexpr, MASKS: tl.constexpr, TINY: tl.constexpr):
+def _share(
+    squared,
+    tau,
+    mask,
+    sample,
+    channel,
+    index,
+    valid,
+    pixels,
+    L1: tl.constexpr,
+    MASKS: tl.constexpr,
+    TINY: tl.constexpr,
+):
     """How far the prox of f moves towards the data."""
     if L1:
         return tau / tl.maximum(tl.maximum(tl.sqrt(squared), tau), TINY)
@@ -92,7 +115,10 @@ def update_primal(
     PLANES: tl.constexpr = CHANNELS * PARTS
     real = x.dtype.element_ty
     tau = _step(taus, sample, tau_factor)
-    forward, overshoot = tl.full((), theta, tl.float64).to(real), tl.full((), relaxation - 1, tl.float64).to(real)
+    forward, overshoot = (
+        tl.full((), theta, tl.float64).to(real),
+        tl.full((), relaxation - 1, tl.float64).to(real),
+    )
     duals = dual + sample * NDIM * PLANES * pixels
     for channel in tl.static_range(CHANNELS):
         squared = tl.zeros((BLOCK,), real)
@@ -101,7 +127,9 @@ def update_primal(
             for part in tl.static_range(PARTS):
                 at = (sample * PLANES + channel * PARTS + part) * pixels + index
                 old = tl.load(x + at, valid, 0.0)
-                force = _adjoint(duals, channel * PARTS + part, index, valid, pixels, height, width, PLANES, NDIM, PERIODIC)
+                force = _adjoint(
+                    duals, channel * PARTS + part, index, valid, pixels, height, width, PLANES, NDIM, PERIODIC
+                )
                 error = tl.load(data + at, valid, 0.0) - (old - tau * force)
                 if finish == 0:
                     squared += error * error
@@ -143,7 +171,9 @@ def update_dual(
                 at = (sample * NDIM * PLANES + member) * pixels + index
                 plane = extrapolated + (sample * PLANES + member % PLANES) * pixels
                 old = tl.load(dual + at, valid, 0.0)
-                argument = old + sigma * _difference(plane, index, valid, pixels, height, width, member // PLANES, NDIM, PERIODIC)
+                argument = old + sigma * _difference(
+                    plane, index, valid, pixels, height, width, member // PLANES, NDIM, PERIODIC
+                )
                 if finish == 0:
                     squared += argument * argument
                 else:
@@ -217,7 +247,9 @@ def back_through_fit(
             for part in tl.static_range(PARTS):
                 at = (sample * PLANES + channel * PARTS + part) * pixels + index
                 old = tl.load(grad_x + at, valid, 0.0)
-                ahead = sigma * _adjoint(duals, channel * PARTS + part, index, valid, pixels, height, width, PLANES, NDIM, PERIODIC)
+                ahead = sigma * _adjoint(
+                    duals, channel * PARTS + part, index, valid, pixels, height, width, PLANES, NDIM, PERIODIC
+                )
                 fitted = kept * old + (1 + forward) * ahead
                 error = tl.load(errors + at, valid, 0.0) if L1 else tl.zeros((BLOCK,), real)
                 if finish == 0:
@@ -226,7 +258,9 @@ def back_through_fit(
                 else:
                     share = _share(squared, tau, mask, sample, channel, index, valid, pixels, L1, MASKS, TINY)
                     size = tl.maximum(tl.sqrt(squared), TINY)
-                    to_data = share * (fitted - tl.where(size > tl.maximum(tau, TINY), error * (along / size / size), 0.0))
+                    to_data = share * (
+                        fitted - tl.where(size > tl.maximum(tau, TINY), error * (along / size / size), 0.0)
+                    )
                     tl.store(grad_data + at, tl.load(grad_data + at, valid, 0.0) + to_data, valid)
                     tl.store(grad_descent + at, fitted - to_data, valid)
                     tl.store(grad_x + at, fitted - to_data + (1 - kept) * old - forward * ahead, valid)

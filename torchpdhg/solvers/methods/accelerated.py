@@ -69,7 +69,11 @@ class Accelerated(Scheduled):
         primal = 1.0 if side == "dual" else problem.f.strong_convexity(start.x)
         dual = 1.0 if side == "primal" else conjugate_convexity(problem.g, start.y)
         if not (is_positive(primal) and is_positive(dual)):
-            needs = {"primal": "f strongly convex", "dual": "g smooth", "both": "f strongly convex and g smooth"}
+            needs = {
+                "primal": "f strongly convex",
+                "dual": "g smooth",
+                "both": "f strongly convex and g smooth",
+            }
             raise self.misfit(f"it needs {needs.get(self.side, 'f strongly convex or g smooth')}", "adaptive")
         primal, dual = constant(primal), constant(dual)
         if start.has_steps:

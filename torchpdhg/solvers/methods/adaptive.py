@@ -116,7 +116,10 @@ class Adaptive(Scheduled):
         epoch = state.memory
         if isinstance(epoch, _Opening):
             geometry, one = Geometry(problem, state.y), tree.filled(state.x, 1.0)[:, None]
-            scales, here = Scales(one * state.tau**0.5, one * state.sigma**0.5), geometry.sketch(state.x, state.y)
+            scales, here = (
+                Scales(one * state.tau**0.5, one * state.sigma**0.5),
+                geometry.sketch(state.x, state.y),
+            )
             return _next_epoch(state, geometry, scales, here, geometry.sketch(*epoch.origin), None)
         if epoch.spacing:
             count = epoch.averaged + 1
@@ -134,7 +137,9 @@ class Adaptive(Scheduled):
         return _next_epoch(state, geometry, scales, here, epoch.origin, reach)
 
 
-def _next_epoch(state: State, geometry: Geometry, scales: Scales, here: Sketch, origin: Sketch, reach: Tensor | None) -> State:
+def _next_epoch(
+    state: State, geometry: Geometry, scales: Scales, here: Sketch, origin: Sketch, reach: Tensor | None
+) -> State:
     began, end = state.iteration, epoch_end(state.iteration)
     spacing = REVIEW_EVERY * math.ceil((end - began) / (REVIEW_EVERY * AVERAGED)) if began >= AVERAGE_FROM else 0
     tau, sigma = geometry.steps(scales)

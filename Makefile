@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Any of: denoising kernels gradients steps inverse mri models
+SUITES ?= denoising
+
+.PHONY: demo test test-all lint bench
+
+demo: $(VENV)/.has-train
+	$(BIN)/python -m examples.demo
+
+test: $(VENV)/.has-dev
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+
+# Also builds and installs the wheel, runs the notebooks, and tries every method on every model.
+test-all: $(VENV)/.has-dev
+	$(BIN)/pytest -n auto --dist worksteal
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(SUITES)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -e ".[$*]"
+	touch $@

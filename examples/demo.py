@@ -1,0 +1,68 @@
+"""Denoise a photograph with TV, train a small unrolled network on other photographs, and compare them."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import skimage.data
+import torch
+from PIL import Image, ImageDraw, ImageFont
+
+import torchpdhg as pdhg
+from torchpdhg.cli import train
+
+SIGMA = 25 / 255
+
+
+def psnr(image, clean):
+    return float(-10 * (image.clamp(0, 1) - clean).square().mean().log10())
+
+
+def comparison(panels, clean):
+    """A close-up of each result, under its name and score."""
+    sheet = Image.new("L", (260 * len(panels) - 4, 282), 255)
+    for index, (name, image) in enumerate(panels.items()):
+        close_up = (255 * image[50:306, 140:396].clamp(0, 1)).round().byte().numpy()
+        sheet.paste(Image.fromarray(close_up), (260 * index, 26))
+        label = name if image is clean else f"{name}: {psnr(image, clean):.2f} dB"
+        ImageDraw.Draw(sheet).text((260 * index + 4, 4), label, 0, ImageFont.load_default(16))
+    return sheet
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("demo_output"))
+    options, training_options = parser.parse_known_args(arguments)
+    clean = torch.from_numpy(skimage.data.camera()) / 255
+    noisy = clean + SIGMA * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+
+    # TV gets every advantage: its weight is the best for this very image.
+    weight = max(np.arange(0.04, 0.13, 0.005), key=lambda w: psnr(pdhg.denoise(noisy, w).x, clean))
+    start = time.perf_counter()
+    solution = pdhg.denoise(noisy, weight)
+    duration, gap = time.perf_counter() - start, float(solution.gap / solution.objective)
+    print(f"TV, weight {weight:.3f}: {int(solution.iterations)} iterations, {1e3 * duration:.0f} ms, gap {gap:.1e}")
+
+    if train(
+        [
+            "fit",
+            "--config",
+            "denoise-quick",
+            f"--trainer.default_root_dir={options.output}",
+            *training_options,
+        ]
+    ):
+        raise SystemExit(1)
+    with torch.no_grad():
+        learned = pdhg.load(options.output / "model.pt")(noisy, SIGMA)
+
+    panels = {"noisy": noisy, "TV": solution.x, "learned": learned}
+    for name, image in panels.items():
+        print(f"{name:>8}: {psnr(image, clean):.2f} dB")
+    comparison({"clean": clean, **panels}, clean).save(options.output / "comparison.png")
+    print(f"Wrote {options.output / 'comparison.png'}")
+
+
+if __name__ == "__main__":
+    main()

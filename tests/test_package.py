@@ -1,0 +1,119 @@
+"""The package as a stranger installs it."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+import zipfile
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import torchpdhg as pdhg
+from tests.helpers import ROOT, blocks, run_python
+from tests.scans import relative_error, write_fastmri
+
+# Each layer may import only those before it.
+LAYERS = ["kernels", "operators", "functions", "mri", "solvers", "problems", "io", "nn", "cli"]
+
+
+def test_imports_point_one_way():
+    for rank, layer in enumerate(LAYERS):
+        sources = "".join(path.read_text() for path in (ROOT / "torchpdhg" / layer).rglob("*.py"))
+        assert not set(re.findall(r"(?:from|import) torchpdhg\.(\w+)", sources)) & set(LAYERS[rank + 1 :]), layer
+        assert not re.search(r"(from|import) lightning", sources)
+
+
+def test_importing_loads_nothing_heavy():
+    code = """
+import sys, torch
+before = set(sys.modules)
+import torchpdhg
+added = {name.split(".")[0] for name in set(sys.modules) - before} - set(sys.stdlib_module_names)
+print(*added, "torch._dynamo" in sys.modules)
+"""
+    *packages, compiler = run_python(code).split()
+    assert (set(packages) <= {"torchpdhg", "torch"}, compiler) == (True, "False")
+
+
+@pytest.mark.parametrize(
+    ("missing", "call", "extra"),
+    [("lightning", "train(['fit'])", "train"), ("h5py", "main(['mri', 'scan.h5', 'x.png'])", "mri")],
+)
+def test_a_missing_extra_is_named_with_its_install_command(missing, call, extra, tmp_path):
+    write_fastmri(tmp_path / "scan.h5")
+    code = f"import sys; sys.modules['{missing}'] = None; sys.stderr = sys.stdout\n"
+    code += f"from torchpdhg.cli import main, train; print({call})"
+    message, status = run_python(code, cwd=tmp_path).splitlines()
+    assert (missing in message, f"pip install '.[{extra}]'" in message, status) == (True, True, "1")
+
+
+def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
+    from numba.core import caching
+
+    from torchpdhg.kernels.cpu import sweeps
+
+    def read_only(_):
+        raise PermissionError
+
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", read_only)
+    monkeypatch.setattr("torchpdhg.kernels.cpu.launch.forward_sweep", sweeps.forward_sweep.__wrapped__)
+    y = torch.rand(6, 6)
+    fused, plain = (pdhg.denoise(y, 0.1, tol=0, max_iter=5, backend=backend).x for backend in ("fused", "torch"))
+    torch.testing.assert_close(fused, plain)
+
+
+def call(*command, cwd):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    result = subprocess.run([str(word) for word in command], cwd=cwd, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+    return result.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_installed_outside_the_checkout(route, tmp_path):
+    source, environment, work = (tmp_path / name for name in ("source", "environment", "work"))
+    call("git", "clone", ROOT, source, cwd=tmp_path)
+    requirement = f"git+{source.as_uri()}"
+    if route == "wheel":
+        call(sys.executable, "-m", "build", "--outdir", tmp_path, source, cwd=tmp_path)
+        (requirement,) = tmp_path.glob("*.whl")
+        names = zipfile.ZipFile(requirement).namelist()
+        assert {name.split("/")[0] for name in names} == {
+            "torchpdhg",
+            f"torchpdhg-{pdhg.__version__}.dist-info",
+        }
+        assert all(any(name.endswith(ending) for name in names) for ending in ("py.typed", "LICENSE", "mri-lpd.md"))
+    venv.create(environment, with_pip=True)
+    python = environment / "bin" / "python"
+    call(python, "-m", "pip", "install", "--no-deps", requirement, cwd=tmp_path)
+    shutil.rmtree(source)
+    # The dependencies are borrowed, sparing gigabytes. Their folder's own .pth files, and so the checkout, are not.
+    (packages,) = environment.glob("lib/python*/site-packages")
+    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+
+    work.mkdir()
+    assert call(python, "-c", "import torchpdhg; print(torchpdhg.__file__)", cwd=work).startswith(str(packages))
+    Image.fromarray((255 * blocks(48, 48).clamp(0, 1)).byte().numpy()).save(work / "in.png")
+    truth, command = write_fastmri(work / "scan.h5"), environment / "bin" / "torchpdhg"
+    for flags in ([], ["--model", "denoise-lpd"]):
+        call(command, "denoise", "in.png", "out.png", *flags, cwd=work)
+        assert np.abs(np.asarray(Image.open(work / "out.png")) / 255 - blocks(48, 48, 0).numpy()).mean() < 0.03
+    call(command, "mri", "scan.h5", "scan.npy", cwd=work)
+    assert relative_error(np.load(work / "scan.npy"), truth) < 0.05
+    call(
+        f"{command}-train",
+        "fit",
+        "--config",
+        "denoise-quick",
+        "--trainer.max_steps=3",
+        "--data.epoch_steps=3",
+        cwd=work,
+    )
+    assert isinstance(pdhg.load(work / "runs" / "denoise-quick" / "model.pt"), pdhg.nn.Denoiser)
