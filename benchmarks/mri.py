@@ -96,10 +96,6 @@ def speed(case):
             partial(with_sigpy, case, maps, WEIGHT, sigma),
             count,
         ),
-        "SigPy `TotalVariationRecon`, its own steps": (
-            partial(with_sigpy, case, maps, WEIGHT, None),
-            count_for(None, 5000),
-        ),
         "deepinv `PGD` with its TV prox": (
             partial(with_deepinv, case),
             least_count(lambda n: good(with_deepinv(case, n)), 32),

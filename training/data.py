@@ -1,6 +1,6 @@
 """What the tasks' data modules share: splits, seeding and loaders."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -24,32 +24,38 @@ Maker = Callable[[Any, np.random.Generator, bool], Example]
 
 
 class Examples(Dataset[Example]):
-    """Examples made on demand, each a function of the seed, the epoch and its own index alone.
+    """Examples made on demand, each a function of the seed and its own index alone.
 
-    Ranks and workers get different indices, so they draw different noise and masks, and a resumed run goes
-    on as the first would have. With `epoch=None` example i always comes from source i.
+    Ranks, workers and epochs get different indices, so they draw different noise and masks. With `seed=None`,
+    for validation, example i always comes from source i.
     """
 
-    def __init__(self, sources: Sequence[Any], make: Maker, length: int, seed: int, epoch: int | None) -> None:
-        self.sources, self.make, self.length, self.seed, self.epoch = sources, make, length, seed, epoch
+    def __init__(self, sources: Sequence[Any], make: Maker, length: int, seed: int | None) -> None:
+        self.sources, self.make, self.length, self.seed = sources, make, length, seed
 
     def __len__(self) -> int:
         return self.length
 
+    def __iter__(self) -> Iterator[Example]:
+        return (self[index] for index in range(self.length))
+
     def __getitem__(self, index: int) -> Example:
-        if index >= self.length:
-            raise IndexError(index)
-        if self.epoch is None:
+        if self.seed is None:
             return self.make(self.sources[index], np.random.default_rng([0, index]), False)
-        generator = np.random.default_rng([1, self.seed, self.epoch, index])
+        generator = np.random.default_rng([1, self.seed, *divmod(index, self.length)])
         return self.make(self.sources[int(generator.integers(len(self.sources)))], generator, True)
 
 
-class _EpochSampler(torch.utils.data.DistributedSampler[int]):
-    """Passes Lightning's epoch on to the dataset, before any worker copies it."""
+class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
+    """Counts on from the examples already used, so that a resumed run goes on as the first would have."""
 
-    def set_epoch(self, epoch: int) -> None:
-        self.dataset.epoch = epoch  # type: ignore[attr-defined]
+    def __init__(self, examples: Examples, batch_size: int, trainer: Any) -> None:
+        super().__init__(examples, trainer.world_size, trainer.global_rank, shuffle=False)
+        self.batch_size, self.trainer = batch_size, trainer
+
+    def __iter__(self) -> Iterator[int]:
+        used = self.trainer.global_step * self.trainer.accumulate_grad_batches * self.batch_size * self.num_replicas
+        return iter(range(used + self.rank, used + self.total_size, self.num_replicas))
 
 
 class TaskData(lightning.LightningDataModule):
@@ -121,16 +127,14 @@ class TaskData(lightning.LightningDataModule):
         """The dataset of `"train"`, `"val"` or `"test"`."""
         sources = self._sources(self._files(split), split == "train")
         if split != "train":
-            return Examples(sources, self._make, len(sources), 0, None)
+            return Examples(sources, self._make, len(sources), None)
         devices = 1 if self.trainer is None else self.trainer.world_size
         length = self.epoch_steps * self.batch_size * devices
-        return Examples(sources, self._make, length, torch.initial_seed(), 0)
+        return Examples(sources, self._make, length, torch.initial_seed())
 
     def train_dataloader(self) -> DataLoader[Example]:
         examples = self.examples("train")
-        devices, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
-        sampler = _EpochSampler(examples, devices, rank, shuffle=False)
-        sampler.set_epoch(0 if self.trainer is None else self.trainer.current_epoch)
+        sampler = None if self.trainer is None else _OnwardSampler(examples, self.batch_size, self.trainer)
         return DataLoader(examples, self.batch_size, sampler=sampler, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Example]:

@@ -7,7 +7,6 @@ import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
-from torchmetrics import MeanMetric
 from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
 from torchpdhg.training.data import Example
 from torchpdhg.training.soap import Soap
@@ -37,7 +36,6 @@ class Reconstruction(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.model, self.learning_rate, self.optimizer, self.loss = model, learning_rate, optimizer, loss
-        self.psnr, self.ssim = MeanMetric(), MeanMetric()
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return self.model(*inputs)
@@ -68,11 +66,10 @@ class Reconstruction(lightning.LightningModule):
 
     def _score(self, stage: str, batch: Example, index: int) -> None:
         results, targets = comparable(self(*batch["inputs"]), batch["target"])
-        self.psnr.update(peak_signal_noise_ratio(results, targets, 1.0, reduction="none", dim=(1, 2, 3)))
-        similarity: Any = structural_similarity_index_measure(results, targets, data_range=1.0, reduction="none")
-        self.ssim.update(similarity)
-        self.log(f"{stage}_psnr", self.psnr, prog_bar=True, batch_size=len(targets))
-        self.log(f"{stage}_ssim", self.ssim, batch_size=len(targets))
+        psnr = peak_signal_noise_ratio(results, targets, 1.0, reduction="elementwise_mean", dim=(1, 2, 3))
+        ssim: Any = structural_similarity_index_measure(results, targets, data_range=1.0)
+        scores = {f"{stage}_psnr": psnr, f"{stage}_ssim": ssim}
+        self.log_dict(scores, prog_bar=True, batch_size=len(targets), sync_dist=True)
         if index < 3 and isinstance(self.logger, TensorBoardLogger):
             panels = torch.stack([results[0], targets[0], 5 * (results[0] - targets[0]).abs()]).clamp(0, 1)
             self.logger.experiment.add_image(
