@@ -29,5 +29,5 @@ data:
     val_fraction: 0.03
 trainer:
   default_root_dir: runs/denoise-pdhg
-  max_steps: 3000
+  max_steps: 4000
   gradient_clip_val: 1.0
