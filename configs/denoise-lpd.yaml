@@ -24,5 +24,5 @@ data:
     val_fraction: 0.03
 trainer:
   default_root_dir: runs/denoise-lpd
-  max_steps: 15000
+  max_steps: 12000
   gradient_clip_val: 1.0

@@ -23,10 +23,10 @@ data:
     width: 256
     rows: 24
     batch_size: 2
-    epoch_steps: 1000
+    epoch_steps: 500
     accelerations: [4, 4, 4, 4, 8]
     val_every: 12
 trainer:
   default_root_dir: runs/mri-lpd
-  max_steps: 6000
+  max_steps: 3500
   gradient_clip_val: 1.0

@@ -284,5 +284,28 @@ def test_a_wide_lasso_on_working_sets_equals_the_whole_problem(share):
     assert_close(narrow.x, whole.x, atol=1e-6, rtol=0)
     assert (narrow.objective - narrow.gap <= whole.objective + 1e-12).all()
     assert_close(*[torch.autograd.grad(solution.x.sum(), b) for solution in (narrow, whole)], atol=1e-4, rtol=1e-3)
+
+
+def test_a_wide_lasso_cut_short_says_so():
+    A, b = randn(60, 1200), randn(60)
     with pytest.warns(pdhg.ConvergenceWarning):
-        assert not pdhg.lasso(A, b[0], weight, tol=1e-10, max_iter=15).converged
+        assert not pdhg.lasso(A, b, 0.01 * float((b @ A).abs().max()), tol=1e-10, max_iter=15).converged
+
+
+@pytest.mark.parametrize("case", ["plain", "repeated columns", "free coefficients", "complex", "all zero"])
+def test_a_wide_lasso_is_right_whether_or_not_its_support_can_be_guessed(case):
+    A = randn(80, 1000)
+    if case == "repeated columns":
+        A[:, 500:] = A[:, :500]
+    if case == "complex":
+        A = torch.complex(A, A.roll(7, 1))
+    b = A[:, 100:106].sum(1) + 0.1 * randn(80)
+    weight = torch.full((1000,), 2.0 if case == "all zero" else 0.1, dtype=torch.float64) * (b @ A.conj()).abs().max()
+    if case == "free coefficients":
+        weight[:3] = 0
+    narrow, whole = pdhg.lasso(A, b, weight, tol=1e-8), pdhg.lasso(A, b, weight, tol=1e-8, method="adaptive")
+    assert narrow.converged
+    assert_close(narrow.objective[0], (A @ narrow.x - b).abs().square().sum() / 2 + weight @ narrow.x.abs())
+    assert_close(narrow.objective, whole.objective, rtol=1e-6, atol=0)
+    if case == "plain":
+        assert narrow.iterations < whole.iterations / 4

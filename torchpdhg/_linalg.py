@@ -41,7 +41,8 @@ def norm_bound(normal: Map, like: Tree) -> Tensor:
 
 def largest_eigenvalue(matrix: Tensor) -> Tensor:
     """A tight upper bound for positive semi-definite matrices; unlike eigvalsh it never synchronises."""
-    bound = torch.ones(matrix.shape[:-2], dtype=torch.float64, device=matrix.device)
+    # It starts above 1 to cover rounding.
+    bound = torch.full(matrix.shape[:-2], 1 + 1e-12, dtype=torch.float64, device=matrix.device)
     for squarings in range(14):
         trace = matrix.diagonal(dim1=-2, dim2=-1).sum(-1).real
         bound = bound * trace.double() ** (0.5**squarings)

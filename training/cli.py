@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import warnings
 from argparse import ArgumentError
 from pathlib import Path
 from typing import Any
@@ -54,7 +55,9 @@ def main(arguments: list[str] | None = None) -> None:
     # Dead channels and decaying moments fill with denormal numbers, which many CPUs handle slowly.
     torch.set_flush_denormal(True)
     original = sys.argv
-    with resolved_configs(original[1:] if arguments is None else arguments) as resolved:
+    with resolved_configs(original[1:] if arguments is None else arguments) as resolved, warnings.catch_warnings():
+        # The logs are always there first, and `before_fit` protects earlier results.
+        warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
         # DDP starts the other ranks from sys.argv, and Lightning warns if it is given both.
         sys.argv = [original[0], *resolved]
         try:

@@ -188,12 +188,16 @@ class LeastSquares(Function):
         return slope if not isinstance(weight, Tensor) and weight == 1 else tree.scale(slope, weight)
 
     def prox(self, x: Tree, step: Any) -> Tree:
-        pull = tree.filled(x, 1.0) * self._weight(x) * per_sample_step(step)
         cache = {} if self._cache is None else self._cache
         if "inverse" not in cache:
             with torch.no_grad():
                 cache["inverse"] = self.operator._inverse(x)
-        return solve_shifted(self.operator, cache["inverse"], tree.add_scaled(x, pull, self._pull(x)), pull)
+        # A recorded pass must not depend on earlier ones, or a checkpoint would replay it differently.
+        recorded = torch.is_grad_enabled()
+        if recorded or cache.get("step") is not step:
+            t = tree.filled(x, 1.0) * self._weight(x) * per_sample_step(step)
+            cache.update(step=None if recorded else step, t=t, shift=tree.scale(self._pull(x), t))
+        return solve_shifted(self.operator, cache["inverse"], tree.add(x, cache["shift"]), cache["t"])
 
     def lipschitz(self, like: Tree) -> Tensor:
         return tree.filled(like, 1.0) * tree.detach(self._weight(like)) * self.operator.norm(like) ** 2
@@ -224,7 +228,7 @@ def solve_shifted(operator: LinearOperator, inverse: Inverse, rhs: Tree, t: Tens
     """(I + t·AᴴA)⁻¹rhs, differentiable in rhs, t and A without differentiating the linear solver."""
 
     def solve(v: Tree) -> Tree:
-        return inverse(v, t.detach())
+        return inverse(v, t.detach() if t.requires_grad else t)
 
     x = apply_linear(solve, solve, rhs, rhs)
     if not torch.is_grad_enabled():

@@ -58,7 +58,7 @@ def _middle(length: int, count: int) -> np.ndarray:
     return (np.arange(length) >= start) & (np.arange(length) < start + count)
 
 
-def _poisson_disc(centre: np.ndarray, wanted: int, generator: np.random.Generator) -> np.ndarray:
+def _poisson_disc(centre: np.ndarray, wanted: int, generator: "np.random.Generator") -> np.ndarray:
     """Throw darts in a fixed order, and bisect on the discs' size until enough of them land."""
     height, width = centre.shape
     rows, columns = np.mgrid[:height, :width]

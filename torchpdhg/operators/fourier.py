@@ -35,10 +35,14 @@ def filter_by(x: Tensor, response: Tensor, ndim: int, real: bool) -> Tensor:
 def fourier_inverse(eigenvalues: Tensor, ndim: int) -> Inverse:
     """(v, t) ↦ (I + t·KᴴK)⁻¹v for a circulant KᴴK with these eigenvalues."""
     half = eigenvalues[..., : eigenvalues.shape[-1] // 2 + 1].contiguous()
+    # Steps change rarely, so the filter for the last t is kept.
+    last: list[Tensor] = []
 
     def solve(v: Tensor, t: Tensor) -> Tensor:
-        gain = (tree.spread(t, v) * (eigenvalues if v.is_complex() else half)).add_(1).reciprocal_()
-        return filter_by(v, gain, ndim, real=True)
+        if not last or last[0] is not t:
+            gain = (tree.spread(t, v) * (eigenvalues if v.is_complex() else half)).add_(1).reciprocal_()
+            last[:] = t, torch.complex(gain, torch.zeros_like(gain))
+        return filter_by(v, last[1], ndim, real=True)
 
     return solve
 

@@ -12,7 +12,7 @@ from torchpdhg._module import in_precision
 from torchpdhg.operators.base import Inverse, LinearOperator
 
 # Up to this size the Gram matrix is cheaper than Lanczos steps.
-SMALL_SIDE = 128
+SMALL_SIDE = 256
 
 
 def as_matrix(matrix: Any, name: str) -> Tensor:
@@ -70,8 +70,11 @@ class Matrix(LinearOperator):
             matrix, x = matrix.to(common), x.to(common)
         return _times(x, matrix.conj() if adjoint else matrix.mT)
 
+    def _is_small(self) -> bool:
+        return not self.matrix.is_sparse and min(self.matrix.shape[-2:]) <= SMALL_SIDE
+
     def _bound(self, like: Tensor | None) -> Tensor | None:
-        if not self.matrix.is_sparse and min(self.matrix.shape[-2:]) <= SMALL_SIDE:
+        if self._is_small():
             return largest_eigenvalue(_gram(self.matrix.detach())).sqrt() * (1 + 1e-6)
         if like is None:
             batch = self.matrix.shape[0] if self.matrix.ndim == 3 else 1

@@ -54,7 +54,7 @@ def lasso(A: Any, b: Any, weight: Any, *, bounds: tuple[Any, Any] | None = None,
         weight: A number, a (B,) tensor, or one per coefficient: (n,), (1, n) or (B, n).
         bounds: `(lower, upper)` on x, with None for no bound.
         **options: Keywords of `solve`. Given none but `tol` and `max_iter`, a wide dense A of 1000 columns or
-            more is solved on working sets of its columns.
+            more is solved on working sets of its columns, from an active-set guess that may need no iteration.
 
     >>> lasso(torch.eye(2), torch.tensor([3.0, 0.5]), 1.0, tol=1e-7).x.round(decimals=3)
     tensor([2., 0.])

@@ -13,24 +13,13 @@ from torch import Tensor
 
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.operators import Matrix
-from torchpdhg.solvers.solution import ConvergenceWarning, Solution
+from torchpdhg.problems.active_set import FIRST_COLUMNS, guess_lasso, take_columns
+from torchpdhg.solvers.solution import ConvergenceWarning, Solution, starting_point
 from torchpdhg.solvers.solve import MAX_ITER, solve
 
-LEAST_COLUMNS, FIRST_COLUMNS = 1000, 128
+LEAST_COLUMNS = 1000
 # Until the set is complete, this many iterations are enough to tell which columns it lacks.
 SCOUTING_ITERATIONS = 10
-PER_SAMPLE = (
-    "x",
-    "y",
-    "converged",
-    "iterations",
-    "objective",
-    "gap",
-    "primal_residual",
-    "dual_residual",
-    "tau",
-    "sigma",
-)
 
 
 def suits_working_sets(matrix: Tensor, options: dict[str, Any]) -> bool:
@@ -41,34 +30,37 @@ def suits_working_sets(matrix: Tensor, options: dict[str, Any]) -> bool:
 def lasso_by_working_sets(matrix: Tensor, targets: Tensor, weight: Tensor | float, options: dict[str, Any]) -> Solution:
     weights = targets.real.new_zeros((len(targets), matrix.shape[1])) + weight
     samples = [_solve_one(matrix, b[None], w[None], options) for b, w in zip(targets, weights, strict=True)]
-    joined: dict[str, Any] = {name: torch.cat([getattr(s, name) for s in samples]) for name in PER_SAMPLE}
+    per_sample = [name for name, value in vars(samples[0]).items() if isinstance(value, Tensor)]
+    joined: dict[str, Any] = {name: torch.cat([getattr(s, name) for s in samples]) for name in per_sample}
     return replace(samples[0], **joined)
 
 
 def _solve_one(matrix: Tensor, b: Tensor, weights: Tensor, options: dict[str, Any]) -> Solution:
-    budget, spent, size = options.get("max_iter", MAX_ITER), 0, FIRST_COLUMNS
-    x, y, chosen, solution = b.new_zeros(weights.shape), -b.detach(), b.new_zeros(0, dtype=torch.long), None
-    finished = False
+    budget, spent = options.get("max_iter", MAX_ITER), 0
+    x, y, correlation = (part[None] for part in guess_lasso(matrix, b[0], weights[0]))
+    floors, chosen = weights.detach().clamp_min(torch.finfo(weights.dtype).tiny), x[0].nonzero()[:, 0]
+    solution, finished, size = None, False, len(chosen)
     while True:
-        with torch.no_grad():
-            pressure = ((y @ matrix.conj()).abs() / weights.clamp_min(torch.finfo(weights.dtype).tiny))[0]
-            missing = int((pressure.index_fill(0, chosen, 0) > 1).sum())
-            if solution is not None and finished and (missing == 0 or spent >= budget):
-                break
-            # After a full solve the set only grows, so the rounds must end.
-            kept = chosen if finished else x[0].nonzero()[:, 0]
-            size = min(len(pressure), max(size + min(missing, size) * (solution is not None), len(kept) + 1))
-            chosen = pressure.index_fill(0, kept, torch.inf).topk(size).indices.sort().values
-        start = None if solution is None else replace(solution, x=x[:, chosen])
-        terms = L1(weights[:, chosen]), SquaredL2(b), Matrix(matrix.index_select(1, chosen)), x[:, chosen]
-        finished = (solution is not None and missing <= size // 16) or spent + 2 * SCOUTING_ITERATIONS > budget
+        pressure = (correlation.abs() / floors)[0]
+        missing = int((pressure.index_fill(0, chosen, 0) > 1).sum())
+        if solution is not None and finished and (missing == 0 or spent >= budget):
+            break
+        # After a full solve the set only grows, so the rounds must end.
+        kept = chosen if finished else x[0].nonzero()[:, 0]
+        size = min(len(pressure), max(size + min(missing, max(size, FIRST_COLUMNS)), len(kept) + 1))
+        chosen = pressure.index_fill(0, kept, torch.inf).topk(size).indices.sort().values
+        terms = L1(weights[:, chosen]), SquaredL2(b), Matrix(take_columns(matrix, chosen)), x[:, chosen]
+        finished = missing <= size // 16 or spent + 2 * SCOUTING_ITERATIONS > budget
+        start = starting_point(x[:, chosen], y)
         if finished:
             solution = solve(*terms, init=start, **{**options, "max_iter": budget - spent})
         else:
             with torch.no_grad():
                 solution = solve(*terms, init=start, tol=0, max_iter=SCOUTING_ITERATIONS)
         spent += int(solution.iterations)
-        x, y = torch.zeros_like(x).index_copy(1, chosen, solution.x.detach()), solution.y.detach()
+        x, previous, y = torch.zeros_like(x).index_copy(1, chosen, solution.x.detach()), y, solution.y.detach()
+        if not torch.equal(y, previous):
+            correlation = y @ matrix.detach().conj()
     if missing and solution.converged:
         warnings.warn(
             f"the LASSO did not converge in {budget} iterations. Raise max_iter.",

@@ -37,6 +37,19 @@ class _Probe(NamedTuple):
     primal_residual: Tree
     # A point of g's domain near Kx, at which y + σ·(Kx − point) is a subgradient.
     point: Tree
+    # Kx − point.
+    excess: Tree
+
+
+class _Norms(NamedTuple):
+    """The norm of each part of these variables, taken once: on images each costs a tenth of an iteration."""
+
+    x: Tree
+    y: Tree
+    image: Tree
+    force: Tree
+    primal_residual: Tree
+    excess: Tree
 
 
 class Certifier:
@@ -53,17 +66,18 @@ class Certifier:
             gap = measures.gap.clamp_min(0)
             return Verdict(gap <= self.tol * measures.objective, measures.objective, gap, *measures[2:])
         problem, probe = self.problem, self._probe(x, y, tau, sigma)
+        norms = _Norms(*tree.apply(tree.norm, (x, y, probe.image, probe.force, probe.primal_residual, probe.excess)))
         smooth = 0.0 if problem.h is None else problem.h(x)
         rest, at_image = problem.f(x) + smooth, problem.g(probe.image)
         gap = rest + at_image - self._lower_bound(x, y, probe, smooth)
         gap = torch.where(gap.isfinite(), gap.clamp_min(0), math.nan)
         objective, error, balanced = rest + at_image, gap, gap.isfinite()
         if not (readable(gap) and balanced.all()):
-            objective, estimate, plausible = self._estimate(x, y, tau, sigma, probe, rest, at_image)
+            objective, estimate, plausible = self._estimate(x, y, tau, sigma, probe, norms, rest, at_image)
             error, balanced = torch.where(balanced, gap, estimate), balanced | plausible
         accurate = error <= self.tol * objective.abs()
-        converged = (balanced & (accurate | objective.isnan())) | self._is_zero(x, y, tau, probe, objective, error)
-        residuals = tree.norm(probe.primal_residual), tree.norm(tree.sub(probe.image, probe.point))
+        converged = (balanced & (accurate | objective.isnan())) | self._is_zero(x, tau, probe, norms, objective, error)
+        residuals = _joined(norms.primal_residual), _joined(norms.excess)
         return Verdict(converged & ~objective.isinf() & (sum(residuals) < math.inf), objective, gap, *residuals)
 
     def _probe(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Probe:
@@ -73,13 +87,16 @@ class Certifier:
         force = force if slope is None else tree.add(force, slope)
         moved = problem.f.prox(tree.add_scaled(x, tau, force, -1), tau)
         point = problem.g.prox(tree.add(image, tree.divide(y, sigma)), tree.reciprocal(sigma))
-        return _Probe(image, force, slope, tree.divide(tree.sub(x, moved), tau), point)
+        return _Probe(image, force, slope, tree.divide(tree.sub(x, moved), tau), point, tree.sub(image, point))
 
     def _lower_bound(self, x: Tree, y: Tree, probe: _Probe, smooth: Tensor | float) -> Tensor:
         """The dual objective at the largest multiple of y that is dual feasible."""
         f, g, h = self.problem.f, self.problem.g, self.problem.h
         pull = tree.scale(probe.force, -1.0)
-        shrink = torch.minimum(f._dual_shrink(pull), g._dual_shrink(y))
+        shrink = f._dual_shrink(pull)
+        if readable(shrink) and not (shrink > 0).any():
+            return shrink * math.nan
+        shrink = torch.minimum(shrink, g._dual_shrink(y))
         usable = shrink.nan_to_num(0.0)
         bound = -f.conjugate(tree.scale(pull, usable)) - g.conjugate(tree.scale(y, usable))
         if h is not None:
@@ -89,52 +106,55 @@ class Certifier:
         return torch.where(shrink > 0, bound, math.nan)
 
     def _estimate(
-        self, x: Tree, y: Tree, tau: Tree, sigma: Tree, probe: _Probe, rest: Tensor, at_image: Tensor
+        self, x: Tree, y: Tree, tau: Tree, sigma: Tree, probe: _Probe, norms: _Norms, rest: Tensor, at_image: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The objective, an estimate of its error, and whether the KKT residuals are small."""
-        problem = self.problem
-        excess = tree.sub(probe.image, probe.point)
-        subgradient = tree.add_scaled(y, sigma, excess)
-        at_point, feasible = problem.g(probe.point), at_image.isfinite()
+        subgradient = tree.add_scaled(y, sigma, probe.excess)
+        at_point, feasible = self.problem.g(probe.point), at_image.isfinite()
         objective = rest + torch.where(feasible, at_image, at_point)
-        dual_error = torch.where(
-            feasible,
-            (at_image - at_point - tree.dot(subgradient, excess)).abs(),
-            _paired_norms(subgradient, excess),
+        dual_error = (at_image - at_point - tree.dot(subgradient, probe.excess)).abs()
+        residual, primal_error = (
+            _joined(norms.primal_residual),
+            DISTANCE_SHARE * _paired(norms.primal_residual, norms.x),
         )
-        primal_error = DISTANCE_SHARE * _paired_norms(probe.primal_residual, x)
         # A residual at the level of rounding cannot fall further, and then counts for less.
         rounding = tree.eps(x) * tree.norm(tree.divide(x, tau))
-        at_floor = tree.norm(probe.primal_residual) <= 4 * rounding
-        estimate = dual_error + torch.where(at_floor, FLOOR_DISCOUNT * primal_error, primal_error)
+        primal_error = torch.where(residual <= 4 * rounding, FLOOR_DISCOUNT * primal_error, primal_error)
 
         # With no objective to judge by, the residuals themselves must reach the tolerance.
         loose = torch.where(objective.isnan(), self.tol, math.sqrt(self.tol))
-        pulled = tree.norm(probe.force if probe.slope is None else tree.sub(probe.force, probe.slope))
         # A low estimate of ‖K‖, since τσ‖K‖² is near 1.
         gain = (largest_step(tau, x) * largest_step(sigma, x)).rsqrt()
-        forces = torch.maximum(pulled, 0.1 * gain * tree.norm(y))
+        forces = _joined(norms.force)
         if probe.slope is not None:
-            forces = torch.maximum(forces, tree.norm(probe.slope))
-        plausible = tree.norm(probe.primal_residual) <= loose * forces + ROUNDING * rounding * objective.isnan()
-        for part, point, image in zip(*map(tree.leaves, (excess, probe.point, probe.image)), strict=True):
-            size = reduce(torch.maximum, [tree.norm(point), tree.norm(image), 0.01 * gain * tree.norm(x)])
-            plausible = plausible & (feasible | (tree.norm(part) <= self.tol * size))
-        return objective, estimate, plausible
+            forces = torch.maximum(tree.norm(tree.sub(probe.force, probe.slope)), tree.norm(probe.slope))
+        forces = torch.maximum(forces, 0.1 * gain * _joined(norms.y))
+        plausible = residual <= loose * forces + ROUNDING * rounding * objective.isnan()
+        if not (readable(feasible) and feasible.all()):
+            violation = _paired(tree.apply(tree.norm, subgradient), norms.excess)
+            dual_error = torch.where(feasible, dual_error, violation)
+            for excess, point, image in zip(*map(tree.leaves, (norms.excess, probe.point, norms.image)), strict=True):
+                size = reduce(torch.maximum, [tree.norm(point), image, 0.01 * gain * _joined(norms.x)])
+                plausible = plausible & (feasible | (excess <= self.tol * size))
+        return objective, dual_error + primal_error, plausible
 
-    def _is_zero(self, x: Tree, y: Tree, tau: Tree, probe: _Probe, objective: Tensor, error: Tensor) -> Tensor:
+    def _is_zero(self, x: Tree, tau: Tree, probe: _Probe, norms: _Norms, objective: Tensor, error: Tensor) -> Tensor:
         """Whether x has settled on an optimum of zero, which no relative test can accept."""
-        energy = torch.maximum(objective.abs(), _paired_norms(probe.image, y)).nan_to_num(0.0, 0.0)
-        energy = torch.maximum(energy, tree.norm(probe.force) * tree.norm(x))
+        size, noise = _joined(norms.x), ROUNDING * tree.eps(x)
+        energy = torch.maximum(objective.abs(), _paired(norms.image, norms.y)).nan_to_num(0.0, 0.0)
+        energy = torch.maximum(energy, _joined(norms.force) * size)
         self.peak = energy if self.peak is None else torch.maximum(self.peak, energy)
-        noise = ROUNDING * tree.eps(x)
-        settled = tree.norm(tree.scale(probe.primal_residual, tau)) <= noise * tree.norm(x)
-        excess = tree.norm(tree.sub(probe.image, probe.point))
-        settled = settled & (excess <= noise * torch.maximum(tree.norm(probe.image), tree.norm(x)))
-        return settled & (torch.maximum(objective.abs(), error) <= noise * self.peak)
+        small = torch.maximum(objective.abs(), error) <= noise * self.peak
+        if readable(small) and not small.any():
+            return small
+        settled = tree.norm(tree.scale(probe.primal_residual, tau)) <= noise * size
+        return small & settled & (_joined(norms.excess) <= noise * torch.maximum(_joined(norms.image), size))
 
 
-def _paired_norms(a: Tree, b: Tree) -> Tensor:
+def _joined(norms: Tree) -> Tensor:
+    return reduce(torch.hypot, tree.leaves(norms))
+
+
+def _paired(a: Tree, b: Tree) -> Tensor:
     """Σ‖aᵢ‖‖bᵢ‖ over the parts, which does not depend on the units of any part."""
-    pairs = zip(tree.leaves(a), tree.leaves(b), strict=True)
-    return reduce(torch.add, [tree.norm(u) * tree.norm(v) for u, v in pairs])
+    return reduce(torch.add, tree.leaves(tree.apply(torch.mul, a, b)))

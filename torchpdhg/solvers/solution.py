@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from torch import Tensor
@@ -46,3 +46,9 @@ class Solution:
     def __repr__(self) -> str:
         shown = ("converged", "iterations", "objective", "gap", "method", "backend")
         return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+
+def starting_point(x: Any, y: Any) -> Solution:
+    """For `init=`, which reads only the variables."""
+    unknown: dict[str, Any] = {field.name: None for field in fields(Solution)}
+    return Solution(**unknown | {"x": x, "y": y})

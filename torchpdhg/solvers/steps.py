@@ -19,7 +19,7 @@ from torchpdhg._checks import readable
 from torchpdhg._linalg import LANCZOS_MARGIN, norm_bound, quantise
 from torchpdhg._tree import Tree
 from torchpdhg.functions import Function, SeparableSum
-from torchpdhg.operators import Block
+from torchpdhg.operators import Block, Matrix
 from torchpdhg.operators.block import norm_table
 from torchpdhg.solvers.problem import Problem
 
@@ -92,7 +92,7 @@ class Geometry:
                 norms = {(i, j): block.norm(parts[j]) for i, j, block in K._entries()}
             else:
                 height = width = 1
-                norms = {(0, 0): K.norm(x) if diagonal is None else scaled_norm(problem, primal, dual)}
+                norms = {(0, 0): K.norm(x) if diagonal is None else _equilibrated_norm(problem, primal, dual)}
             # A zero block allows any step, and must not be divided by.
             norms = {place: quantise(torch.where(n > 0, n, 1.0), 64) for place, n in norms.items()}
             self.norms = norm_table(norms, height, width).expand(len(tree.first(x)), height, width)
@@ -205,6 +205,14 @@ def scaled_norm(problem: Problem, tau: Tree, sigma: Tree) -> Tensor:
         return tree.scale(problem.adjoint(tree.scale(problem.K(tree.scale(v, root)), sigma)), root)
 
     return norm_bound(normal, problem.like)
+
+
+def _equilibrated_norm(problem: Problem, tau: Tree, sigma: Tree) -> Tensor:
+    """`scaled_norm` for steps that depend on K alone, so that a small matrix can be scaled outright."""
+    K = problem.K
+    if type(K) is not Matrix or not K._is_small() or K.matrix.ndim > 2 or problem.like.ndim > 2:
+        return scaled_norm(problem, tau, sigma)
+    return Matrix(K.matrix * (sigma[0, :, None].sqrt() * tau[0].sqrt())).norm()
 
 
 def diagonal_steps(problem: Problem, y: Tree, rule: str) -> tuple[Tree, Tree]:
