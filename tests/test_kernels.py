@@ -107,7 +107,7 @@ def test_views_are_read_in_place():
 @pytest.mark.parametrize("options", [{}, {"boundary": "periodic"}, {"regularizer": "tgv"}])
 @pytest.mark.parametrize("batch", [1, 3])
 def test_results_do_not_depend_on_the_thread_count(batch, options, monkeypatch):
-    y, shares, run_all = rand(batch, 1, 150, 21), [], threads.run_all
+    y, shares, run_all = rand(batch, 1, 190, 21), [], threads.run_all
     monkeypatch.setattr(threads, "LEAST_SHARE", 1)
     monkeypatch.setattr(
         "torchpdhg.kernels.cpu.launch.run_all",
@@ -156,6 +156,25 @@ statistics = forward_sweep(Variant("iso", "l2", False, 2, 1, 1, 0, 0, False)).st
 print(len(statistics.cache_hits), len(statistics.cache_misses))
 """
     assert run_python(code, env=os.environ).split() == ["1", "0"]
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+def test_the_float32_projection_is_exact_to_rounding(scale):
+    y = scale * torch.rand(1, 1, 40, 50)
+    y[..., :20] = 0
+    single, double = (pdhg.denoise(data, 0.1 * scale, tol=0, max_iter=30) for data in (y, y.double()))
+    assert single.y.double().norm(dim=1).max() <= 0.1 * scale * (1 + 1e-6)
+    assert_close(single.x.double(), double.x, atol=1e-5 * scale, rtol=0)
+
+
+def test_kernels_compile_for_a_cpu_without_wide_vectors():
+    code = """
+import torch, torchpdhg
+y = torch.rand(20, 37)
+a, b = (torchpdhg.denoise(y, 0.1, backend=name).x for name in ("fused", "torch"))
+print(float((a - b).abs().max()))
+"""
+    assert float(run_python(code, env={**os.environ, "NUMBA_CPU_NAME": "generic"})) < 1e-4
 
 
 def test_opcheck():

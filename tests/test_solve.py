@@ -169,8 +169,8 @@ def test_callback_sees_results_and_can_stop(capsys):
     solution = pdhg.denoise(
         blocks(), 0.2, tol=1e-12, progress=True, callback=lambda s: seen.append(s) or len(seen) == 2
     )
-    assert [(int(s.iterations), s.x.shape) for s in seen] == [(10, (8, 7)), (20, (8, 7))]
-    assert solution.iterations == 20
+    assert [(int(s.iterations), s.x.shape) for s in seen] == [(20, (8, 7)), (40, (8, 7))]
+    assert solution.iterations == 40
     assert "gap=" in capsys.readouterr().err
 
 

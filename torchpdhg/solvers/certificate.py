@@ -76,7 +76,8 @@ class Certifier:
             objective, estimate, plausible = self._estimate(x, y, tau, sigma, probe, norms, rest, at_image)
             error, balanced = torch.where(balanced, gap, estimate), balanced | plausible
         accurate = error <= self.tol * objective.abs()
-        converged = (balanced & (accurate | objective.isnan())) | self._is_zero(x, tau, probe, norms, objective, error)
+        zero = self._is_zero(x, tau, sigma, probe, norms, objective, error)
+        converged = (balanced & (accurate | objective.isnan())) | zero
         residuals = _joined(norms.primal_residual), _joined(norms.excess)
         return Verdict(converged & ~objective.isinf() & (sum(residuals) < math.inf), objective, gap, *residuals)
 
@@ -123,8 +124,7 @@ class Certifier:
 
         # With no objective to judge by, the residuals themselves must reach the tolerance.
         loose = torch.where(objective.isnan(), self.tol, math.sqrt(self.tol))
-        # A low estimate of ‖K‖, since τσ‖K‖² is near 1.
-        gain = (largest_step(tau, x) * largest_step(sigma, x)).rsqrt()
+        gain = _gain(x, tau, sigma)
         forces = _joined(norms.force)
         if probe.slope is not None:
             forces = torch.maximum(tree.norm(tree.sub(probe.force, probe.slope)), tree.norm(probe.slope))
@@ -138,17 +138,26 @@ class Certifier:
                 plausible = plausible & (feasible | (excess <= self.tol * size))
         return objective, dual_error + primal_error, plausible
 
-    def _is_zero(self, x: Tree, tau: Tree, probe: _Probe, norms: _Norms, objective: Tensor, error: Tensor) -> Tensor:
+    def _is_zero(
+        self, x: Tree, tau: Tree, sigma: Tree, probe: _Probe, norms: _Norms, objective: Tensor, error: Tensor
+    ) -> Tensor:
         """Whether x has settled on an optimum of zero, which no relative test can accept."""
         size, noise = _joined(norms.x), ROUNDING * tree.eps(x)
         energy = torch.maximum(objective.abs(), _paired(norms.image, norms.y)).nan_to_num(0.0, 0.0)
-        energy = torch.maximum(energy, _joined(norms.force) * size)
+        # Kx and Kᴴy may both vanish at the optimum, as in a fair game; their rounding errors do not.
+        pull = torch.maximum(_joined(norms.force), _gain(x, tau, sigma) * _joined(norms.y))
+        energy = torch.maximum(energy, pull * size)
         self.peak = energy if self.peak is None else torch.maximum(self.peak, energy)
         small = torch.maximum(objective.abs(), error) <= noise * self.peak
         if readable(small) and not small.any():
             return small
         settled = tree.norm(tree.scale(probe.primal_residual, tau)) <= noise * size
         return small & settled & (_joined(norms.excess) <= noise * torch.maximum(_joined(norms.image), size))
+
+
+def _gain(x: Tree, tau: Tree, sigma: Tree) -> Tensor:
+    """A low estimate of ‖K‖, since τσ‖K‖² is near 1."""
+    return (largest_step(tau, x) * largest_step(sigma, x)).rsqrt()
 
 
 def _joined(norms: Tree) -> Tensor:

@@ -49,8 +49,8 @@ class Driver:
 
     def next_check(self, iteration: int) -> int:
         """The schedule depends on the count alone, so no sample's result depends on its batch mates."""
-        # Spacing the tests at a tenth of the count bounds both their cost and the overshoot.
-        spacing = self.check_every or REVIEW_EVERY * min(max(iteration // 100, 1), 20)
+        # A test costs several iterations. Spacing them at a tenth of the count bounds that cost and the overshoot.
+        spacing = self.check_every or REVIEW_EVERY * min(max(iteration // 100, 2), 20)
         return min(iteration + spacing, self.max_iter)
 
     def judge(self, state: State, certifier: Certifier) -> Outcome:

@@ -241,7 +241,9 @@ class FusedTV(FusedRegularizer):
         # The backward pass tapes one run, and the forward one holds a slab of five fields per iteration.
         sample_bytes = 5 * x.element_size() * math.prod(x.shape[1:])
         small = sample_bytes <= CACHE_BYTES and regularizer.boundary == "neumann"
-        self.longest_run = 10 if recorded else 250 if small or x.is_cuda else 10
+        # The ring of a 20-step run has 32 slabs.
+        narrow = 32 * sample_bytes // x.shape[-problem.K.ndim] <= 2 * CACHE_BYTES  # type: ignore[operator]
+        self.longest_run = 10 if recorded else 250 if small or x.is_cuda else 20 if narrow else 10
 
     def works_on_cuda(self) -> bool:
         return self._works(self.fidelity) and super().works_on_cuda()

@@ -64,7 +64,7 @@ def solve(
         init: An earlier `Solution` to start from. No gradient flows into it.
         callback: Called with the current `Solution` at each stopping test. Returning True stops the solve.
         progress: Show a progress bar.
-        check_every: Iterations between stopping tests; by default 10, growing to a tenth of the count.
+        check_every: Iterations between stopping tests; by default 20, growing to a tenth of the count.
 
     >>> from torchpdhg.functions import L1, SquaredL2
     >>> from torchpdhg.operators import Gradient

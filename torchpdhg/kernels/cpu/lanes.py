@@ -7,15 +7,16 @@ compiler proving that a dozen pointers do not alias.
 from typing import Any
 
 from llvmlite import binding, ir
-from numba.core import cgutils
+from numba.core import cgutils, config
 
 # Fused multiply-add is allowed; reordering is not, so results do not depend on the thread count.
 FLAGS = ("contract",)
 
 
 def vector_bytes() -> int:
-    features = binding.get_host_cpu_features()
-    return 64 if features.get("avx512f") else 32
+    """By the CPU that Numba compiles for, which NUMBA_CPU_NAME can make a lesser one than the host."""
+    features = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    return 64 if config.ENABLE_AVX and "+avx512f" in features.split(",") else 32
 
 
 class Lanes:
@@ -77,6 +78,25 @@ class Lanes:
 
     def sqrt(self) -> "Lanes":
         return self._call("sqrt")
+
+    @property
+    def has_fast_root(self) -> bool:
+        return self.value.type == ir.VectorType(ir.FloatType(), 16)
+
+    def divided_by_root(self, square: "Lanes") -> "Lanes":
+        """self / √square, for a normal, finite `square`.
+
+        A root and a division take longer than all the rest of an iteration. AVX-512's 14-bit estimate and one
+        Newton step reach float32's accuracy without either.
+        """
+        kind, mask = self.value.type, ir.IntType(16)
+        if not self.has_fast_root:
+            return self / square.sqrt()
+        function = cgutils.get_or_insert_function(
+            self.builder.module, ir.FunctionType(kind, [kind, kind, mask]), "llvm.x86.avx512.rsqrt14.ps.512"
+        )
+        estimate = Lanes(self.builder, self.builder.call(function, [square.value, square.value, mask(-1)]))
+        return (0.5 * self * estimate) * (3 - square * estimate * estimate)
 
     def if_above(self, limit: Any, then: Any, otherwise: Any) -> "Lanes":
         above = self.builder.fcmp_ordered(">", self.value, self._raw(limit))

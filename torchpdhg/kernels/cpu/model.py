@@ -88,12 +88,25 @@ class Model:
         floor = weight + self.sigma * self.row.scalars["delta"] if self.variant.huber else weight
         return floor.at_least(self.row.tiny)
 
+    def _shrinkage(self, radius: Lanes, values: Sequence[Lanes], most: Lanes | None = None) -> Lanes:
+        """min(radius / ‖values‖, most), which is exactly `most` (by default 1) inside the ball."""
+        limit, tiny = 1.0 if most is None else most, self.row.tiny
+        if len(values) == 1:
+            ratio = radius / abs(values[0]).at_least(tiny)
+        else:
+            ratio = radius.divided_by_root(sum((v * v for v in values[1:]), values[0] * values[0] + tiny**2))
+        return ratio.if_above(limit, limit, ratio)
+
     def project(self, arguments: Sequence[Lanes], factor: Lanes | None = None) -> list[Lanes]:
         """`factor` times the prox of g*, which is v·weight / max(‖v‖, weight + σ·delta)."""
         result = list(arguments)
         for group in self.groups:
             weight, values = self.weight(group), [arguments[i] for i in group.members]
-            scale = (weight if factor is None else weight * factor) / length(values).at_least(self._floor(weight))
+            top, floor = weight if factor is None else weight * factor, self._floor(weight)
+            if self.variant.huber:
+                scale = top.divided_by_root(dot(values, values).at_least(floor * floor))
+            else:
+                scale = self._shrinkage(top, values, factor)
             for i in group.members:
                 result[i] = arguments[i] * scale
         return result
@@ -119,7 +132,7 @@ class Model:
     def _share(self, channel: int, errors: Sequence[Lanes]) -> Lanes:
         """How far the prox of f moves towards the data."""
         if self.variant.fidelity == "l1":
-            return self.tau / length(errors).at_least(self.tau.at_least(self.row.tiny))
+            return self._shrinkage(self.tau, errors)
         mask = self.mask(channel)
         return self.pull if mask is None else self.tau * mask / (1 + self.tau * mask)
 

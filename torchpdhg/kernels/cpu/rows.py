@@ -37,23 +37,31 @@ def _dual(model: Model, taped: bool) -> None:
 def _update(row: Row, primal: bool, dual: bool, taped: bool) -> None:
     """The primal update of one row and the dual update of the row behind it.
 
-    In one loop, the additions of the first hide behind the root and division of the second.
+    In one loop, the additions of the first hide behind the root and division of the second. With no division
+    to wait for, two short loops overlap better.
     """
     model = Model(row)
 
-    def body() -> None:
+    def primal_half() -> None:
         if primal:
             _primal(model, taped)
+
+    def dual_half() -> None:
         if dual:
             with row.behind():
                 _dual(model, taped)
+
+    def both() -> None:
+        primal_half()
+        dual_half()
 
     if primal:
         row.extend_left(row.fields.dual)
     if dual:
         with row.behind():
             row.extend_right(row.fields.extrapolated)
-    row.vectors(body)
+    for body in (primal_half, dual_half) if model.tau.has_fast_root else (both,):
+        row.vectors(body)
 
 
 update_first, update, update_last, record_first, record, record_last = (
