@@ -13,6 +13,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 from torchpdhg.training import DenoiseData, MRIData, Reconstruction
+from torchpdhg.training.config_files import read_config
 from torchpdhg.training.soap import Soap
 
 import torchpdhg as pdhg
@@ -223,6 +224,22 @@ def test_configs_saved_on_windows(mark, encoding, tmp_path, capsys):
     )
     assert "1.5e-3" in text
     assert printed(tmp_path / "config.yaml", capsys) == printed("denoise-lpd", capsys)
+
+
+def test_accents_in_a_config_do_not_depend_on_the_locale(tmp_path, capsys):
+    text = (ROOT / "configs" / "denoise-lpd.yaml").read_text().replace("runs/", "données/")
+    (tmp_path / "config.yaml").write_text(f"# σ\n{text}", encoding="utf-8")
+    assert read_config(str(tmp_path / "config.yaml")).isascii()
+    assert printed(tmp_path / "config.yaml", capsys)["trainer"]["default_root_dir"] == "données/denoise-lpd"
+
+
+@pytest.mark.parametrize(("text", "cause"), [("model:\n\tloss: mse\n", "line 2"), ("# later\n", "no settings")])
+def test_a_broken_config_is_named_in_one_line(text, cause, tmp_path, capsys):
+    (tmp_path / "broken.yaml").write_text(text)
+    assert train(["fit", "--config", str(tmp_path / "broken.yaml")]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "broken.yaml" in line
+    assert cause in line
 
 
 @pytest.mark.parametrize("key", ["learning_rate", "patch_size", "dual_memory", "max_steps"])

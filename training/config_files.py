@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
 
+import yaml
+
 from torchpdhg.io.files import FileError, require_readable
 
 SHIPPED = Path(str(resources.files("torchpdhg.configs")))
@@ -19,7 +21,7 @@ MARKS = (
 
 
 def read_config(name: str) -> str:
-    """The text of a config file, or of the shipped config of that name."""
+    """A config file, or the shipped config of that name, as ASCII: the parser reads in the locale's encoding."""
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.yaml"))}
     path = Path(name)
     if not path.is_file():
@@ -36,7 +38,15 @@ def read_config(name: str) -> str:
         raise FileError(path, f"line {line} is not UTF-8; save the file as UTF-8") from None
     if "\0" in text:
         raise FileError(path, "is not UTF-8 and has no byte-order mark; save the file as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        settings = yaml.compose(text, yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = str(error) if mark is None else f"line {mark.line + 1}: {getattr(error, 'problem', '')}"
+        raise FileError(path, f"is not valid YAML ({cause})") from None
+    if settings is None:
+        raise FileError(path, "holds no settings")
+    return yaml.serialize(settings)
 
 
 @contextmanager
