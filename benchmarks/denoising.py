@@ -52,30 +52,26 @@ def run(options):
         # A fresh instance each time, since it warm-starts itself.
         return deepinv.models.TVDenoiser(tau=tau, rho=rho, n_it_max=count, crit=0)(on_device[None, None], WEIGHT)
 
-    def relaxed_count(steps, cap):
-        """deepinv's iteration is relaxed Chambolle-Pock, so the fused solver can search its grid quickly."""
-        method = pdhg.solvers.ChambollePock(relaxation=steps[1])
-        settings = {
-            "method": method,
-            "tau": steps[0],
-            "tol": 0,
-            "max_iter": cap,
-            "callback": lambda s: bool(good(s.x)),
-        }
-        solution = pdhg.denoise(image, WEIGHT, **settings)
+    def plain_count(tau, cap):
+        """PyProximal's iteration is plain Chambolle-Pock, so the fused solver can search its grid quickly."""
+        settings = {"method": "chambolle_pock", "tau": tau, "tol": 0, "max_iter": cap, "check_every": 4}
+        solution = pdhg.denoise(image, WEIGHT, callback=lambda s: bool(good(s.x)), **settings)
         return int(solution.iterations) if good(solution.x) else None
 
-    taus = (0.02, 0.025, 0.03, 0.04, 0.015, 0.06)
-    _, plain = best_on_grid(relaxed_count, [(tau, 1.0) for tau in taus], start=400)
-    _, tuned = best_on_grid(relaxed_count, [(tau, rho) for tau in taus for rho in (1.9, 1.95, 1.99)], start=400)
+    def deepinv_count(steps, cap):
+        return least_count(lambda n: good(with_deepinv(*steps, n)), cap) if good(with_deepinv(*steps, cap)) else None
+
+    _, plain = best_on_grid(plain_count, (0.04, 0.03, 0.05, 0.02, 0.07), start=400)
+    grid = [(tau, rho) for rho in (1.9, 1.85, 1.95, 1.8) for tau in (0.03, 0.04, 0.022, 0.05)]
+    _, tuned = best_on_grid(deepinv_count, grid, start=110)
     peers = {
         "scikit-image `denoise_tv_chambolle`": (
             with_skimage,
             least_count(lambda n: good(with_skimage(n)), 1024),
         ),
-        f"PyProximal `PrimalDual`, tuned (τ = {plain[0]})": (
-            partial(with_pyproximal, plain[0]),
-            first_reaching(partial(with_pyproximal, plain[0]), good, 2000),
+        f"PyProximal `PrimalDual`, tuned (τ = {plain})": (
+            partial(with_pyproximal, plain),
+            first_reaching(partial(with_pyproximal, plain), good, 2000),
         ),
     }
     for label, steps, start in [
@@ -90,7 +86,12 @@ def run(options):
     loop = partial(eager_tv, on_device, WEIGHT)
     peers["Eager torch loop, accelerated"] = (loop, first_reaching(loop, good, 2000))
 
-    solution, ours = pdhg.denoise(on_device, WEIGHT), seconds(lambda: pdhg.denoise(on_device, WEIGHT), 41)
+    # In turns, so that a slow spell of the machine falls on all of them.
+    turns = [
+        [seconds(lambda: pdhg.denoise(on_device, WEIGHT), 41), *(seconds(partial(*peer), 1) for peer in peers.values())]
+        for _ in range(3)
+    ]
+    solution, (ours, *durations) = pdhg.denoise(on_device, WEIGHT), np.median(turns, 0)
     rows = [
         [
             "torchpdhg `denoise(y, 0.1)`",
@@ -100,8 +101,7 @@ def run(options):
             "1",
         ]
     ]
-    for name, (call, count) in peers.items():
-        duration = seconds(partial(call, count), 3)
+    for (name, (call, count)), duration in zip(peers.items(), durations, strict=True):
         rows.append([name, count, f"{error(call(count)):.1e}", milliseconds(duration), f"{duration / ours:.0f}×"])
     table(
         "512×512 TV denoising to a relative error of 1e-4",

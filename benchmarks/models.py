@@ -11,7 +11,7 @@ from benchmarks.scans import cases
 from torchpdhg.io.images import list_images, read_image
 
 SIGMAS = (15, 25, 50)
-TV_WEIGHTS = (2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3)
+TV_WEIGHTS = (6e-5, 1.25e-4, 2.5e-4, 5e-4, 1e-3, 2e-3)
 
 
 def psnr(result, target):

@@ -89,7 +89,7 @@ def speed(case):
     def count_for(sigma, cap):
         return first_reaching(partial(with_sigpy, case, maps, WEIGHT, sigma), good, cap)
 
-    count, sigma = best_on_grid(count_for, (0.05, 0.1, 0.025, 0.2), start=400)
+    count, sigma = best_on_grid(count_for, (0.1, 0.2, 0.05, 0.4), start=200)
     ways = {
         "torchpdhg": (ours, least_count(lambda n: good(ours(n)), 32)),
         f"SigPy `TotalVariationRecon`, tuned (σ = {sigma})": (

@@ -35,17 +35,16 @@ class Driver:
         self.tol, self.max_iter, self.check_every = tol, max_iter, check_every
 
     def advance(self, state: State, until: int, measure: bool = False) -> State:
-        method, problem = self.method, self.problem
         while state.iteration < until:
-            if state.iteration == state.review_at:
-                state = method.review(problem, state)
-            end = min(
-                until,
-                state.review_at or until,
-                (state.iteration // problem.longest_run + 1) * problem.longest_run,
-            )
-            state = method.advance(problem, state, end - state.iteration, measure and end == until)
+            state = self._one_run(state, until, measure)
         return state
+
+    def _one_run(self, state: State, until: int, measure: bool) -> State:
+        method, problem = self.method, self.problem
+        if state.iteration == state.review_at:
+            state = method.review(problem, state)
+        end = min(until, state.review_at or until, (state.iteration // problem.longest_run + 1) * problem.longest_run)
+        return method.advance(problem, state, end - state.iteration, measure and end == until)
 
     def next_check(self, iteration: int) -> int:
         """The schedule depends on the count alone, so no sample's result depends on its batch mates."""
@@ -62,15 +61,15 @@ class Driver:
 
     def solution(self, outcome: Outcome, state: State) -> Solution:
         tau, sigma = tree.detach((state.tau, state.sigma))
-        how = {"method": self.method.name, "backend": self.problem.backend}
         return Solution(
             outcome.x,
             outcome.y,
             iterations=outcome.iterations,
             tau=tau,
             sigma=sigma,
+            method=self.method.name,
+            backend=self.problem.backend,
             **outcome.verdict._asdict(),
-            **how,
         )
 
     def run(self, state: State, observers: list[Observer], warm: bool) -> tuple[Outcome, State]:
@@ -81,7 +80,9 @@ class Driver:
         # A warm start may be good enough as it is.
         target = 0 if warm and self.tol > 0 else self.next_check(0)
         while True:
-            state = self.advance(state, target, measure=True)
+            # Not `advance`, during which this frame would keep a third copy of the iterates alive.
+            while state.iteration < target:
+                state = self._one_run(state, target, measure=True)
             outcome = self.judge(state, certifier)
             if finished is not None and done is not None:
                 outcome = _merge(done, finished, outcome)

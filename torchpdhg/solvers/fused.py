@@ -196,7 +196,9 @@ class FusedRegularizer(_Fused):
         return cuda_kernel_works(f"{kind} {fidelity.kind} {boundary}", fidelity.data, weight, delta, fidelity.mask)
 
     def works_on_cuda(self) -> bool:
-        return self._works(self._holding("l2", self.like))
+        plain = self._holding("l2", self.like)
+        weighted = plain._replace(mask=_aligned(1.0, plain.data))
+        return self._works(plain) and (self.h is None or self._works(weighted))
 
     def _call(
         self, x: Tensor, y: Tensor, fidelity: Fidelity, steps: Any, schedule: list[float], measure: bool
@@ -220,6 +222,12 @@ class FusedRegularizer(_Fused):
             return super().step(x, y, tau, sigma, step)
         update = self._holding("given", self.descend(x, y, times(tau, step.tau)))
         return self._call(x, y, update, (sigma, sigma), _schedule([step]), False)[:2]
+
+    def approach_prox(
+        self, x: Tensor, y: Tensor, point: Tensor, weight: Tensor, tau: Tensor, sigma: Tensor, steps: Sequence[Step]
+    ) -> tuple[Tensor, Tensor]:
+        fidelity = self._holding("l2", point)._replace(mask=weight if self.has_channels else weight[:, None])
+        return self._call(x, y, fidelity, (tau, sigma), _schedule(steps), False)[:2]
 
     def _holding(self, kind: str, x: Tensor) -> Fidelity:
         return Fidelity(kind, x if self.has_channels else x[:, None])

@@ -106,6 +106,22 @@ class Problem:
         y = self.ascend(y, self.f.prox(tree.add_scaled(forward, tau, self.adjoint(y), -1), tau), sigma)
         return self.f.prox(tree.add_scaled(forward, tau, self.adjoint(y), -1), tau), y
 
+    def approach_prox(
+        self, x: Tensor, y: Tensor, point: Tensor, weight: Tensor, tau: Tensor, sigma: Tensor, steps: Sequence[Step]
+    ) -> tuple[Tensor, Tensor]:
+        """Take constant steps on (weight/2)·‖x − point‖² + g(Kx); f and h play no part."""
+        share = tau * weight / (1 + tau * weight)
+        for step in steps:
+            x, y = primal_dual_step(
+                x,
+                y,
+                lambda x, y: tree.blend(tree.add_scaled(x, tau, self.adjoint(y), -1), point, share),
+                lambda y, x: self.ascend(y, x, sigma),
+                step.theta,
+                step.relaxation,
+            )
+        return x, y
+
 
 def times(step: Tree, factor: float) -> Tree:
     return step if factor == 1 else tree.apply(lambda leaf: leaf * factor, step)

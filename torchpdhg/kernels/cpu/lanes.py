@@ -6,8 +6,8 @@ compiler proving that a dozen pointers do not alias.
 
 from typing import Any
 
-from llvmlite import binding, ir
-from numba.core import cgutils, config
+from llvmlite import ir
+from numba.core import cgutils, codegen, config
 
 # Fused multiply-add is allowed; reordering is not, so results do not depend on the thread count.
 FLAGS = ("contract",)
@@ -15,8 +15,9 @@ FLAGS = ("contract",)
 
 def vector_bytes() -> int:
     """By the CPU that Numba compiles for, which NUMBA_CPU_NAME can make a lesser one than the host."""
-    features = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
-    return 64 if config.ENABLE_AVX and "+avx512f" in features.split(",") else 32
+    chosen = vars(config)["CPU_FEATURES"]
+    features = codegen.get_host_cpu_features() if chosen is None else chosen
+    return 64 if "+avx512f" in features.split(",") else 32
 
 
 class Lanes:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpdhg import _tree as tree
 from torchpdhg._tree import Tree
+from torchpdhg.functions import LeastSquares, Zero
 from torchpdhg.operators import Gradient, Matrix
 from torchpdhg.solvers.certificate import Certifier
 from torchpdhg.solvers.methods.base import (
@@ -24,11 +25,24 @@ from torchpdhg.solvers.methods.base import (
     step_norm,
 )
 from torchpdhg.solvers.problem import Problem, Step
-from torchpdhg.solvers.steps import SAFETY, Geometry, Scales, Sketch, operator_norm
+from torchpdhg.solvers.steps import (
+    SAFETY,
+    SMOOTH_LIMIT,
+    Geometry,
+    Scales,
+    Sketch,
+    largest_step,
+    operator_norm,
+    shaped,
+    smoothness,
+)
 
 # With a γ-strongly convex f, γτ starts as OPENING_SCALE / (k + offset), as in the accelerated method, which
 # needs no measurements. The offset is larger for a warm start.
 OPENING_LENGTH, OPENING_SCALE, COLD_OFFSET, WARM_OFFSET = 100, 2.0, 2, 20
+# A kernel's step costs far less than ∇h, so a nested opening takes several after each gradient step, with a τ
+# that is this share of the outer one. It has no proof of convergence, so PDFP takes over in the end.
+NESTED_LENGTH, INNER_STEPS, INNER_SHARE = 1000, 10, 0.2
 # Recent motion alone feeds back on itself: a small τ moves x little, which asks for a smaller τ. This share
 # of the distance is therefore the farthest that the block has been from its start.
 LONG_MEMORY = 0.4
@@ -71,7 +85,8 @@ class Adaptive(Scheduled):
     After epochs of growing length, each block's step moves towards the distance that the block travelled,
     as the primal weight does in Applegate et al. (2021). A long epoch ends on the average of its iterates,
     if that is nearer to a fixed point. A matrix K also gets diagonal steps. With a strongly convex f and a
-    gradient for K, the first 100 iterations instead follow a falling schedule.
+    gradient for K, the first 100 iterations instead follow a falling schedule. With least squares for h, a
+    gradient for K and no f, each of the first 1000 is a gradient step, then ten steps towards the prox of g(K·).
     """
 
     name = "adaptive"
@@ -92,6 +107,11 @@ class Adaptive(Scheduled):
             sigma = (SAFETY / operator_norm(problem)) ** 2 / tau
             memory = _Opening(offset, (start.x, start.y))
             return State(start.x, start.y, tau, sigma, memory, opened=start.warm, review_at=OPENING_LENGTH)
+        nested = (type(problem.f), type(problem.K), type(problem.h)) == (Zero, Gradient, LeastSquares)
+        if nested and not start.has_steps and (lipschitz := smoothness(problem)) is not None:
+            tau, norm = SMOOTH_LIMIT / lipschitz, operator_norm(problem)
+            steps = shaped(tau, start.x), shaped((SAFETY / norm) ** 2 / tau, start.y)
+            return State(start.x, start.y, *steps, _Opening(0, (start.x, start.y)), review_at=NESTED_LENGTH)
         state, geometry, scales = balanced_start(self, problem, start)
         origin = geometry.sketch(start.x, start.y)
         return state._replace(memory=_Epoch(geometry, scales, origin, origin, None, REVIEW_EVERY))
@@ -106,7 +126,13 @@ class Adaptive(Scheduled):
         return steps, state._replace(tau=state.tau * factor, sigma=state.sigma / factor)
 
     def step(self, problem: Problem, state: State) -> State:
-        x, y = problem.fixed_point_step(state.x, state.y, state.tau, state.sigma)
+        if isinstance(state.memory, _Opening) and problem.h is not None:
+            point = tree.add_scaled(state.x, state.tau, problem.h.gradient(state.x), -1)
+            steps = [*[Step(relaxation=self.relaxation)] * (INNER_STEPS - 1), Step()]
+            inner = INNER_SHARE * state.tau, state.sigma / INNER_SHARE
+            x, y = problem.approach_prox(state.x, state.y, point, 1 / state.tau, *inner, steps)
+        else:
+            x, y = problem.fixed_point_step(state.x, state.y, state.tau, state.sigma)
         return state._replace(x=x, y=y)
 
     def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
@@ -115,11 +141,9 @@ class Adaptive(Scheduled):
     def review(self, problem: Problem, state: State) -> State:
         epoch = state.memory
         if isinstance(epoch, _Opening):
-            geometry, one = Geometry(problem, state.y), tree.filled(state.x, 1.0)[:, None]
-            scales, here = (
-                Scales(one * state.tau**0.5, one * state.sigma**0.5),
-                geometry.sketch(state.x, state.y),
-            )
+            geometry = Geometry(problem, state.y)
+            scales = Scales(*(largest_step(step, state.x).sqrt()[:, None] for step in (state.tau, state.sigma)))
+            here = geometry.sketch(state.x, state.y)
             return _next_epoch(state, geometry, scales, here, geometry.sketch(*epoch.origin), None)
         if epoch.spacing:
             count = epoch.averaged + 1
