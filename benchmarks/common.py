@@ -36,6 +36,12 @@ def seconds(call, repeats=5):
     return statistics.median(times[1:])
 
 
+def side_by_side(calls, turns=5):
+    """Each call's median time. They take turns, so that a slow spell of the machine falls on all of them."""
+    repeats = [min(int(0.3 / seconds(call, 1)) + 1, 101) for call in calls]
+    return np.median([[seconds(*pair) for pair in zip(calls, repeats, strict=True)] for _ in range(turns)], 0)
+
+
 def quietly(call, *arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pdhg.ConvergenceWarning)

@@ -18,7 +18,7 @@ from benchmarks.common import (
     milliseconds,
     noisy,
     photograph,
-    seconds,
+    side_by_side,
     table,
     total_variation,
 )
@@ -86,12 +86,8 @@ def run(options):
     loop = partial(eager_tv, on_device, WEIGHT)
     peers["Eager torch loop, accelerated"] = (loop, first_reaching(loop, good, 2000))
 
-    # In turns, so that a slow spell of the machine falls on all of them.
-    turns = [
-        [seconds(lambda: pdhg.denoise(on_device, WEIGHT), 41), *(seconds(partial(*peer), 1) for peer in peers.values())]
-        for _ in range(3)
-    ]
-    solution, (ours, *durations) = pdhg.denoise(on_device, WEIGHT), np.median(turns, 0)
+    default = partial(pdhg.denoise, on_device, WEIGHT)
+    solution, (ours, *durations) = default(), side_by_side([default, *(partial(*peer) for peer in peers.values())], 3)
     rows = [
         [
             "torchpdhg `denoise(y, 0.1)`",

@@ -19,7 +19,7 @@ from benchmarks.common import (
     milliseconds,
     noisy,
     photograph,
-    seconds,
+    side_by_side,
     table,
     total_variation,
 )
@@ -47,7 +47,7 @@ class _Deconvolution(pyproximal.ProxOperator):
 
 def _rows(ways, error):
     """`ways` maps a name to (call, iterations); the first is the one that the others are divided by."""
-    times = [seconds(call, 9 if name.startswith("torchpdhg") else 5) for name, (call, _) in ways.items()]
+    times = side_by_side([call for call, _ in ways.values()])
     return [
         [name, count, f"{error(call()):.1e}", milliseconds(duration), f"{duration / times[0]:.1f}×"]
         for (name, (call, count)), duration in zip(ways.items(), times, strict=True)

@@ -5,7 +5,7 @@ import numpy as np
 import torch
 
 import torchpdhg as pdhg
-from benchmarks.common import milliseconds, noisy, photograph, seconds, table
+from benchmarks.common import milliseconds, noisy, photograph, seconds, side_by_side, table
 from benchmarks.eager import eager_tv
 from benchmarks.memory import extra_bytes
 
@@ -46,8 +46,11 @@ def run(options):
 
     grey = (255 * noisy(photograph())).clamp(0, 255).to(torch.uint8)
     result, on_device = np.empty((512, 512), np.uint8), grey.to(options.device)
-    theirs = seconds(lambda: cv2.denoise_TVL1([grey.numpy()], result, 1.0, 200), 3) / 200
-    ours = seconds(lambda: pdhg.denoise(on_device, 1.0, fidelity="l1", tol=0, max_iter=200), 11) / 200
+    calls = [
+        lambda: pdhg.denoise(on_device, 1.0, fidelity="l1", tol=0, max_iter=200),
+        lambda: cv2.denoise_TVL1([grey.numpy()], result, 1.0, 200),
+    ]
+    ours, theirs = side_by_side(calls, 3) / 200
     rows.append(
         [
             "TV-L1 512², one iteration",
@@ -59,8 +62,8 @@ def run(options):
     )
 
     small = noisy(photograph(64)).to(options.device)
-    theirs = seconds(lambda: eager_tv(small, 0.1, 100), 51)
-    ours = seconds(lambda: pdhg.denoise(small, 0.1, tol=0, max_iter=100), 501)
+    calls = [lambda: pdhg.denoise(small, 0.1, tol=0, max_iter=100), lambda: eager_tv(small, 0.1, 100)]
+    ours, theirs = side_by_side(calls)
     rows.append(
         [
             "64², 100 iterations",

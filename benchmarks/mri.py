@@ -8,7 +8,7 @@ import sigpy.mri.app
 import torch
 
 import torchpdhg as pdhg
-from benchmarks.common import best_on_grid, first_reaching, least_count, milliseconds, seconds, table
+from benchmarks.common import best_on_grid, first_reaching, least_count, milliseconds, seconds, side_by_side, table
 from benchmarks.scans import cases
 
 WEIGHT, ACCURACY = 2e-3, 1e-3
@@ -101,7 +101,7 @@ def speed(case):
             least_count(lambda n: good(with_deepinv(case, n)), 32),
         ),
     }
-    times = [seconds(partial(call, n), 5 if name == "torchpdhg" else 1) for name, (call, n) in ways.items()]
+    times = side_by_side([partial(*way) for way in ways.values()], 3)
     rows = [
         [case.name, name, n, milliseconds(t), f"{t / times[0]:.1f}×"]
         for (name, (_, n)), t in zip(ways.items(), times, strict=True)

@@ -109,11 +109,11 @@ def test_real_scans_match_the_reference_figures(real_data):
 def test_nested_iterations_cross_the_background_sooner_and_hand_over(monkeypatch):
     image, mask = torch.zeros(1, 1, 48, 48), pdhg.mri.sampling_mask((48, 48), 3, centre=8)
     image[..., 16:32, 18:30] = 1 + torch.rand(16, 12)
-    maps = pdhg.mri.simulate_coils((48, 48), 4) * (image[0] > 0)
-    kspace = Sense(maps, mask)(image)
+    maps = pdhg.mri.simulate_coils((48, 48), 4) * torch.nn.functional.max_pool2d(image[0], 9, 1, 4).bool()
+    kspace = pdhg.operators.Sense(maps, mask)(image + 0.05)
 
     def objective(count, **options):
-        return pdhg.reconstruct_mri(kspace, 0.01, mask=mask, maps=maps, tol=0, max_iter=count, **options).objective
+        return pdhg.reconstruct_mri(kspace, 0.03, mask=mask, maps=maps, tol=0, max_iter=count, **options).objective
 
     best = objective(900)
     assert objective(100) - best < (objective(100, method="pdfp") - best) / 10
