@@ -109,8 +109,8 @@ class Adaptive(Scheduled):
             return State(start.x, start.y, tau, sigma, memory, opened=start.warm, review_at=OPENING_LENGTH)
         nested = (type(problem.f), type(problem.K), type(problem.h)) == (Zero, Gradient, LeastSquares)
         if nested and not start.has_steps and (lipschitz := smoothness(problem)) is not None:
-            tau, norm = SMOOTH_LIMIT / lipschitz, operator_norm(problem)
-            steps = shaped(tau, start.x), shaped((SAFETY / norm) ** 2 / tau, start.y)
+            outer, norm = SMOOTH_LIMIT / lipschitz, operator_norm(problem)
+            steps = shaped(outer, start.x), shaped((SAFETY / norm) ** 2 / outer, start.y)
             return State(start.x, start.y, *steps, _Opening(0, (start.x, start.y)), review_at=NESTED_LENGTH)
         state, geometry, scales = balanced_start(self, problem, start)
         origin = geometry.sketch(start.x, start.y)
