@@ -50,6 +50,8 @@ class _Norms(NamedTuple):
     force: Tree
     primal_residual: Tree
     excess: Tree
+    # A low estimate of ‖K‖, since τσ‖K‖² is near 1.
+    gain: Tensor
 
 
 class Certifier:
@@ -66,7 +68,8 @@ class Certifier:
             gap = measures.gap.clamp_min(0)
             return Verdict(gap <= self.tol * measures.objective, measures.objective, gap, *measures[2:])
         problem, probe = self.problem, self._probe(x, y, tau, sigma)
-        norms = _Norms(*tree.apply(tree.norm, (x, y, probe.image, probe.force, probe.primal_residual, probe.excess)))
+        lengths = tree.apply(tree.norm, (x, y, probe.image, probe.force, probe.primal_residual, probe.excess))
+        norms = _Norms._make((*lengths, (largest_step(tau, x) * largest_step(sigma, x)).rsqrt()))
         smooth = 0.0 if problem.h is None else problem.h(x)
         rest, at_image = problem.f(x) + smooth, problem.g(probe.image)
         gap = rest + at_image - self._lower_bound(x, y, probe, smooth)
@@ -76,7 +79,7 @@ class Certifier:
             objective, estimate, plausible = self._estimate(x, y, tau, sigma, probe, norms, rest, at_image)
             error, balanced = torch.where(balanced, gap, estimate), balanced | plausible
         accurate = error <= self.tol * objective.abs()
-        zero = self._is_zero(x, tau, sigma, probe, norms, objective, error)
+        zero = self._is_zero(x, tau, probe, norms, objective, error)
         converged = (balanced & (accurate | objective.isnan())) | zero
         residuals = _joined(norms.primal_residual), _joined(norms.excess)
         return Verdict(converged & ~objective.isinf() & (sum(residuals) < math.inf), objective, gap, *residuals)
@@ -124,28 +127,25 @@ class Certifier:
 
         # With no objective to judge by, the residuals themselves must reach the tolerance.
         loose = torch.where(objective.isnan(), self.tol, math.sqrt(self.tol))
-        gain = _gain(x, tau, sigma)
         forces = _joined(norms.force)
         if probe.slope is not None:
             forces = torch.maximum(tree.norm(tree.sub(probe.force, probe.slope)), tree.norm(probe.slope))
-        forces = torch.maximum(forces, 0.1 * gain * _joined(norms.y))
+        forces = torch.maximum(forces, 0.1 * norms.gain * _joined(norms.y))
         plausible = residual <= loose * forces + ROUNDING * rounding * objective.isnan()
         if not (readable(feasible) and feasible.all()):
             violation = _paired(tree.apply(tree.norm, subgradient), norms.excess)
             dual_error = torch.where(feasible, dual_error, violation)
             for excess, point, image in zip(*map(tree.leaves, (norms.excess, probe.point, norms.image)), strict=True):
-                size = reduce(torch.maximum, [tree.norm(point), image, 0.01 * gain * _joined(norms.x)])
+                size = reduce(torch.maximum, [tree.norm(point), image, 0.01 * norms.gain * _joined(norms.x)])
                 plausible = plausible & (feasible | (excess <= self.tol * size))
         return objective, dual_error + primal_error, plausible
 
-    def _is_zero(
-        self, x: Tree, tau: Tree, sigma: Tree, probe: _Probe, norms: _Norms, objective: Tensor, error: Tensor
-    ) -> Tensor:
+    def _is_zero(self, x: Tree, tau: Tree, probe: _Probe, norms: _Norms, objective: Tensor, error: Tensor) -> Tensor:
         """Whether x has settled on an optimum of zero, which no relative test can accept."""
         size, noise = _joined(norms.x), ROUNDING * tree.eps(x)
         energy = torch.maximum(objective.abs(), _paired(norms.image, norms.y)).nan_to_num(0.0, 0.0)
         # Kx and Kᴴy may both vanish at the optimum, as in a fair game; their rounding errors do not.
-        pull = torch.maximum(_joined(norms.force), _gain(x, tau, sigma) * _joined(norms.y))
+        pull = torch.maximum(_joined(norms.force), norms.gain * _joined(norms.y))
         energy = torch.maximum(energy, pull * size)
         self.peak = energy if self.peak is None else torch.maximum(self.peak, energy)
         small = torch.maximum(objective.abs(), error) <= noise * self.peak
@@ -153,11 +153,6 @@ class Certifier:
             return small
         settled = tree.norm(tree.scale(probe.primal_residual, tau)) <= noise * size
         return small & settled & (_joined(norms.excess) <= noise * torch.maximum(_joined(norms.image), size))
-
-
-def _gain(x: Tree, tau: Tree, sigma: Tree) -> Tensor:
-    """A low estimate of ‖K‖, since τσ‖K‖² is near 1."""
-    return (largest_step(tau, x) * largest_step(sigma, x)).rsqrt()
 
 
 def _joined(norms: Tree) -> Tensor:

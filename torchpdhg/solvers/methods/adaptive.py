@@ -128,7 +128,7 @@ class Adaptive(Scheduled):
     def step(self, problem: Problem, state: State) -> State:
         if isinstance(state.memory, _Opening) and problem.h is not None:
             point = tree.add_scaled(state.x, state.tau, problem.h.gradient(state.x), -1)
-            steps = [*[Step(relaxation=self.relaxation)] * (INNER_STEPS - 1), Step()]
+            steps = relaxed_steps(state._replace(iteration=0), INNER_STEPS, self.relaxation)
             inner = INNER_SHARE * state.tau, state.sigma / INNER_SHARE
             x, y = problem.approach_prox(state.x, state.y, point, 1 / state.tau, *inner, steps)
         else:
