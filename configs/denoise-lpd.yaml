@@ -1,28 +1,18 @@
-# The shipped denoise-lpd. Pass the images with --data.train_dir; its card names the ones it was trained on.
-seed_everything: 0
+# Fine-tunes denoise-lpd. With --model.model runs/denoise-lpd-start/model.pt it is the second stage of the shipped
+# weights. Pass the images with --data.train_dir; the card names them.
+seed_everything: 1
 model:
-  learning_rate: 1.5e-3
-  model:
-    class_path: torchpdhg.nn.Denoiser
-    init_args:
-      network:
-        class_path: torchpdhg.nn.LearnedPrimalDual
-        init_args:
-          iterations: 3
-          width: 48
-          depth: 5
-          stride: 2
-          memory: 5
-          dual_memory: 1
+  learning_rate: 1.0e-3
+  model: denoise-lpd
 data:
   class_path: torchpdhg.training.DenoiseData
   init_args:
-    patch_size: 64
-    batch_size: 6
+    patch_size: 80
+    batch_size: 5
     epoch_steps: 1000
-    noise: [4, 52]
+    noise: [5, 50]
     val_fraction: 0.03
 trainer:
   default_root_dir: runs/denoise-lpd
-  max_steps: 12000
+  max_steps: 13000
   gradient_clip_val: 1.0

@@ -51,10 +51,11 @@ def group_norms(parts, channels=1):
     return cp.norm(cp.vstack(rows), 2, axis=0)
 
 
-def regularizer(name, x, shape, ndim=2, periodic=False, weight=1.0, delta=0.1):
+def regularizer(name, x, shape, ndim=2, periodic=False, weight=1.0, delta=0.1, spacing=None):
     import pywt
 
-    slopes = [D @ x for D in differences(shape, ndim, periodic)]
+    matrices = [D / size for D, size in zip(differences(shape, ndim, periodic), spacing or [1] * ndim, strict=True)]
+    slopes = [D @ x for D in matrices]
     channels = int(np.prod(shape[:-ndim]))
     if name == "tv":
         return cp.sum(cp.multiply(weight, group_norms(slopes, channels)))
@@ -63,7 +64,7 @@ def regularizer(name, x, shape, ndim=2, periodic=False, weight=1.0, delta=0.1):
     if name == "huber":
         return weight * cp.sum(cp.huber(group_norms(slopes, channels), delta)) / (2 * delta)
     if name == "tgv":
-        (down, across), (u, v) = differences(shape, 2, periodic), [cp.Variable(x.size) for _ in range(2)]
+        (down, across), (u, v) = matrices, [cp.Variable(x.size) for _ in range(2)]
         shear = (across @ u + down @ v) / 2
         first, second = [slopes[0] - u, slopes[1] - v], [down @ u, across @ v, shear, shear]
         return weight * cp.sum(group_norms(first, channels) + 2 * group_norms(second, channels))
@@ -71,6 +72,10 @@ def regularizer(name, x, shape, ndim=2, periodic=False, weight=1.0, delta=0.1):
     def transform(image):
         return pywt.coeffs_to_array(pywt.wavedec2(image, "haar", "periodization", level=2))[0]
 
+    if name == "ti_wavelet":
+        details = np.pad(np.zeros([n // 4 for n in shape]), [(0, n - n // 4) for n in shape], constant_values=1)
+        shifted = [lambda v, s=shift: details * transform(np.roll(v, s, (0, 1))) for shift in np.ndindex(4, 4)]
+        return weight * sum(cp.norm1(matrix_of(each, shape) @ x) for each in shifted) / 16
     wavelets = cp.norm1(matrix_of(transform, shape) @ x)
     return weight * (wavelets if name == "wavelet" else regularizer("tv", x, shape) + 0.5 * wavelets)
 

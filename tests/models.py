@@ -43,7 +43,9 @@ def imaging(task="denoise", name="tv", fidelity="l2", y=None, weight=None, ndim=
     y = y.abs() if fidelity == "kl" else y
     weight = {"l2": 0.08, "l1": 0.6, "kl": 0.15}[fidelity] if weight is None else weight()
     x, shape = cp.Variable(y.numel(), complex=y.is_complex()), tuple(y.shape)
-    penalty = regularizer(name, x, shape, ndim, options.get("boundary") == "periodic", np.ravel(weight))
+    penalty = regularizer(
+        name, x, shape, ndim, options.get("boundary") == "periodic", np.ravel(weight), spacing=options.get("spacing")
+    )
     options |= {"regularizer": name, "fidelity": fidelity, "ndim": ndim, "bounds": bounds, "delta": 0.1}
     options |= {"wavelet": "haar", "levels": 2}
     if task == "denoise":
@@ -181,6 +183,9 @@ BUILDERS = {
     "robust pca": pca,
 }
 VARIANTS = {
+    **{f"{name} spaced": partial(imaging, name=name, spacing=(2, 0.5)) for name in ("tv", "tv_aniso", "huber", "tgv")},
+    "translation-invariant wavelets": partial(imaging, name="ti_wavelet"),
+    "mri translation-invariant wavelets": partial(mri, "ti_wavelet"),
     **{
         f"{task} {name} {fidelity}": partial(imaging, task, name, fidelity)
         for task in ("denoise", "deblur", "inpaint")

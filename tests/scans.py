@@ -1,5 +1,7 @@
 """Small simulated scans, written as each format's own library or published layout has them."""
 
+import struct
+
 import h5py
 import ismrmrd
 import numpy as np
@@ -32,13 +34,18 @@ def relative_error(result, truth):
     return np.linalg.norm(np.abs(np.asarray(torch.as_tensor(result))).squeeze() - truth) / np.linalg.norm(truth)
 
 
-def header(encoded, recon, trajectory="cartesian", extra=""):
-    def space(name, size):
-        sizes = "".join(f"<{axis}>{n}</{axis}>" for axis, n in zip("xyz", size, strict=True))
-        millimetres = "".join(f"<{axis}>{2 * n}</{axis}>" for axis, n in zip("xyz", size, strict=True))
+def header(encoded, recon, trajectory="cartesian", extra="", extents=(None, None)):
+    """Voxels are 2 mm, unless `extents` gives the two fields of view."""
+
+    def space(name, size, extent):
+        sizes, millimetres = (
+            "".join(f"<{axis}>{n}</{axis}>" for axis, n in zip("xyz", values, strict=True))
+            for values in (size, extent or [2 * n for n in size])
+        )
         return f"<{name}><matrixSize>{sizes}</matrixSize><fieldOfView_mm>{millimetres}</fieldOfView_mm></{name}>"
 
-    body = space("encodedSpace", encoded) + space("reconSpace", recon) + f"<trajectory>{trajectory}</trajectory>{extra}"
+    body = space("encodedSpace", encoded, extents[0]) + space("reconSpace", recon, extents[1])
+    body += f"<trajectory>{trajectory}</trajectory>{extra}"
     return f'<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>{body}</encoding></ismrmrdHeader>'
 
 
@@ -59,14 +66,56 @@ def write_fastmri(path, width=36, coils=4, padding=0, mask=None, slices=2):
 
 
 def write_ismrmrd(path, xml, lines):
-    """`lines` holds (samples, counters, flag or None)."""
+    """`lines` holds (samples, counters and other fields, flag or None)."""
     with ismrmrd.Dataset(path, "dataset") as dataset:
         dataset.write_xml_header(xml)
         for samples, counters, flag in lines:
             acquisition = ismrmrd.Acquisition.from_array(np.ascontiguousarray(samples, np.complex64))
             acquisition.center_sample = samples.shape[1] // 2
             for name, value in counters.items():
-                setattr(acquisition.idx, name, value)
+                holder = acquisition.idx if hasattr(acquisition.idx, name) else acquisition
+                if np.ndim(value):
+                    getattr(holder, name)[:] = list(value)
+                else:
+                    setattr(holder, name, value)
             if flag is not None:
                 acquisition.set_flag(flag)
             dataset.append_acquisition(acquisition)
+
+
+def lines_of(kspace, columns=None, flag=None, **fields):
+    return [(kspace[..., n], {"kspace_encode_step_1": n, **fields}, flag) for n in columns or range(kspace.shape[-1])]
+
+
+def write_cfl(path, array):
+    path.with_suffix(".hdr").write_text("# Dimensions\n" + " ".join(map(str, array.shape)) + "\n")
+    path.write_bytes(array.astype(np.complex64).tobytes("F"))
+
+
+def read_cfl(path):
+    shape = [int(word) for word in path.with_suffix(".hdr").read_text().splitlines()[1].split()]
+    return np.fromfile(path, np.complex64).reshape(shape, order="F")
+
+
+def write_twix(path, lines, protocol=()):
+    """`lines` holds (samples, counters, flags). Pixels are 2 mm, and slices 7 mm apart."""
+    import twixtools
+
+    base, count = lines[0][0].shape[1] // 2, 2 * (max(counters.get("Lin", 0) for _, counters, _ in lines) // 2 + 1)
+    settings = {"sKSpace.lBaseResolution": base, "sKSpace.lPhaseEncodingLines": count, "sKSpace.ucDimension": "0x2"}
+    for name, value in {"dReadoutFOV": 2 * base, "dPhaseFOV": 2 * count, "dThickness": 5}.items():
+        settings[f"sSliceArray.asSlice[0].{name}"] = value
+    text = "".join(f"{name} = {value}\n" for name, value in (settings | dict(protocol)).items())
+    text = f"### ASCCONV BEGIN ###\n{text}\n### ASCCONV END ###".encode()
+    buffers = b"MeasYaps\0" + struct.pack("<I", len(text)) + text
+    blocks = []
+    for samples, counters, flags in lines:
+        block = twixtools.mdb.Mdb_local(samples)
+        block.set_flags(flags)
+        for name, value in counters.items():
+            setattr(block.mdh.Counter, name, value)
+        block.mdh.CenterCol, block.mdh.CenterLin = base, count // 2
+        block.mdh.SliceData.SlicePos.Tra, block.mdh.SliceData.Quaternion[0] = 7 * counters.get("Sli", 0), 1
+        blocks.append(block)
+    start = struct.pack("<II", 8 + len(buffers), 1) + buffers
+    twixtools.write_twix({"hdr_str": np.frombuffer(start, "<S1"), "mdb": blocks}, path)

@@ -8,21 +8,22 @@ from torch._subclasses import FakeTensorMode
 
 import torchpdhg as pdhg
 from tests.helpers import run_python
-from torchpdhg.kernels.variant import Variant
+from torchpdhg.kernels.variant import Variant, model_name
 from torchpdhg.solvers import first_use
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 VARIANTS = [
-    (Variant("iso", "l2", False, 2, 1, 1, 0, 0, False), torch.float32),
-    (Variant("iso", "l2", True, 3, 2, 1, 1, 1, True), torch.float64),
-    (Variant("aniso", "l1", False, 3, 2, 2, 2, 0, False), torch.complex128),
-    (Variant("aniso", "l2", True, 2, 2, 1, 0, 2, True), torch.float64),
-    (Variant("iso", "l1", False, 1, 1, 1, 0, 0, False), torch.float32),
+    (Variant("iso", "l2", False, 2, 1, 1, 0, 0, False, False), torch.float32),
+    (Variant("iso", "l2", True, 3, 2, 1, 1, 1, True, True), torch.float64),
+    (Variant("aniso", "l1", False, 3, 2, 2, 2, 0, False, True), torch.complex128),
+    (Variant("aniso", "l2", True, 2, 2, 1, 0, 2, True, False), torch.float64),
+    (Variant("iso", "l1", False, 1, 1, 1, 0, 0, False, True), torch.float32),
 ]
 
 
 def model_of(variant):
-    return f"{variant.regularizer} {variant.fidelity} {'periodic' if variant.periodic else 'neumann'}"
+    spacing = (0.5, 2.0, 1.25)[: variant.ndim] if variant.spaced else None
+    return model_name(variant.regularizer, variant.fidelity, "periodic" if variant.periodic else "neumann", spacing)
 
 
 def compare_all(device):

@@ -13,6 +13,7 @@ from PIL import Image, ImageOps
 
 import torchpdhg as pdhg
 from tests.helpers import blocks
+from tests.pictures import png_chunk
 from torchpdhg._noise import image_noise
 from torchpdhg.cli import images, main
 
@@ -179,36 +180,18 @@ def test_noise_estimate(sigma):
     assert image_noise(image + sigma * torch.randn_like(image)) == pytest.approx(sigma, rel=0.12)
 
 
-def test_tiles_leave_no_seams(monkeypatch):
-    monkeypatch.setattr(images, "TILE", 16)
-    monkeypatch.setattr(images, "TILE_MARGIN", 4)
-    image, blur, sizes = (
-        torch.rand(1, 53, 70),
-        pdhg.operators.Convolution(torch.rand(9, 9), padding="zeros"),
-        [],
-    )
-    torch.testing.assert_close(
-        images.in_tiles(lambda tile: sizes.append(tile.numel()) or blur(tile), image), blur(image)
-    )
-    assert max(sizes) == 24 * 24
-
-
 def test_one_bad_file_does_not_lose_the_folder(photo, tmp_path, capsys):
     folder = tmp_path / "in"
     (folder / "deep").mkdir(parents=True)
     (folder / "a.png").write_bytes(photo.read_bytes()[:200])
-    (folder / "notes.txt").write_text("not an image")
     photo.rename(folder / "deep" / photo.name)
     assert "a.png: damaged" in failure(capsys, "denoise", folder, tmp_path / "out")
     assert [path.name for path in (tmp_path / "out").rglob("*.*")] == [photo.name]
 
 
 def huge_png(path):
-    def chunk(kind, data):
-        return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
-
-    header = chunk(b"IHDR", struct.pack(">IIBBBBB", 200_000, 200_000, 8, 0, 0, 0, 0))
-    path.write_bytes(b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(b"0")) + chunk(b"IEND", b""))
+    header = png_chunk(b"IHDR", struct.pack(">IIBBBBB", 200_000, 200_000, 8, 0, 0, 0, 0))
+    path.write_bytes(b"\x89PNG\r\n\x1a\n" + header + png_chunk(b"IDAT", zlib.compress(b"0")) + png_chunk(b"IEND", b""))
 
 
 def huge_npy(path):
@@ -261,12 +244,12 @@ def test_bad_destinations_are_found_before_the_work(photo, tmp_path, capsys, mon
 def test_overwriting_is_atomic(photo, tmp_path, capsys, monkeypatch):
     before = photo.read_bytes()
 
-    def fill_the_disk(path, picture):
+    def fill_the_disk(path, *_):
         path.write_bytes(b"half")
         raise OSError("No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr("torchpdhg.io.images._write_png", fill_the_disk)
+        patch.setattr("torchpdhg.io.images.write_bitmap", fill_the_disk)
         assert "No space left" in failure(capsys, "denoise", photo, photo, "--overwrite")
     assert (photo.read_bytes(), list(tmp_path.iterdir())) == (before, [photo])
     assert run("denoise", photo, photo, "--overwrite") == 0

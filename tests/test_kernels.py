@@ -36,6 +36,7 @@ CASES = {
         {"regularizer": "tv_aniso", "fidelity": "l1"},
     ),
     "3-d": ((2, 1, 4, 5, 9), REAL, (), None, {"ndim": 3}),
+    "3-d spaced": ((2, 1, 4, 5, 9), REAL, (), None, {"ndim": 3, "spacing": (3, 0.5, 1.25)}),
     "3-d periodic": ((1, 1, 3, 4, 5), REAL, (3, 4, 5), None, {"ndim": 3, "boundary": "periodic"}),
     **{f"thin {shape}": (shape, REAL, (), None, {}) for shape in [(1, 1, 1, 1), (1, 1, 1, 7), (1, 1, 7, 1)]},
 }
@@ -72,7 +73,9 @@ def test_values_certificates_and_gradients_agree(name, device):
     assert_close(results[0][-1], results[1][-1], atol=1e-6, rtol=0.05)
 
 
-@pytest.mark.parametrize(("dtype", "options"), [(REAL, {}), (COMPLEX, {"boundary": "periodic", "fidelity": "l1"})])
+@pytest.mark.parametrize(
+    ("dtype", "options"), [(REAL, {"spacing": (2, 0.5)}), (COMPLEX, {"boundary": "periodic", "fidelity": "l1"})]
+)
 def test_tgv_agrees(dtype, options):
     y = rand(2, 1, 13, 11, dtype=dtype)
     a, b = (

@@ -2,11 +2,14 @@
 
 import runpy
 
+import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.signal
 import torch
 
-from tests.helpers import ROOT, value_at
+import torchpdhg as pdhg
+from tests.helpers import ROOT, blocks, matrix_of, optimum, rand, regularizer, value_at
 from tests.models import BUILDERS, VARIANTS, reference
 from torchpdhg import _tree as tree
 from torchpdhg.solvers import ADMM, Accelerated, ChambollePock, DouglasRachford, DualProximalGradient
@@ -115,3 +118,16 @@ def test_gap_bounds_the_error_at_every_stage(name, backend):
 def test_examples_run(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     assert "converged=tensor([True])" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["tv", "tgv"])
+def test_a_free_boundary(name):
+    y, kernel = blocks(6, 5), rand(3, 2) / 3
+    scene = cp.Variable(8 * 6)
+    blur = matrix_of(lambda v: scipy.signal.convolve2d(v, kernel, "valid"), (8, 6))
+    best = optimum(cp.sum_squares(blur @ scene - y.numpy().ravel()) / 2 + regularizer(name, scene, (8, 6), weight=0.05))
+    options = {"padding": "free", "regularizer": name, "tol": 1e-6}
+    solution = pdhg.deblur(y, kernel, torch.full_like(y, 0.05), **options)
+    assert float(solution.objective) == pytest.approx(best, rel=1e-5)
+    np.testing.assert_allclose(solution.x, scene.value.reshape(8, 6)[1:-1, :-1], atol=5e-3)
+    assert pdhg.deblur(y, kernel, 0.05, init=solution, **options | {"tol": 1e-4}).iterations == 0

@@ -12,7 +12,7 @@ import scipy.io
 from PIL import Image
 
 import torchpdhg as pdhg
-from tests.scans import coil_images, header, phantom, relative_error, to_kspace, write_fastmri, write_ismrmrd
+from tests.scans import coil_images, header, phantom, relative_error, to_kspace, write_cfl, write_fastmri, write_ismrmrd
 from tests.test_image_files import failure, run
 
 IMAGE = phantom(32, 40)
@@ -22,11 +22,6 @@ KSPACE = to_kspace(coil_images(IMAGE))
 def reconstruct(source, *flags):
     assert run("mri", source, source.with_name("out.npy"), *flags) == 0
     return np.load(source.with_name("out.npy"))
-
-
-def write_cfl(path, array):
-    path.with_suffix(".hdr").write_text("# Dimensions\n" + " ".join(map(str, array.shape)) + "\n")
-    path.write_bytes(array.tobytes("F"))
 
 
 def write_new_mat(path):
@@ -183,10 +178,10 @@ def huge_fastmri(path):
         ("cut.npz", cut(lambda path: np.savez(path, KSPACE)), "cut short"),
         ("objects.npz", lambda path: np.savez(path, np.array([{}])), "never loaded"),
         ("real.npy", lambda path: np.save(path, IMAGE), "k-space is complex"),
-        ("corner.npy", lambda path: np.save(path, np.fft.ifftshift(KSPACE, (1, 2))), "not centred"),
         ("nan.npy", lambda path: np.save(path, KSPACE * np.nan), "NaN"),
         ("huge.h5", huge_fastmri, "above the limit"),
-        ("scan.dat", lambda path: path.write_bytes(b"twix"), "unknown k-space format"),
+        ("scan.dat", lambda path: path.write_bytes(b"twix"), "cut short"),
+        ("scan.7", lambda path: path.write_bytes(b"P file"), "unknown k-space format"),
     ],
 )
 def test_bad_scans_are_one_line(name, write, cause, tmp_path, capsys):
@@ -196,10 +191,11 @@ def test_bad_scans_are_one_line(name, write, cause, tmp_path, capsys):
     assert cause in line
 
 
-def test_every_real_file_reconstructs_with_no_flags(real_data, tmp_path):
+def test_every_real_file_reconstructs_with_no_flags(real_data, tmp_path, capsys):
     assert run("mri", real_data / "mri_raw", tmp_path, "--format", "npy") == 0
     images = [np.abs(np.load(path)) for path in tmp_path.glob("*.npy")]
-    assert len(images) == 7
+    assert len(images) == 9
+    assert not capsys.readouterr().err
     for image in images:
         # An object in the middle and darkness in the corners: no shift or scrambled lines.
         height, width = image.shape[-2:]

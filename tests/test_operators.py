@@ -33,6 +33,14 @@ CASES = {
     ),
     "gradient": lambda h, w, t: (op.Gradient(), image(h, w, t)),
     "gradient 3-D periodic": lambda h, w, t: (op.Gradient(3, "periodic"), randn(2, 2, h, w, dtype=t)),
+    "gradient spaced": lambda h, w, t: (op.Gradient(spacing=(0.5, 3)), image(h, w, t)),
+    "symmetrised spaced": lambda h, w, t: (op.SymmetrisedGradient(spacing=(2, 0.7)), randn(2, 2, h, w, dtype=t)),
+    "crop": lambda h, w, t: (op.Crop([1, (2, 0)]), image(h + 2, w + 2, t)),
+    "stationary wavelet": lambda h, w, t: (op.StationaryWavelet("db2", 2), image(h, w, t)),
+    "sense sets": lambda h, w, t: (
+        op.Sense(randn(1, 2, 3, h, w, dtype=COMPLEX), rand(1, w) > 0.3),
+        randn(2, 2, h, w, dtype=t),
+    ),
     "symmetrised": lambda h, w, t: (op.SymmetrisedGradient(), randn(2, 2, h, w, dtype=t)),
     "symmetrised 3-D": lambda h, w, t: (op.SymmetrisedGradient(3), randn(2, 3, 2, h, w, dtype=t)),
     "second order": lambda h, w, t: (SecondOrder(), (image(h, w, t), randn(2, 2, 1, h, w, dtype=t))),
@@ -193,3 +201,17 @@ def test_closed_form_norms_need_no_input():
     assert float((2 * op.FFT() @ op.Diagonal(torch.tensor([1.0, -3.0]))).norm()) == 6
     with pytest.raises(ValueError, match=r"norm\(like=x\)"):
         op.Convolution(torch.ones(3), padding="reflect").norm()
+
+
+def test_stationary_wavelets_are_the_mean_over_all_shifts():
+    x = randn(8, 12)
+    shifts = [np.roll(x, (i, j), (0, 1)) for i in range(4) for j in range(4)]
+    details = [pywt.wavedec2(shifted, "haar", "periodization", 2)[1:] for shifted in shifts]
+    expected = np.mean([sum(np.abs(level).sum() for level in levels) for levels in details])
+    assert float(op.StationaryWavelet("haar", 2)(x[None]).abs().sum()) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("spacing", [(1, 2, 3), (1, 0), (1, math.nan), "ab"])
+def test_bad_spacing(spacing):
+    with pytest.raises(ValueError, match="spacing must be 2 positive"):
+        pdhg.denoise(rand(4, 4), 0.1, spacing=spacing)

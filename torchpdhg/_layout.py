@@ -20,6 +20,9 @@ from torchpdhg._checks import (
 )
 from torchpdhg._module import in_precision
 
+# With this many channels and rows, and a width of 1, 3 or 4, an image has its channels last.
+LEAST_SIDE = 8
+
 
 class Images(NamedTuple):
     """A checked input, with what is needed to give a result its shape and dtype back."""
@@ -28,9 +31,27 @@ class Images(NamedTuple):
     shape: tuple[int, ...]
     dtype: torch.dtype
     name: str
+    # For each spatial axis, the entries before and after the result that are solved for and then dropped.
+    margins: tuple[tuple[int, int], ...] = ()
 
     def restore(self, x: Tensor) -> Tensor:
-        return x.reshape(self.shape).to(self.dtype)
+        return (
+            x[self.inside(x)].reshape(self.shape).to(self.dtype)
+            if self.margins
+            else x.reshape(self.shape).to(self.dtype)
+        )
+
+    def inside(self, x: Tensor) -> tuple[Any, ...]:
+        axes = enumerate(self.margins, -len(self.margins))
+        return ..., *(slice(before, x.shape[axis] - after) for axis, (before, after) in axes)
+
+    def extended(self, value: Any) -> Any:
+        """The input, or a map over it, continued into the margins by its edges."""
+        for axis, (before, after) in enumerate(self.margins, -len(self.margins)):
+            if isinstance(value, Tensor) and value.shape[axis] == (length := self.data.shape[axis]):
+                sources = torch.arange(-before, length + after, device=value.device).clamp(0, length - 1)
+                value = value.index_select(axis, sources)
+        return value
 
     def companion(self, value: Any, name: str) -> Tensor:
         """A tensor that broadcasts against the input, given as many axes as `data` has."""
@@ -74,6 +95,11 @@ def as_images(value: Any, ndim: int = 2, name: str = "y") -> Images:
             f"{name} has shape {tuple(data.shape)}; with ndim={ndim} pass ({axes}), (C, {axes}) or "
             f"(B, C, {axes}), or change ndim"
         )
+    if data.ndim > ndim > 1 and data.shape[-1] in (1, 3, 4) and min(data.shape[-ndim - 1 : -1]) >= LEAST_SIDE:
+        raise ValueError(
+            f"{name} has shape {tuple(data.shape)}, which looks like (H, W, C) with the channels last, but images "
+            f"are (C, H, W); pass torch.as_tensor({name}).movedim(-1, {-ndim - 1})"
+        )
     wide = widen(data)
     require_finite(wide, name)
     batch = wide.reshape((1,) * (ndim + 2 - data.ndim) + tuple(data.shape))
@@ -96,8 +122,8 @@ def as_kspace(value: Any) -> Images:
     return Images(data.reshape(math.prod(shape[:-3]), coils, *shape[-2:]), shape, data.dtype, "kspace")
 
 
-def image_shape(kspace: Images) -> tuple[int, ...]:
-    return kspace.shape if len(kspace.shape) == 2 else (*kspace.shape[:-3], 1, *kspace.shape[-2:])
+def image_shape(kspace: Images, sets: int = 1) -> tuple[int, ...]:
+    return kspace.shape if len(kspace.shape) == 2 else (*kspace.shape[:-3], sets, *kspace.shape[-2:])
 
 
 def as_mask(mask: Any, kspace: Images) -> Tensor:
@@ -116,10 +142,13 @@ def as_mask(mask: Any, kspace: Images) -> Tensor:
 
 
 def as_maps(maps: Any, kspace: Images) -> Tensor:
+    """(B or 1, coils, H, W). Maps with one axis more than k-space come in sets: (B or 1, sets, coils, H, W)."""
     given = as_tensor(maps, "maps")
     if (1, *given.shape)[-3:] != tuple(kspace.data.shape[1:]):
         raise ValueError(
             f"maps has shape {tuple(given.shape)} but kspace has {kspace.shape}; pass one (H, W) map per coil"
         )
     require_finite(given, "maps")
+    if given.ndim == len(kspace.shape) + 1 > 3:
+        return torch.stack([kspace.companion(one, "maps") for one in given.unbind(-4)], 1).to(kspace.data.dtype)
     return kspace.companion(given, "maps").to(kspace.data.dtype)

@@ -75,6 +75,18 @@ def conjugate_gradients(matrix: Map, rhs: Tree, start: Tree | None, steps: int, 
     return x
 
 
+def chebyshev_steps(residual: Callable[[Tensor], Tensor], x: Tensor, steps: int) -> Tensor:
+    """Approach residual(x) = b − Mx = 0 for 0 ≤ M ≤ I, by Chebyshev polynomials of the fourth kind (Lottes 2023).
+
+    Unlike conjugate gradients it takes no inner products, so it is linear and cheap to differentiate.
+    """
+    move = residual(x) * (4 / 3)
+    for k in range(1, steps):
+        x = x + move
+        move = torch.add(move * ((2 * k - 1) / (2 * k + 3)), residual(x), alpha=(8 * k + 4) / (2 * k + 3))
+    return x + move
+
+
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, forward: Map, adjoint: Map, like: Tree, *values: Tensor) -> Any:

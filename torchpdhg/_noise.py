@@ -8,6 +8,8 @@ from torch import Tensor
 from torchpdhg.operators.fourier import cosine_basis
 
 MOST_PATCHES, LEAST_PATCHES, FLAT_SHARE = 200_000, 200, 0.1
+# A patch with more of its pixels at black or white is left out.
+MOST_CLIPPED = 0.75
 
 
 def image_noise(image: Tensor) -> float:
@@ -15,6 +17,7 @@ def image_noise(image: Tensor) -> float:
 
     Patches are ranked by their low cosine frequencies, and the noise is read from the high ones of the
     flattest. The two sets are independent, so the choice does not bias the reading (Ponomarenko et al. 2007).
+    Where pixels are clipped at the image's lowest or highest value, the power that was cut off is put back.
     """
     size = min(8, *image.shape[1:])
     if size < 3:
@@ -22,17 +25,25 @@ def image_noise(image: Tensor) -> float:
     stride = math.ceil(math.sqrt(image.numel() / MOST_PATCHES))
     planes = torch.cat([image.real, image.imag]) if image.is_complex() else image
     patches = planes.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size, size).double()
+    clipped = torch.maximum(*((patches == bound).double().mean((1, 2)) for bound in (planes.min(), planes.max())))
     # Saturated and padded areas hold no noise to read.
-    patches = patches[patches.amax((1, 2)) > patches.amin((1, 2))]
-    if not len(patches):
+    usable = (patches.amax((1, 2)) > patches.amin((1, 2))) & (clipped <= MOST_CLIPPED)
+    if not usable.any():
         return 0.0
     waves = cosine_basis(size).to(patches)
-    power = (waves @ patches @ waves.T).square()
+    power = (waves @ patches[usable] @ waves.T).square() / _clipped_variance(clipped[usable])[:, None, None]
     order = torch.arange(size, device=image.device)
     frequency = order[:, None] + order
     detail = power[:, (frequency > 0) & (frequency < size)].sum(1)
     flattest = detail.argsort()[: max(int(FLAT_SHARE * len(patches)), LEAST_PATCHES)]
     return float(power[flattest][:, frequency >= size].mean(0).median().sqrt())
+
+
+def _clipped_variance(share: Tensor) -> Tensor:
+    """The variance of a standard normal variable whose lowest `share` is clipped."""
+    level = -torch.special.ndtri(share.clamp_min(1e-9))
+    density = torch.exp(-0.5 * level**2) / math.sqrt(2 * math.pi)
+    return (level**2 + 1) * (1 - share) + level * density - (level * (1 - share) + density) ** 2
 
 
 def kspace_noise(kspace: Tensor) -> Tensor:

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import lightning
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, default_collate
 
 from torchpdhg._checks import require_count
+
+# Neighbouring examples come from this many scenes.
+SCENES_IN_USE = 48
 
 
 class Example(TypedDict):
@@ -20,18 +23,31 @@ class Example(TypedDict):
     name: Any
 
 
-Maker = Callable[[Any, np.random.Generator, bool], Example]
+class Draw(NamedTuple):
+    """What one example is made from. Examples with the same `scene`, a seed, may share costly work."""
+
+    source: Any
+    scene: tuple[int, ...]
+    generator: np.random.Generator
+    training: bool
 
 
 class Examples(Dataset[Example]):
     """Examples made on demand, each a function of the seed and its own index alone.
 
-    Ranks, workers and epochs get different indices, so they draw different noise and masks. With `seed=None`,
-    for validation, example i always comes from source i.
+    Ranks, workers and epochs get different indices, so they draw different noise and masks. Each group of sources
+    is drawn equally often. With `seed=None`, for validation, example i always comes from source i.
     """
 
-    def __init__(self, sources: Sequence[Any], make: Maker, length: int, seed: int | None) -> None:
-        self.sources, self.make, self.length, self.seed = sources, make, length, seed
+    def __init__(
+        self,
+        groups: Sequence[Sequence[Any]],
+        make: Callable[[Draw], Example],
+        length: int,
+        seed: int | None,
+        reuse: int = 1,
+    ) -> None:
+        self.groups, self.make, self.length, self.seed, self.reuse = groups, make, length, seed, reuse
 
     def __len__(self) -> int:
         return self.length
@@ -41,9 +57,22 @@ class Examples(Dataset[Example]):
 
     def __getitem__(self, index: int) -> Example:
         if self.seed is None:
-            return self.make(self.sources[index], np.random.default_rng([0, index]), False)
-        generator = np.random.default_rng([1, self.seed, *divmod(index, self.length)])
-        return self.make(self.sources[int(generator.integers(len(self.sources)))], generator, True)
+            return self.make(Draw(self.groups[0][index], (3, index), np.random.default_rng([0, index]), False))
+        generator = np.random.default_rng([1, self.seed, index])
+        spread = int(generator.integers(self.reuse * SCENES_IN_USE)) if self.reuse > 1 else 0
+        scene = (2, self.seed, (index + spread) // self.reuse)
+        chooser = np.random.default_rng([*scene, 1])
+        group = self.groups[int(chooser.integers(len(self.groups)))]
+        return self.make(Draw(group[int(chooser.integers(len(group)))], scene, generator, True))
+
+
+def collate(examples: list[Example]) -> Any:
+    """One batch, or a list of batches where the examples differ in shape."""
+    by_shape: dict[Any, list[Example]] = {}
+    for example in examples:
+        by_shape.setdefault(tuple(part.shape for part in example["inputs"]), []).append(example)
+    batches = [default_collate(group) for group in by_shape.values()]
+    return batches[0] if len(batches) == 1 else batches
 
 
 class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
@@ -61,9 +90,11 @@ class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
 class TaskData(lightning.LightningDataModule):
     """A base for data modules that make examples from files."""
 
+    _examples_per_scene = 1
+
     def __init__(
         self,
-        train_dir: str | None = None,
+        train_dir: str | list[str] | None = None,
         val_dir: str | None = None,
         test_dir: str | None = None,
         batch_size: int = 8,
@@ -98,11 +129,11 @@ class TaskData(lightning.LightningDataModule):
         """The pages or slices in the files."""
         raise NotImplementedError
 
-    def _make(self, source: Any, generator: np.random.Generator, training: bool) -> Example:
+    def _make(self, draw: Draw) -> Example:
         raise NotImplementedError
 
-    def _listed(self, option: str) -> list[Any]:
-        folder = Path(getattr(self, option))
+    def _listed(self, option: str, name: str) -> list[Any]:
+        folder = Path(name)
         if not folder.is_dir():
             raise ValueError(f"{option} is {folder}, which is not a folder")
         files = self._find_files(folder)
@@ -110,14 +141,17 @@ class TaskData(lightning.LightningDataModule):
             raise ValueError(f"{option} is {folder}, which holds no file that {type(self).__name__} reads")
         return files
 
-    def _files(self, split: str) -> list[Any]:
+    def _files(self, split: str) -> list[list[Any]]:
+        """The files of each folder."""
         if split == "test" and self.test_dir is not None:
-            return self._listed("test_dir")
+            return [self._listed("test_dir", self.test_dir)]
         if split != "train" and self.val_dir is not None:
-            return self._listed("val_dir")
-        files = self._built_in_files() if self.train_dir is None else self._listed("train_dir")
-        if self.val_dir is not None:
-            return files
+            return [self._listed("val_dir", self.val_dir)]
+        folders = self.train_dir if isinstance(self.train_dir, list) else [self.train_dir]
+        groups = [self._built_in_files() if name is None else self._listed("train_dir", name) for name in folders]
+        return groups if self.val_dir is not None else [self._share(files, split) for files in groups]
+
+    def _share(self, files: list[Any], split: str) -> list[Any]:
         held = max(1, round(self.val_fraction * len(files)))
         if held >= len(files):
             raise ValueError(f"{len(files)} file(s) cannot be split for validation; add more or set val_dir")
@@ -125,17 +159,18 @@ class TaskData(lightning.LightningDataModule):
 
     def examples(self, split: str) -> Examples:
         """The dataset of `"train"`, `"val"` or `"test"`."""
-        sources = self._sources(self._files(split), split == "train")
         if split != "train":
-            return Examples(sources, self._make, len(sources), None)
+            sources = self._sources([file for files in self._files(split) for file in files], False)
+            return Examples([sources], self._make, len(sources), None)
+        groups = [self._sources(files, True) for files in self._files(split)]
         devices = 1 if self.trainer is None else self.trainer.world_size
         length = self.epoch_steps * self.batch_size * devices
-        return Examples(sources, self._make, length, torch.initial_seed())
+        return Examples(groups, self._make, length, torch.initial_seed(), self._examples_per_scene)
 
     def train_dataloader(self) -> DataLoader[Example]:
         examples = self.examples("train")
         sampler = None if self.trainer is None else _OnwardSampler(examples, self.batch_size, self.trainer)
-        return DataLoader(examples, self.batch_size, sampler=sampler, num_workers=self.workers)
+        return DataLoader(examples, self.batch_size, sampler=sampler, collate_fn=collate, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Example]:
         return DataLoader(self.examples("val"), num_workers=self.workers)

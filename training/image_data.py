@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torchpdhg.training.data import Example, TaskData, gaussian_noise
+from torchpdhg.training.data import Draw, Example, TaskData, gaussian_noise
 from torchvision.transforms.v2 import functional as transforms
 
 from torchpdhg._checks import import_extra
@@ -46,8 +46,8 @@ class _ImageData(TaskData):
     def _sources(self, files: list[Path], training: bool) -> list[tuple[int, Path]]:
         return list(enumerate(files))
 
-    def _make(self, source: tuple[int, Path], generator: np.random.Generator, training: bool) -> Example:
-        index, path = source
+    def _make(self, draw: Draw) -> Example:
+        (index, path), _, generator, training = draw
         image = _grey(path)
         if training:
             if min(image.shape[1:]) < self.patch_size:

@@ -14,7 +14,7 @@ from torchvision.utils import make_grid
 
 from torchpdhg import _tree as tree
 from torchpdhg.io.files import write_npy
-from torchpdhg.nn.files import CHECKPOINT_KEY, describe
+from torchpdhg.nn.files import CHECKPOINT_KEY, describe, load
 
 
 class Reconstruction(lightning.LightningModule):
@@ -29,27 +29,31 @@ class Reconstruction(lightning.LightningModule):
 
     def __init__(
         self,
-        model: nn.Module,
+        model: nn.Module | str,
         learning_rate: float = 3e-3,
         optimizer: Literal["soap", "adam"] = "soap",
         loss: Literal["mse", "log_mse"] = "mse",
     ) -> None:
         super().__init__()
-        self.model, self.learning_rate, self.optimizer, self.loss = model, learning_rate, optimizer, loss
+        self.model = load(model).train() if isinstance(model, str) else model
+        self.learning_rate, self.optimizer, self.loss = learning_rate, optimizer, loss
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return self.model(*inputs)
 
-    def training_step(self, batch: Example, index: int) -> Tensor:
+    def training_step(self, batch: Example | list[Example], index: int) -> Tensor:
+        losses = torch.cat([self._losses(part) for part in (batch if isinstance(batch, list) else [batch])])
+        self.log("train_loss", losses.mean(), prog_bar=True, batch_size=len(losses))
+        return losses.mean()
+
+    def _losses(self, batch: Example) -> Tensor:
         result, target = self(*batch["inputs"]), batch["target"]
         squared = tree.real_product(result - target, result - target)
         if target.is_complex():
             # Scores look at magnitudes; the complex error keeps the phase right too.
             squared = 0.25 * squared + (result.abs() - target.abs()).square()
         error = squared.flatten(1).mean(1)
-        loss = (error + 1e-12).log().mean() if self.loss == "log_mse" else (batch["weight"] * error).mean()
-        self.log("train_loss", loss, prog_bar=True, batch_size=len(target))
-        return loss
+        return (error + 1e-12).log() if self.loss == "log_mse" else batch["weight"] * error
 
     def validation_step(self, batch: Example, index: int) -> None:
         self._score("val", batch, index)

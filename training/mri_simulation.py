@@ -1,4 +1,4 @@
-"""Multi-coil scans simulated from magnitude images."""
+"""Multi-coil scans simulated from images, with the faults of real ones."""
 
 import numpy as np
 import torch
@@ -7,7 +7,12 @@ from torch.nn import functional
 from torchpdhg.training.data import gaussian_noise
 
 from torchpdhg.mri.coils import simulate_coils
+from torchpdhg.mri.espirit import estimate_maps
+from torchpdhg.mri.masks import sampling_mask
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
+
+# Coil fields are smooth, so they are computed on this grid and interpolated.
+COIL_GRID = 40
 
 
 def random_phantom(size: int, generator: np.random.Generator) -> Tensor:
@@ -22,14 +27,46 @@ def random_phantom(size: int, generator: np.random.Generator) -> Tensor:
     return torch.from_numpy(image).float()
 
 
-def vary(image: Tensor, width: int, generator: np.random.Generator) -> Tensor:
-    """A randomly turned, zoomed and re-contrasted square of side `width`."""
+def cut_out(photograph: Tensor, generator: np.random.Generator) -> Tensor:
+    """A photograph as a body: a blob of it on a dark ground, often under a bright rim as of fat."""
+    rows, columns = (torch.linspace(-1, 1, length) for length in photograph.shape)
+    power = generator.uniform(2, 4)
+    radius = (rows[:, None].abs() ** power + columns.abs() ** power) ** (1 / power)
+    radius = radius * generator.uniform(1.05, 1.25) + 0.04 * _smooth_field(photograph.shape, 7, generator)[0]
+    body = (photograph - photograph.min()) ** generator.uniform(0.8, 2)
+    if generator.random() < 0.5:
+        rim = radius > generator.uniform(0.88, 0.97)
+        body = torch.where(rim, body + generator.uniform(0.2, 1.2) * body.max(), body)
+    return body * (radius < 1)
+
+
+def turned(image: Tensor, generator: np.random.Generator) -> Tensor:
     image = (image.flip(0) if generator.random() < 0.5 else image).rot90(int(generator.integers(4)))
-    image = (image / image.max().clamp_min(1e-30)) ** generator.uniform(0.7, 1.3)
-    zoom = width * generator.uniform(0.75, 1.3) / max(image.shape)
-    # Cutting k-space resizes as a scanner does, with its sharp edges and ringing.
-    spectrum = _fit(centred_fft(image), [round(zoom * length) for length in image.shape])
-    return _fit(centred_ifft(spectrum).real, [width, width])
+    return image.conj().resolve_conj() if generator.random() < 0.5 else image
+
+
+def with_phase(image: Tensor, generator: np.random.Generator) -> Tensor:
+    """The image with peak 1 and a random phase. A magnitude image also gets a new contrast, and fine phase."""
+    shape, image = image.shape, image / image.abs().max().clamp_min(1e-30)
+    phase = generator.uniform(0, 1.5) * _smooth_field(shape, 3, generator)[0] + generator.uniform(0, 2 * np.pi)
+    if not image.is_complex():
+        image = image.clamp_min(0) ** generator.uniform(0.7, 1.5)
+        roughness = generator.uniform(0, 1) ** 2
+        for knots in (6, 14, 32, 70):
+            phase += roughness * generator.uniform(0, 4 / knots) * _smooth_field(shape, knots, generator)[0]
+        # Tissues differ in phase as they do in brightness.
+        phase += generator.normal(0, 0.6) * image * _smooth_field(shape, 4, generator)[0]
+        if generator.random() < 0.4:
+            # Fat is out of phase with water, and the two cancel where they meet.
+            level = image + 0.1 * _smooth_field(shape, 8, generator)[0] - generator.uniform(0.3, 0.8)
+            image = image * (1 + torch.sigmoid(40 * level) * complex(np.exp(1j * generator.uniform(-3.2, 3.2)) - 1))
+    return image * torch.polar(torch.ones_like(phase), phase)
+
+
+def resampled(image: Tensor, zoom: float, shape: tuple[int, int]) -> Tensor:
+    """Cutting k-space resizes as a scanner does, with its sharp edges and ringing."""
+    spectrum = _fit(centred_fft(image), [max(round(zoom * length), 1) for length in image.shape])
+    return _fit(centred_ifft(spectrum), list(shape))
 
 
 def _fit(x: Tensor, shape: list[int]) -> Tensor:
@@ -41,32 +78,74 @@ def _fit(x: Tensor, shape: list[int]) -> Tensor:
 
 
 def _smooth_field(shape: torch.Size, knots: int, generator: np.random.Generator, count: int = 1) -> Tensor:
-    coarse = torch.from_numpy(generator.standard_normal((1, count, knots, knots), np.float32))
-    return functional.interpolate(coarse, tuple(shape), mode="bicubic", align_corners=True)[0]
+    return _enlarged(torch.from_numpy(generator.standard_normal((count, knots, knots), np.float32)), shape)
 
 
-def simulate_scan(
-    image: Tensor, coils: int, noise: float, rows: slice, generator: np.random.Generator
-) -> tuple[Tensor, Tensor]:
-    """Noisy coil images of the given rows, and maps that are as inexact as estimated ones."""
-    shape, image = image.shape, image / image.max().clamp_min(1e-30)
-    phase = generator.uniform(0, 1.5) * _smooth_field(shape, 3, generator) + generator.uniform(0, 2 * np.pi)
-    phase += generator.uniform(0, 0.25) * _smooth_field(shape, 12, generator)
-    # Tissues differ in phase as they do in brightness.
-    phase += generator.normal(0, 0.5) * image * _smooth_field(shape, 4, generator)
-    shaded = image * (generator.uniform(0, 0.3) * _smooth_field(shape, 4, generator)).exp()
-    subject = (shaded / shaded.max().clamp_min(1e-30) * torch.polar(torch.ones_like(phase), phase))[:, rows]
+def _enlarged(planes: Tensor, shape: torch.Size) -> Tensor:
+    return functional.interpolate(planes[None], tuple(shape), mode="bicubic", align_corners=True)[0]
 
-    maps = simulate_coils((shape[0], shape[1]), coils, seed=int(generator.integers(2**31)))[:, rows]
-    error = _smooth_field(subject.shape[1:], 6, generator, 2 * coils) * generator.uniform(0, 0.02) / coils**0.5
-    coil_images = (maps + torch.complex(*error.chunk(2))) * subject
+
+def _loop_fields(shape: torch.Size, coils: int, generator: np.random.Generator) -> Tensor:
+    """Loops that face the body, as softened magnetic dipoles: all round it, or above and below it."""
+    angle = 2 * np.pi * (np.arange(coils) + generator.uniform(-0.3, 0.3, coils)) / coils
+    if generator.random() < 0.3:
+        angle -= 0.3 * np.sin(2 * angle)
+    angle += generator.uniform(0, 2 * np.pi)
+    height = generator.normal(0, generator.uniform(0, 0.6), coils)
+    place = np.stack([np.cos(angle), np.sin(angle), height]) * generator.uniform(1.0, 1.5)
+    normal = (place / np.linalg.norm(place, axis=0))[..., None, None]
+    axis = np.linspace(-1, 1, COIL_GRID)
+    offset = np.stack(np.broadcast_arrays(axis[:, None], axis, 0.0))[:, None] - place[..., None, None]
+    size = generator.uniform(0.35, 0.9)
+    squared = (offset**2).sum(0) + size**2
+    field = (3 * offset * (normal * offset).sum(0) - normal * (squared - 3 * size**2)) / squared**2.5
+    # Only the field across the magnet's axis is received, and that axis may lie in the slice.
+    received = field[0] + 1j * field[1 if generator.random() < 0.7 else 2]
+    received *= generator.uniform(0.6, 1.4, (coils, 1, 1)) * np.exp(2j * np.pi * generator.random((coils, 1, 1)))
+    received *= np.exp(1j * generator.uniform(0, 1.5) * np.sqrt(squared))
+    return torch.complex(*(_enlarged(torch.from_numpy(part).float(), shape) for part in (received.real, received.imag)))
+
+
+def simulate_scan(image: Tensor, coils: int, noise: float, generator: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Noisy coil images of a complex image, with peak near 1, and the maps that ESPIRiT finds from them."""
+    shape = image.shape
     if generator.random() < 0.7:
-        # ESPIRiT's maps end a little outside the object.
-        inside = image > 0.08
-        spans = [(inside.cumsum(axis) > 0) & (inside.flip(axis).cumsum(axis).flip(axis) > 0) for axis in (0, 1)]
-        support, margin = (spans[0] & spans[1]).float()[None], int(generator.integers(4, 16))
-        for _ in range(2):
-            support = functional.max_pool1d(support, 2 * margin + 1, 1, margin).mT
-        if support[:, rows].mean() > 0.1:
-            maps = maps * support[:, rows]
-    return coil_images + noise * gaussian_noise(coil_images, generator), maps
+        fields = _loop_fields(shape, coils, generator)
+        fields = fields / fields.abs().square().sum(0).sqrt().clamp_min(1e-12) ** generator.uniform(0.6, 1)
+    else:
+        fields = simulate_coils((shape[0], shape[1]), coils, seed=int(generator.integers(2**31)))
+        fields = fields * (generator.uniform(0, 0.3) * _smooth_field(shape, 4, generator)).exp()
+    coil_images = fields * image
+    if generator.random() < 0.4:
+        # Motion and flow leave a faint ghost that no map explains.
+        ghost = coil_images.roll(int(generator.integers(shape[1])), -1)
+        coil_images = coil_images + generator.uniform(0, 0.01) * _smooth_field(shape, 10, generator) * ghost
+    coil_images = coil_images / coil_images.abs().square().sum(0).max().sqrt().clamp_min(1e-30)
+    # Coils share part of their noise.
+    mixing = torch.eye(coils) + generator.uniform(0, 0.5 / coils**0.5) * gaussian_noise(
+        fields[:, :1, 0].expand(coils, coils), generator
+    )
+    coil_images = coil_images + noise * torch.tensordot(mixing, gaussian_noise(coil_images, generator), 1)
+    calibration, crop = int(generator.choice([16, 20, 24, 24])), float(generator.choice([0.95, 0.95, 0.8, 0]))
+    return coil_images, estimate_maps(centred_fft(coil_images), calibration=calibration, crop=crop)
+
+
+def line_mask(width: int, acceleration: int, generator: np.random.Generator) -> Tensor:
+    kind = str(generator.choice(["equispaced", "random", "variable_density"], p=[0.6, 0.25, 0.15]))
+    centre = min(int(generator.integers(14, 31)), width // 4)
+    if kind != "equispaced":
+        centre = min(centre, round(0.8 * width / acceleration))
+    return sampling_mask((1, width), acceleration, kind, centre=centre, seed=int(generator.integers(2**31)))
+
+
+def point_mask(shape: torch.Size, acceleration: int, generator: np.random.Generator) -> Tensor:
+    """Variable density in two dimensions. Thresholded blue noise stands in for a Poisson disc, which is slow."""
+    noise = torch.from_numpy(generator.standard_normal(tuple(shape), np.float32))
+    if generator.random() < 0.75:
+        noise = noise - functional.avg_pool2d(noise[None], 3, 1, 1)[0]
+    rank = (noise.flatten().argsort().argsort().reshape(shape) + 1) / noise.numel()
+    rows, columns = (torch.linspace(-0.5, 0.5, length).abs() for length in shape)
+    odds = rank * (1 + generator.uniform(0, 6) * torch.hypot(rows[:, None], columns)) ** 2
+    return (odds <= odds.quantile(1 / acceleration)) | (
+        torch.maximum(rows[:, None], columns) < generator.uniform(0.04, 0.08)
+    )

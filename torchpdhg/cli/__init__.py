@@ -31,7 +31,7 @@ def train(arguments: list[str] | None = None) -> int:
 def _guarded(run: Callable[[], int]) -> int:
     try:
         return run()
-    except (*EXPECTED_ERRORS, ModuleNotFoundError) as error:
+    except EXPECTED_ERRORS as error:
         report(error)
         return 1
     except KeyboardInterrupt:

@@ -1,18 +1,22 @@
 """Running a command over a file or a folder."""
 
 import sys
+import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import nn
 from tqdm import tqdm
 
-from torchpdhg.io.files import FileError, require_writable
+from torchpdhg.io.cfl import header_path
+from torchpdhg.io.files import FileError, files_in, listed, require_writable
 from torchpdhg.nn.files import load
 
-EXPECTED_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError)
+EXPECTED_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError, ModuleNotFoundError)
 
 
 def report(error: BaseException, source: Path | None = None) -> None:
@@ -21,54 +25,82 @@ def report(error: BaseException, source: Path | None = None) -> None:
     tqdm.write(f"torchpdhg: error: {where}{cause}", file=sys.stderr)
 
 
-def run_over_files(
+class Job(NamedTuple):
+    source: Path
+    target: Path
+    # The further files of the same image.
+    others: tuple[Path, ...] = ()
+
+
+def jobs_of(
     options: Namespace,
-    find: Callable[[Path], list[Path]],
-    process: Callable[[Path, Path], None],
+    reads: Callable[[Path], bool],
     suffix: str | None = None,
-) -> int:
-    """The exit status. In a folder, outputs keep their relative names, with `suffix` if one is given."""
+    grouped: Callable[[list[Path]], list[list[Path]]] = lambda paths: [[path] for path in paths],
+) -> list[Job]:
+    """In a folder, outputs keep their relative names, with `suffix` if one is given."""
     source, target = options.input, options.output
-    folder = source.is_dir()
-    if folder:
-        elsewhere = target.resolve() != source.resolve() and source.resolve() in target.resolve().parents
-        inputs = [path for path in find(source) if not (elsewhere and target.resolve() in path.resolve().parents)]
-        if not inputs:
-            raise FileError(source, "holds no file that this command reads")
-        if target.exists() and not target.is_dir():
-            raise FileError(target, "is a file, but the input is a folder; name a folder")
-    else:
-        inputs = [source]
-    if folder or target.is_dir():
-        outputs = [target / path.relative_to(source if folder else source.parent) for path in inputs]
-        outputs = [path if suffix is None else path.with_suffix(suffix) for path in outputs]
-    else:
-        outputs = [target]
-    _require_safe(options, inputs, outputs)
-    for output in {path.parent: path for path in outputs}.values():
+
+    def named(path: Path, root: Path) -> Path:
+        output = target / path.relative_to(root)
+        return output if suffix is None else output.with_suffix(suffix)
+
+    if not source.is_dir():
+        return [Job(source, named(source, source.parent) if target.is_dir() else target)]
+    elsewhere = source.resolve() in target.resolve().parents
+    files = [path for path in files_in(source) if not (elsewhere and target.resolve() in path.resolve().parents)]
+    inputs = [path for path in files if reads(path)]
+    headers = {header_path(path) for path in inputs if path.suffix.lower() == ".cfl"}
+    skipped = [str(path.relative_to(source)) for path in sorted(set(files) - set(inputs) - headers)]
+    if not inputs:
+        raise FileError(source, "holds no file that this command reads" + f", only {listed(skipped)}" * bool(skipped))
+    if skipped:
+        warnings.warn(f"{source}: skipped {len(skipped)} file(s) of other formats: {', '.join(skipped)}", stacklevel=1)
+    return [Job(first, named(first, source), tuple(others)) for first, *others in grouped(inputs)]
+
+
+def run_jobs(options: Namespace, jobs: list[Job], process: Callable[[Job], None]) -> int:
+    """The exit status. One file's failure does not stop the others."""
+    folder = options.input.is_dir() and jobs[0].target != options.output
+    if folder and options.output.exists() and not options.output.is_dir():
+        raise FileError(options.output, "is a file, but the input is a folder; name a folder")
+    _require_safe(options, [path for job in jobs for path in (job.source, *job.others)], [job.target for job in jobs])
+    for output in {job.target.parent: job.target for job in jobs}.values():
         if folder:
             output.parent.mkdir(parents=True, exist_ok=True)
         require_writable(output)
     failures = 0
-    for path, output in tqdm(
-        list(zip(inputs, outputs, strict=True)),
-        unit="file",
-        disable=None if folder and not options.quiet else True,
-    ):
-        try:
-            with torch.no_grad():
-                process(path, output)
-        except EXPECTED_ERRORS as error:
-            report(error, path)
-            failures += 1
+    for job in tqdm(jobs, unit="file", disable=None if folder and not options.quiet else True):
+        # A file that fails gets one line, so its warnings wait until it is done.
+        with warnings.catch_warnings(record=True) as remarks:
+            try:
+                with torch.no_grad(), _memory_errors():
+                    process(job)
+            except EXPECTED_ERRORS as error:
+                report(error, job.source)
+                failures += 1
+                remarks.clear()
+        for remark in {str(remark.message): remark for remark in remarks}.values():
+            warnings.showwarning(remark.message, remark.category, remark.filename, remark.lineno)
     return 1 if failures else 0
+
+
+@contextmanager
+def _memory_errors() -> Iterator[None]:
+    """torch reports a failed allocation on the CPU as a plain RuntimeError."""
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if isinstance(error, RuntimeError) and "allocate" not in str(error):
+            raise
+        raise MemoryError("too large for the memory that is free; crop it, or use a larger machine") from error
 
 
 def _require_safe(options: Namespace, inputs: list[Path], outputs: list[Path]) -> None:
     if len(set(outputs)) < len(outputs):
         twice = next(path for path in outputs if outputs.count(path) > 1)
         raise FileError(twice, "two inputs would both be written here; rename one of them")
-    named = [getattr(options, name, None) for name in ("kernel", "mask", "model")]
+    named = [getattr(options, name, None) for name in ("kernel", "mask", "model", "maps", "calibration")]
     read = [*inputs, *(Path(name) for name in named if name), *(path.with_suffix(".cfl") for path in inputs)]
     identities = {(status.st_dev, status.st_ino) for status in (path.stat() for path in read if path.exists())}
     for output in outputs:

@@ -1,7 +1,8 @@
 """`torchpdhg denoise`, `deblur` and `inpaint`."""
 
-import itertools
 import math
+import statistics
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -12,67 +13,96 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg._noise import image_noise
-from torchpdhg.cli.batch import device_of, model_of, run_over_files, say
+from torchpdhg.cli.batch import Job, device_of, jobs_of, model_of, run_jobs, say
+from torchpdhg.cli.tiles import Plan, Restore, Tile, Tiling, restore_picture
+from torchpdhg.io import dicom
 from torchpdhg.io.files import FileError
-from torchpdhg.io.images import Picture, full_scale, list_images, read_image, require_storable, write_image
+from torchpdhg.io.images import format_named, is_image, read_image, require_storable, write_image
+from torchpdhg.io.picture import Picture
 from torchpdhg.nn import Deblurrer, Denoiser
 from torchpdhg.problems import imaging
+from torchpdhg.problems.regularized import FIRST_ORDER, HUBER_SHARE
 
-TILE, TILE_MARGIN = 512, 64
+# Networks hold dozens of channels for each pixel, and iterations outside a kernel dozens of copies.
+MODEL_TILES, KERNEL_TILES, TORCH_TILES = Tiling(0, 2**20, 64), Tiling(2**24, 2**23, 64), Tiling(2**22, 2**21, 64)
+VOLUME_MARGIN = 16
 # Default weights as multiples of the noise level of one channel.
 DENOISE_WEIGHT, DEBLUR_WEIGHT, INPAINT_WEIGHT = 0.7, 0.05, 0.25
 IMPULSE_WEIGHT = 0.6
-
-# One (C, H, W) page, or a (C, pages, H, W) volume, to its result and a few words on how it was made.
-Restore = Callable[[Tensor, Picture], tuple[Tensor, str]]
-
-
-def _run(options: Namespace, restore: Restore) -> int:
-    device = device_of(options)
-
-    def process(source: Path, target: Path) -> None:
-        picture = read_image(source)
-        require_storable(target, picture)
-        volume = getattr(options, "volume", False)
-        pages = picture.pixels.transpose(0, 1)[None] if volume else picture.pixels
-        restored = torch.empty_like(pages)
-        for index, page in enumerate(pages):
-            restored[index], how = restore(page.to(device), picture)
-        write_image(target, picture.with_pixels(restored[0].transpose(0, 1) if volume else restored))
-        say(options, f"{target}: {how}")
-
-    return run_over_files(options, list_images, process)
+# The options that a DICOM file records, and that tell one derived series from another.
+RECORDED = ("weight", "model", "regularizer", "fidelity", "sigma", "volume", "gaussian", "padding")
 
 
-def _solved(
-    problem: Callable[..., Any], weight: float, options: Namespace, *data: Any, **more: Any
-) -> tuple[Tensor, str]:
-    solution = problem(
-        *data, weight, regularizer=options.regularizer, tol=options.tol, max_iter=options.max_iter, **more
-    )
-    return solution.x, f"{options.regularizer}, weight {weight:.3g}, {int(solution.iterations)} iterations"
+def _run(options: Namespace, plan: Plan, tiling: Tiling) -> int:
+    device, volume = device_of(options), getattr(options, "volume", False)
+    settings = " ".join(f"{name}={getattr(options, name)}" for name in RECORDED if getattr(options, name, None))
+
+    def process(job: Job) -> None:
+        picture = read_image(job.source, job.others)
+        kind, depth = require_storable(job.target, picture), _depth(picture) if volume else None
+        tiles = tiling if depth is None else tiling._replace(margin=VOLUME_MARGIN)
+        result, how = restore_picture(picture, depth, plan, tiles, device, job.target.parent, options.quiet)
+        write_image(job.target, result, kind, f"{options.run.__name__} {settings}")
+        say(options, f"{job.target}: {how}")
+
+    return run_jobs(options, _jobs(options, volume), process)
 
 
-def _weight(options: Namespace, multiple: float, page: Tensor, noise: float | None = None) -> float:
+def _jobs(options: Namespace, volume: bool) -> list[Job]:
+    """The files of a DICOM series go together if they are to be one volume, or one file."""
+    one_file = format_named(options.output) in ("NIfTI", "TIFF", "NumPy") and not options.output.is_dir()
+
+    def grouped(paths: list[Path]) -> list[list[Path]]:
+        slices = [path for path in paths if (volume or one_file) and dicom.is_dicom(path)]
+        return [*([path] for path in paths if path not in slices), *dicom.series_of(slices)]
+
+    jobs = jobs_of(options, is_image, grouped=grouped)
+    if one_file and options.input.is_dir():
+        if len(jobs) > 1:
+            raise FileError(
+                options.output, f"is one file, but the input holds {len(jobs)} images or series; name a folder"
+            )
+        return [jobs[0]._replace(target=options.output)]
+    return jobs
+
+
+def _depth(picture: Picture) -> int | None:
+    geometry = picture.geometry
+    if geometry.irregular is not None:
+        raise FileError(picture.path, f"is no volume: {geometry.irregular}; drop --volume")
+    depth = geometry.depth()
+    if depth is None and picture.pages > 1:
+        names = " and ".join(axis.name for axis in geometry.leading)
+        warnings.warn(f"{picture.path}: has no Z axis, only {names}, so each page is restored alone", stacklevel=1)
+    return depth if depth is not None and geometry.axes[depth].length > 1 else None
+
+
+def _solver(
+    problem: Callable[..., Any], weight: float, options: Namespace, samples: list[Tensor], **more: Any
+) -> Callable[..., tuple[Tensor, str]]:
+    settings = {"regularizer": options.regularizer, "tol": options.tol, "max_iter": options.max_iter, **more}
+    if options.regularizer == "huber" and len(samples) > 1:
+        settings["delta"] = HUBER_SHARE * float(torch.cat([sample.flatten() for sample in samples]).std())
+
+    def solved(pixels: Tensor, *data: Any) -> tuple[Tensor, str]:
+        solution = problem(pixels, *data, weight, ndim=pixels.ndim - 1, **settings)
+        return solution.x, f"{options.regularizer}, weight {weight:.3g}, {int(solution.iterations)} iterations"
+
+    return solved
+
+
+def _noise(samples: list[Tensor]) -> float:
+    return statistics.median(image_noise(sample.flatten(0, -3)) for sample in samples)
+
+
+def _weight(options: Namespace, multiple: float, samples: list[Tensor], noise: float | None = None) -> float:
     if options.weight is not None:
         return options.weight
     if noise is None:
         # Even a clean file has rounding noise.
-        noise = max(image_noise(page.flatten(0, -3)), 1e-3 * float(page.abs().max()))
-    shared_norm = options.regularizer not in ("tv_aniso", "wavelet")
-    return multiple * noise * math.sqrt(len(page) if shared_norm else 1)
-
-
-def in_tiles(model: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
-    """Apply a local model in bounded memory; each tile's margin is computed and dropped."""
-    result = torch.empty_like(image)
-    spans = [range(0, length, TILE) if length > TILE + 2 * TILE_MARGIN else [0] for length in image.shape[-2:]]
-    height, width = (TILE if len(span) > 1 else length for span, length in zip(spans, image.shape[-2:], strict=True))
-    for top, left in itertools.product(*spans):
-        above, before = min(top, TILE_MARGIN), min(left, TILE_MARGIN)
-        tile = image[..., top - above : top + height + TILE_MARGIN, left - before : left + width + TILE_MARGIN]
-        result[..., top : top + height, left : left + width] = model(tile)[..., above:, before:][..., :height, :width]
-    return result
+        noise = max(_noise(samples), 1e-3 * max(float((sample - sample.real.min()).abs().max()) for sample in samples))
+    shared_norm = options.regularizer not in ("tv_aniso", "wavelet", "ti_wavelet")
+    return multiple * noise * math.sqrt(len(samples[0]) if shared_norm else 1)
 
 
 def denoise(options: Namespace) -> int:
@@ -82,20 +112,21 @@ def denoise(options: Namespace) -> int:
     if options.fidelity == "kl" and options.weight is None:
         raise ValueError("--fidelity kl needs --weight; try 0.1")
 
-    def restore(page: Tensor, picture: Picture) -> tuple[Tensor, str]:
-        sigma = None if options.sigma is None else options.sigma / full_scale(picture.dtype)
+    def plan(samples: list[Tensor], picture: Picture, spacing: Any) -> Restore:
+        sigma = None if options.sigma is None else options.sigma / picture.full_scale
         if model is not None:
-            level = image_noise(page) if sigma is None else sigma
-            result = in_tiles(lambda tile: model(tile, level), page)
-            return result, f"{options.model}, noise level {level * full_scale(picture.dtype):.3g}"
-        weight = (
-            _weight(options, IMPULSE_WEIGHT, page, 1.0)
-            if options.fidelity == "l1"
-            else _weight(options, DENOISE_WEIGHT, page, sigma)
-        )
-        return _solved(imaging.denoise, weight, options, page, fidelity=options.fidelity, ndim=page.ndim - 1)
+            level = _noise(samples) if sigma is None else sigma
+            return lambda pixels, _: (
+                model(pixels, level),
+                f"{options.model}, noise level {level * picture.full_scale:.3g}",
+            )
+        impulses = options.fidelity == "l1"
+        weight = _weight(options, IMPULSE_WEIGHT if impulses else DENOISE_WEIGHT, samples, 1.0 if impulses else sigma)
+        solved = _solver(imaging.denoise, weight, options, samples, fidelity=options.fidelity, spacing=spacing)
+        return lambda pixels, _: solved(pixels)
 
-    return _run(options, restore)
+    fused = options.regularizer in FIRST_ORDER and options.fidelity != "kl"
+    return _run(options, plan, MODEL_TILES if model is not None else KERNEL_TILES if fused else TORCH_TILES)
 
 
 def _kernel(options: Namespace) -> Tensor:
@@ -103,39 +134,62 @@ def _kernel(options: Namespace) -> Tensor:
         reach = math.ceil(3 * options.gaussian)
         profile = torch.exp(-0.5 * (torch.arange(-reach, reach + 1) / options.gaussian) ** 2)
         return torch.outer(profile, profile) / profile.sum() ** 2
-    kernel = read_image(options.kernel).grey()[0, 0]
+    kernel = _one_page(options.kernel)
     if kernel.is_complex() or not kernel.sum() > 0:
         raise FileError(options.kernel, "a blur kernel must be real with a positive sum")
     return kernel / kernel.sum()
 
 
+def _one_page(path: Path) -> Tensor:
+    pages = read_image(path).grey()
+    if len(pages) > 1:
+        raise FileError(path, f"has {len(pages)} pages, but one serves for all the pages of the input")
+    return pages[0, 0]
+
+
 def deblur(options: Namespace) -> int:
     model, kernel = model_of(options, Deblurrer), _kernel(options).to(device_of(options))
 
-    def restore(page: Tensor, picture: Picture) -> tuple[Tensor, str]:
-        if model is None:
-            weight = _weight(options, DEBLUR_WEIGHT, page)
-            return _solved(imaging.deblur, weight, options, page, kernel, padding=options.padding)
+    def by_model(pixels: Tensor, _: Tile) -> tuple[Tensor, str]:
+        assert model is not None
         # The network's blur wraps round, so keep the seam away from the picture.
-        margin = min(TILE_MARGIN, min(page.shape[1:]) - 1)
-        padded = functional.pad(page, [margin] * 4, mode=options.padding)
-        result = in_tiles(lambda tile: model(tile, kernel), padded)
-        return result[:, margin : margin + page.shape[1], margin : margin + page.shape[2]], options.model
+        margin = min(MODEL_TILES.margin, min(pixels.shape[1:]) - 1)
+        padded = functional.pad(pixels, [margin] * 4, mode=options.padding.replace("free", "reflect"))
+        return model(padded, kernel)[
+            :, margin : margin + pixels.shape[1], margin : margin + pixels.shape[2]
+        ], options.model
 
-    return _run(options, restore)
+    def plan(samples: list[Tensor], picture: Picture, spacing: Any) -> Restore:
+        if model is not None:
+            return by_model
+        weight = _weight(options, DEBLUR_WEIGHT, samples)
+        solved = _solver(imaging.deblur, weight, options, samples, padding=options.padding, spacing=spacing)
+        return lambda pixels, _: solved(pixels, kernel)
+
+    tiling = TORCH_TILES if model is None else MODEL_TILES
+    tiling = tiling._replace(margin=tiling.margin + 8 * (max(kernel.shape) // 4))
+    # A circular blur joins the picture's far edges, which no tile holds together.
+    return _run(options, plan, tiling._replace(whole=math.inf) if options.padding == "circular" else tiling)
 
 
 def inpaint(options: Namespace) -> int:
-    shades = read_image(options.mask).grey()[0, 0].abs()
+    shades = _one_page(options.mask).abs()
     known = (shades > shades.max() / 2).to(device_of(options))
     if not known.any():
         raise FileError(options.mask, "is black all over, so no pixel is known; white marks the known ones")
 
-    def restore(page: Tensor, picture: Picture) -> tuple[Tensor, str]:
-        if known.shape != page.shape[1:]:
-            raise ValueError(f"the image is {tuple(page.shape[1:])} but the mask is {tuple(known.shape)}")
+    def plan(samples: list[Tensor], picture: Picture, spacing: Any) -> Restore:
+        if known.shape != picture.geometry.shape[-2:]:
+            raise ValueError(f"the image is {picture.geometry.shape[-2:]} but the mask is {tuple(known.shape)}")
         # The holes would mislead a noise estimate, so the known pixels are taken as clean.
-        weight = _weight(options, INPAINT_WEIGHT, page, 0.01 * float((page * known).abs().max()))
-        return _solved(imaging.inpaint, weight, options, page, known)
+        brightest = max(float((sample * known if len(samples) == 1 else sample).abs().max()) for sample in samples)
+        solved = _solver(
+            imaging.inpaint,
+            _weight(options, INPAINT_WEIGHT, samples, 0.01 * brightest),
+            options,
+            samples,
+            spacing=spacing,
+        )
+        return lambda pixels, tile: solved(pixels, known[tile.outer])
 
-    return _run(options, restore)
+    return _run(options, plan, KERNEL_TILES if options.regularizer in FIRST_ORDER else TORCH_TILES)

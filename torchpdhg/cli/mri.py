@@ -1,140 +1,95 @@
 """`torchpdhg mri`."""
 
-import tempfile
+import math
 import warnings
 from argparse import Namespace
-from pathlib import Path
 
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm import trange
 
 from torchpdhg._checks import import_extra
-from torchpdhg._layout import as_kspace, as_mask
-from torchpdhg.cli.batch import device_of, model_of, run_over_files, say
-from torchpdhg.io.kspace import KSPACE_SUFFIXES, open_scan
+from torchpdhg.cli.batch import Job, jobs_of, model_of, run_jobs, say
+from torchpdhg.cli.mri_maps import map_source
+from torchpdhg.cli.mri_slices import Misfit, reconstruct_slice
+from torchpdhg.cli.mri_survey import ANYWAY, surveyed
+from torchpdhg.io.files import FileError, release, spool
+from torchpdhg.io.kspace import is_kspace_file, open_scan
 from torchpdhg.io.reconstructions import require_format, write_reconstruction
 from torchpdhg.io.scan import Choices, Scan
-from torchpdhg.mri import compress_coils, estimate_maps, prewhiten, sampling_mask
 from torchpdhg.nn import MRIReconstructor
-from torchpdhg.operators import Sense
-from torchpdhg.operators.fourier import centred_fft, centred_ifft
-from torchpdhg.problems.mri import reconstruct_mri
 
-# fastMRI pads its columns with zeros, so a full scan need not fill its grid.
-FULL_SHARE = 0.95
+# Shares of the data, beyond their noise, that are left unexplained: the first is a warning, and the second an error.
+DOUBTFUL, WRONG = 0.08, 0.25
+# Slices with less of the strongest one's energy are mostly noise, and are not judged alone.
+FAINT = 0.1
 
 
 def run(options: Namespace) -> int:
     model = model_of(options, MRIReconstructor)
-    metrics = None if options.undersample is None else import_extra("skimage.metrics", "mri")
+    if options.undersample is not None:
+        import_extra("skimage.metrics", "mri")
+    choices = Choices(options.key, options.coil_axis, options.slice_axis, options.volume, options.encoding)
 
-    def process(source: Path, target: Path) -> None:
-        require_format(target)
-        choices = Choices(options.key, options.coil_axis, options.slice_axis)
-        # The results wait on disk, so memory holds one slice however many there are.
-        with open_scan(source, choices) as scan, tempfile.TemporaryFile(dir=target.parent) as spool:
-            images, scores = None, []
-            for index in trange(scan.slices, unit="slice", leave=False, disable=options.quiet or None):
-                image, reference, coils = _reconstruct(scan, index, model, options)
-                if images is None:
-                    images = np.memmap(spool, np.complex64, "w+", shape=(scan.slices, *image.shape))
-                images[index] = image
-                if metrics is not None and reference is not None and reference.any():
-                    pair = (
-                        np.abs(reference) / np.abs(reference).max(),
-                        np.abs(image) / np.abs(reference).max(),
-                    )
-                    measures = (metrics.peak_signal_noise_ratio, metrics.structural_similarity)
-                    scores.append([measure(*pair, data_range=1) for measure in measures])
-            if images is None:
-                raise ValueError("holds no slices")
-            write_reconstruction(target, images, scan.voxel)
-            say(
-                options,
-                f"{target}: {scan.slices} slice(s) of {images.shape[1]}×{images.shape[2]} from {coils} coil(s)",
+    def process(job: Job) -> None:
+        require_format(job.target)
+        with open_scan(job.source, choices) as stored:
+            require_format(job.target, stored.geometry)
+            scan = surveyed(stored, options)
+            # The results wait on disk, so memory holds one slice however many there are.
+            images, misfits, scores = spool(scan.geometry.shape, np.complex64, job.target.parent), [], []
+            notes = scan.notes
+            with map_source(scan, options) as source:
+                for index in trange(scan.slices, unit="slice", leave=False, disable=options.quiet or None):
+                    result = reconstruct_slice(scan, index, source, model, options)
+                    images.reshape(-1, *images.shape[-2:])[index] = result.image.cpu().numpy()
+                    release(images)
+                    misfits.append(result.misfit)
+                    notes = result.notes | notes
+                    if result.reference is not None and result.reference.any():
+                        scores.append(_scores(result.image, result.reference))
+            _judge(scan, misfits, options)
+            write_reconstruction(job.target, images, scan)
+            size = "{} slice(s) of {}×{} from {} coil(s)".format(
+                scan.slices, *images.shape[-2:], len(scan.read(scan.slices - 1))
             )
+            say(options, f"{job.target}: {'; '.join([size, *notes.values()])}")
         if scores:
-            print("{}: PSNR {:.2f} dB, SSIM {:.4f}".format(source, *np.mean(scores, 0)))
+            print("{}: PSNR {:.2f} dB, SSIM {:.4f}".format(job.source, *np.mean(scores, 0)))
 
-    def find(folder: Path) -> list[Path]:
-        return sorted(path for path in folder.rglob("[!.]*") if path.suffix.lower() in KSPACE_SUFFIXES)
-
-    return run_over_files(options, find, process, f".{options.format}")
+    return run_jobs(options, jobs_of(options, is_kspace_file, f".{options.format}"), process)
 
 
-def _reconstruct(
-    scan: Scan, index: int, model: nn.Module | None, options: Namespace
-) -> tuple[np.ndarray, np.ndarray | None, int]:
-    """The image, the full scan's image when undersampling, and the number of coils in the file."""
-    kspace = scan.read(index).to(device_of(options))
-    _require_centred(kspace)
-    coils, mask = len(kspace), (kspace != 0).any(0)
-    mask = mask if scan.mask is None else mask & scan.mask.to(mask.device)
-    # Stacked along the rows, the calibration lines pass through the same mixing of coils.
-    both = kspace if scan.load_calibration is None else torch.cat([kspace, scan.read(index, True).to(kspace.device)], 1)
-    kspace, *calibration = _mixed(both, scan, options).split(kspace.shape[1], 1)
-    full = None if options.undersample is None else kspace
-    if full is not None:
-        if mask[mask.any(1)][:, _span(mask.any(0))].float().mean() < FULL_SHARE:
-            raise ValueError("is already undersampled, so there is nothing to score against; drop --undersample")
-        pattern = sampling_mask(
-            (mask.shape[0], mask.shape[1]),
-            options.undersample,
-            options.pattern,
-            centre=options.centre,
-            seed=options.seed,
+def _scores(image: Tensor, reference: Tensor) -> list[float]:
+    metrics = import_extra("skimage.metrics", "mri")
+    pair = [(each.abs() / reference.abs().max()).cpu().numpy() for each in (reference, image)]
+    return [
+        measure(*pair, data_range=1) for measure in (metrics.peak_signal_noise_ratio, metrics.structural_similarity)
+    ]
+
+
+def _judge(scan: Scan, misfits: list[Misfit], options: Namespace) -> None:
+    """Say so, with the likely cause, where the picture does not explain the measurements."""
+    strongest = max(misfit.energy for misfit in misfits)
+    strong = [misfit for misfit in misfits if misfit.energy >= FAINT * strongest]
+    least, result = (math.sqrt(max(misfit[part] / misfit.energy for misfit in strong)) for part in (0, 1))
+    if least > DOUBTFUL:
+        if options.maps is not None or options.calibration is not None:
+            flag = "--maps" if options.maps else "--calibration"
+            cause = f"check that {flag} belongs to this scan, with the same field of view"
+        elif options.sets == 1:
+            cause = "the object may fold over; drop --sets, or pass --sets 2"
+        else:
+            cause = "its axes may be misread (--coil-axis, --slice-axis, --volume), " if scan.bare else ""
+            cause += "its lines may disagree through motion or uncorrected EPI, "
+            cause += "or its maps may be poor (--sets, --calibration, --maps)"
+        message = f"no image explains {least:.0%} of the data, beyond their noise: {cause}"
+        if least > WRONG and not options.force:
+            raise FileError(scan.path, f"{message}; {ANYWAY}")
+        warnings.warn(f"{scan.path}: {message}", stacklevel=1)
+    elif result > 2 * DOUBTFUL:
+        cause = "drop --model" if options.model else "lower --weight, or raise --max-iter"
+        warnings.warn(
+            f"{scan.path}: the image leaves {result:.0%} of the data unexplained, beyond their noise: {cause}",
+            stacklevel=1,
         )
-        mask = mask & pattern.to(mask.device)
-    kspace = kspace * mask
-    maps = estimate_maps(calibration[0]) if calibration else estimate_maps(kspace, mask)
-    reference = None if full is None else _cropped(Sense(maps).adjoint(full), scan.crop)
-
-    mask = as_mask(mask, as_kspace(kspace))[0]
-    if scan.crop is not None and mask.shape[-2] == 1 and scan.crop[0] < kspace.shape[-2]:
-        # Under a column mask the rows are independent, so those of the oversampled readout can go now.
-        rows = (scan.crop[0], kspace.shape[-1])
-        kspace, maps = centred_fft(_cropped(centred_ifft(kspace, (-2,)), rows), (-2,)), _cropped(maps, rows)
-    if model is not None:
-        image = model(kspace, mask, maps)
-    else:
-        settings = {"regularizer": options.regularizer, "tol": options.tol, "max_iter": options.max_iter}
-        # Outside the maps there are no data, only what the regularizer spreads there.
-        image = reconstruct_mri(kspace, options.weight, mask=mask, maps=maps, **settings).x * maps.any(0)
-    return (
-        _cropped(image, scan.crop)[0].cpu().numpy(),
-        None if reference is None else reference[0].cpu().numpy(),
-        coils,
-    )
-
-
-def _mixed(kspace: Tensor, scan: Scan, options: Namespace) -> Tensor:
-    if scan.noise is not None and len(kspace) > 1:
-        try:
-            kspace = prewhiten(kspace, scan.noise)
-        except ValueError as error:
-            warnings.warn(f"{scan.path}: coils were not whitened: {str(error).split(';')[0]}", stacklevel=2)
-    return kspace if options.coils is None else compress_coils(kspace, options.coils)
-
-
-def _require_centred(kspace: Tensor) -> None:
-    strength = kspace.abs().sum(0)
-    for profile in (strength.sum(0), strength.sum(1)):
-        eighth = max(len(profile) // 8, 1)
-        edges = profile.roll(eighth)[: 2 * eighth].sum()
-        if edges > 2 * profile.roll(eighth - len(profile) // 2)[: 2 * eighth].sum():
-            raise ValueError("k-space is strongest at its edges, so it is not centred; apply fftshift to it")
-
-
-def _span(present: Tensor) -> slice:
-    positions = present.nonzero()
-    return slice(int(positions.min()), int(positions.max()) + 1) if len(positions) else slice(0)
-
-
-def _cropped(image: Tensor, size: tuple[int, int] | None) -> Tensor:
-    """As fastMRI crops: an odd excess leaves its extra line at the end."""
-    for axis, wanted in zip((-2, -1), size or image.shape[-2:], strict=True):
-        length = min(wanted, image.shape[axis])
-        image = image.narrow(axis, (image.shape[axis] - length) // 2, length)
-    return image

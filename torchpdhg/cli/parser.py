@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import torchpdhg
 from torchpdhg.cli import images, mri
+from torchpdhg.cli.mri_survey import SHIFTS
 from torchpdhg.io.reconstructions import SUFFIXES
 from torchpdhg.mri.masks import MASK_KINDS
 from torchpdhg.problems.regularized import REGULARIZERS
@@ -63,13 +64,18 @@ def build_parser() -> argparse.ArgumentParser:
         type=_at_least(0),
         help="the noise level in the file's own values, as 25 of 255 (default: estimated)",
     )
-    denoise.add_argument("--volume", action="store_true", help="treat the pages as one 3-D image")
+    denoise.add_argument("--volume", action="store_true", help="smooth across slices too, by their spacing")
 
     deblur = command("deblur", images.deblur, "undo a known blur", estimated, 1e-3, "a file")
     blur = deblur.add_mutually_exclusive_group(required=True)
     blur.add_argument("--kernel", type=Path, help="an image or .npy of the blur, which is scaled to sum to 1")
     blur.add_argument("--gaussian", type=_at_least(0.1), metavar="PIXELS", help="a Gaussian blur's standard deviation")
-    deblur.add_argument("--padding", choices=("reflect", "circular"), default="reflect", help="default: reflect")
+    deblur.add_argument(
+        "--padding",
+        choices=("free", "reflect", "circular"),
+        default="free",
+        help="what lay beyond the border (default: free, for a crop of a larger scene)",
+    )
 
     inpaint = command(
         "inpaint", images.inpaint, "fill in missing pixels", "default: small, for a clean image", 1e-3, None
@@ -87,6 +93,18 @@ def build_parser() -> argparse.ArgumentParser:
     scan.add_argument("--key", help="the array to read, where a file holds several")
     scan.add_argument("--coil-axis", type=axis, help="the coils' axis in a bare array, counted from 0, or none")
     scan.add_argument("--slice-axis", type=int, help="the slices' axis in a bare array")
+    scan.add_argument("--volume", action="store_true", help="a bare array is 3-D k-space, as (coils, X, Y, Z)")
+    scan.add_argument(
+        "--fftshift", choices=SHIFTS, default="auto", help="what has its centre in the corner (default: auto)"
+    )
+    scan.add_argument("--encoding", type=_at_least(0, int), help="the encoding of an ISMRMRD file (default: 0)")
+    maps = scan.add_mutually_exclusive_group()
+    maps.add_argument("--maps", type=Path, help="a file of coil maps, on the grid of k-space")
+    maps.add_argument("--calibration", type=Path, help="a reference scan with the same coils and field of view")
+    scan.add_argument(
+        "--sets", type=_at_least(1, int), help="sets of maps to estimate (default: 2 if the object folds over)"
+    )
+    scan.add_argument("--force", action="store_true", help="write a picture even of data that fail the checks")
     scan.add_argument("--coils", type=_at_least(1, int), help="compress to this many virtual coils")
     scan.add_argument("--format", choices=[s[1:] for s in SUFFIXES], default="png", help="when the output is a folder")
     scan.add_argument(

@@ -1,18 +1,27 @@
 """Safe reading and writing, whatever the format."""
 
+import logging
 import math
+import mmap
 import os
+import shutil
+import tempfile
 import uuid
+import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 LIMIT_VARIABLE = "TORCHPDHG_MAX_GB"
 DEFAULT_LIMIT_GB = 8.0
+# Above this many bytes, an array may be at most so many times its file: a little more than deflate can pack.
+SUSPECT_BYTES, MOST_PACKING = 2**27, 4400
+# Larger results and decoded files wait on disk.
+SPOOL_BYTES = 2**24
 
 
 class FileError(ValueError):
@@ -40,13 +49,70 @@ def require_size(path: Path, shape: Sequence[int], item_size: int) -> None:
             path,
             f"declares {declared:.3g} GB of data, above the limit of {limit:g} GB; {LIMIT_VARIABLE} raises it",
         )
+    stored = path.stat().st_size
+    if LIMIT_VARIABLE not in os.environ and declared * 2**30 > max(SUSPECT_BYTES, MOST_PACKING * stored):
+        raise FileError(
+            path,
+            f"declares {declared:.3g} GB of data in {stored} bytes, so its header looks damaged; "
+            f"set {LIMIT_VARIABLE} to read it anyway",
+        )
+
+
+def files_in(folder: Path) -> list[Path]:
+    """Every file below it that is not hidden."""
+    found = (path for path in folder.rglob("*") if path.is_file())
+    return sorted(path for path in found if not any(p.startswith(".") for p in path.relative_to(folder).parts))
+
+
+def listed(names: Sequence[str], most: int = 10) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def spool(shape: Sequence[int], dtype: Any, folder: Path | None = None) -> np.ndarray:
+    """Zeros, which live in a temporary file if they are many."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= SPOOL_BYTES:
+        return np.zeros(shape, dtype)
+    # A mapped file that outgrows its disk would end the process.
+    if shutil.disk_usage(place := folder or tempfile.gettempdir()).free < size:
+        raise OSError(f"{place} has no room for {size / 2**30:.3g} GB of working data")
+    with tempfile.TemporaryFile(dir=folder) as file:
+        return np.memmap(file, dtype, "w+", shape=tuple(shape))
+
+
+def release(array: Any) -> None:
+    """Let the system drop the pages of a mapped array that have been used."""
+    while array is not None and not isinstance(array, mmap.mmap):
+        array = getattr(array, "base", None)
+    if array is not None and hasattr(mmap, "MADV_DONTNEED"):
+        array.madvise(mmap.MADV_DONTNEED)
+
+
+@contextmanager
+def logged(*names: str) -> Iterator[list[str]]:
+    """Collect the warnings that these libraries log, in place of printing them."""
+    messages: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        messages.extend([record.getMessage()] * (record.levelno >= logging.WARNING))
+        return False
+
+    for name in names:
+        logging.getLogger(name).addFilter(keep)
+    try:
+        yield messages
+    finally:
+        for name in names:
+            logging.getLogger(name).removeFilter(keep)
 
 
 @contextmanager
 def decoding(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a reader library raises on a bad file into a `FileError`."""
+    """Turn whatever a reader library raises on a bad file into a `FileError`, and keep its remarks quiet."""
     try:
-        yield
+        with logged("nibabel.global", "pydicom", "imagecodecs"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"(?!torchpdhg)")
+            yield
     except (FileError, ModuleNotFoundError, MemoryError, PermissionError):
         raise
     except Exception as error:
@@ -113,4 +179,8 @@ def _check_npy_header(path: Path, file: IO[bytes]) -> None:
 
 def write_npy(path: Path, array: np.ndarray) -> None:
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
-        np.save(file, array, allow_pickle=False)
+        descriptor = np.lib.format.dtype_to_descr(array.dtype)
+        np.lib.format.write_array_header_1_0(file, {"descr": descriptor, "fortran_order": False, "shape": array.shape})
+        for index in np.ndindex(*array.shape[: -2 - (array.shape[-1] <= 4)]):
+            array[index].tofile(file)
+            release(array)

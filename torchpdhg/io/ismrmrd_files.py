@@ -1,148 +1,133 @@
 """Cartesian ISMRMRD scans, 2-D and 3-D."""
 
-from functools import lru_cache
+import warnings
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
-import torch
 
 from torchpdhg._checks import import_extra
+from torchpdhg.io.assembly import assemble
 from torchpdhg.io.files import FileError, require_size
+from torchpdhg.io.readouts import Readouts, Space
 from torchpdhg.io.scan import Scan
-from torchpdhg.operators.fourier import centred_ifft
 
 # Acquisitions with these flags are not lines of the image.
 NOT_IMAGING = (
-    "NOISE_MEASUREMENT",
-    "NAVIGATION_DATA",
-    "PHASECORR_DATA",
-    "HPFEEDBACK_DATA",
-    "DUMMYSCAN_DATA",
-    "RTFEEDBACK_DATA",
-    "SURFACECOILCORRECTIONSCAN_DATA",
-    "PHASE_STABILIZATION_REFERENCE",
-    "PHASE_STABILIZATION",
+    "IS_NOISE_MEASUREMENT",
+    "IS_NAVIGATION_DATA",
+    "IS_PHASECORR_DATA",
+    "IS_HPFEEDBACK_DATA",
+    "IS_DUMMYSCAN_DATA",
+    "IS_RTFEEDBACK_DATA",
+    "IS_SURFACECOILCORRECTIONSCAN_DATA",
+    "IS_PHASE_STABILIZATION_REFERENCE",
+    "IS_PHASE_STABILIZATION",
 )
-# Each combination of these counters is an image of its own; averages and segments are merged.
-FRAME_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")
+COUNTERS = {"time": "repetition", "set": "set", "phase": "phase", "echo": "contrast", "slice": "slice"}
 
 
 class Encoding:
-    """The first encoding of an XML header. Real headers often break the schema, so it is not enforced."""
+    """One encoding of an XML header. Real headers often break the schema, so it is not enforced."""
 
-    def __init__(self, path: Path, xml: bytes | str) -> None:
-        self.root = ElementTree.fromstring(xml)
+    def __init__(self, path: Path, xml: bytes | str, number: int = 0) -> None:
+        encodings = ElementTree.fromstring(xml).findall("{*}encoding")
+        if number >= len(encodings):
+            raise FileError(path, f"its header has {len(encodings)} encoding(s), and none numbered {number}")
+        self.root = encodings[number]
         trajectory = self.text("trajectory") or "cartesian"
+        if trajectory.lower() == "epi":
+            raise FileError(path, "holds EPI, whose ghost and ramp corrections are not made here")
         if trajectory.lower() != "cartesian":
             raise FileError(path, f"holds non-Cartesian ({trajectory}) data; only Cartesian scans can be reconstructed")
+        if int(self.text("parallelImaging", "multiband", "multiband_factor") or 1) > 1:
+            raise FileError(path, "is a multiband scan, whose slices are not separated here")
 
     def text(self, *names: str) -> str:
-        return (self.root.findtext("/".join(f"{{*}}{name}" for name in ("encoding", *names))) or "").strip()
+        return (self.root.findtext("/".join(f"{{*}}{name}" for name in names)) or "").strip()
 
-    def matrix(self, space: str) -> list[int]:
-        return [max(int(self.text(space, "matrixSize", axis) or 1), 1) for axis in "xyz"]
+    def space(self, name: str) -> Space:
+        matrix = tuple(max(int(self.text(name, "matrixSize", axis) or 0), 0) for axis in "xyz")
+        extents = (float(self.text(name, "fieldOfView_mm", axis) or 0) for axis in "xyz")
+        return Space(matrix, tuple(extent if 0 < extent < np.inf else 0.0 for extent in extents))
 
-    def field_of_view(self, space: str) -> list[float]:
-        return [float(self.text(space, "fieldOfView_mm", axis) or 0) for axis in "xyz"]
-
-    def voxel(self) -> tuple[float, float, float]:
-        sizes = zip(self.field_of_view("encodedSpace"), self.matrix("encodedSpace"), strict=True)
-        x, y, z = (extent / count or 1.0 for extent, count in sizes)
-        return x, y, z
-
-    def kept(self) -> list[int]:
-        """The encoded voxels along each axis that lie in the reconstructed field of view."""
-        encoded, wanted = self.field_of_view("encodedSpace"), self.field_of_view("reconSpace")
-        sizes = zip(self.matrix("encodedSpace"), self.matrix("reconSpace"), encoded, wanted, strict=True)
-        return [min(round(n * b / a) if a and b else m if m > 1 else n, n) for n, m, a, b in sizes]
+    def centre(self) -> list[int]:
+        return [int(self.text("encodingLimits", f"kspace_encoding_step_{step}", "center") or 0) for step in (1, 2)]
 
 
-class _Acquisitions:
-    def __init__(self, path: Path, records: Any, encoding: Encoding) -> None:
-        require_size(path, records.shape, records.dtype.itemsize)
-        self.records, self.size = records, encoding.matrix("encodedSpace")
-        # In blocks, since HDF5 also reads each record's samples to get at its head.
-        self.heads = np.concatenate(
-            [records[start : start + 256]["head"].copy() for start in range(0, len(records), 256)]
+def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None) -> Scan:
+    """`number` picks an encoding; by default the first."""
+    ismrmrd, encoding = import_extra("ismrmrd", "mri"), Encoding(path, xml, number or 0)
+    require_size(path, records.shape, records.dtype.itemsize)
+    if not len(records):
+        raise FileError(path, "holds no acquisitions")
+    # In blocks, since HDF5 also reads each record's samples to get at its head.
+    heads = np.concatenate([records[start : start + 256]["head"].copy() for start in range(0, len(records), 256)])
+
+    def flagged(*names: str) -> np.ndarray:
+        return heads["flags"] & np.uint64(sum(1 << (getattr(ismrmrd, f"ACQ_{name}") - 1) for name in names)) > 0
+
+    def samples(index: int) -> np.ndarray:
+        return (
+            records[index]["data"]
+            .view(np.complex64)
+            .reshape(heads["active_channels"][index], heads["number_of_samples"][index])
         )
-        imaging = ~self.flagged(*NOT_IMAGING) & (self.heads["encoding_space_ref"] == 0)
-        apart = encoding.text("parallelImaging", "calibrationMode") in ("separate", "external")
-        self.calibration = imaging & self.flagged("PARALLEL_CALIBRATION") & apart
-        self.calibration &= ~self.flagged("PARALLEL_CALIBRATION_AND_IMAGING")
-        self.imaging = imaging & ~self.calibration
-        if not self.imaging.any():
-            raise FileError(path, "holds no imaging acquisitions")
-        self.coils = int(self.heads["active_channels"][self.imaging].max())
-        self.lines = [self._positions(path, encoding, step, imaging) for step in (1, 2)]
-        require_size(path, (self.coils, *self.size), 8)
 
-    def flagged(self, *names: str) -> np.ndarray:
-        ismrmrd = import_extra("ismrmrd", "mri")
-        return self.heads["flags"] & np.uint64(sum(1 << (getattr(ismrmrd, f"ACQ_IS_{name}") - 1) for name in names)) > 0
-
-    def _positions(self, path: Path, encoding: Encoding, step: int, used: np.ndarray) -> np.ndarray:
-        """Each acquisition's line, shifted so that the centre of k-space is the centre of the grid."""
-        counter, length = self.heads["idx"][f"kspace_encode_step_{step}"].astype(int), self.size[step]
-        centre = encoding.text("encodingLimits", f"kspace_encoding_step_{step}", "center")
-        for lines in (counter + length // 2 - int(centre or length // 2), counter):
-            if lines[used].min() >= 0 and lines[used].max() < length:
-                return lines
-        raise FileError(path, f"has lines up to {counter[used].max()} on an axis that its header gives {length}")
-
-    def samples(self, index: int | np.integer) -> np.ndarray:
-        record = self.records[index]
-        return record["data"].view(np.complex64).reshape(record["head"]["active_channels"], -1)
-
-    def grid(self, chosen: np.ndarray) -> np.ndarray:
-        """(coils, readout, phase, partition), with repeated lines averaged."""
-        kspace, counts = np.zeros((self.coils, *self.size), np.complex64), np.zeros(self.size, np.float32)
-        backwards, length = self.flagged("REVERSE"), self.size[0]
-        for index in np.flatnonzero(chosen):
-            head, line = self.heads[index], self.samples(index)
-            line = line[:, ::-1] if backwards[index] else line
-            count = line.shape[1]
-            shift = 0 if count == length else length // 2 - (int(head["center_sample"]) or count // 2)
-            first = max(int(head["discard_pre"]), -shift)
-            last = min(count - int(head["discard_post"]), length - shift)
-            where = (slice(first + shift, last + shift), self.lines[0][index], self.lines[1][index])
-            kspace[(slice(None), *where)] += line[:, first:last]
-            counts[where] += 1
-        kspace /= np.maximum(counts, 1)
-        return kspace
-
-
-def read_ismrmrd(path: Path, records: Any, xml: bytes) -> Scan:
-    encoding = Encoding(path, xml)
-    found = _Acquisitions(path, records, encoding)
-    counters = np.stack([found.heads["idx"][name] for name in FRAME_COUNTERS], 1)
-    frames = np.unique(counters[found.imaging], axis=0)
-    # A volume falls into slices along the partitions if no line lacks any, and else along the readout.
-    pairs = np.unique(np.stack(found.lines, 1)[found.imaging], axis=0)
-    across = 2 if len(pairs) == len(np.unique(pairs[:, 0])) * found.size[2] else 0
-    kept, voxel = encoding.kept(), encoding.voxel()
-    depth, offset = kept[across], found.size[across] // 2 - kept[across] // 2
-
-    @lru_cache(maxsize=2)
-    def volume(frame: int, calibration: bool) -> np.ndarray:
-        chosen = (counters == frames[frame]).all(1) & found.imaging
-        if calibration:
-            chosen = (counters[:, -1] == frames[frame][-1]) & found.calibration
-        return centred_ifft(torch.from_numpy(found.grid(chosen)), (across + 1,)).numpy()
-
-    def load(index: int, calibration: bool = False) -> np.ndarray:
-        return volume(index // depth, calibration).take(offset + index % depth, across + 1)
-
-    quiet = found.flagged("NOISE_MEASUREMENT") & (found.heads["active_channels"] == found.coils)
-    noise = [found.samples(index) for index in np.flatnonzero(quiet)[:256]]
-    rows, columns = (axis for axis in range(3) if axis != across)
-    return Scan(
-        path,
-        len(frames) * depth,
-        load,
-        crop=(kept[rows], kept[columns]),
-        voxel=(voxel[rows], voxel[columns], voxel[across]),
-        noise=torch.from_numpy(np.concatenate(noise, 1)) if noise else None,
-        load_calibration=(lambda index: load(index, True)) if found.calibration.any() else None,
+    if flagged(*(f"COMPRESSION{kind}" for kind in range(1, 5))).any():
+        raise FileError(path, "its samples are flagged ACQ_COMPRESSION; decompress it first")
+    spaces, counters, lines = heads["encoding_space_ref"], heads["idx"], ~flagged(*NOT_IMAGING)
+    both = flagged("IS_PARALLEL_CALIBRATION_AND_IMAGING")
+    for_maps = lines & flagged("IS_PARALLEL_CALIBRATION") & ~both
+    imaging = lines & ~for_maps & (spaces == (number or 0))
+    if number is None and (others := np.unique(spaces[lines & ~for_maps & ~imaging])).size:
+        warnings.warn(
+            f"{path}: only encoding 0 is reconstructed; --encoding picks from {others.tolist()}", stacklevel=1
+        )
+    # A reference scan may have an encoding of its own.
+    source = (
+        (number or 0)
+        if (for_maps & (spaces == (number or 0))).any() or not for_maps.any()
+        else int(spaces[for_maps][0])
     )
+    reference = None if source == (number or 0) else Encoding(path, xml, source)
+    if len(np.unique(heads["channel_mask"][imaging], axis=0)) > 1:
+        raise FileError(path, "its lines differ in channel_mask, so they come from different coils")
+    for index in np.flatnonzero(imaging & (heads["trajectory_dimensions"] > 0))[:: max(imaging.sum() // 16, 1)]:
+        _require_straight(path, records[index]["traj"].reshape(heads["number_of_samples"][index], -1), heads[index])
+    readouts = Readouts(
+        path,
+        samples,
+        imaging=imaging,
+        calibration=(for_maps & (spaces == source)) | (both & imaging),
+        noise=flagged("IS_NOISE_MEASUREMENT"),
+        backwards=flagged("IS_REVERSE"),
+        coils=heads["active_channels"],
+        steps=np.stack([counters[f"kspace_encode_step_{step}"] for step in (1, 2)], 1).astype(int),
+        centre_steps=np.where((spaces == source)[:, None], (reference or encoding).centre(), encoding.centre()),
+        count=heads["number_of_samples"].astype(int),
+        centre_sample=heads["center_sample"].astype(int),
+        discard=np.stack([heads["discard_pre"], heads["discard_post"]], 1).astype(int),
+        counters={name: counters[field].astype(int) for name, field in COUNTERS.items()},
+        custom=counters["user"].astype(int),
+        merged=np.stack([counters["average"], counters["segment"]], 1).astype(int),
+        position=heads["position"].astype(float),
+        directions=np.stack([heads[f"{name}_dir"] for name in ("read", "phase", "slice")], 1).astype(float),
+        embedded=encoding.text("parallelImaging", "calibrationMode") in ("embedded", "interleaved", ""),
+    )
+    return assemble(
+        readouts,
+        encoding.space("encodedSpace"),
+        encoding.space("reconSpace"),
+        reference and reference.space("encodedSpace"),
+    )
+
+
+def _require_straight(path: Path, trajectory: np.ndarray, head: Any) -> None:
+    steps = np.diff(trajectory[head["discard_pre"] : len(trajectory) - head["discard_post"], :3].astype(float), axis=0)
+    if len(steps) and (
+        np.ptp(steps, axis=0).max() > 0.05 * np.abs(steps).max()
+        or (np.abs(steps[0]) > 0.05 * np.abs(steps).max()).sum() > 1
+    ):
+        raise FileError(path, "its header says Cartesian, but its trajectory is not evenly spaced along one axis")

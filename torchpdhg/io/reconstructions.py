@@ -1,61 +1,81 @@
-"""Writing reconstructed slices."""
+"""Writing reconstructed scans."""
 
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from torchpdhg._checks import import_extra
-from torchpdhg.io.files import FileError, atomic_path, write_npy
-from torchpdhg.io.images import Picture, write_image
-from torchpdhg.io.kspace import header_path
+from torchpdhg.io.bitmaps import write_bitmap
+from torchpdhg.io.cfl import write_cfl
+from torchpdhg.io.files import FileError, atomic_path, release, write_npy
+from torchpdhg.io.geometry import SPATIAL, Axis, Geometry
+from torchpdhg.io.nifti import require_even, write_volume
+from torchpdhg.io.picture import Picture
+from torchpdhg.io.scan import Scan
 
 SUFFIXES = (".png", ".npy", ".cfl", ".nii", ".nii.gz", ".h5")
 # A few bright pixels should not darken a picture.
 WHITE_PERCENTILE = 99.9
 
 
-def require_format(path: Path) -> str:
-    """The suffix; a missing library is found here, before the work starts."""
+def require_format(path: Path, geometry: Geometry | None = None) -> str:
+    """The suffix; a missing library, or a geometry that the format cannot hold, is found before the work starts."""
     suffix = next((suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix)), None)
     if suffix is None:
         raise FileError(path, f"unknown output format; end the name in one of {' '.join(SUFFIXES)}")
     if suffix.startswith((".nii", ".h5")):
         import_extra("h5py" if suffix == ".h5" else "nibabel", "mri")
+    if suffix.startswith(".nii") and geometry is not None:
+        require_even(path, geometry)
     return suffix
 
 
-def write_reconstruction(path: Path, images: np.ndarray, voxel: tuple[float, float, float] | None) -> None:
-    """`images` is complex (slices, H, W). Only .npy and .cfl keep the phase."""
-    suffix = require_format(path)
+def write_reconstruction(path: Path, images: np.ndarray, scan: Scan) -> None:
+    """`images` is complex, and shaped as the scan's geometry. Only .npy and .cfl keep the phase."""
+    suffix, geometry = require_format(path), scan.geometry
     if suffix == ".npy":
-        write_npy(path, images[0] if len(images) == 1 else images)
+        if scan.keeps_order:
+            images = np.moveaxis(images, -3, SPATIAL.index(geometry.axes[-3].name) - 3)
+        write_npy(path, images.squeeze(tuple(axis for axis in range(images.ndim - 2) if images.shape[axis] == 1)))
     elif suffix == ".png":
-        _write_pictures(path, images)
+        _write_pictures(path, images, geometry)
     elif suffix == ".cfl":
-        with (
-            atomic_path(header_path(path)) as header,
-            atomic_path(path) as temporary,
-            open(temporary, "wb") as file,
-        ):
-            header.write_text(f"# Dimensions\n{images.shape[1]} {images.shape[2]} {len(images)} 1 1\n")
-            for image in images:
-                file.write(image.tobytes("F"))
+        write_cfl(path, images, geometry)
     elif suffix == ".h5":
-        with atomic_path(path) as temporary, import_extra("h5py", "mri").File(temporary, "w") as file:
-            dataset = file.create_dataset("reconstruction", images.shape, np.float32)
-            for index, image in enumerate(images):
-                dataset[index] = np.abs(image)
+        _write_hdf5(path, images, geometry)
     else:
-        nibabel = import_extra("nibabel", "mri")
-        volume = nibabel.Nifti1Image(np.abs(images).transpose(1, 2, 0), np.diag([*(voxel or (1, 1, 1)), 1.0]))
         with atomic_path(path) as temporary:
-            nibabel.save(volume, temporary)
+            write_volume(temporary, images, geometry, np.dtype(np.float32), np.abs)
 
 
-def _write_pictures(path: Path, images: np.ndarray) -> None:
+def _magnitude(images: np.ndarray, index: tuple[int, ...]) -> np.ndarray:
+    magnitude = np.abs(images[index])
+    release(images)
+    return magnitude
+
+
+def _write_hdf5(path: Path, images: np.ndarray, geometry: Geometry) -> None:
+    images, axes = (images, geometry.axes) if images.ndim > 2 else (images[None], (Axis("z", 1), *geometry.axes))
+    with atomic_path(path) as temporary, import_extra("h5py", "mri").File(temporary, "w") as file:
+        dataset = file.create_dataset("reconstruction", images.shape, np.float32)
+        for index in np.ndindex(*images.shape[:-2]):
+            dataset[index] = _magnitude(images, index)
+        dataset.attrs["axes"] = [axis.name for axis in axes]
+        dataset.attrs["spacing"] = [axis.step or np.nan for axis in axes]
+        if geometry.origin is not None:
+            dataset.attrs["affine"] = geometry.affine(axes[-3:])
+
+
+def _write_pictures(path: Path, images: np.ndarray, geometry: Geometry) -> None:
     """One file for each slice, all on one grey scale."""
-    white = max(float(np.percentile(np.abs(image), WHITE_PERCENTILE)) for image in images) or 1.0
-    for index, image in enumerate(images):
-        name = path if len(images) == 1 else path.with_stem(f"{path.stem}_{index:03d}")
-        write_image(name, Picture(torch.from_numpy(np.abs(image) / white)[None, None], np.dtype(np.uint8)))
+    indices = list(np.ndindex(*images.shape[:-2]))
+    white = max(float(np.percentile(_magnitude(images, index), WHITE_PERCENTILE)) for index in indices) or 1.0
+    counted = [position for position, axis in enumerate(geometry.leading) if axis.length > 1]
+    for index in indices:
+        labels = [
+            f"_{geometry.axes[p].name * (p != counted[-1] or geometry.depth() not in (p, None))}{index[p]:03d}"
+            for p in counted
+        ]
+        picture = Picture(path, _magnitude(images, index)[..., None], Geometry(geometry.axes[-2:]), window=(0.0, white))
+        with atomic_path(path.with_stem(path.stem + "".join(labels))) as temporary:
+            write_bitmap(temporary, picture, "PNG")

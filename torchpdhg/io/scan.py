@@ -1,18 +1,21 @@
-"""A scan as a sequence of 2-D slices, and how a bare array becomes one."""
+"""A scan as a sequence of 2-D slices of k-space."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.io.files import FileError, decoding, require_size
+from torchpdhg.io.files import FileError, decoding, release, spool
+from torchpdhg.io.geometry import Geometry
+from torchpdhg.operators.fourier import centred_ifft, cropped, resized
 
-MOST_COILS = 128
+Load = Callable[[int], np.ndarray]
 
 
 class Choices(NamedTuple):
@@ -21,101 +24,82 @@ class Choices(NamedTuple):
     key: str | None = None
     coil_axis: int | str | None = None
     slice_axis: int | None = None
+    # A bare array has three axes of k-space.
+    volume: bool = False
+    encoding: int | None = None
+    # The file holds images, such as coil maps, so a volume is only cut along this axis of it.
+    image_axis: str | None = None
 
 
 @dataclass(frozen=True)
 class Scan:
-    """Centred k-space that is read one slice at a time."""
+    """Centred k-space, read one slice at a time. `geometry` is that of the images, which `load` counts through."""
 
     path: Path
-    slices: int
-    load: Callable[[int], np.ndarray]
-    # The file's own sampling mask, the size that it asks images to be cropped to, and its voxels in mm.
+    geometry: Geometry
+    load: Load
+    # The file's own sampling mask.
     mask: Tensor | None = None
-    crop: tuple[int, int] | None = None
-    voxel: tuple[float, float, float] | None = None
+    # Images are interpolated to this size, if any, and then cropped to the geometry's.
+    grid: tuple[int, int] | None = None
     # (coils, samples) measured with no signal.
     noise: Tensor | None = None
-    # Calibration lines that were measured apart from the image's.
-    load_calibration: Callable[[int], np.ndarray] | None = None
+    # Lines for the coil maps. If `embedded`, the header says that they come from the image's own sequence.
+    load_calibration: Load | None = None
+    embedded: bool = False
+    # Whether no header says where the centre is, and which of the axes were only guessed.
+    bare: bool = False
+    guessed: tuple[str, ...] = ()
+    # Whether the slices were cut from a volume of k-space.
+    volume: bool = False
+    # What the reader has to say of it, by topic.
+    notes: dict[str, str] = field(default_factory=dict)
+    # Whether an array of the result goes back to the order x, y, z.
+    keeps_order: bool = False
+
+    @property
+    def slices(self) -> int:
+        return math.prod(self.geometry.shape[:-2])
 
     def read(self, index: int, calibration: bool = False) -> Tensor:
         """(coils, H, W) complex64."""
         load = self.load_calibration if calibration and self.load_calibration else self.load
         with decoding(self.path, "k-space"):
-            kspace = torch.from_numpy(np.array(load(index), np.complex64, order="C"))
+            source = load(index)
+            kspace = torch.from_numpy(np.array(source, np.complex64, order="C"))
+            release(source)
         if not kspace.isfinite().all():
             raise FileError(self.path, f"slice {index} holds NaN or infinite samples")
         return kspace
 
-
-def is_complex(dtype: np.dtype) -> bool:
-    return dtype.kind == "c" or dtype.names in (("real", "imag"), ("r", "i"))
-
-
-def to_complex(array: np.ndarray) -> np.ndarray:
-    names = array.dtype.names
-    return array if names is None else array[names[0]] + 1j * array[names[1]]
+    def finished(self, image: Tensor) -> Tensor:
+        """(…, H, W) images on the grid of k-space, as the header wants them."""
+        return cropped(image if self.grid is None else resized(image, self.grid), self.geometry.shape[-2:])
 
 
-def choose_array(path: Path, arrays: Mapping[str, Any], key: str | None) -> str:
-    """The name of the k-space among a container's arrays."""
-    found = ", ".join(f"{name} {tuple(array.shape)}" for name, array in arrays.items()) or "no arrays"
-    if key is not None:
-        if key not in arrays:
-            raise FileError(path, f"holds no array {key!r}, but {found}; name one with --key")
-        return key
-    images = [name for name, a in arrays.items() if is_complex(a.dtype) and sum(n > 1 for n in a.shape) > 1]
-    named = [name for name in images if name.lower() in ("kspace", "ksp")]
-    for names in (images, named, list(arrays)):
-        if len(names) == 1:
-            return names[0]
-    raise FileError(path, f"cannot tell which array is k-space among {found}; name it with --key")
+def complete_axis(path: Path, sampled: np.ndarray) -> int:
+    """The first axis of a 3-D mask along which every line has the same samples."""
+    for axis in range(3):
+        others = tuple(other for other in range(3) if other != axis)
+        if np.array_equal(sampled, sampled.any(axis, keepdims=True) & sampled.any(others, keepdims=True)):
+            return axis
+    raise FileError(path, "is undersampled along all three axes, so it cannot be cut into slices")
 
 
-def scan_of_array(path: Path, array: Any, choices: Choices, reversed_axes: bool = False) -> Scan:
-    """`array` is indexed lazily. MATLAB's v7.3 files store its axes in reverse."""
-    shape = tuple(array.shape[::-1] if reversed_axes else array.shape)
-    require_size(path, shape, array.dtype.itemsize)
-    paired = not is_complex(array.dtype)
-    if paired and (array.dtype.kind not in "fi" or shape[-1:] != (2,)):
-        raise FileError(path, f"holds {array.dtype} of shape {shape}, but k-space is complex")
-    shape = shape[:-1] if paired else shape
-    coil_axis, slice_axis = _find_axes(path, shape, choices)
+def sliced(volume: Load, axis: int, grid: int, depth: int) -> Load:
+    """Slices from volumes of (coils, X, Y, Z) k-space, transformed along `axis` onto `grid` points and cropped."""
 
-    def load(index: int) -> np.ndarray:
-        where = [slice(index, index + 1) if axis == slice_axis else slice(None) for axis in range(array.ndim)]
-        part = to_complex(np.asarray(array[tuple(where[::-1])]).T if reversed_axes else np.asarray(array[tuple(where)]))
-        part = part[..., 0] + 1j * part[..., 1] if paired else part
-        part = part[None] if coil_axis is None else np.moveaxis(part, coil_axis, 0)
-        return part.reshape(len(part), *(length for length in part.shape[1:] if length > 1))
+    @lru_cache(maxsize=1)
+    def transformed(frame: int) -> np.ndarray:
+        kspace = np.moveaxis(volume(frame), axis + 1, -1)
+        result = spool((depth, *kspace.shape[:-1]), np.complex64)
+        for index, coil in enumerate(kspace):
+            hybrid = centred_ifft(torch.from_numpy(np.array(coil, np.complex64)), (-1,))
+            # Rounding would otherwise fill the lines that were not measured.
+            hybrid = cropped(resized(hybrid, (grid,)), (depth,)) * hybrid.any(-1, keepdim=True)
+            result[:, index] = hybrid.movedim(-1, 0).numpy()
+            release(kspace)
+            release(result)
+        return result
 
-    return Scan(path, 1 if slice_axis is None else shape[slice_axis], load)
-
-
-def _find_axes(path: Path, shape: tuple[int, ...], choices: Choices) -> tuple[int | None, int | None]:
-    def checked(axis: Any, flag: str) -> int | None:
-        if axis in (None, "none"):
-            return None
-        if not -len(shape) <= axis < len(shape):
-            raise FileError(path, f"{flag} {axis} is not an axis of k-space of shape {shape}")
-        return axis % len(shape)
-
-    coil_axis, slice_axis = (
-        checked(choices.coil_axis, "--coil-axis"),
-        checked(choices.slice_axis, "--slice-axis"),
-    )
-    if math.prod(shape) == 0 or (coil_axis is not None and coil_axis == slice_axis):
-        raise FileError(path, f"k-space of shape {shape} is empty, or its coil and slice axes were given alike")
-    free = sorted((a for a, n in enumerate(shape) if n > 1 and a not in (coil_axis, slice_axis)), key=shape.__getitem__)
-    if len(free) == 3 and 2 * shape[free[0]] <= shape[free[1]]:
-        if choices.coil_axis is None and shape[free[0]] <= MOST_COILS:
-            return free[0], slice_axis
-        if choices.coil_axis is not None and slice_axis is None:
-            return coil_axis, free[0]
-    if len(free) == 2:
-        return coil_axis, slice_axis
-    if len(free) < 2:
-        raise FileError(path, f"k-space of shape {shape} has no two image axes")
-    flag = "--coil-axis (a number, or none)" if choices.coil_axis is None else "--slice-axis"
-    raise FileError(path, f"cannot tell the axes of k-space of shape {shape}; name one with {flag}")
+    return lambda index: transformed(index // depth)[index % depth]

@@ -10,7 +10,8 @@ class Variant(NamedTuple):
 
     `regularizer` is `"iso"`, `"aniso"` or `"tgv"`, and `fidelity` is `"l2"`, `"l1"`, or `"given"` when
     the data are the primal update itself, computed elsewhere. `parts` is 2 for complex
-    data. `weights` and `masks` count the maps: 0 for none, 1 for a shared one, or one per channel.
+    data. `weights` and `masks` count the maps: 0 for none, 1 for a shared one, or one per channel. `spaced` says that
+    each axis has a voxel size.
     """
 
     regularizer: str
@@ -22,6 +23,7 @@ class Variant(NamedTuple):
     weights: int
     masks: int
     huber: bool
+    spaced: bool
 
     @property
     def planes(self) -> int:
@@ -33,13 +35,23 @@ class Variant(NamedTuple):
 
     @staticmethod
     def from_key(key: str) -> "Variant":
-        regularizer, fidelity, periodic, *counts, huber = key.split("_")
-        return Variant(regularizer, fidelity, periodic == "1", *map(int, counts), huber == "1")  # type: ignore[arg-type, call-arg]
+        regularizer, fidelity, periodic, *counts, huber, spaced = key.split("_")
+        return Variant(regularizer, fidelity, periodic == "1", *map(int, counts), huber == "1", spaced == "1")  # type: ignore[arg-type, call-arg]
+
+
+def model_name(regularizer: str, fidelity: str, boundary: str, spacing: tuple[float, ...] | None) -> str:
+    """The constants of a model as one string, which a `torch.library` operator can take."""
+    return " ".join([regularizer, fidelity, boundary, *[str(size) for size in spacing or ()]])
+
+
+def gains(model: str) -> dict[str, float]:
+    """The factor on each axis's differences, by the names that the kernels give them."""
+    return {f"gain{axis}": 1 / float(size) for axis, size in enumerate(model.split()[3:])}
 
 
 def describe(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, huber: bool) -> Variant:
-    """`model` is "regularizer fidelity boundary"; x is (B, C, …), and the maps have as many axes or none."""
-    regularizer, fidelity, boundary = model.split()
+    """`model` is from `model_name`; x is (B, C, …), and the maps have as many axes or none."""
+    regularizer, fidelity, boundary, *spacing = model.split()
     uniform = weight.ndim == 0 or weight.numel() == len(weight)
     return Variant(
         regularizer,
@@ -51,6 +63,7 @@ def describe(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, huber: 
         0 if uniform else weight.shape[1],
         0 if mask is None else mask.shape[1],
         huber,
+        bool(spacing),
     )
 
 

@@ -26,10 +26,7 @@ def compress_coils(kspace: Any, coils: int) -> Tensor:
     require_count(coils, "coils")
     if coils >= scan.data.shape[1]:
         return scan.data.reshape(scan.shape)
-    samples = scan.data.flatten(2)
-    wide = samples.detach().to(torch.complex128)
-    principal = torch.linalg.eigh(wide @ wide.mH).eigenvectors.flip(-1)[..., :coils]
-    return (principal.mH.to(samples.dtype) @ samples).reshape(*scan.shape[:-3], coils, *scan.shape[-2:])
+    return mix_coils(compressor(scan.data, coils), scan.data).reshape(*scan.shape[:-3], coils, *scan.shape[-2:])
 
 
 def prewhiten(kspace: Any, noise: Any) -> Tensor:
@@ -37,17 +34,28 @@ def prewhiten(kspace: Any, noise: Any) -> Tensor:
 
     `noise` is (coils, samples), measured with no signal.
     """
-    scan, samples = as_kspace(kspace), as_data(noise, "noise")
-    coils = scan.data.shape[1]
-    if samples.ndim != 2 or samples.shape[0] != coils or samples.shape[1] < coils:
-        raise ValueError(f"noise has shape {tuple(samples.shape)}; pass ({coils}, samples) with samples ≥ {coils}")
-    require_finite(samples, "noise")
-    samples = samples.to(scan.data.device, torch.complex128)
+    scan = as_kspace(kspace)
+    return mix_coils(whitener(as_data(noise, "noise"), scan.data.shape[1]), scan.data).reshape(scan.shape)
+
+
+def mix_coils(matrix: Tensor, data: Tensor) -> Tensor:
+    return (matrix.to(data.device, data.dtype) @ data.flatten(-2)).unflatten(-1, data.shape[-2:])
+
+
+def compressor(kspace: Tensor, coils: int) -> Tensor:
+    samples = kspace.detach().flatten(-2).to(torch.complex128)
+    return torch.linalg.eigh(samples @ samples.mH).eigenvectors.flip(-1)[..., :coils].mH
+
+
+def whitener(noise: Tensor, coils: int) -> Tensor:
+    if noise.ndim != 2 or noise.shape[0] != coils or noise.shape[1] < coils:
+        raise ValueError(f"noise has shape {tuple(noise.shape)}; pass ({coils}, samples) with samples ≥ {coils}")
+    require_finite(noise, "noise")
+    samples = noise.to(torch.complex128)
     power, directions = torch.linalg.eigh(samples @ samples.mH)
     if not power[0] > 1e-12 * power[-1]:
         raise ValueError("noise is zero in some coil, or copied between coils; drop that coil or skip whitening")
-    whitener = (directions * (power / power.mean()).rsqrt()) @ directions.mH
-    return (whitener.to(scan.data.dtype) @ scan.data.flatten(2)).reshape(scan.shape)
+    return (directions * (power / power.mean()).rsqrt()) @ directions.mH
 
 
 def simulate_coils(shape: tuple[int, int], coils: int = 8, *, seed: int = 0) -> Tensor:

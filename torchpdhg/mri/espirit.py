@@ -8,10 +8,14 @@ from torch import Tensor
 
 from torchpdhg._checks import require_count
 from torchpdhg._layout import as_kspace, as_mask
+from torchpdhg.mri.echo import LEAST_CALIBRATION, calibration_region, echo_offset, phase_ramp, sides, windowed
+from torchpdhg.operators.fourier import centred_ifft
 
-# The fewest calibration lines that give usable maps.
-LEAST_CALIBRATION = 6
+# A pixel with this share of the brightest one's signal is tissue, whatever its eigenvalue.
+TISSUE_SHARE = 0.03
 POWER_STEPS = 12
+# Eigenvalues above this survive all the steps in float32 with no rescaling.
+UNDERFLOW_FREE = 0.6
 # The pixel-wise matrices are built this many entries at a time, which bounds memory and stays in cache.
 CHUNK_ENTRIES = 2**19
 
@@ -24,11 +28,13 @@ def estimate_maps(
     kernel_size: int = 6,
     threshold: float = 0.02,
     crop: float = 0.95,
+    sets: int = 1,
 ) -> Tensor:
-    """Sensitivity maps shaped as `kspace`, (…, coils, H, W), from its fully sampled centre.
+    """Sensitivity maps shaped as `kspace`, (…, coils, H, W), from the fully sampled part round its echo.
 
     The maps have unit norm over the coils, and are zero outside the object. Their phase is relative to the
-    coils' principal component, which is smooth wherever there is signal. They carry no gradient.
+    coils' principal component, which is smooth wherever there is signal, and it takes up the ramp of an echo
+    that is off centre. They carry no gradient.
 
     Args:
         kspace: Complex and centred.
@@ -36,46 +42,54 @@ def estimate_maps(
         calibration: The largest side of the centre to use.
         kernel_size: Side of the k-space kernels; it shrinks for a small centre.
         threshold: Kernels count if their singular value is above this share of the largest.
-        crop: Pixels whose eigenvalue is below this are outside the object.
+        crop: Pixels whose eigenvalue is below this are outside the object, unless they show signal.
+        sets: Above 1 the result is (…, sets, coils, H, W). A second set describes tissue that has folded over,
+            where the object is wider than the field of view.
     """
     scan = as_kspace(kspace)
     require_count(calibration, "calibration", LEAST_CALIBRATION)
     require_count(kernel_size, "kernel_size", 2)
+    require_count(sets, "sets")
     data = scan.data.detach()
+    if sets > data.shape[1]:
+        raise ValueError(f"sets={sets} needs at least as many coils, but kspace has {data.shape[1]}")
     if data.shape[1] == 1:
         return torch.ones_like(data).reshape(scan.shape)
-    maps = torch.zeros_like(data)
+    maps = data.new_zeros((len(data), sets, *data.shape[1:]))
     for index, sampled in enumerate(as_mask(mask, scan).expand_as(data)):
-        if data[index].any():
-            centre = data[index][(..., *calibration_region(sampled.all(0).cpu(), calibration))]
-            size = min(kernel_size, max(min(centre.shape[1:]) // 2, 2))
-            maps[index] = _espirit(centre, data.shape[2:], size, threshold, crop)
-    return maps.reshape(scan.shape)
+        measured = data[index] * sampled
+        if not measured.any():
+            continue
+        offset = echo_offset(measured)
+        region = calibration_region(sampled.all(0), offset, calibration)
+        if min(sides(region)) < LEAST_CALIBRATION:
+            raise ValueError(
+                "no calibration region: the fully sampled centre of k-space is {}×{}, and estimating coil maps needs "
+                "{least}×{least}; pass maps from a reference scan or a time average".format(
+                    *sides(region), least=LEAST_CALIBRATION
+                )
+            )
+        size = min(kernel_size, max(min(sides(region)) // 2, 2))
+        maps[index], principal = _espirit(measured[(..., *region)], data.shape[2:], size, threshold, crop, sets)
+        maps[index, 0] = _covering(maps[index, 0], centred_ifft(windowed(measured, region)), principal)
+        if any(offset):
+            maps[index] *= phase_ramp(data.shape[2:], offset, data)
+    return maps.reshape(scan.shape if sets == 1 else (*scan.shape[:-3], *maps.shape[1:]))
 
 
-def calibration_region(sampled: Tensor, largest: int) -> tuple[slice, slice]:
-    """Grow a fully sampled rectangle from the centre, one edge at a time."""
-    edges = [[length // 2, length // 2 + 1] for length in sampled.shape]
-    growing = bool(sampled[edges[0][0], edges[1][0]])
-    while growing:
-        growing = False
-        for axis, end, change in ((0, 0, -1), (0, 1, 1), (1, 0, -1), (1, 1, 1)):
-            trial = [list(edge) for edge in edges]
-            trial[axis][end] += change
-            low, high = trial[axis]
-            fits = low >= 0 and high <= sampled.shape[axis] and high - low <= largest
-            if fits and sampled[slice(*trial[0]), slice(*trial[1])].all():
-                edges, growing = trial, True
-    height, width = (high - low for low, high in edges)
-    if min(height, width) < LEAST_CALIBRATION:
-        raise ValueError(
-            f"no calibration region: the fully sampled centre of k-space is {height}×{width}, and estimating "
-            f"coil maps needs {LEAST_CALIBRATION}×{LEAST_CALIBRATION}; pass maps, or check that k-space is centred"
-        )
-    return slice(*edges[0]), slice(*edges[1])
+def _covering(maps: Tensor, blurred: Tensor, principal: Tensor) -> Tensor:
+    """Where the maps are zero but the blurred coil images show tissue, those images serve as maps."""
+    blurred = blurred / blurred.abs().max().clamp_min(1e-37)
+    strength = blurred.abs().square().sum(0).sqrt()
+    missed = (strength > TISSUE_SHARE * strength.max()) & ~maps.any(0)
+    reference = torch.tensordot(principal.conj(), blurred, 1).sgn().conj()
+    return torch.where(missed, blurred * reference / strength.clamp_min(1e-18), maps)
 
 
-def _espirit(centre: Tensor, shape: torch.Size, size: int, threshold: float, crop: float) -> Tensor:
+def _espirit(
+    centre: Tensor, shape: torch.Size, size: int, threshold: float, crop: float, sets: int
+) -> tuple[Tensor, Tensor]:
+    """(sets, coils, H, W) maps, and the coils' principal component."""
     coils, dtype = len(centre), centre.dtype
     centre = centre.to(torch.complex128)
     centre = centre / centre.abs().max().clamp_min(1e-300)
@@ -93,12 +107,12 @@ def _espirit(centre: Tensor, shape: torch.Size, size: int, threshold: float, cro
     by_row = torch.einsum("hi,ijcd->hjdc", down, series / size**2).flatten(2).to(dtype)
 
     flat = centre.flatten(1)
-    principal = torch.linalg.eigh(flat @ flat.mH).eigenvectors[:, -1]
+    principal = torch.linalg.eigh(flat @ flat.mH).eigenvectors.flip(1)[:, :sets].T
     # An eigenvector's phase is arbitrary, so fix it.
-    principal = (principal * principal[principal.abs().argmax()].sgn().conj()).to(dtype)
+    principal = (principal * principal.gather(1, principal.abs().argmax(1, keepdim=True)).sgn().conj()).to(dtype)
     rows = max(CHUNK_ENTRIES // (shape[1] * coils**2), 1)
     parts = [_leading(across.to(dtype) @ part, principal, crop) for part in by_row.split(rows)]
-    return torch.cat(parts).reshape(*shape, coils).movedim(-1, 0)
+    return torch.cat(parts).reshape(*shape, sets, coils).permute(2, 3, 0, 1), principal[0]
 
 
 def _signal_space(patches: Tensor, threshold: float) -> Tensor:
@@ -114,19 +128,28 @@ def _waves(length: int, size: int, device: torch.device) -> Tensor:
     return torch.exp(2j * math.pi * positions[:, None] * torch.arange(1 - size, size, device=device))
 
 
-def _leading(transposed: Tensor, principal: Tensor, crop: float) -> Tensor:
-    """Each pixel's leading eigenvector, by power iteration on the operator's fourth power."""
-    coils = len(principal)
-    matrices = transposed.reshape(-1, coils, coils)
-    fourth = matrices @ matrices
-    fourth = fourth @ fourth
-    vectors = principal.expand(len(matrices), 1, coils)
-    for _ in range(POWER_STEPS):
-        vectors = vectors @ fourth
-    # Eigenvalues lie in [0, 1], so only pixels that are cropped anyway can underflow.
-    vectors = vectors * _inverse_length(vectors)
-    eigenvalues = ((vectors @ matrices) * vectors.conj()).real.sum(-1)
-    return vectors[:, 0] * (eigenvalues > crop)
+def _leading(transposed: Tensor, starts: Tensor, crop: float) -> Tensor:
+    """Each pixel's leading eigenvectors, by power iteration on the operator's fourth power.
+
+    All pixels start alike, so the result stays smooth where two eigenvalues meet and any mixture would do.
+    """
+    sets, coils = starts.shape
+    matrices, found = transposed.reshape(-1, coils, coils), []
+    for index, start in enumerate(starts, 1):
+        fourth = matrices @ matrices
+        fourth = fourth @ fourth
+        vectors = start.expand(len(matrices), 1, coils)
+        for _ in range(POWER_STEPS):
+            vectors = vectors @ fourth
+            if crop < UNDERFLOW_FREE:
+                vectors = vectors * _inverse_length(vectors)
+        vectors = vectors * _inverse_length(vectors)
+        eigenvalues = ((vectors @ matrices) * vectors.conj()).real.sum(-1, keepdim=True)
+        found.append(vectors * (eigenvalues > crop))
+        if index < sets:
+            matrices = matrices - (matrices @ vectors.mH) * vectors
+            matrices = matrices - vectors.mH * (vectors @ matrices)
+    return torch.cat(found, 1)
 
 
 def _inverse_length(vectors: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg import _tree as tree
-from torchpdhg._checks import require_count
-from torchpdhg._linalg import conjugate_gradients, restrict
+from torchpdhg._checks import require_choice, require_count
+from torchpdhg._linalg import chebyshev_steps, conjugate_gradients, restrict
 from torchpdhg._module import Module
 from torchpdhg.nn.cnn import CNN
 from torchpdhg.operators import Identity, LinearOperator
@@ -22,18 +22,22 @@ class LearnedPrimalDual(Module):
     network Γ takes each channel of y alone, so one model serves any number of coils.
 
     With `data_steps`, the data enter through their prox instead: f₀ becomes
-    argmin ½‖x − f₀‖² + (t/2)‖Ax − y‖², by that many conjugate gradient steps with a learned t, before each
+    argmin ½‖x − f₀‖² + (t/2)‖Ax − y‖², by that many steps with a learned t, before each
     iteration and after the last, and Γ works on images. This suits operators that are ill-conditioned or
     whose measurements are large or are not images.
 
     Args:
         iterations: Number of dual and primal updates.
-        channels: Channels of the image.
+        channels: Channels of the image. With 1, the networks take any number, each alone.
         width, depth, stride: Shape of each primal `CNN`.
-        dual_width: Width of each dual `CNN`, which has two layers.
+        dual_width: Width of each dual `CNN`, which has two layers. With `data_steps` it may be 0 for none: h is
+            then the change that the data prox made.
         memory, dual_memory: Slots in f and in h.
         complex_valued: Whether images and measurements are complex.
-        data_steps: Conjugate gradient steps in each data prox; 0 for none.
+        data_steps: Steps in each data prox; 0 for none.
+        data_method: `"cg"` for conjugate gradients, or `"chebyshev"`, which trains faster but needs ‖A‖ ≤ 1.
+        conditions: How many numbers describe each sample, such as its noise level. They are passed to `forward`,
+            and steer the primal networks and the weights t.
         operator: A, for calls that pass none. The default is the identity, for denoising.
 
     >>> LearnedPrimalDual(iterations=2)(torch.rand(4, 1, 16, 16)).shape
@@ -53,6 +57,8 @@ class LearnedPrimalDual(Module):
         dual_memory: int = 2,
         complex_valued: bool = False,
         data_steps: int = 0,
+        data_method: str = "cg",
+        conditions: int = 0,
         operator: LinearOperator | None = None,
     ) -> None:
         super().__init__()
@@ -60,44 +66,51 @@ class LearnedPrimalDual(Module):
         require_count(memory, "memory", least=2)
         require_count(dual_memory, "dual_memory")
         require_count(data_steps, "data_steps", least=0)
-        self.iterations, self.channels = iterations, channels
+        require_choice(data_method, ("cg", "chebyshev"), "data_method")
+        require_count(dual_width, "dual_width", least=0 if data_steps else 1)
+        require_count(conditions, "conditions", least=0)
+        self.iterations, self.channels, self.conditions = iterations, channels, conditions
         self.width, self.depth, self.stride, self.dual_width = width, depth, stride, dual_width
         self.memory, self.dual_memory = memory, dual_memory
-        self.complex_valued, self.data_steps = complex_valued, data_steps
+        self.complex_valued, self.data_steps, self.data_method = complex_valued, data_steps, data_method
         self.operator = Identity() if operator is None else operator
         parts = 2 if complex_valued else 1
         image = parts * channels
         self.primal = nn.ModuleList(
-            CNN((memory + 1) * image, memory * image, width, depth, stride) for _ in range(iterations)
+            CNN((memory + 1) * image + conditions, memory * image, width, depth, stride) for _ in range(iterations)
         )
         self.dual = nn.ModuleList(
-            CNN((dual_memory + 2) * parts, dual_memory * parts, dual_width, 2, stride) for _ in range(iterations)
+            CNN((dual_memory + 2) * parts, dual_memory * parts, dual_width, 2, stride)
+            for _ in range(iterations if dual_width else 0)
         )
         if data_steps:
             self.log_data_weight = nn.Parameter(torch.full((iterations + 1,), 3.0))
+        if data_steps and conditions:
+            self.data_weight_slopes = nn.Parameter(torch.zeros(iterations + 1, conditions))
 
-    def forward(self, y: Tensor, operator: LinearOperator | None = None) -> Tensor:
-        """Reconstruct (B, channels, H, W) images from measurements y = A x + noise."""
+    def forward(self, y: Tensor, operator: LinearOperator | None = None, conditions: Tensor | None = None) -> Tensor:
+        """Reconstruct (B, channels, H, W) images from measurements y = A x + noise; `conditions` is (B, count)."""
         A = self.operator if operator is None else operator
         start = A.adjoint(y)
-        self._require_fit(y, start)
+        self._require_fit(y, start, conditions)
         f = start.unsqueeze(1).expand(-1, self.memory, -1, -1, -1)
         dual_like = start if self.data_steps else y
         h = dual_like.new_zeros((y.shape[0], self.dual_memory, *dual_like.shape[1:]))
         for index in range(self.iterations):
             if self.data_steps:
-                consistent = self._data_prox(f[:, 0], A, start, index)
+                consistent = self._data_prox(f[:, 0], A, start, index, conditions)
                 h = self._update_dual(index, h, consistent - f[:, 0], consistent)
                 f, pulled = torch.cat([consistent.unsqueeze(1), f[:, 1:]], 1), h[:, 0]
             else:
                 h = self._update_dual(index, h, A(f[:, 1]), y)
                 pulled = A.adjoint(h[:, 0])
-            inputs = torch.cat([f, pulled.unsqueeze(1)], 1).flatten(1, 2)
-            f = f + self._run(self.primal[index], inputs).reshape(f.shape)
-        return self._data_prox(f[:, 0], A, start, self.iterations) if self.data_steps else f[:, 0]
+            f = f + self._primal_change(index, torch.cat([f, pulled.unsqueeze(1)], 1), conditions)
+        return self._data_prox(f[:, 0], A, start, self.iterations, conditions) if self.data_steps else f[:, 0]
 
-    def _require_fit(self, y: Tensor, image: Tensor) -> None:
-        if image.ndim != 4 or image.shape[1] != self.channels:
+    def _require_fit(self, y: Tensor, image: Tensor, conditions: Tensor | None) -> None:
+        if (0 if conditions is None else conditions.shape[-1]) != self.conditions:
+            raise ValueError(f"this network takes {self.conditions} conditions for each sample")
+        if image.ndim != 4 or self.channels not in (1, image.shape[1]):
             raise ValueError(
                 f"this network takes images of shape (batch, {self.channels}, H, W), not {tuple(image.shape)}"
             )
@@ -106,18 +119,39 @@ class LearnedPrimalDual(Module):
         if image.is_complex() != self.complex_valued:
             raise ValueError(f"the data are {image.dtype}; build with complex_valued={image.is_complex()}")
 
+    def _primal_change(self, index: int, slots: Tensor, conditions: Tensor | None) -> Tensor:
+        """`slots` is (B, memory + 1, C, H, W)."""
+        if slots.shape[2] == self.channels:
+            return self._run(self.primal[index], slots.flatten(1, 2), conditions).unflatten(1, (self.memory, -1))
+        alone = [self._primal_change(index, channel, conditions) for channel in slots.split(1, 2)]
+        return torch.cat(alone, 2)
+
     def _update_dual(self, index: int, h: Tensor, predicted: Tensor, measured: Tensor) -> Tensor:
+        if not self.dual_width:
+            return predicted.unsqueeze(1)
         inputs = torch.cat([h, predicted.unsqueeze(1), measured.unsqueeze(1)], 1).transpose(1, 2)
         change = self._run(self.dual[index], inputs.flatten(0, 1))
         return h + change.unflatten(0, inputs.shape[:2]).transpose(1, 2)
 
-    def _run(self, network: nn.Module, inputs: Tensor) -> Tensor:
-        if not self.complex_valued:
-            return network(inputs)
-        return torch.complex(*network(torch.cat([inputs.real, inputs.imag], 1)).chunk(2, 1))
+    def _run(self, network: nn.Module, inputs: Tensor, conditions: Tensor | None = None) -> Tensor:
+        planes = [inputs.real, inputs.imag] if self.complex_valued else [inputs]
+        if conditions is not None:
+            planes.append(conditions[:, :, None, None].expand(-1, -1, *inputs.shape[2:]))
+        outputs = network(torch.cat(planes, 1) if len(planes) > 1 else inputs)
+        return torch.complex(*outputs.chunk(2, 1)) if self.complex_valued else outputs
 
-    def _data_prox(self, x: Tensor, A: LinearOperator, back_projection: Tensor, index: int) -> Tensor:
-        weight = self.log_data_weight[index].exp()
+    def _data_prox(
+        self, x: Tensor, A: LinearOperator, back_projection: Tensor, index: int, conditions: Tensor | None
+    ) -> Tensor:
+        weight = self.log_data_weight[index]
+        if conditions is not None:
+            weight = weight + (conditions * self.data_weight_slopes[index]).sum(1)[:, None, None, None]
+        weight = weight.exp()
+        if self.data_method == "chebyshev":
+            share = weight / (1 + weight)
+            gain, keep = share.to(x.dtype), (1 - share).to(x.dtype)
+            target = gain * back_projection + keep * x
+            return chebyshev_steps(lambda v: target - gain * restrict(A.normal(v), v) - keep * v, x, self.data_steps)
 
         def matrix(v: Tensor) -> Tensor:
             return tree.add_scaled(restrict(A.normal(v), v), 1 / weight, v)

@@ -10,6 +10,7 @@ from torchpdhg import _tree as tree
 from torchpdhg._checks import as_tensor
 from torchpdhg._layout import as_images, as_kspace, as_maps, as_mask, image_shape
 from torchpdhg._module import Module
+from torchpdhg._noise import kspace_noise
 from torchpdhg.mri import estimate_maps
 from torchpdhg.operators import Convolution, Sense
 
@@ -21,8 +22,12 @@ OPPONENT_COLOURS = (
 )
 # What a `Denoiser`'s network sees as the noise level, whatever it was.
 NETWORK_NOISE = 0.25
+# Colour differences below this share of the noise level hold none of the noise.
+GREY_SHARE = 0.1
 # In pixels. A blur this wide uses only the centre of k-space, which is free of aliasing.
 PHASE_BLUR = 5
+# Noise levels are relative to the object's intensity.
+USUAL_NOISE, NOISE_RANGE, USUAL_ACCELERATION = 0.02, (1e-3, 0.3), 3.0
 
 
 class _Task(Module):
@@ -63,6 +68,10 @@ class Denoiser(_Task):
             level = level / torch.iinfo(raw.dtype).max
         unit = level.to(data.dtype) / NETWORK_NOISE
         planes = _mix_colours(data - data.mean((2, 3), keepdim=True), inverse=False)
+        if data.shape[1] == 3:
+            # In a grey picture saved as colour the channels share their noise, and brightness holds all of it.
+            grey = planes[:, 1:].square().mean((1, 2, 3), keepdim=True) < (GREY_SHARE * level) ** 2
+            unit = torch.where(grey, 3**0.5 * unit, unit)
         scaled = tree.ratio(planes, unit).flatten(0, 1).unsqueeze(1)
         # No noise is this large, so the bound only matters far outside the trained range.
         change = (self.network(scaled) - scaled).clamp(-8 * NETWORK_NOISE, 8 * NETWORK_NOISE)
@@ -105,14 +114,30 @@ class MRIReconstructor(_Task):
         by_rows = mask.shape[-1] == 1 and mask.shape[-2] > 1
         if by_rows:
             data, mask, maps = data.mT, mask.mT, maps.mT
-        gain = torch.linalg.vector_norm(maps, dim=1, keepdim=True)
+        # One image for each set of maps, if they come in sets.
+        coil_axis = (lambda x: x.unsqueeze(2)) if maps.ndim == 5 else (lambda x: x)
+        gain = torch.linalg.vector_norm(maps, dim=-3, keepdim=maps.ndim == 4)
         inverse_gain = tree.ratio(torch.ones_like(gain), gain)
-        zero_filled = Sense(maps * inverse_gain, mask).adjoint(data).detach()
+        zero_filled = Sense(maps * coil_axis(inverse_gain), mask).adjoint(data).detach()
         intensity = _intensity(zero_filled)
         unit = inverse_gain * _smooth_phase(zero_filled * tree.ratio(torch.ones_like(intensity), intensity))
         normalised = data * mask * tree.ratio(torch.ones_like(intensity), intensity)
-        x = self.network(normalised, Sense(maps * unit, mask)) * intensity * unit
-        return (x.mT if by_rows else x).reshape(image_shape(scan)).to(scan.dtype)
+        A = Sense(maps * coil_axis(unit), mask)
+        if getattr(self.network, "conditions", 0):
+            x = self.network(normalised, A, _scan_conditions(normalised, mask))
+            # Measured samples go back in, so that no detail in them is lost to the prior.
+            x = x + A.adjoint(normalised) - A.normal(x)
+        else:
+            x = self.network(normalised, A)
+        x = x * intensity * unit
+        return (x.mT if by_rows else x).reshape(image_shape(scan, x.shape[1])).to(scan.dtype)
+
+
+def _scan_conditions(kspace: Tensor, mask: Tensor) -> Tensor:
+    """The logarithms of the noise level and of the acceleration, each near zero for a usual scan."""
+    noise = kspace_noise(kspace).clamp(*NOISE_RANGE) / USUAL_NOISE
+    share = mask.double().mean((1, 2, 3)).clamp_min(1e-2).expand(len(kspace))
+    return torch.stack([noise.log() / 2, -(USUAL_ACCELERATION * share).log()], 1).to(tree.real_dtype(kspace))
 
 
 def _intensity(image: Tensor) -> Tensor:

@@ -8,13 +8,15 @@ from torchpdhg.operators.fourier import FFT
 from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
 from torchpdhg.operators.matrix import Matrix
 from torchpdhg.operators.pointwise import Diagonal, Identity, Mask
+from torchpdhg.operators.sampling import Crop
 from torchpdhg.operators.sense import Sense
-from torchpdhg.operators.wavelet import Wavelet
+from torchpdhg.operators.wavelet import StationaryWavelet, Wavelet
 
 __all__ = [
     "FFT",
     "Block",
     "Convolution",
+    "Crop",
     "Custom",
     "Diagonal",
     "FilterBank",
@@ -25,6 +27,7 @@ __all__ = [
     "Matrix",
     "Sense",
     "Stack",
+    "StationaryWavelet",
     "SymmetrisedGradient",
     "Wavelet",
     "check_adjoint",

@@ -80,9 +80,10 @@ class Stack(Block):
 class SecondOrder(Block):
     """TGV's operator: (x, w) ↦ (∇x − w, Ew), with E the symmetrised gradient."""
 
-    def __init__(self, ndim: int = 2, boundary: str = "neumann") -> None:
-        super().__init__([[Gradient(ndim, boundary), -Identity()], [None, SymmetrisedGradient(ndim, boundary)]])
-        self.ndim, self.boundary = ndim, boundary
+    def __init__(self, ndim: int = 2, boundary: str = "neumann", spacing: Sequence[float] | None = None) -> None:
+        gradient = Gradient(ndim, boundary, spacing)
+        super().__init__([[gradient, -Identity()], [None, SymmetrisedGradient(ndim, boundary, spacing)]])
+        self.ndim, self.boundary, self.spacing = ndim, boundary, gradient.spacing
 
 
 def norm_table(norms: dict[tuple[int, int], Tensor], height: int, width: int) -> Tensor:

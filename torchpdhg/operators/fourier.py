@@ -1,7 +1,11 @@
 """The centred Fourier transform, and filtering by FFT."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchpdhg import _tree as tree
 from torchpdhg._checks import require_count
@@ -14,6 +18,23 @@ def centred_fft(x: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
 
 def centred_ifft(k: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
     return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(k, axes), dim=axes, norm="ortho"), axes)
+
+
+def cropped(x: Tensor, shape: Sequence[int], centred: bool = False) -> Tensor:
+    """Cut or pad the last axes. `centred` keeps the origin at `size // 2`; else an odd excess ends up at the end."""
+    widths = []
+    for old, new in zip(x.shape[::-1], shape[::-1], strict=False):
+        before = new // 2 - old // 2 if centred else -((old - new) // 2)
+        widths += [before, new - old - before]
+    return functional.pad(x, widths) if any(widths) else x
+
+
+def resized(x: Tensor, shape: Sequence[int]) -> Tensor:
+    """Interpolate the last axes by cutting or padding the spectrum, keeping the values."""
+    old, axes = x.shape[-len(shape) :], tuple(range(-len(shape), 0))
+    if tuple(old) == tuple(shape):
+        return x
+    return centred_ifft(cropped(centred_fft(x, axes), shape, True), axes) * math.sqrt(math.prod(shape) / math.prod(old))
 
 
 def cosine_basis(size: int) -> Tensor:

@@ -1,6 +1,9 @@
 """Forward differences."""
 
 import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,15 +37,28 @@ def _pad(x: Tensor, axis: int, before: int, after: int) -> Tensor:
     return torch.nn.functional.pad(x, [0, 0] * (-1 - axis) + [before, after])
 
 
+def as_spacing(spacing: Sequence[float] | float | None, ndim: int) -> tuple[float, ...] | None:
+    """One positive size for each axis, or None if all are 1."""
+    if spacing is None:
+        return None
+    if isinstance(spacing, Tensor) and spacing.requires_grad:
+        raise ValueError("spacing is a constant and gets no gradient; detach it")
+    given: Any = spacing.tolist() if hasattr(spacing, "tolist") else spacing
+    sizes = tuple(given) if isinstance(given, (tuple, list)) else (given,) * ndim
+    if len(sizes) != ndim or not all(isinstance(size, Real) and 0 < float(size) < math.inf for size in sizes):
+        raise ValueError(f"spacing must be {ndim} positive number(s), one for each axis, not {spacing!r:.60}")
+    return None if all(size == 1 for size in sizes) else tuple(float(size) for size in sizes)
+
+
 class _Differences(LinearOperator):
     # −1 for differences; +1 gives the entries' magnitudes.
     _sign = -1
 
-    def __init__(self, ndim: int = 2, boundary: str = "neumann") -> None:
+    def __init__(self, ndim: int = 2, boundary: str = "neumann", spacing: Sequence[float] | None = None) -> None:
         super().__init__()
         require_count(ndim, "ndim")
         require_choice(boundary, BOUNDARIES, "boundary")
-        self.ndim, self.boundary = ndim, boundary
+        self.ndim, self.boundary, self.spacing = ndim, boundary, as_spacing(spacing, ndim)
 
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim <= self.ndim:
@@ -61,28 +77,32 @@ class _Differences(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _per_length(self, x: Tensor, axis: int) -> Tensor:
+        return x if self.spacing is None else x * (1 / self.spacing[axis])
+
     def _along(self, x: Tensor, axis: int) -> Tensor:
-        return _difference(x, axis - self.ndim, self.boundary == "periodic", self._sign)
+        return self._per_length(_difference(x, axis - self.ndim, self.boundary == "periodic", self._sign), axis)
 
     def _back_along(self, y: Tensor, axis: int) -> Tensor:
-        return _difference_adjoint(y, axis - self.ndim, self.boundary == "periodic", self._sign)
+        return self._per_length(_difference_adjoint(y, axis - self.ndim, self.boundary == "periodic", self._sign), axis)
 
     def _bound(self, like: Tensor | None) -> float:
-        return math.sqrt(4 * self.ndim)
+        return math.sqrt(4 * sum([size**-2 for size in self.spacing or (1.0,) * self.ndim]))
 
     def _magnitude(self, power: int) -> LinearOperator:
-        magnitude = type(self)(self.ndim, self.boundary)
+        magnitude = type(self)(self.ndim, self.boundary, self.spacing and [size**power for size in self.spacing])
         magnitude._sign = 1
         return magnitude
 
     def extra_repr(self) -> str:
-        return f"ndim={self.ndim}, boundary={self.boundary!r}"
+        return f"ndim={self.ndim}, boundary={self.boundary!r}" + (f", spacing={self.spacing}" if self.spacing else "")
 
 
 class Gradient(_Differences):
     """Forward differences along the last `ndim` axes, stacked after the batch: (B, …) ↦ (B, ndim, …).
 
-    With `boundary="neumann"` the last difference of each axis is zero; with `"periodic"` it wraps round.
+    With `boundary="neumann"` the last difference of each axis is zero; with `"periodic"` it wraps round. Each
+    difference is divided by its axis's entry of `spacing`, the voxel size.
 
     >>> Gradient(1)(torch.tensor([[1.0, 3.0, 6.0]]))
     tensor([[[2., 3., 0.]]])
@@ -99,8 +119,9 @@ class Gradient(_Differences):
         result = y.new_zeros((len(y), *y.shape[2:]))
         for axis, part in enumerate(y.unbind(1), -self.ndim):
             inner = part.narrow(axis, 0, part.shape[axis] - 1)
-            result.narrow(axis, 1, inner.shape[axis]).add_(inner)
-            result.narrow(axis, 0, inner.shape[axis]).add_(inner, alpha=self._sign)
+            gain = 1 if self.spacing is None else 1 / self.spacing[axis]
+            result.narrow(axis, 1, inner.shape[axis]).add_(inner, alpha=gain)
+            result.narrow(axis, 0, inner.shape[axis]).add_(inner, alpha=self._sign * gain)
         return result
 
     def _inverse(self, like: Tensor) -> Inverse:

@@ -22,7 +22,7 @@ class Sense(LinearOperator):
 
     `maps` is (coils, H, W) or (B, coils, H, W), and `None` for one uniform coil. `mask` broadcasts against
     k-space. A mask of shape (…, 1, W) or (…, H, 1) selects whole lines, and `normal` then transforms one
-    axis only.
+    axis only. With several sets of maps, (B or 1, sets, coils, H, W), x is (B, sets, H, W) and each coil sees the sum.
     """
 
     maps: Tensor | None
@@ -48,7 +48,7 @@ class Sense(LinearOperator):
         if axes == (-2,):
             maps = None if self.maps is None else self.maps.mT
             return Sense(maps, self.mask.mT).normal(x.mT).mT
-        if self.maps is None or self.maps.requires_grad or axes != (-1,) or not readable(x):
+        if self.maps is None or self.maps.requires_grad or self.maps.ndim > 4 or axes != (-1,) or not readable(x):
             return self._combine(torch.fft.ifftn(torch.fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
         self._require_fit(x)
         normal = partial(_normal_by_strips, in_precision(self.maps, x), mask)
@@ -58,20 +58,26 @@ class Sense(LinearOperator):
         if self.maps is None:
             return x
         self._require_fit(x)
-        return in_precision(self.maps, x) * x
+        maps = in_precision(self.maps, x)
+        return (maps * x.unsqueeze(-3)).sum(-4) if self._has_sets(x) else maps * x
+
+    def _has_sets(self, x: Tensor) -> bool:
+        return self.maps is not None and self.maps.ndim == x.ndim + 1 == 5
 
     def _require_fit(self, x: Tensor) -> None:
         assert self.maps is not None
-        if x.ndim < 4 or x.shape[-3] != 1 or x.shape[-2:] != self.maps.shape[-2:]:
+        sets = self.maps.shape[1] if self._has_sets(x) else 1
+        if x.ndim < 4 or x.shape[-3] != sets or x.shape[-2:] != self.maps.shape[-2:]:
             raise ValueError(
                 f"maps of shape {tuple(self.maps.shape)} need images of shape "
-                f"(batch, 1, {self.maps.shape[-2]}, {self.maps.shape[-1]}), not {tuple(x.shape)}"
+                f"(batch, {sets}, {self.maps.shape[-2]}, {self.maps.shape[-1]}), not {tuple(x.shape)}"
             )
 
     def _combine(self, coils: Tensor) -> Tensor:
         if self.maps is None:
             return coils
-        return (in_precision(self.maps, coils).conj() * coils).sum(-3, keepdim=True)
+        maps = in_precision(self.maps, coils).conj()
+        return (maps * coils.unsqueeze(-4)).sum(-3) if self._has_sets(coils) else (maps * coils).sum(-3, keepdim=True)
 
     def _sample(self, kspace: Tensor) -> Tensor:
         if self.mask is None:
@@ -82,6 +88,10 @@ class Sense(LinearOperator):
     def _bound(self, like: Tensor | None) -> Tensor | float:
         if self.maps is None:
             return 1.0
+        if self.maps.ndim == 5 and (like is None or like.ndim == 4):
+            # Gershgorin's bound on each pixel's Gram matrix, which is exact for orthogonal sets.
+            gram = (self.maps[:, :, None].conj() * self.maps[:, None]).sum(-3)
+            return tree.largest(gram.abs().sum(1)).sqrt() * (1 + 1e-6)
         gain = torch.linalg.vector_norm(self.maps, dim=-3) * (1 + 1e-6)
         return tree.largest(gain) if gain.ndim == 3 else gain.max()
 

@@ -1,4 +1,4 @@
-"""Orthogonal wavelet transforms."""
+"""Orthogonal and translation-invariant wavelet transforms."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,16 @@ from torchpdhg._module import in_precision
 from torchpdhg.operators.base import LinearOperator
 
 
+def _filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Numbers rather than a buffer: a cast to float32 and back would cost the orthogonality."""
+    import pywt
+
+    if not any(name in pywt.wavelist(family) for family in ("haar", "db", "sym", "coif")):
+        raise ValueError(f"name must be an orthogonal wavelet such as 'haar', 'db4' or 'sym8', not {name!r}")
+    wavelet = pywt.Wavelet(name)
+    return tuple(wavelet.rec_lo), tuple(wavelet.rec_hi)
+
+
 class Wavelet(LinearOperator):
     """An orthogonal, periodic wavelet transform of the last `ndim` axes, with PyWavelets' filters.
 
@@ -23,18 +33,10 @@ class Wavelet(LinearOperator):
     _unitary = True
 
     def __init__(self, name: str = "db4", levels: int = 3, ndim: int = 2) -> None:
-        import pywt
-
         super().__init__()
         require_count(levels, "levels")
         require_count(ndim, "ndim")
-        families = ("haar", "db", "sym", "coif")
-        if not any(name in pywt.wavelist(family) for family in families):
-            raise ValueError(f"name must be an orthogonal wavelet such as 'haar', 'db4' or 'sym8', not {name!r}")
-        self.name, self.levels, self.ndim = name, levels, ndim
-        wavelet = pywt.Wavelet(name)
-        # Numbers rather than a buffer: a cast to float32 and back would cost the orthogonality.
-        self._taps = (tuple(wavelet.rec_lo), tuple(wavelet.rec_hi))
+        self.name, self.levels, self.ndim, self._taps = name, levels, ndim, _filters(name)
 
     def forward(self, x: Tensor) -> Tensor:
         return apply_linear(self._analyse, self._synthesise, x)
@@ -76,3 +78,63 @@ class Wavelet(LinearOperator):
         sources = (position // 2 - (width // 2 - 1)) % half + position % 2 * (y.shape[-1] - half)
         samples = (y[..., sources].unfold(-1, width, 2).contiguous() @ polyphase).flatten(-2)
         return torch.cat([samples.roll(1 - width // 2, -1), y[..., half : y.shape[-1] - half]], -1)
+
+
+class StationaryWavelet(LinearOperator):
+    """The detail bands of a periodic wavelet transform at every shift: (B, …) ↦ (B, bands, …), finest first.
+
+    Each level has 2^ndim − 1 bands. They are scaled so that their ℓ₁ norm is the mean, over all shifts of the
+    image, of the ℓ₁ norm of `Wavelet`'s details.
+
+    >>> StationaryWavelet("haar", 2)(torch.ones(1, 1, 5, 6)).shape
+    torch.Size([1, 6, 1, 5, 6])
+    """
+
+    def __init__(self, name: str = "haar", levels: int = 3, ndim: int = 2) -> None:
+        super().__init__()
+        require_count(levels, "levels")
+        require_count(ndim, "ndim")
+        self.name, self.levels, self.ndim, self._taps = name, levels, ndim, _filters(name)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return apply_linear(self._analyse, self._synthesise, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return apply_linear(self._synthesise, self._analyse, y)
+
+    def _analyse(self, x: Tensor) -> Tensor:
+        details: list[Tensor] = []
+        for level in range(self.levels):
+            bands = [x]
+            for axis in range(-self.ndim, 0):
+                shifted = [
+                    [band.roll(-i * 2**level, axis) if i else band for i in range(len(self._taps[0]))] for band in bands
+                ]
+                bands = [_combination(copies, taps) for copies in shifted for taps in self._taps]
+            x, details = bands[0], details + bands[1:]
+        return torch.stack(details, 1)
+
+    def _synthesise(self, y: Tensor) -> Tensor:
+        x, count = torch.zeros_like(y[:, 0]), 2**self.ndim - 1
+        for level in reversed(range(self.levels)):
+            bands = [x, *y[:, level * count : (level + 1) * count].unbind(1)]
+            for axis in range(-1, -self.ndim - 1, -1):
+                bands = [self._merge(bands[i : i + 2], axis, 2**level) for i in range(0, len(bands), 2)]
+            (x,) = bands
+        return x
+
+    def _merge(self, pair: list[Tensor], axis: int, stride: int) -> Tensor:
+        first, *rest = (_combination(pair, taps) for taps in zip(*self._taps, strict=True))
+        return sum((term.roll(i * stride, axis) for i, term in enumerate(rest, 1)), first)
+
+    def _bound(self, like: Tensor | None) -> float:
+        # A tight frame, with each level weighted by at most this.
+        return 2 ** (-self.ndim / 2)
+
+
+def _combination(terms: list[Tensor], taps: tuple[float, ...]) -> Tensor:
+    """Halved, since each stage keeps twice the coefficients that the orthogonal one does."""
+    total = terms[0] * (taps[0] / 2)
+    for term, tap in zip(terms[1:], taps[1:], strict=True):
+        total = total.add(term, alpha=tap / 2)
+    return total

@@ -19,7 +19,7 @@ from torchpdhg._layout import Images, as_images
 from torchpdhg._module import in_precision
 from torchpdhg.functions import KL, L1, Function, LeastSquares, SquaredL2
 from torchpdhg.functions.indicators import Localised
-from torchpdhg.operators import Convolution, Mask
+from torchpdhg.operators import Convolution, Crop, LinearOperator, Mask
 from torchpdhg.problems.regularized import (
     FIRST_ORDER,
     DataTerm,
@@ -46,13 +46,14 @@ def denoise(
         y: (H, W), (C, H, W) or (B, C, H, W), and likewise for `ndim` 1 and 3; real or complex.
         weight: A number, a (B,) tensor, or a map that broadcasts against y. It may require a gradient.
         regularizer: `"tv"` (isotropic; channels share one norm), `"tv_aniso"`, `"huber"`, `"tgv"`,
-            `"wavelet"` or `"tv_wavelet"`.
+            `"wavelet"`, `"ti_wavelet"` (translation-invariant) or `"tv_wavelet"`.
         fidelity: `"l2"`, `"l1"` for ‖x − y‖₁, or `"kl"` for Poisson counts.
         ndim: How many trailing axes are spatial.
         boundary: `"neumann"` or `"periodic"`.
-        **options: `bounds=(lower, upper)` on x; Huber's width `delta` (by default 0.05 of the image's
-            standard deviation); `tgv_ratio` (2), the second-order weight over the first; `wavelet`
-            (`"db4"`), `levels` (3) and `wavelet_ratio` (0.5, for `"tv_wavelet"`); and any keyword of `solve`.
+        **options: `spacing`, the voxel size along each axis, which divides its differences; `bounds=(lower, upper)`
+            on x; Huber's width `delta` (by default 0.05 of the image's standard deviation); `tgv_ratio` (2), the
+            second-order weight over the first; `wavelet` and `levels` (`"db4"` and 3, or `"db2"` and 2 for
+            `"ti_wavelet"`); `wavelet_ratio` (0.5, for `"tv_wavelet"`); and any keyword of `solve`.
 
     >>> denoise(torch.tensor([0.0, 1.0]), 0.1, ndim=1, tol=1e-7).x.round(decimals=3)
     tensor([0.1000, 0.9000])
@@ -80,7 +81,8 @@ def deblur(
     """Minimise ½‖kernel ⊛ x − y‖² + weight·R(x), for a true convolution centred at `size // 2`.
 
     `kernel` has `ndim` axes, or more for one per channel or sample, and may require a gradient. `padding` is
-    `"circular"` or `"reflect"` (the edge is not repeated). The other arguments are those of `denoise`.
+    `"circular"`, `"reflect"` (the edge is not repeated), or `"free"` for a crop of a larger scene: the border that
+    was blurred into y is solved for too, and x keeps y's shape. The other arguments are those of `denoise`.
 
     >>> blurred = torch.rand(16, 16)
     >>> bool(deblur(blurred, torch.ones(3, 3) / 9, 0.05).converged)
@@ -88,13 +90,16 @@ def deblur(
     """
     images = as_images(y, ndim)
     settings, options = split_settings(options, regularizer=regularizer, boundary=boundary)
-    require_choice(padding, ("circular", "reflect"), "padding")
+    require_choice(padding, ("circular", "reflect", "free"), "padding")
     kernel = as_data(kernel, "kernel")
     require_finite(kernel, "kernel")
     require_device(kernel, "kernel", images.data, "y")
     if kernel.is_complex() and not images.data.is_complex():
         raise ValueError("kernel is complex but y is real; make y complex")
-    blur = Convolution(in_precision(kernel, images.data), ndim, padding)
+    blur: LinearOperator = Convolution(in_precision(kernel, images.data), ndim, padding.replace("free", "circular"))
+    if padding == "free":
+        images = images._replace(margins=tuple(((size - 1) // 2, size // 2) for size in kernel.shape[-ndim:]))
+        blur = Crop(images.margins) @ blur
     if fidelity != "l2":
         data = DataTerm(composite=(_fidelity(fidelity, images.data), blur))
     elif padding == "circular" and settings.bounds is None:

@@ -8,17 +8,25 @@ from torch import Tensor
 from torchpdhg import _tree as tree
 from torchpdhg._layout import Images, as_kspace, as_maps, as_mask, image_shape
 from torchpdhg._linalg import quantise
-from torchpdhg._noise import kspace_noise
 from torchpdhg.functions import LeastSquares
 from torchpdhg.mri.espirit import estimate_maps
-from torchpdhg.operators import Sense
+from torchpdhg.mri.misfit import Fit, least_squares_fit
+from torchpdhg.operators import Gradient, Sense
 from torchpdhg.problems.regularized import DataTerm, solve_regularized, split_settings
 from torchpdhg.solvers.solution import Solution
 
-# Default weights as multiples of the noise level, chosen on scans simulated from brain volumes.
-NOISE_MULTIPLES = {"tv": 0.12, "tv_aniso": 0.1, "huber": 0.12, "tgv": 0.1, "wavelet": 0.2, "tv_wavelet": 0.07}
-# Noise-free data still need regularising where they are undersampled.
-LEAST_NOISE = 2e-3
+# The default weight for each regularizer, as a multiple of the rule in `default_weight`.
+MULTIPLES = {
+    "tv": 0.22,
+    "tv_aniso": 0.18,
+    "huber": 0.22,
+    "tgv": 0.18,
+    "wavelet": 0.37,
+    "ti_wavelet": 0.55,
+    "tv_wavelet": 0.13,
+}
+# Exact data still need regularising where they are undersampled.
+LEAST_ERROR = 0.01
 
 
 def reconstruct_mri(
@@ -35,9 +43,10 @@ def reconstruct_mri(
 
     Args:
         kspace: Complex (…, coils, H, W), which gives x of shape (…, 1, H, W); or (H, W) for one coil.
-        weight: As in `denoise`. None chooses one for each sample from the data's scale and noise.
+        weight: As in `denoise`. None chooses one for each sample from the error that no image explains.
         mask: True where sampled; it broadcasts against kspace. None reads it from the zeros.
-        maps: Coil sensitivities, (coils, H, W) or shaped as kspace. None runs `estimate_maps`.
+        maps: Coil sensitivities, (coils, H, W) or shaped as kspace. None runs `estimate_maps`. Several sets
+            of them, (…, sets, coils, H, W), give one image for each, and their root sum of squares is the picture.
         regularizer, boundary, **options: As in `denoise`.
 
     >>> from torchpdhg.mri import sampling_mask, simulate_coils
@@ -59,12 +68,28 @@ def reconstruct_mri(
     gain = quantise(tree.filled(data, 0.0) + operator.norm(), 64)
     start = tree.scale(operator.adjoint(data), tree.ratio(torch.ones_like(gain), gain**2))
     if weight is None:
-        weight = _default_weight(data, start, gain, regularizer).reshape(*scan.shape[:-3], 1, 1, 1)
+        weight = default_weight(operator, least_squares_fit(operator, data), regularizer).reshape(
+            *scan.shape[:-3], 1, 1, 1
+        )
         weight = weight[0] if len(scan.shape) == 2 else weight
-    images = Images(start, image_shape(scan), scan.dtype, "the image")
+    images = Images(start, image_shape(scan, start.shape[1]), scan.dtype, "the image")
     return solve_regularized(images, DataTerm(smooth=LeastSquares(operator, data)), weight, settings, options)
 
 
-def _default_weight(kspace: Tensor, start: Tensor, gain: Tensor, regularizer: str) -> Tensor:
-    noise = torch.maximum(kspace_noise(kspace), LEAST_NOISE * gain * tree.largest(start.detach().abs()))
-    return NOISE_MULTIPLES[regularizer] * gain * noise
+def default_weight(A: Sense, fit: Fit, regularizer: str) -> Tensor:
+    """A (B,) weight from the error of a sample, σ, and the mean length of the image's gradient, s.
+
+    A Laplace prior of scale s would ask for σ²/s, and pure noise for σ. The best weights of validation scans and
+    simulations lie half-way, and rise slowly with the undersampling.
+    """
+    gain = A.norm(fit.image)
+    slopes = Gradient()(fit.image).abs().double().square().sum((1, 2)).sqrt()
+    detail = gain * tree.total(slopes) / fit.unknowns.clamp_min(1)
+    error = torch.maximum(fit.level, LEAST_ERROR * detail)
+    return (
+        MULTIPLES[regularizer]
+        * gain
+        * error
+        * tree.ratio(error, detail, 1.0).clamp_max(1).sqrt()
+        * fit.acceleration**0.2
+    )

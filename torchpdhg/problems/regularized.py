@@ -10,16 +10,18 @@ from torchpdhg import _tree as tree
 from torchpdhg._checks import require_choice
 from torchpdhg._layout import Images
 from torchpdhg.functions import L1, L21, Bounded, Box, Function, Huber, Prox, SeparableSum, Zero
-from torchpdhg.operators import Block, Diagonal, Gradient, LinearOperator, Stack, Wavelet
+from torchpdhg.operators import Block, Diagonal, Gradient, LinearOperator, Stack, StationaryWavelet, Wavelet
 from torchpdhg.operators.block import SecondOrder
 from torchpdhg.solvers.solution import Solution
 from torchpdhg.solvers.solve import solve
 
-REGULARIZERS = ("tv", "tv_aniso", "huber", "tgv", "wavelet", "tv_wavelet")
+REGULARIZERS = ("tv", "tv_aniso", "huber", "tgv", "wavelet", "ti_wavelet", "tv_wavelet")
 # Clamping x to an interval never raises these, so a minimiser lies within the range of the data.
 FIRST_ORDER = ("tv", "tv_aniso", "huber")
 # Huber's default width, as a share of the start image's standard deviation.
 HUBER_SHARE = 0.05
+# The default wavelet and levels. Once every shift counts, shorter filters do as well.
+ORTHOGONAL, INVARIANT = ("db4", 3), ("db2", 2)
 
 
 class Settings(NamedTuple):
@@ -27,11 +29,12 @@ class Settings(NamedTuple):
 
     regularizer: str = "tv"
     boundary: str = "neumann"
+    spacing: Any = None
     bounds: tuple[Any, Any] | None = None
     delta: Any = None
     tgv_ratio: float = 2.0
-    wavelet: str = "db4"
-    levels: int = 3
+    wavelet: str | None = None
+    levels: int | None = None
     wavelet_ratio: float = 0.5
 
 
@@ -67,11 +70,12 @@ def solve_regularized(
     images: Images, data: DataTerm, weight: Any, settings: Settings, options: dict[str, Any]
 ) -> Solution:
     """`images` holds the start of the iteration, and the shape and dtype of the result."""
-    x0, ndim = images.data, images.data.ndim - 2
+    x0, ndim = images.extended(images.data), images.data.ndim - 2
     weight, f = images.weight(weight), data.direct
     if settings.bounds is not None:
         lower, upper = (
-            images.companion(b, "bounds") if hasattr(b, "shape") else b for b in checked_bounds(settings.bounds)
+            images.extended(images.companion(b, "bounds")) if hasattr(b, "shape") else b
+            for b in checked_bounds(settings.bounds)
         )
         f = _without_gap(Box(lower, upper)) if f is None else Bounded(f, lower, upper)
     g, K = _regularizer(images, weight, settings)
@@ -107,12 +111,14 @@ def solve_reshaped(images: Images, f: Any, g: Any, K: Any, start: Any, options: 
 def _regularizer(images: Images, weight: Tensor | float, settings: Settings) -> tuple[Any, Any]:
     name, x0 = settings.regularizer, images.data
     ndim, is_map = x0.ndim - 2, isinstance(weight, Tensor)
-    gradient = Gradient(ndim, settings.boundary)
-    spread = weight[:, None] if isinstance(weight, Tensor) else weight
+    gradient = Gradient(ndim, settings.boundary, settings.spacing)
+    spread = _spread(images, weight)
+    if name == "ti_wavelet":
+        return L1(spread), StationaryWavelet(*_wavelet(settings, INVARIANT), ndim)
     if name in ("wavelet", "tv_wavelet"):
         if isinstance(weight, Tensor) and any(length > 1 for length in weight.shape[2:]):
             raise ValueError("wavelet coefficients are not pixels, so weight cannot be a map; pass one per sample")
-        wavelet = Wavelet(settings.wavelet, settings.levels, ndim)
+        wavelet = Wavelet(*_wavelet(settings, ORTHOGONAL), ndim)
         if name == "wavelet":
             return L1(weight), wavelet
         return SeparableSum(L21(spread, (1, 2)), L1(weight * settings.wavelet_ratio)), Stack(gradient, wavelet)
@@ -124,11 +130,22 @@ def _regularizer(images: Images, weight: Tensor | float, settings: Settings) -> 
         return L21(1.0, (1, 2)), Diagonal(spread) @ gradient
     if name == "tgv":
         second = L21(spread * settings.tgv_ratio, (1, 2))
-        return SeparableSum(L21(spread, (1, 2)), second), SecondOrder(ndim, settings.boundary)
+        return SeparableSum(L21(spread, (1, 2)), second), SecondOrder(ndim, settings.boundary, settings.spacing)
     if name == "tv":
         return L21(spread, (1, 2)), gradient
     delta = HUBER_SHARE * _deviation(x0) if settings.delta is None else images.weight(settings.delta, "delta")
-    return Huber(spread, delta[:, None] if isinstance(delta, Tensor) else delta, (1, 2)), gradient
+    return Huber(spread, _spread(images, delta), (1, 2)), gradient
+
+
+def _spread(images: Images, value: Tensor | float) -> Any:
+    """A map, with an axis for the directions or bands."""
+    if not isinstance(value, Tensor):
+        return value
+    return (images.extended(value) if any(length > 1 for length in value.shape[2:]) else value)[:, None]
+
+
+def _wavelet(settings: Settings, default: tuple[str, int]) -> tuple[str, int]:
+    return settings.wavelet or default[0], default[1] if settings.levels is None else settings.levels
 
 
 def _deviation(x: Tensor) -> Tensor:
@@ -145,13 +162,15 @@ def _stacked(g: Any, K: Any, function: Function, operator: LinearOperator) -> tu
 
 
 def _as_result(solution: Solution, images: Images) -> Solution:
-    if isinstance(solution.x, tuple):
-        return replace(solution, x=images.restore(solution.x[0]), auxiliary=solution.x[1])
-    return replace(solution, x=images.restore(solution.x))
+    x, auxiliary = solution.x if isinstance(solution.x, tuple) else (solution.x, None)
+    return replace(solution, x=images.restore(x), auxiliary=auxiliary, _scene=x if images.margins else None)
 
 
 def _as_start(init: Solution, images: Images, start: Any) -> Solution:
     if not isinstance(init.x, Tensor) or tuple(init.x.shape) != images.shape:
         raise ValueError(f"init.x has shape {tree.shapes(init.x)}, but this problem's x has {images.shape}")
-    x = init.x.reshape(images.data.shape)
+    x = images.extended(init.x.detach().reshape(images.data.shape))
+    if images.margins and init._scene is not None and init._scene.shape == x.shape:
+        x = init._scene.detach().clone()
+        x[images.inside(x)] = init.x.detach().reshape(images.data.shape)
     return replace(init, x=(x, init.auxiliary) if isinstance(start, tuple) and init.auxiliary is not None else x)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpdhg._checks import is_traced
 from torchpdhg.functions import L1, Function, SquaredL2
 from torchpdhg.functions.norms import GroupNorm
-from torchpdhg.kernels.variant import Variant, describe
+from torchpdhg.kernels.variant import Variant, describe, gains
 from torchpdhg.operators import Gradient
 from torchpdhg.solvers.problem import Problem, Step
 
@@ -61,7 +61,11 @@ def compare_with_torch(model: str, variant: Variant, dtype: torch.dtype, device:
 
     f: Function = L1().translated(data) if variant.fidelity == "l1" else SquaredL2(data, 1.0 if mask is None else mask)
     g = GroupNorm(weight[:, None], () if variant.regularizer == "aniso" else (1, 2), delta)
-    K = Gradient(variant.ndim, "periodic" if variant.periodic else "neumann")
+    K = Gradient(
+        variant.ndim,
+        "periodic" if variant.periodic else "neumann",
+        [1 / gain for gain in gains(model).values()] or None,
+    )
     expected = Problem(f, g, K, None, x).iterate(x, y, tau, sigma, steps)[:2]
     seeds = [draw(*result.shape).detach() for result in expected]
     expected_grads = torch.autograd.grad(expected, [x, y, data, weight, *([] if delta is None else [delta])], seeds)

@@ -15,6 +15,7 @@ from torchpdhg.functions.calculus import Translated
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.norms import GroupNorm
 from torchpdhg.kernels.ops import tv_iterations
+from torchpdhg.kernels.variant import model_name
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.block import SecondOrder
 from torchpdhg.solvers.first_use import cuda_kernel_works
@@ -32,6 +33,10 @@ class Regularizer(NamedTuple):
     weight: Tensor
     delta: Tensor | None
     boundary: str
+    spacing: tuple[float, ...] | None
+
+    def model(self, fidelity: str) -> str:
+        return model_name(self.kind, fidelity, self.boundary, self.spacing)
 
 
 class Fidelity(NamedTuple):
@@ -145,7 +150,7 @@ def _regularizer(g: Function, y: Tensor, K: Any) -> Regularizer | None:
     if delta is not None and not _is_per_sample(delta):
         return None
     return Regularizer(
-        "iso" if shared <= axes else "aniso", weight, delta if delta is None else delta.flatten(), K.boundary
+        "iso" if shared <= axes else "aniso", weight, delta if delta is None else delta.flatten(), K.boundary, K.spacing
     )
 
 
@@ -192,8 +197,8 @@ class FusedRegularizer(_Fused):
         self.has_channels = problem.like.ndim == problem.K.ndim + 2  # type: ignore[operator]
 
     def _works(self, fidelity: Fidelity) -> bool:
-        kind, weight, delta, boundary = self.regularizer
-        return cuda_kernel_works(f"{kind} {fidelity.kind} {boundary}", fidelity.data, weight, delta, fidelity.mask)
+        weight, delta = self.regularizer[1:3]
+        return cuda_kernel_works(self.regularizer.model(fidelity.kind), fidelity.data, weight, delta, fidelity.mask)
 
     def works_on_cuda(self) -> bool:
         plain = self._holding("l2", self.like)
@@ -206,7 +211,7 @@ class FusedRegularizer(_Fused):
         if not self.has_channels:
             x, y = x[:, None], y[:, :, None]
         kind, data, mask, lower, upper = fidelity
-        model = f"{self.regularizer.kind} {kind} {self.regularizer.boundary}"
+        model = self.regularizer.model(kind)
         tau, sigma = _tensor(steps[0], x), _tensor(steps[1], x)
         weight, delta = self.regularizer[1:3]
         x, y, sums = tv_iterations(x, y, data, weight, delta, mask, tau, sigma, schedule, model, lower, upper, measure)
@@ -274,7 +279,7 @@ class FusedTGV(_Fused):
         self.data, self.weights, self.model = (
             fidelity.data,
             weights,
-            f"tgv {fidelity.kind} {problem.K.boundary}",
+            model_name("tgv", fidelity.kind, problem.K.boundary, problem.K.spacing),
         )
 
     def iterate(

@@ -42,6 +42,8 @@ class Solution:
     method: str
     backend: str
     auxiliary: Any = None
+    # Where x is a crop of what was solved for, the whole of it, from which a warm start goes on.
+    _scene: Any = None
 
     def __repr__(self) -> str:
         shown = ("converged", "iterations", "objective", "gap", "method", "backend")

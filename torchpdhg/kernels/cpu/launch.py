@@ -12,7 +12,7 @@ from torchpdhg.kernels.cpu.memory import workspace
 from torchpdhg.kernels.cpu.sweeps import backward_sweep, forward_sweep
 from torchpdhg.kernels.cpu.workspace import PAD, SCALARS, ZEROS, fields_of
 from torchpdhg.kernels.threads import run_all, thread_count
-from torchpdhg.kernels.variant import Variant, describe, summed_to
+from torchpdhg.kernels.variant import Variant, describe, gains, summed_to
 
 NUMPY_TYPES = {
     torch.float32: np.float32,
@@ -43,6 +43,11 @@ def _table(tensors: Sequence[Tensor | None], ndim: int) -> np.ndarray:
         steps = (strides[0], strides[-ndim] if ndim > 1 else 0, strides[-2] if ndim > 2 else 0, strides[-1])
         rows += [(start, *steps) for start in starts]
     return np.array(rows, np.int64)
+
+
+def _gains(model: str, like: Tensor) -> dict[str, Tensor]:
+    """The caller holds these while the kernel runs, since a table has only their addresses."""
+    return {name: like.new_tensor(gain) for name, gain in gains(model).items()}
 
 
 def _scalar_table(**values: Tensor | None) -> np.ndarray:
@@ -124,7 +129,8 @@ def tv_iterations(
 ) -> tuple[Tensor, Tensor, Tensor]:
     variant = describe(model, x, weight, mask, delta is not None)
     x, y, data = _plain(x, y, data)
-    scalars = _scalar_table(tau=tau, sigma=sigma, weight=weight, delta=delta, lower=lower, upper=upper)
+    axes = _gains(model, tau)
+    scalars = _scalar_table(tau=tau, sigma=sigma, weight=weight, delta=delta, lower=lower, upper=upper, **axes)
     constants = [data, weight if variant.weights else None, mask]
     (x, y), sums = _sweep(variant, [x, y], constants, scalars, schedule, measure)
     totals = sums.sum(2) if measure else np.empty((4, 0))
@@ -143,7 +149,8 @@ def tgv_iterations(
     """`state` and `steps` are for the image, its vector field, and their two duals."""
     *state, data = _plain(*state, data)
     names = ("tau", "tau2", "sigma", "sigma2", "weight", "weight2")
-    scalars = _scalar_table(**dict(zip(names, [*steps, *weights], strict=True)))
+    axes = _gains(model, steps[0])
+    scalars = _scalar_table(**dict(zip(names, [*steps, *weights], strict=True)), **axes)
     return _sweep(describe(model, state[0], weights[0], None, False), state, [data], scalars, schedule, False)[0]
 
 
@@ -167,12 +174,13 @@ def tv_iterations_backward(
     grads = [_empty(like.shape, like.dtype) for like in (x, y, x)]
     maps = [len(span) for span in (fields.grad_weight, fields.grad_delta) if span]
     grads += [_empty((len(x), count, *x.shape[2:]), weight.dtype) for count in maps]
+    axes = _gains(model, tau)
     tables = (
         _table([x, y, data, weight if variant.weights else None, mask], ndim),
         _table([grad_x, grad_y], ndim),
         _table(grads[:2], ndim),
         _table(grads[2:], ndim),
-        _scalar_table(tau=tau, sigma=sigma, weight=weight, delta=delta),
+        _scalar_table(tau=tau, sigma=sigma, weight=weight, delta=delta, **axes),
     )
     steps = np.array(schedule, dtype).reshape(-1, 4)
     slabs, lines, width, pitch = shape = _grid(x)

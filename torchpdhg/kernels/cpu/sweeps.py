@@ -58,7 +58,7 @@ def _sample_scalars(table: Any, sample: int, work: Any) -> Any:
     def read(index: int) -> Any:
         return pointer(table[index, 0] + sample * table[index, 1], work)[0]
 
-    return read(0), read(1), read(2), read(3), read(4), read(5), read(6), read(7), read(8)
+    return read(0), read(1), read(2), read(3), read(4), read(5), read(6), read(7), read(8), read(9), read(10), read(11)
 
 
 @njit(forceinline=True, **OPTIONS)

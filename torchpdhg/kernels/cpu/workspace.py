@@ -22,7 +22,7 @@ PAD = 16
 # The guides: 1 on the row's entries; 1 where a Neumann difference exists; then zeros.
 VALID, INNER, ZEROS = 0, 1, 2
 # Per sample. The second of each pair serves TGV's vector field and its dual.
-SCALARS = ("tau", "sigma", "weight", "delta", "lower", "upper", "tau2", "sigma2", "weight2")
+SCALARS = ("tau", "sigma", "weight", "delta", "lower", "upper", "tau2", "sigma2", "weight2", "gain0", "gain1", "gain2")
 STEP = ("tau_factor", "sigma_factor", "theta", "relaxation")
 # Offsets of rows. For each of the two outer axes: the previous row, this row (or zeros where it has no
 # difference), and the next row (or this one).
@@ -103,15 +103,18 @@ class Row:
         for field, value in zip(fields, values, strict=True):
             self.set(field, value, place)
 
+    def _per_length(self, value: Lanes, axis: int) -> Lanes:
+        return value * self.scalars[f"gain{axis}"] if self.variant.spaced else value
+
     def difference(self, field: int, axis: int) -> Lanes:
-        along_row = axis == self.variant.ndim - 1
-        return (self.get(field, shift=1) if along_row else self.get(field, f"after{axis}")) - self.get(field)
+        following = self.get(field, shift=1) if axis == self.variant.ndim - 1 else self.get(field, f"after{axis}")
+        return self._per_length(following - self.get(field), axis)
 
     def difference_adjoint(self, field: int, axis: int) -> Lanes:
         if axis < self.variant.ndim - 1:
-            return self.get(field, f"before{axis}") - self.get(field, f"own{axis}")
+            return self._per_length(self.get(field, f"before{axis}") - self.get(field, f"own{axis}"), axis)
         own = self.get(field) if self.variant.periodic else self.get(field) * self.get(INNER, None)
-        return self.get(field, shift=-1) - own
+        return self._per_length(self.get(field, shift=-1) - own, axis)
 
     def _copy_entry(self, fields: Sequence[int], source: ir.Value, target: ir.Value) -> None:
         for field in fields:

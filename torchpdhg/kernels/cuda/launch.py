@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.kernels.cuda import programs
-from torchpdhg.kernels.variant import describe, summed_to
+from torchpdhg.kernels.variant import describe, gains, summed_to
 
 BLOCK = 256
 
@@ -71,6 +71,7 @@ class _Run:
             "pixels": math.prod(space),
             "height": space[-2] if len(space) > 1 else 1,
             "width": space[-1],
+            **{"gain0": 1.0, "gain1": 1.0, "gain2": 1.0, **gains(model)},
             "CHANNELS": variant.channels,
             "PARTS": variant.parts,
             "NDIM": variant.ndim,

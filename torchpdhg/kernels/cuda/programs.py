@@ -30,28 +30,27 @@ def _axis(index, pixels, height, width, AXIS: tl.constexpr, NDIM: tl.constexpr):
 
 
 @triton.jit
+def _per_length(value, gain0, gain1, gain2, AXIS: tl.constexpr):
+    return value * tl.full((), gain0 if AXIS == 0 else gain1 if AXIS == 1 else gain2, tl.float64).to(value.dtype)
+
+
+@triton.jit
 def _difference(
-    plane, index, valid, pixels, height, width, AXIS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr
-):
+    plane, index, valid, pixels, height, width, gain0, gain1, gain2,
+    AXIS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr,
+):  # fmt: skip
     position, length, stride = _axis(index, pixels, height, width, AXIS, NDIM)
     edge = index - position * stride if PERIODIC else index
     following = tl.where(position < length - 1, index + stride, edge)
-    return tl.load(plane + following, valid, 0.0) - tl.load(plane + index, valid, 0.0)
+    change = tl.load(plane + following, valid, 0.0) - tl.load(plane + index, valid, 0.0)
+    return _per_length(change, gain0, gain1, gain2, AXIS)
 
 
 @triton.jit
 def _adjoint(
-    dual,
-    plane,
-    index,
-    valid,
-    pixels,
-    height,
-    width,
-    PLANES: tl.constexpr,
-    NDIM: tl.constexpr,
-    PERIODIC: tl.constexpr,
-):
+    dual, plane, index, valid, pixels, height, width, gain0, gain1, gain2,
+    PLANES: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr,
+):  # fmt: skip
     """Kᴴy on one plane; `dual` points at the sample."""
     total = tl.zeros(index.shape, dual.dtype.element_ty)
     for axis in tl.static_range(NDIM):
@@ -59,10 +58,11 @@ def _adjoint(
         position, length, stride = _axis(index, pixels, height, width, axis, NDIM)
         if PERIODIC:
             previous = tl.where(position > 0, index - stride, index + (length - 1) * stride)
-            total += tl.load(field + previous, valid, 0.0) - tl.load(field + index, valid, 0.0)
+            change = tl.load(field + previous, valid, 0.0) - tl.load(field + index, valid, 0.0)
         else:
-            total += tl.load(field + index - stride, valid & (position > 0), 0.0)
-            total -= tl.load(field + index, valid & (position < length - 1), 0.0)
+            change = tl.load(field + index - stride, valid & (position > 0), 0.0)
+            change -= tl.load(field + index, valid & (position < length - 1), 0.0)
+        total += _per_length(change, gain0, gain1, gain2, axis)
     return total
 
 
@@ -107,6 +107,7 @@ def _share(
 @triton.jit
 def update_primal(
     x, dual, data, mask, taus, extrapolated, errors, pixels, height, width,
+    gain0: tl.float64, gain1: tl.float64, gain2: tl.float64,
     tau_factor: tl.float64, theta: tl.float64, relaxation: tl.float64,
     CHANNELS: tl.constexpr, PARTS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr, L1: tl.constexpr,
     MASKS: tl.constexpr, TAPE: tl.constexpr, TINY: tl.constexpr, BLOCK: tl.constexpr,
@@ -128,8 +129,9 @@ def update_primal(
                 at = (sample * PLANES + channel * PARTS + part) * pixels + index
                 old = tl.load(x + at, valid, 0.0)
                 force = _adjoint(
-                    duals, channel * PARTS + part, index, valid, pixels, height, width, PLANES, NDIM, PERIODIC
-                )
+                    duals, channel * PARTS + part, index, valid, pixels, height, width, gain0, gain1, gain2,
+                    PLANES, NDIM, PERIODIC,
+                )  # fmt: skip
                 error = tl.load(data + at, valid, 0.0) - (old - tau * force)
                 if finish == 0:
                     squared += error * error
@@ -152,6 +154,7 @@ def _floor(weight, deltas, sample, sigma, HUBER: tl.constexpr, TINY: tl.constexp
 @triton.jit
 def update_dual(
     dual, extrapolated, weights, deltas, sigmas, arguments, pixels, height, width,
+    gain0: tl.float64, gain1: tl.float64, gain2: tl.float64,
     sigma_factor: tl.float64, relaxation: tl.float64,
     CHANNELS: tl.constexpr, PARTS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr, SIZE: tl.constexpr,
     WEIGHTS: tl.constexpr, HUBER: tl.constexpr, TAPE: tl.constexpr, TINY: tl.constexpr, BLOCK: tl.constexpr,
@@ -172,7 +175,7 @@ def update_dual(
                 plane = extrapolated + (sample * PLANES + member % PLANES) * pixels
                 old = tl.load(dual + at, valid, 0.0)
                 argument = old + sigma * _difference(
-                    plane, index, valid, pixels, height, width, member // PLANES, NDIM, PERIODIC
+                    plane, index, valid, pixels, height, width, gain0, gain1, gain2, member // PLANES, NDIM, PERIODIC
                 )
                 if finish == 0:
                     squared += argument * argument
@@ -231,6 +234,7 @@ def back_through_projection(
 @triton.jit
 def back_through_fit(
     grad_x, grad_arguments, errors, mask, taus, sigmas, grad_descent, grad_data, pixels, height, width,
+    gain0: tl.float64, gain1: tl.float64, gain2: tl.float64,
     tau_factor: tl.float64, sigma_factor: tl.float64, theta: tl.float64, relaxation: tl.float64,
     CHANNELS: tl.constexpr, PARTS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr, L1: tl.constexpr,
     MASKS: tl.constexpr, TINY: tl.constexpr, BLOCK: tl.constexpr,
@@ -248,8 +252,9 @@ def back_through_fit(
                 at = (sample * PLANES + channel * PARTS + part) * pixels + index
                 old = tl.load(grad_x + at, valid, 0.0)
                 ahead = sigma * _adjoint(
-                    duals, channel * PARTS + part, index, valid, pixels, height, width, PLANES, NDIM, PERIODIC
-                )
+                    duals, channel * PARTS + part, index, valid, pixels, height, width, gain0, gain1, gain2,
+                    PLANES, NDIM, PERIODIC,
+                )  # fmt: skip
                 fitted = kept * old + (1 + forward) * ahead
                 error = tl.load(errors + at, valid, 0.0) if L1 else tl.zeros((BLOCK,), real)
                 if finish == 0:
@@ -269,6 +274,7 @@ def back_through_fit(
 @triton.jit
 def back_through_adjoint(
     grad_dual, grad_descent, taus, pixels, height, width, tau_factor: tl.float64,
+    gain0: tl.float64, gain1: tl.float64, gain2: tl.float64,
     CHANNELS: tl.constexpr, PARTS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     sample, index, valid = _locate(pixels, BLOCK)
@@ -277,5 +283,7 @@ def back_through_adjoint(
     for member in tl.static_range(NDIM * PLANES):
         target = grad_dual + (sample * NDIM * PLANES + member) * pixels + index
         plane = grad_descent + (sample * PLANES + member % PLANES) * pixels
-        slope = _difference(plane, index, valid, pixels, height, width, member // PLANES, NDIM, PERIODIC)
+        slope = _difference(
+            plane, index, valid, pixels, height, width, gain0, gain1, gain2, member // PLANES, NDIM, PERIODIC
+        )
         tl.store(target, tl.load(target, valid, 0.0) - tau * slope, valid)

@@ -1,0 +1,115 @@
+"""How a bare array, whose axes no header names, becomes a scan."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchpdhg.io.files import FileError, release, require_size
+from torchpdhg.io.geometry import SPATIAL, Axis, Geometry
+from torchpdhg.io.scan import Choices, Load, Scan, complete_axis, sliced
+
+MOST_COILS = 128
+
+
+def is_complex(dtype: np.dtype) -> bool:
+    return dtype.kind == "c" or dtype.names in (("real", "imag"), ("r", "i"))
+
+
+def to_complex(array: np.ndarray) -> np.ndarray:
+    names = array.dtype.names
+    return array if names is None else array[names[0]] + 1j * array[names[1]]
+
+
+def choose_array(path: Path, arrays: Mapping[str, Any], key: str | None) -> str:
+    """The name of the k-space among a container's arrays."""
+    found = ", ".join(f"{name} {tuple(array.shape)}" for name, array in arrays.items()) or "no arrays"
+    if key is not None:
+        if key not in arrays:
+            raise FileError(path, f"holds no array {key!r}, but {found}; name one with --key")
+        return key
+    images = [name for name, a in arrays.items() if is_complex(a.dtype) and sum(n > 1 for n in a.shape) > 1]
+    named = [name for name in images if name.lower() in ("kspace", "ksp")]
+    for names in (images, named, list(arrays)):
+        if len(names) == 1:
+            return names[0]
+    raise FileError(path, f"cannot tell which array is k-space among {found}; name it with --key")
+
+
+def scan_of_array(path: Path, array: Any, choices: Choices, reversed_axes: bool = False) -> Scan:
+    """`array` is indexed lazily. MATLAB's v7.3 files store its axes in reverse."""
+    shape = tuple(array.shape[::-1] if reversed_axes else array.shape)
+    require_size(path, shape, array.dtype.itemsize)
+    paired = not is_complex(array.dtype)
+    if paired and (array.dtype.kind not in "fi" or shape[-1:] != (2,)):
+        raise FileError(path, f"holds {array.dtype} of shape {shape}, but k-space is complex")
+    shape = shape[:-1] if paired else shape
+    coil_axis, slice_axis = _find_axes(path, shape, choices)
+    space = [length for axis, length in enumerate(shape) if length > 1 and axis not in (coil_axis, slice_axis)]
+
+    def load(index: int) -> np.ndarray:
+        where = [slice(index, index + 1) if axis == slice_axis else slice(None) for axis in range(array.ndim)]
+        part = to_complex(np.asarray(array[tuple(where[::-1])]).T if reversed_axes else np.asarray(array[tuple(where)]))
+        part = part[..., 0] + 1j * part[..., 1] if paired else part
+        part = part[None] if coil_axis is None else np.moveaxis(part, coil_axis, 0)
+        release(array)
+        return part.reshape(len(part), *space)
+
+    frames = [] if slice_axis is None else [Axis("page" if choices.volume else "z", shape[slice_axis])]
+    guessed = ["coil"] * (choices.coil_axis is None) + ["slice"] * (choices.slice_axis is None)
+    return scan_of_frames(path, load, frames, list(map(Axis, SPATIAL, space)), choices, tuple(guessed))
+
+
+def scan_of_frames(
+    path: Path, load: Load, frames: list[Axis], space: list[Axis], choices: Choices, guessed: tuple[str, ...] = ()
+) -> Scan:
+    """`load` gives each frame as (coils, *space), with two or three axes of space."""
+    if len(space) == 2:
+        return Scan(path, Geometry((*frames, *space)), load, bare=True, guessed=guessed)
+    if choices.image_axis is None:
+        sampled = np.zeros([axis.length for axis in space], bool)
+        for coil in (first := load(0)):
+            sampled |= coil != 0
+            release(first)
+        across = complete_axis(path, sampled)
+        slices = sliced(load, across, space[across].length, space[across].length)
+    else:
+        across = SPATIAL.index(choices.image_axis)
+
+        def slices(index: int) -> np.ndarray:
+            frame, position = divmod(index, space[across].length)
+            return np.moveaxis(load(frame), across + 1, 0)[position]
+
+    axes = (*frames, space[across], *space[:across], *space[across + 1 :])
+    return Scan(path, Geometry(axes), slices, bare=True, volume=True, keeps_order=True)
+
+
+def _find_axes(path: Path, shape: tuple[int, ...], choices: Choices) -> tuple[int | None, int | None]:
+    def checked(axis: Any, flag: str) -> int | None:
+        if axis in (None, "none"):
+            return None
+        if not -len(shape) <= axis < len(shape):
+            raise FileError(path, f"{flag} {axis} is not an axis of k-space of shape {shape}")
+        return axis % len(shape)
+
+    coil_axis, slice_axis = checked(choices.coil_axis, "--coil-axis"), checked(choices.slice_axis, "--slice-axis")
+    if math.prod(shape) == 0 or (coil_axis is not None and coil_axis == slice_axis):
+        raise FileError(path, f"k-space of shape {shape} is empty, or its coil and slice axes were given alike")
+    free = sorted((a for a, n in enumerate(shape) if n > 1 and a not in (coil_axis, slice_axis)), key=shape.__getitem__)
+    wanted = 3 if choices.volume else 2
+    if len(free) == wanted + 1 and 2 * shape[free[0]] <= shape[free[1]]:
+        if choices.coil_axis is None and shape[free[0]] <= MOST_COILS:
+            # A thin slab may have fewer partitions than coils, which come first or last.
+            if not choices.volume or free[0] in (min(free), max(free)):
+                return free[0], slice_axis
+        elif choices.coil_axis is not None and slice_axis is None:
+            return coil_axis, free[0]
+    if len(free) == wanted:
+        return coil_axis, slice_axis
+    if len(free) < wanted:
+        raise FileError(path, f"k-space of shape {shape} has no {'three' if choices.volume else 'two'} image axes")
+    flag = "--coil-axis (a number, or none)" if choices.coil_axis is None else "--slice-axis"
+    volume = "" if choices.volume else ", or pass --volume if three of them are k-space"
+    raise FileError(path, f"cannot tell the axes of k-space of shape {shape}; name one with {flag}{volume}")

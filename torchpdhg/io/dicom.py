@@ -1,0 +1,231 @@
+"""DICOM images: one file of one or many frames, or the files of a series."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchpdhg._checks import import_extra
+from torchpdhg.io.files import FileError, atomic_path, decoding, release, require_size, spool
+from torchpdhg.io.geometry import Axis, Geometry, from_patient, is_orthonormal, measured, stack_of_slices
+from torchpdhg.io.picture import Picture, picture_of, quantised, value_range
+
+# Where the enhanced formats keep what older ones have at the top level.
+GROUPS = {
+    "PixelMeasuresSequence": ("PixelSpacing", "SliceThickness"),
+    "PlanePositionSequence": ("ImagePositionPatient",),
+    "PlaneOrientationSequence": ("ImageOrientationPatient",),
+    "PixelValueTransformationSequence": ("RescaleSlope", "RescaleIntercept"),
+    "FrameVOILUTSequence": ("WindowCenter", "WindowWidth"),
+}
+# These describe the old pixels.
+STALE = (
+    "SmallestImagePixelValue",
+    "LargestImagePixelValue",
+    "IconImageSequence",
+    "ModalityLUTSequence",
+    "ExtendedOffsetTable",
+    "ExtendedOffsetTableLengths",
+)
+# Frames nearer than this, in mm, show the same slice.
+SAME_PLACE = 0.01
+
+
+class Frame(NamedTuple):
+    path: Path
+    dataset: Any
+    number: int
+
+    def get(self, keyword: str, default: Any = None) -> Any:
+        group = next(group for group, keywords in GROUPS.items() if keyword in keywords)
+        holders = list(self.dataset.get("PerFrameFunctionalGroupsSequence", []))[self.number : self.number + 1]
+        holders += self.dataset.get("SharedFunctionalGroupsSequence", [])
+        for holder in [*(item for each in holders for item in each.get(group, [])), self.dataset]:
+            if holder.get(keyword) not in (None, ""):
+                return np.array(holder.get(keyword), float).squeeze()
+        return default
+
+    def scaling(self) -> tuple[float, float]:
+        return float(self.get("RescaleSlope", 1.0)) or 1.0, float(self.get("RescaleIntercept", 0.0))
+
+
+def is_dicom(path: Path) -> bool:
+    with open(path, "rb") as file:
+        return file.read(132)[128:] == b"DICM"
+
+
+def _header(path: Path) -> Any:
+    with decoding(path, "a DICOM file"):
+        return import_extra("pydicom", "mri").dcmread(path, stop_before_pixels=True)
+
+
+def series_of(paths: Sequence[Path]) -> list[list[Path]]:
+    """The files grouped by folder and series."""
+    groups: dict[Any, list[Path]] = {}
+    for path in paths:
+        with decoding(path, "a DICOM file"):
+            groups.setdefault((path.parent, str(_header(path).get("SeriesInstanceUID"))), []).append(path)
+    return list(groups.values())
+
+
+def read_dicom(paths: Sequence[Path]) -> Picture:
+    datasets = [_header(path) for path in paths]
+    for path, dataset in zip(paths, datasets, strict=True):
+        if "Rows" not in dataset:
+            raise FileError(path, "is DICOM, but holds no image")
+    first = datasets[0]
+    counts = [int(dataset.get("NumberOfFrames") or 1) for dataset in datasets]
+    for path, count, dataset in zip(paths, counts, datasets, strict=True):
+        require_size(path, (count, dataset.Rows, dataset.Columns, dataset.SamplesPerPixel), 4)
+        if any(dataset.get(key) != first.get(key) for key in ("Rows", "Columns", "PhotometricInterpretation")):
+            raise FileError(path, f"differs in size or colour from {paths[0].name}, of the same series")
+    frames = [
+        Frame(path, dataset, n)
+        for path, dataset, count in zip(paths, datasets, counts, strict=True)
+        for n in range(count)
+    ]
+    frames, geometry = _arranged(sorted(frames, key=lambda frame: int(frame.dataset.get("InstanceNumber") or 0)))
+    stored = _pixels(frames)
+    picture = picture_of(
+        paths[0], stored.reshape(*geometry.shape, -1), geometry=geometry, format="DICOM", header=frames
+    )
+    if stored.shape[-1] > 1:
+        return picture
+    centre, width = frames[0].get("WindowCenter"), frames[0].get("WindowWidth")
+    if centre is None or width is None:
+        window = value_range(picture)
+    else:
+        window = centre.flat[0] - width.flat[0] / 2, centre.flat[0] + width.flat[0] / 2 - (width.flat[0] > 2)
+    slope, intercept = frames[0].scaling()
+    padding = first.get("PixelPaddingValue")
+    return replace(
+        picture,
+        full_scale=1,
+        window=window[::-1] if first.PhotometricInterpretation == "MONOCHROME1" else window,
+        padding=slope * padding + intercept if isinstance(padding, int) else None,
+    )
+
+
+def _pixels(frames: list[Frame]) -> np.ndarray:
+    """(frames, H, W, channels), in the modality's units or as RGB."""
+    pixels = import_extra("pydicom.pixels", "mri")
+    places = {(frame.path, frame.number): index for index, frame in enumerate(frames)}
+    scaled, stored = any(frame.scaling() != (1, 0) for frame in frames), None
+    for path, dataset in {frame.path: frame.dataset for frame in frames}.items():
+        syntax = dataset.file_meta.TransferSyntaxUID
+        if not pixels.get_decoder(syntax).is_available:
+            raise FileError(path, f"is compressed as {syntax.name}; run pip install 'pylibjpeg[all]' to read it")
+        with decoding(path, "a DICOM file"):
+            count = int(dataset.get("NumberOfFrames") or 1)
+            source = import_extra("pydicom", "mri").dcmread(path) if syntax.is_deflated else path
+            for number, values in zip(range(count), pixels.iter_pixels(source), strict=True):
+                index = places[path, number]
+                if dataset.PhotometricInterpretation == "PALETTE COLOR":
+                    values = pixels.apply_color_lut(values, dataset)
+                elif "ModalityLUTSequence" in dataset:
+                    values = pixels.apply_modality_lut(values, dataset)
+                elif scaled:
+                    values = np.polyval(frames[index].scaling(), values).astype(np.float32)
+                values = np.atleast_3d(values)
+                stored = spool((len(frames), *values.shape), values.dtype) if stored is None else stored
+                np.copyto(stored[index], values, "safe")
+                release(stored)
+    assert stored is not None
+    return stored
+
+
+def _arranged(frames: list[Frame]) -> tuple[list[Frame], Geometry]:
+    """The frames by repetition and then by position, and their geometry."""
+    first, dataset = frames[0], frames[0].dataset
+    steps = first.get("PixelSpacing", dataset.get("ImagerPixelSpacing") or (None, None))
+    rows, columns = (measured(*axis, "mm") for axis in zip("yx", (dataset.Rows, dataset.Columns), steps, strict=True))
+    positions, cosines = (
+        [frame.get(f"Image{name}Patient") for frame in frames] for name in ("Position", "Orientation")
+    )
+    repeats = (
+        measured("time", len(frames), dataset.get("FrameTime"), "ms")
+        if "FrameTime" in dataset
+        else Axis("page", len(frames))
+    )
+    plain = Geometry((*([repeats] if len(frames) > 1 else []), rows, columns))
+    if any(value is None for value in positions + cosines) or not is_orthonormal(cosines[0].reshape(2, 3)):
+        return frames, plain
+    if "MOSAIC" in dataset.get("ImageType", ()):
+        return frames, replace(plain, irregular="it is a mosaic of slices")
+    if not np.allclose(cosines, cosines[0], atol=1e-3):
+        return frames, replace(plain, irregular="its slices differ in orientation")
+    across, down = cosines[0].reshape(2, 3)
+    heights = np.array(positions) @ np.cross(across, down)
+    order = np.argsort(heights, kind="stable")
+    slices = [np.sort(part) for part in np.split(order, np.flatnonzero(np.diff(heights[order]) > SAME_PLACE) + 1)]
+    if len({len(part) for part in slices}) > 1:
+        return frames, replace(plain, irregular="some of its slices are repeated more often than others")
+    grid = np.array(slices).T
+    depth, irregular = stack_of_slices(
+        np.array(positions)[grid[0]], np.cross(across, down), first.get("SliceThickness")
+    )
+    repeated = [repeats._replace(name="time", length=len(grid))] if len(grid) > 1 else []
+    axes = (
+        *repeated,
+        depth,
+        rows._replace(direction=from_patient(down)),
+        columns._replace(direction=from_patient(across)),
+    )
+    return [frames[index] for index in grid.flat], Geometry(axes, from_patient(positions[grid[0, 0]]), irregular)
+
+
+def require_dicom_source(path: Path, picture: Picture) -> None:
+    if picture.format != "DICOM":
+        raise FileError(path, "DICOM is written only from DICOM, whose header it keeps; write .nii.gz or .tif")
+    dataset = picture.header[0].dataset
+    if not dataset.file_meta.TransferSyntaxUID.is_little_endian or dataset.BitsAllocated not in (8, 16):
+        raise FileError(path, "only little-endian DICOM of 8 or 16 bits is written; write .nii.gz or .tif")
+
+
+def write_dicom(path: Path, picture: Picture, settings: str) -> None:
+    """A derived series, whose identifiers follow from the old ones and `settings`. Further files keep their names."""
+    planes = picture.stored.reshape(-1, *picture.stored.shape[-3:])
+    files: dict[Path, dict[int, int]] = {}
+    for index, frame in enumerate(picture.header):
+        files.setdefault(frame.path, {})[frame.number] = index
+    for source, places in files.items():
+        indices = [places[number] for number in range(len(places))]
+        with decoding(source, "a DICOM file"), warnings.catch_warnings():
+            # Of values that break the standard, which are copied as they are.
+            warnings.simplefilter("ignore")
+            dataset = _derived(source, [picture.header[index] for index in indices], planes[indices], settings)
+            with atomic_path(path if source == picture.path else path.with_name(source.name)) as temporary:
+                dataset.save_as(temporary, enforce_file_format=True)
+        release(picture.stored)
+
+
+def _derived(source: Path, frames: list[Frame], planes: np.ndarray, settings: str) -> Any:
+    pydicom = import_extra("pydicom", "mri")
+    dataset = pydicom.dcmread(source)
+    colour, bits = planes.shape[-1] > 1, dataset.BitsStored
+    if colour or "ModalityLUTSequence" in dataset:
+        bits = 8 * planes.dtype.itemsize
+    else:
+        dtype = np.dtype(f"{'ui'[dataset.PixelRepresentation]}{dataset.BitsAllocated // 8}")
+        lowest = -(2 ** (bits - 1)) * dataset.PixelRepresentation
+        planes = np.stack(
+            [(plane - frame.scaling()[1]) / frame.scaling()[0] for frame, plane in zip(frames, planes, strict=True)]
+        )
+        planes = quantised(planes.clip(lowest, lowest + 2**bits - 1), dtype, 1)
+    planes = planes if colour else planes[..., 0]
+    for keyword in (*STALE, *(name for name in dataset.dir("PaletteColor"))):
+        dataset.pop(keyword, None)
+    counted = "NumberOfFrames" in dataset
+    photometric = "RGB" if colour else dataset.PhotometricInterpretation
+    dataset.set_pixel_data(planes if len(planes) > 1 else planes[0], photometric, bits, generate_instance_uid=False)
+    if counted:
+        dataset.NumberOfFrames = len(planes)
+    for keyword in ("SeriesInstanceUID", "SOPInstanceUID"):
+        setattr(dataset, keyword, pydicom.uid.generate_uid(entropy_srcs=[str(dataset.get(keyword)), keyword, settings]))
+    dataset.file_meta.MediaStorageSOPInstanceUID = dataset.SOPInstanceUID
+    dataset.ImageType = ["DERIVED", "SECONDARY", *list(dataset.get("ImageType") or [])[2:]]
+    dataset.DerivationDescription = f"torchpdhg {settings}"[:1024]
+    return dataset
