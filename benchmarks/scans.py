@@ -1,5 +1,6 @@
 """The raw MRI protocol: every fourth column and the 24 central ones, with maps from those 24."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,10 @@ import torchpdhg as pdhg
 from torchpdhg.io.kspace import open_scan
 from torchpdhg.operators import Sense
 
-FILES = ("espirit_brain_8ch.cfl", "pvdamp_brain_8ch.mat")
+FILES = ("mri_raw/espirit_brain_8ch.cfl", "mri_raw/pvdamp_brain_8ch.mat")
+VALIDATION = ("mri_validation/loraks_mprage_4ch.npy", "mri_validation/moco_brain_7ch.npy")
+OTHERS = ("chiew_brain_16ch.mat", "larson_brain_sag.mat", "twixtools_gre_phantom.dat", "scanhub_lowfield_phantom.mrd")
+FULL_SCANS = (*FILES, *VALIDATION, *(f"mri_raw/{name}" for name in OTHERS))
 
 
 class Case(NamedTuple):
@@ -25,11 +29,15 @@ class Case(NamedTuple):
         return pdhg.reconstruct_mri(self.kspace, weight, mask=self.mask, maps=self.maps, **options)
 
 
-def cases(options):
-    for name in FILES:
-        with open_scan(options.data / "mri_raw" / name) as scan:
-            full = scan.read(0).to(options.device)
+def read_slice(path):
+    with open_scan(path) as scan:
+        return scan.read(scan.slices // 2)
+
+
+def cases(options, names=FILES, acceleration=4, kind="equispaced", centre=24):
+    for name in names:
+        full = read_slice(options.data / name).to(options.device)
         full = full / pdhg.mri.root_sum_of_squares(full).max()
-        mask = pdhg.mri.sampling_mask(full.shape[1:], 4, centre=24).to(options.device)
+        mask = pdhg.mri.sampling_mask(full.shape[1:], acceleration, kind, centre=centre).to(options.device)
         maps = pdhg.estimate_maps(full * mask, mask)
-        yield Case(name.split(".")[0], full * mask, mask, maps, Sense(maps).adjoint(full).abs())
+        yield Case(Path(name).stem, full * mask, mask, maps, Sense(maps).adjoint(full).abs())

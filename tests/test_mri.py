@@ -6,7 +6,8 @@ import torch
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
-from benchmarks.scans import cases
+from benchmarks.quality import default_and_best, folded_errors
+from benchmarks.scans import VALIDATION, cases
 from tests.helpers import COMPLEX, randn
 from tests.scans import coil_images, phantom, relative_error, to_kspace
 from torchpdhg import mri
@@ -119,3 +120,15 @@ def test_nested_iterations_cross_the_background_sooner_and_hand_over(monkeypatch
     assert objective(100) - best < (objective(100, method="pdfp") - best) / 10
     monkeypatch.setattr("torchpdhg.solvers.methods.adaptive.NESTED_LENGTH", 100)
     assert objective(900) == pytest.approx(best, rel=1e-3)
+
+
+def test_the_default_weight_is_near_the_best(real_data):
+    for case in cases(Namespace(data=real_data, device="cpu"), VALIDATION[:1]):
+        default, best = default_and_best(case)
+        assert best - 0.5 < default
+
+
+@pytest.mark.slow
+def test_the_folded_brain_is_level_with_bart(real_data):
+    ours, theirs = folded_errors(real_data)
+    assert ours < 1.2 * (theirs if theirs > 0 else 0.04)

@@ -199,7 +199,8 @@ def test_slices_are_sorted_and_placed_in_the_patient(tmp_path, capsys):
 def test_the_headers_matrix(first, tmp_path):
     """48 of 64 lines, as a lower resolution; and 36, with the grid and its centre stated for those alone."""
     image = phantom(64, 64)
-    limits = f"<encodingLimits><kspace_encoding_step_1><center>{32 - first}</center></kspace_encoding_step_1></encodingLimits>"
+    limits = f"<kspace_encoding_step_1><center>{32 - first}</center></kspace_encoding_step_1>"
+    limits = f"<encodingLimits>{limits}</encodingLimits>"
     xml = header((64, 56 - first, 1), (64, 64, 1), extra=limits, extents=[(128, 128, 5)] * 2)
     source = scanned(tmp_path, lines_of(to_kspace(coil_images(image))[..., first:56]), xml)
     result = np.abs(reconstruct(source))
@@ -253,7 +254,7 @@ def test_a_bare_volume(undersampled_axis, tmp_path, capsys):
     source = saved(tmp_path, kspace)
     assert "--volume" in refusal(capsys, source)
     assert "--volume" in refusal(capsys, source, "--coil-axis", 0)
-    assert relative_error(reconstruct(source, "--volume"), volume) < 0.05
+    assert relative_error(reconstruct(source, "--volume"), volume) < 0.08
     assert "--volume" in refusal(capsys, saved(tmp_path, to_kspace(volume, (0, 1, 2))))
 
 

@@ -1,6 +1,7 @@
-"""Estimating the noise level of images and of k-space."""
+"""Estimating the noise of images and of k-space, and making the variance of photon counts constant."""
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,67 @@ from torchpdhg.operators.fourier import cosine_basis
 MOST_PATCHES, LEAST_PATCHES, FLAT_SHARE = 200_000, 200, 0.1
 # A patch with more of its pixels at black or white is left out.
 MOST_CLIPPED = 0.75
+# Noise counts as Poisson if its variance, in this many bands of brightness, grows so many times along a line, from
+# which it strays by at most this share.
+BANDS, LEAST_GROWTH, MOST_STRAY = 8, 2.0, 0.25
+
+
+class Noise(NamedTuple):
+    """A pixel of mean m has the variance sigma² + gain·(m − offset)."""
+
+    sigma: float
+    gain: float = 0.0
+    offset: float = 0.0
+
+
+class _Patches(NamedTuple):
+    """Each patch's mean, power at low frequencies, (frequencies,) powers at high ones, and share of clipped pixels."""
+
+    mean: Tensor
+    detail: Tensor
+    fine: Tensor
+    clipped: Tensor
+
+    def chosen(self, which: Tensor) -> "_Patches":
+        return _Patches(*(part[which] for part in self))
+
+    def unclipped(self) -> "_Patches":
+        """With the power that clipping cut off put back."""
+        usable = self.chosen(self.clipped <= MOST_CLIPPED)
+        kept = _clipped_variance(usable.clipped)
+        return usable._replace(detail=usable.detail / kept, fine=usable.fine / kept[:, None])
+
+    def flattest(self, share: float = FLAT_SHARE) -> "_Patches":
+        ranked = self.detail.argsort()
+        count = max(int(share * len(ranked)), LEAST_PATCHES)
+        # Clipping ties the two sets together, so the more there is, the less the choice may rest on the ranking.
+        return self.chosen(ranked[: max(int(1.5 * float(self.clipped[ranked[:count]].mean()) * len(ranked)), count)])
+
+    def variance(self) -> float:
+        return float(self.fine.mean(0).median())
+
+
+def _patches(image: Tensor) -> _Patches:
+    size = min(8, *image.shape[1:])
+    if size < 3:
+        raise ValueError("the image is too small to estimate its noise from; give the weight or the noise level")
+    stride = math.ceil(math.sqrt(image.numel() / MOST_PATCHES))
+    planes = torch.cat([image.real, image.imag]) if image.is_complex() else image
+    patches = planes.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size, size).double()
+    # Saturated and padded areas hold no noise to read.
+    patches = patches[patches.amax((1, 2)) > patches.amin((1, 2))]
+    clipped = torch.maximum(*((patches == bound).double().mean((1, 2)) for bound in (planes.min(), planes.max())))
+    waves = cosine_basis(size).to(patches)
+    power = (waves @ patches @ waves.T).square()
+    order = torch.arange(size, device=image.device)
+    frequency = order[:, None] + order
+    detail = power[:, (frequency > 0) & (frequency < size)].sum(1)
+    return _Patches(patches.mean((1, 2)), detail, power[:, frequency >= size], clipped)
+
+
+def _level(patches: _Patches) -> float:
+    usable = patches.unclipped()
+    return math.sqrt(usable.flattest().variance()) if len(usable.mean) else 0.0
 
 
 def image_noise(image: Tensor) -> float:
@@ -19,24 +81,39 @@ def image_noise(image: Tensor) -> float:
     flattest. The two sets are independent, so the choice does not bias the reading (Ponomarenko et al. 2007).
     Where pixels are clipped at the image's lowest or highest value, the power that was cut off is put back.
     """
-    size = min(8, *image.shape[1:])
-    if size < 3:
-        raise ValueError("the image is too small to estimate its noise from; give the weight or the noise level")
-    stride = math.ceil(math.sqrt(image.numel() / MOST_PATCHES))
-    planes = torch.cat([image.real, image.imag]) if image.is_complex() else image
-    patches = planes.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size, size).double()
-    clipped = torch.maximum(*((patches == bound).double().mean((1, 2)) for bound in (planes.min(), planes.max())))
-    # Saturated and padded areas hold no noise to read.
-    usable = (patches.amax((1, 2)) > patches.amin((1, 2))) & (clipped <= MOST_CLIPPED)
-    if not usable.any():
-        return 0.0
-    waves = cosine_basis(size).to(patches)
-    power = (waves @ patches[usable] @ waves.T).square() / _clipped_variance(clipped[usable])[:, None, None]
-    order = torch.arange(size, device=image.device)
-    frequency = order[:, None] + order
-    detail = power[:, (frequency > 0) & (frequency < size)].sum(1)
-    flattest = detail.argsort()[: max(int(FLAT_SHARE * len(patches)), LEAST_PATCHES)]
-    return float(power[flattest][:, frequency >= size].mean(0).median().sqrt())
+    return _level(_patches(image))
+
+
+def noise_model(image: Tensor, counts: bool = False) -> Noise:
+    """Poisson-Gaussian noise where the variance clearly grows with brightness, or `counts` says so; else Gaussian."""
+    patches = _patches(image)
+    if len(patches.mean) >= BANDS * LEAST_PATCHES:
+        bands = [patches.chosen(part) for part in patches.mean.argsort().chunk(BANDS)]
+        flat = [band.flattest(3 * FLAT_SHARE) for band in bands]
+        means, variances = torch.tensor([[float(band.mean.mean()), band.variance()] for band in flat]).double().T
+        design = torch.stack([means - means[0], torch.ones_like(means)], 1) / variances.clamp_min(1e-300)[:, None]
+        gain, darkest = torch.linalg.lstsq(design, torch.ones_like(means)[:, None]).solution[:, 0].tolist()
+        stray = float((design @ design.new_tensor([gain, darkest]) - 1).square().mean().sqrt())
+        # Gaussian noise that is clipped at black also has less variance in the dark.
+        growing = _level(bands[-1]) ** 2 > LEAST_GROWTH * min(map(_level, bands[:2])) ** 2
+        if gain > 0 and darkest > 0 and (counts or (growing and stray < MOST_STRAY)):
+            return Noise(0.0, gain, float(means[0]) - darkest / gain)
+    level = _level(patches)
+    if counts and level > 0 and (mean := float(patches.flattest().mean.mean())) > 0:
+        return Noise(0.0, level**2 / mean)
+    return Noise(level)
+
+
+def stabilised(y: Tensor, sigma: Any, gain: Any, offset: Any) -> Tensor:
+    """The generalised Anscombe transform, after which the noise has a level near 1."""
+    return 2 * ((y - offset) / gain + (sigma / gain) ** 2 + 3 / 8).clamp_min(1e-6).sqrt()
+
+
+def unstabilised(mean: Tensor, sigma: Any, gain: Any, offset: Any) -> Tensor:
+    """The mean of y, from that of its transform, by Mäkitalo and Foi's (2013) approximation of the exact inverse."""
+    d, root = mean.clamp_min(1.5**0.5), 1.5**0.5
+    counts = d**2 / 4 + root / (4 * d) - 11 / (8 * d**2) + 5 * root / (8 * d**3) - 1 / 8
+    return offset + gain * (counts - (sigma / gain) ** 2)
 
 
 def _clipped_variance(share: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """`torchpdhg-train`: LightningCLI with checkpoints, TensorBoard and model export set up."""
 
+import copy
 import itertools
+import math
 import sys
 import warnings
 from argparse import ArgumentError
@@ -14,7 +16,10 @@ from torchpdhg.training.config_files import resolved_configs
 from torchpdhg.training.data import TaskData
 from torchpdhg.training.module import Reconstruction
 
-from torchpdhg.nn.files import load, save
+from torchpdhg.nn import ColourDenoiser, Deblurrer, MRIReconstructor
+from torchpdhg.nn.files import OwnPart, is_checkpoint, load, save, shipped_models
+
+MODEL_FLAGS = ("--model.model=", "--ckpt_path=")
 
 
 class TrainingCLI(LightningCLI):
@@ -42,20 +47,77 @@ class TrainingCLI(LightningCLI):
             for path in results:
                 path.rename(shelf / path.name)
             print(f"Moved the results of an earlier run to {shelf}")
+        # Fine-tuning must beat the weights that it starts from.
+        self.start = None
+        if self.model.starts_trained and self.config["fit"].get("ckpt_path") is None:
+            self.start = (self._validated(), copy.deepcopy(self.model.model))
+
+    def _validated(self) -> float:
+        scores = (
+            self.trainer.validate(self.model, self.datamodule, verbose=False) if self.trainer.limit_val_batches else []
+        )
+        return scores[0]["val_psnr"] if scores else -math.inf
 
     def after_fit(self) -> None:
-        best = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
-        if best and self.trainer.is_global_zero and "torchpdhg" in torch.load(best, "cpu", weights_only=True):
-            destination = Path(self.trainer.default_root_dir) / "model.pt"
-            save(load(best), destination)
-            print(f"Saved the best model to {destination}")
+        """Saves the best of the validated epochs, the last step and the start."""
+        trainer, checkpoint = self.trainer, self.trainer.checkpoint_callback
+        best, root = getattr(checkpoint, "best_model_path", ""), Path(trainer.default_root_dir)
+        candidates: list[tuple[float, Any, str]] = []
+        if best and getattr(checkpoint, "monitor", None) != "val_psnr":
+            candidates = [(math.inf, best, "the best model")]
+        elif best:
+            candidates = [(float(checkpoint.best_model_score), best, "the best model")]  # type: ignore[union-attr]
+        if not best or trainer.fit_loop.epoch_loop.batch_progress.current.completed % trainer.num_training_batches:
+            trainer.save_checkpoint(root / "last.ckpt")
+            candidates.append((self._validated(), self.model.model, "the last model"))
+        if self.start is not None:
+            candidates.append((*self.start, "the starting model, which training did not improve on,"))
+        _, model, what = max(candidates, key=lambda each: -math.inf if math.isnan(each[0]) else each[0])
+        if trainer.is_global_zero:
+            save(load(model, into=self.model.model) if isinstance(model, str) else model, root / "model.pt")
+            print(f"Saved {what} to {root / 'model.pt'}")
+
+    def before_test(self) -> None:
+        if not self.model.starts_trained and self.config[self.subcommand].get("ckpt_path") is None:  # type: ignore[index]
+            raise ValueError("the model is untrained; name a trained one with --model.model, or pass --ckpt_path")
+
+    before_predict = before_test
+
+
+def _with_saved_model(arguments: list[str]) -> list[str]:
+    """A model file given as `--ckpt_path` becomes the model, and a model with no config gets one for fine-tuning."""
+    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith(MODEL_FLAGS) else [word])]
+    model = None
+    for index, (flag, name) in enumerate(itertools.pairwise(words)):
+        is_file = Path(name).is_file() or name in shipped_models()
+        if flag == "--ckpt_path" and is_file and not is_checkpoint(name):
+            flag = words[index] = "--model.model"
+        # Anything else is the name of a class.
+        if flag == "--model.model" and (
+            is_file or name.endswith((".pt", ".ckpt")) or not name.replace(".", "").isidentifier()
+        ):
+            try:
+                model = load(name)
+            except OwnPart:
+                words[index] = "--model.weights"
+    if model is None or any(word.split("=")[0] in ("--config", "-c", "--data") for word in words):
+        return words
+    config = (
+        "mri-finetune"
+        if isinstance(model, MRIReconstructor)
+        else "deblur-quick"
+        if isinstance(model, Deblurrer)
+        else "denoise-finetune"
+    )
+    return [words[0], "--config", config, *["--data.channels=3"] * isinstance(model, ColourDenoiser), *words[1:]]
 
 
 def main(arguments: list[str] | None = None) -> None:
     # Dead channels and decaying moments fill with denormal numbers, which many CPUs handle slowly.
     torch.set_flush_denormal(True)
     original = sys.argv
-    with resolved_configs(original[1:] if arguments is None else arguments) as resolved, warnings.catch_warnings():
+    words = _with_saved_model(original[1:] if arguments is None else arguments)
+    with resolved_configs(words) as resolved, warnings.catch_warnings():
         # The logs are always there first, and `before_fit` protects earlier results.
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
         # DDP starts the other ranks from sys.argv, and Lightning warns if it is given both.

@@ -2,6 +2,7 @@
 
 import codecs
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import resources
@@ -32,10 +33,13 @@ def read_config(name: str) -> str:
     raw = path.read_bytes()
     encoding = next((encoding for mark, encoding in MARKS if raw.startswith(mark)), "utf-8-sig")
     try:
-        text = raw.decode(encoding)
+        text, legacy = raw.decode(encoding), False
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise FileError(path, f"line {line} is not UTF-8; save the file as UTF-8") from None
+        if encoding != "utf-8-sig":
+            raise FileError(path, f"line {line} is not valid {encoding.upper()}; save the file as UTF-8") from None
+        # One byte a character: right for any code page as long as only comments stray from ASCII.
+        text, legacy = raw.decode("cp1252", "replace"), True
     if "\0" in text:
         raise FileError(path, "is not UTF-8 and has no byte-order mark; save the file as UTF-8")
     try:
@@ -46,6 +50,8 @@ def read_config(name: str) -> str:
         raise FileError(path, f"is not valid YAML ({cause})") from None
     if settings is None:
         raise FileError(path, "holds no settings")
+    if legacy and not yaml.serialize(settings, allow_unicode=True).isascii():
+        warnings.warn(f"{path}: is not UTF-8, so its accents were read as Windows-1252", stacklevel=1)
     return yaml.serialize(settings)
 
 

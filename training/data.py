@@ -1,8 +1,9 @@
 """What the tasks' data modules share: splits, seeding and loaders."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import lightning
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
 from torchpdhg._checks import require_count
+from torchpdhg.io.files import files_in, listed
 
 # Neighbouring examples come from this many scenes.
 SCENES_IN_USE = 48
@@ -21,6 +23,8 @@ class Example(TypedDict):
     target: Tensor
     weight: Any
     name: Any
+    # Where there is no true image, `target` is k-space, and is known at these samples that the inputs leave out.
+    held_out: NotRequired[Tensor]
 
 
 class Draw(NamedTuple):
@@ -29,25 +33,25 @@ class Draw(NamedTuple):
     source: Any
     scene: tuple[int, ...]
     generator: np.random.Generator
-    training: bool
+    split: str
+
+    @property
+    def training(self) -> bool:
+        return self.split == "train"
 
 
 class Examples(Dataset[Example]):
     """Examples made on demand, each a function of the seed and its own index alone.
 
     Ranks, workers and epochs get different indices, so they draw different noise and masks. Each group of sources
-    is drawn equally often. With `seed=None`, for validation, example i always comes from source i.
+    is drawn equally often. Outside training, example i always comes from source i.
     """
 
     def __init__(
-        self,
-        groups: Sequence[Sequence[Any]],
-        make: Callable[[Draw], Example],
-        length: int,
-        seed: int | None,
-        reuse: int = 1,
+        self, groups: Sequence[Sequence[Any]], make: Callable[[Draw], Example], length: int, split: str, reuse: int
     ) -> None:
-        self.groups, self.make, self.length, self.seed, self.reuse = groups, make, length, seed, reuse
+        self.groups, self.make, self.length, self.split, self.reuse = groups, make, length, split, reuse
+        self.seed = torch.initial_seed()
 
     def __len__(self) -> int:
         return self.length
@@ -56,21 +60,21 @@ class Examples(Dataset[Example]):
         return (self[index] for index in range(self.length))
 
     def __getitem__(self, index: int) -> Example:
-        if self.seed is None:
-            return self.make(Draw(self.groups[0][index], (3, index), np.random.default_rng([0, index]), False))
+        if self.split != "train":
+            return self.make(Draw(self.groups[0][index], (3, index), np.random.default_rng([0, index]), self.split))
         generator = np.random.default_rng([1, self.seed, index])
         spread = int(generator.integers(self.reuse * SCENES_IN_USE)) if self.reuse > 1 else 0
         scene = (2, self.seed, (index + spread) // self.reuse)
         chooser = np.random.default_rng([*scene, 1])
         group = self.groups[int(chooser.integers(len(self.groups)))]
-        return self.make(Draw(group[int(chooser.integers(len(group)))], scene, generator, True))
+        return self.make(Draw(group[int(chooser.integers(len(group)))], scene, generator, self.split))
 
 
 def collate(examples: list[Example]) -> Any:
     """One batch, or a list of batches where the examples differ in shape."""
     by_shape: dict[Any, list[Example]] = {}
     for example in examples:
-        by_shape.setdefault(tuple(part.shape for part in example["inputs"]), []).append(example)
+        by_shape.setdefault((len(example), *(part.shape for part in example["inputs"])), []).append(example)
     batches = [default_collate(group) for group in by_shape.values()]
     return batches[0] if len(batches) == 1 else batches
 
@@ -90,6 +94,8 @@ class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
 class TaskData(lightning.LightningDataModule):
     """A base for data modules that make examples from files."""
 
+    # The kind of model whose inputs the examples hold.
+    task: type[torch.nn.Module] = torch.nn.Module
     _examples_per_scene = 1
 
     def __init__(
@@ -104,7 +110,8 @@ class TaskData(lightning.LightningDataModule):
     ) -> None:
         """
         Args:
-            train_dir: Training files; without it, built-in data that need no download.
+            train_dir: A folder of training files, or several that are each drawn as often; without it,
+                built-in data that need no download.
             val_dir: Validation files; without it, `val_fraction` of the training files is held out.
             test_dir: Files for `test` and `predict`; without it, the validation files.
             batch_size: Examples in a step, on each device.
@@ -122,8 +129,12 @@ class TaskData(lightning.LightningDataModule):
     def _built_in_files(self) -> list[Any]:
         raise NotImplementedError
 
-    def _find_files(self, folder: Path) -> list[Any]:
+    def _reads(self, path: Path) -> bool:
         raise NotImplementedError
+
+    def _validates_itself(self, source: Any) -> bool:
+        """Whether validation examples of this source hold something that its training examples do not."""
+        return False
 
     def _sources(self, files: list[Any], training: bool) -> list[Any]:
         """The pages or slices in the files."""
@@ -132,40 +143,60 @@ class TaskData(lightning.LightningDataModule):
     def _make(self, draw: Draw) -> Example:
         raise NotImplementedError
 
+    @staticmethod
+    def _folder(option: str, name: str) -> Path:
+        if not Path(name).is_dir():
+            raise ValueError(f"{option} is {name}, which is not a folder")
+        return Path(name)
+
     def _listed(self, option: str, name: str) -> list[Any]:
-        folder = Path(name)
-        if not folder.is_dir():
-            raise ValueError(f"{option} is {folder}, which is not a folder")
-        files = self._find_files(folder)
-        if not files:
-            raise ValueError(f"{option} is {folder}, which holds no file that {type(self).__name__} reads")
-        return files
+        files = files_in(self._folder(option, name))
+        read = [path for path in files if self._reads(path)]
+        if not read:
+            raise ValueError(f"{option} is {name}, which holds no file that {type(self).__name__} reads")
+        if skipped := [path.name for path in sorted(set(files) - set(read)) if path.suffix.lower() != ".hdr"]:
+            warnings.warn(f"{option}: skipped {listed(skipped)}", stacklevel=1)
+        return read
 
-    def _files(self, split: str) -> list[list[Any]]:
-        """The files of each folder."""
-        if split == "test" and self.test_dir is not None:
-            return [self._listed("test_dir", self.test_dir)]
-        if split != "train" and self.val_dir is not None:
-            return [self._listed("val_dir", self.val_dir)]
-        folders = self.train_dir if isinstance(self.train_dir, list) else [self.train_dir]
-        groups = [self._built_in_files() if name is None else self._listed("train_dir", name) for name in folders]
-        return groups if self.val_dir is not None else [self._share(files, split) for files in groups]
+    def _train_folders(self) -> list[Any]:
+        return list(self.train_dir) if isinstance(self.train_dir, (list, tuple)) else [self.train_dir]
 
-    def _share(self, files: list[Any], split: str) -> list[Any]:
-        held = max(1, round(self.val_fraction * len(files)))
-        if held >= len(files):
+    def _groups(self, split: str) -> list[list[Any]]:
+        """The sources of each folder."""
+        training = split == "train"
+        if split in ("test", "predict") and self.test_dir is not None:
+            return [self._sources(self._listed("test_dir", self.test_dir), False)]
+        if not training and self.val_dir is not None:
+            return [self._sources(self._listed("val_dir", self.val_dir), False)]
+        groups = [
+            self._built_in_files() if name is None else self._listed("train_dir", name)
+            for name in self._train_folders()
+        ]
+        return [
+            self._sources(files, True) if self.val_dir is not None else self._share(files, training) for files in groups
+        ]
+
+    def _share(self, files: list[Any], training: bool) -> list[Any]:
+        """Whole files are held out, or the last pages of the only one."""
+        parts = files if len(files) > 1 else self._sources(files, training)
+        if len(parts) == 1 and self._validates_itself(parts[0]):
+            return parts
+        held = max(1, round(self.val_fraction * len(parts)))
+        if held >= len(parts):
             raise ValueError(f"{len(files)} file(s) cannot be split for validation; add more or set val_dir")
-        return files[:-held] if split == "train" else files[-held:]
+        parts = parts[:-held] if training else parts[-held:]
+        return self._sources(parts, training) if len(files) > 1 else parts
 
     def examples(self, split: str) -> Examples:
-        """The dataset of `"train"`, `"val"` or `"test"`."""
+        """The dataset of `"train"`, `"val"`, `"test"` or `"predict"`."""
+        groups = self._groups(split)
         if split != "train":
-            sources = self._sources([file for files in self._files(split) for file in files], False)
-            return Examples([sources], self._make, len(sources), None)
-        groups = [self._sources(files, True) for files in self._files(split)]
+            sources = [source for group in groups for source in group]
+            return Examples([sources], self._make, len(sources), split, 1)
         devices = 1 if self.trainer is None else self.trainer.world_size
-        length = self.epoch_steps * self.batch_size * devices
-        return Examples(groups, self._make, length, torch.initial_seed(), self._examples_per_scene)
+        return Examples(
+            groups, self._make, self.epoch_steps * self.batch_size * devices, split, self._examples_per_scene
+        )
 
     def train_dataloader(self) -> DataLoader[Example]:
         examples = self.examples("train")
@@ -179,7 +210,7 @@ class TaskData(lightning.LightningDataModule):
         return DataLoader(self.examples("test"), num_workers=self.workers)
 
     def predict_dataloader(self) -> DataLoader[Example]:
-        return self.test_dataloader()
+        return DataLoader(self.examples("predict"), num_workers=self.workers)
 
 
 def gaussian_noise(like: Tensor, generator: np.random.Generator) -> Tensor:

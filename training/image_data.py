@@ -1,6 +1,6 @@
 """Denoising and deblurring examples from folders of images."""
 
-from functools import lru_cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 from torchpdhg.training.data import Draw, Example, TaskData, gaussian_noise
+from torchpdhg.training.pages import Page, Units, opened, pages_of, read_page, units_of
+from torchpdhg.training.pairs import partners
 from torchvision.transforms.v2 import functional as transforms
 
-from torchpdhg._checks import import_extra
-from torchpdhg.io.images import list_images, read_image
+from torchpdhg._checks import import_extra, require_count
+from torchpdhg._noise import Noise, noise_model, stabilised
+from torchpdhg.io.images import is_image
+from torchpdhg.nn import Deblurrer, Denoiser
 from torchpdhg.operators import Convolution
 
 # Shipped inside scikit-image. Its camera.png is left out, for the demo to test on.
@@ -26,77 +30,194 @@ PHOTOGRAPHS = (
     "rocket.jpg",
     "coffee.png",
 )
-
-
-@lru_cache(maxsize=1024)
-def _grey(path: Path) -> Tensor:
-    return read_image(path).grey()[0].float()
+# With no clean images, the input gets this multiple of the noise level added, and the target its inverse taken off.
+RECORRUPTION = 0.5
 
 
 class _ImageData(TaskData):
-    patch_size: int
+    def __init__(
+        self, patch_size: int, channels: int = 1, data_range: tuple[float, float] | None = None, **options: Any
+    ) -> None:
+        """
+        Args:
+            patch_size: Side of the training crops.
+            channels: Channels of an example. With 1, colour becomes grey, and a hyperstack's channels are pages.
+            data_range: The values that count as black and white; by default each file's own.
+        """
+        super().__init__(**options)
+        require_count(patch_size, "patch_size")
+        require_count(channels, "channels")
+        if data_range is not None and not data_range[0] < data_range[1]:
+            raise ValueError(f"data_range must be (black, white) with black the lower, not {data_range}")
+        self.patch_size, self.channels, self.data_range = patch_size, channels, data_range
+        self._units: dict[Path, Units] = {}
 
     def _built_in_files(self) -> list[Path]:
         folder = Path(import_extra("skimage.data", "train").__path__[0])
         return [folder / name for name in PHOTOGRAPHS]
 
-    def _find_files(self, folder: Path) -> list[Path]:
-        return list_images(folder)
+    def _reads(self, path: Path) -> bool:
+        return is_image(path)
 
-    def _sources(self, files: list[Path], training: bool) -> list[tuple[int, Path]]:
-        return list(enumerate(files))
-
-    def _make(self, draw: Draw) -> Example:
-        (index, path), _, generator, training = draw
-        image = _grey(path)
-        if training:
-            if min(image.shape[1:]) < self.patch_size:
+    def _sources(self, files: list[Path], training: bool) -> list[Page]:
+        for path in files if training else ():
+            if min(opened(path).geometry.shape[-2:]) < self.patch_size:
                 raise ValueError(f"{path} is smaller than patch_size={self.patch_size}; lower it or drop the file")
-            top, left = (int(generator.integers(length - self.patch_size + 1)) for length in image.shape[1:])
-            image = transforms.crop(image, top, left, self.patch_size, self.patch_size)
-            image = transforms.horizontal_flip(image) if generator.random() < 0.5 else image
-            image = image.rot90(int(generator.integers(4)), (1, 2))
-        inputs, weight = self._degrade(image, generator, training)
-        return Example(inputs=inputs, target=image, weight=np.float32(weight), name=f"{index:05d}_{path.stem}")
+        return [page for path in files for page in pages_of(path, self.channels)]
 
-    def _degrade(self, image: Tensor, generator: np.random.Generator, training: bool) -> tuple[Any, float]:
-        raise NotImplementedError
+    def _units_of(self, path: Path) -> Units:
+        if path not in self._units:
+            self._units[path] = units_of(path, self.data_range)
+        return self._units[path]
+
+    def _patches(self, draw: Draw, *pages: Page) -> list[Tensor]:
+        """The same crop and turn of each page; outside training, the whole pages."""
+        if not draw.training:
+            return [read_page(page, self.channels) for page in pages]
+        generator, shape = draw.generator, opened(pages[0].path).geometry.shape[-2:]
+        corner = [int(generator.integers(length - self.patch_size + 1)) for length in shape]
+        window = tuple(slice(start, start + self.patch_size) for start in corner)
+        patches = torch.stack([read_page(page, self.channels, window) for page in pages])
+        patches = transforms.horizontal_flip(patches) if generator.random() < 0.5 else patches
+        return list(patches.rot90(int(generator.integers(4)), (2, 3)))
+
+    def _clean(self, draw: Draw) -> Tensor:
+        return self._units_of(draw.source.path).applied(self._patches(draw, draw.source)[0])
+
+    @staticmethod
+    def _example(draw: Draw, inputs: tuple[Tensor, ...], target: Tensor, weight: float) -> Example:
+        name = f"{draw.scene[-1]:05d}_{draw.source.path.name.split('.')[0]}"
+        return Example(inputs=inputs, target=target, weight=np.float32(weight), name=name)
 
 
 class DenoiseData(_ImageData):
-    """Grey images with Gaussian noise, as `(y, sigma)`. The built-in data are scikit-image's photographs.
+    """Noisy images as `(y, sigma)`, or `(y, sigma, gain, offset)` for photon counts.
+
+    The files are clean and get simulated noise, unless `target_dir` or `noisy` says that they are noisy already.
+    The built-in data are scikit-image's photographs.
 
     Args:
         patch_size: Side of the training crops.
-        noise: Lowest and highest training noise level, out of 255.
-        val_noise: Noise level for validation and testing, out of 255.
+        noise: Lowest and highest simulated Gaussian noise level, out of 255.
+        val_noise: Its level for validation and testing, out of 255.
+        photons: Lowest and highest count at white, to simulate Poisson noise too.
+        target_dir: The clean partners of the files, by name.
+        val_target_dir: Those of `val_dir`, if they are not in `target_dir`.
+        test_target_dir: Those of `test_dir`, likewise.
+        noisy: There are no clean images. Training then splits the noise in two (Pang et al. 2021), which needs
+            it to be independent from pixel to pixel, and the scores only rank models.
+        sigma: The level of the files' own Gaussian noise, in their units; by default it is estimated.
     """
+
+    task = Denoiser
 
     def __init__(
         self,
         patch_size: int = 48,
         noise: tuple[float, float] = (5, 50),
         val_noise: float = 25,
+        photons: tuple[float, float] | None = None,
+        target_dir: str | None = None,
+        val_target_dir: str | None = None,
+        test_target_dir: str | None = None,
+        noisy: bool = False,
+        sigma: float | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(**options)
-        self.patch_size, self.noise, self.val_noise = patch_size, noise, val_noise
+        super().__init__(patch_size, **options)
+        self.noise, self.val_noise, self.photons, self.noisy, self.sigma = noise, val_noise, photons, noisy, sigma
+        self.target_dir, self.val_target_dir, self.test_target_dir = target_dir, val_target_dir, test_target_dir
+        if noisy and target_dir is not None:
+            raise ValueError("noisy says that there are no clean images, but target_dir names some; drop one")
+        if (noisy or target_dir) and not (self.train_dir or self.val_dir or self.test_dir):
+            raise ValueError("the built-in photographs are clean; name the noisy files with train_dir")
+        if photons is not None and not 0 < photons[0] <= photons[1]:
+            raise ValueError(f"photons must be a positive lowest and highest count, not {photons}")
+        self._noises: dict[tuple[Path, Any], Noise] = {}
 
-    def _degrade(self, image: Tensor, generator: np.random.Generator, training: bool) -> tuple[Any, float]:
-        sigma = (generator.uniform(*self.noise) if training else self.val_noise) / 255
-        noisy = image + sigma * gaussian_noise(image, generator)
-        # The error grows about as sigma does, so this gives every level a like say.
-        return (noisy, torch.tensor(sigma, dtype=torch.float32)), 100 / max(sigma, 1e-3)
+    @cached_property
+    def _partners(self) -> dict[Path, Path]:
+        inputs: dict[str, list[Path]] = {}
+        pairs = [(name, self.target_dir) for name in self._train_folders()]
+        pairs += [
+            (self.val_dir, self.val_target_dir or self.target_dir),
+            (self.test_dir, self.test_target_dir or self.target_dir),
+        ]
+        for noisy, clean in pairs:
+            if noisy is not None and clean is not None:
+                inputs.setdefault(clean, []).append(self._folder("the noisy files' folder", noisy))
+        return {
+            k: v
+            for clean, noisy in inputs.items()
+            for k, v in partners(noisy, self._folder("target_dir", clean)).items()
+        }
+
+    def _sources(self, files: list[Path], training: bool) -> list[Page]:
+        if self.target_dir is not None and not self._partners:
+            raise ValueError("target_dir holds the partners of train_dir, which is not set")
+        return super()._sources(files, training)
+
+    def _validates_itself(self, source: Any) -> bool:
+        return self.noisy
+
+    def _make(self, draw: Draw) -> Example:
+        page = draw.source
+        if page.path in self._partners:
+            partner = pages_of(self._partners[page.path], self.channels)[page.number]
+            noisy, clean = self._patches(draw, page, partner)
+            # The partner sets the units, unless the two are on different scales.
+            units, own = self._units_of(partner.path), self._units_of(page.path)
+            own = units if opened(page.path).full_scale == opened(partner.path).full_scale else own
+            noise = self._noise_of(page, own)
+            return self._denoising(draw, own.applied(noisy), units.applied(clean), noise)
+        if self.noisy:
+            return self._recorrupted(draw)
+        image, generator = self._clean(draw), draw.generator
+        sigma = (generator.uniform(*self.noise) if draw.training else self.val_noise) / 255
+        if self.photons is None:
+            return self._denoising(draw, image + sigma * gaussian_noise(image, generator), image, Noise(sigma))
+        count = float(
+            np.exp(generator.uniform(*np.log(self.photons)) if draw.training else np.log(self.photons).mean())
+        )
+        counted = torch.from_numpy(generator.poisson(count * image.clamp_min(0).numpy()) / count).float()
+        return self._denoising(draw, counted + sigma * gaussian_noise(image, generator), image, Noise(sigma, 1 / count))
+
+    def _recorrupted(self, draw: Draw) -> Example:
+        y, noise = self._clean(draw), self._noise_of(draw.source, self._units_of(draw.source.path))
+        if draw.split == "predict":
+            return self._denoising(draw, y, y, noise)
+        sigma = noise.sigma
+        if noise.gain:
+            sigma = 1 / float(stabilised(torch.ones(()), *noise))
+            y = sigma * stabilised(y, *noise)
+        extra = sigma * gaussian_noise(y, draw.generator)
+        level = sigma * (1 + RECORRUPTION**2) ** 0.5
+        return self._denoising(draw, y + RECORRUPTION * extra, y - extra / RECORRUPTION, Noise(level))
+
+    def _noise_of(self, page: Page, units: Units) -> Noise:
+        """As the command would estimate it, so that the model later sees the levels that it was trained on."""
+        if self.sigma is not None:
+            return Noise(self.sigma / opened(page.path).full_scale / (units.white - units.black))
+        if (page.path, page.index) not in self._noises:
+            self._noises[page.path, page.index] = noise_model(units.applied(read_page(page, self.channels)))
+        return self._noises[page.path, page.index]
+
+    def _denoising(self, draw: Draw, y: Tensor, target: Tensor, noise: Noise) -> Example:
+        levels = [torch.tensor(value, dtype=torch.float32) for value in (noise if noise.gain else noise[:1])]
+        # The error grows about as the noise level does, so this gives every level a like say.
+        return self._example(draw, (y, *levels), target, 100 / max((noise.sigma**2 + noise.gain / 2) ** 0.5, 1e-3))
 
 
 class DeblurData(_ImageData):
-    """Grey images under a random Gaussian blur plus noise, as `(y, kernel)`.
+    """Images under a random Gaussian blur plus noise, as `(y, kernel)`.
 
     Args:
         patch_size: Side of the training crops.
         blur: Lowest and highest standard deviation of the blur along each of its axes, in pixels.
         noise: Noise level, out of 255.
     """
+
+    task = Deblurrer
 
     def __init__(
         self,
@@ -105,15 +226,15 @@ class DeblurData(_ImageData):
         noise: float = 2.55,
         **options: Any,
     ) -> None:
-        super().__init__(**options)
-        self.patch_size, self.blur, self.noise = patch_size, blur, noise
+        super().__init__(patch_size, **options)
+        self.blur, self.noise = blur, noise
 
-    def _degrade(self, image: Tensor, generator: np.random.Generator, training: bool) -> tuple[Any, float]:
-        reach = int(np.ceil(3 * self.blur[1]))
+    def _make(self, draw: Draw) -> Example:
+        image, generator, reach = self._clean(draw), draw.generator, int(np.ceil(3 * self.blur[1]))
         offsets = np.arange(-reach, reach + 1)
         turned = (offsets[:, None] + 1j * offsets) * np.exp(1j * generator.uniform(0, np.pi))
         along, across = generator.uniform(*self.blur, size=2)
         profile = np.exp(-0.5 * ((turned.real / along) ** 2 + (turned.imag / across) ** 2))
         kernel = torch.from_numpy(profile / profile.sum()).float()
         blurred = Convolution(kernel)(image) + self.noise / 255 * gaussian_noise(image, generator)
-        return (blurred, kernel[None]), 1000.0
+        return self._example(draw, (blurred, kernel[None]), image, 1000.0)

@@ -1,69 +1,50 @@
 """MRI examples from images, for which scans are simulated, or from raw k-space."""
 
-from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torchpdhg.training import mri_simulation as simulation
 from torchpdhg.training.data import SCENES_IN_USE, Draw, Example, TaskData
+from torchpdhg.training.mri_files import Scene, Slice, image_of, measured, slices_of
 
-from torchpdhg._checks import import_extra
-from torchpdhg.io.files import decoding
-from torchpdhg.io.images import read_image
-from torchpdhg.io.kspace import open_scan
-from torchpdhg.mri import estimate_maps, sampling_mask
-from torchpdhg.operators.fourier import centred_fft, centred_ifft
+from torchpdhg.io.images import is_image
+from torchpdhg.io.kspace import is_kspace_file
+from torchpdhg.mri import sampling_mask
+from torchpdhg.nn import MRIReconstructor
+from torchpdhg.operators.fourier import centred_fft
 
 BUILT_IN_PHANTOMS = 200
 # Of varied scans: the share that are small and get masks of points, their side, and the least width of the others.
 POINT_SHARE, POINT_SIDE, NARROWEST = 0.15, 96, 96
-
-
-class Slice(NamedTuple):
-    """A slice of a file, or with no file the phantom of that number."""
-
-    path: Path | None
-    number: int
-
-
-class Scene(NamedTuple):
-    coil_images: Tensor
-    maps: Tensor
-    # The samples that were measured, if not all.
-    mask: Tensor | None = None
-    by_points: bool = False
-
-
-@lru_cache(maxsize=512)
-def _volume(path: Path) -> Tensor:
-    if path.suffix == ".npy":
-        return torch.from_numpy(np.load(path))
-    if path.suffix == ".jpg":
-        return read_image(path).grey()[0]
-    nibabel = import_extra("nibabel", "mri")
-    with decoding(path, "a NIfTI volume"):
-        voxels = torch.from_numpy(np.atleast_3d(nibabel.load(path).get_fdata(dtype=np.float32)))
-    return voxels.flatten(2).movedim(-1, 0).clamp_min(0).contiguous()
-
-
-def _is_raw(path: Path | None) -> bool:
-    return path is not None and (path.suffix.lower() == ".h5" or "validation" in str(path))
-
-
-@lru_cache(maxsize=32)
-def _measured(source: Slice) -> Scene:
-    assert source.path is not None
-    with open_scan(source.path) as scan:
-        kspace, mask = scan.read(source.number), scan.mask
-    coil_images = centred_ifft(kspace)
-    return Scene(coil_images / coil_images.abs().max().clamp_min(1e-30), estimate_maps(kspace, mask), mask)
+# Of an undersampled scan's samples outside this many central ones: the share kept for validation, and the share
+# that each training example holds out of the rest.
+ALWAYS_KEPT, RESERVED, HELD_OUT = 8, 0.1, 0.12
 
 
 class MRIData(TaskData):
-    """Undersampled multi-coil scans, as `(kspace, mask, maps)`; the target is the full scan, coil-combined."""
+    """Undersampled multi-coil scans, as `(kspace, mask, maps)`; the target is the full scan, coil-combined.
+
+    A folder holds raw k-space, or images, from which scans are simulated: magnitude volumes, complex images or
+    photographs. Scans that are already undersampled have no target, so the model learns to predict some of their
+    samples from the others (Yaman et al. 2020). The built-in data are random ellipse phantoms.
+
+    Args:
+        width: Side of the simulated training images.
+        rows: Rows in a training example. Masks select columns, so a strip is an exact smaller problem.
+        coils: Simulated coils.
+        accelerations: Training accelerations, drawn uniformly.
+        val_acceleration: Acceleration of the equispaced masks for validation and testing.
+        noise: Lowest and highest simulated noise level, relative to the image's peak.
+        val_every: Validate and test on every n-th slice.
+        varied: `width` and `coils` are only the largest, and some scans get masks of points.
+    """
+
+    task = MRIReconstructor
+    # Estimating maps costs as much as several training steps on a strip.
+    _examples_per_scene = 16
 
     def __init__(
         self,
@@ -82,51 +63,41 @@ class MRIData(TaskData):
         self.accelerations, self.val_acceleration, self.val_every = accelerations, val_acceleration, val_every
         self._scenes: dict[Any, Scene] = {}
 
-    # Estimating maps costs as much as several training steps on a strip.
-    _examples_per_scene = 16
-
     def _built_in_files(self) -> list[int]:
         return list(range(BUILT_IN_PHANTOMS))
 
-    def _find_files(self, folder: Path) -> list[Path]:
-        return sorted(
-            p for p in folder.rglob("*") if p.name.lower().endswith((".nii", ".nii.gz", ".h5", ".npy", ".jpg"))
-        )
+    def _reads(self, path: Path) -> bool:
+        return is_kspace_file(path) or is_image(path)
 
     def _sources(self, files: list[Any], training: bool) -> list[Slice]:
-        slices = [source for file in files for source in self._slices(file)]
+        slices = [one for file in files for one in ([Slice(None, file)] if isinstance(file, int) else slices_of(file))]
         return slices if training else slices[:: self.val_every]
 
-    @staticmethod
-    def _slices(file: Path | int) -> list[Slice]:
-        if isinstance(file, int):
-            return [Slice(None, file)]
-        if _is_raw(file):
-            with open_scan(file) as scan:
-                return [Slice(file, number) for number in range(scan.slices)]
-        brightness = _volume(file).abs().mean((1, 2))
-        return [Slice(file, int(number)) for number in torch.where(brightness > 0.3 * brightness.max())[0]]
+    def _validates_itself(self, source: Slice) -> bool:
+        return source.raw and measured(source).undersampled
 
     def _make(self, draw: Draw) -> Example:
-        source, generator, training = draw.source, draw.generator, draw.training
-        coil_images, maps, mask, by_points = _measured(source) if _is_raw(source.path) else self._scene(draw)
-        if training and mask is not None:
-            raise ValueError(f"{source.path} is undersampled, so it has no target; use it for predict only")
-        if training and not by_points:
+        source, generator = draw.source, draw.generator
+        coil_images, maps, sampled, undersampled, by_points = measured(source) if source.raw else self._scene(draw)
+        if draw.training and not by_points:
             rows = self._strip(coil_images, generator)
             coil_images, maps = coil_images[:, rows], maps[:, rows]
-        if training:
+        if draw.training and sampled is None:
             flips = [axis for axis in (1, 2) if generator.random() < 0.5]
             coil_images, maps = coil_images.flip(flips), maps.flip(flips)
-        if mask is None:
-            mask = self._mask(coil_images.shape[1:], by_points, draw)
-        name = "phantom" if source.path is None else source.path.name.split(".")[0]
+        kspace, name = centred_fft(coil_images), "phantom" if source.path is None else source.path.name.split(".")[0]
+        target, extra = (maps.conj() * coil_images).sum(0, keepdim=True), {}
+        if sampled is None or not undersampled:
+            mask = self._mask(coil_images.shape[1:], by_points, draw) & (True if sampled is None else sampled)
+        elif draw.split == "predict":
+            mask = sampled
+        else:
+            mask, held_out = _split(sampled, draw)
+            target, extra = kspace * held_out, {"held_out": held_out[None]}
+        inputs = (kspace * mask, mask[None], maps)
         return Example(
-            inputs=(centred_fft(coil_images) * mask, mask[None], maps),
-            target=(maps.conj() * coil_images).sum(0, keepdim=True),
-            weight=np.float32(1000),
-            name=f"{name}_{source.number:04d}",
-        )
+            inputs=inputs, target=target, weight=np.float32(1000), name=f"{name}_{source.number:04d}", **extra
+        )  # type: ignore[typeddict-item]
 
     def _scene(self, draw: Draw) -> Scene:
         scene = self._scenes.pop(draw.scene, None) or self._simulated(draw)
@@ -141,8 +112,8 @@ class MRIData(TaskData):
         if source.path is None:
             image = simulation.random_phantom(self.width, np.random.default_rng(source.number))
         else:
-            image = _volume(source.path)[source.number]
-            image = simulation.cut_out(image, generator) if source.path.suffix == ".jpg" else image
+            image, photograph = image_of(source)
+            image = simulation.cut_out(image, generator) if photograph else image
         noise = float(np.exp(generator.uniform(*np.log(np.maximum(self.noise, 1e-12)))))
         if not draw.training:
             return Scene(
@@ -157,7 +128,7 @@ class MRIData(TaskData):
         # Dead coils let the examples stack.
         dead = [0, 0, 0, 0, 0, 0 if self.varied else self.coils - live]
         coil_images, maps = (torch.nn.functional.pad(part, dead) for part in scan)
-        return Scene(coil_images, maps, None, by_points)
+        return Scene(coil_images, maps, by_points=by_points)
 
     def _framing(self, shape: torch.Size, by_points: bool, generator: np.random.Generator) -> tuple[float, Any]:
         """A zoom, and the size of the scan."""
@@ -187,3 +158,21 @@ class MRIData(TaskData):
         if by_points:
             return simulation.point_mask(shape, acceleration, generator)
         return simulation.line_mask(width, acceleration, generator)
+
+
+def _split(sampled: Tensor, draw: Draw) -> tuple[Tensor, Tensor]:
+    """The samples for the input, and those to predict. Validation predicts ones that training never sees."""
+    rows, columns = ((torch.arange(length) - length // 2).abs() > ALWAYS_KEPT // 2 for length in sampled.shape)
+    places = (sampled & (rows[:, None] | columns)).flatten().nonzero()[:, 0]
+    if len(places) < 2:
+        raise ValueError(f"{draw.source.path} has too few samples outside its centre to hold some out")
+    places, reserved = places[np.random.default_rng(0).permutation(len(places))], max(round(RESERVED * len(places)), 1)
+
+    def marked(chosen: Tensor) -> Tensor:
+        return torch.zeros(sampled.numel(), dtype=torch.bool).index_fill(0, chosen, True).reshape(sampled.shape)
+
+    seen, free = sampled & ~marked(places[:reserved]), places[reserved:]
+    if not draw.training:
+        return seen, sampled & ~seen
+    held_out = marked(free[draw.generator.permutation(len(free))[: max(round(HELD_OUT * len(free)), 1)]])
+    return seen & ~held_out, held_out

@@ -9,7 +9,7 @@ from torchpdhg.training.data import gaussian_noise
 from torchpdhg.mri.coils import simulate_coils
 from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.mri.masks import sampling_mask
-from torchpdhg.operators.fourier import centred_fft, centred_ifft
+from torchpdhg.operators.fourier import centred_fft, cropped, resized
 
 # Coil fields are smooth, so they are computed on this grid and interpolated.
 COIL_GRID = 40
@@ -65,16 +65,7 @@ def with_phase(image: Tensor, generator: np.random.Generator) -> Tensor:
 
 def resampled(image: Tensor, zoom: float, shape: tuple[int, int]) -> Tensor:
     """Cutting k-space resizes as a scanner does, with its sharp edges and ringing."""
-    spectrum = _fit(centred_fft(image), [max(round(zoom * length), 1) for length in image.shape])
-    return _fit(centred_ifft(spectrum), list(shape))
-
-
-def _fit(x: Tensor, shape: list[int]) -> Tensor:
-    widths = []
-    for old, new in zip(x.shape[::-1], shape[::-1], strict=True):
-        before = new // 2 - old // 2
-        widths += [before, new - old - before]
-    return functional.pad(x, widths)
+    return cropped(resized(image, [max(round(zoom * length), 1) for length in image.shape]), shape, centred=True)
 
 
 def _smooth_field(shape: torch.Size, knots: int, generator: np.random.Generator, count: int = 1) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg._noise import image_noise
+from torchpdhg._noise import Noise, image_noise, noise_model
 from torchpdhg.cli.batch import Job, device_of, jobs_of, model_of, run_jobs, say
 from torchpdhg.cli.tiles import Plan, Restore, Tile, Tiling, restore_picture
 from torchpdhg.io import dicom
@@ -29,8 +29,10 @@ VOLUME_MARGIN = 16
 # Default weights as multiples of the noise level of one channel.
 DENOISE_WEIGHT, DEBLUR_WEIGHT, INPAINT_WEIGHT = 0.7, 0.05, 0.25
 IMPULSE_WEIGHT = 0.6
+# The shipped model that takes over from each grey one on colour pictures.
+COLOUR_MODELS = {"denoise-lpd": "denoise-colour"}
 # The options that a DICOM file records, and that tell one derived series from another.
-RECORDED = ("weight", "model", "regularizer", "fidelity", "sigma", "volume", "gaussian", "padding")
+RECORDED = ("weight", "model", "regularizer", "fidelity", "sigma", "gain", "volume", "gaussian", "padding")
 
 
 def _run(options: Namespace, plan: Plan, tiling: Tiling) -> int:
@@ -105,20 +107,40 @@ def _weight(options: Namespace, multiple: float, samples: list[Tensor], noise: f
     return multiple * noise * math.sqrt(len(samples[0]) if shared_norm else 1)
 
 
+def _noise_for_model(samples: list[Tensor], picture: Picture, options: Namespace) -> Noise:
+    sigma, gain = ((value or 0.0) / picture.full_scale for value in (options.sigma, options.gain))
+    if gain or (options.sigma is not None and options.fidelity != "kl"):
+        return Noise(sigma, gain)
+    return sorted(noise_model(sample, options.fidelity == "kl") for sample in samples)[len(samples) // 2]
+
+
+def _by_model(model: Any, name: str, noise: Noise, full_scale: int) -> Restore:
+    if noise.gain:
+        how = f"{name}, photon noise of gain {noise.gain * full_scale:.3g}"
+    else:
+        how = f"{name}, noise level {noise.sigma * full_scale:.3g}"
+    return lambda pixels, _: (model(pixels, noise.sigma, noise.gain or None, noise.offset), how)
+
+
 def denoise(options: Namespace) -> int:
     model = model_of(options, Denoiser)
-    if model is not None and (options.volume or options.fidelity != "l2"):
-        raise ValueError("the models remove Gaussian noise from 2-D images; drop --volume and --fidelity, or --model")
-    if options.fidelity == "kl" and options.weight is None:
+    if model is not None and (options.volume or options.fidelity == "l1"):
+        raise ValueError("the models remove Gaussian or Poisson noise from 2-D images; drop --volume and --fidelity l1")
+    if model is None and options.gain is not None:
+        raise ValueError("--gain is for --model; without one, pass --fidelity kl")
+    if model is None and options.fidelity == "kl" and options.weight is None:
         raise ValueError("--fidelity kl needs --weight; try 0.1")
+    in_colour = model_of(Namespace(**vars(options) | {"model": COLOUR_MODELS.get(options.model)}), Denoiser)
 
     def plan(samples: list[Tensor], picture: Picture, spacing: Any) -> Restore:
         sigma = None if options.sigma is None else options.sigma / picture.full_scale
         if model is not None:
-            level = _noise(samples) if sigma is None else sigma
-            return lambda pixels, _: (
-                model(pixels, level),
-                f"{options.model}, noise level {level * picture.full_scale:.3g}",
+            colour = in_colour is not None and picture.channels == 3
+            return _by_model(
+                in_colour if colour else model,
+                COLOUR_MODELS[options.model] if colour else options.model,
+                _noise_for_model(samples, picture, options),
+                picture.full_scale,
             )
         impulses = options.fidelity == "l1"
         weight = _weight(options, IMPULSE_WEIGHT if impulses else DENOISE_WEIGHT, samples, 1.0 if impulses else sigma)

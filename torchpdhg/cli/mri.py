@@ -35,7 +35,7 @@ def run(options: Namespace) -> int:
         require_format(job.target)
         with open_scan(job.source, choices) as stored:
             require_format(job.target, stored.geometry)
-            scan = surveyed(stored, options)
+            scan = surveyed(stored, options.fftshift, options.force)
             # The results wait on disk, so memory holds one slice however many there are.
             images, misfits, scores = spool(scan.geometry.shape, np.complex64, job.target.parent), [], []
             notes = scan.notes

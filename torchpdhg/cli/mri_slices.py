@@ -14,15 +14,13 @@ from torchpdhg.cli.mri_maps import MapSource, estimated_maps
 from torchpdhg.io.scan import Scan
 from torchpdhg.mri import sampling_mask
 from torchpdhg.mri.coils import compressor, mix_coils, whitener
-from torchpdhg.mri.echo import echo_offset, phase_ramp, recentred
+from torchpdhg.mri.echo import echo_offset, is_full, phase_ramp, recentred
 from torchpdhg.mri.misfit import least_squares_fit
 from torchpdhg.mri.partial_fourier import completed, one_sided
 from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, cropped
 from torchpdhg.problems.mri import default_weight, reconstruct_mri
 
-# fastMRI pads its columns with zeros, so a full scan need not fill its grid.
-FULL_SHARE = 0.95
 # Calibration lines join the image's if those predict them this well, in all and in their gain.
 LINE_ERROR, GAIN_ERROR = 0.25, 0.04
 
@@ -144,8 +142,7 @@ def _spacing(scan: Scan, height: int, width: int) -> tuple[float, ...] | None:
 
 
 def _pattern(mask: Tensor, offset: tuple[int, int], options: Namespace) -> Tensor:
-    columns = mask.any(0).nonzero()
-    if mask[mask.any(1)][:, int(columns[0]) : int(columns[-1]) + 1].float().mean() < FULL_SHARE:
+    if not is_full(mask):
         raise ValueError("is already undersampled, so there is nothing to score against; drop --undersample")
     shape = (mask.shape[0], mask.shape[1])
     pattern = sampling_mask(shape, options.undersample, options.pattern, centre=options.centre, seed=options.seed)

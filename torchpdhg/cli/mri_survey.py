@@ -1,7 +1,6 @@
 """Looking at a scan before the work starts: is it centred Cartesian k-space, with the axes that it seems to have?"""
 
 import warnings
-from argparse import Namespace
 from dataclasses import replace
 
 import numpy as np
@@ -20,11 +19,11 @@ CLEAR = 4.0
 ANYWAY = "--force reconstructs it anyway"
 
 
-def surveyed(scan: Scan, options: Namespace) -> Scan:
+def surveyed(scan: Scan, shift: str = "auto", force: bool = False) -> Scan:
     """The scan with its centre in the middle, or an error that says what it looks like."""
     kspace = _strongest(scan)
-    centred = _centred(scan, kspace, options.fftshift)
-    if not options.force:
+    centred = _centred(scan, kspace, shift)
+    if not force:
         _require_kspace(centred, kspace if centred is scan else _strongest(centred))
     return centred
 

@@ -64,6 +64,9 @@ def build_parser() -> argparse.ArgumentParser:
         type=_at_least(0),
         help="the noise level in the file's own values, as 25 of 255 (default: estimated)",
     )
+    denoise.add_argument(
+        "--gain", type=_at_least(1e-30), help="for --model: the value of one photon (default: estimated)"
+    )
     denoise.add_argument("--volume", action="store_true", help="smooth across slices too, by their spacing")
 
     deblur = command("deblur", images.deblur, "undo a known blur", estimated, 1e-3, "a file")

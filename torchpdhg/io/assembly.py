@@ -138,7 +138,8 @@ def _require_one_place(readouts: Readouts, numbers: np.ndarray, thickness: float
 
 def _separate(readouts: Readouts, reference: Space | None) -> bool:
     """Whether the calibration lines stand by themselves, or only fill the gaps between the image's lines."""
-    lines = np.unique(readouts.steps[readouts.calibration & ~readouts.imaging], axis=0)
+    chosen = readouts.calibration & ~readouts.imaging
+    lines = np.unique(readouts.steps[chosen & _companions(readouts, chosen)], axis=0)
     return reference is not None or len(lines) > 0.95 * math.prod(np.ptp(lines, axis=0) + 1)
 
 
@@ -151,10 +152,12 @@ def _calibration_for(readouts: Readouts, numbers: np.ndarray, frame: int, apart:
         if not same.any() and name == "slice":
             raise FileError(readouts.path, f"has no calibration lines for slice {counter[own[0]]}")
         chosen = same if same.any() else chosen & (counter == counter[chosen][0])
-    if apart:
-        return chosen
-    companions = np.logical_and.reduce([counter == counter[chosen][0] for counter in readouts.counters.values()])
-    return chosen | (readouts.imaging & companions)
+    return chosen if apart else chosen | (readouts.imaging & _companions(readouts, chosen))
+
+
+def _companions(readouts: Readouts, chosen: np.ndarray) -> np.ndarray:
+    """The readouts that have the counters of the first chosen one."""
+    return np.logical_and.reduce([counter == counter[chosen][0] for counter in readouts.counters.values()])
 
 
 def _geometry(

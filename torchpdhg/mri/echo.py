@@ -12,6 +12,7 @@ LEAST_CALIBRATION = 6
 NEAR = 2
 # Noise alone stays below this multiple of its median power.
 LEAST_PEAK = 30
+FULL_SHARE = 0.95
 
 Region = tuple[slice, slice]
 
@@ -68,6 +69,13 @@ def calibration_region(sampled: Tensor, offset: tuple[int, int], largest: int) -
     """The fully sampled rectangle round the echo, or round the middle if the echo missed the calibration lines."""
     region = sampled_round(sampled, offset, largest)
     return region if min(sides(region)) >= LEAST_CALIBRATION else sampled_round(sampled, (0, 0), largest)
+
+
+def is_full(sampled: Tensor) -> bool:
+    """Whether an (H, W) mask is fully sampled. fastMRI pads with zeros, so a full scan need not fill its grid."""
+    places = sampled.nonzero()
+    (top, left), (bottom, right) = (places.amin(0), places.amax(0)) if len(places) else ((0, 0), (0, 0))
+    return bool(sampled[top : bottom + 1, left : right + 1].float().mean() >= FULL_SHARE)
 
 
 def taper(length: int, like: Tensor) -> Tensor:

@@ -136,16 +136,18 @@ def _leading(transposed: Tensor, starts: Tensor, crop: float) -> Tensor:
     sets, coils = starts.shape
     matrices, found = transposed.reshape(-1, coils, coils), []
     for index, start in enumerate(starts, 1):
+        # Folded tissue is a narrow strip, where the calibration resolves eigenvalues less sharply.
+        least = crop if index == 1 else crop**4
         fourth = matrices @ matrices
         fourth = fourth @ fourth
         vectors = start.expand(len(matrices), 1, coils)
         for _ in range(POWER_STEPS):
             vectors = vectors @ fourth
-            if crop < UNDERFLOW_FREE:
+            if least < UNDERFLOW_FREE:
                 vectors = vectors * _inverse_length(vectors)
         vectors = vectors * _inverse_length(vectors)
         eigenvalues = ((vectors @ matrices) * vectors.conj()).real.sum(-1, keepdim=True)
-        found.append(vectors * (eigenvalues > crop))
+        found.append(vectors * (eigenvalues > least))
         if index < sets:
             matrices = matrices - (matrices @ vectors.mH) * vectors
             matrices = matrices - vectors.mH * (vectors @ matrices)

@@ -1,13 +1,15 @@
 """Solver layers and unrolled networks. Every module here returns tensors."""
 
 from torchpdhg.nn.cnn import CNN
+from torchpdhg.nn.denoisers import ColourDenoiser, Denoiser
 from torchpdhg.nn.layers import SolverLayer, TVLayer
 from torchpdhg.nn.learned_primal_dual import LearnedPrimalDual
-from torchpdhg.nn.tasks import Deblurrer, Denoiser, MRIReconstructor
+from torchpdhg.nn.tasks import Deblurrer, MRIReconstructor
 from torchpdhg.nn.unrolled import UnrolledPDHG
 
 __all__ = [
     "CNN",
+    "ColourDenoiser",
     "Deblurrer",
     "Denoiser",
     "LearnedPrimalDual",

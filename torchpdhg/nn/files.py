@@ -14,17 +14,22 @@ from torch import Tensor, nn
 from torchpdhg._module import Module
 from torchpdhg.io.files import atomic_path, require_readable, require_size
 
-FORMAT_VERSION = 1
+# Format 2 added constructor arguments with defaults, and a mark for parts of the user's own.
+FORMAT_VERSION = 2
 # Lightning checkpoints hold the same record under this key, and the weights under this prefix.
 CHECKPOINT_KEY = "torchpdhg"
 CHECKPOINT_PREFIX = "model."
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
 
 
+class OwnPart(ValueError):
+    """A model that only its author's code can build."""
+
+
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write `model` so that `load` rebuilds it. An interrupted write leaves any old file as it was.
 
-    The model must be made of torchpdhg's modules; for one with parts of your own, save its `state_dict()`.
+    No code is stored, so a model with parts of your own is built again by you, and filled by `load(path, into=)`.
     """
     weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
     record = {**describe(model), "weights": weights}
@@ -32,15 +37,16 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         torch.save(record, file)
 
 
-def load(path_or_name: str | os.PathLike[str]) -> nn.Module:
+def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) -> nn.Module:
     """Open a model file, a checkpoint of `torchpdhg-train`, or a shipped model, on the CPU in eval mode.
 
-    The shipped models are `"denoise-pdhg"`, `"denoise-lpd"` and `"mri-lpd"`. No code in a file is run.
+    The shipped models are `"denoise-pdhg"`, `"denoise-lpd"`, `"denoise-colour"` and `"mri-lpd"`. No code in a file
+    is run. With `into`, the weights are put into that model, as they must be if it has parts of your own.
 
     >>> load("denoise-pdhg")(torch.rand(32, 32), 0.1).shape
     torch.Size([32, 32])
     """
-    shipped = {path.stem: path for path in sorted(PRETRAINED.glob("*.pt"))}
+    shipped = shipped_models()
     path = shipped.get(path_or_name, Path(path_or_name))  # type: ignore[arg-type]
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file, and not a shipped model ({', '.join(shipped)})")
@@ -50,14 +56,36 @@ def load(path_or_name: str | os.PathLike[str]) -> nn.Module:
             f"{path}: model format {record['format_version']} is newer than this torchpdhg reads "
             f"({FORMAT_VERSION}); upgrade torchpdhg"
         )
+    if into is not None:
+        try:
+            into.load_state_dict(record["weights"])
+        except RuntimeError as error:
+            raise ValueError(
+                f"{path}: its weights do not fit this model ({' '.join(str(error).split())[:300]})"
+            ) from None
+        return into.eval()
     try:
         # Initial weights are random, and loading must not move the caller's generator.
         with torch.random.fork_rng(devices=[]):
             model = _build(record["model"])
         model.load_state_dict(record["weights"], assign=True)
+    except OwnPart as error:
+        raise OwnPart(
+            f"{path}: holds {error}, which is not part of torchpdhg; build the model and call load(path, into=model), "
+            "or give its config and --model.weights"
+        ) from None
     except (KeyError, TypeError, RuntimeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path}: damaged model file ({' '.join(str(error).split())[:200]})") from error
     return model.eval()
+
+
+def shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(PRETRAINED.glob("*.pt"))}
+
+
+def is_checkpoint(path_or_name: str) -> bool:
+    """Whether it holds the state of a training run, and not only a model."""
+    return path_or_name not in shipped_models() and "state_dict" in _read_file(Path(path_or_name))
 
 
 def describe(model: nn.Module) -> dict[str, Any]:
@@ -65,7 +93,7 @@ def describe(model: nn.Module) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "model": _encode(model)}
 
 
-def _read_record(path: Path) -> dict[str, Any]:
+def _read_file(path: Path) -> dict[str, Any]:
     require_readable(path)
     try:
         with zipfile.ZipFile(path) as archive:
@@ -79,11 +107,16 @@ def _read_record(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}: holds pickled objects, which are never loaded; use torchpdhg.save") from None
     except (RuntimeError, EOFError, KeyError, IndexError) as error:
         raise ValueError(f"{path}: not a model file, or damaged") from error
-    if isinstance(record, dict) and CHECKPOINT_KEY in record:
+    return record if isinstance(record, dict) else {}
+
+
+def _read_record(path: Path) -> dict[str, Any]:
+    record = _read_file(path)
+    if CHECKPOINT_KEY in record:
         weights = record["state_dict"].items()
         own = {k.removeprefix(CHECKPOINT_PREFIX): v for k, v in weights if k.startswith(CHECKPOINT_PREFIX)}
         record = {**record[CHECKPOINT_KEY], "weights": own}
-    if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
+    if not isinstance(record.get("format_version"), int):
         raise ValueError(f"{path}: not written by torchpdhg.save or torchpdhg-train")
     return record
 
@@ -109,10 +142,7 @@ def _encode(value: Any) -> Any:
     if value is None or type(value) in (bool, int, float, complex, str):
         return value
     if type(value) not in set(_library_classes()):
-        raise TypeError(
-            f"a model file cannot rebuild {getattr(value, '__name__', type(value).__name__)}, which is not "
-            "part of torchpdhg; save this model's state_dict() with torch.save instead"
-        )
+        return {"own": getattr(value, "__name__", type(value).__name__)}
     positional, named = [], {}
     if type(value).__init__ is not nn.Module.__init__:
         for name, parameter in inspect.signature(type(value).__init__).parameters.items():
@@ -132,6 +162,8 @@ def _build(value: Any) -> Any:
         return value
     if "parameter" in value:
         return nn.Parameter(value["parameter"], value["trainable"])
+    if "own" in value:
+        raise OwnPart(value["own"])
     if "mapping" in value:
         return {key: _build(item) for key, item in value["mapping"].items()}
     kind = {kind.__name__: kind for kind in _library_classes()}[value["class"]]

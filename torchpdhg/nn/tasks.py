@@ -7,30 +7,19 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor
 from torchpdhg._layout import as_images, as_kspace, as_maps, as_mask, image_shape
 from torchpdhg._module import Module
 from torchpdhg._noise import kspace_noise
 from torchpdhg.mri import estimate_maps
 from torchpdhg.operators import Convolution, Sense
 
-# Orthonormal, so white noise stays white: brightness and two colour differences.
-OPPONENT_COLOURS = (
-    (3**-0.5, 3**-0.5, 3**-0.5),
-    (2**-0.5, 0.0, -(2**-0.5)),
-    (6**-0.5, -2 * 6**-0.5, 6**-0.5),
-)
-# What a `Denoiser`'s network sees as the noise level, whatever it was.
-NETWORK_NOISE = 0.25
-# Colour differences below this share of the noise level hold none of the noise.
-GREY_SHARE = 0.1
 # In pixels. A blur this wide uses only the centre of k-space, which is free of aliasing.
 PHASE_BLUR = 5
 # Noise levels are relative to the object's intensity.
 USUAL_NOISE, NOISE_RANGE, USUAL_ACCELERATION = 0.02, (1e-3, 0.3), 3.0
 
 
-class _Task(Module):
+class Task(Module):
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
         self.network = network
@@ -49,43 +38,7 @@ class _Task(Module):
         return data
 
 
-class Denoiser(_Task):
-    """`model(y, sigma)` for (H, W), (C, H, W) or (B, C, H, W) images with Gaussian noise of level `sigma`.
-
-    `sigma` is in the units of y (0 to 255 for uint8): a number or one per sample. `network` sees one
-    channel at a time, without its mean and scaled so that the noise level is ¼; the model therefore works
-    in any units. Three channels are first turned into brightness and two colour differences.
-    """
-
-    def forward(self, y: Any, sigma: Any) -> Tensor:
-        raw = as_tensor(y, "y")
-        images = as_images(raw)
-        if images.data.is_complex():
-            raise ValueError("y is complex; pass its real and imaginary parts as two channels")
-        data = self._precision(images.data)
-        level = torch.ones_like(data[:, :1, :1, :1]) * images.weight(sigma, "sigma")
-        if raw.dtype in (torch.uint8, torch.uint16):
-            level = level / torch.iinfo(raw.dtype).max
-        unit = level.to(data.dtype) / NETWORK_NOISE
-        planes = _mix_colours(data - data.mean((2, 3), keepdim=True), inverse=False)
-        if data.shape[1] == 3:
-            # In a grey picture saved as colour the channels share their noise, and brightness holds all of it.
-            grey = planes[:, 1:].square().mean((1, 2, 3), keepdim=True) < (GREY_SHARE * level) ** 2
-            unit = torch.where(grey, 3**0.5 * unit, unit)
-        scaled = tree.ratio(planes, unit).flatten(0, 1).unsqueeze(1)
-        # No noise is this large, so the bound only matters far outside the trained range.
-        change = (self.network(scaled) - scaled).clamp(-8 * NETWORK_NOISE, 8 * NETWORK_NOISE)
-        return images.restore(data + unit * _mix_colours(change.reshape(data.shape), inverse=True))
-
-
-def _mix_colours(x: Tensor, inverse: bool) -> Tensor:
-    if x.shape[1] != 3:
-        return x
-    rows = tuple(zip(*OPPONENT_COLOURS, strict=True)) if inverse else OPPONENT_COLOURS
-    return torch.stack([a * x[:, 0] + b * x[:, 1] + c * x[:, 2] for a, b, c in rows], 1)
-
-
-class Deblurrer(_Task):
+class Deblurrer(Task):
     """`model(y, kernel)` for images in [0, 1] blurred by circular convolution, one channel at a time.
 
     `kernel` is (h, w), or (B, 1, h, w) for one per sample.
@@ -97,7 +50,7 @@ class Deblurrer(_Task):
         return images.restore(torch.cat([self.network(plane, blur) for plane in data.split(1, 1)], 1))
 
 
-class MRIReconstructor(_Task):
+class MRIReconstructor(Task):
     """`model(kspace, mask, maps)`: (…, coils, H, W) k-space of any scale to complex (…, 1, H, W) images.
 
     As in `reconstruct_mri`, a missing mask is read from the zeros and missing maps are estimated. The

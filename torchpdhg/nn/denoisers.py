@@ -1,0 +1,130 @@
+"""Wrappers that make a denoiser of a network, for any units, channels and kind of noise."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg import _tree as tree
+from torchpdhg._checks import as_tensor, readable, require_choice
+from torchpdhg._layout import Images, as_images
+from torchpdhg._noise import noise_model, stabilised, unstabilised
+from torchpdhg.nn.files import load
+from torchpdhg.nn.tasks import Task
+
+# Orthonormal, so white noise stays white: brightness and two colour differences.
+OPPONENT_COLOURS = (
+    (3**-0.5, 3**-0.5, 3**-0.5),
+    (2**-0.5, 0.0, -(2**-0.5)),
+    (6**-0.5, -2 * 6**-0.5, 6**-0.5),
+)
+# What a network sees as the noise level, whatever it was.
+NETWORK_NOISE = 0.25
+# Colour differences below this share of the noise level hold none of the noise.
+GREY_SHARE = 0.1
+# Whether each view is transposed, and the axes along which it is flipped.
+VIEWS = [(turned, flips) for half in (((), (2, 3)), ((2,), (3,))) for turned in (False, True) for flips in half]
+
+
+class Denoiser(Task):
+    """`model(y, sigma)` for (H, W), (C, H, W) or (B, C, H, W) images with Gaussian noise of level `sigma`.
+
+    `sigma` is in the units of y (0 to 255 for uint8): a number or one per sample. With `gain`, the noise is that
+    of photon counts: y = offset + gain·counts, plus Gaussian noise of level `sigma`. It is then removed under a
+    transform that makes its variance constant. With neither, the kind and level of the noise are estimated.
+
+    The network sees images without their mean and scaled so that the noise level is ¼, so the model works in any
+    units. Three channels are first turned into brightness and two colour differences. A network whose `channels`
+    is that of the image sees them all together, and any other sees one at a time.
+
+    Args:
+        network: From (B, channels, H, W) to the same.
+        views: Outside training, the result is the mean over 1, 2, 4 or 8 turned and mirrored copies of the image.
+    """
+
+    def __init__(self, network: nn.Module, views: int = 1) -> None:
+        super().__init__(network)
+        require_choice(views, (1, 2, 4, 8), "views")
+        self.views = views
+
+    def forward(self, y: Any, sigma: Any = None, gain: Any = None, offset: Any = 0.0) -> Tensor:
+        raw = as_tensor(y, "y")
+        images = as_images(raw)
+        if images.data.is_complex():
+            raise ValueError("y is complex; pass its real and imaginary parts as two channels")
+        data = self._precision(images.data)
+        if sigma is None and gain is None:
+            return images.restore(torch.cat([self._blind(image) for image in data.split(1)]))
+        unit = torch.iinfo(raw.dtype).max if raw.dtype in (torch.uint8, torch.uint16) else 1
+        level = _per_sample(images, data, 0.0 if sigma is None else sigma, "sigma") / unit
+        if gain is None:
+            return images.restore(self._gaussian(data, level))
+        zero = as_tensor(offset, "offset").to(data).reshape(-1, 1, 1, 1) / unit
+        return images.restore(self._poisson(data, level, _per_sample(images, data, gain, "gain") / unit, zero))
+
+    def _blind(self, image: Tensor) -> Tensor:
+        noise = noise_model(image[0].detach())
+        sigma, gain, offset = (image.new_full((1, 1, 1, 1), value) for value in noise)
+        return self._poisson(image, sigma, gain, offset) if noise.gain else self._gaussian(image, sigma)
+
+    def _poisson(self, data: Tensor, sigma: Tensor, gain: Tensor, offset: Tensor) -> Tensor:
+        if readable(gain) and not gain.all():
+            raise ValueError("gain must be positive; leave it out for Gaussian noise alone")
+        clean = self._gaussian(stabilised(data, sigma, gain, offset), torch.ones_like(sigma))
+        return unstabilised(clean, sigma, gain, offset)
+
+    def _gaussian(self, data: Tensor, level: Tensor) -> Tensor:
+        unit = level / NETWORK_NOISE
+        planes = _mix_colours(data - data.mean((2, 3), keepdim=True), inverse=False)
+        if data.shape[1] == 3:
+            # In a grey picture saved as colour the channels share their noise, and brightness holds all of it.
+            grey = planes[:, 1:].square().mean((1, 2, 3), keepdim=True) < (GREY_SHARE * level) ** 2
+            unit = torch.where(grey, 3**0.5 * unit * (torch.arange(3, device=data.device) == 0)[:, None, None], unit)
+        scaled = tree.ratio(planes, unit)
+        # No noise is this large, so the bound only matters far outside the trained range.
+        change = (self._denoised(scaled) - scaled).clamp(-8 * NETWORK_NOISE, 8 * NETWORK_NOISE)
+        return data + _mix_colours(unit * change, inverse=True)
+
+    def _denoised(self, planes: Tensor) -> Tensor:
+        together = getattr(self.network, "channels", 1) > 1
+        images = planes if together else planes.flatten(0, 1).unsqueeze(1)
+        total = 0 * images
+        for turned, flips in (views := VIEWS[: 1 if self.training else self.views]):
+            view = images.flip(flips) if flips else images
+            result = self.network(view.mT).mT if turned else self.network(view)
+            total = total + (result.flip(flips) if flips else result)
+        return (total / len(views)).reshape(planes.shape)
+
+
+class ColourDenoiser(Denoiser):
+    """A grey `Denoiser`, which is not trained further, and a network that corrects its result on colour images.
+
+    Args:
+        grey: A `Denoiser`, or its name or file.
+        network: From six channels, the grey model's result and what it removed, to a correction of three.
+    """
+
+    def __init__(self, grey: Denoiser | str, network: nn.Module) -> None:
+        super().__init__(network)
+        model = load(grey) if isinstance(grey, str) else grey
+        if not isinstance(model, Denoiser):
+            raise ValueError(f"grey must be a Denoiser, not a {type(model).__name__}")
+        self.grey = model.requires_grad_(False).train()
+
+    def _denoised(self, planes: Tensor) -> Tensor:
+        first = self.grey._denoised(planes)
+        if planes.shape[1] != 3:
+            return first
+        coloured = planes[:, 1:].abs().amax((1, 2, 3), keepdim=True) > 0
+        return first + coloured * self.network(torch.cat([first, planes - first], 1))
+
+
+def _per_sample(images: Images, like: Tensor, value: Any, name: str) -> Tensor:
+    return (torch.ones_like(like[:, :1, :1, :1]) * images.weight(value, name)).to(like.dtype)
+
+
+def _mix_colours(x: Tensor, inverse: bool) -> Tensor:
+    if x.shape[1] != 3:
+        return x
+    rows = tuple(zip(*OPPONENT_COLOURS, strict=True)) if inverse else OPPONENT_COLOURS
+    return torch.stack([a * x[:, 0] + b * x[:, 1] + c * x[:, 2] for a, b, c in rows], 1)

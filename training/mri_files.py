@@ -1,0 +1,87 @@
+"""The slices that MRI training reads: raw k-space, or images to simulate scans from."""
+
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torchpdhg.training.pages import opened, pages_of, read_page
+
+from torchpdhg._layout import as_kspace, as_mask
+from torchpdhg.cli.mri_maps import MapSource, estimated_maps
+from torchpdhg.cli.mri_survey import surveyed
+from torchpdhg.io.kspace import is_kspace_file, open_scan
+from torchpdhg.mri.diagnosis import image_like_axes
+from torchpdhg.mri.echo import echo_offset, is_full, recentred
+from torchpdhg.operators.fourier import centred_ifft
+
+# Slices fainter than this share of a volume's brightest hold little but noise.
+FAINT = 0.3
+
+
+class Slice(NamedTuple):
+    """A slice of a file, or with no file the phantom of that number."""
+
+    path: Path | None
+    number: int
+    raw: bool = False
+
+
+class Scene(NamedTuple):
+    coil_images: Tensor
+    maps: Tensor
+    # The samples that were measured, and whether they are too few to give a target.
+    mask: Tensor | None = None
+    undersampled: bool = False
+    # Whether examples take masks of points, and so the whole image.
+    by_points: bool = False
+
+
+def slices_of(path: Path) -> list[Slice]:
+    if _is_raw(path):
+        with open_scan(path) as scan:
+            return [Slice(path, number, True) for number in range(surveyed(scan).slices)]
+    brightness = torch.stack([read_page(page).abs().mean() for page in pages_of(path)])
+    return [Slice(path, int(number)) for number in torch.where(brightness > FAINT * brightness.max())[0]]
+
+
+def _is_raw(path: Path) -> bool:
+    """A NumPy file may hold either."""
+    if path.suffix.lower() != ".npy":
+        return is_kspace_file(path)
+    picture = opened(path)
+    if picture.dtype.kind != "c":
+        return picture.channels == 2
+    if picture.channels > 1 or picture.geometry.shape[-1] < picture.pages:
+        return True
+    return len(image_like_axes(read_page(pages_of(path)[picture.pages // 2]))) < 2
+
+
+def image_of(source: Slice) -> tuple[Tensor, bool]:
+    """And whether it is a colour photograph."""
+    assert source.path is not None
+    image = read_page(pages_of(source.path)[source.number])[0]
+    return image.to(torch.complex64 if image.is_complex() else torch.float32), opened(source.path).channels == 3
+
+
+def measured(source: Slice) -> Scene:
+    assert source.path is not None
+    return _measured(source.path, source.number, source.path.stat().st_mtime_ns)
+
+
+@lru_cache(maxsize=32)
+def _measured(path: Path, number: int, _: int) -> Scene:
+    """With a peak near 1, the echo in the middle, and any line mask along the columns."""
+    with open_scan(path) as stored:
+        scan = surveyed(stored) if stored.bare else stored
+        kspace = scan.read(number) if scan.mask is None else scan.read(number) * scan.mask
+        maps = estimated_maps(MapSource(scan, None, None).calibration(number, kspace)[0], 1)[0]
+    full = is_full(kspace.any(0))
+    kspace = recentred(kspace, echo_offset(kspace))
+    mask = as_mask(None, as_kspace(kspace))[0, 0]
+    if mask.shape[1] == 1 and not mask.all():
+        kspace, maps, mask = kspace.mT, maps.mT, mask.mT
+    mask = mask if len(mask) == 1 or not full else mask.any(0, keepdim=True).expand(1, kspace.shape[2])
+    coil_images = centred_ifft(kspace)
+    return Scene(coil_images / coil_images.abs().max().clamp_min(1e-30), maps, mask, not full, len(mask) > 1)
