@@ -57,7 +57,7 @@ def rewritten(change):
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
-        (lambda path: None, "not a shipped model (denoise-lpd, denoise-pdhg, mri-lpd)"),
+        (lambda path: None, "not a shipped model (denoise-colour, denoise-lpd, denoise-pdhg, mri-lpd)"),
         (lambda path: path.touch(), "is empty"),
         (lambda path: path.write_bytes((PRETRAINED / "denoise-pdhg.pt").read_bytes()[:5000]), "cut short"),
         (lambda path: torch.save({"weight": torch.ones(1)}, path), "not written by torchpdhg.save"),
@@ -72,15 +72,16 @@ def test_bad_model_files_are_one_line(write, cause, tmp_path, capsys):
     assert not (tmp_path / "sprung").exists()
 
 
-def test_a_model_with_foreign_parts_is_refused_and_the_old_file_kept(tmp_path):
-    (tmp_path / "model.pt").write_text("old")
-    with pytest.raises(TypeError, match=r"cannot rebuild Conv2d.*state_dict"):
-        pdhg.save(nn.UnrolledPDHG(prox=torch.nn.Conv2d(1, 1, 1)), tmp_path / "model.pt")
-    assert (tmp_path / "model.pt").read_text() == "old"
+def test_a_model_with_foreign_parts_is_loaded_into_one_built_again(tmp_path):
+    first, second = (nn.UnrolledPDHG(prox=torch.nn.Conv2d(1, 1, 1)) for _ in range(2))
+    pdhg.save(first, tmp_path / "model.pt")
+    assert_close(pdhg.load(tmp_path / "model.pt", into=second).state_dict(), first.state_dict())
+    with pytest.raises(ValueError, match="do not fit this model"):
+        pdhg.load(tmp_path / "model.pt", into=nn.UnrolledPDHG())
 
 
 def test_shipped_models_keep_their_limits_and_load_without_lightning():
-    assert sum(path.stat().st_size for path in PRETRAINED.glob("*.pt")) < 5e6
+    assert sum(path.stat().st_size for path in PRETRAINED.glob("*.pt")) < 12e6
     assert all(path.with_suffix(".md").exists() for path in PRETRAINED.glob("*.pt"))
     code = """
 import sys, torchpdhg

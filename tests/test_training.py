@@ -34,7 +34,7 @@ QUIET = {
 def pictures(tmp_path):
     (tmp_path / "pictures").mkdir()
     for index in range(4):
-        Image.fromarray((255 * blocks(70, 66, 0.02).clamp(0, 1)).byte().numpy()).save(
+        Image.fromarray((255 * blocks(86, 82, 0.02).clamp(0, 1)).byte().numpy()).save(
             tmp_path / "pictures" / f"{index}.png"
         )
     return tmp_path / "pictures"
@@ -53,7 +53,7 @@ def arguments(command, config, folder, *more):
 
 def small_data(config, pictures):
     return (
-        ["--data.width=48", "--data.val_every=5", "--data.rows=16"]
+        ["--data.width=48", "--data.val_every=10", "--data.rows=16"]
         if "mri" in config
         else [f"--data.train_dir={pictures}"]
     )
@@ -73,9 +73,10 @@ def test_every_shipped_config_trains(config, pictures, tmp_path):
         pdhg.load(tmp_path / "model.pt"),
     )
     assert checkpoint["global_step"] == 2
-    assert_close(pdhg.load(tmp_path / "best.ckpt").state_dict(), model.state_dict())
+    if not isinstance(yaml.safe_load(read_config(config))["model"]["model"], str):
+        assert_close(pdhg.load(tmp_path / "best.ckpt").state_dict(), model.state_dict())
     if "quick" not in config:
-        shipped = pdhg.load(config).state_dict()
+        shipped = pdhg.load(config.removesuffix("-start").replace("finetune", "lpd")).state_dict()
         assert {k: v.shape for k, v in model.state_dict().items()} == {k: v.shape for k, v in shipped.items()}
 
 
@@ -218,19 +219,19 @@ def printed(path, capsys):
 
 @pytest.mark.parametrize(("mark", "encoding"), [(codecs.BOM_UTF8, "utf-8"), (codecs.BOM_UTF16_LE, "utf-16-le")])
 def test_configs_saved_on_windows(mark, encoding, tmp_path, capsys):
-    text = (ROOT / "configs" / "denoise-lpd.yaml").read_text()
+    text = (ROOT / "configs" / "denoise-lpd-start.yaml").read_text()
     (tmp_path / "config.yaml").write_bytes(
         mark + text.replace("1.5e-3", "15e-4").replace("\n", "\r\n").encode(encoding)
     )
     assert "1.5e-3" in text
-    assert printed(tmp_path / "config.yaml", capsys) == printed("denoise-lpd", capsys)
+    assert printed(tmp_path / "config.yaml", capsys) == printed("denoise-lpd-start", capsys)
 
 
 def test_accents_in_a_config_do_not_depend_on_the_locale(tmp_path, capsys):
-    text = (ROOT / "configs" / "denoise-lpd.yaml").read_text().replace("runs/", "données/")
+    text = (ROOT / "configs" / "denoise-lpd-start.yaml").read_text().replace("runs/", "données/")
     (tmp_path / "config.yaml").write_text(f"# σ\n{text}", encoding="utf-8")
     assert read_config(str(tmp_path / "config.yaml")).isascii()
-    assert printed(tmp_path / "config.yaml", capsys)["trainer"]["default_root_dir"] == "données/denoise-lpd"
+    assert printed(tmp_path / "config.yaml", capsys)["trainer"]["default_root_dir"] == "données/denoise-lpd-start"
 
 
 @pytest.mark.parametrize(("text", "cause"), [("model:\n\tloss: mse\n", "line 2"), ("# later\n", "no settings")])
@@ -245,7 +246,7 @@ def test_a_broken_config_is_named_in_one_line(text, cause, tmp_path, capsys):
 @pytest.mark.parametrize("key", ["learning_rate", "patch_size", "dual_memory", "max_steps"])
 def test_a_misspelt_key_is_named_in_one_line(key, tmp_path, capsys):
     (tmp_path / "config.yaml").write_text(
-        (ROOT / "configs" / "denoise-lpd.yaml").read_text().replace(key, key[:-1] + "z")
+        (ROOT / "configs" / "denoise-lpd-start.yaml").read_text().replace(key, key[:-1] + "z")
     )
     assert train(["fit", "--config", str(tmp_path / "config.yaml")]) == 1
     (line,) = capsys.readouterr().err.splitlines()

@@ -2,6 +2,7 @@
 
 from torchpdhg import functions, mri, nn, operators, solvers
 from torchpdhg.mri import estimate_maps
+from torchpdhg.nn.export import export_onnx
 from torchpdhg.nn.files import load, save
 from torchpdhg.problems.imaging import deblur, denoise, inpaint
 from torchpdhg.problems.mri import reconstruct_mri
@@ -17,6 +18,7 @@ __all__ = [
     "deblur",
     "denoise",
     "estimate_maps",
+    "export_onnx",
     "functions",
     "fused_lasso",
     "inpaint",

@@ -10,6 +10,7 @@ from torchpdhg._checks import (
     as_data,
     as_tensor,
     is_number,
+    is_traced,
     readable,
     require_broadcast,
     require_choice,
@@ -95,7 +96,12 @@ def as_images(value: Any, ndim: int = 2, name: str = "y") -> Images:
             f"{name} has shape {tuple(data.shape)}; with ndim={ndim} pass ({axes}), (C, {axes}) or "
             f"(B, C, {axes}), or change ndim"
         )
-    if data.ndim > ndim > 1 and data.shape[-1] in (1, 3, 4) and min(data.shape[-ndim - 1 : -1]) >= LEAST_SIDE:
+    if (
+        not is_traced(data)
+        and data.ndim > ndim > 1
+        and data.shape[-1] in (1, 3, 4)
+        and min(data.shape[-ndim - 1 : -1]) >= LEAST_SIDE
+    ):
         raise ValueError(
             f"{name} has shape {tuple(data.shape)}, which looks like (H, W, C) with the channels last, but images "
             f"are (C, H, W); pass torch.as_tensor({name}).movedim(-1, {-ndim - 1})"

@@ -126,7 +126,8 @@ def _clipped_variance(share: Tensor) -> Tensor:
 def kspace_noise(kspace: Tensor) -> Tensor:
     """The (B,) noise level of (B, coils, H, W) k-space, from its weakest sampled points."""
     power = kspace.detach().abs().double().square().mean(1).flatten(1)
-    coils = kspace.shape[1]
+    coils, count = torch.ones_like(kspace[0, :, 0, 0].real).sum().double(), (power > 0).sum(1, keepdim=True)
     # Most of k-space is mostly noise. The lower quartile of a noise-only mean over coils, by Wilson and Hilferty.
-    quartile = (1 - 1 / (9 * coils) - 0.6745 / math.sqrt(9 * coils)) ** 3
-    return (torch.where(power > 0, power, math.nan).nanquantile(0.25, 1) / quartile).sqrt().nan_to_num(0.0)
+    quartile = (1 - 1 / (9 * coils) - 0.6745 / (9 * coils).sqrt()) ** 3
+    rank = (power.shape[1] - count + count // 4).clamp_max(power.shape[1] - 1)
+    return (power.sort(1).values.gather(1, rank)[:, 0] / quartile).sqrt()

@@ -78,7 +78,7 @@ class TrainingCLI(LightningCLI):
             print(f"Saved {what} to {root / 'model.pt'}")
 
     def before_test(self) -> None:
-        if not self.model.starts_trained and self.config[self.subcommand].get("ckpt_path") is None:  # type: ignore[index]
+        if not self.model.starts_trained and self.config[self.subcommand].get("ckpt_path") is None:
             raise ValueError("the model is untrained; name a trained one with --model.model, or pass --ckpt_path")
 
     before_predict = before_test

@@ -198,9 +198,9 @@ class DenoiseData(_ImageData):
         """As the command would estimate it, so that the model later sees the levels that it was trained on."""
         if self.sigma is not None:
             return Noise(self.sigma / opened(page.path).full_scale / (units.white - units.black))
-        if (page.path, page.index) not in self._noises:
-            self._noises[page.path, page.index] = noise_model(units.applied(read_page(page, self.channels)))
-        return self._noises[page.path, page.index]
+        if (page.path, page.place) not in self._noises:
+            self._noises[page.path, page.place] = noise_model(units.applied(read_page(page, self.channels)))
+        return self._noises[page.path, page.place]
 
     def _denoising(self, draw: Draw, y: Tensor, target: Tensor, noise: Noise) -> Example:
         levels = [torch.tensor(value, dtype=torch.float32) for value in (noise if noise.gain else noise[:1])]

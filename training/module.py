@@ -125,12 +125,11 @@ class Reconstruction(lightning.LightningModule):
         trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]
         optimizer = (Soap if self.optimizer == "soap" else torch.optim.Adam)(trainable, lr=self.learning_rate)
         steps = max(self.trainer.estimated_stepping_batches, 1)
-        timers = [
-            each for each in self.trainer.callbacks if isinstance(each, Timer) and each.time_remaining() is not None
-        ]  # type: ignore[attr-defined]
+        trainer: Any = self.trainer
+        timers: list[Any] = [each for each in trainer.callbacks if isinstance(each, Timer) and each.time_remaining()]
 
         def factor(step: int) -> float:
-            used = max((1 - t.time_remaining() / (t.time_remaining() + t.time_elapsed()) for t in timers), default=0.0)  # type: ignore[operator]
+            used = max((1 - t.time_remaining() / (t.time_remaining() + t.time_elapsed()) for t in timers), default=0.0)
             return max(min(max((step + 1) / steps, used) / 0.02, (1 - max(step / steps, used)) / 0.98, 1.0), 0.0)
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
@@ -142,7 +141,7 @@ class Reconstruction(lightning.LightningModule):
 
 def _examples(batch: Batch) -> list[Example]:
     if isinstance(batch, dict) or isinstance(batch[0], dict):
-        return [batch] if isinstance(batch, dict) else batch  # type: ignore[list-item]
+        return [batch] if isinstance(batch, dict) else batch
     if isinstance(batch, Tensor) or len(batch) < 2:
         raise ValueError("a batch must hold (input, …, target); for noisy images alone, use DenoiseData(noisy=True)")
     *inputs, target = (

@@ -17,8 +17,8 @@ SAMPLED_PAGES, OUTLIERS = 8, 1e-3
 
 class Page(NamedTuple):
     path: Path
-    # Into the file's leading axes; a slice stands for its channels, taken together.
-    index: tuple[int | None, ...]
+    # Into the file's leading axes; None stands for its channels, taken together.
+    place: tuple[int | None, ...]
     number: int
 
 
@@ -55,7 +55,7 @@ def pages_of(path: Path, channels: int = 1) -> list[Page]:
 
 def read_page(page: Page, channels: int = 1, window: tuple[slice, ...] = ()) -> Tensor:
     """(channels, H, W) as the library reads them. With one channel, colour becomes brightness."""
-    index: Index = (*(slice(None) if place is None else place for place in page.index), *window)
+    index: Index = (*(slice(None) if place is None else place for place in page.place), *window)
     pixels = opened(page.path).read(index).flatten(0, -3)
     return brightness(pixels[None])[0] if channels == 1 else pixels.expand(channels, -1, -1)
 

@@ -124,4 +124,18 @@ def build_parser() -> argparse.ArgumentParser:
         help="central lines kept by --undersample (default: 24)",
     )
     scan.add_argument("--seed", type=_at_least(0, int), default=0, help="for --undersample")
+
+    summary = "write a model as ONNX"
+    export = commands.add_parser("export", help=summary, description=summary, allow_abbrev=False)
+    export.set_defaults(run=_export)
+    export.add_argument("model", metavar="NAME_OR_PATH", help="a shipped model or a model file")
+    export.add_argument("output", type=Path, help="a file whose name ends in .onnx")
+    export.add_argument("--channels", type=_at_least(1, int), help="of a denoiser's images (default: the model's own)")
     return parser
+
+
+def _export(options: argparse.Namespace) -> int:
+    if options.output.suffix.lower() != ".onnx":
+        raise ValueError(f"{options.output}: end the name in .onnx")
+    torchpdhg.export_onnx(torchpdhg.load(options.model), options.output, options.channels)
+    return 0

@@ -146,4 +146,4 @@ def upright(picture: Picture, orientation: int | None) -> Picture:
         stored = stored.swapaxes(-3, -2)
         geometry = geometry.with_axis(-2, columns._replace(name="y")).with_axis(-1, rows._replace(name="x"))
     flips = [-2] * (orientation in (2, 3, 6, 7)) + [-3] * (orientation in (3, 4, 7, 8))
-    return replace(picture, stored=np.flip(stored, flips), geometry=geometry)
+    return replace(picture, stored=np.flip(stored, tuple(flips)), geometry=geometry)

@@ -116,7 +116,7 @@ class Layout:
     def grid(self, chosen: np.ndarray) -> np.ndarray:
         """(coils, readout, phase, partition), with repeated lines averaged."""
         kspace, counts = spool((self.coils, *self.size[::-1]), np.complex64), np.zeros(self.size[::-1], np.float32)
-        for index in np.flatnonzero(chosen):
+        for index in np.flatnonzero(chosen).tolist():
             line, (first, last), (start, *place) = self.readouts.samples(index), self.kept[index], self.starts[index]
             where = (*place[::-1], slice(start, start + last - first))
             kspace[(slice(None), *where)] += (line[:, ::-1] if self.readouts.backwards[index] else line)[:, first:last]

@@ -41,7 +41,7 @@ def by_libtiff(data: bytes, page: Any) -> np.ndarray:
     rgb = imagecodecs.tiff_decode(data, index=page.index, asrgb=True)[..., :3]
     # It has already applied the orientation's flips, but not its transposition.
     flips = (page.tags.valueof("Orientation", 1) - 1) % 4
-    return np.flip(rgb, [1] * (flips in (1, 2)) + [0] * (flips in (2, 3)))
+    return np.flip(rgb, (1,) * (flips in (1, 2)) + (0,) * (flips in (2, 3)))
 
 
 def as_viewed(picture: Picture, page: Any, keep_palette: bool) -> Picture:

@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpdhg._checks import require_count
+from torchpdhg._checks import is_traced, require_count
 from torchpdhg._module import Module
 
 # Without a leak, a third of the units die early in training.
@@ -33,10 +33,11 @@ class CNN(Module):
 
     def forward(self, x: Tensor) -> Tensor:
         height, width = x.shape[-2:]
-        if height % self.stride or width % self.stride:
+        # A trace must serve every size.
+        if is_traced(x) or height % self.stride or width % self.stride:
             x = functional.pad(x, [0, -width % self.stride, 0, -height % self.stride], mode="replicate")
         # Channels last, in a form that vmap accepts.
         features = functional.pixel_unshuffle(x, self.stride).movedim(1, -1).contiguous().movedim(-1, 1)
         for index, layer in enumerate(self.layers):
             features = layer(functional.leaky_relu_(features, LEAK) if index else features)
-        return functional.pixel_shuffle(features, self.stride)[..., :height, :width].to(x.dtype)
+        return functional.pixel_shuffle(features, self.stride).narrow(-2, 0, height).narrow(-1, 0, width).to(x.dtype)

@@ -22,8 +22,8 @@ OPPONENT_COLOURS = (
 NETWORK_NOISE = 0.25
 # Colour differences below this share of the noise level hold none of the noise.
 GREY_SHARE = 0.1
-# Whether each view is transposed, and the axes along which it is flipped.
-VIEWS = [(turned, flips) for half in (((), (2, 3)), ((2,), (3,))) for turned in (False, True) for flips in half]
+# The axes along which each view is mirrored; half of the views are transposed too.
+FLIPS = [(), (2, 3), (2,), (3,)]
 
 
 class Denoiser(Task):
@@ -88,12 +88,16 @@ class Denoiser(Task):
     def _denoised(self, planes: Tensor) -> Tensor:
         together = getattr(self.network, "channels", 1) > 1
         images = planes if together else planes.flatten(0, 1).unsqueeze(1)
-        total = 0 * images
-        for turned, flips in (views := VIEWS[: 1 if self.training else self.views]):
-            view = images.flip(flips) if flips else images
-            result = self.network(view.mT).mT if turned else self.network(view)
-            total = total + (result.flip(flips) if flips else result)
-        return (total / len(views)).reshape(planes.shape)
+        views = 1 if self.training else self.views
+        result = self._mirrored(images, FLIPS[: (views + 1) // 2])
+        if views > 1:
+            result = (result + self._mirrored(images.mT, FLIPS[: views // 2]).mT) / 2
+        return result.reshape(planes.shape)
+
+    def _mirrored(self, images: Tensor, flips: list[tuple[int, ...]]) -> Tensor:
+        results = self.network(torch.cat([images, *(images.flip(axes) for axes in flips[1:])]))
+        first, *others = results.unflatten(0, (len(flips), -1)).unbind()
+        return sum((other.flip(axes) for other, axes in zip(others, flips[1:], strict=True)), first) / len(flips)
 
 
 class ColourDenoiser(Denoiser):

@@ -89,7 +89,7 @@ class MRIReconstructor(Task):
 def _scan_conditions(kspace: Tensor, mask: Tensor) -> Tensor:
     """The logarithms of the noise level and of the acceleration, each near zero for a usual scan."""
     noise = kspace_noise(kspace).clamp(*NOISE_RANGE) / USUAL_NOISE
-    share = mask.double().mean((1, 2, 3)).clamp_min(1e-2).expand(len(kspace))
+    share = mask.double().mean((1, 2, 3)).clamp_min(1e-2).expand(kspace.shape[0])
     return torch.stack([noise.log() / 2, -(USUAL_ACCELERATION * share).log()], 1).to(tree.real_dtype(kspace))
 
 

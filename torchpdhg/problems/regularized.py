@@ -124,7 +124,7 @@ def _regularizer(images: Images, weight: Tensor | float, settings: Settings) -> 
         return SeparableSum(L21(spread, (1, 2)), L1(weight * settings.wavelet_ratio)), Stack(gradient, wavelet)
     if name == "tv_aniso":
         return L1(spread), gradient
-    if is_map and spread.shape[2] > 1:  # type: ignore[union-attr]
+    if is_map and spread.shape[2] > 1:
         if name != "tv":
             raise ValueError(f"the channels of {name!r} share one norm, so weight must be the same for all of them")
         return L21(1.0, (1, 2)), Diagonal(spread) @ gradient

@@ -276,10 +276,11 @@ class FusedTGV(_Fused):
 
     def __init__(self, problem: Problem, fidelity: Fidelity, weights: list[Tensor]) -> None:
         super().__init__(problem)
+        K: Any = problem.K
         self.data, self.weights, self.model = (
             fidelity.data,
             weights,
-            model_name("tgv", fidelity.kind, problem.K.boundary, problem.K.spacing),
+            model_name("tgv", fidelity.kind, K.boundary, K.spacing),
         )
 
     def iterate(

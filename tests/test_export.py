@@ -1,0 +1,44 @@
+"""ONNX export, against onnxruntime, at sizes other than those that were traced."""
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+
+import torchpdhg as pdhg
+from tests.scans import coil_images, phantom, to_kspace
+from tests.test_image_files import failure, run
+
+
+def session(name, folder):
+    assert run("export", name, folder / "model.onnx") == 0
+    return onnxruntime.InferenceSession(folder / "model.onnx")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["denoise-pdhg", "denoise-lpd", "denoise-colour"])
+def test_denoisers(name, tmp_path):
+    runtime, model = session(name, tmp_path), pdhg.load(name)
+    for batch, *size in [(1, 32, 48), (3, 21, 30), (2, 25, 25)]:
+        y, sigma = 255 * torch.rand(batch, 3 if "colour" in name else 1, *size), 30 + 9 * torch.rand(batch)
+        (x,) = runtime.run(["x"], {"y": y.numpy(), "sigma": sigma.numpy()})
+        np.testing.assert_allclose(x, model(y, sigma).detach(), atol=0.01)
+
+
+@pytest.mark.slow
+def test_mri(tmp_path):
+    runtime, model = session("mri-lpd", tmp_path), pdhg.load("mri-lpd")
+    for coils, size, kind, scale in [(4, (48, 64), "equispaced", 1e-6), (1, (41, 45), "poisson", 1e4)]:
+        mask = pdhg.mri.sampling_mask(size, 3, kind, centre=12).expand(1, 1, *size)
+        kspace = torch.from_numpy(to_kspace(coil_images(phantom(*size), coils)))[None]
+        kspace = scale * (kspace + 0.01 * torch.randn_like(kspace)) * mask
+        maps = pdhg.estimate_maps(kspace)
+        pairs = {"kspace": torch.view_as_real(kspace), "mask": mask, "maps": torch.view_as_real(maps)}
+        (x,) = runtime.run(["x"], {name: value.numpy() for name, value in pairs.items()})
+        np.testing.assert_allclose(x, torch.view_as_real(model(kspace, mask, maps).detach()), atol=1e-3 * scale)
+
+
+def test_what_cannot_be_exported_is_named(tmp_path, capsys):
+    pdhg.save(pdhg.nn.TVLayer(), tmp_path / "layer.pt")
+    assert "not a TVLayer" in failure(capsys, "export", tmp_path / "layer.pt", tmp_path / "layer.onnx")
+    assert "end the name in .onnx" in failure(capsys, "export", "mri-lpd", tmp_path / "layer.pt")

@@ -1,0 +1,76 @@
+"""Exporting models to ONNX."""
+
+import copy
+import os
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg._checks import import_extra
+from torchpdhg.io.files import atomic_path, logged
+from torchpdhg.nn.denoisers import ColourDenoiser, Denoiser
+from torchpdhg.nn.tasks import MRIReconstructor
+
+
+class _Denoising(nn.Module):
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
+        return self.model(y, sigma.reshape(-1, 1, 1, 1))
+
+
+class _Reconstructing(_Denoising):
+    def forward(self, kspace: Tensor, mask: Tensor, maps: Tensor) -> Tensor:  # type: ignore[override]
+        return torch.view_as_real(self.model(torch.view_as_complex(kspace), mask, torch.view_as_complex(maps)))
+
+
+class _InRealArithmetic(_Denoising):
+    def forward(self, kspace: Tensor, mask: Tensor, maps: Tensor) -> Tensor:  # type: ignore[override]
+        from torchpdhg.nn.real_arithmetic import RealArithmetic
+
+        return RealArithmetic(self.model).run(kspace, mask, maps)  # type: ignore[arg-type]
+
+
+def export_onnx(model: nn.Module, path: str | os.PathLike[str], channels: int | None = None) -> None:
+    """Write a `Denoiser` or an `MRIReconstructor` as a float32 ONNX graph with free batch and image sizes.
+
+    A denoiser takes `y`, (B, channels, H, W), and `sigma`, (B,), and gives `x` shaped as y. `channels` is by
+    default the model's own. An MRI model takes `kspace` and `maps`, (B, coils, H, W, 2) with real and imaginary
+    parts last, and a boolean `mask`, (B, 1, H, W), whose lines must be columns. It gives `x`, (B, 1, H, W, 2).
+    """
+    for module in ("onnx", "onnxscript"):
+        import_extra(module, "onnx")
+    model, free = copy.deepcopy(model).to("cpu", torch.float32).eval().requires_grad_(False), torch.export.Dim.DYNAMIC
+    # The examples' sizes all differ, so that tracing takes none of them for another.
+    examples: dict[str, Tensor]
+    if isinstance(model, Denoiser):
+        channels = channels or (3 if isinstance(model, ColourDenoiser) else getattr(model.network, "channels", 1))
+        examples, axes = {"y": torch.zeros(2, channels, 37, 43), "sigma": torch.ones(2)}, [(0, 2, 3), (0,)]
+    elif isinstance(model, MRIReconstructor):
+        examples = {
+            "kspace": torch.zeros(3, 5, 37, 43, 2),
+            "mask": torch.ones(3, 1, 37, 43) > 0,
+            "maps": torch.zeros(3, 5, 37, 43, 2),
+        }
+        axes = [(0, 1, 2, 3), (0, 2, 3), (0, 1, 2, 3)]
+    else:
+        raise ValueError(f"only a Denoiser or an MRIReconstructor is exported, not a {type(model).__name__}")
+    inputs, shapes = tuple(examples.values()), tuple(dict.fromkeys(each, free) for each in axes)
+    with (
+        atomic_path(path) as temporary,
+        torch.no_grad(),
+        warnings.catch_warnings(),
+        logged("torch.onnx._internal.exporter._registration"),
+    ):
+        # The exporter warns of its own internals.
+        warnings.simplefilter("ignore")
+        wrapped: Any = _Denoising(model)
+        if isinstance(model, MRIReconstructor):
+            traced = torch.export.export(_Reconstructing(model), inputs, dynamic_shapes=shapes)
+            wrapped = _InRealArithmetic(traced.module(check_guards=False))
+        options: dict[str, Any] = {"input_names": list(examples), "output_names": ["x"], "external_data": False}
+        torch.onnx.export(wrapped, inputs, temporary, dynamic_shapes=shapes, verbose=False, **options)
