@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-SUITES = ("denoising", "kernels", "gradients", "steps", "inverse", "mri", "quality", "models")
+SUITES = ("denoising", "kernels", "gradients", "steps", "inverse", "spellings", "mri", "quality", "models")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measure torchpdhg beside its peers.")
 parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default the first")

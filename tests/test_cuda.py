@@ -9,7 +9,7 @@ from torch._subclasses import FakeTensorMode
 import torchpdhg as pdhg
 from tests.helpers import run_python
 from torchpdhg.kernels.variant import Variant, model_name
-from torchpdhg.solvers import first_use
+from torchpdhg.solvers.fused import first_use
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 VARIANTS = [

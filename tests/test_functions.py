@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
-from tests.helpers import COMPLEX, REAL, blur_matrix, optimum, rand, randn
-from torchpdhg import _tree as tree
+from tests.helpers import COMPLEX, REAL, blur_matrix, optimum, rand, randn, regularizer
 from torchpdhg import functions as fn
 from torchpdhg import operators as op
+from torchpdhg.core import tree
 from torchpdhg.functions.indicators import Localised
 
 SHAPE = (3, 4)
@@ -76,6 +76,15 @@ CASES = {
     "l1 ball": (fn.L1Ball(2.0), lambda x: [cp.sum(cp.abs(x)) <= 2], True),
     "l2 ball": (fn.L2Ball(1.5), lambda x: [cp.norm(flat(x)) <= 1.5], True),
     "simplex": (fn.Simplex(2.0), lambda x: [x >= 0, cp.sum(x) == 2], False),
+    "simplices": (fn.Simplex(2.0, dim=1), lambda x: [x >= 0, cp.sum(x, axis=0) == 2], False),
+    "pinball": (fn.Pinball(0.8, W), lambda x: cp.sum(cp.multiply(W, cp.maximum(0.8 * x, -0.2 * x))), False),
+    "total variation": (fn.TotalVariation(0.4), lambda x: regularizer("tv", flat(x), SHAPE, weight=0.4), True),
+    "total variation 1-d": (
+        fn.TotalVariation(0.4, 1, isotropic=False),
+        lambda x: 0.4 * cp.sum(cp.abs(cp.diff(x, axis=1))),
+        False,
+    ),
+    "bounded linear": (fn.Bounded(fn.Linear(B), 0, 1), lambda x: (inner(B, x), [x >= 0, x <= 1]), False),
     "half-space": (fn.HalfSpace(B, -1.0), lambda x: [inner(B, x) <= -1], True),
     "point": (fn.Point(B), lambda x: [x == B], True),
     "scaled": (3 * fn.Linf(), lambda x: 3 * cp.max(cp.abs(x)), True),
@@ -96,6 +105,7 @@ CASES = {
     ),
 }
 NO_CONJUGATE = {"least squares dense", "least squares fft", "least squares cg", "own prox"}
+NO_CONJUGATE |= {"total variation", "total variation 1-d"}
 VARIANTS = [(name, dtype) for name, case in CASES.items() for dtype in [REAL, COMPLEX][: 1 + case[2]]]
 SMOOTH = {
     "own": fn.Smooth(lambda x: torch.nn.functional.softplus(x).sum((1, 2)), 0.25),

@@ -14,8 +14,8 @@ from PIL import Image, ImageOps
 import torchpdhg as pdhg
 from tests.helpers import blocks
 from tests.pictures import png_chunk
-from torchpdhg._noise import image_noise
 from torchpdhg.cli import images, main
+from torchpdhg.noise import image_noise
 
 RANDOM = np.random.default_rng(0)
 

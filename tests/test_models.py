@@ -11,7 +11,7 @@ import torch
 import torchpdhg as pdhg
 from tests.helpers import ROOT, blocks, matrix_of, optimum, rand, regularizer, value_at
 from tests.models import BUILDERS, VARIANTS, reference
-from torchpdhg import _tree as tree
+from torchpdhg.core import tree
 from torchpdhg.solvers import ADMM, Accelerated, ChambollePock, DouglasRachford, DualProximalGradient
 from torchpdhg.solvers.methods import METHODS
 

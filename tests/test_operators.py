@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import pywt
 import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,9 +12,10 @@ from torch.testing import assert_close
 
 import torchpdhg as pdhg
 from tests.helpers import COMPLEX, REAL, blur_matrix, differences, rand, randn
-from torchpdhg import _tree as tree
 from torchpdhg import operators as op
+from torchpdhg.core import tree
 from torchpdhg.operators.block import SecondOrder
+from torchpdhg.operators.prepared import prepared
 
 
 def image(h, w, dtype):
@@ -35,6 +37,14 @@ CASES = {
     "gradient 3-D periodic": lambda h, w, t: (op.Gradient(3, "periodic"), randn(2, 2, h, w, dtype=t)),
     "gradient spaced": lambda h, w, t: (op.Gradient(spacing=(0.5, 3)), image(h, w, t)),
     "symmetrised spaced": lambda h, w, t: (op.SymmetrisedGradient(spacing=(2, 0.7)), randn(2, 2, h, w, dtype=t)),
+    "reshape": lambda h, w, t: (op.Reshape((1, h, w), (w, h)), image(h, w, t)),
+    "downsample": lambda h, w, t: (op.Downsample((2, 3)), image(2 * h, 3 * w, t)),
+    "decimate": lambda h, w, t: (op.Downsample(2, average=False), image(2 * h, 2 * w, t)),
+    "second difference": lambda h, w, t: (op.SecondDifference(spacing=(2, 0.5)), image(h, w, t)),
+    "foreign": lambda h, w, t: (
+        op.Foreign(scipy.sparse.linalg.aslinearoperator(randn(h, w, dtype=t).numpy())),
+        randn(2, w, dtype=t),
+    ),
     "crop": lambda h, w, t: (op.Crop([1, (2, 0)]), image(h + 2, w + 2, t)),
     "stationary wavelet": lambda h, w, t: (op.StationaryWavelet("db2", 2), image(h, w, t)),
     "sense sets": lambda h, w, t: (
@@ -101,6 +111,8 @@ def test_adjoint_normal_and_norm(name, dtype, h, w, seed):
     y = tree.apply(torch.randn_like, K(x))
     assert_close(tree.dot(K(x), y), tree.dot(x, K.H(y)), rtol=1e-10, atol=1e-10)
     assert_close(K.normal(x), K.H(K(x)), check_dtype=False)
+    ready = prepared(K, x)
+    assert_close((ready(x), ready.H(y), ready.normal(x)), (K(x), K.H(y), K.normal(x)))
     assert (K.norm(x) >= torch.linalg.matrix_norm(explicit(K, x), 2) * (1 - 1e-12)).all()
 
 
@@ -119,7 +131,7 @@ def test_backward_pass_and_saving(name, tmp_path):
     K, x = CASES[name](3, 4, COMPLEX)
     leaves = [leaf.requires_grad_() for leaf in tree.leaves(x)]
     assert torch.autograd.gradcheck(lambda *v: tuple(tree.leaves(K(tree.rebuild(x, v)))), leaves, fast_mode=True)
-    if name != "custom":
+    if name not in ("custom", "foreign"):
         pdhg.save(K, tmp_path / "K.pt")
         assert_close(pdhg.load(tmp_path / "K.pt")(x), K(x))
 

@@ -18,9 +18,9 @@ from tests.scans import coil_images, phantom, to_kspace, write_cfl, write_fastmr
 from tests.test_image_files import RANDOM, run
 from tests.test_image_formats import psnr
 from tests.test_training import QUIET, arguments, printed
-from torchpdhg._noise import noise_model
 from torchpdhg.cli import train
 from torchpdhg.nn import Denoiser, LearnedPrimalDual, UnrolledPDHG
+from torchpdhg.noise import noise_model
 
 CAMERA = skimage.data.camera()[::2, ::2]
 TILES = [CAMERA[top : top + 64, left : left + 64] for top in (32, 96) for left in (64, 128)]

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchpdhg as pdhg
 from tests.helpers import COMPLEX, blocks, peak_bytes, rand, randn
-from torchpdhg import _tree as tree
+from torchpdhg.core import tree
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.operators import (
     FFT,

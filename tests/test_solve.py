@@ -263,7 +263,7 @@ NAN = Y.index_fill(2, torch.tensor([1]), torch.nan)
         (lambda: pdhg.solve(None, None, None, (Y, Y[:1])), "same batch axis"),
         (lambda: pdhg.solve(None, L1(), Gradient(), Y[0, 0]), "needs a batch axis"),
         (lambda: pdhg.solve(None, None, None, Y, smooth=L1()), "not smooth"),
-        (lambda: pdhg.solve(L1() @ Convolution(BLUR), None, None, Y), "pass f as g and A as K"),
+        (lambda: pdhg.solve(L1() @ Convolution(BLUR), None, None, Y, method="adaptive"), "pass f as g and A as K"),
     ],
 )
 def test_bad_input_names_the_argument_and_the_remedy(call, message):

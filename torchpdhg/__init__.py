@@ -6,6 +6,7 @@ from torchpdhg.nn.export import export_onnx
 from torchpdhg.nn.files import load, save
 from torchpdhg.problems.imaging import deblur, denoise, inpaint
 from torchpdhg.problems.mri import reconstruct_mri
+from torchpdhg.problems.reconstruction import reconstruct
 from torchpdhg.problems.regression import fused_lasso, lasso
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution
 from torchpdhg.solvers.solve import solve
@@ -27,6 +28,7 @@ __all__ = [
     "mri",
     "nn",
     "operators",
+    "reconstruct",
     "reconstruct_mri",
     "save",
     "solve",

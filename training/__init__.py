@@ -1,6 +1,6 @@
 """Training with Lightning. It needs the `train` extra."""
 
-from torchpdhg._checks import import_extra
+from torchpdhg.core.checks import import_extra
 
 for _module in ("lightning", "torchmetrics", "torchvision"):
     import_extra(_module, "train")
@@ -8,5 +8,6 @@ for _module in ("lightning", "torchmetrics", "torchvision"):
 from torchpdhg.training.image_data import DeblurData, DenoiseData  # noqa: E402
 from torchpdhg.training.module import Reconstruction  # noqa: E402
 from torchpdhg.training.mri_data import MRIData  # noqa: E402
+from torchpdhg.training.operator_data import OperatorData  # noqa: E402
 
-__all__ = ["DeblurData", "DenoiseData", "MRIData", "Reconstruction"]
+__all__ = ["DeblurData", "DenoiseData", "MRIData", "OperatorData", "Reconstruction"]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
-from torchpdhg._checks import require_count
+from torchpdhg.core.checks import require_count
 from torchpdhg.io.files import files_in, listed
 
 # Neighbouring examples come from this many scenes.

@@ -12,10 +12,10 @@ from torchpdhg.training.pages import Page, Units, opened, pages_of, read_page, u
 from torchpdhg.training.pairs import partners
 from torchvision.transforms.v2 import functional as transforms
 
-from torchpdhg._checks import import_extra, require_count
-from torchpdhg._noise import Noise, noise_model, stabilised
+from torchpdhg.core.checks import import_extra, require_count
 from torchpdhg.io.images import is_image
 from torchpdhg.nn import Deblurrer, Denoiser
+from torchpdhg.noise import Noise, noise_model, stabilised
 from torchpdhg.operators import Convolution
 
 # Shipped inside scikit-image. Its camera.png is left out, for the demo to test on.
@@ -34,7 +34,7 @@ PHOTOGRAPHS = (
 RECORRUPTION = 0.5
 
 
-class _ImageData(TaskData):
+class ImageData(TaskData):
     def __init__(
         self, patch_size: int, channels: int = 1, data_range: tuple[float, float] | None = None, **options: Any
     ) -> None:
@@ -90,7 +90,7 @@ class _ImageData(TaskData):
         return Example(inputs=inputs, target=target, weight=np.float32(weight), name=name)
 
 
-class DenoiseData(_ImageData):
+class DenoiseData(ImageData):
     """Noisy images as `(y, sigma)`, or `(y, sigma, gain, offset)` for photon counts.
 
     The files are clean and get simulated noise, unless `target_dir` or `noisy` says that they are noisy already.
@@ -208,7 +208,7 @@ class DenoiseData(_ImageData):
         return self._example(draw, (y, *levels), target, 100 / max((noise.sigma**2 + noise.gain / 2) ** 0.5, 1e-3))
 
 
-class DeblurData(_ImageData):
+class DeblurData(ImageData):
     """Images under a random Gaussian blur plus noise, as `(y, kernel)`.
 
     Args:

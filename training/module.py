@@ -13,8 +13,8 @@ from torchpdhg.training.data import Example, TaskData
 from torchpdhg.training.soap import Soap
 from torchvision.utils import make_grid
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import as_data
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_data
 from torchpdhg.io.files import write_npy
 from torchpdhg.nn.files import CHECKPOINT_KEY, describe, load
 from torchpdhg.nn.tasks import Task

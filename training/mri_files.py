@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torchpdhg.training.pages import opened, pages_of, read_page
 
-from torchpdhg._layout import as_kspace, as_mask
 from torchpdhg.cli.mri_maps import MapSource, estimated_maps
 from torchpdhg.cli.mri_survey import surveyed
+from torchpdhg.core.layout import as_kspace, as_mask
 from torchpdhg.io.kspace import is_kspace_file, open_scan
 from torchpdhg.mri.diagnosis import image_like_axes
 from torchpdhg.mri.echo import echo_offset, is_full, recentred

@@ -4,8 +4,8 @@ import sys
 import warnings
 from collections.abc import Callable
 
-from torchpdhg._checks import import_extra
 from torchpdhg.cli.batch import EXPECTED_ERRORS, report
+from torchpdhg.core.checks import import_extra
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg._noise import Noise, image_noise, noise_model
 from torchpdhg.cli.batch import Job, device_of, jobs_of, model_of, run_jobs, say
 from torchpdhg.cli.tiles import Plan, Restore, Tile, Tiling, restore_picture
 from torchpdhg.io import dicom
@@ -20,6 +19,7 @@ from torchpdhg.io.files import FileError
 from torchpdhg.io.images import format_named, is_image, read_image, require_storable, write_image
 from torchpdhg.io.picture import Picture
 from torchpdhg.nn import Deblurrer, Denoiser
+from torchpdhg.noise import Noise, image_noise, noise_model
 from torchpdhg.problems import imaging
 from torchpdhg.problems.regularized import FIRST_ORDER, HUBER_SHARE
 

@@ -8,11 +8,11 @@ import numpy as np
 from torch import Tensor
 from tqdm import trange
 
-from torchpdhg._checks import import_extra
 from torchpdhg.cli.batch import Job, jobs_of, model_of, run_jobs, say
 from torchpdhg.cli.mri_maps import map_source
 from torchpdhg.cli.mri_slices import Misfit, reconstruct_slice
 from torchpdhg.cli.mri_survey import ANYWAY, surveyed
+from torchpdhg.core.checks import import_extra
 from torchpdhg.io.files import FileError, release, spool
 from torchpdhg.io.kspace import is_kspace_file, open_scan
 from torchpdhg.io.reconstructions import require_format, write_reconstruction

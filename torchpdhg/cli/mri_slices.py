@@ -7,16 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchpdhg._layout import as_kspace, as_mask
-from torchpdhg._noise import kspace_noise
 from torchpdhg.cli.batch import device_of
 from torchpdhg.cli.mri_maps import MapSource, estimated_maps
+from torchpdhg.core.layout import as_kspace, as_mask
 from torchpdhg.io.scan import Scan
 from torchpdhg.mri import sampling_mask
 from torchpdhg.mri.coils import compressor, mix_coils, whitener
 from torchpdhg.mri.echo import echo_offset, is_full, phase_ramp, recentred
 from torchpdhg.mri.misfit import least_squares_fit
 from torchpdhg.mri.partial_fourier import completed, one_sided
+from torchpdhg.noise import kspace_noise
 from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, cropped
 from torchpdhg.problems.mri import default_weight, reconstruct_mri

@@ -4,10 +4,11 @@ from torchpdhg.functions.base import Function
 from torchpdhg.functions.calculus import Conjugate
 from torchpdhg.functions.custom import Prox, Smooth
 from torchpdhg.functions.indicators import Bounded, Box, HalfSpace, L1Ball, L2Ball, Point, Simplex
-from torchpdhg.functions.losses import KL, Hinge
+from torchpdhg.functions.losses import KL, Hinge, Pinball
 from torchpdhg.functions.norms import L1, L2, L21, Huber, Linf, Nuclear
 from torchpdhg.functions.quadratic import LeastSquares, Linear, SquaredL2, Zero
 from torchpdhg.functions.separable import SeparableSum
+from torchpdhg.functions.total_variation import TotalVariation
 
 __all__ = [
     "KL",
@@ -27,11 +28,13 @@ __all__ = [
     "Linear",
     "Linf",
     "Nuclear",
+    "Pinball",
     "Point",
     "Prox",
     "SeparableSum",
     "Simplex",
     "Smooth",
     "SquaredL2",
+    "TotalVariation",
     "Zero",
 ]

@@ -1,21 +1,40 @@
 """The convex function interface."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor, is_number, require_broadcast, require_nonnegative
-from torchpdhg._module import Module, in_precision
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, is_number, require_broadcast, require_nonnegative
+from torchpdhg.core.module import Module, in_precision
+from torchpdhg.core.tree import Tree
 
 if TYPE_CHECKING:
     from torchpdhg.operators import LinearOperator
 
 # How far outside its set, in rounding errors, a point may lie and still count as inside.
 SLACK = 32
+
+
+class Scales(NamedTuple):
+    """(B,) norms, each 0 if unknown: of the points that matter to a function, and of its subgradients there.
+
+    Further out, the subgradients grow to `curvature` times the point.
+    """
+
+    size: Tensor
+    slope: Tensor
+    curvature: Tensor
+
+    def slope_at(self, size: Tensor) -> Tensor:
+        return torch.maximum(self.slope, self.curvature * size)
+
+
+def scales(like: Tree, size: Any = 0.0, slope: Any = 0.0, curvature: Any = 0.0) -> Scales:
+    zero = tree.filled(like, 0.0)
+    return Scales(zero + size, zero + slope, zero + curvature)
 
 
 class Function(Module):
@@ -28,8 +47,9 @@ class Function(Module):
     entries that the function couples.
     """
 
-    # Whether the prox acts on each entry alone.
+    # Whether the prox acts on each entry alone, and whether the value is never below zero.
     _separable = False
+    _nonnegative = False
 
     def forward(self, x: Tree) -> Tensor:
         """The value; NaN if it is unknown."""
@@ -76,44 +96,17 @@ class Function(Module):
 
         return Composed(self, operator)
 
-    def _reweighted(self, factor: Any) -> "Function":
-        """factor·f. Sums of norms stay sums of norms, so they take maps and match kernels."""
-        return self * factor
-
-    def _prepared(self, like: Tree) -> "Function":
-        """This function for one solve, with whatever every iteration needs computed once."""
-        return self
-
     def _dual_shrink(self, y: Tree) -> Tensor:
         """The largest s ≤ 1 that puts s·y in the domain of f*; NaN if no scaling can be relied on to."""
         return tree.filled(y, 1.0)
 
     def _argmax(self, y: Tree) -> Tree:
-        """∇f*(y) if f is strongly convex; for other separable f, the one finite candidate for it."""
+        """∇f*(y), the x that maximises ⟨x, y⟩ − f(x); for a separable f, ±∞ in the entries that have none."""
         raise NotImplementedError(f"{type(self).__name__} does not give the gradient of its conjugate")
 
-    def _pointwise(self, x: Tensor) -> Tensor | None:
-        """The terms whose sum is f(x), if f is separable and also has `_argmax`."""
-        return None
-
-    def _least(self) -> float:
-        """A lower bound on f."""
-        return -math.inf
-
-    def _usable_step(self, step: Tree) -> Tree:
-        """The largest step below the diagonal `step` that the prox can take."""
-        if self._separable:
-            return step
-        least = torch.stack([leaf.reshape(len(leaf), -1).amin(1) for leaf in tree.leaves(step)]).amin(0)
-        return tree.apply(lambda leaf: tree.spread(least, leaf), step)
-
-    def _size(self, like: Tree) -> Tensor:
-        """A rough norm of the points that matter to f, to start the step sizes from; 0 if unknown."""
-        return tree.filled(like, 0.0)
-
-    def _slope(self, like: Tree, size: Tensor) -> Tensor:
-        """A rough norm of the subgradients at points of norm `size`; 0 if unknown."""
-        return tree.filled(like, 0.0)
+    def _scales(self, like: Tree) -> Scales:
+        """Rough sizes to start the steps from."""
+        return scales(like)
 
     def _keep_weight(self, name: str, value: Any) -> None:
         value = value if is_number(value) else as_tensor(value, name)
@@ -158,6 +151,11 @@ def indicator(excess: Tensor, size: Any, like: Tensor) -> Tensor:
     """Per sample, 0 if no `excess` is above the rounding error of `size`, and ∞ otherwise."""
     outside = (excess > SLACK * tree.eps(like) * size).reshape(len(excess), -1).any(1)
     return torch.where(outside, math.inf, tree.filled(like, 0.0))
+
+
+def unbounded(slope: Tensor, limit: Any) -> Tensor:
+    """±∞ where `slope` is beyond ±`limit` by more than rounding, and 0 elsewhere."""
+    return torch.where(slope.abs() > (1 + SLACK * tree.eps(slope)) * limit, slope.sign() * math.inf, 0.0)
 
 
 def shrink_to(size: Tensor, limit: Any) -> Tensor:

@@ -1,17 +1,17 @@
 """New functions from old ones."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import readable
-from torchpdhg._linalg import restrict
-from torchpdhg._tree import Tree
-from torchpdhg.functions.base import Function
+from torchpdhg.core import tree
+from torchpdhg.core.checks import readable
+from torchpdhg.core.linalg import restrict
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions.base import Function, Scales, scales
 from torchpdhg.operators import LinearOperator
+from torchpdhg.operators.prepared import range_zeros
 
 
 class Wrapper(Function):
@@ -22,19 +22,10 @@ class Wrapper(Function):
         if not isinstance(function, Function):
             raise TypeError(f"expected a Function, not {type(function).__name__}; wrap a prox in Prox")
         self.function = function
-        self._separable = function._separable
+        self._separable, self._nonnegative = function._separable, function._nonnegative
 
-    def _least(self) -> float:
-        return self.function._least()
-
-    def _usable_step(self, step: Tree) -> Tree:
-        return self.function._usable_step(step)
-
-    def _size(self, like: Tree) -> Tensor:
-        return self.function._size(like)
-
-    def _slope(self, like: Tree, size: Tensor) -> Tensor:
-        return self.function._slope(like, size)
+    def _scales(self, like: Tree) -> Scales:
+        return self.function._scales(like)
 
 
 class Scaled(Wrapper):
@@ -80,24 +71,15 @@ class Scaled(Wrapper):
         inner = self.function.strong_convexity(like)
         return 0.0 if is_zero(inner) else tree.detach(self._factor(like)) * inner
 
-    def _prepared(self, like: Tree) -> Function:
-        return Scaled(self.function._prepared(like), self.factor)
-
     def _dual_shrink(self, y: Tree) -> Tensor:
         return self.function._dual_shrink(tree.divide(y, self._factor(y)))
 
     def _argmax(self, y: Tree) -> Tree:
         return self.function._argmax(tree.divide(y, self._factor(y)))
 
-    def _pointwise(self, x: Tensor) -> Tensor | None:
-        terms = self.function._pointwise(x)
-        return None if terms is None else tree.scale(terms, self._factor(x))
-
-    def _least(self) -> float:
-        return 0.0 if self.function._least() >= 0 else -math.inf
-
-    def _slope(self, like: Tree, size: Tensor) -> Tensor:
-        return self._factor(like) * self.function._slope(like, size)
+    def _scales(self, like: Tree) -> Scales:
+        size, slope, curvature = self.function._scales(like)
+        return Scales(size, self._factor(like) * slope, self._factor(like) * curvature)
 
 
 class Translated(Wrapper):
@@ -135,25 +117,23 @@ class Translated(Wrapper):
     def strong_convexity(self, like: Tensor) -> Tensor | float:
         return self.function.strong_convexity(like)
 
-    def _prepared(self, like: Tensor) -> Function:
-        inner = self.function._prepared(like)
-        return self if inner is self.function else Translated(inner, self.shift)
-
     def _dual_shrink(self, y: Tensor) -> Tensor:
         return self.function._dual_shrink(y)
 
     def _argmax(self, y: Tensor) -> Tensor:
         return self._shift(y) + self.function._argmax(y)
 
-    def _pointwise(self, x: Tensor) -> Tensor | None:
-        return self.function._pointwise(x - self._shift(x))
-
-    def _size(self, like: Tensor) -> Tensor:
-        return torch.maximum(tree.norm(self._shift(like)), self.function._size(like))
+    def _scales(self, like: Tensor) -> Scales:
+        inner = self.function._scales(like)
+        return inner._replace(size=torch.maximum(tree.norm(self._shift(like)), inner.size))
 
 
 class Conjugate(Wrapper):
     """The convex conjugate f*, as a function of its own."""
+
+    def __init__(self, function: Function) -> None:
+        super().__init__(function)
+        self._nonnegative = False
 
     def forward(self, x: Tree) -> Tensor:
         return self.function.conjugate(x)
@@ -177,21 +157,12 @@ class Conjugate(Wrapper):
     def strong_convexity(self, like: Tree) -> Tensor | float:
         return conjugate_convexity(self.function, like)
 
-    def _prepared(self, like: Tree) -> Function:
-        inner = self.function._prepared(like)
-        return self if inner is self.function else Conjugate(inner)
-
     def _argmax(self, y: Tree) -> Tree:
         return self.function.gradient(y)
 
-    def _least(self) -> float:
-        return -math.inf
-
-    def _size(self, like: Tree) -> Tensor:
-        return self.function._slope(like, tree.filled(like, 0.0))
-
-    def _slope(self, like: Tree, size: Tensor) -> Tensor:
-        return self.function._size(like)
+    def _scales(self, like: Tree) -> Scales:
+        inner = self.function._scales(like)
+        return scales(like, inner.slope, inner.size)
 
 
 class Composed(Function):
@@ -201,7 +172,7 @@ class Composed(Function):
         super().__init__()
         if not isinstance(operator, LinearOperator):
             raise TypeError("f @ A takes an operator; wrap a tensor in Matrix and a function in Custom")
-        self.function, self.operator = function, operator
+        self.function, self.operator, self._nonnegative = function, operator, function._nonnegative
 
     def forward(self, x: Tree) -> Tensor:
         return self.function(self.operator(x))
@@ -232,18 +203,15 @@ class Composed(Function):
         return tree.apply(restrict, self.operator.adjoint(self.function.gradient(self.operator(x))), x)
 
     def lipschitz(self, like: Tree) -> Tensor | None:
-        inner = self.function.lipschitz(self.operator(like))
+        inner = self.function.lipschitz(range_zeros(self.operator, like))
         return None if inner is None else inner * self.operator.norm(like) ** 2
 
-    def _least(self) -> float:
-        return self.function._least()
-
-    def _size(self, like: Tree) -> Tensor:
-        return tree.ratio(self.function._size(self.operator(like)), self.operator.norm(like))
-
-    def _slope(self, like: Tree, size: Tensor) -> Tensor:
-        norm = self.operator.norm(like)
-        return norm * self.function._slope(self.operator(like), norm * size)
+    def _scales(self, like: Tree) -> Scales:
+        (size, slope, curvature), norm = (
+            self.function._scales(range_zeros(self.operator, like)),
+            self.operator.norm(like),
+        )
+        return Scales(tree.ratio(size, norm), norm * slope, norm**2 * curvature)
 
 
 def is_zero(value: Tensor | float) -> bool:

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import require_nonnegative
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.checks import require_nonnegative
+from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function
 from torchpdhg.operators.custom import pull_back
 

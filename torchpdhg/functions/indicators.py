@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor, readable, require_nonnegative
-from torchpdhg.functions.base import Function, indicator
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, readable, require_nonnegative
+from torchpdhg.functions.base import Function, Scales, indicator, scales
 from torchpdhg.functions.calculus import Conjugate, Wrapper
 from torchpdhg.functions.norms import GroupNorm, Linf
 from torchpdhg.functions.projections import project_simplex
@@ -19,12 +19,13 @@ from torchpdhg.functions.quadratic import Linear
 class Box(Function):
     """lower ≤ x ≤ upper. Each bound is a number, a tensor, or None for no bound."""
 
-    _separable = True
+    _separable = _nonnegative = True
     lower: Any
     upper: Any
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         super().__init__()
+        self._may_be_infinite = ("lower", "upper")
         self._keep("lower", -math.inf if lower is None else lower)
         self._keep("upper", math.inf if upper is None else upper)
         ordered = self.lower <= self.upper
@@ -52,11 +53,8 @@ class Box(Function):
         lower, upper = self._bounds(y)
         return tree.total(y * torch.where(y > 0, upper, torch.where(y < 0, lower, 0.0)))
 
-    def _least(self) -> float:
-        return 0.0
-
-    def _size(self, like: Tensor) -> Tensor:
-        return tree.norm(self.prox(torch.zeros_like(like), 1.0))
+    def _scales(self, like: Tensor) -> Scales:
+        return scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))
 
 
 class Bounded(Wrapper):
@@ -81,16 +79,13 @@ class Bounded(Wrapper):
         return self.box.prox(self.function.prox(x, step), step)
 
     def conjugate(self, y: Tensor) -> Tensor:
-        if self.function._pointwise(y) is None:
+        try:
+            # Each entry maximises a concave function on an interval: at its peak, or at the end nearest to that.
+            best = self._argmax(y)
+        except NotImplementedError:
             return super().conjugate(y)
-        # Each entry maximises a concave function on an interval: at its peak, or at an end.
-        peak = self._argmax(y)
-        best = torch.full_like(y, -math.inf)
-        for end in (peak, *self.box._bounds(y)):
-            point = torch.where(end.isfinite(), end, peak)
-            best = torch.maximum(best, y * point - self.function._pointwise(point))  # type: ignore[operator]
-        shrink = self._dual_shrink(y).nan_to_num(0.0)
-        return tree.total(best) + indicator(1 - shrink, 1.0, y)
+        finite = best.nan_to_num(0.0, 0.0, 0.0)
+        return torch.where(tree.total(best.isinf().float()) > 0, math.inf, tree.dot(y, finite) - self.function(finite))
 
     def strong_convexity(self, like: Tensor) -> Tensor | float:
         return self.function.strong_convexity(like)
@@ -117,11 +112,12 @@ class Localised(Bounded):
 
 
 class _Ball(Conjugate):
+    def __init__(self, function: Function) -> None:
+        super().__init__(function)
+        self._nonnegative = True
+
     def _argument(self, name: str) -> Any:
         return getattr(self.function, "weight" if name == "radius" else name)
-
-    def _least(self) -> float:
-        return 0.0
 
 
 class L2Ball(_Ball):
@@ -145,47 +141,61 @@ class Point(Conjugate):
 
     def __init__(self, value: Any = 0.0) -> None:
         super().__init__(Linear(value))
+        self._nonnegative = True
 
     def _argument(self, name: str) -> Any:
         return self.function.slope
 
-    def _least(self) -> float:
-        return 0.0
-
 
 class Simplex(Function):
-    """x ≥ 0 and Σx = total, for each sample. Its conjugate is total·max(y)."""
+    """x ≥ 0 and Σx = total, for each sample, or along the axis `dim` for each pixel. Its conjugate is total·max(y)."""
 
+    _nonnegative = True
     total: Any
 
-    def __init__(self, total: Any = 1.0) -> None:
+    def __init__(self, total: Any = 1.0, dim: int | None = None) -> None:
         super().__init__()
         self._keep_weight("total", total)
+        self.dim = dim
 
-    def _total(self, x: Tensor) -> Tensor:
+    def _groups(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """x as (B, groups, entries), and the (B, 1) total."""
         self._require_real(x)
-        return self._one_per_sample("total", x)
+        if self.dim is not None and not (-x.ndim < self.dim < x.ndim and self.dim):
+            raise ValueError(f"dim={self.dim} must name an axis after the batch of an input shaped {tuple(x.shape)}")
+        groups = (
+            x.reshape(len(x), 1, -1)
+            if self.dim is None
+            else x.movedim(self.dim, -1).reshape(len(x), -1, x.shape[self.dim])
+        )
+        return groups, self._one_per_sample("total", x)[:, None]
 
     def forward(self, x: Tensor) -> Tensor:
-        total = self._total(x)
-        return indicator(torch.maximum((tree.total(x) - total).abs(), tree.largest(-x)), total, x)
+        groups, total = self._groups(x)
+        return indicator(torch.maximum((groups.sum(2, dtype=torch.float64) - total).abs(), -groups.amin(2)), total, x)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        return project_simplex(x, self._total(x))
+        groups, total = self._groups(x)
+        kept = project_simplex(groups.flatten(0, 1), total.expand(groups.shape[:2]).flatten())
+        return (
+            kept.reshape(x.shape)
+            if self.dim is None
+            else kept.reshape(x.movedim(self.dim, -1).shape).movedim(-1, self.dim)
+        )
 
     def conjugate(self, y: Tensor) -> Tensor:
-        return self._total(y) * tree.largest(y)
+        groups, total = self._groups(y)
+        return tree.total(total * groups.amax(2).double())
 
-    def _least(self) -> float:
-        return 0.0
-
-    def _size(self, like: Tensor) -> Tensor:
-        return self._total(like).double() / math.sqrt(like[0].numel())
+    def _scales(self, like: Tensor) -> Scales:
+        groups, total = self._groups(like)
+        return scales(like, total[:, 0].double() * math.sqrt(groups.shape[1] / groups.shape[2]))
 
 
 class HalfSpace(Function):
     """⟨normal, x⟩ ≤ offset, with one `offset` for all samples or one for each."""
 
+    _nonnegative = True
     normal: Any
     offset: Any
 
@@ -218,8 +228,5 @@ class HalfSpace(Function):
         multiple = (tree.dot(normal, y) / squared).relu()
         return multiple * offset + indicator(tree.norm(tree.add_scaled(y, multiple, normal, -1)), tree.norm(y), y)
 
-    def _least(self) -> float:
-        return 0.0
-
-    def _size(self, like: Tensor) -> Tensor:
-        return tree.norm(self.prox(torch.zeros_like(like), 1.0))
+    def _scales(self, like: Tensor) -> Scales:
+        return scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))

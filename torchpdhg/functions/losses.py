@@ -1,4 +1,4 @@
-"""Data terms for counts and for labels."""
+"""Data terms for counts, labels and quantiles."""
 
 import math
 from typing import Any
@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor, readable, require_nonnegative
-from torchpdhg.functions.base import Function, indicator, shrink_to
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, readable, require_nonnegative
+from torchpdhg.functions.base import Function, Scales, indicator, scales, shrink_to
 
 
 class KL(Function):
     """Σ x − target + target·log(target / x) for x ≥ 0: the Poisson loss, zero at `target`."""
 
-    _separable = True
+    _separable = _nonnegative = True
     target: Any
 
     def __init__(self, target: Any) -> None:
@@ -27,13 +27,10 @@ class KL(Function):
         self._require_real(x)
         return self._held("target", x)
 
-    def _pointwise(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         counts, x = self._counts(x).double(), x.double()
         terms = x - counts + torch.xlogy(counts, counts) - torch.xlogy(counts, x.clamp_min(0))
-        return torch.where(x < 0, math.inf, terms)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return tree.total(self._pointwise(x))
+        return tree.total(torch.where(x < 0, math.inf, terms))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         step = tree.spread(step, x)
@@ -50,22 +47,16 @@ class KL(Function):
         return shrink_to(y, 1 - 4 * tree.eps(y))
 
     def _argmax(self, y: Tensor) -> Tensor:
-        return tree.ratio(self._counts(y).expand_as(y), 1 - y)
+        return tree.ratio(self._counts(y).expand_as(y), 1 - y, math.inf)
 
-    def _least(self) -> float:
-        return 0.0
-
-    def _size(self, like: Tensor) -> Tensor:
-        return tree.norm(self._counts(like).expand_as(like))
-
-    def _slope(self, like: Tensor, size: Tensor) -> Tensor:
-        return tree.filled(like, 0.3 * math.sqrt(like[0].numel()))
+    def _scales(self, like: Tensor) -> Scales:
+        return scales(like, tree.norm(self._counts(like).expand_as(like)), 0.3 * math.sqrt(like[0].numel()))
 
 
 class Hinge(Function):
     """Σ weight·max(0, 1 − labels·x), for `labels` of ±1."""
 
-    _separable = True
+    _separable = _nonnegative = True
     labels: Any
     weight: Any
 
@@ -98,11 +89,53 @@ class Hinge(Function):
         signed = labels * y
         return tree.total(signed) + indicator(torch.maximum(signed, -signed - weight), weight, y)
 
-    def _least(self) -> float:
-        return 0.0
+    def _scales(self, like: Tensor) -> Scales:
+        return scales(like, math.sqrt(like[0].numel()), tree.norm(self._terms(like)[1]))
 
-    def _size(self, like: Tensor) -> Tensor:
-        return tree.filled(like, math.sqrt(like[0].numel()))
 
-    def _slope(self, like: Tensor, size: Tensor) -> Tensor:
-        return tree.norm(self._terms(like)[1])
+class Pinball(Function):
+    """Σ weight·max(quantile·x, (quantile − 1)·x): the loss whose minimiser is that quantile.
+
+    x is the observation minus the prediction, so a fit of Aw to b has `Pinball(q).translated(-b)` and K = −A.
+
+    >>> Pinball(0.9)(torch.tensor([[2.0, -1.0]])).float()
+    tensor([1.9000])
+    """
+
+    _separable = _nonnegative = True
+    weight: Any
+
+    def __init__(self, quantile: float = 0.5, weight: Any = 1.0) -> None:
+        super().__init__()
+        if not 0 <= quantile <= 1:
+            raise ValueError(f"quantile must lie between 0 and 1, not {quantile}")
+        self.quantile = float(quantile)
+        self._keep_weight("weight", weight)
+
+    def _slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        self._require_real(x)
+        weight = torch.zeros_like(x) + self._held("weight", x)
+        return (self.quantile - 1) * weight, self.quantile * weight
+
+    def forward(self, x: Tensor) -> Tensor:
+        below, above = self._slopes(x)
+        return tree.total(torch.maximum(below * x, above * x))
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        below, above = self._slopes(x)
+        return x - x.clamp(tree.spread(step, x) * below, tree.spread(step, x) * above)
+
+    def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
+        return y.clamp(*self._slopes(y))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        below, above = self._slopes(y)
+        return indicator(torch.maximum(y - above, below - y), above - below, y)
+
+    def _dual_shrink(self, y: Tensor) -> Tensor:
+        below, above = self._slopes(y)
+        return shrink_to(y.abs(), torch.where(y > 0, above, -below))
+
+    def _scales(self, like: Tensor) -> Scales:
+        below, above = self._slopes(like)
+        return scales(like, slope=tree.norm((-below * above).sqrt()))

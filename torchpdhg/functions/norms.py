@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import is_traced
-from torchpdhg.functions.base import Function, extreme, indicator, shrink_to
+from torchpdhg.core import tree
+from torchpdhg.core.checks import is_traced
+from torchpdhg.functions.base import Function, Scales, extreme, indicator, scales, shrink_to, unbounded
 from torchpdhg.functions.projections import project_l1_ball, threshold_singular_values
 
 
@@ -42,6 +42,7 @@ def _clip(x: Tensor, limit: Any) -> Tensor:
 class GroupNorm(Function):
     """Σ weight·H(‖group‖₂), with H the identity or Huber's function of width `delta`."""
 
+    _nonnegative = True
     weight: Any
     delta: Any
 
@@ -52,14 +53,6 @@ class GroupNorm(Function):
         self._smoothed = delta is not None
         if self._smoothed:
             self._keep_weight("delta", delta)
-
-    def _reweighted(self, factor: Any) -> Function:
-        if not type(self).__module__.startswith("torchpdhg."):
-            return self * factor
-        unit = not isinstance(self.weight, Tensor) and self.weight == 1
-        function = GroupNorm(factor if unit else self.weight * factor, self.dim, self.delta if self._smoothed else None)
-        function._separable = self._separable
-        return function
 
     def _axes(self, x: Tensor) -> tuple[int, ...]:
         if self.dim is None:
@@ -124,17 +117,10 @@ class GroupNorm(Function):
     def _dual_shrink(self, y: Tensor) -> Tensor:
         return shrink_to(self._lengths(y), self._per_group("weight", y))
 
-    def _least(self) -> float:
-        return 0.0
-
-    def _usable_step(self, step: Tensor) -> Tensor:
-        axes = self._axes(step)
-        return step.amin(axes, keepdim=True) if axes else step
-
-    def _slope(self, like: Tensor, size: Tensor) -> Tensor:
+    def _scales(self, like: Tensor) -> Scales:
         axes = self._axes(like)
         groups = [1 if axis in axes else length for axis, length in enumerate(like.shape)]
-        return tree.norm(like.real.new_ones(groups) * self._per_group("weight", like))
+        return scales(like, slope=tree.norm(like.real.new_ones(groups) * self._per_group("weight", like)))
 
 
 class L1(GroupNorm):
@@ -149,11 +135,8 @@ class L1(GroupNorm):
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__(weight, ())
 
-    def _pointwise(self, x: Tensor) -> Tensor:
-        return self._held("weight", x) * x.abs()
-
     def _argmax(self, y: Tensor) -> Tensor:
-        return torch.zeros_like(y)
+        return unbounded(y, self._held("weight", y))
 
 
 class L2(GroupNorm):
@@ -196,6 +179,7 @@ class Huber(GroupNorm):
 class _WholeNorm(Function):
     """weight·‖x‖ for a norm whose conjugate is the indicator of the dual norm's ball."""
 
+    _nonnegative = True
     weight: Any
 
     def __init__(self, weight: Any = 1.0) -> None:
@@ -215,11 +199,8 @@ class _WholeNorm(Function):
     def _threshold(self, x: Tensor, step: Any) -> Tensor:
         return (tree.spread(self._one_per_sample("weight", x), x) * tree.spread(step, x)).reshape(len(x))
 
-    def _least(self) -> float:
-        return 0.0
-
-    def _slope(self, like: Tensor, size: Tensor) -> Tensor:
-        return self._one_per_sample("weight", like).double()
+    def _scales(self, like: Tensor) -> Scales:
+        return scales(like, slope=self._one_per_sample("weight", like))
 
 
 class Linf(_WholeNorm):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
+from torchpdhg.core import tree
 
 
 def project_simplex(x: Tensor, total: Tensor) -> Tensor:

@@ -6,19 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._linalg import apply_linear, restrict
-from torchpdhg._module import is_opaque, tensors_of
-from torchpdhg._tree import Tree
-from torchpdhg.functions.base import Function, extreme, indicator
+from torchpdhg.core import tree
+from torchpdhg.core.linalg import apply_linear, restrict
+from torchpdhg.core.module import is_opaque, tensors_of
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions.base import Function, Scales, extreme, indicator, scales, unbounded
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import Inverse
+from torchpdhg.operators.prepared import prepared, range_zeros
 
 
 class Zero(Function):
     """The function that is 0 everywhere."""
 
-    _separable = True
+    _separable = _nonnegative = True
 
     def forward(self, x: Tree) -> Tensor:
         return tree.filled(x, 0.0)
@@ -38,8 +39,8 @@ class Zero(Function):
     def lipschitz(self, like: Tree) -> float:
         return 0.0
 
-    def _least(self) -> float:
-        return 0.0
+    def _argmax(self, y: Tensor) -> Tensor:
+        return unbounded(y, 0.0)
 
 
 class Linear(Function):
@@ -71,14 +72,17 @@ class Linear(Function):
     def lipschitz(self, like: Tensor) -> float:
         return 0.0
 
-    def _slope(self, like: Tensor, size: Tensor) -> Tensor:
-        return tree.norm(self.gradient(like))
+    def _argmax(self, y: Tensor) -> Tensor:
+        return unbounded(y - self.gradient(y), 0.0)
+
+    def _scales(self, like: Tensor) -> Scales:
+        return scales(like, slope=tree.norm(self.gradient(like)))
 
 
 class SquaredL2(Function):
     """½ Σ weight·|x − target|². A zero weight leaves its entry free."""
 
-    _separable = True
+    _separable = _nonnegative = True
     target: Any
     weight: Any
 
@@ -87,12 +91,9 @@ class SquaredL2(Function):
         self._keep("target", target)
         self._keep_weight("weight", weight)
 
-    def _pointwise(self, x: Tensor) -> Tensor:
-        error = x - self._held("target", x)
-        return self._held("weight", x) / 2 * tree.real_product(error, error)
-
     def forward(self, x: Tensor) -> Tensor:
-        return tree.total(self._pointwise(x))
+        error = x - self._held("target", x)
+        return tree.total(self._held("weight", x) / 2 * tree.real_product(error, error))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         pull = tree.spread(step, x) * self._held("weight", x)
@@ -105,12 +106,17 @@ class SquaredL2(Function):
     def _weights(self, like: Tensor) -> Tensor:
         return torch.zeros_like(like.real) + self._held("weight", like)
 
-    def _argmax(self, y: Tensor) -> Tensor:
+    def _peak(self, y: Tensor) -> Tensor:
         weights = self._weights(y)
         return self._held("target", y) + y * tree.ratio(torch.ones_like(weights), weights)
 
+    def _argmax(self, y: Tensor) -> Tensor:
+        if y.is_complex() or (not isinstance(self.weight, Tensor) and self.weight > 0):
+            return self._peak(y)
+        return self._peak(y) + unbounded(y * (self._weights(y) == 0), 0.0)
+
     def conjugate(self, y: Tensor) -> Tensor:
-        midpoint = (self._argmax(y) + self._held("target", y)) / 2
+        midpoint = (self._peak(y) + self._held("target", y)) / 2
         return tree.dot(y, midpoint) + indicator(y.abs() * (self._weights(y) == 0), 0.0, y)
 
     def _dual_shrink(self, y: Tensor) -> Tensor:
@@ -127,14 +133,10 @@ class SquaredL2(Function):
     def strong_convexity(self, like: Tensor) -> Tensor | float:
         return extreme(self._held("weight", like), like, torch.amin)
 
-    def _least(self) -> float:
-        return 0.0
-
-    def _size(self, like: Tensor) -> Tensor:
-        return tree.norm(torch.zeros_like(like) + self._held("target", like))
-
-    def _slope(self, like: Tensor, size: Tensor) -> Tensor:
-        return tree.total(self._weights(like)) / like[0].numel() * torch.maximum(size, self._size(like))
+    def _scales(self, like: Tensor) -> Scales:
+        size = tree.norm(torch.zeros_like(like) + self._held("target", like))
+        curvature = tree.total(self._weights(like)) / like[0].numel()
+        return Scales(size, curvature * size, curvature)
 
 
 class LeastSquares(Function):
@@ -144,6 +146,7 @@ class LeastSquares(Function):
     and conjugate gradients otherwise.
     """
 
+    _nonnegative = True
     target: Any
     weight: Any
 
@@ -154,16 +157,16 @@ class LeastSquares(Function):
         self.operator = operator
         self._keep("target", target)
         self._keep_weight("weight", weight)
-        self._cache: dict[str, Any] | None = None
+        # Aᴴb, in the copy that a solve makes.
+        self._pulled: list[Tree] = []
 
-    def _prepared(self, like: Tree) -> Function:
-        copy = LeastSquares(self.operator, self.target, self.weight)
-        copy._cache = {"pull": self._pull(like), "weight": self._weight(like)}
+    def _for_solve(self, like: Tree) -> "LeastSquares":
+        """A copy with its operator prepared, and what every iteration needs computed once."""
+        copy = LeastSquares(prepared(self.operator, like), self.target, self.weight)
+        copy._pulled.append(copy._pull(like))
         return copy
 
     def _weight(self, x: Tree) -> Any:
-        if self._cache is not None:
-            return self._cache["weight"]
         return self._one_per_sample("weight", tree.first(x)) if isinstance(self.weight, Tensor) else self.weight
 
     def _target(self, image: Tensor) -> Tensor:
@@ -173,9 +176,9 @@ class LeastSquares(Function):
 
     def _pull(self, like: Tree) -> Tree:
         """Aᴴb."""
-        if self._cache is not None:
-            return self._cache["pull"]
-        target = tree.apply(self._target, tree.detach(self.operator(like)))
+        if self._pulled:
+            return self._pulled[0]
+        target = tree.apply(self._target, range_zeros(self.operator, like))
         return tree.apply(restrict, self.operator.adjoint(target), like)
 
     def forward(self, x: Tree) -> Tensor:
@@ -188,30 +191,19 @@ class LeastSquares(Function):
         return slope if not isinstance(weight, Tensor) and weight == 1 else tree.scale(slope, weight)
 
     def prox(self, x: Tree, step: Any) -> Tree:
-        cache = {} if self._cache is None else self._cache
-        if "inverse" not in cache:
-            with torch.no_grad():
-                cache["inverse"] = self.operator._inverse(x)
-        # A recorded pass must not depend on earlier ones, or a checkpoint would replay it differently.
-        recorded = torch.is_grad_enabled()
-        if recorded or cache.get("step") is not step:
-            t = tree.filled(x, 1.0) * self._weight(x) * per_sample_step(step)
-            cache.update(step=None if recorded else step, t=t, shift=tree.scale(self._pull(x), t))
-        return solve_shifted(self.operator, cache["inverse"], tree.add(x, cache["shift"]), cache["t"])
+        with torch.no_grad():
+            inverse = self.operator._inverse(x)
+        t = tree.filled(x, 1.0) * self._weight(x) * per_sample_step(step)
+        return solve_shifted(self.operator, inverse, tree.add_scaled(x, t, self._pull(x)), t)
 
     def lipschitz(self, like: Tree) -> Tensor:
         return tree.filled(like, 1.0) * tree.detach(self._weight(like)) * self.operator.norm(like) ** 2
 
-    def _least(self) -> float:
-        return 0.0
-
-    def _size(self, like: Tree) -> Tensor:
-        # Where steepest descent from zero first lands.
-        pull = self._pull(like)
-        return tree.norm(pull) * tree.ratio(tree.norm(pull), tree.norm(self.operator(pull))) ** 2
-
-    def _slope(self, like: Tree, size: Tensor) -> Tensor:
-        return self._weight(like) * tree.norm(self._pull(like))
+    def _scales(self, like: Tree) -> Scales:
+        # The size is where steepest descent from zero first lands.
+        pull = tree.norm(self._pull(like))
+        size = pull * tree.ratio(pull, tree.norm(self.operator(self._pull(like)))) ** 2
+        return scales(like, size, self._weight(like) * pull)
 
 
 def per_sample_step(step: Any) -> Any:
@@ -228,7 +220,7 @@ def solve_shifted(operator: LinearOperator, inverse: Inverse, rhs: Tree, t: Tens
     """(I + t·AᴴA)⁻¹rhs, differentiable in rhs, t and A without differentiating the linear solver."""
 
     def solve(v: Tree) -> Tree:
-        return inverse(v, t.detach() if t.requires_grad else t)
+        return inverse(v, t.detach())
 
     x = apply_linear(solve, solve, rhs, rhs)
     if not torch.is_grad_enabled():

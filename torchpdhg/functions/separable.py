@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpdhg import _tree as tree
-from torchpdhg._tree import Tree
-from torchpdhg.functions.base import Function
+from torchpdhg.core import tree
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions.base import Function, Scales
 from torchpdhg.functions.calculus import is_zero
 
 
@@ -21,6 +21,7 @@ class SeparableSum(Function):
         if len(functions) < 2 or not all(isinstance(function, Function) for function in functions):
             raise TypeError("SeparableSum takes two or more functions, each as an argument of its own")
         self.functions: Any = nn.ModuleList(functions)
+        self._nonnegative = all(function._nonnegative for function in functions)
 
     def _each(self, call: Callable[..., Any], x: Tree, *shared: Any) -> tuple[Any, ...]:
         if not isinstance(x, tuple) or len(x) != len(self.functions):
@@ -58,26 +59,15 @@ class SeparableSum(Function):
         constants = self._each(lambda f, part: f.strong_convexity(part), like)
         return 0.0 if any(is_zero(c) for c in constants) else _combine(constants, like, min, torch.minimum)
 
-    def _prepared(self, like: Tree) -> Function:
-        return SeparableSum(*self._each(lambda f, part: f._prepared(part), like))
-
     def _dual_shrink(self, y: Tree) -> Tensor:
         return reduce(torch.minimum, self._each(lambda f, part: f._dual_shrink(part), y))
 
     def _argmax(self, y: Tree) -> Tree:
         return self._each(lambda f, part: f._argmax(part), y)
 
-    def _least(self) -> float:
-        return sum(function._least() for function in self.functions)
-
-    def _usable_step(self, step: Tree) -> Tree:
-        return self._each(lambda f, part: f._usable_step(part), step)
-
-    def _size(self, like: Tree) -> Tensor:
-        return reduce(torch.hypot, self._each(lambda f, part: f._size(part), like))
-
-    def _slope(self, like: Tree, size: Tensor) -> Tensor:
-        return reduce(torch.hypot, self._each(lambda f, part: f._slope(part, size), like))
+    def _scales(self, like: Tree) -> Scales:
+        parts = zip(*self._each(lambda f, part: f._scales(part), like), strict=True)
+        return Scales(*[reduce(torch.hypot, part) for part in parts])
 
 
 def _combine(constants: tuple[Any, ...], like: Tree, on_numbers: Any, on_tensors: Any) -> Tensor | float:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpdhg._checks import import_extra
+from torchpdhg.core.checks import import_extra
 from torchpdhg.io.files import FileError, atomic_path, decoding, release, require_size, spool
 from torchpdhg.io.geometry import Axis, Geometry, from_patient, is_orthonormal, measured, stack_of_slices
 from torchpdhg.io.picture import Picture, picture_of, quantised, value_range

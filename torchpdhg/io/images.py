@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchpdhg._checks import import_extra
+from torchpdhg.core.checks import import_extra
 from torchpdhg.io import dicom
 from torchpdhg.io.bitmaps import PLUGINS, PNG_SIGNATURE, read_bitmap, write_bitmap
 from torchpdhg.io.files import FileError, atomic_path, decoding, files_in, read_npy, require_readable, write_npy

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from torchpdhg._checks import import_extra
+from torchpdhg.core.checks import import_extra
 from torchpdhg.io.assembly import assemble
 from torchpdhg.io.files import FileError, require_size
 from torchpdhg.io.readouts import Readouts, Space

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpdhg._checks import import_extra
+from torchpdhg.core.checks import import_extra
 from torchpdhg.io.arrays import choose_array, is_complex, scan_of_array, to_complex
 from torchpdhg.io.cfl import read_cfl
 from torchpdhg.io.files import FileError, decoding, read_npy, read_npz, require_readable, require_size

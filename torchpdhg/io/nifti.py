@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg._checks import import_extra
+from torchpdhg.core.checks import import_extra
 from torchpdhg.io.files import FileError, release, require_size, spool
 from torchpdhg.io.geometry import MILLIMETRES, Axis, Geometry, is_orthonormal, measured
 from torchpdhg.io.picture import Picture, picture_of, quantised, value_range

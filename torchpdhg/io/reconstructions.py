@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchpdhg._checks import import_extra
+from torchpdhg.core.checks import import_extra
 from torchpdhg.io.bitmaps import write_bitmap
 from torchpdhg.io.cfl import write_cfl
 from torchpdhg.io.files import FileError, atomic_path, release, write_npy

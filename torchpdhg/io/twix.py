@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from torchpdhg._checks import import_extra
+from torchpdhg.core.checks import import_extra
 from torchpdhg.io.assembly import assemble
 from torchpdhg.io.files import FileError
 from torchpdhg.io.readouts import Readouts, Space

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import as_data, require_count, require_finite
-from torchpdhg._layout import as_kspace
+from torchpdhg.core.checks import as_data, require_count, require_finite
+from torchpdhg.core.layout import as_kspace
 from torchpdhg.operators.fourier import centred_ifft
 
 

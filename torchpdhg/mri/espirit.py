@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import require_count
-from torchpdhg._layout import as_kspace, as_mask
+from torchpdhg.core.checks import require_count
+from torchpdhg.core.layout import as_kspace, as_mask
 from torchpdhg.mri.echo import LEAST_CALIBRATION, calibration_region, echo_offset, phase_ramp, sides, windowed
 from torchpdhg.operators.fourier import centred_ifft
 

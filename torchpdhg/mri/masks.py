@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import require_choice, require_count
+from torchpdhg.core.checks import require_choice, require_count
 
 MASK_KINDS = ("equispaced", "random", "variable_density", "poisson")
 

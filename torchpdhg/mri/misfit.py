@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._linalg import conjugate_gradients
-from torchpdhg._noise import kspace_noise
+from torchpdhg.core import tree
+from torchpdhg.core.linalg import conjugate_gradients
+from torchpdhg.noise import kspace_noise
 from torchpdhg.operators import Sense
 
 FIT_STEPS, FIT_TOL = 8, 1e-4

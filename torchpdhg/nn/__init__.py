@@ -4,7 +4,7 @@ from torchpdhg.nn.cnn import CNN
 from torchpdhg.nn.denoisers import ColourDenoiser, Denoiser
 from torchpdhg.nn.layers import SolverLayer, TVLayer
 from torchpdhg.nn.learned_primal_dual import LearnedPrimalDual
-from torchpdhg.nn.tasks import Deblurrer, MRIReconstructor
+from torchpdhg.nn.tasks import Deblurrer, MRIReconstructor, Reconstructor
 from torchpdhg.nn.unrolled import UnrolledPDHG
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "Denoiser",
     "LearnedPrimalDual",
     "MRIReconstructor",
+    "Reconstructor",
     "SolverLayer",
     "TVLayer",
     "UnrolledPDHG",

@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpdhg._checks import is_traced, require_count
-from torchpdhg._module import Module
+from torchpdhg.core.checks import is_traced, require_count
+from torchpdhg.core.module import Module
 
 # Without a leak, a third of the units die early in training.
 LEAK = 0.1

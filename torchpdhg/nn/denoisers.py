@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor, readable, require_choice
-from torchpdhg._layout import Images, as_images
-from torchpdhg._noise import noise_model, stabilised, unstabilised
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, readable, require_choice
+from torchpdhg.core.layout import Images, as_images
 from torchpdhg.nn.files import load
 from torchpdhg.nn.tasks import Task
+from torchpdhg.noise import noise_model, stabilised, unstabilised
 
 # Orthonormal, so white noise stays white: brightness and two colour differences.
 OPPONENT_COLOURS = (

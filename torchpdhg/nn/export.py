@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpdhg._checks import import_extra
+from torchpdhg.core.checks import import_extra
 from torchpdhg.io.files import atomic_path, logged
 from torchpdhg.nn.denoisers import ColourDenoiser, Denoiser
 from torchpdhg.nn.tasks import MRIReconstructor

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpdhg._module import Module
+from torchpdhg.core.module import Module
 from torchpdhg.io.files import atomic_path, require_readable, require_size
 
 # Format 2 added constructor arguments with defaults, and a mark for parts of the user's own.

@@ -4,12 +4,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor, require_nonnegative
-from torchpdhg._module import Module
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, require_nonnegative
+from torchpdhg.core.module import Module
 from torchpdhg.functions import Function, SquaredL2
 from torchpdhg.operators import LinearOperator
+from torchpdhg.operators.foreign import as_operator
 from torchpdhg.problems.imaging import denoise
+from torchpdhg.solvers.normal_form.simplify import reweighted
 from torchpdhg.solvers.solve import solve
 
 
@@ -101,9 +103,9 @@ class SolverLayer(_Layer):
         self.fidelity = fidelity
 
     def forward(self, y: Tensor, forward_operator: LinearOperator | None = None) -> Tensor:
-        A = self.forward_operator if forward_operator is None else forward_operator
+        A = self.forward_operator if forward_operator is None else as_operator(forward_operator, name="A")
         data = SquaredL2(y) if self.fidelity is None else self.fidelity.translated(y)
-        g = self.regularizer._reweighted(self.weight)
+        g = reweighted(self.regularizer, self.weight)
         if A is None:
             return solve(data, g, self.operator, y, **self._options()).x
         return solve(None, (g, data), (self.operator, A), A.adjoint(y), **self._options()).x

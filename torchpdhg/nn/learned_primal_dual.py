@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import require_choice, require_count
-from torchpdhg._linalg import chebyshev_steps, conjugate_gradients, restrict
-from torchpdhg._module import Module
+from torchpdhg.core import tree
+from torchpdhg.core.checks import require_choice, require_count
+from torchpdhg.core.linalg import chebyshev_steps, conjugate_gradients, restrict
+from torchpdhg.core.module import Module
 from torchpdhg.nn.cnn import CNN
 from torchpdhg.operators import Identity, LinearOperator
+from torchpdhg.operators.foreign import as_operator
 
 
 class LearnedPrimalDual(Module):
@@ -90,8 +91,9 @@ class LearnedPrimalDual(Module):
 
     def forward(self, y: Tensor, operator: LinearOperator | None = None, conditions: Tensor | None = None) -> Tensor:
         """Reconstruct (B, channels, H, W) images from measurements y = A x + noise; `conditions` is (B, count)."""
-        A = self.operator if operator is None else operator
+        A = self.operator if operator is None else as_operator(operator, name="operator")
         start = A.adjoint(y)
+        A = A._specialised(start)
         self._require_fit(y, start, conditions)
         f = start.unsqueeze(1).expand(-1, self.memory, -1, -1, -1)
         dual_like = start if self.data_steps else y

@@ -6,12 +6,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpdhg import _tree as tree
-from torchpdhg._layout import as_images, as_kspace, as_maps, as_mask, image_shape
-from torchpdhg._module import Module
-from torchpdhg._noise import kspace_noise
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_data
+from torchpdhg.core.layout import as_images, as_kspace, as_maps, as_mask, image_shape
+from torchpdhg.core.linalg import quantise
+from torchpdhg.core.module import Module
 from torchpdhg.mri import estimate_maps
+from torchpdhg.noise import kspace_noise
 from torchpdhg.operators import Convolution, Sense
+from torchpdhg.operators.foreign import as_operator
+from torchpdhg.problems.reconstruction import first_guess
 
 # In pixels. A blur this wide uses only the centre of k-space, which is free of aliasing.
 PHASE_BLUR = 5
@@ -48,6 +52,19 @@ class Deblurrer(Task):
         images = as_images(y)
         data, blur = self._precision(images.data), Convolution(kernel, ndim=2)
         return images.restore(torch.cat([self.network(plane, blur) for plane in data.split(1, 1)], 1))
+
+
+class Reconstructor(Task):
+    """`model(y, A)` for a batch of measurements y = Ax + noise, with any A that `reconstruct` takes.
+
+    The network sees the same problem scaled so that A has a norm of 1.
+    """
+
+    def forward(self, y: Any, operator: Any) -> Tensor:
+        data, A = self._precision(as_data(y, "y")), as_operator(operator, name="operator")
+        A, start = first_guess(A, data)
+        gain = quantise(A.norm(start).max(), 64).to(tree.real_dtype(data))
+        return self.network(data / gain, A * (1 / gain))
 
 
 class MRIReconstructor(Task):

@@ -8,15 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import require_choice, require_count
-from torchpdhg._linalg import quantise
-from torchpdhg._module import Module
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.checks import require_choice, require_count
+from torchpdhg.core.iteration import primal_dual_step
+from torchpdhg.core.linalg import quantise
+from torchpdhg.core.module import Module
+from torchpdhg.core.tree import Tree
 from torchpdhg.functions import L21, Function, SquaredL2, Zero
 from torchpdhg.functions.norms import GroupNorm
 from torchpdhg.operators import Gradient, LinearOperator
-from torchpdhg.solvers.problem import Problem, primal_dual_step
+from torchpdhg.operators.foreign import as_operator
+from torchpdhg.operators.prepared import prepared
+from torchpdhg.solvers.normal_form.simplify import reweighted
+from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Solution
 from torchpdhg.solvers.solve import solve
 from torchpdhg.solvers.steps import SAFETY, SMOOTH_LIMIT, operator_norm, smoothness
@@ -160,6 +164,7 @@ class UnrolledPDHG(Module):
         return solve(f, self._weighted(factor, 0), self.operators[0], x, smooth=h, **options)
 
     def _terms(self, y: Tensor, A: LinearOperator | None) -> tuple[Tensor, Function, Function | None, Any]:
+        A = None if A is None else as_operator(A, name="operator")
         x, data = y if A is None else A.adjoint(y), self.fidelity.translated(y)
         factor = 1.0
         if self.weight_map is not None:
@@ -169,10 +174,10 @@ class UnrolledPDHG(Module):
             factor = factor[:, None] if isinstance(self.operators[0], Gradient) else factor
         if A is None and not len(self.proxes):
             return x, data, None, factor
-        return x, Zero(), data if A is None else data @ A, factor
+        return x, Zero(), data if A is None else data @ prepared(A, x), factor
 
     def _weighted(self, factor: Any, k: int) -> Function:
-        return self.regularizer._reweighted(self.weight * _at(self.log_weight, k).exp() * factor)
+        return reweighted(self.regularizer, self.weight * _at(self.log_weight, k).exp() * factor)
 
     def _steps(self, problems: list[Problem]) -> list[tuple[Tensor, Tensor]]:
         """(τ, σ) for each iteration, one per sample."""

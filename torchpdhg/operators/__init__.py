@@ -4,11 +4,12 @@ from torchpdhg.operators.base import LinearOperator
 from torchpdhg.operators.block import Block, Stack
 from torchpdhg.operators.convolution import Convolution, FilterBank
 from torchpdhg.operators.custom import Custom, check_adjoint
+from torchpdhg.operators.foreign import Foreign
 from torchpdhg.operators.fourier import FFT
-from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
+from torchpdhg.operators.gradient import Gradient, SecondDifference, SymmetrisedGradient
 from torchpdhg.operators.matrix import Matrix
 from torchpdhg.operators.pointwise import Diagonal, Identity, Mask
-from torchpdhg.operators.sampling import Crop
+from torchpdhg.operators.sampling import Crop, Downsample, Reshape
 from torchpdhg.operators.sense import Sense
 from torchpdhg.operators.wavelet import StationaryWavelet, Wavelet
 
@@ -19,12 +20,16 @@ __all__ = [
     "Crop",
     "Custom",
     "Diagonal",
+    "Downsample",
     "FilterBank",
+    "Foreign",
     "Gradient",
     "Identity",
     "LinearOperator",
     "Mask",
     "Matrix",
+    "Reshape",
+    "SecondDifference",
     "Sense",
     "Stack",
     "StationaryWavelet",

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import is_number
-from torchpdhg._linalg import conjugate_gradients, norm_bound, restrict
-from torchpdhg._module import Module, in_precision
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.checks import is_number
+from torchpdhg.core.linalg import conjugate_gradients, norm_bound, restrict
+from torchpdhg.core.module import Module, in_precision
+from torchpdhg.core.tree import Tree
 
 Inverse = Callable[[Tree, Tensor], Tree]
 
@@ -27,6 +27,9 @@ class LinearOperator(Module):
     """
 
     _unitary = False
+    # Whether `_inverse` costs about one application, and whether `normal` costs less than two.
+    _cheap_inverse = False
+    _cheap_normal = False
 
     def forward(self, x: Tree) -> Tree:
         raise NotImplementedError(f"{type(self).__name__} defines no forward method")
@@ -59,6 +62,10 @@ class LinearOperator(Module):
         device = None if like is None else tree.first(like).device
         return torch.full((), bound, dtype=torch.float64, device=device)
 
+    def _specialised(self, like: Tree) -> "LinearOperator":
+        """The same map for inputs such as `like` alone, with what every call needs computed once."""
+        return self
+
     def _bound(self, like: Tree | None) -> Tensor | float | None:
         """A closed-form bound on the norm, if there is one."""
         return 1.0 if self._unitary else None
@@ -82,6 +89,11 @@ class LinearOperator(Module):
             return conjugate_gradients(matrix, v, None, steps=500, tol=10 * tree.eps(v))
 
         return solve
+
+    @property
+    def _keeps_length(self) -> bool:
+        """Whether composing with it changes a norm little or not at all."""
+        return self._unitary
 
     @property
     def H(self) -> "LinearOperator":
@@ -137,6 +149,7 @@ class Multiple(LinearOperator):
         self.operator = operator
         self.factor: Any
         self._keep("factor", factor)
+        self._cheap_normal = operator._cheap_normal
 
     def forward(self, x: Tree) -> Tree:
         return tree.apply(lambda v: in_precision(self.factor, v) * v, self.operator(x))
@@ -144,6 +157,12 @@ class Multiple(LinearOperator):
     def adjoint(self, y: Tree) -> Tree:
         factor = self.factor.conj() if isinstance(self.factor, Tensor) else self.factor.conjugate()
         return self.operator.adjoint(tree.apply(lambda v: in_precision(factor, v) * v, y))
+
+    def normal(self, x: Tree) -> Tree:
+        return tree.apply(lambda v: in_precision(abs(self.factor) ** 2, v) * v, self.operator.normal(x))
+
+    def _specialised(self, like: Tree) -> LinearOperator:
+        return Multiple(self.operator._specialised(like), self.factor)
 
     def _bound(self, like: Tree | None) -> Tensor | float | None:
         bound = self.operator._bound(like)
@@ -158,6 +177,7 @@ class Composition(LinearOperator):
         super().__init__()
         self.outer, self.inner = outer, inner
         self._unitary = outer._unitary and inner._unitary
+        self._cheap_normal = outer._cheap_normal
 
     def forward(self, x: Tree) -> Tree:
         return self.outer(self.inner(x))
@@ -165,8 +185,19 @@ class Composition(LinearOperator):
     def adjoint(self, y: Tree) -> Tree:
         return self.inner.adjoint(self.outer.adjoint(y))
 
+    def normal(self, x: Tree) -> Tree:
+        return self.inner.adjoint(self.outer.normal(self.inner(x)))
+
+    def _specialised(self, like: Tree) -> LinearOperator:
+        inner = self.inner._specialised(like)
+        if type(self.outer)._specialised is LinearOperator._specialised:
+            return Composition(self.outer, inner)
+        with torch.no_grad():
+            between = inner(like)
+        return Composition(self.outer._specialised(between), inner)
+
     def _bound(self, like: Tree | None) -> Tensor | float | None:
-        if like is not None and not (self.outer._unitary or self.inner._unitary):
+        if like is not None and not (self.outer._keeps_length or self.inner._keeps_length):
             return None  # The product of the norms can be far too large.
         outer = self.outer._bound(None if like is None else self.inner(like))
         inner = self.inner._bound(like)
@@ -186,6 +217,9 @@ class Sum(LinearOperator):
 
     def adjoint(self, y: Tree) -> Tree:
         return tree.add(self.left.adjoint(y), self.right.adjoint(y))
+
+    def _specialised(self, like: Tree) -> LinearOperator:
+        return Sum(self.left._specialised(like), self.right._specialised(like))
 
     def _bound(self, like: Tree | None) -> Tensor | float | None:
         if like is not None:

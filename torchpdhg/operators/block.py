@@ -6,9 +6,9 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from torchpdhg import _tree as tree
-from torchpdhg._linalg import largest_eigenvalue
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.linalg import largest_eigenvalue
+from torchpdhg.core.tree import Tree
 from torchpdhg.operators.base import LinearOperator
 from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
 from torchpdhg.operators.pointwise import Identity
@@ -48,8 +48,11 @@ class Block(LinearOperator):
     def _entries(self) -> list[tuple[int, int, LinearOperator]]:
         return [(i, j, block) for (i, j), block in zip(self._places, self.blocks, strict=True)]  # type: ignore[misc]
 
+    def _columns(self, x: Tree) -> tuple[Tree, ...]:
+        return _parts(x, self._width)
+
     def forward(self, x: Tree) -> Tree:
-        parts = _parts(x, self._width)
+        parts = self._columns(x)
         return _gather([(i, block(parts[j])) for i, j, block in self._entries()], self._height)
 
     def adjoint(self, y: Tree) -> Tree:

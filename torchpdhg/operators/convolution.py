@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor, broadcasts, require_choice, require_count
-from torchpdhg._linalg import apply_linear
-from torchpdhg._module import in_precision
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, broadcasts, require_choice, require_count
+from torchpdhg.core.linalg import apply_linear
+from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import Inverse, LinearOperator
-from torchpdhg.operators.fourier import cosine_basis, filter_by, fourier_inverse
+from torchpdhg.operators.fourier import cosine_basis, fast_length, filter_by, fourier_inverse
 
 PADDINGS = ("circular", "reflect", "zeros")
 
@@ -37,6 +37,27 @@ class Convolution(LinearOperator):
         require_choice(method, ("auto", "fft", "spatial"), "method")
         self._keep("kernel", kernel)
         self.padding, self.method = padding, method
+        self._cheap_inverse = padding == "circular" and not kernel.is_complex()
+        # In a specialised copy: the spectrum and its conjugate, as `filter_by` takes them.
+        self._spectra: tuple[Tensor, Tensor] | None = None
+
+    def _specialised(self, like: Tensor) -> LinearOperator:
+        self._require_fit(like)
+        if not self._by_fft() or type(self) is not Convolution:
+            return self
+        copy = Convolution(self.kernel, self.ndim, self.padding, self.method)
+        grid = self._grid(like.shape)
+        response = self._response(like, grid)
+        if not (like.is_complex() or self.kernel.is_complex()):
+            response = response[..., : grid[-1] // 2 + 1].contiguous()
+        copy._spectra = response, response.conj().resolve_conj()
+        return copy
+
+    def _grid(self, shape: torch.Size) -> list[int]:
+        """The size of the transform: that of the input, or with its margins and a little more, to be a fast one."""
+        if self.padding == "circular":
+            return list(shape[-self.ndim :])
+        return [fast_length(shape[axis] + before + after) for axis, before, after in self._margins()]
 
     def forward(self, x: Tensor) -> Tensor:
         self._require_fit(x)
@@ -106,9 +127,14 @@ class Convolution(LinearOperator):
     def _filter(self, x: Tensor, adjoint: bool) -> Tensor:
         """Circular convolution, or its adjoint."""
         if self._by_fft():
-            response = self._response(x)
-            real = not self.kernel.is_complex()
-            return filter_by(x, response.conj() if adjoint else response, self.ndim, real)
+            shape, real = x.shape[-self.ndim :], not self.kernel.is_complex()
+            grid = list(shape) if self.padding == "circular" else [fast_length(length) for length in shape]
+            if self._spectra is not None and (self._spectra[0].shape[-1] == grid[-1] or not x.is_complex()):
+                response = self._spectra[adjoint]
+            else:
+                response = self._response(x, grid).conj() if adjoint else self._response(x, grid)
+            result = filter_by(x, response, grid, real)
+            return result[(..., *[slice(length) for length in shape])]
         kernel = in_precision(self.kernel, x)
         kernel = kernel.conj() if adjoint else kernel
         axes, sizes = tuple(range(-self.ndim, 0)), kernel.shape[-self.ndim :]
@@ -122,13 +148,13 @@ class Convolution(LinearOperator):
         )
         return sum(terms, next(terms))
 
-    def _response(self, x: Tensor) -> Tensor:
-        """The kernel's spectrum on the grid of `x`."""
-        wrapped = in_precision(self.kernel, x)
-        for axis in range(-self.ndim, 0):
+    def _response(self, like: Tensor, grid: list[int] | None = None) -> Tensor:
+        """The kernel's spectrum on a grid, by default that of `like`."""
+        wrapped = in_precision(self.kernel, like)
+        for axis, length in enumerate(grid or like.shape[-self.ndim :], -self.ndim):
             size, shape = wrapped.shape[axis], list(wrapped.shape)
-            shape[axis] = x.shape[axis]
-            positions = (torch.arange(size, device=x.device) - size // 2) % x.shape[axis]
+            shape[axis] = length
+            positions = (torch.arange(size, device=like.device) - size // 2) % length
             wrapped = wrapped.new_zeros(shape).index_add(axis, positions, wrapped)
         return torch.fft.fftn(wrapped, dim=tuple(range(-self.ndim, 0)))
 

@@ -1,5 +1,6 @@
 """A user's own linear function as an operator, and a check of any adjoint."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -9,9 +10,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from torchpdhg import _tree as tree
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.module import is_opaque, parts_of
+from torchpdhg.core.tree import Tree
 from torchpdhg.operators.base import LinearOperator
+
+# A fast normal operator, such as a Toeplitz product, is often a close approximation.
+NORMAL_TOL = 1e-3
 
 
 class Custom(LinearOperator):
@@ -19,6 +24,12 @@ class Custom(LinearOperator):
 
     Without `adjoint_function`, autograd derives the adjoint; `like`, an input of any batch size, then says
     what shape and kind (real or complex) the function takes. `solve` wraps a bare function this way itself.
+
+    Args:
+        norm: An upper bound on the operator's norm, which spares the 64 calls that estimate it.
+        normal: x ↦ KᴴKx, if that is faster than the two in turn.
+        check: False lets a pair through that is not quite adjoint, as many projectors are. The solution then
+            has no gap, since it minimises no known objective.
 
     >>> K = Custom(lambda x: x.cumsum(1), like=torch.zeros(1, 3))
     >>> K.H(torch.ones(1, 3))
@@ -33,11 +44,17 @@ class Custom(LinearOperator):
         adjoint_function: Callable[[Tree], Tree] | None = None,
         *,
         like: Tree | None = None,
+        norm: float | None = None,
+        normal: Callable[[Tree], Tree] | None = None,
+        check: bool = True,
     ) -> None:
         super().__init__()
         if adjoint_function is None and like is None:
             raise ValueError("Custom needs adjoint_function, or like=x to derive the adjoint by autograd")
-        self.function, self.adjoint_function = function, adjoint_function
+        if norm is not None and not 0 < float(norm) < math.inf:
+            raise ValueError(f"norm must be a positive number, not {norm!r}")
+        self.function, self.adjoint_function, self.normal_function = function, adjoint_function, normal
+        self.bound, self.check, self._cheap_normal = None if norm is None else float(norm), check, normal is not None
         self._domain = None if like is None else tree.apply(lambda x: [x.shape[1:], x.is_complex()], like)
 
     def forward(self, x: Tree) -> Tree:
@@ -47,6 +64,15 @@ class Custom(LinearOperator):
         if self.adjoint_function is not None:
             return self.adjoint_function(y)
         return pull_back(self.function, self._origin(tree.first(y)), y)
+
+    def normal(self, x: Tree) -> Tree:
+        return self.adjoint(self(x)) if self.normal_function is None else self.normal_function(x)
+
+    def _bound(self, like: Tree | None) -> float | None:
+        return self.bound
+
+    def _argument(self, name: str) -> Any:
+        return {"like": None, "norm": self.bound, "normal": self.normal_function}.get(name, getattr(self, name, None))
 
     def _origin(self, y: Tensor) -> Tree:
         def zeros(space: list[Any]) -> Tensor:
@@ -95,17 +121,39 @@ def check_adjoint(operator: LinearOperator, like: Tree, tol: float | None = None
     """
     with torch.no_grad():
         x = tree.random_like(like, seed=1)
-        image = operator(x)
-        y = tree.random_like(image, seed=2)
-        back = operator.adjoint(y)
-        if tree.shapes(back) != tree.shapes(x):
-            raise ValueError(f"the adjoint returns shape {tree.shapes(back)}, but the input has {tree.shapes(x)}")
-        size = sum(leaf[0].numel() for leaf in tree.leaves(x)) ** 0.5
-        typical = (tree.norm(image) * tree.norm(y) + tree.norm(x) * tree.norm(back)) / size
-        mismatch = float(tree.ratio((tree.dot(image, y) - tree.dot(x, back)).abs(), typical).max())
-    if not mismatch <= (1000 * tree.eps(like) if tol is None else tol):
+        return _require_adjoint(operator, x, operator(x), 1000 * tree.eps(like) if tol is None else tol)
+
+
+def _require_adjoint(operator: LinearOperator, x: Tree, image: Tree, tol: float) -> float:
+    y = tree.random_like(image, seed=2)
+    back = operator.adjoint(y)
+    if tree.shapes(back) != tree.shapes(x):
+        raise ValueError(f"the adjoint returns shape {tree.shapes(back)}, but the input has {tree.shapes(x)}")
+    size = sum(leaf[0].numel() for leaf in tree.leaves(x)) ** 0.5
+    typical = (tree.norm(image) * tree.norm(y) + tree.norm(x) * tree.norm(back)) / size
+    mismatch = float(tree.ratio((tree.dot(image, y) - tree.dot(x, back)).abs(), typical).max())
+    if not mismatch <= tol:
         raise ValueError(
             f"⟨Kx, y⟩ and ⟨x, Kᴴy⟩ differ by {mismatch:.1e}, relative: K is not linear or its adjoint is "
-            "wrong; look at offsets, borders and conjugates"
+            "wrong; look at offsets, borders and conjugates, or pass Custom(check=False) for an unmatched pair"
         )
     return mismatch
+
+
+def check_own_code(operator: LinearOperator, like: Tree) -> None:
+    """A wrong adjoint, normal operator or norm would give a wrong answer with a valid-looking certificate."""
+    own = [part for part in parts_of(operator) if isinstance(part, Custom)]
+    if not is_opaque(operator) or not all(part.check for part in own):
+        return
+    tol, x = max(1e4 * tree.eps(like), 1e-5), tree.random_like(like, seed=1)
+    with torch.no_grad():
+        image = operator(x)
+        _require_adjoint(operator, x, image, tol)
+        if any(part.normal_function is not None for part in own):
+            # One inner product tells a wrong normal operator without another call of the adjoint.
+            energy = tree.dot(image, image)
+            if not ((tree.dot(x, operator.normal(x)) - energy).abs() <= max(tol, NORMAL_TOL) * energy).all():
+                raise ValueError("normal(x) is not Kᴴ(K(x)); correct it, or leave normal= out")
+        bound = operator._bound(like) if any(part.bound for part in own) else None
+        if bound is not None and (tree.norm(image) > (1 + tol) * bound * tree.norm(x)).any():
+            raise ValueError("norm= is below the gain of the operator on a random input; raise it, or leave it out")

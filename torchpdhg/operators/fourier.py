@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import require_count
+from torchpdhg.core import tree
+from torchpdhg.core.checks import require_count
 from torchpdhg.operators.base import Inverse, LinearOperator
 
 
@@ -44,26 +44,30 @@ def cosine_basis(size: int) -> Tensor:
     return waves / waves.norm(dim=1, keepdim=True)
 
 
-def filter_by(x: Tensor, response: Tensor, ndim: int, real: bool) -> Tensor:
-    """Multiply the spectrum of the last `ndim` axes by `response`, which is Hermitian if `real`."""
-    axes = tuple(range(-ndim, 0))
+def fast_length(least: int) -> int:
+    """The first even length from `least` on with no prime factor above 7; others take several times as long."""
+    length = least + least % 2
+    while 210**16 % length:
+        length += 2
+    return length
+
+
+def filter_by(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) -> Tensor:
+    """Multiply the spectrum of the last axes, padded to `grid`, by `response`, which is Hermitian if `real`."""
+    axes = tuple(range(-len(grid), 0))
     if real and not x.is_complex():
-        spectrum = torch.fft.rfftn(x, dim=axes) * response[..., : x.shape[-1] // 2 + 1]
-        return torch.fft.irfftn(spectrum, s=x.shape[-ndim:], dim=axes)
-    return torch.fft.ifftn(torch.fft.fftn(x, dim=axes) * response, dim=axes)
+        spectrum = torch.fft.rfftn(x, s=grid, dim=axes) * response[..., : grid[-1] // 2 + 1]
+        return torch.fft.irfftn(spectrum, s=grid, dim=axes)
+    return torch.fft.ifftn(torch.fft.fftn(x, s=grid, dim=axes) * response, dim=axes)
 
 
 def fourier_inverse(eigenvalues: Tensor, ndim: int) -> Inverse:
     """(v, t) ↦ (I + t·KᴴK)⁻¹v for a circulant KᴴK with these eigenvalues."""
     half = eigenvalues[..., : eigenvalues.shape[-1] // 2 + 1].contiguous()
-    # Steps change rarely, so the filter for the last t is kept.
-    last: list[Tensor] = []
 
     def solve(v: Tensor, t: Tensor) -> Tensor:
-        if not last or last[0] is not t:
-            gain = (tree.spread(t, v) * (eigenvalues if v.is_complex() else half)).add_(1).reciprocal_()
-            last[:] = t, torch.complex(gain, torch.zeros_like(gain))
-        return filter_by(v, last[1], ndim, real=True)
+        gain = (tree.spread(t, v) * (eigenvalues if v.is_complex() else half)).add_(1).reciprocal_()
+        return filter_by(v, torch.complex(gain, torch.zeros_like(gain)), v.shape[-ndim:], real=True)
 
     return solve
 

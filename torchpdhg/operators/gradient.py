@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import is_traced, require_choice, require_count
-from torchpdhg._linalg import apply_linear
+from torchpdhg.core.checks import is_traced, require_choice, require_count
+from torchpdhg.core.linalg import apply_linear
 from torchpdhg.operators.base import Inverse, LinearOperator
 from torchpdhg.operators.fourier import fourier_inverse
 
@@ -131,6 +131,39 @@ class Gradient(_Differences):
         impulse.flatten(-self.ndim)[..., 0] = 1
         axes = tuple(range(-self.ndim, 0))
         return fourier_inverse(torch.fft.fftn(self.normal(impulse), dim=axes).real, self.ndim)
+
+
+class SecondDifference(_Differences):
+    """x[i−1] − 2x[i] + x[i+1] along each of the last `ndim` axes, stacked as `Gradient` stacks them.
+
+    With `boundary="neumann"` it is zero at both ends, so that a straight line costs nothing.
+
+    >>> SecondDifference(1)(torch.tensor([[1.0, 3.0, 6.0, 9.0]]))
+    tensor([[[0., 1., 0., 0.]]])
+    """
+
+    def _inside(self, x: Tensor, axis: int) -> Tensor:
+        places = torch.arange(length := x.shape[axis - self.ndim], device=x.device).reshape(
+            -1, *[1] * (self.ndim - 1 - axis)
+        )
+        return x if self.boundary == "periodic" else x * ((places > 0) & (places < length - 1))
+
+    def _curvature(self, x: Tensor, axis: int) -> Tensor:
+        neighbours = x.roll(1, axis - self.ndim) + x.roll(-1, axis - self.ndim)
+        return self._per_length(self._per_length(torch.add(neighbours, x, alpha=2 * self._sign), axis), axis)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return torch.stack([self._inside(self._curvature(x, axis), axis) for axis in range(self.ndim)], 1)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        first, *rest = [self._curvature(self._inside(y[:, axis], axis), axis) for axis in range(self.ndim)]
+        return sum(rest, first)
+
+    def _bound(self, like: Tensor | None) -> float:
+        return 4 * math.sqrt(sum([size**-4 for size in self.spacing or (1.0,) * self.ndim]))
+
+    def _magnitude(self, power: int) -> LinearOperator:
+        return super()._magnitude(power) * 2.0 ** (power - 1)
 
 
 class SymmetrisedGradient(_Differences):

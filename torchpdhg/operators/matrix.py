@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor
-from torchpdhg._linalg import largest_eigenvalue
-from torchpdhg._module import in_precision
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor
+from torchpdhg.core.linalg import largest_eigenvalue
+from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import Inverse, LinearOperator
 
 # Up to this size the Gram matrix is cheaper than Lanczos steps.

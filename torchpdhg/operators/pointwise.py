@@ -5,17 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor, require_broadcast
-from torchpdhg._module import in_precision
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, require_broadcast
+from torchpdhg.core.module import in_precision
+from torchpdhg.core.tree import Tree
 from torchpdhg.operators.base import Inverse, LinearOperator
 
 
 class Identity(LinearOperator):
     """x ↦ x."""
 
-    _unitary = True
+    _unitary = _cheap_inverse = True
 
     def forward(self, x: Tree) -> Tree:
         return x
@@ -30,6 +30,7 @@ class Identity(LinearOperator):
 class Diagonal(LinearOperator):
     """x ↦ diagonal·x, for a real or complex `diagonal` that broadcasts against x."""
 
+    _cheap_inverse = True
     diagonal: Tensor
 
     def __init__(self, diagonal: Any) -> None:

@@ -1,11 +1,12 @@
-"""Operators that keep some entries and drop the rest."""
+"""Operators that rearrange entries, or keep some and drop the rest."""
 
+import math
 from collections.abc import Sequence
 
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg._checks import require_count
+from torchpdhg.core.checks import require_count
 from torchpdhg.operators.base import LinearOperator
 
 
@@ -33,8 +34,78 @@ class Crop(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return functional.pad(y, [width for pair in self.margins[::-1] for width in pair])
 
+    @property
+    def _keeps_length(self) -> bool:
+        return True
+
     def _bound(self, like: Tensor | None) -> float:
         return 1.0
 
     def _magnitude(self, power: int) -> LinearOperator:
         return self
+
+
+class Reshape(LinearOperator):
+    """Gives samples of shape `before` the shape `after`.
+
+    >>> Reshape((2, 3), (6,))(torch.ones(4, 2, 3)).shape
+    torch.Size([4, 6])
+    """
+
+    _unitary = True
+
+    def __init__(self, before: Sequence[int], after: Sequence[int]) -> None:
+        super().__init__()
+        self.before, self.after = tuple(before), tuple(after)
+        if math.prod(before) != math.prod(after) or min(*before, *after) < 1:
+            raise ValueError(f"shapes {self.before} and {self.after} must be positive and have as many entries")
+
+    def forward(self, x: Tensor) -> Tensor:
+        if tuple(x.shape[1:]) != self.before:
+            raise ValueError(f"Reshape takes samples of shape {self.before}, not {tuple(x.shape[1:])}")
+        return x.reshape(x.shape[0], *self.after)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y.reshape(y.shape[0], *self.before)
+
+    def _magnitude(self, power: int) -> LinearOperator:
+        return self
+
+
+class Downsample(LinearOperator):
+    """Shrinks the last `ndim` axes by `factor`: each block becomes its mean, or with `average=False` its first entry.
+
+    >>> Downsample(2, ndim=1)(torch.tensor([[1.0, 3.0, 5.0, 9.0]]))
+    tensor([[2., 7.]])
+    """
+
+    def __init__(self, factor: int | Sequence[int], ndim: int = 2, average: bool = True) -> None:
+        super().__init__()
+        self.factor = (factor,) * ndim if isinstance(factor, int) else tuple(factor)
+        self.ndim, self.average = len(self.factor), average
+        for each in self.factor:
+            require_count(each, "factor")
+
+    def forward(self, x: Tensor) -> Tensor:
+        for axis, factor in enumerate(self.factor, -self.ndim):
+            if x.ndim <= self.ndim or x.shape[axis] % factor:
+                raise ValueError(
+                    f"factor {self.factor} does not divide the last axes of shape {tuple(x.shape)}; crop it"
+                )
+            blocks = x.unflatten(axis, (-1, factor))
+            x = blocks.mean(axis) if self.average else blocks.select(axis, 0)
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        for axis, factor in enumerate(self.factor, -self.ndim):
+            if self.average:
+                y = y.repeat_interleave(factor, axis) / factor
+            else:
+                y = functional.pad(y.unsqueeze(axis), [0, 0] * (-1 - axis) + [0, factor - 1]).flatten(axis - 1, axis)
+        return y
+
+    def _bound(self, like: Tensor | None) -> float:
+        return math.prod(self.factor) ** -0.5 if self.average else 1.0
+
+    def _magnitude(self, power: int) -> LinearOperator:
+        return self * math.prod(self.factor) ** (1 - power) if self.average else self

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import as_tensor, readable, require_broadcast
-from torchpdhg._linalg import apply_linear
-from torchpdhg._module import in_precision
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, readable, require_broadcast
+from torchpdhg.core.linalg import apply_linear
+from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import LinearOperator
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
 
@@ -25,6 +25,7 @@ class Sense(LinearOperator):
     axis only. With several sets of maps, (B or 1, sets, coils, H, W), x is (B, sets, H, W) and each coil sees the sum.
     """
 
+    _cheap_normal = True
     maps: Tensor | None
     mask: Tensor | None
 
@@ -32,6 +33,23 @@ class Sense(LinearOperator):
         super().__init__()
         self._keep("maps", maps)
         self._keep("mask", None if mask is None else torch.atleast_2d(as_tensor(mask, "mask") != 0))
+        # In a specialised copy: the mask as `normal` takes it.
+        self._filter: Tensor | None = None
+
+    def _specialised(self, like: Tensor) -> LinearOperator:
+        if self.mask is None or type(self) is not Sense:
+            return self
+        copy = Sense(in_precision(self.maps, like), self.mask)
+        copy._filter = self._uncentred_mask(like)
+        return copy
+
+    def _sampled_axes(self) -> tuple[int, ...]:
+        assert self.mask is not None
+        return tuple(axis for axis in (-2, -1) if self.mask.shape[axis] > 1) or (-1,)
+
+    def _uncentred_mask(self, like: Tensor) -> Tensor:
+        """Masking k-space is a circular convolution, which commutes with the centring shifts."""
+        return torch.fft.ifftshift(self.mask, self._sampled_axes()).to(tree.real_dtype(like).to_complex())
 
     def forward(self, x: Tensor) -> Tensor:
         return self._sample(centred_fft(self._expand(x)))
@@ -42,9 +60,7 @@ class Sense(LinearOperator):
     def normal(self, x: Tensor) -> Tensor:
         if self.mask is None:
             return self._combine(self._expand(x))
-        # Masking k-space is a circular convolution, which commutes with the centring shifts.
-        axes = tuple(axis for axis in (-2, -1) if self.mask.shape[axis] > 1) or (-1,)
-        mask = torch.fft.ifftshift(self.mask, axes).to(tree.real_dtype(x).to_complex())
+        axes, mask = self._sampled_axes(), self._uncentred_mask(x) if self._filter is None else self._filter
         if axes == (-2,):
             maps = None if self.maps is None else self.maps.mT
             return Sense(maps, self.mask.mT).normal(x.mT).mT

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import require_count
-from torchpdhg._linalg import apply_linear
-from torchpdhg._module import in_precision
+from torchpdhg.core.checks import require_count
+from torchpdhg.core.linalg import apply_linear
+from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import LinearOperator
 
 

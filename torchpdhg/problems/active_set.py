@@ -21,6 +21,15 @@ def take_columns(matrix: Tensor, chosen: Tensor) -> Tensor:
     return matrix.gather(1, chosen.expand(len(matrix), -1))
 
 
+def columns_to_add(
+    correlation: Tensor, weights: Tensor, inside: Tensor, violation: float = 1.0
+) -> tuple[Tensor, int, int]:
+    """Each column's correlation over its weight; how many outside the set are above it; and how many to add now."""
+    pressure = correlation.abs() / weights.detach().clamp_min(torch.finfo(weights.dtype).tiny)
+    missing = int((pressure.index_fill(0, inside, 0) > violation).sum())
+    return pressure, missing, min(missing, max(FIRST_COLUMNS, len(inside)))
+
+
 @torch.no_grad()
 def guess_lasso(matrix: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """x, the dual y = Ax − b and Aᴴy, all 1-D, with an objective no higher than that of x = 0."""
@@ -28,14 +37,12 @@ def guess_lasso(matrix: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Ten
     if b.is_complex():
         return x, y, correlation
     support, columns, objective = b.new_zeros(0, dtype=torch.long), matrix[:, :0], float(y @ y) / 2
-    floors = weights.clamp_min(torch.finfo(weights.dtype).tiny)
     for _ in range(ROUNDS):
-        pressure = (correlation.abs() / floors).index_fill_(0, support, 0)
-        room = min(len(b) // 2, MOST_COLUMNS) - len(support)
-        count = min(int((pressure > VIOLATION).sum()), max(FIRST_COLUMNS, len(support)), room)
+        pressure, _, count = columns_to_add(correlation, weights, support, VIOLATION)
+        count = min(count, min(len(b) // 2, MOST_COLUMNS) - len(support))
         if count <= 0:
             break
-        added = pressure.topk(count, sorted=False).indices
+        added = pressure.index_fill_(0, support, 0).topk(count, sorted=False).indices
         chosen, columns = torch.cat([support, added]), torch.cat([columns, take_columns(matrix, added)], 1)
         values = _exchange(columns.T @ columns, b @ columns, weights[chosen], -correlation[chosen].sign())
         residual = columns @ values - b

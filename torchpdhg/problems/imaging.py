@@ -5,26 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import (
+from torchpdhg.core.checks import (
     as_data,
     as_tensor,
     readable,
     require_choice,
     require_device,
     require_finite,
-    require_nonnegative,
 )
-from torchpdhg._layout import Images, as_images
-from torchpdhg._module import in_precision
-from torchpdhg.functions import KL, L1, Function, LeastSquares, SquaredL2
-from torchpdhg.functions.indicators import Localised
-from torchpdhg.operators import Convolution, Crop, LinearOperator, Mask
+from torchpdhg.core.layout import Images, as_images
+from torchpdhg.core.module import in_precision
+from torchpdhg.operators import Convolution, Crop, Identity, LinearOperator, Mask
+from torchpdhg.problems.reconstruction import restored
 from torchpdhg.problems.regularized import (
-    FIRST_ORDER,
-    DataTerm,
-    Settings,
-    solve_regularized,
     split_settings,
 )
 from torchpdhg.solvers.solution import Solution
@@ -59,11 +52,8 @@ def denoise(
     tensor([0.1000, 0.9000])
     """
     images = as_images(y, ndim)
-    settings, options = split_settings(options, regularizer=regularizer, boundary=boundary)
-    f = _fidelity(fidelity, images.data)
-    if fidelity != "l2":
-        f = _within_range(f, images.data, settings)
-    return solve_regularized(images, DataTerm(f), weight, settings, options)
+    settings, options = split_settings(options, regularizer=regularizer, ndim=ndim, boundary=boundary)
+    return restored(Identity(), images.data, images, weight, fidelity, settings, options)
 
 
 def deblur(
@@ -89,7 +79,7 @@ def deblur(
     True
     """
     images = as_images(y, ndim)
-    settings, options = split_settings(options, regularizer=regularizer, boundary=boundary)
+    settings, options = split_settings(options, regularizer=regularizer, ndim=ndim, boundary=boundary)
     require_choice(padding, ("circular", "reflect", "free"), "padding")
     kernel = as_data(kernel, "kernel")
     require_finite(kernel, "kernel")
@@ -100,13 +90,7 @@ def deblur(
     if padding == "free":
         images = images._replace(margins=tuple(((size - 1) // 2, size // 2) for size in kernel.shape[-ndim:]))
         blur = Crop(images.margins) @ blur
-    if fidelity != "l2":
-        data = DataTerm(composite=(_fidelity(fidelity, images.data), blur))
-    elif padding == "circular" and settings.bounds is None:
-        data = DataTerm(LeastSquares(blur, images.data))
-    else:
-        data = DataTerm(composite=(SquaredL2(images.data), blur))
-    return solve_regularized(images, data, weight, settings, options)
+    return restored(blur, images.data, images, weight, fidelity, settings, options, split=True)
 
 
 def inpaint(
@@ -134,16 +118,11 @@ def inpaint(
     require_finite(mask, "mask")
     known = Images(data, tuple(data.shape), data.dtype, "y").companion(_binary(mask), "mask")
     images = as_images(torch.where(known, data, 0), ndim)
-    settings, options = split_settings(options, regularizer=regularizer, boundary=boundary)
+    settings, options = split_settings(options, regularizer=regularizer, ndim=ndim, boundary=boundary)
     known = images.companion(known, "mask")
     filled = torch.where(known, images.data, _known_mean(images.data, known))
-    images = images._replace(data=filled)
-    if fidelity == "kl":
-        term = DataTerm(composite=(_fidelity(fidelity, filled * known), Mask(known)))
-    else:
-        f = _fidelity(fidelity, filled, known.to(tree.real_dtype(filled)))
-        term = DataTerm(_within_range(f, filled, settings))
-    return solve_regularized(images, term, weight, settings, options)
+    data = filled * known if fidelity == "kl" else filled
+    return restored(Mask(known), data, images._replace(data=filled), weight, fidelity, settings, options)
 
 
 def _binary(mask: Tensor) -> Tensor:
@@ -157,19 +136,3 @@ def _known_mean(y: Tensor, known: Tensor) -> Tensor:
     axes, known = tuple(range(2, y.ndim)), known.expand_as(y)
     wide = y.to(torch.complex128 if y.is_complex() else torch.float64)
     return (wide.sum(axes, keepdim=True) / known.sum(axes, keepdim=True).clamp_min(1)).to(y.dtype)
-
-
-def _fidelity(name: str, y: Tensor, weight: Any = 1.0) -> Function:
-    require_choice(name, ("l2", "l1", "kl"), "fidelity")
-    if name == "kl":
-        require_nonnegative(y, "y, with fidelity='kl',")
-        return KL(y)
-    return SquaredL2(y, weight) if name == "l2" else L1(weight).translated(y)
-
-
-def _within_range(f: Function, y: Tensor, settings: Settings) -> Function:
-    """Tell the certificate that a minimiser lies within the range of y, where that holds."""
-    if settings.regularizer not in FIRST_ORDER or settings.bounds is not None or y.is_complex():
-        return f
-    axes = tuple(range(1, y.ndim))
-    return Localised(f, y.detach().amin(axes, keepdim=True), y.detach().amax(axes, keepdim=True))

@@ -5,14 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._layout import Images, as_kspace, as_maps, as_mask, image_shape
-from torchpdhg._linalg import quantise
-from torchpdhg.functions import LeastSquares
+from torchpdhg.core import tree
+from torchpdhg.core.layout import Images, as_kspace, as_maps, as_mask, image_shape
 from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.mri.misfit import Fit, least_squares_fit
 from torchpdhg.operators import Gradient, Sense
-from torchpdhg.problems.regularized import DataTerm, solve_regularized, split_settings
+from torchpdhg.problems.reconstruction import first_guess, restored
+from torchpdhg.problems.regularized import split_settings
 from torchpdhg.solvers.solution import Solution
 
 # The default weight for each regularizer, as a multiple of the rule in `default_weight`.
@@ -64,16 +63,14 @@ def reconstruct_mri(
     elif data.shape[1] > 1:
         maps = estimate_maps(data, mask)
     operator = Sense(maps, mask)
-    # Rounded like a step, so that the start's scale is constant under small changes of the maps.
-    gain = quantise(tree.filled(data, 0.0) + operator.norm(), 64)
-    start = tree.scale(operator.adjoint(data), tree.ratio(torch.ones_like(gain), gain**2))
+    ready, start = first_guess(operator, data)
     if weight is None:
         weight = default_weight(operator, least_squares_fit(operator, data), regularizer).reshape(
             *scan.shape[:-3], 1, 1, 1
         )
         weight = weight[0] if len(scan.shape) == 2 else weight
     images = Images(start, image_shape(scan, start.shape[1]), scan.dtype, "the image")
-    return solve_regularized(images, DataTerm(smooth=LeastSquares(operator, data)), weight, settings, options)
+    return restored(ready, data, images, weight, "l2", settings, options)
 
 
 def default_weight(A: Sense, fit: Fit, regularizer: str) -> Tensor:

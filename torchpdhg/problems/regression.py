@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import as_data, require_device, require_finite, widen
-from torchpdhg._layout import Images
-from torchpdhg._module import in_precision
+from torchpdhg.core.checks import as_data, require_device, require_finite, widen
+from torchpdhg.core.layout import Images
+from torchpdhg.core.module import in_precision
 from torchpdhg.functions import L1, Bounded, Function, SeparableSum, SquaredL2
-from torchpdhg.operators import Gradient, Matrix, Stack
+from torchpdhg.operators import Gradient, LinearOperator, Matrix, Stack
 from torchpdhg.operators.matrix import as_matrix
 from torchpdhg.problems.regularized import checked_bounds, solve_reshaped
 from torchpdhg.problems.working_set import lasso_by_working_sets, suits_working_sets
@@ -22,6 +22,16 @@ class _Regression(NamedTuple):
     targets: Tensor
     # Zero coefficients, and the shape and dtype of the result.
     start: Images
+
+
+class _Centring(LinearOperator):
+    """Takes the mean off the last axis, twice, since once leaves the rounding of a large offset."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x - x.mean(-1, keepdim=True)
+        return x - x.mean(-1, keepdim=True)
+
+    adjoint = forward
 
 
 def _regression(A: Any, b: Any) -> _Regression:
@@ -45,7 +55,9 @@ def _penalty(weight: Any, bounds: Any) -> Function:
     return L1(weight) if bounds is None else Bounded(L1(weight), *checked_bounds(bounds))
 
 
-def lasso(A: Any, b: Any, weight: Any, *, bounds: tuple[Any, Any] | None = None, **options: Any) -> Solution:
+def lasso(
+    A: Any, b: Any, weight: Any, *, bounds: tuple[Any, Any] | None = None, intercept: bool = False, **options: Any
+) -> Solution:
     """Minimise ½‖Ax − b‖² + weight·‖x‖₁.
 
     Args:
@@ -53,6 +65,7 @@ def lasso(A: Any, b: Any, weight: Any, *, bounds: tuple[Any, Any] | None = None,
         b: (m,), or (B, m) for B problems.
         weight: A number, a (B,) tensor, or one per coefficient: (n,), (1, n) or (B, n).
         bounds: `(lower, upper)` on x, with None for no bound.
+        intercept: Fit Ax + c in place of Ax, with no penalty on c, which the solution's `auxiliary` then holds.
         **options: Keywords of `solve`. Given none but `tol` and `max_iter`, a wide dense A of 1000 columns or
             more is solved on working sets of its columns, from an active-set guess that may need no iteration.
 
@@ -60,11 +73,21 @@ def lasso(A: Any, b: Any, weight: Any, *, bounds: tuple[Any, Any] | None = None,
     tensor([2., 0.])
     """
     matrix, targets, start = _regression(A, b)
-    weight = start.weight(weight)
+    weight, K, centred = start.weight(weight), Matrix(matrix), targets
+    design: LinearOperator = K
+    if intercept:
+        # The best intercept is the residual's mean, so centred data give the same coefficients.
+        centred, matrix = _Centring()(targets), matrix if matrix.is_sparse else _Centring()(matrix.T).T.contiguous()
+        design = _Centring() @ K if matrix.is_sparse else Matrix(matrix)
     if bounds is None and suits_working_sets(matrix, options):
-        solution = lasso_by_working_sets(matrix, targets, weight, options)
-        return replace(solution, x=start.restore(solution.x))
-    return solve_reshaped(start, _penalty(weight, bounds), SquaredL2(targets), Matrix(matrix), start.data, options)
+        solution = lasso_by_working_sets(matrix, centred, weight, options)
+        solution = replace(solution, x=start.restore(solution.x))
+    else:
+        solution = solve_reshaped(start, _penalty(weight, bounds), SquaredL2(centred), design, start.data, options)
+    if not intercept:
+        return solution
+    residuals = targets - K(solution.x.reshape(start.data.shape).to(targets.dtype))
+    return replace(solution, auxiliary=residuals.mean(1).reshape(start.shape[:-1]).to(start.dtype))
 
 
 def fused_lasso(

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import require_choice
-from torchpdhg._layout import Images
-from torchpdhg.functions import L1, L21, Bounded, Box, Function, Huber, Prox, SeparableSum, Zero
+from torchpdhg.core import tree
+from torchpdhg.core.checks import require_choice
+from torchpdhg.core.layout import Images
+from torchpdhg.functions import L1, L21, Bounded, Box, Function, Huber, SeparableSum, Zero
+from torchpdhg.kernels.tv import is_per_sample
 from torchpdhg.operators import Block, Diagonal, Gradient, LinearOperator, Stack, StationaryWavelet, Wavelet
 from torchpdhg.operators.block import SecondOrder
 from torchpdhg.solvers.solution import Solution
@@ -28,6 +29,7 @@ class Settings(NamedTuple):
     """The keywords that shape the regularizer; every other keyword belongs to `solve`."""
 
     regularizer: str = "tv"
+    ndim: int = 2
     boundary: str = "neumann"
     spacing: Any = None
     bounds: tuple[Any, Any] | None = None
@@ -59,31 +61,24 @@ def checked_bounds(bounds: Any) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
-def _without_gap(function: Function) -> Function:
-    """The same prox and value with no conjugate, where the gap would be valid but far too loose to stop on."""
-    opaque = Prox(function.prox, function)
-    opaque._separable, opaque._wraps_callable = function._separable, False
-    return opaque
-
-
 def solve_regularized(
     images: Images, data: DataTerm, weight: Any, settings: Settings, options: dict[str, Any]
 ) -> Solution:
     """`images` holds the start of the iteration, and the shape and dtype of the result."""
-    x0, ndim = images.extended(images.data), images.data.ndim - 2
+    x0, ndim = images.extended(images.data), settings.ndim
     weight, f = images.weight(weight), data.direct
     if settings.bounds is not None:
         lower, upper = (
             images.extended(images.companion(b, "bounds")) if hasattr(b, "shape") else b
             for b in checked_bounds(settings.bounds)
         )
-        f = _without_gap(Box(lower, upper)) if f is None else Bounded(f, lower, upper)
+        f = Box(lower, upper) if f is None else Bounded(f, lower, upper)
     g, K = _regularizer(images, weight, settings)
     # An orthogonal transform keeps the prox, so if f is free the wavelet term needs no dual variable.
     if f is None and settings.regularizer == "wavelet":
-        f, g, K = _without_gap(g @ K), None, None
+        f, g, K = g @ K, None, None
     elif f is None and settings.regularizer == "tv_wavelet":
-        f, g, K = _without_gap(g.functions[1] @ K.blocks[1]), g.functions[0], K.blocks[0]
+        f, g, K = g.functions[1] @ K.blocks[1], g.functions[0], K.blocks[0]
     start: Any = x0
     smooth = data.smooth
     if settings.regularizer == "tgv":
@@ -94,7 +89,8 @@ def solve_regularized(
         g, K = _stacked(g, K, *data.composite)
     if "smooth" in options and (smooth is not None or isinstance(start, tuple)):
         raise ValueError("smooth= cannot be added to this problem; state the whole problem for solve instead")
-    return solve_reshaped(images, f, g, K, start, {"smooth": smooth, **options})
+    # With the data outside f, a gap that rests on a box or a wavelet norm is valid but far too loose to stop on.
+    return solve_reshaped(images, f, g, K, start, {"smooth": smooth, "use_gap": data.direct is not None, **options})
 
 
 def solve_reshaped(images: Images, f: Any, g: Any, K: Any, start: Any, options: dict[str, Any]) -> Solution:
@@ -110,38 +106,39 @@ def solve_reshaped(images: Images, f: Any, g: Any, K: Any, start: Any, options: 
 
 def _regularizer(images: Images, weight: Tensor | float, settings: Settings) -> tuple[Any, Any]:
     name, x0 = settings.regularizer, images.data
-    ndim, is_map = x0.ndim - 2, isinstance(weight, Tensor)
+    # The directions and any channels share a norm.
+    ndim, shared = settings.ndim, range(1, x0.ndim - settings.ndim + 1)
     gradient = Gradient(ndim, settings.boundary, settings.spacing)
     spread = _spread(images, weight)
     if name == "ti_wavelet":
         return L1(spread), StationaryWavelet(*_wavelet(settings, INVARIANT), ndim)
     if name in ("wavelet", "tv_wavelet"):
-        if isinstance(weight, Tensor) and any(length > 1 for length in weight.shape[2:]):
+        if isinstance(weight, Tensor) and any(length > 1 for length in weight.shape[-ndim:]):
             raise ValueError("wavelet coefficients are not pixels, so weight cannot be a map; pass one per sample")
         wavelet = Wavelet(*_wavelet(settings, ORTHOGONAL), ndim)
         if name == "wavelet":
             return L1(weight), wavelet
-        return SeparableSum(L21(spread, (1, 2)), L1(weight * settings.wavelet_ratio)), Stack(gradient, wavelet)
+        return SeparableSum(L21(spread, shared), L1(weight * settings.wavelet_ratio)), Stack(gradient, wavelet)
     if name == "tv_aniso":
         return L1(spread), gradient
-    if is_map and spread.shape[2] > 1:
+    if isinstance(spread, Tensor) and any(length > 1 for length in spread.shape[2:-ndim]):
         if name != "tv":
             raise ValueError(f"the channels of {name!r} share one norm, so weight must be the same for all of them")
-        return L21(1.0, (1, 2)), Diagonal(spread) @ gradient
+        return L21(1.0, shared), Diagonal(spread) @ gradient
     if name == "tgv":
-        second = L21(spread * settings.tgv_ratio, (1, 2))
-        return SeparableSum(L21(spread, (1, 2)), second), SecondOrder(ndim, settings.boundary, settings.spacing)
+        second = L21(spread * settings.tgv_ratio, shared)
+        return SeparableSum(L21(spread, shared), second), SecondOrder(ndim, settings.boundary, settings.spacing)
     if name == "tv":
-        return L21(spread, (1, 2)), gradient
+        return L21(spread, shared), gradient
     delta = HUBER_SHARE * _deviation(x0) if settings.delta is None else images.weight(settings.delta, "delta")
-    return Huber(spread, _spread(images, delta), (1, 2)), gradient
+    return Huber(spread, _spread(images, delta), shared), gradient
 
 
 def _spread(images: Images, value: Tensor | float) -> Any:
     """A map, with an axis for the directions or bands."""
     if not isinstance(value, Tensor):
         return value
-    return (images.extended(value) if any(length > 1 for length in value.shape[2:]) else value)[:, None]
+    return (value if is_per_sample(value) else images.extended(value))[:, None]
 
 
 def _wavelet(settings: Settings, default: tuple[str, int]) -> tuple[str, int]:

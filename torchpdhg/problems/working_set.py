@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.operators import Matrix
-from torchpdhg.problems.active_set import FIRST_COLUMNS, guess_lasso, take_columns
+from torchpdhg.problems.active_set import columns_to_add, guess_lasso, take_columns
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution, starting_point
 from torchpdhg.solvers.solve import MAX_ITER, solve
 
@@ -38,16 +38,15 @@ def lasso_by_working_sets(matrix: Tensor, targets: Tensor, weight: Tensor | floa
 def _solve_one(matrix: Tensor, b: Tensor, weights: Tensor, options: dict[str, Any]) -> Solution:
     budget, spent = options.get("max_iter", MAX_ITER), 0
     x, y, correlation = (part[None] for part in guess_lasso(matrix, b[0], weights[0]))
-    floors, chosen = weights.detach().clamp_min(torch.finfo(weights.dtype).tiny), x[0].nonzero()[:, 0]
+    chosen = x[0].nonzero()[:, 0]
     solution, finished, size = None, False, len(chosen)
     while True:
-        pressure = (correlation.abs() / floors)[0]
-        missing = int((pressure.index_fill(0, chosen, 0) > 1).sum())
+        pressure, missing, added = columns_to_add(correlation[0], weights[0], chosen)
         if solution is not None and finished and (missing == 0 or spent >= budget):
             break
         # After a full solve the set only grows, so the rounds must end.
         kept = chosen if finished else x[0].nonzero()[:, 0]
-        size = min(len(pressure), max(size + min(missing, max(size, FIRST_COLUMNS)), len(kept) + 1))
+        size = min(len(pressure), max(size + added, len(kept) + 1))
         chosen = pressure.index_fill(0, kept, torch.inf).topk(size).indices.sort().values
         terms = L1(weights[:, chosen]), SquaredL2(b), Matrix(take_columns(matrix, chosen)), x[:, chosen]
         finished = missing <= size // 16 or spent + 2 * SCOUTING_ITERATIONS > budget

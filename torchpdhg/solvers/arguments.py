@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import (
+from torchpdhg.core import tree
+from torchpdhg.core.checks import (
     as_data,
     as_tensor,
     is_number,
@@ -19,10 +19,13 @@ from torchpdhg._checks import (
     require_nonnegative,
     widen,
 )
-from torchpdhg._module import is_opaque, parts_of, tensors_of
-from torchpdhg._tree import Tree
-from torchpdhg.functions import Box, Function, Prox, SeparableSum, Zero
-from torchpdhg.operators import Custom, Identity, LinearOperator, Matrix, Stack, check_adjoint
+from torchpdhg.core.module import is_opaque, parts_of, tensors_of
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions import Function, Prox, SeparableSum, Zero
+from torchpdhg.operators import LinearOperator
+from torchpdhg.operators.custom import check_own_code
+from torchpdhg.operators.prepared import prepared_in
+from torchpdhg.solvers.normal_form.form import NormalForm
 from torchpdhg.solvers.solution import Solution
 
 
@@ -52,18 +55,6 @@ def as_function(function: Any, name: str) -> Function:
     raise TypeError(f"{name} must be a Function, a prox(x, step), a tuple of them or None, not {function!r:.60}")
 
 
-def as_operator(operator: Any, x: Tree) -> LinearOperator:
-    if operator is None:
-        return Identity()
-    if isinstance(operator, LinearOperator) and type(operator).adjoint is not LinearOperator.adjoint:
-        return operator
-    if isinstance(operator, (tuple, list)):
-        return Stack(*[as_operator(part, x) for part in operator])
-    if isinstance(operator, (Function, type)):
-        raise TypeError(f"K must be an operator, not {operator!r:.60}; the order is solve(f, g, K, x0)")
-    return Custom(operator, like=x) if callable(operator) else Matrix(operator)
-
-
 def check_terms(terms: dict[str, nn.Module | None], x: Tree, synchronise: bool) -> None:
     """Look at every tensor that the terms hold; parameters may have moved since they were built."""
     lead = tree.first(x)
@@ -77,7 +68,7 @@ def check_terms(terms: dict[str, nn.Module | None], x: Tree, synchronise: bool) 
                 require_device(value, label, lead, "x0")
                 if key in weights:
                     require_nonnegative(value, label, synchronise=synchronise)
-                elif not isinstance(module, Box):
+                elif key not in module.__dict__.get("_may_be_infinite", ()):
                     require_finite(value, label, synchronise=synchronise)
 
 
@@ -86,11 +77,15 @@ def may_need_gradient(terms: list[nn.Module | None], *variables: Tree) -> bool:
     return any(isinstance(t, Tensor) and t.requires_grad for t in tensors) or any(is_opaque(term) for term in terms)
 
 
-def check_own_operator(operator: LinearOperator, x: Tree, synchronise: bool) -> None:
-    """A wrong adjoint would give a wrong answer with a valid-looking certificate."""
-    lead = tree.first(x)
-    if (readable(lead) or (synchronise and not is_traced(lead))) and is_opaque(operator):
-        check_adjoint(operator, x, tol=max(1e4 * tree.eps(x), 1e-5))
+def check_own_operators(form: NormalForm, synchronise: bool) -> None:
+    """Wherever they sit: in K, or inside a function."""
+    problem, lead = form.problem, tree.first(form.x)
+    if readable(lead) or (synchronise and not is_traced(lead)):
+        for operator, like in [
+            (problem.K, form.x),
+            *(pair for term in (problem.f, problem.g, problem.h) for pair in prepared_in(term)),
+        ]:
+            check_own_code(operator, like)
 
 
 def as_step(step: Any, name: str, like: Tree) -> Tree:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import readable
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.checks import readable
+from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.problem import Measures, Problem
 from torchpdhg.solvers.steps import largest_step
 
@@ -57,14 +57,14 @@ class _Norms(NamedTuple):
 class Certifier:
     """The stopping test of one solve."""
 
-    def __init__(self, problem: Problem, tol: float) -> None:
-        self.problem, self.tol = problem, tol
+    def __init__(self, problem: Problem, tol: float, use_gap: bool = True) -> None:
+        self.problem, self.tol, self.use_gap = problem, tol, use_gap and not problem.structure.unmatched
         # The largest energy seen so far, against which an objective counts as zero.
         self.peak: Tensor | None = None
 
     def __call__(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, measures: Measures | None = None) -> Verdict:
         """Call without autograd. `measures` spares the work when a kernel has done it."""
-        if measures is not None:
+        if measures is not None and self.use_gap:
             gap = measures.gap.clamp_min(0)
             return Verdict(gap <= self.tol * measures.objective, measures.objective, gap, *measures[2:])
         problem, probe = self.problem, self._probe(x, y, tau, sigma)
@@ -72,7 +72,7 @@ class Certifier:
         norms = _Norms._make((*lengths, (largest_step(tau, x) * largest_step(sigma, x)).rsqrt()))
         smooth = 0.0 if problem.h is None else problem.h(x)
         rest, at_image = problem.f(x) + smooth, problem.g(probe.image)
-        gap = rest + at_image - self._lower_bound(x, y, probe, smooth)
+        gap = rest + at_image - (self._lower_bound(x, y, probe, smooth) if self.use_gap else math.nan)
         gap = torch.where(gap.isfinite(), gap.clamp_min(0), math.nan)
         objective, error, balanced = rest + at_image, gap, gap.isfinite()
         if not (readable(gap) and balanced.all()):
@@ -105,7 +105,7 @@ class Certifier:
         bound = -f.conjugate(tree.scale(pull, usable)) - g.conjugate(tree.scale(y, usable))
         if h is not None:
             # h* is convex, known at ∇h(x) by Fenchel's equality, and at most −inf h at zero.
-            rest = torch.where(shrink < 1, (1 - shrink) * h._least(), 0.0)
+            rest = torch.where(shrink < 1, 0.0 if h._nonnegative else -math.inf, 0.0)
             bound = bound - shrink * (tree.dot(probe.slope, x) - smooth) + rest
         return torch.where(shrink > 0, bound, math.nan)
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchpdhg import _tree as tree
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate import Certifier, Verdict
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
 from torchpdhg.solvers.problem import Problem
@@ -27,12 +27,15 @@ class Outcome(NamedTuple):
     verdict: Verdict
 
 
-class Driver:
+class Driver(NamedTuple):
     """Runs one method on one problem."""
 
-    def __init__(self, problem: Problem, method: Method, tol: float, max_iter: int, check_every: int | None) -> None:
-        self.problem, self.method = problem, method
-        self.tol, self.max_iter, self.check_every = tol, max_iter, check_every
+    problem: Problem
+    method: Method
+    tol: float
+    max_iter: int
+    check_every: int | None
+    use_gap: bool
 
     def advance(self, state: State, until: int, measure: bool = False) -> State:
         while state.iteration < until:
@@ -74,7 +77,7 @@ class Driver:
 
     def run(self, state: State, observers: list[Observer], warm: bool) -> tuple[Outcome, State]:
         """Iterate with stopping tests. The host waits for the device only at those."""
-        certifier = Certifier(self.problem, self.tol)
+        certifier = Certifier(self.problem, self.tol, self.use_gap)
         finished: Outcome | None = None
         done: Tensor | None = None
         # A warm start may be good enough as it is.

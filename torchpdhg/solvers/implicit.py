@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import is_traced
-from torchpdhg._tree import Tree
-from torchpdhg.solvers.problem import Problem, Step
+from torchpdhg.core import tree
+from torchpdhg.core.checks import is_traced
+from torchpdhg.core.iteration import Step
+from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import ConvergenceWarning
 
 # Iterations in S: more make each product with its Jacobian cheaper per iteration, and cost memory.

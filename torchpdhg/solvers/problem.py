@@ -1,27 +1,18 @@
 """One problem, min f(x) + g(Kx) + h(x), and the iterations on it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._linalg import restrict
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.iteration import Step, primal_dual_step
+from torchpdhg.core.linalg import restrict
+from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
+from torchpdhg.kernels.tv import TVKernel
 from torchpdhg.operators import LinearOperator
-
-
-class Step(NamedTuple):
-    """One iteration: multiples of the base steps τ and σ, the extrapolation θ, and the relaxation.
-
-    A zero `tau` leaves x as it is, which makes the step a dual update alone.
-    """
-
-    tau: float = 1.0
-    sigma: float = 1.0
-    theta: Any = 1.0
-    relaxation: float = 1.0
+from torchpdhg.solvers.normal_form.structure import structure_of
 
 
 class Measures(NamedTuple):
@@ -33,37 +24,27 @@ class Measures(NamedTuple):
     dual_residual: Tensor
 
 
-def primal_dual_step(
-    x: Tree,
-    y: Tree,
-    update_x: Callable[[Tree, Tree], Tree],
-    update_y: Callable[[Tree, Tree], Tree],
-    theta: Any = 1.0,
-    relaxation: float = 1.0,
-) -> tuple[Tree, Tree]:
-    """The PDHG iteration. Solvers and unrolled networks differ only in the two updates they pass.
-
-    The dual update comes second, so no extrapolated point is kept between steps. After one opening dual
-    update, the primal iterates are those of Chambolle and Pock's dual-first form.
-    """
-    x_next = update_x(x, y)
-    y_next = update_y(y, tree.add_scaled(x_next, theta, tree.sub(x_next, x)))
-    if relaxation == 1:
-        return x_next, y_next
-    return tree.blend(x, x_next, relaxation), tree.blend(y, y_next, relaxation)
-
-
 class Problem:
-    """The terms, and the updates that methods are made of. `fused.py` overrides the updates with kernels."""
+    """The terms, and the updates that methods are made of. `fused/` overrides the updates with kernels."""
 
     backend = "torch"
+    # A clause on how much of an iteration a kernel runs.
+    account = ""
     # Whether one kernel runs whole iterations.
     whole = False
     # The most iterations worth asking of `iterate` at once.
     longest_run = 10**9
+    # What runs g(K·), if a kernel does.
+    kernel: TVKernel | None = None
 
     def __init__(self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> None:
         self.f, self.g, self.K, self.h, self.like = f, g, K, h, like
+        self.structure = structure_of(f, g, K, h)
+
+    def block(self, index: int) -> "Problem":
+        """The problem with only one block of g(Kx), whose dual is `y[index]`, or y if there is one block."""
+        g, K = self.structure.rows[index]
+        return Problem(self.f, g, K, self.h, self.like)
 
     def adjoint(self, y: Tree) -> Tree:
         return tree.apply(restrict, self.K.adjoint(y), self.like)
@@ -105,22 +86,6 @@ class Problem:
         forward = x if self.h is None else tree.add_scaled(x, tau, self.h.gradient(x), -1)
         y = self.ascend(y, self.f.prox(tree.add_scaled(forward, tau, self.adjoint(y), -1), tau), sigma)
         return self.f.prox(tree.add_scaled(forward, tau, self.adjoint(y), -1), tau), y
-
-    def approach_prox(
-        self, x: Tensor, y: Tensor, point: Tensor, weight: Tensor, tau: Tensor, sigma: Tensor, steps: Sequence[Step]
-    ) -> tuple[Tensor, Tensor]:
-        """Take constant steps on (weight/2)·‖x − point‖² + g(Kx); f and h play no part."""
-        share = tau * weight / (1 + tau * weight)
-        for step in steps:
-            x, y = primal_dual_step(
-                x,
-                y,
-                lambda x, y: tree.blend(tree.add_scaled(x, tau, self.adjoint(y), -1), point, share),
-                lambda y, x: self.ascend(y, x, sigma),
-                step.theta,
-                step.relaxation,
-            )
-        return x, y
 
 
 def times(step: Tree, factor: float) -> Tree:

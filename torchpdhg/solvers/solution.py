@@ -26,7 +26,7 @@ class Solution:
         tau, sigma: The steps when the last sample stopped.
         method: The method that ran.
         backend: `"fused"` if a kernel ran all or part of each iteration, else `"torch"`.
-        auxiliary: TGV's vector field, from the ready-made problems; otherwise None.
+        auxiliary: From the ready-made problems, TGV's vector field or the LASSO's intercept; otherwise None.
     """
 
     x: Any
@@ -44,6 +44,13 @@ class Solution:
     auxiliary: Any = None
     # Where x is a crop of what was solved for, the whole of it, from which a warm start goes on.
     _scene: Any = None
+    # Likewise the dual that was solved for, where y does not determine it.
+    _dual: Any = None
+    _account: str = ""
+
+    def explain(self) -> str:
+        """One sentence on the method and the backend, and on why a faster one did not fit."""
+        return self._account
 
     def __repr__(self) -> str:
         shown = ("converged", "iterations", "objective", "gap", "method", "backend")

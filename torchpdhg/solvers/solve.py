@@ -11,17 +11,18 @@ from typing import Any
 
 import torch
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import is_number, is_traced, require_choice, require_count, require_finite, widen
+from torchpdhg.core import tree
+from torchpdhg.core.checks import is_number, is_traced, require_choice, require_count, require_finite, widen
 from torchpdhg.functions import Function
+from torchpdhg.operators.foreign import as_operator
 from torchpdhg.solvers import arguments
 from torchpdhg.solvers.certificate import Certifier
 from torchpdhg.solvers.driver import Driver, Observer, Outcome
-from torchpdhg.solvers.fused import choose_backend, dual_zeros
+from torchpdhg.solvers.fused import choose_backend
 from torchpdhg.solvers.implicit import attach_implicit_gradient
 from torchpdhg.solvers.methods import choose_method
 from torchpdhg.solvers.methods.base import Method, Start, State
-from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.normal_form.form import NormalForm
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution
 
 MAX_ITER = 20_000
@@ -45,13 +46,15 @@ def solve(
     callback: Callable[[Solution], Any] | None = None,
     progress: bool = False,
     check_every: int | None = None,
+    use_gap: bool = True,
 ) -> Solution:
     """Minimise f(x) + g(Kx) + smooth(x), for each sample of a batch.
 
     Args:
         f, g: Functions with a prox. A tuple is their separable sum, a callable is `prox(x, step)`, and None
             is zero.
-        K: An operator. A tuple is a stack, a matrix or a linear callable is wrapped, and None is the identity.
+        K: An operator. A tuple is a stack, and None is the identity. A matrix, a linear callable, a SciPy
+            `LinearOperator` or a deepinv physics object is wrapped.
         x0: The start: a tensor or a tuple of tensors, batch first. It fixes the shape, dtype and device.
         smooth: A function with a Lipschitz gradient.
         method: `"auto"`, a name, or an object from `torchpdhg.solvers`.
@@ -65,6 +68,7 @@ def solve(
         callback: Called with the current `Solution` at each stopping test. Returning True stops the solve.
         progress: Show a progress bar.
         check_every: Iterations between stopping tests; by default 20, growing to a tenth of the count.
+        use_gap: False stops on the residuals even where there is a gap, for a problem whose gap is far too loose.
 
     >>> from torchpdhg.functions import L1, SquaredL2
     >>> from torchpdhg.operators import Gradient
@@ -84,7 +88,7 @@ def solve(
     lead = tree.first(x)
     if tol > 0 and is_traced(lead) and not torch.compiler.is_compiling():
         raise ValueError("stopping on a tolerance cannot be traced or vmapped; pass tol=0 and max_iter")
-    f, g, K = arguments.as_function(f, "f"), arguments.as_function(g, "g"), arguments.as_operator(K, x)
+    f, g, K = arguments.as_function(f, "f"), arguments.as_function(g, "g"), as_operator(K, x)
     for leaf in tree.leaves(x):
         require_finite(leaf, "x0", synchronise=tol > 0)
     arguments.check_terms({"f": f, "g": g, "K": K, "smooth": smooth}, x, synchronise=tol > 0)
@@ -94,16 +98,19 @@ def solve(
     # With nothing to differentiate, the search for an implicit gradient is spared too.
     recorded = torch.is_grad_enabled() and arguments.may_need_gradient([f, g, K, smooth], x, tau, sigma)
     with _full_precision(lead), torch.set_grad_enabled(recorded):
-        arguments.check_own_operator(K, x, synchronise=tol > 0)
-        y = dual_zeros(K, x)
+        form = NormalForm(f, g, K, smooth, x, free=method == "auto" and tau is None and sigma is None)
+        arguments.check_own_operators(form, synchronise=tol > 0)
+        y = form.zeros
         if init is not None:
-            x, y = arguments.warm_start(init, x, y)
+            x, y = arguments.warm_start(init, x, form.stated_zeros())
+            y = form.dual_from(y, init)
         start = Start(x, y, arguments.as_step(tau, "tau", x), arguments.as_step(sigma, "sigma", y), init is not None)
-        problem = Problem(f._prepared(x), g._prepared(y), K, None if smooth is None else smooth._prepared(x), x)
-        chosen = choose_method(method, problem, start.has_steps)
-        problem = choose_backend(backend, problem, chosen, start, grad != "implicit" and torch.is_grad_enabled())
-        driver = Driver(problem, chosen, tol, max_iter, check_every)
-        solution = _run(driver, start, grad, callback, progress)
+        chosen, how = choose_method(method, form.problem, start)
+        problem, where = choose_backend(backend, form.problem, chosen, start, grad != "implicit" and recorded)
+        driver = Driver(problem, chosen, tol, max_iter, check_every, use_gap)
+        observer = None if callback is None else lambda current: callback(form.restored(current))
+        solution = form.restored(_run(driver, start, grad, observer, progress))
+    solution = replace(solution, _account=f"{how[0].upper()}{how[1:]}; {where}.")
     x = solution.x if tol > 0 else arguments.poisoned(solution.x, [f, g, smooth])
     if lead.dtype != tree.first(given).dtype:
         x = tree.apply(lambda leaf, like: leaf.to(like.dtype), x, given)
@@ -136,7 +143,7 @@ def _run(driver: Driver, start: Start, grad: str, callback: Observer | None, pro
             if grad == "checkpoint":
                 state = driver.run_checkpointed(state)[2]
             state = driver.advance(state, driver.max_iter, measure=True)
-            outcome = driver.judge(state, Certifier(problem, 0.0))
+            outcome = driver.judge(state, Certifier(problem, 0.0, driver.use_gap))
     if grad == "implicit":
         steps = method.settled_steps(problem, state)
         x, y = attach_implicit_gradient(problem, outcome.x, outcome.y, *steps, driver.tol, driver.max_iter)

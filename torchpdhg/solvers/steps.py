@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import readable
-from torchpdhg._linalg import LANCZOS_MARGIN, norm_bound, quantise
-from torchpdhg._tree import Tree
-from torchpdhg.functions import Function, SeparableSum
-from torchpdhg.operators import Block, Matrix
+from torchpdhg.core import tree
+from torchpdhg.core.checks import readable
+from torchpdhg.core.linalg import LANCZOS_MARGIN, norm_bound, quantise
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions import Function
+from torchpdhg.operators import Matrix
 from torchpdhg.operators.block import norm_table
+from torchpdhg.solvers.normal_form.structure import usable_step
 from torchpdhg.solvers.problem import Problem
 
 SAFETY = 0.995
@@ -41,19 +42,21 @@ class Scales(NamedTuple):
 
 
 class Side(NamedTuple):
-    """The primal or the dual variable: its function, an example, its diagonal steps and its block count."""
+    """The primal or the dual variable: each block's function, an example, and its diagonal steps."""
 
-    function: Function
+    functions: list[Function]
     like: Tree
     diagonal: Tree | None
-    blocks: int
+
+    @property
+    def blocks(self) -> int:
+        return len(self.functions)
 
     def split(self, variable: Tree) -> tuple[Tree, ...]:
         return variable if self.blocks > 1 else (variable,)
 
     def parts(self) -> list[tuple[Any, Tree]]:
-        functions: Any = self.function.functions if self.blocks > 1 else [self.function]
-        return list(zip(functions, self.split(self.like), strict=True))
+        return list(zip(self.functions, self.split(self.like), strict=True))
 
     def sketch(self, variable: Tree) -> tuple[Tensor, ...]:
         """Each block as a vector whose distances are the block's, in the metric of the diagonal steps."""
@@ -82,21 +85,19 @@ class Geometry:
 
     def __init__(self, problem: Problem, y: Tree, diagonal: str | None = None) -> None:
         self.problem = problem
-        x, y, K = tree.detach(problem.like), tree.detach(y), problem.K
+        x, y = tree.detach(problem.like), tree.detach(y)
         with torch.no_grad():
             primal, dual = (None, None) if diagonal is None else diagonal_steps(problem, y, diagonal)
-            blocked = diagonal is None and isinstance(K, Block) and _splits(problem.f, K._width)
-            if blocked and isinstance(K, Block) and _splits(problem.g, K._height):
-                height, width = K._height, K._width
-                parts = x if width > 1 else (x,)
-                norms = {(i, j): block.norm(parts[j]) for i, j, block in K._entries()}
+            if diagonal is None:
+                fs, gs, entries = problem.structure.primal, problem.structure.dual, problem.structure.entries
+                norms = {(i, j): block.norm(x[j] if len(fs) > 1 else x) for i, j, block in entries}
             else:
-                height = width = 1
-                norms = {(0, 0): K.norm(x) if diagonal is None else _equilibrated_norm(problem, primal, dual)}
+                fs, gs, norms = [problem.f], [problem.g], {(0, 0): _equilibrated_norm(problem, primal, dual)}
+            height, width = len(gs), len(fs)
             # A zero block allows any step, and must not be divided by.
             norms = {place: quantise(torch.where(n > 0, n, 1.0), 64) for place, n in norms.items()}
             self.norms = norm_table(norms, height, width).expand(len(tree.first(x)), height, width)
-            self.primal, self.dual = Side(problem.f, x, primal, width), Side(problem.g, y, dual, height)
+            self.primal, self.dual = Side(fs, x, primal), Side(gs, y, dual)
             self.lipschitz = smoothness(problem)
             if self.lipschitz is not None and primal is not None:
                 self.lipschitz = self.lipschitz * reduce(torch.maximum, map(tree.largest, tree.leaves(primal)))
@@ -106,18 +107,18 @@ class Geometry:
         problem, x = self.problem, self.primal.like
         with torch.no_grad():
             starts = torch.stack([tree.norm(v) for _, v in self.primal.parts()], 1)
-            sizes = torch.maximum(starts, torch.stack([f._size(v) for f, v in self.primal.parts()], 1))
-            if problem.h is not None:
-                sizes = _or_else(sizes, problem.h._size(x)[:, None])
-            targets = torch.stack([g._size(v) for g, v in self.dual.parts()], 1)
+            of_f, of_g = ([f._scales(v) for f, v in side.parts()] for side in (self.primal, self.dual))
+            of_h = None if problem.h is None else problem.h._scales(x)
+            sizes = torch.maximum(starts, torch.stack([each.size for each in of_f], 1))
+            sizes = sizes if of_h is None else _or_else(sizes, of_h.size[:, None])
+            targets = torch.stack([each.size for each in of_g], 1)
             a = _or_else(sizes * self.primal.unit(), self._across(targets / self.dual.unit(), 1))
             a = _or_else(_or_else(a, NEAR * self._coupled(a)), 1.0)
 
             reach = (self.norms @ a[:, :, None])[:, :, 0] * self.dual.unit()
-            slopes = [g._slope(v, reach[:, i]) for i, (g, v) in enumerate(self.dual.parts())]
-            pulls = [f._slope(v, (a / self.primal.unit())[:, j]) for j, (f, v) in enumerate(self.primal.parts())]
-            if problem.h is not None:
-                pulls = [torch.maximum(pull, problem.h._slope(x, sizes[:, 0])) for pull in pulls]
+            slopes = [each.slope_at(reach[:, i]) for i, each in enumerate(of_g)]
+            pulls = [each.slope_at((a / self.primal.unit())[:, j]) for j, each in enumerate(of_f)]
+            pulls = pulls if of_h is None else [torch.maximum(pull, of_h.slope_at(sizes[:, 0])) for pull in pulls]
             b = torch.stack(slopes, 1) * self.dual.unit()
             b = _or_else(b, self._across(torch.stack(pulls, 1) / self.primal.unit(), 2))
             b = _or_else(_or_else(b, b.amax(1, keepdim=True)), reach / self.dual.unit())
@@ -168,10 +169,6 @@ def _thinned(leaf: Tensor) -> Tensor:
     return flat if stride == 1 else flat[:, ::stride] * stride**0.5
 
 
-def _splits(function: Function, blocks: int) -> bool:
-    return blocks == 1 or isinstance(function, SeparableSum)
-
-
 def _or_else(values: Tensor, fallback: Any) -> Tensor:
     return torch.where(values > 0, values, fallback)
 
@@ -209,8 +206,8 @@ def scaled_norm(problem: Problem, tau: Tree, sigma: Tree) -> Tensor:
 
 def _equilibrated_norm(problem: Problem, tau: Tree, sigma: Tree) -> Tensor:
     """`scaled_norm` for steps that depend on K alone, so that a small matrix can be scaled outright."""
-    K = problem.K
-    if type(K) is not Matrix or not K._is_small() or K.matrix.ndim > 2 or problem.like.ndim > 2:
+    K = problem.structure.matrix
+    if K is None or not K._is_small() or K.matrix.ndim > 2 or problem.like.ndim > 2:
         return scaled_norm(problem, tau, sigma)
     return Matrix(K.matrix * (sigma[0, :, None].sqrt() * tau[0].sqrt())).norm()
 
@@ -230,9 +227,9 @@ def diagonal_steps(problem: Problem, y: Tree, rule: str) -> tuple[Tree, Tree]:
         fallback = _or_else(tree.spread(tree.largest(sums), sums), 1.0)
         return 1 / quantise(_or_else(sums, fallback), 4)
 
-    tau = problem.f._usable_step(tree.apply(inverse, magnitude.adjoint(ones(y))))
+    tau = usable_step(problem.f, tree.apply(inverse, magnitude.adjoint(ones(y))))
     weights = tree.apply(torch.mul, ones(problem.like), tau) if rule == "columns" else ones(problem.like)
-    return tau, problem.g._usable_step(tree.apply(inverse, magnitude(weights)))
+    return tau, usable_step(problem.g, tree.apply(inverse, magnitude(weights)))
 
 
 def complete_steps(problem: Problem, y: Tree, tau: Tree, sigma: Tree, condat: bool = False) -> tuple[Tree, Tree]:

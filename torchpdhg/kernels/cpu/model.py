@@ -102,11 +102,8 @@ class Model:
         result = list(arguments)
         for group in self.groups:
             weight, values = self.weight(group), [arguments[i] for i in group.members]
-            top, floor = weight if factor is None else weight * factor, self._floor(weight)
-            if self.variant.huber:
-                scale = top.divided_by_root(dot(values, values).at_least(floor * floor))
-            else:
-                scale = self._shrinkage(top, values, factor)
+            top = weight if factor is None else weight * factor
+            scale = self._shrinkage(top, values, top / self._floor(weight) if self.variant.huber else factor)
             for i in group.members:
                 result[i] = arguments[i] * scale
         return result

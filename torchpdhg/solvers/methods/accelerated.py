@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchpdhg._checks import readable, require_choice
-from torchpdhg._linalg import quantise
-from torchpdhg._tree import Tree
+from torchpdhg.core.checks import readable, require_choice
+from torchpdhg.core.iteration import Step, primal_dual_step
+from torchpdhg.core.linalg import quantise
+from torchpdhg.core.tree import Tree
 from torchpdhg.functions.calculus import conjugate_convexity
 from torchpdhg.solvers.methods.base import Scheduled, Start, State
-from torchpdhg.solvers.problem import Problem, Step, primal_dual_step, times
+from torchpdhg.solvers.problem import Problem, times
 from torchpdhg.solvers.steps import SAFETY, complete_steps, operator_norm, shaped
 
 # The share of the strong convexity that the schedule counts on. All of it shrinks τ too early.

@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._tree import Tree
-from torchpdhg.solvers.problem import Measures, Problem, Step
+from torchpdhg.core import tree
+from torchpdhg.core.iteration import Step
+from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.problem import Measures, Problem
 from torchpdhg.solvers.steps import Geometry, complete_steps
 
 # Adaptive methods look at their progress at multiples of this. An epoch ends when it is this share of all
@@ -46,6 +48,12 @@ class State(NamedTuple):
     measures: Measures | None = None
     # The iteration after which the driver calls `review`.
     review_at: int | None = None
+    # For a method that draws blocks at random.
+    seed: int = 0
+
+    def generator(self) -> np.random.Generator:
+        """This iteration's own, so that a checkpointed backward pass draws the same again."""
+        return np.random.default_rng([self.seed, self.iteration])
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,10 @@ class Method:
         """Raise `ValueError`, naming a method that fits, if this one does not."""
         if problem.h is not None:
             raise self.misfit("it has no gradient step for smooth=", "pdfp")
+
+    def resolved(self, problem: Problem, start: Start) -> tuple["Method", str]:
+        """The method that runs, if this one only chooses among others, and a clause that says so."""
+        return self, f"the method was {self.name}"
 
     def misfit(self, reason: str, alternative: str) -> ValueError:
         return ValueError(f"method {self.name!r} does not fit this problem: {reason}; use method={alternative!r}")
@@ -118,13 +130,6 @@ def step_norm(moved: tuple[Tree, Tree], state: State) -> Tensor:
 
 def epoch_end(began: int) -> int:
     return REVIEW_EVERY * max(math.ceil(began / (1 - EPOCH_SHARE) / REVIEW_EVERY), 1)
-
-
-def relaxed_steps(state: State, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
-    """Every tenth step and the last are unrelaxed: their iterates are prox outputs, and so feasible."""
-    ends = range(state.iteration + 1, state.iteration + count + 1)
-    relaxed, plain = Step(theta=theta, relaxation=relaxation), Step(theta=theta)
-    return [plain if end % REVIEW_EVERY == 0 or end == ends[-1] else relaxed for end in ends]
 
 
 def constant_steps(problem: Problem, start: Start, diagonal: str | None = None, condat: bool = False) -> State:

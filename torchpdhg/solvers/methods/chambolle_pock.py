@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 import torch
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import require_choice
-from torchpdhg._linalg import quantise
-from torchpdhg._tree import Tree
+from torchpdhg.core import tree
+from torchpdhg.core.checks import require_choice
+from torchpdhg.core.iteration import Step, relaxed_steps
+from torchpdhg.core.linalg import quantise
+from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.methods.base import (
     Method,
     Scheduled,
     Start,
     State,
     constant_steps,
-    relaxed_steps,
     require_relaxation,
 )
-from torchpdhg.solvers.problem import Problem, Step
+from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import DIAGONAL_RULES, shaped
 
 
@@ -60,7 +60,7 @@ class ChambollePock(Scheduled):
         return state._replace(memory=(start.x, start.y)) if self.average else state
 
     def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
-        return relaxed_steps(state, count, self.relaxation, self.theta), state
+        return relaxed_steps(state.iteration, count, self.relaxation, self.theta), state
 
     def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
         if not (self.average or self.safeguard):

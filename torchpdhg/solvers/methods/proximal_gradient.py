@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._checks import readable
-from torchpdhg._tree import Tree
-from torchpdhg.functions import Zero
+from torchpdhg.core import tree
+from torchpdhg.core.checks import readable
+from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.methods.accelerated import constant, is_positive
 from torchpdhg.solvers.methods.base import Method, Start, State
 from torchpdhg.solvers.problem import Problem
@@ -56,7 +55,7 @@ class ForwardBackward(Method):
     def check(self, problem: Problem) -> None:
         if problem.h is None:
             raise self.misfit("it needs a smooth= term", "adaptive")
-        if not isinstance(problem.g, Zero):
+        if problem.structure.has_g:
             raise self.misfit("it has no step for g(Kx), so g must be None", "pdfp")
 
     def init(self, problem: Problem, start: Start) -> State:

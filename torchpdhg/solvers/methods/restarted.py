@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._tree import Tree
-from torchpdhg.solvers.methods.adaptive import balanced_start
+from torchpdhg.core import tree
+from torchpdhg.core.iteration import Step
+from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, Start, State, step_norm
-from torchpdhg.solvers.problem import Problem, Step
+from torchpdhg.solvers.methods.rebalanced import balanced_start
+from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import Geometry, Scales
 
 # Restart when the error has fallen to SUFFICIENT; or to NECESSARY and is rising; or the run is this share

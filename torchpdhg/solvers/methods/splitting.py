@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg import _tree as tree
-from torchpdhg._linalg import quantise
-from torchpdhg._tree import Tree
-from torchpdhg.functions import SquaredL2
+from torchpdhg.core import tree
+from torchpdhg.core.linalg import quantise
+from torchpdhg.core.tree import Tree
 from torchpdhg.functions.quadratic import solve_shifted
 from torchpdhg.operators.base import Inverse
 from torchpdhg.solvers.methods.base import Method, Start, State, epoch_end, require_relaxation
@@ -90,8 +89,8 @@ class ADMM(Method):
         require_relaxation(self.relaxation)
 
     def init(self, problem: Problem, start: Start) -> State:
-        f, unitary = problem.f, _is_unitary(problem, start.y)
-        direct = unitary or (isinstance(f, SquaredL2) and not isinstance(f.weight, Tensor) and f.weight > 0)
+        unitary = _is_unitary(problem, start.y)
+        direct = unitary or problem.structure.distance_weight is not None
         with torch.no_grad():
             inverse = None if unitary else problem.K._inverse(start.x)
         multiplier = None if direct else tree.scale(problem.adjoint(start.y), -1.0)

@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchpdhg._checks import as_tensor, is_number
-from torchpdhg._tree import real_dtype
+from torchpdhg.core.checks import as_tensor, is_number
+from torchpdhg.core.tree import real_dtype
 
 
 class Module(nn.Module):

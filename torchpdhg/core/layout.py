@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import (
+from torchpdhg.core.checks import (
     as_data,
     as_tensor,
     is_number,
@@ -19,7 +19,7 @@ from torchpdhg._checks import (
     require_nonnegative,
     widen,
 )
-from torchpdhg._module import in_precision
+from torchpdhg.core.module import in_precision
 
 # With this many channels and rows, and a width of 1, 3 or 4, an image has its channels last.
 LEAST_SIDE = 8

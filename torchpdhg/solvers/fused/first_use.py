@@ -6,12 +6,13 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchpdhg._checks import is_traced
+from torchpdhg.core.checks import is_traced
+from torchpdhg.core.iteration import Step
 from torchpdhg.functions import L1, Function, SquaredL2
 from torchpdhg.functions.norms import GroupNorm
 from torchpdhg.kernels.variant import Variant, describe, gains
 from torchpdhg.operators import Gradient
-from torchpdhg.solvers.problem import Problem, Step
+from torchpdhg.solvers.problem import Problem
 
 _VERDICTS: dict[tuple[Variant, torch.dtype, torch.device], bool] = {}
 

@@ -1,0 +1,1 @@
+"""What every layer uses: argument checks, layouts, arithmetic on variables, and the iteration itself."""

@@ -1,0 +1,55 @@
+"""The PDHG iteration, written once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torchpdhg.core import tree
+from torchpdhg.core.tree import Tree
+
+# Every so many steps one is unrelaxed: its iterates are prox outputs, and so feasible.
+PLAIN_EVERY = 10
+
+
+class Step(NamedTuple):
+    """One iteration: multiples of the base steps τ and σ, the extrapolation θ, and the relaxation.
+
+    A zero `tau` leaves x as it is, which makes the step a dual update alone.
+    """
+
+    tau: float = 1.0
+    sigma: float = 1.0
+    theta: Any = 1.0
+    relaxation: float = 1.0
+
+
+def primal_dual_step(
+    x: Tree,
+    y: Tree,
+    update_x: Callable[[Tree, Tree], Tree],
+    update_y: Callable[[Tree, Tree], Tree],
+    theta: Any = 1.0,
+    relaxation: float = 1.0,
+) -> tuple[Tree, Tree]:
+    """The PDHG iteration. Solvers and unrolled networks differ only in the two updates they pass.
+
+    The dual update comes second, so no extrapolated point is kept between steps. After one opening dual
+    update, the primal iterates are those of Chambolle and Pock's dual-first form.
+    """
+    x_next = update_x(x, y)
+    y_next = update_y(y, tree.add_scaled(x_next, theta, tree.sub(x_next, x)))
+    if relaxation == 1:
+        return x_next, y_next
+    return tree.blend(x, x_next, relaxation), tree.blend(y, y_next, relaxation)
+
+
+def relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
+    """The `count` steps that follow the first `done`. The last is unrelaxed too."""
+    relaxed, plain = Step(theta=theta, relaxation=relaxation), Step(theta=theta)
+    return [
+        plain if end % PLAIN_EVERY == 0 or end == done + count else relaxed for end in range(done + 1, done + count + 1)
+    ]
+
+
+def falling(steps: list[Step], now: int) -> list[Step]:
+    """The same steps with τ falling as 1/(now + k), which suits a strongly convex f, and σ rising to match."""
+    return [Step(now / (now + k), (now + k + 1) / now, 1.0, step.relaxation) for k, step in enumerate(steps)]

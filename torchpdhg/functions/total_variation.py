@@ -1,0 +1,173 @@
+"""Total variation as a function with a prox of its own."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import is_traced, readable, require_choice
+from torchpdhg.core.iteration import Step, falling, primal_dual_step, relaxed_steps
+from torchpdhg.core.linalg import restrict
+from torchpdhg.functions.base import Function, Scales, scales
+from torchpdhg.functions.norms import L1, L21, GroupNorm, Huber
+from torchpdhg.functions.quadratic import SquaredL2, per_sample_step
+from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TVKernel, aligned, is_per_sample, real_tensor
+from torchpdhg.operators import Gradient, LinearOperator
+from torchpdhg.operators.prepared import range_zeros
+
+RELAXATION = 1.9
+# The prox on its own takes rounds of this many steps. The step falls until this count, and the gap is aimed at this
+# many rounding errors. Where values cannot be read, it takes a fixed count.
+ROUND, FALLING, ROUNDING, MOST_STEPS, BLIND_STEPS = 20, 100, 100, 20_000, 200
+
+
+class TotalVariation(Function):
+    """weight·Σ‖∇x‖₂ over the last `ndim` axes, with directions and channels under one norm.
+
+    Under `method="auto"`, `solve` treats it as `L21` after `Gradient`, in whichever term it stands. Its own `prox` is
+    exact for one real channel in 1-D, and otherwise iterates to near the precision of x.
+
+    Args:
+        weight: A number, one per sample, or a map that broadcasts against x.
+        ndim, boundary, spacing: As in `Gradient`.
+        isotropic: False takes Σ|∇x|, each direction and channel alone.
+
+    >>> TotalVariation(0.5, ndim=1).prox(torch.tensor([[1.0, 3.0]]), 1.0)
+    tensor([[1.5000, 2.5000]])
+    """
+
+    _nonnegative = True
+    weight: Any
+
+    def __init__(
+        self,
+        weight: Any = 1.0,
+        ndim: int = 2,
+        *,
+        isotropic: bool = True,
+        boundary: str = "neumann",
+        spacing: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__()
+        require_choice(isotropic, (True, False), "isotropic")
+        self._keep_weight("weight", weight)
+        self.differences, self.isotropic = Gradient(ndim, boundary, spacing), isotropic
+
+    def _argument(self, name: str) -> Any:
+        return getattr(self.differences if name in ("ndim", "boundary", "spacing") else self, name)
+
+    def _norm(self, like: Tensor) -> GroupNorm:
+        """The function of ∇x that this is."""
+        weight = self._held("weight", like)
+        weight = aligned(weight, like)[:, None] if isinstance(weight, Tensor) else weight
+        return L21(weight, range(1, like.ndim - self.differences.ndim + 1)) if self.isotropic else L1(weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._norm(x)(self.differences(x))
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        norm, K = self._norm(x), self.differences
+        step = tree.spread(tree.filled(x, 1.0) * per_sample_step(step), x)
+        alone = not self.isotropic or math.prod(x.shape[1:-1]) == 1
+        if K.ndim == 1 and K.boundary == "neumann" and alone and not (x.is_complex() or is_traced(x)):
+            weights = step[:, None] * norm.weight / (K.spacing or (1.0,))[0]
+            return _exact_chains(x, weights[:, 0].expand_as(x))
+        return _iterated(norm, K, x, step)
+
+    def _scales(self, like: Tensor) -> Scales:
+        return scales(like, slope=self._norm(like)._scales(range_zeros(self.differences, like)).slope)
+
+
+def _exact_chains(data: Tensor, weights: Tensor) -> Tensor:
+    """A kernel finds the jumps. Between them x is a mean, which autograd differentiates exactly."""
+    from torchpdhg.kernels.cpu.chains import jumps
+
+    rows, weights = (part.reshape(-1, data.shape[-1]) for part in (data, weights))
+    signs = torch.zeros(rows.shape, dtype=torch.int8)
+    jumps(*(part.detach().cpu().contiguous().numpy() for part in (rows, weights)), signs.numpy())
+    signs = signs.to(data.device)
+    pull = (weights * signs).double()
+    runs = functional.pad(signs[:, :-1] != 0, [1, 0], value=True).flatten().cumsum(0) - 1
+    sums = (rows + pull - functional.pad(pull[:, :-1], [1, 0])).flatten()
+    counts = torch.bincount(runs)
+    means = sums.new_zeros(len(counts)).index_add(0, runs, sums) / counts
+    return means[runs].reshape(data.shape).to(data.dtype)
+
+
+def _iterated(norm: GroupNorm, K: Gradient, point: Tensor, step: Tensor) -> Tensor:
+    kernel = kernel_for(norm, K, point) if readable(point) else None
+    x, y, squared = point, range_zeros(K, point), 1.01 * K._bound(None) ** 2
+    done = torch.zeros(len(point), dtype=torch.bool, device=point.device)
+    for count in range(0, MOST_STEPS if readable(point) else BLIND_STEPS, ROUND):
+        now, steps = min(count, FALLING) + 2, relaxed_steps(0, ROUND, RELAXATION)
+        tau = 2 * step.detach() / now
+        steps = falling(steps, now) if count < FALLING else steps
+        moved = approach_prox(norm, K, kernel, (x, y), point, 1 / step, tau, 1 / (tau * squared), steps)
+        x, y = tree.where(done, (x, y), moved)
+        with torch.no_grad():
+            slopes, misfit = K(x), x - point + step * K.adjoint(y)
+            gap = norm(slopes) - tree.dot(slopes, y) + tree.dot(misfit / step, misfit) / 2
+            done = gap <= ROUNDING * tree.eps(x) * (norm(slopes) + tree.dot((x - point) / step, x - point))
+        if readable(done) and done.all():
+            break
+    return x
+
+
+def approach_prox(
+    g: Function,
+    K: LinearOperator,
+    kernel: TVKernel | None,
+    start: tuple[Tensor, Tensor],
+    point: Tensor,
+    pull: Tensor,
+    tau: Tensor,
+    sigma: Tensor,
+    steps: Sequence[Step],
+) -> tuple[Tensor, Tensor]:
+    """Take the steps on (pull/2)·‖x − point‖² + g(Kx), from an earlier (x, y); by `kernel`, if there is one."""
+    x, y = start
+    # The kernels pass no gradient to the pull.
+    if kernel is not None and not pull.requires_grad:
+        return kernel.run(x, y, Fidelity("l2", point, pull), tau, sigma, steps)[:2]
+    f = SquaredL2(point, pull)
+    for step in steps:
+        down, up = tau * step.tau, sigma * step.sigma
+        x, y = primal_dual_step(
+            x,
+            y,
+            lambda x, y, down=down: f.prox(tree.add_scaled(x, down, restrict(K.adjoint(y), x), -1), down),  # type: ignore[misc]
+            lambda y, x, up=up: g.prox_conjugate(tree.add_scaled(y, up, K(x)), up),  # type: ignore[misc]
+            step.theta,
+            step.relaxation,
+        )
+    return x, y
+
+
+def kernel_for(g: Function, K: Any, x: Tensor) -> TVKernel | None:
+    """g after the differences of K, a `Gradient` or TGV's operator, as a kernel, if one fits."""
+    # A subclass may override the prox.
+    if type(g) not in (L1, L21, Huber, GroupNorm) or not isinstance(g, GroupNorm) or not fits_kernels(x, K.ndim):
+        return None
+    y = x.unsqueeze(1).expand(-1, K.ndim, *x.shape[1:])
+    axes, spatial = set(g._axes(y)), range(y.ndim - K.ndim, y.ndim)
+    shared = {axis for axis in range(1, spatial.start) if y.shape[axis] > 1}
+    if axes.intersection(spatial) or not (shared <= axes or shared.isdisjoint(axes)):
+        return None
+    weight = real_tensor(g._per_group("weight", y), y)
+    if weight.ndim:
+        weight = aligned(weight, y)
+        if weight.shape[1] > 1:
+            return None
+        weight = weight if spatial.start == 2 else weight[:, 0]
+    delta = aligned(g._per_group("delta", y), y).flatten() if g._smoothed else None
+    if delta is not None and not is_per_sample(aligned(g._per_group("delta", y), y)):
+        return None
+    return TVKernel("iso" if shared <= axes else "aniso", weight, delta, K.boundary, K.spacing, spatial.start == 3)
+
+
+def fits_kernels(x: Tensor, ndim: int) -> bool:
+    return ndim <= 3 and x.ndim in (ndim + 1, ndim + 2) and math.prod(x.shape[1:-ndim]) <= MOST_CHANNELS

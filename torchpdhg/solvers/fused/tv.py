@@ -1,0 +1,96 @@
+"""TV on a kernel: whole iterations of denoising, or the regularizer's half of any other problem."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core.iteration import Step
+from torchpdhg.functions.total_variation import fits_kernels, kernel_for
+from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TVKernel, aligned
+from torchpdhg.solvers.fused.fidelity import Fused, match_fidelity
+from torchpdhg.solvers.fused.first_use import cuda_kernel_works
+from torchpdhg.solvers.methods.base import Method
+from torchpdhg.solvers.problem import Measures, Problem, times
+
+# What a core's own cache holds of a kernel's working set.
+CACHE_BYTES = 400_000
+
+
+def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
+    x, K = problem.like, problem.K
+    if not fits_kernels(x, K.ndim):  # type: ignore[arg-type]
+        return f"x must be (B, C, …) with up to 3 axes and {MOST_CHANNELS} channels"
+    kernel = kernel_for(problem.g, K, x)
+    if kernel is None:
+        return "g must be L1, L21 or Huber, over each entry or over all directions and channels"
+    fidelity = match_fidelity(problem.f, x) if problem.h is None and method.fusable(problem) else None
+    if fidelity is None and not method.uses_dual_update:
+        return f"method {method.name!r} does not use the kernel's dual update"
+    fused = FusedRegularizer(problem, kernel) if fidelity is None else FusedTV(problem, kernel, fidelity)
+    if x.is_cuda and not fused.works_on_cuda():
+        return "Triton is missing, or its kernel failed a first check"
+    return fused
+
+
+class FusedRegularizer(Fused):
+    """Any f and h, with the dual update of TV in a kernel."""
+
+    account = "only TV ran in a kernel, because whole iterations need an ℓ₂ or ℓ₁ distance for f and no smooth term"
+    kernel: TVKernel
+
+    def __init__(self, problem: Problem, kernel: TVKernel) -> None:
+        super().__init__(problem)
+        self.kernel = kernel
+
+    def _works(self, fidelity: Fidelity) -> bool:
+        kernel = self.kernel
+        data, mask = kernel.with_channels(fidelity.data), kernel.with_channels(fidelity.mask)
+        return cuda_kernel_works(kernel.model(fidelity.kind), data, kernel.weight, kernel.delta, mask)
+
+    def works_on_cuda(self) -> bool:
+        plain, weighted = Fidelity("l2", self.like), Fidelity("l2", self.like, aligned(1.0, self.like))
+        return self._works(plain) and (self.h is None or self._works(weighted))
+
+    def ascend(self, y: Tensor, x: Tensor, sigma: Any) -> Tensor:
+        return self.kernel.run(x, y, Fidelity("l2" if x.is_cuda else "given", x), sigma, sigma, [Step(tau=0.0)])[1]
+
+    def step(self, x: Tensor, y: Tensor, tau: Any, sigma: Any, step: Step) -> tuple[Tensor, Tensor]:
+        """On the CPU the kernel also takes the extrapolation and the relaxation."""
+        if x.is_cuda or step.tau == 0 or isinstance(step.theta, Tensor):
+            return super().step(x, y, tau, sigma, step)
+        update = Fidelity("given", self.descend(x, y, times(tau, step.tau)))
+        return self.kernel.run(x, y, update, sigma, sigma, [step])[:2]
+
+
+class FusedTV(FusedRegularizer):
+    """Whole iterations of TV denoising in a kernel."""
+
+    account = "whole iterations ran in a kernel"
+    whole = True
+
+    def __init__(self, problem: Problem, kernel: TVKernel, fidelity: Fidelity) -> None:
+        super().__init__(problem, kernel)
+        self.fidelity, x = fidelity, problem.like
+        plain = fidelity.kind == "l2" and fidelity.mask is None
+        self.measures = x.device.type == "cpu" and (plain or fidelity.lower is not None)
+        tracked = [fidelity.data, kernel.weight, kernel.delta, x]
+        recorded = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tracked)
+        # The backward pass tapes one run, and the forward one holds a slab of five fields per iteration.
+        sample_bytes = 5 * x.element_size() * math.prod(x.shape[1:])
+        small = sample_bytes <= CACHE_BYTES and kernel.boundary == "neumann"
+        # The ring of a 20-step run has 32 slabs.
+        narrow = 32 * sample_bytes // x.shape[-problem.K.ndim] <= 2 * CACHE_BYTES  # type: ignore[operator]
+        self.longest_run = 10 if recorded else 250 if small or x.is_cuda else 20 if narrow else 10
+
+    def works_on_cuda(self) -> bool:
+        return self._works(self.fidelity) and super().works_on_cuda()
+
+    def iterate(
+        self, x: Tensor, y: Tensor, tau: Any, sigma: Any, steps: Sequence[Step], measure: bool = False
+    ) -> tuple[Tensor, Tensor, Measures | None]:
+        measure = measure and self.measures
+        x, y, sums = self.kernel.run(x, y, self.fidelity, tau, sigma, steps, measure)
+        return x, y, Measures(*sums.unbind()) if measure else None

@@ -1,0 +1,98 @@
+"""Two published rules for adapting PDHG as it runs."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.iteration import Step
+from torchpdhg.solvers.certificate import Certifier
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Scheduled, Start, State, constant_steps
+from torchpdhg.solvers.methods.rebalanced import balanced_start
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.steps import Geometry, Scales
+
+
+class _Balance(NamedTuple):
+    geometry: Geometry
+    first: Scales
+    tilt: Tensor
+    adaptivity: Tensor
+
+
+@dataclass(frozen=True)
+class ResidualBalancing(Scheduled):
+    """Raises τ and lowers σ while the primal residual is the larger, and the reverse (Goldstein et al. 2015).
+
+    Each change is smaller than the last, so the steps settle.
+    """
+
+    name = "balanced"
+
+    def init(self, problem: Problem, start: Start) -> State:
+        state, geometry, scales = balanced_start(self, problem, start)
+        one = tree.filled(start.x, 1.0)
+        return state._replace(memory=_Balance(geometry, scales, one, one / 2))
+
+    def review(self, problem: Problem, state: State) -> State:
+        geometry, first, tilt, adaptivity = state.memory
+        with torch.no_grad():
+            x, y = problem.step(state.x, state.y, state.tau, state.sigma, Step())
+            # Each residual times its variable's scale is an energy, so the comparison has no units.
+            moved = geometry.distances(geometry.sketch(x, y), geometry.sketch(state.x, state.y))
+            primal, dual = (moved / torch.cat(first, 1)).split([geometry.primal.blocks, geometry.dual.blocks], 1)
+            primal, dual = primal.norm(dim=1) / tilt, dual.norm(dim=1) * tilt
+        direction = (primal > 1.5 * dual).double() - (dual > 1.5 * primal).double()
+        tilt = tilt * (1 - adaptivity) ** -direction
+        adaptivity = torch.where(direction != 0, 0.95 * adaptivity, adaptivity)
+        tau, sigma = geometry.steps(Scales(first.primal * tilt[:, None], first.dual))
+        memory = _Balance(geometry, first, tilt, adaptivity)
+        return state._replace(tau=tau, sigma=sigma, memory=memory, review_at=state.iteration + REVIEW_EVERY)
+
+
+class _Trial(NamedTuple):
+    theta: Tensor
+    accepted: Tensor
+    error: Tensor
+    failures: Tensor
+
+
+@dataclass(frozen=True)
+class GapGuided(Scheduled):
+    """Tries a larger θ ≤ 1, keeps it if the gap falls, and otherwise backs off.
+
+    A heuristic: after `retries` failures θ stays at 1. Where there is no gap, the residuals stand in for it.
+    """
+
+    name = "gap_guided"
+    theta: float = 0.5
+    retries: int = 3
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.theta <= 1:
+            raise ValueError(f"theta must lie between 0 and 1, not {self.theta}")
+
+    def init(self, problem: Problem, start: Start) -> State:
+        theta, zero = tree.filled(start.x, self.theta), tree.filled(start.x, 0.0)
+        memory = _Trial(theta, theta, zero + math.inf, zero)
+        return constant_steps(problem, start)._replace(memory=memory, review_at=REVIEW_EVERY)
+
+    def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
+        return [Step(theta=state.memory.theta)] * count, state
+
+    def review(self, problem: Problem, state: State) -> State:
+        theta, accepted, previous, failures = state.memory
+        with torch.no_grad():
+            verdict = Certifier(problem, 0.0)(state.x, state.y, state.tau, state.sigma)
+        error = torch.where(verdict.gap.isnan(), verdict.primal_residual * verdict.dual_residual, verdict.gap)
+        fell = error < previous
+        accepted, failures = torch.where(fell, theta, accepted), failures + ~fell
+        theta = torch.where(fell, (theta + 0.1).clamp_max(1), (theta + accepted) / 2)
+        theta = torch.where(failures >= self.retries, 1.0, theta)
+        return state._replace(memory=_Trial(theta, accepted, error, failures), review_at=state.iteration + REVIEW_EVERY)
+
+    def fusable(self, problem: Problem) -> bool:
+        return False

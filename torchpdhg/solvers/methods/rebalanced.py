@@ -1,0 +1,124 @@
+"""PDHG that tunes its own steps, for each sample."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.iteration import Step, relaxed_steps
+from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.methods.base import (
+    REVIEW_EVERY,
+    Method,
+    Scheduled,
+    Start,
+    State,
+    epoch_end,
+    step_norm,
+)
+from torchpdhg.solvers.methods.chambolle_pock import PDFP
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.steps import (
+    Geometry,
+    Scales,
+    Sketch,
+    largest_step,
+)
+
+# Recent motion alone feeds back on itself: a small τ moves x little, which asks for a smaller τ. This share
+# of the distance is therefore the farthest that the block has been from its start.
+LONG_MEMORY = 0.4
+TRUST = 0.8
+# Long runs circle their solution. From this iteration on, an epoch averages this many of its iterates.
+AVERAGE_FROM, AVERAGED = 200, 32
+
+
+class _Epoch(NamedTuple):
+    geometry: Geometry
+    scales: Scales
+    anchor: Sketch
+    origin: Sketch
+    reach: Tensor | None
+    end: int
+    spacing: int = 0
+    mean: Any = None
+    averaged: int = 0
+
+
+def balanced_start(method: Method, problem: Problem, start: Start) -> tuple[State, Geometry, Scales]:
+    if start.has_steps:
+        raise method.misfit("it chooses tau and sigma itself", "chambolle_pock" if problem.h is None else "pdfp")
+    by_entries = problem.structure.matrix is not None and problem.h is None
+    geometry = Geometry(problem, start.y, "columns" if by_entries else None)
+    scales = geometry.first_scales()
+    state = State(start.x, start.y, *geometry.steps(scales), opened=start.warm, review_at=REVIEW_EVERY)
+    return state, geometry, scales
+
+
+@dataclass(frozen=True)
+class Rebalanced(Scheduled):
+    """Over-relaxed Chambolle-Pock in epochs of growing length, after each of which the steps are set anew.
+
+    A long epoch ends on the average of its iterates, if that is nearer to a fixed point.
+    """
+
+    name = "adaptive"
+    relaxation: float
+
+    def init(self, problem: Problem, start: Start) -> State:
+        state, geometry, scales = balanced_start(self, problem, start)
+        origin = geometry.sketch(start.x, start.y)
+        return state._replace(memory=_Epoch(geometry, scales, origin, origin, None, REVIEW_EVERY))
+
+    def resume(self, problem: Problem, state: State, origin: tuple[Tree, Tree]) -> State:
+        """Go on from the iterates and steps of another method, which began at `origin`."""
+        geometry = Geometry(problem, state.y)
+        scales = Scales(*(largest_step(step, state.x).sqrt()[:, None] for step in (state.tau, state.sigma)))
+        return _next_epoch(state, geometry, scales, geometry.sketch(state.x, state.y), geometry.sketch(*origin), None)
+
+    def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
+        return relaxed_steps(state.iteration, count, self.relaxation), state
+
+    def review(self, problem: Problem, state: State) -> State:
+        epoch = state.memory
+        if epoch.spacing:
+            count = epoch.averaged + 1
+            mean = (state.x, state.y) if count == 1 else tree.blend(epoch.mean, (state.x, state.y), 1 / count)
+            if state.iteration < epoch.end:
+                following = min(state.iteration + epoch.spacing, epoch.end)
+                return state._replace(memory=epoch._replace(mean=mean, averaged=count), review_at=following)
+            closer = _unrest(problem, mean, state) < _unrest(problem, (state.x, state.y), state)
+            x, y = tree.where(closer, mean, (state.x, state.y))
+            state = state._replace(x=x, y=y)
+        geometry, here = epoch.geometry, epoch.geometry.sketch(state.x, state.y)
+        recent, reach = geometry.distances(here, epoch.anchor), geometry.distances(here, epoch.origin)
+        reach = reach if epoch.reach is None else torch.maximum(reach, epoch.reach)
+        scales = geometry.rebalanced(epoch.scales, recent ** (1 - LONG_MEMORY) * reach**LONG_MEMORY, TRUST)
+        return _next_epoch(state, geometry, scales, here, epoch.origin, reach)
+
+
+@dataclass(frozen=True)
+class RebalancedFixedPoint(Rebalanced):
+    """The same epochs of PDFP's iteration, for a smooth term."""
+
+    step, advance, fusable = PDFP.step, Method.advance, Method.fusable
+
+
+def _next_epoch(
+    state: State, geometry: Geometry, scales: Scales, here: Sketch, origin: Sketch, reach: Tensor | None
+) -> State:
+    began, end = state.iteration, epoch_end(state.iteration)
+    spacing = REVIEW_EVERY * math.ceil((end - began) / (REVIEW_EVERY * AVERAGED)) if began >= AVERAGE_FROM else 0
+    tau, sigma = geometry.steps(scales)
+    memory = _Epoch(geometry, scales, here, origin, reach, end, spacing)
+    return state._replace(tau=tau, sigma=sigma, memory=memory, review_at=began + spacing if spacing else end)
+
+
+def _unrest(problem: Problem, point: tuple[Tree, Tree], state: State) -> Tensor:
+    """How far one iteration moves the point."""
+    with torch.no_grad():
+        moved = tree.sub(problem.fixed_point_step(*point, state.tau, state.sigma), point)
+    return step_norm(moved, state)

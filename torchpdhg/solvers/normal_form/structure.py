@@ -1,0 +1,84 @@
+"""What methods, steps and the certificate may know of a problem in normal form."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.module import parts_of
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions import KL, Function, Huber, LeastSquares, SeparableSum, Simplex, SquaredL2, Zero
+from torchpdhg.functions.calculus import Wrapper
+from torchpdhg.functions.norms import GroupNorm
+from torchpdhg.operators import Block, Custom, Gradient, LinearOperator, Matrix
+from torchpdhg.operators.prepared import unprepared
+
+CURVED = (SquaredL2, LeastSquares, Huber, KL)
+
+
+class Structure(NamedTuple):
+    has_f: bool
+    has_g: bool
+    # The weight of f, if f is a squared distance and that is one positive number.
+    distance_weight: float | None
+    # K is a gradient, so steps towards the prox of g(K·) are cheap.
+    differences: bool
+    # K if it is a matrix, and whether it holds one anywhere.
+    matrix: Matrix | None
+    holds_matrix: bool
+    # Whether f or g is curved anywhere. If neither is, the problem is like a linear program.
+    curved: bool
+    # An operator's adjoint is not claimed to match, so no gap holds.
+    unmatched: bool
+    # The functions of the variable's blocks and of the dual's, which may each have a step of their own, and the
+    # operator between each pair that has one.
+    primal: list[Function]
+    dual: list[Function]
+    entries: list[tuple[int, int, LinearOperator]]
+
+    @property
+    def rows(self) -> list[tuple[Function, LinearOperator]]:
+        """Each (gᵢ, Kᵢ) of g(Kx) = Σ gᵢ(Kᵢx), where x is one block."""
+        return [(self.dual[i], block) for i, _, block in self.entries] if len(self.primal) == 1 else []
+
+
+def structure_of(f: Any, g: Any, K: Any, h: Function | None) -> Structure:
+    parts = [part for term in (f, g) for part in parts_of(term)]
+    primal, dual, entries = [f], [g], [(0, 0, K)]
+    if isinstance(K, Block) and _splits(f, K._width) and _splits(g, K._height):
+        primal, dual = ([*term.functions] if count > 1 else [term] for term, count in ((f, K._width), (g, K._height)))
+        entries = K._entries()
+    plain, squares = unprepared(K), isinstance(f, SquaredL2)
+    return Structure(
+        has_f=type(f) is not Zero,
+        has_g=not isinstance(g, Zero),
+        distance_weight=f.weight if squares and not isinstance(f.weight, Tensor) and f.weight > 0 else None,
+        differences=type(K) is Gradient,
+        matrix=plain if isinstance(plain, Matrix) else None,
+        holds_matrix=any(isinstance(part, Matrix) for part in parts_of(K)),
+        curved=any(isinstance(part, CURVED) for part in parts),
+        unmatched=any(isinstance(part, Custom) and not part.check for part in (*parts, *parts_of(K), *parts_of(h))),
+        primal=primal,
+        dual=dual,
+        entries=entries,
+    )
+
+
+def _splits(function: Function, blocks: int) -> bool:
+    return blocks == 1 or isinstance(function, SeparableSum)
+
+
+def usable_step(f: Function, step: Tree) -> Tree:
+    """The largest step below the diagonal `step` that is constant over the entries that f's prox couples."""
+    if isinstance(f, SeparableSum):
+        return f._each(usable_step, step)
+    if isinstance(f, Wrapper):
+        return usable_step(f.function, step)
+    if f._separable:
+        return step
+    if isinstance(f, GroupNorm) or (isinstance(f, Simplex) and f.dim is not None):
+        axes = f._axes(step) if isinstance(f, GroupNorm) else (f.dim,)
+        return step.amin(axes, keepdim=True) if axes else step
+    least = torch.stack([leaf.reshape(len(leaf), -1).amin(1) for leaf in tree.leaves(step)]).amin(0)
+    return tree.apply(lambda leaf: tree.spread(least, leaf), step)
