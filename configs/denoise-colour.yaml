@@ -15,10 +15,10 @@ data:
     channels: 3
     patch_size: 64
     batch_size: 4
-    epoch_steps: 1000
+    epoch_steps: 1250
     noise: [5, 50]
     val_fraction: 0.015
 trainer:
   default_root_dir: runs/denoise-colour
-  max_steps: 3000
+  max_steps: 2500
   gradient_clip_val: 1.0

@@ -73,7 +73,7 @@ def test_gradients_reach_the_operator(own, options):
     kernel = KERNEL.clone().requires_grad_()
     (gradient,) = torch.autograd.grad(loss(kernel), kernel)
     slope = (loss(KERNEL + 1e-5 * direction) - loss(KERNEL - 1e-5 * direction)) / 2e-5
-    assert float((gradient * direction).sum()) == pytest.approx(float(slope), rel=1e-2)
+    assert float((gradient * direction).sum()) == pytest.approx(float(slope.detach()), rel=1e-2)
 
 
 def test_ones_own_sense_takes_no_more_iterations():
@@ -190,8 +190,8 @@ def test_segmentation_with_a_simplex_at_each_pixel():
     "network", [pdhg.nn.UnrolledPDHG(iterations=3, weight=0.01), pdhg.nn.LearnedPrimalDual(1, width=8, data_steps=2)]
 )
 def test_training_on_ones_own_physics(network):
-    model = Reconstruction(pdhg.nn.Reconstructor(network), learning_rate=1e-2)
-    data = OperatorData(lambda x: 40 * x.unflatten(-1, (-1, 2)).sum(-1), patch_size=24, batch_size=4)
+    model = Reconstruction(pdhg.nn.Reconstructor(network), learning_rate=3e-3)
+    data = OperatorData(lambda x: 40 * x.unflatten(-1, (-1, 2)).sum(-1), patch_size=24, batch_size=4, noise=0.05)
     trainer = lightning.Trainer(max_steps=25, logger=False, enable_checkpointing=False, **QUIET)
     before = trainer.validate(model, data, verbose=False)[0]["val_psnr"]
     trainer.fit(model, data)

@@ -78,6 +78,12 @@ class Bounded(Wrapper):
     def prox(self, x: Tensor, step: Any) -> Tensor:
         return self.box.prox(self.function.prox(x, step), step)
 
+    def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
+        # Moreau's identity on the clamped part alone, so that cancellation cannot carry the rest out of f*'s domain.
+        point, inverse = tree.divide(y, step), tree.reciprocal(step)
+        clamped = self.function.prox(point, inverse) - self.prox(point, inverse)
+        return tree.add_scaled(self.function.prox_conjugate(y, step), step, clamped)
+
     def conjugate(self, y: Tensor) -> Tensor:
         try:
             # Each entry maximises a concave function on an interval: at its peak, or at the end nearest to that.

@@ -1,6 +1,7 @@
 """Total variation as a function with a prox of its own."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ RELAXATION = 1.9
 # The prox on its own takes rounds of this many steps. The step falls until this count, and the gap is aimed at this
 # many rounding errors. Where values cannot be read, it takes a fixed count.
 ROUND, FALLING, ROUNDING, MOST_STEPS, BLIND_STEPS = 20, 100, 100, 20_000, 200
+LOOSE_GAP = 1e-4
 
 
 class TotalVariation(Function):
@@ -76,7 +78,8 @@ class TotalVariation(Function):
         if K.ndim == 1 and K.boundary == "neumann" and alone and not (x.is_complex() or is_traced(x)):
             weights = step[:, None] * norm.weight / (K.spacing or (1.0,))[0]
             return _exact_chains(x, weights[:, 0].expand_as(x))
-        return _iterated(norm, K, x, step)
+        # TV is homogeneous, so the step moves into the data, where the kernels differentiate it.
+        return step * _iterated(norm, K, x / step)
 
     def _scales(self, like: Tensor) -> Scales:
         return scales(like, slope=self._norm(like)._scales(range_zeros(self.differences, like)).slope)
@@ -98,22 +101,26 @@ def _exact_chains(data: Tensor, weights: Tensor) -> Tensor:
     return means[runs].reshape(data.shape).to(data.dtype)
 
 
-def _iterated(norm: GroupNorm, K: Gradient, point: Tensor, step: Tensor) -> Tensor:
+def _iterated(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
+    """The prox at a step of 1."""
     kernel = kernel_for(norm, K, point) if readable(point) else None
     x, y, squared = point, range_zeros(K, point), 1.01 * K._bound(None) ** 2
+    one = tree.spread(tree.filled(point, 1.0), point)
     done = torch.zeros(len(point), dtype=torch.bool, device=point.device)
     for count in range(0, MOST_STEPS if readable(point) else BLIND_STEPS, ROUND):
         now, steps = min(count, FALLING) + 2, relaxed_steps(0, ROUND, RELAXATION)
-        tau = 2 * step.detach() / now
         steps = falling(steps, now) if count < FALLING else steps
-        moved = approach_prox(norm, K, kernel, (x, y), point, 1 / step, tau, 1 / (tau * squared), steps)
+        moved = approach_prox(norm, K, kernel, (x, y), point, one, 2 * one / now, one * now / (2 * squared), steps)
         x, y = tree.where(done, (x, y), moved)
         with torch.no_grad():
-            slopes, misfit = K(x), x - point + step * K.adjoint(y)
-            gap = norm(slopes) - tree.dot(slopes, y) + tree.dot(misfit / step, misfit) / 2
-            done = gap <= ROUNDING * tree.eps(x) * (norm(slopes) + tree.dot((x - point) / step, x - point))
+            slopes, misfit = K(x), x - point + K.adjoint(y)
+            gap = norm(slopes) - tree.dot(slopes, y) + tree.dot(misfit, misfit) / 2
+            size = norm(slopes) + tree.dot(x - point, x - point)
+            done = gap <= ROUNDING * tree.eps(x) * size
         if readable(done) and done.all():
             break
+    if readable(gap) and (gap > LOOSE_GAP * size).any():
+        warnings.warn(f"TotalVariation.prox did not converge in {MOST_STEPS} steps; use `denoise`", stacklevel=3)
     return x
 
 
