@@ -6,7 +6,8 @@ from pathlib import Path
 
 import torch
 
-SUITES = ("denoising", "kernels", "gradients", "steps", "inverse", "spellings", "mri", "quality", "models")
+ON_REAL_DATA = ("mri", "quality", "models", "learned_mri", "own_data")
+SUITES = ("denoising", "kernels", "gradients", "steps", "inverse", "spellings", *ON_REAL_DATA)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measure torchpdhg beside its peers.")
 parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default the first")
@@ -15,8 +16,8 @@ parser.add_argument("--data", type=Path, default=os.environ.get("TORCHPDHG_DATA"
 options = parser.parse_args()
 if not set(options.suites) <= set(SUITES):
     parser.error(f"the suites are {', '.join(SUITES)}")
-if {"mri", "quality", "models"} & set(options.suites) and not options.data.is_dir():
-    parser.error(f"mri, quality and models need real data, but {options.data} is not a folder; see docs/benchmarks.md")
+if set(ON_REAL_DATA) & set(options.suites) and not options.data.is_dir():
+    parser.error(f"{options.data} is not a folder of real data; see docs/benchmarks.md")
 print(f"{platform.machine()}, {torch.get_num_threads()} threads, device {options.device}, torch {torch.__version__}")
 for suite in options.suites or SUITES[:1]:
     importlib.import_module(f"benchmarks.{suite}").run(options)

@@ -1,100 +1,74 @@
-"""The shipped models beside tuned TV, on BSD68, the validation patient and the two real scans."""
+"""The shipped denoisers beside tuned TV, on BSD68 and CBSD68."""
 
 import numpy as np
 import torch
-from torchpdhg.training import MRIData
-from torchpdhg.training.module import comparable
 
 import torchpdhg as pdhg
 from benchmarks.common import milliseconds, noisy, seconds, table
-from benchmarks.scans import cases
 from torchpdhg.io.images import list_images, read_image
 
 SIGMAS = (15, 25, 50)
-TV_WEIGHTS = (6e-5, 1.25e-4, 2.5e-4, 5e-4, 1e-3, 2e-3)
+PEAK_COUNTS = 30
 
 
 def psnr(result, target):
-    return float(-10 * torch.nn.functional.mse_loss(*comparable(result, target)).log10())
+    return float(-10 * (result.clamp(0, 1) - target).square().mean().log10())
 
 
-def _denoising_score(denoiser, images, sigma):
+def read_folder(options, name, count):
+    return [read_image(path).pixels.to(options.device) for path in list_images(options.data / name)[-count:]]
+
+
+def score(denoiser, images, sigma):
     return np.mean(
         [psnr(denoiser(noisy(x.cpu(), sigma, seed).to(x.device), sigma), x) for seed, x in enumerate(images)]
     )
 
 
-def denoising(options):
-    test, tuning = (
-        [read_image(path).pixels.to(options.device) for path in list_images(options.data / name)[-count:]]
-        for name, count in [("bsd68", 68), ("train400", 24)]
-    )
+def tuned_tv(images, sigma):
+    ways = [lambda y, sigma, share=share: pdhg.denoise(y, share * sigma).x for share in np.arange(0.45, 1.1, 0.05)]
+    return max(ways, key=lambda way: score(way, images, sigma))
 
-    def tv(share):
-        return lambda y, sigma: pdhg.denoise(y, share * sigma).x
 
-    shares = {
-        s: max(np.arange(0.45, 1.1, 0.05), key=lambda share: _denoising_score(tv(share), tuning, s / 255))
-        for s in SIGMAS
+def grey(options):
+    test, tuning = read_folder(options, "bsd68", 68), read_folder(options, "train400", 24)
+    tv = {sigma / 255: tuned_tv(tuning, sigma / 255) for sigma in SIGMAS}
+    ways = {
+        "TV, weight tuned on training images": lambda y, sigma: tv[sigma](y, sigma),
+        "`denoise-pdhg`": pdhg.load("denoise-pdhg").to(options.device),
+        "`denoise-lpd`": pdhg.load("denoise-lpd").to(options.device),
+        "`denoise-lpd`, one view": (single := pdhg.load("denoise-lpd").to(options.device)),
     }
-    ways = {"TV, weight tuned on training images": (lambda y, sigma: tv(shares[round(255 * sigma)])(y, sigma), "")}
-    for name in ("denoise-pdhg", "denoise-lpd"):
-        model = pdhg.load(name).to(options.device)
-        ways[f"`{name}`"] = (model, f"{sum(parameter.numel() for parameter in model.parameters()):,}")
+    single.views = 1
     y = noisy(test[0].cpu(), 25 / 255).to(options.device)
     rows = [
         [
             name,
-            size,
-            *(f"{_denoising_score(way, test, s / 255):.2f}" for s in SIGMAS),
+            *(f"{score(way, test, sigma / 255):.2f}" for sigma in SIGMAS),
             milliseconds(seconds(lambda way=way: way(y, 25 / 255))),
         ]
-        for name, (way, size) in ways.items()
+        for name, way in ways.items()
     ]
-    table("BSD68, PSNR in dB", ["Way", "Parameters", *(f"σ = {s}" for s in SIGMAS), "Time per image"], rows)
+    table("BSD68, PSNR in dB", ["Way", *(f"σ = {sigma}" for sigma in SIGMAS), "Time per image"], rows)
 
 
-def mri(options):
-    model, rows = pdhg.load("mri-lpd").to(options.device), []
-
-    def tv(kspace, mask, maps, weight):
-        return pdhg.reconstruct_mri(kspace, weight, mask=mask, maps=maps, tol=1e-3).x * maps.any(0)
-
-    def add_row(name, learned, by_weight):
-        weight = max(by_weight, key=by_weight.get)
-        rows.append(
-            [
-                name,
-                f"{by_weight[weight]:.2f} ({weight or 'default'})",
-                f"{learned:.2f}",
-                f"{learned - by_weight[weight]:+.2f}",
-            ]
-        )
-
-    for acceleration, weights in [(4, (None, 5e-4, 1e-3, 2e-3)), (8, (None, 1e-3))]:
-        data = MRIData(val_dir=str(options.data / "mri_volumes" / "val"), val_acceleration=acceleration, val_every=7)
-        examples = [
-            ([part.to(options.device) for part in e["inputs"]], e["target"][None].to(options.device))
-            for e in data.examples("val")
-        ]
-
-        def score(way, examples=examples):
-            return np.mean([psnr(way(*inputs)[None], target) for inputs, target in examples])
-
-        by_weight = {w: score(lambda *inputs, w=w: tv(*inputs, w)) for w in weights}
-        add_row(f"Validation patient, {len(examples)} slices, {acceleration}×", score(model), by_weight)
-    for case in cases(options):
-        inputs = (case.kspace, case.mask, case.maps)
-        add_row(
-            f"`{case.name}`, 4×",
-            case.psnr(model(*inputs)),
-            {w: case.psnr(tv(*inputs, w)) for w in TV_WEIGHTS},
-        )
-    table("MRI, PSNR in dB", ["Data", "Tuned TV (weight)", "`mri-lpd`", "Gain"], rows)
-    print(f"\n`mri-lpd` on {tuple(case.kspace.shape)}: {milliseconds(seconds(lambda: model(*inputs)))}")
+def colour(options):
+    result = score(pdhg.load("denoise-colour").to(options.device), read_folder(options, "cbsd68", 68), 25 / 255)
+    table("CBSD68, PSNR in dB", ["Way", "σ = 25"], [["`denoise-colour`", f"{result:.2f}"]])
 
 
+def photons(options):
+    model, scores = pdhg.load("denoise-lpd").to(options.device), []
+    for seed, x in enumerate(read_folder(options, "bsd68", 12)):
+        y = torch.poisson(PEAK_COUNTS * x.cpu(), torch.Generator().manual_seed(seed)).to(x.device) / PEAK_COUNTS
+        results = model(y, (y.mean() / PEAK_COUNTS).sqrt()), model(y, gain=1 / PEAK_COUNTS), model(y)
+        scores.append([psnr(result, x) for result in results])
+    header = ["As Gaussian noise of the mean variance", "With `gain`", "Noise estimated"]
+    table(f"12 images at a peak of {PEAK_COUNTS} photons", header, [[f"{mean:.2f}" for mean in np.mean(scores, 0)]])
+
+
+@torch.no_grad()
 def run(options):
-    with torch.no_grad():
-        denoising(options)
-        mri(options)
+    grey(options)
+    colour(options)
+    photons(options)

@@ -5,6 +5,7 @@ model:
   model:
     class_path: torchpdhg.nn.Denoiser
     init_args:
+      views: 4
       network:
         class_path: torchpdhg.nn.LearnedPrimalDual
         init_args:

@@ -8,6 +8,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import torch
 from torch.testing import assert_close
+from torchpdhg.training import OperatorData, Reconstruction
 
 import torchpdhg as pdhg
 from tests.helpers import blocks, blur_matrix, matrix_of, optimum, rand, randn, regularizer, value_at
@@ -16,7 +17,6 @@ from tests.test_training import QUIET
 from torchpdhg.functions import L1, LeastSquares, Linear, Pinball, Simplex, SquaredL2
 from torchpdhg.operators import Convolution, Custom, Downsample, Foreign, Gradient, Matrix, Reshape, SecondDifference
 from torchpdhg.problems.regularized import REGULARIZERS
-from torchpdhg.training import OperatorData, Reconstruction
 
 SHAPE = (8, 4)
 KERNEL = torch.tensor([[0.0, 0.1, 0.1], [0.1, 0.4, 0.2], [0.0, 0.1, 0.0]]).double()
