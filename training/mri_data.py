@@ -97,7 +97,7 @@ class MRIData(TaskData):
         inputs = (kspace * mask, mask[None], maps)
         return Example(
             inputs=inputs, target=target, weight=np.float32(1000), name=f"{name}_{source.number:04d}", **extra
-        )  # type: ignore[typeddict-item]
+        )
 
     def _scene(self, draw: Draw) -> Scene:
         scene = self._scenes.pop(draw.scene, None) or self._simulated(draw)

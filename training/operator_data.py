@@ -52,4 +52,4 @@ class OperatorData(ImageData):
             y = A(batch["target"])
         noise = [gaussian_noise(y[0], np.random.default_rng(seed)) for seed in batch["inputs"][0].tolist()]
         level = self.noise * tree.norm(y) / y[0].numel() ** 0.5
-        return batch | {"inputs": (tree.add_scaled(y, level, torch.stack(noise).to(y.device)), A)}  # type: ignore[return-value]
+        return batch | {"inputs": (tree.add_scaled(y, level, torch.stack(noise).to(y.device)), A)}

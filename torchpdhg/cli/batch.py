@@ -32,11 +32,15 @@ class Job(NamedTuple):
     others: tuple[Path, ...] = ()
 
 
+def _singly(paths: list[Path]) -> list[list[Path]]:
+    return [[path] for path in paths]
+
+
 def jobs_of(
     options: Namespace,
     reads: Callable[[Path], bool],
     suffix: str | None = None,
-    grouped: Callable[[list[Path]], list[list[Path]]] = lambda paths: [[path] for path in paths],
+    grouped: Callable[[list[Path]], list[list[Path]]] = _singly,
 ) -> list[Job]:
     """In a folder, outputs keep their relative names, with `suffix` if one is given."""
     source, target = options.input, options.output

@@ -91,7 +91,8 @@ def _exact_chains(data: Tensor, weights: Tensor) -> Tensor:
 
     rows, weights = (part.reshape(-1, data.shape[-1]) for part in (data, weights))
     signs = torch.zeros(rows.shape, dtype=torch.int8)
-    jumps(*(part.detach().cpu().contiguous().numpy() for part in (rows, weights)), signs.numpy())
+    arrays = [part.detach().cpu().contiguous().numpy() for part in (rows, weights, signs)]
+    jumps(*arrays)
     signs = signs.to(data.device)
     pull = (weights * signs).double()
     runs = functional.pad(signs[:, :-1] != 0, [1, 0], value=True).flatten().cumsum(0) - 1

@@ -147,7 +147,7 @@ def _calibration_for(readouts: Readouts, numbers: np.ndarray, frame: int, apart:
     """The lines of the same slice, and as far as there are any, of the same echo, phase and repetition."""
     own = np.flatnonzero(readouts.imaging & (numbers == frame))
     chosen = readouts.calibration & ~readouts.imaging
-    for name, counter in reversed(readouts.counters.items() if len(own) else []):
+    for name, counter in reversed(list(readouts.counters.items()) if len(own) else []):
         same = chosen & (counter == counter[own[0]])
         if not same.any() and name == "slice":
             raise FileError(readouts.path, f"has no calibration lines for slice {counter[own[0]]}")

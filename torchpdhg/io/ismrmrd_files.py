@@ -120,7 +120,7 @@ def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None) -> Sc
         readouts,
         encoding.space("encodedSpace"),
         encoding.space("reconSpace"),
-        reference and reference.space("encodedSpace"),
+        None if reference is None else reference.space("encodedSpace"),
     )
 
 

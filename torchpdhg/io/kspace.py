@@ -107,10 +107,8 @@ def _read_fastmri(path: Path, datasets: dict[str, Any]) -> Scan:
     if "ismrmrd_header" in datasets:
         encoding = Encoding(path, np.asarray(datasets["ismrmrd_header"][()]).item())
         matrix, extents = encoding.space("encodedSpace")
-        sizes, steps = (
-            encoding.space("reconSpace").matrix[:2],
-            [mm / max(n, 1) for mm, n in zip(extents, matrix, strict=True)],
-        )
+        wanted = encoding.space("reconSpace").matrix
+        sizes, steps = (wanted[0], wanted[1]), [mm / max(n, 1) for mm, n in zip(extents, matrix, strict=True)]
     for name in ("reconstruction_rss", "reconstruction_esc"):
         sizes = datasets[name].shape[-2:] if name in datasets else sizes
     lengths = (min(sizes[0] or height, height), min(sizes[1] or width, width), count)

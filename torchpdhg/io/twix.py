@@ -100,7 +100,8 @@ def _require_cartesian(path: Path, header: dict[str, Any]) -> None:
 def _line_headers(path: Path, file: BinaryIO, position: int, recent: bool) -> tuple[list[int], np.ndarray]:
     """Walked here, since twixtools' own loop never ends on a block of no length."""
     blocks, size = import_extra("twixtools.mdb", "mri"), path.stat().st_size
-    offsets, records = [], []
+    offsets: list[int] = []
+    records: list[Any] = []
     while True:
         block = blocks.Mdb(None, recent)
         file.seek(position)

@@ -134,7 +134,8 @@ class Convolution(LinearOperator):
             else:
                 response = self._response(x, grid).conj() if adjoint else self._response(x, grid)
             result = filter_by(x, response, grid, real)
-            return result[(..., *[slice(length) for length in shape])]
+            corner = [slice(None)] * (result.ndim - len(shape)) + [slice(length) for length in shape]
+            return result[tuple(corner)]
         kernel = in_precision(self.kernel, x)
         kernel = kernel.conj() if adjoint else kernel
         axes, sizes = tuple(range(-self.ndim, 0)), kernel.shape[-self.ndim :]

@@ -31,7 +31,8 @@ class _Centring(LinearOperator):
         x = x - x.mean(-1, keepdim=True)
         return x - x.mean(-1, keepdim=True)
 
-    adjoint = forward
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self(y)
 
 
 def _regression(A: Any, b: Any) -> _Regression:

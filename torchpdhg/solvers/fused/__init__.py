@@ -35,4 +35,4 @@ def _match(problem: Problem, method: Method, start: Start, unrolled: bool) -> Pr
     steps = [step for step in tree.leaves((start.tau, start.sigma)) if isinstance(step, Tensor)]
     if any(step.requires_grad or not is_per_sample(step) for step in steps) or getattr(method, "diagonal", None):
         return "tau and sigma must be constants, one for each sample at most"
-    return MATCHERS[type(problem.K)](problem, method, unrolled)  # type: ignore[index]
+    return MATCHERS[type(problem.K)](problem, method, unrolled)

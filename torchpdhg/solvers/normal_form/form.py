@@ -5,7 +5,7 @@ problem is taken apart into terms fᵢ(Kᵢx), and each is put where it costs le
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -46,6 +46,8 @@ class Term(NamedTuple):
 
 
 class NormalForm:
+    kept: list[Term]
+
     def __init__(self, f: Function, g: Function, K: LinearOperator, h: Function | None, x: Tree, free: bool) -> None:
         self.x, self.scale = x, 1.0
         f, h = simplified(f, x), None if h is None else simplified(h, x)
@@ -69,10 +71,10 @@ class NormalForm:
         """Add the leaves of g(factor·Kx), and return the shape of its dual as a tree of their numbers."""
         own, plain = factored(K)
         factor, operator = factor * own, plain
-        if type(plain) in (Block, Stack) and plain._width == 1:  # type: ignore[union-attr]
+        if type(plain) in (Block, Stack) and plain._width == 1:
             g = g if type(g) is SeparableSum else simplified(g, range_zeros(plain, self.x))
-            if type(g) is SeparableSum and len(g.functions) == plain._height:  # type: ignore[union-attr]
-                return tuple(self._flatten(*pair, factor) for pair in zip(g.functions, plain.blocks, strict=True))  # type: ignore[union-attr, arg-type]
+            if type(g) is SeparableSum and len(g.functions) == plain._height:
+                return tuple(self._flatten(*pair, factor) for pair in zip(g.functions, plain.blocks, strict=True))  # type: ignore[arg-type]
         operator = prepared(plain_operator(operator), self.x)
         image = range_zeros(operator, self.x)
         g = simplified(g, image)
@@ -116,6 +118,7 @@ class NormalForm:
     def _unfolded(self, term: Term) -> Term:
         """With the operator inside its function moved out, unless the function has a cheap prox as it is."""
         function, image = term.function, range_zeros(term.operator, self.x)
+        inside: Any
         if type(function) is TotalVariation:
             function, inside = function._norm(image), function.differences
         elif type(function) is Composed and not function.operator._unitary:
@@ -127,10 +130,10 @@ class NormalForm:
 
     def _with_unit_weight(self, f: Any) -> Function:
         """Divide the objective by the fidelity's weight, which the kernels take as 1."""
-        inner = f.function if type(f) is Translated else f
+        inner: Any = f.function if type(f) is Translated else f
         if type(inner) not in (SquaredL2, L1) or isinstance(inner.weight, Tensor) or inner.weight in (0, 1):
             return f
-        self.scale, (term,) = inner.weight, self.kept
+        self.scale, (term,) = float(inner.weight), self.kept
         self.kept = [term._replace(function=scaled(term.function, 1 / self.scale, range_zeros(term.operator, self.x)))]
         unit = SquaredL2(inner.target) if type(inner) is SquaredL2 else L1()
         return unit if inner is f else Translated(unit, f.shift)
@@ -170,7 +173,7 @@ class NormalForm:
         moved = [leaf for leaf in self.leaves if leaf.leaf not in kept or kept[leaf.leaf][0].inside is not None]
         tau = _times(solution.tau, 1 / scale)
         if self.stated_h is not None and self.problem.h is None:
-            limit = SMOOTH_LIMIT / (tree.filled(x, 0.0) + self.stated_h.lipschitz(x)).clamp_min(1e-30)
+            limit = SMOOTH_LIMIT / (tree.filled(x, 0.0) + cast(Tensor, self.stated_h.lipschitz(x))).clamp_min(1e-30)
             tau = tree.spread(torch.minimum(largest_step(tau, x), limit), x)
         ys, sigmas = [], []
         for leaf in self.leaves:
