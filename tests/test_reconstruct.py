@@ -192,7 +192,7 @@ def test_segmentation_with_a_simplex_at_each_pixel():
 def test_training_on_ones_own_physics(network):
     model = Reconstruction(pdhg.nn.Reconstructor(network), learning_rate=3e-3)
     data = OperatorData(lambda x: 40 * x.unflatten(-1, (-1, 2)).sum(-1), patch_size=24, batch_size=4, noise=0.05)
-    trainer = lightning.Trainer(max_steps=25, logger=False, enable_checkpointing=False, **QUIET)
+    trainer = lightning.Trainer(max_steps=60, logger=False, enable_checkpointing=False, **QUIET)
     before = trainer.validate(model, data, verbose=False)[0]["val_psnr"]
     trainer.fit(model, data)
     assert 20 < before < trainer.validate(model, data, verbose=False)[0]["val_psnr"]

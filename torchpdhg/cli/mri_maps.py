@@ -21,8 +21,8 @@ from torchpdhg.operators.fourier import centred_ifft, cropped
 CALIBRATION = 24
 # With fewer calibration lines than this, a time average that has more is the better source.
 AMPLE = 12
-# A second set of maps is used if one leaves this share of the calibration unexplained, and two leave much less.
-UNEXPLAINED, SECOND_SET_GAIN = 0.04, 0.7
+# A second set of maps is used if it cuts the unexplained part of the calibration to this share.
+SECOND_SET_GAIN = 0.7
 
 
 class MapSource:
@@ -94,7 +94,7 @@ def _lines(kspace: Tensor) -> int:
 
 
 def estimated_maps(calibration: Tensor, sets: int | None) -> Tensor:
-    """(sets, coils, H, W). With `sets=None`, two if one does not explain the calibration."""
+    """(sets, coils, H, W). With `sets=None`, two if they explain the calibration much better."""
     if len(calibration) == 1:
         return torch.ones_like(calibration)[None]
     if calibration.any() and _lines(calibration) < LEAST_CALIBRATION:
@@ -103,12 +103,11 @@ def estimated_maps(calibration: Tensor, sets: int | None) -> Tensor:
             f"{_lines(calibration)}; pass a reference scan with --calibration, or maps with --maps"
         )
     calibration = recentred(calibration, echo_offset(calibration))
-    maps = estimate_maps(calibration, sets=sets or 1).reshape(-1, *calibration.shape)
+    maps = estimate_maps(calibration, sets=sets or 2).reshape(-1, *calibration.shape)
     if sets is None:
         blurred = centred_ifft(windowed(calibration, calibration_region(calibration.any(0), (0, 0), CALIBRATION)))
-        if (left := unexplained_share(maps, blurred)) > UNEXPLAINED:
-            two = estimate_maps(calibration, sets=2)
-            return two if unexplained_share(two, blurred) < SECOND_SET_GAIN * left else maps
+        if unexplained_share(maps, blurred) >= SECOND_SET_GAIN * unexplained_share(maps[:1], blurred):
+            return maps[:1]
     return maps
 
 
