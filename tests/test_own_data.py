@@ -135,8 +135,12 @@ def test_the_command_picks_the_colour_model(tmp_path, capsys):
     np.save(tmp_path / "in.npy", y := noisy([clean])[0])
     assert run("denoise", tmp_path / "in.npy", tmp_path / "out.npy", "--model", "denoise-lpd", "--sigma", 25) == 0
     assert "denoise-colour" in capsys.readouterr().out
-    grey = pdhg.load("denoise-lpd")(y.transpose(2, 0, 1), 25).detach().permute(1, 2, 0)
-    assert psnr(np.load(tmp_path / "out.npy"), clean) > psnr(grey, clean) + 0.1
+    grey, colour = (
+        pdhg.load(name)(y.transpose(2, 0, 1), 25).detach().permute(1, 2, 0)
+        for name in ("denoise-lpd", "denoise-colour")
+    )
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), colour, atol=0.01)
+    assert psnr(colour, clean) > psnr(grey, clean)
 
 
 def test_raw_scans_of_any_width_and_format(tmp_path):

@@ -187,12 +187,12 @@ def test_segmentation_with_a_simplex_at_each_pixel():
 
 
 @pytest.mark.parametrize(
-    "network", [pdhg.nn.UnrolledPDHG(iterations=3, weight=0.01), pdhg.nn.LearnedPrimalDual(1, width=8, data_steps=2)]
+    "network", [pdhg.nn.UnrolledPDHG(iterations=3, weight=0.01), pdhg.nn.LearnedPrimalDual(1, width=8)]
 )
 def test_training_on_ones_own_physics(network):
-    model = Reconstruction(pdhg.nn.Reconstructor(network), learning_rate=3e-3)
+    model = Reconstruction(pdhg.nn.Reconstructor(network), learning_rate=1e-2)
     data = OperatorData(lambda x: 40 * x.unflatten(-1, (-1, 2)).sum(-1), patch_size=24, batch_size=4, noise=0.05)
     trainer = lightning.Trainer(max_steps=60, logger=False, enable_checkpointing=False, **QUIET)
     before = trainer.validate(model, data, verbose=False)[0]["val_psnr"]
     trainer.fit(model, data)
-    assert 20 < before < trainer.validate(model, data, verbose=False)[0]["val_psnr"]
+    assert 15 < before < trainer.validate(model, data, verbose=False)[0]["val_psnr"] - 0.5

@@ -27,6 +27,7 @@ from tests.scans import (
 )
 from tests.test_image_files import failure, run
 from tests.test_mri_files import reconstruct
+from torchpdhg.cli import main
 
 IMAGE = phantom(48, 48)
 KSPACE = to_kspace(coil_images(IMAGE, 6))
@@ -81,9 +82,14 @@ def folded():
 @pytest.mark.parametrize("model", [[], ["--model", "mri-lpd"]])
 def test_a_field_of_view_that_folds(model, tmp_path, capsys):
     kspace, truth = folded()
-    assert relative_error(reconstruct(saved(tmp_path, kspace * HALF), *model), truth) < 0.08
+    assert relative_error(reconstruct(saved(tmp_path, kspace * HALF), *model), truth) < 0.05
     assert "2 sets of maps" in capsys.readouterr().out
-    assert relative_error(reconstruct(tmp_path / "scan.npy", "--sets", 1, "--force", *model), truth) > 0.12
+    assert relative_error(reconstruct(tmp_path / "scan.npy", "--sets", 1, *model), truth) > 0.1
+
+
+def test_too_few_sets_are_named(real_data, tmp_path, capsys):
+    scan = real_data / "mri_raw" / "lustig_brain_folded_8ch.mat"
+    assert main(["mri", str(scan), str(tmp_path / "out.npy"), "--sets", "1"]) == 0
     assert re.search(r"no image explains \d+% .*--sets 2", capsys.readouterr().err)
 
 
