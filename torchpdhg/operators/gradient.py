@@ -138,8 +138,8 @@ class SecondDifference(_Differences):
 
     With `boundary="neumann"` it is zero at both ends, so that a straight line costs nothing.
 
-    >>> SecondDifference(1)(torch.tensor([[1.0, 3.0, 6.0, 9.0]]))
-    tensor([[[0., 1., 0., 0.]]])
+    >>> SecondDifference(1)(torch.tensor([[1.0, 3.0, 6.0, 9.0]])).int().tolist()
+    [[[0, 1, 0, 0]]]
     """
 
     def _inside(self, x: Tensor, axis: int) -> Tensor:

@@ -51,7 +51,7 @@ class State(NamedTuple):
     # For a method that draws blocks at random.
     seed: int = 0
 
-    def generator(self) -> np.random.Generator:
+    def generator(self) -> "np.random.Generator":
         """This iteration's own, so that a checkpointed backward pass draws the same again."""
         return np.random.default_rng([self.seed, self.iteration])
 
