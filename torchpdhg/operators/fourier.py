@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import require_count
+from torchpdhg.core.checks import readable, require_count
 from torchpdhg.operators.base import Inverse, LinearOperator
 
 
@@ -65,9 +65,19 @@ def fourier_inverse(eigenvalues: Tensor, ndim: int) -> Inverse:
     """(v, t) ↦ (I + t·KᴴK)⁻¹v for a circulant KᴴK with these eigenvalues."""
     half = eigenvalues[..., : eigenvalues.shape[-1] // 2 + 1].contiguous()
 
-    def solve(v: Tensor, t: Tensor) -> Tensor:
+    last: dict[bool, tuple[Tensor, Tensor]] = {}
+
+    def response(v: Tensor, t: Tensor) -> Tensor:
         gain = (tree.spread(t, v) * (eigenvalues if v.is_complex() else half)).add_(1).reciprocal_()
-        return filter_by(v, torch.complex(gain, torch.zeros_like(gain)), v.shape[-ndim:], real=True)
+        return torch.complex(gain, torch.zeros_like(gain))
+
+    def solve(v: Tensor, t: Tensor) -> Tensor:
+        # Steps seldom change. On a GPU, comparing them would cost more than the response does.
+        if not readable(t):
+            return filter_by(v, response(v, t), v.shape[-ndim:], real=True)
+        if v.is_complex() not in last or not torch.equal(t, last[v.is_complex()][0]):
+            last[v.is_complex()] = t.clone(), response(v, t)
+        return filter_by(v, last[v.is_complex()][1], v.shape[-ndim:], real=True)
 
     return solve
 
