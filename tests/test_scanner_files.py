@@ -93,6 +93,14 @@ def test_too_few_sets_are_named(real_data, tmp_path, capsys):
     assert re.search(r"no image explains \d+% .*--sets 2", capsys.readouterr().err)
 
 
+def test_the_model_takes_sets_that_overlap():
+    kspace, truth = folded()
+    first, second = pdhg.estimate_maps(kspace * HALF, sets=2)
+    maps = torch.stack([first, first + second])
+    x = pdhg.load("mri-lpd")(kspace * HALF, maps=maps).detach()
+    assert relative_error((maps * x[:, None]).sum(0).norm(dim=0), truth) < 0.08
+
+
 def test_sets_in_python():
     kspace, truth = folded()
     batch = torch.from_numpy(np.stack([kspace, 2 * kspace]) * HALF)

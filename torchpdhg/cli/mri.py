@@ -89,7 +89,7 @@ def _judge(scan: Scan, misfits: list[Misfit], options: Namespace) -> None:
         warnings.warn(f"{scan.path}: {message}", stacklevel=1)
     elif result > 2 * DOUBTFUL:
         cause = "drop --model" if options.model else "lower --weight, or raise --max-iter"
-        warnings.warn(
-            f"{scan.path}: the image leaves {result:.0%} of the data unexplained, beyond their noise: {cause}",
-            stacklevel=1,
-        )
+        message = f"the image leaves {result:.0%} of the data unexplained, beyond their noise: {cause}"
+        if options.model and result > 2 * WRONG and not options.force:
+            raise FileError(scan.path, f"{message}; {ANYWAY}")
+        warnings.warn(f"{scan.path}: {message}", stacklevel=1)

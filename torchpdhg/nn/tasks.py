@@ -88,6 +88,8 @@ class MRIReconstructor(Task):
         coil_axis = (lambda x: x.unsqueeze(2)) if maps.ndim == 5 else (lambda x: x)
         gain = torch.linalg.vector_norm(maps, dim=-3, keepdim=maps.ndim == 4)
         inverse_gain = tree.ratio(torch.ones_like(gain), gain)
+        if maps.ndim == 5:
+            inverse_gain = inverse_gain / _overlap(maps * coil_axis(inverse_gain)).sqrt()
         zero_filled = Sense(maps * coil_axis(inverse_gain), mask).adjoint(data).detach()
         intensity = _intensity(zero_filled)
         unit = inverse_gain * _smooth_phase(zero_filled * tree.ratio(torch.ones_like(intensity), intensity))
@@ -101,6 +103,12 @@ class MRIReconstructor(Task):
             x = self.network(normalised, A)
         x = x * intensity * unit
         return (x.mT if by_rows else x).reshape(image_shape(scan, x.shape[1])).to(scan.dtype)
+
+
+def _overlap(sets: Tensor) -> Tensor:
+    """Each pixel's bound on the squared norm of sets that are not orthogonal. The data steps diverge above 1."""
+    products = torch.einsum("bschw,btchw->bsthw", sets.conj(), sets).detach()
+    return products.abs().sum(2).amax(1, keepdim=True).clamp_min(1)
 
 
 def _scan_conditions(kspace: Tensor, mask: Tensor) -> Tensor:
