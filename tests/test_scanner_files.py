@@ -101,6 +101,14 @@ def test_the_model_takes_sets_that_overlap():
     assert relative_error((maps * x[:, None]).sum(0).norm(dim=0), truth) < 0.08
 
 
+def test_a_model_that_ignores_the_data_is_refused(tmp_path, capsys):
+    model = pdhg.nn.MRIReconstructor(pdhg.nn.LearnedPrimalDual(1, complex_valued=True))
+    for parameter in model.parameters():
+        torch.nn.init.normal_(parameter)
+    pdhg.save(model, tmp_path / "model.pt")
+    assert "drop --model" in refusal(capsys, saved(tmp_path, KSPACE * HALF), "--model", tmp_path / "model.pt")
+
+
 def test_sets_in_python():
     kspace, truth = folded()
     batch = torch.from_numpy(np.stack([kspace, 2 * kspace]) * HALF)
