@@ -22,17 +22,8 @@ def _filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
     return tuple(wavelet.rec_lo), tuple(wavelet.rec_hi)
 
 
-class Wavelet(LinearOperator):
-    """An orthogonal, periodic wavelet transform of the last `ndim` axes, with PyWavelets' filters.
-
-    The coefficients fill a tensor of the input's shape, coarsest first, as `pywt.coeffs_to_array` lays out
-    mode `"periodization"`. An odd length passes its last sample on to the coarse part, which keeps the
-    transform orthogonal at every size.
-    """
-
-    _unitary = True
-
-    def __init__(self, name: str = "db4", levels: int = 3, ndim: int = 2) -> None:
+class _WaveletTransform(LinearOperator):
+    def __init__(self, name: str, levels: int, ndim: int) -> None:
         super().__init__()
         require_count(levels, "levels")
         require_count(ndim, "ndim")
@@ -43,6 +34,26 @@ class Wavelet(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return apply_linear(self._synthesise, self._analyse, y)
+
+    def _analyse(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _synthesise(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class Wavelet(_WaveletTransform):
+    """An orthogonal, periodic wavelet transform of the last `ndim` axes, with PyWavelets' filters.
+
+    The coefficients fill a tensor of the input's shape, coarsest first, as `pywt.coeffs_to_array` lays out
+    mode `"periodization"`. An odd length passes its last sample on to the coarse part, which keeps the
+    transform orthogonal at every size.
+    """
+
+    _unitary = True
+
+    def __init__(self, name: str = "db4", levels: int = 3, ndim: int = 2) -> None:
+        super().__init__(name, levels, ndim)
 
     def _analyse(self, x: Tensor) -> Tensor:
         return self._transform(x, self._split, range(self.levels))
@@ -80,7 +91,7 @@ class Wavelet(LinearOperator):
         return torch.cat([samples.roll(1 - width // 2, -1), y[..., half : y.shape[-1] - half]], -1)
 
 
-class StationaryWavelet(LinearOperator):
+class StationaryWavelet(_WaveletTransform):
     """The detail bands of a periodic wavelet transform at every shift: (B, …) ↦ (B, bands, …), finest first.
 
     Each level has 2^ndim − 1 bands. They are scaled so that their ℓ₁ norm is the mean, over all shifts of the
@@ -91,16 +102,7 @@ class StationaryWavelet(LinearOperator):
     """
 
     def __init__(self, name: str = "haar", levels: int = 3, ndim: int = 2) -> None:
-        super().__init__()
-        require_count(levels, "levels")
-        require_count(ndim, "ndim")
-        self.name, self.levels, self.ndim, self._taps = name, levels, ndim, _filters(name)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return apply_linear(self._analyse, self._synthesise, x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return apply_linear(self._synthesise, self._analyse, y)
+        super().__init__(name, levels, ndim)
 
     def _analyse(self, x: Tensor) -> Tensor:
         details: list[Tensor] = []
