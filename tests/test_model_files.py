@@ -132,3 +132,13 @@ def test_shipped_models_survive_export(name):
 
     model, fresh = pdhg.load(name), inputs()
     assert_close(torch.export.export(model, inputs()).module()(*fresh), model(*fresh), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [(12, 14), (11, 13)])
+@pytest.mark.parametrize("kind", ["random", "poisson"])
+def test_every_view_of_a_scan_is_the_same_scan(kind, size):
+    """An untrained network only fits the data, so it treats all views alike."""
+    model = nn.MRIReconstructor(nn.LearnedPrimalDual(1, complex_valued=True, data_steps=3), views=4).eval()
+    mask, maps = pdhg.mri.sampling_mask(size, 2, kind, centre=2), pdhg.mri.simulate_coils(size, 3)
+    kspace = torch.randn(2, 3, *size, dtype=torch.complex64) * mask
+    assert_close(model(kspace, mask, maps), model.train()(kspace, mask, maps), atol=1e-4, rtol=1e-4)

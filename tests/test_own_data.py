@@ -11,6 +11,7 @@ from PIL import Image
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 from torchpdhg.training import DenoiseData, MRIData, Reconstruction
+from torchpdhg.training.mri_files import slices_of
 
 import torchpdhg as pdhg
 from tests.helpers import ROOT
@@ -232,3 +233,10 @@ def test_a_config_in_windows_1252(tmp_path, capsys):
     (tmp_path / "config.yaml").write_text(text, encoding="cp1252")
     with pytest.warns(UserWarning, match="Windows-1252"):
         assert printed(tmp_path / "config.yaml", capsys)["trainer"]["default_root_dir"] == "données/mri-finetune"
+
+
+def test_images_whose_middle_page_says_little_are_not_taken_for_kspace(tmp_path):
+    pages = coil_images(phantom(40, 44), 3)
+    pages[1] = pages[1].mean(1, keepdims=True) * np.exp(1j * np.random.default_rng(0).uniform(0, 6.3, 44))
+    np.save(tmp_path / "images.npy", pages)
+    assert [source.raw for source in slices_of(tmp_path / "images.npy")] == [False] * 3

@@ -17,8 +17,8 @@ from torchpdhg.nn import MRIReconstructor
 from torchpdhg.operators.fourier import centred_fft
 
 BUILT_IN_PHANTOMS = 200
-# Of varied scans: the share that are small and get masks of points, their side, and the least width of the others.
-POINT_SHARE, POINT_SIDE, NARROWEST = 0.15, 96, 96
+# Of varied scans: the side of those that get masks of points, and the least width of the others.
+POINT_SIDE, NARROWEST = 96, 96
 # Of an undersampled scan's samples outside this many central ones: the share kept for validation, and the share
 # that each training example holds out of the rest.
 ALWAYS_KEPT, RESERVED, HELD_OUT = 8, 0.1, 0.12
@@ -40,6 +40,8 @@ class MRIData(TaskData):
         noise: Lowest and highest simulated noise level, relative to the image's peak.
         val_every: Validate and test on every n-th slice.
         varied: `width` and `coils` are only the largest, and some scans get masks of points.
+        point_share: The share of varied scans that do.
+        ghost: The greatest strength of the simulated ghosts of motion and flow, relative to the image.
     """
 
     task = MRIReconstructor
@@ -56,11 +58,14 @@ class MRIData(TaskData):
         noise: tuple[float, float] = (0.002, 0.025),
         val_every: int = 1,
         varied: bool = False,
+        point_share: float = 0.15,
+        ghost: float = 0.01,
         **options: Any,
     ) -> None:
         super().__init__(**options)
         self.width, self.rows, self.coils, self.noise, self.varied = width, rows, coils, noise, varied
         self.accelerations, self.val_acceleration, self.val_every = accelerations, val_acceleration, val_every
+        self.point_share, self.ghost = point_share, ghost
         self._scenes: dict[Any, Scene] = {}
 
     def _built_in_files(self) -> list[int]:
@@ -120,11 +125,11 @@ class MRIData(TaskData):
                 *simulation.simulate_scan(simulation.with_phase(image, generator), self.coils, noise, generator)
             )
         image = simulation.with_phase(simulation.turned(image, generator), generator)
-        by_points = self.varied and generator.random() < POINT_SHARE
+        by_points = self.varied and generator.random() < self.point_share
         image = simulation.resampled(image, *self._framing(image.shape, by_points, generator))
         fewest = 1 if generator.random() < 0.15 else (self.coils + 2) // 3 if self.varied else self.coils
         live = int(generator.integers(fewest, self.coils + 1))
-        scan = simulation.simulate_scan(image, live, noise, generator)
+        scan = simulation.simulate_scan(image, live, noise, generator, self.ghost)
         # Dead coils let the examples stack.
         dead = [0, 0, 0, 0, 0, 0 if self.varied else self.coils - live]
         coil_images, maps = (torch.nn.functional.pad(part, dead) for part in scan)

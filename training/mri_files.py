@@ -18,6 +18,7 @@ from torchpdhg.operators.fourier import centred_ifft
 
 # Slices fainter than this share of a volume's brightest hold little but noise.
 FAINT = 0.3
+TELLING_PAGES = 16
 
 
 class Slice(NamedTuple):
@@ -55,7 +56,9 @@ def _is_raw(path: Path) -> bool:
         return picture.channels == 2
     if picture.channels > 1 or picture.geometry.shape[-1] < picture.pages:
         return True
-    return len(image_like_axes(read_page(pages_of(path)[picture.pages // 2]))) < 2
+    # One page alone may be empty, or too smooth along an axis to tell.
+    pages = pages_of(path)[:: max(picture.pages // TELLING_PAGES, 1)]
+    return len(image_like_axes(torch.cat([read_page(page) for page in pages]))) < 2
 
 
 def image_of(source: Slice) -> tuple[Tensor, bool]:

@@ -97,7 +97,9 @@ def _loop_fields(shape: torch.Size, coils: int, generator: np.random.Generator) 
     return torch.complex(*(_enlarged(torch.from_numpy(part).float(), shape) for part in (received.real, received.imag)))
 
 
-def simulate_scan(image: Tensor, coils: int, noise: float, generator: np.random.Generator) -> tuple[Tensor, Tensor]:
+def simulate_scan(
+    image: Tensor, coils: int, noise: float, generator: np.random.Generator, ghost: float = 0.01
+) -> tuple[Tensor, Tensor]:
     """Noisy coil images of a complex image, with peak near 1, and the maps that ESPIRiT finds from them."""
     shape = image.shape
     if generator.random() < 0.7:
@@ -109,8 +111,8 @@ def simulate_scan(image: Tensor, coils: int, noise: float, generator: np.random.
     coil_images = fields * image
     if generator.random() < 0.4:
         # Motion and flow leave a faint ghost that no map explains.
-        ghost = coil_images.roll(int(generator.integers(shape[1])), -1)
-        coil_images = coil_images + generator.uniform(0, 0.01) * _smooth_field(shape, 10, generator) * ghost
+        moved = coil_images.roll(int(generator.integers(shape[1])), -1)
+        coil_images = coil_images + generator.uniform(0, ghost) * _smooth_field(shape, 10, generator) * moved
     coil_images = coil_images / coil_images.abs().square().sum(0).max().sqrt().clamp_min(1e-30)
     # Coils share part of their noise.
     mixing = torch.eye(coils) + generator.uniform(0, 0.5 / coils**0.5) * gaussian_noise(

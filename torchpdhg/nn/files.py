@@ -14,8 +14,9 @@ from torch import Tensor, nn
 from torchpdhg.core.module import Module
 from torchpdhg.io.files import atomic_path, require_readable, require_size
 
-# Format 2 added constructor arguments with defaults, and a mark for parts of the user's own.
-FORMAT_VERSION = 2
+# Format 2 added constructor arguments with defaults, and a mark for parts of the user's own. Format 3 added
+# the `views` of an MRIReconstructor.
+FORMAT_VERSION = 3
 # Lightning checkpoints hold the same record under this key, and the weights under this prefix.
 CHECKPOINT_KEY = "torchpdhg"
 CHECKPOINT_PREFIX = "model."

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_data
+from torchpdhg.core.checks import as_data, require_choice
 from torchpdhg.core.layout import as_images, as_kspace, as_maps, as_mask, image_shape
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module
@@ -15,6 +15,7 @@ from torchpdhg.mri import estimate_maps
 from torchpdhg.noise import kspace_noise
 from torchpdhg.operators import Convolution, Sense
 from torchpdhg.operators.foreign import as_operator
+from torchpdhg.operators.fourier import centred_fft, centred_ifft
 from torchpdhg.problems.reconstruction import first_guess
 
 # In pixels. A blur this wide uses only the centre of k-space, which is free of aliasing.
@@ -73,7 +74,17 @@ class MRIReconstructor(Task):
     As in `reconstruct_mri`, a missing mask is read from the zeros and missing maps are estimated. The
     network sees maps of unit norm, an image of unit intensity with its smooth phase moved into the maps,
     and line masks as columns.
+
+    Args:
+        network: It is called as `network(kspace, A)`.
+        views: Outside training, the result is the mean over 1, 2 or 4 copies of the scan that keep its mask: turned
+            half round and conjugated, and moved by a pixel.
     """
+
+    def __init__(self, network: nn.Module, views: int = 1) -> None:
+        super().__init__(network)
+        require_choice(views, (1, 2, 4), "views")
+        self.views = views
 
     def forward(self, kspace: Any, mask: Any = None, maps: Any = None) -> Tensor:
         scan = as_kspace(kspace)
@@ -94,15 +105,32 @@ class MRIReconstructor(Task):
         intensity = _intensity(zero_filled)
         unit = inverse_gain * _smooth_phase(zero_filled * tree.ratio(torch.ones_like(intensity), intensity))
         normalised = data * mask * tree.ratio(torch.ones_like(intensity), intensity)
-        A = Sense(maps * coil_axis(unit), mask)
-        if getattr(self.network, "conditions", 0):
-            x = self.network(normalised, A, _scan_conditions(normalised, mask))
-            # Measured samples go back in, so that no detail in them is lost to the prior.
-            x = x + A.adjoint(normalised) - A.normal(x)
-        else:
-            x = self.network(normalised, A)
-        x = x * intensity * unit
+        x = self._over_views(normalised, mask, maps * coil_axis(unit)) * intensity * unit
         return (x.mT if by_rows else x).reshape(image_shape(scan, x.shape[1])).to(scan.dtype)
+
+    def _over_views(self, kspace: Tensor, mask: Tensor, maps: Tensor) -> Tensor:
+        count = 1 if self.training else self.views
+        if count == 1:
+            return self._one_view(kspace, mask, maps)
+        coils, mask = centred_ifft(kspace), torch.cat([mask.expand(kspace.shape[0], -1, -1, -1)] * count)
+        coils, maps = (torch.cat([_viewed(part, view) for view in range(count)]) for part in (coils, maps))
+        results = self._one_view(centred_fft(coils) * mask, mask, maps).unflatten(0, (count, -1))
+        return torch.stack([_viewed(results[view], view, undo=True) for view in range(count)]).mean(0)
+
+    def _one_view(self, kspace: Tensor, mask: Tensor, maps: Tensor) -> Tensor:
+        A = Sense(maps, mask)
+        if not getattr(self.network, "conditions", 0):
+            return self.network(kspace, A)
+        x = self.network(kspace, A, _scan_conditions(kspace, mask))
+        # Measured samples go back in, so that no detail in them is lost to the prior.
+        return x + A.adjoint(kspace) - A.normal(x)
+
+
+def _viewed(image: Tensor, view: int, undo: bool = False) -> Tensor:
+    """Odd views are turned, which is its own inverse; the last two are moved."""
+    image = image.roll((1, 1), (-2, -1)) if view > 1 and not undo else image
+    image = image.flip((-2, -1)).conj().resolve_conj() if view % 2 else image
+    return image.roll((-1, -1), (-2, -1)) if view > 1 and undo else image
 
 
 def _overlap(sets: Tensor) -> Tensor:
