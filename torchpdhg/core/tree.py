@@ -102,6 +102,10 @@ def detach(a: Tree) -> Tree:
     return apply(lambda leaf: leaf.detach() if isinstance(leaf, Tensor) else leaf, a)
 
 
+def double(a: Tree) -> Tree:
+    return apply(lambda leaf: leaf.to(torch.complex128 if leaf.is_complex() else torch.float64), a)
+
+
 def where(chosen: Tensor, a: Tree, b: Tree) -> Tree:
     """Take the samples marked in the (B,) mask from `a` and the others from `b`."""
     return apply(lambda u, v: torch.where(spread(chosen, u), u, v), a, b)

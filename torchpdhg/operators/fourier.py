@@ -44,6 +44,25 @@ def cosine_basis(size: int) -> Tensor:
     return waves / waves.norm(dim=1, keepdim=True)
 
 
+def _quarter_turns(length: int, like: Tensor) -> Tensor:
+    angles = torch.arange(length, dtype=like.dtype, device=like.device) * (-math.pi / (2 * length))
+    return torch.polar(torch.ones_like(angles), angles)
+
+
+def cosine_transform(x: Tensor) -> Tensor:
+    """Σₙ x[n]·cos(πk(n + ½)/N) along the last axis of a real x, by one FFT of that length (Makhoul 1980)."""
+    folded = torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1)
+    return (torch.fft.fft(folded) * _quarter_turns(x.shape[-1], x)).real
+
+
+def inverse_cosine_transform(y: Tensor) -> Tensor:
+    length, half = y.shape[-1], y.shape[-1] // 2 + 1
+    spectrum = torch.complex(y[..., :half], -functional.pad(y[..., length - half + 1 :].flip(-1), [1, 0]))
+    folded, x = torch.fft.irfft(spectrum * _quarter_turns(length, y)[:half].conj(), length), y.new_empty(y.shape)
+    x[..., ::2], x[..., 1::2] = folded[..., : (length + 1) // 2], folded[..., (length + 1) // 2 :].flip(-1)
+    return x
+
+
 def fast_length(least: int) -> int:
     """The first even length from `least` on with no prime factor above 7; others take several times as long."""
     length = least + least % 2

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.operators import Matrix
 from torchpdhg.problems.active_set import columns_to_add, guess_lasso, take_columns
-from torchpdhg.solvers.solution import ConvergenceWarning, Solution, starting_point
+from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status, starting_point
 from torchpdhg.solvers.solve import MAX_ITER, solve
 
 LEAST_COLUMNS = 1000
@@ -70,6 +70,8 @@ def _solve_one(matrix: Tensor, b: Tensor, weights: Tensor, options: dict[str, An
         solution,
         x=torch.zeros_like(x).index_copy(1, chosen, solution.x),
         converged=solution.converged & (missing == 0),
+        certified=solution.certified & (missing == 0),
+        _status=solution._status if missing == 0 else torch.full_like(solution._status, Status.OUT_OF_ITERATIONS),
         iterations=torch.full_like(solution.iterations, spent),
         gap=solution.gap if missing == 0 else solution.gap * torch.nan,
         tau=torch.zeros_like(weights).detach().index_copy(1, chosen, solution.tau),

@@ -10,12 +10,18 @@ from torch.utils.checkpoint import checkpoint
 
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.certificate import Certifier, Verdict
+from torchpdhg.solvers.certificate.certifier import Certifier
+from torchpdhg.solvers.certificate.verdict import Goal, Verdict
+from torchpdhg.solvers.certificate.watch import Watch
+from torchpdhg.solvers.finish.schedule import Finisher
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
+from torchpdhg.solvers.normal_form.samples import placed, taken
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.solution import Solution
+from torchpdhg.solvers.solution import Solution, Status
 
 Observer = Callable[[Solution], Any]
+# Finished samples leave once they are this share of the batch and hold this many entries, which pays for the copy.
+LEAVING_SHARE, LEAVING_ENTRIES = 0.25, 4096
 
 
 class Outcome(NamedTuple):
@@ -25,6 +31,9 @@ class Outcome(NamedTuple):
     y: Tree
     iterations: Tensor
     verdict: Verdict
+    # (τ, σ) at the last test that the sample was in the batch for, and those for its implicit gradient.
+    steps: tuple[Tree, Tree]
+    settled_steps: tuple[Tree, Tree]
 
 
 class Driver(NamedTuple):
@@ -32,10 +41,12 @@ class Driver(NamedTuple):
 
     problem: Problem
     method: Method
-    tol: float
+    goal: Goal
     max_iter: int
     check_every: int | None
-    use_gap: bool
+    # What may end a sample by another way than iterating, and what gives the problem of fewer samples its backend.
+    finisher: Finisher | None = None
+    rebuild: Callable[[Problem], Problem] | None = None
 
     def advance(self, state: State, until: int, measure: bool = False) -> State:
         while state.iteration < until:
@@ -55,48 +66,81 @@ class Driver(NamedTuple):
         spacing = self.check_every or REVIEW_EVERY * min(max(iteration // 100, 2), 20)
         return min(iteration + spacing, self.max_iter)
 
-    def judge(self, state: State, certifier: Certifier) -> Outcome:
+    def judge(self, state: State) -> tuple[Outcome, Tensor]:
+        """And each sample's error."""
         x, y = self.method.result(self.problem, state)
         with torch.no_grad():
-            verdict = certifier(x, y, state.tau, state.sigma, state.measures)
-        count = torch.full(verdict.converged.shape, state.iteration, device=verdict.converged.device)
-        return Outcome(x, y, count, verdict)
+            verdict, error = Certifier(self.problem, self.goal)(x, y, state.tau, state.sigma, state.measures)
+        count = torch.full(error.shape, state.iteration, device=error.device)
+        steps = tree.detach(((state.tau, state.sigma), self.method.settled_steps(self.problem, state)))
+        return Outcome(x, y, count, verdict, *steps), error
 
-    def solution(self, outcome: Outcome, state: State) -> Solution:
-        tau, sigma = tree.detach((state.tau, state.sigma))
+    def solution(self, outcome: Outcome) -> Solution:
+        verdict = outcome.verdict
+        spent = verdict.running & (outcome.iterations >= self.max_iter)
         return Solution(
             outcome.x,
             outcome.y,
-            iterations=outcome.iterations,
-            tau=tau,
-            sigma=sigma,
+            verdict.converged,
+            outcome.iterations,
+            *verdict[2:],
+            *outcome.steps,
             method=self.method.name,
             backend=self.problem.backend,
-            **outcome.verdict._asdict(),
+            certified=verdict.certified,
+            _status=torch.where(spent, Status.OUT_OF_ITERATIONS, verdict.status),
         )
 
-    def run(self, state: State, observers: list[Observer], warm: bool) -> tuple[Outcome, State]:
-        """Iterate with stopping tests. The host waits for the device only at those."""
-        certifier = Certifier(self.problem, self.tol, self.use_gap)
-        finished: Outcome | None = None
-        done: Tensor | None = None
+    def run(self, state: State, observers: list[Observer], warm: bool) -> tuple[Outcome, list[str]]:
+        """Iterate with stopping tests, at which alone the host waits for the device. Also says what else ran."""
+        driver, watch, finished, stopping = self, Watch(), None, self.goal.tol > 0
+        # Once samples have left: the whole batch as they left it, and where the others belong in it.
+        whole: Outcome | None = None
+        index: Any = None
         # A warm start may be good enough as it is.
-        target = 0 if warm and self.tol > 0 else self.next_check(0)
+        target = 0 if warm and stopping else self.next_check(0)
         while True:
             # Not `advance`, during which this frame would keep a third copy of the iterates alive.
             while state.iteration < target:
-                state = self._one_run(state, target, measure=True)
-            outcome = self.judge(state, certifier)
-            if finished is not None and done is not None:
-                outcome = _merge(done, finished, outcome)
-            verdict = outcome.verdict
-            done = (verdict.converged & (self.tol > 0)) | ~(verdict.primal_residual < math.inf)
-            stopped = [observer(self.solution(outcome, state)) is True for observer in observers]
-            count = int(done.sum()) if self.tol > 0 else 0
-            if count == len(done) or state.iteration >= self.max_iter or any(stopped):
-                return outcome, state
-            finished, target = outcome if count else None, self.next_check(state.iteration)
+                state = driver._one_run(state, target, measure=True)
+            outcome, error = driver.judge(state)
+            if finished is not None:
+                outcome = _merge(finished, outcome)
+            if stopping and not outcome.verdict.certified.all():
+                driver, watch, outcome = driver._looked_further(watch, outcome, error, finished, state.iteration)
+            running = outcome.verdict.running
+            count = int(running.sum()) if stopping else len(running)
+            last = count == 0 or state.iteration >= self.max_iter
+            if last or observers:
+                current = outcome if whole is None else placed(whole, index, _for_each_sample(outcome))
+                if any([observer(self.solution(current)) is True for observer in observers]) or last:  # noqa: C419
+                    return current, sorted(driver.finisher.notes if driver.finisher else ())
+                del current
+            finished, target = outcome if count < len(running) else None, self.next_check(state.iteration)
+            if driver._lets_leave(len(running) - count, state):
+                kept, outcome = running.nonzero()[:, 0], _for_each_sample(outcome)
+                whole, index = (outcome, kept) if whole is None else (placed(whole, index, outcome), index[kept])
+                driver = driver._replace(problem=driver.rebuild(driver.problem.for_samples(kept)))  # type: ignore[misc]
+                (state, watch), finished = taken((state, watch), kept, len(running)), None
             del outcome
+
+    def _looked_further(
+        self, watch: Watch, outcome: Outcome, error: Tensor, finished: Outcome | None, count: int
+    ) -> tuple["Driver", Watch, Outcome]:
+        point, finisher = (outcome.x, outcome.y, *outcome.steps), self.finisher
+        with torch.no_grad():
+            watch, verdict = watch.after(self.problem, outcome.verdict, error, point, count)
+            if finisher is None:
+                return self, watch, outcome._replace(verdict=verdict)
+            fresh = torch.ones_like(verdict.running) if finished is None else finished.verdict.running
+            finisher, verdict, x, y = finisher.after(self.problem, self.goal, verdict, point, count, fresh)
+        return self._replace(finisher=finisher), watch, outcome._replace(x=x, y=y, verdict=verdict)
+
+    def _lets_leave(self, count: int, state: State) -> bool:
+        batch = len(tree.first(state.x))
+        entries = count * sum(leaf[0].numel() for leaf in tree.leaves((state.x, state.y)))
+        worth = count >= LEAVING_SHARE * batch and entries >= LEAVING_ENTRIES
+        return worth and self.rebuild is not None and self.method.divisible and self.problem.is_divisible
 
     def run_checkpointed(self, state: State, iterations: Tensor | None = None) -> tuple[Tree, Tree, State]:
         """Iterate with autograd, keeping about √N states and recomputing the rest in the backward pass.
@@ -127,6 +171,16 @@ class Driver(NamedTuple):
         return self.max_iter if self.check_every is None else (iteration // self.check_every + 1) * self.check_every
 
 
-def _merge(done: Tensor, finished: Outcome, current: Outcome) -> Outcome:
-    x, y, iterations, verdict = tree.where(done, tuple(finished), tuple(current))
-    return Outcome(x, y, iterations, Verdict(*verdict))
+def _merge(finished: Outcome, current: Outcome) -> Outcome:
+    x, y, iterations, verdict = tree.where(finished.verdict.running, current[:4], finished[:4])
+    return current._replace(x=x, y=y, iterations=iterations, verdict=Verdict(*verdict))
+
+
+def _for_each_sample(outcome: Outcome) -> Outcome:
+    """With steps that are tensors whose first axis is the batch."""
+
+    def leaf(variable: Tensor, step: Any) -> Tensor:
+        return step * tree.spread(tree.filled(variable, 1.0), variable)
+
+    steps, settled = (tree.apply(leaf, (outcome.x, outcome.y), each) for each in outcome[4:])
+    return outcome._replace(steps=steps, settled_steps=settled)

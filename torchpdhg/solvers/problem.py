@@ -1,6 +1,7 @@
 """One problem, min f(x) + g(Kx) + h(x), and the iterations on it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from torch import Tensor
@@ -12,6 +13,10 @@ from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.kernels.tv import TVKernel
 from torchpdhg.operators import LinearOperator
+from torchpdhg.operators.prepared import range_zeros
+from torchpdhg.solvers.certificate.repair import Repair, repair_of
+from torchpdhg.solvers.normal_form.pieces import Piece, pieces_of
+from torchpdhg.solvers.normal_form.samples import is_divisible, taken, term_for
 from torchpdhg.solvers.normal_form.structure import structure_of
 
 
@@ -40,6 +45,24 @@ class Problem:
     def __init__(self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> None:
         self.f, self.g, self.K, self.h, self.like = f, g, K, h, like
         self.structure = structure_of(f, g, K, h)
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        return pieces_of(self.f, self.g, self.K, self.h, self.like)
+
+    @cached_property
+    def repair(self) -> Repair | None:
+        return None if self.structure.unmatched else repair_of(self.pieces)
+
+    @property
+    def is_divisible(self) -> bool:
+        return is_divisible(self.f, self.g, self.K, self.h)
+
+    def for_samples(self, index: Tensor) -> "Problem":
+        """The problem of those samples alone, if it `is_divisible`. It runs in torch."""
+        x, image = self.like, range_zeros(self.K, self.like)
+        f, g, K = term_for(self.f, x, index), term_for(self.g, image, index), term_for(self.K, x, index)
+        return Problem(f, g, K, self.h and term_for(self.h, x, index), taken(x, index, len(tree.first(x))))
 
     def block(self, index: int) -> "Problem":
         """The problem with only one block of g(Kx), whose dual is `y[index]`, or y if there is one block."""

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, fields
+from enum import IntEnum
 from typing import Any
 
 from torch import Tensor
@@ -8,6 +9,16 @@ from torch import Tensor
 
 class ConvergenceWarning(UserWarning):
     """A solve, or its implicit gradient, stopped short of the tolerance."""
+
+
+class Status(IntEnum):
+    UNFINISHED = 0
+    OPTIMAL = 1
+    OUT_OF_ITERATIONS = 2
+    PRECISION_LIMIT = 3
+    INFEASIBLE = 4
+    UNBOUNDED = 5
+    OVERFLOW = 6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,6 +38,7 @@ class Solution:
         method: The method that ran.
         backend: `"fused"` if a kernel ran all or part of each iteration, else `"torch"`.
         auxiliary: From the ready-made problems, TGV's vector field or the LASSO's intercept; otherwise None.
+        certified: (B,) whether `gap` proves that the tolerance is met. Elsewhere `converged` rests on an estimate.
     """
 
     x: Any
@@ -47,13 +59,25 @@ class Solution:
     # Likewise the dual that was solved for, where y does not determine it.
     _dual: Any = None
     _account: str = ""
+    certified: Any = None
+    _status: Any = None
+
+    @property
+    def status(self) -> tuple[str, ...]:
+        """Why each sample stopped.
+
+        It is `"optimal"`, `"out_of_iterations"`, `"precision_limit"`, `"infeasible"`, `"unbounded"` or `"overflow"`;
+        or `"unfinished"` in a callback, and after one has ended the solve.
+        """
+        codes = self._status if self._status is not None else Status.OUT_OF_ITERATIONS - self.converged.long()
+        return tuple(Status(code).name.lower() for code in codes.tolist())
 
     def explain(self) -> str:
         """One sentence on the method and the backend, and on why a faster one did not fit."""
         return self._account
 
     def __repr__(self) -> str:
-        shown = ("converged", "iterations", "objective", "gap", "method", "backend")
+        shown = ("converged", "certified", "iterations", "objective", "gap", "method", "backend")
         return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
 

@@ -1,11 +1,8 @@
 """The public entry to every method."""
 
 import math
-import os
-import sys
-import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -16,14 +13,18 @@ from torchpdhg.core.checks import is_number, is_traced, require_choice, require_
 from torchpdhg.functions import Function
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.solvers import arguments
-from torchpdhg.solvers.certificate import Certifier
-from torchpdhg.solvers.driver import Driver, Observer, Outcome
+from torchpdhg.solvers.certificate.certifier import Certifier
+from torchpdhg.solvers.certificate.verdict import Goal
+from torchpdhg.solvers.driver import Driver, Observer
+from torchpdhg.solvers.finish.schedule import finisher_for
 from torchpdhg.solvers.fused import choose_backend
 from torchpdhg.solvers.implicit import attach_implicit_gradient
 from torchpdhg.solvers.methods import choose_method
-from torchpdhg.solvers.methods.base import Method, Start, State
+from torchpdhg.solvers.methods.base import Method, Start
+from torchpdhg.solvers.normal_form.centring import centring_of
 from torchpdhg.solvers.normal_form.form import NormalForm
-from torchpdhg.solvers.solution import ConvergenceWarning, Solution
+from torchpdhg.solvers.reports import progress_bar, warn_of_failures
+from torchpdhg.solvers.solution import Solution
 
 MAX_ITER = 20_000
 
@@ -47,6 +48,7 @@ def solve(
     progress: bool = False,
     check_every: int | None = None,
     use_gap: bool = True,
+    certify: bool = False,
 ) -> Solution:
     """Minimise f(x) + g(Kx) + smooth(x), for each sample of a batch.
 
@@ -69,6 +71,7 @@ def solve(
         progress: Show a progress bar.
         check_every: Iterations between stopping tests; by default 20, growing to a tenth of the count.
         use_gap: False stops on the residuals even where there is a gap, for a problem whose gap is far too loose.
+        certify: Stop only on a gap that proves the tolerance, never on an estimate. It can take several times as long.
 
     >>> from torchpdhg.functions import L1, SquaredL2
     >>> from torchpdhg.operators import Gradient
@@ -98,19 +101,36 @@ def solve(
     # With nothing to differentiate, the search for an implicit gradient is spared too.
     recorded = torch.is_grad_enabled() and arguments.may_need_gradient([f, g, K, smooth], x, tau, sigma)
     with _full_precision(lead), torch.set_grad_enabled(recorded):
-        form = NormalForm(f, g, K, smooth, x, free=method == "auto" and tau is None and sigma is None)
+        free, goal = method == "auto" and tau is None and sigma is None, Goal(tol, use_gap, certify and tol > 0)
+        form = NormalForm(f, g, K, smooth, x, free)
         arguments.check_own_operators(form, synchronise=tol > 0)
         y = form.zeros
         if init is not None:
             x, y = arguments.warm_start(init, x, form.stated_zeros())
             y = form.dual_from(y, init)
+        # Whether the solver may look at values, and so do more than iterate on the problem as it stands.
+        watchful, unrolled = tol > 0 and not is_traced(lead), recorded and grad != "implicit"
+        centring, problem = centring_of(form.problem) if free and watchful else None, form.problem
+        if centring is not None:
+            problem = centring.problem
+            x, problem.like = centring.start(x, init is not None), centring.start(problem.like, False)
         start = Start(x, y, arguments.as_step(tau, "tau", x), arguments.as_step(sigma, "sigma", y), init is not None)
-        chosen, how = choose_method(method, form.problem, start)
-        problem, where = choose_backend(backend, form.problem, chosen, start, grad != "implicit" and recorded)
-        driver = Driver(problem, chosen, tol, max_iter, check_every, use_gap)
-        observer = None if callback is None else lambda current: callback(form.restored(current))
-        solution = form.restored(_run(driver, start, grad, observer, progress))
-    solution = replace(solution, _account=f"{how[0].upper()}{how[1:]}; {where}.")
+        chosen, how = choose_method(method, problem, start)
+        problem, where = choose_backend(backend, problem, chosen, start, unrolled)
+        driver = Driver(problem, chosen, goal, max_iter, check_every)
+        if watchful and free and not unrolled:
+            driver = driver._replace(finisher=finisher_for(problem))
+        if watchful and not (unrolled and grad == "unroll") and not start.has_steps:
+            driver = driver._replace(rebuild=lambda part: choose_backend(backend, part, chosen, start, unrolled)[0])
+
+        def stated(solution: Solution) -> Solution:
+            return form.restored(solution if centring is None else centring.undone(solution, goal))
+
+        observer = None if callback is None else lambda current: callback(stated(current))
+        solution, notes = _run(driver, start, grad, observer, progress)
+        solution = replace(stated(solution), _account="; ".join([how[0].upper() + how[1:], where, *notes]) + ".")
+    if tol > 0:
+        warn_of_failures(solution, tol)
     x = solution.x if tol > 0 else arguments.poisoned(solution.x, [f, g, smooth])
     if lead.dtype != tree.first(given).dtype:
         x = tree.apply(lambda leaf, like: leaf.to(like.dtype), x, given)
@@ -125,15 +145,16 @@ def _full_precision(x: torch.Tensor) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def _run(driver: Driver, start: Start, grad: str, callback: Observer | None, progress: bool) -> Solution:
-    problem, method = driver.problem, driver.method
+def _run(driver: Driver, start: Start, grad: str, callback: Observer | None, progress: bool) -> tuple[Solution, list[str]]:
+    problem, method, tol, notes = driver.problem, driver.method, driver.goal.tol, []
     if not torch.is_grad_enabled():
         grad = "unroll"
-    watched = driver.tol > 0 or callback is not None or progress
-    state: State
-    if watched:
-        with torch.set_grad_enabled(torch.is_grad_enabled() and grad == "unroll"):
-            outcome, state = _run_watched(driver, start, callback, progress)
+    if tol > 0 or callback is not None or progress:
+        with torch.set_grad_enabled(torch.is_grad_enabled() and grad == "unroll"), ExitStack() as stack:
+            observers = [] if callback is None else [callback]
+            if progress:
+                observers.append(stack.enter_context(progress_bar(None if tol > 0 else driver.max_iter, method.name)))
+            outcome, notes = driver.run(method.init(problem, start), observers, start.warm)
         if grad == "checkpoint":
             x, y, _ = driver.run_checkpointed(method.init(problem, start), outcome.iterations)
             outcome = outcome._replace(x=x, y=y)
@@ -142,62 +163,15 @@ def _run(driver: Driver, start: Start, grad: str, callback: Observer | None, pro
             state = method.init(problem, start)
             if grad == "checkpoint":
                 state = driver.run_checkpointed(state)[2]
-            state = driver.advance(state, driver.max_iter, measure=True)
-            outcome = driver.judge(state, Certifier(problem, 0.0, driver.use_gap))
+            outcome = driver.judge(driver.advance(state, driver.max_iter, measure=True))[0]
+    x, y = outcome.x, outcome.y
+    if tol > 0:
+        with torch.no_grad():
+            verdict = Certifier(problem, driver.goal).repaired(outcome.verdict, x, y, outcome.steps[0])
+        outcome = outcome._replace(verdict=verdict)
     if grad == "implicit":
-        steps = method.settled_steps(problem, state)
-        x, y = attach_implicit_gradient(problem, outcome.x, outcome.y, *steps, driver.tol, driver.max_iter)
-        outcome = outcome._replace(x=x, y=y)
-    if state.iteration == 0:
-        outcome = outcome._replace(x=tree.apply(torch.clone, outcome.x), y=tree.apply(torch.clone, outcome.y))
-    return driver.solution(outcome, state)
-
-
-def _run_watched(driver: Driver, start: Start, callback: Observer | None, progress: bool) -> tuple[Outcome, State]:
-    observers = [] if callback is None else [callback]
-    if not progress:
-        outcome, state = driver.run(driver.method.init(driver.problem, start), observers, start.warm)
-    else:
-        from tqdm.auto import tqdm
-
-        with tqdm(total=None if driver.tol > 0 else driver.max_iter, desc=driver.method.name) as bar:
-
-            def show(solution: Solution) -> None:
-                gap = (solution.gap / solution.objective.abs()).max()
-                done = f"{int(solution.converged.sum())}/{len(solution.converged)}"
-                bar.set_postfix({"converged": done} | ({} if gap.isnan() else {"gap": f"{gap:.1e}"}), refresh=False)
-                bar.update(int(solution.iterations.max()) - bar.n)
-
-            outcome, state = driver.run(driver.method.init(driver.problem, start), [*observers, show], start.warm)
-    if driver.tol > 0 and not outcome.verdict.converged.all():
-        _warn(driver, outcome, state)
-    return outcome, state
-
-
-def _warn(driver: Driver, outcome: Outcome, state: State) -> None:
-    verdict = outcome.verdict
-    failed = ~verdict.converged
-    subject = f"{int(failed.sum())} of {len(failed)} sample(s)"
-    if not verdict.primal_residual.isfinite().all():
-        message = f"{subject} did not converge, and some overflowed. Check that the problem is bounded and convex"
-        message += ", that any steps or Lipschitz constant given are right, and that the data fit their dtype."
-    elif state.iteration < driver.max_iter:
-        return  # The callback chose to stop.
-    else:
-        worst = (verdict.gap / verdict.objective.abs())[failed].max()
-        reached = "" if worst.isnan() else f" (relative gap {worst:.1e})"
-        message = f"{subject} did not reach tol={driver.tol:g} in {driver.max_iter} iterations{reached}. "
-        message += "Raise max_iter or tol, or continue with init=solution"
-        if driver.tol < 1000 * tree.eps(outcome.x):
-            message += "; float32 may be too coarse for this tol, so try float64"
-        message += "." if worst.isfinite() else "; also check that the problem is feasible and bounded."
-    warnings.warn(message, ConvergenceWarning, stacklevel=_caller_level())
-
-
-def _caller_level() -> int:
-    """The stack level of the first frame outside torchpdhg and torch."""
-    inside = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
-        level, frame = level + 1, frame.f_back
-    return level
+        x, y = attach_implicit_gradient(problem, x, y, *outcome.settled_steps, tol, driver.max_iter)
+    if start.warm and tol > 0:
+        # It may have taken no iteration, and must not share memory with its start.
+        x, y = tree.apply(torch.clone, (x, y))
+    return driver.solution(outcome._replace(x=x, y=y)), notes

@@ -8,6 +8,7 @@ for which ‖Σ^½ K T^½‖ ≤ 1 by Schur's test. The error bound of PDHG is l
 distance from the solution, so one rule sets the primal/dual ratio and balances stacked blocks.
 """
 
+import copy
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.operators import Matrix
 from torchpdhg.operators.block import norm_table
+from torchpdhg.solvers.normal_form.samples import taken
 from torchpdhg.solvers.normal_form.structure import usable_step
 from torchpdhg.solvers.problem import Problem
 
@@ -101,6 +103,12 @@ class Geometry:
             self.lipschitz = smoothness(problem)
             if self.lipschitz is not None and primal is not None:
                 self.lipschitz = self.lipschitz * reduce(torch.maximum, map(tree.largest, tree.leaves(primal)))
+
+    def samples(self, index: Tensor, batch: int) -> "Geometry":
+        """For those samples, once the first scales are chosen."""
+        part = copy.copy(self)
+        vars(part).update({name: taken(value, index, batch) for name, value in vars(self).items()})
+        return part
 
     def first_scales(self) -> Scales:
         """A guess that scales with the data, from what the functions say of their sizes and slopes."""

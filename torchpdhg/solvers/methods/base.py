@@ -64,6 +64,11 @@ class Method:
     # Whether it calls `Problem.ascend`, which a kernel can run.
     uses_dual_update: ClassVar[bool] = True
 
+    @property
+    def divisible(self) -> bool:
+        """Whether its state is tensors with the batch first, so that finished samples can leave."""
+        return type(self).__module__.startswith("torchpdhg.")
+
     def check(self, problem: Problem) -> None:
         """Raise `ValueError`, naming a method that fits, if this one does not."""
         if problem.h is not None:

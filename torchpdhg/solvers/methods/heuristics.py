@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step
-from torchpdhg.solvers.certificate import Certifier
+from torchpdhg.solvers.certificate.certifier import Certifier
+from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Scheduled, Start, State, constant_steps
 from torchpdhg.solvers.methods.rebalanced import balanced_start
 from torchpdhg.solvers.problem import Problem
@@ -86,7 +87,7 @@ class GapGuided(Scheduled):
     def review(self, problem: Problem, state: State) -> State:
         theta, accepted, previous, failures = state.memory
         with torch.no_grad():
-            verdict = Certifier(problem, 0.0)(state.x, state.y, state.tau, state.sigma)
+            verdict = Certifier(problem, Goal(0.0))(state.x, state.y, state.tau, state.sigma)[0]
         error = torch.where(verdict.gap.isnan(), verdict.primal_residual * verdict.dual_residual, verdict.gap)
         fell = error < previous
         accepted, failures = torch.where(fell, theta, accepted), failures + ~fell

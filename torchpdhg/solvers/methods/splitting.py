@@ -82,7 +82,7 @@ class ADMM(Method):
     """
 
     name = "admm"
-    uses_dual_update = False
+    uses_dual_update = divisible = False
     relaxation: float = 1.6
 
     def __post_init__(self) -> None:

@@ -8,13 +8,15 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.module import parts_of
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions import KL, Function, Huber, LeastSquares, SeparableSum, Simplex, SquaredL2, Zero
+from torchpdhg.functions import KL, Box, Conjugate, Function, HalfSpace, Huber, LeastSquares, SeparableSum, Simplex, SquaredL2, Zero
 from torchpdhg.functions.calculus import Wrapper
 from torchpdhg.functions.norms import GroupNorm
-from torchpdhg.operators import Block, Custom, Gradient, LinearOperator, Matrix
+from torchpdhg.operators import Block, Custom, Gradient, LinearOperator, Matrix, SecondDifference, StationaryWavelet, Wavelet
 from torchpdhg.operators.prepared import unprepared
 
 CURVED = (SquaredL2, LeastSquares, Huber, KL)
+CONSTRAINING = (Box, Conjugate, HalfSpace, KL, Simplex)
+SPATIAL = (Gradient, SecondDifference, StationaryWavelet, Wavelet)
 
 
 class Structure(NamedTuple):
@@ -29,6 +31,13 @@ class Structure(NamedTuple):
     holds_matrix: bool
     # Whether f or g is curved anywhere. If neither is, the problem is like a linear program.
     curved: bool
+    # Whether a regularizer takes differences or wavelets, as for an image or a signal, and no matrix gives units.
+    images: bool
+    # Whether no term is ever negative, and whether g holds a constraint.
+    nonnegative: bool
+    constrained: bool
+    # Whether every function is the library's, with no code of a user's.
+    own: bool
     # An operator's adjoint is not claimed to match, so no gap holds.
     unmatched: bool
     # The functions of the variable's blocks and of the dual's, which may each have a step of their own, and the
@@ -50,6 +59,7 @@ def structure_of(f: Any, g: Any, K: Any, h: Function | None) -> Structure:
         primal, dual = ([*term.functions] if count > 1 else [term] for term, count in ((f, K._width), (g, K._height)))
         entries = K._entries()
     plain, squares = unprepared(K), isinstance(f, SquaredL2)
+    every, blocks = [*parts, *parts_of(K), *parts_of(h)], [unprepared(block) for _, _, block in entries]
     return Structure(
         has_f=type(f) is not Zero,
         has_g=not isinstance(g, Zero),
@@ -58,7 +68,11 @@ def structure_of(f: Any, g: Any, K: Any, h: Function | None) -> Structure:
         matrix=plain if isinstance(plain, Matrix) else None,
         holds_matrix=any(isinstance(part, Matrix) for part in parts_of(K)),
         curved=any(isinstance(part, CURVED) for part in parts),
-        unmatched=any(isinstance(part, Custom) and not part.check for part in (*parts, *parts_of(K), *parts_of(h))),
+        images=any(isinstance(part, SPATIAL) for part in every) and not any(isinstance(b, Matrix) for b in blocks),
+        nonnegative=all(term._nonnegative for term in (f, g, h) if term is not None),
+        constrained=any(isinstance(part, CONSTRAINING) for part in parts_of(g)),
+        own=all(type(p).__module__.startswith("torchpdhg.") and not p._wraps_callable for p in every if isinstance(p, Function)),
+        unmatched=any(isinstance(part, Custom) and not part.check for part in every),
         primal=primal,
         dual=dual,
         entries=entries,

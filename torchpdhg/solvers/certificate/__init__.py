@@ -1,0 +1,1 @@
+"""Deciding what a primal-dual pair is worth, whichever method produced it."""

@@ -1,0 +1,233 @@
+"""Deciding whether a primal-dual pair is accurate enough, whichever method produced it."""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import is_traced, readable
+from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.certificate.verdict import Goal, Verdict
+from torchpdhg.solvers.certificate.zero import is_rounding
+from torchpdhg.solvers.problem import Measures, Problem
+from torchpdhg.solvers.solution import Status
+from torchpdhg.solvers.steps import largest_step
+
+# With no gap, the objective error is at most ⟨residual, x − x*⟩ plus a computable term. The unknown ‖x − x*‖ is
+# taken as a share of ‖x‖, or for an image of its distance from its mean. The residual tests guard the assumption.
+IMAGE_SHARE, COMPLEX_IMAGE_SHARE, OTHER_SHARE = 0.04, 0.025, 0.1
+ROUNDING = 16
+
+
+class _Probe(NamedTuple):
+    """One trial update from (x, y), which yields exact subgradients."""
+
+    image: Tree
+    force: Tree
+    slope: Tree | None
+    primal_residual: Tree
+    # A point of g's domain near Kx, at which y + σ·(Kx − point) is a subgradient.
+    point: Tree
+    # Kx − point.
+    excess: Tree
+
+
+class _Norms(NamedTuple):
+    """Each part's length in the metric of the steps, in which the units of its entries cancel and ‖K‖ is near 1.
+
+    They are taken once: on images each costs a tenth of an iteration.
+    """
+
+    x: Tree
+    y: Tree
+    image: Tree
+    force: Tree
+    primal_residual: Tree
+    excess: Tree
+
+
+def lengths(value: Tree, step: Tree, power: float) -> Tree:
+    """‖step^power·value‖ for each part."""
+
+    def leaf(part: Tensor, size: Tensor | float) -> Tensor:
+        if isinstance(size, Tensor) and size.ndim and size.numel() > len(size):
+            return tree.norm(part * size**power)
+        return tree.norm(part) * largest_step(size, part) ** power
+
+    return tree.apply(leaf, value, step)
+
+
+def joined(norms: Tree) -> Tensor:
+    return reduce(torch.hypot, tree.leaves(norms))
+
+
+def _paired(a: Tree, b: Tree) -> Tensor:
+    """Σ‖aᵢ‖‖bᵢ‖ over the parts."""
+    return reduce(torch.add, tree.leaves(tree.apply(torch.mul, a, b)))
+
+
+class Certifier(NamedTuple):
+    """The stopping test of one solve. Call it without autograd."""
+
+    problem: Problem
+    goal: Goal
+
+    def __call__(
+        self, x: Tree, y: Tree, tau: Tree, sigma: Tree, measures: Measures | None = None
+    ) -> tuple[Verdict, Tensor]:
+        """And the gap, or the estimate that stands for it. `measures` spares the work when a kernel has done it."""
+        problem, goal = self.problem, self.goal
+        use_gap = goal.use_gap and not problem.structure.unmatched
+        if measures is not None and use_gap:
+            gap = measures.gap.clamp_min(0)
+            proven = goal.is_met(measures.objective, gap)
+            return _verdict(proven, proven, measures.objective, gap, *measures[2:]), gap
+        probe = self._probe(x, y, tau, sigma)
+        norms = _Norms(
+            *(lengths(value, step, -0.5) for value, step in [(x, tau), (y, sigma)]),
+            *(lengths(value, step, 0.5) for value, step in [(probe.image, sigma), (probe.force, tau)]),
+            *(lengths(value, step, 0.5) for value, step in [(probe.primal_residual, tau), (probe.excess, sigma)]),
+        )
+        smooth = 0.0 if problem.h is None else problem.h(x)
+        rest, at_image = problem.f(x) + smooth, problem.g(probe.image)
+        gap = rest + at_image - (self._lower_bound(x, y, probe, smooth) if use_gap else math.nan)
+        gap = torch.where(gap.isfinite(), gap.clamp_min(0), math.nan)
+        objective, error, balanced = rest + at_image, gap, gap.isfinite()
+        if not (readable(gap) and balanced.all()):
+            objective, estimate, plausible = self._estimate(x, y, tau, sigma, probe, norms, rest, at_image)
+            error, balanced = torch.where(balanced, gap, estimate), balanced | plausible
+        noise = _noise(x, y, norms)
+        close = goal.is_met(objective, error) & goal.is_met(objective, noise / 8)
+        converged, gap = balanced & (close | objective.isnan()), gap + noise
+        residuals = (
+            _plain(norms.primal_residual, probe.primal_residual, tau),
+            _plain(norms.excess, probe.excess, sigma),
+        )
+        verdict = _verdict(converged, goal.is_met(objective, gap), objective, gap, *residuals)
+        if goal.tol > 0:
+            verdict = self._with_zero(verdict, x, probe, norms, at_image.isfinite(), balanced, error)
+        if goal.certify and (verdict.converged & ~verdict.certified).any():
+            verdict = self.repaired(verdict, x, y, tau, probe.force)
+            unproven = verdict.converged & ~verdict.certified
+            verdict = verdict._replace(status=torch.where(unproven, Status.UNFINISHED, verdict.status))
+        return verdict, error
+
+    def repaired(self, verdict: Verdict, x: Tree, y: Tree, tau: Tree, force: Tree | None = None) -> Verdict:
+        """With a true gap where there was none, if the duals can be made feasible."""
+        problem = self.problem
+        if problem.repair is None or not (verdict.gap.isnan() & verdict.primal_residual.isfinite()).any():
+            return verdict
+        if force is None and problem.structure.has_f:
+            force = problem.force(x, y)
+        gap = problem.repair.gap(x, [piece.dual(x, y, force, tau) for piece in problem.pieces])[0]
+        gap = torch.where(verdict.gap.isnan(), gap, verdict.gap)
+        proven = verdict.converged & self.goal.is_met(verdict.objective, gap)
+        return verdict._replace(gap=gap, certified=verdict.certified | proven)
+
+    def _probe(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Probe:
+        problem = self.problem
+        image, force = problem.K(x), problem.adjoint(y)
+        slope = None if problem.h is None else problem.h.gradient(x)
+        force = force if slope is None else tree.add(force, slope)
+        # With no f the residual is the force itself, which the trial update would round away beside a large x.
+        residual = force
+        if problem.structure.has_f:
+            residual = tree.divide(tree.sub(x, problem.f.prox(tree.add_scaled(x, tau, force, -1), tau)), tau)
+        point = problem.g.prox(tree.add(image, tree.divide(y, sigma)), tree.reciprocal(sigma))
+        return _Probe(image, force, slope, residual, point, tree.sub(image, point))
+
+    def _lower_bound(self, x: Tree, y: Tree, probe: _Probe, smooth: Tensor | float) -> Tensor:
+        """The dual objective at the largest multiple of y that is dual feasible."""
+        f, g, h = self.problem.f, self.problem.g, self.problem.h
+        pull = tree.scale(probe.force, -1.0)
+        shrink = f._dual_shrink(pull)
+        if readable(shrink) and not (shrink > 0).any():
+            return shrink * math.nan
+        shrink = torch.minimum(shrink, g._dual_shrink(y))
+        usable = shrink.nan_to_num(0.0)
+        bound = -f.conjugate(tree.scale(pull, usable)) - g.conjugate(tree.scale(y, usable))
+        if h is not None:
+            # h* is convex, known at ∇h(x) by Fenchel's equality, and at most −inf h at zero.
+            rest = torch.where(shrink < 1, 0.0 if h._nonnegative else -math.inf, 0.0)
+            bound = bound - shrink * (tree.dot(probe.slope, x) - smooth) + rest
+        return torch.where(shrink > 0, bound, math.nan)
+
+    def _estimate(
+        self, x: Tree, y: Tree, tau: Tree, sigma: Tree, probe: _Probe, norms: _Norms, rest: Tensor, at_image: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The objective, an estimate of its error, and whether the KKT residuals are small."""
+        tol, subgradient = self.goal.tol, tree.add_scaled(y, sigma, probe.excess)
+        at_point, feasible = self.problem.g(probe.point), at_image.isfinite()
+        objective = rest + torch.where(feasible, at_image, at_point)
+        dual_error = (at_image - at_point - tree.dot(subgradient, probe.excess)).abs()
+        primal_error = _paired(norms.primal_residual, self._distances(x, tau, norms))
+
+        # With no objective to judge by, or no curvature to keep the solution near, the residuals must be smaller.
+        known, noise = self.problem.structure, ROUNDING * tree.eps(x) * joined(norms.x)
+        linear = not (known.curved or known.images)
+        loose = torch.where(objective.isnan() | linear, tol, math.sqrt(tol))
+        forces = joined(norms.force)
+        if probe.slope is not None:
+            parts = tree.sub(probe.force, probe.slope), probe.slope
+            forces = torch.maximum(*(joined(lengths(part, tau, 0.5)) for part in parts))
+        forces = torch.maximum(forces, 0.1 * joined(norms.y))
+        plausible = joined(norms.primal_residual) <= loose * forces + noise * objective.isnan()
+        if not (readable(feasible) and feasible.all()):
+            violation = _paired(lengths(subgradient, sigma, -0.5), norms.excess)
+            dual_error = torch.where(feasible, dual_error, violation)
+            points = lengths(probe.point, sigma, 0.5)
+            for excess, point, image in zip(*map(tree.leaves, (norms.excess, points, norms.image)), strict=True):
+                size = reduce(torch.maximum, [point, image, 0.01 * joined(norms.x)])
+                plausible = plausible & (feasible | (excess <= tol * size))
+        return objective, dual_error + primal_error, plausible
+
+    def _distances(self, x: Tree, tau: Tree, norms: _Norms) -> Tree:
+        """How far each part of x is taken to be from the solution."""
+        if not self.problem.structure.images:
+            return tree.scale(norms.x, OTHER_SHARE)
+        centred = tree.apply(lambda part: part - part.mean(tuple(range(1, part.ndim)), keepdim=True), x)
+        return tree.scale(lengths(centred, tau, -0.5), COMPLEX_IMAGE_SHARE if tree.first(x).is_complex() else IMAGE_SHARE)
+
+    def _with_zero(
+        self, verdict: Verdict, x: Tree, probe: _Probe, norms: _Norms, feasible: Tensor, balanced: Tensor, error: Tensor
+    ) -> Verdict:
+        """Accept an objective that is zero but for rounding."""
+        problem, noise, size = self.problem, ROUNDING * tree.eps(x), joined(norms.x)
+        objective, gap = verdict.objective, verdict.gap
+        if problem.structure.nonnegative:
+            settled = joined(norms.primal_residual) <= noise * size
+            zero = (settled | (objective == 0)) & (feasible | (joined(norms.excess) <= noise * size))
+            if is_traced(zero) or not (zero & verdict.running).any():
+                return verdict
+            zero = zero & (is_rounding(problem.pieces, x) if problem.structure.own else objective == 0)
+            gap = torch.where(zero, torch.fmin(gap, objective), gap)
+        else:
+            zero = balanced & (objective.abs() + error <= noise * size * joined(norms.y))
+        status = torch.where(zero & verdict.running, Status.OPTIMAL, verdict.status)
+        return verdict._replace(status=status, certified=verdict.certified | (zero & gap.isfinite()), gap=gap)
+
+
+def _verdict(converged: Tensor, proven: Tensor, objective: Tensor, gap: Tensor, *residuals: Tensor) -> Verdict:
+    finite = residuals[0] + residuals[1] < math.inf
+    converged = converged & finite & ~objective.isinf()
+    status = torch.where(converged, Status.OPTIMAL, torch.where(finite, Status.UNFINISHED, Status.OVERFLOW))
+    return Verdict(status, converged & proven, objective, gap, *residuals)
+
+
+def _plain(norms: Tree, value: Tree, step: Tree) -> Tensor:
+    """The Euclidean length, from the lengths in the metric of the steps."""
+
+    def leaf(norm: Tensor, part: Tensor, size: Tensor | float) -> Tensor:
+        diagonal = isinstance(size, Tensor) and size.ndim and size.numel() > len(size)
+        return tree.norm(part) if diagonal else norm * largest_step(size, part) ** -0.5
+
+    return joined(tree.apply(leaf, norms, value, step))
+
+
+def _noise(x: Tree, y: Tree, norms: _Norms) -> Tensor:
+    """What rounding may have done to ⟨Kx, y⟩, and so to the objective and the gap."""
+    entries = sum(leaf[0].numel() for leaf in tree.leaves(y))
+    return tree.eps(x) * joined(norms.x) * joined(norms.y) / math.sqrt(entries)

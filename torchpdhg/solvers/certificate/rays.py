@@ -1,0 +1,58 @@
+"""Proofs that min φ(Ax) has no solution, from the direction in which the iterates run off (Applegate et al. 2024).
+
+All of it is in float64. `accuracy` is how nearly the direction must meet its conditions.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions import Function
+from torchpdhg.solvers.normal_form.pieces import VANISHING
+from torchpdhg.solvers.solution import Status
+
+# A ray rules out any solution within this many times the size of the iterates.
+REACH = 1000
+
+
+class Rays(NamedTuple):
+    function: Function
+    image: Callable[[Tree], Tree]
+    force: Callable[[Tree], Tree]
+    # Steps that give lengths their units, with ‖Σ^½ A T^½‖ near 1.
+    tau: Tree
+    sigma: Tree
+    accuracy: float
+
+    def status(self, x: Tree, duals: Tree, moved: Tree, duals_moved: Tree) -> Tensor:
+        # Where the duals run off too, the problem may be infeasible, which comes first.
+        quiet = _length(duals_moved, self.sigma) <= 100 * self.accuracy * _length(moved, self.tau)
+        unbounded = torch.where(quiet & self._descends(duals, moved), Status.UNBOUNDED, Status.UNFINISHED)
+        return torch.where(self._separates(x, duals_moved), Status.INFEASIBLE, unbounded)
+
+    def _separates(self, x: Tree, direction: Tree) -> Tensor:
+        """Whether some w with Aᴴw = 0 separates the range of A from the domain of φ."""
+        image, tiny = self.image(x), tree.apply(lambda step: VANISHING / step, self.sigma)
+        beyond = tree.add(self.function.prox(image, tiny), tree.divide(direction, self.sigma))
+        point = self.function.prox(beyond, tiny)
+        normal = tree.scale(tree.sub(beyond, point), self.sigma)
+        margin, size = tree.dot(normal, tree.sub(image, point)), _length(normal, self.sigma)
+        miss = torch.maximum(_length(self.force(normal), tree.reciprocal(self.tau)), 1e-3 * self.accuracy * size)
+        return (miss <= self.accuracy * size) & (margin > REACH * miss * _length(x, self.tau))
+
+    def _descends(self, duals: Tree, direction: Tree) -> Tensor:
+        """Whether φ(Ax) falls for ever along the direction."""
+        image, tiny = self.image(direction), tree.apply(lambda step: VANISHING * step, self.sigma)
+        beyond = tree.add_scaled(self.function.prox_conjugate(duals, tiny), self.sigma, image)
+        slope = self.function.prox_conjugate(beyond, tiny)
+        ray, size = tree.divide(tree.sub(beyond, slope), self.sigma), _length(direction, self.tau)
+        miss = torch.maximum(_length(tree.sub(image, ray), tree.reciprocal(self.sigma)), 1e-3 * self.accuracy * size)
+        return (miss <= self.accuracy * size) & (-tree.dot(slope, ray) > REACH * miss * _length(slope, self.sigma))
+
+
+def _length(value: Tree, step: Tree) -> Tensor:
+    return tree.dot(tree.divide(value, step), value).sqrt()

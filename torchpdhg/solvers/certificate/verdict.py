@@ -1,0 +1,41 @@
+"""What is asked of an answer, and what is known of it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.solvers.solution import Status
+
+# An answer whose only fault is the rounding to its dtype still converges within this many times the tolerance.
+ROUNDED_SLACK = 8
+
+
+class Verdict(NamedTuple):
+    status: Tensor
+    certified: Tensor
+    objective: Tensor
+    gap: Tensor
+    primal_residual: Tensor
+    dual_residual: Tensor
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status == Status.OPTIMAL
+
+    @property
+    def running(self) -> Tensor:
+        return self.status == Status.UNFINISHED
+
+
+class Goal(NamedTuple):
+    tol: float
+    use_gap: bool = True
+    certify: bool = False
+
+    def is_met(self, objective: Tensor, error: Tensor) -> Tensor:
+        return error <= self.tol * objective.abs()
+
+    def status_once_rounded(self, objective: Tensor, error: Tensor) -> Tensor:
+        near = self.is_met(objective, error if self.certify else error / ROUNDED_SLACK)
+        return torch.where(near, Status.OPTIMAL, Status.PRECISION_LIMIT)

@@ -1,0 +1,1 @@
+"""Direct ways to an answer and its proof, for the samples on which iterating has stalled."""

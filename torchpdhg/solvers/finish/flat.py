@@ -1,0 +1,85 @@
+"""The answer under a heavy weight: the best x that the regularizer cannot see, and duals that prove it."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.certificate.repair import Repair
+from torchpdhg.solvers.certificate.verdict import Goal
+from torchpdhg.solvers.certificate.zero import is_rounding
+from torchpdhg.solvers.finish.dense import Dense, flattened, length_of, unflattened
+from torchpdhg.solvers.finish.exact import AIM, Answer, minimised
+from torchpdhg.solvers.normal_form.lifts import Lift
+from torchpdhg.solvers.normal_form.pieces import VANISHING, dual_of_g
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.solution import Status
+
+
+def flat_unknowns(repair: Repair, like: Tree) -> int:
+    image = tree.first(like)
+    return repair.lift.coefficients * length_of(image) // math.prod(image.shape[-repair.lift.ndim :])
+
+
+def looks_flat(repair: Repair, x: Tree, objective: Tensor) -> Tensor:
+    """Whether flattening x does not raise the objective."""
+    flat = repair.lift.flat_part(tree.first(x))
+    return ~(sum(repair.pieces[i].function(repair.pieces[i](flat)) for i in repair.others) > (1 + 1e-3) * objective)
+
+
+def flat_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> Answer:
+    assert problem.repair is not None
+    repair = problem.repair._replace(pieces=[piece.in_double(x) for piece in problem.pieces])
+    image, force, lift = tree.double(tree.first(x)), problem.force(x, y), repair.lift
+    duals = [tree.double(piece.dual(x, y, force, tau)) for piece in problem.pieces]
+    start, data = lift.coefficients_of(image), [repair.pieces[i] for i in repair.others]
+    dense = Dense(data, _basis(lift, start, image))
+    first = [
+        duals[i] if (p := repair.pieces[i]).function.lipschitz(duals[i]) is None else p.function.gradient(p(lift.flat(start, image)))
+        for i in repair.others
+    ]
+    found = minimised(dense, flattened(start), flattened(tuple(first)), goal.tol, lambda last: last.x)
+    for index, dual in zip(repair.others, unflattened(found.duals, dense.like), strict=True):
+        duals[index] = dual
+
+    def whole(coefficients: Tensor) -> Tree:
+        flat = lift.flat(coefficients, image).clone()
+        flat = flat if not isinstance(x, tuple) else (flat, *tree.double(tree.zeros_like(x[1:])))
+        direct = [piece.function for piece in data if piece.term == "f" and piece.inside is None]
+        return flat if not direct else tree.rebuild(flat, [direct[0].prox(tree.first(flat), VANISHING), *tree.leaves(flat)[1:]])
+
+    best = unflattened(found.x, start)
+    exact = whole(_on_grid(best, image, tree.eps(image)))
+    # The least duals prove a weight well above the critical one, and the iterates' own a weight near it.
+    least = [dual if index in repair.others else torch.zeros_like(dual) for index, dual in enumerate(duals)]
+    (gap, proof), (other_gap, other_proof) = repair.gap(exact, least), repair.gap(exact, duals)
+    proof, gap = tree.where(gap <= other_gap.nan_to_num(math.inf), (tuple(proof), gap), (tuple(other_proof), other_gap))
+    answer = tree.apply(lambda value, like: value.to(like.dtype), whole(_on_grid(best, image, tree.eps(x))), x)
+    unrounded, objective = (sum(p.function(p(v)) for p in repair.pieces) for v in (exact, tree.double(answer)))
+    solved, gap = goal.is_met(unrounded, gap / (1 - AIM)), (gap + objective - unrounded).clamp_min(0)
+    status = torch.where(solved, goal.status_once_rounded(objective, gap), Status.UNFINISHED)
+    certified = solved & goal.is_met(objective, gap)
+    if problem.structure.nonnegative:
+        zero = objective.isfinite() & is_rounding(problem.pieces, answer)
+        status, certified = torch.where(zero, Status.OPTIMAL, status), certified | zero
+        gap = torch.fmin(gap, objective)
+    return Answer(answer, dual_of_g(problem.pieces, proof, y), status, certified, objective, gap)
+
+
+def _basis(lift: Lift, coefficients: Tensor, image: Tensor) -> Iterator[Tensor]:
+    for unit in torch.eye(length_of(coefficients), dtype=torch.float64, device=image.device):
+        yield lift.flat(unflattened(unit.expand(len(image), -1), coefficients), image).contiguous()
+
+
+def _on_grid(coefficients: Tensor, image: Tensor, eps: float) -> Tensor:
+    """Rounded so that every entry of a line is exact, since a heavy weight multiplies any bend."""
+    if coefficients.shape[-1] == 1:
+        return coefficients
+    parts = torch.view_as_real(coefficients).movedim(-1, -2) if coefficients.is_complex() else coefficients
+    reach = parts[..., :1].abs() + parts[..., 1:].abs() * image.shape[-1] / 2
+    grid = torch.exp2(torch.log2(reach.clamp_min(1e-30) * 1.01).floor()) * eps * parts.new_tensor([1, 2])
+    parts = (parts / grid).round() * grid
+    return torch.complex(parts[..., 0, :], parts[..., 1, :]) if coefficients.is_complex() else parts

@@ -1,0 +1,140 @@
+"""An image on a large offset, solved for its difference from that offset.
+
+The regularizer ignores a constant, so only the data move. Otherwise the offset would take the digits of x, and set
+the first steps.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions import Bounded, Box, Function, LeastSquares, SeparableSum, SquaredL2
+from torchpdhg.functions.calculus import Translated
+from torchpdhg.functions.indicators import Localised
+from torchpdhg.solvers.certificate.verdict import Goal
+from torchpdhg.solvers.normal_form.pieces import Piece, force_of
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.solution import Solution, Status
+
+# In standard deviations: the level from which a channel is moved, and the level that is left, as a photograph has.
+FAR, LEFT = 8, 2
+
+
+class Centring(NamedTuple):
+    problem: Problem
+    # Shaped as x's first part, with one value for each sample and channel.
+    level: Tensor
+    mean: Tensor
+    spread: Tensor
+
+    def start(self, x: Tree, warm: bool) -> Tree:
+        """A cold start that does not have the offset is dropped for the mean."""
+        image, *others = tree.leaves(x)
+        far = (self.level != 0) & ((image - self.mean).abs().flatten(1).mean(1).reshape(-1, *[1] * (image.ndim - 1)) > FAR * self.spread)
+        return tree.rebuild(x, [torch.where(far & (not warm), self.mean, image) - self.level, *others])
+
+    def undone(self, solution: Solution, goal: Goal) -> Solution:
+        """With the offset back, and the verdict amended by what that rounds away."""
+        image, *others = tree.leaves(solution.x)
+        restored = image + self.level
+        with torch.no_grad():
+            rounded = tree.rebuild(solution.x, [restored - self.level, *others])
+            before, after = (sum(p.function(p(x)) for p in self.problem.pieces) for x in (solution.x, rounded))
+        change = (after - before).nan_to_num(0.0, 0.0, 0.0)
+        objective, gap = solution.objective + change, (solution.gap + change).clamp_min(0)
+        # A mere rounding of the data has no error to measure by.
+        error = torch.where(solution.certified & ~goal.is_met(solution.objective, solution.gap), 0.0, change)
+        kept = goal.status_once_rounded(objective, torch.where(goal.certify & (error > 0), gap, error))
+        status = torch.where(solution.converged, kept, solution._status)
+        return replace(
+            solution,
+            x=tree.rebuild(solution.x, [restored, *others]),
+            converged=status == Status.OPTIMAL,
+            certified=solution.certified & (goal.is_met(objective, gap) | (error <= 0)),
+            objective=objective,
+            gap=gap,
+            _status=status,
+        )
+
+
+def centring_of(problem: Problem) -> Centring | None:
+    """None unless some sample has such an offset, and every term can be moved exactly."""
+    repair, like = problem.repair, tree.first(problem.like)
+    if repair is None or repair.lift.coefficients == 0:
+        return None
+    others = [repair.pieces[i] for i in repair.others]
+    data = [(piece, target) for piece in others if (target := _target(piece.function)) is not None]
+    if len(data) != 1 or any(type(_unbounded(p.function)) not in (SquaredL2, Translated, Box) for p in others):
+        return None
+    with torch.no_grad():
+        mean, spread = _best_constant(*data[0], like, repair.lift.ndim)
+        far = mean.abs() > FAR * spread
+        if not far.any():
+            return None
+        # Few digits, so that it is exact in any dtype and constant under small changes of the data.
+        grid = torch.exp2(torch.log2(torch.maximum(spread / 4, mean.abs() * 2.0**-20)).floor())
+        level = (mean - LEFT * spread * mean.sgn()) / grid
+        level = grid * (torch.complex(level.real.round(), level.imag.round()) if level.is_complex() else level.round())
+        level = torch.where(far, level, 0.0)
+    terms: dict[str, Any] = {"f": problem.f, "g": problem.g, "h": problem.h}
+    for piece in others:
+        shift = piece.in_double(like)(tree.double(level).expand(like.shape).contiguous())
+        term = terms[piece.term]
+        parts = list(term.functions) if type(term) is SeparableSum else [term]
+        parts[piece.place] = _moved(parts[piece.place], shift, level, piece(problem.like), problem.like)
+        if parts[piece.place] is None:
+            return None
+        terms[piece.term] = SeparableSum(*parts) if len(parts) > 1 else parts[0]
+    return Centring(Problem(terms["f"], terms["g"], problem.K, terms["h"], problem.like), level, mean, spread)
+
+
+def _unbounded(function: Any) -> Function:
+    return function.function if type(function) is Bounded else function
+
+
+def _target(function: Any) -> Tensor | None:
+    function = _unbounded(function)
+    target = function.target if type(function) is SquaredL2 else function.shift if type(function) is Translated else None
+    return target if isinstance(target, Tensor) else None
+
+
+def _best_constant(piece: Piece, target: Tensor, like: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """The level of each channel that fits the data best, and the size of what it leaves, in the units of x."""
+    axes, response = tuple(range(-ndim, 0)), piece(torch.ones_like(like))
+    function: Any = _unbounded(piece.function)
+    function = function.function if type(function) is Translated else function
+    weight = function._held("weight", response) if isinstance(getattr(function, "weight", 1), Tensor) else None
+    seen = (lambda value: value) if weight is None else (lambda value: value * (weight > 0))
+    target = target.to(response.dtype).expand_as(response)
+    pull, gain = (force_of([piece], [seen(value)], like).mean(axes, keepdim=True) for value in (target, response))
+    mean = (pull / gain).nan_to_num(0.0, 0.0, 0.0)
+    misfit = tree.norm(seen(target - piece(mean.expand_as(like))))
+    return mean, tree.spread(tree.ratio(misfit, tree.norm(seen(response))), like)
+
+
+def _moved(function: Any, shift: Tensor, level: Tensor, like: Tensor, x: Tree) -> Function | None:
+    """z ↦ function(z + shift), with the subtraction done in float64."""
+
+    def minus(holder: Function, name: str, amount: Tensor = shift) -> Tensor:
+        value = getattr(holder, name)
+        return ((tree.double(value) if isinstance(value, Tensor) else value) - amount).to(like.dtype)
+
+    kind = type(function)
+    if kind is SquaredL2:
+        return SquaredL2(minus(function, "target"), function.weight)
+    if kind is Translated:
+        return Translated(function.function, minus(function, "shift"))
+    if kind is LeastSquares:
+        return LeastSquares(function.operator, minus(function, "target"), function.weight)._for_solve(tree.first(x))
+    if kind is Box:
+        return Box(minus(function, "lower"), minus(function, "upper"))
+    if kind not in (Bounded, Localised) or (inner := _moved(function.function, shift, level, like, x)) is None:
+        return None
+    lower, upper = (minus(function.box, name, tree.double(level) if shift.shape == tree.first(x).shape else shift) for name in ("lower", "upper"))
+    if kind is Localised:
+        lower, upper = (tree.spread(sign * tree.largest(sign * bound), like) for sign, bound in [(-1, lower), (1, upper)])
+    return kind(inner, lower, upper)
