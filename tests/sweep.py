@@ -259,7 +259,9 @@ def transforms(shape):
     if len(shape) == 2:
         details = np.pad(np.zeros([n // 4 for n in shape]), [(0, n - n // 4) for n in shape], constant_values=1)
         shifted = [lambda v, s=shift: details * haar(np.roll(v, s, (0, 1))) for shift in np.ndindex(4, 4)]
-        rows, counts = np.unique(np.concatenate([helpers.matrix_of(f, shape) for f in shifted]), axis=0, return_counts=True)
+        rows, counts = np.unique(
+            np.concatenate([helpers.matrix_of(f, shape) for f in shifted]), axis=0, return_counts=True
+        )
         matrices += [helpers.matrix_of(haar, shape), rows * counts[:, None] / 16]
     return [scipy.sparse.csr_array(matrix.T) for matrix in matrices]
 
@@ -304,7 +306,9 @@ def build(seed):
 def reference(family, case):
     """The status, and the objective at the reference solver's point."""
     problem = cp.Problem(cp.Minimize(case.objective), list(case.constraints))
-    attempts = [{"solver": cp.HIGHS, "presolve": "off"}] * (family in ("lp", "infeasible", "unbounded") and problem.is_lp())
+    attempts = [{"solver": cp.HIGHS, "presolve": "off"}] * (
+        family in ("lp", "infeasible", "unbounded") and problem.is_lp()
+    )
     attempts += [{"solver": cp.CLARABEL, "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-9}, {"solver": cp.CLARABEL}]
     for attempt in [*attempts, {"solver": cp.SCS, "eps": 1e-9, "max_iters": 20_000}]:
         try:

@@ -15,7 +15,7 @@ from torchpdhg.operators import Convolution, Gradient, Identity, LinearOperator,
 from torchpdhg.solvers import ChambollePock
 from torchpdhg.solvers.methods import METHODS
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import diagonal_steps, scaled_norm
+from torchpdhg.solvers.equilibration import diagonal_steps, scaled_norm
 
 BLUR = torch.ones(3, 3) / 9
 
@@ -51,7 +51,7 @@ def test_equilibration_has_the_worked_norm():
     assert (1 / sigma).flatten().tolist() == pytest.approx([10, 4], rel=0.19)
     exact = torch.linalg.matrix_norm(sigma.T.sqrt() * K.matrix * tau.sqrt(), 2)
     assert float(exact) == pytest.approx(0.484596, rel=0.19)
-    assert float(scaled_norm(problem, tau, sigma)) == pytest.approx(1.03 * float(exact), rel=1e-3)
+    assert float(scaled_norm(problem.K, problem.like, tau, sigma)) == pytest.approx(1.03 * float(exact), rel=1e-3)
 
 
 def test_safeguard_rescues_steps_that_are_too_large():

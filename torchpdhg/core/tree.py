@@ -44,6 +44,11 @@ def shapes(tree: Tree) -> Any:
     return [shapes(part) for part in tree] if isinstance(tree, tuple) else tuple(tree.shape)
 
 
+def length_of(like: Tree) -> int:
+    """Real numbers in one sample."""
+    return sum(leaf[0].numel() * (1 + leaf.is_complex()) for leaf in leaves(like))
+
+
 def spread(factor: Any, like: Tensor) -> Any:
     """Shape a number, a (B,) tensor or a map so that it multiplies `like` in its precision."""
     if not isinstance(factor, Tensor):

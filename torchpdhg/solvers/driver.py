@@ -13,7 +13,7 @@ from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate.certifier import Certifier
 from torchpdhg.solvers.certificate.verdict import Goal, Verdict
 from torchpdhg.solvers.certificate.watch import Watch
-from torchpdhg.solvers.finish.schedule import Finisher
+from torchpdhg.solvers.finish.schedule import FIRST_FLAT, Finisher
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
 from torchpdhg.solvers.normal_form.samples import placed, taken
 from torchpdhg.solvers.problem import Problem
@@ -106,7 +106,8 @@ class Driver(NamedTuple):
             outcome, error = driver.judge(state)
             if finished is not None:
                 outcome = _merge(finished, outcome)
-            if stopping and not outcome.verdict.certified.all():
+            early = state.iteration < FIRST_FLAT and driver.problem.structure.images
+            if stopping and not (early or outcome.verdict.certified.all()):
                 driver, watch, outcome = driver._looked_further(watch, outcome, error, finished, state.iteration)
             running = outcome.verdict.running
             count = int(running.sum()) if stopping else len(running)
@@ -133,7 +134,7 @@ class Driver(NamedTuple):
             if finisher is None:
                 return self, watch, outcome._replace(verdict=verdict)
             fresh = torch.ones_like(verdict.running) if finished is None else finished.verdict.running
-            finisher, verdict, x, y = finisher.after(self.problem, self.goal, verdict, point, count, fresh)
+            finisher, verdict, (x, y, *_) = finisher.after(self.problem, self.goal, verdict, point, count, fresh)
         return self._replace(finisher=finisher), watch, outcome._replace(x=x, y=y, verdict=verdict)
 
     def _lets_leave(self, count: int, state: State) -> bool:

@@ -51,6 +51,12 @@ class Problem:
         return pieces_of(self.f, self.g, self.K, self.h, self.like)
 
     @cached_property
+    def rows(self) -> int:
+        """Real numbers in the arguments of all the pieces, for one sample."""
+        firsts = [next(iter(piece.blocks.items())) for piece in self.pieces]
+        return sum(tree.length_of(range_zeros(block, tree.pick(self.like, column))) for column, block in firsts)
+
+    @cached_property
     def repair(self) -> Repair | None:
         return None if self.structure.unmatched else repair_of(self.pieces)
 

@@ -16,7 +16,7 @@ from torchpdhg.solvers import arguments
 from torchpdhg.solvers.certificate.certifier import Certifier
 from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.driver import Driver, Observer
-from torchpdhg.solvers.finish.schedule import finisher_for
+from torchpdhg.solvers.finish.schedule import Finisher
 from torchpdhg.solvers.fused import choose_backend
 from torchpdhg.solvers.implicit import attach_implicit_gradient
 from torchpdhg.solvers.methods import choose_method
@@ -118,8 +118,9 @@ def solve(
         chosen, how = choose_method(method, problem, start)
         problem, where = choose_backend(backend, problem, chosen, start, unrolled)
         driver = Driver(problem, chosen, goal, max_iter, check_every)
-        if watchful and free and not unrolled:
-            driver = driver._replace(finisher=finisher_for(problem))
+        # A user's own prox may have no Jacobian, or take no float64.
+        if watchful and free and not unrolled and problem.structure.own and not problem.structure.unmatched:
+            driver = driver._replace(finisher=Finisher())
         if watchful and not (unrolled and grad == "unroll") and not start.has_steps:
             driver = driver._replace(rebuild=lambda part: choose_backend(backend, part, chosen, start, unrolled)[0])
 
@@ -145,7 +146,9 @@ def _full_precision(x: torch.Tensor) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def _run(driver: Driver, start: Start, grad: str, callback: Observer | None, progress: bool) -> tuple[Solution, list[str]]:
+def _run(
+    driver: Driver, start: Start, grad: str, callback: Observer | None, progress: bool
+) -> tuple[Solution, list[str]]:
     problem, method, tol, notes = driver.problem, driver.method, driver.goal.tol, []
     if not torch.is_grad_enabled():
         grad = "unroll"

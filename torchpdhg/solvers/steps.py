@@ -17,13 +17,13 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import readable
-from torchpdhg.core.linalg import LANCZOS_MARGIN, norm_bound, quantise
+from torchpdhg.core.linalg import LANCZOS_MARGIN, quantise
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions import Function
-from torchpdhg.operators import Matrix
+from torchpdhg.functions import Function, LeastSquares
+from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.block import norm_table
+from torchpdhg.solvers.equilibration import diagonal_steps, equilibrated_norm, scaled_norm
 from torchpdhg.solvers.normal_form.samples import taken
-from torchpdhg.solvers.normal_form.structure import usable_step
 from torchpdhg.solvers.problem import Problem
 
 SAFETY = 0.995
@@ -31,7 +31,8 @@ SAFETY = 0.995
 SMOOTH_LIMIT = 1.9
 # A start that is not zero is taken to lie this near the solution, relative to its size.
 NEAR = 0.15
-DIAGONAL_RULES = ("pock-chambolle", "equilibrate")
+# A block that has not moved counts as having gone this share of the way of the one that moved most.
+RESTING = 0.1
 # Distances in larger variables are estimated from a regular sample of their entries.
 SKETCH_ENTRIES = 2**15
 
@@ -71,7 +72,7 @@ class Side(NamedTuple):
         """What a norm of 1 typically is in the metric of the diagonal steps."""
         if self.diagonal is None:
             return 1.0
-        return reduce(torch.maximum, [tree.largest(d.rsqrt()) for d in tree.leaves(self.diagonal)])[:, None]
+        return torch.stack([largest_step(tree.reciprocal(part), part).sqrt() for part in self.split(self.diagonal)], 1)
 
     def steps(self, per_block: Tensor) -> Tree:
         parts = tuple(
@@ -90,19 +91,24 @@ class Geometry:
         x, y = tree.detach(problem.like), tree.detach(y)
         with torch.no_grad():
             primal, dual = (None, None) if diagonal is None else diagonal_steps(problem, y, diagonal)
-            if diagonal is None:
-                fs, gs, entries = problem.structure.primal, problem.structure.dual, problem.structure.entries
-                norms = {(i, j): block.norm(x[j] if len(fs) > 1 else x) for i, j, block in entries}
-            else:
-                fs, gs, norms = [problem.f], [problem.g], {(0, 0): _equilibrated_norm(problem, primal, dual)}
+            fs, gs, entries = problem.structure.primal, problem.structure.dual, problem.structure.entries
+            if diagonal not in (None, "columns"):
+                fs, gs, entries = [problem.f], [problem.g], [(0, 0, problem.K)]
+            self.primal, self.dual = Side(fs, x, primal), Side(gs, y, dual)
+            norms = {(i, j): self._norm(block, i, j) for i, j, block in entries}
             height, width = len(gs), len(fs)
             # A zero block allows any step, and must not be divided by.
             norms = {place: quantise(torch.where(n > 0, n, 1.0), 64) for place, n in norms.items()}
             self.norms = norm_table(norms, height, width).expand(len(tree.first(x)), height, width)
-            self.primal, self.dual = Side(fs, x, primal), Side(gs, y, dual)
-            self.lipschitz = smoothness(problem)
-            if self.lipschitz is not None and primal is not None:
-                self.lipschitz = self.lipschitz * reduce(torch.maximum, map(tree.largest, tree.leaves(primal)))
+            self.lipschitz = smoothness(problem, primal)
+
+    def _norm(self, block: LinearOperator, row: int, column: int) -> Tensor:
+        primal, dual = self.primal, self.dual
+        like = primal.split(primal.like)[column]
+        if primal.diagonal is None:
+            return block.norm(like)
+        steps = primal.split(primal.diagonal)[column], dual.split(dual.diagonal)[row]
+        return equilibrated_norm(self.problem, block, like, *steps)
 
     def samples(self, index: Tensor, batch: int) -> "Geometry":
         """For those samples, once the first scales are chosen."""
@@ -163,6 +169,9 @@ class Geometry:
         """Move the scales towards the distances that the blocks have travelled."""
         with torch.no_grad():
             old = torch.cat(scales, 1)
+            if not self.problem.structure.curved:
+                # One side may rest at a vertex while the other has far to go.
+                moved = torch.maximum(moved, old * (moved / old).amax(1, keepdim=True) * RESTING * (moved == 0))
             active = (moved > 0) & moved.isfinite()
             change = torch.where(active, (moved / old).log(), 0.0)
             change = active * (change - change.sum(1, keepdim=True) / active.sum(1, keepdim=True).clamp_min(1))
@@ -181,14 +190,18 @@ def _or_else(values: Tensor, fallback: Any) -> Tensor:
     return torch.where(values > 0, values, fallback)
 
 
-def smoothness(problem: Problem) -> Tensor | None:
-    """The (B,) Lipschitz constant of ∇h, positive even if h is affine."""
-    if problem.h is None:
+def smoothness(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
+    """The (B,) Lipschitz constant of ∇h, in the metric of any diagonal steps; positive even if h is affine."""
+    h, x = problem.h, problem.like
+    if h is None:
         return None
     with torch.no_grad():
-        constant = problem.h.lipschitz(problem.like)
-    if constant is None:
-        raise ValueError(f"smooth= is {type(problem.h).__name__}, which is not smooth; pass it as f or g")
+        if diagonal is not None and isinstance(h, LeastSquares):
+            constant: Any = h._weight(x) * equilibrated_norm(problem, h.operator, x, diagonal, 1.0) ** 2
+        elif (constant := h.lipschitz(x)) is None:
+            raise ValueError(f"smooth= is {type(h).__name__}, which is not smooth; pass it as f or g")
+        elif diagonal is not None:
+            constant = constant * largest_step(diagonal, x)
     return quantise((tree.filled(problem.like, 0.0) + constant).clamp_min(1e-30), 64)
 
 
@@ -200,44 +213,6 @@ def operator_norm(problem: Problem) -> Tensor | float:
             return bound or 1.0
         norm = tree.filled(problem.like, 0.0) + (problem.K.norm(problem.like) if bound is None else bound)
     return quantise(_or_else(norm, 1.0), 64)
-
-
-def scaled_norm(problem: Problem, tau: Tree, sigma: Tree) -> Tensor:
-    """A bound on ‖Σ^½ K T^½‖."""
-    root = tree.apply(lambda step: step**0.5, tau)
-
-    def normal(v: Tree) -> Tree:
-        return tree.scale(problem.adjoint(tree.scale(problem.K(tree.scale(v, root)), sigma)), root)
-
-    return norm_bound(normal, problem.like)
-
-
-def _equilibrated_norm(problem: Problem, tau: Tree, sigma: Tree) -> Tensor:
-    """`scaled_norm` for steps that depend on K alone, so that a small matrix can be scaled outright."""
-    K = problem.structure.matrix
-    if K is None or not K._is_small() or K.matrix.ndim > 2 or problem.like.ndim > 2:
-        return scaled_norm(problem, tau, sigma)
-    return Matrix(K.matrix * (sigma[0, :, None].sqrt() * tau[0].sqrt())).norm()
-
-
-def diagonal_steps(problem: Problem, y: Tree, rule: str) -> tuple[Tree, Tree]:
-    """T and Σ from the entries of K, up to a common factor.
-
-    `"columns"`, the automatic choice for a matrix, equilibrates the columns and then the scaled rows.
-    """
-    magnitude = problem.K._magnitude(1 if rule == "pock-chambolle" else 2)
-
-    def ones(like: Tree) -> Tree:
-        return tree.apply(lambda leaf: torch.ones_like(leaf.real), like)
-
-    def inverse(sums: Tensor) -> Tensor:
-        # An empty row or column takes any step; the smallest of the others is a safe one.
-        fallback = _or_else(tree.spread(tree.largest(sums), sums), 1.0)
-        return 1 / quantise(_or_else(sums, fallback), 4)
-
-    tau = usable_step(problem.f, tree.apply(inverse, magnitude.adjoint(ones(y))))
-    weights = tree.apply(torch.mul, ones(problem.like), tau) if rule == "columns" else ones(problem.like)
-    return tau, usable_step(problem.g, tree.apply(inverse, magnitude(weights)))
 
 
 def complete_steps(problem: Problem, y: Tree, tau: Tree, sigma: Tree, condat: bool = False) -> tuple[Tree, Tree]:
@@ -256,7 +231,7 @@ def complete_steps(problem: Problem, y: Tree, tau: Tree, sigma: Tree, condat: bo
         room = 1 - largest_step(tau, y).detach() * slack / 1.02
         if (product > room * (1 + 1e-6)).any():
             # The bound may be loose, so only a lower estimate of the norm condemns the steps.
-            product = (scaled_norm(problem, tree.detach(tau), tree.detach(sigma)) / LANCZOS_MARGIN) ** 2
+            product = (scaled_norm(problem.K, problem.like, *tree.detach((tau, sigma))) / LANCZOS_MARGIN) ** 2
             name = "tau·sigma·‖K‖²" if not condat or lipschitz is None else "tau·(sigma·‖K‖² + L/2)"
             _require_below(product + 1 - room, 1 + 1e-4, name, "1")
         return tau, sigma

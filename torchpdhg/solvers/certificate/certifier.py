@@ -118,7 +118,7 @@ class Certifier(NamedTuple):
     def repaired(self, verdict: Verdict, x: Tree, y: Tree, tau: Tree, force: Tree | None = None) -> Verdict:
         """With a true gap where there was none, if the duals can be made feasible."""
         problem = self.problem
-        if problem.repair is None or not (verdict.gap.isnan() & verdict.primal_residual.isfinite()).any():
+        if not verdict.gap.isnan().any() or problem.repair is None:
             return verdict
         if force is None and problem.structure.has_f:
             force = problem.force(x, y)
@@ -189,7 +189,9 @@ class Certifier(NamedTuple):
         if not self.problem.structure.images:
             return tree.scale(norms.x, OTHER_SHARE)
         centred = tree.apply(lambda part: part - part.mean(tuple(range(1, part.ndim)), keepdim=True), x)
-        return tree.scale(lengths(centred, tau, -0.5), COMPLEX_IMAGE_SHARE if tree.first(x).is_complex() else IMAGE_SHARE)
+        return tree.scale(
+            lengths(centred, tau, -0.5), COMPLEX_IMAGE_SHARE if tree.first(x).is_complex() else IMAGE_SHARE
+        )
 
     def _with_zero(
         self, verdict: Verdict, x: Tree, probe: _Probe, norms: _Norms, feasible: Tensor, balanced: Tensor, error: Tensor

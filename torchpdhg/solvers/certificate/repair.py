@@ -37,15 +37,18 @@ class Repair(NamedTuple):
     def others(self) -> list[int]:
         return [i for i in range(len(self.pieces)) if not self.first <= i <= self.first + self.second_order]
 
-    def gap(self, x: Tree, duals: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """A bound on the objective's error at x, NaN if none results, and the duals that prove it."""
+    def gap(self, x: Tree, duals: list[Tensor], near: bool = True) -> tuple[Tensor, list[Tensor]]:
+        """A bound on the objective's error at x, NaN if none results, and the duals that prove it.
+
+        `near` says that the duals nearly meet their constraint.
+        """
         pieces, duals, image = self.pieces, list(duals), tree.first(x)
         if self.second_order:
             bends = pieces[1].blocks[1]
             duals[0] = bends.adjoint(duals[1])
         excess = tree.first(force_of(pieces, duals, x))
         taker = next((i for i in self.others if _takes_any_force(pieces[i])), None)
-        if taker is not None and self.second_order:
+        if taker is not None and self.second_order and near:
             duals[taker], left = duals[taker] - excess, tree.filled(x, 0.0)
         else:
             excess = self._levelled(image, duals, excess)
@@ -109,11 +112,15 @@ def _opens_with_tgv(pieces: list[Piece]) -> bool:
     factor, plain = factored(unprepared(pieces[0].blocks[1]))
     kinds = type(slopes), factor, type(plain), type(bends)
     norms = all(isinstance(piece.function, GroupNorm) for piece in pieces[:2])
-    return norms and kinds == (Gradient, -1, Identity, SymmetrisedGradient) and bends.extra_repr() == slopes.extra_repr()
+    return (
+        norms and kinds == (Gradient, -1, Identity, SymmetrisedGradient) and bends.extra_repr() == slopes.extra_repr()
+    )
 
 
 def _is_data(function: Function) -> bool:
-    return type(function) in (SquaredL2, KL) or (type(function) is Translated and isinstance(function.function, GroupNorm))
+    return type(function) in (SquaredL2, KL) or (
+        type(function) is Translated and isinstance(function.function, GroupNorm)
+    )
 
 
 def _takes_any_force(piece: Piece) -> bool:

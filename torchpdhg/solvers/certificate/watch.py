@@ -51,7 +51,9 @@ class Watch(NamedTuple):
         if iterates is not None and self.iterates is not None:
             ray = _rays(problem, *point).status(*iterates, *tree.sub(iterates, self.iterates))
             status = torch.where(ray == Status.UNFINISHED, status, ray)
-        return Watch(2 * count, least, least), verdict._replace(status=torch.where(verdict.running, status, verdict.status))
+        return Watch(2 * count, least, least), verdict._replace(
+            status=torch.where(verdict.running, status, verdict.status)
+        )
 
 
 def _only_rounds(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Tensor:

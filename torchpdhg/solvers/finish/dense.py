@@ -7,17 +7,12 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.tree import Tree
+from torchpdhg.core.tree import Tree, length_of
 from torchpdhg.functions import Function
 from torchpdhg.solvers.normal_form.pieces import Piece
 from torchpdhg.solvers.normal_form.structure import usable_step
 
 EQUILIBRATIONS = 30
-
-
-def length_of(like: Tree) -> int:
-    """Real numbers in one sample."""
-    return sum(leaf[0].numel() * (1 + leaf.is_complex()) for leaf in tree.leaves(like))
 
 
 def flattened(value: Tree) -> Tensor:
@@ -77,7 +72,9 @@ class Dense(Function):
         products = []
         parts = point.split(self.lengths, 1), self.matrix.split(self.lengths, 1)
         for f, like, size, part, rows in zip(self.functions, self.like, self._steps(step), *parts, strict=True):
-            pull = torch.func.vjp(lambda v, f=f, like=like, size=size: flattened(f.prox_conjugate(unflattened(v, like), size)), part)[1]
+            pull = torch.func.vjp(
+                lambda v, f=f, like=like, size=size: flattened(f.prox_conjugate(unflattened(v, like), size)), part
+            )[1]
             if f._separable and not like.is_complex():
                 products.append(pull(torch.ones_like(part))[0][:, :, None] * rows)
             else:
@@ -88,11 +85,13 @@ class Dense(Function):
         """T and Σ that give the columns of Σ^½ A T^½ a length of 1, and its rows equal lengths where φ allows."""
         squares = self.matrix.square()
         sigma = torch.ones_like(squares[:, :, 0])
-        for _ in range(EQUILIBRATIONS):
+        for _ in range(min(EQUILIBRATIONS, squares.shape[2])):
             sigma = _inverse((squares @ _inverse((sigma[:, None] @ squares)[:, 0])[:, :, None])[:, :, 0])
             sigma = sigma / sigma.amax(1, keepdim=True)
         steps = [step.expand(like.shape) for step, like in zip(self._steps(sigma), self.like, strict=True)]
-        sigma = flattened(tuple(s * (1 + 1j) if like.is_complex() else s for s, like in zip(steps, self.like, strict=True)))
+        sigma = flattened(
+            tuple(s * (1 + 1j) if like.is_complex() else s for s, like in zip(steps, self.like, strict=True))
+        )
         return _inverse((sigma[:, None] @ squares)[:, 0]), sigma
 
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.tree import Tree
+from torchpdhg.core.tree import Tree, length_of
 from torchpdhg.solvers.certificate.rays import Rays
 from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.certificate.zero import is_rounding
-from torchpdhg.solvers.finish.dense import Dense, flattened, length_of, unflattened
+from torchpdhg.solvers.finish.dense import Dense, flattened, unflattened
 from torchpdhg.solvers.finish.newton import Newton, Round
 from torchpdhg.solvers.normal_form.pieces import Piece, dual_of_g
 from torchpdhg.solvers.problem import Problem
@@ -46,7 +46,14 @@ class Found(NamedTuple):
 def minimised(dense: Dense, x: Tensor, duals: Tensor, tol: float, placed: Callable[[Round], Tensor]) -> Found:
     """`placed` gives the x that a round stands for."""
     newton, size = Newton(dense, x, duals), x.abs()
-    rays = Rays(dense, dense.image, dense.force, newton.tau, newton.sigma, 10 * BACKWARD_ERROR)
+    rays = Rays(
+        dense,
+        dense.image,
+        dense.force,
+        newton.columns / newton.balance,
+        newton.rows * newton.balance,
+        10 * BACKWARD_ERROR,
+    )
     found = Found(torch.zeros(len(x), dtype=torch.long, device=x.device), x, duals, duals)
     for _ in range(MOST_STEPS):
         active = (found.status == Status.UNFINISHED) & (tree.norm((newton.x, newton.duals)) < 1e100)
@@ -60,10 +67,8 @@ def minimised(dense: Dense, x: Tensor, duals: Tensor, tol: float, placed: Callab
         objective, gap, proven = assessed(dense, x, last.duals, last.point, newton)
         solved = proven & (gap <= AIM * tol * objective.abs() + _rounding(dense, x, last.duals))
         status = torch.where(solved, Status.OPTIMAL, Status.UNFINISHED)
-        if not (solved | ~last.ended).all() and (newton.growth > 1e4).any():
-            late = newton.growth[:, 0] > 1e4
-            ray = rays.status(newton.x, newton.duals, last.moved, last.duals_moved)
-            status = torch.where(late & ~solved, ray, status)
+        if (late := last.ended & ~solved & (newton.rounds > 4)).any():
+            status = torch.where(late, rays.status(newton.x, newton.duals, last.moved, last.duals_moved), status)
         found = Found(*tree.where(last.ended, (status, x, last.duals, last.point), tuple(found)))
     return found
 
@@ -82,8 +87,8 @@ def assessed(
         return objective, gap, gap.isfinite()
     forces, images = (duals.abs()[:, None] @ magnitudes)[:, 0], (magnitudes @ x.abs()[:, :, None])[:, :, 0]
     nothing = (objective == 0) & all(f._nonnegative for f in dense.functions)
-    balanced = _is_negligible(force, forces, units.tau) | nothing
-    return objective, gap * ~nothing, balanced & _is_negligible(excess * broken, images + point.abs(), units.sigma)
+    balanced = _is_negligible(force, forces, units.columns) | nothing
+    return objective, gap * ~nothing, balanced & _is_negligible(excess * broken, images + point.abs(), units.rows)
 
 
 def _is_negligible(values: Tensor, terms: Tensor, step: Tensor) -> Tensor:
@@ -122,7 +127,9 @@ def exact_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> A
     status = torch.where(solved, goal.status_once_rounded(objective, gap), found.status)
     y = tree.where(solved, dual_of_g(problem.pieces, unflattened(found.duals, dense.like), y), y)
     certified, gap = zero | (solved & goal.is_met(objective, gap)), torch.where(solved | zero, gap, math.nan)
-    return Answer(tree.where(solved | zero, answer, x), y, torch.where(zero, Status.OPTIMAL, status), certified, objective, gap)
+    return Answer(
+        tree.where(solved | zero, answer, x), y, torch.where(zero, Status.OPTIMAL, status), certified, objective, gap
+    )
 
 
 def _is_direct(piece: Piece) -> bool:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.tree import Tree
+from torchpdhg.core.tree import Tree, length_of
 from torchpdhg.solvers.certificate.repair import Repair
 from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.certificate.zero import is_rounding
-from torchpdhg.solvers.finish.dense import Dense, flattened, length_of, unflattened
+from torchpdhg.solvers.finish.dense import Dense, flattened, unflattened
 from torchpdhg.solvers.finish.exact import AIM, Answer, minimised
 from torchpdhg.solvers.normal_form.lifts import Lift
 from torchpdhg.solvers.normal_form.pieces import VANISHING, dual_of_g
@@ -38,7 +38,9 @@ def flat_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> An
     start, data = lift.coefficients_of(image), [repair.pieces[i] for i in repair.others]
     dense = Dense(data, _basis(lift, start, image))
     first = [
-        duals[i] if (p := repair.pieces[i]).function.lipschitz(duals[i]) is None else p.function.gradient(p(lift.flat(start, image)))
+        duals[i]
+        if (p := repair.pieces[i]).function.lipschitz(duals[i]) is None
+        else p.function.gradient(p(lift.flat(start, image)))
         for i in repair.others
     ]
     found = minimised(dense, flattened(start), flattened(tuple(first)), goal.tol, lambda last: last.x)
@@ -49,13 +51,17 @@ def flat_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> An
         flat = lift.flat(coefficients, image).clone()
         flat = flat if not isinstance(x, tuple) else (flat, *tree.double(tree.zeros_like(x[1:])))
         direct = [piece.function for piece in data if piece.term == "f" and piece.inside is None]
-        return flat if not direct else tree.rebuild(flat, [direct[0].prox(tree.first(flat), VANISHING), *tree.leaves(flat)[1:]])
+        return (
+            flat
+            if not direct
+            else tree.rebuild(flat, [direct[0].prox(tree.first(flat), VANISHING), *tree.leaves(flat)[1:]])
+        )
 
     best = unflattened(found.x, start)
     exact = whole(_on_grid(best, image, tree.eps(image)))
     # The least duals prove a weight well above the critical one, and the iterates' own a weight near it.
     least = [dual if index in repair.others else torch.zeros_like(dual) for index, dual in enumerate(duals)]
-    (gap, proof), (other_gap, other_proof) = repair.gap(exact, least), repair.gap(exact, duals)
+    (gap, proof), (other_gap, other_proof) = repair.gap(exact, least, near=False), repair.gap(exact, duals)
     proof, gap = tree.where(gap <= other_gap.nan_to_num(math.inf), (tuple(proof), gap), (tuple(other_proof), other_gap))
     answer = tree.apply(lambda value, like: value.to(like.dtype), whole(_on_grid(best, image, tree.eps(x))), x)
     unrounded, objective = (sum(p.function(p(v)) for p in repair.pieces) for v in (exact, tree.double(answer)))

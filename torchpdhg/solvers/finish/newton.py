@@ -11,10 +11,13 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.solvers.finish.dense import Dense
+from torchpdhg.solvers.normal_form.pieces import VANISHING
 
-# How the steps grow after a round that took few Newton steps, or many; and how far σ may grow in all.
-FEW_STEPS, MOST_STEPS, FAST_GROWTH, SLOW_GROWTH, MOST_GROWTH = 8, 30, 8.0, 2.0, 1e9
-FIRST_PRIMAL_GROWTH = 100.0
+# σ grows after a round of few Newton steps, and falls after one that reached the most. τ grows in any case, and
+# alone, and faster, when it is what holds the round back.
+FEW_STEPS, MOST_STEPS, GROWTH = 8, 30, 8.0
+# The most that σ may exceed the balance of the duals and Ax by, since it multiplies the rounding of Ax.
+MOST_GROWTH = 1e8
 # A round ends when what a Newton step still gains is this share of what the round has moved, squared.
 ROUND_SHARE = 0.01
 SEARCHES = 40
@@ -34,17 +37,20 @@ class Round(NamedTuple):
 class Newton:
     def __init__(self, dense: Dense, x: Tensor, duals: Tensor) -> None:
         self.dense, self.x, self.anchor, self.duals = dense, x, x, duals
-        tau, sigma = dense.equilibrated()
+        self.columns, self.rows = dense.equilibrated()
         image = dense.image(x)
-        balance = (tree.dot(duals / sigma, duals) / tree.dot(image * sigma, image)).sqrt()
-        balance = torch.where((balance > 0) & balance.isfinite(), balance, 1.0)[:, None]
-        self.tau, self.sigma = tau / balance, sigma * balance
-        self.growth, self.primal_growth = torch.ones_like(balance), torch.full_like(balance, FIRST_PRIMAL_GROWTH)
-        self.count = torch.zeros_like(balance[:, 0])
+        self.balance = self._balanced(duals, image, dense.prox(image, VANISHING / self.rows), 1.0)
+        self.primal_factor, self.dual_factor = GROWTH**2 / self.balance, self.balance
+        self.count, self.rounds = torch.zeros_like(x[:, 0]), torch.zeros_like(x[:, 0])
+
+    def _balanced(self, duals: Tensor, image: Tensor, point: Tensor, fallback: Tensor | float) -> Tensor:
+        size = torch.maximum(image.abs(), point.abs())
+        balance = (tree.dot(duals / self.rows, duals) / tree.dot(size * self.rows, size)).sqrt()[:, None]
+        return torch.where((balance > 0) & balance.isfinite(), balance, fallback)
 
     def step(self, active: Tensor) -> Round | None:
         """One Newton step for the active samples. None if no sample's round has ended."""
-        dense, x, tau, sigma = self.dense, self.x, self.tau * self.primal_growth, self.sigma * self.growth
+        dense, x, tau, sigma = self.dense, self.x, self.columns * self.primal_factor, self.rows * self.dual_factor
         image = dense.image(x)
         ascent = self.duals + sigma * image
         duals, drift = dense.prox_conjugate(ascent, sigma), (x - self.anchor) / tau
@@ -59,21 +65,31 @@ class Newton:
 
         length = _line_search(slope_at, gain)
         self.x, self.count = x + length[:, None] * direction, self.count + 1
-        travelled = tree.dot((duals - self.duals) / sigma, duals - self.duals) + tree.dot(drift, x - self.anchor)
-        ended = active & ((gain <= ROUND_SHARE * travelled) | (self.count >= MOST_STEPS))
+        primal, dual = tree.dot(drift, x - self.anchor), tree.dot((duals - self.duals) / sigma, duals - self.duals)
+        ended = active & ((gain <= ROUND_SHARE * (primal + dual)) | (self.count >= MOST_STEPS))
         if not ended.any():
             return None
         # The duals take their last step along the Jacobian, where σ does not magnify the rounding of x.
         change = (response @ direction[:, :, None])[:, :, 0]
         point = image + along + (self.duals - duals - change) / sigma
-        settled = duals + change + self.sigma * point
-        exact = dense.prox_conjugate(settled, self.sigma), dense.prox(settled / self.sigma, 1 / self.sigma)
+        balance = self._balanced(duals, image, point, self.balance)
+        mild = self.rows * balance
+        settled = duals + change + mild * point
+        exact = dense.prox_conjugate(settled, mild), dense.prox(settled / mild, 1 / mild)
         duals = dense.prox_conjugate(ascent + length[:, None] * sigma * along, sigma)
         result = Round(ended, x + direction, *exact, self.x - self.anchor, duals - self.duals)
         self.anchor, self.duals = tree.where(ended, (self.x, duals), (self.anchor, self.duals))
-        factor = torch.where(ended, torch.where(self.count <= FEW_STEPS, FAST_GROWTH, SLOW_GROWTH), 1.0)[:, None]
-        self.growth, self.primal_growth = (self.growth * factor).clamp_max(MOST_GROWTH), self.primal_growth * factor
-        self.count = self.count * ~ended
+        held_back = primal > GROWTH**2 * dual
+        growth = torch.where(self.count <= FEW_STEPS, GROWTH, torch.where(self.count < MOST_STEPS, 2.0, 1 / GROWTH))
+        growth = torch.where(held_back, growth.clamp_max(1), growth)[:, None]
+        # Duals on their way to zero say nothing of the balance.
+        limit = MOST_GROWTH * torch.maximum(balance, 1e-3 * self.balance)
+        factors = (
+            self.primal_factor * torch.where(held_back, GROWTH**2, GROWTH)[:, None],
+            torch.minimum(self.dual_factor * growth, limit),
+        )
+        self.primal_factor, self.dual_factor = tree.where(ended, factors, (self.primal_factor, self.dual_factor))
+        self.count, self.rounds = self.count * ~ended, self.rounds + ended
         return result
 
 

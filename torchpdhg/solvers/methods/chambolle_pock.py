@@ -9,6 +9,7 @@ from torchpdhg.core.checks import require_choice
 from torchpdhg.core.iteration import Step, relaxed_steps
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.equilibration import DIAGONAL_RULES
 from torchpdhg.solvers.methods.base import (
     Method,
     Scheduled,
@@ -18,7 +19,7 @@ from torchpdhg.solvers.methods.base import (
     require_relaxation,
 )
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import DIAGONAL_RULES, shaped
+from torchpdhg.solvers.steps import shaped
 
 
 @dataclass(frozen=True)

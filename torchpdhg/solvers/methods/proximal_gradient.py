@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.checks import readable
 from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.equilibration import diagonal_steps
 from torchpdhg.solvers.methods.accelerated import constant, is_positive
 from torchpdhg.solvers.methods.base import Method, Start, State
 from torchpdhg.solvers.problem import Problem
@@ -59,11 +60,15 @@ class ForwardBackward(Method):
             raise self.misfit("it has no step for g(Kx), so g must be None", "pdfp")
 
     def init(self, problem: Problem, start: Start) -> State:
-        lipschitz = smoothness(problem)
+        by_entries = problem.structure.by_entries and start.tau is None
+        with torch.no_grad():
+            diagonal = diagonal_steps(problem, start.y, "columns")[0] if by_entries else None
+        lipschitz = smoothness(problem, diagonal)
         assert lipschitz is not None
         limit = (1 if self.momentum else SMOOTH_LIMIT) / lipschitz
         tau = shaped(limit if start.tau is None else start.tau, start.x)
         _require_at_most(tau, limit, "tau", "1/L" if self.momentum else "2/L")
+        tau = tau if diagonal is None else tau * diagonal
         sigma = shaped(SAFETY / (largest_step(tau, start.x) * operator_norm(problem) ** 2), start.y)
         return State(start.x, tree.zeros_like(start.y), tau, sigma, Momentum(start.x, torch.ones_like(limit)))
 

@@ -51,8 +51,7 @@ class _Epoch(NamedTuple):
 def balanced_start(method: Method, problem: Problem, start: Start) -> tuple[State, Geometry, Scales]:
     if start.has_steps:
         raise method.misfit("it chooses tau and sigma itself", "chambolle_pock" if problem.h is None else "pdfp")
-    by_entries = problem.structure.matrix is not None and problem.h is None
-    geometry = Geometry(problem, start.y, "columns" if by_entries else None)
+    geometry = Geometry(problem, start.y, "columns" if problem.structure.by_entries else None)
     scales = geometry.first_scales()
     state = State(start.x, start.y, *geometry.steps(scales), opened=start.warm, review_at=REVIEW_EVERY)
     return state, geometry, scales

@@ -4,6 +4,7 @@ The regularizer ignores a constant, so only the data move. Otherwise the offset 
 the first steps.
 """
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -34,7 +35,9 @@ class Centring(NamedTuple):
     def start(self, x: Tree, warm: bool) -> Tree:
         """A cold start that does not have the offset is dropped for the mean."""
         image, *others = tree.leaves(x)
-        far = (self.level != 0) & ((image - self.mean).abs().flatten(1).mean(1).reshape(-1, *[1] * (image.ndim - 1)) > FAR * self.spread)
+        far = (self.level != 0) & (
+            (image - self.mean).abs().flatten(1).mean(1).reshape(-1, *[1] * (image.ndim - 1)) > FAR * self.spread
+        )
         return tree.rebuild(x, [torch.where(far & (not warm), self.mean, image) - self.level, *others])
 
     def undone(self, solution: Solution, goal: Goal) -> Solution:
@@ -63,8 +66,10 @@ class Centring(NamedTuple):
 
 def centring_of(problem: Problem) -> Centring | None:
     """None unless some sample has such an offset, and every term can be moved exactly."""
-    repair, like = problem.repair, tree.first(problem.like)
-    if repair is None or repair.lift.coefficients == 0:
+    like, known = tree.first(problem.like), problem.structure
+    if not known.images or (known.differences and _is_plainly_near(problem.f, like, problem.K.ndim)):  # type: ignore[arg-type]
+        return None
+    if (repair := problem.repair) is None or repair.lift.coefficients == 0:
         return None
     others = [repair.pieces[i] for i in repair.others]
     data = [(piece, target) for piece in others if (target := _target(piece.function)) is not None]
@@ -92,13 +97,26 @@ def centring_of(problem: Problem) -> Centring | None:
     return Centring(Problem(terms["f"], terms["g"], problem.K, terms["h"], problem.like), level, mean, spread)
 
 
+def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
+    """A short cut for denoising, whose small solves would feel the general test."""
+    function = function.function if type(function) is Localised else function
+    target = _target(function)
+    if target is None or target.shape != like.shape or isinstance(getattr(function, "weight", None), Tensor):
+        return False
+    flat = target.detach().flatten(-ndim)
+    size = torch.linalg.vector_norm(flat, dim=-1)
+    return bool((flat.sum(-1).abs() < size * math.sqrt(flat.shape[-1] / (1 + FAR**-2))).all())
+
+
 def _unbounded(function: Any) -> Function:
     return function.function if type(function) is Bounded else function
 
 
 def _target(function: Any) -> Tensor | None:
     function = _unbounded(function)
-    target = function.target if type(function) is SquaredL2 else function.shift if type(function) is Translated else None
+    target = (
+        function.target if type(function) is SquaredL2 else function.shift if type(function) is Translated else None
+    )
     return target if isinstance(target, Tensor) else None
 
 
@@ -134,7 +152,12 @@ def _moved(function: Any, shift: Tensor, level: Tensor, like: Tensor, x: Tree) -
         return Box(minus(function, "lower"), minus(function, "upper"))
     if kind not in (Bounded, Localised) or (inner := _moved(function.function, shift, level, like, x)) is None:
         return None
-    lower, upper = (minus(function.box, name, tree.double(level) if shift.shape == tree.first(x).shape else shift) for name in ("lower", "upper"))
+    lower, upper = (
+        minus(function.box, name, tree.double(level) if shift.shape == tree.first(x).shape else shift)
+        for name in ("lower", "upper")
+    )
     if kind is Localised:
-        lower, upper = (tree.spread(sign * tree.largest(sign * bound), like) for sign, bound in [(-1, lower), (1, upper)])
+        lower, upper = (
+            tree.spread(sign * tree.largest(sign * bound), like) for sign, bound in [(-1, lower), (1, upper)]
+        )
     return kind(inner, lower, upper)

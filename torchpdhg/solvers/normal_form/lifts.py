@@ -31,7 +31,9 @@ class Lift(NamedTuple):
         level = x.mean(tuple(range(-self.ndim, 0)), keepdim=True)
         if self.coefficients == 1:
             return level
-        return torch.cat([level, (x * (ramp := _ramp(x))).sum(-1, keepdim=True) / ramp.square().sum().clamp_min(0.5)], -1)
+        return torch.cat(
+            [level, (x * (ramp := _ramp(x))).sum(-1, keepdim=True) / ramp.square().sum().clamp_min(0.5)], -1
+        )
 
     def flat(self, coefficients: Tensor, like: Tensor) -> Tensor:
         level = coefficients[..., :1].expand_as(like)

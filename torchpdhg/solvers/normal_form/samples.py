@@ -86,7 +86,9 @@ def _held_for(term: Any, name: str, value: Tensor | None, like: Tree, index: Ten
     if isinstance(term, Matrix):
         batched = value.ndim == 3
     else:
-        batched = value.ndim >= x.ndim or (one_each and value.numel() == len(x) and not isinstance(term, LinearOperator))
+        batched = value.ndim >= x.ndim or (
+            one_each and value.numel() == len(x) and not isinstance(term, LinearOperator)
+        )
     if not batched or value.ndim == 0 or len(value) != len(x):
         return value
     # A weight gets all its axes, or it could be taken for one per entry once the batch has that length.

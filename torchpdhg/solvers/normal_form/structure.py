@@ -8,14 +8,37 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.module import parts_of
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions import KL, Box, Conjugate, Function, HalfSpace, Huber, LeastSquares, SeparableSum, Simplex, SquaredL2, Zero
+from torchpdhg.functions import (
+    KL,
+    Box,
+    Conjugate,
+    Function,
+    HalfSpace,
+    Huber,
+    LeastSquares,
+    SeparableSum,
+    Simplex,
+    SquaredL2,
+    Zero,
+)
 from torchpdhg.functions.calculus import Wrapper
 from torchpdhg.functions.norms import GroupNorm
-from torchpdhg.operators import Block, Custom, Gradient, LinearOperator, Matrix, SecondDifference, StationaryWavelet, Wavelet
+from torchpdhg.operators import (
+    Block,
+    Custom,
+    Gradient,
+    Identity,
+    LinearOperator,
+    Matrix,
+    SecondDifference,
+    StationaryWavelet,
+    Wavelet,
+)
 from torchpdhg.operators.prepared import unprepared
 
 CURVED = (SquaredL2, LeastSquares, Huber, KL)
 CONSTRAINING = (Box, Conjugate, HalfSpace, KL, Simplex)
+BESIDE_MATRICES = (Matrix, Identity, Gradient, SecondDifference)
 SPATIAL = (Gradient, SecondDifference, StationaryWavelet, Wavelet)
 
 
@@ -26,8 +49,9 @@ class Structure(NamedTuple):
     distance_weight: float | None
     # K is a gradient, so steps towards the prox of g(K·) are cheap.
     differences: bool
-    # K if it is a matrix, and whether it holds one anywhere.
-    matrix: Matrix | None
+    # Whether the operators are matrices, or simple ones beside them, whose entries then set diagonal steps; and
+    # whether K holds a matrix anywhere.
+    by_entries: bool
     holds_matrix: bool
     # Whether f or g is curved anywhere. If neither is, the problem is like a linear program.
     curved: bool
@@ -58,20 +82,27 @@ def structure_of(f: Any, g: Any, K: Any, h: Function | None) -> Structure:
     if isinstance(K, Block) and _splits(f, K._width) and _splits(g, K._height):
         primal, dual = ([*term.functions] if count > 1 else [term] for term, count in ((f, K._width), (g, K._height)))
         entries = K._entries()
-    plain, squares = unprepared(K), isinstance(f, SquaredL2)
+    squares = isinstance(f, SquaredL2)
     every, blocks = [*parts, *parts_of(K), *parts_of(h)], [unprepared(block) for _, _, block in entries]
+    blocks += [unprepared(h.operator)] if isinstance(h, LeastSquares) else []
+    simple = all(isinstance(block, BESIDE_MATRICES) for block in blocks) and type(K) is not Gradient
+    by_entries = simple and any(isinstance(b, Matrix) for b in blocks) and (h is None or isinstance(h, LeastSquares))
     return Structure(
         has_f=type(f) is not Zero,
         has_g=not isinstance(g, Zero),
         distance_weight=f.weight if squares and not isinstance(f.weight, Tensor) and f.weight > 0 else None,
         differences=type(K) is Gradient,
-        matrix=plain if isinstance(plain, Matrix) else None,
+        by_entries=by_entries,
         holds_matrix=any(isinstance(part, Matrix) for part in parts_of(K)),
         curved=any(isinstance(part, CURVED) for part in parts),
-        images=any(isinstance(part, SPATIAL) for part in every) and not any(isinstance(b, Matrix) for b in blocks),
+        images=any(isinstance(part, SPATIAL) for part in every) and not by_entries,
         nonnegative=all(term._nonnegative for term in (f, g, h) if term is not None),
         constrained=any(isinstance(part, CONSTRAINING) for part in parts_of(g)),
-        own=all(type(p).__module__.startswith("torchpdhg.") and not p._wraps_callable for p in every if isinstance(p, Function)),
+        own=all(
+            type(p).__module__.startswith("torchpdhg.") and not p._wraps_callable
+            for p in every
+            if isinstance(p, Function)
+        ),
         unmatched=any(isinstance(part, Custom) and not part.check for part in every),
         primal=primal,
         dual=dual,
