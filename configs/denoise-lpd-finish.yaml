@@ -8,7 +8,7 @@ data:
   class_path: torchpdhg.training.DenoiseData
   init_args:
     patch_size: 112
-    batch_size: 3
+    batch_size: 4
     epoch_steps: 1000
     noise: [10, 45]
     val_fraction: 0.03
@@ -16,3 +16,4 @@ trainer:
   default_root_dir: runs/denoise-lpd-finish
   max_steps: 10000
   gradient_clip_val: 1.0
+  precision: bf16-mixed

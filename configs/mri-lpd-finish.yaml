@@ -19,5 +19,6 @@ data:
     epoch_steps: 500
 trainer:
   default_root_dir: runs/mri-lpd-finish
-  max_steps: 3500
+  max_steps: 4500
   gradient_clip_val: 1.0
+  precision: bf16-mixed

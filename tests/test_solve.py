@@ -13,9 +13,9 @@ from tests.helpers import COMPLEX, blocks, differences, optimum, rand, randn
 from torchpdhg.functions import L1, Box, Linear, Point, Prox, SquaredL2
 from torchpdhg.operators import Convolution, Gradient, Identity, LinearOperator, Matrix
 from torchpdhg.solvers import ChambollePock
+from torchpdhg.solvers.equilibration import diagonal_steps, scaled_norm
 from torchpdhg.solvers.methods import METHODS
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.equilibration import diagonal_steps, scaled_norm
 
 BLUR = torch.ones(3, 3) / 9
 

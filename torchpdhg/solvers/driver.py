@@ -114,7 +114,8 @@ class Driver(NamedTuple):
             last = count == 0 or state.iteration >= self.max_iter
             if last or observers:
                 current = outcome if whole is None else placed(whole, index, _for_each_sample(outcome))
-                if any([observer(self.solution(current)) is True for observer in observers]) or last:  # noqa: C419
+                answers = [observer(self.solution(current)) for observer in observers]
+                if last or any(answer is True for answer in answers):
                     return current, sorted(driver.finisher.notes if driver.finisher else ())
                 del current
             finished, target = outcome if count < len(running) else None, self.next_check(state.iteration)

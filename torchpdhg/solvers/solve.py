@@ -149,7 +149,8 @@ def _full_precision(x: torch.Tensor) -> AbstractContextManager[Any]:
 def _run(
     driver: Driver, start: Start, grad: str, callback: Observer | None, progress: bool
 ) -> tuple[Solution, list[str]]:
-    problem, method, tol, notes = driver.problem, driver.method, driver.goal.tol, []
+    problem, method, tol = driver.problem, driver.method, driver.goal.tol
+    notes: list[str] = []
     if not torch.is_grad_enabled():
         grad = "unroll"
     if tol > 0 or callback is not None or progress:

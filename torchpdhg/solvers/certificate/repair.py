@@ -73,7 +73,8 @@ class Repair(NamedTuple):
         chosen = [i for i in self.others if _is_data(self.pieces[i].function) and set(self.pieces[i].blocks) == {0}]
         if not chosen or self.lift.coefficients == 0:
             return excess
-        data, last = [self.pieces[i] for i in chosen], {}
+        data = [self.pieces[i] for i in chosen]
+        last: dict[str, Any] = {}
 
         def response(level: Tensor) -> Tensor:
             last["changes"] = [_where_it_counts(piece.function, piece(level)) for piece in data]

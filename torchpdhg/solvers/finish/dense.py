@@ -1,6 +1,7 @@
 """A sum of pieces as min φ(Ax), with a dense float64 matrix for each sample and real vectors."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -72,9 +73,7 @@ class Dense(Function):
         products = []
         parts = point.split(self.lengths, 1), self.matrix.split(self.lengths, 1)
         for f, like, size, part, rows in zip(self.functions, self.like, self._steps(step), *parts, strict=True):
-            pull = torch.func.vjp(
-                lambda v, f=f, like=like, size=size: flattened(f.prox_conjugate(unflattened(v, like), size)), part
-            )[1]
+            pull = torch.func.vjp(partial(_flat_prox_conjugate, f, like, size), part)[1]
             if f._separable and not like.is_complex():
                 products.append(pull(torch.ones_like(part))[0][:, :, None] * rows)
             else:
@@ -93,6 +92,10 @@ class Dense(Function):
             tuple(s * (1 + 1j) if like.is_complex() else s for s, like in zip(steps, self.like, strict=True))
         )
         return _inverse((sigma[:, None] @ squares)[:, 0]), sigma
+
+
+def _flat_prox_conjugate(function: Function, like: Tensor, step: Tensor, vector: Tensor) -> Tensor:
+    return flattened(function.prox_conjugate(unflattened(vector, like), step))
 
 
 def _inverse(sums: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.certificate.zero import is_rounding
 from torchpdhg.solvers.finish.dense import Dense, flattened, unflattened
 from torchpdhg.solvers.finish.newton import Newton, Round
-from torchpdhg.solvers.normal_form.pieces import Piece, dual_of_g
+from torchpdhg.solvers.normal_form.pieces import dual_of_g
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Status
 
@@ -110,7 +110,8 @@ def exact_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> A
         """Where f's prox has put x: within its bounds, and with its zeros exact."""
         parts = tree.leaves(unflattened(last.x, wide))
         for piece, point in zip(pieces, unflattened(last.point, dense.like), strict=True):
-            parts[piece.place * _is_direct(piece)] = point if _is_direct(piece) else parts[0]
+            if piece.is_direct:
+                parts[piece.place] = point
         return flattened(tuple(parts))
 
     found = minimised(dense, flattened(wide), duals, goal.tol, placed)
@@ -130,10 +131,6 @@ def exact_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> A
     return Answer(
         tree.where(solved | zero, answer, x), y, torch.where(zero, Status.OPTIMAL, status), certified, objective, gap
     )
-
-
-def _is_direct(piece: Piece) -> bool:
-    return piece.term == "f" and piece.inside is None
 
 
 def _unit_vectors(like: Tree) -> Iterator[Tree]:

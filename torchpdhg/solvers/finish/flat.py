@@ -14,7 +14,7 @@ from torchpdhg.solvers.certificate.zero import is_rounding
 from torchpdhg.solvers.finish.dense import Dense, flattened, unflattened
 from torchpdhg.solvers.finish.exact import AIM, Answer, minimised
 from torchpdhg.solvers.normal_form.lifts import Lift
-from torchpdhg.solvers.normal_form.pieces import VANISHING, dual_of_g
+from torchpdhg.solvers.normal_form.pieces import VANISHING, dual_of_g, value_of
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Status
 
@@ -27,7 +27,7 @@ def flat_unknowns(repair: Repair, like: Tree) -> int:
 def looks_flat(repair: Repair, x: Tree, objective: Tensor) -> Tensor:
     """Whether flattening x does not raise the objective."""
     flat = repair.lift.flat_part(tree.first(x))
-    return ~(sum(repair.pieces[i].function(repair.pieces[i](flat)) for i in repair.others) > (1 + 1e-3) * objective)
+    return ~(value_of([repair.pieces[i] for i in repair.others], flat) > (1 + 1e-3) * objective)
 
 
 def flat_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> Answer:
@@ -39,9 +39,9 @@ def flat_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> An
     dense = Dense(data, _basis(lift, start, image))
     first = [
         duals[i]
-        if (p := repair.pieces[i]).function.lipschitz(duals[i]) is None
-        else p.function.gradient(p(lift.flat(start, image)))
-        for i in repair.others
+        if piece.function.lipschitz(duals[i]) is None
+        else piece.function.gradient(piece(lift.flat(start, image)))
+        for i, piece in zip(repair.others, data, strict=True)
     ]
     found = minimised(dense, flattened(start), flattened(tuple(first)), goal.tol, lambda last: last.x)
     for index, dual in zip(repair.others, unflattened(found.duals, dense.like), strict=True):
@@ -49,13 +49,9 @@ def flat_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> An
 
     def whole(coefficients: Tensor) -> Tree:
         flat = lift.flat(coefficients, image).clone()
-        flat = flat if not isinstance(x, tuple) else (flat, *tree.double(tree.zeros_like(x[1:])))
-        direct = [piece.function for piece in data if piece.term == "f" and piece.inside is None]
-        return (
-            flat
-            if not direct
-            else tree.rebuild(flat, [direct[0].prox(tree.first(flat), VANISHING), *tree.leaves(flat)[1:]])
-        )
+        for piece in data:
+            flat = piece.function.prox(flat, VANISHING) if piece.is_direct else flat
+        return (flat, *tree.double(tree.zeros_like(x[1:]))) if isinstance(x, tuple) else flat
 
     best = unflattened(found.x, start)
     exact = whole(_on_grid(best, image, tree.eps(image)))
@@ -64,7 +60,7 @@ def flat_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> An
     (gap, proof), (other_gap, other_proof) = repair.gap(exact, least, near=False), repair.gap(exact, duals)
     proof, gap = tree.where(gap <= other_gap.nan_to_num(math.inf), (tuple(proof), gap), (tuple(other_proof), other_gap))
     answer = tree.apply(lambda value, like: value.to(like.dtype), whole(_on_grid(best, image, tree.eps(x))), x)
-    unrounded, objective = (sum(p.function(p(v)) for p in repair.pieces) for v in (exact, tree.double(answer)))
+    unrounded, objective = (value_of(repair.pieces, v) for v in (exact, tree.double(answer)))
     solved, gap = goal.is_met(unrounded, gap / (1 - AIM)), (gap + objective - unrounded).clamp_min(0)
     status = torch.where(solved, goal.status_once_rounded(objective, gap), Status.UNFINISHED)
     certified = solved & goal.is_met(objective, gap)

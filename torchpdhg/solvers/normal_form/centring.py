@@ -17,7 +17,7 @@ from torchpdhg.functions import Bounded, Box, Function, LeastSquares, SeparableS
 from torchpdhg.functions.calculus import Translated
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.solvers.certificate.verdict import Goal
-from torchpdhg.solvers.normal_form.pieces import Piece, force_of
+from torchpdhg.solvers.normal_form.pieces import Piece, force_of, value_of
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Solution, Status
 
@@ -46,7 +46,7 @@ class Centring(NamedTuple):
         restored = image + self.level
         with torch.no_grad():
             rounded = tree.rebuild(solution.x, [restored - self.level, *others])
-            before, after = (sum(p.function(p(x)) for p in self.problem.pieces) for x in (solution.x, rounded))
+            before, after = (value_of(self.problem.pieces, x) for x in (solution.x, rounded))
         change = (after - before).nan_to_num(0.0, 0.0, 0.0)
         objective, gap = solution.objective + change, (solution.gap + change).clamp_min(0)
         # A mere rounding of the data has no error to measure by.

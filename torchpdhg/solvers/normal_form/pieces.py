@@ -35,6 +35,11 @@ class Piece(NamedTuple):
         first, *rest = (block(tree.pick(x, column)) for column, block in self.blocks.items())
         return sum(rest, first)
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether it is a part of f as that stands, so that its prox places x."""
+        return self.term == "f" and self.inside is None
+
     def in_double(self, like: Tree) -> "Piece":
         """For float64 inputs. A spectrum that was computed in float32 stays that coarse, so it is prepared again."""
         return self._replace(blocks={j: _in_double(block, tree.pick(like, j)) for j, block in self.blocks.items()})
@@ -71,6 +76,11 @@ def _in_double(operator: LinearOperator, like: Tensor) -> LinearOperator:
     return _Widened(operator, like) if is_opaque(operator) else prepared(unprepared(operator), tree.double(like))
 
 
+def value_of(pieces: Sequence[Piece], x: Tree) -> Tensor:
+    """Σ φᵢ(Aᵢx)."""
+    return torch.stack([piece.function(piece(x)) for piece in pieces]).sum(0)
+
+
 def force_of(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:
     """Σ Aᵢᴴqᵢ."""
     parts = [torch.zeros_like(leaf) for leaf in tree.leaves(like)]
@@ -96,11 +106,12 @@ def pieces_of(f: Function, g: Function, K: LinearOperator, h: Function | None, l
     columns, pieces = len(tree.leaves(like)), []
     if isinstance(like, tuple) and not all(isinstance(part, Tensor) for part in like):
         return []
+    rows: list[dict[int, Any]]
     if isinstance(K, Block) and K._width == columns:
         rows = [{j: block for j, block in enumerate(row) if block is not None} for row in K.rows]
     else:
         rows = [{j: K} for j in range(columns)] if columns == 1 or type(K) is Identity else []
-    own = [{j: IDENTITY} for j in range(columns)]
+    own: list[dict[int, Any]] = [{j: IDENTITY} for j in range(columns)]
     for term, function, operators in [("g", g, rows), ("f", f, own), ("h", h, own)]:
         if function is None or type(function) is Zero:
             continue
