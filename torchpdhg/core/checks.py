@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 
@@ -55,7 +56,17 @@ def is_traced(x: Tensor) -> bool:
         or x.is_meta
         or isinstance(x, torch._subclasses.FakeTensor)
         or torch._C._are_functorch_transforms_active()
+        or torch.jit.is_tracing()
     )
+
+
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def is_transformed() -> bool:
+    """Whether torch's own operations must do the work, because a kernel or a custom backward pass would be lost."""
+    return torch._C._are_functorch_transforms_active() or in_forward_mode()
 
 
 def readable(x: Tensor) -> bool:

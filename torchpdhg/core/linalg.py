@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import readable
+from torchpdhg.core.checks import is_transformed, readable
 from torchpdhg.core.tree import Tree
 
 Map = Callable[[Tree], Tree]
@@ -106,7 +106,7 @@ def apply_linear(forward: Map, adjoint: Map, x: Tree, result_like: Tree = None) 
     """forward(x) for a constant linear map; its backward pass is `adjoint`, and nothing is stored."""
     values = tree.leaves(x)
     recorded = torch.is_grad_enabled() and any(value.requires_grad for value in values)
-    if not recorded or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if not recorded or torch.compiler.is_compiling() or is_transformed():
         return forward(x)
     structure = tree.apply(lambda _: None, x)
     return tree.rebuild(result_like, _Linear.apply(forward, adjoint, structure, *values))

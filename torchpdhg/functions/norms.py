@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_traced
+from torchpdhg.core.checks import is_traced, is_transformed
 from torchpdhg.functions.base import Function, Scales, extreme, indicator, scales, shrink_to, unbounded
 from torchpdhg.functions.projections import project_l1_ball, threshold_singular_values
 
@@ -35,7 +35,8 @@ class _Clip(torch.autograd.Function):
 def _clip(x: Tensor, limit: Any) -> Tensor:
     if not isinstance(limit, Tensor):
         return x.clamp(-limit, limit) if limit > 0 else x * 0
-    plain = is_traced(x) or not (torch.is_grad_enabled() and (x.requires_grad or limit.requires_grad))
+    recorded = torch.is_grad_enabled() and (x.requires_grad or limit.requires_grad)
+    plain = is_traced(x) or is_transformed() or not recorded
     return x.clamp(-limit, limit) if plain else _Clip.apply(x, limit)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_traced, readable, require_choice
+from torchpdhg.core.checks import is_traced, is_transformed, readable, require_choice
 from torchpdhg.core.iteration import Step, falling, primal_dual_step, relaxed_steps
 from torchpdhg.core.linalg import restrict
 from torchpdhg.functions.base import Function, Scales, scales
@@ -104,7 +104,7 @@ def _exact_chains(data: Tensor, weights: Tensor) -> Tensor:
 
 def _iterated(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
     """The prox at a step of 1."""
-    kernel = kernel_for(norm, K, point) if readable(point) else None
+    kernel = kernel_for(norm, K, point) if readable(point) and not is_transformed() else None
     x, y, squared = point, range_zeros(K, point), 1.01 * K._bound(None) ** 2
     one = tree.spread(tree.filled(point, 1.0), point)
     done = torch.zeros(len(point), dtype=torch.bool, device=point.device)

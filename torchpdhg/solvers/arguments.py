@@ -5,11 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import (
     as_data,
     as_tensor,
+    in_forward_mode,
     is_number,
     is_traced,
     readable,
@@ -72,9 +74,19 @@ def check_terms(terms: dict[str, nn.Module | None], x: Tree, synchronise: bool) 
                     require_finite(value, label, synchronise=synchronise)
 
 
+def _tensors(terms: list[nn.Module | None], variables: Tree) -> list[Tensor]:
+    values = [*tree.leaves(variables), *(tensor for term in terms for tensor in tensors_of(term))]
+    return [value for value in values if isinstance(value, Tensor)]
+
+
 def may_need_gradient(terms: list[nn.Module | None], *variables: Tree) -> bool:
-    tensors = [*tree.leaves(variables), *(tensor for term in terms for tensor in tensors_of(term))]
-    return any(isinstance(t, Tensor) and t.requires_grad for t in tensors) or any(is_opaque(term) for term in terms)
+    return any(t.requires_grad for t in _tensors(terms, variables)) or any(is_opaque(term) for term in terms)
+
+
+def refuse_tangents(terms: list[nn.Module | None], *variables: Tree) -> None:
+    """A stopping test does not wait for a tangent to converge, and the direct finishes would drop it."""
+    if in_forward_mode() and any(unpack_dual(t).tangent is not None for t in _tensors(terms, variables)):
+        raise ValueError("forward-mode derivatives need a fixed count of iterations; pass tol=0 and max_iter")
 
 
 def check_own_operators(form: NormalForm, synchronise: bool) -> None:

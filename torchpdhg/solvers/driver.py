@@ -105,7 +105,7 @@ class Driver(NamedTuple):
                 state = driver._one_run(state, target, measure=True)
             outcome, error = driver.judge(state)
             if finished is not None:
-                outcome = _merge(finished, outcome)
+                outcome = merged(~finished.verdict.running, finished, outcome)
             early = state.iteration < FIRST_FLAT and driver.problem.structure.images
             if stopping and not (early or outcome.verdict.certified.all()):
                 driver, watch, outcome = driver._looked_further(watch, outcome, error, finished, state.iteration)
@@ -173,9 +173,10 @@ class Driver(NamedTuple):
         return self.max_iter if self.check_every is None else (iteration // self.check_every + 1) * self.check_every
 
 
-def _merge(finished: Outcome, current: Outcome) -> Outcome:
-    x, y, iterations, verdict = tree.where(finished.verdict.running, current[:4], finished[:4])
-    return current._replace(x=x, y=y, iterations=iterations, verdict=Verdict(*verdict))
+def merged(chosen: Tensor, these: Outcome, others: Outcome) -> Outcome:
+    """The chosen samples of `these` among the rest of `others`, whose steps it keeps."""
+    x, y, iterations, verdict = tree.where(chosen, these[:4], others[:4])
+    return others._replace(x=x, y=y, iterations=iterations, verdict=Verdict(*verdict))
 
 
 def _for_each_sample(outcome: Outcome) -> Outcome:

@@ -9,7 +9,6 @@ from torchpdhg.core import tree
 from torchpdhg.core.linalg import norm_bound, quantise, restrict
 from torchpdhg.core.module import parts_of
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions import LeastSquares
 from torchpdhg.operators import LinearOperator, Matrix, Stack
 from torchpdhg.operators.prepared import range_zeros, unprepared
 from torchpdhg.solvers.normal_form.structure import usable_step
@@ -27,7 +26,7 @@ def diagonal_steps(problem: Problem, y: Tree, rule: str) -> tuple[Tree, Tree]:
     """
     power, known, h = 1 if rule == "pock-chambolle" else 2, problem.structure, problem.h
     operators = [problem.K] * (known.has_g or h is None)
-    operators += [h.operator] if isinstance(h, LeastSquares) and rule == "columns" else []
+    operators += [known.fit.operator] if known.fit is not None and rule == "columns" else []
     magnitude = Stack(*operators)._magnitude(power)
 
     def ones(like: Tree) -> Tree:

@@ -18,6 +18,10 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import is_traced
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.certificate.certifier import Certifier
+from torchpdhg.solvers.certificate.verdict import Goal, Verdict
+from torchpdhg.solvers.driver import Driver, Outcome, merged
+from torchpdhg.solvers.methods.base import Start
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import ConvergenceWarning
 
@@ -27,28 +31,53 @@ RELAXATION = 1.8
 # Used when tol=0 gives no accuracy to aim at.
 DEFAULT_TOL = 1e-4
 LEAST_ITERATIONS = 20_000
+# Which edges and zeros are active settles later than the objective does, and the derivative depends on them. It is
+# taken where the tolerance is this many times smaller, down to FINE_TOL, within this many times the iterations.
+REFINEMENT, FINE_TOL, REFINEMENT_BUDGET = 100, 1e-6, 20
 
 
-def attach_implicit_gradient(
-    problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree, tol: float, max_iter: int
-) -> tuple[Tree, Tree]:
-    """(x, y) with their values unchanged, and a graph to whatever the problem's terms depend on."""
-    tau, sigma, solution = tree.detach((tau, sigma, (x, y)))
-    if torch.compiler.is_compiling() or is_traced(tree.first(x)):
+def with_implicit_gradient(driver: Driver, start: Start, outcome: Outcome) -> Outcome:
+    """Its x and y get a graph to whatever the problem's terms depend on."""
+    problem, tol, point = driver.problem, driver.goal.tol, tree.detach((outcome.x, outcome.y))
+    if torch.compiler.is_compiling() or is_traced(tree.first(point)):
         raise ValueError("the implicit gradient cannot be traced; use tol=0 with grad='unroll'")
-    if not any(leaf.requires_grad for leaf in tree.leaves(_iterate(problem, solution, tau, sigma, 1))):
-        return solution
-    length = RUN["torch" if problem.h is not None or not problem.whole else "fused"]
+    if not any(leaf.requires_grad for leaf in tree.leaves(_iterate(problem, point, *outcome.settled_steps, 1))):
+        return outcome
+    length, rough = RUN["torch" if problem.h is not None or not problem.whole else "fused"], 0
+    if tol > FINE_TOL and outcome.verdict.converged.any():
+        with torch.no_grad():
+            outcome, point, rough = _refined(driver, start._replace(x=point[0], y=point[1], warm=True), outcome)
+    steps = outcome.settled_steps
 
     def iteration(z: Tree) -> Tree:
-        return _iterate(problem, z, tau, sigma, length)
+        return _iterate(problem, z, *steps, length)
 
     def invert(cotangent: Tree) -> Tree:
-        accuracy = max(0.1 * math.sqrt(tol or DEFAULT_TOL), 100 * tree.eps(x))
-        limit = max(max_iter, LEAST_ITERATIONS) // length
-        return _solve_adjoint(iteration, solution, cotangent, (tau, sigma), accuracy, limit)
+        if rough:
+            message = f"the implicit gradient of {rough} sample(s) may be off by more than 1%, because their solution "
+            warnings.warn(f"{message}settles slowly. Lower tol to {tol / REFINEMENT:g}.", ConvergenceWarning, 2)
+        accuracy = max(0.03 * math.sqrt(tol or DEFAULT_TOL), 100 * tree.eps(point))
+        limit = max(driver.max_iter, LEAST_ITERATIONS) // length
+        return _solve_adjoint(iteration, point, cotangent, steps, accuracy, limit)
 
-    return tree.rebuild(solution, _AtSolution.apply(solution, invert, *tree.leaves(iteration(solution))))
+    solution = tree.detach((outcome.x, outcome.y))
+    x, y = tree.rebuild(solution, _AtSolution.apply(solution, invert, *tree.leaves(iteration(point))))
+    return outcome._replace(x=x, y=y)
+
+
+def _refined(driver: Driver, start: Start, outcome: Outcome) -> tuple[Outcome, Tree, int]:
+    """The outcome, the point at which to linearise, and how many converged samples fell short of that point."""
+    problem, goal, verdict = driver.problem, driver.goal, outcome.verdict
+    budget = min(REFINEMENT_BUDGET * max(int(outcome.iterations.max()), 100), driver.max_iter)
+    finer = driver._replace(goal=Goal(max(goal.tol / REFINEMENT, FINE_TOL), goal.use_gap), max_iter=budget)
+    result = finer.run(driver.method.init(problem, start), [], warm=True)[0]
+    # A loss passes the error of x on to the gradient, so an answer that rests on an estimate is replaced too.
+    if (replaced := verdict.converged & ~verdict.certified).any():
+        again = Certifier(problem, goal)(result.x, result.y, *result.steps)[0]
+        again = Verdict(*tree.where(result.verdict.converged, tuple(result.verdict), tuple(again)))
+        better = result._replace(verdict=again, iterations=outcome.iterations + result.iterations)
+        outcome = merged(replaced & again.converged, better, outcome)
+    return outcome, (result.x, result.y), int((verdict.converged & result.verdict.running).sum())
 
 
 def _iterate(problem: Problem, z: Tree, tau: Tree, sigma: Tree, count: int) -> Tree:

@@ -18,7 +18,7 @@ from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.driver import Driver, Observer
 from torchpdhg.solvers.finish.schedule import Finisher
 from torchpdhg.solvers.fused import choose_backend
-from torchpdhg.solvers.implicit import attach_implicit_gradient
+from torchpdhg.solvers.implicit import with_implicit_gradient
 from torchpdhg.solvers.methods import choose_method
 from torchpdhg.solvers.methods.base import Method, Start
 from torchpdhg.solvers.normal_form.centring import centring_of
@@ -86,6 +86,8 @@ def solve(
     require_choice(grad, ("auto", "unroll", "checkpoint", "implicit"), "grad")
     if smooth is not None and not isinstance(smooth, Function):
         raise TypeError("smooth must be a Function; wrap a callable in Smooth(value, lipschitz)")
+    if torch.jit.is_tracing():
+        raise ValueError("torch.jit.trace cannot record a solve; use torch.export.export or torch.compile, with tol=0")
     given = arguments.as_variable(x0)
     x = tree.apply(widen, given)
     lead = tree.first(x)
@@ -95,6 +97,8 @@ def solve(
     for leaf in tree.leaves(x):
         require_finite(leaf, "x0", synchronise=tol > 0)
     arguments.check_terms({"f": f, "g": g, "K": K, "smooth": smooth}, x, synchronise=tol > 0)
+    if tol > 0:
+        arguments.refuse_tangents([f, g, K, smooth], x)
     if grad == "auto":
         grad = "implicit" if tol > 0 else "unroll"
 
@@ -131,6 +135,8 @@ def solve(
         solution, notes = _run(driver, start, grad, observer, progress)
         solution = replace(stated(solution), _account="; ".join([how[0].upper() + how[1:], where, *notes]) + ".")
     if tol > 0:
+        # A user's own code may hold a tangent where it could not be seen.
+        arguments.refuse_tangents([], solution.x)
         warn_of_failures(solution, tol)
     x = solution.x if tol > 0 else arguments.poisoned(solution.x, [f, g, smooth])
     if lead.dtype != tree.first(given).dtype:
@@ -168,13 +174,13 @@ def _run(
             if grad == "checkpoint":
                 state = driver.run_checkpointed(state)[2]
             outcome = driver.judge(driver.advance(state, driver.max_iter, measure=True))[0]
+    if grad == "implicit":
+        outcome = with_implicit_gradient(driver, start, outcome)
     x, y = outcome.x, outcome.y
     if tol > 0:
         with torch.no_grad():
             verdict = Certifier(problem, driver.goal).repaired(outcome.verdict, x, y, outcome.steps[0])
         outcome = outcome._replace(verdict=verdict)
-    if grad == "implicit":
-        x, y = attach_implicit_gradient(problem, x, y, *outcome.settled_steps, tol, driver.max_iter)
     if start.warm and tol > 0:
         # It may have taken no iteration, and must not share memory with its start.
         x, y = tree.apply(torch.clone, (x, y))

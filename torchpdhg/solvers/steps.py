@@ -19,7 +19,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import readable
 from torchpdhg.core.linalg import LANCZOS_MARGIN, quantise
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions import Function, LeastSquares
+from torchpdhg.functions import Function
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.block import norm_table
 from torchpdhg.solvers.equilibration import diagonal_steps, equilibrated_norm, scaled_norm
@@ -196,8 +196,8 @@ def smoothness(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
     if h is None:
         return None
     with torch.no_grad():
-        if diagonal is not None and isinstance(h, LeastSquares):
-            constant: Any = h._weight(x) * equilibrated_norm(problem, h.operator, x, diagonal, 1.0) ** 2
+        if diagonal is not None and (fit := problem.structure.fit) is not None:
+            constant: Any = fit._weight(x) * equilibrated_norm(problem, fit.operator, x, diagonal, 1.0) ** 2
         elif (constant := h.lipschitz(x)) is None:
             raise ValueError(f"smooth= is {type(h).__name__}, which is not smooth; pass it as f or g")
         elif diagonal is not None:

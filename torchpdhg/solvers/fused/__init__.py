@@ -1,10 +1,9 @@
 """Deciding whether a problem in normal form matches a kernel. Each matcher gives the fused problem, or why not."""
 
-import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import require_choice
+from torchpdhg.core.checks import is_transformed, require_choice
 from torchpdhg.kernels.tv import is_per_sample
 from torchpdhg.operators import Gradient
 from torchpdhg.operators.block import SecondOrder
@@ -30,8 +29,8 @@ def choose_backend(backend: str, problem: Problem, method: Method, start: Start,
 def _match(problem: Problem, method: Method, start: Start, unrolled: bool) -> Problem | str:
     if type(problem.K) not in MATCHERS:
         return "K is neither one Gradient nor TGV's operator"
-    if tree.first(problem.like).device.type not in ("cpu", "cuda") or torch._C._are_functorch_transforms_active():
-        return "the kernels run on the CPU and on CUDA, outside torch.func transforms"
+    if tree.first(problem.like).device.type not in ("cpu", "cuda") or is_transformed():
+        return "the kernels run on the CPU and on CUDA, outside torch.func transforms and forward mode"
     steps = [step for step in tree.leaves((start.tau, start.sigma)) if isinstance(step, Tensor)]
     if any(step.requires_grad or not is_per_sample(step) for step in steps) or getattr(method, "diagonal", None):
         return "tau and sigma must be constants, one for each sample at most"

@@ -53,6 +53,8 @@ class Structure(NamedTuple):
     # whether K holds a matrix anywhere.
     by_entries: bool
     holds_matrix: bool
+    # h, if it is a least-squares term, whose operator then counts among those.
+    fit: LeastSquares | None
     # Whether f or g is curved anywhere. If neither is, the problem is like a linear program.
     curved: bool
     # Whether a regularizer takes differences or wavelets, as for an image or a signal, and no matrix gives units.
@@ -94,6 +96,7 @@ def structure_of(f: Any, g: Any, K: Any, h: Function | None) -> Structure:
         differences=type(K) is Gradient,
         by_entries=by_entries,
         holds_matrix=any(isinstance(part, Matrix) for part in parts_of(K)),
+        fit=h if isinstance(h, LeastSquares) else None,
         curved=any(isinstance(part, CURVED) for part in parts),
         images=any(isinstance(part, SPATIAL) for part in every) and not by_entries,
         nonnegative=all(term._nonnegative for term in (f, g, h) if term is not None),
