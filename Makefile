@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Any of: denoising kernels gradients steps inverse spellings mri quality models learned_mri own_data
+# Any of: denoising kernels gradients steps inverse spellings certificate mri quality models learned_mri own_data
 SUITES ?= denoising
 
 .PHONY: demo test test-all lint bench

@@ -1,6 +1,9 @@
+from functools import partial
+
 import pytest
+import skimage.data
 import torch
-from torch.autograd import gradcheck
+from torch.autograd import forward_ad, gradcheck
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
@@ -159,3 +162,43 @@ def test_memory_of_each_mode():
 
     assert peak("implicit", 400) == peak("implicit", 40)
     assert peak("checkpoint", 400) < min(peak("unroll", 400) / 8, 3 * peak("checkpoint", 100))
+
+
+@pytest.mark.parametrize("name", ["tgv", "deblur", "inpaint"])
+def test_default_implicit_gradients_are_within_a_percent(name):
+    clean = torch.from_numpy(skimage.data.camera()[100:124, 200:224] / 255)
+    kernel, known = torch.ones(3, 3, dtype=clean.dtype) / 9, rand(24, 24) < 0.6
+    blurred = pdhg.operators.Convolution(kernel, 2)(clean[None, None])[0, 0]
+    y = (blurred if name == "deblur" else clean) + 0.02 * randn(24, 24)
+    call = {
+        "tgv": partial(pdhg.denoise, regularizer="tgv"),
+        "deblur": lambda y, weight, **options: pdhg.deblur(y, kernel, weight / 5, **options),
+        "inpaint": lambda y, weight, **options: pdhg.inpaint(y, known, weight, **options),
+    }[name]
+    weight = torch.tensor(0.05, requires_grad=True)
+    (call(y.float(), weight).x - clean).square().sum().backward()
+    low, high = ((call(y, 0.05 + step, tol=1e-9).x - clean).square().sum() for step in (-2e-5, 2e-5))
+    assert weight.grad.item() == pytest.approx((high - low).item() / 4e-5, rel=1e-2)
+
+
+def test_an_implicit_gradient_that_may_be_rough_names_the_tolerance():
+    y = rand(40, 40).requires_grad_()
+    x = pdhg.denoise(y, 0.2, regularizer="tgv", tol=1e-2, max_iter=100).x
+    with pytest.warns(pdhg.ConvergenceWarning, match="Lower tol to 0.0001"):
+        x.square().sum().backward()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::torch.jit.TracerWarning")
+def test_forward_mode_is_right_or_refused_and_jit_is_refused():
+    y, direction = rand(1, 1, 8, 8), randn(1, 1, 8, 8)
+
+    def denoised(y, **options):
+        return pdhg.denoise(y, 0.1, **{"tol": 0, "max_iter": 30} | options).x
+
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(denoised(forward_ad.make_dual(y, direction))).tangent
+        with pytest.raises(ValueError, match="forward-mode"):
+            denoised(forward_ad.make_dual(y, direction), tol=1e-4)
+    assert_close(tangent, (denoised(y + 1e-6 * direction) - denoised(y - 1e-6 * direction)) / 2e-6)
+    with pytest.raises(ValueError, match=r"use torch\.export"):
+        torch.jit.trace(lambda y: denoised(y), y)
