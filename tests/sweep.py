@@ -342,5 +342,5 @@ def check(seed, known=None, **options):
         faults += ["far from the optimum"] * (not excess <= 10 * TOL * abs(best))
         faults += ["violates a constraint"] * bool(case.violation(solution) > 10 * TOL)
     faults += ["the gap is no bound"] * bool(value - best > gap + (1e-8 if draw.double else 5e-7) * abs(best))
-    details = bool(solution.certified), int(solution.iterations), excess / abs(best), "; ".join(faults)
+    details = bool(solution.certified), int(solution.iterations), excess / (abs(best) or 1), "; ".join(faults)
     return Result(seed, family, draw.double, expected, status, *details)

@@ -62,7 +62,7 @@ def solve(
         method: `"auto"`, a name, or an object from `torchpdhg.solvers`.
         tol: A sample stops when gap ≤ tol·|objective|, or with no gap when its KKT residuals imply a like
             accuracy. 0 runs exactly `max_iter` iterations.
-        max_iter: Reaching it with tol > 0 raises a `ConvergenceWarning`.
+        max_iter: Reaching it with tol > 0, like any `status` but optimal, raises a `ConvergenceWarning`.
         tau, sigma: Constant steps, chosen if left out: numbers, (B,) tensors or diagonal tensors.
         grad: `"unroll"`, `"checkpoint"` or `"implicit"`; `"auto"` is implicit if tol > 0, else unroll.
         backend: `"torch"`, `"fused"` (an error if no kernel fits), or `"auto"`.
