@@ -49,6 +49,8 @@ def main(arguments=None):
             "fit",
             "--config",
             "denoise-quick",
+            # Several devices would each start this script again.
+            "--trainer.devices=1",
             f"--trainer.default_root_dir={options.output}",
             *training_options,
         ]

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpdhg.core import tree
+from torchpdhg.core.devices import by_way_of_float64
 from torchpdhg.operators.fourier import cosine_basis
 
 MOST_PATCHES, LEAST_PATCHES, FLAT_SHARE = 200_000, 200, 0.1
@@ -84,6 +86,7 @@ def image_noise(image: Tensor) -> float:
     return _level(_patches(image))
 
 
+@by_way_of_float64
 def noise_model(image: Tensor, counts: bool = False) -> Noise:
     """Poisson-Gaussian noise where the variance clearly grows with brightness, or `counts` says so; else Gaussian."""
     patches = _patches(image)
@@ -125,8 +128,8 @@ def _clipped_variance(share: Tensor) -> Tensor:
 
 def kspace_noise(kspace: Tensor) -> Tensor:
     """The (B,) noise level of (B, coils, H, W) k-space, from its weakest sampled points."""
-    power = kspace.detach().abs().double().square().mean(1).flatten(1)
-    coils, count = torch.ones_like(kspace[0, :, 0, 0].real).sum().double(), (power > 0).sum(1, keepdim=True)
+    power = tree.double(kspace.detach().abs()).square().mean(1).flatten(1)
+    coils, count = tree.double(torch.ones_like(kspace[0, :, 0, 0].real).sum()), (power > 0).sum(1, keepdim=True)
     # Most of k-space is mostly noise. The lower quartile of a noise-only mean over coils, by Wilson and Hilferty.
     quartile = (1 - 1 / (9 * coils) - 0.6745 / (9 * coils).sqrt()) ** 3
     rank = (power.shape[1] - count + count // 4).clamp_max(power.shape[1] - 1)

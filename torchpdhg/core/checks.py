@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from torchpdhg.core.devices import readable
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 
@@ -49,35 +50,10 @@ def is_number(value: Any) -> bool:
     return isinstance(value, (int, float, complex, numbers.Number))
 
 
-def is_traced(x: Tensor) -> bool:
-    """Whether `x` stands for values that do not exist yet, or for many at once."""
-    return (
-        torch.compiler.is_compiling()
-        or x.is_meta
-        or isinstance(x, torch._subclasses.FakeTensor)
-        or torch._C._are_functorch_transforms_active()
-        or torch.jit.is_tracing()
-    )
-
-
-def in_forward_mode() -> bool:
-    return forward_ad._current_level >= 0
-
-
-def is_transformed() -> bool:
-    """Whether torch's own operations must do the work, because a kernel or a custom backward pass would be lost."""
-    return torch._C._are_functorch_transforms_active() or in_forward_mode()
-
-
-def readable(x: Tensor) -> bool:
-    """Whether the values of `x` can be read without a trace break or a device synchronisation."""
-    return not is_traced(x) and x.device.type == "cpu"
-
-
-def require_finite(value: Any, name: str, *, synchronise: bool = False) -> None:
+def require_finite(value: Any, name: str) -> None:
     if not isinstance(value, Tensor):
         finite = math.isfinite(abs(value))
-    elif readable(value) or (synchronise and not is_traced(value)):
+    elif readable(value):
         values = value.detach()
         values = values.coalesce().values() if values.is_sparse else values
         # One sum settles the usual case; the sum of finite values may still overflow.
@@ -88,12 +64,12 @@ def require_finite(value: Any, name: str, *, synchronise: bool = False) -> None:
         raise ValueError(f"{name} contains NaN or infinite values; replace them (torch.nan_to_num) or leave them out")
 
 
-def require_nonnegative(value: Any, name: str, *, synchronise: bool = False) -> None:
+def require_nonnegative(value: Any, name: str) -> None:
     if isinstance(value, complex) or (isinstance(value, Tensor) and value.is_complex()):
         raise ValueError(f"{name} is complex; pass a real value that is zero or positive")
-    require_finite(value, name, synchronise=synchronise)
+    require_finite(value, name)
     if isinstance(value, Tensor):
-        if not (readable(value) or (synchronise and not is_traced(value))) or value.numel() == 0:
+        if not readable(value) or value.numel() == 0:
             return
         value = value.detach().min().item()
     if value < 0:

@@ -10,8 +10,6 @@ from torchpdhg.core.checks import (
     as_data,
     as_tensor,
     is_number,
-    is_traced,
-    readable,
     require_broadcast,
     require_choice,
     require_device,
@@ -19,6 +17,7 @@ from torchpdhg.core.checks import (
     require_nonnegative,
     widen,
 )
+from torchpdhg.core.devices import is_traced, readable
 from torchpdhg.core.module import in_precision
 
 # With this many channels and rows, and a width of 1, 3 or 4, an image has its channels last.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_transformed, readable
+from torchpdhg.core.devices import can_wait_for, is_transformed, on_host
 from torchpdhg.core.tree import Tree
 
 Map = Callable[[Tree], Tree]
@@ -16,6 +16,8 @@ LANCZOS_STEPS = 32
 # Lanczos approaches from below. After 32 steps it is over 3% short with probability under 1e-6·√n,
 # whatever the spectrum (Kuczyński and Woźniakowski 1992).
 LANCZOS_MARGIN = 1.03
+# Steps of conjugate gradients between two reads of a device.
+WAIT_EVERY = 4
 
 
 def norm_bound(normal: Map, like: Tree) -> Tensor:
@@ -41,11 +43,12 @@ def norm_bound(normal: Map, like: Tree) -> Tensor:
 
 def largest_eigenvalue(matrix: Tensor) -> Tensor:
     """A tight upper bound for positive semi-definite matrices; unlike eigvalsh it never synchronises."""
+    wide = tree.filled(matrix, 0.0)
     # It starts above 1 to cover rounding.
-    bound = torch.full(matrix.shape[:-2], 1 + 1e-12, dtype=torch.float64, device=matrix.device)
+    bound = torch.full(matrix.shape[:-2], 1 + max(1e-12, 100 * tree.eps(wide)), dtype=wide.dtype, device=matrix.device)
     for squarings in range(14):
         trace = matrix.diagonal(dim1=-2, dim2=-1).sum(-1).real
-        bound = bound * trace.double() ** (0.5**squarings)
+        bound = bound * tree.double(trace) ** (0.5**squarings)
         matrix = matrix / trace.clamp_min(torch.finfo(trace.dtype).tiny)[..., None, None]
         matrix = matrix @ matrix
     return bound
@@ -62,9 +65,9 @@ def conjugate_gradients(matrix: Map, rhs: Tree, start: Tree | None, steps: int, 
     residual = rhs if start is None else tree.sub(rhs, matrix(start))
     direction, energy = residual, tree.dot(residual, residual)
     enough = max(tol, tree.eps(rhs)) ** 2 * tree.dot(rhs, rhs).detach()
-    for _ in range(steps):
+    for count in range(steps):
         active = energy > enough
-        if tol > 0 and readable(active) and not active.any():
+        if tol > 0 and can_wait_for(active) and (on_host(active) or count % WAIT_EVERY == 0) and not active.any():
             break
         image = matrix(direction)
         length = tree.ratio(energy * active, tree.dot(direction, image))

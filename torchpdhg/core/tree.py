@@ -6,9 +6,12 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from torchpdhg.core.devices import has_float64
+
 Tree: TypeAlias = Any
 
 REAL_DTYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+COMPLEX_DTYPES = {real: complex_ for complex_, real in REAL_DTYPES.items()}
 # Rows of these lengths are first summed in float32, which is several times faster than widening each entry and
 # rounds about as much as the entries already are.
 SHORT_ROW, LONG_ROW = 64, 4096
@@ -107,8 +110,13 @@ def detach(a: Tree) -> Tree:
     return apply(lambda leaf: leaf.detach() if isinstance(leaf, Tensor) else leaf, a)
 
 
+def widest(like: Tensor) -> torch.dtype:
+    """float64, where the device has it. All that this module says of float64 means this."""
+    return torch.float64 if has_float64(like) else torch.float32
+
+
 def double(a: Tree) -> Tree:
-    return apply(lambda leaf: leaf.to(torch.complex128 if leaf.is_complex() else torch.float64), a)
+    return apply(lambda leaf: leaf.to(COMPLEX_DTYPES[widest(leaf)] if leaf.is_complex() else widest(leaf)), a)
 
 
 def where(chosen: Tensor, a: Tree, b: Tree) -> Tree:
@@ -120,11 +128,11 @@ def total(x: Tensor) -> Tensor:
     """Per-sample sum, accumulated in float64."""
     if x.dtype == torch.float32 and x.ndim > 2 and SHORT_ROW <= x.shape[-1] <= LONG_ROW:
         x = x.sum(-1)
-    return x.reshape(x.shape[0], -1).sum(1, dtype=torch.float64)
+    return x.reshape(x.shape[0], -1).sum(1, dtype=widest(x))
 
 
 def largest(x: Tensor) -> Tensor:
-    return x.reshape(x.shape[0], -1).amax(1).double()
+    return double(x.reshape(x.shape[0], -1).amax(1))
 
 
 def real_product(a: Tensor, b: Tensor) -> Tensor:
@@ -151,7 +159,7 @@ def norm(a: Tree) -> Tensor:
 def filled(like: Tree, value: float) -> Tensor:
     """One float64 `value` per sample."""
     leaf = first(like)
-    return torch.full((leaf.shape[0],), value, dtype=torch.float64, device=leaf.device)
+    return torch.full((leaf.shape[0],), value, dtype=widest(leaf), device=leaf.device)
 
 
 def eps(like: Tree) -> float:
@@ -169,10 +177,10 @@ def random_like(like: Tree, seed: int = 0) -> Tree:
 
     def leaf(x: Tensor, offset: int) -> Tensor:
         # A hash of the position needs no generator, so it traces and leaves torch's seed alone.
-        index = torch.arange(2 * x[0].numel(), dtype=torch.float64, device=x.device) + 1
+        index = torch.arange(2 * x[0].numel(), dtype=torch.float64, device=x.device if has_float64(x) else None) + 1
         uniform = torch.frac((torch.sin(index * (12.9898 + seed + offset)) * 43758.5453).abs())
         normal = torch.erfinv((2 * uniform - 1) * 0.999999).reshape(2, 1, *x.shape[1:])
         values = torch.complex(normal[0], normal[1]) if x.is_complex() else normal[0]
-        return values.to(x.dtype).expand(x.shape)
+        return values.to(x.dtype).to(x.device).expand(x.shape)
 
     return rebuild(like, [leaf(x, offset) for offset, x in enumerate(leaves(like))])

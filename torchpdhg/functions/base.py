@@ -160,6 +160,8 @@ def unbounded(slope: Tensor, limit: Any) -> Tensor:
 
 def shrink_to(size: Tensor, limit: Any) -> Tensor:
     """Per sample, the largest s ≤ 1 with s·size ≤ limit everywhere; NaN where the limit is zero."""
+    if not isinstance(limit, Tensor) and limit > 0:
+        return (limit / tree.largest(size)).clamp_max(1)
     limit = torch.zeros_like(size) + limit
     allowed = torch.where(size > limit, torch.where(limit > 0, limit / size, math.nan), 1.0)
     return -tree.largest(-allowed)
@@ -169,6 +171,6 @@ def extreme(value: Any, like: Tensor, reduce: Any) -> Tensor | float:
     """A held number as it is, or a held tensor's per-sample `torch.amin` or `torch.amax`."""
     if not isinstance(value, Tensor):
         return value
-    values = value.detach().double().to(like.device)
+    values = value.detach().to(tree.widest(like)).to(like.device)
     per_sample = values.reshape(len(values) if values.ndim == like.ndim else 1, -1)
     return reduce(per_sample, 1).expand(len(like))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import readable
+from torchpdhg.core.devices import readable
 from torchpdhg.core.linalg import restrict
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function, Scales, scales

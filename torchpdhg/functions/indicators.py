@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_tensor, readable, require_nonnegative
+from torchpdhg.core.checks import as_tensor, require_nonnegative
+from torchpdhg.core.devices import readable
 from torchpdhg.functions.base import Function, Scales, indicator, scales
 from torchpdhg.functions.calculus import Conjugate, Wrapper
 from torchpdhg.functions.norms import GroupNorm, Linf
@@ -178,7 +179,7 @@ class Simplex(Function):
 
     def forward(self, x: Tensor) -> Tensor:
         groups, total = self._groups(x)
-        return indicator(torch.maximum((groups.sum(2, dtype=torch.float64) - total).abs(), -groups.amin(2)), total, x)
+        return indicator(torch.maximum((groups.sum(2, dtype=tree.widest(x)) - total).abs(), -groups.amin(2)), total, x)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         groups, total = self._groups(x)
@@ -191,11 +192,11 @@ class Simplex(Function):
 
     def conjugate(self, y: Tensor) -> Tensor:
         groups, total = self._groups(y)
-        return tree.total(total * groups.amax(2).double())
+        return tree.total(total * tree.double(groups.amax(2)))
 
     def _scales(self, like: Tensor) -> Scales:
         groups, total = self._groups(like)
-        return scales(like, total[:, 0].double() * math.sqrt(groups.shape[1] / groups.shape[2]))
+        return scales(like, tree.double(total[:, 0]) * math.sqrt(groups.shape[1] / groups.shape[2]))
 
 
 class HalfSpace(Function):

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_tensor, readable, require_nonnegative
+from torchpdhg.core.checks import as_tensor, require_nonnegative
+from torchpdhg.core.devices import readable
 from torchpdhg.functions.base import Function, Scales, indicator, scales, shrink_to
 
 
@@ -28,7 +29,7 @@ class KL(Function):
         return self._held("target", x)
 
     def forward(self, x: Tensor) -> Tensor:
-        counts, x = self._counts(x).double(), x.double()
+        counts, x = tree.double((self._counts(x), x))
         terms = x - counts + torch.xlogy(counts, counts) - torch.xlogy(counts, x.clamp_min(0))
         return tree.total(torch.where(x < 0, math.inf, terms))
 
@@ -40,8 +41,8 @@ class KL(Function):
         return torch.where(centre > 0, (centre + root) / 2, 2 * product / (root + centre.abs()))
 
     def conjugate(self, y: Tensor) -> Tensor:
-        room = (1 - y.double()).clamp_min(0)
-        return indicator(y - 1, 1.0, y) - tree.total(torch.xlogy(self._counts(y).double(), room))
+        room = (1 - tree.double(y)).clamp_min(0)
+        return indicator(y - 1, 1.0, y) - tree.total(torch.xlogy(tree.double(self._counts(y)), room))
 
     def _dual_shrink(self, y: Tensor) -> Tensor:
         return shrink_to(y, 1 - 4 * tree.eps(y))

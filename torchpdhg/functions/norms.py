@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_traced, is_transformed
+from torchpdhg.core.devices import is_traced, is_transformed
 from torchpdhg.functions.base import Function, Scales, extreme, indicator, scales, shrink_to, unbounded
 from torchpdhg.functions.projections import project_l1_ball, threshold_singular_values
 

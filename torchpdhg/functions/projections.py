@@ -12,7 +12,7 @@ def project_simplex(x: Tensor, total: Tensor) -> Tensor:
     flat = x.reshape(len(x), -1)
     flat = flat - flat.detach().amax(1, keepdim=True)
     counts = torch.arange(1, flat.shape[1] + 1, device=x.device)
-    levels = (flat.sort(1, descending=True).values.cumsum(1, dtype=torch.float64) - total[:, None]) / counts
+    levels = (flat.sort(1, descending=True).values.cumsum(1, dtype=tree.widest(flat)) - total[:, None]) / counts
     kept = (flat - levels.max(1, keepdim=True).values).relu()
     return kept.to(x.dtype).reshape(x.shape)
 

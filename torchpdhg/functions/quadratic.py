@@ -116,6 +116,8 @@ class SquaredL2(Function):
         return self._peak(y) + unbounded(y * (self._weights(y) == 0), 0.0)
 
     def conjugate(self, y: Tensor) -> Tensor:
+        if not isinstance(self.weight, Tensor) and self.weight > 0:
+            return tree.dot(y, y / (2 * self.weight) + self._held("target", y))
         midpoint = (self._peak(y) + self._held("target", y)) / 2
         return tree.dot(y, midpoint) + indicator(y.abs() * (self._weights(y) == 0), 0.0, y)
 

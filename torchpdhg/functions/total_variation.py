@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_traced, is_transformed, readable, require_choice
+from torchpdhg.core.checks import require_choice
+from torchpdhg.core.devices import at_hand, can_wait_for, is_traced, is_transformed, without_waiting
 from torchpdhg.core.iteration import Step, falling, primal_dual_step, relaxed_steps
 from torchpdhg.core.linalg import restrict
 from torchpdhg.functions.base import Function, Scales, scales
@@ -94,7 +95,7 @@ def _exact_chains(data: Tensor, weights: Tensor) -> Tensor:
     arrays = [part.detach().cpu().contiguous().numpy() for part in (rows, weights, signs)]
     jumps(*arrays)
     signs = signs.to(data.device)
-    pull = (weights * signs).double()
+    pull = tree.double(weights * signs)
     runs = functional.pad(signs[:, :-1] != 0, [1, 0], value=True).flatten().cumsum(0) - 1
     sums = (rows + pull - functional.pad(pull[:, :-1], [1, 0])).flatten()
     counts = torch.bincount(runs)
@@ -104,11 +105,11 @@ def _exact_chains(data: Tensor, weights: Tensor) -> Tensor:
 
 def _iterated(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
     """The prox at a step of 1."""
-    kernel = kernel_for(norm, K, point) if readable(point) and not is_transformed() else None
+    kernel = kernel_for(norm, K, point) if at_hand(point) and not is_transformed() else None
     x, y, squared = point, range_zeros(K, point), 1.01 * K._bound(None) ** 2
     one = tree.spread(tree.filled(point, 1.0), point)
     done = torch.zeros(len(point), dtype=torch.bool, device=point.device)
-    for count in range(0, MOST_STEPS if readable(point) else BLIND_STEPS, ROUND):
+    for count in range(0, MOST_STEPS if can_wait_for(point) else BLIND_STEPS, ROUND):
         now, steps = min(count, FALLING) + 2, relaxed_steps(0, ROUND, RELAXATION)
         steps = falling(steps, now) if count < FALLING else steps
         moved = approach_prox(norm, K, kernel, (x, y), point, one, 2 * one / now, one * now / (2 * squared), steps)
@@ -118,13 +119,14 @@ def _iterated(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
             gap = norm(slopes) - tree.dot(slopes, y) + tree.dot(misfit, misfit) / 2
             size = norm(slopes) + tree.dot(x - point, x - point)
             done = gap <= ROUNDING * tree.eps(x) * size
-        if readable(done) and done.all():
+        if can_wait_for(done) and done.all():
             break
-    if readable(gap) and (gap > LOOSE_GAP * size).any():
+    if can_wait_for(gap) and (gap > LOOSE_GAP * size).any():
         warnings.warn(f"TotalVariation.prox did not converge in {MOST_STEPS} steps; use `denoise`", stacklevel=3)
     return x
 
 
+@without_waiting
 def approach_prox(
     g: Function,
     K: LinearOperator,

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.checks import is_traced
+from torchpdhg.core.devices import is_traced
 
 # Loaded with the package, to notice a fork that comes before the first kernel.
 from torchpdhg.kernels import threads  # noqa: F401

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.checks import as_data, require_count, require_finite
+from torchpdhg.core.devices import by_way_of_float64
 from torchpdhg.core.layout import as_kspace
 from torchpdhg.operators.fourier import centred_ifft
 
 
+@by_way_of_float64
 def root_sum_of_squares(kspace: Any) -> Tensor:
     """The magnitude image (…, 1, H, W) of k-space (…, coils, H, W), unsampled points taken as zero."""
     scan = as_kspace(kspace)
@@ -20,6 +22,7 @@ def root_sum_of_squares(kspace: Any) -> Tensor:
     return image.reshape(scan.shape) if len(scan.shape) == 2 else image.reshape(*scan.shape[:-3], *image.shape[1:])
 
 
+@by_way_of_float64
 def compress_coils(kspace: Any, coils: int) -> Tensor:
     """Each sample's `coils` principal virtual coils, strongest first."""
     scan = as_kspace(kspace)
@@ -29,6 +32,7 @@ def compress_coils(kspace: Any, coils: int) -> Tensor:
     return mix_coils(compressor(scan.data, coils), scan.data).reshape(*scan.shape[:-3], coils, *scan.shape[-2:])
 
 
+@by_way_of_float64
 def prewhiten(kspace: Any, noise: Any) -> Tensor:
     """Mix the coils so that their noise is uncorrelated and equal, keeping its mean power.
 

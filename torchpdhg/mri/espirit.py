@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.checks import require_count
+from torchpdhg.core.devices import by_way_of_float64
 from torchpdhg.core.layout import as_kspace, as_mask
 from torchpdhg.mri.echo import LEAST_CALIBRATION, calibration_region, echo_offset, phase_ramp, sides, windowed
 from torchpdhg.operators.fourier import centred_ifft
@@ -20,6 +21,7 @@ UNDERFLOW_FREE = 0.6
 CHUNK_ENTRIES = 2**19
 
 
+@by_way_of_float64
 def estimate_maps(
     kspace: Any,
     mask: Any = None,

@@ -3,7 +3,8 @@
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpdhg.core.checks import is_traced, require_count
+from torchpdhg.core.checks import require_count
+from torchpdhg.core.devices import is_traced
 from torchpdhg.core.module import Module
 
 # Without a leak, a third of the units die early in training.

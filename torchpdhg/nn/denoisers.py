@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_tensor, readable, require_choice
+from torchpdhg.core.checks import as_tensor, require_choice
+from torchpdhg.core.devices import readable
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.nn.files import load
 from torchpdhg.nn.tasks import Task

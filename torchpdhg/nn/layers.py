@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
+from torchpdhg.core.devices import without_waiting_at_fixed_counts
 from torchpdhg.core.module import Module
 from torchpdhg.functions import Function, SquaredL2
 from torchpdhg.operators import LinearOperator
@@ -28,7 +29,7 @@ class _Layer(Module):
         elif not value.all():
             raise ValueError("a learnable weight is stored as its logarithm, so it must start above zero")
         else:
-            start = value.detach().log() if isinstance(weight, Tensor) else value.double().log().float()
+            start = value.detach().log() if isinstance(weight, Tensor) else tree.double(value).log().float()
             self.log_weight = nn.Parameter(start)
 
     @property
@@ -104,8 +105,12 @@ class SolverLayer(_Layer):
 
     def forward(self, y: Tensor, forward_operator: LinearOperator | None = None) -> Tensor:
         A = self.forward_operator if forward_operator is None else as_operator(forward_operator, name="A")
+        return self._solved(y, A, **self._options())
+
+    @without_waiting_at_fixed_counts
+    def _solved(self, y: Tensor, A: LinearOperator | None, **options: Any) -> Tensor:
         data = SquaredL2(y) if self.fidelity is None else self.fidelity.translated(y)
         g = reweighted(self.regularizer, self.weight)
         if A is None:
-            return solve(data, g, self.operator, y, **self._options()).x
-        return solve(None, (g, data), (self.operator, A), A.adjoint(y), **self._options()).x
+            return solve(data, g, self.operator, y, **options).x
+        return solve(None, (g, data), (self.operator, A), A.adjoint(y), **options).x

@@ -142,13 +142,13 @@ def _overlap(sets: Tensor) -> Tensor:
 def _scan_conditions(kspace: Tensor, mask: Tensor) -> Tensor:
     """The logarithms of the noise level and of the acceleration, each near zero for a usual scan."""
     noise = kspace_noise(kspace).clamp(*NOISE_RANGE) / USUAL_NOISE
-    share = mask.double().mean((1, 2, 3)).clamp_min(1e-2).expand(kspace.shape[0])
+    share = tree.double(mask).mean((1, 2, 3)).clamp_min(1e-2).expand(kspace.shape[0])
     return torch.stack([noise.log() / 2, -(USUAL_ACCELERATION * share).log()], 1).to(tree.real_dtype(kspace))
 
 
 def _intensity(image: Tensor) -> Tensor:
     """The object's typical magnitude, however much background surrounds it."""
-    power = image.abs().double().square()
+    power = tree.double(image.abs()).square()
     weighted = tree.ratio(tree.total(power.square()), tree.total(power))
     return tree.spread(weighted.sqrt(), image)
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_choice, require_count
+from torchpdhg.core.devices import without_waiting
 from torchpdhg.core.iteration import primal_dual_step
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module
@@ -131,6 +132,10 @@ class UnrolledPDHG(Module):
         """Restore a batch from y = A x + noise; without `operator`, A is the identity."""
         if self.tol is not None:
             return self.solve(y, operator, tol=self.tol).x
+        return self._unrolled(y, operator)
+
+    @without_waiting
+    def _unrolled(self, y: Tensor, operator: LinearOperator | None) -> Tensor:
         x, f, h, factor = self._terms(y, operator)
         problems = [
             Problem(f, self._weighted(factor, k), _at(self.operators, k), h, x)

@@ -58,9 +58,9 @@ class LinearOperator(Module):
                 raise ValueError(f"the norm of {type(self).__name__} depends on its input; call norm(like=x)")
             return norm_bound(self.normal, like)
         if isinstance(bound, Tensor):
-            return bound.double()
-        device = None if like is None else tree.first(like).device
-        return torch.full((), bound, dtype=torch.float64, device=device)
+            return tree.double(bound)
+        lead = torch.empty(()) if like is None else tree.first(like)
+        return torch.full((), bound, dtype=tree.widest(lead), device=lead.device)
 
     def _specialised(self, like: Tree) -> "LinearOperator":
         """The same map for inputs such as `like` alone, with what every call needs computed once."""

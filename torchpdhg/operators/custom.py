@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchpdhg.core import tree
+from torchpdhg.core.devices import full_precision
 from torchpdhg.core.module import is_opaque, parts_of
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators.base import LinearOperator
@@ -119,7 +120,7 @@ def check_adjoint(operator: LinearOperator, like: Tree, tol: float | None = None
     Returns the relative mismatch, and raises `ValueError` if it is above `tol`, which defaults to a
     thousand rounding errors.
     """
-    with torch.no_grad():
+    with torch.no_grad(), full_precision(tree.first(like)):
         x = tree.random_like(like, seed=1)
         return _require_adjoint(operator, x, operator(x), 1000 * tree.eps(like) if tol is None else tol)
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import readable, require_count
+from torchpdhg.core.checks import require_count
+from torchpdhg.core.devices import at_hand
 from torchpdhg.operators.base import Inverse, LinearOperator
 
 
@@ -92,7 +93,7 @@ def fourier_inverse(eigenvalues: Tensor, ndim: int) -> Inverse:
 
     def solve(v: Tensor, t: Tensor) -> Tensor:
         # Steps seldom change. On a GPU, comparing them would cost more than the response does.
-        if not readable(t):
+        if not at_hand(t):
             return filter_by(v, response(v, t), v.shape[-ndim:], real=True)
         if v.is_complex() not in last or not torch.equal(t, last[v.is_complex()][0]):
             last[v.is_complex()] = t.clone(), response(v, t)

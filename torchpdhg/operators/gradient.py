@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.checks import is_traced, require_choice, require_count
+from torchpdhg.core.checks import require_choice, require_count
+from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.operators.base import Inverse, LinearOperator
 from torchpdhg.operators.fourier import fourier_inverse

@@ -107,5 +107,5 @@ def _times(x: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _gram(matrix: Tensor) -> Tensor:
-    matrix = matrix.to(torch.complex128 if matrix.is_complex() else torch.float64)
+    matrix = tree.double(matrix)
     return matrix @ matrix.mH if matrix.shape[-2] <= matrix.shape[-1] else matrix.mH @ matrix

@@ -52,7 +52,7 @@ class Diagonal(LinearOperator):
 
     def _bound(self, like: Tensor | None) -> Tensor:
         entries = self._entries()
-        size = entries.double() if entries.dtype == torch.bool else entries.abs()
+        size = tree.double(entries) if entries.dtype == torch.bool else entries.abs()
         return tree.largest(size) if like is not None and size.ndim == like.ndim else size.max()
 
     def _magnitude(self, power: int) -> LinearOperator:

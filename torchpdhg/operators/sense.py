@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_tensor, readable, require_broadcast
+from torchpdhg.core.checks import as_tensor, require_broadcast
+from torchpdhg.core.devices import at_hand
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import LinearOperator
@@ -64,7 +65,7 @@ class Sense(LinearOperator):
         if axes == (-2,):
             maps = None if self.maps is None else self.maps.mT
             return Sense(maps, self.mask.mT).normal(x.mT).mT
-        if self.maps is None or self.maps.requires_grad or self.maps.ndim > 4 or axes != (-1,) or not readable(x):
+        if self.maps is None or self.maps.requires_grad or self.maps.ndim > 4 or axes != (-1,) or not at_hand(x):
             return self._combine(torch.fft.ifftn(torch.fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
         self._require_fit(x)
         normal = partial(_normal_by_strips, in_precision(self.maps, x), mask)

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg.core import tree
 from torchpdhg.core.checks import require_count
 from torchpdhg.core.linalg import apply_linear
-from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import LinearOperator
 
 
@@ -62,7 +62,7 @@ class Wavelet(_WaveletTransform):
         return self._transform(y, self._merge, range(self.levels - 1, -1, -1))
 
     def _transform(self, x: Tensor, stage: Callable[[Tensor, Tensor], Tensor], levels: range) -> Tensor:
-        taps = in_precision(torch.tensor(self._taps, dtype=torch.float64), x).to(x.device, non_blocking=True)
+        taps = torch.tensor(self._taps, dtype=tree.real_dtype(x)).to(x.device, non_blocking=True)
         result = (torch.stack([x.real, x.imag]) if x.is_complex() else x).clone()
         for level in levels:
             corner: Any = (..., *[slice(-(-length // 2**level)) for length in x.shape[-self.ndim :]])

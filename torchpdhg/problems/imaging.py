@@ -5,14 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.checks import (
-    as_data,
-    as_tensor,
-    readable,
-    require_choice,
-    require_device,
-    require_finite,
-)
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_data, as_tensor, require_choice, require_device, require_finite
+from torchpdhg.core.devices import readable, without_waiting_at_fixed_counts
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators import Convolution, Crop, Identity, LinearOperator, Mask
@@ -23,6 +18,7 @@ from torchpdhg.problems.regularized import (
 from torchpdhg.solvers.solution import Solution
 
 
+@without_waiting_at_fixed_counts
 def denoise(
     y: Any,
     weight: Any,
@@ -56,6 +52,7 @@ def denoise(
     return restored(Identity(), images.data, images, weight, fidelity, settings, options)
 
 
+@without_waiting_at_fixed_counts
 def deblur(
     y: Any,
     kernel: Any,
@@ -93,6 +90,7 @@ def deblur(
     return restored(blur, images.data, images, weight, fidelity, settings, options, split=True)
 
 
+@without_waiting_at_fixed_counts
 def inpaint(
     y: Any,
     mask: Any,
@@ -134,5 +132,5 @@ def _binary(mask: Tensor) -> Tensor:
 def _known_mean(y: Tensor, known: Tensor) -> Tensor:
     """Each channel's mean over its known pixels, exact if they are all equal."""
     axes, known = tuple(range(2, y.ndim)), known.expand_as(y)
-    wide = y.to(torch.complex128 if y.is_complex() else torch.float64)
+    wide = tree.double(y)
     return (wide.sum(axes, keepdim=True) / known.sum(axes, keepdim=True).clamp_min(1)).to(y.dtype)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.devices import without_waiting_at_fixed_counts
 from torchpdhg.core.layout import Images, as_kspace, as_maps, as_mask, image_shape
 from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.mri.misfit import Fit, least_squares_fit
@@ -28,6 +29,7 @@ MULTIPLES = {
 LEAST_ERROR = 0.01
 
 
+@without_waiting_at_fixed_counts
 def reconstruct_mri(
     kspace: Any,
     weight: Any = None,
@@ -80,7 +82,7 @@ def default_weight(A: Sense, fit: Fit, regularizer: str) -> Tensor:
     simulations lie half-way, and rise slowly with the undersampling.
     """
     gain = A.norm(fit.image)
-    slopes = Gradient()(fit.image).abs().double().square().sum((1, 2)).sqrt()
+    slopes = tree.double(Gradient()(fit.image).abs()).square().sum((1, 2)).sqrt()
     detail = gain * tree.total(slopes) / fit.unknowns.clamp_min(1)
     error = torch.maximum(fit.level, LEAST_ERROR * detail)
     return (

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_choice, require_finite, require_nonnegative, widen
+from torchpdhg.core.devices import full_precision, without_waiting_at_fixed_counts
 from torchpdhg.core.layout import Images
 from torchpdhg.core.linalg import quantise
 from torchpdhg.functions import KL, L1, Function, LeastSquares, SquaredL2
@@ -18,6 +19,7 @@ from torchpdhg.problems.regularized import FIRST_ORDER, DataTerm, Settings, solv
 from torchpdhg.solvers.solution import Solution
 
 
+@without_waiting_at_fixed_counts
 def reconstruct(
     A: Any, y: Any, weight: Any, *, regularizer: str = "tv", fidelity: str = "l2", ndim: int = 2, **options: Any
 ) -> Solution:
@@ -44,7 +46,8 @@ def reconstruct(
     data = widen(given)
     require_finite(data, "y")
     settings, options = split_settings(options, regularizer=regularizer, ndim=ndim)
-    A, start = first_guess(A, data, real=settings.bounds is not None)
+    with full_precision(data):
+        A, start = first_guess(A, data, real=settings.bounds is not None)
     if start.ndim <= ndim or len(start) != len(data):
         raise ValueError(
             f"A.H(y) has shape {tuple(start.shape)}, but must have y's batch axis and then ndim={ndim} axes of space; "

@@ -11,16 +11,14 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import (
     as_data,
     as_tensor,
-    in_forward_mode,
     is_number,
-    is_traced,
-    readable,
     require_broadcast,
     require_device,
     require_finite,
     require_nonnegative,
     widen,
 )
+from torchpdhg.core.devices import in_forward_mode, readable
 from torchpdhg.core.module import is_opaque, parts_of, tensors_of
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function, Prox, SeparableSum, Zero
@@ -57,7 +55,7 @@ def as_function(function: Any, name: str) -> Function:
     raise TypeError(f"{name} must be a Function, a prox(x, step), a tuple of them or None, not {function!r:.60}")
 
 
-def check_terms(terms: dict[str, nn.Module | None], x: Tree, synchronise: bool) -> None:
+def check_terms(terms: dict[str, nn.Module | None], x: Tree) -> None:
     """Look at every tensor that the terms hold; parameters may have moved since they were built."""
     lead = tree.first(x)
     for name, term in terms.items():
@@ -69,9 +67,9 @@ def check_terms(terms: dict[str, nn.Module | None], x: Tree, synchronise: bool) 
                 label = f"{key} of {type(module).__name__} in {name}"
                 require_device(value, label, lead, "x0")
                 if key in weights:
-                    require_nonnegative(value, label, synchronise=synchronise)
+                    require_nonnegative(value, label)
                 elif key not in module.__dict__.get("_may_be_infinite", ()):
-                    require_finite(value, label, synchronise=synchronise)
+                    require_finite(value, label)
 
 
 def _tensors(terms: list[nn.Module | None], variables: Tree) -> list[Tensor]:
@@ -89,10 +87,10 @@ def refuse_tangents(terms: list[nn.Module | None], *variables: Tree) -> None:
         raise ValueError("forward-mode derivatives need a fixed count of iterations; pass tol=0 and max_iter")
 
 
-def check_own_operators(form: NormalForm, synchronise: bool) -> None:
+def check_own_operators(form: NormalForm) -> None:
     """Wherever they sit: in K, or inside a function."""
     problem, lead = form.problem, tree.first(form.x)
-    if readable(lead) or (synchronise and not is_traced(lead)):
+    if readable(lead):
         for operator, like in [
             (problem.K, form.x),
             *(pair for term in (problem.f, problem.g, problem.h) for pair in prepared_in(term)),

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -98,44 +99,64 @@ class Driver(NamedTuple):
         whole: Outcome | None = None
         index: Any = None
         # A warm start may be good enough as it is.
-        target = 0 if warm and stopping else self.next_check(0)
+        target = 0 if warm and stopping else min(self.next_check(0), self.method.first_check)
+        # A thorough test comes each time the count has doubled. Between them, only a hopeful sample gets a full one.
+        look_at, gapped, active = 0, np.zeros(0, bool), np.zeros(0, bool)
         while True:
             # Not `advance`, during which this frame would keep a third copy of the iterates alive.
             while state.iteration < target:
                 state = driver._one_run(state, target, measure=True)
+            count, target, hopeful = state.iteration, self.next_check(state.iteration), None
+            if stopping and count < min(look_at, self.max_iter) and not self.problem.structure.may_have_no_solution:
+                hopeful = driver._hopeful(state, gapped) & active
+                if not (observers or hopeful.any()):
+                    continue
             outcome, error = driver.judge(state)
+            if hopeful is None:
+                look_at, gapped = max(2 * count, FIRST_FLAT), np.isfinite(outcome.verdict.gap.tolist())
+            elif not hopeful.all():
+                outcome = outcome._replace(verdict=outcome.verdict.only(torch.tensor(hopeful, device=error.device)))
             if finished is not None:
                 outcome = merged(~finished.verdict.running, finished, outcome)
-            early = state.iteration < FIRST_FLAT and driver.problem.structure.images
+            early = count < FIRST_FLAT and driver.problem.structure.images
             if stopping and not (early or outcome.verdict.certified.all()):
-                driver, watch, outcome = driver._looked_further(watch, outcome, error, finished, state.iteration)
-            running = outcome.verdict.running
-            count = int(running.sum()) if stopping else len(running)
-            last = count == 0 or state.iteration >= self.max_iter
+                looking = error if hopeful is None else None
+                driver, watch, outcome = driver._looked_further(watch, outcome, looking, finished, count)
+            active = np.array(outcome.verdict.running.tolist()) if stopping else np.ones(len(error), bool)
+            last = not active.any() or count >= self.max_iter
             if last or observers:
                 current = outcome if whole is None else placed(whole, index, _for_each_sample(outcome))
                 answers = [observer(self.solution(current)) for observer in observers]
                 if last or any(answer is True for answer in answers):
                     return current, sorted(driver.finisher.notes if driver.finisher else ())
                 del current
-            finished, target = outcome if count < len(running) else None, self.next_check(state.iteration)
-            if driver._lets_leave(len(running) - count, state):
-                kept, outcome = running.nonzero()[:, 0], _for_each_sample(outcome)
+            finished = None if active.all() else outcome
+            if driver._lets_leave(int((~active).sum()), state):
+                kept, outcome = outcome.verdict.running.nonzero()[:, 0], _for_each_sample(outcome)
                 whole, index = (outcome, kept) if whole is None else (placed(whole, index, outcome), index[kept])
                 driver = driver._replace(problem=driver.rebuild(driver.problem.for_samples(kept)))  # type: ignore[misc]
-                (state, watch), finished = taken((state, watch), kept, len(running)), None
+                (state, watch), finished = taken((state, watch), kept, len(active)), None
+                gapped, active = gapped[active], active[active]
             del outcome
 
-    def _looked_further(
-        self, watch: Watch, outcome: Outcome, error: Tensor, finished: Outcome | None, count: int
-    ) -> tuple["Driver", Watch, Outcome]:
-        point, finisher = (outcome.x, outcome.y, *outcome.steps), self.finisher
+    def _hopeful(self, state: State, gapped: np.ndarray) -> np.ndarray:
         with torch.no_grad():
-            watch, verdict = watch.after(self.problem, outcome.verdict, error, point, count)
+            x, y = self.method.result(self.problem, state)
+            return Certifier(self.problem, self.goal).hopeful(x, y, state.tau, state.measures, gapped)
+
+    def _looked_further(
+        self, watch: Watch, outcome: Outcome, error: Tensor | None, finished: Outcome | None, count: int
+    ) -> tuple["Driver", Watch, Outcome]:
+        """`error` is None unless the test is a thorough one."""
+        point, finisher, verdict = (outcome.x, outcome.y, *outcome.steps), self.finisher, outcome.verdict
+        with torch.no_grad():
+            if error is not None:
+                watch, verdict = watch.after(self.problem, verdict, error, point, count)
             if finisher is None:
                 return self, watch, outcome._replace(verdict=verdict)
             fresh = torch.ones_like(verdict.running) if finished is None else finished.verdict.running
-            finisher, verdict, (x, y, *_) = finisher.after(self.problem, self.goal, verdict, point, count, fresh)
+            spent = 0 if error is None else count
+            finisher, verdict, (x, y, *_) = finisher.after(self.problem, self.goal, verdict, point, spent, fresh)
         return self._replace(finisher=finisher), watch, outcome._replace(x=x, y=y, verdict=verdict)
 
     def _lets_leave(self, count: int, state: State) -> bool:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_traced
+from torchpdhg.core.devices import full_precision, is_traced
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate.certifier import Certifier
@@ -58,7 +58,8 @@ def with_implicit_gradient(driver: Driver, start: Start, outcome: Outcome) -> Ou
             warnings.warn(f"{message}settles slowly. Lower tol to {tol / REFINEMENT:g}.", ConvergenceWarning, 2)
         accuracy = max(0.03 * math.sqrt(tol or DEFAULT_TOL), 100 * tree.eps(point))
         limit = max(driver.max_iter, LEAST_ITERATIONS) // length
-        return _solve_adjoint(iteration, point, cotangent, steps, accuracy, limit)
+        with full_precision(tree.first(point)):
+            return _solve_adjoint(iteration, point, cotangent, steps, accuracy, limit)
 
     solution = tree.detach((outcome.x, outcome.y))
     x, y = tree.rebuild(solution, _AtSolution.apply(solution, invert, *tree.leaves(iteration(point))))
@@ -114,7 +115,7 @@ def _solve_adjoint(
             materialize_grads=True,
         )
         term = tree.rebuild(z, pulled)
-        total = tree.add_scaled(total, active.double(), term)
+        total = tree.add_scaled(total, active.float(), term)
         active = active & (size(term) > enough)
         if not active.any():
             return total

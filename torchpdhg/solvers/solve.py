@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_number, is_traced, require_choice, require_count, require_finite, widen
+from torchpdhg.core.checks import is_number, require_choice, require_count, require_finite, widen
+from torchpdhg.core.devices import full_precision, has_float64, is_traced, without_waiting_at_fixed_counts
 from torchpdhg.functions import Function
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.solvers import arguments
@@ -29,6 +30,7 @@ from torchpdhg.solvers.solution import Solution
 MAX_ITER = 20_000
 
 
+@without_waiting_at_fixed_counts
 def solve(
     f: Any,
     g: Any,
@@ -95,8 +97,8 @@ def solve(
         raise ValueError("stopping on a tolerance cannot be traced or vmapped; pass tol=0 and max_iter")
     f, g, K = arguments.as_function(f, "f"), arguments.as_function(g, "g"), as_operator(K, x)
     for leaf in tree.leaves(x):
-        require_finite(leaf, "x0", synchronise=tol > 0)
-    arguments.check_terms({"f": f, "g": g, "K": K, "smooth": smooth}, x, synchronise=tol > 0)
+        require_finite(leaf, "x0")
+    arguments.check_terms({"f": f, "g": g, "K": K, "smooth": smooth}, x)
     if tol > 0:
         arguments.refuse_tangents([f, g, K, smooth], x)
     if grad == "auto":
@@ -104,10 +106,10 @@ def solve(
 
     # With nothing to differentiate, the search for an implicit gradient is spared too.
     recorded = torch.is_grad_enabled() and arguments.may_need_gradient([f, g, K, smooth], x, tau, sigma)
-    with _full_precision(lead), torch.set_grad_enabled(recorded):
+    with full_precision(lead), torch.set_grad_enabled(recorded):
         free, goal = method == "auto" and tau is None and sigma is None, Goal(tol, use_gap, certify and tol > 0)
         form = NormalForm(f, g, K, smooth, x, free)
-        arguments.check_own_operators(form, synchronise=tol > 0)
+        arguments.check_own_operators(form)
         y = form.zeros
         if init is not None:
             x, y = arguments.warm_start(init, x, form.stated_zeros())
@@ -123,7 +125,14 @@ def solve(
         problem, where = choose_backend(backend, problem, chosen, start, unrolled)
         driver = Driver(problem, chosen, goal, max_iter, check_every)
         # A user's own prox may have no Jacobian, or take no float64.
-        if watchful and free and not unrolled and problem.structure.own and not problem.structure.unmatched:
+        if (
+            watchful
+            and free
+            and not unrolled
+            and problem.structure.own
+            and not problem.structure.unmatched
+            and has_float64(lead)
+        ):
             driver = driver._replace(finisher=Finisher())
         if watchful and not (unrolled and grad == "unroll") and not start.has_steps:
             driver = driver._replace(rebuild=lambda part: choose_backend(backend, part, chosen, start, unrolled)[0])
@@ -142,14 +151,6 @@ def solve(
     if lead.dtype != tree.first(given).dtype:
         x = tree.apply(lambda leaf, like: leaf.to(like.dtype), x, given)
     return solution if x is solution.x else replace(solution, x=x)
-
-
-def _full_precision(x: torch.Tensor) -> AbstractContextManager[Any]:
-    """Autocast would run operators in half precision, where no tolerance can be met."""
-    kind = x.device.type
-    if kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind):
-        return torch.autocast(kind, enabled=False)
-    return nullcontext()
 
 
 def _run(

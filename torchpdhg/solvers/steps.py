@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import readable
+from torchpdhg.core.devices import readable
 from torchpdhg.core.linalg import LANCZOS_MARGIN, quantise
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function

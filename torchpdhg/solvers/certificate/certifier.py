@@ -4,11 +4,12 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_traced, readable
+from torchpdhg.core.devices import at_hand, has_float64, is_traced
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate.verdict import Goal, Verdict
 from torchpdhg.solvers.certificate.zero import is_rounding
@@ -93,10 +94,10 @@ class Certifier(NamedTuple):
         )
         smooth = 0.0 if problem.h is None else problem.h(x)
         rest, at_image = problem.f(x) + smooth, problem.g(probe.image)
-        gap = rest + at_image - (self._lower_bound(x, y, probe, smooth) if use_gap else math.nan)
+        gap = rest + at_image - (self._lower_bound(x, y, probe.force, probe.slope, smooth) if use_gap else math.nan)
         gap = torch.where(gap.isfinite(), gap.clamp_min(0), math.nan)
         objective, error, balanced = rest + at_image, gap, gap.isfinite()
-        if not (readable(gap) and balanced.all()):
+        if not (at_hand(gap) and balanced.all()):
             objective, estimate, plausible = self._estimate(x, y, tau, sigma, probe, norms, rest, at_image)
             error, balanced = torch.where(balanced, gap, estimate), balanced | plausible
         noise = _noise(x, y, norms)
@@ -118,7 +119,7 @@ class Certifier(NamedTuple):
     def repaired(self, verdict: Verdict, x: Tree, y: Tree, tau: Tree, force: Tree | None = None) -> Verdict:
         """With a true gap where there was none, if the duals can be made feasible."""
         problem = self.problem
-        if not verdict.gap.isnan().any() or problem.repair is None:
+        if not verdict.gap.isnan().any() or problem.repair is None or not has_float64(verdict.gap):
             return verdict
         if force is None and problem.structure.has_f:
             force = problem.force(x, y)
@@ -127,24 +128,49 @@ class Certifier(NamedTuple):
         proven = verdict.converged & self.goal.is_met(verdict.objective, gap)
         return verdict._replace(gap=gap, certified=verdict.certified | proven)
 
+    def hopeful(self, x: Tree, y: Tree, tau: Tree, measures: Measures | None, gapped: np.ndarray) -> np.ndarray:
+        """The samples that the full test may accept, for a fraction of its operations and one read of the device.
+
+        `gapped` marks those that had a gap when last tested. The others are judged by one part of their estimate.
+        """
+        problem = self.problem
+        if measures is not None and gapped.all():
+            objective, error = _read(measures.objective, measures.gap)
+            return ~((self.goal.tol * abs(objective) < error) & (error < math.inf))
+        (force, slope), smooth = self._forces(x, y), 0.0 if problem.h is None else problem.h(x)
+        value = problem.f(x) + problem.g(problem.K(x)) + smooth
+        bound = self._lower_bound(x, y, force, slope, smooth) if gapped.any() else value
+        part = value
+        if not gapped.all():
+            part = _paired(lengths(self._residual(x, force, tau), tau, 0.5), self._distances(x, tau))
+        objective, lower, estimate = _read(value, bound, part)
+        with np.errstate(invalid="ignore"):
+            error = np.where(gapped, objective - lower, estimate)
+            return ~((self.goal.tol * abs(objective) < error) & (error < math.inf))
+
+    def _forces(self, x: Tree, y: Tree) -> tuple[Tree, Tree | None]:
+        """Kᴴy + ∇h(x), and ∇h(x)."""
+        force, slope = self.problem.adjoint(y), None if self.problem.h is None else self.problem.h.gradient(x)
+        return force if slope is None else tree.add(force, slope), slope
+
+    def _residual(self, x: Tree, force: Tree, tau: Tree) -> Tree:
+        # With no f the residual is the force itself, which the trial update would round away beside a large x.
+        if not self.problem.structure.has_f:
+            return force
+        return tree.divide(tree.sub(x, self.problem.f.prox(tree.add_scaled(x, tau, force, -1), tau)), tau)
+
     def _probe(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Probe:
         problem = self.problem
-        image, force = problem.K(x), problem.adjoint(y)
-        slope = None if problem.h is None else problem.h.gradient(x)
-        force = force if slope is None else tree.add(force, slope)
-        # With no f the residual is the force itself, which the trial update would round away beside a large x.
-        residual = force
-        if problem.structure.has_f:
-            residual = tree.divide(tree.sub(x, problem.f.prox(tree.add_scaled(x, tau, force, -1), tau)), tau)
+        image, (force, slope) = problem.K(x), self._forces(x, y)
         point = problem.g.prox(tree.add(image, tree.divide(y, sigma)), tree.reciprocal(sigma))
-        return _Probe(image, force, slope, residual, point, tree.sub(image, point))
+        return _Probe(image, force, slope, self._residual(x, force, tau), point, tree.sub(image, point))
 
-    def _lower_bound(self, x: Tree, y: Tree, probe: _Probe, smooth: Tensor | float) -> Tensor:
+    def _lower_bound(self, x: Tree, y: Tree, force: Tree, slope: Tree | None, smooth: Tensor | float) -> Tensor:
         """The dual objective at the largest multiple of y that is dual feasible."""
         f, g, h = self.problem.f, self.problem.g, self.problem.h
-        pull = tree.scale(probe.force, -1.0)
+        pull = tree.scale(force, -1.0)
         shrink = f._dual_shrink(pull)
-        if readable(shrink) and not (shrink > 0).any():
+        if at_hand(shrink) and not (shrink > 0).any():
             return shrink * math.nan
         shrink = torch.minimum(shrink, g._dual_shrink(y))
         usable = shrink.nan_to_num(0.0)
@@ -152,7 +178,7 @@ class Certifier(NamedTuple):
         if h is not None:
             # h* is convex, known at ∇h(x) by Fenchel's equality, and at most −inf h at zero.
             rest = torch.where(shrink < 1, 0.0 if h._nonnegative else -math.inf, 0.0)
-            bound = bound - shrink * (tree.dot(probe.slope, x) - smooth) + rest
+            bound = bound - shrink * (tree.dot(slope, x) - smooth) + rest
         return torch.where(shrink > 0, bound, math.nan)
 
     def _estimate(
@@ -163,7 +189,7 @@ class Certifier(NamedTuple):
         at_point, feasible = self.problem.g(probe.point), at_image.isfinite()
         objective = rest + torch.where(feasible, at_image, at_point)
         dual_error = (at_image - at_point - tree.dot(subgradient, probe.excess)).abs()
-        primal_error = _paired(norms.primal_residual, self._distances(x, tau, norms))
+        primal_error = _paired(norms.primal_residual, self._distances(x, tau))
 
         # With no objective to judge by, or no curvature to keep the solution near, the residuals must be smaller.
         known, noise = self.problem.structure, ROUNDING * tree.eps(x) * joined(norms.x)
@@ -175,7 +201,7 @@ class Certifier(NamedTuple):
             forces = torch.maximum(*(joined(lengths(part, tau, 0.5)) for part in parts))
         forces = torch.maximum(forces, 0.1 * joined(norms.y))
         plausible = joined(norms.primal_residual) <= loose * forces + noise * objective.isnan()
-        if not (readable(feasible) and feasible.all()):
+        if not (at_hand(feasible) and feasible.all()):
             violation = _paired(lengths(subgradient, sigma, -0.5), norms.excess)
             dual_error = torch.where(feasible, dual_error, violation)
             points = lengths(probe.point, sigma, 0.5)
@@ -184,10 +210,10 @@ class Certifier(NamedTuple):
                 plausible = plausible & (feasible | (excess <= tol * size))
         return objective, dual_error + primal_error, plausible
 
-    def _distances(self, x: Tree, tau: Tree, norms: _Norms) -> Tree:
+    def _distances(self, x: Tree, tau: Tree) -> Tree:
         """How far each part of x is taken to be from the solution."""
         if not self.problem.structure.images:
-            return tree.scale(norms.x, OTHER_SHARE)
+            return tree.scale(lengths(x, tau, -0.5), OTHER_SHARE)
         centred = tree.apply(lambda part: part - part.mean(tuple(range(1, part.ndim)), keepdim=True), x)
         return tree.scale(
             lengths(centred, tau, -0.5), COMPLEX_IMAGE_SHARE if tree.first(x).is_complex() else IMAGE_SHARE
@@ -210,6 +236,10 @@ class Certifier(NamedTuple):
             zero = balanced & (objective.abs() + error <= noise * size * joined(norms.y))
         status = torch.where(zero & verdict.running, Status.OPTIMAL, verdict.status)
         return verdict._replace(status=status, certified=verdict.certified | (zero & gap.isfinite()), gap=gap)
+
+
+def _read(*values: Tensor) -> np.ndarray:
+    return np.array(torch.stack(values).tolist())
 
 
 def _verdict(converged: Tensor, proven: Tensor, objective: Tensor, gap: Tensor, *residuals: Tensor) -> Verdict:

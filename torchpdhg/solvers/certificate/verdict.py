@@ -27,6 +27,10 @@ class Verdict(NamedTuple):
     def running(self) -> Tensor:
         return self.status == Status.UNFINISHED
 
+    def only(self, chosen: Tensor) -> "Verdict":
+        """With the other samples unfinished."""
+        return self._replace(status=self.status * chosen, certified=self.certified & chosen)
+
 
 class Goal(NamedTuple):
     tol: float

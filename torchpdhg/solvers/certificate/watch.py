@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.devices import has_float64
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function, SeparableSum
 from torchpdhg.solvers.certificate.certifier import joined, lengths
@@ -42,7 +43,9 @@ class Watch(NamedTuple):
         least = error if self.least is None else torch.fmin(self.least, error)
         if count < 0.8 * self.next_look:
             return self._replace(least=least), verdict
-        iterates = _iterates(problem, *point[:3]) if _may_have_no_solution(problem, verdict) else None
+        iterates = (
+            _iterates(problem, *point[:3]) if _may_have_no_solution(problem, verdict) and has_float64(error) else None
+        )
         if count < self.next_look:
             return self._replace(least=least, iterates=iterates), verdict
         status = torch.full_like(verdict.status, Status.UNFINISHED)
@@ -64,8 +67,12 @@ def _only_rounds(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> 
 
 def _may_have_no_solution(problem: Problem, verdict: Verdict) -> bool:
     known = problem.structure
-    open_ = known.own and problem.pieces and (known.constrained or not known.nonnegative)
-    return bool(open_ and (verdict.running & ~(verdict.gap < math.inf)).any())
+    return bool(
+        known.own
+        and known.may_have_no_solution
+        and problem.pieces
+        and (verdict.running & ~(verdict.gap < math.inf)).any()
+    )
 
 
 def _iterates(problem: Problem, x: Tree, y: Tree, tau: Tree) -> Tree:

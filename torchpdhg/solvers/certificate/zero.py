@@ -27,6 +27,9 @@ def is_rounding(pieces: Sequence[Piece], x: Tree) -> Tensor:
         spread = tree.norm(image - tree.spread(tree.total(image.real) / image[0].numel(), image))
         noise = tree.random_like(image, seed=1)
         change = tree.add_scaled(change, OF_SPREAD * eps * spread / tree.norm(noise), noise)
-        here, *near = (function(function.prox(image + sign * change, VANISHING)) for sign in (0, 1, -1))
+        here, *near = (
+            function(function.prox(image + sign * change, max(VANISHING, torch.finfo(image.dtype).tiny ** 0.5)))
+            for sign in (0, 1, -1)
+        )
         result = result & (2 * here <= torch.maximum(*near))
     return result

@@ -36,7 +36,7 @@ class Finisher(NamedTuple):
     def after(
         self, problem: Problem, goal: Goal, verdict: Verdict, point: Tree, count: int, fresh: Tensor
     ) -> tuple["Finisher", Verdict, Tree]:
-        """`point` is (x, y, τ, σ). `fresh` marks the samples that no earlier test has stopped."""
+        """`point` is (x, y, τ, σ). A `count` of 0 only seeks proofs. `fresh` marks samples not stopped before."""
         finisher, unknowns, rows = self, length_of(problem.like), problem.rows
         if count >= self.next_flat and (repair := problem.repair) is not None and repair.others:
             finisher, columns = finisher._replace(next_flat=2 * count), flat_unknowns(repair, point[0])

@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_transformed, require_choice
+from torchpdhg.core.checks import require_choice
+from torchpdhg.core.devices import is_transformed
 from torchpdhg.kernels.tv import is_per_sample
 from torchpdhg.operators import Gradient
 from torchpdhg.operators.block import SecondOrder

@@ -6,7 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchpdhg.core.checks import is_traced
+from torchpdhg.core.devices import is_traced
 from torchpdhg.core.iteration import Step
 from torchpdhg.functions import L1, Function, SquaredL2
 from torchpdhg.functions.norms import GroupNorm

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchpdhg.core.checks import readable, require_choice
+from torchpdhg.core.checks import require_choice
+from torchpdhg.core.devices import readable
 from torchpdhg.core.iteration import Step, primal_dual_step
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.tree import Tree

@@ -65,6 +65,11 @@ class Method:
     uses_dual_update: ClassVar[bool] = True
 
     @property
+    def first_check(self) -> int:
+        """The latest iteration for the first stopping test."""
+        return 10**9
+
+    @property
     def divisible(self) -> bool:
         """Whether its state is tensors with the batch first, so that finished samples can leave."""
         return type(self).__module__.startswith("torchpdhg.")

@@ -46,7 +46,7 @@ class ResidualBalancing(Scheduled):
             moved = geometry.distances(geometry.sketch(x, y), geometry.sketch(state.x, state.y))
             primal, dual = (moved / torch.cat(first, 1)).split([geometry.primal.blocks, geometry.dual.blocks], 1)
             primal, dual = primal.norm(dim=1) / tilt, dual.norm(dim=1) * tilt
-        direction = (primal > 1.5 * dual).double() - (dual > 1.5 * primal).double()
+        direction = tree.double(primal > 1.5 * dual) - tree.double(dual > 1.5 * primal)
         tilt = tilt * (1 - adaptivity) ** -direction
         adaptivity = torch.where(direction != 0, 0.95 * adaptivity, adaptivity)
         tau, sigma = geometry.steps(Scales(first.primal * tilt[:, None], first.dual))

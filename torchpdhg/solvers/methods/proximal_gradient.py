@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import readable
+from torchpdhg.core.devices import at_hand, readable
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.equilibration import diagonal_steps
 from torchpdhg.solvers.methods.accelerated import constant, is_positive
@@ -135,7 +135,7 @@ class DualProximalGradient(Method):
                     moved = tree.sub(y, point)
                     curvature = tree.dot(problem.K(tree.sub(at_point, x)), moved)
                     too_long = (boost > 1) & (curvature > tree.dot(tree.divide(moved, sigma), moved))
-                if readable(too_long) and not too_long.any():
+                if at_hand(too_long) and not too_long.any():
                     break
                 boost = torch.where(too_long, boost / 2, boost)
         momentum = momentum.after(state.y, y) if self.momentum else momentum

@@ -73,6 +73,10 @@ class Structure(NamedTuple):
     entries: list[tuple[int, int, LinearOperator]]
 
     @property
+    def may_have_no_solution(self) -> bool:
+        return self.constrained or not self.nonnegative
+
+    @property
     def rows(self) -> list[tuple[Function, LinearOperator]]:
         """Each (gᵢ, Kᵢ) of g(Kx) = Σ gᵢ(Kᵢx), where x is one block."""
         return [(self.dual[i], block) for i, _, block in self.entries] if len(self.primal) == 1 else []

@@ -1,0 +1,112 @@
+"""What a tensor's device, and any trace or transform round it, allow."""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+# Kinds of device: those whose values cost nothing to read, and those that have no float64.
+HOSTS, WITHOUT_FLOAT64 = ("cpu",), ("mps",)
+
+Call = TypeVar("Call", bound=Callable[..., Any])
+_thread = threading.local()
+
+
+def is_traced(x: Tensor) -> bool:
+    """Whether `x` stands for values that do not exist yet, or for many at once."""
+    return (
+        torch.compiler.is_compiling()
+        or x.is_meta
+        or isinstance(x, torch._subclasses.FakeTensor)
+        or torch._C._are_functorch_transforms_active()
+        or torch.jit.is_tracing()
+    )
+
+
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def is_transformed() -> bool:
+    """Whether torch's own operations must do the work, because a kernel or a custom backward pass would be lost."""
+    return torch._C._are_functorch_transforms_active() or in_forward_mode()
+
+
+def on_host(x: Tensor) -> bool:
+    return x.device.type in HOSTS
+
+
+def has_float64(x: Tensor) -> bool:
+    return x.device.type not in WITHOUT_FLOAT64
+
+
+def at_hand(x: Tensor) -> bool:
+    """Whether reading `x` costs nothing, so that a short cut may depend on its values."""
+    return on_host(x) and not is_traced(x)
+
+
+def can_wait_for(x: Tensor) -> bool:
+    return not (is_traced(x) or (x.is_cuda and torch.cuda.is_current_stream_capturing()))
+
+
+def readable(x: Tensor) -> bool:
+    """Whether a check may read `x`, even if that means waiting for its device."""
+    return can_wait_for(x) and (on_host(x) or not getattr(_thread, "hurried", False))
+
+
+def without_waiting(call: Call, when: Callable[[dict[str, Any]], bool] = lambda options: True) -> Call:
+    """The same call, whose checks skip values that are on a device."""
+
+    @functools.wraps(call)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        if torch.compiler.is_compiling() or not when(options):
+            return call(*arguments, **options)
+        before, _thread.hurried = getattr(_thread, "hurried", False), True
+        try:
+            return call(*arguments, **options)
+        finally:
+            _thread.hurried = before
+
+    return cast(Call, wrapped)
+
+
+def without_waiting_at_fixed_counts(call: Call) -> Call:
+    return without_waiting(call, lambda options: isinstance(options.get("tol"), (int, float)) and options["tol"] == 0)
+
+
+def by_way_of_float64(call: Call) -> Call:
+    """The same call, which goes through the CPU if its first tensor is on a device that has no float64."""
+
+    def moved(value: Any) -> Any:
+        return value.cpu() if isinstance(value, Tensor) else value
+
+    @functools.wraps(call)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        lead = next((value for value in (*arguments, *options.values()) if isinstance(value, Tensor)), None)
+        if lead is None or has_float64(lead):
+            return call(*arguments, **options)
+        result = call(*map(moved, arguments), **{name: moved(value) for name, value in options.items()})
+        return result.to(lead.device) if isinstance(result, Tensor) else result
+
+    return cast(Call, wrapped)
+
+
+@contextmanager
+def full_precision(x: Tensor) -> Iterator[None]:
+    """No tolerance can be met under autocast, or where float32 products are rounded to TF32 or bfloat16."""
+    kind, backends = x.device.type, torch.backends
+    with ExitStack() as stack:
+        if kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        if not torch.compiler.is_compiling():
+            flags: Any = (backends.mkldnn, backends.mkldnn) if on_host(x) else (backends.cuda, backends.cudnn)
+            for flag in (flags[0].matmul, flags[1].conv):
+                if flag.fp32_precision not in ("ieee", "none"):
+                    stack.callback(setattr, flag, "fp32_precision", flag.fp32_precision)
+                    flag.fp32_precision = "ieee"
+        yield
