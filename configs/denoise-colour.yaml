@@ -20,5 +20,6 @@ data:
     val_fraction: 0.015
 trainer:
   default_root_dir: runs/denoise-colour
-  max_steps: 2500
+  max_steps: 5000
+  precision: bf16-mixed
   gradient_clip_val: 1.0

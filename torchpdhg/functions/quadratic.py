@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import apply_linear, restrict
 from torchpdhg.core.module import is_opaque, tensors_of
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function, Scales, extreme, indicator, scales, unbounded
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import Inverse
+from torchpdhg.operators.fourier import FourierInverse
 from torchpdhg.operators.prepared import prepared, range_zeros
 
 
@@ -171,9 +173,12 @@ class LeastSquares(Function):
     def _weight(self, x: Tree) -> Any:
         return self._one_per_sample("weight", tree.first(x)) if isinstance(self.weight, Tensor) else self.weight
 
+    def _as_target(self, image: Tensor) -> Tensor:
+        complex_ = isinstance(self.target, Tensor) and self.target.is_complex()
+        return image.to(image.dtype.to_complex()) if complex_ else image
+
     def _target(self, image: Tensor) -> Tensor:
-        if isinstance(self.target, Tensor) and self.target.is_complex():
-            image = image.to(image.dtype.to_complex())
+        image = self._as_target(image)
         return torch.zeros_like(image) + self._held("target", image)
 
     def _pull(self, like: Tree) -> Tree:
@@ -183,12 +188,19 @@ class LeastSquares(Function):
         target = tree.apply(self._target, range_zeros(self.operator, like))
         return tree.apply(restrict, self.operator.adjoint(target), like)
 
+    def _error(self, x: Tree) -> Tree:
+        return tree.apply(lambda image: image - self._held("target", self._as_target(image)), self.operator(x))
+
     def forward(self, x: Tree) -> Tensor:
-        error = tree.apply(lambda image: image - self._target(image), self.operator(x))
+        error = self._error(x)
         return self._weight(x) / 2 * tree.dot(error, error)
 
     def gradient(self, x: Tree) -> Tree:
-        slope = tree.sub(tree.apply(restrict, self.operator.normal(x), x), self._pull(x))
+        if self.operator._cheap_normal or is_opaque(self.operator):
+            slope = tree.sub(tree.apply(restrict, self.operator.normal(x), x), self._pull(x))
+        else:
+            # The adjoint then damps the rounding of Ax, which matters where the error is small.
+            slope = tree.apply(restrict, self.operator.adjoint(self._error(x)), x)
         weight = self._weight(x)
         return slope if not isinstance(weight, Tensor) and weight == 1 else tree.scale(slope, weight)
 
@@ -196,6 +208,8 @@ class LeastSquares(Function):
         with torch.no_grad():
             inverse = self.operator._inverse(x)
         t = tree.filled(x, 1.0) * self._weight(x) * per_sample_step(step)
+        if isinstance(inverse, FourierInverse) and self._pulled and not (torch.is_grad_enabled() or is_traced(x)):
+            return inverse(x, t, self._pull(x))
         return solve_shifted(self.operator, inverse, tree.add_scaled(x, t, self._pull(x)), t)
 
     def lipschitz(self, like: Tree) -> Tensor:

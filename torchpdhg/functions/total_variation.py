@@ -14,10 +14,12 @@ from torchpdhg.core.checks import require_choice
 from torchpdhg.core.devices import at_hand, can_wait_for, is_traced, is_transformed, without_waiting
 from torchpdhg.core.iteration import Step, falling, primal_dual_step, relaxed_steps
 from torchpdhg.core.linalg import restrict
+from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function, Scales, scales
 from torchpdhg.functions.norms import L1, L21, GroupNorm, Huber
-from torchpdhg.functions.quadratic import SquaredL2, per_sample_step
-from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TVKernel, aligned, is_per_sample, real_tensor
+from torchpdhg.functions.quadratic import SquaredL2, Zero, per_sample_step
+from torchpdhg.functions.separable import SeparableSum
+from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, aligned, is_per_sample, real_tensor
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.prepared import range_zeros
 
@@ -78,7 +80,7 @@ class TotalVariation(Function):
         alone = not self.isotropic or math.prod(x.shape[1:-1]) == 1
         if K.ndim == 1 and K.boundary == "neumann" and alone and not (x.is_complex() or is_traced(x)):
             weights = step[:, None] * norm.weight / (K.spacing or (1.0,))[0]
-            return _exact_chains(x, weights[:, 0].expand_as(x))
+            return exact_chains(x, weights[:, 0])[0]
         # TV is homogeneous, so the step moves into the data, where the kernels differentiate it.
         return step * _iterated(norm, K, x / step)
 
@@ -86,21 +88,25 @@ class TotalVariation(Function):
         return scales(like, slope=self._norm(like)._scales(range_zeros(self.differences, like)).slope)
 
 
-def _exact_chains(data: Tensor, weights: Tensor) -> Tensor:
-    """A kernel finds the jumps. Between them x is a mean, which autograd differentiates exactly."""
-    from torchpdhg.kernels.cpu.chains import jumps
+def exact_chains(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """TV's prox along the last axis; its dual; and each sample's objective, gap and squared misfit of the dual.
 
-    rows, weights = (part.reshape(-1, data.shape[-1]) for part in (data, weights))
-    signs = torch.zeros(rows.shape, dtype=torch.int8)
-    arrays = [part.detach().cpu().contiguous().numpy() for part in (rows, weights, signs)]
-    jumps(*arrays)
-    signs = signs.to(data.device)
-    pull = tree.double(weights * signs)
-    runs = functional.pad(signs[:, :-1] != 0, [1, 0], value=True).flatten().cumsum(0) - 1
-    sums = (rows + pull - functional.pad(pull[:, :-1], [1, 0])).flatten()
-    counts = torch.bincount(runs)
-    means = sums.new_zeros(len(counts)).index_add(0, runs, sums) / counts
-    return means[runs].reshape(data.shape).to(data.dtype)
+    A kernel finds the jumps. Between them x is a mean, which autograd differentiates exactly.
+    """
+    from torchpdhg.kernels.cpu.chains import solve_chains
+
+    rows = data.reshape(-1, data.shape[-1])
+    weights = weights.expand(*data.shape[:-1], weights.shape[-1]).reshape(len(rows), -1)
+    x, dual, signs, sums = solve_chains(rows, weights)
+    sums = sums.view(3, len(data), -1).sum(2).to(tree.widest(data))
+    x, dual, signs, sums = (part.to(data.device) for part in (x, dual, signs, sums))
+    if is_transformed() or (torch.is_grad_enabled() and (data.requires_grad or weights.requires_grad)):
+        pull = tree.double(weights * signs)
+        runs = functional.pad(((signs != 0) | (weights == 0))[:, :-1], [1, 0], value=True).flatten().cumsum(0) - 1
+        totals, counts = (rows + pull - functional.pad(pull[:, :-1], [1, 0])).flatten(), torch.bincount(runs)
+        means = (totals.new_zeros(len(counts)).index_add(0, runs, totals) / counts)[runs].view_as(rows)
+        x, dual = (a + (b - b.detach()).to(a.dtype) for a, b in [(x, means), (dual, (means - rows).cumsum(1))])
+    return x.view(data.shape), dual.view(data.shape), sums
 
 
 def _iterated(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
@@ -130,26 +136,29 @@ def _iterated(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
 def approach_prox(
     g: Function,
     K: LinearOperator,
-    kernel: TVKernel | None,
-    start: tuple[Tensor, Tensor],
+    kernel: TVKernel | TGVKernel | None,
+    start: tuple[Tree, Tree],
     point: Tensor,
     pull: Tensor,
-    tau: Tensor,
-    sigma: Tensor,
+    tau: Tree,
+    sigma: Tree,
     steps: Sequence[Step],
-) -> tuple[Tensor, Tensor]:
-    """Take the steps on (pull/2)·‖x − point‖² + g(Kx), from an earlier (x, y); by `kernel`, if there is one."""
+) -> tuple[Tree, Tree]:
+    """Take the steps on (pull/2)·‖x − point‖² + g(Kx), from an earlier (x, y); by `kernel`, if there is one.
+
+    Where x is TGV's pair, only its image is pulled.
+    """
     x, y = start
     # The kernels pass no gradient to the pull.
     if kernel is not None and not pull.requires_grad:
         return kernel.run(x, y, Fidelity("l2", point, pull), tau, sigma, steps)[:2]
-    f = SquaredL2(point, pull)
+    f = SeparableSum(SquaredL2(point, pull), Zero()) if isinstance(x, tuple) else SquaredL2(point, pull)
     for step in steps:
-        down, up = tau * step.tau, sigma * step.sigma
+        down, up = tree.scale(tau, step.tau), tree.scale(sigma, step.sigma)
         x, y = primal_dual_step(
             x,
             y,
-            lambda x, y, down=down: f.prox(tree.add_scaled(x, down, restrict(K.adjoint(y), x), -1), down),  # type: ignore[misc]
+            lambda x, y, down=down: f.prox(tree.add_scaled(x, down, tree.apply(restrict, K.adjoint(y), x), -1), down),  # type: ignore[misc]
             lambda y, x, up=up: g.prox_conjugate(tree.add_scaled(y, up, K(x)), up),  # type: ignore[misc]
             step.theta,
             step.relaxation,

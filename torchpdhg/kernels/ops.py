@@ -4,12 +4,13 @@ A `schedule` is a flat list of (τ multiple, σ multiple, θ, relaxation), one q
 `sigma`, `delta` and the bounds are scalars or one per sample, and all tensors share the precision of x.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import is_traced
+from torchpdhg.core.devices import is_traced, on_host
 
 # Loaded with the package, to notice a fork that comes before the first kernel.
 from torchpdhg.kernels import threads  # noqa: F401
@@ -17,7 +18,7 @@ from torchpdhg.kernels import threads  # noqa: F401
 
 def _implementation(x: Tensor) -> Any:
     # Imported on first use: Numba and Triton each take longer to load than the rest of the package.
-    if x.is_cuda:
+    if not on_host(x):
         from torchpdhg.kernels.cuda import launch as cuda
 
         return cuda
@@ -36,17 +37,20 @@ _LIBRARY.define(
     f"tv_iterations({_TV_ARGUMENTS}, Tensor? lower, Tensor? upper, bool measure) -> (Tensor, Tensor, Tensor)"
 )
 _LIBRARY.define(f"tv_iterations_backward(Tensor grad_x, Tensor grad_y, {_TV_ARGUMENTS}) -> Tensor[]")
-_LIBRARY.define(
-    "tgv_iterations(Tensor[] state, Tensor data, Tensor[] weights, Tensor[] steps, float[] schedule, str model) "
-    "-> Tensor[]"
+# `state` and `steps` are for the image, its vector field, and their two duals.
+_TGV_ARGUMENTS = (
+    "Tensor[] state, Tensor data, Tensor[] weights, Tensor? mask, Tensor[] steps, float[] schedule, str model"
 )
-for _name in ("tv_iterations", "tv_iterations_backward"):
-    _LIBRARY.impl(
-        _name,
-        lambda x, *rest, name=_name: getattr(_implementation(x), name)(x, *rest),
-        "CompositeExplicitAutograd",
-    )
-_LIBRARY.impl("tgv_iterations", lambda state, *rest: _implementation(state[0]).tgv_iterations(state, *rest), "CPU")
+_LIBRARY.define(f"tgv_iterations({_TGV_ARGUMENTS}) -> Tensor[]")
+_LIBRARY.define(f"tgv_iterations_backward(Tensor[] seeds, {_TGV_ARGUMENTS}) -> Tensor[]")
+
+
+def _dispatch(name: str, first: Any, *rest: Any) -> Any:
+    return getattr(_implementation(first[0] if isinstance(first, list) else first), name)(first, *rest)
+
+
+for _name in ("tv_iterations", "tv_iterations_backward", "tgv_iterations", "tgv_iterations_backward"):
+    _LIBRARY.impl(_name, partial(_dispatch, _name), "CompositeExplicitAutograd")
 
 
 def _fresh(*tensors: Tensor) -> list[Tensor]:
@@ -73,6 +77,18 @@ def _backward(ctx: Any, grad_x: Tensor, grad_y: Tensor, _: Tensor) -> tuple[Tens
     return *grads, *[None] * (len(ctx.needs_input_grad) - len(grads))
 
 
+def _remember_tgv(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    state, data, weights, mask, steps, *ctx.options = inputs
+    ctx.save_for_backward(*state, data, *weights, mask, *steps)
+
+
+def _backward_tgv(ctx: Any, seeds: list[Tensor]) -> tuple[Any, ...]:
+    saved = list(ctx.saved_tensors)
+    inputs = saved[:4], saved[4], saved[5:7], saved[7], saved[8:]
+    grads = torch.ops.torchpdhg.tgv_iterations_backward(seeds, *inputs, *ctx.options)
+    return grads[:4], grads[4], grads[5:], None, [None] * 4, None, None
+
+
 def _no_second_derivative(ctx: Any, *grads: Any) -> None:
     raise RuntimeError("the fused kernels have no second derivative; pass backend='torch' and grad='unroll'")
 
@@ -80,6 +96,13 @@ def _no_second_derivative(ctx: Any, *grads: Any) -> None:
 torch.library.register_fake("torchpdhg::tv_iterations", _fake_tv, lib=_LIBRARY)
 torch.library.register_fake("torchpdhg::tv_iterations_backward", _fake_tv_backward, lib=_LIBRARY)
 torch.library.register_fake("torchpdhg::tgv_iterations", lambda state, *_: _fresh(*state), lib=_LIBRARY)
+torch.library.register_fake(
+    "torchpdhg::tgv_iterations_backward",
+    lambda _, state, data, weights, *__: _fresh(*state, data, *weights),
+    lib=_LIBRARY,
+)
+torch.library.register_autograd("torchpdhg::tgv_iterations", _backward_tgv, setup_context=_remember_tgv, lib=_LIBRARY)
+torch.library.register_autograd("torchpdhg::tgv_iterations_backward", _no_second_derivative, lib=_LIBRARY)
 torch.library.register_autograd("torchpdhg::tv_iterations", _backward, setup_context=_remember, lib=_LIBRARY)
 torch.library.register_autograd("torchpdhg::tv_iterations_backward", _no_second_derivative, lib=_LIBRARY)
 

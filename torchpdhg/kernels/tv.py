@@ -70,6 +70,23 @@ class TVKernel(NamedTuple):
         return (x, y, sums) if self.has_channels else (x[:, 0], y[:, :, 0], sums)
 
 
+class TGVKernel(NamedTuple):
+    """TGV of 2-D images, with one weight of each order for a sample. Variables and steps are pairs."""
+
+    weights: list[Tensor]
+    boundary: str
+    spacing: tuple[float, ...] | None
+
+    def model(self, fidelity: str) -> str:
+        return model_name("tgv", fidelity, self.boundary, self.spacing)
+
+    def run(self, x: Any, y: Any, fidelity: Fidelity, tau: Any, sigma: Any, steps: Sequence[Step]) -> tuple[Any, Any]:
+        sizes = tree.leaves(tree.apply(lambda leaf, step: real_tensor(step, leaf), (x, y), (tau, sigma)))
+        constants = fidelity.data, self.weights, fidelity.mask, sizes, schedule(steps), self.model(fidelity.kind)
+        state = torch.ops.torchpdhg.tgv_iterations([*x, *y], *constants)
+        return tuple(state[:2]), tuple(state[2:])
+
+
 def schedule(steps: Sequence[Step]) -> list[float]:
     return [value for step in steps for value in step]
 

@@ -12,7 +12,7 @@ from torchpdhg.core.checks import as_tensor, broadcasts, require_choice, require
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import Inverse, LinearOperator
-from torchpdhg.operators.fourier import cosine_basis, fast_length, filter_by, fourier_inverse
+from torchpdhg.operators.fourier import FourierInverse, cosine_basis, fast_length, filter_by
 
 PADDINGS = ("circular", "reflect", "zeros")
 
@@ -84,10 +84,7 @@ class Convolution(LinearOperator):
     def _forward(self, x: Tensor) -> Tensor:
         if self.padding == "circular" and self._by_fft():
             return self._filter(x, adjoint=False)
-        padded = x
-        for axis, before, after in self._margins():
-            padded = self._pad(padded, axis, before, after)
-        result = self._filter(padded, adjoint=False)
+        result = self._filter(self._padded(x), adjoint=False)
         for axis, before, _ in self._margins():
             result = result.narrow(axis, before, x.shape[axis])
         return result
@@ -96,10 +93,17 @@ class Convolution(LinearOperator):
         if self.padding == "circular" and self._by_fft():
             return self._filter(y, adjoint=True)
         widths = [width for _, *pair in reversed(self._margins()) for width in pair]
-        result = self._filter(functional.pad(y, widths), adjoint=True)
+        return self._folded(self._filter(functional.pad(y, widths), adjoint=True))
+
+    def _padded(self, x: Tensor) -> Tensor:
         for axis, before, after in self._margins():
-            result = self._fold(result, axis, before, after)
-        return result
+            x = self._pad(x, axis, before, after)
+        return x
+
+    def _folded(self, y: Tensor) -> Tensor:
+        for axis, before, after in self._margins():
+            y = self._fold(y, axis, before, after)
+        return y
 
     def _margins(self) -> list[tuple[int, int, int]]:
         sizes = self.kernel.shape
@@ -115,14 +119,18 @@ class Convolution(LinearOperator):
     def _pad(self, x: Tensor, axis: int, before: int, after: int) -> Tensor:
         if self.padding == "zeros":
             return functional.pad(x, [0, 0] * (-1 - axis) + [before, after])
-        return x.index_select(axis, self._sources(x.shape[axis], before, after, x.device))
+        sources = self._sources(x.shape[axis], before, after, x.device)
+        ends = x.index_select(axis, sources[:before]), x.index_select(axis, sources[len(sources) - after :])
+        return torch.cat([ends[0], x, ends[1]], axis)
 
     def _fold(self, y: Tensor, axis: int, before: int, after: int) -> Tensor:
         length = y.shape[axis] - before - after
         inner = y.narrow(axis, before, length)
         if self.padding == "zeros":
             return inner
-        return torch.zeros_like(inner).index_add(axis, self._sources(length, before, after, y.device), y)
+        sources = self._sources(length, before, after, y.device)
+        inner = inner.index_add(axis, sources[:before], y.narrow(axis, 0, before))
+        return inner.index_add_(axis, sources[before + length :], y.narrow(axis, before + length, after))
 
     def _filter(self, x: Tensor, adjoint: bool) -> Tensor:
         """Circular convolution, or its adjoint."""
@@ -174,7 +182,7 @@ class Convolution(LinearOperator):
     def _inverse(self, like: Tensor) -> Inverse:
         if self.padding != "circular" or (self.kernel.is_complex() and not like.is_complex()):
             return super()._inverse(like)
-        return fourier_inverse(self._response(like).detach().abs().square(), self.ndim)
+        return FourierInverse(self._response(like).detach().abs().square(), self.ndim)
 
 
 class FilterBank(LinearOperator):

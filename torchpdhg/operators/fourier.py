@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch.nn import functional
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_count
 from torchpdhg.core.devices import at_hand
-from torchpdhg.operators.base import Inverse, LinearOperator
+from torchpdhg.operators.base import LinearOperator
 
 
 def centred_fft(x: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
@@ -81,25 +82,34 @@ def filter_by(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) -> T
     return torch.fft.ifftn(torch.fft.fftn(x, s=grid, dim=axes) * response, dim=axes)
 
 
-def fourier_inverse(eigenvalues: Tensor, ndim: int) -> Inverse:
+class FourierInverse:
     """(v, t) ↦ (I + t·KᴴK)⁻¹v for a circulant KᴴK with these eigenvalues."""
-    half = eigenvalues[..., : eigenvalues.shape[-1] // 2 + 1].contiguous()
 
-    last: dict[bool, tuple[Tensor, Tensor]] = {}
+    def __init__(self, eigenvalues: Tensor, ndim: int) -> None:
+        self.whole, self.axes = eigenvalues, tuple(range(-ndim, 0))
+        self.half = eigenvalues[..., : eigenvalues.shape[-1] // 2 + 1].contiguous()
+        self.gains: dict[bool, tuple[Tensor, Tensor]] = {}
+        self.pulled: tuple[Any, Any] = (None, None)
 
-    def response(v: Tensor, t: Tensor) -> Tensor:
-        gain = (tree.spread(t, v) * (eigenvalues if v.is_complex() else half)).add_(1).reciprocal_()
-        return torch.complex(gain, torch.zeros_like(gain))
+    def __call__(self, v: Tensor, t: Tensor, pull: Tensor | None = None) -> Tensor:
+        """With a constant `pull`, of v + t·pull. Summed in space, a large t would round v away."""
+        there, back = (torch.fft.fftn, torch.fft.ifftn) if v.is_complex() else (torch.fft.rfftn, torch.fft.irfftn)
+        spectrum = there(v, dim=self.axes)
+        if pull is not None:
+            self.pulled = self.pulled if self.pulled[0] is pull else (pull, there(pull, dim=self.axes))
+            spectrum = tree.add_scaled(spectrum, t, self.pulled[1])
+        return back(spectrum * self._gain(v, t), s=v.shape[self.axes[0] :], dim=self.axes)
 
-    def solve(v: Tensor, t: Tensor) -> Tensor:
-        # Steps seldom change. On a GPU, comparing them would cost more than the response does.
-        if not at_hand(t):
-            return filter_by(v, response(v, t), v.shape[-ndim:], real=True)
-        if v.is_complex() not in last or not torch.equal(t, last[v.is_complex()][0]):
-            last[v.is_complex()] = t.clone(), response(v, t)
-        return filter_by(v, last[v.is_complex()][1], v.shape[-ndim:], real=True)
-
-    return solve
+    def _gain(self, v: Tensor, t: Tensor) -> Tensor:
+        # Steps seldom change. On a GPU, comparing them would cost more than the gain does.
+        kind = v.is_complex()
+        if at_hand(t) and kind in self.gains and torch.equal(t, self.gains[kind][0]):
+            return self.gains[kind][1]
+        gain = (tree.spread(t, v) * (self.whole if kind else self.half)).add_(1).reciprocal_()
+        gain = torch.complex(gain, torch.zeros_like(gain))
+        if at_hand(t):
+            self.gains[kind] = t.clone(), gain
+        return gain
 
 
 class FFT(LinearOperator):

@@ -12,7 +12,7 @@ from torchpdhg.core.checks import require_choice, require_count
 from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.operators.base import Inverse, LinearOperator
-from torchpdhg.operators.fourier import fourier_inverse
+from torchpdhg.operators.fourier import FourierInverse
 
 BOUNDARIES = ("neumann", "periodic")
 
@@ -131,7 +131,7 @@ class Gradient(_Differences):
         impulse = like.new_zeros((1, *like.shape[1:]))
         impulse.flatten(-self.ndim)[..., 0] = 1
         axes = tuple(range(-self.ndim, 0))
-        return fourier_inverse(torch.fft.fftn(self.normal(impulse), dim=axes).real, self.ndim)
+        return FourierInverse(torch.fft.fftn(self.normal(impulse), dim=axes).real, self.ndim)
 
 
 class SecondDifference(_Differences):

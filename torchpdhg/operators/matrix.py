@@ -1,18 +1,24 @@
 """Dense and sparse matrices."""
 
+import warnings
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
-from torchpdhg.core.linalg import largest_eigenvalue
+from torchpdhg.core.devices import has_float64, is_traced, is_transformed
+from torchpdhg.core.linalg import apply_linear, largest_eigenvalue
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import Inverse, LinearOperator
 
 # Up to this size the Gram matrix is cheaper than Lanczos steps.
 SMALL_SIDE = 256
+# Beside each sparse Matrix and not in it, so that the operator can still be copied and saved.
+_COMPRESSED: WeakKeyDictionary["Matrix", dict[bool, tuple[Any, ...]]] = WeakKeyDictionary()
 
 
 def as_matrix(matrix: Any, name: str) -> Tensor:
@@ -59,6 +65,9 @@ class Matrix(LinearOperator):
                 f"{tuple(x.shape)}; pass shape (batch, {inputs})"
             )
         if self.matrix.is_sparse:
+            if not (self.matrix.requires_grad or is_traced(x) or is_transformed()) and has_float64(x):
+                x = x.to(x.dtype.to_complex()) if self.matrix.is_complex() else x
+                return apply_linear(partial(self._by_rows, adjoint), partial(self._by_rows, not adjoint), x)
             matrix = self.matrix.coalesce()
             target, source = matrix.indices().flip(0) if adjoint else matrix.indices()
             values = in_precision(matrix.values(), x)
@@ -69,6 +78,20 @@ class Matrix(LinearOperator):
             common = torch.promote_types(matrix.dtype, x.dtype)
             matrix, x = matrix.to(common), x.to(common)
         return _times(x, matrix.conj() if adjoint else matrix.mT)
+
+    def _by_rows(self, adjoint: bool, x: Tensor) -> Tensor:
+        """By a copy in compressed rows, which is made again when the matrix has changed."""
+        values = self.matrix._values()
+        key = (id(self.matrix), values.data_ptr(), x.dtype, *(_version(part) for part in (self.matrix, values)))
+        held = _COMPRESSED.setdefault(self, {})
+        if adjoint not in held or held[adjoint][0] != key:
+            held[adjoint] = key, _compressed(self.matrix.detach(), adjoint, x.dtype), self.matrix
+        matrix, vectors = held[adjoint][1], x.reshape(-1, x.shape[-1]).resolve_conj()
+        product = matrix @ vectors[0].contiguous() if len(vectors) == 1 else (matrix @ vectors.T.contiguous()).T
+        return product.reshape(*x.shape[:-1], -1).contiguous()
+
+    def _specialised(self, like: Tensor) -> LinearOperator:
+        return Matrix(self.matrix) if self.matrix.is_sparse and type(self) is Matrix else self
 
     def _is_small(self) -> bool:
         return not self.matrix.is_sparse and min(self.matrix.shape[-2:]) <= SMALL_SIDE
@@ -98,6 +121,24 @@ class Matrix(LinearOperator):
             return v - _times(_times(v, basis.mT) * (stiffness / (1 + stiffness)), basis.conj())
 
         return solve
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def _compressed(matrix: Tensor, adjoint: bool, dtype: torch.dtype) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support")
+        rows = (matrix.t() if adjoint else matrix).coalesce().to_sparse_csr()
+        index = torch.int32 if max(rows._nnz(), *rows.shape) < 2**31 else torch.int64
+        values = rows.values().to(dtype)
+        parts = (
+            rows.crow_indices().to(index),
+            rows.col_indices().to(index),
+            values.conj_physical() if adjoint else values,
+        )
+        return torch.sparse_csr_tensor(*parts, rows.shape, check_invariants=False)
 
 
 def _times(x: Tensor, matrix: Tensor) -> Tensor:

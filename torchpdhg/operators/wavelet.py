@@ -1,13 +1,12 @@
 """Orthogonal and translation-invariant wavelet transforms."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpdhg.core import tree
 from torchpdhg.core.checks import require_count
+from torchpdhg.core.devices import at_hand, is_transformed
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.operators.base import LinearOperator
 
@@ -56,22 +55,34 @@ class Wavelet(_WaveletTransform):
         super().__init__(name, levels, ndim)
 
     def _analyse(self, x: Tensor) -> Tensor:
-        return self._transform(x, self._split, range(self.levels))
+        return self._transform(x, inverse=False)
 
     def _synthesise(self, y: Tensor) -> Tensor:
-        return self._transform(y, self._merge, range(self.levels - 1, -1, -1))
+        return self._transform(y, inverse=True)
 
-    def _transform(self, x: Tensor, stage: Callable[[Tensor, Tensor], Tensor], levels: range) -> Tensor:
-        taps = torch.tensor(self._taps, dtype=tree.real_dtype(x)).to(x.device, non_blocking=True)
-        result = (torch.stack([x.real, x.imag]) if x.is_complex() else x).clone()
-        for level in levels:
-            corner: Any = (..., *[slice(-(-length // 2**level)) for length in x.shape[-self.ndim :]])
-            part = result[corner]
-            for axis in range(-self.ndim, 0):
-                if part.shape[axis] > 1:
-                    part = stage(part.movedim(axis, -1), taps).movedim(-1, axis)
-            result[corner] = part.clone()
+    def _transform(self, x: Tensor, inverse: bool) -> Tensor:
+        result = torch.stack([x.real, x.imag]) if x.is_complex() else x
+        result = result.contiguous() if x.is_complex() else result.clone(memory_format=torch.contiguous_format)
+        by_kernel = at_hand(x) and not is_transformed() and result.dtype in (torch.float32, torch.float64)
+        for level in reversed(range(self.levels)) if inverse else range(self.levels):
+            corner = tuple(-(-length // 2**level) for length in x.shape[-self.ndim :])
+            axes = [axis for axis in range(-self.ndim, 0) if corner[axis] > 1]
+            (self._level_by_kernel if by_kernel else self._level)(result, corner, axes, inverse)
         return torch.complex(result[0], result[1]) if x.is_complex() else result
+
+    def _level_by_kernel(self, whole: Tensor, corner: tuple[int, ...], axes: list[int], inverse: bool) -> None:
+        from torchpdhg.kernels.cpu.wavelets import transform
+
+        for axis in axes:
+            transform(whole, corner, axis, self._taps, inverse)
+
+    def _level(self, whole: Tensor, corner: tuple[int, ...], axes: list[int], inverse: bool) -> None:
+        taps = torch.tensor(self._taps, dtype=whole.dtype).to(whole.device, non_blocking=True)
+        where: Any = (..., *[slice(length) for length in corner])
+        part = whole[where]
+        for axis in axes:
+            part = (self._merge if inverse else self._split)(part.movedim(axis, -1), taps).movedim(-1, axis)
+        whole[where] = part.clone()
 
     @staticmethod
     def _split(x: Tensor, taps: Tensor) -> Tensor:

@@ -62,10 +62,8 @@ class Driver(NamedTuple):
         return method.advance(problem, state, end - state.iteration, measure and end == until)
 
     def next_check(self, iteration: int) -> int:
-        """The schedule depends on the count alone, so no sample's result depends on its batch mates."""
-        # A test costs several iterations. Spacing them at a tenth of the count bounds that cost and the overshoot.
-        spacing = self.check_every or REVIEW_EVERY * min(max(iteration // 100, 2), 20)
-        return min(iteration + spacing, self.max_iter)
+        due = self.method.next_check(iteration) if self.check_every is None else iteration + self.check_every
+        return min(due, self.max_iter)
 
     def judge(self, state: State) -> tuple[Outcome, Tensor]:
         """And each sample's error."""
@@ -99,7 +97,7 @@ class Driver(NamedTuple):
         whole: Outcome | None = None
         index: Any = None
         # A warm start may be good enough as it is.
-        target = 0 if warm and stopping else min(self.next_check(0), self.method.first_check)
+        target = 0 if warm and stopping else self.next_check(0)
         # A thorough test comes each time the count has doubled. Between them, only a hopeful sample gets a full one.
         look_at, gapped, active = 0, np.zeros(0, bool), np.zeros(0, bool)
         while True:

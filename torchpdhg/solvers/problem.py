@@ -11,10 +11,11 @@ from torchpdhg.core.iteration import Step, primal_dual_step
 from torchpdhg.core.linalg import restrict
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
-from torchpdhg.kernels.tv import TVKernel
+from torchpdhg.kernels.tv import TGVKernel, TVKernel
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.prepared import range_zeros
 from torchpdhg.solvers.certificate.repair import Repair, repair_of
+from torchpdhg.solvers.normal_form.blur import Blur, blur_of
 from torchpdhg.solvers.normal_form.pieces import Piece, pieces_of
 from torchpdhg.solvers.normal_form.samples import is_divisible, taken, term_for
 from torchpdhg.solvers.normal_form.structure import structure_of
@@ -40,7 +41,7 @@ class Problem:
     # The most iterations worth asking of `iterate` at once.
     longest_run = 10**9
     # What runs g(K·), if a kernel does.
-    kernel: TVKernel | None = None
+    kernel: TVKernel | TGVKernel | None = None
 
     def __init__(self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> None:
         self.f, self.g, self.K, self.h, self.like = f, g, K, h, like
@@ -55,6 +56,10 @@ class Problem:
         """Real numbers in the arguments of all the pieces, for one sample."""
         firsts = [next(iter(piece.blocks.items())) for piece in self.pieces]
         return sum(tree.length_of(range_zeros(block, tree.pick(self.like, column))) for column, block in firsts)
+
+    @property
+    def blur(self) -> Blur | None:
+        return blur_of(self.f, self.h, self.like)
 
     @cached_property
     def repair(self) -> Repair | None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -19,6 +19,7 @@ from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.driver import Driver, Observer
 from torchpdhg.solvers.finish.schedule import Finisher
 from torchpdhg.solvers.fused import choose_backend
+from torchpdhg.solvers.fused.chains import Exact, match_chains
 from torchpdhg.solvers.implicit import with_implicit_gradient
 from torchpdhg.solvers.methods import choose_method
 from torchpdhg.solvers.methods.base import Method, Start
@@ -121,8 +122,11 @@ def solve(
             problem = centring.problem
             x, problem.like = centring.start(x, init is not None), centring.start(problem.like, False)
         start = Start(x, y, arguments.as_step(tau, "tau", x), arguments.as_step(sigma, "sigma", y), init is not None)
-        chosen, how = choose_method(method, problem, start)
-        problem, where = choose_backend(backend, problem, chosen, start, unrolled)
+        if free and watchful and backend in ("auto", "fused") and (chains := match_chains(problem)) is not None:
+            problem, chosen, how, where = chains, cast(Method, Exact()), "1-D TV was solved exactly", "a kernel ran"
+        else:
+            chosen, how = choose_method(method, problem, start)
+            problem, where = choose_backend(backend, problem, chosen, start, unrolled)
         driver = Driver(problem, chosen, goal, max_iter, check_every)
         # A user's own prox may have no Jacobian, or take no float64.
         if (
@@ -158,7 +162,7 @@ def _run(
 ) -> tuple[Solution, list[str]]:
     problem, method, tol = driver.problem, driver.method, driver.goal.tol
     notes: list[str] = []
-    if not torch.is_grad_enabled():
+    if method.exact or not torch.is_grad_enabled():
         grad = "unroll"
     if tol > 0 or callback is not None or progress:
         with torch.set_grad_enabled(torch.is_grad_enabled() and grad == "unroll"), ExitStack() as stack:

@@ -13,11 +13,14 @@ from numba.core import cgutils, codegen, config
 FLAGS = ("contract",)
 
 
-def vector_bytes() -> int:
-    """By the CPU that Numba compiles for, which NUMBA_CPU_NAME can make a lesser one than the host."""
+def has_feature(name: str) -> bool:
+    """Of the CPU that Numba compiles for, which NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can make a lesser one."""
     chosen = vars(config)["CPU_FEATURES"]
-    features = codegen.get_host_cpu_features() if chosen is None else chosen
-    return 64 if "+avx512f" in features.split(",") else 32
+    return f"+{name}" in (codegen.get_host_cpu_features() if chosen is None else chosen).split(",")
+
+
+def vector_bytes() -> int:
+    return 64 if has_feature("avx512f") else 32
 
 
 class Lanes:
@@ -82,21 +85,22 @@ class Lanes:
 
     @property
     def has_fast_root(self) -> bool:
-        return self.value.type == ir.VectorType(ir.FloatType(), 16)
+        return self.value.type.element == ir.FloatType() and has_feature("avx2")
 
     def divided_by_root(self, square: "Lanes") -> "Lanes":
         """self / √square, for a normal, finite `square`.
 
-        A root and a division take longer than all the rest of an iteration. AVX-512's 14-bit estimate and one
-        Newton step reach float32's accuracy without either.
+        A root and a division take longer than all the rest of an iteration. The processor's estimate, of 14 bits
+        with AVX-512 and 12 with AVX2, and one Newton step come within two rounding errors without either.
         """
-        kind, mask = self.value.type, ir.IntType(16)
         if not self.has_fast_root:
             return self / square.sqrt()
-        function = cgutils.get_or_insert_function(
-            self.builder.module, ir.FunctionType(kind, [kind, kind, mask]), "llvm.x86.avx512.rsqrt14.ps.512"
-        )
-        estimate = Lanes(self.builder, self.builder.call(function, [square.value, square.value, mask(-1)]))
+        wide = self.value.type.count == 16
+        name = "llvm.x86.avx512.rsqrt14.ps.512" if wide else "llvm.x86.avx.rsqrt.ps.256"
+        arguments = [square.value, square.value, ir.IntType(16)(-1)] if wide else [square.value]
+        kind = ir.FunctionType(self.value.type, [argument.type for argument in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        estimate = Lanes(self.builder, self.builder.call(function, arguments))
         return (0.5 * self * estimate) * (3 - square * estimate * estimate)
 
     def if_above(self, limit: Any, then: Any, otherwise: Any) -> "Lanes":

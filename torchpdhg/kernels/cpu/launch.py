@@ -1,7 +1,6 @@
 """Running the CPU kernels on tensors."""
 
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -138,20 +137,73 @@ def tv_iterations(
     return x, y, torch.from_numpy(totals)
 
 
+def _tgv_scalars(steps: list[Tensor], weights: list[Tensor], axes: dict[str, Tensor]) -> np.ndarray:
+    names = ("tau", "tau2", "sigma", "sigma2", "weight", "weight2")
+    return _scalar_table(**dict(zip(names, [*steps, *weights], strict=True)), **axes)
+
+
 def tgv_iterations(
     state: list[Tensor],
     data: Tensor,
     weights: list[Tensor],
+    mask: Tensor | None,
     steps: list[Tensor],
     schedule: list[float],
     model: str,
 ) -> list[Tensor]:
-    """`state` and `steps` are for the image, its vector field, and their two duals."""
     *state, data = _plain(*state, data)
-    names = ("tau", "tau2", "sigma", "sigma2", "weight", "weight2")
-    axes = _gains(model, steps[0])
-    scalars = _scalar_table(**dict(zip(names, [*steps, *weights], strict=True)), **axes)
-    return _sweep(describe(model, state[0], weights[0], None, False), state, [data], scalars, schedule, False)[0]
+    variant, axes = describe(model, state[0], weights[0], mask, False), _gains(model, steps[0])
+    return _sweep(variant, state, [data, mask], _tgv_scalars(steps, weights, axes), schedule, False)[0]
+
+
+def _sweep_back(
+    variant: Variant,
+    seeds: list[Tensor],
+    state: list[Tensor],
+    constants: list[Tensor | None],
+    scalars: np.ndarray,
+    schedule: list[float],
+) -> list[Tensor]:
+    """The gradients of the state and the data, and for each pixel those of the weights and of any delta."""
+    fields, ndim, x = fields_of(variant), variant.ndim, state[0]
+    real = x.dtype.to_real()
+    grads = [_empty(like.shape, like.dtype) for like in (*state, x)]
+    grads += [_empty((len(x), len(s), *x.shape[2:]), real) for s in (fields.grad_weight, fields.grad_delta) if s]
+    groups = ([*state, *constants], seeds, grads[: len(state)], grads[len(state) :])
+    tables = (*(_table(group, ndim) for group in groups), scalars)
+    steps = np.array(schedule, NUMPY_TYPES[real]).reshape(-1, 4)
+    slabs, lines, width, pitch = shape = _grid(x)
+    count, kernel = fields.grad_argument.stop, backward_sweep(variant)
+    # An error at a cut travels one slab in each iteration, forwards and then back.
+    margin = 2 * len(steps) + 2
+
+    def job(bands: np.ndarray) -> None:
+        reach = bands[:, 1:] + np.outer(bands[:, 2] - bands[:, 1] < slabs, [-margin, margin])
+        tasks = np.concatenate([bands, reach if variant.periodic else reach.clip(0, slabs)], 1)
+        rows = int((tasks[:, 4] - tasks[:, 3]).max()) * lines
+        entries = (ZEROS + count + rows * (count + len(steps) * fields.taped_primal.stop)) * pitch
+        with workspace(kernel, entries, pitch, width, NUMPY_TYPES[real]) as work:
+            kernel(tables, shape, steps, tasks, work)
+
+    run_all(job, _bands(len(x), slabs, margin, thread_count(3 * x.numel() * len(steps))))
+    return grads
+
+
+def tgv_iterations_backward(
+    seeds: list[Tensor],
+    state: list[Tensor],
+    data: Tensor,
+    weights: list[Tensor],
+    mask: Tensor | None,
+    steps: list[Tensor],
+    schedule: list[float],
+    model: str,
+) -> list[Tensor]:
+    *state, data = _plain(*state, data)
+    variant, axes = describe(model, state[0], weights[0], mask, False), _gains(model, steps[0])
+    scalars = _tgv_scalars(steps, weights, axes)
+    *grads, of_weights = _sweep_back(variant, _plain(*seeds), state, [data, mask], scalars, schedule)
+    return [*grads, *map(summed_to, of_weights.split(1, 1), weights)]
 
 
 def tv_iterations_backward(
@@ -168,31 +220,10 @@ def tv_iterations_backward(
     schedule: list[float],
     model: str,
 ) -> list[Tensor]:
-    variant = describe(model, x, weight, mask, delta is not None)
-    fields, ndim, dtype = fields_of(variant), variant.ndim, NUMPY_TYPES[weight.dtype]
+    variant, axes = describe(model, x, weight, mask, delta is not None), _gains(model, tau)
     grad_x, grad_y, x, y, data = _plain(grad_x, grad_y, x, y, data)
-    grads = [_empty(like.shape, like.dtype) for like in (x, y, x)]
-    maps = [len(span) for span in (fields.grad_weight, fields.grad_delta) if span]
-    grads += [_empty((len(x), count, *x.shape[2:]), weight.dtype) for count in maps]
-    axes = _gains(model, tau)
-    tables = (
-        _table([x, y, data, weight if variant.weights else None, mask], ndim),
-        _table([grad_x, grad_y], ndim),
-        _table(grads[:2], ndim),
-        _table(grads[2:], ndim),
-        _scalar_table(tau=tau, sigma=sigma, weight=weight, delta=delta, **axes),
-    )
-    steps = np.array(schedule, dtype).reshape(-1, 4)
-    slabs, lines, width, pitch = shape = _grid(x)
-    count = fields.grad_argument.stop
-    entries = (ZEROS + count + slabs * lines * (count + len(steps) * fields.taped_primal.stop)) * pitch
-    kernel = backward_sweep(variant)
-
-    def job(samples: np.ndarray) -> None:
-        with workspace(kernel, entries, pitch, width, dtype) as work:
-            kernel(tables, shape, steps, samples, work)
-
-    threads = min(len(x), thread_count(3 * math.prod(x.shape) * len(steps)))
-    run_all(job, np.array_split(np.arange(len(x)), threads))
+    scalars = _scalar_table(tau=tau, sigma=sigma, weight=weight, delta=delta, **axes)
+    constants = [data, weight if variant.weights else None, mask]
+    grads = _sweep_back(variant, [grad_x, grad_y], [x, y], constants, scalars, schedule)
     inputs = (x, y, data, weight, delta)
     return [summed_to(grad, like) for grad, like in zip(grads, inputs, strict=False) if like is not None]

@@ -41,7 +41,7 @@ class Model:
         self.sigmas = [self.sigma if i < first_duals else sigma2 for i in range(len(self.fields.dual))]
         self.groups = [Group(list(range(first_duals)))]
         if self.tgv:
-            self.groups.append(Group(list(range(first_duals, len(self.fields.dual))), second=True))
+            self.groups.append(Group(list(range(first_duals, len(self.fields.dual))), 1, second=True))
         elif self.variant.regularizer == "aniso":
             self.groups = [
                 Group([axis * self.planes + plane for plane in planes], channel % max(self.variant.weights, 1))

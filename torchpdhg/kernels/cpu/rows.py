@@ -93,7 +93,7 @@ def measure_row(row: Row) -> None:
 
 
 # In the backward pass the primal and dual fields hold their own gradients, and `extrapolated` holds the
-# gradient of the primal prox's argument.
+# gradient of the primal prox's argument. That, and `grad_argument`, are kept times their steps.
 
 
 @row_operation
@@ -107,7 +107,7 @@ def back_through_projection(row: Row) -> None:
             values = [row.get(fields.taped_dual[i], "tape") for i in group.members]
             pulled, *parameters = model.project_backward(group, values, [relaxation * grad for grad in grads])
             for i, grad, through in zip(group.members, grads, pulled, strict=True):
-                row.set(fields.grad_argument[i], through)
+                row.set(fields.grad_argument[i], model.sigmas[i] * through)
                 row.set(fields.dual[i], through - model.overshoot * grad)
             for field, grad in zip([fields.grad_weight[group.map_index], *fields.grad_delta], parameters, strict=False):
                 row.set(field, row.get(field) + grad)
@@ -122,7 +122,7 @@ def back_through_fit(row: Row) -> None:
 
     def body() -> None:
         old = row.get_all(fields.primal)
-        extrapolated = [model.sigma * value for value in model.adjoint(fields.grad_argument)]
+        extrapolated = model.adjoint(fields.grad_argument)
         errors = row.get_all(fields.taped_primal, "tape")
         for channel, planes in enumerate(model.channels()):
             fitted = [relaxation * old[plane] + (1 + model.theta) * extrapolated[plane] for plane in planes]
@@ -130,8 +130,13 @@ def back_through_fit(row: Row) -> None:
             for plane, grad, share in zip(planes, fitted, to_data, strict=True):
                 direct = model.overshoot * old[plane] + model.theta * extrapolated[plane]
                 row.set(fields.grad_data[plane], row.get(fields.grad_data[plane]) + share)
-                row.set(fields.extrapolated[plane], grad - share)
+                row.set(fields.extrapolated[plane], model.tau * (grad - share))
                 row.set(fields.primal[plane], grad - share - direct)
+        # TGV's vector field has no prox.
+        for plane in range(model.planes, len(fields.primal)):
+            fitted_field = relaxation * old[plane] + (1 + model.theta) * extrapolated[plane]
+            row.set(fields.extrapolated[plane], model.taus[plane] * fitted_field)
+            row.set(fields.primal[plane], old[plane] + extrapolated[plane])
 
     row.extend_left(fields.grad_argument)
     row.vectors(body)
@@ -143,7 +148,7 @@ def back_through_adjoint(row: Row) -> None:
 
     def body() -> None:
         pairs = zip(row.get_all(fields.dual), model.forward(fields.extrapolated), strict=True)
-        row.set_all(fields.dual, [grad - model.tau * slope for grad, slope in pairs])
+        row.set_all(fields.dual, [grad - slope for grad, slope in pairs])
 
     row.extend_right(fields.extrapolated)
     row.vectors(body)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from torchpdhg.kernels.cpu.compiled import compiled
 from torchpdhg.kernels.cpu.memory import OPTIONS, pointer, transfer
 from torchpdhg.kernels.cpu.rows import (
     back_through_adjoint,
@@ -88,12 +89,13 @@ def _in_stack(k: int, slab: int, line: int, grid: Any, stack: Any) -> Any:
 
 
 @njit(**OPTIONS)
-def _transfer_sample(table: Any, work: Any, field: int, sample: int, grid: Any, stack: Any, store: bool) -> None:
-    lines, row, pitch, width, _ = grid
-    for slab in range(stack[1]):
+def _transfer_band(table: Any, work: Any, field: int, band: Any, grid: Any, stack: Any, store: bool) -> None:
+    """The stack starts at the sample's slab `low`, and slabs `begin` to `end` are moved."""
+    (lines, row, pitch, width, _), (sample, slabs, low, begin, end) = grid, band
+    for slab in range(begin, end):
         for line in range(lines):
-            offset = stack[0] + (slab * lines + line) * row + field * pitch
-            transfer(table, work, offset, pitch, width, (sample, slab, line), store)
+            offset = stack[0] + ((slab - low) * lines + line) * row + field * pitch
+            transfer(table, work, offset, pitch, width, (sample, slab % slabs, line), store)
 
 
 @cache
@@ -107,10 +109,7 @@ def _source_digest() -> str:
 
 def _compile(function: Callable[..., None], key: str) -> Any:
     function.__name__ = function.__qualname__ = f"{function.__name__}_{key}_{_source_digest()}"
-    try:
-        return njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return njit(**OPTIONS)(function)
+    return compiled(function, **OPTIONS)
 
 
 @cache
@@ -171,7 +170,7 @@ def forward_sweep(variant: Variant) -> Any:
 
 @cache
 def backward_sweep(variant: Variant) -> Any:
-    """For whole samples: repeat the iterations onto a tape, then run it backwards."""
+    """Repeat the iterations onto a tape, then run it backwards. A task is a band with its margins, low to high."""
     fields = fields_of(variant)
     key, count, taped, periodic = (
         variant.key,
@@ -181,14 +180,17 @@ def backward_sweep(variant: Variant) -> Any:
     )
     grads_start, grads_stop = fields.grad_data.start, fields.grad_delta.stop
 
-    def backward(tables: Any, shape: Any, schedule: Any, samples: Any, work: Any) -> None:
+    def backward(tables: Any, shape: Any, schedule: Any, tasks: Any, work: Any) -> None:
         sources, seeds, state_sinks, parameter_sinks, scalars = tables
-        slabs, lines, width, pitch = shape
+        height, lines, width, pitch = shape
         steps, row = len(schedule), count * pitch
-        grid, stack = (lines, row, pitch, width, periodic), ((ZEROS + count) * pitch, slabs, taped * pitch)
-        for sample in samples:
-            values = _sample_scalars(scalars, sample, work)
-            _transfer_sample(sources, work, 0, sample, grid, stack, False)
+        grid = (lines, row, pitch, width, periodic)
+        for task in range(len(tasks)):
+            sample, low, high = tasks[task, 0], tasks[task, 3], tasks[task, 4]
+            held, own = (sample, height, low, low, high), (sample, height, low, tasks[task, 1], tasks[task, 2])
+            slabs, values = high - low, _sample_scalars(scalars, sample, work)
+            stack = ((ZEROS + count) * pitch, slabs, taped * pitch)
+            _transfer_band(sources, work, 0, held, grid, stack, False)
             for k in range(steps):
                 coefficients = _step(schedule, k) + values
                 for slab in range(slabs + 1):
@@ -200,7 +202,7 @@ def backward_sweep(variant: Variant) -> Any:
                             record(key, work, places, coefficients)
                         else:
                             record_last(key, work, places, coefficients)
-            _transfer_sample(seeds, work, 0, sample, grid, stack, False)
+            _transfer_band(seeds, work, 0, held, grid, stack, False)
             for start in range(stack[0], stack[0] + slabs * lines * row, row):
                 for index in range(start + grads_start * pitch, start + grads_stop * pitch):
                     work[np.uint64(index)] = 0
@@ -216,7 +218,7 @@ def backward_sweep(variant: Variant) -> Any:
                         back_through_fit(key, work, _in_stack(k, slab, line, grid, stack), coefficients)
                     for line in range(lines if slab > 0 else 0):
                         back_through_adjoint(key, work, _in_stack(k, slab - 1, line, grid, stack), coefficients)
-            _transfer_sample(state_sinks, work, 0, sample, grid, stack, True)
-            _transfer_sample(parameter_sinks, work, grads_start, sample, grid, stack, True)
+            _transfer_band(state_sinks, work, 0, own, grid, stack, True)
+            _transfer_band(parameter_sinks, work, grads_start, own, grid, stack, True)
 
     return _compile(backward, key)

@@ -52,7 +52,7 @@ def fields_of(variant: Variant) -> Fields:
     planes, ndim, tgv = variant.planes, variant.ndim, variant.regularizer == "tgv"
     primal, dual = planes * (3 if tgv else 1), planes * (5 if tgv else ndim)
     counts = [primal, dual, planes, variant.weights, variant.masks, primal]
-    counts += [planes, max(variant.weights, 1), variant.huber, dual]
+    counts += [planes, 2 if tgv else max(variant.weights, 1), variant.huber, dual]
     starts = [sum(counts[:index]) for index in range(len(counts) + 1)]
     spans = [range(starts[index], starts[index + 1]) for index in range(len(counts))]
     return Fields(*spans, range(dual), range(dual, dual + planes * (variant.fidelity == "l1")))  # type: ignore[call-arg]

@@ -7,17 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.kernels.cuda import programs
+from torchpdhg.kernels.cuda import programs, second_order
 from torchpdhg.kernels.variant import describe, gains, summed_to
 
 BLOCK = 256
 
 
+def _packed(tensor: Tensor) -> Tensor:
+    """Contiguous, and aligned as a fresh tensor is: Triton compiles another program for one that is not."""
+    ready = tensor.is_contiguous() and tensor.data_ptr() % 16 == 0
+    return tensor if ready else tensor.clone(memory_format=torch.contiguous_format)
+
+
+def _planes(tensor: Tensor, channel_axis: int) -> Tensor:
+    """A real view, in which the parts of a complex channel are neighbouring planes."""
+    return torch.view_as_real(tensor.resolve_conj()).movedim(-1, channel_axis + 1) if tensor.is_complex() else tensor
+
+
 def _planar(tensor: Tensor, channel_axis: int) -> Tensor:
-    """A real contiguous copy, in which the parts of a complex channel are neighbouring planes."""
-    if tensor.is_complex():
-        tensor = torch.view_as_real(tensor.resolve_conj()).movedim(-1, channel_axis + 1)
-    return tensor.clone(memory_format=torch.contiguous_format)
+    """A contiguous copy of those, for a program to write."""
+    return _planes(tensor, channel_axis).clone(memory_format=torch.contiguous_format)
 
 
 def _restored(planes: Tensor, like: Tensor, channel_axis: int) -> Tensor:
@@ -42,12 +51,10 @@ class _Run:
     ) -> None:
         variant, batch, space = describe(model, x, weight, mask, delta is not None), len(x), x.shape[2:]
 
-        def per_sample(value: Tensor) -> Tensor:
-            return value.reshape(-1).expand(batch).contiguous()
-
         def maps(value: Tensor) -> Tensor:
-            return value.expand(batch, value.shape[1], *space).contiguous()
+            return _packed(value.expand(batch, value.shape[1], *space))
 
+        per_sample = self.per_sample = lambda value: _packed(value.reshape(-1).expand(batch))
         self.variant = variant
         self.steps = [
             dict(zip(("tau_factor", "sigma_factor", "theta", "relaxation"), schedule[i : i + 4], strict=True))
@@ -59,7 +66,7 @@ class _Run:
             "x": self.x,
             "dual": self.dual,
             "extrapolated": torch.empty_like(self.x),
-            "data": _planar(data.expand_as(x), 1),
+            "data": _packed(_planes(data.expand_as(x), 1).resolve_neg()),
             "weights": maps(weight) if variant.weights else per_sample(weight),
             # A program is never given None: tensors that a variant does not read point at the steps.
             "deltas": taus if delta is None else per_sample(delta),
@@ -97,13 +104,36 @@ class _Run:
 
 
 def tv_iterations(x: Tensor, y: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    *arguments_of_run, _, _, measure = arguments
-    if measure:
-        raise ValueError("the CUDA kernels take no measures; the stopping test runs in torch")
+    *arguments_of_run, lower, upper, measure = arguments
     run = _Run(x, y, *arguments_of_run)
     for step in run.steps:
         run.iterate(step)
-    return _restored(run.x, x, 1), _restored(run.dual, y, 2), x.new_empty((4, 0), dtype=torch.float64)
+    sums = x.new_empty((4, len(x), run.grid[0] // len(x)) if measure else (4, 0), dtype=torch.float64)
+    if measure:
+        lowers, uppers = (run.shared["taus"] if bound is None else run.per_sample(bound) for bound in (lower, upper))
+        run.launch(programs.measure, **run.steps[-1], lowers=lowers, uppers=uppers, sums=sums)
+        sums = sums.sum(2)
+        sums[2:].sqrt_()
+    return _restored(run.x, x, 1), _restored(run.dual, y, 2), sums
+
+
+def tgv_iterations(
+    state: list[Tensor], data: Tensor, weights: list[Tensor], mask: Tensor | None, steps: list[Tensor], *rest: Any
+) -> list[Tensor]:
+    run = _Run(state[0], state[2], data, weights[0], None, mask, steps[0], steps[2], *rest)
+    field, bends = _planar(state[1], 2), _planar(state[3], 2)
+    run.shared |= {"field": field, "field_ahead": torch.empty_like(field), "bends": bends}
+    run.shared["field_taus"] = run.per_sample(steps[1])
+    orders = [
+        {"ORDER": 1, "target": run.dual, "radii": run.shared["weights"], "steps": run.shared["sigmas"]},
+        {"ORDER": 2, "target": bends, "radii": run.per_sample(weights[1]), "steps": run.per_sample(steps[3])},
+    ]
+    for step in run.steps:
+        run.launch(programs.update_primal, **step)
+        run.launch(second_order.update_field, **step)
+        for order in orders:
+            run.launch(second_order.update_order, **step, **order)
+    return list(map(_restored, (run.x, field, run.dual, bends), state, (1, 2, 2, 2)))
 
 
 def tv_iterations_backward(

@@ -1,41 +1,57 @@
 """Trying each CUDA kernel on a tiny problem before trusting it with a real one."""
 
 import importlib.util
+import math
 import warnings
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import is_traced
+from torchpdhg.core import tree
+from torchpdhg.core.devices import can_wait_for
 from torchpdhg.core.iteration import Step
-from torchpdhg.functions import L1, Function, SquaredL2
+from torchpdhg.functions import L1, Function, SeparableSum, SquaredL2, Zero
+from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.norms import GroupNorm
+from torchpdhg.kernels.tv import schedule
 from torchpdhg.kernels.variant import Variant, describe, gains
 from torchpdhg.operators import Gradient
+from torchpdhg.operators.block import SecondOrder
+from torchpdhg.solvers.certificate.certifier import Certifier
+from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.problem import Problem
 
-_VERDICTS: dict[tuple[Variant, torch.dtype, torch.device], bool] = {}
+_VERDICTS: dict[tuple[Any, ...], bool] = {}
 
 
 def cuda_kernel_works(model: str, x: Tensor, weight: Tensor, delta: Tensor | None, mask: Tensor | None) -> bool:
     """x is (B, C, …). A kernel that has not been tried is not used while tracing or capturing a graph."""
-    variant = describe(model, x, weight, mask, delta is not None)
-    key = (variant, x.dtype, x.device)
+    variant, space = describe(model, x, weight, mask, delta is not None), tuple(x.shape[2:])
+    key = (variant, x.dtype, x.device, specialisation(space))
     if key not in _VERDICTS:
-        if is_traced(x) or (x.is_cuda and torch.cuda.is_current_stream_capturing()):
+        if not can_wait_for(x):
             return False
-        _VERDICTS[key] = importlib.util.find_spec("triton") is not None and _passes(model, *key)
+        # The same remainders, and so the same specialisation.
+        small = tuple(length if length < 2 else 2 + (length - 2) % 16 for length in space)
+        _VERDICTS[key] = importlib.util.find_spec("triton") is not None and _passes(model, *key[:3], small)
     return _VERDICTS[key]
 
 
-def _passes(model: str, variant: Variant, dtype: torch.dtype, device: torch.device) -> bool:
+def specialisation(space: tuple[int, ...]) -> tuple[tuple[bool, bool], ...]:
+    """Triton compiles a program apart for a size that is 1, and for one that is a multiple of 16."""
+    return tuple((bool(size == 1), bool(size % 16 == 0)) for size in (math.prod(space), *space[-2:]))
+
+
+def _passes(model: str, variant: Variant, dtype: torch.dtype, device: torch.device, space: tuple[int, ...]) -> bool:
     try:
         with (
             torch.inference_mode(False),
             torch.enable_grad(),
             torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved),
         ):
-            compare_with_torch(model, variant, dtype, device)
+            compare_with_torch(model, variant, dtype, device, space)
     except Exception as error:
         cause = " ".join(str(error).split())[:200]
         warnings.warn(f"the Triton kernel failed its check on {device}, so torch runs instead: {cause}", stacklevel=2)
@@ -43,11 +59,15 @@ def _passes(model: str, variant: Variant, dtype: torch.dtype, device: torch.devi
     return True
 
 
-def compare_with_torch(model: str, variant: Variant, dtype: torch.dtype, device: torch.device) -> None:
-    """Raise if the Triton programs' iterates or gradients differ from the torch path's."""
+def compare_with_torch(
+    model: str, variant: Variant, dtype: torch.dtype, device: torch.device, space: tuple[int, ...]
+) -> None:
+    """Raise if the Triton programs' iterates, sums or gradients differ from the torch path's."""
     from torchpdhg.kernels.cuda import launch
 
-    generator, space, real = torch.Generator().manual_seed(0), (3, 5, 19)[-variant.ndim :], dtype.to_real()
+    generator, real = torch.Generator().manual_seed(0), dtype.to_real()
+    tolerance, steps = 2000 * torch.finfo(real).eps, [Step(0.0), Step(1.0, 0.9, 0.8, 1.5), Step()]
+    agree = partial(torch.testing.assert_close, rtol=tolerance, atol=tolerance)
 
     def draw(*shape: int, dtype: torch.dtype = dtype) -> Tensor:
         return (torch.rand(shape, dtype=dtype, generator=generator) + 0.05).to(device).requires_grad_()
@@ -57,24 +77,34 @@ def compare_with_torch(model: str, variant: Variant, dtype: torch.dtype, device:
     weight = draw(2, variant.weights or 1, *(space if variant.weights else [1] * variant.ndim), dtype=real)
     delta = draw(2, dtype=real) if variant.huber else None
     mask = draw(2, variant.masks, *space, dtype=real).detach() if variant.masks else None
-    tau, sigma = (draw(2, dtype=real).detach() / 4 for _ in range(2))
-    steps = [Step(0.0), Step(1.0, 0.9, 0.8, 1.5), Step()]
+    tau, sigma, *others = (draw(2, dtype=real).detach() / 4 for _ in range(4))
 
     f: Function = L1().translated(data) if variant.fidelity == "l1" else SquaredL2(data, 1.0 if mask is None else mask)
     g = GroupNorm(weight[:, None], () if variant.regularizer == "aniso" else (1, 2), delta)
-    K = Gradient(
-        variant.ndim,
-        "periodic" if variant.periodic else "neumann",
-        [1 / gain for gain in gains(model).values()] or None,
-    )
-    expected = Problem(f, g, K, None, x).iterate(x, y, tau, sigma, steps)[:2]
+    spacing = [1 / gain for gain in gains(model).values()] or None
+    geometry = variant.ndim, "periodic" if variant.periodic else "neumann", spacing
+    if variant.regularizer == "tgv":
+        state = [x, draw(*y.shape), y, draw(2, 3, *x.shape[1:])]
+        terms = SeparableSum(f, Zero()), SeparableSum(g, GroupNorm(weight[:, None] / 2, (1, 2))), SecondOrder(*geometry)
+        with torch.no_grad():
+            pairs = tuple(state[:2]), tuple(state[2:]), (tau, others[0]), (sigma, others[1])
+            expected = Problem(*terms, None, pairs[0]).iterate(*pairs, steps)[:2]
+            sizes = tree.leaves(pairs[2:])
+            results = launch.tgv_iterations(state, data, [weight, weight / 2], mask, sizes, schedule(steps), model)
+        return agree(results, tree.leaves(expected))
+    plain = variant.fidelity == "l2" and mask is None
+    bounds = [None, None] if plain or dtype.is_complex else [tau * 0 - 1, tau * 0 + 3]
+    problem = Problem(f if bounds[0] is None else Localised(f, -1, 3), g, Gradient(*geometry), None, x)
+    expected = problem.iterate(x, y, tau, sigma, steps)[:2]
     seeds = [draw(*result.shape).detach() for result in expected]
     expected_grads = torch.autograd.grad(expected, [x, y, data, weight, *([] if delta is None else [delta])], seeds)
     with torch.no_grad():
-        arguments = (x, y, data, weight, delta, mask, tau, sigma, [v for step in steps for v in step], model)
-        results = [
-            *launch.tv_iterations(*arguments, None, None, False)[:2],
-            *launch.tv_iterations_backward(*seeds, *arguments),
-        ]
-        tolerance = 2000 * torch.finfo(real).eps
-        torch.testing.assert_close(results, [*expected, *expected_grads], rtol=tolerance, atol=tolerance)
+        arguments, measured = (
+            (x, y, data, weight, delta, mask, tau, sigma, schedule(steps), model),
+            bounds[0] is not None,
+        )
+        *results, sums = launch.tv_iterations(*arguments, *bounds, plain or measured)
+        agree([*results, *launch.tv_iterations_backward(*seeds, *arguments)], [*expected, *expected_grads])
+        if plain or measured:
+            verdict = Certifier(problem, Goal(0.0))(*expected, tau, sigma)[0]
+            agree(sums, torch.stack(verdict[2:]))

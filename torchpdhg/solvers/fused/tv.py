@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg.core.devices import on_host
 from torchpdhg.core.iteration import Step
 from torchpdhg.functions.total_variation import fits_kernels, kernel_for
 from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TVKernel, aligned
@@ -30,7 +31,7 @@ def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
     if fidelity is None and not method.uses_dual_update:
         return f"method {method.name!r} does not use the kernel's dual update"
     fused = FusedRegularizer(problem, kernel) if fidelity is None else FusedTV(problem, kernel, fidelity)
-    if x.is_cuda and not fused.works_on_cuda():
+    if not on_host(x) and not fused.works_on_cuda():
         return "Triton is missing, or its kernel failed a first check"
     return fused
 
@@ -52,14 +53,14 @@ class FusedRegularizer(Fused):
 
     def works_on_cuda(self) -> bool:
         plain, weighted = Fidelity("l2", self.like), Fidelity("l2", self.like, aligned(1.0, self.like))
-        return self._works(plain) and (self.h is None or self._works(weighted))
+        return self._works(plain) and (self.whole or self._works(weighted))
 
     def ascend(self, y: Tensor, x: Tensor, sigma: Any) -> Tensor:
-        return self.kernel.run(x, y, Fidelity("l2" if x.is_cuda else "given", x), sigma, sigma, [Step(tau=0.0)])[1]
+        return self.kernel.run(x, y, Fidelity("given" if on_host(x) else "l2", x), sigma, sigma, [Step(tau=0.0)])[1]
 
     def step(self, x: Tensor, y: Tensor, tau: Any, sigma: Any, step: Step) -> tuple[Tensor, Tensor]:
         """On the CPU the kernel also takes the extrapolation and the relaxation."""
-        if x.is_cuda or step.tau == 0 or isinstance(step.theta, Tensor):
+        if not on_host(x) or step.tau == 0 or isinstance(step.theta, Tensor):
             return super().step(x, y, tau, sigma, step)
         update = Fidelity("given", self.descend(x, y, times(tau, step.tau)))
         return self.kernel.run(x, y, update, sigma, sigma, [step])[:2]
@@ -75,7 +76,7 @@ class FusedTV(FusedRegularizer):
         super().__init__(problem, kernel)
         self.fidelity, x = fidelity, problem.like
         plain = fidelity.kind == "l2" and fidelity.mask is None
-        self.measures = x.device.type == "cpu" and (plain or fidelity.lower is not None)
+        self.measures = plain or fidelity.lower is not None
         tracked = [fidelity.data, kernel.weight, kernel.delta, x]
         recorded = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tracked)
         # The backward pass tapes one run, and the forward one holds a slab of five fields per iteration.
@@ -83,7 +84,7 @@ class FusedTV(FusedRegularizer):
         small = sample_bytes <= CACHE_BYTES and kernel.boundary == "neumann"
         # The ring of a 20-step run has 32 slabs.
         narrow = 32 * sample_bytes // x.shape[-problem.K.ndim] <= 2 * CACHE_BYTES  # type: ignore[operator]
-        self.longest_run = 10 if recorded else 250 if small or x.is_cuda else 20 if narrow else 10
+        self.longest_run = 10 if recorded else 250 if small or not on_host(x) else 20 if narrow else 10
 
     def works_on_cuda(self) -> bool:
         return self._works(self.fidelity) and super().works_on_cuda()

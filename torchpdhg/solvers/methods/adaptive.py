@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchpdhg.solvers.methods.base import Method, Start, require_relaxation
-from torchpdhg.solvers.methods.openings import Falling, Handover, Nested
+from torchpdhg.solvers.methods.nested import Nested, Split
+from torchpdhg.solvers.methods.openings import Falling, Handover
 from torchpdhg.solvers.methods.rebalanced import Rebalanced, RebalancedFixedPoint
 from torchpdhg.solvers.problem import Problem
 
@@ -16,9 +17,9 @@ class Adaptive(Method):
 
     After epochs of growing length, each block's step moves towards the distance that the block travelled,
     as the primal weight does in Applegate et al. (2021). A matrix K also gets diagonal steps. Where K is a
-    gradient there are two openings. With a strongly convex f, the first 100 iterations follow a falling schedule.
-    With a smooth term and no f, each of the first 1000 is a gradient step with momentum, then ten steps
-    towards the prox of g(K·).
+    gradient there are three openings. With a strongly convex f, the first 100 iterations follow a falling schedule.
+    With a blur, each of the first 400 is a Douglas-Rachford step with ten inner steps towards the prox of g(K·).
+    With any other smooth term, each of the first 1000 is a gradient step with momentum and ten such inner steps.
     """
 
     name = "adaptive"
@@ -33,16 +34,16 @@ class Adaptive(Method):
     def resolved(self, problem: Problem, start: Start) -> tuple[Method, str]:
         known = problem.structure
         then = Rebalanced(self.relaxation) if problem.h is None else RebalancedFixedPoint(self.relaxation)
-        if start.has_steps or not known.differences:
-            nesting = ", and not the faster nested steps, which need one Gradient for K" * (problem.h is not None)
+        if start.has_steps or not (known.differences or (known.second_order and problem.h and not known.has_f)):
+            nesting = ", and not the faster nested steps, which need TV or TGV alone in g" * (problem.h is not None)
             return then, f"adaptive took rebalanced steps{nesting}"
-        if problem.h is None:
-            if _is_strongly_convex(problem):
-                return Handover(Falling(self.relaxation), then), "adaptive opened with falling steps"
-            return then, "adaptive took rebalanced steps, since falling ones need f strongly convex by a plain number"
-        if known.has_f:
-            return then, "adaptive took rebalanced steps, and not the faster nested steps, which allow no f"
-        return Handover(Nested(self.relaxation), then), "adaptive took nested steps"
+        if problem.blur is not None:
+            return Handover(Split(self.relaxation), then), "adaptive split the blur from nested steps on TV"
+        if problem.h is not None:
+            return Handover(Nested(self.relaxation), then), "adaptive took nested steps"
+        if _is_strongly_convex(problem):
+            return Handover(Falling(self.relaxation), then), "adaptive opened with falling steps"
+        return then, "adaptive took rebalanced steps, since falling ones need f strongly convex by a plain number"
 
 
 def _is_strongly_convex(problem: Problem) -> bool:

@@ -63,16 +63,23 @@ class Method:
     name: ClassVar[str]
     # Whether it calls `Problem.ascend`, which a kernel can run.
     uses_dual_update: ClassVar[bool] = True
-
-    @property
-    def first_check(self) -> int:
-        """The latest iteration for the first stopping test."""
-        return 10**9
+    # Whether autograd through its own steps gives the derivative of the solution.
+    exact: ClassVar[bool] = False
 
     @property
     def divisible(self) -> bool:
         """Whether its state is tensors with the batch first, so that finished samples can leave."""
         return type(self).__module__.startswith("torchpdhg.")
+
+    @property
+    def nests(self) -> bool:
+        """Whether it takes inner steps towards the prox of g(K·)."""
+        return False
+
+    def next_check(self, iteration: int) -> int:
+        """When the next stopping test is due. It depends on the count alone, and so on no batch mate."""
+        # A test costs several iterations. Spacing them at a tenth of the count bounds that cost and the overshoot.
+        return REVIEW_EVERY * (iteration // REVIEW_EVERY + min(max(iteration // 100, 2), 20))
 
     def check(self, problem: Problem) -> None:
         """Raise `ValueError`, naming a method that fits, if this one does not."""

@@ -105,6 +105,11 @@ class DualProximalGradient(Method):
         if not is_positive(problem.f.strong_convexity(problem.like)):
             raise self.misfit("it needs f strongly convex", "adaptive")
 
+    def resolved(self, problem: Problem, start: Start) -> tuple[Method, str]:
+        if problem.structure.distance_weight is None or not problem.K._unitary or start.has_steps or self.backtracking:
+            return super().resolved(problem, start)
+        return _ClosedForm(self.momentum), f"the method was {self.name}, whose first step is the closed form"
+
     def init(self, problem: Problem, start: Start) -> State:
         one = tree.filled(start.x, 1.0)
         convexity = one * constant(problem.f.strong_convexity(start.x))
@@ -140,3 +145,11 @@ class DualProximalGradient(Method):
                 boost = torch.where(too_long, boost / 2, boost)
         momentum = momentum.after(state.y, y) if self.momentum else momentum
         return state._replace(x=x, y=y, memory=_Ascent(momentum, boost))
+
+
+@dataclass(frozen=True)
+class _ClosedForm(DualProximalGradient):
+    """For a squared distance and an orthogonal K, the first step gives Kᴴ·prox_g(K·data)."""
+
+    def next_check(self, iteration: int) -> int:
+        return super().next_check(iteration) if iteration else 1

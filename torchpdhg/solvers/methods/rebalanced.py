@@ -75,7 +75,8 @@ class Rebalanced(Scheduled):
     def resume(self, problem: Problem, state: State, origin: tuple[Tree, Tree]) -> State:
         """Go on from the iterates and steps of another method, which began at `origin`."""
         geometry = Geometry(problem, state.y)
-        scales = Scales(*(largest_step(step, state.x).sqrt()[:, None] for step in (state.tau, state.sigma)))
+        sides = geometry.primal.split(state.tau), geometry.dual.split(state.sigma)
+        scales = Scales(*(torch.stack([largest_step(step, state.x) for step in side], 1).sqrt() for side in sides))
         return _next_epoch(state, geometry, scales, geometry.sketch(state.x, state.y), geometry.sketch(*origin), None)
 
     def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:

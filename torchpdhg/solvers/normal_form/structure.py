@@ -34,6 +34,7 @@ from torchpdhg.operators import (
     StationaryWavelet,
     Wavelet,
 )
+from torchpdhg.operators.block import SecondOrder
 from torchpdhg.operators.prepared import unprepared
 
 CURVED = (SquaredL2, LeastSquares, Huber, KL)
@@ -49,6 +50,8 @@ class Structure(NamedTuple):
     distance_weight: float | None
     # K is a gradient, so steps towards the prox of g(K·) are cheap.
     differences: bool
+    # K is TGV's operator, and neither f nor h looks at its vector field.
+    second_order: bool
     # Whether the operators are matrices, or simple ones beside them, whose entries then set diagonal steps; and
     # whether K holds a matrix anywhere.
     by_entries: bool
@@ -94,10 +97,11 @@ def structure_of(f: Any, g: Any, K: Any, h: Function | None) -> Structure:
     simple = all(isinstance(block, BESIDE_MATRICES) for block in blocks) and type(K) is not Gradient
     by_entries = simple and any(isinstance(b, Matrix) for b in blocks) and (h is None or isinstance(h, LeastSquares))
     return Structure(
-        has_f=type(f) is not Zero,
+        has_f=not all(type(part) is Zero for part in (f.functions if type(f) is SeparableSum else [f])),
         has_g=not isinstance(g, Zero),
         distance_weight=f.weight if squares and not isinstance(f.weight, Tensor) and f.weight > 0 else None,
         differences=type(K) is Gradient,
+        second_order=type(K) is SecondOrder and all(term is None or _ignores_field(term) for term in (f, h)),
         by_entries=by_entries,
         holds_matrix=any(isinstance(part, Matrix) for part in parts_of(K)),
         fit=h if isinstance(h, LeastSquares) else None,
@@ -115,6 +119,10 @@ def structure_of(f: Any, g: Any, K: Any, h: Function | None) -> Structure:
         dual=dual,
         entries=entries,
     )
+
+
+def _ignores_field(term: Function) -> bool:
+    return type(term) is SeparableSum and type(term.functions[1]) is Zero
 
 
 def _splits(function: Function, blocks: int) -> bool:

@@ -1,0 +1,57 @@
+"""TV denoising of real signals, which needs no iteration."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.functions import L1, L21
+from torchpdhg.functions.total_variation import exact_chains
+from torchpdhg.operators.prepared import range_zeros
+from torchpdhg.solvers.fused.fidelity import Fused
+from torchpdhg.solvers.methods.base import Method, Start, State
+from torchpdhg.solvers.problem import Measures, Problem
+from torchpdhg.solvers.steps import SAFETY, operator_norm
+
+
+def match_chains(problem: Problem) -> Problem | None:
+    known, x = problem.structure, problem.like
+    g: Any = problem.g
+    K: Any = problem.K
+    if not (known.differences and known.distance_weight == 1 and problem.h is None and type(g) in (L1, L21)):
+        return None
+    dual = range_zeros(K, x)
+    alone = K.ndim == 1 and all(dual.shape[axis] == 1 for axis in g._axes(dual))
+    return Fused(problem) if alone and K.boundary == "neumann" and not x.is_complex() else None
+
+
+@dataclass(frozen=True)
+class Exact(Method):
+    """It starts at the answer, and stays there. It bears the name of the method that it stands in for."""
+
+    name = "adaptive"
+    exact = True
+
+    @property
+    def divisible(self) -> bool:
+        return False
+
+    def next_check(self, iteration: int) -> int:
+        return super().next_check(iteration) if iteration else 1
+
+    def init(self, problem: Any, start: Start) -> State:
+        x, size = problem.like, (problem.K.spacing or (1.0,))[0]
+        weight = problem.g._per_group("weight", range_zeros(problem.K, x))
+        weight = weight if isinstance(weight, Tensor) else x.new_full((), weight)
+        weight = weight.reshape((1,) * (x.ndim + 1 - weight.ndim) + weight.shape)[:, 0] / size
+        data = problem.f._held("target", x)
+        data = data.expand_as(x) if isinstance(data, Tensor) else torch.full_like(x, data)
+        x, dual, (objective, gap, squares) = exact_chains(data, weight)
+        step = SAFETY / operator_norm(problem)
+        measures = Measures(objective, gap, squares.sqrt() / (1 + step), tree.filled(x, 0.0))
+        return State(x, (dual if size == 1 else dual * size)[:, None], step, step, measures=measures)
+
+    def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+        return state._replace(iteration=state.iteration + count)

@@ -1,0 +1,67 @@
+"""A least-squares term whose operator pads, convolves round a periodic grid, and crops."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpdhg.core import tree
+from torchpdhg.functions import Function, LeastSquares, Zero
+from torchpdhg.operators import Convolution, Crop
+from torchpdhg.operators.base import Composition
+from torchpdhg.operators.fourier import fast_length
+from torchpdhg.operators.prepared import range_zeros, unprepared
+
+
+class Blur(NamedTuple):
+    """x, with any margins that its padding adds, lies in the first corner of the grid. The rest of that is free."""
+
+    fit: LeastSquares
+    convolution: Convolution
+    # Where the data lie, from the corner on, or None if they fill the grid.
+    window: list[int] | None
+    grid: list[int]
+
+    @property
+    def pads(self) -> bool:
+        return self.convolution.padding != "circular"
+
+    def spectrum(self, like: Tensor) -> Tensor:
+        return self.convolution._response(like, self.grid)[..., : self.grid[-1] // 2 + 1]
+
+    def data(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The data on the grid, and 1 where they are known."""
+        target = self.fit._target(range_zeros(self.fit.operator, like))
+        spans = zip(self.window or [0] * len(self.grid), target.shape[-len(self.grid) :], self.grid, strict=True)
+        widths = [width for start, length, size in reversed(list(spans)) for width in (start, size - start - length)]
+        return functional.pad(target, widths), functional.pad(torch.ones_like(target[:1]), widths)
+
+    def padded(self, x: Tensor) -> Tensor:
+        return self.convolution._padded(x) if self.pads else x
+
+    def folded(self, padded: Tensor) -> Tensor:
+        """The adjoint of `padded`."""
+        return self.convolution._folded(padded) if self.pads else padded
+
+
+def blur_of(f: Function, h: Function | None, like: Any) -> Blur | None:
+    """None unless such a term of a real image is all of f and h."""
+    fit = f if h is None else h
+    if type(fit) is not LeastSquares or (h is not None and type(f) is not Zero) or tree.first(like).is_complex():
+        return None
+    operator: Any = unprepared(fit.operator)
+    crop = operator.outer if type(operator) is Composition and type(operator.outer) is Crop else None
+    operator = operator if crop is None else operator.inner
+    if type(operator) is not Convolution or operator.kernel.is_complex():
+        return None
+    if isinstance(fit.target, Tensor) and fit.target.is_complex():
+        return None
+    margins, shape = [(before, after) for _, before, after in operator._margins()], like.shape[-operator.ndim :]
+    if crop is None:
+        window = None if operator.padding == "circular" else [before for before, _ in margins]
+        return Blur(fit, operator, window, operator._grid(like.shape))
+    # What wraps round is cropped away, so the grid may be any that holds x.
+    if operator.padding != "circular" or crop.margins != margins:
+        return None
+    return Blur(fit, operator, [before for before, _ in margins], [fast_length(length) for length in shape])
