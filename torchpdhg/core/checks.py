@@ -71,7 +71,7 @@ def require_nonnegative(value: Any, name: str) -> None:
     if isinstance(value, Tensor):
         if not readable(value) or value.numel() == 0:
             return
-        value = value.detach().min().item()
+        value = value.detach().amin().item()
     if value < 0:
         raise ValueError(f"{name} must be zero or positive, but holds {value:g}; clamp it or drop the sign")
 

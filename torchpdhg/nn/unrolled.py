@@ -174,7 +174,7 @@ class UnrolledPDHG(Module):
         factor = 1.0
         if self.weight_map is not None:
             channels = torch.cat([x.real, x.imag], 1) if x.is_complex() else x
-            factor = self.weight_map(channels).to(channels.dtype).clamp(-15, 15).exp()
+            factor = self.weight_map(channels).to(channels.dtype).contiguous().clamp(-15, 15).exp()
             # Differences have their directions on an axis of their own.
             factor = factor[:, None] if isinstance(self.operators[0], Gradient) else factor
         if A is None and not len(self.proxes):

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, broadcasts, require_choice, require_count
+from torchpdhg.core.devices import at_hand
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import Inverse, LinearOperator
@@ -211,7 +212,11 @@ class FilterBank(LinearOperator):
         return functional.conv2d(x, self._kernels(x), padding=self.size // 2)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return functional.conv_transpose2d(y, self._kernels(y), padding=self.size // 2)
+        if not at_hand(y):
+            return functional.conv_transpose2d(y, self._kernels(y), padding=self.size // 2)
+        # On the CPU, a convolution with so few outputs is five times slower than a product and a sum of shifts.
+        taps = self._kernels(y).flatten(1).T.expand(len(y), -1, -1) @ y.flatten(2)
+        return functional.fold(taps, y.shape[2:], self.size, padding=self.size // 2)
 
     def _bound(self, like: Tensor | None) -> Tensor:
         # The gain is a trigonometric polynomial, so Bernstein's inequality bounds it between grid points.

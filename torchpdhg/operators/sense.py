@@ -1,5 +1,6 @@
 """The Cartesian parallel MRI operator."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -8,14 +9,11 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast
-from torchpdhg.core.devices import at_hand
+from torchpdhg.core.devices import at_hand, is_transformed
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import LinearOperator
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
-
-# Entries of all coils that are transformed at once on the CPU.
-STRIP_ENTRIES = 2**17
 
 
 class Sense(LinearOperator):
@@ -34,14 +32,15 @@ class Sense(LinearOperator):
         super().__init__()
         self._keep("maps", maps)
         self._keep("mask", None if mask is None else torch.atleast_2d(as_tensor(mask, "mask") != 0))
-        # In a specialised copy: the mask as `normal` takes it.
+        # In a specialised copy: the mask as `normal` takes it, and the factors before and after a plain FFT.
         self._filter: Tensor | None = None
+        self._phases: tuple[Tensor, Tensor] | None = None
 
     def _specialised(self, like: Tensor) -> LinearOperator:
         if self.mask is None or type(self) is not Sense:
             return self
         copy = Sense(in_precision(self.maps, like), self.mask)
-        copy._filter = self._uncentred_mask(like)
+        copy._filter, copy._phases = self._uncentred_mask(like), _ramps(like)
         return copy
 
     def _sampled_axes(self) -> tuple[int, ...]:
@@ -53,10 +52,21 @@ class Sense(LinearOperator):
         return torch.fft.ifftshift(self.mask, self._sampled_axes()).to(tree.real_dtype(like).to_complex())
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._sample(centred_fft(self._expand(x)))
+        if self._phases is None:
+            return self._sample(centred_fft(self._expand(x)))
+        spectrum = torch.fft.fft2(self._expand(x * self._phases[0]), norm="ortho")
+        return spectrum * self._sampled(self._phases[1], spectrum)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._combine(centred_ifft(self._sample(y)))
+        if self._phases is None:
+            return self._combine(centred_ifft(self._sample(y)))
+        coils = torch.fft.ifft2(y * self._sampled(self._phases[1].conj(), y), norm="ortho")
+        return self._combine(coils) * self._phases[0].conj()
+
+    def _sampled(self, factor: Tensor, kspace: Tensor) -> Tensor:
+        assert self.mask is not None
+        require_broadcast(self.mask, "mask", kspace.shape, "k-space")
+        return factor * self.mask
 
     def normal(self, x: Tensor) -> Tensor:
         if self.mask is None:
@@ -65,10 +75,17 @@ class Sense(LinearOperator):
         if axes == (-2,):
             maps = None if self.maps is None else self.maps.mT
             return Sense(maps, self.mask.mT).normal(x.mT).mT
-        if self.maps is None or self.maps.requires_grad or self.maps.ndim > 4 or axes != (-1,) or not at_hand(x):
+        by_columns = self.maps is not None and axes == (-1,) and x.ndim == 4 and max(self.maps.ndim, mask.ndim) <= 4
+        if not (by_columns and at_hand(x)) or self.maps.requires_grad or is_transformed():  # type: ignore[union-attr]
             return self._combine(torch.fft.ifftn(torch.fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
+        from torchpdhg.kernels.cpu.coils import normal_by_strips
+
         self._require_fit(x)
-        normal = partial(_normal_by_strips, in_precision(self.maps, x), mask)
+        maps, mask = (part.reshape((1,) * (4 - part.ndim) + part.shape) for part in (self.maps, mask.real))  # type: ignore[union-attr]
+        x = x.to(x.dtype.to_complex()).expand(max(len(x), len(maps), len(mask)), -1, -1, -1)
+        require_broadcast(mask, "mask", (len(x), *maps.shape[1:]), "k-space")
+        require_broadcast(maps, "maps", (len(x), *maps.shape[1:]), "k-space")
+        normal = partial(normal_by_strips, maps.to(x.dtype), mask.expand(-1, -1, -1, x.shape[-1]))
         return apply_linear(normal, normal, x)
 
     def _expand(self, x: Tensor) -> Tensor:
@@ -97,10 +114,7 @@ class Sense(LinearOperator):
         return (maps * coils.unsqueeze(-4)).sum(-3) if self._has_sets(coils) else (maps * coils).sum(-3, keepdim=True)
 
     def _sample(self, kspace: Tensor) -> Tensor:
-        if self.mask is None:
-            return kspace
-        require_broadcast(self.mask, "mask", kspace.shape, "k-space")
-        return kspace * self.mask
+        return kspace if self.mask is None else self._sampled(kspace, kspace)
 
     def _bound(self, like: Tensor | None) -> Tensor | float:
         if self.maps is None:
@@ -109,16 +123,23 @@ class Sense(LinearOperator):
             # Gershgorin's bound on each pixel's Gram matrix, which is exact for orthogonal sets.
             gram = (self.maps[:, :, None].conj() * self.maps[:, None]).sum(-3)
             return tree.largest(gram.abs().sum(1)).sqrt() * (1 + 1e-6)
-        gain = torch.linalg.vector_norm(self.maps, dim=-3) * (1 + 1e-6)
+        gain = _lengths(self.maps) * (1 + 1e-6)
         return tree.largest(gain) if gain.ndim == 3 else gain.max()
 
 
-def _normal_by_strips(maps: Tensor, mask: Tensor, x: Tensor) -> Tensor:
-    """With a column mask the rows are independent, so a strip of them can stay in cache throughout."""
-    rows = max(STRIP_ENTRIES // (len(x) * maps.shape[-3] * x.shape[-1]), 1)
-    strips = []
-    for part, image in zip(maps.split(rows, -2), x.split(rows, -2), strict=True):
-        coils = torch.fft.ifft(torch.fft.fft(part * image).mul_(mask / x.shape[-1]), norm="forward")
-        summed = torch.view_as_real(coils.conj_physical_().mul_(part)).sum(-4, keepdim=True)
-        strips.append(torch.view_as_complex(summed))
-    return torch.cat(strips, -2).conj_physical_()
+def _lengths(maps: Tensor) -> Tensor:
+    """Each pixel's norm over the coils, several times faster than `vector_norm` of complex numbers."""
+    maps = maps.resolve_conj()
+    squares = torch.view_as_real(maps).square().sum(-4).sum(-1) if maps.is_complex() else maps.square().sum(-3)
+    return squares.sqrt()
+
+
+def _ramps(like: Tensor) -> tuple[Tensor, Tensor]:
+    """The (H, W) phases that, before and after a plain FFT, stand for the two shifts of a centred one."""
+    sides = []
+    for length in like.shape[-2:]:
+        index, middle = torch.arange(length, device=like.device), length // 2
+        turns = torch.stack([index * middle, (index - middle) * middle]) % length
+        angles = turns.to(tree.widest(like)) * (2 * math.pi / length)
+        sides.append(in_precision(torch.polar(torch.ones_like(angles), angles), like))
+    return (sides[0][:, :, None] * sides[1][:, None]).unbind()  # type: ignore[return-value]
