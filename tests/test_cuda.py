@@ -18,6 +18,8 @@ VARIANTS = [
     (Variant("aniso", "l1", False, 3, 2, 2, 2, 0, False, True), torch.complex128),
     (Variant("aniso", "l2", True, 2, 2, 1, 0, 2, True, False), torch.float64),
     (Variant("iso", "l1", False, 1, 1, 1, 0, 0, False, True), torch.float32),
+    (Variant("tgv", "l2", False, 2, 1, 2, 0, 1, False, True), torch.complex128),
+    (Variant("tgv", "l1", True, 2, 2, 1, 0, 0, False, False), torch.float32),
 ]
 
 
@@ -28,18 +30,20 @@ def model_of(variant):
 
 def compare_all(device):
     for variant, dtype in VARIANTS:
-        first_use.compare_with_torch(model_of(variant), variant, dtype, torch.device(device))
+        first_use.compare_with_torch(
+            model_of(variant), variant, dtype, torch.device(device), (3, 5, 19)[-variant.ndim :]
+        )
     print(len(VARIANTS), "agree")
 
 
 def test_triton_agrees_with_torch_under_the_interpreter():
     pytest.importorskip("triton")
     code = "from tests.test_cuda import compare_all; compare_all('cpu')"
-    assert run_python(code, env=os.environ | {"TRITON_INTERPRET": "1"}) == "5 agree\n"
+    assert run_python(code, env=os.environ | {"TRITON_INTERPRET": "1"}) == "7 agree\n"
 
 
 @pytest.mark.parametrize("capability", [80, 90])
-@pytest.mark.parametrize(("variant", "dtype"), VARIANTS[:3])
+@pytest.mark.parametrize(("variant", "dtype"), [*VARIANTS[:3], VARIANTS[5]])
 def test_triton_compiles(variant, dtype, capability, monkeypatch):
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
@@ -59,7 +63,7 @@ def test_triton_compiles(variant, dtype, capability, monkeypatch):
                 signature[parameter.name] = "*fp32" if value.dtype == torch.float32 else "*fp64"
             else:
                 signature[parameter.name] = parameter.annotation_type or "i32"
-        key = (program.__name__, constants.get("TAPE"))
+        key = (program.__name__, constants.get("TAPE"), constants.get("ORDER"))
         if key not in binaries:
             source = ASTSource(program, signature, constants)
             binaries[key] = triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]
@@ -67,8 +71,10 @@ def test_triton_compiles(variant, dtype, capability, monkeypatch):
     monkeypatch.setattr(launch._Run, "launch", compile_instead)
     # Nothing ran, so the comparison that drives the launches must notice.
     with pytest.raises(AssertionError):
-        first_use.compare_with_torch(model_of(variant), variant, dtype, torch.device("cpu"))
-    assert len(binaries) == 7
+        first_use.compare_with_torch(
+            model_of(variant), variant, dtype, torch.device("cpu"), (3, 5, 19)[-variant.ndim :]
+        )
+    assert len(binaries) == (4 if variant.regularizer == "tgv" else 7 if dtype.is_complex else 8)
     assert all(binary.startswith(b"\x7fELF") for binary in binaries.values())
 
 
@@ -81,6 +87,21 @@ def test_a_kernel_that_fails_its_first_check_is_dropped_with_one_warning(monkeyp
         assert not first_use.cuda_kernel_works(*arguments)
         assert not first_use.cuda_kernel_works(*arguments)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("space", [(512, 512), (321, 481), (200, 1), (40, 34), (33, 17)])
+def test_the_first_check_compiles_what_then_runs(space, monkeypatch):
+    def kinds(space):
+        return [(size == 1, size % 16 == 0) for size in (space[0] * space[1], *space)]
+
+    tried = []
+    monkeypatch.setattr(first_use, "_VERDICTS", {})
+    monkeypatch.setattr(first_use.importlib.util, "find_spec", lambda _: True)
+    monkeypatch.setattr(first_use, "compare_with_torch", lambda *arguments: tried.append(arguments[-1]))
+    for shape in (space, (16, 19)):
+        assert first_use.cuda_kernel_works("iso l2 neumann", torch.empty(1, 1, *shape), torch.tensor(0.1), None, None)
+    assert [kinds(each) for each in tried] == [kinds(space), kinds((16, 19))]
+    assert max(tried[0]) <= 17
 
 
 def test_without_triton_the_torch_path_runs(monkeypatch):
@@ -118,7 +139,9 @@ def test_fixed_counts_stay_on_the_device_and_never_read_it(name):
 
 
 def test_a_checked_kernel_is_chosen_for_cuda_tensors(monkeypatch):
-    monkeypatch.setattr(first_use, "_VERDICTS", {(*VARIANTS[0], torch.device("cuda", 0)): True})
+    monkeypatch.setattr(
+        first_use, "_VERDICTS", {(*VARIANTS[0], torch.device("cuda", 0), first_use.specialisation((8, 8))): True}
+    )
     with FakeTensorMode(), torch.no_grad():
         solution = pdhg.denoise(on_cuda(8, 8), 0.1, **FIXED)
     assert (solution.backend, solution.x.device.type) == ("fused", "cuda")
@@ -127,7 +150,7 @@ def test_a_checked_kernel_is_chosen_for_cuda_tensors(monkeypatch):
 @needs_gpu
 def test_triton_agrees_with_torch_on_the_gpu(capsys):
     compare_all("cuda")
-    assert capsys.readouterr().out == "5 agree\n"
+    assert capsys.readouterr().out == "7 agree\n"
 
 
 @needs_gpu

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core.checks import as_tensor, is_number
+from torchpdhg.core.devices import has_float64
 from torchpdhg.core.tree import real_dtype
 
 
@@ -32,6 +33,8 @@ class Module(nn.Module):
         def convert(tensor: Tensor) -> Tensor:
             if not (tensor.is_complex() or tensor.is_floating_point()):
                 return fn(tensor)
+            if not has_float64(fn(torch.empty(0, device=tensor.device))):
+                tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
             # What `fn` does to a real probe tells the device and precision that were asked for.
             probe = fn(torch.empty(0, dtype=real_dtype(tensor), device=tensor.device))
             if tensor.is_complex() or probe.is_complex():

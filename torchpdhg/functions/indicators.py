@@ -117,6 +117,9 @@ class Localised(Bounded):
     def strong_convexity(self, like: Tensor) -> float:
         return 0.0
 
+    def _dual_shrink(self, y: Tensor) -> Tensor:
+        return tree.filled(y, 1.0)
+
 
 class _Ball(Conjugate):
     def __init__(self, function: Function) -> None:

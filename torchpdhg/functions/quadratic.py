@@ -115,7 +115,7 @@ class SquaredL2(Function):
     def _argmax(self, y: Tensor) -> Tensor:
         if y.is_complex() or (not isinstance(self.weight, Tensor) and self.weight > 0):
             return self._peak(y)
-        return self._peak(y) + unbounded(y * (self._weights(y) == 0), 0.0)
+        return self._held("target", y) + (y / self._held("weight", y)).nan_to_num(0.0, math.inf, -math.inf)
 
     def conjugate(self, y: Tensor) -> Tensor:
         if not isinstance(self.weight, Tensor) and self.weight > 0:

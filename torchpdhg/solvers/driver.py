@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate.certifier import Certifier
-from torchpdhg.solvers.certificate.verdict import Goal, Verdict
+from torchpdhg.solvers.certificate.verdict import Goal, Last, Verdict
 from torchpdhg.solvers.certificate.watch import Watch
 from torchpdhg.solvers.finish.schedule import FIRST_FLAT, Finisher
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
@@ -99,19 +99,19 @@ class Driver(NamedTuple):
         # A warm start may be good enough as it is.
         target = 0 if warm and stopping else self.next_check(0)
         # A thorough test comes each time the count has doubled. Between them, only a hopeful sample gets a full one.
-        look_at, gapped, active = 0, np.zeros(0, bool), np.zeros(0, bool)
+        look_at, screened = 0, stopping and not self.problem.structure.may_have_no_solution
+        last: Any = None
         while True:
             # Not `advance`, during which this frame would keep a third copy of the iterates alive.
             while state.iteration < target:
                 state = driver._one_run(state, target, measure=True)
-            count, target, hopeful = state.iteration, self.next_check(state.iteration), None
-            if stopping and count < min(look_at, self.max_iter) and not self.problem.structure.may_have_no_solution:
-                hopeful = driver._hopeful(state, gapped) & active
-                if not (observers or hopeful.any()):
-                    continue
+            count, target = state.iteration, self.next_check(state.iteration)
+            hopeful = driver._hopeful(state, last) if screened and count < min(look_at, self.max_iter) else None
+            if not (hopeful is None or hopeful.any() or observers):
+                continue
             outcome, error = driver.judge(state)
             if hopeful is None:
-                look_at, gapped = max(2 * count, FIRST_FLAT), np.isfinite(outcome.verdict.gap.tolist())
+                look_at = max(2 * count, FIRST_FLAT)
             elif not hopeful.all():
                 outcome = outcome._replace(verdict=outcome.verdict.only(torch.tensor(hopeful, device=error.device)))
             if finished is not None:
@@ -120,12 +120,17 @@ class Driver(NamedTuple):
             if stopping and not (early or outcome.verdict.certified.all()):
                 looking = error if hopeful is None else None
                 driver, watch, outcome = driver._looked_further(watch, outcome, looking, finished, count)
-            active = np.array(outcome.verdict.running.tolist()) if stopping else np.ones(len(error), bool)
-            last = not active.any() or count >= self.max_iter
-            if last or observers:
+            if stopping:
+                now = Last.of(outcome.verdict)
+                last = (
+                    now if hopeful is None else Last(*(np.where(hopeful, *two) for two in zip(now, last, strict=True)))
+                )
+            active = last.running if stopping else np.ones(len(error), bool)
+            ended = not active.any() or count >= self.max_iter
+            if ended or observers:
                 current = outcome if whole is None else placed(whole, index, _for_each_sample(outcome))
                 answers = [observer(self.solution(current)) for observer in observers]
-                if last or any(answer is True for answer in answers):
+                if ended or any(answer is True for answer in answers):
                     return current, sorted(driver.finisher.notes if driver.finisher else ())
                 del current
             finished = None if active.all() else outcome
@@ -134,13 +139,13 @@ class Driver(NamedTuple):
                 whole, index = (outcome, kept) if whole is None else (placed(whole, index, outcome), index[kept])
                 driver = driver._replace(problem=driver.rebuild(driver.problem.for_samples(kept)))  # type: ignore[misc]
                 (state, watch), finished = taken((state, watch), kept, len(active)), None
-                gapped, active = gapped[active], active[active]
+                last = Last(*(part[active] for part in last))
             del outcome
 
-    def _hopeful(self, state: State, gapped: np.ndarray) -> np.ndarray:
+    def _hopeful(self, state: State, last: Last) -> np.ndarray:
         with torch.no_grad():
             x, y = self.method.result(self.problem, state)
-            return Certifier(self.problem, self.goal).hopeful(x, y, state.tau, state.measures, gapped)
+            return Certifier(self.problem, self.goal).hopeful(x, y, state.tau, state.measures, last) & last.running
 
     def _looked_further(
         self, watch: Watch, outcome: Outcome, error: Tensor | None, finished: Outcome | None, count: int

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import at_hand, has_float64, is_traced
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.certificate.verdict import Goal, Verdict
+from torchpdhg.solvers.certificate.verdict import Goal, Last, Verdict
 from torchpdhg.solvers.certificate.zero import is_rounding
 from torchpdhg.solvers.problem import Measures, Problem
 from torchpdhg.solvers.solution import Status
@@ -128,25 +128,26 @@ class Certifier(NamedTuple):
         proven = verdict.converged & self.goal.is_met(verdict.objective, gap)
         return verdict._replace(gap=gap, certified=verdict.certified | proven)
 
-    def hopeful(self, x: Tree, y: Tree, tau: Tree, measures: Measures | None, gapped: np.ndarray) -> np.ndarray:
+    def hopeful(self, x: Tree, y: Tree, tau: Tree, measures: Measures | None, last: Last) -> np.ndarray:
         """The samples that the full test may accept, for a fraction of its operations and one read of the device.
 
-        `gapped` marks those that had a gap when last tested. The others are judged by one part of their estimate.
+        One that had no gap is judged by the main part of its estimate, beside the objective that it had then.
         """
         problem = self.problem
-        if measures is not None and gapped.all():
+        if measures is not None and last.gapped.all():
             objective, error = _read(measures.objective, measures.gap)
-            return ~((self.goal.tol * abs(objective) < error) & (error < math.inf))
-        (force, slope), smooth = self._forces(x, y), 0.0 if problem.h is None else problem.h(x)
-        value = problem.f(x) + problem.g(problem.K(x)) + smooth
-        bound = self._lower_bound(x, y, force, slope, smooth) if gapped.any() else value
-        part = value
-        if not gapped.all():
-            part = _paired(lengths(self._residual(x, force, tau), tau, 0.5), self._distances(x, tau))
-        objective, lower, estimate = _read(value, bound, part)
-        with np.errstate(invalid="ignore"):
-            error = np.where(gapped, objective - lower, estimate)
-            return ~((self.goal.tol * abs(objective) < error) & (error < math.inf))
+        else:
+            (force, slope), values = self._forces(x, y), []
+            if last.gapped.any():
+                smooth = 0.0 if problem.h is None else problem.h(x)
+                value = problem.f(x) + problem.g(problem.K(x)) + smooth
+                values += [value, value - self._lower_bound(x, y, force, slope, smooth)]
+            if not last.gapped.all():
+                values.append(_paired(lengths(self._residual(x, force, tau), tau, 0.5), self._distances(x, tau)))
+            read = _read(*values)
+            objective = np.where(last.gapped, read[0], last.objective)
+            error = np.where(last.gapped, read[min(1, len(read) - 1)], read[-1])
+        return ~((self.goal.tol * abs(objective) < error) & (error < math.inf))
 
     def _forces(self, x: Tree, y: Tree) -> tuple[Tree, Tree | None]:
         """Kᴴy + ∇h(x), and ∇h(x)."""

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +31,19 @@ class Verdict(NamedTuple):
     def only(self, chosen: Tensor) -> "Verdict":
         """With the other samples unfinished."""
         return self._replace(status=self.status * chosen, certified=self.certified & chosen)
+
+
+class Last(NamedTuple):
+    """What the host remembers of each sample's own last full test."""
+
+    running: np.ndarray
+    gapped: np.ndarray
+    objective: np.ndarray
+
+    @staticmethod
+    def of(verdict: Verdict) -> "Last":
+        running, gap, objective = np.array(torch.stack([verdict.running, verdict.gap, verdict.objective]).tolist())
+        return Last(running > 0, np.isfinite(gap), objective)
 
 
 class Goal(NamedTuple):

@@ -35,8 +35,12 @@ def cuda_kernel_works(model: str, x: Tensor, weight: Tensor, delta: Tensor | Non
             return False
         # The same remainders, and so the same specialisation.
         small = tuple(length if length < 2 else 2 + (length - 2) % 16 for length in space)
-        _VERDICTS[key] = importlib.util.find_spec("triton") is not None and _passes(model, *key[:3], small)
+        _VERDICTS[key] = has_triton() and _passes(model, *key[:3], small)
     return _VERDICTS[key]
+
+
+def has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
 
 
 def specialisation(space: tuple[int, ...]) -> tuple[tuple[bool, bool], ...]:

@@ -1,0 +1,102 @@
+"""What other devices do, imitated on CPU tensors."""
+
+from collections import Counter
+from contextlib import contextmanager
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torchpdhg.core import devices, tree
+
+aten = torch.ops.aten
+# These launch nothing.
+FREE = (aten.empty, aten.empty_like, aten.new_empty, aten._unsafe_view, aten.scalar_tensor, aten._local_scalar_dense)
+
+
+def as_on_a_gpu():
+    """Every branch for a device is taken, on CPU tensors."""
+    return mock.patch.object(devices, "HOSTS", ())
+
+
+class Counting(TorchDispatchMode):
+    """Tensor operations other than views, and under "read" the host's reads of a value."""
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        self.counts["read"] += function.overloadpacket in (aten._local_scalar_dense, aten.equal)
+        self.counts["operations"] += not (function.is_view or function.overloadpacket in FREE)
+        return function(*arguments, **options or {})
+
+
+def counted(call):
+    mode, tolist = Counting(), torch.Tensor.tolist
+
+    def read(tensor):
+        mode.counts["read"] += 1
+        return tolist(tensor)
+
+    with mock.patch.object(torch.Tensor, "tolist", read), mode:
+        call()
+    return mode.counts
+
+
+class TF32(TorchDispatchMode):
+    """Rounds the inputs of products to ten bits, wherever torch's flags for CUDA allow that."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        flags = {aten.convolution: torch.backends.cudnn.conv}
+        flags |= dict.fromkeys([aten.mm, aten.bmm, aten.mv, aten.addmm], torch.backends.cuda.matmul)
+        if function.overloadpacket in flags and flags[function.overloadpacket].fp32_precision == "tf32":
+            arguments = tree_map_only(torch.Tensor, _ten_bits, arguments)
+        return function(*arguments, **options or {})
+
+
+def _ten_bits(tensor):
+    if tensor.dtype != torch.float32 or tensor.layout != torch.strided:
+        return tensor
+    return ((tensor.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+
+
+@contextmanager
+def with_tf32():
+    matmul = torch.backends.cuda.matmul
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    try:
+        with TF32():
+            yield
+    finally:
+        matmul.fp32_precision = before
+
+
+class NoFloat64(TorchDispatchMode):
+    excused = False
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **options or {})
+        wide = [t for t in tree_leaves(result) if getattr(t, "dtype", None) in (torch.float64, torch.complex128)]
+        if wide and not self.excused and function is not aten.lift_fresh.default:
+            raise TypeError(f"{function} made a float64 tensor")
+        return result
+
+
+@contextmanager
+def as_on_mps():
+    """Seeded noise and NumPy's arrays are excused, since they stay on the CPU until they are narrowed."""
+    mode, random_like = NoFloat64(), tree.random_like
+
+    def noise(*arguments, **options):
+        with mock.patch.object(mode, "excused", True):
+            return random_like(*arguments, **options)
+
+    with (
+        as_on_a_gpu(),
+        mock.patch.object(devices, "WITHOUT_FLOAT64", ("cpu",)),
+        mock.patch.object(tree, "random_like", noise),
+        mode,
+    ):
+        yield
