@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch.utils.data import DataLoader
 
 import torchpdhg as pdhg
 from tests.helpers import COMPLEX, REAL, rand, run_python
+from torchpdhg.core import tree
 from torchpdhg.kernels import threads
 
 # Shape, dtype, the weight's shape, the mask's shape, and further keywords.
@@ -38,6 +40,9 @@ CASES = {
     "3-d": ((2, 1, 4, 5, 9), REAL, (), None, {"ndim": 3}),
     "3-d spaced": ((2, 1, 4, 5, 9), REAL, (), None, {"ndim": 3, "spacing": (3, 0.5, 1.25)}),
     "3-d periodic": ((1, 1, 3, 4, 5), REAL, (3, 4, 5), None, {"ndim": 3, "boundary": "periodic"}),
+    "tgv spaced": ((2, 1, 13, 11), REAL, (2, 1, 1, 1), None, {"regularizer": "tgv", "spacing": (2, 0.5)}),
+    "tgv masked": ((1, 2, 7, 9), REAL, (), (7, 9), {"regularizer": "tgv"}),
+    "tgv complex": ((2, 1, 6, 5), COMPLEX, (), None, {"regularizer": "tgv", "boundary": "periodic", "fidelity": "l1"}),
     **{f"thin {shape}": (shape, REAL, (), None, {}) for shape in [(1, 1, 1, 1), (1, 1, 1, 7), (1, 1, 7, 1)]},
 }
 
@@ -45,6 +50,8 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_values_certificates_and_gradients_agree(name, device):
     shape, dtype, weight_shape, mask_shape, options = CASES[name]
+    # On CUDA the TGV kernel has no backward pass.
+    device = "cpu" if name.startswith("tgv") else device
     y = rand(*shape, dtype=dtype).to(device).requires_grad_()
     base = 0.6 if options.get("fidelity") == "l1" else 0.1
     weight = (base * (0.5 + rand(*weight_shape, dtype=dtype.to_real()))).to(device).requires_grad_()
@@ -55,7 +62,7 @@ def test_values_certificates_and_gradients_agree(name, device):
             *data, weight, tol=0, max_iter=27, backend=backend, **options
         )
         assert solution.backend == backend
-        loss = (solution.x * probe).real.sum() + solution.y.abs().square().sum()
+        loss = (solution.x * probe).real.sum() + tree.dot(solution.y, solution.y).sum()
         results.append(
             [
                 solution.x,
@@ -73,18 +80,6 @@ def test_values_certificates_and_gradients_agree(name, device):
     assert_close(results[0][-1], results[1][-1], atol=1e-6, rtol=0.05)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "options"), [(REAL, {"spacing": (2, 0.5)}), (COMPLEX, {"boundary": "periodic", "fidelity": "l1"})]
-)
-def test_tgv_agrees(dtype, options):
-    y = rand(2, 1, 13, 11, dtype=dtype)
-    a, b = (
-        pdhg.denoise(y, 0.3, regularizer="tgv", tol=0, max_iter=35, backend=name, **options)
-        for name in ("torch", "fused")
-    )
-    assert_close((a.x, a.auxiliary, a.y), (b.x, b.auxiliary, b.y))
-
-
 def test_deblurring_and_mri_use_the_fused_half():
     y, maps = rand(8, 9), pdhg.mri.simulate_coils((8, 9), 2)
     kspace = rand(2, 8, 9, dtype=COMPLEX)
@@ -95,6 +90,33 @@ def test_deblurring_and_mri_use_the_fused_half():
         fused = call(tol=0, max_iter=15)
         assert fused.backend == "fused"
         assert_close(fused.x, call(tol=0, max_iter=15, backend="torch").x)
+
+
+def test_gradients_through_nested_steps_agree():
+    y, maps = rand(8, 9).requires_grad_(), pdhg.mri.simulate_coils((8, 9), 2)
+    kernel, weight = (rand(3, 4) / 6).requires_grad_(), torch.tensor(0.05, dtype=REAL, requires_grad=True)
+    calls = [partial(pdhg.deblur, y, kernel, weight, padding=name) for name in ("circular", "reflect", "free")]
+    calls += [
+        lambda name=name, **o: pdhg.reconstruct_mri(
+            y * maps, weight, maps=maps, mask=torch.arange(9) % 3 > 0, regularizer=name, levels=1, **o
+        )
+        for name in ("tgv", "tv_wavelet")
+    ]
+    for call in calls:
+        fused, plain = (
+            torch.autograd.grad(
+                call(tol=0, max_iter=12, backend=name).x.abs().square().sum(), [y, kernel, weight], allow_unused=True
+            )
+            for name in ("fused", "torch")
+        )
+        assert_close(fused, plain)
+        with torch.no_grad():
+            losses = []
+            for change in (1e-7, -2e-7):
+                weight += change
+                losses.append(call(tol=0, max_iter=12).x.abs().square().sum())
+            weight += 1e-7
+        assert_close(fused[2], (losses[0] - losses[1]) / 2e-7, rtol=1e-3, atol=1e-5)
 
 
 def test_views_are_read_in_place():
@@ -122,6 +144,22 @@ def test_results_do_not_depend_on_the_thread_count(batch, options, monkeypatch):
         solutions.append(pdhg.denoise(y, 0.4, tol=0, max_iter=20, callback=lambda _: None, **options))
         assert shares[-1] == count
     assert_close((solutions[0].x, solutions[0].gap), (solutions[1].x, solutions[1].gap), atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"boundary": "periodic"}, {"regularizer": "tgv", "spacing": (2, 0.5)}])
+def test_the_backward_pass_of_one_image_is_shared_between_threads(options, monkeypatch):
+    y, weight = rand(300, 7).requires_grad_(), torch.tensor(0.4, dtype=REAL, requires_grad=True)
+    shares, run_all, grads = [], threads.run_all, []
+    monkeypatch.setattr(threads, "LEAST_SHARE", 1)
+    monkeypatch.setattr(
+        "torchpdhg.kernels.cpu.launch.run_all", lambda job, parts: (shares.append(len(parts)), run_all(job, parts))
+    )
+    for count in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
+        x = pdhg.denoise(y, weight, tol=0, max_iter=20, **options).x
+        grads.append(torch.autograd.grad(x.square().sum(), [y, weight]))
+        assert shares[-1] == count
+    assert_close(*grads, atol=0, rtol=0)
 
 
 class _Denoised(torch.utils.data.Dataset):
@@ -170,14 +208,19 @@ def test_the_float32_projection_is_exact_to_rounding(scale):
     assert_close(single.x.double(), double.x, atol=1e-5 * scale, rtol=0)
 
 
-def test_kernels_compile_for_a_cpu_without_wide_vectors():
+@pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"])
+def test_kernels_compile_for_a_cpu_without_wide_vectors(features):
+    if features and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
+        pytest.skip("no AVX2")
     code = """
 import torch, torchpdhg
 y = torch.rand(20, 37)
 a, b = (torchpdhg.denoise(y, 0.1, backend=name).x for name in ("fused", "torch"))
 print(float((a - b).abs().max()))
 """
-    assert float(run_python(code, env={**os.environ, "NUMBA_CPU_NAME": "generic"})) < 1e-4
+    assert (
+        float(run_python(code, env=os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features})) < 1e-4
+    )
 
 
 def test_opcheck():
@@ -193,10 +236,12 @@ def test_opcheck():
     operators = torch.ops.torchpdhg
     constants = [a.detach() if isinstance(a, torch.Tensor) else a for a in arguments]
     x0, y0 = constants[:2]
-    tgv = ([x0, y0, y0, rand(2, 3, 1, 5, 6)], x0, [step, step], [step] * 4, schedule, "tgv l2 neumann")
+    state = [x0, y0, y0, rand(2, 3, 1, 5, 6)]
+    tgv = (data, [step, step], [step] * 4, schedule, "tgv l2 neumann")
     for operator, inputs in [
         (operators.tv_iterations, (*arguments, None, None, True)),
         (operators.tv_iterations_backward, (x0, y0, *constants)),
-        (operators.tgv_iterations, tgv),
+        (operators.tgv_iterations, (state, *tgv)),
+        (operators.tgv_iterations_backward, (state, state, x0, *tgv[1:])),
     ]:
         assert set(torch.library.opcheck(operator.default, inputs).values()) == {"SUCCESS"}

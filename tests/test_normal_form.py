@@ -211,7 +211,9 @@ def test_a_box_makes_a_linear_functions_gap_finite():
         (lambda: pdhg.denoise(Y, 0.1, regularizer="wavelet"), "in torch, because K is neither"),
         (lambda: pdhg.denoise(Y.expand(1, 17, 9, 8), 0.1), "16 channels"),
         (lambda: pdhg.denoise(Y, 0.1, bounds=(0, 1)), "only TV ran in a kernel, because"),
-        (lambda: pdhg.solve(Box(0), L1(0.1), Gradient(), Y, smooth=SquaredL2(Y)), "nested steps, which allow no f"),
+        (lambda: pdhg.solve(Box(0), L1(0.1), None, Y, smooth=SquaredL2(Y)), "nested steps, which need TV or TGV"),
+        (lambda: pdhg.deblur(Y, torch.ones(3, 3) / 9, 0.1), "split the blur"),
+        (lambda: pdhg.denoise(Y[0, 0, 0], 0.1, ndim=1), "solved exactly"),
         (lambda: pdhg.reconstruct_mri(randn(2, 6, 6, dtype=COMPLEX), 0.1), "took nested steps"),
     ],
 )

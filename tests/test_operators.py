@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
+from tests.devices import as_on_a_gpu
 from tests.helpers import COMPLEX, REAL, blur_matrix, differences, rand, randn
 from torchpdhg import operators as op
 from torchpdhg.core import tree
@@ -227,3 +228,28 @@ def test_stationary_wavelets_are_the_mean_over_all_shifts():
 def test_bad_spacing(spacing):
     with pytest.raises(ValueError, match="spacing must be 2 positive"):
         pdhg.denoise(rand(4, 4), 0.1, spacing=spacing)
+
+
+@pytest.mark.parametrize(("shape", "ndim"), [((2, 1, 37, 22), 2), ((1, 9, 10, 7), 3), ((3, 5), 1), ((1, 2, 1), 2)])
+def test_the_wavelet_kernel_agrees_with_torch(shape, ndim):
+    x, W = randn(*shape, dtype=COMPLEX), pdhg.operators.Wavelet(ndim=ndim)
+    with as_on_a_gpu():
+        expected = W(x), W.H(x)
+    assert_close((W(x), W.H(x)), expected)
+
+
+@pytest.mark.parametrize("shape", [(7, 9), (8, 6), (600, 45)])
+def test_a_prepared_sense_agrees_with_the_centred_transforms(shape):
+    maps, mask, x = randn(3, *shape, dtype=COMPLEX), rand(2, 1, 1, shape[1]) < 0.5, randn(2, 1, *shape, dtype=COMPLEX)
+    A = pdhg.operators.Sense(maps, mask)
+    ready = A._specialised(x)
+    assert_close((ready(x), ready.H(A(x)), ready.normal(x)), (A(x), A.H(A(x)), A.H(A(x))))
+
+
+def test_a_sparse_matrix_follows_changes_of_its_values():
+    dense, x = randn(5, 4, dtype=COMPLEX) * (rand(5, 4) < 0.6), randn(2, 3, 4)
+    K = pdhg.operators.Matrix(dense.to_sparse())
+    for factor in (1, 2):
+        image = x.to(COMPLEX) @ (factor * dense).T
+        assert_close((K(x), K.H(image)), (image, image @ (factor * dense).conj()))
+        K.matrix.values().mul_(2)

@@ -39,7 +39,7 @@ _LIBRARY.define(
 _LIBRARY.define(f"tv_iterations_backward(Tensor grad_x, Tensor grad_y, {_TV_ARGUMENTS}) -> Tensor[]")
 # `state` and `steps` are for the image, its vector field, and their two duals.
 _TGV_ARGUMENTS = (
-    "Tensor[] state, Tensor data, Tensor[] weights, Tensor? mask, Tensor[] steps, float[] schedule, str model"
+    "Tensor[] state, Tensor data, Tensor[] weights, Tensor[] steps, float[] schedule, str model, Tensor? mask=None"
 )
 _LIBRARY.define(f"tgv_iterations({_TGV_ARGUMENTS}) -> Tensor[]")
 _LIBRARY.define(f"tgv_iterations_backward(Tensor[] seeds, {_TGV_ARGUMENTS}) -> Tensor[]")
@@ -78,15 +78,15 @@ def _backward(ctx: Any, grad_x: Tensor, grad_y: Tensor, _: Tensor) -> tuple[Tens
 
 
 def _remember_tgv(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-    state, data, weights, mask, steps, *ctx.options = inputs
+    state, data, weights, steps, *ctx.options, mask = inputs
     ctx.save_for_backward(*state, data, *weights, mask, *steps)
 
 
 def _backward_tgv(ctx: Any, seeds: list[Tensor]) -> tuple[Any, ...]:
     saved = list(ctx.saved_tensors)
-    inputs = saved[:4], saved[4], saved[5:7], saved[7], saved[8:]
-    grads = torch.ops.torchpdhg.tgv_iterations_backward(seeds, *inputs, *ctx.options)
-    return grads[:4], grads[4], grads[5:], None, [None] * 4, None, None
+    inputs = saved[:4], saved[4], saved[5:7], saved[8:]
+    grads = torch.ops.torchpdhg.tgv_iterations_backward(seeds, *inputs, *ctx.options, saved[7])
+    return grads[:4], grads[4], grads[5:], [None] * 4, *[None] * (len(ctx.needs_input_grad) - 4)
 
 
 def _no_second_derivative(ctx: Any, *grads: Any) -> None:

@@ -82,7 +82,7 @@ class TGVKernel(NamedTuple):
 
     def run(self, x: Any, y: Any, fidelity: Fidelity, tau: Any, sigma: Any, steps: Sequence[Step]) -> tuple[Any, Any]:
         sizes = tree.leaves(tree.apply(lambda leaf, step: real_tensor(step, leaf), (x, y), (tau, sigma)))
-        constants = fidelity.data, self.weights, fidelity.mask, sizes, schedule(steps), self.model(fidelity.kind)
+        constants = fidelity.data, self.weights, sizes, schedule(steps), self.model(fidelity.kind), fidelity.mask
         state = torch.ops.torchpdhg.tgv_iterations([*x, *y], *constants)
         return tuple(state[:2]), tuple(state[2:])
 

@@ -142,4 +142,4 @@ def _ramps(like: Tensor) -> tuple[Tensor, Tensor]:
         turns = torch.stack([index * middle, (index - middle) * middle]) % length
         angles = turns.to(tree.widest(like)) * (2 * math.pi / length)
         sides.append(in_precision(torch.polar(torch.ones_like(angles), angles), like))
-    return (sides[0][:, :, None] * sides[1][:, None]).unbind()  # type: ignore[return-value]
+    return (sides[0][:, :, None] * sides[1][:, None]).unbind()

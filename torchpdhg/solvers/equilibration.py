@@ -7,10 +7,9 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import norm_bound, quantise, restrict
-from torchpdhg.core.module import parts_of
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators import LinearOperator, Matrix, Stack
-from torchpdhg.operators.prepared import range_zeros, unprepared
+from torchpdhg.operators.prepared import range_zeros
 from torchpdhg.solvers.normal_form.structure import usable_step
 from torchpdhg.solvers.problem import Problem
 
@@ -64,9 +63,8 @@ def scaled_norm(operator: LinearOperator, like: Tree, tau: Tree, sigma: Tree) ->
 
 def equilibrated_norm(problem: Problem, operator: LinearOperator, like: Tree, tau: Tree, sigma: Tree) -> Tensor:
     """`scaled_norm`, or where all samples share their matrices, the norm of a small one scaled outright."""
-    K, parts = unprepared(operator), [*parts_of(problem.K), *parts_of(problem.h)]
-    shared = all(part.matrix.ndim == 2 for part in parts if isinstance(part, Matrix))
-    if not (shared and isinstance(K, Matrix) and K._is_small() and like.ndim == 2):
+    K = problem.structure.small_shared_matrix(operator)
+    if K is None or like.ndim != 2:
         return scaled_norm(operator, like, tau, sigma)
     rows = sigma[0, :, None].sqrt() if isinstance(sigma, Tensor) else 1.0
     return Matrix(K.matrix * (rows * tau[0].sqrt())).norm()

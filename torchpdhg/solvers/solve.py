@@ -123,7 +123,7 @@ def solve(
             x, problem.like = centring.start(x, init is not None), centring.start(problem.like, False)
         start = Start(x, y, arguments.as_step(tau, "tau", x), arguments.as_step(sigma, "sigma", y), init is not None)
         if free and watchful and backend in ("auto", "fused") and (chains := match_chains(problem)) is not None:
-            problem, chosen, how, where = chains, cast(Method, Exact()), "1-D TV was solved exactly", "a kernel ran"
+            problem, chosen, how, where = chains, cast(Method, Exact()), "the signal was solved exactly", "a kernel ran"
         else:
             chosen, how = choose_method(method, problem, start)
             problem, where = choose_backend(backend, problem, chosen, start, unrolled)

@@ -146,10 +146,10 @@ def tgv_iterations(
     state: list[Tensor],
     data: Tensor,
     weights: list[Tensor],
-    mask: Tensor | None,
     steps: list[Tensor],
     schedule: list[float],
     model: str,
+    mask: Tensor | None = None,
 ) -> list[Tensor]:
     *state, data = _plain(*state, data)
     variant, axes = describe(model, state[0], weights[0], mask, False), _gains(model, steps[0])
@@ -194,10 +194,10 @@ def tgv_iterations_backward(
     state: list[Tensor],
     data: Tensor,
     weights: list[Tensor],
-    mask: Tensor | None,
     steps: list[Tensor],
     schedule: list[float],
     model: str,
+    mask: Tensor | None = None,
 ) -> list[Tensor]:
     *state, data = _plain(*state, data)
     variant, axes = describe(model, state[0], weights[0], mask, False), _gains(model, steps[0])

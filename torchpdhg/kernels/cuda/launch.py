@@ -118,9 +118,15 @@ def tv_iterations(x: Tensor, y: Tensor, *arguments: Any) -> tuple[Tensor, Tensor
 
 
 def tgv_iterations(
-    state: list[Tensor], data: Tensor, weights: list[Tensor], mask: Tensor | None, steps: list[Tensor], *rest: Any
+    state: list[Tensor],
+    data: Tensor,
+    weights: list[Tensor],
+    steps: list[Tensor],
+    schedule: list[float],
+    model: str,
+    mask: Tensor | None = None,
 ) -> list[Tensor]:
-    run = _Run(state[0], state[2], data, weights[0], None, mask, steps[0], steps[2], *rest)
+    run = _Run(state[0], state[2], data, weights[0], None, mask, steps[0], steps[2], schedule, model)
     field, bends = _planar(state[1], 2), _planar(state[3], 2)
     run.shared |= {"field": field, "field_ahead": torch.empty_like(field), "bends": bends}
     run.shared["field_taus"] = run.per_sample(steps[1])

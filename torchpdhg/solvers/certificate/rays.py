@@ -4,14 +4,13 @@ All of it is in float64. `accuracy` is how nearly the direction must meet its co
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions import Function
 from torchpdhg.solvers.normal_form.pieces import VANISHING
 from torchpdhg.solvers.solution import Status
 
@@ -20,7 +19,8 @@ REACH = 1000
 
 
 class Rays(NamedTuple):
-    function: Function
+    # Anything with `prox` and `prox_conjugate`.
+    function: Any
     image: Callable[[Tree], Tree]
     force: Callable[[Tree], Tree]
     # Steps that give lengths their units, with ‖Σ^½ A T^½‖ near 1.

@@ -29,11 +29,10 @@ def unflattened(vector: Tensor, like: Tree) -> Tree:
     return tree.rebuild(like, map(leaf, vector.split([length_of(each) for each in likes], 1), likes))
 
 
-class Dense(Function):
+class Dense:
     """φ, and its matrix. Column j is the pieces' image of the j-th variable of `basis`."""
 
     def __init__(self, pieces: Sequence[Piece], basis: Iterable[Tree]) -> None:
-        super().__init__()
         self.functions, columns = [piece.function for piece in pieces], []
         for variable in basis:
             self.like = tuple(piece(variable) for piece in pieces)

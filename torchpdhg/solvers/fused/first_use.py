@@ -94,7 +94,7 @@ def compare_with_torch(
             pairs = tuple(state[:2]), tuple(state[2:]), (tau, others[0]), (sigma, others[1])
             expected = Problem(*terms, None, pairs[0]).iterate(*pairs, steps)[:2]
             sizes = tree.leaves(pairs[2:])
-            results = launch.tgv_iterations(state, data, [weight, weight / 2], mask, sizes, schedule(steps), model)
+            results = launch.tgv_iterations(state, data, [weight, weight / 2], sizes, schedule(steps), model, mask)
         return agree(results, tree.leaves(expected))
     plain = variant.fidelity == "l2" and mask is None
     bounds = [None, None] if plain or dtype.is_complex else [tau * 0 - 1, tau * 0 + 3]

@@ -1,7 +1,7 @@
 """Openings that take many steps on the regularizer, which are cheap in a kernel, for each one on the data."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -26,6 +26,10 @@ FIELD_SCALE, BEND_SCALE = 0.5, 1.0
 SPLIT_LENGTH, SPLIT_SHARE, SPLIT_RANGE = 400, 0.3, (1.0, 1e5)
 # More relaxation would keep the lagging inner steps swinging.
 SPLIT_RELAXATION, SPLIT_INNER_SHARE = 1.6, 0.15
+
+
+def _gradient_step(problem: Problem) -> Tensor:
+    return OUTER_STEP / cast(Tensor, smoothness(problem))
 
 
 def _steps_for(problem: Problem, y: Tree, tau: Tensor) -> tuple[Tree, Tree]:
@@ -78,7 +82,7 @@ class Nested(_Nesting):
     name = "nested"
 
     def init(self, problem: Problem, start: Start) -> State:
-        outer, image = OUTER_STEP / smoothness(problem), tree.first(start.x)  # type: ignore[operator]
+        outer, image = _gradient_step(problem), tree.first(start.x)
         inner = _Inner(shaped(1 / outer, image), *_steps_for(problem, start.y, INNER_SHARE * outer))
         push, age = torch.zeros_like(image) if problem.structure.has_f else None, torch.zeros_like(outer)
         memory = Opening((start.x, start.y), _Descent(inner, start.x, push, age, _momentum(age, image)))
@@ -175,7 +179,7 @@ class Split(_Nesting):
         own = _Halves(
             inner, sharp, blurred, repeats, from_sharp, from_blurred, spectrum.expand_as(from_sharp), offset, sign
         )
-        steps = inner[1:] if problem.h is None else _steps_for(problem, start.y, OUTER_STEP / smoothness(problem))  # type: ignore[operator]
+        steps = inner[1:] if problem.h is None else _steps_for(problem, start.y, _gradient_step(problem))
         return State(x, start.y, steps[0], steps[1], Opening((x, start.y), own), review_at=SPLIT_LENGTH)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -183,7 +187,10 @@ class Split(_Nesting):
         blur: Any = problem.blur
         axes, sharp, blurred = tuple(range(-len(blur.grid), 0)), own.sharp, own.blurred
         margins = blur.convolution._margins()
-        corner = (..., *[slice(state.x.shape[axis] + blur.pads * (before + after)) for axis, before, after in margins])
+        corner: Any = (
+            ...,
+            *[slice(state.x.shape[axis] + blur.pads * (before + after)) for axis, before, after in margins],
+        )
         point = sharp[corner] if own.repeats is None else blur.folded(sharp[corner]) / own.repeats
         x, y = self._approach(problem, state.x, state.y, point, own.inner)
         if blurred is None:

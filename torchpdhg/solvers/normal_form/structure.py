@@ -56,6 +56,8 @@ class Structure(NamedTuple):
     # whether K holds a matrix anywhere.
     by_entries: bool
     holds_matrix: bool
+    # Whether every matrix is the same for all samples.
+    shared_matrices: bool
     # h, if it is a least-squares term, whose operator then counts among those.
     fit: LeastSquares | None
     # Whether f or g is curved anywhere. If neither is, the problem is like a linear program.
@@ -74,6 +76,10 @@ class Structure(NamedTuple):
     primal: list[Function]
     dual: list[Function]
     entries: list[tuple[int, int, LinearOperator]]
+
+    def small_shared_matrix(self, operator: LinearOperator) -> Matrix | None:
+        plain = unprepared(operator)
+        return plain if self.shared_matrices and isinstance(plain, Matrix) and plain._is_small() else None
 
     @property
     def may_have_no_solution(self) -> bool:
@@ -104,6 +110,7 @@ def structure_of(f: Any, g: Any, K: Any, h: Function | None) -> Structure:
         second_order=type(K) is SecondOrder and all(term is None or _ignores_field(term) for term in (f, h)),
         by_entries=by_entries,
         holds_matrix=any(isinstance(part, Matrix) for part in parts_of(K)),
+        shared_matrices=all(part.matrix.ndim == 2 for part in every if isinstance(part, Matrix)),
         fit=h if isinstance(h, LeastSquares) else None,
         curved=any(isinstance(part, CURVED) for part in parts),
         images=any(isinstance(part, SPATIAL) for part in every) and not by_entries,
