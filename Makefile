@@ -1,10 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Any of: denoising kernels gradients steps inverse spellings certificate mri quality models learned_mri own_data
-SUITES ?= denoising
+# Any of: ratios denoising kernels gradients steps inverse spellings certificate mri quality models learned_mri own_data
+SUITES ?= ratios
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint bench gpu-report
 
 demo: $(VENV)/.has-train
 	$(BIN)/python -m examples.demo
@@ -23,6 +23,9 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(SUITES)
+
+gpu-report: $(VENV)/.has-dev $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.report
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,11 +5,11 @@ import numpy as np
 import torch
 
 import torchpdhg as pdhg
-from benchmarks.common import milliseconds, noisy, photograph, seconds, side_by_side, table
+from benchmarks.common import milliseconds, noisy, photograph, side_by_side, table
 from benchmarks.eager import eager_tv
 from benchmarks.memory import extra_bytes
 
-SIDE, COUNT = 4096, 100
+SIDE = 4096
 
 
 def large_image(device):
@@ -21,28 +21,9 @@ def _large_solve(device):
     return lambda: pdhg.denoise(y[:600, :600], 0.1), lambda: pdhg.denoise(y, 0.1)
 
 
-def bandwidth(device):
-    """Bytes read and written per second by the best of a copy, an addition and an update in place."""
-    a, b, c = (torch.ones(2 * SIDE**2, device=device) for _ in range(3))
-    calls = [(2, lambda: c.copy_(a)), (3, lambda: torch.add(a, b, out=c)), (3, lambda: c.add_(a))]
-    return max(arrays * a.nbytes / seconds(call, 9) for arrays, call in calls)
-
-
 def run(options):
-    y, speed = large_image(options.device), bandwidth(options.device)
-    each = seconds(lambda: pdhg.denoise(y, 0.1, tol=0, max_iter=COUNT), 3) / COUNT
-    streamed = 36 * SIDE**2 / speed
-    images = 1 + extra_bytes(_large_solve, options.device) / y.nbytes
-    rows = [
-        [
-            "4096², one iteration",
-            milliseconds(each),
-            f"36 bytes a pixel at {speed / 1e9:.0f} GB/s",
-            milliseconds(streamed),
-            f"{streamed / each:.1f}×",
-        ],
-        ["4096², peak memory with the input", f"{images:.1f} images", "", "", ""],
-    ]
+    images = 1 + extra_bytes(_large_solve, options.device) / (4 * SIDE**2)
+    rows = [["4096², peak memory with the input", f"{images:.1f} images", "", "", ""]]
 
     grey = (255 * noisy(photograph())).clamp(0, 255).to(torch.uint8)
     result, on_device = np.empty((512, 512), np.uint8), grey.to(options.device)

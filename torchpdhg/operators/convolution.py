@@ -120,6 +120,10 @@ class Convolution(LinearOperator):
     def _pad(self, x: Tensor, axis: int, before: int, after: int) -> Tensor:
         if self.padding == "zeros":
             return functional.pad(x, [0, 0] * (-1 - axis) + [before, after])
+        if self.padding == "reflect" and after < (length := x.shape[axis]):
+            return torch.cat(
+                [x.narrow(axis, 1, before).flip(axis), x, x.narrow(axis, length - 1 - after, after).flip(axis)], axis
+            )
         sources = self._sources(x.shape[axis], before, after, x.device)
         ends = x.index_select(axis, sources[:before]), x.index_select(axis, sources[len(sources) - after :])
         return torch.cat([ends[0], x, ends[1]], axis)
@@ -128,6 +132,11 @@ class Convolution(LinearOperator):
         length = y.shape[axis] - before - after
         inner = y.narrow(axis, before, length)
         if self.padding == "zeros":
+            return inner
+        if self.padding == "reflect" and after < length:
+            inner = inner.clone()
+            inner.narrow(axis, 1, before).add_(y.narrow(axis, 0, before).flip(axis))
+            inner.narrow(axis, length - 1 - after, after).add_(y.narrow(axis, before + length, after).flip(axis))
             return inner
         sources = self._sources(length, before, after, y.device)
         inner = inner.index_add(axis, sources[:before], y.narrow(axis, 0, before))

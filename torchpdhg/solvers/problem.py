@@ -1,6 +1,6 @@
 """One problem, min f(x) + g(Kx) + h(x), and the iterations on it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,6 +60,11 @@ class Problem:
     @property
     def blur(self) -> Blur | None:
         return blur_of(self.f, self.h, self.like)
+
+    @cached_property
+    def damping(self) -> Callable[[Tensor], Tensor] | None:
+        """A force in a direction in which h is stiff means only a short way to go."""
+        return None if self.h is None or self.blur is None else self.blur.damping(self.like)
 
     @cached_property
     def repair(self) -> Repair | None:

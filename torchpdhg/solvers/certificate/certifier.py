@@ -157,7 +157,7 @@ class Certifier(NamedTuple):
     def _residual(self, x: Tree, force: Tree, tau: Tree) -> Tree:
         # With no f the residual is the force itself, which the trial update would round away beside a large x.
         if not self.problem.structure.has_f:
-            return force
+            return force if self.problem.damping is None else self.problem.damping(force)
         return tree.divide(tree.sub(x, self.problem.f.prox(tree.add_scaled(x, tau, force, -1), tau)), tau)
 
     def _probe(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Probe:

@@ -1,5 +1,6 @@
 """A least-squares term whose operator pads, convolves round a periodic grid, and crops."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -10,8 +11,11 @@ from torchpdhg.core import tree
 from torchpdhg.functions import Function, LeastSquares, Zero
 from torchpdhg.operators import Convolution, Crop
 from torchpdhg.operators.base import Composition
-from torchpdhg.operators.fourier import fast_length
+from torchpdhg.operators.fourier import fast_length, filter_by
 from torchpdhg.operators.prepared import range_zeros, unprepared
+
+# The step of the prox that `damping` imitates, in units of 1/L.
+DAMPING = 10
 
 
 class Blur(NamedTuple):
@@ -29,6 +33,14 @@ class Blur(NamedTuple):
 
     def spectrum(self, like: Tensor) -> Tensor:
         return self.convolution._response(like, self.grid)[..., : self.grid[-1] // 2 + 1]
+
+    def damping(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        """A filter that weakens a force where the term is stiff, about as its prox would."""
+        with torch.no_grad():
+            power, axes = self.spectrum(like).abs().square(), tuple(range(-len(self.grid), 0))
+            gain = 1 / (1 + DAMPING * tree.ratio(power, power.amax(axes, keepdim=True)))
+        corner: Any = (..., *[slice(length) for length in like.shape[axes[0] :]])
+        return lambda force: filter_by(force, gain, self.grid, real=True)[corner]
 
     def data(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The data on the grid, and 1 where they are known."""
