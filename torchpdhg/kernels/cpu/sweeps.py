@@ -191,9 +191,11 @@ def backward_sweep(variant: Variant) -> Any:
             slabs, values = high - low, _sample_scalars(scalars, sample, work)
             stack = ((ZEROS + count) * pitch, slabs, taped * pitch)
             _transfer_band(sources, work, 0, held, grid, stack, False)
-            for k in range(steps):
-                coefficients = _step(schedule, k) + values
-                for slab in range(slabs + 1):
+            # Each iteration follows a slab behind the last, so that the state stays in cache; unless slabs wrap round.
+            lag = slabs + 2 if periodic else 1
+            for front in range(slabs + 1 + lag * (steps - 1)):
+                for k in range(max(-((slabs - front) // lag), 0), min(front // lag + 1, steps)):
+                    slab, coefficients = front - lag * k, _step(schedule, k) + values
                     for line in range(lines):
                         places = _in_stack(k, slab, line, grid, stack) + _in_stack(k, slab - 1, line, grid, stack)
                         if slab == 0:
@@ -206,12 +208,13 @@ def backward_sweep(variant: Variant) -> Any:
             for start in range(stack[0], stack[0] + slabs * lines * row, row):
                 for index in range(start + grads_start * pitch, start + grads_stop * pitch):
                     work[np.uint64(index)] = 0
-            for k in range(steps - 1, -1, -1):
-                coefficients = _step(schedule, k) + values
-                # The three stages follow one another down the slabs. The last slab's first stage goes
-                # first, since a periodic boundary needs it at once.
-                for slab in range(-1, slabs + 1):
-                    for line in range(lines if slab < slabs - 1 else 0):
+            for front in range(slabs + 2 + lag * (steps - 1)):
+                for done in range(max(-((slabs + 1 - front) // lag), 0), min(front // lag + 1, steps)):
+                    k, slab = steps - 1 - done, front - lag * done - 1
+                    coefficients = _step(schedule, k) + values
+                    # The three stages follow one another. A periodic boundary needs the last slab's first one at once.
+                    due = slab < slabs - 1 if periodic else 0 <= slab < slabs
+                    for line in range(lines if due else 0):
                         places = _in_stack(k, slab if slab >= 0 else slabs - 1, line, grid, stack)
                         back_through_projection(key, work, places, coefficients)
                     for line in range(lines if 0 <= slab < slabs else 0):
