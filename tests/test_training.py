@@ -66,6 +66,7 @@ def test_every_shipped_config_trains(config, pictures, tmp_path):
         "--data.epoch_steps=2",
         "--data.batch_size=1",
         *small_data(config, pictures),
+        *["--data.patch_size=32"] * (config == "denoise-lpd-finish"),
     ]
     assert train(arguments("fit", config, tmp_path, *short)) == 0
     checkpoint, model = (
@@ -76,7 +77,9 @@ def test_every_shipped_config_trains(config, pictures, tmp_path):
     if not isinstance(yaml.safe_load(read_config(config))["model"]["model"], str):
         assert_close(pdhg.load(tmp_path / "best.ckpt").state_dict(), model.state_dict())
     if "quick" not in config:
-        shipped = pdhg.load(config.removesuffix("-start").replace("finetune", "lpd")).state_dict()
+        shipped = pdhg.load(
+            config.removesuffix("-start").removesuffix("-finish").replace("finetune", "lpd")
+        ).state_dict()
         assert {k: v.shape for k, v in model.state_dict().items()} == {k: v.shape for k, v in shipped.items()}
 
 

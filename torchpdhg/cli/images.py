@@ -136,6 +136,7 @@ def denoise(options: Namespace) -> int:
         sigma = None if options.sigma is None else options.sigma / picture.full_scale
         if model is not None:
             colour = in_colour is not None and picture.channels == 3
+            colour = colour and any((sample != sample[:1]).any() for sample in samples)
             return _by_model(
                 in_colour if colour else model,
                 COLOUR_MODELS[options.model] if colour else options.model,

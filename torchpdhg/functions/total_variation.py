@@ -98,7 +98,7 @@ def exact_chains(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]
     rows = data.reshape(-1, data.shape[-1])
     weights = weights.expand(*data.shape[:-1], weights.shape[-1]).reshape(len(rows), -1)
     x, dual, signs, sums = solve_chains(rows, weights)
-    sums = sums.view(3, len(data), -1).sum(2).to(tree.widest(data))
+    sums = sums.to(tree.widest(data)).view(3, len(data), -1).sum(2)
     x, dual, signs, sums = (part.to(data.device) for part in (x, dual, signs, sums))
     if is_transformed() or (torch.is_grad_enabled() and (data.requires_grad or weights.requires_grad)):
         pull = tree.double(weights * signs)

@@ -31,6 +31,8 @@ class Centring(NamedTuple):
     level: Tensor
     mean: Tensor
     spread: Tensor
+    # What rounding the moved data may have done to the optimum.
+    noise: Tensor
 
     def start(self, x: Tree, warm: bool) -> Tree:
         """A cold start that does not have the offset is dropped for the mean."""
@@ -45,10 +47,11 @@ class Centring(NamedTuple):
         image, *others = tree.leaves(solution.x)
         restored = image + self.level
         with torch.no_grad():
-            rounded = tree.rebuild(solution.x, [restored - self.level, *others])
-            before, after = (value_of(self.problem.pieces, x) for x in (solution.x, rounded))
+            rounded = tree.rebuild(solution.x, [tree.double(restored) - self.level, *others])
+            pieces = [piece.in_double(solution.x) for piece in self.problem.pieces]
+            before, after = (value_of(pieces, tree.double(x)) for x in (solution.x, rounded))
         change = (after - before).nan_to_num(0.0, 0.0, 0.0)
-        objective, gap = solution.objective + change, (solution.gap + change).clamp_min(0)
+        objective, gap = solution.objective + change, (solution.gap + change).clamp_min(0) + self.noise
         # A mere rounding of the data has no error to measure by.
         error = torch.where(solution.certified & ~goal.is_met(solution.objective, solution.gap), 0.0, change)
         kept = goal.status_once_rounded(objective, torch.where(goal.certify & (error > 0), gap, error))
@@ -94,7 +97,11 @@ def centring_of(problem: Problem) -> Centring | None:
         if parts[piece.place] is None:
             return None
         terms[piece.term] = SeparableSum(*parts) if len(parts) > 1 else parts[0]
-    return Centring(Problem(terms["f"], terms["g"], problem.K, terms["h"], problem.like), level, mean, spread)
+    moved = Problem(terms["f"], terms["g"], problem.K, terms["h"], problem.like)
+    with torch.no_grad():
+        piece = moved.pieces[next(i for i, each in enumerate(repair.pieces) if each is data[0][0])]
+        size, slope, _ = _unbounded(piece.function)._scales(image := piece(problem.like))
+    return Centring(moved, level, mean, spread, tree.eps(like) * size * slope / math.sqrt(image[0].numel()))
 
 
 def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
