@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Any of: ratios denoising kernels gradients steps inverse spellings certificate mri quality models learned_mri own_data
+# Any of: ratios denoising kernels gradients steps inverse spellings certificate ct mri off_grid quality models learned_mri own_data
 SUITES ?= ratios
 
 .PHONY: demo test test-all lint bench gpu-report

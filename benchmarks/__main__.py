@@ -6,8 +6,19 @@ from pathlib import Path
 
 import torch
 
-ON_REAL_DATA = ("mri", "quality", "models", "learned_mri", "own_data")
-SUITES = ("ratios", "denoising", "kernels", "gradients", "steps", "inverse", "spellings", "certificate", *ON_REAL_DATA)
+ON_REAL_DATA = ("mri", "off_grid", "quality", "models", "learned_mri", "own_data")
+SUITES = (
+    "ratios",
+    "denoising",
+    "kernels",
+    "gradients",
+    "steps",
+    "inverse",
+    "spellings",
+    "certificate",
+    "ct",
+    *ON_REAL_DATA,
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measure torchpdhg beside its peers.")
 parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default the first")

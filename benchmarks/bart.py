@@ -13,16 +13,21 @@ def installed():
     return shutil.which("bart") is not None
 
 
-def bart(command, *arrays):
-    """Arrays and the result are (…, coils, H, W); an axis before the coils counts sets of maps."""
+def on_arrays(command, *arrays):
+    """Arrays and the result have BART's own dimensions."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for index, array in enumerate(arrays):
-            *leading, height, width = array.shape
-            dims = [height, width, 1, *leading[::-1]]
-            (folder / f"{index}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, dims))}\n")
-            array.mT.contiguous().cpu().numpy().astype(np.complex64).tofile(folder / f"{index}.cfl")
+            (folder / f"{index}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
+            (folder / f"{index}.cfl").write_bytes(array.astype(np.complex64).tobytes("F"))
         words = ["bart", *command.split(), *map(str, range(len(arrays))), "out"]
         subprocess.run(words, cwd=folder, check=True, capture_output=True)
-        height, width, _, coils, sets = map(int, (folder / "out.hdr").read_text().splitlines()[1].split()[:5])
-        return torch.from_numpy(np.fromfile(folder / "out.cfl", np.complex64).reshape(sets, coils, width, height)).mT
+        shape = [*map(int, (folder / "out.hdr").read_text().splitlines()[1].split())]
+        return np.fromfile(folder / "out.cfl", np.complex64).reshape(shape, order="F")
+
+
+def bart(command, *tensors):
+    """Tensors and the result are (…, coils, H, W); an axis before the coils counts sets of maps."""
+    result = on_arrays(command, *(tensor.mT.cpu().numpy().T[:, :, None] for tensor in tensors))
+    height, width, _, coils, sets = result.shape[:5]
+    return torch.from_numpy(result.T.reshape(sets, coils, width, height)).mT

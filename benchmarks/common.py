@@ -48,6 +48,13 @@ def quietly(call, *arguments, **options):
         return call(*arguments, **options)
 
 
+def trace(solve, count, every):
+    """The objective of one of our solves, by the number of iterations."""
+    values = {}
+    solve(max_iter=count, check_every=every, callback=lambda s: values.update({int(s.iterations): float(s.objective)}))
+    return values
+
+
 def least_count(reaches, start=16, limit=50_000):
     """The fewest iterations, to within 3%, for which `reaches(count)` holds; for peers with no callback."""
     low, high = 0, start

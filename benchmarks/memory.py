@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import re
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -36,3 +38,9 @@ def extra_bytes(prepare, *arguments):
             return pool.submit(_measure, prepare, arguments).result()
     finally:
         del os.environ["MALLOC_MMAP_THRESHOLD_"]
+
+
+def peak_in_new_process(code):
+    """The resident peak of a whole Python process, torch included."""
+    code += "; from benchmarks.memory import _status; print(_status('VmHWM'))"
+    return int(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout)

@@ -27,7 +27,7 @@ def best_of(score, start, step=2**0.5):
 
 def default_and_best(case, regularizer="tv"):
     A = Sense(case.maps, case.mask)
-    weight = float(default_weight(A, least_squares_fit(A, case.kspace[None]), regularizer))
+    weight = float(default_weight(A.norm(), least_squares_fit(A, case.kspace[None]), regularizer))
     scores = {}
 
     def score(weight):

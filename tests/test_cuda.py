@@ -8,6 +8,7 @@ from torch._subclasses import FakeTensorMode
 
 import torchpdhg as pdhg
 from tests.helpers import run_python
+from torchpdhg.kernels import rays
 from torchpdhg.kernels.variant import Variant, model_name
 from torchpdhg.solvers.fused import first_use
 
@@ -33,6 +34,7 @@ def compare_all(device):
         first_use.compare_with_torch(
             model_of(variant), variant, dtype, torch.device(device), (3, 5, 19)[-variant.ndim :]
         )
+    assert all(rays._triton_works(torch.device(device), dtype, 19) for dtype in (torch.float32, torch.float64))
     print(len(VARIANTS), "agree")
 
 
@@ -76,6 +78,20 @@ def test_triton_compiles(variant, dtype, capability, monkeypatch):
         )
     assert len(binaries) == (4 if variant.regularizer == "tgv" else 7 if dtype.is_complex else 8)
     assert all(binary.startswith(b"\x7fELF") for binary in binaries.values())
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(("pointer", "capability"), [("*fp32", 80), ("*fp64", 90)])
+def test_the_triton_projector_compiles(pointer, capability, transposed):
+    triton = pytest.importorskip("triton")
+    from triton.backends.compiler import GPUTarget
+
+    from torchpdhg.kernels.cuda.rays import BLOCK, trace
+
+    constants = {"SIZE": 512, "TRANSPOSED": transposed, "BLOCK": BLOCK}
+    signature = dict.fromkeys(("images", "rays", "sums"), pointer) | {"count": "i32"}
+    source = triton.compiler.ASTSource(trace, signature | dict.fromkeys(constants, "constexpr"), constants)
+    assert triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"].startswith(b"\x7fELF")
 
 
 def test_a_kernel_that_fails_its_first_check_is_dropped_with_one_warning(monkeypatch):

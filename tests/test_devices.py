@@ -16,7 +16,8 @@ from benchmarks import report
 from tests.devices import as_on_a_gpu, as_on_mps, counted, with_tf32
 from tests.helpers import blocks, run_python
 from torchpdhg.functions import LeastSquares
-from torchpdhg.operators import Custom, Sense
+from torchpdhg.kernels import rays
+from torchpdhg.operators import NUFFT, Custom, Radon, Sense
 from torchpdhg.solvers.fused import first_use
 
 pytestmark = pytest.mark.usefixtures("no_triton")
@@ -27,6 +28,7 @@ def no_triton(monkeypatch):
     """Triton cannot take CPU tensors outside its interpreter."""
     monkeypatch.setattr(first_use, "_VERDICTS", {})
     monkeypatch.setattr(first_use, "has_triton", lambda: False)
+    monkeypatch.setattr(rays, "_triton_works", lambda *_: False)
 
 
 def problems(device="cpu"):
@@ -36,7 +38,13 @@ def problems(device="cpu"):
     mask = (torch.arange(20, device=device) % 3 < 2).expand(24, 20)
     kspace = Sense(maps, mask)(y[None, None] + 0j)
     blur = Custom(lambda x: functional.conv2d(x, kernel[None, None], padding=2), like=y[None, None])
+    angles, points = torch.arange(9, device=device) * 0.35, pdhg.mri.radial_trajectory((24, 20), 9).to(device)
+    spokes, sinogram = NUFFT(points, (24, 20))(maps * y), Radon(angles, 20, detectors=30)(y[:20])
     return {
+        "ct": partial(pdhg.reconstruct_ct, sinogram, angles=angles, size=20, centre=14.5),
+        "spdhg": partial(pdhg.reconstruct_ct, sinogram, 1.0, angles=angles, size=20, centre=14.5, method="spdhg"),
+        "radial": partial(pdhg.reconstruct_mri, spokes, 0.1, trajectory=points, shape=(24, 20), maps=maps),
+        "series": partial(pdhg.reconstruct_dynamic_mri, torch.cat([kspace, 1.1 * kspace]), 0.05, maps=maps),
         "tv": partial(pdhg.denoise, y, 0.3),
         "signal": partial(pdhg.denoise, y, 0.3, ndim=1, regularizer="tv_aniso"),
         "tgv": partial(pdhg.denoise, y, 0.1, regularizer="tgv"),

@@ -17,6 +17,8 @@ import torchpdhg as pdhg
 from examples import demo
 from tests.helpers import ROOT, blocks
 from tests.scans import write_fastmri
+from tests.test_ct_files import INTEGRALS, exchange
+from tests.test_off_grid_files import KSPACE, POINTS
 from torchpdhg import cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,6 +55,10 @@ def test_shell_examples(tmp_path, monkeypatch):
     for name in ("noisy.png", "blurred.png", "damaged.png", "stack.tif", "photos/a.png", "photos/b.png"):
         picture.save(name)
     Image.fromarray(np.random.default_rng(0).random((72, 72)) > 0.2).save("known.png")
+    np.save("spokes.npy", KSPACE)
+    np.save("points.npy", POINTS)
+    exchange(tmp_path).rename("tomo.h5")
+    np.save("sinogram.npy", INTEGRALS[:, 0])
     for name in ("scan.h5", "scans/a.h5"):
         write_fastmri(name, slices=1)
     lines = [
@@ -78,7 +84,7 @@ def test_links_lead_somewhere():
 
 def test_the_reference_names_every_export():
     reference = (ROOT / "docs" / "api.md").read_text()
-    modules = (pdhg, pdhg.operators, pdhg.functions, pdhg.solvers, pdhg.nn, pdhg.mri, torchpdhg.training)
+    modules = (pdhg, pdhg.operators, pdhg.functions, pdhg.solvers, pdhg.nn, pdhg.mri, pdhg.ct, torchpdhg.training)
     assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
 
 

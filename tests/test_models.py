@@ -38,6 +38,7 @@ TWO_TERM = {
     "balanced",
     "restarted",
     "gap_guided",
+    "spdhg",
     "admm",
     "relaxed",
     "safeguarded",

@@ -1,7 +1,6 @@
 """Equal problems run alike, and the pieces that the normal form rests on."""
 
 import re
-from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
@@ -24,8 +23,7 @@ from torchpdhg.functions import (
     SquaredL2,
     TotalVariation,
 )
-from torchpdhg.operators import Convolution, Custom, Downsample, Gradient, Identity, Matrix, Stack
-from torchpdhg.solvers.methods.base import Method, State
+from torchpdhg.operators import Convolution, Custom, Downsample, Gradient, Identity, Matrix
 
 BLUR = torch.tensor([[1.0, 2, 1], [2, 4, 2], [0, 2, 1]]).double() / 15
 
@@ -166,36 +164,6 @@ def test_a_spectrum_is_computed_once_and_not_kept(monkeypatch):
     assert len(calls) == 1
     A.kernel.mul_(2)
     assert_close(pdhg.solve(Box(0, 1), SquaredL2(2 * Y), A, Y, tol=0, max_iter=30).x, first, atol=0.05, rtol=0)
-
-
-@dataclass(frozen=True)
-class Stochastic(Method):
-    """Stochastic PDHG, from nothing but the blocks and the state's generator."""
-
-    name = "stochastic"
-    seed: int = 0
-
-    def init(self, problem, start):
-        norms = [float(K.norm(start.x)) for _, K in problem.structure.rows]
-        steps = 0.9 / len(norms) / max(norms), tuple(1 / norm for norm in norms)
-        return State(start.x, start.y, *steps, memory=(0 * start.x, 0 * start.x), seed=self.seed)
-
-    def step(self, problem, state):
-        (force, ahead), index = state.memory, state.generator().integers(len(state.y))
-        x, block = problem.f.prox(state.x - state.tau * ahead, state.tau), problem.block(index)
-        dual = block.ascend(state.y[index], x, state.sigma[index])
-        change = block.adjoint(dual - state.y[index])
-        y = (*state.y[:index], dual, *state.y[index + 1 :])
-        return state._replace(x=x, y=y, memory=(force + change, force + (1 + len(y)) * change))
-
-
-def test_a_method_can_draw_blocks():
-    A, b = randn(12, 5), randn(1, 12)
-    terms = L1(0.5), [SquaredL2(part) for part in b.split(4, 1)], Stack(*map(Matrix, A.split(4))), 0 * A[:1]
-    first, same, other = (pdhg.solve(*terms, method=Stochastic(seed), tol=1e-8).x for seed in (1, 1, 2))
-    assert torch.equal(first, same)
-    assert not torch.equal(first, other)
-    assert_close(first, pdhg.lasso(A, b, 0.5, tol=1e-9).x, atol=1e-3, rtol=0)
 
 
 def test_a_box_makes_a_linear_functions_gap_finite():

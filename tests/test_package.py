@@ -19,7 +19,7 @@ from tests.helpers import ROOT, blocks, run_python
 from tests.scans import relative_error, write_fastmri
 
 # Each layer may import only those before it.
-LAYERS = ["core", "kernels", "operators", "functions", "mri", "solvers", "problems", "io", "nn", "cli"]
+LAYERS = ["core", "kernels", "operators", "functions", "mri", "ct", "solvers", "problems", "io", "nn", "cli"]
 
 
 def test_imports_point_one_way():

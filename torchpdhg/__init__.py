@@ -1,9 +1,11 @@
 """Primal-dual solvers and unrolled networks for PyTorch."""
 
-from torchpdhg import functions, mri, nn, operators, solvers
+from torchpdhg import ct, functions, mri, nn, operators, solvers
 from torchpdhg.mri import estimate_maps
 from torchpdhg.nn.export import export_onnx
 from torchpdhg.nn.files import load, save
+from torchpdhg.problems.ct import reconstruct_ct
+from torchpdhg.problems.dynamic import reconstruct_dynamic_mri
 from torchpdhg.problems.imaging import deblur, denoise, inpaint
 from torchpdhg.problems.mri import reconstruct_mri
 from torchpdhg.problems.reconstruction import reconstruct
@@ -16,6 +18,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "Solution",
+    "ct",
     "deblur",
     "denoise",
     "estimate_maps",
@@ -29,6 +32,8 @@ __all__ = [
     "nn",
     "operators",
     "reconstruct",
+    "reconstruct_ct",
+    "reconstruct_dynamic_mri",
     "reconstruct_mri",
     "save",
     "solve",

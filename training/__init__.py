@@ -5,9 +5,10 @@ from torchpdhg.core.checks import import_extra
 for _module in ("lightning", "torchmetrics", "torchvision"):
     import_extra(_module, "train")
 
+from torchpdhg.training.ct_data import CTData  # noqa: E402
 from torchpdhg.training.image_data import DeblurData, DenoiseData  # noqa: E402
 from torchpdhg.training.module import Reconstruction  # noqa: E402
 from torchpdhg.training.mri_data import MRIData  # noqa: E402
 from torchpdhg.training.operator_data import OperatorData  # noqa: E402
 
-__all__ = ["DeblurData", "DenoiseData", "MRIData", "OperatorData", "Reconstruction"]
+__all__ = ["CTData", "DeblurData", "DenoiseData", "MRIData", "OperatorData", "Reconstruction"]

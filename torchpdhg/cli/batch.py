@@ -12,7 +12,7 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from torchpdhg.io.cfl import header_path
+from torchpdhg.io.cfl import data_path, header_path
 from torchpdhg.io.files import FileError, files_in, listed, require_writable
 from torchpdhg.nn.files import load
 
@@ -104,8 +104,12 @@ def _require_safe(options: Namespace, inputs: list[Path], outputs: list[Path]) -
     if len(set(outputs)) < len(outputs):
         twice = next(path for path in outputs if outputs.count(path) > 1)
         raise FileError(twice, "two inputs would both be written here; rename one of them")
-    named = [getattr(options, name, None) for name in ("kernel", "mask", "model", "maps", "calibration")]
-    read = [*inputs, *(Path(name) for name in named if name), *(path.with_suffix(".cfl") for path in inputs)]
+    named = [
+        getattr(options, name, None)
+        for name in ("kernel", "mask", "model", "maps", "calibration", "trajectory", "angles", "flat", "dark")
+    ]
+    read = [*inputs, *(Path(name) for name in named if name)]
+    read += [data_path(path) for path in read]
     identities = {(status.st_dev, status.st_ino) for status in (path.stat() for path in read if path.exists())}
     for output in outputs:
         if not options.overwrite and output.exists() and (output.stat().st_dev, output.stat().st_ino) in identities:

@@ -1,24 +1,26 @@
-"""Reconstructing one slice, and measuring how well the result explains it."""
+"""Reconstructing one Cartesian slice, or its frames together, and measuring how well the result explains it."""
 
 import warnings
 from argparse import Namespace
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchpdhg.cli.batch import device_of
 from torchpdhg.cli.mri_maps import MapSource, estimated_maps
+from torchpdhg.core import tree
 from torchpdhg.core.layout import as_kspace, as_mask
 from torchpdhg.io.scan import Scan
 from torchpdhg.mri import sampling_mask
 from torchpdhg.mri.coils import compressor, mix_coils, whitener
 from torchpdhg.mri.echo import echo_offset, is_full, phase_ramp, recentred
-from torchpdhg.mri.misfit import least_squares_fit
+from torchpdhg.mri.misfit import Fit, least_squares_fit
 from torchpdhg.mri.partial_fourier import completed, one_sided
-from torchpdhg.noise import kspace_noise
 from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, cropped
+from torchpdhg.problems.dynamic import BLOCK, completed_weights, reconstruct_dynamic_mri
 from torchpdhg.problems.mri import default_weight, reconstruct_mri
 
 # Calibration lines join the image's if those predict them this well, in all and in their gain.
@@ -34,36 +36,49 @@ class Misfit(NamedTuple):
 
 
 class Result(NamedTuple):
-    image: Tensor
-    # The full scan's image, when undersampling.
+    # (frames, …).
+    images: Tensor
+    # The full scan's images, when undersampling.
     reference: Tensor | None
     misfit: Misfit
     # What was noticed and done, by topic.
     notes: dict[str, str]
 
 
-def reconstruct_slice(scan: Scan, index: int, source: MapSource, model: nn.Module | None, options: Namespace) -> Result:
-    kspace = scan.read(index).to(device_of(options))
-    mask = kspace.any(0) if scan.mask is None else kspace.any(0) & scan.mask.to(kspace.device)
+def reconstruct_frames(
+    scan: Scan, indices: list[int], source: MapSource, model: nn.Module | None, options: Namespace
+) -> Result:
+    kspace = torch.stack([scan.read(index) for index in indices]).to(device_of(options))
+    mask = kspace.any(1, keepdim=True) & (True if scan.mask is None else scan.mask.to(kspace.device))
     if not mask.any():
-        return Result(scan.finished(torch.zeros_like(kspace[0])), None, Misfit(0.0, 0.0, 0.0), {})
-    offset = echo_offset(kspace * mask)
-    reaches, full = one_sided(mask, offset), None
+        return Result(scan.finished(torch.zeros_like(kspace[:, 0])), None, Misfit(0.0, 0.0, 0.0), {})
+    offset, index = echo_offset(_average(kspace, mask)), indices[0]
+    reaches, full = one_sided(mask.any(0)[0], offset), None
     if options.undersample is not None:
-        full, mask = kspace, mask & _pattern(mask, offset, options)
+        full, mask = (
+            kspace,
+            mask & torch.stack([_pattern(own[0], offset, options, n) for n, own in enumerate(mask)])[:, None],
+        )
     kspace = kspace * mask
-    mixing = _mixing(kspace, scan, options)
+    average = _average(kspace, mask)
+    mixing = mixing_for(average, scan.noise, scan.path, options)
     notes = {"echo": f"echo {offset} samples off centre"} if any(offset) else {}
     if source.given is not None:
         maps = mix_coils(mixing, source.given(index).to(kspace.device))
     else:
-        calibration, origin = source.calibration(index, kspace) if len(kspace) > 1 else (kspace, None)
+        calibration, origin = source.calibration(index, average) if len(average) > 1 else (average, None)
         maps = estimated_maps(mix_coils(mixing, calibration), options.sets)
-        notes |= {"maps": origin} if origin else {}
         if scan.embedded and origin and full is None:
-            kspace = _with_agreeing_lines(kspace, calibration, maps, mixing)
-            mask = kspace.any(0)
-            reaches = one_sided(mask, offset)
+            lines = [scan.read(each, True).to(kspace.device) for each in indices]
+            kspace = torch.stack(
+                [_with_agreeing_lines(*pair, maps, mixing) for pair in zip(kspace, lines, strict=True)]
+            )
+            mask = kspace.any(1, keepdim=True)
+            reaches = one_sided(mask.any(0)[0], offset)
+        origin = origin or (
+            "maps from the time average" if len(indices) > 1 and len(average) > 1 and not options.calibration else None
+        )
+        notes |= {"maps": origin} if origin else {}
     if len(maps) > 1:
         notes["sets"] = f"{len(maps)} sets of maps" + (
             ", since the object folds over" if source.given is None and not options.sets else ""
@@ -71,22 +86,25 @@ def reconstruct_slice(scan: Scan, index: int, source: MapSource, model: nn.Modul
     for axis, reach in reaches.items():
         lines = ("rows", "columns")[axis]
         notes[lines] = f"partial Fourier ({sum(reach) + 1} of {2 * max(reach) + 1} {lines}), filled in from the phase"
-    ramp = phase_ramp(mask.shape, offset, kspace)
-    reference = (
-        None if full is None else scan.finished(_combined(Sense(maps[None]).adjoint(mix_coils(mixing, full)[None])[0]))
-    )
+    ramp = phase_ramp(mask.shape[2:], offset, kspace)
+    reference = None if full is None else scan.finished(_combined(Sense(maps[None]).adjoint(mix_coils(mixing, full))))
 
     kspace = recentred(mix_coils(mixing, kspace), offset)
-    mask = as_mask(recentred(mask, offset), as_kspace(kspace))[0]
-    height, width = kspace.shape[1:]
+    mask = as_mask(recentred(mask, offset), as_kspace(kspace))
+    height, width = kspace.shape[2:]
     spacing = _spacing(scan, height, width)
-    if mask.shape[-2] == 1 and scan.geometry.shape[-2] < height == (scan.grid or kspace.shape[1:])[0]:
+    if mask.shape[-2] == 1 and scan.geometry.shape[-2] < height == (scan.grid or kspace.shape[2:])[0]:
         # Under a column mask the rows are independent, so those of the oversampled readout can go now.
         rows = (scan.geometry.shape[-2], width)
         kspace, maps = centred_fft(cropped(centred_ifft(kspace, (-2,)), rows), (-2,)), cropped(maps, rows)
     image, misfit = _solved(kspace, mask, maps, spacing, model, options)
-    image = cropped(completed(image, reaches) * maps.any(1) if reaches else image, (height, width))
-    return Result(scan.finished(_combined(image) * ramp), reference, misfit, notes)
+    if reaches:
+        image = torch.stack([completed(frame, reaches) for frame in image]) * maps.any(1)
+    return Result(scan.finished(_combined(cropped(image, (height, width))) * ramp), reference, misfit, notes)
+
+
+def _average(kspace: Tensor, mask: Tensor) -> Tensor:
+    return (kspace * mask).sum(0) / mask.sum(0).clamp_min(1)
 
 
 def _solved(
@@ -97,38 +115,47 @@ def _solved(
     model: nn.Module | None,
     options: Namespace,
 ) -> tuple[Tensor, Misfit]:
-    """(sets, H, W) images."""
+    """(frames, sets, H, W) images."""
     # At a scale of 1, the squares of any scanner's values fit float32.
     scale, gain = float(kspace.abs().max()), float(maps.abs().max()) or 1.0
-    kspace, maps = kspace / scale, (maps[0] if len(maps) == 1 else maps) / gain
-    A = Sense(maps[None], mask)
-    fit = least_squares_fit(A, kspace[None])
+    kspace, maps = kspace / scale, (maps[0] if len(maps) == 1 else maps)[None] / gain
+    A = Sense(maps, mask)
+    fit = least_squares_fit(A, kspace)
     if model is not None:
         image = model(kspace, mask, maps)
     else:
-        weight = (
-            float(default_weight(A, fit, options.regularizer))
-            if options.weight is None
-            else options.weight / scale / gain
+        image = solved_by_options(
+            kspace, (A.norm(fit.image), fit), scale * gain, options, mask=mask, maps=maps, spacing=spacing
         )
-        settings = {
-            "regularizer": options.regularizer,
-            "tol": options.tol,
-            "max_iter": options.max_iter,
-            "spacing": spacing,
-        }
         # Outside the maps there are no data, only what the regularizer spreads there.
-        image = reconstruct_mri(kspace, weight, mask=mask, maps=maps, **settings).x * maps.any(-3)
-    noise, left = float(fit.samples * kspace_noise(kspace[None]) ** 2), float((A(image[None]) - kspace).norm()) ** 2
-    energies = max(float(fit.residual) - noise, 0), max(left - noise, 0), float(kspace.norm()) ** 2
-    return image * (scale / gain), Misfit(*(energy * scale**2 for energy in energies))
+        image = image * maps.any(-3)
+    return image * (scale / gain), misfit_of(fit, A(image) - kspace, kspace, scale)
+
+
+def solved_by_options(
+    kspace: Tensor, fitted: tuple[Tensor, Fit], unit: float, options: Namespace, **more: Any
+) -> Tensor:
+    """One frame alone, or several together. The user's weights are divided by `unit`."""
+    weight, time_weight = (None if own is None else own / unit for own in (options.weight, options.time_weight))
+    more |= {"regularizer": options.regularizer, "tol": options.tol, "max_iter": options.max_iter}
+    if len(kspace) == 1:
+        weight = float(default_weight(*fitted, options.regularizer)) if weight is None else weight
+        return reconstruct_mri(kspace, weight, **more).x
+    weight, time_weight = completed_weights(weight, time_weight, lambda: fitted, options.regularizer, BLOCK)
+    return reconstruct_dynamic_mri(kspace, weight, time_weight=time_weight, **more).x
+
+
+def misfit_of(fit: Fit, error: Tensor, kspace: Tensor, scale: float) -> Misfit:
+    noise = float((fit.samples * fit.weakest**2).sum())
+    left = [max(float(energy) - noise, 0) for energy in (fit.residual.sum(), tree.dot(error, error).sum())]
+    return Misfit(*(energy * scale**2 for energy in (*left, float(tree.dot(kspace, kspace).sum()))))
 
 
 def _combined(images: Tensor) -> Tensor:
     """The sets' root sum of squares, with the first one's phase."""
-    if len(images) == 1:
-        return images[0]
-    return torch.polar(images.abs().double().square().sum(0).sqrt().float(), images[0].angle())
+    if images.shape[1] == 1:
+        return images[:, 0]
+    return torch.polar(images.abs().double().square().sum(1).sqrt().float(), images[:, 0].angle())
 
 
 def _spacing(scan: Scan, height: int, width: int) -> tuple[float, ...] | None:
@@ -141,22 +168,24 @@ def _spacing(scan: Scan, height: int, width: int) -> tuple[float, ...] | None:
     return tuple(size / min(sizes) for size in sizes) if max(sizes) > 1.1 * min(sizes) else None
 
 
-def _pattern(mask: Tensor, offset: tuple[int, int], options: Namespace) -> Tensor:
+def _pattern(mask: Tensor, offset: tuple[int, int], options: Namespace, frame: int) -> Tensor:
     if not is_full(mask):
         raise ValueError("is already undersampled, so there is nothing to score against; drop --undersample")
     shape = (mask.shape[0], mask.shape[1])
-    pattern = sampling_mask(shape, options.undersample, options.pattern, centre=options.centre, seed=options.seed)
+    pattern = sampling_mask(
+        shape, options.undersample, options.pattern, centre=options.centre, seed=options.seed + frame
+    )
     return pattern.roll(offset, (0, 1)).to(mask.device)
 
 
-def _mixing(kspace: Tensor, scan: Scan, options: Namespace) -> Tensor:
+def mixing_for(kspace: Tensor, noise: Tensor | None, path: Path, options: Namespace) -> Tensor:
     """The matrix that whitens the coils and then compresses them."""
     mixing = torch.eye(len(kspace), dtype=torch.complex128)
-    if scan.noise is not None and len(kspace) > 1:
+    if noise is not None and len(kspace) > 1:
         try:
-            mixing = whitener(scan.noise, len(kspace))
+            mixing = whitener(noise, len(kspace))
         except ValueError as error:
-            warnings.warn(f"{scan.path}: coils were not whitened: {str(error).split(';')[0]}", stacklevel=1)
+            warnings.warn(f"{path}: coils were not whitened: {str(error).split(';')[0]}", stacklevel=1)
     if options.coils is not None and options.coils < len(kspace):
         mixing = compressor(mix_coils(mixing, kspace), options.coils).cpu() @ mixing
     return mixing

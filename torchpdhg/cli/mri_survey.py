@@ -54,7 +54,8 @@ def _require_kspace(scan: Scan, kspace: Tensor) -> None:
     if axes:
         raise refuse(
             f"is not k-space along its {('rows', 'columns')[axes[0]]}' axis: it looks like radial spokes or other "
-            "non-Cartesian data, or is already transformed along it, or needs --coil-axis or --slice-axis"
+            "non-Cartesian data (--trajectory), or is already transformed along it, or needs --coil-axis "
+            "or --slice-axis"
         )
     if not diagnosis.has_echo(kspace):
         raise refuse("has no echo, so it looks like noise, not k-space; check --key")

@@ -2,15 +2,16 @@
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import torchpdhg
-from torchpdhg.cli import images, mri
+from torchpdhg.cli import ct, images, mri
 from torchpdhg.cli.mri_survey import SHIFTS
 from torchpdhg.io.reconstructions import SUFFIXES
 from torchpdhg.mri.masks import MASK_KINDS
+from torchpdhg.problems.ct import FIDELITIES
 from torchpdhg.problems.regularized import REGULARIZERS
 from torchpdhg.solvers.solve import MAX_ITER
 
@@ -35,11 +36,21 @@ def axis(text: str) -> int | str:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="torchpdhg", description="Restore images and reconstruct MRI scans.", allow_abbrev=False)
+    parser = _Parser(
+        prog="torchpdhg", description="Restore images, and reconstruct MRI and CT scans.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=torchpdhg.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Callable[..., int], summary: str, weight: str, tol: float, model: str | None) -> Any:
+    def command(
+        name: str,
+        run: Callable[..., int],
+        summary: str,
+        weight: str,
+        tol: float,
+        model: str | None,
+        more: Sequence[str] = (),
+    ) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.set_defaults(run=run, model=None)
         sub.add_argument("input", type=Path, help="a file, or a folder of them")
@@ -48,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
         choice.add_argument("--weight", type=_at_least(0), help=f"the regularizer's weight ({weight})")
         if model is not None:
             choice.add_argument("--model", metavar="NAME_OR_PATH", help=f"use a network instead: {model}")
-        sub.add_argument("--regularizer", choices=REGULARIZERS, default="tv", help="default: tv")
+        sub.add_argument("--regularizer", choices=(*REGULARIZERS, *more), default="tv", help="default: tv")
         sub.add_argument("--tol", type=_at_least(0), default=tol, help=f"relative tolerance (default: {tol:g})")
         sub.add_argument("--max-iter", type=_at_least(1, int), default=MAX_ITER, help=f"default: {MAX_ITER}")
         sub.add_argument("--device", help="default: cuda if there is one, else cpu")
@@ -88,14 +99,34 @@ def build_parser() -> argparse.ArgumentParser:
     scan = command(
         "mri",
         mri.run,
-        "reconstruct Cartesian k-space",
+        "reconstruct k-space",
         "in the data's units; default: from the data",
         1e-3,
         "mri-lpd or a file",
+        ("llr", "tv_llr"),
     )
     scan.add_argument("--key", help="the array to read, where a file holds several")
     scan.add_argument("--coil-axis", type=axis, help="the coils' axis in a bare array, counted from 0, or none")
-    scan.add_argument("--slice-axis", type=int, help="the slices' axis in a bare array")
+    stack = scan.add_mutually_exclusive_group()
+    stack.add_argument("--slice-axis", type=int, help="the slices' axis in a bare array")
+    stack.add_argument("--frame-axis", type=int, help="the frames' axis in a bare array")
+    scan.add_argument("--trajectory", metavar="FILE_OR_KEY", help="the points of non-Cartesian samples")
+    scan.add_argument(
+        "--matrix",
+        type=_at_least(2, int),
+        nargs="+",
+        metavar="SIDE",
+        help="the image's side or sides, for a trajectory",
+    )
+    scan.add_argument(
+        "--trajectory-edge",
+        type=_at_least(1e-30),
+        metavar="VALUE",
+        help="the trajectory's value at the edge of k-space (default: from its range)",
+    )
+    scan.add_argument("--spokes-per-frame", type=_at_least(1, int), help="cut one long acquisition into frames")
+    scan.add_argument("--time-weight", type=_at_least(0), help="the weight between frames (default: from the data)")
+    scan.add_argument("--separately", action="store_true", help="reconstruct each frame alone")
     scan.add_argument("--volume", action="store_true", help="a bare array is 3-D k-space, as (coils, X, Y, Z)")
     scan.add_argument(
         "--fftshift", choices=SHIFTS, default="auto", help="what has its centre in the corner (default: auto)"
@@ -125,6 +156,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     scan.add_argument("--seed", type=_at_least(0, int), default=0, help="for --undersample")
 
+    _add_ct(command("ct", ct.run, "reconstruct X-ray projections", "default: from the noise", 1e-3, None))
+
     summary = "write a model as ONNX"
     export = commands.add_parser("export", help=summary, description=summary, allow_abbrev=False)
     export.set_defaults(run=_export)
@@ -132,6 +165,30 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("output", type=Path, help="a file whose name ends in .onnx")
     export.add_argument("--channels", type=_at_least(1, int), help="of a denoiser's images (default: the model's own)")
     return parser
+
+
+def _add_ct(scan: argparse.ArgumentParser) -> None:
+    length, add = _at_least(1e-30), scan.add_argument
+    add("--angles", metavar="START:STOP_OR_FILE", help="as 0:180, without the last, or 0:360: with it; or a file")
+    add("--angle-unit", choices=("degrees", "radians"), help="default: from the file, or from their range")
+    add("--key", help="the array to read, where a file holds several")
+    add("--angle-axis", type=int, choices=(0, 1, 2), help="in a bare array (default: the first that fits the angles)")
+    add("--flat", type=Path, help="a file or folder of images of the open beam")
+    add("--dark", type=Path, help="a file or folder of images with no beam")
+    add("--values", choices=("counts", "integrals"), help="what the input holds (default: from the data)")
+    add("--centre", type=float, help="the detector column of the rotation axis (default: from the data)")
+    add("--detector-pixel", type=length, metavar="MM", help="default: from the file, or else lengths are in pixels")
+    add("--source-distance", type=length, metavar="MM", help="from the axis, for a fan beam")
+    add("--detector-distance", type=_at_least(0), metavar="MM", help="from the axis, for a fan beam")
+    add("--size", type=_at_least(2, int), help="the side of a slice, in pixels (default: as the detector)")
+    add("--pixel", type=length, metavar="MM", help="default: such that the slice is as wide as the detector sees")
+    add("--slices", metavar="START:STOP[:STEP]", help="the detector rows to reconstruct (default: all)")
+    add("--fidelity", choices=FIDELITIES, help="default: weighted for counts, and else l2")
+    add("--fbp", action="store_true", help="filtered back-projection alone, which is much faster")
+    add("--keep-rings", action="store_true", help="do not even out the detector's columns")
+    add("--allow-negative", action="store_true", help="do not keep the attenuation at or above zero")
+    add("--force", action="store_true", help="write a picture even of data that it does not explain")
+    add("--format", choices=("tif", "nii", "nii.gz", "npy"), default="tif", help="when the output is a folder")
 
 
 def _export(options: argparse.Namespace) -> int:

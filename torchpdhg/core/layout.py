@@ -41,6 +41,10 @@ class Images(NamedTuple):
             else x.reshape(self.shape).to(self.dtype)
         )
 
+    def stacked(self, x: Tensor) -> Tensor:
+        """A result, in the layout of `data`."""
+        return x.reshape(self.data.shape)
+
     def inside(self, x: Tensor) -> tuple[Any, ...]:
         axes = enumerate(self.margins, -len(self.margins))
         return ..., *(slice(before, x.shape[axis] - after) for axis, (before, after) in axes)
@@ -111,17 +115,22 @@ def as_images(value: Any, ndim: int = 2, name: str = "y") -> Images:
     return Images(batch, tuple(data.shape), data.dtype, name)
 
 
-def as_kspace(value: Any) -> Images:
-    """(…, coils, H, W) or (H, W) k-space as a complex (B, coils, H, W) batch."""
+def as_complex(value: Any) -> Tensor:
     data = widen(as_data(value, "kspace"))
-    if data.ndim < 2:
-        raise ValueError(f"kspace has shape {tuple(data.shape)}; pass (H, W) or (…, coils, H, W)")
     if not data.is_complex():
         raise ValueError(
             f"kspace is {data.dtype} but must be complex; if its last axis holds real and imaginary parts, "
             "pass torch.view_as_complex(kspace)"
         )
     require_finite(data, "kspace")
+    return data
+
+
+def as_kspace(value: Any) -> Images:
+    """(…, coils, H, W) or (H, W) k-space as a complex (B, coils, H, W) batch."""
+    data = as_complex(value)
+    if data.ndim < 2:
+        raise ValueError(f"kspace has shape {tuple(data.shape)}; pass (H, W) or (…, coils, H, W)")
     shape = tuple(data.shape)
     coils = shape[-3] if data.ndim > 2 else 1
     return Images(data.reshape(math.prod(shape[:-3]), coils, *shape[-2:]), shape, data.dtype, "kspace")

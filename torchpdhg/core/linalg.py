@@ -20,14 +20,14 @@ LANCZOS_MARGIN = 1.03
 WAIT_EVERY = 4
 
 
-def norm_bound(normal: Map, like: Tree) -> Tensor:
-    """A (B,) upper bound on ‖K‖, given the map KᴴK."""
+def norm_bound(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor:
+    """A (B,) upper bound on ‖K‖, given the map KᴴK. With fewer steps it is only an estimate."""
     with torch.no_grad():
         vector = tree.random_like(like)
         vector = tree.divide(vector, tree.norm(vector))
         previous, beta = tree.zeros_like(vector), tree.filled(like, 0.0)
         alphas, betas = [], []
-        for _ in range(min(LANCZOS_STEPS, 2 * sum(leaf[0].numel() for leaf in tree.leaves(like)))):
+        for _ in range(min(steps, 2 * sum(leaf[0].numel() for leaf in tree.leaves(like)))):
             image = tree.apply(restrict, normal(vector), vector)
             alpha = tree.dot(vector, image)
             image = tree.add_scaled(tree.add_scaled(image, alpha, vector, -1), beta, previous, -1)

@@ -7,20 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from torchpdhg.io.containers import is_complex, to_complex
 from torchpdhg.io.files import FileError, release, require_size
 from torchpdhg.io.geometry import SPATIAL, Axis, Geometry
 from torchpdhg.io.scan import Choices, Load, Scan, complete_axis, sliced
 
 MOST_COILS = 128
-
-
-def is_complex(dtype: np.dtype) -> bool:
-    return dtype.kind == "c" or dtype.names in (("real", "imag"), ("r", "i"))
-
-
-def to_complex(array: np.ndarray) -> np.ndarray:
-    names = array.dtype.names
-    return array if names is None else array[names[0]] + 1j * array[names[1]]
 
 
 def choose_array(path: Path, arrays: Mapping[str, Any], key: str | None) -> str:
@@ -57,7 +49,8 @@ def scan_of_array(path: Path, array: Any, choices: Choices, reversed_axes: bool 
         release(array)
         return part.reshape(len(part), *space)
 
-    frames = [] if slice_axis is None else [Axis("page" if choices.volume else "z", shape[slice_axis])]
+    stacked = "time" if choices.in_time else "page" if choices.volume else "z"
+    frames = [] if slice_axis is None else [Axis(stacked, shape[slice_axis])]
     guessed = ["coil"] * (choices.coil_axis is None) + ["slice"] * (choices.slice_axis is None)
     return scan_of_frames(path, load, frames, list(map(Axis, SPATIAL, space)), choices, tuple(guessed))
 

@@ -26,7 +26,7 @@ def assemble(readouts: Readouts, encoded: Space, wanted: Space, reference: Space
     layout = Layout(readouts, imaging, encoded)
     if len(np.unique(readouts.steps[imaging], axis=0)) < 2:
         raise FileError(path, "all its lines have the same line counter, so their places in k-space are unknown")
-    axes, numbers, slices = _frames(readouts)
+    axes, numbers, slices = frames_of(readouts)
     _require_one_place(readouts, numbers, max(layout.field_of_view[2], SAME_PLACE))
     grid, sizes = zip(*(_sizes(readouts, layout, wanted, axis) for axis in range(3)), strict=True)
 
@@ -52,9 +52,6 @@ def assemble(readouts: Readouts, encoded: Space, wanted: Space, reference: Space
             lambda frame: own.grid_like(_calibration_for(readouts, numbers, frame, apart), layout)
         )
 
-    noise = [
-        readouts.samples(i) for i in np.flatnonzero(readouts.noise & (readouts.coils == layout.coils))[:NOISE_LINES]
-    ]
     plane = [axis for axis in range(3) if axis != across]
     space = [
         measured(name, size, extent / n, "mm")
@@ -63,10 +60,10 @@ def assemble(readouts: Readouts, encoded: Space, wanted: Space, reference: Space
     centre = [n // 2 - (n - size) // 2 for n, size in zip(grid, sizes, strict=True)]
     return Scan(
         path,
-        _geometry(readouts, axes, slices, space, centre, [across, *plane]),
+        geometry_of(readouts, axes, slices, space, centre, [across, *plane]),
         slices_of(lambda frame: layout.grid(imaging & (numbers == frame))),
         grid=(grid[plane[0]], grid[plane[1]]),
-        noise=torch.from_numpy(np.concatenate(noise, 1)) if noise else None,
+        noise=noise_of(readouts, layout.coils),
         load_calibration=load_calibration,
         embedded=load_calibration is not None and readouts.embedded and not apart,
         volume=volume,
@@ -74,6 +71,11 @@ def assemble(readouts: Readouts, encoded: Space, wanted: Space, reference: Space
         if across == 0 and np.ptp(layout.kept[imaging]) < 0.9 * layout.size[0]
         else {},
     )
+
+
+def noise_of(readouts: Readouts, coils: int) -> torch.Tensor | None:
+    lines = np.flatnonzero(readouts.noise & (readouts.coils == coils))[:NOISE_LINES]
+    return torch.from_numpy(np.concatenate([readouts.samples(index) for index in lines], 1)) if len(lines) else None
 
 
 def _sizes(readouts: Readouts, layout: Layout, wanted: Space, axis: int) -> tuple[int, int]:
@@ -92,7 +94,7 @@ def _sizes(readouts: Readouts, layout: Layout, wanted: Space, axis: int) -> tupl
     return (max(size, length) if share is None else round(size / share)), size
 
 
-def _frames(readouts: Readouts) -> tuple[list[Axis], np.ndarray, np.ndarray]:
+def frames_of(readouts: Readouts) -> tuple[list[Axis], np.ndarray, np.ndarray]:
     """The axes that count images, each readout's image, and a readout of each slice, in the order of their places."""
     imaging, counters = readouts.imaging, dict(readouts.counters)
     identity = np.column_stack([*counters.values(), readouts.steps, readouts.merged])[imaging]
@@ -160,7 +162,7 @@ def _companions(readouts: Readouts, chosen: np.ndarray) -> np.ndarray:
     return np.logical_and.reduce([counter == counter[chosen][0] for counter in readouts.counters.values()])
 
 
-def _geometry(
+def geometry_of(
     readouts: Readouts, axes: list[Axis], slices: np.ndarray, space: list[Axis], centre: list[int], order: list[int]
 ) -> Geometry:
     directions, positions = readouts.directions[slices], readouts.position[slices].astype(float)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torchpdhg.io.arrays import scan_of_frames
-from torchpdhg.io.files import FileError, atomic_path, release, require_size
+from torchpdhg.io.files import FileError, atomic_path, release, require_readable, require_size
 from torchpdhg.io.geometry import Axis, Geometry
 from torchpdhg.io.scan import Choices, Scan
 
@@ -20,7 +20,16 @@ def header_path(path: Path) -> Path:
     return path.with_suffix(".HDR" if path.suffix.isupper() else ".hdr")
 
 
-def read_cfl(path: Path, choices: Choices) -> Scan:
+def data_path(path: Path) -> Path:
+    """BART names a pair of files by their stem, and users may name the header."""
+    if path.suffix.lower() == ".hdr" or (not path.exists() and path.with_name(path.name + ".cfl").exists()):
+        return path.with_name(path.name.removesuffix(path.suffix if path.suffix.lower() == ".hdr" else "") + ".cfl")
+    return path
+
+
+def cfl_array(path: Path) -> np.ndarray:
+    """A map of the file, with an axis for each of BART's dimensions."""
+    require_readable(path := data_path(path))
     header = header_path(path)
     if not header.exists():
         raise FileError(path, f"its header {header.name} is missing; a .cfl file does not hold its own shape")
@@ -31,21 +40,30 @@ def read_cfl(path: Path, choices: Choices) -> Scan:
     ]
     if not lines or not all(word.isdecimal() and int(word) > 0 for word in lines[0].split()):
         raise FileError(header, "does not start with a line of dimensions")
-    dims = [*map(int, lines[0].split()), 1, 1, 1]
+    dims = [*map(int, lines[0].split()), *[1] * len(DIMENSIONS)]
     require_size(path, dims, 8)
     if path.stat().st_size != 8 * math.prod(dims):
         state = "cut short" if path.stat().st_size < 8 * math.prod(dims) else "too long"
         raise FileError(
             path, f"is {state}: {path.stat().st_size} bytes, where {header.name} declares {8 * math.prod(dims)}"
         )
-    axes = [Axis(name, length) for name, length in zip(DIMENSIONS, dims, strict=False)]
-    space, frames = ([axis for axis in part if axis.length > 1] for part in (axes[:3], axes[:3:-1]))
-    if len(space) < 2 or math.prod(dims[len(DIMENSIONS) :]) > 1:
-        raise FileError(
-            path,
-            f"has dimensions {lines[0].strip()}, which is non-Cartesian or 1-D data; only Cartesian grids are read",
-        )
-    data = np.memmap(path, np.complex64, "r", shape=(math.prod(dims[4:]), *dims[3::-1])).transpose(0, 1, 4, 3, 2)
+    if math.prod(dims[len(DIMENSIONS) :]) > 1:
+        raise FileError(header, f"has more than BART's {len(DIMENSIONS)} dimensions")
+    return np.memmap(path, np.complex64, "r", shape=tuple(dims[: len(DIMENSIONS)]), order="F")
+
+
+def frame_axes(dims: tuple[int, ...]) -> list[Axis]:
+    """Those that count images, slowest first."""
+    return [axis for axis in list(map(Axis, DIMENSIONS, dims))[:3:-1] if axis.length > 1]
+
+
+def read_cfl(path: Path, choices: Choices) -> Scan:
+    array = cfl_array(path)
+    dims = array.shape
+    space, frames = [axis for axis in map(Axis, DIMENSIONS[:3], dims) if axis.length > 1], frame_axes(dims)
+    if len(space) < 2:
+        raise FileError(path, f"has dimensions {dims[:4]}, which is 1-D data, or non-Cartesian and needs --trajectory")
+    data = array.T.reshape(-1, *dims[3::-1]).transpose(0, 1, 4, 3, 2)
     shape = (dims[3], *(axis.length for axis in space))
     return scan_of_frames(path, lambda index: data[index].reshape(shape), frames, space, choices)
 

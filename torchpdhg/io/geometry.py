@@ -70,6 +70,11 @@ class Geometry:
                 return found[-1]
         return next((index for index, axis in enumerate(self.leading) if axis.name in SPATIAL), None)
 
+    def time(self) -> int | None:
+        """The position of the axis that counts frames: the heart's phases, or else the repetitions."""
+        names = [axis.name if axis.length > 1 else "" for axis in self.leading]
+        return next((names.index(name) for name in ("phase", "time") if name in names), None)
+
     def spacing(self, positions: Sequence[int]) -> tuple[float, ...] | None:
         """The steps of these axes as multiples of the finest, or None if they are alike. An unknown one counts as 1."""
         steps = [self.axes[position].step for position in positions]

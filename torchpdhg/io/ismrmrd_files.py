@@ -1,4 +1,4 @@
-"""Cartesian ISMRMRD scans, 2-D and 3-D."""
+"""ISMRMRD scans, 2-D and 3-D."""
 
 import warnings
 from pathlib import Path
@@ -10,6 +10,8 @@ import numpy as np
 from torchpdhg.core.checks import import_extra
 from torchpdhg.io.assembly import assemble
 from torchpdhg.io.files import FileError, require_size
+from torchpdhg.io.off_grid import OffGridScan, Sampling
+from torchpdhg.io.off_grid_assembly import assemble_off_grid
 from torchpdhg.io.readouts import Readouts, Space
 from torchpdhg.io.scan import Scan
 
@@ -36,11 +38,9 @@ class Encoding:
         if number >= len(encodings):
             raise FileError(path, f"its header has {len(encodings)} encoding(s), and none numbered {number}")
         self.root = encodings[number]
-        trajectory = self.text("trajectory") or "cartesian"
-        if trajectory.lower() == "epi":
+        self.trajectory = (self.text("trajectory") or "cartesian").lower()
+        if self.trajectory == "epi":
             raise FileError(path, "holds EPI, whose ghost and ramp corrections are not made here")
-        if trajectory.lower() != "cartesian":
-            raise FileError(path, f"holds non-Cartesian ({trajectory}) data; only Cartesian scans can be reconstructed")
         if int(self.text("parallelImaging", "multiband", "multiband_factor") or 1) > 1:
             raise FileError(path, "is a multiband scan, whose slices are not separated here")
 
@@ -56,7 +56,7 @@ class Encoding:
         return [int(self.text("encodingLimits", f"kspace_encoding_step_{step}", "center") or 0) for step in (1, 2)]
 
 
-def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None) -> Scan:
+def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None, sampling: Sampling) -> Scan | OffGridScan:
     """`number` picks an encoding; by default the first."""
     ismrmrd, encoding = import_extra("ismrmrd", "mri"), Encoding(path, xml, number or 0)
     require_size(path, records.shape, records.dtype.itemsize)
@@ -94,8 +94,13 @@ def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None) -> Sc
     reference = None if source == (number or 0) else Encoding(path, xml, source)
     if len(np.unique(heads["channel_mask"][imaging], axis=0)) > 1:
         raise FileError(path, "its lines differ in channel_mask, so they come from different coils")
-    for index in np.flatnonzero(imaging & (heads["trajectory_dimensions"] > 0))[:: max(imaging.sum() // 16, 1)]:
-        _require_straight(path, records[index]["traj"].reshape(heads["number_of_samples"][index], -1), heads[index])
+
+    def points(index: int) -> np.ndarray:
+        return records[index]["traj"].reshape(heads["number_of_samples"][index], -1)
+
+    placed = imaging & (heads["trajectory_dimensions"] > 0)
+    for index in np.flatnonzero(placed & (encoding.trajectory == "cartesian"))[:: max(imaging.sum() // 16, 1)]:
+        _require_straight(path, points(index), heads[index])
     readouts = Readouts(
         path,
         samples,
@@ -116,6 +121,11 @@ def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None) -> Sc
         directions=np.stack([heads[f"{name}_dir"] for name in ("read", "phase", "slice")], 1).astype(float),
         embedded=encoding.text("parallelImaging", "calibrationMode") in ("embedded", "interleaved", ""),
     )
+    if encoding.trajectory != "cartesian":
+        if (heads["trajectory_dimensions"][imaging] < 2).any() or sampling.trajectory:
+            cause = "has no place for --trajectory" if sampling.trajectory else "its readouts hold no trajectory"
+            raise FileError(path, f"is non-Cartesian ({encoding.trajectory}), but {cause}; write it into each readout")
+        return assemble_off_grid(readouts, points, *map(encoding.space, ("encodedSpace", "reconSpace")), sampling)
     return assemble(
         readouts,
         encoding.space("encodedSpace"),

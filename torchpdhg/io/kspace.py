@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpdhg.core.checks import import_extra
-from torchpdhg.io.arrays import choose_array, is_complex, scan_of_array, to_complex
-from torchpdhg.io.cfl import read_cfl
-from torchpdhg.io.files import FileError, decoding, read_npy, read_npz, require_readable, require_size
+from torchpdhg.io.arrays import choose_array, scan_of_array
+from torchpdhg.io.cfl import data_path, read_cfl
+from torchpdhg.io.containers import CONTAINER_SUFFIXES, Container, is_complex, open_container, to_complex
+from torchpdhg.io.files import FileError, decoding, require_readable, require_size
 from torchpdhg.io.geometry import Geometry, measured
 from torchpdhg.io.ismrmrd_files import Encoding, read_ismrmrd
+from torchpdhg.io.off_grid import OffGridScan, Sampling, read_arrays, read_bart, trajectory_in
 from torchpdhg.io.scan import Choices, Scan
 from torchpdhg.io.twix import read_twix
 
-HDF5_SUFFIXES = (".h5", ".hdf5", ".mrd", ".ismrmrd")
-KSPACE_SUFFIXES = (*HDF5_SUFFIXES, ".dat", ".cfl", ".npy", ".npz", ".mat")
+KSPACE_SUFFIXES = (*CONTAINER_SUFFIXES, ".dat", ".cfl")
 # Any of these marks a file as fastMRI's, whose 3-D k-space is slices of one coil.
 FASTMRI_NAMES = ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc", "acquisition", "patient_id")
 
@@ -30,68 +30,52 @@ def is_kspace_file(path: Path) -> bool:
 
 @contextmanager
 def open_scan(path: Path, choices: Choices = Choices()) -> Iterator[Scan]:  # noqa: B008
-    if path.suffix.lower() == ".hdr" or (not path.exists() and path.with_name(path.name + ".cfl").exists()):
-        path = path.with_name(path.name.removesuffix(path.suffix if path.suffix.lower() == ".hdr" else "") + ".cfl")
-    require_readable(path)
+    with open_any_scan(path, choices, Sampling()) as scan:
+        if isinstance(scan, OffGridScan):
+            raise FileError(path, "is non-Cartesian, and only Cartesian k-space serves here")
+        yield scan
+
+
+@contextmanager
+def open_any_scan(path: Path, choices: Choices, sampling: Sampling) -> Iterator[Scan | OffGridScan]:
+    require_readable(path := data_path(path))
     suffix = path.suffix.lower()
     if not is_kspace_file(path):
         raise FileError(path, f"unknown k-space format; the name must end in one of {' '.join(KSPACE_SUFFIXES)}")
     with ExitStack() as files:
         with decoding(path, f"a {suffix} file"):
             if suffix == ".cfl":
-                scan = read_cfl(path, choices)
+                scan = read_cfl(path, choices) if sampling.trajectory is None else read_bart(path, sampling)
             elif suffix == ".dat":
                 scan = read_twix(path, files.enter_context(open(path, "rb")))
-            elif suffix == ".npy":
-                scan = scan_of_array(path, read_npy(path), choices)
-            elif suffix == ".npz":
-                arrays = read_npz(path)
-                scan = scan_of_array(path, arrays[choose_array(path, arrays, choices.key)], choices)
-            elif suffix == ".mat" and not import_extra("h5py", "mri").is_hdf5(path):
-                scan = _read_old_mat(path, choices)
             else:
-                scan = _read_hdf5(path, files.enter_context(import_extra("h5py", "mri").File(path, "r")), choices)
+                scan = _read_container(files.enter_context(open_container(path)), choices, sampling)
+        if isinstance(scan, Scan) and any(sampling):
+            raise FileError(path, "is read as Cartesian, so --matrix and the flags of a trajectory do not apply")
         yield scan
 
 
-def _read_old_mat(path: Path, choices: Choices) -> Scan:
-    matlab = import_extra("scipy.io", "mri")
-    for _, shape, _ in matlab.whosmat(path):
-        require_size(path, shape, 16)
-    arrays: dict[str, np.ndarray] = {}
-
-    def collect(name: str, value: Any) -> None:
-        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-            for field in value.dtype.names:
-                collect(f"{name}/{field}", value[field].item())
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
-            arrays[name] = value
-
-    for name, value in matlab.loadmat(path).items():
-        collect(name, value)
-    return scan_of_array(path, arrays[choose_array(path, arrays, choices.key)], choices)
-
-
-def _read_hdf5(path: Path, file: Any, choices: Choices) -> Scan:
-    datasets: dict[str, Any] = {}
-    file.visititems(lambda name, item: datasets.update({name: item} if hasattr(item, "dtype") else {}))
+def _read_container(container: Container, choices: Choices, sampling: Sampling) -> Scan | OffGridScan:
+    path, arrays, file, matlab = container
     groups = [
         name.removesuffix("data")
-        for name in datasets
-        if name.endswith("data") and name.removesuffix("data") + "xml" in datasets
+        for name in arrays
+        if name.endswith("data") and name.removesuffix("data") + "xml" in arrays
     ]
     if groups:
         group = groups[0] if choices.key is None else choices.key.strip("/") + "/"
         if (len(groups) > 1 and choices.key is None) or group not in groups:
             raise FileError(path, f"holds the ISMRMRD groups {', '.join(groups)}; name one with --key")
-        return read_ismrmrd(path, datasets[group + "data"], datasets[group + "xml"][0], choices.encoding)
-    matlab, kspace = path.suffix.lower() == ".mat", datasets.get("kspace")
-    if not matlab and choices[:4] == Choices()[:4] and kspace is not None and is_complex(kspace.dtype):
-        marked = any(name in datasets or name in file.attrs for name in FASTMRI_NAMES)
+        return read_ismrmrd(path, arrays[group + "data"], arrays[group + "xml"][0], choices.encoding, sampling)
+    if trajectory := sampling.trajectory or trajectory_in(container, choices.key):
+        return read_arrays(container, choices, sampling._replace(trajectory=trajectory))
+    kspace = None if file is None or matlab else arrays.get("kspace")
+    if choices[:4] == Choices()[:4] and kspace is not None and is_complex(kspace.dtype):
+        marked = any(name in arrays or name in file.attrs for name in FASTMRI_NAMES)
         if kspace.ndim == 4 or (kspace.ndim == 3 and marked):
-            return replace(_read_fastmri(path, datasets), bare=not marked, guessed=() if marked else ("coil", "slice"))
-    arrays = {name: item for name, item in datasets.items() if not name.startswith("#")}
-    return scan_of_array(path, arrays[choose_array(path, arrays, choices.key)], choices, reversed_axes=matlab)
+            return replace(_read_fastmri(path, arrays), bare=not marked, guessed=() if marked else ("coil", "slice"))
+    key = "" if "" in arrays else choose_array(path, arrays, choices.key)
+    return scan_of_array(path, arrays[key], choices, reversed_axes=matlab)
 
 
 def _read_fastmri(path: Path, datasets: dict[str, Any]) -> Scan:
@@ -106,6 +90,8 @@ def _read_fastmri(path: Path, datasets: dict[str, Any]) -> Scan:
         mask = torch.from_numpy(np.asarray(datasets["mask"]).reshape(1, -1) != 0)
     if "ismrmrd_header" in datasets:
         encoding = Encoding(path, np.asarray(datasets["ismrmrd_header"][()]).item())
+        if encoding.trajectory != "cartesian":
+            raise FileError(path, f"holds non-Cartesian ({encoding.trajectory}) data; pass --trajectory")
         matrix, extents = encoding.space("encodedSpace")
         wanted = encoding.space("reconSpace").matrix
         sizes, steps = (wanted[0], wanted[1]), [mm / max(n, 1) for mm, n in zip(extents, matrix, strict=True)]

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 from torchpdhg.core.checks import import_extra
 from torchpdhg.io.bitmaps import write_bitmap
@@ -10,12 +11,12 @@ from torchpdhg.io.cfl import write_cfl
 from torchpdhg.io.files import FileError, atomic_path, release, write_npy
 from torchpdhg.io.geometry import SPATIAL, Axis, Geometry
 from torchpdhg.io.nifti import require_even, write_volume
-from torchpdhg.io.picture import Picture
-from torchpdhg.io.scan import Scan
+from torchpdhg.io.picture import Picture, quantised
 
-SUFFIXES = (".png", ".npy", ".cfl", ".nii", ".nii.gz", ".h5")
+SUFFIXES = (".png", ".npy", ".cfl", ".nii", ".nii.gz", ".h5", ".gif")
 # A few bright pixels should not darken a picture.
 WHITE_PERCENTILE = 99.9
+FRAME_MILLISECONDS = 100
 
 
 def require_format(path: Path, geometry: Geometry | None = None) -> str:
@@ -30,15 +31,17 @@ def require_format(path: Path, geometry: Geometry | None = None) -> str:
     return suffix
 
 
-def write_reconstruction(path: Path, images: np.ndarray, scan: Scan) -> None:
-    """`images` is complex, and shaped as the scan's geometry. Only .npy and .cfl keep the phase."""
-    suffix, geometry = require_format(path), scan.geometry
+def write_reconstruction(path: Path, images: np.ndarray, geometry: Geometry, keeps_order: bool = False) -> None:
+    """`images` is complex, and shaped as the geometry. Only .npy and .cfl keep the phase."""
+    suffix = require_format(path)
     if suffix == ".npy":
-        if scan.keeps_order:
+        if keeps_order:
             images = np.moveaxis(images, -3, SPATIAL.index(geometry.axes[-3].name) - 3)
         write_npy(path, images.squeeze(tuple(axis for axis in range(images.ndim - 2) if images.shape[axis] == 1)))
     elif suffix == ".png":
         _write_pictures(path, images, geometry)
+    elif suffix == ".gif":
+        _write_animations(path, images, geometry)
     elif suffix == ".cfl":
         write_cfl(path, images, geometry)
     elif suffix == ".h5":
@@ -66,16 +69,35 @@ def _write_hdf5(path: Path, images: np.ndarray, geometry: Geometry) -> None:
             dataset.attrs["affine"] = geometry.affine(axes[-3:])
 
 
+def _white(images: np.ndarray) -> float:
+    levels = (np.percentile(_magnitude(images, index), WHITE_PERCENTILE) for index in np.ndindex(*images.shape[:-2]))
+    return float(max(levels)) or 1.0
+
+
+def _numbered(path: Path, index: tuple[int, ...], geometry: Geometry) -> Path:
+    counted = [position for position, axis in enumerate(geometry.leading) if axis.length > 1]
+    labels = [
+        f"_{geometry.axes[p].name * (p != counted[-1] or geometry.depth() not in (p, None))}{index[p]:03d}"
+        for p in counted
+    ]
+    return path.with_stem(path.stem + "".join(labels))
+
+
 def _write_pictures(path: Path, images: np.ndarray, geometry: Geometry) -> None:
     """One file for each slice, all on one grey scale."""
-    indices = list(np.ndindex(*images.shape[:-2]))
-    white = max(float(np.percentile(_magnitude(images, index), WHITE_PERCENTILE)) for index in indices) or 1.0
-    counted = [position for position, axis in enumerate(geometry.leading) if axis.length > 1]
-    for index in indices:
-        labels = [
-            f"_{geometry.axes[p].name * (p != counted[-1] or geometry.depth() not in (p, None))}{index[p]:03d}"
-            for p in counted
-        ]
+    white = _white(images)
+    for index in np.ndindex(*images.shape[:-2]):
         picture = Picture(path, _magnitude(images, index)[..., None], Geometry(geometry.axes[-2:]), window=(0.0, white))
-        with atomic_path(path.with_stem(path.stem + "".join(labels))) as temporary:
+        with atomic_path(_numbered(path, index, geometry)) as temporary:
             write_bitmap(temporary, picture, "PNG")
+
+
+def _write_animations(path: Path, images: np.ndarray, geometry: Geometry) -> None:
+    """Through the frames, or else through the slices, with one file for each place on any other axis."""
+    played = next((axis for axis in (geometry.time(), geometry.depth()) if axis is not None), None)
+    others = Geometry(tuple(axis for position, axis in enumerate(geometry.axes) if position != played))
+    white, series = _white(images), images[..., None, :, :] if played is None else np.moveaxis(images, played, -3)
+    for index in np.ndindex(*series.shape[:-3]):
+        first, *rest = map(Image.fromarray, quantised(_magnitude(series, index) / white, np.dtype("u1"), 255))
+        with atomic_path(_numbered(path, index, others)) as temporary:
+            first.save(temporary, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0)

@@ -29,6 +29,8 @@ class Choices(NamedTuple):
     encoding: int | None = None
     # The file holds images, such as coil maps, so a volume is only cut along this axis of it.
     image_axis: str | None = None
+    # The slice axis counts frames.
+    in_time: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Coil sensitivities by ESPIRiT (Uecker et al. 2014)."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torchpdhg.core.checks import require_count
 from torchpdhg.core.devices import by_way_of_float64
 from torchpdhg.core.layout import as_kspace, as_mask
 from torchpdhg.mri.echo import LEAST_CALIBRATION, calibration_region, echo_offset, phase_ramp, sides, windowed
+from torchpdhg.mri.off_grid import as_samples, is_off_grid
 from torchpdhg.operators.fourier import centred_ifft
 
 # A pixel with this share of the brightest one's signal is tissue, whatever its eigenvalue.
@@ -31,6 +33,8 @@ def estimate_maps(
     threshold: float = 0.02,
     crop: float = 0.95,
     sets: int = 1,
+    trajectory: Any = None,
+    shape: Sequence[int] | None = None,
 ) -> Tensor:
     """Sensitivity maps shaped as `kspace`, (…, coils, H, W), from the fully sampled part round its echo.
 
@@ -47,7 +51,14 @@ def estimate_maps(
         crop: Pixels whose eigenvalue is below this are outside the object, unless they show signal.
         sets: Above 1 the result is (…, sets, coils, H, W). A second set describes tissue that has folded over,
             where the object is wider than the field of view.
+        trajectory, shape: As in `reconstruct_mri`. The maps are then (…, coils, *shape), are found together with a
+            coarse image, and are zero nowhere. The other options do not apply.
     """
+    if is_off_grid(trajectory, shape, mask):
+        if sets != 1:
+            raise ValueError("several sets of maps need Cartesian k-space; with a trajectory, enlarge shape instead")
+        samples = as_samples(kspace, trajectory, shape)
+        return samples.estimated_maps().reshape(*samples.leading, -1, *samples.transform.shape)
     scan = as_kspace(kspace)
     require_count(calibration, "calibration", LEAST_CALIBRATION)
     require_count(kernel_size, "kernel_size", 2)

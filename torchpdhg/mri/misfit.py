@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import conjugate_gradients
 from torchpdhg.noise import kspace_noise
-from torchpdhg.operators import Sense
+from torchpdhg.operators import LinearOperator, Sense
 
 FIT_STEPS, FIT_TOL = 8, 1e-4
 # With a smaller share of spare equations the residual says little, and the weakest samples stand in. They hold
@@ -26,23 +26,35 @@ class Fit(NamedTuple):
     unknowns: Tensor
     # The error of one sample.
     level: Tensor
+    # The level of the weakest samples, which the noise cannot exceed.
+    weakest: Tensor
     acceleration: Tensor
 
 
 def least_squares_fit(A: Sense, kspace: Tensor, steps: int = FIT_STEPS) -> Fit:
     """`kspace` is (B, coils, H, W), and zero where A does not sample."""
+    return weighted_fit(A, kspace, kspace != 0, steps)
+
+
+def weighted_fit(A: LinearOperator, kspace: Tensor, areas: Tensor, steps: int = FIT_STEPS) -> Fit:
+    """Each sample counts by the area of k-space that it stands for. A includes the roots of those areas."""
     with torch.no_grad():
-        pull = A.adjoint(kspace)
+        areas = areas.to(tree.real_dtype(kspace)).expand(kspace.shape)
+        pull = A.adjoint(weighed := kspace * areas.sqrt())
         # Scanner values can have squares outside float32's range.
         size = tree.largest(pull.abs()).clamp_min(torch.finfo(tree.real_dtype(pull)).tiny)
         image = conjugate_gradients(A.normal, tree.divide(pull, size), None, steps, FIT_TOL)
-        error = A(image) - tree.divide(kspace, size)
-        residual, samples = tree.dot(error, error) * size**2, tree.total((kspace != 0).float()).clamp_min(1)
-        unknowns = tree.total((pull != 0).float()) if A.maps is not None else tree.filled(pull, pull[0].numel())
-        spare = (1 - unknowns / samples).clamp_min(0)
-        unseen = (WEAK_SHARE * kspace_noise(kspace)) ** 2 * (1 - spare / LEAST_SPARE).clamp_min(0)
+        error = A(image) - tree.divide(weighed, size)
+        residual, samples = tree.dot(error, error) * size**2, tree.total(areas).clamp_min(1)
+        mapped = not isinstance(A, Sense) or A.maps is not None
+        unknowns = tree.total((pull != 0).float()) if mapped else tree.filled(pull, pull[0].numel())
+        # Each unknown that the samples can determine takes up one of them, of a typical area.
+        spare = 1 - torch.minimum(unknowns, samples) * tree.dot(areas, areas) / samples**2
+        weakest = kspace_noise(kspace.reshape(*kspace.shape[:2], 1, -1))
+        unseen = (WEAK_SHARE * weakest) ** 2 * (1 - spare / LEAST_SPARE).clamp_min(0)
         level = (residual / samples / spare.clamp_min(LEAST_SPARE) + unseen).sqrt()
-        return Fit(tree.scale(image, size), residual, samples, unknowns, level, kspace[0].numel() / samples)
+        cells = kspace.shape[1] * pull[0, 0].numel()
+        return Fit(tree.scale(image, size), residual, samples, unknowns, level, weakest, cells / samples)
 
 
 def unexplained_share(maps: Tensor, coil_images: Tensor) -> float:

@@ -58,11 +58,14 @@ class Deblurrer(Task):
 class Reconstructor(Task):
     """`model(y, A)` for a batch of measurements y = Ax + noise, with any A that `reconstruct` takes.
 
-    The network sees the same problem scaled so that A has a norm of 1.
+    The network sees the same problem scaled so that A has a norm of 1. A `Radon` and its sinogram also get the root
+    of a ramp filter, so that the adjoint gives a sharp picture.
     """
 
     def forward(self, y: Any, operator: Any) -> Tensor:
         data, A = self._precision(as_data(y, "y")), as_operator(operator, name="operator")
+        if (evening := A._evening(data)) is not None:
+            A, data = evening @ A, evening(data)
         A, start = first_guess(A, data)
         gain = quantise(A.norm(start).max(), 64).to(tree.real_dtype(data))
         return self.network(data / gain, A * (1 / gain))

@@ -8,14 +8,18 @@ from torchpdhg.operators.foreign import Foreign
 from torchpdhg.operators.fourier import FFT
 from torchpdhg.operators.gradient import Gradient, SecondDifference, SymmetrisedGradient
 from torchpdhg.operators.matrix import Matrix
+from torchpdhg.operators.nufft import NUFFT
 from torchpdhg.operators.pointwise import Diagonal, Identity, Mask
+from torchpdhg.operators.radon import Radon
 from torchpdhg.operators.sampling import Crop, Downsample, Reshape
-from torchpdhg.operators.sense import Sense
+from torchpdhg.operators.sense import Coils, Sense
 from torchpdhg.operators.wavelet import StationaryWavelet, Wavelet
 
 __all__ = [
     "FFT",
+    "NUFFT",
     "Block",
+    "Coils",
     "Convolution",
     "Crop",
     "Custom",
@@ -28,6 +32,7 @@ __all__ = [
     "LinearOperator",
     "Mask",
     "Matrix",
+    "Radon",
     "Reshape",
     "SecondDifference",
     "Sense",

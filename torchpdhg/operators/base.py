@@ -30,6 +30,10 @@ class LinearOperator(Module):
     # Whether `_inverse` costs about one application, and whether `normal` costs less than two.
     _cheap_inverse = False
     _cheap_normal = False
+    # Whether it leaves each frequency of an image nearly as it is, as smooth coil maps do.
+    _keeps_frequencies = False
+    # Whether the first axis of its tensors is the batch, where their shapes would not tell.
+    _holds_samples: bool | None = None
 
     def forward(self, x: Tree) -> Tree:
         raise NotImplementedError(f"{type(self).__name__} defines no forward method")
@@ -76,6 +80,21 @@ class LinearOperator(Module):
             f"diagonal steps need the entries of K, which {type(self).__name__} does not give; "
             "use method='auto', which balances blocks without them"
         )
+
+    def _stiffness(self, like: Tree) -> Tensor | None:
+        """Up to a factor, the gain of KᴴK at each frequency of x, if that is far from even.
+
+        It broadcasts against x, in the order of a plain FFT, and is longer than 1 only along the batch and in space.
+        """
+        return None
+
+    def _evening(self, y: Tensor) -> "LinearOperator | None":
+        """A filter on results such as y, after which all frequencies count about alike. Networks learn faster so."""
+        return None
+
+    def _subsets(self, y: Tensor) -> list[tuple["LinearOperator", Any]]:
+        """Operators that share its work, each with the index of its part of the result y."""
+        return [(self, ...)]
 
     def _inverse(self, like: Tree) -> Inverse:
         """The map (v, t) ↦ (I + t·KᴴK)⁻¹v, for a (B,) tensor t. It is called without autograd."""
@@ -171,6 +190,12 @@ class Multiple(LinearOperator):
     def _magnitude(self, power: int) -> LinearOperator:
         return self.operator._magnitude(power) * abs(self.factor) ** power
 
+    def _stiffness(self, like: Tree) -> Tensor | None:
+        return self.operator._stiffness(like)
+
+    def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        return [(part * self.factor, index) for part, index in self.operator._subsets(y)]
+
 
 class Composition(LinearOperator):
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
@@ -205,6 +230,12 @@ class Composition(LinearOperator):
 
     def _magnitude(self, power: int) -> LinearOperator:
         return self.outer._magnitude(power) @ self.inner._magnitude(power)
+
+    def _stiffness(self, like: Tree) -> Tensor | None:
+        return self.outer._stiffness(like) if self.inner._keeps_frequencies else None
+
+    def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        return [(part @ self.inner, index) for part, index in self.outer._subsets(y)]
 
 
 class Sum(LinearOperator):

@@ -202,6 +202,8 @@ class FilterBank(LinearOperator):
     so that the operator's norm is 1.
     """
 
+    _holds_samples = False
+
     def __init__(self, filters: int = 24, size: int = 5, channels: int = 1) -> None:
         super().__init__()
         require_count(filters, "filters")

@@ -48,6 +48,12 @@ class _Prepared(LinearOperator):
     def _magnitude(self, power: int) -> LinearOperator:
         return self.operator._magnitude(power)
 
+    def _stiffness(self, like: Tree) -> Tensor | None:
+        return self._once("stiffness", self.operator._stiffness)
+
+    def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        return self.operator._subsets(y)
+
     def _inverse(self, like: Tree) -> Inverse:
         return self._once("inverse", self.operator._inverse)
 

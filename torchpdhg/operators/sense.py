@@ -1,4 +1,4 @@
-"""The Cartesian parallel MRI operator."""
+"""The parallel MRI operators."""
 
 import math
 from functools import partial
@@ -125,6 +125,45 @@ class Sense(LinearOperator):
             return tree.largest(gram.abs().sum(1)).sqrt() * (1 + 1e-6)
         gain = _lengths(self.maps) * (1 + 1e-6)
         return tree.largest(gain) if gain.ndim == 3 else gain.max()
+
+    def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        if self.maps is None or (self.mask is not None and self.mask.shape[-3:-2] > (1,)):
+            return super()._subsets(y)
+        coils = [(..., slice(coil, coil + 1), slice(None), slice(None)) for coil in range(self.maps.shape[-3])]
+        return [(Sense(self.maps[coil], self.mask), coil) for coil in coils]
+
+
+class Coils(LinearOperator):
+    """x ↦ maps·x, from images (B, 1, …) to what each coil sees, (B, coils, …). `NUFFT(…) @ Coils(maps)` is SENSE.
+
+    `maps` is (coils, …) or (B, coils, …).
+    """
+
+    _keeps_length = _keeps_frequencies = True
+    maps: Tensor
+
+    def __init__(self, maps: Any) -> None:
+        super().__init__()
+        self._keep("maps", as_tensor(maps, "maps"))
+
+    def _fitted(self, value: Tensor, channels: int) -> Tensor:
+        maps = self.maps if self.maps.ndim == value.ndim else self.maps[None]
+        if value.shape[1:] != (channels or maps.shape[1], *maps.shape[2:]) or len(maps) not in (1, len(value)):
+            wanted = ", ".join(map(str, (channels or "coils", *self.maps.shape[2 - value.ndim :])))
+            raise ValueError(f"maps of shape {tuple(self.maps.shape)} need (batch, {wanted}), not {tuple(value.shape)}")
+        return in_precision(maps, value)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._fitted(x, 1) * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return (self._fitted(y, 0).conj() * y).sum(1, keepdim=True)
+
+    def _bound(self, like: Tensor | None) -> Tensor | None:
+        if like is None:
+            return None
+        gain = tree.largest(self._fitted(like, 1).abs().square().sum(1)).sqrt() * (1 + 1e-6)
+        return gain if len(gain) > 1 else gain[0]
 
 
 def _lengths(maps: Tensor) -> Tensor:

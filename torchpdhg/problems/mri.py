@@ -1,16 +1,19 @@
 """Parallel MRI reconstruction."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import without_waiting_at_fixed_counts
-from torchpdhg.core.layout import Images, as_kspace, as_maps, as_mask, image_shape
+from torchpdhg.core.layout import Images, as_kspace, as_maps, as_mask
 from torchpdhg.mri.espirit import estimate_maps
-from torchpdhg.mri.misfit import Fit, least_squares_fit
-from torchpdhg.operators import Gradient, Sense
+from torchpdhg.mri.misfit import Fit, least_squares_fit, weighted_fit
+from torchpdhg.mri.off_grid import Samples, as_samples, is_off_grid
+from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
 from torchpdhg.problems.reconstruction import first_guess, restored
 from torchpdhg.problems.regularized import split_settings
 from torchpdhg.solvers.solution import Solution
@@ -36,6 +39,9 @@ def reconstruct_mri(
     *,
     mask: Any = None,
     maps: Any = None,
+    trajectory: Any = None,
+    shape: Sequence[int] | None = None,
+    compensate: bool | None = None,
     regularizer: str = "tv",
     boundary: str = "neumann",
     **options: Any,
@@ -48,6 +54,11 @@ def reconstruct_mri(
         mask: True where sampled; it broadcasts against kspace. None reads it from the zeros.
         maps: Coil sensitivities, (coils, H, W) or shaped as kspace. None runs `estimate_maps`. Several sets
             of them, (…, sets, coils, H, W), give one image for each, and their root sum of squares is the picture.
+        trajectory: For radial, spiral or any other samples: (*samples, 2), or (*samples, 3) for a volume, in cycles per
+            field of view. F is then `NUFFT`, kspace is (…, coils, *samples), and x is (…, 1, *shape).
+        shape: The image's sides, with a trajectory. None takes the least that holds it.
+        compensate: Whether each sample's error counts less where the trajectory is dense. Real readouts disagree at the
+            centre of k-space, and otherwise the image bends to fit that. None does so if the weight is None too.
         regularizer, boundary, **options: As in `denoise`.
 
     >>> from torchpdhg.mri import sampling_mask, simulate_coils
@@ -56,33 +67,81 @@ def reconstruct_mri(
     >>> reconstruct_mri(kspace, 0.01, maps=maps).x.shape
     torch.Size([1, 1, 32, 32])
     """
-    scan = as_kspace(kspace)
     settings, options = split_settings(options, regularizer=regularizer, boundary=boundary)
+    if is_off_grid(trajectory, shape, mask):
+        samples = as_samples(kspace, trajectory, shape)
+        scan, settings = (
+            off_grid(samples, maps, weight is None if compensate is None else compensate),
+            settings._replace(ndim=len(samples.transform.shape)),
+        )
+    else:
+        scan = on_grid(kspace, mask, maps)
+    ready, start = first_guess(scan.operator, scan.data)
+    space = start.shape[2:]
+    images = Images(start, (*scan.leading, *start.shape[1 + scan.bare :]), start.dtype, "the image")
+    if weight is None:
+        weight = default_weight(*scan.fitted(), regularizer).reshape(*scan.leading, *[1] * (len(space) + 1 - scan.bare))
+    return restored(ready, scan.data, images, weight, "l2", settings, options)
+
+
+class Measurement(NamedTuple):
+    """(B, coils, …) data = operator(x) + noise."""
+
+    operator: LinearOperator
+    data: Tensor
+    # The caller's axes before the coils, and whether there was none for the coils.
+    leading: tuple[int, ...]
+    bare: bool
+    # Computes the operator's (B,) gain away from the centre of k-space, and a rough fit.
+    fitted: Callable[[], tuple[Tensor, Fit]]
+
+
+def on_grid(kspace: Any, mask: Any, maps: Any) -> Measurement:
+    scan = as_kspace(kspace)
     mask = as_mask(mask, scan)
     data = scan.data * mask
     if maps is not None:
         maps = as_maps(maps, scan)
     elif data.shape[1] > 1:
         maps = estimate_maps(data, mask)
-    operator = Sense(maps, mask)
-    ready, start = first_guess(operator, data)
-    if weight is None:
-        weight = default_weight(operator, least_squares_fit(operator, data), regularizer).reshape(
-            *scan.shape[:-3], 1, 1, 1
-        )
-        weight = weight[0] if len(scan.shape) == 2 else weight
-    images = Images(start, image_shape(scan, start.shape[1]), scan.dtype, "the image")
-    return restored(ready, data, images, weight, "l2", settings, options)
+    A = Sense(maps, mask)
+
+    def fitted() -> tuple[Tensor, Fit]:
+        fit = least_squares_fit(A, data)
+        return A.norm(fit.image), fit
+
+    return Measurement(A, data, scan.shape[:-3], len(scan.shape) == 2, fitted)
 
 
-def default_weight(A: Sense, fit: Fit, regularizer: str) -> Tensor:
+def off_grid(samples: Samples, maps: Any, compensate: bool) -> Measurement:
+    coils = Coils(samples.estimated_maps() if maps is None else samples.checked_maps(maps))
+    data, transform, density = samples.data, samples.transform, cache(samples.areas)
+
+    def typical() -> Tensor:
+        """The area of a sample in the greater part of k-space."""
+        return density().square().sum() / density().sum()
+
+    def fitted() -> tuple[Tensor, Fit]:
+        with torch.no_grad():
+            evened = samples.weighted(density())._specialised(data.new_zeros((len(data), *transform.shape)))
+            fit = weighted_fit(evened @ coils, data, density().reshape(-1, 1, *transform.samples))
+            # Readouts disagree most at the centre, so the residual may far exceed the noise.
+            level = (torch.minimum(fit.level, fit.weakest) * fit.weakest / 2).sqrt()
+            return coils.norm(fit.image) / typical().sqrt(), fit._replace(level=level)
+
+    if not compensate:
+        return Measurement(transform @ coils, data, samples.leading, samples.bare, fitted)
+    evened = samples.weighted((density() / typical()).clamp_max(1))
+    return Measurement(evened @ coils, evened._weighed(data), samples.leading, samples.bare, fitted)
+
+
+def default_weight(gain: Tensor, fit: Fit, regularizer: str) -> Tensor:
     """A (B,) weight from the error of a sample, σ, and the mean length of the image's gradient, s.
 
     A Laplace prior of scale s would ask for σ²/s, and pure noise for σ. The best weights of validation scans and
     simulations lie half-way, and rise slowly with the undersampling.
     """
-    gain = A.norm(fit.image)
-    slopes = tree.double(Gradient()(fit.image).abs()).square().sum((1, 2)).sqrt()
+    slopes = tree.double(Gradient(fit.image.ndim - 2)(fit.image).abs()).square().sum((1, 2)).sqrt()
     detail = gain * tree.total(slopes) / fit.unknowns.clamp_min(1)
     error = torch.maximum(fit.level, LEAST_ERROR * detail)
     return (

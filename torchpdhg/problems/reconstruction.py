@@ -1,5 +1,6 @@
 """One door for any linear measurement."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torchpdhg.operators import Identity, LinearOperator, Mask
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.operators.prepared import prepared
 from torchpdhg.problems.regularized import FIRST_ORDER, DataTerm, Settings, solve_regularized, split_settings
+from torchpdhg.solvers.methods.stochastic import SPDHG
 from torchpdhg.solvers.solution import Solution
 
 
@@ -82,8 +84,9 @@ def restored(
 ) -> Solution:
     """`images` holds the start. `split` keeps a data term with no cheap prox in g, so that every method fits."""
     require_choice(fidelity, ("l2", "l1", "kl"), "fidelity")
-    free = options.get("method", "auto") == "auto" and all(options.get(name) is None for name in ("tau", "sigma"))
+    free = is_free(options)
     smooth = A._cheap_normal or (free and (settings.regularizer in FIRST_ORDER or images.data.is_complex()))
+    smooth = smooth and settings.bounds is None and not split and not _is_stochastic(options)
     if type(A) is Identity or (type(A) is Mask and fidelity != "kl" and y.dtype == images.data.dtype):
         known = (
             A.mask.to(tree.real_dtype(y)).reshape((1,) * (y.ndim - A.mask.ndim) + A.mask.shape)
@@ -92,11 +95,34 @@ def restored(
         )
         f = _fidelity(fidelity, y, known)
         data = DataTerm(f if type(A) is Identity and fidelity == "l2" else _within_range(f, y, settings))
-    elif fidelity == "l2" and settings.bounds is None and (A._cheap_inverse or (smooth and not split)):
-        data = DataTerm(LeastSquares(A, y)) if A._cheap_inverse else DataTerm(smooth=LeastSquares(A, y))
+    elif fidelity == "l2" and settings.bounds is None and A._cheap_inverse:
+        data = DataTerm(LeastSquares(A, y))
+    elif fidelity == "l2" and (smooth or is_preconditioned(A, images.data, settings, options)):
+        data = DataTerm(smooth=LeastSquares(A, y))
     else:
-        data = DataTerm(composite=(_fidelity(fidelity, y), A))
+        data = composite(A, y, lambda index: _fidelity(fidelity, y[index]), options)
     return solve_regularized(images, data, weight, settings, options)
+
+
+def is_free(options: dict[str, Any]) -> bool:
+    """Whether the solver may choose its method and steps."""
+    return options.get("method", "auto") == "auto" and all(options.get(name) is None for name in ("tau", "sigma"))
+
+
+def _is_stochastic(options: dict[str, Any]) -> bool:
+    return options.get("method") == "spdhg" or isinstance(options.get("method"), SPDHG)
+
+
+def is_preconditioned(A: LinearOperator, x: Tensor, settings: Settings, options: dict[str, Any]) -> bool:
+    """Whether nested steps would take a smooth data term in the operator's own metric."""
+    nests = settings.regularizer in (*FIRST_ORDER, "tgv")
+    return nests and is_free(options) and A._stiffness(x) is not None
+
+
+def composite(A: LinearOperator, y: Tensor, misfit: Callable[[Any], Function], options: dict[str, Any]) -> DataTerm:
+    """A data term in g, in blocks for a stochastic method. `misfit` gives the function for an index into y."""
+    parts = A._subsets(y) if _is_stochastic(options) else [(A, ...)]
+    return DataTerm(composite=[(misfit(index), part) for part, index in parts])
 
 
 def _fidelity(name: str, y: Tensor, weight: Any = 1.0) -> Function:

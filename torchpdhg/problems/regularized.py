@@ -1,5 +1,6 @@
 """What the image problems share: a data term plus weight·R(x), handed to `solve`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -41,11 +42,11 @@ class Settings(NamedTuple):
 
 
 class DataTerm(NamedTuple):
-    """One of: a function of x with a prox; a smooth function of x; a function of operator(x)."""
+    """One of: a function of x with a prox; a smooth function of x; functions of operator(x)."""
 
     direct: Function | None = None
     smooth: Function | None = None
-    composite: tuple[Function, LinearOperator] | None = None
+    composite: Sequence[tuple[Function, LinearOperator]] = ()
 
 
 def split_settings(options: dict[str, Any], **named: Any) -> tuple[Settings, dict[str, Any]]:
@@ -85,8 +86,8 @@ def solve_regularized(
         start = (x0, x0.new_zeros((len(x0), ndim, *x0.shape[1:])))
         f = SeparableSum(f or Zero(), Zero())
         smooth = smooth and SeparableSum(smooth, Zero())
-    if data.composite is not None:
-        g, K = _stacked(g, K, *data.composite)
+    for function, operator in data.composite:
+        g, K = _stacked(g, K, function, operator)
     if "smooth" in options and (smooth is not None or isinstance(start, tuple)):
         raise ValueError("smooth= cannot be added to this problem; state the whole problem for solve instead")
     # With the data outside f, a gap that rests on a box or a wavelet norm is valid but far too loose to stop on.
@@ -166,8 +167,8 @@ def _as_result(solution: Solution, images: Images) -> Solution:
 def _as_start(init: Solution, images: Images, start: Any) -> Solution:
     if not isinstance(init.x, Tensor) or tuple(init.x.shape) != images.shape:
         raise ValueError(f"init.x has shape {tree.shapes(init.x)}, but this problem's x has {images.shape}")
-    x = images.extended(init.x.detach().reshape(images.data.shape))
+    x = images.extended(images.stacked(init.x.detach()))
     if images.margins and init._scene is not None and init._scene.shape == x.shape:
         x = init._scene.detach().clone()
-        x[images.inside(x)] = init.x.detach().reshape(images.data.shape)
+        x[images.inside(x)] = images.stacked(init.x.detach())
     return replace(init, x=(x, init.auxiliary) if isinstance(start, tuple) and init.auxiliary is not None else x)

@@ -7,10 +7,12 @@ from torchpdhg.solvers.methods.heuristics import GapGuided, ResidualBalancing
 from torchpdhg.solvers.methods.proximal_gradient import DualProximalGradient, ForwardBackward
 from torchpdhg.solvers.methods.restarted import Restarted
 from torchpdhg.solvers.methods.splitting import ADMM, DouglasRachford
+from torchpdhg.solvers.methods.stochastic import SPDHG
 
 __all__ = [
     "ADMM",
     "PDFP",
+    "SPDHG",
     "Accelerated",
     "Adaptive",
     "ChambollePock",

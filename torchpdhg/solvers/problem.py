@@ -16,6 +16,7 @@ from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.prepared import range_zeros
 from torchpdhg.solvers.certificate.repair import Repair, repair_of
 from torchpdhg.solvers.normal_form.blur import Blur, blur_of
+from torchpdhg.solvers.normal_form.metric import Metric, metric_of
 from torchpdhg.solvers.normal_form.pieces import Piece, pieces_of
 from torchpdhg.solvers.normal_form.samples import is_divisible, taken, term_for
 from torchpdhg.solvers.normal_form.structure import structure_of
@@ -62,8 +63,14 @@ class Problem:
         return blur_of(self.f, self.h, self.like)
 
     @cached_property
-    def damping(self) -> Callable[[Tensor], Tensor] | None:
+    def metric(self) -> Metric | None:
+        return metric_of(self.h, self.like)
+
+    @cached_property
+    def damping(self) -> Callable[[Tree], Tree] | None:
         """A force in a direction in which h is stiff means only a short way to go."""
+        if self.metric is not None:
+            return self.metric.damped
         return None if self.h is None or self.blur is None else self.blur.damping(self.like)
 
     @cached_property
@@ -79,11 +86,6 @@ class Problem:
         x, image = self.like, range_zeros(self.K, self.like)
         f, g, K = term_for(self.f, x, index), term_for(self.g, image, index), term_for(self.K, x, index)
         return Problem(f, g, K, self.h and term_for(self.h, x, index), taken(x, index, len(tree.first(x))))
-
-    def block(self, index: int) -> "Problem":
-        """The problem with only one block of g(Kx), whose dual is `y[index]`, or y if there is one block."""
-        g, K = self.structure.rows[index]
-        return Problem(self.f, g, K, self.h, self.like)
 
     def adjoint(self, y: Tree) -> Tree:
         return tree.apply(restrict, self.K.adjoint(y), self.like)

@@ -20,6 +20,8 @@ from torchpdhg.solvers.steps import largest_step
 # With no gap, the objective error is at most ⟨residual, x − x*⟩ plus a computable term. The unknown ‖x − x*‖ is
 # taken as a share of ‖x‖, or for an image of its distance from its mean. The residual tests guard the assumption.
 IMAGE_SHARE, COMPLEX_IMAGE_SHARE, OTHER_SHARE = 0.04, 0.025, 0.1
+# Preconditioned iterates are nearer than that, by about the root of the tolerance, down to this factor.
+LEAST_NEARNESS = 0.04
 ROUNDING = 16
 
 
@@ -94,6 +96,8 @@ class Certifier(NamedTuple):
         )
         smooth = 0.0 if problem.h is None else problem.h(x)
         rest, at_image = problem.f(x) + smooth, problem.g(probe.image)
+        if problem.structure.constrained and problem.structure.own:
+            at_image = torch.where(self._breaks_constraints(probe.image, sigma, norms), math.inf, at_image)
         gap = rest + at_image - (self._lower_bound(x, y, probe.force, probe.slope, smooth) if use_gap else math.nan)
         gap = torch.where(gap.isfinite(), gap.clamp_min(0), math.nan)
         objective, error, balanced = rest + at_image, gap, gap.isfinite()
@@ -149,6 +153,11 @@ class Certifier(NamedTuple):
             error = np.where(last.gapped, read[min(1, len(read) - 1)], read[-1])
         return ~((self.goal.tol * abs(objective) < error) & (error < math.inf))
 
+    def _breaks_constraints(self, image: Tree, sigma: Tree, norms: _Norms) -> Tensor:
+        """A set forgives the rounding of its largest entry, which in other units may be all of a small one."""
+        inside = self.problem.g.prox(image, torch.finfo(tree.real_dtype(tree.first(image))).tiny ** 0.5)
+        return joined(lengths(tree.sub(image, inside), sigma, 0.5)) > ROUNDING * tree.eps(image) * joined(norms.x)
+
     def _forces(self, x: Tree, y: Tree) -> tuple[Tree, Tree | None]:
         """Kᴴy + ∇h(x), and ∇h(x)."""
         force, slope = self.problem.adjoint(y), None if self.problem.h is None else self.problem.h.gradient(x)
@@ -156,9 +165,15 @@ class Certifier(NamedTuple):
 
     def _residual(self, x: Tree, force: Tree, tau: Tree) -> Tree:
         # With no f the residual is the force itself, which the trial update would round away beside a large x.
-        if not self.problem.structure.has_f:
-            return force if self.problem.damping is None else self.problem.damping(force)
-        return tree.divide(tree.sub(x, self.problem.f.prox(tree.add_scaled(x, tau, force, -1), tau)), tau)
+        problem = self.problem
+        if problem.structure.has_f and problem.metric is None:
+            force = tree.divide(tree.sub(x, problem.f.prox(tree.add_scaled(x, tau, force, -1), tau)), tau)
+        elif problem.structure.has_f:
+            # The same by Moreau's identity, since the τ that suits the stiffest frequencies is too short for the rest.
+            force = tree.add(
+                force, problem.f.prox_conjugate(tree.sub(tree.divide(x, tau), force), tree.reciprocal(tau))
+            )
+        return force if problem.damping is None else problem.damping(force)
 
     def _probe(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Probe:
         problem = self.problem
@@ -216,9 +231,10 @@ class Certifier(NamedTuple):
         if not self.problem.structure.images:
             return tree.scale(lengths(x, tau, -0.5), OTHER_SHARE)
         centred = tree.apply(lambda part: part - part.mean(tuple(range(1, part.ndim)), keepdim=True), x)
-        return tree.scale(
-            lengths(centred, tau, -0.5), COMPLEX_IMAGE_SHARE if tree.first(x).is_complex() else IMAGE_SHARE
-        )
+        share = COMPLEX_IMAGE_SHARE if tree.first(x).is_complex() else IMAGE_SHARE
+        if self.problem.metric is not None:
+            share *= min(max(5 * math.sqrt(self.goal.tol), LEAST_NEARNESS), 1)
+        return tree.scale(lengths(centred, tau, -0.5), share)
 
     def _with_zero(
         self, verdict: Verdict, x: Tree, probe: _Probe, norms: _Norms, feasible: Tensor, balanced: Tensor, error: Tensor

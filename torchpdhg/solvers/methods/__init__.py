@@ -9,6 +9,7 @@ from torchpdhg.solvers.methods.heuristics import GapGuided, ResidualBalancing
 from torchpdhg.solvers.methods.proximal_gradient import DualProximalGradient, ForwardBackward
 from torchpdhg.solvers.methods.restarted import Restarted
 from torchpdhg.solvers.methods.splitting import ADMM, DouglasRachford
+from torchpdhg.solvers.methods.stochastic import SPDHG
 from torchpdhg.solvers.problem import Problem
 
 METHODS: dict[str, Method] = {
@@ -27,6 +28,7 @@ METHODS: dict[str, Method] = {
         ForwardBackward(momentum=True),
         DouglasRachford(),
         ADMM(),
+        SPDHG(),
     )
 } | {"pdhg": ChambollePock(theta=0.0)}
 

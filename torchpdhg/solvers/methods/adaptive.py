@@ -34,13 +34,15 @@ class Adaptive(Method):
     def resolved(self, problem: Problem, start: Start) -> tuple[Method, str]:
         known = problem.structure
         then = Rebalanced(self.relaxation) if problem.h is None else RebalancedFixedPoint(self.relaxation)
-        if start.has_steps or not (known.differences or (known.second_order and problem.h and not known.has_f)):
+        preconditioned = not known.has_g and problem.metric is not None
+        if start.has_steps or not (known.differences or (known.second_order and problem.h) or preconditioned):
             nesting = ", and not the faster nested steps, which need TV or TGV alone in g" * (problem.h is not None)
             return then, f"adaptive took rebalanced steps{nesting}"
         if problem.blur is not None:
             return Handover(Split(self.relaxation), then), "adaptive split the blur from nested steps on TV"
         if problem.h is not None:
-            return Handover(Nested(self.relaxation), then), "adaptive took nested steps"
+            how = "" if problem.metric is None else ", preconditioned by an FFT"
+            return Handover(Nested(self.relaxation), then), f"adaptive took nested steps{how}"
         if _is_strongly_convex(problem):
             return Handover(Falling(self.relaxation), then), "adaptive opened with falling steps"
         return then, "adaptive took rebalanced steps, since falling ones need f strongly convex by a plain number"
@@ -57,7 +59,7 @@ def automatic(problem: Problem, has_steps: bool) -> str:
     if has_steps:
         return "chambolle_pock" if problem.h is None else "pdfp"
     if problem.h is not None:
-        return "adaptive" if known.has_g else "fista"
+        return "adaptive" if known.has_g or problem.metric is not None else "fista"
     if known.distance_weight is not None and problem.K._unitary:
         return "dual_proximal_gradient"
     # With no curvature anywhere the iterates circle the solution, which only restarts cure.

@@ -14,10 +14,11 @@ from torchpdhg.functions.total_variation import approach_prox
 from torchpdhg.operators.prepared import range_zeros
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, Start, State
 from torchpdhg.solvers.methods.openings import Opening
+from torchpdhg.solvers.normal_form.metric import filtered
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import SAFETY, Geometry, Scales, operator_norm, shaped, smoothness
 
-INNER_STEPS = 10
+INNER_STEPS, METRIC_ROUNDS = 10, 3
 # Momentum is stable for τL below 4/3. The inner steps have a τ that is a share of the outer one.
 NESTED_LENGTH, OUTER_STEP, INNER_SHARE = 1000, 1.25, 0.2
 # How far TGV's vector field has to go, and its dual, for each unit that the image and its dual do.
@@ -67,8 +68,11 @@ class _Nesting(Method):
 
 class _Descent(NamedTuple):
     inner: _Inner
+    # The step on the data; or with a metric, the longest step and the spectrum of them all.
+    step: Tensor
+    steps: Tensor | None
     ahead: Tree
-    # τ times a subgradient of f.
+    # `step` times a subgradient of f.
     push: Tensor | None
     # Iterations since the momentum was last reset, and from that its size in each of the next few.
     age: Tensor
@@ -77,31 +81,45 @@ class _Descent(NamedTuple):
 
 @dataclass(frozen=True)
 class Nested(_Nesting):
-    """For a smooth term: FISTA, whose prox is a few steps on from the last. Any f gets one prox in each step."""
+    """For a smooth term: FISTA, whose prox is a few steps on from the last. Any f gets one prox in each round of them.
+
+    Where the smooth term has a metric M, the step is M⁻¹. The inner steps cannot take that, so they use its largest
+    eigenvalue, and the difference is applied to the duals of the round before.
+    """
 
     name = "nested"
 
     def init(self, problem: Problem, start: Start) -> State:
         outer, image = _gradient_step(problem), tree.first(start.x)
-        inner = _Inner(shaped(1 / outer, image), *_steps_for(problem, start.y, INNER_SHARE * outer))
+        steps = None if problem.metric is None else OUTER_STEP * problem.metric.inverse(image)
+        step = outer if steps is None else tree.largest(steps)
+        inner = _Inner(shaped(1 / step, image), *_steps_for(problem, start.y, INNER_SHARE * step))
         push, age = torch.zeros_like(image) if problem.structure.has_f else None, torch.zeros_like(outer)
-        memory = Opening((start.x, start.y), _Descent(inner, start.x, push, age, _momentum(age, image)))
+        own = _Descent(inner, shaped(step, image), steps, start.x, push, age, _momentum(age, image))
         tau, sigma = _steps_for(problem, start.y, outer)
-        return State(start.x, start.y, tau, sigma, memory, review_at=NESTED_LENGTH)
+        return State(start.x, start.y, tau, sigma, Opening((start.x, start.y), own), review_at=NESTED_LENGTH)
 
     def step(self, problem: Problem, state: State) -> State:
         own: _Descent = state.memory.own
-        smooth: Any = problem.h.functions[0] if problem.structure.second_order else problem.h  # type: ignore[index, union-attr]
-        (ahead, *field), tau, phase = tree.leaves(own.ahead), tree.first(state.tau), state.iteration % REVIEW_EVERY
+        known, terms = problem.structure, cast(Any, (problem.f, problem.h))
+        f, smooth = (term.functions[0] for term in terms) if known.second_order else terms
+        (ahead, *field), phase = tree.leaves(own.ahead), state.iteration % REVIEW_EVERY
         slope = smooth.gradient(ahead)
         # Where the data do not reach, nothing damps the momentum, and the inexact prox would keep it swinging.
         ahead = torch.where(slope != 0, ahead, tree.first(state.x))
-        point = tree.add_scaled(ahead, tau, slope, -1)
-        start, push = tree.rebuild(state.x, [ahead, *field]), own.push
-        x, y = self._approach(problem, start, state.y, point if push is None else point - push, own.inner)
-        if push is not None:
-            x = problem.f.prox(free := x + push, tau)
-            own = own._replace(push=free - x)
+        x, y, push = tree.rebuild(state.x, [ahead, *field]), state.y, own.push
+        for _ in range(1 if own.steps is None or not f._separable else METRIC_ROUNDS):
+            if own.steps is None:
+                point = tree.add_scaled(ahead, own.step, slope, -1)
+            else:
+                force = tree.first(problem.adjoint(y))
+                force = force if push is None else torch.addcdiv(force, push, own.step)
+                point = torch.addcmul(ahead, force, own.step) - filtered(slope + force, own.steps)
+            point = point if push is None else point - push
+            x, y = self._approach(problem, x, y, point, own.inner) if known.has_g else (point, y)
+            if push is not None:
+                image = f.prox(free := tree.first(x) + push, own.step)
+                x, push = tree.rebuild(x, [image, *tree.leaves(x)[1:]]), free - image
         image, old = tree.first(x), tree.first(state.x)
         if phase == REVIEW_EVERY - 1:
             with torch.no_grad():
@@ -109,7 +127,7 @@ class Nested(_Nesting):
                 age = (own.age + REVIEW_EVERY) * (tree.dot(ahead - image, image - old) <= 0)
             own = own._replace(age=age, sizes=_momentum(age, image))
         ahead = torch.lerp(old, image, own.sizes[:, (phase + 1) % REVIEW_EVERY])
-        own = own._replace(ahead=tree.rebuild(x, [ahead, *tree.leaves(x)[1:]]))
+        own = own._replace(push=push, ahead=tree.rebuild(x, [ahead, *tree.leaves(x)[1:]]))
         return state._replace(x=x, y=y, memory=state.memory._replace(own=own))
 
 

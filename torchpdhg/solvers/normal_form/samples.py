@@ -11,7 +11,7 @@ from torchpdhg.core.module import is_opaque
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import HalfSpace, LeastSquares, SeparableSum
 from torchpdhg.functions.calculus import Composed
-from torchpdhg.operators import Block, Convolution, FilterBank, LinearOperator, Matrix, Sense
+from torchpdhg.operators import Block, Convolution, LinearOperator, Matrix, Sense
 from torchpdhg.operators.base import Adjoint, Composition
 from torchpdhg.operators.prepared import _Prepared, range_zeros
 
@@ -79,8 +79,10 @@ def _list_for(term: SeparableSum | Block, like: Tree, index: Tensor) -> nn.Modul
 
 
 def _held_for(term: Any, name: str, value: Tensor | None, like: Tree, index: Tensor) -> Tensor | None:
-    if value is None or isinstance(term, FilterBank):
+    if value is None:
         return value
+    if (known := getattr(term, "_holds_samples", None)) is not None:
+        return value.index_select(0, index) if known else value
     x = tree.first(range_zeros(term.operator, like) if isinstance(term, LeastSquares) and name == "target" else like)
     one_each = name in term.__dict__.get("_weight_names", ()) or (isinstance(term, HalfSpace) and name == "offset")
     if isinstance(term, Matrix):

@@ -85,11 +85,6 @@ class Structure(NamedTuple):
     def may_have_no_solution(self) -> bool:
         return self.constrained or not self.nonnegative
 
-    @property
-    def rows(self) -> list[tuple[Function, LinearOperator]]:
-        """Each (gᵢ, Kᵢ) of g(Kx) = Σ gᵢ(Kᵢx), where x is one block."""
-        return [(self.dual[i], block) for i, _, block in self.entries] if len(self.primal) == 1 else []
-
 
 def structure_of(f: Any, g: Any, K: Any, h: Function | None) -> Structure:
     parts = [part for term in (f, g) for part in parts_of(term)]

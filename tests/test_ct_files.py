@@ -1,0 +1,142 @@
+"""`torchpdhg ct`."""
+
+import re
+
+import h5py
+import nibabel
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+import torch
+
+from tests.test_ct import FAN, chords, distance, ellipses, turn
+from tests.test_image_files import failure, run
+from torchpdhg.ct.corrections import without_stripes
+
+RANDOM = np.random.default_rng(0)
+DEGREES = np.arange(0, 180, 3.0)
+# Three rows of a detector whose pixels are 0.05 mm wide and differ in gain.
+INTEGRALS = chords(turn(60), 40, 0.05, 20.4).numpy()[:, None] * np.array([0.5, 1, 0.8])[:, None]
+TRUTH = ellipses(40) * torch.tensor([0.5, 1, 0.8])[:, None, None]
+BEAM = 20_000 * RANDOM.uniform(0.8, 1.2, (3, 40))
+COUNTS, FLATS, DARKS = (
+    (RANDOM.poisson(light) + 300).astype(np.uint16) for light in (BEAM * np.exp(-INTEGRALS), [BEAM] * 8, 0 * BEAM[None])
+)
+QUICK = ("--tol", 0.02)
+
+
+def result(source, *flags, name="out.npy"):
+    assert run("ct", source, source.with_name(name), *QUICK, *flags) == 0
+    return np.load(source.with_name(name)) if name.endswith(".npy") else source.with_name(name)
+
+
+def refusal(capsys, source, *flags):
+    line = failure(capsys, "ct", source, source.with_name("refused.tif"), *QUICK, *flags)
+    assert not source.with_name("refused.tif").exists()
+    return line
+
+
+def exchange(folder, counts=COUNTS, theta=DEGREES, flats=FLATS):
+    with h5py.File(folder / "scan.h5", "w") as file:
+        for name, array in {"data": counts, "data_white": flats, "data_dark": DARKS, "theta": theta}.items():
+            file[f"exchange/{name}"] = array
+    return folder / "scan.h5"
+
+
+@pytest.mark.parametrize("theta", [DEGREES, np.deg2rad(DEGREES)])
+def test_data_exchange_with_faulty_pixels(theta, tmp_path, capsys):
+    counts, flats = COUNTS.copy(), FLATS.copy()
+    counts[:, 0, 13] = flats[:, 0, 13] = 300
+    counts[:, 1, 25], counts[7, 2, 9], counts[9, 2, 20] = 18_000, 65_535, 0
+    assert distance(result(exchange(tmp_path, counts, theta, flats)) / 0.05, TRUTH) < 0.12
+    report = capsys.readouterr().out
+    assert float(re.search(r"axis at (\S+);", report)[1]) == pytest.approx(20.4, abs=0.2)
+    assert "2 dead pixel" in report
+
+
+def test_nxtomo_keeps_the_voxel_size(tmp_path):
+    with h5py.File(tmp_path / "frames.h5", "w") as file:
+        file["frames"] = np.concatenate([DARKS, FLATS[:4], COUNTS, COUNTS[:1], FLATS[4:]])
+    with h5py.File(source := tmp_path / "scan.nx", "w") as file:
+        detector = file.create_group("entry0000/instrument/detector")
+        detector["data"] = h5py.ExternalLink("frames.h5", "frames")
+        detector["image_key"] = [2] + [1] * 4 + [0] * 60 + [3] + [1] * 4
+        file["entry0000/sample/rotation_angle"] = np.r_[[0] * 5, DEGREES, [0] * 5]
+        for axis, size in [("x", 5e-5), ("y", 1e-4)]:
+            detector[f"{axis}_pixel_size"] = size
+            detector[f"{axis}_pixel_size"].attrs["units"] = "m"
+    volume = nibabel.load(result(source, name="out.nii.gz"))
+    assert volume.header.get_zooms() == pytest.approx((0.05, 0.05, 0.1))
+    assert distance(volume.get_fdata().T, TRUTH) < 0.12
+    with tifffile.TiffFile(result(source, "--slices", "0:3:2", "--fbp", name="out.tif")) as file:
+        assert 'PhysicalSizeZ="0.2' in file.ome_metadata
+        assert distance(file.asarray(), TRUTH[::2]) < 0.2
+
+
+def test_a_folder_of_tiffs(tmp_path, capsys):
+    (folder := tmp_path / "scan").mkdir()
+    for name, stack in {"view": COUNTS, "flat": FLATS, "dark": DARKS}.items():
+        for index, image in enumerate(stack):
+            tifffile.imwrite(folder / f"{name}_{index}.tif", image, photometric="minisblack")
+    assert "--angles" in refusal(capsys, folder)
+    assert distance(result(folder, "--angles", "0:180", "--detector-pixel", 0.05, "--slices", 1), TRUTH[1]) < 0.12
+
+
+def test_a_stack_with_its_fields_and_angles_in_files(tmp_path):
+    tifffile.imwrite(source := tmp_path / "scan.tif", COUNTS, photometric="minisblack")
+    tifffile.imwrite(tmp_path / "flat.tif", FLATS, photometric="minisblack")
+    np.save(tmp_path / "dark.npy", DARKS[0])
+    (tmp_path / "angles.csv").write_text("\r\n".join(map(str, DEGREES)), "utf-8-sig")
+    flags = "--flat", tmp_path / "flat.tif", "--dark", tmp_path / "dark.npy", "--angles", tmp_path / "angles.csv"
+    assert distance(result(source, *flags, "--fidelity", "poisson") / 0.05, TRUTH) < 0.12
+
+
+def test_bare_arrays(tmp_path, capsys):
+    np.save(source := tmp_path / "scan.npy", INTEGRALS[:, 1].T)
+    assert distance(result(source, "--angles", "0:177:", "--angle-axis", 1) / 0.05, TRUTH[1]) < 0.12
+    np.save(source, 900 * np.exp(-INTEGRALS[:, 1]))
+    assert distance(result(source, "--angles", "0:180") / 0.05, TRUTH[1]) < 0.12
+    assert "no flat field" in capsys.readouterr().err
+    np.save(source, 900 * np.exp(-INTEGRALS[:, 1, 10:30]))
+    assert "--values" in refusal(capsys, source, "--angles", "0:180")
+
+
+def test_a_fan_beam_struct(tmp_path):
+    distances = {"distanceSourceOrigin": 3.0, "distanceSourceDetector": 4.5, "pixelSizePost": 0.075}
+    sinogram = chords(turn(60, 360), 40, 0.075, **FAN).numpy()
+    scipy.io.savemat(
+        tmp_path / "scan.mat", {"Ct": {"sinogram": sinogram, "parameters": {"angles": 2 * DEGREES, **distances}}}
+    )
+    assert distance(result(tmp_path / "scan.mat"), TRUTH[1]) < 0.12
+
+
+@pytest.mark.parametrize(
+    ("changes", "flags", "cause"),
+    [
+        ({"theta": DEGREES[:-1]}, (), "59 angles"),
+        ({"theta": 0 * DEGREES}, (), "do not fit"),
+        ({"theta": np.deg2rad(DEGREES)}, ("--angle-unit", "degrees"), "--angle-unit"),
+        ({"flats": FLATS[..., 1:]}, (), "flat fields are"),
+        ({}, ("--centre", 12), "unexplained"),
+        ({}, ("--slices", "7:9"), "picks none"),
+        ({}, ("--angles", "a:b"), "neither a file nor a range"),
+    ],
+)
+def test_bad_input_is_named(changes, flags, cause, tmp_path, capsys):
+    assert cause in refusal(capsys, exchange(tmp_path, **changes), *flags)
+
+
+def test_stripes_go_and_a_tube_round_the_axis_stays():
+    across = torch.linspace(-1, 1, 200)
+    tube = (2 * ((0.8**2 - across**2).relu().sqrt() - (0.77**2 - across**2).relu().sqrt())).expand(50, -1)
+    stripes = 0.004 * torch.randn(200)
+    assert (without_stripes(tube + stripes) - tube).abs().median() < 0.6 * stripes.abs().median()
+    assert distance(without_stripes(tube), tube) < 0.02
+
+
+@pytest.mark.slow
+def test_the_real_tooth(real_data, tmp_path, capsys):
+    assert run("ct", real_data / "ct/tooth.h5", tmp_path / "tooth.tif", "--fbp") == 0
+    assert float(re.search(r"axis at (\S+);", capsys.readouterr().out)[1]) == pytest.approx(296, abs=0.5)
+    assert tifffile.imread(tmp_path / "tooth.tif").shape == (2, 640, 640)

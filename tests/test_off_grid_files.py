@@ -1,0 +1,138 @@
+"""`torchpdhg mri` on non-Cartesian files and on series."""
+
+import math
+import subprocess
+
+import h5py
+import ismrmrd
+import nibabel
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from PIL import Image
+
+from tests.scans import coil_images, header, phantom, read_cfl, relative_error, to_kspace
+from tests.test_image_files import failure, run
+from tests.test_mri_files import reconstruct
+from tests.test_scanner_files import needs_bart, saved
+from torchpdhg.mri import radial_trajectory
+from torchpdhg.operators import NUFFT
+
+IMAGE = phantom(24, 24)
+POINTS = radial_trajectory((24, 24), 21, golden=True).numpy()
+QUICK = ("--tol", 0, "--max-iter", 40)
+
+
+def measured(image, points=POINTS):
+    return NUFFT(points, image.shape)(torch.from_numpy(coil_images(image, 3)).cfloat()).numpy()
+
+
+KSPACE = measured(IMAGE)
+
+
+def refusal(capsys, source, *flags):
+    return failure(capsys, "mri", source, source.with_name("out.npy"), *flags)
+
+
+@pytest.mark.parametrize(
+    ("kspace", "points", "flags"),
+    [
+        (KSPACE, POINTS, ()),
+        (KSPACE.T, (POINTS[..., 0] + 1j * POINTS[..., 1]).T / 24, ("--matrix", 24)),
+        (KSPACE, POINTS.T * math.pi / 12, ("--matrix", 24, 24)),
+        (KSPACE.reshape(3, -1), POINTS.reshape(-1, 2) * 40, ("--matrix", 24, "--trajectory-edge", 480)),
+    ],
+)
+def test_arrays_in_any_layout_and_unit(kspace, points, flags, tmp_path):
+    result = reconstruct(saved(tmp_path, kspace), "--trajectory", saved(tmp_path, points, "t.npy"), *flags, *QUICK)
+    assert relative_error(result, IMAGE) < 0.15
+
+
+def test_a_trajectory_beside_the_samples_is_found(tmp_path, capsys):
+    scipy.io.savemat(source := tmp_path / "scan.mat", {"data": KSPACE.T, "k": (POINTS @ [1, 1j]).T / 24})
+    assert "--matrix" in refusal(capsys, source)
+    assert relative_error(reconstruct(source, "--matrix", 24, *QUICK), IMAGE) < 0.15
+    assert "--model" in refusal(capsys, source, "--matrix", 24, "--model", "mri-lpd")
+
+
+@pytest.mark.parametrize(
+    ("points", "flags", "cause"),
+    [
+        (POINTS[:-1], (), "do not fit"),
+        (POINTS * np.nan, (), "NaN"),
+        (POINTS * 40, (), "--matrix"),
+        (POINTS * 40, ("--matrix", 24), "--trajectory-edge"),
+        (np.roll(POINTS, 20, 1), (), "not strongest"),
+        (POINTS[..., 0], (), "coordinates"),
+    ],
+)
+def test_a_bad_trajectory_is_named(points, flags, cause, tmp_path, capsys):
+    assert cause in refusal(capsys, saved(tmp_path, KSPACE), "--trajectory", saved(tmp_path, points, "t.npy"), *flags)
+
+
+def write_spokes(path, xml, lines):
+    with ismrmrd.Dataset(path, "dataset") as dataset:
+        dataset.write_xml_header(xml)
+        for samples, points, counters in lines:
+            line = ismrmrd.Acquisition.from_array(np.ascontiguousarray(samples), np.array(points, np.float32))
+            line.read_dir[0] = line.phase_dir[1] = line.slice_dir[2] = 1
+            for name, value in counters.items():
+                setattr(line.idx, name, value)
+            dataset.append_acquisition(line)
+    return path
+
+
+@pytest.mark.parametrize(("unit", "encoded"), [(1 / 24, (24, 24, 1)), (2.0, (48, 21, 1)), (1000 / 48, (48, 48, 1))])
+def test_ismrmrd_in_any_unit(unit, encoded, tmp_path):
+    weighted = np.concatenate([POINTS * unit, np.ones((21, 48, 1))], 2)
+    lines = [(KSPACE[:, n], weighted[n], {"kspace_encode_step_1": n}) for n in range(21)]
+    source = write_spokes(tmp_path / "scan.mrd", header(encoded, (24, 24, 1), "goldenangle"), lines)
+    assert run("mri", source, tmp_path / "out.nii", *QUICK) == 0
+    volume = nibabel.load(tmp_path / "out.nii")
+    assert volume.header.get_zooms() == (2, 2, 2)
+    assert relative_error(volume.get_fdata(), IMAGE) < 0.15
+
+
+def test_a_stack_of_stars(tmp_path):
+    volume = IMAGE[..., None] * np.array([0.2, 0.6, 1, 0.4])
+    planes = to_kspace(np.stack([measured(volume[..., z]) for z in range(4)]), (0,))
+    lines = [(planes[z, :, n], POINTS[n] / 24, {"kspace_encode_step_2": z}) for z in range(4) for n in range(21)]
+    source = write_spokes(tmp_path / "scan.mrd", header((24, 24, 4), (24, 24, 4), "radial"), lines)
+    assert relative_error(reconstruct(source, *QUICK), volume) < 0.2
+
+
+def test_frames_are_joint_and_make_an_animation(tmp_path, capsys):
+    truth = np.stack([IMAGE + level * (IMAGE > 0.9) for level in (0, 0.3, 0.6)])
+    kspace = np.concatenate([measured(truth[n], POINTS[7 * n : 7 * n + 7]) for n in range(3)], 1)
+    lines = [(kspace[:, n], POINTS[n], {"repetition": n // 7}) for n in range(21)]
+    source = write_spokes(tmp_path / "scan.mrd", header((24, 24, 1), (24, 24, 1), "radial"), lines)
+    joint = reconstruct(source, *QUICK)
+    assert "3 frames together" in capsys.readouterr().out
+    assert relative_error(joint, truth) < min(0.2, relative_error(reconstruct(source, "--separately", *QUICK), truth))
+    flags = "--trajectory", saved(tmp_path, POINTS, "t.npy"), "--spokes-per-frame", 7, *QUICK
+    assert run("mri", saved(tmp_path, kspace), tmp_path / "out.gif", *flags) == 0
+    with Image.open(tmp_path / "out.gif") as animation:
+        assert animation.n_frames == 3
+        animation.seek(2)
+        assert np.corrcoef(np.asarray(animation.convert("L")).ravel(), np.abs(joint[2]).ravel())[0, 1] > 0.999
+
+
+@pytest.mark.parametrize("regularizer", ["tv", "llr"])
+def test_cartesian_frames(regularizer, tmp_path, capsys):
+    truth = np.stack([IMAGE + level * (IMAGE > 0.9) for level in np.linspace(0, 0.3, 6)])
+    mask = (np.arange(24) + np.arange(6)[:, None]) % 3 == 0
+    with h5py.File(source := tmp_path / "scan.h5", "w") as file:
+        file["kspace"] = np.stack([to_kspace(coil_images(frame)) for frame in truth]) * mask[:, None, None]
+    flags = "--coil-axis", 1, "--regularizer", regularizer, *QUICK
+    assert relative_error(reconstruct(source, "--frame-axis", 0, *flags), truth) < 0.08
+    assert "--frame-axis" in refusal(capsys, source, "--slice-axis", 0, "--time-weight", 1, *flags)
+
+
+@needs_bart
+def test_barts_own_radial_phantom(tmp_path):
+    for words in ["traj -r -x 32 -y 41 t", "phantom -s 4 -k -t t k", "nufft -i t k coils", "rss 8 coils theirs"]:
+        subprocess.run(["bart", *words.split()], cwd=tmp_path, check=True, capture_output=True)
+    assert run("mri", tmp_path / "k", tmp_path / "ours.cfl", "--trajectory", tmp_path / "t", *QUICK) == 0
+    ours, theirs = (np.abs(read_cfl(tmp_path / f"{name}.cfl")).ravel() for name in ("ours", "theirs"))
+    assert np.corrcoef(ours, theirs)[0, 1] > 0.9

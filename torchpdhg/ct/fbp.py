@@ -1,0 +1,85 @@
+"""Filtered back-projection."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpdhg.core import tree
+from torchpdhg.ct.centre import centred_projector
+from torchpdhg.ct.sinograms import arc_of, as_sinogram, require_line_integrals
+from torchpdhg.operators import Radon
+from torchpdhg.operators.fourier import fast_length
+
+# Where rays are measured twice, one copy fades in over this many radians, or this share of the detector.
+ARC_FADE, DETECTOR_FADE = 0.3, 0.1
+CHUNK_ENTRIES = 2**21
+
+
+def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = None, **geometry: Any) -> Tensor:
+    """The direct reconstruction with a ramp filter, (…, size, size). The arguments are as in `reconstruct_ct`.
+
+    Rays that a scan measures twice share their weight smoothly, so short fan scans and offset detectors work too.
+    """
+    data = as_sinogram(sinogram)
+    require_line_integrals(data)
+    A = centred_projector(data, angles, size, geometry)
+    return back_projected(A, data.reshape(-1, *data.shape[-2:])).reshape(*data.shape[:-2], A.size, A.size)
+
+
+def back_projected(A: Radon, sinograms: Tensor) -> Tensor:
+    """(B, angles, detectors) to (B, size, size)."""
+    real, distance, centre = sinograms.dtype, A.source_distance or math.inf, float(A.centre)
+    # A filtered view has tails beyond the detector, and the corners of the slice need them.
+    radius = A.size * A.pixel / math.sqrt(2)
+    reach = radius / math.sqrt(max(1 - (radius / distance) ** 2, 0.1)) / A.pitch
+    margin = math.ceil(max(reach - min(centre, A.detectors - 1 - centre), A.detectors / 4))
+    index = torch.arange(-margin, A.detectors + margin, dtype=tree.widest(sinograms), device=sinograms.device)
+    # An object that is cut off is continued and faded out, since a step would ring.
+    beyond = (index.clamp(0, A.detectors - 1) - index).abs()
+    weights = _shares(A, index, centre) * _fade(1 - 4 * beyond / A.detectors)
+    filtered = _ramp_filtered(functional.pad(sinograms, [margin, margin], "replicate") * weights.to(real)) / A.pitch
+
+    across = ((torch.arange(A.size, device=index.device) - (A.size - 1) / 2) * A.pixel).to(real)
+    image, count = (
+        sinograms.new_zeros((len(sinograms), A.size, A.size)),
+        max(CHUNK_ENTRIES // (len(sinograms) * A.size**2), 1),
+    )
+    for angles, views in zip(A.angles.detach().split(count), filtered.transpose(0, 1).split(count), strict=True):
+        cos, sin = (wave.to(real)[:, None, None] for wave in (angles.cos(), angles.sin()))
+        place = cos * across - sin * across[:, None]
+        if A.source_distance is not None:
+            nearness = distance / (distance - sin * across - cos * across[:, None]).clamp_min(0.1 * distance)
+            place = place * nearness
+        place = (place / A.pitch + centre + margin) * (2 / (len(index) - 1)) - 1
+        values = functional.grid_sample(views[:, :, None], functional.pad(place[..., None], [0, 1]), align_corners=True)
+        image = image + (values if A.source_distance is None else values * nearness[:, None] ** 2).sum(0)
+    return image
+
+
+def _fade(share: Tensor) -> Tensor:
+    return torch.sin(math.pi / 2 * share.clamp(0, 1)) ** 2
+
+
+def _shares(A: Radon, index: Tensor, centre: float) -> Tensor:
+    """Each ray's angle and cosine, times its share beside the opposite ray (Noo, Defrise, Clackdoyle and Kudo 2002)."""
+    arc, angles = arc_of(A.angles), tree.double(A.angles.detach())[:, None]
+    lean = ((index - centre) * A.pitch / (A.source_distance or math.inf)).atan()
+
+    def presence(angles: Tensor, index: Tensor) -> Tensor:
+        seen = _fade(torch.minimum(index + 0.5, A.detectors - 0.5 - index) / (DETECTOR_FADE * A.detectors)) + 1e-6
+        place = (angles - arc.start) % (2 * math.pi)
+        return seen if arc.is_full else seen * _fade(torch.minimum(place, arc.length - place) / ARC_FADE)
+
+    own, opposite = presence(angles, index), presence(angles + math.pi - 2 * lean, 2 * centre - index)
+    return arc.widths[:, None] * lean.cos() * tree.ratio(own, own + opposite, 1.0)
+
+
+def _ramp_filtered(views: Tensor) -> Tensor:
+    """The filter is sampled in space, which gets the mean right (Ramachandran and Lakshminarayanan 1971)."""
+    length = fast_length(2 * views.shape[-1])
+    distance = torch.fft.fftfreq(length, 1 / length, dtype=views.dtype, device=views.device).abs().round()
+    taps = torch.where(distance == 0, 0.25, -(distance % 2) / (math.pi * distance.clamp_min(1)) ** 2)
+    return torch.fft.irfft(torch.fft.rfft(views, length) * torch.fft.rfft(taps).real, length)[..., : views.shape[-1]]

@@ -1,0 +1,127 @@
+"""Sinograms as users pass them: checking them, and reading their noise, their edges and their arc."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, require_finite, widen
+from torchpdhg.core.devices import readable
+from torchpdhg.operators import Radon
+from torchpdhg.operators.radon import checked_angles
+
+# The edges of a sinogram show air if they are below this share of its typical value.
+AIR = 0.05
+# A gap between angles that is this many times the next largest is outside the scan.
+MISSING = 2.5
+
+
+class Arc(NamedTuple):
+    """The part of the circle that the angles cover, and each angle's share of it."""
+
+    start: float
+    length: float
+    widths: Tensor
+
+    @property
+    def is_full(self) -> bool:
+        return self.length > 2 * math.pi - 1e-6
+
+
+def arc_of(angles: Tensor) -> Arc:
+    turned, order = (tree.double(angles.detach()) % (2 * math.pi)).sort()
+    gaps = turned.diff(append=turned[:1] + 2 * math.pi)
+    widest, others = int(gaps.argmax()), gaps.sort().values[:-1]
+    if len(others) and gaps[widest] > MISSING * others[-1]:
+        gaps[widest] = others.sum() / (others > 1e-6).sum().clamp_min(1)
+    widths = torch.empty_like(gaps).index_copy(0, order, (gaps + gaps.roll(1)) / 2)
+    return Arc(float(turned[(widest + 1) % len(gaps)] - gaps[widest] / 2), float(gaps.sum()), widths)
+
+
+def as_sinogram(value: Any, name: str = "sinogram") -> Tensor:
+    """Integers keep their values, since they are counts or sums."""
+    data = as_tensor(value, name)
+    if data.ndim < 2 or data.numel() == 0 or data.is_complex():
+        raise ValueError(f"{name} is {data.dtype} of shape {tuple(data.shape)}; pass real (…, angles, detectors)")
+    data = widen(data) if data.is_floating_point() else data.float()
+    if readable(data) and data.isposinf().any():
+        raise ValueError(
+            f"{name} holds infinite values, as the logarithm of zero counts does; pass the counts themselves to "
+            "reconstruct_ct, with flat="
+        )
+    require_finite(data, name)
+    return data
+
+
+def projector(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[str, Any]) -> Radon:
+    """With no size, the slice is as wide as the detector sees, and by default has as many pixels."""
+    angles, (views, detectors) = checked_angles(angles), sinogram.shape[-2:]
+    if len(angles) != views:
+        hint = "; it looks transposed, so pass sinogram.mT" if len(angles) == detectors else ""
+        raise ValueError(
+            f"angles has {len(angles)} entries, but the sinogram of shape {tuple(sinogram.shape)} has {views} views "
+            f"on its axis before last{hint}"
+        )
+    if geometry.get("detectors") not in (None, detectors):
+        raise ValueError(f"detectors is {geometry['detectors']}, but the sinogram has {detectors} on its last axis")
+    angles = angles.to(tree.widest(sinogram)).to(sinogram.device)
+    geometry = {**geometry, "detectors": detectors}
+    if size is None:
+        probe = Radon(angles, 1, **{**geometry, "pixel": 1e-30})
+        pixel = geometry.get("pixel") or probe.pitch
+        reach = float(probe.offsets().detach().abs().max()) + probe.pitch / 2
+        # A detector that is set well to one side sees its other half in the second half of a turn.
+        wide = reach > 0.6 * detectors * probe.pitch and readable(angles) and arc_of(angles).is_full
+        size, geometry["pixel"] = max(round((2 * reach if wide else detectors * probe.pitch) / pixel), 1), pixel
+    return Radon(angles, size, **geometry)
+
+
+def require_line_integrals(sinogram: Tensor) -> None:
+    if readable(sinogram) and looks_like_counts(sinogram):
+        raise ValueError(
+            "the sinogram is brightest at its edges, so it looks like raw counts or transmission, not line integrals; "
+            "pass -log(counts / flat), or give reconstruct_ct the open beam as flat="
+        )
+
+
+def edges(sinogram: Tensor) -> Tensor:
+    """(2, entries): the outermost detectors on each side."""
+    count = max(sinogram.shape[-1] // 100, 1)
+    return torch.stack([sinogram.detach()[..., :count].flatten(), sinogram.detach()[..., -count:].flatten()])
+
+
+def looks_like_counts(sinogram: Tensor) -> bool:
+    """Air is at the top of the range, and not at zero."""
+    values = sinogram.detach().flatten()[:: sinogram.numel() // 10**6 | 1]
+    low, high = (float(values.kthvalue(max(round(share * len(values)), 1)).values) for share in (0.02, 0.98))
+    rim, noise = float(edges(sinogram).median(1).values.min()), float(noise_level(sinogram.flatten(0, -2)[None]))
+    return (
+        sinogram.shape[-1] >= 8
+        and high - low > 8 * noise
+        and rim > max(low + 0.7 * (high - low), high / 2) > 0
+        and low >= -3 * noise
+    )
+
+
+def typical(sinograms: Tensor) -> Tensor:
+    """The (B,) usual value of a ray through the object, however much air surrounds it."""
+    values = sinograms.detach()
+    return tree.ratio(tree.dot(values, values), tree.total(values.abs()))
+
+
+def is_cut_off(sinogram: Tensor) -> bool:
+    """Whether the object reaches beyond the detector."""
+    rim = edges(sinogram).mean(1).max()
+    return bool(rim > AIR * typical(sinogram[None])[0])
+
+
+def noise_level(sinograms: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The (B,) level of white noise, times the root of any weights, from the median third difference."""
+    if sinograms.shape[-1] < 4:
+        return tree.filled(sinograms, 0.0)
+    rough = sinograms.detach().diff(3).abs() / math.sqrt(20)
+    rough = (rough if weights is None else rough * weights[..., 1:-2].sqrt()).flatten(1)
+    # Air that was clipped or masked holds no noise to read.
+    return tree.double(torch.where(rough > 0, rough, math.nan).nanmedian(1).values.nan_to_num(0.0)) / 0.6745

@@ -1,0 +1,127 @@
+"""The non-uniform Fourier transform itself: by finufft on the CPU, and by gridding in torch anywhere.
+
+Here images are (L, *shape), samples are (L, S), and points are (S, ndim) in cycles per field of view.
+"""
+
+import importlib.util
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.devices import at_hand, is_transformed
+from torchpdhg.operators.fourier import centred_fft, centred_ifft, cropped, fast_length
+
+# The kernel is exp(SHARPNESS·width·(√(1 − z²) − 1)) on a grid twice as fine (Barnett, Magland and af Klinteberg 2019).
+SHARPNESS, QUADRATURE = 2.3, 400
+# The error that the libraries estimate is exceeded by up to this factor.
+MARGIN = 4
+
+
+def transformed(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
+    """Differentiable in the value and in the points."""
+    if torch.compiler.is_compiling() or is_transformed():
+        return by_gridding(value, points, shape, tolerance, adjoint)
+    return _Transform.apply(value, points, tuple(shape), tolerance, adjoint)
+
+
+class _Transform(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, points: Tensor, *options: Any) -> Tensor:
+        ctx.save_for_backward(value if points.requires_grad else None, points)
+        ctx.options = options
+        return (by_finufft if at_hand(value) and has_finufft() else by_gridding)(value, points, *options)
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        (value, points), (shape, tolerance, adjoint) = ctx.saved_tensors, ctx.options
+        pulled = transformed(seed, points, shape, tolerance, not adjoint) if ctx.needs_input_grad[0] else None
+        if not ctx.needs_input_grad[1]:
+            return pulled, None, None, None, None
+        # A sample's derivative along an axis is the transform of the image times its position on that axis.
+        (image, samples), slopes = (seed, value) if adjoint else (value, seed), []
+        for axis, length in enumerate(shape):
+            places = (torch.arange(length, device=image.device) - length // 2).to(tree.real_dtype(image))
+            turned = image * (-2j * math.pi / length * places).reshape(-1, *[1] * (len(shape) - axis - 1))
+            slopes.append(tree.real_product(samples, transformed(turned, points, shape, tolerance, False)).sum(0))
+        return pulled, torch.stack(slopes, 1).to(points.dtype), None, None, None
+
+
+def has_finufft() -> bool:
+    return importlib.util.find_spec("finufft") is not None
+
+
+def by_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
+    import finufft
+
+    # In float32 the points alone would be off by the image's side times the rounding error.
+    dtype = value.dtype if tolerance > 1e-6 * max(shape) else torch.complex128
+    angles = (points.detach().double() * 2 * math.pi / torch.tensor(shape)).T.to(dtype.to_real()).contiguous()
+    plan = finufft.Plan(
+        1 if adjoint else 2,
+        tuple(shape),
+        len(value),
+        max(tolerance / MARGIN, 1e-14),
+        1 if adjoint else -1,
+        str(dtype).removeprefix("torch."),
+        nthreads=torch.get_num_threads() if value.numel() > 2**14 else 1,
+        upsampfac=2.0,
+    )
+    plan.setpts(*angles.numpy())
+    result = torch.from_numpy(plan.execute(value.detach().to(dtype).resolve_conj().resolve_neg().contiguous().numpy()))
+    return result.reshape(len(value), *(shape if adjoint else [-1])).to(value.dtype) / math.sqrt(math.prod(shape))
+
+
+def by_gridding(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
+    width, axes = min(math.ceil(math.log10(MARGIN / tolerance)) + 1, 16), tuple(range(-len(shape), 0))
+    grid = [fast_length(2 * max(length, width)) for length in shape]
+    taps = _taps(points, shape, grid, width, value)
+    if adjoint:
+        spectrum = value.new_zeros((len(value), math.prod(grid)))
+        for index, weights in taps:
+            spectrum = spectrum.index_add(1, index.flatten(), (value[..., None] * weights).flatten(1))
+        image = cropped(centred_ifft(spectrum.unflatten(1, grid), axes), shape, centred=True)
+        return _deapodised(image, grid, width)
+    spectrum = centred_fft(cropped(_deapodised(value, grid, width), grid, centred=True), axes).flatten(1)
+    samples = value.new_zeros((len(value), len(points)))
+    for index, weights in taps:
+        samples = samples + (spectrum[:, index] * weights).sum(-1)
+    return samples
+
+
+def _kernel(distance: Tensor, width: int) -> Tensor:
+    return torch.exp(SHARPNESS * width * ((1 - (2 * distance / width) ** 2).clamp_min(1e-12).sqrt() - 1))
+
+
+def _taps(
+    points: Tensor, shape: Sequence[int], grid: Sequence[int], width: int, like: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The grid's entries round each point and their weights, as (S, width), one line of them at a time."""
+    indices, weights = [], []
+    for axis, (length, fine) in enumerate(zip(shape, grid, strict=True)):
+        place = tree.double(points[:, axis, None]) * (fine / length) + fine // 2
+        near = (place.detach() - width / 2).ceil() + torch.arange(width, device=points.device)
+        indices.append(near.long() % fine * math.prod(grid[axis + 1 :]))
+        weights.append(_kernel(near - place, width).to(tree.real_dtype(like)))
+    for line in itertools.product(range(width), repeat=len(shape) - 1):
+        index, weight = indices[-1], weights[-1]
+        for axis, offset in enumerate(line):
+            index, weight = index + indices[axis][:, offset, None], weight * weights[axis][:, offset, None]
+        yield index, weight
+
+
+def _deapodised(image: Tensor, grid: Sequence[int], width: int) -> Tensor:
+    """Divided by the kernel's Fourier transform."""
+    wide = {"dtype": tree.widest(image), "device": image.device}
+    nodes = ((torch.arange(QUADRATURE, **wide) + 0.5) / QUADRATURE - 0.5) * width  # type: ignore[call-overload]
+    for axis, fine in enumerate(grid, -len(grid)):
+        length = image.shape[axis]
+        places = (torch.arange(length, **wide) - length // 2) / fine  # type: ignore[call-overload]
+        response = (torch.cos(2 * math.pi * places[:, None] * nodes) * _kernel(nodes, width)).mean(1) * width
+        gain = (math.sqrt(fine / length) / response).to(tree.real_dtype(image))
+        image = image * gain.reshape(-1, *[1] * (-axis - 1))
+    return image

@@ -1,0 +1,194 @@
+"""The X-ray transform of slices, for parallel and fan beams."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, is_number, require_count, require_device, require_finite
+from torchpdhg.core.devices import readable
+from torchpdhg.kernels.rays import back_project, project
+from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.convolution import Convolution
+
+# Angles beyond this many turns are taken for degrees.
+MOST_TURNS = 2.1
+# For a stochastic method. Smaller subsets would cost less than the steps between them.
+LEAST_VIEWS, MOST_SUBSETS = 3, 30
+
+
+class Radon(LinearOperator):
+    """(…, size, size) slices ↦ (…, angles, detectors) line integrals, by linear interpolation along each ray.
+
+    The conventions are ASTRA's `parallel` and `fanflat`. With x to the right and y up from the slice's middle, a point
+    falls on detector `centre + (x·cos a + y·sin a) / detector_pixel` of a parallel beam. The adjoint is exact, and no
+    matrix is stored. Gradients also reach the angles and the centre, through a slower path.
+
+    Args:
+        angles: In radians, in any order.
+        size: The side of a slice, in pixels.
+        detectors: By default as many as see the circle inside the slice.
+        centre: The detector index on which the rotation axis falls; by default the middle.
+        pixel, detector_pixel: Their widths, in any one unit of length.
+        source_distance, detector_distance: From the axis, for a fan beam on a flat detector.
+
+    >>> Radon([0.0], 2)(torch.tensor([[[1.0, 2.0], [3.0, 4.0]]]))
+    tensor([[[4., 6.]]])
+    """
+
+    _holds_samples = False
+    angles: Tensor
+    centre: Any
+    # In a specialised copy, the table that the kernels take.
+    _table: Tensor | None
+
+    def __init__(
+        self,
+        angles: Any,
+        size: int,
+        *,
+        detectors: int | None = None,
+        centre: Any = None,
+        pixel: float = 1.0,
+        detector_pixel: float = 1.0,
+        source_distance: float | None = None,
+        detector_distance: float = 0.0,
+    ) -> None:
+        super().__init__()
+        require_count(size, "size")
+        self.size, self.pixel = int(size), checked_length(pixel, "pixel")
+        self.detector_pixel = checked_length(detector_pixel, "detector_pixel")
+        self.source_distance = None if source_distance is None else checked_length(source_distance, "source_distance")
+        self.detector_distance = checked_length(detector_distance, "detector_distance") if detector_distance else 0.0
+        radius = self.size * self.pixel / 2
+        if self.source_distance is not None and self.source_distance <= radius:
+            raise ValueError(
+                f"source_distance is {source_distance:g}, which puts the source inside a slice of radius {radius:g}; "
+                "give it in the unit of pixel"
+            )
+        shadow = radius / math.sqrt(1 - (radius / (self.source_distance or math.inf)) ** 2)
+        detectors = math.ceil(2 * shadow / self.pitch - 1e-9) if detectors is None else detectors
+        require_count(detectors, "detectors")
+        self.detectors = int(detectors)
+        self._keep("angles", checked_angles(angles))
+        self._keep("centre", (self.detectors - 1) / 2 if centre is None else centre)
+        require_finite(self.centre, "centre")
+        if isinstance(self.centre, Tensor) and self.centre.ndim:
+            raise ValueError(f"centre must be one number, not of shape {tuple(self.centre.shape)}")
+        if (is_number(self.centre) or readable(self.centre)) and not -1 <= self.centre <= self.detectors:
+            raise ValueError(f"centre is {self.centre:g}, but counts along the {self.detectors} detectors from 0")
+        self.register_buffer("_table", None, persistent=False)
+
+    @property
+    def pitch(self) -> float:
+        """The width of a detector, as seen at the axis."""
+        return self.detector_pixel / (1 + self.detector_distance / (self.source_distance or math.inf))
+
+    def offsets(self) -> Tensor:
+        """Where the ray to each detector passes the axis, along a line that is parallel to the detector."""
+        index = torch.arange(self.detectors, dtype=tree.widest(self.angles), device=self.angles.device)
+        return (index - self.centre) * self.pitch
+
+    def _rays(self) -> Tensor:
+        if self._table is not None:
+            return self._table
+        angles, offsets = tree.double(self.angles)[:, None], self.offsets()
+        cos, sin, lean = angles.cos(), angles.sin(), offsets / (self.source_distance or math.inf)
+        # A point of each ray and its direction, in columns and rows from the slice's middle.
+        column, row, right, down = offsets * cos, -offsets * sin, lean * cos - sin, -lean * sin - cos
+        sideways, middle = right.abs() > down.abs(), (self.size - 1) / 2
+        slope = torch.where(sideways, down, right) / torch.where(sideways, right, down)
+        across, along = (torch.where(sideways, *pair) / self.pixel for pair in [(row, column), (column, row)])
+        start = middle + across - slope * (middle + along)
+        return torch.stack([start, slope, self.pixel * (1 + slope**2).sqrt(), sideways], -1).flatten(0, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        shape = (len(self.angles), self.detectors)
+        return self._applied(lambda images: project(images, self._rays()), x, (self.size,) * 2, shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        shapes = (len(self.angles), self.detectors), (self.size,) * 2
+        return self._applied(lambda sums: back_project(sums.flatten(1), self._rays(), self.size), y, *shapes)
+
+    def _applied(self, kernel: Any, value: Tensor, inner: tuple[int, ...], outer: tuple[int, ...]) -> Tensor:
+        require_device(self.angles, "angles", value, "the input")
+        if value.shape[-2:] != inner:
+            raise ValueError(
+                f"Radon with {len(self.angles)} angles, {self.detectors} detectors and size={self.size} needs "
+                f"shape (…, {inner[0]}, {inner[1]}) here, not {tuple(value.shape)}"
+            )
+        if value.is_complex():
+            return torch.complex(*(self._applied(kernel, part, inner, outer) for part in (value.real, value.imag)))
+        wide = value.to(torch.promote_types(value.dtype, torch.float32))
+        return kernel(wide.reshape(-1, *inner)).reshape(*value.shape[:-2], *outer)
+
+    def _specialised(self, like: Tensor) -> LinearOperator:
+        special = copy.copy(self)
+        special._buffers = self._buffers | {"_table": self._rays()}
+        return special
+
+    def _resized(self, size: int) -> "Radon":
+        """The same rays, through a slice with another number of the same pixels."""
+        other = copy.copy(self)
+        other.size = size
+        return other
+
+    def _bound(self, like: Tensor | None) -> Tensor:
+        """No entry is negative, so ‖A‖² is at most the largest ratio of AᴴAv to any positive v (Collatz 1942)."""
+        guess = self.normal(torch.ones((1, self.size, self.size), device=self.angles.device))
+        return tree.largest(tree.ratio(self.normal(guess / guess.max().clamp_min(1e-30)), guess))[0].sqrt() * (
+            1.001 * tree.double(guess.max()).sqrt()
+        )
+
+    def _magnitude(self, power: int) -> LinearOperator:
+        """No entry is above a pixel's diagonal."""
+        return self if power == 1 else self * (math.sqrt(2) * self.pixel) ** (power - 1)
+
+    def _stiffness(self, like: Tensor) -> Tensor:
+        """Each view adds a line through the spectrum, and at the centre those lines pile up as 1/|k|."""
+        index = torch.fft.fftfreq(self.size, 1 / self.size, dtype=tree.real_dtype(like), device=like.device)
+        return self._density(index.hypot(index[:, None])).reshape(*[1] * (like.ndim - 2), self.size, self.size)
+
+    def _density(self, cycles: Tensor) -> Tensor:
+        return 1 / (1 + 2 * cycles.abs()) + 1 / len(self.angles)
+
+    def _evening(self, y: Tensor) -> LinearOperator:
+        across = self.pitch / (self.size * self.pixel)
+        cycles = torch.fft.fftfreq(self.detectors, across, dtype=tree.real_dtype(y), device=y.device)
+        return Convolution(torch.fft.fftshift(torch.fft.ifft(self._density(cycles).rsqrt()).real), ndim=1)
+
+    def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        count, parts = min(math.ceil(len(self.angles) / LEAST_VIEWS), MOST_SUBSETS), []
+        for first in range(count):
+            part, chosen = copy.copy(self), slice(first, None, count)
+            part._parameters = {name: value for name, value in self._parameters.items() if name != "angles"}
+            part._buffers = self._buffers | {"angles": self.angles[chosen], "_table": None}
+            parts.append((part, (..., chosen, slice(None))))
+        return parts  # type: ignore[return-value]
+
+
+def checked_length(value: Any, name: str) -> float:
+    if not is_number(value) or not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def checked_angles(value: Any) -> Tensor:
+    angles = as_tensor(value, "angles")
+    if angles.ndim != 1 or not len(angles) or angles.is_complex():
+        raise ValueError(f"angles must be a list of real numbers, not of shape {tuple(angles.shape)}")
+    require_finite(angles, "angles")
+    angles = angles if angles.is_floating_point() else angles.float()
+    if readable(angles) and look_like_degrees(angles):
+        raise ValueError(
+            f"angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; pass radians, as "
+            "torch.deg2rad gives them. For a scan of many turns, pass angles % (2 * math.pi)"
+        )
+    return angles
+
+
+def look_like_degrees(angles: Tensor) -> bool:
+    return bool(angles.detach().abs().max() > 2 * math.pi * MOST_TURNS)

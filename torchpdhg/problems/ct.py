@@ -1,0 +1,177 @@
+"""X-ray computed tomography of slices."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, require_broadcast, require_choice, require_device, require_nonnegative
+from torchpdhg.core.devices import readable
+from torchpdhg.core.layout import Images
+from torchpdhg.ct.centre import centred_projector
+from torchpdhg.ct.fbp import back_projected
+from torchpdhg.ct.sinograms import AIR, as_sinogram, is_cut_off, noise_level, require_line_integrals, typical
+from torchpdhg.functions import L1, Function, LeastSquares, SquaredL2
+from torchpdhg.functions.transmission import Transmission
+from torchpdhg.operators import Radon
+from torchpdhg.operators.prepared import prepared
+from torchpdhg.problems.reconstruction import composite, is_preconditioned
+from torchpdhg.problems.regularized import DataTerm, solve_regularized, split_settings
+from torchpdhg.solvers.solution import Solution
+
+GEOMETRY = ("detectors", "centre", "pixel", "detector_pixel", "source_distance", "detector_distance")
+FIDELITIES = ("l2", "weighted", "poisson", "l1")
+# The default weight's factor, and the least error of a ray, as a share of what one pixel of the object adds to it.
+MULTIPLE, LEAST_ERROR = 0.55, 0.2
+# An object that the detector cuts off is solved for on a slice that is wider by this share on each side.
+OUTSIDE = 0.2
+# Line integrals beyond this leave no photons, so they are not in natural units.
+OPAQUE = 25.0
+
+
+def reconstruct_ct(
+    sinogram: Any,
+    weight: Any = None,
+    *,
+    angles: Any,
+    size: int | None = None,
+    flat: Any = None,
+    fidelity: str | None = None,
+    bounds: tuple[Any, Any] | None = (0.0, None),
+    **options: Any,
+) -> Solution:
+    """Minimise ½‖Ax − sinogram‖² + weight·R(x) over x ≥ 0, with A a `Radon`. x is attenuation per unit of length.
+
+    Args:
+        sinogram: (…, angles, detectors) line integrals, which give x of shape (…, size, size). Each slice is a sample.
+        weight: As in `denoise`. None chooses one for each slice from its noise.
+        angles: In radians.
+        size: None takes the width that the detector sees, by default in pixels of the detector's own size at the axis.
+        flat: The counts of the open beam, as a number or for each detector. The sinogram then holds counts.
+        fidelity: `"l2"`; `"weighted"`, where each ray counts by its transmission t = exp(−sinogram); `"poisson"`, which
+            is Σ exp(−Ax) + t·Ax and suits a few counts; or `"l1"`. None is `"weighted"` with `flat`, and else `"l2"`.
+        bounds: None allows negative values.
+        **options: `Radon`'s geometry, where `centre=None` finds the rotation axis; `regularizer` and its settings, as
+            in `denoise`; and those of `solve`. `method="spdhg"` draws subsets of the angles.
+
+    >>> angles = torch.arange(12) * math.pi / 12
+    >>> disc = torch.cdist(torch.cartesian_prod(*[torch.arange(16.0)] * 2), torch.tensor([[7.0, 8.0]])) < 5
+    >>> reconstruct_ct(Radon(angles, 16)(disc.float().view(16, 16)), angles=angles).x.shape
+    torch.Size([16, 16])
+    """
+    fidelity = fidelity or ("l2" if flat is None else "weighted")
+    require_choice(fidelity, FIDELITIES, "fidelity")
+    geometry = {name: options.pop(name) for name in GEOMETRY if name in options}
+    given = as_sinogram(sinogram)
+    data, shares = _line_integrals(given, flat, fidelity)
+    A = centred_projector(data, angles, size, geometry)
+    return solved_slices(
+        A, data, shares, weight, given.shape[:-2], fidelity, size is None, options | {"bounds": bounds}
+    )[0]
+
+
+def solved_slices(
+    A: Radon,
+    data: Tensor,
+    shares: Tensor | None,
+    weight: Any,
+    leading: Sequence[int],
+    fidelity: str,
+    widen: bool,
+    options: dict[str, Any],
+) -> tuple[Solution, Callable[[], Tensor]]:
+    """And a call that projects the result. With `widen`, all of an object that exceeds the slice is solved for."""
+    settings, options = split_settings(options)
+    shape, margin = (*leading, A.size, A.size), _margin(A, data, widen)
+    A = A._resized(A.size + 2 * margin)
+    start = back_projected(A, data[:, 0])[:, None, margin : A.size - margin, margin : A.size - margin]
+    images = _Slices(start, shape, start.dtype, "the slices", ((margin, margin),) * 2 if margin else ())
+    if weight is None:
+        weight = default_weight(A, data, shares, fidelity).reshape(*shape[:-2], 1, 1)
+    elif getattr(weight, "shape", None) == shape[:-2]:
+        weight = weight.reshape(*shape[:-2], 1, 1)
+    like = images.extended(start)
+    ready = prepared(A, like)
+
+    def misfit(index: Any = ...) -> Function:
+        if shares is None:
+            return SquaredL2(data[index]) if fidelity == "l2" else L1().translated(data[index])
+        return SquaredL2(data[index], shares[index]) if fidelity == "weighted" else Transmission(shares[index])
+
+    if fidelity == "l1" or not is_preconditioned(ready, like, settings, options):
+        term = composite(ready, data, misfit, options)
+    else:
+        term = DataTerm(smooth=LeastSquares(ready, data) if fidelity == "l2" else misfit() @ ready)
+    solution = solve_regularized(images, term, weight, settings, options)
+    return solution, lambda: ready(solution._scene if margin else solution.x.reshape(like.shape))
+
+
+class _Slices(Images):
+    """Every axis before the last two counts samples."""
+
+    def companion(self, value: Any, name: str) -> Tensor:
+        tensor = as_tensor(value, name)
+        require_device(tensor, name, self.data, self.name)
+        require_broadcast(tensor, name, self.shape, self.name)
+        tensor = torch.atleast_2d(tensor)
+        return tensor.expand(*self.shape[:-2], *tensor.shape[-2:]).reshape(-1, 1, *tensor.shape[-2:])
+
+
+def _line_integrals(given: Tensor, flat: Any, fidelity: str) -> tuple[Tensor, Tensor | None]:
+    """(B, 1, angles, detectors), and the transmission if the fidelity needs it."""
+    layout, counted = (-1, 1, *given.shape[-2:]), fidelity in ("weighted", "poisson")
+    if flat is None:
+        require_line_integrals(given)
+        if counted and readable(given) and typical(given[None]) > OPAQUE:
+            raise ValueError(
+                f"fidelity={fidelity!r} needs line integrals that are -log(counts / flat), but these reach "
+                f"{given.max():.3g}; scale them, or pass counts with flat="
+            )
+        return given.reshape(layout), torch.exp(-given).reshape(layout) if counted else None
+    beam = as_tensor(flat, "flat").to(given)
+    require_broadcast(beam, "flat", given.shape, "the counts")
+    require_nonnegative(given, "with flat=, the sinogram holds counts, and so")
+    if readable(beam) and not ((beam > 0) & beam.isfinite()).all():
+        raise ValueError("flat must be positive and finite; fill in dead detectors from their neighbours")
+    shares = (given / beam).reshape(layout)
+    # A ray with no counts is taken to have had half of the fewest that any has.
+    least = -tree.largest(-torch.where(shares > 0, shares, 1.0).detach())
+    return -torch.maximum(shares, tree.spread(least / 2, shares)).log(), shares if counted else None
+
+
+def _margin(A: Radon, data: Tensor, widen: bool) -> int:
+    if not readable(data):
+        return 0
+    if widen:
+        shadow = (data.detach().flatten(0, -2).amax(0) > 2 * AIR * typical(data).max()) * A.offsets().detach().abs()
+        radius = float(shadow.max()) / A.pixel * (1 + 2 * OUTSIDE * is_cut_off(data))
+        spare = math.ceil(radius - A.size / 2) if radius > 0.52 * A.size else 0
+        return min(spare, max(math.ceil(((A.source_distance or 1e30) / A.pixel * 0.7 - A.size / 2) - 1), 0))
+    with torch.no_grad():
+        missed = data * (A(data.new_ones((A.size, A.size))) == 0)
+    if (tree.total(missed) > AIR / 2 * tree.total(data.abs())).any():
+        warnings.warn(
+            f"rays that miss the slice of {A.size} pixels show an object, so the picture is wrong near its edges; "
+            "enlarge size or pixel, or check the centre",
+            stacklevel=4,
+        )
+    return 0
+
+
+def default_weight(A: Radon, data: Tensor, shares: Tensor | None, fidelity: str) -> Tensor:
+    """A (B,) weight near the noise that the data's gradient has in one pixel.
+
+    Even exact data differ from the projection of any pixels, which sets a least error.
+    """
+    data, shares = data.detach(), None if shares is None else shares.detach()
+    level, mass = typical(data), tree.total(data.abs()) * A.pitch / len(A.angles)
+    # For a disc, this is near its attenuation.
+    attenuation = tree.ratio(level**2, mass)
+    passed = 1.0 if shares is None else tree.ratio(tree.dot(shares, data.abs()), tree.total(data.abs())).sqrt()
+    error = torch.hypot(noise_level(data, shares), LEAST_ERROR * attenuation * A.pixel * passed)
+    gain = MULTIPLE * passed * math.sqrt(len(A.angles) * A.pixel**3 / A.pitch)
+    return gain * (tree.filled(data, 1.0) if fidelity == "l1" else error)

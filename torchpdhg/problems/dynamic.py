@@ -1,0 +1,167 @@
+"""MRI of a series of frames, reconstructed together."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor, is_number, require_choice, require_count, require_nonnegative
+from torchpdhg.core.devices import without_waiting_at_fixed_counts
+from torchpdhg.core.layout import Images, as_kspace, as_mask
+from torchpdhg.core.linalg import conjugate_gradients, quantise
+from torchpdhg.functions import L1, L21, LeastSquares
+from torchpdhg.functions.low_rank import LocalNuclear
+from torchpdhg.mri.espirit import estimate_maps
+from torchpdhg.mri.misfit import Fit
+from torchpdhg.mri.off_grid import as_samples, is_off_grid
+from torchpdhg.operators import Diagonal, Gradient, LinearOperator
+from torchpdhg.operators.frames import Frames, series
+from torchpdhg.operators.gradient import as_spacing
+from torchpdhg.problems.mri import Measurement, default_weight, off_grid, on_grid
+from torchpdhg.problems.reconstruction import first_guess
+from torchpdhg.problems.regularized import solve_reshaped
+from torchpdhg.solvers.solution import Solution
+
+# The default weight and time_weight, as multiples of the weight for TV on a single frame.
+MULTIPLES = {"tv": (0.5, 2.2), "tv_aniso": (0.35, 1.7), "llr": (1.5, 0.0), "tv_llr": (0.3, 1.2)}
+# The kernels take the ratio of the two weights as a voxel's size, which cannot be zero or infinite.
+LEAST_RATIO = 1e-7
+BLOCK, STILL_STEPS = 8, 4
+
+
+@without_waiting_at_fixed_counts
+def reconstruct_dynamic_mri(
+    kspace: Any,
+    weight: Any = None,
+    *,
+    time_weight: Any = None,
+    mask: Any = None,
+    maps: Any = None,
+    trajectory: Any = None,
+    shape: Sequence[int] | None = None,
+    compensate: bool | None = None,
+    regularizer: str = "tv",
+    block: int = BLOCK,
+    spacing: Sequence[float] | None = None,
+    **options: Any,
+) -> Solution:
+    """Minimise Σₜ ½‖Aₜxₜ − kspaceₜ‖² + R(x), with each Aₜ as in `reconstruct_mri`. x is (frames, 1, H, W).
+
+    Args:
+        kspace: Complex (frames, coils, H, W), or (frames, coils, *samples) with a trajectory.
+        weight, time_weight: Numbers. None chooses each from the data.
+        mask: It broadcasts against kspace, so each frame may have its own. None reads it from the zeros.
+        maps: (coils, H, W), or one such for each frame. None estimates them from the average over time.
+        trajectory, shape: (frames, *samples, 2), as `mri.bin_frames` gives it, or (*samples, 2) for all frames alike.
+        compensate: As in `reconstruct_mri`.
+        regularizer: With ∇ the differences in space and ∂ those in time, `"tv"` is Σ‖(weight·∇x, time_weight·∂x)‖₂ and
+            `"tv_aniso"` is weight·‖∇x‖₁ + time_weight·‖∂x‖₁. `"llr"` is locally low rank: weight times the sum of the
+            nuclear norms of the blocks. `"tv_llr"` is weight·Σ‖∇x‖₂ plus time_weight times that sum.
+        block: The side of a block, in pixels.
+        spacing: The height and width of a pixel.
+        **options: As in `solve`.
+
+    >>> from torchpdhg.operators import FFT
+    >>> reconstruct_dynamic_mri(FFT()(torch.rand(5, 1, 8, 8)), 0.01, time_weight=0.02).x.shape
+    torch.Size([5, 1, 8, 8])
+    """
+    require_choice(regularizer, MULTIPLES, "regularizer")
+    require_count(block, "block")
+    if regularizer == "llr" and time_weight is not None:
+        raise ValueError("regularizer='llr' has one weight; drop time_weight, or use 'tv_llr'")
+    scan = measured_series(kspace, mask, maps, trajectory, shape, weight is None if compensate is None else compensate)
+    weight, time_weight = completed_weights(weight, time_weight, scan.fitted, regularizer, block)
+    weight, time_weight = (
+        _checked(weight, "weight"),
+        _checked(0.0 if time_weight is None else time_weight, "time_weight"),
+    )
+    A, start = first_guess(Frames(scan.operator), scan.data[None])
+    fit = LeastSquares(A, scan.data[None])._for_solve(start)
+    start = _still_image(fit, start)
+    f = LocalNuclear(weight if regularizer == "llr" else time_weight, block) if "llr" in regularizer else None
+    g, K = (
+        (None, None)
+        if regularizer == "llr"
+        else _variation(regularizer, weight, 0.0 if f else time_weight, spacing, start)
+    )
+    images = _Series(start, tuple(start[0].transpose(0, 1).shape), start.dtype, "the series")
+    return solve_reshaped(images, f, g, K, start, {"smooth": fit, "use_gap": False, **options})
+
+
+class _Series(Images):
+    """The frames come first for the caller, and after the sets of maps for the solver."""
+
+    def restore(self, x: Tensor) -> Tensor:
+        return x[0].transpose(0, 1)
+
+    def stacked(self, x: Tensor) -> Tensor:
+        return series(x)
+
+
+def measured_series(
+    kspace: Any, mask: Any, maps: Any, trajectory: Any, shape: Sequence[int] | None, compensate: bool
+) -> Measurement:
+    if is_off_grid(trajectory, shape, mask):
+        samples = as_samples(kspace, trajectory, shape, framed=True)
+        if len(samples.transform.shape) != 2:
+            raise ValueError("trajectory has 3 coordinates, but a series is of 2-D frames; pass a slice at a time")
+        return off_grid(samples, samples.estimated_maps(pooled=True) if maps is None else maps, compensate)
+    scan = as_kspace(kspace)
+    if len(scan.shape) != 4:
+        raise ValueError(f"kspace has shape {scan.shape}, but a series is (frames, coils, H, W), even for one coil")
+    if maps is None and scan.shape[1] > 1:
+        sampled = as_mask(mask, scan).expand(scan.shape)
+        maps = estimate_maps((scan.data * sampled).sum(0) / sampled.sum(0).clamp_min(1))
+    return on_grid(scan.data, mask, maps)
+
+
+def completed_weights(
+    weight: Any, time_weight: Any, fitted: Callable[[], tuple[Tensor, Fit]], regularizer: str, block: int
+) -> tuple[Any, Any]:
+    """With a default for each that is None and that the regularizer has."""
+    if weight is not None and (time_weight is not None or regularizer == "llr"):
+        return weight, time_weight
+    gain, fit = fitted()
+    each = default_weight(gain, fit, "tv")
+    single, (space, time) = float(each.sum() / (each > 0).sum().clamp_min(1)), MULTIPLES[regularizer]
+    # The singular values of noise reach the sum of the roots of a matrix's two sides.
+    reach = block + len(fit.image) ** 0.5
+    if regularizer == "llr":
+        return single * space * reach, None
+    time = time * reach if regularizer == "tv_llr" else time
+    return single * space if weight is None else weight, single * time if time_weight is None else time_weight
+
+
+def _still_image(fit: LeastSquares, like: Tensor) -> Tensor:
+    """The one image that fits all the frames, which together sample far more than any one does."""
+
+    def normal(image: Tensor) -> Tensor:
+        return fit.operator.normal(image.expand_as(like)).mean(2, keepdim=True)
+
+    pull = fit._pull(like).mean(2, keepdim=True)
+    size = quantise(tree.largest(pull.abs()).clamp_min(1e-37), 1)
+    return (
+        tree.scale(conjugate_gradients(normal, tree.divide(pull, size), None, STILL_STEPS), size)
+        .expand_as(like)
+        .clone()
+    )
+
+
+def _checked(weight: Any, name: str) -> Any:
+    weight = weight if is_number(weight) else as_tensor(weight, name)
+    if isinstance(weight, Tensor) and weight.numel() != 1:
+        raise ValueError(f"{name} must be one number for the whole series, not of shape {tuple(weight.shape)}")
+    require_nonnegative(weight, name)
+    return weight.reshape(()) if isinstance(weight, Tensor) and weight.requires_grad else float(weight)
+
+
+def _variation(name: str, space: Any, time: Any, spacing: Any, like: Tensor) -> tuple[Any, LinearOperator]:
+    pixel, norm = as_spacing(spacing, 2) or (1.0, 1.0), L1 if name == "tv_aniso" else lambda weight: L21(weight, (1, 2))
+    if isinstance(space, Tensor) or isinstance(time, Tensor):
+        weights = torch.stack([tree.filled(like, 0.0)[0] + weight for weight in (time, space, space)])
+        return norm(1.0), Diagonal(weights.reshape(3, 1, 1, 1, 1)) @ Gradient(3, spacing=(1.0, *pixel))
+    larger = max(space, time)
+    time, space = (max(weight / (larger or 1), LEAST_RATIO) for weight in (time, space))
+    return norm(larger), Gradient(3, spacing=(1 / time, pixel[0] / space, pixel[1] / space))

@@ -1,0 +1,100 @@
+"""Stochastic PDHG."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import require_count
+from torchpdhg.core.linalg import restrict
+from torchpdhg.core.module import parts_of
+from torchpdhg.core.tree import Tree
+from torchpdhg.operators import SymmetrisedGradient
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, Start, State
+from torchpdhg.solvers.methods.rebalanced import Rebalanced
+from torchpdhg.solvers.normal_form.structure import SPATIAL
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.steps import SAFETY
+
+
+@dataclass(frozen=True)
+class SPDHG(Rebalanced):
+    """Stochastic PDHG (Chambolle, Ehrhardt, Richtárik and Schönlieb 2018), for f(x) + Σ gᵢ(Kᵢx) with K a stack.
+
+    With z = Kᴴy, each update draws block i with probability pᵢ, and takes
+
+        yᵢ⁺ = prox_{σᵢgᵢ*}(yᵢ + σᵢKᵢx),    δ = Kᵢᴴ(yᵢ⁺ − yᵢ),    z ← z + δ,    x ← prox_{τf}(x − τ(z + δ/pᵢ)).
+
+    It converges for τσᵢ‖Kᵢ‖² < pᵢ. One iteration is one pass, in which the rarest block is drawn once on average.
+    The steps are set from the distances that the blocks travel, as `Adaptive` sets them.
+
+    Args:
+        seed: Of the draws, which are the same for all samples and devices.
+        probabilities: One for each block, up to a factor. By default the regularizer's blocks, those of differences or
+            wavelets, share half of the draws.
+    """
+
+    name = "spdhg"
+    uses_dual_update = False
+    seed: int = 0
+    probabilities: Sequence[float] | None = None
+    relaxation: float = field(default=1.0, init=False, repr=False)
+
+    fusable = Method.fusable
+
+    def __post_init__(self) -> None:
+        require_count(self.seed, "seed", least=0)
+        if self.probabilities is not None and not all(0 < share < math.inf for share in self.probabilities):
+            raise ValueError(f"probabilities must all be positive, not {self.probabilities}")
+
+    def init(self, problem: Problem, start: Start) -> State:
+        return super().init(problem, start)._replace(seed=self.seed, opened=True)
+
+    def _chances(self, problem: Problem) -> np.ndarray:
+        known = problem.structure
+        if self.probabilities is None:
+            kinds = (*SPATIAL, SymmetrisedGradient)
+            spatial = [i for i, _, block in known.entries if any(isinstance(part, kinds) for part in parts_of(block))]
+            cheap = np.isin(range(len(known.dual)), spatial)
+            shares = 1 / np.where(cheap, cheap.sum(), (~cheap).sum())
+        elif len(shares := np.asarray(self.probabilities, float)) != len(known.dual):
+            raise ValueError(f"probabilities has {len(shares)} entries, but g(Kx) has {len(known.dual)} block(s)")
+        return shares / shares.sum()
+
+    def _steps(self, state: State, chances: np.ndarray) -> tuple[Tree, Tree]:
+        """τ makes the error bound least, and each σ is then as large as it may be."""
+        geometry, (primal, dual) = state.memory.geometry, state.memory.scales
+        norms = geometry.norms
+        shares = torch.stack([tree.filled(norms, chance) for chance in chances], 1)
+        tau = primal / ((dual / shares)[:, :, None] * norms).norm(dim=1)
+        sigma = SAFETY**2 * shares / (norms**2 @ tau[:, :, None])[:, :, 0]
+        return geometry.primal.steps(tau), geometry.dual.split(geometry.dual.steps(sigma))
+
+    def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+        known, chances, geometry = problem.structure, self._chances(problem), state.memory.geometry
+        (tau, sigma), x, duals = self._steps(state, chances), state.x, list(geometry.dual.split(state.y))
+        rows = [[(j, block) for i, j, block in known.entries if i == row] for row in range(len(duals))]
+
+        def joined(parts: list[Tree]) -> Tree:
+            return tuple(parts) if len(parts) > 1 else parts[0]
+
+        for done in range(count):
+            # Summed afresh now and then, since rounding errors would pile up in it.
+            if done == 0 or state.iteration % REVIEW_EVERY == 0:
+                total = list(geometry.primal.split(problem.adjoint(joined(duals))))
+            for row in state.generator().choice(len(duals), round(1 / chances.min()), p=chances).tolist():
+                parts, moved = geometry.primal.split(x), duals[row]
+                for column, block in rows[row]:
+                    moved = tree.add_scaled(moved, sigma[row], block(parts[column]))
+                moved, ahead = known.dual[row].prox_conjugate(moved, sigma[row]), list(total)
+                change, duals[row] = tree.sub(moved, duals[row]), moved
+                for column, block in rows[row]:
+                    pull = tree.apply(restrict, block.adjoint(change), parts[column])
+                    total[column] = tree.add(total[column], pull)
+                    ahead[column] = tree.add_scaled(total[column], float(1 / chances[row]), pull)
+                x = problem.f.prox(tree.add_scaled(x, tau, joined(ahead), -1), tau)
+            state = state._replace(iteration=state.iteration + 1)
+        return state._replace(x=x, y=joined(duals))

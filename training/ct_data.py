@@ -1,0 +1,33 @@
+"""Sparse-view CT examples."""
+
+import math
+from typing import Any
+
+import torch
+from torchpdhg.training.data import Draw
+from torchpdhg.training.mri_simulation import random_phantom
+from torchpdhg.training.operator_data import OperatorData
+
+from torchpdhg.core.checks import require_count
+from torchpdhg.operators import Radon
+
+
+class CTData(OperatorData):
+    """Slices seen from a few angles over half a turn, as `(sinogram, Radon)`. Without files they are random ellipses.
+
+    Args:
+        views: The number of angles.
+        patch_size: Side of the slices.
+        noise: Level of the Gaussian noise, as a share of the sinogram's root mean square.
+    """
+
+    def __init__(self, views: int = 16, patch_size: int = 64, noise: float = 0.01, **options: Any) -> None:
+        require_count(views, "views")
+        projector = Radon(torch.arange(views) * math.pi / views, patch_size)
+        super().__init__(projector, patch_size, noise, **options)
+        self.operator = projector
+
+    def _clean(self, draw: Draw) -> torch.Tensor:
+        if draw.source.path in self._built_in_files():
+            return random_phantom(self.patch_size, draw.generator)[None]
+        return super()._clean(draw)
