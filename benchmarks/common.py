@@ -36,6 +36,13 @@ def seconds(call, repeats=5):
     return statistics.median(times[1:])
 
 
+def timed(call):
+    """The seconds that one long call on the CPU takes, and its result."""
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
 def side_by_side(calls, turns=5):
     """Each call's median time. They take turns, so that a slow spell of the machine falls on all of them."""
     repeats = [min(int(0.3 / seconds(call, 1)) + 1, 101) for call in calls]

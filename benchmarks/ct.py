@@ -1,7 +1,6 @@
 """CT beside ASTRA's CPU projector and ODL's PDHG, stochastic PDHG beside the plain one, and two real discs."""
 
 import math
-import time
 from functools import partial
 
 import numpy as np
@@ -12,8 +11,8 @@ import skimage.transform
 import torch
 
 import torchpdhg as pdhg
-from benchmarks.common import milliseconds, noisy, seconds, table, trace
-from benchmarks.ratios.rows import faster, peer
+from benchmarks.common import noisy, table, timed, trace
+from benchmarks.ratios.rows import faster, peer, to_their_objective
 from torchpdhg.operators import Gradient, Radon
 
 SIZE, VIEWS, NOISE, WEIGHT = 512, 180, 0.5, 4.0
@@ -45,8 +44,8 @@ def with_odl(odl, y, start, norm, tau):
     turns, detector = odl.nonuniform_partition(-ANGLES.numpy()[::-1]), odl.uniform_partition(-SIZE / 2, SIZE / 2, SIZE)
     tomo, functionals = odl.applications.tomo, odl.functionals
     A = tomo.RayTransform(space, tomo.Parallel2dGeometry(turns, detector), impl="astra_cpu")
-    # Its sinograms are weighted by the step between angles.
-    cell = math.pi / VIEWS
+    # The weight that its norm gives each entry of a sinogram.
+    cell = A.range.one().norm() ** 2 / A.range.size
     gain = norm * math.sqrt(cell / 8)
     D = gain * odl.Gradient(space, pad_mode="symmetric")
     misfit = (0.5 / cell * functionals.L2NormSquared(A.range)).translated(A.range.element(y.flip(0).numpy()))
@@ -73,19 +72,16 @@ def solvers(A, y):
     ours = partial(pdhg.reconstruct_ct, y, WEIGHT, angles=ANGLES, centre=A.centre, size=SIZE, tol=0)
     start, values = pdhg.ct.filtered_back_projection(y, angles=ANGLES, centre=A.centre).relu(), trace(ours, 120, 2)
     lowest, rows = min(values.values()), []
-    tau = min((3e-5, 1e-4, 3e-4, 1e-3, 3e-3), key=lambda tau: plain_pdhg(A, y, start, tau, 60)[60])
+    tau = min((6e-5, 2e-4, 6e-4, 2e-3), key=lambda tau: plain_pdhg(A, y, start, tau, 60)[60])
     if peer("astra") and (odl := peer("odl")) is not None:
-        began, x = time.perf_counter(), with_odl(odl, y.cpu(), start.cpu(), float(A.norm()), tau).to(y.device)
-        theirs = time.perf_counter() - began
+        theirs, x = timed(partial(with_odl, odl, y.cpu(), start.cpu(), float(A.norm()), tau))
+        x, beside = x.to(y.device), f"ODL, {ODL_ITERATIONS} iterations, tuned (τ = {tau})"
         level = float((A(x) - y).double().square().sum() / 2 + pdhg.functions.TotalVariation(WEIGHT)(x[None]))
-        count = next(count for count, value in values.items() if value <= level)
-        own, beside = seconds(partial(ours, max_iter=count), 1), f"ODL, {ODL_ITERATIONS} iterations, tuned (τ = {tau})"
-        case = f"TV to {level / lowest - 1:.0e}, in {count} iterations"
-        rows.append([case, milliseconds(own), beside, milliseconds(theirs), f"{theirs / own:.3g}× as fast", "≥ 10"])
+        rows.append(to_their_objective(ours, values, level, beside, theirs, 10))
     runs = {
         "`auto`": values,
-        "`spdhg`": trace(partial(ours, method="spdhg"), 60, 2),
-        f"Plain PDHG, tuned (τ = {tau})": plain_pdhg(A, y, start, tau, 400),
+        "`spdhg`": trace(partial(ours, method="spdhg"), 40, 2),
+        f"Plain PDHG, tuned (τ = {tau})": plain_pdhg(A, y, start, tau, 250),
     }
 
     def passes(run, accuracy):

@@ -9,9 +9,9 @@ import torch
 
 import torchpdhg as pdhg
 from benchmarks import bart
-from benchmarks.common import milliseconds, seconds, table, trace
+from benchmarks.common import milliseconds, seconds, table, timed, trace
 from benchmarks.memory import peak_in_new_process
-from benchmarks.ratios.rows import faster, peer
+from benchmarks.ratios.rows import faster, peer, to_their_objective
 from torchpdhg.operators import FFT, NUFFT
 
 SERIES = {"ong_dce_abdomen": "Y", "breathing_heart": "Data_xy_t", "montesinos_rat_cine": "image0"}
@@ -96,7 +96,7 @@ def _with_sigpy(kspace, points, shape):
     def solve(count, sigma):
         # Its own preconditioner for the dense centre (Ong, Uecker and Lustig 2020).
         maps, coords = np.ones((1, *shape), np.complex64), points.numpy()
-        steps = sigma * sigpy.mri.kspace_precond(maps, coord=coords).ravel()
+        steps = sigma * sigpy.mri.kspace_precond(maps, coord=coords).real.ravel()
         steps = np.concatenate([steps, np.full(2 * maps.size, sigma / 8)]).astype(np.float32)
         options = {"coord": coords, "max_iter": count, "show_pbar": False, "sigma": steps, "max_power_iter": 10}
         return torch.from_numpy(sigpy.mri.app.TotalVariationRecon(kspace.numpy(), maps, WEIGHT, **options).run())
@@ -118,11 +118,9 @@ def speed(scan):
         best = min(grid, key=lambda setting: objective(solve(PEER_ITERATIONS // 3, setting)))
         options = {"trajectory": points, "shape": scan.shape, "regularizer": regularizer, "boundary": "periodic"}
         ours = partial(pdhg.reconstruct_mri, kspace, WEIGHT, tol=0, **options)
-        values, level = trace(ours, 160, 2), objective(solve(PEER_ITERATIONS, best))
-        count = next(count for count, value in values.items() if value <= level)
-        case = f"To {level / min(values.values()) - 1:.0e}, in {count} iterations"
-        beside = f"{name}, {PEER_ITERATIONS} iterations ({best})", partial(solve, PEER_ITERATIONS, best)
-        rows.append(faster(case, partial(ours, max_iter=count), *beside, aim, 1))
+        theirs, x = timed(partial(solve, PEER_ITERATIONS, best))
+        beside = f"{name}, {PEER_ITERATIONS} iterations, tuned ({best})"
+        rows.append(to_their_objective(ours, trace(ours, 160, 2), objective(x), beside, theirs, aim))
     if (kb := peer("torchkbnufft")) is not None:
         x, omega = (
             torch.randn(1, 1, *scan.shape, dtype=torch.cfloat),

@@ -10,6 +10,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.iteration import relaxed_steps
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.tree import Tree
+from torchpdhg.functions import Function
 from torchpdhg.functions.total_variation import approach_prox
 from torchpdhg.operators.prepared import range_zeros
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, Start, State
@@ -108,7 +109,7 @@ class Nested(_Nesting):
         # Where the data do not reach, nothing damps the momentum, and the inexact prox would keep it swinging.
         ahead = torch.where(slope != 0, ahead, tree.first(state.x))
         x, y, push = tree.rebuild(state.x, [ahead, *field]), state.y, own.push
-        for _ in range(1 if own.steps is None or not f._separable else METRIC_ROUNDS):
+        for _ in range(_rounds(problem, f)):
             if own.steps is None:
                 point = tree.add_scaled(ahead, own.step, slope, -1)
             else:
@@ -129,6 +130,12 @@ class Nested(_Nesting):
         ahead = torch.lerp(old, image, own.sizes[:, (phase + 1) % REVIEW_EVERY])
         own = own._replace(push=push, ahead=tree.rebuild(x, [ahead, *tree.leaves(x)[1:]]))
         return state._replace(x=x, y=y, memory=state.memory._replace(own=own))
+
+
+def _rounds(problem: Problem, f: Function) -> int:
+    """More rounds let the lagging duals catch up, which pays if they are cheap beside the step on the data."""
+    metric = problem.metric
+    return METRIC_ROUNDS if metric is not None and f._separable and not metric.operator._cheap_normal else 1
 
 
 def _momentum(age: Tensor, like: Tensor) -> Tensor:

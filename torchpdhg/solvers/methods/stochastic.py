@@ -9,7 +9,7 @@ import torch
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_count
-from torchpdhg.core.linalg import restrict
+from torchpdhg.core.linalg import quantise, restrict
 from torchpdhg.core.module import parts_of
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators import SymmetrisedGradient
@@ -17,7 +17,7 @@ from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, Start, State
 from torchpdhg.solvers.methods.rebalanced import Rebalanced
 from torchpdhg.solvers.normal_form.structure import SPATIAL
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import SAFETY
+from torchpdhg.solvers.steps import SAFETY, Scales
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,16 @@ class SPDHG(Rebalanced):
             raise ValueError(f"probabilities must all be positive, not {self.probabilities}")
 
     def init(self, problem: Problem, start: Start) -> State:
-        return super().init(problem, start)._replace(seed=self.seed, opened=True)
+        """A run is short, so the first scales matter. The dual of a smooth block ends near its gradient."""
+        state = super().init(problem, start)
+        geometry, (primal, dual) = state.memory.geometry, state.memory.scales
+        with torch.no_grad():
+            pairs = zip(geometry.dual.functions, geometry.dual.split(problem.K(start.x)), strict=True)
+            slopes = [tree.filled(u, 0.0) if g.lipschitz(u) is None else tree.norm(g.gradient(u)) for g, u in pairs]
+            slopes = torch.stack(slopes, 1) * geometry.dual.unit()
+            scales = Scales(primal, torch.where(slopes > 0, quantise(slopes.clamp(dual / 1000, dual), 4), dual))
+        tau, sigma = geometry.steps(scales)
+        return state._replace(tau=tau, sigma=sigma, memory=state.memory._replace(scales=scales), seed=self.seed)
 
     def _chances(self, problem: Problem) -> np.ndarray:
         known = problem.structure
