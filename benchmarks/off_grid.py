@@ -61,7 +61,7 @@ def errors(scan):
 
 def series_scores(images, regularizers):
     """The PSNR of frame-by-frame TV at its best weight, and of each joint regularizer at its default ones."""
-    truth = (images / images.abs().max()).cfloat()[:, None]
+    truth = (images.cfloat() / images.cfloat().abs().max())[:, None]
     masks = [pdhg.mri.sampling_mask(truth.shape[2:], 5, "random", centre=8, seed=n) for n in range(len(truth))]
     kspace = FFT()(truth) * torch.stack(masks)[:, None]
 

@@ -191,6 +191,21 @@ def test_an_unrolled_network_trains_with_it():
     assert losses[-1] < 0.8 * losses[0]
 
 
+def test_lightning_and_unrolled_pdhg_take_it_too(tmp_path):
+    import lightning
+    from torchpdhg.training import OperatorData, Reconstruction
+
+    t = radial_trajectory((24, 24), 8)
+    A = NUFFT(t, (24, 24), weights=density_compensation(t, (24, 24))) @ Coils(simulate_coils((24, 24), 2))
+    model = pdhg.nn.Reconstructor(pdhg.nn.UnrolledPDHG(iterations=2))
+    before = [weight.clone() for weight in model.parameters()]
+    trainer = lightning.Trainer(max_steps=2, default_root_dir=tmp_path, enable_progress_bar=False, accelerator="cpu")
+    trainer.fit(Reconstruction(model), OperatorData(A, 24, complex_valued=True, batch_size=2))
+    assert any(
+        not torch.equal(old, new) and new.isfinite().all() for old, new in zip(before, model.parameters(), strict=True)
+    )
+
+
 def series(count=6):
     spot = torch.zeros(count, 1, *SHAPE)
     spot[..., 8:14, 10:16] = torch.linspace(0, 0.6, count)[:, None, None, None]
@@ -207,6 +222,13 @@ def test_frames_help_each_other(regularizer):
     alone = pdhg.reconstruct_mri(kspace, maps=MAPS, tol=0, max_iter=150).x
     assert joint.shape == truth.shape
     assert distance(joint.abs(), truth) < 0.5 * distance(alone.abs(), truth)
+
+
+def test_a_mask_with_three_axes_is_one_for_each_frame():
+    full, mask = Sense(MAPS)(series(4)), torch.rand(4, *SHAPE) < 0.5
+    options = {"time_weight": 0.01, "maps": MAPS, "tol": 0, "max_iter": 2}
+    given = pdhg.reconstruct_dynamic_mri(full, 0.01, mask=mask, **options).x
+    assert_close(given, pdhg.reconstruct_dynamic_mri(full * mask[:, None], 0.01, **options).x)
 
 
 def test_golden_angle_spokes_in_frames():

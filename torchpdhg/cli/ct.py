@@ -47,7 +47,7 @@ def _process(job: Job, options: Namespace) -> None:
         rows, counts = _rows(scan, options.slices), holds_counts(scan, options)
         A = _projector(scan, counts, options)
         picture = _blank(job, scan, A, rows)
-        kind, dead, misfits = require_storable(job.target, picture), 0, []
+        kind, dead, misfits = require_storable(job.target, picture), 0, list[tuple[float, float]]()
         volume = picture.stored.reshape(len(rows), A.size, A.size)
         slices = tqdm(
             sinograms(scan, rows, counts, options),
@@ -58,7 +58,8 @@ def _process(job: Job, options: Namespace) -> None:
         )
         for index, (sinogram, columns) in enumerate(slices):
             image, misfit = _slice(sinogram.to(device_of(options)), A, counts, options)
-            volume[index], dead, misfits = image.cpu().numpy(), dead + columns, [*misfits, misfit]
+            volume[index], dead = image.cpu().numpy(), dead + columns
+            misfits.append(misfit)
             release(volume)
     _judge(scan, misfits, options)
     if picture.window is not None:

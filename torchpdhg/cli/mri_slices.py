@@ -69,9 +69,9 @@ def reconstruct_frames(
         calibration, origin = source.calibration(index, average) if len(average) > 1 else (average, None)
         maps = estimated_maps(mix_coils(mixing, calibration), options.sets)
         if scan.embedded and origin and full is None:
-            lines = [scan.read(each, True).to(kspace.device) for each in indices]
+            extra = [scan.read(each, True).to(kspace.device) for each in indices]
             kspace = torch.stack(
-                [_with_agreeing_lines(*pair, maps, mixing) for pair in zip(kspace, lines, strict=True)]
+                [_with_agreeing_lines(*pair, maps, mixing) for pair in zip(kspace, extra, strict=True)]
             )
             mask = kspace.any(1, keepdim=True)
             reaches = one_sided(mask.any(0)[0], offset)

@@ -61,7 +61,8 @@ def open_container(path: Path) -> Iterator[Container]:
             elif suffix == ".mat" and not import_extra("h5py", "mri").is_hdf5(path):
                 container = Container(path, _read_old_mat(path))
             else:
-                file, items = files.enter_context(import_extra("h5py", "mri").File(path, "r")), {}
+                file = files.enter_context(import_extra("h5py", "mri").File(path, "r"))
+                items: dict[str, Any] = {}
                 file.visititems(items.__setitem__)
                 arrays = {name: item for name, item in items.items() if hasattr(item, "dtype") and name[0] != "#"}
                 container = Container(path, arrays, file, suffix == ".mat")

@@ -27,7 +27,7 @@ def assemble_off_grid(
     if len(np.unique(readouts.coils[chosen])) > 1 or np.ptp(np.diff(kept[chosen])) or np.diff(kept[chosen]).min() < 1:
         raise FileError(path, "its non-Cartesian readouts differ in their number of coils or of samples, or are empty")
     axes, numbers, slices = frames_of(readouts)
-    trajectory, partitions = np.stack([points(i)[slice(*kept[i])] for i in chosen]), readouts.steps[chosen, 1]
+    trajectory, partitions = np.stack([points(i)[slice(*kept[i])] for i in chosen.tolist()]), readouts.steps[chosen, 1]
     ndim = 3 if encoded.matrix[2] > 1 or np.ptp(partitions) else 2
     # A third number in a 2-D scan is a density weight. A stack of stars may leave its third axis to the counter.
     stacked = (

@@ -52,7 +52,7 @@ def reconstruct_dynamic_mri(
     Args:
         kspace: Complex (frames, coils, H, W), or (frames, coils, *samples) with a trajectory.
         weight, time_weight: Numbers. None chooses each from the data.
-        mask: It broadcasts against kspace, so each frame may have its own. None reads it from the zeros.
+        mask: (frames, H, W), or any other shape that broadcasts against kspace. None reads it from the zeros.
         maps: (coils, H, W), or one such for each frame. None estimates them from the average over time.
         trajectory, shape: (frames, *samples, 2), as `mri.bin_frames` gives it, or (*samples, 2) for all frames alike.
         compensate: As in `reconstruct_mri`.
@@ -111,6 +111,8 @@ def measured_series(
     scan = as_kspace(kspace)
     if len(scan.shape) != 4:
         raise ValueError(f"kspace has shape {scan.shape}, but a series is (frames, coils, H, W), even for one coil")
+    if mask is not None and (mask := as_tensor(mask, "mask")).ndim == 3:
+        mask = mask[:, None]
     if maps is None and scan.shape[1] > 1:
         sampled = as_mask(mask, scan).expand(scan.shape)
         maps = estimate_maps((scan.data * sampled).sum(0) / sampled.sum(0).clamp_min(1))
