@@ -215,7 +215,7 @@ def series(count=6):
 @pytest.mark.parametrize("regularizer", ["tv", "tv_aniso", "llr", "tv_llr"])
 def test_frames_help_each_other(regularizer):
     truth = series()
-    mask = ((torch.arange(28) + torch.arange(6)[:, None]) % 6 == 0)[:, None, None]
+    mask = (torch.rand(6, 28).argsort(0) == 0)[:, None, None]
     kspace = Sense(MAPS, mask)(truth)
     kspace += 0.005 * torch.randn_like(kspace) * mask
     joint = pdhg.reconstruct_dynamic_mri(kspace, regularizer=regularizer, tol=0, max_iter=150).x

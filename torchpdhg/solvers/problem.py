@@ -16,7 +16,7 @@ from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.prepared import range_zeros
 from torchpdhg.solvers.certificate.repair import Repair, repair_of
 from torchpdhg.solvers.normal_form.blur import Blur, blur_of
-from torchpdhg.solvers.normal_form.metric import Metric, metric_of
+from torchpdhg.solvers.normal_form.metric import metric_of
 from torchpdhg.solvers.normal_form.pieces import Piece, pieces_of
 from torchpdhg.solvers.normal_form.samples import is_divisible, taken, term_for
 from torchpdhg.solvers.normal_form.structure import structure_of
@@ -46,7 +46,7 @@ class Problem:
 
     def __init__(self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> None:
         self.f, self.g, self.K, self.h, self.like = f, g, K, h, like
-        self.structure = structure_of(f, g, K, h)
+        self.structure, self.metric = structure_of(f, g, K, h), metric_of(h, like)
 
     @cached_property
     def pieces(self) -> list[Piece]:
@@ -62,16 +62,16 @@ class Problem:
     def blur(self) -> Blur | None:
         return blur_of(self.f, self.h, self.like)
 
-    @cached_property
-    def metric(self) -> Metric | None:
-        return metric_of(self.h, self.like)
-
-    @cached_property
+    @property
     def damping(self) -> Callable[[Tree], Tree] | None:
         """A force in a direction in which h is stiff means only a short way to go."""
         if self.metric is not None:
             return self.metric.damped
-        return None if self.h is None or self.blur is None else self.blur.damping(self.like)
+        return None if self.h is None or self.blur is None else self._blur_damping
+
+    @cached_property
+    def _blur_damping(self) -> Callable[[Tree], Tree] | None:
+        return self.blur and self.blur.damping(self.like)
 
     @cached_property
     def repair(self) -> Repair | None:

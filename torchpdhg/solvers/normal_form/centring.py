@@ -17,6 +17,7 @@ from torchpdhg.functions import Bounded, Box, Function, LeastSquares, SeparableS
 from torchpdhg.functions.calculus import Translated
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.solvers.certificate.verdict import Goal
+from torchpdhg.solvers.certificate.zero import is_rounding
 from torchpdhg.solvers.normal_form.pieces import Piece, force_of, value_of
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Solution, Status
@@ -27,6 +28,7 @@ FAR, LEFT = 8, 2
 
 class Centring(NamedTuple):
     problem: Problem
+    original: Problem
     # Shaped as x's first part, with one value for each sample and channel.
     level: Tensor
     mean: Tensor
@@ -56,9 +58,14 @@ class Centring(NamedTuple):
         error = torch.where(solution.certified & ~goal.is_met(solution.objective, solution.gap), 0.0, change)
         kept = goal.status_once_rounded(objective, torch.where(goal.certify & (error > 0), gap, error))
         status = torch.where(solution.converged, kept, solution._status)
+        x = tree.rebuild(solution.x, [restored, *others])
+        if (stuck := status == Status.PRECISION_LIMIT).any():
+            # What is left may be only the rounding of data that held the offset.
+            with torch.no_grad():
+                status = torch.where(stuck & is_rounding(self.original.pieces, x), Status.OPTIMAL, status)
         return replace(
             solution,
-            x=tree.rebuild(solution.x, [restored, *others]),
+            x=x,
             converged=status == Status.OPTIMAL,
             certified=solution.certified & (goal.is_met(objective, gap) | (error <= 0)),
             objective=objective,
@@ -101,7 +108,7 @@ def centring_of(problem: Problem) -> Centring | None:
     with torch.no_grad():
         piece = moved.pieces[next(i for i, each in enumerate(repair.pieces) if each is data[0][0])]
         size, slope, _ = _unbounded(piece.function)._scales(image := piece(problem.like))
-    return Centring(moved, level, mean, spread, tree.eps(like) * size * slope / math.sqrt(image[0].numel()))
+    return Centring(moved, problem, level, mean, spread, tree.eps(like) * size * slope / math.sqrt(image[0].numel()))
 
 
 def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
