@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import has_float64
+from torchpdhg.core.devices import at_hand, has_float64
 
 Tree: TypeAlias = Any
 
@@ -15,6 +15,8 @@ COMPLEX_DTYPES = {real: complex_ for complex_, real in REAL_DTYPES.items()}
 # Rows of these lengths are first summed in float32, which is several times faster than widening each entry and
 # rounds about as much as the entries already are.
 SHORT_ROW, LONG_ROW = 64, 4096
+# A product of more entries is summed in halves, which lowers the peak of memory.
+LARGE = 2**22
 
 
 def apply(fn: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
@@ -146,6 +148,8 @@ def dot(a: Tree, b: Tree) -> Tensor:
 
 
 def _leaf_dot(a: Tensor, b: Tensor) -> Tensor:
+    if at_hand(a) and a.numel() > LARGE and a.ndim > 3 and a.shape == b.shape and a.shape[1] > 1:
+        return dot(a.chunk(2, 1), b.chunk(2, 1))
     if a.is_complex() and b.is_complex() and a.ndim > 1:
         return total((torch.view_as_real(a.resolve_conj()) * torch.view_as_real(b.resolve_conj())).flatten(-2))
     return total(real_product(a, b))

@@ -95,6 +95,9 @@ class SquaredL2(Function):
 
     def forward(self, x: Tensor) -> Tensor:
         error = x - self._held("target", x)
+        if x.is_complex() and not isinstance(self.weight, Tensor):
+            # This takes half the memory, which counts for many coils.
+            return self.weight / 2 * tree.dot(error, error)
         return tree.total(self._held("weight", x) / 2 * tree.real_product(error, error))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:

@@ -125,7 +125,9 @@ def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None, sampl
         if (heads["trajectory_dimensions"][imaging] < 2).any() or sampling.trajectory:
             cause = "has no place for --trajectory" if sampling.trajectory else "its readouts hold no trajectory"
             raise FileError(path, f"is non-Cartesian ({encoding.trajectory}), but {cause}; write it into each readout")
-        return assemble_off_grid(readouts, points, encoding.space("encodedSpace"), encoding.space("reconSpace"), sampling)
+        return assemble_off_grid(
+            readouts, points, encoding.space("encodedSpace"), encoding.space("reconSpace"), sampling
+        )
     return assemble(
         readouts,
         encoding.space("encodedSpace"),

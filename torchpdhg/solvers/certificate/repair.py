@@ -64,8 +64,7 @@ class Repair(NamedTuple):
         duals = [tree.scale(dual, shrink) for dual in duals]
         gap = left
         for piece, dual in zip(pieces, duals, strict=True):
-            value = piece(x)
-            gap = gap + piece.function(value) + piece.function.conjugate(dual) - tree.dot(dual, value)
+            gap = gap + piece.function.conjugate(dual) + _less_product(piece.function, piece(x), dual)
         return torch.where(gap.isfinite(), gap.clamp_min(0), math.nan), duals
 
     def _levelled(self, image: Tensor, duals: list[Tensor], excess: Tensor) -> Tensor:
@@ -89,6 +88,10 @@ class Repair(NamedTuple):
         for index, change in zip(chosen, last["changes"], strict=True):
             duals[index] = tree.add_scaled(duals[index], length, change, -1)
         return tree.add_scaled(excess, length, last["force"], -1)
+
+
+def _less_product(function: Function, value: Tensor, dual: Tensor) -> Tensor:
+    return function(value) - tree.dot(dual, value)
 
 
 def repair_of(pieces: list[Piece]) -> Repair | None:
