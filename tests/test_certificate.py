@@ -22,7 +22,13 @@ IMAGE_PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("seed", [*range(48), *(pytest.param(n, marks=pytest.mark.slow) for n in range(48, 160))])
+# Rows in very different units, and data whose offset rounds them.
+HARD = [443, 544, 636, 964, 1347, 2044]
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(48), *HARD, *(pytest.param(n, marks=pytest.mark.slow) for n in range(48, 160))]
+)
 def test_sweep(seed):
     result = sweep.check(seed)
     assert not result.fault, result

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast
-from torchpdhg.core.devices import at_hand, is_transformed
+from torchpdhg.core.devices import at_hand, is_traced, is_transformed
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import LinearOperator
@@ -40,7 +40,7 @@ class Sense(LinearOperator):
         if self.mask is None or type(self) is not Sense:
             return self
         copy = Sense(in_precision(self.maps, like), self.mask)
-        copy._filter, copy._phases = self._uncentred_mask(like), _ramps(like)
+        copy._filter, copy._phases = self._uncentred_mask(like), None if is_traced(like) else _ramps(like)
         return copy
 
     def _sampled_axes(self) -> tuple[int, ...]:
