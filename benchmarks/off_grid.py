@@ -159,4 +159,4 @@ def run(options):
     table("Series at 5×, PSNR in dB", ["Series", "Frame by frame, best weight", *names], rows)
     for kind in (False, True):
         peak = peak_in_new_process(f"from benchmarks.off_grid import large_series; large_series({kind})")
-        print(f"\n30 {'radial' if kind else 'Cartesian'} frames of 256², 8 coils: {peak / 2**30:.2f} GB at the peak")
+        print(f"\n30 {'radial' if kind else 'Cartesian'} frames of 256², 8 coils: {peak / 2**30:.2f} GiB at the peak")
