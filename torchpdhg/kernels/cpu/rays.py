@@ -32,7 +32,7 @@ def _crossings(rays: Any, size: int) -> Any:
             first, end = 0, size if 0 <= place <= limit else 0
         else:
             below, above = (-place, limit - place) if step > 0 else (limit - place, -place)
-            first, end = max(-(-below // step), 0), min(above // step + 1, size)
+            first, end = max(int(-(-below // step)), 0), min(int(above // step) + 1, size)
         table[ray, 0], table[ray, 1], table[ray, 2], table[ray, 3] = first, end, place, step
     return table
 
