@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,7 +22,7 @@ def normal_by_strips(maps: Tensor, mask: Tensor, x: Tensor) -> Tensor:
     (_, coils, height, width), result = maps.shape, torch.empty(x.shape, dtype=x.dtype)
     rows = max(STRIP_ENTRIES // (coils * width), 1)
     factors, images, sums = (_parts(part.resolve_conj().resolve_neg().contiguous()) for part in (maps, x, result))
-    gains = (mask / width).repeat_interleave(2, -1).expand(-1, coils, -1, -1).contiguous().numpy()
+    gains = np.repeat(mask.numpy() / width, 2, -1)
 
     def job(strips: list[tuple[int, int]]) -> None:
         spare = torch.empty((coils, rows, width), dtype=x.dtype)
@@ -60,7 +61,7 @@ def _expand(maps: Any, image: Any, top: int, strip: Any) -> None:
 def _weigh(gains: Any, strip: Any) -> None:
     for coil in range(strip.shape[0]):
         for row in range(strip.shape[1]):
-            line, gain = strip[coil, row], gains[coil, 0]
+            line, gain = strip[coil, row], gains[coil % len(gains), 0]
             for i in range(len(line)):
                 line[i] *= gain[i]
 

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,9 +53,12 @@ def _gains(model: str, like: Tensor) -> dict[str, Tensor]:
 
 def _scalar_table(**values: Tensor | None) -> np.ndarray:
     """Scalars that a variant does not use point at τ."""
-    tensors = [values["tau"] if values.get(name) is None else values[name] for name in SCALARS]
-    rows = [(t.data_ptr(), t.stride(0) * t.element_size() if t.ndim and len(t) > 1 else 0) for t in tensors]  # type: ignore[arg-type, union-attr]
-    return np.array(rows, np.int64)
+    rows = {
+        name: (value.data_ptr(), value.stride(0) * value.element_size() if value.numel() > 1 else 0)
+        for name, value in values.items()
+        if value is not None
+    }
+    return np.array([rows.get(name, rows["tau"]) for name in SCALARS], np.int64)
 
 
 def _plain(*tensors: Tensor) -> list[Tensor]:
@@ -68,6 +73,7 @@ def _grid(x: Tensor) -> tuple[int, int, int, int]:
     return slabs, lines, width, (-(-width // PAD) + 1) * PAD
 
 
+@lru_cache(maxsize=64)
 def _bands(batch: int, slabs: int, steps: int, threads: int) -> list[np.ndarray]:
     """Equal shares of all the slabs. A sample is split only if its bands are deeper than their margins."""
     unit = 1 if slabs >= 4 * steps else slabs
@@ -83,6 +89,29 @@ def _bands(batch: int, slabs: int, steps: int, threads: int) -> list[np.ndarray]
     ]
 
 
+def _launch(
+    kernel: Any,
+    variant: Variant,
+    x: Tensor,
+    tables: Any,
+    steps: np.ndarray,
+    depth: int,
+    fields: Sequence[int],
+    *out: Any,
+) -> None:
+    """Run a sweep in which a slab leaves `depth` slabs behind the front. `fields` are those of the zeros and of a row."""
+    slabs, lines, width, pitch = _grid(x)
+    slot_mask = (1 << (depth + 2).bit_length()) - 1
+    slots = slot_mask + 1 if variant.periodic and variant.ndim > 1 else min(slot_mask + 1, slabs)
+    entries = (ZEROS + fields[0] + fields[1] * slots * lines) * pitch
+
+    def job(tasks: np.ndarray) -> None:
+        with workspace(kernel, entries, pitch, width, steps.dtype) as work:
+            kernel(tables, (slabs, lines, width, pitch, slot_mask), steps, tasks, work, *out)
+
+    run_all(job, _bands(len(x), slabs, depth, thread_count(x.numel() * depth)))
+
+
 def _sweep(
     variant: Variant,
     state: list[Tensor],
@@ -96,18 +125,8 @@ def _sweep(
     results = [_empty(tensor.shape, tensor.dtype) for tensor in state]
     tables = (_table([*state, *constants], variant.ndim), _table(results, variant.ndim), scalars)
     steps = np.array(schedule, dtype).reshape(-1, 4)
-    slabs, lines, width, pitch = _grid(x)
-    slot_mask = (1 << (len(steps) + 2).bit_length()) - 1
-    slots = slot_mask + 1 if variant.periodic and variant.ndim > 1 else min(slot_mask + 1, slabs)
-    count = fields_of(variant).extrapolated.stop
-    sums = np.zeros((4 if measure else 0, len(x), slabs))
-    kernel = forward_sweep(variant)
-
-    def job(tasks: np.ndarray) -> None:
-        with workspace(kernel, (ZEROS + count * (1 + slots * lines)) * pitch, pitch, width, dtype) as work:
-            kernel(tables, (slabs, lines, width, pitch, slot_mask), steps, tasks, work, sums)
-
-    run_all(job, _bands(len(x), slabs, len(steps), thread_count(x.numel() * len(steps))))
+    count, sums = fields_of(variant).extrapolated.stop, np.zeros((4 if measure else 0, len(x), _grid(x)[0]))
+    _launch(forward_sweep(variant), variant, x, tables, steps, len(steps), (count, count), sums)
     return results, sums
 
 
@@ -172,20 +191,9 @@ def _sweep_back(
     groups = ([*state, *constants], seeds, grads[: len(state)], grads[len(state) :])
     tables = (*(_table(group, ndim) for group in groups), scalars)
     steps = np.array(schedule, NUMPY_TYPES[real]).reshape(-1, 4)
-    slabs, lines, width, pitch = shape = _grid(x)
-    count, kernel = fields.grad_argument.stop, backward_sweep(variant)
-    # An error at a cut travels one slab in each iteration, forwards and then back.
-    margin = 2 * len(steps) + 2
-
-    def job(bands: np.ndarray) -> None:
-        reach = bands[:, 1:] + np.outer(bands[:, 2] - bands[:, 1] < slabs, [-margin, margin])
-        tasks = np.concatenate([bands, reach if variant.periodic else reach.clip(0, slabs)], 1)
-        rows = int((tasks[:, 4] - tasks[:, 3]).max()) * lines
-        entries = (ZEROS + count + rows * (count + len(steps) * fields.taped_primal.stop)) * pitch
-        with workspace(kernel, entries, pitch, width, NUMPY_TYPES[real]) as work:
-            kernel(tables, shape, steps, tasks, work)
-
-    run_all(job, _bands(len(x), slabs, margin, thread_count(3 * x.numel() * len(steps))))
+    count = fields.grad_argument.stop
+    row = count + len(steps) * fields.taped_primal.stop
+    _launch(backward_sweep(variant), variant, x, tables, steps, 2 * len(steps), (count, row))
     return grads
 
 

@@ -102,6 +102,10 @@ class Model:
         result = list(arguments)
         for group in self.groups:
             weight, values = self.weight(group), [arguments[i] for i in group.members]
+            if len(values) == 1 and not self.variant.huber:
+                clipped = values[0].at_most(weight).at_least(-weight)
+                result[group.members[0]] = clipped if factor is None else factor * clipped
+                continue
             top = weight if factor is None else weight * factor
             scale = self._shrinkage(top, values, top / self._floor(weight) if self.variant.huber else factor)
             for i in group.members:

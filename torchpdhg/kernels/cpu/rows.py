@@ -96,23 +96,41 @@ def measure_row(row: Row) -> None:
 # gradient of the primal prox's argument. That, and `grad_argument`, are kept times their steps.
 
 
-@row_operation
-def back_through_projection(row: Row) -> None:
+def _through_projection(model: Model, dual: list[Lanes]) -> None:
+    row, fields = model.row, model.fields
+    for group in model.groups:
+        grads = [dual[i] for i in group.members]
+        values = [row.get(fields.taped_dual[i], "tape") for i in group.members]
+        pulled, *parameters = model.project_backward(group, values, [row.scalars["relaxation"] * g for g in grads])
+        for i, grad, through in zip(group.members, grads, pulled, strict=True):
+            row.set(fields.grad_argument[i], model.sigmas[i] * through)
+            row.set(fields.dual[i], through - model.overshoot * grad)
+        for field, grad in zip([fields.grad_weight[group.map_index], *fields.grad_delta], parameters, strict=False):
+            row.set(field, row.get(field) + grad)
+
+
+def _back_to_dual(row: Row, adjoint: bool, projection: bool) -> None:
+    """Back through one iteration's adjoint, and then through the projection of the iteration before it."""
     model, fields = Model(row), row.fields
-    relaxation = row.scalars["relaxation"]
 
     def body() -> None:
-        for group in model.groups:
-            grads = [row.get(fields.dual[i]) for i in group.members]
-            values = [row.get(fields.taped_dual[i], "tape") for i in group.members]
-            pulled, *parameters = model.project_backward(group, values, [relaxation * grad for grad in grads])
-            for i, grad, through in zip(group.members, grads, pulled, strict=True):
-                row.set(fields.grad_argument[i], model.sigmas[i] * through)
-                row.set(fields.dual[i], through - model.overshoot * grad)
-            for field, grad in zip([fields.grad_weight[group.map_index], *fields.grad_delta], parameters, strict=False):
-                row.set(field, row.get(field) + grad)
+        dual = row.get_all(fields.dual)
+        if adjoint:
+            dual = [grad - slope for grad, slope in zip(dual, model.forward(fields.extrapolated), strict=True)]
+        if projection:
+            _through_projection(model, dual)
+        else:
+            row.set_all(fields.dual, dual)
 
+    if adjoint:
+        row.extend_right(fields.extrapolated)
     row.vectors(body)
+
+
+back_through_projection, back_through_both, back_through_adjoint = (
+    row_operation(partial(_back_to_dual, adjoint=adjoint, projection=projection))
+    for adjoint, projection in [(False, True), (True, True), (True, False)]
+)
 
 
 @row_operation
@@ -139,16 +157,4 @@ def back_through_fit(row: Row) -> None:
             row.set(fields.primal[plane], old[plane] + extrapolated[plane])
 
     row.extend_left(fields.grad_argument)
-    row.vectors(body)
-
-
-@row_operation
-def back_through_adjoint(row: Row) -> None:
-    model, fields = Model(row), row.fields
-
-    def body() -> None:
-        pairs = zip(row.get_all(fields.dual), model.forward(fields.extrapolated), strict=True)
-        row.set_all(fields.dual, [grad - slope for grad, slope in pairs])
-
-    row.extend_right(fields.extrapolated)
     row.vectors(body)

@@ -16,6 +16,7 @@ from torchpdhg.kernels.cpu.compiled import compiled
 from torchpdhg.kernels.cpu.memory import OPTIONS, pointer, transfer
 from torchpdhg.kernels.cpu.rows import (
     back_through_adjoint,
+    back_through_both,
     back_through_fit,
     back_through_projection,
     measure_row,
@@ -77,25 +78,16 @@ def _in_ring(slab: int, low: int, high: int, ring: Any) -> Any:
 
 
 @njit(forceinline=True, **OPTIONS)
-def _in_stack(k: int, slab: int, line: int, grid: Any, stack: Any) -> Any:
-    """The places of a row when the whole sample is in the workspace, followed by each iteration's tape."""
-    lines, row, _, _, periodic = grid
-    base, slabs, tape_row = stack
-    size = lines * row
-    before = base + (slab - 1) * size if slab > 0 else base + (slabs - 1) * size if periodic else -1
-    after = base + (slab + 1) * size if slab < slabs - 1 else base if periodic else -1
-    tape = base + slabs * size + ((k * slabs + slab) * lines + line) * tape_row
-    return _places((before, base + slab * size, after), line, tape, grid)
+def _taped(slabs: Any, line: int, start: int, grid: Any) -> Any:
+    """The places of a row whose tape for this iteration is `start` entries into it."""
+    return _places(slabs, line, slabs[1] + line * grid[1] + start, grid)
 
 
-@njit(**OPTIONS)
-def _transfer_band(table: Any, work: Any, field: int, band: Any, grid: Any, stack: Any, store: bool) -> None:
-    """The stack starts at the sample's slab `low`, and slabs `begin` to `end` are moved."""
-    (lines, row, pitch, width, _), (sample, slabs, low, begin, end) = grid, band
-    for slab in range(begin, end):
-        for line in range(lines):
-            offset = stack[0] + ((slab - low) * lines + line) * row + field * pitch
-            transfer(table, work, offset, pitch, width, (sample, slab % slabs, line), store)
+@njit(forceinline=True, **OPTIONS)
+def _transfer_slab(table: Any, work: Any, offset: int, grid: Any, sample: int, slab: int, store: bool) -> None:
+    lines, row, pitch, width, _ = grid
+    for line in range(lines):
+        transfer(table, work, offset + line * row, pitch, width, (sample, slab, line), store)
 
 
 @cache
@@ -137,9 +129,7 @@ def forward_sweep(variant: Variant) -> Any:
             for front in range(low, last + steps):
                 if front < high:
                     offset = _in_ring(front, low, high, ring)[1]
-                    for line in range(lines):
-                        where = (sample, front % slabs, line)
-                        transfer(sources, work, offset + line * row, pitch, width, where, False)
+                    _transfer_slab(sources, work, offset, grid, sample, front % slabs, False)
                 for k in range(max(front - high, 0), min(steps, front - low + 1)):
                     slab, coefficients = front - k, _step(schedule, k) + values
                     if slab < first - (steps - k) - 1:
@@ -170,58 +160,71 @@ def forward_sweep(variant: Variant) -> Any:
 
 @cache
 def backward_sweep(variant: Variant) -> Any:
-    """Repeat the iterations onto a tape, then run it backwards. A task is a band with its margins, low to high."""
-    fields = fields_of(variant)
-    key, count, taped, periodic = (
-        variant.key,
-        fields.grad_argument.stop,
-        fields.taped_primal.stop,
-        variant.periodic,
-    )
+    """Repeat the iterations onto a tape and run it backwards, in one pass over memory.
+
+    Each row of the ring holds its own tape. A slab that has had its last iteration takes the incoming gradients, and
+    goes back through the iterations as the front moves on.
+    """
+    fields, key, periodic = fields_of(variant), variant.key, variant.periodic
+    count, taped, wraps = fields.grad_argument.stop, fields.taped_primal.stop, periodic and variant.ndim > 1
     grads_start, grads_stop = fields.grad_data.start, fields.grad_delta.stop
 
     def backward(tables: Any, shape: Any, schedule: Any, tasks: Any, work: Any) -> None:
         sources, seeds, state_sinks, parameter_sinks, scalars = tables
-        height, lines, width, pitch = shape
-        steps, row = len(schedule), count * pitch
-        grid = (lines, row, pitch, width, periodic)
+        slabs, lines, width, pitch, slot_mask = shape
+        steps = len(schedule)
+        row = (count + steps * taped) * pitch
+        grid, ring = (lines, row, pitch, width, periodic), ((ZEROS + count) * pitch, lines * row, slot_mask)
         for task in range(len(tasks)):
-            sample, low, high = tasks[task, 0], tasks[task, 3], tasks[task, 4]
-            held, own = (sample, height, low, low, high), (sample, height, low, tasks[task, 1], tasks[task, 2])
-            slabs, values = high - low, _sample_scalars(scalars, sample, work)
-            stack = ((ZEROS + count) * pitch, slabs, taped * pitch)
-            _transfer_band(sources, work, 0, held, grid, stack, False)
-            # Each iteration follows a slab behind the last, so that the state stays in cache; unless slabs wrap round.
-            lag = slabs + 2 if periodic else 1
-            for front in range(slabs + 1 + lag * (steps - 1)):
-                for k in range(max(-((slabs - front) // lag), 0), min(front // lag + 1, steps)):
-                    slab, coefficients = front - lag * k, _step(schedule, k) + values
+            sample, first, last = tasks[task, 0], tasks[task, 1], tasks[task, 2]
+            values = _sample_scalars(scalars, sample, work)
+            # An error at a cut travels one slab in each iteration, forwards and then back.
+            low, high = first - 2 * steps - 2, last + 2 * steps + 2
+            if not wraps:
+                low, high = max(low, 0), min(high, slabs)
+            for front in range(low, last + 2 * steps):
+                if front < high:
+                    offset = _in_ring(front, low, high, ring)[1]
+                    _transfer_slab(sources, work, offset, grid, sample, front % slabs, False)
+                for k in range(max(front - high, 0), min(steps, front - low + 1)):
+                    slab, coefficients, tape = front - k, _step(schedule, k) + values, (count + k * taped) * pitch
+                    near, behind = _in_ring(slab, low, high, ring), _in_ring(slab - 1, low, high, ring)
                     for line in range(lines):
-                        places = _in_stack(k, slab, line, grid, stack) + _in_stack(k, slab - 1, line, grid, stack)
-                        if slab == 0:
+                        places = _taped(near, line, tape, grid) + _taped(behind, line, tape, grid)
+                        if slab == low:
                             record_first(key, work, places, coefficients)
-                        elif slab < slabs:
+                        elif slab < high:
                             record(key, work, places, coefficients)
                         else:
                             record_last(key, work, places, coefficients)
-            _transfer_band(seeds, work, 0, held, grid, stack, False)
-            for start in range(stack[0], stack[0] + slabs * lines * row, row):
-                for index in range(start + grads_start * pitch, start + grads_stop * pitch):
-                    work[np.uint64(index)] = 0
-            for front in range(slabs + 2 + lag * (steps - 1)):
-                for done in range(max(-((slabs + 1 - front) // lag), 0), min(front // lag + 1, steps)):
-                    k, slab = steps - 1 - done, front - lag * done - 1
-                    coefficients = _step(schedule, k) + values
-                    # The three stages follow one another. A periodic boundary needs the last slab's first one at once.
-                    due = slab < slabs - 1 if periodic else 0 <= slab < slabs
-                    for line in range(lines if due else 0):
-                        places = _in_stack(k, slab if slab >= 0 else slabs - 1, line, grid, stack)
-                        back_through_projection(key, work, places, coefficients)
-                    for line in range(lines if 0 <= slab < slabs else 0):
-                        back_through_fit(key, work, _in_stack(k, slab, line, grid, stack), coefficients)
-                    for line in range(lines if slab > 0 else 0):
-                        back_through_adjoint(key, work, _in_stack(k, slab - 1, line, grid, stack), coefficients)
-            _transfer_band(state_sinks, work, 0, own, grid, stack, True)
-            _transfer_band(parameter_sinks, work, grads_start, own, grid, stack, True)
+                turn = front - steps
+                if low <= turn < high:
+                    offset = _in_ring(turn, low, high, ring)[1]
+                    _transfer_slab(seeds, work, offset, grid, sample, turn % slabs, False)
+                    for start in range(offset, offset + lines * row, row):
+                        for index in range(start + grads_start * pitch, start + grads_stop * pitch):
+                            work[np.uint64(index)] = 0
+                for done in range(max(turn - high + 1, 0), min(steps, turn - low) + 1):
+                    k, slab = max(steps - 1 - done, 0), turn - done
+                    if slab < first - k - 2:
+                        break
+                    coefficients, tape = _step(schedule, k) + values, (count + k * taped) * pitch
+                    near = _in_ring(slab, low, high, ring)
+                    for line in range(lines):
+                        places = _taped(near, line, tape, grid)
+                        if done == 0:
+                            back_through_projection(key, work, places, coefficients)
+                        elif done < steps:
+                            back_through_both(key, work, places, coefficients)
+                        else:
+                            back_through_adjoint(key, work, places, coefficients)
+                    for line in range(lines if done < steps else 0):
+                        back_through_fit(key, work, _taped(near, line, tape, grid), coefficients)
+                if turn - steps >= first:
+                    offset = _in_ring(turn - steps, low, high, ring)[1]
+                    _transfer_slab(state_sinks, work, offset, grid, sample, turn - steps, True)
+                    _transfer_slab(
+                        parameter_sinks, work, offset + grads_start * pitch, grid, sample, turn - steps, True
+                    )
 
     return _compile(backward, key)

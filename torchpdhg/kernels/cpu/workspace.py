@@ -90,7 +90,7 @@ class Row:
 
     def get(self, field: int, place: str | None = "here", shift: int = 0) -> Lanes:
         address = self._address(field, place, self.builder.add(self.column, self.column.type(shift)))
-        return Lanes(self.builder, self.builder.load(address, typ=self.kind, align=4))
+        return Lanes(self.builder, self.builder.load(self.builder.bitcast(address, self.kind.as_pointer()), align=4))
 
     def set(self, field: int, value: Lanes, place: str = "here") -> None:
         address = self.builder.bitcast(self._address(field, place, self.column), self.kind.as_pointer())

@@ -84,7 +84,10 @@ class FusedTV(FusedRegularizer):
         small = sample_bytes <= CACHE_BYTES and kernel.boundary == "neumann"
         # The ring of a 20-step run has 32 slabs.
         narrow = 32 * sample_bytes // x.shape[-problem.K.ndim] <= 2 * CACHE_BYTES  # type: ignore[operator]
-        self.longest_run = 10 if recorded else 250 if small or not on_host(x) else 20 if narrow else 10
+        if not on_host(x):
+            self.longest_run = 10 if recorded else 250
+        else:
+            self.longest_run = 250 if small and not recorded else 20 if narrow else 10
 
     def works_on_cuda(self) -> bool:
         return self._works(self.fidelity) and super().works_on_cuda()
