@@ -99,14 +99,31 @@ def by_way_of_float64(call: Call) -> Call:
 @contextmanager
 def full_precision(x: Tensor) -> Iterator[None]:
     """No tolerance can be met under autocast, or where float32 products are rounded to TF32 or bfloat16."""
-    kind, backends = x.device.type, torch.backends
+    kind = x.device.type
     with ExitStack() as stack:
         if kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind):
             stack.enter_context(torch.autocast(kind, enabled=False))
         if not torch.compiler.is_compiling():
-            flags: Any = (backends.mkldnn, backends.mkldnn) if on_host(x) else (backends.cuda, backends.cudnn)
-            for flag in (flags[0].matmul, flags[1].conv):
-                if flag.fp32_precision not in ("ieee", "none"):
-                    stack.callback(setattr, flag, "fp32_precision", flag.fp32_precision)
-                    flag.fp32_precision = "ieee"
+            for restore in _lift_rounding(on_host(x)):
+                stack.callback(restore)
         yield
+
+
+def _lift_rounding(host: bool) -> Iterator[Callable[[], None]]:
+    """Turn off each flag that rounds float32 products, and give what turns it on again."""
+    backends: Any = torch.backends
+    # torch 2.9 brought a flag for each operation, and refuses a mix of those and the older ones.
+    if hasattr(backends.mkldnn, "matmul"):
+        for flag in (
+            (backends.mkldnn.matmul, backends.mkldnn.conv) if host else (backends.cuda.matmul, backends.cudnn.conv)
+        ):
+            if (before := flag.fp32_precision) not in ("ieee", "none"):
+                flag.fp32_precision = "ieee"
+                yield functools.partial(setattr, flag, "fp32_precision", before)
+        return
+    if (before := torch.get_float32_matmul_precision()) != "highest":
+        torch.set_float32_matmul_precision("highest")
+        yield functools.partial(torch.set_float32_matmul_precision, before)
+    if not host and backends.cudnn.allow_tf32:
+        backends.cudnn.allow_tf32 = False
+        yield functools.partial(setattr, backends.cudnn, "allow_tf32", True)
