@@ -8,6 +8,8 @@ from torchpdhg.core.tree import Tree
 
 # Every so many steps one is unrelaxed: its iterates are prox outputs, and so feasible.
 PLAIN_EVERY = 10
+# A solve that outlasts this count has wide flat regions, across which a τ that fell as 1/k would be too short.
+FALL_KNEE, LATE_FALL = 120, 0.55
 
 
 class Step(NamedTuple):
@@ -50,6 +52,14 @@ def relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.0) ->
     ]
 
 
+def fall(count: int) -> float:
+    """What τ is divided by. It grows as the count does, as in the accelerated method, and then more slowly."""
+    return count if count <= FALL_KNEE else FALL_KNEE * (count / FALL_KNEE) ** LATE_FALL
+
+
 def falling(steps: list[Step], now: int) -> list[Step]:
-    """The same steps with τ falling as 1/(now + k), which suits a strongly convex f, and σ rising to match."""
-    return [Step(now / (now + k), (now + k + 1) / now, 1.0, step.relaxation) for k, step in enumerate(steps)]
+    """The same steps with τ falling from count `now` on, which suits a strongly convex f, and σ rising to match."""
+    return [
+        Step(fall(now) / fall(count), fall(count + 1) / fall(now), 1.0, step.relaxation)
+        for count, step in enumerate(steps, now)
+    ]

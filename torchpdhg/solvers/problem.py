@@ -15,7 +15,7 @@ from torchpdhg.kernels.tv import TGVKernel, TVKernel
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.prepared import range_zeros
 from torchpdhg.solvers.certificate.repair import Repair, repair_of
-from torchpdhg.solvers.normal_form.blur import Blur, blur_of
+from torchpdhg.solvers.normal_form.blur import blur_of
 from torchpdhg.solvers.normal_form.metric import metric_of
 from torchpdhg.solvers.normal_form.pieces import Piece, pieces_of
 from torchpdhg.solvers.normal_form.samples import is_divisible, taken, term_for
@@ -46,7 +46,7 @@ class Problem:
 
     def __init__(self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> None:
         self.f, self.g, self.K, self.h, self.like = f, g, K, h, like
-        self.structure, self.metric = structure_of(f, g, K, h), metric_of(h, like)
+        self.structure, self.metric, self.blur = structure_of(f, g, K, h), metric_of(h, like), blur_of(f, h, like)
 
     @cached_property
     def pieces(self) -> list[Piece]:
@@ -57,10 +57,6 @@ class Problem:
         """Real numbers in the arguments of all the pieces, for one sample."""
         firsts = [next(iter(piece.blocks.items())) for piece in self.pieces]
         return sum(tree.length_of(range_zeros(block, tree.pick(self.like, column))) for column, block in firsts)
-
-    @property
-    def blur(self) -> Blur | None:
-        return blur_of(self.f, self.h, self.like)
 
     @property
     def damping(self) -> Callable[[Tree], Tree] | None:

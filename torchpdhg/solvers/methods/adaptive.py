@@ -17,7 +17,7 @@ class Adaptive(Method):
 
     After epochs of growing length, each block's step moves towards the distance that the block travelled,
     as the primal weight does in Applegate et al. (2021). A matrix K also gets diagonal steps. Where K is a
-    gradient there are three openings. With a strongly convex f, the first 100 iterations follow a falling schedule.
+    gradient there are three openings. With a strongly convex f, the first 100 to 2000 iterations take falling steps.
     With a blur, each of the first 400 is a Douglas-Rachford step with ten inner steps towards the prox of g(K·).
     With any other smooth term, each of the first 1000 is a gradient step with momentum and ten such inner steps.
     """

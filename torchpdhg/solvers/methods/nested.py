@@ -25,9 +25,9 @@ NESTED_LENGTH, OUTER_STEP, INNER_SHARE = 1000, 1.25, 0.2
 # How far TGV's vector field has to go, and its dual, for each unit that the image and its dual do.
 FIELD_SCALE, BEND_SCALE = 0.5, 1.0
 # The split's step makes the weight this share of the image's spread, within these multiples of 1/L.
-SPLIT_LENGTH, SPLIT_SHARE, SPLIT_RANGE = 400, 0.3, (1.0, 1e5)
-# More relaxation would keep the lagging inner steps swinging.
-SPLIT_RELAXATION, SPLIT_INNER_SHARE = 1.6, 0.15
+SPLIT_LENGTH, SPLIT_SHARE, SPLIT_RANGE = 400, 0.25, (1.0, 1e5)
+# More relaxation, or shorter inner steps, would keep the lagging inner steps swinging.
+SPLIT_RELAXATION = 1.6
 
 
 def _gradient_step(problem: Problem) -> Tensor:
@@ -107,7 +107,7 @@ class Nested(_Nesting):
         (ahead, *field), phase = tree.leaves(own.ahead), state.iteration % REVIEW_EVERY
         slope = smooth.gradient(ahead)
         # Where the data do not reach, nothing damps the momentum, and the inexact prox would keep it swinging.
-        ahead = torch.where(slope != 0, ahead, tree.first(state.x))
+        ahead = torch.where(slope.bool(), ahead, tree.first(state.x))
         x, y, push = tree.rebuild(state.x, [ahead, *field]), state.y, own.push
         for _ in range(_rounds(problem, f)):
             if own.steps is None:
@@ -189,7 +189,7 @@ class Split(_Nesting):
         from_blurred, padded = from_sharp * gain * spectrum.conj(), blur.padded(x)
         repeats = blur.folded(torch.ones_like(padded)) if blur.pads else None
         pull = shaped(1 / step, x) if repeats is None else repeats / shaped(step, x)
-        inner = _Inner(pull, *_steps_for(problem, start.y, SPLIT_INNER_SHARE * step))
+        inner = _Inner(pull, *_steps_for(problem, start.y, INNER_SHARE * step))
         force = tree.scale(problem.adjoint(start.y), step)
         sharp = _on_grid(blur.padded(x + (force if repeats is None else force / repeats)), blur.grid)
         if blur.window is None:
@@ -225,7 +225,7 @@ class Split(_Nesting):
             near[corner] = blur.padded(x)
             spectrum = torch.fft.rfftn(reflected, dim=axes) * own.from_blurred
         spectrum = torch.addcmul(spectrum, torch.fft.rfftn(torch.lerp(sharp, near, 2.0), dim=axes), own.from_sharp)
-        sharp = sharp.add(torch.fft.irfftn(spectrum, blur.grid, axes) - near, alpha=SPLIT_RELAXATION)
+        sharp = sharp.add(torch.fft.irfftn(spectrum, blur.grid, axes).sub_(near), alpha=SPLIT_RELAXATION)
         if blurred is not None:
             again = torch.fft.irfftn(spectrum * own.spectrum, blur.grid, axes)
             blurred = blurred.add(again - torch.lerp(blurred, reflected, 0.5), alpha=SPLIT_RELAXATION)

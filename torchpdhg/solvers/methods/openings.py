@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torchpdhg.core.iteration import Step, falling, relaxed_steps
+from torchpdhg.core import tree
+from torchpdhg.core.iteration import Step, fall, falling, relaxed_steps
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.methods.base import Method, Scheduled, Start, State
 from torchpdhg.solvers.methods.rebalanced import Rebalanced
@@ -11,7 +12,9 @@ from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import SAFETY, operator_norm
 
 # γτ starts as FALLING_SCALE / offset. The offset is larger for a warm start.
-FALLING_LENGTH, FALLING_SCALE, COLD_OFFSET, WARM_OFFSET = 100, 2.0, 2, 20
+FALLING_SCALE, COLD_OFFSET, WARM_OFFSET = 2.0, 2, 20
+# An iteration carries news by one pixel. The opening lasts for this many crossings of the image, within these counts.
+CROSSINGS, SHORTEST, LONGEST = 4, 100, 2000
 
 
 class Opening(NamedTuple):
@@ -23,7 +26,7 @@ class Opening(NamedTuple):
 
 @dataclass(frozen=True)
 class Falling(Scheduled):
-    """For a γ-strongly convex f: γτ falls as 2/k, as in the accelerated method, which needs no measurements."""
+    """For a γ-strongly convex f: γτ falls on a fixed schedule, at first as 2/k, which needs no measurements."""
 
     name = "falling"
     relaxation: float
@@ -33,11 +36,14 @@ class Falling(Scheduled):
         tau = FALLING_SCALE / (offset * problem.f.strong_convexity(start.x))
         sigma = (SAFETY / operator_norm(problem)) ** 2 / tau
         memory = Opening((start.x, start.y), offset)
-        return State(start.x, start.y, tau, sigma, memory, opened=start.warm, review_at=FALLING_LENGTH)
+        side = max(tree.first(start.x).shape[1:])
+        length = min(max(CROSSINGS * side // SHORTEST, 1) * SHORTEST, LONGEST)
+        return State(start.x, start.y, tau, sigma, memory, opened=start.warm, review_at=length)
 
     def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
         now = state.iteration + state.memory.own
-        steps, factor = falling(relaxed_steps(state.iteration, count, self.relaxation), now), now / (now + count)
+        steps = falling(relaxed_steps(state.iteration, count, self.relaxation), now)
+        factor = fall(now) / fall(now + count)
         return steps, state._replace(tau=state.tau * factor, sigma=state.sigma / factor)
 
 
