@@ -1,5 +1,6 @@
 """What the tasks' data modules share: splits, seeding and loaders."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -97,6 +98,8 @@ class TaskData(lightning.LightningDataModule):
     # The kind of model whose inputs the examples hold.
     task: type[torch.nn.Module] = torch.nn.Module
     _examples_per_scene = 1
+    # Where workers are spawned, as on Windows and macOS, they get a pickle of all the other attributes.
+    _not_for_workers: tuple[str, ...] = ("trainer",)
 
     def __init__(
         self,
@@ -189,28 +192,33 @@ class TaskData(lightning.LightningDataModule):
 
     def examples(self, split: str) -> Examples:
         """The dataset of `"train"`, `"val"`, `"test"` or `"predict"`."""
-        groups = self._groups(split)
+        groups, maker = self._groups(split), copy.copy(self)
+        vars(maker).update(dict.fromkeys(self._not_for_workers))
         if split != "train":
             sources = [source for group in groups for source in group]
-            return Examples([sources], self._make, len(sources), split, 1)
+            return Examples([sources], maker._make, len(sources), split, 1)
         devices = 1 if self.trainer is None else self.trainer.world_size
         return Examples(
-            groups, self._make, self.epoch_steps * self.batch_size * devices, split, self._examples_per_scene
+            groups, maker._make, self.epoch_steps * self.batch_size * devices, split, self._examples_per_scene
         )
 
     def train_dataloader(self) -> DataLoader[Example]:
         examples = self.examples("train")
         sampler = None if self.trainer is None else _OnwardSampler(examples, self.batch_size, self.trainer)
-        return DataLoader(examples, self.batch_size, sampler=sampler, collate_fn=collate, num_workers=self.workers)
+        return self._loader(examples, batch_size=self.batch_size, sampler=sampler, collate_fn=collate)
 
     def val_dataloader(self) -> DataLoader[Example]:
-        return DataLoader(self.examples("val"), num_workers=self.workers)
+        return self._loader(self.examples("val"))
 
     def test_dataloader(self) -> DataLoader[Example]:
-        return DataLoader(self.examples("test"), num_workers=self.workers)
+        return self._loader(self.examples("test"))
 
     def predict_dataloader(self) -> DataLoader[Example]:
-        return DataLoader(self.examples("predict"), num_workers=self.workers)
+        return self._loader(self.examples("predict"))
+
+    def _loader(self, examples: Examples, **options: Any) -> DataLoader[Example]:
+        # A spawned worker takes seconds to start, so it stays for all epochs.
+        return DataLoader(examples, num_workers=self.workers, persistent_workers=self.workers > 0, **options)
 
 
 def gaussian_noise(like: Tensor, generator: np.random.Generator) -> Tensor:

@@ -25,6 +25,7 @@ class OperatorData(ImageData):
     """
 
     task = Reconstructor
+    _not_for_workers = ("trainer", "operator")
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """Running a command over a file or a folder."""
 
 import sys
+import unicodedata
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from torch import nn
 from tqdm import tqdm
 
 from torchpdhg.io.cfl import data_path, header_path
-from torchpdhg.io.files import FileError, files_in, listed, require_writable
+from torchpdhg.io.files import FileError, files_in, ignores_case, listed, require_writable, written_at_the_end
 from torchpdhg.nn.files import load
 
 EXPECTED_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError, ModuleNotFoundError)
@@ -73,12 +74,13 @@ def run_jobs(options: Namespace, jobs: list[Job], process: Callable[[Job], None]
         if folder:
             output.parent.mkdir(parents=True, exist_ok=True)
         require_writable(output)
+    _require_distinct([job.target for job in jobs])
     failures = 0
     for job in tqdm(jobs, unit="file", disable=None if folder and not options.quiet else True):
         # A file that fails gets one line, so its warnings wait until it is done.
         with warnings.catch_warnings(record=True) as remarks:
             try:
-                with torch.no_grad(), _memory_errors():
+                with torch.no_grad(), _memory_errors(), written_at_the_end():
                     process(job)
             except EXPECTED_ERRORS as error:
                 report(error, job.source)
@@ -100,19 +102,31 @@ def _memory_errors() -> Iterator[None]:
         raise MemoryError("too large for the memory that is free; crop it, or use a larger machine") from error
 
 
+def _require_distinct(outputs: list[Path]) -> None:
+    alike: dict[str, list[Path]] = {}
+    for path in outputs:
+        alike.setdefault(unicodedata.normalize("NFC", str(path)).casefold(), []).append(path)
+    for paths in alike.values():
+        if len(paths) > len(set(map(str, paths))) or (len(paths) > 1 and ignores_case(paths[0].parent)):
+            raise FileError(paths[0], "two inputs would both be written here; rename one of them")
+
+
+def _identity(path: Path) -> object:
+    """Some of Windows' file systems number no files."""
+    status = path.stat()
+    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
+
+
 def _require_safe(options: Namespace, inputs: list[Path], outputs: list[Path]) -> None:
-    if len(set(outputs)) < len(outputs):
-        twice = next(path for path in outputs if outputs.count(path) > 1)
-        raise FileError(twice, "two inputs would both be written here; rename one of them")
     named = [
         getattr(options, name, None)
         for name in ("kernel", "mask", "model", "maps", "calibration", "trajectory", "angles", "flat", "dark")
     ]
     read = [*inputs, *(Path(name) for name in named if name)]
     read += [data_path(path) for path in read]
-    identities = {(status.st_dev, status.st_ino) for status in (path.stat() for path in read if path.exists())}
+    identities = {_identity(path) for path in read if path.exists()}
     for output in outputs:
-        if not options.overwrite and output.exists() and (output.stat().st_dev, output.stat().st_ino) in identities:
+        if not options.overwrite and output.exists() and _identity(output) in identities:
             raise FileError(output, "is an input; name another output, or pass --overwrite")
 
 

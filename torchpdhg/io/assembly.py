@@ -108,7 +108,7 @@ def frames_of(readouts: Readouts) -> tuple[list[Axis], np.ndarray, np.ndarray]:
     normal = readouts.directions[firsts[0], 2]
     parallel = np.allclose(np.abs(readouts.directions[firsts, 2] @ normal), 1, atol=1e-3)
     firsts = firsts[np.argsort(readouts.position[firsts] @ normal, kind="stable")] if parallel else firsts
-    axes, numbers = [], np.zeros(len(imaging), int)
+    axes, numbers = [], np.zeros(len(imaging), np.int64)
     for name, counter in counters.items():
         values = counter[firsts] if name == "slice" else np.unique(counter[imaging])
         if len(values) > 1 or name == "slice":

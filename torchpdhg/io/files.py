@@ -1,16 +1,19 @@
 """Safe reading and writing, whatever the format."""
 
+import gc
 import logging
 import math
 import mmap
 import os
 import shutil
 import tempfile
+import time
 import uuid
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,6 +25,12 @@ DEFAULT_LIMIT_GB = 8.0
 SUSPECT_BYTES, MOST_PACKING = 2**27, 4400
 # Larger results and decoded files wait on disk.
 SPOOL_BYTES = 2**24
+# On Windows, a mapping that awaits collection or a virus scanner may hold a file for a moment. These are seconds.
+REPLACE_PAUSES = (0.0, 0.1, 0.5)
+# What Windows leaves in folders of pictures.
+SYSTEM_FILES = ("thumbs.db", "desktop.ini")
+
+_waiting: ContextVar[Any] = ContextVar("files that wait for their names", default=None)
 
 
 class FileError(ValueError):
@@ -60,7 +69,7 @@ def require_size(path: Path, shape: Sequence[int], item_size: int) -> None:
 
 def files_in(folder: Path) -> list[Path]:
     """Every file below it that is not hidden."""
-    found = (path for path in folder.rglob("*") if path.is_file())
+    found = (path for path in folder.rglob("*") if path.is_file() and path.name.lower() not in SYSTEM_FILES)
     return sorted(path for path in found if not any(p.startswith(".") for p in path.relative_to(folder).parts))
 
 
@@ -132,17 +141,68 @@ def require_writable(path: Path) -> None:
     probe.unlink()
 
 
+def ignores_case(folder: Path) -> bool:
+    """Whether names that differ only in case are one file there, as is usual on Windows and macOS."""
+    probe = _temporary(folder / "probe.case")
+    probe.touch(exist_ok=False)
+    try:
+        return probe.with_name(probe.name.upper()).exists()
+    finally:
+        probe.unlink()
+
+
+@contextmanager
+def written_at_the_end() -> Iterator[None]:
+    """Files that the block writes take their names when it ends, and only if it succeeds.
+
+    Windows replaces no file that is open or mapped, so an output that is also an input must wait for its reader.
+    """
+    if _waiting.get() is not None:
+        yield
+        return
+    pairs: list[tuple[Path, Path]] = []
+    token = _waiting.set(pairs)
+    try:
+        yield
+        for temporary, final in pairs:
+            _replace(temporary, final)
+    finally:
+        _waiting.reset(token)
+        for temporary, _ in pairs:
+            _discard(temporary)
+
+
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary path with the same suffixes, which replaces `path` only if the block succeeds."""
     final = Path(path)
     require_writable(final)
     temporary = _temporary(final)
+    with written_at_the_end():
+        try:
+            yield temporary
+        except BaseException:
+            _discard(temporary)
+            raise
+        _waiting.get().append((temporary, final))
+
+
+def _replace(temporary: Path, final: Path) -> None:
+    for pause in REPLACE_PAUSES:
+        with suppress(PermissionError):
+            return os.replace(temporary, final)
+        gc.collect()
+        time.sleep(pause)
     try:
-        yield temporary
         os.replace(temporary, final)
-    finally:
-        temporary.unlink(missing_ok=True)
+    except PermissionError:
+        raise FileError(final, "cannot be replaced: it is read-only, or open in another program") from None
+
+
+def _discard(temporary: Path) -> None:
+    # A writer that failed may still hold it, and its own error is the one to report.
+    with suppress(FileNotFoundError, PermissionError):
+        temporary.unlink()
 
 
 def _temporary(path: Path) -> Path:

@@ -6,6 +6,7 @@ Here images are (L, *shape), samples are (L, S), and points are (S, ndim) in cyc
 import importlib.util
 import itertools
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -52,7 +53,8 @@ class _Transform(torch.autograd.Function):
 
 
 def has_finufft() -> bool:
-    return importlib.util.find_spec("finufft") is not None
+    """On macOS it brings a second OpenMP runtime, which beside torch's ends the process."""
+    return sys.platform != "darwin" and importlib.util.find_spec("finufft") is not None
 
 
 def by_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:

@@ -99,7 +99,7 @@ def _launch(
     fields: Sequence[int],
     *out: Any,
 ) -> None:
-    """Run a sweep in which a slab leaves `depth` slabs behind the front. `fields` are those of the zeros and of a row."""
+    """A slab leaves the sweep `depth` slabs behind its front. `fields` counts those of the zeros, and of a row."""
     slabs, lines, width, pitch = _grid(x)
     slot_mask = (1 << (depth + 2).bit_length()) - 1
     slots = slot_mask + 1 if variant.periodic and variant.ndim > 1 else min(slot_mask + 1, slabs)

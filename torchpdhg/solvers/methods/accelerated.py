@@ -45,10 +45,17 @@ def constant(value: Tensor | float) -> Any:
 
 @dataclass(frozen=True)
 class Accelerated(Scheduled):
-    """θ = 1/√(1 + 2γτ), τ ← θτ, σ ← σ/θ for a γ-strongly convex f: a gap of O(1/N²) (Chambolle and Pock 2011).
+    """PDHG whose steps change so that the error falls as 1/N² (Chambolle and Pock 2011).
 
-    Unless `tau` or `sigma` is given, the schedule restarts after 400 iterations and then at doubling
-    counts, which turns the rate linear where the problem allows it.
+    It minimises f(x) + g(Kx), where f is γ-strongly convex, by the iteration of `ChambollePock` with
+
+        θ = 1/√(1 + γτ)
+        τ⁺ = θτ
+        σ⁺ = σ/θ
+
+    It converges if the first steps have τσ‖K‖² < 1. The paper allows twice this γ, which shrinks τ too early. Unless
+    `tau` or `sigma` is given, the schedule restarts after 400 iterations and then at doubling counts, which turns the
+    rate linear where the problem allows it.
 
     Args:
         side: `"primal"` for a strongly convex f, `"dual"` for a smooth g (the mirrored scheme), `"both"`

@@ -13,13 +13,23 @@ from torchpdhg.solvers.problem import Problem
 
 @dataclass(frozen=True)
 class Adaptive(Method):
-    """Over-relaxed Chambolle-Pock, or PDFP if there is a smooth term, with steps set from distances.
+    """PDHG that sets its own steps, by the idea of the primal weight (Applegate et al. 2021).
 
-    After epochs of growing length, each block's step moves towards the distance that the block travelled,
-    as the primal weight does in Applegate et al. (2021). A matrix K also gets diagonal steps. Where K is a
-    gradient there are three openings. With a strongly convex f, the first 100 to 2000 iterations take falling steps.
-    With a blur, each of the first 400 is a Douglas-Rachford step with ten inner steps towards the prox of g(K·).
-    With any other smooth term, each of the first 1000 is a gradient step with momentum and ten such inner steps.
+    It minimises f(x) + g(Kx) + h(x) by the iteration of `ChambollePock`, over-relaxed, or by that of `PDFP` if there
+    is an h. After epochs of growing length, it sets
+
+        τ/σ ≈ (distance that x travelled / distance that y travelled)²
+
+    for each block and sample, and a matrix K gets a step for each row and column. It converges if the steps settle,
+    since τσ‖K‖² < 1 and τ < 2/L always hold.
+
+    Where K is a gradient, it opens with a faster heuristic. With a strongly convex f, the first 100 to 2000 iterations
+    take falling steps. With a blur, each of the first 400 is a Douglas-Rachford step with ten inner steps towards the
+    prox of g(K·). With any other smooth term, each of the first 1000 is a gradient step with momentum and ten such
+    inner steps.
+
+    Args:
+        relaxation: Over-relaxation of the pair (x, y), between 0 and 2.
     """
 
     name = "adaptive"

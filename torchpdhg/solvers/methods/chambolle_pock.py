@@ -24,9 +24,15 @@ from torchpdhg.solvers.steps import shaped
 
 @dataclass(frozen=True)
 class ChambollePock(Scheduled):
-    """y⁺ = prox_σg*(y + σKx̄), x⁺ = prox_τf(x − τKᴴy⁺), x̄ = x⁺ + θ(x⁺ − x) (Chambolle and Pock 2011).
+    """The primal-dual hybrid gradient method with constant steps (Chambolle and Pock 2011).
 
-    It converges for θ = 1 and τσ‖K‖² < 1.
+    It minimises f(x) + g(Kx) by the iteration
+
+        y⁺ = prox_σg*(y + σKx̄)
+        x⁺ = prox_τf(x − τKᴴy⁺)
+        x̄ = x⁺ + θ(x⁺ − x)
+
+    It converges if θ = 1 and τσ‖K‖² < 1.
 
     Args:
         theta: The extrapolation. 0 is the original PDHG, which can cycle without strong convexity.
@@ -104,7 +110,15 @@ def _safeguarded(problem: Problem, state: State, moved: Tree) -> State:
 
 @dataclass(frozen=True)
 class CondatVu(Scheduled):
-    """Chambolle-Pock with −τ∇h(x) inside the primal prox; 1/τ − σ‖K‖² > L/2 (Condat 2013, Vũ 2013)."""
+    """PDHG with a gradient step on a smooth term (Condat 2013, Vũ 2013).
+
+    It minimises f(x) + g(Kx) + h(x), where ∇h is L-Lipschitz, by the iteration
+
+        x⁺ = prox_τf(x − τ∇h(x) − τKᴴy)
+        y⁺ = prox_σg*(y + σK(2x⁺ − x))
+
+    It converges if 1/τ − σ‖K‖² > L/2.
+    """
 
     name = "condat_vu"
 
@@ -117,10 +131,15 @@ class CondatVu(Scheduled):
 
 @dataclass(frozen=True)
 class PDFP(Method):
-    """The primal-dual fixed point method, for τ < 2/L and τσ‖K‖² < 1 (Chen, Huang and Zhang 2016).
+    """The primal-dual fixed point method (Chen, Huang and Zhang 2016).
 
-    u = prox_τf(x − τ∇h(x) − τKᴴy), y⁺ = prox_σg*(y + σKu), x⁺ = prox_τf(x − τ∇h(x) − τKᴴy⁺). In the paper's
-    terms, γ = τ and λ = τσ.
+    It minimises f(x) + g(Kx) + h(x), where ∇h is L-Lipschitz, by the iteration
+
+        u  = prox_τf(x − τ∇h(x) − τKᴴy)
+        y⁺ = prox_σg*(y + σKu)
+        x⁺ = prox_τf(x − τ∇h(x) − τKᴴy⁺)
+
+    It converges if τ < 2/L and τσ‖K‖² < 1. In the paper's terms, γ = τ and λ = τσ.
     """
 
     name = "pdfp"

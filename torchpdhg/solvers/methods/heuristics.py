@@ -26,9 +26,17 @@ class _Balance(NamedTuple):
 
 @dataclass(frozen=True)
 class ResidualBalancing(Scheduled):
-    """Raises τ and lowers σ while the primal residual is the larger, and the reverse (Goldstein et al. 2015).
+    """PDHG that keeps its two residuals alike (Goldstein et al. 2015).
 
-    Each change is smaller than the last, so the steps settle.
+    It minimises f(x) + g(Kx) by the iteration of `ChambollePock`. After every ten, if the primal residual is over 1.5
+    times the dual one, it sets
+
+        τ⁺ = τ/(1 − α)
+        σ⁺ = σ·(1 − α)
+        α⁺ = 0.95·α
+
+    and it does the reverse if the dual one is the larger. It converges if τσ‖K‖² < 1, which the changes preserve,
+    because α starts at ½ and shrinks, so that the steps settle.
     """
 
     name = "balanced"
@@ -63,9 +71,18 @@ class _Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class GapGuided(Scheduled):
-    """Tries a larger θ ≤ 1, keeps it if the gap falls, and otherwise backs off.
+    """PDHG (Chambolle and Pock 2011) with a heuristic search for the extrapolation θ, which has no paper of its own.
 
-    A heuristic: after `retries` failures θ stays at 1. Where there is no gap, the residuals stand in for it.
+    It minimises f(x) + g(Kx) by the iteration of `ChambollePock`. After every ten, it sets
+
+        θ⁺ = min(θ + 0.1, 1)             if the gap fell
+        θ⁺ = (θ + the last good θ)/2     otherwise
+
+    Where there is no gap, the residuals stand in for it. It converges if τσ‖K‖² < 1 once θ has reached 1.
+
+    Args:
+        theta: The first θ.
+        retries: After this many failures, θ stays at 1.
     """
 
     name = "gap_guided"

@@ -41,10 +41,17 @@ def _require_at_most(step: Tree, limit: Tensor, name: str, shown: str) -> None:
 
 @dataclass(frozen=True)
 class ForwardBackward(Method):
-    """x⁺ = prox_τf(x − τ∇h(x)) for τ < 2/L, on problems with no g.
+    """Proximal gradient steps, or with momentum FISTA (Beck and Teboulle 2009).
+
+    It minimises f(x) + h(x), where ∇h is L-Lipschitz, by the iteration
+
+        x⁺ = prox_τf(x − τ∇h(x))
+
+    It converges if τ < 2/L, or with momentum if τ ≤ 1/L.
 
     Args:
-        momentum: FISTA, for τ ≤ 1/L (Beck and Teboulle 2009), with O'Donoghue and Candès's gradient restart.
+        momentum: Step from an extrapolated point, and restart when a step turns against the motion (O'Donoghue and
+            Candès 2015).
     """
 
     momentum: bool = False
@@ -87,9 +94,15 @@ class _Ascent(NamedTuple):
 
 @dataclass(frozen=True)
 class DualProximalGradient(Method):
-    """x = ∇f*(−Kᴴy), y⁺ = prox_σg*(y + σKx), for a μ-strongly convex f and σ ≤ μ/‖K‖² (Tseng 1991).
+    """Proximal gradient steps on the dual, also called alternating minimisation (Tseng 1991).
 
-    It is dual ascent when g is a constraint, and dual decomposition when f is also separable.
+    It minimises f(x) + g(Kx), where f is μ-strongly convex, by the iteration
+
+        x  = ∇f*(−Kᴴy)
+        y⁺ = prox_σg*(y + σKx)
+
+    It converges if σ ≤ μ/‖K‖². It is dual ascent when g is a constraint, and dual decomposition when f is also
+    separable.
 
     Args:
         momentum: FISTA's momentum on the dual (Beck and Teboulle 2014).

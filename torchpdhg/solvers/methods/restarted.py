@@ -33,10 +33,15 @@ class _Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Restarted(Method):
-    """z⁺ = (k·(2T(z) − z) + z₀)/(k + 1) for the PDHG map T, restarted as it gains (Lu and Yang 2024).
+    """Restarted Halpern PDHG (Lu and Yang 2024).
 
-    Each restart also rebalances the steps. It converges linearly on linear programs and matrix games, where
-    the plain iterates circle the solution.
+    It minimises f(x) + g(Kx). With T one iteration of `ChambollePock` on z = (x, y), the k-th iteration after a restart
+    at z₀ is
+
+        z⁺ = (k·(2T(z) − z) + z₀)/(k + 1)
+
+    It restarts when ‖T(z) − z‖ has fallen enough, and then rebalances the steps. It converges if τσ‖K‖² < 1, and
+    linearly on linear programs and matrix games, where the plain iterates circle the solution.
     """
 
     name = "restarted"

@@ -36,9 +36,17 @@ def _with_penalty(state: State, penalty: Tensor, norm: Tensor | float) -> State:
 
 @dataclass(frozen=True)
 class DouglasRachford(Method):
-    """x = prox_τf(z), z⁺ = z + relaxation·(prox_τg(2x − z) − x), for any τ > 0 (Lions and Mercier 1979).
+    """Douglas-Rachford splitting (Lions and Mercier 1979).
 
-    K must be the identity or unitary, so that g∘K has a prox.
+    It minimises f(x) + g(Kx), where K is the identity or unitary so that g∘K has a prox, by the iteration
+
+        x  = prox_τf(z)
+        z⁺ = z + ρ·(prox_τg∘K(2x − z) − x)
+
+    It converges if τ > 0 and 0 < ρ < 2.
+
+    Args:
+        relaxation: The ρ above.
     """
 
     name = "douglas_rachford"
@@ -75,10 +83,22 @@ class _Split(NamedTuple):
 
 @dataclass(frozen=True)
 class ADMM(Method):
-    """Two-block ADMM on z = Kx, with the penalty `sigma`, adapted for each sample if it is not given.
+    """The alternating direction method of multipliers, with relaxation (Eckstein and Bertsekas 1992).
+
+    It minimises f(x) + g(z) subject to z = Kx by the iteration
+
+        x⁺ = argmin f(x) + (σ/2)‖Kx − z + y/σ‖²
+        v  = ρKx⁺ + (1 − ρ)z
+        z⁺ = prox_g/σ(v + y/σ)
+        y⁺ = y + σ(v − z⁺)
+
+    It converges if σ > 0 and 0 < ρ < 2. The penalty σ is `sigma`, and adapts for each sample if that is not given.
 
     The x-step is the prox of f when K is unitary. Otherwise it solves with I + t·KᴴK, by FFT, factorisation
     or conjugate gradients; unless f is a plain squared error, f then joins g in the second block.
+
+    Args:
+        relaxation: The ρ above.
     """
 
     name = "admm"

@@ -22,13 +22,17 @@ from torchpdhg.solvers.steps import SAFETY, Scales
 
 @dataclass(frozen=True)
 class SPDHG(Rebalanced):
-    """Stochastic PDHG (Chambolle, Ehrhardt, Richtárik and Schönlieb 2018), for f(x) + Σ gᵢ(Kᵢx) with K a stack.
+    """Stochastic PDHG (Chambolle, Ehrhardt, Richtárik and Schönlieb 2018).
 
-    With z = Kᴴy, each update draws block i with probability pᵢ, and takes
+    It minimises f(x) + Σ gᵢ(Kᵢx), where K is a stack. With z = Kᴴy, each update draws block i with probability pᵢ,
+    and takes
 
-        yᵢ⁺ = prox_{σᵢgᵢ*}(yᵢ + σᵢKᵢx),    δ = Kᵢᴴ(yᵢ⁺ − yᵢ),    z ← z + δ,    x ← prox_{τf}(x − τ(z + δ/pᵢ)).
+        yᵢ⁺ = prox_σᵢgᵢ*(yᵢ + σᵢKᵢx)
+        δ   = Kᵢᴴ(yᵢ⁺ − yᵢ)
+        z⁺  = z + δ
+        x⁺  = prox_τf(x − τ(z⁺ + δ/pᵢ))
 
-    It converges for τσᵢ‖Kᵢ‖² < pᵢ. One iteration is one pass, in which the rarest block is drawn once on average.
+    It converges if τσᵢ‖Kᵢ‖² < pᵢ. One iteration is one pass, in which the rarest block is drawn once on average.
     The steps are set from the distances that the blocks travel, as `Adaptive` sets them.
 
     Args:

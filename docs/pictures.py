@@ -1,0 +1,94 @@
+"""Draw each task page's picture from the variables that the page's own code leaves: `python -m docs.pictures`."""
+
+import contextlib
+import re
+import sys
+import tempfile
+import textwrap
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import torch
+
+DOCS = Path(__file__).parent
+# For each page: the variable that holds the true image, and a title for each variable that is shown.
+PANELS = {
+    "denoise": ("clean", {"noisy": "Noisy", "tv": "TV", "tgv": "TGV", "learned": "denoise-lpd"}),
+    "deblur": ("clean", {"blurred": "Blurred", "sharp": "Deblurred", "damaged": "70% lost", "filled": "Inpainted"}),
+    "mri": ("head", {"zero_filled": "Zero-filled", "tv": "TV", "learned": "mri-lpd", "head": "Original"}),
+    "non_cartesian": ("head", {"points": "Trajectory", "gridded": "Gridding", "tv": "TV", "head": "Original"}),
+    "ct": ("phantom", {"sinogram": "Sinogram", "direct": "Back-projection", "tv": "TV", "phantom": "Original"}),
+    "operators": ("image", {"coarse": "Coarse", "fine": "Restored", "doubled": "Doubled", "single": "Restored"}),
+    "functions": ("clean", {"y": "Speckle", "ordinary": "Ordinary TV", "despeckled": "Own term", "clean": "Original"}),
+    "training": ("clean", {"noisy": "Streaks", "shipped": "Shipped", "tuned": "Fine-tuned", "clean": "Original"}),
+    "deploy": ("clean", {"noisy": "Noisy", "restored": "denoise-colour", "clean": "Original"}),
+}
+# The README's picture shows each of these before and after.
+GALLERY = {
+    "Denoise": ("deploy", "noisy", "restored"),
+    "Deblur": ("deblur", "blurred", "sharp"),
+    "MRI": ("mri", "zero_filled", "tv"),
+    "CT": ("ct", "direct", "tv"),
+}
+# The share of the true image's peak that is shown as white, where it is not all of it.
+WINDOWS = {"ct": 0.5}
+
+
+def code_blocks(page, language):
+    pattern = rf"```{language}\n(.*?)```"
+    return [textwrap.dedent(block) for block in re.findall(pattern, page.read_text("utf-8"), re.DOTALL)]
+
+
+def run_page(page):
+    """The variables that its Python blocks leave. They write their files into a temporary folder."""
+    names = {}
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, contextlib.chdir(folder):
+        for block in code_blocks(page, "python"):
+            exec(block, names)
+    return names
+
+
+def show(axis, page, names, name, title):
+    image, truth = (names[each].detach().squeeze() for each in (name, PANELS[page][0]))
+    if name == "points":
+        axis.plot(*image.permute(2, 1, 0), "k", linewidth=0.4)
+    elif name == "sinogram":
+        axis.imshow(image, "gray", aspect="auto")
+    else:
+        shades = (image / (truth.max() * WINDOWS.get(page, 1))).clamp(0, 1)
+        axis.imshow(shades.movedim(0, -1) if shades.ndim == 3 else shades, "gray", vmin=0, vmax=1)
+    if title and image.shape == truth.shape and not torch.equal(image, truth):
+        title += f", {float(20 * (truth.max() / (image - truth).square().mean().sqrt()).log10()):.1f} dB"
+    axis.set(title=title, box_aspect=1)
+    axis.axis("off")
+
+
+def save(figure, path):
+    figure.savefig(path, dpi=100)
+    plt.close(figure)
+
+
+def draw_page(page, names, folder):
+    titles = PANELS[page][1]
+    figure, axes = plt.subplots(1, len(titles), figsize=(2.65 * len(titles), 3.05), layout="constrained")
+    for axis, (name, title) in zip(axes, titles.items(), strict=True):
+        show(axis, page, names, name, title)
+    save(figure, folder / f"{page}.png")
+
+
+def draw_gallery(results, folder):
+    figure, axes = plt.subplots(2, len(GALLERY), figsize=(2.3 * len(GALLERY), 4.85), layout="constrained")
+    for (above, below), (title, (page, before, after)) in zip(axes.T, GALLERY.items(), strict=True):
+        show(above, page, results[page], before, "")
+        show(below, page, results[page], after, "")
+        above.set_title(title)
+    save(figure, folder / "gallery.png")
+
+
+if __name__ == "__main__":
+    results = {}
+    for page in sys.argv[1:] or PANELS:
+        results[page] = run_page(DOCS / f"{page}.md")
+        draw_page(page, results[page], DOCS / "pictures")
+    if all(page in results for page, *_ in GALLERY.values()):
+        draw_gallery(results, DOCS / "pictures")
