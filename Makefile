@@ -1,25 +1,38 @@
 PYTHON ?= python3
 VENV ?= .venv
-BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
+SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BIN := $(VENV)/$(SCRIPTS)
+PYTEST := pytest -n auto --dist worksteal
 # Any of: ratios denoising kernels gradients steps inverse spellings certificate ct mri off_grid quality models learned_mri own_data
 SUITES ?= ratios
+# Arguments of pytest for `test-oldest`.
+TESTS ?= -m "not slow"
 
-.PHONY: demo test test-all lint bench gpu-report
+.PHONY: demo test test-all test-oldest lint docs pictures bench gpu-report
 
 demo: $(VENV)/.has-train
 	$(BIN)/python -m examples.demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow"
 
-# Also builds and installs the wheel, runs the notebooks, and tries every method on every model.
 test-all: $(VENV)/.has-dev
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/$(PYTEST)
+
+test-oldest: $(OLDEST)/.has-bounds
+	$(OLDEST)/$(SCRIPTS)/$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --fresh-env --fail-on-warning --quiet docs site
+
+pictures: $(VENV)/.has-dev
+	$(BIN)/python -m docs.pictures
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(SUITES)
@@ -27,9 +40,14 @@ bench: $(VENV)/.has-bench
 gpu-report: $(VENV)/.has-dev $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.report
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+$(VENV)/pyvenv.cfg $(OLDEST)/pyvenv.cfg:
+	$(PYTHON) -m venv $(@D)
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+$(VENV)/.has-%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install -e ".[$*]"
+	touch $@
+
+$(OLDEST)/.has-bounds: pyproject.toml | $(OLDEST)/pyvenv.cfg
+	$(PYTHON) -m tests.oldest > $(OLDEST)/bounds.txt
+	$(OLDEST)/$(SCRIPTS)/python -m pip install --constraint $(OLDEST)/bounds.txt -e ".[test]"
 	touch $@

@@ -22,7 +22,7 @@ def on_arrays(command, *arrays):
             (folder / f"{index}.cfl").write_bytes(array.astype(np.complex64).tobytes("F"))
         words = ["bart", *command.split(), *map(str, range(len(arrays))), "out"]
         subprocess.run(words, cwd=folder, check=True, capture_output=True)
-        shape = [*map(int, (folder / "out.hdr").read_text().splitlines()[1].split())]
+        shape = [*map(int, (folder / "out.hdr").read_text("utf-8").splitlines()[1].split())]
         return np.fromfile(folder / "out.cfl", np.complex64).reshape(shape, order="F")
 
 

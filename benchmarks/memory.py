@@ -12,7 +12,7 @@ import torch
 
 
 def _status(field):
-    return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+    return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text("utf-8"))[1])
 
 
 def _measure(prepare, arguments):

@@ -49,11 +49,18 @@ class TF32(TorchDispatchMode):
     """Rounds the inputs of products to ten bits, wherever torch's flags for CUDA allow that."""
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        flags = {aten.convolution: torch.backends.cudnn.conv}
-        flags |= dict.fromkeys([aten.mm, aten.bmm, aten.mv, aten.addmm], torch.backends.cuda.matmul)
-        if function.overloadpacket in flags and flags[function.overloadpacket].fp32_precision == "tf32":
+        if function.overloadpacket in (aten.convolution, aten.mm, aten.bmm, aten.mv, aten.addmm) and _allows_tf32(
+            function.overloadpacket is aten.convolution
+        ):
             arguments = tree_map_only(torch.Tensor, _ten_bits, arguments)
         return function(*arguments, **options or {})
+
+
+def _allows_tf32(convolution):
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    if hasattr(cudnn, "conv"):
+        return (cudnn.conv if convolution else matmul).fp32_precision == "tf32"
+    return (cudnn if convolution else matmul).allow_tf32
 
 
 def _ten_bits(tensor):
@@ -65,12 +72,14 @@ def _ten_bits(tensor):
 @contextmanager
 def with_tf32():
     matmul = torch.backends.cuda.matmul
-    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    flag, on = ("fp32_precision", "tf32") if hasattr(torch.backends.cudnn, "conv") else ("allow_tf32", True)
+    before = getattr(matmul, flag)
+    setattr(matmul, flag, on)
     try:
         with TF32():
             yield
     finally:
-        matmul.fp32_precision = before
+        setattr(matmul, flag, before)
 
 
 class NoFloat64(TorchDispatchMode):

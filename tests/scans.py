@@ -93,7 +93,7 @@ def write_cfl(path, array):
 
 
 def read_cfl(path):
-    shape = [int(word) for word in path.with_suffix(".hdr").read_text().splitlines()[1].split()]
+    shape = [int(word) for word in path.with_suffix(".hdr").read_text("utf-8").splitlines()[1].split()]
     return np.fromfile(path, np.complex64).reshape(shape, order="F")
 
 

@@ -307,7 +307,7 @@ def reference(family, case):
     """The status, and the objective at the reference solver's point."""
     problem = cp.Problem(cp.Minimize(case.objective), list(case.constraints))
     attempts = [{"solver": cp.HIGHS, "presolve": "off"}] * (
-        family in ("lp", "infeasible", "unbounded") and problem.is_lp()
+        family in ("lp", "infeasible", "unbounded") and case.objective.is_pwl()
     )
     attempts += [{"solver": cp.CLARABEL, "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-9}, {"solver": cp.CLARABEL}]
     for attempt in [*attempts, {"solver": cp.SCS, "eps": 1e-9, "max_iters": 20_000}]:

@@ -27,7 +27,7 @@ HARD = [443, 544, 636, 964, 1347, 2044]
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(48), *HARD, *(pytest.param(n, marks=pytest.mark.slow) for n in range(48, 160))]
+    "seed", [*range(32), *HARD, *(pytest.param(n, marks=pytest.mark.slow) for n in range(32, 160))]
 )
 def test_sweep(seed):
     result = sweep.check(seed)

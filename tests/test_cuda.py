@@ -46,6 +46,7 @@ def test_triton_agrees_with_torch_under_the_interpreter():
 
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize(("variant", "dtype"), [*VARIANTS[:3], VARIANTS[5]])
+@pytest.mark.sampled(7)
 def test_triton_compiles(variant, dtype, capability, monkeypatch):
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
@@ -126,6 +127,15 @@ def test_without_triton_the_torch_path_runs(monkeypatch):
     assert not first_use.cuda_kernel_works("iso l2 neumann", torch.ones(1, 1, 4, 4), torch.tensor(0.1), None, None)
 
 
+@pytest.fixture
+def fake_cuda():
+    try:
+        with FakeTensorMode():
+            on_cuda(2)[:, None]
+    except RuntimeError:
+        pytest.skip("this torch needs a driver even for fake CUDA tensors")
+
+
 def on_cuda(*shape, dtype=torch.float32):
     return torch.empty(shape, dtype=dtype, device="cuda")
 
@@ -147,14 +157,14 @@ PLACED = {
 
 
 @pytest.mark.parametrize("name", PLACED)
-def test_fixed_counts_stay_on_the_device_and_never_read_it(name):
+def test_fixed_counts_stay_on_the_device_and_never_read_it(name, fake_cuda):
     """A fake tensor has no values, so any host synchronisation raises, as does any stray CPU tensor."""
     with FakeTensorMode(), torch.no_grad():
         solution = PLACED[name]()
     assert {solution.x.device.type, solution.gap.device.type, solution.iterations.device.type} == {"cuda"}
 
 
-def test_a_checked_kernel_is_chosen_for_cuda_tensors(monkeypatch):
+def test_a_checked_kernel_is_chosen_for_cuda_tensors(monkeypatch, fake_cuda):
     monkeypatch.setattr(
         first_use, "_VERDICTS", {(*VARIANTS[0], torch.device("cuda", 0), first_use.specialisation((8, 8))): True}
     )

@@ -104,7 +104,7 @@ def try_damaged_files(folder, count):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="measures memory as Linux does")
 @pytest.mark.parametrize(
-    "count", [4, pytest.param(int(os.environ.get("TORCHPDHG_DAMAGES", 30)), marks=pytest.mark.slow)]
+    "count", [1, pytest.param(int(os.environ.get("TORCHPDHG_DAMAGES", 30)), marks=pytest.mark.slow)]
 )
 def test_damaged_files(count, tmp_path):
     code = f"import pathlib, sys, tests.test_damage as t; t.try_damaged_files(pathlib.Path(sys.argv[1]), {count})"

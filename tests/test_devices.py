@@ -207,5 +207,5 @@ def test_the_report_keeps_every_part_and_fails_with_any(tmp_path, monkeypatch):
 
     monkeypatch.setattr(report.subprocess, "run", run)
     assert report.main(["--device", "cpu", "--output", str(tmp_path / "report.md")]) == 1
-    text = (tmp_path / "report.md").read_text()
+    text = (tmp_path / "report.md").read_text("utf-8")
     assert all(words in text for words in ("collect_env", "Tests: exit status 1", "ran benchmarks --device=cpu"))

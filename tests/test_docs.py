@@ -2,10 +2,10 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import shlex
-import textwrap
 
 import numpy as np
 import pytest
@@ -14,6 +14,8 @@ import torchpdhg.training
 from PIL import Image
 
 import torchpdhg as pdhg
+from docs import pictures
+from docs.pictures import code_blocks
 from examples import demo
 from tests.helpers import ROOT, blocks
 from tests.scans import write_fastmri
@@ -27,10 +29,6 @@ MODULES = [
 ]
 
 
-def code_blocks(page, language):
-    return [textwrap.dedent(block) for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)]
-
-
 def test_docstrings():
     modules = [importlib.import_module(name) for name in MODULES if ".kernels" not in name]
     results = [doctest.testmod(module, extraglobs={"torch": torch}) for module in modules]
@@ -38,13 +36,20 @@ def test_docstrings():
     assert sum(result.attempted for result in results) > 25
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in code_blocks(page, "python"):
-        exec(block, names)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page.stem in ("README", "api", "methods") else pytest.mark.slow)
+        for page in PAGES
+        if code_blocks(page, "python")
+    ],
+)
+def test_python_examples(page, tmp_path):
+    names = pictures.run_page(page)
     assert "pdhg" in names
+    if page.stem in pictures.PANELS:
+        pictures.draw_page(page.stem, names, tmp_path)
+        assert f"](pictures/{page.stem}.png)" in page.read_text("utf-8")
 
 
 def test_shell_examples(tmp_path, monkeypatch):
@@ -77,15 +82,31 @@ def test_shell_examples(tmp_path, monkeypatch):
 
 
 def test_links_lead_somewhere():
-    links = [(page, target) for page in PAGES for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    links = [
+        (page, target) for page in PAGES for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    ]
     assert len(links) > 10
     assert [target for page, target in links if not (page.parent / target).exists()] == []
 
 
 def test_the_reference_names_every_export():
-    reference = (ROOT / "docs" / "api.md").read_text()
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
     modules = (pdhg, pdhg.operators, pdhg.functions, pdhg.solvers, pdhg.nn, pdhg.mri, pdhg.ct, torchpdhg.training)
     assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+def test_each_method_gives_its_problem_iteration_condition_and_paper():
+    for name in pdhg.solvers.__all__:
+        text = inspect.getdoc(getattr(pdhg.solvers, name))
+        assert re.search(r"(?s)\d{4}\).*It minimises.*\n\n    \S.* [=≈] .*It\sconverges\sif", text), name
+
+
+def test_every_cited_paper_is_in_the_references():
+    entries = re.findall(r"(?m)^- (.*?\d{4})\.", (ROOT / "docs" / "references.md").read_text("utf-8"))
+    texts = [path.read_text("utf-8") for folder in ("torchpdhg", "training") for path in (ROOT / folder).rglob("*.py")]
+    cited = {pair for text in texts for pair in re.findall(r"([A-ZÖ]\w+)(?: et al\.)?\s((?:19|20)\d\d)[),]", text)}
+    assert len(cited) > 30
+    assert [(name, year) for name, year in cited if not any(name in e and year in e for e in entries)] == []
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """ONNX export, against onnxruntime, at sizes other than those that were traced."""
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 
@@ -11,6 +10,7 @@ from tests.test_image_files import failure, run
 
 
 def session(name, folder):
+    onnxruntime = pytest.importorskip("onnxruntime")
     assert run("export", name, folder / "model.onnx") == 0
     return onnxruntime.InferenceSession(folder / "model.onnx")
 
@@ -42,3 +42,8 @@ def test_what_cannot_be_exported_is_named(tmp_path, capsys):
     pdhg.save(pdhg.nn.TVLayer(), tmp_path / "layer.pt")
     assert "not a TVLayer" in failure(capsys, "export", tmp_path / "layer.pt", tmp_path / "layer.onnx")
     assert "end the name in .onnx" in failure(capsys, "export", "mri-lpd", tmp_path / "layer.pt")
+
+
+def test_an_old_torch_is_named(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", torch.torch_version.TorchVersion("2.6.0+cu124"))
+    assert "or later, but this is 2.6.0" in failure(capsys, "export", "denoise-lpd", tmp_path / "model.onnx")

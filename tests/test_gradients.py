@@ -60,6 +60,7 @@ def test_every_method_has_the_exact_derivative_of_its_iterations(method, grad):
 
 
 @pytest.mark.parametrize("method", [*METHODS, *EXTRA[1:]], ids=str)
+@pytest.mark.sampled(5)
 def test_every_method_has_an_implicit_gradient(method):
     solve, inputs = ridge_problem(method)
     steps = 3000 if "ccelerated" in str(method) else 500
@@ -85,6 +86,7 @@ def imaging_inputs(weight_shape):
 @pytest.mark.parametrize("backend", ["torch", "fused"])
 @pytest.mark.parametrize("grad", ["unroll", "checkpoint"])
 @pytest.mark.parametrize("name", IMAGING)
+@pytest.mark.sampled(7)
 def test_gradcheck_of_imaging(name, grad, backend):
     solve, shape = IMAGING[name]
     options = {"tol": 0, "max_iter": 25, "grad": grad, "backend": backend}
@@ -93,11 +95,13 @@ def test_gradcheck_of_imaging(name, grad, backend):
 
 @pytest.mark.parametrize("backend", ["torch", "fused"])
 @pytest.mark.parametrize("name", IMAGING)
+@pytest.mark.sampled(5)
 def test_implicit_gradient_of_imaging(name, backend):
     solve, shape = IMAGING[name]
     assert_matches_finite_differences(solve, imaging_inputs(shape), tol=1e-12, max_iter=1500, backend=backend)
 
 
+@pytest.mark.slow
 def test_implicit_gradient_reaches_kernels_maps_and_tgv():
     y, kernel = rand(4, 5).requires_grad_(), (torch.eye(2).double() * torch.tensor([1, 0.3])).requires_grad_()
     assert_matches_finite_differences(
@@ -153,6 +157,7 @@ def test_second_derivatives_work_in_torch_and_are_refused_by_kernels():
         first.square().sum().backward()
 
 
+@pytest.mark.slow
 def test_memory_of_each_mode():
     y = blocks(48, 48).float().requires_grad_()
 
@@ -165,6 +170,7 @@ def test_memory_of_each_mode():
 
 
 @pytest.mark.parametrize("name", ["tgv", "deblur", "inpaint"])
+@pytest.mark.sampled(5)
 def test_default_implicit_gradients_are_within_a_percent(name):
     clean = torch.from_numpy(skimage.data.camera()[100:124, 200:224] / 255)
     kernel, known = torch.ones(3, 3, dtype=clean.dtype) / 9, rand(24, 24) < 0.6

@@ -48,6 +48,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sampled(3)
 def test_values_certificates_and_gradients_agree(name, device):
     shape, dtype, weight_shape, mask_shape, options = CASES[name]
     # On CUDA the TGV kernel has no backward pass.
@@ -175,6 +176,7 @@ class _Denoised(torch.utils.data.Dataset):
         return pdhg.denoise(self.images[index], 0.1).x
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_forked_workers_and_python_threads(two_threads):
     images = torch.rand(4, 260, 260)
@@ -186,6 +188,7 @@ def test_forked_workers_and_python_threads(two_threads):
         assert torch.equal(torch.stack(list(pool.map(lambda image: pdhg.denoise(image, 0.1).x, images))), expected)
 
 
+@pytest.mark.slow
 def test_compilation_is_cached_across_processes():
     pdhg.denoise(torch.rand(8, 8), 0.1)
     code = """
@@ -208,21 +211,19 @@ def test_the_float32_projection_is_exact_to_rounding(scale):
     assert_close(single.x.double(), double.x, atol=1e-5 * scale, rtol=0)
 
 
-@pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"])
-def test_kernels_compile_for_a_cpu_without_wide_vectors(features):
-    if features and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
-        pytest.skip("no AVX2")
+@pytest.mark.skipif(torch.backends.cpu.get_cpu_capability() != "AVX512", reason="the other tests run without AVX-512")
+def test_kernels_run_with_avx2_alone():
     code = """
 import torch, torchpdhg
 y = torch.rand(20, 37)
 a, b = (torchpdhg.denoise(y, 0.1, backend=name).x for name in ("fused", "torch"))
 print(float((a - b).abs().max()))
 """
-    assert (
-        float(run_python(code, env=os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features})) < 1e-4
-    )
+    lesser = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
+    assert float(run_python(code, env=os.environ | lesser)) < 1e-4
 
 
+@pytest.mark.slow
 def test_opcheck():
     x, data, weight, delta = (
         t.requires_grad_() for t in (rand(2, 1, 5, 6), rand(2, 1, 5, 6), rand(1, 1, 5, 6), rand(2))

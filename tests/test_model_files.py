@@ -94,6 +94,7 @@ assert not {"lightning", "numba", "triton", "torchvision", "scipy", "PIL"} & set
 
 @pytest.mark.parametrize("sigma", [5, 25, 50])
 @pytest.mark.parametrize("name", ["denoise-pdhg", "denoise-lpd"])
+@pytest.mark.sampled(4)
 def test_shipped_denoisers_beat_tv_and_use_colour(name, sigma):
     import skimage.data
 
@@ -119,6 +120,7 @@ def test_shipped_mri_model_takes_any_coil_count_and_size(coils, acceleration):
 
 
 @pytest.mark.parametrize("name", ["denoise-pdhg", "denoise-lpd", "mri-lpd"])
+@pytest.mark.slow
 def test_shipped_models_survive_export(name):
     def inputs():
         if name != "mri-lpd":
@@ -131,7 +133,9 @@ def test_shipped_models_survive_export(name):
         )
 
     model, fresh = pdhg.load(name), inputs()
-    assert_close(torch.export.export(model, inputs()).module()(*fresh), model(*fresh), atol=1e-4, rtol=1e-4)
+    assert_close(
+        torch.export.export(model, inputs(), strict=False).module()(*fresh), model(*fresh), atol=1e-4, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("size", [(12, 14), (11, 13)])

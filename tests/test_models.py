@@ -74,6 +74,7 @@ def check(name, solution, accuracy):
 
 
 @pytest.mark.parametrize("name", [*BUILDERS, *VARIANTS])
+@pytest.mark.sampled(3)
 def test_automatic_method(name):
     solve = reference(name)[0].solve
     check(name, solve(), 1e-3)

@@ -128,7 +128,7 @@ def test_every_output_format(tmp_path):
     expected = reconstruct(tmp_path / "scan.h5", "--coils", 3)
     for name in ("x.png", "x.cfl", "x.nii.gz"):
         assert run("mri", tmp_path / "scan.h5", tmp_path / name, "--coils", 3) == 0
-    assert (tmp_path / "x.hdr").read_text().splitlines()[1] == "32 32 2 1 1"
+    assert (tmp_path / "x.hdr").read_text("utf-8").splitlines()[1] == "32 32 2 1 1"
     np.testing.assert_array_equal(
         np.fromfile(tmp_path / "x.cfl", np.complex64).reshape(32, 32, 2, order="F"),
         expected.transpose(1, 2, 0),
@@ -191,6 +191,7 @@ def test_bad_scans_are_one_line(name, write, cause, tmp_path, capsys):
     assert cause in line
 
 
+@pytest.mark.slow
 def test_every_real_file_reconstructs_with_no_flags(real_data, tmp_path, capsys):
     assert run("mri", real_data / "mri_raw", tmp_path, "--format", "npy") == 0
     images = [np.abs(np.load(path)) for path in tmp_path.glob("*.npy")]

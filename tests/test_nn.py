@@ -5,6 +5,7 @@ from torch.testing import assert_close
 import torchpdhg as pdhg
 from tests.helpers import COMPLEX, blocks, rand, randn
 from torchpdhg import nn
+from torchpdhg.core.devices import COMPILES_SOLVES
 from torchpdhg.functions import L1, L21, Huber, LeastSquares, SquaredL2
 from torchpdhg.operators import Convolution, FilterBank, Gradient, Matrix, Sense
 
@@ -132,11 +133,18 @@ LAYERS = {
 
 
 @pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.sampled(9)
 def test_fixed_count_layers_compile_whole(name):
     layer, y = LAYERS[name](), torch.rand(2, 1, 6, 7, requires_grad=True)
     torch.compiler.reset()
     # Inductor needs a C++ compiler and many seconds, so one case goes through it.
-    compiled = torch.compile(layer, fullgraph=True, backend="inductor" if name == "tv fused" else "aot_eager")
+    backend, whole = "inductor" if name == "tv fused" else "aot_eager", True
+    if not COMPILES_SOLVES and isinstance(layer, (nn.TVLayer, nn.SolverLayer)):
+        with pytest.raises(RuntimeError, match="tracing a solve needs torch"):
+            torch.compile(layer, fullgraph=True)(y)
+        torch.compiler.reset()
+        whole = False
+    compiled = torch.compile(layer, fullgraph=whole, backend=backend)
     results = [model(y) for model in (layer, compiled)]
     assert_close(*results)
     inputs = [y, *layer.parameters()]
@@ -148,7 +156,7 @@ def test_fixed_count_layers_compile_whole(name):
 def test_fixed_count_layers_under_export_vmap_autocast_and_inference(name):
     layer, y, other = LAYERS[name](), torch.rand(2, 1, 6, 7), torch.rand(2, 1, 6, 7)
     expected = layer(other)
-    assert_close(torch.export.export(layer, (y,)).module()(other), expected)
+    assert_close(torch.export.export(layer, (y,), strict=False).module()(other), expected)
     assert_close(torch.func.vmap(layer)(torch.stack([y, other]))[1], expected)
     with torch.inference_mode():
         assert_close(layer(other), expected)

@@ -197,4 +197,4 @@ def test_only_the_normal_form_and_the_matchers_know_classes():
         *(ROOT / "torchpdhg" / "solvers").glob("*.py"),
         *(ROOT / "torchpdhg" / "solvers" / "methods").glob("*.py"),
     ]:
-        assert not re.search(rf"(isinstance|type)\(.*\b({names})\b", path.read_text()), path.name
+        assert not re.search(rf"(isinstance|type)\(.*\b({names})\b", path.read_text("utf-8")), path.name

@@ -161,6 +161,7 @@ def test_the_preconditioned_method_agrees_with_a_plain_one_and_cvxpy(regularizer
     assert float(solution.objective) == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_trajectory_can_be_learned_through_the_solver():
     shape, truth = (8, 8), torch.from_numpy(phantom(8, 8))
     t, change = 0.9 * radial_trajectory(shape, 5).double(), torch.randn(5, 16, 2).double()

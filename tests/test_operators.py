@@ -191,7 +191,7 @@ def test_sense_is_differentiable_in_the_maps():
 
 
 def test_scipy_sparse_matrix():
-    A, x = scipy.sparse.random(5, 8, 0.4, "csr", rng=0), randn(2, 8)
+    A, x = scipy.sparse.random(5, 8, 0.4, "csr", random_state=0), randn(2, 8)
     assert_close(op.Matrix(A)(x).numpy(), x.numpy() @ A.T.toarray())
 
 

@@ -215,7 +215,7 @@ class Shrink(torch.nn.Module):
 
 
 def test_three_steps_with_a_prox_of_ones_own_give_a_model_file(tmp_path):
-    config = (ROOT / "configs" / "denoise-quick.yaml").read_text().split("          operator:")
+    config = (ROOT / "configs" / "denoise-quick.yaml").read_text("utf-8").split("          operator:")
     own = "          prox: {class_path: tests.test_own_data.Shrink}\n          iterations: 2\ndata:"
     (tmp_path / "own.yaml").write_text(config[0] + own + config[1].split("data:", 1)[1])
     files = f"--data.train_dir={folder_of(tmp_path / 'clean', TILES)}"
@@ -229,7 +229,7 @@ def test_three_steps_with_a_prox_of_ones_own_give_a_model_file(tmp_path):
 
 @pytest.mark.filterwarnings("default:.*Windows-1252")
 def test_a_config_in_windows_1252(tmp_path, capsys):
-    text = (ROOT / "configs" / "mri-finetune.yaml").read_text().replace("runs/", "données/")
+    text = (ROOT / "configs" / "mri-finetune.yaml").read_text("utf-8").replace("runs/", "données/")
     (tmp_path / "config.yaml").write_text(text, encoding="cp1252")
     with pytest.warns(UserWarning, match="Windows-1252"):
         assert printed(tmp_path / "config.yaml", capsys)["trainer"]["default_root_dir"] == "données/mri-finetune"

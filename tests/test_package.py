@@ -1,13 +1,14 @@
 """The package as a stranger installs it."""
 
+import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 import sysconfig
 import venv
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ import torch
 from PIL import Image
 
 import torchpdhg as pdhg
+from docs.pictures import code_blocks
 from tests.helpers import ROOT, blocks, run_python
 from tests.scans import relative_error, write_fastmri
 
@@ -24,7 +26,7 @@ LAYERS = ["core", "kernels", "operators", "functions", "mri", "ct", "solvers", "
 
 def test_imports_point_one_way():
     for rank, layer in enumerate(LAYERS):
-        sources = "".join(path.read_text() for path in (ROOT / "torchpdhg" / layer).rglob("*.py"))
+        sources = "".join(path.read_text("utf-8") for path in (ROOT / "torchpdhg" / layer).rglob("*.py"))
         assert not set(re.findall(r"(?:from|import) torchpdhg\.(\w+)", sources)) & set(LAYERS[rank + 1 :]), layer
         assert not re.search(r"(from|import) lightning", sources)
 
@@ -91,17 +93,27 @@ def test_installed_outside_the_checkout(route, tmp_path):
         }
         assert all(any(name.endswith(ending) for name in names) for ending in ("py.typed", "LICENSE", "mri-lpd.md"))
     venv.create(environment, with_pip=True)
-    python = environment / "bin" / "python"
+    scripts = environment / ("Scripts" if sys.platform == "win32" else "bin")
+    python = scripts / "python"
     call(python, "-m", "pip", "install", "--no-deps", requirement, cwd=tmp_path)
-    shutil.rmtree(source)
     # The dependencies are borrowed, sparing gigabytes. Their folder's own .pth files, and so the checkout, are not.
-    (packages,) = environment.glob("lib/python*/site-packages")
-    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    packages = Path(sysconfig.get_path("purelib", "venv", {"base": environment}))
+    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"), "utf-8")
+    wanted = f"torchpdhg[train,mri] @ {requirement if route == 'git' else requirement.as_uri()}"
+    plan = json.loads(
+        call(python, "-m", "pip", "install", "--dry-run", "--quiet", "--report", "-", wanted, cwd=tmp_path)
+    )
+    assert {item["metadata"]["name"] for item in plan["install"]} <= {"torchpdhg"}
+    source.rename(tmp_path / "moved")
 
     work.mkdir()
     assert call(python, "-c", "import torchpdhg; print(torchpdhg.__file__)", cwd=work).startswith(str(packages))
+    (work / "readme.py").write_text("".join(code_blocks(ROOT / "README.md", "python")), "utf-8")
+    call(python, "readme.py", cwd=work)
+    if route == "git":
+        return
     Image.fromarray((255 * blocks(48, 48).clamp(0, 1)).byte().numpy()).save(work / "in.png")
-    truth, command = write_fastmri(work / "scan.h5"), environment / "bin" / "torchpdhg"
+    truth, command = write_fastmri(work / "scan.h5"), scripts / "torchpdhg"
     for flags in ([], ["--model", "denoise-lpd"]):
         call(command, "denoise", "in.png", "out.png", *flags, cwd=work)
         assert np.abs(np.asarray(Image.open(work / "out.png")) / 255 - blocks(48, 48, 0).numpy()).mean() < 0.03

@@ -26,6 +26,7 @@ from torchpdhg.operators import (
 @pytest.mark.parametrize("grad", ["unroll", "checkpoint", "implicit"])
 @pytest.mark.parametrize("regularizer", ["tv", "tv_aniso", "huber"])
 @pytest.mark.parametrize(("level", "weight"), [(0.0, 0.1), (0.0, 0.0), (0.7, 0.1), (0.7, 0.0)])
+@pytest.mark.sampled(5)
 def test_gradient_of_a_norm_at_zero(level, weight, regularizer, grad, backend):
     y, weight = torch.full((8, 8), level, requires_grad=True), torch.tensor(weight, requires_grad=True)
     x = pdhg.denoise(y, weight, regularizer=regularizer, grad=grad, backend=backend).x

@@ -43,7 +43,7 @@ def public_surface():
 
 @pytest.mark.parametrize("path", sorted((ROOT / "tests" / "released").glob("*.json")), ids=lambda path: path.stem)
 def test_a_releases_calls_still_bind(path):
-    released, now = json.loads(path.read_text()), public_surface()
+    released, now = json.loads(path.read_text("utf-8")), public_surface()
     assert sorted(released.keys() - now.keys()) == []
     for name, old in released.items():
         new = {each[0]: each for each in now[name]}

@@ -268,6 +268,7 @@ def test_plain_hdf5_holds_coils(tmp_path):
 
 
 @pytest.mark.parametrize("undersampled_axis", [None, 1])
+@pytest.mark.slow
 def test_a_bare_volume(undersampled_axis, tmp_path, capsys):
     volume = phantom(32, 28)[:, :, None] * np.hanning(12)
     kspace = to_kspace(coil_images(volume), (1, 2, 3))

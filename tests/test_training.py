@@ -60,6 +60,7 @@ def small_data(config, pictures):
 
 
 @pytest.mark.parametrize("config", CONFIGS)
+@pytest.mark.sampled(4)
 def test_every_shipped_config_trains(config, pictures, tmp_path):
     short = [
         "--trainer.max_steps=2",
@@ -115,6 +116,7 @@ def test_mixed_precision(config, pictures, tmp_path):
     assert all(weight.isfinite().all() for weight in pdhg.load(tmp_path / "model.pt").parameters())
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(pictures, tmp_path):
     options = [
         "--trainer.max_steps=9",
@@ -137,6 +139,7 @@ def test_a_killed_run_resumes_to_the_same_weights(pictures, tmp_path):
     assert_close(pdhg.load(last).state_dict(), pdhg.load(tmp_path / "whole" / "last.ckpt").state_dict())
 
 
+@pytest.mark.slow
 def test_two_processes_share_weights_but_not_masks(tmp_path):
     options = [
         "--trainer.devices=2",
@@ -222,7 +225,7 @@ def printed(path, capsys):
 
 @pytest.mark.parametrize(("mark", "encoding"), [(codecs.BOM_UTF8, "utf-8"), (codecs.BOM_UTF16_LE, "utf-16-le")])
 def test_configs_saved_on_windows(mark, encoding, tmp_path, capsys):
-    text = (ROOT / "configs" / "denoise-lpd-start.yaml").read_text()
+    text = (ROOT / "configs" / "denoise-lpd-start.yaml").read_text("utf-8")
     (tmp_path / "config.yaml").write_bytes(
         mark + text.replace("1.5e-3", "15e-4").replace("\n", "\r\n").encode(encoding)
     )
@@ -231,7 +234,7 @@ def test_configs_saved_on_windows(mark, encoding, tmp_path, capsys):
 
 
 def test_accents_in_a_config_do_not_depend_on_the_locale(tmp_path, capsys):
-    text = (ROOT / "configs" / "denoise-lpd-start.yaml").read_text().replace("runs/", "données/")
+    text = (ROOT / "configs" / "denoise-lpd-start.yaml").read_text("utf-8").replace("runs/", "données/")
     (tmp_path / "config.yaml").write_text(f"# σ\n{text}", encoding="utf-8")
     assert read_config(str(tmp_path / "config.yaml")).isascii()
     assert printed(tmp_path / "config.yaml", capsys)["trainer"]["default_root_dir"] == "données/denoise-lpd-start"
@@ -249,7 +252,7 @@ def test_a_broken_config_is_named_in_one_line(text, cause, tmp_path, capsys):
 @pytest.mark.parametrize("key", ["learning_rate", "patch_size", "dual_memory", "max_steps"])
 def test_a_misspelt_key_is_named_in_one_line(key, tmp_path, capsys):
     (tmp_path / "config.yaml").write_text(
-        (ROOT / "configs" / "denoise-lpd-start.yaml").read_text().replace(key, key[:-1] + "z")
+        (ROOT / "configs" / "denoise-lpd-start.yaml").read_text("utf-8").replace(key, key[:-1] + "z")
     )
     assert train(["fit", "--config", str(tmp_path / "config.yaml")]) == 1
     (line,) = capsys.readouterr().err.splitlines()
@@ -260,7 +263,7 @@ def test_a_new_run_keeps_an_earlier_runs_results(pictures, tmp_path):
     (tmp_path / "model.pt").write_text("an hour's work")
     short = ["--trainer.max_steps=1", "--data.epoch_steps=1", f"--data.train_dir={pictures}"]
     assert train(arguments("fit", "denoise-quick", tmp_path, *short)) == 0
-    assert (tmp_path / "previous_1" / "model.pt").read_text() == "an hour's work"
+    assert (tmp_path / "previous_1" / "model.pt").read_text("utf-8") == "an hour's work"
 
 
 def test_missing_config_and_data_are_one_line(tmp_path, capsys):

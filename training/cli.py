@@ -27,6 +27,9 @@ class TrainingCLI(LightningCLI):
         parser.add_lightning_class_args(ModelCheckpoint, "best")
         parser.set_defaults({"best.monitor": "val_psnr", "best.mode": "max", "best.filename": "best"})
 
+    def _add_instantiators(self) -> None:
+        """Lightning would store the config in each checkpoint, and later build the model from that instead."""
+
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         trainer: Any = super().instantiate_trainer(**kwargs)
         # A callback of its own, since `save_last` only follows improvements of the monitored score.
@@ -129,7 +132,6 @@ def main(arguments: list[str] | None = None) -> None:
                 subclass_mode_data=True,
                 seed_everything_default=0,
                 auto_configure_optimizers=False,
-                load_from_checkpoint_support=False,
                 save_config_kwargs={"overwrite": True},
                 parser_kwargs={"prog": "torchpdhg-train", "exit_on_error": False},
             )

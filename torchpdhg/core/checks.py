@@ -96,7 +96,7 @@ def require_device(value: Tensor, name: str, reference: Tensor, reference_name: 
 
 
 def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
-    return len(shape) <= len(target) and all(n == 1 or n == m for n, m in zip(shape[::-1], target[::-1], strict=False))
+    return len(shape) <= len(target) and all(n == 1 or n == m for n, m in zip(shape[::-1], target[::-1]))
 
 
 def require_broadcast(value: Tensor, name: str, target: Sequence[int], target_name: str) -> None:

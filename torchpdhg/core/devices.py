@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar, cast
 
 import torch
@@ -12,6 +12,9 @@ from torch.autograd import forward_ad
 
 # Kinds of device: those whose values cost nothing to read, and those that have no float64.
 HOSTS, WITHOUT_FLOAT64 = ("cpu",), ("mps",)
+# Before this release, torch.compile cannot follow the solver's named tuples.
+OLDEST_COMPILER = "2.14"
+COMPILES_SOLVES = torch.__version__ >= OLDEST_COMPILER
 
 Call = TypeVar("Call", bound=Callable[..., Any])
 _thread = threading.local()
@@ -75,8 +78,25 @@ def without_waiting(call: Call, when: Callable[[dict[str, Any]], bool] = lambda 
     return cast(Call, wrapped)
 
 
-def without_waiting_at_fixed_counts(call: Call) -> Call:
-    return without_waiting(call, lambda options: isinstance(options.get("tol"), (int, float)) and options["tol"] == 0)
+def solving(call: Call) -> Call:
+    """A public call that solves. It waits for no device at a fixed count, and keeps clear of an older compiler."""
+    call = without_waiting(call, lambda options: isinstance(options.get("tol"), (int, float)) and options["tol"] == 0)
+
+    @functools.wraps(call)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        if not torch.compiler.is_dynamo_compiling():
+            return call(*arguments, **options)
+        torch._dynamo.comptime.comptime(_leave_the_graph)
+        return torch.compiler.disable(call)(*arguments, **options)
+
+    return call if COMPILES_SOLVES else cast(Call, wrapped)
+
+
+def _leave_the_graph(compiler: Any) -> None:
+    compiler.graph_break(
+        f"tracing a solve needs torch {OLDEST_COMPILER} or later; pass fullgraph=False to torch.compile, "
+        "or strict=False to torch.export.export"
+    )
 
 
 def by_way_of_float64(call: Call) -> Call:
@@ -96,16 +116,19 @@ def by_way_of_float64(call: Call) -> Call:
     return cast(Call, wrapped)
 
 
-@contextmanager
-def full_precision(x: Tensor) -> Iterator[None]:
+def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """No tolerance can be met under autocast, or where float32 products are rounded to TF32 or bfloat16."""
     kind = x.device.type
-    with ExitStack() as stack:
-        if kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind):
-            stack.enter_context(torch.autocast(kind, enabled=False))
-        if not torch.compiler.is_compiling():
-            for restore in _lift_rounding(on_host(x)):
-                stack.callback(restore)
+    narrowed = kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind)
+    plain: Any = torch.autocast(kind, enabled=False) if narrowed else nullcontext()
+    return plain if torch.compiler.is_compiling() else _without_rounding(plain, on_host(x))
+
+
+@contextmanager
+def _without_rounding(plain: AbstractContextManager[Any], host: bool) -> Iterator[None]:
+    with plain, ExitStack() as stack:
+        for restore in _lift_rounding(host):
+            stack.callback(restore)
         yield
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.core import tree
+from torchpdhg.core import fft, tree
 from torchpdhg.ct.centre import centred_projector
 from torchpdhg.ct.sinograms import arc_of, as_sinogram, require_line_integrals
 from torchpdhg.operators import Radon
@@ -82,4 +82,4 @@ def _ramp_filtered(views: Tensor) -> Tensor:
     length = fast_length(2 * views.shape[-1])
     distance = torch.fft.fftfreq(length, 1 / length, dtype=views.dtype, device=views.device).abs().round()
     taps = torch.where(distance == 0, 0.25, -(distance % 2) / (math.pi * distance.clamp_min(1)) ** 2)
-    return torch.fft.irfft(torch.fft.rfft(views, length) * torch.fft.rfft(taps).real, length)[..., : views.shape[-1]]
+    return fft.irfft(fft.rfft(views, length) * fft.rfft(taps).real, length)[..., : views.shape[-1]]

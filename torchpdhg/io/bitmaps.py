@@ -45,7 +45,7 @@ def read_bitmap(path: Path, kind: str) -> Picture:
         unit = "inch" if "dpi" in image.info else None
         axes = [
             measured(name, length, 1 / float(density) if density else None, unit)
-            for name, length, density in zip("yx", array.shape, (down, across), strict=False)
+            for name, length, density in zip("yx", array.shape, (down, across))
         ]
         cmyk = image.mode == "CMYK"
         details = {"alpha": array.shape[-1] in (2, 4) and not cmyk, "profile": image.info.get("icc_profile")}

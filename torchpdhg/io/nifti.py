@@ -30,7 +30,7 @@ def read_nifti(path: Path) -> Picture:
     space, time = header.get_xyzt_units()
     axes = [
         measured(name, length, step, time if name == "time" else space) if rank < 4 else Axis(name, length)
-        for rank, (name, length, step) in enumerate(zip(NAMES, image.shape, header.get_zooms(), strict=False))
+        for rank, (name, length, step) in enumerate(zip(NAMES, image.shape, header.get_zooms()))
     ]
     origin: Any = None
     if header["sform_code"] or header["qform_code"]:

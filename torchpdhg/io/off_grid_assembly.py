@@ -55,11 +55,8 @@ def assemble_off_grid(
             [trajectory, np.broadcast_to(heights[:, None, None], (*trajectory.shape[:2], 1))], 2
         )
     require_size(path, (int(readouts.coils[chosen[0]]), *grid), 8)
-    space = [
-        measured(name, size, extent / size, "mm")
-        for name, size, extent in zip(SPATIAL, (*sizes, 1), extents, strict=False)
-    ]
-    centre = [n // 2 - (n - size) // 2 for n, size in zip((*grid, 1), (*sizes, 1), strict=False)][:3]
+    space = [measured(name, size, extent / size, "mm") for name, size, extent in zip(SPATIAL, (*sizes, 1), extents)]
+    centre = [n // 2 - (n - size) // 2 for n, size in zip((*grid, 1), (*sizes, 1))][:3]
 
     def load(image: int) -> tuple[np.ndarray, np.ndarray]:
         own = numbers[chosen] == image

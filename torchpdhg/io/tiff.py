@@ -51,10 +51,7 @@ def read_tiff(path: Path) -> Picture:
             (stored[0], names) if len(series) == 1 else (stored, ["series" if file.is_ome else "page", *names])
         )
         header, steps = _header(file, page)
-        axes = [
-            measured(name, length, *steps.get(name, (None, None)))
-            for name, length in zip(names, stored.shape, strict=False)
-        ]
+        axes = [measured(name, length, *steps.get(name, (None, None))) for name, length in zip(names, stored.shape)]
         picture = picture_of(path, stored, axes, profile=page.iccprofile, format="TIFF", header=header)
         for complaint in complaints:
             if any(word in complaint.split("> ")[-1] for word in DAMAGE):

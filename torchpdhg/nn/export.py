@@ -13,6 +13,9 @@ from torchpdhg.io.files import atomic_path, logged
 from torchpdhg.nn.denoisers import ColourDenoiser, Denoiser
 from torchpdhg.nn.tasks import MRIReconstructor
 
+# The oldest release whose exporter these graphs have been tested with.
+OLDEST_TORCH = "2.14"
+
 
 class _Denoising(nn.Module):
     def __init__(self, model: nn.Module) -> None:
@@ -42,6 +45,13 @@ def export_onnx(model: nn.Module, path: str | os.PathLike[str], channels: int | 
     default the model's own. An MRI model takes `kspace` and `maps`, (B, coils, H, W, 2) with real and imaginary
     parts last, and a boolean `mask`, (B, 1, H, W), whose lines must be columns. It gives `x`, (B, 1, H, W, 2).
     """
+    if not isinstance(model, (Denoiser, MRIReconstructor)):
+        raise ValueError(f"only a Denoiser or an MRIReconstructor is exported, not a {type(model).__name__}")
+    if torch.__version__ < OLDEST_TORCH:
+        raise ValueError(
+            f"ONNX export needs torch {OLDEST_TORCH} or later, but this is {torch.__version__}; "
+            "save the model, and export it in a newer environment"
+        )
     for module in ("onnx", "onnxscript"):
         import_extra(module, "onnx")
     model, free = copy.deepcopy(model).to("cpu", torch.float32).eval().requires_grad_(False), torch.export.Dim.DYNAMIC
@@ -50,15 +60,13 @@ def export_onnx(model: nn.Module, path: str | os.PathLike[str], channels: int | 
     if isinstance(model, Denoiser):
         channels = channels or (3 if isinstance(model, ColourDenoiser) else getattr(model.network, "channels", 1))
         examples, axes = {"y": torch.zeros(2, channels, 37, 43), "sigma": torch.ones(2)}, [(0, 2, 3), (0,)]
-    elif isinstance(model, MRIReconstructor):
+    else:
         examples = {
             "kspace": torch.zeros(3, 5, 37, 43, 2),
             "mask": torch.ones(3, 1, 37, 43) > 0,
             "maps": torch.zeros(3, 5, 37, 43, 2),
         }
         axes = [(0, 1, 2, 3), (0, 2, 3), (0, 1, 2, 3)]
-    else:
-        raise ValueError(f"only a Denoiser or an MRIReconstructor is exported, not a {type(model).__name__}")
     inputs, shapes = tuple(examples.values()), tuple(dict.fromkeys(each, free) for each in axes)
     with (
         atomic_path(path) as temporary,

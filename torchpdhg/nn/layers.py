@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
-from torchpdhg.core.devices import without_waiting_at_fixed_counts
+from torchpdhg.core.devices import solving
 from torchpdhg.core.module import Module
 from torchpdhg.functions import Function, SquaredL2
 from torchpdhg.operators import LinearOperator
@@ -107,7 +107,7 @@ class SolverLayer(_Layer):
         A = self.forward_operator if forward_operator is None else as_operator(forward_operator, name="A")
         return self._solved(y, A, **self._options())
 
-    @without_waiting_at_fixed_counts
+    @solving
     def _solved(self, y: Tensor, A: LinearOperator | None, **options: Any) -> Tensor:
         data = SquaredL2(y) if self.fidelity is None else self.fidelity.translated(y)
         g = reweighted(self.regularizer, self.weight)

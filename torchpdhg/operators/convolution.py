@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpdhg.core import tree
+from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, broadcasts, require_choice, require_count
 from torchpdhg.core.devices import at_hand
 from torchpdhg.core.linalg import apply_linear
@@ -175,7 +175,7 @@ class Convolution(LinearOperator):
             shape[axis] = length
             positions = (torch.arange(size, device=like.device) - size // 2) % length
             wrapped = wrapped.new_zeros(shape).index_add(axis, positions, wrapped)
-        return torch.fft.fftn(wrapped, dim=tuple(range(-self.ndim, 0)))
+        return fft.fftn(wrapped, dim=tuple(range(-self.ndim, 0)))
 
     def _bound(self, like: Tensor | None) -> Tensor | None:
         if self.padding == "reflect":
@@ -232,7 +232,7 @@ class FilterBank(LinearOperator):
     def _bound(self, like: Tensor | None) -> Tensor:
         # The gain is a trigonometric polynomial, so Bernstein's inequality bounds it between grid points.
         grid = 24 * self.size
-        response = torch.fft.rfft2(self._kernels(self.weight), s=(grid, grid))
+        response = fft.rfftn(self._kernels(self.weight), s=(grid, grid))
         gram = torch.einsum("fchw,fdhw->cdhw", response.conj(), response)
         return (gram.abs().sum(0).max() / math.cos(2 * math.pi * (self.size - 1) / grid)).sqrt()
 

@@ -8,24 +8,24 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.core import tree
+from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import require_count
 from torchpdhg.core.devices import at_hand
 from torchpdhg.operators.base import LinearOperator
 
 
 def centred_fft(x: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
-    return torch.fft.fftshift(torch.fft.fftn(torch.fft.ifftshift(x, axes), dim=axes, norm="ortho"), axes)
+    return torch.fft.fftshift(fft.fftn(torch.fft.ifftshift(x, axes), dim=axes, norm="ortho"), axes)
 
 
 def centred_ifft(k: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
-    return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(k, axes), dim=axes, norm="ortho"), axes)
+    return torch.fft.fftshift(fft.ifftn(torch.fft.ifftshift(k, axes), dim=axes, norm="ortho"), axes)
 
 
 def cropped(x: Tensor, shape: Sequence[int], centred: bool = False) -> Tensor:
     """Cut or pad the last axes. `centred` keeps the origin at `size // 2`; else an odd excess ends up at the end."""
     widths = []
-    for old, new in zip(x.shape[::-1], shape[::-1], strict=False):
+    for old, new in zip(x.shape[::-1], shape[::-1]):
         before = new // 2 - old // 2 if centred else -((old - new) // 2)
         widths += [before, new - old - before]
     return functional.pad(x, widths) if any(widths) else x
@@ -54,13 +54,13 @@ def _quarter_turns(length: int, like: Tensor) -> Tensor:
 def cosine_transform(x: Tensor) -> Tensor:
     """Σₙ x[n]·cos(πk(n + ½)/N) along the last axis of a real x, by one FFT of that length (Makhoul 1980)."""
     folded = torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1)
-    return (torch.fft.fft(folded) * _quarter_turns(x.shape[-1], x)).real
+    return (fft.fft(folded) * _quarter_turns(x.shape[-1], x)).real
 
 
 def inverse_cosine_transform(y: Tensor) -> Tensor:
     length, half = y.shape[-1], y.shape[-1] // 2 + 1
     spectrum = torch.complex(y[..., :half], -functional.pad(y[..., length - half + 1 :].flip(-1), [1, 0]))
-    folded, x = torch.fft.irfft(spectrum * _quarter_turns(length, y)[:half].conj(), length), y.new_empty(y.shape)
+    folded, x = fft.irfft(spectrum * _quarter_turns(length, y)[:half].conj(), length), y.new_empty(y.shape)
     x[..., ::2], x[..., 1::2] = folded[..., : (length + 1) // 2], folded[..., (length + 1) // 2 :].flip(-1)
     return x
 
@@ -77,9 +77,9 @@ def filter_by(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) -> T
     """Multiply the spectrum of the last axes, padded to `grid`, by `response`, which is Hermitian if `real`."""
     axes = tuple(range(-len(grid), 0))
     if real and not x.is_complex():
-        spectrum = torch.fft.rfftn(x, s=grid, dim=axes) * response[..., : grid[-1] // 2 + 1]
-        return torch.fft.irfftn(spectrum, s=grid, dim=axes)
-    return torch.fft.ifftn(torch.fft.fftn(x, s=grid, dim=axes) * response, dim=axes)
+        spectrum = fft.rfftn(x, s=grid, dim=axes) * response[..., : grid[-1] // 2 + 1]
+        return fft.irfftn(spectrum, s=grid, dim=axes)
+    return fft.ifftn(fft.fftn(x, s=grid, dim=axes) * response, dim=axes)
 
 
 class FourierInverse:
@@ -93,7 +93,7 @@ class FourierInverse:
 
     def __call__(self, v: Tensor, t: Tensor, pull: Tensor | None = None) -> Tensor:
         """With a constant `pull`, of v + t·pull. Summed in space, a large t would round v away."""
-        there, back = (torch.fft.fftn, torch.fft.ifftn) if v.is_complex() else (torch.fft.rfftn, torch.fft.irfftn)
+        there, back = (fft.fftn, fft.ifftn) if v.is_complex() else (fft.rfftn, fft.irfftn)
         spectrum = there(v, dim=self.axes)
         if pull is not None:
             self.pulled = self.pulled if self.pulled[0] is pull else (pull, there(pull, dim=self.axes))

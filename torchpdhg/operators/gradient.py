@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg.core import fft
 from torchpdhg.core.checks import require_choice, require_count
 from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import apply_linear
@@ -131,7 +132,7 @@ class Gradient(_Differences):
         impulse = like.new_zeros((1, *like.shape[1:]))
         impulse.flatten(-self.ndim)[..., 0] = 1
         axes = tuple(range(-self.ndim, 0))
-        return FourierInverse(torch.fft.fftn(self.normal(impulse), dim=axes).real, self.ndim)
+        return FourierInverse(fft.fftn(self.normal(impulse), dim=axes).real, self.ndim)
 
 
 class SecondDifference(_Differences):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core import tree
+from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import (
     as_tensor,
     is_number,
@@ -145,7 +145,7 @@ class NUFFT(LinearOperator):
         axes, weights = tuple(range(-len(self.shape), 0)), self._ones(like)
         weights = weights if self.weights is None else weights * in_precision(self.weights, like)
         spread = self._spread(weights, [fast_length(2 * length) for length in self.shape])
-        return torch.fft.fftn(torch.fft.ifftshift(spread, axes), dim=axes).real.contiguous()
+        return fft.fftn(torch.fft.ifftshift(spread, axes), dim=axes).real.contiguous()
 
     def _specialised(self, like: Tensor) -> LinearOperator:
         if self._response is not None or type(self) is not NUFFT:
@@ -170,9 +170,9 @@ class NUFFT(LinearOperator):
         if self.weights is not None:
             return None
         axes, response = tuple(range(-len(self.shape), 0)), self._specialised(like)._response
-        spread = cropped(torch.fft.fftshift(torch.fft.ifftn(response, dim=axes), axes), self._doubled, centred=True)
+        spread = cropped(torch.fft.fftshift(fft.ifftn(response, dim=axes), axes), self._doubled, centred=True)
         spread = torch.fft.ifftshift(tapered(spread, self.shape), axes)
-        density = torch.fft.fftn(spread, dim=axes).real
+        density = fft.fftn(spread, dim=axes).real
         for axis in axes:
             peaks = torch.stack([density.roll(shift, axis) for shift in range(-2, 3)]).amax(0)
             density = peaks.index_select(axis, torch.arange(0, peaks.shape[axis], 2, device=peaks.device))
@@ -197,10 +197,10 @@ def _toeplitz(x: Tensor, response: Tensor, shape: Sequence[int]) -> Tensor:
     """Each axis is padded only when its turn comes, and cropped at once, so no transform runs on zeros."""
     axes = range(-len(shape), 0)
     for axis in axes:
-        x = torch.fft.fft(x, response.shape[axis], axis)
+        x = fft.fft(x, response.shape[axis], axis)
     x = x * response
     for axis in reversed(axes):
-        x = torch.fft.ifft(x, dim=axis).narrow(axis, 0, shape[axis])
+        x = fft.ifft(x, dim=axis).narrow(axis, 0, shape[axis])
     return x
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core import tree
+from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, is_number, require_count, require_device, require_finite
 from torchpdhg.core.devices import readable
 from torchpdhg.kernels.rays import back_project, project
@@ -158,7 +158,7 @@ class Radon(LinearOperator):
     def _evening(self, y: Tensor) -> LinearOperator:
         across = self.pitch / (self.size * self.pixel)
         cycles = torch.fft.fftfreq(self.detectors, across, dtype=tree.real_dtype(y), device=y.device)
-        return Convolution(torch.fft.fftshift(torch.fft.ifft(self._density(cycles).rsqrt()).real), ndim=1)
+        return Convolution(torch.fft.fftshift(fft.ifft(self._density(cycles).rsqrt()).real), ndim=1)
 
     def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         count, parts = min(math.ceil(len(self.angles) / LEAST_VIEWS), MOST_SUBSETS), []

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core import tree
+from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, require_broadcast
 from torchpdhg.core.devices import at_hand, is_traced, is_transformed
 from torchpdhg.core.linalg import apply_linear
@@ -54,13 +54,13 @@ class Sense(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         if self._phases is None:
             return self._sample(centred_fft(self._expand(x)))
-        spectrum = torch.fft.fft2(self._expand(x * self._phases[0]), norm="ortho")
+        spectrum = fft.fftn(self._expand(x * self._phases[0]), dim=(-2, -1), norm="ortho")
         return spectrum * self._sampled(self._phases[1], spectrum)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self._phases is None:
             return self._combine(centred_ifft(self._sample(y)))
-        coils = torch.fft.ifft2(y * self._sampled(self._phases[1].conj(), y), norm="ortho")
+        coils = fft.ifftn(y * self._sampled(self._phases[1].conj(), y), dim=(-2, -1), norm="ortho")
         return self._combine(coils) * self._phases[0].conj()
 
     def _sampled(self, factor: Tensor, kspace: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ class Sense(LinearOperator):
             return Sense(maps, self.mask.mT).normal(x.mT).mT
         by_columns = self.maps is not None and axes == (-1,) and x.ndim == 4 and max(self.maps.ndim, mask.ndim) <= 4
         if not (by_columns and at_hand(x)) or self.maps.requires_grad or is_transformed():  # type: ignore[union-attr]
-            return self._combine(torch.fft.ifftn(torch.fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
+            return self._combine(fft.ifftn(fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
         from torchpdhg.kernels.cpu.coils import normal_by_strips
 
         self._require_fit(x)

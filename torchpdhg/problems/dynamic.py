@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, is_number, require_choice, require_count, require_nonnegative
-from torchpdhg.core.devices import without_waiting_at_fixed_counts
+from torchpdhg.core.devices import solving
 from torchpdhg.core.layout import Images, as_kspace, as_mask
 from torchpdhg.core.linalg import conjugate_gradients, quantise
 from torchpdhg.functions import L1, L21, LeastSquares
@@ -31,7 +31,7 @@ LEAST_RATIO = 1e-7
 BLOCK, STILL_STEPS = 8, 4
 
 
-@without_waiting_at_fixed_counts
+@solving
 def reconstruct_dynamic_mri(
     kspace: Any,
     weight: Any = None,

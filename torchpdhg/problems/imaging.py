@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, as_tensor, require_choice, require_device, require_finite
-from torchpdhg.core.devices import readable, without_waiting_at_fixed_counts
+from torchpdhg.core.devices import readable, solving
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators import Convolution, Crop, Identity, LinearOperator, Mask
@@ -18,7 +18,7 @@ from torchpdhg.problems.regularized import (
 from torchpdhg.solvers.solution import Solution
 
 
-@without_waiting_at_fixed_counts
+@solving
 def denoise(
     y: Any,
     weight: Any,
@@ -52,7 +52,7 @@ def denoise(
     return restored(Identity(), images.data, images, weight, fidelity, settings, options)
 
 
-@without_waiting_at_fixed_counts
+@solving
 def deblur(
     y: Any,
     kernel: Any,
@@ -90,7 +90,7 @@ def deblur(
     return restored(blur, images.data, images, weight, fidelity, settings, options, split=True)
 
 
-@without_waiting_at_fixed_counts
+@solving
 def inpaint(
     y: Any,
     mask: Any,

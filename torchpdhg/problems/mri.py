@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import without_waiting_at_fixed_counts
+from torchpdhg.core.devices import solving
 from torchpdhg.core.layout import Images, as_kspace, as_maps, as_mask
 from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.mri.misfit import Fit, least_squares_fit, weighted_fit
@@ -32,7 +32,7 @@ MULTIPLES = {
 LEAST_ERROR = 0.01
 
 
-@without_waiting_at_fixed_counts
+@solving
 def reconstruct_mri(
     kspace: Any,
     weight: Any = None,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_choice, require_finite, require_nonnegative, widen
-from torchpdhg.core.devices import full_precision, without_waiting_at_fixed_counts
+from torchpdhg.core.devices import full_precision, solving
 from torchpdhg.core.layout import Images
 from torchpdhg.core.linalg import quantise
 from torchpdhg.functions import KL, L1, Function, LeastSquares, SquaredL2
@@ -21,7 +21,7 @@ from torchpdhg.solvers.methods.stochastic import SPDHG
 from torchpdhg.solvers.solution import Solution
 
 
-@without_waiting_at_fixed_counts
+@solving
 def reconstruct(
     A: Any, y: Any, weight: Any, *, regularizer: str = "tv", fidelity: str = "l2", ndim: int = 2, **options: Any
 ) -> Solution:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.checks import as_data, require_device, require_finite, widen
-from torchpdhg.core.devices import without_waiting_at_fixed_counts
+from torchpdhg.core.devices import solving
 from torchpdhg.core.layout import Images
 from torchpdhg.core.module import in_precision
 from torchpdhg.functions import L1, Bounded, Function, SeparableSum, SquaredL2
@@ -57,7 +57,7 @@ def _penalty(weight: Any, bounds: Any) -> Function:
     return L1(weight) if bounds is None else Bounded(L1(weight), *checked_bounds(bounds))
 
 
-@without_waiting_at_fixed_counts
+@solving
 def lasso(
     A: Any, b: Any, weight: Any, *, bounds: tuple[Any, Any] | None = None, intercept: bool = False, **options: Any
 ) -> Solution:
@@ -93,7 +93,7 @@ def lasso(
     return replace(solution, auxiliary=residuals.mean(1).reshape(start.shape[:-1]).to(start.dtype))
 
 
-@without_waiting_at_fixed_counts
+@solving
 def fused_lasso(
     A: Any, b: Any, weight: Any, tv_weight: Any, *, bounds: tuple[Any, Any] | None = None, **options: Any
 ) -> Solution:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
@@ -173,6 +172,9 @@ class Driver(NamedTuple):
 
         `iterations` replays an earlier `run`, whose samples stopped at those counts.
         """
+        # In older releases of torch this import takes half a second.
+        from torch.utils.checkpoint import checkpoint
+
         stops = [self.max_iter] if iterations is None else sorted(set(iterations.tolist()))
         span = REVIEW_EVERY * math.ceil(math.sqrt(stops[-1]) / (2 * REVIEW_EVERY))
 

@@ -34,7 +34,8 @@ class Solution:
         gap: (B,) float64 bound on the objective's distance from the optimum; NaN where there is none.
         primal_residual: (B,) ‖x − prox_τf(x − τ(Kᴴy + ∇h(x)))‖ / τ.
         dual_residual: (B,) ‖y − prox_σg*(y + σKx)‖ / σ.
-        tau, sigma: The steps when the last sample stopped.
+        tau: The primal step when the last sample stopped.
+        sigma: The dual step then.
         method: The method that ran.
         backend: `"fused"` if a kernel ran all or part of each iteration, else `"torch"`.
         auxiliary: From the ready-made problems, TGV's vector field or the LASSO's intercept; otherwise None.

@@ -10,7 +10,7 @@ import torch
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import is_number, require_choice, require_count, require_finite, widen
-from torchpdhg.core.devices import full_precision, has_float64, is_traced, without_waiting_at_fixed_counts
+from torchpdhg.core.devices import full_precision, has_float64, is_traced, solving
 from torchpdhg.functions import Function
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.solvers import arguments
@@ -31,7 +31,7 @@ from torchpdhg.solvers.solution import Solution
 MAX_ITER = 20_000
 
 
-@without_waiting_at_fixed_counts
+@solving
 def solve(
     f: Any,
     g: Any,

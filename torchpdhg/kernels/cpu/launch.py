@@ -234,4 +234,4 @@ def tv_iterations_backward(
     constants = [data, weight if variant.weights else None, mask]
     grads = _sweep_back(variant, [grad_x, grad_y], [x, y], constants, scalars, schedule)
     inputs = (x, y, data, weight, delta)
-    return [summed_to(grad, like) for grad, like in zip(grads, inputs, strict=False) if like is not None]
+    return [summed_to(grad, like) for grad, like in zip(grads, inputs) if like is not None]

@@ -78,7 +78,7 @@ def _run(kernel: Any, planes: Tensor, rays: Tensor, sums: Tensor, length: int) -
     size, geometry = planes.shape[2], rays.double().contiguous().numpy()
     table, threads = _crossings(geometry, size), thread_count(sums.numel() * size)
     cuts = np.linspace(0, length, threads // math.gcd(threads, len(sums)) + 1).astype(int).tolist()
-    jobs = [(*pair, *span) for pair in zip(planes.numpy(), sums.numpy(), strict=True) for span in zip(cuts, cuts[1:])]  # noqa: B905, RUF007
+    jobs = [(*pair, *span) for pair in zip(planes.numpy(), sums.numpy(), strict=True) for span in zip(cuts, cuts[1:])]  # noqa: RUF007
 
     def work(first: int) -> None:
         for image, row, low, high in jobs[first::threads]:

@@ -105,7 +105,7 @@ def _through_projection(model: Model, dual: list[Lanes]) -> None:
         for i, grad, through in zip(group.members, grads, pulled, strict=True):
             row.set(fields.grad_argument[i], model.sigmas[i] * through)
             row.set(fields.dual[i], through - model.overshoot * grad)
-        for field, grad in zip([fields.grad_weight[group.map_index], *fields.grad_delta], parameters, strict=False):
+        for field, grad in zip([fields.grad_weight[group.map_index], *fields.grad_delta], parameters):
             row.set(field, row.get(field) + grad)
 
 

@@ -63,7 +63,7 @@ class Row:
 
     def __init__(self, variant: Variant, builder: ir.IRBuilder, work: Any, places: Any, values: Any) -> None:
         self.variant, self.fields, self.builder, self.work = variant, fields_of(variant), builder, work
-        self.places, self.trailing = (dict(zip(PLACES, part, strict=False)) for part in (places, places[len(PLACES) :]))
+        self.places, self.trailing = (dict(zip(PLACES, part)) for part in (places, places[len(PLACES) :]))
         single = values[0].type == ir.FloatType()
         self.count = vector_bytes() // (4 if single else 8)
         self.kind = ir.VectorType(values[0].type, self.count)

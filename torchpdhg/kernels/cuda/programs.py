@@ -90,6 +90,12 @@ def update_dual(
 
 
 @triton.jit
+def store_total(sums, TERM: tl.constexpr, values, valid):
+    total = tl.sum(tl.where(valid, values, 0.0).to(tl.float64))
+    tl.store(sums + TERM * tl.num_programs(0).to(tl.int64) + tl.program_id(0), total)
+
+
+@triton.jit
 def measure(
     x, dual, data, mask, weights, deltas, taus, sigmas, lowers, uppers, sums, pixels, height, width,
     gain0: tl.float64, gain1: tl.float64, gain2: tl.float64, tau_factor: tl.float64, sigma_factor: tl.float64,
@@ -153,10 +159,10 @@ def measure(
             gap += 0.5 * delta * olds / tl.maximum(weight, TINY)
         objective += weight * size
         gap += weight * size - pairing
-    totals = objective, gap, primal, ascent
-    for term in tl.static_range(4):
-        total = tl.sum(tl.where(valid, totals[term], 0.0).to(tl.float64))
-        tl.store(sums + term * tl.num_programs(0).to(tl.int64) + tl.program_id(0), total)
+    store_total(sums, 0, objective, valid)
+    store_total(sums, 1, gap, valid)
+    store_total(sums, 2, primal, valid)
+    store_total(sums, 3, ascent, valid)
 
 
 @triton.jit

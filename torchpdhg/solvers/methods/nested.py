@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchpdhg.core import tree
+from torchpdhg.core import fft, tree
 from torchpdhg.core.iteration import relaxed_steps
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.tree import Tree
@@ -193,11 +193,9 @@ class Split(_Nesting):
         force = tree.scale(problem.adjoint(start.y), step)
         sharp = _on_grid(blur.padded(x + (force if repeats is None else force / repeats)), blur.grid)
         if blur.window is None:
-            blurred, offset, sign, from_blurred = None, None, None, from_blurred * torch.fft.rfftn(data, dim=axes)
+            blurred, offset, sign, from_blurred = None, None, None, from_blurred * fft.rfftn(data, dim=axes)
         else:
-            blurred = torch.fft.irfftn(
-                torch.fft.rfftn(_on_grid(padded, blur.grid), dim=axes) * spectrum, blur.grid, axes
-            )
+            blurred = fft.irfftn(fft.rfftn(_on_grid(padded, blur.grid), dim=axes) * spectrum, blur.grid, axes)
             # A warm start's misfit is the dual of the data.
             blurred = blurred + known * (blurred - data) / hold if start.warm else torch.where(known > 0, data, blurred)
             offset, sign = 2 * data / (known + hold), (hold - known) / (hold + known)
@@ -223,11 +221,11 @@ class Split(_Nesting):
         else:
             near, reflected = sharp.clone(), torch.addcmul(own.offset, own.sign, blurred)  # type: ignore[arg-type]
             near[corner] = blur.padded(x)
-            spectrum = torch.fft.rfftn(reflected, dim=axes) * own.from_blurred
-        spectrum = torch.addcmul(spectrum, torch.fft.rfftn(torch.lerp(sharp, near, 2.0), dim=axes), own.from_sharp)
-        sharp = sharp.add(torch.fft.irfftn(spectrum, blur.grid, axes).sub_(near), alpha=SPLIT_RELAXATION)
+            spectrum = fft.rfftn(reflected, dim=axes) * own.from_blurred
+        spectrum = torch.addcmul(spectrum, fft.rfftn(torch.lerp(sharp, near, 2.0), dim=axes), own.from_sharp)
+        sharp = sharp.add(fft.irfftn(spectrum, blur.grid, axes).sub_(near), alpha=SPLIT_RELAXATION)
         if blurred is not None:
-            again = torch.fft.irfftn(spectrum * own.spectrum, blur.grid, axes)
+            again = fft.irfftn(spectrum * own.spectrum, blur.grid, axes)
             blurred = blurred.add(again - torch.lerp(blurred, reflected, 0.5), alpha=SPLIT_RELAXATION)
         return state._replace(x=x, y=y, memory=state.memory._replace(own=own._replace(sharp=sharp, blurred=blurred)))
 

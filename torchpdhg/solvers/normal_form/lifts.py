@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.core import tree
+from torchpdhg.core import fft, tree
 from torchpdhg.operators import Gradient, LinearOperator, SecondDifference, StationaryWavelet
 from torchpdhg.operators.fourier import cosine_transform, filter_by, inverse_cosine_transform
 from torchpdhg.operators.prepared import unprepared
@@ -65,7 +65,7 @@ def _by_fourier(operator: LinearOperator, ndim: int, r: Tensor) -> Tensor:
     grid = r.shape[-ndim:]
     impulse = torch.zeros((1, *grid), dtype=torch.float64, device=r.device)
     impulse.flatten()[0] = 1
-    gain = torch.fft.fftn(operator(impulse)[0], dim=tuple(range(-len(grid), 0))).abs().square().sum(0)
+    gain = fft.fftn(operator(impulse)[0], dim=tuple(range(-len(grid), 0))).abs().square().sum(0)
     gain.flatten()[0] = math.inf
     # In float64, since the operator takes differences of a potential that is far larger than they are.
     return operator(filter_by(tree.double(r), 1 / gain, grid, real=True)).to(r.dtype)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg.core import tree
+from torchpdhg.core import fft, tree
 from torchpdhg.core.linalg import norm_bound, quantise, restrict
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function, LeastSquares, SeparableSum, Zero
@@ -60,6 +60,6 @@ def metric_of(h: Function | None, like: Tree) -> Metric | None:
 def filtered(x: Tensor, gains: Tensor) -> Tensor:
     axes = tuple(axis for axis in range(1, x.ndim) if gains.shape[axis] > 1) or (x.ndim - 1,)
     if x.is_complex():
-        return torch.fft.ifftn(torch.fft.fftn(x, dim=axes) * gains, dim=axes)
+        return fft.ifftn(fft.fftn(x, dim=axes) * gains, dim=axes)
     half = gains.narrow(axes[-1], 0, x.shape[axes[-1]] // 2 + 1)
-    return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * half, [x.shape[axis] for axis in axes], axes)
+    return fft.irfftn(fft.rfftn(x, dim=axes) * half, [x.shape[axis] for axis in axes], axes)

@@ -1,0 +1,44 @@
+"""How `make docs` builds the manual. The pages are plain Markdown, and so read well in a clone too."""
+
+import re
+
+project = html_title = "torchpdhg"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+html_show_copyright = html_copy_source = False
+html_static_path, html_css_files = ["static"], ["wide.css"]
+myst_heading_anchors = 3
+
+default_role = "code"
+add_module_names = autodoc_inherit_docstrings = False
+autoclass_content = "both"
+autodoc_default_options = {"members": True, "imported-members": True, "exclude-members": "init, plan, fusable"}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+
+
+def linked_from_the_site(_, *arguments):
+    """The README and the model cards lie outside this folder."""
+    text = arguments[-1]
+    text[0] = text[0].replace("](docs/", "](").replace("](../torchpdhg/pretrained/", "](cards/")
+
+
+def as_restructured_text(app, kind, name, value, options, lines):
+    """An indented paragraph is a formula, and bars and stars are maths. Each page introduces its module itself."""
+    text = "" if kind == "module" else re.sub(r"\n\n(?=    \S)", "\n\n.. code-block:: text\n\n", "\n".join(lines))
+    kept = r"(?m)((?:code-block:: text\n\n|^>>>)(?:.+\n?)+|^    \*+\w+:|`[^`]*`)"
+    parts = [part if i % 2 else re.sub(r"[|*]", r"\\\g<0>", part) for i, part in enumerate(re.split(kept, text))]
+    lines[:] = "".join(parts).split("\n")
+
+
+def without_private_fields(app, kind, name, value, options, signature, result):
+    return signature and re.sub(r", _\w+=[^,)]*", "", signature), result
+
+
+def setup(app):
+    app.connect("source-read", linked_from_the_site)
+    app.connect("include-read", linked_from_the_site)
+    # Before napoleon, whose sections are indented too.
+    app.connect("autodoc-process-docstring", as_restructured_text, priority=100)
+    app.connect("autodoc-process-signature", without_private_fields)
