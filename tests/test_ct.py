@@ -77,6 +77,7 @@ def test_against_astra(geometry):
     assert distance(astra.create_sino(x.float().numpy(), kind)[1], ours) < (0.015 if fan else 1e-4)
 
 
+@pytest.mark.oldest
 def test_against_scikit_image():
     theirs = skimage.transform.radon(ellipses(65).numpy(), np.arange(0, 180, 12.0)).T
     assert distance(theirs, Radon(turn(15), 65)(ellipses(65))) < 0.005

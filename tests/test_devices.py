@@ -84,6 +84,7 @@ def test_a_real_device_gets_the_answer_of_the_cpu(name, device, monkeypatch):
     assert solution.objective.item() == pytest.approx(problems()[name]().objective.item(), rel=2e-4)
 
 
+@pytest.mark.oldest
 def test_the_imitation_of_tf32_rounds_and_a_solve_restores_the_flags():
     A = torch.randn(8, 8)
     with as_on_a_gpu(), with_tf32():

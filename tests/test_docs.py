@@ -52,6 +52,7 @@ def test_python_examples(page, tmp_path):
         assert f"](pictures/{page.stem}.png)" in page.read_text("utf-8")
 
 
+@pytest.mark.oldest
 def test_shell_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for folder in ("photos", "scans"):

@@ -44,6 +44,7 @@ def test_what_cannot_be_exported_is_named(tmp_path, capsys):
     assert "end the name in .onnx" in failure(capsys, "export", "mri-lpd", tmp_path / "layer.pt")
 
 
+@pytest.mark.oldest
 def test_an_old_torch_is_named(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(torch, "__version__", torch.torch_version.TorchVersion("2.6.0+cu124"))
     assert "or later, but this is 2.6.0" in failure(capsys, "export", "denoise-lpd", tmp_path / "model.onnx")

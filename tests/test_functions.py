@@ -157,6 +157,7 @@ def test_moreau_and_fenchel_young(name, dtype, seed, scale):
 
 
 @pytest.mark.parametrize(("name", "dtype"), VARIANTS)
+@pytest.mark.oldest
 def test_prox_gradient_is_exact_and_finite_at_zero(name, dtype):
     function = CASES[name][0]
     inputs = (randn(2, *SHAPE, dtype=dtype).requires_grad_(), (rand(2) + 0.5).requires_grad_())

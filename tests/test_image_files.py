@@ -232,7 +232,8 @@ def test_bad_input_is_one_line_and_writes_nothing(name, make, cause, tmp_path, c
 
 def test_bad_destinations_are_found_before_the_work(photo, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(images.imaging, "denoise", lambda *_, **__: pytest.fail("the work began"))
-    (tmp_path / "link.png").symlink_to(photo)
+    # A symbolic link needs special rights on Windows.
+    (os.link if os.name == "nt" else os.symlink)(photo, tmp_path / "link.png")
     assert "does not exist" in failure(capsys, "denoise", photo, tmp_path / "nowhere" / "out.png")
     assert "unknown image format" in failure(capsys, "denoise", photo, tmp_path / "out.gif")
     for target in (photo, tmp_path / "link.png", tmp_path):

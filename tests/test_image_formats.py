@@ -121,7 +121,7 @@ def test_tiff_as_a_viewer_shows_it(name, tmp_path):
     write, least = TIFFS[name]
     try:
         write(tmp_path / "in.tif")
-    except NotImplementedError:
+    except (NotImplementedError, TypeError):
         pytest.skip("this imagecodecs cannot write such a file")
     for source in (tmp_path / "in.tif", copy(tmp_path / "in.tif", tmp_path / "again.tif")):
         shown = np.asarray(Image.open(copy(source, tmp_path / "out.png")))[..., :3]

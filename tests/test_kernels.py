@@ -148,6 +148,7 @@ def test_results_do_not_depend_on_the_thread_count(batch, options, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"boundary": "periodic"}, {"regularizer": "tgv", "spacing": (2, 0.5)}])
+@pytest.mark.oldest
 def test_the_backward_pass_of_one_image_is_shared_between_threads(options, monkeypatch):
     y, weight = rand(300, 7).requires_grad_(), torch.tensor(0.4, dtype=REAL, requires_grad=True)
     shares, run_all, grads = [], threads.run_all, []

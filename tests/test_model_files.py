@@ -30,6 +30,7 @@ def test_round_trip(name, tmp_path):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.oldest
 def test_files_of_every_format_version_still_give_their_results(version):
     """These files were written by the release that introduced the format. Never regenerate them."""
     expected = torch.load(FORMATS / f"v{version}" / "expected.pt", weights_only=True)

@@ -132,7 +132,7 @@ LAYERS = {
 }
 
 
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.oldest] * (n == "tv torch")) for n in LAYERS])
 @pytest.mark.sampled(9)
 def test_fixed_count_layers_compile_whole(name):
     layer, y = LAYERS[name](), torch.rand(2, 1, 6, 7, requires_grad=True)
@@ -153,6 +153,7 @@ def test_fixed_count_layers_compile_whole(name):
 
 
 @pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.oldest
 def test_fixed_count_layers_under_export_vmap_autocast_and_inference(name):
     layer, y, other = LAYERS[name](), torch.rand(2, 1, 6, 7), torch.rand(2, 1, 6, 7)
     expected = layer(other)

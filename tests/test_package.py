@@ -31,6 +31,7 @@ def test_imports_point_one_way():
         assert not re.search(r"(from|import) lightning", sources)
 
 
+@pytest.mark.oldest
 def test_importing_loads_nothing_heavy():
     code = """
 import sys, torch
@@ -78,7 +79,7 @@ def call(*command, cwd):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", [pytest.param("wheel", marks=pytest.mark.oldest), "git"])
 def test_installed_outside_the_checkout(route, tmp_path):
     source, environment, work = (tmp_path / name for name in ("source", "environment", "work"))
     call("git", "clone", ROOT, source, cwd=tmp_path)
@@ -99,7 +100,7 @@ def test_installed_outside_the_checkout(route, tmp_path):
     # The dependencies are borrowed, sparing gigabytes. Their folder's own .pth files, and so the checkout, are not.
     packages = Path(sysconfig.get_path("purelib", "venv", {"base": environment}))
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"), "utf-8")
-    wanted = f"torchpdhg[train,mri] @ {requirement if route == 'git' else requirement.as_uri()}"
+    wanted = requirement if route == "git" else f"{requirement}[train,mri]"
     plan = json.loads(
         call(python, "-m", "pip", "install", "--dry-run", "--quiet", "--report", "-", wanted, cwd=tmp_path)
     )

@@ -84,6 +84,7 @@ def test_every_shipped_config_trains(config, pictures, tmp_path):
         assert {k: v.shape for k, v in model.state_dict().items()} == {k: v.shape for k, v in shipped.items()}
 
 
+@pytest.mark.oldest
 def test_training_learns_and_every_subcommand_runs(pictures, tmp_path):
     data = [
         f"--data.train_dir={pictures}",

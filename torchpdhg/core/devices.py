@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 
 # Kinds of device: those whose values cost nothing to read, and those that have no float64.
 HOSTS, WITHOUT_FLOAT64 = ("cpu",), ("mps",)
-# Before this release, torch.compile cannot follow the solver's named tuples.
+# The oldest release whose compiler is known to follow the solver's named tuples. 2.6 and 2.9 cannot.
 OLDEST_COMPILER = "2.14"
 COMPILES_SOLVES = torch.__version__ >= OLDEST_COMPILER
 

@@ -17,7 +17,7 @@ def _guarded(transform: Transform) -> Transform:
         # The product's backward pass makes a dense gradient.
         return result * 1 if result.requires_grad else result
 
-    return transform if torch.__version__ >= "2.14" else guarded
+    return transform if torch.__version__ >= "2.9" else guarded
 
 
 fft, ifft, rfft, irfft = map(_guarded, (torch.fft.fft, torch.fft.ifft, torch.fft.rfft, torch.fft.irfft))
