@@ -97,6 +97,8 @@ def test_installed_outside_the_checkout(route, tmp_path):
     scripts = environment / ("Scripts" if sys.platform == "win32" else "bin")
     python = scripts / "python"
     call(python, "-m", "pip", "install", "--no-deps", requirement, cwd=tmp_path)
+    # Its own copy is older than the one that is borrowed next, and would hide it.
+    call(python, "-m", "pip", "uninstall", "--yes", "setuptools", cwd=tmp_path)
     # The dependencies are borrowed, sparing gigabytes. Their folder's own .pth files, and so the checkout, are not.
     packages = Path(sysconfig.get_path("purelib", "venv", {"base": environment}))
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"), "utf-8")
