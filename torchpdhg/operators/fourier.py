@@ -66,10 +66,14 @@ def inverse_cosine_transform(y: Tensor) -> Tensor:
 
 
 def fast_length(least: int) -> int:
-    """The first even length from `least` on with no prime factor above 7; others take several times as long."""
-    length = least + least % 2
+    """The first even length from `least` on with no prime factor above 7; others take several times as long.
+
+    Long transforms are faster still if 8 divides their length.
+    """
+    unit = 8 if least > 128 else 2
+    length = least + -least % unit
     while 210**16 % length:
-        length += 2
+        length += unit
     return length
 
 

@@ -86,7 +86,11 @@ def centring_of(problem: Problem) -> Centring | None:
     if len(data) != 1 or any(type(_unbounded(p.function)) not in (SquaredL2, Translated, Box) for p in others):
         return None
     with torch.no_grad():
-        mean, spread = _best_constant(*data[0], like, repair.lift.ndim)
+        (piece, target), ndim = data[0], repair.lift.ndim
+        response = piece(torch.ones_like(like))
+        if math.prod(like.shape[1:-ndim]) == 1 and _is_unlike(piece.function, response, target):
+            return None
+        mean, spread = _best_constant(piece, target, response, like, ndim)
         far = mean.abs() > FAR * spread
         if not far.any():
             return None
@@ -122,6 +126,14 @@ def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
     return bool((flat.sum(-1).abs() < size * math.sqrt(flat.shape[-1] / (1 + FAR**-2))).all())
 
 
+def _is_unlike(function: Any, response: Tensor, target: Tensor) -> bool:
+    """Whether the data are far from any multiple of a constant's `response`, which spares applying the adjoint."""
+    if type(function) is not SquaredL2 or isinstance(function.weight, Tensor) or target.shape != response.shape:
+        return False
+    along = (response.conj() * target).flatten(1).sum(1).abs()
+    return bool((along * (1 + FAR**-2) < tree.norm(response) * tree.norm(target)).all())
+
+
 def _unbounded(function: Any) -> Function:
     return function.function if type(function) is Bounded else function
 
@@ -134,9 +146,9 @@ def _target(function: Any) -> Tensor | None:
     return target if isinstance(target, Tensor) else None
 
 
-def _best_constant(piece: Piece, target: Tensor, like: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+def _best_constant(piece: Piece, target: Tensor, response: Tensor, like: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     """The level of each channel that fits the data best, and the size of what it leaves, in the units of x."""
-    axes, response = tuple(range(-ndim, 0)), piece(torch.ones_like(like))
+    axes = tuple(range(-ndim, 0))
     function: Any = _unbounded(piece.function)
     function = function.function if type(function) is Translated else function
     weight = function._held("weight", response) if isinstance(getattr(function, "weight", 1), Tensor) else None
