@@ -12,7 +12,7 @@ myst_heading_anchors = 3
 default_role = "code"
 add_module_names = autodoc_inherit_docstrings = False
 autoclass_content = "both"
-autodoc_default_options = {"members": True, "imported-members": True, "exclude-members": "init, plan, fusable"}
+autodoc_default_options = {"members": True, "imported-members": True, "exclude-members": "init, plan, fusable, task"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
