@@ -122,6 +122,8 @@ def test_tiff_as_a_viewer_shows_it(name, tmp_path):
     try:
         write(tmp_path / "in.tif")
     except (NotImplementedError, TypeError):
+        if name != "12 bits":
+            raise
         pytest.skip("this imagecodecs cannot write such a file")
     for source in (tmp_path / "in.tif", copy(tmp_path / "in.tif", tmp_path / "again.tif")):
         shown = np.asarray(Image.open(copy(source, tmp_path / "out.png")))[..., :3]

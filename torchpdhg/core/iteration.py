@@ -59,7 +59,5 @@ def fall(count: int) -> float:
 
 def falling(steps: list[Step], now: int) -> list[Step]:
     """The same steps with τ falling from count `now` on, which suits a strongly convex f, and σ rising to match."""
-    return [
-        Step(fall(now) / fall(count), fall(count + 1) / fall(now), 1.0, step.relaxation)
-        for count, step in enumerate(steps, now)
-    ]
+    first = fall(now)
+    return [Step(first / fall(k), fall(k + 1) / first, 1.0, step.relaxation) for k, step in enumerate(steps, now)]
