@@ -27,7 +27,6 @@ OPTIONS = {
     "relaxed douglas-rachford": DouglasRachford(1.5),
     "plain admm": ADMM(1.0),
 }
-# θ = 0 has no guarantee unless a term is strongly convex.
 CYCLING = {"tv-l1", "inpainting", "basis pursuit", "matrix game", "robust pca", "tgv", "fused lasso"}
 # A misfit must be refused, so that a method cannot drop out of these tests unnoticed.
 SMOOTH_MODELS = {"lasso, smooth form", "constrained restoration", "mri"}
@@ -90,7 +89,9 @@ def test_every_method(name, method):
     if name not in FITS[method]:
         with pytest.raises(ValueError, match="use method="):
             solve(method=chosen)
-    elif method != "pdhg" or name not in CYCLING:
+    elif method == "pdhg" and name in CYCLING:
+        pytest.skip("without extrapolation, convergence needs a strongly convex term")
+    else:
         check(name, solve(method=chosen, backend="torch"), 1e-3)
 
 
