@@ -267,17 +267,17 @@ def test_plain_hdf5_holds_coils(tmp_path):
     assert relative_error(reconstruct(tmp_path / "plain.h5"), IMAGE) < 0.04
 
 
-@pytest.mark.parametrize("undersampled_axis", [None, 1])
+@pytest.mark.parametrize("undersampled_axis", [None, 1, 2])
 @pytest.mark.slow
 def test_a_bare_volume(undersampled_axis, tmp_path, capsys):
     volume = phantom(32, 28)[:, :, None] * np.hanning(12)
     kspace = to_kspace(coil_images(volume), (1, 2, 3))
     if undersampled_axis:
-        kspace[:, [1, 3, 5, 27, 29, 31]] = 0
+        np.moveaxis(kspace, undersampled_axis, 0)[[1, 3, 5, -5, -3, -1]] = 0
     source = saved(tmp_path, kspace)
     assert "--volume" in refusal(capsys, source)
     assert "--volume" in refusal(capsys, source, "--coil-axis", 0)
-    assert relative_error(reconstruct(source, "--volume"), volume) < 0.08
+    assert relative_error(reconstruct(source, "--volume"), volume) < 0.01
     assert "--volume" in refusal(capsys, saved(tmp_path, to_kspace(volume, (0, 1, 2))))
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchpdhg.io.files import FileError, decoding, release, spool
 from torchpdhg.io.geometry import Geometry
+from torchpdhg.mri.echo import FULL_SHARE
 from torchpdhg.operators.fourier import centred_ifft, cropped, resized
 
 Load = Callable[[int], np.ndarray]
@@ -80,12 +81,15 @@ class Scan:
 
 
 def complete_axis(path: Path, sampled: np.ndarray) -> int:
-    """The first axis of a 3-D mask along which every line has the same samples."""
+    """The axis of a 3-D mask along which all lines have the same samples, with the fewest gaps between them."""
+    filled = {}
     for axis in range(3):
-        others = tuple(other for other in range(3) if other != axis)
-        if np.array_equal(sampled, sampled.any(axis, keepdims=True) & sampled.any(others, keepdims=True)):
-            return axis
-    raise FileError(path, "is undersampled along all three axes, so it cannot be cut into slices")
+        places = sampled.any(tuple(other for other in range(3) if other != axis), keepdims=True)
+        if np.array_equal(sampled, sampled.any(axis, keepdims=True) & places):
+            filled[axis] = np.trim_zeros(places.ravel()).mean() if places.any() else 1.0
+    if max(filled.values(), default=0) < FULL_SHARE:
+        raise FileError(path, "is undersampled along all three axes, so it cannot be cut into slices")
+    return max(filled, key=filled.__getitem__)
 
 
 def sliced(volume: Load, axis: int, grid: int, depth: int) -> Load:
