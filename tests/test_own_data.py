@@ -195,12 +195,15 @@ def test_saved_models_are_tested_and_untrained_ones_are_not(tmp_path, capsys):
         assert cause in capsys.readouterr().err
 
 
-def test_fine_tuning_never_ends_below_its_start(tmp_path, capsys):
+@pytest.mark.parametrize("resumed", [False, True])
+def test_fine_tuning_never_ends_below_its_start(resumed, tmp_path, capsys):
     words = [f"--data.train_dir={folder_of(tmp_path / 'clean', TILES)}", "--model.model=denoise-pdhg"]
-    assert (
-        train(arguments("fit", "denoise-quick", tmp_path, *words, "--trainer.max_steps=3", "--model.learning_rate=0.3"))
-        == 0
-    )
+    fit = arguments("fit", "denoise-quick", tmp_path, *words, "--model.learning_rate=0.3")
+    assert train([*fit, "--trainer.max_steps=3"]) == 0
+    if resumed:
+        (tmp_path / "model.pt").unlink()
+        capsys.readouterr()
+        assert train([*fit, "--trainer.max_steps=5", f"--ckpt_path={tmp_path / 'last.ckpt'}"]) == 0
     assert "did not improve" in capsys.readouterr().out
     assert_close(pdhg.load(tmp_path / "model.pt").state_dict(), pdhg.load("denoise-pdhg").state_dict())
 

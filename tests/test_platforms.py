@@ -19,7 +19,7 @@ from tests.helpers import blocks, run_python
 from tests.scans import write_fastmri
 from tests.test_ct_files import INTEGRALS
 from tests.test_image_files import failure, run
-from torchpdhg.io import files
+from torchpdhg.io import files, writing
 from torchpdhg.kernels import threads
 from torchpdhg.operators import gridding
 
@@ -118,7 +118,7 @@ def test_outputs_that_differ_only_in_case(ignored, tmp_path, capsys, monkeypatch
     (tmp_path / "scans").mkdir()
     for name in ("a.h5", "A.hdf5"):
         write_fastmri(tmp_path / "scans" / name, slices=1)
-    assert files.ignores_case(tmp_path) == (tmp_path / "SCANS").exists()
+    assert writing.ignores_case(tmp_path) == (tmp_path / "SCANS").exists()
     monkeypatch.setattr("torchpdhg.cli.batch.ignores_case", lambda _: ignored)
     assert run("mri", tmp_path / "scans", tmp_path / "out", "--format", "npy") == ignored
     assert ("would both be written" in capsys.readouterr().err) == ignored

@@ -10,16 +10,42 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins import TorchCheckpointIO
 from torchpdhg.training.config_files import resolved_configs
 from torchpdhg.training.data import TaskData
 from torchpdhg.training.module import Reconstruction
 
+from torchpdhg.io.writing import atomic_file
 from torchpdhg.nn import ColourDenoiser, Deblurrer, MRIReconstructor
 from torchpdhg.nn.files import OwnPart, is_checkpoint, load, save, shipped_models
 
 MODEL_FLAGS = ("--model.model=", "--ckpt_path=")
+
+
+class WholeCheckpoints(TorchCheckpointIO):
+    """Lightning's own writer copies over the old checkpoint, which a full disk would then cut short."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if "://" in str(path):
+            return super().save_checkpoint(checkpoint, path, storage_options)
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with atomic_file(path) as file:
+            torch.save(checkpoint, file)
+
+
+class StartingModel(Callback):
+    """The validation score and weights that fine-tuning must beat. Checkpoints hold them for a resumed run."""
+
+    def __init__(self) -> None:
+        self.record: dict[str, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.record
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.record = state_dict
 
 
 class TrainingCLI(LightningCLI):
@@ -34,6 +60,10 @@ class TrainingCLI(LightningCLI):
         trainer: Any = super().instantiate_trainer(**kwargs)
         # A callback of its own, since `save_last` only follows improvements of the monitored score.
         trainer.callbacks.append(ModelCheckpoint(filename="last"))
+        self.start = StartingModel()
+        trainer.callbacks.insert(0, self.start)
+        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = WholeCheckpoints()
         for checkpoint in trainer.checkpoint_callbacks:
             assert isinstance(checkpoint, ModelCheckpoint)
             checkpoint.dirpath = checkpoint.dirpath or str(Path(trainer.default_root_dir).resolve())
@@ -50,10 +80,8 @@ class TrainingCLI(LightningCLI):
             for path in results:
                 path.rename(shelf / path.name)
             print(f"Moved the results of an earlier run to {shelf}")
-        # Fine-tuning must beat the weights that it starts from.
-        self.start = None
         if self.model.starts_trained and self.config["fit"].get("ckpt_path") is None:
-            self.start = (self._validated(), copy.deepcopy(self.model.model))
+            self.start.record = {"score": self._validated(), "weights": copy.deepcopy(self.model.model.state_dict())}
 
     def _validated(self) -> float:
         scores = (
@@ -73,8 +101,11 @@ class TrainingCLI(LightningCLI):
         if not best or trainer.fit_loop.epoch_loop.batch_progress.current.completed % trainer.num_training_batches:
             trainer.save_checkpoint(root / "last.ckpt")
             candidates.append((self._validated(), self.model.model, "the last model"))
-        if self.start is not None:
-            candidates.append((*self.start, "the starting model, which training did not improve on,"))
+        if self.start.record:
+            start = copy.deepcopy(self.model.model)
+            start.load_state_dict(self.start.record["weights"])
+            what = "the starting model, which training did not improve on,"
+            candidates.append((self.start.record["score"], start, what))
         _, model, what = max(candidates, key=lambda each: -math.inf if math.isnan(each[0]) else each[0])
         if trainer.is_global_zero:
             save(load(model, into=self.model.model) if isinstance(model, str) else model, root / "model.pt")

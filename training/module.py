@@ -15,7 +15,7 @@ from torchvision.utils import make_grid
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data
-from torchpdhg.io.files import write_npy
+from torchpdhg.io.writing import write_npy
 from torchpdhg.nn.files import CHECKPOINT_KEY, describe, load
 from torchpdhg.nn.tasks import Task
 from torchpdhg.operators import Sense

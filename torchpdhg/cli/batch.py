@@ -14,7 +14,8 @@ from torch import nn
 from tqdm import tqdm
 
 from torchpdhg.io.cfl import data_path, header_path
-from torchpdhg.io.files import FileError, files_in, ignores_case, listed, require_writable, written_at_the_end
+from torchpdhg.io.files import FileError, files_in, listed
+from torchpdhg.io.writing import ignores_case, require_writable, written_at_the_end
 from torchpdhg.nn.files import load
 
 EXPECTED_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError, ModuleNotFoundError)

@@ -15,6 +15,7 @@ from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, PpmImage
 from torchpdhg.io.files import FileError, require_size
 from torchpdhg.io.geometry import MILLIMETRES, measured
 from torchpdhg.io.picture import Picture, full_scale_of, picture_of, quantised, upright
+from torchpdhg.io.writing import atomic_file
 
 ORIENTATION_TAG = 274
 PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -99,7 +100,8 @@ def write_bitmap(path: Path, picture: Picture, kind: str) -> None:
     picture = as_shown(picture, kind)
     array, (rows, columns) = picture.stored, picture.geometry.axes[-2:]
     if kind == "PNG":
-        path.write_bytes(_png_bytes(picture))
+        with atomic_file(path) as file:
+            file.write(_png_bytes(picture))
         return
     if picture.alpha and kind != "WEBP":
         warnings.warn(f"{picture.path}: {kind} has no alpha channel; write .png to keep it", stacklevel=1)
@@ -112,7 +114,8 @@ def write_bitmap(path: Path, picture: Picture, kind: str) -> None:
     if rows.unit == columns.unit == "mm" and rows.step and columns.step:
         dpi = MILLIMETRES["inch"] / columns.step, MILLIMETRES["inch"] / rows.step
         options |= {"dpi": dpi} if 1 <= min(dpi) <= max(dpi) < 2**16 else {}
-    image.save(path, kind, **options)
+    with atomic_file(path) as file:
+        image.save(file, kind, **options)
 
 
 def _png_bytes(picture: Picture) -> bytes:

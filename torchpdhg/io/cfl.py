@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from torchpdhg.io.arrays import scan_of_frames
-from torchpdhg.io.files import FileError, atomic_path, release, require_readable, require_size
+from torchpdhg.io.files import FileError, release, require_readable, require_size
 from torchpdhg.io.geometry import Axis, Geometry
 from torchpdhg.io.scan import Choices, Scan
+from torchpdhg.io.writing import atomic_file
 
 DIMENSIONS = (
     *("x", "y", "z", "coil", "maps", "echo", "set", "coefficient"),
@@ -76,8 +77,8 @@ def write_cfl(path: Path, images: np.ndarray, geometry: Geometry) -> None:
     lengths = dict(zip(ranks, images.shape, strict=True))
     dims = [lengths.get(rank, 1) for rank in range(max(5, *(rank + 1 for rank in ranks if lengths[rank] > 1)))]
     view = images.transpose(np.argsort(ranks)[::-1])
-    with atomic_path(header_path(path)) as header, atomic_path(path) as temporary, open(temporary, "wb") as file:
-        header.write_text(f"# Dimensions\n{' '.join(map(str, dims))}\n")
+    with atomic_file(header_path(path)) as header, atomic_file(path) as file:
+        header.write(f"# Dimensions\n{' '.join(map(str, dims))}\n".encode())
         for index in np.ndindex(*view.shape[:-2]):
             file.write(view[index].tobytes())
             release(images)

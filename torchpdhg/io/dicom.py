@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchpdhg.core.checks import import_extra
-from torchpdhg.io.files import FileError, atomic_path, decoding, release, require_size, spool
+from torchpdhg.io.files import FileError, decoding, release, require_size, spool
 from torchpdhg.io.geometry import Axis, Geometry, from_patient, is_orthonormal, measured, stack_of_slices
 from torchpdhg.io.picture import Picture, picture_of, quantised, value_range
+from torchpdhg.io.writing import atomic_file
 
 # Where the enhanced formats keep what older ones have at the top level.
 GROUPS = {
@@ -197,8 +198,8 @@ def write_dicom(path: Path, picture: Picture, settings: str) -> None:
             # Of values that break the standard, which are copied as they are.
             warnings.simplefilter("ignore")
             dataset = _derived(source, [picture.header[index] for index in indices], planes[indices], settings)
-            with atomic_path(path if source == picture.path else path.with_name(source.name)) as temporary:
-                dataset.save_as(temporary, enforce_file_format=True)
+            with atomic_file(path if source == picture.path else path.with_name(source.name)) as file:
+                dataset.save_as(file, enforce_file_format=True)
         release(picture.stored)
 
 

@@ -1,19 +1,15 @@
-"""Safe reading and writing, whatever the format."""
+"""Safe reading, whatever the format."""
 
-import gc
 import logging
 import math
 import mmap
 import os
 import shutil
 import tempfile
-import time
-import uuid
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,12 +21,8 @@ DEFAULT_LIMIT_GB = 8.0
 SUSPECT_BYTES, MOST_PACKING = 2**27, 4400
 # Larger results and decoded files wait on disk.
 SPOOL_BYTES = 2**24
-# On Windows, a mapping that awaits collection or a virus scanner may hold a file for a moment. These are seconds.
-REPLACE_PAUSES = (0.0, 0.1, 0.5)
 # What Windows leaves in folders of pictures.
 SYSTEM_FILES = ("thumbs.db", "desktop.ini")
-
-_waiting: ContextVar[Any] = ContextVar("files that wait for their names", default=None)
 
 
 class FileError(ValueError):
@@ -38,6 +30,10 @@ class FileError(ValueError):
 
     def __init__(self, path: str | os.PathLike[str], cause: str) -> None:
         super().__init__(f"{path}: {' '.join(cause.split())}")
+
+
+class WriteError(FileError, OSError):
+    """A write that the system refused."""
 
 
 def require_readable(path: Path) -> None:
@@ -82,11 +78,12 @@ def spool(shape: Sequence[int], dtype: Any, folder: Path | None = None) -> np.nd
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size <= SPOOL_BYTES:
         return np.zeros(shape, dtype)
+    place = folder or tempfile.gettempdir()
     # A mapped file that outgrows its disk would end the process.
-    if shutil.disk_usage(place := folder or tempfile.gettempdir()).free < size:
-        raise OSError(f"{place} has no room for {size / 2**30:.3g} GB of working data")
-    with tempfile.TemporaryFile(dir=folder) as file:
-        return np.memmap(file, dtype, "w+", shape=tuple(shape))
+    if shutil.disk_usage(place).free >= size:
+        with suppress(OSError), tempfile.TemporaryFile(dir=folder) as file:
+            return np.memmap(file, dtype, "w+", shape=tuple(shape))
+    raise WriteError(place, f"has no room for {size / 2**30:.3g} GB of working data")
 
 
 def release(array: Any) -> None:
@@ -128,87 +125,6 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
         raise FileError(path, f"damaged, cut short or not {kind} ({error})") from error
 
 
-def require_writable(path: Path) -> None:
-    if path.is_dir():
-        raise FileError(path, "is a folder; name a file to write")
-    if not path.parent.is_dir():
-        raise FileError(path, f"cannot be written: the folder {path.parent} does not exist")
-    probe = _temporary(path)
-    try:
-        probe.touch(exist_ok=False)
-    except OSError as error:
-        raise FileError(path, f"cannot be written: {error.strerror}") from None
-    probe.unlink()
-
-
-def ignores_case(folder: Path) -> bool:
-    """Whether names that differ only in case are one file there, as is usual on Windows and macOS."""
-    probe = _temporary(folder / "probe.case")
-    probe.touch(exist_ok=False)
-    try:
-        return probe.with_name(probe.name.upper()).exists()
-    finally:
-        probe.unlink()
-
-
-@contextmanager
-def written_at_the_end() -> Iterator[None]:
-    """Files that the block writes take their names when it ends, and only if it succeeds.
-
-    Windows replaces no file that is open or mapped, so an output that is also an input must wait for its reader.
-    """
-    if _waiting.get() is not None:
-        yield
-        return
-    pairs: list[tuple[Path, Path]] = []
-    token = _waiting.set(pairs)
-    try:
-        yield
-        for temporary, final in pairs:
-            _replace(temporary, final)
-    finally:
-        _waiting.reset(token)
-        for temporary, _ in pairs:
-            _discard(temporary)
-
-
-@contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path with the same suffixes, which replaces `path` only if the block succeeds."""
-    final = Path(path)
-    require_writable(final)
-    temporary = _temporary(final)
-    with written_at_the_end():
-        try:
-            yield temporary
-        except BaseException:
-            _discard(temporary)
-            raise
-        _waiting.get().append((temporary, final))
-
-
-def _replace(temporary: Path, final: Path) -> None:
-    for pause in REPLACE_PAUSES:
-        with suppress(PermissionError):
-            return os.replace(temporary, final)
-        gc.collect()
-        time.sleep(pause)
-    try:
-        os.replace(temporary, final)
-    except PermissionError:
-        raise FileError(final, "cannot be replaced: it is read-only, or open in another program") from None
-
-
-def _discard(temporary: Path) -> None:
-    # A writer that failed may still hold it, and its own error is the one to report.
-    with suppress(FileNotFoundError, PermissionError):
-        temporary.unlink()
-
-
-def _temporary(path: Path) -> Path:
-    return path.with_name(f".{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:]).lower()}")
-
-
 def read_npy(path: Path) -> np.ndarray:
     """A memory-mapped .npy array."""
     with decoding(path, "a .npy file"), open(path, "rb") as file:
@@ -235,12 +151,3 @@ def _check_npy_header(path: Path, file: IO[bytes]) -> None:
     if dtype.hasobject:
         raise FileError(path, "holds pickled Python objects, which are never loaded; save a numeric array")
     require_size(path, shape, dtype.itemsize)
-
-
-def write_npy(path: Path, array: np.ndarray) -> None:
-    with atomic_path(path) as temporary, open(temporary, "wb") as file:
-        descriptor = np.lib.format.dtype_to_descr(array.dtype)
-        np.lib.format.write_array_header_1_0(file, {"descr": descriptor, "fortran_order": False, "shape": array.shape})
-        for index in np.ndindex(*array.shape[: -2 - (array.shape[-1] <= 4)]):
-            array[index].tofile(file)
-            release(array)

@@ -8,10 +8,11 @@ import numpy as np
 from torchpdhg.core.checks import import_extra
 from torchpdhg.io import dicom
 from torchpdhg.io.bitmaps import PLUGINS, PNG_SIGNATURE, read_bitmap, write_bitmap
-from torchpdhg.io.files import FileError, atomic_path, decoding, files_in, read_npy, require_readable, write_npy
+from torchpdhg.io.files import FileError, decoding, files_in, read_npy, require_readable
 from torchpdhg.io.nifti import read_nifti, require_even, write_nifti
 from torchpdhg.io.picture import Picture, picture_of, value_range
 from torchpdhg.io.tiff import read_tiff, write_tiff
+from torchpdhg.io.writing import write_npy
 
 FORMATS = {
     ".png": "PNG",
@@ -99,9 +100,7 @@ def write_image(path: Path, picture: Picture, kind: str, settings: str = "") -> 
         stored: np.ndarray = picture.stored
         stored = stored[0] if picture.format == "DICOM" and stored.shape[:-3] == (1,) else stored
         write_npy(path, stored if picture.channel_axis or stored.shape[-1] > 1 else stored[..., 0])
+    elif kind in PLUGINS:
+        write_bitmap(path, picture, kind)
     else:
-        with atomic_path(path) as temporary:
-            if kind in PLUGINS:
-                write_bitmap(temporary, picture, kind)
-            else:
-                (write_tiff if kind == "TIFF" else write_nifti)(temporary, picture)
+        (write_tiff if kind == "TIFF" else write_nifti)(path, picture)

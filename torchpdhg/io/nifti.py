@@ -1,5 +1,6 @@
 """NIfTI volumes, read and written a slice at a time."""
 
+import gzip
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from torchpdhg.core.checks import import_extra
 from torchpdhg.io.files import FileError, release, require_size, spool
 from torchpdhg.io.geometry import MILLIMETRES, Axis, Geometry, is_orthonormal, measured
 from torchpdhg.io.picture import Picture, picture_of, quantised, value_range
+from torchpdhg.io.writing import atomic_file
 
 NAMES = ("x", "y", "z", "time", "channel", "u", "v")
 # Intents whose values are names, which smoothing would turn into nonsense.
@@ -127,7 +129,8 @@ def _is_sheared(affine: np.ndarray) -> bool:
 
 def _write(path: Path, header: Any, planes: Iterable[np.ndarray]) -> None:
     header["vox_offset"] = 0
-    with import_extra("nibabel", "mri").openers.Opener(str(path), "wb") as file:
+    packed = path.suffix.lower() == ".gz"
+    with atomic_file(path) as output, gzip.GzipFile("", "wb", 1, output, 0) if packed else output as file:
         header.write_to(file)
         file.write(bytes(header.get_data_offset() - file.tell()))
         for plane in planes:

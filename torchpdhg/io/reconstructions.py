@@ -8,10 +8,11 @@ from PIL import Image
 from torchpdhg.core.checks import import_extra
 from torchpdhg.io.bitmaps import write_bitmap
 from torchpdhg.io.cfl import write_cfl
-from torchpdhg.io.files import FileError, atomic_path, release, write_npy
+from torchpdhg.io.files import FileError, release
 from torchpdhg.io.geometry import SPATIAL, Axis, Geometry
 from torchpdhg.io.nifti import require_even, write_volume
 from torchpdhg.io.picture import Picture, quantised
+from torchpdhg.io.writing import atomic_file, write_npy
 
 SUFFIXES = (".png", ".npy", ".cfl", ".nii", ".nii.gz", ".h5", ".gif")
 # A few bright pixels should not darken a picture.
@@ -47,8 +48,7 @@ def write_reconstruction(path: Path, images: np.ndarray, geometry: Geometry, kee
     elif suffix == ".h5":
         _write_hdf5(path, images, geometry)
     else:
-        with atomic_path(path) as temporary:
-            write_volume(temporary, images, geometry, np.dtype(np.float32), np.abs)
+        write_volume(path, images, geometry, np.dtype(np.float32), np.abs)
 
 
 def _magnitude(images: np.ndarray, index: tuple[int, ...]) -> np.ndarray:
@@ -59,7 +59,7 @@ def _magnitude(images: np.ndarray, index: tuple[int, ...]) -> np.ndarray:
 
 def _write_hdf5(path: Path, images: np.ndarray, geometry: Geometry) -> None:
     images, axes = (images, geometry.axes) if images.ndim > 2 else (images[None], (Axis("z", 1), *geometry.axes))
-    with atomic_path(path) as temporary, import_extra("h5py", "mri").File(temporary, "w") as file:
+    with atomic_file(path) as output, import_extra("h5py", "mri").File(output, "w") as file:
         dataset = file.create_dataset("reconstruction", images.shape, np.float32)
         for index in np.ndindex(*images.shape[:-2]):
             dataset[index] = _magnitude(images, index)
@@ -88,8 +88,7 @@ def _write_pictures(path: Path, images: np.ndarray, geometry: Geometry) -> None:
     white = _white(images)
     for index in np.ndindex(*images.shape[:-2]):
         picture = Picture(path, _magnitude(images, index)[..., None], Geometry(geometry.axes[-2:]), window=(0.0, white))
-        with atomic_path(_numbered(path, index, geometry)) as temporary:
-            write_bitmap(temporary, picture, "PNG")
+        write_bitmap(_numbered(path, index, geometry), picture, "PNG")
 
 
 def _write_animations(path: Path, images: np.ndarray, geometry: Geometry) -> None:
@@ -99,5 +98,5 @@ def _write_animations(path: Path, images: np.ndarray, geometry: Geometry) -> Non
     white, series = _white(images), images[..., None, :, :] if played is None else np.moveaxis(images, played, -3)
     for index in np.ndindex(*series.shape[:-3]):
         first, *rest = map(Image.fromarray, quantised(_magnitude(series, index) / white, np.dtype("u1"), 255))
-        with atomic_path(_numbered(path, index, others)) as temporary:
-            first.save(temporary, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0)
+        with atomic_file(_numbered(path, index, others)) as file:
+            first.save(file, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0)

@@ -14,6 +14,7 @@ from torchpdhg.io import tiff_colours
 from torchpdhg.io.files import FileError, logged, release, require_size, spool
 from torchpdhg.io.geometry import MILLIMETRES, SPATIAL, Axis, measured
 from torchpdhg.io.picture import Picture, full_scale_of, picture_of, upright
+from torchpdhg.io.writing import atomic_file
 
 LETTERS = {"x": "X", "y": "Y", "z": "Z", "time": "T", "channel": "C", "page": "Q"}
 NAMES = {letter: name for name, letter in LETTERS.items()} | {"I": "page"}
@@ -135,9 +136,8 @@ def write_tiff(path: Path, picture: Picture) -> None:
     else:
         parts = [picture]
     imagej = header.flavour == "imagej"
-    with tifffile.TiffWriter(
-        path, bigtiff=picture.stored.nbytes > BIG and not imagej, ome=header.flavour == "ome", imagej=imagej
-    ) as writer:
+    flavour = {"bigtiff": picture.stored.nbytes > BIG and not imagej, "ome": header.flavour == "ome", "imagej": imagej}
+    with atomic_file(path) as file, tifffile.TiffWriter(file, **flavour) as writer:  # type: ignore[arg-type]
         for part in parts:
             _write_series(writer, part, header)
 

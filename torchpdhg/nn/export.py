@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core.checks import import_extra
-from torchpdhg.io.files import atomic_path, logged
+from torchpdhg.io.files import logged
+from torchpdhg.io.writing import atomic_file
 from torchpdhg.nn.denoisers import ColourDenoiser, Denoiser
 from torchpdhg.nn.tasks import MRIReconstructor
 
@@ -69,7 +70,7 @@ def export_onnx(model: nn.Module, path: str | os.PathLike[str], channels: int | 
         axes = [(0, 1, 2, 3), (0, 2, 3), (0, 1, 2, 3)]
     inputs, shapes = tuple(examples.values()), tuple(dict.fromkeys(each, free) for each in axes)
     with (
-        atomic_path(path) as temporary,
+        atomic_file(path) as file,
         torch.no_grad(),
         warnings.catch_warnings(),
         logged("torch.onnx._internal.exporter._registration"),
@@ -80,5 +81,6 @@ def export_onnx(model: nn.Module, path: str | os.PathLike[str], channels: int | 
         if isinstance(model, MRIReconstructor):
             traced = torch.export.export(_Reconstructing(model), inputs, dynamic_shapes=shapes)
             wrapped = _InRealArithmetic(traced.module(check_guards=False))
-        options: dict[str, Any] = {"input_names": list(examples), "output_names": ["x"], "external_data": False}
-        torch.onnx.export(wrapped, inputs, temporary, dynamic_shapes=shapes, verbose=False, **options)
+        options: dict[str, Any] = {"input_names": list(examples), "output_names": ["x"]}
+        program: Any = torch.onnx.export(wrapped, inputs, dynamic_shapes=shapes, verbose=False, **options)
+        file.write(program.model_proto.SerializeToString())

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core.module import Module
-from torchpdhg.io.files import atomic_path, require_readable, require_size
+from torchpdhg.io.files import require_readable, require_size
+from torchpdhg.io.writing import atomic_file
 
 # Format 2 added constructor arguments with defaults, and a mark for parts of the user's own. Format 3 added
 # the `views` of an MRIReconstructor.
@@ -34,7 +35,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """
     weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
     record = {**describe(model), "weights": weights}
-    with atomic_path(path) as temporary, open(temporary, "wb") as file:
+    with atomic_file(path) as file:
         torch.save(record, file)
 
 

@@ -1,14 +1,34 @@
 """Compiling a kernel once for each machine."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from numba import njit
+from numba.core.caching import FunctionCache
+
+
+class _Cache(FunctionCache):
+    """A cache that is damaged or has no room costs a compilation, and nothing more."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        return self._tried(super().load_overload, *arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        self._tried(super().save_overload, *arguments)
+
+    def _tried(self, call: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return call(*arguments)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            # The index may be the damaged file, or may now name a file that holds other code.
+            with suppress(OSError):
+                self.flush()
+            return None
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    options.update(nogil=True, error_model="numpy")
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return njit(**options)(function)
+    kernel = njit(**options | {"nogil": True, "error_model": "numpy"})(function)
+    with suppress(RuntimeError):  # Neither the package's folder nor the user's cache can be written.
+        kernel._cache = _Cache(function)
+    return kernel
