@@ -158,12 +158,12 @@ def test_operations_in_a_stopping_test(name):
 
 def test_operations_in_an_mri_iteration():
     """The call of the TV kernel counts as one."""
-    from torchpdhg.solvers.methods import nested
+    from torchpdhg.solvers.methods import inexact
 
     def one_call(g, K, kernel, start, point, *rest):
         return point.clone(), start[1]
 
-    with as_on_a_gpu(), mock.patch.object(nested, "approach_prox", one_call):
+    with as_on_a_gpu(), mock.patch.object(inexact, "approach_prox", one_call):
         call = partial(problems()["mri"], weight=0.01, mask=torch.arange(20) % 3 < 2, tol=0)
         few, many = (counted(partial(call, max_iter=count))["operations"] for count in (20, 40))
     assert (many - few) / 20 <= 15

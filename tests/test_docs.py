@@ -20,7 +20,7 @@ from examples import demo
 from tests.helpers import ROOT, blocks
 from tests.scans import write_fastmri
 from tests.test_ct_files import INTEGRALS, exchange
-from tests.test_off_grid_files import KSPACE, POINTS
+from tests.test_non_cartesian_files import KSPACE, POINTS
 from torchpdhg import cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -97,7 +97,7 @@ def test_the_reference_names_every_export():
 
 
 def test_each_method_gives_its_problem_iteration_condition_and_paper():
-    for name in pdhg.solvers.__all__:
+    for name in set(pdhg.solvers.__all__) - {"Method", "Problem", "State"}:
         text = inspect.getdoc(getattr(pdhg.solvers, name))
         assert re.search(r"(?s)\d{4}\).*It minimises.*\n\n    \S.* [=≈] .*It\sconverges\sif", text), name
 

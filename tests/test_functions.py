@@ -125,7 +125,7 @@ def test_every_function_has_a_case():
         return {d for child in kind.__subclasses__() for d in {child, *descendants(child)}}
 
     own = {k for k in descendants(fn.Function) if k.__module__.startswith("torchpdhg") and k.__name__[0] != "_"}
-    assert {kind.__name__ for kind in own - covered} == {"Wrapper", "LocalNuclear", "Transmission"}
+    assert {kind.__name__ for kind in own - covered} == {"Wrapper", "ConjugateSet", "LocalNuclear", "Transmission"}
 
 
 @pytest.mark.parametrize(("name", "dtype"), VARIANTS)

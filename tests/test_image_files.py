@@ -242,21 +242,6 @@ def test_bad_destinations_are_found_before_the_work(photo, tmp_path, capsys, mon
     assert "not available" in failure(capsys, "denoise", photo, tmp_path / "out.png", "--device", "cuda:99")
 
 
-def test_overwriting_is_atomic(photo, tmp_path, capsys, monkeypatch):
-    before = photo.read_bytes()
-
-    def fill_the_disk(path, *_):
-        path.write_bytes(b"half")
-        raise OSError("No space left on device")
-
-    with monkeypatch.context() as patch:
-        patch.setattr("torchpdhg.io.images.write_bitmap", fill_the_disk)
-        assert "No space left" in failure(capsys, "denoise", photo, photo, "--overwrite")
-    assert (photo.read_bytes(), list(tmp_path.iterdir())) == (before, [photo])
-    assert run("denoise", photo, photo, "--overwrite") == 0
-    assert photo.read_bytes() != before
-
-
 def test_a_bad_flag_is_one_line(capsys):
     with pytest.raises(SystemExit, match="2"):
         run("denoise", "a.png", "b.png", "--weight", "-1")

@@ -118,7 +118,7 @@ def test_nested_iterations_cross_the_background_sooner_and_hand_over(monkeypatch
 
     best = objective(900)
     assert objective(100) - best < (objective(100, method="pdfp") - best) / 10
-    monkeypatch.setattr("torchpdhg.solvers.methods.nested.NESTED_LENGTH", 100)
+    monkeypatch.setattr("torchpdhg.solvers.methods.inexact.FISTA_LENGTH", 100)
     assert objective(900) == pytest.approx(best, rel=1e-3)
 
 

@@ -191,10 +191,11 @@ def test_a_solution_explains_itself_in_one_sentence(call, words):
     assert (sentence[0].isupper(), sentence.count(". "), sentence[-1]) == (True, 0, ".")
 
 
-def test_only_the_normal_form_and_the_matchers_know_classes():
+def test_only_the_simplifier_and_the_matchers_know_classes_or_private_attributes():
     names = "|".join({*pdhg.functions.__all__, *pdhg.operators.__all__} - {"Function", "LinearOperator"})
-    for path in [
-        *(ROOT / "torchpdhg" / "solvers").glob("*.py"),
-        *(ROOT / "torchpdhg" / "solvers" / "methods").glob("*.py"),
-    ]:
-        assert not re.search(rf"(isinstance|type)\(.*\b({names})\b", path.read_text("utf-8")), path.name
+    for path in (ROOT / "torchpdhg" / "solvers").rglob("*.py"):
+        text = path.read_text("utf-8")
+        assert "__module__" not in text, path
+        if path.parent.name not in ("presolve", "fused"):
+            assert not re.search(rf"kind_of|(isinstance|type)\(.*\b({names})\b", text), path
+            assert not re.search(r"\b(f|g|h|K|function|operator|block)\._[a-z]", text), path

@@ -11,7 +11,7 @@ import torch
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
-from benchmarks.off_grid import errors, radial, series_scores, spiral
+from benchmarks.non_cartesian import errors, radial, series_scores, spiral
 from tests.helpers import differences
 from tests.scans import phantom, relative_error
 from torchpdhg.mri import bin_frames, density_compensation, radial_trajectory, simulate_coils, spiral_trajectory

@@ -245,7 +245,7 @@ def test_the_wavelet_kernel_agrees_with_torch(shape, ndim):
 def test_a_prepared_sense_agrees_with_the_centred_transforms(shape):
     maps, mask, x = randn(3, *shape, dtype=COMPLEX), rand(2, 1, 1, shape[1]) < 0.5, randn(2, 1, *shape, dtype=COMPLEX)
     A = pdhg.operators.Sense(maps, mask)
-    ready = A._specialised(x)
+    ready = A.specialised_for(x)
     assert_close((ready(x), ready.H(A(x)), ready.normal(x)), (A(x), A.H(A(x)), A.H(A(x))))
 
 

@@ -1,5 +1,6 @@
 """The package as a stranger installs it."""
 
+import graphlib
 import json
 import os
 import re
@@ -20,15 +21,13 @@ from docs.pictures import code_blocks
 from tests.helpers import ROOT, blocks, run_python
 from tests.scans import relative_error, write_fastmri
 
-# Each layer may import only those before it.
-LAYERS = ["core", "kernels", "operators", "functions", "mri", "ct", "solvers", "problems", "io", "nn", "cli"]
 
-
-def test_imports_point_one_way():
-    for rank, layer in enumerate(LAYERS):
-        sources = "".join(path.read_text("utf-8") for path in (ROOT / "torchpdhg" / layer).rglob("*.py"))
-        assert not set(re.findall(r"(?:from|import) torchpdhg\.(\w+)", sources)) & set(LAYERS[rank + 1 :]), layer
-        assert not re.search(r"(from|import) lightning", sources)
+def test_training_has_no_circle_of_imports():
+    """import-linter holds this for the rest, but cannot follow a folder that is installed under another name."""
+    sources = {path.stem: path.read_text("utf-8") for path in (ROOT / "training").glob("*.py")}
+    imports = {name: re.findall(r"from torchpdhg\.training\.(\w+)", text) for name, text in sources.items()}
+    assert "data" in imports["module"]
+    graphlib.TopologicalSorter(imports).prepare()
 
 
 @pytest.mark.oldest

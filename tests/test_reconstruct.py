@@ -16,7 +16,7 @@ from tests.scans import phantom
 from tests.test_training import QUIET
 from torchpdhg.functions import L1, LeastSquares, Linear, Pinball, Simplex, SquaredL2
 from torchpdhg.operators import Convolution, Custom, Downsample, Foreign, Gradient, Matrix, Reshape, SecondDifference
-from torchpdhg.problems.regularized import REGULARIZERS
+from torchpdhg.problems.regularizers import REGULARIZERS
 
 SHAPE = (8, 4)
 KERNEL = torch.tensor([[0.0, 0.1, 0.1], [0.1, 0.4, 0.2], [0.0, 0.1, 0.0]]).double()

@@ -21,7 +21,7 @@ from torchpdhg.io.picture import Picture
 from torchpdhg.nn import Deblurrer, Denoiser
 from torchpdhg.noise import Noise, image_noise, noise_model
 from torchpdhg.problems import imaging
-from torchpdhg.problems.regularized import FIRST_ORDER, HUBER_SHARE
+from torchpdhg.problems.regularizers import HUBER_SHARE, REGULARIZERS
 
 # Networks hold dozens of channels for each pixel, and iterations outside a kernel dozens of copies.
 MODEL_TILES, KERNEL_TILES, TORCH_TILES = Tiling(0, 2**20, 64), Tiling(2**24, 2**23, 64), Tiling(2**22, 2**21, 64)
@@ -148,7 +148,7 @@ def denoise(options: Namespace) -> int:
         solved = _solver(imaging.denoise, weight, options, samples, fidelity=options.fidelity, spacing=spacing)
         return lambda pixels, _: solved(pixels)
 
-    fused = options.regularizer in FIRST_ORDER and options.fidelity != "kl"
+    fused = REGULARIZERS[options.regularizer].first_order and options.fidelity != "kl"
     return _run(options, plan, MODEL_TILES if model is not None else KERNEL_TILES if fused else TORCH_TILES)
 
 
@@ -215,4 +215,4 @@ def inpaint(options: Namespace) -> int:
         )
         return lambda pixels, tile: solved(pixels, known[tile.outer])
 
-    return _run(options, plan, KERNEL_TILES if options.regularizer in FIRST_ORDER else TORCH_TILES)
+    return _run(options, plan, KERNEL_TILES if REGULARIZERS[options.regularizer].first_order else TORCH_TILES)

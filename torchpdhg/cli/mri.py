@@ -12,19 +12,19 @@ from tqdm import tqdm
 
 from torchpdhg.cli.batch import Job, jobs_of, model_of, run_jobs, say
 from torchpdhg.cli.mri_maps import map_source
-from torchpdhg.cli.mri_off_grid import off_grid_surveyed, reconstruct_off_grid
+from torchpdhg.cli.mri_non_cartesian import non_cartesian_surveyed, reconstruct_non_cartesian
 from torchpdhg.cli.mri_slices import Misfit, reconstruct_frames
 from torchpdhg.cli.mri_survey import ANYWAY, surveyed
 from torchpdhg.core.checks import import_extra
 from torchpdhg.io.files import FileError, release, spool
 from torchpdhg.io.geometry import Geometry
 from torchpdhg.io.kspace import is_kspace_file, open_any_scan
-from torchpdhg.io.off_grid import OffGridScan, Sampling
+from torchpdhg.io.non_cartesian import NonCartesianScan, Sampling
 from torchpdhg.io.reconstructions import require_format, write_reconstruction
 from torchpdhg.io.scan import Choices, Scan
 from torchpdhg.nn import MRIReconstructor
 from torchpdhg.problems.dynamic import MULTIPLES as IN_TIME
-from torchpdhg.problems.regularized import REGULARIZERS
+from torchpdhg.problems.regularizers import REGULARIZERS
 
 # Shares of the data, beyond their noise, that are left unexplained: the first is a warning, and the second an error.
 DOUBTFUL, WRONG = 0.08, 0.25
@@ -48,14 +48,14 @@ def run(options: Namespace) -> int:
         require_format(job.target)
         with open_any_scan(job.source, choices, sampling) as stored, ExitStack() as sources:
             require_format(job.target, stored.geometry)
-            scan: Scan | OffGridScan
-            if isinstance(stored, OffGridScan):
-                scan = off_grid_surveyed(stored, options)
+            scan: Scan | NonCartesianScan
+            if isinstance(stored, NonCartesianScan):
+                scan = non_cartesian_surveyed(stored, options)
                 rank, first, notes, solve = (
                     len(scan.grid),
                     scan.read(0)[0],
                     {},
-                    partial(reconstruct_off_grid, scan, options=options),
+                    partial(reconstruct_non_cartesian, scan, options=options),
                 )
             else:
                 if options.spokes_per_frame:
@@ -118,7 +118,7 @@ def _scores(image: Tensor, reference: Tensor) -> list[float]:
     ]
 
 
-def _judge(scan: Scan | OffGridScan, misfits: list[Misfit], options: Namespace) -> None:
+def _judge(scan: Scan | NonCartesianScan, misfits: list[Misfit], options: Namespace) -> None:
     """Say so, with the likely cause, where the picture does not explain the measurements."""
     strongest = max(misfit.energy for misfit in misfits)
     strong = [misfit for misfit in misfits if misfit.energy >= FAINT * strongest]
@@ -127,7 +127,7 @@ def _judge(scan: Scan | OffGridScan, misfits: list[Misfit], options: Namespace) 
         if options.maps is not None or options.calibration is not None:
             flag = "--maps" if options.maps else "--calibration"
             cause = f"check that {flag} belongs to this scan, with the same field of view"
-        elif isinstance(scan, OffGridScan):
+        elif isinstance(scan, NonCartesianScan):
             cause = "check its trajectory, and that the object lies within the field of view (--matrix)"
         elif options.sets == 1:
             cause = "the object may fold over; drop --sets, or pass --sets 2"

@@ -12,7 +12,7 @@ from torchpdhg.cli.mri_survey import SHIFTS
 from torchpdhg.io.reconstructions import SUFFIXES
 from torchpdhg.mri.masks import MASK_KINDS
 from torchpdhg.problems.ct import FIDELITIES
-from torchpdhg.problems.regularized import REGULARIZERS
+from torchpdhg.problems.regularizers import REGULARIZERS
 from torchpdhg.solvers.solve import MAX_ITER
 
 

@@ -9,7 +9,7 @@ from torchpdhg.core.tree import Tree
 # Every so many steps one is unrelaxed: its iterates are prox outputs, and so feasible.
 PLAIN_EVERY = 10
 # A solve that outlasts this count has wide flat regions, across which a τ that fell as 1/k would be too short.
-FALL_KNEE, LATE_FALL = 120, 0.55
+KNEE, LATE_POWER = 120, 0.55
 
 
 class Step(NamedTuple):
@@ -34,7 +34,7 @@ def primal_dual_step(
 ) -> tuple[Tree, Tree]:
     """The PDHG iteration. Solvers and unrolled networks differ only in the two updates they pass.
 
-    The dual update comes second, so no extrapolated point is kept between steps. After one opening dual
+    The dual update comes second, so no extrapolated point is kept between steps. After one first dual
     update, the primal iterates are those of Chambolle and Pock's dual-first form.
     """
     x_next = update_x(x, y)
@@ -52,12 +52,15 @@ def relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.0) ->
     ]
 
 
-def fall(count: int) -> float:
-    """What τ is divided by. It grows as the count does, as in the accelerated method, and then more slowly."""
-    return count if count <= FALL_KNEE else FALL_KNEE * (count / FALL_KNEE) ** LATE_FALL
+def step_divisor(count: int) -> float:
+    """What τ is divided by at iteration `count`: that count, as in the accelerated method, and later a root of it."""
+    return count if count <= KNEE else KNEE * (count / KNEE) ** LATE_POWER
 
 
-def falling(steps: list[Step], now: int) -> list[Step]:
-    """The same steps with τ falling from count `now` on, which suits a strongly convex f, and σ rising to match."""
-    first = fall(now)
-    return [Step(first / fall(k), fall(k + 1) / first, 1.0, step.relaxation) for k, step in enumerate(steps, now)]
+def accelerated_steps(steps: list[Step], now: int) -> list[Step]:
+    """The same steps from iteration `now` on, with τ divided by `step_divisor` and σ multiplied by it."""
+    first = step_divisor(now)
+    return [
+        Step(first / step_divisor(k), step_divisor(k + 1) / first, 1.0, step.relaxation)
+        for k, step in enumerate(steps, now)
+    ]

@@ -20,7 +20,7 @@ LANCZOS_MARGIN = 1.03
 WAIT_EVERY = 4
 
 
-def norm_bound(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor:
+def lanczos_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor:
     """A (B,) upper bound on ‖K‖, given the map KᴴK. With fewer steps it is only an estimate."""
     with torch.no_grad():
         vector = tree.random_like(like)

@@ -1,20 +1,26 @@
 """The base of every operator, function and network."""
 
+import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchpdhg.core.checks import as_tensor, is_number
 from torchpdhg.core.devices import has_float64
+from torchpdhg.core.inheritance import behaving_class
 from torchpdhg.core.tree import real_dtype
 
 
 class Module(nn.Module):
     """An `nn.Module` whose tensors stay real or complex when it is cast."""
 
-    _wraps_callable = False
+    _kind: ClassVar[type]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._kind = behaving_class(cls)
 
     def _argument(self, name: str) -> Any:
         """The constructor argument that `save` records: by default the attribute of the same name."""
@@ -28,6 +34,18 @@ class Module(nn.Module):
             setattr(self, name, value.item() if hasattr(value, "item") else value)
         else:
             self.register_buffer(name, as_tensor(value, name))
+
+    def _with(self, **parts: Any) -> Self:
+        """A shallow copy with these tensors, modules or plain attributes replaced."""
+        other = copy.copy(self)
+        stores = [vars(self)[name].copy() for name in ("_parameters", "_buffers", "_modules")]
+        other._parameters, other._buffers, other._modules = stores
+        for name, value in parts.items():
+            next((store for store in stores if name in store), vars(other))[name] = value
+        return other
+
+    def _own_tensors(self) -> dict[str, Tensor]:
+        return {name: value for name, value in (self._parameters | self._buffers).items() if value is not None}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def convert(tensor: Tensor) -> Tensor:
@@ -57,9 +75,9 @@ def tensors_of(module: nn.Module | None) -> list[Tensor]:
 
 
 def is_opaque(module: nn.Module | None) -> bool:
-    """Whether it runs a user's code, which may use tensors that the module does not hold."""
-    own = ("torchpdhg.", "torch.")
-    return any(not type(p).__module__.startswith(own) or getattr(p, "_wraps_callable", False) for p in parts_of(module))
+    """Whether some part does not state that it is self-contained, and so may use tensors that it does not hold."""
+    stated = (getattr(part, "traits", None) for part in parts_of(module) if isinstance(part, Module))
+    return any(traits is not None and not traits.self_contained for traits in stated)
 
 
 def in_precision(value: Any, like: Tensor) -> Any:

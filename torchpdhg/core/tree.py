@@ -126,6 +126,31 @@ def where(chosen: Tensor, a: Tree, b: Tree) -> Tree:
     return apply(lambda u, v: torch.where(spread(chosen, u), u, v), a, b)
 
 
+def select(value: Any, index: Tensor, batch: int) -> Any:
+    """The samples `index` of every tensor whose first axis is the batch, through tuples and records."""
+    if isinstance(value, Tensor):
+        return value.index_select(0, index) if value.ndim and len(value) == batch else value
+    if isinstance(value, tuple):
+        return _like(value, [select(part, index, batch) for part in value])
+    return value.samples(index, batch) if hasattr(value, "samples") else value
+
+
+def scatter(whole: Any, index: Tensor, part: Any) -> Any:
+    """`whole`, in which every tensor has the batch first, with the samples `index` replaced."""
+    if isinstance(whole, Tensor):
+        return whole.index_copy(0, index, part.expand(len(index), *whole.shape[1:]))
+    return _like(whole, [scatter(old, index, new) for old, new in zip(whole, part, strict=True)])
+
+
+def _like(record: Any, parts: list[Any]) -> Any:
+    return type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)
+
+
+def join(parts: list[Tree]) -> Tree:
+    """A tuple of the parts, or the only one."""
+    return tuple(parts) if len(parts) > 1 else parts[0]
+
+
 def total(x: Tensor) -> Tensor:
     """Per-sample sum, accumulated in float64."""
     if x.dtype == torch.float32 and x.ndim > 2 and SHORT_ROW <= x.shape[-1] <= LONG_ROW:

@@ -1,7 +1,7 @@
 """Convex functions of batched variables, each with a value, a prox and a conjugate."""
 
-from torchpdhg.functions.base import Function
-from torchpdhg.functions.calculus import Conjugate
+from torchpdhg.functions.base import Function, Traits
+from torchpdhg.functions.conjugate import Conjugate
 from torchpdhg.functions.custom import Prox, Smooth
 from torchpdhg.functions.indicators import Bounded, Box, HalfSpace, L1Ball, L2Ball, Point, Simplex
 from torchpdhg.functions.losses import KL, Hinge, Pinball
@@ -36,5 +36,6 @@ __all__ = [
     "Smooth",
     "SquaredL2",
     "TotalVariation",
+    "Traits",
     "Zero",
 ]

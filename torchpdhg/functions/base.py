@@ -1,40 +1,58 @@
-"""The convex function interface."""
+"""The convex function interface and its algebra."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, is_number, require_broadcast, require_nonnegative
+from torchpdhg.core.devices import readable
+from torchpdhg.core.inheritance import reset_stale_abilities
+from torchpdhg.core.linalg import restrict
 from torchpdhg.core.module import Module, in_precision
 from torchpdhg.core.tree import Tree
+from torchpdhg.functions.domains import searched_scaling
+from torchpdhg.functions.scales import Scales, probed_scales, scales
+from torchpdhg.operators import LinearOperator
+from torchpdhg.operators.base import range_zeros
 
-if TYPE_CHECKING:
-    from torchpdhg.operators import LinearOperator
+# Each ability, with the methods whose override makes an inherited one stale.
+ABILITIES = {
+    **dict.fromkeys(
+        ("traits", "specialised_for", "as_composition", "as_sum", "conjugate_argmax", "typical_scales", "usable_step"),
+        ("forward", "prox", "prox_conjugate", "conjugate", "gradient"),
+    ),
+    "prox_conjugate": ("prox",),
+    "conjugate": ("forward",),
+    "dual_scaling": ("forward", "conjugate"),
+}
 
-# How far outside its set, in rounding errors, a point may lie and still count as inside.
-SLACK = 32
 
+class Traits(NamedTuple):
+    """What a function states about itself. Each default is safe for any function. Pass them by keyword.
 
-class Scales(NamedTuple):
-    """(B,) norms, each 0 if unknown: of the points that matter to a function, and of its subgradients there.
-
-    Further out, the subgradients grow to `curvature` times the point.
+    Attributes:
+        self_contained: It holds every tensor that it uses, takes any precision and batch size, and has a prox that
+            autograd can differentiate. A solve may then polish in float64, and let finished samples leave the batch.
+        separable: Its prox acts on each entry alone, and takes a step for each.
+        nonnegative: Its value is never below zero.
+        zero: Its value is zero everywhere.
+        norm: It is a norm or a smoothed one, and so is finite, even, and least at zero.
+        curved: It has curvature somewhere, which a term of a linear program has not.
+        quadratic: It is a weighted sum of squared differences from a target.
+        constraint: It is infinite somewhere.
     """
 
-    size: Tensor
-    slope: Tensor
-    curvature: Tensor
-
-    def slope_at(self, size: Tensor) -> Tensor:
-        return torch.maximum(self.slope, self.curvature * size)
-
-
-def scales(like: Tree, size: Any = 0.0, slope: Any = 0.0, curvature: Any = 0.0) -> Scales:
-    zero = tree.filled(like, 0.0)
-    return Scales(zero + size, zero + slope, zero + curvature)
+    self_contained: bool = False
+    separable: bool = False
+    nonnegative: bool = False
+    zero: bool = False
+    norm: bool = False
+    curved: bool = False
+    quadratic: bool = False
+    constraint: bool = False
 
 
 class Function(Module):
@@ -45,11 +63,16 @@ class Function(Module):
 
     A `step` is a number, a (B,) tensor, or a tensor that broadcasts against x and is constant over the
     entries that the function couples.
+
+    `traits` and the other methods state abilities that make a solve faster, and each has a default that works. A
+    subclass that overrides a parent's value or prox gets those defaults back, for all that it does not state again.
     """
 
-    # Whether the prox acts on each entry alone, and whether the value is never below zero.
-    _separable = False
-    _nonnegative = False
+    traits: Any = Traits()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        reset_stale_abilities(cls, Function, ABILITIES)
 
     def forward(self, x: Tree) -> Tensor:
         """The value; NaN if it is unknown."""
@@ -65,7 +88,9 @@ class Function(Module):
 
     def prox_conjugate(self, y: Tree, step: Any) -> Tree:
         """The prox of f*; by default from Moreau's identity."""
-        return tree.add_scaled(y, step, self.prox(tree.divide(y, step), tree.reciprocal(step)), -1)
+        point = tree.divide(y, step)
+        # In this order, an entry that the prox leaves alone gets a dual of exactly zero.
+        return tree.scale(tree.sub(point, self.prox(point, tree.reciprocal(step))), step)
 
     def gradient(self, x: Tree) -> Tree:
         """∇f(x), for a smooth function."""
@@ -80,33 +105,66 @@ class Function(Module):
         return 0.0
 
     def translated(self, shift: Any) -> "Function":
-        from torchpdhg.functions.calculus import Translated
-
         return Translated(self, shift)
 
     def __mul__(self, factor: Any) -> "Function":
-        from torchpdhg.functions.calculus import Scaled
-
         return Scaled(self, factor)
 
     __rmul__ = __mul__
 
-    def __matmul__(self, operator: "LinearOperator") -> "Function":
-        from torchpdhg.functions.calculus import Composed
-
+    def __matmul__(self, operator: LinearOperator) -> "Function":
         return Composed(self, operator)
 
-    def _dual_shrink(self, y: Tree) -> Tensor:
-        """The largest s ≤ 1 that puts s·y in the domain of f*; NaN if no scaling can be relied on to."""
-        return tree.filled(y, 1.0)
+    def dual_scaling(self, y: Tree) -> Tensor:
+        """The largest s ≤ 1 that puts s·y in the domain of f*, or NaN. By default it is searched for by bisection."""
+        return searched_scaling(self.conjugate, y)
 
-    def _argmax(self, y: Tree) -> Tree:
+    def conjugate_argmax(self, y: Tree) -> Tree:
         """∇f*(y), the x that maximises ⟨x, y⟩ − f(x); for a separable f, ±∞ in the entries that have none."""
         raise NotImplementedError(f"{type(self).__name__} does not give the gradient of its conjugate")
 
-    def _scales(self, like: Tree) -> Scales:
-        """Rough sizes to start the steps from."""
-        return scales(like)
+    def typical_scales(self, like: Tree) -> Scales:
+        """(B,) tensors, each 0 if unknown: the norm of a minimiser, that of a subgradient, and the curvature.
+
+        They set the first steps. By default they are measured from two values and three proxes.
+        """
+        stated = type(self).forward is not Function.forward and type(self).prox is not Function.prox
+        return probed_scales(self, like) if stated else scales(like)
+
+    def usable_step(self, step: Tree) -> Tree:
+        """The largest step below the diagonal `step` that is constant over the entries that the prox couples."""
+        if self.traits.separable:
+            return step
+        least = torch.stack([leaf.reshape(len(leaf), -1).amin(1) for leaf in tree.leaves(step)]).amin(0)
+        return tree.apply(lambda leaf: tree.spread(least, leaf), step)
+
+    def as_sum(self) -> list["Function"]:
+        """The functions of the parts of a tuple whose sum it is. Each part gets steps of its own."""
+        return [self]
+
+    def as_composition(self, like: Tree) -> tuple["Function", LinearOperator] | None:
+        """(φ, A) if it is x ↦ φ(Ax) on inputs such as `like`, so that a solve can use the prox of φ."""
+        return None
+
+    def specialised_for(self, like: Tree) -> "Function":
+        """The same function for inputs such as `like` alone, with what every call needs computed once."""
+        return self
+
+    def select_samples(self, index: Tensor, like: Tree) -> "Function":
+        """The function for the samples `index` of a batch such as `like`. It is asked only of self-contained ones.
+
+        By default, a held tensor counts as one for each sample if it has as many axes as the input, and a held function
+        takes the same input.
+        """
+        x, parts = tree.first(like), {}
+        for name, value in self._own_tensors().items():
+            if value.ndim >= x.ndim:
+                parts[name] = tree.select(value, index, len(x))
+            elif name in self.__dict__.get("_weight_names", ()) and value.shape[:1] == (value.numel(),) == x.shape[:1]:
+                # A weight gets all its axes, or it could be taken for one per entry once the batch has that length.
+                parts[name] = tree.spread(value.flatten(), x)[index]
+        inner = {name: part for name, part in self._modules.items() if isinstance(part, Function)}
+        return self._with(**parts, **{name: part.select_samples(index, like) for name, part in inner.items()})
 
     def _keep_weight(self, name: str, value: Any) -> None:
         value = value if is_number(value) else as_tensor(value, name)
@@ -147,30 +205,190 @@ class Function(Module):
             raise ValueError(f"{type(self).__name__} needs ordered values, but its argument is complex")
 
 
-def indicator(excess: Tensor, size: Any, like: Tensor) -> Tensor:
-    """Per sample, 0 if no `excess` is above the rounding error of `size`, and ∞ otherwise."""
-    outside = (excess > SLACK * tree.eps(like) * size).reshape(len(excess), -1).any(1)
-    return torch.where(outside, math.inf, tree.filled(like, 0.0))
+class Wrapper(Function):
+    """A function whose properties are those of the one inside, unless it says otherwise."""
+
+    def __init__(self, function: Function) -> None:
+        super().__init__()
+        if not isinstance(function, Function):
+            raise TypeError(f"expected a Function, not {type(function).__name__}; wrap a prox in Prox")
+        self.function = function
+
+    @property
+    def traits(self) -> Traits:
+        return self.function.traits
+
+    def typical_scales(self, like: Tree) -> Scales:
+        return Scales(*self.function.typical_scales(like))
+
+    def usable_step(self, step: Tree) -> Tree:
+        return self.function.usable_step(step)
 
 
-def unbounded(slope: Tensor, limit: Any) -> Tensor:
-    """±∞ where `slope` is beyond ±`limit` by more than rounding, and 0 elsewhere."""
-    return torch.where(slope.abs() > (1 + SLACK * tree.eps(slope)) * limit, slope.sign() * math.inf, 0.0)
+class Scaled(Wrapper):
+    """factor·f, for a positive number or one per sample. Written `factor * f`."""
+
+    factor: Any
+
+    def __init__(self, function: Function, factor: Any) -> None:
+        super().__init__(function)
+        self._keep_weight("factor", factor)
+        value = torch.as_tensor(self.factor)
+        if readable(value) and not value.all():
+            raise ValueError("factor must be positive; for no term at all, use Zero()")
+
+    def _factor(self, x: Tree) -> Any:
+        return self._one_per_sample("factor", tree.first(x)) if isinstance(self.factor, Tensor) else self.factor
+
+    def _times(self, step: Any, factor: Any, x: Tree) -> Tree:
+        return tree.apply(lambda leaf, s: tree.spread(s, leaf) * tree.spread(factor, leaf), x, step)
+
+    def forward(self, x: Tree) -> Tensor:
+        return self._factor(x) * self.function(x)
+
+    def prox(self, x: Tree, step: Any) -> Tree:
+        return self.function.prox(x, self._times(step, self._factor(x), x))
+
+    def conjugate(self, y: Tree) -> Tensor:
+        return self._factor(y) * self.function.conjugate(tree.divide(y, self._factor(y)))
+
+    def prox_conjugate(self, y: Tree, step: Any) -> Tree:
+        factor = self._factor(y)
+        inner = self.function.prox_conjugate(tree.divide(y, factor), self._times(step, 1 / factor, y))
+        return tree.scale(inner, factor)
+
+    def gradient(self, x: Tree) -> Tree:
+        return tree.scale(self.function.gradient(x), self._factor(x))
+
+    def lipschitz(self, like: Tree) -> Tensor | float | None:
+        inner = self.function.lipschitz(like)
+        return None if inner is None else tree.detach(self._factor(like)) * inner
+
+    def strong_convexity(self, like: Tree) -> Tensor | float:
+        inner = self.function.strong_convexity(like)
+        return 0.0 if is_zero(inner) else tree.detach(self._factor(like)) * inner
+
+    def dual_scaling(self, y: Tree) -> Tensor:
+        return self.function.dual_scaling(tree.divide(y, self._factor(y)))
+
+    def conjugate_argmax(self, y: Tree) -> Tree:
+        return self.function.conjugate_argmax(tree.divide(y, self._factor(y)))
+
+    def typical_scales(self, like: Tree) -> Scales:
+        size, slope, curvature = self.function.typical_scales(like)
+        return Scales(size, self._factor(like) * slope, self._factor(like) * curvature)
 
 
-def shrink_to(size: Tensor, limit: Any) -> Tensor:
-    """Per sample, the largest s ≤ 1 with s·size ≤ limit everywhere; NaN where the limit is zero."""
-    if not isinstance(limit, Tensor) and limit > 0:
-        return (limit / tree.largest(size)).clamp_max(1)
-    limit = torch.zeros_like(size) + limit
-    allowed = torch.where(size > limit, torch.where(limit > 0, limit / size, math.nan), 1.0)
-    return -tree.largest(-allowed)
+class Translated(Wrapper):
+    """x ↦ f(x − shift). Written `f.translated(shift)`."""
+
+    shift: Any
+
+    def __init__(self, function: Function, shift: Any) -> None:
+        super().__init__(function)
+        self._keep("shift", shift)
+
+    @property
+    def traits(self) -> Traits:
+        return self.function.traits._replace(norm=False)
+
+    def _shift(self, x: Tensor) -> Tensor:
+        shift = self._held("shift", x)
+        return shift.expand_as(x) if isinstance(shift, Tensor) else torch.full_like(x, shift)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(x - self._shift(x))
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        shift = self._shift(x)
+        return shift + self.function.prox(x - shift, step)
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return self.function.conjugate(y) + tree.dot(self._shift(y), y)
+
+    def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
+        return self.function.prox_conjugate(tree.add_scaled(y, step, self._shift(y), -1), step)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.function.gradient(x - self._shift(x))
+
+    def lipschitz(self, like: Tensor) -> Tensor | float | None:
+        return self.function.lipschitz(like)
+
+    def strong_convexity(self, like: Tensor) -> Tensor | float:
+        return self.function.strong_convexity(like)
+
+    def dual_scaling(self, y: Tensor) -> Tensor:
+        return self.function.dual_scaling(y)
+
+    def conjugate_argmax(self, y: Tensor) -> Tensor:
+        return self._shift(y) + self.function.conjugate_argmax(y)
+
+    def typical_scales(self, like: Tensor) -> Scales:
+        inner = super().typical_scales(like)
+        return inner._replace(size=torch.maximum(tree.norm(self._shift(like)), inner.size))
 
 
-def extreme(value: Any, like: Tensor, reduce: Any) -> Tensor | float:
-    """A held number as it is, or a held tensor's per-sample `torch.amin` or `torch.amax`."""
-    if not isinstance(value, Tensor):
-        return value
-    values = value.detach().to(tree.widest(like)).to(like.device)
-    per_sample = values.reshape(len(values) if values.ndim == like.ndim else 1, -1)
-    return reduce(per_sample, 1).expand(len(like))
+class Composed(Function):
+    """x ↦ f(operator(x)), written `f @ operator`: smooth if f is, and with a prox if the operator is unitary."""
+
+    def __init__(self, function: Function, operator: LinearOperator) -> None:
+        super().__init__()
+        if not isinstance(operator, LinearOperator):
+            raise TypeError("f @ A takes an operator; wrap a tensor in Matrix and a function in Custom")
+        self.function, self.operator = function, operator
+
+    @property
+    def traits(self) -> Traits:
+        return self.function.traits._replace(separable=False, zero=False, norm=False, quadratic=False)
+
+    def as_composition(self, like: Tree) -> tuple[Function, LinearOperator]:
+        return self.function, self.operator
+
+    def select_samples(self, index: Tensor, like: Tree) -> Function:
+        function = self.function.select_samples(index, range_zeros(self.operator, like))
+        return Composed(function, self.operator.select_samples(index, like))
+
+    def forward(self, x: Tree) -> Tensor:
+        return self.function(self.operator(x))
+
+    def _rotated(self, x: Tree) -> Tree | None:
+        image = self.operator(x) if self.operator.traits.unitary else None
+        # A real variable does not reach all of a complex transform's range.
+        return image if image is not None and tree.first(image).dtype == tree.first(x).dtype else None
+
+    def prox(self, x: Tree, step: Any) -> Tree:
+        image = self._rotated(x)
+        if image is None:
+            raise NotImplementedError(
+                "f @ A has a prox only for a unitary A (with complex x, if A is complex); pass f as g and A "
+                "as K, or use LeastSquares for a squared error"
+            )
+        return self.operator.adjoint(self.function.prox(image, step))
+
+    def conjugate(self, y: Tree) -> Tensor:
+        image = self._rotated(y)
+        return super().conjugate(y) if image is None else self.function.conjugate(image)
+
+    def dual_scaling(self, y: Tree) -> Tensor:
+        image = self._rotated(y)
+        return tree.filled(y, 1.0) if image is None else self.function.dual_scaling(image)
+
+    def gradient(self, x: Tree) -> Tree:
+        return tree.apply(restrict, self.operator.adjoint(self.function.gradient(self.operator(x))), x)
+
+    def lipschitz(self, like: Tree) -> Tensor | None:
+        inner = self.function.lipschitz(range_zeros(self.operator, like))
+        return None if inner is None else inner * self.operator.norm(like) ** 2
+
+    def typical_scales(self, like: Tree) -> Scales:
+        (size, slope, curvature), norm = (
+            self.function.typical_scales(range_zeros(self.operator, like)),
+            self.operator.norm(like),
+        )
+        return Scales(tree.ratio(size, norm), norm * slope, norm**2 * curvature)
+
+
+def is_zero(value: Tensor | float) -> bool:
+    """Whether a constant is zero by construction, without looking into a tensor."""
+    return not isinstance(value, Tensor) and value == 0

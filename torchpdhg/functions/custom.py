@@ -3,13 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_nonnegative
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function
+from torchpdhg.functions.scales import Scales, scales
 from torchpdhg.operators.custom import pull_back
+
+Value = Callable[[Tree], Tensor]
+# The Fenchel-Young inequality may fail by this share of its terms, which leaves room for rounding.
+SLACK = 1e-3
 
 
 def _per_sample(values: Tensor, x: Tree) -> Tensor:
@@ -22,6 +28,8 @@ def _per_sample(values: Tensor, x: Tree) -> Tensor:
 class Prox(Function):
     """A function known by `prox(x, step)`, and optionally by `value(x)`, which returns one value per sample.
 
+    With `conjugate(y)` too, which likewise returns one value per sample, solutions get a duality gap.
+
     `step` is a number, or a tensor that broadcasts against x and is constant within each sample.
 
     >>> nonnegative = Prox(lambda x, step: x.relu())
@@ -29,14 +37,20 @@ class Prox(Function):
     tensor([[-1.,  0.]])
     """
 
-    _wraps_callable = True
-
-    def __init__(self, prox: Callable[[Tree, Any], Tree], value: Callable[[Tree], Tensor] | None = None) -> None:
+    def __init__(
+        self, prox: Callable[[Tree, Any], Tree], value: Value | None = None, conjugate: Value | None = None
+    ) -> None:
         super().__init__()
-        self.prox_function, self.value = prox, value
+        self.prox_function, self.value, self.conjugate_function = prox, value, conjugate
 
     def _argument(self, name: str) -> Any:
-        return self.prox_function if name == "prox" else self.value
+        return self.value if name == "value" else getattr(self, f"{name}_function")
+
+    def conjugate(self, y: Tree) -> Tensor:
+        return super().conjugate(y) if self.conjugate_function is None else _per_sample(self.conjugate_function(y), y)
+
+    def typical_scales(self, like: Tree) -> Scales:
+        return scales(like) if self.value is None else super().typical_scales(like)
 
     def forward(self, x: Tree) -> Tensor:
         return super().forward(x) if self.value is None else _per_sample(self.value(x), x)
@@ -48,9 +62,7 @@ class Prox(Function):
 class Smooth(Function):
     """A convex `value(x)`, one per sample, whose gradient comes from autograd and is `lipschitz`-continuous."""
 
-    _wraps_callable = True
-
-    def __init__(self, value: Callable[[Tree], Tensor], lipschitz: float | Tensor) -> None:
+    def __init__(self, value: Value, lipschitz: float | Tensor) -> None:
         super().__init__()
         require_nonnegative(lipschitz, "lipschitz")
         self.value = value
@@ -68,3 +80,28 @@ class Smooth(Function):
 
     def lipschitz(self, like: Tree) -> Tensor | float:
         return tree.detach(self.constant)
+
+
+def check_conjugate(function: Function, like: Tree, name: str) -> None:
+    """Test f(u) + f*(q) ≥ ⟨u, q⟩ near subgradients q at u. A conjugate that is too low would give a false proof."""
+    if function.traits.self_contained:
+        return
+    with torch.no_grad():
+        if function.conjugate(tree.zeros_like(like)).isnan().all():
+            return
+        size, slope, _ = function.typical_scales(like)
+        noise = tree.random_like(like)
+        length = torch.where(size > 0, size, tree.norm(noise))
+        step = tree.apply(lambda leaf: tree.spread(tree.ratio(length / 8, slope, 1.0), leaf), like)
+        point = tree.scale(noise, length / tree.norm(noise))
+        u = function.prox(point, step)
+        value, subgradient = function(u), tree.divide(tree.sub(point, u), step)
+        if value.numel() != len(tree.first(like)):
+            raise ValueError(f"{name} returned shape {tuple(value.shape)}; return one value per sample")
+        for factor in (0.5, 0.99, 4.0):
+            conjugate, product = function.conjugate(tree.scale(subgradient, factor)), factor * tree.dot(u, subgradient)
+            if (value + conjugate - product < -SLACK * (value.abs() + conjugate.abs() + product.abs())).any():
+                raise ValueError(
+                    f"the conjugate of {name} is below ⟨x, y⟩ − f(x) at a test point, so it is not the conjugate of "
+                    "its value; check its factors and signs, and that it returns inf outside its domain"
+                )

@@ -10,17 +10,21 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
 from torchpdhg.core.devices import readable
-from torchpdhg.functions.base import Function, Scales, indicator, scales
-from torchpdhg.functions.calculus import Conjugate, Wrapper
+from torchpdhg.functions.base import Function, Traits, Wrapper
+from torchpdhg.functions.conjugate import Conjugate
+from torchpdhg.functions.domains import indicator, unscaled
 from torchpdhg.functions.norms import GroupNorm, Linf
 from torchpdhg.functions.projections import project_simplex
 from torchpdhg.functions.quadratic import Linear
+from torchpdhg.functions.scales import Scales, scales
+from torchpdhg.operators import Identity, LinearOperator
 
 
 class Box(Function):
     """lower ≤ x ≤ upper. Each bound is a number, a tensor, or None for no bound."""
 
-    _separable = _nonnegative = True
+    traits = Traits(self_contained=True, separable=True, nonnegative=True, constraint=True)
+    dual_scaling = unscaled
     lower: Any
     upper: Any
 
@@ -54,7 +58,7 @@ class Box(Function):
         lower, upper = self._bounds(y)
         return tree.total(y * torch.where(y > 0, upper, torch.where(y < 0, lower, 0.0)))
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         return scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))
 
 
@@ -63,12 +67,16 @@ class Bounded(Wrapper):
 
     def __init__(self, function: Function, lower: Any = None, upper: Any = None) -> None:
         super().__init__(function)
-        if not function._separable:
+        if not function.traits.separable:
             raise ValueError(
                 f"{type(function).__name__} couples its entries, so clamping does not give its prox; put a Box "
                 "in g, with an Identity block in K"
             )
         self.box = Box(lower, upper)
+
+    @property
+    def traits(self) -> Traits:
+        return self.function.traits._replace(zero=False, norm=False, quadratic=False, constraint=True)
 
     def _argument(self, name: str) -> Any:
         return getattr(self if name == "function" else self.box, name)
@@ -88,7 +96,7 @@ class Bounded(Wrapper):
     def conjugate(self, y: Tensor) -> Tensor:
         try:
             # Each entry maximises a concave function on an interval: at its peak, or at the end nearest to that.
-            best = self._argmax(y)
+            best = self.conjugate_argmax(y)
         except NotImplementedError:
             return super().conjugate(y)
         finite = best.nan_to_num(0.0, 0.0, 0.0)
@@ -97,16 +105,20 @@ class Bounded(Wrapper):
     def strong_convexity(self, like: Tensor) -> Tensor | float:
         return self.function.strong_convexity(like)
 
-    def _dual_shrink(self, y: Tensor) -> Tensor:
+    def dual_scaling(self, y: Tensor) -> Tensor:
         lower, upper = self.box._bounds(y)
-        return self.function._dual_shrink(y * torch.where(y > 0, upper, lower).isinf())
+        return self.function.dual_scaling(y * torch.where(y > 0, upper, lower).isinf())
 
-    def _argmax(self, y: Tensor) -> Tensor:
-        return self.box.prox(self.function._argmax(y), 1.0)
+    def conjugate_argmax(self, y: Tensor) -> Tensor:
+        return self.box.prox(self.function.conjugate_argmax(y), 1.0)
 
 
 class Localised(Bounded):
     """f itself, with a box known to hold a minimiser of the whole problem, which tightens the gap."""
+
+    # The box counts in the dual alone.
+    traits, conjugate, conjugate_argmax = Bounded.traits, Bounded.conjugate, Bounded.conjugate_argmax
+    prox_conjugate, typical_scales, dual_scaling = Bounded.prox_conjugate, Bounded.typical_scales, unscaled
 
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x)
@@ -117,20 +129,24 @@ class Localised(Bounded):
     def strong_convexity(self, like: Tensor) -> float:
         return 0.0
 
-    def _dual_shrink(self, y: Tensor) -> Tensor:
-        return tree.filled(y, 1.0)
+    def as_composition(self, like: Tensor) -> tuple[Function, LinearOperator]:
+        return self.function, Identity()
 
 
-class _Ball(Conjugate):
-    def __init__(self, function: Function) -> None:
-        super().__init__(function)
-        self._nonnegative = True
+class ConjugateSet(Conjugate):
+    """A set whose indicator is the conjugate of a norm or of a linear function."""
+
+    dual_scaling = unscaled
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(nonnegative=True)
 
     def _argument(self, name: str) -> Any:
-        return getattr(self.function, "weight" if name == "radius" else name)
+        return getattr(self.function, {"radius": "weight", "value": "slope"}.get(name, name))
 
 
-class L2Ball(_Ball):
+class L2Ball(ConjugateSet):
     """‖x‖₂ ≤ radius, for each sample or for each group along the axes `dim`. Move it with `translated`."""
 
     def __init__(self, radius: Any = 1.0, dim: int | Sequence[int] | None = None) -> None:
@@ -138,7 +154,7 @@ class L2Ball(_Ball):
         super().__init__(GroupNorm(radius, dim))
 
 
-class L1Ball(_Ball):
+class L1Ball(ConjugateSet):
     """‖x‖₁ ≤ radius, for each sample."""
 
     def __init__(self, radius: Any = 1.0) -> None:
@@ -146,27 +162,27 @@ class L1Ball(_Ball):
         super().__init__(Linf(radius))
 
 
-class Point(Conjugate):
+class Point(ConjugateSet):
     """x = value."""
 
     def __init__(self, value: Any = 0.0) -> None:
         super().__init__(Linear(value))
-        self._nonnegative = True
-
-    def _argument(self, name: str) -> Any:
-        return self.function.slope
 
 
 class Simplex(Function):
     """x ≥ 0 and Σx = total, for each sample, or along the axis `dim` for each pixel. Its conjugate is total·max(y)."""
 
-    _nonnegative = True
+    traits = Traits(self_contained=True, nonnegative=True, constraint=True)
+    dual_scaling = unscaled
     total: Any
 
     def __init__(self, total: Any = 1.0, dim: int | None = None) -> None:
         super().__init__()
         self._keep_weight("total", total)
         self.dim = dim
+
+    def usable_step(self, step: Tensor) -> Tensor:
+        return super().usable_step(step) if self.dim is None else step.amin(self.dim, keepdim=True)
 
     def _groups(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """x as (B, groups, entries), and the (B, 1) total."""
@@ -197,7 +213,7 @@ class Simplex(Function):
         groups, total = self._groups(y)
         return tree.total(total * tree.double(groups.amax(2)))
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         groups, total = self._groups(like)
         return scales(like, tree.double(total[:, 0]) * math.sqrt(groups.shape[1] / groups.shape[2]))
 
@@ -205,7 +221,8 @@ class Simplex(Function):
 class HalfSpace(Function):
     """⟨normal, x⟩ ≤ offset, with one `offset` for all samples or one for each."""
 
-    _nonnegative = True
+    traits = Traits(self_contained=True, nonnegative=True, constraint=True)
+    dual_scaling = unscaled
     normal: Any
     offset: Any
 
@@ -215,6 +232,9 @@ class HalfSpace(Function):
         self._keep("offset", offset)
         if readable(self.normal) and not self.normal.any():
             raise ValueError("normal is zero, so it bounds no half-space; pass a non-zero one")
+
+    def select_samples(self, index: Tensor, like: Tensor) -> Function:
+        return super().select_samples(index, like)._with(offset=tree.select(self.offset, index, len(like)))
 
     def _plane(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         normal = self._held("normal", x).expand_as(x)
@@ -238,5 +258,5 @@ class HalfSpace(Function):
         multiple = (tree.dot(normal, y) / squared).relu()
         return multiple * offset + indicator(tree.norm(tree.add_scaled(y, multiple, normal, -1)), tree.norm(y), y)
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         return scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))

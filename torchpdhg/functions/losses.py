@@ -9,13 +9,15 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
 from torchpdhg.core.devices import readable
-from torchpdhg.functions.base import Function, Scales, indicator, scales, shrink_to
+from torchpdhg.functions.base import Function, Traits
+from torchpdhg.functions.domains import indicator, shrink_to
+from torchpdhg.functions.scales import Scales, scales
 
 
 class KL(Function):
     """Σ x − target + target·log(target / x) for x ≥ 0: the Poisson loss, zero at `target`."""
 
-    _separable = _nonnegative = True
+    traits = Traits(self_contained=True, separable=True, nonnegative=True, curved=True, constraint=True)
     target: Any
 
     def __init__(self, target: Any) -> None:
@@ -44,20 +46,20 @@ class KL(Function):
         room = (1 - tree.double(y)).clamp_min(0)
         return indicator(y - 1, 1.0, y) - tree.total(torch.xlogy(tree.double(self._counts(y)), room))
 
-    def _dual_shrink(self, y: Tensor) -> Tensor:
+    def dual_scaling(self, y: Tensor) -> Tensor:
         return shrink_to(y, 1 - 4 * tree.eps(y))
 
-    def _argmax(self, y: Tensor) -> Tensor:
+    def conjugate_argmax(self, y: Tensor) -> Tensor:
         return tree.ratio(self._counts(y).expand_as(y), 1 - y, math.inf)
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         return scales(like, tree.norm(self._counts(like).expand_as(like)), 0.3 * math.sqrt(like[0].numel()))
 
 
 class Hinge(Function):
     """Σ weight·max(0, 1 − labels·x), for `labels` of ±1."""
 
-    _separable = _nonnegative = True
+    traits = Traits(self_contained=True, separable=True, nonnegative=True)
     labels: Any
     weight: Any
 
@@ -90,7 +92,7 @@ class Hinge(Function):
         signed = labels * y
         return tree.total(signed) + indicator(torch.maximum(signed, -signed - weight), weight, y)
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         return scales(like, math.sqrt(like[0].numel()), tree.norm(self._terms(like)[1]))
 
 
@@ -103,7 +105,7 @@ class Pinball(Function):
     tensor([1.9000])
     """
 
-    _separable = _nonnegative = True
+    traits = Traits(self_contained=True, separable=True, nonnegative=True)
     weight: Any
 
     def __init__(self, quantile: float = 0.5, weight: Any = 1.0) -> None:
@@ -133,10 +135,10 @@ class Pinball(Function):
         below, above = self._slopes(y)
         return indicator(torch.maximum(y - above, below - y), above - below, y)
 
-    def _dual_shrink(self, y: Tensor) -> Tensor:
+    def dual_scaling(self, y: Tensor) -> Tensor:
         below, above = self._slopes(y)
         return shrink_to(y.abs(), torch.where(y > 0, above, -below))
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         below, above = self._slopes(like)
         return scales(like, slope=tree.norm((-below * above).sqrt()))

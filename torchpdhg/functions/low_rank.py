@@ -11,6 +11,8 @@ from torchpdhg.functions.norms import Nuclear
 class LocalNuclear(Nuclear):
     """weight·Σ‖block‖∗ for (B, C, frames, H, W), with each square of pixels a matrix that has a row for each frame."""
 
+    traits, typical_scales = Nuclear.traits, Nuclear.typical_scales
+
     def __init__(self, weight: Any, block: int) -> None:
         super().__init__(weight)
         self.block = block

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_traced, is_transformed
-from torchpdhg.functions.base import Function, Scales, extreme, indicator, scales, shrink_to, unbounded
+from torchpdhg.functions.base import Function, Traits
+from torchpdhg.functions.domains import indicator, shrink_to, unbounded
 from torchpdhg.functions.projections import project_l1_ball, threshold_singular_values
+from torchpdhg.functions.scales import Scales, extreme, scales
 
 
 def _at_least(value: Tensor, floor: Any) -> Tensor:
@@ -43,7 +45,6 @@ def _clip(x: Tensor, limit: Any) -> Tensor:
 class GroupNorm(Function):
     """Σ weight·H(‖group‖₂), with H the identity or Huber's function of width `delta`."""
 
-    _nonnegative = True
     weight: Any
     delta: Any
 
@@ -54,6 +55,13 @@ class GroupNorm(Function):
         self._smoothed = delta is not None
         if self._smoothed:
             self._keep_weight("delta", delta)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self_contained=True, separable=self.dim == (), nonnegative=True, norm=True, curved=self._smoothed)
+
+    def usable_step(self, step: Tensor) -> Tensor:
+        return step.amin(axes, keepdim=True) if (axes := self._axes(step)) else step
 
     def _axes(self, x: Tensor) -> tuple[int, ...]:
         if self.dim is None:
@@ -115,10 +123,10 @@ class GroupNorm(Function):
             return value
         return value + tree.total(self._per_group("delta", y) * lengths.square() / self._reach(lengths, weight)) / 2
 
-    def _dual_shrink(self, y: Tensor) -> Tensor:
+    def dual_scaling(self, y: Tensor) -> Tensor:
         return shrink_to(self._lengths(y), self._per_group("weight", y))
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         axes = self._axes(like)
         groups = [1 if axis in axes else length for axis, length in enumerate(like.shape)]
         return scales(like, slope=tree.norm(like.real.new_ones(groups) * self._per_group("weight", like)))
@@ -131,12 +139,10 @@ class L1(GroupNorm):
     tensor([[2.4000+3.2000j, 0.0000+0.0000j]])
     """
 
-    _separable = True
-
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__(weight, ())
 
-    def _argmax(self, y: Tensor) -> Tensor:
+    def conjugate_argmax(self, y: Tensor) -> Tensor:
         return unbounded(y, self._held("weight", y))
 
 
@@ -165,7 +171,6 @@ class Huber(GroupNorm):
 
     def __init__(self, weight: Any = 1.0, delta: Any = 1.0, dim: int | Sequence[int] = ()) -> None:
         super().__init__(weight, dim, delta)
-        self._separable = self.dim == ()
 
     def gradient(self, x: Tensor) -> Tensor:
         return x * (self._per_group("weight", x) / self._reach(self._lengths(x), self._per_group("delta", x)))
@@ -180,7 +185,7 @@ class Huber(GroupNorm):
 class _WholeNorm(Function):
     """weight·‖x‖ for a norm whose conjugate is the indicator of the dual norm's ball."""
 
-    _nonnegative = True
+    traits = Traits(self_contained=True, nonnegative=True, norm=True)
     weight: Any
 
     def __init__(self, weight: Any = 1.0) -> None:
@@ -194,13 +199,13 @@ class _WholeNorm(Function):
         weight = self._one_per_sample("weight", y)
         return indicator(self._dual_norm(y) - weight, weight, y)
 
-    def _dual_shrink(self, y: Tensor) -> Tensor:
+    def dual_scaling(self, y: Tensor) -> Tensor:
         return shrink_to(self._dual_norm(y), self._one_per_sample("weight", y))
 
     def _threshold(self, x: Tensor, step: Any) -> Tensor:
         return (tree.spread(self._one_per_sample("weight", x), x) * tree.spread(step, x)).reshape(len(x))
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         return scales(like, slope=self._one_per_sample("weight", like))
 
 

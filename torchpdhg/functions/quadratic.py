@@ -11,17 +11,20 @@ from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import apply_linear, restrict
 from torchpdhg.core.module import is_opaque, tensors_of
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.base import Function, Scales, extreme, indicator, scales, unbounded
+from torchpdhg.functions.base import Function, Traits
+from torchpdhg.functions.domains import indicator, unbounded, unscaled
+from torchpdhg.functions.scales import Scales, extreme, scales
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.base import Inverse
-from torchpdhg.operators.fourier import FourierInverse
-from torchpdhg.operators.prepared import prepared, range_zeros
+from torchpdhg.operators.base import Resolvent, range_zeros
+from torchpdhg.operators.fourier import FourierResolvent
+from torchpdhg.operators.prepared import prepared
 
 
 class Zero(Function):
     """The function that is 0 everywhere."""
 
-    _separable = _nonnegative = True
+    traits = Traits(self_contained=True, separable=True, nonnegative=True, zero=True)
+    dual_scaling = unscaled
 
     def forward(self, x: Tree) -> Tensor:
         return tree.filled(x, 0.0)
@@ -41,14 +44,15 @@ class Zero(Function):
     def lipschitz(self, like: Tree) -> float:
         return 0.0
 
-    def _argmax(self, y: Tensor) -> Tensor:
+    def conjugate_argmax(self, y: Tensor) -> Tensor:
         return unbounded(y, 0.0)
 
 
 class Linear(Function):
     """⟨slope, x⟩."""
 
-    _separable = True
+    traits = Traits(self_contained=True, separable=True)
+    dual_scaling = unscaled
     slope: Any
 
     def __init__(self, slope: Any) -> None:
@@ -74,17 +78,17 @@ class Linear(Function):
     def lipschitz(self, like: Tensor) -> float:
         return 0.0
 
-    def _argmax(self, y: Tensor) -> Tensor:
+    def conjugate_argmax(self, y: Tensor) -> Tensor:
         return unbounded(y - self.gradient(y), 0.0)
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         return scales(like, slope=tree.norm(self.gradient(like)))
 
 
 class SquaredL2(Function):
     """½ Σ weight·|x − target|². A zero weight leaves its entry free."""
 
-    _separable = _nonnegative = True
+    traits = Traits(self_contained=True, separable=True, nonnegative=True, curved=True, quadratic=True)
     target: Any
     weight: Any
 
@@ -101,8 +105,8 @@ class SquaredL2(Function):
         return tree.total(self._held("weight", x) / 2 * tree.real_product(error, error))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        pull = tree.spread(step, x) * self._held("weight", x)
-        return x + pull / (1 + pull) * (self._held("target", x) - x)
+        gain = tree.spread(step, x) * self._held("weight", x)
+        return x + gain / (1 + gain) * (self._held("target", x) - x)
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
         step, weight = tree.spread(step, y), self._held("weight", y)
@@ -115,7 +119,7 @@ class SquaredL2(Function):
         weights = self._weights(y)
         return self._held("target", y) + y * tree.ratio(torch.ones_like(weights), weights)
 
-    def _argmax(self, y: Tensor) -> Tensor:
+    def conjugate_argmax(self, y: Tensor) -> Tensor:
         if y.is_complex() or (not isinstance(self.weight, Tensor) and self.weight > 0):
             return self._peak(y)
         return self._held("target", y) + (y / self._held("weight", y)).nan_to_num(0.0, math.inf, -math.inf)
@@ -126,7 +130,7 @@ class SquaredL2(Function):
         midpoint = (self._peak(y) + self._held("target", y)) / 2
         return tree.dot(y, midpoint) + indicator(y.abs() * (self._weights(y) == 0), 0.0, y)
 
-    def _dual_shrink(self, y: Tensor) -> Tensor:
+    def dual_scaling(self, y: Tensor) -> Tensor:
         if not isinstance(self.weight, Tensor) and self.weight > 0:
             return tree.filled(y, 1.0)
         return torch.where(tree.total(y.abs() * (self._weights(y) == 0)) > 0, math.nan, tree.filled(y, 1.0))
@@ -140,7 +144,7 @@ class SquaredL2(Function):
     def strong_convexity(self, like: Tensor) -> Tensor | float:
         return extreme(self._held("weight", like), like, torch.amin)
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         size = tree.norm(torch.zeros_like(like) + self._held("target", like))
         curvature = tree.total(self._weights(like)) / like[0].numel()
         return Scales(size, curvature * size, curvature)
@@ -153,7 +157,8 @@ class LeastSquares(Function):
     and conjugate gradients otherwise.
     """
 
-    _nonnegative = True
+    traits = Traits(self_contained=True, nonnegative=True, curved=True, quadratic=True)
+    dual_scaling = unscaled
     target: Any
     weight: Any
 
@@ -165,13 +170,30 @@ class LeastSquares(Function):
         self._keep("target", target)
         self._keep_weight("weight", weight)
         # Aᴴb, in the copy that a solve makes.
-        self._pulled: list[Tree] = []
+        self._adjoint_target: list[Tree] = []
 
-    def _for_solve(self, like: Tree) -> "LeastSquares":
+    def specialised_for(self, like: Tree) -> "LeastSquares":
         """A copy with its operator prepared, and what every iteration needs computed once."""
         copy = LeastSquares(prepared(self.operator, like), self.target, self.weight)
-        copy._pulled.append(copy._pull(like))
+        copy._adjoint_target.append(copy.adjoint_target(like))
         return copy
+
+    def select_samples(self, index: Tensor, like: Tree) -> Function:
+        batch, image = len(tree.first(like)), tree.first(range_zeros(self.operator, like))
+        return self._with(
+            operator=self.operator.select_samples(index, like),
+            target=tree.select(self.target, index, batch)
+            if getattr(self.target, "ndim", 0) >= image.ndim
+            else self.target,
+            weight=tree.select(self.weight, index, batch),
+            _adjoint_target=[tree.select(each, index, batch) for each in self._adjoint_target],
+        )
+
+    def as_composition(self, like: Tree) -> tuple[Function, LinearOperator] | None:
+        image = range_zeros(self.operator, like)
+        if not isinstance(image, Tensor) or self._as_target(image[:1, ..., :1]).dtype != image.dtype:
+            return None
+        return SquaredL2(self.target, tree.spread(self._weight(like), image)), self.operator
 
     def _weight(self, x: Tree) -> Any:
         return self._one_per_sample("weight", tree.first(x)) if isinstance(self.weight, Tensor) else self.weight
@@ -184,10 +206,10 @@ class LeastSquares(Function):
         image = self._as_target(image)
         return torch.zeros_like(image) + self._held("target", image)
 
-    def _pull(self, like: Tree) -> Tree:
+    def adjoint_target(self, like: Tree) -> Tree:
         """Aᴴb."""
-        if self._pulled:
-            return self._pulled[0]
+        if self._adjoint_target:
+            return self._adjoint_target[0]
         target = tree.apply(self._target, range_zeros(self.operator, like))
         return tree.apply(restrict, self.operator.adjoint(target), like)
 
@@ -199,8 +221,8 @@ class LeastSquares(Function):
         return self._weight(x) / 2 * tree.dot(error, error)
 
     def gradient(self, x: Tree) -> Tree:
-        if self.operator._cheap_normal or is_opaque(self.operator):
-            slope = tree.sub(tree.apply(restrict, self.operator.normal(x), x), self._pull(x))
+        if self.operator.traits.cheap_normal or is_opaque(self.operator):
+            slope = tree.sub(tree.apply(restrict, self.operator.normal(x), x), self.adjoint_target(x))
         else:
             # The adjoint then damps the rounding of Ax, which matters where the error is small.
             slope = tree.apply(restrict, self.operator.adjoint(self._error(x)), x)
@@ -209,20 +231,24 @@ class LeastSquares(Function):
 
     def prox(self, x: Tree, step: Any) -> Tree:
         with torch.no_grad():
-            inverse = self.operator._inverse(x)
+            resolvent = self.operator.normal_resolvent(x)
         t = tree.filled(x, 1.0) * self._weight(x) * per_sample_step(step)
-        if isinstance(inverse, FourierInverse) and self._pulled and not (torch.is_grad_enabled() or is_traced(x)):
-            return inverse(x, t, self._pull(x))
-        return solve_shifted(self.operator, inverse, tree.add_scaled(x, t, self._pull(x)), t)
+        if (
+            isinstance(resolvent, FourierResolvent)
+            and self._adjoint_target
+            and not (torch.is_grad_enabled() or is_traced(x))
+        ):
+            return resolvent(x, t, self.adjoint_target(x))
+        return solve_shifted(self.operator, resolvent, tree.add_scaled(x, t, self.adjoint_target(x)), t)
 
     def lipschitz(self, like: Tree) -> Tensor:
         return tree.filled(like, 1.0) * tree.detach(self._weight(like)) * self.operator.norm(like) ** 2
 
-    def _scales(self, like: Tree) -> Scales:
+    def typical_scales(self, like: Tree) -> Scales:
         # The size is where steepest descent from zero first lands.
-        pull = tree.norm(self._pull(like))
-        size = pull * tree.ratio(pull, tree.norm(self.operator(self._pull(like)))) ** 2
-        return scales(like, size, self._weight(like) * pull)
+        slope = tree.norm(self.adjoint_target(like))
+        size = slope * tree.ratio(slope, tree.norm(self.operator(self.adjoint_target(like)))) ** 2
+        return scales(like, size, self._weight(like) * slope)
 
 
 def per_sample_step(step: Any) -> Any:
@@ -235,11 +261,11 @@ def per_sample_step(step: Any) -> Any:
     return step.reshape(-1)
 
 
-def solve_shifted(operator: LinearOperator, inverse: Inverse, rhs: Tree, t: Tensor) -> Tree:
+def solve_shifted(operator: LinearOperator, resolvent: Resolvent, rhs: Tree, t: Tensor) -> Tree:
     """(I + t·AᴴA)⁻¹rhs, differentiable in rhs, t and A without differentiating the linear solver."""
 
     def solve(v: Tree) -> Tree:
-        return inverse(v, t.detach())
+        return resolvent(v, t.detach())
 
     x = apply_linear(solve, solve, rhs, rhs)
     if not torch.is_grad_enabled():
@@ -247,5 +273,5 @@ def solve_shifted(operator: LinearOperator, inverse: Inverse, rhs: Tree, t: Tens
     if not (is_opaque(operator) or any(tensor.requires_grad for tensor in (t, *tensors_of(operator)))):
         return x
     fixed = tree.detach(x)
-    stiffness = tree.scale(tree.apply(restrict, operator.normal(fixed), fixed), t)
-    return tree.sub(x, apply_linear(solve, solve, tree.sub(stiffness, tree.detach(stiffness)), rhs))
+    shift = tree.scale(tree.apply(restrict, operator.normal(fixed), fixed), t)
+    return tree.sub(x, apply_linear(solve, solve, tree.sub(shift, tree.detach(shift)), rhs))

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.base import Function, Scales
-from torchpdhg.functions.calculus import is_zero
+from torchpdhg.functions.base import Function, Traits, is_zero
+from torchpdhg.functions.scales import Scales
 
 
 class SeparableSum(Function):
@@ -21,7 +21,30 @@ class SeparableSum(Function):
         if len(functions) < 2 or not all(isinstance(function, Function) for function in functions):
             raise TypeError("SeparableSum takes two or more functions, each as an argument of its own")
         self.functions: Any = nn.ModuleList(functions)
-        self._nonnegative = all(function._nonnegative for function in functions)
+
+    @property
+    def traits(self) -> Traits:
+        parts = [function.traits for function in self.functions]
+        every, some = (Traits(*map(combine, zip(*parts))) for combine in (all, any))
+        return Traits(
+            self_contained=every.self_contained,
+            nonnegative=every.nonnegative,
+            zero=every.zero,
+            curved=some.curved,
+            constraint=some.constraint,
+        )
+
+    def as_sum(self) -> list[Function]:
+        return list(self.functions)
+
+    def usable_step(self, step: Tree) -> Tree:
+        return self._each(lambda f, part: f.usable_step(part), step)
+
+    def specialised_for(self, like: Tree) -> Function:
+        return SeparableSum(*self._each(lambda f, part: f.specialised_for(part), like))
+
+    def select_samples(self, index: Tensor, like: Tree) -> Function:
+        return SeparableSum(*self._each(lambda f, part: f.select_samples(index, part), like))
 
     def _each(self, call: Callable[..., Any], x: Tree, *shared: Any) -> tuple[Any, ...]:
         if not isinstance(x, tuple) or len(x) != len(self.functions):
@@ -59,14 +82,14 @@ class SeparableSum(Function):
         constants = self._each(lambda f, part: f.strong_convexity(part), like)
         return 0.0 if any(is_zero(c) for c in constants) else _combine(constants, like, min, torch.minimum)
 
-    def _dual_shrink(self, y: Tree) -> Tensor:
-        return reduce(torch.minimum, self._each(lambda f, part: f._dual_shrink(part), y))
+    def dual_scaling(self, y: Tree) -> Tensor:
+        return reduce(torch.minimum, self._each(lambda f, part: f.dual_scaling(part), y))
 
-    def _argmax(self, y: Tree) -> Tree:
-        return self._each(lambda f, part: f._argmax(part), y)
+    def conjugate_argmax(self, y: Tree) -> Tree:
+        return self._each(lambda f, part: f.conjugate_argmax(part), y)
 
-    def _scales(self, like: Tree) -> Scales:
-        parts = zip(*self._each(lambda f, part: f._scales(part), like), strict=True)
+    def typical_scales(self, like: Tree) -> Scales:
+        parts = zip(*self._each(lambda f, part: f.typical_scales(part), like), strict=True)
         return Scales(*[reduce(torch.hypot, part) for part in parts])
 
 

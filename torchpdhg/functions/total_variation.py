@@ -12,21 +12,24 @@ from torch.nn import functional
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_choice
 from torchpdhg.core.devices import at_hand, can_wait_for, is_traced, is_transformed, without_waiting
-from torchpdhg.core.iteration import Step, falling, primal_dual_step, relaxed_steps
+from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.iteration import Step, accelerated_steps, primal_dual_step, relaxed_steps
 from torchpdhg.core.linalg import restrict
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.base import Function, Scales, scales
+from torchpdhg.functions.base import Function, Traits
+from torchpdhg.functions.domains import unscaled
 from torchpdhg.functions.norms import L1, L21, GroupNorm, Huber
 from torchpdhg.functions.quadratic import SquaredL2, Zero, per_sample_step
+from torchpdhg.functions.scales import Scales, scales
 from torchpdhg.functions.separable import SeparableSum
 from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, aligned, is_per_sample, real_tensor
 from torchpdhg.operators import Gradient, LinearOperator
-from torchpdhg.operators.prepared import range_zeros
+from torchpdhg.operators.base import range_zeros
 
 RELAXATION = 1.9
-# The prox on its own takes rounds of this many steps. The step falls until this count, and the gap is aimed at this
-# many rounding errors. Where values cannot be read, it takes a fixed count.
-ROUND, FALLING, ROUNDING, MOST_STEPS, BLIND_STEPS = 20, 100, 100, 20_000, 200
+# The prox on its own takes rounds of this many steps. They are accelerated until this count, and aim at a gap of
+# this many rounding errors. Where values cannot be read, it takes a fixed count.
+ROUND, ACCELERATED, ROUNDING, MOST_STEPS, BLIND_STEPS = 20, 100, 100, 20_000, 200
 LOOSE_GAP = 1e-4
 
 
@@ -45,7 +48,8 @@ class TotalVariation(Function):
     tensor([[1.5000, 2.5000]])
     """
 
-    _nonnegative = True
+    traits = Traits(self_contained=True, nonnegative=True)
+    dual_scaling = unscaled
     weight: Any
 
     def __init__(
@@ -71,6 +75,9 @@ class TotalVariation(Function):
         weight = aligned(weight, like)[:, None] if isinstance(weight, Tensor) else weight
         return L21(weight, range(1, like.ndim - self.differences.ndim + 1)) if self.isotropic else L1(weight)
 
+    def as_composition(self, like: Tensor) -> tuple[Function, LinearOperator]:
+        return self._norm(like), self.differences
+
     def forward(self, x: Tensor) -> Tensor:
         return self._norm(x)(self.differences(x))
 
@@ -84,8 +91,8 @@ class TotalVariation(Function):
         # TV is homogeneous, so the step moves into the data, where the kernels differentiate it.
         return step * _iterated(norm, K, x / step)
 
-    def _scales(self, like: Tensor) -> Scales:
-        return scales(like, slope=self._norm(like)._scales(range_zeros(self.differences, like)).slope)
+    def typical_scales(self, like: Tensor) -> Scales:
+        return scales(like, slope=self._norm(like).typical_scales(range_zeros(self.differences, like)).slope)
 
 
 def exact_chains(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -101,9 +108,12 @@ def exact_chains(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]
     sums = sums.to(tree.widest(data)).view(3, len(data), -1).sum(2)
     x, dual, signs, sums = (part.to(data.device) for part in (x, dual, signs, sums))
     if is_transformed() or (torch.is_grad_enabled() and (data.requires_grad or weights.requires_grad)):
-        pull = tree.double(weights * signs)
+        dual_at_jumps = tree.double(weights * signs)
         runs = functional.pad(((signs != 0) | (weights == 0))[:, :-1], [1, 0], value=True).flatten().cumsum(0) - 1
-        totals, counts = (rows + pull - functional.pad(pull[:, :-1], [1, 0])).flatten(), torch.bincount(runs)
+        totals, counts = (
+            (rows + dual_at_jumps - functional.pad(dual_at_jumps[:, :-1], [1, 0])).flatten(),
+            torch.bincount(runs),
+        )
         means = (totals.new_zeros(len(counts)).index_add(0, runs, totals) / counts)[runs].view_as(rows)
         x, dual = (a + (b - b.detach()).to(a.dtype) for a, b in [(x, means), (dual, (means - rows).cumsum(1))])
     return x.view(data.shape), dual.view(data.shape), sums
@@ -112,12 +122,12 @@ def exact_chains(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]
 def _iterated(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
     """The prox at a step of 1."""
     kernel = kernel_for(norm, K, point) if at_hand(point) and not is_transformed() else None
-    x, y, squared = point, range_zeros(K, point), 1.01 * K._bound(None) ** 2
+    x, y, squared = point, range_zeros(K, point), 1.01 * K.norm_bound(None) ** 2
     one = tree.spread(tree.filled(point, 1.0), point)
     done = torch.zeros(len(point), dtype=torch.bool, device=point.device)
     for count in range(0, MOST_STEPS if can_wait_for(point) else BLIND_STEPS, ROUND):
-        now, steps = min(count, FALLING) + 2, relaxed_steps(0, ROUND, RELAXATION)
-        steps = falling(steps, now) if count < FALLING else steps
+        now, steps = min(count, ACCELERATED) + 2, relaxed_steps(0, ROUND, RELAXATION)
+        steps = accelerated_steps(steps, now) if count < ACCELERATED else steps
         moved = approach_prox(norm, K, kernel, (x, y), point, one, 2 * one / now, one * now / (2 * squared), steps)
         x, y = tree.where(done, (x, y), moved)
         with torch.no_grad():
@@ -139,20 +149,20 @@ def approach_prox(
     kernel: TVKernel | TGVKernel | None,
     start: tuple[Tree, Tree],
     point: Tensor,
-    pull: Tensor,
+    weight: Tensor,
     tau: Tree,
     sigma: Tree,
     steps: Sequence[Step],
 ) -> tuple[Tree, Tree]:
-    """Take the steps on (pull/2)·‖x − point‖² + g(Kx), from an earlier (x, y); by `kernel`, if there is one.
+    """Take the steps on (weight/2)·‖x − point‖² + g(Kx), from an earlier (x, y); by `kernel`, if there is one.
 
-    Where x is TGV's pair, only its image is pulled.
+    Where x is TGV's pair, only its image is drawn towards the point.
     """
     x, y = start
-    # The kernels pass no gradient to the pull.
-    if kernel is not None and not pull.requires_grad:
-        return kernel.run(x, y, Fidelity("l2", point, pull), tau, sigma, steps)[:2]
-    f = SeparableSum(SquaredL2(point, pull), Zero()) if isinstance(x, tuple) else SquaredL2(point, pull)
+    # The kernels pass no gradient to the weight.
+    if kernel is not None and not weight.requires_grad:
+        return kernel.run(x, y, Fidelity("l2", point, weight), tau, sigma, steps)[:2]
+    f = SeparableSum(SquaredL2(point, weight), Zero()) if isinstance(x, tuple) else SquaredL2(point, weight)
     for step in steps:
         down, up = tree.scale(tau, step.tau), tree.scale(sigma, step.sigma)
         x, y = primal_dual_step(
@@ -168,8 +178,7 @@ def approach_prox(
 
 def kernel_for(g: Function, K: Any, x: Tensor) -> TVKernel | None:
     """g after the differences of K, a `Gradient` or TGV's operator, as a kernel, if one fits."""
-    # A subclass may override the prox.
-    if type(g) not in (L1, L21, Huber, GroupNorm) or not isinstance(g, GroupNorm) or not fits_kernels(x, K.ndim):
+    if kind_of(g) not in (L1, Huber, GroupNorm) or not isinstance(g, GroupNorm) or not fits_kernels(x, K.ndim):
         return None
     y = x.unsqueeze(1).expand(-1, K.ndim, *x.shape[1:])
     axes, spatial = set(g._axes(y)), range(y.ndim - K.ndim, y.ndim)

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.functions.base import Function, Scales, indicator, scales, shrink_to
+from torchpdhg.functions.base import Function, Traits
+from torchpdhg.functions.domains import indicator, shrink_to
+from torchpdhg.functions.scales import Scales, scales
 
 NEWTON_STEPS = 6
 
@@ -18,7 +20,7 @@ class Transmission(Function):
     Below u = 0, which no real object reaches, exp(−u) goes on as its parabola, so that the curvature is at most 1.
     """
 
-    _separable = _nonnegative = True
+    traits = Traits(self_contained=True, separable=True, nonnegative=True)
     shares: Tensor
 
     def __init__(self, shares: Tensor) -> None:
@@ -39,7 +41,7 @@ class Transmission(Function):
         t = tree.double(self._held("shares", y))
         return indicator(y - t, 1.0, y) + tree.total(_conjugate_of_decay((t - y).relu()) - _conjugate_of_decay(t))
 
-    def _dual_shrink(self, y: Tensor) -> Tensor:
+    def dual_scaling(self, y: Tensor) -> Tensor:
         return shrink_to(y, self._held("shares", y))
 
     def prox(self, u: Tensor, step: Any) -> Tensor:
@@ -54,7 +56,7 @@ class Transmission(Function):
             root = root - (root.exp() + root - level) / (root.exp() + 1)
         return t - torch.where(t - y > 1, (t - y + step) / (1 + step), step * root.exp())
 
-    def _scales(self, like: Tensor) -> Scales:
+    def typical_scales(self, like: Tensor) -> Scales:
         t = self._held("shares", like).expand_as(like)
         size, curvature = tree.norm(t.clamp_min(math.exp(-10)).log()), tree.total(t) / like[0].numel()
         return scales(like, size, curvature * size, curvature)

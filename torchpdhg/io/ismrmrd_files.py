@@ -10,8 +10,8 @@ import numpy as np
 from torchpdhg.core.checks import import_extra
 from torchpdhg.io.assembly import assemble
 from torchpdhg.io.files import FileError, require_size
-from torchpdhg.io.off_grid import OffGridScan, Sampling
-from torchpdhg.io.off_grid_assembly import assemble_off_grid
+from torchpdhg.io.non_cartesian import NonCartesianScan, Sampling
+from torchpdhg.io.non_cartesian_assembly import assemble_non_cartesian
 from torchpdhg.io.readouts import Readouts, Space
 from torchpdhg.io.scan import Scan
 
@@ -56,7 +56,9 @@ class Encoding:
         return [int(self.text("encodingLimits", f"kspace_encoding_step_{step}", "center") or 0) for step in (1, 2)]
 
 
-def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None, sampling: Sampling) -> Scan | OffGridScan:
+def read_ismrmrd(
+    path: Path, records: Any, xml: bytes, number: int | None, sampling: Sampling
+) -> Scan | NonCartesianScan:
     """`number` picks an encoding; by default the first."""
     ismrmrd, encoding = import_extra("ismrmrd", "mri"), Encoding(path, xml, number or 0)
     require_size(path, records.shape, records.dtype.itemsize)
@@ -125,7 +127,7 @@ def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None, sampl
         if (heads["trajectory_dimensions"][imaging] < 2).any() or sampling.trajectory:
             cause = "has no place for --trajectory" if sampling.trajectory else "its readouts hold no trajectory"
             raise FileError(path, f"is non-Cartesian ({encoding.trajectory}), but {cause}; write it into each readout")
-        return assemble_off_grid(
+        return assemble_non_cartesian(
             readouts, points, encoding.space("encodedSpace"), encoding.space("reconSpace"), sampling
         )
     return assemble(

@@ -15,7 +15,7 @@ from torchpdhg.io.containers import CONTAINER_SUFFIXES, Container, is_complex, o
 from torchpdhg.io.files import FileError, decoding, require_readable, require_size
 from torchpdhg.io.geometry import Geometry, measured
 from torchpdhg.io.ismrmrd_files import Encoding, read_ismrmrd
-from torchpdhg.io.off_grid import OffGridScan, Sampling, read_arrays, read_bart, trajectory_in
+from torchpdhg.io.non_cartesian import NonCartesianScan, Sampling, read_arrays, read_bart, trajectory_in
 from torchpdhg.io.scan import Choices, Scan
 from torchpdhg.io.twix import read_twix
 
@@ -31,13 +31,13 @@ def is_kspace_file(path: Path) -> bool:
 @contextmanager
 def open_scan(path: Path, choices: Choices = Choices()) -> Iterator[Scan]:  # noqa: B008
     with open_any_scan(path, choices, Sampling()) as scan:
-        if isinstance(scan, OffGridScan):
+        if isinstance(scan, NonCartesianScan):
             raise FileError(path, "is non-Cartesian, and only Cartesian k-space serves here")
         yield scan
 
 
 @contextmanager
-def open_any_scan(path: Path, choices: Choices, sampling: Sampling) -> Iterator[Scan | OffGridScan]:
+def open_any_scan(path: Path, choices: Choices, sampling: Sampling) -> Iterator[Scan | NonCartesianScan]:
     require_readable(path := data_path(path))
     suffix = path.suffix.lower()
     if not is_kspace_file(path):
@@ -55,7 +55,7 @@ def open_any_scan(path: Path, choices: Choices, sampling: Sampling) -> Iterator[
         yield scan
 
 
-def _read_container(container: Container, choices: Choices, sampling: Sampling) -> Scan | OffGridScan:
+def _read_container(container: Container, choices: Choices, sampling: Sampling) -> Scan | NonCartesianScan:
     path, arrays, file, matlab = container
     groups = [
         name.removesuffix("data")

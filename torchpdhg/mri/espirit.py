@@ -11,7 +11,7 @@ from torchpdhg.core.checks import require_count
 from torchpdhg.core.devices import by_way_of_float64
 from torchpdhg.core.layout import as_kspace, as_mask
 from torchpdhg.mri.echo import LEAST_CALIBRATION, calibration_region, echo_offset, phase_ramp, sides, windowed
-from torchpdhg.mri.off_grid import as_samples, is_off_grid
+from torchpdhg.mri.non_cartesian import as_samples, is_non_cartesian
 from torchpdhg.operators.fourier import centred_ifft
 
 # A pixel with this share of the brightest one's signal is tissue, whatever its eigenvalue.
@@ -54,7 +54,7 @@ def estimate_maps(
         trajectory, shape: As in `reconstruct_mri`. The maps are then (…, coils, *shape), are found together with a
             coarse image, and are zero nowhere. The other options do not apply.
     """
-    if is_off_grid(trajectory, shape, mask):
+    if is_non_cartesian(trajectory, shape, mask):
         if sets != 1:
             raise ValueError("several sets of maps need Cartesian k-space; with a trajectory, enlarge shape instead")
         samples = as_samples(kspace, trajectory, shape)

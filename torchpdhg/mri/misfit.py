@@ -40,20 +40,24 @@ def weighted_fit(A: LinearOperator, kspace: Tensor, areas: Tensor, steps: int = 
     """Each sample counts by the area of k-space that it stands for. A includes the roots of those areas."""
     with torch.no_grad():
         areas = areas.to(tree.real_dtype(kspace)).expand(kspace.shape)
-        pull = A.adjoint(weighed := kspace * areas.sqrt())
+        back_projection = A.adjoint(weighed := kspace * areas.sqrt())
         # Scanner values can have squares outside float32's range.
-        size = tree.largest(pull.abs()).clamp_min(torch.finfo(tree.real_dtype(pull)).tiny)
-        image = conjugate_gradients(A.normal, tree.divide(pull, size), None, steps, FIT_TOL)
+        size = tree.largest(back_projection.abs()).clamp_min(torch.finfo(tree.real_dtype(back_projection)).tiny)
+        image = conjugate_gradients(A.normal, tree.divide(back_projection, size), None, steps, FIT_TOL)
         error = A(image) - tree.divide(weighed, size)
         residual, samples = tree.dot(error, error) * size**2, tree.total(areas).clamp_min(1)
         mapped = not isinstance(A, Sense) or A.maps is not None
-        unknowns = tree.total((pull != 0).float()) if mapped else tree.filled(pull, pull[0].numel())
+        unknowns = (
+            tree.total((back_projection != 0).float())
+            if mapped
+            else tree.filled(back_projection, back_projection[0].numel())
+        )
         # Each unknown that the samples can determine takes up one of them, of a typical area.
         spare = 1 - torch.minimum(unknowns, samples) * tree.dot(areas, areas) / samples**2
         weakest = kspace_noise(kspace.reshape(*kspace.shape[:2], 1, -1))
         unseen = (WEAK_SHARE * weakest) ** 2 * (1 - spare / LEAST_SPARE).clamp_min(0)
         level = (residual / samples / spare.clamp_min(LEAST_SPARE) + unseen).sqrt()
-        cells = kspace.shape[1] * pull[0, 0].numel()
+        cells = kspace.shape[1] * back_projection[0, 0].numel()
         return Fit(tree.scale(image, size), residual, samples, unknowns, level, weakest, cells / samples)
 
 

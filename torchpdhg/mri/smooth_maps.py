@@ -35,7 +35,7 @@ def smooth_maps(kspace: Tensor, trajectory: Tensor, shape: Sequence[int]) -> Ten
     transform = NUFFT(points, coarse, weights=areas)
     gridded = transform.adjoint(samples / samples.abs().max() * areas.sqrt())[None]
     gridded = gridded * math.sqrt(math.prod(coarse)) / gridded.norm()
-    image, waves = _newton(transform._specialised(gridded), gridded)
+    image, waves = _newton(transform.specialised_for(gridded), gridded)
     maps = _summed(waves, _bases(shape, coarse, gridded))[0]
     # Any smooth phase may lie in the maps or in the image. That of the coils' principal component is left to the image.
     coils = (image * _summed(waves, _bases(coarse, coarse, gridded)))[0].flatten(1)

@@ -9,10 +9,10 @@ from torchpdhg.core.checks import as_tensor, require_nonnegative
 from torchpdhg.core.devices import solving
 from torchpdhg.core.module import Module
 from torchpdhg.functions import Function, SquaredL2
+from torchpdhg.functions.simplify import reweighted
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.problems.imaging import denoise
-from torchpdhg.solvers.normal_form.simplify import reweighted
 from torchpdhg.solvers.solve import solve
 
 
@@ -24,6 +24,10 @@ class _Layer(Module):
         if iterations is not None and options.keys() & {"tol", "max_iter"}:
             raise ValueError("iterations fixes the count; drop it to stop on tol and max_iter")
         self.learnable, self.iterations, self.options = learnable, iterations, options
+        # Registered, so that they train and move with the layer.
+        terms = tree.leaves((options.get("regularizer"), options.get("fidelity")))
+        if parts := [part for part in terms if isinstance(part, nn.Module)]:
+            self.parts = nn.ModuleList(parts)
         if not learnable:
             self._keep("fixed_weight", weight)
         elif not value.all():

@@ -93,7 +93,7 @@ class LearnedPrimalDual(Module):
         """Reconstruct (B, channels, H, W) images from measurements y = A x + noise; `conditions` is (B, count)."""
         A = self.operator if operator is None else as_operator(operator, name="operator")
         start = A.adjoint(y)
-        A = A._specialised(start)
+        A = A.specialised_for(start)
         self._require_fit(y, start, conditions)
         f = start.unsqueeze(1).expand(-1, self.memory, -1, -1, -1)
         dual_like = start if self.data_steps else y

@@ -64,10 +64,10 @@ class Reconstructor(Task):
 
     def forward(self, y: Any, operator: Any) -> Tensor:
         data, A = self._precision(as_data(y, "y")), as_operator(operator, name="operator")
-        evening = A._evening(data)
-        A, data = (A, data) if evening is None else (evening @ A, evening(data))
+        P = A.data_preconditioner(data)
+        A, data = (A, data) if P is None else (P @ A, P(data))
         # An operator with such a filter is the same for all samples, so one tells its norm.
-        A, start = first_guess(A, data if evening is None else data[:1])
+        A, start = first_guess(A, data if P is None else data[:1])
         gain = quantise(A.norm(start).max(), 64).to(tree.real_dtype(data))
         return self.network(data / gain, A * (1 / gain))
 

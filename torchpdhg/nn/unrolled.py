@@ -17,10 +17,10 @@ from torchpdhg.core.module import Module
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import L21, Function, SquaredL2, Zero
 from torchpdhg.functions.norms import GroupNorm
+from torchpdhg.functions.simplify import reweighted
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.operators.prepared import prepared
-from torchpdhg.solvers.normal_form.simplify import reweighted
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Solution
 from torchpdhg.solvers.solve import solve

@@ -1,6 +1,6 @@
 """Linear operators on batches. The first axis of every tensor is the batch."""
 
-from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.base import LinearOperator, Traits
 from torchpdhg.operators.block import Block, Stack
 from torchpdhg.operators.convolution import Convolution, FilterBank
 from torchpdhg.operators.custom import Custom, check_adjoint
@@ -39,6 +39,7 @@ __all__ = [
     "Stack",
     "StationaryWavelet",
     "SymmetrisedGradient",
+    "Traits",
     "Wavelet",
     "check_adjoint",
 ]

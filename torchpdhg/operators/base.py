@@ -1,24 +1,66 @@
 """The linear operator interface and its algebra."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import is_number
-from torchpdhg.core.linalg import conjugate_gradients, norm_bound, restrict
+from torchpdhg.core.inheritance import reset_stale_abilities
+from torchpdhg.core.linalg import conjugate_gradients, lanczos_norm, restrict
 from torchpdhg.core.module import Module, in_precision
 from torchpdhg.core.tree import Tree
 
-Inverse = Callable[[Tree, Tensor], Tree]
+Resolvent = Callable[[Tree, Tensor], Tree]
+ABILITIES = (
+    *("traits", "normal", "norm_bound", "normal_spectrum", "normal_resolvent", "adjoint_pseudo_inverse"),
+    *("entry_magnitudes", "specialised_for", "select_samples", "split_measurements", "data_preconditioner"),
+    *("as_blocks", "_range_zeros"),
+)
+
+
+class Traits(NamedTuple):
+    """What an operator states about itself. Each default is safe for any operator. Pass them by keyword.
+
+    Attributes:
+        self_contained: It holds every tensor that it uses, takes any precision and batch size, and has an exact
+            adjoint. A solve then skips the dot test, and lets finished samples leave the batch.
+        unitary: KᴴK = KKᴴ = I.
+        cheap_normal: `normal` costs less than `forward` and `adjoint` together.
+        direct_resolvent: `normal_resolvent` does not iterate.
+        cheap_resolvent: `normal_resolvent` costs about as much as `forward`.
+        spatial_axes: The number of image axes along which it takes differences or wavelet details.
+        gradient_order: 1 for the gradient of an image, and 2 for TGV's operator on an image and a vector field.
+        null_space: If `adjoint_pseudo_inverse` is given, what K maps to zero: 1 for constants, or 2 for straight lines.
+        matrix: It is a matrix, whose rows and columns may each have a unit of their own.
+        exact_entries: `entry_magnitudes` is exact and cheap, so that it can be equilibrated together with a matrix.
+    """
+
+    self_contained: bool = False
+    unitary: bool = False
+    cheap_normal: bool = False
+    direct_resolvent: bool = False
+    cheap_resolvent: bool = False
+    spatial_axes: int = 0
+    gradient_order: int = 0
+    null_space: int = 0
+    matrix: bool = False
+    exact_entries: bool = False
+
+
+def traits_of(*parts: Any, **stated: Any) -> Traits:
+    """For an operator that is self-contained if its parts are."""
+    return Traits(all(part.traits.self_contained for part in parts), **stated)
 
 
 class LinearOperator(Module):
     """A linear map on batches: `K(x)`, `K.H`, `K @ L`, `K + L`, `2 * K` and `K.norm()`.
 
-    A subclass defines `forward` and `adjoint`. Given only a forward function, use `Custom`.
+    A subclass defines `forward` and `adjoint`. Given only a forward function, use `Custom`. `traits` and the other
+    methods state abilities that make a solve faster, and each has a default that works. A subclass that overrides a
+    parent's `forward` or `adjoint` gets those defaults back, for all that it does not state again.
 
     >>> from torchpdhg.operators import Gradient, Identity
     >>> K = Identity() + 2 * (Gradient(1).H @ Gradient(1))
@@ -26,14 +68,13 @@ class LinearOperator(Module):
     tensor([[-2.,  5., -2.]])
     """
 
-    _unitary = False
-    # Whether `_inverse` costs about one application, and whether `normal` costs less than two.
-    _cheap_inverse = False
-    _cheap_normal = False
-    # Whether it leaves each frequency of an image nearly as it is, as smooth coil maps do.
-    _keeps_frequencies = False
-    # Whether the first axis of its tensors is the batch, where their shapes would not tell.
-    _holds_samples: bool | None = None
+    traits: Any = Traits()
+    # Whether composing with it changes little of another operator's norm, and of its spectrum.
+    _keeps_length = _keeps_frequencies = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        reset_stale_abilities(cls, LinearOperator, dict.fromkeys(ABILITIES, ("forward", "adjoint")))
 
     def forward(self, x: Tree) -> Tree:
         raise NotImplementedError(f"{type(self).__name__} defines no forward method")
@@ -56,49 +97,70 @@ class LinearOperator(Module):
         cached, so the bound always describes the operator as it is now.
         """
         with torch.no_grad():
-            bound = self._bound(like)
+            bound = self.norm_bound(like)
         if bound is None:
             if like is None:
                 raise ValueError(f"the norm of {type(self).__name__} depends on its input; call norm(like=x)")
-            return norm_bound(self.normal, like)
+            return lanczos_norm(self.normal, like)
         if isinstance(bound, Tensor):
             return tree.double(bound)
         lead = torch.empty(()) if like is None else tree.first(like)
         return torch.full((), bound, dtype=tree.widest(lead), device=lead.device)
 
-    def _specialised(self, like: Tree) -> "LinearOperator":
+    def norm_bound(self, like: Tree | None) -> Tensor | float | None:
+        """A closed-form upper bound on the norm. With None, `norm` estimates one by Lanczos steps."""
+        return 1.0 if self.traits.unitary else None
+
+    def specialised_for(self, like: Tree) -> "LinearOperator":
         """The same map for inputs such as `like` alone, with what every call needs computed once."""
         return self
 
-    def _bound(self, like: Tree | None) -> Tensor | float | None:
-        """A closed-form bound on the norm, if there is one."""
-        return 1.0 if self._unitary else None
+    def select_samples(self, index: Tensor, like: Tree) -> "LinearOperator":
+        """The operator for the samples `index` of a batch such as `like`. It is asked only of self-contained ones.
 
-    def _magnitude(self, power: int) -> "LinearOperator":
-        """The operator whose entries are |Kᵢⱼ|^power, or bounds on them."""
+        By default, a held tensor counts as one for each sample if it has as many axes as the input.
+        """
+        x = tree.first(like)
+        batched = {name: value for name, value in self._own_tensors().items() if value.ndim >= x.ndim}
+        return self._with(**{name: tree.select(value, index, len(x)) for name, value in batched.items()})
+
+    def as_blocks(self) -> list[list["LinearOperator | None"]]:
+        """The rows of the block matrix that it is, with None for a zero block. Each block gets steps of its own."""
+        return [[self]]
+
+    def entry_magnitudes(self, power: int) -> "LinearOperator":
+        """The operator whose entries are |Kᵢⱼ|^power, or bounds on them. Only diagonal steps need it."""
         raise ValueError(
             f"diagonal steps need the entries of K, which {type(self).__name__} does not give; "
             "use method='auto', which balances blocks without them"
         )
 
-    def _stiffness(self, like: Tree) -> Tensor | None:
-        """Up to a factor, the gain of KᴴK at each frequency of x, if that is far from even.
+    def normal_spectrum(self, like: Tree) -> Tensor | None:
+        """The eigenvalues of a circulant that is near a multiple of KᴴK, from which a solve makes its preconditioner.
 
-        It broadcasts against x, in the order of a plain FFT, and is longer than 1 only along the batch and in space.
+        They broadcast against x, in the order of a plain FFT, and vary only along the batch and in space. One number
+        for each sample asks for no preconditioner. With None, a solve to a tolerance estimates them from two impulses.
         """
         return None
 
-    def _evening(self, y: Tensor) -> "LinearOperator | None":
-        """A filter on results such as y, after which all frequencies count about alike. Networks learn faster so."""
+    def data_preconditioner(self, y: Tensor) -> "LinearOperator | None":
+        """A filter P on results such as y that gives PK a nearly flat spectrum, on which networks learn faster."""
         return None
 
-    def _subsets(self, y: Tensor) -> list[tuple["LinearOperator", Any]]:
-        """Operators that share its work, each with the index of its part of the result y."""
+    def split_measurements(self, y: Tensor) -> list[tuple["LinearOperator", Any]]:
+        """The blocks that `spdhg` draws from, each with the index of its part of the result y."""
         return [(self, ...)]
 
-    def _inverse(self, like: Tree) -> Inverse:
-        """The map (v, t) ↦ (I + t·KᴴK)⁻¹v, for a (B,) tensor t. It is called without autograd."""
-        if self._unitary:
+    def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
+        """The least q with Kᴴq = r, for an r orthogonal to the null space. It gives inverse problems a duality gap.
+
+        It is asked only of an operator that is unitary or states its `null_space`.
+        """
+        return self(r)
+
+    def normal_resolvent(self, like: Tree) -> Resolvent:
+        """The map (v, t) ↦ (I + t·KᴴK)⁻¹v for a (B,) tensor t, by default by conjugate gradients, without autograd."""
+        if self.traits.unitary:
             return lambda v, t: tree.divide(v, 1 + t)
 
         def solve(v: Tree, t: Tensor) -> Tree:
@@ -109,10 +171,12 @@ class LinearOperator(Module):
 
         return solve
 
-    @property
-    def _keeps_length(self) -> bool:
-        """Whether composing with it changes a norm little or not at all."""
-        return self._unitary
+    def _range_zeros(self, x: Tree) -> Tree:
+        with torch.no_grad():
+            image = self(x)
+        if any(leaf.shape[:1] != tree.first(x).shape[:1] for leaf in tree.leaves(image)):
+            raise ValueError(f"K maps shape {tree.shapes(x)} to {tree.shapes(image)}; it must keep the batch axis")
+        return tree.apply(lambda leaf: leaf.new_zeros(()).expand(leaf.shape), image)
 
     @property
     def H(self) -> "LinearOperator":
@@ -139,11 +203,19 @@ class LinearOperator(Module):
         return self * -1.0
 
 
+def range_zeros(operator: LinearOperator, x: Tree) -> Tree:
+    """Zeros shaped as the operator's result, which take no memory."""
+    return operator._range_zeros(x)
+
+
 class Adjoint(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()
         self.operator = operator
-        self._unitary = operator._unitary
+        self.traits = traits_of(operator, unitary=operator.traits.unitary)
+
+    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
+        return Adjoint(self.operator.select_samples(index, range_zeros(self, like)))
 
     def forward(self, x: Tree) -> Tree:
         return self.operator.adjoint(x)
@@ -151,11 +223,11 @@ class Adjoint(LinearOperator):
     def adjoint(self, y: Tree) -> Tree:
         return self.operator(y)
 
-    def _bound(self, like: Tree | None) -> Tensor | float | None:
-        return self.operator._bound(None if like is None else self(like))
+    def norm_bound(self, like: Tree | None) -> Tensor | float | None:
+        return self.operator.norm_bound(None if like is None else self(like))
 
-    def _magnitude(self, power: int) -> LinearOperator:
-        return self.operator._magnitude(power).H
+    def entry_magnitudes(self, power: int) -> LinearOperator:
+        return self.operator.entry_magnitudes(power).H
 
     @property
     def H(self) -> LinearOperator:
@@ -168,7 +240,10 @@ class Multiple(LinearOperator):
         self.operator = operator
         self.factor: Any
         self._keep("factor", factor)
-        self._cheap_normal = operator._cheap_normal
+        self.traits = traits_of(operator, cheap_normal=operator.traits.cheap_normal)
+
+    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
+        return self._with(operator=self.operator.select_samples(index, like))
 
     def forward(self, x: Tree) -> Tree:
         return tree.apply(lambda v: in_precision(self.factor, v) * v, self.operator(x))
@@ -180,29 +255,33 @@ class Multiple(LinearOperator):
     def normal(self, x: Tree) -> Tree:
         return tree.apply(lambda v: in_precision(abs(self.factor) ** 2, v) * v, self.operator.normal(x))
 
-    def _specialised(self, like: Tree) -> LinearOperator:
-        return Multiple(self.operator._specialised(like), self.factor)
+    def specialised_for(self, like: Tree) -> LinearOperator:
+        return Multiple(self.operator.specialised_for(like), self.factor)
 
-    def _bound(self, like: Tree | None) -> Tensor | float | None:
-        bound = self.operator._bound(like)
+    def norm_bound(self, like: Tree | None) -> Tensor | float | None:
+        bound = self.operator.norm_bound(like)
         return None if bound is None else abs(self.factor) * bound
 
-    def _magnitude(self, power: int) -> LinearOperator:
-        return self.operator._magnitude(power) * abs(self.factor) ** power
+    def entry_magnitudes(self, power: int) -> LinearOperator:
+        return self.operator.entry_magnitudes(power) * abs(self.factor) ** power
 
-    def _stiffness(self, like: Tree) -> Tensor | None:
-        return self.operator._stiffness(like)
+    def normal_spectrum(self, like: Tree) -> Tensor | None:
+        return self.operator.normal_spectrum(like)
 
-    def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
-        return [(part * self.factor, index) for part, index in self.operator._subsets(y)]
+    def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        return [(part * self.factor, index) for part, index in self.operator.split_measurements(y)]
 
 
 class Composition(LinearOperator):
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__()
         self.outer, self.inner = outer, inner
-        self._unitary = outer._unitary and inner._unitary
-        self._cheap_normal = outer._cheap_normal
+        unitary = outer.traits.unitary and inner.traits.unitary
+        self.traits = traits_of(outer, inner, unitary=unitary, cheap_normal=outer.traits.cheap_normal)
+
+    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
+        outer = self.outer.select_samples(index, range_zeros(self.inner, like))
+        return Composition(outer, self.inner.select_samples(index, like))
 
     def forward(self, x: Tree) -> Tree:
         return self.outer(self.inner(x))
@@ -213,35 +292,38 @@ class Composition(LinearOperator):
     def normal(self, x: Tree) -> Tree:
         return self.inner.adjoint(self.outer.normal(self.inner(x)))
 
-    def _specialised(self, like: Tree) -> LinearOperator:
-        inner = self.inner._specialised(like)
-        if type(self.outer)._specialised is LinearOperator._specialised:
+    def specialised_for(self, like: Tree) -> LinearOperator:
+        inner = self.inner.specialised_for(like)
+        if type(self.outer).specialised_for is LinearOperator.specialised_for:
             return Composition(self.outer, inner)
         with torch.no_grad():
             between = inner(like)
-        return Composition(self.outer._specialised(between), inner)
+        return Composition(self.outer.specialised_for(between), inner)
 
-    def _bound(self, like: Tree | None) -> Tensor | float | None:
-        if like is not None and not (self.outer._keeps_length or self.inner._keeps_length):
+    def norm_bound(self, like: Tree | None) -> Tensor | float | None:
+        if like is not None and not any(part._keeps_length or part.traits.unitary for part in (self.outer, self.inner)):
             return None  # The product of the norms can be far too large.
-        outer = self.outer._bound(None if like is None else self.inner(like))
-        inner = self.inner._bound(like)
+        outer = self.outer.norm_bound(None if like is None else self.inner(like))
+        inner = self.inner.norm_bound(like)
         return None if outer is None or inner is None else outer * inner
 
-    def _magnitude(self, power: int) -> LinearOperator:
-        return self.outer._magnitude(power) @ self.inner._magnitude(power)
+    def entry_magnitudes(self, power: int) -> LinearOperator:
+        return self.outer.entry_magnitudes(power) @ self.inner.entry_magnitudes(power)
 
-    def _stiffness(self, like: Tree) -> Tensor | None:
-        return self.outer._stiffness(like) if self.inner._keeps_frequencies else None
+    def normal_spectrum(self, like: Tree) -> Tensor | None:
+        return self.outer.normal_spectrum(like) if self.inner._keeps_frequencies else None
 
-    def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
-        return [(part @ self.inner, index) for part, index in self.outer._subsets(y)]
+    def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        return [(part @ self.inner, index) for part, index in self.outer.split_measurements(y)]
 
 
 class Sum(LinearOperator):
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
         super().__init__()
-        self.left, self.right = left, right
+        self.left, self.right, self.traits = left, right, traits_of(left, right)
+
+    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
+        return Sum(self.left.select_samples(index, like), self.right.select_samples(index, like))
 
     def forward(self, x: Tree) -> Tree:
         return tree.add(self.left(x), self.right(x))
@@ -249,14 +331,14 @@ class Sum(LinearOperator):
     def adjoint(self, y: Tree) -> Tree:
         return tree.add(self.left.adjoint(y), self.right.adjoint(y))
 
-    def _specialised(self, like: Tree) -> LinearOperator:
-        return Sum(self.left._specialised(like), self.right._specialised(like))
+    def specialised_for(self, like: Tree) -> LinearOperator:
+        return Sum(self.left.specialised_for(like), self.right.specialised_for(like))
 
-    def _bound(self, like: Tree | None) -> Tensor | float | None:
+    def norm_bound(self, like: Tree | None) -> Tensor | float | None:
         if like is not None:
             return None  # The sum of the norms can be far too large.
-        left, right = self.left._bound(None), self.right._bound(None)
+        left, right = self.left.norm_bound(None), self.right.norm_bound(None)
         return None if left is None or right is None else left + right
 
-    def _magnitude(self, power: int) -> LinearOperator:
-        return self.left._magnitude(power) + self.right._magnitude(power)
+    def entry_magnitudes(self, power: int) -> LinearOperator:
+        return self.left.entry_magnitudes(power) + self.right.entry_magnitudes(power)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import largest_eigenvalue
 from torchpdhg.core.tree import Tree
-from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.base import LinearOperator, Traits, traits_of
 from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
 from torchpdhg.operators.pointwise import Identity
 
@@ -39,11 +39,22 @@ class Block(LinearOperator):
         self.blocks = nn.ModuleList(blocks)
 
     @property
+    def traits(self) -> Traits:
+        return traits_of(*self.blocks)
+
+    @property
     def rows(self) -> list[list[LinearOperator | None]]:
         grid: list[list[LinearOperator | None]] = [[None] * self._width for _ in range(self._height)]
         for i, j, block in self._entries():
             grid[i][j] = block
         return grid
+
+    def as_blocks(self) -> list[list[LinearOperator | None]]:
+        return self.rows
+
+    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
+        parts = self._columns(like)
+        return self._with(blocks=nn.ModuleList(b.select_samples(index, parts[j]) for _, j, b in self._entries()))
 
     def _entries(self) -> list[tuple[int, int, LinearOperator]]:
         return [(i, j, block) for (i, j), block in zip(self._places, self.blocks, strict=True)]  # type: ignore[misc]
@@ -59,14 +70,14 @@ class Block(LinearOperator):
         parts = _parts(y, self._height)
         return _gather([(j, block.adjoint(parts[i])) for i, j, block in self._entries()], self._width)
 
-    def _bound(self, like: Tree | None) -> Tensor | None:
+    def norm_bound(self, like: Tree | None) -> Tensor | None:
         parts = (None,) * self._width if like is None else _parts(like, self._width)
         norms = {(i, j): block.norm(parts[j]) for i, j, block in self._entries()}
         table = norm_table(norms, self._height, self._width)
         return largest_eigenvalue(table.mT @ table).sqrt()
 
-    def _magnitude(self, power: int) -> LinearOperator:
-        return Block([[None if b is None else b._magnitude(power) for b in row] for row in self.rows])
+    def entry_magnitudes(self, power: int) -> LinearOperator:
+        return Block([[None if b is None else b.entry_magnitudes(power) for b in row] for row in self.rows])
 
 
 class Stack(Block):
@@ -87,6 +98,10 @@ class SecondOrder(Block):
         gradient = Gradient(ndim, boundary, spacing)
         super().__init__([[gradient, -Identity()], [None, SymmetrisedGradient(ndim, boundary, spacing)]])
         self.ndim, self.boundary, self.spacing = ndim, boundary, gradient.spacing
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(spatial_axes=self.ndim, gradient_order=2)
 
 
 def norm_table(norms: dict[tuple[int, int], Tensor], height: int, width: int) -> Tensor:

@@ -12,8 +12,8 @@ from torchpdhg.core.checks import as_tensor, broadcasts, require_choice, require
 from torchpdhg.core.devices import at_hand
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.module import in_precision
-from torchpdhg.operators.base import Inverse, LinearOperator
-from torchpdhg.operators.fourier import FourierInverse, cosine_basis, fast_length, filter_by
+from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, traits_of
+from torchpdhg.operators.fourier import FourierResolvent, cosine_basis, fast_length, filter_by
 
 PADDINGS = ("circular", "reflect", "zeros")
 
@@ -38,13 +38,23 @@ class Convolution(LinearOperator):
         require_choice(method, ("auto", "fft", "spatial"), "method")
         self._keep("kernel", kernel)
         self.padding, self.method = padding, method
-        self._cheap_inverse = padding == "circular" and not kernel.is_complex()
         # In a specialised copy: the spectrum and its conjugate, as `filter_by` takes them.
         self._spectra: tuple[Tensor, Tensor] | None = None
 
-    def _specialised(self, like: Tensor) -> LinearOperator:
+    @property
+    def traits(self) -> Traits:
+        circulant = self.padding == "circular" and not self.kernel.is_complex()
+        return traits_of(direct_resolvent=circulant, cheap_resolvent=circulant)
+
+    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
+        if self.kernel.ndim < like.ndim:
+            return self
+        kernel, spectra = tree.select((self.kernel, self._spectra), index, len(like))
+        return self._with(kernel=kernel, _spectra=spectra)
+
+    def specialised_for(self, like: Tensor) -> LinearOperator:
         self._require_fit(like)
-        if not self._by_fft() or type(self) is not Convolution:
+        if not self._by_fft():
             return self
         copy = Convolution(self.kernel, self.ndim, self.padding, self.method)
         grid = self._grid(like.shape)
@@ -177,7 +187,7 @@ class Convolution(LinearOperator):
             wrapped = wrapped.new_zeros(shape).index_add(axis, positions, wrapped)
         return fft.fftn(wrapped, dim=tuple(range(-self.ndim, 0)))
 
-    def _bound(self, like: Tensor | None) -> Tensor | None:
+    def norm_bound(self, like: Tensor | None) -> Tensor | None:
         if self.padding == "reflect":
             return None
         if like is not None and self.padding == "circular":
@@ -186,13 +196,13 @@ class Convolution(LinearOperator):
             gain = self.kernel.abs().sum(tuple(range(-self.ndim, 0)), keepdim=True) * (1 + 1e-6)
         return tree.largest(gain) if like is not None and gain.ndim == like.ndim else gain.max()
 
-    def _magnitude(self, power: int) -> LinearOperator:
+    def entry_magnitudes(self, power: int) -> LinearOperator:
         return Convolution(self.kernel.detach().abs() ** power, self.ndim, self.padding, self.method)
 
-    def _inverse(self, like: Tensor) -> Inverse:
+    def normal_resolvent(self, like: Tensor) -> Resolvent:
         if self.padding != "circular" or (self.kernel.is_complex() and not like.is_complex()):
-            return super()._inverse(like)
-        return FourierInverse(self._response(like).detach().abs().square(), self.ndim)
+            return super().normal_resolvent(like)
+        return FourierResolvent(self._response(like).detach().abs().square(), self.ndim)
 
 
 class FilterBank(LinearOperator):
@@ -202,7 +212,7 @@ class FilterBank(LinearOperator):
     so that the operator's norm is 1.
     """
 
-    _holds_samples = False
+    traits = traits_of()
 
     def __init__(self, filters: int = 24, size: int = 5, channels: int = 1) -> None:
         super().__init__()
@@ -214,6 +224,9 @@ class FilterBank(LinearOperator):
         self.weight = nn.Parameter(_cosine_filters(filters, size, channels))
         with torch.no_grad():
             self.weight.div_(self.norm())
+
+    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
+        return self
 
     def _kernels(self, like: Tensor) -> Tensor:
         weight = in_precision(self.weight, like)
@@ -229,7 +242,7 @@ class FilterBank(LinearOperator):
         taps = self._kernels(y).flatten(1).T.expand(len(y), -1, -1) @ y.flatten(2)
         return functional.fold(taps, y.shape[2:], self.size, padding=self.size // 2)
 
-    def _bound(self, like: Tensor | None) -> Tensor:
+    def norm_bound(self, like: Tensor | None) -> Tensor:
         # The gain is a trigonometric polynomial, so Bernstein's inequality bounds it between grid points.
         grid = 24 * self.size
         response = fft.rfftn(self._kernels(self.weight), s=(grid, grid))

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
@@ -14,7 +14,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.devices import full_precision
 from torchpdhg.core.module import is_opaque, parts_of
 from torchpdhg.core.tree import Tree
-from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.base import LinearOperator, Traits
 
 # A fast normal operator, such as a Toeplitz product, is often a close approximation.
 NORMAL_TOL = 1e-3
@@ -37,8 +37,6 @@ class Custom(LinearOperator):
     tensor([[3., 2., 1.]])
     """
 
-    _wraps_callable = True
-
     def __init__(
         self,
         function: Callable[[Tree], Tree],
@@ -55,8 +53,12 @@ class Custom(LinearOperator):
         if norm is not None and not 0 < float(norm) < math.inf:
             raise ValueError(f"norm must be a positive number, not {norm!r}")
         self.function, self.adjoint_function, self.normal_function = function, adjoint_function, normal
-        self.bound, self.check, self._cheap_normal = None if norm is None else float(norm), check, normal is not None
+        self.bound, self.check = None if norm is None else float(norm), check
         self._domain = None if like is None else tree.apply(lambda x: [x.shape[1:], x.is_complex()], like)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(cheap_normal=self.normal_function is not None)
 
     def forward(self, x: Tree) -> Tree:
         return self.function(x)
@@ -69,7 +71,7 @@ class Custom(LinearOperator):
     def normal(self, x: Tree) -> Tree:
         return self.adjoint(self(x)) if self.normal_function is None else self.normal_function(x)
 
-    def _bound(self, like: Tree | None) -> float | None:
+    def norm_bound(self, like: Tree | None) -> float | None:
         return self.bound
 
     def _argument(self, name: str) -> Any:
@@ -141,20 +143,37 @@ def _require_adjoint(operator: LinearOperator, x: Tree, image: Tree, tol: float)
     return mismatch
 
 
-def check_own_code(operator: LinearOperator, like: Tree) -> None:
-    """A wrong adjoint, normal operator or norm would give a wrong answer with a valid-looking certificate."""
-    own = [part for part in parts_of(operator) if isinstance(part, Custom)]
-    if not is_opaque(operator) or not all(part.check for part in own):
+def is_unmatched(term: nn.Module | None) -> bool:
+    """Whether it holds an operator whose adjoint is not claimed to be exact."""
+    return any(isinstance(part, Custom) and not part.check for part in parts_of(term))
+
+
+def check_operator(operator: LinearOperator, like: Tree) -> None:
+    """Test what a part that is not self-contained states, since a false claim would give a false certificate."""
+    if not is_opaque(operator) or is_unmatched(operator):
         return
     tol, x = max(1e4 * tree.eps(like), 1e-5), tree.random_like(like, seed=1)
     with torch.no_grad():
         image = operator(x)
         _require_adjoint(operator, x, image, tol)
-        if any(part.normal_function is not None for part in own):
-            # One inner product tells a wrong normal operator without another call of the adjoint.
-            energy = tree.dot(image, image)
-            if not ((tree.dot(x, operator.normal(x)) - energy).abs() <= max(tol, NORMAL_TOL) * energy).all():
-                raise ValueError("normal(x) is not Kᴴ(K(x)); correct it, or leave normal= out")
-        bound = operator._bound(like) if any(part.bound for part in own) else None
-        if bound is not None and (tree.norm(image) > (1 + tol) * bound * tree.norm(x)).any():
+        energy, gain = tree.dot(image, image), tree.norm(image) / tree.norm(x)
+        # One inner product tells a wrong normal operator without another call of the adjoint.
+        stated = any(isinstance(part, LinearOperator) and part.traits.cheap_normal for part in parts_of(operator))
+        if stated and not ((tree.dot(x, operator.normal(x)) - energy).abs() <= max(tol, NORMAL_TOL) * energy).all():
+            raise ValueError("normal(x) is not Kᴴ(K(x)); correct it, or leave normal= out")
+        if operator.traits.unitary and (((gain - 1).abs() > tol).any() or not _is_square(x, image)):
+            raise ValueError("the operator states that it is unitary, but changes the norm or the size of its input")
+        bound = operator.norm_bound(like) if any(map(_states_norm, parts_of(operator))) else None
+        if bound is not None and (gain > (1 + tol) * bound).any():
             raise ValueError("norm= is below the gain of the operator on a random input; raise it, or leave it out")
+
+
+def _is_square(x: Tree, image: Tree) -> bool:
+    return sum(leaf.numel() for leaf in tree.leaves(x)) == sum(leaf.numel() for leaf in tree.leaves(image))
+
+
+def _states_norm(part: Any) -> bool:
+    if isinstance(part, Custom):
+        return part.bound is not None
+    leaf = isinstance(part, LinearOperator) and not any(isinstance(each, LinearOperator) for each in parts_of(part)[1:])
+    return leaf and is_opaque(part) and type(part).norm_bound is not LinearOperator.norm_bound

@@ -11,7 +11,7 @@ from torch.nn import functional
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import require_count
 from torchpdhg.core.devices import at_hand
-from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.base import LinearOperator, traits_of
 
 
 def centred_fft(x: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
@@ -86,22 +86,33 @@ def filter_by(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) -> T
     return fft.ifftn(fft.fftn(x, s=grid, dim=axes) * response, dim=axes)
 
 
-class FourierInverse:
+def periodic_pseudo_inverse(operator: LinearOperator, ndim: int, r: Tensor) -> Tensor:
+    """K(KᴴK)⁺r, for a bank K of circular filters that pass all frequencies but zero."""
+    grid = r.shape[-ndim:]
+    impulse = torch.zeros((1, *grid), dtype=torch.float64, device=r.device)
+    impulse.flatten()[0] = 1
+    gain = fft.fftn(operator(impulse)[0], dim=tuple(range(-len(grid), 0))).abs().square().sum(0)
+    gain.flatten()[0] = math.inf
+    # In float64, since the operator takes differences of a potential that is far larger than they are.
+    return operator(filter_by(tree.double(r), 1 / gain, grid, real=True)).to(r.dtype)
+
+
+class FourierResolvent:
     """(v, t) ↦ (I + t·KᴴK)⁻¹v for a circulant KᴴK with these eigenvalues."""
 
     def __init__(self, eigenvalues: Tensor, ndim: int) -> None:
         self.whole, self.axes = eigenvalues, tuple(range(-ndim, 0))
         self.half = eigenvalues[..., : eigenvalues.shape[-1] // 2 + 1].contiguous()
         self.gains: dict[bool, tuple[Tensor, Tensor]] = {}
-        self.pulled: tuple[Any, Any] = (None, None)
+        self.offset: tuple[Any, Any] = (None, None)
 
-    def __call__(self, v: Tensor, t: Tensor, pull: Tensor | None = None) -> Tensor:
-        """With a constant `pull`, of v + t·pull. Summed in space, a large t would round v away."""
+    def __call__(self, v: Tensor, t: Tensor, offset: Tensor | None = None) -> Tensor:
+        """With a constant `offset`, of v + t·offset. Summed in space, a large t would round v away."""
         there, back = (fft.fftn, fft.ifftn) if v.is_complex() else (fft.rfftn, fft.irfftn)
         spectrum = there(v, dim=self.axes)
-        if pull is not None:
-            self.pulled = self.pulled if self.pulled[0] is pull else (pull, there(pull, dim=self.axes))
-            spectrum = tree.add_scaled(spectrum, t, self.pulled[1])
+        if offset is not None:
+            self.offset = self.offset if self.offset[0] is offset else (offset, there(offset, dim=self.axes))
+            spectrum = tree.add_scaled(spectrum, t, self.offset[1])
         return back(spectrum * self._gain(v, t), s=v.shape[self.axes[0] :], dim=self.axes)
 
     def _gain(self, v: Tensor, t: Tensor) -> Tensor:
@@ -119,7 +130,7 @@ class FourierInverse:
 class FFT(LinearOperator):
     """The orthonormal Fourier transform of the last `ndim` axes, with both origins at `size // 2`."""
 
-    _unitary = True
+    traits = traits_of(unitary=True)
 
     def __init__(self, ndim: int = 2) -> None:
         super().__init__()

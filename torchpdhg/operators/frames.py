@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.base import LinearOperator, traits_of
 
 
 class Frames(LinearOperator):
@@ -11,7 +11,7 @@ class Frames(LinearOperator):
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()
-        self.operator, self._cheap_normal = operator, operator._cheap_normal
+        self.operator, self.traits = operator, traits_of(operator, cheap_normal=operator.traits.cheap_normal)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(_batch(x))[None]
@@ -22,14 +22,14 @@ class Frames(LinearOperator):
     def normal(self, x: Tensor) -> Tensor:
         return series(self.operator.normal(_batch(x)))
 
-    def _specialised(self, like: Tensor) -> LinearOperator:
-        return Frames(self.operator._specialised(_batch(like)))
+    def specialised_for(self, like: Tensor) -> LinearOperator:
+        return Frames(self.operator.specialised_for(_batch(like)))
 
-    def _bound(self, like: Tensor | None) -> Tensor | None:
+    def norm_bound(self, like: Tensor | None) -> Tensor | None:
         return None if like is None else tree.double(self.operator.norm(_batch(like))).max()
 
-    def _stiffness(self, like: Tensor) -> Tensor | None:
-        each = self.operator._stiffness(_batch(like))
+    def normal_spectrum(self, like: Tensor) -> Tensor | None:
+        each = self.operator.normal_spectrum(_batch(like))
         return None if each is None else series(each.amax(0, keepdim=True))
 
 

@@ -8,12 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core import fft
+from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import require_choice, require_count
 from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import apply_linear
-from torchpdhg.operators.base import Inverse, LinearOperator
-from torchpdhg.operators.fourier import FourierInverse
+from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, traits_of
+from torchpdhg.operators.fourier import (
+    FourierResolvent,
+    cosine_transform,
+    inverse_cosine_transform,
+    periodic_pseudo_inverse,
+)
 
 BOUNDARIES = ("neumann", "periodic")
 
@@ -62,6 +67,10 @@ class _Differences(LinearOperator):
         require_choice(boundary, BOUNDARIES, "boundary")
         self.ndim, self.boundary, self.spacing = ndim, boundary, as_spacing(spacing, ndim)
 
+    @property
+    def traits(self) -> Traits:
+        return traits_of(spatial_axes=self.ndim)
+
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim <= self.ndim:
             raise ValueError(
@@ -88,13 +97,11 @@ class _Differences(LinearOperator):
     def _back_along(self, y: Tensor, axis: int) -> Tensor:
         return self._per_length(_difference_adjoint(y, axis - self.ndim, self.boundary == "periodic", self._sign), axis)
 
-    def _bound(self, like: Tensor | None) -> float:
+    def norm_bound(self, like: Tensor | None) -> float:
         return math.sqrt(4 * sum([size**-2 for size in self.spacing or (1.0,) * self.ndim]))
 
-    def _magnitude(self, power: int) -> LinearOperator:
-        magnitude = type(self)(self.ndim, self.boundary, self.spacing and [size**power for size in self.spacing])
-        magnitude._sign = 1
-        return magnitude
+    def entry_magnitudes(self, power: int) -> LinearOperator:
+        return self._with(spacing=self.spacing and tuple(size**power for size in self.spacing), _sign=1)
 
     def extra_repr(self) -> str:
         return f"ndim={self.ndim}, boundary={self.boundary!r}" + (f", spacing={self.spacing}" if self.spacing else "")
@@ -109,6 +116,15 @@ class Gradient(_Differences):
     >>> Gradient(1)(torch.tensor([[1.0, 3.0, 6.0]]))
     tensor([[[2., 3., 0.]]])
     """
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(spatial_axes=self.ndim, gradient_order=1, null_space=1, exact_entries=True)
+
+    def _range_zeros(self, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor) or x.ndim <= self.ndim:
+            return super()._range_zeros(x)
+        return x.new_zeros(()).expand(x.shape[0], self.ndim, *x.shape[1:])
 
     def _forward(self, x: Tensor) -> Tensor:
         return torch.stack([self._along(x, axis) for axis in range(self.ndim)], 1)
@@ -126,13 +142,33 @@ class Gradient(_Differences):
             result.narrow(axis, 0, inner.shape[axis]).add_(inner, alpha=self._sign * gain)
         return result
 
-    def _inverse(self, like: Tensor) -> Inverse:
+    def normal_resolvent(self, like: Tensor) -> Resolvent:
         if self.boundary != "periodic":
-            return super()._inverse(like)
+            return super().normal_resolvent(like)
         impulse = like.new_zeros((1, *like.shape[1:]))
         impulse.flatten(-self.ndim)[..., 0] = 1
         axes = tuple(range(-self.ndim, 0))
-        return FourierInverse(fft.fftn(self.normal(impulse), dim=axes).real, self.ndim)
+        return FourierResolvent(fft.fftn(self.normal(impulse), dim=axes).real, self.ndim)
+
+    def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
+        """K(KᴴK)⁺r. With Neumann borders, the eigenvectors of the Laplacian KᴴK are cosines."""
+        if self.boundary == "periodic":
+            return periodic_pseudo_inverse(self, self.ndim, r)
+        if r.is_complex():
+            return torch.complex(*(self.adjoint_pseudo_inverse(part) for part in (r.real, r.imag)))
+        waves, gain = r.double(), r.new_zeros((), dtype=torch.float64)
+        # Each pass moves the axis that it has transformed to the front of the spatial ones.
+        for size in reversed(self.spacing or (1.0,) * self.ndim):
+            angles = (
+                torch.arange(length := waves.shape[-1], dtype=torch.float64, device=r.device) * math.pi / (2 * length)
+            )
+            waves = cosine_transform(waves).movedim(-1, -self.ndim)
+            gain = (2 * angles.sin() / size).square().reshape(-1, *[1] * gain.ndim) + gain
+        gain.flatten()[0] = math.inf
+        potential = waves / gain
+        for _ in range(self.ndim):
+            potential = inverse_cosine_transform(potential).movedim(-1, -self.ndim)
+        return self(potential).to(r.dtype)
 
 
 class SecondDifference(_Differences):
@@ -143,6 +179,17 @@ class SecondDifference(_Differences):
     >>> SecondDifference(1)(torch.tensor([[1.0, 3.0, 6.0, 9.0]])).int().tolist()
     [[[0, 1, 0, 0]]]
     """
+
+    @property
+    def traits(self) -> Traits:
+        null_space = 1 if self.boundary == "periodic" else 2 if self.ndim == 1 else 0
+        return traits_of(spatial_axes=self.ndim, null_space=null_space, exact_entries=True)
+
+    def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
+        if self.boundary == "periodic":
+            return periodic_pseudo_inverse(self, self.ndim, r)
+        twice = tree.double(r).cumsum(-1).cumsum(-1)[..., :-2] * (self.spacing or (1.0,))[0] ** 2
+        return _pad(twice, -1, 1, 1)[..., : r.shape[-1]].unsqueeze(1).to(r.dtype)
 
     def _inside(self, x: Tensor, axis: int) -> Tensor:
         places = torch.arange(length := x.shape[axis - self.ndim], device=x.device).reshape(
@@ -161,11 +208,11 @@ class SecondDifference(_Differences):
         first, *rest = [self._curvature(self._inside(y[:, axis], axis), axis) for axis in range(self.ndim)]
         return sum(rest, first)
 
-    def _bound(self, like: Tensor | None) -> float:
+    def norm_bound(self, like: Tensor | None) -> float:
         return 4 * math.sqrt(sum([size**-4 for size in self.spacing or (1.0,) * self.ndim]))
 
-    def _magnitude(self, power: int) -> LinearOperator:
-        return super()._magnitude(power) * 2.0 ** (power - 1)
+    def entry_magnitudes(self, power: int) -> LinearOperator:
+        return super().entry_magnitudes(power) * 2.0 ** (power - 1)
 
 
 class SymmetrisedGradient(_Differences):
@@ -190,3 +237,17 @@ class SymmetrisedGradient(_Differences):
             field[i] = field[i] + self._back_along(mixed, j)
             field[j] = field[j] + self._back_along(mixed, i)
         return torch.stack(field, 1)
+
+
+def second_order_preimage(change: Tensor, operator: Any) -> Tensor:
+    """A Q with ∇ᴴEᴴQ = ∇ᴴ·change, for TGV's E with Neumann borders.
+
+    Running sums along its own axis give each diagonal entry of Q. What a whole line sums to goes into the last
+    entry of EᴴQ, which ∇ᴴ ignores.
+    """
+    ndim, sizes = operator.ndim, operator.spacing or (1.0,) * operator.ndim
+    result = change.new_zeros((len(change), ndim * (ndim + 1) // 2, *change.shape[2:]))
+    for index, size in enumerate(sizes):
+        result[:, index] = -size * tree.double(change[:, index]).cumsum(index - ndim)
+        result[:, index].narrow(index - ndim, -1, 1).zero_()
+    return result

@@ -13,7 +13,7 @@ from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import has_float64, is_traced, is_transformed
 from torchpdhg.core.linalg import apply_linear, largest_eigenvalue
 from torchpdhg.core.module import in_precision
-from torchpdhg.operators.base import Inverse, LinearOperator
+from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, traits_of
 
 # Up to this size the Gram matrix is cheaper than Lanczos steps.
 SMALL_SIDE = 256
@@ -49,6 +49,13 @@ class Matrix(LinearOperator):
     def __init__(self, matrix: Any) -> None:
         super().__init__()
         self._keep("matrix", as_matrix(matrix, "matrix"))
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(direct_resolvent=not self.matrix.is_sparse, matrix=True, exact_entries=True)
+
+    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
+        return self._with(matrix=tree.select(self.matrix, index, len(like))) if self.matrix.ndim == 3 else self
 
     def forward(self, x: Tensor) -> Tensor:
         return self._multiply(x, adjoint=False)
@@ -90,13 +97,13 @@ class Matrix(LinearOperator):
         product = matrix @ vectors[0].contiguous() if len(vectors) == 1 else (matrix @ vectors.T.contiguous()).T
         return product.reshape(*x.shape[:-1], -1).contiguous()
 
-    def _specialised(self, like: Tensor) -> LinearOperator:
-        return Matrix(self.matrix) if self.matrix.is_sparse and type(self) is Matrix else self
+    def specialised_for(self, like: Tensor) -> LinearOperator:
+        return Matrix(self.matrix) if self.matrix.is_sparse else self
 
     def _is_small(self) -> bool:
         return not self.matrix.is_sparse and min(self.matrix.shape[-2:]) <= SMALL_SIDE
 
-    def _bound(self, like: Tensor | None) -> Tensor | None:
+    def norm_bound(self, like: Tensor | None) -> Tensor | None:
         if self._is_small():
             return largest_eigenvalue(_gram(self.matrix.detach())).sqrt() * (1 + 1e-6)
         if like is None:
@@ -105,20 +112,20 @@ class Matrix(LinearOperator):
             return self.norm(torch.zeros(shape, dtype=self.matrix.dtype, device=self.matrix.device)).squeeze(0)
         return None
 
-    def _magnitude(self, power: int) -> LinearOperator:
+    def entry_magnitudes(self, power: int) -> LinearOperator:
         return Matrix(self.matrix.detach().abs() ** power)
 
-    def _inverse(self, like: Tensor) -> Inverse:
+    def normal_resolvent(self, like: Tensor) -> Resolvent:
         if self.matrix.is_sparse or (self.matrix.is_complex() and not like.is_complex()):
-            return super()._inverse(like)
+            return super().normal_resolvent(like)
         # One factorisation serves every t.
         _, singular, basis = torch.linalg.svd(in_precision(self.matrix.detach(), like), full_matrices=False)
         basis = basis.to(like.dtype)
         squared = singular.square().reshape(-1, *[1] * (like.ndim - 2), singular.shape[-1])
 
         def solve(v: Tensor, t: Tensor) -> Tensor:
-            stiffness = tree.spread(t, v) * squared
-            return v - _times(_times(v, basis.mT) * (stiffness / (1 + stiffness)), basis.conj())
+            gain = tree.spread(t, v) * squared
+            return v - _times(_times(v, basis.mT) * (gain / (1 + gain)), basis.conj())
 
         return solve
 

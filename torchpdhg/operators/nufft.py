@@ -1,6 +1,5 @@
 """The Fourier transform at any points of k-space."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -19,11 +18,12 @@ from torchpdhg.core.checks import (
     require_nonnegative,
 )
 from torchpdhg.core.devices import on_host, readable
-from torchpdhg.core.linalg import norm_bound
+from torchpdhg.core.linalg import lanczos_norm
 from torchpdhg.core.module import in_precision
-from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.base import LinearOperator, traits_of
 from torchpdhg.operators.fourier import cropped, fast_length
 from torchpdhg.operators.gridding import transformed
+from torchpdhg.operators.spectrum import flat_spectrum
 
 TOLERANCES = {torch.complex64: 1e-6, torch.complex128: 1e-12}
 # Points may lie this many cycles beyond the edge of k-space, as measured ones do.
@@ -50,7 +50,7 @@ class NUFFT(LinearOperator):
     tensor([[4., 0.]])
     """
 
-    _cheap_normal = True
+    traits = traits_of(cheap_normal=True)
     trajectory: Tensor
     weights: Tensor | None
     # In a specialised copy, the eigenvalues of the circulant that holds the normal operator.
@@ -80,7 +80,9 @@ class NUFFT(LinearOperator):
             )
         self._keep("weights", weights)
         self.register_buffer("_response", None, persistent=False)
-        self._holds_samples = batched
+
+    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
+        return self._with(**{name: value[index] for name, value in self._own_tensors().items() if self.batched})
 
     @property
     def samples(self) -> tuple[int, ...]:
@@ -147,12 +149,10 @@ class NUFFT(LinearOperator):
         spread = self._spread(weights, [fast_length(2 * length) for length in self.shape])
         return fft.fftn(torch.fft.ifftshift(spread, axes), dim=axes).real.contiguous()
 
-    def _specialised(self, like: Tensor) -> LinearOperator:
-        if self._response is not None or type(self) is not NUFFT:
+    def specialised_for(self, like: Tensor) -> LinearOperator:
+        if self._response is not None:
             return self
-        special = copy.copy(self)
-        special._buffers = self._buffers | {"_response": self._embedding(self._checked(like, self.shape, "images"))}
-        return special
+        return self._with(_response=self._embedding(self._checked(like, self.shape, "images")))
 
     def _image(self, like: Tensor | None) -> Tensor:
         """One image for each trajectory."""
@@ -160,16 +160,16 @@ class NUFFT(LinearOperator):
         count = len(self.trajectory) if self.batched else 1
         return lead.new_zeros((count, *self.shape), dtype=torch.promote_types(lead.dtype, torch.complex64))
 
-    def _bound(self, like: Tensor | None) -> Tensor:
+    def norm_bound(self, like: Tensor | None) -> Tensor:
         image = self._image(like)
-        bound = norm_bound(self._specialised(image).normal, image)
+        bound = lanczos_norm(self.specialised_for(image).normal, image)
         return bound if self.batched else bound[0]
 
-    def _stiffness(self, like: Tensor) -> Tensor | None:
+    def normal_spectrum(self, like: Tensor) -> Tensor | None:
         """The diagonal of the normal operator in the Fourier basis (Chan 1988), raised to its nearby peaks."""
         if self.weights is not None:
-            return None
-        axes, response = tuple(range(-len(self.shape), 0)), self._specialised(like)._response
+            return flat_spectrum(like)
+        axes, response = tuple(range(-len(self.shape), 0)), self.specialised_for(like)._response
         spread = cropped(torch.fft.fftshift(fft.ifftn(response, dim=axes), axes), self._doubled, centred=True)
         spread = torch.fft.ifftshift(tapered(spread, self.shape), axes)
         density = fft.fftn(spread, dim=axes).real

@@ -9,13 +9,13 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast
 from torchpdhg.core.module import in_precision
 from torchpdhg.core.tree import Tree
-from torchpdhg.operators.base import Inverse, LinearOperator
+from torchpdhg.operators.base import LinearOperator, Resolvent, traits_of
 
 
 class Identity(LinearOperator):
     """x ↦ x."""
 
-    _unitary = _cheap_inverse = True
+    traits = traits_of(unitary=True, direct_resolvent=True, cheap_resolvent=True, exact_entries=True)
 
     def forward(self, x: Tree) -> Tree:
         return x
@@ -23,14 +23,14 @@ class Identity(LinearOperator):
     def adjoint(self, y: Tree) -> Tree:
         return y
 
-    def _magnitude(self, power: int) -> LinearOperator:
+    def entry_magnitudes(self, power: int) -> LinearOperator:
         return self
 
 
 class Diagonal(LinearOperator):
     """x ↦ diagonal·x, for a real or complex `diagonal` that broadcasts against x."""
 
-    _cheap_inverse = True
+    traits = traits_of(direct_resolvent=True, cheap_resolvent=True)
     diagonal: Tensor
 
     def __init__(self, diagonal: Any) -> None:
@@ -50,16 +50,16 @@ class Diagonal(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._factor(y).conj() * y
 
-    def _bound(self, like: Tensor | None) -> Tensor:
+    def norm_bound(self, like: Tensor | None) -> Tensor:
         entries = self._entries()
         size = tree.double(entries) if entries.dtype == torch.bool else entries.abs()
         return tree.largest(size) if like is not None and size.ndim == like.ndim else size.max()
 
-    def _magnitude(self, power: int) -> LinearOperator:
+    def entry_magnitudes(self, power: int) -> LinearOperator:
         entries = self._entries().detach()
         return Diagonal(entries if entries.dtype == torch.bool else entries.abs() ** power)
 
-    def _inverse(self, like: Tensor) -> Inverse:
+    def normal_resolvent(self, like: Tensor) -> Resolvent:
         squared = self._factor(like).detach().abs().square()
         return lambda v, t: v / (1 + tree.spread(t, v) * squared)
 

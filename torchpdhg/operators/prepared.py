@@ -6,11 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
+from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.module import is_opaque
 from torchpdhg.core.tree import Tree
-from torchpdhg.operators.base import Inverse, LinearOperator
+from torchpdhg.operators.base import LinearOperator, Resolvent, range_zeros
 from torchpdhg.operators.block import Block, SecondOrder
+from torchpdhg.operators.fourier import FourierResolvent
 from torchpdhg.operators.gradient import Gradient
 from torchpdhg.operators.pointwise import Identity
+from torchpdhg.operators.spectrum import circulant_spectrum, estimated_spectrum
 
 
 class _Prepared(LinearOperator):
@@ -21,9 +25,8 @@ class _Prepared(LinearOperator):
 
     def __init__(self, operator: LinearOperator, like: Tree) -> None:
         super().__init__()
-        self.operator, self._like = operator._specialised(like), [tree.detach(like)]
-        self._unitary, self._cheap_inverse = operator._unitary, operator._cheap_inverse
-        self._cheap_normal = operator._cheap_normal
+        self.operator, self._like = operator.specialised_for(like), [tree.detach(like)]
+        self.traits = operator.traits
         self._known: dict[str, Any] = {}
 
     def _once(self, name: str, compute: Any) -> Any:
@@ -41,56 +44,94 @@ class _Prepared(LinearOperator):
     def normal(self, x: Tree) -> Tree:
         return self.operator.normal(x)
 
-    def _bound(self, like: Tree | None) -> Tensor | float:
-        bound = self._once("bound", self.operator._bound)
+    def norm_bound(self, like: Tree | None) -> Tensor | float:
+        bound = self._once("bound", self.operator.norm_bound)
         return self._once("norm", self.operator.norm) if bound is None else bound
 
-    def _magnitude(self, power: int) -> LinearOperator:
-        return self.operator._magnitude(power)
+    def entry_magnitudes(self, power: int) -> LinearOperator:
+        return self.operator.entry_magnitudes(power)
 
-    def _stiffness(self, like: Tree) -> Tensor | None:
-        return self._once("stiffness", self.operator._stiffness)
+    def normal_spectrum(self, like: Tree) -> Tensor | None:
+        return self._once("spectrum", self.operator.normal_spectrum)
 
-    def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
-        return self.operator._subsets(y)
+    def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        return self.operator.split_measurements(y)
 
-    def _inverse(self, like: Tree) -> Inverse:
-        return self._once("inverse", self.operator._inverse)
+    def normal_resolvent(self, like: Tree) -> Resolvent:
+        return self._once("resolvent", self.operator.normal_resolvent)
+
+    def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
+        return self.operator.adjoint_pseudo_inverse(r)
+
+    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
+        return _Prepared(self.operator.select_samples(index, like), tree.select(like, index, len(tree.first(like))))
+
+    def _range_zeros(self, x: Tree) -> Tree:
+        return self._once("range", self.operator._range_zeros)
 
 
 def prepared(operator: LinearOperator, like: Tree) -> LinearOperator:
     """Blocks stay blocks, and what has nothing to prepare stays itself."""
-    if type(operator) in (_Prepared, Identity, Gradient, SecondOrder):
+    if kind_of(operator) in (_Prepared, Identity, Gradient, SecondOrder):
         return operator
-    if isinstance(operator, Block) and type(operator).__module__ == Block.__module__:
-        parts = operator._columns(like)
+    if kind_of(operator) is Block:
+        rows = operator.as_blocks()
+        parts = operator._columns(like)  # type: ignore[operator]
         return Block(
-            [[block and prepared(block, part) for block, part in zip(row, parts, strict=True)] for row in operator.rows]
+            [[block and prepared(block, part) for block, part in zip(row, parts, strict=True)] for row in rows]
         )
     return _Prepared(operator, like)
 
 
 def unprepared(operator: LinearOperator) -> LinearOperator:
-    return operator.operator if type(operator) is _Prepared else operator
+    return operator.operator if isinstance(operator, _Prepared) else operator
 
 
 def prepared_in(module: nn.Module | None) -> list[tuple[LinearOperator, Tree]]:
     """The outermost prepared operators that it holds, each with its input."""
-    if type(module) is _Prepared:
+    if isinstance(module, _Prepared):
         return [(module, module._like[0])]
     return [pair for child in (module._modules.values() if module is not None else ()) for pair in prepared_in(child)]
 
 
-def range_zeros(operator: LinearOperator, x: Tree) -> Tree:
-    """Zeros shaped as the operator's result, which take no memory."""
-    if type(operator) is Gradient and isinstance(x, Tensor) and x.ndim > operator.ndim:
-        return x.new_zeros(()).expand(x.shape[0], operator.ndim, *x.shape[1:])
+def spectrum_of(operator: LinearOperator, like: Tensor, estimated_axes: int = 0) -> tuple[Tensor | None, bool]:
+    """The spectrum of KᴴK unless it is flat, and whether it had to be estimated, over that many axes of space."""
+    with torch.no_grad():
+        spectrum = operator.normal_spectrum(like)
+    if estimated := spectrum is None and estimated_axes > 0:
+        ready = operator if isinstance(operator, _Prepared) else _Prepared(operator, like)
+        spectrum = ready._once("estimate", lambda x: estimated_spectrum(ready.normal, x, estimated_axes))
+    return None if spectrum is None or spectrum.numel() == len(spectrum) else spectrum, estimated
 
-    def zeros(x: Tree) -> Tree:
-        with torch.no_grad():
-            image = operator(x)
-        if any(leaf.shape[:1] != tree.first(x).shape[:1] for leaf in tree.leaves(image)):
-            raise ValueError(f"K maps shape {tree.shapes(x)} to {tree.shapes(image)}; it must keep the batch axis")
-        return tree.apply(lambda leaf: leaf.new_zeros(()).expand(leaf.shape), image)
 
-    return operator._once("range", zeros) if type(operator) is _Prepared else zeros(x)
+def as_circulant(operator: LinearOperator, ndim: int) -> LinearOperator | None:
+    """A prepared operator with its resolvent by FFT, if KᴴK proves to be a circular convolution over `ndim` axes."""
+    if not isinstance(operator, _Prepared):
+        return None
+    with torch.no_grad():
+        eigenvalues = circulant_spectrum(operator.normal, operator._like[0], ndim)
+    if eigenvalues is None:
+        return None
+    traits = operator.traits._replace(direct_resolvent=True, cheap_resolvent=True)
+    return operator._with(traits=traits, _known=operator._known | {"resolvent": FourierResolvent(eigenvalues, ndim)})
+
+
+def in_double(operator: LinearOperator, like: Tensor) -> LinearOperator:
+    """For float64 inputs. A spectrum that was computed in float32 stays that coarse, so it is prepared again."""
+    if tree.real_dtype(like) == torch.float64:
+        return operator
+    return _Widened(operator, like) if is_opaque(operator) else prepared(unprepared(operator), tree.double(like))
+
+
+class _Widened(LinearOperator):
+    """An operator that may take only the dtype of `like`, with float64 inputs and results."""
+
+    def __init__(self, operator: LinearOperator, like: Tensor) -> None:
+        super().__init__()
+        self.operator, self.dtypes = operator, (like.dtype, range_zeros(operator, like).dtype)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return tree.double(self.operator(x.to(self.dtypes[0])))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return tree.double(self.operator.adjoint(y.to(self.dtypes[1])))

@@ -1,6 +1,5 @@
 """The X-ray transform of slices, for parallel and fan beams."""
 
-import copy
 import math
 from typing import Any
 
@@ -11,7 +10,7 @@ from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, is_number, require_count, require_device, require_finite
 from torchpdhg.core.devices import readable
 from torchpdhg.kernels.rays import back_project, project
-from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.base import LinearOperator, traits_of
 from torchpdhg.operators.convolution import Convolution
 
 # Angles beyond this many turns are taken for degrees.
@@ -39,7 +38,7 @@ class Radon(LinearOperator):
     tensor([[[4., 6.]]])
     """
 
-    _holds_samples = False
+    traits = traits_of()
     angles: Tensor
     centre: Any
     # In a specialised copy, the table that the kernels take.
@@ -125,29 +124,28 @@ class Radon(LinearOperator):
         wide = value.to(torch.promote_types(value.dtype, torch.float32))
         return kernel(wide.reshape(-1, *inner)).reshape(*value.shape[:-2], *outer)
 
-    def _specialised(self, like: Tensor) -> LinearOperator:
-        special = copy.copy(self)
-        special._buffers = self._buffers | {"_table": self._rays()}
-        return special
+    def specialised_for(self, like: Tensor) -> LinearOperator:
+        return self._with(_table=self._rays())
+
+    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
+        return self
 
     def _resized(self, size: int) -> "Radon":
         """The same rays, through a slice with another number of the same pixels."""
-        other = copy.copy(self)
-        other.size = size
-        return other
+        return self._with(size=size)
 
-    def _bound(self, like: Tensor | None) -> Tensor:
+    def norm_bound(self, like: Tensor | None) -> Tensor:
         """No entry is negative, so ‖A‖² is at most the largest ratio of AᴴAv to any positive v (Collatz 1942)."""
         guess = self.normal(torch.ones((1, self.size, self.size), device=self.angles.device))
         return tree.largest(tree.ratio(self.normal(guess / guess.max().clamp_min(1e-30)), guess))[0].sqrt() * (
             1.001 * tree.double(guess.max()).sqrt()
         )
 
-    def _magnitude(self, power: int) -> LinearOperator:
+    def entry_magnitudes(self, power: int) -> LinearOperator:
         """No entry is above a pixel's diagonal."""
         return self if power == 1 else self * (math.sqrt(2) * self.pixel) ** (power - 1)
 
-    def _stiffness(self, like: Tensor) -> Tensor:
+    def normal_spectrum(self, like: Tensor) -> Tensor:
         """Each view adds a line through the spectrum, and at the centre those lines pile up as 1/|k|."""
         index = torch.fft.fftfreq(self.size, 1 / self.size, dtype=tree.real_dtype(like), device=like.device)
         return self._density(index.hypot(index[:, None])).reshape(*[1] * (like.ndim - 2), self.size, self.size)
@@ -155,19 +153,15 @@ class Radon(LinearOperator):
     def _density(self, cycles: Tensor) -> Tensor:
         return 1 / (1 + 2 * cycles.abs()) + 1 / len(self.angles)
 
-    def _evening(self, y: Tensor) -> LinearOperator:
+    def data_preconditioner(self, y: Tensor) -> LinearOperator:
         across = self.pitch / (self.size * self.pixel)
         cycles = torch.fft.fftfreq(self.detectors, across, dtype=tree.real_dtype(y), device=y.device)
         return Convolution(torch.fft.fftshift(fft.ifft(self._density(cycles).rsqrt()).real), ndim=1)
 
-    def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
-        count, parts = min(math.ceil(len(self.angles) / LEAST_VIEWS), MOST_SUBSETS), []
-        for first in range(count):
-            part, chosen = copy.copy(self), slice(first, None, count)
-            part._parameters = {name: value for name, value in self._parameters.items() if name != "angles"}
-            part._buffers = self._buffers | {"angles": self.angles[chosen], "_table": None}
-            parts.append((part, (..., chosen, slice(None))))
-        return parts  # type: ignore[return-value]
+    def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        count = min(math.ceil(len(self.angles) / LEAST_VIEWS), MOST_SUBSETS)
+        subsets = [slice(first, None, count) for first in range(count)]
+        return [(self._with(angles=self.angles[views], _table=None), (..., views, slice(None))) for views in subsets]
 
 
 def checked_length(value: Any, name: str) -> float:

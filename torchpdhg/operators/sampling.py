@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core.checks import require_count
-from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.base import LinearOperator, traits_of
 
 
 class Crop(LinearOperator):
@@ -16,6 +16,8 @@ class Crop(LinearOperator):
     >>> Crop([(1, 0)])(torch.tensor([[1.0, 2.0, 3.0]]))
     tensor([[2., 3.]])
     """
+
+    traits, _keeps_length = traits_of(), True
 
     def __init__(self, margins: Sequence[tuple[int, int] | int]) -> None:
         super().__init__()
@@ -34,14 +36,10 @@ class Crop(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return functional.pad(y, [width for pair in self.margins[::-1] for width in pair])
 
-    @property
-    def _keeps_length(self) -> bool:
-        return True
-
-    def _bound(self, like: Tensor | None) -> float:
+    def norm_bound(self, like: Tensor | None) -> float:
         return 1.0
 
-    def _magnitude(self, power: int) -> LinearOperator:
+    def entry_magnitudes(self, power: int) -> LinearOperator:
         return self
 
 
@@ -52,7 +50,7 @@ class Reshape(LinearOperator):
     torch.Size([4, 6])
     """
 
-    _unitary = True
+    traits = traits_of(unitary=True)
 
     def __init__(self, before: Sequence[int], after: Sequence[int]) -> None:
         super().__init__()
@@ -68,7 +66,7 @@ class Reshape(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return y.reshape(y.shape[0], *self.before)
 
-    def _magnitude(self, power: int) -> LinearOperator:
+    def entry_magnitudes(self, power: int) -> LinearOperator:
         return self
 
 
@@ -78,6 +76,8 @@ class Downsample(LinearOperator):
     >>> Downsample(2, ndim=1)(torch.tensor([[1.0, 3.0, 5.0, 9.0]]))
     tensor([[2., 7.]])
     """
+
+    traits = traits_of()
 
     def __init__(self, factor: int | Sequence[int], ndim: int = 2, average: bool = True) -> None:
         super().__init__()
@@ -104,8 +104,8 @@ class Downsample(LinearOperator):
                 y = functional.pad(y.unsqueeze(axis), [0, 0] * (-1 - axis) + [0, factor - 1]).flatten(axis - 1, axis)
         return y
 
-    def _bound(self, like: Tensor | None) -> float:
+    def norm_bound(self, like: Tensor | None) -> float:
         return math.prod(self.factor) ** -0.5 if self.average else 1.0
 
-    def _magnitude(self, power: int) -> LinearOperator:
+    def entry_magnitudes(self, power: int) -> LinearOperator:
         return self * math.prod(self.factor) ** (1 - power) if self.average else self

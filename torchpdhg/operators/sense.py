@@ -12,8 +12,9 @@ from torchpdhg.core.checks import as_tensor, require_broadcast
 from torchpdhg.core.devices import at_hand, is_traced, is_transformed
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.module import in_precision
-from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.base import LinearOperator, traits_of
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
+from torchpdhg.operators.spectrum import flat_spectrum
 
 
 class Sense(LinearOperator):
@@ -24,7 +25,7 @@ class Sense(LinearOperator):
     axis only. With several sets of maps, (B or 1, sets, coils, H, W), x is (B, sets, H, W) and each coil sees the sum.
     """
 
-    _cheap_normal = True
+    traits = traits_of(cheap_normal=True)
     maps: Tensor | None
     mask: Tensor | None
 
@@ -36,12 +37,20 @@ class Sense(LinearOperator):
         self._filter: Tensor | None = None
         self._phases: tuple[Tensor, Tensor] | None = None
 
-    def _specialised(self, like: Tensor) -> LinearOperator:
-        if self.mask is None or type(self) is not Sense:
+    def specialised_for(self, like: Tensor) -> LinearOperator:
+        if self.mask is None:
             return self
         copy = Sense(in_precision(self.maps, like), self.mask)
         copy._filter, copy._phases = self._uncentred_mask(like), None if is_traced(like) else _ramps(like)
         return copy
+
+    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
+        part = super().select_samples(index, like)
+        return part if self._filter is None else part.specialised_for(like[: len(index)])
+
+    def normal_spectrum(self, like: Tensor) -> Tensor:
+        """The coils spread each sampled line over its neighbours, so no circulant is near KᴴK."""
+        return flat_spectrum(like)
 
     def _sampled_axes(self) -> tuple[int, ...]:
         assert self.mask is not None
@@ -116,7 +125,7 @@ class Sense(LinearOperator):
     def _sample(self, kspace: Tensor) -> Tensor:
         return kspace if self.mask is None else self._sampled(kspace, kspace)
 
-    def _bound(self, like: Tensor | None) -> Tensor | float:
+    def norm_bound(self, like: Tensor | None) -> Tensor | float:
         if self.maps is None:
             return 1.0
         if self.maps.ndim == 5 and (like is None or like.ndim == 4):
@@ -126,9 +135,9 @@ class Sense(LinearOperator):
         gain = _lengths(self.maps) * (1 + 1e-6)
         return tree.largest(gain) if gain.ndim == 3 else gain.max()
 
-    def _subsets(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+    def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         if self.maps is None or (self.mask is not None and self.mask.shape[-3:-2] > (1,)):
-            return super()._subsets(y)
+            return super().split_measurements(y)
         coils = [(..., slice(coil, coil + 1), slice(None), slice(None)) for coil in range(self.maps.shape[-3])]
         return [(Sense(self.maps[coil], self.mask), coil) for coil in coils]
 
@@ -139,6 +148,7 @@ class Coils(LinearOperator):
     `maps` is (coils, …) or (B, coils, …).
     """
 
+    traits = traits_of()
     _keeps_length = _keeps_frequencies = True
     maps: Tensor
 
@@ -159,7 +169,7 @@ class Coils(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return (self._fitted(y, 0).conj() * y).sum(1, keepdim=True)
 
-    def _bound(self, like: Tensor | None) -> Tensor | None:
+    def norm_bound(self, like: Tensor | None) -> Tensor | None:
         if like is None:
             return None
         gain = tree.largest(self._fitted(like, 1).abs().square().sum(1)).sqrt() * (1 + 1e-6)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchpdhg.core.checks import require_count
 from torchpdhg.core.devices import at_hand, is_transformed
 from torchpdhg.core.linalg import apply_linear
-from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.base import LinearOperator, Traits, traits_of
+from torchpdhg.operators.fourier import periodic_pseudo_inverse
 
 
 def _filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -49,10 +50,12 @@ class Wavelet(_WaveletTransform):
     transform orthogonal at every size.
     """
 
-    _unitary = True
-
     def __init__(self, name: str = "db4", levels: int = 3, ndim: int = 2) -> None:
         super().__init__(name, levels, ndim)
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(unitary=True, spatial_axes=self.ndim)
 
     def _analyse(self, x: Tensor) -> Tensor:
         return self._transform(x, inverse=False)
@@ -115,6 +118,13 @@ class StationaryWavelet(_WaveletTransform):
     def __init__(self, name: str = "haar", levels: int = 3, ndim: int = 2) -> None:
         super().__init__(name, levels, ndim)
 
+    @property
+    def traits(self) -> Traits:
+        return traits_of(spatial_axes=self.ndim, null_space=1)
+
+    def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
+        return periodic_pseudo_inverse(self, self.ndim, r)
+
     def _analyse(self, x: Tensor) -> Tensor:
         details: list[Tensor] = []
         for level in range(self.levels):
@@ -140,7 +150,7 @@ class StationaryWavelet(_WaveletTransform):
         first, *rest = (_combination(pair, taps) for taps in zip(*self._taps, strict=True))
         return sum((term.roll(i * stride, axis) for i, term in enumerate(rest, 1)), first)
 
-    def _bound(self, like: Tensor | None) -> float:
+    def norm_bound(self, like: Tensor | None) -> float:
         # A tight frame, with each level weighted by at most this.
         return 2 ** (-self.ndim / 2)
 

@@ -55,9 +55,9 @@ def guess_lasso(matrix: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Ten
     return x, y, correlation
 
 
-def _exchange(gram: Tensor, pull: Tensor, weights: Tensor, signs: Tensor) -> Tensor:
+def _exchange(gram: Tensor, correlation: Tensor, weights: Tensor, signs: Tensor) -> Tensor:
     """The LASSO on these columns, from a guess at the signs; 0 marks an entry as outside the support."""
-    values = torch.zeros_like(pull)
+    values = torch.zeros_like(correlation)
     for _ in range(EXCHANGES):
         active = signs.abs()
         system = gram * torch.outer(active, active)
@@ -65,8 +65,8 @@ def _exchange(gram: Tensor, pull: Tensor, weights: Tensor, signs: Tensor) -> Ten
         factor, failed = torch.linalg.cholesky_ex(system)
         if failed:
             break
-        values = torch.cholesky_solve((active * pull - weights * signs)[:, None], factor)[:, 0]
-        slope = pull - gram @ values
+        values = torch.cholesky_solve((active * correlation - weights * signs)[:, None], factor)[:, 0]
+        slope = correlation - gram @ values
         leaving, entering = values * signs * weights < 0, (1 - active) * slope.abs() > VIOLATION * weights
         if not (leaving | entering).any():
             break

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_tensor, require_broadcast, require_choice, require_device, require_nonnegative
-from torchpdhg.core.devices import readable
+from torchpdhg.core.checks import as_tensor, require_broadcast, require_device, require_nonnegative
+from torchpdhg.core.devices import readable, solving
 from torchpdhg.core.layout import Images
 from torchpdhg.ct.centre import centred_projector
 from torchpdhg.ct.fbp import back_projected
@@ -19,8 +19,9 @@ from torchpdhg.functions import L1, Function, LeastSquares, SquaredL2
 from torchpdhg.functions.transmission import Transmission
 from torchpdhg.operators import Radon
 from torchpdhg.operators.prepared import prepared
-from torchpdhg.problems.reconstruction import composite, is_preconditioned
-from torchpdhg.problems.regularized import DataTerm, solve_regularized, split_settings
+from torchpdhg.problems.fidelities import Context, DataTerm, data_term, require_fidelity
+from torchpdhg.problems.regularized import solve_regularized
+from torchpdhg.problems.regularizers import prior_of, require_weight, split_settings
 from torchpdhg.solvers.solution import Solution
 
 GEOMETRY = ("detectors", "centre", "pixel", "detector_pixel", "source_distance", "detector_distance")
@@ -33,6 +34,7 @@ OUTSIDE = 0.2
 OPAQUE = 25.0
 
 
+@solving
 def reconstruct_ct(
     sinogram: Any,
     weight: Any = None,
@@ -40,7 +42,7 @@ def reconstruct_ct(
     angles: Any,
     size: int | None = None,
     flat: Any = None,
-    fidelity: str | None = None,
+    fidelity: Any = None,
     bounds: tuple[Any, Any] | None = (0.0, None),
     **options: Any,
 ) -> Solution:
@@ -54,6 +56,7 @@ def reconstruct_ct(
         flat: The counts of the open beam, as a number or for each detector. The sinogram then holds counts.
         fidelity: `"l2"`; `"weighted"`, where each ray counts by its transmission t = exp(−sinogram); `"poisson"`, which
             is Σ exp(−Ax) + t·Ax and suits a few counts; or `"l1"`. None is `"weighted"` with `flat`, and else `"l2"`.
+            A `Function` takes the residual of the line integrals, as (slices, 1, angles, detectors).
         bounds: None allows negative values.
         **options: `Radon`'s geometry, where `centre=None` finds the rotation axis; `regularizer` and its settings, as
             in `denoise`; and those of `solve`. `method="spdhg"` draws subsets of the angles.
@@ -64,7 +67,8 @@ def reconstruct_ct(
     torch.Size([16, 16])
     """
     fidelity = fidelity or ("l2" if flat is None else "weighted")
-    require_choice(fidelity, FIDELITIES, "fidelity")
+    require_fidelity(fidelity, FIDELITIES)
+    require_weight(weight, isinstance(fidelity, str) and isinstance(options.get("regularizer", "tv"), str))
     geometry = {name: options.pop(name) for name in GEOMETRY if name in options}
     given = as_sinogram(sinogram)
     data, shares = _line_integrals(given, flat, fidelity)
@@ -80,7 +84,7 @@ def solved_slices(
     shares: Tensor | None,
     weight: Any,
     leading: Sequence[int],
-    fidelity: str,
+    fidelity: Any,
     widen: bool,
     options: dict[str, Any],
 ) -> tuple[Solution, Callable[[], Tensor]]:
@@ -102,11 +106,14 @@ def solved_slices(
             return SquaredL2(data[index]) if fidelity == "l2" else L1().translated(data[index])
         return SquaredL2(data[index], shares[index]) if fidelity == "weighted" else Transmission(shares[index])
 
-    if fidelity == "l1" or not is_preconditioned(ready, like, settings, options):
-        term = composite(ready, data, misfit, options)
+    context = Context(like, prior_of(images, weight, settings), settings.bounds is not None, options)
+    if isinstance(fidelity, Function):
+        term = data_term(ready, data, fidelity, context)
+    elif fidelity == "l1" or not context.preconditions(ready):
+        term = context.composite(ready, data, misfit)
     else:
         term = DataTerm(smooth=LeastSquares(ready, data) if fidelity == "l2" else misfit() @ ready)
-    solution = solve_regularized(images, term, weight, settings, options)
+    solution = solve_regularized(images, term, context.prior, settings, options)
     return solution, lambda: ready(solution._scene if margin else solution.x.reshape(like.shape))
 
 

@@ -15,13 +15,14 @@ from torchpdhg.functions import L1, L21, LeastSquares
 from torchpdhg.functions.low_rank import LocalNuclear
 from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.mri.misfit import Fit
-from torchpdhg.mri.off_grid import as_samples, is_off_grid
+from torchpdhg.mri.non_cartesian import as_samples, is_non_cartesian
 from torchpdhg.operators import Diagonal, Gradient, LinearOperator
 from torchpdhg.operators.frames import Frames, series
 from torchpdhg.operators.gradient import as_spacing
-from torchpdhg.problems.mri import Measurement, default_weight, off_grid, on_grid
+from torchpdhg.problems.mri import Measurement, cartesian_measurement, default_weight, non_cartesian_measurement
 from torchpdhg.problems.reconstruction import first_guess
-from torchpdhg.problems.regularized import solve_reshaped
+from torchpdhg.problems.regularized import restored
+from torchpdhg.problems.regularizers import Settings, is_object, require_weight
 from torchpdhg.solvers.solution import Solution
 
 # The default weight and time_weight, as multiples of the weight for TV on a single frame.
@@ -42,7 +43,8 @@ def reconstruct_dynamic_mri(
     trajectory: Any = None,
     shape: Sequence[int] | None = None,
     compensate: bool | None = None,
-    regularizer: str = "tv",
+    regularizer: Any = "tv",
+    fidelity: Any = "l2",
     block: int = BLOCK,
     spacing: Sequence[float] | None = None,
     **options: Any,
@@ -58,7 +60,9 @@ def reconstruct_dynamic_mri(
         compensate: As in `reconstruct_mri`.
         regularizer: With ∇ the differences in space and ∂ those in time, `"tv"` is Σ‖(weight·∇x, time_weight·∂x)‖₂ and
             `"tv_aniso"` is weight·‖∇x‖₁ + time_weight·‖∂x‖₁. `"llr"` is locally low rank: weight times the sum of the
-            nuclear norms of the blocks. `"tv_llr"` is weight·Σ‖∇x‖₂ plus time_weight times that sum.
+            nuclear norms of the blocks. `"tv_llr"` is weight·Σ‖∇x‖₂ plus time_weight times that sum. A
+            `Function` or a pair `(g, K)`, as in `denoise`, sees x as (1, 1, frames, H, W) and takes no time_weight.
+        fidelity: As in `reconstruct_mri`. A `Function` sees the residual as (1, frames, coils, …).
         block: The side of a block, in pixels.
         spacing: The height and width of a pixel.
         **options: As in `solve`.
@@ -67,27 +71,37 @@ def reconstruct_dynamic_mri(
     >>> reconstruct_dynamic_mri(FFT()(torch.rand(5, 1, 8, 8)), 0.01, time_weight=0.02).x.shape
     torch.Size([5, 1, 8, 8])
     """
-    require_choice(regularizer, MULTIPLES, "regularizer")
+    if named := not is_object(regularizer):
+        require_choice(regularizer, list(MULTIPLES), "regularizer, unless it is a Function or a pair (g, K),")
+    elif time_weight is not None or spacing is not None:
+        raise ValueError("time_weight and spacing shape only the named regularizers; give them to your own operator")
+    require_weight(weight, named and fidelity == "l2")
     require_count(block, "block")
     if regularizer == "llr" and time_weight is not None:
         raise ValueError("regularizer='llr' has one weight; drop time_weight, or use 'tv_llr'")
     scan = measured_series(kspace, mask, maps, trajectory, shape, weight is None if compensate is None else compensate)
-    weight, time_weight = completed_weights(weight, time_weight, scan.fitted, regularizer, block)
+    if named:
+        weight, time_weight = completed_weights(weight, time_weight, scan.fitted, regularizer, block)
     weight, time_weight = (
         _checked(weight, "weight"),
         _checked(0.0 if time_weight is None else time_weight, "time_weight"),
     )
     A, start = first_guess(Frames(scan.operator), scan.data[None])
-    fit = LeastSquares(A, scan.data[None])._for_solve(start)
-    start = _still_image(fit, start)
-    f = LocalNuclear(weight if regularizer == "llr" else time_weight, block) if "llr" in regularizer else None
-    g, K = (
-        (None, None)
-        if regularizer == "llr"
-        else _variation(regularizer, weight, 0.0 if f else time_weight, spacing, start)
-    )
+    start = _still_image(LeastSquares(A, scan.data[None]), start)
+    if named:
+        weight, regularizer = 1.0, _terms(regularizer, weight, time_weight, spacing, block, start)
     images = _Series(start, tuple(start[0].transpose(0, 1).shape), start.dtype, "the series")
-    return solve_reshaped(images, f, g, K, start, {"smooth": fit, "use_gap": False, **options})
+    return restored(A, scan.data[None], images, weight, fidelity, Settings(regularizer, ndim=3), options)
+
+
+def _terms(name: str, space: Any, time: Any, spacing: Any, block: int, like: Tensor) -> Any:
+    """A named regularizer as the objects that `regularizer=` takes."""
+    if name == "llr":
+        return LocalNuclear(space, block)
+    if name != "tv_llr":
+        return _variation(name, space, time, spacing, like)
+    g, K = _variation(name, space, 0.0, spacing, like)
+    return (g, LocalNuclear(time, block)), (K, None)
 
 
 class _Series(Images):
@@ -103,11 +117,13 @@ class _Series(Images):
 def measured_series(
     kspace: Any, mask: Any, maps: Any, trajectory: Any, shape: Sequence[int] | None, compensate: bool
 ) -> Measurement:
-    if is_off_grid(trajectory, shape, mask):
+    if is_non_cartesian(trajectory, shape, mask):
         samples = as_samples(kspace, trajectory, shape, framed=True)
         if len(samples.transform.shape) != 2:
             raise ValueError("trajectory has 3 coordinates, but a series is of 2-D frames; pass a slice at a time")
-        return off_grid(samples, samples.estimated_maps(pooled=True) if maps is None else maps, compensate)
+        return non_cartesian_measurement(
+            samples, samples.estimated_maps(pooled=True) if maps is None else maps, compensate
+        )
     scan = as_kspace(kspace)
     if len(scan.shape) != 4:
         raise ValueError(f"kspace has shape {scan.shape}, but a series is (frames, coils, H, W), even for one coil")
@@ -116,7 +132,7 @@ def measured_series(
     if maps is None and scan.shape[1] > 1:
         sampled = as_mask(mask, scan).expand(scan.shape)
         maps = estimate_maps((scan.data * sampled).sum(0) / sampled.sum(0).clamp_min(1))
-    return on_grid(scan.data, mask, maps)
+    return cartesian_measurement(scan.data, mask, maps)
 
 
 def completed_weights(
@@ -142,10 +158,10 @@ def _still_image(fit: LeastSquares, like: Tensor) -> Tensor:
     def normal(image: Tensor) -> Tensor:
         return fit.operator.normal(image.expand_as(like)).mean(2, keepdim=True)
 
-    pull = fit._pull(like).mean(2, keepdim=True)
-    size = quantise(tree.largest(pull.abs()).clamp_min(1e-37), 1)
+    back_projection = fit.adjoint_target(like).mean(2, keepdim=True)
+    size = quantise(tree.largest(back_projection.abs()).clamp_min(1e-37), 1)
     return (
-        tree.scale(conjugate_gradients(normal, tree.divide(pull, size), None, STILL_STEPS), size)
+        tree.scale(conjugate_gradients(normal, tree.divide(back_projection, size), None, STILL_STEPS), size)
         .expand_as(like)
         .clone()
     )

@@ -11,8 +11,8 @@ from torchpdhg.core.devices import readable, solving
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators import Convolution, Crop, Identity, LinearOperator, Mask
-from torchpdhg.problems.reconstruction import restored
-from torchpdhg.problems.regularized import (
+from torchpdhg.problems.regularized import restored
+from torchpdhg.problems.regularizers import (
     split_settings,
 )
 from torchpdhg.solvers.solution import Solution
@@ -23,8 +23,8 @@ def denoise(
     y: Any,
     weight: Any,
     *,
-    regularizer: str = "tv",
-    fidelity: str = "l2",
+    regularizer: Any = "tv",
+    fidelity: Any = "l2",
     ndim: int = 2,
     boundary: str = "neumann",
     **options: Any,
@@ -35,8 +35,9 @@ def denoise(
         y: (H, W), (C, H, W) or (B, C, H, W), and likewise for `ndim` 1 and 3; real or complex.
         weight: A number, a (B,) tensor, or a map that broadcasts against y. It may require a gradient.
         regularizer: `"tv"` (isotropic; channels share one norm), `"tv_aniso"`, `"huber"`, `"tgv"`,
-            `"wavelet"`, `"ti_wavelet"` (translation-invariant) or `"tv_wavelet"`.
-        fidelity: `"l2"`, `"l1"` for ‖x − y‖₁, or `"kl"` for Poisson counts.
+            `"wavelet"`, `"ti_wavelet"` (translation-invariant) or `"tv_wavelet"`. It may also be a
+            `Function` of x, or a pair `(g, K)` for g(Kx), where x is (B, C, …).
+        fidelity: `"l2"`, `"l1"` for ‖x − y‖₁, `"kl"` for Poisson counts, or a `Function` of the residual x − y.
         ndim: How many trailing axes are spatial.
         boundary: `"neumann"` or `"periodic"`.
         **options: `spacing`, the voxel size along each axis, which divides its differences; `bounds=(lower, upper)`
@@ -58,8 +59,8 @@ def deblur(
     kernel: Any,
     weight: Any,
     *,
-    regularizer: str = "tv",
-    fidelity: str = "l2",
+    regularizer: Any = "tv",
+    fidelity: Any = "l2",
     ndim: int = 2,
     boundary: str = "neumann",
     padding: str = "circular",
@@ -96,8 +97,8 @@ def inpaint(
     mask: Any,
     weight: Any,
     *,
-    regularizer: str = "tv",
-    fidelity: str = "l2",
+    regularizer: Any = "tv",
+    fidelity: Any = "l2",
     ndim: int = 2,
     boundary: str = "neumann",
     **options: Any,
@@ -119,7 +120,7 @@ def inpaint(
     settings, options = split_settings(options, regularizer=regularizer, ndim=ndim, boundary=boundary)
     known = images.companion(known, "mask")
     filled = torch.where(known, images.data, _known_mean(images.data, known))
-    data = filled * known if fidelity == "kl" else filled
+    data = filled if fidelity in ("l2", "l1") else filled * known
     return restored(Mask(known), data, images._replace(data=filled), weight, fidelity, settings, options)
 
 

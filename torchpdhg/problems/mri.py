@@ -12,22 +12,13 @@ from torchpdhg.core.devices import solving
 from torchpdhg.core.layout import Images, as_kspace, as_maps, as_mask
 from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.mri.misfit import Fit, least_squares_fit, weighted_fit
-from torchpdhg.mri.off_grid import Samples, as_samples, is_off_grid
+from torchpdhg.mri.non_cartesian import Samples, as_samples, is_non_cartesian
 from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
-from torchpdhg.problems.reconstruction import first_guess, restored
-from torchpdhg.problems.regularized import split_settings
+from torchpdhg.problems.reconstruction import first_guess
+from torchpdhg.problems.regularized import restored
+from torchpdhg.problems.regularizers import REGULARIZERS, require_weight, split_settings
 from torchpdhg.solvers.solution import Solution
 
-# The default weight for each regularizer, as a multiple of the rule in `default_weight`.
-MULTIPLES = {
-    "tv": 0.22,
-    "tv_aniso": 0.18,
-    "huber": 0.22,
-    "tgv": 0.18,
-    "wavelet": 0.37,
-    "ti_wavelet": 0.55,
-    "tv_wavelet": 0.13,
-}
 # Exact data still need regularising where they are undersampled.
 LEAST_ERROR = 0.01
 
@@ -42,7 +33,8 @@ def reconstruct_mri(
     trajectory: Any = None,
     shape: Sequence[int] | None = None,
     compensate: bool | None = None,
-    regularizer: str = "tv",
+    regularizer: Any = "tv",
+    fidelity: Any = "l2",
     boundary: str = "neumann",
     **options: Any,
 ) -> Solution:
@@ -59,7 +51,8 @@ def reconstruct_mri(
         shape: The image's sides, with a trajectory. None takes the least that holds it.
         compensate: Whether each sample's error counts less where the trajectory is dense. Real readouts disagree at the
             centre of k-space, and otherwise the image bends to fit that. None does so if the weight is None too.
-        regularizer, boundary, **options: As in `denoise`.
+        regularizer, fidelity, boundary, **options: As in `denoise`. Only a named regularizer with the fidelity `"l2"`
+            has a default weight.
 
     >>> from torchpdhg.mri import sampling_mask, simulate_coils
     >>> maps, mask = simulate_coils((32, 32), 4), sampling_mask((32, 32), 2, centre=8)
@@ -68,20 +61,21 @@ def reconstruct_mri(
     torch.Size([1, 1, 32, 32])
     """
     settings, options = split_settings(options, regularizer=regularizer, boundary=boundary)
-    if is_off_grid(trajectory, shape, mask):
+    require_weight(weight, isinstance(regularizer, str) and fidelity == "l2")
+    if is_non_cartesian(trajectory, shape, mask):
         samples = as_samples(kspace, trajectory, shape)
         scan, settings = (
-            off_grid(samples, maps, weight is None if compensate is None else compensate),
+            non_cartesian_measurement(samples, maps, weight is None if compensate is None else compensate),
             settings._replace(ndim=len(samples.transform.shape)),
         )
     else:
-        scan = on_grid(kspace, mask, maps)
+        scan = cartesian_measurement(kspace, mask, maps)
     ready, start = first_guess(scan.operator, scan.data)
     space = start.shape[2:]
     images = Images(start, (*scan.leading, *start.shape[1 + scan.bare :]), start.dtype, "the image")
     if weight is None:
         weight = default_weight(*scan.fitted(), regularizer).reshape(*scan.leading, *[1] * (len(space) + 1 - scan.bare))
-    return restored(ready, scan.data, images, weight, "l2", settings, options)
+    return restored(ready, scan.data, images, weight, fidelity, settings, options)
 
 
 class Measurement(NamedTuple):
@@ -96,7 +90,7 @@ class Measurement(NamedTuple):
     fitted: Callable[[], tuple[Tensor, Fit]]
 
 
-def on_grid(kspace: Any, mask: Any, maps: Any) -> Measurement:
+def cartesian_measurement(kspace: Any, mask: Any, maps: Any) -> Measurement:
     scan = as_kspace(kspace)
     mask = as_mask(mask, scan)
     data = scan.data * mask
@@ -113,7 +107,7 @@ def on_grid(kspace: Any, mask: Any, maps: Any) -> Measurement:
     return Measurement(A, data, scan.shape[:-3], len(scan.shape) == 2, fitted)
 
 
-def off_grid(samples: Samples, maps: Any, compensate: bool) -> Measurement:
+def non_cartesian_measurement(samples: Samples, maps: Any, compensate: bool) -> Measurement:
     coils = Coils(samples.estimated_maps() if maps is None else samples.checked_maps(maps))
     data, transform, density = samples.data, samples.transform, cache(samples.areas)
 
@@ -123,7 +117,7 @@ def off_grid(samples: Samples, maps: Any, compensate: bool) -> Measurement:
 
     def fitted() -> tuple[Tensor, Fit]:
         with torch.no_grad():
-            evened = samples.weighted(density())._specialised(data.new_zeros((len(data), *transform.shape)))
+            evened = samples.weighted(density()).specialised_for(data.new_zeros((len(data), *transform.shape)))
             fit = weighted_fit(evened @ coils, data, density().reshape(-1, 1, *transform.samples))
             # Readouts disagree most at the centre, so the residual may far exceed the noise.
             level = (torch.minimum(fit.level, fit.weakest) * fit.weakest / 2).sqrt()
@@ -145,7 +139,7 @@ def default_weight(gain: Tensor, fit: Fit, regularizer: str) -> Tensor:
     detail = gain * tree.total(slopes) / fit.unknowns.clamp_min(1)
     error = torch.maximum(fit.level, LEAST_ERROR * detail)
     return (
-        MULTIPLES[regularizer]
+        REGULARIZERS[regularizer].mri_weight
         * gain
         * error
         * tree.ratio(error, detail, 1.0).clamp_max(1).sqrt()

@@ -1,59 +1,19 @@
 """What the image problems share: a data term plus weight·R(x), handed to `solve`."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import require_choice
 from torchpdhg.core.layout import Images
-from torchpdhg.functions import L1, L21, Bounded, Box, Function, Huber, SeparableSum, Zero
-from torchpdhg.kernels.tv import is_per_sample
-from torchpdhg.operators import Block, Diagonal, Gradient, LinearOperator, Stack, StationaryWavelet, Wavelet
-from torchpdhg.operators.block import SecondOrder
+from torchpdhg.functions import Bounded, Box, Function, SeparableSum, Zero
+from torchpdhg.operators import Block, Identity, LinearOperator, Stack
+from torchpdhg.operators.base import range_zeros
+from torchpdhg.problems.fidelities import Context, DataTerm, data_term, is_only_smooth
+from torchpdhg.problems.regularizers import Prior, Settings, prior_of
 from torchpdhg.solvers.solution import Solution
 from torchpdhg.solvers.solve import solve
-
-REGULARIZERS = ("tv", "tv_aniso", "huber", "tgv", "wavelet", "ti_wavelet", "tv_wavelet")
-# Clamping x to an interval never raises these, so a minimiser lies within the range of the data.
-FIRST_ORDER = ("tv", "tv_aniso", "huber")
-# Huber's default width, as a share of the start image's standard deviation.
-HUBER_SHARE = 0.05
-# The default wavelet and levels. Once every shift counts, shorter filters do as well.
-ORTHOGONAL, INVARIANT = ("db4", 3), ("db2", 2)
-
-
-class Settings(NamedTuple):
-    """The keywords that shape the regularizer; every other keyword belongs to `solve`."""
-
-    regularizer: str = "tv"
-    ndim: int = 2
-    boundary: str = "neumann"
-    spacing: Any = None
-    bounds: tuple[Any, Any] | None = None
-    delta: Any = None
-    tgv_ratio: float = 2.0
-    wavelet: str | None = None
-    levels: int | None = None
-    wavelet_ratio: float = 0.5
-
-
-class DataTerm(NamedTuple):
-    """One of: a function of x with a prox; a smooth function of x; functions of operator(x)."""
-
-    direct: Function | None = None
-    smooth: Function | None = None
-    composite: Sequence[tuple[Function, LinearOperator]] = ()
-
-
-def split_settings(options: dict[str, Any], **named: Any) -> tuple[Settings, dict[str, Any]]:
-    settings = Settings(**named, **{key: options[key] for key in Settings._fields if key in options})
-    require_choice(settings.regularizer, REGULARIZERS, "regularizer")
-    require_choice(settings.boundary, ("neumann", "periodic"), "boundary")
-    return settings, {key: value for key, value in options.items() if key not in Settings._fields}
 
 
 def checked_bounds(bounds: Any) -> tuple[Any, Any]:
@@ -62,30 +22,44 @@ def checked_bounds(bounds: Any) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
+def restored(
+    A: LinearOperator,
+    y: Tensor,
+    images: Images,
+    weight: Any,
+    fidelity: Any,
+    settings: Settings,
+    options: dict[str, Any],
+    split: bool = False,
+) -> Solution:
+    """Minimise fidelity(Ax − y) + weight·R(x). `split` is that of `data_term`."""
+    prior = prior_of(images, weight, settings)
+    context = Context(images.data, prior, settings.bounds is not None, options)
+    return solve_regularized(images, data_term(A, y, fidelity, context, split), prior, settings, options)
+
+
 def solve_regularized(
-    images: Images, data: DataTerm, weight: Any, settings: Settings, options: dict[str, Any]
+    images: Images, data: DataTerm, prior: Prior, settings: Settings, options: dict[str, Any]
 ) -> Solution:
     """`images` holds the start of the iteration, and the shape and dtype of the result."""
-    x0, ndim = images.extended(images.data), settings.ndim
-    weight, f = images.weight(weight), data.direct
+    x0, f, smooth = images.extended(images.data), data.direct, data.smooth
+    g: Any = prior.g
+    K: Any = prior.K
     if settings.bounds is not None:
         lower, upper = (
             images.extended(images.companion(b, "bounds")) if hasattr(b, "shape") else b
             for b in checked_bounds(settings.bounds)
         )
         f = Box(lower, upper) if f is None else Bounded(f, lower, upper)
-    g, K = _regularizer(images, weight, settings)
-    # An orthogonal transform keeps the prox, so if f is free the wavelet term needs no dual variable.
-    if f is None and settings.regularizer == "wavelet":
-        f, g, K = g @ K, None, None
-    elif f is None and settings.regularizer == "tv_wavelet":
-        f, g, K = g.functions[1] @ K.blocks[1], g.functions[0], K.blocks[0]
     start: Any = x0
-    smooth = data.smooth
-    if settings.regularizer == "tgv":
-        start = (x0, x0.new_zeros((len(x0), ndim, *x0.shape[1:])))
+    if K.traits.gradient_order == 2:
+        start = (x0, x0.new_zeros((len(x0), settings.ndim, *x0.shape[1:])))
         f = SeparableSum(f or Zero(), Zero())
         smooth = smooth and SeparableSum(smooth, Zero())
+    elif not isinstance(settings.regularizer, str) and is_only_smooth(g, range_zeros(K, x0)):
+        g, K, smooth = None, None, g @ K if smooth is None else SeparableSum(g, smooth) @ Stack(K, Identity())
+    elif f is None:
+        f, g, K = _with_prox_of_x(g, K, x0)
     for function, operator in data.composite:
         g, K = _stacked(g, K, function, operator)
     if "smooth" in options and (smooth is not None or isinstance(start, tuple)):
@@ -105,57 +79,20 @@ def solve_reshaped(images: Images, f: Any, g: Any, K: Any, start: Any, options: 
     return _as_result(solve(f, g, K, start, **options), images)
 
 
-def _regularizer(images: Images, weight: Tensor | float, settings: Settings) -> tuple[Any, Any]:
-    name, x0 = settings.regularizer, images.data
-    # The directions and any channels share a norm.
-    ndim, shared = settings.ndim, range(1, x0.ndim - settings.ndim + 1)
-    gradient = Gradient(ndim, settings.boundary, settings.spacing)
-    spread = _spread(images, weight)
-    if name == "ti_wavelet":
-        return L1(spread), StationaryWavelet(*_wavelet(settings, INVARIANT), ndim)
-    if name in ("wavelet", "tv_wavelet"):
-        if isinstance(weight, Tensor) and any(length > 1 for length in weight.shape[-ndim:]):
-            raise ValueError("wavelet coefficients are not pixels, so weight cannot be a map; pass one per sample")
-        wavelet = Wavelet(*_wavelet(settings, ORTHOGONAL), ndim)
-        if name == "wavelet":
-            return L1(weight), wavelet
-        return SeparableSum(L21(spread, shared), L1(weight * settings.wavelet_ratio)), Stack(gradient, wavelet)
-    if name == "tv_aniso":
-        return L1(spread), gradient
-    if isinstance(spread, Tensor) and any(length > 1 for length in spread.shape[2:-ndim]):
-        if name != "tv":
-            raise ValueError(f"the channels of {name!r} share one norm, so weight must be the same for all of them")
-        return L21(1.0, shared), Diagonal(spread) @ gradient
-    if name == "tgv":
-        second = L21(spread * settings.tgv_ratio, shared)
-        return SeparableSum(L21(spread, shared), second), SecondOrder(ndim, settings.boundary, settings.spacing)
-    if name == "tv":
-        return L21(spread, shared), gradient
-    delta = HUBER_SHARE * _deviation(x0) if settings.delta is None else images.weight(settings.delta, "delta")
-    return Huber(spread, _spread(images, delta), shared), gradient
-
-
-def _spread(images: Images, value: Tensor | float) -> Any:
-    """A map, with an axis for the directions or bands."""
-    if not isinstance(value, Tensor):
-        return value
-    return (value if is_per_sample(value) else images.extended(value))[:, None]
-
-
-def _wavelet(settings: Settings, default: tuple[str, int]) -> tuple[str, int]:
-    return settings.wavelet or default[0], default[1] if settings.levels is None else settings.levels
-
-
-def _deviation(x: Tensor) -> Tensor:
-    axes = tuple(range(1, x.ndim))
-    centred = x - x.mean(axes, keepdim=True)
-    return torch.linalg.vector_norm(centred, dim=axes, keepdim=True) / x[0].numel() ** 0.5
+def _with_prox_of_x(g: Function, K: LinearOperator, x: Tensor) -> tuple[Any, Any, Any]:
+    """f, g and K, where f takes the last term of g if that has a unitary operator and so needs no dual variable."""
+    (*functions, last), (*rows, (operator,)) = g.as_sum(), K.as_blocks()
+    if operator is None or len(rows) != len(functions) or len(rows) > 1 or not operator.traits.unitary:
+        return None, g, K
+    if range_zeros(operator, x).dtype != x.dtype:
+        return None, g, K
+    return (last @ operator, functions[0], rows[0][0]) if rows else (last @ operator, None, None)
 
 
 def _stacked(g: Any, K: Any, function: Function, operator: LinearOperator) -> tuple[Function, LinearOperator]:
     if g is None:
         return function, operator
-    functions, rows = (g.functions, K.rows) if isinstance(K, Block) else ([g], [[K]])
+    functions, rows = (g.as_sum(), K.as_blocks()) if len(g.as_sum()) == len(K.as_blocks()) else ([g], [[K]])
     return SeparableSum(*functions, function), Block([*rows, [operator] + [None] * (len(rows[0]) - 1)])
 
 

@@ -1,13 +1,15 @@
-"""The methods that `solve` takes as `method=`, when their names alone do not give the options wanted."""
+"""The methods that `solve` takes as `method=`, and what it takes to write another."""
 
 from torchpdhg.solvers.methods.accelerated import Accelerated
 from torchpdhg.solvers.methods.adaptive import Adaptive
+from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.methods.chambolle_pock import PDFP, ChambollePock, CondatVu
 from torchpdhg.solvers.methods.heuristics import GapGuided, ResidualBalancing
 from torchpdhg.solvers.methods.proximal_gradient import DualProximalGradient, ForwardBackward
 from torchpdhg.solvers.methods.restarted import Restarted
 from torchpdhg.solvers.methods.splitting import ADMM, DouglasRachford
 from torchpdhg.solvers.methods.stochastic import SPDHG
+from torchpdhg.solvers.problem import Problem
 
 __all__ = [
     "ADMM",
@@ -21,6 +23,9 @@ __all__ = [
     "DualProximalGradient",
     "ForwardBackward",
     "GapGuided",
+    "Method",
+    "Problem",
     "ResidualBalancing",
     "Restarted",
+    "State",
 ]

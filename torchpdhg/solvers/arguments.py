@@ -1,7 +1,8 @@
 """Checking and normalising the arguments of `solve`."""
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,15 +19,45 @@ from torchpdhg.core.checks import (
     require_nonnegative,
     widen,
 )
-from torchpdhg.core.devices import in_forward_mode, readable
+from torchpdhg.core.devices import in_forward_mode, is_traced, readable
 from torchpdhg.core.module import is_opaque, parts_of, tensors_of
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function, Prox, SeparableSum, Zero
+from torchpdhg.functions.custom import check_conjugate
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.custom import check_own_code
+from torchpdhg.operators.custom import check_operator
+from torchpdhg.operators.foreign import as_operator
 from torchpdhg.operators.prepared import prepared_in
-from torchpdhg.solvers.normal_form.form import NormalForm
+from torchpdhg.solvers.options import Options
+from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Solution
+
+
+class Terms(NamedTuple):
+    """The problem as the caller stated it, and its start in the precision of the solve."""
+
+    f: Function
+    g: Function
+    K: LinearOperator
+    h: Function | None
+    x: Tree
+
+
+def checked_terms(f: Any, g: Any, K: Any, smooth: Any, x0: Tree, options: Options) -> Terms:
+    if smooth is not None and not isinstance(smooth, Function):
+        raise TypeError("smooth must be a Function; wrap a callable in Smooth(value, lipschitz)")
+    if torch.jit.is_tracing():
+        raise ValueError("torch.jit.trace cannot record a solve; use torch.export.export or torch.compile, with tol=0")
+    x, stopping = tree.apply(widen, x0), options.goal.tol > 0
+    if stopping and is_traced(tree.first(x)) and not torch.compiler.is_compiling():
+        raise ValueError("stopping on a tolerance cannot be traced or vmapped; pass tol=0 and max_iter")
+    terms = Terms(as_function(f, "f"), as_function(g, "g"), as_operator(K, x), smooth, x)
+    for leaf in tree.leaves(x):
+        require_finite(leaf, "x0")
+    _check_tensors(dict(zip(("f", "g", "K", "smooth"), terms[:4], strict=True)), x)
+    if stopping:
+        refuse_tangents(terms[:4], x)
+    return terms
 
 
 def as_variable(x0: Any) -> Tree:
@@ -55,8 +86,8 @@ def as_function(function: Any, name: str) -> Function:
     raise TypeError(f"{name} must be a Function, a prox(x, step), a tuple of them or None, not {function!r:.60}")
 
 
-def check_terms(terms: dict[str, nn.Module | None], x: Tree) -> None:
-    """Look at every tensor that the terms hold; parameters may have moved since they were built."""
+def _check_tensors(terms: dict[str, Any], x: Tree) -> None:
+    """Check every tensor that the terms hold, since parameters may have changed since they were built."""
     lead = tree.first(x)
     for name, term in terms.items():
         for module in parts_of(term):
@@ -72,30 +103,32 @@ def check_terms(terms: dict[str, nn.Module | None], x: Tree) -> None:
                     require_finite(value, label)
 
 
-def _tensors(terms: list[nn.Module | None], variables: Tree) -> list[Tensor]:
+def _tensors(terms: Sequence[nn.Module | None], variables: Tree) -> list[Tensor]:
     values = [*tree.leaves(variables), *(tensor for term in terms for tensor in tensors_of(term))]
     return [value for value in values if isinstance(value, Tensor)]
 
 
-def may_need_gradient(terms: list[nn.Module | None], *variables: Tree) -> bool:
-    return any(t.requires_grad for t in _tensors(terms, variables)) or any(is_opaque(term) for term in terms)
+def may_need_gradient(terms: Terms, options: Options) -> bool:
+    """Whether a tensor requires one, or a term or the method may use tensors that cannot be seen."""
+    held = _tensors(terms[:4], (terms.x, options.tau, options.sigma))
+    hidden = any(is_opaque(term) for term in terms[:4]) or not getattr(options.method, "divisible", True)
+    return hidden or any(tensor.requires_grad for tensor in held)
 
 
-def refuse_tangents(terms: list[nn.Module | None], *variables: Tree) -> None:
-    """A stopping test does not wait for a tangent to converge, and the direct finishes would drop it."""
+def refuse_tangents(terms: Sequence[nn.Module | None], *variables: Tree) -> None:
+    """Refuse forward-mode derivatives, since a stopping test does not wait for them and polishing drops them."""
     if in_forward_mode() and any(unpack_dual(t).tangent is not None for t in _tensors(terms, variables)):
         raise ValueError("forward-mode derivatives need a fixed count of iterations; pass tol=0 and max_iter")
 
 
-def check_own_operators(form: NormalForm) -> None:
-    """Wherever they sit: in K, or inside a function."""
-    problem, lead = form.problem, tree.first(form.x)
-    if readable(lead):
-        for operator, like in [
-            (problem.K, form.x),
-            *(pair for term in (problem.f, problem.g, problem.h) for pair in prepared_in(term)),
-        ]:
-            check_own_code(operator, like)
+def check_claims(problem: Problem, functions: list[tuple[str, Function, Tree]]) -> None:
+    """Test the adjoints and conjugates of all parts that are not self-contained, in K or inside a function."""
+    if readable(tree.first(problem.like)):
+        inside = (pair for term in (problem.f, problem.g, problem.h) for pair in prepared_in(term))
+        for operator, like in [(problem.K, problem.like), *inside]:
+            check_operator(operator, like)
+        for name, function, like in functions:
+            check_conjugate(function, like, name)
 
 
 def as_step(step: Any, name: str, like: Tree) -> Tree:
@@ -134,8 +167,8 @@ def warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
     return tree.apply(adopt, (init.x, init.y), (x, y))
 
 
-def poisoned(x: Tree, terms: list[nn.Module | None]) -> Tree:
-    """Where weights cannot be read without a synchronisation, a negative one turns the result into NaN."""
+def nan_if_negative(x: Tree, terms: Sequence[nn.Module | None]) -> Tree:
+    """x, or NaN if a weight is negative. This stands in for the check of weights that cannot be read."""
     for module in (part for term in terms for part in parts_of(term)):
         for name in module.__dict__.get("_weight_names", ()):
             value = getattr(module, name)

@@ -1,5 +1,6 @@
 """The one loop: it advances a method, and stops each sample when that sample is done."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,11 +12,12 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate.certifier import Certifier
-from torchpdhg.solvers.certificate.verdict import Goal, Last, Verdict
-from torchpdhg.solvers.certificate.watch import Watch
-from torchpdhg.solvers.finish.schedule import FIRST_FLAT, Finisher
-from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
-from torchpdhg.solvers.normal_form.samples import placed, taken
+from torchpdhg.solvers.certificate.monitor import Monitor
+from torchpdhg.solvers.certificate.verdict import Last, Verdict
+from torchpdhg.solvers.fused import choose_backend
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, State
+from torchpdhg.solvers.plan import Plan
+from torchpdhg.solvers.polish.schedule import FIRST_FLAT, Polisher
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Solution, Status
 
@@ -37,16 +39,11 @@ class Outcome(NamedTuple):
 
 
 class Driver(NamedTuple):
-    """Runs one method on one problem."""
+    """Carries out a plan on a problem."""
 
     problem: Problem
-    method: Method
-    goal: Goal
-    max_iter: int
-    check_every: int | None
-    # What may end a sample by another way than iterating, and what gives the problem of fewer samples its backend.
-    finisher: Finisher | None = None
-    rebuild: Callable[[Problem], Problem] | None = None
+    plan: Plan
+    polisher: Polisher = Polisher()
 
     def advance(self, state: State, until: int, measure: bool = False) -> State:
         while state.iteration < until:
@@ -54,28 +51,29 @@ class Driver(NamedTuple):
         return state
 
     def _one_run(self, state: State, until: int, measure: bool) -> State:
-        method, problem = self.method, self.problem
+        method, problem = self.plan.method, self.problem
         if state.iteration == state.review_at:
             state = method.review(problem, state)
         end = min(until, state.review_at or until, (state.iteration // problem.longest_run + 1) * problem.longest_run)
         return method.advance(problem, state, end - state.iteration, measure and end == until)
 
     def next_check(self, iteration: int) -> int:
-        due = self.method.next_check(iteration) if self.check_every is None else iteration + self.check_every
-        return min(due, self.max_iter)
+        plan = self.plan
+        due = iteration + plan.check_every if plan.check_every else plan.method.next_check(self.problem, iteration)
+        return min(due, plan.max_iter)
 
     def judge(self, state: State) -> tuple[Outcome, Tensor]:
-        """And each sample's error."""
-        x, y = self.method.result(self.problem, state)
+        """The outcome of a full stopping test, and each sample's gap or error estimate."""
+        x, y = self.plan.method.result(self.problem, state)
         with torch.no_grad():
-            verdict, error = Certifier(self.problem, self.goal)(x, y, state.tau, state.sigma, state.measures)
+            verdict, error = Certifier(self.problem, self.plan.goal)(x, y, state.tau, state.sigma, state.measures)
         count = torch.full(error.shape, state.iteration, device=error.device)
-        steps = tree.detach(((state.tau, state.sigma), self.method.settled_steps(self.problem, state)))
+        steps = tree.detach(((state.tau, state.sigma), self.plan.method.settled_steps(self.problem, state)))
         return Outcome(x, y, count, verdict, *steps), error
 
     def solution(self, outcome: Outcome) -> Solution:
         verdict = outcome.verdict
-        spent = verdict.running & (outcome.iterations >= self.max_iter)
+        spent = verdict.running & (outcome.iterations >= self.plan.max_iter)
         return Solution(
             outcome.x,
             outcome.y,
@@ -83,89 +81,106 @@ class Driver(NamedTuple):
             outcome.iterations,
             *verdict[2:],
             *outcome.steps,
-            method=self.method.name,
+            method=self.plan.method.name,
             backend=self.problem.backend,
             certified=verdict.certified,
             _status=torch.where(spent, Status.OUT_OF_ITERATIONS, verdict.status),
         )
 
-    def run(self, state: State, observers: list[Observer], warm: bool) -> tuple[Outcome, list[str]]:
-        """Iterate with stopping tests, at which alone the host waits for the device. Also says what else ran."""
-        driver, watch, finished, stopping = self, Watch(), None, self.goal.tol > 0
+    def run(self, state: State, observers: list[Observer], warm: bool) -> tuple[Outcome, frozenset[str]]:
+        """Iterate until all samples stop; and what polishing did. The host waits for the device only at the tests."""
+        driver, monitor, finished, stopping = self, Monitor(), None, self.plan.goal.tol > 0
         # Once samples have left: the whole batch as they left it, and where the others belong in it.
         whole: Outcome | None = None
         index: Any = None
         # A warm start may be good enough as it is.
         target = 0 if warm and stopping else self.next_check(0)
-        # A thorough test comes each time the count has doubled. Between them, only a hopeful sample gets a full one.
-        look_at, screened = 0, stopping and not self.problem.structure.may_have_no_solution
+        # A thorough test comes each time the count has doubled. In between, a cheap screen comes first.
+        thorough_at, screened = 0, stopping and not self.problem.structure.may_have_no_solution
         last: Any = None
         while True:
             # Not `advance`, during which this frame would keep a third copy of the iterates alive.
             while state.iteration < target:
                 state = driver._one_run(state, target, measure=True)
             count, target = state.iteration, self.next_check(state.iteration)
-            hopeful = driver._hopeful(state, last) if screened and count < min(look_at, self.max_iter) else None
-            if not (hopeful is None or hopeful.any() or observers):
+            passed = (
+                driver._screened(state, last) if screened and count < min(thorough_at, self.plan.max_iter) else None
+            )
+            if not (passed is None or passed.any() or observers):
                 continue
-            outcome, error = driver.judge(state)
-            if hopeful is None:
-                look_at = max(2 * count, FIRST_FLAT)
-            elif not hopeful.all():
-                outcome = outcome._replace(verdict=outcome.verdict.only(torch.tensor(hopeful, device=error.device)))
+            outcome, error = driver._tested(state, last)
+            if passed is None:
+                thorough_at = max(2 * count, FIRST_FLAT)
+            elif not passed.all():
+                outcome = outcome._replace(verdict=outcome.verdict.only(torch.tensor(passed, device=error.device)))
             if finished is not None:
                 outcome = merged(~finished.verdict.running, finished, outcome)
             early = count < FIRST_FLAT and driver.problem.structure.images
             if stopping and not (early or outcome.verdict.certified.all()):
-                looking = error if hopeful is None else None
-                driver, watch, outcome = driver._looked_further(watch, outcome, looking, finished, count)
+                looking = error if passed is None else None
+                driver, monitor, outcome = driver._reviewed(monitor, outcome, looking, finished, count)
             if stopping:
-                now = Last.of(outcome.verdict)
-                last = (
-                    now if hopeful is None else Last(*(np.where(hopeful, *two) for two in zip(now, last, strict=True)))
-                )
+                now = Last.of(outcome.verdict, count)
+                last = now if passed is None else Last(*(np.where(passed, *two) for two in zip(now, last, strict=True)))
             active = last.running if stopping else np.ones(len(error), bool)
-            ended = not active.any() or count >= self.max_iter
+            ended = not active.any() or count >= self.plan.max_iter
             if ended or observers:
-                current = outcome if whole is None else placed(whole, index, _for_each_sample(outcome))
+                current = outcome if whole is None else tree.scatter(whole, index, _for_each_sample(outcome))
                 answers = [observer(self.solution(current)) for observer in observers]
                 if ended or any(answer is True for answer in answers):
-                    return current, sorted(driver.finisher.notes if driver.finisher else ())
+                    return current, driver.polisher.notes
                 del current
             finished = None if active.all() else outcome
             if driver._lets_leave(int((~active).sum()), state):
                 kept, outcome = outcome.verdict.running.nonzero()[:, 0], _for_each_sample(outcome)
-                whole, index = (outcome, kept) if whole is None else (placed(whole, index, outcome), index[kept])
-                driver = driver._replace(problem=driver.rebuild(driver.problem.for_samples(kept)))  # type: ignore[misc]
-                (state, watch), finished = taken((state, watch), kept, len(active)), None
+                whole, index = (outcome, kept) if whole is None else (tree.scatter(whole, index, outcome), index[kept])
+                driver = driver._for_samples(kept)
+                (state, monitor), finished = tree.select((state, monitor), kept, len(active)), None
                 last = Last(*(part[active] for part in last))
             del outcome
 
-    def _hopeful(self, state: State, last: Last) -> np.ndarray:
-        with torch.no_grad():
-            x, y = self.method.result(self.problem, state)
-            return Certifier(self.problem, self.goal).hopeful(x, y, state.tau, state.measures, last) & last.running
+    def _tested(self, state: State, last: Last | None) -> tuple[Outcome, Tensor]:
+        """`judge`, but an estimate that relies on an estimated preconditioner must be borne out by the objective."""
+        if self.plan.goal.tol == 0 or self.problem.preconditioner is None or not self.problem.preconditioner.estimated:
+            return self.judge(state)
+        if last is None:
+            plain = copy.copy(self.problem)
+            plain.preconditioner = None
+            return self._replace(problem=plain).judge(state)
+        outcome, error = self.judge(state)
+        return outcome._replace(verdict=self.plan.goal.confirmed(outcome.verdict, state.iteration, last)), error
 
-    def _looked_further(
-        self, watch: Watch, outcome: Outcome, error: Tensor | None, finished: Outcome | None, count: int
-    ) -> tuple["Driver", Watch, Outcome]:
-        """`error` is None unless the test is a thorough one."""
-        point, finisher, verdict = (outcome.x, outcome.y, *outcome.steps), self.finisher, outcome.verdict
+    def _screened(self, state: State, last: Last) -> np.ndarray:
+        """The running samples that the full test may accept."""
+        with torch.no_grad():
+            x, y = self.plan.method.result(self.problem, state)
+            return Certifier(self.problem, self.plan.goal).screen(x, y, state.tau, state.measures, last) & last.running
+
+    def _reviewed(
+        self, monitor: Monitor, outcome: Outcome, error: Tensor | None, finished: Outcome | None, count: int
+    ) -> tuple["Driver", Monitor, Outcome]:
+        """Let the monitor and the polisher amend the outcome. `error` is None unless the test is a thorough one."""
+        point, polisher, verdict = (outcome.x, outcome.y, *outcome.steps), self.polisher, outcome.verdict
         with torch.no_grad():
             if error is not None:
-                watch, verdict = watch.after(self.problem, verdict, error, point, count)
-            if finisher is None:
-                return self, watch, outcome._replace(verdict=verdict)
+                monitor, verdict = monitor.after(self.problem, verdict, error, point, count)
+            if not self.plan.polish:
+                return self, monitor, outcome._replace(verdict=verdict)
             fresh = torch.ones_like(verdict.running) if finished is None else finished.verdict.running
             spent = 0 if error is None else count
-            finisher, verdict, (x, y, *_) = finisher.after(self.problem, self.goal, verdict, point, spent, fresh)
-        return self._replace(finisher=finisher), watch, outcome._replace(x=x, y=y, verdict=verdict)
+            polisher, verdict, (x, y, *_) = polisher.after(self.problem, self.plan.goal, verdict, point, spent, fresh)
+        return self._replace(polisher=polisher), monitor, outcome._replace(x=x, y=y, verdict=verdict)
 
     def _lets_leave(self, count: int, state: State) -> bool:
+        """Whether `count` finished samples should leave the batch."""
         batch = len(tree.first(state.x))
         entries = count * sum(leaf[0].numel() for leaf in tree.leaves((state.x, state.y)))
         worth = count >= LEAVING_SHARE * batch and entries >= LEAVING_ENTRIES
-        return worth and self.rebuild is not None and self.method.divisible and self.problem.is_divisible
+        return worth and self.plan.shrink and self.problem.is_divisible
+
+    def _for_samples(self, index: Tensor) -> "Driver":
+        backend, part = "auto" if self.problem.backend == "fused" else "torch", self.problem.for_samples(index)
+        return self._replace(problem=choose_backend(backend, part, self.plan.method, self.plan.recorded)[0])
 
     def run_checkpointed(self, state: State, iterations: Tensor | None = None) -> tuple[Tree, Tree, State]:
         """Iterate with autograd, keeping about √N states and recomputing the rest in the backward pass.
@@ -175,7 +190,7 @@ class Driver(NamedTuple):
         # In older releases of torch this import takes half a second.
         from torch.utils.checkpoint import checkpoint
 
-        stops = [self.max_iter] if iterations is None else sorted(set(iterations.tolist()))
+        stops = [self.plan.max_iter] if iterations is None else sorted(set(iterations.tolist()))
         span = REVIEW_EVERY * math.ceil(math.sqrt(stops[-1]) / (2 * REVIEW_EVERY))
 
         def segment(state: State, until: int) -> State:
@@ -189,14 +204,15 @@ class Driver(NamedTuple):
             while state.iteration < stop:
                 until = min(stop, (state.iteration // span + 1) * span)
                 state = checkpoint(segment, state, until, use_reentrant=False, preserve_rng_state=False)
-            here = self.method.result(self.problem, state)
+            here = self.plan.method.result(self.problem, state)
             result = here if result is None or iterations is None else tree.where(iterations < stop, result, here)
         assert result is not None
         return *result, state
 
     def _check_after(self, iteration: int) -> int:
-        """A relaxed method ends each run with a plain step, so a replay must break where the tests did."""
-        return self.max_iter if self.check_every is None else (iteration // self.check_every + 1) * self.check_every
+        """Where a replay must break as the tests did, since a relaxed method ends each run with a plain step."""
+        every = self.plan.check_every
+        return self.plan.max_iter if every is None else (iteration // every + 1) * every
 
 
 def merged(chosen: Tensor, these: Outcome, others: Outcome) -> Outcome:
@@ -206,7 +222,7 @@ def merged(chosen: Tensor, these: Outcome, others: Outcome) -> Outcome:
 
 
 def _for_each_sample(outcome: Outcome) -> Outcome:
-    """With steps that are tensors whose first axis is the batch."""
+    """The outcome with its steps as tensors whose first axis is the batch."""
 
     def leaf(variable: Tensor, step: Any) -> Tensor:
         return step * tree.spread(tree.filled(variable, 1.0), variable)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import norm_bound, quantise, restrict
+from torchpdhg.core.linalg import lanczos_norm, quantise, restrict
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators import LinearOperator, Matrix, Stack
-from torchpdhg.operators.prepared import range_zeros
-from torchpdhg.solvers.normal_form.structure import usable_step
+from torchpdhg.operators.base import range_zeros
+from torchpdhg.operators.simplify import small_shared_matrix
 from torchpdhg.solvers.problem import Problem
 
 DIAGONAL_RULES = ("pock-chambolle", "equilibrate")
@@ -26,7 +26,7 @@ def diagonal_steps(problem: Problem, y: Tree, rule: str) -> tuple[Tree, Tree]:
     power, known, h = 1 if rule == "pock-chambolle" else 2, problem.structure, problem.h
     operators = [problem.K] * (known.has_g or h is None)
     operators += [known.fit.operator] if known.fit is not None and rule == "columns" else []
-    magnitude = Stack(*operators)._magnitude(power)
+    magnitude = Stack(*operators).entry_magnitudes(power)
 
     def ones(like: Tree) -> Tree:
         return tree.apply(lambda leaf: torch.ones_like(leaf.real), like)
@@ -37,7 +37,7 @@ def diagonal_steps(problem: Problem, y: Tree, rule: str) -> tuple[Tree, Tree]:
         return 1 / torch.where(sums > 0, sums, torch.where(largest > 0, largest, 1.0))
 
     def usable(function: Any, step: Tree) -> Tree:
-        return usable_step(function, tree.apply(lambda leaf: 1 / quantise(1 / leaf, 4), step))
+        return function.usable_step(tree.apply(lambda leaf: 1 / quantise(1 / leaf, 4), step))
 
     rows = ones(range_zeros(magnitude, ones(problem.like)))
     for _ in range(PASSES - 1 if rule == "columns" and known.constrained else 0):
@@ -58,13 +58,13 @@ def scaled_norm(operator: LinearOperator, like: Tree, tau: Tree, sigma: Tree) ->
         back = operator.adjoint(tree.scale(operator(tree.scale(v, root)), sigma))
         return tree.scale(tree.apply(restrict, back, like), root)
 
-    return norm_bound(normal, like)
+    return lanczos_norm(normal, like)
 
 
 def equilibrated_norm(problem: Problem, operator: LinearOperator, like: Tree, tau: Tree, sigma: Tree) -> Tensor:
     """`scaled_norm`, or where all samples share their matrices, the norm of a small one scaled outright."""
-    K = problem.structure.small_shared_matrix(operator)
-    if K is None or like.ndim != 2:
+    matrix = small_shared_matrix(operator, problem.f, problem.g, problem.K, problem.h)
+    if matrix is None or like.ndim != 2:
         return scaled_norm(operator, like, tau, sigma)
     rows = sigma[0, :, None].sqrt() if isinstance(sigma, Tensor) else 1.0
-    return Matrix(K.matrix * (rows * tau[0].sqrt())).norm()
+    return Matrix(matrix * (rows * tau[0].sqrt())).norm()

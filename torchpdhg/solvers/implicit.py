@@ -21,7 +21,7 @@ from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate.certifier import Certifier
 from torchpdhg.solvers.certificate.verdict import Goal, Verdict
 from torchpdhg.solvers.driver import Driver, Outcome, merged
-from torchpdhg.solvers.methods.base import Start
+from torchpdhg.solvers.methods.base import State
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import ConvergenceWarning
 
@@ -36,9 +36,9 @@ LEAST_ITERATIONS = 20_000
 REFINEMENT, FINE_TOL, REFINEMENT_BUDGET = 100, 1e-6, 20
 
 
-def with_implicit_gradient(driver: Driver, start: Start, outcome: Outcome) -> Outcome:
-    """Its x and y get a graph to whatever the problem's terms depend on."""
-    problem, tol, point = driver.problem, driver.goal.tol, tree.detach((outcome.x, outcome.y))
+def with_implicit_gradient(driver: Driver, start: State, outcome: Outcome) -> Outcome:
+    """The outcome, with x and y differentiable in whatever the problem's terms depend on."""
+    problem, tol, point = driver.problem, driver.plan.goal.tol, tree.detach((outcome.x, outcome.y))
     if torch.compiler.is_compiling() or is_traced(tree.first(point)):
         raise ValueError("the implicit gradient cannot be traced; use tol=0 with grad='unroll'")
     if not any(leaf.requires_grad for leaf in tree.leaves(_iterate(problem, point, *outcome.settled_steps, 1))):
@@ -57,7 +57,7 @@ def with_implicit_gradient(driver: Driver, start: Start, outcome: Outcome) -> Ou
             message = f"the implicit gradient of {rough} sample(s) may be off by more than 1%, because their solution "
             warnings.warn(f"{message}settles slowly. Lower tol to {tol / REFINEMENT:g}.", ConvergenceWarning, 2)
         accuracy = max(0.03 * math.sqrt(tol or DEFAULT_TOL), 100 * tree.eps(point))
-        limit = max(driver.max_iter, LEAST_ITERATIONS) // length
+        limit = max(driver.plan.max_iter, LEAST_ITERATIONS) // length
         with full_precision(tree.first(point)):
             return _solve_adjoint(iteration, point, cotangent, steps, accuracy, limit)
 
@@ -66,12 +66,12 @@ def with_implicit_gradient(driver: Driver, start: Start, outcome: Outcome) -> Ou
     return outcome._replace(x=x, y=y)
 
 
-def _refined(driver: Driver, start: Start, outcome: Outcome) -> tuple[Outcome, Tree, int]:
-    """The outcome, the point at which to linearise, and how many converged samples fell short of that point."""
-    problem, goal, verdict = driver.problem, driver.goal, outcome.verdict
-    budget = min(REFINEMENT_BUDGET * max(int(outcome.iterations.max()), 100), driver.max_iter)
-    finer = driver._replace(goal=Goal(max(goal.tol / REFINEMENT, FINE_TOL), goal.use_gap), max_iter=budget)
-    result = finer.run(driver.method.init(problem, start), [], warm=True)[0]
+def _refined(driver: Driver, start: State, outcome: Outcome) -> tuple[Outcome, Tree, int]:
+    """Solve on to a finer tolerance. Returns the outcome, the point at which to linearise, and how many fell short."""
+    problem, goal, verdict = driver.problem, driver.plan.goal, outcome.verdict
+    budget = min(REFINEMENT_BUDGET * max(int(outcome.iterations.max()), 100), driver.plan.max_iter)
+    finer = driver.plan._replace(goal=Goal(max(goal.tol / REFINEMENT, FINE_TOL), goal.use_gap), max_iter=budget)
+    result = Driver(problem, finer).run(driver.plan.method.init(problem, start), [], warm=True)[0]
     # A loss passes the error of x on to the gradient, so an answer that rests on an estimate is replaced too.
     if (replaced := verdict.converged & ~verdict.certified).any():
         again = Certifier(problem, goal)(result.x, result.y, *result.steps)[0]
@@ -93,6 +93,7 @@ def _iterate(problem: Problem, z: Tree, tau: Tree, sigma: Tree, count: int) -> T
 def _solve_adjoint(
     iteration: Callable[[Tree], Tree], z: Tree, cotangent: Tree, steps: Tree, accuracy: float, limit: int
 ) -> Tree:
+    """u = Σₖ (Jᵀ)ᵏ·cotangent, for J the Jacobian of the iteration at z."""
     with torch.enable_grad():
         inputs = [leaf.detach().requires_grad_() for leaf in tree.leaves(z)]
         outputs = tree.leaves(iteration(tree.rebuild(z, inputs)))
@@ -101,20 +102,20 @@ def _solve_adjoint(
     def size(v: Tree) -> Tensor:
         return tree.dot(tree.scale(v, steps), v).sqrt()
 
-    # The terms of the series u = Σ (Jᵀ)ᵏv, each of which is the residual of the sum before it.
+    # Each term of the series is the residual of the sum before it.
     total = term = cotangent
     enough = accuracy * size(cotangent)
     active = enough > 0
     for _ in range(limit):
         seeds = tree.leaves(term)
-        pulled = torch.autograd.grad(
+        products = torch.autograd.grad(
             [outputs[i] for i in live],
             inputs,
             [seeds[i] for i in live],
             retain_graph=True,
             materialize_grads=True,
         )
-        term = tree.rebuild(z, pulled)
+        term = tree.rebuild(z, products)
         total = tree.add_scaled(total, active.float(), term)
         active = active & (size(term) > enough)
         if not active.any():

@@ -1,25 +1,25 @@
-"""One problem, min f(x) + g(Kx) + h(x), and the iterations on it."""
+"""One problem, min f(x) + g(Kx) + h(x), and the updates that methods are made of."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step, primal_dual_step
 from torchpdhg.core.linalg import restrict
+from torchpdhg.core.module import is_opaque
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
+from torchpdhg.functions.blur import blur_of
 from torchpdhg.kernels.tv import TGVKernel, TVKernel
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.prepared import range_zeros
-from torchpdhg.solvers.certificate.repair import Repair, repair_of
-from torchpdhg.solvers.normal_form.blur import blur_of
-from torchpdhg.solvers.normal_form.metric import metric_of
-from torchpdhg.solvers.normal_form.pieces import Piece, pieces_of
-from torchpdhg.solvers.normal_form.samples import is_divisible, taken, term_for
-from torchpdhg.solvers.normal_form.structure import structure_of
+from torchpdhg.operators.base import range_zeros
+from torchpdhg.solvers.analysis.pieces import Piece, pieces_of
+from torchpdhg.solvers.analysis.preconditioner import Preconditioner
+from torchpdhg.solvers.analysis.repair import Repair, repair_of
+from torchpdhg.solvers.analysis.structure import structure_of
 
 
 class Measures(NamedTuple):
@@ -32,7 +32,16 @@ class Measures(NamedTuple):
 
 
 class Problem:
-    """The terms, and the updates that methods are made of. `fused/` overrides the updates with kernels."""
+    """min f(x) + g(Kx) + h(x), as `solve` hands it to a `Method`.
+
+    A method may use the attributes below, and `adjoint`, `gradient`, `descend` and `ascend`, which runs in a kernel
+    where one fits. Anything else may change.
+
+    Attributes:
+        f, g, K: The terms, simplified but not moved.
+        h: The smooth term, or None.
+        like: A variable with the shape, dtype and device of x.
+    """
 
     backend = "torch"
     # A clause on how much of an iteration a kernel runs.
@@ -44,9 +53,12 @@ class Problem:
     # What runs g(K·), if a kernel does.
     kernel: TVKernel | TGVKernel | None = None
 
-    def __init__(self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> None:
+    def __init__(
+        self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree, preconditioner: Any = None
+    ) -> None:
         self.f, self.g, self.K, self.h, self.like = f, g, K, h, like
-        self.structure, self.metric, self.blur = structure_of(f, g, K, h), metric_of(h, like), blur_of(f, h, like)
+        self.structure, self.blur = structure_of(f, g, K, h, like), blur_of(f, h, like)
+        self.preconditioner: Preconditioner | None = preconditioner
 
     @cached_property
     def pieces(self) -> list[Piece]:
@@ -54,46 +66,49 @@ class Problem:
 
     @cached_property
     def rows(self) -> int:
-        """Real numbers in the arguments of all the pieces, for one sample."""
-        firsts = [next(iter(piece.blocks.items())) for piece in self.pieces]
-        return sum(tree.length_of(range_zeros(block, tree.pick(self.like, column))) for column, block in firsts)
+        """How many real numbers the arguments of all the pieces hold, for one sample."""
+        return sum(tree.length_of(piece.range_zeros(self.like)) for piece in self.pieces)
+
+    @cached_property
+    def repair(self) -> Repair | None:
+        return None if self.structure.unmatched else repair_of(self.pieces, self.like)
 
     @property
     def damping(self) -> Callable[[Tree], Tree] | None:
-        """A force in a direction in which h is stiff means only a short way to go."""
-        if self.metric is not None:
-            return self.metric.damped
+        """A filter that shrinks a residual at the frequencies where h curves most, since there x is near its goal."""
+        if self.preconditioner is not None:
+            return self.preconditioner.applied
         return None if self.h is None or self.blur is None else self._blur_damping
 
     @cached_property
     def _blur_damping(self) -> Callable[[Tree], Tree] | None:
         return self.blur and self.blur.damping(self.like)
 
-    @cached_property
-    def repair(self) -> Repair | None:
-        return None if self.structure.unmatched else repair_of(self.pieces)
-
     @property
     def is_divisible(self) -> bool:
-        return is_divisible(self.f, self.g, self.K, self.h)
+        """Whether `for_samples` works. A term that is not self-contained may hold data for each sample out of sight."""
+        return not any(is_opaque(term) for term in (self.f, self.g, self.K, self.h))
 
     def for_samples(self, index: Tensor) -> "Problem":
-        """The problem of those samples alone, if it `is_divisible`. It runs in torch."""
-        x, image = self.like, range_zeros(self.K, self.like)
-        f, g, K = term_for(self.f, x, index), term_for(self.g, image, index), term_for(self.K, x, index)
-        return Problem(f, g, K, self.h and term_for(self.h, x, index), taken(x, index, len(tree.first(x))))
+        """The problem of those samples alone. It runs in torch."""
+        x, g = self.like, self.g.select_samples(index, range_zeros(self.K, self.like))
+        f, K, h = (term and term.select_samples(index, x) for term in (self.f, self.K, self.h))
+        return Problem(f, g, K, h, *tree.select((x, self.preconditioner), index, len(tree.first(x))))  # type: ignore[arg-type]
 
     def adjoint(self, y: Tree) -> Tree:
+        """Kᴴy, or its real part for a real x."""
         return tree.apply(restrict, self.K.adjoint(y), self.like)
 
-    def force(self, x: Tree, y: Tree) -> Tree:
-        """Kᴴy + ∇h(x)."""
+    def gradient(self, x: Tree, y: Tree) -> Tree:
+        """Kᴴy + ∇h(x), the gradient in x of the smooth part of the Lagrangian."""
         return self.adjoint(y) if self.h is None else tree.add(self.adjoint(y), self.h.gradient(x))
 
     def descend(self, x: Tree, y: Tree, tau: Tree) -> Tree:
-        return self.f.prox(tree.add_scaled(x, tau, self.force(x, y), -1), tau)
+        """The primal update prox_τf(x − τ(Kᴴy + ∇h(x)))."""
+        return self.f.prox(tree.add_scaled(x, tau, self.gradient(x, y), -1), tau)
 
     def ascend(self, y: Tree, x: Tree, sigma: Tree) -> Tree:
+        """The dual update prox_σg*(y + σKx)."""
         return self.g.prox_conjugate(tree.add_scaled(y, sigma, self.K(x)), sigma)
 
     def step(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, step: Step) -> tuple[Tree, Tree]:

@@ -35,7 +35,7 @@ def progress_bar(total: int | None, name: str) -> Iterator[Callable[[Solution], 
 
 
 def warn_of_failures(solution: Solution, tol: float) -> None:
-    """A sample that a callback stopped is no failure."""
+    """Warn once of all the samples that failed. One that a callback stopped has not failed."""
     statuses, sentences = solution.status, []
     for status in sorted(set(statuses) - {"optimal", "unfinished"}):
         chosen = torch.tensor([each == status for each in statuses], device=solution.gap.device)

@@ -57,7 +57,7 @@ class Solution:
     auxiliary: Any = None
     # Where x is a crop of what was solved for, the whole of it, from which a warm start goes on.
     _scene: Any = None
-    # Likewise the dual that was solved for, where y does not determine it.
+    # Likewise the dual that was solved for, after its layout, where y does not determine it.
     _dual: Any = None
     _account: str = ""
     certified: Any = None
@@ -83,6 +83,6 @@ class Solution:
 
 
 def starting_point(x: Any, y: Any) -> Solution:
-    """For `init=`, which reads only the variables."""
+    """A `Solution` that holds only the variables, which is all that `init=` reads."""
     unknown: dict[str, Any] = {field.name: None for field in fields(Solution)}
     return Solution(**unknown | {"x": x, "y": y})

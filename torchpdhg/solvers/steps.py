@@ -20,10 +20,10 @@ from torchpdhg.core.devices import readable
 from torchpdhg.core.linalg import LANCZOS_MARGIN, quantise
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
+from torchpdhg.functions.scales import Scales as Sizes
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.block import norm_table
 from torchpdhg.solvers.equilibration import diagonal_steps, equilibrated_norm, scaled_norm
-from torchpdhg.solvers.normal_form.samples import taken
 from torchpdhg.solvers.problem import Problem
 
 SAFETY = 0.995
@@ -40,6 +40,8 @@ Sketch = tuple[Tensor, ...]
 
 
 class Scales(NamedTuple):
+    """The (B, blocks) distances aⱼ and bᵢ that the primal and the dual blocks are taken to have to go."""
+
     primal: Tensor
     dual: Tensor
 
@@ -83,8 +85,8 @@ class Side(NamedTuple):
         return steps if self.diagonal is None else tree.apply(torch.mul, steps, self.diagonal)
 
 
-class Geometry:
-    """What the step rule knows of one problem. All of it is constant, and carries no gradient."""
+class StepRule:
+    """The rule above for one problem, with its block norms. All of it is constant, and carries no gradient."""
 
     def __init__(self, problem: Problem, y: Tree, diagonal: str | None = None) -> None:
         self.problem = problem
@@ -110,19 +112,19 @@ class Geometry:
         steps = primal.split(primal.diagonal)[column], dual.split(dual.diagonal)[row]
         return equilibrated_norm(self.problem, block, like, *steps)
 
-    def samples(self, index: Tensor, batch: int) -> "Geometry":
-        """For those samples, once the first scales are chosen."""
+    def samples(self, index: Tensor, batch: int) -> "StepRule":
+        """The rule for those samples alone. It can no longer give `first_scales`."""
         part = copy.copy(self)
-        vars(part).update({name: taken(value, index, batch) for name, value in vars(self).items()})
+        vars(part).update({name: tree.select(value, index, batch) for name, value in vars(self).items()})
         return part
 
     def first_scales(self) -> Scales:
-        """A guess that scales with the data, from what the functions say of their sizes and slopes."""
+        """A first guess of the distances, from the sizes of the functions' minimisers and subgradients."""
         problem, x = self.problem, self.primal.like
         with torch.no_grad():
             starts = torch.stack([tree.norm(v) for _, v in self.primal.parts()], 1)
-            of_f, of_g = ([f._scales(v) for f, v in side.parts()] for side in (self.primal, self.dual))
-            of_h = None if problem.h is None else problem.h._scales(x)
+            of_f, of_g = ([Sizes(*f.typical_scales(v)) for f, v in side.parts()] for side in (self.primal, self.dual))
+            of_h = None if problem.h is None else Sizes(*problem.h.typical_scales(x))
             sizes = torch.maximum(starts, torch.stack([each.size for each in of_f], 1))
             sizes = sizes if of_h is None else _or_else(sizes, of_h.size[:, None])
             targets = torch.stack([each.size for each in of_g], 1)
@@ -130,20 +132,23 @@ class Geometry:
             a = _or_else(_or_else(a, NEAR * self._coupled(a)), 1.0)
 
             reach = (self.norms @ a[:, :, None])[:, :, 0] * self.dual.unit()
-            slopes = [each.slope_at(reach[:, i]) for i, each in enumerate(of_g)]
-            pulls = [each.slope_at((a / self.primal.unit())[:, j]) for j, each in enumerate(of_f)]
-            pulls = pulls if of_h is None else [torch.maximum(pull, of_h.slope_at(sizes[:, 0])) for pull in pulls]
-            b = torch.stack(slopes, 1) * self.dual.unit()
-            b = _or_else(b, self._across(torch.stack(pulls, 1) / self.primal.unit(), 2))
+            slopes_g = [each.slope_at(reach[:, i]) for i, each in enumerate(of_g)]
+            slopes_f = [each.slope_at((a / self.primal.unit())[:, j]) for j, each in enumerate(of_f)]
+            slopes_f = (
+                slopes_f if of_h is None else [torch.maximum(each, of_h.slope_at(sizes[:, 0])) for each in slopes_f]
+            )
+            b = torch.stack(slopes_g, 1) * self.dual.unit()
+            b = _or_else(b, self._across(torch.stack(slopes_f, 1) / self.primal.unit(), 2))
             b = _or_else(_or_else(b, b.amax(1, keepdim=True)), reach / self.dual.unit())
             a = a * torch.where(starts.sum(1, keepdim=True) > 0.5 * sizes.sum(1, keepdim=True), NEAR, 1.0)
         return Scales(quantise(a, 4), quantise(b, 4))
 
     def _across(self, values: Tensor, axis: int) -> Tensor:
-        """Carry per-block norms through K to the other side."""
+        """For each block on the other side of K, the largest of `values` divided by the norm of the block between."""
         return tree.ratio(values.unsqueeze(3 - axis), self.norms).amax(axis)
 
     def _coupled(self, a: Tensor) -> Tensor:
+        """The primal sizes at which each block adds as much to Kx as all of `a` does."""
         return self._across((self.norms @ a[:, :, None])[:, :, 0], 1)
 
     def steps(self, scales: Scales, condat: bool = False) -> tuple[Tree, Tree]:
@@ -162,7 +167,7 @@ class Geometry:
 
     @staticmethod
     def distances(a: Sketch, b: Sketch) -> Tensor:
-        """(B, primal blocks + dual blocks)."""
+        """The distance between two sketches in each block, as (B, primal blocks + dual blocks)."""
         return torch.stack([tree.norm(difference) for difference in tree.sub(a, b)], 1)
 
     def rebalanced(self, scales: Scales, moved: Tensor, trust: float) -> Scales:
@@ -180,6 +185,7 @@ class Geometry:
 
 
 def _thinned(leaf: Tensor) -> Tensor:
+    """A regular sample of the entries, scaled to have about their norm."""
     flat = leaf.reshape(len(leaf), -1)
     # Primes, so that the sample does not fall into the same columns of every row.
     stride = next((prime for prime in (1009, 251, 61, 13) if flat.shape[1] >= prime * SKETCH_ENTRIES // 4), 1)
@@ -197,7 +203,7 @@ def smoothness(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
         return None
     with torch.no_grad():
         if diagonal is not None and (fit := problem.structure.fit) is not None:
-            constant: Any = fit._weight(x) * equilibrated_norm(problem, fit.operator, x, diagonal, 1.0) ** 2
+            constant: Any = fit.curvature * equilibrated_norm(problem, fit.operator, x, diagonal, 1.0) ** 2
         elif (constant := h.lipschitz(x)) is None:
             raise ValueError(f"smooth= is {type(h).__name__}, which is not smooth; pass it as f or g")
         elif diagonal is not None:
@@ -208,7 +214,7 @@ def smoothness(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
 def operator_norm(problem: Problem) -> Tensor | float:
     """A positive bound on ‖K‖; a plain number when it does not depend on any tensor."""
     with torch.no_grad():
-        bound = problem.K._bound(problem.like)
+        bound = problem.K.norm_bound(problem.like)
         if bound is not None and not isinstance(bound, Tensor):
             return bound or 1.0
         norm = tree.filled(problem.like, 0.0) + (problem.K.norm(problem.like) if bound is None else bound)

@@ -28,7 +28,8 @@ class _Cache(FunctionCache):
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    kernel = njit(**options | {"nogil": True, "error_model": "numpy"})(function)
+    options.update(nogil=True, error_model="numpy")
+    kernel = njit(**options)(function)
     with suppress(RuntimeError):  # Neither the package's folder nor the user's cache can be written.
         kernel._cache = _Cache(function)
     return kernel

@@ -137,11 +137,11 @@ class Model:
         mask = self.mask(channel)
         return self.pull if mask is None else self.tau * mask / (1 + self.tau * mask)
 
-    def moves(self, x: Sequence[Lanes], force: Sequence[Lanes]) -> list[Lanes]:
-        """prox_τf(x − τ·force) − x. f leaves TGV's vector field alone."""
+    def moves(self, x: Sequence[Lanes], gradient: Sequence[Lanes]) -> list[Lanes]:
+        """prox_τf(x − τ·gradient) − x. f leaves TGV's vector field alone."""
         result, errors = (
-            [-tau * push for tau, push in zip(self.taus, force, strict=True)],
-            self.errors(x, force),
+            [-tau * push for tau, push in zip(self.taus, gradient, strict=True)],
+            self.errors(x, gradient),
         )
         for channel, planes in enumerate(self.channels()):
             share = self._share(channel, errors[planes.start : planes.stop])
@@ -149,15 +149,15 @@ class Model:
                 if self.variant.fidelity == "given":
                     result[plane] = self.row.get(self.fields.data[plane]) - x[plane]
                 elif self.variant.fidelity == "l2" and not self.variant.masks:
-                    result[plane] = share * (self.row.get(self.fields.data[plane]) - x[plane] - force[plane])
+                    result[plane] = share * (self.row.get(self.fields.data[plane]) - x[plane] - gradient[plane])
                 else:
                     result[plane] = result[plane] + share * errors[plane]
         return result
 
-    def errors(self, x: Sequence[Lanes], force: Sequence[Lanes]) -> list[Lanes]:
+    def errors(self, x: Sequence[Lanes], gradient: Sequence[Lanes]) -> list[Lanes]:
         """The data minus the prox's argument."""
         data = self.row.get_all(self.fields.data)
-        return [data[plane] - x[plane] + self.tau * force[plane] for plane in range(self.planes)]
+        return [data[plane] - x[plane] + self.tau * gradient[plane] for plane in range(self.planes)]
 
     def fit_backward(self, channel: int, errors: Sequence[Lanes], grads: Sequence[Lanes]) -> list[Lanes]:
         """The gradient of one channel's data; its argument gets the rest of `grads`."""
@@ -170,11 +170,11 @@ class Model:
         radial = size.if_above(self.tau.at_least(self.row.tiny), dot(errors, grads) / size / size, 0.0)
         return [share * (grad - error * radial) for grad, error in zip(grads, errors, strict=True)]
 
-    def fidelity_terms(self, x: Sequence[Lanes], force: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
-        """f(x), and its part of the gap: how far f + ⟨force, ·⟩ at x is above its minimum."""
+    def fidelity_terms(self, x: Sequence[Lanes], gradient: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
+        """f(x), and its part of the gap: how far f + ⟨gradient, ·⟩ at x is above its minimum."""
         values, gaps = [], []
         lower, upper = self.row.scalars["lower"], self.row.scalars["upper"]
-        for plane, (data, v) in enumerate(zip(self.row.get_all(self.fields.data), force, strict=True)):
+        for plane, (data, v) in enumerate(zip(self.row.get_all(self.fields.data), gradient, strict=True)):
             error, mask = x[plane] - data, self.mask(plane // self.variant.parts)
             if self.variant.fidelity == "l1":
                 value = abs(error)

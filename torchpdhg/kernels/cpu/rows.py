@@ -13,10 +13,10 @@ def _ascent(model: Model, y: list[Lanes], slopes: list[Lanes]) -> list[Lanes]:
 
 def _primal(model: Model, taped: bool) -> None:
     row, fields = model.row, model.fields
-    x, force = row.get_all(fields.primal), model.adjoint(fields.dual)
-    moves = model.moves(x, force)
+    x, gradient = row.get_all(fields.primal), model.adjoint(fields.dual)
+    moves = model.moves(x, gradient)
     if taped and fields.taped_primal:
-        row.set_all(fields.taped_primal, model.errors(x, force), "tape")
+        row.set_all(fields.taped_primal, model.errors(x, gradient), "tape")
     for targets, share in [
         (fields.extrapolated, 1 + model.theta),
         (fields.primal, row.scalars["relaxation"]),
@@ -81,9 +81,9 @@ def measure_row(row: Row) -> None:
 
     def body() -> list[Lanes]:
         x, y = row.get_all(fields.primal), row.get_all(fields.dual)
-        force, slopes = model.adjoint(fields.dual), model.forward(fields.primal)
-        terms = zip(model.fidelity_terms(x, force), model.regularizer_terms(slopes, y), strict=True)
-        primal = [move * per_tau for move in model.moves(x, force)]
+        gradient, slopes = model.adjoint(fields.dual), model.forward(fields.primal)
+        terms = zip(model.fidelity_terms(x, gradient), model.regularizer_terms(slopes, y), strict=True)
+        primal = [move * per_tau for move in model.moves(x, gradient)]
         dual = [(a - b) * per_sigma for a, b in zip(y, model.project(_ascent(model, y, slopes)), strict=True)]
         return [*(f + g for f, g in terms), dot(primal, primal), dot(dual, dual)]
 

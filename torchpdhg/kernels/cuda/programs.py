@@ -38,16 +38,16 @@ def update_primal(
             for part in tl.static_range(PARTS):
                 at = (sample * PLANES + channel * PARTS + part) * pixels + index
                 old = tl.load(x + at, valid, 0.0)
-                force = adjoint(
+                gradient = adjoint(
                     duals, channel * PARTS + part, index, valid, pixels, height, width, gain0, gain1, gain2,
                     PLANES, NDIM, PERIODIC,
                 )  # fmt: skip
-                error = tl.load(data + at, valid, 0.0) - (old - tau * force)
+                error = tl.load(data + at, valid, 0.0) - (old - tau * gradient)
                 if finish == 0:
                     squared += error * error
                 else:
                     share = data_share(squared, tau, mask, sample, channel, index, valid, pixels, L1, MASKS, TINY)
-                    new = old - tau * force + share * error
+                    new = old - tau * gradient + share * error
                     tl.store(extrapolated + at, new + forward * (new - old), valid)
                     tl.store(x + at, new + overshoot * (new - old), valid)
                     if TAPE and L1:
@@ -115,24 +115,26 @@ def measure(
     for plane in tl.static_range(PLANES):
         at = (sample * PLANES + plane) * pixels + index
         value, target = tl.load(x + at, valid, 0.0), tl.load(data + at, valid, 0.0)
-        force = adjoint(duals, plane, index, valid, pixels, height, width, gain0, gain1, gain2, PLANES, NDIM, PERIODIC)
+        gradient = adjoint(
+            duals, plane, index, valid, pixels, height, width, gain0, gain1, gain2, PLANES, NDIM, PERIODIC
+        )
         misfit = value - target
-        error = tau * force - misfit
+        error = tau * gradient - misfit
         move = data_share(error * error, tau, mask, sample, plane // PARTS, index, valid, pixels, L1, MASKS, TINY)
-        move = move * error / tau - force
+        move = move * error / tau - gradient
         primal += move * move
         if L1:
             cost = tl.abs(misfit)
-            least = tl.minimum((upper - target) * (1 + force), (target - lower) * (1 - force))
-            gap += cost + force * misfit - tl.minimum(least, 0.0)
+            least = tl.minimum((upper - target) * (1 + gradient), (target - lower) * (1 - gradient))
+            gap += cost + gradient * misfit - tl.minimum(least, 0.0)
         elif MASKS > 0:
             pull = map_at(mask, sample, plane // PARTS, index, valid, pixels, MASKS)
-            best = tl.maximum(tl.minimum(target - force / tl.maximum(pull, TINY), upper), lower)
+            best = tl.maximum(tl.minimum(target - gradient / tl.maximum(pull, TINY), upper), lower)
             cost = 0.5 * pull * misfit * misfit
-            gap += cost + force * (value - best) - 0.5 * pull * (best - target) * (best - target)
+            gap += cost + gradient * (value - best) - 0.5 * pull * (best - target) * (best - target)
         else:
             cost = 0.5 * misfit * misfit
-            gap += 0.5 * (misfit + force) * (misfit + force)
+            gap += 0.5 * (misfit + gradient) * (misfit + gradient)
         objective += cost
     for group in tl.static_range(NDIM * PLANES // SIZE):
         weight = map_at(weights, sample, group % CHANNELS, index, valid, pixels, WEIGHTS)

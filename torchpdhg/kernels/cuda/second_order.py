@@ -31,13 +31,13 @@ def update_field(
             at = ((sample * 2 + axis) * PLANES + plane) * pixels + index
             stretch = bends + ((sample * 3 + axis) * PLANES + plane) * pixels
             shear = bends + ((sample * 3 + 2) * PLANES + plane) * pixels
-            force = root_half * difference_adjoint(
+            gradient = root_half * difference_adjoint(
                 shear, index, valid, pixels, height, width, gain0, gain1, gain2, 1 - axis, 2, PERIODIC
             )
-            force += difference_adjoint(
+            gradient += difference_adjoint(
                 stretch, index, valid, pixels, height, width, gain0, gain1, gain2, axis, 2, PERIODIC
             )
-            old, move = tl.load(field + at, valid, 0.0), tau * (tl.load(dual + at, valid, 0.0) - force)
+            old, move = tl.load(field + at, valid, 0.0), tau * (tl.load(dual + at, valid, 0.0) - gradient)
             tl.store(field_ahead + at, old + forward * move, valid)
             tl.store(field + at, old + kept * move, valid)
 

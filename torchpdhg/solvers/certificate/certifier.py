@@ -25,12 +25,12 @@ LEAST_NEARNESS = 0.04
 ROUNDING = 16
 
 
-class _Probe(NamedTuple):
+class _Trial(NamedTuple):
     """One trial update from (x, y), which yields exact subgradients."""
 
     image: Tree
-    force: Tree
-    slope: Tree | None
+    gradient: Tree
+    smooth_gradient: Tree | None
     primal_residual: Tree
     # A point of g's domain near Kx, at which y + σ·(Kx − point) is a subgradient.
     point: Tree
@@ -47,7 +47,7 @@ class _Norms(NamedTuple):
     x: Tree
     y: Tree
     image: Tree
-    force: Tree
+    gradient: Tree
     primal_residual: Tree
     excess: Tree
 
@@ -64,6 +64,7 @@ def lengths(value: Tree, step: Tree, power: float) -> Tree:
 
 
 def joined(norms: Tree) -> Tensor:
+    """The norm of a whole variable, from those of its parts."""
     return reduce(torch.hypot, tree.leaves(norms))
 
 
@@ -81,58 +82,62 @@ class Certifier(NamedTuple):
     def __call__(
         self, x: Tree, y: Tree, tau: Tree, sigma: Tree, measures: Measures | None = None
     ) -> tuple[Verdict, Tensor]:
-        """And the gap, or the estimate that stands for it. `measures` spares the work when a kernel has done it."""
+        """The verdict on (x, y), and the gap or error estimate behind it. A kernel's `measures` spare the work."""
         problem, goal = self.problem, self.goal
         use_gap = goal.use_gap and not problem.structure.unmatched
         if measures is not None and use_gap:
             gap = measures.gap.clamp_min(0)
             proven = goal.is_met(measures.objective, gap)
             return _verdict(proven, proven, measures.objective, gap, *measures[2:]), gap
-        probe = self._probe(x, y, tau, sigma)
+        trial = self._trial(x, y, tau, sigma)
         norms = _Norms(
             *(lengths(value, step, -0.5) for value, step in [(x, tau), (y, sigma)]),
-            *(lengths(value, step, 0.5) for value, step in [(probe.image, sigma), (probe.force, tau)]),
-            *(lengths(value, step, 0.5) for value, step in [(probe.primal_residual, tau), (probe.excess, sigma)]),
+            *(lengths(value, step, 0.5) for value, step in [(trial.image, sigma), (trial.gradient, tau)]),
+            *(lengths(value, step, 0.5) for value, step in [(trial.primal_residual, tau), (trial.excess, sigma)]),
         )
         smooth = 0.0 if problem.h is None else problem.h(x)
-        rest, at_image = problem.f(x) + smooth, problem.g(probe.image)
-        if problem.structure.constrained and problem.structure.own:
-            at_image = torch.where(self._breaks_constraints(probe.image, sigma, norms), math.inf, at_image)
-        gap = rest + at_image - (self._lower_bound(x, y, probe.force, probe.slope, smooth) if use_gap else math.nan)
+        rest, at_image = problem.f(x) + smooth, problem.g(trial.image)
+        if problem.structure.constrained and problem.structure.self_contained:
+            at_image = torch.where(self._breaks_constraints(trial.image, sigma, norms), math.inf, at_image)
+        gap = (
+            rest
+            + at_image
+            - (self._lower_bound(x, y, trial.gradient, trial.smooth_gradient, smooth) if use_gap else math.nan)
+        )
         gap = torch.where(gap.isfinite(), gap.clamp_min(0), math.nan)
-        objective, error, balanced = rest + at_image, gap, gap.isfinite()
-        if not (at_hand(gap) and balanced.all()):
-            objective, estimate, plausible = self._estimate(x, y, tau, sigma, probe, norms, rest, at_image)
-            error, balanced = torch.where(balanced, gap, estimate), balanced | plausible
+        objective, error, trusted = rest + at_image, gap, gap.isfinite()
+        if not (at_hand(gap) and trusted.all()):
+            objective, estimate, small = self._estimate(x, y, tau, sigma, trial, norms, rest, at_image)
+            error, trusted = torch.where(trusted, gap, estimate), trusted | small
         noise = _noise(x, y, norms)
         close = goal.is_met(objective, error) & goal.is_met(objective, noise / 8)
-        converged, gap = balanced & (close | objective.isnan()), gap + noise
+        converged, gap = trusted & (close | objective.isnan()), gap + noise
         residuals = (
-            _plain(norms.primal_residual, probe.primal_residual, tau),
-            _plain(norms.excess, probe.excess, sigma),
+            _plain(norms.primal_residual, trial.primal_residual, tau),
+            _plain(norms.excess, trial.excess, sigma),
         )
         verdict = _verdict(converged, goal.is_met(objective, gap), objective, gap, *residuals)
         if goal.tol > 0:
-            verdict = self._with_zero(verdict, x, probe, norms, at_image.isfinite(), balanced, error)
+            verdict = self._with_zero(verdict, x, trial, norms, at_image.isfinite(), trusted, error)
         if goal.certify and (verdict.converged & ~verdict.certified).any():
-            verdict = self.repaired(verdict, x, y, tau, probe.force)
+            verdict = self.repaired(verdict, x, y, tau, trial.gradient)
             unproven = verdict.converged & ~verdict.certified
             verdict = verdict._replace(status=torch.where(unproven, Status.UNFINISHED, verdict.status))
         return verdict, error
 
-    def repaired(self, verdict: Verdict, x: Tree, y: Tree, tau: Tree, force: Tree | None = None) -> Verdict:
-        """With a true gap where there was none, if the duals can be made feasible."""
+    def repaired(self, verdict: Verdict, x: Tree, y: Tree, tau: Tree, gradient: Tree | None = None) -> Verdict:
+        """The verdict with a true gap where it had none, if the duals can be made feasible."""
         problem = self.problem
         if not verdict.gap.isnan().any() or problem.repair is None or not has_float64(verdict.gap):
             return verdict
-        if force is None and problem.structure.has_f:
-            force = problem.force(x, y)
-        gap = problem.repair.gap(x, [piece.dual(x, y, force, tau) for piece in problem.pieces])[0]
+        if gradient is None and problem.structure.has_f:
+            gradient = problem.gradient(x, y)
+        gap = problem.repair.gap(x, [piece.dual(x, y, gradient, tau) for piece in problem.pieces])[0]
         gap = torch.where(verdict.gap.isnan(), gap, verdict.gap)
         proven = verdict.converged & self.goal.is_met(verdict.objective, gap)
         return verdict._replace(gap=gap, certified=verdict.certified | proven)
 
-    def hopeful(self, x: Tree, y: Tree, tau: Tree, measures: Measures | None, last: Last) -> np.ndarray:
+    def screen(self, x: Tree, y: Tree, tau: Tree, measures: Measures | None, last: Last) -> np.ndarray:
         """The samples that the full test may accept, for a fraction of its operations and one read of the device.
 
         One that had no gap is judged by the main part of its estimate, beside the objective that it had then.
@@ -141,90 +146,96 @@ class Certifier(NamedTuple):
         if measures is not None and last.gapped.all():
             objective, error = _read(measures.objective, measures.gap)
         else:
-            (force, slope), values = self._forces(x, y), []
+            (gradient, smooth_gradient), values = self._gradients(x, y), []
             if last.gapped.any():
                 smooth = 0.0 if problem.h is None else problem.h(x)
                 value = problem.f(x) + problem.g(problem.K(x)) + smooth
-                values += [value, value - self._lower_bound(x, y, force, slope, smooth)]
+                values += [value, value - self._lower_bound(x, y, gradient, smooth_gradient, smooth)]
             if not last.gapped.all():
-                values.append(_paired(lengths(self._residual(x, force, tau), tau, 0.5), self._distances(x, tau)))
+                values.append(_paired(lengths(self._residual(x, gradient, tau), tau, 0.5), self._distances(x, tau)))
             read = _read(*values)
             objective = np.where(last.gapped, read[0], last.objective)
             error = np.where(last.gapped, read[min(1, len(read) - 1)], read[-1])
         return ~((self.goal.tol * abs(objective) < error) & (error < math.inf))
 
     def _breaks_constraints(self, image: Tree, sigma: Tree, norms: _Norms) -> Tensor:
-        """A set forgives the rounding of its largest entry, which in other units may be all of a small one."""
+        """Whether Kx lies outside g's domain in the metric of the steps, where no large entry hides a small one."""
         inside = self.problem.g.prox(image, torch.finfo(tree.real_dtype(tree.first(image))).tiny ** 0.5)
         return joined(lengths(tree.sub(image, inside), sigma, 0.5)) > ROUNDING * tree.eps(image) * joined(norms.x)
 
-    def _forces(self, x: Tree, y: Tree) -> tuple[Tree, Tree | None]:
+    def _gradients(self, x: Tree, y: Tree) -> tuple[Tree, Tree | None]:
         """Kᴴy + ∇h(x), and ∇h(x)."""
-        force, slope = self.problem.adjoint(y), None if self.problem.h is None else self.problem.h.gradient(x)
-        return force if slope is None else tree.add(force, slope), slope
+        gradient, smooth_gradient = (
+            self.problem.adjoint(y),
+            None if self.problem.h is None else self.problem.h.gradient(x),
+        )
+        return gradient if smooth_gradient is None else tree.add(gradient, smooth_gradient), smooth_gradient
 
-    def _residual(self, x: Tree, force: Tree, tau: Tree) -> Tree:
-        # With no f the residual is the force itself, which the trial update would round away beside a large x.
+    def _residual(self, x: Tree, gradient: Tree, tau: Tree) -> Tree:
+        """The primal residual (x − prox_τf(x − τ·gradient))/τ, damped where h is strongly curved."""
+        # With no f the residual is the gradient itself, which the trial update would round away beside a large x.
         problem = self.problem
-        if problem.structure.has_f and problem.metric is None:
-            force = tree.divide(tree.sub(x, problem.f.prox(tree.add_scaled(x, tau, force, -1), tau)), tau)
+        if problem.structure.has_f and problem.preconditioner is None:
+            gradient = tree.divide(tree.sub(x, problem.f.prox(tree.add_scaled(x, tau, gradient, -1), tau)), tau)
         elif problem.structure.has_f:
-            # The same by Moreau's identity, since the τ that suits the stiffest frequencies is too short for the rest.
-            force = tree.add(
-                force, problem.f.prox_conjugate(tree.sub(tree.divide(x, tau), force), tree.reciprocal(tau))
+            # The same by Moreau's identity, since a τ that suits the largest curvature is too short for the rest.
+            gradient = tree.add(
+                gradient, problem.f.prox_conjugate(tree.sub(tree.divide(x, tau), gradient), tree.reciprocal(tau))
             )
-        return force if problem.damping is None else problem.damping(force)
+        return gradient if problem.damping is None else problem.damping(gradient)
 
-    def _probe(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Probe:
+    def _trial(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Trial:
         problem = self.problem
-        image, (force, slope) = problem.K(x), self._forces(x, y)
+        image, (gradient, smooth_gradient) = problem.K(x), self._gradients(x, y)
         point = problem.g.prox(tree.add(image, tree.divide(y, sigma)), tree.reciprocal(sigma))
-        return _Probe(image, force, slope, self._residual(x, force, tau), point, tree.sub(image, point))
+        return _Trial(image, gradient, smooth_gradient, self._residual(x, gradient, tau), point, tree.sub(image, point))
 
-    def _lower_bound(self, x: Tree, y: Tree, force: Tree, slope: Tree | None, smooth: Tensor | float) -> Tensor:
+    def _lower_bound(
+        self, x: Tree, y: Tree, gradient: Tree, smooth_gradient: Tree | None, smooth: Tensor | float
+    ) -> Tensor:
         """The dual objective at the largest multiple of y that is dual feasible."""
         f, g, h = self.problem.f, self.problem.g, self.problem.h
-        pull = tree.scale(force, -1.0)
-        shrink = f._dual_shrink(pull)
-        if at_hand(shrink) and not (shrink > 0).any():
-            return shrink * math.nan
-        shrink = torch.minimum(shrink, g._dual_shrink(y))
-        usable = shrink.nan_to_num(0.0)
-        bound = -f.conjugate(tree.scale(pull, usable)) - g.conjugate(tree.scale(y, usable))
+        descent = tree.scale(gradient, -1.0)
+        scaling = f.dual_scaling(descent)
+        if at_hand(scaling) and not (scaling > 0).any():
+            return scaling * math.nan
+        scaling = torch.minimum(scaling, g.dual_scaling(y))
+        usable = scaling.nan_to_num(0.0)
+        bound = -f.conjugate(tree.scale(descent, usable)) - g.conjugate(tree.scale(y, usable))
         if h is not None:
             # h* is convex, known at ∇h(x) by Fenchel's equality, and at most −inf h at zero.
-            rest = torch.where(shrink < 1, 0.0 if h._nonnegative else -math.inf, 0.0)
-            bound = bound - shrink * (tree.dot(slope, x) - smooth) + rest
-        return torch.where(shrink > 0, bound, math.nan)
+            rest = torch.where(scaling < 1, 0.0 if h.traits.nonnegative else -math.inf, 0.0)
+            bound = bound - scaling * (tree.dot(smooth_gradient, x) - smooth) + rest
+        return torch.where(scaling > 0, bound, math.nan)
 
     def _estimate(
-        self, x: Tree, y: Tree, tau: Tree, sigma: Tree, probe: _Probe, norms: _Norms, rest: Tensor, at_image: Tensor
+        self, x: Tree, y: Tree, tau: Tree, sigma: Tree, trial: _Trial, norms: _Norms, rest: Tensor, at_image: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The objective, an estimate of its error, and whether the KKT residuals are small."""
-        tol, subgradient = self.goal.tol, tree.add_scaled(y, sigma, probe.excess)
-        at_point, feasible = self.problem.g(probe.point), at_image.isfinite()
+        tol, subgradient = self.goal.tol, tree.add_scaled(y, sigma, trial.excess)
+        at_point, feasible = self.problem.g(trial.point), at_image.isfinite()
         objective = rest + torch.where(feasible, at_image, at_point)
-        dual_error = (at_image - at_point - tree.dot(subgradient, probe.excess)).abs()
+        dual_error = (at_image - at_point - tree.dot(subgradient, trial.excess)).abs()
         primal_error = _paired(norms.primal_residual, self._distances(x, tau))
 
         # With no objective to judge by, or no curvature to keep the solution near, the residuals must be smaller.
         known, noise = self.problem.structure, ROUNDING * tree.eps(x) * joined(norms.x)
         linear = not (known.curved or known.images)
         loose = torch.where(objective.isnan() | linear, tol, math.sqrt(tol))
-        forces = joined(norms.force)
-        if probe.slope is not None:
-            parts = tree.sub(probe.force, probe.slope), probe.slope
-            forces = torch.maximum(*(joined(lengths(part, tau, 0.5)) for part in parts))
-        forces = torch.maximum(forces, 0.1 * joined(norms.y))
-        plausible = joined(norms.primal_residual) <= loose * forces + noise * objective.isnan()
+        largest = joined(norms.gradient)
+        if trial.smooth_gradient is not None:
+            parts = tree.sub(trial.gradient, trial.smooth_gradient), trial.smooth_gradient
+            largest = torch.maximum(*(joined(lengths(part, tau, 0.5)) for part in parts))
+        largest = torch.maximum(largest, 0.1 * joined(norms.y))
+        small = joined(norms.primal_residual) <= loose * largest + noise * objective.isnan()
         if not (at_hand(feasible) and feasible.all()):
             violation = _paired(lengths(subgradient, sigma, -0.5), norms.excess)
             dual_error = torch.where(feasible, dual_error, violation)
-            points = lengths(probe.point, sigma, 0.5)
+            points = lengths(trial.point, sigma, 0.5)
             for excess, point, image in zip(*map(tree.leaves, (norms.excess, points, norms.image)), strict=True):
                 size = reduce(torch.maximum, [point, image, 0.01 * joined(norms.x)])
-                plausible = plausible & (feasible | (excess <= tol * size))
-        return objective, dual_error + primal_error, plausible
+                small = small & (feasible | (excess <= tol * size))
+        return objective, dual_error + primal_error, small
 
     def _distances(self, x: Tree, tau: Tree) -> Tree:
         """How far each part of x is taken to be from the solution."""
@@ -232,14 +243,14 @@ class Certifier(NamedTuple):
             return tree.scale(lengths(x, tau, -0.5), OTHER_SHARE)
         centred = tree.apply(lambda part: part - part.mean(tuple(range(1, part.ndim)), keepdim=True), x)
         share = COMPLEX_IMAGE_SHARE if tree.first(x).is_complex() else IMAGE_SHARE
-        if self.problem.metric is not None:
+        if self.problem.preconditioner is not None:
             share *= min(max(5 * math.sqrt(self.goal.tol), LEAST_NEARNESS), 1)
         return tree.scale(lengths(centred, tau, -0.5), share)
 
     def _with_zero(
-        self, verdict: Verdict, x: Tree, probe: _Probe, norms: _Norms, feasible: Tensor, balanced: Tensor, error: Tensor
+        self, verdict: Verdict, x: Tree, trial: _Trial, norms: _Norms, feasible: Tensor, trusted: Tensor, error: Tensor
     ) -> Verdict:
-        """Accept an objective that is zero but for rounding."""
+        """The verdict, with those samples accepted whose objective is zero but for rounding."""
         problem, noise, size = self.problem, ROUNDING * tree.eps(x), joined(norms.x)
         objective, gap = verdict.objective, verdict.gap
         if problem.structure.nonnegative:
@@ -247,10 +258,10 @@ class Certifier(NamedTuple):
             zero = (settled | (objective == 0)) & (feasible | (joined(norms.excess) <= noise * size))
             if is_traced(zero) or not (zero & verdict.running).any():
                 return verdict
-            zero = zero & (is_rounding(problem.pieces, x) if problem.structure.own else objective == 0)
+            zero = zero & (is_rounding(problem.pieces, x) if problem.structure.self_contained else objective == 0)
             gap = torch.where(zero, torch.fmin(gap, objective), gap)
         else:
-            zero = balanced & (objective.abs() + error <= noise * size * joined(norms.y))
+            zero = trusted & (objective.abs() + error <= noise * size * joined(norms.y))
         status = torch.where(zero & verdict.running, Status.OPTIMAL, verdict.status)
         return verdict._replace(status=status, certified=verdict.certified | (zero & gap.isfinite()), gap=gap)
 
@@ -277,6 +288,6 @@ def _plain(norms: Tree, value: Tree, step: Tree) -> Tensor:
 
 
 def _noise(x: Tree, y: Tree, norms: _Norms) -> Tensor:
-    """What rounding may have done to ⟨Kx, y⟩, and so to the objective and the gap."""
+    """An estimate of the rounding error of ⟨Kx, y⟩, and so of the objective and the gap."""
     entries = sum(leaf[0].numel() for leaf in tree.leaves(y))
     return tree.eps(x) * joined(norms.x) * joined(norms.y) / math.sqrt(entries)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.normal_form.pieces import VANISHING
+from torchpdhg.solvers.analysis.pieces import VANISHING
 from torchpdhg.solvers.solution import Status
 
 # A ray rules out any solution within this many times the size of the iterates.
@@ -22,13 +22,14 @@ class Rays(NamedTuple):
     # Anything with `prox` and `prox_conjugate`.
     function: Any
     image: Callable[[Tree], Tree]
-    force: Callable[[Tree], Tree]
+    adjoint: Callable[[Tree], Tree]
     # Steps that give lengths their units, with ‖Σ^½ A T^½‖ near 1.
     tau: Tree
     sigma: Tree
     accuracy: float
 
     def status(self, x: Tree, duals: Tree, moved: Tree, duals_moved: Tree) -> Tensor:
+        """INFEASIBLE or UNBOUNDED where the last move of the iterates proves it, and UNFINISHED elsewhere."""
         # Where the duals run off too, the problem may be infeasible, which comes first.
         quiet = _length(duals_moved, self.sigma) <= 100 * self.accuracy * _length(moved, self.tau)
         unbounded = torch.where(quiet & self._descends(duals, moved), Status.UNBOUNDED, Status.UNFINISHED)
@@ -41,7 +42,7 @@ class Rays(NamedTuple):
         point = self.function.prox(beyond, tiny)
         normal = tree.scale(tree.sub(beyond, point), self.sigma)
         margin, size = tree.dot(normal, tree.sub(image, point)), _length(normal, self.sigma)
-        miss = torch.maximum(_length(self.force(normal), tree.reciprocal(self.tau)), 1e-3 * self.accuracy * size)
+        miss = torch.maximum(_length(self.adjoint(normal), tree.reciprocal(self.tau)), 1e-3 * self.accuracy * size)
         return (miss <= self.accuracy * size) & (margin > REACH * miss * _length(x, self.tau))
 
     def _descends(self, duals: Tree, direction: Tree) -> Tensor:

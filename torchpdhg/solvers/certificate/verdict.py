@@ -13,6 +13,8 @@ ROUNDED_SLACK = 8
 
 
 class Verdict(NamedTuple):
+    """The result of one stopping test, for each sample."""
+
     status: Tensor
     certified: Tensor
     objective: Tensor
@@ -29,7 +31,7 @@ class Verdict(NamedTuple):
         return self.status == Status.UNFINISHED
 
     def only(self, chosen: Tensor) -> "Verdict":
-        """With the other samples unfinished."""
+        """The verdict with the samples that are not chosen marked as unfinished."""
         return self._replace(status=self.status * chosen, certified=self.certified & chosen)
 
 
@@ -39,14 +41,17 @@ class Last(NamedTuple):
     running: np.ndarray
     gapped: np.ndarray
     objective: np.ndarray
+    iteration: np.ndarray
 
     @staticmethod
-    def of(verdict: Verdict) -> "Last":
+    def of(verdict: Verdict, iteration: int) -> "Last":
         running, gap, objective = np.array(torch.stack([verdict.running, verdict.gap, verdict.objective]).tolist())
-        return Last(running > 0, np.isfinite(gap), objective)
+        return Last(running > 0, np.isfinite(gap), objective, np.full(len(gap), iteration))
 
 
 class Goal(NamedTuple):
+    """The arguments of `solve` that say when an answer is good enough."""
+
     tol: float
     use_gap: bool = True
     certify: bool = False
@@ -55,5 +60,16 @@ class Goal(NamedTuple):
         return error <= self.tol * objective.abs()
 
     def status_once_rounded(self, objective: Tensor, error: Tensor) -> Tensor:
+        """The status of an answer that was optimal until it was rounded to its dtype."""
         near = self.is_met(objective, error if self.certify else error / ROUNDED_SLACK)
         return torch.where(near, Status.OPTIMAL, Status.PRECISION_LIMIT)
+
+    def confirmed(self, verdict: Verdict, iteration: int, last: Last) -> Verdict:
+        """The verdict, less each estimate that the fall of the objective since the last test belies.
+
+        An error that falls as 1/k² is k/2 times its fall in one iteration.
+        """
+        objective = verdict.objective
+        before, then = objective.new_tensor(last.objective), objective.new_tensor(last.iteration)
+        error = (before - objective).abs() * iteration / (2 * (iteration - then))
+        return verdict.only(verdict.certified | ~verdict.converged | ~(error > self.tol * objective.abs()))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.normal_form.pieces import VANISHING, Piece
+from torchpdhg.solvers.analysis.pieces import VANISHING, Piece
 
 # In rounding errors: of each entry of x, and of the spread of a term's argument.
 OF_X, OF_SPREAD = 2, 64

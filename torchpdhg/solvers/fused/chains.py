@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.functions import L1, L21
+from torchpdhg.core.inheritance import kind_of
+from torchpdhg.functions import L1, SquaredL2
+from torchpdhg.functions.norms import GroupNorm
 from torchpdhg.functions.total_variation import exact_chains
-from torchpdhg.operators.prepared import range_zeros
+from torchpdhg.operators import Gradient
+from torchpdhg.operators.base import range_zeros
 from torchpdhg.solvers.fused.fidelity import Fused
-from torchpdhg.solvers.methods.base import Method, Start, State
+from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.problem import Measures, Problem
 from torchpdhg.solvers.steps import SAFETY, operator_norm
 
@@ -20,7 +23,15 @@ def match_chains(problem: Problem) -> Problem | None:
     known, x = problem.structure, problem.like
     g: Any = problem.g
     K: Any = problem.K
-    if not (known.differences and known.distance_weight == 1 and problem.h is None and type(g) in (L1, L21)):
+    if not (
+        known.differences
+        and known.distance_weight == 1
+        and problem.h is None
+        and kind_of(g) in (L1, GroupNorm)
+        and not g.traits.curved
+    ):
+        return None
+    if (kind_of(problem.f), kind_of(K)) != (SquaredL2, Gradient):
         return None
     dual = range_zeros(K, x)
     alone = K.ndim == 1 and all(dual.shape[axis] == 1 for axis in g._axes(dual))
@@ -29,19 +40,17 @@ def match_chains(problem: Problem) -> Problem | None:
 
 @dataclass(frozen=True)
 class Exact(Method):
-    """It starts at the answer, and stays there. It bears the name of the method that it stands in for."""
+    """Solves 1-D TV denoising in `init`, and takes no step. It bears the name of the method that it stands in for."""
 
-    name = "adaptive"
-    exact = True
+    name, exact = "adaptive", True
 
-    @property
-    def divisible(self) -> bool:
-        return False
+    def describe(self, problem: Problem, start: State) -> str:
+        return "the signal was solved exactly"
 
-    def next_check(self, iteration: int) -> int:
-        return super().next_check(iteration) if iteration else 1
+    def next_check(self, problem: Problem, iteration: int) -> int:
+        return super().next_check(problem, iteration) if iteration else 1
 
-    def init(self, problem: Any, start: Start) -> State:
+    def init(self, problem: Any, start: State) -> State:
         x, size = problem.like, (problem.K.spacing or (1.0,))[0]
         weight = problem.g._per_group("weight", range_zeros(problem.K, x))
         weight = weight if isinstance(weight, Tensor) else x.new_full((), weight)

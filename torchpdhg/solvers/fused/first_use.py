@@ -27,7 +27,7 @@ _VERDICTS: dict[tuple[Any, ...], bool] = {}
 
 
 def cuda_kernel_works(model: str, x: Tensor, weight: Tensor, delta: Tensor | None, mask: Tensor | None) -> bool:
-    """x is (B, C, …). A kernel that has not been tried is not used while tracing or capturing a graph."""
+    """Whether the kernel for this (B, C, …) input agrees with torch. While tracing, an untried one counts as not."""
     variant, space = describe(model, x, weight, mask, delta is not None), tuple(x.shape[2:])
     key = (variant, x.dtype, x.device, specialisation(space))
     if key not in _VERDICTS:
@@ -44,7 +44,7 @@ def has_triton() -> bool:
 
 
 def specialisation(space: tuple[int, ...]) -> tuple[tuple[bool, bool], ...]:
-    """Triton compiles a program apart for a size that is 1, and for one that is a multiple of 16."""
+    """Which sizes are 1 and which are multiples of 16, since Triton compiles a program apart for each such case."""
     return tuple((bool(size == 1), bool(size % 16 == 0)) for size in (math.prod(space), *space[-2:]))
 
 

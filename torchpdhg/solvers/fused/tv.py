@@ -11,7 +11,7 @@ from torchpdhg.core.devices import on_host
 from torchpdhg.core.iteration import Step
 from torchpdhg.functions.total_variation import fits_kernels, kernel_for
 from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TVKernel, aligned
-from torchpdhg.solvers.fused.fidelity import Fused, match_fidelity
+from torchpdhg.solvers.fused.fidelity import Fused, are_constants, match_fidelity
 from torchpdhg.solvers.fused.first_use import cuda_kernel_works
 from torchpdhg.solvers.methods.base import Method
 from torchpdhg.solvers.problem import Measures, Problem, times
@@ -56,11 +56,13 @@ class FusedRegularizer(Fused):
         return self._works(plain) and (self.whole or self._works(weighted))
 
     def ascend(self, y: Tensor, x: Tensor, sigma: Any) -> Tensor:
+        if not are_constants(sigma):
+            return super().ascend(y, x, sigma)
         return self.kernel.run(x, y, Fidelity("given" if on_host(x) else "l2", x), sigma, sigma, [Step(tau=0.0)])[1]
 
     def step(self, x: Tensor, y: Tensor, tau: Any, sigma: Any, step: Step) -> tuple[Tensor, Tensor]:
         """On the CPU the kernel also takes the extrapolation and the relaxation."""
-        if not on_host(x) or step.tau == 0 or isinstance(step.theta, Tensor):
+        if not on_host(x) or step.tau == 0 or isinstance(step.theta, Tensor) or not are_constants(sigma):
             return super().step(x, y, tau, sigma, step)
         update = Fidelity("given", self.descend(x, y, times(tau, step.tau)))
         return self.kernel.run(x, y, update, sigma, sigma, [step])[:2]
@@ -95,6 +97,8 @@ class FusedTV(FusedRegularizer):
     def iterate(
         self, x: Tensor, y: Tensor, tau: Any, sigma: Any, steps: Sequence[Step], measure: bool = False
     ) -> tuple[Tensor, Tensor, Measures | None]:
+        if not are_constants(tau, sigma):
+            return super().iterate(x, y, tau, sigma, steps)
         measure = measure and self.measures
         x, y, sums = self.kernel.run(x, y, self.fidelity, tau, sigma, steps, measure)
         return x, y, Measures(*sums.unbind()) if measure else None

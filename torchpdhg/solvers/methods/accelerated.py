@@ -11,8 +11,8 @@ from torchpdhg.core.devices import readable
 from torchpdhg.core.iteration import Step, primal_dual_step
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.calculus import conjugate_convexity
-from torchpdhg.solvers.methods.base import Scheduled, Start, State
+from torchpdhg.functions.conjugate import conjugate_convexity
+from torchpdhg.solvers.methods.base import Scheduled, State
 from torchpdhg.solvers.problem import Problem, times
 from torchpdhg.solvers.steps import SAFETY, complete_steps, operator_norm, shaped
 
@@ -33,13 +33,14 @@ class _Schedule(NamedTuple):
 
 
 def is_positive(value: Tensor | float) -> bool:
+    """Whether it is positive for all samples; a tensor that cannot be read is taken to be."""
     if not isinstance(value, Tensor):
         return value > 0
     return not readable(value) or bool((value > 0).all())
 
 
 def constant(value: Tensor | float) -> Any:
-    """A modulus rounded down onto the grid of step parameters."""
+    """A modulus of strong convexity, rounded down onto the grid that `quantise` uses."""
     return 1 / quantise(1 / value) if isinstance(value, Tensor) else value
 
 
@@ -73,7 +74,7 @@ class Accelerated(Scheduled):
             return self.side
         return "primal" if is_positive(problem.f.strong_convexity(problem.like)) else "dual"
 
-    def init(self, problem: Problem, start: Start) -> State:
+    def init(self, problem: Problem, start: State) -> State:
         side = self._side(problem)
         primal = 1.0 if side == "dual" else problem.f.strong_convexity(start.x)
         dual = 1.0 if side == "primal" else conjugate_convexity(problem.g, start.y)
@@ -90,7 +91,7 @@ class Accelerated(Scheduled):
             product = primal * tau if side == "primal" else dual * sigma if side == "dual" else 0.0
             if not isinstance(product, (int, float)):
                 raise self.misfit("given steps must be plain numbers, on the strongly convex side", "chambolle_pock")
-            return State(start.x, start.y, tau, sigma, _Schedule(side, product, math.inf), opened=start.warm)
+            return State(start.x, start.y, tau, sigma, _Schedule(side, product, math.inf), warm=start.warm)
         gain, product = operator_norm(problem) / SAFETY, WARM_PRODUCT if start.warm else COLD_PRODUCT
         if side == "both":
             tau, product = (dual / primal) ** 0.5 / gain, 0.0
@@ -98,9 +99,9 @@ class Accelerated(Scheduled):
             tau = product / primal if side == "primal" else dual / (product * gain**2)
         tau, sigma = shaped(tau, start.x), shaped(1 / (tau * gain**2), start.y)
         schedule = _Schedule(side, product, math.inf if side == "both" else FIRST_RESTART)
-        return State(start.x, start.y, tau, sigma, schedule, opened=start.warm)
+        return State(start.x, start.y, tau, sigma, schedule, warm=start.warm)
 
-    def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
+    def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
         """For the dual side, the steps are those of the mirrored problem."""
         side, product, restart_at = state.memory
         steps, factor = [], 1.0
@@ -115,14 +116,14 @@ class Accelerated(Scheduled):
         tau, sigma = times(state.tau, factor), times(state.sigma, 1 / factor)
         return steps, state._replace(tau=tau, sigma=sigma, memory=_Schedule(side, product, restart_at))
 
-    def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+    def _iterated(self, problem: Problem, state: State, count: int, measure: bool) -> State:
         if state.memory.side != "dual":
-            return Scheduled.advance(self, problem, state, count, measure)
-        steps, after = self.plan(problem, state, count)
-        x, y = state.x if state.opened else problem.descend(state.x, state.y, state.tau), state.y
+            return Scheduled._iterated(self, problem, state, count, measure)
+        steps, after = self.schedule(problem, state, count)
+        x, y = state.x if state.warm else problem.descend(state.x, state.y, state.tau), state.y
         for step in steps:
             y, x = _mirrored_step(problem, y, x, times(state.sigma, step.tau), times(state.tau, step.sigma), step)
-        return after._replace(x=x, y=y, iteration=state.iteration + count, opened=True)
+        return after._replace(x=x, y=y, iteration=state.iteration + count, warm=True)
 
     def settled_steps(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
         side, product, _ = state.memory

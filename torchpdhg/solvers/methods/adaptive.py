@@ -1,13 +1,13 @@
-"""The one place that chooses a method."""
+"""The default method: a warm-up that suits the problem, and then PDHG with rebalanced steps."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchpdhg.solvers.methods.base import Method, Start, require_relaxation
-from torchpdhg.solvers.methods.nested import Nested, Split
-from torchpdhg.solvers.methods.openings import Falling, Handover
+from torchpdhg.solvers.methods.base import Method, State, require_relaxation
+from torchpdhg.solvers.methods.inexact import InexactDouglasRachford, InexactFISTA
 from torchpdhg.solvers.methods.rebalanced import Rebalanced, RebalancedFixedPoint
+from torchpdhg.solvers.methods.warm_up import AcceleratedWarmUp, WarmUp
 from torchpdhg.solvers.problem import Problem
 
 
@@ -23,54 +23,65 @@ class Adaptive(Method):
     for each block and sample, and a matrix K gets a step for each row and column. It converges if the steps settle,
     since τσ‖K‖² < 1 and τ < 2/L always hold.
 
-    Where K is a gradient, it opens with a faster heuristic. With a strongly convex f, the first 100 to 2000 iterations
-    take falling steps. With a blur, each of the first 400 is a Douglas-Rachford step with ten inner steps towards the
-    prox of g(K·). With any other smooth term, each of the first 1000 is a gradient step with momentum and ten such
-    inner steps.
+    Where K is a gradient, it warms up with a faster heuristic. With a strongly convex f, the first 100 to 2000
+    iterations take accelerated steps. With a blur, the first 400 are Douglas-Rachford steps, and with any other smooth
+    term the first 1000 are FISTA steps. Both of those approximate the prox of g(K·) by ten nested iterations.
 
     Args:
         relaxation: Over-relaxation of the pair (x, y), between 0 and 2.
     """
 
-    name = "adaptive"
+    name, divisible = "adaptive", True
     relaxation: float = 1.9
 
     def __post_init__(self) -> None:
         require_relaxation(self.relaxation)
 
-    def check(self, problem: Problem) -> None:
-        return
+    def _main(self, problem: Problem) -> Rebalanced:
+        return (Rebalanced if problem.h is None else RebalancedFixedPoint)(self.relaxation)
 
-    def resolved(self, problem: Problem, start: Start) -> tuple[Method, str]:
+    def _first(self, problem: Problem) -> Method:
+        """The warm-up, or the main method if none fits."""
         known = problem.structure
-        then = Rebalanced(self.relaxation) if problem.h is None else RebalancedFixedPoint(self.relaxation)
-        preconditioned = not known.has_g and problem.metric is not None
-        if start.has_steps or not (known.differences or (known.second_order and problem.h) or preconditioned):
-            nesting = ", and not the faster nested steps, which need TV or TGV alone in g" * (problem.h is not None)
-            return then, f"adaptive took rebalanced steps{nesting}"
-        if problem.blur is not None:
-            return Handover(Split(self.relaxation), then), "adaptive split the blur from nested steps on TV"
+        if known.differences and problem.blur is not None:
+            return InexactDouglasRachford(self.relaxation)
+        if problem.h is None:
+            convexity = problem.f.strong_convexity(problem.like) if known.differences else 0.0
+            accelerated = not isinstance(convexity, Tensor) and convexity > 0
+            return AcceleratedWarmUp(self.relaxation) if accelerated else self._main(problem)
+        nested = known.differences or known.second_order or (not known.has_g and problem.preconditioner is not None)
+        return InexactFISTA(self.relaxation) if nested else self._main(problem)
+
+    def _current(self, problem: Problem, state: State) -> Method:
+        return self._first(problem) if isinstance(state.memory, WarmUp) else self._main(problem)
+
+    def init(self, problem: Problem, start: State) -> State:
+        return (self._main if start.has_steps else self._first)(problem).init(problem, start)
+
+    def step(self, problem: Problem, state: State) -> State:
+        return self._current(problem, state).step(problem, state)
+
+    def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+        return self._current(problem, state).advance(problem, state, count, measure)
+
+    def review(self, problem: Problem, state: State) -> State:
+        """At the end of the warm-up, switch to the main method, which has a proof of convergence."""
+        main = self._main(problem)
+        return main.resume(problem, state) if isinstance(state.memory, WarmUp) else main.review(problem, state)
+
+    def next_check(self, problem: Problem, iteration: int) -> int:
+        return self._first(problem).next_check(problem, iteration)
+
+    def fusable(self, problem: Problem) -> bool:
+        return self._first(problem).fusable(problem)
+
+    def has_inner_steps(self, problem: Problem) -> bool:
+        return self._first(problem).has_inner_steps(problem)
+
+    def describe(self, problem: Problem, start: State) -> str:
+        if not isinstance(first := self._first(problem), Rebalanced):
+            return f"adaptive {first.describe(problem, start)}"
         if problem.h is not None:
-            how = "" if problem.metric is None else ", preconditioned by an FFT"
-            return Handover(Nested(self.relaxation), then), f"adaptive took nested steps{how}"
-        if _is_strongly_convex(problem):
-            return Handover(Falling(self.relaxation), then), "adaptive opened with falling steps"
-        return then, "adaptive took rebalanced steps, since falling ones need f strongly convex by a plain number"
-
-
-def _is_strongly_convex(problem: Problem) -> bool:
-    convexity = problem.f.strong_convexity(problem.like)
-    return not isinstance(convexity, Tensor) and convexity > 0
-
-
-def automatic(problem: Problem, has_steps: bool) -> str:
-    """The name of the method for `method="auto"`."""
-    known = problem.structure
-    if has_steps:
-        return "chambolle_pock" if problem.h is None else "pdfp"
-    if problem.h is not None:
-        return "adaptive" if known.has_g or problem.metric is not None else "fista"
-    if known.distance_weight is not None and problem.K._unitary:
-        return "dual_proximal_gradient"
-    # With no curvature anywhere the iterates circle the solution, which only restarts cure.
-    return "restarted" if known.holds_matrix and not known.curved else "adaptive"
+            return "adaptive took rebalanced steps, and not the faster nested steps, which need TV or TGV alone in g"
+        reason = ", since accelerated ones need f strongly convex by a plain number" * problem.structure.differences
+        return f"adaptive took rebalanced steps{reason}"

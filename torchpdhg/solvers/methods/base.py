@@ -1,18 +1,18 @@
 """What every method is: `init` and `step` on an explicit state."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.iteration import Step
+from torchpdhg.core.inheritance import reset_stale_abilities
+from torchpdhg.core.iteration import Step, relaxed_steps
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.problem import Measures, Problem
-from torchpdhg.solvers.steps import Geometry, complete_steps
+from torchpdhg.solvers.steps import StepRule, complete_steps
 
 # Adaptive methods look at their progress at multiples of this. An epoch ends when it is this share of all
 # the iterations so far.
@@ -20,22 +20,17 @@ REVIEW_EVERY = 10
 EPOCH_SHARE = 0.3
 
 
-class Start(NamedTuple):
-    """The first iterates, the caller's steps if any, and whether the iterates come from an earlier solve."""
-
-    x: Tree
-    y: Tree
-    tau: Tree | None
-    sigma: Tree | None
-    warm: bool
-
-    @property
-    def has_steps(self) -> bool:
-        return self.tau is not None or self.sigma is not None
-
-
 class State(NamedTuple):
-    """`tau` and `sigma` are always valid primal-dual steps: the certificate and implicit gradient use them."""
+    """The iterates of a `Method`, and all else that it carries along. Make the next one with `_replace`.
+
+    Attributes:
+        x, y: The primal and dual iterates, batch first.
+        tau, sigma: Steps with τσ‖K‖² < 1, which the stopping test and the implicit gradient use too. Each is a number,
+            or broadcasts against its variable. In the state that `init` gets, they are the caller's, or None.
+        memory: Whatever else the method keeps.
+        iteration: How many steps have been taken. The solver counts them.
+        warm: Whether y already goes with x, as it does in a warm start.
+    """
 
     x: Tree
     y: Tree
@@ -43,104 +38,132 @@ class State(NamedTuple):
     sigma: Tree
     memory: Any = None
     iteration: int = 0
-    # Whether the dual is ready for a primal update, or still needs its opening step.
-    opened: bool = True
+    warm: bool = True
+    # What a kernel measured for the stopping test.
     measures: Measures | None = None
-    # The iteration after which the driver calls `review`.
+    # The iterations after which the driver calls `review`, and after which it next looks at the iterates.
     review_at: int | None = None
-    # For a method that draws blocks at random.
-    seed: int = 0
+    pause_at: int = 0
 
-    def generator(self) -> "np.random.Generator":
-        """This iteration's own, so that a checkpointed backward pass draws the same again."""
-        return np.random.default_rng([self.seed, self.iteration])
+    @property
+    def has_steps(self) -> bool:
+        return self.tau is not None or self.sigma is not None
 
 
-@dataclass(frozen=True)
 class Method:
-    """A method holds only its options. The driver owns the loop, batching, stopping and gradients."""
+    """An iteration that `solve` can run. The solver supplies the loop, the stopping test, batching and gradients.
 
-    name: ClassVar[str]
-    # Whether it calls `Problem.ascend`, which a kernel can run.
-    uses_dual_update: ClassVar[bool] = True
+    A subclass defines `step`, and `init` if it keeps more than the iterates. It treats each sample by itself, and keeps
+    what changes in the `State`, since a checkpointed gradient runs the steps again. Methods other than `init`, `step`,
+    `check` and `result` are the solver's own, and may change.
+
+    Attributes:
+        name: What `Solution.method` says; by default the name of the class.
+        divisible: Whether all that it keeps for each sample is in tensors of the state, batch first, inside tuples at
+            most. Finished samples then leave the batch.
+    """
+
+    divisible = False
+    # Whether it has a gradient step for h, and whether it calls `Problem.ascend`, which a kernel can run.
+    takes_smooth = uses_dual_update = True
     # Whether autograd through its own steps gives the derivative of the solution.
-    exact: ClassVar[bool] = False
+    exact = False
 
-    @property
-    def divisible(self) -> bool:
-        """Whether its state is tensors with the batch first, so that finished samples can leave."""
-        return type(self).__module__.startswith("torchpdhg.")
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        reset_stale_abilities(cls, Method, {"advance": ("step",), "divisible": ("init", "step")})
 
-    @property
-    def nests(self) -> bool:
-        """Whether it takes inner steps towards the prox of g(K·)."""
-        return False
-
-    def next_check(self, iteration: int) -> int:
-        """When the next stopping test is due. It depends on the count alone, and so on no batch mate."""
-        # A test costs several iterations. Spacing them at a tenth of the count bounds that cost and the overshoot.
-        return REVIEW_EVERY * (iteration // REVIEW_EVERY + min(max(iteration // 100, 2), 20))
+    @cached_property
+    def name(self) -> str:
+        return type(self).__name__
 
     def check(self, problem: Problem) -> None:
-        """Raise `ValueError`, naming a method that fits, if this one does not."""
-        if problem.h is not None:
+        """Raise `ValueError` if the method does not fit the problem."""
+        if problem.h is not None and not self.takes_smooth:
             raise self.misfit("it has no gradient step for smooth=", "pdfp")
 
-    def resolved(self, problem: Problem, start: Start) -> tuple["Method", str]:
-        """The method that runs, if this one only chooses among others, and a clause that says so."""
-        return self, f"the method was {self.name}"
-
-    def misfit(self, reason: str, alternative: str) -> ValueError:
-        return ValueError(f"method {self.name!r} does not fit this problem: {reason}; use method={alternative!r}")
-
-    def init(self, problem: Problem, start: Start) -> State:
-        raise NotImplementedError
+    def init(self, problem: Problem, start: State) -> State:
+        """The first state. By default it has constant steps with 1/τ − σ‖K‖² > L/2, the caller's if there are any."""
+        return constant_steps(problem, start, condat=True)
 
     def step(self, problem: Problem, state: State) -> State:
-        raise NotImplementedError
+        """The state after one iteration."""
+        raise NotImplementedError(f"{type(self).__name__} defines no step method")
+
+    def result(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
+        """The pair (x, y) that is tested and returned; by default the iterates."""
+        return state.x, state.y
 
     def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
         """Take `count` steps; `measure` says that a stopping test follows."""
+        state = state._replace(pause_at=state.iteration + count)
         for _ in range(count):
-            state = self.step(problem, state)._replace(iteration=state.iteration + 1)
+            if not isinstance(after := self.step(problem, state), State):
+                raise TypeError(f"{type(self).__name__}.step must return a State, such as state._replace(x=x, y=y)")
+            state = after._replace(iteration=state.iteration + 1)
         return state
 
     def review(self, problem: Problem, state: State) -> State:
         """Adapt to the progress so far, and set the next `review_at`."""
         return state
 
-    def result(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
-        return state.x, state.y
+    def next_check(self, problem: Problem, iteration: int) -> int:
+        """When the next stopping test is due. It depends on no value, and so on no other sample of the batch."""
+        # A test costs several iterations. Spacing them at a tenth of the count bounds that cost and the overshoot.
+        return REVIEW_EVERY * (iteration // REVIEW_EVERY + min(max(iteration // 100, 2), 20))
 
     def settled_steps(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
         """Constant steps for the fixed-point map that the implicit gradient inverts."""
         return state.tau, state.sigma
 
     def fusable(self, problem: Problem) -> bool:
-        """Whether `advance` runs on `Problem.iterate` with steps that a kernel can take."""
+        """Whether it runs on `Problem.iterate`, with steps that a kernel can take."""
         return False
 
+    def has_inner_steps(self, problem: Problem) -> bool:
+        """Whether it approximates the prox of g(K·) by inner iterations."""
+        return False
 
-@dataclass(frozen=True)
+    def describe(self, problem: Problem, start: State) -> str:
+        """The clause of `Solution.explain` that says what runs."""
+        return f"the method was {self.name}"
+
+    def misfit(self, reason: str, alternative: str) -> ValueError:
+        return ValueError(f"method {self.name!r} does not fit this problem: {reason}; use method={alternative!r}")
+
+
 class Scheduled(Method):
     """A method whose iterations are a list of `Step`s known in advance, which one kernel call can run."""
 
-    def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
+    divisible, takes_smooth = True, False
+
+    def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
         """The next steps, as multiples of the steps in `state`, and the state that follows them."""
         return [Step()] * count, state
 
+    def step(self, problem: Problem, state: State) -> State:
+        return self._iterated(problem, state, 1, False)._replace(iteration=state.iteration)
+
     def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
-        steps, after = self.plan(problem, state, count)
-        opening = [] if state.opened else [Step(tau=0.0)]
-        x, y, measures = problem.iterate(state.x, state.y, state.tau, state.sigma, opening + steps, measure)
-        return after._replace(x=x, y=y, iteration=state.iteration + count, opened=True, measures=measures)
+        return self._iterated(problem, state, count, measure)
+
+    def _iterated(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+        steps, after = self.schedule(problem, state, count)
+        dual_update = [] if state.warm else [Step(tau=0.0)]
+        x, y, measures = problem.iterate(state.x, state.y, state.tau, state.sigma, dual_update + steps, measure)
+        return after._replace(x=x, y=y, iteration=state.iteration + count, warm=True, measures=measures)
 
     def fusable(self, problem: Problem) -> bool:
         return True
 
 
+def relaxed(state: State, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
+    """The next `count` over-relaxed steps. The last one before the driver pauses is plain, so that x is feasible."""
+    return relaxed_steps(state.iteration, max(state.pause_at - state.iteration, count), relaxation, theta)[:count]
+
+
 def step_norm(moved: tuple[Tree, Tree], state: State) -> Tensor:
-    """The length of a move of (x, y), in the metric of the steps."""
+    """√(‖Δx‖²/τ + ‖Δy‖²/σ), the length of a move of (x, y) in the metric of the steps."""
     with torch.no_grad():
         return tree.dot(tree.divide(moved, (state.tau, state.sigma)), moved).sqrt()
 
@@ -149,13 +172,14 @@ def epoch_end(began: int) -> int:
     return REVIEW_EVERY * max(math.ceil(began / (1 - EPOCH_SHARE) / REVIEW_EVERY), 1)
 
 
-def constant_steps(problem: Problem, start: Start, diagonal: str | None = None, condat: bool = False) -> State:
+def constant_steps(problem: Problem, start: State, diagonal: str | None = None, condat: bool = False) -> State:
+    """`start` with the caller's steps completed, or with those of the step rule."""
     if start.has_steps:
         tau, sigma = complete_steps(problem, start.y, start.tau, start.sigma, condat)
     else:
-        geometry = Geometry(problem, start.y, diagonal)
-        tau, sigma = geometry.steps(geometry.first_scales(), condat)
-    return State(start.x, start.y, tau, sigma, opened=start.warm)
+        rule = StepRule(problem, start.y, diagonal)
+        tau, sigma = rule.steps(rule.first_scales(), condat)
+    return start._replace(tau=tau, sigma=sigma)
 
 
 def require_relaxation(relaxation: float) -> None:

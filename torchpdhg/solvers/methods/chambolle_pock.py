@@ -6,16 +6,16 @@ import torch
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_choice
-from torchpdhg.core.iteration import Step, relaxed_steps
+from torchpdhg.core.iteration import Step
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.equilibration import DIAGONAL_RULES
 from torchpdhg.solvers.methods.base import (
     Method,
     Scheduled,
-    Start,
     State,
     constant_steps,
+    relaxed,
     require_relaxation,
 )
 from torchpdhg.solvers.problem import Problem
@@ -56,29 +56,28 @@ class ChambollePock(Scheduled):
         require_relaxation(self.relaxation)
         require_choice(self.diagonal, (None, *DIAGONAL_RULES), "diagonal")
 
-    def init(self, problem: Problem, start: Start) -> State:
+    def init(self, problem: Problem, start: State) -> State:
         if self.diagonal is not None and start.has_steps:
             raise ValueError("diagonal= chooses the steps itself; drop tau and sigma, or drop diagonal")
         if self.safeguard and start.tau is not None and start.sigma is not None:
-            tau, sigma = shaped(start.tau, start.x), shaped(start.sigma, start.y)
-            state = State(start.x, start.y, tau, sigma, opened=start.warm)
+            state = start._replace(tau=shaped(start.tau, start.x), sigma=shaped(start.sigma, start.y))
         else:
             state = constant_steps(problem, start, self.diagonal)
         return state._replace(memory=(start.x, start.y)) if self.average else state
 
-    def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
-        return relaxed_steps(state.iteration, count, self.relaxation, self.theta), state
+    def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
+        return relaxed(state, count, self.relaxation, self.theta), state
 
-    def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+    def _iterated(self, problem: Problem, state: State, count: int, measure: bool) -> State:
         if not (self.average or self.safeguard):
-            return Scheduled.advance(self, problem, state, count, measure)
-        if not state.opened:
-            state = state._replace(y=problem.ascend(state.y, state.x, state.sigma), opened=True)
-        for step in self.plan(problem, state, count)[0]:
-            state = self._watched_step(problem, state, step)
+            return Scheduled._iterated(self, problem, state, count, measure)
+        if not state.warm:
+            state = state._replace(y=problem.ascend(state.y, state.x, state.sigma), warm=True)
+        for step in self.schedule(problem, state, count)[0]:
+            state = self._single_step(problem, state, step)
         return state
 
-    def _watched_step(self, problem: Problem, state: State, step: Step) -> State:
+    def _single_step(self, problem: Problem, state: State, step: Step) -> State:
         old = state.x, state.y
         new = problem.step(*old, state.tau, state.sigma, step._replace(relaxation=1.0))
         if self.average:
@@ -96,6 +95,7 @@ class ChambollePock(Scheduled):
 
 
 def _safeguarded(problem: Problem, state: State, moved: Tree) -> State:
+    """The state with both steps shrunk in each sample whose last move shows that τσ‖K‖² ≥ 1."""
     with torch.no_grad():
         image = problem.K(moved)
         energy = tree.dot(tree.divide(moved, state.tau), moved)
@@ -120,13 +120,7 @@ class CondatVu(Scheduled):
     It converges if 1/τ − σ‖K‖² > L/2.
     """
 
-    name = "condat_vu"
-
-    def check(self, problem: Problem) -> None:
-        return
-
-    def init(self, problem: Problem, start: Start) -> State:
-        return constant_steps(problem, start, condat=True)
+    name, takes_smooth = "condat_vu", True
 
 
 @dataclass(frozen=True)
@@ -142,12 +136,9 @@ class PDFP(Method):
     It converges if τ < 2/L and τσ‖K‖² < 1. In the paper's terms, γ = τ and λ = τσ.
     """
 
-    name = "pdfp"
+    name, divisible = "pdfp", True
 
-    def check(self, problem: Problem) -> None:
-        return
-
-    def init(self, problem: Problem, start: Start) -> State:
+    def init(self, problem: Problem, start: State) -> State:
         return constant_steps(problem, start)
 
     def step(self, problem: Problem, state: State) -> State:

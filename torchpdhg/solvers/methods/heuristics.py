@@ -11,15 +11,16 @@ from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step
 from torchpdhg.solvers.certificate.certifier import Certifier
 from torchpdhg.solvers.certificate.verdict import Goal
-from torchpdhg.solvers.methods.base import REVIEW_EVERY, Scheduled, Start, State, constant_steps
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Scheduled, State, constant_steps
 from torchpdhg.solvers.methods.rebalanced import balanced_start
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import Geometry, Scales
+from torchpdhg.solvers.steps import Scales, StepRule
 
 
 class _Balance(NamedTuple):
-    geometry: Geometry
+    rule: StepRule
     first: Scales
+    # The factor on τ, and its inverse on σ.
     tilt: Tensor
     adaptivity: Tensor
 
@@ -41,24 +42,24 @@ class ResidualBalancing(Scheduled):
 
     name = "balanced"
 
-    def init(self, problem: Problem, start: Start) -> State:
-        state, geometry, scales = balanced_start(self, problem, start)
+    def init(self, problem: Problem, start: State) -> State:
+        state, rule, scales = balanced_start(self, problem, start)
         one = tree.filled(start.x, 1.0)
-        return state._replace(memory=_Balance(geometry, scales, one, one / 2))
+        return state._replace(memory=_Balance(rule, scales, one, one / 2))
 
     def review(self, problem: Problem, state: State) -> State:
-        geometry, first, tilt, adaptivity = state.memory
+        rule, first, tilt, adaptivity = state.memory
         with torch.no_grad():
             x, y = problem.step(state.x, state.y, state.tau, state.sigma, Step())
             # Each residual times its variable's scale is an energy, so the comparison has no units.
-            moved = geometry.distances(geometry.sketch(x, y), geometry.sketch(state.x, state.y))
-            primal, dual = (moved / torch.cat(first, 1)).split([geometry.primal.blocks, geometry.dual.blocks], 1)
+            moved = rule.distances(rule.sketch(x, y), rule.sketch(state.x, state.y))
+            primal, dual = (moved / torch.cat(first, 1)).split([rule.primal.blocks, rule.dual.blocks], 1)
             primal, dual = primal.norm(dim=1) / tilt, dual.norm(dim=1) * tilt
         direction = tree.double(primal > 1.5 * dual) - tree.double(dual > 1.5 * primal)
         tilt = tilt * (1 - adaptivity) ** -direction
         adaptivity = torch.where(direction != 0, 0.95 * adaptivity, adaptivity)
-        tau, sigma = geometry.steps(Scales(first.primal * tilt[:, None], first.dual))
-        memory = _Balance(geometry, first, tilt, adaptivity)
+        tau, sigma = rule.steps(Scales(first.primal * tilt[:, None], first.dual))
+        memory = _Balance(rule, first, tilt, adaptivity)
         return state._replace(tau=tau, sigma=sigma, memory=memory, review_at=state.iteration + REVIEW_EVERY)
 
 
@@ -93,12 +94,12 @@ class GapGuided(Scheduled):
         if not 0 <= self.theta <= 1:
             raise ValueError(f"theta must lie between 0 and 1, not {self.theta}")
 
-    def init(self, problem: Problem, start: Start) -> State:
+    def init(self, problem: Problem, start: State) -> State:
         theta, zero = tree.filled(start.x, self.theta), tree.filled(start.x, 0.0)
         memory = _Trial(theta, theta, zero + math.inf, zero)
         return constant_steps(problem, start)._replace(memory=memory, review_at=REVIEW_EVERY)
 
-    def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
+    def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
         return [Step(theta=state.memory.theta)] * count, state
 
     def review(self, problem: Problem, state: State) -> State:

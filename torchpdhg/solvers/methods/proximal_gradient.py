@@ -11,7 +11,7 @@ from torchpdhg.core.devices import at_hand, readable
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.equilibration import diagonal_steps
 from torchpdhg.solvers.methods.accelerated import constant, is_positive
-from torchpdhg.solvers.methods.base import Method, Start, State
+from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import SAFETY, SMOOTH_LIMIT, largest_step, operator_norm, shaped, smoothness
 
@@ -54,10 +54,11 @@ class ForwardBackward(Method):
             Candès 2015).
     """
 
+    divisible = True
     momentum: bool = False
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         return "fista" if self.momentum else "forward_backward"
 
     def check(self, problem: Problem) -> None:
@@ -66,7 +67,7 @@ class ForwardBackward(Method):
         if problem.structure.has_g:
             raise self.misfit("it has no step for g(Kx), so g must be None", "pdfp")
 
-    def init(self, problem: Problem, start: Start) -> State:
+    def init(self, problem: Problem, start: State) -> State:
         by_entries = problem.structure.by_entries and start.tau is None
         with torch.no_grad():
             diagonal = diagonal_steps(problem, start.y, "columns")[0] if by_entries else None
@@ -109,7 +110,7 @@ class DualProximalGradient(Method):
         backtracking: Start from eight times the safe step, and halve it where the curvature demands.
     """
 
-    name = "dual_proximal_gradient"
+    name, divisible, takes_smooth = "dual_proximal_gradient", True, False
     momentum: bool = True
     backtracking: bool = False
 
@@ -118,12 +119,18 @@ class DualProximalGradient(Method):
         if not is_positive(problem.f.strong_convexity(problem.like)):
             raise self.misfit("it needs f strongly convex", "adaptive")
 
-    def resolved(self, problem: Problem, start: Start) -> tuple[Method, str]:
-        if problem.structure.distance_weight is None or not problem.K._unitary or start.has_steps or self.backtracking:
-            return super().resolved(problem, start)
-        return _ClosedForm(self.momentum), f"the method was {self.name}, whose first step is the closed form"
+    def _is_closed_form(self, problem: Problem) -> bool:
+        """For a squared distance and a unitary K, the first step gives the answer Kᴴ·prox_g(K·data)."""
+        return problem.structure.distance_weight is not None and problem.K.traits.unitary and not self.backtracking
 
-    def init(self, problem: Problem, start: Start) -> State:
+    def next_check(self, problem: Problem, iteration: int) -> int:
+        return 1 if iteration == 0 and self._is_closed_form(problem) else super().next_check(problem, iteration)
+
+    def describe(self, problem: Problem, start: State) -> str:
+        closed = self._is_closed_form(problem) and not start.has_steps
+        return super().describe(problem, start) + ", whose first step is the closed form" * closed
+
+    def init(self, problem: Problem, start: State) -> State:
         one = tree.filled(start.x, 1.0)
         convexity = one * constant(problem.f.strong_convexity(start.x))
         safe = convexity / operator_norm(problem) ** 2
@@ -138,7 +145,7 @@ class DualProximalGradient(Method):
 
     @staticmethod
     def _primal(problem: Problem, y: Tree) -> Tree:
-        return problem.f._argmax(tree.scale(problem.adjoint(y), -1.0))
+        return problem.f.conjugate_argmax(tree.scale(problem.adjoint(y), -1.0))
 
     def step(self, problem: Problem, state: State) -> State:
         momentum, boost = state.memory
@@ -158,11 +165,3 @@ class DualProximalGradient(Method):
                 boost = torch.where(too_long, boost / 2, boost)
         momentum = momentum.after(state.y, y) if self.momentum else momentum
         return state._replace(x=x, y=y, memory=_Ascent(momentum, boost))
-
-
-@dataclass(frozen=True)
-class _ClosedForm(DualProximalGradient):
-    """For a squared distance and an orthogonal K, the first step gives Kᴴ·prox_g(K·data)."""
-
-    def next_check(self, iteration: int) -> int:
-        return super().next_check(iteration) if iteration else 1

@@ -8,23 +8,23 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.iteration import Step, relaxed_steps
+from torchpdhg.core.iteration import Step
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.methods.base import (
     REVIEW_EVERY,
     Method,
     Scheduled,
-    Start,
     State,
     epoch_end,
+    relaxed,
     step_norm,
 )
 from torchpdhg.solvers.methods.chambolle_pock import PDFP
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import (
-    Geometry,
     Scales,
     Sketch,
+    StepRule,
     largest_step,
 )
 
@@ -37,24 +37,27 @@ AVERAGE_FROM, AVERAGED = 200, 32
 
 
 class _Epoch(NamedTuple):
-    geometry: Geometry
+    rule: StepRule
     scales: Scales
+    # The iterates at the start of the epoch and of the solve, and each block's largest distance from the latter.
     anchor: Sketch
     origin: Sketch
     reach: Tensor | None
     end: int
+    # The mean of `averaged` iterates, taken `spacing` apart.
     spacing: int = 0
     mean: Any = None
     averaged: int = 0
 
 
-def balanced_start(method: Method, problem: Problem, start: Start) -> tuple[State, Geometry, Scales]:
+def balanced_start(method: Method, problem: Problem, start: State) -> tuple[State, StepRule, Scales]:
+    """The first state of a method that rebalances its steps, with their rule and the scales that they come from."""
     if start.has_steps:
         raise method.misfit("it chooses tau and sigma itself", "chambolle_pock" if problem.h is None else "pdfp")
-    geometry = Geometry(problem, start.y, "columns" if problem.structure.by_entries else None)
-    scales = geometry.first_scales()
-    state = State(start.x, start.y, *geometry.steps(scales), opened=start.warm, review_at=REVIEW_EVERY)
-    return state, geometry, scales
+    rule = StepRule(problem, start.y, "columns" if problem.structure.by_entries else None)
+    scales = rule.first_scales()
+    state = State(start.x, start.y, *rule.steps(scales), warm=start.warm, review_at=REVIEW_EVERY)
+    return state, rule, scales
 
 
 @dataclass(frozen=True)
@@ -67,20 +70,20 @@ class Rebalanced(Scheduled):
     name = "adaptive"
     relaxation: float
 
-    def init(self, problem: Problem, start: Start) -> State:
-        state, geometry, scales = balanced_start(self, problem, start)
-        origin = geometry.sketch(start.x, start.y)
-        return state._replace(memory=_Epoch(geometry, scales, origin, origin, None, REVIEW_EVERY))
+    def init(self, problem: Problem, start: State) -> State:
+        state, rule, scales = balanced_start(self, problem, start)
+        origin = rule.sketch(start.x, start.y)
+        return state._replace(memory=_Epoch(rule, scales, origin, origin, None, REVIEW_EVERY))
 
-    def resume(self, problem: Problem, state: State, origin: tuple[Tree, Tree]) -> State:
-        """Go on from the iterates and steps of another method, which began at `origin`."""
-        geometry = Geometry(problem, state.y)
-        sides = geometry.primal.split(state.tau), geometry.dual.split(state.sigma)
+    def resume(self, problem: Problem, state: State) -> State:
+        """Go on from the iterates and steps of a warm-up."""
+        rule, origin = StepRule(problem, state.y), state.memory.origin
+        sides = rule.primal.split(state.tau), rule.dual.split(state.sigma)
         scales = Scales(*(torch.stack([largest_step(step, state.x) for step in side], 1).sqrt() for side in sides))
-        return _next_epoch(state, geometry, scales, geometry.sketch(state.x, state.y), geometry.sketch(*origin), None)
+        return _next_epoch(state, rule, scales, rule.sketch(state.x, state.y), rule.sketch(*origin), None)
 
-    def plan(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
-        return relaxed_steps(state.iteration, count, self.relaxation), state
+    def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
+        return relaxed(state, count, self.relaxation), state
 
     def review(self, problem: Problem, state: State) -> State:
         epoch = state.memory
@@ -90,14 +93,16 @@ class Rebalanced(Scheduled):
             if state.iteration < epoch.end:
                 following = min(state.iteration + epoch.spacing, epoch.end)
                 return state._replace(memory=epoch._replace(mean=mean, averaged=count), review_at=following)
-            closer = _unrest(problem, mean, state) < _unrest(problem, (state.x, state.y), state)
+            closer = _fixed_point_residual(problem, mean, state) < _fixed_point_residual(
+                problem, (state.x, state.y), state
+            )
             x, y = tree.where(closer, mean, (state.x, state.y))
             state = state._replace(x=x, y=y)
-        geometry, here = epoch.geometry, epoch.geometry.sketch(state.x, state.y)
-        recent, reach = geometry.distances(here, epoch.anchor), geometry.distances(here, epoch.origin)
+        rule, here = epoch.rule, epoch.rule.sketch(state.x, state.y)
+        recent, reach = rule.distances(here, epoch.anchor), rule.distances(here, epoch.origin)
         reach = reach if epoch.reach is None else torch.maximum(reach, epoch.reach)
-        scales = geometry.rebalanced(epoch.scales, recent ** (1 - LONG_MEMORY) * reach**LONG_MEMORY, TRUST)
-        return _next_epoch(state, geometry, scales, here, epoch.origin, reach)
+        scales = rule.rebalanced(epoch.scales, recent ** (1 - LONG_MEMORY) * reach**LONG_MEMORY, TRUST)
+        return _next_epoch(state, rule, scales, here, epoch.origin, reach)
 
 
 @dataclass(frozen=True)
@@ -108,17 +113,17 @@ class RebalancedFixedPoint(Rebalanced):
 
 
 def _next_epoch(
-    state: State, geometry: Geometry, scales: Scales, here: Sketch, origin: Sketch, reach: Tensor | None
+    state: State, rule: StepRule, scales: Scales, here: Sketch, origin: Sketch, reach: Tensor | None
 ) -> State:
     began, end = state.iteration, epoch_end(state.iteration)
     spacing = REVIEW_EVERY * math.ceil((end - began) / (REVIEW_EVERY * AVERAGED)) if began >= AVERAGE_FROM else 0
-    tau, sigma = geometry.steps(scales)
-    memory = _Epoch(geometry, scales, here, origin, reach, end, spacing)
+    tau, sigma = rule.steps(scales)
+    memory = _Epoch(rule, scales, here, origin, reach, end, spacing)
     return state._replace(tau=tau, sigma=sigma, memory=memory, review_at=began + spacing if spacing else end)
 
 
-def _unrest(problem: Problem, point: tuple[Tree, Tree], state: State) -> Tensor:
-    """How far one iteration moves the point."""
+def _fixed_point_residual(problem: Problem, point: tuple[Tree, Tree], state: State) -> Tensor:
+    """‖T(z) − z‖ in the metric of the steps, for z the point and T one iteration."""
     with torch.no_grad():
         moved = tree.sub(problem.fixed_point_step(*point, state.tau, state.sigma), point)
     return step_norm(moved, state)

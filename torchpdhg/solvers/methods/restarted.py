@@ -10,10 +10,10 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, Start, State, step_norm
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State, step_norm
 from torchpdhg.solvers.methods.rebalanced import balanced_start
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import Geometry, Scales
+from torchpdhg.solvers.steps import Scales, StepRule
 
 # Restart when the error has fallen to SUFFICIENT; or to NECESSARY and is rising; or the run is this share
 # of all iterations (Applegate et al. 2021).
@@ -21,7 +21,7 @@ SUFFICIENT, NECESSARY, LONGEST_SHARE = 0.2, 0.8, 0.36
 
 
 class _Run(NamedTuple):
-    geometry: Geometry
+    rule: StepRule
     scales: Scales
     anchor: tuple[Tree, Tree]
     point: tuple[Tree, Tree]
@@ -44,12 +44,12 @@ class Restarted(Method):
     linearly on linear programs and matrix games, where the plain iterates circle the solution.
     """
 
-    name = "restarted"
+    name, divisible, takes_smooth = "restarted", True, False
 
-    def init(self, problem: Problem, start: Start) -> State:
-        state, geometry, scales = balanced_start(self, problem, start)
+    def init(self, problem: Problem, start: State) -> State:
+        state, rule, scales = balanced_start(self, problem, start)
         point, zero = (start.x, start.y), tree.filled(start.x, 0.0)
-        return state._replace(memory=_Run(geometry, scales, point, point, point, zero, zero, zero + math.inf))
+        return state._replace(memory=_Run(rule, scales, point, point, point, zero, zero, zero + math.inf))
 
     def step(self, problem: Problem, state: State) -> State:
         run: _Run = state.memory
@@ -68,9 +68,9 @@ class Restarted(Method):
             | ((error <= NECESSARY * run.first_error) & (error > run.last_error))
             | (run.length >= LONGEST_SHARE * state.iteration)
         )
-        geometry = run.geometry
-        travelled = geometry.distances(geometry.sketch(*here), geometry.sketch(*run.anchor))
-        balanced = geometry.rebalanced(run.scales, travelled, trust=0.5)
+        rule = run.rule
+        travelled = rule.distances(rule.sketch(*here), rule.sketch(*run.anchor))
+        balanced = rule.rebalanced(run.scales, travelled, trust=0.5)
         scales = Scales(*tree.where(restart, tuple(balanced), tuple(run.scales)))
         run = run._replace(
             scales=scales,
@@ -79,5 +79,5 @@ class Restarted(Method):
             length=run.length * ~restart,
             last_error=torch.where(restart, math.inf, error),
         )
-        tau, sigma = geometry.steps(scales)
+        tau, sigma = rule.steps(scales)
         return state._replace(tau=tau, sigma=sigma, memory=run, review_at=state.iteration + REVIEW_EVERY)

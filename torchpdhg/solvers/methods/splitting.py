@@ -10,24 +10,24 @@ from torchpdhg.core import tree
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.quadratic import solve_shifted
-from torchpdhg.operators.base import Inverse
-from torchpdhg.solvers.methods.base import Method, Start, State, epoch_end, require_relaxation
+from torchpdhg.operators.base import Resolvent
+from torchpdhg.solvers.methods.base import Method, State, epoch_end, require_relaxation
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import SAFETY, Geometry, largest_step, operator_norm, shaped
+from torchpdhg.solvers.steps import SAFETY, StepRule, largest_step, operator_norm, shaped
 
 
 def _is_unitary(problem: Problem, y: Tree) -> bool:
-    return problem.K._unitary and tree.first(y).dtype == tree.first(problem.like).dtype
+    return problem.K.traits.unitary and tree.first(y).dtype == tree.first(problem.like).dtype
 
 
-def _penalty(problem: Problem, start: Start) -> Tensor:
+def _penalty(problem: Problem, start: State) -> Tensor:
     """The (B,) penalty, which plays the part of σ."""
     if start.sigma is not None:
         return largest_step(start.sigma, start.y)
     if start.tau is not None:
         return 1 / (largest_step(start.tau, start.x) * operator_norm(problem) ** 2)
-    geometry = Geometry(problem, start.y)
-    return largest_step(geometry.steps(geometry.first_scales())[1], start.y)
+    rule = StepRule(problem, start.y)
+    return largest_step(rule.steps(rule.first_scales())[1], start.y)
 
 
 def _with_penalty(state: State, penalty: Tensor, norm: Tensor | float) -> State:
@@ -49,13 +49,13 @@ class DouglasRachford(Method):
         relaxation: The ρ above.
     """
 
-    name = "douglas_rachford"
+    name, divisible, takes_smooth = "douglas_rachford", True, False
     relaxation: float = 1.0
 
     def __post_init__(self) -> None:
         require_relaxation(self.relaxation)
 
-    def init(self, problem: Problem, start: Start) -> State:
+    def init(self, problem: Problem, start: State) -> State:
         if not _is_unitary(problem, start.y):
             raise self.misfit("it needs a prox of g∘K, so K must be the identity or unitary", "admm")
         penalty = _penalty(problem, start)
@@ -74,7 +74,7 @@ class DouglasRachford(Method):
 class _Split(NamedTuple):
     penalty: Tensor
     norm: Any
-    inverse: Inverse | None
+    resolvent: Resolvent | None
     # z ≈ Kx; and, when f is split off too, its copy of x is state.x and `multiplier` is that copy's dual.
     z: Tree
     multiplier: Tree | None
@@ -102,39 +102,39 @@ class ADMM(Method):
     """
 
     name = "admm"
-    uses_dual_update = divisible = False
+    uses_dual_update = takes_smooth = False
     relaxation: float = 1.6
 
     def __post_init__(self) -> None:
         require_relaxation(self.relaxation)
 
-    def init(self, problem: Problem, start: Start) -> State:
+    def init(self, problem: Problem, start: State) -> State:
         unitary = _is_unitary(problem, start.y)
         direct = unitary or problem.structure.distance_weight is not None
         with torch.no_grad():
-            inverse = None if unitary else problem.K._inverse(start.x)
+            resolvent = None if unitary else problem.K.normal_resolvent(start.x)
         multiplier = None if direct else tree.scale(problem.adjoint(start.y), -1.0)
         z, penalty, norm = problem.K(start.x), _penalty(problem, start), operator_norm(problem)
-        memory = _Split(penalty, norm, inverse, z, multiplier, tree.detach((z, start.y)))
+        memory = _Split(penalty, norm, resolvent, z, multiplier, tree.detach((z, start.y)))
         state = State(start.x, start.y, None, None, memory, review_at=None if start.has_steps else epoch_end(0))
         return _with_penalty(state, penalty, norm)
 
     def step(self, problem: Problem, state: State) -> State:
         split: _Split = state.memory
         penalty, f, multiplier = split.penalty, problem.f, split.multiplier
-        pull = problem.adjoint(tree.add_scaled(split.z, 1 / penalty, state.y, -1))
-        if split.inverse is None:
-            x = result = f.prox(pull, shaped(1 / penalty, pull))
+        target = problem.adjoint(tree.add_scaled(split.z, 1 / penalty, state.y, -1))
+        if split.resolvent is None:
+            x = result = f.prox(target, shaped(1 / penalty, target))
         elif multiplier is None:
             t = penalty / f.lipschitz(state.x)  # type: ignore[operator]
-            rhs = tree.add_scaled(f._argmax(tree.zeros_like(pull)), t, pull)
-            x = result = solve_shifted(problem.K, split.inverse, rhs, t)
+            rhs = tree.add_scaled(f.conjugate_argmax(tree.zeros_like(target)), t, target)
+            x = result = solve_shifted(problem.K, split.resolvent, rhs, t)
         else:
             # The copy of x gets a penalty that weighs like K's.
             copy_penalty = 0.1 * penalty * split.norm**2
             t = penalty / copy_penalty
-            rhs = tree.add_scaled(tree.add_scaled(state.x, 1 / copy_penalty, multiplier, -1), t, pull)
-            x = solve_shifted(problem.K, split.inverse, rhs, t)
+            rhs = tree.add_scaled(tree.add_scaled(state.x, 1 / copy_penalty, multiplier, -1), t, target)
+            x = solve_shifted(problem.K, split.resolvent, rhs, t)
             mixed = tree.add_scaled(tree.blend(state.x, x, self.relaxation), 1 / copy_penalty, multiplier)
             result = f.prox(mixed, shaped(1 / copy_penalty, x))
             multiplier = tree.scale(tree.sub(mixed, result), copy_penalty)

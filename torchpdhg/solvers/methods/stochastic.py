@@ -10,12 +10,10 @@ import torch
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_count
 from torchpdhg.core.linalg import quantise, restrict
-from torchpdhg.core.module import parts_of
 from torchpdhg.core.tree import Tree
-from torchpdhg.operators import SymmetrisedGradient
-from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, Start, State
+from torchpdhg.solvers.analysis.structure import operator_traits
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
 from torchpdhg.solvers.methods.rebalanced import Rebalanced
-from torchpdhg.solvers.normal_form.structure import SPATIAL
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import SAFETY, Scales
 
@@ -54,23 +52,22 @@ class SPDHG(Rebalanced):
         if self.probabilities is not None and not all(0 < share < math.inf for share in self.probabilities):
             raise ValueError(f"probabilities must all be positive, not {self.probabilities}")
 
-    def init(self, problem: Problem, start: Start) -> State:
-        """A run is short, so the first scales matter. The dual of a smooth block ends near its gradient."""
+    def init(self, problem: Problem, start: State) -> State:
+        """The first state, with each smooth block's dual scale set from its gradient, since runs are short."""
         state = super().init(problem, start)
-        geometry, (primal, dual) = state.memory.geometry, state.memory.scales
+        rule, (primal, dual) = state.memory.rule, state.memory.scales
         with torch.no_grad():
-            pairs = zip(geometry.dual.functions, geometry.dual.split(problem.K(start.x)), strict=True)
+            pairs = zip(rule.dual.functions, rule.dual.split(problem.K(start.x)), strict=True)
             slopes = [tree.filled(u, 0.0) if g.lipschitz(u) is None else tree.norm(g.gradient(u)) for g, u in pairs]
-            slopes = torch.stack(slopes, 1) * geometry.dual.unit()
+            slopes = torch.stack(slopes, 1) * rule.dual.unit()
             scales = Scales(primal, torch.where(slopes > 0, quantise(slopes.clamp(dual / 1000, dual), 4), dual))
-        tau, sigma = geometry.steps(scales)
-        return state._replace(tau=tau, sigma=sigma, memory=state.memory._replace(scales=scales), seed=self.seed)
+        tau, sigma = rule.steps(scales)
+        return state._replace(tau=tau, sigma=sigma, memory=state.memory._replace(scales=scales))
 
     def _chances(self, problem: Problem) -> np.ndarray:
         known = problem.structure
         if self.probabilities is None:
-            kinds = (*SPATIAL, SymmetrisedGradient)
-            spatial = [i for i, _, block in known.entries if any(isinstance(part, kinds) for part in parts_of(block))]
+            spatial = [i for i, _, block in known.entries if any(part.spatial_axes for part in operator_traits(block))]
             cheap = np.isin(range(len(known.dual)), spatial)
             shares = 1 / np.where(cheap, cheap.sum(), (~cheap).sum())
         elif len(shares := np.asarray(self.probabilities, float)) != len(known.dual):
@@ -78,36 +75,35 @@ class SPDHG(Rebalanced):
         return shares / shares.sum()
 
     def _steps(self, state: State, chances: np.ndarray) -> tuple[Tree, Tree]:
-        """τ makes the error bound least, and each σ is then as large as it may be."""
-        geometry, (primal, dual) = state.memory.geometry, state.memory.scales
-        norms = geometry.norms
+        """The τ that makes the error bound least, and for each block the largest σ that converges with it."""
+        rule, (primal, dual) = state.memory.rule, state.memory.scales
+        norms = rule.norms
         shares = torch.stack([tree.filled(norms, chance) for chance in chances], 1)
         tau = primal / ((dual / shares)[:, :, None] * norms).norm(dim=1)
         sigma = SAFETY**2 * shares / (norms**2 @ tau[:, :, None])[:, :, 0]
-        return geometry.primal.steps(tau), geometry.dual.split(geometry.dual.steps(sigma))
+        return rule.primal.steps(tau), rule.dual.split(rule.dual.steps(sigma))
 
-    def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
-        known, chances, geometry = problem.structure, self._chances(problem), state.memory.geometry
-        (tau, sigma), x, duals = self._steps(state, chances), state.x, list(geometry.dual.split(state.y))
+    def _iterated(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+        known, chances, rule = problem.structure, self._chances(problem), state.memory.rule
+        (tau, sigma), x, duals = self._steps(state, chances), state.x, list(rule.dual.split(state.y))
         rows = [[(j, block) for i, j, block in known.entries if i == row] for row in range(len(duals))]
-
-        def joined(parts: list[Tree]) -> Tree:
-            return tuple(parts) if len(parts) > 1 else parts[0]
 
         for done in range(count):
             # Summed afresh now and then, since rounding errors would pile up in it.
             if done == 0 or state.iteration % REVIEW_EVERY == 0:
-                total = list(geometry.primal.split(problem.adjoint(joined(duals))))
-            for row in state.generator().choice(len(duals), round(1 / chances.min()), p=chances).tolist():
-                parts, moved = geometry.primal.split(x), duals[row]
+                total = list(rule.primal.split(problem.adjoint(tree.join(duals))))
+            # Each iteration has a generator of its own, so that a checkpointed backward pass draws the same again.
+            generator = np.random.default_rng([self.seed, state.iteration])
+            for row in generator.choice(len(duals), round(1 / chances.min()), p=chances).tolist():
+                parts, moved = rule.primal.split(x), duals[row]
                 for column, block in rows[row]:
                     moved = tree.add_scaled(moved, sigma[row], block(parts[column]))
                 moved, ahead = known.dual[row].prox_conjugate(moved, sigma[row]), list(total)
                 change, duals[row] = tree.sub(moved, duals[row]), moved
                 for column, block in rows[row]:
-                    pull = tree.apply(restrict, block.adjoint(change), parts[column])
-                    total[column] = tree.add(total[column], pull)
-                    ahead[column] = tree.add_scaled(total[column], float(1 / chances[row]), pull)
-                x = problem.f.prox(tree.add_scaled(x, tau, joined(ahead), -1), tau)
+                    delta = tree.apply(restrict, block.adjoint(change), parts[column])
+                    total[column] = tree.add(total[column], delta)
+                    ahead[column] = tree.add_scaled(total[column], float(1 / chances[row]), delta)
+                x = problem.f.prox(tree.add_scaled(x, tau, tree.join(ahead), -1), tau)
             state = state._replace(iteration=state.iteration + 1)
-        return state._replace(x=x, y=joined(duals))
+        return state._replace(x=x, y=tree.join(duals))

@@ -1,0 +1,91 @@
+"""A least-squares term whose operator pads, convolves round a periodic grid, and crops."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpdhg.core import tree
+from torchpdhg.core.inheritance import kind_of
+from torchpdhg.functions.base import Function
+from torchpdhg.functions.quadratic import LeastSquares, Zero
+from torchpdhg.operators import Convolution, Crop
+from torchpdhg.operators.base import Composition, range_zeros
+from torchpdhg.operators.fourier import fast_length, filter_by
+from torchpdhg.operators.prepared import unprepared
+
+# The step of the prox that `damping` imitates, in units of 1/L.
+DAMPING = 10
+
+
+class Blur(NamedTuple):
+    """x, with any margins that its padding adds, lies in the first corner of the grid. The rest of that is free."""
+
+    fit: LeastSquares
+    convolution: Convolution
+    # Where the data lie, from the corner on, or None if they fill the grid.
+    window: list[int] | None
+    grid: list[int]
+
+    @property
+    def pads(self) -> bool:
+        return self.convolution.padding != "circular"
+
+    def weight(self, like: Tensor) -> Any:
+        return self.fit._weight(like)
+
+    def corner(self, like: Tensor) -> Any:
+        """The index of the padded x in the grid."""
+        margins = self.convolution._margins()
+        return ..., *[slice(like.shape[axis] + self.pads * (before + after)) for axis, before, after in margins]
+
+    def spectrum(self, like: Tensor) -> Tensor:
+        """The kernel's real Fourier transform on the grid."""
+        return self.convolution._response(like, self.grid)[..., : self.grid[-1] // 2 + 1]
+
+    def damping(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        """A filter that shrinks a residual at the frequencies that the blur passes, about as the term's prox would."""
+        with torch.no_grad():
+            power, axes = self.spectrum(like).abs().square(), tuple(range(-len(self.grid), 0))
+            gain = 1 / (1 + DAMPING * tree.ratio(power, power.amax(axes, keepdim=True)))
+        corner: Any = (..., *[slice(length) for length in like.shape[axes[0] :]])
+        return lambda residual: filter_by(residual, gain, self.grid, real=True)[corner]
+
+    def data(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The data on the grid, and 1 where they are known."""
+        target = self.fit._target(range_zeros(self.fit.operator, like))
+        spans = zip(self.window or [0] * len(self.grid), target.shape[-len(self.grid) :], self.grid, strict=True)
+        widths = [width for start, length, size in reversed(list(spans)) for width in (start, size - start - length)]
+        return functional.pad(target, widths), functional.pad(torch.ones_like(target[:1]), widths)
+
+    def padded(self, x: Tensor) -> Tensor:
+        """x with the margins that the blur reads."""
+        return self.convolution._padded(x) if self.pads else x
+
+    def folded(self, padded: Tensor) -> Tensor:
+        """The adjoint of `padded`."""
+        return self.convolution._folded(padded) if self.pads else padded
+
+
+def blur_of(f: Function, h: Function | None, like: Any) -> Blur | None:
+    """None unless such a term of a real image is all of f and h."""
+    fit: Any = f if h is None else h
+    if kind_of(fit) is not LeastSquares or (h is not None and kind_of(f) is not Zero) or tree.first(like).is_complex():
+        return None
+    operator: Any = unprepared(fit.operator)
+    crop = operator.outer if kind_of(operator) is Composition and kind_of(operator.outer) is Crop else None
+    operator = operator if crop is None else operator.inner
+    if kind_of(operator) is not Convolution or operator.kernel.is_complex():
+        return None
+    if isinstance(fit.target, Tensor) and fit.target.is_complex():
+        return None
+    margins, shape = [(before, after) for _, before, after in operator._margins()], like.shape[-operator.ndim :]
+    if crop is None:
+        window = None if operator.padding == "circular" else [before for before, _ in margins]
+        return Blur(fit, operator, window, operator._grid(like.shape))
+    # What wraps round is cropped away, so the grid may be any that holds x.
+    if operator.padding != "circular" or crop.margins != margins:
+        return None
+    return Blur(fit, operator, [before for before, _ in margins], [fast_length(length) for length in shape])

@@ -1,0 +1,195 @@
+"""The argument `regularizer=`: a word from one table, a function of x, or a pair (g, K)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core.checks import require_choice
+from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.layout import Images
+from torchpdhg.functions import L1, L21, Function, Huber, SeparableSum, Zero
+from torchpdhg.functions.simplify import GROUP_NORMS, decomposed, reweighted, scaled
+from torchpdhg.kernels.tv import is_per_sample
+from torchpdhg.operators import Diagonal, Gradient, LinearOperator, Stack, StationaryWavelet, Wavelet
+from torchpdhg.operators.base import range_zeros
+from torchpdhg.operators.block import SecondOrder
+from torchpdhg.operators.foreign import as_operator
+from torchpdhg.operators.simplify import is_identity
+from torchpdhg.solvers.arguments import as_function
+
+# Huber's default width, as a share of the start image's standard deviation.
+HUBER_SHARE = 0.05
+
+Weight = Tensor | float
+Terms = tuple[Function, LinearOperator]
+
+
+class Settings(NamedTuple):
+    """The keywords that shape the regularizer; every other keyword belongs to `solve`."""
+
+    regularizer: Any = "tv"
+    ndim: int = 2
+    bounds: tuple[Any, Any] | None = None
+    # These are for the words alone.
+    boundary: str = "neumann"
+    spacing: Any = None
+    delta: Any = None
+    tgv_ratio: float = 2.0
+    wavelet: str | None = None
+    levels: int | None = None
+    wavelet_ratio: float = 0.5
+
+
+class Prior(NamedTuple):
+    """weight·R(x), as g(Kx)."""
+
+    g: Function
+    K: LinearOperator
+    first_order: bool
+
+
+class Regularizer(NamedTuple):
+    build: Callable[[Images, Weight, Settings], Terms]
+    # The default weight in MRI, as a multiple of the rule in `problems/mri.py`.
+    mri_weight: float
+    # Whether it is a norm of first differences. Clamping x to an interval never raises such a one.
+    first_order: bool = False
+
+
+def _gradient(settings: Settings) -> Gradient:
+    return Gradient(settings.ndim, settings.boundary, settings.spacing)
+
+
+def _shared(images: Images, settings: Settings, weight: Weight | None = None) -> range:
+    """The axes of the directions and of any channels, which share one norm and so one weight."""
+    if _differs_by_channel(weight, settings):
+        name = settings.regularizer
+        raise ValueError(f"the channels of {name!r} share one norm, so weight must be the same for all of them")
+    return range(1, images.data.ndim - settings.ndim + 1)
+
+
+def _differs_by_channel(weight: Weight | None, settings: Settings) -> bool:
+    return isinstance(weight, Tensor) and any(length > 1 for length in weight.shape[1 : -settings.ndim])
+
+
+def _spread(images: Images, value: Weight) -> Any:
+    """A map, with an axis for the directions or bands."""
+    if not isinstance(value, Tensor):
+        return value
+    return (value if is_per_sample(value) else images.extended(value))[:, None]
+
+
+def _tv(images: Images, weight: Weight, settings: Settings) -> Terms:
+    if _differs_by_channel(weight, settings):
+        return L21(1.0, _shared(images, settings)), Diagonal(_spread(images, weight)) @ _gradient(settings)
+    return L21(_spread(images, weight), _shared(images, settings)), _gradient(settings)
+
+
+def _tv_aniso(images: Images, weight: Weight, settings: Settings) -> Terms:
+    return L1(_spread(images, weight)), _gradient(settings)
+
+
+def _huber(images: Images, weight: Weight, settings: Settings) -> Terms:
+    if settings.delta is None:
+        x, axes = images.data, tuple(range(1, images.data.ndim))
+        deviation = (
+            torch.linalg.vector_norm(x - x.mean(axes, keepdim=True), dim=axes, keepdim=True) / x[0].numel() ** 0.5
+        )
+        delta = HUBER_SHARE * deviation
+    else:
+        delta = images.weight(settings.delta, "delta")
+    return Huber(_spread(images, weight), _spread(images, delta), _shared(images, settings, weight)), _gradient(
+        settings
+    )
+
+
+def _tgv(images: Images, weight: Weight, settings: Settings) -> Terms:
+    spread, shared = _spread(images, weight), _shared(images, settings, weight)
+    g = SeparableSum(L21(spread, shared), L21(spread * settings.tgv_ratio, shared))
+    return g, SecondOrder(settings.ndim, settings.boundary, settings.spacing)
+
+
+def _wavelet(images: Images, weight: Weight, settings: Settings) -> Terms:
+    if isinstance(weight, Tensor) and any(length > 1 for length in weight.shape[-settings.ndim :]):
+        raise ValueError("wavelet coefficients are not pixels, so weight cannot be a map; pass one per sample")
+    levels = 3 if settings.levels is None else settings.levels
+    return L1(weight), Wavelet(settings.wavelet or "db4", levels, settings.ndim)
+
+
+def _ti_wavelet(images: Images, weight: Weight, settings: Settings) -> Terms:
+    # Once every shift counts, shorter filters do as well.
+    levels = 2 if settings.levels is None else settings.levels
+    return L1(_spread(images, weight)), StationaryWavelet(settings.wavelet or "db2", levels, settings.ndim)
+
+
+def _tv_wavelet(images: Images, weight: Weight, settings: Settings) -> Terms:
+    sparsity, wavelet = _wavelet(images, weight * settings.wavelet_ratio, settings)
+    variation = L21(_spread(images, weight), _shared(images, settings))
+    return SeparableSum(variation, sparsity), Stack(_gradient(settings), wavelet)
+
+
+REGULARIZERS = {
+    "tv": Regularizer(_tv, 0.22, first_order=True),
+    "tv_aniso": Regularizer(_tv_aniso, 0.18, first_order=True),
+    "huber": Regularizer(_huber, 0.22, first_order=True),
+    "tgv": Regularizer(_tgv, 0.18),
+    "wavelet": Regularizer(_wavelet, 0.37),
+    "ti_wavelet": Regularizer(_ti_wavelet, 0.55),
+    "tv_wavelet": Regularizer(_tv_wavelet, 0.13),
+}
+
+
+def split_settings(options: dict[str, Any], **named: Any) -> tuple[Settings, dict[str, Any]]:
+    """The checked settings, and the options that are left for `solve`."""
+    settings = Settings(**named, **{key: options[key] for key in Settings._fields if key in options})
+    require_choice(settings.boundary, ("neumann", "periodic"), "boundary")
+    if not is_object(settings.regularizer):
+        require_choice(
+            settings.regularizer, list(REGULARIZERS), "regularizer, unless it is a Function or a pair (g, K),"
+        )
+    else:
+        for name in Settings._fields[3:]:
+            value, default = getattr(settings, name), Settings._field_defaults[name]
+            if value is not default and (default is None or value != default):
+                raise ValueError(
+                    f"{name}= shapes only the named regularizers; give it to your own function or operator"
+                )
+    return settings, {key: value for key, value in options.items() if key not in Settings._fields}
+
+
+def is_object(regularizer: Any) -> bool:
+    pair = isinstance(regularizer, (tuple, list)) and len(regularizer) == 2
+    return isinstance(regularizer, Function) or (pair and isinstance(regularizer[0], (Function, tuple, list)))
+
+
+def require_weight(weight: Any, has_default: bool) -> None:
+    if weight is None and not has_default:
+        raise ValueError(
+            "there is no default weight for this regularizer and fidelity; pass one, or 1 if they hold theirs"
+        )
+
+
+def prior_of(images: Images, weight: Any, settings: Settings) -> Prior:
+    weight, given = images.weight(weight), settings.regularizer
+    if isinstance(given, str):
+        return Prior(*REGULARIZERS[given].build(images, weight, settings), REGULARIZERS[given].first_order)
+    x, (g, K) = images.extended(images.data), (given, None) if isinstance(given, Function) else given
+    if isinstance(K, Function):
+        raise TypeError("regularizer=(g, K) takes an operator for K; for a sum of two terms pass ((g1, g2), (K1, K2))")
+    g, K = decomposed(as_function(g, "the regularizer"), as_operator(K, x, "the regularizer's K"), x)
+    image, norm = range_zeros(K, x), kind_of(g) in GROUP_NORMS
+    if not isinstance(weight, Tensor):
+        g = scaled(g, weight, image) if weight else Zero()
+    elif is_per_sample(weight):
+        g = scaled(g, weight.reshape(-1), image)
+    elif (
+        norm and image.shape[-settings.ndim :] == x.shape[-settings.ndim :] and (is_identity(K) or not K.traits.unitary)
+    ):
+        g = reweighted(g, _spread(images, weight) if image.ndim > x.ndim else images.extended(weight))
+    else:
+        raise ValueError(
+            "weight can be a map only for L1, L21 or Huber at each pixel; put the map inside your function"
+        )
+    return Prior(g, K, norm and K.traits.gradient_order == 1)

@@ -1,0 +1,116 @@
+"""The problem as one sum Σ φᵢ(Aᵢx), in which f, g and h are alike. Its dual constraint is Σ Aᵢᴴqᵢ = 0."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.linalg import restrict
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions import Function
+from torchpdhg.operators import Identity, LinearOperator
+from torchpdhg.operators.base import range_zeros
+from torchpdhg.operators.prepared import in_double
+from torchpdhg.operators.simplify import compose, is_identity
+
+IDENTITY = Identity()
+# A prox with this step is the projection onto the function's domain. It needs float64.
+VANISHING = 1e-100
+
+
+class Piece(NamedTuple):
+    """function(Σⱼ blocks[j](xⱼ)), where xⱼ is part j of x, or all of it if x is a tensor."""
+
+    function: Any
+    blocks: dict[int, Any]
+    # It is part `place` of "f", "g" or "h"; `inside` is the operator that was moved out of that part.
+    term: str
+    place: int
+    inside: LinearOperator = IDENTITY
+
+    def __call__(self, x: Tree) -> Tensor:
+        """The argument Aᵢx of its function."""
+        first, *rest = (block(tree.pick(x, column)) for column, block in self.blocks.items())
+        return sum(rest, first)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether it is a part of f as that stands, so that its prox gives x."""
+        return self.term == "f" and is_identity(self.inside)
+
+    def range_zeros(self, like: Tree) -> Tree:
+        column, block = next(iter(self.blocks.items()))
+        return range_zeros(block, tree.pick(like, column))
+
+    def in_double(self, like: Tree) -> "Piece":
+        """The same piece for float64 inputs."""
+        return self._replace(blocks={j: in_double(block, tree.pick(like, j)) for j, block in self.blocks.items()})
+
+    def dual(self, x: Tree, y: Tree, gradient: Tree, tau: Tree) -> Tensor:
+        """Its dual qᵢ at the iterates (x, y), for gradient = Kᴴy + ∇h(x); zero where they do not determine it."""
+        if self.term != "h" and self.inside.traits.unitary:
+            if self.term == "g":
+                return self.inside(tree.pick(y, self.place))
+            x, gradient, tau = (tree.pick(each, self.place) for each in (x, gradient, tau))
+            return self.function.prox_conjugate(self.inside(tree.divide(x, tau) - gradient), 1 / tau)
+        image = self(x)
+        return torch.zeros_like(image) if self.function.lipschitz(image) is None else self.function.gradient(image)
+
+
+def value_of(pieces: Sequence[Piece], x: Tree) -> Tensor:
+    """Σ φᵢ(Aᵢx)."""
+    return torch.stack([piece.function(piece(x)) for piece in pieces]).sum(0)
+
+
+def adjoint_sum(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:
+    """Σ Aᵢᴴqᵢ."""
+    parts = [torch.zeros_like(leaf) for leaf in tree.leaves(like)]
+    for piece, dual in zip(pieces, duals, strict=True):
+        for column, block in piece.blocks.items():
+            parts[column] = parts[column] + restrict(block.adjoint(dual), parts[column])
+    return tree.rebuild(like, parts)
+
+
+def dual_of_g(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:
+    """The dual y of g that goes with the pieces' duals."""
+    parts = [torch.zeros_like(leaf) for leaf in tree.leaves(like)]
+    for piece, dual in zip(pieces, duals, strict=True):
+        if piece.term == "g":
+            zeros = parts[piece.place]
+            dual = dual.to(zeros.dtype.to_complex() if dual.is_complex() else tree.real_dtype(zeros))
+            parts[piece.place] = zeros + restrict(piece.inside.adjoint(dual), zeros)
+    return tree.rebuild(like, parts)
+
+
+def pieces_of(f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> list[Piece]:
+    """The pieces of a problem, or none if some term couples tensors in a way of its own."""
+    columns, pieces, blocks = len(tree.leaves(like)), [], K.as_blocks()
+    if isinstance(like, tuple) and not all(isinstance(part, Tensor) for part in like):
+        return []
+    own: list[dict[int, Any]] = [{j: IDENTITY} for j in range(columns)]
+    rows = [{j: block for j, block in enumerate(row) if block is not None} for row in blocks]
+    rows = rows if len(blocks[0]) == columns else own if is_identity(K) else []
+    for term, function, operators in [("g", g, rows), ("f", f, own), ("h", h, own)]:
+        if function is None or function.traits.zero:
+            continue
+        if len(functions := function.as_sum()) != len(operators):
+            return []
+        for place, (part, row) in enumerate(zip(functions, operators, strict=True)):
+            if (piece := _decomposed(Piece(part, row, term, place), like)) is None:
+                return []
+            pieces += [piece] * (not part.traits.zero)
+    return pieces
+
+
+def _decomposed(piece: Piece, like: Tree) -> Piece | None:
+    """The piece with any operator inside its function moved out."""
+    if not isinstance(image := piece.range_zeros(like), Tensor):
+        return None
+    if (composition := piece.function.as_composition(image)) is None:
+        # A least-squares term that keeps its operator has no conjugate.
+        return None if piece.function.traits.quadratic and not piece.function.traits.separable else piece
+    function, inside = composition
+    blocks = {j: compose(inside, block) for j, block in piece.blocks.items()}
+    return _decomposed(piece._replace(function=function, blocks=blocks, inside=compose(inside, piece.inside)), like)

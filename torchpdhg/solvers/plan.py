@@ -1,0 +1,80 @@
+"""The one place that decides how a problem is solved."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import require_choice
+from torchpdhg.core.devices import has_float64
+from torchpdhg.solvers.certificate.verdict import Goal
+from torchpdhg.solvers.fused import choose_backend
+from torchpdhg.solvers.fused.chains import Exact, match_chains
+from torchpdhg.solvers.methods import METHODS
+from torchpdhg.solvers.methods.base import Method, State
+from torchpdhg.solvers.options import Options
+from torchpdhg.solvers.problem import Problem
+
+
+class Plan(NamedTuple):
+    """Every choice of one solve."""
+
+    method: Method
+    # Clauses that say which iteration runs and where, and why no faster one fits.
+    iteration: str
+    backend: str
+    goal: Goal
+    max_iter: int
+    check_every: int | None
+    # "unroll", "checkpoint" or "implicit", and whether autograd then records the iterations themselves.
+    grad: str
+    recorded: bool
+    # Whether a stalled sample may be polished, and whether finished samples may leave the batch.
+    polish: bool
+    shrink: bool
+
+    def explain(self, polished: Iterable[str]) -> str:
+        """The sentence of `Solution.explain`, with a clause for each kind of polishing that ended a sample."""
+        return "; ".join([self.iteration[0].upper() + self.iteration[1:], self.backend, *sorted(polished)]) + "."
+
+
+def make_plan(problem: Problem, start: State, options: Options) -> tuple[Plan, Problem]:
+    """The plan, and the problem on the backend that it names."""
+    x, known = tree.first(problem.like), problem.structure
+    recorded = torch.is_grad_enabled() and options.grad != "implicit"
+    automatic = options.free and options.may_read(x)
+    if automatic and options.backend != "torch" and (chains := match_chains(problem)) is not None:
+        method: Method = Exact()
+        problem, backend = chains, "a kernel ran"
+    else:
+        method = _method(options.method, problem, start)
+        problem, backend = choose_backend(options.backend, problem, method, recorded, (start.tau, start.sigma))
+    grad = options.grad if torch.is_grad_enabled() and not method.exact else "unroll"
+    polish = automatic and not recorded and known.self_contained and not known.unmatched and has_float64(x)
+    shrink = options.may_read(x) and method.divisible and not (start.has_steps or (recorded and grad == "unroll"))
+    limits = options.goal, options.max_iter, options.check_every
+    return Plan(method, method.describe(problem, start), backend, *limits, grad, recorded, polish, shrink), problem
+
+
+def _method(method: str | Method, problem: Problem, start: State) -> Method:
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an object, not a class; pass {method.__name__}()")
+    if not isinstance(method, Method):
+        require_choice(method, ("auto", *METHODS), "method")
+        method = METHODS[_automatic(problem, start) if method == "auto" else method]
+    method.check(problem)
+    return method
+
+
+def _automatic(problem: Problem, start: State) -> str:
+    """The name of the method for `method="auto"`."""
+    known = problem.structure
+    if start.has_steps:
+        return "chambolle_pock" if problem.h is None else "pdfp"
+    if problem.h is not None:
+        return "adaptive" if known.has_g or problem.preconditioner is not None else "fista"
+    if known.distance_weight is not None and problem.K.traits.unitary:
+        return "dual_proximal_gradient"
+    # With no curvature anywhere the iterates circle the solution, which only restarts cure.
+    return "restarted" if known.holds_matrix and not known.curved else "adaptive"

@@ -1,0 +1,127 @@
+"""The proximal method of multipliers, with semismooth Newton steps inside (Li, Sun and Toh 2018).
+
+It is PDHG with each update made implicit, so that the steps may grow without limit, and needs only the proxes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.solvers.analysis.pieces import VANISHING
+from torchpdhg.solvers.polish.dense import Dense
+
+# σ grows after a round of few Newton steps, and falls after one that reached the most. τ grows in any case, and
+# alone, and faster, when it is what holds the round back.
+FEW_STEPS, MOST_STEPS, GROWTH = 8, 30, 8.0
+# The most that σ may exceed the balance of the duals and Ax by, since it multiplies the rounding of Ax.
+MOST_GROWTH = 1e8
+# A round ends when what a Newton step still gains is this share of what the round has moved, squared.
+ROUND_SHARE = 0.01
+SEARCHES = 40
+
+
+class Round(NamedTuple):
+    """Where a round ended. The duals are a subgradient at `point`, which is near Ax."""
+
+    ended: Tensor
+    x: Tensor
+    duals: Tensor
+    point: Tensor
+    moved: Tensor
+    duals_moved: Tensor
+
+
+class Newton:
+    def __init__(self, dense: Dense, x: Tensor, duals: Tensor) -> None:
+        self.dense, self.x, self.anchor, self.duals = dense, x, x, duals
+        self.columns, self.rows = dense.equilibrated()
+        image = dense.image(x)
+        self.balance = self._balanced(duals, image, dense.prox(image, VANISHING / self.rows), 1.0)
+        self.primal_factor, self.dual_factor = GROWTH**2 / self.balance, self.balance
+        self.count, self.rounds = torch.zeros_like(x[:, 0]), torch.zeros_like(x[:, 0])
+
+    def _balanced(self, duals: Tensor, image: Tensor, point: Tensor, fallback: Tensor | float) -> Tensor:
+        size = torch.maximum(image.abs(), point.abs())
+        balance = (tree.dot(duals / self.rows, duals) / tree.dot(size * self.rows, size)).sqrt()[:, None]
+        return torch.where((balance > 0) & balance.isfinite(), balance, fallback)
+
+    def step(self, active: Tensor) -> Round | None:
+        """One Newton step for the active samples. None if no sample's round has ended."""
+        dense, x, tau, sigma = self.dense, self.x, self.columns * self.primal_factor, self.rows * self.dual_factor
+        image = dense.image(x)
+        ascent = self.duals + sigma * image
+        duals, drift = dense.prox_conjugate(ascent, sigma), (x - self.anchor) / tau
+        response = sigma[:, :, None] * dense.jacobian_times_matrix(ascent, sigma)
+        slope = dense.adjoint(duals) + drift
+        direction = _solved(dense.matrix.mT @ response, 1 / tau, -slope) * active[:, None]
+        along, gain = dense.image(direction), -tree.dot(slope, direction)
+
+        def slope_at(length: Tensor) -> Tensor:
+            there = dense.prox_conjugate(ascent + length[:, None] * sigma * along, sigma)
+            return tree.dot(there - duals, along) + length * tree.dot(direction / tau, direction) - gain
+
+        length = _line_search(slope_at, gain)
+        self.x, self.count = x + length[:, None] * direction, self.count + 1
+        primal, dual = tree.dot(drift, x - self.anchor), tree.dot((duals - self.duals) / sigma, duals - self.duals)
+        ended = active & ((gain <= ROUND_SHARE * (primal + dual)) | (self.count >= MOST_STEPS))
+        if not ended.any():
+            return None
+        # The duals take their last step along the Jacobian, where σ does not magnify the rounding of x.
+        change = (response @ direction[:, :, None])[:, :, 0]
+        point = image + along + (self.duals - duals - change) / sigma
+        balance = self._balanced(duals, image, point, self.balance)
+        mild = self.rows * balance
+        settled = duals + change + mild * point
+        exact = dense.prox_conjugate(settled, mild), dense.prox(settled / mild, 1 / mild)
+        duals = dense.prox_conjugate(ascent + length[:, None] * sigma * along, sigma)
+        result = Round(ended, x + direction, *exact, self.x - self.anchor, duals - self.duals)
+        self.anchor, self.duals = tree.where(ended, (self.x, duals), (self.anchor, self.duals))
+        held_back = primal > GROWTH**2 * dual
+        growth = torch.where(self.count <= FEW_STEPS, GROWTH, torch.where(self.count < MOST_STEPS, 2.0, 1 / GROWTH))
+        growth = torch.where(held_back, growth.clamp_max(1), growth)[:, None]
+        # Duals on their way to zero say nothing of the balance.
+        limit = MOST_GROWTH * torch.maximum(balance, 1e-3 * self.balance)
+        factors = (
+            self.primal_factor * torch.where(held_back, GROWTH**2, GROWTH)[:, None],
+            torch.minimum(self.dual_factor * growth, limit),
+        )
+        self.primal_factor, self.dual_factor = tree.where(ended, factors, (self.primal_factor, self.dual_factor))
+        self.count, self.rounds = self.count * ~ended, self.rounds + ended
+        return result
+
+
+def _solved(gram: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
+    """(gram + diagonal)⁻¹·rhs, with enough added to the diagonal that rounding leaves it positive definite."""
+    entries = gram.diagonal(dim1=1, dim2=2)
+    entries += diagonal + 4 * rhs.shape[1] ** 0.5 * tree.eps(rhs) * entries
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    result = torch.cholesky_solve(rhs[:, :, None], factor)[:, :, 0]
+    return tree.where(failed == 0, result, rhs / entries).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _line_search(slope_at: Callable[[Tensor], Tensor], gain: Tensor) -> Tensor:
+    """A length up to 1 near the zero of a rising slope that starts at −gain, and may bend sharply upwards."""
+    length = torch.ones_like(gain)
+    slope = slope_at(length)
+    low, high, higher = (0 * gain, -gain), (length, slope), (length, slope)
+    done = ~(slope > 1e-3 * gain) | ~(gain > 0)
+    for count in range(SEARCHES):
+        if done.all():
+            break
+        if count % 2:
+            guess = torch.where(high[0] > 8 * low[0], high[0] / 4, (low[0] + high[0]) / 2)
+        else:
+            beyond = _crossing(high, higher)
+            guess = torch.where((low[0] < beyond) & (beyond < high[0]), beyond, _crossing(low, high))
+        length = torch.where(done, length, guess)
+        slope = slope_at(length)
+        done = done | ((slope <= 1e-3 * gain) & (slope >= -0.1 * gain))
+        low, high, higher = tree.where(slope > 0, (low, (length, slope), high), ((length, slope), high, higher))
+    return torch.where(done, length, low[0])
+
+
+def _crossing(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
+    return a[0] - a[1] * (b[0] - a[0]) / (b[1] - a[1])
