@@ -17,6 +17,7 @@ SUITES = (
     "spellings",
     "certificate",
     "ct",
+    "own_parts",
     *ON_REAL_DATA,
 )
 

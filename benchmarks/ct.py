@@ -12,7 +12,7 @@ import torch
 
 import torchpdhg as pdhg
 from benchmarks.common import noisy, table, timed, trace
-from benchmarks.ratios.rows import faster, peer, to_their_objective
+from benchmarks.ratios.rows import HEADER, faster, peer, to_their_objective
 from torchpdhg.operators import Gradient, Radon
 
 SIZE, VIEWS, NOISE, WEIGHT = 512, 180, 0.5, 4.0
@@ -33,8 +33,8 @@ def projectors(A, x, y):
     beam, volume = astra.create_proj_geom("parallel", 1.0, SIZE, ANGLES.numpy()), astra.create_vol_geom(SIZE, SIZE)
     theirs = astra.OpTomo(astra.create_projector("linear", beam, volume))
     return [
-        faster("Forward", partial(A, x), "ASTRA, `linear`", partial(theirs.FP, x.cpu().numpy()), 5),
-        faster("Back", partial(A.adjoint, y), "ASTRA, `linear`", partial(theirs.BP, y.cpu().numpy()), 5),
+        faster("Forward", partial(A, x), "ASTRA, `linear`", partial(theirs.FP, x.cpu().numpy())),
+        faster("Back", partial(A.adjoint, y), "ASTRA, `linear`", partial(theirs.BP, y.cpu().numpy())),
     ]
 
 
@@ -69,18 +69,21 @@ def plain_pdhg(A, y, start, tau, count):
 
 
 def solvers(A, y):
-    ours = partial(pdhg.reconstruct_ct, y, WEIGHT, angles=ANGLES, centre=A.centre, size=SIZE, tol=0)
-    start, values = pdhg.ct.filtered_back_projection(y, angles=ANGLES, centre=A.centre).relu(), trace(ours, 120, 2)
+    ours = partial(pdhg.reconstruct_ct, y, WEIGHT, angles=ANGLES, centre=A.centre, size=SIZE)
+    start, values = (
+        pdhg.ct.filtered_back_projection(y, angles=ANGLES, centre=A.centre).relu(),
+        trace(partial(ours, tol=0), 120, 2),
+    )
     lowest, rows = min(values.values()), []
     tau = min((6e-5, 2e-4, 6e-4, 2e-3), key=lambda tau: plain_pdhg(A, y, start, tau, 60)[60])
     if peer("astra") and (odl := peer("odl")) is not None:
         theirs, x = timed(partial(with_odl, odl, y.cpu(), start.cpu(), float(A.norm()), tau))
         x, beside = x.to(y.device), f"ODL, {ODL_ITERATIONS} iterations, tuned (τ = {tau})"
         level = float((A(x) - y).double().square().sum() / 2 + pdhg.functions.TotalVariation(WEIGHT)(x[None]))
-        rows.append(to_their_objective(ours, values, level, beside, theirs, 10))
+        rows.append(to_their_objective(ours, lowest, level, beside, theirs))
     runs = {
         "`auto`": values,
-        "`spdhg`": trace(partial(ours, method="spdhg"), 40, 2),
+        "`spdhg`": trace(partial(ours, tol=0, method="spdhg"), 40, 2),
         f"Plain PDHG, tuned (τ = {tau})": plain_pdhg(A, y, start, tau, 250),
     }
 
@@ -110,8 +113,7 @@ def run(options):
     x = torch.from_numpy(skimage.transform.resize(skimage.data.shepp_logan_phantom(), (SIZE, SIZE))).float()
     A, x = Radon(ANGLES, SIZE).to(options.device), x.to(options.device)
     y = noisy(A(x).cpu(), NOISE).to(options.device)
-    header = ["Case", "Ours", "Beside", "Theirs", "Ratio", "Aim"]
-    table("512², 180 views", header, [*projectors(A, x, y), *solvers(A, y)])
+    table("512², 180 views", HEADER, [*projectors(A, x, y), *solvers(A, y)])
     if options.data.is_dir():
         table(
             "Helsinki discs from 20 views", ["Disc", "Correlation", "Per mm", "Iterations"], discs(options.data / "ct")

@@ -71,16 +71,11 @@ def deblurring(device):
         K = pylops.Gradient(y.shape, edge=False, kind="forward", dtype="float32")
         return PrimalDual(f, g, K, y.ravel(), tau, 1 / (8 * tau), niter=count, callback=callback)
 
-    def fixed(count):
-        return pdhg.deblur(*on_device, weight, tol=0, max_iter=count).x
-
     def count_for(tau, cap):
         return first_reaching(partial(theirs, tau), lambda x: error(x) <= ACCURACY, cap)
 
     count, tau = best_on_grid(count_for, (7.0, 10.0, 5.0, 14.0, 3.5, 20.0), start=600)
-    needed = least_count(lambda n: error(fixed(n)) <= ACCURACY, 64)
     ways = {
-        "torchpdhg, run to that error": (partial(fixed, needed), needed),
         "torchpdhg, default call": (
             lambda: pdhg.deblur(*on_device, weight).x,
             int(pdhg.deblur(*on_device, weight).iterations),

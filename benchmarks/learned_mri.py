@@ -1,4 +1,4 @@
-"""`mri-lpd` beside TV on real scans: at TV's best weight, and at its default on other masks."""
+"""`mri-lpd` beside TV on held-out scans: at TV's best weight, and at its default on other masks."""
 
 import numpy as np
 import torch
@@ -6,9 +6,9 @@ import torch
 import torchpdhg as pdhg
 from benchmarks.common import milliseconds, seconds, table
 from benchmarks.quality import default_and_best
-from benchmarks.scans import FILES, VALIDATION, cases
+from benchmarks.scans import FILES, cases
 
-SCANS = (*FILES, *VALIDATION, "mri_raw/chiew_brain_16ch.mat")
+SCANS = (*FILES, "mri_raw/chiew_brain_16ch.mat")
 MASKS = [(2, "equispaced"), (6, "equispaced"), (8, "equispaced"), (4, "random"), (4, "poisson"), (8, "poisson")]
 
 

@@ -1,5 +1,6 @@
 """MRI beside SigPy and deepinv: image quality, time to an objective, and ESPIRiT."""
 
+import itertools
 from functools import partial
 
 import deepinv
@@ -30,10 +31,12 @@ class _PeriodicTV(deepinv.models.TVDenoiser):
         return u / (u.square().sum(1, keepdim=True).sqrt() / lambda2).clamp_min(1)
 
 
-def with_sigpy(case, maps, weight, sigma, count, callback=None):
+def with_sigpy(case, maps, weight, steps, count, callback=None):
+    """`steps` is τ, and the share of τσ‖K‖² ≤ 1 that the data's dual gets. Given them, it skips its power iteration."""
     kspace, sampled = case.kspace.cpu().numpy(), case.mask.cpu().expand(maps.shape[1:]).float().numpy()
-    # Given both steps it skips its power iteration; ‖[A; ∇]‖² ≤ 9.
-    steps = {} if sigma is None else {"sigma": sigma, "tau": 1 / (9 * sigma)}
+    tau, share = steps
+    sigma = np.repeat(np.float32([share / tau, (1 - share) / (8 * tau)]), [kspace.size, 2 * sampled.size])
+    steps = {"sigma": sigma, "tau": tau}
     app = sigpy.mri.app.TotalVariationRecon(kspace, maps, weight, sampled, max_iter=count, show_pbar=False, **steps)
     while not app.alg.done():
         app.alg.update()
@@ -42,24 +45,19 @@ def with_sigpy(case, maps, weight, sigma, count, callback=None):
     return app.x
 
 
-def with_deepinv(case, count):
+def with_deepinv(case, method, step, inner, count):
     shape = case.kspace.shape[1:]
     physics = deepinv.physics.MultiCoilMRI(
         case.mask.expand(shape).float(), case.maps[None], shape, device=case.maps.device
     )
-    prior = deepinv.optim.PnP(_PeriodicTV(tau=0.3, rho=1.9, n_it_max=3, crit=0))
-    solver = deepinv.optim.PGD(
-        data_fidelity=deepinv.optim.L2(),
-        prior=prior,
-        stepsize=1.9,
-        sigma_denoiser=1.9 * WEIGHT,
-        max_iter=count,
-    )
+    prior = deepinv.optim.PnP(_PeriodicTV(tau=0.3, rho=1.9, n_it_max=inner, crit=0))
+    steps = {"stepsize": step, "sigma_denoiser": step * WEIGHT, "max_iter": count}
+    solver = getattr(deepinv.optim, method)(data_fidelity=deepinv.optim.L2(), prior=prior, **steps)
     with torch.no_grad():
         return torch.complex(*solver(torch.view_as_real(case.kspace).movedim(-1, 0)[None], physics)[0])
 
 
-def quality(case):
+def quality(case, steps):
     their_maps = sigpy.mri.app.EspiritCalib(case.kspace.cpu().numpy(), show_pbar=False).run()
     ours = [
         case.psnr(case.reconstruct(None, regularizer=name, tol=1e-3).x)
@@ -69,7 +67,7 @@ def quality(case):
         (torch.from_numpy(their_maps).conj() * case.maps.cpu()).sum(0).abs()[case.reference[0].cpu() > 0.1].mean()
     )
     zero_filled = case.psnr(pdhg.mri.root_sum_of_squares(case.kspace))
-    theirs = max(case.psnr(with_sigpy(case, case.maps.cpu().numpy(), w, None, 300)) for w in (5e-4, 2e-3, 5e-3))
+    theirs = max(case.psnr(with_sigpy(case, case.maps.cpu().numpy(), w, steps, 300)) for w in (5e-4, 1e-3, 2e-3, 4e-3))
     return [case.name, *(f"{value:.2f}" for value in (zero_filled, theirs, *ours)), f"{agreement:.4f}"]
 
 
@@ -83,32 +81,40 @@ def speed(case):
         penalty = sum(np.abs(x - np.roll(x, 1, axis)).sum(dtype=np.float64) for axis in (0, 1))
         return np.square(np.abs(misfit)).sum(dtype=np.float64) / 2 + WEIGHT * penalty <= best * (1 + ACCURACY)
 
-    def ours(count):
-        return case.reconstruct(WEIGHT, tol=0, max_iter=count, **SIGPY_TV).x
+    def sigpy_count(steps, cap):
+        return first_reaching(partial(with_sigpy, case, maps, WEIGHT, steps), good, cap)
 
-    def count_for(sigma, cap):
-        return first_reaching(partial(with_sigpy, case, maps, WEIGHT, sigma), good, cap)
+    def deepinv_count(settings, cap):
+        def reaches(count):
+            return good(with_deepinv(case, *settings, count))
 
-    count, sigma = best_on_grid(count_for, (0.1, 0.2, 0.05, 0.4), start=200)
+        return least_count(reaches, cap) if reaches(cap) else None
+
+    ours = partial(case.reconstruct, WEIGHT, tol=ACCURACY, **SIGPY_TV)
+    solution = ours()
+    assert good(solution.x)
+    count, steps = best_on_grid(sigpy_count, list(itertools.product((4, 2, 8, 1, 16), (0.5, 0.75, 0.25))), start=200)
+    grid = [(*way, inner) for way in [("FISTA", 1.0), ("FISTA", 1.3), ("PGD", 1.9)] for inner in (3, 1)]
+    needed, settings = best_on_grid(deepinv_count, grid, start=50)
     ways = {
-        "torchpdhg": (ours, least_count(lambda n: good(ours(n)), 32)),
-        f"SigPy `TotalVariationRecon`, tuned (σ = {sigma})": (
-            partial(with_sigpy, case, maps, WEIGHT, sigma),
+        f"torchpdhg, the whole call with tol={ACCURACY:g}": (ours, int(solution.iterations)),
+        "SigPy `TotalVariationRecon`, tuned (τ = {}, share {})".format(*steps): (
+            partial(with_sigpy, case, maps, WEIGHT, steps, count),
             count,
         ),
-        "deepinv `PGD` with its TV prox": (
-            partial(with_deepinv, case),
-            least_count(lambda n: good(with_deepinv(case, n)), 32),
+        "deepinv `{}`, step {}, {} inner steps".format(*settings): (
+            partial(with_deepinv, case, *settings, needed),
+            needed,
         ),
     }
-    times = side_by_side([partial(*way) for way in ways.values()], 3)
+    times = side_by_side([call for call, _ in ways.values()], 3)
     rows = [
         [case.name, name, n, milliseconds(t), f"{t / times[0]:.1f}×"]
         for (name, (_, n)), t in zip(ways.items(), times, strict=True)
     ]
     own = seconds(lambda: pdhg.estimate_maps(case.kspace, case.mask), 5)
     theirs = seconds(lambda: sigpy.mri.app.EspiritCalib(kspace, show_pbar=False).run(), 1)
-    return rows, [case.name, milliseconds(own), milliseconds(theirs), f"{theirs / own:.1f}×"]
+    return rows, [case.name, milliseconds(own), milliseconds(theirs), f"{theirs / own:.1f}×"], steps
 
 
 def run(options):
@@ -124,11 +130,12 @@ def run(options):
         "`tv_wavelet`",
         "Maps' agreement",
     ]
-    table("PSNR in dB at 4×, with default weights", header, [quality(case) for case in scans])
     timings = [speed(case) for case in scans]
+    scores = [quality(case, steps) for case, (*_, steps) in zip(scans, timings, strict=True)]
+    table("PSNR in dB at 4×, with default weights", header, scores)
     table(
         "TV reconstruction to a relative error of 1e-3",
         ["Scan", "Way", "Iterations", "Time", "Over ours"],
-        [row for rows, _ in timings for row in rows],
+        [row for rows, *_ in timings for row in rows],
     )
-    table("ESPIRiT", ["Scan", "torchpdhg", "SigPy `EspiritCalib`", "Over ours"], [row for _, row in timings])
+    table("ESPIRiT", ["Scan", "torchpdhg", "SigPy `EspiritCalib`", "Over ours"], [row for _, row, _ in timings])

@@ -9,9 +9,9 @@ import torch
 
 import torchpdhg as pdhg
 from benchmarks import bart
-from benchmarks.common import milliseconds, seconds, table, timed, trace
+from benchmarks.common import milliseconds, seconds, table, timed
 from benchmarks.memory import peak_in_new_process
-from benchmarks.ratios.rows import faster, peer, to_their_objective
+from benchmarks.ratios.rows import HEADER, faster, peer, to_their_objective
 from torchpdhg.operators import FFT, NUFFT
 
 SERIES = {"ong_dce_abdomen": "Y", "breathing_heart": "Data_xy_t", "montesinos_rat_cine": "image0"}
@@ -107,8 +107,8 @@ def _with_sigpy(kspace, points, shape):
 def speed(scan):
     kspace, points, rows = scan.kspace[:, scan.kept], scan.trajectory[scan.kept], []
     A = NUFFT(points, scan.shape)
-    peers = [("BART `pics`", "tv", _with_bart, 3)] * bart.installed()
-    for name, regularizer, setup, aim in [*peers, *[("SigPy", "tv_aniso", _with_sigpy, 10)] * bool(peer("sigpy"))]:
+    peers = [("BART `pics`", "tv", _with_bart)] * bart.installed()
+    for name, regularizer, setup in [*peers, *[("SigPy", "tv_aniso", _with_sigpy)] * bool(peer("sigpy"))]:
         penalty = pdhg.functions.TotalVariation(WEIGHT, isotropic=regularizer == "tv", boundary="periodic")
 
         def objective(x, penalty=penalty):
@@ -117,19 +117,19 @@ def speed(scan):
         solve, grid = setup(kspace, points, scan.shape)
         best = min(grid, key=lambda setting: objective(solve(PEER_ITERATIONS // 3, setting)))
         options = {"trajectory": points, "shape": scan.shape, "regularizer": regularizer, "boundary": "periodic"}
-        ours = partial(pdhg.reconstruct_mri, kspace, WEIGHT, tol=0, **options)
+        ours = partial(pdhg.reconstruct_mri, kspace, WEIGHT, **options)
         theirs, x = timed(partial(solve, PEER_ITERATIONS, best))
         beside = f"{name}, {PEER_ITERATIONS} iterations, tuned ({best})"
-        rows.append(to_their_objective(ours, trace(ours, 160, 2), objective(x), beside, theirs, aim))
+        rows.append(to_their_objective(ours, float(ours(tol=0, max_iter=300).objective), objective(x), beside, theirs))
     if (kb := peer("torchkbnufft")) is not None:
         x, omega = (
             torch.randn(1, 1, *scan.shape, dtype=torch.cfloat),
             points.flatten(0, 1).T * 2 * np.pi / scan.shape[0],
         )
         toeplitz = partial(kb.ToepNufft(), x, kb.calc_toeplitz_kernel(omega, scan.shape))
-        rows.append(faster("Forward", partial(A, x), "torchkbnufft", partial(kb.KbNufft(scan.shape), x, omega), None))
-        rows.append(faster("Normal operator", partial(A.specialised_for(x).normal, x), "torchkbnufft", toeplitz, None))
-    table("The radial scan", ["Case", "Ours", "Beside", "Theirs", "Ratio", "Aim"], rows)
+        rows.append(faster("Forward", partial(A, x), "torchkbnufft", partial(kb.KbNufft(scan.shape), x, omega)))
+        rows.append(faster("Normal operator", partial(A.specialised_for(x).normal, x), "torchkbnufft", toeplitz))
+    table("The radial scan", HEADER, rows)
     default = seconds(partial(pdhg.reconstruct_mri, kspace, trajectory=points, shape=scan.shape), 1)
     print(f"\nThe default call takes {milliseconds(default)}.")
 

@@ -12,7 +12,12 @@ myst_heading_anchors = 3
 default_role = "code"
 add_module_names = autodoc_inherit_docstrings = False
 autoclass_content = "both"
-autodoc_default_options = {"members": True, "imported-members": True, "exclude-members": "init, plan, fusable, task"}
+# These members are the solver's own.
+INNER = (
+    "task, advance, review, schedule, next_check, settled_steps, fusable, has_inner_steps, describe, iterate, pieces, "
+    "rows, repair, damping, is_divisible, for_samples, fixed_point_step"
+)
+autodoc_default_options = {"members": True, "imported-members": True, "exclude-members": INNER}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
@@ -32,6 +37,11 @@ def as_restructured_text(app, kind, name, value, options, lines):
     lines[:] = "".join(parts).split("\n")
 
 
+def without_field_aliases(app, kind, name, value, skip, options):
+    """A named tuple's docstring describes its fields."""
+    return skip or (getattr(value, "__doc__", None) or "").startswith("Alias for field")
+
+
 def without_private_fields(app, kind, name, value, options, signature, result):
     return signature and re.sub(r", _\w+=[^,)]*", "", signature), result
 
@@ -42,3 +52,4 @@ def setup(app):
     # Before napoleon, whose sections are indented too.
     app.connect("autodoc-process-docstring", as_restructured_text, priority=100)
     app.connect("autodoc-process-signature", without_private_fields)
+    app.connect("autodoc-skip-member", without_field_aliases)

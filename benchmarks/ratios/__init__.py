@@ -8,8 +8,8 @@ import torch
 
 from benchmarks.common import table
 from benchmarks.ratios import images, inverse, parts, signals
+from benchmarks.ratios.rows import HEADER
 
-HEADER = ["Case", "Ours", "Beside", "Theirs", "Ratio", "Aim"]
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma",
@@ -32,4 +32,4 @@ def run(options):
     table("Deblurring, 256²", HEADER, inverse.deblurring(options.device))
     table("Other parts", HEADER, parts.rows(options.device))
     if options.data.is_dir():
-        table("MRI, tol=1e-3", HEADER, inverse.mri(options))
+        table("MRI", HEADER, inverse.mri(options))

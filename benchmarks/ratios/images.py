@@ -42,11 +42,11 @@ def streaming(device):
 
         good = _good(y, 0.1, total_variation)
         tuned = partial(theirs, least_count(lambda count: good(theirs(count)), 96))
-        rows.append(faster("512², weight 0.1", partial(pdhg.denoise, y.to(device), 0.1), "deepinv, tuned", tuned, 50))
+        rows.append(faster("512², weight 0.1", partial(pdhg.denoise, y.to(device), 0.1), "deepinv, tuned", tuned))
     large, speed = noisy(photograph().repeat(SIDE // 512, SIDE // 512)).to(device), bandwidth(device)
     each, streamed = seconds(lambda: pdhg.denoise(large, 0.1, tol=0, max_iter=COUNT), 3) / COUNT, 36 * SIDE**2 / speed
     beside = f"36 bytes a pixel at {speed / 1e9:.0f} GB/s", milliseconds(streamed)
-    return [*rows, ["4096², one iteration", milliseconds(each), *beside, f"{streamed / each:.3g}× as fast", "≥ 1"]]
+    return [*rows, ["4096², one iteration", milliseconds(each), *beside, f"{streamed / each:.3g}× as fast"]]
 
 
 def heavy(device):
@@ -60,7 +60,7 @@ def heavy(device):
 
     ours = partial(pdhg.denoise, y.to(device), 2.0, regularizer="tv_aniso")
     count = least_count(lambda count: good(theirs(count)), 64)
-    return [faster("512², anisotropic, weight 2", ours, f"prox_tv, {count} rounds", partial(theirs, count), 3)]
+    return [faster("512², anisotropic, weight 2", ours, f"prox_tv, {count} rounds", partial(theirs, count))]
 
 
 def _both_ways(forward, *inputs):
@@ -75,9 +75,9 @@ def gradients(device):
     for name, y in [("8×128²", photograph(128).expand(8, 1, -1, -1)), ("one 512²", photograph()[None, None])]:
         inputs = noisy(y).to(device).requires_grad_(), torch.full(y.shape, 0.1, device=device, requires_grad=True)
         ours, theirs = (partial(_both_ways, forward, *inputs) for forward in (fixed, eager))
-        rows.append(faster(f"Forward plus backward, {name}", ours, "An eager loop", theirs, 12))
+        rows.append(faster(f"Forward plus backward, {name}", ours, "An eager loop", theirs))
     inputs = noisy(photograph(256)).to(device).requires_grad_(), torch.tensor(0.1, device=device, requires_grad=True)
     ours, theirs = (
         partial(_both_ways, partial(fixed, regularizer="tgv", backend=b), *inputs) for b in ("auto", "torch")
     )
-    return [*rows, faster("The same for TGV, 256²", ours, "Our torch path", theirs, None)]
+    return [*rows, faster("The same for TGV, 256²", ours, "Our torch path", theirs)]

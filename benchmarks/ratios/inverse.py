@@ -1,12 +1,14 @@
 """Deblurring and MRI beside the FFTs of their data, and MRI beside BART."""
 
+import itertools
 from functools import partial
 
+import numpy as np
 import torch
 
 import torchpdhg as pdhg
 from benchmarks import bart
-from benchmarks.common import least_count, noisy, photograph
+from benchmarks.common import best_on_grid, least_count, noisy, photograph, seconds
 from benchmarks.ratios.rows import faster, within
 from benchmarks.scans import cases
 from benchmarks.steps import gaussian_kernel
@@ -27,28 +29,36 @@ def deblurring(device):
     calls = {name: partial(pdhg.deblur, y, kernel, 1e-3, padding=name) for name, y in data.items()}
     circular, y = calls.pop("circular"), data["circular"]
     return [
-        within("Circular", circular, "A real FFT pair", lambda: torch.fft.irfft2(torch.fft.rfft2(y)), 350),
-        *(within(f'`padding="{name}"`', call, "Circular", circular, 3) for name, call in calls.items()),
+        within("Circular", circular, "A real FFT pair", lambda: torch.fft.irfft2(torch.fft.rfft2(y))),
+        *(within(f'`padding="{name}"`', call, "Circular", circular) for name, call in calls.items()),
     ]
 
 
-def _beside_bart(case, name, ours):
-    def theirs(weight, count):
-        return bart.bart(f"pics -S -R T:3:0:{weight} -i {count}", case.kspace, case.maps)[0]
+def _beside_bart(case, name):
+    """Our default call, beside the quickest settings with which BART gets as far, or as near as it ever does."""
 
-    weight = max((5e-4, 1e-3, 2e-3, 4e-3, 8e-3, 16e-3), key=lambda weight: case.psnr(theirs(weight, 100)))
-    level = min(case.psnr(ours().x), case.psnr(theirs(weight, 400))) - LEVEL
-    count = least_count(lambda count: case.psnr(theirs(weight, count)) >= level, 64)
-    enough = least_count(lambda count: case.psnr(ours(tol=0, max_iter=count).x) >= level, 8)
-    beside = f"BART `pics`, best weight, {count} iterations", partial(theirs, weight, count)
+    def theirs(weight, rho, inner, count):
+        return bart.bart(f"pics -w 1 -R T:3:0:{weight} -u {rho} -C {inner} -i {count}", case.kspace, case.maps)[0]
+
+    def count_for(settings, cap):
+        def reaches(count):
+            return case.psnr(theirs(*settings, count)) >= level
+
+        return least_count(reaches, cap) if reaches(cap) else None
+
+    ours = partial(case.reconstruct, None)
+    scores = {weight: case.psnr(theirs(weight, 0.01, 5, 150)) for weight in 5e-4 * 2 ** (np.arange(9) / 2)}
+    level, ways = min(case.psnr(ours().x), max(scores.values())) - LEVEL, []
+    weights = sorted(scores, key=scores.get)[:-4:-1]
+    for inner in (2, 3, 5, 10):
+        grid = list(itertools.product(weights, (0.01, 0.03, 0.003, 0.1), [inner]))
+        count, settings = best_on_grid(count_for, grid, limit=150, start=50)
+        ways += [partial(theirs, *settings, count)] if count else []
+    best = min(ways, key=lambda way: seconds(way, 3))
+    beside = "BART `pics`, weight {:.2g}, `-u {} -C {} -i {}`".format(*best.args)
     return [
-        faster(f"{name}, TV", ours, *beside, 10),
-        faster(
-            f"{name}, TV, just the {enough} iterations to {level:.1f} dB",
-            partial(ours, tol=0, max_iter=enough),
-            *beside,
-            10,
-        ),
+        faster(f"{name}, the default call, to {level:.1f} dB", ours, beside, best),
+        faster(f"{name}, with tol=1e-3", partial(ours, tol=1e-3), beside, best),
     ]
 
 
@@ -60,7 +70,7 @@ def mri(options):
         def pair(kspace=case.kspace):
             return torch.fft.ifft(torch.fft.fft(kspace))
 
-        rows.append(within(f"{name}, TV", tv, "A one-axis FFT pair", pair, 250))
-        rows += [within(f"{name}, `{r}`", partial(tv, regularizer=r), "TV", tv, 3, 3) for r in ("tgv", "tv_wavelet")]
-        rows += _beside_bart(case, name, tv) if bart.installed() else []
+        rows.append(within(f"{name}, TV, tol=1e-3", tv, "A one-axis FFT pair", pair))
+        rows += [within(f"{name}, `{r}`", partial(tv, regularizer=r), "TV", tv, 3) for r in ("tgv", "tv_wavelet")]
+        rows += _beside_bart(case, name) if bart.installed() else []
     return rows

@@ -28,11 +28,7 @@ def rows(device):
     A = scipy.sparse.csr_array((A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)), A.shape)
     K, x = pdhg.operators.Matrix(A).to(device), torch.rand(1, side)
     return [
-        within("Wavelet denoising, 512², certified", wavelet, "PyWavelets", partial(_thresholded, y.numpy()), None),
-        within(
-            "`denoise-pdhg`", partial(unrolled, crop, 0.1), "`denoise-lpd`, one view", partial(learned, crop, 0.1), 1.5
-        ),
-        within(
-            "Sparse `Matrix`, 10⁶ entries", partial(K, x.to(device)), "SciPy's CSR", partial(A.dot, x[0].numpy()), 1.5
-        ),
+        within("Wavelet denoising, 512², certified", wavelet, "PyWavelets", partial(_thresholded, y.numpy())),
+        within("`denoise-pdhg`", partial(unrolled, crop, 0.1), "`denoise-lpd`, one view", partial(learned, crop, 0.1)),
+        within("Sparse `Matrix`, 10⁶ entries", partial(K, x.to(device)), "SciPy's CSR", partial(A.dot, x[0].numpy())),
     ]

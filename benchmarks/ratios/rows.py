@@ -4,6 +4,8 @@ import importlib
 
 from benchmarks.common import milliseconds, seconds, side_by_side
 
+HEADER = ["Case", "Ours", "Beside", "Theirs", "Ratio"]
+
 
 def peer(name):
     try:
@@ -13,23 +15,22 @@ def peer(name):
         return None
 
 
-def within(case, ours, beside, theirs, aim, turns=5):
-    """Our time over theirs, which should be at most `aim`."""
+def within(case, ours, beside, theirs, turns=5):
+    """Our time over theirs."""
     a, b = side_by_side([ours, theirs], turns)
-    return [case, milliseconds(a), beside, milliseconds(b), f"{a / b:.3g}× as long", f"≤ {aim}" if aim else ""]
+    return [case, milliseconds(a), beside, milliseconds(b), f"{a / b:.3g}× as long"]
 
 
-def faster(case, ours, beside, theirs, aim, turns=3):
-    """Their time over ours, which should be at least `aim`."""
+def faster(case, ours, beside, theirs, turns=3):
+    """Their time over ours."""
     a, b = side_by_side([ours, theirs], turns)
-    return [case, milliseconds(a), beside, milliseconds(b), f"{b / a:.3g}× as fast", f"≥ {aim}" if aim else ""]
+    return [case, milliseconds(a), beside, milliseconds(b), f"{b / a:.3g}× as fast"]
 
 
-def to_their_objective(ours, values, level, beside, theirs, aim):
-    """A peer took `theirs` seconds to reach `level`. `values` is the `trace` of our call, which gets as far."""
-    count = next(count for count, value in values.items() if value <= level)
-    own, case = (
-        seconds(lambda: ours(max_iter=count), 3),
-        f"TV to {level / min(values.values()) - 1:.0e}, in {count} iterations",
-    )
-    return [case, milliseconds(own), beside, milliseconds(theirs), f"{theirs / own:.3g}× as fast", f"≥ {aim}"]
+def to_their_objective(ours, lowest, level, beside, theirs):
+    """A peer took `theirs` seconds to reach `level`. Our whole call gets that error as its tolerance, or less."""
+    tol = error = level / lowest - 1
+    while (solution := ours(tol=tol)).objective > level:
+        tol /= 2
+    own, case = seconds(lambda: ours(tol=tol), 3), f"TV to {error:.0e}, in {int(solution.iterations)} iterations"
+    return [case, milliseconds(own), beside, milliseconds(theirs), f"{theirs / own:.3g}× as fast"]

@@ -87,7 +87,8 @@ def check_conjugate(function: Function, like: Tree, name: str) -> None:
     if function.traits.self_contained:
         return
     with torch.no_grad():
-        if function.conjugate(tree.zeros_like(like)).isnan().all():
+        zero = tree.filled(like, 0.0)
+        if (zero + function.conjugate(tree.zeros_like(like))).isnan().all():
             return
         size, slope, _ = function.typical_scales(like)
         noise = tree.random_like(like)
@@ -95,11 +96,11 @@ def check_conjugate(function: Function, like: Tree, name: str) -> None:
         step = tree.apply(lambda leaf: tree.spread(tree.ratio(length / 8, slope, 1.0), leaf), like)
         point = tree.scale(noise, length / tree.norm(noise))
         u = function.prox(point, step)
-        value, subgradient = function(u), tree.divide(tree.sub(point, u), step)
+        value, subgradient = torch.as_tensor(function(u)), tree.divide(tree.sub(point, u), step)
         if value.numel() != len(tree.first(like)):
             raise ValueError(f"{name} returned shape {tuple(value.shape)}; return one value per sample")
         for factor in (0.5, 0.99, 4.0):
-            conjugate, product = function.conjugate(tree.scale(subgradient, factor)), factor * tree.dot(u, subgradient)
+            conjugate, product = zero + function.conjugate(tree.scale(subgradient, factor)), factor * tree.dot(u, subgradient)
             if (value + conjugate - product < -SLACK * (value.abs() + conjugate.abs() + product.abs())).any():
                 raise ValueError(
                     f"the conjugate of {name} is below ⟨x, y⟩ − f(x) at a test point, so it is not the conjugate of "

@@ -42,14 +42,14 @@ def searched_scaling(function: Callable[[Tree], Tensor], y: Tree) -> Tensor:
 
     The bisection resolves 1 − s to about a tenth of itself, since a duality gap grows in proportion to that.
     """
-    value, margin = function(y), 4 * tree.eps(y)
-    inside, one = value < math.inf, tree.filled(y, 1.0)
+    one, margin = tree.filled(y, 1.0), 4 * tree.eps(y)
+    inside = (value := one * function(y)) < math.inf
     if at_hand(value) and (inside | value.isnan()).all():
         return torch.where(inside, one, math.nan)
     low, high = one * LEAST_LOGIT, one * -math.log(margin)
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        finite = function(tree.scale(y, middle.sigmoid())) < math.inf
+        finite = one * function(tree.scale(y, middle.sigmoid())) < math.inf
         low, high = torch.where(finite, middle, low), torch.where(finite, high, middle)
     # The margin covers a caller that rounds the product in another order.
     return torch.where(inside, one, torch.where(low > LEAST_LOGIT, low.sigmoid() * (1 - margin), math.nan))

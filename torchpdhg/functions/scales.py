@@ -38,7 +38,7 @@ def probed_scales(function: Any, like: Tree) -> Scales:
     far = tree.scale(tree.random_like(like), FAR * (tree.norm(like) / root).clamp_min(1))
     # The value is asked only where the prox has put a point, and so inside the domain.
     points = [function.prox(tree.scale(far, factor), 1.0) for factor in (1.0, 2.0)]
-    (first, second), (near, length) = map(function, points), map(tree.norm, points)
+    (first, second), (near, length) = (tree.filled(like, 0.0) + function(u) for u in points), map(tree.norm, points)
     power = (second / first).log() / (length / near).log()
     slope = torch.where((power - 1).abs() < 0.4, second / length, 0.0).relu()
     curvature = torch.where((power - 2).abs() < 0.4, 2 * second / length**2, 0.0).relu()

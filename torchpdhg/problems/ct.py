@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_device, require_nonnegative
-from torchpdhg.core.devices import readable, solving
+from torchpdhg.core.devices import readable
 from torchpdhg.core.layout import Images
 from torchpdhg.ct.centre import centred_projector
 from torchpdhg.ct.fbp import back_projected
@@ -34,7 +34,6 @@ OUTSIDE = 0.2
 OPAQUE = 25.0
 
 
-@solving
 def reconstruct_ct(
     sinogram: Any,
     weight: Any = None,
