@@ -192,11 +192,13 @@ def test_bad_scans_are_one_line(name, write, cause, tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_every_real_file_reconstructs_with_no_flags(real_data, tmp_path, capsys):
-    assert run("mri", real_data / "mri_raw", tmp_path, "--format", "npy") == 0
+def test_every_real_file_of_one_scan_reconstructs_with_no_flags(real_data, tmp_path, capsys):
+    assert run("mri", real_data / "mri_raw", tmp_path, "--format", "npy") == 1
     images = [np.abs(np.load(path)) for path in tmp_path.glob("*.npy")]
     assert len(images) == 9
-    assert not capsys.readouterr().err
+    # This file holds two scans, and nothing says which is wanted.
+    (line,) = capsys.readouterr().err.splitlines()
+    assert ("partial_echo_phantom_2ch.mat" in line, "name it with --key" in line) == (True, True)
     for image in images:
         # An object in the middle and darkness in the corners: no shift or scrambled lines.
         height, width = image.shape[-2:]

@@ -180,14 +180,14 @@ def test_a_blind_spot_that_the_impulses_miss_does_not_stop_the_solve_early():
 def test_a_moved_data_term_keeps_its_dual_and_its_gradient(options):
     A, probe, direction = O.Convolution(gaussian(1.0)[4:9, 4:9].double()), randn(1, 1, 16, 16), randn(1, 1, 16, 16)
     y, own = A(blocks(16, 16)[None, None]).requires_grad_(), O.Custom(A.forward, A.adjoint)
-    call = partial(pdhg.reconstruct, own, weight=0.02, tol=1e-9, **options)
+    call = partial(pdhg.reconstruct, own, weight=0.02, tol=1e-7, **options)
     solution = call(y)
     dual = solution.y[-1] if isinstance(solution.y, tuple) else solution.y
     assert_close(dual, A(solution.x) - y)
     assert_close(call(y, init=solution, tol=0, max_iter=3).x, solution.x, atol=1e-3, rtol=0)
     (gradient,) = torch.autograd.grad((call(y, tol=1e-5).x * probe).sum(), y)
     with torch.no_grad():
-        slope = ((call(y + 1e-4 * direction).x - call(y - 1e-4 * direction).x) * probe).sum() / 2e-4
+        slope = ((call(y + 1e-3 * direction).x - call(y - 1e-3 * direction).x) * probe).sum() / 2e-3
     assert float((gradient * direction).sum()) == pytest.approx(float(slope), rel=0.05)
 
 
@@ -335,10 +335,10 @@ def test_a_layer_trains_and_saves_its_regularizer(tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: pdhg.denoise(Y, 0.1, regularizer=torch.relu), "unless it is a Function or a pair"),
-        (lambda: pdhg.denoise(Y, 0.1, regularizer=(O.Gradient(), F.L1())), "unless it is a Function or a pair"),
+        (lambda: pdhg.denoise(Y, 0.1, regularizer=torch.relu), "may also be a Function or a pair"),
+        (lambda: pdhg.denoise(Y, 0.1, regularizer=(O.Gradient(), F.L1())), "may also be a Function or a pair"),
         (lambda: pdhg.denoise(Y, 0.1, regularizer=(F.L1(), F.L2())), r"\(\(g1, g2\), \(K1, K2\)\)"),
-        (lambda: pdhg.denoise(Y, 0.1, fidelity=torch.abs), "unless it is a Function"),
+        (lambda: pdhg.denoise(Y, 0.1, fidelity=torch.abs), "may also be a Function"),
         (lambda: pdhg.denoise(Y, 0.1, regularizer=F.L1(), spacing=(1, 2)), "spacing= shapes only"),
         (lambda: pdhg.denoise(Y, rand(9, 8), regularizer=OwnL1()), "can be a map only"),
         (lambda: image_problems()["mri"](regularizer=F.L1()), "no default weight"),

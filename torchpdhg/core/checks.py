@@ -76,9 +76,10 @@ def require_nonnegative(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be zero or positive, but holds {value:g}; clamp it or drop the sign")
 
 
-def require_choice(value: Any, choices: Collection[Any], name: str) -> None:
+def require_choice(value: Any, choices: Collection[Any], name: str, otherwise: str = "") -> None:
     if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(repr(c) for c in choices)}, not {value!r}")
+        also = f"; it may also be {otherwise}" * bool(otherwise)
+        raise ValueError(f"{name} must be one of {', '.join(repr(c) for c in choices)}, not {value!r}{also}")
 
 
 def require_count(value: Any, name: str, least: int = 1) -> None:

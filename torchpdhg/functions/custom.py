@@ -100,7 +100,10 @@ def check_conjugate(function: Function, like: Tree, name: str) -> None:
         if value.numel() != len(tree.first(like)):
             raise ValueError(f"{name} returned shape {tuple(value.shape)}; return one value per sample")
         for factor in (0.5, 0.99, 4.0):
-            conjugate, product = zero + function.conjugate(tree.scale(subgradient, factor)), factor * tree.dot(u, subgradient)
+            conjugate, product = (
+                zero + function.conjugate(tree.scale(subgradient, factor)),
+                factor * tree.dot(u, subgradient),
+            )
             if (value + conjugate - product < -SLACK * (value.abs() + conjugate.abs() + product.abs())).any():
                 raise ValueError(
                     f"the conjugate of {name} is below ⟨x, y⟩ − f(x) at a test point, so it is not the conjugate of "

@@ -72,7 +72,7 @@ def reconstruct_dynamic_mri(
     torch.Size([5, 1, 8, 8])
     """
     if named := not is_object(regularizer):
-        require_choice(regularizer, list(MULTIPLES), "regularizer, unless it is a Function or a pair (g, K),")
+        require_choice(regularizer, list(MULTIPLES), "regularizer", "a Function or a pair (g, K)")
     elif time_weight is not None or spacing is not None:
         raise ValueError("time_weight and spacing shape only the named regularizers; give them to your own operator")
     require_weight(weight, named and fidelity == "l2")

@@ -80,7 +80,7 @@ FIDELITIES: dict[str, Callable[..., Function]] = {
 
 def require_fidelity(fidelity: Any, words: Sequence[str]) -> None:
     if not isinstance(fidelity, Function):
-        require_choice(fidelity, words, "fidelity, unless it is a Function,")
+        require_choice(fidelity, words, "fidelity", "a Function")
 
 
 def data_term(A: Any, y: Tensor, fidelity: Any, context: Context, split: bool = False) -> DataTerm:

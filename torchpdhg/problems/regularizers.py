@@ -146,9 +146,7 @@ def split_settings(options: dict[str, Any], **named: Any) -> tuple[Settings, dic
     settings = Settings(**named, **{key: options[key] for key in Settings._fields if key in options})
     require_choice(settings.boundary, ("neumann", "periodic"), "boundary")
     if not is_object(settings.regularizer):
-        require_choice(
-            settings.regularizer, list(REGULARIZERS), "regularizer, unless it is a Function or a pair (g, K),"
-        )
+        require_choice(settings.regularizer, list(REGULARIZERS), "regularizer", "a Function or a pair (g, K)")
     else:
         for name in Settings._fields[3:]:
             value, default = getattr(settings, name), Settings._field_defaults[name]

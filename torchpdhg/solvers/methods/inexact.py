@@ -91,9 +91,8 @@ class InexactFISTA(_Inexact):
     """
 
     def describe(self, problem: Problem, start: State) -> str:
-        return "took nested steps of inexact FISTA" + ", preconditioned by an FFT" * (
-            problem.preconditioner is not None
-        )
+        how = "" if problem.preconditioner is None else ", preconditioned by an FFT"
+        return f"took nested steps of inexact FISTA{how}"
 
     def init(self, problem: Problem, start: State) -> State:
         term: Any = problem.preconditioner and smooth_term(cast(Function, problem.h), start.x)
