@@ -93,7 +93,7 @@ def speed(case):
     ours = partial(case.reconstruct, WEIGHT, tol=ACCURACY, **SIGPY_TV)
     solution = ours()
     assert good(solution.x)
-    count, steps = best_on_grid(sigpy_count, list(itertools.product((4, 2, 8, 1, 16), (0.5, 0.75, 0.25))), start=200)
+    count, steps = best_on_grid(sigpy_count, list(itertools.product((1, 2, 0.5), (0.1, 0.04, 0.015, 0.25))), start=100)
     grid = [(*way, inner) for way in [("FISTA", 1.0), ("FISTA", 1.3), ("PGD", 1.9)] for inner in (3, 1)]
     needed, settings = best_on_grid(deepinv_count, grid, start=50)
     ways = {

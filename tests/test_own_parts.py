@@ -178,14 +178,16 @@ def test_a_blind_spot_that_the_impulses_miss_does_not_stop_the_solve_early():
 
 @pytest.mark.parametrize("options", [{"bounds": (0.3, 0.7)}, {"regularizer": "tgv"}, {"regularizer": "wavelet"}])
 def test_a_moved_data_term_keeps_its_dual_and_its_gradient(options):
-    A, probe, direction = O.Convolution(gaussian(1.0)[4:9, 4:9].double()), randn(1, 1, 16, 16), randn(1, 1, 16, 16)
+    A, probe = O.Convolution(gaussian(1.0)[4:9, 4:9].double()), randn(1, 1, 16, 16)
     y, own = A(blocks(16, 16)[None, None]).requires_grad_(), O.Custom(A.forward, A.adjoint)
-    call = partial(pdhg.reconstruct, own, weight=0.02, tol=1e-7, **options)
+    call = partial(pdhg.reconstruct, own, weight=0.02, tol=1e-6, **options)
     solution = call(y)
     dual = solution.y[-1] if isinstance(solution.y, tuple) else solution.y
     assert_close(dual, A(solution.x) - y)
     assert_close(call(y, init=solution, tol=0, max_iter=3).x, solution.x, atol=1e-3, rtol=0)
     (gradient,) = torch.autograd.grad((call(y, tol=1e-5).x * probe).sum(), y)
+    # Along a random direction the slope can be near zero, which no relative test can judge.
+    direction = gradient / gradient.std()
     with torch.no_grad():
         slope = ((call(y + 1e-3 * direction).x - call(y - 1e-3 * direction).x) * probe).sum() / 2e-3
     assert float((gradient * direction).sum()) == pytest.approx(float(slope), rel=0.05)

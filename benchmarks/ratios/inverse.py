@@ -3,12 +3,12 @@
 import itertools
 from functools import partial
 
-import numpy as np
 import torch
 
 import torchpdhg as pdhg
 from benchmarks import bart
 from benchmarks.common import best_on_grid, least_count, noisy, photograph, seconds
+from benchmarks.quality import best_of
 from benchmarks.ratios.rows import faster, within
 from benchmarks.scans import cases
 from benchmarks.steps import gaussian_kernel
@@ -47,13 +47,13 @@ def _beside_bart(case, name):
         return least_count(reaches, cap) if reaches(cap) else None
 
     ours = partial(case.reconstruct, None)
-    scores = {weight: case.psnr(theirs(weight, 0.01, 5, 150)) for weight in 5e-4 * 2 ** (np.arange(9) / 2)}
-    level, ways = min(case.psnr(ours().x), max(scores.values())) - LEVEL, []
-    weights = sorted(scores, key=scores.get)[:-4:-1]
-    for inner in (2, 3, 5, 10):
-        grid = list(itertools.product(weights, (0.01, 0.03, 0.003, 0.1), [inner]))
-        count, settings = best_on_grid(count_for, grid, limit=150, start=50)
-        ways += [partial(theirs, *settings, count)] if count else []
+    reached, weight = best_of(lambda weight: case.psnr(theirs(weight, 0.01, 5, 100)), 1e-3)
+    level, ways, cap = min(case.psnr(ours().x), reached) - LEVEL, [], 60
+    for inner in (5, 3, 10):
+        grid = list(itertools.product((weight, weight * 2**0.5), (0.01, 0.03, 0.003), [inner]))
+        count, settings = best_on_grid(count_for, grid, limit=cap if ways else 120, start=cap)
+        if count is not None:
+            ways, cap = [*ways, partial(theirs, *settings, count)], count + count // 4
     best = min(ways, key=lambda way: seconds(way, 3))
     beside = "BART `pics`, weight {:.2g}, `-u {} -C {} -i {}`".format(*best.args)
     return [
