@@ -16,6 +16,7 @@ from torchpdhg.operators.prepared import spectrum_of
 from torchpdhg.operators.simplify import compose, is_identity
 from torchpdhg.problems.regularizers import Prior
 from torchpdhg.solvers.methods.stochastic import SPDHG
+from torchpdhg.solvers.options import is_free
 
 
 class DataTerm(NamedTuple):
@@ -41,7 +42,7 @@ class Context(NamedTuple):
     def free(self) -> bool:
         """Whether the solver may choose its method and steps."""
         given = self.options.get
-        return given("method", "auto") == "auto" and given("tau") is None and given("sigma") is None
+        return is_free(given("method", "auto"), given("tau"), given("sigma"))
 
     @property
     def stochastic(self) -> bool:

@@ -10,6 +10,11 @@ from torchpdhg.core.devices import is_traced
 from torchpdhg.solvers.certificate.verdict import Goal
 
 
+def is_free(method: Any, tau: Any, sigma: Any) -> bool:
+    """Whether the solver chooses the method and the steps, and so may move terms between f, g and h."""
+    return method == "auto" and tau is None and sigma is None
+
+
 class Options(NamedTuple):
     method: Any
     goal: Goal
@@ -33,8 +38,7 @@ class Options(NamedTuple):
 
     @property
     def free(self) -> bool:
-        """Whether the solver chooses the method and the steps, and so may move terms between f, g and h."""
-        return self.method == "auto" and self.tau is None and self.sigma is None
+        return is_free(self.method, self.tau, self.sigma)
 
     def may_read(self, x: Tensor) -> bool:
         """Whether what runs may depend on the values of the data, as it may not at a fixed count or in a trace."""
