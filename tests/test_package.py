@@ -20,6 +20,8 @@ import torchpdhg as pdhg
 from docs.pictures import code_blocks
 from tests.helpers import ROOT, blocks, run_python
 from tests.scans import relative_error, write_fastmri
+from torchpdhg.choices import REGULARIZER_NAMES
+from torchpdhg.problems.regularizers import REGULARIZERS
 
 
 def test_training_has_no_circle_of_imports():
@@ -48,6 +50,24 @@ print(*added, "torch._dynamo" in sys.modules)
 """
     *packages, compiler = run_python(code).split()
     assert (set(packages) <= {"torchpdhg", "torch"}, compiler) == (True, "False")
+
+
+@pytest.mark.parametrize(("words", "status"), [(["--help"], 0), (["ct", "--help"], 0), (["mri", "--sets", "0"], 2)])
+@pytest.mark.parametrize("command", [["-m", "torchpdhg"], [Path(sysconfig.get_path("scripts"), "torchpdhg")]])
+def test_help_and_wrong_flags_need_no_torch(command, words, status):
+    if command[0] != "-m" and not command[0].exists():
+        pytest.skip("the command is not a Python script here")
+    result = subprocess.run([sys.executable, "-X", "importtime", *command, *words], capture_output=True, text=True)
+    imported = set(re.findall(r"\| +(\S+)$", result.stderr, re.MULTILINE))
+    assert (result.returncode, "torchpdhg.choices" in imported, imported & {"torch", "numpy"}) == (status, True, set())
+
+
+def test_a_script_that_imports_the_package_first_has_its_operators():
+    assert run_python("import torchpdhg, torch; print(torch.ops.torchpdhg.project)").strip() == "torchpdhg.project"
+
+
+def test_the_command_offers_every_regularizer():
+    assert tuple(REGULARIZERS) == REGULARIZER_NAMES
 
 
 @pytest.mark.parametrize(

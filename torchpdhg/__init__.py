@@ -1,24 +1,24 @@
 """Primal-dual solvers and unrolled networks for PyTorch."""
 
 import importlib
+import os
+import sys
 from typing import TYPE_CHECKING, Any
 
-from torchpdhg import ct, functions, io, mri, nn, operators, solvers
-from torchpdhg.io.models import load, save
-from torchpdhg.mri import estimate_maps
-from torchpdhg.nn.export import export_onnx
-from torchpdhg.priors.plug_and_play import PlugAndPlay
-from torchpdhg.problems.ct import reconstruct_ct
-from torchpdhg.problems.dynamic import reconstruct_dynamic_mri
-from torchpdhg.problems.imaging import deblur, denoise, inpaint
-from torchpdhg.problems.mri import reconstruct_mri
-from torchpdhg.problems.reconstruction import reconstruct
-from torchpdhg.problems.regression import fused_lasso, lasso
-from torchpdhg.solvers.solution import ConvergenceWarning, Solution
-from torchpdhg.solvers.solve import solve
-
 if TYPE_CHECKING:
-    from torchpdhg import pipelines
+    from torchpdhg import ct, functions, io, mri, nn, operators, pipelines, solvers
+    from torchpdhg.io.models import load, save
+    from torchpdhg.mri import estimate_maps
+    from torchpdhg.nn.export import export_onnx
+    from torchpdhg.priors.plug_and_play import PlugAndPlay
+    from torchpdhg.problems.ct import reconstruct_ct
+    from torchpdhg.problems.dynamic import reconstruct_dynamic_mri
+    from torchpdhg.problems.imaging import deblur, denoise, inpaint
+    from torchpdhg.problems.mri import reconstruct_mri
+    from torchpdhg.problems.reconstruction import reconstruct
+    from torchpdhg.problems.regression import fused_lasso, lasso
+    from torchpdhg.solvers.solution import ConvergenceWarning, Solution
+    from torchpdhg.solvers.solve import solve
 
 __version__ = "0.1.0"
 
@@ -50,9 +50,38 @@ __all__ = [
     "solvers",
 ]
 
+# Where each name is defined. The others are subpackages.
+_MODULES = {
+    **dict.fromkeys(("ConvergenceWarning", "Solution"), "solvers.solution"),
+    **dict.fromkeys(("deblur", "denoise", "inpaint"), "problems.imaging"),
+    **dict.fromkeys(("fused_lasso", "lasso"), "problems.regression"),
+    **dict.fromkeys(("load", "save"), "io.models"),
+    "PlugAndPlay": "priors.plug_and_play",
+    "estimate_maps": "mri",
+    "export_onnx": "nn.export",
+    "reconstruct": "problems.reconstruction",
+    "reconstruct_ct": "problems.ct",
+    "reconstruct_dynamic_mri": "problems.dynamic",
+    "reconstruct_mri": "problems.mri",
+    "solve": "solvers.solve",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """The pipelines load the image libraries, so they are imported at their first use."""
-    if name != "pipelines":
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module("torchpdhg.pipelines")
+    module = importlib.import_module(f"torchpdhg.{_MODULES.get(name, name)}")
+    return globals().setdefault(name, getattr(module, name) if name in _MODULES else module)
+
+
+def _is_the_command() -> bool:
+    """Whether Python was started as `torchpdhg` or with `-m torchpdhg`, which may need only to print its help."""
+    words = sys.orig_argv[-len(sys.argv) :]
+    return bool(words) and os.path.basename(words[0]).removesuffix(".exe") == __name__
+
+
+# A saved program or pickle may need the operators that these register. The pipelines load image libraries, so wait.
+if not _is_the_command():
+    for _name in __all__:
+        if _name != "pipelines":
+            __getattr__(_name)

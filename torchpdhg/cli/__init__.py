@@ -1,28 +1,31 @@
-"""The two commands."""
+"""The two commands. They import the library only once they need it."""
 
 import warnings
-from argparse import Namespace
 
-from torchpdhg.cli.messages import described, warn
-from torchpdhg.console import exit_status
-from torchpdhg.core.checks import import_extra
+from torchpdhg.cli.parser import build_parser
 
 
 def main(arguments: list[str] | None = None) -> int:
-    from torchpdhg.cli.parser import build_parser
+    options = build_parser().parse_args(arguments)
 
     def run() -> int:
-        build_parser().parse_args(arguments, options)
+        from torchpdhg.cli.commands import COMMANDS
+
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: warn(message, options)
-            return options.run(options)
+            return COMMANDS[options.command](options)
 
-    options = Namespace()
+    from torchpdhg.cli.messages import described, warn
+    from torchpdhg.console import exit_status
+
     return exit_status(run, lambda error: described(error, options))
 
 
 def train(arguments: list[str] | None = None) -> int:
+    from torchpdhg.console import exit_status
+    from torchpdhg.core.checks import import_extra
+
     def run() -> None:
         for module in ("jsonargparse", "tensorboard"):
             import_extra(module, "train")

@@ -95,3 +95,6 @@ def export(options: Namespace) -> int:
         raise ValueError(f"{options.output}: end the name in .onnx")
     torchpdhg.export_onnx(torchpdhg.load(options.model), options.output, options.channels)
     return 0
+
+
+COMMANDS = {**dict.fromkeys(RESTORATIONS, restore), "mri": mri, "ct": ct, "export": export}

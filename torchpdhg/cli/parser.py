@@ -1,4 +1,4 @@
-"""The arguments of `torchpdhg`."""
+"""The arguments of `torchpdhg`. Nothing here imports torch, so that help and errors come at once."""
 
 import argparse
 import math
@@ -7,13 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-import torchpdhg
-from torchpdhg.cli import commands
-from torchpdhg.mri.masks import MASK_KINDS
-from torchpdhg.pipelines.options import SHIFTS, CTOptions, MRIOptions
-from torchpdhg.problems.ct import FIDELITIES
-from torchpdhg.problems.regularizers import REGULARIZERS
-from torchpdhg.solvers.solve import MAX_ITER
+from torchpdhg import __version__, choices
 
 FORMATS = ("png", "npy", "cfl", "nii", "nii.gz", "h5", "gif", "tif", "dcm")
 
@@ -52,12 +46,11 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="torchpdhg", description="Restore images, and reconstruct MRI and CT scans.", allow_abbrev=False
     )
-    parser.add_argument("--version", action="version", version=torchpdhg.__version__)
+    parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(
         name: str,
-        run: Callable[..., int],
         summary: str,
         weight: str,
         tol: float,
@@ -65,15 +58,15 @@ def build_parser() -> argparse.ArgumentParser:
         more: Sequence[str] = (),
     ) -> Any:
         sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.set_defaults(run=run)
         sub.add_argument("input", type=Path, help="a file, or a folder of them")
         sub.add_argument("output", type=Path, help="a file, or a folder")
         choice = sub.add_mutually_exclusive_group()
         choice.add_argument("--weight", type=_at_least(0), help=f"the regularizer's weight ({weight})")
         choice.add_argument("--model", metavar="NAME_OR_PATH", help=f"use a network instead: {model}")
-        sub.add_argument("--regularizer", choices=(*REGULARIZERS, "learned", *more), default="tv", help="default: tv")
+        words = (*choices.REGULARIZER_NAMES, "learned", *more)
+        sub.add_argument("--regularizer", choices=words, default="tv", help="default: tv")
         sub.add_argument("--tol", type=_at_least(0), default=tol, help=f"relative tolerance (default: {tol:g})")
-        sub.add_argument("--max-iter", type=_at_least(1, int), default=MAX_ITER, help=f"default: {MAX_ITER}")
+        sub.add_argument("--max-iter", type=_at_least(1, int), default=choices.MAX_ITER, help="default: %(default)s")
         sub.add_argument("--device", help="default: cuda if there is one, else cpu")
         sub.add_argument("--overwrite", action="store_true", help="allow the output to replace an input")
         sub.add_argument("--quiet", action="store_true", help="print only warnings and errors")
@@ -81,16 +74,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     estimated = "8- and 16-bit images count as [0, 1]; default: from the estimated noise"
     prior = "a denoiser such as denoise-lpd, as a plug-and-play prior; or a file"
-    denoise = command(
-        "denoise", commands.restore, "remove noise", estimated, 1e-4, "denoise-pdhg, denoise-lpd or a file"
-    )
+    denoise = command("denoise", "remove noise", estimated, 1e-4, "denoise-pdhg, denoise-lpd or a file")
     denoise.add_argument("--fidelity", choices=("l2", "l1", "kl"), default="l2", help="l1 for impulses, kl for counts")
     denoise.add_argument(
         "--gain", type=_at_least(1e-30), help="for --model: the value of one photon (default: estimated)"
     )
     denoise.add_argument("--volume", action="store_true", help="smooth across slices too, by their spacing")
 
-    deblur = command("deblur", commands.restore, "undo a known blur", estimated, 1e-3, prior)
+    deblur = command("deblur", "undo a known blur", estimated, 1e-3, prior)
     blur = deblur.add_mutually_exclusive_group(required=True)
     blur.add_argument("--kernel", type=Path, help="an image or .npy of the blur, which is scaled to sum to 1")
     blur.add_argument("--gaussian", type=_at_least(0.1), metavar="PIXELS", help="a Gaussian blur's standard deviation")
@@ -101,7 +92,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="what lay beyond the border (default: free, for a crop of a larger scene)",
     )
 
-    inpaint = command("inpaint", commands.restore, "fill in missing pixels", estimated, 1e-3, prior)
+    inpaint = command("inpaint", "fill in missing pixels", estimated, 1e-3, prior)
     inpaint.add_argument("--mask", type=Path, required=True, help="an image that is white where pixels are known")
     for sub in (denoise, deblur, inpaint):
         level = "the noise level in the file's own values, as 25 of 255 (default: estimated)"
@@ -109,14 +100,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     scan = command(
         "mri",
-        commands.mri,
         "reconstruct k-space",
         "in the data's units; default: from the data",
         1e-3,
         "mri-lpd or a file",
         ("llr", "tv_llr"),
     )
-    _add_skip(scan, MRIOptions.CORRECTIONS)
+    _add_skip(scan, choices.MRI_CORRECTIONS)
     scan.add_argument("--key", help="the array to read, where a file holds several")
     scan.add_argument("--coil-axis", type=axis, help="the coils' axis in a bare array, counted from 0, or none")
     stack = scan.add_mutually_exclusive_group()
@@ -141,7 +131,7 @@ def build_parser() -> argparse.ArgumentParser:
     scan.add_argument("--separately", action="store_true", help="reconstruct each frame alone")
     scan.add_argument("--volume", action="store_true", help="a bare array is 3-D k-space, as (coils, X, Y, Z)")
     scan.add_argument(
-        "--fftshift", choices=SHIFTS, default="auto", help="what has its centre in the corner (default: auto)"
+        "--fftshift", choices=choices.SHIFTS, default="auto", help="what has its centre in the corner (default: auto)"
     )
     scan.add_argument("--encoding", type=_at_least(0, int), help="the encoding of an ISMRMRD file (default: 0)")
     maps = scan.add_mutually_exclusive_group()
@@ -159,7 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="R",
         help="undersample a full scan, and report PSNR and SSIM",
     )
-    scan.add_argument("--pattern", choices=MASK_KINDS, default="equispaced", help="for --undersample")
+    scan.add_argument("--pattern", choices=choices.MASK_KINDS, default="equispaced", help="for --undersample")
     scan.add_argument(
         "--centre",
         type=_at_least(0, int),
@@ -168,11 +158,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     scan.add_argument("--seed", type=_at_least(0, int), default=0, help="for --undersample")
 
-    _add_ct(command("ct", commands.ct, "reconstruct X-ray projections", "default: from the noise", 1e-3, prior))
+    _add_ct(command("ct", "reconstruct X-ray projections", "default: from the noise", 1e-3, prior))
 
     summary = "write a model as ONNX"
     export = subparsers.add_parser("export", help=summary, description=summary, allow_abbrev=False)
-    export.set_defaults(run=commands.export)
     export.add_argument("model", metavar="NAME_OR_PATH", help="a shipped model or a model file")
     export.add_argument("output", type=Path, help="a file whose name ends in .onnx")
     export.add_argument("--channels", type=_at_least(1, int), help="of a denoiser's images (default: the model's own)")
@@ -186,12 +175,12 @@ def _add_skip(scan: argparse.ArgumentParser, names: Sequence[str]) -> None:
 def _add_ct(scan: argparse.ArgumentParser) -> None:
     length, add = _at_least(1e-30), scan.add_argument
     add("--angles", metavar="START:STOP_OR_FILE", help="as 0:180, without the last, or 0:360: with it; or a file")
-    add("--angle-unit", choices=("degrees", "radians"), help="default: from the file, or from their range")
+    add("--angle-unit", choices=choices.ANGLE_UNITS, help="default: from the file, or from their range")
     add("--key", help="the array or the NeXus entry to read, where a file holds several")
     add("--angle-axis", type=int, choices=(0, 1, 2), help="in a bare array (default: the first that fits the angles)")
     add("--flat", type=Path, help="a file or folder of images of the open beam")
     add("--dark", type=Path, help="a file or folder of images with no beam")
-    add("--values", choices=("counts", "integrals"), help="what the input holds (default: from the data)")
+    add("--values", choices=choices.CT_VALUES, help="what the input holds (default: from the data)")
     add("--centre", type=float, help="the detector column of the rotation axis (default: from the data)")
     add("--detector-pixel", type=length, metavar="MM", help="default: from the file, or else lengths are in pixels")
     add("--source-distance", type=length, metavar="MM", help="from the axis, for a fan beam")
@@ -199,9 +188,9 @@ def _add_ct(scan: argparse.ArgumentParser) -> None:
     add("--size", type=_at_least(2, int), help="the side of a slice, in pixels (default: as the detector)")
     add("--pixel", type=length, metavar="MM", help="default: such that the slice is as wide as the detector sees")
     add("--slices", metavar="START:STOP[:STEP]", help="the detector rows to reconstruct (default: all)")
-    add("--fidelity", choices=FIDELITIES, help="default: weighted for counts, and else l2")
+    add("--fidelity", choices=choices.CT_FIDELITIES, help="default: weighted for counts, and else l2")
     add("--fbp", action="store_true", help="filtered back-projection alone, which is much faster")
-    _add_skip(scan, CTOptions.CORRECTIONS)
+    _add_skip(scan, choices.CT_CORRECTIONS)
     add("--keep-rings", action="store_true", help="the same as --skip stripes")
     add("--support", type=number_or_file, metavar="RADIUS_OR_FILE", help="round the axis, or a mask of the object")
     add("--upper-bound", type=length, metavar="VALUE", help="the attenuation is nowhere above this")

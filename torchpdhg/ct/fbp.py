@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import fft, tree
+from torchpdhg.core.devices import at_hand, is_transformed
 from torchpdhg.ct.centre import centred_projector
 from torchpdhg.ct.sinograms import arc_of, as_sinogram, require_line_integrals
 from torchpdhg.operators import Radon
@@ -15,7 +16,10 @@ from torchpdhg.operators.fourier import fast_length
 
 # Where rays are measured twice, one copy fades in over this many radians, or this share of the detector.
 ARC_FADE, DETECTOR_FADE = 0.3, 0.1
-CHUNK_ENTRIES = 2**21
+# A fan's pixel counts as at least this share of the source's distance from it.
+NEAREST = 0.1
+# So many slices are filtered at a time, and torch holds so many places of pixels in views.
+SLICES, CHUNK_ENTRIES = 16, 2**21
 
 
 def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = None, **geometry: Any) -> Tensor:
@@ -40,20 +44,31 @@ def back_projected(A: Radon, sinograms: Tensor) -> Tensor:
     # An object that is cut off is continued and faded out, since a step would ring.
     beyond = (index.clamp(0, A.detectors - 1) - index).abs()
     weights = _shares(A, index, centre) * _fade(1 - 4 * beyond / A.detectors)
-    filtered = _ramp_filtered(functional.pad(sinograms, [margin, margin], "replicate") * weights.to(real)) / A.pitch
+    weights = (weights / A.pitch).to(real)
+    images = sinograms.new_empty((len(sinograms), A.size, A.size))
+    for first in range(0, len(sinograms), SLICES):
+        views = functional.pad(sinograms[first : first + SLICES], [margin, margin], "replicate") * weights
+        images[first : first + SLICES] = _summed(A, _ramp_filtered(views), centre + margin)
+    return images
 
-    across = ((torch.arange(A.size, device=index.device) - (A.size - 1) / 2) * A.pixel).to(real)
-    image, count = (
-        sinograms.new_zeros((len(sinograms), A.size, A.size)),
-        max(CHUNK_ENTRIES // (len(sinograms) * A.size**2), 1),
-    )
+
+def _summed(A: Radon, filtered: Tensor, centre: float) -> Tensor:
+    """Each pixel's sum over the views, which are read by linear interpolation."""
+    real, distance = filtered.dtype, A.source_distance or math.inf
+    across = ((torch.arange(A.size, device=filtered.device) - (A.size - 1) / 2) * A.pixel).to(real)
+    if at_hand(filtered) and not (filtered.requires_grad or is_transformed()):
+        from torchpdhg.kernels.cpu.views import summed_views
+
+        return summed_views(filtered, A.angles.detach(), across, (centre, 1 / A.pitch, 1 / distance, NEAREST))
+    image = filtered.new_zeros((len(filtered), A.size, A.size))
+    count = max(CHUNK_ENTRIES // image.numel(), 1)
     for angles, views in zip(A.angles.detach().split(count), filtered.transpose(0, 1).split(count), strict=True):
         cos, sin = (wave.to(real)[:, None, None] for wave in (angles.cos(), angles.sin()))
         place = cos * across - sin * across[:, None]
         if A.source_distance is not None:
-            nearness = distance / (distance - sin * across - cos * across[:, None]).clamp_min(0.1 * distance)
+            nearness = distance / (distance - sin * across - cos * across[:, None]).clamp_min(NEAREST * distance)
             place = place * nearness
-        place = (place / A.pitch + centre + margin) * (2 / (len(index) - 1)) - 1
+        place = (place / A.pitch + centre) * (2 / (filtered.shape[-1] - 1)) - 1
         values = functional.grid_sample(views[:, :, None], functional.pad(place[..., None], [0, 1]), align_corners=True)
         image = image + (values if A.source_distance is None else values * nearness[:, None] ** 2).sum(0)
     return image

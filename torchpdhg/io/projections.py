@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchpdhg.choices import ANGLE_UNITS
 from torchpdhg.io.files import FileError, Record, decoding, release
 from torchpdhg.io.picture import HUGE, MISSING_MARKS
 from torchpdhg.operators.radon import look_like_degrees
-
-ANGLE_UNITS = ("degrees", "radians")
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,12 @@ def run_all(job: Callable[[Any], None], shares: Sequence[Any]) -> None:
         raise errors[0]
 
 
+def in_shares(job: Callable[[int, int], None], length: int, updates: int) -> None:
+    """`job(low, high)` on equal parts of `range(length)`, which together make so many updates."""
+    threads = min(thread_count(updates), max(length, 1))
+    run_all(lambda part: job(length * part // threads, length * (part + 1) // threads), range(threads))
+
+
 def _next(waiting: list[Any]) -> Any:
     try:
         return waiting.pop()

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg.choices import MASK_KINDS
 from torchpdhg.core.checks import require_choice, require_count
-
-MASK_KINDS = ("equispaced", "random", "variable_density", "poisson")
 
 
 def sampling_mask(

@@ -11,21 +11,17 @@ from typing import Any, ClassVar
 import torch
 from torch import nn
 
+from torchpdhg import choices
 from torchpdhg.core.checks import is_number, require_choice, require_count
 from torchpdhg.io.files import FileError
 from torchpdhg.io.formats import is_path
 from torchpdhg.io.models import load
-from torchpdhg.io.projections import ANGLE_UNITS
-from torchpdhg.mri.masks import MASK_KINDS
 from torchpdhg.nn import Denoiser, DynamicMRIReconstructor, LearnedRegularizer, MRIReconstructor, Reconstructor
 from torchpdhg.priors.plug_and_play import PlugAndPlay
-from torchpdhg.problems.ct import FIDELITIES
 from torchpdhg.problems.dynamic import MULTIPLES as IN_TIME
 from torchpdhg.problems.fidelities import require_fidelity
 from torchpdhg.problems.regularizers import REGULARIZERS, checked_regularizer, has_network
-from torchpdhg.solvers.solve import MAX_ITER
 
-SHIFTS, VALUES = ("auto", "none", "kspace", "image", "both"), ("counts", "integrals")
 ANYWAY = "force=True reconstructs it anyway"
 # Pipelines compute in float32.
 SMALLEST, LARGEST = 1e-30, 1e30
@@ -41,7 +37,7 @@ class Options:
     model: File | nn.Module | None = None
     regularizer: Any = "tv"
     tol: float = 1e-3
-    max_iter: int = MAX_ITER
+    max_iter: int = choices.MAX_ITER
     device: str | torch.device | None = None
     quiet: bool = False
     scratch: File | None = None
@@ -177,7 +173,7 @@ class MRIOptions(Options):
 
     NETWORKS = (MRIReconstructor, DynamicMRIReconstructor, Reconstructor)
     WORDS = tuple(dict.fromkeys([*REGULARIZERS, *IN_TIME]))
-    CORRECTIONS = ("delays", "width", "streaks")
+    CORRECTIONS = choices.MRI_CORRECTIONS
     READING: ClassVar = (
         *("key", "coil_axis", "slice_axis", "frame_axis", "volume", "encoding"),
         *("trajectory", "matrix", "trajectory_edge"),
@@ -188,8 +184,8 @@ class MRIOptions(Options):
         self._require_numbers(1, "undersample")
         self._require_counts(1, "spokes_per_frame", "sets", "coils")
         self._require_counts(0, "centre", "seed")
-        require_choice(self.fftshift, SHIFTS, "fftshift")
-        require_choice(self.pattern, MASK_KINDS, "pattern")
+        require_choice(self.fftshift, choices.SHIFTS, "fftshift")
+        require_choice(self.pattern, choices.MASK_KINDS, "pattern")
         if self.maps is not None and self.calibration is not None:
             raise ValueError("maps= and calibration= each give the coil maps; drop one")
         super().__post_init__()
@@ -220,7 +216,7 @@ class CTOptions(Options):
     force: bool = False
 
     NETWORKS = (Reconstructor,)
-    CORRECTIONS = ("zingers", "dead", "stripes", "fading", "lean", "direction")
+    CORRECTIONS = choices.CT_CORRECTIONS
 
     def __post_init__(self) -> None:
         self._require_numbers(SMALLEST, "detector_pixel", "source_distance", "pixel", "upper_bound")
@@ -228,9 +224,9 @@ class CTOptions(Options):
         self._require_numbers(-LARGEST, "centre")
         self._require_counts(2, "size")
         self._require_counts(0, "angle_axis")
-        require_choice(self.angle_unit, (*ANGLE_UNITS, None), "angle_unit")
-        require_choice(self.values, (*VALUES, None), "values")
-        require_fidelity(self.fidelity or "l2", FIDELITIES)
+        require_choice(self.angle_unit, (*choices.ANGLE_UNITS, None), "angle_unit")
+        require_choice(self.values, (*choices.CT_VALUES, None), "values")
+        require_fidelity(self.fidelity or "l2", choices.CT_FIDELITIES)
         super().__post_init__()
         if (self.fbp or self._network is not None) and (self.support is not None or self.upper_bound is not None):
             raise ValueError("support= and upper_bound= need the solver; drop them, or drop fbp=True and model=")

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg.choices import CT_FIDELITIES
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_device, require_nonnegative
 from torchpdhg.core.devices import readable
@@ -36,7 +37,6 @@ from torchpdhg.problems.restoration import restored
 from torchpdhg.solvers.solution import Solution
 
 GEOMETRY = ("detectors", "centre", "pixel", "detector_pixel", "source_distance", "detector_distance")
-FIDELITIES = ("l2", "weighted", "poisson", "l1")
 # The default weight's factor, and the least error of a ray, as a share of what one pixel of the object adds to it.
 MULTIPLE, LEAST_ERROR = 0.55, 0.2
 # The weight grows by this factor where the detector cuts the object off, since the data then settle less.
@@ -85,7 +85,7 @@ def reconstruct_ct(
     torch.Size([16, 16])
     """
     fidelity = fidelity or ("l2" if flat is None else "weighted")
-    require_fidelity(fidelity, FIDELITIES)
+    require_fidelity(fidelity, CT_FIDELITIES)
     geometry = {name: options.pop(name) for name in GEOMETRY if name in options}
     given = as_sinogram(sinogram)
     data, shares = _line_integrals(given, flat, fidelity)

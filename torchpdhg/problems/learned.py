@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg.choices import MAX_ITER
 from torchpdhg.core import tree
 from torchpdhg.core.devices import full_precision, on_host
 from torchpdhg.core.linalg import conjugate_gradients, with_inverse_gradient
@@ -26,7 +27,7 @@ from torchpdhg.problems.regularized import Inverse, as_result, bounds_of, solve_
 from torchpdhg.problems.regularizers import Prior, Settings, Weight
 from torchpdhg.solvers.methods.conjugate import ConjugateGradients, can_move
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status, starting_point
-from torchpdhg.solvers.solve import MAX_ITER, TOL, solve
+from torchpdhg.solvers.solve import TOL, solve
 
 # The rounds before the last only set its weights, so they stop at this many times the tolerance.
 EARLY_ROUNDS, LOOSEST_TOL = 100, 0.03

@@ -11,11 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg.choices import MAX_ITER
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.operators import Matrix
 from torchpdhg.problems.active_set import columns_to_add, guess_lasso, take_columns
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status, starting_point
-from torchpdhg.solvers.solve import MAX_ITER, solve
+from torchpdhg.solvers.solve import solve
 
 LEAST_COLUMNS = 1000
 # Until the set is complete, this many iterations are enough to tell which columns it lacks.

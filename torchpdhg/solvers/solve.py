@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import torch
 
+from torchpdhg.choices import MAX_ITER
 from torchpdhg.core import tree
 from torchpdhg.core.devices import full_precision, solving
 from torchpdhg.core.tree import Tree
@@ -23,7 +24,7 @@ from torchpdhg.solvers.presolve import presolve
 from torchpdhg.solvers.reports import progress_bar, warn_of_failures
 from torchpdhg.solvers.solution import Solution
 
-TOL, MAX_ITER = 1e-4, 20_000
+TOL = 1e-4
 
 
 @solving

@@ -4,6 +4,7 @@ Loops over channels and axes then unroll while a kernel is built, and vectorisat
 compiler proving that a dozen pointers do not alias.
 """
 
+from functools import cache
 from typing import Any
 
 from llvmlite import ir
@@ -14,6 +15,7 @@ from numba.core import cgutils, codegen, config
 FLAGS = ("contract",)
 
 
+@cache
 def has_feature(name: str) -> bool:
     """Of the CPU that Numba compiles for, which NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can make a lesser one."""
     chosen = vars(config)["CPU_FEATURES"]

@@ -1,22 +1,28 @@
-"""Sums along rays, and their transpose, on the CPU.
+"""Sums along any rays, and their transpose, on the CPU. Several images share the lanes of a vector.
 
 Positions are fixed-point numbers, so both directions meet exactly the same pixels with exactly the same weights.
+Parallel views in float32 go to `parallel_rays.py`, which is as fast for one image.
 """
 
-import math
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.kernels.cpu.compiled import compiled
-from torchpdhg.kernels.threads import run_all, thread_count
+from torchpdhg.kernels.cpu import parallel_rays as parallel
+from torchpdhg.kernels.cpu.compiled import compiled, compiled_variant
+from torchpdhg.kernels.cpu.memory import OPTIONS
+from torchpdhg.kernels.cpu.vectors import filled, has_permutation, load, store
+from torchpdhg.kernels.threads import in_shares
 
 BITS = 40
 ONE = 1 << BITS
 # Neighbouring rays cross the same pixels, which stay in cache if this many lines are taken at a time.
-BAND = 64
+BAND = 16
+VECTOR_BYTES = 32
 
 
 @compiled
@@ -37,64 +43,97 @@ def _crossings(rays: Any, size: int) -> Any:
     return table
 
 
-def _gather(planes: Any, rays: Any, table: Any, sums: Any, low: int, high: int) -> None:
-    size, flat, zero = planes.shape[1], planes.ravel(), planes.dtype.type(0)
-    pitch, unit = (size + 2) << BITS, planes.dtype.type(1 / ONE)
-    for band in range(0, size, BAND):
-        for ray in range(low, high):
-            first, end = max(table[ray, 0], band), min(table[ray, 1], band + BAND)
-            lines = flat[(first + size * np.int64(rays[ray, 3])) * (size + 2) :]
-            place, step, level, rise = table[ray, 2] + first * table[ray, 3], table[ray, 3] + pitch, zero, zero
-            for _ in range(end - first):
-                left = lines[np.uint64(place >> BITS)]
-                level += left
-                rise += (lines[np.uint64((place >> BITS) + 1)] - left) * planes.dtype.type(place & (ONE - 1))
-                place += step
-            sums[ray] += (level + rise * unit) * rays[ray, 2]
+@cache
+def _gather(lanes: int) -> Any:
+    def gather(planes: Any, rays: Any, table: Any, sums: Any, low: int, high: int) -> None:
+        size, real = planes.shape[1], planes.dtype.type
+        for band in range(0, size, BAND):
+            for ray in range(low, high):
+                first, end = max(table[ray, 0], band), min(table[ray, 1], band + BAND)
+                top = (first + size * np.int64(rays[ray, 3])) * (size + 2)
+                place, step = table[ray, 2] + first * table[ray, 3], table[ray, 3] + ((size + 2) << BITS)
+                level = rise = filled(real(0), lanes)
+                for _ in range(end - first):
+                    at = (top + (place >> BITS)) * lanes
+                    left, right = load(planes, at, lanes), load(planes, at + lanes, lanes)
+                    level, rise, place = level + left, rise + (right - left) * (place & (ONE - 1)), place + step
+                store(sums, ray * lanes, load(sums, ray * lanes, lanes) + (level + rise * (1 / ONE)) * rays[ray, 2])
+
+    return compiled_variant(gather, str(lanes), **OPTIONS)
 
 
-def _scatter(planes: Any, rays: Any, table: Any, sums: Any, low: int, high: int) -> None:
-    size, flat = planes.shape[1], planes.ravel()
-    pitch = (size + 2) << BITS
-    for band in range(low, high, BAND):
-        for ray in range(len(rays)):
-            first, end = max(table[ray, 0], band), min(table[ray, 1], band + BAND, high)
-            lines = flat[(first + size * np.int64(rays[ray, 3])) * (size + 2) :]
-            place, step = table[ray, 2] + first * table[ray, 3], table[ray, 3] + pitch
-            value = planes.dtype.type(sums[ray] * rays[ray, 2])
-            unit = value * planes.dtype.type(1 / ONE)
-            for _ in range(end - first):
-                right = unit * planes.dtype.type(place & (ONE - 1))
-                lines[np.uint64(place >> BITS)] += value - right
-                lines[np.uint64((place >> BITS) + 1)] += right
-                place += step
+@cache
+def _scatter(lanes: int) -> Any:
+    def scatter(planes: Any, rays: Any, table: Any, sums: Any, low: int, high: int) -> None:
+        size = planes.shape[1]
+        for band in range(low, high, BAND):
+            for ray in range(len(rays)):
+                first, end = max(table[ray, 0], band), min(table[ray, 1], band + BAND, high)
+                top = (first + size * np.int64(rays[ray, 3])) * (size + 2)
+                place, step = table[ray, 2] + first * table[ray, 3], table[ray, 3] + ((size + 2) << BITS)
+                value = load(sums, ray * lanes, lanes) * rays[ray, 2]
+                unit = value * (1 / ONE)
+                for _ in range(end - first):
+                    at, right = (top + (place >> BITS)) * lanes, unit * (place & (ONE - 1))
+                    store(planes, at, load(planes, at, lanes) + (value - right))
+                    store(planes, at + lanes, load(planes, at + lanes, lanes) + right)
+                    place += step
+
+    return compiled_variant(scatter, str(lanes), **OPTIONS)
 
 
-_gather, _scatter = (compiled(kernel, fastmath={"contract"}) for kernel in (_gather, _scatter))
+def lane_groups(batch: Tensor) -> Iterator[tuple[slice, int, int]]:
+    """The images that share a vector, how many they are, and its lanes."""
+    lanes = VECTOR_BYTES // batch.element_size()
+    for first in range(0, len(batch), lanes):
+        count = min(lanes, len(batch) - first)
+        yield slice(first, first + count), count, lanes if count > 1 else 1
 
 
-def _run(kernel: Any, planes: Tensor, rays: Tensor, sums: Tensor, length: int) -> None:
-    """Threads take whole images where there are enough, and otherwise parts of `length`, which never overlap."""
-    size, geometry = planes.shape[2], rays.double().contiguous().numpy()
-    table, threads = _crossings(geometry, size), thread_count(sums.numel() * size)
-    cuts = np.linspace(0, length, threads // math.gcd(threads, len(sums)) + 1).astype(int).tolist()
-    jobs = [(*pair, *span) for pair in zip(planes.numpy(), sums.numpy(), strict=True) for span in zip(cuts, cuts[1:])]  # noqa: RUF007
+def _subsets(rays: np.ndarray, like: Tensor) -> np.ndarray:
+    return parallel.subsets_of(rays) if like.dtype == torch.float32 and has_permutation() else np.empty(0)
 
-    def work(first: int) -> None:
-        for image, row, low, high in jobs[first::threads]:
-            kernel(image, geometry, table, row, low, high)
 
-    run_all(work, range(threads))
+def _with_spare(kernel: Callable[..., None], *arrays: np.ndarray) -> Callable[[int, int], None]:
+    return lambda *span: kernel(*arrays, (np.empty(parallel.LANES, "f4"), np.empty(parallel.LANES, "u4")), *span)
 
 
 def project(images: Tensor, rays: Tensor) -> Tensor:
-    planes = torch.nn.functional.pad(torch.stack([images.detach(), images.detach().mT], 1), [1, 1]).contiguous()
-    sums = images.new_zeros((len(images), len(rays)))
-    _run(_gather, planes, rays, sums, len(rays))
+    images, size, geometry = images.detach(), images.shape[-1], rays.double().contiguous().numpy()
+    sums, work = images.new_zeros((len(images), len(rays))), len(rays) * size
+    if len(subsets := _subsets(geometry, images)):
+        planes = images.new_zeros((2, size, parallel.pitch_for(size)))
+        inside = planes[..., parallel.PAD : parallel.PAD + size]
+        for image, row in zip(images, sums.numpy(), strict=True):
+            inside[0], inside[1] = image, image.mT
+            in_shares(_with_spare(parallel.gather, planes.numpy(), subsets, row), len(subsets), work)
+        return sums
+    table = _crossings(geometry, size)
+    for group, count, lanes in lane_groups(images):
+        planes, own = (images.new_zeros((*shape, lanes)) for shape in [(2, size, size + 2), [len(rays)]])
+        planes[0, :, 1:-1, :count] = images[group].permute(1, 2, 0)
+        planes[1, :, 1:-1] = planes[0, :, 1:-1].transpose(0, 1)
+        in_shares(partial(_gather(lanes), planes.numpy(), geometry, table, own.numpy()), len(rays), work)
+        sums[group] = own[:, :count].T
     return sums
 
 
 def back_project(sums: Tensor, rays: Tensor, size: int) -> Tensor:
-    planes = sums.new_zeros((len(sums), 2, size, size + 2))
-    _run(_scatter, planes, rays, sums.detach().resolve_neg().contiguous(), size)
-    return planes[:, 0, :, 1:-1] + planes[:, 1, :, 1:-1].mT
+    sums, geometry = sums.detach().resolve_neg().contiguous(), rays.double().contiguous().numpy()
+    images, work = sums.new_empty((len(sums), size, size)), len(rays) * size
+    if len(subsets := _subsets(geometry, sums)):
+        planes = sums.new_zeros((2, size, parallel.pitch_for(size)))
+        inside, bands = planes[..., parallel.PAD : parallel.PAD + size], -(-size // parallel.WRITTEN_BAND)
+        packed = np.zeros((len(subsets), parallel.pitch_for(int(subsets[:, parallel.COUNT].max()))), np.float32)
+        for image, row in zip(images, sums.numpy(), strict=True):
+            parallel.pack(row, subsets, packed)
+            in_shares(_with_spare(parallel.scatter, planes.zero_().numpy(), subsets, packed), bands, work)
+            image.copy_(inside[1].mT).add_(inside[0])
+        return images
+    table = _crossings(geometry, size)
+    for group, count, lanes in lane_groups(sums):
+        planes, own = (sums.new_zeros((*shape, lanes)) for shape in [(2, size, size + 2), [len(rays)]])
+        own[:, :count] = sums[group].T
+        in_shares(partial(_scatter(lanes), planes.numpy(), geometry, table, own.numpy()), size, work)
+        images[group] = (planes[0, :, 1:-1] + planes[1, :, 1:-1].transpose(0, 1))[..., :count].permute(2, 0, 1)
+    return images
