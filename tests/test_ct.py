@@ -63,6 +63,33 @@ def test_projections(size, geometry):
     assert_close(A.H(v[0]), rays.back_project_in_torch(v[0].flatten(1), A._rays(), size), atol=1e-8, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("size", "detectors", "width", "centre"),
+    [(70, 70, 1.0, None), (131, 40, 2.7, 3.2), (20, 150, 0.21, 120.6), (9, 17, 6.9, None), (33, 20, 9.0, None)],
+)
+@pytest.mark.parametrize("batch", [1, 11])
+@pytest.mark.parametrize("fan", [None, 300.0])
+def test_the_vector_kernels_agree_with_torch(size, detectors, width, centre, batch, fan):
+    angles = torch.cat([turn(8, 360), 7 * torch.rand(5)])
+    A = Radon(angles, size, detectors=detectors, detector_pixel=width, centre=centre, source_distance=fan)
+    u, v = torch.randn(batch, size, size), torch.randn(batch, 13, detectors)
+    assert distance(A(u).flatten(1), rays.project_in_torch(u.double(), A._rays())) < 1e-6
+    assert distance(A.H(v), rays.back_project_in_torch(v.double().flatten(1), A._rays(), size)) < 1e-6
+    assert abs((A(u).double() * v).sum() - (u.double() * A.H(v)).sum()) < 1e-7 * A(u).norm() * v.norm()
+
+
+@pytest.mark.parametrize("geometry", GEOMETRIES[1:])
+@pytest.mark.parametrize(("batch", "dtype"), [(1, torch.float32), (19, torch.float32), (3, torch.float64)])
+def test_the_kernel_of_filtered_back_projection_agrees_with_torch(geometry, batch, dtype):
+    angles = turn(30, 360)
+    sinograms = (chords(angles, 75, **geometry) * torch.rand(batch, 1, 1)).to(dtype)
+    by_kernel, in_torch = (
+        filtered_back_projection(sinograms.requires_grad_(recorded), angles=angles, size=45, pixel=0.05, **geometry)
+        for recorded in (False, True)
+    )
+    assert distance(by_kernel, in_torch.detach()) < 200 * torch.finfo(dtype).eps
+
+
 @pytest.mark.parametrize("geometry", GEOMETRIES)
 def test_against_astra(geometry):
     astra = pytest.importorskip("astra")

@@ -1,6 +1,10 @@
 """The non-uniform Fourier transform, and reconstruction from radial, spiral and dynamic scans."""
 
 import math
+import sys
+from contextlib import nullcontext
+from functools import cache
+from types import SimpleNamespace
 from unittest import mock
 
 import cvxpy as cp
@@ -12,6 +16,7 @@ from torch.testing import assert_close
 
 import torchpdhg as pdhg
 from benchmarks.non_cartesian import errors, radial, series_scores, spiral
+from tests.devices import as_on_a_gpu
 from tests.helpers import differences
 from tests.scans import phantom, relative_error
 from torchpdhg.mri import bin_frames, density_compensation, radial_trajectory, simulate_coils, spiral_trajectory
@@ -26,6 +31,34 @@ MAPS = simulate_coils(SHAPE, 4)
 def path(request):
     with mock.patch.object(gridding, "has_finufft", lambda: request.param == "finufft"):
         yield
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_cufinufft_runs_on_a_device_unless_it_fails_its_check(monkeypatch, sign):
+    finufft, plans = pytest.importorskip("finufft"), []
+
+    class Plan:
+        """cufinufft's interface."""
+
+        def __init__(self, nufft_type, n_modes, n_trans, eps, isign, dtype, upsampfac, gpu_device_id, gpu_stream):
+            self.plan = finufft.Plan(nufft_type, n_modes, n_trans, eps, sign * isign, dtype, upsampfac=upsampfac)
+            plans.append(n_modes)
+
+        def setpts(self, *axes):
+            self.plan.setpts(*(axis.numpy() for axis in axes))
+
+        def execute(self, data):
+            return torch.from_numpy(self.plan.execute(data.numpy()))
+
+    monkeypatch.setitem(sys.modules, "cufinufft", SimpleNamespace(Plan=Plan))
+    monkeypatch.setattr(gridding, "has_cufinufft", lambda device: True)
+    monkeypatch.setattr(gridding, "_cuda_options", lambda device: {"gpu_device_id": 0, "gpu_stream": 0})
+    monkeypatch.setattr(gridding, "cufinufft_works", cache(gridding.cufinufft_works.__wrapped__))
+    t, x = points(SHAPE, 50), torch.randn(1, *SHAPE, dtype=torch.cfloat)
+    A, matrix = NUFFT(t, SHAPE), direct(t, SHAPE).cfloat()
+    with as_on_a_gpu(), pytest.warns(match="cufinufft failed its check") if sign < 0 else nullcontext():
+        assert distance(A.H(A(x)).flatten(), matrix.mH @ (matrix @ x.flatten())) < 1e-4
+    assert plans.count(SHAPE) == (2 if sign > 0 else 0)
 
 
 def points(shape, *count):

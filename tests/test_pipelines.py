@@ -23,7 +23,7 @@ from torchpdhg.pipelines import CTPipeline, MRIPipeline, ct, mri
 @pytest.mark.parametrize(("command", "kind"), [("mri", MRIPipeline), ("ct", CTPipeline)])
 def test_the_keywords_are_the_flags_with_their_defaults(command, kind):
     flags, pipeline = vars(build_parser().parse_args([command, "in", "out"])), kind()
-    for name in flags.keys() - {"command", "run", "input", "output", "overwrite", "format"}:
+    for name in flags.keys() - {"command", "input", "output", "overwrite", "format"}:
         assert getattr(pipeline, name) == (() if name == "skip" else flags[name]), name
 
 

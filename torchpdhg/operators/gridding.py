@@ -1,4 +1,4 @@
-"""The non-uniform Fourier transform itself: by finufft on the CPU, and by gridding in torch anywhere.
+"""The non-uniform Fourier transform itself: by finufft on the CPU, by cufinufft on CUDA, and in torch anywhere.
 
 Here images are (L, *shape), samples are (L, S), and points are (S, ndim) in cycles per field of view.
 """
@@ -7,14 +7,16 @@ import importlib.util
 import itertools
 import math
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import at_hand, is_transformed
+from torchpdhg.core.devices import at_hand, can_wait_for, is_transformed, on_host
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, cropped, fast_length
 
 # The kernel is exp(SHARPNESS·width·(√(1 − z²) − 1)) on a grid twice as fine (Barnett, Magland and af Klinteberg 2019).
@@ -35,7 +37,11 @@ class _Transform(torch.autograd.Function):
     def forward(ctx: Any, value: Tensor, points: Tensor, *options: Any) -> Tensor:
         ctx.save_for_backward(value if points.requires_grad else None, points)
         ctx.options = options
-        return (by_finufft if at_hand(value) and has_finufft() else by_gridding)(value, points, *options)
+        if on_host(value):
+            by_library = at_hand(value) and has_finufft()
+        else:
+            by_library = can_wait_for(value) and cufinufft_works(value.device, len(options[0]))
+        return (by_finufft if by_library else by_gridding)(value, points, *options)
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
@@ -57,9 +63,38 @@ def has_finufft() -> bool:
     return sys.platform != "darwin" and importlib.util.find_spec("finufft") is not None
 
 
-def by_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
-    import finufft
+def has_cufinufft(device: torch.device) -> bool:
+    return device.type == "cuda" and importlib.util.find_spec("cufinufft") is not None
 
+
+@cache
+def cufinufft_works(device: torch.device, ndim: int) -> bool:
+    """Whether it is installed, and agrees with torch on a tiny problem in both directions."""
+    if not has_cufinufft(device):
+        return False
+    shape, generator = (9, 10, 8)[:ndim], torch.Generator("cpu").manual_seed(0)
+    points, image, samples = (
+        torch.randn(size, dtype=dtype, generator=generator, device="cpu").to(device)
+        for size, dtype in [((5, ndim), torch.float32), ((2, *shape), torch.cfloat), ((2, 5), torch.cfloat)]
+    )
+    try:
+        for value, adjoint in [(image, False), (samples, True)]:
+            both = (way(value, points, shape, 1e-4, adjoint) for way in (by_finufft, by_gridding))
+            torch.testing.assert_close(*both, rtol=0, atol=2e-3)
+    except Exception as error:  # A library that was built for another CUDA can raise anything.
+        cause = " ".join(str(error).split())[:200]
+        warnings.warn(f"cufinufft failed its check on {device}, so torch runs instead: {cause}", stacklevel=2)
+        return False
+    return True
+
+
+def _cuda_options(device: torch.device) -> dict[str, int]:
+    return {"gpu_device_id": device.index, "gpu_stream": torch.cuda.current_stream(device).cuda_stream}
+
+
+def by_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
+    """The two libraries have one interface, but that for CUDA takes tensors and that for the CPU takes arrays."""
+    host, threads = on_host(value), torch.get_num_threads() if value.numel() > 2**14 else 1
     # In float32 the points alone would be off by the image's side times the rounding error.
     dtype = value.dtype if tolerance > 1e-6 * max(shape) else torch.complex128
     angles = (
@@ -67,18 +102,19 @@ def by_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: f
         .T.to(dtype.to_real())
         .contiguous()
     )
-    plan = finufft.Plan(
+    plan = importlib.import_module("finufft" if host else "cufinufft").Plan(
         1 if adjoint else 2,
         tuple(shape),
         len(value),
         max(tolerance / MARGIN, 1e-14),
         1 if adjoint else -1,
         str(dtype).removeprefix("torch."),
-        nthreads=torch.get_num_threads() if value.numel() > 2**14 else 1,
         upsampfac=2.0,
+        **({"nthreads": threads} if host else _cuda_options(value.device)),
     )
-    plan.setpts(*angles.numpy())
-    result = torch.from_numpy(plan.execute(value.detach().to(dtype).resolve_conj().resolve_neg().contiguous().numpy()))
+    given = value.detach().to(dtype).resolve_conj().resolve_neg().contiguous()
+    plan.setpts(*(angles.numpy() if host else angles))
+    result = torch.from_numpy(plan.execute(given.numpy())) if host else plan.execute(given)
     return result.reshape(len(value), *(shape if adjoint else [-1])).to(value.dtype) / math.sqrt(math.prod(shape))
 
 

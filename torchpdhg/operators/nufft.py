@@ -35,7 +35,7 @@ CHUNK_ENTRIES = 2**19
 class NUFFT(LinearOperator):
     """(…, *shape) images ↦ (…, *samples): y(t) = Σₙ x[n]·exp(−2πi·Σₖ tₖ(nₖ − Nₖ//2)/Nₖ) / √ΠN.
 
-    On whole numbers it equals `FFT`. It runs by finufft on the CPU if that is installed, and otherwise in torch.
+    On whole numbers it equals `FFT`. It runs by finufft or cufinufft where they are installed, and otherwise in torch.
     `normal` is a Toeplitz product, which takes FFTs only (Wajer and Pruessmann 2001). Gradients reach the trajectory.
 
     Args:

@@ -1,8 +1,7 @@
 """The parallel MRI operators."""
 
 import math
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,15 +38,17 @@ class Sense(LinearOperator):
             mask = mask[(None,) * (ndim - mask.ndim)]
         self._keep("maps", maps)
         self._keep("mask", mask)
-        # In a specialised copy: the mask as `normal` takes it, and the factors before and after a plain FFT.
+        # In a specialised copy: the mask as `normal` takes it, the factors before and after a plain FFT, and kernels.
         self._filter: Tensor | None = None
         self._phases: tuple[Tensor, Tensor] | None = None
+        self._kernels: dict[torch.dtype, _Lines | None] | None = None
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
         if self.mask is None:
             return self
         copy = Sense(in_precision(self.maps, like), self.mask, self.ndim)
         copy._filter, copy._phases = self._uncentred_mask(like), None if is_traced(like) else _ramps(like, self.ndim)
+        copy._kernels = {}
         return copy
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
@@ -67,12 +68,16 @@ class Sense(LinearOperator):
         return torch.fft.ifftshift(self.mask, self._sampled_axes()).to(tree.real_dtype(like).to_complex())
 
     def forward(self, x: Tensor) -> Tensor:
+        if (lines := self._lines(x, False)) is not None:
+            return apply_linear(lines.forward, lines.adjoint, x.to(lines.dtype))
         if self._phases is None:
             return self._sample(centred_fft(self._expand(x), self._axes))
         spectrum = fft.fftn(self._expand(x * self._phases[0]), dim=self._axes, norm="ortho")
         return spectrum * self._sampled(self._phases[1], spectrum)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if (lines := self._lines(y, True)) is not None:
+            return apply_linear(lines.adjoint, lines.forward, y.to(lines.dtype))
         if self._phases is None:
             return self._combine(centred_ifft(self._sample(y), self._axes))
         coils = fft.ifftn(y * self._sampled(self._phases[1].conj(), y), dim=self._axes, norm="ortho")
@@ -86,27 +91,30 @@ class Sense(LinearOperator):
     def normal(self, x: Tensor) -> Tensor:
         if self.mask is None:
             return self._combine(self._expand(x))
+        if (lines := self._lines(x, False)) is not None:
+            return apply_linear(lines.normal, lines.normal, x.to(lines.dtype))
         axes, mask = self._sampled_axes(), self._uncentred_mask(x) if self._filter is None else self._filter
-        if axes == (-2,) and self.ndim == 2:
-            maps = None if self.maps is None else self.maps.mT
-            return Sense(maps, self.mask.mT).normal(x.mT).mT
-        by_columns = (
-            self.maps is not None
-            and axes == (-1,)
-            and x.ndim == self.ndim + 2 == 4
-            and max(self.maps.ndim, mask.ndim) <= 4
-        )
-        if not (by_columns and at_hand(x)) or self.maps.requires_grad or is_transformed():  # type: ignore[union-attr]
-            return self._combine(fft.ifftn(fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
-        from torchpdhg.kernels.cpu.coils import normal_by_strips
+        return self._combine(fft.ifftn(fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
 
-        self._require_fit(x)
-        maps, mask = (part.reshape((1,) * (4 - part.ndim) + part.shape) for part in (self.maps, mask.real))  # type: ignore[union-attr]
-        x = x.to(x.dtype.to_complex()).expand(max(len(x), len(maps), len(mask)), -1, -1, -1)
-        require_broadcast(mask, "mask", (len(x), *maps.shape[1:]), "k-space")
-        require_broadcast(maps, "maps", (len(x), *maps.shape[1:]), "k-space")
-        normal = partial(normal_by_strips, maps.to(x.dtype), mask.expand(-1, -1, -1, x.shape[-1]))
-        return apply_linear(normal, normal, x)
+    def _lines(self, value: Tensor, of_coils: bool) -> "_Lines | None":
+        """The kernel for these images or this k-space, if the mask selects lines and all shapes plainly fit."""
+        maps, mask = self.maps, self.mask
+        if maps is None or mask is None or not at_hand(value) or maps.requires_grad or is_transformed():
+            return None
+        if (self.ndim, value.ndim, len(self._sampled_axes())) != (2, 4, 1) or maps.ndim > 5 or mask.ndim > 4:
+            return None
+        maps = maps if maps.ndim == 5 else maps[(None,) * (4 - maps.ndim)][:, None]
+        mask, (sets, coils, *sides) = mask[(None,) * (4 - mask.ndim)], maps.shape[1:]
+        wanted = len(value), len(value), coils, *sides
+        fits = all(own in (1, full) for own, full in zip((len(maps), *mask.shape), wanted, strict=True))
+        if not fits or value.shape[1:] != (coils if of_coils else sets, *sides):
+            return None
+        if tree.real_dtype(value) not in tree.COMPLEX_DTYPES or not value.numel():
+            return None
+        known, dtype = {} if self._kernels is None else self._kernels, tree.real_dtype(value).to_complex()
+        if dtype not in known:
+            known[dtype] = _Lines.of(maps.to(dtype), mask)
+        return known[dtype]
 
     def _expand(self, x: Tensor) -> Tensor:
         if self.maps is None:
@@ -155,6 +163,46 @@ class Sense(LinearOperator):
             (..., slice(n, n + 1), *[slice(None)] * self.ndim) for n in range(self.maps.shape[self._coil])
         ]
         return [(Sense(self.maps[coil], self.mask, self.ndim), coil) for coil in coils]
+
+
+class _Lines(NamedTuple):
+    """`Sense` on the CPU kernel, which transforms across the lines. Only sampled lines go on to the other FFT."""
+
+    strips: Any
+    # The (lines, length) factors after the plain FFTs, and whether the lines are rows.
+    phases: Tensor
+    turned: bool
+
+    @staticmethod
+    def of(maps: Tensor, mask: Tensor) -> "_Lines | None":
+        from torchpdhg.kernels.cpu.coils import Strips, plan_for
+
+        maps, mask = (maps.mT, mask.mT) if (turned := mask.shape[-2] > 1) else (maps, mask)
+        if plan_for(maps.shape[-1]) is None or not mask.any():
+            return None
+        before, after = _ramps(maps, 2)
+        strips = Strips(maps * before, mask[:, :, 0].expand(-1, -1, maps.shape[-1]))
+        return _Lines(strips, after.T[strips.columns], turned)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.phases.dtype
+
+    def _turned(self, value: Tensor) -> Tensor:
+        return value.mT if self.turned else value
+
+    def forward(self, x: Tensor) -> Tensor:
+        lines = torch.fft.fft(self.strips.forward(self._turned(x)), norm="ortho").mul_(self.phases)
+        kspace = x.new_zeros((*lines.shape[:2], *x.shape[2:]))
+        self._turned(kspace)[..., self.strips.columns] = lines.mT
+        return kspace
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        lines = self._turned(y).mT[:, :, self.strips.columns] * self.phases.conj()
+        return self._turned(self.strips.adjoint(torch.fft.ifft(lines, norm="ortho"))).contiguous()
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self._turned(self.strips.normal(self._turned(x))).contiguous()
 
 
 class Coils(LinearOperator):

@@ -1,6 +1,7 @@
 """Compiling a kernel once for each machine."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -8,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from numba import njit
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 
 
 class _Cache(FunctionCache):
     """A cache that is damaged or has no room costs a compilation, and nothing more."""
 
     def load_overload(self, *arguments: Any) -> Any:
-        return self._tried(super().load_overload, *arguments)
+        if (loaded := self._tried(super().load_overload, *arguments)) is None:
+            _announce()
+        return loaded
 
     def save_overload(self, *arguments: Any) -> None:
         self._tried(super().save_overload, *arguments)
@@ -30,11 +33,26 @@ class _Cache(FunctionCache):
             return None
 
 
+class _NoCache(NullCache):
+    def load_overload(self, *_: Any) -> None:
+        _announce()
+
+
+@cache
+def _announce() -> None:
+    """A log record, since a warning would end a program that runs with `-W error`."""
+    logging.getLogger("torchpdhg").warning(
+        "torchpdhg: compiling kernels for this processor, a few seconds for each kind of problem; later runs reuse them"
+    )
+
+
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     options.update(nogil=True, error_model="numpy")
     kernel = njit(**options)(function)
-    with suppress(RuntimeError):  # Neither the package's folder nor the user's cache can be written.
+    try:
         kernel._cache = _Cache(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        kernel._cache = _NoCache()
     return kernel
 
 

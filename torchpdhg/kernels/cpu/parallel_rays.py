@@ -27,7 +27,7 @@ UNEVEN, CLOSEST, WIDEST = 1e-8, 1 / 16, 7.0
 # The columns of `subsets`.
 FIRST, STRIDE, COUNT, START, SPACING, SLOPE, LENGTH, SIDEWAYS = range(8)
 
-_kernel = partial(compiled_variant, key="parallel", **OPTIONS)
+_kernel: Any = partial(compiled_variant, key="parallel", **OPTIONS)
 
 
 @_kernel

@@ -84,7 +84,7 @@ def _taped(slabs: Any, line: int, start: int, grid: Any) -> Any:
 def _transfer_slab(table: Any, work: Any, offset: int, grid: Any, sample: int, slab: int, store: bool) -> None:
     lines, row, pitch, width, _ = grid
     for line in range(lines):
-        transfer(table, work, offset + line * row, pitch, width, (sample, slab, line), store)
+        transfer(table, work, offset + line * row, pitch, width, (sample, slab, line), np.bool_(store))
 
 
 @cache
@@ -136,7 +136,7 @@ def forward_sweep(variant: Variant) -> Any:
                             )
                             for index in range(4):
                                 sums[index, sample, slab] += terms[index]
-                        transfer(sinks, work, near[1] + line * row, pitch, width, (sample, slab, line), True)
+                        transfer(sinks, work, near[1] + line * row, pitch, width, (sample, slab, line), np.bool_(True))
 
     return compiled_variant(forward, key, **OPTIONS)
 

@@ -13,6 +13,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from torchpdhg.kernels.cpu.lanes import FLAGS, Lanes, has_feature
 
+_literal_intrinsic: Any = intrinsic(prefer_literal=True)
+
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, count: int) -> None:
@@ -31,7 +33,7 @@ def _place(context: Any, builder: Any, signature: Any, arguments: Any, kind: Vec
     return builder.bitcast(builder.gep(data, [arguments[1]]), context.get_value_type(kind).as_pointer())
 
 
-@intrinsic(prefer_literal=True)
+@_literal_intrinsic
 def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
     """A constant `count` of entries of a contiguous array, from a flat offset on. Bounds are not checked."""
     kind = Vector(array.dtype, count.literal_value)
@@ -46,7 +48,7 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.intp, Vector(array.dtype, value.count)), emit
 
 
-@intrinsic(prefer_literal=True)
+@_literal_intrinsic
 def filled(_: Any, value: Any, count: Any) -> Any:
     kind = Vector(types.unliteral(value), count.literal_value)
     return kind(kind.dtype, count), lambda _, builder, __, given: Lanes.splat(builder, given[0], kind.count).value
