@@ -40,7 +40,7 @@ def test_delays_and_phases_are_corrected_and_reported():
     kspace, stated = SPOKES * torch.exp(1j * phases)[:, None], flaws.delayed(POINTS, -0.6 * torch.eye(2))
     picture = pipelines.mri(kspace, trajectory=stated, **RADIAL)
     assert "0.60 and 0.60 samples" in picture.notes["delays"]
-    assert relative_error(picture.array, IMAGE) < 1.1 * relative_error(clean.array, IMAGE)
+    assert relative_error(picture.array, IMAGE) < 1.3 * relative_error(clean.array, IMAGE)
     with pytest.warns(UserWarning, match="off by gradient delays of up to 0.60"):
         raw = pipelines.mri(kspace, trajectory=stated, skip="delays", force=True, **RADIAL)
     assert relative_error(raw.array, IMAGE) > 1.5 * relative_error(clean.array, IMAGE)

@@ -10,12 +10,13 @@ import torch
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
-from tests.helpers import differences
+from tests.helpers import differences, peak_bytes
 from torchpdhg.ct import filtered_back_projection, find_centre
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.functions.transmission import Transmission
 from torchpdhg.kernels import rays
 from torchpdhg.operators import Matrix, Radon, Sense, Stack
+from torchpdhg.problems import ct as ct_problems
 from torchpdhg.solvers import SPDHG
 
 # Centre, half axes and attenuation, with the slice from −1 to 1.
@@ -268,3 +269,56 @@ def test_spdhg_over_coils(regularizer):
     )
     assert len(drawn.y) == 4 + (regularizer == "tgv")
     assert_close(drawn.objective, plain.objective, rtol=1e-3, atol=0)
+
+
+def _stack(*leading, size=24):
+    scales = torch.linspace(0.5, 2, math.prod(leading)).double().reshape(*leading, 1, 1)
+    sinograms = Radon(turn(20), size)(ellipses(size) * scales)
+    return sinograms + 0.1 * torch.randn(sinograms.shape, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weight": torch.linspace(0.2, 2, 6).view(2, 3)},
+        {"weight": torch.linspace(0.2, 2, 6), "regularizer": "tgv"},
+        {"weight": torch.linspace(0.2, 2, 3 * 24).view(3, 24, 1)},
+        {"weight": torch.linspace(0.2, 2, 12).view(2, 2, 3, 1, 1), "regularizer": "tv_aniso"},
+        {"noise": torch.linspace(0.1, 0.3, 6), "bounds": (0.0, torch.linspace(0.5, 2, 6).view(2, 3, 1, 1))},
+    ],
+)
+def test_a_tall_stack_is_solved_in_groups_as_it_would_be_whole(options, monkeypatch):
+    def solved(**more):
+        return pdhg.reconstruct_ct(_stack(2, 3), angles=turn(20), centre=11.5, tol=1e-2, **options, **more)
+
+    whole = solved()
+    again = solved(init=whole)
+    monkeypatch.setattr(ct_problems, "GROUP_PIXELS", 4 * 24**2)
+    for grouped, expected in [(solved(), whole), (solved(init=whole), again)]:
+        for name in ("x", "y", "auxiliary", "iterations", "objective", "converged", "weight", "noise"):
+            assert_close(getattr(grouped, name), getattr(expected, name))
+        assert (grouped.status, grouped.explain()) == (expected.status, expected.explain())
+
+
+def test_groups_pass_gradients_and_bound_the_memory(monkeypatch):
+    def solved(sinograms):
+        return pdhg.reconstruct_ct(sinograms, 0.5, angles=turn(20), centre=11.5, tol=0, max_iter=5, backend="torch").x
+
+    y = _stack(32).requires_grad_()
+    results = []
+    for pixels in (10**6, 2 * 24**2):
+        monkeypatch.setattr(ct_problems, "GROUP_PIXELS", pixels)
+        results.append((torch.autograd.grad(solved(y).square().sum(), y), peak_bytes(lambda: solved(y.detach()))))
+    assert_close(results[0][0], results[1][0])
+    assert results[1][1] < 0.3 * results[0][1]
+
+
+def test_each_slice_has_its_own_weight_whatever_its_neighbours():
+    y, options = _stack(2), {"angles": turn(20), "centre": 11.5, "size": 24, "tol": 0, "max_iter": 20}
+    y[1] += 10
+    for weight in (None, torch.tensor([0.2, 3.0])):
+        both = pdhg.reconstruct_ct(y, weight, **options).x
+        for index in range(2):
+            alone = pdhg.reconstruct_ct(y[index], weight if weight is None else weight[index], **options).x
+            assert_close(both[index], alone)

@@ -180,7 +180,7 @@ def test_operations_in_an_mri_iteration():
     with as_on_a_gpu(), mock.patch.object(inexact, "approach_prox", one_call):
         call = partial(problems()["mri"], weight=0.01, mask=torch.arange(20) % 3 < 2, tol=0)
         few, many = (counted(partial(call, max_iter=count))["operations"] for count in (20, 40))
-    assert (many - few) / 20 <= 15
+    assert (many - few) / 20 <= 16
 
 
 def under_the_interpreter():

@@ -11,6 +11,7 @@ from benchmarks.scans import VALIDATION, cases
 from tests.helpers import COMPLEX, randn
 from tests.scans import coil_images, phantom, relative_error, to_kspace
 from torchpdhg import mri
+from torchpdhg.operators.sense import Sense, in_hybrid_space
 
 
 @pytest.mark.parametrize("kind", ["random", "variable_density", "poisson"])
@@ -132,3 +133,23 @@ def test_the_default_weight_is_near_the_best(real_data):
 def test_the_folded_brain_is_level_with_bart(real_data):
     ours, theirs = folded_errors(real_data)
     assert ours < 1.2 * (theirs if theirs > 0 else 0.04)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_hybrid_space_keeps_the_misfit_and_the_answer(turned):
+    generator = torch.Generator().manual_seed(0)
+    maps = torch.randn(2, 3, 20, 18, dtype=torch.cdouble, generator=generator)
+    mask = (torch.arange(20) % 3 < 2)[:, None] if turned else torch.arange(18) % 3 < 2
+    x, other = torch.randn(2, 2, 1, 20, 18, dtype=torch.cdouble, generator=generator)
+    A = Sense(maps, mask)
+    hybrid, data = in_hybrid_space(A, y := A(other))
+    assert data.numel() < 0.75 * y.numel()
+    assert_close((hybrid(x) - data).norm(), (A(x) - y).norm())
+    assert_close(hybrid.H(data), A.H(y))
+    # A named method keeps the data in k-space.
+    results = []
+    for method in ("auto", "adaptive"):
+        given = y.clone().requires_grad_()
+        solution = pdhg.reconstruct_mri(given, 0.3, maps=maps, mask=mask, method=method, tol=1e-6, check=False)
+        results.append((solution.x, solution.objective, *torch.autograd.grad(solution.x.abs().sum(), given)))
+    assert_close(*results, atol=1e-4, rtol=1e-4)

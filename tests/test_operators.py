@@ -259,3 +259,11 @@ def test_a_sparse_matrix_follows_changes_of_its_values():
         image = x.to(COMPLEX) @ (factor * dense).T
         assert_close((K(x), K.H(image)), (image, image @ (factor * dense).conj()))
         K.matrix.values().mul_(2)
+
+
+def test_the_norm_of_a_reflected_blur_is_a_close_bound():
+    x = torch.zeros(1, 1, 9, 11, dtype=torch.float64)
+    for kernel in (torch.ones(3, 5), torch.eye(5), torch.eye(4)[:1], torch.eye(3) - 0.2):
+        A = pdhg.operators.Convolution(kernel.double(), padding="reflect")
+        true = torch.linalg.matrix_norm(A(torch.eye(99).double().view(99, 1, 9, 11)).flatten(1), 2)
+        assert true <= A.norm(x) <= 1.15 * true

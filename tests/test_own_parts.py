@@ -411,3 +411,15 @@ def test_an_overridden_step_always_runs(name):
 def test_a_bad_method_is_named(method, message):
     with pytest.raises(TypeError, match=message):
         pdhg.denoise(Y, 0.1, method=method)
+
+
+def test_a_method_that_moves_x_is_not_judged_by_the_gradient_at_the_old_x():
+    class Spoiled(pdhg.solvers.Adaptive):
+        def step(self, problem, state):
+            state = super().step(problem, state)
+            return state._replace(x=state.x * 0.5)
+
+    A, y = pdhg.operators.Downsample(2), torch.rand(1, 1, 8, 8, generator=torch.Generator().manual_seed(0))
+    h, K = pdhg.functions.LeastSquares(A, y), pdhg.operators.Gradient()
+    solution = pdhg.solve(None, pdhg.functions.L1(0.01), K, A.H(y), smooth=h, method=Spoiled(), tol=0, max_iter=5)
+    assert_close(solution.primal_residual.float(), (h.gradient(solution.x) + K.H(solution.y)).norm()[None])

@@ -3,11 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import by_way_of_float64
+from torchpdhg.core.devices import at_hand, by_way_of_float64
 from torchpdhg.operators.fourier import cosine_basis
 
 MOST_PATCHES, LEAST_PATCHES, FLAT_SHARE = 200_000, 200, 0.1
@@ -215,9 +216,11 @@ def _clipped_variance(share: Tensor) -> Tensor:
 
 def kspace_noise(kspace: Tensor) -> Tensor:
     """The (B,) noise level of (B, coils, H, W) k-space, from its weakest sampled points."""
-    power = tree.double(kspace.detach().abs()).square().mean(1).flatten(1)
+    parts = torch.view_as_real(kspace.detach().resolve_conj()) if kspace.is_complex() else kspace.detach()[..., None]
+    power = tree.double(parts).square().mean(1).sum(-1).flatten(1)
     coils, count = tree.double(torch.ones_like(kspace[0, :, 0, 0].real).sum()), (power > 0).sum(1, keepdim=True)
     # Most of k-space is mostly noise. The lower quartile of a noise-only mean over coils, by Wilson and Hilferty.
     quartile = (1 - 1 / (9 * coils) - 0.6745 / (9 * coils).sqrt()) ** 3
     rank = (power.shape[1] - count + count // 4).clamp_max(power.shape[1] - 1)
-    return (power.sort(1).values.gather(1, rank)[:, 0] / quartile).sqrt()
+    ordered = torch.from_numpy(np.sort(power.numpy())) if at_hand(power) else power.sort(1).values
+    return (ordered.gather(1, rank)[:, 0] / quartile).sqrt()

@@ -7,7 +7,7 @@ import sys
 import torch
 
 from benchmarks.common import table
-from benchmarks.ratios import images, inverse, parts, signals
+from benchmarks.ratios import images, inverse, parts, signals, stacks
 from benchmarks.ratios.rows import HEADER
 
 AVX2 = {
@@ -31,5 +31,9 @@ def run(options):
     table("2-D TV", HEADER, [*images.heavy(options.device), *images.gradients(options.device)])
     table("Deblurring, 256²", HEADER, inverse.deblurring(options.device))
     table("Other parts", HEADER, parts.rows(options.device))
+    table(
+        f"CT, {stacks.SLICES} slices of {stacks.SIZE}² from {stacks.VIEWS} views", HEADER, stacks.rows(options.device)
+    )
+    table("Commands", HEADER, stacks.commands(options.data))
     if options.data.is_dir():
         table("MRI", HEADER, inverse.mri(options))

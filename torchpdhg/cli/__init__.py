@@ -1,5 +1,7 @@
 """The two commands. They import the library only once they need it."""
 
+import atexit
+import gc
 import warnings
 
 from torchpdhg.cli.parser import build_parser
@@ -7,6 +9,8 @@ from torchpdhg.cli.parser import build_parser
 
 def main(arguments: list[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
+    if arguments is None:
+        _collect_seldom()
 
     def run() -> int:
         from torchpdhg.cli.commands import COMMANDS
@@ -20,6 +24,12 @@ def main(arguments: list[str] | None = None) -> int:
     from torchpdhg.console import exit_status
 
     return exit_status(run, lambda error: described(error, options))
+
+
+def _collect_seldom() -> None:
+    """Otherwise the collector spends a second on torch's and Numba's objects, as they are imported and at exit."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def train(arguments: list[str] | None = None) -> int:

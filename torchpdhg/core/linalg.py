@@ -41,6 +41,17 @@ def lanczos_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor:
         return LANCZOS_MARGIN * largest_eigenvalue(tridiagonal).sqrt()
 
 
+def collatz_norm(normal: Map, like: Tensor, steps: int) -> Tensor:
+    """A (B,) bound on ‖K‖ if no entry is negative: ‖K‖² ≤ max(KᴴKv / v) for any positive v (Collatz 1942)."""
+    with torch.no_grad():
+        image = torch.ones_like(like)
+        for _ in range(steps):
+            # The floor keeps rounding errors out of the ratio.
+            vector = tree.divide(image, tree.largest(image).clamp_min(1e-30)).clamp_min(1e-3)
+            image = normal(vector)
+        return 1.001 * tree.largest(image / vector).sqrt()
+
+
 def largest_eigenvalue(matrix: Tensor) -> Tensor:
     """A tight upper bound for positive semi-definite matrices; unlike eigvalsh it never synchronises."""
     wide = tree.filled(matrix, 0.0)

@@ -65,20 +65,25 @@ def find_axis(
 def located_axis(
     data: Tensor, angles: Any, rows: np.ndarray, geometry: dict[str, Any], leaning: bool = True
 ) -> Axis | None:
-    from scipy.stats import theilslopes
-
     contrasts = data.mean(1).std(1)
     seen = (contrasts >= FAINT * contrasts.max()).numpy()
     found = [located_centre(own, angles, geometry) for own in data[seen]] if leaning and seen.sum() > 1 else []
     places = np.array([(row, centre) for row, centre in zip(rows[seen], found) if centre is not None])
     if len(places) > 1:
-        lean, centre = theilslopes(places[:, 1], places[:, 0], method="joint")[:2]
+        lean, centre = _median_line(places)
         scatter = np.median(np.abs(centre + lean * places[:, 0] - places[:, 1]))
         # Two rows have no scatter to judge by.
         if abs(lean) * np.ptp(places[:, 0]) > max(LEAST_LEAN * (1 + (len(places) == 2)), CLEAR * scatter):
             return Axis(float(centre), float(lean))
     common = located_centre(data[seen].mean(0), angles, geometry)
     return None if common is None else Axis(common)
+
+
+def _median_line(points: np.ndarray) -> tuple[float, float]:
+    """The slope and intercept of the Theil-Sen line. SciPy has it, but takes a second to import."""
+    run, rise = (points[:, None] - points).transpose(2, 0, 1)
+    slope = np.median(rise[run > 0] / run[run > 0]) if run.any() else 0.0
+    return slope, np.median(points[:, 1] - slope * points[:, 0])
 
 
 @by_way_of_float64

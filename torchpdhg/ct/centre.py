@@ -47,7 +47,7 @@ def located_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> f
         A = projector(data, torch.as_tensor(angles).detach(), 1, {**geometry, "pixel": 1e-30, "centre": None})
         if not data.any():
             return A.centre
-        rough = None if is_cut_off(data) else _by_moments(data, A)
+        rough = None if is_cut_off(data[None]) else _by_moments(data, A)
         found = _by_opposites(data, A, rough)
     # Moments are exact on clean data, but beam hardening and drift bias them.
     return rough if found is None or (rough is not None and abs(found - rough) < AGREEMENT) else found

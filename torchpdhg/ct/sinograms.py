@@ -115,16 +115,19 @@ def typical(sinograms: Tensor) -> Tensor:
     return tree.ratio(tree.dot(values, values), tree.total(values.abs()))
 
 
-def is_cut_off(sinogram: Tensor) -> bool:
-    """Whether the object reaches beyond the detector."""
-    rim = edges(sinogram).mean(1).max()
-    return bool(rim > AIR * typical(sinogram[None])[0])
+def _rims(sinograms: Tensor) -> Tensor:
+    """(B, 2): the mean of each sinogram's `edges`."""
+    return edges(sinograms).reshape(2, len(sinograms), -1).mean(2).T
 
 
-def is_truncated(sinogram: Tensor, angles: Tensor) -> bool:
-    """Whether part of the object is missed in some directions. A whole turn makes up for one edge that is cut off."""
-    both = bool(edges(sinogram).mean(1).min() > AIR * typical(sinogram[None])[0])
-    return both or (is_cut_off(sinogram) and not arc_of(angles).is_full)
+def is_cut_off(sinograms: Tensor, level: Tensor | None = None) -> Tensor:
+    """(B,): whether the object reaches beyond the detector. `level` takes the place of each one's `typical` value."""
+    return _rims(sinograms).amax(1) > AIR * (typical(sinograms) if level is None else level)
+
+
+def is_truncated(sinograms: Tensor, angles: Tensor) -> Tensor:
+    """(B,): whether part of the object is missed in some directions. A whole turn makes up for one edge."""
+    return _rims(sinograms).amin(1) > AIR * typical(sinograms) if arc_of(angles).is_full else is_cut_off(sinograms)
 
 
 def ray_noise(data: Tensor, shares: Tensor | None, angles: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torchpdhg.operators.fourier import fast_length, filter_by
 from torchpdhg.operators.prepared import unprepared
 
 # The step of the prox that `damping` imitates, in units of 1/L.
-DAMPING = 10
+DAMPING = 100
 
 
 class Blur(NamedTuple):

@@ -9,6 +9,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.linalg import conjugate_gradients
 from torchpdhg.noise import kspace_noise
 from torchpdhg.operators import LinearOperator, Sense
+from torchpdhg.operators.sense import in_hybrid_space
 
 FIT_STEPS, FIT_TOL = 8, 1e-4
 # With a smaller share of spare equations the residual says little, and the weakest samples stand in. They hold
@@ -43,13 +44,14 @@ def weighted_fit(A: LinearOperator, kspace: Tensor, areas: Tensor, steps: int = 
     """Each sample counts by the area of k-space that it stands for. A includes the roots of those areas."""
     with torch.no_grad():
         areas = areas.to(tree.real_dtype(kspace)).expand(kspace.shape)
-        back_projection = A.adjoint(weighed := kspace * areas.sqrt())
+        mapped = not isinstance(A, Sense) or A.maps is not None
+        A, weighed = in_hybrid_space(A, kspace * areas.sqrt())
+        back_projection = A.adjoint(weighed)
         # Scanner values can have squares outside float32's range.
         size = tree.largest(back_projection.abs()).clamp_min(torch.finfo(tree.real_dtype(back_projection)).tiny)
         image = conjugate_gradients(A.normal, tree.divide(back_projection, size), None, steps, FIT_TOL)
         error = A(image) - tree.divide(weighed, size)
         residual, samples = tree.dot(error, error) * size**2, tree.total(areas).clamp_min(1)
-        mapped = not isinstance(A, Sense) or A.maps is not None
         unknowns = (
             tree.total((back_projection != 0).float())
             if mapped

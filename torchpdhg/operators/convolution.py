@@ -9,7 +9,8 @@ from torch.nn import functional
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, broadcasts, require_choice
-from torchpdhg.core.linalg import apply_linear
+from torchpdhg.core.devices import at_hand
+from torchpdhg.core.linalg import apply_linear, collatz_norm
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, traits_of
 from torchpdhg.operators.fourier import FourierResolvent, fast_length, filter_by
@@ -194,7 +195,9 @@ class Convolution(LinearOperator):
 
     def norm_bound(self, like: Tensor | None) -> Tensor | None:
         if self.padding == "reflect":
-            return None
+            if like is None or self.kernel.is_complex() or not (at_hand(self.kernel) and (self.kernel >= 0).all()):
+                return None
+            return collatz_norm(self.normal, like.real, 3)
         if like is not None and self.padding == "circular":
             gain = self._response(like).abs() * (1 + 10 * tree.eps(like))
         else:

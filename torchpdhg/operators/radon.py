@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, is_number, require_count, require_device, require_finite
 from torchpdhg.core.devices import readable
+from torchpdhg.core.linalg import collatz_norm
 from torchpdhg.kernels.rays import back_project, project
 from torchpdhg.operators.base import LinearOperator, traits_of
 from torchpdhg.operators.convolution import Convolution
@@ -135,11 +136,7 @@ class Radon(LinearOperator):
         return self._with(size=size)
 
     def norm_bound(self, like: Tensor | None) -> Tensor:
-        """No entry is negative, so ‖A‖² is at most the largest ratio of AᴴAv to any positive v (Collatz 1942)."""
-        guess = self.normal(torch.ones((1, self.size, self.size), device=self.angles.device))
-        return tree.largest(tree.ratio(self.normal(guess / guess.max().clamp_min(1e-30)), guess))[0].sqrt() * (
-            1.001 * tree.double(guess.max()).sqrt()
-        )
+        return collatz_norm(self.normal, torch.ones((1, self.size, self.size), device=self.angles.device), 2)[0]
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
         """No entry is above a pixel's diagonal."""

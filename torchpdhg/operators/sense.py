@@ -43,17 +43,17 @@ class Sense(LinearOperator):
         self._phases: tuple[Tensor, Tensor] | None = None
         self._kernels: dict[torch.dtype, _Lines | None] | None = None
 
-    def specialised_for(self, like: Tensor) -> LinearOperator:
-        if self.mask is None:
+    def specialised_for(self, like: Tensor) -> "Sense":
+        if self.mask is None or (self._filter is not None and self._filter.dtype == tree.real_dtype(like).to_complex()):
             return self
         copy = Sense(in_precision(self.maps, like), self.mask, self.ndim)
         copy._filter, copy._phases = self._uncentred_mask(like), None if is_traced(like) else _ramps(like, self.ndim)
         copy._kernels = {}
         return copy
 
-    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
-        part = super().select_samples(index, like)
-        return part if self._filter is None else part.specialised_for(like[: len(index)])
+    def select_samples(self, index: Tensor, like: Tensor) -> "Sense":
+        part: Any = super().select_samples(index, like)
+        return part if self._filter is None else part._with(_filter=None).specialised_for(like[: len(index)])
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
         """The coils spread each sampled line over its neighbours, so no circulant is near KᴴK."""
@@ -191,18 +191,71 @@ class _Lines(NamedTuple):
     def _turned(self, value: Tensor) -> Tensor:
         return value.mT if self.turned else value
 
+    def to_lines(self, x: Tensor) -> Tensor:
+        return self.strips.forward(self._turned(x))
+
+    def from_lines(self, lines: Tensor) -> Tensor:
+        return self._turned(self.strips.adjoint(lines)).contiguous()
+
+    def lines_of(self, y: Tensor) -> Tensor:
+        """The sampled lines of k-space, transformed back along their length."""
+        return fft.ifft(self._turned(y).mT[:, :, self.strips.columns] * self.phases.conj(), norm="ortho")
+
     def forward(self, x: Tensor) -> Tensor:
-        lines = torch.fft.fft(self.strips.forward(self._turned(x)), norm="ortho").mul_(self.phases)
+        lines = fft.fft(self.to_lines(x), norm="ortho").mul_(self.phases)
         kspace = x.new_zeros((*lines.shape[:2], *x.shape[2:]))
         self._turned(kspace)[..., self.strips.columns] = lines.mT
         return kspace
 
     def adjoint(self, y: Tensor) -> Tensor:
-        lines = self._turned(y).mT[:, :, self.strips.columns] * self.phases.conj()
-        return self._turned(self.strips.adjoint(torch.fft.ifft(lines, norm="ortho"))).contiguous()
+        return self.from_lines(self.lines_of(y))
 
     def normal(self, x: Tensor) -> Tensor:
         return self._turned(self.strips.normal(self._turned(x))).contiguous()
+
+
+class _Hybrid(LinearOperator):
+    """A specialised `Sense` into hybrid space: (B, coils, sampled lines, length), with no FFT along the lines."""
+
+    traits = traits_of(cheap_normal=True)
+
+    def __init__(self, sense: Sense, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.sense, self.shape = sense, shape
+
+    def _lines(self, like: Tensor) -> Any:
+        return self.sense._lines(like.new_empty(()).expand(len(like), *self.shape), True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        lines = self._lines(x)
+        return apply_linear(lines.to_lines, lines.from_lines, x.to(lines.dtype))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        lines = self._lines(y)
+        return apply_linear(lines.from_lines, lines.to_lines, y.to(lines.dtype))
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self.sense.normal(x)
+
+    def norm_bound(self, like: Tensor | None) -> Tensor | float:
+        return self.sense.norm_bound(like)
+
+    def normal_spectrum(self, like: Tensor) -> Tensor:
+        return self.sense.normal_spectrum(like)
+
+    def specialised_for(self, like: Tensor) -> LinearOperator:
+        return _Hybrid(self.sense.specialised_for(like), self.shape)
+
+    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
+        return _Hybrid(self.sense.select_samples(index, like), self.shape)
+
+
+def in_hybrid_space(A: LinearOperator, kspace: Tensor) -> tuple[LinearOperator, Tensor]:
+    """An operator and data with the same ‖Ax − y‖, and fewer entries if a kernel runs A. y is zero off the mask."""
+    if type(A) is not Sense or A.mask is None or (A.mask.ndim == kspace.ndim and len(A.mask) > 1):
+        return A, kspace
+    lines = (A := A.specialised_for(kspace))._lines(kspace, True)
+    return (A, kspace) if lines is None else (_Hybrid(A, kspace.shape[1:]), lines.lines_of(kspace))
 
 
 class Coils(LinearOperator):

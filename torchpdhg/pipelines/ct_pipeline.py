@@ -25,7 +25,7 @@ from torchpdhg.operators import Radon
 from torchpdhg.pipelines.ct_rows import Flaws, Sinogram, levelled, sinograms
 from torchpdhg.pipelines.ct_survey import Survey, surveyed
 from torchpdhg.pipelines.options import ANYWAY, CTOptions
-from torchpdhg.problems.ct import GEOMETRY, solved_slices
+from torchpdhg.problems.ct import GEOMETRY, projected, solved_slices
 
 # Shares of the data, beyond their noise, that are left unexplained: the first is a warning, and the second an error.
 DOUBTFUL, WRONG = 0.06, 0.15
@@ -138,11 +138,9 @@ class CTPipeline(CTOptions):
             return Slice(sinogram, back_projected(A, data[0])[0])
         shares = torch.exp(-data) if fidelity in ("weighted", "poisson") else None
         if self._network is None:
-            settings = self._settings() | {"bounds": self._bounds(A)}
-            solution, projected = solved_slices(
-                A, data, shares, self.weight, (), fidelity, self.support is None, settings
-            )
-            image, predicted = solution.x, projected()
+            settings = self._settings() | {"weight": self.weight, "bounds": self._bounds(A)}
+            solution = solved_slices(A, data, shares, (), fidelity, self.support is None, settings)
+            image, predicted = solution.x, projected(A, solution)
         else:
             image = self._network(data, A)[0, 0]
             predicted = A(image)

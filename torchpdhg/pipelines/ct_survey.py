@@ -156,7 +156,8 @@ def _aligned(survey: Survey, options: CTOptions) -> Survey:
         message = "the rotation axis cannot be found from these views, so the detector's middle is taken; give centre="
         warnings.warn(f"{scan.path}: {message}", stacklevel=1)
     axis = Axis(options.centre) if options.centre is not None else found or Axis((scan.data.shape[2] - 1) / 2)
-    survey = survey._replace(scan=scan, axis=axis, found=found, truncated=is_truncated(strongest, angles), notes=notes)
+    truncated = bool(is_truncated(strongest[None], angles))
+    survey = survey._replace(scan=scan, axis=axis, found=found, truncated=truncated, notes=notes)
     if axis.lean:
         survey = _turned(survey, rows.tolist(), options)
         notes["lean"] = f"axis leans by {survey.axis.lean * (height - 1):.2f} columns over the rows"

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,8 @@ from torch import Tensor
 
 from torchpdhg.choices import CT_FIDELITIES
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_tensor, require_broadcast, require_device, require_nonnegative
+from torchpdhg.core.checks import as_tensor, require_broadcast, require_nonnegative
 from torchpdhg.core.devices import readable
-from torchpdhg.core.layout import Images
 from torchpdhg.ct.alignment import find_direction
 from torchpdhg.ct.centre import centred_projector
 from torchpdhg.ct.fbp import back_projected
@@ -32,8 +31,9 @@ from torchpdhg.operators import Radon
 from torchpdhg.operators.prepared import prepared
 from torchpdhg.problems.fidelities import Context, DataTerm, data_term, require_fidelity
 from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.regularizers import split_settings
+from torchpdhg.problems.regularizers import has_network, split_settings
 from torchpdhg.problems.restoration import restored
+from torchpdhg.problems.slice_groups import WHOLE, Slices, in_groups
 from torchpdhg.solvers.solution import Solution
 
 GEOMETRY = ("detectors", "centre", "pixel", "detector_pixel", "source_distance", "detector_distance")
@@ -47,6 +47,8 @@ NOISY_GROWTH, NOISY = 0.35, 0.04
 OUTSIDE = 0.2
 # Line integrals beyond this leave no photons, so they are not in natural units.
 OPAQUE = 25.0
+# Slices with so many pixels in all are solved together. The kernel of a fan beam takes so many at once.
+GROUP_PIXELS, LANES = 2**22, 8
 
 
 def reconstruct_ct(
@@ -92,31 +94,52 @@ def reconstruct_ct(
     A = centred_projector(data, angles, size, geometry)
     if geometry.get("centre") is None and A.source_distance and find_direction(data, angles=angles, **geometry) < 0:
         warnings.warn("the data fit better if the fan turns the other way; pass the negated angles", stacklevel=2)
-    return solved_slices(
-        A, data, shares, weight, given.shape[:-2], fidelity, size is None, options | {"bounds": bounds, "noise": noise}
-    )[0]
+    options |= {"weight": weight, "bounds": bounds, "noise": noise}
+    return solved_slices(A, data, shares, given.shape[:-2], fidelity, size is None, options)
 
 
 def solved_slices(
-    A: Radon,
-    data: Tensor,
-    shares: Tensor | None,
-    weight: Any,
-    leading: Sequence[int],
-    fidelity: Any,
-    widen: bool,
-    options: dict[str, Any],
-) -> tuple[Solution, Callable[[], Tensor]]:
-    """And a call that projects the result. With `widen`, all of an object that exceeds the slice is solved for."""
-    settings, options = split_settings(options)
-    shape, margin = (*leading, A.size, A.size), _margin(A, data, widen)
-    A = A._resized(A.size + 2 * margin)
-    start = back_projected(A, data[:, 0])[:, None, margin : A.size - margin, margin : A.size - margin]
-    images = _Slices(start, shape, start.dtype, "the slices", ((margin, margin),) * 2 if margin else ())
+    A: Radon, data: Tensor, shares: Tensor | None, leading: Sequence[int], fidelity: Any, widen: bool, given: Any
+) -> Solution:
+    """`given` holds the weight and all other keywords. With `widen`, all of an object that exceeds the slice counts."""
+    shape, margin, weight = (*leading, A.size, A.size), _margin(A, data, widen), given["weight"]
     if getattr(weight, "shape", None) == shape[:-2]:
-        weight = weight.reshape(*shape[:-2], 1, 1)
-    like = images.extended(start)
-    ready = prepared(A, like)
+        given = given | {"weight": weight.reshape(*shape[:-2], 1, 1)}
+    A, settings = A._resized(A.size + 2 * margin), split_settings(given)[0]
+    size = GROUP_PIXELS // A.size**2 // LANES * LANES or (
+        LANES if A.source_distance else GROUP_PIXELS // A.size**2 or 1
+    )
+    named = isinstance(fidelity, str) and (isinstance(settings.regularizer, str) or has_network(settings.regularizer))
+    if len(data) <= size or not named or settings.ndim != 2 or any(given.get(name) is not None for name in WHOLE):
+        return _solved(A, data, shares, shape, margin, fidelity, given)
+
+    def solve(group: slice, own: dict[str, Any]) -> Solution:
+        part = None if shares is None else shares[group]
+        return _solved(A, data[group], part, (len(data[group]), *shape[-2:]), margin, fidelity, own)
+
+    stack = Slices(data.new_zeros(()).expand(len(data), 1, *shape[-2:]), shape, data.dtype, "the slices")
+    return in_groups(solve, stack, size, given)
+
+
+def projected(A: Radon, solution: Solution) -> Tensor:
+    """The (B, 1, angles, detectors) line integrals through all that was solved for."""
+    x = solution.x if solution._scene is None else solution._scene
+    return A._resized(x.shape[-1])(x.reshape(-1, 1, *x.shape[-2:]))
+
+
+def _solved(
+    A: Radon, data: Tensor, shares: Tensor | None, shape: tuple[int, ...], margin: int, fidelity: Any, given: Any
+) -> Solution:
+    settings, options = split_settings(given)
+    weight, start = options.pop("weight"), back_projected(A, data[:, 0])
+    # Beyond what the detector sees from every side, back-projection of a whole object leaves only artefacts.
+    places = (torch.arange(A.size, device=data.device) - (A.size - 1) / 2) * A.pixel
+    inside = torch.hypot(places[:, None], places) <= A.offsets().detach().abs().max() + A.pitch
+    start = (start * (inside | is_cut_off(data)[:, None, None]))[
+        :, None, margin : A.size - margin, margin : A.size - margin
+    ]
+    images = Slices(start, shape, start.dtype, "the slices", ((margin, margin),) * 2 if margin else ())
+    ready = prepared(A, images.extended(start))
 
     def misfit(index: Any = ...) -> Function:
         if shares is None:
@@ -132,19 +155,7 @@ def solved_slices(
 
     rule = None if isinstance(fidelity, Function) else partial(default_weight, A, data, shares, fidelity)
     problem = Inverse(ready, data, images, fidelity, term, shares, partial(ray_error, A, data, shares), rule)
-    solution = restored(problem, weight, settings, options)
-    return solution, lambda: ready(solution._scene if margin else solution.x.reshape(like.shape))
-
-
-class _Slices(Images):
-    """Every axis before the last two counts samples."""
-
-    def companion(self, value: Any, name: str) -> Tensor:
-        tensor = as_tensor(value, name)
-        require_device(tensor, name, self.data, self.name)
-        require_broadcast(tensor, name, self.shape, self.name)
-        tensor = torch.atleast_2d(tensor)
-        return tensor.expand(*self.shape[:-2], *tensor.shape[-2:]).reshape(-1, 1, *tensor.shape[-2:])
+    return restored(problem, weight, settings, options)
 
 
 def _line_integrals(given: Tensor, flat: Any, fidelity: str) -> tuple[Tensor, Tensor | None]:
@@ -173,8 +184,9 @@ def _margin(A: Radon, data: Tensor, widen: bool) -> int:
     if not readable(data):
         return 0
     if widen:
-        shadow = (data.detach().flatten(0, -2).amax(0) > 2 * AIR * typical(data).max()) * A.offsets().detach().abs()
-        radius = float(shadow.max()) / A.pixel * (1 + 2 * OUTSIDE * is_cut_off(data))
+        strongest = typical(data).max()
+        shadow = (data.detach().flatten(0, -2).amax(0) > 2 * AIR * strongest) * A.offsets().detach().abs()
+        radius = float(shadow.max()) / A.pixel * (1 + 2 * OUTSIDE * bool(is_cut_off(data, strongest).any()))
         spare = math.ceil(radius - A.size / 2) if radius > 0.52 * A.size else 0
         return min(spare, max(math.ceil(((A.source_distance or 1e30) / A.pixel * 0.7 - A.size / 2) - 1), 0))
     with torch.no_grad():
@@ -211,7 +223,7 @@ def ray_error(A: Radon, data: Tensor, shares: Tensor | None) -> Tensor:
 def default_weight(A: Radon, data: Tensor, shares: Tensor | None, fidelity: str, error: Tensor) -> Tensor:
     """A (B,) weight near the noise that the data's gradient has in one pixel."""
     gain = MULTIPLE * _passed(data, shares) * math.sqrt(len(A.angles) * A.pixel**3 / A.pitch)
-    gain = gain * (TRUNCATED if readable(data) and is_truncated(data, A.angles) else 1.0)
+    gain = gain * (1 + (TRUNCATED - 1) * tree.double(is_truncated(data, A.angles)) if readable(data) else 1.0)
     if fidelity == "l1":
         return gain * tree.filled(data, 1.0)
     noisiness = tree.ratio(error, NOISY * typical(data) * _passed(data, shares)).clamp_max(1)

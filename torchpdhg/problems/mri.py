@@ -18,6 +18,7 @@ from torchpdhg.mri.misfit import Fit, least_squares_fit, weighted_fit
 from torchpdhg.mri.non_cartesian import Samples, as_samples, is_non_cartesian
 from torchpdhg.mri.spokes import spokes_in
 from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
+from torchpdhg.operators.sense import in_hybrid_space
 from torchpdhg.problems.reconstruction import first_guess
 from torchpdhg.problems.regularized import Inverse
 from torchpdhg.problems.regularizers import REGULARIZERS, has_network, split_settings
@@ -80,10 +81,17 @@ def reconstruct_mri(
         scan = non_cartesian_measurement(samples, maps, weight is None if compensate is None else compensate)
     else:
         scan = cartesian_measurement(cartesian_kspace(kspace, ndim), mask, maps)
-    ready, start = first_guess(scan.operator, scan.data)
+    implicit = options.get("tol") != 0 and options.get("grad", "auto") in ("auto", "implicit")
+    quick = implicit and scan.samples is None and not has_network(settings.regularizer)
+    plain = quick and fidelity == "l2" and options.get("method", "auto") == "auto"
+    A, data = in_hybrid_space(scan.operator, scan.data) if plain else (scan.operator, scan.data)
+    ready, start = first_guess(A, data)
     settings = settings._replace(ndim=start.ndim - 2)
     images = Images(start, (*scan.leading, *start.shape[1 + scan.bare :]), start.dtype, "the image")
-    problem = Inverse(ready, scan.data, images, fidelity, error_factor=ERROR_FACTOR)
+    problem = Inverse(ready, data, images, fidelity, error_factor=ERROR_FACTOR)
+    if quick and options.get("init") is None:
+        # It is a better start, and a cheap one on a grid, but has no gradient for unrolled steps to pass on.
+        problem = problem._replace(start=scan.fitted()[1].image)
     if weight is None:
         gain, fit = scan.fitted()
         rule = None if fidelity != "l2" else lambda level: default_weight(gain, fit._replace(level=level), regularizer)
@@ -93,7 +101,7 @@ def reconstruct_mri(
         with torch.no_grad():
             x = images.stacked(solution.x.detach()).to(start.dtype)
             # A fit is dear, and a result that explains the data makes it needless.
-            close = weight is not None and (ready(x) - scan.data).norm() <= DOUBTFUL * scan.data.norm()
+            close = weight is not None and (ready(x) - data).norm() <= DOUBTFUL * data.norm()
         warn_of_misfit(scan, fitted=not close, estimated=maps is None)
     return solution
 
@@ -144,7 +152,7 @@ def cartesian_measurement(scan: Images, mask: Any, maps: Any) -> Measurement:
         maps = as_maps(maps, scan)
     elif data.shape[1] > 1:
         maps = estimate_maps(data, mask, ndim=ndim)
-    A = Sense(maps, mask, ndim)
+    A = Sense(maps, mask, ndim).specialised_for(data)
 
     @cache
     def fitted() -> tuple[Tensor, Fit]:

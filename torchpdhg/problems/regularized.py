@@ -36,6 +36,8 @@ class Inverse(NamedTuple):
     weight_rule: Callable[[Tensor], Tensor] | None = None
     # A network is told that the error of the first estimate is this many times what its statistics say.
     error_factor: float = 1.0
+    # A better start than that in `images`.
+    start: Tensor | None = None
 
     @property
     def is_least_squares(self) -> bool:
@@ -61,7 +63,8 @@ class Inverse(NamedTuple):
     def solved(self, prior: Prior, settings: Settings, options: dict[str, Any]) -> Solution:
         context = Context(self.images.extended(self.images.data), prior, settings.bounds is not None, options)
         term = data_term(self.A, self.y, self.fidelity, context) if self.term is None else self.term(context)
-        return solve_regularized(self.images, term, prior, settings, options)
+        images = self.images if self.start is None else self.images._replace(data=self.start)
+        return solve_regularized(images, term, prior, settings, options)
 
 
 def checked_bounds(bounds: Any) -> tuple[Any, Any]:

@@ -62,11 +62,14 @@ class Driver(NamedTuple):
         due = iteration + plan.check_every if plan.check_every else plan.method.next_check(self.problem, iteration)
         return min(due, plan.max_iter)
 
+    def _certifier(self, state: State, x: Tree) -> Certifier:
+        return Certifier(self.problem, self.plan.goal, state._smooth_gradient(x))
+
     def judge(self, state: State) -> tuple[Outcome, Tensor]:
         """The outcome of a full stopping test, and each sample's gap or error estimate."""
         x, y = self.plan.method.result(self.problem, state)
         with torch.no_grad():
-            verdict, error = Certifier(self.problem, self.plan.goal)(x, y, state.tau, state.sigma, state.measures)
+            verdict, error = self._certifier(state, x)(x, y, state.tau, state.sigma, state.measures)
         count = state.measures and state.measures.iterations
         count = torch.full(error.shape, state.iteration, device=error.device) if count is None else count
         steps = tree.detach(((state.tau, state.sigma), self.plan.method.settled_steps(self.problem, state)))
@@ -156,7 +159,7 @@ class Driver(NamedTuple):
         """The running samples that the full test may accept."""
         with torch.no_grad():
             x, y = self.plan.method.result(self.problem, state)
-            return Certifier(self.problem, self.plan.goal).screen(x, y, state.tau, state.measures, last) & last.running
+            return self._certifier(state, x).screen(x, y, state.tau, state.measures, last) & last.running
 
     def _reviewed(
         self, monitor: Monitor, outcome: Outcome, error: Tensor | None, finished: Outcome | None, count: int

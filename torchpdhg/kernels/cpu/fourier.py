@@ -56,7 +56,7 @@ def _sum_and_difference(a: Complex, b: Complex, turned: bool = False) -> tuple[C
 def _butterfly(values: list[Complex]) -> list[Complex]:
     """The DFT of 2, 4 or an odd number of entries."""
     if (count := len(values)) == 2:
-        return list(_sum_and_difference(*values))
+        return list(_sum_and_difference(values[0], values[1]))
     if count == 4:
         even, odd = _butterfly(values[::2]), _butterfly(values[1::2])
         first, second = _sum_and_difference(even[0], odd[0]), _sum_and_difference(even[1], odd[1], True)

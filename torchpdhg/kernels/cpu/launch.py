@@ -106,7 +106,7 @@ def _launch(
         with workspace(kernel, entries, pitch, width, steps.dtype) as work:
             kernel(tables, (slabs, lines, width, pitch, slot_mask), steps, tasks, work, *out)
 
-    run_all(job, _bands(len(x), slabs, depth, thread_count(x.numel() * depth)))
+    run_all(job, _bands(len(x), slabs, depth, thread_count(x.numel() * variant.parts * depth)))
 
 
 def _sweep(

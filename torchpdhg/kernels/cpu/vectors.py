@@ -13,7 +13,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from torchpdhg.kernels.cpu.lanes import FLAGS, Lanes, has_feature
 
-_literal_intrinsic: Any = intrinsic(prefer_literal=True)
+_intrinsic: Any = intrinsic
 
 
 class Vector(types.Type):
@@ -28,40 +28,40 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count))
 
 
-def _place(context: Any, builder: Any, signature: Any, arguments: Any, kind: Vector) -> Any:
+def _place(kind: Vector, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), context.get_value_type(kind).as_pointer())
 
 
-@_literal_intrinsic
+@_intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
     """A constant `count` of entries of a contiguous array, from a flat offset on. Bounds are not checked."""
     kind = Vector(array.dtype, count.literal_value)
-    return kind(array, types.intp, count), lambda *call: call[1].load(_place(*call, kind), align=4)
+    return kind(array, types.intp, count), lambda *call: call[1].load(_place(kind, *call), align=4)
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _place(context, builder, signature, arguments, value), align=4)
+        builder.store(arguments[2], _place(value, context, builder, signature, arguments), align=4)
 
     return types.void(array, types.intp, Vector(array.dtype, value.count)), emit
 
 
-@_literal_intrinsic
+@_intrinsic(prefer_literal=True)
 def filled(_: Any, value: Any, count: Any) -> Any:
     kind = Vector(types.unliteral(value), count.literal_value)
     return kind(kind.dtype, count), lambda _, builder, __, given: Lanes.splat(builder, given[0], kind.count).value
 
 
-@intrinsic
+@_intrinsic
 def as_float(_: Any, value: Any) -> Any:
     """Integers below 2³¹ as float32."""
     kind = Vector(types.float32, value.count)
     return kind(value), lambda context, builder, _, given: builder.sitofp(given[0], context.get_value_type(kind))
 
 
-@intrinsic
+@_intrinsic
 def positive_part(_: Any, value: Any) -> Any:
     return value(value), lambda _, builder, __, given: Lanes(builder, given[0]).at_least(0).value
 
@@ -70,7 +70,7 @@ def has_permutation() -> bool:
     return has_feature("avx2")
 
 
-@intrinsic
+@_intrinsic
 def picked(_: Any, array: Any, offset: Any, index: Any) -> Any:
     """array[offset + index], for float32 and eight indices below 8, where `has_permutation`."""
     kind = Vector(types.float32, 8)
@@ -82,7 +82,7 @@ def picked(_: Any, array: Any, offset: Any, index: Any) -> Any:
 
         # A plain load would be folded into the permutation, which then takes AMD's processors twice as long.
         byte, floats = ir.IntType(8), context.get_value_type(kind)
-        place = builder.bitcast(_place(context, builder, signature, given, kind), byte.as_pointer())
+        place = builder.bitcast(_place(kind, context, builder, signature, given), byte.as_pointer())
         window = builder.bitcast(call("avx.ldu.dq.256", ir.VectorType(byte, 32), place), floats)
         return call("avx2.permps", floats, window, given[2])
 
@@ -90,7 +90,7 @@ def picked(_: Any, array: Any, offset: Any, index: Any) -> Any:
 
 
 def _define(symbol: Any, name: str) -> None:
-    @intrinsic
+    @_intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
             other = given[1] if right == left else Lanes.splat(builder, given[1], left.count).value

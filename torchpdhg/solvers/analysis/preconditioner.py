@@ -10,14 +10,14 @@ from torchpdhg.core.linalg import lanczos_norm, quantise, restrict
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.operators.base import range_zeros
-from torchpdhg.operators.prepared import spectrum_of
+from torchpdhg.operators.prepared import spectrum_of, unprepared
 from torchpdhg.solvers.analysis.structure import SmoothTerm, smooth_term
 
 # The preconditioned spectrum is nearly flat, so few Lanczos steps come near its top. A step may be half as long again.
 SCALING_STEPS = 8
 # With longer steps the regularizer's dual would lag. So M has at most this condition number, and if it is estimated,
 # the regularizer moves x by at most this share of its spread in one step.
-WIDEST_RANGE, REACH = 60, 1.0
+WIDEST_RANGE, REACH = 100, 1.0
 
 
 class Preconditioner(NamedTuple):
@@ -29,8 +29,12 @@ class Preconditioner(NamedTuple):
 
     def steps(self, term: SmoothTerm, like: Tensor) -> Tensor:
         """The eigenvalues of M⁻¹ for each sample, scaled so that M⁻¹ times the term's Hessian has a norm near 1."""
-        normal, root = term.operator.normal, self.gains.sqrt()
-        norm = lanczos_norm(lambda v: filtered(restrict(normal(filtered(v, root)), v), root), like, SCALING_STEPS)
+        normal, root, own = term.operator.normal, self.gains.sqrt(), unprepared(term.operator)
+        first = torch.zeros(1, dtype=torch.long, device=like.device)
+        shared = len(like) > len(root) and own.traits.self_contained and own.select_samples(first, like) is own
+        probe = like[:1] if shared else like
+        norm = lanczos_norm(lambda v: filtered(restrict(normal(filtered(v, root)), v), root), probe, SCALING_STEPS)
+        norm = norm.expand(len(like))
         return self.gains / tree.spread(quantise((term.curvature * norm**2).clamp_min(1e-30), 16), like)
 
     def applied(self, gradient: Tree) -> Tree:

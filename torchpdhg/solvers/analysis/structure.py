@@ -35,6 +35,8 @@ class Structure(NamedTuple):
     holds_matrix: bool
     # h, if it is a least-squares term, whose operator then counts among those.
     fit: SmoothTerm | None
+    # Whether there is an h, and its gradient is affine.
+    quadratic: bool
     # Whether f or g is curved anywhere. If neither is, the problem is like a linear program.
     curved: bool
     # Whether a regularizer takes differences or wavelets, as for an image or a signal, and no matrix gives units.
@@ -79,6 +81,7 @@ def structure_of(f: Function, g: Function, K: LinearOperator, h: Function | None
         by_entries=by_entries,
         holds_matrix=any(part.matrix for part in operator_traits(K)),
         fit=fit,
+        quadratic=h is not None and _is_quadratic(h, like),
         curved=stated[0].curved or stated[1].curved,
         images=any(part.spatial_axes for part in operator_traits(K, *terms)) and not by_entries,
         nonnegative=all(term.nonnegative for term in stated),
@@ -100,6 +103,12 @@ def on_first_part(function: Function) -> Function:
     """The function of the first part of a tuple, if it ignores the other parts; otherwise the function itself."""
     first, *others = function.as_sum()
     return first if all(other.traits.zero for other in others) else function
+
+
+def _is_quadratic(h: Function, like: Tree) -> bool:
+    term = on_first_part(h)
+    composition = None if term.traits.quadratic else term.as_composition(like if term is h else tree.first(like))
+    return (term if composition is None else composition[0]).traits.quadratic
 
 
 def smooth_term(h: Function, like: Tree) -> SmoothTerm | None:

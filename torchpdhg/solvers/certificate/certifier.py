@@ -79,6 +79,8 @@ class Certifier(NamedTuple):
 
     problem: Problem
     goal: Goal
+    # ∇h at the x that it is asked about, if that is known.
+    smooth_gradient: Tree = None
 
     def __call__(
         self, x: Tree, y: Tree, tau: Tree, sigma: Tree, measures: Measures | None = None
@@ -176,10 +178,9 @@ class Certifier(NamedTuple):
 
     def _gradients(self, x: Tree, y: Tree) -> tuple[Tree, Tree | None]:
         """Kᴴy + ∇h(x), and ∇h(x)."""
-        gradient, smooth_gradient = (
-            self.problem.adjoint(y),
-            None if self.problem.h is None else self.problem.h.gradient(x),
-        )
+        gradient, h, smooth_gradient = self.problem.adjoint(y), self.problem.h, self.smooth_gradient
+        if h is not None and smooth_gradient is None:
+            smooth_gradient = h.gradient(x)
         return gradient if smooth_gradient is None else tree.add(gradient, smooth_gradient), smooth_gradient
 
     def _residual(self, x: Tree, gradient: Tree, tau: Tree) -> Tree:

@@ -66,7 +66,7 @@ class Adaptive(Method):
 
     def review(self, problem: Problem, state: State) -> State:
         """At the end of the warm-up, switch to the main method, which has a proof of convergence."""
-        main = self._main(problem)
+        main, state = self._main(problem), state._replace(evaluated=None)
         return main.resume(problem, state) if isinstance(state.memory, WarmUp) else main.review(problem, state)
 
     def next_check(self, problem: Problem, iteration: int) -> int:

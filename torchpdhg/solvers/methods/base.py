@@ -41,6 +41,8 @@ class State(NamedTuple):
     warm: bool = True
     # What a kernel measured for the stopping test.
     measures: Measures | None = None
+    # A point and ∇h there, if the method has them.
+    evaluated: tuple[Tree, Tree] | None = None
     # The iterations after which the driver calls `review`, and after which it next looks at the iterates.
     review_at: int | None = None
     pause_at: int = 0
@@ -48,6 +50,10 @@ class State(NamedTuple):
     @property
     def has_steps(self) -> bool:
         return self.tau is not None or self.sigma is not None
+
+    def _smooth_gradient(self, x: Tree) -> Tree:
+        """∇h(x), or None if it is not known."""
+        return self.evaluated[1] if self.evaluated is not None and self.evaluated[0] is x else None
 
 
 class Method:

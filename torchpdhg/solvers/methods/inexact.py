@@ -21,9 +21,16 @@ from torchpdhg.solvers.methods.warm_up import WarmUp
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import SAFETY, Scales, StepRule, operator_norm, shaped, smoothness
 
-INNER_STEPS, PRECONDITIONED_ROUNDS = 10, 3
+INNER_STEPS, PRECONDITIONED_ROUNDS, DUAL_MOMENTUM = 10, 2, 0.7
+# The momentum starts as after so many iterations.
+FIRST_AGE = 2
+# Up to this count, tests come twice as often.
+EARLY = 60
 # Momentum is stable for τL below 4/3. The inner steps have a τ that is a share of the outer one.
 FISTA_LENGTH, OUTER_STEP, INNER_SHARE = 1000, 1.25, 0.2
+# Unpreconditioned steps are short, and so a larger share of them is best. Where the data do not reach, the inner
+# problem holds x back by only the second share of its usual weight.
+PLAIN_SHARE, UNSEEN = 0.5, 0.1
 # From one review to the next, the step may grow by this factor before the momentum is reset.
 MOST_GROWTH = 1.05
 # How far TGV's vector field has to go, and its dual, for each unit that the image and its dual do.
@@ -77,9 +84,14 @@ class _Descent(NamedTuple):
     # The step on the data; or with a preconditioner, the longest step and the steps at each frequency.
     step: Tensor
     steps: Tensor | None
-    extrapolated: Tree
-    # `step` times a subgradient of f.
+    # 1 where the smooth term has had a gradient, and 0 where the data do not reach.
+    seen: Tensor
+    # The image one iteration ago, and a quadratic term's gradient there.
+    previous: Tensor
+    gradient: Tensor | None
+    # `step` times a subgradient of f; and with a preconditioner, that subgradient plus Kᴴy in the last round.
     subgradient: Tensor | None
+    adjoint: Tensor | None
     # Iterations since the momentum was last reset, and from that its size in each of the next few.
     age: Tensor
     sizes: Tensor
@@ -92,64 +104,102 @@ class InexactFISTA(_Inexact):
     """FISTA on the smooth term, with the prox of g(K·) approximated from the last iteration's dual.
 
     Any f gets one prox after each round of inner steps. With a preconditioner M, the step is M⁻¹. The inner steps
-    cannot take that, so they use its largest eigenvalue, and the difference is applied to the last round's duals.
+    cannot take that, so they use its largest eigenvalue, and the difference is applied to the last round's duals,
+    extrapolated.
     """
 
     def describe(self, problem: Problem, start: State) -> str:
         how = "" if problem.preconditioner is None else ", preconditioned by an FFT"
         return f"took nested steps of inexact FISTA{how}"
 
+    def next_check(self, problem: Problem, iteration: int) -> int:
+        early = _is_early(problem, iteration)
+        return iteration + REVIEW_EVERY // 2 if early else super().next_check(problem, iteration)
+
     def init(self, problem: Problem, start: State) -> State:
-        term: Any = problem.preconditioner and smooth_term(cast(Function, problem.h), start.x)
-        outer, image = _gradient_step(problem), tree.first(start.x)
+        h, outer, image = cast(Function, problem.h), _gradient_step(problem), tree.first(start.x)
+        term: Any = problem.preconditioner and smooth_term(h, start.x)
         steps = None if problem.preconditioner is None else OUTER_STEP * problem.preconditioner.steps(term, image)
         step = outer if steps is None else tree.largest(steps)
-        inner = _Inner(shaped(1 / step, image), *_steps_for(problem, start.y, INNER_SHARE * step))
-        subgradient, age = torch.zeros_like(image) if problem.structure.has_f else None, torch.zeros_like(outer)
-        length = image.real.new_full(age.shape, math.inf)
-        own = _Descent(inner, shaped(step, image), steps, start.x, subgradient, age, _momentum(age, image), length)
+        share = PLAIN_SHARE if steps is None else INNER_SHARE
+        inner = _Inner(shaped(1 / step, image), *_steps_for(problem, start.y, share * step))
+        subgradient = torch.zeros_like(image) if problem.structure.has_f else None
+        age = torch.full_like(outer, FIRST_AGE)
+        memory = torch.zeros_like(image), image, None, subgradient, None, age, _momentum(age, image), age + math.inf
+        own = _Descent(inner, shaped(step, image), steps, *memory)
         tau, sigma = _steps_for(problem, start.y, outer)
         return State(start.x, start.y, tau, sigma, WarmUp((start.x, start.y), own), review_at=FISTA_LENGTH)
 
     def step(self, problem: Problem, state: State) -> State:
         own: _Descent = state.memory.own
-        known, (f, smooth) = problem.structure, map(on_first_part, cast(Any, (problem.f, problem.h)))
-        (extrapolated, *field), phase = tree.leaves(own.extrapolated), state.iteration % REVIEW_EVERY
-        gradient = smooth.gradient(extrapolated)
+        h, (old, *field), phase = cast(Function, problem.h), tree.leaves(state.x), state.iteration % REVIEW_EVERY
+        extrapolated = torch.lerp(own.previous, old, size := own.sizes[:, phase])
+        if early := _is_early(problem, state.iteration):
+            now = tree.first(h.gradient(state.x) if (known := state._smooth_gradient(state.x)) is None else known)
+            gradient = now if own.gradient is None else torch.lerp(own.gradient, now, size)
+            own = own._replace(gradient=now)
+        else:
+            gradient = on_first_part(h).gradient(extrapolated)
+        if state.iteration < REVIEW_EVERY or phase == 0:
+            own = _with_seen(own, gradient)
         # Where the data do not reach, nothing damps the momentum, and the inexact prox would keep it swinging.
-        extrapolated = torch.where(seen := gradient.bool(), extrapolated, tree.first(state.x))
-        x, y, subgradient = tree.rebuild(state.x, [extrapolated, *field]), state.y, own.subgradient
-        for _ in range(_rounds(problem, f)):
-            if own.steps is None:
-                point = tree.add_scaled(extrapolated, own.step, gradient, -1)
-            else:
-                adjoint = tree.first(problem.adjoint(y))
-                adjoint = adjoint if subgradient is None else torch.addcdiv(adjoint, subgradient, own.step)
-                # Entries that the data do not reach take the longest step, and the filter must not spread into them.
-                point = extrapolated + seen * (adjoint * own.step - filtered(seen * (gradient + adjoint), own.steps))
-            point = point if subgradient is None else point - subgradient
-            x, y = self._approach(problem, x, y, point, own.inner) if known.has_g else (point, y)
-            if subgradient is not None:
-                image = f.prox(free := tree.first(x) + subgradient, own.step)
-                x, subgradient = tree.rebuild(x, [image, *tree.leaves(x)[1:]]), free - image
-        image, old = tree.first(x), tree.first(state.x)
+        extrapolated = torch.lerp(old, extrapolated, own.seen)
+        x, y = tree.rebuild(state.x, [extrapolated, *field]), state.y
+        for _ in range(_rounds(problem)):
+            x, y, own = self._round(problem, x, y, own, extrapolated, gradient)
         if phase == REVIEW_EVERY - 1:
-            with torch.no_grad():
-                # The momentum is reset where the step has turned against the motion, or has grown, as it does when the
-                # momentum piles up the errors of the prox.
-                length = torch.linalg.vector_norm(back := extrapolated - image, dim=tuple(range(1, image.ndim)))
-                kept = (tree.dot(back, image - old) <= 0) & (length <= MOST_GROWTH * own.length)
-                age = (own.age + REVIEW_EVERY) * kept
-            own = own._replace(age=age, sizes=_momentum(age, image), length=length)
-        extrapolated = torch.lerp(old, image, own.sizes[:, (phase + 1) % REVIEW_EVERY])
-        own = own._replace(subgradient=subgradient, extrapolated=tree.rebuild(x, [extrapolated, *tree.leaves(x)[1:]]))
-        return state._replace(x=x, y=y, memory=state.memory._replace(own=own))
+            own = _reviewed(own, extrapolated, tree.first(x), old)
+        memory = state.memory._replace(own=own._replace(previous=old))
+        return state._replace(x=x, y=y, memory=memory, evaluated=(x, h.gradient(x)) if early else None)
+
+    def _round(
+        self, problem: Problem, x: Tree, y: Tree, own: _Descent, origin: Tensor, gradient: Tensor
+    ) -> tuple[Tree, Tree, _Descent]:
+        """Towards the prox of f + g(K·) at a gradient step from `origin`."""
+        subgradient, seen, steps = own.subgradient, own.seen, own.steps
+        if steps is None:
+            point = torch.addcmul(origin, own.step, gradient, value=-1)
+        else:
+            adjoint = tree.first(problem.adjoint(y))
+            adjoint = adjoint if subgradient is None else torch.addcdiv(adjoint, subgradient, own.step)
+            ahead = adjoint if own.adjoint is None else torch.lerp(own.adjoint, adjoint, 1 + DUAL_MOMENTUM)
+            own = own._replace(adjoint=adjoint if _rounds(problem) > 1 else None)
+            # Entries that the data do not reach take the longest step, and the filter must not spread into them.
+            move = torch.addcmul(filtered(seen * (gradient + ahead), steps), ahead, own.step, value=-1)
+            point = torch.addcmul(origin, seen, move, value=-1)
+        point = point if subgradient is None else point - subgradient
+        x, y = self._approach(problem, x, y, point, own.inner) if problem.structure.has_g else (point, y)
+        if subgradient is None:
+            return x, y, own
+        image = on_first_part(problem.f).prox(free := tree.first(x) + subgradient, own.step)
+        return tree.rebuild(x, [image, *tree.leaves(x)[1:]]), y, own._replace(subgradient=free - image)
 
 
-def _rounds(problem: Problem, f: Function) -> int:
+def _is_early(problem: Problem, iteration: int) -> bool:
+    """Whether the gradient is taken at x and extrapolated, so that tests are cheap. Later its rounding would show."""
+    return iteration < EARLY and problem.structure.quadratic
+
+
+def _with_seen(own: _Descent, gradient: Tensor) -> _Descent:
+    seen = own.seen.masked_fill(gradient.bool(), 1)
+    # An f would need the same weights in its own prox.
+    weight = seen.real.clamp_min(UNSEEN) / own.step if own.subgradient is None else own.inner.weight
+    return own._replace(seen=seen, inner=own.inner._replace(weight=weight))
+
+
+@torch.no_grad()
+def _reviewed(own: _Descent, extrapolated: Tensor, image: Tensor, old: Tensor) -> _Descent:
+    """Reset the momentum where the step has turned against the motion, or has grown with the errors of the prox."""
+    length = torch.linalg.vector_norm(back := extrapolated - image, dim=tuple(range(1, image.ndim)))
+    kept = (tree.dot(back, image - old) <= 0) & (length <= MOST_GROWTH * own.length)
+    age = (own.age + REVIEW_EVERY) * kept
+    return own._replace(age=age, sizes=_momentum(age, image), length=length)
+
+
+def _rounds(problem: Problem) -> int:
     """Rounds of inner steps for each gradient. More let the lagging duals catch up, which pays if they are cheap."""
     costly = problem.preconditioner is not None and not problem.preconditioner.cheap_normal
-    return PRECONDITIONED_ROUNDS if costly and f.traits.separable else 1
+    return PRECONDITIONED_ROUNDS if costly and on_first_part(problem.f).traits.separable else 1
 
 
 def _momentum(age: Tensor, like: Tensor) -> Tensor:
@@ -160,18 +210,18 @@ def _momentum(age: Tensor, like: Tensor) -> Tensor:
 
 class _Splitting(NamedTuple):
     inner: _Inner
-    # The two points on the grid: for the image, and for its blurred copy if the data do not fill the grid.
-    sharp: Tensor
-    blurred: Tensor | None
+    # Stacked on axis 1, the points on the grid: for the image, and for its blurred copy if the data do not fill it.
+    points: Tensor
     # How often padding repeats each entry of x.
     repeats: Tensor | None
-    # The spectra that project the two reflected points, and the blur's own. With no second point, `from_blurred`
-    # holds the data too. Otherwise the blurred point is reflected to `offset + sign·point`.
+    # They are reflected to `offset + sign·points`, and the first also gets twice the padded x.
+    offset: Tensor
+    sign: Tensor
+    # The spectra that take the reflections to twice the projected image, and that image to the points. With no second
+    # point, the second spectrum is the data's own share.
     from_sharp: Tensor
     from_blurred: Tensor
-    spectrum: Tensor
-    offset: Tensor | None
-    sign: Tensor | None
+    spectra: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -207,40 +257,41 @@ class InexactDouglasRachford(_Inexact):
         inner = _Inner(closeness, *_steps_for(problem, start.y, INNER_SHARE * step))
         adjoint = tree.scale(problem.adjoint(start.y), step)
         sharp = _on_grid(blur.padded(x + (adjoint if repeats is None else adjoint / repeats)), blur.grid)
+        points, offsets, signs, spectra = [sharp], [torch.zeros_like(sharp)], [torch.ones_like(sharp)], None
+        signs[0][blur.corner(x)] = -1
         if blur.window is None:
-            blurred, offset, sign, from_blurred = None, None, None, from_blurred * fft.rfftn(data, dim=axes)
+            from_blurred = from_blurred * fft.rfftn(data, dim=axes)
         else:
             blurred = fft.irfftn(fft.rfftn(_on_grid(padded, blur.grid), dim=axes) * spectrum, blur.grid, axes)
             # A warm start's misfit is the dual of the data.
-            blurred = (
-                blurred + known * (blurred - data) / penalty if start.warm else torch.where(known > 0, data, blurred)
-            )
-            offset, sign = 2 * data / (known + penalty), (penalty - known) / (penalty + known)
-        own = _Splitting(
-            inner, sharp, blurred, repeats, from_sharp, from_blurred, spectrum.expand_as(from_sharp), offset, sign
-        )
+            misfit = known * (blurred - data) / penalty
+            points.append(blurred + misfit if start.warm else torch.where(known > 0, data, blurred))
+            offsets.append(2 * data / (known + penalty))
+            signs.append((penalty - known) / (penalty + known))
+            spectra = _stacked([torch.ones_like(from_sharp), spectrum])
+        reflection = _stacked(offsets), _stacked(signs)
+        own = _Splitting(inner, _stacked(points), repeats, *reflection, 2 * from_sharp, 2 * from_blurred, spectra)
         steps = inner[1:] if problem.h is None else _steps_for(problem, start.y, _gradient_step(problem))
         return State(x, start.y, steps[0], steps[1], WarmUp((x, start.y), own), review_at=SPLIT_LENGTH)
 
     def step(self, problem: Problem, state: State) -> State:
         own: _Splitting = state.memory.own
         blur: Any = problem.blur
-        axes, sharp, blurred = tuple(range(-len(blur.grid), 0)), own.sharp, own.blurred
-        corner = blur.corner(state.x)
-        point = sharp[corner] if own.repeats is None else blur.folded(sharp[corner]) / own.repeats
+        axes, corner = tuple(range(-len(blur.grid), 0)), blur.corner(state.x)
+        point = own.points[:, 0][corner]
+        point = point if own.repeats is None else blur.folded(point) / own.repeats
         x, y = self._approach(problem, state.x, state.y, point, own.inner)
-        if blurred is None:
-            near, spectrum = x, own.from_blurred
-        else:
-            near, reflected = sharp.clone(), torch.addcmul(own.offset, own.sign, blurred)  # type: ignore[arg-type]
-            near[corner] = blur.padded(x)
-            spectrum = fft.rfftn(reflected, dim=axes) * own.from_blurred
-        spectrum = torch.addcmul(spectrum, fft.rfftn(torch.lerp(sharp, near, 2.0), dim=axes), own.from_sharp)
-        sharp = sharp.add(fft.irfftn(spectrum, blur.grid, axes).sub_(near), alpha=SPLIT_RELAXATION)
-        if blurred is not None:
-            again = fft.irfftn(spectrum * own.spectrum, blur.grid, axes)
-            blurred = blurred.add(again - torch.lerp(blurred, reflected, 0.5), alpha=SPLIT_RELAXATION)
-        return state._replace(x=x, y=y, memory=state.memory._replace(own=own._replace(sharp=sharp, blurred=blurred)))
+        reflected = torch.addcmul(own.offset, own.sign, own.points)
+        reflected[:, 0][corner].add_(blur.padded(x), alpha=2)
+        sharp, *blurred = fft.rfftn(reflected, dim=axes).unbind(1)
+        image = torch.addcmul(own.from_blurred * blurred[0] if blurred else own.from_blurred, sharp, own.from_sharp)
+        both = image[:, None] if own.spectra is None else image[:, None] * own.spectra
+        points = torch.lerp(own.points, fft.irfftn(both, blur.grid, axes).sub_(reflected), SPLIT_RELAXATION / 2)
+        return state._replace(x=x, y=y, memory=state.memory._replace(own=own._replace(points=points)))
+
+
+def _stacked(parts: list[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*parts), 1)
 
 
 def _on_grid(x: Tensor, grid: list[int]) -> Tensor:
