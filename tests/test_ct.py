@@ -322,3 +322,14 @@ def test_each_slice_has_its_own_weight_whatever_its_neighbours():
         for index in range(2):
             alone = pdhg.reconstruct_ct(y[index], weight if weight is None else weight[index], **options).x
             assert_close(both[index], alone)
+
+
+@pytest.mark.parametrize("views, columns", [(slice(20), slice(None)), (slice(None), slice(16, 48))])
+def test_missing_rays_do_not_end_a_solve_early(views, columns):
+    noise = 0.2 * torch.randn(48, 64, generator=torch.Generator().manual_seed(0))
+    y = (Radon(turn(48), 64)(ellipses(64)).float() + noise)[views, columns]
+    rough, fine = (
+        pdhg.reconstruct_ct(y, 0.5, angles=turn(48)[views], centre=(y.shape[1] - 1) / 2, **options)
+        for options in ({"tol": 1e-3}, {"tol": 0, "max_iter": 600})
+    )
+    assert rough.objective < fine.objective * (1 + 2e-3)

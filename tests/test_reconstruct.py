@@ -83,7 +83,8 @@ def test_ones_own_sense_takes_no_more_iterations():
     def sense(x):
         return mask * torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(maps * x, (2, 3)), norm="ortho"), (2, 3))
 
-    ours = pdhg.reconstruct_mri(kspace, 0.01, maps=maps)
+    # Unrolled steps start from the back-projection too, and not from a least-squares fit.
+    ours = pdhg.reconstruct_mri(kspace, 0.01, maps=maps, grad="unroll")
     own = pdhg.reconstruct(Custom(sense, like=ours.x), kspace, 0.01)
     assert own.explain() == ours.explain()
     assert own.iterations <= 1.5 * ours.iterations

@@ -90,7 +90,7 @@ def reconstruct_mri(
     images = Images(start, (*scan.leading, *start.shape[1 + scan.bare :]), start.dtype, "the image")
     problem = Inverse(ready, data, images, fidelity, error_factor=ERROR_FACTOR)
     if quick and options.get("init") is None:
-        # It is a better start, and a cheap one on a grid, but has no gradient for unrolled steps to pass on.
+        # The fit is a better start, and a cheap one on a grid, but has no gradient for unrolled steps to pass on.
         problem = problem._replace(start=scan.fitted()[1].image)
     if weight is None:
         gain, fit = scan.fitted()

@@ -145,8 +145,9 @@ class Driver(NamedTuple):
             del outcome
 
     def _tested(self, state: State, last: Last | None) -> tuple[Outcome, Tensor]:
-        """`judge`, but an estimate that relies on an estimated preconditioner must be borne out by the objective."""
-        if self.plan.goal.tol == 0 or self.problem.preconditioner is None or not self.problem.preconditioner.estimated:
+        """`judge`, but an estimate that relies on a preconditioner must be borne out by the objective."""
+        preconditioner = self.problem.preconditioner
+        if self.plan.goal.tol == 0 or preconditioner is None or (last is None and not preconditioner.estimated):
             return self.judge(state)
         if last is None:
             plain = copy.copy(self.problem)

@@ -23,6 +23,8 @@ from torchpdhg.solvers.steps import largest_step
 IMAGE_SHARE, COMPLEX_IMAGE_SHARE, OTHER_SHARE = 0.04, 0.025, 0.1
 # Preconditioned iterates are nearer than that, by about the root of the tolerance, down to this factor.
 LEAST_NEARNESS = 0.04
+# Their estimates are confirmed by the objective's fall since the last full test, so those begin this much sooner.
+EARLY_SLACK = 3
 ROUNDING = 16
 
 
@@ -169,7 +171,8 @@ class Certifier(NamedTuple):
             read = _read(*values)
             objective = np.where(last.gapped, read[0], last.objective)
             error = np.where(last.gapped, read[min(1, len(read) - 1)], read[-1])
-        return ~((self.goal.tol * abs(objective) < error) & (error < math.inf))
+        slack = 1 if problem.preconditioner is None else EARLY_SLACK
+        return ~((slack * self.goal.tol * abs(objective) < error) & (error < math.inf))
 
     def _breaks_constraints(self, image: Tree, sigma: Tree, norms: _Norms) -> Tensor:
         """Whether Kx lies outside g's domain in the metric of the steps, where no large entry hides a small one."""

@@ -21,16 +21,16 @@ from torchpdhg.solvers.methods.warm_up import WarmUp
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import SAFETY, Scales, StepRule, operator_norm, shaped, smoothness
 
-INNER_STEPS, PRECONDITIONED_ROUNDS, DUAL_MOMENTUM = 10, 2, 0.7
+INNER_STEPS, PRECONDITIONED_ROUNDS, DUAL_MOMENTUM = 10, 3, 0.5
 # The momentum starts as after so many iterations.
 FIRST_AGE = 2
 # Up to this count, tests come twice as often.
 EARLY = 60
 # Momentum is stable for τL below 4/3. The inner steps have a τ that is a share of the outer one.
+# A larger share is faster under light weights, but does not converge under heavy ones.
 FISTA_LENGTH, OUTER_STEP, INNER_SHARE = 1000, 1.25, 0.2
-# Unpreconditioned steps are short, and so a larger share of them is best. Where the data do not reach, the inner
-# problem holds x back by only the second share of its usual weight.
-PLAIN_SHARE, UNSEEN = 0.5, 0.1
+# Where the data do not reach, the inner problem holds x back by only this share of its usual weight.
+UNSEEN = 0.1
 # From one review to the next, the step may grow by this factor before the momentum is reset.
 MOST_GROWTH = 1.05
 # How far TGV's vector field has to go, and its dual, for each unit that the image and its dual do.
@@ -121,8 +121,7 @@ class InexactFISTA(_Inexact):
         term: Any = problem.preconditioner and smooth_term(h, start.x)
         steps = None if problem.preconditioner is None else OUTER_STEP * problem.preconditioner.steps(term, image)
         step = outer if steps is None else tree.largest(steps)
-        share = PLAIN_SHARE if steps is None else INNER_SHARE
-        inner = _Inner(shaped(1 / step, image), *_steps_for(problem, start.y, share * step))
+        inner = _Inner(shaped(1 / step, image), *_steps_for(problem, start.y, INNER_SHARE * step))
         subgradient = torch.zeros_like(image) if problem.structure.has_f else None
         age = torch.full_like(outer, FIRST_AGE)
         memory = torch.zeros_like(image), image, None, subgradient, None, age, _momentum(age, image), age + math.inf
