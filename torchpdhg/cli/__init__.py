@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import warnings
 
 from torchpdhg.cli.parser import build_parser
@@ -11,6 +12,7 @@ def main(arguments: list[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     if arguments is None:
         _collect_seldom()
+        logging.getLogger("torchpdhg").disabled = getattr(options, "quiet", False)
 
     def run() -> int:
         from torchpdhg.cli.commands import COMMANDS

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_choice
 from torchpdhg.core.devices import at_hand, is_traced, is_transformed
+from torchpdhg.core.inheritance import kind_of
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import LinearOperator, traits_of
@@ -252,7 +253,12 @@ class _Hybrid(LinearOperator):
 
 def in_hybrid_space(A: LinearOperator, kspace: Tensor) -> tuple[LinearOperator, Tensor]:
     """An operator and data with the same ‖Ax − y‖, and fewer entries if a kernel runs A. y is zero off the mask."""
-    if type(A) is not Sense or A.mask is None or (A.mask.ndim == kspace.ndim and len(A.mask) > 1):
+    if (
+        not isinstance(A, Sense)
+        or kind_of(A) is not Sense
+        or A.mask is None
+        or (A.mask.ndim == kspace.ndim and len(A.mask) > 1)
+    ):
         return A, kspace
     lines = (A := A.specialised_for(kspace))._lines(kspace, True)
     return (A, kspace) if lines is None else (_Hybrid(A, kspace.shape[1:]), lines.lines_of(kspace))

@@ -106,9 +106,8 @@ def solved_slices(
     if getattr(weight, "shape", None) == shape[:-2]:
         given = given | {"weight": weight.reshape(*shape[:-2], 1, 1)}
     A, settings = A._resized(A.size + 2 * margin), split_settings(given)[0]
-    size = GROUP_PIXELS // A.size**2 // LANES * LANES or (
-        LANES if A.source_distance else GROUP_PIXELS // A.size**2 or 1
-    )
+    unit = LANES if A.source_distance else 1
+    size = unit * max(GROUP_PIXELS // (unit * A.size**2), 1)
     named = isinstance(fidelity, str) and (isinstance(settings.regularizer, str) or has_network(settings.regularizer))
     if len(data) <= size or not named or settings.ndim != 2 or any(given.get(name) is not None for name in WHOLE):
         return _solved(A, data, shares, shape, margin, fidelity, given)
@@ -135,9 +134,8 @@ def _solved(
     # Beyond what the detector sees from every side, back-projection of a whole object leaves only artefacts.
     places = (torch.arange(A.size, device=data.device) - (A.size - 1) / 2) * A.pixel
     inside = torch.hypot(places[:, None], places) <= A.offsets().detach().abs().max() + A.pitch
-    start = (start * (inside | is_cut_off(data)[:, None, None]))[
-        :, None, margin : A.size - margin, margin : A.size - margin
-    ]
+    start, kept = start * (inside | is_cut_off(data)[:, None, None]), slice(margin, A.size - margin)
+    start = start[:, None, kept, kept]
     images = Slices(start, shape, start.dtype, "the slices", ((margin, margin),) * 2 if margin else ())
     ready = prepared(A, images.extended(start))
 
