@@ -32,7 +32,7 @@ def _beside_svmbir(svmbir, ours, truth, y, folder):
     def psnr(x):
         return float(-10 * (x.cpu() - truth).square().mean().log10())
 
-    reached, sharpness = max((psnr(theirs(sharpness, 12)), sharpness) for sharpness in (-1.0, 0.0, 1.0, 2.0))
+    reached, sharpness = max((psnr(theirs(sharpness, 12)), sharpness) for sharpness in (1.0, 1.5, 2.0, 2.5, 3.0))
     level = min(own := psnr(ours().x), reached) - LEVEL
     count = least_count(lambda count: psnr(theirs(sharpness, count)) >= level, 3)
     beside = f"svmbir, sharpness {sharpness:g}, {count} iterations, to {level:.1f} dB"

@@ -147,7 +147,7 @@ class Driver(NamedTuple):
     def _tested(self, state: State, last: Last | None) -> tuple[Outcome, Tensor]:
         """`judge`, but an estimate that relies on a preconditioner must be borne out by the objective."""
         preconditioner = self.problem.preconditioner
-        if self.plan.goal.tol == 0 or preconditioner is None or (last is None and not preconditioner.estimated):
+        if self.plan.goal.tol == 0 or preconditioner is None or not (state.iteration or preconditioner.estimated):
             return self.judge(state)
         if last is None:
             plain = copy.copy(self.problem)
