@@ -323,3 +323,11 @@ def test_a_real_series_gains_from_its_frames(real_data):
     truth = torch.from_numpy(scipy.io.loadmat(real_data / "mri_dynamic/montesinos_rat_cine.mat")["image0"])
     alone, joint = series_scores(truth.permute(2, 0, 1), ["tv"])
     assert joint > alone + 2
+
+
+@pytest.mark.slow
+def test_a_misfit_at_the_dense_centre_does_not_end_a_solve_early(real_data):
+    scan = radial(real_data)
+    options = {"trajectory": scan.trajectory[scan.kept], "shape": scan.shape, "boundary": "periodic", "check": False}
+    rough, fine = (pdhg.reconstruct_mri(scan.kspace[:, scan.kept], 1e-4, tol=tol, **options) for tol in (1e-3, 1e-4))
+    assert rough.objective < 1.001 * fine.objective
