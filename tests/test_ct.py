@@ -61,7 +61,7 @@ def test_projections(size, geometry):
     assert float((A(u) * v).sum()) == pytest.approx(float((u * A.H(v)).sum()), rel=1e-12)
     assert distance(A(u.float()), A(u)) < 1e-6
     assert_close(A(u[0]).flatten(1), rays.project_in_torch(u[0], A._rays()), atol=1e-8, rtol=0)
-    assert_close(A.H(v[0]), rays.back_project_in_torch(v[0].flatten(1), A._rays(), size), atol=1e-8, rtol=0)
+    assert_close(A.H(v[0]), rays.back_project_in_torch(v[0].flatten(1), A._rays(), (size, size)), atol=1e-8, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_the_vector_kernels_agree_with_torch(size, detectors, width, centre, bat
     A = Radon(angles, size, detectors=detectors, detector_pixel=width, centre=centre, source_distance=fan)
     u, v = torch.randn(batch, size, size), torch.randn(batch, 13, detectors)
     assert distance(A(u).flatten(1), rays.project_in_torch(u.double(), A._rays())) < 1e-6
-    assert distance(A.H(v), rays.back_project_in_torch(v.double().flatten(1), A._rays(), size)) < 1e-6
+    assert distance(A.H(v), rays.back_project_in_torch(v.double().flatten(1), A._rays(), (size, size))) < 1e-6
     assert abs((A(u).double() * v).sum() - (u.double() * A.H(v)).sum()) < 1e-7 * A(u).norm() * v.norm()
 
 

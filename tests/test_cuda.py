@@ -9,7 +9,7 @@ from torch._subclasses import FakeTensorMode
 
 import torchpdhg as pdhg
 from tests.helpers import run_python
-from torchpdhg.kernels import rays
+from torchpdhg.kernels import cones, rays
 from torchpdhg.kernels.variant import Variant, model_name
 from torchpdhg.solvers.fused import first_use
 
@@ -47,7 +47,10 @@ def compare_all(device):
         )
     for shape, joined, dtype in BANKS:
         first_use.compare_filters(shape, joined, dtype, torch.device(device), (3, 5, 19)[2 - len(shape) :])
-    assert all(rays._triton_works(torch.device(device), dtype, 19) for dtype in (torch.float32, torch.float64))
+    for projector in (rays.RAYS, cones.CONES):
+        assert all(
+            projector.triton_works(torch.device(device), own, (19, 19)) for own in (torch.float32, torch.float64)
+        )
     print(len(VARIANTS + BANKS), "agree")
 
 
@@ -106,16 +109,17 @@ def test_the_triton_filters_compile(bank, capability, monkeypatch):
     assert compiled_programs(filters, compare, capability, monkeypatch) == 2
 
 
+@pytest.mark.parametrize("name", ["rays", "cones"])
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize(("pointer", "capability"), [("*fp32", 80), ("*fp64", 90)])
-def test_the_triton_projector_compiles(pointer, capability, transposed):
+def test_the_triton_projectors_compile(pointer, capability, transposed, name):
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
-    from torchpdhg.kernels.cuda.rays import BLOCK, trace
-
-    constants = {"SIZE": 512, "TRANSPOSED": transposed, "BLOCK": BLOCK}
-    signature = dict.fromkeys(("images", "rays", "sums"), pointer) | {"count": "i32"}
+    trace = pytest.importorskip(f"torchpdhg.kernels.cuda.{name}").trace
+    constants = {"SIZE": 512} if name == "rays" else {}
+    constants |= {"TRANSPOSED": transposed, "BLOCK": 128}
+    signature = {own: pointer if place < 3 else "i32" for place, own in enumerate(trace.arg_names)}
     source = triton.compiler.ASTSource(trace, signature | dict.fromkeys(constants, "constexpr"), constants)
     assert triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"].startswith(b"\x7fELF")
 

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchpdhg.mri import estimate_maps
     from torchpdhg.nn.export import export_onnx
     from torchpdhg.priors.plug_and_play import PlugAndPlay
+    from torchpdhg.problems.cone_beam import reconstruct_cone_beam
     from torchpdhg.problems.ct import reconstruct_ct
     from torchpdhg.problems.dynamic import reconstruct_dynamic_mri
     from torchpdhg.problems.imaging import deblur, denoise, inpaint
@@ -42,6 +43,7 @@ __all__ = [
     "operators",
     "pipelines",
     "reconstruct",
+    "reconstruct_cone_beam",
     "reconstruct_ct",
     "reconstruct_dynamic_mri",
     "reconstruct_mri",
@@ -60,6 +62,7 @@ _MODULES = {
     "estimate_maps": "mri",
     "export_onnx": "nn.export",
     "reconstruct": "problems.reconstruction",
+    "reconstruct_cone_beam": "problems.cone_beam",
     "reconstruct_ct": "problems.ct",
     "reconstruct_dynamic_mri": "problems.dynamic",
     "reconstruct_mri": "problems.mri",

@@ -1,7 +1,6 @@
 """Finding from the data whether the rotation axis leans, and which way a fan turns."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from torchpdhg.core.devices import by_way_of_float64
 from torchpdhg.core.linalg import conjugate_gradients
-from torchpdhg.ct.centre import located_centre
+from torchpdhg.ct.centre import centre_or_middle, located_centre
 from torchpdhg.ct.sinograms import arc_of, as_sinogram, projector
 from torchpdhg.operators import Radon
 from torchpdhg.operators.radon import checked_angles
@@ -55,11 +54,7 @@ def find_axis(
             f"sinograms has shape {tuple(data.shape)}; pass (rows, angles, detectors), and a number for each row"
         )
     axis = located_axis(data, angles, np.arange(len(data)) if rows is None else np.array(rows), geometry)
-    if axis is None:
-        warnings.warn(
-            "the rotation axis cannot be found from these views, so the detector's middle is taken", stacklevel=2
-        )
-    return tuple(axis or Axis((data.shape[2] - 1) / 2))  # type: ignore[return-value]
+    return tuple(axis or Axis(centre_or_middle(None, data.shape[2])))  # type: ignore[return-value]
 
 
 def located_axis(

@@ -32,13 +32,18 @@ def find_centre(sinogram: Any, *, angles: Any, **geometry: Any) -> float:
     """
     data = as_sinogram(sinogram).detach()
     require_line_integrals(data)
-    found = located_centre(data.reshape(-1, *data.shape[-2:]).mean(0), angles, geometry)
+    return centre_or_middle(
+        located_centre(data.reshape(-1, *data.shape[-2:]).mean(0), angles, geometry), data.shape[-1]
+    )
+
+
+def centre_or_middle(found: float | None, detectors: int) -> float:
     if found is None:
         warnings.warn(
             "the rotation axis cannot be found from these views, so the detector's middle is taken; give the centre",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return (data.shape[-1] - 1) / 2 if found is None else found
+    return (detectors - 1) / 2 if found is None else found
 
 
 def located_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:

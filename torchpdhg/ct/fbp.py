@@ -1,6 +1,7 @@
 """Filtered back-projection."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -35,21 +36,27 @@ def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = N
 
 def back_projected(A: Radon, sinograms: Tensor) -> Tensor:
     """(B, angles, detectors) to (B, size, size)."""
-    real, distance, centre = sinograms.dtype, A.source_distance or math.inf, float(A.centre)
-    # A filtered view has tails beyond the detector, and the corners of the slice need them.
-    radius = A.size * A.pixel / math.sqrt(2)
-    reach = radius / math.sqrt(max(1 - (radius / distance) ** 2, 0.1)) / A.pitch
-    margin = math.ceil(max(reach - min(centre, A.detectors - 1 - centre), A.detectors / 4))
-    index = torch.arange(-margin, A.detectors + margin, dtype=tree.widest(sinograms), device=sinograms.device)
-    # An object that is cut off is continued and faded out, since a step would ring.
-    beyond = (index.clamp(0, A.detectors - 1) - index).abs()
-    weights = _shares(A, index, centre) * _fade(1 - 4 * beyond / A.detectors)
-    weights = (weights / A.pitch).to(real)
+    margin, filtered = ramp_filter(A, sinograms, A.size / math.sqrt(2))
     images = sinograms.new_empty((len(sinograms), A.size, A.size))
     for first in range(0, len(sinograms), SLICES):
-        views = functional.pad(sinograms[first : first + SLICES], [margin, margin], "replicate") * weights
-        images[first : first + SLICES] = _summed(A, _ramp_filtered(views), centre + margin)
+        views = filtered(sinograms[first : first + SLICES], slice(None))
+        images[first : first + SLICES] = _summed(A, views, float(A.centre) + margin)
     return images
+
+
+def ramp_filter(A: Radon, like: Tensor, corner: float) -> tuple[int, Callable[[Tensor, slice], Tensor]]:
+    """The detectors that it adds on each side, and the map that weights and filters these views of some sinograms.
+
+    A filtered view has tails beyond the detector, which pixels up to `corner` from the axis need.
+    """
+    distance, centre, radius = A.source_distance or math.inf, float(A.centre), corner * A.pixel
+    reach = radius / math.sqrt(max(1 - (radius / distance) ** 2, 0.1)) / A.pitch
+    margin = math.ceil(max(reach - min(centre, A.detectors - 1 - centre), A.detectors / 4))
+    index = torch.arange(-margin, A.detectors + margin, dtype=tree.widest(like), device=like.device)
+    # An object that is cut off is continued and faded out, since a step would ring.
+    beyond = (index.clamp(0, A.detectors - 1) - index).abs()
+    weights = (_shares(A, index, centre) * _fade(1 - 4 * beyond / A.detectors) / A.pitch).to(like.dtype)
+    return margin, lambda own, views: _ramp_filtered(functional.pad(own, [margin] * 2, "replicate") * weights[views])
 
 
 def _summed(A: Radon, filtered: Tensor, centre: float) -> Tensor:

@@ -2,6 +2,7 @@
 
 from torchpdhg.operators.base import LinearOperator, Traits
 from torchpdhg.operators.block import Block, Stack
+from torchpdhg.operators.cone_beam import ConeBeam
 from torchpdhg.operators.convolution import Convolution
 from torchpdhg.operators.custom import Custom, check_adjoint
 from torchpdhg.operators.filter_bank import FilterBank
@@ -21,6 +22,7 @@ __all__ = [
     "NUFFT",
     "Block",
     "Coils",
+    "ConeBeam",
     "Convolution",
     "Crop",
     "Custom",

@@ -1,6 +1,7 @@
 """The X-ray transform of slices, for parallel and fan beams."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, is_number, require_count, require_device, require_finite
 from torchpdhg.core.devices import readable
 from torchpdhg.core.linalg import collatz_norm
-from torchpdhg.kernels.rays import back_project, project
+from torchpdhg.kernels.rays import RAYS
 from torchpdhg.operators.base import LinearOperator, traits_of
 from torchpdhg.operators.convolution import Convolution
 
@@ -106,24 +107,12 @@ class Radon(LinearOperator):
         return torch.stack([start, slope, self.pixel * (1 + slope**2).sqrt(), sideways], -1).flatten(0, 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        shape = (len(self.angles), self.detectors)
-        return self._applied(lambda images: project(images, self._rays()), x, (self.size,) * 2, shape)
+        shapes, count = ((self.size,) * 2, (len(self.angles), self.detectors)), len(self.angles) * self.detectors
+        return on_last_axes(self, lambda images: RAYS(images, self._rays(), [count]), x, *shapes)
 
     def adjoint(self, y: Tensor) -> Tensor:
         shapes = (len(self.angles), self.detectors), (self.size,) * 2
-        return self._applied(lambda sums: back_project(sums.flatten(1), self._rays(), self.size), y, *shapes)
-
-    def _applied(self, kernel: Any, value: Tensor, inner: tuple[int, ...], outer: tuple[int, ...]) -> Tensor:
-        require_device(self.angles, "angles", value, "the input")
-        if value.shape[-2:] != inner:
-            raise ValueError(
-                f"Radon with {len(self.angles)} angles, {self.detectors} detectors and size={self.size} needs "
-                f"shape (…, {inner[0]}, {inner[1]}) here, not {tuple(value.shape)}"
-            )
-        if value.is_complex():
-            return torch.complex(*(self._applied(kernel, part, inner, outer) for part in (value.real, value.imag)))
-        wide = value.to(torch.promote_types(value.dtype, torch.float32))
-        return kernel(wide.reshape(-1, *inner)).reshape(*value.shape[:-2], *outer)
+        return on_last_axes(self, lambda sums: RAYS(sums.flatten(1), self._rays(), shapes[1], True), y, *shapes)
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
         return self._with(_table=self._rays())
@@ -144,8 +133,13 @@ class Radon(LinearOperator):
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
         """Each view adds a line through the spectrum, and at the centre those lines pile up as 1/|k|."""
-        index = torch.fft.fftfreq(self.size, 1 / self.size, dtype=tree.real_dtype(like), device=like.device)
-        return self._density(index.hypot(index[:, None])).reshape(*[1] * (like.ndim - 2), self.size, self.size)
+        return self._spectrum((self.size,) * 2, like)
+
+    def _spectrum(self, sides: Sequence[int], like: Tensor) -> Tensor:
+        down, across = (
+            torch.fft.fftfreq(n, 1 / self.size, dtype=tree.real_dtype(like), device=like.device) for n in sides
+        )
+        return self._density(across.hypot(down[:, None])).reshape(*[1] * (like.ndim - 2), *sides)
 
     def _density(self, cycles: Tensor) -> Tensor:
         return 1 / (1 + 2 * cycles.abs()) + 1 / len(self.angles)
@@ -159,6 +153,20 @@ class Radon(LinearOperator):
         count = min(math.ceil(len(self.angles) / LEAST_VIEWS), MOST_SUBSETS)
         subsets = [slice(first, None, count) for first in range(count)]
         return [(self._with(angles=self.angles[views], _table=None), (..., views, slice(None))) for views in subsets]
+
+
+def on_last_axes(A: Any, kernel: Any, value: Tensor, inner: tuple[int, ...], outer: tuple[int, ...]) -> Tensor:
+    """The kernel of the projector A, which maps real (B, *inner) to (B, *outer), on any leading axes and dtype."""
+    require_device(A.angles, "angles", value, "the input")
+    if value.shape[-len(inner) :] != inner:
+        raise ValueError(
+            f"this {type(A).__name__} with {len(A.angles)} angles needs shape (…, {', '.join(map(str, inner))}) here, "
+            f"not {tuple(value.shape)}"
+        )
+    if value.is_complex():
+        return torch.complex(*(on_last_axes(A, kernel, part, inner, outer) for part in (value.real, value.imag)))
+    wide = value.to(torch.promote_types(value.dtype, torch.float32))
+    return kernel(wide.reshape(-1, *inner)).reshape(*value.shape[: -len(inner)], *outer)
 
 
 def checked_length(value: Any, name: str) -> float:

@@ -27,7 +27,7 @@ from torchpdhg.ct.sinograms import (
 )
 from torchpdhg.functions import L1, Function, LeastSquares, SquaredL2
 from torchpdhg.functions.transmission import Transmission
-from torchpdhg.operators import Radon
+from torchpdhg.operators import LinearOperator, Radon
 from torchpdhg.operators.prepared import prepared
 from torchpdhg.problems.fidelities import Context, DataTerm, data_term, require_fidelity
 from torchpdhg.problems.regularized import Inverse
@@ -90,21 +90,26 @@ def reconstruct_ct(
     require_fidelity(fidelity, CT_FIDELITIES)
     geometry = {name: options.pop(name) for name in GEOMETRY if name in options}
     given = as_sinogram(sinogram)
-    data, shares = _line_integrals(given, flat, fidelity)
+    if flat is None:
+        require_line_integrals(given)
+    data, shares = line_integrals(given, flat, fidelity, 2)
     A = centred_projector(data, angles, size, geometry)
-    if geometry.get("centre") is None and A.source_distance and find_direction(data, angles=angles, **geometry) < 0:
-        warnings.warn("the data fit better if the fan turns the other way; pass the negated angles", stacklevel=2)
+    if geometry.get("centre") is None:
+        warn_of_direction(data, angles, geometry)
     options |= {"weight": weight, "bounds": bounds, "noise": noise}
     return solved_slices(A, data, shares, given.shape[:-2], fidelity, size is None, options)
+
+
+def warn_of_direction(data: Tensor, angles: Any, geometry: dict[str, Any]) -> None:
+    if find_direction(data, angles=angles, **geometry) < 0:
+        warnings.warn("the data fit better if the fan turns the other way; pass the negated angles", stacklevel=3)
 
 
 def solved_slices(
     A: Radon, data: Tensor, shares: Tensor | None, leading: Sequence[int], fidelity: Any, widen: bool, given: Any
 ) -> Solution:
     """`given` holds the weight and all other keywords. With `widen`, all of an object that exceeds the slice counts."""
-    shape, margin, weight = (*leading, A.size, A.size), _margin(A, data, widen), given["weight"]
-    if getattr(weight, "shape", None) == shape[:-2]:
-        given = given | {"weight": weight.reshape(*shape[:-2], 1, 1)}
+    shape, margin, given = (*leading, A.size, A.size), margin_of(A, data, widen), with_sample_weights(given, leading, 2)
     A, settings = A._resized(A.size + 2 * margin), split_settings(given)[0]
     unit = LANES if A.source_distance else 1
     size = unit * max(GROUP_PIXELS // (unit * A.size**2), 1)
@@ -120,6 +125,16 @@ def solved_slices(
     return in_groups(solve, stack, size, given)
 
 
+def with_sample_weights(given: dict[str, Any], leading: Sequence[int], ndim: int) -> dict[str, Any]:
+    """A weight that is shaped as the leading axes is one for each sample."""
+    weight = given["weight"]
+    return (
+        given | {"weight": weight.reshape(*leading, *[1] * ndim)}
+        if getattr(weight, "shape", None) == (*leading,)
+        else given
+    )
+
+
 def projected(A: Radon, solution: Solution) -> Tensor:
     """The (B, 1, angles, detectors) line integrals through all that was solved for."""
     x = solution.x if solution._scene is None else solution._scene
@@ -129,15 +144,27 @@ def projected(A: Radon, solution: Solution) -> Tensor:
 def _solved(
     A: Radon, data: Tensor, shares: Tensor | None, shape: tuple[int, ...], margin: int, fidelity: Any, given: Any
 ) -> Solution:
+    seen = seen_from_all_sides(A, (A.size,) * 2) | is_cut_off(data)[:, None, None]
+    start, kept = back_projected(A, data[:, 0]) * seen, slice(margin, A.size - margin)
+    images = Slices(
+        start[:, None, kept, kept], shape, start.dtype, "the slices", ((margin, margin),) * 2 if margin else ()
+    )
+    rules = partial(ray_error, A, data, shares), partial(default_weight, A, data, shares, fidelity)
+    return solved(A, data, shares, images, fidelity, given, rules)
+
+
+def seen_from_all_sides(A: Radon, sides: Sequence[int]) -> Tensor:
+    """Beyond these pixels, back-projection of a whole object leaves only artefacts."""
+    down, across = ((torch.arange(n, device=A.angles.device) - (n - 1) / 2) * A.pixel for n in sides)
+    return torch.hypot(down[:, None], across) <= A.offsets().detach().abs().max() + A.pitch
+
+
+def solved(
+    A: LinearOperator, data: Tensor, shares: Tensor | None, images: Slices, fidelity: Any, given: Any, rules: Any
+) -> Solution:
+    """For any projector, from the start in `images`. `rules` are the `noise_rule` and `weight_rule` of an `Inverse`."""
     settings, options = split_settings(given)
-    weight, start = options.pop("weight"), back_projected(A, data[:, 0])
-    # Beyond what the detector sees from every side, back-projection of a whole object leaves only artefacts.
-    places = (torch.arange(A.size, device=data.device) - (A.size - 1) / 2) * A.pixel
-    inside = torch.hypot(places[:, None], places) <= A.offsets().detach().abs().max() + A.pitch
-    start, kept = start * (inside | is_cut_off(data)[:, None, None]), slice(margin, A.size - margin)
-    start = start[:, None, kept, kept]
-    images = Slices(start, shape, start.dtype, "the slices", ((margin, margin),) * 2 if margin else ())
-    ready = prepared(A, images.extended(start))
+    weight, ready = options.pop("weight"), prepared(A, images.extended(images.data))
 
     def misfit(index: Any = ...) -> Function:
         if shares is None:
@@ -151,16 +178,15 @@ def _solved(
             return context.composite(ready, data, misfit)
         return DataTerm(smooth=LeastSquares(ready, data) if fidelity == "l2" else misfit() @ ready)
 
-    rule = None if isinstance(fidelity, Function) else partial(default_weight, A, data, shares, fidelity)
-    problem = Inverse(ready, data, images, fidelity, term, shares, partial(ray_error, A, data, shares), rule)
+    rule = None if isinstance(fidelity, Function) else rules[1]
+    problem = Inverse(ready, data, images, fidelity, term, shares, rules[0], rule)
     return restored(problem, weight, settings, options)
 
 
-def _line_integrals(given: Tensor, flat: Any, fidelity: str) -> tuple[Tensor, Tensor | None]:
-    """(B, 1, angles, detectors), and the transmission if the fidelity needs it."""
-    layout, counted = (-1, 1, *given.shape[-2:]), fidelity in ("weighted", "poisson")
+def line_integrals(given: Tensor, flat: Any, fidelity: str, ndim: int) -> tuple[Tensor, Tensor | None]:
+    """(B, 1, …) with `ndim` more axes, and the transmission if the fidelity needs it."""
+    layout, counted = (-1, 1, *given.shape[-ndim:]), fidelity in ("weighted", "poisson")
     if flat is None:
-        require_line_integrals(given)
         if counted and readable(given) and typical(given[None]) > OPAQUE:
             raise ValueError(
                 f"fidelity={fidelity!r} needs line integrals that are -log(counts / flat), but these reach "
@@ -178,7 +204,7 @@ def _line_integrals(given: Tensor, flat: Any, fidelity: str) -> tuple[Tensor, Te
     return -torch.maximum(shares, tree.spread(least / 2, shares)).log(), shares if counted else None
 
 
-def _margin(A: Radon, data: Tensor, widen: bool) -> int:
+def margin_of(A: Radon, data: Tensor, widen: bool) -> int:
     if not readable(data):
         return 0
     if widen:

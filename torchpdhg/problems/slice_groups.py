@@ -19,14 +19,14 @@ WHOLE = ("callback", "tau", "sigma", "smooth")
 
 
 class Slices(Images):
-    """Every axis before the last two counts samples."""
+    """Every axis before those of space counts samples."""
 
     def companion(self, value: Any, name: str) -> Tensor:
         tensor = as_tensor(value, name)
         require_device(tensor, name, self.data, self.name)
         require_broadcast(tensor, name, self.shape, self.name)
-        tensor = torch.atleast_2d(tensor)
-        return tensor.expand(*self.shape[:-2], *tensor.shape[-2:]).reshape(-1, 1, *tensor.shape[-2:])
+        space = (1, 1, 1, *tensor.shape)[(first := 2 - self.data.ndim) :]
+        return tensor.expand(*self.shape[:first], *space).reshape(-1, 1, *space)
 
     def by_direction(self, value: Any, ndim: int) -> Tensor | None:
         """There is no channel whose place the directions could take."""

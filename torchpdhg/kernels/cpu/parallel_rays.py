@@ -89,7 +89,7 @@ def gather(planes: Any, subsets: Any, sums: Any, spare: Any, low: int, high: int
                     within = phase + spread
                     left = picked(planes, place >> BITS, within >> BITS)
                     right = picked(planes, (place >> BITS) + 1, within >> BITS)
-                    level, rise = level + left, rise + (right - left) * as_float(within & (ONE - 1))
+                    level, rise = level + left, rise + (right - left) * as_float(within & (ONE - 1), left)
                     place, phase = place + step + (pitch << BITS), (phase + step) & (ONE - 1)
                 store(totals, 0, (level + rise * (1 / ONE)) * row[LENGTH])
                 for lane in range(min(used, end - ray)):
@@ -131,7 +131,7 @@ def scatter(planes: Any, subsets: Any, packed: Any, spare: Any, low: int, high: 
                     within = phase + spread
                     left = picked(packed, place >> BITS, within >> BITS)
                     right = picked(packed, (place >> BITS) + 1, within >> BITS)
-                    distance = as_float(within & (ONE - 1)) * (1 / per_pixel)
+                    distance = as_float(within & (ONE - 1), left) * (1 / per_pixel)
                     total = load(planes, pixel, LANES) + left * positive_part(one - distance)
                     store(planes, pixel, total + right * positive_part(lowest + distance))
                     place, phase = place + step, (phase + step) & (ONE - 1)

@@ -4,7 +4,7 @@ Positions are fixed-point numbers, so both directions meet exactly the same pixe
 Parallel views in float32 go to `parallel_rays.py`, which is as fast for one image.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -98,7 +98,7 @@ def _with_spare(kernel: Callable[..., None], *arrays: np.ndarray) -> Callable[[i
     return lambda *span: kernel(*arrays, (np.empty(parallel.LANES, "f4"), np.empty(parallel.LANES, "u4")), *span)
 
 
-def project(images: Tensor, rays: Tensor) -> Tensor:
+def project(images: Tensor, rays: Tensor, *_: Any) -> Tensor:
     images, size, geometry = images.detach(), images.shape[-1], rays.double().contiguous().numpy()
     sums, work = images.new_zeros((len(images), len(rays))), len(rays) * size
     if len(subsets := _subsets(geometry, images)):
@@ -118,8 +118,8 @@ def project(images: Tensor, rays: Tensor) -> Tensor:
     return sums
 
 
-def back_project(sums: Tensor, rays: Tensor, size: int) -> Tensor:
-    sums, geometry = sums.detach().resolve_neg().contiguous(), rays.double().contiguous().numpy()
+def back_project(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
+    sums, size, geometry = sums.detach().resolve_neg().contiguous(), shape[-1], rays.double().contiguous().numpy()
     images, work = sums.new_empty((len(sums), size, size)), len(rays) * size
     if len(subsets := _subsets(geometry, sums)):
         planes = sums.new_zeros((2, size, parallel.pitch_for(size)))

@@ -55,10 +55,25 @@ def filled(_: Any, value: Any, count: Any) -> Any:
 
 
 @_intrinsic
-def as_float(_: Any, value: Any) -> Any:
-    """Integers below 2³¹ as float32."""
-    kind = Vector(types.float32, value.count)
-    return kind(value), lambda context, builder, _, given: builder.sitofp(given[0], context.get_value_type(kind))
+def as_float(_: Any, value: Any, like: Any) -> Any:
+    """Integers below 2³¹, as a vector of the kind of `like`."""
+    return like(value, like), lambda context, builder, _, given: builder.sitofp(given[0], context.get_value_type(like))
+
+
+@_intrinsic
+def truncated(_: Any, value: Any) -> Any:
+    kind = Vector(types.int32, value.count)
+    return kind(value), lambda context, builder, _, given: builder.fptosi(given[0], context.get_value_type(kind))
+
+
+@_intrinsic
+def first_lane(_: Any, value: Any) -> Any:
+    return value.dtype(value), lambda _, builder, __, given: builder.extract_element(given[0], ir.IntType(32)(0))
+
+
+@_intrinsic
+def lesser(_: Any, value: Any, other: Any) -> Any:
+    return value(value, value), lambda _, builder, __, two: Lanes(builder, two[0]).at_most(Lanes(builder, two[1])).value
 
 
 @_intrinsic
@@ -70,21 +85,39 @@ def has_permutation() -> bool:
     return has_feature("avx2")
 
 
+def _x86(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    typed = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, typed, f"llvm.x86.{name}"), values)
+
+
+def _permuted(builder: Any, window: Any, index: Any) -> Any:
+    if window.type.element == ir.FloatType() and has_permutation():
+        return _x86(builder, "avx2.permps", window.type, window, index)
+    result, word = window, ir.IntType(32)
+    for lane in map(word, range(8)):
+        source = builder.and_(builder.extract_element(index, lane), word(7))
+        result = builder.insert_element(result, builder.extract_element(window, source), lane)
+    return result
+
+
+@_intrinsic
+def permuted(_: Any, window: Any, index: Any) -> Any:
+    """window[index % 8], for eight lanes. It is one instruction for float32 where `has_permutation`."""
+    return window(window, index), lambda _, builder, __, given: _permuted(builder, *given)
+
+
 @_intrinsic
 def picked(_: Any, array: Any, offset: Any, index: Any) -> Any:
-    """array[offset + index], for float32 and eight indices below 8, where `has_permutation`."""
-    kind = Vector(types.float32, 8)
+    """array[offset + index % 8], for eight lanes."""
+    kind = Vector(array.dtype, 8)
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        def call(name: str, result: Any, *values: Any) -> Any:
-            typed = ir.FunctionType(result, [value.type for value in values])
-            return builder.call(cgutils.get_or_insert_function(builder.module, typed, f"llvm.x86.{name}"), values)
-
+        byte, place = ir.IntType(8), _place(kind, context, builder, signature, given)
+        if array.dtype != types.float32 or not has_permutation():
+            return _permuted(builder, builder.load(place, align=4), given[2])
         # A plain load would be folded into the permutation, which then takes AMD's processors twice as long.
-        byte, floats = ir.IntType(8), context.get_value_type(kind)
-        place = builder.bitcast(_place(kind, context, builder, signature, given), byte.as_pointer())
-        window = builder.bitcast(call("avx.ldu.dq.256", ir.VectorType(byte, 32), place), floats)
-        return call("avx2.permps", floats, window, given[2])
+        window = _x86(builder, "avx.ldu.dq.256", ir.VectorType(byte, 32), builder.bitcast(place, byte.as_pointer()))
+        return _permuted(builder, builder.bitcast(window, context.get_value_type(kind)), given[2])
 
     return kind(array, types.intp, index), emit
 

@@ -1,5 +1,6 @@
 """Sums along rays, and their transpose, in Triton. Each lane follows one ray through the lines of one image."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 
 import torch
@@ -43,13 +44,13 @@ def _launch(images: Tensor, rays: Tensor, sums: Tensor, transposed: bool) -> Non
         trace[grid](images, rays.to(sums.dtype).contiguous(), sums, len(rays), images.shape[-1], transposed, BLOCK)
 
 
-def project(images: Tensor, rays: Tensor) -> Tensor:
-    sums = images.new_empty((len(images), len(rays)))
+def project(images: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
+    sums = images.new_empty((len(images), *shape))
     _launch(images.resolve_neg().contiguous(), rays, sums, False)
     return sums
 
 
-def back_project(sums: Tensor, rays: Tensor, size: int) -> Tensor:
-    images = sums.new_zeros((len(sums), size, size))
+def back_project(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
+    images = sums.new_zeros((len(sums), *shape))
     _launch(images, rays, sums.resolve_neg().contiguous(), True)
     return images

@@ -1,0 +1,264 @@
+"""The X-ray transform of volumes, for a source on a circle and a flat detector."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import is_number, require_count
+from torchpdhg.core.linalg import collatz_norm
+from torchpdhg.kernels.cones import CONES
+from torchpdhg.operators.base import LinearOperator, traits_of
+from torchpdhg.operators.radon import Radon, checked_length, on_last_axes
+
+# A detector that leans further from the upright is nearly edge-on, or its angles are in degrees.
+MOST_TILT = math.pi / 4
+
+
+class ConeBeam(LinearOperator):
+    """(…, Z, H, W) volumes ↦ (…, angles, rows, columns) line integrals, by bilinear interpolation along each ray.
+
+    The source's plane is `Radon`'s fan beam, with the same conventions. Z and the detector's rows count in the same
+    direction. The adjoint is exact, and no matrix is stored. Gradients also reach the angles and the centre, through a
+    slower path.
+
+    Args:
+        angles: In radians, in any order.
+        shape: The volume's (Z, H, W). The rotation axis passes through the middle of each slice.
+        detector_shape: Its (rows, columns).
+        source_distance, detector_distance: From the axis, in any one unit of length.
+        pixel: The side of a voxel.
+        detector_pixel: The side of a detector's pixel, or its (height, width).
+        centre, centre_row: The column and the row at which the ray through the axis, square to it, meets the detector.
+            By default they are the middle.
+        centre_slice: The slice in the source's plane; by default the middle. It may lie outside the volume.
+        tilt: The angle in radians by which the detector is turned about that point, in its own plane: a positive one
+            raises Z along each row. Two more angles move its last row, and then its last column, away from the source.
+
+    >>> A = ConeBeam([0.0], (2, 2, 2), detector_shape=(2, 2), source_distance=1e6, detector_distance=0)
+    >>> A(torch.ones(1, 2, 2, 2)).round()
+    tensor([[[[2., 2.],
+              [2., 2.]]]])
+    """
+
+    traits = traits_of()
+    # In a specialised copy, the table that the kernels take.
+    _table: Tensor | None
+
+    def __init__(
+        self,
+        angles: Any,
+        shape: Sequence[int],
+        *,
+        detector_shape: Sequence[int],
+        source_distance: float,
+        detector_distance: float,
+        pixel: float = 1.0,
+        detector_pixel: float | Sequence[float] = 1.0,
+        centre: Any = None,
+        centre_row: float | None = None,
+        centre_slice: float | None = None,
+        tilt: float | Sequence[float] = 0.0,
+    ) -> None:
+        super().__init__()
+        self.shape = checked_shape(shape, "shape", ("Z", "H", "W"))
+        self.detector_shape = checked_shape(detector_shape, "detector_shape", ("rows", "columns"))
+        pitches = _numbers(detector_pixel, "detector_pixel", 2)
+        self.detector_pixel = tuple(checked_length(own, "detector_pixel") for own in (pitches[0], pitches[-1]))
+        self.pixel, self.source_distance = (
+            checked_length(pixel, "pixel"),
+            checked_length(source_distance, "source_distance"),
+        )
+        if self.source_distance <= (radius := math.hypot(self.shape[1] + 2, self.shape[2] + 2) * self.pixel / 2):
+            raise ValueError(
+                f"source_distance is {source_distance:g}, so the source would pass through the volume, whose corners "
+                f"are {radius:.3g} from the axis; give it in the unit of pixel"
+            )
+        # The source's plane, on a square that holds a slice.
+        self.fan = Radon(
+            angles,
+            max(self.shape[1:]),
+            detectors=self.detector_shape[1],
+            centre=centre,
+            pixel=pixel,
+            detector_pixel=self.detector_pixel[1],
+            source_distance=source_distance,
+            detector_distance=detector_distance,
+        )
+        self.centre_row, self.centre_slice = (
+            (length - 1) / 2 if value is None else _numbers(value, name)[0]
+            for value, name, length in [
+                (centre_row, "centre_row", self.detector_shape[0]),
+                (centre_slice, "centre_slice", self.shape[0]),
+            ]
+        )
+        self.tilt = (*_numbers(tilt, "tilt", 3), 0.0, 0.0)[:3]
+        if max(map(abs, self.tilt)) > MOST_TILT:
+            raise ValueError(
+                f"tilt is {tilt}, but takes radians up to π/4; transpose the views of a detector on its side"
+            )
+        self.register_buffer("_table", None, persistent=False)
+        self._upright = self._upright_detector()
+
+    @property
+    def angles(self) -> Tensor:
+        return self.fan.angles
+
+    @property
+    def centre(self) -> Any:
+        return self.fan.centre
+
+    @property
+    def detector_distance(self) -> float:
+        return self.fan.detector_distance
+
+    @property
+    def row_pitch(self) -> float:
+        """The height of a detector's row, as seen at the axis."""
+        return self.fan.pitch * self.detector_pixel[0] / self.detector_pixel[1]
+
+    def forward(self, x: Tensor) -> Tensor:
+        def project(volumes: Tensor) -> Tensor:
+            sums = CONES(volumes, self._rays(), (len(self.angles), *self._upright[:2]))
+            if not any(self.tilt):
+                return sums * self._lengths(sums)
+            parts = (sums.flatten(2)[..., index] * weight for index, weight in self._taps(sums))
+            return sum(parts, next(parts)).unflatten(2, self.detector_shape)
+
+        return on_last_axes(self, project, x, self.shape, (len(self.angles), *self.detector_shape))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        def back_project(views: Tensor) -> Tensor:
+            if not any(self.tilt):
+                return CONES(views * self._lengths(views), self._rays(), self.shape, True)
+            sums = views.new_zeros((*views.shape[:2], math.prod(self._upright[:2])))
+            for index, weight in self._taps(views):
+                sums = sums.index_add(2, index, views.flatten(2) * weight)
+            return CONES(sums.unflatten(2, self._upright[:2]), self._rays(), self.shape, True)
+
+        return on_last_axes(self, back_project, y, (len(self.angles), *self.detector_shape), self.shape)
+
+    def _homography(self) -> Tensor:
+        """It takes (row, column, 1), counted from the centre, to a multiple of the same on an upright detector."""
+        (cos, sin), (cos_row, sin_row), (cos_column, sin_column) = ((math.cos(a), math.sin(a)) for a in self.tilt)
+        turn, nod, swing = torch.tensor(
+            [
+                [[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]],
+                [[cos_row, 0, -sin_row], [0, 1, 0], [sin_row, 0, cos_row]],
+                [[1, 0, 0], [0, cos_column, -sin_column], [0, sin_column, cos_column]],
+            ],
+            dtype=torch.float64,
+            device="cpu",
+        )
+        units = turn.new_tensor([*self.detector_pixel, self.source_distance + self.detector_distance])
+        return torch.cat([(swing @ nod @ turn * units / units[:, None])[:, :2], turn[:, 2:]], 1)
+
+    def _pixels(self, homography: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each pixel's row and column from the centre, after that map."""
+        like = self.fan.offsets()
+        rows = torch.arange(self.detector_shape[0], dtype=like.dtype, device=like.device)[:, None] - self.centre_row
+        columns = like / self.fan.pitch
+        if homography is None:
+            return rows, columns
+        row, column, depth = (a * rows + b * columns + c for a, b, c in homography.tolist())
+        return row / depth.clamp_min(1e-3), column / depth.clamp_min(1e-3)
+
+    def _upright_detector(self) -> tuple[int, int, int, int]:
+        """The rows and columns that the kernels fill, and how many of each lie before the true detector's first."""
+        if not any(self.tilt):
+            return *self.detector_shape, 0, 0
+        with torch.no_grad():
+            places = [
+                own + middle for own, middle in zip(self._pixels(self._homography()), (self.centre_row, self.centre))
+            ]
+        (top, bottom), (left, right) = ((math.floor(own.min()) - 1, math.ceil(own.max()) + 2) for own in places)
+        if max(bottom - top, right - left) > 4 * max(self.detector_shape) + 4:
+            raise ValueError(
+                f"with tilt={self.tilt}, an edge of the detector comes round to the source; check its unit"
+            )
+        return bottom - top, right - left, -top, -left
+
+    def _lengths(self, like: Tensor) -> Tensor:
+        return self._slants(*self._pixels(self._homography() if any(self.tilt) else None)).to(like.dtype)
+
+    def _slants(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """The length of the ray to each of these places, as a multiple of that of the level ray beneath it."""
+        return (1 + (rows * self.row_pitch) ** 2 / (self.source_distance**2 + (columns * self.fan.pitch) ** 2)).sqrt()
+
+    def _taps(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The four upright pixels round each pixel of a tilted detector, and their weights."""
+        (row, column), (rows, columns, top, left) = self._pixels(self._homography()), self._upright
+        row, column = (row + self.centre_row + top).flatten(), (column + self.centre + left).flatten()
+        first, before = row.detach().floor().clamp(0, rows - 2), column.detach().floor().clamp(0, columns - 2)
+        index, lengths = (first * columns + before).long(), self._lengths(row).flatten()
+        return [
+            (index + (a + b), (u * v * lengths).to(like.dtype))
+            for a, u in [(0, 1 + first - row), (columns, row - first)]
+            for b, v in [(0, 1 + before - column), (1, column - before)]
+        ]
+
+    def _rays(self) -> Tensor:
+        if self._table is not None:
+            return self._table
+        (_, columns, top, left), (_, height, width), side = self._upright, self.shape, self.fan.size
+        fan = self.fan._with(detectors=columns, centre=self.centre + left)
+        start, slope, length, sideways = fan._rays().unflatten(0, (-1, columns)).unbind(2)
+        angles, turned = tree.double(self.angles)[:, None], sideways > 0
+        lines, across = (torch.where(turned, *pair).to(start.dtype) for pair in [(width, height), (height, width)])
+        start = start - (side - across) / 2 + slope * (side - lines) / 2
+        # How much nearer to the source a step along the lines, or across them, leads.
+        cos, sin = (wave * (self.pixel / self.source_distance) for wave in (angles.cos(), angles.sin()))
+        onward, aside, pitch = torch.where(turned, sin, cos), torch.where(turned, cos, sin), self.row_pitch / self.pixel
+        depth = 1 + onward * (lines - 1) / 2 - aside * (start - (across - 1) / 2)
+        heights = [depth * pitch, -(onward + aside * slope) * pitch]
+        middles = [torch.full_like(start, value) for value in (self.centre_row + top, self.centre_slice)]
+        return torch.stack([start, slope, length, sideways, *heights, *middles], -1).flatten(0, 1)
+
+    def specialised_for(self, like: Tensor) -> LinearOperator:
+        return self._with(_table=self._rays())
+
+    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
+        return self
+
+    def _padded(self, slices: Sequence[int], sides: int) -> "ConeBeam":
+        """The same rays, through a volume with so many more slices before and after, and voxels on every side."""
+        shape = (self.shape[0] + sum(slices), *(side + 2 * sides for side in self.shape[1:]))
+        fan = self.fan._resized(max(shape[1:]))
+        return self._with(shape=shape, fan=fan, centre_slice=self.centre_slice + slices[0], _table=None)
+
+    def norm_bound(self, like: Tensor | None) -> Tensor:
+        return collatz_norm(self.normal, torch.ones((1, *self.shape), device=self.angles.device), 2)[0]
+
+    def entry_magnitudes(self, power: int) -> LinearOperator:
+        """No entry is above a pixel's diagonal, times the slant of the steepest ray."""
+        longest = math.sqrt(2) * self.pixel * self._lengths(self.fan.offsets()).detach().max()
+        return self if power == 1 else self * longest ** (power - 1)
+
+    def normal_spectrum(self, like: Tensor) -> Tensor:
+        """In each slice it is that of the fan."""
+        return self.fan._spectrum(self.shape[1:], like)
+
+    def data_preconditioner(self, y: Tensor) -> LinearOperator:
+        return self.fan.data_preconditioner(y)
+
+    def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        subsets = self.fan.split_measurements(y)
+        return [(self._with(fan=fan, _table=None), (*index, slice(None))) for fan, index in subsets]
+
+
+def checked_shape(value: Any, name: str, axes: Sequence[str]) -> tuple[int, ...]:
+    if not hasattr(value, "__len__") or len(value) != len(axes):
+        raise ValueError(f"{name} must be ({', '.join(axes)}), not {value!r:.60}")
+    for length in value:
+        require_count(length, f"each entry of {name}")
+    return tuple(map(int, value))
+
+
+def _numbers(value: Any, name: str, count: int = 1) -> tuple[float, ...]:
+    values = [value] if is_number(value) else value if isinstance(value, (tuple, list)) and len(value) == count else []
+    if not values or not all(is_number(own) and not isinstance(own, complex) and math.isfinite(own) for own in values):
+        raise ValueError(f"{name} must be a finite number{f', or {count} of them' * (count > 1)}, not {value!r:.60}")
+    return tuple(map(float, values))

@@ -1,0 +1,118 @@
+"""X-ray computed tomography of volumes, from a cone beam."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchpdhg.choices import CT_FIDELITIES
+from torchpdhg.core import tree
+from torchpdhg.core.devices import readable
+from torchpdhg.ct.cone_scans import (
+    GEOMETRY,
+    as_projections,
+    cone_projector,
+    fan_geometry,
+    fans_of,
+    sinograms_at,
+    typical_rows,
+)
+from torchpdhg.ct.fdk import fdk_of
+from torchpdhg.ct.sinograms import AIR, is_cut_off
+from torchpdhg.operators import ConeBeam
+from torchpdhg.problems import ct
+from torchpdhg.problems.fidelities import require_fidelity
+from torchpdhg.problems.slice_groups import Slices
+from torchpdhg.solvers.solution import Solution
+
+# With this many voxels, a solve takes long enough to show its progress unasked.
+LARGE = 2**23
+
+
+def reconstruct_cone_beam(
+    projections: Any,
+    weight: Any = None,
+    *,
+    angles: Any,
+    shape: Sequence[int] | None = None,
+    noise: Any = None,
+    flat: Any = None,
+    fidelity: Any = None,
+    bounds: tuple[Any, Any] | None = (0.0, None),
+    **options: Any,
+) -> Solution:
+    """Minimise ½‖Ax − projections‖² + weight·R(x) over x ≥ 0, with A a `ConeBeam`, starting from `ct.fdk`.
+
+    x is attenuation per unit of length. Where the data show that the object goes on above or below the volume, the
+    slices that the rays cross there are solved for too, and dropped.
+
+    Args:
+        projections: (…, angles, rows, columns) line integrals, which give x of shape (…, Z, H, W).
+        shape: None takes what the detector sees at the axis, by default in voxels of a detector pixel's width there.
+        weight, angles, noise, flat, fidelity, bounds: As in `reconstruct_ct`.
+        **options: `ConeBeam`'s geometry, of which `source_distance` and `detector_distance` are needed, and where
+            `centre=None` finds the rotation axis; `regularizer` and its settings, as in `denoise` with `ndim=3`; and
+            those of `solve`. `progress` is on for a volume of 2²³ voxels or more.
+
+    >>> angles, distances = torch.arange(16) * math.pi / 8, {"source_distance": 40, "detector_distance": 0}
+    >>> cube = torch.nn.functional.pad(torch.ones(4, 4, 4), [4] * 6)
+    >>> views = ConeBeam(angles, cube.shape, detector_shape=(12, 12), **distances)(cube)
+    >>> reconstruct_cone_beam(views, angles=angles, **distances).x.shape
+    torch.Size([12, 12, 12])
+    """
+    fidelity = fidelity or ("l2" if flat is None else "weighted")
+    require_fidelity(fidelity, CT_FIDELITIES)
+    geometry = {name: options.pop(name) for name in GEOMETRY if name in options}
+    given = as_projections(projections, counts=flat is not None)
+    data, shares = ct.line_integrals(given, flat, fidelity, 3)
+    A = cone_projector(data, angles, shape, geometry)
+    if geometry.get("centre") is None:
+        ct.warn_of_direction(fans_of(A, data)[0], A.angles, fan_geometry(A) | {"centre": A.centre})
+    options = {"progress": math.prod(A.shape) >= LARGE, **options, "weight": weight, "bounds": bounds, "noise": noise}
+    return solved_volumes(A, data, shares, given.shape[:-3], fidelity, shape is None, options)
+
+
+def solved_volumes(
+    A: ConeBeam, data: Tensor, shares: Tensor | None, leading: Sequence[int], fidelity: Any, widen: bool, given: Any
+) -> Solution:
+    """As `ct.solved_slices`, for (B, 1, angles, rows, columns)."""
+    rows = typical_rows(data)
+    sinograms, passed = (None if own is None else sinograms_at(own, rows) for own in (data, shares))
+    assert sinograms is not None
+    sides = ct.margin_of(A.fan, sinograms, widen)
+    slices = _outer_slices(A, data, sides)
+    whole, shape = A._padded(slices, sides), (*leading, *A.shape)
+    start = fdk_of(A, data[:, 0])[:, None]
+    cut_off = is_cut_off(sinograms).view(len(data), -1).any(1)
+    start = start * (ct.seen_from_all_sides(A.fan, A.shape[1:]) | tree.spread(cut_off, start))
+    margins = (slices, (sides, sides), (sides, sides)) if sides or any(slices) else ()
+
+    def noise_rule() -> Tensor:
+        return ct.ray_error(A.fan, sinograms, passed).view(rows.shape).mean(1)
+
+    def weight_rule(error: Tensor) -> Tensor:
+        weights = ct.default_weight(A.fan, sinograms, passed, fidelity, error.repeat_interleave(rows.shape[1]))
+        return math.sqrt(A.pixel / A.row_pitch) * weights.view(rows.shape).mean(1)
+
+    given = {"ndim": 3} | ct.with_sample_weights(given, leading, 3)
+    volumes = Slices(start, shape, start.dtype, "the volume", margins)
+    return ct.solved(whole, data, shares, volumes, fidelity, given, (noise_rule, weight_rule))
+
+
+def _outer_slices(A: ConeBeam, data: Tensor, sides: int) -> tuple[int, int]:
+    """How many more slices, before and after the volume, hold what the rays crossed."""
+    if not readable(data):
+        return 0, 0
+    levels = data.detach().mean((1, 2, 4)).amax(0)
+    seen, ends = (levels > AIR / 2 * levels.max()).nonzero()[:, 0].tolist(), []
+    if not seen:
+        return 0, 0
+    reach = (math.hypot(*A.shape[1:]) / 8**0.5 + sides) * A.pixel / A.source_distance
+    for sign, row, last, edge in [(-1, seen[0], 0, 0), (1, seen[-1], len(levels) - 1, A.shape[0] - 1)]:
+        height, room = sign * (row - A.centre_row) * A.row_pitch / A.pixel, sign * (edge - A.centre_slice)
+        # A point's highest shadow is above it, and a ray that leaves the object's top may climb on behind the axis.
+        needed = height + abs(height) * reach * (row == last or height < 0)
+        outside = row == last or height - abs(height) * reach > room + 1
+        ends.append(max(math.ceil(needed - room), 0) * outside)
+    return ends[0], ends[1]
