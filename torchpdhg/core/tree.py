@@ -173,8 +173,10 @@ def dot(a: Tree, b: Tree) -> Tensor:
 
 
 def _leaf_dot(a: Tensor, b: Tensor) -> Tensor:
-    if at_hand(a) and a.numel() > LARGE and a.ndim > 3 and a.shape == b.shape and a.shape[1] > 1:
-        return dot(a.chunk(2, 1), b.chunk(2, 1))
+    if at_hand(a) and a.numel() > LARGE and a.shape == b.shape:
+        for axis in range(1, a.ndim - 2):
+            if a.shape[axis] > 1:
+                return dot(a.chunk(2, axis), b.chunk(2, axis))
     if a.is_complex() and b.is_complex() and a.ndim > 1:
         return total((torch.view_as_real(a.resolve_conj()) * torch.view_as_real(b.resolve_conj())).flatten(-2))
     return total(real_product(a, b))
@@ -204,12 +206,19 @@ def ratio(a: Tensor, b: Tensor, fallback: Any = 0.0) -> Tensor:
 def random_like(like: Tree, seed: int = 0) -> Tree:
     """Seeded Gaussian noise, the same in every sample so that batch mates do not matter."""
 
-    def leaf(x: Tensor, offset: int) -> Tensor:
+    def drawn(x: Tensor, offset: int, first: int, end: int) -> Tensor:
         # A hash of the position needs no generator, so it traces and leaves torch's seed alone.
-        index = torch.arange(2 * x[0].numel(), dtype=torch.float64, device=x.device if has_float64(x) else None) + 1
+        index = torch.arange(first, end, dtype=torch.float64, device=x.device if has_float64(x) else None) + 1
         uniform = torch.frac((torch.sin(index * (12.9898 + seed + offset)) * 43758.5453).abs())
-        normal = torch.erfinv((2 * uniform - 1) * 0.999999).reshape(2, 1, *x.shape[1:])
-        values = torch.complex(normal[0], normal[1]) if x.is_complex() else normal[0]
-        return values.to(x.dtype).to(x.device).expand(x.shape)
+        return torch.erfinv((2 * uniform - 1) * 0.999999).to(real_dtype(x))
+
+    def leaf(x: Tensor, offset: int) -> Tensor:
+        count = (1 + x.is_complex()) * x[0].numel()
+        parts = count // (LARGE // 4) + 1 if at_hand(x) else 1
+        normal = torch.cat(
+            [drawn(x, offset, count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+        )
+        values = torch.complex(*normal.chunk(2)) if x.is_complex() else normal
+        return values.reshape(1, *x.shape[1:]).to(x.dtype).to(x.device).expand(x.shape)
 
     return rebuild(like, [leaf(x, offset) for offset, x in enumerate(leaves(like))])

@@ -10,6 +10,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import apply_linear, restrict
 from torchpdhg.core.module import is_opaque, tensors_of
+from torchpdhg.core.slabs import LARGE_VOLUME
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function, Traits
 from torchpdhg.functions.domains import indicator, unbounded, unscaled
@@ -169,13 +170,15 @@ class LeastSquares(Function):
         self.operator = operator
         self._keep("target", target)
         self._keep_weight("weight", weight)
-        # Aᴴb, in the copy that a solve makes.
+        # Aᴴb, in the copy that a solve makes, unless it is large and no iteration needs it.
         self._adjoint_target: list[Tree] = []
 
     def specialised_for(self, like: Tree) -> "LeastSquares":
         """A copy with its operator prepared, and what every iteration needs computed once."""
         copy = LeastSquares(prepared(self.operator, like), self.target, self.weight)
-        copy._adjoint_target.append(copy.adjoint_target(like))
+        traits, small = copy.operator.traits, tree.length_of(like) < LARGE_VOLUME
+        if small or traits.cheap_normal or traits.direct_resolvent or is_opaque(copy.operator):
+            copy._adjoint_target.append(copy.adjoint_target(like))
         return copy
 
     def select_samples(self, index: Tensor, like: Tree) -> Function:
@@ -246,8 +249,8 @@ class LeastSquares(Function):
 
     def typical_scales(self, like: Tree) -> Scales:
         # The size is where steepest descent from zero first lands.
-        slope = tree.norm(self.adjoint_target(like))
-        size = slope * tree.ratio(slope, tree.norm(self.operator(self.adjoint_target(like)))) ** 2
+        slope = tree.norm(descent := self.adjoint_target(like))
+        size = slope * tree.ratio(slope, tree.norm(self.operator(descent))) ** 2
         return scales(like, size, self._weight(like) * slope)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step
-from torchpdhg.kernels.ops import tv_iterations
+from torchpdhg.kernels.ops import implementation, tv_iterations
 from torchpdhg.kernels.variant import model_name
 
 # Channels are unrolled, so compile time grows with them.
@@ -71,6 +71,13 @@ class TVKernel(NamedTuple):
             measure,
         )
         return (x, y, sums) if self.has_channels else (x[:, 0], y[:, :, 0], sums)
+
+    def overwrite(self, x: Tensor, y: Tensor, fidelity: Fidelity, tau: Any, sigma: Any, steps: Sequence[Step]) -> None:
+        """`run` in place, for one real volume on the CPU with Neumann borders."""
+        x, data, mask = map(self.with_channels, (x, fidelity.data, fidelity.mask))
+        constants = data, self.weight, self.delta, mask, real_tensor(tau, x), real_tensor(sigma, x), schedule(steps)
+        y = y if self.has_channels else y[:, :, None]
+        implementation(x).tv_iterations(x, y, *constants, self.model(fidelity.kind), None, None, False, in_place=True)
 
 
 class TGVKernel(NamedTuple):

@@ -1,7 +1,8 @@
 """Forward differences."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import require_choice, require_count
 from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import apply_linear
+from torchpdhg.core.slabs import along
 from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, traits_of
 from torchpdhg.operators.fourier import (
     FourierResolvent,
@@ -156,19 +158,25 @@ class Gradient(_Differences):
             return periodic_pseudo_inverse(self, self.ndim, r)
         if r.is_complex():
             return torch.complex(*(self.adjoint_pseudo_inverse(part) for part in (r.real, r.imag)))
-        waves, gain = r.double(), r.new_zeros((), dtype=torch.float64)
-        # Each pass moves the axis that it has transformed to the front of the spatial ones.
-        for size in reversed(self.spacing or (1.0,) * self.ndim):
-            angles = (
-                torch.arange(length := waves.shape[-1], dtype=torch.float64, device=r.device) * math.pi / (2 * length)
-            )
-            waves = cosine_transform(waves).movedim(-1, -self.ndim)
-            gain = (2 * angles.sin() / size).square().reshape(-1, *[1] * gain.ndim) + gain
+        waves, gain, axes = r.to(torch.float64, copy=True), r.new_zeros((), dtype=torch.float64), range(-self.ndim, 0)
+        for axis, size in zip(axes, self.spacing or (1.0,) * self.ndim, strict=True):
+            angles = torch.arange(r.shape[axis], dtype=torch.float64, device=r.device) * math.pi / (2 * r.shape[axis])
+            _transform(cosine_transform, waves, axis)
+            gain = gain[..., None] + (2 * angles.sin() / size).square()
         gain.flatten()[0] = math.inf
-        potential = waves / gain
-        for _ in range(self.ndim):
-            potential = inverse_cosine_transform(potential).movedim(-1, -self.ndim)
-        return self(potential).to(r.dtype)
+        waves /= gain
+        del gain
+        for axis in axes:
+            _transform(inverse_cosine_transform, waves, axis)
+        result = r.new_empty((len(r), self.ndim, *r.shape[1:]))
+        for direction, axis in enumerate(axes):
+            along(axis, partial(self._along, axis=direction), waves, result[:, direction])
+        return result
+
+
+def _transform(transform: Callable[[Tensor], Tensor], x: Tensor, axis: int) -> None:
+    """In place, by a transform of the last axis."""
+    along(-1, transform, moved := x.movedim(axis, -1), moved)
 
 
 class SecondDifference(_Differences):

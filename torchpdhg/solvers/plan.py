@@ -7,7 +7,10 @@ import torch
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_choice
-from torchpdhg.core.devices import has_float64
+from torchpdhg.core.devices import has_float64, on_host
+from torchpdhg.core.module import tensors_of
+from torchpdhg.core.slabs import LARGE_VOLUME, has_slices, slabs_of
+from torchpdhg.kernels.tv import TVKernel
 from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.fused import choose_backend, in_torch
 from torchpdhg.solvers.fused.chains import Exact, match_chains
@@ -58,11 +61,23 @@ def make_plan(problem: Problem, start: State, options: Options) -> tuple[Plan, P
     else:
         method = _method(options.method, problem, start)
         problem, backend = choose_backend(options.backend, problem, method, recorded, (start.tau, start.sigma))
+        if automatic and not (torch.is_grad_enabled() or options.goal.use_gap) and _splits_into_slabs(problem):
+            problem.slabs, backend = slabs_of(x), f"{backend}; the volume was updated in place, slab by slab"
     grad = options.grad if torch.is_grad_enabled() and not method.exact else "unroll"
     polish = automatic and not recorded and known.self_contained and not known.unmatched and has_float64(x)
     shrink = options.may_read(x) and method.divisible and not (start.has_steps or (recorded and grad == "unroll"))
     limits = options.goal, options.max_iter, options.check_every
     return Plan(method, method.describe(problem, start), backend, *limits, grad, recorded, polish, shrink), problem
+
+
+def _splits_into_slabs(problem: Problem) -> bool:
+    """Whether it is TV of one large volume on the CPU, beside a smooth term, and all else treats its slices alike."""
+    x, kernel, f = problem.like, problem.kernel, problem.f
+    if not isinstance(kernel, TVKernel) or problem.h is None or problem.blur is not None or x.is_complex():
+        return False
+    held = [*tensors_of(f), kernel.weight, problem.preconditioner and problem.preconditioner.gains]
+    local = kernel.ndim(x) == 3 and kernel.boundary == "neumann" and f.traits.separable and f.traits.self_contained
+    return local and on_host(x) and len(x) == 1 and x.numel() >= LARGE_VOLUME and not any(map(has_slices, held))
 
 
 def _method(method: str | Method, problem: Problem, start: State) -> Method:

@@ -11,6 +11,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step, primal_dual_step
 from torchpdhg.core.linalg import restrict
 from torchpdhg.core.module import is_opaque
+from torchpdhg.core.slabs import Slab
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.blur import blur_of
@@ -63,6 +64,8 @@ class Problem:
     longest_run = 10**9
     # What runs g(K·), if a kernel does.
     kernel: TVKernel | TGVKernel | FilterKernel | None = None
+    # Those of a large volume, if f, g and K act on each by itself. A method may then overwrite its iterates.
+    slabs: Sequence[Slab] = ()
 
     def __init__(
         self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree, preconditioner: Any = None

@@ -21,6 +21,7 @@ from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.options import Options
 from torchpdhg.solvers.plan import make_plan
 from torchpdhg.solvers.presolve import presolve
+from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.reports import progress_bar, warn_of_failures
 from torchpdhg.solvers.solution import Solution
 
@@ -86,9 +87,14 @@ def solve(
     with full_precision(tree.first(terms.x)), torch.set_grad_enabled(differentiable):
         presolved = presolve(terms, init, options)
         plan, problem = make_plan(presolved.problem, presolved.start, options)
-        observer = None if callback is None else lambda current: callback(presolved.postsolve(current))
+        observer = None if callback is None else lambda current: callback(presolved.postsolve(_kept(current, problem)))
         solution = presolved.postsolve(_run(Driver(problem, plan), presolved.start, observer, progress))
     return _delivered(solution, terms, x0, tol)
+
+
+def _kept(solution: Solution, problem: Problem) -> Solution:
+    """With iterates that no later iteration overwrites."""
+    return replace(solution, x=solution.x.clone(), y=solution.y.clone()) if problem.slabs else solution
 
 
 def _run(driver: Driver, start: State, callback: Observer | None, progress: bool) -> Solution:
@@ -116,7 +122,7 @@ def _run(driver: Driver, start: State, callback: Observer | None, progress: bool
         with torch.no_grad():
             verdict = Certifier(problem, plan.goal).repaired(outcome.verdict, outcome.x, outcome.y, outcome.steps[0])
         # A warm start may have taken no iteration, and the result must not share memory with it.
-        x, y = tree.apply(torch.clone, outcome[:2]) if start.warm else outcome[:2]
+        x, y = tree.apply(torch.clone, outcome[:2]) if start.warm and not problem.slabs else outcome[:2]
         outcome = outcome._replace(x=x, y=y, verdict=verdict)
     return replace(driver.solution(outcome), _account=plan.explain(polished))
 

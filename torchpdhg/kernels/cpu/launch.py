@@ -95,6 +95,7 @@ def _launch(
     depth: int,
     fields: Sequence[int],
     *out: Any,
+    bands: Sequence[np.ndarray] | None = None,
 ) -> None:
     """A slab leaves the sweep `depth` slabs behind its front. `fields` counts those of the zeros, and of a row."""
     slabs, lines, width, pitch = _grid(x)
@@ -106,7 +107,7 @@ def _launch(
         with workspace(kernel, entries, pitch, width, steps.dtype) as work:
             kernel(tables, (slabs, lines, width, pitch, slot_mask), steps, tasks, work, *out)
 
-    run_all(job, _bands(len(x), slabs, depth, thread_count(x.numel() * variant.parts * depth)))
+    run_all(job, bands or _bands(len(x), slabs, depth, thread_count(x.numel() * variant.parts * depth)))
 
 
 def _sweep(
@@ -125,6 +126,42 @@ def _sweep(
     return results, sums
 
 
+def _sweep_in_place(
+    variant: Variant, state: list[Tensor], constants: list[Tensor | None], scalars: np.ndarray, schedule: Schedule
+) -> None:
+    """A sweep stores a slab only after it has read it. But two threads both read the slabs round their border."""
+    x, steps, inputs = state[0], _steps(schedule, state[0]), _table([*state, *constants], variant.ndim)
+    depth, slabs, count = steps.shape[1], x.shape[2], fields_of(variant).extrapolated.stop
+
+    def sweep(results: np.ndarray, spans: Sequence[tuple[int, int]]) -> None:
+        bands, sums = [np.array([(0, *span)], np.int64) for span in spans], np.zeros((0, 1, slabs))
+        _launch(
+            forward_sweep(variant),
+            variant,
+            x,
+            (inputs, results, scalars),
+            steps,
+            depth,
+            (count, count),
+            sums,
+            bands=bands,
+        )
+
+    # Each thread has a workspace, so it needs a share that is several times as deep.
+    threads, margin = max(min(torch.get_num_threads(), slabs // (6 * depth)), 1), depth + 1
+    borders = [(cut - margin, cut + margin) for cut in (slabs * part // threads for part in range(1, threads))]
+    kept = [[torch.empty_like(tensor[..., first:end, :, :]) for tensor in state] for first, end in borders]
+    for (first, end), parts in zip(borders, kept, strict=True):
+        table = _table(parts, variant.ndim)
+        table[:, 0] -= first * table[:, 2]
+        sweep(table, [(first, first + margin), (first + margin, end)])
+    ends = [0, *itertools.chain(*borders), slabs]
+    sweep(_table(state, variant.ndim), list(zip(ends[::2], ends[1::2], strict=True)))
+    for (first, end), parts in zip(borders, kept, strict=True):
+        for tensor, part in zip(state, parts, strict=True):
+            tensor[..., first:end, :, :] = part
+
+
 def tv_iterations(
     x: Tensor,
     y: Tensor,
@@ -139,13 +176,17 @@ def tv_iterations(
     lower: Tensor | None,
     upper: Tensor | None,
     measure: bool,
+    in_place: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     variant = describe(model, x, weight, mask, delta is not None)
     x, y, data = _plain(x, y, data)
     axes = _gains(model, tau)
     scalars = _scalar_table(tau=tau, sigma=sigma, weight=weight, delta=delta, lower=lower, upper=upper, **axes)
     constants = [data, weight if variant.weights else None, mask]
-    (x, y), sums = _sweep(variant, [x, y], constants, scalars, schedule, measure)
+    if in_place:
+        _sweep_in_place(variant, [x, y], constants, scalars, schedule)
+    else:
+        (x, y), sums = _sweep(variant, [x, y], constants, scalars, schedule, measure)
     totals = sums.sum(2) if measure else np.empty((4, 0))
     np.sqrt(totals[2:], out=totals[2:])
     return x, y, torch.from_numpy(totals)

@@ -5,6 +5,7 @@ the regularizer's null space. All duals are then scaled until they are back in t
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import conjugate_gradients
+from torchpdhg.core.slabs import Slab
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import is_zero
@@ -31,13 +33,15 @@ class Repair(NamedTuple):
     first: int
     inverse: PseudoInverse
     second_order: bool
+    # Those of the problem.
+    slabs: Sequence[Slab] = ()
 
     @property
     def others(self) -> list[int]:
         """The pieces that are not the regularizer."""
         return [i for i in range(len(self.pieces)) if not self.first <= i <= self.first + self.second_order]
 
-    def gap(self, x: Tree, duals: list[Tensor], near: bool = True) -> tuple[Tensor, list[Tensor]]:
+    def gap(self, x: Tree, duals: list[Tensor], near: bool = True) -> tuple[Tensor, Iterator[Tensor]]:
         """A bound on the objective's error at x, NaN if none results, and the duals that prove it.
 
         `near` says that the duals nearly meet their constraint.
@@ -53,18 +57,30 @@ class Repair(NamedTuple):
         else:
             excess = self._without_null_part(image, duals, excess)
             left = self.inverse.null_part(excess)
-            change, gap = self.inverse.solve(excess - left), tree.norm(left) * tree.norm(image)
-            if not self.second_order:
+            excess, gap = excess - left, tree.norm(left) * tree.norm(image)
+            change, excess = self.inverse.solve(excess), None
+            if self.slabs:
+                duals[self.first] = change.neg_().add_(duals[self.first])
+            elif not self.second_order:
                 duals[self.first] = duals[self.first] - change
             else:
                 periodic = pieces[0].blocks[0].boundary == "periodic"
                 duals[1] = duals[1] - (change if periodic else second_order_preimage(change, pieces[0].blocks[0]))
                 duals[0] = bends.adjoint(duals[1])
-        scaling = reduce(torch.minimum, [p.function.dual_scaling(q) for p, q in zip(pieces, duals, strict=True)])
-        duals = [tree.scale(dual, scaling) for dual in duals]
-        for piece, dual in zip(pieces, duals, strict=True):
-            gap = gap + _fenchel_young(piece.function, piece(x), dual)
-        return torch.where(gap.isfinite(), gap.clamp_min(0), math.nan), duals
+        scaling = reduce(torch.minimum, [piece.function.dual_scaling(dual) for piece, dual, _ in self._parts(duals)])
+        for piece, dual, slab in self._parts(duals):
+            value = piece(x) if slab is None else slab.inner(piece(slab.outer(x)))
+            gap = gap + _fenchel_young(piece.function, value, tree.scale(dual, scaling))
+        proof = (tree.scale(dual, scaling) for dual in duals)
+        return torch.where(gap.isfinite(), gap.clamp_min(0), math.nan), proof
+
+    def _parts(self, duals: list[Tensor]) -> Iterator[tuple[Piece, Tensor, Slab | None]]:
+        """Each piece and its dual; those of f and g for each slab, if there are any."""
+        for piece, dual in zip(self.pieces, duals, strict=True):
+            if self.slabs and piece.term != "h":
+                yield from ((piece, slab.of(dual), slab) for slab in self.slabs)
+            else:
+                yield piece, dual, None
 
     def _without_null_part(self, image: Tensor, duals: list[Tensor], excess: Tensor) -> Tensor:
         """Move the data terms' duals until the excess has no part in the null space, and return the new excess."""

@@ -1,8 +1,9 @@
 """Deciding whether a primal-dual pair is accurate enough, whichever method produced it."""
 
 import math
+from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import at_hand, has_float64, is_traced
 from torchpdhg.core.tree import Tree
+from torchpdhg.functions import Function
 from torchpdhg.solvers.certificate import entrywise
 from torchpdhg.solvers.certificate.verdict import Goal, Last, Verdict
 from torchpdhg.solvers.certificate.zero import is_rounding
@@ -53,6 +55,24 @@ class _Norms(NamedTuple):
     gradient: Tree
     primal_residual: Tree
     excess: Tree
+
+
+class _Terms(NamedTuple):
+    """What an estimate needs besides: g at the trial's point, and the subgradient there paired with the excess."""
+
+    at_point: Tensor
+    pairing: Tensor
+    # The lengths of Kᴴy and ∇h(x); and where Kx is outside g's domain, those of the subgradient and the point.
+    gradients: tuple[Tensor, ...]
+    outside: Callable[[], tuple[Tree, Tree]]
+
+
+class _Measured(NamedTuple):
+    trial: _Trial
+    norms: _Norms
+    # f(x) and g(Kx).
+    values: tuple[Tensor, Tensor]
+    terms: Callable[[], _Terms]
 
 
 def lengths(value: Tree, step: Tree, power: float) -> Tree:
@@ -98,14 +118,9 @@ class Certifier(NamedTuple):
             if measures.estimate is not None and not goal.certify:
                 met = goal.is_met(measures.objective, error := measures.error)
             return _verdict(met, proven, measures.objective, gap, *measures[2:4]), error
-        trial = self._trial(x, y, tau, sigma)
-        norms = _Norms(
-            *(lengths(value, step, -0.5) for value, step in [(x, tau), (y, sigma)]),
-            *(lengths(value, step, 0.5) for value, step in [(trial.image, sigma), (trial.gradient, tau)]),
-            *(lengths(value, step, 0.5) for value, step in [(trial.primal_residual, tau), (trial.excess, sigma)]),
-        )
         smooth = 0.0 if problem.h is None else problem.h(x)
-        rest, at_image = problem.f(x) + smooth, problem.g(trial.image)
+        trial, norms, (rest, at_image), terms = (self._by_slabs if problem.slabs else self._whole)(x, y, tau, sigma)
+        rest = rest + smooth
         if problem.structure.constrained and problem.structure.self_contained:
             at_image = torch.where(self._breaks_constraints(trial.image, sigma, norms), math.inf, at_image)
         gap = (
@@ -116,7 +131,7 @@ class Certifier(NamedTuple):
         gap = torch.where(gap.isfinite(), gap.clamp_min(0), math.nan)
         objective, error, trusted = rest + at_image, gap, gap.isfinite()
         if not (at_hand(gap) and trusted.all()):
-            objective, estimate, small = self._estimate(x, y, tau, sigma, trial, norms, rest, at_image)
+            objective, estimate, small = self._estimate(x, tau, norms, terms(), rest, at_image)
             error, trusted = torch.where(trusted, gap, estimate), trusted | small
         noise = _noise(x, y, norms)
         close = goal.is_met(objective, error) & goal.is_met(objective, noise / 8)
@@ -127,7 +142,7 @@ class Certifier(NamedTuple):
         )
         verdict = _verdict(converged, goal.is_met(objective, gap), objective, gap, *residuals)
         if goal.tol > 0:
-            verdict = self._with_zero(verdict, x, trial, norms, at_image.isfinite(), trusted, error)
+            verdict = self._with_zero(verdict, x, norms, at_image.isfinite(), trusted, error)
         if goal.tol > 0 and entrywise.applies(problem) and verdict.converged.any():
             holds = entrywise.rows_hold(problem, x, trial.image, sigma, goal.tol)
             if not verdict.certified.all():
@@ -140,6 +155,44 @@ class Certifier(NamedTuple):
             verdict = verdict._replace(status=torch.where(unproven, Status.UNFINISHED, verdict.status))
         return verdict, error
 
+    def _whole(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Measured:
+        return self._measured(x, y, tau, sigma, self._trial(x, y, tau, sigma))
+
+    def _measured(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, trial: _Trial) -> _Measured:
+        norms = _Norms(
+            *(lengths(value, step, -0.5) for value, step in [(x, tau), (y, sigma)]),
+            *(lengths(value, step, 0.5) for value, step in [(trial.image, sigma), (trial.gradient, tau)]),
+            *(lengths(value, step, 0.5) for value, step in [(trial.primal_residual, tau), (trial.excess, sigma)]),
+        )
+
+        def terms() -> _Terms:
+            subgradient, parts = tree.add_scaled(y, sigma, trial.excess), (joined(norms.gradient),) * 2
+            if trial.smooth_gradient is not None:
+                both = tree.sub(trial.gradient, trial.smooth_gradient), trial.smooth_gradient
+                parts = tuple(joined(lengths(part, tau, 0.5)) for part in both)
+
+            def outside() -> tuple[Tree, Tree]:
+                return lengths(subgradient, sigma, -0.5), lengths(trial.point, sigma, 0.5)
+
+            return _Terms(self.problem.g(trial.point), tree.dot(subgradient, trial.excess), parts, outside)
+
+        return _Measured(trial, norms, (self.problem.f(x), self.problem.g(trial.image)), terms)
+
+    def _by_slabs(self, x: Tensor, y: Tensor, tau: Tree, sigma: Tree) -> _Measured:
+        """As `_whole`, for a g that is finite everywhere. The trial that it gives is the last slab's."""
+        smooth_gradient, sums, norms = cast(Function, self.problem.h).gradient(x), [], []
+        for slab in self.problem.slabs:
+            trial = self._replace(smooth_gradient=slab.outer(smooth_gradient))._trial(
+                *map(slab.outer, (x, y)), tau, sigma
+            )
+            own = self._measured(slab.of(x), slab.of(y), tau, sigma, _Trial(*map(slab.inner, trial)))
+            terms = own.terms()
+            sums.append(torch.stack([*own.values, terms.at_point, terms.pairing]))
+            norms.append(torch.stack([*own.norms, *terms.gradients]))
+        (f, g, *others), (*sizes, first, second) = torch.stack(sums).sum(0), torch.stack(norms).norm(dim=0)
+        whole = _Terms(others[0], others[1], (first, second), lambda: (g * math.nan,) * 2)
+        return _Measured(own.trial, _Norms(*sizes), (f, g), lambda: whole)
+
     def repaired(self, verdict: Verdict, x: Tree, y: Tree, tau: Tree, gradient: Tree | None = None) -> Verdict:
         """The verdict with a true gap where it had none, if the duals can be made feasible."""
         problem = self.problem
@@ -147,7 +200,8 @@ class Certifier(NamedTuple):
             return verdict
         if gradient is None and problem.structure.has_f:
             gradient = problem.gradient(x, y)
-        gap = problem.repair.gap(x, [piece.dual(x, y, gradient, tau) for piece in problem.pieces])[0]
+        duals, gradient = [piece.dual(x, y, gradient, tau) for piece in problem.pieces], None
+        gap = problem.repair._replace(slabs=problem.slabs).gap(x, duals)[0]
         gap = torch.where(verdict.gap.isnan(), gap, verdict.gap)
         proven = verdict.converged & self.goal.is_met(verdict.objective, gap)
         return verdict._replace(gap=gap, certified=verdict.certified | proven)
@@ -224,29 +278,23 @@ class Certifier(NamedTuple):
         return torch.where(scaling > 0, bound, math.nan)
 
     def _estimate(
-        self, x: Tree, y: Tree, tau: Tree, sigma: Tree, trial: _Trial, norms: _Norms, rest: Tensor, at_image: Tensor
+        self, x: Tree, tau: Tree, norms: _Norms, terms: _Terms, rest: Tensor, at_image: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The objective, an estimate of its error, and whether the KKT residuals are small."""
-        tol, subgradient = self.goal.tol, tree.add_scaled(y, sigma, trial.excess)
-        at_point, feasible = self.problem.g(trial.point), at_image.isfinite()
-        objective = rest + torch.where(feasible, at_image, at_point)
-        dual_error = (at_image - at_point - tree.dot(subgradient, trial.excess)).abs()
+        tol, feasible = self.goal.tol, at_image.isfinite()
+        objective = rest + torch.where(feasible, at_image, terms.at_point)
+        dual_error = (at_image - terms.at_point - terms.pairing).abs()
         primal_error = _paired(norms.primal_residual, self._distances(x, tau))
 
         # With no objective to judge by, or no curvature to keep the solution near, the residuals must be smaller.
         known, noise = self.problem.structure, ROUNDING * tree.eps(x) * joined(norms.x)
         linear = not (known.curved or known.images)
         loose = torch.where(objective.isnan() | linear, tol, math.sqrt(tol))
-        largest = joined(norms.gradient)
-        if trial.smooth_gradient is not None:
-            parts = tree.sub(trial.gradient, trial.smooth_gradient), trial.smooth_gradient
-            largest = torch.maximum(*(joined(lengths(part, tau, 0.5)) for part in parts))
-        largest = torch.maximum(largest, 0.1 * joined(norms.y))
+        largest = reduce(torch.maximum, terms.gradients, 0.1 * joined(norms.y))
         small = joined(norms.primal_residual) <= loose * largest + noise * objective.isnan()
         if not (at_hand(feasible) and feasible.all()):
-            violation = _paired(lengths(subgradient, sigma, -0.5), norms.excess)
-            dual_error = torch.where(feasible, dual_error, violation)
-            points = lengths(trial.point, sigma, 0.5)
+            subgradient, points = terms.outside()
+            dual_error = torch.where(feasible, dual_error, _paired(subgradient, norms.excess))
             for excess, point, image in zip(*map(tree.leaves, (norms.excess, points, norms.image)), strict=True):
                 size = reduce(torch.maximum, [point, image, 0.01 * joined(norms.x)])
                 small = small & (feasible | (excess <= tol * size))
@@ -263,7 +311,7 @@ class Certifier(NamedTuple):
         return tree.scale(lengths(centred, tau, -0.5), share)
 
     def _with_zero(
-        self, verdict: Verdict, x: Tree, trial: _Trial, norms: _Norms, feasible: Tensor, trusted: Tensor, error: Tensor
+        self, verdict: Verdict, x: Tree, norms: _Norms, feasible: Tensor, trusted: Tensor, error: Tensor
     ) -> Verdict:
         """The verdict, with those samples accepted whose objective is zero but for rounding."""
         problem, noise, size = self.problem, ROUNDING * tree.eps(x), joined(norms.x)

@@ -10,9 +10,11 @@ from torch import Tensor
 from torchpdhg.core import fft, tree
 from torchpdhg.core.iteration import relaxed_steps
 from torchpdhg.core.linalg import quantise
+from torchpdhg.core.slabs import overwriting
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.total_variation import approach_prox
+from torchpdhg.kernels.tv import Fidelity, TVKernel
 from torchpdhg.operators.base import range_zeros
 from torchpdhg.solvers.analysis.preconditioner import filtered
 from torchpdhg.solvers.analysis.structure import on_first_part, smooth_term
@@ -76,6 +78,9 @@ class _Inexact(Method):
 
     def _approach(self, problem: Problem, x: Tree, y: Tree, point: Tensor, inner: _Inner) -> tuple[Tree, Tree]:
         steps = relaxed_steps(0, INNER_STEPS, self.relaxation)
+        if problem.slabs:
+            cast(TVKernel, problem.kernel).overwrite(x, y, Fidelity("l2", point, inner.weight), *inner[1:], steps)
+            return x, y
         return approach_prox(problem.g, problem.K, problem.kernel, (x, y), point, *inner, steps)
 
 
@@ -124,63 +129,76 @@ class InexactFISTA(_Inexact):
         inner = _Inner(shaped(1 / step, image), *_steps_for(problem, start.y, INNER_SHARE * step))
         subgradient = torch.zeros_like(image) if problem.structure.has_f else None
         age = torch.full_like(outer, FIRST_AGE)
-        memory = torch.zeros_like(image), image, None, subgradient, None, age, _momentum(age, image), age + math.inf
+        x, y, seen = start.x, start.y, torch.zeros_like(image, dtype=torch.uint8 if problem.slabs else None)
+        if problem.slabs:
+            x, y, image = (own.clone(memory_format=torch.contiguous_format) for own in (x, y, image))
+        memory = seen, image, None, subgradient, None, age, _momentum(age, image), age + math.inf
         own = _Descent(inner, shaped(step, image), steps, *memory)
         tau, sigma = _steps_for(problem, start.y, outer)
-        return State(start.x, start.y, tau, sigma, WarmUp((start.x, start.y), own), review_at=FISTA_LENGTH)
+        return State(x, y, tau, sigma, WarmUp((start.x, start.y), own), review_at=FISTA_LENGTH)
 
     def step(self, problem: Problem, state: State) -> State:
         own: _Descent = state.memory.own
         h, (old, *field), phase = cast(Function, problem.h), tree.leaves(state.x), state.iteration % REVIEW_EVERY
-        extrapolated = torch.lerp(own.previous, old, size := own.sizes[:, phase])
+        # With slabs, two tensors take turns at holding the image, since the caller's state keeps both alive.
+        spare, size = own.previous if problem.slabs else None, own.sizes[:, phase]
+        extrapolated = torch.lerp(own.previous, old, size, out=spare)
         if early := _is_early(problem, state.iteration):
             now = tree.first(h.gradient(state.x) if (known := state._smooth_gradient(state.x)) is None else known)
             gradient = now if own.gradient is None else torch.lerp(own.gradient, now, size)
             own = own._replace(gradient=now)
         else:
-            gradient = on_first_part(h).gradient(extrapolated)
+            gradient, own = on_first_part(h).gradient(extrapolated), own._replace(gradient=None)
         if state.iteration < REVIEW_EVERY or phase == 0:
-            own = _with_seen(own, gradient)
+            own = _with_seen(problem, own, gradient)
         # Where the data do not reach, nothing damps the momentum, and the inexact prox would keep it swinging.
-        extrapolated = torch.lerp(old, extrapolated, own.seen)
-        x, y = tree.rebuild(state.x, [extrapolated, *field]), state.y
+        extrapolated = torch.lerp(old, extrapolated, own.seen.to(old.dtype), out=spare)
+        x, y = tree.rebuild(state.x, [extrapolated if spare is None else extrapolated.clone(), *field]), state.y
         for _ in range(_rounds(problem)):
             x, y, own = self._round(problem, x, y, own, extrapolated, gradient)
+        del gradient
         if phase == REVIEW_EVERY - 1:
             own = _reviewed(own, extrapolated, tree.first(x), old)
-        memory = state.memory._replace(own=own._replace(previous=old))
+        x, memory = x if spare is None else spare.copy_(x), state.memory._replace(own=own._replace(previous=old))
         return state._replace(x=x, y=y, memory=memory, evaluated=(x, h.gradient(x)) if early else None)
 
     def _round(
         self, problem: Problem, x: Tree, y: Tree, own: _Descent, origin: Tensor, gradient: Tensor
     ) -> tuple[Tree, Tree, _Descent]:
         """Towards the prox of f + g(K·) at a gradient step from `origin`."""
-        subgradient, seen, steps = own.subgradient, own.seen, own.steps
-        if steps is None:
-            point = torch.addcmul(origin, own.step, gradient, value=-1)
-        else:
-            adjoint = tree.first(problem.adjoint(y))
-            adjoint = adjoint if subgradient is None else torch.addcdiv(adjoint, subgradient, own.step)
-            ahead = adjoint if own.adjoint is None else torch.lerp(own.adjoint, adjoint, 1 + DUAL_MOMENTUM)
-            own = own._replace(adjoint=adjoint if _rounds(problem) > 1 else None)
-            # Entries that the data do not reach take the longest step, and the filter must not spread into them.
-            move = torch.addcmul(filtered(seen * (gradient + ahead), steps), ahead, own.step, value=-1)
-            point = torch.addcmul(origin, seen, move, value=-1)
-        point = point if subgradient is None else point - subgradient
+
+        def descend(y: Tree, origin: Tensor, gradient: Tensor, seen: Tensor, subgradient: Any, last: Any) -> Any:
+            if own.steps is None:
+                point, adjoint = torch.addcmul(origin, own.step, gradient, value=-1), None
+            else:
+                adjoint, seen = tree.first(problem.adjoint(y)), seen.to(origin.dtype)
+                adjoint = adjoint if subgradient is None else torch.addcdiv(adjoint, subgradient, own.step)
+                ahead = adjoint if last is None else torch.lerp(last, adjoint, 1 + DUAL_MOMENTUM)
+                # Entries that the data do not reach take the longest step, and the filter must not spread into them.
+                move = torch.addcmul(filtered(seen * (gradient + ahead), own.steps), ahead, own.step, value=-1)
+                point = torch.addcmul(origin, seen, move, value=-1)
+            return point if subgradient is None else point - subgradient, adjoint if _rounds(problem) > 1 else None
+
+        def project(image: Tensor, subgradient: Tensor) -> Any:
+            image = on_first_part(problem.f).prox(free := image + subgradient, own.step)
+            return image, free - image
+
+        inputs = y, origin, gradient, own.seen, own.subgradient, own.adjoint
+        point, adjoint = overwriting(problem.slabs, descend, inputs, [None, own.adjoint])
         x, y = self._approach(problem, x, y, point, own.inner) if problem.structure.has_g else (point, y)
-        if subgradient is None:
-            return x, y, own
-        image = on_first_part(problem.f).prox(free := tree.first(x) + subgradient, own.step)
-        return tree.rebuild(x, [image, *tree.leaves(x)[1:]]), y, own._replace(subgradient=free - image)
+        if own.subgradient is None:
+            return x, y, own._replace(adjoint=adjoint)
+        image, subgradient = overwriting(problem.slabs, project, both := (tree.first(x), own.subgradient), both)
+        return tree.rebuild(x, [image, *tree.leaves(x)[1:]]), y, own._replace(subgradient=subgradient, adjoint=adjoint)
 
 
 def _is_early(problem: Problem, iteration: int) -> bool:
     """Whether the gradient is taken at x and extrapolated, so that tests are cheap. Later its rounding would show."""
-    return iteration < EARLY and problem.structure.quadratic
+    return iteration < EARLY and problem.structure.quadratic and not problem.slabs
 
 
-def _with_seen(own: _Descent, gradient: Tensor) -> _Descent:
-    seen = own.seen.masked_fill(gradient.bool(), 1)
+def _with_seen(problem: Problem, own: _Descent, gradient: Tensor) -> _Descent:
+    seen = (own.seen.masked_fill_ if problem.slabs else own.seen.masked_fill)(gradient.bool(), 1)
     # An f would need the same weights in its own prox.
     weight = seen.real.clamp_min(UNSEEN) / own.step if own.subgradient is None else own.inner.weight
     return own._replace(seen=seen, inner=own.inner._replace(weight=weight))
