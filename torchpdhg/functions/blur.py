@@ -1,4 +1,4 @@
-"""A least-squares term whose operator pads, convolves round a periodic grid, and crops."""
+"""Data terms whose operator pads, convolves round a periodic grid, and crops."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,9 +9,10 @@ from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.inheritance import kind_of
-from torchpdhg.functions.base import Function
+from torchpdhg.functions.base import Function, Translated
+from torchpdhg.functions.losses import KL
 from torchpdhg.functions.quadratic import LeastSquares, Zero
-from torchpdhg.operators import Convolution, Crop
+from torchpdhg.operators import Convolution, Crop, Gradient
 from torchpdhg.operators.base import Composition, range_zeros
 from torchpdhg.operators.fourier import fast_length, filter_by
 from torchpdhg.operators.prepared import unprepared
@@ -69,17 +70,52 @@ class Blur(NamedTuple):
         return self.convolution._folded(padded) if self.pads else padded
 
 
+class CountedBlur(NamedTuple):
+    """g's last term is one of counts, after a circular convolution and a crop. The others have these operators."""
+
+    convolution: Convolution
+    crop: Crop
+    others: list[Any]
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(range(-self.convolution.ndim, 0))
+
+    def spectrum(self, like: Tensor) -> Tensor:
+        """The kernel's real Fourier transform, with as many axes as x."""
+        spectrum = self.convolution._response(like)[..., : like.shape[-1] // 2 + 1].contiguous()
+        return spectrum.reshape(*[1] * (like.ndim - spectrum.ndim), *spectrum.shape)
+
+
+def counted_blur_of(f: Function, g: Function, K: Any, h: Function | None, like: Any) -> CountedBlur | None:
+    """None unless g is such a term and regularizers of a real image, and f acts on each entry alone."""
+    rows, terms = K.as_blocks(), g.as_sum()
+    if h is not None or not isinstance(like, Tensor) or like.is_complex() or not 1 < len(rows) == len(terms):
+        return None
+    (crop, convolution), others = _cropped_convolution(rows[-1][0]), [row[0] for row in rows[:-1]]
+    counts: Any = terms[-1].function if kind_of(terms[-1]) is Translated else terms[-1]
+    if convolution is None or convolution.padding != "circular" or kind_of(counts) is not KL:
+        return None
+    fitting = all(own.traits.spatial_axes == convolution.ndim and own.traits.self_contained for own in others)
+    plain = all(kind_of(own) is Gradient or not own.traits.gradient_order for own in others)
+    return CountedBlur(convolution, crop or Crop([]), others) if fitting and plain and f.traits.separable else None
+
+
+def _cropped_convolution(operator: Any) -> tuple[Any, Any]:
+    """Any crop, and the real convolution before it; the second is None if the operator is not of that form."""
+    operator = unprepared(operator)
+    crop = operator.outer if kind_of(operator) is Composition and kind_of(operator.outer) is Crop else None
+    operator = operator if crop is None else operator.inner
+    return crop, operator if kind_of(operator) is Convolution and not operator.kernel.is_complex() else None
+
+
 def blur_of(f: Function, h: Function | None, like: Any) -> Blur | None:
     """None unless such a term of a real image is all of f and h."""
     fit: Any = f if h is None else h
     if kind_of(fit) is not LeastSquares or (h is not None and kind_of(f) is not Zero) or tree.first(like).is_complex():
         return None
-    operator: Any = unprepared(fit.operator)
-    crop = operator.outer if kind_of(operator) is Composition and kind_of(operator.outer) is Crop else None
-    operator = operator if crop is None else operator.inner
-    if kind_of(operator) is not Convolution or operator.kernel.is_complex():
-        return None
-    if isinstance(fit.target, Tensor) and fit.target.is_complex():
+    crop, operator = _cropped_convolution(fit.operator)
+    if operator is None or (isinstance(fit.target, Tensor) and fit.target.is_complex()):
         return None
     margins, shape = [(before, after) for _, before, after in operator._margins()], like.shape[-operator.ndim :]
     if crop is None:

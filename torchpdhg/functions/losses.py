@@ -42,6 +42,11 @@ class KL(Function):
         # The positive root of a quadratic, in whichever form does not cancel.
         return torch.where(centre > 0, (centre + root) / 2, 2 * product / (root + centre.abs()))
 
+    def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
+        half = (y - 1) / 2
+        square = torch.addcmul(tree.spread(step, y) * self._counts(y), half, half)
+        return 1 + (half - square.clamp_min(torch.finfo(y.dtype).tiny).sqrt())
+
     def conjugate(self, y: Tensor) -> Tensor:
         room = (1 - tree.double(y)).clamp_min(0)
         return indicator(y - 1, 1.0, y) - tree.total(torch.xlogy(tree.double(self._counts(y)), room))

@@ -59,6 +59,14 @@ def as_spacing(spacing: Sequence[float] | float | None, ndim: int) -> tuple[floa
     return None if all(size == 1 for size in sizes) else tuple(float(size) for size in sizes)
 
 
+def laplacian_spectrum(like: Tensor, ndim: int, spacing: Sequence[float] | None = None) -> Tensor:
+    """The eigenvalues of ∇ᵀ∇ with periodic borders, over the last `ndim` axes."""
+    total = like.new_zeros((), dtype=tree.real_dtype(like))
+    for side, size in zip(like.shape[-ndim:], spacing or (1,) * ndim, strict=True):
+        total = total[..., None] + (2 - 2 * torch.cos(torch.arange(side).to(total) * (2 * math.pi / side))) / size**2
+    return total
+
+
 class _Differences(LinearOperator):
     # −1 for differences; +1 gives the entries' magnitudes.
     _sign = -1

@@ -34,7 +34,7 @@ class Crop(LinearOperator):
         return x
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return functional.pad(y, [width for pair in self.margins[::-1] for width in pair])
+        return functional.pad(y, [width for pair in self.margins[::-1] for width in pair]) if self.margins else y
 
     def norm_bound(self, like: Tensor | None) -> float:
         return 1.0

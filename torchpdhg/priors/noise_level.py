@@ -12,8 +12,9 @@ from torchpdhg.core.checks import as_tensor, require_nonnegative
 from torchpdhg.core.linalg import quantise
 from torchpdhg.noise import image_noise, is_noise_free, masked_noise, row_noise
 from torchpdhg.operators.fourier import filter_by
+from torchpdhg.operators.gradient import laplacian_spectrum
 from torchpdhg.operators.simplify import is_identity
-from torchpdhg.priors.wiener import Measured, laplacian_spectrum, wiener_fit
+from torchpdhg.priors.wiener import Measured, wiener_fit
 from torchpdhg.solvers.reports import caller_level
 
 LEAST_SIDE = 8

@@ -1,7 +1,6 @@
 """A linear estimate of x under a Gaussian prior on its gradient, which measures how hard an inverse problem is."""
 
 import copy
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import quantise, restrict, solve_positive
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.approximation import Approximation, approximation_of, flat_probe
+from torchpdhg.operators.gradient import laplacian_spectrum
 from torchpdhg.operators.simplify import is_identity
 
 # The penalty of each solve is at least this share of the mean eigenvalue of AᴴA. It comes down in stages, since
@@ -144,14 +144,6 @@ def wiener_fit(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
     sharpness = (tree.dot(resolved, resolved) / count - tree.total(response**2) / roughness.numel()) / freedom
     detail = noise / penalty.sqrt()
     return WienerFit(x, noise, detail, freedom, detail * equivalent.sqrt(), blur, sharpness)
-
-
-def laplacian_spectrum(like: Tensor, ndim: int) -> Tensor:
-    """The eigenvalues of ∇ᵀ∇ with periodic borders, over the last `ndim` axes."""
-    total = like.new_zeros((), dtype=tree.real_dtype(like))
-    for side in like.shape[-ndim:]:
-        total = total[..., None] + 2 - 2 * torch.cos(torch.arange(side).to(total) * (2 * math.pi / side))
-    return total
 
 
 @torch.no_grad()

@@ -31,6 +31,8 @@ IMPULSE_WEIGHT = 0.6
 # The search for another regularizer's weight moves by this factor, at most so often, with solves of this accuracy.
 SEARCH_FACTOR, SEARCH_STEPS, SEARCH_OPTIONS = 2.0, 10, {"tol": 1e-3, "max_iter": 300}
 PROBE_SHARE = 0.2
+# The factor of `stack_weight`, from the best weights for simulated balls, shells, fibres, points and cells.
+STACK_MULTIPLE = 0.65
 
 
 def noise_of(problem: Inverse, given: Any, data: Measured) -> Tensor:
@@ -42,7 +44,8 @@ def noise_of(problem: Inverse, given: Any, data: Measured) -> Tensor:
     if problem.fidelity != "kl":
         return estimated_noise(data)
     # The root of a count has the same noise at any brightness.
-    roots = data.with_data(data.y.detach().clamp_min(0).sqrt())
+    counts = data.y if problem.background is None else problem.y
+    roots = data.with_data(counts.detach().clamp_min(0).sqrt())
     return steadied(2 * estimated_noise(roots) * _mean_count(problem).detach().sqrt(), problem.y)
 
 
@@ -87,6 +90,17 @@ def default_weight(problem: Inverse, noise: Tensor, data: Measured, settings: Se
             weight = weight * _multiple(settings, data.like)
     weight = steadied(weight, problem.y)
     return weight if problem.is_least_squares else weight * fidelity_factor(problem, steadied(fit.noise, problem.y))
+
+
+def stack_weight(problem: Inverse, kernel: Tensor, settings: Settings, noise: Tensor) -> Tensor:
+    """For counts behind a blur in 3-D: near the noise that the data's gradient has in one voxel, where the light is."""
+    y = problem.y.detach()
+    light = y if problem.background is None else y - problem.background.detach()
+    level = torch.maximum(tree.ratio(tree.dot(y, light), tree.total(light)), mean := _mean_count(problem).detach())
+    level = torch.minimum(level, tree.largest(y).clamp_min(1e-30))
+    squares = kernel.detach().square().sum((-3, -2, -1), keepdim=True).expand(*y.shape[:2], 1, 1, 1)
+    weight = STACK_MULTIPLE * noise.detach() * (tree.total(squares) / y.shape[1] / (mean * level)).sqrt()
+    return quantise(weight * _multiple(settings, y), 64)
 
 
 def _tv_weight(fit: WienerFit, ndim: int) -> Tensor:

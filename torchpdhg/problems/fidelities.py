@@ -84,13 +84,20 @@ def require_fidelity(fidelity: Any, words: Sequence[str]) -> None:
         require_choice(fidelity, words, "fidelity", "a Function")
 
 
-def data_term(A: Any, y: Tensor, fidelity: Any, context: Context, split: bool = False) -> DataTerm:
-    """fidelity(Ax − y). `split` keeps a squared error that has no cheap prox in g, so that every method fits."""
+def data_term(
+    A: Any, y: Tensor, fidelity: Any, context: Context, split: bool = False, background: Any = None
+) -> DataTerm:
+    """fidelity(Ax − y). `split` keeps a squared error that has no cheap prox in g, so that every method fits.
+
+    A `background`, which has the shape of y, is added to Ax.
+    """
     require_fidelity(fidelity, list(FIDELITIES))
     if isinstance(fidelity, Function):
         return _own_data_term(A, y, fidelity, context)
     x, prior, bounded, _ = context
     misfit, squares = FIDELITIES[fidelity], fidelity == "l2"
+    if background is not None:
+        return context.composite(A, y, lambda index: misfit(y[index]).translated(-background[index]))
     if is_identity(A):
         return DataTerm(misfit(y) if squares else context.within_range(misfit(y), y))
     if kind_of(A) is Mask and fidelity != "kl" and y.dtype == x.dtype:

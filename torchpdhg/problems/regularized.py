@@ -38,6 +38,8 @@ class Inverse(NamedTuple):
     error_factor: float = 1.0
     # A better start than that in `images`.
     start: Tensor | None = None
+    # With the fidelity "kl", what is added to Ax.
+    background: Any = None
 
     @property
     def is_least_squares(self) -> bool:
@@ -52,6 +54,7 @@ class Inverse(NamedTuple):
         """The problem as one of least squares."""
         like = self.images.extended(self.images.data)
         A, y = prepared(self.A, like), self.A(self.y) if kind_of(self.A) is Mask else self.y
+        y = y if self.background is None else y - self.background
         if self.shares is not None:
             A, y = Diagonal(self.shares.sqrt()) @ A, self.shares.sqrt() * y
         return Measured(A, y, like.detach(), ndim)

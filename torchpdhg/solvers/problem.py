@@ -14,7 +14,7 @@ from torchpdhg.core.module import is_opaque
 from torchpdhg.core.slabs import Slab
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
-from torchpdhg.functions.blur import blur_of
+from torchpdhg.functions.blur import blur_of, counted_blur_of
 from torchpdhg.kernels.filters import FilterKernel
 from torchpdhg.kernels.tv import TGVKernel, TVKernel
 from torchpdhg.operators import LinearOperator
@@ -72,6 +72,7 @@ class Problem:
     ) -> None:
         self.f, self.g, self.K, self.h, self.like = f, g, K, h, like
         self.structure, self.blur = structure_of(f, g, K, h, like), blur_of(f, h, like)
+        self.counted_blur = counted_blur_of(f, g, K, h, like)
         self.preconditioner: Preconditioner | None = preconditioner
 
     @cached_property
@@ -129,6 +130,11 @@ class Problem:
     def ascend(self, y: Tree, x: Tree, sigma: Tree) -> Tree:
         """The dual update prox_σg*(y + σKx)."""
         return self.g.prox_conjugate(tree.add_scaled(y, sigma, self.K(x)), sigma)
+
+    def ascend_block(self, index: int, y: Tensor, x: Tensor, sigma: Tensor) -> Tensor:
+        """`ascend` for one row of K, and its term of g."""
+        row: Any = self.K.as_blocks()[index][0]
+        return self.g.as_sum()[index].prox_conjugate(tree.add_scaled(y, sigma, row(x)), sigma)
 
     def step(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, step: Step) -> tuple[Tree, Tree]:
         sigma = times(sigma, step.sigma)

@@ -13,7 +13,8 @@ from torchpdhg.operators.prepared import unprepared
 from torchpdhg.solvers.fused.fidelity import are_constants
 from torchpdhg.solvers.fused.filters import match_filters
 from torchpdhg.solvers.fused.tgv import match_tgv
-from torchpdhg.solvers.fused.tv import match_tv
+from torchpdhg.solvers.fused.tv import match_first_block, match_tv
+from torchpdhg.solvers.methods.adaptive import Adaptive
 from torchpdhg.solvers.methods.base import Method
 from torchpdhg.solvers.problem import Problem
 
@@ -44,10 +45,11 @@ def in_torch(backend: str, reason: str) -> str:
 
 def _match(problem: Problem, method: Method, steps: Tree, unrolled: bool) -> Problem | str:
     K: Any = unprepared(problem.K)
-    if kind_of(K) not in MATCHERS or (kind_of(K) is Composition and kind_of(K.inner) is not Gradient):
+    counts = problem.counted_blur is not None and isinstance(method, Adaptive)
+    if not counts and (kind_of(K) not in MATCHERS or (kind_of(K) is Composition and kind_of(K.inner) is not Gradient)):
         return "K is neither one Gradient nor TGV's operator nor a FilterBank"
     if tree.first(problem.like).device.type not in ("cpu", "cuda") or is_transformed():
         return "the kernels run on the CPU and on CUDA, outside torch.func transforms and forward mode"
     if not are_constants(steps) or getattr(method, "diagonal", None):
         return "tau and sigma must be constants, one for each sample at most"
-    return MATCHERS[kind_of(K)](problem, method, unrolled)
+    return (match_first_block if counts else MATCHERS[kind_of(K)])(problem, method, unrolled)

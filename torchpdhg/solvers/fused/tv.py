@@ -10,9 +10,10 @@ from torch import Tensor
 from torchpdhg.core.devices import on_host
 from torchpdhg.core.inheritance import kind_of
 from torchpdhg.core.iteration import Step
+from torchpdhg.functions import Zero
 from torchpdhg.functions.total_variation import by_direction, fits_kernels, kernel_for
 from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TVKernel, aligned
-from torchpdhg.operators import Diagonal
+from torchpdhg.operators import Diagonal, Gradient
 from torchpdhg.operators.base import Composition
 from torchpdhg.operators.prepared import unprepared
 from torchpdhg.solvers.fused.fidelity import Fused, are_constants, match_fidelity
@@ -41,6 +42,26 @@ def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
     if not on_host(x) and not fused.works_on_cuda():
         return "Triton is missing, or its kernel failed a first check"
     return fused
+
+
+def match_first_block(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
+    if kind_of(K := problem.K.as_blocks()[0][0]) is not Gradient:
+        return "the regularizer's operator is not a Gradient"
+    match = match_tv(Problem(Zero(), problem.g.as_sum()[0], cast(Any, K), None, problem.like), method, unrolled)
+    return match if isinstance(match, str) else FusedBlock(problem, match)
+
+
+class FusedBlock(Fused):
+    """A stack of terms, with the dual update of the first in a kernel."""
+
+    account = "only TV's dual update ran in a kernel"
+
+    def __init__(self, problem: Problem, first: Problem) -> None:
+        super().__init__(problem)
+        self.first = first
+
+    def ascend_block(self, index: int, y: Tensor, x: Tensor, sigma: Tensor) -> Tensor:
+        return super().ascend_block(index, y, x, sigma) if index else self.first.ascend(y, x, sigma)
 
 
 def _with_scales(kernel: TVKernel, outer: Any, x: Tensor) -> TVKernel | None:

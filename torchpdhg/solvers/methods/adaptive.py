@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchpdhg.solvers.methods.base import Method, State, require_relaxation
+from torchpdhg.solvers.methods.circulant import NearCirculant
 from torchpdhg.solvers.methods.inexact import InexactDouglasRachford, InexactFISTA
 from torchpdhg.solvers.methods.rebalanced import Rebalanced, RebalancedFixedPoint
 from torchpdhg.solvers.methods.warm_up import AcceleratedWarmUp, WarmUp
@@ -26,6 +27,7 @@ class Adaptive(Method):
     Where K is a gradient, it warms up with a faster heuristic. With a strongly convex f, the first 100 to 2000
     iterations take accelerated steps. With a blur, the first 400 are Douglas-Rachford steps, and with any other smooth
     term the first 1000 are FISTA steps. Both of those approximate the prox of g(K·) by ten nested iterations.
+    With photon counts behind a blur, the first 1000 are those of near-circulant splitting.
 
     Args:
         relaxation: Over-relaxation of the pair (x, y), between 0 and 2.
@@ -45,6 +47,8 @@ class Adaptive(Method):
         known = problem.structure
         if known.differences and problem.blur is not None:
             return InexactDouglasRachford(self.relaxation)
+        if problem.counted_blur is not None:
+            return NearCirculant()
         if problem.h is None:
             convexity = problem.f.strong_convexity(problem.like) if known.differences else 0.0
             accelerated = not isinstance(convexity, Tensor) and convexity > 0

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.inheritance import kind_of
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions import Bounded, Box, Function, SeparableSum, SquaredL2
+from torchpdhg.functions import KL, Bounded, Box, Function, SeparableSum, SquaredL2
 from torchpdhg.functions.base import Translated
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.simplify import moved
@@ -144,13 +144,9 @@ def _unbounded(function: Any) -> Function:
 
 def _target(function: Any) -> Tensor | None:
     function = _unbounded(function)
-    target = (
-        function.target
-        if kind_of(function) is SquaredL2
-        else function.shift
-        if kind_of(function) is Translated
-        else None
-    )
+    # The shift of counts is their background, and no data.
+    shifted = kind_of(function) is Translated and kind_of(function.function) is not KL
+    target = function.target if kind_of(function) is SquaredL2 else function.shift if shifted else None
     return target if isinstance(target, Tensor) else None
 
 
