@@ -9,4 +9,4 @@ MRI_CORRECTIONS = ("delays", "width", "streaks")
 
 ANGLE_UNITS, CT_VALUES = ("degrees", "radians"), ("counts", "integrals")
 CT_FIDELITIES = ("l2", "weighted", "poisson", "l1")
-CT_CORRECTIONS = ("zingers", "dead", "stripes", "fading", "lean", "direction")
+CT_CORRECTIONS = ("zingers", "dead", "stripes", "fading", "lean", "direction", "cone")

@@ -1,6 +1,8 @@
 """Each command makes a pipeline from its flags, runs it on each file, and prints what it found."""
 
+import warnings
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -8,7 +10,7 @@ from typing import Any
 
 import torchpdhg
 from torchpdhg.cli.batch import Job, jobs_of, run_jobs, say
-from torchpdhg.io import dicom
+from torchpdhg.io import dicom, nikon
 from torchpdhg.io.files import FileError
 from torchpdhg.io.formats import PROJECTIONS, format_named, holds
 from torchpdhg.io.images import is_image, read_image
@@ -17,7 +19,8 @@ from torchpdhg.io.output import format_for, require_faithful, write
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.projection_files import images_in
 from torchpdhg.pipelines import CTPipeline, MRIPipeline
-from torchpdhg.pipelines.images import Deblurring, Denoising, Inpainting
+from torchpdhg.pipelines.deblurring import Deblurring
+from torchpdhg.pipelines.images import Denoising, Inpainting
 
 RESTORATIONS = {kind.TASK: kind for kind in (Denoising, Deblurring, Inpainting)}
 
@@ -82,6 +85,12 @@ def ct(options: Namespace) -> int:
         format_for(job.target)
         _finish(options, job, pipeline(job.source))
 
+    if options.input.suffix.lower() == nikon.SUFFIX:
+        (job,) = jobs_of(options, bool, f".{options.format}")
+        # The output must not replace a projection. The reader reports a file that names none.
+        with suppress(FileError, OSError), warnings.catch_warnings(action="ignore"):
+            job = job._replace(others=tuple(nikon.read_xtekct(options.input).images))
+        return run_jobs(options, [job], process)
     if options.input.is_dir() and (images := images_in(options.input)):
         named = options.output / f"{options.input.resolve().name}.{options.format}"
         return run_jobs(

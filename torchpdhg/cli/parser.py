@@ -38,6 +38,10 @@ def number_or_file(text: str) -> float | Path:
         return Path(text)
 
 
+def sizes(text: str) -> tuple[float, ...]:
+    return tuple(map(_at_least(1e-30), text.split(",")))
+
+
 def axis(text: str) -> int | str:
     return text if text == "none" else int(text)
 
@@ -75,15 +79,13 @@ def build_parser() -> argparse.ArgumentParser:
     estimated = "8- and 16-bit images count as [0, 1]; default: from the estimated noise"
     prior = "a denoiser such as denoise-lpd, as a plug-and-play prior; or a file"
     denoise = command("denoise", "remove noise", estimated, 1e-4, "denoise-pdhg, denoise-lpd or a file")
-    denoise.add_argument("--fidelity", choices=("l2", "l1", "kl"), default="l2", help="l1 for impulses, kl for counts")
     denoise.add_argument(
         "--gain", type=_at_least(1e-30), help="for --model: the value of one photon (default: estimated)"
     )
-    denoise.add_argument("--volume", action="store_true", help="smooth across slices too, by their spacing")
 
     deblur = command("deblur", "undo a known blur", estimated, 1e-3, prior)
     blur = deblur.add_mutually_exclusive_group(required=True)
-    blur.add_argument("--kernel", type=Path, help="an image or .npy of the blur, which is scaled to sum to 1")
+    blur.add_argument("--kernel", type=Path, help="an image, stack or .npy of the blur, which is scaled to sum to 1")
     blur.add_argument("--gaussian", type=_at_least(0.1), metavar="PIXELS", help="a Gaussian blur's standard deviation")
     deblur.add_argument(
         "--padding",
@@ -91,6 +93,13 @@ def build_parser() -> argparse.ArgumentParser:
         default="free",
         help="what lay beyond the border (default: free, for a crop of a larger scene)",
     )
+
+    deblur.set_defaults(tol=None)
+    deblur.add_argument("--background", type=_at_least(0), help="the level with no light, in the file's own values")
+    for sub in (denoise, deblur):
+        sub.add_argument("--fidelity", choices=("l2", "l1", "kl"), default="l2", help="l1 for impulses, kl for counts")
+        sub.add_argument("--volume", action="store_true", help="work across slices too, by their spacing")
+        sub.add_argument("--spacing", type=sizes, metavar="Z,Y,X", help="the voxel's size (default: from the file)")
 
     inpaint = command("inpaint", "fill in missing pixels", estimated, 1e-3, prior)
     inpaint.add_argument("--mask", type=Path, required=True, help="an image that is white where pixels are known")
@@ -182,14 +191,16 @@ def _add_ct(scan: argparse.ArgumentParser) -> None:
     add("--dark", type=Path, help="a file or folder of images with no beam")
     add("--values", choices=choices.CT_VALUES, help="what the input holds (default: from the data)")
     add("--centre", type=float, help="the detector column of the rotation axis (default: from the data)")
+    add("--centre-row", type=float, help="the detector row level with a cone beam's source (default: the middle)")
+    add("--tilt", type=float, metavar="DEGREES", help="of a cone beam's detector in its plane (default: from the data)")
     add("--detector-pixel", type=length, metavar="MM", help="default: from the file, or else lengths are in pixels")
-    add("--source-distance", type=length, metavar="MM", help="from the axis, for a fan beam")
-    add("--detector-distance", type=_at_least(0), metavar="MM", help="from the axis, for a fan beam")
+    add("--source-distance", type=length, metavar="MM", help="from the axis, for a fan or cone beam")
+    add("--detector-distance", type=_at_least(0), metavar="MM", help="from the axis, for a fan or cone beam")
     add("--size", type=_at_least(2, int), help="the side of a slice, in pixels (default: as the detector)")
     add("--pixel", type=length, metavar="MM", help="default: such that the slice is as wide as the detector sees")
     add("--slices", metavar="START:STOP[:STEP]", help="the detector rows to reconstruct (default: all)")
     add("--fidelity", choices=choices.CT_FIDELITIES, help="default: weighted for counts, and else l2")
-    add("--fbp", action="store_true", help="filtered back-projection alone, which is much faster")
+    add("--fbp", action="store_true", help="filtered back-projection or FDK alone, which is much faster")
     _add_skip(scan, choices.CT_CORRECTIONS)
     add("--keep-rings", action="store_true", help="the same as --skip stripes")
     add("--support", type=number_or_file, metavar="RADIUS_OR_FILE", help="round the axis, or a mask of the object")

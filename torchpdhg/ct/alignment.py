@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchpdhg.core.devices import by_way_of_float64
 from torchpdhg.core.linalg import conjugate_gradients
@@ -23,6 +24,9 @@ LEAST_LEAN, CLEAR = 0.4, 4.0
 VIEWS, DETECTORS, STEPS, FEWEST = 180, 96, 25, 12
 # The other direction is right if it leaves less than this share of the residual.
 BETTER = 0.85
+# A mirror line is sought on so many pixels along a side, in at most so many moves of each size. It must leave less than
+# this share of the mismatch, and of the image's energy.
+MIRRORED_SIDE, MOST_MOVES, SYMMETRIC, MOST_ASYMMETRY = 256, 20, 0.7, 0.05
 
 
 class Axis(NamedTuple):
@@ -74,6 +78,42 @@ def located_axis(
     return None if common is None else Axis(common)
 
 
+def mirror_axis(image: Tensor, near: Axis, aspect: float) -> Axis:
+    """The line near that one in which the image is most nearly symmetric, if that is clearly more so.
+
+    Over a whole turn, any statistic of each pixel of a cone beam's views is such an image. `aspect` is a pixel's height
+    over its width.
+    """
+    (rows, columns), middle = image.shape, (len(image) - 1) / 2
+    image = functional.avg_pool2d(image[None, None].float(), 3, 1, 1, count_include_pad=False)
+    stride = math.ceil(max(rows, columns) / MIRRORED_SIDE)
+    row, column = torch.meshgrid(*(torch.arange(0, n, stride, device="cpu") for n in (rows, columns)), indexing="ij")
+
+    def mismatch(line: tuple[float, float]) -> float:
+        """`line` holds the column in the middle row, and how far it moves from there to the last."""
+        lean = line[1] / middle
+        step = 2 * (column - line[0] - lean * (row - middle)) / (1 + (lean / aspect) ** 2)
+        grid = torch.stack([(column - step) / (columns - 1), (row + step * lean / aspect**2) / (rows - 1)], -1) * 2 - 1
+        other, inside = functional.grid_sample(image, grid[None], align_corners=True)[0, 0], (grid.abs() <= 1).all(-1)
+        own = image[0, 0, ::stride, ::stride]
+        return float((own - other)[inside].square().sum() / (own**2 + other**2)[inside].sum().clamp_min(1e-30))
+
+    def best(line: tuple[float, float], moves: list[tuple[int, int]]) -> tuple[float, float]:
+        for spacing in (2.0**-power for power in range(-1, 6)):
+            for _ in range(MOST_MOVES):
+                near = [line, *((line[0] + a * spacing, line[1] + b * spacing) for a, b in moves)]
+                if (found := min(near, key=mismatch)) == line:
+                    break
+                line = found
+        return line
+
+    given = best((near.at(middle), near.lean * middle), [(1, 0), (-1, 0)])
+    line = best(given, [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b])
+    if 2 * abs(line[1]) < LEAST_LEAN or not mismatch(line) < min(SYMMETRIC * mismatch(given), MOST_ASYMMETRY):
+        return near
+    return Axis(line[0] - line[1], line[1] / middle)
+
+
 def _median_line(points: np.ndarray) -> tuple[float, float]:
     """The slope and intercept of the Theil-Sen line. SciPy has it, but takes a second to import."""
     run, rise = (points[:, None] - points).transpose(2, 0, 1)
@@ -108,7 +148,7 @@ def _residual(data: Tensor, angles: Tensor, geometry: dict[str, Any]) -> float:
         math.ceil(len(angles) / VIEWS),
         math.ceil(data.shape[1] / min(DETECTORS, max(len(angles) // 2, FEWEST))),
     )
-    binned = torch.nn.functional.avg_pool1d(data[::every], width).float()[None]
+    binned = functional.avg_pool1d(data[::every], width).float()[None]
     coarse = geometry | {"centre": (centre + 0.5) / width - 0.5, "detectors": None, "pixel": None}
     coarse["detector_pixel"] = geometry.get("detector_pixel", 1.0) * width
     A: Radon = projector(binned, angles[::every], None, coarse)

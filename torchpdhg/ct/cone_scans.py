@@ -58,6 +58,11 @@ def cone_projector(data: Tensor, angles: Any, shape: Sequence[int] | None, geome
     own = fan_geometry(probe) | {"centre": geometry["centre"], "pixel": geometry.get("pixel") or probe.fan.pitch}
     pixel = own["pixel"]
     side = projector(data[..., 0, :], angles, None, own | {"source_distance": None, **_at_axis(probe)}).size
+    if side * pixel / 2 >= probe.source_distance:
+        raise ValueError(
+            f"source_distance is {probe.source_distance:g}, but the detector sees {side * pixel / 2:.3g} to each side "
+            "of the axis, so the source would be inside the object; give the distances and detector_pixel= in one unit"
+        )
     side = max(min(side, math.floor(WIDEST * probe.source_distance / pixel) - 2), 1)
     slices = max(round(detector[0] * probe.row_pitch / pixel), 1)
     level = (slices - 1) / 2 + (probe.centre_row - (detector[0] - 1) / 2) * probe.row_pitch / pixel

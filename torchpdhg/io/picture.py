@@ -235,7 +235,7 @@ def quantised(values: np.ndarray, dtype: np.dtype, full_scale: int) -> np.ndarra
         values = np.rint(values * full_scale).clip(
             np.iinfo(dtype).min, full_scale if full_scale > 1 else np.iinfo(dtype).max
         )
-    return values.astype(dtype)
+    return (values if dtype.kind in "ui" or full_scale == 1 else values * full_scale).astype(dtype)
 
 
 def picture_of(path: Path, stored: np.ndarray, axes: list[Axis] | None = None, **details: Any) -> Picture:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from torchpdhg.io import nikon
 from torchpdhg.io.containers import Container, attribute
-from torchpdhg.io.files import FileError, decoding, files_in, release, spool
+from torchpdhg.io.files import FileError, decoding, files_in, release, require_readable, spool
 from torchpdhg.io.formats import IMAGE, PROJECTIONS, as_container, content_of, format_named, is_path
 from torchpdhg.io.images import read_image
 from torchpdhg.io.nexus import angle_unit, detector_in, millimetres, read_nexus
@@ -30,9 +31,12 @@ def read_projections(path: Any, *, key: str | None = None) -> Projections:
     """A CT scan, with the fields, angles and lengths that its file holds. Rows are read as they are used.
 
     Args:
-        path: A file, a folder of images, or an array of (angles, columns) or (angles, rows, columns).
+        path: A file, a folder of images, Nikon's `.xtekct` file or its folder, or an array
+             of (angles, columns) or (angles, rows, columns).
         key: The array or the NeXus entry to read, where a file holds several.
     """
+    if is_path(path) and Path(path).suffix.lower() == nikon.SUFFIX:
+        return _read_nikon(Path(path))
     if is_path(path) and Path(path).is_dir():
         return _read_folder(Path(path))
     content = content_of(path, PROJECTIONS)
@@ -92,7 +96,31 @@ def _all_pages(paths: list[Path]) -> np.ndarray:
     return pages.reshape(-1, *pages.shape[2:])
 
 
+def descriptions_in(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if path.suffix.lower() == nikon.SUFFIX and path.name[0] != ".")
+
+
+def _read_nikon(path: Path) -> Projections:
+    require_readable(path)
+    with decoding(path, "a Nikon scan"):
+        scan = nikon.read_xtekct(path)
+    data = stack_of(path, _all_pages(scan.images))
+    if any(stated not in (None, own) for stated, own in zip(scan.detector_shape, data.shape[1:], strict=True)):
+        sizes = ["×".join(f"{side or 0:g}" for side in shape) for shape in (scan.detector_shape, data.shape[1:])]
+        raise FileError(path, f"describes a detector of {sizes[0]} pixels, but its images have {sizes[1]}")
+    flat = None if scan.white is None else field_of(path, np.array(scan.white), data)
+    return Projections(path, data, flat, geometry=scan.geometry, row_pitch=scan.row_pitch).with_angles(
+        scan.angles, "degrees"
+    )
+
+
 def _read_folder(folder: Path) -> Projections:
+    if described := descriptions_in(folder):
+        if len(described) > 1:
+            raise FileError(
+                folder, f"holds {len(described)} {nikon.SUFFIX} files; name one, such as {described[0].name}"
+            )
+        return _read_nikon(described[0])
     if not (paths := images_in(folder)):
         raise FileError(folder, "holds no images")
     names = {path: re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(path.relative_to(folder))).lower() for path in paths}

@@ -1,7 +1,8 @@
 """The X-ray transform of volumes, for a source on a circle and a flat detector."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -47,6 +48,8 @@ class ConeBeam(LinearOperator):
     traits = traits_of()
     # In a specialised copy, the table that the kernels take.
     _table: Tensor | None
+    # Whether it takes the magnitudes of the weights by which a tilted detector is read.
+    _magnitudes = False
 
     def __init__(
         self,
@@ -125,8 +128,10 @@ class ConeBeam(LinearOperator):
             sums = CONES(volumes, self._rays(), (len(self.angles), *self._upright[:2]))
             if not any(self.tilt):
                 return sums * self._lengths(sums)
-            parts = (sums.flatten(2)[..., index] * weight for index, weight in self._taps(sums))
-            return sum(parts, next(parts)).unflatten(2, self.detector_shape)
+            pixels, total = sums.flatten(2).flatten(0, 1).T.contiguous(), sums.new_zeros(())
+            for index, weight in self._taps(sums):
+                total = torch.addcmul(total, pixels.index_select(0, index), weight)
+            return total.T.contiguous()
 
         return on_last_axes(self, project, x, self.shape, (len(self.angles), *self.detector_shape))
 
@@ -134,10 +139,11 @@ class ConeBeam(LinearOperator):
         def back_project(views: Tensor) -> Tensor:
             if not any(self.tilt):
                 return CONES(views * self._lengths(views), self._rays(), self.shape, True)
-            sums = views.new_zeros((*views.shape[:2], math.prod(self._upright[:2])))
+            pixels = views.flatten(2).flatten(0, 1).T.contiguous()
+            sums = pixels.new_zeros((math.prod(self._upright[:2]), pixels.shape[1]))
             for index, weight in self._taps(views):
-                sums = sums.index_add(2, index, views.flatten(2) * weight)
-            return CONES(sums.unflatten(2, self._upright[:2]), self._rays(), self.shape, True)
+                sums = sums.index_add(0, index, pixels * weight)
+            return CONES(sums.T.reshape(*views.shape[:2], *self._upright[:2]), self._rays(), self.shape, True)
 
         return on_last_axes(self, back_project, y, (len(self.angles), *self.detector_shape), self.shape)
 
@@ -174,8 +180,8 @@ class ConeBeam(LinearOperator):
             places = [
                 own + middle for own, middle in zip(self._pixels(self._homography()), (self.centre_row, self.centre))
             ]
-        (top, bottom), (left, right) = ((math.floor(own.min()) - 1, math.ceil(own.max()) + 2) for own in places)
-        if max(bottom - top, right - left) > 4 * max(self.detector_shape) + 4:
+        (top, bottom), (left, right) = ((math.floor(own.min()) - 2, math.ceil(own.max()) + 3) for own in places)
+        if max(bottom - top, right - left) > 4 * max(self.detector_shape) + 8:
             raise ValueError(
                 f"with tilt={self.tilt}, an edge of the detector comes round to the source; check its unit"
             )
@@ -188,17 +194,15 @@ class ConeBeam(LinearOperator):
         """The length of the ray to each of these places, as a multiple of that of the level ray beneath it."""
         return (1 + (rows * self.row_pitch) ** 2 / (self.source_distance**2 + (columns * self.fan.pitch) ** 2)).sqrt()
 
-    def _taps(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The four upright pixels round each pixel of a tilted detector, and their weights."""
+    def _taps(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The 16 upright pixels round each pixel of a tilted detector, and their weights. Linear ones would blur."""
         (row, column), (rows, columns, top, left) = self._pixels(self._homography()), self._upright
-        row, column = (row + self.centre_row + top).flatten(), (column + self.centre + left).flatten()
-        first, before = row.detach().floor().clamp(0, rows - 2), column.detach().floor().clamp(0, columns - 2)
-        index, lengths = (first * columns + before).long(), self._lengths(row).flatten()
-        return [
-            (index + (a + b), (u * v * lengths).to(like.dtype))
-            for a, u in [(0, 1 + first - row), (columns, row - first)]
-            for b, v in [(0, 1 + before - column), (1, column - before)]
-        ]
+        first, down = _cubic((row + self.centre_row + top).flatten(), rows)
+        before, across = _cubic((column + self.centre + left).flatten(), columns)
+        lengths = self._lengths(row).flatten()
+        for a, b in itertools.product(range(4), repeat=2):
+            weight = (down[a] * across[b] * lengths).to(like.dtype)[:, None]
+            yield (first + a) * columns + (before + b), weight.abs() if self._magnitudes else weight
 
     def _rays(self) -> Tensor:
         if self._table is not None:
@@ -230,12 +234,15 @@ class ConeBeam(LinearOperator):
         return self._with(shape=shape, fan=fan, centre_slice=self.centre_slice + slices[0], _table=None)
 
     def norm_bound(self, like: Tensor | None) -> Tensor:
-        return collatz_norm(self.normal, torch.ones((1, *self.shape), device=self.angles.device), 2)[0]
+        return collatz_norm(
+            self.entry_magnitudes(1).normal, torch.ones((1, *self.shape), device=self.angles.device), 2
+        )[0]
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
         """No entry is above a pixel's diagonal, times the slant of the steepest ray."""
         longest = math.sqrt(2) * self.pixel * self._lengths(self.fan.offsets()).detach().max()
-        return self if power == 1 else self * longest ** (power - 1)
+        own = self._with(_magnitudes=True)
+        return own if power == 1 else own * (longest * (1 + any(self.tilt))) ** (power - 1)
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
         """In each slice it is that of the fan."""
@@ -247,6 +254,14 @@ class ConeBeam(LinearOperator):
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         subsets = self.fan.split_measurements(y)
         return [(self._with(fan=fan, _table=None), (*index, slice(None))) for fan, index in subsets]
+
+
+def _cubic(places: Tensor, length: int) -> tuple[Tensor, list[Tensor]]:
+    """The first of the four entries round each place, and their weights in cubic convolution (Keys 1981)."""
+    first = (places.detach().floor() - 1).clamp(0, length - 4)
+    t = places - first - 1
+    s = 1 - t
+    return first.long(), [-t * s * s / 2, 1 + t * t * (1.5 * t - 2.5), 1 + s * s * (1.5 * s - 2.5), -s * t * t / 2]
 
 
 def checked_shape(value: Any, name: str, axes: Sequence[str]) -> tuple[int, ...]:

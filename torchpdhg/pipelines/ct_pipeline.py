@@ -1,6 +1,8 @@
-"""From X-ray projections in a file to slices."""
+"""From X-ray projections in a file to slices or a volume."""
 
+import itertools
 import math
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -11,7 +13,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, is_number
+from torchpdhg.ct.cone_scans import sinograms_at, typical_rows
 from torchpdhg.ct.fbp import back_projected
 from torchpdhg.ct.sinograms import projector, ray_noise
 from torchpdhg.io.files import FileError, release, spool
@@ -21,10 +25,12 @@ from torchpdhg.io.images import read_image
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.projection_files import read_projections
 from torchpdhg.io.projections import Projections
-from torchpdhg.operators import Radon
+from torchpdhg.operators import ConeBeam, Radon
 from torchpdhg.pipelines.ct_rows import Flaws, Sinogram, levelled, sinograms
 from torchpdhg.pipelines.ct_survey import Survey, surveyed
+from torchpdhg.pipelines.ct_volume import cone_of, fdk_slices, gathered
 from torchpdhg.pipelines.options import ANYWAY, CTOptions
+from torchpdhg.problems.cone_beam import solved_volumes
 from torchpdhg.problems.ct import GEOMETRY, projected, solved_slices
 
 # Shares of the data, beyond their noise, that are left unexplained: the first is a warning, and the second an error.
@@ -74,13 +80,16 @@ class CTPipeline(CTOptions):
         flat, dark: Images of the open beam and with no beam, as files, folders, arrays or numbers.
         values: Whether the data are `"counts"` or `"integrals"`. None finds out.
         centre: The detector column of the rotation axis. None finds it.
-        detector_pixel, source_distance, detector_distance: As in `Radon`, in mm, in place of the file's.
+        detector_pixel, source_distance, detector_distance: As in `Radon`, in mm, in place of the file's. With a source
+            and more than two rows, the beam is a cone.
+        centre_row, tilt: As in `ConeBeam`, but with one angle in degrees. None takes the middle row, and finds
+            the tilt.
         size, pixel: The side of a slice in pixels, and of a pixel in mm. None covers what the detector sees.
         slices: The detector rows to reconstruct: a number, a `slice`, or text such as `"100:200:10"`.
         fidelity: As in `reconstruct_ct`. None is `"weighted"` for counts, and else `"l2"`.
         fbp: Whether to stop at filtered back-projection, which is much faster.
-        skip: The corrections to leave out, of `"zingers"`, `"dead"`, `"stripes"`, `"fading"`, `"lean"` and
-            `"direction"`.
+        skip: The corrections to leave out, of `"zingers"`, `"dead"`, `"stripes"`, `"fading"`, `"lean"`,
+            `"direction"` and `"cone"`. Without the last, each row of a cone beam is taken as a fan.
         keep_rings: The same as skipping `"stripes"`.
         support: Where the object may be: a radius round the axis in the unit of `pixel`, or a mask or its file.
         upper_bound: The largest attenuation. With `support`, it helps most where the angles are limited.
@@ -92,11 +101,13 @@ class CTPipeline(CTOptions):
         with ExitStack() as files:
             stored = self.read(scan)
             survey = self.survey(stored if stored is scan else files.enter_context(stored))
-            A = self.find_geometry(survey)
-            rows = tqdm(
-                self.correct(survey), total=len(survey.rows), unit="slice", leave=False, disable=self.quiet or None
-            )
+            if survey.cone:
+                return self.solve_volume(survey)
+            A, rows = self.find_geometry(survey), self._shown(self.correct(survey), len(survey.rows), "slice")
             return self.assemble(survey, A, (self.solve(sinogram, A) for sinogram in rows))
+
+    def _shown(self, items: Iterable[Any], total: int, unit: str) -> Iterable[Any]:
+        return tqdm(items, total=total, unit=unit, leave=False, disable=self.quiet or None)
 
     def read(self, scan: Any) -> Projections:
         """`io.read_projections` with these options. A record stays as it is."""
@@ -117,8 +128,8 @@ class CTPipeline(CTOptions):
     def find_geometry(self, survey: Survey) -> Radon:
         """The projector of the middle row, on the device."""
         scan, (views, height, columns) = survey.scan, survey.scan.data.shape
-        if "source_distance" in scan.geometry and height > 2:
-            message = "each row is taken as a fan, which blurs a cone beam's outer slices"
+        if survey.cone:
+            message = "each row is taken as a fan, which blurs a cone beam's outer slices; see solve_volume"
             warnings.warn(f"{scan.path}: {message}", stacklevel=1)
         like, angles = torch.empty(views, columns, device=self._device), torch.as_tensor(scan.angles, device="cpu")
         geometry = scan.geometry | {"centre": survey.axis.at((height - 1) / 2)}
@@ -133,10 +144,9 @@ class CTPipeline(CTOptions):
         if sinogram.centre not in (None, A.centre):
             geometry: dict[str, Any] = {name: getattr(A, name) for name in GEOMETRY} | {"centre": sinogram.centre}
             A = Radon(A.angles, A.size, **geometry)
-        fidelity = self.fidelity or ("weighted" if sinogram.from_counts else "l2")
         if self.fbp:
             return Slice(sinogram, back_projected(A, data[0])[0])
-        shares = torch.exp(-data) if fidelity in ("weighted", "poisson") else None
+        fidelity, shares = self._fidelity(data, sinogram.from_counts)
         if self._network is None:
             settings = self._settings() | {"weight": self.weight, "bounds": self._bounds(A)}
             solution = solved_slices(A, data, shares, (), fidelity, self.support is None, settings)
@@ -144,29 +154,72 @@ class CTPipeline(CTOptions):
         else:
             image = self._network(data, A)[0, 0]
             predicted = A(image)
-        weights = torch.ones_like(data) if shares is None else shares
-        left = float((weights * (predicted - data) ** 2).sum() - data.numel() * ray_noise(data, shares, A.angles) ** 2)
-        return Slice(sinogram, image, max(left, 0.0), float((weights * data**2).sum()))
+        return Slice(sinogram, image, *_energies(predicted, data, shares, ray_noise(data, shares, A.angles)))
+
+    @torch.no_grad()
+    def solve_volume(self, survey: Survey) -> Picture:
+        """For a cone beam, all the steps after `survey`. The voxels are cubes, and the slices are solved together."""
+        cone, misfits = cone_of(survey, self), []
+        A, rows = cone.A, self._shown(self.correct(survey, cone.rows), len(cone.rows), "row")
+        sinograms, flaws = gathered(cone, rows, self)
+        if self.fbp:
+            slices = self._shown(fdk_slices(A, sinograms), A.shape[0], "slice")
+        else:
+            data = torch.from_numpy(sinograms).transpose(0, 1).contiguous().to(self._device)[None, None]
+            del sinograms
+            slices, misfits = self._volume(data, A, survey.counts)
+        geometry = _geometry(survey, A.fan, len(range(0, A.shape[0], step := survey.rows.step)), step * A.pixel)
+        stored = spool((*geometry.shape, 1), np.float32, self._folder)
+        for index, image in enumerate(itertools.islice(slices, 0, None, step)):
+            _store(survey, stored, index, image)
+        notes = {"beam": "cone beam" + f", with the detector binned by {cone.binning}" * (cone.binning > 1)}
+        return self._picture(survey._replace(notes=notes | survey.notes), stored, geometry, flaws, misfits)
+
+    def _volume(self, data: Tensor, A: ConeBeam, counts: bool) -> tuple[Tensor, list[Any]]:
+        fidelity, shares = self._fidelity(data, counts)
+        if self._network is None:
+            settings = self._settings() | {"weight": self.weight, "bounds": self._bounds(A.fan)}
+            settings["progress"] = not self.quiet and sys.stderr.isatty() and self._word is not None
+            solution, whole = solved_volumes(A, data, shares, (), fidelity, self.support is None, settings)
+            volume, scene = solution.x, solution.x if solution._scene is None else solution._scene
+        elif any(getattr(part, "ndim", None) == 2 for part in getattr(self._network, "modules", list)()):
+            raise ValueError(f"{self._name} is a model for slices; drop it, or take the rows as fans with skip='cone'")
+        else:
+            whole, volume = A, (scene := self._network(data, A))[0, 0]
+        rows = typical_rows(data)
+        noise = ray_noise(sinograms_at(data, rows), None if shares is None else sinograms_at(shares, rows), A.angles)
+        return volume, [_energies(whole(scene), data, shares, noise.mean())]
+
+    def _fidelity(self, data: Tensor, counts: bool) -> tuple[Any, Tensor | None]:
+        """And the transmission, if it needs that."""
+        fidelity = self.fidelity or ("weighted" if counts else "l2")
+        return fidelity, torch.exp(-data) if fidelity in ("weighted", "poisson") else None
 
     def assemble(self, survey: Survey, A: Radon, slices: Iterable[Slice]) -> Picture:
         """Join slices into one picture, and check that it explains the data. Rows with no slice are black."""
-        scan, rows, geometry = survey.scan, survey.rows, _geometry(survey, A)
+        rows = survey.rows
+        geometry = _geometry(
+            survey, A, len(rows), rows.step * (survey.scan.row_pitch or 1.0) * A.pitch / A.detector_pixel
+        )
         stored, flaws, misfits = spool((*geometry.shape, 1), np.float32, self._folder), [], []
         for sinogram, image, *misfit in slices:
-            if not image.isfinite().all():
-                raise FileError(scan.path, "the result holds NaN or infinite values; check weight= and the lengths")
-            stored.reshape(-1, A.size, A.size)[rows.index(sinogram.row)] = image.cpu().numpy()
-            release(stored)
+            _store(survey, stored, rows.index(sinogram.row), image)
             flaws.append(sinogram.flaws)
             misfits.append(misfit)
-        figures = {"centre": A.centre, "lean": survey.axis.lean} | (
+        return self._picture(survey, stored, geometry, flaws, misfits)
+
+    def _picture(
+        self, survey: Survey, stored: Any, geometry: Geometry, flaws: list[Flaws], misfits: list[Any]
+    ) -> Picture:
+        scan, (*slices, side, _), centre = survey.scan, geometry.shape, survey.axis.at(survey.centre_row)
+        figures = {"centre": centre, "lean": survey.axis.lean} | (
             {} if self.fbp else {"unexplained": self._judged(survey, misfits)}
         )
         notes = (
             {
-                "size": f"{len(rows)} slice(s) of {A.size}×{A.size} from {len(A.angles)} views",
+                "size": f"{math.prod(slices)} slice(s) of {side}×{side} from {scan.data.shape[0]} views",
                 "values": "counts" if survey.counts else "line integrals",
-                "axis": f"axis at {A.centre:.2f}",
+                "axis": f"axis at {centre:.2f}",
                 "unit": f"attenuation per {'mm' if 'detector_pixel' in scan.geometry else 'detector pixel'}",
             }
             | survey.notes
@@ -239,9 +292,20 @@ def _flaw_notes(flaws: list[Flaws]) -> dict[str, str]:
     return {topic: note for topic, (size, note) in notes.items() if size}
 
 
-def _geometry(survey: Survey, A: Radon) -> Geometry:
-    scan, rows = survey.scan, survey.rows
-    unit = "mm" if "detector_pixel" in scan.geometry else ""
-    depth = rows.step * (scan.row_pitch or 1.0) * A.pitch / A.detector_pixel
-    axes = [Axis("z", len(rows), depth, unit)] * (len(rows) > 1) + [Axis(name, A.size, A.pixel, unit) for name in "yx"]
+def _energies(predicted: Tensor, data: Tensor, shares: Tensor | None, noise: Tensor) -> tuple[float, float]:
+    """That of the residual beyond the noise, and that of the data."""
+    left, energy = (float(tree.dot(own, own if shares is None else shares * own)) for own in (predicted - data, data))
+    return max(left - data.numel() * float(noise) ** 2, 0.0), energy
+
+
+def _store(survey: Survey, stored: np.ndarray, index: int, image: Tensor) -> None:
+    if not image.isfinite().all():
+        raise FileError(survey.scan.path, "the result holds NaN or infinite values; check weight= and the lengths")
+    stored.reshape(-1, *image.shape)[index] = image.cpu().numpy()
+    release(stored)
+
+
+def _geometry(survey: Survey, A: Radon, slices: int, depth: float) -> Geometry:
+    unit = "mm" if "detector_pixel" in survey.scan.geometry else ""
+    axes = [Axis("z", slices, depth, unit)] * (slices > 1) + [Axis(name, A.size, A.pixel, unit) for name in "yx"]
     return Geometry(tuple(axes))

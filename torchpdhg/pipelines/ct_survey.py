@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.ct.alignment import Axis, find_direction, located_axis
-from torchpdhg.ct.sinograms import edges, is_truncated, looks_like_counts, require_line_integrals
+from torchpdhg.ct.alignment import Axis, find_direction, located_axis, mirror_axis
+from torchpdhg.ct.sinograms import arc_of, edges, is_truncated, looks_like_counts, require_line_integrals
 from torchpdhg.io.angle_lists import read_angles
 from torchpdhg.io.files import FileError
 from torchpdhg.io.projection_files import read_field
@@ -39,6 +39,9 @@ class Survey(NamedTuple):
     # The rows that a slice falls by for each column.
     slope: float = 0.0
     truncated: bool = False
+    # Whether it is taken as a cone beam, and the row in the source's plane.
+    cone: bool = False
+    centre_row: float = 0.0
     notes: dict[str, str] = {}  # noqa: RUF012
 
 
@@ -56,7 +59,15 @@ def surveyed(scan: Projections, options: CTOptions) -> Survey:
     geometry = scan.geometry | {name: value for name in names if (value := getattr(options, name)) is not None}
     row_pitch = options.detector_pixel or scan.row_pitch or geometry.get("detector_pixel")
     scan = replace(scan, flats=flats, darks=darks, geometry=geometry, row_pitch=row_pitch)
-    return _aligned(Survey(scan, _rows(scan, options.slices), _holds_counts(scan, options)), options)
+    height = scan.data.shape[1]
+    cone = "source_distance" in geometry and height > 2 and options._corrects("cone")
+    if not cone and (options.centre_row is not None or options.tilt is not None):
+        raise FileError(
+            scan.path, "centre_row= and tilt= are for a cone beam, which needs source_distance= and three rows"
+        )
+    row = (height - 1) / 2 if options.centre_row is None else options.centre_row
+    survey = Survey(scan, _rows(scan, options.slices), _holds_counts(scan, options), cone=cone, centre_row=row)
+    return _aligned(survey, options)
 
 
 def _with_angles(scan: Projections, options: CTOptions) -> Projections:
@@ -150,16 +161,28 @@ def _aligned(survey: Survey, options: CTOptions) -> Survey:
     if options._corrects("direction") and find_direction(strongest, angles=angles, **geometry) < 0:
         angles, notes["direction"] = -angles % (2 * math.pi), "angles negated, since the fan turns the other way"
         scan = replace(scan, angles=angles.numpy())
-    leaning = options.centre is None and options._corrects("lean")
+    leaning = options.centre is None and options.tilt is None and options._corrects("lean")
     found = located_axis(data, angles, rows, scan.geometry, leaning)
+    pitch = scan.geometry.get("detector_pixel", 1.0)
+    aspect = (scan.row_pitch or pitch) / pitch
+    if survey.cone and leaning and found is not None and arc_of(angles).is_full:
+        # A tilted row crosses many slices, so its own centre misleads. The spread over the views holds no stripes.
+        plain = replace(options, skip=options.CORRECTIONS, model=None)
+        spread = [own.values.std(0) for own in sinograms(scan, range(height), survey.counts, plain)]
+        found = mirror_axis(torch.stack(spread), found, aspect)
     if found is None and options.centre is None:
         message = "the rotation axis cannot be found from these views, so the detector's middle is taken; give centre="
         warnings.warn(f"{scan.path}: {message}", stacklevel=1)
     axis = Axis(options.centre) if options.centre is not None else found or Axis((scan.data.shape[2] - 1) / 2)
+    if options.tilt:
+        lean, contrasts = math.tan(math.radians(options.tilt)) * aspect, data.mean(1).std(1).numpy()
+        # A centre that was found is that of the rows which show the object.
+        row = survey.centre_row if options.centre is not None else float(rows @ contrasts / max(contrasts.sum(), 1e-30))
+        axis = Axis(axis.centre - lean * row, lean)
     truncated = bool(is_truncated(strongest[None], angles))
     survey = survey._replace(scan=scan, axis=axis, found=found, truncated=truncated, notes=notes)
     if axis.lean:
-        survey = _turned(survey, rows.tolist(), options)
+        survey = survey if survey.cone else _turned(survey, rows.tolist(), options)
         notes["lean"] = f"axis leans by {survey.axis.lean * (height - 1):.2f} columns over the rows"
         notes["lean"] += ", and the rows are turned with it" * bool(survey.slope)
     return survey

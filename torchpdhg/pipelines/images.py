@@ -1,6 +1,5 @@
-"""Denoising, deblurring and inpainting a picture of any size."""
+"""What the commands for pictures of any size share; and denoising and inpainting."""
 
-import math
 import statistics
 import warnings
 from collections.abc import Callable
@@ -11,13 +10,13 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchpdhg.io.files import FileError
 from torchpdhg.io.images import read_image
 from torchpdhg.io.picture import Picture
-from torchpdhg.nn import Deblurrer, Denoiser
+from torchpdhg.nn import Denoiser
 from torchpdhg.noise import Noise, noise_model
+from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.pipelines.options import SMALLEST, Options
 from torchpdhg.pipelines.tiles import Page, Restore, Tile, Tiling, restore_picture
 from torchpdhg.problems import imaging
@@ -37,12 +36,15 @@ class Restoration(Options):
 
     sigma: float | None = None
     volume: bool = False
+    # The voxel's size along each axis, in place of the file's.
+    spacing: tuple[float, ...] | None = None
 
     TASK: ClassVar[str]
 
     def __post_init__(self) -> None:
         self._require_numbers(0, "sigma")
         super().__post_init__()
+        as_spacing(self.spacing, 2 + self.joins_slices)
 
     @property
     def joins_slices(self) -> bool:
@@ -54,16 +56,28 @@ class Restoration(Options):
 
     @torch.no_grad()
     def __call__(self, picture: Picture) -> Picture:
-        depth, tiling = _depth(picture, self._for_volumes) if self.joins_slices else None, self._tiling(picture)
-        tiling = tiling if depth is None else tiling._replace(margin=VOLUME_MARGIN)
-        result, how = restore_picture(picture, depth, self._plan, tiling, self._device, self._folder, self.quiet)
-        return replace(result, history=self._history(self.TASK), notes={"method": how})
+        depth = _depth(picture, self._for_volumes) if self.joins_slices else None
+        tiling = self._tiling(picture, depth is not None)
+
+        def plan(page: Page) -> Restore:
+            given = self.spacing and self.spacing[1 - page.samples[0].ndim :]
+            return self._plan(
+                page if given is None else page._replace(spacing=tuple(size / min(given) for size in given))
+            )
+
+        result, how = restore_picture(picture, self._blank(picture), depth, plan, tiling, self._device, self.quiet)
+
+        scale = result.full_scale if result.dtype == picture.dtype else 1
+        return replace(result, full_scale=scale, history=self._history(self.TASK), notes={"method": how})
+
+    def _blank(self, picture: Picture) -> Picture:
+        return picture.blank(self._folder)
 
     def _plan(self, page: Page) -> Restore:
         raise NotImplementedError
 
-    def _tiling(self, picture: Picture) -> Tiling:
-        return _tiling(self, fused=True)
+    def _tiling(self, picture: Picture, volume: bool) -> Tiling:
+        return tiling_for(self, True, volume)
 
 
 def _depth(picture: Picture, for_model: bool) -> int | None:
@@ -84,7 +98,7 @@ def _depth(picture: Picture, for_model: bool) -> int | None:
     return depth
 
 
-def _by_solver(problem: Callable[..., Solution], page: Page, options: Restoration) -> Restore:
+def by_solver(problem: Callable[..., Solution], page: Page, options: Restoration) -> Restore:
     """`problem` takes pixels, where in the page they lie, and keywords. All tiles share one weight."""
     samples, weight = page.samples, options.weight
     noise = None if options.sigma is None else options.sigma / page.picture.full_scale
@@ -107,10 +121,10 @@ def _by_solver(problem: Callable[..., Solution], page: Page, options: Restoratio
     return solved
 
 
-def _tiling(options: Options, fused: bool) -> Tiling:
-    if options._word is None:
-        return MODEL_TILES
-    return KERNEL_TILES if fused and REGULARIZERS[options._word].first_order else TORCH_TILES
+def tiling_for(options: Options, fused: bool, volume: bool) -> Tiling:
+    word = options._word
+    tiling = MODEL_TILES if word is None else KERNEL_TILES if fused and REGULARIZERS[word].first_order else TORCH_TILES
+    return tiling._replace(margin=VOLUME_MARGIN) if volume else tiling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,12 +150,12 @@ class Denoising(Restoration):
     def _in_colour(self) -> "Denoising":
         return replace(self, model=COLOUR_MODELS[self._name]) if self._name in COLOUR_MODELS else self
 
-    def _tiling(self, picture: Picture) -> Tiling:
-        return VOLUME_MODEL_TILES if self._for_volumes else _tiling(self, self.fidelity != "kl")
+    def _tiling(self, picture: Picture, volume: bool) -> Tiling:
+        return VOLUME_MODEL_TILES if self._for_volumes else tiling_for(self, self.fidelity != "kl", volume)
 
     def _plan(self, page: Page) -> Restore:
         if self._network is None:
-            return _by_solver(lambda y, _, **more: imaging.denoise(y, fidelity=self.fidelity, **more), page, self)
+            return by_solver(lambda y, _, **more: imaging.denoise(y, fidelity=self.fidelity, **more), page, self)
         samples, scale = page.samples, page.picture.full_scale
         colour = page.picture.channels == 3 and any((sample != sample[:1]).any() for sample in samples)
         chosen, noise = self._in_colour if colour else self, self._noise(samples, scale)
@@ -158,54 +172,11 @@ class Denoising(Restoration):
         return sorted(noise_model(sample, self.fidelity == "kl") for sample in samples)[len(samples) // 2]
 
 
-def _one_page(path: Path) -> Tensor:
+def one_page(path: Path) -> Tensor:
     pages = read_image(path).grey()
     if len(pages) > 1:
         raise FileError(path, f"has {len(pages)} pages, but one serves for all the pages of the input")
     return pages[0, 0]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Deblurring(Restoration):
-    kernel: Path | None = None
-    gaussian: float = 0.0
-    padding: str = "free"
-
-    TASK, NETWORKS = "deblur", (Deblurrer,)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _ = None if self.kernel is None else self._blur
-
-    @cached_property
-    def _blur(self) -> Tensor:
-        if self.kernel is None:
-            reach = math.ceil(3 * self.gaussian)
-            profile = torch.exp(-0.5 * (torch.arange(-reach, reach + 1, device=self._device) / self.gaussian) ** 2)
-            return torch.outer(profile, profile) / profile.sum() ** 2
-        kernel = _one_page(self.kernel)
-        if kernel.is_complex() or not kernel.sum() > 0:
-            raise FileError(self.kernel, "a blur kernel must be real with a positive sum")
-        return (kernel / kernel.sum()).to(self._device)
-
-    def _tiling(self, picture: Picture) -> Tiling:
-        if self.kernel is None and 2 * self.gaussian > max(size := picture.geometry.shape[-2:]):
-            raise FileError(picture.path, f"is {size[0]}×{size[1]}, so gaussian={self.gaussian:g} leaves nothing of it")
-        tiling = _tiling(self, fused=False)
-        tiling = tiling._replace(margin=tiling.margin + 8 * (max(self._blur.shape) // 4))
-        # A circular blur joins the picture's far edges, which no tile holds together.
-        return tiling._replace(whole=math.inf) if self.padding == "circular" else tiling
-
-    def _plan(self, page: Page) -> Restore:
-        if self._network is not None:
-            return self._by_network
-        return _by_solver(lambda y, _, **more: imaging.deblur(y, self._blur, padding=self.padding, **more), page, self)
-
-    def _by_network(self, pixels: Tensor, _: Tile) -> tuple[Tensor, str]:
-        # The network's blur wraps round, so keep the seam away from the picture.
-        margin, (height, width) = min(MODEL_TILES.margin, min(pixels.shape[1:]) - 1), pixels.shape[1:]
-        padded = functional.pad(pixels, [margin] * 4, mode=self.padding.replace("free", "reflect"))
-        return self._network(padded, self._blur)[:, margin : margin + height, margin : margin + width], self._name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -221,10 +192,10 @@ class Inpainting(Restoration):
 
     @cached_property
     def _known(self) -> Tensor:
-        shades = _one_page(self.mask).abs()
+        shades = one_page(self.mask).abs()
         return (shades > shades.max() / 2).to(self._device)
 
     def _plan(self, page: Page) -> Restore:
         if (shape := page.picture.geometry.shape[-2:]) != self._known.shape:
             raise ValueError(f"the image is {shape} but the mask is {tuple(self._known.shape)}")
-        return _by_solver(lambda y, place, **more: imaging.inpaint(y, self._known[place], **more), page, self)
+        return by_solver(lambda y, place, **more: imaging.inpaint(y, self._known[place], **more), page, self)

@@ -201,6 +201,8 @@ class CTOptions(Options):
     dark: Any = None
     values: str | None = None
     centre: float | None = None
+    centre_row: float | None = None
+    tilt: float | None = None
     detector_pixel: float | None = None
     source_distance: float | None = None
     detector_distance: float | None = None
@@ -221,7 +223,9 @@ class CTOptions(Options):
     def __post_init__(self) -> None:
         self._require_numbers(SMALLEST, "detector_pixel", "source_distance", "pixel", "upper_bound")
         self._require_numbers(0, "detector_distance")
-        self._require_numbers(-LARGEST, "centre")
+        self._require_numbers(-LARGEST, "centre", "centre_row", "tilt")
+        if abs(self.tilt or 0) > 45:
+            raise ValueError(f"tilt={self.tilt:g} is beyond 45 degrees; turn the images of a detector on its side")
         self._require_counts(2, "size")
         self._require_counts(0, "angle_axis")
         require_choice(self.angle_unit, (*choices.ANGLE_UNITS, None), "angle_unit")

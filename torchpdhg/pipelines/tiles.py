@@ -4,7 +4,6 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,8 @@ from torchpdhg.io.picture import Index, Picture
 SAMPLED_TILES = 5
 # Neighbouring tiles may disagree by this share of the picture's range before a seam counts as visible.
 SEAM_SHARE = 0.02
+# A volume may overshoot its type's range by this factor before that is reported.
+CLIPPED = 1.2
 
 
 class Tiling(NamedTuple):
@@ -83,19 +84,19 @@ def tiles_of(shape: tuple[int, ...], channels: int, tiling: Tiling) -> list[Tile
 
 def restore_picture(
     picture: Picture,
+    result: Picture,
     depth: int | None,
     plan: Plan,
     tiling: Tiling,
     device: torch.device,
-    folder: Path | None,
     quiet: bool,
 ) -> tuple[Picture, str]:
-    """`depth` is the position of the axis that joins the rows and columns in a volume, if any does."""
+    """Fill `result`. `depth` is the position of the axis that joins the rows and columns in a volume, if any does."""
     shape = picture.geometry.shape
     joined = [*([] if depth is None else [depth]), len(shape) - 2, len(shape) - 1]
     tiles = tiles_of(tuple(shape[axis] for axis in joined), picture.channels, tiling)
     pages = list(np.ndindex(*(1 if axis == depth else length for axis, length in enumerate(shape[:-2]))))
-    result, seam, how = picture.blank(folder), 0.0, ""
+    seam, peak, how = 0.0, 0.0, ""
     with tqdm(
         total=len(pages) * len(tiles), unit="tile" if len(tiles) > 1 else "page", leave=False, disable=quiet or None
     ) as bar:
@@ -111,10 +112,15 @@ def restore_picture(
             for tile in tiles:
                 restored, how = restore(picture.read(index(tile.outer)).to(device), tile)
                 result.put(index(tile.core), restored[tile.within(tile.core)], picture)
+                peak = max(peak, float(restored[tile.within(tile.core)].real.max()))
                 for border in _borders(tile) if result.padding is None and span else ():
                     change = restored[tile.within(border)].cpu() - result.read(index(border))
                     seam = max(seam, float(change.abs().mean()) / span)
                 bar.update()
+    top = np.iinfo(result.dtype).max if result.dtype.kind in "ui" and result.full_scale == 1 else 1
+    if depth is not None and result.dtype.kind in "ui" and peak > CLIPPED * top:
+        message = f"the result is up to {peak / top:.2g} times what {result.dtype} holds, and is clipped"
+        warnings.warn(f"{picture.path}: {message}; convert it to floats first", stacklevel=1)
     if seam > SEAM_SHARE:
         warnings.warn(
             f"{picture.path}: its tiles differ by {seam:.0%} of its range where they meet, so seams may show; "

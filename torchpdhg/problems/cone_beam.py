@@ -70,13 +70,13 @@ def reconstruct_cone_beam(
     if geometry.get("centre") is None:
         ct.warn_of_direction(fans_of(A, data)[0], A.angles, fan_geometry(A) | {"centre": A.centre})
     options = {"progress": math.prod(A.shape) >= LARGE, **options, "weight": weight, "bounds": bounds, "noise": noise}
-    return solved_volumes(A, data, shares, given.shape[:-3], fidelity, shape is None, options)
+    return solved_volumes(A, data, shares, given.shape[:-3], fidelity, shape is None, options)[0]
 
 
 def solved_volumes(
     A: ConeBeam, data: Tensor, shares: Tensor | None, leading: Sequence[int], fidelity: Any, widen: bool, given: Any
-) -> Solution:
-    """As `ct.solved_slices`, for (B, 1, angles, rows, columns)."""
+) -> tuple[Solution, ConeBeam]:
+    """As `ct.solved_slices`, for (B, 1, angles, rows, columns); and the projector of all that was solved for."""
     rows = typical_rows(data)
     sinograms, passed = (None if own is None else sinograms_at(own, rows) for own in (data, shares))
     assert sinograms is not None
@@ -97,7 +97,7 @@ def solved_volumes(
 
     given = {"ndim": 3} | ct.with_sample_weights(given, leading, 3)
     volumes = Slices(start, shape, start.dtype, "the volume", margins)
-    return ct.solved(whole, data, shares, volumes, fidelity, given, (noise_rule, weight_rule))
+    return ct.solved(whole, data, shares, volumes, fidelity, given, (noise_rule, weight_rule)), whole
 
 
 def _outer_slices(A: ConeBeam, data: Tensor, sides: int) -> tuple[int, int]:
@@ -109,10 +109,11 @@ def _outer_slices(A: ConeBeam, data: Tensor, sides: int) -> tuple[int, int]:
     if not seen:
         return 0, 0
     reach = (math.hypot(*A.shape[1:]) / 8**0.5 + sides) * A.pixel / A.source_distance
+    heights = A._pixels(A._homography())[0].detach() * A.row_pitch / A.pixel
     for sign, row, last, edge in [(-1, seen[0], 0, 0), (1, seen[-1], len(levels) - 1, A.shape[0] - 1)]:
-        height, room = sign * (row - A.centre_row) * A.row_pitch / A.pixel, sign * (edge - A.centre_slice)
+        height, room = float((sign * heights[row]).max()), sign * (edge - A.centre_slice)
         # A point's highest shadow is above it, and a ray that leaves the object's top may climb on behind the axis.
         needed = height + abs(height) * reach * (row == last or height < 0)
         outside = row == last or height - abs(height) * reach > room + 1
-        ends.append(max(math.ceil(needed - room), 0) * outside)
+        ends.append(max(math.ceil(needed - room + 2 * any(A.tilt)), 0) * outside)
     return ends[0], ends[1]

@@ -33,6 +33,8 @@ SEARCH_FACTOR, SEARCH_STEPS, SEARCH_OPTIONS = 2.0, 10, {"tol": 1e-3, "max_iter":
 PROBE_SHARE = 0.2
 # The factor of `stack_weight`, from the best weights for simulated balls, shells, fibres, points and cells.
 STACK_MULTIPLE = 0.65
+# No measured kernel predicts a count to better than this share of it. The dark counts as this share of the usual one.
+KERNEL_ERROR, DARKEST = 0.01, 0.05
 
 
 def noise_of(problem: Inverse, given: Any, data: Measured) -> Tensor:
@@ -92,15 +94,28 @@ def default_weight(problem: Inverse, noise: Tensor, data: Measured, settings: Se
     return weight if problem.is_least_squares else weight * fidelity_factor(problem, steadied(fit.noise, problem.y))
 
 
+def _usual_count(y: Tensor, background: Any) -> Tensor:
+    """The (B,) mean of y, with each entry weighted by its light above the background."""
+    y = y.detach()
+    light = y if background is None else (y - background.detach()).relu()
+    return tree.ratio(tree.dot(y, light), tree.total(light)).clamp_min(1e-30)
+
+
+def dark_shift(y: Tensor, background: Any) -> Tensor:
+    """What the shifted Poisson model adds to both the counts and their background, shaped to broadcast against y.
+
+    With no light at all, the likelihood's curvature has no bound. Meeting a tolerance there changes nothing visible.
+    """
+    floor = -tree.largest(-(y if background is None else torch.maximum(y, background)).detach())
+    return tree.spread((quantise(DARKEST * _usual_count(y, background), 4) - floor).relu(), y)
+
+
 def stack_weight(problem: Inverse, kernel: Tensor, settings: Settings, noise: Tensor) -> Tensor:
     """For counts behind a blur in 3-D: near the noise that the data's gradient has in one voxel, where the light is."""
-    y = problem.y.detach()
-    light = y if problem.background is None else y - problem.background.detach()
-    level = torch.maximum(tree.ratio(tree.dot(y, light), tree.total(light)), mean := _mean_count(problem).detach())
-    level = torch.minimum(level, tree.largest(y).clamp_min(1e-30))
+    y, level = problem.y, _usual_count(problem.y, problem.background)
+    error = (noise.detach() / (_mean_count(problem).detach() * level).sqrt()).clamp_min(KERNEL_ERROR)
     squares = kernel.detach().square().sum((-3, -2, -1), keepdim=True).expand(*y.shape[:2], 1, 1, 1)
-    weight = STACK_MULTIPLE * noise.detach() * (tree.total(squares) / y.shape[1] / (mean * level)).sqrt()
-    return quantise(weight * _multiple(settings, y), 64)
+    return quantise(STACK_MULTIPLE * error * (tree.total(squares) / y.shape[1]).sqrt() * _multiple(settings, y), 64)
 
 
 def _tv_weight(fit: WienerFit, ndim: int) -> Tensor:

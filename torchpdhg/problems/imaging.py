@@ -8,19 +8,31 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_data, as_tensor, is_number, require_choice, require_device, require_finite
+from torchpdhg.core.checks import (
+    as_data,
+    as_tensor,
+    is_number,
+    require_choice,
+    require_device,
+    require_finite,
+    require_nonnegative,
+)
 from torchpdhg.core.devices import readable, solving
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.module import in_precision
 from torchpdhg.kernels.tv import real_tensor
 from torchpdhg.operators import Convolution, Crop, Identity, Mask
 from torchpdhg.operators.fourier import fast_length
-from torchpdhg.problems.default_weight import stack_weight
+from torchpdhg.problems.default_weight import dark_shift, stack_weight
 from torchpdhg.problems.fidelities import data_term
 from torchpdhg.problems.regularized import Inverse
 from torchpdhg.problems.regularizers import split_settings
 from torchpdhg.problems.restoration import restored
 from torchpdhg.solvers.solution import Solution
+
+# A closer solve moves a stack by far less than the uncertainty of its default weight does. A free border
+# settles last, and is dropped.
+STACK_TOLS = {"circular": 1e-3, "reflect": 1e-3, "free": 1e-2}
 
 
 @solving
@@ -86,6 +98,9 @@ def deblur(
     was blurred into y is solved for too, and x keeps y's shape. `background` is a number, one for each sample, or a
     map. With `fidelity="kl"`, x ≥ 0 unless `bounds` is given. The other arguments are those of `denoise`.
 
+    A stack of counts, with `ndim=3` and no weight, is solved to `tol=1e-3`, or 1e-2 with a free border. Where it is
+    darker than 5% of its usual brightness, the difference is added to y and the background, as read noise would be.
+
     >>> blurred = torch.rand(16, 16)
     >>> bool(deblur(blurred, torch.ones(3, 3) / 9, 0.05).converged)
     True
@@ -111,10 +126,16 @@ def deblur(
         images, level = images._replace(data=images.data - level), None
     term = partial(data_term, blur, images.data, fidelity, split=True, background=level)
     problem = Inverse(blur, images.data, images, fidelity, term, background=level)
-    if counts and not images.data.is_complex():
+    if counts:
+        require_nonnegative(images.data, "y, with fidelity='kl',")
         light = images.data if level is None else (images.data - level).relu()
         problem = problem._replace(start=tree.ratio(light, kernel.sum(tuple(range(-ndim, 0)), keepdim=True), light))
-        problem = problem._replace(weight_rule=partial(stack_weight, problem, kernel, settings) if ndim == 3 else None)
+    if counts and ndim == 3 and weight is None and isinstance(settings.regularizer, str):
+        shift = dark_shift(images.data, level)
+        floor = (shift if level is None else level + shift).expand(images.data.shape)
+        term = partial(data_term, blur, images.data + shift, fidelity, background=floor)
+        problem = problem._replace(term=term, weight_rule=partial(stack_weight, problem, kernel, settings))
+        options = {"tol": STACK_TOLS[padding]} | options
     return restored(problem, weight, settings, options)
 
 
