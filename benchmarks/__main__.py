@@ -31,6 +31,7 @@ SUITES = (
     "certificate",
     "certificate_large",
     "ct",
+    "volumes",
     "own_parts",
     *ON_REAL_DATA,
 )

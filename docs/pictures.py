@@ -22,6 +22,8 @@ PANELS = {
     "mri": ("head", {"zero_filled": "Zero-filled", "tv": "TV", "learned": "mri-lpd", "head": "Original"}),
     "non_cartesian": ("head", {"points": "Trajectory", "gridded": "Gridding", "tv": "TV", "head": "Original"}),
     "ct": ("phantom", {"sinogram": "Sinogram", "direct": "Back-projection", "tv": "TV", "phantom": "Original"}),
+    "cone_beam": ("volume", {"projections": "A projection", "direct": "FDK", "tv": "TV", "volume": "Original"}),
+    "deconvolution": ("cell", {"counts": "Counts", "light": "Deconvolved", "cell": "Original"}),
     "corrections": ("phantom", {}),
     "operators": ("image", {"coarse": "Coarse", "fine": "Restored", "doubled": "Doubled", "single": "Restored"}),
     "functions": ("clean", {"y": "Speckle", "ordinary": "Ordinary TV", "despeckled": "Own term", "clean": "Original"}),
@@ -44,6 +46,8 @@ CORRECTED = {
 }
 # The share of the true image's peak that is shown as white, where it is not all of it.
 WINDOWS = {"ct": 0.5}
+# The axis across which a page's volumes are cut in the middle.
+CUTS = {"cone_beam": 0, "deconvolution": 1}
 
 
 def code_blocks(page, language):
@@ -64,14 +68,16 @@ def run_page(page):
 
 def show(axis, page, names, name, title):
     image, truth = (names[each].detach().squeeze() for each in (name, PANELS[page][0]))
+    if page in CUTS:
+        image, truth = (own.select(CUTS[page], own.shape[CUTS[page]] // 2) for own in (image, truth))
     if name == "points":
         axis.plot(*image.permute(2, 1, 0), "k", linewidth=0.4)
-    elif name == "sinogram":
+    elif name in ("sinogram", "projections"):
         axis.imshow(image, "gray", aspect="auto")
     else:
         shades = (image / (truth.max() * WINDOWS.get(page, 1))).clamp(0, 1)
         axis.imshow(shades.movedim(0, -1) if shades.ndim == 3 else shades, "gray", vmin=0, vmax=1)
-    if title and image.shape == truth.shape and not torch.equal(image, truth):
+    if title and page not in CUTS and image.shape == truth.shape and not torch.equal(image, truth):
         title += f", {float(20 * (truth.max() / (image - truth).square().mean().sqrt()).log10()):.1f} dB"
     axis.set(title=title, box_aspect=1)
     axis.axis("off")

@@ -9,6 +9,7 @@ import shlex
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 import torchpdhg.training
 from PIL import Image
@@ -19,7 +20,9 @@ from docs.pictures import code_blocks
 from examples import demo
 from tests.helpers import ROOT, blocks
 from tests.scans import write_fastmri
+from tests.test_cone_files import nikon
 from tests.test_ct_files import INTEGRALS, exchange
+from tests.test_deconvolution import KERNEL, counts
 from tests.test_non_cartesian_files import KSPACE, POINTS
 from torchpdhg import cli
 
@@ -67,6 +70,12 @@ def test_shell_examples(tmp_path, monkeypatch):
     np.save("sinogram.npy", INTEGRALS[:, 0])
     for name in ("scan.h5", "scans/a.h5"):
         write_fastmri(name, slices=1)
+    nikon(tmp_path / "part")
+    (tmp_path / "views").mkdir()
+    for path in sorted((tmp_path / "part").glob("part_0*.tif"))[:72]:
+        (tmp_path / "views" / path.name).write_bytes(path.read_bytes())
+    tifffile.imwrite("counts.tif", counts()[8:16, :16, :16].numpy())
+    tifffile.imwrite("psf.tif", KERNEL.numpy())
     lines = [
         line for page in PAGES for block in code_blocks(page, "sh") for line in block.replace("\\\n", "").splitlines()
     ]

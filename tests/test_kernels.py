@@ -281,3 +281,17 @@ def test_opcheck():
         (operators.tgv_iterations_backward, (state, state, x0, *tgv[1:])),
     ]:
         assert set(torch.library.opcheck(operator.default, inputs).values()) == {"SUCCESS"}
+
+
+def test_a_tensor_that_only_wraps_others_never_reaches_a_kernel():
+    from torch.testing._internal.two_tensor import TwoTensor
+
+    class Tagged(torch.Tensor):
+        pass
+
+    y, K = torch.rand(1, 1, 8, 8), pdhg.operators.Gradient()
+    network = pdhg.nn.UnrolledPDHG(K, pdhg.functions.L21(0.1, (1, 2)), iterations=2)
+    for call in (lambda own: pdhg.denoise(own, 0.1), lambda own: pdhg.denoise(y, own), network):
+        with pytest.raises(TypeError, match="is a TwoTensor"):
+            call(TwoTensor(y, y))
+    assert torch.equal(pdhg.denoise(y.as_subclass(Tagged), 0.1).x, pdhg.denoise(y, 0.1).x)

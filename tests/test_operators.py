@@ -73,6 +73,10 @@ CASES = {
     "nufft": lambda h, w, t: (op.NUFFT(rand(2, 5, 2) - 0.5, (h, w), weights=rand(2, 5), batched=True), image(h, w, t)),
     "coils": lambda h, w, t: (op.Coils(randn(3, h, w, dtype=COMPLEX)), image(h, w, t)),
     "radon": lambda h, w, t: (op.Radon(6 * rand(3), h, detectors=w, source_distance=9.0), image(h, h, t)),
+    "cone beam": lambda h, w, t: (
+        op.ConeBeam(6 * rand(3), (2, h, w), detector_shape=(3, 4), source_distance=15.0, detector_distance=0, tilt=0.2),
+        image(h, w, t)[:, :1].expand(-1, 2, -1, -1) * rand(2, h, w),
+    ),
     "stack": lambda h, w, t: (op.Stack(op.Gradient(), 3 * op.Identity()), image(h, w, t)),
     "block": lambda h, w, t: (
         op.Block([[op.Identity(), op.Diagonal(randn(w, dtype=t))], [None, op.Gradient()]]),

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from torchpdhg import __version__, choices
 
 FORMATS = ("png", "npy", "cfl", "nii", "nii.gz", "h5", "gif", "tif", "dcm")
+USUAL_TOL = "0.001, or 0.01 for a volume whose border is solved for"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
         name: str,
         summary: str,
         weight: str,
-        tol: float,
+        tol: float | None,
         model: str,
         more: Sequence[str] = (),
     ) -> Any:
@@ -69,7 +70,9 @@ def build_parser() -> argparse.ArgumentParser:
         choice.add_argument("--model", metavar="NAME_OR_PATH", help=f"use a network instead: {model}")
         words = (*choices.REGULARIZER_NAMES, "learned", *more)
         sub.add_argument("--regularizer", choices=words, default="tv", help="default: tv")
-        sub.add_argument("--tol", type=_at_least(0), default=tol, help=f"relative tolerance (default: {tol:g})")
+        sub.add_argument(
+            "--tol", type=_at_least(0), default=tol, help=f"relative tolerance (default: {tol or USUAL_TOL})"
+        )
         sub.add_argument("--max-iter", type=_at_least(1, int), default=choices.MAX_ITER, help="default: %(default)s")
         sub.add_argument("--device", help="default: cuda if there is one, else cpu")
         sub.add_argument("--overwrite", action="store_true", help="allow the output to replace an input")
@@ -83,7 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--gain", type=_at_least(1e-30), help="for --model: the value of one photon (default: estimated)"
     )
 
-    deblur = command("deblur", "undo a known blur", estimated, 1e-3, prior)
+    deblur = command("deblur", "undo a known blur", estimated, None, prior)
     blur = deblur.add_mutually_exclusive_group(required=True)
     blur.add_argument("--kernel", type=Path, help="an image, stack or .npy of the blur, which is scaled to sum to 1")
     blur.add_argument("--gaussian", type=_at_least(0.1), metavar="PIXELS", help="a Gaussian blur's standard deviation")
@@ -94,7 +97,6 @@ def build_parser() -> argparse.ArgumentParser:
         help="what lay beyond the border (default: free, for a crop of a larger scene)",
     )
 
-    deblur.set_defaults(tol=None)
     deblur.add_argument("--background", type=_at_least(0), help="the level with no light, in the file's own values")
     for sub in (denoise, deblur):
         sub.add_argument("--fidelity", choices=("l2", "l1", "kl"), default="l2", help="l1 for impulses, kl for counts")
@@ -167,7 +169,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     scan.add_argument("--seed", type=_at_least(0, int), default=0, help="for --undersample")
 
-    _add_ct(command("ct", "reconstruct X-ray projections", "default: from the noise", 1e-3, prior))
+    _add_ct(command("ct", "reconstruct X-ray projections", "default: from the noise", None, prior))
 
     summary = "write a model as ONNX"
     export = subparsers.add_parser("export", help=summary, description=summary, allow_abbrev=False)

@@ -11,13 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import readable
+from torchpdhg.core.devices import is_traced, readable
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 
 
+def require_own_values(tensor: Tensor, name: str) -> None:
+    """Refuse a subclass that only wraps other tensors, since a kernel would read memory that it does not have."""
+    if not is_traced(tensor) and type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__:
+        kind = type(tensor).__name__
+        advice = f"{name}.full_tensor()" if kind == "DTensor" else "a plain tensor"
+        raise TypeError(f"{name} is a {kind}, which this call does not take; pass {advice}")
+
+
 def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
+        require_own_values(value, name)
         return value
     try:
         array = np.asarray(value)

@@ -16,6 +16,8 @@ from torchpdhg.operators import Radon
 FAN_HARMONICS = 3
 # Views this many radians apart are near enough to interpolate between; so many of them are compared with their mirrors.
 NEAR_VIEWS, COMPARED = 0.06, 24
+# Where the moments fail, those of a fan may be this far apart.
+COARSE_VIEWS = 0.15
 # Opposite views must share this much of the detector, and differ by less than this share of their variance.
 LEAST_OVERLAP, LIKENESS = 0.06, 0.3
 # The two ways agree within this many detectors.
@@ -105,8 +107,11 @@ def _by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
     step = float(arc.widths.max())
     if len(places) < 2 or A.detectors < 2:
         return None
-    # In a parallel beam a view may have its exact opposite, however few there are.
-    reach = 0.51 * step if step < NEAR_VIEWS else 1e-4
+    # In a parallel beam a view may have its exact opposite, however few there are. In a fan only a stray ray has.
+    close = step < (NEAR_VIEWS if A.source_distance is None or rough is not None else COARSE_VIEWS)
+    if not close and A.source_distance is not None:
+        return None
+    reach = 0.51 * step if close else 1e-4
 
     def turned(angles: Tensor) -> Tensor:
         """As a place on the arc, or beyond whichever of its ends is the nearer."""
@@ -114,7 +119,7 @@ def _by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
         return (angles + spare) % (2 * math.pi) - spare
 
     def covered(angles: Tensor) -> Tensor:
-        if step < NEAR_VIEWS:
+        if close:
             return (angles > -1.1 * reach) & (angles < arc.length + 1.1 * reach)
         return (angles[..., None] - places).abs().amin(-1) < reach
 

@@ -63,8 +63,8 @@ def _summed_in_torch(groups: Iterable[Any], like: Tensor, shape: Sequence[int], 
             nearness = 1 / (1 - curvature * (sin * right + cos * down[:, None]))
             places = (cos * right - sin * down[:, None]) * nearness * columns + centre + 1
             places = [places, rise[:, None, None] * nearness * rows + row]
-            grid = [(2 * place + 1) / n - 1 for place, n in zip(places, views.shape[:0:-1], strict=True)]
-            grid = torch.stack(torch.broadcast_tensors(*grid), -1).flatten(2, 3)
+            shares = [(2 * place + 1) / n - 1 for place, n in zip(places, views.shape[:0:-1], strict=True)]
+            grid = torch.stack(torch.broadcast_tensors(*shares), -1).flatten(2, 3)
             values = functional.grid_sample(views[:, None], grid, padding_mode="border", align_corners=False)
             volume = volume + (values.view(-1, *shape) * nearness**2).sum(0)
     return volume

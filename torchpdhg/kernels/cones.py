@@ -33,7 +33,7 @@ def _taps(rays: Tensor, shape: Sequence[int], rows: int, like: Tensor) -> Iterat
         plane, length = (height + 2) * (width + 2), length * (lines < count)
         corner = below.long() * plane + (lines.minimum(count) + 1) * along + left.long() * across
         right, above = ((place - left) * length).to(like.dtype), (rise - below).to(like.dtype)
-        beside = [(0, length.to(like.dtype) - right), (across, right)]
+        beside: list[tuple[Any, Tensor]] = [(0, length.to(like.dtype) - right), (across, right)]
         yield [(corner + (a + b), u * v) for a, u in beside for b, v in [(0, 1 - above), (plane, above)]]
 
 

@@ -172,7 +172,7 @@ class ConeBeam(LinearOperator):
         row, column, depth = (a * rows + b * columns + c for a, b, c in homography.tolist())
         return row / depth.clamp_min(1e-3), column / depth.clamp_min(1e-3)
 
-    def _upright_detector(self) -> tuple[int, int, int, int]:
+    def _upright_detector(self) -> tuple[int, ...]:
         """The rows and columns that the kernels fill, and how many of each lie before the true detector's first."""
         if not any(self.tilt):
             return *self.detector_shape, 0, 0

@@ -69,7 +69,7 @@ class CTPipeline(CTOptions):
     `unexplained`, the share of the data beyond their noise that it does not explain. Doubts are warnings.
 
     Args:
-        weight, regularizer, tol, max_iter: As in `reconstruct_ct`.
+        weight, regularizer, tol, max_iter: As in `reconstruct_ct`. No `tol` is 1e-3, or as in `reconstruct_cone_beam`.
         model: A shipped name, a model file or a module, in place of the solver. A denoiser becomes a plug-and-play
             prior. A module of your own is called as `model(sinogram, A)`.
         device, quiet, scratch: As in `MRIPipeline`.
@@ -159,7 +159,8 @@ class CTPipeline(CTOptions):
     @torch.no_grad()
     def solve_volume(self, survey: Survey) -> Picture:
         """For a cone beam, all the steps after `survey`. The voxels are cubes, and the slices are solved together."""
-        cone, misfits = cone_of(survey, self), []
+        cone = cone_of(survey, self)
+        misfits: list[Any] = []
         A, rows = cone.A, self._shown(self.correct(survey, cone.rows), len(cone.rows), "row")
         sinograms, flaws = gathered(cone, rows, self)
         if self.fbp:
@@ -179,6 +180,8 @@ class CTPipeline(CTOptions):
         fidelity, shares = self._fidelity(data, counts)
         if self._network is None:
             settings = self._settings() | {"weight": self.weight, "bounds": self._bounds(A.fan)}
+            if self.tol is None:
+                del settings["tol"]
             settings["progress"] = not self.quiet and sys.stderr.isatty() and self._word is not None
             solution, whole = solved_volumes(A, data, shares, (), fidelity, self.support is None, settings)
             volume, scene = solution.x, solution.x if solution._scene is None else solution._scene

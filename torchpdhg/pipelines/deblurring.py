@@ -17,7 +17,6 @@ from torchpdhg.io.images import read_image
 from torchpdhg.io.picture import Picture
 from torchpdhg.nn import Deblurrer
 from torchpdhg.pipelines.images import MODEL_TILES, Restoration, by_solver, tiling_for
-from torchpdhg.pipelines.options import Options
 from torchpdhg.pipelines.tiles import Page, Restore, Tiling
 from torchpdhg.problems import imaging
 from torchpdhg.problems.default_weight import dark_shift
@@ -40,8 +39,6 @@ class Deblurring(Restoration):
     padding: str = "free"
     fidelity: str = "l2"
     background: float = 0.0
-    # None is the usual one, or that of `deblur` for a stack of counts.
-    tol: Any = None
 
     TASK, NETWORKS = "deblur", (Deblurrer,)
 
@@ -89,7 +86,7 @@ class Deblurring(Restoration):
         tiling, side = tiling_for(self, False, volume), max(self._blur(2 + volume, None).shape)
         margin = tiling.margin + 8 * (side // 4)
         tiling = (
-            tiling._replace(entries=tiling.whole, margin=min(margin, WIDEST_MARGIN))
+            tiling._replace(entries=int(tiling.whole), margin=min(margin, WIDEST_MARGIN))
             if volume and self._word
             else tiling._replace(margin=margin)
         )
@@ -112,8 +109,8 @@ class Deblurring(Restoration):
         def solve(y: Tensor, _: Any, **more: Any) -> Solution:
             level: Any = min(background, float(y.abs().max()))
             stack = self.fidelity == "kl" and blur.ndim == 3
-            if more["tol"] is None:
-                more["tol"] = imaging.STACK_TOLS[self.padding] if stack else Options.tol
+            if stack and self.tol is None and more["tol"]:
+                more["tol"] = imaging.STACK_TOLS[self.padding]
             if stack and more.get("weight") is not None:
                 shift = float(dark_shift(y[None], y.new_tensor(level)))
                 y, level = y + shift, level + shift
@@ -157,4 +154,5 @@ def _centred(kernel: Tensor) -> Tensor:
 def _millimetres(picture: Picture) -> tuple[float, ...] | None:
     geometry = picture.geometry
     axes = [] if (depth := geometry.depth()) is None else [geometry.axes[depth], *geometry.axes[-2:]]
-    return tuple(axis.step for axis in axes) if axes and all(axis.step and axis.unit == "mm" for axis in axes) else None
+    steps = tuple(axis.step for axis in axes if axis.step and axis.unit == "mm")
+    return steps if len(steps) == 3 else None

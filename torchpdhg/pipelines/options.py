@@ -23,6 +23,8 @@ from torchpdhg.problems.fidelities import require_fidelity
 from torchpdhg.problems.regularizers import REGULARIZERS, checked_regularizer, has_network
 
 ANYWAY = "force=True reconstructs it anyway"
+# The tolerance, for a problem with no default of its own.
+TOL = 1e-3
 # Pipelines compute in float32.
 SMALLEST, LARGEST = 1e-30, 1e30
 
@@ -36,7 +38,7 @@ class Options:
     weight: float | None = None
     model: File | nn.Module | None = None
     regularizer: Any = "tv"
-    tol: float = 1e-3
+    tol: float | None = None
     max_iter: int = choices.MAX_ITER
     device: str | torch.device | None = None
     quiet: bool = False
@@ -131,7 +133,7 @@ class Options:
 
     def _settings(self, spacing: tuple[float, ...] | None = None) -> dict[str, Any]:
         """The keywords that every problem takes. Only the named regularizers know of a pixel's size."""
-        settings = {"regularizer": self._prior, "tol": self.tol, "max_iter": self.max_iter}
+        settings = {"regularizer": self._prior, "tol": TOL if self.tol is None else self.tol, "max_iter": self.max_iter}
         return settings if spacing is None or self._word is None else settings | {"spacing": spacing}
 
     def _history(self, task: str) -> str:

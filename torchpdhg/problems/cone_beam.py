@@ -28,6 +28,8 @@ from torchpdhg.solvers.solution import Solution
 
 # With this many voxels, a solve takes long enough to show its progress unasked.
 LARGE = 2**23
+# The default tolerance, and that for an object that is longer than the cone, whose dropped ends settle last.
+TOL, LONG_TOL = 1e-3, 1e-2
 
 
 def reconstruct_cone_beam(
@@ -44,8 +46,8 @@ def reconstruct_cone_beam(
 ) -> Solution:
     """Minimise ½‖Ax − projections‖² + weight·R(x) over x ≥ 0, with A a `ConeBeam`, starting from `ct.fdk`.
 
-    x is attenuation per unit of length. Where the data show that the object goes on above or below the volume, the
-    slices that the rays cross there are solved for too, and dropped.
+    x is attenuation per unit of length. Where the object's shadow shows that it may go on above or below the volume,
+    the slices that the rays cross there are solved for too, and dropped.
 
     Args:
         projections: (…, angles, rows, columns) line integrals, which give x of shape (…, Z, H, W).
@@ -53,7 +55,8 @@ def reconstruct_cone_beam(
         weight, angles, noise, flat, fidelity, bounds: As in `reconstruct_ct`.
         **options: `ConeBeam`'s geometry, of which `source_distance` and `detector_distance` are needed, and where
             `centre=None` finds the rotation axis; `regularizer` and its settings, as in `denoise` with `ndim=3`; and
-            those of `solve`. `progress` is on for a volume of 2²³ voxels or more.
+            those of `solve`. `tol` is 1e-3, or 1e-2 for an object that is longer than the cone, and `progress` is on
+            for a volume of 2²³ voxels or more.
 
     >>> angles, distances = torch.arange(16) * math.pi / 8, {"source_distance": 40, "detector_distance": 0}
     >>> cube = torch.nn.functional.pad(torch.ones(4, 4, 4), [4] * 6)
@@ -81,7 +84,7 @@ def solved_volumes(
     sinograms, passed = (None if own is None else sinograms_at(own, rows) for own in (data, shares))
     assert sinograms is not None
     sides = ct.margin_of(A.fan, sinograms, widen)
-    slices = _outer_slices(A, data, sides)
+    slices, long = _outer_slices(A, data, sides)
     whole, shape = A._padded(slices, sides), (*leading, *A.shape)
     start = fdk_of(A, data[:, 0])[:, None]
     cut_off = is_cut_off(sinograms).view(len(data), -1).any(1)
@@ -95,25 +98,24 @@ def solved_volumes(
         weights = ct.default_weight(A.fan, sinograms, passed, fidelity, error.repeat_interleave(rows.shape[1]))
         return math.sqrt(A.pixel / A.row_pitch) * weights.view(rows.shape).mean(1)
 
-    given = {"ndim": 3} | ct.with_sample_weights(given, leading, 3)
+    given = {"ndim": 3, "tol": LONG_TOL if long else TOL} | ct.with_sample_weights(given, leading, 3)
     volumes = Slices(start, shape, start.dtype, "the volume", margins)
     return ct.solved(whole, data, shares, volumes, fidelity, given, (noise_rule, weight_rule)), whole
 
 
-def _outer_slices(A: ConeBeam, data: Tensor, sides: int) -> tuple[int, int]:
-    """How many more slices, before and after the volume, hold what the rays crossed."""
+def _outer_slices(A: ConeBeam, data: Tensor, sides: int) -> tuple[tuple[int, int], bool]:
+    """How many slices before and after the volume hold what the rays crossed; and if the cone cuts the object."""
     if not readable(data):
-        return 0, 0
+        return (0, 0), False
     levels = data.detach().mean((1, 2, 4)).amax(0)
     seen, ends = (levels > AIR / 2 * levels.max()).nonzero()[:, 0].tolist(), []
     if not seen:
-        return 0, 0
+        return (0, 0), False
     reach = (math.hypot(*A.shape[1:]) / 8**0.5 + sides) * A.pixel / A.source_distance
     heights = A._pixels(A._homography())[0].detach() * A.row_pitch / A.pixel
     for sign, row, last, edge in [(-1, seen[0], 0, 0), (1, seen[-1], len(levels) - 1, A.shape[0] - 1)]:
         height, room = float((sign * heights[row]).max()), sign * (edge - A.centre_slice)
         # A point's highest shadow is above it, and a ray that leaves the object's top may climb on behind the axis.
         needed = height + abs(height) * reach * (row == last or height < 0)
-        outside = row == last or height - abs(height) * reach > room + 1
-        ends.append(max(math.ceil(needed - room + 2 * any(A.tilt)), 0) * outside)
-    return ends[0], ends[1]
+        ends.append(math.ceil(needed - room + 1 + any(A.tilt)) if needed > room + 0.5 else 0)
+    return (ends[0], ends[1]), (seen[0] == 0 and ends[0] > 0) or (seen[-1] == len(levels) - 1 and ends[1] > 0)

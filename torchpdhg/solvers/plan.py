@@ -7,7 +7,7 @@ import torch
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_choice
-from torchpdhg.core.devices import has_float64, on_host
+from torchpdhg.core.devices import at_hand, has_float64
 from torchpdhg.core.module import tensors_of
 from torchpdhg.core.slabs import LARGE_VOLUME, has_slices, slabs_of
 from torchpdhg.kernels.tv import TVKernel
@@ -61,7 +61,7 @@ def make_plan(problem: Problem, start: State, options: Options) -> tuple[Plan, P
     else:
         method = _method(options.method, problem, start)
         problem, backend = choose_backend(options.backend, problem, method, recorded, (start.tau, start.sigma))
-        if automatic and not (torch.is_grad_enabled() or options.goal.use_gap) and _splits_into_slabs(problem):
+        if options.free and not (torch.is_grad_enabled() or options.goal.use_gap) and _splits_into_slabs(problem):
             problem.slabs, backend = slabs_of(x), f"{backend}; the volume was updated in place, slab by slab"
     grad = options.grad if torch.is_grad_enabled() and not method.exact else "unroll"
     polish = automatic and not recorded and known.self_contained and not known.unmatched and has_float64(x)
@@ -77,7 +77,7 @@ def _splits_into_slabs(problem: Problem) -> bool:
         return False
     held = [*tensors_of(f), kernel.weight, problem.preconditioner and problem.preconditioner.gains]
     local = kernel.ndim(x) == 3 and kernel.boundary == "neumann" and f.traits.separable and f.traits.self_contained
-    return local and on_host(x) and len(x) == 1 and x.numel() >= LARGE_VOLUME and not any(map(has_slices, held))
+    return local and at_hand(x) and len(x) == 1 and x.numel() >= LARGE_VOLUME and not any(map(has_slices, held))
 
 
 def _method(method: str | Method, problem: Problem, start: State) -> Method:

@@ -9,11 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg.core.checks import require_own_values
 from torchpdhg.kernels.cpu.memory import NUMPY_TYPES, empty, workspace
 from torchpdhg.kernels.cpu.sweeps import backward_sweep, forward_sweep
 from torchpdhg.kernels.cpu.workspace import PAD, SCALARS, ZEROS, fields_of
 from torchpdhg.kernels.threads import run_all, thread_count
 from torchpdhg.kernels.variant import Schedule, Variant, describe, gains, summed_to
+
+
+def _address(tensor: Tensor) -> int:
+    if not (address := tensor.data_ptr()):
+        require_own_values(tensor, "the input")
+    return address
 
 
 def _table(tensors: Sequence[Tensor | None], ndim: int) -> np.ndarray:
@@ -24,7 +31,7 @@ def _table(tensors: Sequence[Tensor | None], ndim: int) -> np.ndarray:
             continue
         size, shape = tensor.element_size(), tensor.shape
         strides = [0 if n == 1 else stride * size for n, stride in zip(shape, tensor.stride(), strict=True)]
-        starts = [tensor.data_ptr()]
+        starts = [_address(tensor)]
         for axis in range(1, len(shape) - ndim):
             starts = [start + index * strides[axis] for start in starts for index in range(shape[axis])]
         if tensor.is_complex():
@@ -42,7 +49,7 @@ def _gains(model: str, like: Tensor) -> dict[str, Tensor]:
 def _scalar_table(**values: Tensor | None) -> np.ndarray:
     """Scalars that a variant does not use point at τ."""
     rows = {
-        name: (value.data_ptr(), value.stride(0) * value.element_size() if value.numel() > 1 else 0)
+        name: (_address(value), value.stride(0) * value.element_size() if value.numel() > 1 else 0)
         for name, value in values.items()
         if value is not None
     }

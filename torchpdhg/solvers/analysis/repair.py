@@ -58,7 +58,8 @@ class Repair(NamedTuple):
             excess = self._without_null_part(image, duals, excess)
             left = self.inverse.null_part(excess)
             excess, gap = excess - left, tree.norm(left) * tree.norm(image)
-            change, excess = self.inverse.solve(excess), None
+            change = self.inverse.solve(excess)
+            del excess
             if self.slabs:
                 duals[self.first] = change.neg_().add_(duals[self.first])
             elif not self.second_order:

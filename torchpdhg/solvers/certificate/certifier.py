@@ -169,7 +169,7 @@ class Certifier(NamedTuple):
             subgradient, parts = tree.add_scaled(y, sigma, trial.excess), (joined(norms.gradient),) * 2
             if trial.smooth_gradient is not None:
                 both = tree.sub(trial.gradient, trial.smooth_gradient), trial.smooth_gradient
-                parts = tuple(joined(lengths(part, tau, 0.5)) for part in both)
+                parts = joined(lengths(both[0], tau, 0.5)), joined(lengths(both[1], tau, 0.5))
 
             def outside() -> tuple[Tree, Tree]:
                 return lengths(subgradient, sigma, -0.5), lengths(trial.point, sigma, 0.5)
@@ -182,9 +182,8 @@ class Certifier(NamedTuple):
         """As `_whole`, for a g that is finite everywhere. The trial that it gives is the last slab's."""
         smooth_gradient, sums, norms = cast(Function, self.problem.h).gradient(x), [], []
         for slab in self.problem.slabs:
-            trial = self._replace(smooth_gradient=slab.outer(smooth_gradient))._trial(
-                *map(slab.outer, (x, y)), tau, sigma
-            )
+            local = self._replace(smooth_gradient=slab.outer(smooth_gradient))
+            trial = local._trial(slab.outer(x), slab.outer(y), tau, sigma)
             own = self._measured(slab.of(x), slab.of(y), tau, sigma, _Trial(*map(slab.inner, trial)))
             terms = own.terms()
             sums.append(torch.stack([*own.values, terms.at_point, terms.pairing]))

@@ -66,8 +66,8 @@ class NearCirculant(Method):
             spread = tree.norm(x - x.mean(axes, keepdim=True)) + 1e-3 * tree.norm(x)
             sizes = [tree.ratio(g.typical_scales(y)[1], spread, 1.0) for g, y in zip(priors, start.y[:-1], strict=True)]
             size, slope, _ = data.typical_scales(start.y[-1])
-            first, counts, box = FIRST_FACTORS
-            counts = counts * tree.ratio(slope, size, 1.0)
+            first, second, box = FIRST_FACTORS
+            counts = second * tree.ratio(slope, size, 1.0)
             least = 1e-3 * counts * tree.largest(bounds[-2])
             sizes = [*(first * own.maximum(least) for own in sizes), counts, box * sizes[0].maximum(least)]
         steps = _steps(torch.stack(sizes, 1), bounds, start)
