@@ -32,6 +32,7 @@ SUITES = (
     "certificate_large",
     "ct",
     "volumes",
+    "ranks",
     "own_parts",
     *ON_REAL_DATA,
 )

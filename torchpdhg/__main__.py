@@ -1,5 +1,5 @@
 import sys
 
-from torchpdhg.cli import main
+from torchpdhg.cli import as_module
 
-sys.exit(main())
+sys.exit(as_module())

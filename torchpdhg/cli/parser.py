@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from torchpdhg import __version__, choices
 
-FORMATS = ("png", "npy", "cfl", "nii", "nii.gz", "h5", "gif", "tif", "dcm")
+FORMATS = ("png", "npy", "cfl", "nii", "nii.gz", "h5", "gif", "tif", "dcm", "zarr")
 USUAL_TOL = "0.001, or 0.01 for a volume whose border is solved for"
 
 
@@ -108,6 +108,7 @@ def build_parser() -> argparse.ArgumentParser:
     for sub in (denoise, deblur, inpaint):
         level = "the noise level in the file's own values, as 25 of 255 (default: estimated)"
         sub.add_argument("--sigma", type=_at_least(0), help=level)
+        sub.add_argument("--no-tiles", action="store_true", help="solve each page or volume whole, however large")
 
     scan = command(
         "mri",

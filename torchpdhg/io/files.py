@@ -82,12 +82,25 @@ class WriteError(FileError, OSError):
     """A write that the system refused."""
 
 
+def is_store(path: Path) -> bool:
+    """Whether it names a Zarr store, which is a folder on disk and counts as one file."""
+    return path.suffix.lower() == ".zarr" or has_zarr_header(path)
+
+
+def has_zarr_header(path: Path) -> bool:
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_store(path)
+
+
 def require_readable(path: Path) -> None:
     if not path.exists():
         raise FileError(path, "no such file")
-    if path.is_dir():
+    if is_folder(path):
         raise FileError(path, "is a folder, not a file")
-    if path.stat().st_size == 0:
+    if path.is_file() and path.stat().st_size == 0:
         raise FileError(path, "the file is empty")
 
 
@@ -113,8 +126,15 @@ def require_size(path: Path, shape: Sequence[int], item_size: int) -> None:
 
 def files_in(folder: Path) -> list[Path]:
     """Every file below it that is not hidden."""
-    found = (path for path in folder.rglob("*") if path.is_file() and path.name.lower() not in SYSTEM_FILES)
-    return sorted(path for path in found if not any(p.startswith(".") for p in path.relative_to(folder).parts))
+    found = []
+    for path in sorted(folder.iterdir()) if folder.is_dir() else ():
+        if path.name.startswith(".") or path.name.lower() in SYSTEM_FILES:
+            continue
+        if is_folder(path):
+            found += [] if path.is_symlink() else files_in(path)
+        elif path.is_file() or path.is_dir():
+            found.append(path)
+    return found
 
 
 def listed(names: Sequence[str], most: int = 10) -> str:

@@ -11,10 +11,10 @@ import numpy as np
 from torch import Tensor
 
 from torchpdhg.core.checks import import_extra, widen
-from torchpdhg.io import bitmaps, containers, dicom, dicom_writing, hdf5_images, nifti, pages, tiff
+from torchpdhg.io import bitmaps, containers, dicom, dicom_writing, hdf5_images, nifti, ome_zarr, pages, tiff
 from torchpdhg.io.cfl import BartArray, data_path, read_bart, write_cfl
 from torchpdhg.io.containers import Container
-from torchpdhg.io.files import IN_MEMORY, FileError, Record, decoding, require_readable
+from torchpdhg.io.files import IN_MEMORY, FileError, Record, decoding, is_store, require_readable
 from torchpdhg.io.geometry import Geometry
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.twix import read_twix
@@ -63,6 +63,9 @@ def _write_numpy(path: Path, picture: Picture) -> None:
 ARRAYS = (KSPACE, PROJECTIONS)
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd", ".nx", ".nxs")
 DICOM = Format("DICOM", (".dcm", ".ima"), dicom.read_dicom, dicom_writing.write_dicom, (IMAGE,), (), _needs("pydicom"))
+ZARR = Format(
+    ome_zarr.NAME, (".zarr",), ome_zarr.read_zarr, ome_zarr.write_zarr, (IMAGE, PROJECTIONS), (), ome_zarr.axes_of
+)
 FORMATS = [
     _bitmap("PNG", (".png",), bitmaps.PNG_SIGNATURE),
     _bitmap("JPEG", (".jpg", ".jpeg"), b"\xff\xd8\xff"),
@@ -73,6 +76,7 @@ FORMATS = [
     Format("GIF", (".gif",), None, pages.write_animations, ()),
     Format("NIfTI", (".nii", ".nii.gz"), nifti.read_nifti, nifti.write_nifti, (IMAGE,), (), nifti.require_even),
     DICOM,
+    ZARR,
     Format(".npy", (".npy",), containers.read_numpy, _write_numpy, CONTENTS, (b"\x93NUMPY",)),
     Format(".npz", (".npz",), containers.read_archive, None, ARRAYS),
     Format("MATLAB", (".mat",), containers.read_matlab, None, ARRAYS),
@@ -121,7 +125,7 @@ def suffixes_of(able: str, content: str | None = None) -> str:
 
 def _format_of(path: Path, content: str) -> Format:
     """Pictures are often misnamed, so their first bytes decide. Raw data may start with any bytes."""
-    named = format_named(path)
+    named = ZARR if is_store(path) else format_named(path)
     if named is not None and not named.signatures and named is not DICOM:
         return named
     with open(path, "rb") as file:

@@ -10,7 +10,7 @@ import numpy as np
 from torchpdhg.io import dicom, hdf5_images
 from torchpdhg.io.cfl import BartArray
 from torchpdhg.io.containers import Container, is_complex
-from torchpdhg.io.files import FileError, decoding, files_in, require_readable
+from torchpdhg.io.files import FileError, decoding, files_in, is_folder, require_readable
 from torchpdhg.io.formats import IMAGE, as_container, content_of, holds
 from torchpdhg.io.picture import Picture, picture_of, picture_of_array
 
@@ -34,7 +34,7 @@ def read_image(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], 
         if len(path) != 1:
             return _read_series([Path(each) for each in path])
         path = path[0]
-    if Path(path).is_dir():
+    if is_folder(Path(path)):
         series = dicom.series_of([each for each in list_images(Path(path)) if dicom.is_dicom(each)])
         if len(series) != 1:
             raise FileError(path, f"is a folder of {len(series)} DICOM series; name one file, or the files of a series")

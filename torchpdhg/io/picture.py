@@ -1,5 +1,6 @@
 """An image file's pixels, read and written a piece at a time."""
 
+import itertools
 import math
 import warnings
 import zlib
@@ -16,6 +17,7 @@ from torch import Tensor
 from torchpdhg.core.checks import as_tensor
 from torchpdhg.io.files import FileError, Record, release, spool
 from torchpdhg.io.geometry import Axis, Geometry
+from torchpdhg.io.parts import Parts
 
 Index = tuple[int | slice, ...]
 
@@ -91,7 +93,7 @@ class Picture(Record):
         """The value that marks pixels with no data: the header's, or one such as -9999 far from all the others."""
         if self.padding is not None or self.dtype.kind != "f" or not self.format:
             return self.padding
-        for mark in value_range(self, marked=True):
+        for mark in self._extremes:
             if mark in MISSING_MARKS or HUGE < abs(mark) < math.inf:
                 others = (
                     np.abs(plane[plane != mark]) if abs(mark) > HUGE else -plane[plane != mark]
@@ -102,6 +104,16 @@ class Picture(Record):
                     warnings.warn(f"{self.path}: its pixels of {mark:g} are taken as missing data", stacklevel=1)
                     return mark
         return None
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        return _range_of(_ends(self, True))
+
+    def _scan_together(self, parts: Parts) -> None:
+        """Each rank looks for the marks of missing data in its own pages, so that none need read them all."""
+        if parts.ranks is not None and self.dtype.kind == "f":
+            shares = parts.each(_ends(self, True, parts.share(self.pages)))
+            vars(self)["_extremes"] = _range_of([end for share in shares for end in share])
 
     def is_missing(self, values: np.ndarray) -> np.ndarray:
         """Of stored values."""
@@ -165,9 +177,10 @@ class Picture(Record):
         release(self.stored)
         release(source.stored)
 
-    def planes(self) -> Iterator[np.ndarray]:
-        """Each (H, W, channels) page as it is stored."""
-        for index in np.ndindex(*self.stored.shape[:-3]):
+    def planes(self, pages: range | None = None) -> Iterator[np.ndarray]:
+        """Each (H, W, channels) page as it is stored, or those of a run."""
+        run = (None,) if pages is None else (pages.start, pages.stop)
+        for index in itertools.islice(np.ndindex(*self.stored.shape[:-3]), *run):
             yield self.stored[index]
             release(self.stored)
 
@@ -213,14 +226,22 @@ def brightness(pixels: Tensor) -> Tensor:
     return 0.299 * pixels[:, :1] + 0.587 * pixels[:, 1:2] + 0.114 * pixels[:, 2:]
 
 
-def value_range(picture: Picture, marked: bool = False) -> tuple[float, float]:
-    """Of the stored values, or of their magnitudes if they are complex; with `marked`, of missing floats too."""
+def value_range(picture: Picture) -> tuple[float, float]:
+    """Of the stored values that are not missing, or of their magnitudes if they are complex."""
+    return _range_of(_ends(picture, False))
+
+
+def _range_of(ends: list[float]) -> tuple[float, float]:
+    return (float(np.min(ends)), float(np.max(ends))) if ends else (0.0, 0.0)
+
+
+def _ends(picture: Picture, marked: bool, pages: range | None = None) -> list[float]:
     ends = []
-    for plane in picture.planes():
+    for plane in picture.planes(pages):
         known = plane if marked or picture.dtype.kind != "f" else plane[~picture.is_missing(plane)]
         values = np.abs(known) if picture.dtype.kind == "c" else known
         ends += [float(values.min()), float(values.max())] if values.size else []
-    return (float(np.min(ends)), float(np.max(ends))) if ends else (0.0, 0.0)
+    return ends
 
 
 def full_scale_of(dtype: np.dtype) -> int:

@@ -11,10 +11,11 @@ import numpy as np
 
 from torchpdhg.io import nikon
 from torchpdhg.io.containers import Container, attribute
-from torchpdhg.io.files import FileError, decoding, files_in, release, require_readable, spool
+from torchpdhg.io.files import FileError, decoding, files_in, is_folder, release, require_readable, spool
 from torchpdhg.io.formats import IMAGE, PROJECTIONS, as_container, content_of, format_named, is_path
 from torchpdhg.io.images import read_image
 from torchpdhg.io.nexus import angle_unit, detector_in, millimetres, read_nexus
+from torchpdhg.io.ome_zarr import Chunked
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.projections import Projections, Stack, field_of, stack_of
 
@@ -37,7 +38,7 @@ def read_projections(path: Any, *, key: str | None = None) -> Projections:
     """
     if is_path(path) and Path(path).suffix.lower() == nikon.SUFFIX:
         return _read_nikon(Path(path))
-    if is_path(path) and Path(path).is_dir():
+    if is_path(path) and is_folder(Path(path)):
         return _read_folder(Path(path))
     content = content_of(path, PROJECTIONS)
     if isinstance(content, Projections):
@@ -68,7 +69,9 @@ def images_in(folder: Path) -> list[Path]:
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), str(path)))
 
 
-def _pages(picture: Picture) -> np.ndarray:
+def _pages(picture: Picture) -> Any:
+    if isinstance(picture.stored, Chunked) and (pages := picture.stored.pages()) is not None:
+        return pages
     if picture.channels != 1:
         raise FileError(picture.path, f"has {picture.channels} channels, but a projection is grey")
     return picture.stored[..., 0].reshape(-1, *picture.stored.shape[-3:-1])

@@ -3,10 +3,12 @@
 import gc
 import io
 import os
+import shutil
 import signal
 import threading
 import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -15,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.io.files import FileError, WriteError, release
+from torchpdhg.core.ranks import Ranks
+from torchpdhg.io.files import FileError, WriteError, has_zarr_header, is_store, release
 
 # On Windows, a mapping that awaits collection or a virus scanner may hold a file for a moment. These are seconds.
 REPLACE_PAUSES = (0.0, 0.1, 0.5)
@@ -112,6 +115,28 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
+def atomic_store(path: Path, ranks: Ranks | None) -> Iterator[Path]:
+    """The name of a new folder that all the ranks fill. It replaces `path` once each has succeeded."""
+    require_writable(path)
+    # The same name in every run, so that what a killed one left is removed by the next.
+    temporary = path.with_name(f".{zlib.crc32(os.fsencode(path.name)):08x}.part")
+    with written_at_the_end() as waiting:
+        if ranks is None or ranks.rank == 0:
+            _discard(temporary)
+            waiting[temporary] = path
+        try:
+            yield temporary
+            if ranks is not None:
+                ranks.each(None)
+        except BaseException as error:
+            if waiting.pop(temporary, None):
+                _discard(temporary)
+            if isinstance(error, OSError):
+                raise WriteError(path, f"cannot be written: {error.strerror or error}") from None
+            raise
+
+
+@contextmanager
 def written_at_the_end() -> Iterator[dict[Path, Path]]:
     """Files that the block writes take their names when it ends, and only if it succeeds.
 
@@ -154,7 +179,7 @@ def _discarded_on_signals(waiting: dict[Path, Path]) -> Iterator[None]:
 
 
 def require_writable(path: Path) -> None:
-    if path.is_dir():
+    if path.is_dir() and not (is_store(path) and (has_zarr_header(path) or not any(path.iterdir()))):
         raise FileError(path, "is a folder; name a file to write")
     if not path.parent.is_dir():
         raise FileError(path, f"cannot be written: the folder {path.parent} does not exist")
@@ -177,6 +202,10 @@ def ignores_case(folder: Path) -> bool:
 
 
 def _replace(temporary: Path, final: Path) -> None:
+    if temporary.is_dir() and final.exists():
+        os.replace(final, old := _temporary(final))
+        os.replace(temporary, final)
+        return _discard(old)
     for pause in REPLACE_PAUSES:
         with suppress(PermissionError):
             return os.replace(temporary, final)
@@ -190,6 +219,8 @@ def _replace(temporary: Path, final: Path) -> None:
 
 def _discard(temporary: Path) -> None:
     # A writer that failed may still hold it, and its own error is the one to report.
+    if temporary.is_dir() and not temporary.is_symlink():
+        return shutil.rmtree(temporary, ignore_errors=True)
     with suppress(FileNotFoundError, PermissionError):
         temporary.unlink()
 

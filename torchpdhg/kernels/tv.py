@@ -72,12 +72,23 @@ class TVKernel(NamedTuple):
         )
         return (x, y, sums) if self.has_channels else (x[:, 0], y[:, :, 0], sums)
 
-    def overwrite(self, x: Tensor, y: Tensor, fidelity: Fidelity, tau: Any, sigma: Any, steps: Sequence[Step]) -> None:
-        """`run` in place, for one real volume on the CPU with Neumann borders."""
+    def on_cpu(
+        self,
+        x: Tensor,
+        y: Tensor,
+        fidelity: Fidelity,
+        tau: Any,
+        sigma: Any,
+        steps: Sequence[Step],
+        measure: bool = False,
+        **how: Any,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`run` with no gradient, and with the CPU kernel's `in_place` or `band`."""
         x, data, mask = map(self.with_channels, (x, fidelity.data, fidelity.mask))
         constants = data, self.weight, self.delta, mask, real_tensor(tau, x), real_tensor(sigma, x), schedule(steps)
-        y = y if self.has_channels else y[:, :, None]
-        implementation(x).tv_iterations(x, y, *constants, self.model(fidelity.kind), None, None, False, in_place=True)
+        y, model = y if self.has_channels else y[:, :, None], self.model(fidelity.kind)
+        x, y, sums = implementation(x).tv_iterations(x, y, *constants, model, None, None, measure, **how)
+        return (x, y, sums) if self.has_channels else (x[:, 0], y[:, :, 0], sums)
 
 
 class TGVKernel(NamedTuple):

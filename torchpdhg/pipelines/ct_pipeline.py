@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from torchpdhg.io.files import FileError, release, spool
 from torchpdhg.io.formats import is_path
 from torchpdhg.io.geometry import Axis, Geometry
 from torchpdhg.io.images import read_image
+from torchpdhg.io.parts import Make, current_parts
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.projection_files import read_projections
 from torchpdhg.io.projections import Projections
@@ -103,11 +105,23 @@ class CTPipeline(CTOptions):
             survey = self.survey(stored if stored is scan else files.enter_context(stored))
             if survey.cone:
                 return self.solve_volume(survey)
-            A, rows = self.find_geometry(survey), self._shown(self.correct(survey), len(survey.rows), "slice")
-            return self.assemble(survey, A, (self.solve(sinogram, A) for sinogram in rows))
+            A = self.find_geometry(survey)
 
-    def _shown(self, items: Iterable[Any], total: int, unit: str) -> Iterable[Any]:
-        return tqdm(items, total=total, unit=unit, leave=False, disable=self.quiet or None)
+            def solved(rows: Sequence[int]) -> Iterator[Any]:
+                for sinogram in self.correct(survey, rows):
+                    yield sinogram._replace(values=torch.empty(0)), *self.solve(sinogram, A)[1:]
+
+            slices = self._shared("slice", survey.rows, solved)
+            return self.assemble(survey, A, (Slice(_sinogram(first), *rest) for first, *rest in slices))
+
+    def _shared(self, unit: str, items: range, make: Make) -> Iterator[Any]:
+        """What `make` gives for all the items, of which this rank makes only some that are not finished."""
+
+        def made(chosen: Sequence[int]) -> Iterator[Any]:
+            results = make([items[place] for place in chosen])
+            yield from tqdm(results, total=len(chosen), unit=unit, leave=False, disable=self.quiet or None)
+
+        return current_parts().results(unit, len(items), made)
 
     def read(self, scan: Any) -> Projections:
         """`io.read_projections` with these options. A record stays as it is."""
@@ -161,10 +175,10 @@ class CTPipeline(CTOptions):
         """For a cone beam, all the steps after `survey`. The voxels are cubes, and the slices are solved together."""
         cone = cone_of(survey, self)
         misfits: list[Any] = []
-        A, rows = cone.A, self._shown(self.correct(survey, cone.rows), len(cone.rows), "row")
-        sinograms, flaws = gathered(cone, rows, self)
+        A, rows = cone.A, self._shared("row", cone.rows, partial(self.correct, survey))
+        sinograms, flaws = gathered(cone, map(_sinogram, rows), self)
         if self.fbp:
-            slices = self._shown(fdk_slices(A, sinograms), A.shape[0], "slice")
+            slices: Iterable[Tensor] = self._shared("slice", range(A.shape[0]), partial(fdk_slices, A, sinograms))
         else:
             data = torch.from_numpy(sinograms).transpose(0, 1).contiguous().to(self._device)[None, None]
             del sinograms
@@ -180,10 +194,11 @@ class CTPipeline(CTOptions):
         fidelity, shares = self._fidelity(data, counts)
         if self._network is None:
             settings = self._settings() | {"weight": self.weight, "bounds": self._bounds(A.fan)}
+            ranks = current_parts().ranks
             if self.tol is None:
                 del settings["tol"]
             settings["progress"] = not self.quiet and sys.stderr.isatty() and self._word is not None
-            solution, whole = solved_volumes(A, data, shares, (), fidelity, self.support is None, settings)
+            solution, whole = solved_volumes(A, data, shares, (), fidelity, self.support is None, settings, ranks)
             volume, scene = solution.x, solution.x if solution._scene is None else solution._scene
         elif any(getattr(part, "ndim", None) == 2 for part in getattr(self._network, "modules", list)()):
             raise ValueError(f"{self._name} is a model for slices; drop it, or take the rows as fans with skip='cone'")
@@ -284,6 +299,10 @@ class CTPipeline(CTOptions):
         return [cause for cause, possible in causes.items() if possible]
 
 
+def _sinogram(fields: Sequence[Any]) -> Sinogram:
+    return Sinogram(*fields)._replace(flaws=Flaws(*fields[-1]))
+
+
 def _flaw_notes(flaws: list[Flaws]) -> dict[str, str]:
     dead, zingers, stripes, drifts = zip(Flaws(), *flaws, strict=True)
     notes = {
@@ -302,6 +321,8 @@ def _energies(predicted: Tensor, data: Tensor, shares: Tensor | None, noise: Ten
 
 
 def _store(survey: Survey, stored: np.ndarray, index: int, image: Tensor) -> None:
+    if not current_parts().written(stored.shape[:-3]).flat[index]:
+        return
     if not image.isfinite().all():
         raise FileError(survey.scan.path, "the result holds NaN or infinite values; check weight= and the lengths")
     stored.reshape(-1, *image.shape)[index] = image.cpu().numpy()

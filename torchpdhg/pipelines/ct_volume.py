@@ -1,7 +1,8 @@
 """From the corrected rows of a cone-beam scan to a volume."""
 
+import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,11 +76,12 @@ def gathered(cone: Cone, sinograms: Iterable[Sinogram], options: CTOptions) -> t
     return stored, flaws
 
 
-def fdk_slices(A: ConeBeam, stored: np.ndarray) -> Iterator[Tensor]:
-    """A slab at a time, from the rows that see it."""
+def fdk_slices(A: ConeBeam, stored: np.ndarray, chosen: Sequence[int]) -> Iterator[Tensor]:
+    """These rising slices, a slab of neighbours at a time, from the rows that see it."""
     depth = max(SLAB_VOXELS // math.prod(A.shape[1:]), 1)
-    for first in range(0, A.shape[0], depth):
-        slab = A._padded((-first, min(first + depth - A.shape[0], 0)), 0)
+    for _, run in itertools.groupby(enumerate(chosen), lambda pair: (pair[1] - pair[0], pair[1] // depth)):
+        levels = [level for _, level in run]
+        slab = A._padded((-levels[0], levels[-1] + 1 - A.shape[0]), 0)
         rows = _rows_of(slab)
         part = slab._with(detector_shape=(len(rows), A.detector_shape[1]), centre_row=A.centre_row - rows[0])
         yield from fdk_of(

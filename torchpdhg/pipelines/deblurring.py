@@ -27,7 +27,7 @@ WIDEST_MARGIN = 32
 # A stack's kernel is suspect if its darkest level holds this share of its light, or its voxels differ by this share.
 PEDESTAL, MISMATCH = 0.3, 0.05
 # The formats whose stacks of integers come out as floats, in the same units.
-WITH_FLOATS = ("TIFF", ".npy")
+WITH_FLOATS = ("OME-Zarr", "TIFF", ".npy")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """What the commands for pictures of any size share; and denoising and inpainting."""
 
+import math
 import statistics
 import warnings
 from collections.abc import Callable
@@ -13,13 +14,14 @@ from torch import Tensor
 
 from torchpdhg.io.files import FileError
 from torchpdhg.io.images import read_image
+from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Picture
 from torchpdhg.nn import Denoiser
 from torchpdhg.noise import Noise, noise_model
 from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.pipelines.options import SMALLEST, Options
-from torchpdhg.pipelines.tiles import Page, Restore, Tile, Tiling, restore_picture
-from torchpdhg.problems import imaging
+from torchpdhg.pipelines.tiles import Page, Restore, Tile, Tiling, layout_of, restore_picture
+from torchpdhg.problems import imaging, sharded
 from torchpdhg.problems.regularizers import HUBER_SHARE, REGULARIZERS
 from torchpdhg.solvers.solution import Solution
 
@@ -36,6 +38,7 @@ class Restoration(Options):
 
     sigma: float | None = None
     volume: bool = False
+    no_tiles: bool = False
     # The voxel's size along each axis, in place of the file's.
     spacing: tuple[float, ...] | None = None
 
@@ -54,10 +57,19 @@ class Restoration(Options):
     def _for_volumes(self) -> bool:
         return isinstance(self._network, Denoiser) and self._network.ndim == 3
 
+    @property
+    def _shardable(self) -> bool:
+        """Whether its problem takes a `DTensor`."""
+        return False
+
     @torch.no_grad()
     def __call__(self, picture: Picture) -> Picture:
         depth = _depth(picture, self._for_volumes) if self.joins_slices else None
         tiling = self._tiling(picture, depth is not None)
+        layout = layout_of(
+            picture, depth, tiling._replace(whole=math.inf) if self.no_tiles else tiling, self._shardable
+        )
+        picture._scan_together(current_parts())
 
         def plan(page: Page) -> Restore:
             given = self.spacing and self.spacing[1 - page.samples[0].ndim :]
@@ -65,8 +77,7 @@ class Restoration(Options):
                 page if given is None else page._replace(spacing=tuple(size / min(given) for size in given))
             )
 
-        result, how = restore_picture(picture, self._blank(picture), depth, plan, tiling, self._device, self.quiet)
-
+        result, how = restore_picture(layout, self._blank(picture), plan, self._device, self.quiet)
         scale = result.full_scale if result.dtype == picture.dtype else 1
         return replace(result, full_scale=scale, history=self._history(self.TASK), notes={"method": how})
 
@@ -145,6 +156,10 @@ class Denoising(Restoration):
             raise ValueError(f"{self._name} is a model for 2-D images; drop volume=True, or train one with ndim=3")
         if self._network is None and self.gain is not None:
             raise ValueError("gain= is for model=; without one, pass fidelity='kl'")
+
+    @property
+    def _shardable(self) -> bool:
+        return self._word in sharded.REGULARIZERS and self.fidelity == "l2"
 
     @cached_property
     def _in_colour(self) -> "Denoising":

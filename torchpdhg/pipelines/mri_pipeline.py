@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -16,6 +16,7 @@ from torchpdhg.io.files import FileError, release, spool
 from torchpdhg.io.geometry import SPATIAL, Geometry
 from torchpdhg.io.kspace import read_kspace
 from torchpdhg.io.non_cartesian import NonCartesianScan
+from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.scan import Scan
 from torchpdhg.mri.doubts import DISAGREEING, DOUBTFUL, WRONG, in_order
@@ -88,8 +89,13 @@ class MRIPipeline(MRIOptions):
             check(stored.geometry)
             survey = self.survey(stored)
             files.callback(survey.source.files.close)
-            groups = tqdm(survey.groups, unit="slice", leave=False, disable=self.quiet or None)
-            return self.assemble(survey, (self.solve(self.find_maps(self.correct(survey, own))) for own in groups))
+
+            def made(chosen: Sequence[int]) -> Iterator[Result]:
+                for number in tqdm(chosen, unit="slice", leave=False, disable=self.quiet or None):
+                    yield self.solve(self.find_maps(self.correct(survey, survey.groups[number])))
+
+            results = current_parts().results("slice", len(survey.groups), made)
+            return self.assemble(survey, (Result(*own)._replace(misfit=Misfit(*own[3])) for own in results))
 
     def read(self, scan: Any) -> Scan | NonCartesianScan:
         """`io.read_kspace` with these options. A record stays as it is."""
@@ -147,9 +153,12 @@ class MRIPipeline(MRIOptions):
         scan, geometry = survey.scan, survey.scan.geometry
         # The results wait on disk, so memory holds one slice or series however many there are.
         stored, misfits, scores, notes = spool((*geometry.shape, 1), np.complex64, self._folder), [], [], scan.notes
+        images = stored.reshape(-1, *geometry.shape[-rank_of(scan) :])
+        written = current_parts().written(geometry.shape[:-2]).reshape(len(images), -1)
         for result in results:
-            stored.reshape(-1, *geometry.shape[-rank_of(scan) :])[list(result.indices)] = result.images.cpu().numpy()
-            release(stored)
+            if written[list(result.indices)].any():
+                images[list(result.indices)] = result.images.cpu().numpy()
+                release(stored)
             misfits.append(result.misfit)
             notes = result.notes | notes
             if result.reference is not None:

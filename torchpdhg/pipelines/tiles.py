@@ -3,14 +3,16 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Index, Picture
 
 # The noise of a tiled page is read from this many of its tiles.
@@ -82,41 +84,95 @@ def tiles_of(shape: tuple[int, ...], channels: int, tiling: Tiling) -> list[Tile
     ]
 
 
+class Layout(NamedTuple):
+    """A picture's pages and their tiles. `depth` is the position of the axis that joins slices in a volume, if any."""
+
+    picture: Picture
+    depth: int | None
+    tiles: list[Tile]
+    # Whether the tiles are the slabs of one `DTensor`, with one for each rank.
+    sharded: bool
+
+    @property
+    def pages(self) -> list[tuple[int, ...]]:
+        leading = self.picture.geometry.shape[:-2]
+        return list(np.ndindex(*(1 if axis == self.depth else length for axis, length in enumerate(leading))))
+
+    def index(self, page: tuple[int, ...], part: tuple[slice, ...]) -> Index:
+        return (*(part[0] if axis == self.depth else place for axis, place in enumerate(page)), *part[-2:])
+
+
+def _joined(picture: Picture, depth: int | None) -> list[int]:
+    count = len(picture.geometry.axes)
+    return [*([] if depth is None else [depth]), count - 2, count - 1]
+
+
+def layout_of(picture: Picture, depth: int | None, tiling: Tiling, shardable: bool) -> Layout:
+    """Ranks solve a page together where a single process would solve it whole, if they cannot each take other pages."""
+    shape, ranks = tuple(picture.geometry.shape[axis] for axis in _joined(picture, depth)), current_parts().ranks
+    layout = Layout(picture, depth, tiles_of(shape, picture.channels, tiling), False)
+    if ranks is None or not shardable or len(layout.tiles) > 1 or shape[0] < ranks.size:
+        return layout
+    if len(layout.pages) >= ranks.size and tiling.whole < math.inf:
+        return layout
+    cuts = itertools.pairwise(shape[0] * rank // ranks.size for rank in range(ranks.size + 1))
+    slabs = [(slice(*cut), *layout.tiles[0].core[1:]) for cut in cuts]
+    return layout._replace(tiles=[Tile(slab, slab) for slab in slabs], sharded=True)
+
+
+def _made(
+    layout: Layout, units: list[Any], plan: Plan, device: torch.device, quiet: bool, chosen: Sequence[int]
+) -> Iterator[Any]:
+    """Of each chosen pair of a page and a tile: its core, its borders, the page's range, and how it was made."""
+    picture, tiles = layout.picture, layout.tiles
+    spacing = picture.geometry.spacing(_joined(picture, layout.depth))
+    shown = tqdm(
+        [units[n] for n in chosen], unit="tile" if len(tiles) > 1 else "page", leave=False, disable=quiet or None
+    )
+    for page, group in itertools.groupby(shown, lambda unit: unit[0]):
+        restore, span = None, 0.0
+        for _, tile in group:
+            if restore is None:
+                sampled = [tile] if layout.sharded else tiles[:: math.ceil(len(tiles) / SAMPLED_TILES)]
+                samples = [picture.read(layout.index(page, own.core)).to(device) for own in sampled]
+                restore, span = plan(Page(samples, sampled, picture, spacing)), _span(samples)
+                del samples
+            pixels = picture.read(layout.index(page, tile.outer)).to(device)
+            restored, how = restore(_as_shard(pixels, tiles[-1].core[0].stop) if layout.sharded else pixels, tile)
+            restored = cast(Any, restored).to_local() if layout.sharded else restored
+            core, *borders = (restored[tile.within(part)] for part in (tile.core, *_borders(tile)))
+            yield core, borders, (span, float(core.real.max())), how
+            del pixels, restored, core, borders
+
+
+def _as_shard(pixels: Tensor, length: int) -> Tensor:
+    from torch.distributed.tensor import DeviceMesh, DTensor, Shard
+
+    mesh = DeviceMesh.from_group(cast(Any, torch.distributed.group.WORLD), pixels.device.type)
+    whole = torch.empty((len(pixels), length, *pixels.shape[2:]), device="meta")
+    return DTensor.from_local(pixels, mesh, [Shard(1)], shape=whole.shape, stride=whole.stride())
+
+
 def restore_picture(
-    picture: Picture,
-    result: Picture,
-    depth: int | None,
-    plan: Plan,
-    tiling: Tiling,
-    device: torch.device,
-    quiet: bool,
+    layout: Layout, result: Picture, plan: Plan, device: torch.device, quiet: bool
 ) -> tuple[Picture, str]:
-    """Fill `result`. `depth` is the position of the axis that joins the rows and columns in a volume, if any does."""
-    shape = picture.geometry.shape
-    joined = [*([] if depth is None else [depth]), len(shape) - 2, len(shape) - 1]
-    tiles = tiles_of(tuple(shape[axis] for axis in joined), picture.channels, tiling)
-    pages = list(np.ndindex(*(1 if axis == depth else length for axis, length in enumerate(shape[:-2]))))
-    seam, peak, how = 0.0, 0.0, ""
-    with tqdm(
-        total=len(pages) * len(tiles), unit="tile" if len(tiles) > 1 else "page", leave=False, disable=quiet or None
-    ) as bar:
-        for page in pages:
-
-            def index(part: tuple[slice, ...], page: tuple[int, ...] = page) -> Index:
-                return (*(part[0] if axis == depth else place for axis, place in enumerate(page)), *part[-2:])
-
-            sampled = tiles[:: math.ceil(len(tiles) / SAMPLED_TILES)]
-            samples = [picture.read(index(tile.core)).to(device) for tile in sampled]
-            restore, span = plan(Page(samples, sampled, picture, picture.geometry.spacing(joined))), _span(samples)
-            del samples
-            for tile in tiles:
-                restored, how = restore(picture.read(index(tile.outer)).to(device), tile)
-                result.put(index(tile.core), restored[tile.within(tile.core)], picture)
-                peak = max(peak, float(restored[tile.within(tile.core)].real.max()))
-                for border in _borders(tile) if result.padding is None and span else ():
-                    change = restored[tile.within(border)].cpu() - result.read(index(border))
-                    seam = max(seam, float(change.abs().mean()) / span)
-                bar.update()
+    """Fill those pages of `result` that this rank writes."""
+    (picture, depth, tiles, sharded), parts = layout, current_parts()
+    units = list(itertools.product(layout.pages, tiles))
+    groups = [units[first : first + len(tiles)] for first in range(0, len(units), len(tiles))] if sharded else [units]
+    written, seam, peak, how = parts.written(picture.geometry.shape[:-2]), 0.0, 0.0, ""
+    for number, group in enumerate(groups):
+        made = partial(_made, layout, group, plan, device, quiet)
+        for (page, tile), part in zip(group, parts.results(f"tile{number}", len(group), made, sharded), strict=True):
+            (core, borders, (span, top), how), index = part, layout.index(page, tile.core)
+            peak = max(peak, top)
+            if written[index[:-2]].any():
+                result.put(index, core, picture)
+            for border, values in zip(_borders(tile), borders, strict=True):
+                if result.padding is None and span and written[(index := layout.index(page, border))[:-2]].any():
+                    seam = max(seam, float((values.cpu() - result.read(index)).abs().mean()) / span)
+            del part, core, borders
+    seam = max(parts.each(seam))
     top = np.iinfo(result.dtype).max if result.dtype.kind in "ui" and result.full_scale == 1 else 1
     if depth is not None and result.dtype.kind in "ui" and peak > CLIPPED * top:
         message = f"the result is up to {peak / top:.2g} times what {result.dtype} holds, and is clipped"
@@ -127,7 +183,7 @@ def restore_picture(
             "a lower weight=, or smaller holes, would hide them",
             stacklevel=1,
         )
-    return result, how + (f", in {len(tiles)} tiles" if len(tiles) > 1 else "")
+    return result, how + (f", in {len(tiles)} {'slabs' if sharded else 'tiles'}" if len(tiles) > 1 else "")
 
 
 def _span(samples: list[Tensor]) -> float:
@@ -137,5 +193,5 @@ def _span(samples: list[Tensor]) -> float:
 def _borders(tile: Tile) -> Iterator[tuple[slice, ...]]:
     """The last entries of the tiles before this one, which are already written."""
     for axis, part in enumerate(tile.core):
-        if part.start:
+        if part.start > tile.outer[axis].start:
             yield (*tile.core[:axis], slice(part.start - 1, part.start), *tile.core[axis + 1 :])

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchpdhg.choices import CT_FIDELITIES
 from torchpdhg.core import tree
 from torchpdhg.core.devices import readable
+from torchpdhg.core.module import tensors_of
+from torchpdhg.core.ranks import Ranks, is_sharded, sharding_of
 from torchpdhg.ct.cone_scans import (
     GEOMETRY,
     as_projections,
@@ -20,7 +22,9 @@ from torchpdhg.ct.cone_scans import (
 )
 from torchpdhg.ct.fdk import fdk_of
 from torchpdhg.ct.sinograms import AIR, is_cut_off
-from torchpdhg.operators import ConeBeam
+from torchpdhg.operators import ConeBeam, LinearOperator
+from torchpdhg.operators.distributed import Distributed, gathered
+from torchpdhg.operators.radon import checked_angles
 from torchpdhg.problems import ct
 from torchpdhg.problems.fidelities import require_fidelity
 from torchpdhg.problems.slice_groups import Slices
@@ -50,7 +54,8 @@ def reconstruct_cone_beam(
     the slices that the rays cross there are solved for too, and dropped.
 
     Args:
-        projections: (…, angles, rows, columns) line integrals, which give x of shape (…, Z, H, W).
+        projections: (…, angles, rows, columns) line integrals, which give x of shape (…, Z, H, W). The ranks of a
+            sharded `DTensor` share out the views, and each gets the same x, as a plain tensor.
         shape: None takes what the detector sees at the axis, by default in voxels of a detector pixel's width there.
         weight, angles, noise, flat, fidelity, bounds: As in `reconstruct_ct`.
         **options: `ConeBeam`'s geometry, of which `source_distance` and `detector_distance` are needed, and where
@@ -64,6 +69,19 @@ def reconstruct_cone_beam(
     >>> reconstruct_cone_beam(views, angles=angles, **distances).x.shape
     torch.Size([12, 12, 12])
     """
+    named = {"weight": weight, "bounds": bounds, "noise": noise}
+    if not is_sharded(projections):
+        return _reconstructed(projections, angles, shape, flat, fidelity, options | named, None)
+    ranks, axis = sharding_of(projections, "projections")
+    with ranks.together():
+        ranks.require_same_options(fidelity=fidelity, angles=f"{checked_angles(angles).sum():.6g}", **options, **named)
+        whole = gathered(projections, ranks, axis, "projections", -3)[0]
+        return _reconstructed(whole, angles, shape, flat, fidelity, options | named, ranks)
+
+
+def _reconstructed(
+    projections: Any, angles: Any, shape: Any, flat: Any, fidelity: Any, options: dict[str, Any], ranks: Ranks | None
+) -> Solution:
     fidelity = fidelity or ("l2" if flat is None else "weighted")
     require_fidelity(fidelity, CT_FIDELITIES)
     geometry = {name: options.pop(name) for name in GEOMETRY if name in options}
@@ -72,20 +90,27 @@ def reconstruct_cone_beam(
     A = cone_projector(data, angles, shape, geometry)
     if geometry.get("centre") is None:
         ct.warn_of_direction(fans_of(A, data)[0], A.angles, fan_geometry(A) | {"centre": A.centre})
-    options = {"progress": math.prod(A.shape) >= LARGE, **options, "weight": weight, "bounds": bounds, "noise": noise}
-    return solved_volumes(A, data, shares, given.shape[:-3], fidelity, shape is None, options)[0]
+    options = {"progress": math.prod(A.shape) >= LARGE} | options
+    return solved_volumes(A, data, shares, given.shape[:-3], fidelity, shape is None, options, ranks)[0]
 
 
 def solved_volumes(
-    A: ConeBeam, data: Tensor, shares: Tensor | None, leading: Sequence[int], fidelity: Any, widen: bool, given: Any
-) -> tuple[Solution, ConeBeam]:
+    A: ConeBeam,
+    data: Tensor,
+    shares: Tensor | None,
+    leading: Sequence[int],
+    fidelity: Any,
+    widen: bool,
+    given: Any,
+    ranks: Ranks | None,
+) -> tuple[Solution, LinearOperator]:
     """As `ct.solved_slices`, for (B, 1, angles, rows, columns); and the projector of all that was solved for."""
     rows = typical_rows(data)
     sinograms, passed = (None if own is None else sinograms_at(own, rows) for own in (data, shares))
     assert sinograms is not None
     sides = ct.margin_of(A.fan, sinograms, widen)
     slices, long = _outer_slices(A, data, sides)
-    whole, shape = A._padded(slices, sides), (*leading, *A.shape)
+    whole, shape = _shared_out(A._padded(slices, sides), ranks), (*leading, *A.shape)
     start = fdk_of(A, data[:, 0])[:, None]
     cut_off = is_cut_off(sinograms).view(len(data), -1).any(1)
     start = start * (ct.seen_from_all_sides(A.fan, A.shape[1:]) | tree.spread(cut_off, start))
@@ -99,8 +124,20 @@ def solved_volumes(
         return math.sqrt(A.pixel / A.row_pitch) * weights.view(rows.shape).mean(1)
 
     given = {"ndim": 3, "tol": LONG_TOL if long else TOL} | ct.with_sample_weights(given, leading, 3)
+    given |= {"progress": False} if ranks and ranks.rank and given["tol"] else {}
     volumes = Slices(start, shape, start.dtype, "the volume", margins)
     return ct.solved(whole, data, shares, volumes, fidelity, given, (noise_rule, weight_rule)), whole
+
+
+def _shared_out(A: ConeBeam, ranks: Ranks | None) -> LinearOperator:
+    """Each rank projects an equal run of the views."""
+    if ranks is None:
+        return A
+    if len(A.angles) < ranks.size or any(tensor.requires_grad for tensor in tensors_of(A)):
+        raise ValueError("across ranks, each needs at least one view, and the geometry takes no gradient")
+    parts = A.angles.tensor_split(ranks.size)
+    block = A._with(fan=A.fan._with(angles=parts[ranks.rank]), _table=None)
+    return Distributed(block, ranks, -3, [len(part) for part in parts], A)
 
 
 def _outer_slices(A: ConeBeam, data: Tensor, sides: int) -> tuple[tuple[int, int], bool]:

@@ -20,6 +20,7 @@ from torchpdhg.core.checks import (
 from torchpdhg.core.devices import readable, solving
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.module import in_precision
+from torchpdhg.core.ranks import is_sharded
 from torchpdhg.kernels.tv import real_tensor
 from torchpdhg.operators import Convolution, Crop, Identity, Mask
 from torchpdhg.operators.fourier import fast_length
@@ -28,6 +29,7 @@ from torchpdhg.problems.fidelities import data_term
 from torchpdhg.problems.regularized import Inverse
 from torchpdhg.problems.regularizers import split_settings
 from torchpdhg.problems.restoration import restored
+from torchpdhg.problems.sharded import denoise_sharded
 from torchpdhg.solvers.solution import Solution
 
 # A closer solve moves a stack by far less than the uncertainty of its default weight does. A free border
@@ -50,7 +52,8 @@ def denoise(
     """Minimise ½‖x − y‖² + weight·R(x).
 
     Args:
-        y: (H, W), (C, H, W) or (B, C, H, W), and likewise for `ndim` 1 and 3; real or complex.
+        y: (H, W), (C, H, W) or (B, C, H, W), and likewise for `ndim` 1 and 3; real or complex. A `DTensor` that is
+            sharded along an axis of space is solved by all its ranks together, and x is sharded alike.
         weight: A number, a (B,) tensor, or a map that broadcasts against y. It may require a gradient. None
             chooses one for each sample, which `Solution.weight` then holds. For a learned or plug-and-play prior, the
             weight is the noise level that it assumes.
@@ -71,8 +74,10 @@ def denoise(
     >>> denoise(torch.tensor([0.0, 1.0]), 0.1, ndim=1, tol=1e-7).x.round(decimals=3)
     tensor([0.1000, 0.9000])
     """
-    images = as_images(y, ndim)
     settings, options = split_settings(options, regularizer=regularizer, ndim=ndim, boundary=boundary, noise=noise)
+    if is_sharded(y):
+        return denoise_sharded(y, weight, fidelity, settings, options)
+    images = as_images(y, ndim)
     return restored(Inverse(Identity(), images.data, images, fidelity), weight, settings, options)
 
 

@@ -10,7 +10,9 @@ from torchpdhg.core.checks import as_data, require_choice, require_finite, widen
 from torchpdhg.core.devices import full_precision, solving
 from torchpdhg.core.layout import Images
 from torchpdhg.core.linalg import quantise
+from torchpdhg.core.ranks import is_sharded, sharding_of
 from torchpdhg.operators import LinearOperator
+from torchpdhg.operators.distributed import Distributed, gathered
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.operators.prepared import prepared
 from torchpdhg.problems.regularized import Inverse
@@ -39,6 +41,8 @@ def reconstruct(
         A: An operator, a matrix, a SciPy `LinearOperator` or a deepinv physics object. Wrap a function of your own
             in `Custom`.
         y: The measurements, batch first. x is shaped as `A.H(y)`, and is real if that is or if there are `bounds`.
+            For a `DTensor` that is sharded along a later axis, A is the block that gives this rank's shard. Every
+            rank then gets the same x, as a plain tensor.
         weight: A number, a (B,) tensor, or a map that broadcasts against x. None chooses one for each sample.
         ndim: How many trailing axes of x are spatial. Any between those and the batch are channels.
         noise, regularizer, fidelity, **options: As in `denoise`.
@@ -47,6 +51,14 @@ def reconstruct(
     >>> reconstruct(Downsample(2), torch.rand(1, 3, 8, 8), 0.01).x.shape
     torch.Size([1, 3, 16, 16])
     """
+    if is_sharded(y):
+        ranks, axis = sharding_of(y, "y")
+        with ranks.together():
+            ranks.require_same_options(weight=weight, regularizer=regularizer, fidelity=fidelity, **options)
+            whole, lengths = gathered(y, ranks, axis, "y", 1 - y.ndim)
+            A = Distributed(as_operator(A, name="A"), ranks, axis, lengths)
+            options |= {"regularizer": regularizer, "fidelity": fidelity, "ndim": ndim, "noise": noise}
+            return reconstruct(A, whole, weight, **options)
     require_choice(ndim, (1, 2, 3), "ndim")
     given, A = as_data(y, "y"), as_operator(A, name="A")
     if given.ndim < 2:

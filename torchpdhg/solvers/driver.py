@@ -101,9 +101,8 @@ class Driver(NamedTuple):
         target = 0 if warm and stopping else self.next_check(0)
         # A thorough test comes each time the count has doubled. In between, a cheap screen comes first.
         thorough_at = 0
-        screened = stopping and not (
-            self.problem.structure.may_have_no_solution or self.plan.method.judges or self.problem.slabs
-        )
+        in_parts = self.problem.slabs or self.problem.sharded
+        screened = stopping and not (self.problem.structure.may_have_no_solution or self.plan.method.judges or in_parts)
         last: Any = None
         while True:
             # Not `advance`, during which this frame would keep a third copy of the iterates alive.

@@ -61,6 +61,9 @@ def with_implicit_gradient(driver: Driver, start: State, outcome: Outcome) -> Ou
     def iteration(z: Tree) -> Tree:
         return _iterate(problem, z, *steps, length)
 
+    def size(v: Tree) -> Tensor:
+        return problem.over_ranks(tree.dot(tree.scale(v, steps), v).sqrt())
+
     def invert(cotangent: Tree) -> Tree:
         _warn_of_rough(rough, f"Lower tol to {tol / REFINEMENT:g}")
         accuracy = max(0.03 * math.sqrt(tol or DEFAULT_TOL), 100 * tree.eps(point))
@@ -69,7 +72,7 @@ def with_implicit_gradient(driver: Driver, start: State, outcome: Outcome) -> Ou
             max(allowed, min(ADJOINT_BUDGET * allowed, LEAST_ITERATIONS) if tol else LEAST_ITERATIONS, length) // length
         )
         with full_precision(tree.first(point)):
-            return _solve_adjoint(iteration, point, cotangent, steps, accuracy, limit)
+            return _solve_adjoint(iteration, point, cotangent, size, accuracy, limit)
 
     return _attached(outcome, iteration(point), invert)
 
@@ -129,16 +132,18 @@ def _iterate(problem: Problem, z: Tree, tau: Tree, sigma: Tree, count: int) -> T
 
 
 def _solve_adjoint(
-    iteration: Callable[[Tree], Tree], z: Tree, cotangent: Tree, steps: Tree, accuracy: float, limit: int
+    iteration: Callable[[Tree], Tree],
+    z: Tree,
+    cotangent: Tree,
+    size: Callable[[Tree], Tensor],
+    accuracy: float,
+    limit: int,
 ) -> Tree:
     """u = Σₖ (Jᵀ)ᵏ·cotangent, for J the Jacobian of the iteration at z."""
     with torch.enable_grad():
         inputs = [leaf.detach().requires_grad_() for leaf in tree.leaves(z)]
         outputs = tree.leaves(iteration(tree.rebuild(z, inputs)))
     live = [index for index, output in enumerate(outputs) if output.requires_grad]
-
-    def size(v: Tree) -> Tensor:
-        return tree.dot(tree.scale(v, steps), v).sqrt()
 
     # Each term of the series is the residual of the sum before it.
     total = term = cotangent

@@ -66,6 +66,8 @@ class Problem:
     kernel: TVKernel | TGVKernel | FilterKernel | None = None
     # Those of a large volume, if f, g and K act on each by itself. A method may then overwrite its iterates.
     slabs: Sequence[Slab] = ()
+    # Whether other ranks hold the rest of x.
+    sharded = False
 
     def __init__(
         self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree, preconditioner: Any = None
@@ -109,6 +111,19 @@ class Problem:
         x, g = self.like, self.g.select_samples(index, range_zeros(self.K, self.like))
         f, K, h = (term and term.select_samples(index, x) for term in (self.f, self.K, self.h))
         return Problem(f, g, K, h, *tree.select((x, self.preconditioner), index, len(tree.first(x))))  # type: ignore[arg-type]
+
+    @cached_property
+    def side(self) -> int:
+        """The length of the longest axis of a sample."""
+        return max(tree.first(self.like).shape[1:])
+
+    def over_ranks(self, norms: Tensor) -> Tensor:
+        """The norms of whole variables, from those of the parts that this process holds."""
+        return norms
+
+    def measured(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, goal: Any) -> Measures | None:
+        """For a problem that the stopping test cannot measure by itself."""
+        return None
 
     def adjoint(self, y: Tree) -> Tree:
         """Kᴴy, or its real part for a real x."""

@@ -88,7 +88,7 @@ def solve(
         presolved = presolve(terms, init, options)
         plan, problem = make_plan(presolved.problem, presolved.start, options)
         observer = None if callback is None else lambda current: callback(presolved.postsolve(_kept(current, problem)))
-        solution = presolved.postsolve(_run(Driver(problem, plan), presolved.start, observer, progress))
+        solution = presolved.postsolve(run(Driver(problem, plan), presolved.start, observer, progress))
     return _delivered(solution, terms, x0, tol)
 
 
@@ -97,7 +97,7 @@ def _kept(solution: Solution, problem: Problem) -> Solution:
     return replace(solution, x=solution.x.clone(), y=solution.y.clone()) if problem.slabs else solution
 
 
-def _run(driver: Driver, start: State, callback: Observer | None, progress: bool) -> Solution:
+def run(driver: Driver, start: State, callback: Observer | None, progress: bool) -> Solution:
     """Iterate, and attach the gradient that the plan names."""
     (problem, plan, _), polished = driver, cast(Any, ())
     method, stopping, grad = plan.method, plan.goal.tol > 0, plan.grad

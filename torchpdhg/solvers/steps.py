@@ -141,7 +141,7 @@ class StepRule:
             b = _or_else(b, self._across(torch.stack(slopes_f, 1) / self.primal.unit(), 2))
             b = _or_else(_or_else(b, b.amax(1, keepdim=True)), reach / self.dual.unit())
             a = a * torch.where(starts.sum(1, keepdim=True) > 0.5 * sizes.sum(1, keepdim=True), NEAR, 1.0)
-        return Scales(quantise(a, 4), quantise(b, 4))
+        return Scales(*(quantise(problem.over_ranks(side), 4) for side in (a, b)))
 
     def _across(self, values: Tensor, axis: int) -> Tensor:
         """For each block on the other side of K, the largest of `values` divided by the norm of the block between."""
@@ -165,10 +165,9 @@ class StepRule:
     def sketch(self, x: Tree, y: Tree) -> Sketch:
         return self.primal.sketch(x) + self.dual.sketch(y)
 
-    @staticmethod
-    def distances(a: Sketch, b: Sketch) -> Tensor:
+    def distances(self, a: Sketch, b: Sketch) -> Tensor:
         """The distance between two sketches in each block, as (B, primal blocks + dual blocks)."""
-        return torch.stack([tree.norm(difference) for difference in tree.sub(a, b)], 1)
+        return self.problem.over_ranks(torch.stack([tree.norm(difference) for difference in tree.sub(a, b)], 1))
 
     def rebalanced(self, scales: Scales, moved: Tensor, trust: float) -> Scales:
         """Move the scales towards the distances that the blocks have travelled."""

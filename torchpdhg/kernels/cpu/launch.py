@@ -124,12 +124,18 @@ def _sweep(
     scalars: np.ndarray,
     schedule: Schedule,
     measure: bool,
+    band: range | None = None,
 ) -> tuple[list[Tensor], np.ndarray]:
     x, steps = state[0], _steps(schedule, state[0])
     results = [empty(tensor.shape, tensor.dtype) for tensor in state]
     tables = (_table([*state, *constants], variant.ndim), _table(results, variant.ndim), scalars)
     count, sums = fields_of(variant).extrapolated.stop, np.zeros((4 if measure else 0, len(x), _grid(x)[0]))
-    _launch(forward_sweep(variant), variant, x, tables, steps, steps.shape[1], (count, count), sums)
+    depth, bands = steps.shape[1], None
+    if band:
+        shares = _bands(len(x), len(band), depth, thread_count(x.numel() * variant.parts * depth))
+        bands = [share + np.array([0, band.start, band.start]) for share in shares]
+    if band is None or band:
+        _launch(forward_sweep(variant), variant, x, tables, steps, depth, (count, count), sums, bands=bands)
     return results, sums
 
 
@@ -184,7 +190,9 @@ def tv_iterations(
     upper: Tensor | None,
     measure: bool,
     in_place: bool = False,
+    band: range | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """`in_place` takes one real volume with Neumann borders. With `band`, only those slabs are written and measured."""
     variant = describe(model, x, weight, mask, delta is not None)
     x, y, data = _plain(x, y, data)
     axes = _gains(model, tau)
@@ -193,7 +201,7 @@ def tv_iterations(
     if in_place:
         _sweep_in_place(variant, [x, y], constants, scalars, schedule)
     else:
-        (x, y), sums = _sweep(variant, [x, y], constants, scalars, schedule, measure)
+        (x, y), sums = _sweep(variant, [x, y], constants, scalars, schedule, measure, band)
     totals = sums.sum(2) if measure else np.empty((4, 0))
     np.sqrt(totals[2:], out=totals[2:])
     return x, y, torch.from_numpy(totals)

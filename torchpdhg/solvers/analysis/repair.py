@@ -71,7 +71,7 @@ class Repair(NamedTuple):
         scaling = reduce(torch.minimum, [piece.function.dual_scaling(dual) for piece, dual, _ in self._parts(duals)])
         for piece, dual, slab in self._parts(duals):
             value = piece(x) if slab is None else slab.inner(piece(slab.outer(x)))
-            gap = gap + _fenchel_young(piece.function, value, tree.scale(dual, scaling))
+            gap = gap + fenchel_young(piece.function, value, tree.scale(dual, scaling))
         proof = (tree.scale(dual, scaling) for dual in duals)
         return torch.where(gap.isfinite(), gap.clamp_min(0), math.nan), proof
 
@@ -106,7 +106,7 @@ class Repair(NamedTuple):
         return tree.add_scaled(excess, length, last["sum"], -1)
 
 
-def _fenchel_young(function: Function, value: Tensor, dual: Tensor) -> Tensor:
+def fenchel_young(function: Function, value: Tensor, dual: Tensor) -> Tensor:
     """φ(u) + φ*(q) − ⟨q, u⟩, which is never negative."""
     return function.conjugate(dual) + (function(value) - tree.dot(dual, value))
 

@@ -109,6 +109,7 @@ class Certifier(NamedTuple):
     ) -> tuple[Verdict, Tensor]:
         """The verdict on (x, y), and the gap or error estimate behind it. A kernel's `measures` spare the work."""
         problem, goal = self.problem, self.goal
+        measures = measures or problem.measured(x, y, tau, sigma, goal)
         if measures is not None and measures.status is not None:
             return Verdict(measures.status, measures.certified, *measures[:4]), measures.gap
         use_gap = goal.use_gap and not problem.structure.unmatched
@@ -156,7 +157,7 @@ class Certifier(NamedTuple):
         return verdict, error
 
     def _whole(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Measured:
-        return self._measured(x, y, tau, sigma, self._trial(x, y, tau, sigma))
+        return self._measured(x, y, tau, sigma, self.trial(x, y, tau, sigma))
 
     def _measured(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, trial: _Trial) -> _Measured:
         norms = _Norms(
@@ -180,17 +181,30 @@ class Certifier(NamedTuple):
 
     def _by_slabs(self, x: Tensor, y: Tensor, tau: Tree, sigma: Tree) -> _Measured:
         """As `_whole`, for a g that is finite everywhere. The trial that it gives is the last slab's."""
-        smooth_gradient, sums, norms = cast(Function, self.problem.h).gradient(x), [], []
+        smooth_gradient, sums = cast(Function, self.problem.h).gradient(x), self.no_sums(x, y)
         for slab in self.problem.slabs:
             local = self._replace(smooth_gradient=slab.outer(smooth_gradient))
-            trial = local._trial(slab.outer(x), slab.outer(y), tau, sigma)
-            own = self._measured(slab.of(x), slab.of(y), tau, sigma, _Trial(*map(slab.inner, trial)))
-            terms = own.terms()
-            sums.append(torch.stack([*own.values, terms.at_point, terms.pairing]))
-            norms.append(torch.stack([*own.norms, *terms.gradients]))
-        (f, g, *others), (*sizes, first, second) = torch.stack(sums).sum(0), torch.stack(norms).norm(dim=0)
-        whole = _Terms(others[0], others[1], (first, second), lambda: (g * math.nan,) * 2)
-        return _Measured(own.trial, _Norms(*sizes), (f, g), lambda: whole)
+            trial = _Trial(*map(slab.inner, local.trial(slab.outer(x), slab.outer(y), tau, sigma)))
+            sums = sums + self.sums(slab.of(x), slab.of(y), tau, sigma, trial)
+        return _Measured(trial, *_from_sums(sums, x, y))
+
+    def sums(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, trial: _Trial) -> Tensor:
+        """All that is measured of one part of a volume, as (values, B) that add up over the parts."""
+        own = self._measured(x, y, tau, sigma, trial)
+        terms = own.terms()
+        squares = torch.stack(tree.leaves((*terms.gradients, *own.norms))).square()
+        return torch.cat([torch.stack([*own.values, terms.at_point, terms.pairing]), squares])
+
+    @staticmethod
+    def no_sums(x: Tree, y: Tree) -> Tensor:
+        return tree.filled(x, 0.0).expand(6 + 3 * len(tree.leaves((x, y))), -1)
+
+    def summary(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, sums: Tensor) -> tuple[Tensor, ...]:
+        """The objective, its estimated error or NaN if that cannot be trusted yet, and the two residuals."""
+        norms, (f, g), terms = _from_sums(sums, x, y)
+        objective, estimate, small = self._estimate(x, tau, norms, terms(), f, g)
+        residuals = _plain(norms.primal_residual, x, tau), _plain(norms.excess, y, sigma)
+        return objective, torch.where(small, estimate, math.nan), *residuals
 
     def repaired(self, verdict: Verdict, x: Tree, y: Tree, tau: Tree, gradient: Tree | None = None) -> Verdict:
         """The verdict with a true gap where it had none, if the duals can be made feasible."""
@@ -252,7 +266,7 @@ class Certifier(NamedTuple):
             )
         return gradient if problem.damping is None else problem.damping(gradient)
 
-    def _trial(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Trial:
+    def trial(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Trial:
         problem = self.problem
         image, (gradient, smooth_gradient) = problem.K(x), self._gradients(x, y)
         point = problem.g.prox(tree.add(image, tree.divide(y, sigma)), tree.reciprocal(sigma))
@@ -307,7 +321,7 @@ class Certifier(NamedTuple):
         share = COMPLEX_IMAGE_SHARE if tree.first(x).is_complex() else IMAGE_SHARE
         if self.problem.preconditioner is not None:
             share *= min(max(5 * math.sqrt(self.goal.tol), LEAST_NEARNESS), 1)
-        return tree.scale(lengths(centred, tau, -0.5), share)
+        return tree.scale(tree.apply(self.problem.over_ranks, lengths(centred, tau, -0.5)), share)
 
     def _with_zero(
         self, verdict: Verdict, x: Tree, norms: _Norms, feasible: Tensor, trusted: Tensor, error: Tensor
@@ -326,6 +340,12 @@ class Certifier(NamedTuple):
             zero = trusted & (objective.abs() + error <= noise * size * joined(norms.y))
         status = torch.where(zero & verdict.running, Status.OPTIMAL, verdict.status)
         return verdict._replace(status=status, certified=verdict.certified | (zero & gap.isfinite()), gap=gap)
+
+
+def _from_sums(sums: Tensor, x: Tree, y: Tree) -> tuple[_Norms, tuple[Tensor, Tensor], Callable[[], _Terms]]:
+    (f, g, at_point, pairing), (first, second, *sizes) = sums[:4], sums[4:].sqrt()
+    terms = _Terms(at_point, pairing, (first, second), lambda: (tree.apply(lambda _: g * math.nan, y),) * 2)
+    return _Norms(*tree.rebuild((x, y, y, x, x, y), sizes)), (f, g), lambda: terms
 
 
 def _read(*values: Tensor) -> np.ndarray:

@@ -69,7 +69,7 @@ def _only_rounds(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> 
         terms = tree.scale((terms_of(problem, problem.K.H, y), terms_of(problem, problem.K, x)), (tau, sigma))
         sizes = tree.apply(lambda entry, term: entry.abs() + term, (x, y), terms)
         return is_negligible(moved, sizes, 0.0, 0.0, tree.reciprocal((tau, sigma)))
-    step, size = (joined(lengths(each, (tau, sigma), -0.5)) for each in (moved, (x, y)))
+    step, size = (problem.over_ranks(joined(lengths(each, (tau, sigma), -0.5))) for each in (moved, (x, y)))
     return step <= ROUNDING * tree.eps(x) * size
 
 

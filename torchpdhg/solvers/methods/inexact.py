@@ -79,7 +79,8 @@ class _Inexact(Method):
     def _approach(self, problem: Problem, x: Tree, y: Tree, point: Tensor, inner: _Inner) -> tuple[Tree, Tree]:
         steps = relaxed_steps(0, INNER_STEPS, self.relaxation)
         if problem.slabs:
-            cast(TVKernel, problem.kernel).overwrite(x, y, Fidelity("l2", point, inner.weight), *inner[1:], steps)
+            fidelity = Fidelity("l2", point, inner.weight)
+            cast(TVKernel, problem.kernel).on_cpu(x, y, fidelity, inner[1], inner[2], steps, in_place=True)
             return x, y
         return approach_prox(problem.g, problem.K, problem.kernel, (x, y), point, *inner, steps)
 

@@ -126,4 +126,4 @@ def _fixed_point_residual(problem: Problem, point: tuple[Tree, Tree], state: Sta
     """‖T(z) − z‖ in the metric of the steps, for z the point and T one iteration."""
     with torch.no_grad():
         moved = tree.sub(problem.fixed_point_step(*point, state.tau, state.sigma), point)
-    return step_norm(moved, state)
+    return problem.over_ranks(step_norm(moved, state))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step, accelerated_steps, step_divisor
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.methods.base import Scheduled, State, relaxed
@@ -33,8 +32,7 @@ class AcceleratedWarmUp(Scheduled):
         offset = WARM_OFFSET if start.warm else COLD_OFFSET
         tau = FIRST_PRODUCT / (offset * problem.f.strong_convexity(start.x))
         sigma = (SAFETY / operator_norm(problem)) ** 2 / tau
-        side = max(tree.first(start.x).shape[1:])
-        length = min(max(CROSSINGS * side // SHORTEST, 1) * SHORTEST, LONGEST)
+        length = min(max(CROSSINGS * problem.side // SHORTEST, 1) * SHORTEST, LONGEST)
         return start._replace(tau=tau, sigma=sigma, memory=WarmUp((start.x, start.y), offset), review_at=length)
 
     def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:

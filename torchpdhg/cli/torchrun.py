@@ -1,0 +1,105 @@
+"""A command under `torchrun`: joining the other ranks, and stopping all of them when one fails or is lost."""
+
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any, NoReturn
+
+import torch
+from torch import distributed
+
+from torchpdhg.console import EXPECTED_ERRORS
+from torchpdhg.core.ranks import Ranks
+
+# In seconds: between looks at the others, the silence after which a rank counts as lost, the same while they start,
+# and how long a stopped rank may take to remove its temporary files.
+LOOK_EVERY, SILENCE, FIRST_SILENCE, GRACE = 0.5, 60, 300, 5
+# A rank waits for as long as another may work, since the heartbeat tells whether that one lives.
+LONGEST_WAIT = timedelta(days=30)
+AGAIN = "start the command again to go on from its finished parts"
+LOST = f"stopped, because a rank died or was terminated; {AGAIN}"
+
+
+class _Watch(threading.Thread):
+    """It raises this rank's count in torchrun's store, and reads the next rank's and any reason to stop."""
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self.rank, self.size, self.ended = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]), threading.Event()
+        self.store: Any = None
+        self._first = threading.Lock()
+
+    def report(self, cause: str) -> None:
+        """Only the first cause of all ranks is printed. With no store, each machine says it once."""
+        if not self._first.acquire(blocking=False):
+            return
+        try:
+            first = self.store.add("stopped", 1) == 1
+        except (RuntimeError, AttributeError):
+            first = os.environ.get("LOCAL_RANK", str(self.rank)) == "0"
+        if first:
+            print(f"torchpdhg: error: {cause}", file=sys.stderr, flush=True)
+
+    def run(self) -> None:
+        try:
+            cause = self._watched()
+        except RuntimeError:
+            cause = LOST
+            # The store goes with the first machine, also at the proper end.
+            self.ended.wait(2)
+        if not self.ended.is_set():
+            self.report(cause)
+            signal.raise_signal(signal.SIGTERM)
+            # A main thread that waits in a collective handles no signal.
+            time.sleep(GRACE)
+            os._exit(1)
+
+    def _watched(self) -> str:
+        address, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+        client = distributed.TCPStore(address, port, timeout=timedelta(seconds=FIRST_SILENCE))
+        client.set_timeout(timedelta(seconds=SILENCE))
+        self.store = distributed.PrefixStore(f"torchpdhg/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}", client)
+        neighbour, beats, heard = (self.rank + 1) % self.size, 0, time.monotonic()
+        while not self.ended.wait(LOOK_EVERY) and not self.store.add("stopped", 0):
+            self.store.add(str(self.rank), 1)
+            if (now := self.store.add(str(neighbour), 0)) != beats:
+                beats, heard = now, time.monotonic()
+            elif time.monotonic() > heard + (limit := SILENCE if beats else FIRST_SILENCE):
+                return f"stopped, because rank {neighbour} has not answered for {limit} s; {AGAIN}"
+        return LOST
+
+
+def on_ranks(run: Callable[[Ranks], int], on_cpu: bool, wording: Callable[[BaseException], str]) -> int:
+    """The exit status of `run`. After a failure the process ends here, since torch would wait for the others."""
+    watch = _Watch()
+
+    def stop(*_: Any) -> NoReturn:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        watch.report(LOST)
+        raise SystemExit(1)
+
+    signal.signal(signal.SIGTERM, stop)
+    watch.start()
+    try:
+        if cuda := torch.cuda.is_available() and not on_cpu:
+            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+        distributed.init_process_group("cpu:gloo,cuda:nccl" if cuda else "gloo", timeout=LONGEST_WAIT)
+        status = max((ranks := Ranks()).each(run(ranks)))
+    except BaseException as error:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        lost = isinstance(error, distributed.DistError) or "gloo" in str(error).lower()
+        if isinstance(error, Exception) and not (lost or isinstance(error, EXPECTED_ERRORS)):
+            sys.excepthook(*sys.exc_info())
+        watch.report(wording(error) if isinstance(error, Exception) and not lost else LOST)
+        with suppress(OSError):
+            sys.stdout.flush()
+        os._exit(1)
+    watch.ended.set()
+    watch.join()
+    distributed.destroy_process_group()
+    return status

@@ -1,0 +1,178 @@
+"""Collectives of `torch.distributed` that carry gradients, and that stop all ranks when one of them fails."""
+
+import builtins
+import sys
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, distributed
+
+FAILED = 2**40
+OUT_OF_STEP = (
+    "the ranks fell out of step, with rank 0 at {} and rank {} at {}. Each must make the same call, for an x of the "
+    "same shape, on the same kind of processor and with as many threads"
+)
+
+
+def is_sharded(value: Any) -> bool:
+    """Whether it is a `DTensor`. Their module is slow to import, and none can exist until it has been."""
+    module = sys.modules.get("torch.distributed.tensor") if type(value).__name__ == "DTensor" else None
+    return module is not None and isinstance(value, module.DTensor)
+
+
+def sharding_of(value: Any, name: str) -> tuple["Ranks", int]:
+    """The ranks that share a `DTensor`, and the axis along which they do, counted from the end."""
+    split = [(place, own) for place, own in enumerate(value.placements) if not own.is_replicate()]
+    if len(split) != 1 or type(split[0][1]).__name__ != "Shard":
+        raise ValueError(f"{name} must be sharded along one axis, but has the placements {value.placements}")
+    return Ranks(value.device_mesh.get_group(split[0][0])), split[0][1].dim % value.ndim - value.ndim
+
+
+class Ranks:
+    """A process group. A value that all ranks hold has the same gradient in each, as a replicated `DTensor` has.
+
+    Each collective first checks that all ranks have come to the same one, and that none has failed.
+    """
+
+    def __init__(self, group: Any = None) -> None:
+        self.group, self.rank, self.size = group, distributed.get_rank(group), distributed.get_world_size(group)
+        self._device = "cuda" if distributed.get_backend(group) == "nccl" else "cpu"
+        self._stopped = False
+
+    def _agree(self, step: str, failure: Exception | None = None) -> None:
+        code = zlib.crc32(step.encode()) if failure is None else FAILED
+        codes = torch.tensor([code, -code], device=self._device)
+        # It stays set if this raises, since a rank that has gone answers no more.
+        self._stopped = True
+        distributed.all_reduce(codes, distributed.ReduceOp.MAX, self.group)
+        highest, lowest = codes.abs().tolist()
+        if highest == FAILED:
+            causes = self._objects(failure and (type(failure).__name__, str(failure)))
+            rank, (kind, message) = next(pair for pair in enumerate(causes) if pair[1])
+            if failure is not None:
+                raise failure
+            known = kind in ("ValueError", "TypeError", "MemoryError")
+            raise (getattr(builtins, kind) if known else RuntimeError)(f"on rank {rank}: {message}")
+        if highest != lowest:
+            steps = self._objects(step)
+            rank = next(rank for rank, own in enumerate(steps) if own != steps[0])
+            raise RuntimeError(OUT_OF_STEP.format(steps[0], rank, steps[rank]))
+        self._stopped = False
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """An error in the block on one rank is raised on the others too, at their next collective."""
+        try:
+            yield
+        except Exception as error:
+            if not self._stopped:
+                self._agree("an error", error)
+            raise
+        self._agree("the end")
+
+    def _objects(self, value: Any) -> list[Any]:
+        values = [None] * self.size
+        distributed.all_gather_object(values, value, self.group)
+        return values
+
+    def each(self, value: Any) -> list[Any]:
+        """Every rank's small Python value."""
+        self._agree("a gathering")
+        return self._objects(value)
+
+    def require_same(self, **values: Any) -> None:
+        first, *others = self.each(values)
+        for rank, theirs in enumerate(others, 1):
+            for name in first | theirs:
+                if theirs.get(name) != first.get(name):
+                    raise ValueError(
+                        f"{name} is {first.get(name)!s:.60} on rank 0 but {theirs.get(name)!s:.60} on rank {rank}; "
+                        "give all ranks the same"
+                    )
+
+    def require_same_options(self, **options: Any) -> None:
+        """Of those that are numbers or words. Only rank 0 need show its progress."""
+        plain = {name: own for name, own in options.items() if own is None or isinstance(own, (int, float, str))}
+        self.require_same(**plain | {"progress": None})
+
+    def reduced(self, value: Tensor, how: str = "SUM") -> Tensor:
+        """With no gradient."""
+        self._agree(f"a {how.lower()} of {value.dtype}{list(value.shape)}")
+        result = value.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
+        distributed.all_reduce(_real(result), getattr(distributed.ReduceOp, how), self.group)
+        return result
+
+    def summed(self, part: Tensor) -> Tensor:
+        return linear(self.reduced, Tensor.clone, part)
+
+    def shared(self, value: Tensor) -> Tensor:
+        """A value that all ranks hold, for use in each one's own work. Its gradient is summed over them."""
+        return linear(Tensor.clone, self.reduced, value) if value.requires_grad else value
+
+    def joined(self, part: Tensor, axis: int, lengths: Sequence[int]) -> Tensor:
+        """All ranks' parts, whose lengths along the axis are given."""
+        return linear(partial(self._joined, axis, lengths), partial(self._own, axis, lengths), part)
+
+    def own(self, whole: Tensor, axis: int, lengths: Sequence[int]) -> Tensor:
+        """This rank's part of a value that all hold."""
+        return linear(partial(self._own, axis, lengths), partial(self._joined, axis, lengths), whole)
+
+    def _own(self, axis: int, lengths: Sequence[int], whole: Tensor) -> Tensor:
+        return whole.split(list(lengths), axis)[self.rank].clone(memory_format=torch.contiguous_format)
+
+    def _joined(self, axis: int, lengths: Sequence[int], part: Tensor) -> Tensor:
+        shape = list(part.shape)
+        if shape[axis] != lengths[self.rank]:
+            raise ValueError(f"a result has shape {tuple(shape)}, but the shard's axis {axis} has {lengths[self.rank]}")
+        shape[axis] = sum(lengths)
+        places = (whole := part.new_empty(shape)).split(list(lengths), axis)
+        sends = [(rank, part) for rank in range(self.size) if part.numel()]
+        self.exchange(sends, [pair for pair in enumerate(places) if pair[1].numel()], f"a join of {part.dtype}{shape}")
+        return whole
+
+    def exchange(self, sends: Sequence[tuple[int, Tensor]], places: Sequence[tuple[int, Tensor]], step: str) -> None:
+        """Send each tensor to its rank, and fill each place from its rank. Those of one pair match in order."""
+        self._agree(step)
+        kept = iter([tensor for rank, tensor in sends if rank == self.rank])
+        copies = [(place, next(kept)) for rank, place in places if rank == self.rank]
+        operations, peers = [], distributed.get_process_group_ranks(self.group or distributed.group.WORLD)
+        for call, pairs in [(distributed.irecv, places), (distributed.isend, sends)]:
+            counts = [0] * self.size
+            for rank, tensor in pairs:
+                if rank != self.rank:
+                    buffer = tensor.resolve_conj().contiguous()
+                    copies += [(tensor, buffer)] * (call is distributed.irecv and buffer is not tensor)
+                    operations.append(
+                        distributed.P2POp(
+                            call, buffer.view(-1).view(torch.uint8), peers[rank], self.group, counts[rank]
+                        )
+                    )
+                    counts[rank] += 1
+        for request in distributed.batch_isend_irecv(operations) if operations else ():
+            request.wait()
+        for place, buffer in copies:
+            place.copy_(buffer)
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+
+
+def linear(forward: Callable[[Tensor], Tensor], backward: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """`forward(x)`, whose gradient `backward` gives."""
+    return _Linear.apply(forward, backward, x) if x.requires_grad and torch.is_grad_enabled() else forward(x)
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, forward: Any, backward: Any, x: Tensor) -> Tensor:
+        ctx.maps = backward, forward
+        return forward(x)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        return None, None, linear(ctx.maps[0], ctx.maps[1], grad)
