@@ -49,7 +49,7 @@ def _call(kind, shape):
         y += _slices(shape, first, end) % 0.5
     else:
         y = _slices(shape, first, end)
-    if size > 1:
+    if distributed.is_initialized():
         from torch.distributed.tensor import DTensor, Shard, init_device_mesh
 
         y = DTensor.from_local(y, init_device_mesh("cpu", (size,)), [Shard(0)])

@@ -49,6 +49,17 @@ def check_a_volume():
     assert_close(ours.objective, value, rtol=1e-5, atol=0)
 
 
+def check_a_volume_in_place():
+    y = steps(290, 100, 110)
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        part = sharded(y, 0)
+        ours, alone = (pdhg.denoise(own, 0.05, ndim=3, tol=1e-3) for own in (part, y))
+        assert_close((joined(ours.x), ours.gap, ours.iterations), (alone.x, alone.gap, alone.iterations))
+        assert torch.equal(joined(part), y)
+    torch.set_num_threads(1)
+
+
 def check_models_and_layouts():
     size = distributed.get_world_size()
     for regularizer in ("tv", "tv_aniso", "huber", "tgv"):

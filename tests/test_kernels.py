@@ -295,3 +295,23 @@ def test_a_tensor_that_only_wraps_others_never_reaches_a_kernel():
         with pytest.raises(TypeError, match="is a TwoTensor"):
             call(TwoTensor(y, y))
     assert torch.equal(pdhg.denoise(y.as_subclass(Tagged), 0.1).x, pdhg.denoise(y, 0.1).x)
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+@pytest.mark.parametrize("count", [1, 4])
+def test_strips_of_lines_and_bands_change_nothing(in_place, count, two_threads, monkeypatch):
+    from torchpdhg.core.iteration import Step
+    from torchpdhg.kernels.cpu import launch
+    from torchpdhg.kernels.tv import Fidelity, TVKernel
+
+    data, y = torch.rand(1, 1, 70, 83, 9), 0.05 * torch.randn(1, 3, 1, 70, 83, 9)
+    kernel = TVKernel("iso", torch.tensor(0.3), None, "neumann", None, True)
+    constants = Fidelity("l2", data), 0.3, 0.25, [Step(relaxation=1.9)] * (count - 1) + [Step()], True
+    *whole, sums = kernel.run(x := torch.rand_like(data), y, *constants)
+    monkeypatch.setattr(launch, "RING_BYTES", 1)
+    shares = []
+    for band in (range(9), range(9, 70)):
+        *state, share = kernel.on_cpu(x.clone(), y.clone(), *constants, band=band, in_place=in_place)
+        assert all(torch.equal(a[..., band, :, :], b[..., band, :, :]) for a, b in zip(state, whole, strict=True))
+        shares.append(share)
+    torch.testing.assert_close(torch.cat([sum(shares)[:2], torch.hypot(*shares)[2:]]), sums)

@@ -5,6 +5,7 @@ were all, and spoils only the margins. Its neighbours then send it the right one
 """
 
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -17,7 +18,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.devices import at_hand
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.margins import Margins
-from torchpdhg.core.slabs import ENTRIES, THINNEST
+from torchpdhg.core.slabs import ENTRIES, LARGE_VOLUME, THINNEST
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.operators import LinearOperator
@@ -53,7 +54,7 @@ class Sharded(Problem):
 
     longest_run, repair, sharded = RUN, None, True
 
-    def __init__(self, local: Problem, terms: Terms, margins: Margins) -> None:
+    def __init__(self, local: Problem, terms: Terms, margins: Margins, needs_copies: bool) -> None:
         vars(self).update({name: value for name, value in vars(local).items() if name != "longest_run"})
         self.local, self.terms, self.margins, self.backend, self.whole = (
             local,
@@ -66,6 +67,10 @@ class Sharded(Problem):
         self.side = max(margins.total, *x.select(margins.axis, 0).shape[1:])
         # The CPU kernel can sweep, and measure, a band of its first axis.
         self.banded = isinstance(local, FusedTV) and at_hand(x) and local.kernel.ndim(x) == -margins.axis > 1
+        # One large volume then keeps a single copy of its iterates.
+        volume = len(x) == 1 and margins.axis == -3 and x.numel() >= LARGE_VOLUME // 4 and not x.is_complex()
+        self.in_place = volume and bool(margins.own) and cast(Any, self.K).boundary == "neumann" and not needs_copies
+        self._latest: Any = None
 
     def over_ranks(self, norms: Tensor) -> Tensor:
         return self.margins.ranks.reduced(norms.square()).sqrt()
@@ -75,7 +80,11 @@ class Sharded(Problem):
     ) -> tuple[Tree, Tree, Measures | None]:
         measures, local = None, cast(FusedTV, self.local)
         if self.banded and not torch.is_grad_enabled():
-            x, y, sums = local.kernel.on_cpu(x, y, local.fidelity, tau, sigma, steps, measure, band=self.margins.own)
+            # Only what this made itself is overwritten, since the start is the data.
+            in_place = self.in_place and self._latest is not None and self._latest() is x
+            how = {"band": self.margins.own, "in_place": in_place}
+            x, y, sums = local.kernel.on_cpu(x, y, local.fidelity, tau, sigma, steps, measure, **how)
+            self._latest = weakref.ref(x)
             if measure:
                 sums = self.margins.ranks.reduced(torch.cat([sums[:2], sums[2:].square()]))
                 measures = Measures(*sums[:2], *sums[2:].sqrt())
@@ -152,7 +161,7 @@ def solve_sharded(
     start = State(*(init or (x, range_zeros(K, x))), None, None, warm=init is not None)
     recorded = torch.is_grad_enabled() and options.grad != "implicit"
     local, backend = choose_backend(options.backend, Problem(f, g, K, None, x), method, recorded)
-    problem = Sharded(local, terms, margins)
+    problem = Sharded(local, terms, margins, torch.is_grad_enabled() or callback is not None)
     every = options.check_every or (SLOW_TEST_EVERY if local.whole and not problem.banded else None)
     backend += f"; {margins.ranks.size} rank(s) exchanged margins after every {RUN}"
     grad = options.grad if torch.is_grad_enabled() else "unroll"

@@ -1,8 +1,9 @@
 """Running the CPU kernels on tensors."""
 
 import itertools
+import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from torchpdhg.kernels.cpu.sweeps import backward_sweep, forward_sweep
 from torchpdhg.kernels.cpu.workspace import PAD, SCALARS, ZEROS, fields_of
 from torchpdhg.kernels.threads import run_all, thread_count
 from torchpdhg.kernels.variant import Schedule, Variant, describe, gains, summed_to
+
+# What a thread can count on of the last-level cache.
+RING_BYTES = 8 * 2**20
 
 
 def _address(tensor: Tensor) -> int:
@@ -93,6 +97,10 @@ def _bands(batch: int, slabs: int, steps: int, threads: int) -> list[np.ndarray]
     ]
 
 
+def _slots(depth: int) -> int:
+    return 1 << (depth + 2).bit_length()
+
+
 def _launch(
     kernel: Any,
     variant: Variant,
@@ -106,7 +114,7 @@ def _launch(
 ) -> None:
     """A slab leaves the sweep `depth` slabs behind its front. `fields` counts those of the zeros, and of a row."""
     slabs, lines, width, pitch = _grid(x)
-    slot_mask = (1 << (depth + 2).bit_length()) - 1
+    slot_mask = _slots(depth) - 1
     slots = slot_mask + 1 if variant.periodic and variant.ndim > 1 else min(slot_mask + 1, slabs)
     entries = (ZEROS + fields[0] + fields[1] * slots * lines) * pitch
 
@@ -117,6 +125,15 @@ def _launch(
     run_all(job, bands or _bands(len(x), slabs, depth, thread_count(x.numel() * variant.parts * depth)))
 
 
+def _strips(variant: Variant, x: Tensor, depth: int) -> list[slice]:
+    """Runs of a volume's lines, each so narrow that its ring stays in the cache, which is up to four times as fast."""
+    _, lines, _, pitch = _grid(x)
+    line = min(_slots(depth), x.shape[2]) * fields_of(variant).extrapolated.stop * pitch * x.dtype.to_real().itemsize
+    whole = variant.periodic or lines * line <= RING_BYTES
+    count = 1 if whole else math.ceil(lines / max(RING_BYTES // line - 2 * (depth + 1), 3 * (depth + 1)))
+    return [slice(lines * part // count, lines * (part + 1) // count) for part in range(count)]
+
+
 def _sweep(
     variant: Variant,
     state: list[Tensor],
@@ -125,54 +142,65 @@ def _sweep(
     schedule: Schedule,
     measure: bool,
     band: range | None = None,
+    in_place: bool = False,
 ) -> tuple[list[Tensor], np.ndarray]:
     x, steps = state[0], _steps(schedule, state[0])
-    results = [empty(tensor.shape, tensor.dtype) for tensor in state]
-    tables = (_table([*state, *constants], variant.ndim), _table(results, variant.ndim), scalars)
-    count, sums = fields_of(variant).extrapolated.stop, np.zeros((4 if measure else 0, len(x), _grid(x)[0]))
-    depth, bands = steps.shape[1], None
-    if band:
-        shares = _bands(len(x), len(band), depth, thread_count(x.numel() * variant.parts * depth))
-        bands = [share + np.array([0, band.start, band.start]) for share in shares]
-    if band is None or band:
-        _launch(forward_sweep(variant), variant, x, tables, steps, depth, (count, count), sums, bands=bands)
+    results = state if in_place else [empty(tensor.shape, tensor.dtype) for tensor in state]
+    (slabs, lines, *_), depth = _grid(x), steps.shape[1]
+    band, sums = range(slabs) if band is None else band, np.zeros((4 if measure else 0, len(x), slabs))
+    count, strips = fields_of(variant).extrapolated.stop, _strips(variant, x, depth) if lines > 1 else [slice(0, 1)]
+
+    def launch(like: Any, sources: np.ndarray, kept: tuple[int, int], sinks: np.ndarray, bands: Any) -> None:
+        tables = sources, sinks, scalars
+        _launch(forward_sweep(variant), variant, like, tables, steps, depth, (count, count), sums, kept, bands=bands)
+
+    old: list[Tensor] = []
+    for own in strips if band else ():
+        read = slice(max(own.start - depth - 1, 0), own.stop + depth + 1)
+        views = [*state, *constants, *results]
+        if len(strips) > 1:
+            views = [view if view is None or view.shape[-2] == 1 else view[..., read, :] for view in views]
+        sources, kept = _table(views[: -len(state)], variant.ndim), (own.start - read.start, own.stop - read.start)
+
+        sweep = partial(launch, views[0], sources, kept)
+        if not in_place:
+            shares = _bands(len(x), len(band), depth, thread_count(x.numel() * variant.parts * depth))
+            shares = [share + np.array([0, band.start, band.start]) for share in shares] if band.start else shares
+            sweep(_table(views[-len(state) :], variant.ndim), shares)
+            continue
+        # This strip reads the last lines of the one before, as they were.
+        before = [tensor[..., read.start : own.start, :] for tensor in state]
+        new = [part.clone() for part in before]
+        for part, values in zip(before, old):
+            part.copy_(values)
+        old = [tensor[..., own.stop - depth - 1 : own.stop, :].clone() for tensor in state if own.stop < lines]
+        _overwrite(sweep, views[: len(state)], band, depth, slice(*kept))
+        for part, values in zip(before, new, strict=True):
+            part.copy_(values)
     return results, sums
 
 
-def _sweep_in_place(
-    variant: Variant, state: list[Tensor], constants: list[Tensor | None], scalars: np.ndarray, schedule: Schedule
-) -> None:
+def _overwrite(sweep: Any, state: list[Any], band: range, depth: int, lines: slice) -> None:
     """A sweep stores a slab only after it has read it. But two threads both read the slabs round their border."""
-    x, steps, inputs = state[0], _steps(schedule, state[0]), _table([*state, *constants], variant.ndim)
-    depth, slabs, count = steps.shape[1], x.shape[2], fields_of(variant).extrapolated.stop
 
-    def sweep(results: np.ndarray, spans: Sequence[tuple[int, int]]) -> None:
-        bands, sums = [np.array([(0, *span)], np.int64) for span in spans], np.zeros((0, 1, slabs))
-        _launch(
-            forward_sweep(variant),
-            variant,
-            x,
-            (inputs, results, scalars),
-            steps,
-            depth,
-            (count, count),
-            sums,
-            bands=bands,
-        )
+    def tasks(*ends: Sequence[int]) -> list[np.ndarray]:
+        return [np.array([(0, *span)], np.int64) for span in ends]
 
     # Each thread has a workspace, so it needs a share that is several times as deep.
-    threads, margin = max(min(torch.get_num_threads(), slabs // (6 * depth)), 1), depth + 1
-    borders = [(cut - margin, cut + margin) for cut in (slabs * part // threads for part in range(1, threads))]
+    threads, margin = max(min(torch.get_num_threads(), len(band) // (6 * depth)), 1), depth + 1
+    borders = [
+        (cut - margin, cut + margin) for cut in (band[len(band) * part // threads] for part in range(1, threads))
+    ]
     kept = [[torch.empty_like(tensor[..., first:end, :, :]) for tensor in state] for first, end in borders]
     for (first, end), parts in zip(borders, kept, strict=True):
-        table = _table(parts, variant.ndim)
+        table = _table(parts, 3)
         table[:, 0] -= first * table[:, 2]
-        sweep(table, [(first, first + margin), (first + margin, end)])
-    ends = [0, *itertools.chain(*borders), slabs]
-    sweep(_table(state, variant.ndim), list(zip(ends[::2], ends[1::2], strict=True)))
+        sweep(table, tasks((first, first + margin), (first + margin, end)))
+    ends = [band.start, *itertools.chain(*borders), band.stop]
+    sweep(_table(state, 3), tasks(*zip(ends[::2], ends[1::2], strict=True)))
     for (first, end), parts in zip(borders, kept, strict=True):
         for tensor, part in zip(state, parts, strict=True):
-            tensor[..., first:end, :, :] = part
+            tensor[..., first:end, lines, :] = part[..., lines, :]
 
 
 def tv_iterations(
@@ -198,10 +226,8 @@ def tv_iterations(
     axes = _gains(model, tau)
     scalars = _scalar_table(tau=tau, sigma=sigma, weight=weight, delta=delta, lower=lower, upper=upper, **axes)
     constants = [data, weight if variant.weights else None, mask]
-    if in_place:
-        _sweep_in_place(variant, [x, y], constants, scalars, schedule)
-    else:
-        (x, y), sums = _sweep(variant, [x, y], constants, scalars, schedule, measure, band)
+    (x, y), sums = _sweep(variant, [x, y], constants, scalars, schedule, measure, band, in_place)
+
     totals = sums.sum(2) if measure else np.empty((4, 0))
     np.sqrt(totals[2:], out=totals[2:])
     return x, y, torch.from_numpy(totals)

@@ -93,12 +93,13 @@ def forward_sweep(variant: Variant) -> Any:
 
     Slabs stream through a ring in cache. As slab t enters, iteration k works on slab t − k, and the slab
     that leaves is measured and written out. A task is a band of one sample; it recomputes a margin as deep
-    as the iterations instead of waiting for its neighbours, so threads never meet.
+    as the iterations instead of waiting for its neighbours, so threads never meet. Likewise only the lines
+    in the range `kept` are measured and written.
     """
     key, count, periodic = variant.key, fields_of(variant).extrapolated.stop, variant.periodic
     wraps = periodic and variant.ndim > 1
 
-    def forward(tables: Any, shape: Any, schedules: Any, tasks: Any, work: Any, sums: Any) -> None:
+    def forward(tables: Any, shape: Any, schedules: Any, tasks: Any, work: Any, sums: Any, kept: Any) -> None:
         sources, sinks, scalars = tables
         slabs, lines, width, pitch, slot_mask = shape
         steps, row = schedules.shape[1], count * pitch
@@ -118,7 +119,7 @@ def forward_sweep(variant: Variant) -> Any:
                     if slab < first - (steps - k) - 1:
                         break  # From here on, nothing can reach the band in the iterations that remain.
                     near, behind = _in_ring(slab, low, high, ring), _in_ring(slab - 1, low, high, ring)
-                    for line in range(lines):
+                    for line in range(max(kept[0] - (steps - k) - 1, 0), min(kept[1] + (steps - k) + 1, lines)):
                         places = _places(near, line, 0, grid) + _places(behind, line, 0, grid)
                         if slab == low:
                             update_first(key, work, places, coefficients)
@@ -129,7 +130,7 @@ def forward_sweep(variant: Variant) -> Any:
                 slab = front - steps
                 if slab >= first:
                     near = _in_ring(slab, low, high, ring)
-                    for line in range(lines):
+                    for line in range(kept[0], kept[1]):
                         if len(sums):
                             terms = measure_row(
                                 key, work, _places(near, line, 0, grid), _step(schedule, steps - 1) + values

@@ -89,7 +89,9 @@ class Rebalanced(Scheduled):
         epoch = state.memory
         if epoch.spacing:
             count = epoch.averaged + 1
-            mean = (state.x, state.y) if count == 1 else tree.blend(epoch.mean, (state.x, state.y), 1 / count)
+            now = state.x, state.y
+            # The first is copied too, since a problem may overwrite its iterates.
+            mean = tree.apply(torch.clone, now) if count == 1 else tree.blend(epoch.mean, now, 1 / count)
             if state.iteration < epoch.end:
                 following = min(state.iteration + epoch.spacing, epoch.end)
                 return state._replace(memory=epoch._replace(mean=mean, averaged=count), review_at=following)
