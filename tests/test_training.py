@@ -20,6 +20,7 @@ from torchpdhg.training.inverse_data import SHARES
 from torchpdhg.training.soap import Soap
 
 import torchpdhg as pdhg
+from tests import ranks
 from tests.helpers import ROOT, blocks
 from tests.scans import phantom, write_fastmri
 from torchpdhg.cli import train
@@ -181,9 +182,11 @@ def test_a_killed_run_resumes_to_the_same_weights(pictures, tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_share_weights_but_not_masks(tmp_path):
+@pytest.mark.parametrize("nodes", [1, 2])
+def test_two_processes_share_weights_but_not_masks(nodes, tmp_path):
     options = [
-        "--trainer.devices=2",
+        f"--trainer.devices={2 // nodes}",
+        f"--trainer.num_nodes={nodes}",
         "--trainer.strategy=ddp",
         "--data.width=64",
         "--data.rows=16",
@@ -192,14 +195,13 @@ def test_two_processes_share_weights_but_not_masks(tmp_path):
     fit = ["--trainer.max_steps=4", "--data.epoch_steps=2", "--trainer.callbacks+=tests.callbacks.RecordRank"]
     for command, more in [("fit", fit), ("predict", [f"--ckpt_path={tmp_path / 'last.ckpt'}"])]:
         words = arguments(command, "mri-quick", tmp_path, *options, *more)
-        result = subprocess.run(
-            [sys.executable, "-m", "torchpdhg.training", *words],
-            cwd=ROOT,
-            capture_output=True,
-            text=True,
-            timeout=400,
-        )
-        assert result.returncode == 0, result.stderr[-3000:]
+        if nodes == 1:
+            processes = [ranks.start(["-m", "torchpdhg.training", *words])]
+        else:
+            port = ranks.free_port()
+            processes = [ranks.agent(1, "torchpdhg.training", *words, nodes=2, node=node, port=port) for node in (0, 1)]
+        for status, _, err in [ranks.finished(process) for process in processes]:
+            assert status == 0, err[-3000:]
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
     assert_close(first["weights"], second["weights"], atol=0, rtol=0)
     assert first["weights"]["model.network.primal.0.layers.2.weight"].any()

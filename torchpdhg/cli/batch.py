@@ -1,7 +1,6 @@
 """Running a command over a file or a folder."""
 
 import shutil
-import time
 import unicodedata
 import warnings
 from argparse import Namespace
@@ -18,7 +17,7 @@ from torchpdhg.console import EXPECTED_ERRORS, one_line
 from torchpdhg.core.ranks import Ranks
 from torchpdhg.io.cfl import data_path, header_path
 from torchpdhg.io.files import FileError, files_in, is_folder, listed
-from torchpdhg.io.parts import WORTH_KEEPING, Parts
+from torchpdhg.io.parts import Parts
 from torchpdhg.io.writing import ignores_case, require_writable, written_at_the_end
 
 FILE_FLAGS = ("kernel", "mask", "model", "maps", "calibration", "trajectory", "angles", "flat", "dark", "support")
@@ -84,8 +83,8 @@ def run_jobs(options: Namespace, jobs: list[Job], process: Process, ranks: Ranks
 
 def _run_folder(options: Namespace, jobs: list[Job], process: Process, ranks: Ranks | None) -> int:
     """Ranks take whole files if there are enough. A finished file's record holds its warnings."""
-    everyone, began = Parts(None, ranks), time.monotonic()
-    first = everyone.writes
+    everyone = Parts(None, ranks)
+    first = everyone.leads
 
     def record(job: Job) -> Path:
         return options.output / FINISHED / fingerprint(options, [*_inputs(options, job), job.target])
@@ -101,7 +100,7 @@ def _run_folder(options: Namespace, jobs: list[Job], process: Process, ranks: Ra
     for job in tqdm(jobs, unit="file", disable=None if first and not options.quiet else True):
         remarks = _run(options, job, process, ranks)
         failed |= remarks is None
-        if remarks is not None and (first or ranks is None) and time.monotonic() > began + WORTH_KEEPING:
+        if remarks is not None and (first or ranks is None) and everyone.worth_keeping:
             with suppress(OSError):
                 (options.output / FINISHED).mkdir(exist_ok=True)
                 record(job).write_text("\n".join(remarks), "utf-8")
@@ -140,7 +139,7 @@ def _run(options: Namespace, job: Job, process: Process, ranks: Ranks | None) ->
             report(error, options, job.source)
             return None
     remarks = list(dict.fromkeys(remark for share in shares for remark in share))
-    if ranks is None or ranks.rank == 0:
+    if parts.leads:
         _print(options, job, lines, remarks)
     return remarks
 

@@ -35,18 +35,18 @@ def fingerprint(options: Namespace, paths: Iterable[Path]) -> str:
 def kept_parts(target: Path, key: str, ranks: Ranks | None) -> Iterator[Parts]:
     """They are removed when the output is written, or when bad input has made a single process give it up."""
     root = target.with_name(f".{target.name[:50]}-{hashlib.sha256(repr(target.name).encode()).hexdigest()[:6]}.parts")
-    parts, first = Parts(None, ranks, is_store(target)), ranks is None or ranks.rank == 0
+    parts = Parts(None, ranks, is_store(target))
     parts.folder = root / parts.each(key)[0]
-    for stale in root.glob("*") if first else ():
+    for stale in root.glob("*") if parts.leads else ():
         if stale != parts.folder:
             shutil.rmtree(stale, ignore_errors=True)
     try:
         with using(parts):
             yield parts
-    except (ValueError, OSError):
-        if ranks is None:
+    except ValueError as error:
+        if ranks is None and not isinstance(error, OSError):
             shutil.rmtree(root, ignore_errors=True)
         raise
     parts.each(None)
-    if first:
+    if parts.leads:
         shutil.rmtree(root, ignore_errors=True)

@@ -92,7 +92,7 @@ def on_ranks(run: Callable[[Ranks], int], on_cpu: bool, wording: Callable[[BaseE
         status = max((ranks := Ranks()).each(run(ranks)))
     except BaseException as error:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        lost = isinstance(error, distributed.DistError) or "gloo" in str(error).lower()
+        lost = isinstance(error, distributed.DistError) or (isinstance(error, RuntimeError) and "gloo" in str(error))
         if isinstance(error, Exception) and not (lost or isinstance(error, EXPECTED_ERRORS)):
             sys.excepthook(*sys.exc_info())
         watch.report(wording(error) if isinstance(error, Exception) and not lost else LOST)

@@ -152,7 +152,7 @@ def content_of(source: Any, content: str) -> Record:
         require_readable(path := data_path(Path(source)))
         entry = _format_of(path, content)
         assert entry.read is not None
-        with decoding(path, f"a {entry.name} file"):
+        with decoding(path, f"{'an' if entry is ZARR else 'a'} {entry.name} file"):
             source = entry.read(path)
     if isinstance(source, Record):
         return source

@@ -140,7 +140,7 @@ def write_zarr(path: Path, picture: Picture) -> None:
         metadata, version, places = {"multiscales": [scales]}, 2, list(named.values())
     shape = [geometry.axes[place].length for place in places]
     with atomic_store(path, parts.ranks) as temporary:
-        if parts.ranks is None or parts.ranks.rank == 0:
+        if parts.leads:
             chunks = [*[1] * (len(shape) - 2), *(min(side, CHUNK_SIDE) for side in shape[-2:])]
             names = version > 2 and [own["name"] for own in metadata["multiscales"][0]["axes"]]
             layout = {"dimension_names": names} if names else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}

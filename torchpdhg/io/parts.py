@@ -2,10 +2,11 @@
 
 import os
 import pickle
+import shutil
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,6 +21,8 @@ from torchpdhg.io.files import FileError, WriteError
 
 # A single process starts to keep its parts after so many seconds, since a shorter run is quickly done again.
 WORTH_KEEPING = 1.0
+# It keeps them only if the disk has room for so many times those still to come, since the output comes first.
+ROOM = 4
 
 # From the rising numbers of some parts to their results: tuples of tensors, numbers, words and dictionaries.
 Make = Callable[[Sequence[int]], Iterator[Any]]
@@ -38,8 +41,16 @@ class Parts:
     _began: float = field(default_factory=time.monotonic)
 
     @property
+    def leads(self) -> bool:
+        return self.ranks is None or self.ranks.rank == 0
+
+    @property
     def writes(self) -> bool:
-        return self.ranks is None or self.ranks.rank == 0 or self.parallel_output
+        return self.leads or self.parallel_output
+
+    @property
+    def worth_keeping(self) -> bool:
+        return time.monotonic() > self._began + WORTH_KEEPING
 
     def share(self, count: int) -> range:
         """This rank's run of so many items."""
@@ -62,7 +73,8 @@ class Parts:
             yield from make(range(count))
             return
         paths = [self.folder / f"{name}-{index}" for index in range(count)]
-        missing = self.each([index for index, path in enumerate(paths) if not _is_whole(path)])[0]
+        looked_for = enumerate(paths) if self.leads else ()
+        missing = self.each([index for index, path in looked_for if not _is_whole(path)])[0]
         missing = list(range(count)) if jointly and missing else missing
         self.reused += count - len(missing)
         mine = [missing[place] for place in self.share(len(missing))]
@@ -74,14 +86,15 @@ class Parts:
             self.each(fresh.clear())
         for index, path in enumerate(paths):
             result, remarks = part = next(made) if index in fresh else _load(path)
-            if index in fresh and time.monotonic() > self._began + WORTH_KEEPING:
-                _save(path, part)
+            if index in fresh and self.worth_keeping and _has_room(path, ROOM * (count - index) * _size(result)):
+                with suppress(WriteError):
+                    _save(path, part)
             for remark in remarks:
                 warnings.warn(remark, stacklevel=1)
             yield result
 
     def _require_shared(self, folder: Path) -> None:
-        if self.ranks is not None and self.ranks.rank == 0:
+        if self.leads:
             folder.mkdir(parents=True, exist_ok=True)
         self.each(None)
         if not folder.is_dir():
@@ -118,6 +131,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.to("cpu", memory_format=torch.contiguous_format, copy=True)
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _size(value: Any) -> int:
+    return sum(map(_size, value)) if isinstance(value, (tuple, list)) else getattr(value, "nbytes", 0)
+
+
+def _has_room(path: Path, size: int) -> bool:
+    return shutil.disk_usage(next(folder for folder in path.parents if folder.exists())).free > size
 
 
 def _save(path: Path, part: Any) -> None:
