@@ -2,16 +2,16 @@
 
 import json
 import math
-import statistics
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import distributed
 
 import torchpdhg as pdhg
-from benchmarks.common import table
+from benchmarks.common import noisy, table
 from benchmarks.memory import _status
 from tests import volumes
 from tests.ranks import finished, start, torchrun
@@ -21,9 +21,8 @@ CASES = {
     "TV, 256³": ("tv", (256, 256, 256)),
     "TV, 384³": ("tv", (384, 384, 384)),
     "TV, 1024×256×256": ("tv", (1024, 256, 256)),
-    "Huber, 384³": ("huber", (384, 384, 384)),
-    "TGV, 384×96×96": ("tgv", (384, 96, 96)),
-    "Cone beam, 96³ from 360 views": ("cone", (360, 96, 96)),
+    "TGV, 384×64×64": ("tgv", (384, 64, 64)),
+    "Cone beam, 64³ from 720 views": ("cone", (720, 64, 64)),
 }
 TURNS = 3
 # For the model: the bytes a second that each rank sends on a network of 25 Gbit/s.
@@ -46,7 +45,7 @@ def _call(kind, shape):
     angles, beam = torch.arange(shape[0]) * 2 * math.pi / shape[0], {"source_distance": 200, "detector_distance": 0}
     if kind == "cone":
         y = volumes.chords(volumes.balls(), shape[1] / 2, angles[first:end], detector_shape=shape[1:], **beam)
-        y += _slices(shape, first, end) % 0.5
+        y += torch.stack([noisy(torch.zeros(shape[1:]), 0.5, view) for view in range(first, end)])
     else:
         y = _slices(shape, first, end)
     if distributed.is_initialized():
@@ -83,30 +82,27 @@ def traffic(kind, shape, ranks, iterations):
     return 2 * (ranks - 1) * MARGIN * shape[1] * shape[2] * 4 * (1 + fields * math.ceil(iterations / RUN))
 
 
+def _launched(name, ranks):
+    """The figures of `_measure`, each the largest among the ranks. With none, it is a call on a plain tensor."""
+    out = torchrun(ranks, __name__, name, "shared")[0] if ranks else finished(start(["-m", __name__, name]))[1]
+    return np.max([json.loads(line) for line in out.splitlines()], 0)
+
+
 def run(options):
     rows, rates = [], {}
     for name, (kind, shape) in CASES.items():
-        turns = [
-            (finished(start(["-m", __name__, name]), 3000)[1], torchrun(2, __name__, name, "shared")[0])
-            for _ in range(TURNS)
-        ]
-        one, two = (
-            [
-                statistics.median(own)
-                for own in zip(*(map(max, zip(*map(json.loads, out.splitlines()))) for out in side))
-            ]
-            for side in zip(*turns)
-        )
-        model = "" if kind == "cone" else f"{traffic(kind, shape, 2, two[3]) / 1e6:.1f} MB"
-        times = [f"{one[0]:.1f} s", f"{two[0]:.1f} s", f"{one[0] / two[0]:.2f}×", f"{one[3]}, {two[3]}"]
-        rows.append([name, *times, f"{one[1] / 1e9:.2f} GB", f"{two[1] / one[1]:.2f}", f"{two[2] / 1e6:.1f} MB", model])
-        rates[name] = one[0] / one[3] / math.prod(shape)
-    header = ["Case", "One", "Two", "Speed", "Iterations", "One's memory", "Each of two", "Sent", "Model"]
-    table("One process and two ranks, each of one thread", header, rows)
+        plain, one, two = np.median([[_launched(name, ranks) for ranks in range(3)] for _ in range(TURNS)], 0)
+        times = [f"{two[0]:.1f} s", *(f"{own[0] / two[0]:.2f}×" for own in (plain, one))]
+        memory = [f"{two[1] / 1e9:.1f} GB", *(f"{two[1] / own[1]:.2f}" for own in (plain, one))]
+        model = "" if kind == "cone" else f"{traffic(kind, shape, 2, two[3]) / 1e6:.0f} MB"
+        rows.append([name, *times, *memory, f"{two[2] / 1e6:.0f} MB", model, f"{plain[3]:g}, {two[3]:g}"])
+        rates[name] = two[0] / two[3] / (math.prod(shape) / 2)
+    beside = ["Beside a plain call", "Beside one rank"]
+    table("Two ranks", ["Case", "Time", *beside, "Memory of each", *beside, "Sent", "Model", "Iterations"], rows)
     rate, side, rows = rates["TV, 384³"], 2048, []
     for ranks in (8, 16, 32, 64):
         sent, depth = traffic("tv", (side,) * 3, 2, 100), side // ranks
-        work, memory = 100 * rate * side**2 * (depth + MARGIN), 4 * side**2 * (10 * (depth + 2 * MARGIN) + 150)
+        work, memory = 100 * rate * side**2 * (depth + MARGIN), 4 * side**2 * 7 * (depth + 2 * MARGIN)
         rows.append(
             [ranks, f"{work:.0f} s", f"{sent / 1e9:.1f} GB", f"{sent / BANDWIDTH:.1f} s", f"{memory / 1e9:.0f} GB"]
         )

@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import inspect
+import os
 import pkgutil
 import re
 import shlex
@@ -19,6 +20,7 @@ from docs import pictures
 from docs.pictures import code_blocks
 from examples import demo
 from tests.helpers import ROOT, blocks
+from tests.ranks import torchrun
 from tests.scans import write_fastmri
 from tests.test_cone_files import nikon
 from tests.test_ct_files import INTEGRALS, exchange
@@ -89,6 +91,13 @@ def test_shell_examples(tmp_path, monkeypatch):
             words = [word for word in words if not word.startswith("--ckpt_path")]
             with pytest.raises(SystemExit, match="0"):
                 cli.train([*words, "--print_config"])
+
+
+@pytest.mark.slow
+def test_the_script_for_torchrun(tmp_path, monkeypatch):
+    (tmp_path / "volume.py").write_text("\n".join(code_blocks(ROOT / "docs" / "distributed.md", "py")), "utf-8")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    assert torchrun(2, "volume")[0].count("True") == 2
 
 
 def test_links_lead_somewhere():

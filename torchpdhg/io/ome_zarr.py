@@ -93,7 +93,9 @@ def read_zarr(path: Path) -> Picture:
     names = [{"t": "time", "c": "channel"}.get(own["name"].lower(), own["name"].lower()) for own in listed]
     names = [own["type"] if own.get("type") in ("time", "channel") else name for own, name in zip(listed, names)]
     axes = [
-        measured(name, length, step if step != 1 or "unit" in own else None, UNITS.get(unit := own.get("unit"), unit))
+        measured(
+            name, length, step if step != 1 or "unit" in own else None, UNITS.get(unit := own.get("unit", ""), unit)
+        )
         for own, name, length, step in zip(listed, names, array.shape, steps * np.ones(array.ndim), strict=True)
     ]
     header = metadata | {"multiscales": [scales | {"datasets": [level | {"path": "0"}]}]}, node.metadata.zarr_format
@@ -147,11 +149,11 @@ def write_zarr(path: Path, picture: Picture) -> None:
             group = zarr.create_group(
                 temporary, zarr_format=version, attributes={"ome": metadata} if names else metadata
             )
-            group.create_array("0", shape=shape, chunks=chunks, dtype=picture.dtype, fill_value=0, **layout)
+            group.create_array("0", shape=shape, chunks=chunks, dtype=picture.exported_dtype, fill_value=0, **layout)
         parts.each(None)
         array = zarr.open_array(temporary / "0", mode="r+")
         for page in map(tuple, np.argwhere(parts.written(picture.geometry.shape[:-2])).tolist()):
-            plane = picture.stored[page]
+            plane = picture.exported(picture.stored[page])
             for colour in range(picture.channels):
                 index = (*[colour] * len(colours), *page)
                 array[tuple(index[place] for place in places[:-2])] = plane[..., colour]

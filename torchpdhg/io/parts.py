@@ -83,7 +83,8 @@ class Parts:
             self._require_shared(self.folder)
             for index in mine:
                 _save(paths[index], next(made))
-            self.each(fresh.clear())
+            fresh.clear()
+            self.each(None)
         for index, path in enumerate(paths):
             result, remarks = part = next(made) if index in fresh else _load(path)
             if index in fresh and self.worth_keeping and _has_room(path, ROOM * (count - index) * _size(result)):

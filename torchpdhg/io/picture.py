@@ -166,14 +166,16 @@ class Picture(Record):
 
     def put(self, index: Index, pixels: Tensor, source: "Picture") -> None:
         """Store (channels, …) floats, beside the opacity and padding that `source` has there."""
-        values, original = pixels.detach().cpu().movedim(0, -1).numpy(), source.stored[index]
+        values = pixels.detach().cpu().movedim(0, -1).numpy()
         if not np.isfinite(values).all():
             raise FileError(self.path, "the result holds NaN or infinite values; scale the data, or lower weight=")
-        values, colours = quantised(values, self.dtype, self.full_scale), original[..., : self.channels]
+        values = quantised(values, self.dtype, self.full_scale)
         if self.padding is not None:
+            colours = source.stored[index][..., : self.channels]
             values = np.where(source.is_missing(colours), colours, values)
         self.stored[index][..., : self.channels] = values
-        self.stored[index][..., self.channels :] = original[..., self.channels :]
+        if self.alpha:
+            self.stored[index][..., -1] = source.stored[index][..., -1]
         release(self.stored)
         release(source.stored)
 

@@ -98,7 +98,7 @@ class Layout(NamedTuple):
         leading = self.picture.geometry.shape[:-2]
         return list(np.ndindex(*(1 if axis == self.depth else length for axis, length in enumerate(leading))))
 
-    def index(self, page: tuple[int, ...], part: tuple[slice, ...]) -> Index:
+    def place(self, page: tuple[int, ...], part: tuple[slice, ...]) -> Index:
         return (*(part[0] if axis == self.depth else place for axis, place in enumerate(page)), *part[-2:])
 
 
@@ -134,10 +134,10 @@ def _made(
         for _, tile in group:
             if restore is None:
                 sampled = [tile] if layout.sharded else tiles[:: math.ceil(len(tiles) / SAMPLED_TILES)]
-                samples = [picture.read(layout.index(page, own.core)).to(device) for own in sampled]
+                samples = [picture.read(layout.place(page, own.core)).to(device) for own in sampled]
                 restore, span = plan(Page(samples, sampled, picture, spacing)), _span(samples)
                 del samples
-            pixels = picture.read(layout.index(page, tile.outer)).to(device)
+            pixels = picture.read(layout.place(page, tile.outer)).to(device)
             restored, how = restore(_as_shard(pixels, tiles[-1].core[0].stop) if layout.sharded else pixels, tile)
             restored = cast(Any, restored).to_local() if layout.sharded else restored
             core, *borders = (restored[tile.within(part)] for part in (tile.core, *_borders(tile)))
@@ -164,12 +164,12 @@ def restore_picture(
     for number, group in enumerate(groups):
         made = partial(_made, layout, group, plan, device, quiet)
         for (page, tile), part in zip(group, parts.results(f"tile{number}", len(group), made, sharded), strict=True):
-            (core, borders, (span, top), how), index = part, layout.index(page, tile.core)
+            (core, borders, (span, top), how), index = part, layout.place(page, tile.core)
             peak = max(peak, top)
             if written[index[:-2]].any():
                 result.put(index, core, picture)
             for border, values in zip(_borders(tile), borders, strict=True):
-                if result.padding is None and span and written[(index := layout.index(page, border))[:-2]].any():
+                if result.padding is None and span and written[(index := layout.place(page, border))[:-2]].any():
                     seam = max(seam, float((values.cpu() - result.read(index)).abs().mean()) / span)
             del part, core, borders
     seam = max(parts.each(seam))

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchpdhg.choices import MAX_ITER
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_data, require_choice, require_finite, widen
+from torchpdhg.core.checks import as_data, require_choice, require_finite, require_nonnegative, widen
 from torchpdhg.core.devices import full_precision
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.margins import Margins
+from torchpdhg.core.module import in_precision
 from torchpdhg.core.ranks import Ranks, is_sharded, sharding_of
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import SeparableSum, SquaredL2, Zero
@@ -99,7 +100,8 @@ class _Layout:
             whole.companion(whole.data.new_zeros(()).expand(value.shape), name)
             shard = self.shard_of(value, name)
             shard = shard[(None,) * (whole.data.ndim - shard.ndim)]
-            return self.held(whole._replace(data=shard.to(whole.data.dtype), shape=shard.shape).weight(shard, name))
+            require_nonnegative(shard, name)
+            return self.held(in_precision(shard, whole.data))
         value = whole.weight(value.to_local() if is_sharded(value) else value, name)
         if isinstance(value, Tensor):
             self.margins.ranks.require_same(**{f"the sum of {name}": f"{value.detach().sum():.4g}"})
@@ -152,7 +154,7 @@ def _solved(
         weight, noise = _default_weight(layout, data, settings)
         chosen = tree.ratio(weight, deviation.detach().double(), 0.0) * deviation
     delta = settings.delta if settings.delta is not None else HUBER_SHARE * deviation
-    held = [layout.weight(chosen, "weight", whole), layout.weight(delta, "delta", whole)]
+    weights, widths = layout.weight(chosen, "weight", whole), layout.weight(delta, "delta", whole)
     spacing = as_spacing(settings.spacing, settings.ndim)
     settings = settings._replace(spacing=spacing and tuple(spacing[axis] for axis in layout.order))
     # Beside a large offset, float32 would round away the differences.
@@ -171,7 +173,7 @@ def _solved(
             noise=noise,
         )
 
-    terms, callback = partial(_terms, data, *held, settings, margins.axis), named["callback"]
+    terms, callback = partial(_terms, data, weights, widths, settings, margins.axis), named["callback"]
     init = None if named["init"] is None else _start(named["init"], layout, data, level, settings)
     progress = named["progress"] and options.goal.tol > 0 and margins.ranks.rank == 0
     observer = None if callback is None else lambda now: callback(result(now))

@@ -90,7 +90,8 @@ class Sharded(Problem):
                 measures = Measures(*sums[:2], *sums[2:].sqrt())
         else:
             x, y, _ = local.iterate(x, y, tau, sigma, steps)
-        return *tree.apply(self.margins.refreshed, (x, y)), measures
+        x, y = tree.apply(self.margins.refreshed, (x, y))
+        return x, y, measures
 
     def fixed_point_step(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> tuple[Tree, Tree]:
         return tree.apply(self.margins.refreshed, self.local.fixed_point_step(x, y, tau, sigma))
@@ -131,9 +132,9 @@ class Sharded(Problem):
         scaling, gap, parts = ranks.reduced(scaling, "MIN"), zero, []
         for inner, outer in self._slabs():
             own, wider = Certifier(self._part(inner), goal), Certifier(self._part(outer), goal)
-            trial = wider.trial(*self._cut((x, y), outer), tau, sigma)
+            trial = wider.trial(self._cut(x, outer), self._cut(y, outer), tau, sigma)
             trial = type(trial)(*(value if value is None else self._cut(value, inner, outer) for value in trial))
-            parts.append(own.sums(*self._cut((x, y), inner), tau, sigma, trial))
+            parts.append(own.sums(self._cut(x, inner), self._cut(y, inner), tau, sigma, trial))
             dual = tree.scale(self._feasible(self._cut(y, outer)), scaling)
             gradient = self._cut(self.K.adjoint(dual), inner, outer)
             if self.structure.second_order:
