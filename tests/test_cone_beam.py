@@ -184,6 +184,7 @@ def test_every_regularizer(options):
     assert relative_error(x, TRUTH) < 0.7 * relative_error(pdhg.ct.fdk(y, **geometry), TRUTH)
 
 
+@pytest.mark.slow
 def test_counts_in_a_batch_with_a_gradient():
     angles, weight = turn(24, 360), torch.tensor([0.05, 0.3], requires_grad=True)
     counts, beam = torch.poisson(3000 * torch.exp(-scan(angles) / 16)), BEAM | {"centre": 19.5, "tol": 1e-2}

@@ -134,7 +134,8 @@ def test_every_operator_has_a_case():
         return {d for child in kind.__subclasses__() for d in {child, *descendants(child)}}
 
     own = {k for k in descendants(op.LinearOperator) if k.__module__.startswith("torchpdhg") and k.__name__[0] != "_"}
-    assert {kind.__name__ for kind in own - covered} == {"Frames", "WeightedFilters"}  # Each has tests of its own.
+    # Each of these has tests of its own.
+    assert {kind.__name__ for kind in own - covered} == {"Distributed", "Frames", "WeightedFilters"}
 
 
 @pytest.mark.parametrize("name", CASES)

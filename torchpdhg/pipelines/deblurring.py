@@ -39,6 +39,7 @@ class Deblurring(Restoration):
     padding: str = "free"
     fidelity: str = "l2"
     background: float = 0.0
+    tol: float | None = None
 
     TASK, NETWORKS = "deblur", (Deblurrer,)
 

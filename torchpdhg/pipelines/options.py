@@ -38,7 +38,7 @@ class Options:
     weight: float | None = None
     model: File | nn.Module | None = None
     regularizer: Any = "tv"
-    tol: float | None = None
+    tol: float | None = TOL
     max_iter: int = choices.MAX_ITER
     device: str | torch.device | None = None
     quiet: bool = False
@@ -195,6 +195,7 @@ class MRIOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class CTOptions(Options):
+    tol: float | None = None
     key: str | None = None
     angles: Any = None
     angle_unit: str | None = None

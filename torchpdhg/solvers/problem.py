@@ -112,7 +112,7 @@ class Problem:
         f, K, h = (term and term.select_samples(index, x) for term in (self.f, self.K, self.h))
         return Problem(f, g, K, h, *tree.select((x, self.preconditioner), index, len(tree.first(x))))  # type: ignore[arg-type]
 
-    @cached_property
+    @property
     def side(self) -> int:
         """The length of the longest axis of a sample."""
         return max(tree.first(self.like).shape[1:])

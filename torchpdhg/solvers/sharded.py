@@ -64,13 +64,16 @@ class Sharded(Problem):
             local.whole,
         )
         x = tree.first(self.like)
-        self.side = max(margins.total, *x.select(margins.axis, 0).shape[1:])
         # The CPU kernel can sweep, and measure, a band of its first axis.
         self.banded = isinstance(local, FusedTV) and at_hand(x) and local.kernel.ndim(x) == -margins.axis > 1
         # One large volume then keeps a single copy of its iterates.
         volume = len(x) == 1 and margins.axis == -3 and x.numel() >= LARGE_VOLUME // 4 and not x.is_complex()
         self.in_place = volume and bool(margins.own) and cast(Any, self.K).boundary == "neumann" and not needs_copies
         self._latest: Any = None
+
+    @property
+    def side(self) -> int:
+        return max(self.margins.total, *tree.first(self.like).select(self.margins.axis, 0).shape[1:])
 
     def over_ranks(self, norms: Tensor) -> Tensor:
         return self.margins.ranks.reduced(norms.square()).sqrt()
