@@ -49,7 +49,8 @@ def _call(kind, shape):
     else:
         y = _slices(shape, first, end)
     if distributed.is_initialized():
-        from torch.distributed.tensor import DTensor, Shard, init_device_mesh
+        from torch.distributed.device_mesh import init_device_mesh
+        from torch.distributed.tensor import DTensor, Shard
 
         y = DTensor.from_local(y, init_device_mesh("cpu", (size,)), [Shard(0)])
     if kind == "cone":
