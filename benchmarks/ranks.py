@@ -21,10 +21,10 @@ CASES = {
     "TV, 256³": ("tv", (256, 256, 256)),
     "TV, 384³": ("tv", (384, 384, 384)),
     "TV, 1024×256×256": ("tv", (1024, 256, 256)),
-    "TGV, 384×64×64": ("tgv", (384, 64, 64)),
+    "TGV, 384×48×48": ("tgv", (384, 48, 48)),
     "Cone beam, 64³ from 720 views": ("cone", (720, 64, 64)),
 }
-TURNS = 3
+TURNS = {"tv": 3, "tgv": 1, "cone": 1}
 # For the model: the bytes a second that each rank sends on a network of 25 Gbit/s.
 BANDWIDTH = 25e9 / 8
 
@@ -92,7 +92,7 @@ def _launched(name, ranks):
 def run(options):
     rows, rates = [], {}
     for name, (kind, shape) in CASES.items():
-        plain, one, two = np.median([[_launched(name, ranks) for ranks in range(3)] for _ in range(TURNS)], 0)
+        plain, one, two = np.median([[_launched(name, ranks) for ranks in range(3)] for _ in range(TURNS[kind])], 0)
         times = [f"{two[0]:.1f} s", *(f"{own[0] / two[0]:.2f}×" for own in (plain, one))]
         memory = [f"{two[1] / 1e9:.1f} GB", *(f"{two[1] / own[1]:.2f}" for own in (plain, one))]
         model = "" if kind == "cone" else f"{traffic(kind, shape, 2, two[3]) / 1e6:.0f} MB"

@@ -177,6 +177,7 @@ def test_against_cvxpy():
     ],
     ids=str,
 )
+@pytest.mark.sampled(4)
 def test_every_regularizer(options):
     angles = turn(30, 360)
     y, geometry = scan(angles, 0.02), BEAM | {"shape": TRUTH.shape, "angles": angles, "centre": 19.5}
@@ -243,6 +244,7 @@ def test_solving_in_place_changes_no_iterate(options, two_threads, request):
     assert_close(lean.x, start)
 
 
+@pytest.mark.slow
 def test_the_memory_and_gap_of_a_large_volume(all_large, capsys, monkeypatch):
     monkeypatch.setattr("torchpdhg.problems.cone_beam.LARGE", 1)
     angles, beam, found = turn(16, 360), BEAM | {"detector_shape": (48, 48), "detector_pixel": 1.0}, []

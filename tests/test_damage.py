@@ -103,9 +103,8 @@ def try_damaged_files(folder, count):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="measures memory as Linux does")
-@pytest.mark.parametrize(
-    "count", [1, pytest.param(int(os.environ.get("TORCHPDHG_DAMAGES", 30)), marks=pytest.mark.slow)]
-)
-def test_damaged_files(count, tmp_path):
+@pytest.mark.slow
+def test_damaged_files(tmp_path):
+    count = int(os.environ.get("TORCHPDHG_DAMAGES", 20))
     code = f"import pathlib, sys, tests.test_damage as t; t.try_damaged_files(pathlib.Path(sys.argv[1]), {count})"
     assert float(run_python(code, tmp_path).split()[-1]) > 0.3

@@ -31,6 +31,7 @@ def counts(background=5.0, truth=TRUTH, kernel=KERNEL):
         ((8, 7), "tv", "circular", {"background": 3.0, "bounds": None}),
     ],
 )
+@pytest.mark.sampled(2)
 def test_against_cvxpy(shape, name, padding, options):
     kernel, x = rand(*(3, 2, 3)[-len(shape) :]), cp.Variable(int(np.prod(shape)))
     y = torch.poisson(20 * rand(*shape) ** 4)

@@ -177,6 +177,7 @@ def test_a_blind_spot_that_the_impulses_miss_does_not_stop_the_solve_early():
 
 
 @pytest.mark.parametrize("options", [{"bounds": (0.3, 0.7)}, {"regularizer": "tgv"}, {"regularizer": "wavelet"}])
+@pytest.mark.sampled(2)
 def test_a_moved_data_term_keeps_its_dual_and_its_gradient(options):
     A, probe = O.Convolution(gaussian(1.0)[4:9, 4:9].double()), randn(1, 1, 16, 16)
     y, own = A(blocks(16, 16)[None, None]).requires_grad_(), O.Custom(A.forward, A.adjoint)

@@ -137,11 +137,12 @@ def test_installed_outside_the_checkout(route, tmp_path):
 
     work.mkdir()
     assert call(python, "-c", "import torchpdhg; print(torchpdhg.__file__)", cwd=work).startswith(str(packages))
+    if route == "git":
+        assert "Denoiser" in call(python, "-c", "import torchpdhg; print(torchpdhg.load('denoise-lpd'))", cwd=work)
+        return
     (work / "readme.py").write_text("".join(code_blocks(ROOT / "README.md", "python")), "utf-8")
     truth, command = write_fastmri(work / "scan.h5"), scripts / "torchpdhg"
     call(python, "readme.py", cwd=work)
-    if route == "git":
-        return
     Image.fromarray((255 * blocks(48, 48).clamp(0, 1)).byte().numpy()).save(work / "in.png")
     for flags in ([], ["--model", "denoise-lpd"]):
         call(command, "denoise", "in.png", "out.png", *flags, cwd=work)

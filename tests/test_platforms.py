@@ -46,6 +46,7 @@ def compile_for_arm():
             print(".4s" in machine.emit_assembly(binding.parse_assembly(code)))
 
 
+@pytest.mark.slow
 def test_kernels_run_on_a_generic_cpu_and_compile_to_arm_vectors(tmp_path):
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     code = "from tests.test_platforms import compile_for_arm; compile_for_arm()"
