@@ -15,6 +15,7 @@ from torchpdhg.cli.messages import report, warn
 from torchpdhg.cli.resume import FINISHED, fingerprint, kept_parts
 from torchpdhg.console import EXPECTED_ERRORS, one_line
 from torchpdhg.core.ranks import Ranks
+from torchpdhg.io import nikon
 from torchpdhg.io.cfl import data_path, header_path
 from torchpdhg.io.files import FileError, files_in, is_folder, listed
 from torchpdhg.io.parts import Parts
@@ -185,7 +186,9 @@ def _with_companions(options: Namespace, inputs: list[Path]) -> list[Path]:
 
 
 def _inputs(options: Namespace, job: Job) -> list[Path]:
-    return list(dict.fromkeys(_with_companions(options, [job.source, *job.others])))
+    # Nikon's angles are in a further file of the scan's folder.
+    source = job.source.parent if job.source.suffix.lower() == nikon.SUFFIX else job.source
+    return list(dict.fromkeys(_with_companions(options, [source, *job.others])))
 
 
 def _require_safe(options: Namespace, inputs: list[Path], outputs: list[Path]) -> None:

@@ -127,7 +127,8 @@ def require_size(path: Path, shape: Sequence[int], item_size: int) -> None:
 def files_in(folder: Path) -> list[Path]:
     """Every file below it that is not hidden."""
     found = []
-    for path in sorted(folder.iterdir()) if folder.is_dir() else ():
+    # Unlike `iterdir`, this passes over a folder that may not be read.
+    for path in sorted(folder.glob("*")):
         if path.name.startswith(".") or path.name.lower() in SYSTEM_FILES:
             continue
         if is_folder(path):
