@@ -311,7 +311,7 @@ def test_strips_of_lines_and_bands_change_nothing(in_place, count, two_threads, 
     monkeypatch.setattr(launch, "RING_BYTES", 1)
     shares = []
     for band in (range(9), range(9, 70)):
-        *state, share = kernel.on_cpu(x.clone(), y.clone(), *constants, band=band, in_place=in_place)
+        *state, share = kernel.run(x.clone(), y.clone(), *constants, band=band, in_place=in_place)
         assert all(torch.equal(a[..., band, :, :], b[..., band, :, :]) for a, b in zip(state, whole, strict=True))
         shares.append(share)
     torch.testing.assert_close(torch.cat([sum(shares)[:2], torch.hypot(*shares)[2:]]), sums)

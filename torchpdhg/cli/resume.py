@@ -24,8 +24,9 @@ def fingerprint(options: Namespace, paths: Iterable[Path]) -> str:
     digest = hashlib.sha256(repr((__version__, flags)).encode())
     for path in paths:
         inside = sorted(path.rglob("*")) if path.is_dir() else [path]
+        store = is_store(path)
         for own in inside:
-            hidden = not is_store(path) and any(part.startswith(".") for part in own.relative_to(path).parts)
+            hidden = not store and any(part.startswith(".") for part in own.relative_to(path).parts)
             if own.is_file() and not hidden:
                 digest.update(repr((str(own.resolve()), (status := own.stat()).st_size, status.st_mtime_ns)).encode())
     return digest.hexdigest()[:32]

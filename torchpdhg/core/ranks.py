@@ -32,6 +32,16 @@ def sharding_of(value: Any, name: str) -> tuple["Ranks", int]:
     return Ranks(value.device_mesh.get_group(split[0][0])), split[0][1].dim % value.ndim - value.ndim
 
 
+def as_dtensor(shard: Tensor, mesh: Any, placements: Sequence[Any], axis: int, length: int) -> Any:
+    """For shards, even or not, that have this length together along the axis."""
+    from torch.distributed.tensor import DTensor
+
+    shape = list(shard.shape)
+    shape[axis] = length
+    whole = torch.empty(shape, device="meta")
+    return DTensor.from_local(shard, mesh, placements, shape=whole.shape, stride=whole.stride())
+
+
 class Ranks:
     """A process group. A value that all ranks hold has the same gradient in each, as a replicated `DTensor` has.
 

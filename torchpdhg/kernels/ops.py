@@ -107,7 +107,7 @@ torch.library.register_autograd("torchpdhg::tv_iterations", _backward, setup_con
 torch.library.register_autograd("torchpdhg::tv_iterations_backward", _no_second_derivative, lib=_LIBRARY)
 
 
-def tv_iterations(x: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+def tv_iterations(x: Tensor, *arguments: Any, **how: Any) -> tuple[Tensor, Tensor, Tensor]:
     """PDHG on ½·mask·|x − data|² or |x − data|, plus TV; x is (B, C, …) and the dual y (B, ndim, C, …).
 
     With `measure`, the third result is (4, B): the objective, the gap and the two residual norms. An ℓ₁ or
@@ -116,6 +116,6 @@ def tv_iterations(x: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     """
     recorded = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (x, *arguments[:4]))
     if recorded or is_traced(x):
-        return torch.ops.torchpdhg.tv_iterations(x, *arguments)
+        return torch.ops.torchpdhg.tv_iterations(x, *arguments, **how)
     # The dispatcher costs as much as ten iterations on a small image.
-    return implementation(x).tv_iterations(x, *arguments)
+    return implementation(x).tv_iterations(x, *arguments, **how)

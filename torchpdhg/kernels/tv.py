@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step
-from torchpdhg.kernels.ops import implementation, tv_iterations
+from torchpdhg.kernels.ops import tv_iterations
 from torchpdhg.kernels.variant import model_name
 
 # Channels are unrolled, so compile time grows with them.
@@ -53,7 +53,9 @@ class TVKernel(NamedTuple):
         sigma: Any,
         steps: Sequence[Step],
         measure: bool = False,
+        **how: Any,
     ) -> tuple[Tensor, Tensor, Tensor]:
+        """`how` holds the CPU kernel's `in_place` or `band`, which take no gradient."""
         kind, data, mask, lower, upper = fidelity
         x, y, sums = tv_iterations(
             self.with_channels(x),
@@ -69,25 +71,8 @@ class TVKernel(NamedTuple):
             lower,
             upper,
             measure,
+            **how,
         )
-        return (x, y, sums) if self.has_channels else (x[:, 0], y[:, :, 0], sums)
-
-    def on_cpu(
-        self,
-        x: Tensor,
-        y: Tensor,
-        fidelity: Fidelity,
-        tau: Any,
-        sigma: Any,
-        steps: Sequence[Step],
-        measure: bool = False,
-        **how: Any,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """`run` with no gradient, and with the CPU kernel's `in_place` or `band`."""
-        x, data, mask = map(self.with_channels, (x, fidelity.data, fidelity.mask))
-        constants = data, self.weight, self.delta, mask, real_tensor(tau, x), real_tensor(sigma, x), schedule(steps)
-        y, model = y if self.has_channels else y[:, :, None], self.model(fidelity.kind)
-        x, y, sums = implementation(x).tv_iterations(x, y, *constants, model, None, None, measure, **how)
         return (x, y, sums) if self.has_channels else (x[:, 0], y[:, :, 0], sums)
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchpdhg.core.ranks import as_dtensor
 from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Index, Picture
 
@@ -129,28 +130,27 @@ def _made(
     shown = tqdm(
         [units[n] for n in chosen], unit="tile" if len(tiles) > 1 else "page", leave=False, disable=quiet or None
     )
-    for page, group in itertools.groupby(shown, lambda unit: unit[0]):
-        restore, span = None, 0.0
-        for _, tile in group:
-            if restore is None:
-                sampled = [tile] if layout.sharded else tiles[:: math.ceil(len(tiles) / SAMPLED_TILES)]
-                samples = [picture.read(layout.place(page, own.core)).to(device) for own in sampled]
-                restore, span = plan(Page(samples, sampled, picture, spacing)), _span(samples)
-                del samples
-            pixels = picture.read(layout.place(page, tile.outer)).to(device)
-            restored, how = restore(_as_shard(pixels, tiles[-1].core[0].stop) if layout.sharded else pixels, tile)
-            restored = cast(Any, restored).to_local() if layout.sharded else restored
-            core, *borders = (restored[tile.within(part)] for part in (tile.core, *_borders(tile)))
-            yield core, borders, (span, float(core.real.max())), how
-            del pixels, restored, core, borders
+    planned = None
+    for page, tile in shown:
+        if page != planned:
+            sampled = [tile] if layout.sharded else tiles[:: math.ceil(len(tiles) / SAMPLED_TILES)]
+            samples = [picture.read(layout.place(page, own.core)).to(device) for own in sampled]
+            restore, span = plan(Page(samples, sampled, picture, spacing)), _span(samples)
+            planned = page
+            del samples
+        pixels = picture.read(layout.place(page, tile.outer)).to(device)
+        restored, how = restore(_as_shard(pixels, tiles[-1].core[0].stop) if layout.sharded else pixels, tile)
+        restored = cast(Any, restored).to_local() if layout.sharded else restored
+        core, *borders = (restored[tile.within(part)] for part in (tile.core, *_borders(tile)))
+        yield core, borders, (span, float(core.real.max())), how
+        del pixels, restored, core, borders
 
 
 def _as_shard(pixels: Tensor, length: int) -> Tensor:
-    from torch.distributed.tensor import DeviceMesh, DTensor, Shard
+    from torch.distributed.tensor import DeviceMesh, Shard
 
     mesh = DeviceMesh.from_group(cast(Any, torch.distributed.group.WORLD), pixels.device.type)
-    whole = torch.empty((len(pixels), length, *pixels.shape[2:]), device="meta")
-    return DTensor.from_local(pixels, mesh, [Shard(1)], shape=whole.shape, stride=whole.stride())
+    return as_dtensor(pixels, mesh, [Shard(1)], 1, length)
 
 
 def restore_picture(

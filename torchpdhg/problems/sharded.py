@@ -15,7 +15,7 @@ from torchpdhg.core.devices import full_precision
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.margins import Margins
 from torchpdhg.core.module import in_precision
-from torchpdhg.core.ranks import Ranks, is_sharded, sharding_of
+from torchpdhg.core.ranks import Ranks, as_dtensor, is_sharded, sharding_of
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import SeparableSum, SquaredL2, Zero
 from torchpdhg.operators import Identity
@@ -84,15 +84,12 @@ class _Layout:
 
     def sharded(self, held: Tensor, dual: bool = False, rank: int | None = None) -> Any:
         """A `DTensor`, which with `rank` keeps only that many axes."""
-        from torch.distributed.tensor import DTensor, Shard
+        from torch.distributed.tensor import Shard
 
         shard = self.swapped(self.margins.inside(held), dual)
         shard = shard if rank is None else shard[(0,) * (shard.ndim - rank)].contiguous()
-        shape = list(shard.shape)
-        shape[self.axis] = self.margins.total
         places = [own if own.is_replicate() else Shard(shard.ndim + self.axis) for own in self.y.placements]
-        whole = torch.empty(shape, device="meta")
-        return DTensor.from_local(shard, self.y.device_mesh, places, shape=whole.shape, stride=whole.stride())
+        return as_dtensor(shard, self.y.device_mesh, places, self.axis, self.margins.total)
 
     def weight(self, value: Any, name: str, whole: Images) -> Any:
         """A number, a tensor that all ranks have, or a map that is sharded as y is."""

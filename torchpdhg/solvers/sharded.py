@@ -56,13 +56,8 @@ class Sharded(Problem):
 
     def __init__(self, local: Problem, terms: Terms, margins: Margins, needs_copies: bool) -> None:
         vars(self).update({name: value for name, value in vars(local).items() if name != "longest_run"})
-        self.local, self.terms, self.margins, self.backend, self.whole = (
-            local,
-            terms,
-            margins,
-            local.backend,
-            local.whole,
-        )
+        self.local, self.terms, self.margins = local, terms, margins
+        self.backend, self.whole = local.backend, local.whole
         x = tree.first(self.like)
         # The CPU kernel can sweep, and measure, a band of its first axis.
         self.banded = isinstance(local, FusedTV) and at_hand(x) and local.kernel.ndim(x) == -margins.axis > 1
@@ -86,7 +81,7 @@ class Sharded(Problem):
             # Only what this made itself is overwritten, since the start is the data.
             in_place = self.in_place and self._latest is not None and self._latest() is x
             how = {"band": self.margins.own, "in_place": in_place}
-            x, y, sums = local.kernel.on_cpu(x, y, local.fidelity, tau, sigma, steps, measure, **how)
+            x, y, sums = local.kernel.run(x, y, local.fidelity, tau, sigma, steps, measure, **how)
             self._latest = weakref.ref(x)
             if measure:
                 sums = self.margins.ranks.reduced(torch.cat([sums[:2], sums[2:].square()]))

@@ -80,7 +80,7 @@ class _Inexact(Method):
         steps = relaxed_steps(0, INNER_STEPS, self.relaxation)
         if problem.slabs:
             fidelity = Fidelity("l2", point, inner.weight)
-            cast(TVKernel, problem.kernel).on_cpu(x, y, fidelity, inner[1], inner[2], steps, in_place=True)
+            cast(TVKernel, problem.kernel).run(x, y, fidelity, inner[1], inner[2], steps, in_place=True)
             return x, y
         return approach_prox(problem.g, problem.K, problem.kernel, (x, y), point, *inner, steps)
 
