@@ -83,7 +83,10 @@ def projector(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[st
 
 
 def require_line_integrals(sinogram: Tensor) -> None:
-    if readable(sinogram) and looks_like_counts(sinogram):
+    """Refuse raw counts. A stack of unlike slices may look like them as a whole, so one of its slices must too."""
+    if not readable(sinogram) or not looks_like_counts(sinogram):
+        return
+    if any(map(looks_like_counts, sinogram.reshape(-1, *sinogram.shape[-2:]))):
         raise ValueError(
             "the sinogram is brightest at its edges, so it looks like raw counts or transmission, not line integrals; "
             "pass -log(counts / flat), or give reconstruct_ct the open beam as flat="

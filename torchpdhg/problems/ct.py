@@ -31,9 +31,9 @@ from torchpdhg.operators import LinearOperator, Radon
 from torchpdhg.operators.prepared import prepared
 from torchpdhg.problems.fidelities import Context, DataTerm, data_term, require_fidelity
 from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.regularizers import has_network, split_settings
+from torchpdhg.problems.regularizers import split_settings
 from torchpdhg.problems.restoration import restored
-from torchpdhg.problems.slice_groups import WHOLE, Slices, in_groups
+from torchpdhg.problems.slice_groups import Margins, Slices, solve_in_groups
 from torchpdhg.solvers.solution import Solution
 
 GEOMETRY = ("detectors", "centre", "pixel", "detector_pixel", "source_distance", "detector_distance")
@@ -109,20 +109,20 @@ def solved_slices(
     A: Radon, data: Tensor, shares: Tensor | None, leading: Sequence[int], fidelity: Any, widen: bool, given: Any
 ) -> Solution:
     """`given` holds the weight and all other keywords. With `widen`, all of an object that exceeds the slice counts."""
-    shape, margin, given = (*leading, A.size, A.size), margin_of(A, data, widen), with_sample_weights(given, leading, 2)
-    A, settings = A._resized(A.size + 2 * margin), split_settings(given)[0]
-    unit = LANES if A.source_distance else 1
-    size = unit * max(GROUP_PIXELS // (unit * A.size**2), 1)
-    named = isinstance(fidelity, str) and (isinstance(settings.regularizer, str) or has_network(settings.regularizer))
-    if len(data) <= size or not named or settings.ndim != 2 or any(given.get(name) is not None for name in WHOLE):
-        return _solved(A, data, shares, shape, margin, fidelity, given)
-
-    def solve(group: slice, own: dict[str, Any]) -> Solution:
-        part = None if shares is None else shares[group]
-        return _solved(A, data[group], part, (len(data[group]), *shape[-2:]), margin, fidelity, own)
-
+    shape, given = (*leading, A.size, A.size), with_sample_weights(given, leading, 2) | {"fidelity": fidelity}
     stack = Slices(data.new_zeros(()).expand(len(data), 1, *shape[-2:]), shape, data.dtype, "the slices")
-    return in_groups(solve, stack, size, given)
+    unit = LANES if A.source_distance else 1
+
+    def most(margins: Margins) -> int:
+        return unit * max(GROUP_PIXELS // (unit * (A.size + sum(margins[0])) ** 2), 1)
+
+    def solve(index: Any, margins: Margins, own: dict[str, Any]) -> Solution:
+        part, passed, margin = data[index], None if shares is None else shares[index], margins[0][0]
+        layout = shape if len(part) == len(data) else (len(part), *shape[-2:])
+        return _solved(A._resized(A.size + 2 * margin), part, passed, layout, margin, own.pop("fidelity"), own)
+
+    margins = [((margin, margin),) * 2 for margin in find_margins(A, data, widen)]
+    return solve_in_groups(solve, stack, data, margins, given, most)
 
 
 def with_sample_weights(given: dict[str, Any], leading: Sequence[int], ndim: int) -> dict[str, Any]:
@@ -187,7 +187,7 @@ def line_integrals(given: Tensor, flat: Any, fidelity: str, ndim: int) -> tuple[
     """(B, 1, …) with `ndim` more axes, and the transmission if the fidelity needs it."""
     layout, counted = (-1, 1, *given.shape[-ndim:]), fidelity in ("weighted", "poisson")
     if flat is None:
-        if counted and readable(given) and typical(given[None]) > OPAQUE:
+        if counted and readable(given) and (typical(given.reshape(layout)) > OPAQUE).any():
             raise ValueError(
                 f"fidelity={fidelity!r} needs line integrals that are -log(counts / flat), but these reach "
                 f"{given.max():.3g}; scale them, or pass counts with flat="
@@ -205,23 +205,33 @@ def line_integrals(given: Tensor, flat: Any, fidelity: str, ndim: int) -> tuple[
 
 
 def margin_of(A: Radon, data: Tensor, widen: bool) -> int:
+    return find_margins(A, data.transpose(0, 1), widen)[0]
+
+
+def find_margins(A: Radon, data: Tensor, widen: bool) -> list[int]:
+    """For each sample, the pixels to add on every side of the slice so that it holds all that the rays crossed.
+
+    `data` is (B, rows, angles, detectors). Without `widen` there are none, and an object outside the slice is a warning.
+    """
     if not readable(data):
-        return 0
+        return [0] * len(data)
+    rows = data.detach().flatten(0, 1)
     if widen:
-        strongest = typical(data).max()
-        shadow = (data.detach().flatten(0, -2).amax(0) > 2 * AIR * strongest) * A.offsets().detach().abs()
-        radius = float(shadow.max()) / A.pixel * (1 + 2 * OUTSIDE * bool(is_cut_off(data, strongest).any()))
-        spare = math.ceil(radius - A.size / 2) if radius > 0.52 * A.size else 0
-        return min(spare, max(math.ceil(((A.source_distance or 1e30) / A.pixel * 0.7 - A.size / 2) - 1), 0))
+        strongest = typical(rows).view(data.shape[:2]).amax(1)
+        shadows = (data.detach().amax((1, 2)) > 2 * AIR * strongest[:, None]) * A.offsets().detach().abs()
+        cut_off = is_cut_off(rows, strongest.repeat_interleave(data.shape[1])).view(data.shape[:2]).any(1)
+        radii = (shadows.amax(1) / A.pixel * (1 + 2 * OUTSIDE * tree.double(cut_off))).tolist()
+        room = max(math.ceil(((A.source_distance or 1e30) / A.pixel * 0.7 - A.size / 2) - 1), 0)
+        return [min(math.ceil(radius - A.size / 2), room) if radius > 0.52 * A.size else 0 for radius in radii]
     with torch.no_grad():
-        missed = data * (A(data.new_ones((A.size, A.size))) == 0)
-    if (tree.total(missed) > AIR / 2 * tree.total(data.abs())).any():
+        missed = rows * (A(data.new_ones((A.size, A.size))) == 0)
+    if (tree.total(missed) > AIR / 2 * tree.total(rows.abs())).any():
         warnings.warn(
             f"rays that miss the slice of {A.size} pixels show an object, so the picture is wrong near its edges; "
             "enlarge size or pixel, or check the centre",
             stacklevel=4,
         )
-    return 0
+    return [0] * len(data)
 
 
 def _passed(data: Tensor, shares: Tensor | None) -> Any:
