@@ -1,6 +1,7 @@
 """Filtered back-projection."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.devices import at_hand, is_transformed
+from torchpdhg.core.devices import at_hand, is_transformed, readable
 from torchpdhg.ct.centre import centred_projector
+from torchpdhg.ct.consistency import describe_misfit, describe_missing_rays
 from torchpdhg.ct.sinograms import arc_of, as_sinogram, require_line_integrals
 from torchpdhg.operators import Radon
 from torchpdhg.operators.fourier import fast_length
@@ -27,11 +29,25 @@ def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = N
     """The direct reconstruction with a ramp filter, (…, size, size). The arguments are as in `reconstruct_ct`.
 
     Rays that a scan measures twice share their weight smoothly, so short fan scans and offset detectors work too.
+    It warns if some lines through the object were not measured, as in a scan of under half a turn. Where it has to find
+    the centre, it also warns if the views do not agree with one another, as they do not with wrong angles.
     """
     data = as_sinogram(sinogram)
     require_line_integrals(data)
     A = centred_projector(data, angles, size, geometry)
-    return back_projected(A, data.reshape(-1, *data.shape[-2:])).reshape(*data.shape[:-2], A.size, A.size)
+    sinograms = data.reshape(-1, *data.shape[-2:])
+    warn_of_doubts(A, sinograms, fit=geometry.get("centre") is None)
+    return back_projected(A, sinograms).reshape(*data.shape[:-2], A.size, A.size)
+
+
+def warn_of_doubts(A: Radon, sinograms: Tensor, fit: bool, cone: bool = False) -> None:
+    """Warn of missing rays in (B, angles, detectors) sinograms and, with `fit`, of views that disagree."""
+    if not readable(sinograms):
+        return
+    if missing := describe_missing_rays(A, sinograms):
+        warnings.warn(f"{missing}; an iterative reconstruction does better", stacklevel=3)
+    if fit and (misfit := describe_misfit(A, sinograms, cone)):
+        warnings.warn(f"{misfit}; check the angles, their direction and the distances", stacklevel=3)
 
 
 def back_projected(A: Radon, sinograms: Tensor) -> Tensor:

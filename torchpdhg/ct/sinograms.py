@@ -128,9 +128,10 @@ def is_cut_off(sinograms: Tensor, level: Tensor | None = None) -> Tensor:
     return _rims(sinograms).amax(1) > AIR * (typical(sinograms) if level is None else level)
 
 
-def is_truncated(sinograms: Tensor, angles: Tensor) -> Tensor:
-    """(B,): whether part of the object is missed in some directions. A whole turn makes up for one edge."""
-    return _rims(sinograms).amin(1) > AIR * typical(sinograms) if arc_of(angles).is_full else is_cut_off(sinograms)
+def is_truncated(sinograms: Tensor, angles: Tensor, share: float = AIR) -> Tensor:
+    """(B,): whether the edges show more than this share of a typical ray. A whole turn makes up for one edge."""
+    rims = _rims(sinograms)
+    return (rims.amin(1) if arc_of(angles).is_full else rims.amax(1)) > share * typical(sinograms)
 
 
 def ray_noise(data: Tensor, shares: Tensor | None, angles: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ from torchpdhg.functions.transmission import Transmission
 from torchpdhg.operators import LinearOperator, Radon
 from torchpdhg.operators.prepared import prepared
 from torchpdhg.problems.fidelities import Context, DataTerm, data_term, require_fidelity
+from torchpdhg.problems.keywords import parse_keywords
 from torchpdhg.problems.regularized import Inverse
 from torchpdhg.problems.regularizers import split_settings
 from torchpdhg.problems.restoration import restored
@@ -86,6 +87,7 @@ def reconstruct_ct(
     >>> reconstruct_ct(Radon(angles, 16)(disc.float().view(16, 16)), angles=angles).x.shape
     torch.Size([16, 16])
     """
+    parse_keywords("reconstruct_ct", options, (*GEOMETRY, "angles", "size", "flat"))
     fidelity = fidelity or ("l2" if flat is None else "weighted")
     require_fidelity(fidelity, CT_FIDELITIES)
     geometry = {name: options.pop(name) for name in GEOMETRY if name in options}
@@ -211,7 +213,7 @@ def margin_of(A: Radon, data: Tensor, widen: bool) -> int:
 def find_margins(A: Radon, data: Tensor, widen: bool) -> list[int]:
     """For each sample, the pixels to add on every side of the slice so that it holds all that the rays crossed.
 
-    `data` is (B, rows, angles, detectors). Without `widen` there are none, and an object outside the slice is a warning.
+    `data` is (B, rows, angles, detectors). Without `widen` it adds none, and warns of an object outside.
     """
     if not readable(data):
         return [0] * len(data)

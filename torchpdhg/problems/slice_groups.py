@@ -61,7 +61,7 @@ def solve_in_groups(
 ) -> Solution:
     """Solve each sample with its own margins, together with those that need the same, and join the solutions.
 
-    A callback, or a term that may hold the batch's data out of sight, needs the batch whole. It gets the widest margins.
+    A callback, or a term that may hold the batch's data out of sight, keeps it whole, with the widest margins.
 
     Args:
         solve: Takes an index into the batch, the margins of those samples, and their part of `given`.
