@@ -1,18 +1,19 @@
 """Files of one picture for a screen: PNG, JPEG, BMP, WebP and the Netpbm formats."""
 
+import math
 import struct
 import warnings
 import zlib
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, PpmImagePlugin, WebPImagePlugin
 
-from torchpdhg.io.files import FileError, require_size
+from torchpdhg.io.files import FileError, import_codecs, require_size
 from torchpdhg.io.geometry import MILLIMETRES, measured
 from torchpdhg.io.picture import Picture, full_scale_of, picture_of, quantised, upright
 from torchpdhg.io.writing import atomic_file
@@ -40,8 +41,8 @@ def read_bitmap(path: Path, kind: str) -> Picture:
         require_size(path, (*image.size, len(image.getbands())), 4)
         if kind != "JPEG" and getattr(image, "n_frames", 1) > 1:
             raise FileError(path, "is an animation; save its frames as a TIFF of many pages")
-        header = _colour_chunks(path.read_bytes()) if kind == "PNG" else None
-        array = np.atleast_3d(_png_pixels(path, image) if kind == "PNG" else _pixels(image))
+        array, header = _read_png(path, image) if kind == "PNG" else (_pixels(image), None)
+        array = np.atleast_3d(array)
         across, down = image.info.get("dpi") or image.info.get("aspect") or (0, 0)
         unit = "inch" if "dpi" in image.info else None
         axes = [
@@ -54,10 +55,29 @@ def read_bitmap(path: Path, kind: str) -> Picture:
         return upright(picture, image.getexif().get(ORIENTATION_TAG))
 
 
-def _png_pixels(path: Path, image: Any) -> np.ndarray:
-    # Pillow reduces 16-bit colour to 8 bits, and misses a transparent level below 8 bits.
-    array = imagecodecs.png_decode(path.read_bytes())
-    return array > 0 if image.mode == "1" and array.ndim == 2 else array
+def _read_png(path: Path, image: Any) -> tuple[np.ndarray, list[tuple[bytes, bytes]]]:
+    """Its pixels, and the chunks that describe their colours."""
+    chunks = list(_split_chunks(data := path.read_bytes()))
+    colours = [(kind, bytes(content)) for kind, content in chunks if kind in COLOUR_CHUNKS]
+    depth, keyed, indexed = chunks[0][1][8], "transparency" in image.info, image.mode == "P"
+    # Pillow reduces 16-bit colour to 8 bits, and applies a transparent level only at 8 bits.
+    if (depth == 16 and image.mode != "I;16") or (keyed and depth != 8 and not indexed):
+        return import_codecs(path).png_decode(data), colours
+    # It also leaves rows black if the data end early.
+    row_bytes = 1 + math.ceil(image.width * len(image.getbands()) * depth / 8)
+    _require_inflated((content for kind, content in chunks if kind == b"IDAT"), image.height * row_bytes)
+    if keyed or indexed:
+        image = image.convert(("RGB" if indexed else image.mode) + "A" * keyed)
+    return np.asarray(image), colours
+
+
+def _require_inflated(pieces: Iterable[memoryview], size: int) -> None:
+    stream = zlib.decompressobj()
+    for piece in pieces:
+        for start in range(0, len(piece), 2**14):
+            if (size := size - len(stream.decompress(piece[start : start + 2**14]))) <= 0:
+                return
+    raise ValueError("its last rows are missing")
 
 
 def _pixels(image: Any) -> np.ndarray:
@@ -67,14 +87,15 @@ def _pixels(image: Any) -> np.ndarray:
     return np.asarray(image).astype(np.uint16) if image.mode == "I" else np.asarray(image)
 
 
-def _colour_chunks(data: bytes) -> list[tuple[bytes, bytes]]:
-    chunks, start = [], len(PNG_SIGNATURE)
-    while start + 8 <= len(data):
+def _split_chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
+    start, kind, view = len(PNG_SIGNATURE), b"", memoryview(data)
+    while start + 8 <= len(data) and kind != b"IEND":
         length, kind = struct.unpack_from(">I4s", data, start)
-        if kind in COLOUR_CHUNKS:
-            chunks.append((kind, data[start + 8 : start + 8 + length]))
-        start += length + 12
-    return chunks
+        end = start + 8 + length
+        if kind == b"IDAT" and zlib.crc32(view[start + 4 : end]) != int.from_bytes(view[end : end + 4]):
+            raise ValueError("its pixels fail their checksum")
+        yield kind, view[start + 8 : end]
+        start = end + 4
 
 
 def as_shown(picture: Picture, kind: str) -> Picture:
@@ -103,7 +124,7 @@ def write_bitmap(path: Path, picture: Picture, kind: str) -> None:
     array, (rows, columns) = picture.stored, picture.geometry.axes[-2:]
     if kind == "PNG":
         with atomic_file(path) as file:
-            file.write(_png_bytes(picture))
+            file.write(_png_bytes(path, picture))
         return
     if picture.alpha and kind != "WEBP":
         warnings.warn(f"{picture.path}: {kind} has no alpha channel; write .png to keep it", stacklevel=1)
@@ -120,15 +141,15 @@ def write_bitmap(path: Path, picture: Picture, kind: str) -> None:
         image.save(file, kind, **options)
 
 
-def _png_bytes(picture: Picture) -> bytes:
+def _png_bytes(path: Path, picture: Picture) -> bytes:
     array, (rows, columns) = picture.stored, picture.geometry.axes[-2:]
     array = array[..., 0] if array.shape[-1] == 1 else array
-    if array.dtype == bool:
+    if array.dtype.itemsize == 1 or array.ndim == 2:
         buffer = BytesIO()
         Image.fromarray(array).save(buffer, "PNG")
         encoded = buffer.getvalue()
     else:
-        encoded = bytes(imagecodecs.png_encode(array))
+        encoded = bytes(import_codecs(path).png_encode(array))
     chunks = list(picture.header) if picture.format == "PNG" else []
     if picture.profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))

@@ -1,5 +1,6 @@
 """Safe reading, whatever the format."""
 
+import importlib
 import logging
 import math
 import mmap
@@ -12,9 +13,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
 from typing import IO, Any, Self
 
 import numpy as np
+
+from torchpdhg.escaping import escape
 
 LIMIT_VARIABLE = "TORCHPDHG_MAX_GB"
 DEFAULT_LIMIT_GB = 8.0
@@ -35,7 +39,7 @@ class FileError(ValueError):
 
     def __init__(self, path: str | os.PathLike[str], cause: str) -> None:
         self.path, self.cause = path, shortened(cause, LONGEST_CAUSE)
-        super().__init__(f"{path}: {self.cause}")
+        super().__init__(f"{escape(path)}: {self.cause}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.path, self.cause)
@@ -43,7 +47,7 @@ class FileError(ValueError):
 
 def shortened(text: str, most: int) -> str:
     """One line. The middle goes, since the advice comes last."""
-    line = " ".join(text.split())
+    line = escape(" ".join(text.split()))
     return line if len(line) <= most else f"{line[: most // 2]} … {line[-most // 2 :]}"
 
 
@@ -53,6 +57,12 @@ class Record:
 
     path: Path
     file: Any = field(default=None, kw_only=True, repr=False, compare=False)
+    # The absolute paths that it was made from. `write` protects these, and the files that they lead to.
+    sources: tuple[Path, ...] = field(default=(), kw_only=True, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        named = self.sources or [self.path] * (self.path != IN_MEMORY)
+        object.__setattr__(self, "sources", tuple(Path(own).absolute() for own in named))
 
     def close(self) -> None:
         if self.file is not None:
@@ -124,6 +134,14 @@ def require_size(path: Path, shape: Sequence[int], item_size: int) -> None:
         )
 
 
+def import_codecs(path: Path) -> ModuleType:
+    """Import imagecodecs for a file that needs it. All other files work where it is not installed."""
+    try:
+        return importlib.import_module("imagecodecs")
+    except ModuleNotFoundError:
+        raise FileError(path, "its kind of pixels or compression needs a codec; run pip install imagecodecs") from None
+
+
 def files_in(folder: Path) -> list[Path]:
     """Every file below it that is not hidden."""
     found = []
@@ -139,7 +157,7 @@ def files_in(folder: Path) -> list[Path]:
 
 
 def listed(names: Sequence[str], most: int = 10) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    return ", ".join(map(escape, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def spool(shape: Sequence[int], dtype: Any, folder: Path | None = None) -> np.ndarray:

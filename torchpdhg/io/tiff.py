@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 
 from torchpdhg.io import tiff_colours
-from torchpdhg.io.files import FileError, logged, release, require_size, spool
+from torchpdhg.io.files import FileError, import_codecs, logged, release, require_size, spool
 from torchpdhg.io.geometry import MILLIMETRES, SPATIAL, Axis, Geometry, measured
 from torchpdhg.io.picture import Picture, full_scale_of, picture_of, upright
 from torchpdhg.io.writing import atomic_file
@@ -27,6 +27,8 @@ IMAGEJ_COUNTS = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack
 PREVIEW_SHARE = 1 / 8
 # GDAL's tag for the value of pixels with no data.
 NO_DATA_TAG = 42113
+# What tifffile decodes without imagecodecs.
+BUILT_IN = [tifffile.COMPRESSION[name] for name in ("NONE", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA")]
 # Plain TIFF has 32-bit offsets.
 BIG = 2**32 - 2**25
 
@@ -46,6 +48,8 @@ def read_tiff(path: Path) -> Picture:
         page: Any = series[0].keyframe
         tiff_colours.require_known_colours(path, page)
         require_size(path, (len(series), *series[0].shape), max(page.dtype.itemsize, 4))
+        if page.compression not in BUILT_IN or page.predictor > 2 or page.bitspersample not in (1, 8, 16, 32, 64, 128):
+            import_codecs(path)
         letters = series[0].axes
         stored = _samples(file, series)
         stored = np.moveaxis(stored, letters.index("S") + 1, -1) if "S" in letters else stored[..., None]
@@ -220,3 +224,12 @@ def _resolution(picture: Picture, header: Header) -> dict[str, Any]:
         sizes, unit = ([10.0] * 2, "centimeter") if rows.unit else ([1.0] * 2, "none")
     density = sizes[0] / columns.step, sizes[1] / rows.step
     return {"resolution": density, "resolutionunit": unit} if 2**-31 < min(density) <= max(density) < 2**31 else {}
+
+
+def find_companions(path: Path) -> list[Path]:
+    """List the files of the set that a TIFF belongs to, such as those of a multi-file OME-TIFF."""
+    with logged("tifffile"), tifffile.TiffFile(path) as file:
+        if not (file.is_ome or file.is_micromanager or file.is_ndtiff):
+            return []
+        pages = (page for series in file.series for page in series.pages if page is not None)
+        return [Path(name) for name in dict.fromkeys(page.parent.filehandle.path for page in pages)]

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import imagecodecs
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from torchpdhg.io.files import FileError, release, spool
+from torchpdhg.io.files import FileError, import_codecs, release, spool
 from torchpdhg.io.picture import Picture, full_scale_of, quantised
 
 JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
@@ -38,7 +37,7 @@ def needs_libtiff(page: Any) -> bool:
 
 
 def by_libtiff(data: bytes, page: Any) -> np.ndarray:
-    rgb = imagecodecs.tiff_decode(data, index=page.index, asrgb=True)[..., :3]
+    rgb = import_codecs(page.parent.filehandle.path).tiff_decode(data, index=page.index, asrgb=True)[..., :3]
     # It has already applied the orientation's flips, but not its transposition.
     flips = (page.tags.valueof("Orientation", 1) - 1) % 4
     return np.flip(rgb, (1,) * (flips in (1, 2)) + (0,) * (flips in (2, 3)))
