@@ -101,6 +101,19 @@ def counted_blur_of(f: Function, g: Function, K: Any, h: Function | None, like: 
     return CountedBlur(convolution, crop or Crop([]), others) if fitting and plain and f.traits.separable else None
 
 
+def bounded_blur_window(f: Function, g: Function, K: Any, h: Function | None) -> tuple[tuple[int, int], ...] | None:
+    """The margins of x that the data leave out, if a problem has both a blur and a bound; None for any other."""
+    terms: list[Any] = [part for term in (f, g, h) if term is not None for part in term.as_sum()]
+    if not any(term.traits.constraint for term in terms):
+        return None
+    fits = [term.operator for term in terms if kind_of(term) is LeastSquares]
+    for operator in [*(row[0] for row in K.as_blocks() if row[0] is not None), *fits]:
+        crop, convolution = _cropped_convolution(operator)
+        if convolution is not None:
+            return () if crop is None else tuple(crop.margins)
+    return None
+
+
 def _cropped_convolution(operator: Any) -> tuple[Any, Any]:
     """Any crop, and the real convolution before it; the second is None if the operator is not of that form."""
     operator = unprepared(operator)

@@ -18,7 +18,7 @@ from torchpdhg.io.picture import Picture
 from torchpdhg.nn import Deblurrer
 from torchpdhg.pipelines.images import MODEL_TILES, Restoration, by_solver, tiling_for
 from torchpdhg.pipelines.tiles import Page, Restore, Tiling
-from torchpdhg.problems import imaging
+from torchpdhg.problems import deblurring
 from torchpdhg.problems.default_weight import dark_shift
 from torchpdhg.solvers.solution import Solution
 
@@ -111,11 +111,11 @@ class Deblurring(Restoration):
             level: Any = min(background, float(y.abs().max()))
             stack = self.fidelity == "kl" and blur.ndim == 3
             if stack and self.tol is None and more["tol"]:
-                more["tol"] = imaging.STACK_TOLS[self.padding]
+                more["tol"] = deblurring.STACK_TOLS[self.padding]
             if stack and more.get("weight") is not None:
                 shift = float(dark_shift(y[None], y.new_tensor(level)))
                 y, level = y + shift, level + shift
-            return imaging.deblur(y, blur, padding=self.padding, fidelity=self.fidelity, background=level, **more)
+            return deblurring.deblur(y, blur, padding=self.padding, fidelity=self.fidelity, background=level, **more)
 
         return by_solver(solve, page, self)
 

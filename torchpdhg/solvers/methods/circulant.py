@@ -55,7 +55,7 @@ class NearCirculant(Method):
         return "inverted the blur by FFT, in near-circulant splitting"
 
     def next_check(self, problem: Problem, iteration: int) -> int:
-        return iteration + REVIEW_EVERY if 0 < iteration < 100 else super().next_check(problem, iteration)
+        return iteration + REVIEW_EVERY if iteration < 100 else super().next_check(problem, iteration)
 
     def init(self, problem: Problem, start: State) -> State:
         blur, x, (*priors, data) = _blur(problem), start.x, problem.g.as_sum()
