@@ -7,6 +7,7 @@ import os
 import pkgutil
 import re
 import shlex
+import shutil
 
 import numpy as np
 import pytest
@@ -59,31 +60,39 @@ def test_python_examples(page, tmp_path):
 
 @pytest.mark.oldest
 def test_shell_examples(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+    (inputs := tmp_path / "inputs").mkdir()
+    monkeypatch.chdir(inputs)
     for folder in ("photos", "scans"):
-        (tmp_path / folder).mkdir()
+        (inputs / folder).mkdir()
     picture = Image.fromarray((255 * blocks(72, 72).clamp(0, 1)).byte().numpy())
     for name in ("noisy.png", "blurred.png", "damaged.png", "stack.tif", "photos/a.png", "photos/b.png"):
         picture.save(name)
     Image.fromarray(np.random.default_rng(0).random((72, 72)) > 0.2).save("known.png")
     np.save("spokes.npy", KSPACE)
     np.save("points.npy", POINTS)
-    exchange(tmp_path).rename("tomo.h5")
+    exchange(inputs).rename("tomo.h5")
     np.save("sinogram.npy", INTEGRALS[:, 0])
     for name in ("scan.h5", "scans/a.h5"):
         write_fastmri(name, slices=1)
-    nikon(tmp_path / "part")
-    (tmp_path / "views").mkdir()
-    for path in sorted((tmp_path / "part").glob("part_0*.tif"))[:72]:
-        (tmp_path / "views" / path.name).write_bytes(path.read_bytes())
+    nikon(inputs / "part")
+    (inputs / "views").mkdir()
+    for path in sorted((inputs / "part").glob("part_0*.tif"))[:72]:
+        (inputs / "views" / path.name).write_bytes(path.read_bytes())
     tifffile.imwrite("counts.tif", counts()[8:16, :16, :16].numpy())
     tifffile.imwrite("psf.tif", KERNEL.numpy())
-    lines = [
-        line for page in PAGES for block in code_blocks(page, "sh") for line in block.replace("\\\n", "").splitlines()
+    commands = [
+        (page, *shlex.split(line, comments=True))
+        for page in PAGES
+        for block in code_blocks(page, "sh")
+        for line in block.replace("\\\n", "").splitlines()
+        if line.startswith("torchpdhg")
     ]
-    commands = [shlex.split(line, comments=True) for line in dict.fromkeys(lines) if line.startswith("torchpdhg")]
     assert len(commands) > 10
-    for program, *words in commands:
+    for page, program, *words in commands:
+        # A page's commands run one after another, so each needs an output of its own.
+        if not (folder := tmp_path / page.stem).exists():
+            shutil.copytree(inputs, folder)
+        monkeypatch.chdir(folder)
         if program == "torchpdhg":
             assert cli.main(words) == 0, words
         else:

@@ -26,7 +26,8 @@ def pixels(*shape, dtype=np.uint8):
 
 
 def run(*arguments):
-    return main([str(argument) for argument in arguments])
+    """Tests use one output again and again. `test_guard.py` has those of what may be replaced."""
+    return main([*map(str, arguments), "--overwrite"])
 
 
 def copy(source, target):
@@ -233,13 +234,9 @@ def test_bad_input_is_one_line_and_writes_nothing(name, make, cause, tmp_path, c
 
 def test_bad_destinations_are_found_before_the_work(photo, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(images.imaging, "denoise", lambda *_, **__: pytest.fail("the work began"))
-    # A symbolic link needs special rights on Windows.
-    (os.link if os.name == "nt" else os.symlink)(photo, tmp_path / "link.png")
     assert "does not exist" in failure(capsys, "denoise", photo, tmp_path / "nowhere" / "out.png")
     assert "unknown image format" in failure(capsys, "denoise", photo, tmp_path / "out.xyz")
     assert "256 shades" in failure(capsys, "denoise", photo, tmp_path / "out.gif")
-    for target in (photo, tmp_path / "link.png", tmp_path):
-        assert "--overwrite" in failure(capsys, "denoise", photo, target)
     assert "needs a Denoiser" in failure(capsys, "denoise", photo, tmp_path / "out.png", "--model", "mri-lpd")
     assert "not available" in failure(capsys, "denoise", photo, tmp_path / "out.png", "--device", "cuda:99")
 

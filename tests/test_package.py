@@ -145,7 +145,7 @@ def test_installed_outside_the_checkout(route, tmp_path):
     call(python, "readme.py", cwd=work)
     Image.fromarray((255 * blocks(48, 48).clamp(0, 1)).byte().numpy()).save(work / "in.png")
     for flags in ([], ["--model", "denoise-lpd"]):
-        call(command, "denoise", "in.png", "out.png", *flags, cwd=work)
+        call(command, "denoise", "in.png", "out.png", "--overwrite", *flags, cwd=work)
         assert np.abs(np.asarray(Image.open(work / "out.png")) / 255 - blocks(48, 48, 0).numpy()).mean() < 0.03
     call(command, "mri", "scan.h5", "scan.npy", cwd=work)
     assert relative_error(np.load(work / "scan.npy"), truth) < 0.05

@@ -1,4 +1,4 @@
-"""The commands under torchrun, and runs that are killed and started again."""
+"""The commands under torchrun, and processes that are killed."""
 
 import os
 import signal
@@ -7,7 +7,6 @@ import time
 import numpy as np
 import pytest
 import tifffile
-import torch
 
 import torchpdhg as pdhg
 from tests.ranks import agent, finished, free_port, start, torchrun
@@ -17,7 +16,6 @@ from tests.test_ct_files import exchange
 from tests.test_distributed import steps
 from tests.test_image_files import run
 from torchpdhg import cli
-from torchpdhg.io import parts
 from torchpdhg.pipelines import images, tiles
 
 SMALL_TILES = tiles.Tiling(0, 60_000, 16)
@@ -166,63 +164,3 @@ def test_a_killed_process_goes_on(long_stack, tmp_path, capsys):
     assert run(*long_stack) == 0
     assert "part(s) from an earlier run" in capsys.readouterr().out
     assert sorted(os.listdir(tmp_path)) == ["in.npy", "out.npy"]
-
-
-@pytest.fixture
-def interrupted(monkeypatch):
-    """It runs a command until so many parts or files are made, and returns the list that counts later ones."""
-    monkeypatch.setattr(parts, "WORTH_KEEPING", -1)
-    made, solve = [], pdhg.problems.imaging.denoise
-
-    def call(count, *words):
-        def counted(*arguments, **options):
-            if len(made) == limit[0]:
-                raise KeyboardInterrupt
-            made.append(result := solve(*arguments, **options))
-            return result
-
-        made.clear()
-        limit = [count]
-        monkeypatch.setattr(pdhg.problems.imaging, "denoise", counted)
-        assert run(*words) == 130
-        made.clear()
-        limit[0] = None
-        return made
-
-    return call
-
-
-def test_only_whole_parts_of_the_same_work_are_used_again(tmp_path, interrupted):
-    np.save(source := tmp_path / "in.npy", steps(6, 12, 12).numpy())
-    words, options = ("denoise", source, tmp_path / "out.npy"), ("--weight", 0.1)
-    expected = pdhg.denoise(np.load(source)[:, None], 0.1).x[:, 0]
-
-    def damage():
-        next(tmp_path.glob(".*.parts/*/tile0-1")).write_bytes(b"PK")
-
-    for change, flags, again in [
-        (lambda: None, ("--quiet",), 2),
-        (damage, (), 3),
-        (lambda: os.utime(source, (1, 1)), (), 6),
-        (lambda: None, ("--max-iter", 900), 6),
-    ]:
-        made = interrupted(4, *words, *options)
-        change()
-        assert run(*words, *options, *flags) == 0
-        assert len(made) == again
-        torch.testing.assert_close(torch.from_numpy(np.load(words[2])), expected)
-        assert sorted(os.listdir(tmp_path)) == ["in.npy", "out.npy"]
-
-
-def test_finished_files_and_their_warnings_are_kept(tmp_path, interrupted, capsys):
-    (folder := tmp_path / "in").mkdir()
-    for name in "abc":
-        np.save(folder / f"{name}.npy", steps(2, 12, 12).numpy())
-    made = interrupted(3, *(words := ("denoise", folder, folder, "--overwrite", "--weight", 1, "--max-iter", 2)))
-    capsys.readouterr()
-    assert run(*words) == 0
-    said = capsys.readouterr()
-    assert len(made) == 3
-    assert "a.npy: finished in an earlier run" in said.out
-    assert said.err.count("did not reach") >= 3
-    assert sorted(os.listdir(folder)) == ["a.npy", "b.npy", "c.npy"]

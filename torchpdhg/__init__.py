@@ -13,15 +13,16 @@ if TYPE_CHECKING:
     from torchpdhg.priors.plug_and_play import PlugAndPlay
     from torchpdhg.problems.cone_beam import reconstruct_cone_beam
     from torchpdhg.problems.ct import reconstruct_ct
+    from torchpdhg.problems.deblurring import deblur
     from torchpdhg.problems.dynamic import reconstruct_dynamic_mri
-    from torchpdhg.problems.imaging import deblur, denoise, inpaint
+    from torchpdhg.problems.imaging import denoise, inpaint
     from torchpdhg.problems.mri import reconstruct_mri
     from torchpdhg.problems.reconstruction import reconstruct
     from torchpdhg.problems.regression import fused_lasso, lasso
     from torchpdhg.solvers.solution import ConvergenceWarning, Solution
     from torchpdhg.solvers.solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",
@@ -55,10 +56,11 @@ __all__ = [
 # Where each name is defined. The others are subpackages.
 _MODULES = {
     **dict.fromkeys(("ConvergenceWarning", "Solution"), "solvers.solution"),
-    **dict.fromkeys(("deblur", "denoise", "inpaint"), "problems.imaging"),
+    **dict.fromkeys(("denoise", "inpaint"), "problems.imaging"),
     **dict.fromkeys(("fused_lasso", "lasso"), "problems.regression"),
     **dict.fromkeys(("load", "save"), "io.models"),
     "PlugAndPlay": "priors.plug_and_play",
+    "deblur": "problems.deblurring",
     "estimate_maps": "mri",
     "export_onnx": "nn.export",
     "reconstruct": "problems.reconstruction",

@@ -1,27 +1,29 @@
 """Running a command over a file or a folder."""
 
-import shutil
 import unicodedata
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from tqdm import tqdm
 
+from torchpdhg.cli.journal import Journal, Progress
 from torchpdhg.cli.messages import report, warn
-from torchpdhg.cli.resume import FINISHED, fingerprint, kept_parts
+from torchpdhg.cli.resume import fingerprint, keep_parts
 from torchpdhg.console import EXPECTED_ERRORS, one_line
 from torchpdhg.core.ranks import Ranks
-from torchpdhg.io import nikon
+from torchpdhg.escaping import escape
 from torchpdhg.io.cfl import data_path, header_path
 from torchpdhg.io.files import FileError, files_in, is_folder, listed
+from torchpdhg.io.guard import Guard, find_in_place, locate
 from torchpdhg.io.parts import Parts
+from torchpdhg.io.sources import find_inputs
 from torchpdhg.io.writing import ignores_case, require_writable, written_at_the_end
-
-FILE_FLAGS = ("kernel", "mask", "model", "maps", "calibration", "trajectory", "angles", "flat", "dark", "support")
 
 
 class Job(NamedTuple):
@@ -30,9 +32,14 @@ class Job(NamedTuple):
     # The further files of the same image.
     others: tuple[Path, ...] = ()
 
+    @property
+    def sources(self) -> list[Path]:
+        return [data_path(self.source), *self.others]
 
-# It writes a job's output, and gives the lines to print. A quiet command leaves out the first.
-Process = Callable[[Job], list[str]]
+
+# It shows the guard the names that it will make, writes a job's output, and gives the lines to print. A quiet command
+# leaves out the first.
+Process = Callable[[Job, Guard], list[str]]
 
 
 def _singly(paths: list[Path]) -> list[list[Path]]:
@@ -66,49 +73,52 @@ def jobs_of(
     return [Job(first, named(first, source), tuple(others)) for first, *others in grouped(inputs)]
 
 
-def run_jobs(options: Namespace, jobs: list[Job], process: Process, ranks: Ranks | None) -> int:
-    """The exit status. One file's failure does not stop the others, unless the ranks work on it together."""
+def run_jobs(options: Namespace, jobs: list[Job], shared: Sequence[Path], process: Process, ranks: Ranks | None) -> int:
+    """Do the jobs that no earlier run has finished, and give the exit status. All of them read the `shared` files.
+
+    One file's failure does not stop the others, unless the ranks work on it together.
+    """
     folder = is_folder(options.input) and jobs[0].target != options.output
     if folder and options.output.exists() and not is_folder(options.output):
         raise FileError(options.output, "is a file, but the input is a folder; name a folder")
-    _require_safe(options, [path for job in jobs for path in (job.source, *job.others)], [job.target for job in jobs])
-    first = ranks is None or ranks.rank == 0
-    with _folders([job.target.parent for job in jobs] if folder else [], first):
-        for output in {job.target.parent: job.target for job in jobs}.values():
+    everyone, journal = Parts(None, ranks), Journal(options)
+    progress: Progress = everyone.each(journal.recover() if everyone.leads else None)[0]
+    finished = {job: progress.finished[own] for job in jobs if (own := locate(job.sources[0])) in progress.finished}
+    # An output that was written among the inputs is not one of them.
+    jobs = [job for job in jobs if job not in finished and locate(job.source) not in progress.outputs]
+    common = find_inputs(shared)
+    inputs = {job: find_inputs(job.sources) for job in [*jobs, *finished]}
+    in_place = _list_in_place(inputs, common)
+    guard = Guard(
+        [*common, *(own for job in inputs for own in inputs[job])], options.overwrite, in_place, progress.outputs
+    )
+    targets = [job.target for job in jobs]
+    with _folders([target.parent for target in targets] if folder else [], everyone.leads):
+        for output in {target.parent: target for target in targets}.values():
             require_writable(output)
-        _require_distinct([job.target for job in jobs])
-        if not folder:
-            return int(_run(options, jobs[0], process, ranks) is None)
-        return _run_folder(options, jobs, process, ranks)
-
-
-def _run_folder(options: Namespace, jobs: list[Job], process: Process, ranks: Ranks | None) -> int:
-    """Ranks take whole files if there are enough. A finished file's record holds its warnings."""
-    everyone = Parts(None, ranks)
-    first = everyone.leads
-
-    def record(job: Job) -> Path:
-        return options.output / FINISHED / fingerprint(options, [*_inputs(options, job), job.target])
-
-    finished = [job for job in jobs if record(job).exists()] if first and (options.output / FINISHED).exists() else []
-    for job in finished:
-        _print(options, job, [f"{job.target}: finished in an earlier run"], record(job).read_text("utf-8").splitlines())
-    done = set(everyone.each(finished)[0])
-    jobs = [job for job in jobs if job not in done]
-    if ranks is not None and len(jobs) >= ranks.size:
-        jobs, ranks = jobs[ranks.rank :: ranks.size], None
-    failed = False
-    for job in tqdm(jobs, unit="file", disable=None if first and not options.quiet else True):
-        remarks = _run(options, job, process, ranks)
-        failed |= remarks is None
-        if remarks is not None and (first or ranks is None) and everyone.worth_keeping:
-            with suppress(OSError):
-                (options.output / FINISHED).mkdir(exist_ok=True)
-                record(job).write_text("\n".join(remarks), "utf-8")
-    failed = any(everyone.each(failed))
-    if first:
-        shutil.rmtree(options.output / FINISHED, ignore_errors=True)
+        _require_distinct([job.target for job in inputs])
+        guard.check(targets)
+        # No rank writes before all have checked.
+        everyone.each(None)
+        for job, remarks in finished.items() if everyone.leads else ():
+            _print(options, job, [f"{job.target}: finished in an earlier run"], remarks)
+        # Ranks take whole files if there are enough.
+        if ranks is not None and len(jobs) >= ranks.size:
+            jobs, ranks = jobs[ranks.rank :: ranks.size], None
+        runner = _Runner(options, process, guard, journal, ranks)
+        shown = tqdm(jobs, unit="file", disable=None if folder and everyone.leads and not options.quiet else True)
+        failed = any(everyone.each([runner.run(job, [*inputs[job], *common]) for job in shown].count(False)))
+        # Inputs that are replaced must not be restored again when the failed files are.
+        if everyone.leads and not (failed and in_place):
+            journal.remove()
     return int(failed)
+
+
+def _list_in_place(inputs: dict[Job, list[Path]], common: list[Path]) -> list[Path]:
+    """List the inputs that are their own outputs, and that nothing else reads."""
+    readers = Counter(path for read in [common, *inputs.values()] for path in {own.resolve() for own in read})
+    named = (path for job in inputs if (own := find_in_place(job.source, job.target)) for path in [*own, *job.others])
+    return [path for path in named if readers[path.resolve()] == 1]
 
 
 @contextmanager
@@ -125,29 +135,45 @@ def _folders(wanted: list[Path], tidies: bool) -> Iterator[None]:
                 folder.rmdir()
 
 
-def _run(options: Namespace, job: Job, process: Process, ranks: Ranks | None) -> list[str] | None:
-    """Its warnings, or None if it failed. A file that fails gets one line, so they wait until it is done."""
-    with warnings.catch_warnings(record=True) as caught:
-        try:
-            key = fingerprint(options, _inputs(options, job))
-            with _memory_errors(), kept_parts(job.target, key, ranks) as parts:
-                with written_at_the_end():
-                    lines = process(job)
-                shares = parts.each([str(remark.message) for remark in caught])
-        except EXPECTED_ERRORS as error:
-            if ranks is not None:
-                raise error if isinstance(error, FileError) else FileError(job.source, one_line(error)) from None
-            report(error, options, job.source)
-            return None
-    remarks = list(dict.fromkeys(remark for share in shares for remark in share))
-    if parts.leads:
-        _print(options, job, lines, remarks)
-    return remarks
+@dataclass
+class _Runner:
+    options: Namespace
+    process: Process
+    guard: Guard
+    journal: Journal
+    # Those that share each job.
+    ranks: Ranks | None
+
+    def run(self, job: Job, inputs: list[Path]) -> bool:
+        """Do one job, and tell whether it succeeded. One that fails gets one line, so its warnings wait until then."""
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                key = fingerprint(self.options, inputs)
+                with (
+                    _memory_errors(),
+                    keep_parts(job.target, key, self.ranks) as parts,
+                    written_at_the_end() as waiting,
+                ):
+                    lines = self.process(job, self.guard)
+                    shares = parts.each([str(remark.message) for remark in caught])
+                    remarks = list(dict.fromkeys(remark for share in shares for remark in share))
+                    # A file may have appeared during the work.
+                    self.guard.claim(waiting.values())
+                    if parts.leads:
+                        self.journal.record(key, inputs, job.sources, waiting, remarks)
+            except EXPECTED_ERRORS as error:
+                if self.ranks is not None:
+                    raise error if isinstance(error, FileError) else FileError(job.source, one_line(error)) from None
+                report(error, self.options, job.source)
+                return False
+        if parts.leads:
+            _print(self.options, job, lines, remarks)
+        return True
 
 
 def _print(options: Namespace, job: Job, lines: list[str], remarks: list[str]) -> None:
     for line in lines[options.quiet :]:
-        tqdm.write(line)
+        tqdm.write(escape(line))
     for remark in remarks:
         warn(remark, options, job.source)
 
@@ -170,30 +196,3 @@ def _require_distinct(outputs: list[Path]) -> None:
     for paths in alike.values():
         if len(paths) > len(set(map(str, paths))) or (len(paths) > 1 and ignores_case(paths[0].parent)):
             raise FileError(paths[0], "two inputs would both be written here; rename one of them")
-
-
-def _identity(path: Path) -> object:
-    """Some of Windows' file systems number no files."""
-    status = path.stat()
-    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
-
-
-def _with_companions(options: Namespace, inputs: list[Path]) -> list[Path]:
-    """With the files that flags name, and both files of a BART pair."""
-    named = [getattr(options, name, None) for name in FILE_FLAGS]
-    read = [*inputs, *(Path(name) for name in named if isinstance(name, (str, Path)))]
-    return read + [data_path(path) for path in read]
-
-
-def _inputs(options: Namespace, job: Job) -> list[Path]:
-    # Nikon's angles are in a further file of the scan's folder.
-    source = job.source.parent if job.source.suffix.lower() == nikon.SUFFIX else job.source
-    return list(dict.fromkeys(_with_companions(options, [source, *job.others])))
-
-
-def _require_safe(options: Namespace, inputs: list[Path], outputs: list[Path]) -> None:
-    read = _with_companions(options, inputs)
-    identities = {_identity(path) for path in read if path.exists()}
-    for output in outputs:
-        if not options.overwrite and output.exists() and _identity(output) in identities:
-            raise FileError(output, "is an input; name another output, or pass --overwrite")

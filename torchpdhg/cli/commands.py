@@ -1,8 +1,6 @@
 """Each command makes a pipeline from its flags, runs it on each file, and prints what it found."""
 
-import warnings
 from argparse import Namespace
-from contextlib import suppress
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -10,16 +8,20 @@ from typing import Any
 
 import torchpdhg
 from torchpdhg.cli.batch import Job, jobs_of, run_jobs
+from torchpdhg.cli.journal import Journal
 from torchpdhg.core.ranks import Ranks
-from torchpdhg.io import dicom, nikon
+from torchpdhg.io import dicom
 from torchpdhg.io.files import FileError, is_folder
 from torchpdhg.io.formats import PROJECTIONS, format_named, holds
+from torchpdhg.io.geometry import Geometry
+from torchpdhg.io.guard import Guard, locate
 from torchpdhg.io.images import is_image, read_image
 from torchpdhg.io.kspace import is_kspace_file
-from torchpdhg.io.output import format_for, require_faithful, write
+from torchpdhg.io.output import format_for, name_outputs, require_faithful, write_picture
 from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.projection_files import images_in
+from torchpdhg.io.writing import written_at_the_end
 from torchpdhg.pipelines import CTPipeline, MRIPipeline
 from torchpdhg.pipelines.deblurring import Deblurring
 from torchpdhg.pipelines.images import Denoising, Inpainting
@@ -37,7 +39,7 @@ def _pipeline(kind: Any, options: Namespace, ranks: Ranks | None) -> Any:
 def _written(job: Job, picture: Picture) -> list[str]:
     """The line that says what was done, and any that is printed even by a quiet command."""
     if (parts := current_parts()).writes:
-        write(job.target, picture)
+        write_picture(job.target, picture)
     notes = [*picture.notes.values(), *[f"{parts.reused} part(s) from an earlier run"] * bool(parts.reused)]
     scores = "{}: PSNR {psnr:.2f} dB, SSIM {ssim:.4f}"
     lines = [scores.format(job.source, **picture.figures)] if "psnr" in picture.figures else []
@@ -47,12 +49,13 @@ def _written(job: Job, picture: Picture) -> list[str]:
 def restore(options: Namespace, ranks: Ranks | None) -> int:
     pipeline = _pipeline(RESTORATIONS[options.command], options, ranks)
 
-    def process(job: Job) -> list[str]:
+    def process(job: Job, guard: Guard) -> list[str]:
         picture = read_image([job.source, *job.others])
         require_faithful(job.target, picture)
+        guard.check(name_outputs(job.target, picture.geometry, picture))
         return _written(job, pipeline(picture))
 
-    return run_jobs(options, _image_jobs(options, pipeline.joins_slices), process, ranks)
+    return run_jobs(options, _image_jobs(options, pipeline.joins_slices), pipeline.sources, process, ranks)
 
 
 def _image_jobs(options: Namespace, volume: bool) -> list[Job]:
@@ -76,47 +79,49 @@ def _image_jobs(options: Namespace, volume: bool) -> list[Job]:
     return jobs
 
 
+def _reconstruct(pipeline: MRIPipeline | CTPipeline, job: Job, guard: Guard) -> list[str]:
+    def check(geometry: Geometry) -> None:
+        guard.check(name_outputs(job.target, geometry))
+
+    format_for(job.target)
+    return _written(job, pipeline(job.source, check))
+
+
 def mri(options: Namespace, ranks: Ranks | None) -> int:
     pipeline = _pipeline(MRIPipeline, options, ranks)
-
-    def process(job: Job) -> list[str]:
-        format_for(job.target)
-        return _written(job, pipeline(job.source, check=partial(format_for, job.target)))
-
-    return run_jobs(options, jobs_of(options, is_kspace_file, f".{options.format}"), process, ranks)
+    jobs = jobs_of(options, is_kspace_file, f".{options.format}")
+    return run_jobs(options, jobs, pipeline.sources, partial(_reconstruct, pipeline), ranks)
 
 
 def ct(options: Namespace, ranks: Ranks | None) -> int:
     pipeline = _pipeline(CTPipeline, options, ranks)
-
-    def process(job: Job) -> list[str]:
-        format_for(job.target)
-        return _written(job, pipeline(job.source))
-
-    if options.input.suffix.lower() == nikon.SUFFIX:
-        (job,) = jobs_of(options, bool, f".{options.format}")
-        # The output must not replace a projection. The reader reports a file that names none.
-        with suppress(FileError, OSError), warnings.catch_warnings(action="ignore"):
-            job = job._replace(others=tuple(nikon.read_xtekct(options.input).images))
-        return run_jobs(options, [job], process, ranks)
-    if is_folder(options.input) and (images := images_in(options.input)):
+    if _is_one_scan(options):
         named = options.output / f"{options.input.resolve().name}.{options.format}"
-        return run_jobs(
-            options,
-            [Job(options.input, named if is_folder(options.output) else options.output, tuple(images))],
-            process,
-            ranks,
-        )
-    return run_jobs(
-        options, jobs_of(options, partial(holds, content=PROJECTIONS), f".{options.format}"), process, ranks
-    )
+        jobs = [Job(options.input, named if is_folder(options.output) else options.output)]
+    else:
+        jobs = jobs_of(options, partial(holds, content=PROJECTIONS), f".{options.format}")
+    return run_jobs(options, jobs, pipeline.sources, partial(_reconstruct, pipeline), ranks)
+
+
+def _is_one_scan(options: Namespace) -> bool:
+    """Tell whether the input is a folder of projections, as opposed to a folder of scans with some results in it."""
+    if not is_folder(options.input):
+        return False
+    images, output = set(map(locate, images_in(options.input))), options.output.resolve()
+    if options.input.resolve() in output.parents:
+        images = {path for path in images if output not in path.parents}
+    return bool(images - Journal(options).list_outputs())
 
 
 def export(options: Namespace, ranks: Ranks | None) -> int:
     if options.output.suffix.lower() != ".onnx":
         raise ValueError(f"{options.output}: end the name in .onnx")
     if ranks is None or ranks.rank == 0:
-        torchpdhg.export_onnx(torchpdhg.load(options.model), options.output, options.channels)
+        guard = Guard(filter(Path.exists, [Path(options.model)]), options.overwrite)
+        guard.check([options.output])
+        with written_at_the_end() as waiting:
+            torchpdhg.export_onnx(torchpdhg.load(options.model), options.output, options.channels)
+            guard.claim(waiting.values())
     return 0
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from torchpdhg.console import one_line
+from torchpdhg.escaping import escape
 from torchpdhg.io.files import FileError
 
 OPTION = r"(?:(?<=[ (])|^)([a-z_]+)=(?:True|'([^' ]*)'|([^\s,;)]*))"
@@ -26,8 +27,8 @@ def with_flags(message: str, options: Namespace, source: object = None) -> str:
 
 def described(error: BaseException, options: Namespace, source: Path | None = None) -> str:
     if isinstance(error, FileError):
-        return f"{error.path}: {with_flags(error.cause, options)}"
-    return f"{source}: " * (source is not None) + with_flags(one_line(error), options)
+        return f"{escape(error.path)}: {with_flags(error.cause, options)}"
+    return f"{escape(source)}: " * (source is not None) + with_flags(one_line(error), options)
 
 
 def report(error: BaseException, options: Namespace, source: Path) -> None:
@@ -35,4 +36,4 @@ def report(error: BaseException, options: Namespace, source: Path) -> None:
 
 
 def warn(message: object, options: Namespace, source: Path | None = None) -> None:
-    tqdm.write(f"torchpdhg: warning: {with_flags(str(message), options, source)}", file=sys.stderr)
+    tqdm.write(f"torchpdhg: warning: {escape(with_flags(str(message), options, source))}", file=sys.stderr)

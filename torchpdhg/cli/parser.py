@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torchpdhg import __version__, choices
+from torchpdhg.escaping import escape
 
 FORMATS = ("png", "npy", "cfl", "nii", "nii.gz", "h5", "gif", "tif", "dcm", "zarr")
+OVERWRITE = "replace an output that exists, or an input that is also named as the output"
 USUAL_TOL = "0.001, or 0.01 for a volume whose border is solved for"
 
 
@@ -19,7 +21,7 @@ class _Parser(argparse.ArgumentParser):
         return None if re.match(r"-[\d.]", arg_string) else super()._parse_optional(arg_string)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+        self.exit(2, f"{self.prog}: error: {escape(message)} (see --help)\n")
 
 
 def _at_least(least: float, kind: Callable[[str], Any] = float) -> Callable[[str], Any]:
@@ -75,7 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         sub.add_argument("--max-iter", type=_at_least(1, int), default=choices.MAX_ITER, help="default: %(default)s")
         sub.add_argument("--device", help="default: cuda if there is one, else cpu")
-        sub.add_argument("--overwrite", action="store_true", help="allow the output to replace an input")
+        sub.add_argument("--overwrite", action="store_true", help=OVERWRITE)
         sub.add_argument("--quiet", action="store_true", help="print only warnings and errors")
         return sub
 
@@ -177,6 +179,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("model", metavar="NAME_OR_PATH", help="a shipped model or a model file")
     export.add_argument("output", type=Path, help="a file whose name ends in .onnx")
     export.add_argument("--channels", type=_at_least(1, int), help="of a denoiser's images (default: the model's own)")
+    export.add_argument("--overwrite", action="store_true", help="replace an output that exists")
     return parser
 
 

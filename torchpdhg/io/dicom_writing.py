@@ -1,7 +1,7 @@
 """Writing DICOM: a series derived from the one that was read, or a secondary capture of any other picture."""
 
+import hashlib
 import warnings
-import zlib
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchpdhg import __version__
 from torchpdhg.core.checks import import_extra
 from torchpdhg.io.bitmaps import as_shown
 from torchpdhg.io.dicom import Frame
@@ -52,8 +53,18 @@ def is_rewritable(picture: Picture) -> bool:
     return bool(dataset.file_meta.TransferSyntaxUID.is_little_endian and dataset.BitsAllocated in (8, 16))
 
 
+def name_files(path: Path, _: Geometry, picture: Picture | None) -> list[Path]:
+    """Name a file for each of the series that was read. They keep their names if `path` keeps that of the first."""
+    if picture is None or not is_rewritable(picture):
+        return [path]
+    names = [source.name for source in dict.fromkeys(frame.path for frame in picture.header)]
+    if path.name == picture.path.name and len(set(names)) == len(names):
+        return [path.with_name(name) for name in names]
+    return [path, *(path.with_stem(f"{path.stem}_{number:03d}") for number in range(1, len(names)))]
+
+
 def write_dicom(path: Path, picture: Picture) -> None:
-    """The identifiers of a derived series follow from the old ones and the history. Further files keep their names."""
+    """Write a series that was read as a derived one, and any other picture as a secondary capture."""
     if not is_rewritable(picture):
         if picture.format == "DICOM":
             warnings.warn(f"{path}: {NOT_REWRITTEN}, so it has a new one with no patient", stacklevel=1)
@@ -64,13 +75,13 @@ def write_dicom(path: Path, picture: Picture) -> None:
     files: dict[Path, dict[int, int]] = {}
     for index, frame in enumerate(picture.header):
         files.setdefault(frame.path, {})[frame.number] = index
-    for source, places in files.items():
+    for name, (source, places) in zip(name_files(path, picture.geometry, picture), files.items(), strict=True):
         indices = [places[number] for number in range(len(places))]
         with decoding(source, "a DICOM file"), warnings.catch_warnings():
             # Of values that break the standard, which are copied as they are.
             warnings.simplefilter("ignore")
             dataset = _derived(source, [picture.header[index] for index in indices], planes[indices], picture.history)
-            with atomic_file(path if source == picture.path else path.with_name(source.name)) as file:
+            with atomic_file(name) as file:
                 dataset.save_as(file, enforce_file_format=True)
         release(picture.stored)
 
@@ -100,8 +111,10 @@ def _derived(source: Path, frames: list[Frame], planes: np.ndarray, settings: st
     dataset.set_pixel_data(planes if len(planes) > 1 else planes[0], photometric, bits, generate_instance_uid=False)
     if counted:
         dataset.NumberOfFrames = len(planes)
-    for keyword in ("SeriesInstanceUID", "SOPInstanceUID"):
-        setattr(dataset, keyword, pydicom.uid.generate_uid(entropy_srcs=[str(dataset.get(keyword)), keyword, settings]))
+    # The files of a series may be restored one by one, so its identifier follows from the settings alone.
+    for keyword, pixels in [("SeriesInstanceUID", ""), ("SOPInstanceUID", _digest_pixels(dataset))]:
+        parts = [str(dataset.get(keyword)), keyword, __version__, settings, pixels]
+        setattr(dataset, keyword, pydicom.uid.generate_uid(entropy_srcs=parts))
     dataset.file_meta.MediaStorageSOPInstanceUID = dataset.SOPInstanceUID
     # The enhanced classes allow only PRIMARY, and repeat the type for each frame.
     enhanced = "SharedFunctionalGroupsSequence" in dataset or "PixelPresentation" in dataset
@@ -174,9 +187,14 @@ def _captured(picture: Picture) -> Any:
         dataset.update(
             {"ContentDate": f"{made:%Y%m%d}", "ContentTime": f"{made:%H%M%S}", "PositionReferenceIndicator": None}
         )
-    content = f"{zlib.crc32(planes.data)} {geometry} {picture.history}"
+    content = f"{_digest_pixels(dataset)} {geometry} {picture.history}"
     dataset.update({name: pydicom.uid.generate_uid(entropy_srcs=[name, content]) for name in names})
     return dataset
+
+
+def _digest_pixels(dataset: Any) -> str:
+    scale = [dataset.get(keyword) for keyword in ("RescaleSlope", "RescaleIntercept")]
+    return f"{hashlib.sha256(dataset.PixelData).hexdigest()} {scale}"
 
 
 def _frame_places(geometry: Geometry) -> list[Any] | None:

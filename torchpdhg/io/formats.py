@@ -1,7 +1,7 @@
 """The table of file formats."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torchpdhg.core.checks import import_extra, widen
 from torchpdhg.io import bitmaps, containers, dicom, dicom_writing, hdf5_images, nifti, ome_zarr, pages, tiff
-from torchpdhg.io.cfl import BartArray, data_path, read_bart, write_cfl
+from torchpdhg.io.cfl import BartArray, data_path, header_path, read_bart, write_cfl
 from torchpdhg.io.containers import Container
 from torchpdhg.io.files import IN_MEMORY, FileError, Record, decoding, is_store, require_readable
 from torchpdhg.io.geometry import Geometry
+from torchpdhg.io.hdf5_links import find_linked_files
 from torchpdhg.io.picture import Picture
+from torchpdhg.io.stores import find_link_targets
 from torchpdhg.io.twix import read_twix
 from torchpdhg.io.writing import atomic_path, write_npy
 
@@ -36,6 +38,8 @@ class Format:
         holds: Which of `"image"`, `"kspace"` and `"projections"` the commands look for in such files in a folder.
         signatures: The bytes that its files start with, by which they are known under any name.
         check: Takes a path and a `Geometry` before any work starts, and raises if the format cannot hold that.
+        companions: From a path to any further files that `read` opens, such as a header. No output replaces them.
+        names: Takes a path, a `Geometry`, and the `Picture` or None, and gives the files that `write` will make.
     """
 
     name: str
@@ -45,11 +49,13 @@ class Format:
     holds: tuple[str, ...] = CONTENTS
     signatures: tuple[bytes, ...] = ()
     check: Callable[[Path, Geometry], Any] | None = None
+    companions: Callable[[Path], Iterable[Path]] = lambda _: ()
+    names: Callable[[Path, Geometry, Picture | None], Iterable[Path]] = lambda path, *_: [path]
 
 
 def _bitmap(name: str, suffixes: tuple[str, ...], *signatures: bytes) -> Format:
     read, write = partial(bitmaps.read_bitmap, kind=name), partial(pages.write_pages, kind=name)
-    return Format(name, suffixes, read, write, (IMAGE,), signatures)
+    return Format(name, suffixes, read, write, (IMAGE,), signatures, names=pages.name_pages)
 
 
 def _needs(module: str) -> Callable[[Path, Geometry], Any]:
@@ -62,27 +68,60 @@ def _write_numpy(path: Path, picture: Picture) -> None:
 
 ARRAYS = (KSPACE, PROJECTIONS)
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd", ".nx", ".nxs")
-DICOM = Format("DICOM", (".dcm", ".ima"), dicom.read_dicom, dicom_writing.write_dicom, (IMAGE,), (), _needs("pydicom"))
-ZARR = Format(
-    ome_zarr.NAME, (".zarr",), ome_zarr.read_zarr, ome_zarr.write_zarr, (IMAGE, PROJECTIONS), (), ome_zarr.axes_of
+DICOM = Format(
+    "DICOM",
+    (".dcm", ".ima"),
+    dicom.read_dicom,
+    dicom_writing.write_dicom,
+    (IMAGE,),
+    (),
+    _needs("pydicom"),
+    names=dicom_writing.name_files,
 )
+ZARR = Format(
+    ome_zarr.NAME,
+    (".zarr",),
+    ome_zarr.read_zarr,
+    ome_zarr.write_zarr,
+    (IMAGE, PROJECTIONS),
+    (),
+    ome_zarr.axes_of,
+    find_link_targets,
+)
+HDF5 = Format("HDF5", HDF5_SUFFIXES[2:], containers.read_hdf5, None, ARRAYS, companions=find_linked_files)
 FORMATS = [
     _bitmap("PNG", (".png",), bitmaps.PNG_SIGNATURE),
     _bitmap("JPEG", (".jpg", ".jpeg"), b"\xff\xd8\xff"),
-    Format("TIFF", (".tif", ".tiff"), tiff.read_tiff, tiff.write_tiff, (IMAGE,), (b"II", b"MM")),
+    Format(
+        "TIFF",
+        (".tif", ".tiff"),
+        tiff.read_tiff,
+        tiff.write_tiff,
+        (IMAGE,),
+        (b"II", b"MM"),
+        companions=tiff.find_companions,
+    ),
     _bitmap("BMP", (".bmp",), b"BM"),
     _bitmap("WEBP", (".webp",), b"RIFF"),
     _bitmap("PPM", (".pgm", ".ppm"), b"P2", b"P3", b"P5", b"P6"),
-    Format("GIF", (".gif",), None, pages.write_animations, ()),
+    Format("GIF", (".gif",), None, pages.write_animations, (), names=pages.name_animations),
     Format("NIfTI", (".nii", ".nii.gz"), nifti.read_nifti, nifti.write_nifti, (IMAGE,), (), nifti.require_even),
     DICOM,
     ZARR,
     Format(".npy", (".npy",), containers.read_numpy, _write_numpy, CONTENTS, (b"\x93NUMPY",)),
     Format(".npz", (".npz",), containers.read_archive, None, ARRAYS),
-    Format("MATLAB", (".mat",), containers.read_matlab, None, ARRAYS),
-    Format("HDF5", HDF5_SUFFIXES[:2], containers.read_hdf5, hdf5_images.write_hdf5, ARRAYS, (), _needs("h5py")),
-    Format("HDF5", HDF5_SUFFIXES[2:], containers.read_hdf5, None, ARRAYS),
-    Format("BART", (".cfl",), read_bart, write_cfl, (KSPACE,)),
+    Format("MATLAB", (".mat",), containers.read_matlab, None, ARRAYS, companions=find_linked_files),
+    replace(HDF5, suffixes=HDF5_SUFFIXES[:2], write=hdf5_images.write_hdf5, check=_needs("h5py")),
+    HDF5,
+    Format(
+        "BART",
+        (".cfl",),
+        read_bart,
+        write_cfl,
+        (KSPACE,),
+        companions=lambda path: [header_path(path)],
+        names=lambda path, *_: [path, header_path(path)],
+    ),
     Format("Siemens raw", (".dat",), read_twix, None, (KSPACE,)),
 ]
 
@@ -123,7 +162,7 @@ def suffixes_of(able: str, content: str | None = None) -> str:
     return " ".join(dict.fromkeys(suffix for own in chosen for suffix in own.suffixes))
 
 
-def _format_of(path: Path, content: str) -> Format:
+def format_of(path: Path, content: str) -> Format:
     """Pictures are often misnamed, so their first bytes decide. Raw data may start with any bytes."""
     named = ZARR if is_store(path) else format_named(path)
     if named is not None and not named.signatures and named is not DICOM:
@@ -150,7 +189,7 @@ def content_of(source: Any, content: str) -> Record:
     path = IN_MEMORY
     if is_path(source):
         require_readable(path := data_path(Path(source)))
-        entry = _format_of(path, content)
+        entry = format_of(path, content)
         assert entry.read is not None
         with decoding(path, f"{'an' if entry is ZARR else 'a'} {entry.name} file"):
             source = entry.read(path)

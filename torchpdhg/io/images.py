@@ -43,7 +43,7 @@ def read_image(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], 
         if isinstance(content, Picture):
             return content
         picture = content.picture() if isinstance(content, BartArray) else _read_array(as_container(content), key)
-        return replace(picture, format="array")
+        return replace(picture, format="array", partial=isinstance(content, Container) and len(content.arrays) > 1)
 
 
 def _read_series(paths: list[Path]) -> Picture:
@@ -54,7 +54,7 @@ def _read_series(paths: list[Path]) -> Picture:
         if not dicom.is_dicom(path):
             raise FileError(path, "is not DICOM, and only a DICOM series is read from several files")
     with decoding(paths[0], "a DICOM file"):
-        return dicom.read_dicom(*paths)
+        return replace(dicom.read_dicom(*paths), sources=tuple(paths))
 
 
 def _read_array(container: Container, key: str | None) -> Picture:

@@ -14,7 +14,9 @@ from torchpdhg.io.dicom_writing import NOT_REWRITTEN, is_rewritable
 from torchpdhg.io.files import IN_MEMORY, FileError
 from torchpdhg.io.formats import DICOM, Format, as_container, content_of, format_named, suffixes_of
 from torchpdhg.io.geometry import Geometry
+from torchpdhg.io.guard import Guard, find_in_place
 from torchpdhg.io.picture import Picture, picture_of_array, value_range
+from torchpdhg.io.sources import find_inputs
 from torchpdhg.io.writing import written_at_the_end
 
 FOR_SCREENS = (*PLUGINS, "GIF")
@@ -28,12 +30,30 @@ def write(path: str | os.PathLike[str], picture: Picture | Tensor | np.ndarray) 
     The file is written whole or not at all. PNG and its kin get a numbered file for each page, and a warning says
     where they, or DICOM, lose the phase or the range of the values.
 
+    A file that exists is replaced, but never one that the picture was made from. The exception is a picture that is
+    written back to the very file that it is the whole content of.
+
     Args:
         path: A file in a folder that exists.
         picture: A `Picture`; or a tensor or array, as (…, H, W) pages, (…, 3, H, W) colours or (…, H, W, channels).
     """
     path = Path(path)
     picture = picture if isinstance(picture, Picture) else _as_picture(picture)
+    # Only a name that exists can be an input, and looking for the inputs takes time.
+    if taken := [name for name in name_outputs(path, picture.geometry, picture) if os.path.lexists(name)]:
+        whole = picture.sources[:1] * (not picture.reconstructed and not picture.partial)
+        in_place = [own for source in whole for own in find_in_place(source, path)]
+        Guard(find_inputs(picture.sources), True, in_place).check(taken)
+    write_picture(path, picture)
+
+
+def name_outputs(path: Path, geometry: Geometry, picture: Picture | None = None) -> list[Path]:
+    """List the files that writing to `path` will make. A format that cannot hold the picture is refused."""
+    return list(format_for(path, geometry, picture).names(path, geometry, picture))
+
+
+def write_picture(path: Path, picture: Picture) -> None:
+    """Write a picture to names that a `Guard` has passed."""
     entry = format_for(path, picture.geometry, picture)
     if entry.name in FOR_SCREENS or (entry is DICOM and not is_rewritable(picture)):
         picture = _for_viewing(path, picture, entry)

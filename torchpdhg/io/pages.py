@@ -14,13 +14,23 @@ from torchpdhg.io.writing import atomic_file
 FRAME_MILLISECONDS = 100
 
 
-def _numbered(path: Path, index: tuple[int, ...], geometry: Geometry) -> Path:
+def name_pages(path: Path, geometry: Geometry, _: Picture | None = None) -> list[Path]:
+    """Name a file for each page, by its place on each axis that has several."""
     counted = [position for position, axis in enumerate(geometry.leading) if axis.length > 1]
-    labels = [
-        f"_{geometry.axes[p].name * (p != counted[-1] or geometry.depth() not in (p, None))}{index[p]:03d}"
-        for p in counted
+    labels = {p: geometry.axes[p].name * (p != counted[-1] or geometry.depth() not in (p, None)) for p in counted}
+    return [
+        path.with_stem(path.stem + "".join(f"_{label}{index[p]:03d}" for p, label in labels.items()))
+        for index in np.ndindex(*geometry.shape[:-2])
     ]
-    return path.with_stem(path.stem + "".join(labels))
+
+
+def name_animations(path: Path, geometry: Geometry, _: Picture | None = None) -> list[Path]:
+    played = _find_played_axis(geometry)
+    return name_pages(path, Geometry(tuple(axis for place, axis in enumerate(geometry.axes) if place != played)))
+
+
+def _find_played_axis(geometry: Geometry) -> int | None:
+    return next((axis for axis in (geometry.time(), geometry.depth()) if axis is not None), None)
 
 
 def _page(picture: Picture, stored: np.ndarray) -> Picture:
@@ -28,18 +38,16 @@ def _page(picture: Picture, stored: np.ndarray) -> Picture:
 
 
 def write_pages(path: Path, picture: Picture, kind: str) -> None:
-    for index, plane in zip(np.ndindex(*picture.stored.shape[:-3]), picture.planes(), strict=True):
-        write_bitmap(_numbered(path, index, picture.geometry), _page(picture, plane), kind)
+    for name, plane in zip(name_pages(path, picture.geometry), picture.planes(), strict=True):
+        write_bitmap(name, _page(picture, plane), kind)
 
 
 def write_animations(path: Path, picture: Picture) -> None:
     """Through the frames, or else through the slices, with one file for each place on any other axis."""
-    geometry, stored = picture.geometry, picture.stored
-    played = next((axis for axis in (geometry.time(), geometry.depth()) if axis is not None), None)
-    others = Geometry(tuple(axis for position, axis in enumerate(geometry.axes) if position != played))
+    played, stored = _find_played_axis(picture.geometry), picture.stored
     series = stored[..., None, :, :, :] if played is None else np.moveaxis(stored, played, -4)
-    for index in np.ndindex(*series.shape[:-4]):
+    for name, index in zip(name_animations(path, picture.geometry), np.ndindex(*series.shape[:-4]), strict=True):
         frames = (as_shown(_page(picture, plane), "GIF").stored for plane in series[index])
         first, *rest = (Image.fromarray(own[..., 0] if own.shape[-1] < 3 else own[..., :3]) for own in frames)
-        with atomic_file(_numbered(path, index, others)) as file:
+        with atomic_file(name) as file:
             first.save(file, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0)

@@ -4,6 +4,7 @@ import os
 import pickle
 import shutil
 import time
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -143,17 +144,18 @@ def _has_room(path: Path, size: int) -> bool:
 
 
 def _save(path: Path, part: Any) -> None:
-    temporary = path.with_suffix(".part")
+    # Two runs of one command may share the folder.
+    temporary = path.with_name(f".{uuid.uuid4().hex}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(temporary, "wb") as file:
             torch.save(_plain(part), file)
             file.flush()
             os.fsync(file.fileno())
+        os.replace(temporary, path)
     except (OSError, RuntimeError) as error:
         cause = getattr(error.__context__ or error, "strerror", None) or "the disk may be full"
         raise WriteError(path.parent.parent, f"cannot be written: {cause}") from error
-    os.replace(temporary, path)
 
 
 def _load(path: Path) -> Any:

@@ -9,7 +9,7 @@ import threading
 import time
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.core.ranks import Ranks
-from torchpdhg.io.files import FileError, WriteError, has_zarr_header, is_store, release
+from torchpdhg.io.files import FileError, WriteError, has_zarr_header, release
 
 # On Windows, a mapping that awaits collection or a virus scanner may hold a file for a moment. These are seconds.
 REPLACE_PAUSES = (0.0, 0.1, 0.5)
@@ -77,7 +77,7 @@ class _Output(io.RawIOBase):
 def atomic_file(path: str | os.PathLike[str]) -> Iterator[Any]:
     """A binary file that replaces `path` only if the block succeeds and every byte has reached the disk."""
     final = Path(path)
-    require_writable(final)
+    _require_file_name(final)
     temporary = _temporary(final)
     with written_at_the_end() as waiting:
         waiting[temporary] = final
@@ -100,7 +100,7 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Any]:
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """A name with the same ending, for a writer that opens its own file. It replaces `path` on success."""
-    require_writable(path)
+    _require_file_name(path)
     temporary = path.with_name(_temporary(path).name + "".join(path.suffixes))
     with written_at_the_end() as waiting:
         waiting[temporary] = path
@@ -116,18 +116,18 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def atomic_store(path: Path, ranks: Ranks | None) -> Iterator[Path]:
-    """The name of a new folder that all the ranks fill. It replaces `path` once each has succeeded."""
+    """The name of a new folder that all the ranks fill, header first. It replaces `path` once each has succeeded."""
     require_writable(path)
-    # The same name in every run, so that what a killed one left is removed by the next.
-    temporary = path.with_name(f".{zlib.crc32(os.fsencode(path.name)):08x}.part")
+    temporary = _temporary_store(path) if ranks is None else ranks.each(_temporary_store(path))[0]
     with written_at_the_end() as waiting:
         if ranks is None or ranks.rank == 0:
-            _discard(temporary)
             waiting[temporary] = path
         try:
             yield temporary
             if ranks is not None:
                 ranks.each(None)
+            if not has_zarr_header(temporary):
+                raise FileError(path, "was written by another run at the same time")
         except BaseException as error:
             if waiting.pop(temporary, None):
                 _discard(temporary)
@@ -145,27 +145,39 @@ def written_at_the_end() -> Iterator[dict[Path, Path]]:
     if (waiting := _waiting.get()) is not None:
         yield waiting
         return
-    token = _waiting.set(waiting := {})
+    token, renaming = _waiting.set(waiting := {}), False
+
+    def settle() -> None:
+        """Once one file has its name, an interruption gives the others theirs."""
+        for temporary, final in waiting.items():
+            if renaming and temporary.exists():
+                rename(temporary, final)
+            _discard(temporary)
+
     try:
-        with _discarded_on_signals(waiting):
+        with _called_on_signals(settle):
             yield waiting
+            renaming = True
             for temporary, final in waiting.items():
-                _replace(temporary, final)
+                rename(temporary, final)
+    except Exception:
+        renaming = False
+        raise
     finally:
         _waiting.reset(token)
-        for temporary in waiting:
-            _discard(temporary)
+        settle()
 
 
 @contextmanager
-def _discarded_on_signals(waiting: dict[Path, Path]) -> Iterator[None]:
-    """A signal that would end the process still does, after removing the files. A program's own handlers stay."""
+def _called_on_signals(tidy: Callable[[], None]) -> Iterator[None]:
+    """A signal that would end the process still does, after `tidy`. A program's own handlers stay."""
 
     def end(number: int, _: Any) -> None:
-        for temporary in waiting:
-            _discard(temporary)
-        signal.signal(number, signal.SIG_DFL)
-        signal.raise_signal(number)
+        try:
+            tidy()
+        finally:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
 
     main = threading.current_thread() is threading.main_thread()
     numbers = [number for number in ENDING_SIGNALS if main and signal.getsignal(number) is signal.SIG_DFL]
@@ -179,8 +191,7 @@ def _discarded_on_signals(waiting: dict[Path, Path]) -> Iterator[None]:
 
 
 def require_writable(path: Path) -> None:
-    if path.is_dir() and not (is_store(path) and (has_zarr_header(path) or not any(path.iterdir()))):
-        raise FileError(path, "is a folder; name a file to write")
+    """Raise unless a new file can be made beside `path`."""
     if not path.parent.is_dir():
         raise FileError(path, f"cannot be written: the folder {path.parent} does not exist")
     probe = _temporary(path)
@@ -189,6 +200,12 @@ def require_writable(path: Path) -> None:
     except OSError as error:
         raise FileError(path, f"cannot be written: {error.strerror}") from None
     probe.unlink()
+
+
+def _require_file_name(path: Path) -> None:
+    if path.is_dir():
+        raise FileError(path, "is a folder; name a file to write")
+    require_writable(path)
 
 
 def ignores_case(folder: Path) -> bool:
@@ -201,11 +218,13 @@ def ignores_case(folder: Path) -> bool:
         probe.unlink()
 
 
-def _replace(temporary: Path, final: Path) -> None:
-    if temporary.is_dir() and final.exists():
-        os.replace(final, old := _temporary(final))
-        os.replace(temporary, final)
-        return _discard(old)
+def rename(temporary: Path, final: Path) -> None:
+    """Give a finished file or store its name, and the permissions of what had that name."""
+    with suppress(OSError):
+        if final.is_dir() == temporary.is_dir() and os.access(final, os.W_OK):
+            shutil.copymode(final, temporary)
+    if temporary.is_dir():
+        return _rename_store(temporary, final)
     for pause in REPLACE_PAUSES:
         with suppress(PermissionError):
             return os.replace(temporary, final)
@@ -215,6 +234,37 @@ def _replace(temporary: Path, final: Path) -> None:
         os.replace(temporary, final)
     except PermissionError:
         raise FileError(final, "cannot be replaced: it is read-only, or open in another program") from None
+
+
+def _rename_store(temporary: Path, final: Path) -> None:
+    old = _temporary(final)
+    try:
+        if os.path.lexists(final):
+            os.replace(final, old)
+        os.replace(temporary, final)
+    except OSError as error:
+        raise WriteError(final, f"cannot be written: {error.strerror}; another run may be writing it") from None
+    finally:
+        if os.path.lexists(old) and not os.path.lexists(final):
+            os.replace(old, final)
+    # The others were left by killed runs, or belong to a slower one, which finds its header gone.
+    for leftover in [old, *final.parent.glob(f"{_store_prefix(final)}*.part")]:
+        remove_tree(leftover, _temporary_store(final))
+
+
+def remove_tree(folder: Path, aside: Path | None = None) -> None:
+    """Remove a folder under another name, so that nothing ever finds half of it."""
+    with suppress(OSError):
+        os.replace(folder, aside := aside or _temporary(folder))
+        _discard(aside)
+
+
+def _store_prefix(path: Path) -> str:
+    return f".{zlib.crc32(os.fsencode(path.name)):08x}"
+
+
+def _temporary_store(path: Path) -> Path:
+    return path.with_name(_store_prefix(path) + _temporary(path).name)
 
 
 def _discard(temporary: Path) -> None:

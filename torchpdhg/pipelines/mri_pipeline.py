@@ -82,13 +82,13 @@ class MRIPipeline(MRIOptions):
     """
 
     def __call__(self, scan: Any, check: Callable[[Geometry], Any] = lambda _: None) -> Picture:
-        """`check` sees the images' geometry before the work starts."""
+        """`check` sees the images' geometry before any is solved for."""
         with ExitStack() as files:
             if (stored := self.read(scan)) is not scan:
                 files.callback(stored.close)
-            check(stored.geometry)
             survey = self.survey(stored)
             files.callback(survey.source.files.close)
+            check(survey.scan.geometry)
 
             def made(chosen: Sequence[int]) -> Iterator[Result]:
                 for number in tqdm(chosen, unit="slice", leave=False, disable=self.quiet or None):
@@ -175,6 +175,7 @@ class MRIPipeline(MRIOptions):
             stored,
             geometry,
             array_axes=_array_axes(scan),
+            sources=(*scan.sources, *self.sources),
             history=self._history("mri"),
             reconstructed=True,
             notes=size | notes,

@@ -13,12 +13,14 @@ from torch import nn
 
 from torchpdhg import choices
 from torchpdhg.core.checks import is_number, require_choice, require_count
-from torchpdhg.io.files import FileError
+from torchpdhg.io.cfl import data_path
+from torchpdhg.io.files import FileError, Record
 from torchpdhg.io.formats import is_path
 from torchpdhg.io.models import load
 from torchpdhg.nn import Denoiser, DynamicMRIReconstructor, LearnedRegularizer, MRIReconstructor, Reconstructor
 from torchpdhg.priors.plug_and_play import PlugAndPlay
 from torchpdhg.problems.dynamic import MULTIPLES as IN_TIME
+from torchpdhg.problems.dynamic import takes_spacing
 from torchpdhg.problems.fidelities import require_fidelity
 from torchpdhg.problems.regularizers import REGULARIZERS, checked_regularizer, has_network
 
@@ -29,6 +31,8 @@ TOL = 1e-3
 SMALLEST, LARGEST = 1e-30, 1e30
 
 File = str | os.PathLike[str]
+# The options that may name a file.
+FILE_OPTIONS = ("kernel", "mask", "model", "maps", "calibration", "trajectory", "angles", "flat", "dark", "support")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,19 +136,34 @@ class Options:
         return None if self.scratch is None else Path(self.scratch)
 
     def _settings(self, spacing: tuple[float, ...] | None = None) -> dict[str, Any]:
-        """The keywords that every problem takes. Only the named regularizers know of a pixel's size."""
+        """The keywords that every problem takes. Only regularizers that take differences know of a pixel's size."""
         settings = {"regularizer": self._prior, "tol": TOL if self.tol is None else self.tol, "max_iter": self.max_iter}
-        return settings if spacing is None or self._word is None else settings | {"spacing": spacing}
+        return settings | {"spacing": spacing} if spacing and self._word and takes_spacing(self._word) else settings
+
+    @property
+    def sources(self) -> tuple[Path, ...]:
+        """The files and folders that these options name."""
+        return tuple(path for name in FILE_OPTIONS for path in self._find_sources(name))
+
+    def _find_sources(self, name: str) -> Sequence[Path]:
+        if isinstance(value := getattr(self, name, None), Record):
+            return value.sources
+        return [path.absolute()] if is_path(value) and os.path.exists(path := data_path(Path(value))) else []
 
     def _history(self, task: str) -> str:
-        """The options that shape the picture and differ from their defaults."""
+        """The options that shape the picture and differ from their defaults. Outputs hold this, so it names no file."""
         values = {own.name: (getattr(self, own.name), own.default) for own in fields(self)}
+        values |= {name: ("file", None) for name in FILE_OPTIONS if self._find_sources(name)}
         words = [
             f"{name}={value}"
             for name, (value, default) in values.items()
-            if isinstance(value, (str, int, float)) and value != default and name not in ("quiet", "scratch", "device")
+            if _is_plain(value) and value != default and name not in ("quiet", "scratch", "device")
         ]
         return " ".join([task, *words])
+
+
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, (str, int, float))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,119 @@
+"""A record of the outputs that a command has finished, from which the same command goes on if it is killed."""
+
+import json
+import os
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from torchpdhg.cli.resume import digest, digest_flags, fingerprint, stamp
+from torchpdhg.io.files import FileError, WriteError, is_folder
+from torchpdhg.io.guard import locate
+from torchpdhg.io.writing import remove_tree, rename
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What one job was about to write. Paths are relative to the folder that holds the journal."""
+
+    flags: str
+    # The fingerprint of the inputs, which are listed too.
+    key: str
+    inputs: list[str]
+    sources: list[str]
+    # For each output: the name of its temporary file, the stamp of that, and the stamp of what it replaces.
+    outputs: dict[str, tuple[str, str, str]]
+    remarks: list[str]
+
+
+@dataclass
+class Progress:
+    """What an earlier run of the same command has done."""
+
+    # The warnings of each source that is finished.
+    finished: dict[Path, list[str]]
+    # The outputs that it wrote and that nothing has changed since, whether or not they are still up to date.
+    outputs: set[Path]
+
+
+class Journal:
+    """Each entry is on disk before its outputs take their names, so no moment of a kill makes a file be done twice."""
+
+    def __init__(self, options: Namespace) -> None:
+        self.options = options
+
+    @property
+    def _place(self) -> Path:
+        output = self.options.output
+        return (output if is_folder(output) else output.parent).resolve()
+
+    @property
+    def folder(self) -> Path:
+        names = [os.path.relpath(path.resolve(), self._place) for path in (self.options.input, self.options.output)]
+        return self._place / f".torchpdhg-{digest(names)[:12]}.finished"
+
+    def record(
+        self, key: str, inputs: Iterable[Path], sources: Iterable[Path], waiting: dict[Path, Path], remarks: list[str]
+    ) -> None:
+        """Note the temporary files in `waiting`, which are about to take their names."""
+        place = self._place
+
+        def shorten(path: Path) -> str:
+            return os.path.relpath(locate(path), place)
+
+        outputs = {shorten(final): (own.name, stamp(own), stamp(final)) for own, final in waiting.items()}
+        entry = Entry(
+            digest_flags(self.options), key, [*map(shorten, inputs)], [*map(shorten, sources)], outputs, remarks
+        )
+        try:
+            self.folder.mkdir(exist_ok=True)
+            with open(self.folder / digest(entry.sources), "w", encoding="ascii") as file:
+                json.dump(asdict(entry), file)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise WriteError(self.options.output, f"cannot be written: {error.strerror}") from None
+
+    def recover(self) -> Progress:
+        """Finish any renaming that a kill cut short, and tell which work need not be done again."""
+        progress, flags = Progress({}, set()), digest_flags(self.options)
+        for entry in self._read_entries():
+            sources, outputs = set(map(self._expand, entry.sources)), set()
+            for name, (temporary, new, old) in entry.outputs.items():
+                final = self._expand(name)
+                is_due = not os.path.lexists(final) or (self.options.overwrite and stamp(final) == old)
+                if is_due and stamp(final.with_name(temporary)) == new:
+                    rename(final.with_name(temporary), final)
+                outputs |= {final} if stamp(final) == new else set()
+            # What these were made from is gone, so they stand whatever has changed.
+            replaced = sources & outputs
+            if replaced and entry.flags != flags:
+                raise FileError(
+                    min(replaced),
+                    "was already replaced by an unfinished run with other flags; "
+                    f"start that command again, or delete {self.folder} to take the files as they are now",
+                )
+            if entry.flags == flags:
+                progress.outputs |= outputs
+                inputs = map(self._expand, entry.inputs)
+                if replaced or (len(outputs) == len(entry.outputs) and entry.key == fingerprint(self.options, inputs)):
+                    progress.finished |= dict.fromkeys(sources, entry.remarks)
+        return progress
+
+    def list_outputs(self) -> set[Path]:
+        """List the names that earlier runs were to write."""
+        return {self._expand(name) for entry in self._read_entries() for name in entry.outputs}
+
+    def remove(self) -> None:
+        remove_tree(self.folder)
+
+    def _expand(self, name: str) -> Path:
+        return Path(os.path.normpath(self._place / name))
+
+    def _read_entries(self) -> Iterator[Entry]:
+        for path in sorted(self.folder.glob("*")):
+            # An entry that a kill cut short has renamed nothing.
+            with suppress(ValueError, TypeError):
+                yield Entry(**json.loads(path.read_bytes()))
