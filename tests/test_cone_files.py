@@ -136,7 +136,7 @@ def test_refusals(tmp_path, capsys):
     ]:
         source.write_text(text.replace(old, new))
         assert message in failure(capsys, "ct", source, tmp_path / "out.tif", "--fbp", *flags)
-    assert "overwrite" in failure(capsys, "ct", source, source.with_name("part_0001.tif"))
+    assert "is an input" in failure(capsys, "ct", source, source.with_name("part_0001.tif"))
     source.write_text(text.replace("DetectorOffsetY=0", "DetectorOffsetY=1.2"))
     with pytest.warns(UserWarning, match="DetectorOffsetY of 1.2 is not applied"):
         pdhg.io.read_projections(source)

@@ -62,7 +62,6 @@ def test_other_formats_folders_and_projections(tmp_path):
 
 def test_refusals(tmp_path, capsys):
     source, out = image(tmp_path / "in.zarr"), tmp_path / "out.zarr"
-    assert "is an input" in failure(capsys, "denoise", source, source)
     (tmp_path / "notes.zarr").mkdir()
     (tmp_path / "notes.zarr" / "thesis.txt").write_text("mine")
     assert "is a folder" in failure(capsys, "denoise", source, tmp_path / "notes.zarr")

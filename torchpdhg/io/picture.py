@@ -60,8 +60,12 @@ class Picture(Record):
     header: Any = field(default=None, repr=False)
     # How it was made, for the formats that record that.
     history: str = ""
+    # Whether its values name objects, so that restoring them would make nonsense.
+    labels: bool = False
     # A pipeline's result has no natural white, and only the formats for arrays keep its phase.
     reconstructed: bool = False
+    # Whether its file holds further arrays, which writing it back would lose.
+    partial: bool = False
     notes: dict[str, str] = field(default_factory=dict)
     figures: dict[str, float] = field(default_factory=dict)
 
@@ -276,12 +280,16 @@ def picture_of_array(path: Path, array: np.ndarray) -> Picture:
     return picture_of(path, array if has_channels else array[..., None], array_axes=tuple(range(array.ndim)))
 
 
+def _transpose(geometry: Geometry) -> Geometry:
+    *leading, rows, columns = geometry.axes
+    axes = (*leading, columns._replace(name="y"), rows._replace(name="x"))
+    return replace(geometry, axes=axes, variants=tuple(map(_transpose, geometry.variants)))
+
+
 def upright(picture: Picture, orientation: int | None) -> Picture:
     """Apply an EXIF or TIFF orientation."""
     stored, geometry = picture.stored, picture.geometry
     if orientation in (5, 6, 7, 8):
-        rows, columns = geometry.axes[-2:]
-        stored = stored.swapaxes(-3, -2)
-        geometry = geometry.with_axis(-2, columns._replace(name="y")).with_axis(-1, rows._replace(name="x"))
+        stored, geometry = stored.swapaxes(-3, -2), _transpose(geometry)
     flips = [-2] * (orientation in (2, 3, 6, 7)) + [-3] * (orientation in (3, 4, 7, 8))
     return replace(picture, stored=np.flip(stored, tuple(flips)), geometry=geometry)

@@ -4,7 +4,7 @@ import itertools
 import math
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
@@ -99,13 +99,16 @@ class CTPipeline(CTOptions):
         force: Whether to give a picture even of data that it does not explain.
     """
 
-    def __call__(self, scan: Any) -> Picture:
+    def __call__(self, scan: Any, check: Callable[[Geometry], Any] = lambda _: None) -> Picture:
+        """`check` sees the slices' geometry before any is solved for."""
         with ExitStack() as files:
             stored = self.read(scan)
             survey = self.survey(stored if stored is scan else files.enter_context(stored))
             if survey.cone:
+                check(_volume_geometry(survey, cone_of(survey, self).A))
                 return self.solve_volume(survey)
             A = self.find_geometry(survey)
+            check(_stack_geometry(survey, A))
 
             def solved(rows: Sequence[int]) -> Iterator[Any]:
                 for sinogram in self.correct(survey, rows):
@@ -183,9 +186,9 @@ class CTPipeline(CTOptions):
             data = torch.from_numpy(sinograms).transpose(0, 1).contiguous().to(self._device)[None, None]
             del sinograms
             slices, misfits = self._volume(data, A, survey.counts)
-        geometry = _geometry(survey, A.fan, len(range(0, A.shape[0], step := survey.rows.step)), step * A.pixel)
+        geometry = _volume_geometry(survey, A)
         stored = spool((*geometry.shape, 1), np.float32, self._folder)
-        for index, image in enumerate(itertools.islice(slices, 0, None, step)):
+        for index, image in enumerate(itertools.islice(slices, 0, None, survey.rows.step)):
             _store(survey, stored, index, image)
         notes = {"beam": "cone beam" + f", with the detector binned by {cone.binning}" * (cone.binning > 1)}
         return self._picture(survey._replace(notes=notes | survey.notes), stored, geometry, flaws, misfits)
@@ -215,10 +218,7 @@ class CTPipeline(CTOptions):
 
     def assemble(self, survey: Survey, A: Radon, slices: Iterable[Slice]) -> Picture:
         """Join slices into one picture, and check that it explains the data. Rows with no slice are black."""
-        rows = survey.rows
-        geometry = _geometry(
-            survey, A, len(rows), rows.step * (survey.scan.row_pitch or 1.0) * A.pitch / A.detector_pixel
-        )
+        rows, geometry = survey.rows, _stack_geometry(survey, A)
         stored, flaws, misfits = spool((*geometry.shape, 1), np.float32, self._folder), [], []
         for sinogram, image, *misfit in slices:
             _store(survey, stored, rows.index(sinogram.row), image)
@@ -243,8 +243,16 @@ class CTPipeline(CTOptions):
             | survey.notes
             | _flaw_notes(flaws)
         )
-        history = self._history("ct")
-        return Picture(scan.path, stored, geometry, history=history, reconstructed=True, notes=notes, figures=figures)
+        return Picture(
+            scan.path,
+            stored,
+            geometry,
+            sources=(*scan.sources, *self.sources),
+            history=self._history("ct"),
+            reconstructed=True,
+            notes=notes,
+            figures=figures,
+        )
 
     def _bounds(self, A: Radon) -> tuple[Any, Any] | None:
         lower, upper = -math.inf if self.allow_negative else 0.0, self.upper_bound or math.inf
@@ -327,6 +335,15 @@ def _store(survey: Survey, stored: np.ndarray, index: int, image: Tensor) -> Non
         raise FileError(survey.scan.path, "the result holds NaN or infinite values; check weight= and the lengths")
     stored.reshape(-1, *image.shape)[index] = image.cpu().numpy()
     release(stored)
+
+
+def _stack_geometry(survey: Survey, A: Radon) -> Geometry:
+    depth = survey.rows.step * (survey.scan.row_pitch or 1.0) * A.pitch / A.detector_pixel
+    return _geometry(survey, A, len(survey.rows), depth)
+
+
+def _volume_geometry(survey: Survey, A: ConeBeam) -> Geometry:
+    return _geometry(survey, A.fan, len(range(0, A.shape[0], step := survey.rows.step)), step * A.pixel)
 
 
 def _geometry(survey: Survey, A: Radon, slices: int, depth: float) -> Geometry:

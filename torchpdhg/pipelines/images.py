@@ -1,5 +1,6 @@
 """What the commands for pictures of any size share; and denoising and inpainting."""
 
+import hashlib
 import math
 import statistics
 import warnings
@@ -16,6 +17,8 @@ from torchpdhg.io.files import FileError
 from torchpdhg.io.images import read_image
 from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Picture
+from torchpdhg.io.sources import find_inputs
+from torchpdhg.io.stores import walk_files
 from torchpdhg.nn import Denoiser
 from torchpdhg.noise import Noise, noise_model
 from torchpdhg.operators.gradient import as_spacing
@@ -79,7 +82,14 @@ class Restoration(Options):
 
         result, how = restore_picture(layout, self._blank(picture), plan, self._device, self.quiet)
         scale = result.full_scale if result.dtype == picture.dtype else 1
-        return replace(result, full_scale=scale, history=self._history(self.TASK), notes={"method": how})
+        history, sources = " ".join([self._history(self.TASK), *self._file_digests]), (*picture.sources, *self.sources)
+        return replace(result, full_scale=scale, history=history, sources=sources, notes={"method": how})
+
+    @cached_property
+    def _file_digests(self) -> list[str]:
+        """Digests of the kernel, the mask or the model, which tell two DICOM series apart without naming a file."""
+        files = (own for path in find_inputs(self.sources) for own in walk_files(path))
+        return [hashlib.sha256(path.read_bytes()).hexdigest()[:12] for path in files if path.is_file()]
 
     def _blank(self, picture: Picture) -> Picture:
         return picture.blank(self._folder)
