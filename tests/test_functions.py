@@ -85,6 +85,12 @@ CASES = {
         False,
     ),
     "bounded linear": (fn.Bounded(fn.Linear(B), 0, 1), lambda x: (inner(B, x), [x >= 0, x <= 1]), False),
+    "tilted": (fn.Simplex(2.0) + fn.Linear(B), lambda x: (inner(B, x), [x >= 0, cp.sum(x) == 2]), False),
+    "tilted squares": (
+        fn.Linear(B).translated(1.0) + fn.SquaredL2(B),
+        lambda x: inner(B, x - 1) + cp.sum_squares(x - B) / 2,
+        True,
+    ),
     "half-space": (fn.HalfSpace(B, -1.0), lambda x: [inner(B, x) <= -1], True),
     "point": (fn.Point(B), lambda x: [x == B], True),
     "scaled": (3 * fn.Linf(), lambda x: 3 * cp.max(cp.abs(x)), True),
@@ -110,6 +116,7 @@ VARIANTS = [(name, dtype) for name, case in CASES.items() for dtype in [REAL, CO
 SMOOTH = {
     "own": fn.Smooth(lambda x: torch.nn.functional.softplus(x).sum((1, 2)), 0.25),
     "composed": fn.Huber(1.0, 0.5).translated(1.0) @ op.Matrix(A),
+    "sum": fn.Huber(1.0, 0.5) + fn.SquaredL2(B, W),
     "conjugate": fn.Conjugate(2 * fn.SquaredL2(B, W)),
     **{name: CASES[name][0] for name in ("linear", "squared", "least squares cg", "huber", "huber groups")},
 }

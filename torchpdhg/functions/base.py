@@ -1,10 +1,11 @@
 """The convex function interface and its algebra."""
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, is_number, require_broadcast, require_nonnegative
@@ -59,7 +60,7 @@ class Function(Module):
     """A closed convex function of each sample: `f(x)` is a (B,) float64 tensor.
 
     A subclass needs only `prox`. With `forward` a solution reports its objective, and with `conjugate` too,
-    its duality gap. `2 * f` scales, `f @ A` composes, and `f.translated(b)` is x ↦ f(x − b).
+    its duality gap. `2 * f` scales, `f + g` adds, `f @ A` composes, and `f.translated(b)` is x ↦ f(x − b).
 
     A `step` is a number, a (B,) tensor, or a tensor that broadcasts against x and is constant over the
     entries that the function couples.
@@ -111,6 +112,9 @@ class Function(Module):
         return Scaled(self, factor)
 
     __rmul__ = __mul__
+
+    def __add__(self, other: "Function") -> "Function":
+        return Summed(self, other) if isinstance(other, Function) else NotImplemented
 
     def __matmul__(self, operator: LinearOperator) -> "Function":
         return Composed(self, operator)
@@ -387,6 +391,87 @@ class Composed(Function):
             self.operator.norm(like),
         )
         return Scales(tree.ratio(size, norm), norm * slope, norm**2 * curvature)
+
+
+class Summed(Function):
+    """x ↦ f(x) + g(x) + …, written `f + g`: smooth if all are, and with a prox if all but one are affine.
+
+    As the f of `solve`, it may also hold a `Box` beside a separable function, and any smooth functions.
+    """
+
+    def __init__(self, *functions: Function) -> None:
+        super().__init__()
+        self.functions: Any = nn.ModuleList(
+            [part for each in functions for part in (each.functions if isinstance(each, Summed) else [each])]
+        )
+
+    @property
+    def traits(self) -> Traits:
+        parts = [function.traits for function in self.functions]
+        every, some = (Traits(*map(combine, zip(*parts))) for combine in (all, any))
+        return every._replace(quadratic=False, norm=False, curved=some.curved, constraint=some.constraint)
+
+    def split_affine(self, like: Tree) -> tuple[Function, list[Function]] | None:
+        """One term and all the others, if those are affine."""
+        main, *others = sorted(self.functions, key=lambda function: is_affine(function, like))
+        return (main, others) if all(is_affine(function, like) for function in others) else None
+
+    def _main_and_slope(self, like: Tree) -> tuple[Function, Tree]:
+        if (parts := self.split_affine(like)) is None:
+            raise NotImplementedError(
+                f"the sum of {' and '.join(type(function).__name__ for function in self.functions)} has no prox; pass "
+                "one of them as f and the other as g, or as a part of g with an Identity block in K"
+            )
+        return parts[0], reduce(tree.add, [function.gradient(tree.zeros_like(like)) for function in parts[1]])
+
+    def forward(self, x: Tree) -> Tensor:
+        return reduce(torch.add, [function(x) for function in self.functions])
+
+    def prox(self, x: Tree, step: Any) -> Tree:
+        main, slope = self._main_and_slope(x)
+        return main.prox(tree.add_scaled(x, step, slope, -1), step)
+
+    def prox_conjugate(self, y: Tree, step: Any) -> Tree:
+        main, slope = self._main_and_slope(y)
+        return tree.add(slope, main.prox_conjugate(tree.sub(y, slope), step))
+
+    def conjugate(self, y: Tree) -> Tensor:
+        if (parts := self.split_affine(y)) is None:
+            return super().conjugate(y)
+        main, slope = self._main_and_slope(y)
+        return main.conjugate(tree.sub(y, slope)) - sum(function(tree.zeros_like(y)) for function in parts[1])
+
+    def conjugate_argmax(self, y: Tree) -> Tree:
+        main, slope = self._main_and_slope(y)
+        return main.conjugate_argmax(tree.sub(y, slope))
+
+    def gradient(self, x: Tree) -> Tree:
+        return reduce(tree.add, [function.gradient(x) for function in self.functions])
+
+    def lipschitz(self, like: Tree) -> Tensor | float | None:
+        constants = [function.lipschitz(like) for function in self.functions]
+        return None if any(constant is None for constant in constants) else sum(constants)
+
+    def strong_convexity(self, like: Tree) -> Tensor | float:
+        return sum(function.strong_convexity(like) for function in self.functions)
+
+    def typical_scales(self, like: Tree) -> Scales:
+        parts = zip(*(function.typical_scales(like) for function in self.functions), strict=True)
+        return Scales(*[reduce(torch.maximum, part) for part in parts])
+
+    def usable_step(self, step: Tree) -> Tree:
+        return reduce(lambda step, function: function.usable_step(step), self.functions, step)
+
+    def specialised_for(self, like: Tree) -> Function:
+        return Summed(*[function.specialised_for(like) for function in self.functions])
+
+    def select_samples(self, index: Tensor, like: Tree) -> Function:
+        return Summed(*[function.select_samples(index, like) for function in self.functions])
+
+
+def is_affine(function: Function, like: Tree) -> bool:
+    """Whether its gradient is constant by construction."""
+    return not function.traits.curved and (constant := function.lipschitz(like)) is not None and is_zero(constant)
 
 
 def is_zero(value: Tensor | float) -> bool:

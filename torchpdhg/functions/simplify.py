@@ -7,7 +7,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.inheritance import kind_of
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.base import Composed, Function, Scaled, Translated
+from torchpdhg.functions.base import Composed, Function, Scaled, Summed, Translated
 from torchpdhg.functions.conjugate import Conjugate
 from torchpdhg.functions.indicators import Bounded, Box, ConjugateSet, HalfSpace, Localised, Simplex
 from torchpdhg.functions.norms import L1, GroupNorm, Huber, Linf, Nuclear
@@ -69,6 +69,8 @@ def simplified(f: Any, like: Tree) -> Function:
         return inner.function if kind_of(inner) in CONJUGATES else f if inner is f.function else Conjugate(inner)
     if kind is SeparableSum:
         return SeparableSum(*f._each(simplified, like))
+    if kind is Summed:
+        return _summed([simplified(part, like) for part in f.functions])
     if kind in (Bounded, Localised):
         inner = simplified(f.function, like)
         return f if inner is f.function else kind(inner, f.box.lower, f.box.upper)
@@ -78,6 +80,20 @@ def simplified(f: Any, like: Tree) -> Function:
             return _least_squares(operator, f.target, f._weight(like), like)
         return composed(simplified(f.function, range_zeros(operator, like)), operator, like)
     return f
+
+
+def _summed(parts: list[Any]) -> Function:
+    """The sum, with no `Zero` in it, and with a `Box` as the bounds of a separable rest."""
+    first, *others = sorted([part for part in parts if kind_of(part) is not Zero] or parts[:1], key=_is_box)
+    if not others:
+        return first
+    if _is_box(box := others[-1]) and (rest := _summed([first, *others[:-1]])).traits.separable:
+        return Bounded(rest, box.lower, box.upper)
+    return Summed(first, *others)
+
+
+def _is_box(f: Function) -> bool:
+    return kind_of(f) is Box
 
 
 def decomposed(f: Function, operator: LinearOperator, like: Tree) -> tuple[Function, LinearOperator]:
@@ -114,6 +130,8 @@ def scaled(f: Any, factor: Any, like: Tree) -> Function:
         return f
     if kind is SeparableSum:
         return SeparableSum(*f._each(lambda part, x: scaled(part, factor, x), like))
+    if kind is Summed:
+        return Summed(*[scaled(part, factor, like) for part in f.functions])
     if kind is Scaled:
         return Scaled(f.function, _product(f._factor(like), factor))
     if kind is Translated:

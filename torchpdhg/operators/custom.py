@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import full_precision
+from torchpdhg.core.devices import full_precision, is_transformed
 from torchpdhg.core.module import is_opaque, parts_of
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators.base import LinearOperator, Traits
@@ -112,8 +112,24 @@ def pull_back(function: Callable[[Tree], Tree], x: Tree, cotangent: Tree) -> Tre
             (seed if output.is_complex() else seed.real).to(output.dtype).clone()
             for seed, output in zip(tree.leaves(cotangent), outputs, strict=True)
         ]
+        if differentiable and not (is_transformed() or any(v.requires_grad for v in tree.leaves((x, cotangent)))):
+            differentiable = _uses_other_leaves(outputs, inputs)
         grads = torch.autograd.grad(outputs, inputs, seeds, create_graph=differentiable, materialize_grads=True)
     return tree.rebuild(x, grads)
+
+
+def _uses_other_leaves(outputs: list[Tensor], inputs: list[Tensor]) -> bool:
+    """Whether the outputs depend on a tensor that needs a gradient and is not an input, such as a captured one."""
+    waiting: list[Any] = [output.grad_fn for output in outputs]
+    seen = set()
+    while waiting:
+        if (node := waiting.pop()) is None or node in seen:
+            continue
+        if hasattr(node, "variable") and not any(node.variable is value for value in inputs):
+            return True
+        seen.add(node)
+        waiting += [following for following, _ in node.next_functions]
+    return False
 
 
 def check_adjoint(operator: LinearOperator, like: Tree, tol: float | None = None) -> float:

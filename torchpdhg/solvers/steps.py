@@ -35,6 +35,13 @@ NEAR = 0.15
 RESTING = 0.1
 # Distances in larger variables are estimated from a regular sample of their entries.
 SKETCH_ENTRIES = 2**15
+# In one gradient step, the pull of g may move x by this many times its size, and that of h by this many. Potts
+# segmentations converge fastest near the first; beyond the second, the prox of f would lose x to rounding.
+PULL_OF_G, PULL_OF_H = 10, 1e3
+# A step 1/L that is this many times longer than those allow says nothing of how far x has to go.
+FLAT = 1e6
+# An affine h counts as having this Lipschitz constant.
+LEAST_CURVATURE = 1e-30
 
 Sketch = tuple[Tensor, ...]
 
@@ -207,7 +214,27 @@ def smoothness(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
             raise ValueError(f"smooth= is {type(h).__name__}, which is not smooth; pass it as f or g")
         elif diagonal is not None:
             constant = constant * largest_step(diagonal, x)
-    return quantise((tree.filled(problem.like, 0.0) + constant).clamp_min(1e-30), 64)
+    return quantise((tree.filled(problem.like, 0.0) + constant).clamp_min(LEAST_CURVATURE), 64)
+
+
+@torch.no_grad()
+def longest_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: Tree, step: Tensor) -> Tensor:
+    """The (B,) `step` from h's Lipschitz constant, or less where h is so flat that it would fling x far away.
+
+    `gradient` is that of h at the start.
+    """
+    (x, y), norm = start, operator_norm(problem)
+    size = torch.maximum(tree.norm(x), problem.f.typical_scales(x)[0])
+    slope = norm * Sizes(*problem.g.typical_scales(y)).slope_at(norm * size)
+    pull = torch.maximum(slope / PULL_OF_G, (steepness := tree.norm(gradient)) / PULL_OF_H)
+    # A start at zero tells no size, but one trial step does, unless only its cut-off has stopped it.
+    trial = torch.minimum(step, tree.ratio(FLAT * _or_else(size, 1.0), pull, step))
+    reach = tree.norm(tree.sub(problem.f.prox(tree.add_scaled(x, trial, gradient, -1), shaped(trial, x)), x))
+    told = reach.isfinite() & ((trial == step) | (reach < trial * steepness / PULL_OF_H))
+    size = _or_else(torch.maximum(size, torch.where(told, reach, 0.0)), 1.0)
+    return torch.minimum(
+        step, quantise(tree.ratio(size, pull, torch.where(step < 1 / LEAST_CURVATURE / 2, step, 1.0)), 2)
+    )
 
 
 def operator_norm(problem: Problem) -> Tensor | float:

@@ -21,7 +21,7 @@ from torchpdhg.solvers.analysis.structure import on_first_part, smooth_term
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
 from torchpdhg.solvers.methods.warm_up import WarmUp
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import SAFETY, Scales, StepRule, operator_norm, shaped, smoothness
+from torchpdhg.solvers.steps import SAFETY, Scales, StepRule, longest_gradient_step, operator_norm, shaped, smoothness
 
 INNER_STEPS, PRECONDITIONED_ROUNDS, DUAL_MOMENTUM = 10, 3, 0.5
 # The momentum starts as after so many iterations.
@@ -123,9 +123,14 @@ class InexactFISTA(_Inexact):
         return iteration + REVIEW_EVERY // 2 if early else super().next_check(problem, iteration)
 
     def init(self, problem: Problem, start: State) -> State:
-        h, outer, image = cast(Function, problem.h), _gradient_step(problem), tree.first(start.x)
+        h, safe, image = cast(Function, problem.h), _gradient_step(problem), tree.first(start.x)
+        gradient = h.gradient(start.x)
+        outer = longest_gradient_step(problem, start[:2], gradient, safe)
+        evaluated = (start.x, gradient) if _is_early(problem, 0) else None
+        del gradient
         term: Any = problem.preconditioner and smooth_term(h, start.x)
         steps = None if problem.preconditioner is None else OUTER_STEP * problem.preconditioner.steps(term, image)
+        steps = None if steps is None else tree.scale(steps, outer / safe)
         step = outer if steps is None else tree.largest(steps)
         inner = _Inner(shaped(1 / step, image), *_steps_for(problem, start.y, INNER_SHARE * step))
         subgradient = torch.zeros_like(image) if problem.structure.has_f else None
@@ -136,7 +141,7 @@ class InexactFISTA(_Inexact):
         memory = seen, image, None, subgradient, None, age, _momentum(age, image), age + math.inf
         own = _Descent(inner, shaped(step, image), steps, *memory)
         tau, sigma = _steps_for(problem, start.y, outer)
-        return State(x, y, tau, sigma, WarmUp((start.x, start.y), own), review_at=FISTA_LENGTH)
+        return State(x, y, tau, sigma, WarmUp((start.x, start.y), own), evaluated=evaluated, review_at=FISTA_LENGTH)
 
     def step(self, problem: Problem, state: State) -> State:
         own: _Descent = state.memory.own

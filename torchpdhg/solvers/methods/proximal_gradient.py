@@ -1,7 +1,7 @@
 """Proximal gradient steps on the primal or on the dual, with optional momentum."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -9,11 +9,20 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import at_hand, readable
 from torchpdhg.core.tree import Tree
+from torchpdhg.functions import Function
 from torchpdhg.solvers.equilibration import diagonal_steps
 from torchpdhg.solvers.methods.accelerated import constant, is_positive
 from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import SAFETY, SMOOTH_LIMIT, largest_step, operator_norm, shaped, smoothness
+from torchpdhg.solvers.steps import (
+    SAFETY,
+    SMOOTH_LIMIT,
+    largest_step,
+    longest_gradient_step,
+    operator_norm,
+    shaped,
+    smoothness,
+)
 
 # Backtracking starts this many halvings above the step that is known to be safe.
 HALVINGS = 3
@@ -74,7 +83,11 @@ class ForwardBackward(Method):
         lipschitz = smoothness(problem, diagonal)
         assert lipschitz is not None
         limit = (1 if self.momentum else SMOOTH_LIMIT) / lipschitz
-        tau = shaped(limit if start.tau is None else start.tau, start.x)
+        tau = limit if start.tau is None else start.tau
+        if start.tau is None and not by_entries:
+            with torch.no_grad():
+                tau = longest_gradient_step(problem, start[:2], cast(Function, problem.h).gradient(start.x), limit)
+        tau = shaped(tau, start.x)
         _require_at_most(tau, limit, "tau", "1/L" if self.momentum else "2/L")
         tau = tau if diagonal is None else tau * diagonal
         sigma = shaped(SAFETY / (largest_step(tau, start.x) * operator_norm(problem) ** 2), start.y)

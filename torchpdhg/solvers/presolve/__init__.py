@@ -18,6 +18,7 @@ from torchpdhg.solvers.options import Options
 from torchpdhg.solvers.presolve.centring import Centring, centring_of
 from torchpdhg.solvers.presolve.form import NormalForm
 from torchpdhg.solvers.presolve.programme import Flattening, flattening_of
+from torchpdhg.solvers.presolve.sums import regroup_sums
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Solution
 
@@ -37,7 +38,7 @@ class Presolved(NamedTuple):
 def presolve(terms: arguments.Terms, init: Any, options: Options) -> Presolved:
     x, warm = terms.x, init is not None
     automatic = options.free and options.may_read(tree.first(x))
-    form = NormalForm(terms, options.free, automatic)
+    form = NormalForm(regroup_sums(terms, options.method), options.free, automatic)
     problem, y = form.problem, form.zeros
     arguments.check_claims(problem, form.functions() if options.goal.tol > 0 else [])
     if warm:

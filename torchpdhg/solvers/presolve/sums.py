@@ -1,0 +1,30 @@
+"""Moving the terms of a sum between f, which needs a prox, and h, which needs a gradient."""
+
+from functools import reduce
+from operator import add
+from typing import Any
+
+from torchpdhg.core.module import parts_of
+from torchpdhg.functions import Zero
+from torchpdhg.functions.base import Summed, is_affine
+from torchpdhg.functions.simplify import simplified
+from torchpdhg.solvers.arguments import Terms
+from torchpdhg.solvers.methods import METHODS
+
+
+def regroup_sums(terms: Terms, method: Any) -> Terms:
+    """The same problem, in which the smooth terms of a sum in f have joined h wherever f would have no prox.
+
+    For a method that takes no gradient steps, an affine h joins f instead.
+    """
+    f, h, x = terms.f, terms.h, terms.x
+    plain = simplified(f, x) if any(isinstance(part, Summed) for part in parts_of(f)) else f
+    if isinstance(plain, Summed) and plain.split_affine(x) is None:
+        rest, smooth = [], [] if h is None else [h]
+        for part in plain.functions:
+            (rest if part.lipschitz(x) is None else smooth).append(part)
+        f, h = reduce(add, rest or [Zero()]), reduce(add, smooth) if smooth else None
+    chosen = METHODS.get(method) if isinstance(method, str) else method
+    if h is not None and not getattr(chosen, "takes_smooth", True) and is_affine(h, x):
+        f, h = f + h, None
+    return terms._replace(f=f, h=h)
