@@ -363,3 +363,12 @@ def test_a_model_or_its_file_is_a_regularizer(tmp_path):
 def test_refusals(options, error, cause):
     with pytest.raises(error, match=cause):
         pdhg.denoise(torch.rand(12, 12), **{"regularizer": "learned"} | options)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize("options", [{}, {"bounds": (0.1, 0.9)}], ids=str)
+def test_denoising_is_certified_at_any_tolerance(tol, options):
+    clean = torch.nn.functional.interpolate(torch.rand(3, 1, 3, 3), size=32)
+    y = clean + torch.tensor([0.01, 0.1, 0.4]).view(3, 1, 1, 1) * torch.randn_like(clean)
+    solution = pdhg.denoise(y, regularizer="learned", tol=tol, **options)
+    assert solution.certified.all() and (solution.gap <= tol * solution.objective).all()

@@ -17,7 +17,8 @@ from torchpdhg.core.checks import (
     require_nonnegative,
     widen,
 )
-from torchpdhg.core.devices import is_traced, readable
+from torchpdhg.core.devices import is_traced, is_transformed, readable
+from torchpdhg.core.masks import parse_mask
 from torchpdhg.core.module import in_precision
 
 # With this many channels and rows, and a width of 1, 3 or 4, an image has its channels last.
@@ -167,17 +168,13 @@ def image_shape(kspace: Images, sets: int = 1) -> tuple[int, ...]:
 
 
 def as_mask(mask: Any, kspace: Images) -> Tensor:
-    """The sampling pattern, read from the zeros if `mask` is None, with repeated lines stored once."""
-    if mask is None:
-        sampled = (kspace.data != 0).any(1, keepdim=True)
-    else:
-        sampled = kspace.companion(mask, "mask")
-        require_finite(sampled, "mask")
-        sampled = sampled != 0
-    if readable(sampled):
+    """The parsed sampling mask, read from the zeros if `mask` is None, with repeated lines stored once."""
+    sampled = (kspace.data != 0).any(1, keepdim=True) if mask is None else kspace.companion(parse_mask(mask), "mask")
+    sampled = sampled if sampled.dtype == torch.bool else in_precision(sampled, kspace.data)
+    if readable(sampled) and not (sampled.requires_grad or is_transformed()):
         for axis in range(2, sampled.ndim):
-            if torch.equal(sampled.any(axis), sampled.all(axis)):
-                sampled = sampled.any(axis, keepdim=True)
+            if ((line := sampled.narrow(axis, 0, 1)) == sampled).all():
+                sampled = line.clone()
                 if sampled.ndim == 4:
                     break
     return sampled

@@ -81,7 +81,7 @@ def estimate_maps(
     if data.shape[1] == 1:
         return torch.ones_like(data).reshape(scan.shape)
     maps = data.new_zeros((len(data), sets, *data.shape[1:]))
-    for index, sampled in enumerate(as_mask(mask, scan).expand_as(data)):
+    for index, sampled in enumerate((as_mask(mask, scan) != 0).expand_as(data)):
         measured = data[index] * sampled
         if not measured.any():
             continue

@@ -10,9 +10,12 @@ from torchpdhg.core.devices import solving
 from torchpdhg.core.module import Module
 from torchpdhg.functions import Function, SquaredL2
 from torchpdhg.functions.simplify import reweighted
+from torchpdhg.nn.scaling import measure_gain
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.foreign import as_operator
+from torchpdhg.operators.prepared import prepared
 from torchpdhg.problems.imaging import denoise
+from torchpdhg.problems.keywords import list_keywords, parse_keywords, require_known
 from torchpdhg.solvers.solve import solve
 
 
@@ -67,6 +70,7 @@ class TVLayer(_Layer):
     def __init__(
         self, weight: Any = 0.1, *, learnable: bool = False, iterations: int | None = None, **options: Any
     ) -> None:
+        parse_keywords("TVLayer", options, ("learnable", "iterations"))
         super().__init__(weight, learnable, iterations, options)
 
     def forward(self, y: Tensor, weight: Any = None) -> Tensor:
@@ -103,6 +107,7 @@ class SolverLayer(_Layer):
         iterations: int | None = None,
         **options: Any,
     ) -> None:
+        require_known("SolverLayer", options, list_keywords(SolverLayer.__init__))
         super().__init__(weight, learnable, iterations, options)
         self.regularizer, self.operator, self.forward_operator = regularizer, operator, forward_operator
         self.fidelity = fidelity
@@ -117,4 +122,7 @@ class SolverLayer(_Layer):
         g = reweighted(self.regularizer, self.weight)
         if A is None:
             return solve(data, g, self.operator, y, **options).x
-        return solve(None, (g, data), (self.operator, A), A.adjoint(y), **options).x
+        start = A.adjoint(y)
+        if (gain := measure_gain(A := prepared(A, start), start)) is not None:
+            start = tree.divide(start, gain**2)
+        return solve(None, (g, data), (self.operator, A), start, **options).x

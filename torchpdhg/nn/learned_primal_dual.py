@@ -13,9 +13,13 @@ from torchpdhg.core.layout import space_axes
 from torchpdhg.core.linalg import chebyshev_steps, conjugate_gradients, restrict
 from torchpdhg.core.module import Module, in_precision
 from torchpdhg.nn.cnn import CNN
+from torchpdhg.nn.scaling import MOST_NORM, measure_gain, normalise
 from torchpdhg.nn.stages import applied, at_stage, run_stages
 from torchpdhg.operators import Identity, LinearOperator
 from torchpdhg.operators.foreign import as_operator
+
+# Chebyshev steps diverge for a norm above 1. This leaves room for the slack of a bound.
+CHEBYSHEV_NORM = 1.05
 
 Backbone = nn.Module | Sequence[nn.Module] | Callable[[int, int], nn.Module]
 
@@ -27,8 +31,9 @@ class LearnedPrimalDual(Module):
 
         h ← h + Γ(h, A f₁, y),    f ← f + Λ(f, Aᴴh₀),
 
-    and the result is f₀. The operator A is any map between images, real or complex, of norm near 1. The dual
-    network Γ takes each channel of y alone, so one model serves any number of coils.
+    and the result is f₀. The operator A is any map between images, real or complex. If its norm is not between 0.2 and
+    2, both A and y are first divided by it. The dual network Γ takes each channel of y alone, so one model serves any
+    number of coils.
 
     With `data_steps`, the data enter through their prox instead: f₀ becomes
     argmin ½‖x − f₀‖² + (t/2)‖Ax − y‖², by that many steps with a learned t, before each
@@ -44,7 +49,8 @@ class LearnedPrimalDual(Module):
         memory, dual_memory: Slots in f and in h.
         complex_valued: Whether images and measurements are complex.
         data_steps: Steps in each data prox; 0 for none.
-        data_method: `"cg"` for conjugate gradients, or `"chebyshev"`, which trains faster but needs ‖A‖ ≤ 1.
+        data_method: `"cg"` for conjugate gradients, or `"chebyshev"`, which trains faster, and for which any
+            norm of A above 1 is divided out.
         conditions: How many numbers describe each sample, such as its noise level. They are passed to `forward`,
             and steer the primal networks and the weights t.
         operator: A, for calls that pass none. The default is the identity, for denoising.
@@ -136,8 +142,12 @@ class LearnedPrimalDual(Module):
         y = as_data(y, "y")
         A, data = self.operator if operator is None else as_operator(operator, name="operator"), widen(y)
         start = in_precision(A.adjoint(data), data)
-        A = A.specialised_for(start)
         self._require_fit(data, start, conditions)
+        chebyshev = self.data_steps and self.data_method == "chebyshev"
+        if (
+            gain := measure_gain(A := A.specialised_for(start), start, CHEBYSHEV_NORM if chebyshev else MOST_NORM)
+        ) is not None:
+            (A, data), start = normalise(A, data, gain), tree.divide(start, gain**2)
 
         def iteration(index: int, state: tuple[Tensor, Tensor]) -> tuple[tuple[Tensor, Tensor], Tensor]:
             f, h = state

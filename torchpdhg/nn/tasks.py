@@ -10,17 +10,20 @@ from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_choice, require_count
+from torchpdhg.core.devices import readable
 from torchpdhg.core.layout import as_images, as_kspace, as_maps, as_mask, image_shape
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module
 from torchpdhg.mri import estimate_maps
 from torchpdhg.mri.misfit import central_misfit, weighted_fit
 from torchpdhg.mri.non_cartesian import Samples, as_samples, is_non_cartesian
+from torchpdhg.nn.scaling import normalise
 from torchpdhg.nn.stages import applied
 from torchpdhg.noise import kspace_noise
 from torchpdhg.operators import Coils, Convolution, LinearOperator, Sense
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
+from torchpdhg.operators.prepared import prepared
 from torchpdhg.problems.reconstruction import first_guess
 
 # In pixels. A blur this wide uses only the centre of k-space, which is free of aliasing.
@@ -93,8 +96,8 @@ class Reconstructor(Task):
         A, data = (A, data) if P is None else (P @ A, P(data))
         # An operator with such a filter is the same for all samples, so one tells its norm.
         A, start = first_guess(A, data if P is None else data[:1])
-        gain = quantise(A.norm(start).max(), 64).to(tree.real_dtype(data))
-        return returned(self._results(iterates, data / gain, A * (1 / gain)), iterates)
+        A, data = normalise(A, data, quantise(A.norm(start), 64))
+        return returned(self._results(iterates, data, A), iterates)
 
 
 class MRIReconstructor(Task):
@@ -139,8 +142,12 @@ class MRIReconstructor(Task):
         if maps is None:
             maps = estimate_maps(scan.data, mask).reshape(scan.shape)
         maps, data = self._precision(as_maps(maps, scan)), self._precision(scan.data)
-        by_rows = mask.shape[-1] == 1 and mask.shape[-2] > 1
-        if by_rows:
+        rows = _lines_are_rows(mask).tolist() if readable(mask) else [mask.shape[-1] == 1 and mask.shape[-2] > 1]
+        if any(rows) and not all(rows):
+            parts = (each.expand(len(data), *each.shape[1:]).split(1) for each in (data, mask, maps))
+            x = torch.cat([self(*one, iterates=iterates) for one in zip(*parts, strict=True)], int(iterates))
+            return x.reshape(*x.shape[: int(iterates)], *image_shape(scan, x.shape[-3])).to(scan.dtype)
+        if by_rows := rows[0]:
             data, mask, maps = data.mT, mask.mT, maps.mT
         # One image for each set of maps, if they come in sets.
         coil_axis = (lambda x: x.unsqueeze(2)) if maps.ndim == 5 else (lambda x: x)
@@ -177,8 +184,9 @@ class MRIReconstructor(Task):
         fit = weighted_fit(A, data, areas.reshape(-1, 1, *transform.samples))
         count = getattr(self.network, "conditions", 0)
         conditions = _conditions(fit.weakest, 1 / fit.acceleration, lambda: fit.level, count) if count else None
-        norm = quantise(A.norm(gridded).max(), 64).to(tree.real_dtype(data))
-        results = self._steered(transform._weighed(data) / norm, A * (1 / norm), conditions, iterates)
+        A = prepared(A, gridded)
+        A, data = normalise(A, transform._weighed(data), quantise(A.norm(gridded), 64))
+        results = self._steered(data, A, conditions, iterates)
         shape = (*samples.leading, *[1] * (not samples.bare), *transform.shape)
         return returned(results, iterates, lambda x: (x * intensity * unit).reshape(shape).to(samples.data.dtype))
 
@@ -192,7 +200,7 @@ class MRIReconstructor(Task):
         return [torch.stack([_viewed(x[view], view, undo=True) for view in range(count)]).mean(0) for x in results]
 
     def _one_view(self, kspace: Tensor, mask: Tensor, maps: Tensor, iterates: bool) -> list[Tensor]:
-        A, count = Sense(maps, mask), getattr(self.network, "conditions", 0)
+        A, count = _UnitSense(maps, mask), getattr(self.network, "conditions", 0)
         share = tree.double(mask).mean((1, 2, 3)).expand(kspace.shape[0])
         conditions = (
             _conditions(kspace_noise(kspace), share, lambda: central_misfit(A, kspace), count) if count else None
@@ -206,6 +214,19 @@ class MRIReconstructor(Task):
         for _ in range(self.final_steps):
             results = [x + A.adjoint(kspace) - A.normal(x) for x in results]
         return results
+
+
+class _UnitSense(Sense):
+    """`Sense` with maps of unit norm at each pixel, which spares a network measuring its norm."""
+
+    def _gain(self, like: Tensor | None) -> float:
+        return 1.0
+
+
+def _lines_are_rows(mask: Tensor) -> Tensor:
+    """Whether each sample's (B or 1, coils or 1, H or 1, W or 1) mask selects some of the rows, each as a whole."""
+    alike_across, alike_down = ((mask == mask.narrow(axis, 0, 1)).flatten(1).all(1) for axis in (3, 2))
+    return alike_across & ~alike_down
 
 
 def _viewed(image: Tensor, view: int, undo: bool = False) -> Tensor:

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,10 +18,12 @@ from torchpdhg.functions import L21, Function, SquaredL2, Zero
 from torchpdhg.functions.norms import GroupNorm
 from torchpdhg.functions.simplify import reweighted, with_weights
 from torchpdhg.nn.iterations import Steps, stages_of
+from torchpdhg.nn.scaling import MOST_NORM, measure_gain
 from torchpdhg.nn.stages import applied, run_stages
 from torchpdhg.operators import FilterBank, Gradient, LinearOperator
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.operators.prepared import prepared
+from torchpdhg.problems.keywords import require_known
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.reports import caller_level
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution
@@ -29,7 +31,19 @@ from torchpdhg.solvers.solve import solve
 from torchpdhg.solvers.steps import SAFETY, SMOOTH_LIMIT, operator_norm, smoothness
 
 PARTS = ("steps", "theta", "weight", "operator", "prox")
+TAU = 0.25
 TRAINING_ITERATIONS, MOST_CURVATURE = 500, 1e3
+
+
+class _Terms(NamedTuple):
+    start: Tensor
+    f: Function
+    h: Function | None
+    # The regularizer with its weight map, and the K of each iteration.
+    g: Function
+    operators: list[Any]
+    # The first primal step: a number, or one for each sample.
+    tau: Any
 
 
 class UnrolledPDHG(Module):
@@ -37,7 +51,8 @@ class UnrolledPDHG(Module):
 
     Untrained, it equals `solve(..., method="chambolle_pock", tol=0, max_iter=iterations)` from x = Aᴴy with
     the same `tau`. With a forward operator A or a learned `prox`, the fidelity must be smooth and enters by
-    its gradient, as in `method="condat_vu"`.
+    its gradient, as in `method="condat_vu"`. The default `tau` suits an A whose norm lies between 0.2 and 2. For any
+    other, such as a `Radon`, both that step and the start are divided by ‖A‖², for each sample.
 
     Args:
         operator: K; `Gradient()` by default, or a `FilterBank` to learn the analysis filters.
@@ -45,7 +60,8 @@ class UnrolledPDHG(Module):
         fidelity: A function of the residual; `SquaredL2()` by default.
         iterations: How many are unrolled.
         weight: The first value of the regularizer's weight. With 0 the network has no regularizer.
-        tau: The first primal step. The dual step starts as the largest that converges.
+        tau: The first primal step. The dual step starts as the largest that converges. A step that is too long for
+            the norm of A gives way to the default.
         learn: Which of `"steps"`, `"theta"`, `"weight"`, `"operator"` and `"prox"` are trained.
         shared: True for one copy of each part, False for one per iteration, or the names of those to share.
         constrain: Keep τσ‖K‖² < 1 and θ ≤ 1 whatever is learned.
@@ -75,7 +91,7 @@ class UnrolledPDHG(Module):
         *,
         iterations: int = 10,
         weight: float = 0.1,
-        tau: float = 0.25,
+        tau: float = TAU,
         learn: Sequence[str] = PARTS,
         shared: bool | Sequence[str] = False,
         constrain: bool = False,
@@ -184,27 +200,32 @@ class UnrolledPDHG(Module):
 
     @without_waiting
     def _unrolled(self, y: Tensor, operator: LinearOperator | None, iterates: bool) -> Tensor:
-        x, f, h, g, operators = self._terms(y, operator)
+        x, f, h, g, operators, first_tau = self._terms(y, operator)
         problems = [Problem(f, g, K, h, x) for K in self.operators]
         theta = 1 + widen(self.theta_change)
         # Reflected at 1 rather than clamped, so that it keeps a gradient there.
         theta = torch.where(theta > 1, 2 - theta, theta).clamp_min(0) if self.constrain else theta
         count, weights = self.iterations, self.weight * widen(self.log_weight).exp()
-        tau, sigma = self._steps(problems).unbind(1)
+        tau, sigma = self._steps(problems, first_tau).unbind(1)
         steps = Steps(tau, sigma, theta.expand(count), weights.expand(count))
         stages = stages_of(problems[0], operators, self.proxes, steps, iterates)
         return run_stages(*stages, self.checkpoint, iterates)
 
     def solve(self, y: Tensor, operator: LinearOperator | None = None, **options: Any) -> Solution:
         """Solve the learned problem to a certified tolerance; `options` are those of `torchpdhg.solve`."""
+        require_known("UnrolledPDHG.solve", options)
         self._require_one_problem()
-        x, f, h, g, operators = self._terms(y, operator)
+        x, f, h, g, operators, _ = self._terms(y, operator)
         return solve(f, self._weighted(g), operators[0], x, smooth=h, **options)
 
-    def _terms(self, y: Tensor, A: LinearOperator | None) -> tuple[Tensor, Function, Function | None, Function, Any]:
-        """The start, f, h, the regularizer with its weight map, and each K."""
+    def _terms(self, y: Tensor, A: LinearOperator | None) -> _Terms:
         A = None if A is None else as_operator(A, name="operator")
         x, data = y if A is None else in_precision(A.adjoint(y), y), self.fidelity.translated(y)
+        f, h, tau = data, None, self.tau
+        if A is not None or len(self.proxes):
+            A = None if A is None else prepared(A, x)
+            f, h = Zero(), data if A is None else data @ A
+            x, tau = self._scale_start(x, y, A)
         g, operators = self.regularizer, list(self.operators)
         if self.weight_map is not None:
             channels = torch.cat([x.real, x.imag], 1) if x.is_complex() else x
@@ -216,18 +237,29 @@ class UnrolledPDHG(Module):
                 g, operators = pairs[0][0], [each for _, each in pairs]
             else:
                 g = reweighted(g, maps)
-        if A is None and not len(self.proxes):
-            return x, data, None, g, operators
-        return x, Zero(), data if A is None else data @ prepared(A, x), g, operators
+        return _Terms(x, f, h, g, operators, tau)
+
+    def _scale_start(self, x: Tensor, y: Tensor, A: LinearOperator | None) -> tuple[Tensor, Any]:
+        """The start and the first primal step, from Aᴴy, for a fidelity that enters by its gradient."""
+        tau: Any = self.tau
+        curvature = self.fidelity.lipschitz(y) if self.fidelity.traits.quadratic else 1.0
+        curvature = tree.filled(y, 0.0) + (1.0 if curvature is None else curvature)
+        if (gain := None if A is None else measure_gain(A, x)) is not None:
+            replaced = (gain != 1) & ((tau == TAU) | (tau * curvature * gain**2 > 2))
+            x, tau = tree.divide(x, torch.where(replaced, gain**2, 1.0)), torch.where(replaced, TAU / gain**2, tau)
+        if self.tau == TAU and not self.constrain:
+            # The gradient of a heavily weighted squared error would diverge too.
+            tau = tau / torch.where(curvature > MOST_NORM**2, quantise(curvature, 64), 1.0)
+        return x, tau
 
     def _weighted(self, g: Function) -> Function:
         return reweighted(g, self.weight * widen(self.log_weight[0]).exp())
 
-    def _steps(self, problems: list[Problem]) -> Tensor:
+    def _steps(self, problems: list[Problem], first_tau: Any) -> Tensor:
         """τ and σ, as (iterations, 2, B), from one problem for each K."""
         one, lipschitz = tree.filled(problems[0].like, 1.0), smoothness(problems[0])
         norms = [operator_norm(problem) for problem in problems] if self.first_norm is None else [self.first_norm]
-        tau, slack = one * self.tau * widen(self.log_tau).exp()[:, None], widen(self.log_sigma)[:, None]
+        tau, slack = one * first_tau * widen(self.log_tau).exp()[:, None], widen(self.log_sigma)[:, None]
         if self.constrain:
             slack = torch.where(slack > 0, -slack, slack)
             tau = tau if lipschitz is None else torch.minimum(tau, SMOOTH_LIMIT / lipschitz)

@@ -84,6 +84,8 @@ class _Scan(NamedTuple):
     """One series, the norm of its operator, and its (3, 1, 1, 1) default weights: in time, down and across."""
 
     kspace: Tensor
+    # What the mask leaves of it.
+    masked: Tensor
     operator: Any
     gain: Tensor
     defaults: Tensor
@@ -95,10 +97,10 @@ class _Scan(NamedTuple):
         gain, fit = measured.fitted()
         if fit.image.shape[1] > 1:
             raise ValueError("the model takes one set of coil maps")
-        level = torch.maximum(fit.level, LEAST_NOISE * gain * tree.largest(fit.image.abs()))
+        level = torch.maximum(measured.factor * fit.level, LEAST_NOISE * gain * tree.largest(fit.image.abs()))
         space, time = completed_weights(None, None, lambda: (gain, fit._replace(level=level)), "tv_aniso", BLOCK)
         defaults = kspace.real.new_tensor([time, space, space]).reshape(3, 1, 1, 1)
-        return _Scan(measured.data, measured.operator, gain.max().to(defaults), defaults)
+        return _Scan(kspace, measured.data, measured.operator, gain.max().to(defaults), defaults)
 
     def solved(self, weights: Tensor, start: Solution | None, **limits: Any) -> Solution:
         weight, time_weight = _in_space_and_time(weights)
@@ -109,7 +111,7 @@ class _Scan(NamedTuple):
         """The network's input. It does not depend on the scale or the phase of the scan."""
         A, x, step = self.operator, series(solution.x), tree.ratio(torch.ones_like(self.gain), self.gain**2)
         # A step on the data puts back some of the detail, and the noise, that TV took out.
-        restored = x - step * series(A.adjoint(A(solution.x) - self.kspace))
+        restored = x - step * series(A.adjoint(A(solution.x) - self.masked))
         # What stays still is seen best in the mean over time.
         still = restored.mean(2, keepdim=True).expand_as(x)
         slopes = [Gradient(ndim)(each)[:, :, 0] for each, ndim in [(x, 3), (restored, 3), (still, 2)]]

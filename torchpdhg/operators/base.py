@@ -235,6 +235,8 @@ class Adjoint(LinearOperator):
 
 
 class Multiple(LinearOperator):
+    """factor·K, for a number or a (B,) tensor."""
+
     def __init__(self, operator: LinearOperator, factor: complex | Tensor) -> None:
         super().__init__()
         self.operator = operator
@@ -243,17 +245,18 @@ class Multiple(LinearOperator):
         self.traits = traits_of(operator, cheap_normal=operator.traits.cheap_normal)
 
     def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
-        return self._with(operator=self.operator.select_samples(index, like))
+        factor = tree.select(self.factor, index, len(tree.first(like)))
+        return self._with(operator=self.operator.select_samples(index, like), factor=factor)
 
     def forward(self, x: Tree) -> Tree:
-        return tree.apply(lambda v: in_precision(self.factor, v) * v, self.operator(x))
+        return _multiply(self.factor, self.operator(x))
 
     def adjoint(self, y: Tree) -> Tree:
         factor = self.factor.conj() if isinstance(self.factor, Tensor) else self.factor.conjugate()
-        return self.operator.adjoint(tree.apply(lambda v: in_precision(factor, v) * v, y))
+        return self.operator.adjoint(_multiply(factor, y))
 
     def normal(self, x: Tree) -> Tree:
-        return tree.apply(lambda v: in_precision(abs(self.factor) ** 2, v) * v, self.operator.normal(x))
+        return _multiply(abs(self.factor) ** 2, self.operator.normal(x))
 
     def specialised_for(self, like: Tree) -> LinearOperator:
         return Multiple(self.operator.specialised_for(like), self.factor)
@@ -263,13 +266,17 @@ class Multiple(LinearOperator):
         return None if bound is None else abs(self.factor) * bound
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
-        return self.operator.entry_magnitudes(power) * abs(self.factor) ** power
+        return Multiple(self.operator.entry_magnitudes(power), abs(self.factor) ** power)
 
     def normal_spectrum(self, like: Tree) -> Tensor | None:
         return self.operator.normal_spectrum(like)
 
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
-        return [(part * self.factor, index) for part, index in self.operator.split_measurements(y)]
+        return [(Multiple(part, self.factor), index) for part, index in self.operator.split_measurements(y)]
+
+
+def _multiply(factor: Any, x: Tree) -> Tree:
+    return tree.apply(lambda leaf: tree.spread(in_precision(factor, leaf), leaf) * leaf, x)
 
 
 class Composition(LinearOperator):

@@ -40,7 +40,7 @@ def entries_of(operator: Any, like: Tensor) -> Any:
     if kind is Sum:
         parts = entries_of(operator.left, like), entries_of(operator.right, like)
         return None if any(part is None for part in parts) else (parts[0] + parts[1]).tocoo()
-    if kind in (Adjoint, Multiple):
+    if kind is Adjoint or (kind is Multiple and not getattr(operator.factor, "ndim", 0)):
         inner = entries_of(operator.operator, image if kind is Adjoint else like)
         return None if inner is None else inner.T if kind is Adjoint else inner * float(operator.factor)
     return probed(operator, like)

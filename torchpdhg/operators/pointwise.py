@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast
+from torchpdhg.core.masks import parse_mask
 from torchpdhg.core.module import in_precision
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators.base import LinearOperator, Resolvent, traits_of
@@ -65,13 +66,16 @@ class Diagonal(LinearOperator):
 
 
 class Mask(Diagonal):
-    """Keeps the entries where `mask` is true (non-zero) and zeroes the others."""
+    """x ↦ mask·x. A mask of booleans or of whole numbers, such as 0 and 255, keeps the entries where it is not zero.
+
+    Entries between 0 and 1 multiply, and so do all entries of a mask that takes a gradient.
+    """
 
     mask: Tensor
 
     def __init__(self, mask: Any) -> None:
         LinearOperator.__init__(self)
-        self._keep("mask", as_tensor(mask, "mask") != 0)
+        self._keep("mask", parse_mask(mask))
 
     def _entries(self) -> Tensor:
         return self.mask

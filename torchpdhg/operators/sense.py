@@ -4,13 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_choice
 from torchpdhg.core.devices import at_hand, is_traced, is_transformed
 from torchpdhg.core.inheritance import kind_of
 from torchpdhg.core.linalg import apply_linear
+from torchpdhg.core.masks import parse_mask
 from torchpdhg.core.module import in_precision
 from torchpdhg.operators.base import LinearOperator, traits_of
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
@@ -23,7 +24,8 @@ class Sense(LinearOperator):
     `maps` is (coils, H, W) or (B, coils, H, W), and `None` for one uniform coil. `mask` broadcasts against
     k-space. A mask of shape (…, 1, W) or (…, H, 1) selects whole lines, and `normal` then transforms one
     axis only. With several sets of maps, (B or 1, sets, coils, H, W), x is (B, sets, H, W) and each coil sees the sum.
-    With `ndim=3`, (X, Y, Z) takes the place of (H, W).
+    With `ndim=3`, (X, Y, Z) takes the place of (H, W). As in `Mask`, entries between 0 and 1 multiply, and the mask may
+    be a `Parameter`.
     """
 
     traits = traits_of(cheap_normal=True)
@@ -35,8 +37,8 @@ class Sense(LinearOperator):
         require_choice(ndim, (2, 3), "ndim")
         self.ndim, self._axes, self._coil = ndim, tuple(range(-ndim, 0)), -ndim - 1
         if mask is not None:
-            mask = as_tensor(mask, "mask") != 0
-            mask = mask[(None,) * (ndim - mask.ndim)]
+            mask = parse_mask(mask)
+            mask = mask if isinstance(mask, nn.Parameter) else mask[(None,) * (ndim - mask.ndim)]
         self._keep("maps", maps)
         self._keep("mask", mask)
         # In a specialised copy: the mask as `normal` takes it, the factors before and after a plain FFT, and kernels.
@@ -47,10 +49,9 @@ class Sense(LinearOperator):
     def specialised_for(self, like: Tensor) -> "Sense":
         if self.mask is None or (self._filter is not None and self._filter.dtype == tree.real_dtype(like).to_complex()):
             return self
-        copy = Sense(in_precision(self.maps, like), self.mask, self.ndim)
-        copy._filter, copy._phases = self._uncentred_mask(like), None if is_traced(like) else _ramps(like, self.ndim)
-        copy._kernels = {}
-        return copy
+        copy = self._with(maps=in_precision(self.maps, like))
+        phases = None if is_traced(like) else _ramps(like, self.ndim)
+        return copy._with(_filter=self._uncentred_mask(like), _phases=phases, _kernels={})
 
     def select_samples(self, index: Tensor, like: Tensor) -> "Sense":
         part: Any = super().select_samples(index, like)
@@ -61,12 +62,18 @@ class Sense(LinearOperator):
         return flat_spectrum(like)
 
     def _sampled_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis in self._axes if self._pattern().shape[axis] > 1) or (-1,)
+
+    def _pattern(self) -> Tensor:
+        """The mask, with all the axes of space."""
         assert self.mask is not None
-        return tuple(axis for axis in self._axes if self.mask.shape[axis] > 1) or (-1,)
+        return self.mask if self.mask.ndim >= self.ndim else self.mask[(None,) * (self.ndim - self.mask.ndim)]
 
     def _uncentred_mask(self, like: Tensor) -> Tensor:
-        """Masking k-space is a circular convolution, which commutes with the centring shifts."""
-        return torch.fft.ifftshift(self.mask, self._sampled_axes()).to(tree.real_dtype(like).to_complex())
+        """The mask's square. Masking k-space is a circular convolution, which commutes with the centring shifts."""
+        mask = self._pattern()
+        twice = mask if mask.dtype == torch.bool else mask.square()
+        return torch.fft.ifftshift(twice, self._sampled_axes()).to(tree.real_dtype(like).to_complex())
 
     def forward(self, x: Tensor) -> Tensor:
         if (lines := self._lines(x, False)) is not None:
@@ -87,20 +94,23 @@ class Sense(LinearOperator):
     def _sampled(self, factor: Tensor, kspace: Tensor) -> Tensor:
         assert self.mask is not None
         require_broadcast(self.mask, "mask", kspace.shape, "k-space")
-        return factor * self.mask
+        return factor * (self.mask if self.mask.dtype == torch.bool else in_precision(self.mask, kspace))
 
     def normal(self, x: Tensor) -> Tensor:
         if self.mask is None:
             return self._combine(self._expand(x))
         if (lines := self._lines(x, False)) is not None:
             return apply_linear(lines.normal, lines.normal, x.to(lines.dtype))
-        axes, mask = self._sampled_axes(), self._uncentred_mask(x) if self._filter is None else self._filter
+        fresh = self._filter is None or self.mask.requires_grad
+        axes, mask = self._sampled_axes(), self._uncentred_mask(x) if fresh else self._filter
         return self._combine(fft.ifftn(fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
 
     def _lines(self, value: Tensor, of_coils: bool) -> "_Lines | None":
         """The kernel for these images or this k-space, if the mask selects lines and all shapes plainly fit."""
         maps, mask = self.maps, self.mask
-        if maps is None or mask is None or not at_hand(value) or maps.requires_grad or is_transformed():
+        if maps is None or mask is None or not at_hand(value) or is_transformed():
+            return None
+        if maps.requires_grad or mask.requires_grad:
             return None
         if (self.ndim, value.ndim, len(self._sampled_axes())) != (2, 4, 1) or maps.ndim > 5 or mask.ndim > 4:
             return None
@@ -148,6 +158,13 @@ class Sense(LinearOperator):
         return kspace if self.mask is None else self._sampled(kspace, kspace)
 
     def norm_bound(self, like: Tensor | None) -> Tensor | float:
+        if self.mask is None or self.mask.dtype == torch.bool:
+            return self._gain(like)
+        sizes = tree.double(self.mask.abs())
+        return self._gain(like) * (tree.largest(sizes) if sizes.ndim == self.ndim + 2 else sizes.max())
+
+    def _gain(self, like: Tensor | None) -> Tensor | float:
+        """A bound on the norm without the mask."""
         if self.maps is None:
             return 1.0
         if self.maps.ndim == self.ndim + 3 and (like is None or like.ndim == self.ndim + 2):
@@ -163,7 +180,7 @@ class Sense(LinearOperator):
         coils: list[Any] = [
             (..., slice(n, n + 1), *[slice(None)] * self.ndim) for n in range(self.maps.shape[self._coil])
         ]
-        return [(Sense(self.maps[coil], self.mask, self.ndim), coil) for coil in coils]
+        return [(self._with(maps=self.maps[coil], _filter=None, _phases=None, _kernels=None), coil) for coil in coils]
 
 
 class _Lines(NamedTuple):
@@ -182,7 +199,7 @@ class _Lines(NamedTuple):
         if plan_for(maps.shape[-1]) is None or not mask.any():
             return None
         before, after = _ramps(maps, 2)
-        strips = Strips(maps * before, mask[:, :, 0].expand(-1, -1, maps.shape[-1]))
+        strips = Strips(maps * before, mask[:, :, 0].to(tree.real_dtype(maps)).expand(-1, -1, maps.shape[-1]))
         return _Lines(strips, after.T[strips.columns], turned)
 
     @property

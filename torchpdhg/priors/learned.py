@@ -133,7 +133,8 @@ class LearnedRegularizer(Module):
         )
         conditions = torch.stack([*lags, 4 * fit.sharpness, (fit.level / fit.detail).log()], 1)
         conditions = conditions.repeat_interleave(x[0, ..., 0, 0].numel(), 0).to(tree.real_dtype(x))
-        pair = tree.divide(x - x.mean((-2, -1), True), fit.level), tree.divide(gradient, scale * fit.level)
+        # For a blank sample, the product of the two divisors would underflow.
+        pair = tree.divide((x - x.mean((-2, -1), True), tree.divide(gradient, scale)), fit.level)
         logits = self.network(torch.stack([as_planes(in_planes(each)) for each in pair], 2), conditions)
         shares = logits.contiguous().sigmoid_().reshape(*x.shape[:-2], -1, *x.shape[-2:])
         unit = tree.spread(scale, shares) * factor

@@ -86,6 +86,7 @@ class Round(Quadratic):
         # A is held as a part, so that the solver tests its adjoint.
         self.data, self.A, self.penalty = data, data.A, penalty
         self._preconditioner, self._within = penalty.preconditioner(data), data.approximation.within
+        self.has_tight_gap = is_identity(data.A)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.value_and_gradient(x)[0]
@@ -109,7 +110,7 @@ class Round(Quadratic):
 
     def gap(self, x: Tensor, residual: Tensor) -> Tensor:
         """The duality gap once the data's dual has taken up the means of the residual, and the penalty's the rest."""
-        if is_identity(self.A):
+        if self.has_tight_gap:
             return tree.dot(residual, residual) / 2
         if not has_float64(x):
             return tree.filled(x, math.inf)

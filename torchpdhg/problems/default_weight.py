@@ -52,7 +52,8 @@ def noise_of(problem: Inverse, given: Any, data: Measured) -> Tensor:
 
 
 def _mean_count(problem: Inverse) -> Tensor:
-    return tree.ratio(tree.total(problem.y), tree.total(problem.y != 0).clamp_min(1)).clamp_min(1e-30)
+    """The (B,) mean of the counts that are not zero, or 1 if all are."""
+    return tree.ratio(tree.total(problem.y), tree.total(problem.y != 0), 1.0).clamp_min(1e-30)
 
 
 def fidelity_factor(problem: Inverse, noise: Tensor) -> Tensor:

@@ -31,22 +31,26 @@ from torchpdhg.operators.frames import Frames, series
 from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.priors.noise_level import checked_noise
 from torchpdhg.problems.default_weight import fidelity_factor, noise_of
+from torchpdhg.problems.keywords import check_options, list_keywords
 from torchpdhg.problems.mri import (
     ERROR_FACTOR,
     Measurement,
     cartesian_measurement,
     default_weight,
     non_cartesian_measurement,
+    require_trajectory,
     warn_of_misfit,
 )
 from torchpdhg.problems.reconstruction import first_guess
 from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.regularizers import Settings, checked_regularizer
+from torchpdhg.problems.regularizers import REGULARIZERS, Settings, checked_regularizer
 from torchpdhg.problems.restoration import restored
 from torchpdhg.solvers.solution import Solution
 
 # The default weight and time_weight, as multiples of the weight for TV on a single frame.
 MULTIPLES = {"tv": (0.5, 2.2), "tv_aniso": (0.35, 1.7), "llr": (1.5, 0.0), "tv_llr": (0.3, 1.2)}
+# The regularizers that read each setting.
+TAKERS = dict.fromkeys(("time_weight", "spacing"), ("tv", "tv_aniso", "tv_llr")) | {"block": ("llr", "tv_llr")}
 # The kernels take the ratio of the two weights as a voxel's size, which cannot be zero or infinite.
 LEAST_RATIO = 1e-7
 BLOCK, STILL_STEPS = 8, 4
@@ -95,12 +99,11 @@ def reconstruct_dynamic_mri(
     >>> reconstruct_dynamic_mri(FFT()(torch.rand(5, 1, 8, 8)), 0.01, time_weight=0.02).x.shape
     torch.Size([5, 1, 8, 8])
     """
+    check_options("reconstruct_dynamic_mri", options, KEYWORDS)
+    require_trajectory("reconstruct_dynamic_mri", trajectory, compensate)
     regularizer = checked_regularizer(regularizer, MULTIPLES)
-    if not (named := isinstance(regularizer, str)) and (time_weight is not None or spacing is not None):
-        raise ValueError("time_weight and spacing shape only the named regularizers; give them to your own operator")
     require_count(block, "block")
-    if regularizer == "llr" and time_weight is not None:
-        raise ValueError("regularizer='llr' has one weight; drop time_weight, or use 'tv_llr'")
+    _require_applicable(regularizer, time_weight=time_weight, spacing=spacing, block=None if block == BLOCK else block)
     scan = measured_series(kspace, mask, maps, trajectory, shape, weight is None if compensate is None else compensate)
     if check and options.get("tol") != 0 and readable(scan.data):
         warn_of_misfit(scan, fitted=weight is None, estimated=maps is None)
@@ -114,19 +117,23 @@ def reconstruct_dynamic_mri(
         fidelity,
         noise_rule=lambda: scan.noise(scan.fitted()[1], regularizer).median()[None],
         error_factor=ERROR_FACTOR,
+        noise_factor=torch.as_tensor(scan.factor).median(),
     )
-    if not named:
+    if not isinstance(regularizer, str):
         weight = None if weight is None else _checked(weight, "weight", images)
         return restored(problem, weight, Settings(regularizer, ndim=3, noise=noise), options)
 
     def with_noise() -> tuple[Tensor, Fit]:
         gain, fit = scan.fitted()
-        return gain, fit if noise is None else fit._replace(level=checked_noise(noise, problem.y))
+        return gain, fit._replace(level=scan.factor * (fit.level if noise is None else checked_noise(noise, problem.y)))
 
     given = weight, time_weight
     weight, time_weight = completed_weights(weight, time_weight, with_noise, regularizer, block)
-    if fidelity != "l2" and (given[0] is None or (given[1] is None and time_weight is not None)):
-        factor = float(fidelity_factor(problem, noise_of(problem, noise, problem.measured(2))))
+    level = None
+    if given[0] is None or (given[1] is None and time_weight is not None):
+        level = noise_of(problem, noise, problem.measured(2)).detach()
+    if level is not None and fidelity != "l2":
+        factor = float(fidelity_factor(problem, problem.noise_factor * level))
         weight, time_weight = (
             new and new * factor if old is None else old for old, new in zip(given, (weight, time_weight))
         )
@@ -134,7 +141,25 @@ def reconstruct_dynamic_mri(
     time_weight = _checked(0.0 if time_weight is None else time_weight, "time_weight", images)
     terms = _terms(regularizer, weight, time_weight, spacing, block, start)
     solution = restored(problem, 1.0, Settings(terms, ndim=3), options)
-    return replace(solution, weight=tree.detach(weight) if regularizer == "llr" else tree.detach((weight, time_weight)))
+    weights = weight if regularizer == "llr" else (weight, time_weight)
+    return replace(solution, weight=tree.detach(weights), noise=level)
+
+
+KEYWORDS = ("weight", *list_keywords(reconstruct_dynamic_mri))
+
+
+def takes_spacing(word: str) -> bool:
+    """Whether a named regularizer, of one frame or of a series, reads the size of a pixel."""
+    return word in TAKERS["spacing"] or (word in REGULARIZERS and "spacing" in REGULARIZERS[word].settings)
+
+
+def _require_applicable(regularizer: Any, **settings: Any) -> None:
+    """Refuse a setting that the regularizer does not read."""
+    for name, value in settings.items():
+        if value is not None and not (isinstance(regularizer, str) and regularizer in TAKERS[name]):
+            takers = " or ".join(map(repr, TAKERS[name]))
+            advice = "drop it" if isinstance(regularizer, str) else "give it to your own operator"
+            raise ValueError(f"reconstruct_dynamic_mri(): {name}= shapes only regularizer={takers}; {advice}")
 
 
 def _terms(name: str, space: Any, time: Any, spacing: Any, block: int, like: Tensor) -> Any:
@@ -183,7 +208,7 @@ def measured_series(
     if mask is not None and (mask := as_tensor(mask, "mask")).ndim == 3:
         mask = mask[:, None]
     if maps is None and scan.shape[1] > 1:
-        sampled = as_mask(mask, scan).expand(scan.shape)
+        sampled = (as_mask(mask, scan) != 0).expand(scan.shape)
         maps = estimate_maps((scan.data * sampled).sum(0) / sampled.sum(0).clamp_min(1), ndim=2)
     return cartesian_measurement(scan, mask, maps)
 

@@ -1,6 +1,5 @@
 """Solving an image problem with a prior that holds a network: a learned regularizer, or a denoiser."""
 
-import inspect
 import math
 import warnings
 from dataclasses import replace
@@ -27,7 +26,7 @@ from torchpdhg.problems.regularized import Inverse, as_result, bounds_of, solve_
 from torchpdhg.problems.regularizers import Prior, Settings, Weight
 from torchpdhg.solvers.methods.conjugate import ConjugateGradients, can_move
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status, starting_point
-from torchpdhg.solvers.solve import TOL, solve
+from torchpdhg.solvers.solve import TOL
 
 # The rounds before the last only set its weights, so they stop at this many times the tolerance.
 EARLY_ROUNDS, LOOSEST_TOL = 100, 0.03
@@ -168,8 +167,6 @@ def solve_plug_and_play(
 ) -> Solution:
     """The steps of `PlugAndPlay`. The options are those of each step's problem."""
     prior, images, tol = settings.regularizer, problem.images, options.get("tol", TOL)
-    if unknown := options.keys() - inspect.signature(solve).parameters.keys():
-        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
     if refused := [key for key in OF_THE_LAST if options.get(key)]:
         raise ValueError(f"plug-and-play takes a fixed number of steps and proves nothing, so it has no {refused[0]}=")
     # No solve may follow that would test the adjoint.

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import has_float64, readable, solving
 from torchpdhg.core.layout import Images, as_maps, as_mask
+from torchpdhg.core.masks import typical_factor
 from torchpdhg.mri.doubts import DOUBTFUL, MOTION, TRAJECTORY, WIDER, in_order, radial_causes, unexplained
 from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.mri.layouts import cartesian_kspace
@@ -19,9 +20,10 @@ from torchpdhg.mri.non_cartesian import Samples, as_samples, is_non_cartesian
 from torchpdhg.mri.spokes import spokes_in
 from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
 from torchpdhg.operators.sense import in_hybrid_space
+from torchpdhg.problems.keywords import parse_keywords
 from torchpdhg.problems.reconstruction import first_guess
 from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.regularizers import REGULARIZERS, has_network, split_settings
+from torchpdhg.problems.regularizers import REGULARIZERS, has_network
 from torchpdhg.problems.restoration import restored
 from torchpdhg.solvers.reports import caller_level
 from torchpdhg.solvers.solution import Solution
@@ -30,6 +32,7 @@ from torchpdhg.solvers.solution import Solution
 LEAST_ERROR = 0.01
 # Unfolding amplifies the noise unevenly, and maps have errors of their own. This suits the validation scans.
 ERROR_FACTOR = 2.5
+OF_A_SCAN = ("mask", "maps", "trajectory", "shape", "compensate", "check")
 
 
 @solving
@@ -56,7 +59,7 @@ def reconstruct_mri(
         kspace: Complex (…, coils, H, W), which gives x of shape (…, 1, H, W); or (H, W) for one coil.
         weight: As in `denoise`. None chooses one for each sample from the noise.
         noise: The standard deviation of the error of one complex sample. None takes what no image explains.
-        mask: True where sampled; it broadcasts against kspace. None reads it from the zeros.
+        mask: True where sampled, or factors as in `Mask`; it broadcasts against kspace. None reads it from the zeros.
         maps: Coil sensitivities, (coils, H, W) or shaped as kspace. None runs `estimate_maps`. Several sets
             of them, (…, sets, coils, H, W), give one image for each, and their root sum of squares is the picture.
         trajectory: For radial, spiral or any other samples: (*samples, 2), or (*samples, 3) for a volume, in cycles per
@@ -75,7 +78,10 @@ def reconstruct_mri(
     >>> reconstruct_mri(kspace, 0.01, maps=maps).x.shape
     torch.Size([1, 1, 32, 32])
     """
-    settings, options = split_settings(options, regularizer=regularizer, boundary=boundary, noise=noise)
+    settings, options = parse_keywords(
+        "reconstruct_mri", options, OF_A_SCAN, regularizer=regularizer, boundary=boundary, noise=noise
+    )
+    require_trajectory("reconstruct_mri", trajectory, compensate)
     if is_non_cartesian(trajectory, shape, mask):
         samples = as_samples(kspace, trajectory, shape)
         scan = non_cartesian_measurement(samples, maps, weight is None if compensate is None else compensate)
@@ -88,7 +94,7 @@ def reconstruct_mri(
     ready, start = first_guess(A, data)
     settings = settings._replace(ndim=start.ndim - 2)
     images = Images(start, (*scan.leading, *start.shape[1 + scan.bare :]), start.dtype, "the image")
-    problem = Inverse(ready, data, images, fidelity, error_factor=ERROR_FACTOR)
+    problem = Inverse(ready, data, images, fidelity, error_factor=ERROR_FACTOR, noise_factor=scan.factor)
     if quick and options.get("init") is None:
         # The fit is a better start, and a cheap one on a grid, but has no gradient for unrolled steps to pass on.
         problem = problem._replace(start=scan.fitted()[1].image)
@@ -106,6 +112,11 @@ def reconstruct_mri(
     return solution
 
 
+def require_trajectory(call: str, trajectory: Any, compensate: bool | None) -> None:
+    if compensate and trajectory is None:
+        raise ValueError(f"{call}(): compensate= weights the samples of a trajectory; pass trajectory=, or drop it")
+
+
 class Measurement(NamedTuple):
     """(B, coils, …) data = operator(x) + noise."""
 
@@ -119,6 +130,8 @@ class Measurement(NamedTuple):
     # The fit's level is this share of the noise. That suits the named regularizers, but a network needs all of it.
     share: float = 1.0
     samples: Samples | None = None
+    # The (B,) typical entry of the mask. The gain holds it, and the fit's level does not.
+    factor: Any = 1.0
 
     def noise(self, fit: Fit, regularizer: Any) -> Tensor:
         return fit.level / self.share if has_network(regularizer) else fit.level
@@ -151,15 +164,19 @@ def cartesian_measurement(scan: Images, mask: Any, maps: Any) -> Measurement:
     if maps is not None:
         maps = as_maps(maps, scan)
     elif data.shape[1] > 1:
-        maps = estimate_maps(data, mask, ndim=ndim)
-    A = Sense(maps, mask, ndim).specialised_for(data)
+        maps = estimate_maps(scan.data, mask, ndim=ndim)
+    A, factor = Sense(maps, mask, ndim).specialised_for(data), typical_factor(mask, data)
 
     @cache
     def fitted() -> tuple[Tensor, Fit]:
-        fit = least_squares_fit(A, data)
-        return A.norm(fit.image), fit
+        if mask.dtype == torch.bool:
+            return A.norm((fit := least_squares_fit(A, data)).image), fit
+        # The noise is white only before the mask has multiplied it.
+        plain = Sense(maps, mask != 0, ndim).specialised_for(data)
+        fit = least_squares_fit(plain, scan.data * plain.mask)
+        return plain.norm(fit.image) * factor, fit
 
-    return Measurement(A, data, scan.shape[: -ndim - 1], len(scan.shape) == ndim, fitted)
+    return Measurement(A, data, scan.shape[: -ndim - 1], len(scan.shape) == ndim, fitted, factor=factor)
 
 
 def non_cartesian_measurement(samples: Samples, maps: Any, compensate: bool) -> Measurement:

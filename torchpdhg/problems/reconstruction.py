@@ -8,15 +8,16 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_choice, require_finite, widen
 from torchpdhg.core.devices import full_precision, solving
+from torchpdhg.core.inheritance import kind_of
 from torchpdhg.core.layout import Images
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.ranks import is_sharded, sharding_of
-from torchpdhg.operators import LinearOperator
+from torchpdhg.operators import Diagonal, LinearOperator, Mask
 from torchpdhg.operators.distributed import Distributed, gathered
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.operators.prepared import prepared
+from torchpdhg.problems.keywords import parse_keywords
 from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.regularizers import split_settings
 from torchpdhg.problems.restoration import restored
 from torchpdhg.solvers.solution import Solution
 
@@ -61,11 +62,13 @@ def reconstruct(
             return reconstruct(A, whole, weight, **options)
     require_choice(ndim, (1, 2, 3), "ndim")
     given, A = as_data(y, "y"), as_operator(A, name="A")
+    # The problems' short cuts for a `Mask` hold only where it keeps or drops each entry.
+    A = Diagonal(A.mask) if isinstance(A, Mask) and kind_of(A) is Mask and A.mask.dtype != torch.bool else A
     if given.ndim < 2:
         raise ValueError(f"y has shape {tuple(given.shape)}, but its first axis must be the batch; pass y[None]")
     data = widen(given)
     require_finite(data, "y")
-    settings, options = split_settings(options, regularizer=regularizer, ndim=ndim, noise=noise)
+    settings, options = parse_keywords("reconstruct", options, regularizer=regularizer, ndim=ndim, noise=noise)
     with full_precision(data):
         A, start = first_guess(A, data, real=settings.bounds is not None)
     if start.ndim <= ndim or len(start) != len(data):

@@ -13,6 +13,7 @@ from torchpdhg.core.module import in_precision
 from torchpdhg.functions import L1, Bounded, Function, SeparableSum, SquaredL2
 from torchpdhg.operators import Gradient, LinearOperator, Matrix, Stack
 from torchpdhg.operators.matrix import as_matrix
+from torchpdhg.problems.keywords import check_options
 from torchpdhg.problems.regularized import checked_bounds, solve_reshaped
 from torchpdhg.problems.working_set import lasso_by_working_sets, suits_working_sets
 from torchpdhg.solvers.solution import Solution
@@ -75,6 +76,7 @@ def lasso(
     >>> lasso(torch.eye(2), torch.tensor([3.0, 0.5]), 1.0, tol=1e-7).x.round(decimals=3)
     tensor([2., 0.])
     """
+    check_options("lasso", options, ("bounds", "intercept"))
     matrix, targets, start = _regression(A, b)
     weight, K, centred = start.weight(weight), Matrix(matrix), targets
     design: LinearOperator = K
@@ -102,6 +104,7 @@ def fused_lasso(
     >>> fused_lasso(torch.eye(2), torch.tensor([1.0, 3.0]), 0.0, 0.5, tol=1e-6).x.round(decimals=2)
     tensor([1.5000, 2.5000])
     """
+    check_options("fused_lasso", options, ("bounds",))
     matrix, targets, start = _regression(A, b)
     jumps = start.weight(tv_weight, "tv_weight")
     g = SeparableSum(SquaredL2(targets), L1(jumps[:, None] if isinstance(jumps, Tensor) else jumps))

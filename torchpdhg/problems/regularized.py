@@ -36,6 +36,8 @@ class Inverse(NamedTuple):
     weight_rule: Callable[[Tensor], Tensor] | None = None
     # A network is told that the error of the first estimate is this many times what its statistics say.
     error_factor: float = 1.0
+    # The (B,) factor by which a mask has multiplied the noise of the caller's data.
+    noise_factor: Any = 1.0
     # A better start than that in `images`.
     start: Tensor | None = None
     # With the fidelity "kl", what is added to Ax.

@@ -64,6 +64,8 @@ class Regularizer(NamedTuple):
     # The default weight elsewhere, as a multiple of TV's, and whether the channels share one norm.
     weight: float
     joins_channels: bool
+    # Those of `SHAPING` that it reads.
+    settings: tuple[str, ...]
     # Whether it is a norm of first differences. Clamping x to an interval never raises such a one.
     first_order: bool = False
 
@@ -142,27 +144,23 @@ def _tv_wavelet(images: Images, weight: Weight, settings: Settings) -> Terms:
     return SeparableSum(variation, sparsity), Stack(_gradient(settings), wavelet)
 
 
+OF_DIFFERENCES, OF_WAVELETS = ("boundary", "spacing"), ("wavelet", "levels")
 REGULARIZERS = {
-    "tv": Regularizer(_tv, 0.22, 1.0, True, first_order=True),
-    "tv_aniso": Regularizer(_tv_aniso, 0.18, 0.8, False, first_order=True),
-    "huber": Regularizer(_huber, 0.22, 1.0, True, first_order=True),
-    "tgv": Regularizer(_tgv, 0.18, 1.0, True),
-    "wavelet": Regularizer(_wavelet, 0.37, 1.7, False),
-    "ti_wavelet": Regularizer(_ti_wavelet, 0.55, 1.7, False),
-    "tv_wavelet": Regularizer(_tv_wavelet, 0.13, 0.7, True),
+    "tv": Regularizer(_tv, 0.22, 1.0, True, OF_DIFFERENCES, first_order=True),
+    "tv_aniso": Regularizer(_tv_aniso, 0.18, 0.8, False, OF_DIFFERENCES, first_order=True),
+    "huber": Regularizer(_huber, 0.22, 1.0, True, (*OF_DIFFERENCES, "delta"), first_order=True),
+    "tgv": Regularizer(_tgv, 0.18, 1.0, True, (*OF_DIFFERENCES, "tgv_ratio")),
+    "wavelet": Regularizer(_wavelet, 0.37, 1.7, False, OF_WAVELETS),
+    "ti_wavelet": Regularizer(_ti_wavelet, 0.55, 1.7, False, OF_WAVELETS),
+    "tv_wavelet": Regularizer(_tv_wavelet, 0.13, 0.7, True, (*OF_DIFFERENCES, *OF_WAVELETS, "wavelet_ratio")),
 }
 
 
 def split_settings(options: dict[str, Any], **named: Any) -> tuple[Settings, dict[str, Any]]:
-    """The checked settings, and the options that are left for `solve`."""
-    settings = Settings(**named, **{key: options[key] for key in Settings._fields if key in options})
+    """The settings, and the other options. A public call goes through `parse_keywords`, which checks them all."""
+    settings = Settings(**named, **{key: options[key] for key in Settings._fields if options.get(key) is not None})
     require_choice(settings.boundary, ("neumann", "periodic"), "boundary")
     settings = settings._replace(regularizer=checked_regularizer(settings.regularizer, REGULARIZERS))
-    for name in () if isinstance(settings.regularizer, str) else SHAPING:
-        value, default = getattr(settings, name), Settings._field_defaults[name]
-        if value is not default and (default is None or value != default):
-            advice = "drop it" if has_network(settings.regularizer) else "give it to your own function or operator"
-            raise ValueError(f"{name}= shapes only the named regularizers; {advice}")
     return settings, {key: value for key, value in options.items() if key not in Settings._fields}
 
 

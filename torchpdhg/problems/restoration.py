@@ -39,7 +39,8 @@ def restored(problem: Inverse, weight: Any, settings: Settings, options: dict[st
         data = inner.measured(min(settings.ndim, 2) if network else settings.ndim)
         if weight is None:
             noise = noise_of(inner, settings.noise, data)
-            chosen = noise if network else default_weight(inner, noise, data, settings)
+            level = noise * inner.noise_factor
+            chosen = level if network else default_weight(inner, level, data, settings)
             weight, shaped = chosen.detach(), tree.spread(chosen, images.data)
         else:
             shaped = images.weight(weight)

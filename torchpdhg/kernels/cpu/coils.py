@@ -38,7 +38,9 @@ class Strips:
         self.columns = mask.flatten(0, 1).any(0).nonzero()[:, 0]
         gains = np.ascontiguousarray(mask.numpy()[..., plan.frequencies], self.maps.dtype)
         slots = np.argsort(plan.frequencies)[self.columns.numpy()]
-        self.tables = plan.stages, plan.roots.astype(self.maps.dtype), gains, slots
+        roots = plan.roots.astype(self.maps.dtype)
+        # For each mode. The normal operator meets the mask twice.
+        self.tables = [(plan.stages, roots, own, slots) for own in (gains, gains, gains**2)]
         self.radices = "_".join(map(str, plan.radices))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -59,7 +61,7 @@ class Strips:
     def _run(self, mode: int, x: Tensor, samples: Tensor, result: Tensor) -> None:
         arrays = tuple(_parts(each).contiguous().numpy() for each in (x, samples, result))
         gain = 1 / self.width if mode == NORMAL else self.width**-0.5
-        kernel = partial(_kernel(self.radices, self.lanes), mode, gain, self.maps, self.tables, arrays)
+        kernel = partial(_kernel(self.radices, self.lanes), mode, gain, self.maps, self.tables[mode], arrays)
 
         def job(low: int, high: int) -> None:
             work = torch.zeros((3, self.sets, *self.maps.shape[4:]), dtype=self.dtype.to_real(), device="cpu").numpy()

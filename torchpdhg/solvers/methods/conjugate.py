@@ -18,12 +18,17 @@ from torchpdhg.solvers.problem import Measures, Problem
 WINDOW, LONGEST_WINDOW = 5, 200
 # For a proof, the error itself is solved for until its residual has shrunk by this factor.
 PROOF_TOL = 1e-4
+# A tight gap follows the estimate within a few steps. By this iteration only rounding can have held it up.
+WAIT_FOR_GAP = 200
 # A step so long that any bound stops it.
 FAR = 1e30
 
 
 class Quadratic(Function):
     """What `ConjugateGradients` needs to know of its objective."""
+
+    # Whether `gap` is near enough to the true error for a solve to wait for it.
+    has_tight_gap = False
 
     def hessian(self, v: Tensor) -> Tensor:
         raise NotImplementedError
@@ -143,13 +148,16 @@ class ConjugateGradients(Method):
         estimate = torch.maximum(fall, tree.dot(residual, h.preconditioned(residual)) / 2)
         estimate = torch.where(h.is_rounding(value), 0.0, estimate)
         near, gap = estimate <= self.tol * value, value
-        if state.iteration >= self.gap_from or near.any():
-            gap = torch.fmin(h.gap(state.x, residual), value)
-        if self.prove and (near & (gap > self.tol * value)).any():
+        if (due := near | (state.iteration >= self.gap_from)).any():
+            gap = torch.where(due, torch.fmin(h.gap(state.x, residual), value), value)
+        if h.has_tight_gap and state.iteration < WAIT_FOR_GAP:
+            estimate = torch.where(h.is_rounding(value), 0.0, gap)
+        if self.prove and (unproven := near & (gap > self.tol * value)).any():
             # Unlike x, the correction is too small to be rounded away. The loose bound covers only what it leaves.
             steps = 20 * max(state.iteration, 2 * WINDOW)
             image = h.hessian(
                 change := conjugate_gradients(h.hessian, residual, None, steps, PROOF_TOL, h.preconditioned)
             )
-            gap = torch.fmin(gap, tree.dot(residual - image / 2, change) + h.gap(state.x, residual - image))
+            tight = tree.dot(residual - image / 2, change) + h.gap(state.x, residual - image)
+            gap = torch.where(unproven, torch.fmin(gap, tight), gap)
         return Measures(value, gap, tree.norm(residual), torch.zeros_like(value), estimate)

@@ -1,0 +1,61 @@
+"""Checking the keywords of a problem or a layer, so that an error names the call that the user made."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from torchpdhg.core.checks import as_tensor, is_number, require_nonnegative
+from torchpdhg.problems.regularizers import REGULARIZERS, SHAPING, Settings, has_network, split_settings
+from torchpdhg.solvers.solve import solve
+
+
+def list_keywords(call: Callable[..., Any]) -> tuple[str, ...]:
+    """The names of a function's keyword-only arguments."""
+    return tuple(name for name, own in inspect.signature(call).parameters.items() if own.kind is own.KEYWORD_ONLY)
+
+
+SOLVER_KEYWORDS = list_keywords(solve)
+
+
+def require_known(call: str, options: Mapping[str, Any], others: Collection[str] = ()) -> None:
+    """Refuse a keyword that is neither one of `solve` nor one of the `others` that the call takes."""
+    for name in options:
+        if name not in SOLVER_KEYWORDS and name not in others:
+            near = difflib.get_close_matches(name, [*others, *SOLVER_KEYWORDS], 1)
+            advice = f"; did you mean {near[0]}=?" if near else ""
+            raise TypeError(f"{call}() got an unexpected keyword argument {name!r}{advice}")
+
+
+def check_options(call: str, options: Mapping[str, Any], others: Collection[str] = ()) -> None:
+    """Refuse an unknown keyword, and a `sigma` that was probably meant as the level of the noise."""
+    require_known(call, options, others)
+    method = options.get("method", "auto")
+    # These methods have no other step to give.
+    alone = getattr(method, "name", method) in ("admm", "douglas_rachford", "dual_proximal_gradient")
+    if options.get("sigma") is not None and options.get("tau") is None and not alone:
+        noise = "for the level of the noise, pass noise=" if "noise" in others else "it has no noise= for a noise level"
+        raise ValueError(f"{call}(): sigma= is the solver's dual step, and needs tau= beside it; {noise}")
+
+
+def parse_keywords(
+    call: str, options: dict[str, Any], others: Collection[str] = (), **named: Any
+) -> tuple[Settings, dict[str, Any]]:
+    """The checked settings of an image problem, and the options that are left for `solve`.
+
+    `named` are the settings in the call's own signature, and `others` its further keywords, for the spelling's sake.
+    """
+    check_options(call, options, (*Settings._fields, "weight", "fidelity", *others))
+    settings, left = split_settings(options, **named)
+    given = settings.regularizer
+    for name in SHAPING:
+        changed = options.get(name) is not None if name != "boundary" else settings.boundary != "neumann"
+        if changed and not (isinstance(given, str) and name in REGULARIZERS[given].settings):
+            takers = " or ".join(repr(word) for word, entry in REGULARIZERS.items() if name in entry.settings)
+            own = not (isinstance(given, str) or has_network(given))
+            advice = "give it to your own function or operator" if own else "drop it"
+            raise ValueError(f"{call}(): {name}= shapes only regularizer={takers}; {advice}")
+    for name in ("noise", "tgv_ratio", "wavelet_ratio"):
+        if (value := getattr(settings, name)) is not None:
+            require_nonnegative(value if is_number(value) else as_tensor(value, name), name)
+    return settings, left
