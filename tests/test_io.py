@@ -86,7 +86,7 @@ def test_new_pixels_keep_the_header(tmp_path):
         series.with_pixels(series.pixels.mT)
 
 
-def test_records_read_lazily_until_they_are_closed(tmp_path):
+def test_records_read_lazily_until_they_are_closed(tmp_path, monkeypatch):
     write_fastmri(tmp_path / "scan.h5")
     with read_kspace(tmp_path / "scan.h5") as scan, h5py.File(tmp_path / "scan.h5") as file:
         assert (scan.geometry.shape, scan.geometry.axes[1].step) == ((2, 32, 32), 2)
@@ -95,6 +95,7 @@ def test_records_read_lazily_until_they_are_closed(tmp_path):
         scan.read(0)
     with h5py.File(tmp_path / "large.h5", "w") as file:
         file.create_dataset("exchange/data", (4000, 5000, 6000), "u2", chunks=(1, 1, 6000))[7, 3] = 5
+    monkeypatch.setenv("TORCHPDHG_MAX_GB", "500")
     with read_projections(tmp_path / "large.h5") as projections:
         assert projections.data.load(slice(3, 4)).sum() == 30_000
         assert projections.angles[-1] == pytest.approx(np.pi)

@@ -73,3 +73,39 @@ def test_refusals(tmp_path, capsys):
     (source / "fine" / "0.0.1.0.0").write_bytes(b"short")
     assert "damaged" in failure(capsys, "denoise", source, out, "--weight", 0)
     assert sorted(os.listdir(tmp_path)) == ["in.zarr", "many.npy", "notes.zarr", "plate.zarr"]
+
+
+def volume(path, scale, units=(None,) * 3, **more):
+    axes = [{"name": name, "type": "space"} | ({"unit": unit} if unit else {}) for name, unit in zip("zyx", units)]
+    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
+    group = zarr.create_group(path, zarr_format=2, attributes={"multiscales": [{"axes": axes, "datasets": [level]}]})
+    group.attrs.update(more)
+    group.create_array("0", data=VALUES[0, 0])
+    return path
+
+
+@pytest.mark.parametrize(
+    ("scale", "units", "ratios", "written", "unit"),
+    [
+        ([5, 1, 1], [None] * 3, (5, 1, 1), [5, 1, 1], None),
+        ([12, 2, 2], ["micrometer"] * 3, (6, 1, 1), [12, 2, 2], "micrometer"),
+        ([1, 0.1, 0.1], [None, "micrometer", "micrometer"], None, [0.1] * 3, "micrometer"),
+        ([2, 500, 500], ["millimeter", "micrometer", "micrometer"], (4, 1, 1), [2, 0.5, 0.5], "millimeter"),
+    ],
+)
+def test_the_voxels_shape_is_kept_in_one_unit(scale, units, ratios, written, unit, tmp_path):
+    source = volume(tmp_path / "in.zarr", scale, units)
+    for path in (source, source / "0", copy(source, tmp_path / "a.tif")):
+        assert pdhg.io.read_image(path).geometry.spacing(range(3)) == ratios
+    (scales,) = zarr.open(copy(tmp_path / "a.tif", tmp_path / "b.zarr"), mode="r").attrs["multiscales"]
+    assert [axis.get("unit") for axis in scales["axes"]] == [unit] * 3
+    assert scales["datasets"][0]["coordinateTransformations"][0]["scale"] == pytest.approx(written)
+
+
+def test_labels_are_read_but_not_restored(tmp_path, capsys):
+    marked = volume(tmp_path / "cells.zarr", [1, 1, 1], **{"image-label": {}})
+    zarr.create_group(volume(tmp_path / "a.zarr", [1, 1, 1]) / "labels", zarr_format=2)
+    for path in (marked, marked / "0", volume(tmp_path / "a.zarr/labels/cells", [1, 1, 1])):
+        assert np.array_equal(pdhg.io.read_image(path), VALUES[0, 0])
+        assert "map of labels" in failure(capsys, "denoise", path, tmp_path / "out.zarr")
+    assert "map of labels" in failure(capsys, "deblur", marked, tmp_path / "out.zarr", "--gaussian", 1)

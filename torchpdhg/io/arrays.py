@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.io.containers import Container, is_complex, to_complex
-from torchpdhg.io.files import FileError, release, require_size
+from torchpdhg.io.files import FileError, release, require_memory
 from torchpdhg.io.geometry import SPATIAL, Axis, Geometry
 from torchpdhg.io.scan import Choices, Load, Scan, complete_axis, sliced
 
@@ -33,13 +33,15 @@ def choose_array(container: Container, key: str | None, but: str | None = None) 
 def scan_of_array(path: Path, array: Any, choices: Choices, reversed_axes: bool = False) -> Scan:
     """`array` is indexed lazily. MATLAB's v7.3 files store its axes in reverse."""
     shape = tuple(array.shape[::-1] if reversed_axes else array.shape)
-    require_size(path, shape, array.dtype.itemsize)
     paired = not is_complex(array.dtype)
     if paired and (array.dtype.kind not in "fi" or shape[-1:] != (2,)):
         raise FileError(path, f"holds {array.dtype} of shape {shape}, but k-space is complex")
     shape = shape[:-1] if paired else shape
     coil_axis, slice_axis = _find_axes(path, shape, choices)
     space = [length for axis, length in enumerate(shape) if length > 1 and axis not in (coil_axis, slice_axis)]
+    # A volume that is mapped is transformed coil by coil.
+    by_coil = coil_axis is None or (choices.volume and isinstance(array, np.memmap) and not paired)
+    require_memory(path, space if by_coil else (shape[coil_axis or 0], *space), 8, "one image")
 
     def load(index: int) -> np.ndarray:
         where = [slice(index, index + 1) if axis == slice_axis else slice(None) for axis in range(array.ndim)]

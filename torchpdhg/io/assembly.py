@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import torch
 
-from torchpdhg.io.files import FileError
+from torchpdhg.io.files import FileError, require_stored
 from torchpdhg.io.geometry import SPATIAL, Axis, Geometry, from_patient, is_orthonormal, measured, stack_of_slices
 from torchpdhg.io.readouts import Acquisitions, Layout, Readouts, Space
 from torchpdhg.io.scan import Load, Scan, sliced
@@ -29,6 +29,7 @@ def assemble(raw: Acquisitions) -> Scan:
     axes, numbers, slices = frames_of(readouts)
     _require_one_place(readouts, numbers, max(layout.field_of_view[2], SAME_PLACE))
     grid, sizes = zip(*(_sizes(readouts, layout, wanted, axis) for axis in range(3)), strict=True)
+    require_stored(path, (*(axis.length for axis in axes), *np.maximum(grid, layout.size)), 8, readouts.stored)
 
     # A volume falls into slices along the partitions if no line lacks any, and else along the readout.
     lines = np.unique(np.column_stack([numbers, layout.starts[:, 1:]])[imaging], axis=0)

@@ -4,16 +4,17 @@ import math
 import struct
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from io import BytesIO
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, PpmImagePlugin, WebPImagePlugin
 
-from torchpdhg.io.files import FileError, import_codecs, require_size
+from torchpdhg.io.files import FileError, import_codecs, inflate, require_size
 from torchpdhg.io.geometry import MILLIMETRES, measured
 from torchpdhg.io.picture import Picture, full_scale_of, picture_of, quantised, upright
 from torchpdhg.io.writing import atomic_file
@@ -38,7 +39,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
 
 def read_bitmap(path: Path, kind: str) -> Picture:
     with PLUGINS[kind](path) as image:
-        require_size(path, (*image.size, len(image.getbands())), 4)
+        require_size(path, (*image.size, len(image.getbands())), 4, blank=kind == "PNG")
         if kind != "JPEG" and getattr(image, "n_frames", 1) > 1:
             raise FileError(path, "is an animation; save its frames as a TIFF of many pages")
         array, header = _read_png(path, image) if kind == "PNG" else (_pixels(image), None)
@@ -65,19 +66,12 @@ def _read_png(path: Path, image: Any) -> tuple[np.ndarray, list[tuple[bytes, byt
         return import_codecs(path).png_decode(data), colours
     # It also leaves rows black if the data end early.
     row_bytes = 1 + math.ceil(image.width * len(image.getbands()) * depth / 8)
-    _require_inflated((content for kind, content in chunks if kind == b"IDAT"), image.height * row_bytes)
+    sizes = map(len, inflate(content for kind, content in chunks if kind == b"IDAT"))
+    if not any(size >= image.height * row_bytes for size in accumulate(sizes)):
+        raise ValueError("its last rows are missing")
     if keyed or indexed:
         image = image.convert(("RGB" if indexed else image.mode) + "A" * keyed)
     return np.asarray(image), colours
-
-
-def _require_inflated(pieces: Iterable[memoryview], size: int) -> None:
-    stream = zlib.decompressobj()
-    for piece in pieces:
-        for start in range(0, len(piece), 2**14):
-            if (size := size - len(stream.decompress(piece[start : start + 2**14]))) <= 0:
-                return
-    raise ValueError("its last rows are missing")
 
 
 def _pixels(image: Any) -> np.ndarray:

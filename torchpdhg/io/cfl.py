@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.io.arrays import scan_of_frames
-from torchpdhg.io.files import FileError, Record, release, require_size
+from torchpdhg.io.files import FileError, Record, release, require_memory, require_stored
 from torchpdhg.io.geometry import Axis
 from torchpdhg.io.picture import Picture, picture_of
 from torchpdhg.io.scan import Choices, Scan
@@ -60,7 +60,8 @@ def read_bart(path: Path) -> BartArray:
     if not lines or not all(word.isdecimal() and int(word) > 0 for word in lines[0].split()):
         raise FileError(header, "does not start with a line of dimensions")
     dims = [*map(int, lines[0].split()), *[1] * len(DIMENSIONS)]
-    require_size(path, dims, 8)
+    require_stored(path, dims, 8)
+    require_memory(path, dims[:3], 8, "one image")
     if path.stat().st_size != 8 * math.prod(dims):
         state = "cut short" if path.stat().st_size < 8 * math.prod(dims) else "too long"
         raise FileError(

@@ -12,10 +12,23 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.core.checks import import_extra
-from torchpdhg.io.files import FileError, Record, decoding, listed, read_npy, read_npz, require_size
+from torchpdhg.io.files import (
+    FileError,
+    Record,
+    decoding,
+    listed,
+    read_npy,
+    read_npz,
+    require_memory,
+    require_size,
+    require_stored,
+)
+from torchpdhg.io.matlab_sizes import require_matlab_size
 
 # Links can lead to one group by ever more ways.
 MOST_NAMES = 200_000
+# About what a chunk takes in HDF5's index, beside its data.
+INDEX_BYTES = 32
 
 
 @dataclass(frozen=True)
@@ -35,12 +48,13 @@ class Container(Record):
         if name not in self.arrays:
             raise FileError(self.path, f"holds no array {name!r}, but {self.listing()}; name one with key=")
         if self.file is not None:
-            _require_sources(self.path, self.arrays[name])
+            with decoding(self.path, "an HDF5 file"):
+                _measure_storage(self.path, self.arrays[name], {})
         return self.arrays[name]
 
     def whole(self, name: str) -> np.ndarray:
         array = self.array(name)
-        require_size(self.path, array.shape, array.dtype.itemsize)
+        require_memory(self.path, array.shape, array.dtype.itemsize)
         with decoding(self.path, "an array"):
             values = to_complex(np.asarray(array[()]))
         return values.T if self.reversed_axes else values
@@ -104,8 +118,10 @@ def read_matlab(path: Path) -> Container:
     if import_extra("h5py", "mri").is_hdf5(path):
         return read_hdf5(path, reversed_axes=True)
     matlab = importlib.import_module("scipy.io")
-    for _, shape, _ in matlab.whosmat(path):
-        require_size(path, shape, 16)
+    if matlab.matlab.matfile_version(path)[0]:
+        require_matlab_size(path)
+    else:
+        require_size(path, (sum(math.prod(shape) for _, shape, kind in matlab.whosmat(path) if kind != "sparse"),), 16)
     arrays: dict[str, np.ndarray] = {}
 
     def collect(name: str, value: Any) -> None:
@@ -143,19 +159,47 @@ def read_hdf5(path: Path, reversed_axes: bool = False) -> Container:
     return container
 
 
-def _require_sources(path: Path, dataset: Any) -> None:
-    """HDF5 fills in zeros, in silence, for the parts of a virtual array that it cannot find."""
-    h5py, folder = import_extra("h5py", "mri"), Path(dataset.file.filename).parent
+def _measure_storage(path: Path, dataset: Any, seen: dict[Any, int | None]) -> int:
+    """Count the bytes behind an array, and refuse it if they are missing or far too few.
+
+    HDF5 fills in zeros, in silence, for what was never written and for the parts of a virtual array that it cannot
+    find. `seen` holds the arrays met so far, with None for those that lead to this one.
+    """
+    h5py, holder = import_extra("h5py", "mri"), Path(dataset.file.filename)
+    if (identity := (holder.resolve(), dataset.name)) in seen:
+        if seen[identity] is None:
+            raise FileError(path, f"its virtual array {dataset.name} leads back to itself")
+        return seen[identity] or 0
+
+    def find(name: str) -> Path:
+        places = [holder] if name == "." else [holder.parent / name, holder.parent / Path(name).name, Path(name)]
+        if (found := next((place for place in places if place.is_file()), None)) is None:
+            raise FileError(path, f"its array {dataset.name} lies in the file {name}, which is missing")
+        return found
+
+    seen[identity], chunks = None, 1
+    if dataset.external:
+        stored = sum(find(name).stat().st_size for name in {name for name, *_ in dataset.external})
+    else:
+        stored = dataset.id.get_storage_size()
+    if dataset.chunks:
+        chunks = math.prod(-(-length // side) for length, side in zip(dataset.shape, dataset.chunks, strict=True))
+        stored += INDEX_BYTES * dataset.id.get_num_chunks()
+        require_memory(path, dataset.chunks, dataset.dtype.itemsize, "one chunk")
     parts = dataset.virtual_sources() if dataset.is_virtual else ()
     for name, key in {(part.file_name, part.dset_name) for part in parts}:
-        places = [dataset.file.filename] if name == "." else [folder / name, folder / Path(name).name, name]
-        found = next((place for place in places if Path(place).is_file()), None)
-        if found is None:
-            raise FileError(path, f"its array {dataset.name} lies in the file {name}, which is missing")
-        with h5py.File(found, "r") as source:
+        with h5py.File(find(name), "r") as source:
             if (part := source.get(key)) is None:
                 raise FileError(path, f"its array {dataset.name} lies at {key} in {name}, which is missing")
-            _require_sources(path, part)
+            stored += _measure_storage(path, part, seen)
+    require_stored(path, dataset.shape, dataset.dtype.itemsize, stored, chunks)
+    _require_filters(path, dataset)
+    seen[identity] = stored
+    return stored
+
+
+def _require_filters(path: Path, dataset: Any) -> None:
+    h5py = import_extra("h5py", "mri")
     settings = dataset.id.get_create_plist()
     for number, *_, label in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(number):

@@ -1,15 +1,34 @@
 """DICOM images: one file of one or many frames, or the files of a series."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchpdhg.core.checks import import_extra
-from torchpdhg.io.files import FileError, decoding, release, require_size, spool
-from torchpdhg.io.geometry import Axis, Geometry, from_patient, is_orthonormal, measured, stack_of_slices
+from torchpdhg.io.files import (
+    FileError,
+    decoding,
+    inflate,
+    release,
+    require_memory,
+    require_size,
+    require_stored,
+    spool,
+)
+from torchpdhg.io.geometry import (
+    Axis,
+    Geometry,
+    from_patient,
+    is_orthonormal,
+    measured,
+    merge_geometries,
+    stack_of_slices,
+)
 from torchpdhg.io.picture import Picture, picture_of, value_range
 
 # Where the enhanced formats keep what older ones have at the top level.
@@ -22,6 +41,8 @@ GROUPS = {
 }
 # Frames nearer than this, in mm, show the same slice.
 SAME_PLACE = 0.01
+# The bytes of the preamble, the signature, and the element that gives the length of the file's own header.
+META_START = 144
 
 
 class Frame(NamedTuple):
@@ -31,14 +52,31 @@ class Frame(NamedTuple):
 
     def get(self, keyword: str, default: Any = None) -> Any:
         group = next(group for group, keywords in GROUPS.items() if keyword in keywords)
-        holders = list(self.dataset.get("PerFrameFunctionalGroupsSequence", []))[self.number : self.number + 1]
+        holders = list(self.dataset.get("PerFrameFunctionalGroupsSequence", [])[self.number : self.number + 1])
         holders += self.dataset.get("SharedFunctionalGroupsSequence", [])
         for holder in [*(item for each in holders for item in each.get(group, [])), self.dataset]:
             if holder.get(keyword) not in (None, ""):
                 return np.array(holder.get(keyword), float).squeeze()
         return default
 
+    def position(self) -> np.ndarray | None:
+        """The place of its first pixel. An RT dose gives the first frame's, and offsets along the normal."""
+        first, cosines = self.get("ImagePositionPatient"), self.get("ImageOrientationPatient")
+        if first is None or cosines is None or self.dataset.get("GridFrameOffsetVector") is None:
+            return first
+        offsets = np.ravel(self.dataset.GridFrameOffsetVector)
+        return first + (offsets[self.number] - offsets[0]) * np.cross(cosines[:3], cosines[3:])
+
+    def plane(self) -> tuple[Axis, ...]:
+        """Its rows and columns."""
+        steps = self.get("PixelSpacing", self.dataset.get("ImagerPixelSpacing") or (None, None))
+        sides = self.dataset.Rows, self.dataset.Columns
+        return tuple(measured(*axis, "mm") for axis in zip("yx", sides, steps, strict=True))
+
     def scaling(self) -> tuple[float, float]:
+        """The slope and the intercept from stored values to the modality's units."""
+        if dose := self.dataset.get("DoseGridScaling"):
+            return float(dose), 0.0
         return float(self.get("RescaleSlope", 1.0)) or 1.0, float(self.get("RescaleIntercept", 0.0))
 
 
@@ -48,8 +86,15 @@ def is_dicom(path: Path) -> bool:
 
 
 def _header(path: Path) -> Any:
+    pydicom = import_extra("pydicom", "mri")
     with decoding(path, "a DICOM file"):
-        return import_extra("pydicom", "mri").dcmread(path, stop_before_pixels=True)
+        meta = pydicom.filereader.read_file_meta_info(path)
+        # pydicom inflates such a file whole, even to read its header.
+        if meta.get("TransferSyntaxUID") == pydicom.uid.DeflatedExplicitVRLittleEndian:
+            packed = memoryview(path.read_bytes())[META_START + meta.FileMetaInformationGroupLength :]
+            for size in accumulate(map(len, inflate([packed], -zlib.MAX_WBITS))):
+                require_size(path, (size,), 1)
+        return pydicom.dcmread(path, stop_before_pixels=True)
 
 
 def series_of(paths: Sequence[Path]) -> list[list[Path]]:
@@ -68,8 +113,10 @@ def read_dicom(*paths: Path) -> Picture:
             raise FileError(path, "is DICOM, but holds no image")
     first = datasets[0]
     counts = [int(dataset.get("NumberOfFrames") or 1) for dataset in datasets]
-    for path, count, dataset in zip(paths, counts, datasets, strict=True):
-        require_size(path, (count, dataset.Rows, dataset.Columns, dataset.SamplesPerPixel), 4)
+    shape, longest = (first.Rows, first.Columns, first.SamplesPerPixel), paths[counts.index(max(counts))]
+    require_memory(paths[0], shape, 4, "one frame")
+    require_stored(longest, (sum(counts), *shape), 4, (path.stat().st_size for path in paths), sum(counts))
+    for path, dataset in zip(paths, datasets, strict=True):
         if any(dataset.get(key) != first.get(key) for key in ("Rows", "Columns", "PhotometricInterpretation")):
             raise FileError(path, f"differs in size or colour from {paths[0].name}, of the same series")
     frames = [
@@ -82,6 +129,7 @@ def read_dicom(*paths: Path) -> Picture:
     picture = picture_of(
         paths[0], stored.reshape(*geometry.shape, -1), geometry=geometry, format="DICOM", header=frames
     )
+    picture = replace(picture, labels=first.get("SegmentationType") in ("BINARY", "LABELMAP"))
     # One slice is a plain picture in an array.
     picture = (
         replace(picture, array_axes=(1, 2, 3)[: 2 + (stored.shape[-1] > 1)]) if geometry.shape[:-2] == (1,) else picture
@@ -154,17 +202,16 @@ def _decodable(pixels: Any, dataset: Any) -> bool:
 def _arranged(frames: list[Frame]) -> tuple[list[Frame], Geometry]:
     """The frames by repetition and then by position, and their geometry."""
     first, dataset = frames[0], frames[0].dataset
-    steps = first.get("PixelSpacing", dataset.get("ImagerPixelSpacing") or (None, None))
-    rows, columns = (measured(*axis, "mm") for axis in zip("yx", (dataset.Rows, dataset.Columns), steps, strict=True))
-    positions, cosines = (
-        [frame.get(f"Image{name}Patient") for frame in frames] for name in ("Position", "Orientation")
-    )
+    rows, columns = first.plane()
+    positions, cosines = [own.position() for own in frames], [own.get("ImageOrientationPatient") for own in frames]
     repeats = (
         measured("time", len(frames), dataset.get("FrameTime"), "ms")
         if "FrameTime" in dataset
         else Axis("page", len(frames))
     )
     plain = Geometry((*([repeats] if len(frames) > 1 else []), rows, columns))
+    if (each := merge_geometries([Geometry((repeats, *frame.plane())) for frame in frames])).variants:
+        return frames, replace(each, irregular="its slices differ in pixel spacing")
     if any(value is None for value in positions + cosines) or not is_orthonormal(cosines[0].reshape(2, 3)):
         return frames, plain
     if "MOSAIC" in dataset.get("ImageType", ()):

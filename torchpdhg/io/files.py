@@ -9,7 +9,8 @@ import shutil
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,8 +23,13 @@ from torchpdhg.escaping import escape
 
 LIMIT_VARIABLE = "TORCHPDHG_MAX_GB"
 DEFAULT_LIMIT_GB = 8.0
-# Above this many bytes, an array may be at most so many times its file: a little more than deflate can pack.
-SUSPECT_BYTES, MOST_PACKING = 2**27, 4400
+# Any file may declare so many bytes. Where blank areas take next to no room, as in a mask, it may declare the second.
+FREE_BYTES, FREE_BLANK_BYTES = 2**27, 2**30
+# Beyond that, data may be so many times what is stored: a little more than deflate can pack 8-bit values, which count
+# as floats. Beyond the default limit the second holds, which leaves room for a volume that is 99% blank.
+MOST_PACKING, MOST_LARGE_PACKING = 4400, 400
+# Each page or chunk costs time, however small it is. Beyond so many, each must have so many bytes stored.
+FREE_PIECES, PIECE_BYTES = 20_000, 16
 # Larger results and decoded files wait on disk.
 SPOOL_BYTES = 2**24
 # What Windows leaves in folders of pictures.
@@ -114,24 +120,88 @@ def require_readable(path: Path) -> None:
         raise FileError(path, "the file is empty")
 
 
-def require_size(path: Path, shape: Sequence[int], item_size: int) -> None:
-    """Refuse an array from its header alone, before any memory is set aside for it."""
+def read_limit() -> float | None:
+    """Read the user's limit on the size of an input, in bytes, if there is one."""
+    if (text := os.environ.get(LIMIT_VARIABLE)) is None:
+        return None
+    with suppress(ValueError):
+        if float(text) > 0:
+            return float(text) * 2**30
+    raise FileError(LIMIT_VARIABLE, f"must be a positive number of gigabytes, such as 16, not {text!r}")
+
+
+def require_size(path: Path, shape: Sequence[int], item_size: int, blank: bool = False) -> None:
+    """Refuse an array that will be read whole, from its header alone, before any memory is set aside for it."""
+    require_memory(path, shape, item_size)
+    require_stored(path, shape, item_size, blank=blank)
+
+
+def require_memory(path: Path, shape: Sequence[int], item_size: int, what: str = "data") -> None:
+    """Refuse a file for which more than the limit would be held in memory at once."""
     if path == IN_MEMORY:
         return
-    limit = float(os.environ.get(LIMIT_VARIABLE, DEFAULT_LIMIT_GB))
-    declared = math.prod(int(length) for length in shape) * item_size / 2**30
+    limit, declared = read_limit() or DEFAULT_LIMIT_GB * 2**30, math.prod(map(int, shape)) * item_size
     if declared > limit:
         raise FileError(
             path,
-            f"declares {declared:.3g} GB of data, above the limit of {limit:g} GB; {LIMIT_VARIABLE} raises it",
+            f"declares {declared / 2**30:.3g} GB {'of' if what == 'data' else 'for'} {what}, above the limit of "
+            f"{limit / 2**30:g} GB; {LIMIT_VARIABLE} raises it",
         )
-    stored = path.stat().st_size
-    if LIMIT_VARIABLE not in os.environ and declared * 2**30 > max(SUSPECT_BYTES, MOST_PACKING * stored):
-        raise FileError(
-            path,
-            f"declares {declared:.3g} GB of data in {stored} bytes, so its header looks damaged; "
-            f"set {LIMIT_VARIABLE} to read it anyway",
-        )
+
+
+def require_stored(
+    path: Path,
+    shape: Sequence[int],
+    item_size: int,
+    stored: int | Iterable[int] | None = None,
+    pieces: int = 1,
+    piece_bytes: int = PIECE_BYTES,
+    blank: bool = False,
+) -> None:
+    """Refuse an array that is read in pieces if it declares far more than is stored, or more than the user's limit.
+
+    Args:
+        path: The file to blame.
+        shape, item_size: What it declares.
+        stored: Its bytes on disk, or those of its files, which are counted only as far as needed. None asks `path`.
+        pieces: Its pages or chunks.
+        piece_bytes: What each must have stored, on average, if they are many.
+        blank: Whether blank areas take next to no room in its format.
+    """
+    if path == IN_MEMORY:
+        return
+    if read_limit() is not None:
+        require_memory(path, shape, item_size)
+        return
+    values = math.prod(map(int, shape))
+    declared, as_floats = values * item_size / 2**30, values * max(item_size, 4)
+    packing = MOST_PACKING if as_floats <= DEFAULT_LIMIT_GB * 2**30 else MOST_LARGE_PACKING
+    for_data = as_floats // packing * (as_floats > (FREE_BLANK_BYTES if blank else FREE_BYTES))
+    needed, total = max(for_data, pieces * piece_bytes * (pieces > FREE_PIECES)), 0
+    stored = path.stat().st_size if stored is None else stored
+    sizes = iter(stored if isinstance(stored, Iterable) else [stored])
+    while total < needed:
+        if (size := next(sizes, None)) is None:
+            what = f"{declared:.3g} GB of data" if total < for_data else f"{pieces} or more pages or chunks"
+            what += f", above the limit of {DEFAULT_LIMIT_GB:g} GB," * (
+                total < for_data and declared > DEFAULT_LIMIT_GB
+            )
+            raise FileError(
+                path,
+                f"declares {what} in only {total} bytes, so it looks empty or damaged; "
+                f"set {LIMIT_VARIABLE} to read it anyway",
+            )
+        total += size
+
+
+def inflate(pieces: Iterable[Any], bits: int = zlib.MAX_WBITS) -> Iterator[bytes]:
+    """Decompress a zlib stream, in parts of at most 17 MB. Negative `bits` mean a stream with no header."""
+    stream = zlib.decompressobj(bits)
+    for piece in pieces:
+        for start in range(0, len(piece), 2**14):
+            yield stream.decompress(piece[start : start + 2**14])
+            if stream.eof:
+                return
 
 
 def import_codecs(path: Path) -> ModuleType:
@@ -215,7 +285,8 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
 def read_npy(path: Path) -> np.ndarray:
     """A memory-mapped .npy array."""
     with decoding(path, "a .npy file"), open(path, "rb") as file:
-        _check_npy_header(path, file)
+        shape, dtype = _read_npy_header(path, file)
+        require_stored(path, shape, dtype.itemsize)
         return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
@@ -225,16 +296,17 @@ def read_npz(path: Path) -> dict[str, np.ndarray]:
         arrays = {}
         for name in archive.namelist():
             with archive.open(name) as file:
-                _check_npy_header(path, file)
+                shape, dtype = _read_npy_header(path, file)
+                require_size(path, shape, dtype.itemsize)
                 file.seek(0)
                 arrays[name.removesuffix(".npy")] = np.lib.format.read_array(file, allow_pickle=False)
         return arrays
 
 
-def _check_npy_header(path: Path, file: IO[bytes]) -> None:
+def _read_npy_header(path: Path, file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     formats = np.lib.format
     read_header = formats.read_array_header_1_0 if formats.read_magic(file) == (1, 0) else formats.read_array_header_2_0
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise FileError(path, "holds pickled Python objects, which are never loaded; save a numeric array")
-    require_size(path, shape, dtype.itemsize)
+    return shape, dtype

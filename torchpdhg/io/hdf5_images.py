@@ -15,6 +15,7 @@ NAME = "reconstruction"
 
 
 def write_hdf5(path: Path, picture: Picture) -> None:
+    picture.geometry.require_one_size(path)
     images, geometry = picture.with_channels_first()
     images, axes = (images, geometry.axes) if images.ndim > 2 else (images[None], (Axis("z", 1), *geometry.axes))
     with atomic_file(path) as output, import_extra("h5py", "mri").File(output, "w") as file:

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from torchpdhg.core.checks import import_extra
-from torchpdhg.io.files import FileError, require_size
+from torchpdhg.io.files import FileError, require_memory
 from torchpdhg.io.readouts import Acquisitions, Readouts, Space
 
 # Acquisitions with these flags are not lines of the image.
@@ -56,7 +56,7 @@ class Encoding:
 def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None) -> Acquisitions:
     """`number` picks an encoding; by default the first."""
     ismrmrd, encoding = import_extra("ismrmrd", "mri"), Encoding(path, xml, number or 0)
-    require_size(path, records.shape, records.dtype.itemsize)
+    require_memory(path, records.shape, records.dtype.itemsize, "the headers of its lines")
     if not len(records):
         raise FileError(path, "holds no acquisitions")
     # In blocks, since HDF5 also reads each record's samples to get at its head.
@@ -117,6 +117,7 @@ def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None) -> Ac
         directions=np.stack([heads[f"{name}_dir"] for name in ("read", "phase", "slice")], 1).astype(float),
         embedded=encoding.text("parallelImaging", "calibrationMode") in ("embedded", "interleaved", ""),
         mirrored="siemens" in encoding.vendor,
+        stored=Path(records.file.filename).stat().st_size,
     )
     return Acquisitions(
         path,

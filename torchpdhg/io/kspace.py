@@ -13,7 +13,7 @@ from torchpdhg.io.arrays import choose_array, scan_of_array
 from torchpdhg.io.assembly import assemble
 from torchpdhg.io.cfl import BartArray, cartesian_scan
 from torchpdhg.io.containers import Container, is_complex, to_complex
-from torchpdhg.io.files import FileError, Record, decoding, listed, require_size
+from torchpdhg.io.files import FileError, Record, decoding, listed, require_memory
 from torchpdhg.io.formats import KSPACE, as_container, content_of, holds
 from torchpdhg.io.geometry import Geometry, measured
 from torchpdhg.io.ismrmrd_files import Encoding, read_ismrmrd
@@ -109,7 +109,7 @@ def _interpreted(content: Record, choices: Choices, sampling: Sampling) -> Scan 
     if choices[:4] == Choices()[:4] and kspace is not None and is_complex(kspace.dtype):
         marked = any(name in container.arrays or name in file.attrs for name in FASTMRI_NAMES)
         if kspace.ndim == 4 or (kspace.ndim == 3 and marked):
-            scan = _read_fastmri(content.path, container.arrays)
+            scan = _read_fastmri(container)
             return replace(scan, bare=not marked, guessed=() if marked else ("coil", "slice"))
     key = "" if "" in container.arrays else choose_array(container, choices.key)
     return scan_of_array(content.path, container.array(key), choices, container.reversed_axes)
@@ -127,10 +127,10 @@ def _ismrmrd_group(container: Container, key: str | None) -> str | None:
     return group
 
 
-def _read_fastmri(path: Path, datasets: dict[str, Any]) -> Scan:
+def _read_fastmri(container: Container) -> Scan:
     """(slices, [coils,] readout, phase), with zero columns as padding and a `mask` in the test sets."""
-    kspace = datasets["kspace"]
-    require_size(path, kspace.shape, 8)
+    path, datasets, kspace = container.path, container.arrays, container.arrays["kspace"]
+    require_memory(path, kspace.shape[1:], 8, "one slice")
     mask, (count, *_, height, width) = None, kspace.shape
     sizes, steps = (height, width), [0.0] * 3
     if "mask" in datasets:
@@ -138,7 +138,7 @@ def _read_fastmri(path: Path, datasets: dict[str, Any]) -> Scan:
             raise FileError(path, f"its mask has shape {datasets['mask'].shape}, but k-space has {width} columns")
         mask = torch.from_numpy(np.asarray(datasets["mask"]).reshape(1, -1) != 0)
     if "ismrmrd_header" in datasets:
-        encoding = Encoding(path, np.asarray(datasets["ismrmrd_header"][()]).item())
+        encoding = Encoding(path, np.asarray(container.array("ismrmrd_header")[()]).item())
         if encoding.trajectory != "cartesian":
             raise FileError(path, f"holds non-Cartesian ({encoding.trajectory}) data; pass trajectory=")
         matrix, extents = encoding.space("encodedSpace")

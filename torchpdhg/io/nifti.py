@@ -1,6 +1,7 @@
 """NIfTI volumes, read and written a slice at a time."""
 
 import gzip
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -9,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.core.checks import import_extra
-from torchpdhg.io.files import FileError, release, require_size, spool
-from torchpdhg.io.geometry import MILLIMETRES, Axis, Geometry, is_orthonormal, measured
+from torchpdhg.io.files import FileError, release, require_memory, require_stored, spool
+from torchpdhg.io.geometry import MILLIMETRES, Axis, Geometry, fill_steps, is_orthonormal, measured
 from torchpdhg.io.picture import Picture, picture_of, quantised, value_range
 from torchpdhg.io.writing import atomic_file
 
@@ -25,9 +26,8 @@ def read_nifti(path: Path) -> Picture:
     if not isinstance(image, nibabel.Nifti1Image) or len(image.shape) < 2:
         raise FileError(path, "is not a NIfTI image of two or more axes")
     header, proxy = image.header, image.dataobj
-    if header.get_intent()[0] in LABEL_INTENTS:
-        raise FileError(path, "is a map of labels, not of intensities")
-    require_size(path, image.shape, max(proxy.dtype.itemsize, 4))
+    require_stored(path, image.shape, proxy.dtype.itemsize, pieces=math.prod(image.shape[2:]))
+    require_memory(path, image.shape[:2], max(proxy.dtype.itemsize, 4), "one slice")
     stored = _voxels(path, proxy, nibabel)
     space, time = header.get_xyzt_units()
     axes = [
@@ -43,6 +43,7 @@ def read_nifti(path: Path) -> Picture:
         for rank, axis in enumerate(axes[:3]):
             axes[rank] = Axis(axis.name, axis.length, lengths[rank], "mm", tuple(affine[:, rank] / lengths[rank]))
     picture = picture_of(path, stored, geometry=Geometry(tuple(axes[::-1]), origin), format="NIfTI", header=image)
+    picture = replace(picture, labels=header.get_intent()[0] in LABEL_INTENTS)
     if stored.shape[-1] > 1:
         return replace(picture, alpha=stored.shape[-1] == 4)
     shown = float(header["cal_min"]), float(header["cal_max"])
@@ -69,6 +70,7 @@ def _voxels(path: Path, proxy: Any, nibabel: Any) -> np.ndarray:
 
 def require_even(path: Path, geometry: Geometry) -> None:
     import_extra("nibabel", "mri")
+    geometry.require_one_size(path)
     if geometry.irregular is not None:
         raise FileError(
             path, f"NIfTI holds one even grid, but not the input: {geometry.irregular}; write another format"
@@ -78,13 +80,19 @@ def require_even(path: Path, geometry: Geometry) -> None:
 
 
 def write_nifti(path: Path, picture: Picture) -> None:
-    if picture.format != "NIfTI":
+    if picture.format != "NIfTI" or (picture.widened and picture.stored.shape[-1] > 1):
         dtype = picture.exported_dtype
         dtype = np.dtype({"b1": "u1", "f2": "f4"}.get(dtype.str[1:], dtype))
         _write_volume(path, *picture.with_channels_first(), dtype, picture.exported)
         return
     header, proxy = picture.header.header.copy(), picture.header.dataobj
     planes: Iterable[np.ndarray] = picture.planes()
+    if picture.widened:
+        header.set_data_dtype(np.float32)
+        header.set_slope_inter(1, 0)
+        header["cal_min"] = header["cal_max"] = 0
+        _write(path, header, (plane.astype(header.get_data_dtype()) for plane in planes))
+        return
     if (proxy.slope, proxy.inter) != (1, 0):
         planes = (quantised((plane - proxy.inter) / proxy.slope, proxy.dtype, 1) for plane in planes)
     header.set_slope_inter(proxy.slope, proxy.inter)
@@ -108,8 +116,9 @@ def _write_volume(
     affine = geometry.affine(axes[:3])
     header.set_qform(affine, 0 if geometry.origin is None or _is_sheared(affine) else "scanner")
     header.set_sform(affine, "aligned" if geometry.origin is None else "scanner")
-    header.set_zooms([axis.step or 1.0 for axis in axes])
-    header.set_xyzt_units(axes[0].unit or None, "sec" if len(axes) > 3 and axes[3].unit == "s" else None)
+    header.set_zooms([*fill_steps(axes[:3]), *(axis.step or 1.0 for axis in axes[3:])])
+    unit = "mm" if any(axis.unit == "mm" for axis in axes[:3]) else None
+    header.set_xyzt_units(unit, "sec" if len(axes) > 3 and axes[3].unit == "s" else None)
     header["descrip"] = ("axes " + " ".join(axis.name for axis in axes))[:79]
     order = [*others[::-1], *([] if depth is None else [depth]), *plane[::-1]]
     view = array.transpose([*(p for p in range(rank) if p not in order), *order])

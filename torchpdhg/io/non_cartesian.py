@@ -13,10 +13,10 @@ from torch import Tensor
 from torchpdhg.io.arrays import choose_array
 from torchpdhg.io.cfl import AVERAGE, BartArray, averaged, by_image, frame_axes
 from torchpdhg.io.containers import Container, is_complex
-from torchpdhg.io.files import FileError, Record, decoding
+from torchpdhg.io.files import FileError, Record, decoding, require_memory, require_stored
 from torchpdhg.io.formats import KSPACE, as_container, content_of
 from torchpdhg.io.geometry import SPATIAL, Axis, Geometry
-from torchpdhg.io.scan import Choices
+from torchpdhg.io.scan import Choices, require_coils
 from torchpdhg.mri.non_cartesian import NORMALISED, least_shape
 from torchpdhg.operators.nufft import OVERSHOOT
 
@@ -66,6 +66,7 @@ class NonCartesianScan(Record):
         index = range(self.images)[index]
         with decoding(self.path, "k-space"):
             samples, points = self.load(index)
+        require_coils(self.path, len(samples))
         if not np.isfinite(samples).all():
             raise FileError(self.path, f"image {index} holds NaN or infinite samples")
         return torch.from_numpy(np.array(samples, np.complex64)), torch.from_numpy(np.array(points, np.float32))
@@ -144,6 +145,9 @@ def _scan(
         )
     else:
         grid = least_shape(torch.from_numpy(points.astype(np.float32)))
+        # One stray point would ask for any size.
+        require_stored(path, grid, 8, 8 * points[0, ..., 0].size)
+    require_memory(path, grid, 8, "one image")
 
     def load(index: int) -> tuple[np.ndarray, np.ndarray]:
         kspace = samples(index)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.io.assembly import LARGEST_GROWTH, frames_of, geometry_of, noise_of
-from torchpdhg.io.files import FileError, require_size
+from torchpdhg.io.files import FileError, require_memory, require_stored
 from torchpdhg.io.geometry import SPATIAL, measured
 from torchpdhg.io.non_cartesian import NonCartesianScan, Sampling, cycles_per_unit, points_of, readout_axis, sides_of
 from torchpdhg.io.readouts import Acquisitions
@@ -63,7 +63,10 @@ def assemble_non_cartesian(raw: Acquisitions, sampling: Sampling) -> NonCartesia
         trajectory = np.concatenate(
             [trajectory, np.broadcast_to(heights[:, None, None], (*trajectory.shape[:2], 1))], 2
         )
-    require_size(path, (int(readouts.coils[chosen[0]]), *grid), 8)
+    require_memory(path, (readouts.coils[chosen[0]], *grid), 8, "one image")
+    require_stored(
+        path, (max(readouts.coils[chosen[0]], math.prod(own.length for own in axes)), *grid), 8, readouts.stored
+    )
     space = [measured(name, size, extent / size, "mm") for name, size, extent in zip(SPATIAL, (*sizes, 1), extents)]
     centre = [n // 2 - (n - size) // 2 for n, size in zip((*grid, 1), (*sizes, 1))][:3]
 

@@ -1,15 +1,17 @@
 """OME-Zarr 0.4 and 0.5, whose chunks are files of their own, so that ranks can read and write them side by side."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from torchpdhg.core.checks import import_extra
-from torchpdhg.io.files import FileError, decoding, release
-from torchpdhg.io.geometry import Axis, Geometry, measured
+from torchpdhg.io.files import FileError, decoding, has_zarr_header, release, require_memory, require_stored
+from torchpdhg.io.geometry import SPATIAL, Axis, Geometry, measured, scale_lengths
 from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Picture, picture_of
 from torchpdhg.io.writing import atomic_store
@@ -18,8 +20,10 @@ NAME = "OME-Zarr"
 CHUNK_SIDE = 1024
 # The pages of one layer of chunks are kept while they are read one by one, if they take at most so many bytes.
 LAYER_BYTES = 2**28
-UNITS = {"millimeter": "mm", "nanometer": "nm", "centimeter": "cm", "picometer": "pm"}
-UNITS |= {"second": "s", "millisecond": "ms", "microsecond": "µs", "minute": "min", "hour": "h"}
+LENGTH_UNITS = {"µm": "micrometer", "mm": "millimeter"}
+TIME_UNITS = {"second": "s", "millisecond": "ms", "microsecond": "µs", "minute": "min", "hour": "h"}
+# A file counts as at least one sector, so that chunks which are packed to a few bytes are not taken for missing ones.
+SECTOR_BYTES = 512
 
 
 @dataclass
@@ -74,32 +78,75 @@ class Chunked:
 
 
 def read_zarr(path: Path) -> Picture:
-    """The finest level of the first image, or a bare array."""
+    """The finest level of the first image, the level that is named, or a bare array."""
     zarr = import_extra("zarr", "zarr")
-    node = zarr.open(path, mode="r")
+    node, folder, level = zarr.open(path, mode="r"), path.absolute(), None
     if isinstance(node, zarr.Array):
-        return picture_of(path, cast(Any, Chunked(path, node)), format=NAME)
-    if "bioformats2raw.layout" in _metadata(node):
+        array, (node, level) = node, _find_level(zarr, folder)
+        if level is None:
+            return picture_of(path, _chunked(path, array, path), format=NAME)
+        folder = folder.parents[len(Path(level["path"]).parts) - 1]
+    elif "bioformats2raw.layout" in _metadata(node) and "multiscales" not in _metadata(node):
         if "1" in node:
             raise FileError(path, f"holds several images; name one, such as {path / '0'}")
-        node = node["0"]
+        node, folder = node["0"], folder / "0"
     if not (metadata := _metadata(node)).get("multiscales"):
         raise FileError(path, "is a Zarr group with no image in it; name the folder of one image")
     scales = metadata["multiscales"][0]
-    array, steps = node[(level := scales["datasets"][0])["path"]], np.ones(1)
+    array = node[(level := level or scales["datasets"][0])["path"]]
+    header = metadata | {"multiscales": [scales | {"datasets": [level | {"path": "0"}]}]}, node.metadata.zarr_format
+    # The specification only recommends that a map of labels says so itself.
+    labels = "image-label" in metadata or (folder.parent.name == "labels" and has_zarr_header(folder.parent))
+    stored, axes = _chunked(path, array, folder / level["path"]), _read_axes(scales, level, array.shape)
+    return picture_of(path, stored, axes, format=NAME, header=header, labels=labels)
+
+
+def _find_level(zarr: Any, folder: Path) -> tuple[Any, dict[str, Any] | None]:
+    """Find the image that an array is a level of, if any, and its entry there, which holds its voxel size."""
+    for parent in takewhile(has_zarr_header, folder.parents):
+        for scales in _metadata(group := zarr.open(parent, mode="r")).get("multiscales", [])[:1]:
+            for level in scales["datasets"]:
+                if parent / level["path"] == folder:
+                    return group, level
+    return None, None
+
+
+def _read_axes(scales: dict[str, Any], level: dict[str, Any], shape: tuple[int, ...]) -> list[Axis]:
+    steps = np.ones(len(shape))
     for change in [*level.get("coordinateTransformations", []), *scales.get("coordinateTransformations", [])]:
         steps = steps * change.get("scale", 1)
     listed = [own if isinstance(own, dict) else {"name": own} for own in scales.get("axes", "tczyx")]
     names = [{"t": "time", "c": "channel"}.get(own["name"].lower(), own["name"].lower()) for own in listed]
     names = [own["type"] if own.get("type") in ("time", "channel") else name for own, name in zip(listed, names)]
-    axes = [
-        measured(
-            name, length, step if step != 1 or "unit" in own else None, UNITS.get(unit := own.get("unit", ""), unit)
-        )
-        for own, name, length, step in zip(listed, names, array.shape, steps * np.ones(array.ndim), strict=True)
-    ]
-    header = metadata | {"multiscales": [scales | {"datasets": [level | {"path": "0"}]}]}, node.metadata.zarr_format
-    return picture_of(path, cast(Any, Chunked(path, array)), axes, format=NAME, header=header)
+    space = [(own.get("unit"), step) for own, name, step in zip(listed, names, steps, strict=True) if name in SPATIAL]
+    shared = next((unit for unit, _ in space if unit), None)
+    # A scale must be given, so 1 with no unit stands for an unknown one, unless it is part of a ratio such as 5:1:1.
+    ratio = shared is None and any(step != 1 for _, step in space)
+    axes = []
+    for own, name, length, step in zip(listed, names, shape, steps, strict=True):
+        known = step != 1 or own.get("unit") or (ratio and name in SPATIAL)
+        unit = own.get("unit") or (shared if name in SPATIAL else None)
+        axes.append(measured(name, length, step if known else None, TIME_UNITS.get(unit or "", unit)))
+    return axes
+
+
+def _chunked(path: Path, array: Any, folder: Path) -> Any:
+    """Chunks that were never written read as blank, so what an array declares is held against its files."""
+    chunks = math.prod(-(-length // side) for length, side in zip(array.shape, array.chunks, strict=True))
+    pieces, size = max(chunks, math.prod(array.shape[:-2])), np.dtype(array.dtype).itemsize
+    require_memory(path, array.chunks, size, "one chunk")
+    require_stored(path, array.shape, size, _file_sizes(folder), pieces, blank=True)
+    return Chunked(path, array)
+
+
+def _file_sizes(folder: Path) -> Iterator[int]:
+    folders, seen = [folder], set()
+    while folders:
+        if (own := folders.pop().resolve()) not in seen:
+            seen.add(own)
+            for entry in own.iterdir():
+                folders += [entry] * entry.is_dir()
+                yield max(entry.stat().st_size, SECTOR_BYTES) if entry.is_file() else 0
 
 
 def _metadata(group: Any) -> dict[str, Any]:
@@ -109,6 +156,7 @@ def _metadata(group: Any) -> dict[str, Any]:
 def axes_of(path: Path, geometry: Geometry) -> dict[str, int]:
     """The positions of the axes that the format has, in its order. Other axes must have one entry."""
     import_extra("zarr", "zarr")
+    geometry.require_one_size(path)
     count, found = len(geometry.axes), {"t": geometry.time(), "c": None, "z": geometry.depth()}
     others = [place for place, axis in enumerate(geometry.leading) if axis.length > 1 and place not in found.values()]
     if len(others) > 1:
@@ -118,13 +166,16 @@ def axes_of(path: Path, geometry: Geometry) -> dict[str, int]:
     return {name: place for name, place in found.items() if place is not None}
 
 
-def _described(name: str, axis: Axis) -> tuple[dict[str, str], float]:
-    """Its entry in the header, and its scale. Lengths below 10 µm are in micrometres, as microscopes give them."""
-    entry, step = {"name": name, "type": {"t": "time", "c": "channel"}.get(name, "space")}, axis.step or 1.0
-    if name == "c" or not (axis.step and axis.unit):
-        return entry, 1.0 if name == "c" else step
-    unit, factor = ("second", 1) if name == "t" else ("micrometer", 1000) if step < 0.01 else ("millimeter", 1)
-    return entry | {"unit": unit}, float(f"{step * factor:.12g}")
+def _describe(axes: dict[str, Axis]) -> tuple[list[dict[str, str]], list[float]]:
+    """Give the header's entry and the scale of each of the axes t, c, z, y and x that there are."""
+    space = [name for name in axes if name in SPATIAL]
+    lengths, unit = scale_lengths([axes[name] for name in space])
+    steps, units = dict(zip(space, lengths, strict=True)), dict.fromkeys(space, LENGTH_UNITS.get(unit))
+    if "t" in axes and axes["t"].step:
+        steps["t"], units["t"] = float(f"{axes['t'].step:.12g}"), "second" if axes["t"].unit == "s" else None
+    entries = [{"name": name, "type": {"t": "time", "c": "channel"}.get(name, "space")} for name in axes]
+    entries = [own | ({"unit": word} if (word := units.get(own["name"])) else {}) for own in entries]
+    return entries, [steps.get(name, 1.0) for name in axes]
 
 
 def write_zarr(path: Path, picture: Picture) -> None:
@@ -136,9 +187,9 @@ def write_zarr(path: Path, picture: Picture) -> None:
         (metadata, version), places = picture.header, list(range(len(geometry.axes)))
     else:
         named = axes_of(path, geometry)
-        entries, steps = zip(*(_described(name, geometry.axes[place]) for name, place in named.items()), strict=True)
-        level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": list(steps)}]}
-        scales = {"version": "0.4", "axes": list(entries), "datasets": [level]}
+        entries, steps = _describe({name: geometry.axes[place] for name, place in named.items()})
+        level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": steps}]}
+        scales = {"version": "0.4", "axes": entries, "datasets": [level]}
         metadata, version, places = {"multiscales": [scales]}, 2, list(named.values())
     shape = [geometry.axes[place].length for place in places]
     with atomic_store(path, parts.ranks) as temporary:

@@ -60,6 +60,8 @@ class Picture(Record):
     header: Any = field(default=None, repr=False)
     # How it was made, for the formats that record that.
     history: str = ""
+    # Whether it holds floats that the type and the range in its header may not hold.
+    widened: bool = False
     # Whether its values name objects, so that restoring them would make nonsense.
     labels: bool = False
     # A pipeline's result has no natural white, and only the formats for arrays keep its phase.
@@ -167,6 +169,11 @@ class Picture(Record):
     def blank(self, folder: Path | None = None) -> "Picture":
         """A picture like this one, for `put` to fill."""
         return replace(self, stored=spool(self.stored.shape, self.dtype, folder), padding=self.missing_value)
+
+    def blank_floats(self, folder: Path | None = None) -> "Picture":
+        """A picture like this one but of float32, for a result that may leave the range of its integers."""
+        stored = spool(self.stored.shape, np.float32, folder)
+        return replace(self, stored=stored, padding=self.missing_value, palette=None, widened=True)
 
     def put(self, index: Index, pixels: Tensor, source: "Picture") -> None:
         """Store (channels, …) floats, beside the opacity and padding that `source` has there."""

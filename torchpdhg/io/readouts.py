@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchpdhg.io.files import FileError, Record, require_size, spool
+from torchpdhg.io.files import FileError, Record, require_memory, require_stored, spool
+from torchpdhg.io.scan import require_coils
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, cropped
 
 # Headers and counters disagree by this many samples through rounding alone.
@@ -57,6 +58,8 @@ class Readouts:
     # Whether an inverse Fourier transform gives images that run against the stated directions. Siemens states them
     # for a forward transform, and its converter to ISMRMRD changes neither them nor the samples.
     mirrored: bool = False
+    # The size of the file that holds the samples, which a link may lead to. None stands for that of `path`.
+    stored: int | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,7 @@ class Layout:
         if len(np.unique(readouts.coils[chosen])) > 1:
             raise FileError(path, "its lines differ in their number of coils")
         self.coils = int(readouts.coils[chosen][0])
+        require_coils(path, self.coils)
         count, discard = (
             readouts.count,
             np.where(readouts.backwards[:, None], readouts.discard[:, ::-1], readouts.discard),
@@ -100,7 +104,8 @@ class Layout:
         if encoded.matrix[0] and np.diff(self.kept[chosen]).min() == self.size[0] == 2 * encoded.matrix[0]:
             # The header leaves out the readout's oversampling.
             self.field_of_view[0] *= 2
-        require_size(path, (self.coils, *self.size), 8)
+        require_memory(path, self.size, 8, "one image")
+        require_stored(path, (self.coils, *self.size), 8, readouts.stored)
         if math.prod(self.size) > EMPTIEST * count[chosen].sum():
             raise FileError(
                 path, f"damaged: its header and counters ask for a grid of {self.size}, far beyond its data"

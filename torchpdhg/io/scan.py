@@ -11,12 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.io.files import FileError, Record, decoding, release, spool
+from torchpdhg.io.files import FileError, Record, decoding, release, require_memory, spool
 from torchpdhg.io.geometry import Geometry
 from torchpdhg.mri.echo import FULL_SHARE
 from torchpdhg.operators.fourier import centred_ifft, cropped, resized
 
 Load = Callable[[int], np.ndarray]
+
+# Work on coils grows with the square of their number. The largest arrays have 128 or 256.
+MOST_CHANNELS = 1024
 
 
 class Choices(NamedTuple):
@@ -86,6 +89,8 @@ class Scan(Record):
         load = self.load_calibration if calibration and self.load_calibration else self.load
         with decoding(self.path, "k-space"):
             source = load(index)
+            require_memory(self.path, source.shape, 8, "one slice")
+            require_coils(self.path, len(source))
             kspace = torch.from_numpy(np.array(source, np.complex64, order="C"))
             release(source)
         if not kspace.isfinite().all():
@@ -95,6 +100,11 @@ class Scan(Record):
     def finished(self, image: Tensor) -> Tensor:
         """(…, H, W) images on the grid of k-space, as the header wants them."""
         return cropped(image if self.grid is None else resized(image, self.grid), self.geometry.shape[-2:])
+
+
+def require_coils(path: Path, count: int) -> None:
+    if count > MOST_CHANNELS:
+        raise FileError(path, f"has {count} coils, above the limit of {MOST_CHANNELS}; is that axis really the coils'?")
 
 
 def complete_axis(path: Path, sampled: np.ndarray) -> int:
