@@ -1,6 +1,9 @@
 """Photon counts behind a blur, and stacks of them, from Python and from the command."""
 
+import itertools
+
 import cvxpy as cp
+import nibabel
 import numpy as np
 import pytest
 import tifffile
@@ -12,6 +15,7 @@ from tests.helpers import blur_matrix, optimum, rand, regularizer, value_at
 from tests.test_image_files import failure, run
 from tests.volumes import best_richardson_lucy, blurred, gaussian, relative_error, specimen
 from torchpdhg.pipelines import images, tiles
+from torchpdhg.problems.stuck_pixels import mend_stuck_pixels
 
 KERNEL = gaussian(2, 1, 1)
 TRUTH = 200 * specimen("balls", (24, 40, 40))
@@ -118,7 +122,7 @@ def test_the_command_with_tiles_and_a_kernel_off_its_middle(tmp_path, monkeypatc
 
 def test_what_the_command_says_of_kernels_and_voxels(tmp_path, capsys):
     source, out = write_stack(tmp_path / "stack.tif", counts()[8:16, :16, :16].numpy()), tmp_path / "out.npy"
-    kernel, quick = write_stack(tmp_path / "psf.tif", (KERNEL + 0.002).numpy(), 0.2), ("--tol", 0, "--max-iter", 3)
+    kernel, quick = write_stack(tmp_path / "psf.tif", (KERNEL + 0.002).numpy()), ("--tol", 0, "--max-iter", 3)
     assert "--volume" in failure(capsys, "deblur", source, out, "--kernel", kernel)
     assert "above all" in failure(capsys, "deblur", source, out, "--gaussian", 1, "--volume", "--background", 1e4)
     assert "3 positive number" in failure(
@@ -127,13 +131,144 @@ def test_what_the_command_says_of_kernels_and_voxels(tmp_path, capsys):
     assert run("deblur", source, out, "--kernel", kernel, "--volume", *quick) == 0
     said = capsys.readouterr().err
     assert "take the camera's offset off it" in said
-    assert "but the kernel's 0.2×0.1×0.1" in said
     results = []
     for spacing in ([], ["--spacing", "6,2,2"], ["--spacing", "1,1,1"]):
         assert run("deblur", source, out, "--gaussian", 1, "--volume", *spacing, *quick) == 0
         results.append(np.load(out))
     assert np.allclose(results[0], results[1], atol=1e-3)
     assert not np.allclose(results[0], results[2], atol=1e-3)
+
+
+COUNTS = {"fidelity": "kl", "ndim": 3}
+FAULTS = {
+    "saturated": lambda column: 0 * column + 65535,
+    "frozen": lambda column: 0 * column + 60,
+    "hot": lambda column: column + 400,
+    "dead": lambda column: 0 * column,
+    "cosmic ray": lambda column: column + 5000 * (torch.arange(len(column)) == 12),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_stuck_pixels_are_found_in_the_dark_in_the_light_and_at_the_edge(fault):
+    clean = counts(20.0)
+    y, expected = clean.clone(), torch.zeros_like(clean, dtype=torch.bool)
+    for row, column in [(3, 4), (16, 17), (0, 20)]:
+        y[:, row, column] = FAULTS[fault](y[:, row, column])
+        expected[12 if fault == "cosmic ray" else slice(None), row, column] = True
+    mended = mend_stuck_pixels(y[None, None], KERNEL, 3)[0, 0]
+    assert torch.equal(mended[~expected], clean[~expected])
+    assert ((mended - clean).abs() < 6 * mended.sqrt()).all()
+
+
+@pytest.mark.parametrize("widths", [(6, 0.5, 0.5), (1, 0.7, 0.7), (2, 1.3, 1.3)])
+def test_beads_and_single_photons_are_no_stuck_pixels(widths):
+    kernel, places = gaussian(*widths), (torch.rand(40, 48, 48) < 3e-4).float()
+    places[:, 10, 10] = 0.1
+    for light, background, slices in itertools.product((30, 1e3, 1e6), (0, 0.3, 10), (1, 4, 16)):
+        y = counts(background, light * places, kernel)[None, None, 12 : 12 + slices]
+        assert mend_stuck_pixels(y, kernel, 3) is y
+        # Nor are they behind a kernel that is too wide.
+        assert widths[1] < 1 or mend_stuck_pixels(y, gaussian(3, 3, 3), 3) is y
+
+
+def test_real_stacks_have_no_stuck_pixels(real_data):
+    bead, kernel, nucleus = (
+        torch.from_numpy(tifffile.imread(real_data / "microscopy" / f"{name}.tif")).float()[None, None]
+        for name in ("bead", "bead_psf", "confocal_nucleus")
+    )
+    for y, psf in [(bead, kernel), (kernel, kernel), (nucleus, KERNEL)]:
+        assert mend_stuck_pixels(y, psf, 3) is y
+
+
+@pytest.mark.parametrize("more", [(), ("--weight", 0.02), ("--fidelity", "l2")])
+def test_the_command_with_a_stuck_pixel_and_no_offset(tmp_path, more):
+    y = counts(0.0) + 4 * torch.randn_like(TRUTH)
+    before = relative_error(y, TRUTH)
+    y[:, 20, 11], y[:, 5, 30] = 30_000, -2000
+    np.save(tmp_path / "y.npy", y.round().short().numpy())
+    np.save(tmp_path / "psf.npy", KERNEL.numpy())
+    flags = ("--kernel", tmp_path / "psf.npy", "--volume", "--fidelity", "kl", *more)
+    assert run("deblur", tmp_path / "y.npy", tmp_path / "x.npy", *flags) == 0
+    assert relative_error(np.load(tmp_path / "x.npy"), TRUTH) < 0.65 * before
+
+
+def test_counts_without_their_offset_do_as_well_as_with_it():
+    y = torch.stack([counts(100.0), counts(5.0)])[:, None]
+    with_offset = pdhg.deblur(y, KERNEL, background=torch.tensor([100.0, 5.0]), **COUNTS).x
+    y[0] -= 100
+    y[0, 0, :, 9, 9] = 60_000
+    without = pdhg.deblur(y, KERNEL, background=torch.tensor([0.0, 5.0]), **COUNTS).x
+    assert relative_error(without[0, 0], TRUTH) < 1.1 * relative_error(with_offset[0, 0], TRUTH)
+    assert_close(without[1], with_offset[1])
+    with pytest.raises(ValueError, match="mostly below zero"):
+        pdhg.deblur(counts() - 1000, KERNEL, **COUNTS)
+
+
+def three_beads(light):
+    truth = torch.zeros(12, 24, 24)
+    truth[(6, 4, 7), (6, 17, 12), (7, 9, 18)] = light
+    return counts(10.0, truth, gaussian(1.5, 1.2, 1.2))
+
+
+@pytest.mark.parametrize(
+    ("light", "options"),
+    [(2e4, {"padding": "free"}), (2e3, {"padding": "free"}), (2e4, {"padding": "free", "regularizer": "huber"})],
+)
+@pytest.mark.sampled(3)
+def test_beads_are_optimal_only_near_the_solution(light, options):
+    y, kernel, options = three_beads(light), gaussian(1.5, 1.2, 1.2), COUNTS | {"background": 10} | options
+    solution = pdhg.deblur(y, kernel, **options)
+    assert solution.status == ("optimal",)
+    assert relative_error(solution.x, pdhg.deblur(y, kernel, tol=0, max_iter=1000, **options).x) < 0.08
+    with pytest.warns(pdhg.ConvergenceWarning):
+        assert not pdhg.deblur(y, kernel, max_iter=30, **options).converged
+
+
+def test_sparse_points_against_cvxpy():
+    truth, kernel = torch.zeros(24, 24), gaussian(1.5, 1.5)
+    truth[(6, 17, 12), (7, 9, 18)] = 3000
+    matrix, x = blur_matrix(kernel.double(), truth.shape, "circular"), cp.Variable(truth.numel())
+    y = torch.poisson(torch.as_tensor(matrix @ truth.flatten().double().numpy()).view(24, 24) + 10)
+    prior = regularizer("tv", x, truth.shape, 2, weight=0.005)
+    optimum(cp.sum(cp.kl_div(y.flatten().numpy(), matrix @ x + 10)) + prior, [x >= 0])
+    solution = pdhg.deblur(y, kernel, 0.005, fidelity="kl", background=10, tol=1e-2)
+    assert relative_error(solution.x, torch.from_numpy(x.value).view(24, 24)) < 0.1
+
+
+def test_the_command_gathers_beads_as_python_does(tmp_path):
+    y = three_beads(2e4)
+    np.save(tmp_path / "y.npy", y.numpy())
+    flags = ("--gaussian", 1.2, "--volume", "--fidelity", "kl", "--background", 10)
+    assert run("deblur", tmp_path / "y.npy", tmp_path / "x.npy", *flags) == 0
+    close = pdhg.deblur(y, gaussian(1.2, 1.2, 1.2), background=10, padding="free", tol=0, max_iter=700, **COUNTS)
+    assert relative_error(np.load(tmp_path / "x.npy"), close.x) < 0.08
+
+
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [("npy", "npy"), ("nii", "nii.gz"), ("scaled.nii", "nii"), ("h5", "h5"), ("tif", "nii"), ("zarr", "zarr")],
+)
+@pytest.mark.parametrize("volume", [("--volume",), ()])
+@pytest.mark.sampled(2)
+def test_integers_come_out_as_floats(tmp_path, source, target, volume):
+    y = three_beads(5e3)
+    y, path = (y * 250 / y.max()).byte().numpy(), tmp_path / f"y.{source}"
+    if source == "scaled.nii":
+        image = nibabel.Nifti1Image(y.T, np.eye(4))
+        image.header.set_slope_inter(2, 0)
+        nibabel.save(image, path)
+    else:
+        pdhg.io.write(path, y)
+    given = pdhg.io.read_image(path).array.astype(np.float32)
+    np.save(tmp_path / "floats.npy", given)
+    flags = ("--gaussian", 1.2, *volume, "--fidelity", "kl", "--tol", 0, "--max-iter", 20)
+    assert run("deblur", path, tmp_path / f"x.{target}", *flags) == 0
+    assert run("deblur", tmp_path / "floats.npy", tmp_path / "expected.npy", *flags) == 0
+    x = pdhg.io.read_image(tmp_path / f"x.{target}").array
+    assert x.dtype == np.float32
+    assert x.max() > 1.2 * given.max()
+    assert relative_error(np.array(x), torch.from_numpy(np.load(tmp_path / "expected.npy"))) < 0.03
 
 
 @pytest.mark.slow

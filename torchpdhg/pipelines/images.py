@@ -67,6 +67,8 @@ class Restoration(Options):
 
     @torch.no_grad()
     def __call__(self, picture: Picture) -> Picture:
+        if picture.labels:
+            raise FileError(picture.path, "is a map of labels, not of intensities")
         depth = _depth(picture, self._for_volumes) if self.joins_slices else None
         tiling = self._tiling(picture, depth is not None)
         layout = layout_of(

@@ -54,6 +54,8 @@ class Page(NamedTuple):
     tiles: list[Tile]
     picture: Picture
     spacing: tuple[float, ...] | None
+    # Its place along each of the picture's leading axes.
+    place: tuple[int, ...]
 
 
 Plan = Callable[[Page], Restore]
@@ -126,16 +128,16 @@ def _made(
 ) -> Iterator[Any]:
     """Of each chosen pair of a page and a tile: its core, its borders, the page's range, and how it was made."""
     picture, tiles = layout.picture, layout.tiles
-    spacing = picture.geometry.spacing(_joined(picture, layout.depth))
     shown = tqdm(
         [units[n] for n in chosen], unit="tile" if len(tiles) > 1 else "page", leave=False, disable=quiet or None
     )
     planned = None
     for page, tile in shown:
         if page != planned:
+            spacing = picture.geometry.of_page(page).spacing(_joined(picture, layout.depth))
             sampled = [tile] if layout.sharded else tiles[:: math.ceil(len(tiles) / SAMPLED_TILES)]
             samples = [picture.read(layout.place(page, own.core)).to(device) for own in sampled]
-            restore, span = plan(Page(samples, sampled, picture, spacing)), _span(samples)
+            restore, span = plan(Page(samples, sampled, picture, spacing, page)), _span(samples)
             planned = page
             del samples
         pixels = picture.read(layout.place(page, tile.outer)).to(device)

@@ -1,6 +1,7 @@
 """Deblurring pictures and deconvolving stacks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.checks import (
     as_data,
+    as_tensor,
     is_number,
     require_choice,
     require_device,
@@ -17,15 +19,20 @@ from torchpdhg.core.checks import (
 )
 from torchpdhg.core.devices import readable, solving
 from torchpdhg.core.layout import Images, as_images
+from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import in_precision
+from torchpdhg.io.picture import Picture
 from torchpdhg.kernels.tv import real_tensor
 from torchpdhg.operators import Convolution, Crop
 from torchpdhg.operators.fourier import fast_length
 from torchpdhg.problems.default_weight import dark_shift, stack_weight
 from torchpdhg.problems.fidelities import data_term
 from torchpdhg.problems.keywords import parse_keywords
+from torchpdhg.problems.psf import tidy_kernel
+from torchpdhg.problems.psf_files import find_channel_axis, read_psf
 from torchpdhg.problems.regularized import Inverse
 from torchpdhg.problems.restoration import restored
+from torchpdhg.problems.stuck_pixels import mend_stuck_pixels
 from torchpdhg.solvers.solution import Solution
 
 # A closer solve moves a stack by far less than the uncertainty of its default weight does. A free border
@@ -55,6 +62,10 @@ def deblur(
     was blurred into y is solved for too, and x keeps y's shape. `background` is a number, one for each sample, or a
     map. With `fidelity="kl"`, x ≥ 0 unless `bounds` is given. The other arguments are those of `denoise`.
 
+    A kernel that is a spot of light is centred if it lies in the corner or at n/2 − 1, and loses its hot pixels. One
+    that is a `Picture` is also scaled to a sum of 1, and resampled on the voxels of y if that is a `Picture` too.
+    Stacks and counts lose their stuck pixels. Counts may be negative, as they are once an offset is taken off.
+
     A stack of counts, with `ndim=3` and no weight, is solved to `tol=1e-3`, or 1e-2 with a free border. Where it is
     darker than 5% of its usual brightness, the difference is added to y and the background, as read noise would be.
 
@@ -62,6 +73,10 @@ def deblur(
     >>> bool(deblur(blurred, torch.ones(3, 3) / 9, 0.05).converged)
     True
     """
+    if isinstance(kernel, Picture) or isinstance(y, Picture):
+        named = {"noise": noise, "regularizer": regularizer, "fidelity": fidelity, "boundary": boundary}
+        named |= {"weight": weight, "padding": padding, "background": background}
+        return _deblur_pictures(y, kernel, ndim, named | options)
     images, counts = as_images(y, ndim), fidelity == "kl"
     options = {"bounds": (0.0, None)} | options if counts else options
     settings, options = parse_keywords(
@@ -73,9 +88,13 @@ def deblur(
     require_device(kernel, "kernel", images.data, "y")
     if kernel.is_complex() and not images.data.is_complex():
         raise ValueError("kernel is complex but y is real; make y complex")
-    kernel, level = in_precision(kernel, images.data), _background(background, images)
+    kernel, level = tidy_kernel(in_precision(kernel, images.data), ndim), _background(background, images)
     blur: Any = Convolution(kernel, ndim, padding.replace("free", "circular"))
     blur._require_fit(images.data)
+    if counts or (ndim == 3 and fidelity == "l2"):
+        images = images._replace(data=mend_stuck_pixels(images.data, kernel, ndim))
+    if counts:
+        images, level = _restore_offset(images, level)
     if padding == "free":
         images = images._replace(
             margins=_margins(images.data.shape[-ndim:], kernel.shape[-ndim:], counts and ndim == 3)
@@ -96,6 +115,49 @@ def deblur(
         problem = problem._replace(term=term, weight_rule=partial(stack_weight, problem, kernel, settings))
         options = {"tol": STACK_TOLS[padding]} | options
     return restored(problem, weight, settings, options)
+
+
+def _deblur_pictures(y: Any, kernel: Any, ndim: int, options: dict[str, Any]) -> Solution:
+    """Deblur with the axes and voxels that the files name. Maps, `init` and x have the shape of `y.array`."""
+    require_choice(ndim, (1, 2, 3), "ndim")
+    data, geometry = as_data(y, "y"), y.geometry if isinstance(y, Picture) else None
+    order = list(range(data.ndim)) if geometry is None else _order_axes(y, ndim)
+    if isinstance(kernel, Picture) and ndim > 1:
+        channels = data.shape[order[-ndim - 1]] if data.ndim > ndim else 1
+        kernel = read_psf(kernel, ndim == 3).fit(geometry, channels, ndim).to(data.device)
+
+    def permute(value: Any, axes: list[int]) -> Any:
+        if isinstance(value, Solution):
+            return replace(value, x=permute(value.x, axes))
+        return as_tensor(value, "a map").permute(axes) if getattr(value, "ndim", None) == len(axes) else value
+
+    back = [order.index(axis) for axis in range(data.ndim)]
+    moved = {name: permute(options[name], order) for name in ("weight", "background", "init") if name in options}
+    if (callback := options.get("callback")) is not None:
+        moved["callback"] = lambda solution: callback(permute(solution, back))
+    return permute(deblur(data.permute(order), as_data(kernel, "kernel"), ndim=ndim, **options | moved), back)
+
+
+def _order_axes(picture: Picture, ndim: int) -> list[int]:
+    """Sort the axes of `picture.array` so that they end in the channels, any slices, the rows and the columns."""
+    rank, geometry = picture.stored.ndim, picture.geometry
+    own = list(picture.array_axes or range(rank - (picture.stored.shape[-1] == 1)))
+    channel = rank - 1 if picture.stored.shape[-1] > 1 else find_channel_axis(geometry, ndim == 3)
+    last = [axis for axis in (channel, geometry.depth() if ndim == 3 else None, rank - 3, rank - 2) if axis in own]
+    return [own.index(axis) for axis in [*(axis for axis in own if axis not in last), *last]]
+
+
+def _restore_offset(images: Images, level: Tensor | None) -> tuple[Images, Tensor | None]:
+    """Raise counts and their background alike until none is negative, which is the shifted Poisson model."""
+    y = images.data
+    if y.is_complex() or not readable(y) or not (y < 0).any():
+        return images, level
+    flat = y.detach().flatten(1)
+    if (flat.mean(1) < -flat.std(1)).any():
+        raise ValueError("y, with fidelity='kl', is mostly below zero, so it holds no counts; take less off it")
+    # Rounded up, so that it is a constant to the gradient.
+    offset = tree.spread(quantise(1.1 * flat.amin(1).neg().relu(), 4), y)
+    return images._replace(data=y + offset), (offset if level is None else level + offset).expand(y.shape)
 
 
 def _margins(sides: Sequence[int], sizes: Sequence[int], fast: bool) -> tuple[tuple[int, int], ...]:
