@@ -137,7 +137,7 @@ def measure_misfit(A: Radon, data: Tensor) -> Misfit:
         source_distance=A.source_distance,
         detector_distance=A.detector_distance,
     ).specialised_for(binned)
-    residual = coarse(_fit_nonnegative(coarse, binned)) - binned
+    residual = coarse(fit_nonnegative(coarse, binned)) - binned
     moving, change = (own - own.mean(1, keepdim=True) for own in (residual, binned))
     left = _measure_beyond_noise(moving)
     return Misfit(left / (float(binned.norm()) or 1.0), left / (float(change.norm()) or 1.0))
@@ -149,7 +149,7 @@ def _measure_beyond_noise(residual: Tensor) -> float:
     return float((products.sum() - 3 * products.norm()).relu().sqrt())
 
 
-def _fit_nonnegative(A: LinearOperator, data: Tensor) -> Tensor:
+def fit_nonnegative(A: LinearOperator, data: Tensor) -> Tensor:
     """Least squares over x ≥ 0, by FISTA with the steps of SIRT."""
     target = A.adjoint(data)
     x = ahead = torch.zeros_like(target)

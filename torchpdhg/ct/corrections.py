@@ -18,6 +18,9 @@ DEAD = 0.05
 BRIGHTEST = 2.0
 # A zinger stands out by so many usual steps between neighbours, and by this share of a typical ray.
 ZINGER_STEPS, ZINGER_SHARE = 6.0, 0.04
+# From one view to the next, a crack moves by a few columns, and spreads over about this many times columns / views.
+# It shows by this share of its mass. Both kept the most simulated cracks without sparing zingers added to real scans.
+CRACK_SHIFT, CRACK_SPREAD, CRACK_SHARE = 3, 1.5, 0.4
 # A column is dead if it varies this many times less than its neighbours, or flickers so many times more.
 STILL, RESTLESS, NEIGHBOURS, CLOSE_VIEWS = 8.0, 4.0, 20, 72
 # Drift of the air's line integral below this, or below this share of a typical ray, is left.
@@ -69,7 +72,8 @@ def remove_zingers(sinogram: Any) -> Tensor:
     """(…, angles, detectors) line integrals without the single bright readings that stray X-rays leave.
 
     A reading is replaced if it lies far below the medians of its neighbours both along the detector and along the
-    angles. Far is six times the usual step between neighbours there, so noise and edges stay.
+    angles. Far is six times the usual step between neighbours there, so noise and edges stay. So does a crack that
+    only one view looks along, since the views beside it lack the same mass.
     """
     return each_sinogram(without_zingers, sinogram)
 
@@ -78,8 +82,8 @@ def without_zingers(values: np.ndarray) -> np.ndarray:
     if min(values.shape) < SHORTEST:
         return values
     in_time, across = (running_median(values, 2, axis) for axis in (0, 1))
-    depth = np.minimum(in_time, across) - values
-    if not (suspects := depth > ZINGER_SHARE * typical_ray(across)).any():
+    depth, least = np.minimum(in_time, across) - values, ZINGER_SHARE * typical_ray(across)
+    if not (suspects := depth > least).any():
         return values
     steps = np.pad(np.abs(np.diff(values, axis=1)), [(3, 3), (4, 4)], "reflect")
     usual = np.median(sliding_window_view(steps, (7, 8))[suspects], (1, 2))
@@ -89,9 +93,30 @@ def without_zingers(values: np.ndarray) -> np.ndarray:
         for own in (slice(-2), slice(2, None))
     )
     suspects[suspects] = depth[suspects] > np.maximum(ZINGER_STEPS * usual, 4 * np.minimum(before, after))
+    # No crack is brighter than air.
+    suspects &= (values < -least) | ~_belong_to_object(values, np.where(suspects, across - values, 0))
     # Along whichever axis the sinogram is the smoother.
     smoother = int(np.abs(np.diff(values, 2, 0)).mean() < np.abs(np.diff(values, 2, 1)).mean())
     return filled(values.T, suspects.T).T if smoother else filled(values, suspects)
+
+
+def _belong_to_object(values: np.ndarray, dips: np.ndarray) -> np.ndarray:
+    """Where filling these dips would give a view more mass than the views beside it have.
+
+    Every view sees the same mass. What a crack lacks in the one view that looks along it, the next ones lack too, only
+    spread over more columns. What a zinger takes, they do not.
+    """
+    from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+
+    # A crack may dip in two views in a row. Any other dip beside it is another zinger, which must not count.
+    near = np.pad(maximum_filter1d(dips, 2 * CRACK_SHIFT + 1) > 0, [(1, 1), (0, 0)])
+    others = values + dips * ~(near[:-2] | near[2:])
+    ends = 2 * others[[1, -2]] - others[[2, -3]]
+    excess = values + dips - np.concatenate([ends[:1], (others[:-2] + others[2:]) / 2, ends[1:]])
+    width = 2 + CRACK_SPREAD * values.shape[1] / len(values)
+    # The beam may flicker, and the object's own outline curves.
+    excess = gaussian_filter1d(excess - np.median(excess, 1, keepdims=True), width, mode="constant")
+    return excess - running_median(excess, 3, 0) > CRACK_SHARE * gaussian_filter1d(dips, width, mode="constant")
 
 
 def fill_dead_columns(sinogram: Any) -> Tensor:
@@ -159,4 +184,9 @@ def beam_drift(values: np.ndarray) -> np.ndarray:
     trend = np.polyval(np.polyfit(turn, level, 3), turn)
     # Flicker about the trend counts as far as it exceeds the error of reading it.
     level = trend + (level - trend) * max(1 - (2 * error / (np.std(level - trend) or 1)) ** 2, 0)
-    return level.astype(values.dtype) if np.ptp(level) > LEAST_DRIFT * min(typical, 1) + 4 * error else nothing
+    if np.ptp(level) <= LEAST_DRIFT * min(typical, 1) + 4 * error:
+        return nothing
+    # What passes in front of the edges is not in the other columns, and taking it off makes neighbouring views differ.
+    steps = np.median(np.diff(values, axis=0), axis=1)
+    is_object = np.abs(steps - np.diff(level)).sum() > 1.5 * np.abs(steps).sum() + error * views / 4
+    return nothing if is_object else level.astype(values.dtype)

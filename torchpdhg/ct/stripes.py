@@ -22,6 +22,9 @@ PARTS = 6
 PASSING = 0.15
 # Or if its slopes on the two sides differ by this share of it. Tracks cannot be followed in parts of fewer views.
 CUSP, LEAST_LASTING = 0.4, 12
+# Within so many columns of the axis, a particle's track lingers as a stripe that varies does (simulated up to 5). An
+# edge there is a stripe's only if it keeps this share of its strength in every part of the scan.
+NEAR_AXIS, STEADY = 8, 0.5
 # The smoothing widths that are tried on the mean view, and the columns over which they are compared.
 WIDTHS, COMPARED = (1.0, 2.0, 4.0, 8.0), 31
 # From the median absolute value to the standard deviation.
@@ -34,7 +37,7 @@ def remove_stripes(sinogram: Any, *, centre: float | None = None) -> Tensor:
     Three kinds are taken off in turn: strong stripes of any width, found by their edges in the median view; narrow ones
     that come, go or drift; and the faint unevenness of all columns, by as much smoothing of the median view as lowers
     Stein's estimate of its error. Other columns stay as they are. A feature that is truly round about the axis shows
-    on both sides of it, and stays too.
+    on both sides of it, and stays too. So does a particle near the axis: there, only steady stripes are removed.
 
     Args:
         sinogram: Line integrals.
@@ -123,9 +126,11 @@ def _closed_edges(values: np.ndarray, centre: float, least: float) -> Iterator[t
             edges if reach > 2 else np.median(parts - (np.roll(parts, 2, 1) + np.roll(parts, -2, 1)) / 2, 0)
         )
         # The object's own edges move, so they differ between the parts.
-        estimates.append([edges, np.hypot(usual, NORMAL * np.median(np.abs(own - edges), 0) / np.sqrt(PARTS))])
-    edges, error = np.where(estimates[0][1] < estimates[1][1], *estimates)
+        error = np.hypot(usual, NORMAL * np.median(np.abs(own - edges), 0) / np.sqrt(PARTS))
+        estimates.append([edges, error, (own * np.sign(edges)).min(0)])
+    edges, error, weakest = np.where(estimates[0][1] < estimates[1][1], *estimates)
     free = _near_mirror(edges, centre - 0.5, -np.sign(edges)) < MIRRORED * np.abs(edges)
+    free &= (np.abs(np.arange(len(edges)) + 0.5 - centre) > NEAR_AXIS) | (weakest > STEADY * np.abs(edges))
     strong, fair, weak = (
         np.abs(edges) > np.maximum(share * DEVIATIONS * error, share * least) for share in (1, 0.7, 0.4)
     )
@@ -168,6 +173,7 @@ def _varying(values: np.ndarray, centre: float, least: float) -> np.ndarray:
     signs = np.sign(np.take_along_axis(lasting, np.abs(lasting).argmax(0)[None], 0)[0])
     found = (size > limit) & (_near_mirror(np.median(lasting, 0), centre, signs) < MIRRORED / 2 * size)
     stripes, index = np.zeros(values.shape), np.arange(len(found))
+    found &= np.abs(index - centre) > NEAR_AXIS
     for column in np.flatnonzero(found):
         peak, near = np.abs(lasting[:, column]).argmax(), np.abs(index - column)
         own, since = (
