@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,9 @@ from torchpdhg.operators.fourier import centred_ifft
 
 # A pixel with this share of the brightest one's signal is tissue, whatever its eigenvalue.
 TISSUE_SHARE = 0.03
+# So is one with this smaller share in a sharper image, if it is so many times the median outside the object. The noise
+# of two coils passes that in one pixel of 10⁵. On the validation scans, it adds maps to under 1% of the pixels.
+FAINTEST_SHARE, ABOVE_BACKGROUND = 0.004, 3.0
 POWER_STEPS, CALIBRATION = 12, 24
 # A threshold that the data choose is this multiple of the median singular value, within these limits.
 ABOVE_MEDIAN, THRESHOLDS = 8.0, (0.005, 0.02)
@@ -96,6 +100,9 @@ def estimate_maps(
         sizes = _kernel_sides(sides(region), kernel_size, len(measured))
         maps[index], principal = _espirit(measured[(..., *region)], data.shape[2:], sizes, threshold, crop, sets)
         maps[index, 0] = _covering(maps[index, 0], centred_ifft(windowed(measured, region, offset), axes), principal)
+        if sides(widest := calibration_region(sampled.all(0), offset, max(data.shape[2:]))) != sides(region):
+            sharp = centred_ifft(windowed(measured, widest, offset), axes)
+            maps[index, 0] = _cover_small_objects(maps[index, 0], sharp, principal)
         if any(offset):
             maps[index] *= phase_ramp(data.shape[2:], offset, data)
     return maps.reshape(scan.shape if sets == 1 else (*scan.shape[: -len(axes) - 1], *maps.shape[1:]))
@@ -138,9 +145,30 @@ def _covering(maps: Tensor, blurred: Tensor, principal: Tensor) -> Tensor:
     blurred = blurred / blurred.abs().max().clamp_min(1e-37)
     strength = blurred.abs().square().sum(0).sqrt()
     shown = (strength > TISSUE_SHARE * strength.max()) | maps.any(0)
-    missed = torch.from_numpy(binary_fill_holes(shown.cpu().numpy())).to(maps.device) & ~maps.any(0)
-    reference = torch.tensordot(principal.conj(), blurred, 1).sgn().conj()
-    return torch.where(missed, blurred * reference / strength.clamp_min(1e-18), maps)
+    return _fill_maps(maps, binary_fill_holes(shown.cpu().numpy()), blurred, strength, principal)
+
+
+def _cover_small_objects(maps: Tensor, sharp: Tensor, principal: Tensor) -> Tensor:
+    """Give maps to what stands clear of the noise in the sharpest unfolded coil images, such as a marker.
+
+    The calibration blurs a small object away, so that ESPIRiT leaves it out.
+    """
+    from scipy.ndimage import binary_dilation
+
+    if not (outside := ~maps.any(0)).any():
+        return maps
+    sharp = sharp / sharp.abs().max().clamp_min(1e-37)
+    strength = sharp.abs().square().sum(0).sqrt()
+    least = torch.maximum(ABOVE_BACKGROUND * strength[outside].median(), FAINTEST_SHARE * strength.max())
+    shown = (outside & (strength > least)).cpu().numpy()
+    return _fill_maps(maps, binary_dilation(shown, iterations=2), sharp, strength, principal)
+
+
+def _fill_maps(maps: Tensor, wanted: np.ndarray, images: Tensor, strength: Tensor, principal: Tensor) -> Tensor:
+    """Where maps are wanted and are zero, take the coil images over their root sum of squares, `strength`."""
+    missed = torch.from_numpy(wanted).to(maps.device) & ~maps.any(0)
+    reference = torch.tensordot(principal.conj(), images, 1).sgn().conj()
+    return torch.where(missed, images * reference / strength.clamp_min(1e-18), maps)
 
 
 def _espirit(
