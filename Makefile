@@ -6,6 +6,7 @@ BIN := $(VENV)/$(SCRIPTS)
 PYTEST := pytest -n auto --dist worksteal
 # docs/benchmarks.md names the suites.
 SUITES ?= ratios
+DEVICE ?= cuda
 # Arguments of pytest for `test-oldest`.
 TESTS ?= -m "not slow"
 
@@ -38,8 +39,8 @@ pictures: $(VENV)/.has-dev
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(SUITES)
 
-gpu-report: $(VENV)/.has-dev $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.report
+gpu-report: $(VENV)/.has-train
+	$(BIN)/python -m benchmarks.report --device $(DEVICE)
 
 $(VENV)/pyvenv.cfg $(OLDEST)/pyvenv.cfg:
 	$(PYTHON) -m venv $(@D)

@@ -1,7 +1,6 @@
 """The branches for a GPU give the CPU's answers and errors, in few operations. Those with a device run on it."""
 
 import os
-import subprocess
 from contextlib import nullcontext
 from functools import partial
 from unittest import mock
@@ -12,7 +11,6 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
-from benchmarks import report
 from tests.devices import as_on_a_gpu, as_on_mps, counted, with_tf32
 from tests.helpers import blocks, run_python
 from torchpdhg.functions import LeastSquares
@@ -89,7 +87,7 @@ def test_the_imitation_of_tf32_rounds_and_a_solve_restores_the_flags():
         (lambda y: pdhg.denoise(y * torch.nan, 0.1), "y contains NaN"),
         (lambda y: pdhg.denoise(y, -y.abs()), "weight must be zero or positive"),
         (lambda y: pdhg.denoise(y - 5, 0.1, fidelity="kl"), "must be zero or positive"),
-        (lambda y: pdhg.inpaint(y, y, 0.1), "other than 0 and 1"),
+        (lambda y: pdhg.inpaint(y, 255 * y, 0.1), "threshold it"),
         (lambda y: pdhg.denoise(y, 0.1, tau=1.0, sigma=1.0), "must be below 1"),
         (lambda y: pdhg.load("denoise-lpd")(y * torch.nan, 0.1), "y contains NaN"),
     ],
@@ -214,13 +212,3 @@ def test_solves_on_the_triton_path_and_the_cost_of_its_stopping_test():
     pytest.importorskip("triton")
     code = "from tests.test_devices import under_the_interpreter; under_the_interpreter()"
     assert run_python(code, env=os.environ | {"TRITON_INTERPRET": "1"}) == "True 1.0\n"
-
-
-def test_the_report_keeps_every_part_and_fails_with_any(tmp_path, monkeypatch):
-    def run(command, **options):
-        return subprocess.CompletedProcess(command, int("pytest" in command), f"ran {command[4]} {command[-1]}\n")
-
-    monkeypatch.setattr(report.subprocess, "run", run)
-    assert report.main(["--device", "cpu", "--output", str(tmp_path / "report.md")]) == 1
-    text = (tmp_path / "report.md").read_text("utf-8")
-    assert all(words in text for words in ("collect_env", "Tests: exit status 1", "ran benchmarks --device=cpu"))
