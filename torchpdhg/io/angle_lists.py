@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import math
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -13,11 +14,13 @@ from torchpdhg.io.files import FileError, decoding, require_readable
 from torchpdhg.io.formats import PROJECTIONS, as_container, content_of, format_named, is_path
 from torchpdhg.io.nexus import angle_unit
 from torchpdhg.io.projection_files import ANGLE_NAMES
+from torchpdhg.io.text import NUMBER, read_lines
 
 MOST_TITLES = 100
-NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
 UNITS = r"°|º|(?<![a-z])(?:deg(?:ree)?s?|rad(?:ian)?s?)(?![a-z])"
 COLUMN_NAMES = r"angle|theta|phi|omega|rot|θ|" + UNITS
+# A row that a spreadsheet adds below its table.
+SUMMARY = r"\W*(grand |sub)?(totals?|sum|summe|gesamt|mean|average|median|count|min|max)\b[^\d]*\d[\d\W]*"
 
 
 def read_angles(source: Any, counts: Collection[int]) -> tuple[np.ndarray, str | None]:
@@ -34,9 +37,9 @@ def read_angles(source: Any, counts: Collection[int]) -> tuple[np.ndarray, str |
 def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | None]:
     require_readable(path)
     with decoding(path, "a list of numbers"):
-        raw = path.read_bytes()
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-        lines, headed = _headed_column(text.lower().replace("−", "-").replace("\x1a", "").splitlines())
+        # The heading may name a total too, so only lines that end in numbers are dropped.
+        lines = ["" if re.fullmatch(SUMMARY, line) else line for line in map(str.lower, read_lines(path))]
+        lines, headed = _headed_column(lines)
     bodies = [re.sub(UNITS + r"|[\[\]]", "", re.split(r"#(?!n/a|[\w/]+[!?])|%|//", line)[0]).strip() for line in lines]
     filled = [number for number, body in enumerate(bodies) if re.search(r"[^\s,;\"'|]", body)]
     numeric = [number for number in filled if not re.sub(NUMBER + r"|[\s,;:\"'|]", "", bodies[number])]
@@ -55,7 +58,18 @@ def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | N
         rows = rows[1:]
     units = set(re.findall(UNITS, "\n".join([heading, *(lines[number] for number in numeric)])))
     names = {"radians" if unit.startswith("rad") else "degrees" for unit in units}
-    return _column(path, rows, counts), names.pop() if len(names) == 1 else None
+    if len(rows) > 2 and len(rows[-1]) < len(rows[0]) and _ends_in_total([row[-1] for row in rows], counts):
+        rows = rows[:-1]
+    angles = _column(path, rows, counts)
+    return angles[:-1] if _ends_in_total(angles, counts) else angles, names.pop() if len(names) == 1 else None
+
+
+def _ends_in_total(values: Any, counts: Collection[int]) -> bool:
+    """Whether the last value is the sum of the others, and is either one too many or far beyond them."""
+    *others, last = values
+    is_extra = len(values) not in counts and len(others) in counts
+    is_sum = len(others) > 1 and math.isclose(last, sum(others), rel_tol=1e-3, abs_tol=1e-6)
+    return is_sum and (is_extra or abs(last) > 2 * max(map(abs, others)))
 
 
 def _headed_column(lines: list[str]) -> tuple[list[str], int | None]:

@@ -22,7 +22,7 @@ def angle_unit(item: Any) -> str | None:
 
 def millimetres(item: Any) -> float | None:
     factor = MILLIMETRES.get(attribute(item, "units") or attribute(item, "unit"))
-    size = float(np.ravel(item[()])[0]) * factor if factor else 0.0
+    size = float(item[(0,) * item.ndim]) * factor if factor else 0.0
     return size if 0 < size < math.inf else None
 
 
@@ -98,13 +98,14 @@ def _flips(container: Container, entry: str, detector: str) -> tuple[bool, bool]
     """Whether the rows and the columns are recorded in reverse, by a field or by half a turn of the detector."""
     arrays, group = container.arrays, container.file[entry]
     flips = [
-        (name := f"{detector}/{axis}_flipped") in arrays and as_text(arrays[name][()]) in ("true", "1") for axis in "yx"
+        (name := f"{detector}/{axis}_flipped") in arrays and as_text(container.array(name)[()]) in ("true", "1")
+        for axis in "yx"
     ]
     # Before its version 2, ESRF's writer had x along the beam and z upwards. NeXus has z along the beam and y upwards.
     old = attribute(group, "NeXus_Coordinate_System") != "mcstas" and attribute(group, "version")[:2] in ("0.", "1.")
     for name, turn in arrays.items():
         if name.startswith(f"{detector}/transformations/") and attribute(turn, "transformation_type") == "rotation":
-            degrees = float(np.ravel(turn[()])[0]) * (180 / math.pi if angle_unit(turn) == "radians" else 1)
+            degrees = float(turn[(0,) * turn.ndim]) * (180 / math.pi if angle_unit(turn) == "radians" else 1)
             across, up, beam = np.roll(np.ravel(turn.attrs.get("vector", (0, 0, 0))) != 0, -old)
             half_turns = round(degrees / 180)
             if abs(degrees - 180 * half_turns) > 1e-3:

@@ -1,8 +1,14 @@
-"""The `.xtekct` file of Nikon's CT scanners: lines of `key=value` that describe the numbered TIFF files beside it."""
+"""The `.xtekct` file of Nikon's CT scanners: an INI file that describes the numbered TIFF files beside it.
 
+Nikon publishes no signs. Those here agree with the readers of the Core Imaging Library (CIL) and of TIGRE.
+"""
+
+import configparser
+import csv
 import math
 import re
-import warnings
+from collections import ChainMap
+from collections.abc import Mapping
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
@@ -10,23 +16,41 @@ import numpy as np
 
 from torchpdhg.io.files import FileError
 from torchpdhg.io.geometry import MILLIMETRES
+from torchpdhg.io.projections import Alignment
+from torchpdhg.io.text import NUMBER, read_lines
 
 SUFFIX = ".xtekct"
+# An axis that leans further along the beam, in degrees, is that of laminography, whose slices are not the rows.
+MOST_TILT = 10.0
+# Keys that would move the detector or the axis in ways that are not applied.
+UNKNOWN_MOVES = r"detector(roll|tilt|yaw|rotation)\w*|object(yaw|pitch)|(detector|object)offsetz"
 
 
 class Description(NamedTuple):
-    """Lengths are in mm and angles in degrees. `white` is the value of the open beam, if the file names it."""
+    """What an `.xtekct` file says. Lengths are in mm, pairs are (row, column), and angles are `Radon`'s in degrees."""
 
     images: list[Path]
     detector_shape: tuple[float | None, float | None]
-    geometry: dict[str, float]
-    row_pitch: float
+    pitches: tuple[float, float]
     angles: np.ndarray
+    # The value of the open beam.
     white: float | None
+    # From the source, along the detector's normal.
+    to_object: float
+    to_detector: float
+    # How far the normal through the source falls from the detector's middle, towards its last row and column.
+    detector_offset: tuple[float, float]
+    # The axis's shift towards the last column, and the angles by which its top leans to the first and from the source.
+    object_offset: float
+    roll: float | None
+    tilt: float
+    # In older files, the axis's shift at the detector's first and last rows.
+    axis_ends: tuple[float, float]
 
 
 def read_xtekct(path: Path) -> Description:
-    entries = _entries(path)
+    """Read and check the file, with the list of angles beside it, and find its images."""
+    entries = _read_entries(path)
 
     def number(key: str, needed: bool = False) -> float | None:
         if not (text := entries.get(key.lower())):
@@ -40,52 +64,81 @@ def read_xtekct(path: Path) -> Description:
             pass
         raise FileError(path, f"its {key} is {text!r}, which is no number")
 
+    def length(key: str, needed: bool = False) -> float:
+        return (unit or 1) * (number(key, needed) or 0.0)
+
     if (unit := MILLIMETRES.get((entries.get("units") or "mm").lower())) is None:
         raise FileError(path, f"its Units are {entries['units']!r}, which is no known unit of length")
-    source, detector, width = (
-        unit * (number(key, True) or 0) for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX")
-    )
-    height = unit * (number("DetectorPixelSizeY") or width / unit)
+    source, detector, width = (length(key, True) for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX"))
+    height = length("DetectorPixelSizeY") or width
     if not (0 < source <= detector and width > 0 and height > 0):
         raise FileError(
             path,
             f"its geometry is impossible: SrcToObject is {source:g} mm, SrcToDetector {detector:g} mm, and a pixel "
             f"{height:g}×{width:g} mm, but all must be positive, with the object before the detector",
         )
-    # Their signs are not published, and the data do not show them as they do the axis.
-    for key, advice in [("DetectorOffsetY", "give centre_row="), ("ObjectTilt", "the axis is taken to be upright")]:
-        if value := number(key):
-            warnings.warn(f"{path}: its {key} of {value:g} is not applied; {advice}", stacklevel=1)
+    if moved := [key for key in entries if re.fullmatch(UNKNOWN_MOVES, key) and number(key)]:
+        raise FileError(path, f"its {moved[0]} of {entries[moved[0]]} cannot be applied; set it to 0 to ignore it")
+    for key in ("ObjectTilt", "ObjectRoll"):
+        if abs(value := number(key) or 0) > MOST_TILT:
+            raise FileError(path, f"its {key} is {value:g}°, and an axis that leans by over {MOST_TILT:g}° is not read")
     images = _images(path, entries)
     count = int(number("Projections") or len(images))
     # The scanner may repeat the first view at the end.
     if not 0 < count <= len(images) <= count + 1:
         raise FileError(path, f"names {count} projections, but {len(images)} numbered TIFF files lie beside it")
-    step, first = number("AngularStep") or 360 / count, number("InitialAngle") or 0.0
-    listed = _listed_angles(path, entries, count)
-    angles = first + (step * np.arange(count) if listed is None else listed - listed[0])
-    geometry = {"detector_pixel": width, "source_distance": source, "detector_distance": detector - source}
-    shape = number("DetectorPixelsY"), number("DetectorPixelsX")
-    return Description(images[:count], shape, geometry, height, angles, number("WhiteLevel") or None)
+    turned = (number("AngularStep") or 360 / count) * np.arange(count)
+    if (listing := _find_angle_list(path, entries)) is not None:
+        listed = _read_angle_list(listing, count)
+        turned = (listed - listed[0]) * (-1 if listing.suffix.lower() == ".ang" else 1)
+    ends = length("CentreOfRotationTop"), length("CentreOfRotationBottom")
+    return Description(
+        images[:count],
+        (number("DetectorPixelsY"), number("DetectorPixelsX")),
+        (height, width),
+        -(number("InitialAngle") or 0.0) - turned,
+        number("WhiteLevel") or None,
+        source,
+        detector,
+        (length("DetectorOffsetY"), -length("DetectorOffsetX")),
+        sum(ends) / 2 * source / detector if number("ObjectOffsetX") is None else length("ObjectOffsetX"),
+        number("ObjectRoll"),
+        number("ObjectTilt") or 0.0,
+        ends,
+    )
 
 
-def _entries(path: Path) -> dict[str, str]:
-    """The first value of each key, in lower case. The scan's own section comes first."""
-    pairs = (line.partition("=") for line in _text(path).splitlines())
-    return {key.strip().lower(): value.strip().strip('"') for key, sign, value in reversed(list(pairs)) if sign}
+def locate_detector(scan: Description, shape: tuple[int, ...]) -> tuple[dict[str, float], Alignment | None]:
+    """The distances and the alignment of a detector of this shape, as `ConeBeam` measures them from the axis."""
+    (top, bottom), tilt = scan.axis_ends, math.radians(scan.tilt)
+    roll = math.atan2(bottom - top, shape[0] * scan.pitches[0]) if scan.roll is None else math.radians(scan.roll)
+    geometry = {"detector_pixel": scan.pitches[1], "source_distance": scan.to_object}
+    if not any((*scan.detector_offset, scan.object_offset, roll, tilt)):
+        return geometry | {"detector_distance": scan.to_detector - scan.to_object}, None
+    # Vectors are from the source, along the detector's rows, its columns and its normal.
+    along = np.array([math.cos(roll) * math.cos(tilt), math.sin(roll), -math.cos(roll) * math.sin(tilt)])
+    point = np.array([0, scan.object_offset, scan.to_object])
+    nearest = point - along * (point @ along)
+    source = float(np.linalg.norm(nearest))
+    beam = nearest / source
+    hit = beam * scan.to_detector / beam[2]
+    row, column = (np.array(shape) - 1) / 2 + (hit[:2] + scan.detector_offset) / scan.pitches
+    angles = math.atan2(along[1], along[0]), -math.asin(along[2]), math.atan2(-np.cross(beam, along)[2], beam[2])
+    geometry |= {"source_distance": source, "detector_distance": max(float(np.linalg.norm(hit)) - source, 0.0)}
+    return geometry, Alignment(float(column), float(row), angles)
 
 
-def _text(path: Path) -> str:
-    content = path.read_bytes()
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return content.decode("utf-16")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+def _read_entries(path: Path) -> Mapping[str, str]:
+    """The values by their keys in lower case. The scan's own section goes before the others."""
+    parser = configparser.ConfigParser(
+        allow_no_value=True, delimiters=("=",), inline_comment_prefixes=(";",), strict=False, interpolation=None
+    )
+    # An indented line would continue the one before it.
+    parser.read_file(["[XTekCT]", *(line.strip() for line in read_lines(path))])
+    return {key: (value or "").strip('"') for key, value in ChainMap(*parser.values()).items()}
 
 
-def _images(path: Path, entries: dict[str, str]) -> list[Path]:
+def _images(path: Path, entries: Mapping[str, str]) -> list[Path]:
     """Those of the scan's name, in their folder or beside the file. Scans are often renamed, or moved."""
     folders = [path.parent / PureWindowsPath(entries.get("inputfoldername", "")).name, path.parent]
     names = [re.escape(name) for name in (entries.get("inputname"), entries.get("name"), path.stem) if name]
@@ -99,15 +152,32 @@ def _images(path: Path, entries: dict[str, str]) -> list[Path]:
     raise FileError(path, f"has no projections beside it, named as {entries.get('name') or path.stem}_0001.tif is")
 
 
-def _listed_angles(path: Path, entries: dict[str, str], count: int) -> np.ndarray | None:
-    """Those that the stage reported: the second column of the lines that count 1, 2, 3 and so on."""
-    names = [f"{stem}{end}" for stem in (entries.get("name", ""), path.stem, "") for end in (".ang", "_ctdata.txt")]
-    if (
-        source := next((path.with_name(own) for own in names if "/" not in own and path.with_name(own).is_file()), None)
-    ) is None:
-        return None
-    rows = re.findall(r"^\s*(\d+)[:\s]+([-+]?\d+(?:[.,]\d*)?)", _text(source), re.M)
-    numbered = {int(index): float(angle.replace(",", ".")) for index, angle in rows}
-    if any(index not in numbered for index in range(1, count + 1)):
-        raise FileError(source, f"does not list the angles of all {count} projections; mend it, or move it away")
-    return np.array([numbered[index] for index in range(1, count + 1)])
+def _find_angle_list(path: Path, entries: Mapping[str, str]) -> Path | None:
+    """The file of the angles that the stage reported, under the scan's name in any case."""
+    beside = {own.name.lower(): own for own in path.parent.iterdir()}
+    names = (f"{stem}{end}" for stem in (entries.get("name", ""), path.stem, "") for end in (".ang", "_ctdata.txt"))
+    return next((beside[name] for name in map(str.lower, names) if name in beside), None)
+
+
+def _read_angle_list(path: Path, count: int) -> np.ndarray:
+    """The first `count` angles, from the lines that start with a projection's number."""
+    numbered: dict[int, str] = {}
+    column, width = 1, None
+    for line in read_lines(path):
+        line = line.lower().strip(" \t|").replace("°", "")
+        # A comma parts the cells only where it follows the first one; elsewhere it is a decimal comma.
+        first = re.match(r"\"?(?:\d+\"?\s*?|[a-z][^,;\t|]*)([,;\t|])", line)
+        cells = next(csv.reader([line], delimiter=first[1])) if first else re.split(r"[:\s]+", line)
+        cells = [cell.strip(" :") for cell in cells]
+        if len(numbered) < min(count, 3) and (named := [at for at, cell in enumerate(cells) if "angle" in cell]):
+            # The counts above the heading are no angles.
+            numbered, column, width = {}, max(named[0], 1) if first else 1, len(cells)
+        elif cells[0].isdecimal() and len(cells) > column:
+            if width and first and first[1] == "," and any(cells[width:]):
+                raise FileError(path, f"cannot tell decimal commas from others in {line[:40]!r}; write decimal points")
+            numbered[int(cells[0])] = cells[column]
+    start = 0 if 0 in numbered else 1
+    for index in range(start, start + count):
+        if not re.fullmatch(NUMBER, numbered.get(index, "")):
+            raise FileError(path, f"lists no angle for projection {index} of {count}; mend it, or move it away")
+    return np.array([float(numbered[index].replace(",", ".")) for index in range(start, start + count)])

@@ -112,9 +112,10 @@ def _read_nikon(path: Path) -> Projections:
         sizes = ["×".join(f"{side or 0:g}" for side in shape) for shape in (scan.detector_shape, data.shape[1:])]
         raise FileError(path, f"describes a detector of {sizes[0]} pixels, but its images have {sizes[1]}")
     flat = None if scan.white is None else field_of(path, np.array(scan.white), data)
-    return Projections(path, data, flat, geometry=scan.geometry, row_pitch=scan.row_pitch).with_angles(
-        scan.angles, "degrees"
-    )
+    geometry, alignment = nikon.locate_detector(scan, data.shape[1:])
+    stored = Projections(path, data, flat, geometry=geometry, row_pitch=scan.pitches[0], alignment=alignment)
+    # Nikon's angles count from the detector's normal, and ours from the ray through the axis.
+    return stored.with_angles(scan.angles - (np.degrees(alignment.tilt[2]) if alignment else 0), "degrees")
 
 
 def _read_folder(folder: Path) -> Projections:

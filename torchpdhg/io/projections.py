@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torchpdhg.choices import ANGLE_UNITS
-from torchpdhg.io.files import FileError, Record, decoding, release
+from torchpdhg.io.files import FileError, Record, decoding, release, require_memory
 from torchpdhg.io.picture import HUGE, MISSING_MARKS
 from torchpdhg.operators.radon import look_like_degrees
 
@@ -27,6 +27,14 @@ class Stack:
         return np.asarray(self.load(slice(None)), dtype)
 
 
+class Alignment(NamedTuple):
+    """Where a cone beam's detector stands, as `ConeBeam` takes it."""
+
+    centre: float
+    centre_row: float
+    tilt: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
 @dataclass(frozen=True)
 class Projections(Record):
     """A CT scan as its detector recorded it.
@@ -39,6 +47,7 @@ class Projections(Record):
         angle_unit: The unit that the file's angles were taken to be in.
         geometry: Whichever of `Radon`'s `detector_pixel`, `source_distance` and `detector_distance` are known, in mm.
         row_pitch: The distance between the detector's rows in mm, if it is known.
+        alignment: `ConeBeam`'s `centre`, `centre_row` and `tilt`, if the file says that the detector or axis is offset.
     """
 
     data: Stack
@@ -48,6 +57,7 @@ class Projections(Record):
     angle_unit: str = "radians"
     geometry: dict[str, float] = field(default_factory=dict)
     row_pitch: float | None = None
+    alignment: Alignment | None = None
     # The array itself, where nothing says which axis counts the angles.
     bare: Any = field(default=None, repr=False)
 
@@ -72,6 +82,8 @@ def stack_of(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None)) -
     if array.dtype.kind not in "uif" or array.ndim not in (2, 3) or not math.prod(array.shape):
         raise FileError(path, f"holds {array.dtype} of shape {array.shape}, which is no stack of real projections")
     others = [length for position, length in enumerate(array.shape) if position != axis]
+    require_memory(path, (others[-1], others[-1]), 4, "a slice as wide as its detector")
+    require_memory(path, (array.shape[axis], others[-1]), 4, "one sinogram")
 
     def load(rows: slice) -> np.ndarray:
         if hasattr(array, "id") and not array.id.valid:
