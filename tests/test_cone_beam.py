@@ -204,6 +204,18 @@ def test_an_object_that_is_longer_than_the_cone(row, slices):
     assert relative_error(x[2:-2, 4:-4, 4:-4], TRUTH[slices][2:-2]) < 0.09
 
 
+def test_a_long_object_comes_out_as_alone_beside_a_dense_one():
+    angles, detector = turn(24, 360), {"detector_shape": (8, 20), "detector_pixel": 3.0, "centre": 9.5}
+    bead = torch.tensor([[0.0, 0.1, 0.1, 0.3, 25.0]], dtype=torch.float64)
+    data = torch.stack([chords(own, SIDE / 2, angles, **BEAM | detector) / 16 for own in (BALLS, bead)])
+    both = pdhg.reconstruct_cone_beam(data, angles=angles, **BEAM | detector)
+    for sample, own in enumerate(data):
+        alone = pdhg.reconstruct_cone_beam(own, angles=angles, **BEAM | detector)
+        assert relative_error(both.x[sample], alone.x) < 1e-4
+        assert (both.iterations[sample], both.weight[sample]) == (alone.iterations, pytest.approx(alone.weight.item()))
+    assert relative_error(both.x[0, 1:-1, 2:-2, 2:-2], voxels(BALLS, 16, 4)[5:11] / 16) < 0.15
+
+
 def test_a_cone_that_turns_the_other_way():
     angles = turn(60, 360)
     with pytest.warns(UserWarning, match="turns the other way"):

@@ -32,7 +32,7 @@ def gathered(angles, centre=19.5, tilt=0.0):
     return torch.nn.functional.avg_pool2d(chords(BALLS, 1.6, angles, **BEAM | fine), 3)
 
 
-def nikon(folder, angles=ANGLES, entries=None, integrals=None, centre=19.5, tilt=0.0):
+def nikon(folder, angles=-ANGLES, entries=None, integrals=None, centre=19.5, tilt=0.0):
     """The scanner repeats the first view at the end, and leaves a preview beside them."""
     integrals = gathered(angles, centre, tilt) if integrals is None else integrals
     counts = torch.poisson(60000 * torch.exp(-integrals)).numpy().astype(np.uint16)
@@ -56,7 +56,7 @@ def error_of(volume, truth=TRUTH):
 
 
 def test_a_nikon_scan_that_turns_the_other_way_round_a_leaning_axis(tmp_path, capsys):
-    source = nikon(tmp_path / "scan", -ANGLES, centre=20.6, tilt=math.radians(3))
+    source = nikon(tmp_path / "scan", ANGLES, centre=20.6, tilt=math.radians(3))
     assert run("ct", source, tmp_path / "out.nii") == 0
     volume, said = nibabel.load(tmp_path / "out.nii"), capsys.readouterr()
     assert error_of(volume.get_fdata().T.astype("f4")) < 0.1
@@ -66,7 +66,7 @@ def test_a_nikon_scan_that_turns_the_other_way_round_a_leaning_axis(tmp_path, ca
 
 
 def test_a_folder_with_flags(tmp_path):
-    nikon(folder := tmp_path / "scan").unlink()
+    nikon(folder := tmp_path / "scan", ANGLES).unlink()
     for name in ("part_0073.tif", "part_preview.tif"):
         (folder / name).unlink()
     tifffile.imwrite(folder / "flat.tif", np.full((32, 40), 60000, np.uint16))
@@ -83,7 +83,7 @@ def test_the_projections_of_rtk(tmp_path):
     pytest.importorskip("itk")
     from benchmarks.rtk import RTK
 
-    projector = RTK(pdhg.operators.ConeBeam(ANGLES, (64,) * 3, pixel=0.05, centre=18.3, **BEAM))
+    projector = RTK(pdhg.operators.ConeBeam(-ANGLES, (64,) * 3, pixel=0.05, centre=18.3, **BEAM))
     source = nikon(tmp_path / "scan", integrals=projector.project(voxels(BALLS, 64)))
     assert error_of(pdhg.pipelines.ct(source)) < 0.08
 
@@ -116,7 +116,8 @@ def test_listed_angles_and_other_spellings(name, line, tmp_path):
     ]
     source.with_name(name).write_text("\r\n".join(rows))
     scan = pdhg.io.read_projections(source)
-    assert scan.stated_angles() == pytest.approx(10 + angles[:72] - angles[0], abs=2e-3)
+    sign = 1 if name.endswith(".ang") else -1
+    assert scan.stated_angles() == pytest.approx(-10 + sign * (angles[:72] - angles[0]), abs=2e-3)
     assert scan.geometry == {"detector_pixel": 4.0, "source_distance": 85.0, "detector_distance": 235.0}
 
 
@@ -129,17 +130,16 @@ def test_refusals(tmp_path, capsys):
         ("SrcToObject=8", "SrcToObject=far", (), "no number"),
         ("Projections=72", "Projections=90", (), "but 73 numbered TIFF files"),
         ("DetectorPixelsX=40", "DetectorPixelsX=80", (), "describes a detector of 32×80"),
-        ("", "", ("--source-distance", 1, "--detector-distance", 0), "source inside"),
+        ("", "", ("--source-distance", 1, "--detector-distance", 0), "source would be inside"),
         ("", "", ("--size", 100, "--pixel", 0.5), "pass through the volume"),
+        ("DetectorOffsetY=0", "ObjectTilt=30", (), "ObjectTilt is 30°"),
+        ("DetectorOffsetY=0", "DetectorYaw=2", (), "detectoryaw of 2 cannot be applied"),
         ("", "", ("--tilt", 90), "beyond 45 degrees"),
         ("", "", ("--tilt", 1, "--skip", "cone"), "are for a cone beam"),
     ]:
         source.write_text(text.replace(old, new))
         assert message in failure(capsys, "ct", source, tmp_path / "out.tif", "--fbp", *flags)
     assert "is an input" in failure(capsys, "ct", source, source.with_name("part_0001.tif"))
-    source.write_text(text.replace("DetectorOffsetY=0", "DetectorOffsetY=1.2"))
-    with pytest.warns(UserWarning, match="DetectorOffsetY of 1.2 is not applied"):
-        pdhg.io.read_projections(source)
     source.with_name("part_0009.tif").unlink()
     assert "missing, from number 9" in failure(capsys, "ct", source, tmp_path / "out.tif")
     assert not (tmp_path / "out.tif").exists()

@@ -8,5 +8,6 @@ SHIFTS = ("auto", "none", "kspace", "image", "both")
 MRI_CORRECTIONS = ("delays", "width", "streaks")
 
 ANGLE_UNITS, CT_VALUES = ("degrees", "radians"), ("counts", "integrals")
+ROTATION_AXES = ("vertical", "horizontal")
 CT_FIDELITIES = ("l2", "weighted", "poisson", "l1")
 CT_CORRECTIONS = ("zingers", "dead", "stripes", "fading", "lean", "direction", "cone")

@@ -196,8 +196,13 @@ def _add_ct(scan: argparse.ArgumentParser) -> None:
     add("--flat", type=Path, help="a file or folder of images of the open beam")
     add("--dark", type=Path, help="a file or folder of images with no beam")
     add("--values", choices=choices.CT_VALUES, help="what the input holds (default: from the data)")
+    add("--rotation-axis", choices=choices.ROTATION_AXES, help="as a projection is displayed (default: from the data)")
     add("--centre", type=float, help="the detector column of the rotation axis (default: from the data)")
-    add("--centre-row", type=float, help="the detector row level with a cone beam's source (default: the middle)")
+    add(
+        "--centre-row",
+        type=float,
+        help="the detector row level with a cone beam's source (default: the file's or the middle)",
+    )
     add("--tilt", type=float, metavar="DEGREES", help="of a cone beam's detector in its plane (default: from the data)")
     add("--detector-pixel", type=length, metavar="MM", help="default: from the file, or else lengths are in pixels")
     add("--source-distance", type=length, metavar="MM", help="from the axis, for a fan or cone beam")

@@ -1,4 +1,4 @@
-"""Finding from the data whether the rotation axis leans, and which way a fan turns."""
+"""Finding from the data whether the rotation axis leans."""
 
 import math
 from collections.abc import Sequence
@@ -10,20 +10,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core.devices import by_way_of_float64
-from torchpdhg.core.linalg import conjugate_gradients
 from torchpdhg.ct.centre import centre_or_middle, located_centre
-from torchpdhg.ct.sinograms import arc_of, as_sinogram, projector
-from torchpdhg.operators import Radon
-from torchpdhg.operators.radon import checked_angles
+from torchpdhg.ct.sinograms import as_sinogram
 
 # Rows with less than this share of the strongest one's contrast are air.
 FAINT = 0.1
 # The axis leans if it moves by this many columns over the rows, and by so many times the scatter of their centres.
 LEAST_LEAN, CLEAR = 0.4, 4.0
-# The two directions are compared on at most so many views and detectors, after so many steps.
-VIEWS, DETECTORS, STEPS, FEWEST = 180, 96, 25, 12
-# The other direction is right if it leaves less than this share of the residual.
-BETTER = 0.85
 # A mirror line is sought on so many pixels along a side, in at most so many moves of each size. It must leave less than
 # this share of the mismatch, and of the image's energy.
 MIRRORED_SIDE, MOST_MOVES, SYMMETRIC, MOST_ASYMMETRY = 256, 20, 0.7, 0.05
@@ -119,37 +112,3 @@ def _median_line(points: np.ndarray) -> tuple[float, float]:
     run, rise = (points[:, None] - points).transpose(2, 0, 1)
     slope = np.median(rise[run > 0] / run[run > 0]) if run.any() else 0.0
     return slope, np.median(points[:, 1] - slope * points[:, 0])
-
-
-@by_way_of_float64
-def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
-    """−1 if a fan-beam scan fits clearly better with its angles negated, and 1 otherwise.
-
-    A coarse least-squares fit is made each way. In a parallel beam the two only mirror the picture, so the result is 1.
-    The arguments are as in `find_centre`, and `geometry` may hold the `centre`.
-    """
-    data = as_sinogram(sinogram).detach()
-    if geometry.get("source_distance") is None or min(data.shape[-2:]) < FEWEST:
-        return 1
-    with torch.device("cpu"):
-        data, turns = data.reshape(-1, *data.shape[-2:]).mean(0).cpu(), checked_angles(angles).detach().cpu()
-        # Only rays that are measured twice can disagree.
-        if arc_of(turns).length < math.pi:
-            return 1
-        given, other = (_residual(data, sign * turns, geometry) for sign in (1, -1))
-    return -1 if other < BETTER * given else 1
-
-
-@torch.no_grad()
-def _residual(data: Tensor, angles: Tensor, geometry: dict[str, Any]) -> float:
-    centre = geometry.get("centre") or located_centre(data, angles, geometry) or (data.shape[1] - 1) / 2
-    # With fewer views than detectors, any angles would fit.
-    every, width = (
-        math.ceil(len(angles) / VIEWS),
-        math.ceil(data.shape[1] / min(DETECTORS, max(len(angles) // 2, FEWEST))),
-    )
-    binned = functional.avg_pool1d(data[::every], width).float()[None]
-    coarse = geometry | {"centre": (centre + 0.5) / width - 0.5, "detectors": None, "pixel": None}
-    coarse["detector_pixel"] = geometry.get("detector_pixel", 1.0) * width
-    A: Radon = projector(binned, angles[::every], None, coarse)
-    return float((A(conjugate_gradients(A.normal, A.adjoint(binned), None, STEPS)) - binned).norm())

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -99,17 +100,21 @@ def _smoothed(data: Tensor) -> Tensor:
     return functional.conv1d(functional.pad(data[:, None], [3, 3], "replicate"), taps[None, None])[:, 0]
 
 
-def _by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
+def pair_opposites(
+    data: Tensor, A: Radon, close: bool, most: int
+) -> Callable[[float, int], tuple[Tensor, Tensor, Tensor]] | None:
+    """A function of the centre and the angles' sign, which gives some smoothed views, their opposite rays, and a mask.
+
+    The mask marks the rays whose opposite was measured. With `close`, opposites are interpolated between views. At
+    most `most` views are taken, in the order of their angles. The result is None if there is nothing to compare.
+    """
     arc = arc_of(A.angles)
     places, order = ((A.angles - arc.start) % (2 * math.pi)).sort()
     distinct = places.diff(prepend=places[:1] - 1) > 1e-6
     places, data, index = places[distinct], _smoothed(data[order][distinct]), torch.arange(A.detectors).double()
     step = float(arc.widths.max())
-    if len(places) < 2 or A.detectors < 2:
-        return None
     # In a parallel beam a view may have its exact opposite, however few there are. In a fan only a stray ray has.
-    close = step < (NEAR_VIEWS if A.source_distance is None or rough is not None else COARSE_VIEWS)
-    if not close and A.source_distance is not None:
+    if len(places) < 2 or A.detectors < 2 or not (close or A.source_distance is None):
         return None
     reach = 0.51 * step if close else 1e-4
 
@@ -124,22 +129,38 @@ def _by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
         return (angles[..., None] - places).abs().amin(-1) < reach
 
     views = covered(turned(places + math.pi)).nonzero()[:, 0]
-    views = views[:: len(views) // COMPARED + 1]
+    views = views[:: len(views) // most + 1]
 
-    def mismatch(centre: float) -> float:
-        lean = (index - centre) * A.pitch / (A.source_distance or math.inf)
+    def pair(centre: float, sign: int) -> tuple[Tensor, Tensor, Tensor]:
+        lean = sign * (index - centre) * A.pitch / (A.source_distance or math.inf)
         angles, mirrored = turned(places[views, None] + math.pi - 2 * lean.atan()), 2 * centre - index
         usable = covered(angles) & (mirrored >= 0) & (mirrored <= A.detectors - 1)
-        if usable.sum() < LEAST_OVERLAP * usable.numel() or not usable.any():
-            return math.inf
         view = (torch.searchsorted(places, angles) - 1).clamp(0, len(places) - 2)
         left = mirrored.floor().clamp(0, A.detectors - 2).long()
         before, after = (data[v, left].lerp(data[v, left + 1], mirrored - left) for v in (view, view + 1))
-        own, other = data[views][usable], before.lerp(after, (angles - places[view]) / places.diff()[view])[usable]
-        return float((own - other).square().mean() / (own.var() + other.var()).clamp_min(1e-300))
+        return data[views], before.lerp(after, (angles - places[view]) / places.diff()[view]), usable
+
+    return pair
+
+
+def _by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
+    close = arc_of(A.angles).widths.max() < (
+        NEAR_VIEWS if A.source_distance is None or rough is not None else COARSE_VIEWS
+    )
+    if (pair := pair_opposites(data, A, bool(close), COMPARED)) is None:
+        return None
+    # Air that holds no noise matches air exactly, which must not count.
+    blank = 1e-6 * float(data.var()) + 1e-300
+
+    def mismatch(centre: float) -> float:
+        own, other, usable = pair(centre, 1)
+        if usable.sum() < LEAST_OVERLAP * usable.numel() or not usable.any():
+            return math.inf
+        own, other = own[usable], other[usable]
+        return float(((own - other).square().mean() + blank) / (own.var() + other.var() + blank))
 
     spacing = max(A.detectors / 400, 0.5)
-    near = index[[0, -1]].tolist() if rough is None else [rough - 12 * spacing, rough + 12 * spacing]
+    near = [0, A.detectors - 1] if rough is None else [rough - 12 * spacing, rough + 12 * spacing]
     centre = min(torch.arange(near[0], near[1] + spacing, spacing).tolist(), key=mismatch)
     while spacing > 0.01:
         spacing /= 2

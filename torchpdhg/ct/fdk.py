@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from torchpdhg.core.devices import at_hand, is_transformed
 from torchpdhg.ct.cone_scans import as_projections, cone_projector, upright
-from torchpdhg.ct.fbp import CHUNK_ENTRIES, ramp_filter
+from torchpdhg.ct.fbp import CHUNK_ENTRIES, ramp_filter, warn_of_doubts
 from torchpdhg.operators import ConeBeam
 
 # Views are filtered in groups of about so many entries, and at least so many at once.
@@ -25,7 +25,10 @@ def fdk(projections: Any, *, angles: Any, shape: Sequence[int] | None = None, **
     """
     data = as_projections(projections)
     A = cone_projector(data, angles, shape, geometry)
-    return fdk_of(A, data.reshape(-1, *data.shape[-3:])).reshape(*data.shape[:-3], *A.shape)
+    scans = data.reshape(-1, *data.shape[-3:])
+    for scan in scans:
+        warn_of_doubts(A.fan, scan.transpose(0, 1), geometry.get("centre") is None, cone=True)
+    return fdk_of(A, scans).reshape(*data.shape[:-3], *A.shape)
 
 
 def fdk_of(A: ConeBeam, scans: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, is_number
 from torchpdhg.ct.cone_scans import sinograms_at, typical_rows
 from torchpdhg.ct.fbp import back_projected
@@ -28,17 +27,16 @@ from torchpdhg.io.picture import Picture
 from torchpdhg.io.projection_files import read_projections
 from torchpdhg.io.projections import Projections
 from torchpdhg.operators import ConeBeam, Radon
+from torchpdhg.pipelines.ct_checks import judge_back_projection, judge_residual, measure_energies
 from torchpdhg.pipelines.ct_rows import Flaws, Sinogram, levelled, sinograms
 from torchpdhg.pipelines.ct_survey import Survey, surveyed
 from torchpdhg.pipelines.ct_volume import cone_of, fdk_slices, gathered
-from torchpdhg.pipelines.options import ANYWAY, CTOptions
+from torchpdhg.pipelines.options import CTOptions
 from torchpdhg.problems.cone_beam import solved_volumes
 from torchpdhg.problems.ct import GEOMETRY, projected, solved_slices
 
-# Shares of the data, beyond their noise, that are left unexplained: the first is a warning, and the second an error.
-DOUBTFUL, WRONG = 0.06, 0.15
-# Rows with less of the strongest one's energy are mostly air, and are not judged.
-FAINT = 0.1
+# Back-projection is judged on so many rows of a cone beam, or of separate slices.
+JUDGED_CONE_ROWS, JUDGED_ROWS = 32, 5
 
 
 class Slice(NamedTuple):
@@ -81,11 +79,13 @@ class CTPipeline(CTOptions):
         angle_axis: The axis of a bare array that counts them. None takes the first of their length.
         flat, dark: Images of the open beam and with no beam, as files, folders, arrays or numbers.
         values: Whether the data are `"counts"` or `"integrals"`. None finds out.
+        rotation_axis: `"vertical"` or `"horizontal"`, as a projection is displayed. None finds out. With a horizontal
+            axis the projections are transposed, and the other options count their new rows and columns.
         centre: The detector column of the rotation axis. None finds it.
         detector_pixel, source_distance, detector_distance: As in `Radon`, in mm, in place of the file's. With a source
             and more than two rows, the beam is a cone.
-        centre_row, tilt: As in `ConeBeam`, but with one angle in degrees. None takes the middle row, and finds
-            the tilt.
+        centre_row, tilt: As in `ConeBeam`, but with one angle in degrees. None takes the file's row or the
+            middle one, and finds the tilt.
         size, pixel: The side of a slice in pixels, and of a pixel in mm. None covers what the detector sees.
         slices: The detector rows to reconstruct: a number, a `slice`, or text such as `"100:200:10"`.
         fidelity: As in `reconstruct_ct`. None is `"weighted"` for counts, and else `"l2"`.
@@ -135,7 +135,12 @@ class CTPipeline(CTOptions):
     @torch.no_grad()
     def survey(self, scan: Any) -> Survey:
         """Settle the angles, the fields, the lengths, the rows, whether the values are counts, and the axis."""
-        return surveyed(scan if isinstance(scan, Projections) else self.read(scan), self)
+        survey = surveyed(scan if isinstance(scan, Projections) else self.read(scan), self)
+        if self.fbp:
+            rows = range(survey.scan.data.shape[1]) if survey.cone else survey.rows
+            step = math.ceil(len(rows) / (JUDGED_CONE_ROWS if survey.cone else JUDGED_ROWS))
+            judge_back_projection(survey, self, list(self.correct(survey, rows[(step - 1) // 2 :: step])))
+        return survey
 
     def correct(self, survey: Survey, rows: Sequence[int] | None = None) -> Iterator[Sinogram]:
         """The line integrals of these rising rows, or of the survey's, with the detector's faults taken out."""
@@ -171,7 +176,8 @@ class CTPipeline(CTOptions):
         else:
             image = self._network(data, A)[0, 0]
             predicted = A(image)
-        return Slice(sinogram, image, *_energies(predicted, data, shares, ray_noise(data, shares, A.angles)))
+        noise = ray_noise(data, shares, A.angles)
+        return Slice(sinogram, image, *measure_energies(predicted, data, shares, noise, not sinogram.beam_guessed))
 
     @torch.no_grad()
     def solve_volume(self, survey: Survey) -> Picture:
@@ -185,7 +191,7 @@ class CTPipeline(CTOptions):
         else:
             data = torch.from_numpy(sinograms).transpose(0, 1).contiguous().to(self._device)[None, None]
             del sinograms
-            slices, misfits = self._volume(data, A, survey.counts)
+            slices, misfits = self._volume(data, A, survey)
         geometry = _volume_geometry(survey, A)
         stored = spool((*geometry.shape, 1), np.float32, self._folder)
         for index, image in enumerate(itertools.islice(slices, 0, None, survey.rows.step)):
@@ -193,8 +199,8 @@ class CTPipeline(CTOptions):
         notes = {"beam": "cone beam" + f", with the detector binned by {cone.binning}" * (cone.binning > 1)}
         return self._picture(survey._replace(notes=notes | survey.notes), stored, geometry, flaws, misfits)
 
-    def _volume(self, data: Tensor, A: ConeBeam, counts: bool) -> tuple[Tensor, list[Any]]:
-        fidelity, shares = self._fidelity(data, counts)
+    def _volume(self, data: Tensor, A: ConeBeam, survey: Survey) -> tuple[Tensor, list[Any]]:
+        fidelity, shares = self._fidelity(data, survey.counts)
         if self._network is None:
             settings = self._settings() | {"weight": self.weight, "bounds": self._bounds(A.fan)}
             ranks = current_parts().ranks
@@ -209,7 +215,8 @@ class CTPipeline(CTOptions):
             whole, volume = A, (scene := self._network(data, A))[0, 0]
         rows = typical_rows(data)
         noise = ray_noise(sinograms_at(data, rows), None if shares is None else sinograms_at(shares, rows), A.angles)
-        return volume, [_energies(whole(scene), data, shares, noise.mean())]
+        flat_known = survey.scan.flats is not None or not survey.counts
+        return volume, [measure_energies(whole(scene), data, shares, noise.mean(), flat_known)]
 
     def _fidelity(self, data: Tensor, counts: bool) -> tuple[Any, Tensor | None]:
         """And the transmission, if it needs that."""
@@ -231,7 +238,7 @@ class CTPipeline(CTOptions):
     ) -> Picture:
         scan, (*slices, side, _), centre = survey.scan, geometry.shape, survey.axis.at(survey.centre_row)
         figures = {"centre": centre, "lean": survey.axis.lean} | (
-            {} if self.fbp else {"unexplained": self._judged(survey, misfits)}
+            {} if self.fbp else {"unexplained": judge_residual(survey, self, misfits)}
         )
         notes = (
             {
@@ -272,43 +279,10 @@ class CTPipeline(CTOptions):
             )
         return torch.where(inside, lower, 0.0) if self.allow_negative else 0.0, torch.where(inside, upper, 0.0)
 
-    def _judged(self, survey: Survey, misfits: list[list[float]]) -> float:
-        strongest = max((energy for _, energy in misfits), default=0.0)
-        share = max((left / energy for left, energy in misfits if energy >= FAINT * strongest > 0), default=0.0) ** 0.5
-        if share > DOUBTFUL:
-            causes = "; or ".join(self._likely_causes(survey))
-            message = f"the picture leaves {share:.0%} of the data unexplained, beyond their noise: {causes}"
-            # What lies far outside the detector's view is in the data, and in no picture.
-            if share > WRONG and not (self.force or self.weight is not None or survey.truncated):
-                raise FileError(survey.scan.path, f"{message}; {ANYWAY}")
-            warnings.warn(f"{survey.scan.path}: {message}", stacklevel=1)
-        return share
-
-    def _likely_causes(self, survey: Survey) -> list[str]:
-        """In order. An axis that the data show rules out that cause, and a flat field rules out the kind of values."""
-        scan, found, fan = survey.scan, survey.found, "source_distance" in survey.scan.geometry
-        shown = None if found is None else found.at((scan.data.shape[1] - 1) / 2)
-        causes = {
-            f"the data put the axis at {shown or 0:.1f}, not at centre={self.centre}": (
-                shown is not None and self.centre is not None and abs(shown - self.centre) > 1
-            ),
-            "support= or upper_bound= may be too tight": self.support is not None or self.upper_bound is not None,
-            "weight= may be too large": self.weight is not None,
-            "model= may not suit this scan": self._network is not None,
-            "the object is wider than the detector": survey.truncated,
-            "the angles may be wrong (angles=, angle_unit=)": True,
-            "the axis was not found (centre=)": found is None,
-            "the distances may be wrong (source_distance=, detector_distance=, detector_pixel=)": fan,
-            "the beam may be a fan (source_distance=, detector_distance=)": not fan,
-            f"the values may not be {'counts' if survey.counts else 'line integrals'} (values=, flat=)": scan.flats
-            is None,
-            "the object may have moved, or hardened the beam": True,
-        }
-        return [cause for cause, possible in causes.items() if possible]
-
 
 def _sinogram(fields: Sequence[Any]) -> Sinogram:
-    return Sinogram(*fields)._replace(flaws=Flaws(*fields[-1]))
+    sinogram = Sinogram(*fields)
+    return sinogram._replace(flaws=Flaws(*sinogram.flaws))
 
 
 def _flaw_notes(flaws: list[Flaws]) -> dict[str, str]:
@@ -320,12 +294,6 @@ def _flaw_notes(flaws: list[Flaws]) -> dict[str, str]:
         "fading": (max(drifts), f"a beam that drifts by {1 - math.exp(-max(drifts)):.0%} levelled"),
     }
     return {topic: note for topic, (size, note) in notes.items() if size}
-
-
-def _energies(predicted: Tensor, data: Tensor, shares: Tensor | None, noise: Tensor) -> tuple[float, float]:
-    """That of the residual beyond the noise, and that of the data."""
-    left, energy = (float(tree.dot(own, own if shares is None else shares * own)) for own in (predicted - data, data))
-    return max(left - data.numel() * float(noise) ** 2, 0.0), energy
 
 
 def _store(survey: Survey, stored: np.ndarray, index: int, image: Tensor) -> None:

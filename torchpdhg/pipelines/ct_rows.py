@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.ct.alignment import Axis
-from torchpdhg.ct.corrections import beam_drift, dead_pixels, filled, line_integrals, without_zingers
+from torchpdhg.ct.corrections import beam_drift, dead_pixels, filled, line_integrals, running_median, without_zingers
 from torchpdhg.ct.sinograms import edges
 from torchpdhg.ct.stripes import stripes_of
 from torchpdhg.io.projections import Projections
@@ -18,6 +18,8 @@ from torchpdhg.pipelines.options import CTOptions
 
 # Rows are read in blocks of this many entries, since files store whole projections one after another.
 BLOCK_ENTRIES = 2**25
+# An edge with less than this share of the counts near it is not in the open beam. Noise and gains differ by less.
+SHADED = 0.9
 
 
 class Flaws(NamedTuple):
@@ -37,6 +39,8 @@ class Sinogram(NamedTuple):
     from_counts: bool
     centre: float | None
     flaws: Flaws
+    # Whether they are counts with no flat field.
+    beam_guessed: bool = False
 
 
 def sinograms(
@@ -64,7 +68,7 @@ def sinograms(
             warnings.warn(f"{scan.path}: some rows have no beam, or no finite values, and are black", stacklevel=1)
         centre = None if axis is None else axis.at(row)
         values, flaws = _corrected(sinogram.numpy(), order, centre, options)
-        yield Sinogram(row, torch.from_numpy(values), counts, centre, flaws)
+        yield Sinogram(row, torch.from_numpy(values), counts, centre, flaws, counts and flats is None)
 
 
 def _by_angle(angles: np.ndarray) -> np.ndarray:
@@ -97,8 +101,12 @@ def _typical_image(images: np.ndarray) -> Tensor:
 
 
 def _open_beam(scan: Projections, counts: Tensor) -> Tensor:
+    """The counts at the brighter edge of a row, or nearby if the edge is shaded, as by a collimator or a holder."""
     warnings.warn(f"{scan.path}: has no flat field, so its edges stand for the open beam; see flat=", stacklevel=1)
-    return edges(counts).nanmedian(1).values.max().expand(counts.shape[1])
+    edge, count = edges(counts).nanmedian(1).values.max(), counts.shape[1] // 4
+    usual = running_median(counts.nanmedian(0).values.nan_to_num(0.0).numpy(), max(count // 10, 1))
+    nearby = float(np.r_[0, usual[:count], usual[len(usual) - count :]].max())
+    return (edge.new_tensor(nearby) if edge < SHADED * nearby else edge).expand(counts.shape[1])
 
 
 def levelled(

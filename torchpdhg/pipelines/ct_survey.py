@@ -10,19 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.ct.alignment import Axis, find_direction, located_axis, mirror_axis
+from torchpdhg.ct.alignment import Axis, located_axis, mirror_axis
+from torchpdhg.ct.orientation import find_direction
 from torchpdhg.ct.sinograms import arc_of, edges, is_truncated, looks_like_counts, require_line_integrals
 from torchpdhg.io.angle_lists import read_angles
 from torchpdhg.io.files import FileError
 from torchpdhg.io.projection_files import read_field
 from torchpdhg.io.projections import Projections
+from torchpdhg.pipelines.ct_axis import OPAQUE, has_horizontal_axis, transpose_scan
 from torchpdhg.pipelines.ct_rows import levelled, sinograms
 from torchpdhg.pipelines.options import CTOptions
 
 # The axis is found in this many rows. One that leans by more columns for each row is no turn of the detector.
 AXIS_ROWS, STEEPEST, TURNING_STEPS = 7, 0.1, 3
-# The logarithm of measured counts stays below this.
-OPAQUE = 15.0
+# A cone's direction of turning is found in this many, since each row sees other matter from the other side.
+CONE_ROWS = 32
+# An axis that is found within this many columns of the file's confirms it.
+SAME_AXIS = 0.25
 # Angles in the wrong unit span less than this, or more turns than any scan that is not in large steps.
 LEAST_ARC, MOST_TURNS, GOLDEN_STEP = math.radians(7), 8, 2.5
 
@@ -59,14 +63,21 @@ def surveyed(scan: Projections, options: CTOptions) -> Survey:
     geometry = scan.geometry | {name: value for name in names if (value := getattr(options, name)) is not None}
     row_pitch = options.detector_pixel or scan.row_pitch or geometry.get("detector_pixel")
     scan = replace(scan, flats=flats, darks=darks, geometry=geometry, row_pitch=row_pitch)
+    notes = {}
+    if has_horizontal_axis(scan, options):
+        scan, notes["transposed"] = (
+            transpose_scan(scan, options),
+            "projections transposed, since the axis is horizontal",
+        )
     height = scan.data.shape[1]
     cone = "source_distance" in geometry and height > 2 and options._corrects("cone")
     if not cone and (options.centre_row is not None or options.tilt is not None):
         raise FileError(
             scan.path, "centre_row= and tilt= are for a cone beam, which needs source_distance= and three rows"
         )
-    row = (height - 1) / 2 if options.centre_row is None else options.centre_row
-    survey = Survey(scan, _rows(scan, options.slices), _holds_counts(scan, options), cone=cone, centre_row=row)
+    stated = (height - 1) / 2 if scan.alignment is None or not cone else scan.alignment.centre_row
+    row, counts = stated if options.centre_row is None else options.centre_row, _holds_counts(scan, options)
+    survey = Survey(scan, _rows(scan, options.slices), counts, cone=cone, centre_row=row, notes=notes)
     return _aligned(survey, options)
 
 
@@ -142,6 +153,9 @@ def _holds_counts(scan: Projections, options: CTOptions) -> bool:
     if steady and low.median() > max(0.02 * high.median(), 3 * low.diff().std()):
         return True
     if float(edges(sinogram).median()) > OPAQUE:
+        # Noise may hide a faint object in each view, but not in their mean.
+        if looks_like_counts(sinogram.mean(0, keepdim=True)):
+            return True
         raise FileError(
             scan.path,
             "its edges show no air, so it may hold raw counts or line integrals; pass flat=, or values=",
@@ -151,14 +165,14 @@ def _holds_counts(scan: Projections, options: CTOptions) -> bool:
 
 def _aligned(survey: Survey, options: CTOptions) -> Survey:
     """With the direction of turning and the axis, from a few rows."""
-    scan, notes, height = survey.scan, {}, survey.scan.data.shape[1]
+    scan, notes, height = survey.scan, dict(survey.notes), survey.scan.data.shape[1]
     assert scan.angles is not None
     rows = np.unique(np.linspace(0.1, 0.9, AXIS_ROWS) * height // 1).astype(int)
     data = torch.stack([own.values for own in sinograms(scan, rows.tolist(), survey.counts, options)])
     require_line_integrals(data)
-    angles, geometry = torch.from_numpy(scan.angles), scan.geometry | {"centre": options.centre}
+    angles = torch.from_numpy(scan.angles)
     strongest = data[data.mean(1).std(1).argmax()]
-    if options._corrects("direction") and find_direction(strongest, angles=angles, **geometry) < 0:
+    if options._corrects("direction") and _turns_other_way(survey, data, options):
         angles, notes["direction"] = -angles % (2 * math.pi), "angles negated, since the fan turns the other way"
         scan = replace(scan, angles=angles.numpy())
     leaning = options.centre is None and options.tilt is None and options._corrects("lean")
@@ -170,15 +184,19 @@ def _aligned(survey: Survey, options: CTOptions) -> Survey:
         plain = replace(options, skip=options.CORRECTIONS, model=None)
         spread = [own.values.std(0) for own in sinograms(scan, range(height), survey.counts, plain)]
         found = mirror_axis(torch.stack(spread), found, aspect)
+    found = _reconcile_axes(survey, found, aspect)
     if found is None and options.centre is None:
         message = "the rotation axis cannot be found from these views, so the detector's middle is taken; give centre="
         warnings.warn(f"{scan.path}: {message}", stacklevel=1)
-    axis = Axis(options.centre) if options.centre is not None else found or Axis((scan.data.shape[2] - 1) / 2)
-    if options.tilt:
+    axis = found or Axis((scan.data.shape[2] - 1) / 2)
+    if options.centre is not None:
+        lean = axis.lean if scan.alignment is not None and survey.cone else 0.0
+        axis = Axis(options.centre - lean * survey.centre_row, lean)
+    if options.tilt is not None:
         lean, contrasts = math.tan(math.radians(options.tilt)) * aspect, data.mean(1).std(1).numpy()
         # A centre that was found is that of the rows which show the object.
         row = survey.centre_row if options.centre is not None else float(rows @ contrasts / max(contrasts.sum(), 1e-30))
-        axis = Axis(axis.centre - lean * row, lean)
+        axis = Axis(axis.at(row) - lean * row, lean)
     truncated = bool(is_truncated(strongest[None], angles))
     survey = survey._replace(scan=scan, axis=axis, found=found, truncated=truncated, notes=notes)
     if axis.lean:
@@ -186,6 +204,37 @@ def _aligned(survey: Survey, options: CTOptions) -> Survey:
         notes["lean"] = f"axis leans by {survey.axis.lean * (height - 1):.2f} columns over the rows"
         notes["lean"] += ", and the rows are turned with it" * bool(survey.slope)
     return survey
+
+
+def _turns_other_way(survey: Survey, data: Tensor, options: CTOptions) -> bool:
+    """Whether the scan fits better with its angles negated. `data` holds the sinograms of a few rows."""
+    scan, height = survey.scan, survey.scan.data.shape[1]
+    if survey.cone:
+        rows = range(height)[:: math.ceil(height / CONE_ROWS)]
+        data = torch.stack([own.values for own in sinograms(scan, rows, survey.counts, options)])
+    return find_direction(data, angles=scan.angles, centre=options.centre, **scan.geometry) < 0
+
+
+def _reconcile_axes(survey: Survey, found: Axis | None, aspect: float) -> Axis | None:
+    """The axis that the data show, or the file's if they show none or cannot tell the two apart.
+
+    A file may hold the values of an earlier calibration, so the data come first.
+    """
+    scan, (height, width) = survey.scan, survey.scan.data.shape[1:]
+    if scan.alignment is None:
+        return found
+    centre, row, (turn, _, swing) = scan.alignment
+    lean, middle = math.tan(turn) * aspect, (height - 1) / 2
+    stated = Axis(centre - lean * row, lean)
+    # The search takes the detector to be square to the ray through the axis. If it is not, its edges are this far off.
+    span = scan.geometry["source_distance"] + scan.geometry["detector_distance"]
+    bias = abs(swing) * max(centre, width - centre) ** 2 * scan.geometry["detector_pixel"] / span
+    if (
+        found is None
+        or max(abs(found.at(own) - stated.at(own)) for own in (middle / 2, 1.5 * middle)) <= bias + SAME_AXIS
+    ):
+        return stated
+    return found
 
 
 def _turned(survey: Survey, rows: list[int], options: CTOptions) -> Survey:

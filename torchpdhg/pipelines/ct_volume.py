@@ -34,7 +34,7 @@ def cone_of(survey: Survey, options: CTOptions) -> Cone:
     scan, (views, height, columns) = survey.scan, survey.scan.data.shape
     width = scan.geometry.get("detector_pixel", 1.0)
     pitches, row = (scan.row_pitch or width, width), survey.centre_row
-    tilt = math.atan(survey.axis.lean * width / pitches[0])
+    tilt = math.atan(survey.axis.lean * width / pitches[0]), *(scan.alignment.tilt[1:] if scan.alignment else (0, 0))
     geometry = {"detector_distance": 0.0, **scan.geometry, "detector_pixel": pitches, "tilt": tilt}
     geometry |= {"centre": survey.axis.at(row), "centre_row": row}
     like = torch.empty((), device=options._device).expand(views, height, columns)
@@ -60,9 +60,12 @@ def _rows_of(A: ConeBeam) -> range:
     """Those on which the shadow of the volume's inner cylinder falls."""
     reach, (rows, columns) = A.shape[1] * A.pixel / 2 / A.source_distance, A.detector_shape
     heights = [(level - A.centre_slice) * A.pixel / A.row_pitch for level in (-1, A.shape[0])]
-    places = [A.centre_row + height / (1 + sign * reach) for height in heights for sign in (-1, 1)]
-    spare = 1 + abs(math.tan(A.tilt[0])) * columns * A.detector_pixel[1] / A.detector_pixel[0]
-    return range(max(math.floor(min(places) - spare), 0), min(math.ceil(max(places) + spare) + 1, rows))
+    upright = [height / (1 + sign * reach) for height in heights for sign in (-1, 1)]
+    corners = [[height, side - float(A.centre), 1] for height in upright for side in (0, columns - 1)]
+    tilted = np.linalg.solve(A._homography().numpy(), np.array(corners).T)
+    # FDK sets the rows upright in place, so it needs them both where they are and where they go.
+    places = A.centre_row + np.r_[upright, tilted[0] / tilted[2]]
+    return range(max(math.floor(places.min() - 1), 0), min(math.ceil(places.max() + 1) + 1, rows))
 
 
 def gathered(cone: Cone, sinograms: Iterable[Sinogram], options: CTOptions) -> tuple[np.ndarray, list[Flaws]]:

@@ -222,6 +222,7 @@ class CTOptions(Options):
     flat: Any = None
     dark: Any = None
     values: str | None = None
+    rotation_axis: str | None = None
     centre: float | None = None
     centre_row: float | None = None
     tilt: float | None = None
@@ -247,11 +248,12 @@ class CTOptions(Options):
         self._require_numbers(0, "detector_distance")
         self._require_numbers(-LARGEST, "centre", "centre_row", "tilt")
         if abs(self.tilt or 0) > 45:
-            raise ValueError(f"tilt={self.tilt:g} is beyond 45 degrees; turn the images of a detector on its side")
+            raise ValueError(f"tilt={self.tilt:g} is beyond 45 degrees; for a detector on its side, see rotation_axis=")
         self._require_counts(2, "size")
         self._require_counts(0, "angle_axis")
         require_choice(self.angle_unit, (*choices.ANGLE_UNITS, None), "angle_unit")
         require_choice(self.values, (*choices.CT_VALUES, None), "values")
+        require_choice(self.rotation_axis, (*choices.ROTATION_AXES, None), "rotation_axis")
         require_fidelity(self.fidelity or "l2", choices.CT_FIDELITIES)
         super().__post_init__()
         if (self.fbp or self._network is not None) and (self.support is not None or self.upper_bound is not None):

@@ -16,9 +16,9 @@ from torchpdhg.ct.cone_scans import (
     as_projections,
     cone_projector,
     fan_geometry,
-    fans_of,
     sinograms_at,
     typical_rows,
+    upright,
 )
 from torchpdhg.ct.fdk import fdk_of
 from torchpdhg.ct.sinograms import AIR, is_cut_off
@@ -27,7 +27,8 @@ from torchpdhg.operators.distributed import Distributed, gathered
 from torchpdhg.operators.radon import checked_angles
 from torchpdhg.problems import ct
 from torchpdhg.problems.fidelities import require_fidelity
-from torchpdhg.problems.slice_groups import Slices
+from torchpdhg.problems.keywords import parse_keywords
+from torchpdhg.problems.slice_groups import Margins, Slices, solve_in_groups, widest_margins
 from torchpdhg.solvers.solution import Solution
 
 # With this many voxels, a solve takes long enough to show its progress unasked.
@@ -69,6 +70,7 @@ def reconstruct_cone_beam(
     >>> reconstruct_cone_beam(views, angles=angles, **distances).x.shape
     torch.Size([12, 12, 12])
     """
+    parse_keywords("reconstruct_cone_beam", options, (*GEOMETRY, "angles", "shape", "flat"))
     named = {"weight": weight, "bounds": bounds, "noise": noise}
     if not is_sharded(projections):
         return _reconstructed(projections, angles, shape, flat, fidelity, options | named, None)
@@ -89,7 +91,8 @@ def _reconstructed(
     data, shares = ct.line_integrals(given, flat, fidelity, 3)
     A = cone_projector(data, angles, shape, geometry)
     if geometry.get("centre") is None:
-        ct.warn_of_direction(fans_of(A, data)[0], A.angles, fan_geometry(A) | {"centre": A.centre})
+        rows = upright(A, data.detach().mean((0, 1))).transpose(0, 1)
+        ct.warn_of_direction(rows, A.angles, fan_geometry(A) | {"centre": A.centre})
     options = {"progress": math.prod(A.shape) >= LARGE} | options
     return solved_volumes(A, data, shares, given.shape[:-3], fidelity, shape is None, options, ranks)[0]
 
@@ -104,17 +107,45 @@ def solved_volumes(
     given: Any,
     ranks: Ranks | None,
 ) -> tuple[Solution, LinearOperator]:
-    """As `ct.solved_slices`, for (B, 1, angles, rows, columns); and the projector of all that was solved for."""
+    """Solve for (B, 1, angles, rows, columns) line integrals, and give the projector of all that was solved for too.
+
+    Each scan gets the margins and the default tolerance that it would get alone. The rest is as in `ct.solved_slices`.
+    """
+    shape, given = (*leading, *A.shape), {"ndim": 3} | ct.with_sample_weights(given, leading, 3)
+    sides = ct.find_margins(A.fan, sinograms_at(data, typical_rows(data))[:, 0].unflatten(0, (len(data), -1)), widen)
+    ends, long = zip(*(_find_outer_slices(A, scan[0], side) for scan, side in zip(data, sides, strict=True)))
+    margins = [(end, (side, side), (side, side)) for end, side in zip(ends, sides, strict=True)]
+
+    def solve(index: Any, margins: Margins, own: dict[str, Any]) -> Solution:
+        part, passed = data[index], None if shares is None else shares[index]
+        is_long = any(long) if isinstance(index, slice) else long[index[0]]
+        own = {"tol": LONG_TOL if is_long else TOL} | own
+        own |= {"progress": False} if ranks and ranks.rank and own["tol"] else {}
+        layout = shape if len(part) == len(data) else (len(part), *A.shape)
+        return _solve_group(A, part, passed, layout, margins, own.pop("fidelity"), own, ranks)
+
+    stack = Slices(data.new_zeros(()).expand(len(data), 1, *A.shape), shape, data.dtype, "the volume")
+    solution = solve_in_groups(solve, stack, data, margins, given | {"fidelity": fidelity}, kinds=long)
+    return solution, _extend(A, widest_margins(margins), ranks)
+
+
+def _solve_group(
+    A: ConeBeam,
+    data: Tensor,
+    shares: Tensor | None,
+    shape: tuple[int, ...],
+    margins: Margins,
+    fidelity: Any,
+    given: dict[str, Any],
+    ranks: Ranks | None,
+) -> Solution:
+    """Solve for scans that share their margins, starting from FDK."""
     rows = typical_rows(data)
     sinograms, passed = (None if own is None else sinograms_at(own, rows) for own in (data, shares))
     assert sinograms is not None
-    sides = ct.margin_of(A.fan, sinograms, widen)
-    slices, long = _outer_slices(A, data, sides)
-    whole, shape = _shared_out(A._padded(slices, sides), ranks), (*leading, *A.shape)
     start = fdk_of(A, data[:, 0])[:, None]
     cut_off = is_cut_off(sinograms).view(len(data), -1).any(1)
     start = start * (ct.seen_from_all_sides(A.fan, A.shape[1:]) | tree.spread(cut_off, start))
-    margins = (slices, (sides, sides), (sides, sides)) if sides or any(slices) else ()
 
     def noise_rule() -> Tensor:
         return ct.ray_error(A.fan, sinograms, passed).view(rows.shape).mean(1)
@@ -123,14 +154,13 @@ def solved_volumes(
         weights = ct.default_weight(A.fan, sinograms, passed, fidelity, error.repeat_interleave(rows.shape[1]))
         return math.sqrt(A.pixel / A.row_pitch) * weights.view(rows.shape).mean(1)
 
-    given = {"ndim": 3, "tol": LONG_TOL if long else TOL} | ct.with_sample_weights(given, leading, 3)
-    given |= {"progress": False} if ranks and ranks.rank and given["tol"] else {}
-    volumes = Slices(start, shape, start.dtype, "the volume", margins)
-    return ct.solved(whole, data, shares, volumes, fidelity, given, (noise_rule, weight_rule)), whole
+    volumes = Slices(start, shape, start.dtype, "the volume", margins if any(map(any, margins)) else ())
+    return ct.solved(_extend(A, margins, ranks), data, shares, volumes, fidelity, given, (noise_rule, weight_rule))
 
 
-def _shared_out(A: ConeBeam, ranks: Ranks | None) -> LinearOperator:
-    """Each rank projects an equal run of the views."""
+def _extend(A: ConeBeam, margins: Margins, ranks: Ranks | None) -> LinearOperator:
+    """The projector of the volume with these margins. Each rank projects an equal run of the views."""
+    A = A._padded(margins[0], margins[1][0])
     if ranks is None:
         return A
     if len(A.angles) < ranks.size or any(tensor.requires_grad for tensor in tensors_of(A)):
@@ -140,11 +170,11 @@ def _shared_out(A: ConeBeam, ranks: Ranks | None) -> LinearOperator:
     return Distributed(block, ranks, -3, [len(part) for part in parts], A)
 
 
-def _outer_slices(A: ConeBeam, data: Tensor, sides: int) -> tuple[tuple[int, int], bool]:
-    """How many slices before and after the volume hold what the rays crossed; and if the cone cuts the object."""
-    if not readable(data):
+def _find_outer_slices(A: ConeBeam, scan: Tensor, sides: int) -> tuple[tuple[int, int], bool]:
+    """How many slices before and after the volume hold what one scan's rays crossed; and if the cone cuts it off."""
+    if not readable(scan):
         return (0, 0), False
-    levels = data.detach().mean((1, 2, 4)).amax(0)
+    levels = scan.detach().mean((0, 2))
     seen, ends = (levels > AIR / 2 * levels.max()).nonzero()[:, 0].tolist(), []
     if not seen:
         return (0, 0), False

@@ -13,9 +13,9 @@ from torchpdhg.choices import CT_FIDELITIES
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_nonnegative
 from torchpdhg.core.devices import readable
-from torchpdhg.ct.alignment import find_direction
 from torchpdhg.ct.centre import centred_projector
 from torchpdhg.ct.fbp import back_projected
+from torchpdhg.ct.orientation import find_direction
 from torchpdhg.ct.sinograms import (
     AIR,
     as_sinogram,
@@ -204,10 +204,6 @@ def line_integrals(given: Tensor, flat: Any, fidelity: str, ndim: int) -> tuple[
     # A ray with no counts is taken to have had half of the fewest that any has.
     least = -tree.largest(-torch.where(shares > 0, shares, 1.0).detach())
     return -torch.maximum(shares, tree.spread(least / 2, shares)).log(), shares if counted else None
-
-
-def margin_of(A: Radon, data: Tensor, widen: bool) -> int:
-    return find_margins(A, data.transpose(0, 1), widen)[0]
 
 
 def find_margins(A: Radon, data: Tensor, widen: bool) -> list[int]:
