@@ -20,6 +20,7 @@ from PIL import Image
 
 import torchpdhg as pdhg
 from tests import scenes
+from tests.pictures import write_dicom
 from tests.scenes import PIXELS, QUICK, snapshot
 from torchpdhg.cli import main
 from torchpdhg.cli.parser import build_parser
@@ -150,9 +151,9 @@ def test_an_output_that_exists_needs_overwrite(capsys):
     os.symlink("photo.png", "link.png")
     for output in ("out.png", "broken.png"):
         assert "exists; name another output, or pass --overwrite" in refusal(capsys, scene, output)
-    for output in ("photo.png", "."):
-        assert "is an input; name another output, or pass --overwrite" in refusal(capsys, scene, output)
-    assert "is an input" in refusal(capsys, scene, "link.png", "--overwrite")
+    assert "is an input; name another output, or pass --overwrite" in refusal(capsys, scene, "photo.png")
+    for output in ("link.png", "."):
+        assert "is an input" in refusal(capsys, scene, output, "--overwrite")
     for output in ("out.png", Path("photo.png").absolute()):
         assert run_scene(scene, output, "--overwrite") == 0
     assert Path("out.png").read_bytes() == Path("photo.png").read_bytes()
@@ -212,8 +213,64 @@ def test_the_further_files_of_a_series_are_named_after_the_target():
     written = pdhg.io.read_image(["s/clean.dcm", "s/clean_001.dcm", "s/clean_002.dcm"])
     np.testing.assert_allclose(written.array, picture.array, atol=0.5)
     for name in ("s/slice.dcm", "s/slice_000.dcm"):
-        with pytest.raises(FileError, match=r"slice_001\.dcm: is an input"):
+        with pytest.raises(FileError, match=r"slice_00.\.dcm: is an input"):
             pdhg.io.write(name, picture)
+
+
+def test_a_series_keeps_the_header_that_was_read():
+    picture = make_picture(scenes.series())
+    write_dicom(Path("s/slice_000.dcm"), PIXELS[0], PatientName="Another")
+    os.mkdir("elsewhere")
+    with contextlib.chdir("elsewhere"):
+        pdhg.io.write("out.dcm", picture)
+    assert "PatientName" not in pydicom.dcmread("elsewhere/out.dcm")
+
+
+def test_nothing_is_restored_in_place_that_is_more_or_less_than_one_file(capsys):
+    with h5py.File("notes.h5", "w") as file:
+        file["image"], file.attrs["notes"] = PIXELS, "mine"
+    assert "holds more" in refusal(capsys, scenes.Scene("denoise", "notes.h5", (), []), "notes.h5", "--overwrite")
+    os.mkdir("set")
+    with contextlib.chdir("set"):
+        scene = scenes.ome_set()
+        assert "is an input" in refusal(capsys, scene, scene.source, "--overwrite")
+    os.symlink(f"set/{scene.source}", "link.tif")
+    assert "is an input" in refusal(capsys, scene._replace(source="link.tif"), "set/cells_z1.ome.tif", "--overwrite")
+
+
+def test_a_folder_of_raw_scans_is_never_replaced_and_may_hold_its_results(capsys):
+    os.mkdir("scans")
+    np.save("scans/a.npy", scenes.VIEWS)
+    for source in ("scans", "scans/a.npy"):
+        scene = scenes.Scene("ct", source, (*scenes.FBP, "--overwrite"), [])
+        assert "is an input" in refusal(capsys, scene, "scans", "--format", "npy")
+    for output in ("scans", "scans", "other"):
+        assert run_scene(scene._replace(source="scans"), output) == 0
+    assert os.listdir("other") == ["a.tif"]
+
+
+def test_a_registered_format_of_two_files(monkeypatch):
+    def save(path, picture):
+        np.savetxt(path, picture.array)
+        path.with_suffix(".meta").write_text(path.name)
+
+    monkeypatch.setattr(pdhg.io.formats, "FORMATS", list(pdhg.io.formats.FORMATS))
+    pdhg.io.register_format(pdhg.io.Format("text", (".grid",), np.loadtxt, save, companions=lambda _: ["a.meta"]))
+    pdhg.io.write("a.grid", PIXELS[0])
+    assert (before := snapshot())[Path("a.meta")] == b"a.grid"
+    with pytest.raises(FileError, match=r"a\.meta: is an input"):
+        pdhg.io.write("a.GRID", pdhg.io.read_image("a.grid"))
+    assert snapshot() == before
+
+
+def test_odd_paths_get_one_line_and_old_pages_a_warning(capsys):
+    scene = scenes.photo()
+    os.symlink("loop.png", "loop.png")
+    for output in ("loop.png", "photo.png/out.png", "x" * 300 + ".png"):
+        assert refusal(capsys, scene, output).startswith(f"torchpdhg: error: {output[:99]}")
+    pdhg.io.write("page.png", PIXELS[..., None])
+    with pytest.warns(UserWarning, match="page_002.png beside its pages"):
+        pdhg.io.write("page.png", PIXELS[:2, ..., None])
 
 
 @needs_zarr

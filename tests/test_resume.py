@@ -1,5 +1,6 @@
 """A command that is stopped at any moment and started again ends as an unbroken one does."""
 
+import contextvars
 import os
 import shutil
 from pathlib import Path
@@ -15,7 +16,7 @@ from tests import scenes
 from tests.scenes import snapshot
 from tests.test_distributed import steps
 from tests.test_guard import run
-from torchpdhg.cli import resume
+from torchpdhg.cli import commands, resume
 from torchpdhg.io import parts, writing
 from torchpdhg.pipelines import CTPipeline
 
@@ -153,9 +154,6 @@ STRONG = ("--weight", 100, "--tol", 0, "--max-iter", 3)
     ],
 )
 def test_a_kill_at_any_renaming(make, words, killed):
-    def visible():
-        return {path: content for path, content in snapshot().items() if ".part" not in str(path)}
-
     make()
     assert run(*words) == 0
     expected = snapshot()
@@ -166,7 +164,7 @@ def test_a_kill_at_any_renaming(make, words, killed):
         if not killed(count, *words):
             break
         assert run(*words) == 0, count
-        assert visible() == expected, count
+        assert snapshot() == expected, count
     assert count >= 2
 
 
@@ -212,6 +210,32 @@ def test_replaced_inputs_are_never_restored_twice(killed, capsys, monkeypatch):
     monkeypatch.setattr(pdhg, "__version__", "99")
     assert run(*words) == 0
     np.testing.assert_allclose([np.load(f"a/{name}") for name in sorted(os.listdir("a"))], expected, rtol=1e-5)
+
+
+def test_a_copy_or_another_mask_stops_a_run_in_place(killed, capsys):
+    photos()
+    np.save("mask.npy", scenes.PIXELS[0] > 500)
+    assert killed(1, *(words := ("inpaint", "a", "a", "--overwrite", "--mask", "mask.npy", *STRONG)))
+    for name, cause in [("mask.npy", "with other flags or files"), ("a/0.npy", "was copied or changed")]:
+        os.utime(name, (1, 1))
+        assert run(*words) == 1
+        assert cause in capsys.readouterr().err
+
+
+def test_a_second_run_in_place_restores_nothing_twice(killed, capsys, monkeypatch):
+    photos()
+    words, read, once = ("denoise", "a", "a", "--overwrite", *STRONG), commands.read_image, {}
+
+    def overtake(paths):
+        monkeypatch.setattr(commands, "read_image", read)
+        assert contextvars.Context().run(run, *words) == 0
+        once.update(snapshot())
+        return read(paths)
+
+    monkeypatch.setattr(commands, "read_image", overtake)
+    assert run(*words) == 1
+    assert capsys.readouterr().err.count("running twice") == 3
+    assert snapshot() == once
 
 
 @pytest.mark.parametrize("changed", [False, True])

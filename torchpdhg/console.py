@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 import torch
 
-from torchpdhg.io.files import LONGEST_CAUSE, shortened
+from torchpdhg.io.files import LONGEST_CAUSE, FileError, shortened
 
 EXPECTED_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError, ModuleNotFoundError)
 
 
 def one_line(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        error = FileError(error.filename, error.strerror)
     return shortened(str(error), 2 * LONGEST_CAUSE) or type(error).__name__
 
 

@@ -21,10 +21,17 @@ def main(arguments: list[str] | None = None) -> int:
     if arguments is None:
         _collect_seldom()
         logging.getLogger("torchpdhg").disabled = getattr(options, "quiet", False)
-    from torchpdhg.cli.messages import described
-    from torchpdhg.console import exit_status
-
-    return exit_status(partial(_run, options, None), partial(described, options=options))
+    try:
+        from torchpdhg.cli.messages import described
+        from torchpdhg.console import exit_status
+    except KeyboardInterrupt:
+        return 130
+    status = exit_status(partial(_run, options, None), partial(described, options=options))
+    if arguments is None and "input" in options and options.input.absolute() == options.output.absolute():
+        # Python takes a second to shut down. A run that was killed then would be started again on its own results.
+        sys.stdout.flush()
+        os._exit(status)
+    return status
 
 
 def as_module() -> int:

@@ -1,5 +1,6 @@
 """Running a command over a file or a folder."""
 
+import itertools
 import unicodedata
 import warnings
 from argparse import Namespace
@@ -14,16 +15,16 @@ from tqdm import tqdm
 
 from torchpdhg.cli.journal import Journal, Progress
 from torchpdhg.cli.messages import report, warn
-from torchpdhg.cli.resume import fingerprint, keep_parts
+from torchpdhg.cli.resume import fingerprint, keep_parts, stamp
 from torchpdhg.console import EXPECTED_ERRORS, one_line
 from torchpdhg.core.ranks import Ranks
 from torchpdhg.escaping import escape
 from torchpdhg.io.cfl import data_path, header_path
 from torchpdhg.io.files import FileError, files_in, is_folder, listed
-from torchpdhg.io.guard import Guard, find_in_place, locate
+from torchpdhg.io.guard import COLLISION, Guard, list_replaceable, locate
 from torchpdhg.io.parts import Parts
 from torchpdhg.io.sources import find_inputs
-from torchpdhg.io.writing import ignores_case, require_writable, written_at_the_end
+from torchpdhg.io.writing import ignores_case, remove_leftovers, require_writable, written_at_the_end
 
 
 class Job(NamedTuple):
@@ -62,7 +63,7 @@ def jobs_of(
     if not is_folder(source):
         return [Job(source, named(source, source.parent) if is_folder(target) else target)]
     elsewhere = source.resolve() in target.resolve().parents
-    files = [path for path in files_in(source) if not (elsewhere and target.resolve() in path.resolve().parents)]
+    files = [path for path in files_in(source) if not (elsewhere and path.resolve().is_relative_to(target.resolve()))]
     inputs = [path for path in files if reads(path)]
     headers = {header_path(path) for path in inputs if path.suffix.lower() == ".cfl"}
     skipped = [str(path.relative_to(source)) for path in sorted(set(files) - set(inputs) - headers)]
@@ -73,25 +74,27 @@ def jobs_of(
     return [Job(first, named(first, source), tuple(others)) for first, *others in grouped(inputs)]
 
 
-def run_jobs(options: Namespace, jobs: list[Job], shared: Sequence[Path], process: Process, ranks: Ranks | None) -> int:
-    """Do the jobs that no earlier run has finished, and give the exit status. All of them read the `shared` files.
+def run_jobs(
+    options: Namespace, jobs: list[Job], shared: Sequence[Path], process: Process, ranks: Ranks | None, in_place: bool
+) -> int:
+    """Do the jobs that no earlier run has finished, and give the exit status.
 
-    One file's failure does not stop the others, unless the ranks work on it together.
+    All of them read the `shared` files. `in_place` says that each may replace its own source. One file's failure does
+    not stop the others, unless the ranks work on it together.
     """
     folder = is_folder(options.input) and jobs[0].target != options.output
     if folder and options.output.exists() and not is_folder(options.output):
         raise FileError(options.output, "is a file, but the input is a folder; name a folder")
-    everyone, journal = Parts(None, ranks), Journal(options)
+    common = find_inputs(shared)
+    everyone, journal = Parts(None, ranks), Journal(options, common)
+    stamps = {path: stamp(path) for job in jobs for path in job.sources if in_place}
     progress: Progress = everyone.each(journal.recover() if everyone.leads else None)[0]
     finished = {job: progress.finished[own] for job in jobs if (own := locate(job.sources[0])) in progress.finished}
     # An output that was written among the inputs is not one of them.
     jobs = [job for job in jobs if job not in finished and locate(job.source) not in progress.outputs]
-    common = find_inputs(shared)
     inputs = {job: find_inputs(job.sources) for job in [*jobs, *finished]}
-    in_place = _list_in_place(inputs, common)
-    guard = Guard(
-        [*common, *(own for job in inputs for own in inputs[job])], options.overwrite, in_place, progress.outputs
-    )
+    replaceable = _list_replaceable(inputs, common) if in_place else []
+    guard = Guard(itertools.chain(common, *inputs.values()), options.overwrite, replaceable, progress.outputs)
     targets = [job.target for job in jobs]
     with _folders([target.parent for target in targets] if folder else [], everyone.leads):
         for output in {target.parent: target for target in targets}.values():
@@ -105,20 +108,25 @@ def run_jobs(options: Namespace, jobs: list[Job], shared: Sequence[Path], proces
         # Ranks take whole files if there are enough.
         if ranks is not None and len(jobs) >= ranks.size:
             jobs, ranks = jobs[ranks.rank :: ranks.size], None
-        runner = _Runner(options, process, guard, journal, ranks)
+        runner = _Runner(options, process, guard, journal, stamps, ranks)
         shown = tqdm(jobs, unit="file", disable=None if folder and everyone.leads and not options.quiet else True)
         failed = any(everyone.each([runner.run(job, [*inputs[job], *common]) for job in shown].count(False)))
-        # Inputs that are replaced must not be restored again when the failed files are.
-        if everyone.leads and not (failed and in_place):
-            journal.remove()
+        written = Counter(itertools.chain(*everyone.each(guard.written)))
+        if everyone.leads:
+            remove_leftovers([*written, *progress.outputs])
+            # Inputs that are replaced must not be restored again when the failed files are.
+            if not (failed and in_place):
+                journal.remove()
+    if twice := [name for name, count in written.items() if count > 1]:
+        raise FileError(min(twice), COLLISION)
     return int(failed)
 
 
-def _list_in_place(inputs: dict[Job, list[Path]], common: list[Path]) -> list[Path]:
-    """List the inputs that are their own outputs, and that nothing else reads."""
+def _list_replaceable(inputs: dict[Job, list[Path]], common: list[Path]) -> list[Path]:
+    """List the jobs' own files that nothing else reads."""
     readers = Counter(path for read in [common, *inputs.values()] for path in {own.resolve() for own in read})
-    named = (path for job in inputs if (own := find_in_place(job.source, job.target)) for path in [*own, *job.others])
-    return [path for path in named if readers[path.resolve()] == 1]
+    own = (path for job, read in inputs.items() for path in list_replaceable(job.sources, read))
+    return [path for path in own if readers[path.resolve()] == 1]
 
 
 @contextmanager
@@ -141,6 +149,8 @@ class _Runner:
     process: Process
     guard: Guard
     journal: Journal
+    # Of the sources that are to be replaced, as they were when the run began.
+    stamps: dict[Path, str]
     # Those that share each job.
     ranks: Ranks | None
 
@@ -157,6 +167,8 @@ class _Runner:
                     lines = self.process(job, self.guard)
                     shares = parts.each([str(remark.message) for remark in caught])
                     remarks = list(dict.fromkeys(remark for share in shares for remark in share))
+                    if any(stamp(path) != self.stamps[path] for path in job.sources if path in self.stamps):
+                        raise FileError(job.source, "changed during this run; is the same command running twice?")
                     # A file may have appeared during the work.
                     self.guard.claim(waiting.values())
                     if parts.leads:
@@ -195,4 +207,4 @@ def _require_distinct(outputs: list[Path]) -> None:
         alike.setdefault(unicodedata.normalize("NFC", str(path)).casefold(), []).append(path)
     for paths in alike.values():
         if len(paths) > len(set(map(str, paths))) or (len(paths) > 1 and ignores_case(paths[0].parent)):
-            raise FileError(paths[0], "two inputs would both be written here; rename one of them")
+            raise FileError(paths[0], COLLISION)

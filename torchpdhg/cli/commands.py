@@ -1,6 +1,7 @@
 """Each command makes a pipeline from its flags, runs it on each file, and prints what it found."""
 
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -11,13 +12,13 @@ from torchpdhg.cli.batch import Job, jobs_of, run_jobs
 from torchpdhg.cli.journal import Journal
 from torchpdhg.core.ranks import Ranks
 from torchpdhg.io import dicom
-from torchpdhg.io.files import FileError, is_folder
+from torchpdhg.io.cfl import data_path
+from torchpdhg.io.files import FileError, files_in, is_folder
 from torchpdhg.io.formats import PROJECTIONS, format_named, holds
-from torchpdhg.io.geometry import Geometry
-from torchpdhg.io.guard import Guard, locate
+from torchpdhg.io.guard import Guard, is_very_path, locate
 from torchpdhg.io.images import is_image, read_image
 from torchpdhg.io.kspace import is_kspace_file
-from torchpdhg.io.output import format_for, name_outputs, require_faithful, write_picture
+from torchpdhg.io.output import SEVERAL_FILES, format_for, name_outputs, require_faithful, write_picture
 from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.projection_files import images_in
@@ -31,9 +32,13 @@ RESTORATIONS = {kind.TASK: kind for kind in (Denoising, Deblurring, Inpainting)}
 
 def _pipeline(kind: Any, options: Namespace, ranks: Ranks | None) -> Any:
     """Large results wait beside the output, since the system's temporary folder may be small, or lie in memory."""
+    for path in (options.input, options.output):
+        # A loop of links, a name that is too long, or a file in place of a folder.
+        with suppress(FileNotFoundError):
+            path.stat()
     given = {own.name: value for own in fields(kind) if (value := getattr(options, own.name, None)) is not None}
     given |= {"quiet": True} if ranks and ranks.rank else {}
-    return kind(**given, scratch=next(path for path in (options.output, *options.output.parents) if is_folder(path)))
+    return kind(**given, scratch=next(filter(is_folder, (options.output, *options.output.absolute().parents))))
 
 
 def _written(job: Job, picture: Picture) -> list[str]:
@@ -55,19 +60,18 @@ def restore(options: Namespace, ranks: Ranks | None) -> int:
         guard.check(name_outputs(job.target, picture.geometry, picture))
         return _written(job, pipeline(picture))
 
-    return run_jobs(options, _image_jobs(options, pipeline.joins_slices), pipeline.sources, process, ranks)
+    jobs = _image_jobs(options, pipeline.joins_slices)
+    return run_jobs(options, jobs, pipeline.sources, process, ranks, is_very_path(options.input, options.output))
 
 
 def _image_jobs(options: Namespace, volume: bool) -> list[Job]:
     """The files of a DICOM series go together if they are to be one volume, or one file."""
     named = format_named(options.output, "write")
-    one_file = (
-        named is not None and named.name in ("NIfTI", "TIFF", ".npy", "OME-Zarr") and not is_folder(options.output)
-    )
+    one_file = named is not None and named.name not in SEVERAL_FILES and not is_folder(options.output)
 
     def grouped(paths: list[Path]) -> list[list[Path]]:
-        slices = [path for path in paths if (volume or one_file) and dicom.is_dicom(path)]
-        return [*([path] for path in paths if path not in slices), *dicom.series_of(slices)]
+        slices = dict.fromkeys(path for path in paths if (volume or one_file) and dicom.is_dicom(path))
+        return [*([path] for path in paths if path not in slices), *dicom.series_of(list(slices))]
 
     jobs = jobs_of(options, is_image, grouped=grouped)
     if one_file and is_folder(options.input):
@@ -79,18 +83,19 @@ def _image_jobs(options: Namespace, volume: bool) -> list[Job]:
     return jobs
 
 
-def _reconstruct(pipeline: MRIPipeline | CTPipeline, job: Job, guard: Guard) -> list[str]:
-    def check(geometry: Geometry) -> None:
-        guard.check(name_outputs(job.target, geometry))
+def _reconstruct(pipeline: MRIPipeline | CTPipeline, options: Namespace, jobs: list[Job], ranks: Ranks | None) -> int:
+    def process(job: Job, guard: Guard) -> list[str]:
+        format_for(job.target)
+        return _written(job, pipeline(job.source, lambda geometry: guard.check(name_outputs(job.target, geometry))))
 
-    format_for(job.target)
-    return _written(job, pipeline(job.source, check))
+    # A raw scan is replaced only if it is named itself, and not by way of its folder.
+    in_place = is_very_path(data_path(options.input), options.output) and not is_folder(options.input)
+    return run_jobs(options, jobs, pipeline.sources, process, ranks, in_place)
 
 
 def mri(options: Namespace, ranks: Ranks | None) -> int:
     pipeline = _pipeline(MRIPipeline, options, ranks)
-    jobs = jobs_of(options, is_kspace_file, f".{options.format}")
-    return run_jobs(options, jobs, pipeline.sources, partial(_reconstruct, pipeline), ranks)
+    return _reconstruct(pipeline, options, jobs_of(options, is_kspace_file, f".{options.format}"), ranks)
 
 
 def ct(options: Namespace, ranks: Ranks | None) -> int:
@@ -100,15 +105,18 @@ def ct(options: Namespace, ranks: Ranks | None) -> int:
         jobs = [Job(options.input, named if is_folder(options.output) else options.output)]
     else:
         jobs = jobs_of(options, partial(holds, content=PROJECTIONS), f".{options.format}")
-    return run_jobs(options, jobs, pipeline.sources, partial(_reconstruct, pipeline), ranks)
+    return _reconstruct(pipeline, options, jobs, ranks)
 
 
 def _is_one_scan(options: Namespace) -> bool:
     """Tell whether the input is a folder of projections, as opposed to a folder of scans with some results in it."""
     if not is_folder(options.input):
         return False
-    images, output = set(map(locate, images_in(options.input))), options.output.resolve()
-    if options.input.resolve() in output.parents:
+    scans = {path.stem for path in files_in(options.input) if holds(path, PROJECTIONS)}
+    images = {
+        locate(path) for path in images_in(options.input) if Path(path.name.removesuffix(".gz")).stem not in scans
+    }
+    if options.input.resolve() in (output := options.output.resolve()).parents:
         images = {path for path in images if output not in path.parents}
     return bool(images - Journal(options).list_outputs())
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -11,7 +12,7 @@ from pathlib import Path
 from torchpdhg.cli.resume import digest, digest_flags, fingerprint, stamp
 from torchpdhg.io.files import FileError, WriteError, is_folder
 from torchpdhg.io.guard import locate
-from torchpdhg.io.writing import remove_tree, rename
+from torchpdhg.io.writing import rename
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Entry:
     """What one job was about to write. Paths are relative to the folder that holds the journal."""
 
     flags: str
+    # The stamps of the files that flags name.
+    shared: list[str]
     # The fingerprint of the inputs, which are listed too.
     key: str
     inputs: list[str]
@@ -41,8 +44,8 @@ class Progress:
 class Journal:
     """Each entry is on disk before its outputs take their names, so no moment of a kill makes a file be done twice."""
 
-    def __init__(self, options: Namespace) -> None:
-        self.options = options
+    def __init__(self, options: Namespace, shared: Iterable[Path] = ()) -> None:
+        self.options, self._flags, self._shared = options, digest_flags(options), list(map(stamp, shared))
 
     @property
     def _place(self) -> Path:
@@ -51,7 +54,7 @@ class Journal:
 
     @property
     def folder(self) -> Path:
-        names = [os.path.relpath(path.resolve(), self._place) for path in (self.options.input, self.options.output)]
+        names = [os.path.relpath(locate(path), self._place) for path in (self.options.input, self.options.output)]
         return self._place / f".torchpdhg-{digest(names)[:12]}.finished"
 
     def record(
@@ -65,7 +68,7 @@ class Journal:
 
         outputs = {shorten(final): (own.name, stamp(own), stamp(final)) for own, final in waiting.items()}
         entry = Entry(
-            digest_flags(self.options), key, [*map(shorten, inputs)], [*map(shorten, sources)], outputs, remarks
+            self._flags, self._shared, key, [*map(shorten, inputs)], [*map(shorten, sources)], outputs, remarks
         )
         try:
             self.folder.mkdir(exist_ok=True)
@@ -78,36 +81,52 @@ class Journal:
 
     def recover(self) -> Progress:
         """Finish any renaming that a kill cut short, and tell which work need not be done again."""
-        progress, flags = Progress({}, set()), digest_flags(self.options)
+        progress = Progress({}, set())
         for entry in self._read_entries():
-            sources, outputs = set(map(self._expand, entry.sources)), set()
-            for name, (temporary, new, old) in entry.outputs.items():
-                final = self._expand(name)
-                is_due = not os.path.lexists(final) or (self.options.overwrite and stamp(final) == old)
-                if is_due and stamp(final.with_name(temporary)) == new:
-                    rename(final.with_name(temporary), final)
-                outputs |= {final} if stamp(final) == new else set()
-            # What these were made from is gone, so they stand whatever has changed.
+            sources, outputs = set(map(self._expand, entry.sources)), self._finish_renaming(entry)
+            # What these were made from is gone, so they stand even if the library has changed.
             replaced = sources & outputs
-            if replaced and entry.flags != flags:
+            if replaced and (entry.flags, entry.shared) != (self._flags, self._shared):
                 raise FileError(
                     min(replaced),
-                    "was already replaced by an unfinished run with other flags; "
+                    "was already replaced by an unfinished run with other flags or files; "
                     f"start that command again, or delete {self.folder} to take the files as they are now",
                 )
-            if entry.flags == flags:
+            if entry.flags == self._flags:
                 progress.outputs |= outputs
                 inputs = map(self._expand, entry.inputs)
                 if replaced or (len(outputs) == len(entry.outputs) and entry.key == fingerprint(self.options, inputs)):
                     progress.finished |= dict.fromkeys(sources, entry.remarks)
         return progress
 
+    def _finish_renaming(self, entry: Entry) -> set[Path]:
+        """Give an entry's temporary files their names, and list its outputs that are as it made them."""
+        outputs = set()
+        for name, (temporary, new, old) in entry.outputs.items():
+            final = self._expand(name)
+            is_due = not os.path.lexists(final) or (self.options.overwrite and stamp(final) == old)
+            if is_due and stamp(final.with_name(temporary)) == new:
+                rename(final.with_name(temporary), final)
+            if (now := stamp(final)) == new:
+                outputs.add(final)
+            elif name in entry.sources and now != old and final.exists():
+                raise FileError(
+                    final,
+                    "was copied or changed after an unfinished run had replaced it; "
+                    f"delete {self.folder / digest(entry.sources)} if it is to be done again, or move it away if not",
+                )
+        return outputs
+
     def list_outputs(self) -> set[Path]:
         """List the names that earlier runs were to write."""
         return {self._expand(name) for entry in self._read_entries() for name in entry.outputs}
 
     def remove(self) -> None:
-        remove_tree(self.folder)
+        # Under another name, so that no kill leaves half of it.
+        shutil.rmtree(aside := self.folder.with_suffix(".done"), ignore_errors=True)
+        with suppress(OSError):
+            os.replace(self.folder, aside)
+            shutil.rmtree(aside)
 
     def _expand(self, name: str) -> Path:
         return Path(os.path.normpath(self._place / name))

@@ -1,5 +1,6 @@
 """Writing DICOM: a series derived from the one that was read, or a secondary capture of any other picture."""
 
+import copy
 import hashlib
 import warnings
 from dataclasses import replace
@@ -14,7 +15,7 @@ from torchpdhg.core.checks import import_extra
 from torchpdhg.io.bitmaps import as_shown
 from torchpdhg.io.dicom import Frame
 from torchpdhg.io.files import decoding, release
-from torchpdhg.io.geometry import Axis, Geometry, from_patient
+from torchpdhg.io.geometry import Axis, Geometry, fill_steps, from_patient
 from torchpdhg.io.picture import Picture, quantised, value_range
 from torchpdhg.io.writing import atomic_file
 
@@ -75,20 +76,24 @@ def write_dicom(path: Path, picture: Picture) -> None:
     files: dict[Path, dict[int, int]] = {}
     for index, frame in enumerate(picture.header):
         files.setdefault(frame.path, {})[frame.number] = index
+    # Files that were restored together make another series than they do in other company.
+    company = [str(frame.dataset.get("SOPInstanceUID")) for frame in picture.header] if len(files) > 1 else []
+    settings = picture.history + f" series={hashlib.sha256(repr(company).encode()).hexdigest()[:12]}" * bool(company)
     for name, (source, places) in zip(name_files(path, picture.geometry, picture), files.items(), strict=True):
         indices = [places[number] for number in range(len(places))]
         with decoding(source, "a DICOM file"), warnings.catch_warnings():
             # Of values that break the standard, which are copied as they are.
             warnings.simplefilter("ignore")
-            dataset = _derived(source, [picture.header[index] for index in indices], planes[indices], picture.history)
+            dataset = _derived([picture.header[index] for index in indices], planes[indices], settings)
             with atomic_file(name) as file:
                 dataset.save_as(file, enforce_file_format=True)
         release(picture.stored)
 
 
-def _derived(source: Path, frames: list[Frame], planes: np.ndarray, settings: str) -> Any:
+def _derived(frames: list[Frame], planes: np.ndarray, settings: str) -> Any:
     pydicom = import_extra("pydicom", "mri")
-    dataset = pydicom.dcmread(source)
+    # The header as it was read, since its path may by now lead to another patient's file.
+    dataset = copy.deepcopy(frames[0].dataset)
     colour, bits = planes.shape[-1] > 1, dataset.BitsStored
     indexed = dataset.PhotometricInterpretation == "PALETTE COLOR"
     if indexed and planes.dtype.itemsize > 1:
@@ -173,7 +178,7 @@ def _captured(picture: Picture) -> Any:
         dataset.PixelSpacing = decimals([rows.step, columns.step])
     if (places := _frame_places(geometry)) is not None:
         depth, names = geometry.depth(), [*names, "FrameOfReferenceUID"]
-        thickness = decimals([1 if depth is None else geometry.axes[depth].step or 1])[0]
+        thickness = decimals(fill_steps([Axis("z", 1) if depth is None else geometry.axes[depth], rows, columns]))[0]
         cosines = decimals([*from_patient(columns.direction or (1, 0, 0)), *from_patient(rows.direction or (0, 1, 0))])
         dataset.SharedFunctionalGroupsSequence = item(
             PixelMeasuresSequence=item(PixelSpacing=dataset.PixelSpacing, SliceThickness=thickness),

@@ -34,7 +34,7 @@ class Format:
         suffixes: The endings of its files' names, such as `(".raw",)`.
         read: From a path to an array, a dictionary of arrays, or a `Picture`, `Scan`, `NonCartesianScan` or
             `Projections`. Arrays are interpreted as those of an .npz file are, and a memory map is read in pieces.
-        write: Takes a path and a `Picture`, and writes that one file.
+        write: Takes a path and a `Picture`, and writes that file, and any others beside it.
         holds: Which of `"image"`, `"kspace"` and `"projections"` the commands look for in such files in a folder.
         signatures: The bytes that its files start with, by which they are known under any name.
         check: Takes a path and a `Geometry` before any work starts, and raises if the format cannot hold that.
@@ -129,7 +129,7 @@ FORMATS = [
 def register_format(entry: Format) -> None:
     """Let the readers, `write` and the pipelines take one more format. It goes before any other of the same suffix.
 
-    Its files, too, are written whole or not at all: `entry.write` gets a temporary name with the same ending.
+    Its files, too, are written whole or not at all: `entry.write` gets the same name in a temporary folder.
     """
     suffixes = (entry.suffixes,) if isinstance(entry.suffixes, str) else entry.suffixes
     if not suffixes or not all(suffix.startswith(".") and len(suffix) > 1 for suffix in suffixes):

@@ -4,9 +4,11 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from torchpdhg.io.cfl import data_path, header_path
+from torchpdhg.io.cfl import header_path
 from torchpdhg.io.files import FileError
 from torchpdhg.io.stores import find_extra_entry
+
+COLLISION = "two inputs would both be written here; rename one of them"
 
 
 class Guard:
@@ -27,7 +29,7 @@ class Guard:
         self._holders = set(map(identify, {folder for path in real for folder in path.parents}))
         self._overwrite = overwrite
         self._in_place, self._leftovers = set(map(locate, in_place)), set(map(locate, leftovers))
-        self._written: set[Path] = set()
+        self.written: set[Path] = set()
 
     def check(self, names: Iterable[Path]) -> None:
         """Raise a `FileError` if writing any of these names would lose data."""
@@ -38,21 +40,23 @@ class Guard:
     def claim(self, names: Iterable[Path]) -> None:
         """Check names that are about to be written, and refuse them from then on."""
         self.check(names := list(names))
-        self._written.update(map(locate, names))
+        self.written.update(map(locate, names))
 
     def _find_objection(self, name: Path) -> str | None:
         entry = locate(name)
-        if entry in self._written:
-            return "two inputs would both be written here; rename one of them"
+        if entry in self.written:
+            return COLLISION
         if name.is_dir() and name.suffix.lower() != ".zarr":
             return "is a folder; name a file to write"
         if entry in self._in_place:
             if not self._overwrite:
-                return "is an input; name another output, or pass overwrite=True"
+                return "is an input; name another output, or pass overwrite=True to replace it"
         elif relation := self._relate_to_inputs(name):
             return f"{relation}; name another output" + ("" if self._overwrite else ", as overwrite=True keeps it too")
         if name.is_dir() and (extra := find_extra_entry(name)) is not None:
             return f"is a folder that holds {extra}, and only a store of one image is replaced; name another output"
+        if name.exists() and not os.access(name, os.W_OK):
+            return "is write-protected; name another output"
         is_empty_folder = name.is_dir() and not any(name.iterdir())
         if not (self._overwrite or entry in self._leftovers or is_empty_folder):
             return "exists; name another output, or pass overwrite=True"
@@ -80,9 +84,12 @@ def locate(path: Path) -> Path:
     return path.parent.resolve() / path.name
 
 
-def find_in_place(source: Path, target: Path) -> list[Path]:
-    """List the files of `source` that are replaced on purpose: none, unless `target` is its very path."""
-    source = data_path(source)
-    if os.path.abspath(source) != os.path.abspath(target) or locate(source) != locate(target):
-        return []
-    return [source, header_path(source)] if source.suffix.lower() == ".cfl" else [source]
+def is_very_path(source: Path, target: Path) -> bool:
+    """Tell whether two paths are spelt alike, apart from the working folder. A link is another path."""
+    return os.path.abspath(source) == os.path.abspath(target) and locate(source) == locate(target)
+
+
+def list_replaceable(sources: list[Path], inputs: list[Path]) -> list[Path]:
+    """List the files that writing an image over its `sources` replaces: none, if it also lies in other `inputs`."""
+    own = [*sources, *(header_path(path) for path in sources if path.suffix.lower() == ".cfl")]
+    return own if {path.resolve() for path in inputs} <= {path.resolve() for path in own} else []

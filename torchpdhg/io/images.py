@@ -10,7 +10,7 @@ import numpy as np
 from torchpdhg.io import dicom, hdf5_images
 from torchpdhg.io.cfl import BartArray
 from torchpdhg.io.containers import Container, is_complex
-from torchpdhg.io.files import FileError, decoding, files_in, is_folder, require_readable
+from torchpdhg.io.files import FileError, Record, decoding, files_in, is_folder, require_readable
 from torchpdhg.io.formats import IMAGE, as_container, content_of, holds
 from torchpdhg.io.picture import Picture, picture_of, picture_of_array
 
@@ -43,7 +43,13 @@ def read_image(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], 
         if isinstance(content, Picture):
             return content
         picture = content.picture() if isinstance(content, BartArray) else _read_array(as_container(content), key)
-        return replace(picture, format="array", partial=isinstance(content, Container) and len(content.arrays) > 1)
+        return replace(picture, format="array", partial=_holds_more(content))
+
+
+def _holds_more(content: Record) -> bool:
+    """Tell whether a file holds anything that writing one picture to it would not put back."""
+    is_hdf5 = isinstance(content, Container) and content.file is not None
+    return is_hdf5 and (list(content.file) != [hdf5_images.NAME] or len(content.file.attrs) > 0)
 
 
 def _read_series(paths: list[Path]) -> Picture:

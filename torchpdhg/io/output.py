@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,18 @@ import numpy as np
 from torch import Tensor
 
 from torchpdhg.io.bitmaps import PLUGINS
+from torchpdhg.io.cfl import data_path
 from torchpdhg.io.dicom_writing import NOT_REWRITTEN, is_rewritable
 from torchpdhg.io.files import IN_MEMORY, FileError
 from torchpdhg.io.formats import DICOM, Format, as_container, content_of, format_named, suffixes_of
 from torchpdhg.io.geometry import Geometry
-from torchpdhg.io.guard import Guard, find_in_place
+from torchpdhg.io.guard import Guard, is_very_path, list_replaceable
 from torchpdhg.io.picture import Picture, picture_of_array, value_range
 from torchpdhg.io.sources import find_inputs
 from torchpdhg.io.writing import written_at_the_end
 
 FOR_SCREENS = (*PLUGINS, "GIF")
+SEVERAL_FILES = (*FOR_SCREENS, "DICOM")
 # A few bright pixels should not darken a picture.
 WHITE_PERCENTILE = 99.9
 
@@ -39,12 +42,18 @@ def write(path: str | os.PathLike[str], picture: Picture | Tensor | np.ndarray) 
     """
     path = Path(path)
     picture = picture if isinstance(picture, Picture) else _as_picture(picture)
+    _protect_sources(path, picture, name_outputs(path, picture.geometry, picture))
+    with written_at_the_end() as waiting:
+        write_picture(path, picture)
+        _protect_sources(path, picture, waiting.values())
+
+
+def _protect_sources(path: Path, picture: Picture, names: Iterable[Path]) -> None:
     # Only a name that exists can be an input, and looking for the inputs takes time.
-    if taken := [name for name in name_outputs(path, picture.geometry, picture) if os.path.lexists(name)]:
-        whole = picture.sources[:1] * (not picture.reconstructed and not picture.partial)
-        in_place = [own for source in whole for own in find_in_place(source, path)]
-        Guard(find_inputs(picture.sources), True, in_place).check(taken)
-    write_picture(path, picture)
+    if taken := [name for name in names if os.path.lexists(name)]:
+        inputs, whole = find_inputs(picture.sources), not picture.reconstructed and not picture.partial
+        own = [source for source in map(data_path, picture.sources) if whole and is_very_path(source, path)]
+        Guard(inputs, True, list_replaceable(own, inputs)).check(taken)
 
 
 def name_outputs(path: Path, geometry: Geometry, picture: Picture | None = None) -> list[Path]:
@@ -68,6 +77,9 @@ def format_for(path: Path, geometry: Geometry | None = None, picture: Picture | 
     entry = format_named(path, "write") or (DICOM if unnamed else None)
     if entry is None:
         raise FileError(path, f"unknown image format; end the name in one of {suffixes_of('write')}")
+    # Several files each state their own voxel size, and so do the positions of an OME-TIFF.
+    if geometry and geometry.variants and geometry.axes[0].name != "series" and entry.name not in SEVERAL_FILES:
+        geometry.require_one_size(path)
     if entry.check is not None:
         entry.check(path, geometry or Geometry(()))
     return entry
@@ -75,6 +87,8 @@ def format_for(path: Path, geometry: Geometry | None = None, picture: Picture | 
 
 def require_faithful(path: Path, picture: Picture) -> None:
     """Refuse a format that would split the picture into several files, or lose its phase, its range or its header."""
+    if picture.partial and is_very_path(picture.sources[0], path):
+        raise FileError(path, "holds more than this picture, which replacing it would lose; name another output")
     if (name := format_for(path, picture.geometry, picture).name) == "GIF":
         raise _cannot_hold(path, "more than 256 shades")
     if name == picture.format == "DICOM" and not is_rewritable(picture):

@@ -1,5 +1,8 @@
 """Pictures of many pages in the formats for a screen: a numbered file for each page, or an animation."""
 
+import os
+import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,6 +10,7 @@ import numpy as np
 from PIL import Image
 
 from torchpdhg.io.bitmaps import as_shown, write_bitmap
+from torchpdhg.io.files import listed
 from torchpdhg.io.geometry import Geometry
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.writing import atomic_file
@@ -38,8 +42,12 @@ def _page(picture: Picture, stored: np.ndarray) -> Picture:
 
 
 def write_pages(path: Path, picture: Picture, kind: str) -> None:
-    for name, plane in zip(name_pages(path, picture.geometry), picture.planes(), strict=True):
+    for name, plane in zip(names := name_pages(path, picture.geometry), picture.planes(), strict=True):
         write_bitmap(name, _page(picture, plane), kind)
+    if len(names) > 1:
+        numbered = re.compile(rf"{re.escape(path.stem)}(_[a-z]*\d{{3,}})+{re.escape(path.suffix)}")
+        if stale := sorted(set(filter(numbered.fullmatch, os.listdir(path.parent))) - {name.name for name in names}):
+            warnings.warn(f"{path}: {listed(stale, 3)} beside its pages are not of this picture", stacklevel=1)
 
 
 def write_animations(path: Path, picture: Picture) -> None:

@@ -17,7 +17,10 @@ def find_inputs(sources: Iterable[Path]) -> list[Path]:
     found: dict[Path, None] = {}
     for source in map(data_path, sources):
         for path in _list_folder(source) if is_folder(source) else [source]:
-            found |= dict.fromkeys([path, *_find_companions(path)])
+            # Some readers look for further files beside a link, and some beside what it leads to.
+            found |= dict.fromkeys(
+                [path, *_find_companions(path), *(_find_companions(path.resolve()) if path.is_symlink() else ())]
+            )
     return [path for path in found if path.exists()]
 
 
@@ -37,5 +40,5 @@ def _find_companions(path: Path) -> list[Path]:
         if path.suffix.lower() == nikon.SUFFIX:
             lists = [own for own in path.parent.iterdir() if own.suffix.lower() in (".ang", ".txt")]
             return [*nikon.read_xtekct(path).images, *sorted(lists)]
-        return list(format_of(path, IMAGE).companions(path))
+        return list(map(Path, format_of(path, IMAGE).companions(path)))
     return []

@@ -9,7 +9,7 @@ import threading
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -99,26 +99,28 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Any]:
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """A name with the same ending, for a writer that opens its own file. It replaces `path` on success."""
+    """The same name in a new folder, for a writer that opens its own files. They move beside `path` on success."""
     _require_file_name(path)
-    temporary = path.with_name(_temporary(path).name + "".join(path.suffixes))
     with written_at_the_end() as waiting:
-        waiting[temporary] = path
+        (folder := _temporary(path)).mkdir()
+        waiting[folder] = path
         try:
-            yield temporary
-            if not temporary.is_file():
+            yield folder / path.name
+            if not (folder / path.name).is_file():
                 raise WriteError(path, "was not written: the format's writer made no file under the name that it got")
-        except BaseException:
-            _discard(temporary)
-            del waiting[temporary]
-            raise
+            for made in sorted(folder.iterdir()):
+                final = path.with_name(made.name)
+                waiting[made.rename(_temporary(final))] = final
+        finally:
+            _discard(folder)
+            del waiting[folder]
 
 
 @contextmanager
 def atomic_store(path: Path, ranks: Ranks | None) -> Iterator[Path]:
     """The name of a new folder that all the ranks fill, header first. It replaces `path` once each has succeeded."""
     require_writable(path)
-    temporary = _temporary_store(path) if ranks is None else ranks.each(_temporary_store(path))[0]
+    temporary = _temporary(path) if ranks is None else ranks.each(_temporary(path))[0]
     with written_at_the_end() as waiting:
         if ranks is None or ranks.rank == 0:
             waiting[temporary] = path
@@ -199,7 +201,7 @@ def require_writable(path: Path) -> None:
         probe.touch(exist_ok=False)
     except OSError as error:
         raise FileError(path, f"cannot be written: {error.strerror}") from None
-    probe.unlink()
+    probe.unlink(missing_ok=True)
 
 
 def _require_file_name(path: Path) -> None:
@@ -221,7 +223,7 @@ def ignores_case(folder: Path) -> bool:
 def rename(temporary: Path, final: Path) -> None:
     """Give a finished file or store its name, and the permissions of what had that name."""
     with suppress(OSError):
-        if final.is_dir() == temporary.is_dir() and os.access(final, os.W_OK):
+        if final.is_dir() == temporary.is_dir():
             shutil.copymode(final, temporary)
     if temporary.is_dir():
         return _rename_store(temporary, final)
@@ -247,24 +249,20 @@ def _rename_store(temporary: Path, final: Path) -> None:
     finally:
         if os.path.lexists(old) and not os.path.lexists(final):
             os.replace(old, final)
-    # The others were left by killed runs, or belong to a slower one, which finds its header gone.
-    for leftover in [old, *final.parent.glob(f"{_store_prefix(final)}*.part")]:
-        remove_tree(leftover, _temporary_store(final))
+    remove_leftovers([final])
 
 
-def remove_tree(folder: Path, aside: Path | None = None) -> None:
-    """Remove a folder under another name, so that nothing ever finds half of it."""
-    with suppress(OSError):
-        os.replace(folder, aside := aside or _temporary(folder))
-        _discard(aside)
-
-
-def _store_prefix(path: Path) -> str:
-    return f".{zlib.crc32(os.fsencode(path.name)):08x}"
-
-
-def _temporary_store(path: Path) -> Path:
-    return path.with_name(_store_prefix(path) + _temporary(path).name)
+def remove_leftovers(written: Iterable[Path]) -> None:
+    """Remove what killed runs had begun under these names. A slower run of the same name then fails."""
+    finals = {(path.parent, _prefix(path)): path for path in written}
+    for folder in {folder for folder, _ in finals}:
+        for leftover in sorted(folder.glob(".*.part")):
+            # While the name is free, another run may have set the old store aside, and have to put it back.
+            if (final := finals.get((folder, leftover.name.rsplit(".", 2)[0]))) and os.path.lexists(final):
+                # Under another name, so that a run which is still filling it never finds half of it.
+                with suppress(OSError):
+                    os.replace(leftover, aside := _temporary(final))
+                    _discard(aside)
 
 
 def _discard(temporary: Path) -> None:
@@ -276,7 +274,11 @@ def _discard(temporary: Path) -> None:
 
 
 def _temporary(path: Path) -> Path:
-    return path.with_name(f".{uuid.uuid4().hex[:12]}.part")
+    return path.parent / f"{_prefix(path)}.{uuid.uuid4().hex[:12]}.part"
+
+
+def _prefix(path: Path) -> str:
+    return f".{zlib.crc32(os.fsencode(path.name)):08x}"
 
 
 def write_npy(path: Path, array: np.ndarray) -> None:
