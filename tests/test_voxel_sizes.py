@@ -1,5 +1,6 @@
 """Voxel sizes, names and units on their way through TIFF, Zarr, NIfTI and DICOM, as other libraries read them."""
 
+import json
 import struct
 from xml.etree import ElementTree
 
@@ -53,6 +54,40 @@ def test_each_position_keeps_its_own_description(tmp_path, capsys):
     mixed, same = (pdhg.io.read_image(tmp_path / f"3d_{path.name}").array for path in (source, alike))
     assert np.array_equal(mixed[1], same[1])
     assert not np.array_equal(mixed[0], same[0])
+
+
+def write_micromanager(folder):
+    """Two positions in a file each, with the index map and the summary that Micro-Manager puts before its pages."""
+    images = "".join(
+        f'<Image ID="Image:{n}" Name="Pos{n}"><StageLabel Name="B{n}"/><Pixels DimensionOrder="XYZCT" Type="uint16" '
+        f'SizeX="9" SizeY="12" SizeZ="5" SizeC="1" SizeT="1" PhysicalSizeZ="2"><TiffData PlaneCount="5">'
+        f'<UUID FileName="a_MMStack_Pos{n}.ome.tif">urn:uuid:{n}</UUID></TiffData></Pixels></Image>'
+        for n in range(2)
+    )
+    xml = f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">{images}</OME>\0'.encode()
+    summary = json.dumps({"MicroManagerVersion": "2.0", "Frames": 1, "Slices": 5, "Positions": 2}).encode()
+    starts = [40 + len(summary) + len(xml) + (162 + 216) * z for z in range(6)]
+    for n in range(2):
+        data = b"II*\0" + struct.pack("<9I", starts[0], 54773648, starts[5], 0, 0, 0, 0, 2355492, len(summary))
+        data += summary + xml
+        for z in range(5):
+            numbers = {256: 9, 257: 12, 258: 16, 259: 1, 262: 1, 273: starts[z] + 162, 274: 1, 277: 1, 278: 12}
+            tags = [(tag, 4, 1, value) for tag, value in (numbers | {279: 216, 296: 1}).items()]
+            tags += [(270, 2, len(xml), 40 + len(summary)), (51123, 2, len(summary), 40)]
+            data += struct.pack("<H", 13) + b"".join(struct.pack("<HHII", *tag) for tag in sorted(tags))
+            data += struct.pack("<I", starts[z + 1] * (z < 4)) + STACK[z, n].tobytes()
+        index = [value for z in range(5) for value in (0, z, 0, n, starts[z])]
+        (folder / f"a_MMStack_Pos{n}.ome.tif").write_bytes(data + struct.pack("<27I", 3453623, 5, *index))
+
+
+def test_micromanagers_positions(tmp_path):
+    write_micromanager(tmp_path)
+    with tifffile.TiffFile(source := tmp_path / "a_MMStack_Pos1.ome.tif") as file:
+        assert file.series[0].kind == "mmstack"
+    out = copy(source, tmp_path / "out.ome.tif")
+    assert [(own.get("Name"), own[0].get("Name")) for own in images_in(out)] == [("Pos0", "B0"), ("Pos1", "B1")]
+    assert np.array_equal(tifffile.imread(out, series=1), STACK[:, 1])
+    assert [own.name for own in find_companions(source)] == ["a_MMStack_Pos0.ome.tif"]
 
 
 def write_binary_set(folder, companion):

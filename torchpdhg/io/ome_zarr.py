@@ -170,9 +170,9 @@ def _describe(axes: dict[str, Axis]) -> tuple[list[dict[str, str]], list[float]]
     """Give the header's entry and the scale of each of the axes t, c, z, y and x that there are."""
     space = [name for name in axes if name in SPATIAL]
     lengths, unit = scale_lengths([axes[name] for name in space])
-    steps, units = dict(zip(space, lengths, strict=True)), dict.fromkeys(space, LENGTH_UNITS.get(unit))
+    steps, units = dict(zip(space, lengths, strict=True)), dict.fromkeys(space, LENGTH_UNITS.get(unit, ""))
     if "t" in axes and axes["t"].step:
-        steps["t"], units["t"] = float(f"{axes['t'].step:.12g}"), "second" if axes["t"].unit == "s" else None
+        steps["t"], units["t"] = float(f"{axes['t'].step:.12g}"), "second" if axes["t"].unit == "s" else ""
     entries = [{"name": name, "type": {"t": "time", "c": "channel"}.get(name, "space")} for name in axes]
     entries = [own | ({"unit": word} if (word := units.get(own["name"])) else {}) for own in entries]
     return entries, [steps.get(name, 1.0) for name in axes]
