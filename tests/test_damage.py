@@ -84,7 +84,7 @@ def try_damaged_files(folder, count):
         write(path := folder / name)
         whole, output = path.read_bytes(), folder / ("out" + name if name in IMAGES else "out.nii")
         command = ["denoise" if name in IMAGES else "mri", str(path), str(output), "--tol=0", "--max-iter=2"]
-        assert main([*command, "--quiet"]) == 0, name
+        assert main([*command, "--quiet", "--overwrite"]) == 0, name
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         for seed in range(count):
             path.write_bytes(damaged(whole, np.random.default_rng([number, seed])))

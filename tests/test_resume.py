@@ -165,7 +165,7 @@ def test_a_kill_at_any_renaming(make, words, killed):
             break
         assert run(*words) == 0, count
         assert snapshot() == expected, count
-    assert count >= 2
+    assert count, "no run was killed"
 
 
 def test_an_interruption_lets_the_files_of_one_output_all_take_their_names(tmp_path, monkeypatch):

@@ -5,6 +5,8 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
+from torchpdhg.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from torchpdhg import ct, functions, io, mri, nn, operators, pipelines, solvers
     from torchpdhg.io.models import load, save
@@ -21,8 +23,6 @@ if TYPE_CHECKING:
     from torchpdhg.problems.regression import fused_lasso, lasso
     from torchpdhg.solvers.solution import ConvergenceWarning, Solution
     from torchpdhg.solvers.solve import solve
-
-__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

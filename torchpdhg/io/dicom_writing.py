@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg import __version__
 from torchpdhg.core.checks import import_extra
 from torchpdhg.io.bitmaps import as_shown
 from torchpdhg.io.dicom import Frame
@@ -18,6 +17,7 @@ from torchpdhg.io.files import decoding, release
 from torchpdhg.io.geometry import Axis, Geometry, fill_steps, from_patient
 from torchpdhg.io.picture import Picture, quantised, value_range
 from torchpdhg.io.writing import atomic_file
+from torchpdhg.version import __version__
 
 # These describe the old pixels.
 STALE = (
