@@ -27,7 +27,7 @@ class Child:
         self.name, self.limit, self.left = name, options.limit, options.limit
         self.folder = Path(tempfile.mkdtemp(dir=scratch))
         threads = str(max(count_cores() // options.jobs, 1))
-        environment = os.environ | {"OMP_NUM_THREADS": threads, "NUMBA_NUM_THREADS": threads}
+        environment = {"OMP_NUM_THREADS": threads, "NUMBA_NUM_THREADS": threads, **os.environ}
         environment |= {f"{tool}_CACHE_DIR": str(self.folder / tool) for tool in ("NUMBA", "TRITON")}
         arguments = [options.module, name, options.device, str(options.side), str(self.folder)]
         with (self.folder / "output.txt").open("wb") as output:
