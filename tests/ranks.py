@@ -27,10 +27,10 @@ def start(words, **variables):
     return subprocess.Popen([sys.executable, *map(str, words)], cwd=ROOT, env=environment, **pipes)
 
 
-def agent(ranks, module, *words, nodes=1, node=0, port=None):
+def agent(ranks, module, *words, nodes=1, node=0, port=None, restarts=0):
     """One torchrun."""
     place = ["--master-addr=127.0.0.1", f"--master-port={port or free_port()}", "--local-addr=127.0.0.1"]
-    counts = [f"--nproc-per-node={ranks}", f"--nnodes={nodes}", f"--node-rank={node}"]
+    counts = [f"--nproc-per-node={ranks}", f"--nnodes={nodes}", f"--node-rank={node}", f"--max-restarts={restarts}"]
     return start(["-m", "torch.distributed.run", *place, *counts, "-m", module, *words])
 
 

@@ -15,6 +15,7 @@ from torch import distributed
 
 from torchpdhg.console import EXPECTED_ERRORS
 from torchpdhg.core.ranks import Ranks
+from torchpdhg.core.rendezvous import choose_backend, meet_ranks, prefix_of
 
 # In seconds: between looks at the others, the silence after which a rank counts as lost, the same while they start,
 # and how long a stopped rank may take to remove its temporary files.
@@ -32,6 +33,7 @@ class _Watch(threading.Thread):
         super().__init__(daemon=True)
         self.rank, self.size, self.ended = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]), threading.Event()
         self.store: Any = None
+        self.restarts = 0
         self._first = threading.Lock()
 
     def report(self, cause: str) -> None:
@@ -63,7 +65,7 @@ class _Watch(threading.Thread):
         address, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
         client = distributed.TCPStore(address, port, timeout=timedelta(seconds=FIRST_SILENCE))
         client.set_timeout(timedelta(seconds=SILENCE))
-        self.store = distributed.PrefixStore(f"torchpdhg/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}", client)
+        self.store = distributed.PrefixStore(prefix_of(self.restarts), client)
         neighbour, beats, heard = (self.rank + 1) % self.size, 0, time.monotonic()
         while not self.ended.wait(LOOK_EVERY) and not self.store.add("stopped", 0):
             self.store.add(str(self.rank), 1)
@@ -84,11 +86,13 @@ def on_ranks(run: Callable[[Ranks], int], on_cpu: bool, wording: Callable[[BaseE
         raise SystemExit(1)
 
     signal.signal(signal.SIGTERM, stop)
-    watch.start()
     try:
-        if cuda := torch.cuda.is_available() and not on_cpu:
-            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-        distributed.init_process_group("cpu:gloo,cuda:nccl" if cuda else "gloo", timeout=LONGEST_WAIT)
+        start, gpu = meet_ranks(FIRST_SILENCE), None
+        watch.restarts = start.restarts
+        watch.start()
+        if torch.cuda.is_available() and not on_cpu:
+            torch.cuda.set_device(gpu := int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+        start.form_group(choose_backend(start, gpu), LONGEST_WAIT)
         status = max((ranks := Ranks()).each(run(ranks)))
     except BaseException as error:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)

@@ -50,8 +50,14 @@ class Ranks:
 
     def __init__(self, group: Any = None) -> None:
         self.group, self.rank, self.size = group, distributed.get_rank(group), distributed.get_world_size(group)
-        self._device = "cuda" if distributed.get_backend(group) == "nccl" else "cpu"
+        # A group that was made with no backend's name has the name "undefined", but this says what it uses.
+        self._backends = dict(pair.split(":") for pair in distributed.get_backend_config(group).split(","))
+        self._device = "cpu" if "cpu" in self._backends else next(iter(self._backends))
         self._stopped = False
+
+    def _carrier(self, tensor: Tensor) -> torch.device | str:
+        """The device from which the group can send a tensor. gloo sends only from the CPU, and NCCL only from a GPU."""
+        return self._device if self._backends.get(tensor.device.type, "gloo") == "gloo" else tensor.device
 
     def _agree(self, step: str, failure: Exception | None = None) -> None:
         code = zlib.crc32(step.encode()) if failure is None else FAILED
@@ -112,9 +118,9 @@ class Ranks:
     def reduced(self, value: Tensor, how: str = "SUM") -> Tensor:
         """With no gradient."""
         self._agree(f"a {how.lower()} of {value.dtype}{list(value.shape)}")
-        result = value.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
+        result = value.detach().resolve_conj().to(self._carrier(value)).clone(memory_format=torch.contiguous_format)
         distributed.all_reduce(_real(result), getattr(distributed.ReduceOp, how), self.group)
-        return result
+        return result.to(value.device)
 
     def summed(self, part: Tensor) -> Tensor:
         return linear(self.reduced, Tensor.clone, part)
@@ -154,7 +160,7 @@ class Ranks:
             counts = [0] * self.size
             for rank, tensor in pairs:
                 if rank != self.rank:
-                    buffer = tensor.resolve_conj().contiguous()
+                    buffer = tensor.resolve_conj().to(self._carrier(tensor)).contiguous()
                     copies += [(tensor, buffer)] * (call is distributed.irecv and buffer is not tensor)
                     operations.append(
                         distributed.P2POp(
