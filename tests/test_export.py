@@ -1,10 +1,13 @@
 """ONNX export, against onnxruntime, at sizes other than those that were traced."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
 
 import torchpdhg as pdhg
+from tests.helpers import ROOT
 from tests.scans import coil_images, phantom, to_kspace
 from tests.test_image_files import failure, run
 from tests.test_networks import denoisers
@@ -13,6 +16,8 @@ from tests.test_networks import denoisers
 def session(name, folder):
     onnxruntime = pytest.importorskip("onnxruntime")
     assert run("export", name, folder / "model.onnx") == 0
+    written = (folder / "model.onnx").read_bytes()
+    assert not any(str(part).encode() in written for part in (ROOT, sys.prefix, folder, '.py"'))
     return onnxruntime.InferenceSession(folder / "model.onnx")
 
 

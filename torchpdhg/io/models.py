@@ -12,7 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core.module import Module
-from torchpdhg.io.files import require_readable, require_size
+from torchpdhg.escaping import escape
+from torchpdhg.io.files import FileError, require_readable, shortened
+from torchpdhg.io.model_limits import (
+    BuildingBudget,
+    PastLimit,
+    require_small_archive,
+    require_small_contents,
+    require_small_counts,
+)
 from torchpdhg.io.writing import atomic_file
 
 # Format 2 added constructor arguments with defaults, and a mark for parts of the user's own. Format 3 added
@@ -51,33 +59,34 @@ def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) ->
     shipped = shipped_models()
     path = shipped.get(path_or_name, Path(path_or_name))  # type: ignore[arg-type]
     if not path.exists():
-        raise FileNotFoundError(f"{path}: no such file, and not a shipped model ({', '.join(shipped)})")
+        raise FileNotFoundError(f"{escape(path)}: no such file, and not a shipped model ({', '.join(shipped)})")
     record = _read_record(path)
     if record["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"{path}: model format {record['format_version']} is newer than this torchpdhg reads "
-            f"({FORMAT_VERSION}); upgrade torchpdhg"
+        raise FileError(
+            path,
+            f"model format {record['format_version']} is newer than this torchpdhg reads ({FORMAT_VERSION}); "
+            "upgrade torchpdhg",
         )
     if into is not None:
         try:
             into.load_state_dict(record["weights"])
         except RuntimeError as error:
-            raise ValueError(
-                f"{path}: its weights do not fit this model ({' '.join(str(error).split())[:300]})"
-            ) from None
+            raise FileError(path, f"its weights do not fit this model ({shortened(str(error), 300)})") from None
         return into.eval()
     try:
         # Initial weights are random, and loading must not move the caller's generator.
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), BuildingBudget(path.stat().st_size):
             model = _build(record["model"])
         model.load_state_dict(record["weights"], assign=True)
     except OwnPart as error:
         raise OwnPart(
-            f"{path}: holds {error}, which is not part of torchpdhg; build the model and call load(path, into=model), "
-            "or give its config, and the file as model.weights"
+            f"{escape(path)}: holds {shortened(str(error), 100)}, which is not part of torchpdhg; build the model and "
+            "call load(path, into=model), or give its config, and the file as model.weights"
         ) from None
-    except (KeyError, TypeError, RuntimeError, ValueError, AttributeError) as error:
-        raise ValueError(f"{path}: damaged model file ({' '.join(str(error).split())[:200]})") from error
+    except PastLimit as error:
+        raise FileError(path, f"{error}; to use it, build the model and call load(path, into=model)") from None
+    except (LookupError, TypeError, RuntimeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise FileError(path, f"damaged model file ({shortened(str(error), 200)})") from error
     return model.eval()
 
 
@@ -87,7 +96,7 @@ def shipped_models() -> dict[str, Path]:
 
 def is_checkpoint(path_or_name: str) -> bool:
     """Whether it holds the state of a training run, and not only a model."""
-    return path_or_name not in shipped_models() and "state_dict" in _read_file(Path(path_or_name))
+    return path_or_name not in shipped_models() and "state_dict" in read_contents(Path(path_or_name))
 
 
 def describe(model: nn.Module) -> dict[str, Any]:
@@ -95,31 +104,32 @@ def describe(model: nn.Module) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "model": _encode(model)}
 
 
-def _read_file(path: Path) -> dict[str, Any]:
+def read_contents(path: Path) -> dict[str, Any]:
+    """The tensors and plain values in a model file or a checkpoint, on the CPU. No code in the file is run."""
     require_readable(path)
     try:
-        with zipfile.ZipFile(path) as archive:
-            declared = sum(member.file_size for member in archive.infolist())
+        require_small_archive(path)
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except (FileError, OSError):
+        raise
     except zipfile.BadZipFile:
-        raise ValueError(f"{path}: not a model file, or cut short") from None
-    require_size(path, (declared,), 1)
-    try:
-        record = torch.load(path, map_location="cpu", weights_only=True)
+        raise FileError(path, "not a model file, or cut short") from None
     except pickle.UnpicklingError:
-        raise ValueError(f"{path}: holds pickled objects, which are never loaded; use torchpdhg.save") from None
-    except (RuntimeError, EOFError, KeyError, IndexError) as error:
-        raise ValueError(f"{path}: not a model file, or damaged") from error
-    return record if isinstance(record, dict) else {}
+        raise FileError(path, "holds pickled objects, which are never loaded; use torchpdhg.save") from None
+    except Exception as error:
+        raise FileError(path, "not a model file, or damaged") from error
+    require_small_contents(path, contents)
+    return contents if isinstance(contents, dict) else {}
 
 
 def _read_record(path: Path) -> dict[str, Any]:
-    record = _read_file(path)
-    if CHECKPOINT_KEY in record:
-        weights = record["state_dict"].items()
+    record = read_contents(path)
+    if isinstance(record.get(CHECKPOINT_KEY), dict) and isinstance(record.get("state_dict"), dict):
+        weights = ((str(name), value) for name, value in record["state_dict"].items())
         own = {k.removeprefix(CHECKPOINT_PREFIX): v for k, v in weights if k.startswith(CHECKPOINT_PREFIX)}
         record = {**record[CHECKPOINT_KEY], "weights": own}
-    if not isinstance(record.get("format_version"), int):
-        raise ValueError(f"{path}: not written by torchpdhg.save or torchpdhg-train")
+    if not isinstance(record.get("format_version"), int) or not isinstance(record.get("weights"), dict):
+        raise FileError(path, "not written by torchpdhg.save or torchpdhg-train")
     return record
 
 
@@ -141,6 +151,9 @@ def _encode(value: Any) -> Any:
         return tuple(_encode(item) for item in value)
     if isinstance(value, dict):
         return {"mapping": {key: _encode(item) for key, item in value.items()}}
+    if isinstance(value, (str, os.PathLike)) and os.path.dirname(value):
+        # Such as a layer's regularizer. The names of the user's folders stay out of the file.
+        return {"own": f"the file {os.path.basename(value)}"}
     if value is None or type(value) in (bool, int, float, complex, str):
         return value
     if type(value) not in set(_library_classes()):
@@ -167,6 +180,15 @@ def _build(value: Any) -> Any:
     if "own" in value:
         raise OwnPart(value["own"])
     if "mapping" in value:
-        return {key: _build(item) for key, item in value["mapping"].items()}
+        return _build_each(value["mapping"])
     kind = {kind.__name__: kind for kind in _library_classes()}[value["class"]]
-    return kind(*_build(value["positional"]), **{k: _build(v) for k, v in value["arguments"].items()})
+    given = inspect.signature(kind.__init__).bind(None, *_build(value["positional"]), **_build_each(value["arguments"]))
+    require_small_counts(kind.__name__, given.arguments | given.kwargs)
+    # `save` lists these. A single one would be copied for every iteration.
+    if any(isinstance(given.arguments.get(name), nn.Module) for name in ("primal", "dual")):
+        raise TypeError("the networks of the iterations are not a list")
+    return kind(*given.args[1:], **given.kwargs)
+
+
+def _build_each(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: _build(item) for key, item in values.items()}

@@ -87,4 +87,16 @@ def export_onnx(model: nn.Module, path: str | os.PathLike[str], channels: int | 
             wrapped = _InRealArithmetic(traced.module(check_guards=False))
         options: dict[str, Any] = {"input_names": list(examples), "output_names": ["x"]}
         program: Any = torch.onnx.export(wrapped, inputs, dynamic_shapes=shapes, verbose=False, **options)
-        file.write(program.model_proto.SerializeToString())
+        graph = program.model_proto
+        _remove_notes(graph)
+        file.write(graph.SerializeToString())
+
+
+def _remove_notes(message: Any) -> None:
+    """Clear the exporter's notes throughout an ONNX message. They hold stack traces, with the paths of source files."""
+    for field, value in message.ListFields():
+        if field.name in ("metadata_props", "doc_string"):
+            message.ClearField(field.name)
+        elif field.message_type is not None:
+            for part in [value] if hasattr(value, "ListFields") else value:
+                _remove_notes(part)
