@@ -1,25 +1,49 @@
 """`torchpdhg-train`: LightningCLI with checkpoints, TensorBoard and model export set up."""
 
 import copy
+import filecmp
 import itertools
+import logging
 import math
 import os
 import sys
 import warnings
 from argparse import ArgumentError
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+import jsonargparse
 import torch
+import yaml
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torchpdhg.training.checkpoints import WholeCheckpoints, local_file, read_checkpoint
+from torchpdhg.training.config_classes import require_safe
 from torchpdhg.training.config_files import resolved_configs
 from torchpdhg.training.data import TaskData
 from torchpdhg.training.module import Reconstruction
+from torchpdhg.training.run_folder import (
+    LAST,
+    MODEL,
+    choose_furthest,
+    find_checkpoints,
+    find_free_name,
+    lock_folder,
+    prepare_folder,
+    retire_requeued,
+)
 
+from torchpdhg.core.rendezvous import meet_ranks
+from torchpdhg.escaping import escape
+from torchpdhg.io.files import FileError, require_readable, shortened
 from torchpdhg.io.models import OwnPart, is_checkpoint, load, save, shipped_models
-from torchpdhg.io.writing import atomic_file
 from torchpdhg.nn import (
     ColourDenoiser,
     Deblurrer,
@@ -29,6 +53,8 @@ from torchpdhg.nn import (
     MRIReconstructor,
 )
 
+# torch's own, for ranks that wait for one another.
+DEFAULT_TIMEOUT = timedelta(minutes=30)
 MODEL_FLAGS = ("--model.model=", "--ckpt_path=")
 FINE_TUNING = {
     MRIReconstructor: "mri-finetune",
@@ -38,15 +64,12 @@ FINE_TUNING = {
 }
 
 
-class WholeCheckpoints(TorchCheckpointIO):
-    """Lightning's own writer copies over the old checkpoint, which a full disk would then cut short."""
+class ConfigRecord(SaveConfigCallback):
+    """Saves the full config under a free name. With no logger it goes to the run's folder, beside the user's own."""
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        if "://" in str(path):
-            return super().save_checkpoint(checkpoint, path, storage_options)
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with atomic_file(path) as file:
-            torch.save(checkpoint, file)
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self.config_filename = find_free_name(Path(trainer.log_dir, "config.yaml")).name
+        super().setup(trainer, pl_module, stage)
 
 
 class StartingModel(Callback):
@@ -70,8 +93,21 @@ class TrainingCLI(LightningCLI):
     def _add_instantiators(self) -> None:
         """Lightning would store the config in each checkpoint, and later build the model from that instead."""
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        try:
+            super().parse_arguments(parser, args)
+        except RecursionError:
+            raise ValueError("the settings are nested too deeply, or a config names itself") from None
+
+    def _parse_ckpt_path(self) -> None:
+        """Lightning would build whatever a checkpoint's hyperparameters name. We write none, and read none."""
+
+    def before_instantiate_classes(self) -> None:
+        require_safe(self.config)
+
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         trainer: Any = super().instantiate_trainer(**kwargs)
+        self.root = Path(trainer.default_root_dir)
         # A callback of its own, since `save_last` only follows improvements of the monitored score.
         trainer.callbacks.append(ModelCheckpoint(filename="last"))
         self.start = StartingModel()
@@ -79,25 +115,83 @@ class TrainingCLI(LightningCLI):
         if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             trainer.strategy.checkpoint_io = WholeCheckpoints()
         for checkpoint in trainer.checkpoint_callbacks:
-            assert isinstance(checkpoint, ModelCheckpoint)
-            checkpoint.dirpath = checkpoint.dirpath or str(Path(trainer.default_root_dir).resolve())
-            checkpoint._enable_version_counter = False
+            if isinstance(checkpoint, ModelCheckpoint):
+                checkpoint.dirpath = checkpoint.dirpath or str(self.root.resolve())
+                # `prepare_folder` makes room for these two. Any other name that is taken gets a number.
+                ours = checkpoint.dirpath == str(self.root.resolve()) and checkpoint.filename in ("best", "last")
+                checkpoint._enable_version_counter = not ours
         return trainer
+
+    def _run_subcommand(self, subcommand: str) -> None:
+        restarted = self._meet_again() or int(os.environ.get("SLURM_RESTART_COUNT") or 0) > 0
+        with ExitStack() as stack:
+            if subcommand == "fit" and self.trainer.is_global_zero:
+                stack.enter_context(lock_folder(self.root))
+            given = self.config[subcommand].get("ckpt_path")
+            if given is not None and "://" in str(given):
+                given = stack.enter_context(local_file(given))
+            self.source = self._find_source(None if given is None else str(given), restarted)
+            if self.source is not None:
+                self._require_usable(self.source)
+            stack.enter_context(_escaping_names([self.root, self.root.resolve(), self.source]))
+            super()._run_subcommand(subcommand)
+
+    def _require_usable(self, path: Path) -> None:
+        """Find a checkpoint's faults before anything is moved."""
+        checkpoint = read_checkpoint(path)
+        if self.subcommand == "fit" and "optimizer_states" not in checkpoint:
+            raise FileError(path, "holds no state of a run to resume; give it as --model.model")
+        try:
+            self.model.load_state_dict(checkpoint["state_dict"])
+        except RuntimeError as error:
+            raise FileError(path, f"its weights do not fit this model ({shortened(str(error), 300)})") from None
+
+    def _meet_again(self) -> bool:
+        """Form the process group if torchrun may restart the ranks, and say whether it has."""
+        strategy = self.trainer.strategy
+        if not int(os.environ.get("TORCHELASTIC_MAX_RESTARTS") or 0) or torch.distributed.is_initialized():
+            return False
+        start = meet_ranks(DEFAULT_TIMEOUT.total_seconds())
+        if isinstance(strategy, DDPStrategy):
+            start.form_group(strategy._get_process_group_backend(), strategy._timeout or DEFAULT_TIMEOUT)
+        return start.restarts > 0
+
+    def _find_source(self, given: str | None, restarted: bool) -> Path | None:
+        """The checkpoint to start from. A job that was requeued or restarted goes on from the furthest of its run."""
+        fitting, unfinished = self.subcommand == "fit", not (self.root / MODEL).exists()
+        if given is None:
+            requeued = SLURMEnvironment.detect() and find_checkpoints(self.root, "hpc")
+            given = "last" if fitting and (requeued or (restarted and unfinished)) else None
+        if given is None:
+            return None
+        named = find_checkpoints(self.root, given) if given in ("last", "best", "hpc") else [Path(given).expanduser()]
+        # A job's script can say `last` from its first start on.
+        if not named and not (fitting and given == "last"):
+            raise FileError(self.root, f"holds no checkpoint for --ckpt_path {given}")
+        if named:
+            require_readable(named[0])
+        return choose_furthest(named + (find_checkpoints(self.root) if fitting and restarted else []))
+
+    def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
+        self._start_from(self.source)
+        return super()._prepare_subcommand_kwargs(subcommand) | {"ckpt_path": None}
+
+    def _start_from(self, path: Path | None) -> None:
+        """Fix the checkpoint of the trainer's next call. Given none under SLURM, it would look for one itself."""
+        connector = self.trainer._checkpoint_connector
+        connector._ckpt_path, connector._user_managed = path and str(path), True
 
     def before_fit(self) -> None:
         """A new run moves an earlier run's results aside; a resumed one carries on with them."""
-        root = Path(self.trainer.default_root_dir)
-        results = [root / name for name in ("best.ckpt", "last.ckpt", "model.pt") if (root / name).exists()]
-        if results and self.config["fit"].get("ckpt_path") is None and self.trainer.is_global_zero:
-            shelf = next(path for n in itertools.count(1) if not (path := root / f"previous_{n}").exists())
-            shelf.mkdir()
-            for path in results:
-                path.rename(shelf / path.name)
-            print(f"Moved the results of an earlier run to {shelf}")
-        if self.model.starts_trained and self.config["fit"].get("ckpt_path") is None:
+        if self.trainer.is_global_zero:
+            named = [self.config["fit"]["model"].get(key) for key in ("model", "weights")]
+            inputs = [Path(name) for name in named if isinstance(name, str)]
+            prepare_folder(self.root, self.source, inputs, self.config_init["fit"]["best"].state_key)
+        if self.model.starts_trained and self.source is None:
             self.start.record = {"score": self._validated(), "weights": copy.deepcopy(self.model.model.state_dict())}
 
     def _validated(self) -> float:
+        self._start_from(None)
         scores = (
             self.trainer.validate(self.model, self.datamodule, verbose=False) if self.trainer.limit_val_batches else []
         )
@@ -105,15 +199,20 @@ class TrainingCLI(LightningCLI):
 
     def after_fit(self) -> None:
         """Saves the best of the validated epochs, the last step and the start."""
-        trainer, checkpoint = self.trainer, self.trainer.checkpoint_callback
-        best, root = getattr(checkpoint, "best_model_path", ""), Path(trainer.default_root_dir)
+        trainer = self.trainer
+        checkpoint: Any = trainer.checkpoint_callback
+        best, root = getattr(checkpoint, "best_model_path", ""), self.root
         candidates: list[tuple[float, Any, str]] = []
         if best and getattr(checkpoint, "monitor", None) != "val_psnr":
             candidates = [(math.inf, best, "the best model")]
         elif best:
-            candidates = [(float(checkpoint.best_model_score), best, "the best model")]  # type: ignore[union-attr]
+            # The callback lacks the score if its file is in another folder, or was written by a spawned process.
+            score = checkpoint.best_model_score
+            if score is None:
+                score = read_checkpoint(Path(best))["callbacks"][checkpoint.state_key]["best_model_score"]
+            candidates = [(float(score), best, "the best model")]
         if not best or trainer.fit_loop.epoch_loop.batch_progress.current.completed % trainer.num_training_batches:
-            trainer.save_checkpoint(root / "last.ckpt")
+            trainer.save_checkpoint(root / LAST)
             candidates.append((self._validated(), self.model.model, "the last model"))
         if self.start.record:
             start = copy.deepcopy(self.model.model)
@@ -122,11 +221,21 @@ class TrainingCLI(LightningCLI):
             candidates.append((self.start.record["score"], start, what))
         _, model, what = max(candidates, key=lambda each: -math.inf if math.isnan(each[0]) else each[0])
         if trainer.is_global_zero:
-            save(load(model, into=self.model.model) if isinstance(model, str) else model, root / "model.pt")
-            print(f"Saved {what} to {root / 'model.pt'}")
+            self._save_model(load(model, into=self.model.model) if isinstance(model, str) else model)
+            print(f"Saved {what} to {escape(root / MODEL)}")
+            retire_requeued(root)
+
+    def _save_model(self, model: torch.nn.Module) -> None:
+        """A model that is there already, as it is when a finished run is resumed, is kept under another name."""
+        path = self.root / MODEL
+        save(model, new := find_free_name(path.with_name(f".{MODEL}")))
+        if os.path.lexists(path) and not (path.is_file() and filecmp.cmp(path, new, shallow=False)):
+            path.rename(kept := find_free_name(path))
+            print(f"Kept the earlier model as {escape(kept)}")
+        new.replace(path)
 
     def before_test(self) -> None:
-        if not self.model.starts_trained and self.config[self.subcommand].get("ckpt_path") is None:
+        if not self.model.starts_trained and self.source is None:
             raise ValueError("the model is untrained; name a trained one with --model.model, or pass --ckpt_path")
 
     before_predict = before_test
@@ -135,11 +244,12 @@ class TrainingCLI(LightningCLI):
 def _with_saved_model(arguments: list[str]) -> list[str]:
     """A model file given as `--ckpt_path` becomes the model, and a model with no config gets one for fine-tuning."""
     words = [part for word in arguments for part in (word.split("=", 1) if word.startswith(MODEL_FLAGS) else [word])]
-    model = None
+    model = checkpoint = None
     for index, (flag, name) in enumerate(itertools.pairwise(words)):
         is_file = os.path.isfile(name) or name in shipped_models()
         if flag == "--ckpt_path" and is_file and not is_checkpoint(name):
             flag = words[index] = "--model.model"
+        checkpoint = name if flag == "--ckpt_path" and is_file else checkpoint
         # Anything else is the name of a class.
         if flag == "--model.model" and (
             is_file or name.endswith((".pt", ".ckpt")) or not name.replace(".", "").isidentifier()
@@ -148,7 +258,10 @@ def _with_saved_model(arguments: list[str]) -> list[str]:
                 model = load(name)
             except OwnPart:
                 words[index] = "--model.weights"
-    if model is None or any(word.split("=")[0] in ("--config", "-c", "--data") for word in words):
+    flags = {word.split("=")[0] for word in words}
+    if checkpoint is not None and words[0] != "fit" and not flags & {"--config", "-c", "--model", "--model.model"}:
+        model, words = load(checkpoint), [*words, "--model.model", checkpoint]
+    if model is None or flags & {"--config", "-c", "--data"}:
         return words
     config = next((name for kind, name in FINE_TUNING.items() if isinstance(model, kind)), "denoise-finetune")
     settings = ["--data.channels=3"] * isinstance(model, ColourDenoiser)
@@ -156,12 +269,47 @@ def _with_saved_model(arguments: list[str]) -> list[str]:
     return [words[0], "--config", config, *settings, *words[1:]]
 
 
+@contextmanager
+def _escaping_names(paths: list[Path | None]) -> Iterator[None]:
+    """Escape the control characters of these paths in what Lightning reports."""
+
+    def escape_names(record: logging.LogRecord) -> bool:
+        for name in (str(path) for path in paths if path is not None):
+            record.msg = str(record.msg).replace(name, escape(name))
+        return True
+
+    logger = logging.getLogger("lightning.pytorch.utilities.rank_zero")
+    logger.addFilter(escape_names)
+    try:
+        yield
+    finally:
+        logger.removeFilter(escape_names)
+
+
+@contextmanager
+def _checking_yaml() -> Iterator[None]:
+    """Have the parser check each text before it reads it, so also the files that a setting names."""
+    read = jsonargparse.get_loader("yaml")
+
+    def check_and_read(text: str) -> Any:
+        require_safe(text)
+        return read(text)
+
+    jsonargparse.set_loader("yaml", check_and_read, exceptions=(yaml.YAMLError,))
+    try:
+        yield
+    finally:
+        jsonargparse.set_loader("yaml", read, exceptions=(yaml.YAMLError,))
+
+
 def main(arguments: list[str] | None = None) -> None:
     # Dead channels and decaying moments fill with denormal numbers, which many CPUs handle slowly.
     torch.set_flush_denormal(True)
     original = sys.argv
     words = _with_saved_model(original[1:] if arguments is None else arguments)
-    with resolved_configs(words) as resolved, warnings.catch_warnings():
+    for word in words:
+        require_safe(word.split("=", 1)[-1] if word.startswith("-") else word)
+    with resolved_configs(words) as resolved, _checking_yaml(), warnings.catch_warnings():
         # The logs are always there first, and `before_fit` protects earlier results.
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
         # DDP starts the other ranks from sys.argv, and Lightning warns if it is given both.
@@ -173,10 +321,11 @@ def main(arguments: list[str] | None = None) -> None:
                 subclass_mode_data=True,
                 seed_everything_default=0,
                 auto_configure_optimizers=False,
+                save_config_callback=ConfigRecord,
                 save_config_kwargs={"overwrite": True},
                 parser_kwargs={"prog": "torchpdhg-train", "exit_on_error": False},
             )
-        except ArgumentError as error:
+        except (ArgumentError, MisconfigurationException) as error:
             raise ValueError(str(error)) from error
         finally:
             sys.argv = original

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
+from torchpdhg.training.checkpoints import PlainArguments
 
 from torchpdhg.core.checks import require_count
 from torchpdhg.io.files import files_in, listed
@@ -94,7 +95,7 @@ class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
         return iter(range(used + self.rank, used + self.total_size, self.num_replicas))
 
 
-class TaskData(lightning.LightningDataModule):
+class TaskData(PlainArguments, lightning.LightningDataModule):
     """A base for data modules that make examples from files."""
 
     # The kind of model whose inputs the examples hold.

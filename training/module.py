@@ -1,7 +1,9 @@
 """The Lightning module that all tasks share."""
 
 import math
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,12 +13,15 @@ from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torchmetrics.functional.image import peak_signal_noise_ratio
+from torchpdhg.training.checkpoints import RUN_KEY, PlainArguments, identify_run, remove_folders, restore_folders
 from torchpdhg.training.data import Example, TaskData
 from torchpdhg.training.losses import LOSSES, comparable, losses_of, ssim
+from torchpdhg.training.run_folder import find_free_name, shelve
 from torchpdhg.training.soap import Soap
 from torchvision.utils import make_grid
 
 from torchpdhg.core.checks import as_data, require_choice, require_nonnegative, widen
+from torchpdhg.io.files import FileError
 from torchpdhg.io.models import CHECKPOINT_KEY, describe, load
 from torchpdhg.io.writing import write_npy
 from torchpdhg.nn import LearnedRegularizer, Reconstructor
@@ -30,7 +35,7 @@ OPTIMIZERS = {"soap": Soap, "adam": torch.optim.Adam}
 WARM_UP, WARM_UP_STEPS = 0.02, 20
 
 
-class Reconstruction(lightning.LightningModule):
+class Reconstruction(PlainArguments, lightning.LightningModule):
     """Trains `model(*inputs)` to give the target, on a data module's examples or any loader's `(*inputs, target)`.
 
     Args:
@@ -65,7 +70,7 @@ class Reconstruction(lightning.LightningModule):
             load(weights, into=self.model).train()
         self.starts_trained = self.model is not model or weights is not None
         self.learning_rate, self.optimizer, self.loss = learning_rate, optimizer, loss
-        self.deep_supervision = deep_supervision
+        self.deep_supervision, self.run_name = deep_supervision, uuid.uuid4().hex
         require_nonnegative(deep_supervision, "deep_supervision")
         if deep_supervision and not has_iterates(self.model):
             raise ValueError(
@@ -128,6 +133,16 @@ class Reconstruction(lightning.LightningModule):
         for part in self._examples(batch):
             self._score("test", part, index)
 
+    def on_predict_start(self) -> None:
+        """Moves earlier predictions aside."""
+        folder, data = Path(self.trainer.default_root_dir) / "predictions", getattr(self.trainer, "datamodule", None)
+        for name in [data.test_dir, data.val_dir, *data._train_folders()] if isinstance(data, TaskData) else []:
+            if name is not None and Path(name).resolve().is_relative_to(folder.resolve()):
+                raise FileError(name, "is both read and written; give the trainer another default_root_dir")
+        if self.trainer.is_global_zero and any(folder.glob("*")):
+            shelve(folder.parent, [folder])
+        self.trainer.strategy.barrier()
+
     def predict_step(self, batch: Batch, index: int) -> None:
         """Each rank writes its own share, so nothing is gathered or held in memory."""
         folder = Path(self.trainer.default_root_dir) / "predictions"
@@ -135,7 +150,7 @@ class Reconstruction(lightning.LightningModule):
         for part in self._examples(batch):
             for number, result in enumerate(self(*part["inputs"])):
                 name = part["name"][number] if part["name"] else f"{self.global_rank}_{index:05d}_{number:03d}"
-                write_npy(folder / f"{name}.npy", widen(result).squeeze(0).cpu().numpy())
+                write_npy(_claim_name(folder / f"{name}.npy"), widen(result).squeeze(0).cpu().numpy())
 
     def _score(self, stage: str, batch: Example, index: int) -> None:
         results, targets = _compared(self(*batch["inputs"]), batch)
@@ -172,6 +187,8 @@ class Reconstruction(lightning.LightningModule):
 
         def factor(step: int) -> float:
             used = max((1 - t.time_remaining() / (t.time_remaining() + t.time_elapsed()) for t in timers), default=0.0)
+            # With a clock each, the ranks would take different steps, and their weights would drift apart.
+            used = trainer.strategy.broadcast(used) if timers else used
             if 0 < steps < math.inf:
                 risen, used = max((step + 1) / steps, used) / WARM_UP, max(step / steps, used)
             else:
@@ -185,7 +202,25 @@ class Reconstruction(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY] = describe(self.model)
+        checkpoint[CHECKPOINT_KEY], checkpoint[RUN_KEY] = describe(self.model), self.run_name
+        remove_folders(checkpoint)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._trainer is not None:
+            self.run_name = identify_run(checkpoint) if self.trainer.state.fn == "fit" else self.run_name
+            restore_folders(checkpoint, self.trainer)
+
+    @classmethod
+    def _arguments_from(cls, path: Path) -> dict[str, Any]:
+        return {"model": str(path), "weights": None} if cls.__init__ is Reconstruction.__init__ else {}
+
+
+def _claim_name(path: Path) -> Path:
+    """Create the file under a free name. Scans in different folders or formats may share theirs."""
+    while True:
+        with suppress(FileExistsError):
+            (free := find_free_name(path)).touch(exist_ok=False)
+            return free
 
 
 def _ndim_of(model: nn.Module) -> int | None:
