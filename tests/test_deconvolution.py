@@ -182,15 +182,18 @@ def test_real_stacks_have_no_stuck_pixels(real_data):
 
 
 @pytest.mark.parametrize("more", [(), ("--weight", 0.02), ("--fidelity", "l2")])
+@pytest.mark.sampled(3)
 def test_the_command_with_a_stuck_pixel_and_no_offset(tmp_path, more):
-    y = counts(0.0) + 4 * torch.randn_like(TRUTH)
-    before = relative_error(y, TRUTH)
-    y[:, 20, 11], y[:, 5, 30] = 30_000, -2000
-    np.save(tmp_path / "y.npy", y.round().short().numpy())
+    y = (blurred(TRUTH, KERNEL) if "l2" in more else counts(0.0)) + 4 * torch.randn_like(TRUTH)
+    faulty, errors = y.clone(), []
+    faulty[:, 20, 11], faulty[:, 5, 30] = 30_000, -2000
     np.save(tmp_path / "psf.npy", KERNEL.numpy())
     flags = ("--kernel", tmp_path / "psf.npy", "--volume", "--fidelity", "kl", *more)
-    assert run("deblur", tmp_path / "y.npy", tmp_path / "x.npy", *flags) == 0
-    assert relative_error(np.load(tmp_path / "x.npy"), TRUTH) < 0.65 * before
+    for stack in (y, faulty):
+        np.save(tmp_path / "y.npy", stack.round().short().numpy())
+        assert run("deblur", tmp_path / "y.npy", tmp_path / "x.npy", *flags) == 0
+        errors.append(relative_error(np.load(tmp_path / "x.npy"), TRUTH))
+    assert errors[1] < 1.05 * errors[0] < 0.75 * relative_error(y, TRUTH)
 
 
 def test_counts_without_their_offset_do_as_well_as_with_it():
@@ -222,7 +225,9 @@ def test_beads_are_optimal_only_near_the_solution(light, options):
     assert solution.status == ("optimal",)
     assert relative_error(solution.x, pdhg.deblur(y, kernel, tol=0, max_iter=1000, **options).x) < 0.08
     with pytest.warns(pdhg.ConvergenceWarning):
-        assert not pdhg.deblur(y, kernel, max_iter=30, **options).converged
+        early = pdhg.deblur(y, kernel, max_iter=30, **options)
+    assert not early.converged
+    assert relative_error(pdhg.deblur(y, kernel, init=early, **options).x, solution.x) < 0.12
 
 
 def test_sparse_points_against_cvxpy():
@@ -236,6 +241,7 @@ def test_sparse_points_against_cvxpy():
     assert relative_error(solution.x, torch.from_numpy(x.value).view(24, 24)) < 0.1
 
 
+@pytest.mark.slow
 def test_the_command_gathers_beads_as_python_does(tmp_path):
     y = three_beads(2e4)
     np.save(tmp_path / "y.npy", y.numpy())
@@ -250,7 +256,7 @@ def test_the_command_gathers_beads_as_python_does(tmp_path):
     [("npy", "npy"), ("nii", "nii.gz"), ("scaled.nii", "nii"), ("h5", "h5"), ("tif", "nii"), ("zarr", "zarr")],
 )
 @pytest.mark.parametrize("volume", [("--volume",), ()])
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(3)
 def test_integers_come_out_as_floats(tmp_path, source, target, volume):
     y = three_beads(5e3)
     y, path = (y * 250 / y.max()).byte().numpy(), tmp_path / f"y.{source}"

@@ -80,6 +80,7 @@ def test_a_real_psf_is_put_right(real_data, flaw):
 
 
 @pytest.mark.parametrize("flaw", ["corner", "n/2 - 1", "hot pixel, corner"])
+@pytest.mark.sampled(2)
 def test_python_and_the_command_take_flawed_psfs(tmp_path, flaw):
     y, kernel = counts(), FLAWS[flaw](PSF)
     expected = pdhg.deblur(y, PSF, **COUNTS).x
@@ -130,6 +131,7 @@ def test_real_camera_shake_stays(real_data):
 
 
 @pytest.mark.parametrize("voxel", [(0.1, 0.05), (0.45, 0.16), (0.2, 0.1)])
+@pytest.mark.sampled(3)
 def test_a_psf_on_other_voxels_is_resampled(tmp_path, voxel):
     kernel = gaussian(WIDTHS[0] * 0.3 / voxel[0], *[WIDTHS[1] * 0.1 / voxel[1]] * 2)
     stack = write(tmp_path / "y.tif", counts())

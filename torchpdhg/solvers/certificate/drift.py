@@ -17,6 +17,8 @@ from torchpdhg.solvers.problem import Problem
 
 # A flat image has no contrast to be judged by, so this share of its norm counts as contrast.
 LEAST_CONTRAST = 0.01
+# A warm start counts as this many iterations, about as many as a bead takes to gather most of its light.
+HEAD_START = 100
 
 
 class Drift(NamedTuple):
@@ -25,11 +27,13 @@ class Drift(NamedTuple):
     image: Tensor | None
     iteration: int
     margins: tuple[tuple[int, int], ...] = ()
+    # Which samples of a warm start had converged.
+    was_optimal: Tensor | None = None
 
     @staticmethod
-    def start(problem: Problem, x: Tree, tol: float) -> "Drift":
+    def start(problem: Problem, x: Tree, tol: float, was_optimal: Tensor | None = None) -> "Drift":
         margins = bounded_blur_window(problem.f, problem.g, problem.K, problem.h) if tol > 0 else None
-        return Drift(None, 0) if margins is None else Drift(_inside(x, margins), 0, margins)
+        return Drift(None, 0) if margins is None else Drift(_inside(x, margins), 0, margins, was_optimal)
 
     def after(self, x: Tree, iteration: int, tol: float) -> tuple["Drift", Tensor | None]:
         """The next record, and the samples that are within √tol of where they are heading; None for all.
@@ -37,10 +41,11 @@ class Drift(NamedTuple):
         A distance that falls as 1/k is k times its fall in one iteration.
         """
         if self.image is None or iteration == self.iteration:
-            return self, None
+            return self, self.was_optimal
         with torch.no_grad():
             image = _inside(x, self.margins)
-            distance = tree.norm(image - self.image) * iteration / (iteration - self.iteration)
+            age = iteration + HEAD_START * (self.was_optimal is not None)
+            distance = tree.norm(image - self.image) * age / (iteration - self.iteration)
             contrast = tree.norm(image - image.mean(tuple(range(1, image.ndim)), keepdim=True))
             moving = distance > math.sqrt(tol) * (contrast + LEAST_CONTRAST * tree.norm(image))
         return self._replace(image=image, iteration=iteration), ~moving
