@@ -91,7 +91,7 @@ LISTED = [0.0, 45.25, 90.0, 135.5, 180.0, 225.75]
 @pytest.mark.parametrize(
     ("heading", "line", "end"),
     [
-        ("Projection\tAngle(deg)\tTime(s)", lambda n, a: f"{n}\t{a:.4E}\t{n * 2}", "\r\n"),
+        ("Projection\tAngle(deg)\tTime(s)", lambda n, a: f"{n}.0\t{a:.4E}\t{n * 2}", "\r\n"),
         ("Projection,Angle(deg),Time(s)", lambda n, a: f"{n},{a:g},0.5", "\n"),
         ("Projection,Angle(°)", lambda n, a: f'"{n}","{a:.2f}"'.replace(".", ","), "\r"),
         ("Projection;Time;Angle", lambda n, a: f"{n};0,5;{a}".replace(".", ","), "\r"),

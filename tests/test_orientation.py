@@ -61,7 +61,7 @@ def test_a_scan_that_shows_neither_is_left_as_it_is():
     assert [pdhg.ct.find_direction(views.transpose(0, 1), angles=sign * angles, **BEAM) for sign in (1, -1)] == [1, 1]
 
 
-@pytest.mark.parametrize("beam", [BEAM, {}])
+@pytest.mark.parametrize("beam", [BEAM, pytest.param({}, marks=pytest.mark.slow)])
 def test_a_horizontal_axis_with_a_flat_field(beam, tmp_path, capsys):
     flat = np.random.default_rng(0).uniform(4000, 6000, (28, 40))
     counts = flat * np.exp(
@@ -112,7 +112,7 @@ DOUBTS = [
 ]
 
 
-@pytest.mark.parametrize("kind", ["parallel", "cone", "fdk"])
+@pytest.mark.parametrize("kind", ["parallel", "fdk", pytest.param("cone", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("true", "stated", "centre", "message"), DOUBTS)
 def test_back_projection_says_what_it_lacks(kind, true, stated, centre, message):
     spheres = torch.cat([balls(), torch.tensor([[0.1, 0.4, 0.3, 0.3, 2.0]])])

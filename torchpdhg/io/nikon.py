@@ -166,16 +166,16 @@ def _read_angle_list(path: Path, count: int) -> np.ndarray:
     for line in read_lines(path):
         line = line.lower().strip(" \t|").replace("°", "")
         # A comma parts the cells only where it follows the first one; elsewhere it is a decimal comma.
-        first = re.match(r"\"?(?:\d+\"?\s*?|[a-z][^,;\t|]*)([,;\t|])", line)
+        first = re.match(r"\"?(?:[\d.]+\"?\s*?|[a-z][^,;\t|]*)([,;\t|])", line)
         cells = next(csv.reader([line], delimiter=first[1])) if first else re.split(r"[:\s]+", line)
         cells = [cell.strip(" :") for cell in cells]
         if len(numbered) < min(count, 3) and (named := [at for at, cell in enumerate(cells) if "angle" in cell]):
             # The counts above the heading are no angles.
             numbered, column, width = {}, max(named[0], 1) if first else 1, len(cells)
-        elif cells[0].isdecimal() and len(cells) > column:
+        elif re.fullmatch(r"\d+(\.0*)?", cells[0]) and len(cells) > column:
             if width and first and first[1] == "," and any(cells[width:]):
                 raise FileError(path, f"cannot tell decimal commas from others in {line[:40]!r}; write decimal points")
-            numbered[int(cells[0])] = cells[column]
+            numbered[int(float(cells[0]))] = cells[column]
     start = 0 if 0 in numbered else 1
     for index in range(start, start + count):
         if not re.fullmatch(NUMBER, numbered.get(index, "")):

@@ -42,12 +42,16 @@ def has_horizontal_axis(scan: Projections, options: CTOptions) -> bool:
 
 def _read_coarsely(data: Stack, chosen: np.ndarray) -> Tensor:
     """These views, averaged in bands of rows and of columns. A pixel that is ever missing counts as constant."""
-    _, height, width = data.shape
+    count, height, width = data.shape
     bands, step = [], math.ceil(height / BANDS)
-    for first in range(0, height, step):
-        band = torch.from_numpy(data.load(slice(first, first + min(step, BAND_ROWS)))[chosen])
-        band = torch.where(band.isfinite().all(0), band, band.nanmedian().nan_to_num(0.0, 0.0, 0.0))
-        bands.append(functional.avg_pool1d(band.mean(1), math.ceil(width / BANDS)))
+    # A compressed file is decoded whole for each read, so as many bands as fit are read together.
+    together = max(BLOCK_ENTRIES // (count * width * step), 1) * step
+    for first in range(0, height, together):
+        block = data.load(slice(first, first + together - step + min(step, BAND_ROWS)))
+        for start in range(0, block.shape[1], step):
+            band = torch.from_numpy(block[chosen, start : start + min(step, BAND_ROWS)])
+            band = torch.where(band.isfinite().all(0), band, band.nanmedian().nan_to_num(0.0, 0.0, 0.0))
+            bands.append(functional.avg_pool1d(band.mean(1), math.ceil(width / BANDS)))
     return torch.stack(bands, 1)
 
 
