@@ -80,6 +80,11 @@ def regularizer(name, x, shape, ndim=2, periodic=False, weight=1.0, delta=0.1, s
     return weight * (wavelets if name == "wavelet" else regularizer("tv", x, shape) + 0.5 * wavelets)
 
 
+def settings_of(name, delta=0.1):
+    """The keywords with which the library's regularizer is the one above."""
+    return {"wavelet": "haar", "levels": 2} if "wavelet" in name else {"delta": delta} if name == "huber" else {}
+
+
 def optimum(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)

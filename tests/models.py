@@ -17,7 +17,7 @@ from examples.norm_approximation import approximate
 from examples.robust_pca import low_rank_part
 from examples.separable_blocks import coupled
 from examples.sum_of_norms import sum_of_norms
-from tests.helpers import COMPLEX, blocks, blur_matrix, matrix_of, optimum, rand, randn, regularizer
+from tests.helpers import COMPLEX, blocks, blur_matrix, matrix_of, optimum, rand, randn, regularizer, settings_of
 from torchpdhg.functions import L1, Box, HalfSpace, L2Ball, LeastSquares
 from torchpdhg.operators import Convolution, Matrix
 
@@ -46,8 +46,7 @@ def imaging(task="denoise", name="tv", fidelity="l2", y=None, weight=None, ndim=
     penalty = regularizer(
         name, x, shape, ndim, options.get("boundary") == "periodic", np.ravel(weight), spacing=options.get("spacing")
     )
-    options |= {"regularizer": name, "fidelity": fidelity, "ndim": ndim, "bounds": bounds, "delta": 0.1}
-    options |= {"wavelet": "haar", "levels": 2}
+    options |= {"regularizer": name, "fidelity": fidelity, "ndim": ndim, "bounds": bounds} | settings_of(name)
     if task == "denoise":
         solve, data = partial(pdhg.denoise, y, weight, **options), _misfit(fidelity, x, y)
     elif task == "deblur":
@@ -91,7 +90,7 @@ def mri(name):
     objective = cp.sum_squares(matrix_of(encode, shape) @ x - kspace.ravel()) / 2 + regularizer(
         name, x, shape, weight=0.03
     )
-    options = {"mask": mask, "maps": maps, "regularizer": name, "wavelet": "haar", "levels": 2}
+    options = {"mask": mask, "maps": maps, "regularizer": name} | settings_of(name)
     return Model(partial(pdhg.reconstruct_mri, kspace, 0.03, **options), x, objective)
 
 

@@ -16,6 +16,7 @@ import torch
 from scipy import sparse
 
 import torchpdhg as tp
+from tests.helpers import settings_of
 from torchpdhg import functions as F
 from torchpdhg import operators as O
 
@@ -237,7 +238,7 @@ def imaging(draw, kind):
     (y,) = draw.rounded(scale * (np.maximum(y, 0) if fidelity == "kl" else y))
     usual = {"l2": 0.1, "l1": 0.5, "kl": 0.1 / (level + 1)}[fidelity] * draw.weight
     weight = usual * (scale if fidelity == "l2" else 1)
-    options |= {"wavelet": "haar", "levels": 2, "delta": 0.1 * scale}
+    options |= settings_of(name, 0.1 * scale)
     solve = partial(call, t(y.reshape(size)), weight, **options)
     if name == "trend":
         solve = partial(tp.solve, F.SquaredL2(t(y[None])), F.L1(weight), O.SecondDifference(1), t(y[None]))

@@ -94,7 +94,7 @@ def test_a_linear_term_with_no_g(method):
 def test_a_sum_as_f(method):
     for f in (Simplex(dim=1) + Linear(COST), 2 * (Linear(COST / 4) + Simplex(dim=1) + Linear(COST / 4))):
         solution = segment(f, method=method, tol=1e-3)
-        assert solution.certified
+        assert solution.certified and (method != "auto" or solution.iterations <= 100)
         assert potts_value(solution.x) == pytest.approx(potts_optimum(), rel=1.1e-3)
 
 
@@ -105,6 +105,8 @@ def test_the_smooth_terms_of_a_sum_go_by_their_gradient():
     solution = pdhg.solve(L1(0.3) + Box(0.0) + LeastSquares(Matrix(A), b), None, None, 0 * b[:, :4], tol=1e-7)
     expected = optimum(0.3 * cp.norm1(x) + cp.sum_squares(A.numpy() @ x - b[0].numpy()) / 2, [x >= 0])
     assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
+    solution = pdhg.solve(L1(0.3) + Box(0.0) + SquaredL2(b), None, None, 0 * b, tol=1e-9)
+    assert_close(solution.x, (b - 0.3).relu(), atol=1e-4, rtol=0)
 
 
 def test_a_sum_with_no_prox_is_refused():

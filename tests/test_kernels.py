@@ -102,10 +102,10 @@ def test_gradients_through_nested_steps_agree():
     kernel, weight = (rand(3, 4) / 6).requires_grad_(), torch.tensor(0.05, dtype=REAL, requires_grad=True)
     calls = [partial(pdhg.deblur, y, kernel, weight, padding=name) for name in ("circular", "reflect", "free")]
     calls += [
-        lambda name=name, **o: pdhg.reconstruct_mri(
-            y * maps, weight, maps=maps, mask=torch.arange(9) % 3 > 0, regularizer=name, levels=1, **o
+        lambda prior=prior, **o: pdhg.reconstruct_mri(
+            y * maps, weight, maps=maps, mask=torch.arange(9) % 3 > 0, **prior, **o
         )
-        for name in ("tgv", "tv_wavelet")
+        for prior in ({"regularizer": "tgv"}, {"regularizer": "tv_wavelet", "levels": 1})
     ]
     for call in calls:
         fused, plain = (

@@ -79,7 +79,9 @@ def test_reconstruction_needs_nothing_but_kspace(regularizer):
     image = phantom(41, 48)
     kspace = torch.from_numpy(to_kspace(coil_images(image, 6))) + 0.005 * torch.randn(6, 41, 48, dtype=torch.complex64)
     kspace = kspace * mri.sampling_mask((41, 48), 3, centre=14)
-    x = pdhg.reconstruct_mri(kspace, regularizer=regularizer, tol=1e-3, wavelet="haar").x
+    x = pdhg.reconstruct_mri(
+        kspace, regularizer=regularizer, tol=1e-3, wavelet="haar" if "wavelet" in regularizer else None
+    ).x
     assert x.shape == (1, 41, 48)
     assert relative_error(x, image) < 0.7 * relative_error(mri.root_sum_of_squares(kspace), image)
 

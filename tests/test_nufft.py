@@ -284,7 +284,9 @@ def test_golden_angle_spokes_in_frames():
 def test_a_series_agrees_with_cvxpy(regularizer, space, time):
     mask, truth = torch.rand(3, 1, 4, 3) < 0.7, torch.randn(3, 1, 4, 3, dtype=torch.complex128)
     kspace = FFT()(truth) * mask
-    options = {"time_weight": time, "regularizer": regularizer, "block": 2, "tol": 1e-7}
+    options = {"time_weight": time, "regularizer": regularizer, "tol": 1e-7} | (
+        {"block": 2} if regularizer == "llr" else {}
+    )
     solution = pdhg.reconstruct_dynamic_mri(kspace, space, **options)
     x, fourier = cp.Variable(36, complex=True), FFT()(torch.eye(36).cdouble().view(36, 3, 1, 4, 3)) * mask
     if regularizer == "llr":

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from torchpdhg.training import OperatorData, Reconstruction
 
 import torchpdhg as pdhg
-from tests.helpers import blocks, blur_matrix, matrix_of, optimum, rand, randn, regularizer, value_at
+from tests.helpers import blocks, blur_matrix, matrix_of, optimum, rand, randn, regularizer, settings_of, value_at
 from tests.scans import phantom
 from tests.test_training import QUIET
 from torchpdhg.functions import L1, LeastSquares, Linear, Pinball, Simplex, SquaredL2
@@ -48,14 +48,7 @@ def test_against_cvxpy(physics, name, fidelity, bounds):
     }
     objective = data[fidelity] + regularizer(name, x, SHAPE, weight=0.02)
     best = optimum(objective, [] if bounds is None else [x >= bounds[0], x <= bounds[1]])
-    options = {
-        "regularizer": name,
-        "fidelity": fidelity,
-        "bounds": bounds,
-        "wavelet": "haar",
-        "levels": 2,
-        "delta": 0.1,
-    }
+    options = {"regularizer": name, "fidelity": fidelity, "bounds": bounds} | settings_of(name)
     assert value_at(objective, x, pdhg.reconstruct(A, y, 0.02, **options).x) == pytest.approx(best, rel=1e-3)
 
 

@@ -254,7 +254,7 @@ NAN = Y.index_fill(2, torch.tensor([1]), torch.nan)
         (lambda: pdhg.deblur(Y, NAN[0, 0], 0.1), "kernel contains NaN"),
         (lambda: pdhg.deblur(Y, META, 0.1), "kernel is on meta"),
         (lambda: pdhg.inpaint(Y, torch.ones(5, 6), 0.1), "mask has shape"),
-        (lambda: pdhg.inpaint(Y, Y, 0.1), "threshold it"),
+        (lambda: pdhg.inpaint(Y, 255 * Y, 0.1), "threshold it"),
         (lambda: pdhg.inpaint(NAN, torch.ones(6, 6), 0.1), "y contains NaN"),
         (lambda: pdhg.lasso(torch.eye(3), torch.ones(2), 1), r"A has shape \(3, 3\) and b has \(2,\)"),
         (lambda: pdhg.fused_lasso(torch.eye(2), torch.ones(2), 1, -1), "tv_weight must be"),

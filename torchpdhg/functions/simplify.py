@@ -70,7 +70,7 @@ def simplified(f: Any, like: Tree) -> Function:
     if kind is SeparableSum:
         return SeparableSum(*f._each(simplified, like))
     if kind is Summed:
-        return _summed([simplified(part, like) for part in f.functions])
+        return _summed([simplified(part, like) for part in f.functions], like)
     if kind in (Bounded, Localised):
         inner = simplified(f.function, like)
         return f if inner is f.function else kind(inner, f.box.lower, f.box.upper)
@@ -82,13 +82,15 @@ def simplified(f: Any, like: Tree) -> Function:
     return f
 
 
-def _summed(parts: list[Any]) -> Function:
+def _summed(parts: list[Any], like: Tree) -> Function:
     """The sum, with no `Zero` in it, and with a `Box` as the bounds of a separable rest."""
     first, *others = sorted([part for part in parts if kind_of(part) is not Zero] or parts[:1], key=_is_box)
     if not others:
         return first
-    if _is_box(box := others[-1]) and (rest := _summed([first, *others[:-1]])).traits.separable:
-        return Bounded(rest, box.lower, box.upper)
+    if _is_box(box := others[-1]):
+        rest = _summed([first, *others[:-1]], like)
+        if rest.traits.separable and not (isinstance(rest, Summed) and rest.split_affine(like) is None):
+            return Bounded(rest, box.lower, box.upper)
     return Summed(first, *others)
 
 

@@ -15,7 +15,7 @@ from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.operators.prepared import prepared
 from torchpdhg.problems.imaging import denoise
-from torchpdhg.problems.keywords import list_keywords, parse_keywords, require_known
+from torchpdhg.problems.keywords import check_settings, list_keywords, require_known
 from torchpdhg.solvers.solve import solve
 
 
@@ -70,7 +70,7 @@ class TVLayer(_Layer):
     def __init__(
         self, weight: Any = 0.1, *, learnable: bool = False, iterations: int | None = None, **options: Any
     ) -> None:
-        parse_keywords("TVLayer", options, ("learnable", "iterations"))
+        check_settings("TVLayer", options, ("learnable", "iterations"))
         super().__init__(weight, learnable, iterations, options)
 
     def forward(self, y: Tensor, weight: Any = None) -> Tensor:

@@ -17,7 +17,8 @@ SMOOTHING = 2
 class Approximation(NamedTuple):
     # Shaped as x: the diagonal, or else the eigenvalues in the order of a plain FFT over the last `ndim` axes.
     values: Tensor
-    diagonal: bool
+    # (B,) which of the two each sample has.
+    diagonal: Tensor
     ndim: int
     # (B,) the mean eigenvalue.
     mean: Tensor
@@ -32,9 +33,16 @@ class Approximation(NamedTuple):
 
     def inverse(self, spectrum: Callable[[], Tensor], diagonal: Callable[[], Tensor]) -> Map:
         """The inverse of its sum with a penalty, whose approximate spectrum or diagonal is asked for."""
-        gains, seen = self._reciprocal(diagonal if self.diagonal else spectrum, self.values), self.seen
-        if self.diagonal:
-            return lambda r: gains * r
+        return choose_map(
+            self.diagonal, lambda: self._by_entry(diagonal), lambda: self._by_frequency(spectrum, diagonal)
+        )
+
+    def _by_entry(self, diagonal: Callable[[], Tensor]) -> Map:
+        gains = self._reciprocal(diagonal, self.values)
+        return lambda r: gains * r
+
+    def _by_frequency(self, spectrum: Callable[[], Tensor], diagonal: Callable[[], Tensor]) -> Map:
+        gains, seen = self._reciprocal(spectrum, self.values), self.seen
 
         def filtered(r: Tensor) -> Tensor:
             return filter_by(r, gains, r.shape[-self.ndim :], real=not r.is_complex())
@@ -49,6 +57,14 @@ class Approximation(NamedTuple):
     def _reciprocal(self, penalty: Callable[[], Tensor], values: Tensor) -> Tensor:
         total = values + penalty()
         return 1 / torch.maximum(total, tree.spread(1e-6 * self.mean, total)).clamp_min(1e-30)
+
+
+def choose_map(chosen: Tensor, build_first: Callable[[], Map], build_second: Callable[[], Map]) -> Map:
+    """The map that is the first for the `chosen` samples, and the second for the others."""
+    if all(flags := chosen.tolist()) or not any(flags):
+        return build_first() if flags[0] else build_second()
+    first, second = build_first(), build_second()
+    return lambda r: tree.where(chosen, first(r), second(r))
 
 
 def flat_probe(like: Tensor, ndim: int) -> Tensor:
@@ -66,19 +82,23 @@ def approximation_of(normal: Map, probe: Tensor, ndim: int) -> Approximation:
     first, second = (restrict(normal(each), probe) for each in (probe, signs))
     mean = tree.dot(probe, first) / probe[0].numel()
 
-    def fits(guess: Tensor, true: Tensor) -> bool:
-        return bool((tree.norm(guess - true) <= 1e-3 * tree.norm(true)).all())
+    def fits(guess: Tensor, true: Tensor) -> Tensor:
+        return tree.norm(guess - true) <= 1e-3 * tree.norm(true)
 
-    spectrum = fft.fftn(first, dim=axes, norm="ortho").abs()
-    if fits(filter_by(signs, spectrum, probe.shape[-ndim:], real=not probe.is_complex()), second):
-        return Approximation(spectrum, False, ndim, mean)
-    if fits(second.abs() * probe, first):
-        return Approximation(second.abs(), True, ndim, mean)
+    spectrum = smooth = fft.fftn(first, dim=axes, norm="ortho").abs()
+    circulant = fits(filter_by(signs, spectrum, probe.shape[-ndim:], real=not probe.is_complex()), second)
+    diagonal = ~circulant & fits(second.abs() * probe, first)
+    values, exact = tree.where(diagonal, second.abs(), spectrum), circulant | diagonal
+    if exact.all():
+        return Approximation(values, diagonal, ndim, mean)
     for axis in axes:
         shifts = range(-SMOOTHING, SMOOTHING + 1)
-        spectrum = sum(spectrum.roll(shift, axis) for shift in shifts) / len(shifts)  # type: ignore[assignment]
-    seen = ((first != 0) | (second != 0)).to(spectrum.dtype)
+        smooth = sum(smooth.roll(shift, axis) for shift in shifts) / len(shifts)  # type: ignore[assignment]
+    values, seen = (
+        tree.where(exact, values, smooth),
+        ((first != 0) | (second != 0) | tree.spread(exact, probe)).to(values.dtype),
+    )
     if seen.all():
-        return Approximation(spectrum, False, ndim, mean)
+        return Approximation(values, diagonal, ndim, mean)
     share = (tree.total(seen) / probe[0].numel()).clamp_min(1e-6)
-    return Approximation(tree.divide(spectrum, share.sqrt()), False, ndim, mean / share, seen, probe.is_complex())
+    return Approximation(tree.divide(values, share.sqrt()), diagonal, ndim, mean / share, seen, probe.is_complex())

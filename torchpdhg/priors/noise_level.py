@@ -67,11 +67,14 @@ def estimated_noise(data: Measured) -> Tensor:
         known = torch.ones_like(y, dtype=torch.bool) if is_identity(data.A) else data.measures() | (y != 0)
         level = _readings(y, known, data)
         trusted = level.isfinite()
-        if y.shape != data.like.shape or not (is_identity(data.A) or data.approximation.diagonal):
+        if (
+            not is_identity(data.A)
+            and not (pointwise := data.approximation.diagonal & (y.shape == data.like.shape)).all()
+        ):
             noise = data.probe
             gains = 1 / (laplacian_spectrum(noise, ndim) + SMOOTH_FREQUENCY**2)
             smooth = data.A(filter_by(noise, gains, gains.shape, real=True))
-            trusted &= _readings(smooth, known, data) < SMOOTH_SHARE * spread_of(smooth)
+            trusted &= pointwise | (_readings(smooth, known, data) < SMOOTH_SHARE * spread_of(smooth))
         if not trusted.all():
             level = torch.where(trusted, level, _unexplained(data, known, 0.2 * spread_of(y)))
     return steadied(torch.maximum(level, LEAST_SHARE * spread_of(data.y.detach())), data.y)

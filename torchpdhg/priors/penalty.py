@@ -12,6 +12,7 @@ from torchpdhg.core.linalg import Map, conjugate_gradients
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import Traits
 from torchpdhg.operators import Gradient
+from torchpdhg.operators.approximation import choose_map
 from torchpdhg.operators.simplify import is_identity
 from torchpdhg.operators.weighted_filters import WeightedFilters
 from torchpdhg.priors.wiener import Measured
@@ -62,12 +63,19 @@ class Penalty(Function):
         near, K = data.approximation, self.K
         if not is_colour(data.like):
             return near.inverse(K.mean_spectrum, K.normal_diagonal)
-        if near.diagonal or near.seen is not None:
+
+        def in_colours() -> Map:
             return near.inverse(
                 *(lambda part=part: part().mean(1, keepdim=True) for part in (K.mean_spectrum, K.normal_diagonal))
             )
-        inverse = near._replace(values=near.values.mean(1, keepdim=True)).inverse(K.mean_spectrum, K.normal_diagonal)
-        return lambda r: in_planes(inverse(in_planes(r)), inverse=True)
+
+        def by_plane() -> Map:
+            mean = near._replace(values=near.values.mean(1, keepdim=True))
+            inverse = mean.inverse(K.mean_spectrum, K.normal_diagonal)
+            return lambda r: in_planes(inverse(in_planes(r)), inverse=True)
+
+        local = near.diagonal if near.seen is None else near.diagonal | (near.seen == 0).flatten(1).any(1)
+        return choose_map(local, in_colours, by_plane)
 
     def conjugate_bound(self, r: Tensor) -> Tensor:
         """An upper bound on its conjugate at an r of mean zero, from a dual that uses the two differences alone."""

@@ -38,7 +38,8 @@ class Measured:
     @cached_property
     def approximation(self) -> Approximation:
         if is_identity(self.A):
-            return Approximation(torch.ones_like(self.like.real), False, self.ndim, tree.filled(self.like, 1.0))
+            one = tree.filled(self.like, 1.0)
+            return Approximation(torch.ones_like(self.like.real), one == 0, self.ndim, one)
         return approximation_of(self.A.normal, self.probe, self.ndim)
 
     def require_values(self) -> None:
@@ -115,7 +116,9 @@ class WienerFit(NamedTuple):
 def wiener_fit(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03) -> WienerFit:
     """The penalty follows MacKay's (1992) update, and the degrees of freedom are read from a probe (Girard 1989)."""
     data.require_values()
-    like, ndim, mean = data.like, data.ndim, data.approximation.mean.clamp_min(1e-30)
+    like, ndim, mean = data.like, data.ndim, data.approximation.mean
+    # An operator that measures nothing, as with the maps of a blank scan, has no scale of its own.
+    mean = torch.where(mean > 0, mean.clamp_min(1e-30), 1.0)
     axes, within = tuple(range(-ndim, 0)), data.approximation.within
     probe, roughness = within(data.probe), laplacian_spectrum(like, ndim)
     count = tree.total(within(torch.ones_like(like.real))).clamp_min(1)
@@ -160,7 +163,7 @@ def _first_share(data: Measured, start: Tensor, noise: Tensor, roughness: Tensor
     """The penalty over the mean eigenvalue of AᴴA, as if AᴴA were circulant."""
     near, axes = data.approximation, tuple(range(-data.ndim, 0))
     mean = near.mean.clamp_min(1e-30)
-    gains = torch.ones_like(near.values) if near.diagonal else tree.divide(near.values, mean)
+    gains = tree.where(near.diagonal, torch.ones_like(near.values), tree.divide(near.values, mean))
     spectrum = fft.fftn(data.descent(start), dim=axes, norm="ortho")
     return quantise(_spectral_penalty(spectrum, noise * mean.sqrt(), gains, roughness, LEAST_PENALTIES[0]), 8)
 

@@ -6,7 +6,15 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from torchpdhg.core.checks import as_tensor, is_number, require_nonnegative
-from torchpdhg.problems.regularizers import REGULARIZERS, SHAPING, Settings, has_network, split_settings
+from torchpdhg.functions import Function
+from torchpdhg.problems.regularizers import (
+    REGULARIZERS,
+    SHAPING,
+    Settings,
+    checked_regularizer,
+    names_model,
+    split_settings,
+)
 from torchpdhg.solvers.solve import solve
 
 
@@ -38,24 +46,31 @@ def check_options(call: str, options: Mapping[str, Any], others: Collection[str]
         raise ValueError(f"{call}(): sigma= is the solver's dual step, and needs tau= beside it; {noise}")
 
 
+def check_settings(call: str, options: Mapping[str, Any], others: Collection[str] = ()) -> None:
+    """Refuse all that `check_options` does for an image problem, and a setting that its regularizer does not read."""
+    check_options(call, options, (*Settings._fields, "weight", "fidelity", *others))
+    given = options.get("regularizer", "tv")
+    if isinstance(given, str) and given not in REGULARIZERS and not names_model(given):
+        checked_regularizer(given, REGULARIZERS)
+    read = REGULARIZERS[given].settings if isinstance(given, str) and given in REGULARIZERS else ()
+    for name in SHAPING:
+        if name not in read and (value := options.get(name)) is not None and (name != "boundary" or value != "neumann"):
+            takers = " or ".join(repr(word) for word, entry in REGULARIZERS.items() if name in entry.settings)
+            advice = (
+                "give it to your own function or operator" if isinstance(given, (Function, tuple, list)) else "drop it"
+            )
+            raise ValueError(f"{call}(): {name}= shapes only regularizer={takers}; {advice}")
+    for name in ("noise", "tgv_ratio", "wavelet_ratio"):
+        if (value := options.get(name)) is not None:
+            require_nonnegative(value if is_number(value) else as_tensor(value, name), name)
+
+
 def parse_keywords(
     call: str, options: dict[str, Any], others: Collection[str] = (), **named: Any
 ) -> tuple[Settings, dict[str, Any]]:
     """The checked settings of an image problem, and the options that are left for `solve`.
 
-    `named` are the settings in the call's own signature, and `others` its further keywords, for the spelling's sake.
+    `named` are the settings in the call's own signature, and `others` its further keywords.
     """
-    check_options(call, options, (*Settings._fields, "weight", "fidelity", *others))
-    settings, left = split_settings(options, **named)
-    given = settings.regularizer
-    for name in SHAPING:
-        changed = options.get(name) is not None if name != "boundary" else settings.boundary != "neumann"
-        if changed and not (isinstance(given, str) and name in REGULARIZERS[given].settings):
-            takers = " or ".join(repr(word) for word, entry in REGULARIZERS.items() if name in entry.settings)
-            own = not (isinstance(given, str) or has_network(given))
-            advice = "give it to your own function or operator" if own else "drop it"
-            raise ValueError(f"{call}(): {name}= shapes only regularizer={takers}; {advice}")
-    for name in ("noise", "tgv_ratio", "wavelet_ratio"):
-        if (value := getattr(settings, name)) is not None:
-            require_nonnegative(value if is_number(value) else as_tensor(value, name), name)
-    return settings, left
+    check_settings(call, {**options, **named}, others)
+    return split_settings(options, **named)

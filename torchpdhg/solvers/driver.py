@@ -12,6 +12,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate.certifier import Certifier
+from torchpdhg.solvers.certificate.drift import Drift
 from torchpdhg.solvers.certificate.monitor import Monitor
 from torchpdhg.solvers.certificate.verdict import Last, Verdict
 from torchpdhg.solvers.fused import choose_backend
@@ -104,17 +105,21 @@ class Driver(NamedTuple):
         in_parts = self.problem.slabs or self.problem.sharded
         screened = stopping and not (self.problem.structure.may_have_no_solution or self.plan.method.judges or in_parts)
         last: Any = None
+        drift = Drift.start(self.problem, state.x, self.plan.goal.tol)
         while True:
             # Not `advance`, during which this frame would keep a third copy of the iterates alive.
             while state.iteration < target:
                 state = driver._one_run(state, target, measure=True)
             count, target = state.iteration, self.next_check(state.iteration)
+            drift, settled = drift.after(state.x, count, self.plan.goal.tol)
             passed = (
                 driver._screened(state, last) if screened and count < min(thorough_at, self.plan.max_iter) else None
             )
             if not (passed is None or passed.any() or observers):
                 continue
             outcome, error = driver._tested(state, last)
+            if settled is not None:
+                outcome = outcome._replace(verdict=outcome.verdict.only(settled | ~outcome.verdict.converged))
             if passed is None:
                 thorough_at = max(2 * count, FIRST_FLAT)
             elif not passed.all():
@@ -141,7 +146,7 @@ class Driver(NamedTuple):
                 kept, outcome = outcome.verdict.running.nonzero()[:, 0], _for_each_sample(outcome)
                 whole, index = (outcome, kept) if whole is None else (tree.scatter(whole, index, outcome), index[kept])
                 driver = driver._for_samples(kept)
-                (state, monitor), finished = tree.select((state, monitor), kept, len(active)), None
+                (state, monitor, drift), finished = tree.select((state, monitor, drift), kept, len(active)), None
                 last = Last(*(part[active] for part in last))
             del outcome
 

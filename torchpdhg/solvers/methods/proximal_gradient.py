@@ -83,21 +83,22 @@ class ForwardBackward(Method):
         lipschitz = smoothness(problem, diagonal)
         assert lipschitz is not None
         limit = (1 if self.momentum else SMOOTH_LIMIT) / lipschitz
-        tau = limit if start.tau is None else start.tau
+        tau, gradient = limit if start.tau is None else start.tau, cast(Function, problem.h).gradient(start.x)
         if start.tau is None and not by_entries:
-            with torch.no_grad():
-                tau = longest_gradient_step(problem, start[:2], cast(Function, problem.h).gradient(start.x), limit)
+            tau = longest_gradient_step(problem, start[:2], gradient, limit)
         tau = shaped(tau, start.x)
         _require_at_most(tau, limit, "tau", "1/L" if self.momentum else "2/L")
         tau = tau if diagonal is None else tau * diagonal
         sigma = shaped(SAFETY / (largest_step(tau, start.x) * operator_norm(problem) ** 2), start.y)
-        return State(start.x, tree.zeros_like(start.y), tau, sigma, Momentum(start.x, torch.ones_like(limit)))
+        momentum = Momentum(start.x, torch.ones_like(limit))
+        return State(start.x, tree.zeros_like(start.y), tau, sigma, momentum, evaluated=(start.x, gradient))
 
     def step(self, problem: Problem, state: State) -> State:
         assert problem.h is not None
         point = state.memory.point if self.momentum else state.x
-        x = problem.f.prox(tree.add_scaled(point, state.tau, problem.h.gradient(point), -1), state.tau)
-        return state._replace(x=x, memory=state.memory.after(state.x, x) if self.momentum else None)
+        gradient = problem.h.gradient(point) if (known := state._smooth_gradient(point)) is None else known
+        x = problem.f.prox(tree.add_scaled(point, state.tau, gradient, -1), state.tau)
+        return state._replace(x=x, memory=state.memory.after(state.x, x) if self.momentum else None, evaluated=None)
 
 
 class _Ascent(NamedTuple):

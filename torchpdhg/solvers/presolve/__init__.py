@@ -38,7 +38,7 @@ class Presolved(NamedTuple):
 def presolve(terms: arguments.Terms, init: Any, options: Options) -> Presolved:
     x, warm = terms.x, init is not None
     automatic = options.free and options.may_read(tree.first(x))
-    form = NormalForm(regroup_sums(terms, options.method), options.free, automatic)
+    form = NormalForm(regroup_sums(terms, options), options.free, automatic)
     problem, y = form.problem, form.zeros
     arguments.check_claims(problem, form.functions() if options.goal.tol > 0 else [])
     if warm:

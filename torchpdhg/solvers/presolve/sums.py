@@ -2,7 +2,6 @@
 
 from functools import reduce
 from operator import add
-from typing import Any
 
 from torchpdhg.core.module import parts_of
 from torchpdhg.functions import Zero
@@ -10,16 +9,19 @@ from torchpdhg.functions.base import Summed, is_affine
 from torchpdhg.functions.simplify import simplified
 from torchpdhg.solvers.arguments import Terms
 from torchpdhg.solvers.methods import METHODS
+from torchpdhg.solvers.options import Options
 
 
-def regroup_sums(terms: Terms, method: Any) -> Terms:
+def regroup_sums(terms: Terms, options: Options) -> Terms:
     """The same problem, in which the smooth terms of a sum in f have joined h wherever f would have no prox.
 
     For a method that takes no gradient steps, an affine h joins f instead.
     """
-    f, h, x = terms.f, terms.h, terms.x
+    f, h, x, method = terms.f, terms.h, terms.x, options.method
     plain = simplified(f, x) if any(isinstance(part, Summed) for part in parts_of(f)) else f
-    if isinstance(plain, Summed) and plain.split_affine(x) is None:
+    # Beside TV, nested steps on a linear h take a small share of the iterations that a shifted prox does.
+    nested = options.free and terms.K.traits.gradient_order == 1
+    if isinstance(plain, Summed) and (plain.split_affine(x) is None or (nested and plain.traits.constraint)):
         rest, smooth = [], [] if h is None else [h]
         for part in plain.functions:
             (rest if part.lipschitz(x) is None else smooth).append(part)
