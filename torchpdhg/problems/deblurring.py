@@ -69,6 +69,7 @@ def deblur(
     A stack of counts, with `ndim=3` and no weight, is solved to `tol=1e-3`, or 1e-2 with a free border. Where it is
     darker than 5% of its usual brightness, the difference is added to y and the background, as read noise would be.
 
+    >>> import torch
     >>> blurred = torch.rand(16, 16)
     >>> bool(deblur(blurred, torch.ones(3, 3) / 9, 0.05).converged)
     True

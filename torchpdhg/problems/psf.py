@@ -83,7 +83,7 @@ def _pad_round(kernel: Tensor, centre: Sequence[int], shape: Sequence[int]) -> T
 def find_centre(kernel: Tensor) -> list[float]:
     """Compute the centre of mass of the entries that are at least half as bright as the peak."""
     bright = kernel >= kernel.max() / 2
-    return (kernel[bright].double() @ bright.nonzero().double() / kernel[bright].sum()).tolist()
+    return (kernel[bright] @ bright.nonzero().to(kernel) / kernel[bright].sum()).tolist()
 
 
 def _find_spikes(kernel: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ def _find_spikes(kernel: Tensor) -> Tensor:
 
 def _off_core(kernel: Tensor, smooth: Tensor) -> Tensor:
     """Mark where a spike is not the PSF's own: a narrow core, or the bright points on its axis, out of focus."""
-    grids = torch.meshgrid(*map(torch.arange, kernel.shape), indexing="ij")
+    grids = torch.meshgrid(*(torch.arange(size, device=kernel.device) for size in kernel.shape), indexing="ij")
     near = [(grid - place).abs() < 1 for grid, place in zip(grids, find_centre(smooth), strict=True)]
     middle = torch.stack([grid == size // 2 for grid, size in zip(grids, kernel.shape, strict=True)]).all(0)
     core = near[-2] & near[-1]
@@ -106,9 +106,10 @@ def _is_wrapped(kernel: Tensor) -> bool:
     """Tell whether the light lies round the first entry and across the edges, as an FFT wants it."""
     plain = wrapped = 0.0
     # The squares leave out the faint cone that fills every plane of a widefield PSF.
-    power = tree.ratio(kernel.double().square(), kernel.double().square().sum())
+    power = tree.ratio(kernel, kernel.abs().max()).square()
+    power = tree.ratio(power, power.sum())
     for axis, size in enumerate(kernel.shape):
-        shares, places = power.movedim(axis, 0).flatten(1).sum(1), torch.arange(size, dtype=torch.float64)
+        shares, places = power.movedim(axis, 0).flatten(1).sum(1), torch.arange(size).to(kernel)
         plain += float(shares @ (places - shares @ places).square())
         wrapped += float(shares @ torch.minimum(places, size - places).square())
     # Two spots near opposite corners are two copies of the scene, unless their light reaches the edges.
@@ -136,7 +137,7 @@ def resample_kernel(kernel: Tensor, ratios: Sequence[float], sides: Sequence[int
     """Interpolate a centred PSF on voxels that are `ratios` times its own, out to `sides` from its centre."""
     from scipy.interpolate import CubicSpline
 
-    values = kernel.double().cpu().numpy()
+    values = kernel.cpu().numpy()
     for axis, (ratio, side, place) in enumerate(zip(ratios, sides, find_centre(kernel), strict=True)):
         if ratio == 1 or (size := values.shape[axis]) == 1:
             continue
