@@ -190,7 +190,9 @@ def test_a_beam_that_fades_or_flickers(beam):
 def test_an_axis_that_leans():
     rows = np.stack([chords(turn(90), 64, 1 / 28, 32 + shift).numpy() for shift in np.linspace(-2, 2, 9)])
     assert ct.find_axis(rows, angles=turn(90)) == pytest.approx((30, 0.5), abs=0.03)
-    picture, upright = (pipelines.ct(rows.swapaxes(0, 1), angles="0:180", fbp=True, skip=skip) for skip in ((), "lean"))
+    picture = pipelines.ct(rows.swapaxes(0, 1), angles="0:180", fbp=True)
+    with pytest.warns(UserWarning, match="do not fit"):
+        upright = pipelines.ct(rows.swapaxes(0, 1), angles="0:180", fbp=True, skip="lean")
     assert "leans by 4.0" in picture.notes["lean"]
     assert distance(picture.array[0], torch.from_numpy(picture.array[4])) < 0.05
     assert distance(upright.array[0], torch.from_numpy(upright.array[4])) > 0.15

@@ -37,6 +37,15 @@ def test_a_particle_or_a_pore_near_the_axis(views, radius, density):
         assert share_removed(particle, sinogram, ct.remove_stripes(sinogram, centre=CENTRE)) < 0.03
 
 
+def test_a_particle_near_the_axis_of_an_uneven_detector():
+    angles, uneven = np.arange(180) * np.pi / 180, 0.02 * np.random.default_rng(1).standard_normal(COLUMNS)
+    without = ct.remove_stripes(scan(angles) + uneven, centre=CENTRE)
+    for x, y, radius, density in [(-1, -1.7, 1.5, 0.05), (0, 2, 0.7, 0.3), (1.4, 1.4, 1.5, 0.1)]:
+        particle = density * ellipse(angles, x, y, radius, radius)
+        seen = ct.remove_stripes(scan(angles) + uneven + particle, centre=CENTRE) - without
+        assert abs(share_removed(particle, particle, seen)) < 0.15
+
+
 @pytest.mark.parametrize("column", [59, 62, 67, 70])
 def test_a_stripe_near_the_axis_still_goes(column):
     angles = np.arange(180) * np.pi / 180

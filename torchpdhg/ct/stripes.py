@@ -222,7 +222,9 @@ def _faint(values: np.ndarray, centre: float) -> np.ndarray:
             rest = rest - ndimage.gaussian_filter1d(rest, width, mode="nearest")
         risk = ndimage.uniform_filter1d(rest[0] ** 2, COMPARED) + variance * (1 - 2 * rest[1, len(profile) // 2])
         best, lowest = np.where(risk < lowest, rest[0], best), np.minimum(risk, lowest)
-    return best
+    # A particle near the axis is in the median view too. It shows by moving more than the stripes or the rest do.
+    moves, near = np.ptp(bends, 0), np.abs(np.arange(len(profile)) - centre) <= NEAR_AXIS
+    return best * ~ndimage.binary_dilation(near & (moves > max(common, DEVIATIONS * np.median(moves))), iterations=2)
 
 
 def _deviation(values: np.ndarray) -> float:

@@ -67,7 +67,8 @@ def reconstruct_ct(
     """Minimise ½‖Ax − sinogram‖² + weight·R(x) over x ≥ 0, with A a `Radon`. x is attenuation per unit of length.
 
     Args:
-        sinogram: (…, angles, detectors) line integrals, which give x of shape (…, size, size). Each slice is a sample.
+        sinogram: (…, angles, detectors) line integrals, which give x of shape (…, size, size). Each slice is a sample,
+            and comes out as it does alone, but that a rotation axis that has to be found is common to all.
         weight: As in `denoise`. None chooses one for each slice from its noise.
         angles: In radians.
         noise: The standard deviation of a line integral, or with a fidelity for counts that of a ray through air.
