@@ -80,12 +80,7 @@ def test_the_command_refuses_them_by_every_route(route, config, victim, tmp_path
         "second file": [f"--model={tmp_path / 'model.yaml'}"],
         "config": ["-c", tmp_path / "whole.yaml"],
         "flag": [f"--model={json.dumps({'model': layer(handler(victim))})}"],
-        "dotted flags": [
-            "--config=operator-quick",
-            "--data.operator.class_path=logging.FileHandler",
-            f"--data.operator.init_args.filename={victim}",
-            "--data.operator.init_args.mode=w",
-        ],
+        "dotted flags": ["--trainer.callbacks+=LambdaCallback", "--trainer.callbacks.setup=os.getcwd"],
         "loss": ["--model.loss={class_path: functools.partial}"],
     }[route]
     assert train(words("fit", config, tmp_path, *flags)) == 1
