@@ -133,7 +133,9 @@ def _deblur_pictures(y: Any, kernel: Any, ndim: int, options: dict[str, Any]) ->
         return as_tensor(value, "a map").permute(axes) if getattr(value, "ndim", None) == len(axes) else value
 
     back = [order.index(axis) for axis in range(data.ndim)]
-    moved = {name: permute(options[name], order) for name in ("weight", "background", "init") if name in options}
+    moved: dict[str, Any] = {
+        name: permute(options[name], order) for name in ("weight", "background", "init") if name in options
+    }
     if (callback := options.get("callback")) is not None:
         moved["callback"] = lambda solution: callback(permute(solution, back))
     return permute(deblur(data.permute(order), as_data(kernel, "kernel"), ndim=ndim, **options | moved), back)
