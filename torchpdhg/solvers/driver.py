@@ -105,7 +105,7 @@ class Driver(NamedTuple):
         in_parts = self.problem.slabs or self.problem.sharded
         screened = stopping and not (self.problem.structure.may_have_no_solution or self.plan.method.judges or in_parts)
         last: Any = None
-        drift = Drift.start(self.problem, state.x, self.plan.goal.tol)
+        drift = Drift.start(self.problem, state.x, self.plan.goal.tol, state.was_optimal)
         while True:
             # Not `advance`, during which this frame would keep a third copy of the iterates alive.
             while state.iteration < target:

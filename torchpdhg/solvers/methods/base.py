@@ -46,6 +46,8 @@ class State(NamedTuple):
     # The iterations after which the driver calls `review`, and after which it next looks at the iterates.
     review_at: int | None = None
     pause_at: int = 0
+    # Which samples of a warm start had converged.
+    was_optimal: Tensor | None = None
 
     @property
     def has_steps(self) -> bool:
