@@ -46,7 +46,7 @@ class Slices(Images):
 class Group(NamedTuple):
     """The indices of samples that are solved together, and the margins that they share."""
 
-    index: Tensor
+    samples: Tensor
     margins: Margins
 
 
@@ -114,7 +114,7 @@ def _is_divisible(given: dict[str, Any]) -> bool:
 
 def _join(parts: list[Solution], groups: list[Group], widest: Margins) -> Solution:
     """One solution in the batch's order. What covers the margins too is padded with zeros to the widest."""
-    order, first = torch.cat([group.index for group in groups]).argsort(), parts[0]
+    order, first = torch.cat([group.samples for group in groups]).argsort(), parts[0]
 
     def join_leaves(*leaves: Any) -> Tensor:
         tensors = [_for_each_sample(leaf, part) for leaf, part in zip(leaves, parts, strict=True)]
@@ -150,7 +150,7 @@ def _for_each_sample(value: Any, part: Solution) -> Tensor:
 
 def _select(name: str, given: dict[str, Any], stack: Slices, data: Tensor, group: Group, widest: Margins) -> Any:
     """The part of one keyword that belongs to the group."""
-    value, index, count = given[name], group.index, len(data)
+    value, index, count = given[name], group.samples, len(data)
     if value is None or isinstance(value, (int, float, str)):
         return value
     if name == "init" and isinstance(value, Solution) and tree.shapes(value.x) == stack.shape:
@@ -192,8 +192,8 @@ def _select_start(init: Solution, stack: Slices, data: Tensor, group: Group, wid
         covers_grid = leaf is not None and leaf.shape[-len(grid) :] == grid
         return _repad(leaf, widest, group.margins) if covers_grid else leaf
 
-    y, auxiliary, scene = (tree.select(own, group.index, count) for own in (init.y, init.auxiliary, init._scene))
+    y, auxiliary, scene = (tree.select(own, group.samples, count) for own in (init.y, init.auxiliary, init._scene))
     # The dual of the data term has the measurements' shape, which may happen to be the grid's.
     y = tree.apply(lambda leaf: leaf if leaf.shape[1:] == data.shape[1:] else crop(leaf), y)
-    x = init.x.reshape(count, *space)[group.index]
+    x = init.x.reshape(count, *space)[group.samples]
     return replace(init, x=x, y=y, auxiliary=crop(auxiliary), _scene=crop(scene), _dual=None)
