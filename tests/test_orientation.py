@@ -153,3 +153,11 @@ def test_the_real_lattice_is_sharp_however_it_is_given(real_data):
     with pytest.warns(UserWarning, match="do not fit|no flat"):
         smeared = pdhg.pipelines.ct(upright, angles="0:360", skip="direction", **options)
     assert measure_lattice(first.array.mean(0)) > 1.5 * measure_lattice(smeared.array.mean(0))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*no flat field")
+def test_tv_explains_the_real_lattice(real_data):
+    picture = pdhg.pipelines.ct(real_data / "ct/lab_cone_beam", angles="0:-360", slices="96:98", tol=0.03, **LAB)
+    assert picture.figures["unexplained"] < 0.06
+    assert measure_lattice(picture.array.mean(0)) > 0.0005

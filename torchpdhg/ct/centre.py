@@ -109,6 +109,10 @@ def pair_opposites(
     most `most` views are taken, in the order of their angles. The result is None if there is nothing to compare.
     """
     arc = arc_of(A.angles)
+    if arc.is_full:
+        # Rounding would choose where an even turn starts, and with that the views that are compared.
+        first = ((A.angles + 1e-6) % (2 * math.pi)).argmin()
+        arc = arc._replace(start=float(A.angles[first] - arc.widths[first] / 2))
     places, order = ((A.angles - arc.start) % (2 * math.pi)).sort()
     distinct = places.diff(prepend=places[:1] - 1) > 1e-6
     places, data, index = places[distinct], _smoothed(data[order][distinct]), torch.arange(A.detectors).double()

@@ -61,10 +61,10 @@ def judge_residual(survey: Survey, options: CTOptions, misfits: list[list[float]
 def judge_back_projection(survey: Survey, options: CTOptions, sinograms: Sequence[Sinogram]) -> None:
     """Warn if these rows lack rays or fit no slice, since back-projection leaves no residual to judge."""
     scan, data = survey.scan, torch.stack([own.values for own in sinograms])
-    energies = data.square().sum((1, 2)).double()
-    # A cone's rows are judged by their mean, and others by the strongest.
-    weights = energies if survey.cone else torch.arange(len(data), device="cpu") == energies.argmax()
-    row = float((energies.new_tensor([own.row for own in sinograms]) * weights).sum() / weights.sum().clamp_min(1e-300))
+    energies, rows = data.square().sum((1, 2)).double(), torch.tensor([own.row for own in sinograms], device="cpu")
+    # A cone's rows are judged by their mean, and others by the strongest, since each may have its own centre.
+    judged = slice(None) if survey.cone else [int(energies.argmax())]
+    data, row = data[judged], float((rows * energies)[judged].sum() / energies[judged].sum().clamp_min(1e-300))
     with torch.device("cpu"):
         A = projector(data, scan.angles, 1, scan.geometry | {"centre": survey.axis.at(row), "pixel": 1e-30})
         missing, misfit = describe_missing_rays(A, data), describe_misfit(A, data, survey.cone)
