@@ -216,6 +216,18 @@ def test_a_long_object_comes_out_as_alone_beside_a_dense_one():
     assert relative_error(both.x[0, 1:-1, 2:-2, 2:-2], voxels(BALLS, 16, 4)[5:11] / 16) < 0.15
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("place", [(0, 0, 0.85), (0.85, 0.1, 0.1)])
+def test_a_faint_marker_outside_the_body_stays(place):
+    """It is three voxels wide, at 7% of the body's level. TV takes some of so small a feature's contrast."""
+    spheres = torch.tensor([(0, 0, 0, 0.6, 1.0), (*place, 0.07, 0.07)], dtype=torch.float64)
+    angles, beam = turn(60, 360), {"source_distance": 120.0, "detector_distance": 0.0}
+    fine = chords(spheres, 20, angles, detector_shape=(120, 120), detector_pixel=1 / 3, **beam)
+    x = pdhg.reconstruct_cone_beam(torch.nn.functional.avg_pool2d(fine, 3) / 20, angles=angles, **beam).x
+    marker = voxels(spheres[1:], 40, 4) / 20
+    assert x[marker > 0].sum() > 0.4 * marker.sum()
+
+
 def test_a_cone_that_turns_the_other_way():
     angles = turn(60, 360)
     with pytest.warns(UserWarning, match="turns the other way"):

@@ -106,8 +106,9 @@ def _fit_error(bands: Tensor, A: Radon) -> float:
     binned, A = _bin(
         bands[:, views].float(), A._with(angles=A.angles[views]), min(FIT_DETECTORS, max(len(views) // 2, FEWEST))
     )
-    A = A.specialised_for(binned := binned / (binned.abs().max() or 1))
-    residual = _keep_changes(A(fit_nonnegative(A, binned)) - binned, torch.ones_like(binned[0]))
+    binned = binned / (binned.abs().max() or 1)
+    ready = A.specialised_for(binned)
+    residual = _keep_changes(ready(fit_nonnegative(ready, binned)) - binned, torch.ones_like(binned[0]))
     return float(residual.square().sum())
 
 
