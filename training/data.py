@@ -198,7 +198,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
     def examples(self, split: str) -> Examples:
         """The dataset of `"train"`, `"val"`, `"test"` or `"predict"`."""
         groups, maker = self._groups(split), copy.copy(self)
-        vars(maker).update(dict.fromkeys(self._not_for_workers))
+        maker.__dict__.update(dict.fromkeys(self._not_for_workers))
         if split != "train":
             sources = [source for group in groups for source in group]
             return Examples([sources], maker._make, len(sources), split, 1)
