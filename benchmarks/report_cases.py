@@ -34,7 +34,7 @@ CASES = {}
 
 
 def case(*kernels, bound=2e-3):
-    """The bound is ten times what TF32 changes in the shipped networks, and allows a solve to stop one test later."""
+    """Register a case. The usual bound is ten times what imitated TF32 changes in the shipped networks."""
 
     def register(build):
         CASES[build.__name__] = Case(build, kernels, bound)
