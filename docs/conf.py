@@ -24,9 +24,10 @@ napoleon_use_ivar = True
 
 
 def linked_from_the_site(_, *arguments):
-    """The README and the model cards lie outside this folder."""
+    """The README, the changelog and the model cards lie outside this folder."""
     text = arguments[-1]
     text[0] = text[0].replace("](docs/", "](").replace("](../torchpdhg/pretrained/", "](cards/")
+    text[0] = text[0].replace("](CHANGELOG.md)", "](changelog.md)")
 
 
 def as_restructured_text(app, kind, name, value, options, lines):
