@@ -148,7 +148,8 @@ class Options:
     def _find_sources(self, name: str) -> Sequence[Path]:
         if isinstance(value := getattr(self, name, None), Record):
             return value.sources
-        return [path.absolute()] if is_path(value) and os.path.exists(path := data_path(Path(value))) else []
+        is_file = isinstance(value, (str, os.PathLike)) and os.path.exists(path := data_path(Path(value)))
+        return [path.absolute()] if is_file else []
 
     def _history(self, task: str) -> str:
         """The options that shape the picture and differ from their defaults. Outputs hold this, so it names no file."""
