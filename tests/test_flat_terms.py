@@ -47,7 +47,8 @@ UNFIT = {"accelerated", "dual_proximal_gradient", "forward_backward", "fista", "
 @pytest.mark.parametrize("method", ["auto", *sorted(METHODS.keys() - UNFIT - {"pdhg"})])
 def test_potts_segmentation(method):
     solution = segment(smooth=Linear(COST), method=method, tol=1e-3)
-    assert solution.status == ("optimal",)
+    assert solution.status == ("optimal",) and solution.certified
+    assert potts_value(solution.x) - potts_optimum() <= solution.gap + 1e-6
     assert potts_value(solution.x) == pytest.approx(potts_optimum(), rel=1.1e-3)
 
 

@@ -101,8 +101,8 @@ class Sense(LinearOperator):
             return self._combine(self._expand(x))
         if (lines := self._lines(x, False)) is not None:
             return apply_linear(lines.normal, lines.normal, x.to(lines.dtype))
-        fresh = self._filter is None or self.mask.requires_grad
-        axes, mask = self._sampled_axes(), self._uncentred_mask(x) if fresh else self._filter
+        axes = self._sampled_axes()
+        mask = self._uncentred_mask(x) if self._filter is None or self.mask.requires_grad else self._filter
         return self._combine(fft.ifftn(fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
 
     def _lines(self, value: Tensor, of_coils: bool) -> "_Lines | None":

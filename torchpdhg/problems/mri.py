@@ -173,7 +173,7 @@ def cartesian_measurement(scan: Images, mask: Any, maps: Any) -> Measurement:
             return A.norm((fit := least_squares_fit(A, data)).image), fit
         # The noise is white only before the mask has multiplied it.
         plain = Sense(maps, mask != 0, ndim).specialised_for(data)
-        fit = least_squares_fit(plain, scan.data * plain.mask)
+        fit = least_squares_fit(plain, scan.data * (mask != 0))
         return plain.norm(fit.image) * factor, fit
 
     return Measurement(A, data, scan.shape[: -ndim - 1], len(scan.shape) == ndim, fitted, factor=factor)

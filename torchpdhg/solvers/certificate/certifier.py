@@ -281,13 +281,17 @@ class Certifier(NamedTuple):
         scaling = f.dual_scaling(descent)
         if at_hand(scaling) and not (scaling > 0).any():
             return scaling * math.nan
-        scaling = torch.minimum(scaling, g.dual_scaling(y))
+        of_f, scaling = scaling, torch.minimum(scaling, g.dual_scaling(y))
         usable = scaling.nan_to_num(0.0)
-        bound = -f.conjugate(tree.scale(descent, usable)) - g.conjugate(tree.scale(y, usable))
+        descent, share = tree.scale(descent, usable), scaling
+        if h is not None and not h.traits.nonnegative:
+            # Nothing bounds h* between zero and ∇h(x), so that part of the dual is not scaled.
+            descent, share = tree.add_scaled(descent, 1 - usable, smooth_gradient, -1), torch.ones_like(share)
+            scaling = torch.where(of_f < 1, math.nan, scaling)
+        bound = -f.conjugate(descent) - g.conjugate(tree.scale(y, usable))
         if h is not None:
-            # h* is convex, known at ∇h(x) by Fenchel's equality, and at most −inf h at zero.
-            rest = torch.where(scaling < 1, 0.0 if h.traits.nonnegative else -math.inf, 0.0)
-            bound = bound - scaling * (tree.dot(smooth_gradient, x) - smooth) + rest
+            # h* is convex, known at ∇h(x) by Fenchel's equality, and for a nonnegative h at most 0 at zero.
+            bound = bound - share * (tree.dot(smooth_gradient, x) - smooth)
         return torch.where(scaling > 0, bound, math.nan)
 
     def _estimate(

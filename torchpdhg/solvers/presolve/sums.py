@@ -4,7 +4,7 @@ from functools import reduce
 from operator import add
 
 from torchpdhg.core.module import parts_of
-from torchpdhg.functions import Zero
+from torchpdhg.functions import Function, Zero
 from torchpdhg.functions.base import Summed, is_affine
 from torchpdhg.functions.simplify import simplified
 from torchpdhg.solvers.arguments import Terms
@@ -22,7 +22,8 @@ def regroup_sums(terms: Terms, options: Options) -> Terms:
     # Beside TV, nested steps on a linear h take a small share of the iterations that a shifted prox does.
     nested = options.free and terms.K.traits.gradient_order == 1
     if isinstance(plain, Summed) and (plain.split_affine(x) is None or (nested and plain.traits.constraint)):
-        rest, smooth = [], [] if h is None else [h]
+        rest: list[Function] = []
+        smooth = [] if h is None else [h]
         for part in plain.functions:
             (rest if part.lipschitz(x) is None else smooth).append(part)
         f, h = reduce(add, rest or [Zero()]), reduce(add, smooth) if smooth else None
