@@ -16,19 +16,21 @@ import h5py
 import numpy as np
 import pydicom
 import pytest
+import tifffile
 from PIL import Image
 
 import torchpdhg as pdhg
 from tests import scenes
 from tests.pictures import write_dicom
 from tests.scenes import PIXELS, QUICK, snapshot
+from tests.test_non_cartesian_files import KSPACE, POINTS
 from torchpdhg.cli import main
 from torchpdhg.cli.parser import build_parser
 from torchpdhg.io import FileError, ome_zarr
 
 HAS_ZARR = find_spec("zarr") is not None
 needs_zarr = pytest.mark.skipif(not HAS_ZARR, reason="needs the zarr extra")
-pytestmark = pytest.mark.skipif(os.name == "nt", reason="symbolic links need special rights")
+needs_links = pytest.mark.skipif(os.name == "nt", reason="symbolic links need special rights")
 SUFFIXES = [".png", ".gif", ".tif", ".npy", ".h5", ".cfl", ".dcm", ".nii.gz", *[".zarr"] * HAS_ZARR]
 
 
@@ -84,6 +86,7 @@ def draw_output(draw):
     return link
 
 
+@needs_links
 @pytest.mark.oldest
 @pytest.mark.parametrize("make", [*scenes.SCENES, *scenes.STORES * HAS_ZARR], ids=lambda make: make.__name__)
 def test_no_drawn_output_loses_data(make, tmp_path, monkeypatch):
@@ -127,7 +130,7 @@ def test_no_drawn_output_loses_data(make, tmp_path, monkeypatch):
         (scenes.photo, "kernel.png", "is an input"),
         (scenes.bart_pair, "maps.cfl", "is an input"),
         pytest.param(scenes.nested_store, "exp.zarr", "holds an input", marks=needs_zarr),
-        pytest.param(scenes.linked_store, "real.zarr", "holds an input", marks=needs_zarr),
+        pytest.param(scenes.linked_store, "real.zarr", "holds an input", marks=[needs_zarr, needs_links]),
         pytest.param(scenes.nested_store, "exp.zarr/other.zarr", "holds labels/", marks=needs_zarr),
     ],
 )
@@ -143,6 +146,7 @@ def test_inputs_are_refused_before_the_work(make, output, cause, capsys, monkeyp
         assert cause in refusal(capsys, scene, output, *flags)
 
 
+@needs_links
 def test_an_output_that_exists_needs_overwrite(capsys):
     scene = scenes.photo()
     Path("out.png").write_bytes(b"old")
@@ -206,6 +210,15 @@ def test_a_script_writes_a_picture_back_but_no_reconstruction_over_its_scan():
         pdhg.io.write(picture.sources[0], picture)
 
 
+def test_a_script_keeps_the_trajectory_that_it_read():
+    np.save("k.npy", KSPACE)
+    np.save("points.npy", POINTS)
+    with warnings.catch_warnings(action="ignore"):
+        picture = pdhg.pipelines.mri(pdhg.io.read_kspace("k.npy", trajectory="points.npy"), max_iter=1, force=True)
+    with pytest.raises(FileError, match="is an input"):
+        pdhg.io.write("points.npy", picture)
+
+
 def test_the_further_files_of_a_series_are_named_after_the_target():
     picture, before = make_picture(scenes.series()), snapshot()
     pdhg.io.write("s/clean.dcm", picture)
@@ -226,10 +239,14 @@ def test_a_series_keeps_the_header_that_was_read():
     assert "PatientName" not in pydicom.dcmread("elsewhere/out.dcm")
 
 
+@needs_links
 def test_nothing_is_restored_in_place_that_is_more_or_less_than_one_file(capsys):
     with h5py.File("notes.h5", "w") as file:
         file["image"], file.attrs["notes"] = PIXELS, "mine"
     assert "holds more" in refusal(capsys, scenes.Scene("denoise", "notes.h5", (), []), "notes.h5", "--overwrite")
+    tifffile.imwrite("a.tif", PIXELS[0])
+    tifffile.imwrite("a.tif", PIXELS[0, ::3, ::3] > 2000, append=True, subfiletype=1)
+    assert "holds more" in refusal(capsys, scenes.Scene("denoise", "a.tif", (), []), "a.tif", "--overwrite")
     os.mkdir("set")
     with contextlib.chdir("set"):
         scene = scenes.ome_set()
@@ -263,6 +280,7 @@ def test_a_registered_format_of_two_files(monkeypatch):
     assert snapshot() == before
 
 
+@needs_links
 def test_odd_paths_get_one_line_and_old_pages_a_warning(capsys):
     scene = scenes.photo()
     os.symlink("loop.png", "loop.png")
@@ -331,12 +349,16 @@ def test_different_pixels_get_different_identifiers_and_no_folder_is_named(tmp_p
     Image.fromarray(PIXELS[0]).save("photo.png")
     for source, output in [("s/slice_000.dcm", "derived.dcm"), ("photo.png", "captured.dcm")]:
         assert run("denoise", source, output, "--model", private / "model.pt") == 0
+    pdhg.save(pdhg.load("learned"), private / "prior.pt")
+    slices = pdhg.pipelines.ct(-np.log(scenes.VIEWS[:, 0] / 6e4), angles="0:180", regularizer=str(private / "prior.pt"))
+    pdhg.io.write("slices.dcm", slices)
     assert not [path for path, content in snapshot().items() if b"private" in content]
     for scale in (1, 2):
         pdhg.io.write(f"{scale}.dcm", scale * np.linspace(0, 1, 30).reshape(5, 6))
     assert pydicom.dcmread("1.dcm").SOPInstanceUID != pydicom.dcmread("2.dcm").SOPInstanceUID
 
 
+@pytest.mark.skipif(os.name == "nt", reason="such names are not allowed")
 def test_names_are_printed_with_their_control_characters_spelt_out(capsys):
     os.mkdir("in")
     name, shown = "a\nb\x1b[2J\u202e é", "a\\nb\\x1b[2J\\u202e é"

@@ -212,6 +212,29 @@ def test_replaced_inputs_are_never_restored_twice(killed, capsys, monkeypatch):
     np.testing.assert_allclose([np.load(f"a/{name}") for name in sorted(os.listdir("a"))], expected, rtol=1e-5)
 
 
+def test_a_series_is_never_left_half_replaced(killed, monkeypatch):
+    scenes.series()
+    assert run("denoise", "s", "whole", "--volume", *STRONG) == 0
+    words, rename = ("denoise", "s", "s", "--volume", *STRONG), writing.rename
+
+    def lock_the_second(temporary, final):
+        if final.name == "slice_001.dcm":
+            raise PermissionError(13, "Access is denied")
+        rename(temporary, final)
+
+    for stop in ("kill", "lock"):
+        with monkeypatch.context() as patch:
+            if stop == "lock":
+                patch.setattr(writing, "rename", lock_the_second)
+            assert killed(1, *words, "--overwrite") if stop == "kill" else run(*words, "--overwrite") == 1
+        assert run(*words) == 0
+        assert {path.name: own for path, own in snapshot("s").items()} == {
+            path.name: own for path, own in snapshot("whole").items()
+        }
+        shutil.rmtree("s")
+        scenes.series()
+
+
 def test_a_copy_or_another_mask_stops_a_run_in_place(killed, capsys):
     photos()
     np.save("mask.npy", scenes.PIXELS[0] > 500)

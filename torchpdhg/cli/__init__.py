@@ -24,10 +24,11 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         from torchpdhg.cli.messages import described
         from torchpdhg.console import exit_status
+        from torchpdhg.io.guard import is_very_path
     except KeyboardInterrupt:
         return 130
     status = exit_status(partial(_run, options, None), partial(described, options=options))
-    if arguments is None and "input" in options and options.input.absolute() == options.output.absolute():
+    if arguments is None and "input" in options and is_very_path(options.input, options.output):
         # Python takes a second to shut down. A run that was killed then would be started again on its own results.
         sys.stdout.flush()
         os._exit(status)

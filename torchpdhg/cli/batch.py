@@ -112,11 +112,10 @@ def run_jobs(
         shown = tqdm(jobs, unit="file", disable=None if folder and everyone.leads and not options.quiet else True)
         failed = any(everyone.each([runner.run(job, [*inputs[job], *common]) for job in shown].count(False)))
         written = Counter(itertools.chain(*everyone.each(guard.written)))
-        if everyone.leads:
+        # Inputs that are replaced must not be restored again when the failed files are.
+        if everyone.leads and not (failed and in_place):
             remove_leftovers([*written, *progress.outputs])
-            # Inputs that are replaced must not be restored again when the failed files are.
-            if not (failed and in_place):
-                journal.remove()
+            journal.remove()
     if twice := [name for name, count in written.items() if count > 1]:
         raise FileError(min(twice), COLLISION)
     return int(failed)
@@ -165,10 +164,10 @@ class _Runner:
                     written_at_the_end() as waiting,
                 ):
                     lines = self.process(job, self.guard)
-                    shares = parts.each([str(remark.message) for remark in caught])
-                    remarks = list(dict.fromkeys(remark for share in shares for remark in share))
                     if any(stamp(path) != self.stamps[path] for path in job.sources if path in self.stamps):
                         raise FileError(job.source, "changed during this run; is the same command running twice?")
+                    shares = parts.each([str(remark.message) for remark in caught])
+                    remarks = list(dict.fromkeys(remark for share in shares for remark in share))
                     # A file may have appeared during the work.
                     self.guard.claim(waiting.values())
                     if parts.leads:

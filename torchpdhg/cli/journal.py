@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 from torchpdhg.cli.resume import digest, digest_flags, fingerprint, stamp
@@ -54,18 +55,15 @@ class Journal:
 
     @property
     def folder(self) -> Path:
-        names = [os.path.relpath(locate(path), self._place) for path in (self.options.input, self.options.output)]
-        return self._place / f".torchpdhg-{digest(names)[:12]}.finished"
+        place = self._place
+        names = [_shorten(path, place) for path in (self.options.input, self.options.output)]
+        return place / f".torchpdhg-{digest(names)[:12]}.finished"
 
     def record(
         self, key: str, inputs: Iterable[Path], sources: Iterable[Path], waiting: dict[Path, Path], remarks: list[str]
     ) -> None:
         """Note the temporary files in `waiting`, which are about to take their names."""
-        place = self._place
-
-        def shorten(path: Path) -> str:
-            return os.path.relpath(locate(path), place)
-
+        shorten = partial(_shorten, place=self._place)
         outputs = {shorten(final): (own.name, stamp(own), stamp(final)) for own, final in waiting.items()}
         entry = Entry(
             self._flags, self._shared, key, [*map(shorten, inputs)], [*map(shorten, sources)], outputs, remarks
@@ -92,6 +90,9 @@ class Journal:
                     "was already replaced by an unfinished run with other flags or files; "
                     f"start that command again, or delete {self.folder} to take the files as they are now",
                 )
+            if replaced and len(outputs) < len(entry.outputs):
+                message = "was replaced by an unfinished run, but not all the other files of its image were"
+                raise FileError(min(replaced), f"{message}; restore them all from a copy, and delete {self.folder}")
             if entry.flags == self._flags:
                 progress.outputs |= outputs
                 inputs = map(self._expand, entry.inputs)
@@ -102,9 +103,12 @@ class Journal:
     def _finish_renaming(self, entry: Entry) -> set[Path]:
         """Give an entry's temporary files their names, and list its outputs that are as it made them."""
         outputs = set()
+        # What a run began with leave to overwrite is finished, since half an image is of no use.
+        has_begun = any(stamp(self._expand(name)) == new for name, (_, new, _) in entry.outputs.items())
+        may_replace = has_begun or self.options.overwrite
         for name, (temporary, new, old) in entry.outputs.items():
             final = self._expand(name)
-            is_due = not os.path.lexists(final) or (self.options.overwrite and stamp(final) == old)
+            is_due = not os.path.lexists(final) or (may_replace and stamp(final) == old)
             if is_due and stamp(final.with_name(temporary)) == new:
                 rename(final.with_name(temporary), final)
             if (now := stamp(final)) == new:
@@ -136,3 +140,9 @@ class Journal:
             # An entry that a kill cut short has renamed nothing.
             with suppress(ValueError, TypeError):
                 yield Entry(**json.loads(path.read_bytes()))
+
+
+def _shorten(path: Path, place: Path) -> str:
+    """Name a path from `place`, so that the two may be moved together. Windows has no way from one drive to another."""
+    path = locate(path)
+    return os.path.relpath(path, place) if path.drive == place.drive else str(path)

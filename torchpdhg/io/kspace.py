@@ -11,10 +11,10 @@ import torch
 from torchpdhg.core.checks import require_count
 from torchpdhg.io.arrays import choose_array, scan_of_array
 from torchpdhg.io.assembly import assemble
-from torchpdhg.io.cfl import BartArray, cartesian_scan
+from torchpdhg.io.cfl import BartArray, cartesian_scan, data_path
 from torchpdhg.io.containers import Container, is_complex, to_complex
 from torchpdhg.io.files import FileError, Record, decoding, listed, require_memory
-from torchpdhg.io.formats import KSPACE, as_container, content_of, holds
+from torchpdhg.io.formats import KSPACE, as_container, content_of, holds, is_path
 from torchpdhg.io.geometry import Geometry, measured
 from torchpdhg.io.ismrmrd_files import Encoding, read_ismrmrd
 from torchpdhg.io.non_cartesian import NonCartesianScan, Sampling, bart_scan, read_arrays, trajectory_in
@@ -86,7 +86,9 @@ def scan_in(source: Any, choices: Choices, sampling: Sampling) -> Scan | NonCart
             scan = _interpreted(content, choices, sampling)
         if isinstance(scan, Scan) and any(option is not None for option in sampling):
             raise FileError(scan.path, "is read as Cartesian, so matrix= and the options of a trajectory do not apply")
-    return replace(scan, file=content.file)
+    # The trajectory may also be an array, or the name of one in the same file.
+    points = [data_path(Path(sampling.trajectory))] if is_path(sampling.trajectory) else []
+    return replace(scan, file=content.file, sources=(*scan.sources, *filter(Path.exists, points)))
 
 
 def _interpreted(content: Record, choices: Choices, sampling: Sampling) -> Scan | NonCartesianScan:

@@ -75,7 +75,7 @@ def require_small_contents(path: Path, contents: Any) -> None:
 def require_small_counts(kind: str, arguments: Mapping[str, Any]) -> None:
     """Refuse the arguments of one of our classes if a count among them is above its limit."""
     for name, value in arguments.items():
-        limit = LARGEST.get(f"{kind}.{name}", LARGEST.get(name))
+        limit = LARGEST.get(name)
         count = value.max().item() if limit and isinstance(value, Tensor) and value.numel() else value
         if limit and isinstance(count, (int, float)) and count > limit:
             raise PastLimit(f"{kind} has {name}={count}, above the limit of {limit}")

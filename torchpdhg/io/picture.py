@@ -66,7 +66,7 @@ class Picture(Record):
     labels: bool = False
     # A pipeline's result has no natural white, and only the formats for arrays keep its phase.
     reconstructed: bool = False
-    # Whether its file holds further arrays, which writing it back would lose.
+    # Whether its file holds further arrays or pages, which writing it back would lose.
     partial: bool = False
     notes: dict[str, str] = field(default_factory=dict)
     figures: dict[str, float] = field(default_factory=dict)

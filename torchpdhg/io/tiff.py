@@ -85,6 +85,7 @@ def read_tiff(path: Path) -> Picture:
         axes = [Axis(words.get(letters[rank], letters[rank]), length) for rank, length in zip(order, stored.shape)]
         header, geometry = _read_header(file, series, axes)
         picture = picture_of(path, stored, geometry=geometry, profile=page.iccprofile, format="TIFF", header=header)
+        picture = replace(picture, partial=len(series) < len(file.series))
         if (mark := page.tags.valueof(NO_DATA_TAG)) is not None and picture.dtype.kind in "uif":
             # As the pixels round it.
             mark = float(str(mark).replace(",", "."))

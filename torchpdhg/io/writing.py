@@ -163,6 +163,9 @@ def written_at_the_end() -> Iterator[dict[Path, Path]]:
             for temporary, final in waiting.items():
                 rename(temporary, final)
     except Exception:
+        # Those that are left stay on disk if some have their names, so that the same command can finish.
+        if renaming and not all(temporary.exists() for temporary in waiting):
+            waiting.clear()
         renaming = False
         raise
     finally:

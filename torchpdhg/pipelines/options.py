@@ -32,7 +32,19 @@ SMALLEST, LARGEST = 1e-30, 1e30
 
 File = str | os.PathLike[str]
 # The options that may name a file.
-FILE_OPTIONS = ("kernel", "mask", "model", "maps", "calibration", "trajectory", "angles", "flat", "dark", "support")
+FILE_OPTIONS = (
+    "regularizer",
+    "model",
+    "kernel",
+    "mask",
+    "maps",
+    "calibration",
+    "trajectory",
+    "angles",
+    "flat",
+    "dark",
+    "support",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,6 +160,8 @@ class Options:
     def _find_sources(self, name: str) -> Sequence[Path]:
         if isinstance(value := getattr(self, name, None), Record):
             return value.sources
+        if name == "regularizer" and isinstance(value, str) and value in self.WORDS:
+            return []
         is_file = isinstance(value, (str, os.PathLike)) and os.path.exists(path := data_path(Path(value)))
         return [path.absolute()] if is_file else []
 
