@@ -17,6 +17,8 @@ from torchpdhg import operators as O
 from torchpdhg.solvers import Method
 from torchpdhg.solvers.methods import METHODS
 
+# Drawn on import, before any fixture has seeded the generator.
+torch.manual_seed(0)
 Y = blocks(9, 8)[None, None]
 KERNEL = torch.tensor([[0.0, 0.1, 0.1], [0.1, 0.4, 0.2], [0.0, 0.1, 0.0]]).double()
 
