@@ -9,6 +9,7 @@ from torch.testing import assert_close
 import torchpdhg as pdhg
 from tests import helpers, sweep
 from tests.helpers import COMPLEX, blocks, rand, randn
+from tests.volumes import gaussian
 from torchpdhg.functions import L1, L21, Bounded, Box, LeastSquares, Linear, SquaredL2
 from torchpdhg.operators import Convolution, Custom, Gradient, Identity, Matrix, SecondDifference
 from torchpdhg.solvers import driver
@@ -198,3 +199,16 @@ def test_finished_samples_leave_the_batch_and_change_nothing(name, monkeypatch):
         alone = solved(slice(sample, sample + 1))
         assert together.iterations[sample] == alone.iterations
         assert_close(together.x[sample], alone.x[0])
+
+
+def test_a_loose_solve_is_no_optimal_start_for_a_close_one():
+    truth, kernel, options = torch.zeros(48, 48), gaussian(2.0, 2.0), {"fidelity": "kl", "background": 20}
+    truth[(10, 30, 20), (12, 33, 40)] = 3000
+    y, options = (
+        torch.poisson(pdhg.operators.Convolution(kernel)(truth[None, None]).relu() + 20),
+        options | {"weight": 1e-3},
+    )
+    loose, cold = (pdhg.deblur(y, kernel, tol=tol, **options) for tol in (0.03, 1e-3))
+    warm = pdhg.deblur(y, kernel, tol=1e-3, init=loose, **options)
+    assert (loose.x - cold.x).norm() > 0.2 * cold.x.norm()
+    assert (warm.x - cold.x).norm() < 0.1 * cold.x.norm()

@@ -244,6 +244,16 @@ def test_small_files_that_declare_much_are_refused_in_little_memory(tmp_path):
     assert len(lines) == len(causes)
 
 
+def test_honest_files_that_are_mostly_blank_or_of_small_pages_open(tmp_path):
+    zarr = pytest.importorskip("zarr")
+    zarr.create_array(tmp_path / "mask.zarr", shape=(300, 1024, 1024), dtype="u1")[5, :9, :9] = 1
+    assert pdhg.io.read_image(tmp_path / "mask.zarr").stored[5].sum() == 81
+    empty_hdf5("mask", (300, 512, 512), "u1", chunks=(1, 512, 512))(tmp_path / "mask.h5")
+    assert pdhg.io.read_image(tmp_path / "mask.h5").pages == 300
+    tifffile.imwrite(tmp_path / "frames.tif", np.ones((21000, 12, 12), np.uint8))
+    assert pdhg.io.read_image(tmp_path / "frames.tif").pages == 21000
+
+
 def large_hdf5(name, shape, dtype):
     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)

@@ -251,6 +251,15 @@ def test_a_checkpoint_that_names_its_folder_still_resumes(config, root):
     assert (callback.best_model_path, Path(callback.best_model_path).read_bytes()) == (str(root / "best.ckpt"), best)
 
 
+def test_a_checkpoint_brings_its_settings_back(tmp_path):
+    task = Reconstruction(pdhg.nn.Denoiser(pdhg.nn.UnrolledPDHG(iterations=1)), 1e-5, "adam", "l1")
+    trainer = lightning.Trainer(logger=False, enable_checkpointing=False, **QUIET)
+    trainer.strategy.connect(task)
+    trainer.save_checkpoint(tmp_path / "a.ckpt")
+    again = Reconstruction.load_from_checkpoint(tmp_path / "a.ckpt", optimizer="soap")
+    assert (again.learning_rate, again.optimizer, again.loss) == (1e-5, "soap", "l1")
+
+
 def test_predictions_replace_neither_earlier_ones_nor_each_other(tmp_path):
     (tmp_path / "predictions").mkdir()
     np.save(tmp_path / "predictions" / "scan.npy", np.ones((20, 20)))

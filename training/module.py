@@ -22,7 +22,7 @@ from torchvision.utils import make_grid
 
 from torchpdhg.core.checks import as_data, require_choice, require_nonnegative, widen
 from torchpdhg.io.files import FileError
-from torchpdhg.io.models import CHECKPOINT_KEY, describe, load
+from torchpdhg.io.models import CHECKPOINT_KEY, describe, load, read_contents
 from torchpdhg.io.writing import write_npy
 from torchpdhg.nn import LearnedRegularizer, Reconstructor
 from torchpdhg.nn.tasks import Task, has_iterates
@@ -30,6 +30,8 @@ from torchpdhg.operators import Sense
 
 # A data module's example or a list of them, or any loader's (*inputs, target).
 Batch = Any
+# Where a checkpoint holds the plain arguments of `Reconstruction`.
+SETTINGS_KEY = "torchpdhg_settings"
 OPTIMIZERS = {"soap": Soap, "adam": torch.optim.Adam}
 # The learning rate rises over this share of a run, or over so many steps if their number is unknown.
 WARM_UP, WARM_UP_STEPS = 0.02, 20
@@ -203,6 +205,8 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY], checkpoint[RUN_KEY] = describe(self.model), self.run_name
+        settings = {name: getattr(self, name) for name in ("learning_rate", "optimizer", "loss", "deep_supervision")}
+        checkpoint[SETTINGS_KEY] = {name: own for name, own in settings.items() if type(own) in (str, int, float)}
         remove_folders(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -212,7 +216,9 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
 
     @classmethod
     def _arguments_from(cls, path: Path) -> dict[str, Any]:
-        return {"model": str(path), "weights": None} if cls.__init__ is Reconstruction.__init__ else {}
+        if cls.__init__ is not Reconstruction.__init__:
+            return {}
+        return read_contents(path).get(SETTINGS_KEY, {}) | {"model": str(path), "weights": None}
 
 
 def _claim_name(path: Path) -> Path:

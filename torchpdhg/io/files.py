@@ -176,7 +176,7 @@ def require_stored(
     values = math.prod(map(int, shape))
     declared, as_floats = values * item_size / 2**30, values * max(item_size, 4)
     packing = MOST_PACKING if as_floats <= DEFAULT_LIMIT_GB * 2**30 else MOST_LARGE_PACKING
-    for_data = as_floats // packing * (as_floats > (FREE_BLANK_BYTES if blank else FREE_BYTES))
+    for_data = as_floats // packing * (values * item_size > (FREE_BLANK_BYTES if blank else FREE_BYTES))
     needed, total = max(for_data, pieces * piece_bytes * (pieces > FREE_PIECES)), 0
     stored = path.stat().st_size if stored is None else stored
     sizes = iter(stored if isinstance(stored, Iterable) else [stored])

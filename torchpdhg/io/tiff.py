@@ -42,8 +42,8 @@ PREVIEW_SHARE = 1 / 8
 NO_DATA_TAG = 42113
 # What tifffile decodes without imagecodecs.
 BUILT_IN = [tifffile.COMPRESSION[name] for name in ("NONE", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA")]
-# The least that a page takes in a file of very many: a header, and 16×16 pixels of 16 bits take 700.
-PAGE_BYTES = 512
+# The least that a page takes in a file of very many: ten tags, with no pixels.
+PAGE_BYTES = 128
 # What stands in for the types that OME lacks.
 OME_TYPES = {"f2": "f4", "i8": "f8", "u8": "f8"}
 # Plain TIFF has 32-bit offsets.

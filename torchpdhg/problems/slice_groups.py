@@ -122,7 +122,7 @@ def _join(parts: list[Solution], groups: list[Group], widest: Margins) -> Soluti
             tensors = [_repad(tensor, group.margins, widest) for tensor, group in zip(tensors, groups, strict=True)]
         return torch.cat(tensors)[order]
 
-    joined: dict[str, Any] = {"weight": None, "_dual": None}
+    joined: dict[str, Any] = {"weight": None, "_dual": None, "tol": max(part.tol or 0.0 for part in parts)}
     if any(part._scene is not None for part in parts):
         scenes = [part.x[:, None] if part._scene is None else part._scene for part in parts]
         padded = [_repad(scene, group.margins, widest) for scene, group in zip(scenes, groups, strict=True)]
@@ -196,4 +196,5 @@ def _select_start(init: Solution, stack: Slices, data: Tensor, group: Group, wid
     # The dual of the data term has the measurements' shape, which may happen to be the grid's.
     y = tree.apply(lambda leaf: leaf if leaf.shape[1:] == data.shape[1:] else crop(leaf), y)
     x = init.x.reshape(count, *space)[group.samples]
+    init = replace(init, converged=tree.select(init.converged, group.samples, count))
     return replace(init, x=x, y=y, auxiliary=crop(auxiliary), _scene=crop(scene), _dual=None)

@@ -89,6 +89,7 @@ class Driver(NamedTuple):
             method=self.plan.method.name,
             backend=self.problem.backend,
             certified=verdict.certified,
+            tol=self.plan.goal.tol,
             _status=torch.where(spent, Status.OUT_OF_ITERATIONS, verdict.status),
         )
 

@@ -44,6 +44,7 @@ class Solution:
         certified: (B,) whether `gap` proves that the tolerance is met. Elsewhere `converged` rests on an estimate.
         weight: From the image problems, the regularizer's weight: the one given, or (B,) if it was chosen.
         noise: (B,) the noise level from which the weight was chosen; otherwise None.
+        tol: The tolerance that `converged` refers to.
     """
 
     x: Any
@@ -68,6 +69,7 @@ class Solution:
     _status: Any = None
     weight: Any = None
     noise: Any = None
+    tol: Any = None
 
     @property
     def status(self) -> tuple[str, ...]:

@@ -27,7 +27,7 @@ class Drift(NamedTuple):
     image: Tensor | None
     iteration: int
     margins: tuple[tuple[int, int], ...] = ()
-    # Which samples of a warm start had converged.
+    # Which samples of a warm start had met this solve's tolerance.
     was_optimal: Tensor | None = None
 
     @staticmethod

@@ -46,7 +46,7 @@ class State(NamedTuple):
     # The iterations after which the driver calls `review`, and after which it next looks at the iterates.
     review_at: int | None = None
     pause_at: int = 0
-    # Which samples of a warm start had converged.
+    # Which samples of a warm start had met this solve's tolerance.
     was_optimal: Tensor | None = None
 
     @property

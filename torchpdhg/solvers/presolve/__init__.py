@@ -51,7 +51,11 @@ def presolve(terms: arguments.Terms, init: Any, options: Options) -> Presolved:
         problem, x = centring.problem, centring.start(x, warm)
         problem.like = centring.start(problem.like, False)
     steps = arguments.as_step(options.tau, "tau", x), arguments.as_step(options.sigma, "sigma", y)
-    was_optimal = init.converged.to(tree.first(x).device) if warm and init.converged is not None else None
+    was_optimal = (
+        init.converged.to(tree.first(x).device) & (init.tol <= options.goal.tol)
+        if warm and init.tol is not None
+        else None
+    )
     return Presolved(problem, State(x, y, *steps, warm=warm, was_optimal=was_optimal), form, centring, options.goal)
 
 
