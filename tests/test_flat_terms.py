@@ -111,8 +111,10 @@ def test_the_smooth_terms_of_a_sum_go_by_their_gradient():
 
 
 def test_a_sum_with_no_prox_is_refused():
-    with pytest.raises(NotImplementedError, match="the sum of Simplex and L21 has no prox; pass one of them as f"):
+    with pytest.raises(NotImplementedError, match="the sum of Simplex and L21 has no prox; pass its terms apart"):
         segment(Simplex(dim=1) + L21(1.0, 1))
+    with pytest.raises(NotImplementedError, match=r"as g=\(g1, g2\) with K=\(K, K\)"):
+        pdhg.solve(SquaredL2(COST), L1() + SquaredL2(), Gradient(), COST)
 
 
 def test_gradients_reach_the_slope_of_a_sum():

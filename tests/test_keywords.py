@@ -7,8 +7,8 @@ import torch
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
-from torchpdhg.functions import L1
-from torchpdhg.operators import FFT, Identity
+from torchpdhg.functions import L1, L21, SquaredL2
+from torchpdhg.operators import FFT, Gradient, Identity
 
 Y = torch.rand(2, 1, 16, 16, generator=torch.Generator().manual_seed(0))
 ANGLES, CONE = torch.arange(16) * math.pi / 8, {"source_distance": 60, "detector_distance": 0}
@@ -118,3 +118,18 @@ def test_a_series_reports_its_noise_level(regularizer):
     assert float(pdhg.reconstruct_dynamic_mri(kspace, noise=0.07, **options).noise) == pytest.approx(0.07)
     timed = {"time_weight": 0.1} if "tv" in regularizer else {}
     assert pdhg.reconstruct_dynamic_mri(kspace, 0.1, **options, **timed).noise is None
+
+
+@pytest.mark.parametrize(
+    ("stored", "same"),
+    [
+        ({"regularizer": "wavelet", "spacing": (1, 2)}, lambda: pdhg.denoise(Y, 0.1, regularizer="wavelet")),
+        ({"sigma": 0.5}, lambda: pdhg.solve(SquaredL2(Y), L21(0.1, (1, 2)), Gradient(), Y, sigma=0.5)),
+    ],
+    ids=["an ignored setting", "sigma alone"],
+)
+def test_a_stored_layer_keeps_keywords_that_a_new_one_refuses(stored, same, tmp_path):
+    layer = pdhg.nn.TVLayer(0.1)
+    layer.options |= stored
+    pdhg.save(layer, tmp_path / "layer.pt")
+    assert_close(pdhg.load(tmp_path / "layer.pt")(Y), same().x)

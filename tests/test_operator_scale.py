@@ -55,7 +55,26 @@ def test_a_heavily_weighted_fidelity():
     assert_close(heavy, nn.UnrolledPDHG(weight=0.01)(BLUR(X), BLUR), atol=2e-3, rtol=0)
 
 
-@pytest.mark.parametrize(("A", "tau"), [(RADON, 1e-3), (Downsample(4), 0.25), (1.5 * BLUR, 0.25), (0.01 * BLUR, 5e3)])
+@pytest.mark.parametrize(("gain", "curvature", "tau"), [(1.9, 1.0, 1.0), (1.9, 4.0, 0.25), (1.0, 1.0, 3.0)])
+def test_no_first_step_diverges(gain, curvature, tau):
+    network = nn.UnrolledPDHG(fidelity=SquaredL2(weight=curvature), tau=tau, weight=0.01, iterations=30)
+    assert error_of(network(gain * BLUR(X), gain * BLUR)) < 0.2
+
+
+def test_a_stable_weighted_fidelity_keeps_its_step():
+    options = {"smooth": LeastSquares(BLUR, BLUR(X), 5.0), "method": "condat_vu", "tau": 0.25, "tol": 0, "max_iter": 10}
+    expected = pdhg.solve(None, L21(0.1, (1, 2)), Gradient(), BLUR.H(BLUR(X)), **options).x
+    assert_close(nn.UnrolledPDHG(fidelity=SquaredL2(weight=5.0))(BLUR(X), BLUR), expected)
+
+
+def test_a_norm_near_one_is_told_by_one_call():
+    calls = []
+    A = Custom(lambda x: calls.append(1) or BLUR(x), lambda y: calls.append(1) or BLUR.H(y))
+    nn.LearnedPrimalDual(5, width=4)(BLUR(X), A)
+    assert len(calls) == 1 + 1 + 2 * 5
+
+
+@pytest.mark.parametrize(("A", "tau"), [(RADON, 1e-3), (Downsample(4), 0.25), (2.5 * BLUR, 0.25), (0.01 * BLUR, 5e3)])
 def test_a_step_that_suits_the_operator_stands(A, tau):
     y, options = A(X), {"method": "condat_vu", "tau": tau, "tol": 0, "max_iter": 10}
     expected = pdhg.solve(None, L21(0.1, (1, 2)), Gradient(), A.H(y), smooth=LeastSquares(A, y), **options).x

@@ -63,6 +63,9 @@ def test_marks_keep_their_meaning(kind, white):
 def test_shades_of_a_picture_are_refused():
     with pytest.raises(ValueError, match=r"reaches 255, .* divide it by its largest entry, or threshold it"):
         Mask([0, 127.5, 255])
+    for outside in (-1, 2):
+        with pytest.raises(ValueError, match=f"reaches {outside}, "):
+            Mask([[0, outside], [0.5, 1]])
 
 
 @pytest.mark.parametrize("fidelity", ["l2", "l1"])

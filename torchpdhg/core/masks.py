@@ -9,8 +9,9 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_finite
 from torchpdhg.core.devices import is_transformed, readable
 
-# Training and finite differences carry a factor a little beyond 1. One beyond this is in a picture's units.
-LARGEST_FACTOR = 2
+# Training and finite differences carry a factor a little outside 0 to 1. These limits stop short of −1 and 2, so that
+# no whole number is a mark in one mask and a factor in another.
+LEAST_FACTOR, LARGEST_FACTOR = -0.5, 1.9
 
 
 def parse_mask(value: Any) -> Tensor:
@@ -30,9 +31,10 @@ def parse_mask(value: Any) -> Tensor:
         return torch.where(whole & (mask.real.abs() > 1), 1.0, torch.where(whole & (mask.real < 0), 1.0, mask.real))
     if whole:
         return mask != 0
-    if mask.is_complex() or sizes.max() > LARGEST_FACTOR:
+    if mask.is_complex() or mask.min() < LEAST_FACTOR or mask.max() > LARGEST_FACTOR:
+        farthest = mask.real.flatten()[(mask.real - 0.5).abs().argmax()]
         raise ValueError(
-            f"mask is {mask.dtype} and reaches {sizes.max():g}, but holds neither whole numbers alone nor real factors "
+            f"mask is {mask.dtype} and reaches {farthest:g}, but holds neither whole numbers alone nor real factors "
             "between 0 and 1; divide it by its largest entry, or threshold it, as in mask > 0.5"
         )
     return mask

@@ -22,6 +22,11 @@ class Module(nn.Module):
         super().__init_subclass__(**options)
         cls._kind = behaving_class(cls)
 
+    @classmethod
+    def _from_record(cls, *arguments: Any, **keywords: Any) -> Self:
+        """Build it from the constructor's arguments in a model file."""
+        return cls(*arguments, **keywords)
+
     def _argument(self, name: str) -> Any:
         """The constructor argument that `save` records: by default the attribute of the same name."""
         return getattr(self, name)

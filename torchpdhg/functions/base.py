@@ -420,7 +420,7 @@ class Summed(Function):
         if (parts := self.split_affine(like)) is None:
             raise NotImplementedError(
                 f"the sum of {' and '.join(type(function).__name__ for function in self.functions)} has no prox; pass "
-                "one of them as f and the other as g, or as a part of g with an Identity block in K"
+                "its terms apart, as g=(g1, g2) with K=(K, K), and Identity() as the K of a function of x itself"
             )
         return parts[0], reduce(tree.add, [function.gradient(tree.zeros_like(like)) for function in parts[1]])
 

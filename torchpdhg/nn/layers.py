@@ -1,6 +1,6 @@
 """Solvers as layers."""
 
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor, nn
 
@@ -14,7 +14,7 @@ from torchpdhg.nn.scaling import measure_gain
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.foreign import as_operator
 from torchpdhg.operators.prepared import prepared
-from torchpdhg.problems.imaging import denoise
+from torchpdhg.problems.imaging import solve_denoising
 from torchpdhg.problems.keywords import check_settings, list_keywords, require_known
 from torchpdhg.solvers.solve import solve
 
@@ -73,8 +73,17 @@ class TVLayer(_Layer):
         check_settings("TVLayer", options, ("learnable", "iterations"))
         super().__init__(weight, learnable, iterations, options)
 
+    @classmethod
+    def _from_record(
+        cls, weight: Any = 0.1, *, learnable: bool = False, iterations: Any = None, **options: Any
+    ) -> Self:
+        """A file may hold a setting that its regularizer ignores, or `sigma` alone, and keeps its results."""
+        layer = cls.__new__(cls)
+        _Layer.__init__(layer, weight, learnable, iterations, options)
+        return layer
+
     def forward(self, y: Tensor, weight: Any = None) -> Tensor:
-        return denoise(y, self.weight if weight is None else weight, **self._options()).x
+        return solve_denoising(y, self.weight if weight is None else weight, **self._options()).x
 
 
 class SolverLayer(_Layer):

@@ -18,7 +18,7 @@ from torchpdhg.functions import L21, Function, SquaredL2, Zero
 from torchpdhg.functions.norms import GroupNorm
 from torchpdhg.functions.simplify import reweighted, with_weights
 from torchpdhg.nn.iterations import Steps, stages_of
-from torchpdhg.nn.scaling import MOST_NORM, measure_gain
+from torchpdhg.nn.scaling import LEAST_NORM, MOST_NORM
 from torchpdhg.nn.stages import applied, run_stages
 from torchpdhg.operators import FilterBank, Gradient, LinearOperator
 from torchpdhg.operators.foreign import as_operator
@@ -51,8 +51,8 @@ class UnrolledPDHG(Module):
 
     Untrained, it equals `solve(..., method="chambolle_pock", tol=0, max_iter=iterations)` from x = Aᴴy with
     the same `tau`. With a forward operator A or a learned `prox`, the fidelity must be smooth and enters by
-    its gradient, as in `method="condat_vu"`. The default `tau` suits an A whose norm lies between 0.2 and 2. For any
-    other, such as a `Radon`, both that step and the start are divided by ‖A‖², for each sample.
+    its gradient, as in `method="condat_vu"`. Where that step would diverge, as under a `Radon`, or where the default
+    one would stall because ‖A‖ is below 0.2, the default step and the start are divided by ‖A‖², for each sample.
 
     Args:
         operator: K; `Gradient()` by default, or a `FilterBank` to learn the analysis filters.
@@ -60,8 +60,7 @@ class UnrolledPDHG(Module):
         fidelity: A function of the residual; `SquaredL2()` by default.
         iterations: How many are unrolled.
         weight: The first value of the regularizer's weight. With 0 the network has no regularizer.
-        tau: The first primal step. The dual step starts as the largest that converges. A step that is too long for
-            the norm of A gives way to the default.
+        tau: The first primal step. The dual step starts as the largest that converges.
         learn: Which of `"steps"`, `"theta"`, `"weight"`, `"operator"` and `"prox"` are trained.
         shared: True for one copy of each part, False for one per iteration, or the names of those to share.
         constrain: Keep τσ‖K‖² < 1 and θ ≤ 1 whatever is learned.
@@ -241,16 +240,16 @@ class UnrolledPDHG(Module):
 
     def _scale_start(self, x: Tensor, y: Tensor, A: LinearOperator | None) -> tuple[Tensor, Any]:
         """The start and the first primal step, from Aᴴy, for a fidelity that enters by its gradient."""
-        tau: Any = self.tau
-        curvature = self.fidelity.lipschitz(y) if self.fidelity.traits.quadratic else 1.0
-        curvature = tree.filled(y, 0.0) + (1.0 if curvature is None else curvature)
-        if (gain := None if A is None else measure_gain(A, x)) is not None:
-            replaced = (gain != 1) & ((tau == TAU) | (tau * curvature * gain**2 > 2))
-            x, tau = tree.divide(x, torch.where(replaced, gain**2, 1.0)), torch.where(replaced, TAU / gain**2, tau)
-        if self.tau == TAU and not self.constrain:
-            # The gradient of a heavily weighted squared error would diverge too.
-            tau = tau / torch.where(curvature > MOST_NORM**2, quantise(curvature, 64), 1.0)
-        return x, tau
+        one, constant = tree.filled(y, 1.0), self.fidelity.lipschitz(y)
+        curvature = one * (1.0 if constant is None else constant)
+        # Any other fidelity has a bounded gradient, whose curvature alone makes nothing diverge.
+        curvature = curvature if self.fidelity.traits.quadratic else curvature.clamp_max(1)
+        norm = one if A is None else one * A.norm(x)
+        diverges = (self.tau * curvature * norm**2 > 2) & ((norm > MOST_NORM) | (not self.constrain))
+        stalls = (norm > 0) & (norm < LEAST_NORM) & (self.tau == TAU)
+        gain = torch.where(diverges | stalls, quantise(norm, 64) ** 2, 1.0)
+        tau = torch.where(diverges | stalls, TAU / (gain * quantise(curvature.clamp_min(1), 64)), self.tau)
+        return tree.divide(x, gain), tau
 
     def _weighted(self, g: Function) -> Function:
         return reweighted(g, self.weight * widen(self.log_weight[0]).exp())

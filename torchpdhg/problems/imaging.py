@@ -17,9 +17,9 @@ from torchpdhg.core.ranks import is_sharded
 from torchpdhg.operators import Diagonal, Identity, Mask
 from torchpdhg.problems.default_weight import noise_of
 from torchpdhg.problems.fidelities import FIDELITIES, Context, DataTerm
-from torchpdhg.problems.keywords import parse_keywords
+from torchpdhg.problems.keywords import check_settings, parse_keywords
 from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.regularizers import Settings
+from torchpdhg.problems.regularizers import Settings, split_settings
 from torchpdhg.problems.restoration import restored
 from torchpdhg.problems.sharded import denoise_sharded
 from torchpdhg.solvers.solution import Solution
@@ -62,9 +62,15 @@ def denoise(
     >>> denoise(torch.tensor([0.0, 1.0]), 0.1, ndim=1, tol=1e-7).x.round(decimals=3)
     tensor([0.1000, 0.9000])
     """
-    settings, options = parse_keywords(
-        "denoise", options, regularizer=regularizer, ndim=ndim, boundary=boundary, noise=noise
-    )
+    options |= {"regularizer": regularizer, "ndim": ndim, "boundary": boundary, "noise": noise}
+    check_settings("denoise", options)
+    return solve_denoising(y, weight, fidelity=fidelity, **options)
+
+
+@solving
+def solve_denoising(y: Any, weight: Any, *, fidelity: Any = "l2", ndim: int = 2, **options: Any) -> Solution:
+    """`denoise`, for keywords that have been checked."""
+    settings, options = split_settings(options, ndim=ndim)
     if is_sharded(y):
         return denoise_sharded(y, weight, fidelity, settings, options)
     images = as_images(y, ndim)

@@ -60,6 +60,7 @@ def reconstruct_mri(
         weight: As in `denoise`. None chooses one for each sample from the noise.
         noise: The standard deviation of the error of one complex sample. None takes what no image explains.
         mask: True where sampled, or factors as in `Mask`; it broadcasts against kspace. None reads it from the zeros.
+            The factors multiply kspace too, so pass it as measured, and not as `Sense` with those factors gives it.
         maps: Coil sensitivities, (coils, H, W) or shaped as kspace. None runs `estimate_maps`. Several sets
             of them, (…, sets, coils, H, W), give one image for each, and their root sum of squares is the picture.
         trajectory: For radial, spiral or any other samples: (*samples, 2), or (*samples, 3) for a volume, in cycles per
