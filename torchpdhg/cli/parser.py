@@ -100,6 +100,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     deblur.add_argument("--background", type=_at_least(0), help="the level with no light, in the file's own values")
+    deblur.add_argument(
+        "--as-given", action="store_true", help="do not centre, mend or resample the kernel, nor fill in stuck pixels"
+    )
     for sub in (denoise, deblur):
         sub.add_argument("--fidelity", choices=("l2", "l1", "kl"), default="l2", help="l1 for impulses, kl for counts")
         sub.add_argument("--volume", action="store_true", help="work across slices too, by their spacing")

@@ -187,7 +187,7 @@ def _build(value: Any) -> Any:
     # `save` lists these. A single one would be copied for every iteration.
     if any(isinstance(given.arguments.get(name), nn.Module) for name in ("primal", "dual")):
         raise TypeError("the networks of the iterations are not a list")
-    return kind(*given.args[1:], **given.kwargs)
+    return kind._from_record(*given.args[1:], **given.kwargs)
 
 
 def _build_each(values: dict[str, Any]) -> dict[str, Any]:
