@@ -96,13 +96,18 @@ LISTED = [0.0, 45.25, 90.0, 135.5, 180.0, 225.75]
         ("Projection,Angle(°)", lambda n, a: f'"{n}","{a:.2f}"'.replace(".", ","), "\r"),
         ("Projection;Time;Angle", lambda n, a: f"{n};0,5;{a}".replace(".", ","), "\r"),
         ("Proj No  Angle (°)", lambda n, a: f"  {n - 1}   {a}° ".replace(".", ","), "\n"),
+        ("Projection Time Angle", lambda n, a: f"{n} {n * 2.5} {a}", "\n"),
+        ("Proj No.  Time (s)  Angle (deg)", lambda n, a: f"{n}\t{n * 2.5}\t{a}", "\n"),
+        ("Projection\tTilt angle\tAngle(rad)", lambda n, a: f"{n}\t0\t{np.radians(a)}", "\n"),
+        ("Projection Angle", lambda n, a: f"{n} {a // 1:g}°{a % 1 * 60:g}'", "\n"),
         ("", lambda n, a: f"{n}:\t{a:07.3f}", "\n"),
     ],
 )
-def test_spellings_of_the_list_of_angles(heading, line, end, tmp_path):
-    lines = ["Projections\tFrames", "6\t1", heading, *(line(*own) for own in enumerate(LISTED, 1)), "Total\t676.5"]
+@pytest.mark.parametrize("totals", ["Total\t676.5", "6\t676.5\t676.5"])
+def test_spellings_of_the_list_of_angles(heading, line, end, totals, tmp_path):
+    lines = ["Projections\tFrames", "6\t1", heading, *(line(*own) for own in enumerate(LISTED, 1)), totals]
     (tmp_path / "_CTdata.txt").write_bytes(end.join(lines).encode("cp1252"))
-    assert list(-read_xtekct(describe(tmp_path)).angles) == LISTED
+    assert list(-read_xtekct(describe(tmp_path)).angles) == pytest.approx(LISTED)
 
 
 @pytest.mark.parametrize(
@@ -113,6 +118,24 @@ def test_a_damaged_list_of_angles(last, message, tmp_path):
     (tmp_path / "_ctdata.txt").write_text("\n".join(lines))
     with pytest.raises(ValueError, match=message):
         read_xtekct(describe(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("Projection Start time Angle\n1 5 0\n2 6 90", "which number"), ("1 0\n2 90\n1 5\n2 95", "several angles")],
+)
+def test_an_ambiguous_list_of_angles(text, message, tmp_path):
+    (tmp_path / "_ctdata.txt").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_xtekct(describe(tmp_path, 2))
+
+
+def test_the_first_angle_stays_when_the_steps_are_negated(tmp_path):
+    entries = {"InitialAngle": 40}
+    source = nikon(tmp_path / "scan", entries=entries, integrals=trace(entries, -STEPS, fine=2))
+    picture = pdhg.pipelines.ct(source, fbp=True, size=32, pixel=0.1)
+    assert "steps negated" in picture.notes["direction"]
+    assert relative_error(picture.array, TRUTH) < 0.11
 
 
 def test_a_header_that_was_edited(tmp_path):

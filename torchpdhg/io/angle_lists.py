@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torchpdhg.io.angle_units import UNITS, convert_minutes, find_unit
 from torchpdhg.io.files import FileError, decoding, require_readable
 from torchpdhg.io.formats import PROJECTIONS, as_container, content_of, format_named, is_path
 from torchpdhg.io.nexus import angle_unit
@@ -17,8 +18,8 @@ from torchpdhg.io.projection_files import ANGLE_NAMES
 from torchpdhg.io.text import NUMBER, read_lines
 
 MOST_TITLES = 100
-UNITS = r"°|º|(?<![a-z])(?:deg(?:ree)?s?|rad(?:ian)?s?)(?![a-z])"
 COLUMN_NAMES = r"angle|theta|phi|omega|rot|θ|" + UNITS
+INDEX_NAMES = r"ind|idx|proj|view|frame|image|file|name|num|\b(?:no|nr|n|i|id)\b"
 # A row that a spreadsheet adds below its table.
 SUMMARY = r"\W*(grand |sub)?(totals?|sum|summe|gesamt|mean|average|median|count|min|max)\b[^\d]*\d[\d\W]*"
 
@@ -39,7 +40,7 @@ def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | N
     with decoding(path, "a list of numbers"):
         # The heading may name a total too, so only lines that end in numbers are dropped.
         lines = ["" if re.fullmatch(SUMMARY, line) else line for line in map(str.lower, read_lines(path))]
-        lines, headed = _headed_column(lines)
+        lines, headed, places = _headed_column([convert_minutes(path, line) for line in lines])
     bodies = [re.sub(UNITS + r"|[\[\]]", "", re.split(r"#(?!n/a|[\w/]+[!?])|%|//", line)[0]).strip() for line in lines]
     filled = [number for number, body in enumerate(bodies) if re.search(r"[^\s,;\"'|]", body)]
     numeric = [number for number in filled if not re.sub(NUMBER + r"|[\s,;:\"'|]", "", bodies[number])]
@@ -53,15 +54,14 @@ def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | N
     titles = [line for line in lines[: numeric[0]] if line.strip(" \t,;\"'")]
     heading = titles[-1] if titles else ""
     with decoding(path, "a list of numbers"):
-        rows = _rows(path, [bodies[number] for number in numeric], heading)
+        rows = _rows(path, [bodies[own] for own in sorted(numeric, key=lambda own: places.get(own, math.inf))], heading)
     if len(rows[0]) == 1 and len(rows) > 2 and rows[0][0] == len(rows) - 1 in counts and len(rows) not in counts:
         rows = rows[1:]
-    units = set(re.findall(UNITS, "\n".join([heading, *(lines[number] for number in numeric)])))
-    names = {"radians" if unit.startswith("rad") else "degrees" for unit in units}
+    unit = find_unit(path, heading, (lines[number] for number in numeric))
     if len(rows) > 2 and len(rows[-1]) < len(rows[0]) and _ends_in_total([row[-1] for row in rows], counts):
         rows = rows[:-1]
     angles = _column(path, rows, counts)
-    return angles[:-1] if _ends_in_total(angles, counts) else angles, names.pop() if len(names) == 1 else None
+    return angles[:-1] if _ends_in_total(angles, counts) else angles, unit
 
 
 def _ends_in_total(values: Any, counts: Collection[int]) -> bool:
@@ -72,8 +72,11 @@ def _ends_in_total(values: Any, counts: Collection[int]) -> bool:
     return is_sum and (is_extra or abs(last) > 2 * max(map(abs, others)))
 
 
-def _headed_column(lines: list[str]) -> tuple[list[str], int | None]:
-    """Of a table whose heading names one column as the angles, that column and the heading's line; else all lines."""
+def _headed_column(lines: list[str]) -> tuple[list[str], int | None, dict[int, int]]:
+    """The column that a table's heading names as the angles, the heading's line, and each line's index.
+
+    With no such heading, all the lines stay as they are.
+    """
 
     def cells(line: str, separator: str) -> list[str]:
         line = re.sub(r"\s+(?=[(\[])", "", line.strip("#%/ ")).replace("\t", "\t" if separator != " " else " ")
@@ -87,8 +90,23 @@ def _headed_column(lines: list[str]) -> tuple[list[str], int | None]:
             if {len(row) for row in rows if row} == {len(names)}:
                 column = [(row[named[0]].strip() or "(empty)") if row else "" for row in rows]
                 if not (separator == "," and _may_be_fractions(rows, column)):
-                    return [*[""] * number, names[named[0]], *column], number
-    return lines, None
+                    numbered = {place: row for place, row in enumerate(rows, number + 1) if row}
+                    places = _read_index(names, named[0], numbered)
+                    return [*[""] * number, names[named[0]], *column], number, places
+    return lines, None, {}
+
+
+def _read_index(names: list[str], angles: int, rows: dict[int, list[str]]) -> dict[int, int]:
+    """Each line's projection, from a column that numbers them or names their files. Totals may follow without one."""
+    for column, name in enumerate(names):
+        found = {line: re.fullmatch(r"(?:.*[^\d.,])?(\d+)(?:\.0+|\D*)", row[column]) for line, row in rows.items()}
+        places = {line: int(match[1]) for line, match in found.items() if match}
+        distinct = set(places.values())
+        if column == angles or len(distinct) < max(len(rows) - 1, 2):
+            continue
+        if re.search(INDEX_NAMES, name) or (column == 0 and _is_index(np.array(sorted(distinct)))):
+            return places
+    return {}
 
 
 def _may_be_fractions(rows: list[list[str]], column: list[str]) -> bool:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchpdhg.io.angle_units import convert_minutes, find_unit
 from torchpdhg.io.files import FileError
 from torchpdhg.io.geometry import MILLIMETRES
 from torchpdhg.io.projections import Alignment
@@ -24,6 +25,8 @@ SUFFIX = ".xtekct"
 MOST_TILT = 10.0
 # Keys that would move the detector or the axis in ways that are not applied.
 UNKNOWN_MOVES = r"detector(roll|tilt|yaw|rotation)\w*|object(yaw|pitch)|(detector|object)offsetz"
+# Spaces part the cells of a list of angles, except before a unit or the word "number".
+WORD_BREAK = r"[:\s]+(?![:\s(\[#]|(?:no|nr|num(?:ber)?|in|deg(?:ree)?s?|rad(?:ian)?s?)\b)"
 
 
 class Description(NamedTuple):
@@ -160,24 +163,44 @@ def _find_angle_list(path: Path, entries: Mapping[str, str]) -> Path | None:
 
 
 def _read_angle_list(path: Path, count: int) -> np.ndarray:
-    """The first `count` angles, from the lines that start with a projection's number."""
-    numbered: dict[int, str] = {}
-    column, width = 1, None
+    """The first `count` angles in degrees, from the lines that start with a projection's number."""
+    rows: list[tuple[int, str]] = []
+    column, names, spaced = 1, ["", ""], False
     for line in read_lines(path):
-        line = line.lower().strip(" \t|").replace("°", "")
+        line = convert_minutes(path, line.lower().strip(" \t|")).replace("°", "")
         # A comma parts the cells only where it follows the first one; elsewhere it is a decimal comma.
         first = re.match(r"\"?(?:[\d.]+\"?\s*?|[a-z][^,;\t|]*)([,;\t|])", line)
-        cells = next(csv.reader([line], delimiter=first[1])) if first else re.split(r"[:\s]+", line)
+        cells = next(csv.reader([line], delimiter=first[1])) if first else re.split(WORD_BREAK, line)
         cells = [cell.strip(" :") for cell in cells]
-        if len(numbered) < min(count, 3) and (named := [at for at, cell in enumerate(cells) if "angle" in cell]):
+        if len(rows) < min(count, 3) and (named := [at for at, cell in enumerate(cells) if "angle" in cell]):
             # The counts above the heading are no angles.
-            numbered, column, width = {}, max(named[0], 1) if first else 1, len(cells)
-        elif re.fullmatch(r"\d+(\.0*)?", cells[0]) and len(cells) > column:
-            if width and first and first[1] == "," and any(cells[width:]):
+            rows, names, spaced = [], cells, not first
+            column = min(named, key=lambda at: bool(re.search("tilt|step", cells[at])))
+        elif re.fullmatch(r"\d+(\.0*)?", cells[0]) and len(cells) > 1:
+            if any(names) and first and first[1] == "," and any(cells[len(names) :]):
                 raise FileError(path, f"cannot tell decimal commas from others in {line[:40]!r}; write decimal points")
-            numbered[int(float(cells[0]))] = cells[column]
-    start = 0 if 0 in numbered else 1
+            # Spaces may also part the words of one name.
+            unmatched = spaced and len(cells) != len(names)
+            if unmatched and len(cells) > 2 and column > 1:
+                raise FileError(path, f"cannot tell which number in {line[:40]!r} is the angle; part them with tabs")
+            if (place := 1 if unmatched else max(column, 1)) < len(cells):
+                rows.append((int(float(cells[0])), cells[place]))
+    angles = _order_angles(path, rows, count)
+    return np.degrees(angles) if find_unit(path, names[column]) == "radians" else angles
+
+
+def _order_angles(path: Path, rows: list[tuple[int, str]], count: int) -> np.ndarray:
+    """The angles of (number, angle) rows. A row of counts or totals repeats a number, but is no part of their run."""
+    listed: dict[int, list[tuple[bool, str]]] = {}
+    numbers = [None, *(number for number, _ in rows), None]
+    for before, (number, text), after in zip(numbers, rows, numbers[2:]):
+        listed.setdefault(number, []).append((before == number - 1 or after == number + 1, text))
+    start, angles = 0 if 0 in listed else 1, []
     for index in range(start, start + count):
-        if not re.fullmatch(NUMBER, numbered.get(index, "")):
-            raise FileError(path, f"lists no angle for projection {index} of {count}; mend it, or move it away")
-    return np.array([float(numbered[index].replace(",", ".")) for index in range(start, start + count)])
+        own = listed.get(index, [(False, "")])
+        text, *others = {text for in_run, text in own if in_run} or {text for _, text in own}
+        if others or not re.fullmatch(NUMBER, text):
+            what = "several angles" if others else "no angle"
+            raise FileError(path, f"lists {what} for projection {index} of {count}; mend it, or move it away")
+        angles.append(float(text.replace(",", ".")))
+    return np.array(angles)

@@ -113,7 +113,9 @@ def _read_nikon(path: Path) -> Projections:
         raise FileError(path, f"describes a detector of {sizes[0]} pixels, but its images have {sizes[1]}")
     flat = None if scan.white is None else field_of(path, np.array(scan.white), data)
     geometry, alignment = nikon.locate_detector(scan, data.shape[1:])
-    stored = Projections(path, data, flat, geometry=geometry, row_pitch=scan.pitches[0], alignment=alignment)
+    stored = Projections(
+        path, data, flat, geometry=geometry, row_pitch=scan.pitches[0], alignment=alignment, fixed_start=True
+    )
     # Nikon's angles count from the detector's normal, and ours from the ray through the axis.
     return stored.with_angles(scan.angles - (np.degrees(alignment.tilt[2]) if alignment else 0), "degrees")
 

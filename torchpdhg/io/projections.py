@@ -60,6 +60,8 @@ class Projections(Record):
     alignment: Alignment | None = None
     # The array itself, where nothing says which axis counts the angles.
     bare: Any = field(default=None, repr=False)
+    # Whether the file states the first angle apart from the steps, so that it holds whichever way the scan turns.
+    fixed_start: bool = False
 
     def with_angles(self, angles: Any, unit: str | None = None) -> "Projections":
         """With no unit, they are degrees if they go beyond 4π."""

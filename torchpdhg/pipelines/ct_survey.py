@@ -173,7 +173,9 @@ def _aligned(survey: Survey, options: CTOptions) -> Survey:
     angles = torch.from_numpy(scan.angles)
     strongest = data[data.mean(1).std(1).argmax()]
     if options._corrects("direction") and _turns_other_way(survey, data, options):
-        angles, notes["direction"] = -angles % (2 * math.pi), "angles negated, since the fan turns the other way"
+        pivot, what = (angles[0], "steps") if scan.fixed_start and options.angles is None else (0.0, "angles")
+        angles = (2 * pivot - angles) % (2 * math.pi)
+        notes["direction"] = f"{what} negated, since the fan turns the other way"
         scan = replace(scan, angles=angles.numpy())
     leaning = options.centre is None and options.tilt is None and options._corrects("lean")
     found = located_axis(data, angles, rows, scan.geometry, leaning)
