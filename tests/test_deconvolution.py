@@ -14,7 +14,7 @@ import torchpdhg as pdhg
 from tests.helpers import blur_matrix, optimum, rand, regularizer, value_at
 from tests.test_image_files import failure, run
 from tests.volumes import best_richardson_lucy, blurred, gaussian, relative_error, specimen
-from torchpdhg.pipelines import images, tiles
+from torchpdhg.pipelines import deblurring, images, tiles
 from torchpdhg.problems.stuck_pixels import mend_stuck_pixels
 
 KERNEL = gaussian(2, 1, 1)
@@ -112,7 +112,7 @@ def test_the_command_with_tiles_and_a_kernel_off_its_middle(tmp_path, monkeypatc
     assert run("deblur", source, tmp_path / "tiled.tif", *flags) == 0
     said, (whole, tiled) = capsys.readouterr(), (tifffile.imread(tmp_path / f"{own}.tif") for own in ("whole", "tiled"))
     assert "tiles" in said.out
-    assert not said.err
+    assert ["is moved by (0, -2, 4)" in line for line in said.err.splitlines()] == [True, True]
     assert whole.dtype == np.float32
     assert whole.min() == 0 < 255 < whole.max()
     assert relative_error(whole, truth) < 0.25
@@ -145,40 +145,78 @@ FAULTS = {
     "frozen": lambda column: 0 * column + 60,
     "hot": lambda column: column + 400,
     "dead": lambda column: 0 * column,
-    "cosmic ray": lambda column: column + 5000 * (torch.arange(len(column)) == 12),
 }
 
 
+@pytest.mark.parametrize("side", [1, 2])
 @pytest.mark.parametrize("fault", FAULTS)
-def test_stuck_pixels_are_found_in_the_dark_in_the_light_and_at_the_edge(fault):
+def test_stuck_pixels_are_found_in_the_dark_in_the_light_and_at_the_edge(fault, side):
     clean = counts(20.0)
     y, expected = clean.clone(), torch.zeros_like(clean, dtype=torch.bool)
     for row, column in [(3, 4), (16, 17), (0, 20)]:
-        y[:, row, column] = FAULTS[fault](y[:, row, column])
-        expected[12 if fault == "cosmic ray" else slice(None), row, column] = True
-    mended = mend_stuck_pixels(y[None, None], KERNEL, 3)[0, 0]
+        place = slice(None), slice(row, row + side), slice(column, column + side)
+        y[place], expected[place] = FAULTS[fault](y[place]), True
+    with pytest.warns(UserWarning, match=f"y: {3 * side**2} stuck pixel"):
+        mended = mend_stuck_pixels(y, KERNEL)
     assert torch.equal(mended[~expected], clean[~expected])
     assert ((mended - clean).abs() < 6 * mended.sqrt()).all()
 
 
-@pytest.mark.parametrize("widths", [(6, 0.5, 0.5), (1, 0.7, 0.7), (2, 1.3, 1.3)])
-def test_beads_and_single_photons_are_no_stuck_pixels(widths):
+@pytest.mark.parametrize(
+    ("widths", "assumed"), [((6, 0.5, 0.5), 0.7), ((1.5, 0.45, 0.45), 0.6), ((1, 0.7, 0.7), 3), ((2, 1.3, 1.3), 3)]
+)
+def test_beads_and_fibres_are_no_stuck_pixels_behind_a_wider_kernel(widths, assumed):
     kernel, places = gaussian(*widths), (torch.rand(40, 48, 48) < 3e-4).float()
-    places[:, 10, 10] = 0.1
+    places[:, 10, 10] = places[:, 30:32, 30:32] = 0.1
     for light, background, slices in itertools.product((30, 1e3, 1e6), (0, 0.3, 10), (1, 4, 16)):
-        y = counts(background, light * places, kernel)[None, None, 12 : 12 + slices]
-        assert mend_stuck_pixels(y, kernel, 3) is y
-        # Nor are they behind a kernel that is too wide.
-        assert widths[1] < 1 or mend_stuck_pixels(y, gaussian(3, 3, 3), 3) is y
+        y = counts(background, light * places, kernel)[12 : 12 + slices]
+        assert mend_stuck_pixels(y, kernel) is y
+        assert mend_stuck_pixels(y, gaussian(2, assumed, assumed)) is y
+        assert light < 1e6 or mend_stuck_pixels(clipped := y.clamp(max=float(y[:, 10, 10].min())), kernel) is clipped
 
 
-def test_real_stacks_have_no_stuck_pixels(real_data):
+@pytest.mark.parametrize("rate", [0.005, 0.05, 0.3, 3])
+def test_amplified_photons_are_no_stuck_pixels(rate):
+    rng = np.random.default_rng(0)
+    y = torch.from_numpy(rng.gamma(rng.poisson(rate, (16, 96, 96)), 300) + rng.normal(100, 5, (16, 96, 96)))
+    for stack in (y, y[:8], y[:1]):
+        assert mend_stuck_pixels(stack, KERNEL) is stack
+
+
+def test_a_pattern_of_stuck_pixels_is_reported_and_left():
+    y = counts(20.0)
+    y[:, ::4, ::4] = 0
+    with pytest.warns(UserWarning, match="100 pixels look stuck"):
+        assert mend_stuck_pixels(y, KERNEL) is y
+
+
+def test_real_stacks_have_only_the_stuck_pixels_that_they_are_given(real_data):
     bead, kernel, nucleus = (
-        torch.from_numpy(tifffile.imread(real_data / "microscopy" / f"{name}.tif")).float()[None, None]
+        torch.from_numpy(tifffile.imread(real_data / "microscopy" / f"{name}.tif")).float()
         for name in ("bead", "bead_psf", "confocal_nucleus")
     )
     for y, psf in [(bead, kernel), (kernel, kernel), (nucleus, KERNEL)]:
-        assert mend_stuck_pixels(y, psf, 3) is y
+        assert mend_stuck_pixels(y, psf) is y
+        y, middle = y.clone(), y.shape[-1] // 2
+        y[:, 3, 4] = y[:, middle + 5, middle] = 4 * y.max()
+        with pytest.warns(UserWarning, match="y: 2 stuck"):
+            mend_stuck_pixels(y, psf)
+
+
+def test_tiles_and_bands_report_their_stuck_pixels_once(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(images, "TORCH_TILES", tiles.Tiling(2**14, 2**14, 0))
+    monkeypatch.setattr(deblurring, "WIDEST_MARGIN", 8)
+    monkeypatch.setattr(deblurring, "BAND", 1)
+    y = counts(20.0)
+    y[:, 15:17, 11], y[:, 39, 30], y[:, 5, 30] = 30_000, 30_000, 30_000
+    np.save(tmp_path / "y.npy", y.numpy())
+    np.save(tmp_path / "k.npy", torch.fft.ifftshift(KERNEL).numpy())
+    flags = ("--kernel", tmp_path / "k.npy", "--volume", "--fidelity", "kl", "--background", 20)
+    assert run("deblur", tmp_path / "y.npy", tmp_path / "x.npy", *flags) == 0
+    said = capsys.readouterr()
+    assert "tiles" in said.out
+    assert said.err.count("stuck") == said.err.count("4 stuck") == said.err.count("is moved") == 1
+    assert relative_error(np.load(tmp_path / "x.npy"), TRUTH) < 0.75 * relative_error(counts(0.0), TRUTH)
 
 
 @pytest.mark.parametrize("more", [(), ("--weight", 0.02), ("--fidelity", "l2")])
@@ -201,7 +239,8 @@ def test_counts_without_their_offset_do_as_well_as_with_it():
     with_offset = pdhg.deblur(y, KERNEL, background=torch.tensor([100.0, 5.0]), **COUNTS).x
     y[0] -= 100
     y[0, 0, :, 9, 9] = 60_000
-    without = pdhg.deblur(y, KERNEL, background=torch.tensor([0.0, 5.0]), **COUNTS).x
+    with pytest.warns(UserWarning, match="1 stuck"):
+        without = pdhg.deblur(y, KERNEL, background=torch.tensor([0.0, 5.0]), **COUNTS).x
     assert relative_error(without[0, 0], TRUTH) < 1.1 * relative_error(with_offset[0, 0], TRUTH)
     assert_close(without[1], with_offset[1])
     with pytest.raises(ValueError, match="mostly below zero"):

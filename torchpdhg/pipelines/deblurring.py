@@ -21,22 +21,28 @@ from torchpdhg.pipelines.tiles import Page, Restore, Tiling
 from torchpdhg.problems import deblurring
 from torchpdhg.problems.default_weight import dark_shift
 from torchpdhg.problems.psf_files import PSF, find_channel_axis, read_psf
-from torchpdhg.problems.stuck_pixels import mend_stuck_pixels
+from torchpdhg.problems.stuck_pixels import LEAST_SIDE, fill_pixels, find_stuck_pixels, report_stuck_pixels
 from torchpdhg.solvers.solution import Solution
 
 # A tile's margin in a stack grows with the kernel up to this. What lies further out is solved for as its border.
 WIDEST_MARGIN = 32
+# Stuck pixels are sought in bands of rows with about this many entries.
+BAND = 2**24
 
 
 @dataclass(frozen=True, kw_only=True)
 class Deblurring(Restoration):
-    """`background` is in the file's own values. `output` is the file or folder that the result is meant for."""
+    """`background` is in the file's own values. `output` is the file or folder that the result is meant for.
+
+    With `as_given` the kernel is only scaled to a sum of 1, and stuck pixels stay.
+    """
 
     kernel: Path | None = None
     gaussian: float = 0.0
     padding: str = "free"
     fidelity: str = "l2"
     background: float = 0.0
+    as_given: bool = False
     tol: float | None = None
     output: Path | None = None
 
@@ -52,7 +58,7 @@ class Deblurring(Restoration):
     @cached_property
     def _psf(self) -> PSF:
         assert self.kernel is not None
-        return read_psf(read_image(self.kernel), self.volume)
+        return read_psf(read_image(self.kernel), self.volume, self.as_given)
 
     def _make_kernel(self, page: Page) -> Tensor:
         """Make the page's kernel, with an axis for its colours if they differ."""
@@ -61,7 +67,8 @@ class Deblurring(Restoration):
             return self._make_gaussian(ndim, page.spacing)
         axis = find_channel_axis(picture.geometry, self.volume) if picture.channels == 1 else None
         channels = picture.channels if axis is None else picture.geometry.shape[axis]
-        kernels = self._psf.fit(picture.geometry.of_page(page.place), channels, ndim).to(self._device)
+        geometry = None if self.as_given else picture.geometry.of_page(page.place)
+        kernels = self._psf.fit(geometry, self.spacing, channels, ndim).to(self._device)
         return kernels[0] if len(kernels) == 1 else kernels if axis is None else kernels[page.place[axis]]
 
     def _make_gaussian(self, ndim: int, spacing: tuple[float, ...] | None) -> Tensor:
@@ -76,7 +83,10 @@ class Deblurring(Restoration):
         if self.kernel is None and 2 * self.gaussian > max(size := picture.geometry.shape[-2:]):
             raise FileError(picture.path, f"is {size[0]}×{size[1]}, so gaussian={self.gaussian:g} leaves nothing of it")
         tiling = tiling_for(self, False, volume)
-        side = len(self._make_gaussian(1, None)) if self.kernel is None else self._psf.measure_side(picture.geometry)
+        voxels = None if self.as_given else picture.geometry
+        side = (
+            len(self._make_gaussian(1, None)) if self.kernel is None else self._psf.measure_side(voxels, self.spacing)
+        )
         margin = tiling.margin + 8 * (side // 4)
         tiling = (
             tiling._replace(entries=int(tiling.whole), margin=min(margin, WIDEST_MARGIN))
@@ -97,16 +107,21 @@ class Deblurring(Restoration):
         ):
             raise ValueError(f"background={self.background:g} is above all its values")
 
-        def solve(y: Tensor, _: Any, **more: Any) -> Solution:
+        mends = page.samples[0].ndim == 4 and self.fidelity != "l1" and not self.as_given
+        stuck = _find_stuck_in_page(page, blur) if mends else None
+
+        def solve(y: Tensor, place: Any, **more: Any) -> Solution:
+            y = y if stuck is None else fill_pixels(y, stuck[..., *place[-2:]])
             level: Any = min(background, float(y.abs().max()))
             stack = self.fidelity == "kl" and more["ndim"] == 3
             if stack and self.tol is None and more["tol"]:
                 more["tol"] = deblurring.STACK_TOLS[self.padding]
             if stack and more.get("weight") is not None:
-                y = mend_stuck_pixels(y[None], blur, 3)[0]
                 shift = float(dark_shift(y[None], y.new_tensor(level)))
                 y, level = y + shift, level + shift
-            return deblurring.deblur(y, blur, padding=self.padding, fidelity=self.fidelity, background=level, **more)
+            # The kernel and the stuck pixels were seen to once, for all tiles.
+            more |= {"padding": self.padding, "fidelity": self.fidelity, "as_given": True}
+            return deblurring.deblur(y, blur, background=level, **more)
 
         return by_solver(solve, page, self)
 
@@ -127,3 +142,17 @@ class Deblurring(Restoration):
         margin, (height, width) = min(MODEL_TILES.margin, min(pixels.shape[1:]) - 1), pixels.shape[1:]
         padded = functional.pad(pixels, [margin] * 4, mode=self.padding.replace("free", "reflect"))
         return self._network(padded, blur)[:, margin : margin + height, margin : margin + width]
+
+
+def _find_stuck_in_page(page: Page, kernel: Tensor) -> Tensor:
+    """Mark and report a volume's stuck pixels, as (C, 1, H, W), from all its slices."""
+    picture, depth = page.picture, page.picture.geometry.depth()
+    assert depth is not None
+    slices, rows, columns = (picture.geometry.shape[axis] for axis in (depth, -2, -1))
+    leading = [slice(0, slices) if axis == depth else place for axis, place in enumerate(page.place)]
+    step, bands = max(BAND // (picture.channels * slices * columns), 2 * LEAST_SIDE), []
+    for row in range(0, rows, step):
+        start = max(row - LEAST_SIDE, 0)
+        band = picture.read((*leading, slice(start, min(row + step + LEAST_SIDE, rows)), slice(0, columns)))
+        bands.append(find_stuck_pixels(band, kernel)[..., row - start : row - start + step, :])
+    return report_stuck_pixels(torch.cat(bands, -2), picture.path).to(kernel.device)

@@ -25,6 +25,7 @@ from torchpdhg.io.picture import Picture
 from torchpdhg.kernels.tv import real_tensor
 from torchpdhg.operators import Convolution, Crop
 from torchpdhg.operators.fourier import fast_length
+from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.problems.default_weight import dark_shift, stack_weight
 from torchpdhg.problems.fidelities import data_term
 from torchpdhg.problems.keywords import parse_keywords
@@ -38,6 +39,7 @@ from torchpdhg.solvers.solution import Solution
 # A closer solve moves a stack by far less than the uncertainty of its default weight does. A free border
 # settles last, and is dropped.
 STACK_TOLS = {"circular": 1e-3, "reflect": 1e-3, "free": 1e-2}
+KEYWORDS = ("padding", "background", "as_given")
 
 
 @solving
@@ -53,6 +55,7 @@ def deblur(
     boundary: str = "neumann",
     padding: str = "circular",
     background: Any = 0,
+    as_given: bool = False,
     **options: Any,
 ) -> Solution:
     """Minimise ½‖kernel ⊛ x + background − y‖² + weight·R(x), for a true convolution centred at `size // 2`.
@@ -64,7 +67,10 @@ def deblur(
 
     A kernel that is a spot of light is centred if it lies in the corner or at n/2 − 1, and loses its hot pixels. One
     that is a `Picture` is also scaled to a sum of 1, and resampled on the voxels of y if that is a `Picture` too.
-    Stacks and counts lose their stuck pixels. Counts may be negative, as they are once an offset is taken off.
+    Stacks lose their stuck pixels. All but the scaling come with a warning, and `as_given=True` turns them off. Pass
+    it while you train a kernel, which would jump as it drifts to n/2 − 1. They are off too where no values can be
+    read: under `vmap` and its kin, in a compiled graph, and with `tol=0` on a GPU. Counts may be negative, as they
+    are once an offset is taken off.
 
     A stack of counts, with `ndim=3` and no weight, is solved to `tol=1e-3`, or 1e-2 with a free border. Where it is
     darker than 5% of its usual brightness, the difference is added to y and the background, as read noise would be.
@@ -76,12 +82,12 @@ def deblur(
     """
     if isinstance(kernel, Picture) or isinstance(y, Picture):
         named = {"noise": noise, "regularizer": regularizer, "fidelity": fidelity, "boundary": boundary}
-        named |= {"weight": weight, "padding": padding, "background": background}
+        named |= {"weight": weight, "padding": padding, "background": background, "as_given": as_given}
         return _deblur_pictures(y, kernel, ndim, named | options)
     images, counts = as_images(y, ndim), fidelity == "kl"
     options = {"bounds": (0.0, None)} | options if counts else options
     settings, options = parse_keywords(
-        "deblur", options, ("padding", "background"), regularizer=regularizer, ndim=ndim, boundary=boundary, noise=noise
+        "deblur", options, KEYWORDS, regularizer=regularizer, ndim=ndim, boundary=boundary, noise=noise
     )
     require_choice(padding, ("circular", "reflect", "free"), "padding")
     kernel = as_data(kernel, "kernel")
@@ -89,11 +95,12 @@ def deblur(
     require_device(kernel, "kernel", images.data, "y")
     if kernel.is_complex() and not images.data.is_complex():
         raise ValueError("kernel is complex but y is real; make y complex")
-    kernel, level = tidy_kernel(in_precision(kernel, images.data), ndim), _background(background, images)
+    kernel, level = in_precision(kernel, images.data), _background(background, images)
+    kernel = kernel if as_given else tidy_kernel(kernel, ndim)
     blur: Any = Convolution(kernel, ndim, padding.replace("free", "circular"))
     blur._require_fit(images.data)
-    if counts or (ndim == 3 and fidelity == "l2"):
-        images = images._replace(data=mend_stuck_pixels(images.data, kernel, ndim))
+    if ndim == 3 and fidelity in ("l2", "kl") and not as_given:
+        images = images._replace(data=mend_stuck_pixels(images.data, kernel))
     if counts:
         images, level = _restore_offset(images, level)
     if padding == "free":
@@ -125,7 +132,10 @@ def _deblur_pictures(y: Any, kernel: Any, ndim: int, options: dict[str, Any]) ->
     order = list(range(data.ndim)) if geometry is None else _order_axes(y, ndim)
     if isinstance(kernel, Picture) and ndim > 1:
         channels = data.shape[order[-ndim - 1]] if data.ndim > ndim else 1
-        kernel = read_psf(kernel, ndim == 3).fit(geometry, channels, ndim).to(data.device)
+        as_given, spacing = options["as_given"], options.get("spacing")
+        spacing = None if spacing is None else as_spacing(spacing, ndim) or (1.0,) * ndim
+        psf = read_psf(kernel, ndim == 3, as_given)
+        kernel = psf.fit(None if as_given else geometry, spacing, channels, ndim).to(data.device)
 
     def permute(value: Any, axes: list[int]) -> Any:
         if isinstance(value, Solution):
