@@ -187,6 +187,11 @@ def check_a_cone_beam():
     ours, alone = (pdhg.reconstruct_cone_beam(own, angles=angles, **beam) for own in (sharded(views, 0), views))
     assert ours.iterations == alone.iterations
     assert_close(ours.x, alone.x, atol=1e-3, rtol=0)
+    # A callback keeps scans with different axes in one solve.
+    pair = sharded(torch.stack([views, views.roll(1, -1)]), 1)
+    for options in ({}, {"callback": lambda solution: None}):
+        both = pdhg.reconstruct_cone_beam(pair, angles=angles, **beam, **options).x
+        assert (both - alone.x).norm() < 0.05 * alone.x.norm()
 
 
 CHECKS = [name for name in dir() if name.startswith("check_")]

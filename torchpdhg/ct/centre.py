@@ -1,8 +1,9 @@
 """Finding the rotation axis from the data."""
 
 import math
+import statistics
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +12,9 @@ from torch.nn import functional
 
 from torchpdhg.core.devices import by_way_of_float64
 from torchpdhg.ct.sinograms import AIR, arc_of, as_sinogram, is_cut_off, projector, require_line_integrals, typical
-from torchpdhg.operators import Radon
+from torchpdhg.noise import row_noise
+from torchpdhg.operators import LinearOperator, Radon
+from torchpdhg.operators.per_sample import PerSample, as_per_sample
 
 # A fan adds harmonics to a view's first moment, which fall as powers of the object's radius over the source's distance.
 FAN_HARMONICS = 3
@@ -23,6 +26,11 @@ COARSE_VIEWS = 0.15
 LEAST_OVERLAP, LIKENESS = 0.06, 0.3
 # The two ways agree within this many detectors.
 AGREEMENT = 0.15
+# Trial centres are compared together up to so many rays, which stay in a processor's cache.
+TRIED_RAYS = 2**16
+# Data hold an object if neighbouring detectors agree by so many standard errors, which noise does once in 30,000; or if
+# they vary this many times more than their noise.
+CORRELATED, ABOVE_NOISE = 4.0, 2.0
 
 
 @by_way_of_float64
@@ -32,6 +40,8 @@ def find_centre(sinogram: Any, *, angles: Any, **geometry: Any) -> float:
     Each ray is compared with its opposite, which needs closely spaced views over at least half a turn. From fewer
     views, the axis is what the centre of mass circles, if the object is within the detector. Where neither tells, the
     result is the detector's middle, with a warning. `geometry` is as in `Radon`.
+
+    Pass it as `centre=` to give the slices of one scan a common axis. Otherwise each gets what this finds for it alone.
     """
     data = as_sinogram(sinogram).detach()
     require_line_integrals(data)
@@ -96,17 +106,20 @@ def _without_air(data: Tensor) -> Tensor:
 
 
 def _smoothed(data: Tensor) -> Tensor:
-    taps = data.new_tensor([1, 6, 15, 20, 15, 6, 1]) / 64
-    return functional.conv1d(functional.pad(data[:, None], [3, 3], "replicate"), taps[None, None])[:, 0]
+    padded, total = functional.pad(data[:, None], [3, 3], "replicate")[:, 0], torch.zeros_like(data)
+    for first, tap in enumerate([1, 6, 15, 20, 15, 6, 1]):
+        total.add_(padded[:, first : first + data.shape[1]], alpha=tap / 64)
+    return total
 
 
 def pair_opposites(
     data: Tensor, A: Radon, close: bool, most: int
-) -> Callable[[float, int], tuple[Tensor, Tensor, Tensor]] | None:
+) -> Callable[[Any, int], tuple[Tensor, Tensor, Tensor]] | None:
     """A function of the centre and the angles' sign, which gives some smoothed views, their opposite rays, and a mask.
 
     The mask marks the rays whose opposite was measured. With `close`, opposites are interpolated between views. At
     most `most` views are taken, in the order of their angles. The result is None if there is nothing to compare.
+    Centres of shape (K, 1, 1) give the opposites and the mask a first axis.
     """
     arc = arc_of(A.angles)
     if arc.is_full:
@@ -135,13 +148,17 @@ def pair_opposites(
     views = covered(turned(places + math.pi)).nonzero()[:, 0]
     views = views[:: len(views) // most + 1]
 
-    def pair(centre: float, sign: int) -> tuple[Tensor, Tensor, Tensor]:
-        lean = sign * (index - centre) * A.pitch / (A.source_distance or math.inf)
+    def pair(centre: Any, sign: int) -> tuple[Tensor, Tensor, Tensor]:
+        lean = sign * (index - centre) * A.pitch / A.source_distance if A.source_distance else index[:1]
         angles, mirrored = turned(places[views, None] + math.pi - 2 * lean.atan()), 2 * centre - index
         usable = covered(angles) & (mirrored >= 0) & (mirrored <= A.detectors - 1)
         view = (torch.searchsorted(places, angles) - 1).clamp(0, len(places) - 2)
         left = mirrored.floor().clamp(0, A.detectors - 2).long()
-        before, after = (data[v, left].lerp(data[v, left + 1], mirrored - left) for v in (view, view + 1))
+        corner = view * A.detectors + left
+        before, after = (
+            rays.take(corner).lerp(rays[1:].take(corner), mirrored - left)
+            for rays in (data.flatten(), data[1:].flatten())
+        )
         return data[views], before.lerp(after, (angles - places[view]) / places.diff()[view]), usable
 
     return pair
@@ -156,24 +173,76 @@ def _by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
     # Air that holds no noise matches air exactly, which must not count.
     blank = 1e-6 * float(data.var()) + 1e-300
 
-    def mismatch(centre: float) -> float:
-        own, other, usable = pair(centre, 1)
-        if usable.sum() < LEAST_OVERLAP * usable.numel() or not usable.any():
-            return math.inf
-        own, other = own[usable], other[usable]
-        return float(((own - other).square().mean() + blank) / (own.var() + other.var() + blank))
+    def mismatch(centres: Tensor) -> Tensor:
+        own, other, usable = pair(centres[:, None, None], 1)
+        count, own, other = usable.sum((1, 2)), (own * usable).flatten(1), (other * usable).flatten(1)
+        spread = sum(rays.square().sum(1) - rays.sum(1) ** 2 / count for rays in (own, other)) / (count - 1)
+        ratios = ((own - other).square().sum(1) / count + blank) / (spread + blank)
+        return ratios.where(count >= max(LEAST_OVERLAP * own.shape[1], 2), math.inf)
+
+    def choose(centres: Tensor) -> tuple[float, float]:
+        parts = centres.double().split(max(TRIED_RAYS // (COMPARED * A.detectors), 1))
+        least, place = torch.cat([mismatch(part) for part in parts]).min(0)
+        return float(centres[place]), float(least)
 
     spacing = max(A.detectors / 400, 0.5)
     near = [0, A.detectors - 1] if rough is None else [rough - 12 * spacing, rough + 12 * spacing]
-    centre = min(torch.arange(near[0], near[1] + spacing, spacing).tolist(), key=mismatch)
+    centre, least = choose(torch.arange(near[0], near[1] + spacing, spacing))
     while spacing > 0.01:
         spacing /= 2
-        centre = min((centre, centre - spacing, centre + spacing), key=mismatch)
-    return centre if mismatch(centre) < LIKENESS else None
+        centre, least = choose(data.new_tensor([centre, centre - spacing, centre + spacing]))
+    return centre if least < LIKENESS else None
 
 
-def centred_projector(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[str, Any]) -> Radon:
-    """For line integrals, with the centre found if it is not given."""
-    if geometry.get("centre") is None:
-        geometry = {**geometry, "centre": find_centre(sinogram, angles=angles, **geometry)}
-    return projector(sinogram, angles, size, geometry)
+def find_each_centre(samples: Tensor, locate: Callable[[Tensor], float | None]) -> list[float]:
+    """The axis of each sample, which is what `locate` finds from it alone.
+
+    One that shows none takes the median of the others, or failing that what their mean shows.
+    """
+    if len(samples) == 1:
+        return [centre_or_middle(locate(samples[0]), samples.shape[-1])]
+    # Noise alone would sometimes match its mirror image by chance.
+    objects = [_holds_object(sample) for sample in samples]
+    found = [locate(sample) if held else None for sample, held in zip(samples, objects, strict=True)]
+    shown = [centre for centre in found if centre is not None]
+    common = statistics.median_low(shown) if shown else centre_or_middle(locate(samples.mean(0)), samples.shape[-1])
+    if shown and (lost := [n for n, centre in enumerate(found) if centre is None and objects[n]]):
+        warnings.warn(
+            f"the rotation axis cannot be found from the views of {name_samples(lost)}, so that of the others, "
+            f"{common:.2f}, is taken; give the centre",
+            stacklevel=4,
+        )
+    return [common if centre is None else centre for centre in found]
+
+
+def _holds_object(sample: Tensor) -> bool:
+    """Whether (angles, …, detectors) line integrals are more than white noise round a level."""
+    sinogram = sample.reshape(len(sample), -1, sample.shape[-1]).mean(1).cpu().double()
+    changes = sinogram - sinogram.mean()
+    products = changes[:, 1:] * changes[:, :-1]
+    return bool(
+        products.sum() > CORRELATED * products.norm()
+        or changes.std(correction=0) > ABOVE_NOISE * row_noise(sinogram[None])
+    )
+
+
+def name_samples(indices: Sequence[int]) -> str:
+    """The first few of them, for a message."""
+    listed, more = ", ".join(map(str, indices[:5])), len(indices) - 5
+    return f"sample{'s' * (len(indices) > 1)} {listed}" + (f" and {more} more" if more > 0 else "")
+
+
+def build_projectors(centres: Sequence[float], build: Callable[[float], LinearOperator]) -> PerSample:
+    """Samples with equal centres share a projector."""
+    places = {centre: place for place, centre in enumerate(dict.fromkeys(centres))}
+    return PerSample([build(centre) for centre in places], [places[centre] for centre in centres])
+
+
+def centre_projectors(sinograms: Tensor, angles: Any, size: int | None, geometry: dict[str, Any]) -> PerSample:
+    """The `Radon` that each of (B, …, angles, detectors) line integrals gets alone, with any missing centre found."""
+    if geometry.get("centre") is not None:
+        return as_per_sample(projector(sinograms, angles, size, geometry), len(sinograms))
+    samples, turns = sinograms.detach().flatten(0, -3), torch.as_tensor(angles).detach().cpu()
+    require_line_integrals(samples)
+    centres = find_each_centre(samples, lambda sinogram: located_centre(sinogram, turns, geometry))
+    return build_projectors(centres, lambda centre: projector(sinograms, angles, size, geometry | {"centre": centre}))

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.ct.centre import NEAR_VIEWS, centre_or_middle, located_centre
+from torchpdhg.ct.centre import NEAR_VIEWS, build_projectors, find_each_centre, located_centre
 from torchpdhg.ct.sinograms import arc_of, as_sinogram, projector, require_line_integrals
 from torchpdhg.operators import ConeBeam
+from torchpdhg.operators.per_sample import PerSample, as_per_sample
 from torchpdhg.operators.radon import checked_angles
 
 GEOMETRY = (
@@ -35,8 +36,25 @@ def as_projections(value: Any, counts: bool = False) -> Tensor:
     return data
 
 
-def cone_projector(data: Tensor, angles: Any, shape: Sequence[int] | None, geometry: dict[str, Any]) -> ConeBeam:
-    """For line integrals, with the centre found if it is not given. No shape takes what the detector sees."""
+def centre_cone_projectors(
+    scans: Tensor, angles: Any, shape: Sequence[int] | None, geometry: dict[str, Any]
+) -> PerSample:
+    """The `ConeBeam` that each of (B, …, angles, rows, columns) scans gets alone, with any missing centre found."""
+    if geometry.get("centre") is not None:
+        return as_per_sample(cone_projector(scans, angles, shape, geometry), len(scans))
+    probe = _build_probe(scans, angles, geometry)
+    centres = find_each_centre(scans.detach().flatten(0, -4), lambda scan: located_cone_centre(probe, scan))
+    return build_projectors(centres, lambda centre: cone_projector(scans, angles, shape, geometry | {"centre": centre}))
+
+
+def widen_alike(projectors: PerSample) -> PerSample:
+    """Give all the widest volume, since the default one grows as the axis nears an edge of the detector."""
+    shape = max([A.shape for A in projectors.operators])
+    return projectors.convert(lambda A: A._with(shape=shape, fan=A.fan._resized(max(shape[1:]))))
+
+
+def _build_probe(data: Tensor, angles: Any, geometry: dict[str, Any]) -> ConeBeam:
+    """The checked beam and detector, round a volume that has no extent."""
     angles, (views, *detector) = checked_angles(angles), data.shape[-3:]
     if len(angles) != views:
         hint = "; pass projections.transpose(-3, -2)" if len(angles) == detector[0] else ""
@@ -49,13 +67,18 @@ def cone_projector(data: Tensor, angles: Any, shape: Sequence[int] | None, geome
     if missing := [name for name in ("source_distance", "detector_distance") if geometry.get(name) is None]:
         raise ValueError(f"a cone beam needs {'= and '.join(missing)}=, measured from the axis in the unit of pixel")
     angles = angles.to(tree.widest(data)).to(data.device)
+    stated = {name: value for name, value in geometry.items() if value is not None}
+    return ConeBeam(angles, (1, 1, 1), **{**stated, "detector_shape": detector, "pixel": 1e-30})
+
+
+def cone_projector(data: Tensor, angles: Any, shape: Sequence[int] | None, geometry: dict[str, Any]) -> ConeBeam:
+    """For line integrals of this shape, with the centre in `geometry`. No shape takes what the detector sees."""
+    probe = _build_probe(data, angles, geometry)
+    angles, detector = probe.angles, probe.detector_shape
     geometry = {name: value for name, value in geometry.items() if value is not None} | {"detector_shape": detector}
-    probe = ConeBeam(angles, (1, 1, 1), **{**geometry, "pixel": 1e-30})
-    if "centre" not in geometry:
-        geometry["centre"] = centre_or_middle(located_cone_centre(probe, data), detector[1])
     if shape is not None:
         return ConeBeam(angles, shape, **geometry)
-    own = fan_geometry(probe) | {"centre": geometry["centre"], "pixel": geometry.get("pixel") or probe.fan.pitch}
+    own = fan_geometry(probe) | {"centre": probe.centre, "pixel": geometry.get("pixel") or probe.fan.pitch}
     pixel = own["pixel"]
     side = projector(data[..., 0, :], angles, None, own | {"source_distance": None, **_at_axis(probe)}).size
     if side * pixel / 2 >= probe.source_distance:
@@ -87,20 +110,19 @@ def upright(A: ConeBeam, views: Tensor) -> Tensor:
     return functional.grid_sample(views[None], grid, padding_mode="border", align_corners=False)[0]
 
 
-def fans_of(A: ConeBeam, data: Tensor) -> list[Tensor]:
+def fans_of(A: ConeBeam, scan: Tensor) -> list[Tensor]:
     """Sinograms that show the axis: that of the source's plane, unless it is faint; and the mean of all rows."""
-    scans = data.detach().reshape(-1, *data.shape[-3:])
-    views = upright(A, scans.mean(0) if len(scans) > 1 else scans[0])
+    views = upright(A, scan)
     reach = max(FLAT * A.source_distance / A.row_pitch, 0.5)
     plane = views[:, max(math.ceil(A.centre_row - reach), 0) : max(math.floor(A.centre_row + reach) + 1, 0)].mean(1)
     whole = views.mean(1)
     return [plane, whole] if plane.mean(0).std() >= FAINT * whole.mean(0).std() else [whole]
 
 
-def located_cone_centre(A: ConeBeam, data: Tensor) -> float | None:
+def located_cone_centre(A: ConeBeam, scan: Tensor) -> float | None:
     """Over a whole turn, any row is as symmetric round the axis as that of a fan is."""
     # Few views are judged by their moments, which need all the photons; many by their opposites, which need a plane.
-    fans = fans_of(A, data)[:: 1 if arc_of(A.angles).widths.max() < NEAR_VIEWS else -1]
+    fans = fans_of(A, scan)[:: 1 if arc_of(A.angles).widths.max() < NEAR_VIEWS else -1]
     found = (located_centre(sinogram, A.angles, fan_geometry(A)) for sinogram in fans)
     return next((centre for centre in found if centre is not None), None)
 

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.devices import at_hand, is_transformed, readable
-from torchpdhg.ct.centre import centred_projector
+from torchpdhg.ct.centre import centre_projectors
 from torchpdhg.ct.consistency import describe_misfit, describe_missing_rays
 from torchpdhg.ct.sinograms import arc_of, as_sinogram, require_line_integrals
 from torchpdhg.operators import Radon
@@ -23,6 +23,8 @@ ARC_FADE, DETECTOR_FADE = 0.3, 0.1
 NEAREST = 0.1
 # So many slices are filtered at a time, and torch holds so many places of pixels in views.
 SLICES, CHUNK_ENTRIES = 16, 2**21
+# So many slices of a stack are fitted to check its geometry, since a fit costs about as much as a back-projection.
+FITTED = 16
 
 
 def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = None, **geometry: Any) -> Tensor:
@@ -30,24 +32,36 @@ def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = N
 
     Rays that a scan measures twice share their weight smoothly, so short fan scans and offset detectors work too.
     It warns if some lines through the object were not measured, as in a scan of under half a turn. Where it has to find
-    the centre, it also warns if the views do not agree with one another, as they do not with wrong angles.
+    the centre, it also warns if the views do not agree with one another, as they do not with wrong angles. That
+    check takes the strongest slice and up to 16 others, each by itself.
     """
     data = as_sinogram(sinogram)
     require_line_integrals(data)
-    A = centred_projector(data, angles, size, geometry)
     sinograms = data.reshape(-1, *data.shape[-2:])
-    warn_of_doubts(A, sinograms, fit=geometry.get("centre") is None)
-    return back_projected(A, sinograms).reshape(*data.shape[:-2], A.size, A.size)
+    projectors = centre_projectors(sinograms, angles, size, geometry)
+    if readable(sinograms):
+        strongest = int(torch.linalg.vector_norm(sinograms.detach(), dim=(1, 2)).argmax())
+        warn_of_missing_rays(projectors.get_operator(strongest), sinograms[strongest, None])
+        if geometry.get("centre") is None:
+            for n in sorted({strongest, *range(0, len(sinograms), math.ceil(len(sinograms) / FITTED))}):
+                if warn_of_misfit(projectors.get_operator(n), sinograms[n, None]):
+                    break
+    side = max([A.size for A in projectors.operators])
+    images = projectors.map_groups(lambda A, own: back_projected(A._resized(side), own), sinograms)
+    return images.reshape(*data.shape[:-2], side, side)
 
 
-def warn_of_doubts(A: Radon, sinograms: Tensor, fit: bool, cone: bool = False) -> None:
-    """Warn of missing rays in (B, angles, detectors) sinograms and, with `fit`, of views that disagree."""
-    if not readable(sinograms):
-        return
+def warn_of_missing_rays(A: Radon, sinograms: Tensor) -> None:
+    """Warn if (B, angles, detectors) sinograms lack lines through the object."""
     if missing := describe_missing_rays(A, sinograms):
         warnings.warn(f"{missing}; an iterative reconstruction does better", stacklevel=3)
-    if fit and (misfit := describe_misfit(A, sinograms, cone)):
+
+
+def warn_of_misfit(A: Radon, sinograms: Tensor, cone: bool = False) -> bool:
+    """Warn if their views disagree, and say whether they do."""
+    if misfit := describe_misfit(A, sinograms, cone):
         warnings.warn(f"{misfit}; check the angles, their direction and the distances", stacklevel=3)
+    return bool(misfit)
 
 
 def back_projected(A: Radon, sinograms: Tensor) -> Tensor:

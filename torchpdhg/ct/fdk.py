@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.core.devices import at_hand, is_transformed
-from torchpdhg.ct.cone_scans import as_projections, cone_projector, upright
-from torchpdhg.ct.fbp import CHUNK_ENTRIES, ramp_filter, warn_of_doubts
+from torchpdhg.core.devices import at_hand, is_transformed, readable
+from torchpdhg.ct.cone_scans import as_projections, centre_cone_projectors, upright, widen_alike
+from torchpdhg.ct.fbp import CHUNK_ENTRIES, ramp_filter, warn_of_misfit, warn_of_missing_rays
 from torchpdhg.operators import ConeBeam
 
 # Views are filtered in groups of about so many entries, and at least so many at once.
@@ -24,11 +24,15 @@ def fdk(projections: Any, *, angles: Any, shape: Sequence[int] | None = None, **
     detector's first and last rows as it is in them.
     """
     data = as_projections(projections)
-    A = cone_projector(data, angles, shape, geometry)
     scans = data.reshape(-1, *data.shape[-3:])
-    for scan in scans:
-        warn_of_doubts(A.fan, scan.transpose(0, 1), geometry.get("centre") is None, cone=True)
-    return fdk_of(A, scans).reshape(*data.shape[:-3], *A.shape)
+    projectors = centre_cone_projectors(scans, angles, shape, geometry)
+    for sample, scan in enumerate(scans if readable(scans) else ()):
+        fan, rows = projectors.get_operator(sample).fan, scan.transpose(0, 1)
+        warn_of_missing_rays(fan, rows)
+        if geometry.get("centre") is None:
+            warn_of_misfit(fan, rows, cone=True)
+    volumes = widen_alike(projectors).map_groups(fdk_of, scans)
+    return volumes.reshape(*data.shape[:-3], *volumes.shape[1:])
 
 
 def fdk_of(A: ConeBeam, scans: Tensor) -> Tensor:

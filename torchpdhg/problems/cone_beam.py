@@ -14,16 +14,19 @@ from torchpdhg.core.ranks import Ranks, is_sharded, sharding_of
 from torchpdhg.ct.cone_scans import (
     GEOMETRY,
     as_projections,
-    cone_projector,
+    centre_cone_projectors,
     fan_geometry,
     sinograms_at,
     typical_rows,
     upright,
+    widen_alike,
 )
 from torchpdhg.ct.fdk import fdk_of
+from torchpdhg.ct.orientation import find_direction
 from torchpdhg.ct.sinograms import AIR, is_cut_off
 from torchpdhg.operators import ConeBeam, LinearOperator
 from torchpdhg.operators.distributed import Distributed, gathered
+from torchpdhg.operators.per_sample import PerSample, as_per_sample
 from torchpdhg.operators.radon import checked_angles
 from torchpdhg.problems import ct
 from torchpdhg.problems.fidelities import require_fidelity
@@ -58,11 +61,12 @@ def reconstruct_cone_beam(
         projections: (…, angles, rows, columns) line integrals, which give x of shape (…, Z, H, W). The ranks of a
             sharded `DTensor` share out the views, and each gets the same x, as a plain tensor.
         shape: None takes what the detector sees at the axis, by default in voxels of a detector pixel's width there.
+            That grows for an axis far to one side, and a batch takes the largest.
         weight, angles, noise, flat, fidelity, bounds: As in `reconstruct_ct`.
         **options: `ConeBeam`'s geometry, of which `source_distance` and `detector_distance` are needed, and where
-            `centre=None` finds the rotation axis; `regularizer` and its settings, as in `denoise` with `ndim=3`; and
-            those of `solve`. `tol` is 1e-3, or 1e-2 for an object that is longer than the cone, and `progress` is on
-            for a volume of 2²³ voxels or more.
+            `centre=None` finds each scan's rotation axis; `regularizer` and its settings, as in `denoise` with
+            `ndim=3`; and those of `solve`. `tol` is 1e-3, or 1e-2 for an object that is longer than the cone, and
+            `progress` is on for a volume of 2²³ voxels or more.
 
     >>> angles, distances = torch.arange(16) * math.pi / 8, {"source_distance": 40, "detector_distance": 0}
     >>> cube = torch.nn.functional.pad(torch.ones(4, 4, 4), [4] * 6)
@@ -89,16 +93,20 @@ def _reconstructed(
     geometry = {name: options.pop(name) for name in GEOMETRY if name in options}
     given = as_projections(projections, counts=flat is not None)
     data, shares = ct.line_integrals(given, flat, fidelity, 3)
-    A = cone_projector(data, angles, shape, geometry)
+    projectors = centre_cone_projectors(data, angles, shape, geometry)
     if geometry.get("centre") is None:
-        rows = upright(A, data.detach().mean((0, 1))).transpose(0, 1)
-        ct.warn_of_direction(rows, A.angles, fan_geometry(A) | {"centre": A.centre})
-    options = {"progress": math.prod(A.shape) >= LARGE} | options
-    return solved_volumes(A, data, shares, given.shape[:-3], fidelity, shape is None, options, ranks)[0]
+        ct.warn_of_direction(_find_direction(projectors.get_operator(n), scan[0]) for n, scan in enumerate(data))
+    options = {"progress": max([math.prod(A.shape) for A in projectors.operators]) >= LARGE} | options
+    return solved_volumes(projectors, data, shares, given.shape[:-3], fidelity, shape is None, options, ranks)[0]
+
+
+def _find_direction(A: ConeBeam, scan: Tensor) -> int:
+    rows = upright(A, scan.detach()).transpose(0, 1)
+    return find_direction(rows, angles=A.angles, centre=A.centre, **fan_geometry(A))
 
 
 def solved_volumes(
-    A: ConeBeam,
+    A: ConeBeam | PerSample,
     data: Tensor,
     shares: Tensor | None,
     leading: Sequence[int],
@@ -111,9 +119,13 @@ def solved_volumes(
 
     Each scan gets the margins and the default tolerance that it would get alone. The rest is as in `ct.solved_slices`.
     """
-    shape, given = (*leading, *A.shape), {"ndim": 3} | ct.with_sample_weights(given, leading, 3)
-    sides = ct.find_margins(A.fan, sinograms_at(data, typical_rows(data))[:, 0].unflatten(0, (len(data), -1)), widen)
-    ends, long = zip(*(_find_outer_slices(A, scan[0], side) for scan, side in zip(data, sides, strict=True)))
+    alone = as_per_sample(A, len(data))
+    projectors = widen_alike(alone)
+    volume = projectors.get_operator(0).shape
+    shape, given = (*leading, *volume), {"ndim": 3} | ct.with_sample_weights(given, leading, 3)
+    rows = sinograms_at(data, typical_rows(data))[:, 0].unflatten(0, (len(data), -1))
+    own_sides, sides = ct.find_shared_margins(alone.convert(lambda own: own.fan), rows, widen)
+    ends, long = zip(*(_find_outer_slices(alone.get_operator(n), scan[0], own_sides[n]) for n, scan in enumerate(data)))
     margins = [(end, (side, side), (side, side)) for end, side in zip(ends, sides, strict=True)]
 
     def solve(index: Any, margins: Margins, own: dict[str, Any]) -> Solution:
@@ -121,16 +133,17 @@ def solved_volumes(
         is_long = any(long) if isinstance(index, slice) else long[index[0]]
         own = {"tol": LONG_TOL if is_long else TOL} | own
         own |= {"progress": False} if ranks and ranks.rank and own["tol"] else {}
-        layout = shape if len(part) == len(data) else (len(part), *A.shape)
-        return _solve_group(A, part, passed, layout, margins, own.pop("fidelity"), own, ranks)
+        layout = shape if len(part) == len(data) else (len(part), *volume)
+        return _solve_group(projectors.select(index), part, passed, layout, margins, own.pop("fidelity"), own, ranks)
 
-    stack = Slices(data.new_zeros(()).expand(len(data), 1, *A.shape), shape, data.dtype, "the volume")
-    solution = solve_in_groups(solve, stack, data, margins, given | {"fidelity": fidelity}, kinds=long)
-    return solution, _extend(A, widest_margins(margins), ranks)
+    stack = Slices(data.new_zeros(()).expand(len(data), 1, *volume), shape, data.dtype, "the volume")
+    kinds = list(zip(long, projectors.owners, strict=True))
+    solution = solve_in_groups(solve, stack, data, margins, given | {"fidelity": fidelity}, kinds=kinds)
+    return solution, _extend(projectors, widest_margins(margins), ranks)
 
 
 def _solve_group(
-    A: ConeBeam,
+    group: PerSample,
     data: Tensor,
     shares: Tensor | None,
     shape: tuple[int, ...],
@@ -143,9 +156,13 @@ def _solve_group(
     rows = typical_rows(data)
     sinograms, passed = (None if own is None else sinograms_at(own, rows) for own in (data, shares))
     assert sinograms is not None
-    start = fdk_of(A, data[:, 0])[:, None]
-    cut_off = is_cut_off(sinograms).view(len(data), -1).any(1)
-    start = start * (ct.seen_from_all_sides(A.fan, A.shape[1:]) | tree.spread(cut_off, start))
+    start = group.map_groups(fdk_of, data[:, 0])[:, None]
+    seen = group.map_groups(
+        lambda A, own: ct.seen_from_all_sides(A.fan, A.shape[1:]).expand(len(own), 1, 1, -1, -1), data
+    )
+    start = start * (seen | tree.spread(is_cut_off(sinograms).view(len(data), -1).any(1), start))
+    # The rules for the noise and the weight do not depend on the axis.
+    A = group.get_operator(0)
 
     def noise_rule() -> Tensor:
         return ct.ray_error(A.fan, sinograms, passed).view(rows.shape).mean(1)
@@ -155,19 +172,20 @@ def _solve_group(
         return math.sqrt(A.pixel / A.row_pitch) * weights.view(rows.shape).mean(1)
 
     volumes = Slices(start, shape, start.dtype, "the volume", margins if any(map(any, margins)) else ())
-    return ct.solved(_extend(A, margins, ranks), data, shares, volumes, fidelity, given, (noise_rule, weight_rule))
+    return ct.solved(_extend(group, margins, ranks), data, shares, volumes, fidelity, given, (noise_rule, weight_rule))
 
 
-def _extend(A: ConeBeam, margins: Margins, ranks: Ranks | None) -> LinearOperator:
+def _extend(projectors: PerSample, margins: Margins, ranks: Ranks | None) -> LinearOperator:
     """The projector of the volume with these margins. Each rank projects an equal run of the views."""
-    A = A._padded(margins[0], margins[1][0])
+    padded = projectors.convert(lambda A: A._padded(margins[0], margins[1][0]))
     if ranks is None:
-        return A
-    if len(A.angles) < ranks.size or any(tensor.requires_grad for tensor in tensors_of(A)):
+        return padded.simplify()
+    angles = padded.get_operator(0).angles
+    if len(angles) < ranks.size or any(tensor.requires_grad for tensor in tensors_of(padded)):
         raise ValueError("across ranks, each needs at least one view, and the geometry takes no gradient")
-    parts = A.angles.tensor_split(ranks.size)
-    block = A._with(fan=A.fan._with(angles=parts[ranks.rank]), _table=None)
-    return Distributed(block, ranks, -3, [len(part) for part in parts], A)
+    parts = angles.tensor_split(ranks.size)
+    block = padded.convert(lambda A: A._with(fan=A.fan._with(angles=parts[ranks.rank]), _table=None))
+    return Distributed(block.simplify(), ranks, -3, [len(part) for part in parts], padded.simplify())
 
 
 def _find_outer_slices(A: ConeBeam, scan: Tensor, sides: int) -> tuple[tuple[int, int], bool]:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from torchpdhg.choices import CT_FIDELITIES
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_nonnegative
 from torchpdhg.core.devices import readable
-from torchpdhg.ct.centre import centred_projector
+from torchpdhg.ct.centre import centre_projectors, name_samples
 from torchpdhg.ct.fbp import back_projected
 from torchpdhg.ct.orientation import find_direction
 from torchpdhg.ct.sinograms import (
@@ -28,6 +28,7 @@ from torchpdhg.ct.sinograms import (
 from torchpdhg.functions import L1, Function, LeastSquares, SquaredL2
 from torchpdhg.functions.transmission import Transmission
 from torchpdhg.operators import LinearOperator, Radon
+from torchpdhg.operators.per_sample import PerSample, as_per_sample
 from torchpdhg.operators.prepared import prepared
 from torchpdhg.problems.fidelities import Context, DataTerm, data_term, require_fidelity
 from torchpdhg.problems.keywords import parse_keywords
@@ -68,12 +69,14 @@ def reconstruct_ct(
 
     Args:
         sinogram: (…, angles, detectors) line integrals, which give x of shape (…, size, size). Each slice is a sample,
-            and comes out as it does alone, but that a rotation axis that has to be found is common to all.
+            and comes out as it does alone. With no `centre`, each has its own rotation axis, and one that shows none,
+            such as air, takes that of the others. `centre=ct.find_centre(sinogram, …)` gives one axis to all.
         weight: As in `denoise`. None chooses one for each slice from its noise.
         angles: In radians.
         noise: The standard deviation of a line integral, or with a fidelity for counts that of a ray through air.
             None estimates it.
         size: None takes the width that the detector sees, by default in pixels of the detector's own size at the axis.
+            That grows for an axis far to one side, and a batch takes the largest.
         flat: The counts of the open beam, as a number or for each detector. The sinogram then holds counts.
         fidelity: `"l2"`; `"weighted"`, where each ray counts by its transmission t = exp(−sinogram); `"poisson"`, which
             is Σ exp(−Ax) + t·Ax and suits a few counts; or `"l1"`. None is `"weighted"` with `flat`, and else `"l2"`.
@@ -96,36 +99,49 @@ def reconstruct_ct(
     if flat is None:
         require_line_integrals(given)
     data, shares = line_integrals(given, flat, fidelity, 2)
-    A = centred_projector(data, angles, size, geometry)
-    if geometry.get("centre") is None:
-        warn_of_direction(data, angles, geometry)
+    projectors = centre_projectors(data, angles, size, geometry)
+    if geometry.get("centre") is None and geometry.get("source_distance") is not None:
+        warn_of_direction(find_direction(sample, angles=angles, **geometry) for sample in data)
     options |= {"weight": weight, "bounds": bounds, "noise": noise}
-    return solved_slices(A, data, shares, given.shape[:-2], fidelity, size is None, options)
+    return solved_slices(projectors, data, shares, given.shape[:-2], fidelity, size is None, options)
 
 
-def warn_of_direction(data: Tensor, angles: Any, geometry: dict[str, Any]) -> None:
-    if find_direction(data, angles=angles, **geometry) < 0:
-        warnings.warn("the data fit better if the fan turns the other way; pass the negated angles", stacklevel=3)
+def warn_of_direction(directions: Iterable[int]) -> None:
+    """Warn of the samples for which `find_direction` gave −1."""
+    signs = list(directions)
+    if against := [sample for sample, sign in enumerate(signs) if sign < 0]:
+        whose = f" of {name_samples(against)}" if len(against) < len(signs) else ""
+        message = f"the data{whose} fit better if the fan turns the other way; pass the negated angles"
+        warnings.warn(message, stacklevel=3)
 
 
 def solved_slices(
-    A: Radon, data: Tensor, shares: Tensor | None, leading: Sequence[int], fidelity: Any, widen: bool, given: Any
+    A: Radon | PerSample,
+    data: Tensor,
+    shares: Tensor | None,
+    leading: Sequence[int],
+    fidelity: Any,
+    widen: bool,
+    given: Any,
 ) -> Solution:
     """`given` holds the weight and all other keywords. With `widen`, all of an object that exceeds the slice counts."""
-    shape, given = (*leading, A.size, A.size), with_sample_weights(given, leading, 2) | {"fidelity": fidelity}
+    projectors = as_per_sample(A, len(data))
+    size = max([own.size for own in projectors.operators])
+    shape, given = (*leading, size, size), with_sample_weights(given, leading, 2) | {"fidelity": fidelity}
     stack = Slices(data.new_zeros(()).expand(len(data), 1, *shape[-2:]), shape, data.dtype, "the slices")
-    unit = LANES if A.source_distance else 1
+    unit = LANES if projectors.get_operator(0).source_distance else 1
 
     def most(margins: Margins) -> int:
-        return unit * max(GROUP_PIXELS // (unit * (A.size + sum(margins[0])) ** 2), 1)
+        return unit * max(GROUP_PIXELS // (unit * (size + sum(margins[0])) ** 2), 1)
 
     def solve(index: Any, margins: Margins, own: dict[str, Any]) -> Solution:
         part, passed, margin = data[index], None if shares is None else shares[index], margins[0][0]
         layout = shape if len(part) == len(data) else (len(part), *shape[-2:])
-        return _solved(A._resized(A.size + 2 * margin), part, passed, layout, margin, own.pop("fidelity"), own)
+        group = projectors.select(index).convert(lambda A: A._resized(size + 2 * margin))
+        return _solved(group, part, passed, layout, margin, own.pop("fidelity"), own)
 
-    margins = [((margin, margin),) * 2 for margin in find_margins(A, data, widen)]
-    return solve_in_groups(solve, stack, data, margins, given, most)
+    margins = [((margin, margin),) * 2 for margin in find_shared_margins(projectors, data, widen)[1]]
+    return solve_in_groups(solve, stack, data, margins, given, most, projectors.owners)
 
 
 def with_sample_weights(given: dict[str, Any], leading: Sequence[int], ndim: int) -> dict[str, Any]:
@@ -145,15 +161,25 @@ def projected(A: Radon, solution: Solution) -> Tensor:
 
 
 def _solved(
-    A: Radon, data: Tensor, shares: Tensor | None, shape: tuple[int, ...], margin: int, fidelity: Any, given: Any
+    group: PerSample,
+    data: Tensor,
+    shares: Tensor | None,
+    shape: tuple[int, ...],
+    margin: int,
+    fidelity: Any,
+    given: Any,
 ) -> Solution:
-    seen = seen_from_all_sides(A, (A.size,) * 2) | is_cut_off(data)[:, None, None]
-    start, kept = back_projected(A, data[:, 0]) * seen, slice(margin, A.size - margin)
+    def find_start(A: Radon, own: Tensor) -> Tensor:
+        return back_projected(A, own[:, 0]) * (seen_from_all_sides(A, (A.size,) * 2) | is_cut_off(own)[:, None, None])
+
+    # The rules for the noise and the weight do not depend on the axis.
+    A = group.get_operator(0)
+    start, kept = group.map_groups(find_start, data), slice(margin, A.size - margin)
     images = Slices(
         start[:, None, kept, kept], shape, start.dtype, "the slices", ((margin, margin),) * 2 if margin else ()
     )
     rules = partial(ray_error, A, data, shares), partial(default_weight, A, data, shares, fidelity)
-    return solved(A, data, shares, images, fidelity, given, rules)
+    return solved(group.simplify(), data, shares, images, fidelity, given, rules)
 
 
 def seen_from_all_sides(A: Radon, sides: Sequence[int]) -> Tensor:
@@ -205,6 +231,18 @@ def line_integrals(given: Tensor, flat: Any, fidelity: str, ndim: int) -> tuple[
     # A ray with no counts is taken to have had half of the fewest that any has.
     least = -tree.largest(-torch.where(shares > 0, shares, 1.0).detach())
     return -torch.maximum(shares, tree.spread(least / 2, shares)).log(), shares if counted else None
+
+
+def find_shared_margins(projectors: PerSample, data: Tensor, widen: bool) -> tuple[list[int], list[int]]:
+    """Each sample's `find_margins`, and the margins that give it that grid round the largest slice of the batch."""
+    if len(projectors.operators) == 1:
+        return (alone := find_margins(projectors.get_operator(0), data, widen)), alone
+    alone = projectors.map_groups(
+        lambda A, own: torch.tensor(find_margins(A, own, widen), device=own.device), data
+    ).tolist()
+    sizes = [projectors.get_operator(sample).size for sample in range(len(data))]
+    largest = max(sizes)
+    return alone, [max(margin - (largest - size) // 2, 0) for margin, size in zip(alone, sizes, strict=True)]
 
 
 def find_margins(A: Radon, data: Tensor, widen: bool) -> list[int]:
