@@ -169,6 +169,15 @@ def test_gradients_pass_through_slices_with_their_own_axes(options):
     assert_close(gradient(slice(None)), gradient(0) + gradient(1))
 
 
+@pytest.mark.slow
+def test_the_axes_are_found_inside_a_compiled_function():
+    def reconstruct(y):
+        return filtered_back_projection(y, angles=HALF)
+
+    y = scan_about([19.5, 22])
+    assert_close(torch.compile(reconstruct, backend="eager")(y), reconstruct(y))
+
+
 @pytest.mark.parametrize("scale", [25, 0.04])
 def test_a_neighbour_does_not_decide_the_direction_of_a_fan(scale):
     fan = {"source_distance": 50.0}

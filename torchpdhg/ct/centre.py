@@ -60,6 +60,9 @@ def centre_or_middle(found: float | None, detectors: int) -> float:
 
 
 def located_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:
+    if torch.compiler.is_dynamo_compiling():
+        # The search branches on values at every step, so a compiler has nothing to gain.
+        return torch.compiler.disable(located_centre)(sinogram, angles, geometry)
     data = sinogram.cpu().double()
     with torch.device("cpu"):
         A = projector(data, torch.as_tensor(angles).detach(), 1, {**geometry, "pixel": 1e-30, "centre": None})
