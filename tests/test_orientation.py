@@ -13,6 +13,7 @@ from tests.test_ct import chords as fan_chords
 from tests.test_ct import turn
 from tests.test_image_files import run
 from tests.volumes import balls, chords, relative_error
+from torchpdhg.ct.alignment import mirror_axis
 from torchpdhg.ct.orientation import is_axis_along_rows
 
 BEAM = {"source_distance": 8.0, "detector_distance": 24.0, "detector_pixel": 0.4}
@@ -80,14 +81,35 @@ def test_a_horizontal_axis_with_a_flat_field(beam, tmp_path, capsys):
     assert "transposed" not in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("rows", [2, 8])
+def test_a_thin_band_round_a_horizontal_axis(rows):
+    views = scan(turn(90, 360), noise=0.005, shape=(rows, 40))
+    assert (is_axis_along_rows(views), is_axis_along_rows(views.mT)) == (False, True)
+    assert "transposed" in pdhg.pipelines.CTPipeline(angles="0:360", **BEAM).survey(views.mT.numpy()).notes
+
+
+def test_counts_with_no_air_at_their_sides_may_turn_about_a_horizontal_axis():
+    counts = 1000 * np.exp(-(np.sin(np.linspace(0, np.pi, 20)) ** 2))[:, None] * np.ones((12, 20, 16))
+    with pytest.raises(ValueError, match=r"no air.*rotation_axis='horizontal'"):
+        pdhg.pipelines.ct(counts, angles="0:360")
+
+
+def test_few_views_of_a_cut_off_object_show_the_axis_by_their_symmetry():
+    views = scan(turn(36, 360), noise=0.003, detector_pixel=0.15, centre=21.2)
+    survey = pdhg.pipelines.CTPipeline(angles="0:360", **BEAM | {"detector_pixel": 0.15}).survey(views.numpy())
+    assert survey.axis.at(13.5) == pytest.approx(21.2, abs=0.25)
+    assert mirror_axis(torch.randn(36, 28, 40).std(0), None, 1.0) is None
+
+
 def test_posts_at_the_edges_are_not_a_drifting_beam_and_shaded_corners_not_the_open_one():
     integrals = scan(turn(120, 360), with_rods(), shape=(6, 100), detector_pixel=0.16).numpy()
     counts = np.random.default_rng(0).poisson(500 * np.exp(-integrals)).astype(float)
     counts[:, 0, :3] /= 3
     counts[:, 0, -3:] /= 3
     pipeline = pdhg.pipelines.CTPipeline(angles="0:360", centre=49.5, skip=("stripes", "direction"), **BEAM)
-    with pytest.warns(UserWarning, match="no flat field"):
+    with pytest.warns(UserWarning, match="no flat field") as caught:
         rows = list(pipeline.correct(pipeline.survey(counts)))
+    assert len(caught) == 1
     errors = np.stack([own.values for own in rows], 1) - integrals
     assert errors[..., 5:-5].mean(2).std(0).max() < 0.015
     assert abs(errors[:, 0, 5:-5].mean()) < 0.05

@@ -20,6 +20,8 @@ LEAST_LEAN, CLEAR = 0.4, 4.0
 # A mirror line is sought on so many pixels along a side, in at most so many moves of each size. It must leave less than
 # this share of the mismatch, and of the image's energy.
 MIRRORED_SIDE, MOST_MOVES, SYMMETRIC, MOST_ASYMMETRY = 256, 20, 0.7, 0.05
+# A line that nothing else confirms must leave less than this share of the mismatch of lines so many pixels beside it.
+SHARP, BESIDE = 0.5, 2
 
 
 class Axis(NamedTuple):
@@ -71,11 +73,11 @@ def located_axis(
     return None if common is None else Axis(common)
 
 
-def mirror_axis(image: Tensor, near: Axis, aspect: float) -> Axis:
+def mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis | None:
     """The line near that one in which the image is most nearly symmetric, if that is clearly more so.
 
     Over a whole turn, any statistic of each pixel of a cone beam's views is such an image. `aspect` is a pixel's height
-    over its width.
+    over its width. With none to start from, it is sought from the middle, and must clearly beat those beside it.
     """
     (rows, columns), middle = image.shape, (len(image) - 1) / 2
     image = functional.avg_pool2d(image[None, None].float(), 3, 1, 1, count_include_pad=False)
@@ -100,7 +102,13 @@ def mirror_axis(image: Tensor, near: Axis, aspect: float) -> Axis:
                 line = found
         return line
 
-    given = best((near.at(middle), near.lean * middle), [(1, 0), (-1, 0)])
+    start = near or Axis((columns - 1) / 2)
+    given = best((start.at(middle), start.lean * middle), [(1, 0), (-1, 0)])
+    if near is None:
+        beside = min(mismatch((given[0] + sign * BESIDE * stride, 0.0)) for sign in (-1, 1))
+        if not mismatch(given) < min(SHARP * beside, MOST_ASYMMETRY):
+            return None
+        near = Axis(given[0])
     line = best(given, [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b])
     if 2 * abs(line[1]) < LEAST_LEAN or not mismatch(line) < min(SYMMETRIC * mismatch(given), MOST_ASYMMETRY):
         return near

@@ -8,13 +8,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
+from torchpdhg.ct.centre import located_centre
 from torchpdhg.ct.sinograms import AIR, arc_of, is_truncated, typical
 from torchpdhg.operators import LinearOperator, Radon
 
 # Back-projection loses about the share of the lines that is missing. Less than this is not worth a warning.
 MOST_MISSING = 0.015
-# A gap inside a scan is a hole if it is this many times the usual one, and this many radians. Random angles leave none.
+# A gap inside a scan is a hole if it is this many times the usual one, and this many radians.
 HOLE_STEPS, LEAST_HOLE = 10.0, math.radians(10)
+# Angles are random if a gap's logarithm is usually this far from the usual one's. Random ones give 0.77, golden 0.48.
+UNEVEN = 0.55
 # The lines are counted in this many directions.
 DIRECTIONS = 720
 # An object whose edge rays reach this share of a typical one is cut off too deeply for the filter's continuation.
@@ -28,6 +31,11 @@ OUTSIDE = 1.5
 MISFIT, MISFIT_OF_CHANGE = 0.02, 0.18
 # The mean row of a cone beam is only nearly a fan. A real one left 3% and 18%, and 8% and 47% with wrong angles.
 CONE_LEEWAY = 2.0
+# The angles are also tried times these factors. One wins if it leaves less than this share of the squared residual:
+# on simulated and real scans with the right angles none left under 0.55. Below the last share, nothing is tried.
+STRETCHES, BETTER_ARC, LEAST_MISFIT = [1.07**power for power in range(-4, 5) if power], 0.45, 0.002
+# With fewer views or degrees than these, wrong angles often won.
+ARC_VIEWS, LEAST_ARC = 60, 170
 
 
 class Misfit(NamedTuple):
@@ -41,8 +49,8 @@ def describe_missing_rays(A: Radon, sinograms: Tensor) -> str | None:
     """A sentence on the lines through the object that (B, angles, detectors) sinograms lack; None if they lack none."""
     data = _pick_strongest(sinograms)
     share, arc = measure_missing_share(A, data), arc_of(A.angles)
-    # Sparse or random views leave gaps of a step or two, which belong to the sampling.
-    if share > max(MOST_MISSING, 2 / len(A.angles)):
+    # A gap of two steps belongs to the sampling. Random views leave over seven at their ends in 1 scan of 140.
+    if share > max(MOST_MISSING, (7 if _is_random(A.angles) else 2) / len(A.angles)):
         fan = 2 * math.degrees(math.atan(_find_radius(A, data) / (A.source_distance or math.inf)))
         covered = f"the views cover {math.degrees(arc.length):.0f}°"
         if len(_find_holes(A.angles)[0]) > (0 if arc.is_full else 1):
@@ -84,12 +92,19 @@ def _find_shadow(data: Tensor) -> Tensor:
     return data.mean(0) > AIR * typical(data[None])
 
 
+def _is_random(angles: Tensor) -> bool:
+    gaps = (angles.detach() % (2 * math.pi)).sort().values.diff()
+    logs = gaps[gaps > 1e-4].log()
+    return bool((logs - logs.median()).abs().median() > UNEVEN)
+
+
 def _find_holes(angles: Tensor) -> tuple[Tensor, Tensor]:
     """The starts and the lengths of the parts of the circle that hold no views."""
     turned, arc = (angles.detach() % (2 * math.pi)).sort().values, arc_of(angles)
     gaps = turned.diff(append=turned[:1] + 2 * math.pi)
     step = gaps[gaps > 1e-4].median()
-    holes = gaps > max(HOLE_STEPS * float(step), LEAST_HOLE)
+    # Among n random angles, the widest gap exceeds log₂(n / p) median ones with a chance of p, here 1 in 1,000.
+    holes = gaps > max((math.log2(1000 * len(gaps)) if _is_random(angles) else HOLE_STEPS) * float(step), LEAST_HOLE)
     if not arc.is_full:
         holes[gaps.argmax()] = True
         step = torch.maximum(step, gaps.max() + arc.length - 2 * math.pi)
@@ -122,25 +137,75 @@ def measure_misfit(A: Radon, data: Tensor) -> Misfit:
     if min(data.shape) < FEWEST or not data.any():
         return Misfit(0.0, 0.0)
     views = A.angles.detach().argsort()[:: math.ceil(len(data) / VIEWS)]
+    binned, coarse = _coarsen(A._with(angles=A.angles.detach()[views]), data[views])
+    left, change = _measure_beyond_noise(_fit_residual(coarse, binned)), binned - binned.mean(1, keepdim=True)
+    return Misfit(left / (float(binned.norm()) or 1.0), left / (float(change.norm()) or 1.0))
+
+
+@torch.no_grad()
+def describe_wrong_arc(A: Radon, data: Tensor) -> str | None:
+    """A sentence that says that one sinogram fits clearly better with its angles stretched; None if it does not.
+
+    Over half a turn, a false axis and a bent slice explain most of such an error, so the misfit itself stays small.
+    """
+    steps = (A.angles.detach().diff(prepend=A.angles.detach()[:1]) + math.pi) % (2 * math.pi) - math.pi
+    turned = steps.cumsum(0)
+    arc = math.degrees(float(turned[-1].abs())) * len(data) / max(len(data) - 1, 1)
+    if len(data) < ARC_VIEWS or arc < LEAST_ARC or data.shape[1] < FEWEST or not data.any():
+        return None
+    views = turned.argsort()[:: math.ceil(len(data) / VIEWS)]
+    binned, coarse = _coarsen(A._with(angles=turned[views] % (2 * math.pi)), data[views])
+    beam = {name: getattr(coarse, name) for name in ("detector_pixel", "source_distance", "detector_distance")}
+
+    def stretch(factor: float) -> Radon:
+        angles = factor * turned[views] % (2 * math.pi)
+        return coarse._with(angles=angles, centre=located_centre(binned[0], angles, beam) or coarse.centre)
+
+    def measure(A: Radon) -> float:
+        """Smoothing drops the error of the coarse pixels, and each view's mean is the beam's."""
+        residual = _fit_residual(A, binned)
+        smooth = functional.avg_pool1d(functional.avg_pool1d(residual - residual.mean(2, keepdim=True), 2, 1), 2, 1)
+        return float(smooth.square().sum())
+
+    given = min(measure(coarse), measure(stretch(1.0)))
+    if given < (LEAST_MISFIT * float(binned.norm())) ** 2:
+        return None
+    least, factor = min((measure(stretch(own)), own) for own in STRETCHES)
+    if least >= BETTER_ARC * given:
+        return None
+    return f"the data do not fit a turn of {arc:.0f}° as well as one of about {round(factor * arc, -1):.0f}°"
+
+
+def _coarsen(A: Radon, data: Tensor) -> tuple[Tensor, Radon]:
+    """One sinogram as (1, views, detectors), binned to be quick to fit, and its projector."""
+    scaled = (data / (data.abs().max() or 1)).float()[None]
     # With fewer views than detectors, any angles would fit.
-    width = math.ceil(A.detectors / min(DETECTORS, max(len(views) // 2, FEWEST)))
-    binned = functional.avg_pool1d((data[views] / data.abs().max()).float(), width)[None]
-    pitch, reach = A.pitch * width, float(A.offsets().detach().abs().max())
-    reach = reach * OUTSIDE if is_truncated(binned, A.angles) else reach
-    coarse = Radon(
-        A.angles.detach()[views],
-        math.floor(2 * min(reach + pitch, 0.7 * (A.source_distance or math.inf)) / pitch),
+    most, room = min(DETECTORS, max(len(data) // 2, FEWEST)), OUTSIDE if is_truncated(scaled, A.angles) else 1.0
+    return bin_detectors(scaled, A, most, room)
+
+
+def _fit_residual(A: Radon, sinograms: Tensor) -> Tensor:
+    """What the best slice leaves, less each detector's mean."""
+    ready = A.specialised_for(sinograms)
+    residual = ready(fit_nonnegative(ready, sinograms)) - sinograms
+    return residual - residual.mean(1, keepdim=True)
+
+
+def bin_detectors(sinograms: Tensor, A: Radon, most: int, room: float = OUTSIDE) -> tuple[Tensor, Radon]:
+    """Average detectors down to at most so many, and give the projector of a slice `room` times as wide as they see."""
+    width = math.ceil(A.detectors / most)
+    binned, pitch = functional.avg_pool1d(sinograms, width), A.pitch * width
+    radius = min(room * float(A.offsets().detach().abs().max()) + pitch, 0.7 * (A.source_distance or math.inf))
+    return binned, Radon(
+        A.angles,
+        max(math.floor(2 * radius / pitch), 1),
         detectors=binned.shape[-1],
         centre=min(max((float(A.centre) + 0.5) / width - 0.5, -1), binned.shape[-1]),
         pixel=pitch,
         detector_pixel=A.detector_pixel * width,
         source_distance=A.source_distance,
         detector_distance=A.detector_distance,
-    ).specialised_for(binned)
-    residual = coarse(fit_nonnegative(coarse, binned)) - binned
-    moving, change = (own - own.mean(1, keepdim=True) for own in (residual, binned))
-    left = _measure_beyond_noise(moving)
-    return Misfit(left / (float(binned.norm()) or 1.0), left / (float(change.norm()) or 1.0))
+    )
 
 
 def _measure_beyond_noise(residual: Tensor) -> float:

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchpdhg.core.devices import by_way_of_float64
 from torchpdhg.ct.centre import COARSE_VIEWS, LEAST_OVERLAP, located_centre, pair_opposites
-from torchpdhg.ct.consistency import fit_nonnegative
+from torchpdhg.ct.consistency import bin_detectors, fit_nonnegative
 from torchpdhg.ct.sinograms import arc_of, as_sinogram, projector
 from torchpdhg.operators import Radon
 from torchpdhg.operators.radon import checked_angles
@@ -18,7 +17,7 @@ from torchpdhg.operators.radon import checked_angles
 BANDS, VIEWS = 8, 180
 # Opposite rays are compared on at most so many detectors; a fit has fewer.
 DETECTORS, FIT_DETECTORS = 256, 64
-# Fewer views, rows or columns than this tell nothing.
+# Fewer views than this tell nothing, and nor do fewer pixels across the axis.
 FEWEST = 12
 # Evidence counts if it is so many standard errors, over so many sectors of the turn. Chance gives that once in 1,000.
 SIGNIFICANT, SECTORS = 3.5, 24
@@ -48,7 +47,9 @@ def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
         if arc_of(turns).length < math.pi:
             return 1
         bands = torch.stack([band.mean(0) for band in rows.tensor_split(min(BANDS, len(rows)))]).cpu()
-        bands, A = _bin(bands, projector(bands, turns, 1, geometry | {"pixel": 1e-30}), min(DETECTORS, 2 * len(turns)))
+        bands, A = bin_detectors(
+            bands, projector(bands, turns, 1, geometry | {"pixel": 1e-30}), min(DETECTORS, 2 * len(turns))
+        )
         # Each direction gets the centre that suits it best.
         beam = {name: getattr(A, name) for name in ("detector_pixel", "source_distance", "detector_distance")}
         given, other = (
@@ -59,24 +60,6 @@ def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
         if (errors := _pair_errors(bands, ways)) is not None and abs(evidence := _weigh(errors)) > SIGNIFICANT:
             return 1 if evidence > 0 else -1
         return -1 if _fit_error(bands, ways[1]) < BETTER * _fit_error(bands, ways[0]) else 1
-
-
-def _bin(sinograms: Tensor, A: Radon, most: int) -> tuple[Tensor, Radon]:
-    """Average neighbouring detectors down to at most so many, and give the projector of a slice that they see."""
-    width = math.ceil(A.detectors / most)
-    binned, pitch = functional.avg_pool1d(sinograms, width), A.pitch * width
-    # The slice has room for an object that is somewhat wider than the detector.
-    radius = min(1.5 * float(A.offsets().abs().max()) + pitch, 0.6 * (A.source_distance or math.inf))
-    return binned, Radon(
-        A.angles,
-        max(math.floor(2 * radius / pitch), 1),
-        detectors=binned.shape[-1],
-        centre=min(max((float(A.centre) + 0.5) / width - 0.5, -1), binned.shape[-1]),
-        pixel=pitch,
-        detector_pixel=A.detector_pixel * width,
-        source_distance=A.source_distance,
-        detector_distance=A.detector_distance,
-    )
 
 
 def _pair_errors(bands: Tensor, ways: tuple[Radon, Radon]) -> Tensor | None:
@@ -103,7 +86,7 @@ def _fit_error(bands: Tensor, A: Radon) -> float:
     """The squared residual of coarse slices that are fitted to the bands."""
     views = torch.arange(0, len(A.angles), math.ceil(len(A.angles) / VIEWS))
     # With fewer views than detectors, any angles would fit.
-    binned, A = _bin(
+    binned, A = bin_detectors(
         bands[:, views].float(), A._with(angles=A.angles[views]), min(FIT_DETECTORS, max(len(views) // 2, FEWEST))
     )
     binned = binned / (binned.abs().max() or 1)
@@ -145,7 +128,7 @@ def is_axis_along_rows(views: Tensor) -> bool:
     Matter moves across the axis and hardly along it. So the sum of each line of pixels that crosses the axis stays the
     same, while the sums of the lines that run along it form a sinogram.
     """
-    if min(views.shape[1:]) < FEWEST or len(views) < 4:
+    if views.shape[1] < FEWEST or len(views) < 4:
         return False
     rows, columns = _measure_motion(views), _measure_motion(views.mT)
     least = max(MORE_MOTION * columns.shared, (LEAST_MOTION * float(views.std())) ** 2)

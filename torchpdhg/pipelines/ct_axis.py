@@ -27,7 +27,7 @@ def has_horizontal_axis(scan: Projections, options: CTOptions) -> bool:
     """Whether the axis lies along the rows, as the options say or the data show. Formats with a layout have none."""
     if options.rotation_axis is not None:
         return options.rotation_axis == "horizontal"
-    if scan.bare is None or min(scan.data.shape[1:]) < FEWEST:
+    if scan.bare is None or scan.data.shape[1] < FEWEST:
         return False
     assert scan.angles is not None
     chosen = np.argsort(scan.angles)[:: math.ceil(len(scan.angles) / VIEWS)]

@@ -35,17 +35,15 @@ from torchpdhg.pipelines.options import CTOptions
 from torchpdhg.problems.cone_beam import solved_volumes
 from torchpdhg.problems.ct import GEOMETRY, projected, solved_slices
 
-# Back-projection is judged on so many rows of a cone beam, or of separate slices.
-JUDGED_CONE_ROWS, JUDGED_ROWS = 32, 5
-
 
 class Slice(NamedTuple):
-    """A (size, size) image, and the energies of what it leaves unexplained beyond the noise, and of the data."""
+    """A (size, size) image, and the energies of its residual beyond the noise, the data, and its own broad part."""
 
     sinogram: Sinogram
     image: Tensor
     unexplained: float = 0.0
     energy: float = 0.0
+    coarse: float = 0.0
 
 
 def ct(scan: Any, **options: Any) -> Picture:
@@ -137,9 +135,7 @@ class CTPipeline(CTOptions):
         """Settle the angles, the fields, the lengths, the rows, whether the values are counts, and the axis."""
         survey = surveyed(scan if isinstance(scan, Projections) else self.read(scan), self)
         if self.fbp:
-            rows = range(survey.scan.data.shape[1]) if survey.cone else survey.rows
-            step = math.ceil(len(rows) / (JUDGED_CONE_ROWS if survey.cone else JUDGED_ROWS))
-            judge_back_projection(survey, self, list(self.correct(survey, rows[(step - 1) // 2 :: step])))
+            judge_back_projection(survey, self, partial(self.correct, survey))
         return survey
 
     def correct(self, survey: Survey, rows: Sequence[int] | None = None) -> Iterator[Sinogram]:
@@ -237,9 +233,8 @@ class CTPipeline(CTOptions):
         self, survey: Survey, stored: Any, geometry: Geometry, flaws: list[Flaws], misfits: list[Any]
     ) -> Picture:
         scan, (*slices, side, _), centre = survey.scan, geometry.shape, survey.axis.at(survey.centre_row)
-        figures = {"centre": centre, "lean": survey.axis.lean} | (
-            {} if self.fbp else {"unexplained": judge_residual(survey, self, misfits)}
-        )
+        share, remarks = judge_residual(survey, self, misfits, partial(self.correct, survey))
+        figures = {"centre": centre, "lean": survey.axis.lean} | ({} if self.fbp else {"unexplained": share})
         notes = (
             {
                 "size": f"{math.prod(slices)} slice(s) of {side}×{side} from {scan.data.shape[0]} views",
@@ -249,6 +244,7 @@ class CTPipeline(CTOptions):
             }
             | survey.notes
             | _flaw_notes(flaws)
+            | remarks
         )
         return Picture(
             scan.path,

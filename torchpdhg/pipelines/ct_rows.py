@@ -62,7 +62,7 @@ def sinograms(
         sinogram = torch.from_numpy(block[:, row - loaded[0]])
         if counts:
             dark = torch.zeros(columns, device="cpu") if darks is None else darks[row - loaded[0]]
-            beam = _open_beam(scan, sinogram) if flats is None else flats[row - loaded[0]]
+            beam = _open_beam(sinogram) if flats is None else flats[row - loaded[0]]
             sinogram = line_integrals(sinogram, beam, dark)
         if not sinogram.isfinite().any():
             warnings.warn(f"{scan.path}: some rows have no beam, or no finite values, and are black", stacklevel=1)
@@ -100,9 +100,8 @@ def _typical_image(images: np.ndarray) -> Tensor:
     return torch.from_numpy(np.sort(images, 0)[len(images) // 4 : len(images) - len(images) // 4].mean(0))
 
 
-def _open_beam(scan: Projections, counts: Tensor) -> Tensor:
+def _open_beam(counts: Tensor) -> Tensor:
     """The counts at the brighter edge of a row, or nearby if the edge is shaded, as by a collimator or a holder."""
-    warnings.warn(f"{scan.path}: has no flat field, so its edges stand for the open beam; see flat=", stacklevel=1)
     edge, count = edges(counts).nanmedian(1).values.max(), counts.shape[1] // 4
     usual = running_median(counts.nanmedian(0).values.nan_to_num(0.0).numpy(), max(count // 10, 1))
     nearby = float(np.r_[0, usual[:count], usual[len(usual) - count :]].max())

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.ct.alignment import Axis, located_axis, mirror_axis
-from torchpdhg.ct.orientation import find_direction
+from torchpdhg.ct.orientation import FEWEST, find_direction
 from torchpdhg.ct.sinograms import arc_of, edges, is_truncated, looks_like_counts, require_line_integrals
 from torchpdhg.io.angle_lists import read_angles
 from torchpdhg.io.files import FileError
@@ -23,10 +23,14 @@ from torchpdhg.pipelines.options import CTOptions
 
 # The axis is found in this many rows. One that leans by more columns for each row is no turn of the detector.
 AXIS_ROWS, STEEPEST, TURNING_STEPS = 7, 0.1, 3
+# A cone's axis that seems to lean further comes from a few rows that cross a sloping face of the object.
+STEEPEST_CONE = math.tan(math.radians(20))
 # A cone's direction of turning is found in this many, since each row sees other matter from the other side.
 CONE_ROWS = 32
 # An axis that is found within this many columns of the file's confirms it.
 SAME_AXIS = 0.25
+# Given angles within this of the file's differ only as a stage's readings do from its steps.
+SAME_ANGLES = math.radians(0.5)
 # Angles in the wrong unit span less than this, or more turns than any scan that is not in large steps.
 LEAST_ARC, MOST_TURNS, GOLDEN_STEP = math.radians(7), 8, 2.5
 
@@ -50,7 +54,9 @@ class Survey(NamedTuple):
 
 
 def surveyed(scan: Projections, options: CTOptions) -> Survey:
-    scan = _with_angles(scan, options)
+    stated_angles, scan = scan.angles, _with_angles(scan, options)
+    if options.angles is not None and stated_angles is not None:
+        _compare_angles(scan, stated_angles)
     flats, darks = (
         own if given is None else read_field(given, scan.data)
         for own, given in [(scan.flats, options.flat), (scan.darks, options.dark)]
@@ -77,6 +83,8 @@ def surveyed(scan: Projections, options: CTOptions) -> Survey:
         )
     stated = (height - 1) / 2 if scan.alignment is None or not cone else scan.alignment.centre_row
     row, counts = stated if options.centre_row is None else options.centre_row, _holds_counts(scan, options)
+    if counts and flats is None:
+        warnings.warn(f"{scan.path}: has no flat field, so its edges stand for the open beam; see flat=", stacklevel=1)
     survey = Survey(scan, _rows(scan, options.slices), counts, cone=cone, centre_row=row, notes=notes)
     return _aligned(survey, options)
 
@@ -110,6 +118,18 @@ def _with_angles(scan: Projections, options: CTOptions) -> Projections:
     if not LEAST_ARC < arc < max(MOST_TURNS * 2 * math.pi, GOLDEN_STEP * golden * count):
         raise FileError(path, f"its angles span {np.degrees(arc):.4g}° if in {scan.angle_unit}; check angle_unit=")
     return replace(scan, angles=scan.angles % (2 * math.pi))
+
+
+def _compare_angles(scan: Projections, stated: np.ndarray) -> None:
+    """Warn if the given angles contradict the file's. Another start or sign only turns or mirrors the picture."""
+    assert scan.angles is not None
+    if len(stated) != len(scan.angles) or not np.isfinite(stated).all() or not np.ptp(stated):
+        return
+    apart = min(np.ptp(np.unwrap(scan.angles + sign * stated)) for sign in (-1, 1))
+    if apart > SAME_ANGLES:
+        first, last = np.degrees(stated[[0, -1]])
+        message = f"angles= differs by up to {np.degrees(apart):.3g}° from its own, which run from {first:.4g}°"
+        warnings.warn(f"{scan.path}: {message} to {last:.4g}°; drop angles= unless those are wrong", stacklevel=1)
 
 
 def _range_of(given: Any) -> tuple[float, float, bool] | None:
@@ -156,10 +176,10 @@ def _holds_counts(scan: Projections, options: CTOptions) -> bool:
         # Noise may hide a faint object in each view, but not in their mean.
         if looks_like_counts(sinogram.mean(0, keepdim=True)):
             return True
-        raise FileError(
-            scan.path,
-            "its edges show no air, so it may hold raw counts or line integrals; pass flat=, or values=",
-        )
+        message = "its edges show no air, so it may hold raw counts or line integrals; pass flat=, or values="
+        if options.rotation_axis is None and scan.data.shape[1] >= FEWEST:
+            message += "; or, if the object turns about a horizontal axis, rotation_axis='horizontal'"
+        raise FileError(scan.path, message)
     return False
 
 
@@ -181,11 +201,13 @@ def _aligned(survey: Survey, options: CTOptions) -> Survey:
     found = located_axis(data, angles, rows, scan.geometry, leaning)
     pitch = scan.geometry.get("detector_pixel", 1.0)
     aspect = (scan.row_pitch or pitch) / pitch
-    if survey.cone and leaning and found is not None and arc_of(angles).is_full:
+    if survey.cone and leaning and arc_of(angles).is_full:
         # A tilted row crosses many slices, so its own centre misleads. The spread over the views holds no stripes.
         plain = replace(options, skip=options.CORRECTIONS, model=None)
         spread = [own.values.std(0) for own in sinograms(scan, range(height), survey.counts, plain)]
         found = mirror_axis(torch.stack(spread), found, aspect)
+    if survey.cone and found is not None and abs(found.lean) > STEEPEST_CONE * aspect:
+        found = located_axis(data, angles, rows, scan.geometry, False)
     found = _reconcile_axes(survey, found, aspect)
     if found is None and options.centre is None:
         message = "the rotation axis cannot be found from these views, so the detector's middle is taken; give centre="
