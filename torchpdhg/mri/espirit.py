@@ -160,6 +160,10 @@ def _cover_small_objects(maps: Tensor, sharp: Tensor, principal: Tensor) -> Tens
     sharp = sharp / sharp.abs().max().clamp_min(1e-37)
     strength = sharp.abs().square().sum(0).sqrt()
     least = torch.maximum(ABOVE_BACKGROUND * strength[outside].median(), FAINTEST_SHARE * strength.max())
+    # Ghosts, as of motion or of a mean over frames, run along whole lines, and so raise the median of their own.
+    background = torch.where(outside, strength, math.nan)
+    for axis in range(strength.ndim):
+        least = torch.fmax(least, ABOVE_BACKGROUND * background.nanmedian(axis, keepdim=True).values)
     shown = (outside & (strength > least)).cpu().numpy()
     return _fill_maps(maps, binary_dilation(shown, iterations=2), sharp, strength, principal)
 
