@@ -17,6 +17,7 @@ from tests.helpers import COMPLEX, REAL, blur_matrix, differences, rand, randn
 from torchpdhg import operators as op
 from torchpdhg.core import tree
 from torchpdhg.operators.block import SecondOrder
+from torchpdhg.operators.per_sample import PerSample
 from torchpdhg.operators.prepared import prepared
 
 
@@ -73,6 +74,10 @@ CASES = {
     "nufft": lambda h, w, t: (op.NUFFT(rand(2, 5, 2) - 0.5, (h, w), weights=rand(2, 5), batched=True), image(h, w, t)),
     "coils": lambda h, w, t: (op.Coils(randn(3, h, w, dtype=COMPLEX)), image(h, w, t)),
     "radon": lambda h, w, t: (op.Radon(6 * rand(3), h, detectors=w, source_distance=9.0), image(h, h, t)),
+    "per sample": lambda h, w, t: (
+        PerSample([op.Radon(torch.arange(3.0).double(), h, detectors=w, centre=w / n) for n in (2, 3)], [1, 0]),
+        image(h, h, t),
+    ),
     "cone beam": lambda h, w, t: (
         op.ConeBeam(6 * rand(3), (2, h, w), detector_shape=(3, 4), source_distance=15.0, detector_distance=0, tilt=0.2),
         image(h, w, t)[:, :1].expand(-1, 2, -1, -1) * rand(2, h, w),
