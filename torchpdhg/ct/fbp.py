@@ -33,7 +33,7 @@ def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = N
     Rays that a scan measures twice share their weight smoothly, so short fan scans and offset detectors work too.
     It warns if some lines through the object were not measured, as in a scan of under half a turn. Where it has to find
     the centre, it also warns if the views do not agree with one another, as they do not with wrong angles. That
-    check takes the strongest slice and up to 16 others, each by itself.
+    check takes the strongest slice, and one for each of up to 16 axes.
     """
     data = as_sinogram(sinogram)
     require_line_integrals(data)
@@ -43,7 +43,9 @@ def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = N
         strongest = int(torch.linalg.vector_norm(sinograms.detach(), dim=(1, 2)).argmax())
         warn_of_missing_rays(projectors.get_operator(strongest), sinograms[strongest, None])
         if geometry.get("centre") is None:
-            for n in sorted({strongest, *range(0, len(sinograms), math.ceil(len(sinograms) / FITTED))}):
+            # Slices that found one axis share their whole geometry, so one fit speaks for them.
+            firsts = [projectors.owners.index(owner) for owner in range(len(projectors.operators))]
+            for n in sorted({strongest, *firsts[:: math.ceil(len(firsts) / FITTED)]}):
                 if warn_of_misfit(projectors.get_operator(n), sinograms[n, None]):
                     break
     side = max([A.size for A in projectors.operators])
