@@ -5,6 +5,7 @@ import re
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -70,13 +71,19 @@ def test_a_command_ends_after_torchrun_restarts_it(tmp_path):
     words = "denoise", tmp_path / "in.npy", tmp_path / "out.npy", "--weight", 0.1
     status, _, err = finished(agent(2, "tests.test_rendezvous", *words, restarts=1))
     assert status == 0, err[-3000:]
-    assert "SIGKILL" in err or "exitcode: -9" in err
+    assert (tmp_path / "killed").exists()
     assert np.load(tmp_path / "out.npy").std() < 0.8 * np.load(tmp_path / "in.npy").std()
+
+
+def die(*_):
+    # torchrun reports only the first failure that it sees, which may be the survivor's.
+    Path(sys.argv[2]).with_name("killed").touch()
+    os.kill(os.getpid(), signal.SIGKILL)
 
 
 if __name__ == "__main__":
     from torchpdhg.cli import as_module
 
     if (os.environ["RANK"], os.environ["TORCHELASTIC_RESTART_COUNT"]) == ("1", "0"):
-        Ranks._agree = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        Ranks._agree = die
     sys.exit(as_module())
