@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 import torch
 
 from benchmarks.common import table
-from tests import sweep
+from tests.support import sweep
 
 SEEDS = 2048
 HEADER = ["Problems", "Converged, float64", "float32", "Of those, proven", "Worst error", "Diagnosed", "Faults"]

@@ -4,7 +4,7 @@ import warnings
 
 from benchmarks.certificate import HEADER, in_processes, row
 from benchmarks.common import table
-from tests import large_sweep, sweep
+from tests.support import large_sweep, sweep
 
 # The count of problems at each size.
 SIZES = {2_000: 128, 6_000: 48, 20_000: 28}

@@ -11,7 +11,7 @@ import torchpdhg as pdhg
 from benchmarks import bart
 from benchmarks.common import table
 from benchmarks.scans import read_slice
-from tests import flaws
+from tests.support import flaws
 from torchpdhg.operators import NUFFT, Radon
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, cropped
 

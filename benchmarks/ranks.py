@@ -13,8 +13,8 @@ from torch import distributed
 import torchpdhg as pdhg
 from benchmarks.common import noisy, table
 from benchmarks.memory import _status
-from tests import volumes
-from tests.ranks import finished, start, torchrun
+from tests.support import volumes
+from tests.support.ranks import finished, start, torchrun
 from torchpdhg.solvers.sharded import MARGIN, RUN
 
 CASES = {

@@ -4,8 +4,6 @@ import json
 
 import numpy as np
 import torch
-from torchpdhg.training import CTData
-from torchpdhg.training.mri_simulation import random_phantom
 
 import torchpdhg as pdhg
 from benchmarks.common import table
@@ -13,6 +11,8 @@ from benchmarks.models import psnr, read_folder
 from benchmarks.own_data import trained
 from benchmarks.quality import best_of
 from torchpdhg.operators import Convolution, Downsample, Mask
+from torchpdhg.training import CTData
+from torchpdhg.training.mri_simulation import random_phantom
 
 SIDE = 48
 KERNEL = {"kernel": [[1 / 25] * 5] * 5}

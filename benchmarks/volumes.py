@@ -12,7 +12,7 @@ from benchmarks.common import milliseconds, noisy, side_by_side, table, timed
 from benchmarks.memory import extra_bytes
 from benchmarks.ratios.rows import peer
 from benchmarks.rtk import RTK
-from tests import volumes
+from tests.support import volumes
 
 STACK, PEAK, BACKGROUND = (48, 96, 96), 200, 10.0
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import torch
 
-from tests.scans import write_fastmri
-from tests.test_ct_files import exchange
+from tests.support.exchange import exchange
+from tests.support.scans import write_fastmri
 
 DOCS = Path(__file__).parent
 # For each page: the variable that holds the true image, and a title for each variable that is shown.

@@ -11,8 +11,8 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
-from tests.devices import as_on_a_gpu, as_on_mps, counted, with_tf32
-from tests.helpers import blocks, run_python
+from tests.support.devices import as_on_a_gpu, as_on_mps, counted, with_tf32
+from tests.support.references import blocks, run_python
 from torchpdhg.functions import LeastSquares
 from torchpdhg.operators import NUFFT, Custom, Radon, Sense
 

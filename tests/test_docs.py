@@ -13,20 +13,20 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-import torchpdhg.training
 from PIL import Image
 
 import torchpdhg as pdhg
+import torchpdhg.training
 from docs import pictures
 from docs.pictures import code_blocks
 from examples import demo
-from tests.helpers import ROOT, blocks
-from tests.ranks import torchrun
-from tests.scans import write_fastmri
-from tests.test_cone_files import nikon
-from tests.test_ct_files import INTEGRALS, exchange
-from tests.test_deconvolution import KERNEL, counts
-from tests.test_non_cartesian_files import KSPACE, POINTS
+from tests.support.exchange import INTEGRALS, exchange
+from tests.support.nikon import nikon
+from tests.support.ranks import torchrun
+from tests.support.references import ROOT, blocks
+from tests.support.scans import write_fastmri
+from tests.support.spokes import KSPACE, POINTS
+from tests.support.stacks import KERNEL, counts
 from torchpdhg import cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -18,8 +18,8 @@ from PIL import Image
 
 import torchpdhg as pdhg
 from docs.pictures import code_blocks
-from tests.helpers import ROOT, blocks, run_python
-from tests.scans import relative_error, write_fastmri
+from tests.support.references import ROOT, blocks, run_python
+from tests.support.scans import relative_error, write_fastmri
 from torchpdhg.choices import REGULARIZER_NAMES
 from torchpdhg.problems.regularizers import REGULARIZERS
 

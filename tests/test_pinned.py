@@ -14,7 +14,7 @@ import skimage.data
 import torch
 
 import torchpdhg as pdhg
-from tests.helpers import rand, randn
+from tests.support.references import rand, randn
 from torchpdhg import functions as F
 from torchpdhg import operators as O
 

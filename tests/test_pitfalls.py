@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
-from tests.helpers import COMPLEX, blocks, peak_bytes, rand, randn
+from tests.support.references import COMPLEX, blocks, peak_bytes, rand, randn
 from torchpdhg.core import tree
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.operators import (

@@ -15,10 +15,10 @@ import tifffile
 import torch
 
 import torchpdhg as pdhg
-from tests.helpers import blocks, run_python
-from tests.scans import write_fastmri
-from tests.test_ct_files import INTEGRALS
-from tests.test_image_files import failure, run
+from tests.support.commands import failure, run
+from tests.support.exchange import INTEGRALS
+from tests.support.references import blocks, run_python
+from tests.support.scans import write_fastmri
 from torchpdhg.io import files, writing
 from torchpdhg.kernels import threads
 from torchpdhg.operators import gridding
@@ -156,6 +156,7 @@ def test_examples_can_be_sent_to_a_spawned_worker(name):
 
 def train_with_workers():
     import lightning
+
     from torchpdhg.training import Reconstruction
 
     torch.multiprocessing.set_start_method("spawn", force=True)

@@ -1,7 +1,6 @@
 import sys
 
-from torchpdhg.training.cli import main
-
 from torchpdhg.console import exit_status
+from torchpdhg.training.cli import main
 
 sys.exit(exit_status(main))

@@ -24,6 +24,19 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from torchpdhg.core.rendezvous import meet_ranks
+from torchpdhg.escaping import escape
+from torchpdhg.io.files import FileError, require_readable, shortened
+from torchpdhg.io.models import OwnPart, is_checkpoint, load, save, shipped_models
+from torchpdhg.nn import (
+    ColourDenoiser,
+    Deblurrer,
+    Denoiser,
+    DynamicMRIReconstructor,
+    LearnedRegularizer,
+    MRIReconstructor,
+)
 from torchpdhg.training.checkpoints import WholeCheckpoints, local_file, read_checkpoint
 from torchpdhg.training.config_classes import require_safe
 from torchpdhg.training.config_files import resolved_configs
@@ -38,19 +51,6 @@ from torchpdhg.training.run_folder import (
     lock_folder,
     prepare_folder,
     retire_requeued,
-)
-
-from torchpdhg.core.rendezvous import meet_ranks
-from torchpdhg.escaping import escape
-from torchpdhg.io.files import FileError, require_readable, shortened
-from torchpdhg.io.models import OwnPart, is_checkpoint, load, save, shipped_models
-from torchpdhg.nn import (
-    ColourDenoiser,
-    Deblurrer,
-    Denoiser,
-    DynamicMRIReconstructor,
-    LearnedRegularizer,
-    MRIReconstructor,
 )
 
 # torch's own, for ranks that wait for one another.

@@ -14,9 +14,9 @@ import yaml
 from lightning.pytorch import accelerators, loggers, plugins, profilers, strategies
 from lightning.pytorch.callbacks.progress.rich_progress import RichProgressBarTheme
 from lightning.pytorch.cli import SaveConfigCallback
-from torchpdhg.training.config_files import require_small_yaml
 
 from torchpdhg.io.model_limits import require_small_counts
+from torchpdhg.training.config_files import require_small_yaml
 
 BUILDABLE = (
     torch.nn.Module,

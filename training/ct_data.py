@@ -4,12 +4,12 @@ import math
 from typing import Any
 
 import torch
-from torchpdhg.training.data import Draw
-from torchpdhg.training.mri_simulation import random_phantom
-from torchpdhg.training.operator_data import OperatorData
 
 from torchpdhg.core.checks import require_choice, require_count
 from torchpdhg.operators import Radon
+from torchpdhg.training.data import Draw
+from torchpdhg.training.mri_simulation import random_phantom
+from torchpdhg.training.operator_data import OperatorData
 
 
 class CTData(OperatorData):

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
-from torchpdhg.training.checkpoints import PlainArguments
 
 from torchpdhg.core.checks import require_count
 from torchpdhg.io.files import files_in, listed
+from torchpdhg.training.checkpoints import PlainArguments
 
 # Neighbouring examples come from this many scenes.
 SCENES_IN_USE = 48

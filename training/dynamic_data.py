@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torchpdhg.training import mri_simulation as simulation
-from torchpdhg.training.data import Draw, Example, TaskData, gaussian_noise
-from torchpdhg.training.pages import pages_of, read_page
 
 from torchpdhg.core.checks import require_count
 from torchpdhg.io.files import FileError
@@ -19,6 +16,9 @@ from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.nn import DynamicMRIReconstructor
 from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import resized
+from torchpdhg.training import mri_simulation as simulation
+from torchpdhg.training.data import Draw, Example, TaskData, gaussian_noise
+from torchpdhg.training.pages import pages_of, read_page
 
 BUILT_IN_SERIES, VALIDATION_FRAMES = 40, 16
 # A file, or the number of a phantom, and the number of a series in it.

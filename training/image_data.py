@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torchpdhg.training.data import Draw, Example, TaskData, gaussian_noise
-from torchpdhg.training.pages import Page, Units, opened, pages_of, read_page, units_of
-from torchpdhg.training.pairs import partners
-from torchpdhg.training.self_supervision import RECORRUPTION, recorrupted
 
 from torchpdhg.core.checks import import_extra, require_choice, require_count
 from torchpdhg.io.images import is_image
 from torchpdhg.nn import Deblurrer, Denoiser
 from torchpdhg.noise import Noise, noise_model, stabilised
 from torchpdhg.operators import Convolution
+from torchpdhg.training.data import Draw, Example, TaskData, gaussian_noise
+from torchpdhg.training.pages import Page, Units, opened, pages_of, read_page, units_of
+from torchpdhg.training.pairs import partners
+from torchpdhg.training.self_supervision import RECORRUPTION, recorrupted
 
 # Shipped inside scikit-image. Its camera.png is left out, for the demo to test on.
 PHOTOGRAPHS = (

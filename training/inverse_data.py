@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torchpdhg.training.data import Draw, Example, gaussian_noise
-from torchpdhg.training.image_data import ImageData
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_choice
 from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.operators import Convolution, Downsample, Identity, LinearOperator, Mask, Radon, Sense
 from torchpdhg.priors.learned import LearnedRegularizer
+from torchpdhg.training.data import Draw, Example, gaussian_noise
+from torchpdhg.training.image_data import ImageData
 
 Generator = np.random.Generator
 SHARES = {"denoise": 0.48, "motion": 0.12, "defocus": 0.04, "enlarge": 0.11, "inpaint": 0.11, "mri": 0.08, "ct": 0.06}

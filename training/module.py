@@ -13,11 +13,6 @@ from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torchmetrics.functional.image import peak_signal_noise_ratio
-from torchpdhg.training.checkpoints import RUN_KEY, PlainArguments, identify_run, remove_folders, restore_folders
-from torchpdhg.training.data import Example, TaskData
-from torchpdhg.training.losses import LOSSES, comparable, losses_of, ssim
-from torchpdhg.training.run_folder import find_free_name, shelve
-from torchpdhg.training.soap import Soap
 from torchvision.utils import make_grid
 
 from torchpdhg.core.checks import as_data, require_choice, require_nonnegative, widen
@@ -27,6 +22,11 @@ from torchpdhg.io.writing import write_npy
 from torchpdhg.nn import LearnedRegularizer, Reconstructor
 from torchpdhg.nn.tasks import Task, has_iterates
 from torchpdhg.operators import Sense
+from torchpdhg.training.checkpoints import RUN_KEY, PlainArguments, identify_run, remove_folders, restore_folders
+from torchpdhg.training.data import Example, TaskData
+from torchpdhg.training.losses import LOSSES, comparable, losses_of, ssim
+from torchpdhg.training.run_folder import find_free_name, shelve
+from torchpdhg.training.soap import Soap
 
 # A data module's example or a list of them, or any loader's (*inputs, target).
 Batch = Any

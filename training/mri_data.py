@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torchpdhg.training import mri_simulation as simulation
-from torchpdhg.training.data import SCENES_IN_USE, Draw, Example, TaskData
-from torchpdhg.training.mri_files import Scene, Slice, image_of, measured, slices_of
-from torchpdhg.training.self_supervision import HELD_OUT
 
 from torchpdhg.io.images import is_image
 from torchpdhg.io.kspace import is_kspace_file
 from torchpdhg.mri import sampling_mask
 from torchpdhg.nn import MRIReconstructor
 from torchpdhg.operators.fourier import centred_fft
+from torchpdhg.training import mri_simulation as simulation
+from torchpdhg.training.data import SCENES_IN_USE, Draw, Example, TaskData
+from torchpdhg.training.mri_files import Scene, Slice, image_of, measured, slices_of
+from torchpdhg.training.self_supervision import HELD_OUT
 
 BUILT_IN_PHANTOMS = 200
 # Of varied scans: the side of those that get masks of points, and the least width of the others.

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torchpdhg.training.pages import opened, pages_of, read_page
 
 from torchpdhg.core.layout import as_kspace, as_mask
 from torchpdhg.io.kspace import is_kspace_file, read_cartesian
@@ -15,6 +14,7 @@ from torchpdhg.mri.echo import echo_offset, is_full, recentred
 from torchpdhg.operators.fourier import centred_ifft
 from torchpdhg.pipelines.mri_maps import MapSource, estimated_maps
 from torchpdhg.pipelines.mri_survey import surveyed
+from torchpdhg.training.pages import opened, pages_of, read_page
 
 # Slices fainter than this share of a volume's brightest hold little but noise.
 FAINT = 0.3

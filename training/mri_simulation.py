@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torchpdhg.training.data import gaussian_noise
 
 from torchpdhg.mri.coils import simulate_coils
 from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.mri.masks import sampling_mask
 from torchpdhg.operators.fourier import centred_fft, cropped, resized
+from torchpdhg.training.data import gaussian_noise
 
 # Coil fields are smooth, so they are computed on this grid and interpolated.
 COIL_GRID = 40

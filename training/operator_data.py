@@ -6,11 +6,6 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
-from torchpdhg.training.data import Draw, Example, Examples, gaussian_noise
-from torchpdhg.training.image_data import ImageData
-from torchpdhg.training.pages import Page, Units
-from torchpdhg.training.pairs import partners
-from torchpdhg.training.self_supervision import METHODS, held_out_of, measurements_in, recorrupted, without
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_choice, require_finite, widen
@@ -21,6 +16,11 @@ from torchpdhg.operators.fourier import cropped
 from torchpdhg.operators.prepared import prepared
 from torchpdhg.priors.noise_level import estimated_noise
 from torchpdhg.priors.wiener import Measured
+from torchpdhg.training.data import Draw, Example, Examples, gaussian_noise
+from torchpdhg.training.image_data import ImageData
+from torchpdhg.training.pages import Page, Units
+from torchpdhg.training.pairs import partners
+from torchpdhg.training.self_supervision import METHODS, held_out_of, measurements_in, recorrupted, without
 
 # The data set's range is read from so many of its files, and its noise from so many measurements.
 SAMPLED_FILES, SAMPLED_NOISE = 64, 8

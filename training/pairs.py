@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchpdhg.training.pages import opened
-
 from torchpdhg.io.files import listed
 from torchpdhg.io.images import list_images
+from torchpdhg.training.pages import opened
 
 MOST_LISTED = 30
 

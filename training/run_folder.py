@@ -9,11 +9,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from torchpdhg.training.checkpoints import identify_run, read_checkpoint, read_if_of_run
-
 from torchpdhg.escaping import escape
 from torchpdhg.io.files import FileError, listed
 from torchpdhg.io.writing import atomic_file
+from torchpdhg.training.checkpoints import identify_run, read_checkpoint, read_if_of_run
 
 BEST, LAST, MODEL = "best.ckpt", "last.ckpt", "model.pt"
 # Lightning writes these when SLURM is about to requeue the job.

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torchpdhg.training.pages import opened
 
 from torchpdhg.core import tree
 from torchpdhg.io.files import read_npy
 from torchpdhg.operators import LinearOperator, Mask
 from torchpdhg.operators.base import Composition
+from torchpdhg.training.pages import opened
 
 METHODS = ("ssdu", "r2r", "noise2noise")
 # The share of the measurements that SSDU holds out, on average.

@@ -23,9 +23,10 @@ from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.projection_files import images_in
 from torchpdhg.io.writing import written_at_the_end
-from torchpdhg.pipelines import CTPipeline, MRIPipeline
+from torchpdhg.pipelines.ct_pipeline import CTPipeline
 from torchpdhg.pipelines.deblurring import Deblurring
 from torchpdhg.pipelines.images import Denoising, Inpainting
+from torchpdhg.pipelines.mri_pipeline import MRIPipeline
 
 RESTORATIONS = {kind.TASK: kind for kind in (Denoising, Deblurring, Inpainting)}
 

@@ -14,7 +14,7 @@ from torchpdhg.core.devices import readable
 from torchpdhg.core.layout import as_images, as_kspace, as_maps, as_mask, image_shape
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module
-from torchpdhg.mri import estimate_maps
+from torchpdhg.mri.espirit import estimate_maps
 from torchpdhg.mri.misfit import central_misfit, weighted_fit
 from torchpdhg.mri.non_cartesian import Samples, as_samples, is_non_cartesian
 from torchpdhg.nn.scaling import normalise

@@ -15,7 +15,7 @@ from torchpdhg.io.formats import DICOM, format_named
 from torchpdhg.io.images import read_image
 from torchpdhg.io.output import FOR_SCREENS
 from torchpdhg.io.picture import Picture
-from torchpdhg.nn import Deblurrer
+from torchpdhg.nn.tasks import Deblurrer
 from torchpdhg.pipelines.images import MODEL_TILES, Restoration, by_solver, tiling_for
 from torchpdhg.pipelines.tiles import Page, Restore, Tiling
 from torchpdhg.problems import deblurring

@@ -19,7 +19,7 @@ from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.sources import find_inputs
 from torchpdhg.io.stores import walk_files
-from torchpdhg.nn import Denoiser
+from torchpdhg.nn.denoisers import Denoiser
 from torchpdhg.noise import Noise, noise_model
 from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.pipelines.options import SMALLEST, Options

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchpdhg.core.layout import as_kspace, as_mask
 from torchpdhg.io.scan import Scan
-from torchpdhg.mri import sampling_mask
 from torchpdhg.mri.coils import mix_coils
 from torchpdhg.mri.doubts import MOTION
 from torchpdhg.mri.echo import echo_offset, is_full, phase_ramp, recentred
+from torchpdhg.mri.masks import sampling_mask
 from torchpdhg.mri.misfit import least_squares_fit
 from torchpdhg.mri.partial_fourier import completed, one_sided
-from torchpdhg.nn import Reconstructor
+from torchpdhg.nn.tasks import Reconstructor
 from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, cropped
 from torchpdhg.pipelines.mri_frames import (

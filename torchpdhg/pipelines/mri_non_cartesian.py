@@ -16,7 +16,8 @@ from torchpdhg.mri.doubts import AGREEING, MOTION, TRAJECTORY, WIDER, WRONG, rad
 from torchpdhg.mri.non_cartesian import as_samples
 from torchpdhg.mri.spokes import Delays, Spokes, disagreement, fitted_delays, moved, needed_width, spokes_in
 from torchpdhg.mri.streaks import streak_weights
-from torchpdhg.nn import DynamicMRIReconstructor, Reconstructor
+from torchpdhg.nn.tasks import Reconstructor
+from torchpdhg.nn.weight_maps import DynamicMRIReconstructor
 from torchpdhg.operators.fourier import cropped
 from torchpdhg.pipelines.mri_frames import Frames, Result, Survey, misfit_of, mixing_for, scales_of, solved_by_options
 from torchpdhg.pipelines.options import ANYWAY, MRIOptions

@@ -20,7 +20,7 @@ from torchpdhg.io.parts import current_parts
 from torchpdhg.io.picture import Picture
 from torchpdhg.io.scan import Scan
 from torchpdhg.mri.doubts import DISAGREEING, DOUBTFUL, WRONG, in_order
-from torchpdhg.nn import DynamicMRIReconstructor
+from torchpdhg.nn.weight_maps import DynamicMRIReconstructor
 from torchpdhg.pipelines import mri_cartesian, mri_non_cartesian
 from torchpdhg.pipelines.mri_frames import Frames, Misfit, Result, Survey
 from torchpdhg.pipelines.mri_maps import map_source, rank_of

@@ -17,7 +17,10 @@ from torchpdhg.io.cfl import data_path
 from torchpdhg.io.files import FileError, Record
 from torchpdhg.io.formats import is_path
 from torchpdhg.io.models import load
-from torchpdhg.nn import Denoiser, DynamicMRIReconstructor, LearnedRegularizer, MRIReconstructor, Reconstructor
+from torchpdhg.nn.denoisers import Denoiser
+from torchpdhg.nn.tasks import MRIReconstructor, Reconstructor
+from torchpdhg.nn.weight_maps import DynamicMRIReconstructor
+from torchpdhg.priors.learned import LearnedRegularizer
 from torchpdhg.priors.plug_and_play import PlugAndPlay
 from torchpdhg.problems.dynamic import MULTIPLES as IN_TIME
 from torchpdhg.problems.dynamic import takes_spacing

@@ -1,0 +1,280 @@
+"""The cone-beam projector, FDK and their reconstruction; and solving a large volume in place."""
+
+import math
+
+import cvxpy as cp
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchpdhg as pdhg
+from tests.support.references import differences, group_norms, matrix_of, optimum, peak_bytes, value_at
+from tests.support.sinograms import turn
+from tests.support.volumes import balls, chords, relative_error, voxels
+from torchpdhg.choices import REGULARIZER_NAMES
+from torchpdhg.core import slabs, tree
+from torchpdhg.functions import quadratic
+from torchpdhg.kernels.cones import CONES
+from torchpdhg.operators import ConeBeam, Radon, check_adjoint
+from torchpdhg.solvers import plan
+
+BALLS, SIDE = balls(), 32
+TRUTH = voxels(BALLS, SIDE)
+BEAM = {"detector_shape": (36, 40), "source_distance": 80.0, "detector_distance": 40.0, "detector_pixel": 1.5}
+DETECTORS = [
+    {},
+    {"centre": 22.3, "centre_row": 15.2, "detector_pixel": (1.7, 1.4)},
+    {"tilt": (0.1, 0.2, -0.15), "centre": 36.4, "detector_shape": (72, 80), "detector_pixel": 0.75},
+    {"detector_shape": (110, 130), "detector_pixel": 0.5},
+    {"source_distance": 30.0, "detector_distance": 0.0, "detector_pixel": 2.5},
+]
+
+
+def scan(angles, noise=0.0, **detector):
+    exact = chords(BALLS, SIDE / 2, angles, **BEAM | detector)
+    return exact + noise * exact.max() * torch.randn_like(exact)
+
+
+@pytest.mark.parametrize("detector", DETECTORS)
+def test_line_integrals_through_balls(detector):
+    angles = torch.cat([turn(8, 360), 7 * torch.rand(5)])
+    A = ConeBeam(angles, (64,) * 3, pixel=0.5, **BEAM | detector)
+    assert relative_error(A(voxels(BALLS, 64)), scan(angles, **detector)) < 0.02
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("detector", [*DETECTORS, {"centre_slice": -2.5}, {"pixel": 0.1}, {"pixel": 4.0}])
+def test_the_kernels_agree_with_torch_and_are_adjoint(detector, dtype):
+    A, tolerance = ConeBeam(7 * torch.rand(6), (9, 13, 18), **BEAM | detector), 300 * torch.finfo(dtype).eps
+    x, y = torch.randn(2, *A.shape, dtype=dtype), torch.randn(2, 6, *A.detector_shape, dtype=dtype)
+    # Under vmap, torch does the work.
+    assert relative_error(A(x), torch.func.vmap(A)(x.double())) < tolerance
+    assert relative_error(A.H(y), torch.func.vmap(A.H)(y.double())) < tolerance
+    assert abs((A(x) * y).sum() - (x * A.H(y)).sum()) < tolerance * A(x).norm() * y.norm()
+
+
+def test_the_middle_plane_is_the_fan_beam():
+    angles, x = 7 * torch.rand(9), torch.rand(5, 20, 20).double()
+    fan = {"source_distance": 30.0, "detector_distance": 12.0, "centre": 14.2, "pixel": 0.9, "detector_pixel": 1.3}
+    cone = ConeBeam(angles, x.shape, detector_shape=(7, 27), **fan)
+    assert_close(cone(x)[:, 3], Radon(angles, 20, detectors=27, **fan)(x[2]))
+
+
+def test_threads_change_nothing(two_threads):
+    A = ConeBeam(turn(20, 360), TRUTH.shape, **BEAM)
+    results = A(TRUTH), A.H(A(TRUTH))
+    torch.set_num_threads(1)
+    assert_close((A(TRUTH), A.H(A(TRUTH))), results)
+
+
+@pytest.mark.parametrize("tilt", [0.0, 0.1])
+def test_norm_gradients_and_saving(tilt, tmp_path):
+    beam = {"detector_shape": (4, 5), "source_distance": 9.0, "detector_distance": 2.0, "tilt": tilt}
+    A, x = ConeBeam(turn(3) + 0.1, (3, 4, 5), centre=2.2, **beam), torch.rand(1, 3, 4, 5).double().requires_grad_()
+    assert 1 <= A.norm() / torch.linalg.matrix_norm(A(torch.eye(60).view(60, 3, 4, 5)).flatten(1), 2) < 1.3
+    check_adjoint(A, x.detach())
+    angles, centre = A.angles.clone().requires_grad_(), torch.tensor(2.2).double().requires_grad_()
+    assert torch.autograd.gradcheck(A.normal, x, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda a, c: ConeBeam(a, A.shape, centre=c, **beam).normal(x), (angles, centre), fast_mode=True
+    )
+    torch.library.opcheck(CONES.operators[0], (x, A._rays(), [3, *A._upright[:2]]))
+    pdhg.save(A, tmp_path / "A.pt")
+    assert_close(pdhg.load(tmp_path / "A.pt")(x), A(x))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"source_distance": 20.0}, "source would pass through the volume"),
+        ({"detector_distance": -5.0}, "detector_distance must be a positive"),
+        ({"detector_shape": 40}, r"must be \(rows, columns\)"),
+        ({"detector_pixel": (1, 2, 3)}, "or 2 of them"),
+        ({"tilt": 3.0}, "takes radians"),
+        ({"centre": 90}, "counts along the 40 detectors"),
+        ({"centre_row": math.nan}, "centre_row must be a finite"),
+    ],
+)
+def test_impossible_geometry(change, message):
+    with pytest.raises(ValueError, match=message):
+        ConeBeam(turn(4), TRUTH.shape, **BEAM | change)
+
+
+def test_bad_projections():
+    angles = turn(12, 360)
+    y, call = scan(angles), pdhg.reconstruct_cone_beam
+    for data, geometry, message in [
+        (y.transpose(0, 1), BEAM, "angles has 12 entries"),
+        (y[:, 0], BEAM, r"pass \(…, angles, rows, columns\)"),
+        (y, {"source_distance": 80}, "needs detector_distance="),
+        (y, BEAM | {"source_distance": 10, "detector_distance": 0}, "in one unit"),
+        (1000 * torch.exp(-y / 20), BEAM, "looks like raw counts"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call(data, angles=angles, **geometry)
+
+
+@pytest.mark.parametrize(
+    ("degrees", "detector"),
+    [
+        (360, {}),
+        (215, {}),
+        (360, {"detector_shape": (36, 26), "centre": 5.4}),
+        (360, DETECTORS[2]),
+        (360, DETECTORS[1]),
+    ],
+)
+def test_fdk(degrees, detector):
+    angles = turn(degrees // 4, degrees)
+    y, geometry = scan(angles, **detector), BEAM | detector | {"shape": TRUTH.shape, "angles": angles}
+    volume = pdhg.ct.fdk(y, **geometry)
+    assert relative_error(volume[8:-8, 8:-8, 8:-8], TRUTH[8:-8, 8:-8, 8:-8]) < 0.06
+    assert_close(pdhg.ct.fdk(y.requires_grad_(), **geometry), volume, atol=1e-4, rtol=0)
+
+
+@pytest.mark.slow
+def test_against_rtk():
+    pytest.importorskip("itk")
+    from benchmarks.rtk import RTK
+
+    angles = turn(60, 360)
+    A = ConeBeam(angles, TRUTH.shape, **BEAM | DETECTORS[1])
+    assert relative_error(A(TRUTH), RTK(A).project(TRUTH)) < 1e-3
+    ours, inside = pdhg.ct.fdk(A(TRUTH), angles=angles, shape=A.shape, **BEAM | DETECTORS[1]), (slice(6, -6),) * 3
+    assert relative_error(ours[inside], RTK(A).fdk(A(TRUTH))[inside]) < 1e-3
+
+
+def test_thirty_noisy_views_with_an_unknown_axis():
+    angles = turn(30, 360)
+    y, geometry = scan(angles, 0.02, centre=21.1), BEAM | {"shape": TRUTH.shape, "angles": angles}
+    solution = pdhg.reconstruct_cone_beam(y, **geometry)
+    assert solution.converged.all()
+    assert solution.x.min() >= 0
+    assert relative_error(solution.x, TRUTH) < 0.1 < relative_error(pdhg.ct.fdk(y, **geometry), TRUTH)
+
+
+def test_against_cvxpy():
+    angles, shape = turn(5, 360), (3, 4, 4)
+    beam = {"detector_shape": (6, 8), "source_distance": 12.0, "detector_distance": 0.0, "centre": 3.4}
+    A, truth = ConeBeam(angles, shape, **beam), torch.zeros(shape).double()
+    truth[1, 1:3, 1:] = 1
+    y, x = A(truth), cp.Variable(truth.numel())
+    misfit = matrix_of(lambda v: A(torch.from_numpy(v)), shape) @ x - y.flatten().numpy()
+    objective = cp.sum_squares(misfit) / 2 + 0.3 * cp.sum(group_norms([D @ x for D in differences(shape)]))
+    solution = pdhg.reconstruct_cone_beam(y, 0.3, angles=angles, shape=shape, tol=1e-6, **beam)
+    assert value_at(objective, x, solution.x) == pytest.approx(optimum(objective, [x >= 0]), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"regularizer": name} for name in (*REGULARIZER_NAMES[1:], "learned")),
+        {"regularizer": pdhg.PlugAndPlay("denoise-lpd")},
+        {"regularizer": (pdhg.functions.L1(), pdhg.operators.Gradient(3)), "weight": 3.0},
+        {"fidelity": "l1"},
+        {"method": "spdhg"},
+    ],
+    ids=str,
+)
+@pytest.mark.sampled(4)
+def test_every_regularizer(options):
+    angles = turn(30, 360)
+    y, geometry = scan(angles, 0.02), BEAM | {"shape": TRUTH.shape, "angles": angles, "centre": 19.5}
+    x = pdhg.reconstruct_cone_beam(y, tol=1e-2, **geometry | options).x
+    assert relative_error(x, TRUTH) < 0.7 * relative_error(pdhg.ct.fdk(y, **geometry), TRUTH)
+
+
+@pytest.mark.slow
+def test_counts_in_a_batch_with_a_gradient():
+    angles, weight = turn(24, 360), torch.tensor([0.05, 0.3], requires_grad=True)
+    counts, beam = torch.poisson(3000 * torch.exp(-scan(angles) / 16)), BEAM | {"centre": 19.5, "tol": 1e-2}
+    x = pdhg.reconstruct_cone_beam(
+        counts.expand(2, -1, -1, -1), weight, angles=angles, flat=3000, shape=TRUTH.shape, **beam
+    ).x
+    assert relative_error(16 * x[0].detach(), TRUTH) < 0.1
+    x[1].diff().abs().sum().backward()
+    assert weight.grad[0] == 0 > weight.grad[1]
+
+
+@pytest.mark.parametrize(("row", "slices"), [(5.5, slice(10, 22)), (-1.5, slice(17, 29))])
+def test_an_object_that_is_longer_than_the_cone(row, slices):
+    angles, detector = turn(40, 360), {"detector_shape": (12, 40), "centre_row": row}
+    x = pdhg.reconstruct_cone_beam(scan(angles, 0.005, **detector), angles=angles, **BEAM | detector).x
+    assert relative_error(x[2:-2, 4:-4, 4:-4], TRUTH[slices][2:-2]) < 0.09
+
+
+def test_a_long_object_comes_out_as_alone_beside_a_dense_one():
+    angles, detector = turn(24, 360), {"detector_shape": (8, 20), "detector_pixel": 3.0, "centre": 9.5}
+    bead = torch.tensor([[0.0, 0.1, 0.1, 0.3, 25.0]], dtype=torch.float64)
+    data = torch.stack([chords(own, SIDE / 2, angles, **BEAM | detector) / 16 for own in (BALLS, bead)])
+    both = pdhg.reconstruct_cone_beam(data, angles=angles, **BEAM | detector)
+    for sample, own in enumerate(data):
+        alone = pdhg.reconstruct_cone_beam(own, angles=angles, **BEAM | detector)
+        assert relative_error(both.x[sample], alone.x) < 1e-4
+        assert (both.iterations[sample], both.weight[sample]) == (alone.iterations, pytest.approx(alone.weight.item()))
+    assert relative_error(both.x[0, 1:-1, 2:-2, 2:-2], voxels(BALLS, 16, 4)[5:11] / 16) < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", [(0, 0, 0.85), (0.85, 0.1, 0.1)])
+def test_a_faint_marker_outside_the_body_stays(place):
+    """It is three voxels wide, at 7% of the body's level. TV takes some of so small a feature's contrast."""
+    spheres = torch.tensor([(0, 0, 0, 0.6, 1.0), (*place, 0.07, 0.07)], dtype=torch.float64)
+    angles, beam = turn(60, 360), {"source_distance": 120.0, "detector_distance": 0.0}
+    fine = chords(spheres, 20, angles, detector_shape=(120, 120), detector_pixel=1 / 3, **beam)
+    x = pdhg.reconstruct_cone_beam(torch.nn.functional.avg_pool2d(fine, 3) / 20, angles=angles, **beam).x
+    marker = voxels(spheres[1:], 40, 4) / 20
+    assert x[marker > 0].sum() > 0.4 * marker.sum()
+
+
+def test_a_cone_that_turns_the_other_way():
+    angles = turn(60, 360)
+    with pytest.warns(UserWarning, match="turns the other way"):
+        pdhg.reconstruct_cone_beam(
+            scan(-angles),
+            angles=angles,
+            tol=0,
+            max_iter=1,
+            **BEAM,
+        )
+
+
+@pytest.fixture
+def all_large(monkeypatch):
+    """A small volume is treated as one of 256³ is."""
+    for module in (plan, quadratic):
+        monkeypatch.setattr(module, "LARGE_VOLUME", 1)
+    for module, name, value in [(slabs, "ENTRIES", 2**11), (slabs, "THINNEST", 2), (tree, "LARGE", 2**14)]:
+        monkeypatch.setattr(module, name, value)
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": None, "regularizer": "huber"}])
+def test_solving_in_place_changes_no_iterate(options, two_threads, request):
+    angles, beam = turn(6, 360), BEAM | {"detector_shape": (140, 16), "centre": 7.5}
+    truth = torch.nn.functional.pad(torch.rand(110, 6, 6), [3, 3, 3, 3, 10, 10])
+    y, kept = ConeBeam(angles, truth.shape, **beam)(truth), []
+    options = options | beam | {"angles": angles, "shape": truth.shape, "tol": 0, "max_iter": 20}
+    plain = pdhg.reconstruct_cone_beam(y, 0.1, **options)
+    request.getfixturevalue("all_large")
+    lean = pdhg.reconstruct_cone_beam(y, 0.1, callback=lambda s: kept.append((s.x, s.x.clone())), **options)
+    assert "in place" in lean.explain()
+    assert "in place" not in plain.explain()
+    for name in ("x", "y", "objective", "primal_residual"):
+        assert relative_error(getattr(lean, name), getattr(plain, name)) < 1e-3, name
+    assert_close(*kept[0])
+    start = lean.x.clone()
+    assert pdhg.reconstruct_cone_beam(y, 0.1, init=lean, **options).objective < lean.objective
+    assert_close(lean.x, start)
+
+
+@pytest.mark.slow
+def test_the_memory_and_gap_of_a_large_volume(all_large, capsys, monkeypatch):
+    monkeypatch.setattr("torchpdhg.problems.cone_beam.LARGE", 1)
+    angles, beam, found = turn(16, 360), BEAM | {"detector_shape": (48, 48), "detector_pixel": 1.0}, []
+    y = scan(angles, 0.01, **beam)
+    peak = peak_bytes(lambda: found.append(pdhg.reconstruct_cone_beam(y, angles=angles, centre=23.5, **beam)))
+    assert peak < 12 * (found[0].x.nbytes + y.nbytes)
+    assert "adaptive" in capsys.readouterr().err
+    best = pdhg.reconstruct_cone_beam(y, angles=angles, centre=23.5, init=found[0], tol=0, max_iter=20, **beam)
+    assert 0 < found[0].objective - best.objective < found[0].gap < 0.2 * best.objective

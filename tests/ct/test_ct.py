@@ -1,0 +1,307 @@
+"""The projector, CT reconstruction and stochastic PDHG."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import skimage.transform
+import torch
+from torch.testing import assert_close
+
+import torchpdhg as pdhg
+from tests.support.references import differences, peak_bytes
+from tests.support.sinograms import FAN, chords, distance, ellipses, turn
+from torchpdhg.ct import filtered_back_projection, find_centre
+from torchpdhg.functions import L1, SquaredL2
+from torchpdhg.functions.transmission import Transmission
+from torchpdhg.kernels import rays
+from torchpdhg.operators import Matrix, Radon, Sense, Stack
+from torchpdhg.problems import ct as ct_problems
+from torchpdhg.solvers import SPDHG
+
+GEOMETRIES = [{}, {"centre": 31.3, "detector_pixel": 0.04}, FAN | {"detector_pixel": 0.05, "centre": 39.6}]
+
+
+@pytest.mark.parametrize("size", [63, 64])
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_projections(size, geometry):
+    angles, geometry = torch.cat([turn(8, 360), 7 * torch.rand(9)]), {"detector_pixel": 2 / size} | geometry
+    A, x = Radon(angles, size, detectors=75, pixel=2 / size, **geometry), ellipses(size)
+    assert distance(A(x), chords(angles, 75, **geometry)) < 0.015
+    u, v = torch.randn(2, 3, size, size).double(), torch.randn(2, 3, 17, 75).double()
+    assert float((A(u) * v).sum()) == pytest.approx(float((u * A.H(v)).sum()), rel=1e-12)
+    assert distance(A(u.float()), A(u)) < 1e-6
+    assert_close(A(u[0]).flatten(1), rays.project_in_torch(u[0], A._rays()), atol=1e-8, rtol=0)
+    assert_close(A.H(v[0]), rays.back_project_in_torch(v[0].flatten(1), A._rays(), (size, size)), atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("size", "detectors", "width", "centre"),
+    [(70, 70, 1.0, None), (131, 40, 2.7, 3.2), (20, 150, 0.21, 120.6), (9, 17, 6.9, None), (33, 20, 9.0, None)],
+)
+@pytest.mark.parametrize("batch", [1, 11])
+@pytest.mark.parametrize("fan", [None, 300.0])
+def test_the_vector_kernels_agree_with_torch(size, detectors, width, centre, batch, fan):
+    angles = torch.cat([turn(8, 360), 7 * torch.rand(5)])
+    A = Radon(angles, size, detectors=detectors, detector_pixel=width, centre=centre, source_distance=fan)
+    u, v = torch.randn(batch, size, size), torch.randn(batch, 13, detectors)
+    assert distance(A(u).flatten(1), rays.project_in_torch(u.double(), A._rays())) < 1e-6
+    assert distance(A.H(v), rays.back_project_in_torch(v.double().flatten(1), A._rays(), (size, size))) < 1e-6
+    assert abs((A(u).double() * v).sum() - (u.double() * A.H(v)).sum()) < 1e-7 * A(u).norm() * v.norm()
+
+
+@pytest.mark.parametrize("geometry", GEOMETRIES[1:])
+@pytest.mark.parametrize(("batch", "dtype"), [(1, torch.float32), (19, torch.float32), (3, torch.float64)])
+def test_the_kernel_of_filtered_back_projection_agrees_with_torch(geometry, batch, dtype):
+    angles = turn(30, 360)
+    sinograms = (chords(angles, 75, **geometry) * torch.rand(batch, 1, 1)).to(dtype)
+    by_kernel, in_torch = (
+        filtered_back_projection(sinograms.requires_grad_(recorded), angles=angles, size=45, pixel=0.05, **geometry)
+        for recorded in (False, True)
+    )
+    assert distance(by_kernel, in_torch.detach()) < 200 * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_against_astra(geometry):
+    astra = pytest.importorskip("astra")
+    angles, x, width = 7 * torch.rand(11).double(), ellipses(63), geometry.get("detector_pixel", 2 / 63)
+    fan = [geometry[name] for name in FAN if name in geometry]
+    beam = astra.geom_2vec(astra.create_proj_geom("fanflat" if fan else "parallel", width, 75, angles.numpy(), *fan))
+    beam["Vectors"][:, 2:4] += (37 - geometry.get("centre", 37)) * beam["Vectors"][:, 4:]
+    kind = astra.create_projector(
+        "line_fanflat" if fan else "linear", beam, astra.create_vol_geom(63, 63, -1, 1, -1, 1)
+    )
+    ours = Radon(angles, 63, detectors=75, pixel=2 / 63, **{"detector_pixel": width} | geometry)(x)
+    assert distance(astra.create_sino(x.float().numpy(), kind)[1], ours) < (0.015 if fan else 1e-4)
+
+
+@pytest.mark.oldest
+def test_against_scikit_image():
+    theirs = skimage.transform.radon(ellipses(65).numpy(), np.arange(0, 180, 12.0)).T
+    assert distance(theirs, Radon(turn(15), 65)(ellipses(65))) < 0.005
+
+
+def test_threads_change_nothing(two_threads):
+    A, x = Radon(turn(40), 130), torch.rand(3, 130, 130)
+    results = A(x), A.H(A(x))
+    torch.set_num_threads(1)
+    assert_close((A(x), A.H(A(x))), results)
+
+
+def test_norm_gradients_and_compiling():
+    A, x = Radon(turn(5), 6, **{"source_distance": 9.0, "centre": 2.2}), torch.rand(1, 6, 6).double().requires_grad_()
+    assert 1 <= A.norm() / torch.linalg.matrix_norm(A(torch.eye(36).view(36, 6, 6)).flatten(1), 2) < 1.05
+    assert torch.autograd.gradcheck(A.normal, x)
+    assert torch.autograd.gradgradcheck(lambda x: A(x).square(), x)
+    angles, centre = (turn(5) + 0.1).requires_grad_(), torch.tensor(2.2).double().requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda x, a, c: Radon(a, 6, centre=c).normal(x), (x, angles, centre), fast_mode=True
+    )
+    assert_close(torch.compile(A.normal, fullgraph=True, backend="aot_eager")(x), A.normal(x))
+    assert_close(torch.func.vmap(A)(x), A(x))
+    torch.library.opcheck(torch.ops.torchpdhg.project, (x, A._rays()))
+
+
+@pytest.mark.parametrize(
+    ("views", "degrees", "detectors", "geometry"),
+    [
+        (90, 180, 90, {"centre": 40.3}),
+        (181, 360, 90, {"centre": 50.8}),
+        (180, 360, 50, {"centre": 12.4}),
+        (180, 360, 90, FAN | {"centre": 41.7, "detector_pixel": 0.045}),
+        (120, 240, 90, FAN | {"centre": 46.1, "detector_pixel": 0.045}),
+        (12, 180, 90, {"centre": 47.6}),
+        (12, 360, 90, FAN | {"centre": 47.6, "detector_pixel": 0.045}),
+        (120, 180, 40, {"centre": 22.2}),
+    ],
+)
+def test_the_axis_is_found_and_back_projection_inverts(views, degrees, detectors, geometry):
+    angles, geometry = turn(views, degrees), {"detector_pixel": 1 / 32} | geometry
+    sinogram = chords(angles, detectors, **geometry) + 0.005 * torch.randn(views, detectors)
+    centre = geometry.pop("centre")
+    assert find_centre(sinogram, angles=angles, **geometry) == pytest.approx(centre, abs=0.25)
+    if views > 12 and detectors > 40:
+        image = filtered_back_projection(sinogram, angles=angles, size=64, pixel=1 / 32, **geometry)
+        assert distance(image, ellipses(64)) < 0.13
+
+
+ANGLES = turn(20)
+SINOGRAM = chords(ANGLES, 40, 0.05)
+
+
+@pytest.mark.parametrize("fidelity", ["l2", "weighted", "poisson"])
+@pytest.mark.parametrize("method", ["auto", "spdhg"])
+def test_agrees_with_cvxpy(fidelity, method):
+    angles, geometry = turn(7), {"size": 8, "pixel": 0.25, "detector_pixel": 0.2, "centre": 5.3}
+    counts = torch.poisson(30 * torch.exp(-chords(angles, 11, 0.2, 5.3)))
+    counts[2, 5] = 0 if fidelity != "l2" else 1
+    solution = pdhg.reconstruct_ct(
+        counts, 0.01, angles=angles, flat=30, fidelity=fidelity, method=method, tol=1e-6, **geometry
+    )
+    matrix = Radon(angles, detectors=11, **geometry)(torch.eye(64).double().view(64, 8, 8)).flatten(1).T.numpy()
+    x, t = cp.Variable(64, nonneg=True), counts.flatten().numpy() / 30
+    u, logs = matrix @ x, np.log(np.maximum(t, 1e-9))
+    misfit = {
+        "l2": cp.sum_squares(u + logs) / 2,
+        "weighted": t @ cp.square(u + logs) / 2,
+        "poisson": cp.sum(cp.exp(-u)) + t @ (u + logs - 1),
+    }[fidelity]
+    objective = misfit + 0.01 * cp.sum(cp.norm(cp.vstack([D @ x for D in differences((8, 8))]), 2, axis=0))
+    best = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
+    x.value = solution.x.flatten().numpy()
+    assert objective.value == pytest.approx(best, rel=1e-5)
+    assert not float(solution.gap) < objective.value - best - 1e-7
+
+
+def test_the_poisson_loss_is_consistent():
+    f, u, step = (
+        Transmission(torch.rand(1, 50).double() * 1.3),
+        4 * torch.randn(1, 50).double(),
+        10 ** (4 * torch.randn(1, 50).double().tanh()),
+    )
+    near, slope = f.prox(u, step), f.gradient(u)
+    assert_close(near + step * f.gradient(near), u)
+    assert_close(f(u) + f.conjugate(slope), (u * slope).sum(1))
+
+
+@pytest.mark.parametrize("regularizer", ["tv", "tgv", "ti_wavelet"])
+def test_defaults_suit_each_slice_in_any_unit(regularizer):
+    noisy = (SINOGRAM + 0.02 * torch.randn(20, 40)).float()
+    options = {"angles": ANGLES, "regularizer": regularizer, "tol": 1e-2}
+    x = pdhg.reconstruct_ct(torch.stack([noisy, 1e3 * noisy])[None], detector_pixel=0.05, **options).x[0]
+    assert x.min() >= 0
+    assert distance(x[0], ellipses(40)) < 0.12
+    assert distance(x[1] / 1e3, x[0]) < 0.02
+    assert distance(pdhg.reconstruct_ct(noisy, **options).x * 20, x[0]) < 0.02
+
+
+def test_an_object_wider_than_the_detector():
+    x = pdhg.reconstruct_ct(chords(turn(60), 26, 0.05), angles=turn(60), detector_pixel=0.05, tol=1e-2).x
+    assert distance(x[4:-4, 4:-4], ellipses(40)[11:-11, 11:-11]) < 0.15
+    with pytest.warns(UserWarning, match="rays that miss"):
+        pdhg.reconstruct_ct(SINOGRAM, angles=ANGLES, size=12, tol=0, max_iter=1)
+
+
+@pytest.mark.parametrize(
+    ("sinogram", "options", "cause"),
+    [
+        (SINOGRAM, {"angles": ANGLES[:-1]}, "angles has 19 entries"),
+        (SINOGRAM.T, {}, "transposed"),
+        (SINOGRAM, {"angles": ANGLES.rad2deg()}, "looks like degrees"),
+        (5e3 * torch.exp(-SINOGRAM), {}, "raw counts"),
+        ((5e3 * torch.exp(-SINOGRAM)).to(torch.uint16), {}, "raw counts"),
+        (-torch.log((3 * torch.exp(-SINOGRAM)).floor()), {}, "zero counts"),
+        (SINOGRAM, {"flat": torch.zeros(40)}, "flat must be positive"),
+        (100 * SINOGRAM, {"fidelity": "poisson"}, "needs line integrals"),
+        (SINOGRAM, {"centre": 90}, "centre is 90"),
+        (SINOGRAM, {"size": 40, "source_distance": 3.0}, "source inside"),
+    ],
+)
+def test_bad_input_is_named(sinogram, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        pdhg.reconstruct_ct(sinogram, **{"angles": ANGLES} | options)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("auto", {"tol": 1e-10}), ("spdhg", {"tol": 1e-10}), ("spdhg", {"tol": 0, "max_iter": 25, "grad": "checkpoint"})],
+)
+def test_gradients_of_a_reconstruction(method, options):
+    y, change = chords(turn(6), 8, 0.25).requires_grad_(), torch.randn(6, 8).double()
+
+    def loss(y):
+        smooth = {"regularizer": "huber", "delta": 0.5, "bounds": None, "centre": 3.5, "size": 8}
+        return pdhg.reconstruct_ct(y, 0.3, angles=turn(6), method=method, **smooth, **options).x.square().sum()
+
+    with torch.no_grad():
+        expected = (loss(y + 1e-4 * change) - loss(y - 1e-4 * change)) / 2e-4
+    assert float((torch.autograd.grad(loss(y), y)[0] * change).sum()) == pytest.approx(float(expected), rel=0.01)
+
+
+def test_spdhg_on_any_stack_is_seeded_and_certified():
+    A, b = torch.randn(12, 5).double(), torch.randn(2, 12).double()
+    terms = L1(0.5), [SquaredL2(part) for part in b.split(4, 1)], Stack(*map(Matrix, A.split(4))), 0 * A[:2]
+    first, same, other = (pdhg.solve(*terms, method=SPDHG(seed), tol=1e-8) for seed in (1, 1, 2))
+    assert first.certified.all()
+    assert torch.equal(first.x, same.x)
+    assert not torch.equal(first.x, other.x)
+    assert_close(first.x, pdhg.lasso(A, b, 0.5, tol=1e-9).x, atol=1e-3, rtol=0)
+    with pytest.raises(ValueError, match="3 block"):
+        pdhg.solve(*terms, method=SPDHG(probabilities=[1, 2]))
+
+
+@pytest.mark.parametrize("regularizer", ["tv", "tgv"])
+def test_spdhg_over_coils(regularizer):
+    maps, mask = pdhg.mri.simulate_coils((12, 12), 3), pdhg.mri.sampling_mask((12, 12), 2, centre=2)
+    kspace = Sense(maps, mask)(ellipses(12)[None, None])
+    drawn, plain = (
+        pdhg.reconstruct_mri(kspace, 0.02, maps=maps, regularizer=regularizer, method=m) for m in ("spdhg", "auto")
+    )
+    assert len(drawn.y) == 4 + (regularizer == "tgv")
+    assert_close(drawn.objective, plain.objective, rtol=1e-3, atol=0)
+
+
+def _stack(*leading, size=24):
+    scales = torch.linspace(0.5, 2, math.prod(leading)).double().reshape(*leading, 1, 1)
+    sinograms = Radon(turn(20), size)(ellipses(size) * scales)
+    return sinograms + 0.1 * torch.randn(sinograms.shape, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weight": torch.linspace(0.2, 2, 6).view(2, 3)},
+        {"weight": torch.linspace(0.2, 2, 6), "regularizer": "tgv"},
+        {"weight": torch.linspace(0.2, 2, 3 * 24).view(3, 24, 1)},
+        {"weight": torch.linspace(0.2, 2, 12).view(2, 2, 3, 1, 1), "regularizer": "tv_aniso"},
+        {"noise": torch.linspace(0.1, 0.3, 6), "bounds": (0.0, torch.linspace(0.5, 2, 6).view(2, 3, 1, 1))},
+    ],
+)
+def test_a_tall_stack_is_solved_in_groups_as_it_would_be_whole(options, monkeypatch):
+    def solved(**more):
+        return pdhg.reconstruct_ct(_stack(2, 3), angles=turn(20), centre=11.5, tol=1e-2, **options, **more)
+
+    whole = solved()
+    again = solved(init=whole)
+    monkeypatch.setattr(ct_problems, "GROUP_PIXELS", 4 * 24**2)
+    for grouped, expected in [(solved(), whole), (solved(init=whole), again)]:
+        for name in ("x", "y", "auxiliary", "iterations", "objective", "converged", "weight", "noise"):
+            assert_close(getattr(grouped, name), getattr(expected, name))
+        assert (grouped.status, grouped.explain()) == (expected.status, expected.explain())
+
+
+def test_groups_pass_gradients_and_bound_the_memory(monkeypatch):
+    def solved(sinograms):
+        return pdhg.reconstruct_ct(sinograms, 0.5, angles=turn(20), centre=11.5, tol=0, max_iter=5, backend="torch").x
+
+    y = _stack(32).requires_grad_()
+    results = []
+    for pixels in (10**6, 2 * 24**2):
+        monkeypatch.setattr(ct_problems, "GROUP_PIXELS", pixels)
+        results.append((torch.autograd.grad(solved(y).square().sum(), y), peak_bytes(lambda: solved(y.detach()))))
+    assert_close(results[0][0], results[1][0])
+    assert results[1][1] < 0.3 * results[0][1]
+
+
+def test_each_slice_has_its_own_weight_whatever_its_neighbours():
+    y, options = _stack(2), {"angles": turn(20), "centre": 11.5, "size": 24, "tol": 0, "max_iter": 20}
+    y[1] += 10
+    for weight in (None, torch.tensor([0.2, 3.0])):
+        both = pdhg.reconstruct_ct(y, weight, **options).x
+        for index in range(2):
+            alone = pdhg.reconstruct_ct(y[index], weight if weight is None else weight[index], **options).x
+            assert_close(both[index], alone)
+
+
+@pytest.mark.parametrize("views, columns", [(slice(20), slice(None)), (slice(None), slice(16, 48))])
+def test_missing_rays_do_not_end_a_solve_early(views, columns):
+    noise = 0.2 * torch.randn(48, 64, generator=torch.Generator().manual_seed(0))
+    y = (Radon(turn(48), 64)(ellipses(64)).float() + noise)[views, columns]
+    rough, fine = (
+        pdhg.reconstruct_ct(y, 0.5, angles=turn(48)[views], centre=(y.shape[1] - 1) / 2, **options)
+        for options in ({"tol": 1e-3}, {"tol": 0, "max_iter": 600})
+    )
+    assert rough.objective < fine.objective * (1 + 2e-3)
