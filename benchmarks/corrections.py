@@ -13,7 +13,7 @@ from benchmarks.common import table
 from benchmarks.scans import read_slice
 from tests.support import flaws
 from torchpdhg.operators import NUFFT, Radon
-from torchpdhg.operators.fourier import centred_fft, centred_ifft, cropped
+from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 
 BRAINS = ("espirit_brain_8ch.cfl", "pvdamp_brain_8ch.mat", "chiew_brain_16ch.mat")
 DELAYS = ([[0.6, 0], [0, 0.6]], [[0.3, 0.1], [0.1, -0.8]], [[1.5, 0.2], [0.2, 1.0]])
@@ -51,7 +51,7 @@ def barts_error(kspace, points, delays):
 
 
 def delays(options):
-    coils = cropped(centred_ifft(read_slice(options.data / "mri_raw" / BRAINS[0])), (256, 256))
+    coils = crop_or_pad(centred_ifft(read_slice(options.data / "mri_raw" / BRAINS[0])), (256, 256))
     coils, rows = coils / coils.norm(dim=0).max(), []
     for count, turn in [(25, 180), (25, 360), (101, 180), (100, None)]:
         points, errors = flaws.spokes(256, count, turn), []

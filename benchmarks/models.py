@@ -5,7 +5,7 @@ import torch
 
 import torchpdhg as pdhg
 from benchmarks.common import milliseconds, noisy, seconds, table
-from torchpdhg.io.images import list_images, read_image
+from torchpdhg.files.images import list_images, read_image
 
 SIGMAS = (15, 25, 50)
 PEAK_COUNTS = 30

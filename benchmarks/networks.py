@@ -11,7 +11,7 @@ from benchmarks.memory import extra_bytes
 from torchpdhg import nn
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.operators import FilterBank
-from torchpdhg.solvers.fused.filters import filter_kernel
+from torchpdhg.solvers.fused.filters import match_filter_kernel
 
 SHAPES = [(4, 48), (8, 128), (1, 256)]
 FILTERS, SIZE, ITERATIONS = 24, 5, 10
@@ -52,7 +52,7 @@ def kernel_alone(device):
     rows, K, square = [], FilterBank(FILTERS, SIZE).to(device), torch.rand(1024, 1024, device=device)
     for batch, side in SHAPES:
         x = images(batch, side, device).requires_grad_()
-        y, kernel = K(x).detach().requires_grad_(), filter_kernel(L1(0.02), K, x)
+        y, kernel = K(x).detach().requires_grad_(), match_filter_kernel(L1(0.02), K, x)
         results = kernel.ascend(y, x, 1.0)
         backward = partial(torch.autograd.grad, results, [x, y, K.weight], [y, x], retain_graph=True)
         times = side_by_side([torch.no_grad()(partial(kernel.ascend, y, x, 1.0)), backward, lambda: square @ square])

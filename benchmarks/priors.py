@@ -11,7 +11,7 @@ import torchpdhg as pdhg
 from benchmarks.common import milliseconds, noisy, photograph, quietly, side_by_side, table
 from benchmarks.quality import best_of
 from benchmarks.scans import FILES, OTHERS, cases
-from torchpdhg.io.images import read_image
+from torchpdhg.files.images import read_image
 from torchpdhg.operators import Convolution, Downsample, Identity, Mask, Radon
 
 SIDE, EVERY = 256, 9

@@ -11,9 +11,9 @@ from benchmarks import bart
 from benchmarks.common import table
 from benchmarks.scans import FULL_SCANS, cases, read_slice
 from torchpdhg.cli import main
-from torchpdhg.mri.misfit import least_squares_fit
+from torchpdhg.mri.misfit import fit_least_squares
+from torchpdhg.mri.problem import compute_default_weight
 from torchpdhg.operators import Sense
-from torchpdhg.problems.mri import default_weight
 
 
 def best_of(score, start, step=2**0.5):
@@ -27,7 +27,7 @@ def best_of(score, start, step=2**0.5):
 
 def default_and_best(case, regularizer="tv"):
     A = Sense(case.maps, case.mask)
-    weight = float(default_weight(A.norm(), least_squares_fit(A, case.kspace[None]), regularizer))
+    weight = float(compute_default_weight(A.norm(), fit_least_squares(A, case.kspace[None]), regularizer))
     scores = {}
 
     def score(weight):

@@ -12,7 +12,7 @@ from benchmarks.own_data import trained
 from benchmarks.quality import best_of
 from torchpdhg.operators import Convolution, Downsample, Mask
 from torchpdhg.training import CTData
-from torchpdhg.training.mri_simulation import random_phantom
+from torchpdhg.training.mri_simulation import draw_ellipse_phantom
 
 SIDE = 48
 KERNEL = {"kernel": [[1 / 25] * 5] * 5}
@@ -35,7 +35,7 @@ def scores(model, A, images, noise, **options):
 
 @torch.no_grad()
 def run(options):
-    phantoms = torch.stack([random_phantom(64, np.random.default_rng([9, seed]))[None] for seed in range(32)])
+    phantoms = torch.stack([draw_ellipse_phantom(64, np.random.default_rng([9, seed]))[None] for seed in range(32)])
     photographs = torch.cat(
         [image[..., 136 : 136 + SIDE, 136 : 136 + SIDE].cpu() for image in read_folder(options, "bsd68", 68)]
     )

@@ -6,8 +6,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from torchpdhg.kernels import cones, rays
-from torchpdhg.solvers.fused import first_use
+from torchpdhg.kernels import first_use
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=6, database=None)
 settings.load_profile("seeded")
@@ -63,6 +62,3 @@ def no_triton(monkeypatch):
     """Triton cannot take CPU tensors outside its interpreter."""
     monkeypatch.setattr(first_use, "_VERDICTS", {})
     monkeypatch.setattr(first_use, "has_triton", lambda: False)
-    for projector in (rays.RAYS, cones.CONES):
-        monkeypatch.setattr(projector, "trusted", {})
-        monkeypatch.setattr(projector, "triton_works", lambda *_: False)

@@ -20,8 +20,8 @@ import torchpdhg as pdhg
 from docs.pictures import code_blocks
 from tests.support.references import ROOT, blocks, run_python
 from tests.support.scans import relative_error, write_fastmri
-from torchpdhg.choices import REGULARIZER_NAMES
-from torchpdhg.problems.regularizers import REGULARIZERS
+from torchpdhg.core.scalars import REGULARIZER_NAMES
+from torchpdhg.problems.priors import REGULARIZERS
 
 
 def test_training_has_no_circle_of_imports():
@@ -34,7 +34,7 @@ def test_training_has_no_circle_of_imports():
 
 
 def test_only_the_commands_name_flags():
-    sources = [path for name in ("io", "pipelines") for path in (ROOT / "torchpdhg" / name).glob("*.py")]
+    sources = [path for name in ("files", "imaging", "mri", "ct") for path in (ROOT / "torchpdhg" / name).rglob("*.py")]
     assert len(sources) > 20
     assert [path.name for path in sources if re.search(r"--[a-z]|argparse", path.read_text("utf-8"))] == []
 
@@ -49,7 +49,7 @@ added = {name.split(".")[0] for name in set(sys.modules) - before} - set(sys.std
 print(*added, "torch._dynamo" in sys.modules)
 """
     *packages, compiler = run_python(code).split()
-    assert (set(packages) <= {"torchpdhg", "torch"}, compiler) == (True, "False")
+    assert (set(packages) <= {"torchpdhg", "torch", "lazy_loader", "cachetools"}, compiler) == (True, "False")
 
 
 @pytest.mark.parametrize(("words", "status"), [(["--help"], 0), (["ct", "--help"], 0), (["mri", "--sets", "0"], 2)])
@@ -59,11 +59,15 @@ def test_help_and_wrong_flags_need_no_torch(command, words, status):
         pytest.skip("the command is not a Python script here")
     result = subprocess.run([sys.executable, "-X", "importtime", *command, *words], capture_output=True, text=True)
     imported = set(re.findall(r"\| +(\S+)$", result.stderr, re.MULTILINE))
-    assert (result.returncode, "torchpdhg.choices" in imported, imported & {"torch", "numpy"}) == (status, True, set())
+    assert (result.returncode, "torchpdhg.core.scalars" in imported, imported & {"torch", "numpy"}) == (
+        status,
+        True,
+        set(),
+    )
 
 
 def test_a_script_that_imports_the_package_first_has_its_operators():
-    assert run_python("import torchpdhg, torch; print(torch.ops.torchpdhg.project)").strip() == "torchpdhg.project"
+    assert run_python("import torchpdhg, torch; print(torch.ops.torchpdhg.project_rays)").endswith("rays\n")
 
 
 def test_the_command_offers_every_regularizer():
@@ -91,7 +95,7 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
         raise PermissionError
 
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", read_only)
-    monkeypatch.setattr("torchpdhg.kernels.cpu.launch.forward_sweep", sweeps.forward_sweep.__wrapped__)
+    monkeypatch.setattr("torchpdhg.kernels.cpu.launch.build_forward_sweep", sweeps.build_forward_sweep.__wrapped__)
     y = torch.rand(6, 6)
     fused, plain = (pdhg.denoise(y, 0.1, tol=0, max_iter=5, backend=backend).x for backend in ("fused", "torch"))
     torch.testing.assert_close(fused, plain)

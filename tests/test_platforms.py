@@ -19,16 +19,16 @@ from tests.support.commands import failure, run
 from tests.support.exchange import INTEGRALS
 from tests.support.references import blocks, run_python
 from tests.support.scans import write_fastmri
-from torchpdhg.io import files, writing
 from torchpdhg.kernels import threads
 from torchpdhg.operators import gridding
+from torchpdhg.storage import reading, writing
 
 
 def compile_for_arm():
     """Runs the kernels that are written in vector instructions, and translates their code for other processors."""
     from llvmlite import binding
 
-    from torchpdhg.kernels.cpu.sweeps import backward_sweep, forward_sweep
+    from torchpdhg.kernels.cpu.sweeps import build_backward_sweep, build_forward_sweep
     from torchpdhg.kernels.variant import Variant
 
     y, results = torch.rand(20, 37, requires_grad=True), []
@@ -38,7 +38,7 @@ def compile_for_arm():
     torch.testing.assert_close(*results, atol=1e-3, rtol=0)
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
-    for sweep in (forward_sweep, backward_sweep):
+    for sweep in (build_forward_sweep, build_backward_sweep):
         (code,) = sweep(Variant("iso", "l2", False, 2, 1, 1, 0, 0, False, False)).inspect_llvm().values()
         code = re.sub(r'(?m)^target .*$|"target-(cpu|features)"="[^"]*"', "", code)
         for triple in ("aarch64-unknown-linux-gnu", "arm64-apple-darwin"):
@@ -56,7 +56,7 @@ def test_kernels_run_on_a_generic_cpu_and_compile_to_arm_vectors(tmp_path):
 def test_plain_threads_give_the_same_answer(two_threads, monkeypatch):
     y = torch.rand(300, 300)
     expected = pdhg.denoise(y, 0.1).x
-    monkeypatch.setattr(threads, "_openmp_parallel", lambda: None)
+    monkeypatch.setattr(threads, "_find_openmp", lambda: None)
     assert torch.equal(pdhg.denoise(y, 0.1).x, expected)
 
 
@@ -119,8 +119,8 @@ def test_outputs_that_differ_only_in_case(ignored, tmp_path, capsys, monkeypatch
     (tmp_path / "scans").mkdir()
     for name in ("a.h5", "A.hdf5"):
         write_fastmri(tmp_path / "scans" / name, slices=1)
-    assert writing.ignores_case(tmp_path) == (tmp_path / "SCANS").exists()
-    monkeypatch.setattr("torchpdhg.cli.batch.ignores_case", lambda _: ignored)
+    assert writing.is_case_insensitive(tmp_path) == (tmp_path / "SCANS").exists()
+    monkeypatch.setattr("torchpdhg.cli.batch.is_case_insensitive", lambda _: ignored)
     assert run("mri", tmp_path / "scans", tmp_path / "out", "--format", "npy") == ignored
     assert ("would both be written" in capsys.readouterr().err) == ignored
 
@@ -128,7 +128,7 @@ def test_outputs_that_differ_only_in_case(ignored, tmp_path, capsys, monkeypatch
 def test_what_file_managers_leave_in_a_folder_is_passed_over(tmp_path):
     for name in ("a.png", "._a.png", ".DS_Store", "Thumbs.db", "desktop.ini"):
         (tmp_path / name).touch()
-    assert files.files_in(tmp_path) == [tmp_path / "a.png"]
+    assert reading.list_files(tmp_path) == [tmp_path / "a.png"]
 
 
 def test_a_pipe_in_a_legacy_encoding_takes_any_name(tmp_path, monkeypatch):

@@ -1,6 +1,6 @@
 import sys
 
-from torchpdhg.console import exit_status
 from torchpdhg.training.cli import main
+from torchpdhg.workflow.console import run_reporting_errors
 
-sys.exit(exit_status(main))
+sys.exit(run_reporting_errors(main))

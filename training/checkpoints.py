@@ -14,9 +14,9 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from torchpdhg.io.files import FileError
-from torchpdhg.io.models import read_contents
-from torchpdhg.io.writing import atomic_file
+from torchpdhg.model_files.records import read_contents
+from torchpdhg.storage.reading import FileError
+from torchpdhg.storage.writing import open_atomically
 
 Checkpoint = dict[str, Any]
 # A random name that all the checkpoints of a run share, also after a resume.
@@ -32,7 +32,7 @@ class WholeCheckpoints(TorchCheckpointIO):
         if "://" in str(path):
             return super().save_checkpoint(checkpoint, path, storage_options)
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with atomic_file(path) as file:
+        with open_atomically(path) as file:
             torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> Checkpoint:

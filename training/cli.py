@@ -25,10 +25,8 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torchpdhg.core.rendezvous import meet_ranks
-from torchpdhg.escaping import escape
-from torchpdhg.io.files import FileError, require_readable, shortened
-from torchpdhg.io.models import OwnPart, is_checkpoint, load, save, shipped_models
+from torchpdhg.core.ranks import meet_ranks
+from torchpdhg.model_files.records import OwnPart, is_checkpoint, list_shipped_models, load, save
 from torchpdhg.nn import (
     ColourDenoiser,
     Deblurrer,
@@ -37,6 +35,8 @@ from torchpdhg.nn import (
     LearnedRegularizer,
     MRIReconstructor,
 )
+from torchpdhg.storage.escaping import escape
+from torchpdhg.storage.reading import FileError, require_readable, shorten_line
 from torchpdhg.training.checkpoints import WholeCheckpoints, local_file, read_checkpoint
 from torchpdhg.training.config_classes import require_safe
 from torchpdhg.training.config_files import resolved_configs
@@ -144,7 +144,7 @@ class TrainingCLI(LightningCLI):
         try:
             self.model.load_state_dict(checkpoint["state_dict"])
         except RuntimeError as error:
-            raise FileError(path, f"its weights do not fit this model ({shortened(str(error), 300)})") from None
+            raise FileError(path, f"its weights do not fit this model ({shorten_line(str(error), 300)})") from None
 
     def _meet_again(self) -> bool:
         """Form the process group if torchrun may restart the ranks, and say whether it has."""
@@ -246,7 +246,7 @@ def _with_saved_model(arguments: list[str]) -> list[str]:
     words = [part for word in arguments for part in (word.split("=", 1) if word.startswith(MODEL_FLAGS) else [word])]
     model = checkpoint = None
     for index, (flag, name) in enumerate(itertools.pairwise(words)):
-        is_file = os.path.isfile(name) or name in shipped_models()
+        is_file = os.path.isfile(name) or name in list_shipped_models()
         if flag == "--ckpt_path" and is_file and not is_checkpoint(name):
             flag = words[index] = "--model.model"
         checkpoint = name if flag == "--ckpt_path" and is_file else checkpoint

@@ -15,7 +15,7 @@ from lightning.pytorch import accelerators, loggers, plugins, profilers, strateg
 from lightning.pytorch.callbacks.progress.rich_progress import RichProgressBarTheme
 from lightning.pytorch.cli import SaveConfigCallback
 
-from torchpdhg.io.model_limits import require_small_counts
+from torchpdhg.model_files.limits import require_small_counts
 from torchpdhg.training.config_files import require_small_yaml
 
 BUILDABLE = (

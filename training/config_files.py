@@ -12,8 +12,8 @@ from typing import Any
 
 import yaml
 
-from torchpdhg.escaping import escape
-from torchpdhg.io.files import FileError, require_readable
+from torchpdhg.storage.escaping import escape
+from torchpdhg.storage.reading import FileError, require_readable
 
 SHIPPED = Path(str(resources.files("torchpdhg.configs")))
 MARKS = (

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from torchpdhg.core.checks import require_choice, require_count
+from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.operators import Radon
 from torchpdhg.training.data import Draw
-from torchpdhg.training.mri_simulation import random_phantom
+from torchpdhg.training.mri_simulation import draw_ellipse_phantom
 from torchpdhg.training.operator_data import OperatorData
 
 
@@ -31,5 +31,5 @@ class CTData(OperatorData):
 
     def _clean(self, draw: Draw) -> torch.Tensor:
         if draw.source.path in self._built_in_files():
-            return random_phantom(self.patch_size, draw.generator)[None]
+            return draw_ellipse_phantom(self.patch_size, draw.generator)[None]
         return super()._clean(draw)

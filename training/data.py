@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
-from torchpdhg.core.checks import require_count
-from torchpdhg.io.files import files_in, listed
+from torchpdhg.core.scalars import require_count
+from torchpdhg.storage.reading import join_names, list_files
 from torchpdhg.training.checkpoints import PlainArguments
 
 # Neighbouring examples come from this many scenes.
@@ -158,12 +158,12 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
         return Path(name)
 
     def _listed(self, option: str, name: str) -> list[Any]:
-        files = files_in(self._folder(option, name))
+        files = list_files(self._folder(option, name))
         read = [path for path in files if self._reads(path)]
         if not read:
             raise ValueError(f"{option} is {name}, which holds no file that {type(self).__name__} reads")
         if skipped := [path.name for path in sorted(set(files) - set(read)) if path.suffix.lower() != ".hdr"]:
-            warnings.warn(f"{option}: skipped {listed(skipped)}", stacklevel=1)
+            warnings.warn(f"{option}: skipped {join_names(skipped)}", stacklevel=1)
         return read
 
     def _train_folders(self) -> list[Any]:

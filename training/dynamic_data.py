@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.core.checks import require_count
-from torchpdhg.io.files import FileError
-from torchpdhg.io.formats import IMAGE, as_container, content_of
-from torchpdhg.io.images import is_image
+from torchpdhg.core.scalars import require_count
+from torchpdhg.files.formats import IMAGE, as_container, read_content
+from torchpdhg.files.images import is_image
 from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.nn import DynamicMRIReconstructor
 from torchpdhg.operators import Sense
-from torchpdhg.operators.fourier import resized
+from torchpdhg.operators.fourier import resample_by_fft
+from torchpdhg.storage.reading import FileError
 from torchpdhg.training import mri_simulation as simulation
 from torchpdhg.training.data import Draw, Example, TaskData, gaussian_noise
 from torchpdhg.training.pages import pages_of, read_page
@@ -110,7 +110,7 @@ class DynamicMRIData(TaskData):
         zoom = min(generator.uniform(0.7, 1.2), 1.0, self.width / series.shape[-1])
         shape = [max(8 * round(zoom * length / 8), 8) for length in series.shape[1:]]
         series = series.sgn() * (series.abs() / series.abs().max().clamp_min(1e-30)) ** generator.uniform(0.7, 1.3)
-        series = resized(series.to(torch.complex64), shape)
+        series = resample_by_fft(series.to(torch.complex64), shape)
         return simulation.with_uptake(series, generator) if generator.random() < 0.5 else series
 
 
@@ -123,10 +123,10 @@ def read_series(path: Path, number: int = 0) -> Tensor:
 
 @lru_cache(maxsize=16)
 def _read_mat(path: Path, _: int) -> Tensor:
-    with as_container(content_of(path, IMAGE)) as container:
+    with as_container(read_content(path, IMAGE)) as container:
         names = [name for name, array in container.arrays.items() if len(array.shape) == 3]
         if len(names) != 1:
-            raise FileError(path, f"must hold one (H, W, frames) array, but holds {container.listing()}")
+            raise FileError(path, f"must hold one (H, W, frames) array, but holds {container.describe_arrays()}")
         values = np.moveaxis(container.whole(names[0]), -1, 0)
     if not np.isfinite(values).all():
         raise FileError(path, "holds NaN or infinite pixels; replace them first")

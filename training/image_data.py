@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.core.checks import import_extra, require_choice, require_count
-from torchpdhg.io.images import is_image
+from torchpdhg.core.checks import import_extra
+from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.estimation.noise_model import Noise, apply_anscombe, fit_noise_model
+from torchpdhg.files.images import is_image
 from torchpdhg.nn import Deblurrer, Denoiser
-from torchpdhg.noise import Noise, noise_model, stabilised
 from torchpdhg.operators import Convolution
 from torchpdhg.training.data import Draw, Example, TaskData, gaussian_noise
 from torchpdhg.training.pages import Page, Units, opened, pages_of, read_page, units_of
@@ -210,8 +211,8 @@ class DenoiseData(ImageData):
             return self._denoising(draw, y, y, noise)
         sigma = noise.sigma
         if noise.gain:
-            sigma = 1 / float(stabilised(torch.ones(()), *noise))
-            y = sigma * stabilised(y, *noise)
+            sigma = 1 / float(apply_anscombe(torch.ones(()), *noise))
+            y = sigma * apply_anscombe(y, *noise)
         level = sigma * (1 + RECORRUPTION**2) ** 0.5
         noisier, target = recorrupted(y, sigma, gaussian_noise(y, draw.generator))
         return self._denoising(draw, noisier, target, Noise(level))
@@ -221,7 +222,7 @@ class DenoiseData(ImageData):
         if self.sigma is not None:
             return Noise(self.sigma / opened(page.path).full_scale / (units.white - units.black))
         if (page.path, page.place) not in self._noises:
-            self._noises[page.path, page.place] = noise_model(units.applied(read_page(page, self.channels)))
+            self._noises[page.path, page.place] = fit_noise_model(units.applied(read_page(page, self.channels)))
         return self._noises[page.path, page.place]
 
     def _denoising(self, draw: Draw, y: Tensor, target: Tensor, noise: Noise) -> Example:

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import require_choice
+from torchpdhg.core.scalars import require_choice
 from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.operators import Convolution, Downsample, Identity, LinearOperator, Mask, Radon, Sense
-from torchpdhg.priors.learned import LearnedRegularizer
+from torchpdhg.problems.learned_regularizer import LearnedRegularizer
 from torchpdhg.training.data import Draw, Example, gaussian_noise
 from torchpdhg.training.image_data import ImageData
 

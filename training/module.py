@@ -15,13 +15,14 @@ from torch import Tensor, nn
 from torchmetrics.functional.image import peak_signal_noise_ratio
 from torchvision.utils import make_grid
 
-from torchpdhg.core.checks import as_data, require_choice, require_nonnegative, widen
-from torchpdhg.io.files import FileError
-from torchpdhg.io.models import CHECKPOINT_KEY, describe, load, read_contents
-from torchpdhg.io.writing import write_npy
+from torchpdhg.core.checks import as_data, require_nonnegative, widen
+from torchpdhg.core.scalars import require_choice
+from torchpdhg.model_files.records import CHECKPOINT_KEY, describe, load, read_contents
+from torchpdhg.networks.tasks import Task, has_iterates
 from torchpdhg.nn import LearnedRegularizer, Reconstructor
-from torchpdhg.nn.tasks import Task, has_iterates
 from torchpdhg.operators import Sense
+from torchpdhg.storage.reading import FileError
+from torchpdhg.storage.writing import write_npy
 from torchpdhg.training.checkpoints import RUN_KEY, PlainArguments, identify_run, remove_folders, restore_folders
 from torchpdhg.training.data import Example, TaskData
 from torchpdhg.training.losses import LOSSES, comparable, losses_of, ssim

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.io.images import is_image
-from torchpdhg.io.kspace import is_kspace_file
+from torchpdhg.files.images import is_image
 from torchpdhg.mri import sampling_mask
+from torchpdhg.mri.files.reading import is_kspace_file
 from torchpdhg.nn import MRIReconstructor
 from torchpdhg.operators.fourier import centred_fft
 from torchpdhg.training import mri_simulation as simulation
@@ -115,7 +115,7 @@ class MRIData(TaskData):
     def _simulated(self, draw: Draw) -> Scene:
         source, generator = draw.source, np.random.default_rng(draw.scene)
         if source.path is None:
-            image = simulation.random_phantom(self.width, np.random.default_rng(source.number))
+            image = simulation.draw_ellipse_phantom(self.width, np.random.default_rng(source.number))
         else:
             image, photograph = image_of(source)
             image = simulation.cut_out(image, generator) if photograph else image

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg.core.layout import as_kspace, as_mask
-from torchpdhg.io.kspace import is_kspace_file, read_cartesian
-from torchpdhg.mri.diagnosis import image_like_axes
-from torchpdhg.mri.echo import echo_offset, is_full, recentred
+from torchpdhg.mri.cartesian_checks import centre_and_check
+from torchpdhg.mri.checks import find_image_like_axes
+from torchpdhg.mri.echo import find_echo_offset, is_fully_sampled, recentre
+from torchpdhg.mri.files.reading import is_kspace_file, read_cartesian
+from torchpdhg.mri.inputs import as_kspace, as_mask
+from torchpdhg.mri.map_sources import MapSource, estimate_map_sets
 from torchpdhg.operators.fourier import centred_ifft
-from torchpdhg.pipelines.mri_maps import MapSource, estimated_maps
-from torchpdhg.pipelines.mri_survey import surveyed
 from torchpdhg.training.pages import opened, pages_of, read_page
 
 # Slices fainter than this share of a volume's brightest hold little but noise.
@@ -42,7 +42,7 @@ class Scene(NamedTuple):
 def slices_of(path: Path) -> list[Slice]:
     if _is_raw(path):
         with read_cartesian(path) as scan:
-            return [Slice(path, number, True) for number in range(surveyed(scan).slices)]
+            return [Slice(path, number, True) for number in range(centre_and_check(scan).slices)]
     brightness = torch.stack([read_page(page).abs().mean() for page in pages_of(path)])
     return [Slice(path, int(number)) for number in torch.where(brightness > FAINT * brightness.max())[0]]
 
@@ -58,7 +58,7 @@ def _is_raw(path: Path) -> bool:
         return True
     # One page alone may be empty, or too smooth along an axis to tell.
     pages = pages_of(path)[:: max(picture.pages // TELLING_PAGES, 1)]
-    return len(image_like_axes(torch.cat([read_page(page) for page in pages]))) < 2
+    return len(find_image_like_axes(torch.cat([read_page(page) for page in pages]))) < 2
 
 
 def image_of(source: Slice) -> tuple[Tensor, bool]:
@@ -77,12 +77,12 @@ def measured(source: Slice) -> Scene:
 def _measured(path: Path, number: int, _: int) -> Scene:
     """With a peak near 1, the echo in the middle, and any line mask along the columns."""
     with read_cartesian(path) as stored:
-        scan = surveyed(stored) if stored.bare else stored
+        scan = centre_and_check(stored) if stored.bare else stored
         kspace = scan.read(number) if scan.mask is None else scan.read(number) * scan.mask
         better = MapSource(scan).calibration(number, kspace)[0]
-        maps = estimated_maps(kspace if better is None else better, 1)[0]
-    full = is_full(kspace.any(0))
-    kspace = recentred(kspace, echo_offset(kspace))
+        maps = estimate_map_sets(kspace if better is None else better, 1)[0]
+    full = is_fully_sampled(kspace.any(0))
+    kspace = recentre(kspace, find_echo_offset(kspace))
     mask = as_mask(None, as_kspace(kspace))[0, 0]
     if mask.shape[1] == 1 and not mask.all():
         kspace, maps, mask = kspace.mT, maps.mT, mask.mT

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.mri.coils import simulate_coils
-from torchpdhg.mri.espirit import estimate_maps
-from torchpdhg.mri.masks import sampling_mask
-from torchpdhg.operators.fourier import centred_fft, cropped, resized
+from torchpdhg.mri.maps import estimate_maps
+from torchpdhg.mri.sampling import sampling_mask
+from torchpdhg.operators.fourier import centred_fft, crop_or_pad, resample_by_fft
 from torchpdhg.training.data import gaussian_noise
 
 # Coil fields are smooth, so they are computed on this grid and interpolated.
@@ -18,7 +18,7 @@ COIL_GRID = 40
 ELLIPSES = 16
 
 
-def random_phantom(size: int, generator: np.random.Generator, swell: Any = 1.0) -> Tensor:
+def draw_ellipse_phantom(size: int, generator: np.random.Generator, swell: Any = 1.0) -> Tensor:
     """A head-sized ellipse with smaller ones inside. `swell` multiplies the size and the brightness of each."""
     swell = np.broadcast_to(swell, (2, ELLIPSES))
     axis = np.linspace(-1, 1, size)
@@ -39,7 +39,7 @@ def moving_phantom(size: int, frames: int, generator: np.random.Generator) -> Te
     reach = generator.uniform(0, 0.3, shape) * (generator.random(shape) < 0.4) * (np.arange(ELLIPSES) > 0)
     phases = generator.uniform(0, 2 * np.pi, shape) + 2 * np.pi * np.arange(frames)[:, None, None] / frames
     return torch.stack(
-        [random_phantom(size, np.random.default_rng(seed), swell) for swell in 1 + reach * np.sin(phases)]
+        [draw_ellipse_phantom(size, np.random.default_rng(seed), swell) for swell in 1 + reach * np.sin(phases)]
     )
 
 
@@ -112,7 +112,9 @@ def with_phase(image: Tensor, generator: np.random.Generator) -> Tensor:
 
 def resampled(image: Tensor, zoom: float, shape: tuple[int, int]) -> Tensor:
     """Cutting k-space resizes as a scanner does, with its sharp edges and ringing."""
-    return cropped(resized(image, [max(round(zoom * length), 1) for length in image.shape]), shape, centred=True)
+    return crop_or_pad(
+        resample_by_fft(image, [max(round(zoom * length), 1) for length in image.shape]), shape, centred=True
+    )
 
 
 def _smooth_field(shape: torch.Size, knots: int, generator: np.random.Generator, count: int = 1) -> Tensor:

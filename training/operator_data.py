@@ -8,19 +8,20 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import require_choice, require_finite, widen
+from torchpdhg.core.checks import require_finite, widen
+from torchpdhg.core.scalars import require_choice
+from torchpdhg.estimation.noise_level import estimate_noise
+from torchpdhg.estimation.wiener import Measured
 from torchpdhg.nn import Reconstructor
 from torchpdhg.operators import Custom, LinearOperator
-from torchpdhg.operators.foreign import as_operator
-from torchpdhg.operators.fourier import cropped
-from torchpdhg.operators.prepared import prepared
-from torchpdhg.priors.noise_level import estimated_noise
-from torchpdhg.priors.wiener import Measured
+from torchpdhg.operators.custom import as_operator
+from torchpdhg.operators.fourier import crop_or_pad
+from torchpdhg.operators.prepared import prepare_operator
 from torchpdhg.training.data import Draw, Example, Examples, gaussian_noise
 from torchpdhg.training.image_data import ImageData
 from torchpdhg.training.pages import Page, Units
 from torchpdhg.training.pairs import partners
-from torchpdhg.training.self_supervision import METHODS, held_out_of, measurements_in, recorrupted, without
+from torchpdhg.training.self_supervision import METHODS, held_out_of, hide_measurements, measurements_in, recorrupted
 
 # The data set's range is read from so many of its files, and its noise from so many measurements.
 SAMPLED_FILES, SAMPLED_NOISE = 64, 8
@@ -124,7 +125,7 @@ class OperatorData(ImageData):
             y = torch.stack([self._read(page.path, page.number) for page in pages[:: len(pages) // SAMPLED_NOISE + 1]])
             like = torch.zeros(len(y), self.channels, *self._patch_shape, dtype=self.dtype)
             self.sigma = float(
-                estimated_noise(Measured(prepared(self.operator.cpu(), like), y, like, self.ndim)).median()
+                estimate_noise(Measured(prepare_operator(self.operator.cpu(), like), y, like, self.ndim)).median()
             )
         return super().examples(split)
 
@@ -135,7 +136,7 @@ class OperatorData(ImageData):
             paths = [page.path, *([self._partners[page.path]] if self._partners else [])]
             target = torch.stack([self._read(path, page.number) for path in paths])
         else:
-            target = cropped(self._clean(draw), self._patch_shape).to(self.dtype)
+            target = crop_or_pad(self._clean(draw), self._patch_shape).to(self.dtype)
         seed = torch.tensor(draw.generator.integers(2**62))
         return self._example(draw, (seed, torch.tensor(split == "predict")), target, 1000.0)
 
@@ -169,5 +170,9 @@ class OperatorData(ImageData):
         if self.method == "ssdu":
             # The kept measurements count too, or a network could put anything there (Millard and Chiew 2024).
             held_out = held_out_of(A, y, self.ndim, generators[0])
-            noisier, second, seen = noisier * ~held_out, torch.where(held_out, y, second), without(A, held_out)
+            noisier, second, seen = (
+                noisier * ~held_out,
+                torch.where(held_out, y, second),
+                hide_measurements(A, held_out),
+            )
         return batch | {"inputs": (noisier, seen), "target": second, "weight": weight, "operator": A}

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.io.images import read_image
-from torchpdhg.io.picture import Index, Picture, brightness
+from torchpdhg.files.images import read_image
+from torchpdhg.files.picture import Index, Picture, compute_brightness
 
 # The range of a file in other units is read from so many of its pages, without this share of outliers at each end.
 SAMPLED_PAGES, OUTLIERS = 8, 1e-3
@@ -81,7 +81,7 @@ def read_page(page: Page, channels: int = 1, window: tuple[slice, ...] = ()) -> 
         .movedim([1 + kept.index(axis) for axis in page.space], [*range(-len(page.space), 0)])
     )
     pixels = pixels.flatten(0, -len(page.space) - 1)
-    return brightness(pixels[None])[0] if channels == 1 else pixels.expand(channels, *pixels.shape[1:])
+    return compute_brightness(pixels[None])[0] if channels == 1 else pixels.expand(channels, *pixels.shape[1:])
 
 
 def units_of(path: Path, stated: tuple[float, float] | None = None) -> Units:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchpdhg.io.files import listed
-from torchpdhg.io.images import list_images
+from torchpdhg.files.images import list_images
+from torchpdhg.storage.reading import join_names
 from torchpdhg.training.pages import opened
 
 MOST_LISTED = 30
@@ -45,6 +45,6 @@ def partners(folders: Sequence[Path], clean: Path) -> dict[Path, Path]:
     ]
     if faults:
         raise ValueError(
-            f"the files of {', '.join(map(str, folders))} and {clean} do not pair up: {listed(faults, MOST_LISTED)}"
+            f"the files of {', '.join(map(str, folders))} and {clean} do not pair up: {join_names(faults, MOST_LISTED)}"
         )
     return found

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from torchpdhg.escaping import escape
-from torchpdhg.io.files import FileError, listed
-from torchpdhg.io.writing import atomic_file
+from torchpdhg.storage.escaping import escape
+from torchpdhg.storage.reading import FileError, join_names
+from torchpdhg.storage.writing import open_atomically
 from torchpdhg.training.checkpoints import identify_run, read_checkpoint, read_if_of_run
 
 BEST, LAST, MODEL = "best.ckpt", "last.ckpt", "model.pt"
@@ -58,7 +58,7 @@ def prepare_folder(root: Path, source: Path | None, inputs: Sequence[Path], best
     kept |= {root / MODEL} if ours else set()
     shelve(root, [path for path in found if path not in kept], [*inputs, source])
     if not (root / BEST).exists() and read_if_of_run(source.with_name(BEST), run):
-        with atomic_file(root / BEST) as file:
+        with open_atomically(root / BEST) as file:
             file.write(source.with_name(BEST).read_bytes())
 
 
@@ -73,7 +73,7 @@ def shelve(root: Path, paths: Sequence[Path], inputs: Sequence[Path] = ()) -> No
             shutil.copy2(path, shelf / path.name)
         else:
             path.rename(shelf / path.name)
-    print(f"Moved {listed([path.name for path in paths])} of an earlier run to {escape(shelf)}")
+    print(f"Moved {join_names([path.name for path in paths])} of an earlier run to {escape(shelf)}")
 
 
 def retire_requeued(root: Path) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.io.files import read_npy
+from torchpdhg.files.containers import read_npy
 from torchpdhg.operators import LinearOperator, Mask
 from torchpdhg.operators.base import Composition
 from torchpdhg.training.pages import opened
@@ -51,7 +51,7 @@ def held_out_of(A: LinearOperator, y: Tensor, ndim: int, generator: np.random.Ge
     return torch.from_numpy(held.reshape(shape)).to(y.device)
 
 
-def without(A: LinearOperator, held_out: Tensor) -> LinearOperator:
+def hide_measurements(A: LinearOperator, held_out: Tensor) -> LinearOperator:
     return Subsampled(Mask(~held_out), A)
 
 

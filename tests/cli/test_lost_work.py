@@ -82,7 +82,7 @@ def test_a_full_disk_leaves_a_model_whole(save, tmp_path):
 
 
 def test_no_room_for_working_data_is_not_blamed_on_the_input(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("torchpdhg.io.files.SPOOL_BYTES", 100)
+    monkeypatch.setattr("torchpdhg.storage.reading.SPOOL_BYTES", 100)
     WRITERS["dcm"](tmp_path / "in.dcm")
     with room_for(1000):
         assert "has no room for" in failure(capsys, "denoise", tmp_path / "in.dcm", tmp_path / "out.dcm")

@@ -16,8 +16,9 @@ from tests.support import scenes
 from tests.support.ranks import steps
 from tests.support.scenes import run, snapshot
 from torchpdhg.cli import commands, resume
-from torchpdhg.io import parts, writing
 from torchpdhg.pipelines import CTPipeline
+from torchpdhg.storage import writing
+from torchpdhg.workflow import parts
 
 
 @pytest.fixture

@@ -15,7 +15,8 @@ from tests.support.nikon import nikon
 from tests.support.ranks import agent, finished, free_port, start, steps, torchrun
 from tests.support.scans import write_fastmri
 from torchpdhg import cli
-from torchpdhg.pipelines import images, tiles
+from torchpdhg.imaging import pipeline
+from torchpdhg.workflow import tiles
 
 SMALL_TILES = tiles.Tiling(0, 60_000, 16)
 
@@ -32,7 +33,7 @@ def check_the_commands():
     """Each output is made by all the ranks, and again by rank 0 alone."""
     from torchpdhg.cli.parser import build_parser
     from torchpdhg.core.ranks import Ranks
-    from torchpdhg.io import ome_zarr
+    from torchpdhg.files import ome_zarr
 
     os.chdir(os.environ["FOLDER"])
     ranks, pages, read = Ranks(), set(), ome_zarr.Chunked._read
@@ -69,7 +70,7 @@ def check_the_commands():
     both("ct", "scan.h5", "slices.zarr")
     both("ct", "part/part.xtekct", "fdk.zarr", "--fbp", error=1e-4)
     both("ct", "part/part.xtekct", "cone.tif", "--size", 20, error=1e-3)
-    images.KERNEL_TILES = SMALL_TILES
+    pipeline.KERNEL_TILES = SMALL_TILES
     both("denoise", "stack.zarr", "tiles.zarr", "--volume")
 
 

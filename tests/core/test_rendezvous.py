@@ -15,8 +15,7 @@ from torch import distributed
 
 from tests.support.ranks import agent, finished
 from tests.support.references import ROOT
-from torchpdhg.core.ranks import Ranks
-from torchpdhg.core.rendezvous import Start, choose_backend, meet_ranks
+from torchpdhg.core.ranks import Ranks, Start, choose_backend, meet_ranks
 
 
 def test_each_start_has_an_empty_store_whoever_died_in_the_last(monkeypatch):

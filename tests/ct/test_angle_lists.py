@@ -2,7 +2,7 @@
 
 import pytest
 
-from torchpdhg.io.angle_lists import read_angles
+from torchpdhg.ct.angle_lists import read_angles
 
 ANGLES = [0.0, 22.5, 45.0, 67.5, 90.0, 112.5]
 

@@ -9,9 +9,9 @@ import torch
 
 import torchpdhg as pdhg
 from tests.support.sinograms import chords, turn
+from torchpdhg.ct.checks import judge_residual, measure_energies
 from torchpdhg.ct.consistency import describe_missing_rays
 from torchpdhg.operators import Radon
-from torchpdhg.pipelines.ct_checks import judge_residual, measure_energies
 
 FAN = {"source_distance": 4.0, "detector_distance": 2.0, "detector_pixel": 0.04}
 

@@ -11,8 +11,8 @@ import torchpdhg as pdhg
 from tests.support.references import differences, group_norms, matrix_of, optimum, peak_bytes, value_at
 from tests.support.sinograms import turn
 from tests.support.volumes import balls, chords, relative_error, voxels
-from torchpdhg.choices import REGULARIZER_NAMES
 from torchpdhg.core import slabs, tree
+from torchpdhg.core.scalars import REGULARIZER_NAMES
 from torchpdhg.functions import quadratic
 from torchpdhg.kernels.cones import CONES
 from torchpdhg.operators import ConeBeam, Radon, check_adjoint
@@ -78,7 +78,7 @@ def test_norm_gradients_and_saving(tilt, tmp_path):
     assert torch.autograd.gradcheck(
         lambda a, c: ConeBeam(a, A.shape, centre=c, **beam).normal(x), (angles, centre), fast_mode=True
     )
-    torch.library.opcheck(CONES.operators[0], (x, A._rays(), [3, *A._upright[:2]]))
+    torch.library.opcheck(CONES.operators[0], (x, A._trace_rays(), [3, *A._upright[:2]]))
     pdhg.save(A, tmp_path / "A.pt")
     assert_close(pdhg.load(tmp_path / "A.pt")(x), A(x))
 
@@ -270,7 +270,7 @@ def test_solving_in_place_changes_no_iterate(options, two_threads, request):
 
 @pytest.mark.slow
 def test_the_memory_and_gap_of_a_large_volume(all_large, capsys, monkeypatch):
-    monkeypatch.setattr("torchpdhg.problems.cone_beam.LARGE", 1)
+    monkeypatch.setattr("torchpdhg.ct.cone_beam.LARGE", 1)
     angles, beam, found = turn(16, 360), BEAM | {"detector_shape": (48, 48), "detector_pixel": 1.0}, []
     y = scan(angles, 0.01, **beam)
     peak = peak_bytes(lambda: found.append(pdhg.reconstruct_cone_beam(y, angles=angles, centre=23.5, **beam)))

@@ -12,7 +12,7 @@ import torchpdhg as pdhg
 from tests.support.commands import failure, run
 from tests.support.nikon import ANGLES, BALLS, BEAM, TRUTH, gathered, nikon
 from tests.support.volumes import relative_error, voxels
-from torchpdhg.pipelines import ct_volume
+from torchpdhg.ct import volume as ct_volume
 
 FLAGS = ("--angles", "0:360", "--source-distance", 8, "--detector-distance", 24, "--detector-pixel", 0.4)
 

@@ -10,7 +10,7 @@ from tests.support import flaws
 from tests.support.commands import run
 from tests.support.sinograms import FAN, chords, distance, ellipses, turn
 from torchpdhg import ct, pipelines
-from torchpdhg.ct.sinograms import ray_noise
+from torchpdhg.ct.sinograms import estimate_ray_noise
 from torchpdhg.operators import Radon
 
 RANDOM = np.random.default_rng(0)
@@ -153,8 +153,8 @@ def test_noise_that_the_scintillator_blurs_is_seen():
     white, blurred = (
         torch.from_numpy(EXACT + own)[None, None] for own in (0.05 * RANDOM.standard_normal(EXACT.shape), noise)
     )
-    assert float(ray_noise(white, None, ANGLES)) == pytest.approx(0.05, rel=0.1)
-    assert noise.std() < float(ray_noise(blurred, None, ANGLES)) < 0.05
+    assert float(estimate_ray_noise(white, None, ANGLES)) == pytest.approx(0.05, rel=0.1)
+    assert noise.std() < float(estimate_ray_noise(blurred, None, ANGLES)) < 0.05
 
 
 @pytest.mark.slow

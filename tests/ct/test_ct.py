@@ -13,11 +13,11 @@ import torchpdhg as pdhg
 from tests.support.references import differences, peak_bytes
 from tests.support.sinograms import FAN, chords, distance, ellipses, turn
 from torchpdhg.ct import filtered_back_projection, find_centre
+from torchpdhg.ct import problem as ct_problems
+from torchpdhg.ct.transmission import Transmission
 from torchpdhg.functions import L1, SquaredL2
-from torchpdhg.functions.transmission import Transmission
 from torchpdhg.kernels import rays
 from torchpdhg.operators import Matrix, Radon, Sense, Stack
-from torchpdhg.problems import ct as ct_problems
 from torchpdhg.solvers import SPDHG
 
 GEOMETRIES = [{}, {"centre": 31.3, "detector_pixel": 0.04}, FAN | {"detector_pixel": 0.05, "centre": 39.6}]
@@ -32,8 +32,10 @@ def test_projections(size, geometry):
     u, v = torch.randn(2, 3, size, size).double(), torch.randn(2, 3, 17, 75).double()
     assert float((A(u) * v).sum()) == pytest.approx(float((u * A.H(v)).sum()), rel=1e-12)
     assert distance(A(u.float()), A(u)) < 1e-6
-    assert_close(A(u[0]).flatten(1), rays.project_in_torch(u[0], A._rays()), atol=1e-8, rtol=0)
-    assert_close(A.H(v[0]), rays.back_project_in_torch(v[0].flatten(1), A._rays(), (size, size)), atol=1e-8, rtol=0)
+    assert_close(A(u[0]).flatten(1), rays.project_in_torch(u[0], A._trace_rays()), atol=1e-8, rtol=0)
+    assert_close(
+        A.H(v[0]), rays.back_project_in_torch(v[0].flatten(1), A._trace_rays(), (size, size)), atol=1e-8, rtol=0
+    )
 
 
 @pytest.mark.parametrize(
@@ -46,8 +48,8 @@ def test_the_vector_kernels_agree_with_torch(size, detectors, width, centre, bat
     angles = torch.cat([turn(8, 360), 7 * torch.rand(5)])
     A = Radon(angles, size, detectors=detectors, detector_pixel=width, centre=centre, source_distance=fan)
     u, v = torch.randn(batch, size, size), torch.randn(batch, 13, detectors)
-    assert distance(A(u).flatten(1), rays.project_in_torch(u.double(), A._rays())) < 1e-6
-    assert distance(A.H(v), rays.back_project_in_torch(v.double().flatten(1), A._rays(), (size, size))) < 1e-6
+    assert distance(A(u).flatten(1), rays.project_in_torch(u.double(), A._trace_rays())) < 1e-6
+    assert distance(A.H(v), rays.back_project_in_torch(v.double().flatten(1), A._trace_rays(), (size, size))) < 1e-6
     assert abs((A(u).double() * v).sum() - (u.double() * A.H(v)).sum()) < 1e-7 * A(u).norm() * v.norm()
 
 
@@ -101,7 +103,7 @@ def test_norm_gradients_and_compiling():
     )
     assert_close(torch.compile(A.normal, fullgraph=True, backend="aot_eager")(x), A.normal(x))
     assert_close(torch.func.vmap(A)(x), A(x))
-    torch.library.opcheck(torch.ops.torchpdhg.project, (x, A._rays()))
+    torch.library.opcheck(torch.ops.torchpdhg.project_rays, (x, rays := A._trace_rays(), [len(rays)]))
 
 
 @pytest.mark.parametrize(

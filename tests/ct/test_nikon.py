@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 import torchpdhg as pdhg
 from tests.support.nikon import BALLS, TRUTH, nikon
 from tests.support.volumes import chords, relative_error
-from torchpdhg.io.nikon import locate_detector, read_xtekct
+from torchpdhg.ct.nikon import locate_detector, read_xtekct
 
 STEPS, SHAPE, PITCH = 5.0 * np.arange(72), (32, 40), 0.4
 

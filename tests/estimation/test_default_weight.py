@@ -15,9 +15,10 @@ from tests.support.references import blocks
 from tests.support.scans import phantom
 from tests.support.tasks import SHAKE, best_tv, camera, decibels, five_tasks, noisy
 from torchpdhg.functions import L1, L21
+from torchpdhg.imaging import pipeline
 from torchpdhg.operators import FFT, Convolution, Gradient, Mask, Matrix, Radon, Reshape, Wavelet
-from torchpdhg.pipelines import images, tiles
-from torchpdhg.problems.regularizers import REGULARIZERS
+from torchpdhg.problems.priors import REGULARIZERS
+from torchpdhg.workflow import tiles
 
 
 @pytest.mark.parametrize("level", [0.005, 0.02, 0.1])
@@ -155,8 +156,8 @@ def test_a_command_and_its_call_agree(command, flags, options, files):
 def test_tiles_share_a_weight_that_suits_them(flags, files, monkeypatch):
     arguments = "inpaint", "inpaint.npy", "out.npy", "--mask", "known.png", *flags
     scores = []
-    for tiling in (images.MODEL_TILES, tiles.Tiling(0, 80 * 80, 16)):
-        monkeypatch.setattr(images, "tiling_for", lambda *_, tiling=tiling, **__: tiling)
+    for tiling in (pipeline.MODEL_TILES, tiles.Tiling(0, 80 * 80, 16)):
+        monkeypatch.setattr(pipeline, "tiling_for", lambda *_, tiling=tiling, **__: tiling)
         assert run(*arguments) == 0
         scores.append(decibels(torch.from_numpy(np.load("out.npy")), camera(96)))
     assert 0 < abs(scores[0] - scores[1]) < 0.3

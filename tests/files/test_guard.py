@@ -25,7 +25,8 @@ from tests.support.pictures import write_dicom
 from tests.support.scenes import PIXELS, QUICK, run, snapshot
 from tests.support.spokes import KSPACE, POINTS
 from torchpdhg.cli.parser import build_parser
-from torchpdhg.io import FileError, ome_zarr
+from torchpdhg.files import ome_zarr
+from torchpdhg.io import FileError
 
 HAS_ZARR = find_spec("zarr") is not None
 needs_zarr = pytest.mark.skipif(not HAS_ZARR, reason="needs the zarr extra")
@@ -136,7 +137,7 @@ def test_inputs_are_refused_before_the_work(make, output, cause, capsys, monkeyp
         with pytest.raises(FileError, match=cause):
             pdhg.io.write(output, picture)
         assert snapshot() == before
-    monkeypatch.setattr("torchpdhg.io.parts.Parts.results", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr("torchpdhg.workflow.parts.Parts.results", lambda *_: pytest.fail("the work began"))
     for flags in [(), ("--overwrite",)]:
         assert cause in refusal(capsys, scene, output, *flags)
 

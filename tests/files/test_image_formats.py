@@ -19,9 +19,9 @@ import torchpdhg as pdhg
 from tests.support.commands import RANDOM, copy, failure, pixels, psnr, run
 from tests.support.pictures import png_chunk, write_dicom
 from tests.support.references import blocks, run_python
-from torchpdhg.noise import image_noise
-from torchpdhg.pipelines import images
-from torchpdhg.pipelines.tiles import Tiling
+from torchpdhg.estimation.noise_model import estimate_image_noise
+from torchpdhg.imaging import pipeline
+from torchpdhg.workflow.tiles import Tiling
 
 PHOTO = skimage.data.astronaut()[100:164, 180:260]
 
@@ -229,7 +229,9 @@ def test_deblurring_a_crop_leaves_its_border_no_worse(tmp_path):
 @pytest.mark.parametrize("scene", [0 * PHOTO, PHOTO // 16, PHOTO // 4, 255 - PHOTO // 8])
 def test_the_noise_of_a_clipped_picture(scene):
     clean = torch.from_numpy(np.kron(scene[..., 0], np.ones((3, 3))))[None]
-    assert image_noise((clean + 25 * torch.randn_like(clean)).clamp(0, 255).round()) == pytest.approx(25, rel=0.1)
+    assert estimate_image_noise((clean + 25 * torch.randn_like(clean)).clamp(0, 255).round()) == pytest.approx(
+        25, rel=0.1
+    )
 
 
 def test_channels_last_are_named():
@@ -242,7 +244,7 @@ def test_channels_last_are_named():
 def test_tiles_leave_no_seams(volume, tmp_path, monkeypatch, capsys):
     array = torch.stack([blocks(90, 100) for _ in range(3)]).float().numpy()
     np.save(tmp_path / "in.npy", array)
-    monkeypatch.setattr(images, "KERNEL_TILES", Tiling(0, 64 * 64, 16))
+    monkeypatch.setattr(pipeline, "KERNEL_TILES", Tiling(0, 64 * 64, 16))
     assert run("denoise", tmp_path / "in.npy", tmp_path / "out.npy", "--weight", 0.05, *["--volume"] * volume) == 0
     assert "tiles" in capsys.readouterr().out
     whole = pdhg.denoise(array if volume else array[:, None], 0.05, ndim=2 + volume).x.squeeze()
@@ -263,7 +265,7 @@ def test_a_long_file_shows_its_progress(tmp_path, monkeypatch):
 
 
 def test_running_out_of_memory_is_one_line(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(images.imaging, "denoise", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(pipeline.imaging, "denoise", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
     (tmp_path / "in.png").write_bytes(imagecodecs.png_encode(PHOTO.copy()))
     assert "too large for the memory" in failure(capsys, "denoise", tmp_path / "in.png", tmp_path / "out.png")
 

@@ -18,7 +18,8 @@ from tests.support.commands import failure, run
 from tests.support.pictures import write_dicom
 from tests.support.references import blocks
 from tests.support.scans import coil_images, phantom, to_kspace, write_fastmri
-from torchpdhg.io import FileError, Format, formats, read_image, read_kspace, read_projections, write
+from torchpdhg.files import formats
+from torchpdhg.io import FileError, Format, read_image, read_kspace, read_projections, write
 
 VOLUME = (np.stack([phantom(20, 24) * level for level in (0.5, 0.7, 1.0)]) * 900 - 100).astype(np.float32)
 AFFINE = np.array([[0, -1.5, 0, 10], [0.5, 0, 0, -20], [0, 0, 3, 30], [0, 0, 0, 1.0]])

@@ -12,8 +12,8 @@ from PIL import Image
 
 from tests.support.pictures import png_chunk
 from tests.support.scans import coil_images, header, lines_of, phantom, to_kspace, write_cfl, write_ismrmrd, write_twix
+from torchpdhg.ct.angle_lists import read_angles
 from torchpdhg.io import FileError, read_image, read_kspace, read_projections
-from torchpdhg.io.angle_lists import read_angles
 
 KSPACE = to_kspace(coil_images(phantom(16, 8), 2))
 FRAMES = np.random.default_rng(0).integers(1, 999, (7, 3, 5)).astype(np.uint16)

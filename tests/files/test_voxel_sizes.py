@@ -13,7 +13,7 @@ import tifffile
 import torchpdhg as pdhg
 from tests.support.commands import copy, failure, run
 from tests.support.pictures import write_dicom
-from torchpdhg.io.tiff import find_companions
+from torchpdhg.files.tiff import find_companions
 
 STACK = np.random.default_rng(0).integers(0, 4000, (5, 2, 12, 9)).astype(np.uint16)
 MICRONS = {"PhysicalSizeX": 0.1, "PhysicalSizeY": 0.1}

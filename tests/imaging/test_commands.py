@@ -15,8 +15,8 @@ import torchpdhg as pdhg
 from tests.support.commands import RANDOM, copy, failure, pixels, run
 from tests.support.pictures import png_chunk
 from tests.support.references import blocks
-from torchpdhg.noise import image_noise
-from torchpdhg.pipelines import images
+from torchpdhg.estimation.noise_model import estimate_image_noise
+from torchpdhg.imaging import pipeline
 
 
 @pytest.fixture
@@ -155,7 +155,7 @@ def test_noise_estimate(sigma):
     import skimage.data
 
     image = torch.from_numpy(skimage.data.coins()).float()[None]
-    assert image_noise(image + sigma * torch.randn_like(image)) == pytest.approx(sigma, rel=0.12)
+    assert estimate_image_noise(image + sigma * torch.randn_like(image)) == pytest.approx(sigma, rel=0.12)
 
 
 def test_one_bad_file_does_not_lose_the_folder(photo, tmp_path, capsys):
@@ -209,7 +209,7 @@ def test_bad_input_is_one_line_and_writes_nothing(name, make, cause, tmp_path, c
 
 
 def test_bad_destinations_are_found_before_the_work(photo, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(images.imaging, "denoise", lambda *_, **__: pytest.fail("the work began"))
+    monkeypatch.setattr(pipeline.imaging, "denoise", lambda *_, **__: pytest.fail("the work began"))
     assert "does not exist" in failure(capsys, "denoise", photo, tmp_path / "nowhere" / "out.png")
     assert "unknown image format" in failure(capsys, "denoise", photo, tmp_path / "out.xyz")
     assert "256 shades" in failure(capsys, "denoise", photo, tmp_path / "out.gif")

@@ -15,8 +15,9 @@ from tests.support.commands import failure, run
 from tests.support.references import blur_matrix, optimum, rand, regularizer, value_at
 from tests.support.stacks import KERNEL, TRUTH, counts
 from tests.support.volumes import best_richardson_lucy, blurred, gaussian, relative_error, specimen
-from torchpdhg.pipelines import deblurring, images, tiles
-from torchpdhg.problems.stuck_pixels import mend_stuck_pixels
+from torchpdhg.imaging import deblur_pipeline, pipeline
+from torchpdhg.imaging.stuck_pixels import mend_stuck_pixels
+from torchpdhg.workflow import tiles
 
 
 @pytest.mark.parametrize(
@@ -102,7 +103,7 @@ def test_the_command_with_tiles_and_a_kernel_off_its_middle(tmp_path, monkeypatc
     kernel = write_stack(tmp_path / "psf.tif", torch.nn.functional.pad(KERNEL, [0, 7, 5, 0, 0, 0]).numpy())
     flags = ("--kernel", kernel, "--volume", "--fidelity", "kl", "--background", 5)
     assert run("deblur", source, tmp_path / "whole.tif", *flags) == 0
-    monkeypatch.setattr(images, "TORCH_TILES", tiles.Tiling(110_000, 0, 0))
+    monkeypatch.setattr(pipeline, "TORCH_TILES", tiles.Tiling(110_000, 0, 0))
     assert run("deblur", source, tmp_path / "tiled.tif", *flags) == 0
     said, (whole, tiled) = capsys.readouterr(), (tifffile.imread(tmp_path / f"{own}.tif") for own in ("whole", "tiled"))
     assert "tiles" in said.out
@@ -198,9 +199,9 @@ def test_real_stacks_have_only_the_stuck_pixels_that_they_are_given(real_data):
 
 
 def test_tiles_and_bands_report_their_stuck_pixels_once(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(images, "TORCH_TILES", tiles.Tiling(2**14, 2**14, 0))
-    monkeypatch.setattr(deblurring, "WIDEST_MARGIN", 8)
-    monkeypatch.setattr(deblurring, "BAND", 1)
+    monkeypatch.setattr(pipeline, "TORCH_TILES", tiles.Tiling(2**14, 2**14, 0))
+    monkeypatch.setattr(deblur_pipeline, "WIDEST_MARGIN", 8)
+    monkeypatch.setattr(deblur_pipeline, "BAND", 1)
     y = counts(20.0)
     y[:, 15:17, 11], y[:, 39, 30], y[:, 5, 30] = 30_000, 30_000, 30_000
     np.save(tmp_path / "y.npy", y.numpy())

@@ -12,8 +12,7 @@ from torch.testing import assert_close
 import torchpdhg as pdhg
 from tests.support.commands import failure, run
 from tests.support.volumes import blurred, gaussian, relative_error, specimen
-from torchpdhg.problems.psf import stack_kernels, tidy_kernel
-from torchpdhg.problems.psf_files import read_psf
+from torchpdhg.imaging.psf import read_psf, stack_kernels, tidy_kernel
 
 # A change that no test expects is a failure.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

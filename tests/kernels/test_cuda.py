@@ -10,7 +10,8 @@ from torch._subclasses import FakeTensorMode
 import torchpdhg as pdhg
 from tests.support.references import run_python
 from torchpdhg.kernels import cones, rays
-from torchpdhg.kernels.variant import Variant, model_name
+from torchpdhg.kernels import first_use as trust
+from torchpdhg.kernels.variant import Variant, encode_model
 from torchpdhg.solvers.fused import first_use
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -37,7 +38,7 @@ BANKS = [
 
 def model_of(variant):
     spacing = (0.5, 2.0, 1.25)[: variant.ndim] if variant.spaced else None
-    return model_name(variant.regularizer, variant.fidelity, "periodic" if variant.periodic else "neumann", spacing)
+    return encode_model(variant.regularizer, variant.fidelity, "periodic" if variant.periodic else "neumann", spacing)
 
 
 def compare_all(device):
@@ -48,9 +49,8 @@ def compare_all(device):
     for shape, joined, dtype in BANKS:
         first_use.compare_filters(shape, joined, dtype, torch.device(device), (3, 5, 19)[2 - len(shape) :])
     for projector in (rays.RAYS, cones.CONES):
-        assert all(
-            projector.triton_works(torch.device(device), own, (19, 19)) for own in (torch.float32, torch.float64)
-        )
+        for dtype in (torch.float32, torch.float64):
+            projector.compare_with_torch(dtype, torch.device(device), (19, 19))
     print(len(VARIANTS + BANKS), "agree")
 
 
@@ -127,11 +127,11 @@ def test_the_triton_projectors_compile(pointer, capability, transposed, name):
 def test_a_kernel_that_fails_its_first_check_is_dropped_with_one_warning(monkeypatch):
     launch = pytest.importorskip("torchpdhg.kernels.cuda.launch")
     monkeypatch.setattr(launch._Run, "launch", lambda *_, **__: None)
-    monkeypatch.setattr(first_use, "_VERDICTS", {})
+    monkeypatch.setattr(trust, "_VERDICTS", {})
     arguments = ("iso l2 neumann", torch.ones(1, 1, 4, 4), torch.tensor(0.1), None, None)
     with pytest.warns(UserWarning, match="torch runs instead") as caught:
-        assert not first_use.cuda_kernel_works(*arguments)
-        assert not first_use.cuda_kernel_works(*arguments)
+        assert not first_use.is_tv_trusted(*arguments)
+        assert not first_use.is_tv_trusted(*arguments)
     assert len(caught) == 1
 
 
@@ -141,19 +141,19 @@ def test_the_first_check_compiles_what_then_runs(space, monkeypatch):
         return [(size == 1, size % 16 == 0) for size in (space[0] * space[1], *space)]
 
     tried = []
-    monkeypatch.setattr(first_use, "_VERDICTS", {})
-    monkeypatch.setattr(first_use.importlib.util, "find_spec", lambda _: True)
-    monkeypatch.setattr(first_use, "compare_with_torch", lambda *arguments: tried.append(arguments[-1]))
+    monkeypatch.setattr(trust, "_VERDICTS", {})
+    monkeypatch.setattr(trust.importlib.util, "find_spec", lambda _: True)
+    monkeypatch.setattr(first_use, "compare_with_torch", lambda *_, space: tried.append(space))
     for shape in (space, (16, 19)):
-        assert first_use.cuda_kernel_works("iso l2 neumann", torch.empty(1, 1, *shape), torch.tensor(0.1), None, None)
+        assert first_use.is_tv_trusted("iso l2 neumann", torch.empty(1, 1, *shape), torch.tensor(0.1), None, None)
     assert [kinds(each) for each in tried] == [kinds(space), kinds((16, 19))]
     assert max(tried[0]) <= 17
 
 
 def test_without_triton_the_torch_path_runs(monkeypatch):
-    monkeypatch.setattr(first_use.importlib.util, "find_spec", lambda _: None)
-    monkeypatch.setattr(first_use, "_VERDICTS", {})
-    assert not first_use.cuda_kernel_works("iso l2 neumann", torch.ones(1, 1, 4, 4), torch.tensor(0.1), None, None)
+    monkeypatch.setattr(trust.importlib.util, "find_spec", lambda _: None)
+    monkeypatch.setattr(trust, "_VERDICTS", {})
+    assert not first_use.is_tv_trusted("iso l2 neumann", torch.ones(1, 1, 4, 4), torch.tensor(0.1), None, None)
 
 
 @pytest.fixture
@@ -195,7 +195,9 @@ def test_fixed_counts_stay_on_the_device_and_never_read_it(name, fake_cuda):
 
 def test_a_checked_kernel_is_chosen_for_cuda_tensors(monkeypatch, fake_cuda):
     monkeypatch.setattr(
-        first_use, "_VERDICTS", {(*VARIANTS[0], torch.device("cuda", 0), first_use.specialisation((8, 8))): True}
+        trust,
+        "_VERDICTS",
+        {((VARIANTS[0][0], first_use.find_specialisation((8, 8))), VARIANTS[0][1], torch.device("cuda", 0)): True},
     )
     with FakeTensorMode(), torch.no_grad():
         solution = pdhg.denoise(on_cuda(8, 8), 0.1, **FIXED)

@@ -10,7 +10,7 @@ import torchpdhg as pdhg
 from tests.support.references import COMPLEX, REAL, blocks, matrix_of, rand, randn
 from torchpdhg.functions import L1, L21, Huber, LeastSquares, SquaredL2
 from torchpdhg.kernels import threads
-from torchpdhg.kernels.filters import dual_step
+from torchpdhg.kernels.filters import make_dual_step
 from torchpdhg.operators import Convolution, FilterBank
 
 # Space, (filters, channels, size), dtype, whether the filters share a norm, smoothing, the weight's shape, relaxation.
@@ -39,7 +39,7 @@ def inputs_of(space, bank, dtype, joined, smooth, weight):
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_gradients_equal_those_of_torchs_convolutions(name):
     *case, relaxation = CASES[name]
-    step, inputs = dual_step(True, relaxation, case[3]), inputs_of(*case)
+    step, inputs = make_dual_step(True, relaxation, case[3]), inputs_of(*case)
     results = step(*inputs), step.reference(*inputs)
     seeds, live = [torch.randn_like(each) for each in results[0]], [each for each in inputs if each is not None]
     ours, theirs = ((*each, *torch.autograd.grad(each, live, seeds)) for each in results)
@@ -51,7 +51,7 @@ def test_a_step_equals_scipys_filters_and_a_clamp():
     filters, x, y, weight, factor, _ = (
         each if each is None else each.detach() for each in inputs_of(*CASES["maps"][:6])
     )
-    dual, adjoint = dual_step(True, 1.0, False)(filters, x, y, weight, factor, None)
+    dual, adjoint = make_dual_step(True, 1.0, False)(filters, x, y, weight, factor, None)
     coefficients = np.stack([scipy.ndimage.correlate(x[1, 0], each[0], mode="constant") for each in filters])
     expected = (y[1] + torch.from_numpy(coefficients)).clamp(-factor[1] * weight[1], factor[1] * weight[1])
     assert_close(dual[1], expected)
@@ -61,7 +61,7 @@ def test_a_step_equals_scipys_filters_and_a_clamp():
 
 @pytest.mark.parametrize("joined", [False, True])
 def test_first_and_second_derivatives_equal_finite_differences(joined):
-    inputs, step = inputs_of((3, 4), (2, 1, 3), REAL, joined, joined, (1, 3, 4)), dual_step(True, 1.5, joined)
+    inputs, step = inputs_of((3, 4), (2, 1, 3), REAL, joined, joined, (1, 3, 4)), make_dual_step(True, 1.5, joined)
     assert torch.autograd.gradcheck(step, inputs, check_batched_grad=True)
     assert torch.autograd.gradgradcheck(step, inputs)
 
@@ -74,7 +74,7 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch):
     )
     for count in (1, 4):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
-        dual, adjoint = dual_step(True, 1.0, False)(*inputs)
+        dual, adjoint = make_dual_step(True, 1.0, False)(*inputs)
         results.append((dual, adjoint, *torch.autograd.grad(adjoint.square().sum(), inputs[:5])))
     assert shares == [1, 1, 4, 4]
     assert_close(*results, atol=0, rtol=0)

@@ -273,7 +273,7 @@ def test_opcheck():
     constants = [a.detach() if isinstance(a, torch.Tensor) else a for a in arguments]
     x0, y0 = constants[:2]
     state = [x0, y0, y0, rand(2, 3, 1, 5, 6)]
-    tgv = (data, [step, step], [step] * 4, schedule, "tgv l2 neumann")
+    tgv = (data, None, [step, step], [step] * 4, schedule, "tgv l2 neumann")
     for operator, inputs in [
         (operators.tv_iterations, (*arguments, None, None, True)),
         (operators.tv_iterations_backward, (x0, y0, *constants)),

@@ -10,7 +10,7 @@ from tests.support.networks import LAYERS, Trap, perturbed
 from tests.support.references import ROOT, blocks, run_python
 from tests.support.scans import coil_images, phantom, relative_error, to_kspace
 from torchpdhg import nn
-from torchpdhg.io.models import FORMAT_VERSION, PRETRAINED
+from torchpdhg.model_files.records import FORMAT_VERSION, PRETRAINED
 
 FORMATS = ROOT / "tests" / "formats"
 

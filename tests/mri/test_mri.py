@@ -11,7 +11,7 @@ from benchmarks.scans import VALIDATION, cases
 from tests.support.references import COMPLEX, randn
 from tests.support.scans import coil_images, phantom, relative_error, to_kspace
 from torchpdhg import mri
-from torchpdhg.operators.sense import Sense, in_hybrid_space
+from torchpdhg.operators.sense import Sense, move_to_hybrid_space
 
 
 @pytest.mark.parametrize("kind", ["random", "variable_density", "poisson"])
@@ -144,7 +144,7 @@ def test_hybrid_space_keeps_the_misfit_and_the_answer(turned):
     mask = (torch.arange(20) % 3 < 2)[:, None] if turned else torch.arange(18) % 3 < 2
     x, other = torch.randn(2, 2, 1, 20, 18, dtype=torch.cdouble, generator=generator)
     A = Sense(maps, mask)
-    hybrid, data = in_hybrid_space(A, y := A(other))
+    hybrid, data = move_to_hybrid_space(A, y := A(other))
     assert data.numel() < 0.75 * y.numel()
     assert_close((hybrid(x) - data).norm(), (A(x) - y).norm())
     assert_close(hybrid.H(data), A.H(y))

@@ -15,10 +15,9 @@ from tests.support.devices import as_on_a_gpu
 from tests.support.references import COMPLEX, REAL, blur_matrix, differences, rand, randn
 from torchpdhg import operators as op
 from torchpdhg.core import tree
-from torchpdhg.operators.block import SecondOrder
-from torchpdhg.operators.per_sample import PerSample
-from torchpdhg.operators.prepared import prepared
-from torchpdhg.training.self_supervision import without
+from torchpdhg.operators.block import PerSample, SecondOrder
+from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.training.self_supervision import hide_measurements
 
 
 def image(h, w, dtype):
@@ -30,7 +29,7 @@ CASES = {
     "identity": lambda h, w, t: (op.Identity(), image(h, w, t)),
     "diagonal": lambda h, w, t: (op.Diagonal(image(h, w, t)), image(h, w, t)),
     "mask": lambda h, w, t: (op.Mask(rand(h, w) > 0.4), image(h, w, t)),
-    "subsampled": lambda h, w, t: (without(op.Gradient(), rand(h, w) > 0.6), image(h, w, t)),
+    "subsampled": lambda h, w, t: (hide_measurements(op.Gradient(), rand(h, w) > 0.6), image(h, w, t)),
     "dense": lambda h, w, t: (op.Matrix(randn(h, w, dtype=t)), randn(2, w, dtype=t)),
     "batched": lambda h, w, t: (op.Matrix(randn(2, h, w, dtype=t)), randn(2, 3, w, dtype=t)),
     "sparse": lambda h, w, t: (
@@ -127,7 +126,7 @@ def test_adjoint_normal_and_norm(name, dtype, h, w, seed):
     y = tree.apply(torch.randn_like, K(x))
     assert_close(tree.dot(K(x), y), tree.dot(x, K.H(y)), rtol=1e-10, atol=1e-10)
     assert_close(K.normal(x), K.H(K(x)), check_dtype=False)
-    ready = prepared(K, x)
+    ready = prepare_operator(K, x)
     assert_close((ready(x), ready.H(y), ready.normal(x)), (K(x), K.H(y), K.normal(x)))
     assert (K.norm(x) >= torch.linalg.matrix_norm(explicit(K, x), 2) * (1 - 1e-12)).all()
 

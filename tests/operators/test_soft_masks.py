@@ -11,7 +11,7 @@ from tests.support.references import COMPLEX, blocks, optimum, rand, randn, regu
 from torchpdhg.functions import LeastSquares
 from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.operators import FFT, Mask, Sense
-from torchpdhg.operators.sense import in_hybrid_space
+from torchpdhg.operators.sense import move_to_hybrid_space
 
 SIDE = 16
 MAPS = simulate_coils((SIDE, SIDE), 3).to(COMPLEX)
@@ -37,7 +37,7 @@ def test_every_path_of_sense_multiplies(shape, learned):
         assert_close((A(x), A.H(y), A.normal(x)), (image, adjoint(y), adjoint(image)))
         assert_close(A.norm(x).max(), mask.max(), rtol=1e-5, atol=0)
         assert_close(torch.cat([part(x) for part, _ in A.split_measurements(y)], 1), image)
-        hybrid, data = in_hybrid_space(A, mask * y)
+        hybrid, data = move_to_hybrid_space(A, mask * y)
         assert_close((hybrid(x) - data).norm(), (image - mask * y).norm())
 
 

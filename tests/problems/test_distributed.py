@@ -80,7 +80,7 @@ def check_models_and_layouts():
 
 
 def check_default_weights_counts_and_warm_starts():
-    from torchpdhg.problems import sharded as module
+    from torchpdhg.imaging import sharded as module
 
     y = steps(40, 48, 44)
     for axis in (0, 2):

@@ -18,12 +18,12 @@ from tests.support.devices import as_on_a_gpu, as_on_mps
 from tests.support.references import blocks
 from tests.support.scans import phantom
 from tests.support.tasks import SHAKE, best_tv, camera, decibels, five_tasks, measured, noisy
-from torchpdhg.core.colours import OPPONENT_COLOURS
+from torchpdhg.core.layout import OPPONENT_COLOURS
 from torchpdhg.functions import Huber
 from torchpdhg.nn import LearnedRegularizer
 from torchpdhg.operators import NUFFT, Convolution, Custom, Downsample, Mask, Radon, Sense
-from torchpdhg.operators.weighted_filters import WeightedFilters
-from torchpdhg.priors import weight_network
+from torchpdhg.operators.filter_bank import WeightedFilters
+from torchpdhg.problems import weight_network
 
 learned = partial(pdhg.reconstruct, regularizer="learned")
 

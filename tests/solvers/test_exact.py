@@ -38,7 +38,7 @@ def test_a_smooth_signal_takes_the_other_algorithm_and_is_proven_too():
     from torchpdhg.kernels.cpu import chains
 
     y = torch.linspace(0, 1, 20_000, dtype=torch.float64) ** 2
-    assert not chains._string(y.numpy(), np.array([5.0]), np.zeros(len(y), np.int8))
+    assert not chains._pull_string(y.numpy(), np.array([5.0]), np.zeros(len(y), np.int8))
     x = pdhg.denoise(y, 5.0, ndim=1, tol=1e-12).x
     dual, jumps = (x - y).cumsum(0), x.diff()
     assert dual.abs().max() <= 5 + 1e-9

@@ -17,8 +17,8 @@ from tests.support.devices import as_on_a_gpu, counted
 from tests.support.references import REAL, optimum, rand, randn
 from torchpdhg import functions as F
 from torchpdhg import operators as O
-from torchpdhg.functions.piecewise import Piecewise, Table, table_of
-from torchpdhg.operators.entries import entries_of
+from torchpdhg.functions.piecewise import Piecewise, Table, tabulate_function
+from torchpdhg.operators.simplify import extract_entries
 from torchpdhg.solvers.analysis.factors import elimination_of
 
 SPELLINGS = {
@@ -269,7 +269,7 @@ TABLED = {
 @pytest.mark.parametrize("name", TABLED)
 def test_a_table_is_its_function(name):
     f, x, step = TABLED[name](), 2 * randn(2, 7), 0.1 + rand(2, 7)
-    tabled = Piecewise(Table(*(field + 0 * x for field in table_of(f, x))))
+    tabled = Piecewise(Table(*(field + 0 * x for field in tabulate_function(f, x))))
     point, dual = f.prox(x, step), f.prox_conjugate(x, step)
     assert_close((tabled.prox(x, step), tabled.prox_conjugate(x, step), tabled(point)), (point, dual, f(point)))
     inside, dual = tabled.prox(x / step, 1 / step), tabled.prox_conjugate(x, step)
@@ -287,12 +287,12 @@ def test_a_table_is_its_function(name):
 )
 def test_entries_are_found_by_probing(K):
     x = randn(2, 1, 12, 20)
-    assert_close(torch.from_numpy(entries_of(K, x) @ x[1].flatten().numpy()), K(x)[1].flatten())
+    assert_close(torch.from_numpy(extract_entries(K, x) @ x[1].flatten().numpy()), K(x)[1].flatten())
 
 
 def test_operators_that_differ_between_samples_or_have_long_rows_give_no_entries():
-    assert entries_of(O.Diagonal(rand(2, 9)), randn(2, 9)) is None
-    assert entries_of(O.Custom(lambda x: x.cumsum(1), like=randn(1, 900)), randn(1, 900)) is None
+    assert extract_entries(O.Diagonal(rand(2, 9)), randn(2, 9)) is None
+    assert extract_entries(O.Custom(lambda x: x.cumsum(1), like=randn(1, 900)), randn(1, 900)) is None
 
 
 @pytest.mark.oldest

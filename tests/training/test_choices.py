@@ -20,10 +20,11 @@ from tests.support.references import blocks
 from tests.support.training import QUIET, arguments
 from torchpdhg import nn
 from torchpdhg.cli import train
+from torchpdhg.imaging import pipeline
 from torchpdhg.operators import Convolution, Identity, Radon
-from torchpdhg.pipelines import images, tiles
 from torchpdhg.training import CTData, DenoiseData, DynamicMRIData, OperatorData, Reconstruction
 from torchpdhg.training.data import collate
+from torchpdhg.workflow import tiles
 
 Trainer = partial(lightning.Trainer, logger=False, enable_checkpointing=False, **QUIET)
 # Lightning warns when a step that logs is called with no trainer.
@@ -129,7 +130,7 @@ def test_a_model_trains_on_files_of_volumes_and_series_and_the_command_runs_it_i
 
     clean = np.tile(volume(), (2, 4, 3))
     np.save(tmp_path / "noisy.npy", noisy := clean + np.random.default_rng(0).normal(0, 0.1, clean.shape).astype("f"))
-    monkeypatch.setattr(images, "VOLUME_MODEL_TILES", tiles.Tiling(0, 100_000, 16))
+    monkeypatch.setattr(pipeline, "VOLUME_MODEL_TILES", tiles.Tiling(0, 100_000, 16))
     assert run("denoise", tmp_path / "noisy.npy", tmp_path / "out.npy", "--model", model) == 0
     result = np.load(tmp_path / "out.npy")
     assert np.std(result - clean) < 0.06

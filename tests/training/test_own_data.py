@@ -17,8 +17,8 @@ from tests.support.references import ROOT
 from tests.support.scans import coil_images, phantom, to_kspace, write_cfl, write_fastmri
 from tests.support.training import QUIET, arguments, printed
 from torchpdhg.cli import train
+from torchpdhg.estimation.noise_model import fit_noise_model
 from torchpdhg.nn import Denoiser, LearnedPrimalDual, UnrolledPDHG
-from torchpdhg.noise import noise_model
 from torchpdhg.training import DenoiseData, MRIData, Reconstruction
 from torchpdhg.training.mri_files import slices_of
 
@@ -113,7 +113,7 @@ def test_channels_and_volumes(tmp_path):
 def test_photon_counts(gain, offset, sigma, tmp_path, capsys):
     clean = gain * 40 * (CAMERA / 255) ** 2 + offset
     counts = (gain * RANDOM.poisson((clean - offset) / gain) + RANDOM.normal(offset, sigma, clean.shape)).round()
-    assert noise_model(torch.from_numpy(counts)[None]).gain == pytest.approx(gain, rel=0.2)
+    assert fit_noise_model(torch.from_numpy(counts)[None]).gain == pytest.approx(gain, rel=0.2)
     tifffile.imwrite(tmp_path / "in.tif", counts.astype(np.float32))
     scores = []
     for flags in ([], ["--sigma", (counts - clean).std()]):
@@ -127,7 +127,7 @@ def test_photon_counts(gain, offset, sigma, tmp_path, capsys):
 @pytest.mark.parametrize("scene", [CAMERA, CAMERA // 4])
 def test_gaussian_noise_is_not_taken_for_photons(scene):
     for sigma in (5, 25):
-        assert not noise_model(torch.from_numpy(noisy([scene], sigma)[0].clip(0, 255))[None]).gain
+        assert not fit_noise_model(torch.from_numpy(noisy([scene], sigma)[0].clip(0, 255))[None]).gain
 
 
 def test_the_command_picks_the_colour_model(tmp_path, capsys):

@@ -23,12 +23,12 @@ def main(arguments: list[str] | None = None) -> int:
         logging.getLogger("torchpdhg").disabled = getattr(options, "quiet", False)
     try:
         from torchpdhg.cli.messages import described
-        from torchpdhg.console import exit_status
-        from torchpdhg.io.guard import is_very_path
+        from torchpdhg.files.guard import is_same_path
+        from torchpdhg.workflow.console import run_reporting_errors
     except KeyboardInterrupt:
         return 130
-    status = exit_status(partial(_run, options, None), partial(described, options=options))
-    if arguments is None and "input" in options and is_very_path(options.input, options.output):
+    status = run_reporting_errors(partial(_run, options, None), partial(described, options=options))
+    if arguments is None and "input" in options and is_same_path(options.input, options.output):
         # Python takes a second to shut down. A run that was killed then would be started again on its own results.
         sys.stdout.flush()
         os._exit(status)
@@ -74,12 +74,12 @@ def _collect_seldom() -> None:
 
 
 def train(arguments: list[str] | None = None) -> int:
-    from torchpdhg.console import exit_status
     from torchpdhg.core.checks import import_extra
+    from torchpdhg.workflow.console import run_reporting_errors
 
     def run() -> None:
         for module in ("jsonargparse", "tensorboard"):
             import_extra(module, "train")
         import_extra("torchpdhg.training.cli", "train").main(arguments)
 
-    return exit_status(run)
+    return run_reporting_errors(run)

@@ -16,15 +16,14 @@ from tqdm import tqdm
 from torchpdhg.cli.journal import Journal, Progress
 from torchpdhg.cli.messages import report, warn
 from torchpdhg.cli.resume import fingerprint, keep_parts, stamp
-from torchpdhg.console import EXPECTED_ERRORS, one_line
 from torchpdhg.core.ranks import Ranks
-from torchpdhg.escaping import escape
-from torchpdhg.io.cfl import data_path, header_path
-from torchpdhg.io.files import FileError, files_in, is_folder, listed
-from torchpdhg.io.guard import COLLISION, Guard, list_replaceable, locate
-from torchpdhg.io.parts import Parts
-from torchpdhg.io.sources import find_inputs
-from torchpdhg.io.writing import ignores_case, remove_leftovers, require_writable, written_at_the_end
+from torchpdhg.files.cfl import find_data_file, find_header_file
+from torchpdhg.files.guard import COLLISION, Guard, find_inputs, list_replaceable, locate
+from torchpdhg.storage.escaping import escape
+from torchpdhg.storage.reading import FileError, is_folder, join_names, list_files
+from torchpdhg.storage.writing import is_case_insensitive, remove_leftovers, require_writable, written_at_the_end
+from torchpdhg.workflow.console import EXPECTED_ERRORS, summarise_error
+from torchpdhg.workflow.parts import Parts
 
 
 class Job(NamedTuple):
@@ -35,7 +34,7 @@ class Job(NamedTuple):
 
     @property
     def sources(self) -> list[Path]:
-        return [data_path(self.source), *self.others]
+        return [find_data_file(self.source), *self.others]
 
 
 # It shows the guard the names that it will make, writes a job's output, and gives the lines to print. A quiet command
@@ -63,14 +62,16 @@ def jobs_of(
     if not is_folder(source):
         return [Job(source, named(source, source.parent) if is_folder(target) else target)]
     elsewhere = source.resolve() in target.resolve().parents
-    files = [path for path in files_in(source) if not (elsewhere and path.resolve().is_relative_to(target.resolve()))]
+    files = [path for path in list_files(source) if not (elsewhere and path.resolve().is_relative_to(target.resolve()))]
     inputs = [path for path in files if reads(path)]
-    headers = {header_path(path) for path in inputs if path.suffix.lower() == ".cfl"}
+    headers = {find_header_file(path) for path in inputs if path.suffix.lower() == ".cfl"}
     skipped = [str(path.relative_to(source)) for path in sorted(set(files) - set(inputs) - headers)]
     if not inputs:
-        raise FileError(source, "holds no file that this command reads" + f", only {listed(skipped)}" * bool(skipped))
+        raise FileError(
+            source, "holds no file that this command reads" + f", only {join_names(skipped)}" * bool(skipped)
+        )
     if skipped:
-        warnings.warn(f"{source}: skipped {len(skipped)} file(s) of other formats: {listed(skipped)}", stacklevel=1)
+        warnings.warn(f"{source}: skipped {len(skipped)} file(s) of other formats: {join_names(skipped)}", stacklevel=1)
     return [Job(first, named(first, source), tuple(others)) for first, *others in grouped(inputs)]
 
 
@@ -174,7 +175,9 @@ class _Runner:
                         self.journal.record(key, inputs, job.sources, waiting, remarks)
             except EXPECTED_ERRORS as error:
                 if self.ranks is not None:
-                    raise error if isinstance(error, FileError) else FileError(job.source, one_line(error)) from None
+                    raise (
+                        error if isinstance(error, FileError) else FileError(job.source, summarise_error(error))
+                    ) from None
                 report(error, self.options, job.source)
                 return False
         if parts.leads:
@@ -205,5 +208,5 @@ def _require_distinct(outputs: list[Path]) -> None:
     for path in outputs:
         alike.setdefault(unicodedata.normalize("NFC", str(path)).casefold(), []).append(path)
     for paths in alike.values():
-        if len(paths) > len(set(map(str, paths))) or (len(paths) > 1 and ignores_case(paths[0].parent)):
+        if len(paths) > len(set(map(str, paths))) or (len(paths) > 1 and is_case_insensitive(paths[0].parent)):
             raise FileError(paths[0], COLLISION)

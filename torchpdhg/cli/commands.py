@@ -11,22 +11,22 @@ import torchpdhg
 from torchpdhg.cli.batch import Job, jobs_of, run_jobs
 from torchpdhg.cli.journal import Journal
 from torchpdhg.core.ranks import Ranks
-from torchpdhg.io import dicom
-from torchpdhg.io.cfl import data_path
-from torchpdhg.io.files import FileError, files_in, is_folder
-from torchpdhg.io.formats import PROJECTIONS, format_named, holds
-from torchpdhg.io.guard import Guard, is_very_path, locate
-from torchpdhg.io.images import is_image, read_image
-from torchpdhg.io.kspace import is_kspace_file
-from torchpdhg.io.output import SEVERAL_FILES, format_for, name_outputs, require_faithful, write_picture
-from torchpdhg.io.parts import current_parts
-from torchpdhg.io.picture import Picture
-from torchpdhg.io.projection_files import images_in
-from torchpdhg.io.writing import written_at_the_end
-from torchpdhg.pipelines.ct_pipeline import CTPipeline
-from torchpdhg.pipelines.deblurring import Deblurring
-from torchpdhg.pipelines.images import Denoising, Inpainting
-from torchpdhg.pipelines.mri_pipeline import MRIPipeline
+from torchpdhg.ct.pipeline import CTPipeline
+from torchpdhg.ct.reading import list_images
+from torchpdhg.files import dicom
+from torchpdhg.files.cfl import find_data_file
+from torchpdhg.files.formats import PROJECTIONS, find_format, has_content
+from torchpdhg.files.guard import Guard, is_same_path, locate
+from torchpdhg.files.images import is_image, read_image
+from torchpdhg.files.output import SEVERAL_FILES, choose_format, name_outputs, require_faithful, write_picture
+from torchpdhg.files.picture import Picture
+from torchpdhg.imaging.deblur_pipeline import Deblurring
+from torchpdhg.imaging.pipeline import Denoising, Inpainting
+from torchpdhg.mri.files.reading import is_kspace_file
+from torchpdhg.mri.pipeline import MRIPipeline
+from torchpdhg.storage.reading import FileError, is_folder, list_files
+from torchpdhg.storage.writing import written_at_the_end
+from torchpdhg.workflow.parts import current_parts
 
 RESTORATIONS = {kind.TASK: kind for kind in (Denoising, Deblurring, Inpainting)}
 
@@ -62,17 +62,17 @@ def restore(options: Namespace, ranks: Ranks | None) -> int:
         return _written(job, pipeline(picture))
 
     jobs = _image_jobs(options, pipeline.joins_slices)
-    return run_jobs(options, jobs, pipeline.sources, process, ranks, is_very_path(options.input, options.output))
+    return run_jobs(options, jobs, pipeline.sources, process, ranks, is_same_path(options.input, options.output))
 
 
 def _image_jobs(options: Namespace, volume: bool) -> list[Job]:
     """The files of a DICOM series go together if they are to be one volume, or one file."""
-    named = format_named(options.output, "write")
+    named = find_format(options.output, "write")
     one_file = named is not None and named.name not in SEVERAL_FILES and not is_folder(options.output)
 
     def grouped(paths: list[Path]) -> list[list[Path]]:
         slices = dict.fromkeys(path for path in paths if (volume or one_file) and dicom.is_dicom(path))
-        return [*([path] for path in paths if path not in slices), *dicom.series_of(list(slices))]
+        return [*([path] for path in paths if path not in slices), *dicom.group_series(list(slices))]
 
     jobs = jobs_of(options, is_image, grouped=grouped)
     if one_file and is_folder(options.input):
@@ -86,11 +86,11 @@ def _image_jobs(options: Namespace, volume: bool) -> list[Job]:
 
 def _reconstruct(pipeline: MRIPipeline | CTPipeline, options: Namespace, jobs: list[Job], ranks: Ranks | None) -> int:
     def process(job: Job, guard: Guard) -> list[str]:
-        format_for(job.target)
+        choose_format(job.target)
         return _written(job, pipeline(job.source, lambda geometry: guard.check(name_outputs(job.target, geometry))))
 
     # A raw scan is replaced only if it is named itself, and not by way of its folder.
-    in_place = is_very_path(data_path(options.input), options.output) and not is_folder(options.input)
+    in_place = is_same_path(find_data_file(options.input), options.output) and not is_folder(options.input)
     return run_jobs(options, jobs, pipeline.sources, process, ranks, in_place)
 
 
@@ -105,7 +105,7 @@ def ct(options: Namespace, ranks: Ranks | None) -> int:
         named = options.output / f"{options.input.resolve().name}.{options.format}"
         jobs = [Job(options.input, named if is_folder(options.output) else options.output)]
     else:
-        jobs = jobs_of(options, partial(holds, content=PROJECTIONS), f".{options.format}")
+        jobs = jobs_of(options, partial(has_content, content=PROJECTIONS), f".{options.format}")
     return _reconstruct(pipeline, options, jobs, ranks)
 
 
@@ -113,9 +113,9 @@ def _is_one_scan(options: Namespace) -> bool:
     """Tell whether the input is a folder of projections, as opposed to a folder of scans with some results in it."""
     if not is_folder(options.input):
         return False
-    scans = {path.stem for path in files_in(options.input) if holds(path, PROJECTIONS)}
+    scans = {path.stem for path in list_files(options.input) if has_content(path, PROJECTIONS)}
     images = {
-        locate(path) for path in images_in(options.input) if Path(path.name.removesuffix(".gz")).stem not in scans
+        locate(path) for path in list_images(options.input) if Path(path.name.removesuffix(".gz")).stem not in scans
     }
     if options.input.resolve() in (output := options.output.resolve()).parents:
         images = {path for path in images if output not in path.parents}

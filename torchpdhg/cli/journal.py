@@ -11,9 +11,9 @@ from functools import partial
 from pathlib import Path
 
 from torchpdhg.cli.resume import digest, digest_flags, fingerprint, stamp
-from torchpdhg.io.files import FileError, WriteError, is_folder
-from torchpdhg.io.guard import locate
-from torchpdhg.io.writing import rename
+from torchpdhg.files.guard import locate
+from torchpdhg.storage.reading import FileError, WriteError, is_folder
+from torchpdhg.storage.writing import rename
 
 
 @dataclass(frozen=True)

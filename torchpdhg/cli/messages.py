@@ -7,9 +7,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torchpdhg.console import one_line
-from torchpdhg.escaping import escape
-from torchpdhg.io.files import FileError
+from torchpdhg.storage.escaping import escape
+from torchpdhg.storage.reading import FileError
+from torchpdhg.workflow.console import summarise_error
 
 OPTION = r"(?:(?<=[ (])|^)([a-z_]+)=(?:True|'([^' ]*)'|([^\s,;)]*))"
 
@@ -28,7 +28,7 @@ def with_flags(message: str, options: Namespace, source: object = None) -> str:
 def described(error: BaseException, options: Namespace, source: Path | None = None) -> str:
     if isinstance(error, FileError):
         return f"{escape(error.path)}: {with_flags(error.cause, options)}"
-    return f"{escape(source)}: " * (source is not None) + with_flags(one_line(error), options)
+    return f"{escape(source)}: " * (source is not None) + with_flags(summarise_error(error), options)
 
 
 def report(error: BaseException, options: Namespace, source: Path) -> None:

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from torchpdhg import __version__, choices
-from torchpdhg.escaping import escape
+from torchpdhg import __version__
+from torchpdhg.core import scalars
+from torchpdhg.storage.escaping import escape
 
 FORMATS = ("png", "npy", "cfl", "nii", "nii.gz", "h5", "gif", "tif", "dcm", "zarr")
 OVERWRITE = "replace an output that exists, or an input that is also named as the output"
@@ -70,12 +71,12 @@ def build_parser() -> argparse.ArgumentParser:
         choice = sub.add_mutually_exclusive_group()
         choice.add_argument("--weight", type=_at_least(0), help=f"the regularizer's weight ({weight})")
         choice.add_argument("--model", metavar="NAME_OR_PATH", help=f"use a network instead: {model}")
-        words = (*choices.REGULARIZER_NAMES, "learned", *more)
+        words = (*scalars.REGULARIZER_NAMES, "learned", *more)
         sub.add_argument("--regularizer", choices=words, default="tv", help="default: tv")
         sub.add_argument(
             "--tol", type=_at_least(0), default=tol, help=f"relative tolerance (default: {tol or USUAL_TOL})"
         )
-        sub.add_argument("--max-iter", type=_at_least(1, int), default=choices.MAX_ITER, help="default: %(default)s")
+        sub.add_argument("--max-iter", type=_at_least(1, int), default=scalars.MAX_ITER, help="default: %(default)s")
         sub.add_argument("--device", help="default: cuda if there is one, else cpu")
         sub.add_argument("--overwrite", action="store_true", help=OVERWRITE)
         sub.add_argument("--quiet", action="store_true", help="print only warnings and errors")
@@ -123,7 +124,7 @@ def build_parser() -> argparse.ArgumentParser:
         "mri-lpd or a file",
         ("llr", "tv_llr"),
     )
-    _add_skip(scan, choices.MRI_CORRECTIONS)
+    _add_skip(scan, scalars.MRI_CORRECTIONS)
     scan.add_argument("--key", help="the array to read, where a file holds several")
     scan.add_argument("--coil-axis", type=axis, help="the coils' axis in a bare array, counted from 0, or none")
     stack = scan.add_mutually_exclusive_group()
@@ -148,7 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
     scan.add_argument("--separately", action="store_true", help="reconstruct each frame alone")
     scan.add_argument("--volume", action="store_true", help="a bare array is 3-D k-space, as (coils, X, Y, Z)")
     scan.add_argument(
-        "--fftshift", choices=choices.SHIFTS, default="auto", help="what has its centre in the corner (default: auto)"
+        "--fftshift", choices=scalars.SHIFTS, default="auto", help="what has its centre in the corner (default: auto)"
     )
     scan.add_argument("--encoding", type=_at_least(0, int), help="the encoding of an ISMRMRD file (default: 0)")
     maps = scan.add_mutually_exclusive_group()
@@ -166,7 +167,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="R",
         help="undersample a full scan, and report PSNR and SSIM",
     )
-    scan.add_argument("--pattern", choices=choices.MASK_KINDS, default="equispaced", help="for --undersample")
+    scan.add_argument("--pattern", choices=scalars.MASK_KINDS, default="equispaced", help="for --undersample")
     scan.add_argument(
         "--centre",
         type=_at_least(0, int),
@@ -193,13 +194,13 @@ def _add_skip(scan: argparse.ArgumentParser, names: Sequence[str]) -> None:
 def _add_ct(scan: argparse.ArgumentParser) -> None:
     length, add = _at_least(1e-30), scan.add_argument
     add("--angles", metavar="START:STOP_OR_FILE", help="as 0:180, without the last, or 0:360: with it; or a file")
-    add("--angle-unit", choices=choices.ANGLE_UNITS, help="default: from the file, or from their range")
+    add("--angle-unit", choices=scalars.ANGLE_UNITS, help="default: from the file, or from their range")
     add("--key", help="the array or the NeXus entry to read, where a file holds several")
     add("--angle-axis", type=int, choices=(0, 1, 2), help="in a bare array (default: the first that fits the angles)")
     add("--flat", type=Path, help="a file or folder of images of the open beam")
     add("--dark", type=Path, help="a file or folder of images with no beam")
-    add("--values", choices=choices.CT_VALUES, help="what the input holds (default: from the data)")
-    add("--rotation-axis", choices=choices.ROTATION_AXES, help="as a projection is displayed (default: from the data)")
+    add("--values", choices=scalars.CT_VALUES, help="what the input holds (default: from the data)")
+    add("--rotation-axis", choices=scalars.ROTATION_AXES, help="as a projection is displayed (default: from the data)")
     add("--centre", type=float, help="the detector column of the rotation axis (default: from the data)")
     add(
         "--centre-row",
@@ -213,9 +214,9 @@ def _add_ct(scan: argparse.ArgumentParser) -> None:
     add("--size", type=_at_least(2, int), help="the side of a slice, in pixels (default: as the detector)")
     add("--pixel", type=length, metavar="MM", help="default: such that the slice is as wide as the detector sees")
     add("--slices", metavar="START:STOP[:STEP]", help="the detector rows to reconstruct (default: all)")
-    add("--fidelity", choices=choices.CT_FIDELITIES, help="default: weighted for counts, and else l2")
+    add("--fidelity", choices=scalars.CT_FIDELITIES, help="default: weighted for counts, and else l2")
     add("--fbp", action="store_true", help="filtered back-projection or FDK alone, which is much faster")
-    _add_skip(scan, choices.CT_CORRECTIONS)
+    _add_skip(scan, scalars.CT_CORRECTIONS)
     add("--keep-rings", action="store_true", help="the same as --skip stripes")
     add("--support", type=number_or_file, metavar="RADIUS_OR_FILE", help="round the axis, or a mask of the object")
     add("--upper-bound", type=length, metavar="VALUE", help="the attenuation is nowhere above this")

@@ -11,9 +11,8 @@ from pathlib import Path
 
 import torchpdhg
 from torchpdhg.core.ranks import Ranks
-from torchpdhg.io.files import is_store
-from torchpdhg.io.parts import Parts, using
-from torchpdhg.io.stores import walk_files
+from torchpdhg.storage.reading import is_store, walk_files
+from torchpdhg.workflow.parts import Parts, using
 
 # Flags that do not change the result.
 HARMLESS = ("input", "output", "quiet", "overwrite", "device", "force")

@@ -13,9 +13,8 @@ from typing import Any, NoReturn
 import torch
 from torch import distributed
 
-from torchpdhg.console import EXPECTED_ERRORS
-from torchpdhg.core.ranks import Ranks
-from torchpdhg.core.rendezvous import choose_backend, meet_ranks, prefix_of
+from torchpdhg.core.ranks import Ranks, choose_backend, make_store_prefix, meet_ranks
+from torchpdhg.workflow.console import EXPECTED_ERRORS
 
 # In seconds: between looks at the others, the silence after which a rank counts as lost, the same while they start,
 # and how long a stopped rank may take to remove its temporary files.
@@ -65,7 +64,7 @@ class _Watch(threading.Thread):
         address, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
         client = distributed.TCPStore(address, port, timeout=timedelta(seconds=FIRST_SILENCE))
         client.set_timeout(timedelta(seconds=SILENCE))
-        self.store = distributed.PrefixStore(prefix_of(self.restarts), client)
+        self.store = distributed.PrefixStore(make_store_prefix(self.restarts), client)
         neighbour, beats, heard = (self.rank + 1) % self.size, 0, time.monotonic()
         while not self.ended.wait(LOOK_EVERY) and not self.store.add("stopped", 0):
             self.store.add(str(self.rank), 1)

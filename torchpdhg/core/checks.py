@@ -2,8 +2,7 @@
 
 import importlib
 import math
-import numbers
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import is_traced, readable
+from torchpdhg.core.devices import is_readable, is_traced
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 
@@ -55,14 +54,10 @@ def widen(x: Tensor) -> Tensor:
     return x.float() if x.dtype in HALF_PRECISION else x
 
 
-def is_number(value: Any) -> bool:
-    return isinstance(value, (int, float, complex, numbers.Number))
-
-
 def require_finite(value: Any, name: str) -> None:
     if not isinstance(value, Tensor):
         finite = math.isfinite(abs(value))
-    elif readable(value):
+    elif is_readable(value):
         values = value.detach()
         values = values.coalesce().values() if values.is_sparse else values
         # One sum settles the usual case; the sum of finite values may still overflow.
@@ -78,22 +73,11 @@ def require_nonnegative(value: Any, name: str) -> None:
         raise ValueError(f"{name} is complex; pass a real value that is zero or positive")
     require_finite(value, name)
     if isinstance(value, Tensor):
-        if not readable(value) or value.numel() == 0:
+        if not is_readable(value) or value.numel() == 0:
             return
         value = value.detach().amin().item()
     if value < 0:
         raise ValueError(f"{name} must be zero or positive, but holds {value:g}; clamp it or drop the sign")
-
-
-def require_choice(value: Any, choices: Collection[Any], name: str, otherwise: str = "") -> None:
-    if value not in choices:
-        also = f"; it may also be {otherwise}" * bool(otherwise)
-        raise ValueError(f"{name} must be one of {', '.join(repr(c) for c in choices)}, not {value!r}{also}")
-
-
-def require_count(value: Any, name: str, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
 def require_device(value: Tensor, name: str, reference: Tensor, reference_name: str) -> None:
@@ -105,12 +89,12 @@ def require_device(value: Tensor, name: str, reference: Tensor, reference_name: 
         )
 
 
-def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+def is_broadcastable(shape: Sequence[int], target: Sequence[int]) -> bool:
     return len(shape) <= len(target) and all(n == 1 or n == m for n, m in zip(shape[::-1], target[::-1]))
 
 
 def require_broadcast(value: Tensor, name: str, target: Sequence[int], target_name: str) -> None:
-    if not broadcasts(value.shape, target):
+    if not is_broadcastable(value.shape, target):
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, which does not broadcast against {target_name} of shape "
             f"{tuple(target)}; give each axis the same length or length 1"

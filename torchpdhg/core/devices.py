@@ -31,16 +31,16 @@ def is_traced(x: Tensor) -> bool:
     )
 
 
-def in_forward_mode() -> bool:
+def is_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
 def is_transformed() -> bool:
     """Whether torch's own operations must do the work, because a kernel or a custom backward pass would be lost."""
-    return torch._C._are_functorch_transforms_active() or in_forward_mode()
+    return torch._C._are_functorch_transforms_active() or is_forward_mode()
 
 
-def on_host(x: Tensor) -> bool:
+def is_on_host(x: Tensor) -> bool:
     return x.device.type in HOSTS
 
 
@@ -48,21 +48,21 @@ def has_float64(x: Tensor) -> bool:
     return x.device.type not in WITHOUT_FLOAT64
 
 
-def at_hand(x: Tensor) -> bool:
+def is_eager_cpu(x: Tensor) -> bool:
     """Whether reading `x` costs nothing, so that a short cut may depend on its values."""
-    return on_host(x) and not is_traced(x)
+    return is_on_host(x) and not is_traced(x)
 
 
-def can_wait_for(x: Tensor) -> bool:
+def can_synchronise(x: Tensor) -> bool:
     return not (is_traced(x) or (x.is_cuda and torch.cuda.is_current_stream_capturing()))
 
 
-def readable(x: Tensor) -> bool:
+def is_readable(x: Tensor) -> bool:
     """Whether a check may read `x`, even if that means waiting for its device."""
-    return can_wait_for(x) and (on_host(x) or not getattr(_thread, "hurried", False))
+    return can_synchronise(x) and (is_on_host(x) or not getattr(_thread, "hurried", False))
 
 
-def without_waiting(call: Call, when: Callable[[dict[str, Any]], bool] = lambda options: True) -> Call:
+def skip_device_checks(call: Call, when: Callable[[dict[str, Any]], bool] = lambda options: True) -> Call:
     """The same call, whose checks skip values that are on a device."""
 
     @functools.wraps(call)
@@ -78,9 +78,11 @@ def without_waiting(call: Call, when: Callable[[dict[str, Any]], bool] = lambda 
     return cast(Call, wrapped)
 
 
-def solving(call: Call) -> Call:
+def wrap_solver_call(call: Call) -> Call:
     """A public call that solves. It waits for no device at a fixed count, and keeps clear of an older compiler."""
-    call = without_waiting(call, lambda options: isinstance(options.get("tol"), (int, float)) and options["tol"] == 0)
+    call = skip_device_checks(
+        call, lambda options: isinstance(options.get("tol"), (int, float)) and options["tol"] == 0
+    )
 
     @functools.wraps(call)
     def wrapped(*arguments: Any, **options: Any) -> Any:
@@ -99,7 +101,7 @@ def _leave_the_graph(compiler: Any) -> None:
     )
 
 
-def by_way_of_float64(call: Call) -> Call:
+def fall_back_to_cpu(call: Call) -> Call:
     """The same call, which goes through the CPU if its first tensor is on a device that has no float64."""
 
     def moved(value: Any) -> Any:
@@ -116,12 +118,12 @@ def by_way_of_float64(call: Call) -> Call:
     return cast(Call, wrapped)
 
 
-def full_precision(x: Tensor) -> AbstractContextManager[Any]:
+def use_full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """No tolerance can be met under autocast, or where float32 products are rounded to TF32 or bfloat16."""
     kind = x.device.type
     narrowed = kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind)
     plain: Any = torch.autocast(kind, enabled=False) if narrowed else nullcontext()
-    return plain if torch.compiler.is_compiling() else _without_rounding(plain, on_host(x))
+    return plain if torch.compiler.is_compiling() else _without_rounding(plain, is_on_host(x))
 
 
 @contextmanager

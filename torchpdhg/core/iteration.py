@@ -44,7 +44,7 @@ def primal_dual_step(
     return tree.blend(x, x_next, relaxation), tree.blend(y, y_next, relaxation)
 
 
-def relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
+def make_relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
     """The `count` steps that follow the first `done`. The last is unrelaxed too."""
     relaxed, plain = Step(theta=theta, relaxation=relaxation), Step(theta=theta)
     return [
@@ -52,15 +52,15 @@ def relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.0) ->
     ]
 
 
-def step_divisor(count: int) -> float:
+def compute_step_divisor(count: int) -> float:
     """What τ is divided by at iteration `count`: that count, as in the accelerated method, and later a root of it."""
     return count if count <= KNEE else KNEE * (count / KNEE) ** LATE_POWER
 
 
-def accelerated_steps(steps: list[Step], now: int) -> list[Step]:
-    """The same steps from iteration `now` on, with τ divided by `step_divisor` and σ multiplied by it."""
-    first = step_divisor(now)
+def accelerate_steps(steps: list[Step], now: int) -> list[Step]:
+    """The same steps from iteration `now` on, with τ divided by `compute_step_divisor` and σ multiplied by it."""
+    first = compute_step_divisor(now)
     return [
-        Step(first / step_divisor(k), step_divisor(k + 1) / first, 1.0, step.relaxation)
+        Step(first / compute_step_divisor(k), compute_step_divisor(k + 1) / first, 1.0, step.relaxation)
         for k, step in enumerate(steps, now)
     ]

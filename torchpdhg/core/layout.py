@@ -1,25 +1,78 @@
-"""The shapes that image functions take, and the (B, C, …) form that they work in."""
+"""Masks as users bring them: marks of what is measured, or factors between 0 and 1."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchpdhg.core import tree
 from torchpdhg.core.checks import (
     as_data,
     as_tensor,
-    is_number,
     require_broadcast,
-    require_choice,
     require_device,
     require_finite,
     require_nonnegative,
     widen,
 )
-from torchpdhg.core.devices import is_traced, is_transformed, readable
-from torchpdhg.core.masks import parse_mask
-from torchpdhg.core.module import in_precision
+from torchpdhg.core.devices import is_readable, is_traced, is_transformed
+from torchpdhg.core.module import match_precision
+from torchpdhg.core.scalars import is_number, require_choice
+
+# Training and finite differences carry a factor a little outside 0 to 1. These limits stop short of −1 and 2, so that
+# no whole number is a mark in one mask and a factor in another.
+LEAST_FACTOR, LARGEST_FACTOR = -0.5, 1.9
+
+
+def parse_mask(value: Any) -> Tensor:
+    """A boolean tensor for a mask of whole numbers, such as 0 and 255, and otherwise the real factors as they are.
+
+    A mask that takes a gradient always holds factors.
+    """
+    mask = as_tensor(value, "mask")
+    if not (mask.is_floating_point() or mask.is_complex()):
+        return mask != 0
+    require_finite(mask, "mask")
+    if mask.is_floating_point() and (mask.requires_grad or isinstance(mask, nn.Parameter)):
+        return mask
+    sizes = mask.abs()
+    whole = (sizes == sizes.round()).all()
+    if not is_readable(mask) or is_transformed():
+        return torch.where(whole & (mask.real.abs() > 1), 1.0, torch.where(whole & (mask.real < 0), 1.0, mask.real))
+    if whole:
+        return mask != 0
+    if mask.is_complex() or mask.min() < LEAST_FACTOR or mask.max() > LARGEST_FACTOR:
+        farthest = mask.real.flatten()[(mask.real - 0.5).abs().argmax()]
+        raise ValueError(
+            f"mask is {mask.dtype} and reaches {farthest:g}, but holds neither whole numbers alone nor real factors "
+            "between 0 and 1; divide it by its largest entry, or threshold it, as in mask > 0.5"
+        )
+    return mask
+
+
+def measure_mask_gain(mask: Tensor, like: Tensor) -> Tensor:
+    """The (B,) size of a mask's entries, each counted by its own square; 1 for a boolean or an empty mask."""
+    if mask.dtype == torch.bool:
+        return tree.fill(like, 1.0)
+    squares = tree.double(mask.detach()).square().expand(len(like), *mask.shape[1:])
+    return tree.ratio(tree.dot(squares, squares), tree.total(squares), 1.0).sqrt()
+
+
+# Orthonormal, so white noise stays white.
+OPPONENT_COLOURS = (
+    (3**-0.5, 3**-0.5, 3**-0.5),
+    (2**-0.5, 0.0, -(2**-0.5)),
+    (6**-0.5, -2 * 6**-0.5, 6**-0.5),
+)
+
+
+def mix_colours(x: Tensor, inverse: bool) -> Tensor:
+    """From (B, 3, …) colours or back to them. Any other number of channels is left as it is."""
+    if x.shape[1] != 3:
+        return x
+    rows = tuple(zip(*OPPONENT_COLOURS, strict=True)) if inverse else OPPONENT_COLOURS
+    return torch.stack([a * x[:, 0] + b * x[:, 1] + c * x[:, 2] for a, b, c in rows], 1)
+
 
 # With this many channels and rows, and a width of 1, 3 or 4, an image has its channels last.
 LEAST_SIDE = 8
@@ -42,7 +95,7 @@ class Images(NamedTuple):
             else x.reshape(self.shape).to(self.dtype)
         )
 
-    def stacked(self, x: Tensor) -> Tensor:
+    def stack(self, x: Tensor) -> Tensor:
         """A result, in the layout of `data`."""
         return x.reshape(self.data.shape)
 
@@ -50,7 +103,7 @@ class Images(NamedTuple):
         axes = enumerate(self.margins, -len(self.margins))
         return ..., *(slice(before, x.shape[axis] - after) for axis, (before, after) in axes)
 
-    def extended(self, value: Any) -> Any:
+    def extend(self, value: Any) -> Any:
         """The input, or a map over it, continued into the margins by its edges."""
         for axis, (before, after) in enumerate(self.margins, -len(self.margins)):
             if isinstance(value, Tensor) and value.shape[axis] == (length := self.data.shape[axis]):
@@ -58,7 +111,7 @@ class Images(NamedTuple):
                 value = value.index_select(axis, sources)
         return value
 
-    def companion(self, value: Any, name: str) -> Tensor:
+    def align(self, value: Any, name: str) -> Tensor:
         """A tensor that broadcasts against the input, given as many axes as `data` has."""
         tensor = as_tensor(value, name)
         require_device(tensor, name, self.data, self.name)
@@ -80,7 +133,7 @@ class Images(NamedTuple):
         if tensor.ndim == 1 and batched and tensor.shape[0] > 1:
             if tensor.shape[0] == batch:
                 require_device(tensor, name, self.data, self.name)
-                return in_precision(tensor, self.data).reshape((batch,) + (1,) * (self.data.ndim - 1))
+                return match_precision(tensor, self.data).reshape((batch,) + (1,) * (self.data.ndim - 1))
             if batch > 1 and self.data.ndim > 3:
                 raise ValueError(
                     f"{name} has {tensor.shape[0]} entries but {self.name} has {batch} samples; pass one for "
@@ -88,9 +141,9 @@ class Images(NamedTuple):
                 )
         if tensor.ndim == 0:
             tensor = tensor.to(self.data.device, non_blocking=True)
-        return in_precision(self.companion(tensor, name), self.data)
+        return match_precision(self.align(tensor, name), self.data)
 
-    def by_direction(self, value: Any, ndim: int) -> Tensor | None:
+    def align_directions(self, value: Any, ndim: int) -> Tensor | None:
         """A weight with a map for each of `ndim` directions as (B, ndim, C, …), and None for any other.
 
         The directions have an axis of their own before the channels, or take the place of a single channel.
@@ -110,10 +163,10 @@ class Images(NamedTuple):
         else:
             return None
         require_nonnegative(tensor, "weight")
-        return torch.stack([in_precision(self.companion(each, "weight"), self.data) for each in maps], 1)
+        return torch.stack([match_precision(self.align(each, "weight"), self.data) for each in maps], 1)
 
 
-def space_axes(ndim: int) -> str:
+def name_space_axes(ndim: int) -> str:
     return ", ".join(("D", "H", "W")[-ndim:])
 
 
@@ -121,7 +174,7 @@ def as_images(value: Any, ndim: int = 2, name: str = "y") -> Images:
     require_choice(ndim, (1, 2, 3), "ndim")
     data = as_data(value, name)
     if not ndim <= data.ndim <= ndim + 2:
-        axes = space_axes(ndim)
+        axes = name_space_axes(ndim)
         raise ValueError(
             f"{name} has shape {tuple(data.shape)}; with ndim={ndim} pass ({axes}), (C, {axes}) or "
             f"(B, C, {axes}), or change ndim"
@@ -140,55 +193,3 @@ def as_images(value: Any, ndim: int = 2, name: str = "y") -> Images:
     require_finite(wide, name)
     batch = wide.reshape((1,) * (ndim + 2 - data.ndim) + tuple(data.shape))
     return Images(batch, tuple(data.shape), data.dtype, name)
-
-
-def as_complex(value: Any) -> Tensor:
-    data = widen(as_data(value, "kspace"))
-    if not data.is_complex():
-        raise ValueError(
-            f"kspace is {data.dtype} but must be complex; if its last axis holds real and imaginary parts, "
-            "pass torch.view_as_complex(kspace)"
-        )
-    require_finite(data, "kspace")
-    return data
-
-
-def as_kspace(value: Any, ndim: int = 2) -> Images:
-    """(…, coils, H, W) or (H, W) k-space as a complex (B, coils, H, W) batch; likewise a volume's."""
-    data, axes = as_complex(value), space_axes(ndim)
-    if data.ndim < ndim:
-        raise ValueError(f"kspace has shape {tuple(data.shape)}; pass ({axes}) or (…, coils, {axes})")
-    shape = tuple(data.shape)
-    coils = shape[-ndim - 1] if data.ndim > ndim else 1
-    return Images(data.reshape(math.prod(shape[: -ndim - 1]), coils, *shape[-ndim:]), shape, data.dtype, "kspace")
-
-
-def image_shape(kspace: Images, sets: int = 1) -> tuple[int, ...]:
-    return kspace.shape if len(kspace.shape) == 2 else (*kspace.shape[:-3], sets, *kspace.shape[-2:])
-
-
-def as_mask(mask: Any, kspace: Images) -> Tensor:
-    """The parsed sampling mask, read from the zeros if `mask` is None, with repeated lines stored once."""
-    sampled = (kspace.data != 0).any(1, keepdim=True) if mask is None else kspace.companion(parse_mask(mask), "mask")
-    sampled = sampled if sampled.dtype == torch.bool else in_precision(sampled, kspace.data)
-    if readable(sampled) and not (sampled.requires_grad or is_transformed()):
-        for axis in range(2, sampled.ndim):
-            if ((line := sampled.narrow(axis, 0, 1)) == sampled).all():
-                sampled = line.clone()
-                if sampled.ndim == 4:
-                    break
-    return sampled
-
-
-def as_maps(maps: Any, kspace: Images) -> Tensor:
-    """(B or 1, coils, H, W). Maps with one axis more than k-space come in sets: (B or 1, sets, coils, H, W)."""
-    given, rank = as_tensor(maps, "maps"), kspace.data.ndim - 1
-    if (1, *given.shape)[-rank:] != tuple(kspace.data.shape[1:]):
-        raise ValueError(
-            f"maps has shape {tuple(given.shape)} but kspace has {kspace.shape}; pass one ({space_axes(rank - 1)}) map "
-            "per coil"
-        )
-    require_finite(given, "maps")
-    if given.ndim == len(kspace.shape) + 1 > rank:
-        return torch.stack([kspace.companion(one, "maps") for one in given.unbind(-rank - 1)], 1).to(kspace.data.dtype)
-    return kspace.companion(given, "maps").to(kspace.data.dtype)

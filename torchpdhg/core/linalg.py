@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import can_wait_for, full_precision, is_transformed, on_host
+from torchpdhg.core.devices import can_synchronise, is_on_host, is_transformed, use_full_precision
 from torchpdhg.core.tree import Tree
 
 Map = Callable[[Tree], Tree]
@@ -20,12 +20,12 @@ LANCZOS_MARGIN = 1.03
 WAIT_EVERY = 4
 
 
-def lanczos_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor:
+def estimate_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor:
     """A (B,) upper bound on ‖K‖, given the map KᴴK. With fewer steps it is only an estimate."""
     with torch.no_grad():
         vector = tree.random_like(like)
         vector = tree.divide(vector, tree.norm(vector))
-        previous, beta = tree.zeros_like(vector), tree.filled(like, 0.0)
+        previous, beta = tree.zeros_like(vector), tree.fill(like, 0.0)
         alphas, betas = [], []
         for _ in range(min(steps, 2 * sum(leaf[0].numel() for leaf in tree.leaves(like)))):
             image = tree.apply(restrict, normal(vector), vector)
@@ -38,10 +38,10 @@ def lanczos_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor:
             betas.append(beta)
         band = torch.diag_embed(torch.stack(betas, 1)[:, :-1], 1)
         tridiagonal = torch.diag_embed(torch.stack(alphas, 1)) + band + band.mT
-        return LANCZOS_MARGIN * largest_eigenvalue(tridiagonal).sqrt()
+        return LANCZOS_MARGIN * bound_largest_eigenvalue(tridiagonal).sqrt()
 
 
-def collatz_norm(normal: Map, like: Tensor, steps: int) -> Tensor:
+def bound_nonnegative_norm(normal: Map, like: Tensor, steps: int) -> Tensor:
     """A (B,) bound on ‖K‖ if no entry is negative: ‖K‖² ≤ max(KᴴKv / v) for any positive v (Collatz 1942)."""
     with torch.no_grad():
         image = torch.ones_like(like)
@@ -52,9 +52,9 @@ def collatz_norm(normal: Map, like: Tensor, steps: int) -> Tensor:
         return 1.001 * tree.largest(image / vector).sqrt()
 
 
-def largest_eigenvalue(matrix: Tensor) -> Tensor:
+def bound_largest_eigenvalue(matrix: Tensor) -> Tensor:
     """A tight upper bound for positive semi-definite matrices; unlike eigvalsh it never synchronises."""
-    wide = tree.filled(matrix, 0.0)
+    wide = tree.fill(matrix, 0.0)
     # It starts above 1 to cover rounding.
     bound = torch.full(matrix.shape[:-2], 1 + max(1e-12, 100 * tree.eps(wide)), dtype=wide.dtype, device=matrix.device)
     for squarings in range(14):
@@ -70,7 +70,7 @@ def restrict(value: Tensor, like: Tensor) -> Tensor:
     return value.real if value.is_complex() and not like.is_complex() else value
 
 
-class Conjugate(NamedTuple):
+class CGState(NamedTuple):
     """The state of conjugate gradients. `energy` is the residual's (B,) squared norm under the preconditioner."""
 
     x: Tree
@@ -79,32 +79,32 @@ class Conjugate(NamedTuple):
     energy: Tensor
 
 
-def conjugate_start(x: Tree, residual: Tree, preconditioner: Map | None) -> Conjugate:
+def start_cg(x: Tree, residual: Tree, preconditioner: Map | None) -> CGState:
     direction = residual if preconditioner is None else preconditioner(residual)
-    return Conjugate(x, residual, direction, tree.dot(residual, direction))
+    return CGState(x, residual, direction, tree.dot(residual, direction))
 
 
-def conjugate_step(matrix: Map, state: Conjugate, preconditioner: Map | None, active: Any = True) -> Conjugate:
+def advance_cg(matrix: Map, state: CGState, preconditioner: Map | None, active: Any = True) -> CGState:
     image = matrix(state.direction)
     length = tree.ratio(state.energy * active, tree.dot(state.direction, image))
     x, residual = tree.add_scaled(state.x, length, state.direction), tree.add_scaled(state.residual, length, image, -1)
-    new = conjugate_start(x, residual, preconditioner)
+    new = start_cg(x, residual, preconditioner)
     return new._replace(direction=tree.add_scaled(new.direction, tree.ratio(new.energy, state.energy), state.direction))
 
 
-def conjugate_gradients(
+def solve_cg(
     matrix: Map, rhs: Tree, start: Tree | None, steps: int, tol: float = 0.0, preconditioner: Map | None = None
 ) -> Tree:
     """Solve matrix(x) = rhs per sample, in `steps` steps or until the relative residual is below `tol`."""
-    state = conjugate_start(tree.zeros_like(rhs), rhs, preconditioner)
+    state = start_cg(tree.zeros_like(rhs), rhs, preconditioner)
     enough = max(tol, tree.eps(rhs)) ** 2 * state.energy.detach()
     if start is not None:
-        state = conjugate_start(start, tree.sub(rhs, matrix(start)), preconditioner)
+        state = start_cg(start, tree.sub(rhs, matrix(start)), preconditioner)
     for count in range(steps):
         active = state.energy > enough
-        if tol > 0 and can_wait_for(active) and (on_host(active) or count % WAIT_EVERY == 0) and not active.any():
+        if tol > 0 and can_synchronise(active) and (is_on_host(active) or count % WAIT_EVERY == 0) and not active.any():
             break
-        state = conjugate_step(matrix, state, preconditioner, active)
+        state = advance_cg(matrix, state, preconditioner, active)
     return state.x
 
 
@@ -126,22 +126,22 @@ def solve_positive(residual: Map, matrix: Map, start: Tensor, preconditioner: Ma
     """Shrink residual(x) = b − matrix(x) by the factor `tol`, for a positive matrix, with an implicit gradient."""
 
     def inverse(rhs: Tensor) -> Tensor:
-        with full_precision(rhs):
-            return conjugate_gradients(matrix, rhs, None, steps, tol, preconditioner)
+        with use_full_precision(rhs):
+            return solve_cg(matrix, rhs, None, steps, tol, preconditioner)
 
     with torch.no_grad():
         x = start + inverse(residual(start))
-    return with_inverse_gradient(x, residual, inverse)
+    return attach_implicit_gradient(x, residual, inverse)
 
 
-def with_inverse_gradient(x: Tensor, residual: Map, inverse: Map) -> Tensor:
+def attach_implicit_gradient(x: Tensor, residual: Map, inverse: Map) -> Tensor:
     """x, which solves residual(x) = b − Mx = 0, with the gradient that it has through b and M added to its own."""
     if not torch.is_grad_enabled() or not (recorded := residual(x)).requires_grad:
         return x
     return _Inverse.apply(recorded, x, inverse)
 
 
-def chebyshev_steps(residual: Callable[[Tensor], Tensor], x: Tensor, steps: int) -> Tensor:
+def iterate_chebyshev(residual: Callable[[Tensor], Tensor], x: Tensor, steps: int) -> Tensor:
     """Approach residual(x) = b − Mx = 0 for 0 ≤ M ≤ I, by Chebyshev polynomials of the fourth kind (Lottes 2023).
 
     Unlike conjugate gradients it takes no inner products, so it is linear and cheap to differentiate.

@@ -1,16 +1,50 @@
-"""The base of every operator, function and network."""
+"""What a subclass keeps of its parents' abilities. It depends on what the subclass overrides, never on who wrote it."""
 
 import copy
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchpdhg.core.checks import as_tensor, is_number
+from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import has_float64
-from torchpdhg.core.inheritance import behaving_class
+from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import real_dtype
+
+# Overriding these changes nothing that is computed. Of the special methods, only these do.
+COSMETIC, SPECIAL = ("extra_repr", "_argument", "_kind"), ("__call__", "__getattr__", "__getattribute__")
+
+
+def reset_stale_abilities(cls: type, base: type, described: Mapping[str, Sequence[str]]) -> None:
+    """Restore the default of each ability that `cls` inherits from above an override of a method that it describes."""
+    parents = cls.__mro__[: cls.__mro__.index(base)]
+
+    def definers(name: str) -> list[int]:
+        found = ((depth, vars(parent)[name]) for depth, parent in enumerate(parents) if name in vars(parent))
+        return [depth for depth, value in found if not getattr(value, "__isabstractmethod__", False)]
+
+    for ability, methods in described.items():
+        stated = min(definers(ability), default=-1)
+        if any(len(depths) > 1 and depths[0] < stated for depths in map(definers, methods)):
+            setattr(cls, ability, vars(base)[ability])
+
+
+def find_kind(cls: type) -> type:
+    """`cls`, or the parent that it behaves as because it overrides nothing but the constructor."""
+    parent = getattr(cls, "_kind", None)
+    if parent is None:
+        return cls
+    inherited = {name for each in parent.__mro__ for name in (*vars(each), *inspect.get_annotations(each))}
+    own = {name for each in cls.__mro__ if each not in parent.__mro__ for name in vars(each)}
+    changed = any(name in SPECIAL if name.startswith("__") else name not in COSMETIC for name in own & inherited)
+    return cls if changed else parent
+
+
+def get_kind(term: Any) -> type:
+    """The class that a function or an operator behaves as. Rewrites and kernels match on this, not on its type."""
+    return type(None) if term is None else term._kind
 
 
 class Module(nn.Module):
@@ -20,7 +54,7 @@ class Module(nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls._kind = behaving_class(cls)
+        cls._kind = find_kind(cls)
 
     @classmethod
     def _from_record(cls, *arguments: Any, **keywords: Any) -> Self:
@@ -40,7 +74,7 @@ class Module(nn.Module):
         else:
             self.register_buffer(name, as_tensor(value, name))
 
-    def _with(self, **parts: Any) -> Self:
+    def _replace(self, **parts: Any) -> Self:
         """A shallow copy with these tensors, modules or plain attributes replaced."""
         other = copy.copy(self)
         stores = [vars(self)[name].copy() for name in ("_parameters", "_buffers", "_modules")]
@@ -61,31 +95,31 @@ class Module(nn.Module):
             # What `fn` does to a real probe tells the device and precision that were asked for.
             probe = fn(torch.empty(0, dtype=real_dtype(tensor), device=tensor.device))
             if tensor.is_complex() or probe.is_complex():
-                return in_precision(tensor, probe).to(probe.device)
+                return match_precision(tensor, probe).to(probe.device)
             return fn(tensor)
 
         return super()._apply(convert, recurse)
 
 
-def parts_of(module: nn.Module | None) -> list[nn.Module]:
+def list_modules(module: nn.Module | None) -> list[nn.Module]:
     """`module.modules()`, in a form that torch.compile can follow for modules built while it traces."""
     if module is None:
         return []
-    return [module, *(part for child in module._modules.values() for part in parts_of(child))]
+    return [module, *(part for child in module._modules.values() for part in list_modules(child))]
 
 
-def tensors_of(module: nn.Module | None) -> list[Tensor]:
-    held = (value for part in parts_of(module) for value in (*part._parameters.values(), *part._buffers.values()))
+def list_tensors(module: nn.Module | None) -> list[Tensor]:
+    held = (value for part in list_modules(module) for value in (*part._parameters.values(), *part._buffers.values()))
     return [value for value in held if value is not None]
 
 
 def is_opaque(module: nn.Module | None) -> bool:
     """Whether some part does not state that it is self-contained, and so may use tensors that it does not hold."""
-    stated = (getattr(part, "traits", None) for part in parts_of(module) if isinstance(part, Module))
+    stated = (getattr(part, "traits", None) for part in list_modules(module) if isinstance(part, Module))
     return any(traits is not None and not traits.self_contained for traits in stated)
 
 
-def in_precision(value: Any, like: Tensor) -> Any:
+def match_precision(value: Any, like: Tensor) -> Any:
     """A held tensor in the precision of `like`, still real or complex as it was."""
     if not isinstance(value, Tensor):
         return value

@@ -2,11 +2,13 @@
 
 import builtins
 import sys
+import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, distributed
@@ -24,7 +26,7 @@ def is_sharded(value: Any) -> bool:
     return module is not None and isinstance(value, module.DTensor)
 
 
-def sharding_of(value: Any, name: str) -> tuple["Ranks", int]:
+def get_sharding(value: Any, name: str) -> tuple["Ranks", int]:
     """The ranks that share a `DTensor`, and the axis along which they do, counted from the end."""
     split = [(place, own) for place, own in enumerate(value.placements) if not own.is_replicate()]
     if len(split) != 1 or type(split[0][1]).__name__ != "Shard":
@@ -115,19 +117,19 @@ class Ranks:
         plain = {name: own for name, own in options.items() if own is None or isinstance(own, (int, float, str))}
         self.require_same(**plain | {"progress": None})
 
-    def reduced(self, value: Tensor, how: str = "SUM") -> Tensor:
+    def reduce(self, value: Tensor, how: str = "SUM") -> Tensor:
         """With no gradient."""
         self._agree(f"a {how.lower()} of {value.dtype}{list(value.shape)}")
         result = value.detach().resolve_conj().to(self._carrier(value)).clone(memory_format=torch.contiguous_format)
         distributed.all_reduce(_real(result), getattr(distributed.ReduceOp, how), self.group)
         return result.to(value.device)
 
-    def summed(self, part: Tensor) -> Tensor:
-        return linear(self.reduced, Tensor.clone, part)
+    def sum_parts(self, part: Tensor) -> Tensor:
+        return linear(self.reduce, Tensor.clone, part)
 
     def shared(self, value: Tensor) -> Tensor:
         """A value that all ranks hold, for use in each one's own work. Its gradient is summed over them."""
-        return linear(Tensor.clone, self.reduced, value) if value.requires_grad else value
+        return linear(Tensor.clone, self.reduce, value) if value.requires_grad else value
 
     def joined(self, part: Tensor, axis: int, lengths: Sequence[int]) -> Tensor:
         """All ranks' parts, whose lengths along the axis are given."""
@@ -192,3 +194,66 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
         return None, None, linear(ctx.maps[0], ctx.maps[1], grad)
+
+
+# Seconds between looks at the store. A blocking read would keep the process from handling signals.
+LOOK_EVERY = 0.02
+
+
+class Start(NamedTuple):
+    """One start of all the ranks: this one's place, how many starts came before, and a store with no keys of those."""
+
+    rank: int
+    size: int
+    restarts: int
+    store: Any
+
+    def form_group(self, backend: str, timeout: timedelta) -> None:
+        """Make these ranks the default process group."""
+        self.store.set_timeout(timeout)
+        store = distributed.PrefixStore("group", self.store)
+        distributed.init_process_group(backend, store=store, rank=self.rank, world_size=self.size, timeout=timeout)
+
+
+def make_store_prefix(restarts: int) -> str:
+    return f"torchpdhg/{restarts}"
+
+
+def meet_ranks(seconds: float) -> Start:
+    """Wait so long for the other ranks, at the address in torchrun's variables.
+
+    torchrun keeps its store when it restarts the ranks, with their old addresses in it. Its own count of restarts
+    can differ from machine to machine, so rank 0 keeps the count in the store, and tells it to each rank that asks.
+    """
+    store, rank, size = next(distributed.rendezvous("env://", timeout=timedelta(seconds=seconds)))
+    desk, deadline = distributed.PrefixStore("torchpdhg", store), time.monotonic() + seconds
+
+    def wait_until(done: Callable[[], bool]) -> None:
+        while not done():
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"not all {size} ranks have started within {seconds:g} s")
+            time.sleep(LOOK_EVERY)
+
+    def answer_all() -> bool:
+        for ticket in range(len(answered) + 1, desk.add("asked", 0) + 1):
+            desk.set(f"answer/{ticket}", str(restarts))
+            answered.append(ticket)
+        return desk.add(f"told/{restarts}", 0) == size - 1
+
+    if rank == 0:
+        answered: list[int] = []
+        restarts = desk.add("starts", 1) - 1
+        wait_until(answer_all)
+    else:
+        answer = f"answer/{desk.add('asked', 1)}"
+        wait_until(lambda: desk.check([answer]))
+        restarts = int(desk.get(answer))
+        desk.add(f"told/{restarts}", 1)
+    return Start(rank, size, restarts, distributed.PrefixStore(make_store_prefix(restarts), store))
+
+
+def choose_backend(start: Start, gpu: int | None) -> str:
+    """The backends for ranks on these GPUs, or on none. NCCL needs each rank to have a GPU to itself."""
+    start.store.set(f"gpu/{start.rank}", "none" if gpu is None else str(torch.cuda.get_device_properties(gpu).uuid))
+    gpus = {start.store.get(f"gpu/{rank}") for rank in range(start.size)} - {b"none"}
+    return "cpu:gloo,cuda:nccl" if len(gpus) == start.size else "gloo"

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import at_hand, has_float64
+from torchpdhg.core.devices import has_float64, is_eager_cpu
 
 Tree: TypeAlias = Any
 
@@ -49,7 +49,7 @@ def shapes(tree: Tree) -> Any:
     return [shapes(part) for part in tree] if isinstance(tree, tuple) else tuple(tree.shape)
 
 
-def length_of(like: Tree) -> int:
+def count_reals(like: Tree) -> int:
     """Real numbers in one sample."""
     return sum(leaf[0].numel() * (1 + leaf.is_complex()) for leaf in leaves(like))
 
@@ -173,7 +173,7 @@ def dot(a: Tree, b: Tree) -> Tensor:
 
 
 def _leaf_dot(a: Tensor, b: Tensor) -> Tensor:
-    if at_hand(a) and a.numel() > LARGE and a.shape == b.shape:
+    if is_eager_cpu(a) and a.numel() > LARGE and a.shape == b.shape:
         for axis in range(1, a.ndim - 2):
             if a.shape[axis] > 1:
                 return dot(a.chunk(2, axis), b.chunk(2, axis))
@@ -187,7 +187,7 @@ def norm(a: Tree) -> Tensor:
     return dot(a, a).sqrt()
 
 
-def filled(like: Tree, value: float) -> Tensor:
+def fill(like: Tree, value: float) -> Tensor:
     """One float64 `value` per sample."""
     leaf = first(like)
     return torch.full((leaf.shape[0],), value, dtype=widest(leaf), device=leaf.device)
@@ -214,7 +214,7 @@ def random_like(like: Tree, seed: int = 0) -> Tree:
 
     def leaf(x: Tensor, offset: int) -> Tensor:
         count = (1 + x.is_complex()) * x[0].numel()
-        parts = count // (LARGE // 4) + 1 if at_hand(x) else 1
+        parts = count // (LARGE // 4) + 1 if is_eager_cpu(x) else 1
         normal = torch.cat(
             [drawn(x, offset, count * part // parts, count * (part + 1) // parts) for part in range(parts)]
         )

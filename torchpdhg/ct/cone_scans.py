@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.ct.centre import NEAR_VIEWS, build_projectors, find_each_centre, located_centre
-from torchpdhg.ct.sinograms import arc_of, as_sinogram, projector, require_line_integrals
+from torchpdhg.ct.axis import NEAR_VIEWS, build_projectors, find_each_centre, located_centre
+from torchpdhg.ct.sinograms import arc_of, as_sinogram, build_radon, require_line_integrals
 from torchpdhg.operators import ConeBeam
-from torchpdhg.operators.per_sample import PerSample, as_per_sample
-from torchpdhg.operators.radon import checked_angles
+from torchpdhg.operators.block import PerSample, as_per_sample
+from torchpdhg.operators.radon import as_angles
 
 GEOMETRY = (
     *("detector_shape", "source_distance", "detector_distance", "pixel", "detector_pixel"),
@@ -50,12 +50,12 @@ def centre_cone_projectors(
 def widen_alike(projectors: PerSample) -> PerSample:
     """Give all the widest volume, since the default one grows as the axis nears an edge of the detector."""
     shape = max([A.shape for A in projectors.operators])
-    return projectors.convert(lambda A: A._with(shape=shape, fan=A.fan._resized(max(shape[1:]))))
+    return projectors.convert(lambda A: A._replace(shape=shape, fan=A.fan._resize(max(shape[1:]))))
 
 
 def _build_probe(data: Tensor, angles: Any, geometry: dict[str, Any]) -> ConeBeam:
     """The checked beam and detector, round a volume that has no extent."""
-    angles, (views, *detector) = checked_angles(angles), data.shape[-3:]
+    angles, (views, *detector) = as_angles(angles), data.shape[-3:]
     if len(angles) != views:
         hint = "; pass projections.transpose(-3, -2)" if len(angles) == detector[0] else ""
         raise ValueError(
@@ -80,7 +80,7 @@ def cone_projector(data: Tensor, angles: Any, shape: Sequence[int] | None, geome
         return ConeBeam(angles, shape, **geometry)
     own = fan_geometry(probe) | {"centre": probe.centre, "pixel": geometry.get("pixel") or probe.fan.pitch}
     pixel = own["pixel"]
-    side = projector(data[..., 0, :], angles, None, own | {"source_distance": None, **_at_axis(probe)}).size
+    side = build_radon(data[..., 0, :], angles, None, own | {"source_distance": None, **_at_axis(probe)}).size
     if side * pixel / 2 >= probe.source_distance:
         raise ValueError(
             f"source_distance is {probe.source_distance:g}, but the detector sees {side * pixel / 2:.3g} to each side "
@@ -104,7 +104,9 @@ def upright(A: ConeBeam, views: Tensor) -> Tensor:
     """(views, rows, columns), as the detector would see them without its tilt."""
     if not any(A.tilt):
         return views
-    places = zip(A._pixels(A._homography().inverse()), (A.centre_row, A.centre), A.detector_shape, strict=True)
+    places = zip(
+        A._locate_pixels(A._compute_homography().inverse()), (A.centre_row, A.centre), A.detector_shape, strict=True
+    )
     grid = torch.stack([(2 * (place + middle) + 1) / length - 1 for place, middle, length in places][::-1], -1)
     grid = grid.detach().to(views.dtype)[None]
     return functional.grid_sample(views[None], grid, padding_mode="border", align_corners=False)[0]

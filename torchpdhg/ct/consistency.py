@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.ct.centre import located_centre
+from torchpdhg.ct.axis import located_centre
 from torchpdhg.ct.sinograms import AIR, arc_of, is_truncated, typical
 from torchpdhg.operators import LinearOperator, Radon
 
@@ -137,7 +137,7 @@ def measure_misfit(A: Radon, data: Tensor) -> Misfit:
     if min(data.shape) < FEWEST or not data.any():
         return Misfit(0.0, 0.0)
     views = A.angles.detach().argsort()[:: math.ceil(len(data) / VIEWS)]
-    binned, coarse = _coarsen(A._with(angles=A.angles.detach()[views]), data[views])
+    binned, coarse = _coarsen(A._replace(angles=A.angles.detach()[views]), data[views])
     left, change = _measure_beyond_noise(_fit_residual(coarse, binned)), binned - binned.mean(1, keepdim=True)
     return Misfit(left / (float(binned.norm()) or 1.0), left / (float(change.norm()) or 1.0))
 
@@ -154,12 +154,12 @@ def describe_wrong_arc(A: Radon, data: Tensor) -> str | None:
     if len(data) < ARC_VIEWS or arc < LEAST_ARC or data.shape[1] < FEWEST or not data.any():
         return None
     views = turned.argsort()[:: math.ceil(len(data) / VIEWS)]
-    binned, coarse = _coarsen(A._with(angles=turned[views] % (2 * math.pi)), data[views])
+    binned, coarse = _coarsen(A._replace(angles=turned[views] % (2 * math.pi)), data[views])
     beam = {name: getattr(coarse, name) for name in ("detector_pixel", "source_distance", "detector_distance")}
 
     def stretch(factor: float) -> Radon:
         angles = factor * turned[views] % (2 * math.pi)
-        return coarse._with(angles=angles, centre=located_centre(binned[0], angles, beam) or coarse.centre)
+        return coarse._replace(angles=angles, centre=located_centre(binned[0], angles, beam) or coarse.centre)
 
     def measure(A: Radon) -> float:
         """Smoothing drops the error of the coarse pixels, and each view's mean is the beam's."""

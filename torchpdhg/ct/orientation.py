@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import by_way_of_float64
-from torchpdhg.ct.centre import COARSE_VIEWS, LEAST_OVERLAP, located_centre, pair_opposites
+from torchpdhg.core.devices import fall_back_to_cpu
+from torchpdhg.ct.axis import COARSE_VIEWS, LEAST_OVERLAP, located_centre, pair_opposites
 from torchpdhg.ct.consistency import bin_detectors, fit_nonnegative
-from torchpdhg.ct.sinograms import arc_of, as_sinogram, projector
+from torchpdhg.ct.sinograms import arc_of, as_sinogram, build_radon
 from torchpdhg.operators import Radon
-from torchpdhg.operators.radon import checked_angles
+from torchpdhg.operators.radon import as_angles
 
 # The slices are averaged in so many bands, and at most so many of their views are compared.
 BANDS, VIEWS = 8, 180
@@ -30,7 +30,7 @@ MORE_MOTION = 1.5
 LEAST_MOTION, AIR = 0.005, 0.25
 
 
-@by_way_of_float64
+@fall_back_to_cpu
 def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
     """−1 if a fan-beam scan fits clearly better with its angles negated, and 1 otherwise.
 
@@ -42,13 +42,13 @@ def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
     if geometry.get("source_distance") is None or min(data.shape[-2:]) < FEWEST:
         return 1
     with torch.device("cpu"):
-        rows, turns = data.reshape(-1, *data.shape[-2:]), checked_angles(angles).detach().cpu()
+        rows, turns = data.reshape(-1, *data.shape[-2:]), as_angles(angles).detach().cpu()
         # Only rays that are measured twice can disagree.
         if arc_of(turns).length < math.pi:
             return 1
         bands = torch.stack([band.mean(0) for band in rows.tensor_split(min(BANDS, len(rows)))]).cpu()
         bands, A = bin_detectors(
-            bands, projector(bands, turns, 1, geometry | {"pixel": 1e-30}), min(DETECTORS, 2 * len(turns))
+            bands, build_radon(bands, turns, 1, geometry | {"pixel": 1e-30}), min(DETECTORS, 2 * len(turns))
         )
         # Each direction gets the centre that suits it best.
         beam = {name: getattr(A, name) for name in ("detector_pixel", "source_distance", "detector_distance")}
@@ -56,7 +56,10 @@ def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
             located_centre(bands.mean(0), sign * turns, beam) if geometry.get("centre") is None else None
             for sign in (1, -1)
         )
-        ways = A._with(centre=given or other or A.centre), A._with(centre=other or given or A.centre, angles=-A.angles)
+        ways = (
+            A._replace(centre=given or other or A.centre),
+            A._replace(centre=other or given or A.centre, angles=-A.angles),
+        )
         if (errors := _pair_errors(bands, ways)) is not None and abs(evidence := _weigh(errors)) > SIGNIFICANT:
             return 1 if evidence > 0 else -1
         return -1 if _fit_error(bands, ways[1]) < BETTER * _fit_error(bands, ways[0]) else 1
@@ -87,7 +90,7 @@ def _fit_error(bands: Tensor, A: Radon) -> float:
     views = torch.arange(0, len(A.angles), math.ceil(len(A.angles) / VIEWS))
     # With fewer views than detectors, any angles would fit.
     binned, A = bin_detectors(
-        bands[:, views].float(), A._with(angles=A.angles[views]), min(FIT_DETECTORS, max(len(views) // 2, FEWEST))
+        bands[:, views].float(), A._replace(angles=A.angles[views]), min(FIT_DETECTORS, max(len(views) // 2, FEWEST))
     )
     binned = binned / (binned.abs().max() or 1)
     ready = A.specialised_for(binned)

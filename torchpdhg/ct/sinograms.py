@@ -9,10 +9,10 @@ from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_finite, widen
-from torchpdhg.core.devices import readable
-from torchpdhg.noise import row_noise
+from torchpdhg.core.devices import is_readable
+from torchpdhg.estimation.noise_model import estimate_row_noise
 from torchpdhg.operators import Radon
-from torchpdhg.operators.radon import checked_angles
+from torchpdhg.operators.radon import as_angles
 
 # The edges of a sinogram show air if they are below this share of its typical value.
 AIR = 0.05
@@ -50,7 +50,7 @@ def as_sinogram(value: Any, name: str = "sinogram") -> Tensor:
     if data.ndim < 2 or data.numel() == 0 or data.is_complex():
         raise ValueError(f"{name} is {data.dtype} of shape {tuple(data.shape)}; pass real (…, angles, detectors)")
     data = widen(data) if data.is_floating_point() else data.float()
-    if readable(data) and data.isposinf().any():
+    if is_readable(data) and data.isposinf().any():
         raise ValueError(
             f"{name} holds infinite values, as the logarithm of zero counts does; pass the counts themselves to "
             "reconstruct_ct, with flat="
@@ -59,9 +59,9 @@ def as_sinogram(value: Any, name: str = "sinogram") -> Tensor:
     return data
 
 
-def projector(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[str, Any]) -> Radon:
+def build_radon(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[str, Any]) -> Radon:
     """With no size, the slice is as wide as the detector sees, and by default has as many pixels."""
-    angles, (views, detectors) = checked_angles(angles), sinogram.shape[-2:]
+    angles, (views, detectors) = as_angles(angles), sinogram.shape[-2:]
     if len(angles) != views:
         hint = "; it looks transposed, so pass sinogram.mT" if len(angles) == detectors else ""
         raise ValueError(
@@ -77,14 +77,14 @@ def projector(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[st
         pixel = geometry.get("pixel") or probe.pitch
         reach = float(probe.offsets().detach().abs().max()) + probe.pitch / 2
         # A detector that is set well to one side sees its other half in the second half of a turn.
-        wide = reach > 0.6 * detectors * probe.pitch and readable(angles) and arc_of(angles).is_full
+        wide = reach > 0.6 * detectors * probe.pitch and is_readable(angles) and arc_of(angles).is_full
         size, geometry["pixel"] = max(round((2 * reach if wide else detectors * probe.pitch) / pixel), 1), pixel
     return Radon(angles, size, **geometry)
 
 
 def require_line_integrals(sinogram: Tensor) -> None:
     """Refuse raw counts. A stack of unlike slices may look like them as a whole, so one of its slices must too."""
-    if not readable(sinogram) or not looks_like_counts(sinogram):
+    if not is_readable(sinogram) or not looks_like_counts(sinogram):
         return
     if any(map(looks_like_counts, sinogram.reshape(-1, *sinogram.shape[-2:]))):
         raise ValueError(
@@ -103,7 +103,7 @@ def looks_like_counts(sinogram: Tensor) -> bool:
     """Air is at the top of the range, and not at zero."""
     values = sinogram.detach().flatten()[:: sinogram.numel() // 10**6 | 1]
     low, high = (float(values.kthvalue(max(round(share * len(values)), 1)).values) for share in (0.02, 0.98))
-    rim, noise = float(edges(sinogram).median(1).values.min()), float(row_noise(sinogram.flatten(0, -2)[None]))
+    rim, noise = float(edges(sinogram).median(1).values.min()), float(estimate_row_noise(sinogram.flatten(0, -2)[None]))
     return (
         sinogram.shape[-1] >= 8
         and high - low > 8 * noise
@@ -134,20 +134,20 @@ def is_truncated(sinograms: Tensor, angles: Tensor, share: float = AIR) -> Tenso
     return (rims.amin(1) if arc_of(angles).is_full else rims.amax(1)) > share * typical(sinograms)
 
 
-def ray_noise(data: Tensor, shares: Tensor | None, angles: Tensor) -> Tensor:
+def estimate_ray_noise(data: Tensor, shares: Tensor | None, angles: Tensor) -> Tensor:
     """The (B,) level of a ray's noise, times the root of any transmission.
 
     A scintillator blurs the noise along the detector, which hides it there. Between close views it is still white.
     """
-    along = row_noise(data, shares)
-    if not readable(data) or min(data.shape[-2:]) < 8 * BINNED or not angles.diff().abs().median() < CLOSE_VIEWS:
+    along = estimate_row_noise(data, shares)
+    if not is_readable(data) or min(data.shape[-2:]) < 8 * BINNED or not angles.diff().abs().median() < CLOSE_VIEWS:
         return along
     binned, weights = (
         None if own is None else functional.avg_pool2d(own.detach(), (1, BINNED)).mT for own in (data, shares)
     )
     assert binned is not None
     near, far = (
-        BINNED**0.5 * row_noise(binned[..., ::step], None if weights is None else weights[..., ::step])
+        BINNED**0.5 * estimate_row_noise(binned[..., ::step], None if weights is None else weights[..., ::step])
         for step in (1, 2)
     )
     # The object's own share grows with the step.

@@ -8,16 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_tensor, is_number, require_broadcast, require_nonnegative
-from torchpdhg.core.devices import readable
-from torchpdhg.core.inheritance import reset_stale_abilities
+from torchpdhg.core.checks import as_tensor, require_broadcast, require_nonnegative
+from torchpdhg.core.devices import is_readable
 from torchpdhg.core.linalg import restrict
-from torchpdhg.core.module import Module, in_precision
+from torchpdhg.core.module import Module, match_precision, reset_stale_abilities
+from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.domains import searched_scaling
-from torchpdhg.functions.scales import Scales, probed_scales, scales
+from torchpdhg.functions.scaling import Scales, make_scales, probed_scales, searched_scaling
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.base import range_zeros
+from torchpdhg.operators.base import make_range_zeros
 
 # Each ability, with the methods whose override makes an inherited one stale.
 ABILITIES = {
@@ -77,7 +76,7 @@ class Function(Module):
 
     def forward(self, x: Tree) -> Tensor:
         """The value; NaN if it is unknown."""
-        return tree.filled(x, math.nan)
+        return tree.fill(x, math.nan)
 
     def prox(self, x: Tree, step: Any) -> Tree:
         """argmin_u f(u) + ‖u − x‖² / (2·step)."""
@@ -85,7 +84,7 @@ class Function(Module):
 
     def conjugate(self, y: Tree) -> Tensor:
         """f*(y) = sup_x ⟨x, y⟩ − f(x); NaN if it is unknown."""
-        return tree.filled(y, math.nan)
+        return tree.fill(y, math.nan)
 
     def prox_conjugate(self, y: Tree, step: Any) -> Tree:
         """The prox of f*; by default from Moreau's identity."""
@@ -133,7 +132,7 @@ class Function(Module):
         They set the first steps. By default they are measured from two values and three proxes.
         """
         stated = type(self).forward is not Function.forward and type(self).prox is not Function.prox
-        return probed_scales(self, like) if stated else scales(like)
+        return probed_scales(self, like) if stated else make_scales(like)
 
     def usable_step(self, step: Tree) -> Tree:
         """The largest step below the diagonal `step` that is constant over the entries that the prox couples."""
@@ -168,7 +167,7 @@ class Function(Module):
                 # A weight gets all its axes, or it could be taken for one per entry once the batch has that length.
                 parts[name] = tree.spread(value.flatten(), x)[index]
         inner = {name: part for name, part in self._modules.items() if isinstance(part, Function)}
-        return self._with(**parts, **{name: part.select_samples(index, like) for name, part in inner.items()})
+        return self._replace(**parts, **{name: part.select_samples(index, like) for name, part in inner.items()})
 
     def _keep_weight(self, name: str, value: Any) -> None:
         value = value if is_number(value) else as_tensor(value, name)
@@ -176,7 +175,7 @@ class Function(Module):
         self._keep(name, value)
         self._weight_names: tuple[str, ...] = (*self.__dict__.get("_weight_names", ()), name)
 
-    def _held(self, name: str, x: Tensor) -> Any:
+    def _align(self, name: str, x: Tensor) -> Any:
         """The attribute `name`, ready to broadcast against x."""
         value = getattr(self, name)
         if not isinstance(value, Tensor):
@@ -191,18 +190,18 @@ class Function(Module):
         require_broadcast(value, label, x.shape, "its argument")
         if value.is_complex() and not x.is_complex():
             raise ValueError(f"{label} is complex but its argument is real; make x0 complex")
-        return in_precision(value, x)
+        return match_precision(value, x)
 
     def _one_per_sample(self, name: str, x: Tensor) -> Tensor:
         """The attribute `name`, a number or one per sample, as a (B,) tensor in the precision of x."""
         value = getattr(self, name)
         if not isinstance(value, Tensor):
-            return tree.filled(x, value).to(tree.real_dtype(x))
+            return tree.fill(x, value).to(tree.real_dtype(x))
         if value.numel() != 1 and not value.numel() == len(value) == len(x):
             raise ValueError(
                 f"{name} of {type(self).__name__} has shape {tuple(value.shape)}; pass a number or one per sample"
             )
-        return in_precision(value, x).to(x.device).reshape(-1).expand(len(x))
+        return match_precision(value, x).to(x.device).reshape(-1).expand(len(x))
 
     def _require_real(self, x: Tensor) -> None:
         if x.is_complex():
@@ -238,49 +237,49 @@ class Scaled(Wrapper):
         super().__init__(function)
         self._keep_weight("factor", factor)
         value = torch.as_tensor(self.factor)
-        if readable(value) and not value.all():
+        if is_readable(value) and not value.all():
             raise ValueError("factor must be positive; for no term at all, use Zero()")
 
-    def _factor(self, x: Tree) -> Any:
+    def _align_factor(self, x: Tree) -> Any:
         return self._one_per_sample("factor", tree.first(x)) if isinstance(self.factor, Tensor) else self.factor
 
     def _times(self, step: Any, factor: Any, x: Tree) -> Tree:
         return tree.apply(lambda leaf, s: tree.spread(s, leaf) * tree.spread(factor, leaf), x, step)
 
     def forward(self, x: Tree) -> Tensor:
-        return self._factor(x) * self.function(x)
+        return self._align_factor(x) * self.function(x)
 
     def prox(self, x: Tree, step: Any) -> Tree:
-        return self.function.prox(x, self._times(step, self._factor(x), x))
+        return self.function.prox(x, self._times(step, self._align_factor(x), x))
 
     def conjugate(self, y: Tree) -> Tensor:
-        return self._factor(y) * self.function.conjugate(tree.divide(y, self._factor(y)))
+        return self._align_factor(y) * self.function.conjugate(tree.divide(y, self._align_factor(y)))
 
     def prox_conjugate(self, y: Tree, step: Any) -> Tree:
-        factor = self._factor(y)
+        factor = self._align_factor(y)
         inner = self.function.prox_conjugate(tree.divide(y, factor), self._times(step, 1 / factor, y))
         return tree.scale(inner, factor)
 
     def gradient(self, x: Tree) -> Tree:
-        return tree.scale(self.function.gradient(x), self._factor(x))
+        return tree.scale(self.function.gradient(x), self._align_factor(x))
 
     def lipschitz(self, like: Tree) -> Tensor | float | None:
         inner = self.function.lipschitz(like)
-        return None if inner is None else tree.detach(self._factor(like)) * inner
+        return None if inner is None else tree.detach(self._align_factor(like)) * inner
 
     def strong_convexity(self, like: Tree) -> Tensor | float:
         inner = self.function.strong_convexity(like)
-        return 0.0 if is_zero(inner) else tree.detach(self._factor(like)) * inner
+        return 0.0 if is_zero(inner) else tree.detach(self._align_factor(like)) * inner
 
     def dual_scaling(self, y: Tree) -> Tensor:
-        return self.function.dual_scaling(tree.divide(y, self._factor(y)))
+        return self.function.dual_scaling(tree.divide(y, self._align_factor(y)))
 
     def conjugate_argmax(self, y: Tree) -> Tree:
-        return self.function.conjugate_argmax(tree.divide(y, self._factor(y)))
+        return self.function.conjugate_argmax(tree.divide(y, self._align_factor(y)))
 
     def typical_scales(self, like: Tree) -> Scales:
         size, slope, curvature = self.function.typical_scales(like)
-        return Scales(size, self._factor(like) * slope, self._factor(like) * curvature)
+        return Scales(size, self._align_factor(like) * slope, self._align_factor(like) * curvature)
 
 
 class Translated(Wrapper):
@@ -297,7 +296,7 @@ class Translated(Wrapper):
         return self.function.traits._replace(norm=False)
 
     def _shift(self, x: Tensor) -> Tensor:
-        shift = self._held("shift", x)
+        shift = self._align("shift", x)
         return shift.expand_as(x) if isinstance(shift, Tensor) else torch.full_like(x, shift)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -350,7 +349,7 @@ class Composed(Function):
         return self.function, self.operator
 
     def select_samples(self, index: Tensor, like: Tree) -> Function:
-        function = self.function.select_samples(index, range_zeros(self.operator, like))
+        function = self.function.select_samples(index, make_range_zeros(self.operator, like))
         return Composed(function, self.operator.select_samples(index, like))
 
     def forward(self, x: Tree) -> Tensor:
@@ -376,18 +375,18 @@ class Composed(Function):
 
     def dual_scaling(self, y: Tree) -> Tensor:
         image = self._rotated(y)
-        return tree.filled(y, 1.0) if image is None else self.function.dual_scaling(image)
+        return tree.fill(y, 1.0) if image is None else self.function.dual_scaling(image)
 
     def gradient(self, x: Tree) -> Tree:
         return tree.apply(restrict, self.operator.adjoint(self.function.gradient(self.operator(x))), x)
 
     def lipschitz(self, like: Tree) -> Tensor | None:
-        inner = self.function.lipschitz(range_zeros(self.operator, like))
+        inner = self.function.lipschitz(make_range_zeros(self.operator, like))
         return None if inner is None else inner * self.operator.norm(like) ** 2
 
     def typical_scales(self, like: Tree) -> Scales:
         (size, slope, curvature), norm = (
-            self.function.typical_scales(range_zeros(self.operator, like)),
+            self.function.typical_scales(make_range_zeros(self.operator, like)),
             self.operator.norm(like),
         )
         return Scales(tree.ratio(size, norm), norm * slope, norm**2 * curvature)

@@ -8,14 +8,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.module import get_kind
 from torchpdhg.functions.base import Function, Translated
 from torchpdhg.functions.losses import KL
 from torchpdhg.functions.quadratic import LeastSquares, Zero
 from torchpdhg.operators import Convolution, Crop, Gradient
-from torchpdhg.operators.base import Composition, range_zeros
-from torchpdhg.operators.fourier import fast_length, filter_by
-from torchpdhg.operators.prepared import unprepared
+from torchpdhg.operators.base import Composition, make_range_zeros
+from torchpdhg.operators.fourier import filter_by_fft, find_fast_length
+from torchpdhg.operators.prepared import unwrap_prepared
 
 # The step of the prox that `damping` imitates, in units of 1/L.
 DAMPING = 100
@@ -52,11 +52,11 @@ class Blur(NamedTuple):
             power, axes = self.spectrum(like).abs().square(), tuple(range(-len(self.grid), 0))
             gain = 1 / (1 + DAMPING * tree.ratio(power, power.amax(axes, keepdim=True)))
         corner: Any = (..., *[slice(length) for length in like.shape[axes[0] :]])
-        return lambda residual: filter_by(residual, gain, self.grid, real=True)[corner]
+        return lambda residual: filter_by_fft(residual, gain, self.grid, real=True)[corner]
 
     def data(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The data on the grid, and 1 where they are known."""
-        target = self.fit._target(range_zeros(self.fit.operator, like))
+        target = self.fit._target(make_range_zeros(self.fit.operator, like))
         spans = zip(self.window or [0] * len(self.grid), target.shape[-len(self.grid) :], self.grid, strict=True)
         widths = [width for start, length, size in reversed(list(spans)) for width in (start, size - start - length)]
         return functional.pad(target, widths), functional.pad(torch.ones_like(target[:1]), widths)
@@ -70,7 +70,7 @@ class Blur(NamedTuple):
         return self.convolution._folded(padded) if self.pads else padded
 
 
-class CountedBlur(NamedTuple):
+class PoissonBlur(NamedTuple):
     """g's last term is one of counts, after a circular convolution and a crop. The others have these operators."""
 
     convolution: Convolution
@@ -87,26 +87,28 @@ class CountedBlur(NamedTuple):
         return spectrum.reshape(*[1] * (like.ndim - spectrum.ndim), *spectrum.shape)
 
 
-def counted_blur_of(f: Function, g: Function, K: Any, h: Function | None, like: Any) -> CountedBlur | None:
+def match_poisson_blur(f: Function, g: Function, K: Any, h: Function | None, like: Any) -> PoissonBlur | None:
     """None unless g is such a term and regularizers of a real image, and f acts on each entry alone."""
     rows, terms = K.as_blocks(), g.as_sum()
     if h is not None or not isinstance(like, Tensor) or like.is_complex() or not 1 < len(rows) == len(terms):
         return None
     (crop, convolution), others = _cropped_convolution(rows[-1][0]), [row[0] for row in rows[:-1]]
-    counts: Any = terms[-1].function if kind_of(terms[-1]) is Translated else terms[-1]
-    if convolution is None or convolution.padding != "circular" or kind_of(counts) is not KL:
+    counts: Any = terms[-1].function if get_kind(terms[-1]) is Translated else terms[-1]
+    if convolution is None or convolution.padding != "circular" or get_kind(counts) is not KL:
         return None
     fitting = all(own.traits.spatial_axes == convolution.ndim and own.traits.self_contained for own in others)
-    plain = all(kind_of(own) is Gradient or not own.traits.gradient_order for own in others)
-    return CountedBlur(convolution, crop or Crop([]), others) if fitting and plain and f.traits.separable else None
+    plain = all(get_kind(own) is Gradient or not own.traits.gradient_order for own in others)
+    return PoissonBlur(convolution, crop or Crop([]), others) if fitting and plain and f.traits.separable else None
 
 
-def bounded_blur_window(f: Function, g: Function, K: Any, h: Function | None) -> tuple[tuple[int, int], ...] | None:
+def find_bounded_blur_margins(
+    f: Function, g: Function, K: Any, h: Function | None
+) -> tuple[tuple[int, int], ...] | None:
     """The margins of x that the data leave out, if a problem has both a blur and a bound; None for any other."""
     terms: list[Any] = [part for term in (f, g, h) if term is not None for part in term.as_sum()]
     if not any(term.traits.constraint for term in terms):
         return None
-    fits = [term.operator for term in terms if kind_of(term) is LeastSquares]
+    fits = [term.operator for term in terms if get_kind(term) is LeastSquares]
     for operator in [*(row[0] for row in K.as_blocks() if row[0] is not None), *fits]:
         crop, convolution = _cropped_convolution(operator)
         if convolution is not None:
@@ -116,16 +118,20 @@ def bounded_blur_window(f: Function, g: Function, K: Any, h: Function | None) ->
 
 def _cropped_convolution(operator: Any) -> tuple[Any, Any]:
     """Any crop, and the real convolution before it; the second is None if the operator is not of that form."""
-    operator = unprepared(operator)
-    crop = operator.outer if kind_of(operator) is Composition and kind_of(operator.outer) is Crop else None
+    operator = unwrap_prepared(operator)
+    crop = operator.outer if get_kind(operator) is Composition and get_kind(operator.outer) is Crop else None
     operator = operator if crop is None else operator.inner
-    return crop, operator if kind_of(operator) is Convolution and not operator.kernel.is_complex() else None
+    return crop, operator if get_kind(operator) is Convolution and not operator.kernel.is_complex() else None
 
 
-def blur_of(f: Function, h: Function | None, like: Any) -> Blur | None:
+def match_blur(f: Function, h: Function | None, like: Any) -> Blur | None:
     """None unless such a term of a real image is all of f and h."""
     fit: Any = f if h is None else h
-    if kind_of(fit) is not LeastSquares or (h is not None and kind_of(f) is not Zero) or tree.first(like).is_complex():
+    if (
+        get_kind(fit) is not LeastSquares
+        or (h is not None and get_kind(f) is not Zero)
+        or tree.first(like).is_complex()
+    ):
         return None
     crop, operator = _cropped_convolution(fit.operator)
     if operator is None or (isinstance(fit.target, Tensor) and fit.target.is_complex()):
@@ -137,4 +143,4 @@ def blur_of(f: Function, h: Function | None, like: Any) -> Blur | None:
     # What wraps round is cropped away, so the grid may be any that holds x.
     if operator.padding != "circular" or crop.margins != margins:
         return None
-    return Blur(fit, operator, [before for before, _ in margins], [fast_length(length) for length in shape])
+    return Blur(fit, operator, [before for before, _ in margins], [find_fast_length(length) for length in shape])

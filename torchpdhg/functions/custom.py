@@ -10,7 +10,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import require_nonnegative
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function
-from torchpdhg.functions.scales import Scales, scales
+from torchpdhg.functions.scaling import Scales, make_scales
 from torchpdhg.operators.custom import pull_back
 
 Value = Callable[[Tree], Tensor]
@@ -50,7 +50,7 @@ class Prox(Function):
         return super().conjugate(y) if self.conjugate_function is None else _per_sample(self.conjugate_function(y), y)
 
     def typical_scales(self, like: Tree) -> Scales:
-        return scales(like) if self.value is None else super().typical_scales(like)
+        return make_scales(like) if self.value is None else super().typical_scales(like)
 
     def forward(self, x: Tree) -> Tensor:
         return super().forward(x) if self.value is None else _per_sample(self.value(x), x)
@@ -76,7 +76,7 @@ class Smooth(Function):
         return _per_sample(self.value(x), x)
 
     def gradient(self, x: Tree) -> Tree:
-        return pull_back(self, x, tree.filled(x, 1.0))
+        return pull_back(self, x, tree.fill(x, 1.0))
 
     def lipschitz(self, like: Tree) -> Tensor | float:
         return tree.detach(self.constant)
@@ -87,7 +87,7 @@ def check_conjugate(function: Function, like: Tree, name: str) -> None:
     if function.traits.self_contained:
         return
     with torch.no_grad():
-        zero = tree.filled(like, 0.0)
+        zero = tree.fill(like, 0.0)
         if (zero + function.conjugate(tree.zeros_like(like))).isnan().all():
             return
         size, slope, _ = function.typical_scales(like)

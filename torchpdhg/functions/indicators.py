@@ -9,14 +9,12 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
-from torchpdhg.core.devices import readable
+from torchpdhg.core.devices import is_readable
 from torchpdhg.functions.base import Function, Traits, Wrapper
-from torchpdhg.functions.conjugate import Conjugate
-from torchpdhg.functions.domains import indicator, unscaled
-from torchpdhg.functions.norms import GroupNorm, Linf
-from torchpdhg.functions.projections import project_simplex
+from torchpdhg.functions.calculus import Conjugate
+from torchpdhg.functions.norms import GroupNorm, Linf, project_simplex
 from torchpdhg.functions.quadratic import Linear
-from torchpdhg.functions.scales import Scales, scales
+from torchpdhg.functions.scaling import Scales, indicate, make_scales, unscaled
 from torchpdhg.operators import Identity, LinearOperator
 
 
@@ -34,16 +32,16 @@ class Box(Function):
         self._keep("lower", -math.inf if lower is None else lower)
         self._keep("upper", math.inf if upper is None else upper)
         ordered = self.lower <= self.upper
-        if (readable(ordered) and not ordered.all()) if isinstance(ordered, Tensor) else not ordered:
+        if (is_readable(ordered) and not ordered.all()) if isinstance(ordered, Tensor) else not ordered:
             raise ValueError("bounds are NaN, or lower is above upper; pass lower ≤ upper")
 
     def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
         self._require_real(x)
         zero = x.new_zeros(())
-        return zero + self._held("lower", x), zero + self._held("upper", x)
+        return zero + self._align("lower", x), zero + self._align("upper", x)
 
     def forward(self, x: Tensor) -> Tensor:
-        return indicator((x - self.prox(x, 1.0)).abs(), tree.spread(tree.largest(x.abs()), x), x)
+        return indicate((x - self.prox(x, 1.0)).abs(), tree.spread(tree.largest(x.abs()), x), x)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         return x.clamp(*self._bounds(x))
@@ -59,7 +57,7 @@ class Box(Function):
         return tree.total(y * torch.where(y > 0, upper, torch.where(y < 0, lower, 0.0)))
 
     def typical_scales(self, like: Tensor) -> Scales:
-        return scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))
+        return make_scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))
 
 
 class Bounded(Wrapper):
@@ -198,7 +196,7 @@ class Simplex(Function):
 
     def forward(self, x: Tensor) -> Tensor:
         groups, total = self._groups(x)
-        return indicator(torch.maximum((groups.sum(2, dtype=tree.widest(x)) - total).abs(), -groups.amin(2)), total, x)
+        return indicate(torch.maximum((groups.sum(2, dtype=tree.widest(x)) - total).abs(), -groups.amin(2)), total, x)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         groups, total = self._groups(x)
@@ -215,7 +213,7 @@ class Simplex(Function):
 
     def typical_scales(self, like: Tensor) -> Scales:
         groups, total = self._groups(like)
-        return scales(like, tree.double(total[:, 0]) * math.sqrt(groups.shape[1] / groups.shape[2]))
+        return make_scales(like, tree.double(total[:, 0]) * math.sqrt(groups.shape[1] / groups.shape[2]))
 
 
 class HalfSpace(Function):
@@ -230,19 +228,19 @@ class HalfSpace(Function):
         super().__init__()
         self._keep("normal", as_tensor(normal, "normal"))
         self._keep("offset", offset)
-        if readable(self.normal) and not self.normal.any():
+        if is_readable(self.normal) and not self.normal.any():
             raise ValueError("normal is zero, so it bounds no half-space; pass a non-zero one")
 
     def select_samples(self, index: Tensor, like: Tensor) -> Function:
-        return super().select_samples(index, like)._with(offset=tree.select(self.offset, index, len(like)))
+        return super().select_samples(index, like)._replace(offset=tree.select(self.offset, index, len(like)))
 
     def _plane(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        normal = self._held("normal", x).expand_as(x)
+        normal = self._align("normal", x).expand_as(x)
         return normal, self._one_per_sample("offset", x), tree.dot(normal, normal)
 
     def forward(self, x: Tensor) -> Tensor:
         normal, offset, squared = self._plane(x)
-        return indicator(tree.dot(normal, x) - offset, squared.sqrt() * tree.norm(x), x)
+        return indicate(tree.dot(normal, x) - offset, squared.sqrt() * tree.norm(x), x)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         normal, offset, squared = self._plane(x)
@@ -256,7 +254,7 @@ class HalfSpace(Function):
     def conjugate(self, y: Tensor) -> Tensor:
         normal, offset, squared = self._plane(y)
         multiple = (tree.dot(normal, y) / squared).relu()
-        return multiple * offset + indicator(tree.norm(tree.add_scaled(y, multiple, normal, -1)), tree.norm(y), y)
+        return multiple * offset + indicate(tree.norm(tree.add_scaled(y, multiple, normal, -1)), tree.norm(y), y)
 
     def typical_scales(self, like: Tensor) -> Scales:
-        return scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))
+        return make_scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
-from torchpdhg.core.devices import readable
+from torchpdhg.core.devices import is_readable
 from torchpdhg.functions.base import Function, Traits
-from torchpdhg.functions.domains import indicator, shrink_to
-from torchpdhg.functions.scales import Scales, scales
+from torchpdhg.functions.scaling import Scales, find_shrinkage, indicate, make_scales
 
 
 class KL(Function):
@@ -28,7 +27,7 @@ class KL(Function):
 
     def _counts(self, x: Tensor) -> Tensor:
         self._require_real(x)
-        return self._held("target", x)
+        return self._align("target", x)
 
     def forward(self, x: Tensor) -> Tensor:
         counts, x = tree.double((self._counts(x), x))
@@ -49,16 +48,16 @@ class KL(Function):
 
     def conjugate(self, y: Tensor) -> Tensor:
         room = (1 - tree.double(y)).clamp_min(0)
-        return indicator(y - 1, 1.0, y) - tree.total(torch.xlogy(tree.double(self._counts(y)), room))
+        return indicate(y - 1, 1.0, y) - tree.total(torch.xlogy(tree.double(self._counts(y)), room))
 
     def dual_scaling(self, y: Tensor) -> Tensor:
-        return shrink_to(y, 1 - 4 * tree.eps(y))
+        return find_shrinkage(y, 1 - 4 * tree.eps(y))
 
     def conjugate_argmax(self, y: Tensor) -> Tensor:
         return tree.ratio(self._counts(y).expand_as(y), 1 - y, math.inf)
 
     def typical_scales(self, like: Tensor) -> Scales:
-        return scales(like, tree.norm(self._counts(like).expand_as(like)), 0.3 * math.sqrt(like[0].numel()))
+        return make_scales(like, tree.norm(self._counts(like).expand_as(like)), 0.3 * math.sqrt(like[0].numel()))
 
 
 class Hinge(Function):
@@ -71,14 +70,14 @@ class Hinge(Function):
     def __init__(self, labels: Any = 1.0, weight: Any = 1.0) -> None:
         super().__init__()
         signs = as_tensor(labels, "labels")
-        if readable(signs) and not (signs.abs() == 1).all():
+        if is_readable(signs) and not (signs.abs() == 1).all():
             raise ValueError("labels must be −1 or +1; for 0 and 1, pass 2·labels − 1")
         self._keep("labels", labels)
         self._keep_weight("weight", weight)
 
     def _terms(self, x: Tensor) -> tuple[Any, Tensor]:
         self._require_real(x)
-        return self._held("labels", x), torch.zeros_like(x) + self._held("weight", x)
+        return self._align("labels", x), torch.zeros_like(x) + self._align("weight", x)
 
     def forward(self, x: Tensor) -> Tensor:
         labels, weight = self._terms(x)
@@ -95,10 +94,10 @@ class Hinge(Function):
     def conjugate(self, y: Tensor) -> Tensor:
         labels, weight = self._terms(y)
         signed = labels * y
-        return tree.total(signed) + indicator(torch.maximum(signed, -signed - weight), weight, y)
+        return tree.total(signed) + indicate(torch.maximum(signed, -signed - weight), weight, y)
 
     def typical_scales(self, like: Tensor) -> Scales:
-        return scales(like, math.sqrt(like[0].numel()), tree.norm(self._terms(like)[1]))
+        return make_scales(like, math.sqrt(like[0].numel()), tree.norm(self._terms(like)[1]))
 
 
 class Pinball(Function):
@@ -122,7 +121,7 @@ class Pinball(Function):
 
     def _slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         self._require_real(x)
-        weight = torch.zeros_like(x) + self._held("weight", x)
+        weight = torch.zeros_like(x) + self._align("weight", x)
         return (self.quantile - 1) * weight, self.quantile * weight
 
     def forward(self, x: Tensor) -> Tensor:
@@ -138,12 +137,12 @@ class Pinball(Function):
 
     def conjugate(self, y: Tensor) -> Tensor:
         below, above = self._slopes(y)
-        return indicator(torch.maximum(y - above, below - y), above - below, y)
+        return indicate(torch.maximum(y - above, below - y), above - below, y)
 
     def dual_scaling(self, y: Tensor) -> Tensor:
         below, above = self._slopes(y)
-        return shrink_to(y.abs(), torch.where(y > 0, above, -below))
+        return find_shrinkage(y.abs(), torch.where(y > 0, above, -below))
 
     def typical_scales(self, like: Tensor) -> Scales:
         below, above = self._slopes(like)
-        return scales(like, slope=tree.norm((-below * above).sqrt()))
+        return make_scales(like, slope=tree.norm((-below * above).sqrt()))

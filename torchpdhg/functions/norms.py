@@ -1,4 +1,4 @@
-"""Norms and their Huber smoothing."""
+"""The projections and shrinkages that need a sort or a factorisation."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,9 +9,50 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_traced, is_transformed
 from torchpdhg.functions.base import Function, Traits
-from torchpdhg.functions.domains import indicator, shrink_to, unbounded
-from torchpdhg.functions.projections import project_l1_ball, threshold_singular_values
-from torchpdhg.functions.scales import Scales, extreme, scales
+from torchpdhg.functions.scaling import Scales, extreme, find_shrinkage, indicate, make_scales, unbounded
+
+
+def project_simplex(x: Tensor, total: Tensor) -> Tensor:
+    """Onto {u ≥ 0, Σu = total}, for each sample."""
+    # Measured from the top, the kept entries are small and lose no digits to the subtraction below.
+    flat = x.reshape(len(x), -1)
+    flat = flat - flat.detach().amax(1, keepdim=True)
+    counts = torch.arange(1, flat.shape[1] + 1, device=x.device)
+    levels = (flat.sort(1, descending=True).values.cumsum(1, dtype=tree.widest(flat)) - total[:, None]) / counts
+    kept = (flat - levels.max(1, keepdim=True).values).relu()
+    return kept.to(x.dtype).reshape(x.shape)
+
+
+def project_l1_ball(x: Tensor, radius: Tensor) -> Tensor:
+    size = x.abs()
+    on_sphere = x * tree.ratio(project_simplex(size, radius), size)
+    return tree.where(tree.total(size) <= radius, x, on_sphere)
+
+
+def threshold_singular_values(x: Tensor, threshold: Tensor, clip: bool = False) -> Tensor:
+    """Shrink them by `threshold`; or with `clip` keep just what shrinking removes, free of cancellation."""
+    left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
+    shrunk = (values - tree.spread(threshold, values)).relu()
+    kept = torch.minimum(values, tree.spread(threshold, values)) if clip else shrunk
+    result = (left * kept.unsqueeze(-2)) @ right
+    if not (torch.is_grad_enabled() and x.requires_grad):
+        return result
+    # Autograd's SVD divides by differences of singular values, so add the derivative in closed form.
+    change, shrunk = x - x.detach(), shrunk.detach()
+    s_i, s_j, f_i, f_j = (
+        values.unsqueeze(-1),
+        values.unsqueeze(-2),
+        shrunk.unsqueeze(-1),
+        shrunk.unsqueeze(-2),
+    )
+    stretch = torch.where((f_i > 0) & (f_j > 0), 1.0, tree.ratio((f_i - f_j).abs(), (s_i - s_j).abs()))
+    turn, gain = tree.ratio(f_i + f_j, s_i + s_j), tree.ratio(shrunk, values)
+    core = left.mH @ change @ right.mH
+    inside = left @ (stretch * (core + core.mH) + turn * (core - core.mH)) @ right / 2
+    beyond_columns = ((change @ right.mH - left @ core) * gain.unsqueeze(-2)) @ right
+    beyond_rows = (left * gain.unsqueeze(-2)) @ (left.mH @ change - core @ right)
+    derivative = inside + beyond_columns + beyond_rows
+    return result + (change - derivative if clip else derivative)
 
 
 def _at_least(value: Tensor, floor: Any) -> Tensor:
@@ -71,8 +112,8 @@ class GroupNorm(Function):
             raise ValueError(f"dim={self.dim} must name axes after the batch of an input shaped {tuple(x.shape)}")
         return tuple(axis % x.ndim for axis in axes)
 
-    def _per_group(self, name: str, x: Tensor) -> Any:
-        value = self._held(name, x)
+    def _align_groups(self, name: str, x: Tensor) -> Any:
+        value = self._align(name, x)
         if isinstance(value, Tensor):
             shape = (1,) * (x.ndim - value.ndim) + tuple(value.shape)
             if any(shape[axis] > 1 for axis in self._axes(x)):
@@ -99,37 +140,37 @@ class GroupNorm(Function):
     def forward(self, x: Tensor) -> Tensor:
         lengths = self._lengths(x)
         if self._smoothed:
-            delta = self._per_group("delta", x)
+            delta = self._align_groups("delta", x)
             inner = lengths.square() / (2 * self._reach(lengths, delta))
             lengths = torch.where(lengths < delta, inner, lengths - delta / 2)
-        return tree.total(self._per_group("weight", x) * lengths)
+        return tree.total(self._align_groups("weight", x) * lengths)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        threshold = tree.spread(step, x) * self._per_group("weight", x)
-        floor = threshold + self._per_group("delta", x) if self._smoothed else threshold
+        threshold = tree.spread(step, x) * self._align_groups("weight", x)
+        floor = threshold + self._align_groups("delta", x) if self._smoothed else threshold
         return x * (1 - threshold / self._reach(self._lengths(x), floor))
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
-        weight = self._per_group("weight", y)
+        weight = self._align_groups("weight", y)
         if self.dim == () and not (self._smoothed or y.is_complex()):
             return _clip(y, weight)
-        floor = weight + tree.spread(step, y) * self._per_group("delta", y) if self._smoothed else weight
+        floor = weight + tree.spread(step, y) * self._align_groups("delta", y) if self._smoothed else weight
         return y * (weight / self._reach(self._lengths(y), floor))
 
     def conjugate(self, y: Tensor) -> Tensor:
-        weight, lengths = self._per_group("weight", y), self._lengths(y)
-        value = indicator(lengths - weight, weight, y)
+        weight, lengths = self._align_groups("weight", y), self._lengths(y)
+        value = indicate(lengths - weight, weight, y)
         if not self._smoothed:
             return value
-        return value + tree.total(self._per_group("delta", y) * lengths.square() / self._reach(lengths, weight)) / 2
+        return value + tree.total(self._align_groups("delta", y) * lengths.square() / self._reach(lengths, weight)) / 2
 
     def dual_scaling(self, y: Tensor) -> Tensor:
-        return shrink_to(self._lengths(y), self._per_group("weight", y))
+        return find_shrinkage(self._lengths(y), self._align_groups("weight", y))
 
     def typical_scales(self, like: Tensor) -> Scales:
         axes = self._axes(like)
         groups = [1 if axis in axes else length for axis, length in enumerate(like.shape)]
-        return scales(like, slope=tree.norm(like.real.new_ones(groups) * self._per_group("weight", like)))
+        return make_scales(like, slope=tree.norm(like.real.new_ones(groups) * self._align_groups("weight", like)))
 
 
 class L1(GroupNorm):
@@ -143,7 +184,7 @@ class L1(GroupNorm):
         super().__init__(weight, ())
 
     def conjugate_argmax(self, y: Tensor) -> Tensor:
-        return unbounded(y, self._held("weight", y))
+        return unbounded(y, self._align("weight", y))
 
 
 class L2(GroupNorm):
@@ -173,13 +214,13 @@ class Huber(GroupNorm):
         super().__init__(weight, dim, delta)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return x * (self._per_group("weight", x) / self._reach(self._lengths(x), self._per_group("delta", x)))
+        return x * (self._align_groups("weight", x) / self._reach(self._lengths(x), self._align_groups("delta", x)))
 
     def lipschitz(self, like: Tensor) -> Tensor | float | None:
-        delta = self._per_group("delta", like)
+        delta = self._align_groups("delta", like)
         if not isinstance(delta, Tensor) and delta == 0:
             return None
-        return extreme(self._per_group("weight", like) / delta, like, torch.amax)
+        return extreme(self._align_groups("weight", like) / delta, like, torch.amax)
 
 
 class _WholeNorm(Function):
@@ -197,16 +238,16 @@ class _WholeNorm(Function):
 
     def conjugate(self, y: Tensor) -> Tensor:
         weight = self._one_per_sample("weight", y)
-        return indicator(self._dual_norm(y) - weight, weight, y)
+        return indicate(self._dual_norm(y) - weight, weight, y)
 
     def dual_scaling(self, y: Tensor) -> Tensor:
-        return shrink_to(self._dual_norm(y), self._one_per_sample("weight", y))
+        return find_shrinkage(self._dual_norm(y), self._one_per_sample("weight", y))
 
     def _threshold(self, x: Tensor, step: Any) -> Tensor:
         return (tree.spread(self._one_per_sample("weight", x), x) * tree.spread(step, x)).reshape(len(x))
 
     def typical_scales(self, like: Tensor) -> Scales:
-        return scales(like, slope=self._one_per_sample("weight", like))
+        return make_scales(like, slope=self._one_per_sample("weight", like))
 
 
 class Linf(_WholeNorm):

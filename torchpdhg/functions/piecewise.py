@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.module import get_kind
 from torchpdhg.functions.base import Function, Scaled, Traits, Translated
-from torchpdhg.functions.domains import indicator, shrink_to
 from torchpdhg.functions.indicators import Bounded, Box, ConjugateSet
 from torchpdhg.functions.losses import Hinge, Pinball
 from torchpdhg.functions.norms import L1, GroupNorm, Huber
 from torchpdhg.functions.quadratic import Linear, SquaredL2, Zero
+from torchpdhg.functions.scaling import find_shrinkage, indicate
 
 
 class Table(NamedTuple):
@@ -27,20 +27,20 @@ class Table(NamedTuple):
     smoothing: Any = 0.0
 
 
-def table_of(f: Any, like: Tensor) -> Table | None:
+def tabulate_function(f: Any, like: Tensor) -> Table | None:
     """The table of a function of real inputs such as `like`, if it has one. Its fields broadcast against `like`."""
-    kind = kind_of(f)
+    kind = get_kind(f)
 
     def held(name: str, holder: Function = f) -> Tensor:
-        return like.new_zeros(()) + holder._held(name, like)
+        return like.new_zeros(()) + holder._align(name, like)
 
     if kind in (Translated, Scaled, Bounded):
-        if (inner := table_of(f.function, like)) is None:
+        if (inner := tabulate_function(f.function, like)) is None:
             return None
         if kind is Translated:
-            return shifted(inner, held("shift"))
+            return shift_table(inner, held("shift"))
         if kind is Scaled:
-            factor = tree.spread(f._factor(like), like)
+            factor = tree.spread(f._align_factor(like), like)
             return inner._replace(
                 least=inner.least * factor, most=inner.most * factor, smoothing=inner.smoothing / factor
             )
@@ -52,7 +52,7 @@ def table_of(f: Any, like: Tensor) -> Table | None:
         return Table()
     if kind is Box:
         return Table(held("lower"), held("upper"))
-    if kind is ConjugateSet and kind_of(f.function) is Linear:
+    if kind is ConjugateSet and get_kind(f.function) is Linear:
         return Table(value := held("slope", f.function), value)
     if kind is Linear:
         return Table(least=(slope := held("slope")), most=slope)
@@ -73,18 +73,18 @@ def table_of(f: Any, like: Tensor) -> Table | None:
     return None
 
 
-def norms_of(f: Any, like: Tensor) -> tuple[Table, Tensor] | None:
+def tabulate_norm_sum(f: Any, like: Tensor) -> tuple[Table, Tensor] | None:
     """A sum of norms as a table whose slopes are unlimited, and the radius of the ball that holds each group's."""
-    if kind_of(f) not in (GroupNorm, Huber):
+    if get_kind(f) not in (GroupNorm, Huber):
         return None
-    radius = like.new_zeros(()) + f._held("weight", like)
+    radius = like.new_zeros(()) + f._align("weight", like)
     most = torch.where(radius > 0, math.inf, radius)
     return Table(
-        least=-most, most=most, smoothing=tree.ratio(f._held("delta", like), radius) if f._smoothed else 0.0
+        least=-most, most=most, smoothing=tree.ratio(f._align("delta", like), radius) if f._smoothed else 0.0
     ), radius
 
 
-def shifted(table: Table, shift: Tensor) -> Table:
+def shift_table(table: Table, shift: Tensor) -> Table:
     """The table of x ↦ f(x − shift)."""
     return table._replace(lower=table.lower + shift, upper=table.upper + shift, centre=table.centre + shift)
 
@@ -118,12 +118,12 @@ class Piecewise(Function):
         slope = torch.where(offset != 0, offset / self.smoothing, 0.0).clamp(self.least, self.most)
         return tree.total(slope * (offset - self.smoothing * slope / 2))
 
-    def unconstrained(self, x: Tensor) -> Tensor:
+    def evaluate_clamped(self, x: Tensor) -> Tensor:
         """The value at the nearest point within the bounds."""
         return self._sum(x.clamp(self.lower, self.upper))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.unconstrained(x) + indicator((x - x.clamp(self.lower, self.upper)).abs(), x.abs(), x)
+        return self.evaluate_clamped(x) + indicate((x - x.clamp(self.lower, self.upper)).abs(), x.abs(), x)
 
     def _slope(self, offset: Tensor, divisor: Tensor) -> Tensor:
         return (offset / divisor).clamp(self.least, self.most)
@@ -149,4 +149,4 @@ class Piecewise(Function):
 
     def dual_scaling(self, y: Tensor) -> Tensor:
         limit = torch.where(y > 0, self.most, -self.least).clamp_min(0) * (1 - 4 * tree.eps(y))
-        return shrink_to(y.abs() * torch.where(y > 0, self.upper, self.lower).isinf(), limit)
+        return find_shrinkage(y.abs() * torch.where(y > 0, self.upper, self.lower).isinf(), limit)

@@ -9,16 +9,15 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import apply_linear, restrict
-from torchpdhg.core.module import is_opaque, tensors_of
+from torchpdhg.core.module import is_opaque, list_tensors
 from torchpdhg.core.slabs import LARGE_VOLUME
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function, Traits
-from torchpdhg.functions.domains import indicator, unbounded, unscaled
-from torchpdhg.functions.scales import Scales, extreme, scales
+from torchpdhg.functions.scaling import Scales, extreme, indicate, make_scales, unbounded, unscaled
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.base import Resolvent, range_zeros
+from torchpdhg.operators.base import Resolvent, make_range_zeros
 from torchpdhg.operators.fourier import FourierResolvent
-from torchpdhg.operators.prepared import prepared
+from torchpdhg.operators.prepared import prepare_operator
 
 
 class Zero(Function):
@@ -28,7 +27,7 @@ class Zero(Function):
     dual_scaling = unscaled
 
     def forward(self, x: Tree) -> Tensor:
-        return tree.filled(x, 0.0)
+        return tree.fill(x, 0.0)
 
     def prox(self, x: Tree, step: Any) -> Tree:
         return x
@@ -37,7 +36,7 @@ class Zero(Function):
         return tree.zeros_like(y)
 
     def conjugate(self, y: Tree) -> Tensor:
-        return indicator(tree.norm(y), 0.0, tree.first(y))
+        return indicate(tree.norm(y), 0.0, tree.first(y))
 
     def gradient(self, x: Tree) -> Tree:
         return tree.zeros_like(x)
@@ -61,20 +60,20 @@ class Linear(Function):
         self._keep("slope", slope)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return torch.zeros_like(x) + self._held("slope", x)
+        return torch.zeros_like(x) + self._align("slope", x)
 
     def forward(self, x: Tensor) -> Tensor:
         return tree.dot(self.gradient(x), x)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        return x - tree.spread(step, x) * self._held("slope", x)
+        return x - tree.spread(step, x) * self._align("slope", x)
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
         return self.gradient(y)
 
     def conjugate(self, y: Tensor) -> Tensor:
         slope = self.gradient(y)
-        return indicator(tree.norm(y - slope), tree.norm(slope), y)
+        return indicate(tree.norm(y - slope), tree.norm(slope), y)
 
     def lipschitz(self, like: Tensor) -> float:
         return 0.0
@@ -83,7 +82,7 @@ class Linear(Function):
         return unbounded(y - self.gradient(y), 0.0)
 
     def typical_scales(self, like: Tensor) -> Scales:
-        return scales(like, slope=tree.norm(self.gradient(like)))
+        return make_scales(like, slope=tree.norm(self.gradient(like)))
 
 
 class SquaredL2(Function):
@@ -99,54 +98,54 @@ class SquaredL2(Function):
         self._keep_weight("weight", weight)
 
     def forward(self, x: Tensor) -> Tensor:
-        error = x - self._held("target", x)
+        error = x - self._align("target", x)
         if x.is_complex() and not isinstance(self.weight, Tensor):
             # This takes half the memory, which counts for many coils.
             return self.weight / 2 * tree.dot(error, error)
-        return tree.total(self._held("weight", x) / 2 * tree.real_product(error, error))
+        return tree.total(self._align("weight", x) / 2 * tree.real_product(error, error))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        gain = tree.spread(step, x) * self._held("weight", x)
-        return x + gain / (1 + gain) * (self._held("target", x) - x)
+        gain = tree.spread(step, x) * self._align("weight", x)
+        return x + gain / (1 + gain) * (self._align("target", x) - x)
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
-        step, weight = tree.spread(step, y), self._held("weight", y)
-        return (y - step * self._held("target", y)) * (weight / (weight + step))
+        step, weight = tree.spread(step, y), self._align("weight", y)
+        return (y - step * self._align("target", y)) * (weight / (weight + step))
 
     def _weights(self, like: Tensor) -> Tensor:
-        return torch.zeros_like(like.real) + self._held("weight", like)
+        return torch.zeros_like(like.real) + self._align("weight", like)
 
     def _peak(self, y: Tensor) -> Tensor:
         weights = self._weights(y)
-        return self._held("target", y) + y * tree.ratio(torch.ones_like(weights), weights)
+        return self._align("target", y) + y * tree.ratio(torch.ones_like(weights), weights)
 
     def conjugate_argmax(self, y: Tensor) -> Tensor:
         if y.is_complex() or (not isinstance(self.weight, Tensor) and self.weight > 0):
             return self._peak(y)
-        return self._held("target", y) + (y / self._held("weight", y)).nan_to_num(0.0, math.inf, -math.inf)
+        return self._align("target", y) + (y / self._align("weight", y)).nan_to_num(0.0, math.inf, -math.inf)
 
     def conjugate(self, y: Tensor) -> Tensor:
         if not isinstance(self.weight, Tensor) and self.weight > 0:
-            return tree.dot(y, y / (2 * self.weight) + self._held("target", y))
-        midpoint = (self._peak(y) + self._held("target", y)) / 2
-        return tree.dot(y, midpoint) + indicator(y.abs() * (self._weights(y) == 0), 0.0, y)
+            return tree.dot(y, y / (2 * self.weight) + self._align("target", y))
+        midpoint = (self._peak(y) + self._align("target", y)) / 2
+        return tree.dot(y, midpoint) + indicate(y.abs() * (self._weights(y) == 0), 0.0, y)
 
     def dual_scaling(self, y: Tensor) -> Tensor:
         if not isinstance(self.weight, Tensor) and self.weight > 0:
-            return tree.filled(y, 1.0)
-        return torch.where(tree.total(y.abs() * (self._weights(y) == 0)) > 0, math.nan, tree.filled(y, 1.0))
+            return tree.fill(y, 1.0)
+        return torch.where(tree.total(y.abs() * (self._weights(y) == 0)) > 0, math.nan, tree.fill(y, 1.0))
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._held("weight", x) * (x - self._held("target", x))
+        return self._align("weight", x) * (x - self._align("target", x))
 
     def lipschitz(self, like: Tensor) -> Tensor | float:
-        return extreme(self._held("weight", like), like, torch.amax)
+        return extreme(self._align("weight", like), like, torch.amax)
 
     def strong_convexity(self, like: Tensor) -> Tensor | float:
-        return extreme(self._held("weight", like), like, torch.amin)
+        return extreme(self._align("weight", like), like, torch.amin)
 
     def typical_scales(self, like: Tensor) -> Scales:
-        size = tree.norm(torch.zeros_like(like) + self._held("target", like))
+        size = tree.norm(torch.zeros_like(like) + self._align("target", like))
         curvature = tree.total(self._weights(like)) / like[0].numel()
         return Scales(size, curvature * size, curvature)
 
@@ -175,15 +174,15 @@ class LeastSquares(Function):
 
     def specialised_for(self, like: Tree) -> "LeastSquares":
         """A copy with its operator prepared, and what every iteration needs computed once."""
-        copy = LeastSquares(prepared(self.operator, like), self.target, self.weight)
-        traits, small = copy.operator.traits, tree.length_of(like) < LARGE_VOLUME
+        copy = LeastSquares(prepare_operator(self.operator, like), self.target, self.weight)
+        traits, small = copy.operator.traits, tree.count_reals(like) < LARGE_VOLUME
         if small or traits.cheap_normal or traits.direct_resolvent or is_opaque(copy.operator):
-            copy._adjoint_target.append(copy.adjoint_target(like))
+            copy._adjoint_target.append(copy.back_project_target(like))
         return copy
 
     def select_samples(self, index: Tensor, like: Tree) -> Function:
-        batch, image = len(tree.first(like)), tree.first(range_zeros(self.operator, like))
-        return self._with(
+        batch, image = len(tree.first(like)), tree.first(make_range_zeros(self.operator, like))
+        return self._replace(
             operator=self.operator.select_samples(index, like),
             target=tree.select(self.target, index, batch)
             if getattr(self.target, "ndim", 0) >= image.ndim
@@ -193,7 +192,7 @@ class LeastSquares(Function):
         )
 
     def as_composition(self, like: Tree) -> tuple[Function, LinearOperator] | None:
-        image = range_zeros(self.operator, like)
+        image = make_range_zeros(self.operator, like)
         if not isinstance(image, Tensor) or self._as_target(image[:1, ..., :1]).dtype != image.dtype:
             return None
         return SquaredL2(self.target, tree.spread(self._weight(like), image)), self.operator
@@ -207,17 +206,17 @@ class LeastSquares(Function):
 
     def _target(self, image: Tensor) -> Tensor:
         image = self._as_target(image)
-        return torch.zeros_like(image) + self._held("target", image)
+        return torch.zeros_like(image) + self._align("target", image)
 
-    def adjoint_target(self, like: Tree) -> Tree:
+    def back_project_target(self, like: Tree) -> Tree:
         """Aᴴb."""
         if self._adjoint_target:
             return self._adjoint_target[0]
-        target = tree.apply(self._target, range_zeros(self.operator, like))
+        target = tree.apply(self._target, make_range_zeros(self.operator, like))
         return tree.apply(restrict, self.operator.adjoint(target), like)
 
     def _error(self, x: Tree) -> Tree:
-        return tree.apply(lambda image: image - self._held("target", self._as_target(image)), self.operator(x))
+        return tree.apply(lambda image: image - self._align("target", self._as_target(image)), self.operator(x))
 
     def forward(self, x: Tree) -> Tensor:
         error = self._error(x)
@@ -225,7 +224,7 @@ class LeastSquares(Function):
 
     def gradient(self, x: Tree) -> Tree:
         if self.operator.traits.cheap_normal or is_opaque(self.operator):
-            slope = tree.sub(tree.apply(restrict, self.operator.normal(x), x), self.adjoint_target(x))
+            slope = tree.sub(tree.apply(restrict, self.operator.normal(x), x), self.back_project_target(x))
         else:
             # The adjoint then damps the rounding of Ax, which matters where the error is small.
             slope = tree.apply(restrict, self.operator.adjoint(self._error(x)), x)
@@ -235,23 +234,23 @@ class LeastSquares(Function):
     def prox(self, x: Tree, step: Any) -> Tree:
         with torch.no_grad():
             resolvent = self.operator.normal_resolvent(x)
-        t = tree.filled(x, 1.0) * self._weight(x) * per_sample_step(step)
+        t = tree.fill(x, 1.0) * self._weight(x) * per_sample_step(step)
         if (
             isinstance(resolvent, FourierResolvent)
             and self._adjoint_target
             and not (torch.is_grad_enabled() or is_traced(x))
         ):
-            return resolvent(x, t, self.adjoint_target(x))
-        return solve_shifted(self.operator, resolvent, tree.add_scaled(x, t, self.adjoint_target(x)), t)
+            return resolvent(x, t, self.back_project_target(x))
+        return solve_shifted(self.operator, resolvent, tree.add_scaled(x, t, self.back_project_target(x)), t)
 
     def lipschitz(self, like: Tree) -> Tensor:
-        return tree.filled(like, 1.0) * tree.detach(self._weight(like)) * self.operator.norm(like) ** 2
+        return tree.fill(like, 1.0) * tree.detach(self._weight(like)) * self.operator.norm(like) ** 2
 
     def typical_scales(self, like: Tree) -> Scales:
         # The size is where steepest descent from zero first lands.
-        slope = tree.norm(descent := self.adjoint_target(like))
+        slope = tree.norm(descent := self.back_project_target(like))
         size = slope * tree.ratio(slope, tree.norm(self.operator(descent))) ** 2
-        return scales(like, size, self._weight(like) * slope)
+        return make_scales(like, size, self._weight(like) * slope)
 
 
 def per_sample_step(step: Any) -> Any:
@@ -273,7 +272,7 @@ def solve_shifted(operator: LinearOperator, resolvent: Resolvent, rhs: Tree, t: 
     x = apply_linear(solve, solve, rhs, rhs)
     if not torch.is_grad_enabled():
         return x
-    if not (is_opaque(operator) or any(tensor.requires_grad for tensor in (t, *tensors_of(operator)))):
+    if not (is_opaque(operator) or any(tensor.requires_grad for tensor in (t, *list_tensors(operator)))):
         return x
     fixed = tree.detach(x)
     shift = tree.scale(tree.apply(restrict, operator.normal(fixed), fixed), t)

@@ -5,20 +5,19 @@ from typing import Any
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.module import get_kind
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Composed, Function, Scaled, Summed, Translated
-from torchpdhg.functions.conjugate import Conjugate
+from torchpdhg.functions.calculus import Conjugate, SeparableSum
 from torchpdhg.functions.indicators import Bounded, Box, ConjugateSet, HalfSpace, Localised, Simplex
 from torchpdhg.functions.norms import L1, GroupNorm, Huber, Linf, Nuclear
 from torchpdhg.functions.quadratic import LeastSquares, Linear, SquaredL2, Zero
-from torchpdhg.functions.separable import SeparableSum
 from torchpdhg.functions.total_variation import TotalVariation
 from torchpdhg.kernels.tv import is_per_sample
 from torchpdhg.operators import Diagonal
-from torchpdhg.operators.base import LinearOperator, range_zeros
-from torchpdhg.operators.prepared import prepared
-from torchpdhg.operators.simplify import compose, is_identity, plain_operator
+from torchpdhg.operators.base import LinearOperator, make_range_zeros
+from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.operators.simplify import compose, is_identity, simplify_operator
 
 GROUP_NORMS = (L1, Huber, GroupNorm)
 CONSTRAINTS = (Zero, Box, Simplex, HalfSpace, ConjugateSet)
@@ -33,58 +32,58 @@ def _product(a: Any, b: Any) -> Any:
     return b if is_one(a) else a if is_one(b) else a * b
 
 
-def reweighted(f: Any, factor: Any) -> Function:
+def reweight(f: Any, factor: Any) -> Function:
     """factor·f. A sum of norms stays one, so that it takes a map for `factor`."""
-    return _norm_like(f, _product(f.weight, factor)) if kind_of(f) in GROUP_NORMS else f * factor
+    return _norm_like(f, _product(f.weight, factor)) if get_kind(f) in GROUP_NORMS else f * factor
 
 
-def with_weights(g: Any, K: LinearOperator, weights: Tensor) -> tuple[Function, LinearOperator]:
+def absorb_weights(g: Any, K: LinearOperator, weights: Tensor) -> tuple[Function, LinearOperator]:
     """The terms of g(weights·Kx), for a sum of norms and weights with the axes of Kx.
 
     The largest weight of each group goes into g, so that K's norm does not grow and its steps suit every pixel.
     """
     if not (axes := [axis for axis in g._axes(weights) if weights.shape[axis] > 1]):
-        return reweighted(g, weights), K
+        return reweight(g, weights), K
     if g._smoothed:
         raise ValueError(f"the weight varies along axes {axes}, which share one norm in this Huber; use L21 or L1")
     largest = weights.amax(axes, keepdim=True)
-    return reweighted(g, largest), Diagonal(tree.ratio(weights, largest, 1.0)) @ K
+    return reweight(g, largest), Diagonal(tree.ratio(weights, largest, 1.0)) @ K
 
 
 def _norm_like(f: Any, weight: Any, delta: Any = None) -> Function:
     if f._smoothed:
-        return kind_of(f)(weight=weight, delta=f.delta if delta is None else delta, dim=f.dim)
-    return kind_of(f)(weight) if kind_of(f) is L1 else kind_of(f)(weight, f.dim)
+        return get_kind(f)(weight=weight, delta=f.delta if delta is None else delta, dim=f.dim)
+    return get_kind(f)(weight) if get_kind(f) is L1 else get_kind(f)(weight, f.dim)
 
 
-def simplified(f: Any, like: Tree) -> Function:
+def simplify_function(f: Any, like: Tree) -> Function:
     """With factors inside weights, shifts inside targets, and no conjugate of a conjugate."""
-    kind = kind_of(f)
+    kind = get_kind(f)
     if kind is Scaled:
-        return scaled(simplified(f.function, like), f._factor(like), like)
+        return scale_function(simplify_function(f.function, like), f._align_factor(like), like)
     if kind is Translated and isinstance(like, Tensor):
-        return _shifted(simplified(f.function, like), f._held("shift", like), like)
+        return _shifted(simplify_function(f.function, like), f._align("shift", like), like)
     if kind is Conjugate:
-        inner: Any = simplified(f.function, like)
-        return inner.function if kind_of(inner) in CONJUGATES else f if inner is f.function else Conjugate(inner)
+        inner: Any = simplify_function(f.function, like)
+        return inner.function if get_kind(inner) in CONJUGATES else f if inner is f.function else Conjugate(inner)
     if kind is SeparableSum:
-        return SeparableSum(*f._each(simplified, like))
+        return SeparableSum(*f._each(simplify_function, like))
     if kind is Summed:
-        return _summed([simplified(part, like) for part in f.functions], like)
+        return _summed([simplify_function(part, like) for part in f.functions], like)
     if kind in (Bounded, Localised):
-        inner = simplified(f.function, like)
+        inner = simplify_function(f.function, like)
         return f if inner is f.function else kind(inner, f.box.lower, f.box.upper)
     if kind in (Composed, LeastSquares):
-        operator = prepared(plain_operator(f.operator), like)
+        operator = prepare_operator(simplify_operator(f.operator), like)
         if kind is LeastSquares:
             return _least_squares(operator, f.target, f._weight(like), like)
-        return composed(simplified(f.function, range_zeros(operator, like)), operator, like)
+        return compose_function(simplify_function(f.function, make_range_zeros(operator, like)), operator, like)
     return f
 
 
 def _summed(parts: list[Any], like: Tree) -> Function:
     """The sum, with no `Zero` in it, and with a `Box` as the bounds of a separable rest."""
-    first, *others = sorted([part for part in parts if kind_of(part) is not Zero] or parts[:1], key=_is_box)
+    first, *others = sorted([part for part in parts if get_kind(part) is not Zero] or parts[:1], key=_is_box)
     if not others:
         return first
     if _is_box(box := others[-1]):
@@ -95,21 +94,21 @@ def _summed(parts: list[Any], like: Tree) -> Function:
 
 
 def _is_box(f: Function) -> bool:
-    return kind_of(f) is Box
+    return get_kind(f) is Box
 
 
-def decomposed(f: Function, operator: LinearOperator, like: Tree) -> tuple[Function, LinearOperator]:
+def decompose_function(f: Function, operator: LinearOperator, like: Tree) -> tuple[Function, LinearOperator]:
     """(φ, A) with φ∘A = f∘operator, where φ is simplified and has no operator inside."""
-    f = simplified(f, image := range_zeros(operator, like))
+    f = simplify_function(f, image := make_range_zeros(operator, like))
     inner = f.as_composition(image)
-    return (f, operator) if inner is None else decomposed(inner[0], compose(inner[1], operator), like)
+    return (f, operator) if inner is None else decompose_function(inner[0], compose(inner[1], operator), like)
 
 
-def composed(f: Any, operator: LinearOperator, like: Tree) -> Function:
+def compose_function(f: Any, operator: LinearOperator, like: Tree) -> Function:
     if is_identity(operator):
         return f
-    if kind_of(f) is SquaredL2 and isinstance(image := range_zeros(operator, like), Tensor):
-        weight = f._held("weight", image)
+    if get_kind(f) is SquaredL2 and isinstance(image := make_range_zeros(operator, like), Tensor):
+        weight = f._align("weight", image)
         if not isinstance(weight, Tensor) or (weight.ndim in (0, image.ndim) and is_per_sample(weight)):
             return LeastSquares(operator, f.target, weight.reshape(-1) if isinstance(weight, Tensor) else weight)
     return Composed(f, operator)
@@ -125,32 +124,32 @@ def _is_complex(value: Any) -> bool:
     return value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)
 
 
-def scaled(f: Any, factor: Any, like: Tree) -> Function:
+def scale_function(f: Any, factor: Any, like: Tree) -> Function:
     """factor·f for a simplified f, and a number or a (B,) tensor."""
-    kind = kind_of(f)
+    kind = get_kind(f)
     if is_one(factor) or kind in CONSTRAINTS:
         return f
     if kind is SeparableSum:
-        return SeparableSum(*f._each(lambda part, x: scaled(part, factor, x), like))
+        return SeparableSum(*f._each(lambda part, x: scale_function(part, factor, x), like))
     if kind is Summed:
-        return Summed(*[scaled(part, factor, like) for part in f.functions])
+        return Summed(*[scale_function(part, factor, like) for part in f.functions])
     if kind is Scaled:
-        return Scaled(f.function, _product(f._factor(like), factor))
+        return Scaled(f.function, _product(f._align_factor(like), factor))
     if kind is Translated:
-        return Translated(scaled(f.function, factor, like), f.shift)
+        return Translated(scale_function(f.function, factor, like), f.shift)
     if kind in (Bounded, Localised):
-        return kind(scaled(f.function, factor, like), f.box.lower, f.box.upper)
+        return kind(scale_function(f.function, factor, like), f.box.lower, f.box.upper)
     if kind is Composed:
-        return Composed(scaled(f.function, factor, range_zeros(f.operator, like)), f.operator)
+        return Composed(scale_function(f.function, factor, make_range_zeros(f.operator, like)), f.operator)
     if kind is LeastSquares:
         return LeastSquares(f.operator, f.target, _product(f._weight(like), factor))
     if kind in (Linf, Nuclear):
         return kind(f._one_per_sample("weight", like) * factor)
     if kind is Linear:
-        return Linear(f._held("slope", like) * tree.spread(factor, like))
+        return Linear(f._align("slope", like) * tree.spread(factor, like))
     if kind not in (*GROUP_NORMS, SquaredL2, TotalVariation):
         return Scaled(f, factor)
-    weight = _product(f._held("weight", like), tree.spread(factor, like))
+    weight = _product(f._align("weight", like), tree.spread(factor, like))
     if kind is TotalVariation:
         K = f.differences
         return TotalVariation(weight, K.ndim, isotropic=f.isotropic, boundary=K.boundary, spacing=K.spacing)
@@ -158,43 +157,43 @@ def scaled(f: Any, factor: Any, like: Tree) -> Function:
 
 
 def _shifted(f: Any, shift: Any, like: Tensor) -> Function:
-    kind = kind_of(f)
+    kind = get_kind(f)
     if kind is Zero or (not isinstance(shift, Tensor) and shift == 0):
         return f
     if kind is Translated:
-        return _shifted(f.function, f._held("shift", like) + shift, like)
+        return _shifted(f.function, f._align("shift", like) + shift, like)
     if kind is SquaredL2:
-        target = f._held("target", like)
+        target = f._align("target", like)
         return SquaredL2(shift if not isinstance(target, Tensor) and target == 0 else target + shift, f.weight)
     if kind in (Box, Bounded):
         box = f if kind is Box else f.box
-        bounds = [box._held(name, like) + shift for name in ("lower", "upper")]
+        bounds = [box._align(name, like) + shift for name in ("lower", "upper")]
         return Box(*bounds) if kind is Box else Bounded(_shifted(f.function, shift, like), *bounds)
     return Translated(f, shift)
 
 
-def stretched(f: Any, factor: float, like: Tree) -> Function | None:
+def scale_argument(f: Any, factor: float, like: Tree) -> Function | None:
     """z ↦ f(factor·z) for a simplified f, if that is a function of the same class."""
-    kind = kind_of(f)
+    kind = get_kind(f)
     if kind is Translated:
-        inner = stretched(f.function, factor, like)
-        return inner and Translated(inner, f._held("shift", like) / factor)
+        inner = scale_argument(f.function, factor, like)
+        return inner and Translated(inner, f._align("shift", like) / factor)
     if kind is SquaredL2:
-        return SquaredL2(f._held("target", like) / factor, f._held("weight", like) * factor**2)
+        return SquaredL2(f._align("target", like) / factor, f._align("weight", like) * factor**2)
     if kind in GROUP_NORMS:
-        delta = f._held("delta", like) / abs(factor) if f._smoothed else None
-        return _norm_like(f, f._held("weight", like) * abs(factor), delta)
+        delta = f._align("delta", like) / abs(factor) if f._smoothed else None
+        return _norm_like(f, f._align("weight", like) * abs(factor), delta)
     return None
 
 
-def moved(f: Any, shift: Tensor, level: Tensor, like: Tensor, x: Tree) -> Function | None:
+def recentre_function(f: Any, shift: Tensor, level: Tensor, like: Tensor, x: Tree) -> Function | None:
     """z ↦ f(z + shift) for a simplified f, with the subtraction in float64. `shift` is the image of x's `level`."""
 
     def minus(holder: Function, name: str, amount: Tensor = shift) -> Tensor:
         value = getattr(holder, name)
         return ((tree.double(value) if isinstance(value, Tensor) else value) - amount).to(like.dtype)
 
-    kind = kind_of(f)
+    kind = get_kind(f)
     if kind is SquaredL2:
         return SquaredL2(minus(f, "target"), f.weight)
     if kind is Translated:
@@ -203,7 +202,7 @@ def moved(f: Any, shift: Tensor, level: Tensor, like: Tensor, x: Tree) -> Functi
         return LeastSquares(f.operator, minus(f, "target"), f.weight).specialised_for(tree.first(x))
     if kind is Box:
         return Box(minus(f, "lower"), minus(f, "upper"))
-    if kind not in (Bounded, Localised) or (inner := moved(f.function, shift, level, like, x)) is None:
+    if kind not in (Bounded, Localised) or (inner := recentre_function(f.function, shift, level, like, x)) is None:
         return None
     lower, upper = (
         minus(f.box, name, tree.double(level) if shift.shape == tree.first(x).shape else shift)

@@ -10,22 +10,21 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import require_choice
-from torchpdhg.core.devices import at_hand, can_wait_for, is_traced, is_transformed, without_waiting
-from torchpdhg.core.inheritance import kind_of
-from torchpdhg.core.iteration import Step, accelerated_steps, primal_dual_step, relaxed_steps
+from torchpdhg.core.devices import can_synchronise, is_eager_cpu, is_traced, is_transformed, skip_device_checks
+from torchpdhg.core.iteration import Step, accelerate_steps, make_relaxed_steps, primal_dual_step
 from torchpdhg.core.linalg import restrict
+from torchpdhg.core.module import get_kind
+from torchpdhg.core.scalars import require_choice
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function, Traits
-from torchpdhg.functions.domains import unscaled
+from torchpdhg.functions.calculus import SeparableSum
 from torchpdhg.functions.norms import L1, L21, GroupNorm, Huber
 from torchpdhg.functions.quadratic import SquaredL2, Zero, per_sample_step
-from torchpdhg.functions.scales import Scales, scales
-from torchpdhg.functions.separable import SeparableSum
+from torchpdhg.functions.scaling import Scales, make_scales, unscaled
 from torchpdhg.kernels.filters import FilterKernel
-from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, aligned, is_per_sample, real_tensor
+from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, align_axes, is_per_sample, to_real_tensor
 from torchpdhg.operators import Gradient, LinearOperator
-from torchpdhg.operators.base import range_zeros
+from torchpdhg.operators.base import make_range_zeros
 
 RELAXATION = 1.9
 # The prox on its own takes rounds of this many steps. They are accelerated until this count, and aim at a gap of
@@ -72,8 +71,8 @@ class TotalVariation(Function):
 
     def _norm(self, like: Tensor) -> GroupNorm:
         """The function of ∇x that this is."""
-        weight = self._held("weight", like)
-        weight = aligned(weight, like)[:, None] if isinstance(weight, Tensor) else weight
+        weight = self._align("weight", like)
+        weight = align_axes(weight, like)[:, None] if isinstance(weight, Tensor) else weight
         return L21(weight, range(1, like.ndim - self.differences.ndim + 1)) if self.isotropic else L1(weight)
 
     def as_composition(self, like: Tensor) -> tuple[Function, LinearOperator]:
@@ -84,19 +83,19 @@ class TotalVariation(Function):
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         norm, K = self._norm(x), self.differences
-        step = tree.spread(tree.filled(x, 1.0) * per_sample_step(step), x)
+        step = tree.spread(tree.fill(x, 1.0) * per_sample_step(step), x)
         alone = not self.isotropic or math.prod(x.shape[1:-1]) == 1
         if K.ndim == 1 and K.boundary == "neumann" and alone and not (x.is_complex() or is_traced(x)):
             weights = step[:, None] * norm.weight / (K.spacing or (1.0,))[0]
-            return exact_chains(x, weights[:, 0])[0]
+            return solve_tv_1d(x, weights[:, 0])[0]
         # TV is homogeneous, so the step moves into the data, where the kernels differentiate it.
         return step * _iterated(norm, K, x / step)
 
     def typical_scales(self, like: Tensor) -> Scales:
-        return scales(like, slope=self._norm(like).typical_scales(range_zeros(self.differences, like)).slope)
+        return make_scales(like, slope=self._norm(like).typical_scales(make_range_zeros(self.differences, like)).slope)
 
 
-def exact_chains(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def solve_tv_1d(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """TV's prox along the last axis; its dual; and each sample's objective, gap and squared misfit of the dual.
 
     A kernel finds the jumps. Between them x is a mean, which autograd differentiates exactly.
@@ -122,13 +121,13 @@ def exact_chains(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]
 
 def _iterated(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
     """The prox at a step of 1."""
-    kernel = kernel_for(norm, K, point) if at_hand(point) and not is_transformed() else None
-    x, y, squared = point, range_zeros(K, point), 1.01 * K.norm_bound(None) ** 2
-    one = tree.spread(tree.filled(point, 1.0), point)
+    kernel = match_tv_kernel(norm, K, point) if is_eager_cpu(point) and not is_transformed() else None
+    x, y, squared = point, make_range_zeros(K, point), 1.01 * K.norm_bound(None) ** 2
+    one = tree.spread(tree.fill(point, 1.0), point)
     done = torch.zeros(len(point), dtype=torch.bool, device=point.device)
-    for count in range(0, MOST_STEPS if can_wait_for(point) else BLIND_STEPS, ROUND):
-        now, steps = min(count, ACCELERATED) + 2, relaxed_steps(0, ROUND, RELAXATION)
-        steps = accelerated_steps(steps, now) if count < ACCELERATED else steps
+    for count in range(0, MOST_STEPS if can_synchronise(point) else BLIND_STEPS, ROUND):
+        now, steps = min(count, ACCELERATED) + 2, make_relaxed_steps(0, ROUND, RELAXATION)
+        steps = accelerate_steps(steps, now) if count < ACCELERATED else steps
         moved = approach_prox(norm, K, kernel, (x, y), point, one, 2 * one / now, one * now / (2 * squared), steps)
         x, y = tree.where(done, (x, y), moved)
         with torch.no_grad():
@@ -136,14 +135,14 @@ def _iterated(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
             gap = norm(slopes) - tree.dot(slopes, y) + tree.dot(misfit, misfit) / 2
             size = norm(slopes) + tree.dot(x - point, x - point)
             done = gap <= ROUNDING * tree.eps(x) * size
-        if can_wait_for(done) and done.all():
+        if can_synchronise(done) and done.all():
             break
-    if can_wait_for(gap) and (gap > LOOSE_GAP * size).any():
+    if can_synchronise(gap) and (gap > LOOSE_GAP * size).any():
         warnings.warn(f"TotalVariation.prox did not converge in {MOST_STEPS} steps; use `denoise`", stacklevel=3)
     return x
 
 
-@without_waiting
+@skip_device_checks
 def approach_prox(
     g: Function,
     K: LinearOperator,
@@ -183,29 +182,33 @@ def approach_prox(
     return x, y
 
 
-def kernel_for(g: Function, K: Any, x: Tensor) -> TVKernel | None:
+def match_tv_kernel(g: Function, K: Any, x: Tensor) -> TVKernel | None:
     """g after the differences of K, a `Gradient` or TGV's operator, as a kernel, if one fits."""
-    if kind_of(g) not in (L1, Huber, GroupNorm) or not isinstance(g, GroupNorm) or not fits_kernels(x, K.ndim):
+    if get_kind(g) not in (L1, Huber, GroupNorm) or not isinstance(g, GroupNorm) or not fits_kernels(x, K.ndim):
         return None
     y = x.unsqueeze(1).expand(-1, K.ndim, *x.shape[1:])
     axes, spatial = set(g._axes(y)), range(y.ndim - K.ndim, y.ndim)
     shared = {axis for axis in range(1, spatial.start) if y.shape[axis] > 1}
     if axes.intersection(spatial) or not (shared <= axes or shared.isdisjoint(axes)):
         return None
-    weight = real_tensor(g._per_group("weight", y), y)
+    weight = to_real_tensor(g._align_groups("weight", y), y)
     if weight.ndim:
-        weight = aligned(weight, y)
+        weight = align_axes(weight, y)
         has_channels = spatial.start == 3
         weight = (
-            by_direction(weight, y, has_channels) if weight.shape[1] > 1 else weight[:, 0] if has_channels else weight
+            flatten_directions(weight, y, has_channels)
+            if weight.shape[1] > 1
+            else weight[:, 0]
+            if has_channels
+            else weight
         )
-    delta = aligned(g._per_group("delta", y), y).flatten() if g._smoothed else None
-    if delta is not None and not is_per_sample(aligned(g._per_group("delta", y), y)):
+    delta = align_axes(g._align_groups("delta", y), y).flatten() if g._smoothed else None
+    if delta is not None and not is_per_sample(align_axes(g._align_groups("delta", y), y)):
         return None
     return TVKernel("iso" if shared <= axes else "aniso", weight, delta, K.boundary, K.spacing, spatial.start == 3)
 
 
-def by_direction(maps: Tensor, y: Tensor, has_channels: bool) -> Tensor:
+def flatten_directions(maps: Tensor, y: Tensor, has_channels: bool) -> Tensor:
     """Maps with the axes of the dual y, as the kernels list them: one for each direction and channel."""
     leading = y.shape[1 : 2 + has_channels]
     return maps.expand(-1, *leading, *maps.shape[2 + has_channels :]).flatten(1, 1 + has_channels)

@@ -1,1 +1,1 @@
-"""Fused iterations on plain tensors. `solvers/fused.py` decides when a problem matches one."""
+"""Fused iterations and projectors on plain tensors. `solvers/fused/` decides when a problem matches one."""

@@ -10,7 +10,7 @@ from torchpdhg.core.devices import is_traced, is_transformed
 
 
 class Differentiable(NamedTuple):
-    """Three functions of the same tensors, any of which may be None."""
+    """A kernel with its backward pass and its version in torch, which all take the same tensors or Nones."""
 
     forward: Callable[..., tuple[Tensor, ...]]
     # It first takes the gradient of each result, or None, and which of the tensors need theirs.
@@ -24,8 +24,8 @@ class Differentiable(NamedTuple):
         return self.forward(*tensors)
 
 
-def runs_eagerly(x: Tensor) -> bool:
-    """Whether a `Differentiable` can take x. A trace or a transform needs torch's own operations."""
+def is_eager(x: Tensor) -> bool:
+    """Whether x is a plain tensor outside any trace or transform, so that a `Differentiable` can take it."""
     if is_traced(x):
         return False
     plain = type(x) in (Tensor, torch.nn.Parameter) and x.dtype.to_real() in (torch.float32, torch.float64)

@@ -17,8 +17,8 @@ from torchpdhg.kernels.projectors import CHUNK_ENTRIES, Projector
 START, SLOPE, LENGTH, SIDEWAYS, SCALE, GROWTH, ROW, SLICE = range(8)
 
 
-def _taps(rays: Tensor, shape: Sequence[int], rows: int, like: Tensor) -> Iterator[list[tuple[Tensor, Tensor]]]:
-    """For some columns at a time: the four padded voxels round each (column, row, line), and their weights."""
+def _list_taps(rays: Tensor, shape: Sequence[int], rows: int, like: Tensor) -> Iterator[list[tuple[Tensor, Tensor]]]:
+    """Yield the indices and weights of the four padded voxels round each crossing of a ray, in chunks of columns."""
     depth, height, width = shape
     lines, index = torch.arange(max(height, width), device=rays.device), torch.arange(rows, device=rays.device)[:, None]
     for part in rays.split(max(CHUNK_ENTRIES // (len(lines) * rows * len(like)), 1)):
@@ -39,7 +39,7 @@ def _taps(rays: Tensor, shape: Sequence[int], rows: int, like: Tensor) -> Iterat
 
 def project_in_torch(volumes: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
     (views, rows, columns), flat = shape, functional.pad(volumes, [1] * 6).flatten(1)
-    chunks = _taps(rays, volumes.shape[1:], rows, volumes)
+    chunks = _list_taps(rays, volumes.shape[1:], rows, volumes)
     sums = [torch.stack([(flat[:, index] * weight).sum(3) for index, weight in taps]).sum(0) for taps in chunks]
     return torch.cat(sums, 1).unflatten(1, (views, columns)).mT
 
@@ -47,18 +47,18 @@ def project_in_torch(volumes: Tensor, rays: Tensor, shape: Sequence[int]) -> Ten
 def back_project_in_torch(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
     padded, columns, done = [side + 2 for side in shape], sums.mT.flatten(1, 2), 0
     flat = sums.new_zeros((len(sums), *padded)).flatten(1)
-    for taps in _taps(rays, shape, sums.shape[2], sums):
+    for taps in _list_taps(rays, shape, sums.shape[2], sums):
         index, weight = (torch.stack(part) for part in zip(*taps, strict=True))
         values, done = columns[:, None, done : done + index.shape[1], :, None], done + index.shape[1]
         flat = flat.index_add(1, index.flatten(), (values * weight).flatten(1))
     return flat.unflatten(1, padded)[:, 1:-1, 1:-1, 1:-1]
 
 
-def _example(random: Any, _: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
-    """The program is the same for every shape, so a small one serves."""
+def _draw_example(random: Any, _: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw a small volume, sums and rays for the first-use check; one Triton program serves every shape."""
     rays = random(6, 8) * torch.tensor([7, 2, 1, 1, 1, 0.05, 4, 5], device="cpu")
     rays[:, SLOPE], rays[:, SIDEWAYS] = rays[:, SLOPE] - 1, rays[:, SIDEWAYS].round()
     return random(2, 5, 7, 9), random(2, 2, 4, 3), rays
 
 
-CONES = Projector("cones", project_in_torch, back_project_in_torch, _example)
+CONES = Projector("cones", project_in_torch, back_project_in_torch, _draw_example)

@@ -1,4 +1,4 @@
-"""A sum of norms after a bank of filters K, in the terms of its kernel: K, the dual's prox and Kᴴ in one pass."""
+"""The kernel for a sum of norms after a filter bank K, which applies K, the dual prox and Kᴴ in one pass."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import on_host
+from torchpdhg.core.devices import is_on_host
 from torchpdhg.core.iteration import Step, primal_dual_step
 from torchpdhg.kernels.autograd import Differentiable
-from torchpdhg.kernels.tv import real_tensor
+from torchpdhg.kernels.tv import to_real_tensor
 
 CORRELATIONS = (functional.conv1d, functional.conv2d, functional.conv3d)
 TRANSPOSES = (functional.conv_transpose1d, functional.conv_transpose2d, functional.conv_transpose3d)
@@ -35,16 +35,16 @@ class FilterKernel(NamedTuple):
     def ascend(
         self, y: Tensor, x: Tensor, sigma: Any, relaxation: float = 1.0, factor: Any = 1.0
     ) -> tuple[Tensor, Tensor]:
-        """The relaxed dual update for `factor`·g, and Kᴴ of it. `sigma` and `factor` are numbers or (B,)."""
+        """Compute the relaxed dual update for `factor`·g, and Kᴴ of it. `sigma` and `factor` are numbers or (B,)."""
         groups, smoothing = x.shape[1] // self.filters.shape[1], None
-        sigma, factor = (real_tensor(each, x).reshape(-1).expand(len(x)) for each in (sigma, factor))
+        sigma, factor = (to_real_tensor(each, x).reshape(-1).expand(len(x)) for each in (sigma, factor))
         if self.delta is not None:
             smoothing = sigma * self.delta
         inputs = [tree.scale(x, sigma), y, self.weight.expand(len(x), *self.weight.shape[1:]), factor, smoothing]
-        step = dual_step(on_host(x), relaxation, self.joined)
+        step = make_dual_step(is_on_host(x), relaxation, self.joined)
         if groups == 1:
             return step(self.filters, *inputs)  # type: ignore[return-value]
-        dual, adjoint = step(self.filters, *(None if each is None else _by_groups(each, groups) for each in inputs))
+        dual, adjoint = step(self.filters, *(None if each is None else _split_groups(each, groups) for each in inputs))
         return dual.reshape(y.shape), adjoint.reshape(x.shape)
 
     def iterate(
@@ -56,7 +56,7 @@ class FilterKernel(NamedTuple):
         sigma: Any,
         steps: Sequence[Step],
     ) -> tuple[Tensor, Tensor]:
-        """Take the steps. `descend` gives the primal update from x, Kᴴy and τ."""
+        """Run one PDHG iteration for each step. `descend` gives the primal update from x, Kᴴy and τ."""
         dual: Any = self.ascend(y, x, sigma, 0.0) if steps and steps[0].tau else (y, None)
         for step in steps:
             # The kernel relaxes the dual variable, which is far the larger.
@@ -73,15 +73,17 @@ class FilterKernel(NamedTuple):
         return x, dual[0]
 
 
-def _by_groups(value: Tensor, groups: int) -> Tensor:
-    """With each group of channels as a sample."""
+def _split_groups(value: Tensor, groups: int) -> Tensor:
+    """Move each group of channels to the batch axis, as a sample of its own."""
     if value.ndim == 1 or value.shape[1] == 1:
         return value.repeat_interleave(groups, 0)
     return value.unflatten(1, (groups, -1)).flatten(0, 1)
 
 
-def dual_step(host: bool, relaxation: float, joined: bool) -> Differentiable:
-    """(y + relaxation·(y⁺ − y), and Kᴴ of that), from filters, x, y, weight, factor and smoothing.
+def make_dual_step(host: bool, relaxation: float, joined: bool) -> Differentiable:
+    """Make the differentiable kernel that updates a filter bank's dual variable and applies Kᴴ to it.
+
+    It takes filters, x, y, weight, factor and smoothing, and returns y + relaxation·(y⁺ − y) and Kᴴ of that.
 
     With v = y + Kx and w = factor·weight, y⁺ is v·w / max(‖v‖, w + smoothing). The last two inputs are (N,).
     """
@@ -91,11 +93,11 @@ def dual_step(host: bool, relaxation: float, joined: bool) -> Differentiable:
     else:
         from torchpdhg.kernels.cuda.filters import filter_step, filter_step_backward
 
-    calls: Any = (filter_step, filter_step_backward, _in_torch)
+    calls: Any = (filter_step, filter_step_backward, _step_in_torch)
     return Differentiable(*(partial(call, relaxation=relaxation, joined=joined) for call in calls))
 
 
-def _in_torch(
+def _step_in_torch(
     filters: Tensor,
     x: Tensor,
     y: Tensor,

@@ -44,8 +44,8 @@ class Padding(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def offsets(padding: Padding) -> tuple[np.ndarray, np.ndarray]:
-    """Where the first tap lies for the start of each line, and how far from it each tap does, in a filter's order."""
+def compute_offsets(padding: Padding) -> tuple[np.ndarray, np.ndarray]:
+    """Compute the flat offset of each line's first tap, and of each of a filter's taps from the first."""
     shape, ndim = padding.shape, len(padding.space)
     strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(ndim)] + [padding.parts])
     lines = strides @ np.indices((1, *padding.space[:-1], 1)).reshape(ndim + 1, -1)

@@ -1,8 +1,6 @@
 """A projector and its transpose as `torch.library` operators, which pick the kernel that suits the device."""
 
 import importlib
-import importlib.util
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -10,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import can_wait_for, is_transformed, on_host
+from torchpdhg.core.devices import is_on_host, is_transformed
+from torchpdhg.kernels.first_use import is_trusted
 
 # The torch paths hold this many crossings of rays and lines at a time.
 CHUNK_ENTRIES = 2**22
@@ -30,7 +29,6 @@ class Projector:
 
     def __init__(self, name: str, project: Kernel, back_project: Kernel, example: Callable[..., Any]) -> None:
         self.name, self.in_torch, self.example = name, (project, back_project), example
-        self.trusted: dict[tuple[Any, ...], bool] = {}
         names = [f"{direction}_{name}" for direction in DIRECTIONS]
         for own in names:
             _LIBRARY.define(f"{own}(Tensor values, Tensor rays, int[] shape) -> Tensor")
@@ -45,43 +43,31 @@ class Projector:
         needs_torch = rays.requires_grad or (not torch.compiler.is_compiling() and is_transformed())
         return (self.in_torch if needs_torch else self.operators)[transposed](values, rays, list(shape))
 
-    def _kernels(self, folder: str) -> list[Kernel]:
+    def _import_kernels(self, folder: str) -> list[Kernel]:
         # Imported on first use, like the other kernels.
         module = importlib.import_module(f"torchpdhg.kernels.{folder}.{self.name}")
         return [getattr(module, direction) for direction in DIRECTIONS]
 
     def _run(self, transposed: int, values: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
         kernels: Sequence[Kernel] = self.in_torch
-        if on_host(values):
-            kernels = self._kernels("cpu")
-        elif values.device.type in ("cpu", "cuda") and self._trusts(values, shape if transposed else values.shape[1:]):
-            kernels = self._kernels("cuda")
+        if is_on_host(values):
+            kernels = self._import_kernels("cpu")
+        elif values.device.type in ("cpu", "cuda"):
+            image = tuple(shape if transposed else values.shape[1:])
+            if is_trusted((self.name, image), values, partial(self.compare_with_torch, shape=image)):
+                kernels = self._import_kernels("cuda")
         return kernels[transposed](values, rays, shape).contiguous()
 
-    def _trusts(self, like: Tensor, shape: Sequence[int]) -> bool:
-        """A program that has not been tried is not used while a graph is captured."""
-        key = like.device, like.dtype, tuple(shape)
-        if key not in self.trusted and can_wait_for(like):
-            self.trusted[key] = self.triton_works(*key)
-        return self.trusted.get(key, False)
-
-    def triton_works(self, device: torch.device, dtype: torch.dtype, shape: Sequence[int]) -> bool:
-        if importlib.util.find_spec("triton") is None:
-            return False
+    def compare_with_torch(self, dtype: torch.dtype, device: torch.device, shape: Sequence[int]) -> None:
+        """Raise if the Triton projector or its transpose differs from torch's, for images of this shape."""
         generator = torch.Generator("cpu").manual_seed(0)
         example = self.example(lambda *sizes: torch.rand(sizes, generator=generator, device="cpu"), shape)
         images, sums, rays = (part.to(device, dtype) for part in example)
-        try:
-            found, wanted = (
-                (project(images, rays, sums.shape[1:]), back_project(sums, rays, images.shape[1:]))
-                for project, back_project in (self._kernels("cuda"), self.in_torch)
-            )
-            torch.testing.assert_close(found, wanted, rtol=1e-4, atol=100 * max(shape) * torch.finfo(dtype).eps)
-        except Exception as error:
-            cause = " ".join(str(error).split())[:200]
-            warnings.warn(f"the Triton projector failed its check on {device}, so torch runs: {cause}", stacklevel=2)
-            return False
-        return True
+        found, wanted = (
+            (project(images, rays, sums.shape[1:]), back_project(sums, rays, images.shape[1:]))
+            for project, back_project in (self._import_kernels("cuda"), self.in_torch)
+        )
+        torch.testing.assert_close(found, wanted, rtol=1e-4, atol=100 * max(shape) * torch.finfo(dtype).eps)
 
 
 def _fake(values: Tensor, _: Tensor, shape: Sequence[int]) -> Tensor:

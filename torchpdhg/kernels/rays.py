@@ -14,8 +14,8 @@ from torch.nn import functional
 from torchpdhg.kernels.projectors import CHUNK_ENTRIES, Projector
 
 
-def _taps(rays: Tensor, size: int, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """For some rays at a time: the padded pixel to the left of each crossing, and its own and the next one's weight."""
+def _list_taps(rays: Tensor, size: int, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield the index of the padded pixel left of each crossing of a ray, with its weight and the next one's."""
     lines = torch.arange(size, device=rays.device)
     for part in rays.split(max(CHUNK_ENTRIES // (size * len(like)), 1)):
         start, slope, length, sideways = part[:, :, None].unbind(1)
@@ -27,14 +27,14 @@ def _taps(rays: Tensor, size: int, like: Tensor) -> Iterator[tuple[Tensor, Tenso
 
 def project_in_torch(images: Tensor, rays: Tensor, *_: Any) -> Tensor:
     flat = functional.pad(torch.stack([images, images.mT], 1), [1, 1]).flatten(1)
-    taps = _taps(rays, images.shape[-1], images)
+    taps = _list_taps(rays, images.shape[-1], images)
     return torch.cat([(flat[:, index] * left + flat[:, index + 1] * right).sum(2) for index, left, right in taps], 1)
 
 
 def back_project_in_torch(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
     size = shape[-1]
     flat, done = sums.new_zeros((len(sums), 2 * size * (size + 2))), 0
-    for index, *weights in _taps(rays, size, sums):
+    for index, *weights in _list_taps(rays, size, sums):
         values, done = sums[:, done : done + len(index), None], done + len(index)
         for offset, weight in enumerate(weights):
             flat = flat.index_add(1, index.flatten() + offset, (values * weight).flatten(1))
@@ -42,7 +42,7 @@ def back_project_in_torch(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> T
     return planes[:, 0] + planes[:, 1].mT
 
 
-def _example(random: Any, shape: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
+def _draw_example(random: Any, shape: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
     start, slope, length, sideways = random(4, 7)
     return (
         random(2, *shape),
@@ -51,15 +51,4 @@ def _example(random: Any, shape: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]
     )
 
 
-RAYS = Projector("rays", project_in_torch, back_project_in_torch, _example)
-
-# Programs that an earlier release exported call these.
-_LIBRARY = torch.library.Library("torchpdhg", "FRAGMENT")
-for _schema, _call in [
-    ("project(Tensor images, Tensor rays) -> Tensor", lambda images, rays: RAYS(images, rays, [len(rays)])),
-    (
-        "back_project(Tensor sums, Tensor rays, int size) -> Tensor",
-        lambda sums, rays, n: RAYS(sums, rays, [n, n], True),
-    ),
-]:
-    _LIBRARY.impl(_LIBRARY.define(_schema), _call, "CompositeImplicitAutograd")
+RAYS = Projector("rays", project_in_torch, back_project_in_torch, _draw_example)

@@ -22,65 +22,68 @@ _BODY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _forked = False
 
 
-def thread_count(updates: int) -> int:
+def count_threads(updates: int) -> int:
     return max(1, min(torch.get_num_threads(), updates // LEAST_SHARE))
 
 
 @cache
-def _openmp_parallel() -> Any:
+def _find_openmp() -> Any:
     if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
     return getattr(ctypes.CDLL(None), "GOMP_parallel", None)
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
+def _get_pool() -> ThreadPoolExecutor:
     # Threads start on demand, so the limit costs nothing.
     return ThreadPoolExecutor(max_workers=256, thread_name_prefix="torchpdhg")
 
 
-def _after_fork() -> None:
+def _note_fork() -> None:
     global _forked
     _forked = True
-    _pool.cache_clear()
+    _get_pool.cache_clear()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(after_in_child=_note_fork)
 
 
 def run_all(job: Callable[[Any], None], shares: Sequence[Any]) -> None:
-    """It returns, or raises, only when no job is running: jobs write through raw addresses."""
+    """Run `job` on each share, side by side.
+
+    It returns, or raises, only when no job is running, since jobs write through raw addresses.
+    """
     if len(shares) == 1:
         return job(shares[0])
     waiting, errors = list(shares), []
 
     def work(_: Any = None) -> None:
         try:
-            while (share := _next(waiting)) is not None:
+            while (share := _pop(waiting)) is not None:
                 job(share)
         except BaseException as error:
             errors.append(error)
 
-    if _forked or _openmp_parallel() is None:
-        futures = [_pool().submit(work) for _ in shares[1:]]
+    if _forked or _find_openmp() is None:
+        futures = [_get_pool().submit(work) for _ in shares[1:]]
         try:
             work()
         finally:
             wait(futures)
     else:
-        _openmp_parallel()(_BODY(work), None, len(shares), 0)
+        _find_openmp()(_BODY(work), None, len(shares), 0)
     if errors:
         raise errors[0]
 
 
-def in_shares(job: Callable[[int, int], None], length: int, updates: int) -> None:
-    """`job(low, high)` on equal parts of `range(length)`, which together make so many updates."""
-    threads = min(thread_count(updates), max(length, 1))
+def run_in_shares(job: Callable[[int, int], None], length: int, updates: int) -> None:
+    """Run `job(low, high)` on equal parts of `range(length)`, on as many threads as the work of `updates` repays."""
+    threads = min(count_threads(updates), max(length, 1))
     run_all(lambda part: job(length * part // threads, length * (part + 1) // threads), range(threads))
 
 
-def _next(waiting: list[Any]) -> Any:
+def _pop(waiting: list[Any]) -> Any:
     try:
         return waiting.pop()
     except IndexError:

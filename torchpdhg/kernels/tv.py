@@ -1,22 +1,134 @@
-"""A TV problem in the terms of its kernels."""
+"""The kernels of TV and TGV as `torch.library` operators, and the records that describe a problem to them.
+
+A `schedule` is a flat list of (τ multiple, σ multiple, θ, relaxation), one quadruple per iteration. `tau`,
+`sigma`, `delta` and the bounds are scalars or one per sample, and all tensors share the precision of x.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.devices import is_on_host, is_traced
 from torchpdhg.core.iteration import Step
-from torchpdhg.kernels.ops import tv_iterations
-from torchpdhg.kernels.variant import model_name
+from torchpdhg.kernels import threads  # noqa: F401
+from torchpdhg.kernels.variant import encode_model
+
+
+def import_launcher(x: Tensor) -> Any:
+    # Imported on first use: Numba and Triton each take longer to load than the rest of the package.
+    if not is_on_host(x):
+        from torchpdhg.kernels.cuda import launch as cuda
+
+        return cuda
+    from torchpdhg.kernels.cpu import launch as cpu
+
+    return cpu
+
+
+_TV_ARGUMENTS = (
+    "Tensor x, Tensor y, Tensor data, Tensor weight, Tensor? delta, Tensor? mask, Tensor tau, Tensor sigma, "
+    "float[] schedule, str model"
+)
+# The low-level interface, since `custom_op` imports the whole compiler at the first call.
+_LIBRARY = torch.library.Library("torchpdhg", "DEF")
+_LIBRARY.define(
+    f"tv_iterations({_TV_ARGUMENTS}, Tensor? lower, Tensor? upper, bool measure) -> (Tensor, Tensor, Tensor)"
+)
+_LIBRARY.define(f"tv_iterations_backward(Tensor grad_x, Tensor grad_y, {_TV_ARGUMENTS}) -> Tensor[]")
+# `state` and `steps` are for the image, its vector field, and their two duals.
+_TGV_ARGUMENTS = (
+    "Tensor[] state, Tensor data, Tensor? mask, Tensor[] weights, Tensor[] steps, float[] schedule, str model"
+)
+_LIBRARY.define(f"tgv_iterations({_TGV_ARGUMENTS}) -> Tensor[]")
+_LIBRARY.define(f"tgv_iterations_backward(Tensor[] seeds, {_TGV_ARGUMENTS}) -> Tensor[]")
+
+
+def _dispatch(name: str, first: Any, *rest: Any) -> Any:
+    return getattr(import_launcher(first[0] if isinstance(first, list) else first), name)(first, *rest)
+
+
+for _name in ("tv_iterations", "tv_iterations_backward", "tgv_iterations", "tgv_iterations_backward"):
+    _LIBRARY.impl(_name, partial(_dispatch, _name), "CompositeExplicitAutograd")
+
+
+def _allocate_like(*tensors: Tensor) -> list[Tensor]:
+    return [tensor.new_empty(tensor.shape) for tensor in tensors]
+
+
+def _fake_tv(x: Tensor, y: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    return *_allocate_like(x, y), x.new_empty((4, x.shape[0] if rest[-1] else 0), dtype=torch.float64)
+
+
+def _fake_tv_backward(_: Tensor, __: Tensor, x: Tensor, y: Tensor, data: Tensor, *rest: Any) -> list[Tensor]:
+    weight, delta = rest[:2]
+    return _allocate_like(x, y, data, weight, *([] if delta is None else [delta]))
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.save_for_backward(*inputs[:8])
+    ctx.options = inputs[8:10]
+    ctx.mark_non_differentiable(output[2])
+
+
+def _backward(ctx: Any, grad_x: Tensor, grad_y: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    grads = torch.ops.torchpdhg.tv_iterations_backward(grad_x, grad_y, *ctx.saved_tensors, *ctx.options)
+    return *grads, *[None] * (len(ctx.needs_input_grad) - len(grads))
+
+
+def _remember_tgv(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    state, data, mask, weights, steps, *ctx.options = inputs
+    ctx.save_for_backward(*state, data, mask, *weights, *steps)
+
+
+def _backward_tgv(ctx: Any, seeds: list[Tensor]) -> tuple[Any, ...]:
+    saved = list(ctx.saved_tensors)
+    inputs = saved[:4], saved[4], saved[5], saved[6:8], saved[8:]
+    grads = torch.ops.torchpdhg.tgv_iterations_backward(seeds, *inputs, *ctx.options)
+    return grads[:4], grads[4], None, grads[5:], [None] * 4, None, None
+
+
+def _refuse_second_derivative(ctx: Any, *grads: Any) -> None:
+    raise RuntimeError("the fused kernels have no second derivative; pass backend='torch' and grad='unroll'")
+
+
+torch.library.register_fake("torchpdhg::tv_iterations", _fake_tv, lib=_LIBRARY)
+torch.library.register_fake("torchpdhg::tv_iterations_backward", _fake_tv_backward, lib=_LIBRARY)
+torch.library.register_fake("torchpdhg::tgv_iterations", lambda state, *_: _allocate_like(*state), lib=_LIBRARY)
+torch.library.register_fake(
+    "torchpdhg::tgv_iterations_backward",
+    lambda _, state, data, mask, weights, *__: _allocate_like(*state, data, *weights),
+    lib=_LIBRARY,
+)
+torch.library.register_autograd("torchpdhg::tgv_iterations", _backward_tgv, setup_context=_remember_tgv, lib=_LIBRARY)
+torch.library.register_autograd("torchpdhg::tgv_iterations_backward", _refuse_second_derivative, lib=_LIBRARY)
+torch.library.register_autograd("torchpdhg::tv_iterations", _backward, setup_context=_remember, lib=_LIBRARY)
+torch.library.register_autograd("torchpdhg::tv_iterations_backward", _refuse_second_derivative, lib=_LIBRARY)
+
+
+def iterate_tv(x: Tensor, *arguments: Any, **how: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Run PDHG on ½·mask·|x − data|² or |x − data|, plus TV; x is (B, C, …) and the dual y (B, ndim, C, …).
+
+    With `measure`, the third result is (4, B): the objective, the gap and the two residual norms. An ℓ₁ or
+    masked gap uses `lower` and `upper`, which must enclose a minimiser. The backward pass recomputes the
+    iterations from the inputs, and stores nothing else.
+    """
+    recorded = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (x, *arguments[:4]))
+    if recorded or is_traced(x):
+        return torch.ops.torchpdhg.tv_iterations(x, *arguments, **how)
+    # The dispatcher costs as much as ten iterations on a small image.
+    return import_launcher(x).tv_iterations(x, *arguments, **how)
+
 
 # Channels are unrolled, so compile time grows with them.
 MOST_CHANNELS = 16
 
 
 class Fidelity(NamedTuple):
-    """Its tensors are shaped as x is."""
+    """A data term that the kernels take: its kind, and its data, mask and bounds, which are shaped as x is."""
 
     kind: str
     data: Tensor
@@ -26,7 +138,7 @@ class Fidelity(NamedTuple):
 
 
 class TVKernel(NamedTuple):
-    """A regularizer that the kernels run, on x of shape (B, C, …) or, without `has_channels`, (B, …)."""
+    """A TV regularizer that the kernels run, on x of shape (B, C, …) or, without `has_channels`, (B, …)."""
 
     kind: str
     weight: Tensor
@@ -36,7 +148,7 @@ class TVKernel(NamedTuple):
     has_channels: bool
 
     def model(self, fidelity: str) -> str:
-        return model_name(self.kind, fidelity, self.boundary, self.spacing)
+        return encode_model(self.kind, fidelity, self.boundary, self.spacing)
 
     def ndim(self, x: Tensor) -> int:
         return x.ndim - 1 - self.has_channels
@@ -55,18 +167,21 @@ class TVKernel(NamedTuple):
         measure: bool = False,
         **how: Any,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`how` holds the CPU kernel's `in_place` or `band`, which take no gradient."""
+        """Run one iteration for each step, and return x, y and the stopping test's sums.
+
+        `how` holds the CPU kernel's `in_place` or `band`, which take no gradient.
+        """
         kind, data, mask, lower, upper = fidelity
-        x, y, sums = tv_iterations(
+        x, y, sums = iterate_tv(
             self.with_channels(x),
             y if self.has_channels else y[:, :, None],
             self.with_channels(data),
             self.weight,
             self.delta,
             self.with_channels(mask),
-            real_tensor(tau, x),
-            real_tensor(sigma, x),
-            schedule(steps),
+            to_real_tensor(tau, x),
+            to_real_tensor(sigma, x),
+            flatten_steps(steps),
             self.model(kind),
             lower,
             upper,
@@ -84,16 +199,16 @@ class TGVKernel(NamedTuple):
     spacing: tuple[float, ...] | None
 
     def model(self, fidelity: str) -> str:
-        return model_name("tgv", fidelity, self.boundary, self.spacing)
+        return encode_model("tgv", fidelity, self.boundary, self.spacing)
 
     def run(self, x: Any, y: Any, fidelity: Fidelity, tau: Any, sigma: Any, steps: Sequence[Step]) -> tuple[Any, Any]:
-        sizes = tree.leaves(tree.apply(lambda leaf, step: real_tensor(step, leaf), (x, y), (tau, sigma)))
-        constants = fidelity.data, self.weights, sizes, schedule(steps), self.model(fidelity.kind), fidelity.mask
+        sizes = tree.leaves(tree.apply(lambda leaf, step: to_real_tensor(step, leaf), (x, y), (tau, sigma)))
+        constants = fidelity.data, fidelity.mask, self.weights, sizes, flatten_steps(steps), self.model(fidelity.kind)
         state = torch.ops.torchpdhg.tgv_iterations([*x, *y], *constants)
         return tuple(state[:2]), tuple(state[2:])
 
 
-def schedule(steps: Sequence[Step]) -> list[float]:
+def flatten_steps(steps: Sequence[Step]) -> list[float]:
     return [value for step in steps for value in step]
 
 
@@ -101,14 +216,14 @@ def is_per_sample(value: Tensor) -> bool:
     return value.ndim == 0 or value.numel() == len(value)
 
 
-def real_tensor(value: Any, like: Tensor) -> Tensor:
+def to_real_tensor(value: Any, like: Tensor) -> Tensor:
     dtype = tree.real_dtype(like)
     if isinstance(value, Tensor):
         return value if value.dtype == dtype and value.device == like.device else value.to(like.device, dtype)
     return torch.full((), value, dtype=dtype, device=like.device)
 
 
-def aligned(value: Any, like: Tensor) -> Tensor:
-    """With as many axes as `like`."""
-    tensor = value if isinstance(value, Tensor) and value.is_complex() else real_tensor(value, like)
+def align_axes(value: Any, like: Tensor) -> Tensor:
+    """Convert a value to a tensor with as many axes as `like`, by adding leading ones."""
+    tensor = value if isinstance(value, Tensor) and value.is_complex() else to_real_tensor(value, like)
     return tensor if tensor.ndim == like.ndim else tensor.reshape((1,) * (like.ndim - tensor.ndim) + tensor.shape)

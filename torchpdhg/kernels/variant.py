@@ -1,4 +1,4 @@
-"""Which model a kernel is built for."""
+"""The facts about a TV problem that are fixed when its kernel is compiled."""
 
 from typing import NamedTuple
 
@@ -47,18 +47,18 @@ class Variant(NamedTuple):
         return Variant(regularizer, fidelity, periodic == "1", *map(int, counts), *flags)  # type: ignore[arg-type]
 
 
-def model_name(regularizer: str, fidelity: str, boundary: str, spacing: tuple[float, ...] | None) -> str:
-    """The constants of a model as one string, which a `torch.library` operator can take."""
+def encode_model(regularizer: str, fidelity: str, boundary: str, spacing: tuple[float, ...] | None) -> str:
+    """Encode a TV problem's constants as one string, which a `torch.library` operator can take."""
     return " ".join([regularizer, fidelity, boundary, *[str(size) for size in spacing or ()]])
 
 
-def gains(model: str) -> dict[str, float]:
-    """The factor on each axis's differences, by the names that the kernels give them."""
+def read_gains(model: str) -> dict[str, float]:
+    """Read each axis's reciprocal voxel size from an encoded model, under the names that the kernels use."""
     return {f"gain{axis}": 1 / float(size) for axis, size in enumerate(model.split()[3:])}
 
 
-def describe(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, huber: bool) -> Variant:
-    """`model` is from `model_name`; x is (B, C, …), and the maps have as many axes or none."""
+def find_variant(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, huber: bool) -> Variant:
+    """Find the kernel variant for an encoded model, x of shape (B, C, …), and maps with as many axes or none."""
     regularizer, fidelity, boundary, *spacing = model.split()
     uniform = weight.ndim == 0 or weight.numel() == len(weight)
     return Variant(
@@ -75,6 +75,6 @@ def describe(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, huber: 
     )
 
 
-def summed_to(grad: Tensor, like: Tensor) -> Tensor:
-    """A gradient for each pixel, summed to the shape of a map, of one value per sample, or of a scalar."""
+def sum_to_shape(grad: Tensor, like: Tensor) -> Tensor:
+    """Sum a gradient for each pixel to the shape of a map, of one value per sample, or of a scalar."""
     return grad.sum_to_size(tuple(like.shape) + (1,) * (grad.ndim - like.ndim)).reshape(like.shape)

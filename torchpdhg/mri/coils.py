@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.checks import as_data, require_count, require_finite
-from torchpdhg.core.devices import by_way_of_float64
-from torchpdhg.core.layout import as_kspace
+from torchpdhg.core.checks import as_data, require_finite
+from torchpdhg.core.devices import fall_back_to_cpu
+from torchpdhg.core.scalars import require_count
+from torchpdhg.mri.inputs import as_kspace
 from torchpdhg.operators.fourier import centred_ifft
 
 
-@by_way_of_float64
+@fall_back_to_cpu
 def root_sum_of_squares(kspace: Any) -> Tensor:
     """The magnitude image (…, 1, H, W) of k-space (…, coils, H, W), unsampled points taken as zero."""
     scan = as_kspace(kspace)
@@ -22,7 +23,7 @@ def root_sum_of_squares(kspace: Any) -> Tensor:
     return image.reshape(scan.shape) if len(scan.shape) == 2 else image.reshape(*scan.shape[:-3], *image.shape[1:])
 
 
-@by_way_of_float64
+@fall_back_to_cpu
 def compress_coils(kspace: Any, coils: int) -> Tensor:
     """Each sample's `coils` principal virtual coils, strongest first."""
     scan = as_kspace(kspace)
@@ -32,7 +33,7 @@ def compress_coils(kspace: Any, coils: int) -> Tensor:
     return mix_coils(compressor(scan.data, coils), scan.data).reshape(*scan.shape[:-3], coils, *scan.shape[-2:])
 
 
-@by_way_of_float64
+@fall_back_to_cpu
 def prewhiten(kspace: Any, noise: Any) -> Tensor:
     """Mix the coils so that their noise is uncorrelated and equal, keeping its mean power.
 

@@ -22,7 +22,7 @@ Region = tuple[Any, ...]
 Offset = tuple[int, ...]
 
 
-def echo_offset(kspace: Tensor) -> Offset:
+def find_echo_offset(kspace: Tensor) -> Offset:
     """How many samples the echo lies from the middle, along each axis."""
     strength = kspace.abs()
     power = (strength / strength.max().clamp_min(torch.finfo(strength.dtype).tiny)).square().sum(0)
@@ -39,7 +39,7 @@ def echo_offset(kspace: Tensor) -> Offset:
     return offset if max(map(abs, offset)) > NEAR else centred
 
 
-def recentred(data: Tensor, offset: Offset) -> Tensor:
+def recentre(data: Tensor, offset: Offset) -> Tensor:
     return data.roll([-shift for shift in offset], tuple(range(-len(offset), 0)))
 
 
@@ -90,7 +90,7 @@ def suffices(region: Region, shape: Sequence[int]) -> bool:
     )
 
 
-def is_full(sampled: Tensor) -> bool:
+def is_fully_sampled(sampled: Tensor) -> bool:
     """Whether an (H, W) mask is fully sampled. fastMRI pads with zeros, so a full scan need not fill its grid."""
     places = sampled.nonzero()
     (top, left), (bottom, right) = (places.amin(0), places.amax(0)) if len(places) else ((0, 0), (0, 0))

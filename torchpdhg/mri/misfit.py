@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import conjugate_gradients
-from torchpdhg.noise import kspace_noise
+from torchpdhg.core.devices import is_eager_cpu
+from torchpdhg.core.linalg import solve_cg
 from torchpdhg.operators import LinearOperator, Sense
-from torchpdhg.operators.sense import in_hybrid_space
+from torchpdhg.operators.sense import move_to_hybrid_space
 
 FIT_STEPS, FIT_TOL = 8, 1e-4
 # With a smaller share of spare equations the residual says little, and the weakest samples stand in. They hold
@@ -35,7 +36,7 @@ class Fit(NamedTuple):
     energy: Tensor
 
 
-def least_squares_fit(A: Sense, kspace: Tensor, steps: int = FIT_STEPS) -> Fit:
+def fit_least_squares(A: Sense, kspace: Tensor, steps: int = FIT_STEPS) -> Fit:
     """`kspace` is (B, coils, H, W), and zero where A does not sample."""
     return weighted_fit(A, kspace, kspace != 0, steps)
 
@@ -45,17 +46,17 @@ def weighted_fit(A: LinearOperator, kspace: Tensor, areas: Tensor, steps: int = 
     with torch.no_grad():
         areas = areas.to(tree.real_dtype(kspace)).expand(kspace.shape)
         mapped = not isinstance(A, Sense) or A.maps is not None
-        A, weighed = in_hybrid_space(A, kspace * areas.sqrt())
+        A, weighed = move_to_hybrid_space(A, kspace * areas.sqrt())
         back_projection = A.adjoint(weighed)
         # Scanner values can have squares outside float32's range.
         size = tree.largest(back_projection.abs()).clamp_min(torch.finfo(tree.real_dtype(back_projection)).tiny)
-        image = conjugate_gradients(A.normal, tree.divide(back_projection, size), None, steps, FIT_TOL)
+        image = solve_cg(A.normal, tree.divide(back_projection, size), None, steps, FIT_TOL)
         error = A(image) - tree.divide(weighed, size)
         residual, samples = tree.dot(error, error) * size**2, tree.total(areas).clamp_min(1)
         unknowns = (
             tree.total((back_projection != 0).float())
             if mapped
-            else tree.filled(back_projection, back_projection[0].numel())
+            else tree.fill(back_projection, back_projection[0].numel())
         )
         # Each unknown that the samples can determine takes up one of them, of a typical area.
         spare = 1 - torch.minimum(unknowns, samples) * tree.dot(areas, areas) / samples**2
@@ -75,7 +76,7 @@ def central_misfit(A: Sense, kspace: Tensor) -> Tensor:
     """
     with torch.no_grad():
         back_projection = A.adjoint(kspace)
-        error = A(conjugate_gradients(A.normal, back_projection, None, FIT_STEPS)) - kspace
+        error = A(solve_cg(A.normal, back_projection, None, FIT_STEPS)) - kspace
         width = kspace.shape[-1]
         central = (2 * (torch.arange(width, device=kspace.device) - width // 2) + 1).abs() < CENTRAL_COLUMNS
         measured = tree.double((kspace.abs() > 0) & central)
@@ -91,3 +92,15 @@ def unexplained_share(maps: Tensor, coil_images: Tensor) -> float:
     images = coil_images / coil_images.abs().max().clamp_min(1e-37)
     inside = (maps * (maps.conj() * images).sum(1, keepdim=True)).sum(0)
     return float((images - inside).norm() / images.norm().clamp_min(1e-18))
+
+
+def kspace_noise(kspace: Tensor) -> Tensor:
+    """The (B,) noise level of (B, coils, H, W) k-space, from its weakest sampled points."""
+    parts = torch.view_as_real(kspace.detach().resolve_conj()) if kspace.is_complex() else kspace.detach()[..., None]
+    power = tree.double(parts).square().mean(1).sum(-1).flatten(1)
+    coils, count = tree.double(torch.ones_like(kspace[0, :, 0, 0].real).sum()), (power > 0).sum(1, keepdim=True)
+    # Most of k-space is mostly noise. The lower quartile of a noise-only mean over coils, by Wilson and Hilferty.
+    quartile = (1 - 1 / (9 * coils) - 0.6745 / (9 * coils).sqrt()) ** 3
+    rank = (power.shape[1] - count + count // 4).clamp_max(power.shape[1] - 1)
+    ordered = torch.from_numpy(np.sort(power.numpy())) if is_eager_cpu(power) else power.sort(1).values
+    return (ordered.gather(1, rank)[:, 0] / quartile).sqrt()

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_tensor, broadcasts, require_device, require_finite
-from torchpdhg.core.devices import readable
-from torchpdhg.core.layout import as_complex
+from torchpdhg.core.checks import as_tensor, is_broadcastable, require_device, require_finite
+from torchpdhg.core.devices import is_readable
+from torchpdhg.mri.inputs import as_complex
+from torchpdhg.mri.sampling import density_compensation
 from torchpdhg.mri.smooth_maps import smooth_maps
-from torchpdhg.mri.trajectories import density_compensation
 from torchpdhg.operators import NUFFT
 
 # A trajectory that ends within this many cycles is in other units, unless the image is tiny.
@@ -55,7 +55,7 @@ class Samples(NamedTuple):
 
     def checked_maps(self, value: Any) -> Tensor:
         maps, each = as_tensor(value, "maps"), (self.data.shape[1], *self.transform.shape)
-        if (1, *maps.shape)[-len(each) :] != each or not broadcasts(maps.shape[: -len(each)], self.leading):
+        if (1, *maps.shape)[-len(each) :] != each or not is_broadcastable(maps.shape[: -len(each)], self.leading):
             raise ValueError(f"maps has shape {tuple(maps.shape)}, but this kspace and shape need {each}")
         require_device(maps, "maps", self.data, "kspace")
         require_finite(maps, "maps")
@@ -84,7 +84,11 @@ def as_samples(kspace: Any, trajectory: Any, shape: Sequence[int] | None, framed
     transform = NUFFT(
         points, least_shape(points) if shape is None else shape, batched=framed and points.ndim == data.ndim
     )
-    if readable(points) and max(transform.shape) > TINY and (reach := float(points.detach().abs().max())) <= NORMALISED:
+    if (
+        is_readable(points)
+        and max(transform.shape) > TINY
+        and (reach := float(points.detach().abs().max())) <= NORMALISED
+    ):
         raise ValueError(_in_other_units(reach))
     axes = data.ndim - len(transform.samples)
     if data.shape[axes:] != transform.samples or (

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import conjugate_gradients
-from torchpdhg.mri.trajectories import density_compensation
+from torchpdhg.core.linalg import solve_cg
+from torchpdhg.mri.sampling import density_compensation
 from torchpdhg.operators import NUFFT, LinearOperator
 
 # The side of the coarse image, and the cosines that make up a map along each axis, by the number of axes.
@@ -80,5 +80,5 @@ def _newton(transform: LinearOperator, gridded: Tensor) -> tuple[Tensor, Tensor]
         image, maps, penalty = unknowns[0], _summed(unknowns[1] * ease, bases), FALL**-step
         rhs = pulled(gridded - transform.normal(image * maps))
         rhs = tree.add_scaled(rhs, penalty, tree.sub(prior, unknowns))
-        unknowns = tree.add(unknowns, conjugate_gradients(matrix, rhs, None, INNER_STEPS, INNER_TOL))
+        unknowns = tree.add(unknowns, solve_cg(matrix, rhs, None, INNER_STEPS, INNER_TOL))
     return unknowns[0], unknowns[1] * ease

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core.checks import as_tensor, require_finite
-from torchpdhg.core.layout import as_complex
 from torchpdhg.mri.coils import compressor, mix_coils
-from torchpdhg.noise import kspace_noise
+from torchpdhg.mri.inputs import as_complex
+from torchpdhg.mri.misfit import kspace_noise
 from torchpdhg.operators.fourier import centred_ifft
 
 # The fit takes this many spokes, by the number of axes, and so many samples on each side of the centre.

@@ -1,13 +1,13 @@
 """Solver layers and unrolled networks. Every module here returns tensors."""
 
-from torchpdhg.nn.cnn import CNN
-from torchpdhg.nn.denoisers import ColourDenoiser, Denoiser
-from torchpdhg.nn.layers import SolverLayer, TVLayer
-from torchpdhg.nn.learned_primal_dual import LearnedPrimalDual
-from torchpdhg.nn.tasks import Deblurrer, MRIReconstructor, Reconstructor
-from torchpdhg.nn.unrolled import UnrolledPDHG
-from torchpdhg.nn.weight_maps import DynamicMRIReconstructor
-from torchpdhg.priors.learned import LearnedRegularizer
+from torchpdhg.imaging.networks import ColourDenoiser, Deblurrer, Denoiser
+from torchpdhg.mri.networks import DynamicMRIReconstructor, MRIReconstructor
+from torchpdhg.networks.cnn import CNN
+from torchpdhg.networks.layers import SolverLayer, TVLayer
+from torchpdhg.networks.learned_primal_dual import LearnedPrimalDual
+from torchpdhg.networks.tasks import Reconstructor
+from torchpdhg.networks.unrolled import UnrolledPDHG
+from torchpdhg.problems.learned_regularizer import LearnedRegularizer
 
 __all__ = [
     "CNN",

@@ -4,16 +4,14 @@ from torchpdhg.operators.base import LinearOperator, Traits
 from torchpdhg.operators.block import Block, Stack
 from torchpdhg.operators.cone_beam import ConeBeam
 from torchpdhg.operators.convolution import Convolution
-from torchpdhg.operators.custom import Custom, check_adjoint
+from torchpdhg.operators.custom import Custom, Foreign, check_adjoint
+from torchpdhg.operators.elementary import Crop, Diagonal, Downsample, Identity, Mask, Reshape
 from torchpdhg.operators.filter_bank import FilterBank
-from torchpdhg.operators.foreign import Foreign
 from torchpdhg.operators.fourier import FFT
 from torchpdhg.operators.gradient import Gradient, SecondDifference, SymmetrisedGradient
 from torchpdhg.operators.matrix import Matrix
 from torchpdhg.operators.nufft import NUFFT
-from torchpdhg.operators.pointwise import Diagonal, Identity, Mask
 from torchpdhg.operators.radon import Radon
-from torchpdhg.operators.sampling import Crop, Downsample, Reshape
 from torchpdhg.operators.sense import Coils, Sense
 from torchpdhg.operators.wavelet import StationaryWavelet, Wavelet
 

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_number
-from torchpdhg.core.inheritance import reset_stale_abilities
-from torchpdhg.core.linalg import conjugate_gradients, lanczos_norm, restrict
-from torchpdhg.core.module import Module, in_precision
+from torchpdhg.core.linalg import estimate_norm, restrict, solve_cg
+from torchpdhg.core.module import Module, match_precision, reset_stale_abilities
+from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import Tree
 
 Resolvent = Callable[[Tree, Tensor], Tree]
@@ -50,7 +49,7 @@ class Traits(NamedTuple):
     exact_entries: bool = False
 
 
-def traits_of(*parts: Any, **stated: Any) -> Traits:
+def make_traits(*parts: Any, **stated: Any) -> Traits:
     """For an operator that is self-contained if its parts are."""
     return Traits(all(part.traits.self_contained for part in parts), **stated)
 
@@ -101,7 +100,7 @@ class LinearOperator(Module):
         if bound is None:
             if like is None:
                 raise ValueError(f"the norm of {type(self).__name__} depends on its input; call norm(like=x)")
-            return lanczos_norm(self.normal, like)
+            return estimate_norm(self.normal, like)
         if isinstance(bound, Tensor):
             return tree.double(bound)
         lead = torch.empty(()) if like is None else tree.first(like)
@@ -122,7 +121,7 @@ class LinearOperator(Module):
         """
         x = tree.first(like)
         batched = {name: value for name, value in self._own_tensors().items() if value.ndim >= x.ndim}
-        return self._with(**{name: tree.select(value, index, len(x)) for name, value in batched.items()})
+        return self._replace(**{name: tree.select(value, index, len(x)) for name, value in batched.items()})
 
     def as_blocks(self) -> list[list["LinearOperator | None"]]:
         """The rows of the block matrix that it is, with None for a zero block. Each block gets steps of its own."""
@@ -167,7 +166,7 @@ class LinearOperator(Module):
             def matrix(x: Tree) -> Tree:
                 return tree.add_scaled(x, t, tree.apply(restrict, self.normal(x), x))
 
-            return conjugate_gradients(matrix, v, None, steps=500, tol=10 * tree.eps(v))
+            return solve_cg(matrix, v, None, steps=500, tol=10 * tree.eps(v))
 
         return solve
 
@@ -203,7 +202,7 @@ class LinearOperator(Module):
         return self * -1.0
 
 
-def range_zeros(operator: LinearOperator, x: Tree) -> Tree:
+def make_range_zeros(operator: LinearOperator, x: Tree) -> Tree:
     """Zeros shaped as the operator's result, which take no memory."""
     return operator._range_zeros(x)
 
@@ -212,10 +211,10 @@ class Adjoint(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()
         self.operator = operator
-        self.traits = traits_of(operator, unitary=operator.traits.unitary)
+        self.traits = make_traits(operator, unitary=operator.traits.unitary)
 
     def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
-        return Adjoint(self.operator.select_samples(index, range_zeros(self, like)))
+        return Adjoint(self.operator.select_samples(index, make_range_zeros(self, like)))
 
     def forward(self, x: Tree) -> Tree:
         return self.operator.adjoint(x)
@@ -242,11 +241,11 @@ class Multiple(LinearOperator):
         self.operator = operator
         self.factor: Any
         self._keep("factor", factor)
-        self.traits = traits_of(operator, cheap_normal=operator.traits.cheap_normal)
+        self.traits = make_traits(operator, cheap_normal=operator.traits.cheap_normal)
 
     def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
         factor = tree.select(self.factor, index, len(tree.first(like)))
-        return self._with(operator=self.operator.select_samples(index, like), factor=factor)
+        return self._replace(operator=self.operator.select_samples(index, like), factor=factor)
 
     def forward(self, x: Tree) -> Tree:
         return _multiply(self.factor, self.operator(x))
@@ -276,7 +275,7 @@ class Multiple(LinearOperator):
 
 
 def _multiply(factor: Any, x: Tree) -> Tree:
-    return tree.apply(lambda leaf: tree.spread(in_precision(factor, leaf), leaf) * leaf, x)
+    return tree.apply(lambda leaf: tree.spread(match_precision(factor, leaf), leaf) * leaf, x)
 
 
 class Composition(LinearOperator):
@@ -284,10 +283,10 @@ class Composition(LinearOperator):
         super().__init__()
         self.outer, self.inner = outer, inner
         unitary = outer.traits.unitary and inner.traits.unitary
-        self.traits = traits_of(outer, inner, unitary=unitary, cheap_normal=outer.traits.cheap_normal)
+        self.traits = make_traits(outer, inner, unitary=unitary, cheap_normal=outer.traits.cheap_normal)
 
     def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
-        outer = self.outer.select_samples(index, range_zeros(self.inner, like))
+        outer = self.outer.select_samples(index, make_range_zeros(self.inner, like))
         return Composition(outer, self.inner.select_samples(index, like))
 
     def forward(self, x: Tree) -> Tree:
@@ -327,7 +326,7 @@ class Composition(LinearOperator):
 class Sum(LinearOperator):
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
         super().__init__()
-        self.left, self.right, self.traits = left, right, traits_of(left, right)
+        self.left, self.right, self.traits = left, right, make_traits(left, right)
 
     def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
         return Sum(self.left.select_samples(index, like), self.right.select_samples(index, like))

@@ -1,17 +1,19 @@
 """Operators between tuples of variables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import largest_eigenvalue
+from torchpdhg.core.linalg import bound_largest_eigenvalue
+from torchpdhg.core.ranks import Ranks
 from torchpdhg.core.tree import Tree
-from torchpdhg.operators.base import LinearOperator, Traits, traits_of
+from torchpdhg.operators.base import LinearOperator, Traits, make_traits
+from torchpdhg.operators.elementary import Identity
 from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
-from torchpdhg.operators.pointwise import Identity
 
 
 class Block(LinearOperator):
@@ -40,7 +42,7 @@ class Block(LinearOperator):
 
     @property
     def traits(self) -> Traits:
-        return traits_of(*self.blocks)
+        return make_traits(*self.blocks)
 
     @property
     def rows(self) -> list[list[LinearOperator | None]]:
@@ -54,7 +56,7 @@ class Block(LinearOperator):
 
     def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
         parts = self._columns(like)
-        return self._with(blocks=nn.ModuleList(b.select_samples(index, parts[j]) for _, j, b in self._entries()))
+        return self._replace(blocks=nn.ModuleList(b.select_samples(index, parts[j]) for _, j, b in self._entries()))
 
     def _entries(self) -> list[tuple[int, int, LinearOperator]]:
         return [(i, j, block) for (i, j), block in zip(self._places, self.blocks, strict=True)]  # type: ignore[misc]
@@ -73,8 +75,8 @@ class Block(LinearOperator):
     def norm_bound(self, like: Tree | None) -> Tensor | None:
         parts = (None,) * self._width if like is None else _parts(like, self._width)
         norms = {(i, j): block.norm(parts[j]) for i, j, block in self._entries()}
-        table = norm_table(norms, self._height, self._width)
-        return largest_eigenvalue(table.mT @ table).sqrt()
+        table = tabulate_norms(norms, self._height, self._width)
+        return bound_largest_eigenvalue(table.mT @ table).sqrt()
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
         return Block([[None if b is None else b.entry_magnitudes(power) for b in row] for row in self.rows])
@@ -101,10 +103,10 @@ class SecondOrder(Block):
 
     @property
     def traits(self) -> Traits:
-        return traits_of(spatial_axes=self.ndim, gradient_order=2)
+        return make_traits(spatial_axes=self.ndim, gradient_order=2)
 
 
-def norm_table(norms: dict[tuple[int, int], Tensor], height: int, width: int) -> Tensor:
+def tabulate_norms(norms: dict[tuple[int, int], Tensor], height: int, width: int) -> Tensor:
     """The blocks' norms as a (…, height, width) tensor."""
     zero = torch.zeros_like(reduce(torch.add, norms.values()))
     cells = [zero + norms.get((i, j), 0.0) for i in range(height) for j in range(width)]
@@ -122,3 +124,123 @@ def _parts(x: Tree, count: int) -> tuple[Tree, ...]:
 def _gather(terms: list[tuple[int, Tree]], count: int) -> Tree:
     sums = tuple(reduce(tree.add, [term for at, term in terms if at == index]) for index in range(count))
     return sums[0] if count == 1 else sums
+
+
+class PerSample(LinearOperator):
+    """Applies `operators[owners[b]]` to sample b, as for scans that each have their own rotation axis.
+
+    The operators hold nothing for single samples. To be applied, they must agree in their shapes and their spectra.
+    """
+
+    def __init__(self, operators: Sequence[LinearOperator], owners: Sequence[int]) -> None:
+        super().__init__()
+        self.operators: Any = nn.ModuleList(operators)
+        self.owners, self.traits = list(owners), make_traits(*operators)
+
+    def get_operator(self, sample: int) -> Any:
+        return self.operators[self.owners[sample]]
+
+    def simplify(self) -> Any:
+        """The one operator of all samples if they share it, and otherwise itself."""
+        return self.operators[0] if len(self.operators) == 1 else self
+
+    def convert(self, change: Callable[[Any], LinearOperator]) -> "PerSample":
+        """The same samples, with each operator changed."""
+        return PerSample([change(operator) for operator in self.operators], self.owners)
+
+    def select(self, index: Tensor | slice) -> "PerSample":
+        """The operators of some samples."""
+        if isinstance(index, slice):
+            owners = self.owners[index]
+        else:
+            owners = [self.owners[n] for n in index.tolist()] if len(self.operators) > 1 else [0] * len(index)
+        places = {owner: place for place, owner in enumerate(sorted(set(owners)))}
+        return PerSample([self.operators[owner] for owner in places], [places[owner] for owner in owners])
+
+    def map_groups(self, call: Callable[[Any, Tensor], Tensor], batch: Tensor) -> Tensor:
+        """Call with each operator and its samples, and put the results in the batch's order."""
+        if len(self.operators) == 1:
+            return call(self.operators[0], batch)
+        owners = torch.tensor(self.owners, device=batch.device)
+        order = owners.argsort(stable=True)
+        groups = zip(self.operators, order.split(owners.bincount().tolist()), strict=True)
+        return torch.cat([call(operator, batch[samples]) for operator, samples in groups])[order.argsort()]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.map_groups(lambda operator, own: operator(own), x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.map_groups(lambda operator, own: operator.adjoint(own), y)
+
+    def specialised_for(self, like: Tensor) -> LinearOperator:
+        return self.convert(lambda operator: operator.specialised_for(like))
+
+    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
+        return self.select(index)
+
+    def norm_bound(self, like: Tensor | None) -> Tensor:
+        return torch.stack([operator.norm(like) for operator in self.operators]).max()
+
+    def entry_magnitudes(self, power: int) -> LinearOperator:
+        return self.convert(lambda operator: operator.entry_magnitudes(power))
+
+    def normal_spectrum(self, like: Tensor) -> Tensor | None:
+        return self.get_operator(0).normal_spectrum(like)
+
+    def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
+        subsets = zip(*(operator.split_measurements(y) for operator in self.operators), strict=True)
+        return [(PerSample([block for block, _ in pairs], self.owners), pairs[0][1]) for pairs in subsets]
+
+
+def as_per_sample(operator: LinearOperator, batch: int) -> PerSample:
+    """Any other operator serves all samples."""
+    return operator if isinstance(operator, PerSample) else PerSample([operator], [0] * batch)
+
+
+class Distributed(LinearOperator):
+    """x ↦ (A₁x, A₂x, …), joined along an axis, where each rank applies its own block.
+
+    All ranks hold the whole x and the whole result, so a solver runs alike in each. `whole` is the operator that the
+    blocks make up, if it is known; it gives the norm and the spectrum.
+    """
+
+    def __init__(
+        self, block: LinearOperator, ranks: Ranks, axis: int, lengths: Sequence[int], whole: Any = None
+    ) -> None:
+        super().__init__()
+        self.block, self.ranks, self.axis, self.lengths, self.whole = block, ranks, axis, lengths, whole
+        # The solver's choices follow from these, and must be the same in all ranks.
+        self.traits = Traits(whole is not None and whole.traits.self_contained, cheap_normal=whole is None)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.ranks.joined(self.block(self.ranks.shared(x)), self.axis, self.lengths)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.ranks.sum_parts(self.block.adjoint(self.ranks.own(y, self.axis, self.lengths)))
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self.ranks.sum_parts(self.block.normal(self.ranks.shared(x)))
+
+    def specialised_for(self, like: Tree) -> LinearOperator:
+        return self._replace(block=self.block.specialised_for(like))
+
+    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
+        return self._replace(block=self.block.select_samples(index, like))
+
+    def norm_bound(self, like: Tree | None) -> Tensor | float | None:
+        return None if self.whole is None else self.whole.norm_bound(like)
+
+    def normal_spectrum(self, like: Tree) -> Tensor | None:
+        return None if self.whole is None else self.whole.normal_spectrum(like)
+
+
+def gather_shards(y: Any, ranks: Ranks, axis: int, name: str, first: int) -> tuple[Tensor, list[int]]:
+    """The whole of a `DTensor` in every rank, and the lengths of its shards. No axis before `first` may be sharded."""
+    if axis < first:
+        raise ValueError(f"{name} is sharded by samples, which are independent; pass {name}.to_local()")
+    shard = y.to_local()
+    ranks.require_same(**{name: (y.shape, y.dtype, y.requires_grad and torch.is_grad_enabled())})
+    lengths = ranks.each(shard.shape[axis])
+    if not all(lengths):
+        raise ValueError(f"rank {lengths.index(0)} holds none of {name}; use fewer ranks")
+    return ranks.joined(shard, axis, lengths), lengths

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import is_number, require_count
-from torchpdhg.core.linalg import collatz_norm
+from torchpdhg.core.linalg import bound_nonnegative_norm
+from torchpdhg.core.scalars import is_number, require_count
 from torchpdhg.kernels.cones import CONES
-from torchpdhg.operators.base import LinearOperator, traits_of
-from torchpdhg.operators.radon import Radon, checked_length, on_last_axes
+from torchpdhg.operators.base import LinearOperator, make_traits
+from torchpdhg.operators.radon import Radon, as_length, on_last_axes
 
 # A detector that leans further from the upright is nearly edge-on, or its angles are in degrees.
 MOST_TILT = math.pi / 4
@@ -45,7 +45,7 @@ class ConeBeam(LinearOperator):
               [2., 2.]]]])
     """
 
-    traits = traits_of()
+    traits = make_traits()
     # In a specialised copy, the table that the kernels take.
     _table: Tensor | None
     # Whether it takes the magnitudes of the weights by which a tilted detector is read.
@@ -70,10 +70,10 @@ class ConeBeam(LinearOperator):
         self.shape = checked_shape(shape, "shape", ("Z", "H", "W"))
         self.detector_shape = checked_shape(detector_shape, "detector_shape", ("rows", "columns"))
         pitches = _numbers(detector_pixel, "detector_pixel", 2)
-        self.detector_pixel = tuple(checked_length(own, "detector_pixel") for own in (pitches[0], pitches[-1]))
+        self.detector_pixel = tuple(as_length(own, "detector_pixel") for own in (pitches[0], pitches[-1]))
         self.pixel, self.source_distance = (
-            checked_length(pixel, "pixel"),
-            checked_length(source_distance, "source_distance"),
+            as_length(pixel, "pixel"),
+            as_length(source_distance, "source_distance"),
         )
         if self.source_distance <= (radius := math.hypot(self.shape[1] + 2, self.shape[2] + 2) * self.pixel / 2):
             raise ValueError(
@@ -125,7 +125,7 @@ class ConeBeam(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         def project(volumes: Tensor) -> Tensor:
-            sums = CONES(volumes, self._rays(), (len(self.angles), *self._upright[:2]))
+            sums = CONES(volumes, self._trace_rays(), (len(self.angles), *self._upright[:2]))
             if not any(self.tilt):
                 return sums * self._lengths(sums)
             pixels, total = sums.flatten(2).flatten(0, 1).T.contiguous(), sums.new_zeros(())
@@ -138,16 +138,16 @@ class ConeBeam(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         def back_project(views: Tensor) -> Tensor:
             if not any(self.tilt):
-                return CONES(views * self._lengths(views), self._rays(), self.shape, True)
+                return CONES(views * self._lengths(views), self._trace_rays(), self.shape, True)
             pixels = views.flatten(2).flatten(0, 1).T.contiguous()
             sums = pixels.new_zeros((math.prod(self._upright[:2]), pixels.shape[1]))
             for index, weight in self._taps(views):
                 sums = sums.index_add(0, index, pixels * weight)
-            return CONES(sums.T.reshape(*views.shape[:2], *self._upright[:2]), self._rays(), self.shape, True)
+            return CONES(sums.T.reshape(*views.shape[:2], *self._upright[:2]), self._trace_rays(), self.shape, True)
 
         return on_last_axes(self, back_project, y, (len(self.angles), *self.detector_shape), self.shape)
 
-    def _homography(self) -> Tensor:
+    def _compute_homography(self) -> Tensor:
         """It takes (row, column, 1), counted from the centre, to a multiple of the same on an upright detector."""
         (cos, sin), (cos_row, sin_row), (cos_column, sin_column) = ((math.cos(a), math.sin(a)) for a in self.tilt)
         turn, nod, swing = torch.tensor(
@@ -162,7 +162,7 @@ class ConeBeam(LinearOperator):
         units = turn.new_tensor([*self.detector_pixel, self.source_distance + self.detector_distance])
         return torch.cat([(swing @ nod @ turn * units / units[:, None])[:, :2], turn[:, 2:]], 1)
 
-    def _pixels(self, homography: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def _locate_pixels(self, homography: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Each pixel's row and column from the centre, after that map."""
         like = self.fan.offsets()
         rows = torch.arange(self.detector_shape[0], dtype=like.dtype, device=like.device)[:, None] - self.centre_row
@@ -178,7 +178,8 @@ class ConeBeam(LinearOperator):
             return *self.detector_shape, 0, 0
         with torch.no_grad():
             places = [
-                own + middle for own, middle in zip(self._pixels(self._homography()), (self.centre_row, self.centre))
+                own + middle
+                for own, middle in zip(self._locate_pixels(self._compute_homography()), (self.centre_row, self.centre))
             ]
         (top, bottom), (left, right) = ((math.floor(own.min()) - 2, math.ceil(own.max()) + 3) for own in places)
         if max(bottom - top, right - left) > 4 * max(self.detector_shape) + 8:
@@ -188,15 +189,17 @@ class ConeBeam(LinearOperator):
         return bottom - top, right - left, -top, -left
 
     def _lengths(self, like: Tensor) -> Tensor:
-        return self._slants(*self._pixels(self._homography() if any(self.tilt) else None)).to(like.dtype)
+        return self._compute_slants(*self._locate_pixels(self._compute_homography() if any(self.tilt) else None)).to(
+            like.dtype
+        )
 
-    def _slants(self, rows: Tensor, columns: Tensor) -> Tensor:
+    def _compute_slants(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The length of the ray to each of these places, as a multiple of that of the level ray beneath it."""
         return (1 + (rows * self.row_pitch) ** 2 / (self.source_distance**2 + (columns * self.fan.pitch) ** 2)).sqrt()
 
     def _taps(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The 16 upright pixels round each pixel of a tilted detector, and their weights. Linear ones would blur."""
-        (row, column), (rows, columns, top, left) = self._pixels(self._homography()), self._upright
+        (row, column), (rows, columns, top, left) = self._locate_pixels(self._compute_homography()), self._upright
         first, down = _cubic((row + self.centre_row + top).flatten(), rows)
         before, across = _cubic((column + self.centre + left).flatten(), columns)
         lengths = self._lengths(row).flatten()
@@ -204,12 +207,12 @@ class ConeBeam(LinearOperator):
             weight = (down[a] * across[b] * lengths).to(like.dtype)[:, None]
             yield (first + a) * columns + (before + b), weight.abs() if self._magnitudes else weight
 
-    def _rays(self) -> Tensor:
+    def _trace_rays(self) -> Tensor:
         if self._table is not None:
             return self._table
         (_, columns, top, left), (_, height, width), side = self._upright, self.shape, self.fan.size
-        fan = self.fan._with(detectors=columns, centre=self.centre + left)
-        start, slope, length, sideways = fan._rays().unflatten(0, (-1, columns)).unbind(2)
+        fan = self.fan._replace(detectors=columns, centre=self.centre + left)
+        start, slope, length, sideways = fan._trace_rays().unflatten(0, (-1, columns)).unbind(2)
         angles, turned = tree.double(self.angles)[:, None], sideways > 0
         lines, across = (torch.where(turned, *pair).to(start.dtype) for pair in [(width, height), (height, width)])
         start = start - (side - across) / 2 + slope * (side - lines) / 2
@@ -222,7 +225,7 @@ class ConeBeam(LinearOperator):
         return torch.stack([start, slope, length, sideways, *heights, *middles], -1).flatten(0, 1)
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
-        return self._with(_table=self._rays())
+        return self._replace(_table=self._trace_rays())
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
         return self
@@ -230,18 +233,18 @@ class ConeBeam(LinearOperator):
     def _padded(self, slices: Sequence[int], sides: int) -> "ConeBeam":
         """The same rays, through a volume with so many more slices before and after, and voxels on every side."""
         shape = (self.shape[0] + sum(slices), *(side + 2 * sides for side in self.shape[1:]))
-        fan = self.fan._resized(max(shape[1:]))
-        return self._with(shape=shape, fan=fan, centre_slice=self.centre_slice + slices[0], _table=None)
+        fan = self.fan._resize(max(shape[1:]))
+        return self._replace(shape=shape, fan=fan, centre_slice=self.centre_slice + slices[0], _table=None)
 
     def norm_bound(self, like: Tensor | None) -> Tensor:
-        return collatz_norm(
+        return bound_nonnegative_norm(
             self.entry_magnitudes(1).normal, torch.ones((1, *self.shape), device=self.angles.device), 2
         )[0]
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
         """No entry is above a pixel's diagonal, times the slant of the steepest ray."""
         longest = math.sqrt(2) * self.pixel * self._lengths(self.fan.offsets()).detach().max()
-        own = self._with(_magnitudes=True)
+        own = self._replace(_magnitudes=True)
         return own if power == 1 else own * (longest * (1 + any(self.tilt))) ** (power - 1)
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
@@ -253,7 +256,7 @@ class ConeBeam(LinearOperator):
 
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         subsets = self.fan.split_measurements(y)
-        return [(self._with(fan=fan, _table=None), (*index, slice(None))) for fan, index in subsets]
+        return [(self._replace(fan=fan, _table=None), (*index, slice(None))) for fan, index in subsets]
 
 
 def _cubic(places: Tensor, length: int) -> tuple[Tensor, list[Tensor]]:

@@ -8,12 +8,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.checks import as_tensor, broadcasts, require_choice
-from torchpdhg.core.devices import at_hand
-from torchpdhg.core.linalg import apply_linear, collatz_norm
-from torchpdhg.core.module import in_precision
-from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, traits_of
-from torchpdhg.operators.fourier import FourierResolvent, fast_length, filter_by
+from torchpdhg.core.checks import as_tensor, is_broadcastable
+from torchpdhg.core.devices import is_eager_cpu
+from torchpdhg.core.linalg import apply_linear, bound_nonnegative_norm
+from torchpdhg.core.module import match_precision
+from torchpdhg.core.scalars import require_choice
+from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, make_traits
+from torchpdhg.operators.fourier import FourierResolvent, filter_by_fft, find_fast_length
 
 PADDINGS = ("circular", "reflect", "zeros")
 
@@ -38,19 +39,19 @@ class Convolution(LinearOperator):
         require_choice(method, ("auto", "fft", "spatial"), "method")
         self._keep("kernel", kernel)
         self.padding, self.method = padding, method
-        # In a specialised copy: the spectrum and its conjugate, as `filter_by` takes them.
+        # In a specialised copy: the spectrum and its conjugate, as `filter_by_fft` takes them.
         self._spectra: tuple[Tensor, Tensor] | None = None
 
     @property
     def traits(self) -> Traits:
         circulant = self.padding == "circular" and not self.kernel.is_complex()
-        return traits_of(direct_resolvent=circulant, cheap_resolvent=circulant)
+        return make_traits(direct_resolvent=circulant, cheap_resolvent=circulant)
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
         if self.kernel.ndim < like.ndim:
             return self
         kernel, spectra = tree.select((self.kernel, self._spectra), index, len(like))
-        return self._with(kernel=kernel, _spectra=spectra)
+        return self._replace(kernel=kernel, _spectra=spectra)
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
         self._require_fit(like)
@@ -68,7 +69,7 @@ class Convolution(LinearOperator):
         """The size of the transform: that of the input, or with its margins and a little more, to be a fast one."""
         if self.padding == "circular":
             return list(shape[-self.ndim :])
-        return [fast_length(shape[axis] + before + after) for axis, before, after in self._margins()]
+        return [find_fast_length(shape[axis] + before + after) for axis, before, after in self._margins()]
 
     def forward(self, x: Tensor) -> Tensor:
         self._require_fit(x)
@@ -85,10 +86,10 @@ class Convolution(LinearOperator):
         if self.padding != "circular" or self._spectra is None or x.is_complex() or self.kernel.is_complex():
             return super().normal(x)
         self._require_fit(x)
-        return filter_by(x, self._spectra[0] * self._spectra[1], x.shape[-self.ndim :], real=True)
+        return filter_by_fft(x, self._spectra[0] * self._spectra[1], x.shape[-self.ndim :], real=True)
 
     def _require_fit(self, x: Tensor) -> None:
-        if x.ndim <= self.ndim or not broadcasts(self.kernel.shape[: -self.ndim], x.shape[: -self.ndim]):
+        if x.ndim <= self.ndim or not is_broadcastable(self.kernel.shape[: -self.ndim], x.shape[: -self.ndim]):
             raise ValueError(
                 f"kernel of shape {tuple(self.kernel.shape)} does not fit an input of shape {tuple(x.shape)}; "
                 f"the input needs a batch axis, and the axes before the last {self.ndim} must broadcast"
@@ -162,15 +163,15 @@ class Convolution(LinearOperator):
         """Circular convolution, or its adjoint."""
         if self._by_fft():
             shape, real = x.shape[-self.ndim :], not self.kernel.is_complex()
-            grid = list(shape) if self.padding == "circular" else [fast_length(length) for length in shape]
+            grid = list(shape) if self.padding == "circular" else [find_fast_length(length) for length in shape]
             if self._spectra is not None and (self._spectra[0].shape[-1] == grid[-1] or not x.is_complex()):
                 response = self._spectra[adjoint]
             else:
                 response = self._response(x, grid).conj() if adjoint else self._response(x, grid)
-            result = filter_by(x, response, grid, real)
+            result = filter_by_fft(x, response, grid, real)
             corner = [slice(None)] * (result.ndim - len(shape)) + [slice(length) for length in shape]
             return result[tuple(corner)]
-        kernel = in_precision(self.kernel, x)
+        kernel = match_precision(self.kernel, x)
         kernel = kernel.conj() if adjoint else kernel
         axes, sizes = tuple(range(-self.ndim, 0)), kernel.shape[-self.ndim :]
         taps: list[tuple[int, ...]] = [()]
@@ -185,7 +186,7 @@ class Convolution(LinearOperator):
 
     def _response(self, like: Tensor, grid: list[int] | None = None) -> Tensor:
         """The kernel's spectrum on a grid, by default that of `like`."""
-        wrapped = in_precision(self.kernel, like)
+        wrapped = match_precision(self.kernel, like)
         for axis, length in enumerate(grid or like.shape[-self.ndim :], -self.ndim):
             size, shape = wrapped.shape[axis], list(wrapped.shape)
             shape[axis] = length
@@ -195,9 +196,9 @@ class Convolution(LinearOperator):
 
     def norm_bound(self, like: Tensor | None) -> Tensor | None:
         if self.padding == "reflect":
-            if like is None or self.kernel.is_complex() or not (at_hand(self.kernel) and (self.kernel >= 0).all()):
+            if like is None or self.kernel.is_complex() or not (is_eager_cpu(self.kernel) and (self.kernel >= 0).all()):
                 return None
-            return collatz_norm(self.normal, like.real, 3)
+            return bound_nonnegative_norm(self.normal, like.real, 3)
         if like is not None and self.padding == "circular":
             gain = self._response(like).abs() * (1 + 10 * tree.eps(like))
         else:

@@ -1,20 +1,25 @@
 """A user's own linear function as an operator, and a check of any adjoint."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import full_precision, is_transformed
-from torchpdhg.core.module import is_opaque, parts_of
+from torchpdhg.core.devices import is_transformed, use_full_precision
+from torchpdhg.core.linalg import apply_linear
+from torchpdhg.core.module import is_opaque, list_modules
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators.base import LinearOperator, Traits
+from torchpdhg.operators.block import Stack
+from torchpdhg.operators.elementary import Identity
+from torchpdhg.operators.matrix import Matrix
 
 # A fast normal operator, such as a Toeplitz product, is often a close approximation.
 NORMAL_TOL = 1e-3
@@ -138,7 +143,7 @@ def check_adjoint(operator: LinearOperator, like: Tree, tol: float | None = None
     Returns the relative mismatch, and raises `ValueError` if it is above `tol`, which defaults to a
     thousand rounding errors.
     """
-    with torch.no_grad(), full_precision(tree.first(like)):
+    with torch.no_grad(), use_full_precision(tree.first(like)):
         x = tree.random_like(like, seed=1)
         return _require_adjoint(operator, x, operator(x), 1000 * tree.eps(like) if tol is None else tol)
 
@@ -161,7 +166,7 @@ def _require_adjoint(operator: LinearOperator, x: Tree, image: Tree, tol: float)
 
 def is_unmatched(term: nn.Module | None) -> bool:
     """Whether it holds an operator whose adjoint is not claimed to be exact."""
-    return any(isinstance(part, Custom) and not part.check for part in parts_of(term))
+    return any(isinstance(part, Custom) and not part.check for part in list_modules(term))
 
 
 def check_operator(operator: LinearOperator, like: Tree) -> None:
@@ -174,12 +179,12 @@ def check_operator(operator: LinearOperator, like: Tree) -> None:
         _require_adjoint(operator, x, image, tol)
         energy, gain = tree.dot(image, image), tree.norm(image) / tree.norm(x)
         # One inner product tells a wrong normal operator without another call of the adjoint.
-        stated = any(isinstance(part, LinearOperator) and part.traits.cheap_normal for part in parts_of(operator))
+        stated = any(isinstance(part, LinearOperator) and part.traits.cheap_normal for part in list_modules(operator))
         if stated and not ((tree.dot(x, operator.normal(x)) - energy).abs() <= max(tol, NORMAL_TOL) * energy).all():
             raise ValueError("normal(x) is not Kᴴ(K(x)); correct it, or leave normal= out")
         if operator.traits.unitary and (((gain - 1).abs() > tol).any() or not _is_square(x, image)):
             raise ValueError("the operator states that it is unitary, but changes the norm or the size of its input")
-        bound = operator.norm_bound(like) if any(map(_states_norm, parts_of(operator))) else None
+        bound = operator.norm_bound(like) if any(map(_states_norm, list_modules(operator))) else None
         if bound is not None and (gain > (1 + tol) * bound).any():
             raise ValueError("norm= is below the gain of the operator on a random input; raise it, or leave it out")
 
@@ -191,5 +196,71 @@ def _is_square(x: Tree, image: Tree) -> bool:
 def _states_norm(part: Any) -> bool:
     if isinstance(part, Custom):
         return part.bound is not None
-    leaf = isinstance(part, LinearOperator) and not any(isinstance(each, LinearOperator) for each in parts_of(part)[1:])
+    leaf = isinstance(part, LinearOperator) and not any(
+        isinstance(each, LinearOperator) for each in list_modules(part)[1:]
+    )
     return leaf and is_opaque(part) and type(part).norm_bound is not LinearOperator.norm_bound
+
+
+class Foreign(Custom):
+    """A SciPy `LinearOperator` (or PyLops operator), or a linear deepinv physics object, without its noise.
+
+    SciPy's runs on the CPU, on each sample as a vector, and passes gradients to its input alone. `shape` is that of
+    one sample of x, if it is not a vector. `norm` and `check` are those of `Custom`.
+
+    >>> import numpy, scipy.sparse.linalg
+    >>> Foreign(scipy.sparse.linalg.aslinearoperator(numpy.ones((1, 4))), (2, 2))(torch.ones(1, 2, 2))
+    tensor([[4.]])
+    """
+
+    def __init__(
+        self, source: Any, shape: Sequence[int] | None = None, *, norm: float | None = None, check: bool = True
+    ) -> None:
+        if not is_foreign(source):
+            raise TypeError(f"{type(source).__name__} has neither matvec and rmatvec, nor A and A_adjoint")
+        if hasattr(source, "rmatvec"):
+            super().__init__(self._by_numpy, self._back_by_numpy, norm=norm, check=check)
+        else:
+            super().__init__(source.A, source.A_adjoint, norm=norm, check=check)
+        self.source, self.shape = source, shape
+
+    def _product(self, x: Tensor, adjoint: bool = False) -> Tensor:
+        rows = x.detach().flatten(1).resolve_conj().cpu().numpy()
+        if rows.shape[1] != self.source.shape[not adjoint]:
+            raise ValueError(
+                f"an operator of shape {self.source.shape} cannot take samples of shape {tuple(x.shape[1:])}"
+            )
+        result = torch.from_numpy(
+            np.stack([(self.source.rmatvec if adjoint else self.source.matvec)(row).ravel() for row in rows])
+        )
+        result = result.to(x.device, x.dtype.to_complex() if result.is_complex() else x.dtype)
+        return result.reshape(len(x), *self.shape) if adjoint and self.shape is not None else result
+
+    def _by_numpy(self, x: Tensor) -> Tensor:
+        return apply_linear(self._product, lambda y: self._product(y, True).reshape(x.shape), x)
+
+    def _back_by_numpy(self, y: Tensor) -> Tensor:
+        return apply_linear(lambda y: self._product(y, True), self._product, y)
+
+
+def is_foreign(value: Any) -> bool:
+    return hasattr(value, "rmatvec") or (isinstance(value, nn.Module) and hasattr(value, "A_adjoint"))
+
+
+def as_operator(value: Any, like: Tree | None = None, name: str = "K") -> LinearOperator:
+    """`like` is an input, from which the adjoint of a bare function is derived."""
+    if value is None:
+        return Identity()
+    if isinstance(value, LinearOperator) and type(value).adjoint is not LinearOperator.adjoint:
+        return value
+    if isinstance(value, (tuple, list)):
+        return Stack(*[as_operator(part, like, name) for part in value])
+    if is_foreign(value):
+        return Foreign(value, like.shape[1:] if isinstance(like, Tensor) else None)
+    if isinstance(value, type) or hasattr(value, "prox"):
+        raise TypeError(f"{name} must be an operator, not {value!r:.60}; the order is solve(f, g, K, x0)")
+    if hasattr(value, "A") and hasattr(value, "A_dagger"):
+        raise TypeError(f"{name} is a physics object with no A_adjoint, so it is not linear")
+    if callable(value) and like is None:
+        raise TypeError(f"{name} is a bare function, whose input is unknown; pass Custom({name}, like=x)")
+    return Custom(value, like=like) if callable(value) else Matrix(value)

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.checks import require_count
-from torchpdhg.core.devices import at_hand
-from torchpdhg.operators.base import LinearOperator, traits_of
+from torchpdhg.core.devices import is_eager_cpu
+from torchpdhg.core.scalars import require_count
+from torchpdhg.operators.base import LinearOperator, make_traits
 
 
 def centred_fft(x: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
@@ -22,7 +22,7 @@ def centred_ifft(k: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
     return torch.fft.fftshift(fft.ifftn(torch.fft.ifftshift(k, axes), dim=axes, norm="ortho"), axes)
 
 
-def cropped(x: Tensor, shape: Sequence[int], centred: bool = False) -> Tensor:
+def crop_or_pad(x: Tensor, shape: Sequence[int], centred: bool = False) -> Tensor:
     """Cut or pad the last axes. `centred` keeps the origin at `size // 2`; else an odd excess ends up at the end."""
     widths = []
     for old, new in zip(x.shape[::-1], shape[::-1]):
@@ -31,15 +31,17 @@ def cropped(x: Tensor, shape: Sequence[int], centred: bool = False) -> Tensor:
     return functional.pad(x, widths) if any(widths) else x
 
 
-def resized(x: Tensor, shape: Sequence[int]) -> Tensor:
+def resample_by_fft(x: Tensor, shape: Sequence[int]) -> Tensor:
     """Interpolate the last axes by cutting or padding the spectrum, keeping the values."""
     old, axes = x.shape[-len(shape) :], tuple(range(-len(shape), 0))
     if tuple(old) == tuple(shape):
         return x
-    return centred_ifft(cropped(centred_fft(x, axes), shape, True), axes) * math.sqrt(math.prod(shape) / math.prod(old))
+    return centred_ifft(crop_or_pad(centred_fft(x, axes), shape, True), axes) * math.sqrt(
+        math.prod(shape) / math.prod(old)
+    )
 
 
-def cosine_basis(size: int) -> Tensor:
+def make_cosine_basis(size: int) -> Tensor:
     """The rows of the orthonormal discrete cosine transform."""
     order = torch.arange(size, dtype=torch.float64)
     waves = torch.cos(torch.outer(order, order + 0.5) * torch.pi / size)
@@ -65,7 +67,7 @@ def inverse_cosine_transform(y: Tensor) -> Tensor:
     return x
 
 
-def fast_length(least: int) -> int:
+def find_fast_length(least: int) -> int:
     """The first even length from `least` on with no prime factor above 7; others take several times as long.
 
     Long transforms are faster still if 8 divides their length.
@@ -77,7 +79,7 @@ def fast_length(least: int) -> int:
     return length
 
 
-def filter_by(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) -> Tensor:
+def filter_by_fft(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) -> Tensor:
     """Multiply the spectrum of the last axes, padded to `grid`, by `response`, which is Hermitian if `real`."""
     axes = tuple(range(-len(grid), 0))
     if real and not x.is_complex():
@@ -86,7 +88,7 @@ def filter_by(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) -> T
     return fft.ifftn(fft.fftn(x, s=grid, dim=axes) * response, dim=axes)
 
 
-def periodic_pseudo_inverse(operator: LinearOperator, ndim: int, r: Tensor) -> Tensor:
+def apply_periodic_pseudo_inverse(operator: LinearOperator, ndim: int, r: Tensor) -> Tensor:
     """K(KᴴK)⁺r, for a bank K of circular filters that pass all frequencies but zero."""
     grid = r.shape[-ndim:]
     impulse = torch.zeros((1, *grid), dtype=torch.float64, device=r.device)
@@ -94,7 +96,7 @@ def periodic_pseudo_inverse(operator: LinearOperator, ndim: int, r: Tensor) -> T
     gain = fft.fftn(operator(impulse)[0], dim=tuple(range(-len(grid), 0))).abs().square().sum(0)
     gain.flatten()[0] = math.inf
     # In float64, since the operator takes differences of a potential that is far larger than they are.
-    return operator(filter_by(tree.double(r), 1 / gain, grid, real=True)).to(r.dtype)
+    return operator(filter_by_fft(tree.double(r), 1 / gain, grid, real=True)).to(r.dtype)
 
 
 class FourierResolvent:
@@ -118,11 +120,11 @@ class FourierResolvent:
     def _gain(self, v: Tensor, t: Tensor) -> Tensor:
         # Steps seldom change. On a GPU, comparing them would cost more than the gain does.
         kind = v.is_complex()
-        if at_hand(t) and kind in self.gains and torch.equal(t, self.gains[kind][0]):
+        if is_eager_cpu(t) and kind in self.gains and torch.equal(t, self.gains[kind][0]):
             return self.gains[kind][1]
         gain = (tree.spread(t, v) * (self.whole if kind else self.half)).add_(1).reciprocal_()
         gain = torch.complex(gain, torch.zeros_like(gain))
-        if at_hand(t):
+        if is_eager_cpu(t):
             self.gains[kind] = t.clone(), gain
         return gain
 
@@ -130,7 +132,7 @@ class FourierResolvent:
 class FFT(LinearOperator):
     """The orthonormal Fourier transform of the last `ndim` axes, with both origins at `size // 2`."""
 
-    traits = traits_of(unitary=True)
+    traits = make_traits(unitary=True)
 
     def __init__(self, ndim: int = 2) -> None:
         super().__init__()

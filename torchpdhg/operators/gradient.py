@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.checks import require_choice, require_count
 from torchpdhg.core.devices import is_traced
 from torchpdhg.core.linalg import apply_linear
-from torchpdhg.core.slabs import along
-from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, traits_of
+from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.core.slabs import map_lines
+from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, make_traits
 from torchpdhg.operators.fourier import (
     FourierResolvent,
+    apply_periodic_pseudo_inverse,
     cosine_transform,
     inverse_cosine_transform,
-    periodic_pseudo_inverse,
 )
 
 BOUNDARIES = ("neumann", "periodic")
@@ -59,7 +59,7 @@ def as_spacing(spacing: Sequence[float] | float | None, ndim: int) -> tuple[floa
     return None if all(size == 1 for size in sizes) else tuple(float(size) for size in sizes)
 
 
-def laplacian_spectrum(like: Tensor, ndim: int, spacing: Sequence[float] | None = None) -> Tensor:
+def compute_laplacian_spectrum(like: Tensor, ndim: int, spacing: Sequence[float] | None = None) -> Tensor:
     """The eigenvalues of ∇ᵀ∇ with periodic borders, over the last `ndim` axes."""
     total = like.new_zeros((), dtype=tree.real_dtype(like))
     for side, size in zip(like.shape[-ndim:], spacing or (1,) * ndim, strict=True):
@@ -79,7 +79,7 @@ class _Differences(LinearOperator):
 
     @property
     def traits(self) -> Traits:
-        return traits_of(spatial_axes=self.ndim)
+        return make_traits(spatial_axes=self.ndim)
 
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim <= self.ndim:
@@ -111,7 +111,7 @@ class _Differences(LinearOperator):
         return math.sqrt(4 * sum([size**-2 for size in self.spacing or (1.0,) * self.ndim]))
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
-        return self._with(spacing=self.spacing and tuple(size**power for size in self.spacing), _sign=1)
+        return self._replace(spacing=self.spacing and tuple(size**power for size in self.spacing), _sign=1)
 
     def extra_repr(self) -> str:
         return f"ndim={self.ndim}, boundary={self.boundary!r}" + (f", spacing={self.spacing}" if self.spacing else "")
@@ -129,7 +129,7 @@ class Gradient(_Differences):
 
     @property
     def traits(self) -> Traits:
-        return traits_of(spatial_axes=self.ndim, gradient_order=1, null_space=1, exact_entries=True)
+        return make_traits(spatial_axes=self.ndim, gradient_order=1, null_space=1, exact_entries=True)
 
     def _range_zeros(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or x.ndim <= self.ndim:
@@ -163,7 +163,7 @@ class Gradient(_Differences):
     def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
         """K(KᴴK)⁺r. With Neumann borders, the eigenvectors of the Laplacian KᴴK are cosines."""
         if self.boundary == "periodic":
-            return periodic_pseudo_inverse(self, self.ndim, r)
+            return apply_periodic_pseudo_inverse(self, self.ndim, r)
         if r.is_complex():
             return torch.complex(*(self.adjoint_pseudo_inverse(part) for part in (r.real, r.imag)))
         waves, gain, axes = r.to(torch.float64, copy=True), r.new_zeros((), dtype=torch.float64), range(-self.ndim, 0)
@@ -178,13 +178,13 @@ class Gradient(_Differences):
             _transform(inverse_cosine_transform, waves, axis)
         result = r.new_empty((len(r), self.ndim, *r.shape[1:]))
         for direction, axis in enumerate(axes):
-            along(axis, partial(self._along, axis=direction), waves, result[:, direction])
+            map_lines(axis, partial(self._along, axis=direction), waves, result[:, direction])
         return result
 
 
 def _transform(transform: Callable[[Tensor], Tensor], x: Tensor, axis: int) -> None:
     """In place, by a transform of the last axis."""
-    along(-1, transform, moved := x.movedim(axis, -1), moved)
+    map_lines(-1, transform, moved := x.movedim(axis, -1), moved)
 
 
 class SecondDifference(_Differences):
@@ -199,11 +199,11 @@ class SecondDifference(_Differences):
     @property
     def traits(self) -> Traits:
         null_space = 1 if self.boundary == "periodic" else 2 if self.ndim == 1 else 0
-        return traits_of(spatial_axes=self.ndim, null_space=null_space, exact_entries=True)
+        return make_traits(spatial_axes=self.ndim, null_space=null_space, exact_entries=True)
 
     def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
         if self.boundary == "periodic":
-            return periodic_pseudo_inverse(self, self.ndim, r)
+            return apply_periodic_pseudo_inverse(self, self.ndim, r)
         twice = tree.double(r).cumsum(-1).cumsum(-1)[..., :-2] * (self.spacing or (1.0,))[0] ** 2
         return _pad(twice, -1, 1, 1)[..., : r.shape[-1]].unsqueeze(1).to(r.dtype)
 
@@ -255,7 +255,7 @@ class SymmetrisedGradient(_Differences):
         return torch.stack(field, 1)
 
 
-def second_order_preimage(change: Tensor, operator: Any) -> Tensor:
+def integrate_second_order(change: Tensor, operator: Any) -> Tensor:
     """A Q with ∇ᴴEᴴQ = ∇ᴴ·change, for TGV's E with Neumann borders.
 
     Running sums along its own axis give each diagonal entry of Q. What a whole line sums to goes into the last

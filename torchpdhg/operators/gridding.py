@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import at_hand, can_wait_for, is_transformed, on_host
-from torchpdhg.operators.fourier import centred_fft, centred_ifft, cropped, fast_length
+from torchpdhg.core.devices import can_synchronise, is_eager_cpu, is_on_host, is_transformed
+from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad, find_fast_length
 
 # The kernel is exp(SHARPNESS·width·(√(1 − z²) − 1)) on a grid twice as fine (Barnett, Magland and af Klinteberg 2019).
 SHARPNESS, QUADRATURE = 2.3, 400
@@ -25,10 +25,10 @@ SHARPNESS, QUADRATURE = 2.3, 400
 MARGIN = 4
 
 
-def transformed(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
+def apply_nufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
     """Differentiable in the value and in the points."""
     if torch.compiler.is_compiling() or is_transformed():
-        return by_gridding(value, points, shape, tolerance, adjoint)
+        return run_gridding(value, points, shape, tolerance, adjoint)
     return _Transform.apply(value, points, tuple(shape), tolerance, adjoint)
 
 
@@ -37,16 +37,16 @@ class _Transform(torch.autograd.Function):
     def forward(ctx: Any, value: Tensor, points: Tensor, *options: Any) -> Tensor:
         ctx.save_for_backward(value if points.requires_grad else None, points)
         ctx.options = options
-        if on_host(value):
-            by_library = at_hand(value) and has_finufft()
+        if is_on_host(value):
+            by_library = is_eager_cpu(value) and has_finufft()
         else:
-            by_library = can_wait_for(value) and cufinufft_works(value.device, len(options[0]))
-        return (by_finufft if by_library else by_gridding)(value, points, *options)
+            by_library = can_synchronise(value) and is_cufinufft_working(value.device, len(options[0]))
+        return (run_finufft if by_library else run_gridding)(value, points, *options)
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         (value, points), (shape, tolerance, adjoint) = ctx.saved_tensors, ctx.options
-        pulled = transformed(seed, points, shape, tolerance, not adjoint) if ctx.needs_input_grad[0] else None
+        pulled = apply_nufft(seed, points, shape, tolerance, not adjoint) if ctx.needs_input_grad[0] else None
         if not ctx.needs_input_grad[1]:
             return pulled, None, None, None, None
         # A sample's derivative along an axis is the transform of the image times its position on that axis.
@@ -54,7 +54,7 @@ class _Transform(torch.autograd.Function):
         for axis, length in enumerate(shape):
             places = (torch.arange(length, device=image.device) - length // 2).to(tree.real_dtype(image))
             turned = image * (-2j * math.pi / length * places).reshape(-1, *[1] * (len(shape) - axis - 1))
-            slopes.append(tree.real_product(samples, transformed(turned, points, shape, tolerance, False)).sum(0))
+            slopes.append(tree.real_product(samples, apply_nufft(turned, points, shape, tolerance, False)).sum(0))
         return pulled, torch.stack(slopes, 1).to(points.dtype), None, None, None
 
 
@@ -68,7 +68,7 @@ def has_cufinufft(device: torch.device) -> bool:
 
 
 @cache
-def cufinufft_works(device: torch.device, ndim: int) -> bool:
+def is_cufinufft_working(device: torch.device, ndim: int) -> bool:
     """Whether it is installed, and agrees with torch on a tiny problem in both directions."""
     if not has_cufinufft(device):
         return False
@@ -79,7 +79,7 @@ def cufinufft_works(device: torch.device, ndim: int) -> bool:
     )
     try:
         for value, adjoint in [(image, False), (samples, True)]:
-            both = (way(value, points, shape, 1e-4, adjoint) for way in (by_finufft, by_gridding))
+            both = (way(value, points, shape, 1e-4, adjoint) for way in (run_finufft, run_gridding))
             torch.testing.assert_close(*both, rtol=0, atol=2e-3)
     except Exception as error:  # A library that was built for another CUDA can raise anything.
         cause = " ".join(str(error).split())[:200]
@@ -92,9 +92,9 @@ def _cuda_options(device: torch.device) -> dict[str, int]:
     return {"gpu_device_id": device.index, "gpu_stream": torch.cuda.current_stream(device).cuda_stream}
 
 
-def by_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
+def run_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
     """The two libraries have one interface, but that for CUDA takes tensors and that for the CPU takes arrays."""
-    host, threads = on_host(value), torch.get_num_threads() if value.numel() > 2**14 else 1
+    host, threads = is_on_host(value), torch.get_num_threads() if value.numel() > 2**14 else 1
     # In float32 the points alone would be off by the image's side times the rounding error.
     dtype = value.dtype if tolerance > 1e-6 * max(shape) else torch.complex128
     angles = (
@@ -118,17 +118,17 @@ def by_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: f
     return result.reshape(len(value), *(shape if adjoint else [-1])).to(value.dtype) / math.sqrt(math.prod(shape))
 
 
-def by_gridding(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
+def run_gridding(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
     width, axes = min(math.ceil(math.log10(MARGIN / tolerance)) + 1, 16), tuple(range(-len(shape), 0))
-    grid = [fast_length(2 * max(length, width)) for length in shape]
+    grid = [find_fast_length(2 * max(length, width)) for length in shape]
     taps = _taps(points, shape, grid, width, value)
     if adjoint:
         spectrum = value.new_zeros((len(value), math.prod(grid)))
         for index, weights in taps:
             spectrum = spectrum.index_add(1, index.flatten(), (value[..., None] * weights).flatten(1))
-        image = cropped(centred_ifft(spectrum.unflatten(1, grid), axes), shape, centred=True)
+        image = crop_or_pad(centred_ifft(spectrum.unflatten(1, grid), axes), shape, centred=True)
         return _deapodised(image, grid, width)
-    spectrum = centred_fft(cropped(_deapodised(value, grid, width), grid, centred=True), axes).flatten(1)
+    spectrum = centred_fft(crop_or_pad(_deapodised(value, grid, width), grid, centred=True), axes).flatten(1)
     samples = value.new_zeros((len(value), len(points)))
     for index, weights in taps:
         samples = samples + (spectrum[:, index] * weights).sum(-1)

@@ -11,9 +11,9 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import has_float64, is_traced, is_transformed
-from torchpdhg.core.linalg import apply_linear, largest_eigenvalue
-from torchpdhg.core.module import in_precision
-from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, traits_of
+from torchpdhg.core.linalg import apply_linear, bound_largest_eigenvalue
+from torchpdhg.core.module import match_precision
+from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, make_traits
 
 # Up to this size the Gram matrix is cheaper than Lanczos steps.
 SMALL_SIDE = 256
@@ -52,10 +52,10 @@ class Matrix(LinearOperator):
 
     @property
     def traits(self) -> Traits:
-        return traits_of(direct_resolvent=not self.matrix.is_sparse, matrix=True, exact_entries=True)
+        return make_traits(direct_resolvent=not self.matrix.is_sparse, matrix=True, exact_entries=True)
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
-        return self._with(matrix=tree.select(self.matrix, index, len(like))) if self.matrix.ndim == 3 else self
+        return self._replace(matrix=tree.select(self.matrix, index, len(like))) if self.matrix.ndim == 3 else self
 
     def forward(self, x: Tensor) -> Tensor:
         return self._multiply(x, adjoint=False)
@@ -84,10 +84,10 @@ class Matrix(LinearOperator):
                 return apply_linear(partial(self._by_rows, adjoint), partial(self._by_rows, not adjoint), x)
             matrix = self.matrix.coalesce()
             target, source = matrix.indices().flip(0) if adjoint else matrix.indices()
-            values = in_precision(matrix.values(), x)
+            values = match_precision(matrix.values(), x)
             terms = x.index_select(-1, source) * (values.conj() if adjoint else values)
             return terms.new_zeros((*x.shape[:-1], outputs)).index_add(-1, target, terms)
-        matrix = in_precision(self.matrix, x)
+        matrix = match_precision(self.matrix, x)
         if matrix.dtype != x.dtype:
             common = torch.promote_types(matrix.dtype, x.dtype)
             matrix, x = matrix.to(common), x.to(common)
@@ -112,7 +112,7 @@ class Matrix(LinearOperator):
 
     def norm_bound(self, like: Tensor | None) -> Tensor | None:
         if self._is_small():
-            return largest_eigenvalue(_gram(self.matrix.detach())).sqrt() * (1 + 1e-6)
+            return bound_largest_eigenvalue(_gram(self.matrix.detach())).sqrt() * (1 + 1e-6)
         if like is None:
             batch = self.matrix.shape[0] if self.matrix.ndim == 3 else 1
             shape = (batch, self.matrix.shape[-1])
@@ -126,7 +126,7 @@ class Matrix(LinearOperator):
         if self.matrix.is_sparse or (self.matrix.is_complex() and not like.is_complex()):
             return super().normal_resolvent(like)
         # One factorisation serves every t.
-        _, singular, basis = torch.linalg.svd(in_precision(self.matrix.detach(), like), full_matrices=False)
+        _, singular, basis = torch.linalg.svd(match_precision(self.matrix.detach(), like), full_matrices=False)
         basis = basis.to(like.dtype)
         squared = singular.square().reshape(-1, *[1] * (like.ndim - 2), singular.shape[-1])
 

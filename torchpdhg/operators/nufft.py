@@ -8,22 +8,15 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.checks import (
-    as_tensor,
-    is_number,
-    require_broadcast,
-    require_count,
-    require_device,
-    require_finite,
-    require_nonnegative,
-)
-from torchpdhg.core.devices import on_host, readable
-from torchpdhg.core.linalg import lanczos_norm
-from torchpdhg.core.module import in_precision
-from torchpdhg.operators.base import LinearOperator, traits_of
-from torchpdhg.operators.fourier import cropped, fast_length
-from torchpdhg.operators.gridding import transformed
-from torchpdhg.operators.spectrum import flat_spectrum
+from torchpdhg.core.checks import as_tensor, require_broadcast, require_device, require_finite, require_nonnegative
+from torchpdhg.core.devices import is_on_host, is_readable
+from torchpdhg.core.linalg import estimate_norm
+from torchpdhg.core.module import match_precision
+from torchpdhg.core.scalars import is_number, require_count
+from torchpdhg.operators.base import LinearOperator, make_traits
+from torchpdhg.operators.fourier import crop_or_pad, find_fast_length
+from torchpdhg.operators.gridding import apply_nufft
+from torchpdhg.operators.probing import make_flat_spectrum
 
 TOLERANCES = {torch.complex64: 1e-6, torch.complex128: 1e-12}
 # Points may lie this many cycles beyond the edge of k-space, as measured ones do.
@@ -50,7 +43,7 @@ class NUFFT(LinearOperator):
     tensor([[4., 0.]])
     """
 
-    traits = traits_of(cheap_normal=True)
+    traits = make_traits(cheap_normal=True)
     trajectory: Tensor
     weights: Tensor | None
     # In a specialised copy, the eigenvalues of the circulant that holds the normal operator.
@@ -68,8 +61,8 @@ class NUFFT(LinearOperator):
         super().__init__()
         if tolerance is not None and not (is_number(tolerance) and 0 < tolerance < 1):
             raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance!r}")
-        self.shape, self.tolerance, self.batched = checked_shape(shape), tolerance, batched
-        self._keep("trajectory", checked_trajectory(trajectory, self.shape, batched))
+        self.shape, self.tolerance, self.batched = as_image_shape(shape), tolerance, batched
+        self._keep("trajectory", as_trajectory(trajectory, self.shape, batched))
         if weights is not None:
             require_nonnegative(weights := as_tensor(weights, "weights"), "weights")
             require_broadcast(weights, "weights", self.trajectory.shape[:-1], "the samples")
@@ -82,34 +75,34 @@ class NUFFT(LinearOperator):
         self.register_buffer("_response", None, persistent=False)
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
-        return self._with(**{name: value[index] for name, value in self._own_tensors().items() if self.batched})
+        return self._replace(**{name: value[index] for name, value in self._own_tensors().items() if self.batched})
 
     @property
     def samples(self) -> tuple[int, ...]:
         return tuple(self.trajectory.shape[self.batched : -1])
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._weighed(self._transformed(self._checked(x, self.shape, "images"), self.shape, False))
+        return self._weigh(self._transform(self._checked(x, self.shape, "images"), self.shape, False))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._transformed(self._weighed(self._checked(y, self.samples, "samples")), self.shape, True)
+        return self._transform(self._weigh(self._checked(y, self.samples, "samples")), self.shape, True)
 
     def normal(self, x: Tensor) -> Tensor:
         x = self._checked(x, self.shape, "images")
         response = self._embedding(x) if self._response is None else self._response
         groups = x.reshape(len(response), -1, *self.shape)
-        if not on_host(x):
+        if not is_on_host(x):
             return _toeplitz(groups, response[:, None], self.shape).reshape(x.shape)
         count = max(CHUNK_ENTRIES // response[0].numel(), 1)
         pairs = zip(groups, response, strict=True)
         parts = [_toeplitz(part, gains, self.shape) for group, gains in pairs for part in group.split(count)]
         return torch.cat(parts).reshape(x.shape)
 
-    def _weighed(self, samples: Tensor) -> Tensor:
+    def _weigh(self, samples: Tensor) -> Tensor:
         if self.weights is None:
             return samples
         between = [1] * (samples.ndim - self.weights.ndim)
-        return samples * in_precision(self.weights, samples).sqrt().reshape(
+        return samples * match_precision(self.weights, samples).sqrt().reshape(
             *self.weights.shape[: self.batched], *between, *self.samples
         )
 
@@ -124,7 +117,7 @@ class NUFFT(LinearOperator):
             )
         return value.to(torch.promote_types(value.dtype, torch.complex64))
 
-    def _transformed(self, value: Tensor, grid: Sequence[int], adjoint: bool) -> Tensor:
+    def _transform(self, value: Tensor, grid: Sequence[int], adjoint: bool) -> Tensor:
         """On a grid larger than `shape`, the pixels keep their size."""
         inner, outer = (self.samples, grid) if adjoint else (grid, self.samples)
         points = self.trajectory.reshape(-1, math.prod(self.samples), len(grid))
@@ -132,27 +125,27 @@ class NUFFT(LinearOperator):
             points = torch.stack([tree.double(points[..., k]) * (n / self.shape[k]) for k, n in enumerate(grid)], -1)
         groups = value.reshape(len(points), -1, *([points.shape[1]] if adjoint else grid))
         tolerance = self.tolerance or TOLERANCES[value.dtype]
-        results = [transformed(*pair, grid, tolerance, adjoint) for pair in zip(groups, points, strict=True)]
+        results = [apply_nufft(*pair, grid, tolerance, adjoint) for pair in zip(groups, points, strict=True)]
         return torch.stack(results).reshape(*value.shape[: value.ndim - len(inner)], *outer)
 
-    def _spread(self, weights: Tensor, grid: Sequence[int]) -> Tensor:
+    def _compute_psf(self, weights: Tensor, grid: Sequence[int]) -> Tensor:
         """The point spread function of weighted samples on a centred grid, for each trajectory."""
         gain = math.sqrt(math.prod(grid)) / math.prod(self.shape)
-        return self._transformed(weights.reshape(-1, *self.samples), grid, True) * gain
+        return self._transform(weights.reshape(-1, *self.samples), grid, True) * gain
 
-    def _ones(self, like: Tensor) -> Tensor:
+    def _make_ones(self, like: Tensor) -> Tensor:
         return like.new_ones(self.trajectory.shape[:-1], dtype=torch.promote_types(like.dtype, torch.complex64))
 
     def _embedding(self, like: Tensor) -> Tensor:
-        axes, weights = tuple(range(-len(self.shape), 0)), self._ones(like)
-        weights = weights if self.weights is None else weights * in_precision(self.weights, like)
-        spread = self._spread(weights, [fast_length(2 * length) for length in self.shape])
+        axes, weights = tuple(range(-len(self.shape), 0)), self._make_ones(like)
+        weights = weights if self.weights is None else weights * match_precision(self.weights, like)
+        spread = self._compute_psf(weights, [find_fast_length(2 * length) for length in self.shape])
         return fft.fftn(torch.fft.ifftshift(spread, axes), dim=axes).real.contiguous()
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
         if self._response is not None:
             return self
-        return self._with(_response=self._embedding(self._checked(like, self.shape, "images")))
+        return self._replace(_response=self._embedding(self._checked(like, self.shape, "images")))
 
     def _image(self, like: Tensor | None) -> Tensor:
         """One image for each trajectory."""
@@ -162,16 +155,16 @@ class NUFFT(LinearOperator):
 
     def norm_bound(self, like: Tensor | None) -> Tensor:
         image = self._image(like)
-        bound = lanczos_norm(self.specialised_for(image).normal, image)
+        bound = estimate_norm(self.specialised_for(image).normal, image)
         return bound if self.batched else bound[0]
 
     def normal_spectrum(self, like: Tensor) -> Tensor | None:
         """The diagonal of the normal operator in the Fourier basis (Chan 1988), raised to its nearby peaks."""
         if self.weights is not None:
-            return flat_spectrum(like)
+            return make_flat_spectrum(like)
         axes, response = tuple(range(-len(self.shape), 0)), self.specialised_for(like)._response
-        spread = cropped(torch.fft.fftshift(fft.ifftn(response, dim=axes), axes), self._doubled, centred=True)
-        spread = torch.fft.ifftshift(tapered(spread, self.shape), axes)
+        spread = crop_or_pad(torch.fft.fftshift(fft.ifftn(response, dim=axes), axes), self._doubled, centred=True)
+        spread = torch.fft.ifftshift(taper_psf(spread, self.shape), axes)
         density = fft.fftn(spread, dim=axes).real
         for axis in axes:
             peaks = torch.stack([density.roll(shift, axis) for shift in range(-2, 3)]).amax(0)
@@ -185,7 +178,7 @@ class NUFFT(LinearOperator):
         return [2 * length for length in self.shape]
 
 
-def tapered(spread: Tensor, shape: Sequence[int]) -> Tensor:
+def taper_psf(spread: Tensor, shape: Sequence[int]) -> Tensor:
     """A centred point spread function, times the share of the field of view that lies at each distance."""
     for axis, length in enumerate(shape, -len(shape)):
         distances = (torch.arange(spread.shape[axis], device=spread.device) - spread.shape[axis] // 2).abs()
@@ -204,7 +197,7 @@ def _toeplitz(x: Tensor, response: Tensor, shape: Sequence[int]) -> Tensor:
     return x
 
 
-def checked_shape(shape: Any) -> tuple[int, ...]:
+def as_image_shape(shape: Any) -> tuple[int, ...]:
     if not isinstance(shape, Sequence) or not 1 <= len(shape) <= 3:
         raise ValueError(f"shape must give the image's one to three sides, such as (256, 256), not {shape!r}")
     for length in shape:
@@ -212,7 +205,7 @@ def checked_shape(shape: Any) -> tuple[int, ...]:
     return tuple(map(int, shape))
 
 
-def checked_trajectory(value: Any, shape: tuple[int, ...], batched: bool = False) -> Tensor:
+def as_trajectory(value: Any, shape: tuple[int, ...], batched: bool = False) -> Tensor:
     trajectory = as_tensor(value, "trajectory")
     if trajectory.is_complex():
         raise ValueError("trajectory is complex; pass its two coordinates on a last axis, as torch.view_as_real does")
@@ -222,7 +215,7 @@ def checked_trajectory(value: Any, shape: tuple[int, ...], batched: bool = False
             f"({'batch, ' * batched}*samples, {len(shape)}), with the coordinates on its last axis"
         )
     require_finite(trajectory, "trajectory")
-    if readable(trajectory):
+    if is_readable(trajectory):
         for axis, reach in enumerate(trajectory.detach().abs().flatten(0, -2).amax(0).tolist()):
             if reach > shape[axis] / 2 + OVERSHOOT:
                 raise ValueError(

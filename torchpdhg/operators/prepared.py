@@ -6,15 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
-from torchpdhg.core.inheritance import kind_of
-from torchpdhg.core.module import is_opaque
+from torchpdhg.core.module import get_kind, is_opaque
 from torchpdhg.core.tree import Tree
-from torchpdhg.operators.base import LinearOperator, Resolvent, range_zeros
+from torchpdhg.operators.base import LinearOperator, Resolvent, make_range_zeros
 from torchpdhg.operators.block import Block, SecondOrder
+from torchpdhg.operators.elementary import Identity
 from torchpdhg.operators.fourier import FourierResolvent
 from torchpdhg.operators.gradient import Gradient
-from torchpdhg.operators.pointwise import Identity
-from torchpdhg.operators.spectrum import circulant_spectrum, estimated_spectrum
+from torchpdhg.operators.probing import estimate_spectrum, find_circulant_spectrum
 
 
 class _Prepared(LinearOperator):
@@ -70,37 +69,37 @@ class _Prepared(LinearOperator):
         return self._once("range", self.operator._range_zeros)
 
 
-def prepared(operator: LinearOperator, like: Tree) -> LinearOperator:
+def prepare_operator(operator: LinearOperator, like: Tree) -> LinearOperator:
     """Blocks stay blocks, and what has nothing to prepare stays itself."""
-    if kind_of(operator) in (_Prepared, Identity, Gradient, SecondOrder):
+    if get_kind(operator) in (_Prepared, Identity, Gradient, SecondOrder):
         return operator
-    if kind_of(operator) is Block:
+    if get_kind(operator) is Block:
         rows = operator.as_blocks()
         parts = operator._columns(like)  # type: ignore[operator]
         return Block(
-            [[block and prepared(block, part) for block, part in zip(row, parts, strict=True)] for row in rows]
+            [[block and prepare_operator(block, part) for block, part in zip(row, parts, strict=True)] for row in rows]
         )
     return _Prepared(operator, like)
 
 
-def unprepared(operator: LinearOperator) -> LinearOperator:
+def unwrap_prepared(operator: LinearOperator) -> LinearOperator:
     return operator.operator if isinstance(operator, _Prepared) else operator
 
 
-def prepared_in(module: nn.Module | None) -> list[tuple[LinearOperator, Tree]]:
+def list_prepared(module: nn.Module | None) -> list[tuple[LinearOperator, Tree]]:
     """The outermost prepared operators that it holds, each with its input."""
     if isinstance(module, _Prepared):
         return [(module, module._like[0])]
-    return [pair for child in (module._modules.values() if module is not None else ()) for pair in prepared_in(child)]
+    return [pair for child in (module._modules.values() if module is not None else ()) for pair in list_prepared(child)]
 
 
-def spectrum_of(operator: LinearOperator, like: Tensor, estimated_axes: int = 0) -> tuple[Tensor | None, bool]:
+def find_spectrum(operator: LinearOperator, like: Tensor, estimated_axes: int = 0) -> tuple[Tensor | None, bool]:
     """The spectrum of KᴴK unless it is flat, and whether it had to be estimated, over that many axes of space."""
     with torch.no_grad():
         spectrum = operator.normal_spectrum(like)
     if estimated := spectrum is None and estimated_axes > 0:
         ready = operator if isinstance(operator, _Prepared) else _Prepared(operator, like)
-        spectrum = ready._once("estimate", lambda x: estimated_spectrum(ready.normal, x, estimated_axes))
+        spectrum = ready._once("estimate", lambda x: estimate_spectrum(ready.normal, x, estimated_axes))
     return None if spectrum is None or spectrum.numel() == len(spectrum) else spectrum, estimated
 
 
@@ -109,18 +108,22 @@ def as_circulant(operator: LinearOperator, ndim: int) -> LinearOperator | None:
     if not isinstance(operator, _Prepared):
         return None
     with torch.no_grad():
-        eigenvalues = circulant_spectrum(operator.normal, operator._like[0], ndim)
+        eigenvalues = find_circulant_spectrum(operator.normal, operator._like[0], ndim)
     if eigenvalues is None:
         return None
     traits = operator.traits._replace(direct_resolvent=True, cheap_resolvent=True)
-    return operator._with(traits=traits, _known=operator._known | {"resolvent": FourierResolvent(eigenvalues, ndim)})
+    return operator._replace(traits=traits, _known=operator._known | {"resolvent": FourierResolvent(eigenvalues, ndim)})
 
 
-def in_double(operator: LinearOperator, like: Tensor) -> LinearOperator:
+def widen_operator(operator: LinearOperator, like: Tensor) -> LinearOperator:
     """For float64 inputs. A spectrum that was computed in float32 stays that coarse, so it is prepared again."""
     if tree.real_dtype(like) == torch.float64:
         return operator
-    return _Widened(operator, like) if is_opaque(operator) else prepared(unprepared(operator), tree.double(like))
+    return (
+        _Widened(operator, like)
+        if is_opaque(operator)
+        else prepare_operator(unwrap_prepared(operator), tree.double(like))
+    )
 
 
 class _Widened(LinearOperator):
@@ -128,7 +131,7 @@ class _Widened(LinearOperator):
 
     def __init__(self, operator: LinearOperator, like: Tensor) -> None:
         super().__init__()
-        self.operator, self.dtypes = operator, (like.dtype, range_zeros(operator, like).dtype)
+        self.operator, self.dtypes = operator, (like.dtype, make_range_zeros(operator, like).dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         return tree.double(self.operator(x.to(self.dtypes[0])))

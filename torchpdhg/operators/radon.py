@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.checks import as_tensor, is_number, require_count, require_device, require_finite
-from torchpdhg.core.devices import readable
-from torchpdhg.core.linalg import collatz_norm
+from torchpdhg.core.checks import as_tensor, require_device, require_finite
+from torchpdhg.core.devices import is_readable
+from torchpdhg.core.linalg import bound_nonnegative_norm
+from torchpdhg.core.scalars import is_number, require_count
 from torchpdhg.kernels.rays import RAYS
-from torchpdhg.operators.base import LinearOperator, traits_of
+from torchpdhg.operators.base import LinearOperator, make_traits
 from torchpdhg.operators.convolution import Convolution
 
 # Angles beyond this many turns are taken for degrees.
@@ -40,7 +41,7 @@ class Radon(LinearOperator):
     tensor([[[4., 6.]]])
     """
 
-    traits = traits_of()
+    traits = make_traits()
     angles: Tensor
     centre: Any
     # In a specialised copy, the table that the kernels take.
@@ -60,10 +61,10 @@ class Radon(LinearOperator):
     ) -> None:
         super().__init__()
         require_count(size, "size")
-        self.size, self.pixel = int(size), checked_length(pixel, "pixel")
-        self.detector_pixel = checked_length(detector_pixel, "detector_pixel")
-        self.source_distance = None if source_distance is None else checked_length(source_distance, "source_distance")
-        self.detector_distance = checked_length(detector_distance, "detector_distance") if detector_distance else 0.0
+        self.size, self.pixel = int(size), as_length(pixel, "pixel")
+        self.detector_pixel = as_length(detector_pixel, "detector_pixel")
+        self.source_distance = None if source_distance is None else as_length(source_distance, "source_distance")
+        self.detector_distance = as_length(detector_distance, "detector_distance") if detector_distance else 0.0
         radius = self.size * self.pixel / 2
         if self.source_distance is not None and self.source_distance <= radius:
             raise ValueError(
@@ -74,12 +75,12 @@ class Radon(LinearOperator):
         detectors = math.ceil(2 * shadow / self.pitch - 1e-9) if detectors is None else detectors
         require_count(detectors, "detectors")
         self.detectors = int(detectors)
-        self._keep("angles", checked_angles(angles))
+        self._keep("angles", as_angles(angles))
         self._keep("centre", (self.detectors - 1) / 2 if centre is None else centre)
         require_finite(self.centre, "centre")
         if isinstance(self.centre, Tensor) and self.centre.ndim:
             raise ValueError(f"centre must be one number, not of shape {tuple(self.centre.shape)}")
-        if (is_number(self.centre) or readable(self.centre)) and not -1 <= self.centre <= self.detectors:
+        if (is_number(self.centre) or is_readable(self.centre)) and not -1 <= self.centre <= self.detectors:
             raise ValueError(f"centre is {self.centre:g}, but counts along the {self.detectors} detectors from 0")
         self.register_buffer("_table", None, persistent=False)
 
@@ -93,7 +94,7 @@ class Radon(LinearOperator):
         index = torch.arange(self.detectors, dtype=tree.widest(self.angles), device=self.angles.device)
         return (index - self.centre) * self.pitch
 
-    def _rays(self) -> Tensor:
+    def _trace_rays(self) -> Tensor:
         if self._table is not None:
             return self._table
         angles, offsets = tree.double(self.angles)[:, None], self.offsets()
@@ -108,24 +109,26 @@ class Radon(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         shapes, count = ((self.size,) * 2, (len(self.angles), self.detectors)), len(self.angles) * self.detectors
-        return on_last_axes(self, lambda images: RAYS(images, self._rays(), [count]), x, *shapes)
+        return on_last_axes(self, lambda images: RAYS(images, self._trace_rays(), [count]), x, *shapes)
 
     def adjoint(self, y: Tensor) -> Tensor:
         shapes = (len(self.angles), self.detectors), (self.size,) * 2
-        return on_last_axes(self, lambda sums: RAYS(sums.flatten(1), self._rays(), shapes[1], True), y, *shapes)
+        return on_last_axes(self, lambda sums: RAYS(sums.flatten(1), self._trace_rays(), shapes[1], True), y, *shapes)
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
-        return self._with(_table=self._rays())
+        return self._replace(_table=self._trace_rays())
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
         return self
 
-    def _resized(self, size: int) -> "Radon":
+    def _resize(self, size: int) -> "Radon":
         """The same rays, through a slice with another number of the same pixels."""
-        return self._with(size=size)
+        return self._replace(size=size)
 
     def norm_bound(self, like: Tensor | None) -> Tensor:
-        return collatz_norm(self.normal, torch.ones((1, self.size, self.size), device=self.angles.device), 2)[0]
+        return bound_nonnegative_norm(self.normal, torch.ones((1, self.size, self.size), device=self.angles.device), 2)[
+            0
+        ]
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
         """No entry is above a pixel's diagonal."""
@@ -152,7 +155,7 @@ class Radon(LinearOperator):
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         count = min(math.ceil(len(self.angles) / LEAST_VIEWS), MOST_SUBSETS)
         subsets = [slice(first, None, count) for first in range(count)]
-        return [(self._with(angles=self.angles[views], _table=None), (..., views, slice(None))) for views in subsets]
+        return [(self._replace(angles=self.angles[views], _table=None), (..., views, slice(None))) for views in subsets]
 
 
 def on_last_axes(A: Any, kernel: Any, value: Tensor, inner: tuple[int, ...], outer: tuple[int, ...]) -> Tensor:
@@ -169,19 +172,19 @@ def on_last_axes(A: Any, kernel: Any, value: Tensor, inner: tuple[int, ...], out
     return kernel(wide.reshape(-1, *inner)).reshape(*value.shape[: -len(inner)], *outer)
 
 
-def checked_length(value: Any, name: str) -> float:
+def as_length(value: Any, name: str) -> float:
     if not is_number(value) or not 0 < value < math.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}")
     return float(value)
 
 
-def checked_angles(value: Any) -> Tensor:
+def as_angles(value: Any) -> Tensor:
     angles = as_tensor(value, "angles")
     if angles.ndim != 1 or not len(angles) or angles.is_complex():
         raise ValueError(f"angles must be a list of real numbers, not of shape {tuple(angles.shape)}")
     require_finite(angles, "angles")
     angles = angles if angles.is_floating_point() else angles.float()
-    if readable(angles) and look_like_degrees(angles):
+    if is_readable(angles) and is_in_degrees(angles):
         raise ValueError(
             f"angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; pass radians, as "
             "torch.deg2rad gives them. For a scan of many turns, pass angles % (2 * math.pi)"
@@ -189,5 +192,5 @@ def checked_angles(value: Any) -> Tensor:
     return angles
 
 
-def look_like_degrees(angles: Tensor) -> bool:
+def is_in_degrees(angles: Tensor) -> bool:
     return bool(angles.detach().abs().max() > 2 * math.pi * MOST_TURNS)

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.checks import as_tensor, require_broadcast, require_choice
-from torchpdhg.core.devices import at_hand, is_traced, is_transformed
-from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.checks import as_tensor, require_broadcast
+from torchpdhg.core.devices import is_eager_cpu, is_traced, is_transformed
+from torchpdhg.core.layout import parse_mask
 from torchpdhg.core.linalg import apply_linear
-from torchpdhg.core.masks import parse_mask
-from torchpdhg.core.module import in_precision
-from torchpdhg.operators.base import LinearOperator, traits_of
+from torchpdhg.core.module import get_kind, match_precision
+from torchpdhg.core.scalars import require_choice
+from torchpdhg.operators.base import LinearOperator, make_traits
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
-from torchpdhg.operators.spectrum import flat_spectrum
+from torchpdhg.operators.probing import make_flat_spectrum
 
 
 class Sense(LinearOperator):
@@ -28,7 +28,7 @@ class Sense(LinearOperator):
     be a `Parameter`.
     """
 
-    traits = traits_of(cheap_normal=True)
+    traits = make_traits(cheap_normal=True)
     maps: Tensor | None
     mask: Tensor | None
 
@@ -49,17 +49,17 @@ class Sense(LinearOperator):
     def specialised_for(self, like: Tensor) -> "Sense":
         if self.mask is None or (self._filter is not None and self._filter.dtype == tree.real_dtype(like).to_complex()):
             return self
-        copy = self._with(maps=in_precision(self.maps, like))
+        copy = self._replace(maps=match_precision(self.maps, like))
         phases = None if is_traced(like) else _ramps(like, self.ndim)
-        return copy._with(_filter=self._uncentred_mask(like), _phases=phases, _kernels={})
+        return copy._replace(_filter=self._uncentred_mask(like), _phases=phases, _kernels={})
 
     def select_samples(self, index: Tensor, like: Tensor) -> "Sense":
         part: Any = super().select_samples(index, like)
-        return part if self._filter is None else part._with(_filter=None).specialised_for(like[: len(index)])
+        return part if self._filter is None else part._replace(_filter=None).specialised_for(like[: len(index)])
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
         """The coils spread each sampled line over its neighbours, so no circulant is near KᴴK."""
-        return flat_spectrum(like)
+        return make_flat_spectrum(like)
 
     def _sampled_axes(self) -> tuple[int, ...]:
         return tuple(axis for axis in self._axes if self._pattern().shape[axis] > 1) or (-1,)
@@ -94,7 +94,7 @@ class Sense(LinearOperator):
     def _sampled(self, factor: Tensor, kspace: Tensor) -> Tensor:
         assert self.mask is not None
         require_broadcast(self.mask, "mask", kspace.shape, "k-space")
-        return factor * (self.mask if self.mask.dtype == torch.bool else in_precision(self.mask, kspace))
+        return factor * (self.mask if self.mask.dtype == torch.bool else match_precision(self.mask, kspace))
 
     def normal(self, x: Tensor) -> Tensor:
         if self.mask is None:
@@ -108,7 +108,7 @@ class Sense(LinearOperator):
     def _lines(self, value: Tensor, of_coils: bool) -> "_Lines | None":
         """The kernel for these images or this k-space, if the mask selects lines and all shapes plainly fit."""
         maps, mask = self.maps, self.mask
-        if maps is None or mask is None or not at_hand(value) or is_transformed():
+        if maps is None or mask is None or not is_eager_cpu(value) or is_transformed():
             return None
         if maps.requires_grad or mask.requires_grad:
             return None
@@ -131,7 +131,7 @@ class Sense(LinearOperator):
         if self.maps is None:
             return x
         self._require_fit(x)
-        maps = in_precision(self.maps, x)
+        maps = match_precision(self.maps, x)
         return (maps * x.unsqueeze(self._coil)).sum(self._coil - 1) if self._has_sets(x) else maps * x
 
     def _has_sets(self, x: Tensor) -> bool:
@@ -149,7 +149,7 @@ class Sense(LinearOperator):
     def _combine(self, coils: Tensor) -> Tensor:
         if self.maps is None:
             return coils
-        maps = in_precision(self.maps, coils).conj()
+        maps = match_precision(self.maps, coils).conj()
         if self._has_sets(coils):
             return (maps * coils.unsqueeze(self._coil - 1)).sum(self._coil)
         return (maps * coils).sum(self._coil, keepdim=True)
@@ -180,7 +180,9 @@ class Sense(LinearOperator):
         coils: list[Any] = [
             (..., slice(n, n + 1), *[slice(None)] * self.ndim) for n in range(self.maps.shape[self._coil])
         ]
-        return [(self._with(maps=self.maps[coil], _filter=None, _phases=None, _kernels=None), coil) for coil in coils]
+        return [
+            (self._replace(maps=self.maps[coil], _filter=None, _phases=None, _kernels=None), coil) for coil in coils
+        ]
 
 
 class _Lines(NamedTuple):
@@ -193,10 +195,10 @@ class _Lines(NamedTuple):
 
     @staticmethod
     def of(maps: Tensor, mask: Tensor) -> "_Lines | None":
-        from torchpdhg.kernels.cpu.coils import Strips, plan_for
+        from torchpdhg.kernels.cpu.sense import Strips, plan_fft
 
         maps, mask = (maps.mT, mask.mT) if (turned := mask.shape[-2] > 1) else (maps, mask)
-        if plan_for(maps.shape[-1]) is None or not mask.any():
+        if plan_fft(maps.shape[-1]) is None or not mask.any():
             return None
         before, after = _ramps(maps, 2)
         strips = Strips(maps * before, mask[:, :, 0].to(tree.real_dtype(maps)).expand(-1, -1, maps.shape[-1]))
@@ -235,7 +237,7 @@ class _Lines(NamedTuple):
 class _Hybrid(LinearOperator):
     """A specialised `Sense` into hybrid space: (B, coils, sampled lines, length), with no FFT along the lines."""
 
-    traits = traits_of(cheap_normal=True)
+    traits = make_traits(cheap_normal=True)
 
     def __init__(self, sense: Sense, shape: tuple[int, ...]) -> None:
         super().__init__()
@@ -268,11 +270,11 @@ class _Hybrid(LinearOperator):
         return _Hybrid(self.sense.select_samples(index, like), self.shape)
 
 
-def in_hybrid_space(A: LinearOperator, kspace: Tensor) -> tuple[LinearOperator, Tensor]:
+def move_to_hybrid_space(A: LinearOperator, kspace: Tensor) -> tuple[LinearOperator, Tensor]:
     """An operator and data with the same ‖Ax − y‖, and fewer entries if a kernel runs A. y is zero off the mask."""
     if (
         not isinstance(A, Sense)
-        or kind_of(A) is not Sense
+        or get_kind(A) is not Sense
         or A.mask is None
         or (A.mask.ndim == kspace.ndim and len(A.mask) > 1)
     ):
@@ -287,7 +289,7 @@ class Coils(LinearOperator):
     `maps` is (coils, …) or (B, coils, …).
     """
 
-    traits = traits_of()
+    traits = make_traits()
     _keeps_length = _keeps_frequencies = True
     maps: Tensor
 
@@ -300,7 +302,7 @@ class Coils(LinearOperator):
         if value.shape[1:] != (channels or maps.shape[1], *maps.shape[2:]) or len(maps) not in (1, len(value)):
             wanted = ", ".join(map(str, (channels or "coils", *self.maps.shape[2 - value.ndim :])))
             raise ValueError(f"maps of shape {tuple(self.maps.shape)} need (batch, {wanted}), not {tuple(value.shape)}")
-        return in_precision(maps, value)
+        return match_precision(maps, value)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._fitted(x, 1) * x
@@ -329,7 +331,7 @@ def _ramps(like: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
         index, middle = torch.arange(length, device=like.device), length // 2
         turns = torch.stack([index * middle, (index - middle) * middle]) % length
         angles = turns.to(tree.widest(like)) * (2 * math.pi / length)
-        sides.append(in_precision(torch.polar(torch.ones_like(angles), angles), like))
+        sides.append(match_precision(torch.polar(torch.ones_like(angles), angles), like))
     phases = sides[0]
     for side in sides[1:]:
         phases = phases[..., None] * side[(slice(None), *[None] * (phases.ndim - 1))]

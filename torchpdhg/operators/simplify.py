@@ -1,22 +1,24 @@
 """Rewriting an operator as the plainest one that is equal to it, and recognising the ones that have a fast path."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
-from torchpdhg.core.inheritance import kind_of
-from torchpdhg.core.module import parts_of
-from torchpdhg.operators.base import Adjoint, Composition, LinearOperator, Multiple
+from torchpdhg.core.module import get_kind, list_modules
+from torchpdhg.operators.base import Adjoint, Composition, LinearOperator, Multiple, Sum, make_range_zeros
 from torchpdhg.operators.block import Block, SecondOrder
+from torchpdhg.operators.elementary import Identity, Reshape
 from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
 from torchpdhg.operators.matrix import Matrix
-from torchpdhg.operators.pointwise import Identity
-from torchpdhg.operators.prepared import unprepared
+from torchpdhg.operators.prepared import unwrap_prepared
 
 
 def is_identity(K: LinearOperator) -> bool:
-    return kind_of(K) is Identity
+    return get_kind(K) is Identity
 
 
 def compose(outer: LinearOperator, inner: LinearOperator) -> LinearOperator:
@@ -24,43 +26,115 @@ def compose(outer: LinearOperator, inner: LinearOperator) -> LinearOperator:
     return inner if is_identity(outer) else outer if is_identity(inner) else outer @ inner
 
 
-def factored(K: Any) -> tuple[float, LinearOperator]:
+def split_factor(K: Any) -> tuple[float, LinearOperator]:
     """A real number, and the plainest operator whose multiple by it is K."""
-    kind = kind_of(K)
+    kind = get_kind(K)
     if kind is Multiple and isinstance(K.factor, (int, float)) and 0 < abs(K.factor) < math.inf:
-        factor, inner = factored(K.operator)
+        factor, inner = split_factor(K.operator)
         return factor * K.factor, inner
     if kind is Adjoint:
-        factor, inner = factored(K.operator)
+        factor, inner = split_factor(K.operator)
         return factor, inner if is_identity(inner) else inner.H
     if kind is Composition:
-        (first, outer), (second, inner) = factored(K.outer), factored(K.inner)
+        (first, outer), (second, inner) = split_factor(K.outer), split_factor(K.inner)
         return first * second, compose(outer, inner)
     if kind is Block and K._height == K._width == 1:
-        return factored(K.blocks[0])
+        return split_factor(K.blocks[0])
     return 1.0, K
 
 
-def plain_operator(K: Any) -> LinearOperator:
-    factor, inner = factored(K)
-    if kind_of(inner) is Block:
-        inner = Block([[block and plain_operator(block) for block in row] for row in inner.as_blocks()])
+def simplify_operator(K: Any) -> LinearOperator:
+    factor, inner = split_factor(K)
+    if get_kind(inner) is Block:
+        inner = Block([[block and simplify_operator(block) for block in row] for row in inner.as_blocks()])
     return inner if factor == 1 else inner * factor
 
 
-def second_order_of(rows: list[list[Any]]) -> SecondOrder | None:
+def match_second_order(rows: list[list[Any]]) -> SecondOrder | None:
     """TGV's operator, if these are its two rows of blocks."""
     if [[block is not None for block in row] for row in rows] != [[True, True], [False, True]]:
         return None
-    slopes, (factor, plain), bends = rows[0][0], factored(unprepared(rows[0][1])), unprepared(rows[1][1])
-    if (kind_of(slopes), factor, kind_of(plain), kind_of(bends)) != (Gradient, -1, Identity, SymmetrisedGradient):
+    slopes, (factor, plain), bends = rows[0][0], split_factor(unwrap_prepared(rows[0][1])), unwrap_prepared(rows[1][1])
+    if (get_kind(slopes), factor, get_kind(plain), get_kind(bends)) != (Gradient, -1, Identity, SymmetrisedGradient):
         return None
     geometry, other = ((each.ndim, each.boundary, each.spacing) for each in (slopes, bends))
     return SecondOrder(*geometry) if geometry == other else None  # type: ignore[arg-type]
 
 
-def small_shared_matrix(K: LinearOperator, *terms: nn.Module | None) -> Tensor | None:
+def match_small_matrix(K: LinearOperator, *terms: nn.Module | None) -> Tensor | None:
     """The entries of K, if it is a small dense matrix and no matrix in the terms differs between the samples."""
-    plain: Any = unprepared(K)
-    shared = all(part.matrix.ndim == 2 for term in terms for part in parts_of(term) if isinstance(part, Matrix))
-    return plain.matrix if shared and kind_of(plain) is Matrix and plain._is_small() else None
+    plain: Any = unwrap_prepared(K)
+    shared = all(part.matrix.ndim == 2 for term in terms for part in list_modules(term) if isinstance(part, Matrix))
+    return plain.matrix if shared and get_kind(plain) is Matrix and plain._is_small() else None
+
+
+# The spacings of the probes, which are primes so that two columns of a row seldom share a probe twice.
+SPACINGS = (1, 3, 7, 13, 23, 43, 83, 163)
+
+
+def extract_entries(operator: Any, like: Tensor) -> Any:
+    """A float64 COO array; None if the operator is complex, differs between samples, or cannot be `probed`."""
+    from scipy import sparse
+
+    operator = unwrap_prepared(operator)
+    kind, size = get_kind(operator), like[0].numel()
+    if like.is_complex() or not isinstance(image := make_range_zeros(operator, like), Tensor) or image.is_complex():
+        return None
+    if kind in (Identity, Reshape):
+        return sparse.coo_array((np.ones(size), (np.arange(size),) * 2), (size, size))
+    if kind is Matrix:
+        if (matrix := operator.matrix.detach()).ndim > 2:
+            return None
+        matrix = (matrix.coalesce() if matrix.is_sparse else matrix.to_sparse()).cpu()
+        one = sparse.coo_array((matrix.values().double().numpy(), tuple(matrix.indices().numpy())), matrix.shape)
+        return one if size == one.shape[1] else sparse.kron(sparse.eye_array(size // one.shape[1]), one, "coo")
+    if kind is Composition:
+        parts = (
+            extract_entries(operator.outer, make_range_zeros(operator.inner, like)),
+            extract_entries(operator.inner, like),
+        )
+        return None if any(part is None for part in parts) else (parts[0] @ parts[1]).tocoo()
+    if kind is Sum:
+        parts = extract_entries(operator.left, like), extract_entries(operator.right, like)
+        return None if any(part is None for part in parts) else (parts[0] + parts[1]).tocoo()
+    if kind is Adjoint or (kind is Multiple and not getattr(operator.factor, "ndim", 0)):
+        inner = extract_entries(operator.operator, image if kind is Adjoint else like)
+        return None if inner is None else inner.T if kind is Adjoint else inner * float(operator.factor)
+    return probe_entries(operator, like)
+
+
+@torch.no_grad()
+def probe_entries(apply: Callable[[Tensor], Tensor], like: Tensor) -> Any:
+    """The entries of a linear map with short rows, from its responses to combs of impulses; None if that fails.
+
+    Where a row meets only one impulse of a comb, weighting the impulses by their index tells which. A third, random
+    weighting confirms it. Entries that are known are subtracted, and so uncover others under the next spacing.
+    """
+    from scipy import sparse
+
+    size, rng = like[0].numel(), np.random.default_rng(0)
+
+    def response(vector: np.ndarray) -> np.ndarray:
+        x = torch.from_numpy(vector).to(like.device).reshape(like.shape[1:]).expand(like.shape).contiguous()
+        return apply(x).reshape(len(like), -1).cpu().numpy()
+
+    weights = np.stack([np.ones(size), np.arange(size), 1 + rng.random(size)], 1)
+    expected = response(test := rng.standard_normal(size))
+    if not (expected == expected[:1]).all():
+        return None
+    known = sparse.csr_array((expected.shape[1], size))
+    for spacing in SPACINGS:
+        found = []
+        for start in range(min(spacing, size)):
+            comb = weights * (np.arange(size) % spacing == start)[:, None]
+            whole = np.stack([response(np.ascontiguousarray(each))[0] for each in comb.T], 1)
+            values, moments, checks = (whole - known @ comb).T
+            rows = np.flatnonzero(abs(values) > 1e-12 * max(abs(whole[:, 0]).max(), abs(expected).max() * 1e-2))
+            columns = np.rint(moments[rows] / values[rows]).clip(0, size - 1).astype(int)
+            alone = abs(checks[rows] / values[rows] - comb[columns, 2]) < 1e-9 * comb[columns, 0]
+            found.append((values[rows[alone]], rows[alone], columns[alone]))
+        values, rows, columns = map(np.concatenate, zip(*found, strict=True))
+        known = known + sparse.csr_array((values, (rows, columns)), known.shape)
+        if (abs(known @ test - expected[0]) <= 1e-11 * (abs(known) @ abs(test)) + 1e-14 * abs(expected).max()).all():
+            return known.tocoo()
+    return None

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.checks import require_count
-from torchpdhg.core.devices import at_hand, is_transformed
+from torchpdhg.core.devices import is_eager_cpu, is_transformed
 from torchpdhg.core.linalg import apply_linear
-from torchpdhg.operators.base import LinearOperator, Traits, traits_of
-from torchpdhg.operators.fourier import periodic_pseudo_inverse
+from torchpdhg.core.scalars import require_count
+from torchpdhg.operators.base import LinearOperator, Traits, make_traits
+from torchpdhg.operators.fourier import apply_periodic_pseudo_inverse
 
 
 def _filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -55,7 +55,7 @@ class Wavelet(_WaveletTransform):
 
     @property
     def traits(self) -> Traits:
-        return traits_of(unitary=True, spatial_axes=self.ndim)
+        return make_traits(unitary=True, spatial_axes=self.ndim)
 
     def _analyse(self, x: Tensor) -> Tensor:
         return self._transform(x, inverse=False)
@@ -66,7 +66,7 @@ class Wavelet(_WaveletTransform):
     def _transform(self, x: Tensor, inverse: bool) -> Tensor:
         result = torch.stack([x.real, x.imag]) if x.is_complex() else x
         result = result.contiguous() if x.is_complex() else result.clone(memory_format=torch.contiguous_format)
-        by_kernel = at_hand(x) and not is_transformed() and result.dtype in (torch.float32, torch.float64)
+        by_kernel = is_eager_cpu(x) and not is_transformed() and result.dtype in (torch.float32, torch.float64)
         for level in reversed(range(self.levels)) if inverse else range(self.levels):
             corner = tuple(-(-length // 2**level) for length in x.shape[-self.ndim :])
             axes = [axis for axis in range(-self.ndim, 0) if corner[axis] > 1]
@@ -120,10 +120,10 @@ class StationaryWavelet(_WaveletTransform):
 
     @property
     def traits(self) -> Traits:
-        return traits_of(spatial_axes=self.ndim, null_space=1)
+        return make_traits(spatial_axes=self.ndim, null_space=1)
 
     def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
-        return periodic_pseudo_inverse(self, self.ndim, r)
+        return apply_periodic_pseudo_inverse(self, self.ndim, r)
 
     def _analyse(self, x: Tensor) -> Tensor:
         details: list[Tensor] = []

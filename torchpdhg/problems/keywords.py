@@ -5,16 +5,10 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from torchpdhg.core.checks import as_tensor, is_number, require_nonnegative
+from torchpdhg.core.checks import as_tensor, require_nonnegative
+from torchpdhg.core.scalars import is_number
 from torchpdhg.functions import Function
-from torchpdhg.problems.regularizers import (
-    REGULARIZERS,
-    SHAPING,
-    Settings,
-    checked_regularizer,
-    names_model,
-    split_settings,
-)
+from torchpdhg.problems.priors import REGULARIZERS, SHAPING, Settings, check_regularizer, names_model, split_settings
 from torchpdhg.solvers.solve import solve
 
 
@@ -51,7 +45,7 @@ def check_settings(call: str, options: Mapping[str, Any], others: Collection[str
     check_options(call, options, (*Settings._fields, "weight", "fidelity", *others))
     given = options.get("regularizer", "tv")
     if isinstance(given, str) and given not in REGULARIZERS and not names_model(given):
-        checked_regularizer(given, REGULARIZERS)
+        check_regularizer(given, REGULARIZERS)
     read = REGULARIZERS[given].settings if isinstance(given, str) and given in REGULARIZERS else ()
     for name in SHAPING:
         if name not in read and (value := options.get(name)) is not None and (name != "boundary" or value != "neumann"):

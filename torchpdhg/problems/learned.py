@@ -8,25 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.choices import MAX_ITER
 from torchpdhg.core import tree
-from torchpdhg.core.devices import full_precision, on_host
-from torchpdhg.core.linalg import conjugate_gradients, with_inverse_gradient
+from torchpdhg.core.devices import is_on_host, use_full_precision
+from torchpdhg.core.linalg import attach_implicit_gradient, solve_cg
+from torchpdhg.core.scalars import MAX_ITER
+from torchpdhg.estimation.noise_model import counts_of
+from torchpdhg.estimation.weights import fidelity_factor
+from torchpdhg.estimation.wiener import Measured, WienerFit, fit_wiener
 from torchpdhg.functions import Box, Function, SquaredL2, Zero
 from torchpdhg.kernels.tv import is_per_sample
 from torchpdhg.operators import Identity
 from torchpdhg.operators.custom import check_operator, is_unmatched
-from torchpdhg.operators.prepared import prepared_in
+from torchpdhg.operators.prepared import list_prepared
 from torchpdhg.operators.simplify import is_identity
-from torchpdhg.priors.counts import counts_of
-from torchpdhg.priors.penalty import Penalty, Round, is_colour
-from torchpdhg.priors.wiener import Measured, WienerFit, wiener_fit
-from torchpdhg.problems.default_weight import fidelity_factor
+from torchpdhg.problems.learned_regularizer import Penalty, Round, is_colour
+from torchpdhg.problems.priors import Prior, Settings, Weight
 from torchpdhg.problems.regularized import Inverse, as_result, bounds_of, solve_reshaped
-from torchpdhg.problems.regularizers import Prior, Settings, Weight
 from torchpdhg.solvers.methods.conjugate import ConjugateGradients, can_move
+from torchpdhg.solvers.options import TOL
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status, starting_point
-from torchpdhg.solvers.solve import TOL
 
 # The rounds before the last only set its weights, so they stop at this many times the tolerance.
 EARLY_ROUNDS, LOOSEST_TOL = 100, 0.03
@@ -62,7 +62,7 @@ def solve_learned(
             if direct:
                 solution = _by_conjugate_gradients(problem, Round(data, penalty), x, settings, own, not later)
             else:
-                stated = Penalty(penalty.K._with(weights=tree.scale(penalty.K.weights, curvature)))
+                stated = Penalty(penalty.K._replace(weights=tree.scale(penalty.K.weights, curvature)))
                 solution = _by_any_method(problem, stated, x, settings, own)
         solutions.append(replace(solution, auxiliary=None if later else stated.K.weights))
         x = problem.whole(solution)
@@ -73,7 +73,7 @@ def solve_learned(
     last = solutions[-1]
     iteration = last._account.partition(";")[0].rstrip(".")
     unrolled = last.x.requires_grad and not direct and (tol == 0 or options.get("grad") in ("unroll", "checkpoint"))
-    fused = on_host(data.like) and not unrolled
+    fused = is_on_host(data.like) and not unrolled
     filters = "a kernel ran the filters" if fused else "the filters ran in torch"
     account = f"{iteration}, in the last of {len(solutions)} round(s) of a learned regularizer; {filters}."
     maps = last.auxiliary[images.inside(last.auxiliary)]
@@ -108,17 +108,17 @@ def _leaves_the_method_free(options: dict[str, Any]) -> bool:
 
 def _level_and_map(weight: Weight, problem: Inverse) -> tuple[Tensor, Any]:
     """The (B,) noise level that a weight stands for, and a map's factor on the weights of the filters."""
-    level = tree.filled(problem.y, 0.0)
+    level = tree.fill(problem.y, 0.0)
     if not isinstance(weight, Tensor) or is_per_sample(weight):
         return level + (weight.reshape(-1) if isinstance(weight, Tensor) else weight), 1.0
     if weight.ndim == 4 and weight.shape[1] == 3:
         raise ValueError("a learned regularizer mixes the three colours, so weight must be the same for all of them")
     mean = weight.mean(tuple(range(1, weight.ndim)), keepdim=True)
-    return level + mean.reshape(-1), problem.images.extended(tree.ratio(weight, mean, 1.0)).square().unsqueeze(-3)
+    return level + mean.reshape(-1), problem.images.extend(tree.ratio(weight, mean, 1.0)).square().unsqueeze(-3)
 
 
 def _first_estimate(problem: Inverse, data: Measured, noise: Tensor, tol: float) -> WienerFit:
-    fit = wiener_fit(data, noise, *_limits(tol))
+    fit = fit_wiener(data, noise, *_limits(tol))
     return fit._replace(level=problem.error_factor * fit.level)
 
 
@@ -147,10 +147,10 @@ def _by_conjugate_gradients(
     def inverse(grad: Tensor) -> Tensor:
         accuracy, steps = 0.1 * math.sqrt(options.get("tol", TOL)), MAX_ITER
         matrix, preconditioner = (lambda v, f=f: free * f(v) for f in (objective.hessian, objective.preconditioned))
-        with full_precision(grad):
-            return conjugate_gradients(matrix, free * grad, None, steps, accuracy, preconditioner)
+        with use_full_precision(grad):
+            return solve_cg(matrix, free * grad, None, steps, accuracy, preconditioner)
 
-    x = with_inverse_gradient(x, lambda v: -objective.gradient(v), inverse)
+    x = attach_implicit_gradient(x, lambda v: -objective.gradient(v), inverse)
     return as_result(replace(solution, x=x), problem.images)
 
 
@@ -170,7 +170,7 @@ def solve_plug_and_play(
     if refused := [key for key in OF_THE_LAST if options.get(key)]:
         raise ValueError(f"plug-and-play takes a fixed number of steps and proves nothing, so it has no {refused[0]}=")
     # No solve may follow that would test the adjoint.
-    for operator, like in prepared_in(data.A):
+    for operator, like in list_prepared(data.A):
         check_operator(operator, like)
     noise, factor = _level_and_map(weight, problem)
     if isinstance(factor, Tensor):
@@ -192,7 +192,7 @@ def solve_plug_and_play(
         else prior._iterated(data, fit, prox, box, counts, _limits(tol))
     )
     steps = 1 if plain else prior.steps
-    nothing, never = tree.filled(x, math.nan), torch.zeros(len(x), dtype=torch.bool, device=x.device)
+    nothing, never = tree.fill(x, math.nan), torch.zeros(len(x), dtype=torch.bool, device=x.device)
     solution = replace(
         starting_point(x, None),
         converged=never,

@@ -6,23 +6,24 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_data, require_choice, require_finite, widen
-from torchpdhg.core.devices import full_precision, solving
-from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.checks import as_data, require_finite, widen
+from torchpdhg.core.devices import use_full_precision, wrap_solver_call
 from torchpdhg.core.layout import Images
 from torchpdhg.core.linalg import quantise
-from torchpdhg.core.ranks import is_sharded, sharding_of
+from torchpdhg.core.module import get_kind
+from torchpdhg.core.ranks import get_sharding, is_sharded
+from torchpdhg.core.scalars import require_choice
 from torchpdhg.operators import Diagonal, LinearOperator, Mask
-from torchpdhg.operators.distributed import Distributed, gathered
-from torchpdhg.operators.foreign import as_operator
-from torchpdhg.operators.prepared import prepared
+from torchpdhg.operators.block import Distributed, gather_shards
+from torchpdhg.operators.custom import as_operator
+from torchpdhg.operators.prepared import prepare_operator
 from torchpdhg.problems.keywords import parse_keywords
 from torchpdhg.problems.regularized import Inverse
 from torchpdhg.problems.restoration import restored
 from torchpdhg.solvers.solution import Solution
 
 
-@solving
+@wrap_solver_call
 def reconstruct(
     A: Any,
     y: Any,
@@ -53,24 +54,24 @@ def reconstruct(
     torch.Size([1, 3, 16, 16])
     """
     if is_sharded(y):
-        ranks, axis = sharding_of(y, "y")
+        ranks, axis = get_sharding(y, "y")
         with ranks.together():
             ranks.require_same_options(weight=weight, regularizer=regularizer, fidelity=fidelity, **options)
-            whole, lengths = gathered(y, ranks, axis, "y", 1 - y.ndim)
+            whole, lengths = gather_shards(y, ranks, axis, "y", 1 - y.ndim)
             A = Distributed(as_operator(A, name="A"), ranks, axis, lengths)
             options |= {"regularizer": regularizer, "fidelity": fidelity, "ndim": ndim, "noise": noise}
             return reconstruct(A, whole, weight, **options)
     require_choice(ndim, (1, 2, 3), "ndim")
     given, A = as_data(y, "y"), as_operator(A, name="A")
     # The problems' short cuts for a `Mask` hold only where it keeps or drops each entry.
-    A = Diagonal(A.mask) if isinstance(A, Mask) and kind_of(A) is Mask and A.mask.dtype != torch.bool else A
+    A = Diagonal(A.mask) if isinstance(A, Mask) and get_kind(A) is Mask and A.mask.dtype != torch.bool else A
     if given.ndim < 2:
         raise ValueError(f"y has shape {tuple(given.shape)}, but its first axis must be the batch; pass y[None]")
     data = widen(given)
     require_finite(data, "y")
     settings, options = parse_keywords("reconstruct", options, regularizer=regularizer, ndim=ndim, noise=noise)
-    with full_precision(data):
-        A, start = first_guess(A, data, real=settings.bounds is not None)
+    with use_full_precision(data):
+        A, start = compute_first_guess(A, data, real=settings.bounds is not None)
     if start.ndim <= ndim or len(start) != len(data):
         raise ValueError(
             f"A.H(y) has shape {tuple(start.shape)}, but must have y's batch axis and then ndim={ndim} axes of space; "
@@ -81,13 +82,13 @@ def reconstruct(
     return restored(Inverse(A, data, images, fidelity), weight, settings, options)
 
 
-def first_guess(A: LinearOperator, y: Tensor, real: bool = False) -> tuple[LinearOperator, Tensor]:
+def compute_first_guess(A: LinearOperator, y: Tensor, real: bool = False) -> tuple[LinearOperator, Tensor]:
     """A, prepared if that spares estimating its norm twice, and Aᴴy/‖A‖²."""
     back = A.adjoint(y)
     if not isinstance(back, Tensor):
         raise ValueError(f"A.H(y) has shape {tree.shapes(back)}, but x must be one tensor; use solve for several")
     back = back.real if real and back.is_complex() else back
-    A = A if A.traits.cheap_resolvent else prepared(A, back)
+    A = A if A.traits.cheap_resolvent else prepare_operator(A, back)
     # Rounded like a step, so that the start's scale is constant under small changes of A.
-    gain = quantise(tree.filled(back, 0.0) + A.norm(back), 64)
+    gain = quantise(tree.fill(back, 0.0) + A.norm(back), 64)
     return A, tree.scale(back, tree.ratio(torch.ones_like(gain), gain**2))

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.checks import as_data, require_device, require_finite, widen
-from torchpdhg.core.devices import solving
+from torchpdhg.core.devices import wrap_solver_call
 from torchpdhg.core.layout import Images
-from torchpdhg.core.module import in_precision
+from torchpdhg.core.module import match_precision
 from torchpdhg.functions import L1, Bounded, Function, SeparableSum, SquaredL2
 from torchpdhg.operators import Gradient, LinearOperator, Matrix, Stack
 from torchpdhg.operators.matrix import as_matrix
@@ -51,14 +51,14 @@ def _regression(A: Any, b: Any) -> _Regression:
     batch = widen(torch.atleast_2d(targets).to(dtype))
     zeros = batch.new_zeros((len(batch), matrix.shape[1]))
     start = Images(zeros, (*targets.shape[:-1], matrix.shape[1]), dtype, "x")
-    return _Regression(in_precision(matrix, batch), batch, start)
+    return _Regression(match_precision(matrix, batch), batch, start)
 
 
 def _penalty(weight: Any, bounds: Any) -> Function:
     return L1(weight) if bounds is None else Bounded(L1(weight), *checked_bounds(bounds))
 
 
-@solving
+@wrap_solver_call
 def lasso(
     A: Any, b: Any, weight: Any, *, bounds: tuple[Any, Any] | None = None, intercept: bool = False, **options: Any
 ) -> Solution:
@@ -95,7 +95,7 @@ def lasso(
     return replace(solution, auxiliary=residuals.mean(1).reshape(start.shape[:-1]).to(start.dtype))
 
 
-@solving
+@wrap_solver_call
 def fused_lasso(
     A: Any, b: Any, weight: Any, tv_weight: Any, *, bounds: tuple[Any, Any] | None = None, **options: Any
 ) -> Solution:

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.inheritance import kind_of
 from torchpdhg.core.layout import Images
+from torchpdhg.core.module import get_kind
+from torchpdhg.estimation.wiener import Measured
 from torchpdhg.functions import Bounded, Box, Function, SeparableSum, Zero
 from torchpdhg.operators import Block, Diagonal, Identity, LinearOperator, Mask, Stack
-from torchpdhg.operators.base import range_zeros
-from torchpdhg.operators.prepared import prepared
-from torchpdhg.priors.wiener import Measured
-from torchpdhg.problems.fidelities import Context, DataTerm, data_term, is_only_smooth
-from torchpdhg.problems.regularizers import Prior, Settings
+from torchpdhg.operators.base import make_range_zeros
+from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.problems.inverse import Context, DataTerm, is_only_smooth, state_data_term
+from torchpdhg.problems.priors import Prior, Settings
 from torchpdhg.solvers.solution import Solution
 from torchpdhg.solvers.solve import solve
 
@@ -27,7 +27,7 @@ class Inverse(NamedTuple):
     y: Tensor
     images: Images
     fidelity: Any
-    # The data term, where it is not that of `data_term` with its defaults.
+    # The data term, where it is not that of `state_data_term` with its defaults.
     term: Callable[[Context], DataTerm] | None = None
     # The weight of each squared residual, in the fidelity or in a quadratic near it.
     shares: Tensor | None = None
@@ -54,8 +54,8 @@ class Inverse(NamedTuple):
 
     def measured(self, ndim: int) -> Measured:
         """The problem as one of least squares."""
-        like = self.images.extended(self.images.data)
-        A, y = prepared(self.A, like), self.A(self.y) if kind_of(self.A) is Mask else self.y
+        like = self.images.extend(self.images.data)
+        A, y = prepare_operator(self.A, like), self.A(self.y) if get_kind(self.A) is Mask else self.y
         y = y if self.background is None else y - self.background
         if self.shares is not None:
             A, y = Diagonal(self.shares.sqrt()) @ A, self.shares.sqrt() * y
@@ -63,11 +63,11 @@ class Inverse(NamedTuple):
 
     def whole(self, solution: Solution) -> Tensor:
         """x as it was solved for."""
-        return solution._scene if self.images.margins else self.images.stacked(solution.x)
+        return solution._scene if self.images.margins else self.images.stack(solution.x)
 
     def solved(self, prior: Prior, settings: Settings, options: dict[str, Any]) -> Solution:
-        context = Context(self.images.extended(self.images.data), prior, settings.bounds is not None, options)
-        term = data_term(self.A, self.y, self.fidelity, context) if self.term is None else self.term(context)
+        context = Context(self.images.extend(self.images.data), prior, settings.bounds is not None, options)
+        term = state_data_term(self.A, self.y, self.fidelity, context) if self.term is None else self.term(context)
         images = self.images if self.start is None else self.images._replace(data=self.start)
         return solve_regularized(images, term, prior, settings, options)
 
@@ -81,7 +81,7 @@ def checked_bounds(bounds: Any) -> tuple[Any, Any]:
 def bounds_of(images: Images, bounds: Any) -> tuple[Any, Any]:
     """The lower and the upper bound, shaped to broadcast against what is solved for."""
     lower, upper = (
-        images.extended(images.companion(b, "bounds")) if hasattr(b, "shape") else b for b in checked_bounds(bounds)
+        images.extend(images.align(b, "bounds")) if hasattr(b, "shape") else b for b in checked_bounds(bounds)
     )
     return lower, upper
 
@@ -89,7 +89,7 @@ def bounds_of(images: Images, bounds: Any) -> tuple[Any, Any]:
 def solve_regularized(
     images: Images, data: DataTerm, prior: Prior, settings: Settings, options: dict[str, Any]
 ) -> Solution:
-    x0, f, smooth = images.extended(images.data), data.direct, data.smooth
+    x0, f, smooth = images.extend(images.data), data.direct, data.smooth
     g: Any = prior.g
     K: Any = prior.K
     if settings.bounds is not None:
@@ -100,7 +100,7 @@ def solve_regularized(
         start = (x0, x0.new_zeros((len(x0), settings.ndim, *x0.shape[1:])))
         f = SeparableSum(f or Zero(), Zero())
         smooth = smooth and SeparableSum(smooth, Zero())
-    elif not isinstance(settings.regularizer, str) and is_only_smooth(g, range_zeros(K, x0)):
+    elif not isinstance(settings.regularizer, str) and is_only_smooth(g, make_range_zeros(K, x0)):
         g, K, smooth = None, None, g @ K if smooth is None else SeparableSum(g, smooth) @ Stack(K, Identity())
     elif f is None:
         f, g, K = _with_prox_of_x(g, K, x0)
@@ -128,7 +128,7 @@ def _with_prox_of_x(g: Function, K: LinearOperator, x: Tensor) -> tuple[Any, Any
     (*functions, last), (*rows, (operator,)) = g.as_sum(), K.as_blocks()
     if operator is None or len(rows) != len(functions) or len(rows) > 1 or not operator.traits.unitary:
         return None, g, K
-    if range_zeros(operator, x).dtype != x.dtype:
+    if make_range_zeros(operator, x).dtype != x.dtype:
         return None, g, K
     return (last @ operator, functions[0], rows[0][0]) if rows else (last @ operator, None, None)
 
@@ -148,8 +148,8 @@ def as_result(solution: Solution, images: Images) -> Solution:
 def _as_start(init: Solution, images: Images, start: Any) -> Solution:
     if not isinstance(init.x, Tensor) or tuple(init.x.shape) != images.shape:
         raise ValueError(f"init.x has shape {tree.shapes(init.x)}, but this problem's x has {images.shape}")
-    x = images.extended(images.stacked(init.x.detach()))
+    x = images.extend(images.stack(init.x.detach()))
     if images.margins and init._scene is not None and init._scene.shape == x.shape:
         x = init._scene.detach().clone()
-        x[images.inside(x)] = images.stacked(init.x.detach())
+        x[images.inside(x)] = images.stack(init.x.detach())
     return replace(init, x=(x, init.auxiliary) if isinstance(start, tuple) and init.auxiliary is not None else x)

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import full_precision
+from torchpdhg.core.devices import use_full_precision
+from torchpdhg.estimation.noise_level import spread_of
+from torchpdhg.estimation.weights import default_weight, noise_of
 from torchpdhg.functions import SquaredL2
-from torchpdhg.priors.learned import LearnedRegularizer
-from torchpdhg.priors.noise_level import spread_of
-from torchpdhg.problems.default_weight import default_weight, noise_of
-from torchpdhg.problems.fidelities import FIDELITIES, Context, DataTerm, require_fidelity
+from torchpdhg.problems.inverse import FIDELITIES, Context, DataTerm, require_fidelity
 from torchpdhg.problems.learned import solve_learned, solve_plug_and_play
+from torchpdhg.problems.learned_regularizer import LearnedRegularizer
+from torchpdhg.problems.priors import Settings, build_prior, has_network
 from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.regularizers import Settings, has_network, prior_of
 from torchpdhg.solvers.solution import Solution
 
 # Beside an ℓ₁ fidelity, a residual of so many times the data's median step marks an outlier. In flat data, this share
@@ -28,10 +28,10 @@ def restored(problem: Inverse, weight: Any, settings: Settings, options: dict[st
         require_fidelity(problem.fidelity, list(FIDELITIES))
     images, network = problem.images, has_network(settings.regularizer)
     if weight is not None and not network:
-        maps = images.by_direction(weight, settings.ndim)
-        prior = prior_of(images, images.weight(weight) if maps is None else maps, settings)
+        maps = images.align_directions(weight, settings.ndim)
+        prior = build_prior(images, images.weight(weight) if maps is None else maps, settings)
         return replace(problem.solved(prior, settings, options), weight=weight)
-    with full_precision(images.data):
+    with use_full_precision(images.data):
         # What lies between the steps keeps the working precision.
         inner, noise = problem._replace(images=images._replace(dtype=images.data.dtype)), None
         inner = _without_outliers(inner, settings) if network and inner.is_robust else inner
@@ -48,7 +48,7 @@ def restored(problem: Inverse, weight: Any, settings: Settings, options: dict[st
             run = solve_learned if isinstance(settings.regularizer, LearnedRegularizer) else solve_plug_and_play
             solution = run(inner, data, shaped, settings, options)
         else:
-            solution = problem.solved(prior_of(images, shaped, settings), settings, options)
+            solution = problem.solved(build_prior(images, shaped, settings), settings, options)
     return replace(solution, x=solution.x.to(images.dtype), weight=weight, noise=tree.detach(noise))
 
 

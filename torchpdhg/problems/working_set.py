@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.choices import MAX_ITER
+from torchpdhg.core.scalars import MAX_ITER
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.operators import Matrix
 from torchpdhg.problems.active_set import columns_to_add, guess_lasso, take_columns

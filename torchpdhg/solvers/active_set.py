@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.module import tensors_of
+from torchpdhg.core.module import list_tensors
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.piecewise import table_of
+from torchpdhg.functions.piecewise import tabulate_function
 from torchpdhg.solvers.analysis.factors import elimination_of
 from torchpdhg.solvers.analysis.pieces import Piece, adjoint_sum, flattened, unflattened
 from torchpdhg.solvers.programme import Programme
@@ -123,10 +123,10 @@ class ActiveSet(NamedTuple):
         source, direct, rows, _ = self.problem.source
 
         def moves(piece: Piece | None, like: Tensor) -> np.ndarray:
-            table = piece and table_of(piece.function, like)
+            table = piece and tabulate_function(piece.function, like)
             kinked = table and torch.as_tensor((table.smoothing == 0) & (table.least < table.most)).any()
             held = [*table[:2], table.centre if kinked else None] if table else []
-            held += [tensor for block in (piece.blocks.values() if piece else ()) for tensor in tensors_of(block)]
+            held += [tensor for block in (piece.blocks.values() if piece else ()) for tensor in list_tensors(block)]
             return np.full(like[0].numel(), any(getattr(each, "requires_grad", False) for each in held))
 
         own = {piece.place: piece for piece in direct}

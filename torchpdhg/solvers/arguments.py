@@ -12,22 +12,21 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import (
     as_data,
     as_tensor,
-    is_number,
     require_broadcast,
     require_device,
     require_finite,
     require_nonnegative,
     widen,
 )
-from torchpdhg.core.devices import in_forward_mode, is_traced, readable
-from torchpdhg.core.module import is_opaque, parts_of, tensors_of
+from torchpdhg.core.devices import is_forward_mode, is_readable, is_traced
+from torchpdhg.core.module import is_opaque, list_modules, list_tensors
+from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function, Prox, SeparableSum, Zero
 from torchpdhg.functions.custom import check_conjugate
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.custom import check_operator
-from torchpdhg.operators.foreign import as_operator
-from torchpdhg.operators.prepared import prepared_in
+from torchpdhg.operators.custom import as_operator, check_operator
+from torchpdhg.operators.prepared import list_prepared
 from torchpdhg.solvers.options import Options
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Solution
@@ -90,7 +89,7 @@ def _check_tensors(terms: dict[str, Any], x: Tree) -> None:
     """Check every tensor that the terms hold, since parameters may have changed since they were built."""
     lead = tree.first(x)
     for name, term in terms.items():
-        for module in parts_of(term):
+        for module in list_modules(term):
             weights = module.__dict__.get("_weight_names", ())
             for key, value in itertools.chain(module._parameters.items(), module._buffers.items()):
                 if value is None:
@@ -104,7 +103,7 @@ def _check_tensors(terms: dict[str, Any], x: Tree) -> None:
 
 
 def _tensors(terms: Sequence[nn.Module | None], variables: Tree) -> list[Tensor]:
-    values = [*tree.leaves(variables), *(tensor for term in terms for tensor in tensors_of(term))]
+    values = [*tree.leaves(variables), *(tensor for term in terms for tensor in list_tensors(term))]
     return [value for value in values if isinstance(value, Tensor)]
 
 
@@ -117,14 +116,14 @@ def may_need_gradient(terms: Terms, options: Options) -> bool:
 
 def refuse_tangents(terms: Sequence[nn.Module | None], *variables: Tree) -> None:
     """Refuse forward-mode derivatives, since a stopping test does not wait for them and polishing drops them."""
-    if in_forward_mode() and any(unpack_dual(t).tangent is not None for t in _tensors(terms, variables)):
+    if is_forward_mode() and any(unpack_dual(t).tangent is not None for t in _tensors(terms, variables)):
         raise ValueError("forward-mode derivatives need a fixed count of iterations; pass tol=0 and max_iter")
 
 
 def check_claims(problem: Problem, functions: list[tuple[str, Function, Tree]]) -> None:
     """Test the adjoints and conjugates of all parts that are not self-contained, in K or inside a function."""
-    if readable(tree.first(problem.like)):
-        inside = (pair for term in (problem.f, problem.g, problem.h) for pair in prepared_in(term))
+    if is_readable(tree.first(problem.like)):
+        inside = (pair for term in (problem.f, problem.g, problem.h) for pair in list_prepared(term))
         for operator, like in [(problem.K, problem.like), *inside]:
             check_operator(operator, like)
         for name, function, like in functions:
@@ -144,7 +143,7 @@ def as_step(step: Any, name: str, like: Tree) -> Tree:
             require_device(step, name, leaf, "x0")
             require_broadcast(tree.spread(step, leaf), name, leaf.shape, "its variable")
     require_nonnegative(step, name)
-    if (readable(step) and not step.all()) if isinstance(step, Tensor) else step == 0:
+    if (is_readable(step) and not step.all()) if isinstance(step, Tensor) else step == 0:
         raise ValueError(f"{name} must be positive; leave it out to have it chosen")
     return step if isinstance(step, Tensor) else float(step)
 
@@ -169,9 +168,9 @@ def warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
 
 def nan_if_negative(x: Tree, terms: Sequence[nn.Module | None]) -> Tree:
     """x, or NaN if a weight is negative. This stands in for the check of weights that cannot be read."""
-    for module in (part for term in terms for part in parts_of(term)):
+    for module in (part for term in terms for part in list_modules(term)):
         for name in module.__dict__.get("_weight_names", ()):
             value = getattr(module, name)
-            if isinstance(value, Tensor) and not readable(value):
+            if isinstance(value, Tensor) and not is_readable(value):
                 x = tree.scale(x, torch.where((value < 0).any(), torch.nan, 1.0))
     return x

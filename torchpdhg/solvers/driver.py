@@ -238,7 +238,7 @@ def _for_each_sample(outcome: Outcome) -> Outcome:
     """The outcome with its steps as tensors whose first axis is the batch."""
 
     def leaf(variable: Tensor, step: Any) -> Tensor:
-        return step * tree.spread(tree.filled(variable, 1.0), variable)
+        return step * tree.spread(tree.fill(variable, 1.0), variable)
 
     steps, settled = (tree.apply(leaf, (outcome.x, outcome.y), each) for each in outcome[4:])
     return outcome._replace(steps=steps, settled_steps=settled)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import lanczos_norm, quantise, restrict
+from torchpdhg.core.linalg import estimate_norm, quantise, restrict
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators import LinearOperator, Matrix, Stack
-from torchpdhg.operators.base import range_zeros
-from torchpdhg.operators.simplify import small_shared_matrix
+from torchpdhg.operators.base import make_range_zeros
+from torchpdhg.operators.simplify import match_small_matrix
 from torchpdhg.solvers.problem import Problem
 
 DIAGONAL_RULES = ("pock-chambolle", "equilibrate")
@@ -39,7 +39,7 @@ def diagonal_steps(problem: Problem, y: Tree, rule: str) -> tuple[Tree, Tree]:
     def usable(function: Any, step: Tree) -> Tree:
         return function.usable_step(tree.apply(lambda leaf: 1 / quantise(1 / leaf, 4), step))
 
-    rows = ones(range_zeros(magnitude, ones(problem.like)))
+    rows = ones(make_range_zeros(magnitude, ones(problem.like)))
     for _ in range(PASSES - 1 if rule == "columns" and known.constrained else 0):
         rows = tree.apply(inverse, magnitude(tree.apply(inverse, magnitude.adjoint(rows))))
         rows = tree.divide(rows, torch.stack([tree.largest(leaf) for leaf in tree.leaves(rows)]).amax(0))
@@ -58,12 +58,12 @@ def scaled_norm(operator: LinearOperator, like: Tree, tau: Tree, sigma: Tree) ->
         back = operator.adjoint(tree.scale(operator(tree.scale(v, root)), sigma))
         return tree.scale(tree.apply(restrict, back, like), root)
 
-    return lanczos_norm(normal, like)
+    return estimate_norm(normal, like)
 
 
 def equilibrated_norm(problem: Problem, operator: LinearOperator, like: Tree, tau: Tree, sigma: Tree) -> Tensor:
     """`scaled_norm`, or where all samples share their matrices, the norm of a small one scaled outright."""
-    matrix = small_shared_matrix(operator, problem.f, problem.g, problem.K, problem.h)
+    matrix = match_small_matrix(operator, problem.f, problem.g, problem.K, problem.h)
     if matrix is None or like.ndim != 2:
         return scaled_norm(operator, like, tau, sigma)
     rows = sigma[0, :, None].sqrt() if isinstance(sigma, Tensor) else 1.0

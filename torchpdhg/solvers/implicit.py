@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import full_precision, is_traced
+from torchpdhg.core.devices import is_traced, use_full_precision
 from torchpdhg.core.iteration import Step
-from torchpdhg.core.module import tensors_of
+from torchpdhg.core.module import list_tensors
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.active_set import ActiveSet
 from torchpdhg.solvers.certificate.certifier import Certifier
@@ -71,7 +71,7 @@ def with_implicit_gradient(driver: Driver, start: State, outcome: Outcome) -> Ou
         limit = (
             max(allowed, min(ADJOINT_BUDGET * allowed, LEAST_ITERATIONS) if tol else LEAST_ITERATIONS, length) // length
         )
-        with full_precision(tree.first(point)):
+        with use_full_precision(tree.first(point)):
             return _solve_adjoint(iteration, point, cotangent, size, accuracy, limit)
 
     return _attached(outcome, iteration(point), invert)
@@ -80,7 +80,7 @@ def with_implicit_gradient(driver: Driver, start: State, outcome: Outcome) -> Ou
 def _on_active_set(driver: Driver, problem: Programme, start: State, outcome: Outcome) -> Outcome:
     source, point, rough = problem.source.problem, (outcome.x, outcome.y), 0
     if not any(
-        tensor.requires_grad for term in (source.f, source.g, source.K, source.h) for tensor in tensors_of(term)
+        tensor.requires_grad for term in (source.f, source.g, source.K, source.h) for tensor in list_tensors(term)
     ):
         return outcome
     with torch.no_grad():

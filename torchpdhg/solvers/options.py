@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchpdhg.core.checks import is_number, require_choice, require_count
 from torchpdhg.core.devices import is_traced
+from torchpdhg.core.scalars import is_number, require_choice, require_count
 from torchpdhg.solvers.certificate.verdict import Goal
 
 
@@ -43,3 +43,6 @@ class Options(NamedTuple):
     def may_read(self, x: Tensor) -> bool:
         """Whether what runs may depend on the values of the data, as it may not at a fixed count or in a trace."""
         return self.goal.tol > 0 and not is_traced(x)
+
+
+TOL = 1e-4

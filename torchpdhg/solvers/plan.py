@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import require_choice
-from torchpdhg.core.devices import at_hand, has_float64
-from torchpdhg.core.module import tensors_of
-from torchpdhg.core.slabs import LARGE_VOLUME, has_slices, slabs_of
+from torchpdhg.core.devices import has_float64, is_eager_cpu
+from torchpdhg.core.module import list_tensors
+from torchpdhg.core.scalars import require_choice
+from torchpdhg.core.slabs import LARGE_VOLUME, has_slices, split_into_slabs
 from torchpdhg.kernels.tv import TVKernel
 from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.fused import choose_backend, in_torch
@@ -62,7 +62,7 @@ def make_plan(problem: Problem, start: State, options: Options) -> tuple[Plan, P
         method = _method(options.method, problem, start)
         problem, backend = choose_backend(options.backend, problem, method, recorded, (start.tau, start.sigma))
         if options.free and not (torch.is_grad_enabled() or options.goal.use_gap) and _splits_into_slabs(problem):
-            problem.slabs, backend = slabs_of(x), f"{backend}; the volume was updated in place, slab by slab"
+            problem.slabs, backend = split_into_slabs(x), f"{backend}; the volume was updated in place, slab by slab"
     grad = options.grad if torch.is_grad_enabled() and not method.exact else "unroll"
     polish = automatic and not recorded and known.self_contained and not known.unmatched and has_float64(x)
     shrink = options.may_read(x) and method.divisible and not (start.has_steps or (recorded and grad == "unroll"))
@@ -75,9 +75,9 @@ def _splits_into_slabs(problem: Problem) -> bool:
     x, kernel, f = problem.like, problem.kernel, problem.f
     if not isinstance(kernel, TVKernel) or problem.h is None or problem.blur is not None or x.is_complex():
         return False
-    held = [*tensors_of(f), kernel.weight, problem.preconditioner and problem.preconditioner.gains]
+    held = [*list_tensors(f), kernel.weight, problem.preconditioner and problem.preconditioner.gains]
     local = kernel.ndim(x) == 3 and kernel.boundary == "neumann" and f.traits.separable and f.traits.self_contained
-    return local and at_hand(x) and len(x) == 1 and x.numel() >= LARGE_VOLUME and not any(map(has_slices, held))
+    return local and is_eager_cpu(x) and len(x) == 1 and x.numel() >= LARGE_VOLUME and not any(map(has_slices, held))
 
 
 def _method(method: str | Method, problem: Problem, start: State) -> Method:

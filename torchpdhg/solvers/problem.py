@@ -14,11 +14,11 @@ from torchpdhg.core.module import is_opaque
 from torchpdhg.core.slabs import Slab
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
-from torchpdhg.functions.blur import blur_of, counted_blur_of
+from torchpdhg.functions.blur import match_blur, match_poisson_blur
 from torchpdhg.kernels.filters import FilterKernel
 from torchpdhg.kernels.tv import TGVKernel, TVKernel
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.base import range_zeros
+from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.solvers.analysis.pieces import Piece, pieces_of
 from torchpdhg.solvers.analysis.preconditioner import Preconditioner
 from torchpdhg.solvers.analysis.repair import Repair, repair_of
@@ -73,8 +73,8 @@ class Problem:
         self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree, preconditioner: Any = None
     ) -> None:
         self.f, self.g, self.K, self.h, self.like = f, g, K, h, like
-        self.structure, self.blur = structure_of(f, g, K, h, like), blur_of(f, h, like)
-        self.counted_blur = counted_blur_of(f, g, K, h, like)
+        self.structure, self.blur = structure_of(f, g, K, h, like), match_blur(f, h, like)
+        self.counted_blur = match_poisson_blur(f, g, K, h, like)
         self.preconditioner: Preconditioner | None = preconditioner
 
     @cached_property
@@ -84,7 +84,7 @@ class Problem:
     @cached_property
     def rows(self) -> int:
         """How many real numbers the arguments of all the pieces hold, for one sample."""
-        return sum(tree.length_of(piece.range_zeros(self.like)) for piece in self.pieces)
+        return sum(tree.count_reals(piece.range_zeros(self.like)) for piece in self.pieces)
 
     @cached_property
     def repair(self) -> Repair | None:
@@ -108,7 +108,7 @@ class Problem:
 
     def for_samples(self, index: Tensor) -> "Problem":
         """The problem of those samples alone. It runs in torch."""
-        x, g = self.like, self.g.select_samples(index, range_zeros(self.K, self.like))
+        x, g = self.like, self.g.select_samples(index, make_range_zeros(self.K, self.like))
         f, K, h = (term and term.select_samples(index, x) for term in (self.f, self.K, self.h))
         return Problem(f, g, K, h, *tree.select((x, self.preconditioner), index, len(tree.first(x))))  # type: ignore[arg-type]
 

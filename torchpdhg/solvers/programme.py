@@ -11,11 +11,11 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.piecewise import Piecewise
-from torchpdhg.kernels import restarts as rule
 from torchpdhg.operators import LinearOperator, Matrix
 from torchpdhg.solvers.analysis.pieces import Piece
 from torchpdhg.solvers.equilibration import scaled_norm
 from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.programmes import constants as rule
 
 GEOMETRIC_PASSES, SUM_PASSES = 8, 3
 # A matrix with more than this share of its entries, and more than this many, is multiplied as a dense one.

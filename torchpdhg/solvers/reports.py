@@ -42,7 +42,7 @@ def warn_of_failures(solution: Solution, tol: float) -> None:
         cause = CAUSES.get(status) or _shortfall(solution, chosen, status, tol)
         sentences.append(f"{statuses.count(status)} of {len(statuses)} sample(s) {cause}")
     if sentences:
-        warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=caller_level())
+        warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=find_caller_level())
 
 
 def _shortfall(solution: Solution, chosen: torch.Tensor, status: str, tol: float) -> str:
@@ -58,7 +58,7 @@ def _shortfall(solution: Solution, chosen: torch.Tensor, status: str, tol: float
     return message + ("." if worst.isfinite() else "; also check that the problem is feasible and bounded.")
 
 
-def caller_level() -> int:
+def find_caller_level() -> int:
     """The stack level of the first frame outside torchpdhg and torch."""
     inside = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
     level, frame = 1, sys._getframe(1)

@@ -15,14 +15,13 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import at_hand
+from torchpdhg.core.devices import is_eager_cpu
 from torchpdhg.core.iteration import Step
-from torchpdhg.core.margins import Margins
-from torchpdhg.core.slabs import ENTRIES, LARGE_VOLUME, THINNEST
+from torchpdhg.core.slabs import ENTRIES, LARGE_VOLUME, THINNEST, Margins
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.base import range_zeros
+from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.solvers.analysis.repair import fenchel_young
 from torchpdhg.solvers.certificate.certifier import Certifier
 from torchpdhg.solvers.certificate.verdict import Goal
@@ -60,7 +59,7 @@ class Sharded(Problem):
         self.backend, self.whole = local.backend, local.whole
         x = tree.first(self.like)
         # The CPU kernel can sweep, and measure, a band of its first axis.
-        self.banded = isinstance(local, FusedTV) and at_hand(x) and local.kernel.ndim(x) == -margins.axis > 1
+        self.banded = isinstance(local, FusedTV) and is_eager_cpu(x) and local.kernel.ndim(x) == -margins.axis > 1
         # One large volume then keeps a single copy of its iterates.
         volume = len(x) == 1 and margins.axis == -3 and x.numel() >= LARGE_VOLUME // 4 and not x.is_complex()
         self.in_place = volume and bool(margins.own) and cast(Any, self.K).boundary == "neumann" and not needs_copies
@@ -71,7 +70,7 @@ class Sharded(Problem):
         return max(self.margins.total, *tree.first(self.like).select(self.margins.axis, 0).shape[1:])
 
     def over_ranks(self, norms: Tensor) -> Tensor:
-        return self.margins.ranks.reduced(norms.square()).sqrt()
+        return self.margins.ranks.reduce(norms.square()).sqrt()
 
     def iterate(
         self, x: Tree, y: Tree, tau: Tree, sigma: Tree, steps: Sequence[Step], measure: bool = False
@@ -84,22 +83,22 @@ class Sharded(Problem):
             x, y, sums = local.kernel.run(x, y, local.fidelity, tau, sigma, steps, measure, **how)
             self._latest = weakref.ref(x)
             if measure:
-                sums = self.margins.ranks.reduced(torch.cat([sums[:2], sums[2:].square()]))
+                sums = self.margins.ranks.reduce(torch.cat([sums[:2], sums[2:].square()]))
                 measures = Measures(*sums[:2], *sums[2:].sqrt())
         else:
             x, y, _ = local.iterate(x, y, tau, sigma, steps)
-        x, y = tree.apply(self.margins.refreshed, (x, y))
+        x, y = tree.apply(self.margins.refresh, (x, y))
         return x, y, measures
 
     def fixed_point_step(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> tuple[Tree, Tree]:
-        return tree.apply(self.margins.refreshed, self.local.fixed_point_step(x, y, tau, sigma))
+        return tree.apply(self.margins.refresh, self.local.fixed_point_step(x, y, tau, sigma))
 
     def _slabs(self) -> Iterator[tuple[range, range]]:
         """The rank's own slices, a few at a time; and each time with those that their differences read."""
         own, held = self.margins.own, len(self.margins.held)
         depth = (
             max(ENTRIES * held // tree.first(self.like).numel(), 2 * THINNEST)
-            if at_hand(tree.first(self.like))
+            if is_eager_cpu(tree.first(self.like))
             else held
         )
         for first in own[::depth]:
@@ -118,7 +117,7 @@ class Sharded(Problem):
         return (cast(Any, self.K.as_blocks()[1][1]).adjoint(y[1]), y[1]) if self.structure.second_order else y
 
     def measured(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, goal: Goal) -> Measures:
-        ranks, zero = self.margins.ranks, tree.filled(x, 0.0)
+        ranks, zero = self.margins.ranks, tree.fill(x, 0.0)
         scaling = reduce(
             torch.minimum,
             (
@@ -127,7 +126,7 @@ class Sharded(Problem):
             ),
             zero + 1,
         )
-        scaling, gap, parts = ranks.reduced(scaling, "MIN"), zero, []
+        scaling, gap, parts = ranks.reduce(scaling, "MIN"), zero, []
         for inner, outer in self._slabs():
             own, wider = Certifier(self._part(inner), goal), Certifier(self._part(outer), goal)
             trial = wider.trial(self._cut(x, outer), self._cut(y, outer), tau, sigma)
@@ -140,7 +139,7 @@ class Sharded(Problem):
             gap = gap + fenchel_young(own.problem.f, self._cut(x, inner), tree.scale(gradient, -1.0))
             gap = gap + fenchel_young(own.problem.g, trial.image, self._cut(dual, inner, outer))
         certifier = Certifier(self, goal)
-        sums = ranks.reduced(torch.cat([gap[None], sum(parts, certifier.no_sums(x, y))]))
+        sums = ranks.reduce(torch.cat([gap[None], sum(parts, certifier.no_sums(x, y))]))
         objective, estimate, *residuals = certifier.summary(x, y, tau, sigma, sums[1:])
         gap = torch.where(sums[0].isfinite(), sums[0], math.nan)
         return Measures(objective, gap, residuals[0], residuals[1], estimate if self.structure.second_order else None)
@@ -157,7 +156,7 @@ def solve_sharded(
 ) -> Solution:
     """The solution on the held slices. Any `level` was taken off the data, and is put back."""
     (f, g, K, x), method, goal = terms(range(len(margins.held))), Adaptive(), options.goal
-    start = State(*(init or (x, range_zeros(K, x))), None, None, warm=init is not None)
+    start = State(*(init or (x, make_range_zeros(K, x))), None, None, warm=init is not None)
     recorded = torch.is_grad_enabled() and options.grad != "implicit"
     local, backend = choose_backend(options.backend, Problem(f, g, K, None, x), method, recorded)
     problem = Sharded(local, terms, margins, torch.is_grad_enabled() or callback is not None)

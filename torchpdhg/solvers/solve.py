@@ -7,9 +7,9 @@ from typing import Any, cast
 
 import torch
 
-from torchpdhg.choices import MAX_ITER
 from torchpdhg.core import tree
-from torchpdhg.core.devices import full_precision, solving
+from torchpdhg.core.devices import use_full_precision, wrap_solver_call
+from torchpdhg.core.scalars import MAX_ITER
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.solvers import arguments
@@ -18,17 +18,15 @@ from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.driver import Driver, Observer
 from torchpdhg.solvers.implicit import with_implicit_gradient
 from torchpdhg.solvers.methods.base import Method, State
-from torchpdhg.solvers.options import Options
+from torchpdhg.solvers.options import TOL, Options
 from torchpdhg.solvers.plan import make_plan
 from torchpdhg.solvers.presolve import presolve
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.reports import progress_bar, warn_of_failures
 from torchpdhg.solvers.solution import Solution
 
-TOL = 1e-4
 
-
-@solving
+@wrap_solver_call
 def solve(
     f: Any,
     g: Any,
@@ -84,7 +82,7 @@ def solve(
     terms = arguments.checked_terms(f, g, K, smooth, x0, options)
     # With nothing to differentiate, the search for an implicit gradient is spared too.
     differentiable = torch.is_grad_enabled() and arguments.may_need_gradient(terms, options)
-    with full_precision(tree.first(terms.x)), torch.set_grad_enabled(differentiable):
+    with use_full_precision(tree.first(terms.x)), torch.set_grad_enabled(differentiable):
         presolved = presolve(terms, init, options)
         plan, problem = make_plan(presolved.problem, presolved.start, options)
         observer = None if callback is None else lambda current: callback(presolved.postsolve(_kept(current, problem)))

@@ -16,13 +16,13 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import readable
+from torchpdhg.core.devices import is_readable
 from torchpdhg.core.linalg import LANCZOS_MARGIN, quantise
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
-from torchpdhg.functions.scales import Scales as Sizes
+from torchpdhg.functions.scaling import Scales as Sizes
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.block import norm_table
+from torchpdhg.operators.block import tabulate_norms
 from torchpdhg.solvers.equilibration import diagonal_steps, equilibrated_norm, scaled_norm
 from torchpdhg.solvers.problem import Problem
 
@@ -108,8 +108,8 @@ class StepRule:
             height, width = len(gs), len(fs)
             # A zero block allows any step, and must not be divided by.
             norms = {place: quantise(torch.where(n > 0, n, 1.0), 64) for place, n in norms.items()}
-            self.norms = norm_table(norms, height, width).expand(len(tree.first(x)), height, width)
-            self.lipschitz = smoothness(problem, primal)
+            self.norms = tabulate_norms(norms, height, width).expand(len(tree.first(x)), height, width)
+            self.lipschitz = compute_lipschitz(problem, primal)
 
     def _norm(self, block: LinearOperator, row: int, column: int) -> Tensor:
         primal, dual = self.primal, self.dual
@@ -202,7 +202,7 @@ def _or_else(values: Tensor, fallback: Any) -> Tensor:
     return torch.where(values > 0, values, fallback)
 
 
-def smoothness(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
+def compute_lipschitz(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
     """The (B,) Lipschitz constant of ∇h, in the metric of any diagonal steps; positive even if h is affine."""
     h, x = problem.h, problem.like
     if h is None:
@@ -214,7 +214,7 @@ def smoothness(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
             raise ValueError(f"smooth= is {type(h).__name__}, which is not smooth; pass it as f or g")
         elif diagonal is not None:
             constant = constant * largest_step(diagonal, x)
-    return quantise((tree.filled(problem.like, 0.0) + constant).clamp_min(LEAST_CURVATURE), 64)
+    return quantise((tree.fill(problem.like, 0.0) + constant).clamp_min(LEAST_CURVATURE), 64)
 
 
 @torch.no_grad()
@@ -223,7 +223,7 @@ def longest_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: 
 
     `gradient` is that of h at the start.
     """
-    (x, y), norm = start, operator_norm(problem)
+    (x, y), norm = start, bound_operator_norm(problem)
     size = torch.maximum(tree.norm(x), problem.f.typical_scales(x)[0])
     slope = norm * Sizes(*problem.g.typical_scales(y)).slope_at(norm * size)
     pull = torch.maximum(slope / PULL_OF_G, (steepness := tree.norm(gradient)) / PULL_OF_H)
@@ -237,29 +237,29 @@ def longest_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: 
     )
 
 
-def operator_norm(problem: Problem) -> Tensor | float:
+def bound_operator_norm(problem: Problem) -> Tensor | float:
     """A positive bound on ‖K‖; a plain number when it does not depend on any tensor."""
     with torch.no_grad():
         bound = problem.K.norm_bound(problem.like)
         if bound is not None and not isinstance(bound, Tensor):
             return bound or 1.0
-        norm = tree.filled(problem.like, 0.0) + (problem.K.norm(problem.like) if bound is None else bound)
+        norm = tree.fill(problem.like, 0.0) + (problem.K.norm(problem.like) if bound is None else bound)
     return quantise(_or_else(norm, 1.0), 64)
 
 
 def complete_steps(problem: Problem, y: Tree, tau: Tree, sigma: Tree, condat: bool = False) -> tuple[Tree, Tree]:
     """Fill in the step that the caller left out, and refuse a pair that cannot converge."""
-    lipschitz, given_both = smoothness(problem), tau is not None and sigma is not None
+    lipschitz, given_both = compute_lipschitz(problem), tau is not None and sigma is not None
     tau, sigma = shaped(tau, problem.like), shaped(sigma, y)
     numbers = all(not isinstance(step, (Tensor, tuple)) for step in (tau, sigma))
-    if given_both and not readable(tree.first(y)):
+    if given_both and not is_readable(tree.first(y)):
         return tau, sigma
     if tau is not None and lipschitz is not None:
         _require_below(largest_step(tau, y).detach() * lipschitz, 2.03, "tau·L", "2")
     # Condat-Vũ's condition is PDHG's for 1/τ' = 1/τ − L/2.
     slack = 0.0 if lipschitz is None or not condat else lipschitz / 2
     if given_both:
-        product = (largest_step(tau, y) * largest_step(sigma, y)).detach() * operator_norm(problem) ** 2
+        product = (largest_step(tau, y) * largest_step(sigma, y)).detach() * bound_operator_norm(problem) ** 2
         room = 1 - largest_step(tau, y).detach() * slack / 1.02
         if (product > room * (1 + 1e-6)).any():
             # The bound may be loose, so only a lower estimate of the norm condemns the steps.
@@ -267,7 +267,7 @@ def complete_steps(problem: Problem, y: Tree, tau: Tree, sigma: Tree, condat: bo
             name = "tau·sigma·‖K‖²" if not condat or lipschitz is None else "tau·(sigma·‖K‖² + L/2)"
             _require_below(product + 1 - room, 1 + 1e-4, name, "1")
         return tau, sigma
-    squared = operator_norm(problem) ** 2 / SAFETY**2
+    squared = bound_operator_norm(problem) ** 2 / SAFETY**2
     if numbers and lipschitz is None and not isinstance(squared, Tensor):
         return (1 / (sigma * squared), sigma) if tau is None else (tau, 1 / (tau * squared))
     if sigma is None:
@@ -287,13 +287,13 @@ def shaped(step: Any, like: Tree) -> Tree:
 
 def largest_step(step: Tree, like: Tree) -> Tensor:
     """The (B,) largest entry of a step."""
-    zero = tree.filled(like, 0.0)
+    zero = tree.fill(like, 0.0)
     values = [tree.largest(s) if isinstance(s, Tensor) and s.ndim else s for s in tree.leaves(step)]
     return reduce(torch.maximum, [zero + value for value in values])
 
 
 def _require_below(value: Tensor, limit: float, name: str, shown: str) -> None:
-    if readable(value) and value.max() > limit:
+    if is_readable(value) and value.max() > limit:
         raise ValueError(
             f"{name} is {value.max():.4g} but must be below {shown} to converge; lower the steps, or leave "
             "them out to have them chosen"

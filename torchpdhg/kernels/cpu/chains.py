@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.kernels.cpu.compiled import compiled
-from torchpdhg.kernels.threads import run_all, thread_count
+from torchpdhg.kernels.cpu.compiler import compile_kernel
+from torchpdhg.kernels.threads import count_threads, run_all
 
 # An entry costs about as much as this many updates of an iteration.
 ENTRY_COST = 20
@@ -30,29 +30,32 @@ class Chains(NamedTuple):
 
 
 def solve_chains(data: Tensor, weights: Tensor) -> Chains:
-    """Each row's minimiser of ½‖x − data‖² + Σ weights[i]·|x[i+1] − x[i]|. `weights` may be one column."""
+    """Minimise ½‖x − data‖² + Σ weights[i]·|x[i+1] − x[i]| for each row. `weights` may be one column."""
     inputs = [part.detach().cpu().contiguous().numpy() for part in (data, weights)]
     outputs = [np.empty(data.shape, dtype) for dtype in (inputs[0].dtype, inputs[0].dtype, np.int8)]
     outputs.append(np.empty((3, len(data))))
-    threads = min(len(data), thread_count(ENTRY_COST * data.numel()))
+    threads = min(len(data), count_threads(ENTRY_COST * data.numel()))
     run_all(lambda rows: _solve(rows, *inputs, *outputs), np.array_split(np.arange(len(data)), threads))
     return Chains(*(torch.from_numpy(output) for output in outputs))
 
 
-@compiled
+@compile_kernel
 def _solve(rows: Any, data: Any, weights: Any, x: Any, dual: Any, signs: Any, sums: Any) -> None:
     for row in rows:
         values, bounds = data[row], weights[row]
         signs[row] = 0
-        if not _string(values, bounds, signs[row]):
-            _programme(values, bounds, signs[row])
+        if not _pull_string(values, bounds, signs[row]):
+            _run_dynamic_programme(values, bounds, signs[row])
         _fill(values, bounds, signs[row], x[row], dual[row])
-        sums[0, row], sums[1, row], sums[2, row] = _sums(values, bounds, x[row], dual[row])
+        sums[0, row], sums[1, row], sums[2, row] = _measure(values, bounds, x[row], dual[row])
 
 
-@compiled
-def _string(values: Any, bounds: Any, signs: Any) -> bool:
-    """A run goes on while some level keeps all its duals within their weights, and ends where that level was set."""
+@compile_kernel
+def _pull_string(values: Any, bounds: Any, signs: Any) -> bool:
+    """Find the jumps of the 1-D TV solution by the taut string.
+
+    A run goes on while some level keeps all its duals within their weights, and ends where that level was set.
+    """
     last, one, along = np.uint64(len(values) - 1), np.uint64(1), np.uint64(len(bounds) > 1)
     begin, pull, budget = np.uint64(0), 0.0, MOST_SCANS * len(values)
     while begin < last:
@@ -77,9 +80,11 @@ def _string(values: Any, bounds: Any, signs: Any) -> bool:
     return True
 
 
-@compiled
-def _programme(values: Any, bounds: Any, signs: Any) -> None:
-    """The cost of the entries so far, as a function of the last, has a piecewise linear derivative.
+@compile_kernel
+def _run_dynamic_programme(values: Any, bounds: Any, signs: Any) -> None:
+    """Find the jumps of the 1-D TV solution by dynamic programming.
+
+    The cost of the entries so far, as a function of the last, has a piecewise linear derivative.
 
     Its knots are kept in order with the change of slope and offset at each, and every step clips it to ± the next
     weight. The way back clips each level to where its step did.
@@ -105,9 +110,12 @@ def _programme(values: Any, bounds: Any, signs: Any) -> None:
         level = min(max(level, limits[i, 0]), limits[i, 1])
 
 
-@compiled
+@compile_kernel
 def _fill(values: Any, bounds: Any, signs: Any, x: Any, dual: Any) -> None:
-    """Each run is at its mean, moved by the weights of the jumps at its ends."""
+    """Write the 1-D TV solution and its dual from the signs of its jumps.
+
+    Each run is at its mean, moved by the weights of the jumps at its ends.
+    """
     last, one, along = np.uint64(len(values) - 1), np.uint64(1), np.uint64(len(bounds) > 1)
     begin, pull = np.uint64(0), 0.0
     while begin <= last:
@@ -123,8 +131,8 @@ def _fill(values: Any, bounds: Any, signs: Any, x: Any, dual: Any) -> None:
         x[end], dual[end], pull, begin = level + origin, outgoing, outgoing, end + one
 
 
-@partial(compiled, fastmath={"reassoc", "contract"})
-def _sums(values: Any, bounds: Any, x: Any, dual: Any) -> Any:
+@partial(compile_kernel, fastmath={"reassoc", "contract"})
+def _measure(values: Any, bounds: Any, x: Any, dual: Any) -> Any:
     error, along = np.float64(x[0]) - values[0], len(bounds) > 1
     objective, slack, squares = 0.5 * error * error, 0.0, (error - dual[0]) ** 2
     for i in range(len(values) - 1):

@@ -15,21 +15,9 @@ from numba import njit
 from torch import Tensor
 
 from torchpdhg.kernels.cones import GROWTH, LENGTH, ROW, SCALE, SIDEWAYS, SLICE, SLOPE, START
-from torchpdhg.kernels.cpu.compiled import compiled_variant
-from torchpdhg.kernels.cpu.memory import OPTIONS
-from torchpdhg.kernels.cpu.vectors import (
-    as_float,
-    filled,
-    first_lane,
-    lesser,
-    load,
-    permuted,
-    picked,
-    positive_part,
-    store,
-    truncated,
-)
-from torchpdhg.kernels.threads import in_shares
+from torchpdhg.kernels.cpu.compiler import OPTIONS, compile_variant
+from torchpdhg.kernels.cpu.simd import fill, first_lane, load, minimum, permute, pick, relu, store, to_float, truncate
+from torchpdhg.kernels.threads import run_in_shares
 
 LANES = 8
 # So many lines of a volume, or so many views, stay in the cache together.
@@ -39,13 +27,16 @@ OWN, NEXT, SPACING = range(3)
 # Rounding must not take the last lane out of a window.
 SLACK = 0.02
 
-_kernel: Any = partial(compiled_variant, key="cones", **OPTIONS)
+_kernel: Any = partial(compile_variant, key="cones", **OPTIONS)
 _part: Any = njit(**OPTIONS)
 
 
 @_part
 def _cross(ray: Any, shape: Any, first: int, end: int, spare: Any) -> tuple[int, int]:
-    """Note the profiles that a column's rays meet on these lines. It gives their count, and the step to a neighbour."""
+    """List in `spare` the voxel columns that one detector column's rays cross, between two lines of the volume.
+
+    Return their count, and the step to a neighbouring one.
+    """
     (places, notes, _), (height, width, pitch), count = spare, shape, 0
     lines, side, along, across = (width, height, 1, width) if ray[SIDEWAYS] else (height, width, width, 1)
     for line in range(first, min(end, lines - 2)):
@@ -60,7 +51,7 @@ def _cross(ray: Any, shape: Any, first: int, end: int, spare: Any) -> tuple[int,
 
 
 @_part
-def _spacings(notes: Any, count: int) -> tuple[float, float]:
+def _bound_spacings(notes: Any, count: int) -> tuple[float, float]:
     least, most = math.inf, 0.0
     for each in range(count):
         least, most = min(least, notes[SPACING, each]), max(most, notes[SPACING, each])
@@ -69,54 +60,57 @@ def _spacings(notes: Any, count: int) -> tuple[float, float]:
 
 @_part
 def _read(source: Any, step: int, count: int, spare: Any, target: Any, at: int, sizes: Any, levels: Any) -> None:
-    """Add the noted profiles to one of `target`. `sizes` are the two lengths.
+    """Interpolate the profiles listed in `spare`, and add them to one of `target`. `sizes` are the two lengths.
 
     `levels` holds the heights that coincide in the two, and how far the entries beyond the source's ends reach.
     """
     (places, notes, lanes), real = spare, source.dtype.type
-    least, most = _spacings(notes, count)
-    used, top = min(int((LANES - 2 - SLACK) / most) + 1, LANES), filled(real(sizes[0] + 1), LANES)
+    least, most = _bound_spacings(notes, count)
+    used, top = min(int((LANES - 2 - SLACK) / most) + 1, LANES), fill(real(sizes[0] + 1), LANES)
     below, above = -1 - levels[0] - levels[2], sizes[0] - levels[0] + levels[2]
     first = int(max(levels[1] + min(below / least, below / most), 0))
     end = int(min(levels[1] + max(above / least, above / most) + 1, sizes[1]))
-    one, level = filled(real(1), LANES), filled(real(levels[0] + 1), LANES)
-    kept = lesser(positive_part(one * used - load(lanes, 0, LANES)), one)
+    one, level = fill(real(1), LANES), fill(real(levels[0] + 1), LANES)
+    kept = minimum(relu(one * used - load(lanes, 0, LANES)), one)
     for entry in range(first, end, used):
-        lift, total = load(lanes, 0, LANES) + (entry - levels[1]), filled(real(0), LANES)
+        lift, total = load(lanes, 0, LANES) + (entry - levels[1]), fill(real(0), LANES)
         for each in range(count):
-            rise = lesser(positive_part(lift * notes[SPACING, each] + level), top)
-            index = truncated(rise)
+            rise = minimum(relu(lift * notes[SPACING, each] + level), top)
+            index = truncate(rise)
             start, within = places[each] + first_lane(index), index - first_lane(index)
             window = (
                 load(source, start, LANES) * notes[OWN, each] + load(source, start + step, LANES) * notes[NEXT, each]
             )
-            lower = permuted(window, within)
-            total = total + (lower + (permuted(window, within + 1) - lower) * (rise - as_float(index, rise)))
+            lower = permute(window, within)
+            total = total + (lower + (permute(window, within + 1) - lower) * (rise - to_float(index, rise)))
         store(target, at + entry + 1, load(target, at + entry + 1, LANES) + total * kept)
 
 
 @_part
 def _write(volume: Any, step: int, count: int, spare: Any, sums: Any, at: int, sizes: Any, levels: Any) -> None:
-    """The transpose of `_read`: each voxel gathers from the rays that pass within one voxel of it."""
+    """Back-project one detector column into the voxel columns listed in `spare`, as the transpose of `_read`.
+
+    Each voxel gathers from the rays that pass within one voxel of it.
+    """
     (places, notes, lanes), real = spare, volume.dtype.type
-    least, most = _spacings(notes, count)
+    least, most = _bound_spacings(notes, count)
     used, taps = min(int((LANES - 1 - SLACK) * least) + 1, LANES), min(math.ceil(2 / least), sizes[1])
     below, above = -levels[1], sizes[1] - 1 - levels[1]
     first = max(math.floor(levels[0] + min(below * least, below * most)), 0)
     end = min(math.floor(levels[0] + max(above * least, above * most)) + 2, sizes[0])
-    one, top, after = filled(real(1), LANES), filled(real(sizes[1]), LANES), filled(real(levels[1] + 1), LANES)
-    kept = lesser(positive_part(one * used - load(lanes, 0, LANES)), one)
+    one, top, after = fill(real(1), LANES), fill(real(sizes[1]), LANES), fill(real(levels[1] + 1), LANES)
+    kept = minimum(relu(one * used - load(lanes, 0, LANES)), one)
     for entry in range(first, end, used):
         lowest = load(lanes, 0, LANES) + (entry - 1 - levels[0])
         for each in range(count):
             spacing = notes[SPACING, each]
-            index = truncated(lesser(positive_part(lowest * (real(1) / spacing) + after), top))
+            index = truncate(minimum(relu(lowest * (real(1) / spacing) + after), top))
             row, within = first_lane(index), index - first_lane(index)
-            rising, total = (as_float(index, one) - levels[1]) * spacing - lowest, filled(real(0), LANES)
+            rising, total = (to_float(index, one) - levels[1]) * spacing - lowest, fill(real(0), LANES)
             for tap in range(taps):
-                weight = positive_part(lesser(rising, one + one - rising))
+                weight = relu(minimum(rising, one + one - rising))
                 total, rising = (
-                    total + picked(sums, at + 1 + min(row + tap, sizes[1]), within) * weight,
+                    total + pick(sums, at + 1 + min(row + tap, sizes[1]), within) * weight,
                     rising + spacing,
                 )
             start, total = places[each] + entry + 1, total * kept
@@ -165,8 +159,11 @@ def _sum_views(views: Any, waves: Any, volume: Any, sizes: Any, geometry: Any, s
                 _read(views, step, met, spare, volume, profile * pitch, sizes, (row, level, math.inf))
 
 
-def _profiles(like: Tensor, shape: Sequence[int], length: int) -> Tensor:
-    """Zeros for profiles of that length, which start at entry 1. An odd pitch spreads them over the whole cache."""
+def _allocate_profiles(like: Tensor, shape: Sequence[int], length: int) -> Tensor:
+    """Allocate zeroed, padded columns of `length` values, which start at entry 1.
+
+    An odd pitch spreads them over the whole cache.
+    """
     return like.new_zeros((*shape, ((length + 2 * LANES) // LANES | 1) * LANES))
 
 
@@ -176,14 +173,17 @@ def _run(kernel: Callable[..., None], like: Tensor, arguments: Sequence[Any], le
     def job(low: int, high: int) -> None:
         kernel(*given, (np.empty(BAND, np.int64), np.empty((3, BAND), real), np.arange(LANES, dtype=real)), low, high)
 
-    in_shares(job, length, work)
+    run_in_shares(job, length, work)
 
 
 def project(volumes: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
     (depth, height, width), (views, rows, columns), rays = volumes.shape[1:], shape, rays.double().contiguous()
-    padded, result = _profiles(volumes, (height + 2, width + 2), depth), volumes.new_empty((len(volumes), *shape))
+    padded, result = (
+        _allocate_profiles(volumes, (height + 2, width + 2), depth),
+        volumes.new_empty((len(volumes), *shape)),
+    )
     for volume, own in zip(volumes.detach(), result, strict=True):
-        sums = _profiles(volumes, [len(rays)], rows)
+        sums = _allocate_profiles(volumes, [len(rays)], rows)
         padded[1:-1, 1:-1, 1 : depth + 1] = volume.permute(1, 2, 0)
         _run(_gather, sums, (padded, rays, sums, (depth, rows)), len(rays), own.numel() * height)
         own.copy_(sums[:, 1 : rows + 1].unflatten(0, (views, columns)).mT)
@@ -192,9 +192,9 @@ def project(volumes: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
 
 def back_project(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
     (depth, height, width), (views, rows, columns), rays = shape, sums.shape[1:], rays.double().contiguous()
-    packed, result = _profiles(sums, [len(rays)], rows), sums.new_empty((len(sums), *shape))
+    packed, result = _allocate_profiles(sums, [len(rays)], rows), sums.new_empty((len(sums), *shape))
     for own, volume in zip(sums.detach(), result, strict=True):
-        padded = _profiles(sums, (height + 2, width + 2), depth)
+        padded = _allocate_profiles(sums, (height + 2, width + 2), depth)
         packed.unflatten(0, (views, columns))[..., 1 : rows + 1] = own.mT
         # Threads share out the lines, which are the rows for some rays and the columns for the others.
         for sideways, lines in enumerate((height, width)):
@@ -203,19 +203,19 @@ def back_project(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
     return result
 
 
-def summed_views(groups: Iterable[Any], like: Tensor, shape: Sequence[int], geometry: Sequence[float]) -> Tensor:
-    """Each voxel's sum over the (views, angles) in `groups`, weighted by its nearness to the source, squared.
+def sum_cone_views(groups: Iterable[Any], like: Tensor, shape: Sequence[int], geometry: Sequence[float]) -> Tensor:
+    """Back-project the filtered (views, angles) in `groups` with the distance weights of FDK.
 
     `geometry` holds the axis's column, the columns and rows for each voxel there, the reciprocal of the source's
     distance in voxels, and the row and the slice of the source's plane. A view is zero beyond its sides, and its
     first and last rows go on.
     """
     (depth, height, width), constants = shape, (geometry[0] + 1, *map(float, geometry[1:]))
-    volume = _profiles(like, (height, width), depth)
+    volume = _allocate_profiles(like, (height, width), depth)
     for views, angles in groups:
         count, rows, columns = views.shape
         packed, waves = (
-            _profiles(like, (count, columns + 2), rows),
+            _allocate_profiles(like, (count, columns + 2), rows),
             torch.stack([angles.cos(), angles.sin()], 1).double(),
         )
         packed[:, 1:-1, 1 : rows + 1] = views.mT

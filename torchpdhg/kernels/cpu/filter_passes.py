@@ -1,8 +1,11 @@
-"""Passes over an image that apply a bank of filters, act on the coefficients, and apply its adjoint.
+"""Passes over an image that apply a bank of filters, act on the coefficients, and apply the bank's adjoint.
 
-The image is laid out as in `padding.py`. A tile is a few blocks of entries that follow each other, and its
-coefficients stay in the core's cache from the first product to the last. Indices are unsigned where a loop should
-vectorise, since those need no test for wrapping round.
+The image is laid out as in `padding.py`. A tile is a few blocks of entries that follow each other, and its coefficients
+stay in the core's cache from the first product to the last. Indices are unsigned where a loop should vectorise, since
+those need no test for wrapping round.
+
+The inner loops are small matrix products whose sums stay in vector registers. An operand is a flat array, a start in
+it, and a table of offsets from there, so one loop serves any filter's shape.
 """
 
 from collections.abc import Callable
@@ -10,28 +13,122 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-from torchpdhg.kernels.cpu.compiled import compiled_variant
-from torchpdhg.kernels.cpu.products import (
-    BLOCK_BYTES,
-    FILTERS,
-    TAPS,
-    add_product,
-    correlate_ends,
-    correlate_whole,
-    set_product,
-)
+from torchpdhg.kernels.cpu.compiler import compile_variant
+from torchpdhg.kernels.cpu.simd import Emitter, Lanes, get_vector_bytes
+
+# A product keeps this many rows of sums, of this many vectors each. That width is a block.
+ROWS, VECTORS = 5, 2
+BLOCK_BYTES = VECTORS * get_vector_bytes()
+# A correlation keeps the sums of this many filters with this many taps.
+FILTERS, TAPS = 4, 3
+
+
+def group_rows(matrix: np.ndarray) -> np.ndarray:
+    """Split a matrix into groups of rows, as (groups, columns, ROWS), and fill the last group with zeros."""
+    filled = np.zeros((-(-len(matrix) // ROWS) * ROWS, matrix.shape[1]), matrix.dtype)
+    filled[: len(matrix)] = matrix
+    return np.ascontiguousarray(filled.reshape(-1, ROWS, matrix.shape[1]).transpose(0, 2, 1))
+
+
+def _build_product(adds: bool) -> Any:
+    """Build the SIMD loop of a small matrix product, for ROWS rows and one block of entries i.
+
+    It computes target[at + rows[r] + i] = Σₖ factors[k, r]·source[start + columns[k] + i].
+
+    With `adds`, the first `count` sums of each row are added to the target, and the rows may overlap there.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        emit = Emitter(context, builder, signature, arguments)
+        factors, source, start, columns, length, target, at, rows, count = emit.values
+        lanes, cells = emit.vector.count, [[emit.make_cell() for _ in range(VECTORS)] for _ in range(ROWS)]
+        with cgutils.for_range(builder, length) as loop:
+            values = [
+                emit.load(source, start, emit.load_scalar(columns, loop.index), v * lanes) for v in range(VECTORS)
+            ]
+            for row in range(ROWS):
+                factor = emit.load_scalar(factors, builder.mul(loop.index, emit.index(ROWS)), row)
+                for cell, value in zip(cells[row], values, strict=True):
+                    emit.add(cell, Lanes.splat(builder, factor, lanes) * value)
+        for row in range(ROWS):
+            place = emit.at(target, at, emit.load_scalar(rows, row))
+            for v, total in enumerate(map(emit.read_cell, cells[row])):
+                emit.store(
+                    emit.load(place, v * lanes) + emit.mask_tail(total, count, v) if adds else total, place, v * lanes
+                )
+
+    def typed(
+        _: Any,
+        factors: Any,
+        source: Any,
+        start: Any,
+        columns: Any,
+        length: Any,
+        target: Any,
+        at: Any,
+        rows: Any,
+        count: Any,
+    ) -> Any:
+        index = types.int64
+        return types.void(factors, source, index, columns, index, target, index, rows, index), build
+
+    return intrinsic(typed)
+
+
+set_product, add_product = _build_product(False), _build_product(True)
+
+
+def _build_correlation(whole: bool) -> Any:
+    """Build the SIMD loop that adds up the gradient of a few filters' taps.
+
+    It computes sums[f, t] += Σᵢ coefficients[rows[f] + at + i]·source[taps[t] + start + i], lane by lane.
+
+    Each of the first `length` of `blocks` is (start, at, the count of i). It takes either the whole blocks or the
+    others, since the masks of those leave too few registers for the sums.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        emit = Emitter(context, builder, signature, arguments)
+        sums, coefficients, rows, source, taps, blocks, length = emit.values
+        lanes, pairs = emit.vector.count, [(f, t) for f in range(FILTERS) for t in range(TAPS)]
+        cells = {pair: emit.make_cell(emit.load(sums, index * lanes)) for index, pair in enumerate(pairs)}
+        lines = [emit.at(coefficients, emit.load_scalar(rows, f)) for f in range(FILTERS)]
+        shifted = [emit.at(source, emit.load_scalar(taps, t)) for t in range(TAPS)]
+        with cgutils.for_range(builder, length) as loop:
+            start, at, count = (emit.load_scalar(blocks, builder.mul(loop.index, emit.index(3)), i) for i in range(3))
+            with builder.if_then(builder.icmp_signed("==" if whole else "!=", count, emit.index(VECTORS * lanes))):
+                for v in range(VECTORS):
+                    values = [emit.load(each, start, v * lanes) for each in shifted]
+                    values = values if whole else [emit.mask_tail(value, count, v) for value in values]
+                    for f, line in enumerate(lines):
+                        coefficient = emit.load(line, at, v * lanes)
+                        for t, value in enumerate(values):
+                            emit.add(cells[f, t], coefficient * value)
+        for index, pair in enumerate(pairs):
+            emit.store(emit.read_cell(cells[pair]), sums, index * lanes)
+
+    def typed(_: Any, sums: Any, coefficients: Any, rows: Any, source: Any, taps: Any, blocks: Any, length: Any) -> Any:
+        return types.void(sums, coefficients, rows, source, taps, blocks, types.int64), build
+
+    return intrinsic(typed)
+
+
+correlate_whole, correlate_ends = _build_correlation(True), _build_correlation(False)
+
 
 # The entries in a tile, and from one filter's coefficients to the next one's.
 TILE, PITCH = 256, 288
-OPTIONS: dict[str, Any] = {"_nrt": False, "fastmath": {"contract", "reassoc", "nsz"}}
-_inlined = njit(forceinline=True, error_model="numpy", **OPTIONS)
+PASS_OPTIONS: dict[str, Any] = {"_nrt": False, "fastmath": {"contract", "reassoc", "nsz"}}
+_inlined = njit(forceinline=True, error_model="numpy", **PASS_OPTIONS)
 _index = np.uint64
 
 
 class Bank(NamedTuple):
-    """The filters, as the products take them."""
+    """A filter bank as grouped matrices and tables of offsets, ready for the SIMD products."""
 
     filters: int
     # The factors of the filters and of their adjoint.
@@ -56,8 +153,11 @@ class Scratch(NamedTuple):
 
 
 @_inlined
-def _tile(bank: Bank, block: int, stop: int, scratch: Scratch) -> tuple[int, int, int]:
-    """List the blocks from this one on that fill a tile. Gives their number, their first entry, and their entries."""
+def _fill_tile(bank: Bank, block: int, stop: int, scratch: Scratch) -> tuple[int, int, int]:
+    """List in `scratch` the image's blocks that fill one tile, from `block` on.
+
+    Return their number, their first entry, and their count of entries.
+    """
     size = BLOCK_BYTES // scratch.first.itemsize
     per_line, count, entries = -(-bank.width // size), 0, 0
     line, column = block // per_line, block % per_line * size
@@ -99,9 +199,9 @@ def _correlate(bank: Bank, coefficients: Any, image: Any, blocks: Any, count: in
 
 
 # Without reference counts, only a function that Numba itself inlines can return a view.
-@njit(inline="always", **OPTIONS)
-def _weights(weight: Any, f: int, start: int, count: int, spare: Any) -> Any:
-    """One filter's weight at each of those pixels. `weight` is (filters or 1, pixels or 1)."""
+@njit(inline="always", **PASS_OPTIONS)
+def _read_weights(weight: Any, f: int, start: int, count: int, spare: Any) -> Any:
+    """Return filter f's weight at `count` pixels from `start` on. `weight` is (filters or 1, pixels or 1)."""
     own = weight[f if len(weight) > 1 else 0]
     if len(own) > 1:
         return own[start : start + count]
@@ -113,9 +213,9 @@ def _weights(weight: Any, f: int, start: int, count: int, spare: Any) -> Any:
 
 
 def _weighted_normal(bank: Bank, first: int, last: int, scratch: Scratch, x: Any, weight: Any, out: Any) -> None:
-    """out += Kᴴ(weight·Kx), for the blocks from `first` to `last`."""
+    """Add Kᴴ(weight·Kx) to `out`, for the blocks of the image from `first` to `last`."""
     while first < last:
-        count, start, entries = _tile(bank, first, last, scratch)
+        count, start, entries = _fill_tile(bank, first, last, scratch)
         _analyse(bank, x, scratch.blocks, count, scratch.first)
         for f in range(bank.filters):
             line, own = scratch.first[f * PITCH :], weight[f, start:]
@@ -126,13 +226,16 @@ def _weighted_normal(bank: Bank, first: int, last: int, scratch: Scratch, x: Any
 
 
 @cache
-def weighted_pass() -> Any:
-    return compiled_variant(_weighted_normal, "", **OPTIONS)
+def build_weighted_pass() -> Any:
+    return compile_variant(_weighted_normal, "", **PASS_OPTIONS)
 
 
 @cache
-def forward_pass(parts: int, clips: bool) -> Any:
-    """`clips` says that each real entry has its own norm and no smoothing, which makes the prox a clamp."""
+def build_forward_pass(parts: int, clips: bool) -> Any:
+    """Compile the pass that updates a filter bank's dual variable and applies Kᴴ to it.
+
+    `clips` says that each real entry has its own norm and no smoothing, which makes the prox a clamp.
+    """
 
     def forward(
         bank: Bank, first: int, last: int, scratch: Scratch, inputs: Any, joined: bool, dual: Any, adjoint: Any
@@ -140,10 +243,10 @@ def forward_pass(parts: int, clips: bool) -> Any:
         x, y, weight, (factor, smoothing, overshoot, tiny) = inputs
         members, scales = bank.filters if joined else 1, scratch.pixels[1]
         while first < last:
-            count, start, entries = _tile(bank, first, last, scratch)
+            count, start, entries = _fill_tile(bank, first, last, scratch)
             _analyse(bank, x, scratch.blocks, count, scratch.first)
             for group in range(0, bank.filters, members):
-                w = _weights(weight, group, start // parts, entries // parts, scratch.pixels[0])
+                w = _read_weights(weight, group, start // parts, entries // parts, scratch.pixels[0])
                 if clips:
                     z, old, new = scratch.first[group * PITCH :], y[group, start:], dual[group, start:]
                     for i in range(_index(entries)):
@@ -175,8 +278,11 @@ def forward_pass(parts: int, clips: bool) -> Any:
 
 
 @cache
-def backward_pass(parts: int, clips: bool) -> Any:
-    """It computes Kx again. An empty array stands for a gradient that is zero, or that is not wanted."""
+def build_backward_pass(parts: int, clips: bool) -> Any:
+    """Compile the backward pass of a filter bank's dual update.
+
+    It computes Kx again. An empty array stands for a gradient that is zero, or that is not wanted.
+    """
 
     def backward(
         bank: Bank, first: int, last: int, scratch: Scratch, inputs: Any, joined: bool, seeds: Any, grads: Any
@@ -186,12 +292,12 @@ def backward_pass(parts: int, clips: bool) -> Any:
         members, zero, share = bank.filters if joined else 1, factor - factor, overshoot + x.dtype.type(1)
         scales, radial, along = scratch.pixels[1], scratch.pixels[2], scratch.pixels[3]
         while first < last:
-            count, start, entries = _tile(bank, first, last, scratch)
+            count, start, entries = _fill_tile(bank, first, last, scratch)
             _analyse(bank, x, scratch.blocks, count, scratch.first)
             _analyse(bank, of_adjoint, scratch.blocks, count, scratch.second)
             # The first tile becomes the updated dual variable, and the second the gradient of Kx.
             for group in range(0, bank.filters, members):
-                w = _weights(weight, group, start // parts, entries // parts, scratch.pixels[0])
+                w = _read_weights(weight, group, start // parts, entries // parts, scratch.pixels[0])
                 for f in range(group, group + members if len(of_dual) else group):
                     t, seed = scratch.second[f * PITCH :], of_dual[f, start:]
                     for i in range(_index(entries)):
@@ -230,7 +336,7 @@ def backward_pass(parts: int, clips: bool) -> Any:
                                 value, pulled = z[j] * scales[i], scales[i] * (share * t[j] - z[j] * radial[i])
                                 back[j] = pulled - overshoot * t[j]
                                 z[j], t[j] = value + overshoot * (value - old[j]), pulled
-                totals[0] += _through_weights(along, w, factor, to_weight, group, start // parts)
+                totals[0] += _pull_through_weights(along, w, factor, to_weight, group, start // parts)
             _synthesise(bank, scratch.second, scratch.blocks, count, to_x)
             _correlate(bank, scratch.first, of_adjoint, scratch.blocks, count, to_filters)
             _correlate(bank, scratch.second, x, scratch.blocks, count, to_filters)
@@ -240,8 +346,8 @@ def backward_pass(parts: int, clips: bool) -> Any:
 
 
 @_inlined
-def _through_weights(grad: Any, w: Any, factor: Any, to_weight: Any, f: int, start: int) -> Any:
-    """From the gradient of factor·w at some pixels, fill or add to that of the weights, and give that of the factor."""
+def _pull_through_weights(grad: Any, w: Any, factor: Any, to_weight: Any, f: int, start: int) -> Any:
+    """Split the gradient of factor·w, adding the weights' part to `to_weight` and returning the factor's."""
     total = factor - factor
     for i in range(_index(len(w))):
         total += grad[i] * w[i]
@@ -257,4 +363,4 @@ def _through_weights(grad: Any, w: Any, factor: Any, to_weight: Any, f: int, sta
 
 
 def _for_variant(function: Callable[..., None], parts: int, clips: bool) -> Any:
-    return compiled_variant(function, f"{parts}_{int(clips)}", **OPTIONS)
+    return compile_variant(function, f"{parts}_{int(clips)}", **PASS_OPTIONS)

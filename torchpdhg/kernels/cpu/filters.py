@@ -10,23 +10,36 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.kernels.cpu.filter_passes import PITCH, TILE, Bank, Scratch, backward_pass, forward_pass, weighted_pass
-from torchpdhg.kernels.cpu.memory import empty
-from torchpdhg.kernels.cpu.products import BLOCK_BYTES, FILTERS, ROWS, TAPS, VECTORS, in_groups
-from torchpdhg.kernels.padding import Padding, offsets
-from torchpdhg.kernels.threads import run_all, thread_count
+from torchpdhg.kernels.cpu.filter_passes import (
+    BLOCK_BYTES,
+    FILTERS,
+    PITCH,
+    ROWS,
+    TAPS,
+    TILE,
+    VECTORS,
+    Bank,
+    Scratch,
+    build_backward_pass,
+    build_forward_pass,
+    build_weighted_pass,
+    group_rows,
+)
+from torchpdhg.kernels.cpu.workspace import allocate
+from torchpdhg.kernels.padding import Padding, compute_offsets
+from torchpdhg.kernels.threads import count_threads, run_all
 
 # A batch is cut into about this many bands, of at least so many entries. The thread count has no say, and so none in
 # the order of any sum.
 BANDS, LEAST_BAND = 32, 16384
-# A coefficient takes as long as this many of the updates that `thread_count` counts.
+# A coefficient takes as long as this many of the updates that `count_threads` counts.
 WORK = 3
 
 
 @lru_cache(maxsize=32)
-def _tables(padding: Padding, count: int) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """The order of the adjoint's taps, and the rest of a `Bank` of so many filters."""
-    lines, taps = offsets(padding)
+def _tabulate_bank(padding: Padding, count: int) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Compute the order of the adjoint's taps, and the tables of offsets for a `Bank` of `count` filters."""
+    lines, taps = compute_offsets(padding)
     # Taps of one group lie in different lines where they can, since stores that overlap wait for each other.
     order = np.arange(len(taps)).reshape(-1, padding.size).T.flatten()
     targets = np.resize(taps[order], (-(-len(taps) // ROWS), ROWS))
@@ -42,8 +55,11 @@ def _tables(padding: Padding, count: int) -> tuple[np.ndarray, tuple[Any, ...]]:
 
 
 @lru_cache(maxsize=32)
-def _cuts(padding: Padding, batch: int, itemsize: int) -> list[int]:
-    """The blocks at which an image's bands start and end. The taps of a band reach no further than the next band."""
+def _cut_bands(padding: Padding, batch: int, itemsize: int) -> list[int]:
+    """Cut an image into bands for the threads, and return their borders in blocks.
+
+    The taps of a band reach no further than the next band.
+    """
     space, block = padding.space, BLOCK_BYTES // itemsize
     blocks = math.prod(space[:-1]) * -(-padding.width // block)
     slabs = space[0] if len(space) > 1 else blocks
@@ -53,17 +69,20 @@ def _cuts(padding: Padding, batch: int, itemsize: int) -> list[int]:
 
 
 class _Run:
-    """One pass over (N, channels, …) images, in NumPy, whose calls cost less than torch's."""
+    """One pass of a filter bank over (N, channels, …) images, in NumPy, whose calls cost less than torch's."""
 
     def __init__(self, padding: Padding, filters: Tensor, batch: int) -> None:
-        matrix = _array(filters).reshape(len(filters), -1)
-        order, tables = _tables(padding, len(matrix))
-        self.bank = Bank(len(matrix), in_groups(matrix), in_groups(matrix.T[order]), *tables)
+        matrix = _to_real_array(filters).reshape(len(filters), -1)
+        order, tables = _tabulate_bank(padding, len(matrix))
+        self.bank = Bank(len(matrix), group_rows(matrix), group_rows(matrix.T[order]), *tables)
         self.padding, self.shape, self.dtype = padding, (batch, *padding.shape), matrix.dtype
-        self.cuts = _cuts(padding, batch, matrix.itemsize)
+        self.cuts = _cut_bands(padding, batch, matrix.itemsize)
 
     def launch(self, kernel: Any, arguments: Callable[[int, int, np.ndarray], Sequence[Any]]) -> np.ndarray:
-        """The padded sums. `arguments` gives the rest of the kernel's, from the sample, the band, and its sums."""
+        """Run a pass on every band of every sample, and return the padded images that it adds up.
+
+        `arguments` gives the rest of the kernel's, from the sample, the band, and its sums.
+        """
         bank, batch, bands = self.bank, self.shape[0], len(self.cuts) - 1
         # Neighbouring bands overlap, so they add to two copies by turns.
         sums = np.zeros((min(bands, 2), batch, math.prod(self.shape[1:])), self.dtype)
@@ -77,52 +96,54 @@ class _Run:
                 kernel(bank, *self.cuts[band : band + 2], scratch, *arguments(sample, band, sums[band % 2, sample]))
 
         count = batch * bands
-        threads = min(thread_count(batch * len(bank.lines) * bank.width * bank.filters * WORK), count)
+        threads = min(count_threads(batch * len(bank.lines) * bank.width * bank.filters * WORK), count)
         run_all(job, [range(count * i // threads, count * (i + 1) // threads) for i in range(threads)])
         return (sums[0] if bands == 1 else np.add(sums[0], sums[1], out=sums[0])).reshape(self.shape)
 
-    def padded(self, x: Tensor | None) -> np.ndarray:
-        """(N, entries); None stands for zeros."""
+    def pad(self, x: Tensor | None) -> np.ndarray:
+        """Pad images with zeros, and flatten them to (N, entries). None stands for images of zeros."""
         images = np.zeros(self.shape, self.dtype)
         if x is not None:
-            images[self.padding.inside] = _array(x)
+            images[self.padding.inside] = _to_real_array(x)
         return images.reshape(len(images), -1)
 
-    def cropped(self, sums: np.ndarray) -> Tensor:
+    def crop(self, sums: np.ndarray) -> Tensor:
         x = sums[self.padding.inside].copy()
         return torch.from_numpy(x if self.padding.parts == 1 else x.view(np.result_type(x, np.complex64)))
 
-    def inputs(
+    def bind_inputs(
         self, x: Tensor, y: Tensor, weight: Tensor, factor: Tensor, smoothing: Tensor | None, relaxation: float
     ) -> Callable[[int], tuple[Any, ...]]:
-        """What the forward and the backward pass take, for a sample."""
-        images, duals, factors, number = self.padded(x), _lines(y), _array(factor), self.dtype.type
+        """Return a function that gives one sample's inputs to the forward or the backward pass."""
+        images, duals, factors, number = self.pad(x), _flatten_channels(y), _to_real_array(factor), self.dtype.type
         weight = weight[:1] if weight.stride(0) == 0 else weight
-        weights = _lines(weight if math.prod(weight.shape[2:]) == 1 else weight.expand(-1, -1, *self.padding.space))
-        widths = np.zeros_like(factors) if smoothing is None else _array(smoothing)
+        weights = _flatten_channels(
+            weight if math.prod(weight.shape[2:]) == 1 else weight.expand(-1, -1, *self.padding.space)
+        )
+        widths = np.zeros_like(factors) if smoothing is None else _to_real_array(smoothing)
         constants = number(relaxation - 1), number(np.finfo(self.dtype).tiny ** 0.5)
         return lambda n: (images[n], duals[n], weights[n % len(weights)], (factors[n], widths[n], *constants))
 
 
-def _array(x: Tensor) -> np.ndarray:
-    """Contiguous, with the parts of each complex entry side by side in its line."""
+def _to_real_array(x: Tensor) -> np.ndarray:
+    """Convert a tensor to a contiguous real array, with the two parts of a complex entry side by side."""
     array = np.ascontiguousarray(x.numpy(force=True))
     return array.view(array.real.dtype)
 
 
-def _lines(y: Tensor) -> np.ndarray:
-    """(N, channels, entries)."""
-    return _array(y).reshape(*y.shape[:2], -1)
+def _flatten_channels(y: Tensor) -> np.ndarray:
+    """Convert images to a real array of shape (N, channels, entries)."""
+    return _to_real_array(y).reshape(*y.shape[:2], -1)
 
 
 def filter_step(
     filters: Tensor, x: Tensor, y: Tensor, *terms: Any, relaxation: float, joined: bool
 ) -> tuple[Tensor, Tensor]:
-    """See `kernels.filters.dual_step`."""
-    run, dual = _Run(Padding.of(x, filters), filters, len(x)), empty(y.shape, y.dtype)
-    inputs, duals, parts = run.inputs(x, y, *terms, relaxation), _lines(dual), run.padding.parts  # type: ignore[call-arg]
-    kernel = forward_pass(parts, parts == 1 and not joined and terms[2] is None)
-    return dual, run.cropped(run.launch(kernel, lambda n, _, sums: (inputs(n), joined, duals[n], sums)))
+    """Update a filter bank's dual variable and apply Kᴴ to it, as `make_dual_step` defines."""
+    run, dual = _Run(Padding.of(x, filters), filters, len(x)), allocate(y.shape, y.dtype)
+    inputs, duals, parts = run.bind_inputs(x, y, *terms, relaxation), _flatten_channels(dual), run.padding.parts  # type: ignore[call-arg]
+    kernel = build_forward_pass(parts, parts == 1 and not joined and terms[2] is None)
+    return dual, run.crop(run.launch(kernel, lambda n, _, sums: (inputs(n), joined, duals[n], sums)))
 
 
 def filter_step_backward(
@@ -136,12 +157,12 @@ def filter_step_backward(
     joined: bool,
 ) -> list[Tensor | None]:
     run, (weight, factor, smoothing) = _Run(Padding.of(x, filters), filters, len(x)), terms
-    inputs, parts = run.inputs(x, y, weight, factor, smoothing, relaxation), run.padding.parts
+    inputs, parts = run.bind_inputs(x, y, weight, factor, smoothing, relaxation), run.padding.parts
     nothing, (count, taps) = np.empty((len(x), 0, 0), run.dtype), (len(filters), math.prod(filters.shape[1:]))
-    of_dual, of_adjoint = nothing if grads[0] is None else _lines(grads[0]), run.padded(grads[1])
-    to_y = empty(y.shape, y.dtype)
-    to_weight = empty((*weight.shape[:2], *y.shape[2:]), weight.dtype) if needed[3] else None
-    duals, weights = _lines(to_y), nothing if to_weight is None else _lines(to_weight)
+    of_dual, of_adjoint = nothing if grads[0] is None else _flatten_channels(grads[0]), run.pad(grads[1])
+    to_y = allocate(y.shape, y.dtype)
+    to_weight = allocate((*weight.shape[:2], *y.shape[2:]), weight.dtype) if needed[3] else None
+    duals, weights = _flatten_channels(to_y), nothing if to_weight is None else _flatten_channels(to_weight)
     tasks, groups = (len(x), len(run.cuts) - 1), (-(-count // FILTERS) * needed[0], -(-taps // TAPS))
     lanes = BLOCK_BYTES // VECTORS // run.dtype.itemsize
     products, totals = np.zeros((*tasks, *groups, FILTERS, TAPS, lanes), run.dtype), np.zeros((*tasks, 2))
@@ -150,12 +171,12 @@ def filter_step_backward(
         results = sums, duals[n], weights[n], products[n, band], totals[n, band]
         return inputs(n), joined, (of_dual[n], of_adjoint[n]), results
 
-    sums = run.launch(backward_pass(parts, parts == 1 and not joined and smoothing is None), arguments)
+    sums = run.launch(build_backward_pass(parts, parts == 1 and not joined and smoothing is None), arguments)
     matrix = np.einsum("nbftijl->fitj", products).reshape(groups[0] * FILTERS, groups[1] * TAPS)[:count, :taps]
     to_factor, to_smoothing = map(torch.from_numpy, totals.sum(1).T.astype(run.dtype))
     return [
         torch.from_numpy(matrix.reshape(filters.shape)) if needed[0] else None,
-        run.cropped(sums),
+        run.crop(sums),
         to_y,
         None if to_weight is None else to_weight.sum_to_size(weight.shape),
         to_factor,
@@ -163,17 +184,17 @@ def filter_step_backward(
     ]
 
 
-def weighted_normal(x: Tensor, filters: Tensor, weights: Tensor) -> Tensor:
-    """Wᵀ(weights·Wx) for images whose border is repeated.
+def apply_weighted_normal(x: Tensor, filters: Tensor, weights: Tensor) -> Tensor:
+    """Compute Wᵀ(weights·Wx) for a filter bank W, on images whose border is repeated.
 
     x is (N, parts, H, W), `filters` (F, size, size) and `weights` (N, F, H, W), which the parts share.
     """
     (_, parts, height, width), reach = x.shape, filters.shape[-1] // 2
-    padding, gains = Padding((height, width), 1, filters.shape[-1], 1), _lines(weights)
+    padding, gains = Padding((height, width), 1, filters.shape[-1], 1), _flatten_channels(weights)
     sides = [reach, padding.shape[-1] - width - reach, reach, reach]
     images = functional.pad(x.detach(), sides, mode="replicate").flatten(0, 1).flatten(1).contiguous().numpy()
     run = _Run(padding, filters, len(images))
-    sums = run.launch(weighted_pass(), lambda n, _, sums: (images[n], gains[n // parts], sums))
+    sums = run.launch(build_weighted_pass(), lambda n, _, sums: (images[n], gains[n // parts], sums))
     sums = sums.reshape(len(x), parts, *padding.shape[1:])
     for length in (height, width):
         sums[:, :, reach] += sums[:, :, :reach].sum(2)

@@ -1,4 +1,4 @@
-"""Running the CPU kernels on tensors."""
+"""Running the CPU kernels of TV and TGV on tensors."""
 
 import itertools
 import math
@@ -11,31 +11,33 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.checks import require_own_values
-from torchpdhg.kernels.cpu.memory import NUMPY_TYPES, empty, workspace
-from torchpdhg.kernels.cpu.sweeps import backward_sweep, forward_sweep
-from torchpdhg.kernels.cpu.workspace import PAD, SCALARS, ZEROS, fields_of
-from torchpdhg.kernels.threads import run_all, thread_count
-from torchpdhg.kernels.variant import Schedule, Variant, describe, gains, summed_to
+from torchpdhg.kernels.cpu.sweeps import build_backward_sweep, build_forward_sweep
+from torchpdhg.kernels.cpu.workspace import NUMPY_TYPES, PAD, SCALARS, ZEROS, allocate, borrow_workspace, lay_out_fields
+from torchpdhg.kernels.threads import count_threads, run_all
+from torchpdhg.kernels.variant import Schedule, Variant, find_variant, read_gains, sum_to_shape
 
 # What a thread can count on of the last-level cache.
 RING_BYTES = 8 * 2**20
 
 
-def _address(tensor: Tensor) -> int:
+def _get_address(tensor: Tensor) -> int:
     if not (address := tensor.data_ptr()):
         require_own_values(tensor, "the input")
     return address
 
 
-def _table(tensors: Sequence[Tensor | None], ndim: int) -> np.ndarray:
-    """See `memory.py`. The axes between the batch and the last `ndim` become separate fields."""
+def _tabulate(tensors: Sequence[Tensor | None], ndim: int) -> np.ndarray:
+    """List the addresses and strides of tensors, as the table that `transfer` reads.
+
+    The axes between the batch and the last `ndim` become separate fields.
+    """
     rows = []
     for tensor in tensors:
         if tensor is None:
             continue
         size, shape = tensor.element_size(), tensor.shape
         strides = [0 if n == 1 else stride * size for n, stride in zip(shape, tensor.stride(), strict=True)]
-        starts = [_address(tensor)]
+        starts = [_get_address(tensor)]
         for axis in range(1, len(shape) - ndim):
             starts = [start + index * strides[axis] for start in starts for index in range(shape[axis])]
         if tensor.is_complex():
@@ -45,28 +47,31 @@ def _table(tensors: Sequence[Tensor | None], ndim: int) -> np.ndarray:
     return np.array(rows, np.int64)
 
 
-def _gains(model: str, like: Tensor) -> dict[str, Tensor]:
-    """The caller holds these while the kernel runs, since a table has only their addresses."""
-    return {name: like.new_tensor(gain) for name, gain in gains(model).items()}
+def _make_gains(model: str, like: Tensor) -> dict[str, Tensor]:
+    """Make a tensor of the reciprocal voxel size of each axis.
+
+    The caller must hold these while the kernel runs, since a table has only their addresses.
+    """
+    return {name: like.new_tensor(gain) for name, gain in read_gains(model).items()}
 
 
-def _scalar_table(**values: Tensor | None) -> np.ndarray:
-    """Scalars that a variant does not use point at τ."""
+def _tabulate_scalars(**values: Tensor | None) -> np.ndarray:
+    """List the address and stride of each of `SCALARS`; those that are not given point at τ."""
     rows = {
-        name: (_address(value), value.stride(0) * value.element_size() if value.numel() > 1 else 0)
+        name: (_get_address(value), value.stride(0) * value.element_size() if value.numel() > 1 else 0)
         for name, value in values.items()
         if value is not None
     }
     return np.array([rows.get(name, rows["tau"]) for name in SCALARS], np.int64)
 
 
-def _plain(*tensors: Tensor) -> list[Tensor]:
-    """The kernels read raw memory, which knows nothing of lazy conjugation."""
+def _resolve(*tensors: Tensor) -> list[Tensor]:
+    """Resolve lazy conjugation and negation, since the kernels read raw memory."""
     return [t.resolve_conj().resolve_neg() if t.is_conj() or t.is_neg() else t for t in tensors]
 
 
-def _steps(schedule: Schedule, like: Tensor) -> np.ndarray:
-    """(B or 1, iterations, 5), as `workspace.STEP` names them."""
+def _tabulate_steps(schedule: Schedule, like: Tensor) -> np.ndarray:
+    """Convert a schedule to a (B or 1, iterations, 5) array, whose columns `STEP` names."""
     if isinstance(schedule, Tensor):
         return schedule.detach().contiguous().numpy()
     steps = np.ones((1, len(schedule) // 4, 5), NUMPY_TYPES[like.dtype.to_real()])
@@ -74,16 +79,19 @@ def _steps(schedule: Schedule, like: Tensor) -> np.ndarray:
     return steps
 
 
-def _grid(x: Tensor) -> tuple[int, int, int, int]:
-    """Slabs, lines, width, and the pitch."""
+def _measure_grid(x: Tensor) -> tuple[int, int, int, int]:
+    """Return an image's numbers of slabs and of lines in a slab, its width, and the padded length of a row."""
     *outer, width = x.shape[2:]
     slabs, lines = (*outer, 1, 1)[:2]
     return slabs, lines, width, (-(-width // PAD) + 1) * PAD
 
 
 @lru_cache(maxsize=64)
-def _bands(batch: int, slabs: int, steps: int, threads: int) -> list[np.ndarray]:
-    """Equal shares of all the slabs. A sample is split only if its bands are deeper than their margins."""
+def _cut_bands(batch: int, slabs: int, steps: int, threads: int) -> list[np.ndarray]:
+    """Share the slabs of a batch equally among threads, as rows of (sample, first, end).
+
+    A sample is split only if its bands are deeper than their margins.
+    """
     unit = 1 if slabs >= 4 * steps else slabs
     units = batch * slabs // unit
     parts = min(threads, units, max(batch, batch * slabs // (2 * steps)))
@@ -97,7 +105,7 @@ def _bands(batch: int, slabs: int, steps: int, threads: int) -> list[np.ndarray]
     ]
 
 
-def _slots(depth: int) -> int:
+def _count_slots(depth: int) -> int:
     return 1 << (depth + 2).bit_length()
 
 
@@ -112,23 +120,31 @@ def _launch(
     *out: Any,
     bands: Sequence[np.ndarray] | None = None,
 ) -> None:
-    """A slab leaves the sweep `depth` slabs behind its front. `fields` counts those of the zeros, and of a row."""
-    slabs, lines, width, pitch = _grid(x)
-    slot_mask = _slots(depth) - 1
+    """Run a sweep kernel on the threads, each with a workspace of its own.
+
+    A slab leaves the sweep `depth` slabs behind its front. `fields` counts those of the zeros, and of a row.
+    """
+    slabs, lines, width, pitch = _measure_grid(x)
+    slot_mask = _count_slots(depth) - 1
     slots = slot_mask + 1 if variant.periodic and variant.ndim > 1 else min(slot_mask + 1, slabs)
     entries = (ZEROS + fields[0] + fields[1] * slots * lines) * pitch
 
     def job(tasks: np.ndarray) -> None:
-        with workspace(kernel, entries, pitch, width, steps.dtype) as work:
+        with borrow_workspace(kernel, entries, pitch, width, steps.dtype) as work:
             kernel(tables, (slabs, lines, width, pitch, slot_mask), steps, tasks, work, *out)
 
-    run_all(job, bands or _bands(len(x), slabs, depth, thread_count(x.numel() * variant.parts * depth)))
+    run_all(job, bands or _cut_bands(len(x), slabs, depth, count_threads(x.numel() * variant.parts * depth)))
 
 
-def _strips(variant: Variant, x: Tensor, depth: int) -> list[slice]:
-    """Runs of a volume's lines, each so narrow that its ring stays in the cache, which is up to four times as fast."""
-    _, lines, _, pitch = _grid(x)
-    line = min(_slots(depth), x.shape[2]) * fields_of(variant).extrapolated.stop * pitch * x.dtype.to_real().itemsize
+def _cut_strips(variant: Variant, x: Tensor, depth: int) -> list[slice]:
+    """Cut a volume's lines into strips whose workspace fits the cache, which is up to four times as fast."""
+    _, lines, _, pitch = _measure_grid(x)
+    line = (
+        min(_count_slots(depth), x.shape[2])
+        * lay_out_fields(variant).extrapolated.stop
+        * pitch
+        * x.dtype.to_real().itemsize
+    )
     whole = variant.periodic or lines * line <= RING_BYTES
     count = 1 if whole else math.ceil(lines / max(RING_BYTES // line - 2 * (depth + 1), 3 * (depth + 1)))
     return [slice(lines * part // count, lines * (part + 1) // count) for part in range(count)]
@@ -144,15 +160,20 @@ def _sweep(
     band: range | None = None,
     in_place: bool = False,
 ) -> tuple[list[Tensor], np.ndarray]:
-    x, steps = state[0], _steps(schedule, state[0])
-    results = state if in_place else [empty(tensor.shape, tensor.dtype) for tensor in state]
-    (slabs, lines, *_), depth = _grid(x), steps.shape[1]
+    x, steps = state[0], _tabulate_steps(schedule, state[0])
+    results = state if in_place else [allocate(tensor.shape, tensor.dtype) for tensor in state]
+    (slabs, lines, *_), depth = _measure_grid(x), steps.shape[1]
     band, sums = range(slabs) if band is None else band, np.zeros((4 if measure else 0, len(x), slabs))
-    count, strips = fields_of(variant).extrapolated.stop, _strips(variant, x, depth) if lines > 1 else [slice(0, 1)]
+    count, strips = (
+        lay_out_fields(variant).extrapolated.stop,
+        _cut_strips(variant, x, depth) if lines > 1 else [slice(0, 1)],
+    )
 
     def launch(like: Any, sources: np.ndarray, kept: tuple[int, int], sinks: np.ndarray, bands: Any) -> None:
         tables = sources, sinks, scalars
-        _launch(forward_sweep(variant), variant, like, tables, steps, depth, (count, count), sums, kept, bands=bands)
+        _launch(
+            build_forward_sweep(variant), variant, like, tables, steps, depth, (count, count), sums, kept, bands=bands
+        )
 
     old: list[Tensor] = []
     for own in strips if band else ():
@@ -160,13 +181,13 @@ def _sweep(
         views = [*state, *constants, *results]
         if len(strips) > 1:
             views = [view if view is None or view.shape[-2] == 1 else view[..., read, :] for view in views]
-        sources, kept = _table(views[: -len(state)], variant.ndim), (own.start - read.start, own.stop - read.start)
+        sources, kept = _tabulate(views[: -len(state)], variant.ndim), (own.start - read.start, own.stop - read.start)
 
         sweep = partial(launch, views[0], sources, kept)
         if not in_place:
-            shares = _bands(len(x), len(band), depth, thread_count(x.numel() * variant.parts * depth))
+            shares = _cut_bands(len(x), len(band), depth, count_threads(x.numel() * variant.parts * depth))
             shares = [share + np.array([0, band.start, band.start]) for share in shares] if band.start else shares
-            sweep(_table(views[-len(state) :], variant.ndim), shares)
+            sweep(_tabulate(views[-len(state) :], variant.ndim), shares)
             continue
         # This strip reads the last lines of the one before, as they were.
         before = [tensor[..., read.start : own.start, :] for tensor in state]
@@ -181,7 +202,7 @@ def _sweep(
 
 
 def _overwrite(sweep: Any, state: list[Any], band: range, depth: int, lines: slice) -> None:
-    """A sweep stores a slab only after it has read it. But two threads both read the slabs round their border."""
+    """Run a sweep in place, setting aside the results round the borders that two threads both read."""
 
     def tasks(*ends: Sequence[int]) -> list[np.ndarray]:
         return [np.array([(0, *span)], np.int64) for span in ends]
@@ -193,11 +214,11 @@ def _overwrite(sweep: Any, state: list[Any], band: range, depth: int, lines: sli
     ]
     kept = [[torch.empty_like(tensor[..., first:end, :, :]) for tensor in state] for first, end in borders]
     for (first, end), parts in zip(borders, kept, strict=True):
-        table = _table(parts, 3)
+        table = _tabulate(parts, 3)
         table[:, 0] -= first * table[:, 2]
         sweep(table, tasks((first, first + margin), (first + margin, end)))
     ends = [band.start, *itertools.chain(*borders), band.stop]
-    sweep(_table(state, 3), tasks(*zip(ends[::2], ends[1::2], strict=True)))
+    sweep(_tabulate(state, 3), tasks(*zip(ends[::2], ends[1::2], strict=True)))
     for (first, end), parts in zip(borders, kept, strict=True):
         for tensor, part in zip(state, parts, strict=True):
             tensor[..., first:end, lines, :] = part[..., lines, :]
@@ -220,11 +241,14 @@ def tv_iterations(
     in_place: bool = False,
     band: range | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`in_place` takes one real volume with Neumann borders. With `band`, only those slabs are written and measured."""
-    variant = describe(model, x, weight, mask, delta is not None)
-    x, y, data = _plain(x, y, data)
-    axes = _gains(model, tau)
-    scalars = _scalar_table(tau=tau, sigma=sigma, weight=weight, delta=delta, lower=lower, upper=upper, **axes)
+    """Run the TV iterations of `iterate_tv` on the CPU.
+
+    `in_place` takes one real volume with Neumann borders. With `band`, only those slabs are written and measured.
+    """
+    variant = find_variant(model, x, weight, mask, delta is not None)
+    x, y, data = _resolve(x, y, data)
+    axes = _make_gains(model, tau)
+    scalars = _tabulate_scalars(tau=tau, sigma=sigma, weight=weight, delta=delta, lower=lower, upper=upper, **axes)
     constants = [data, weight if variant.weights else None, mask]
     (x, y), sums = _sweep(variant, [x, y], constants, scalars, schedule, measure, band, in_place)
 
@@ -233,23 +257,23 @@ def tv_iterations(
     return x, y, torch.from_numpy(totals)
 
 
-def _tgv_scalars(steps: list[Tensor], weights: list[Tensor], axes: dict[str, Tensor]) -> np.ndarray:
+def _tabulate_tgv_scalars(steps: list[Tensor], weights: list[Tensor], axes: dict[str, Tensor]) -> np.ndarray:
     names = ("tau", "tau2", "sigma", "sigma2", "weight", "weight2")
-    return _scalar_table(**dict(zip(names, [*steps, *weights], strict=True)), **axes)
+    return _tabulate_scalars(**dict(zip(names, [*steps, *weights], strict=True)), **axes)
 
 
 def tgv_iterations(
     state: list[Tensor],
     data: Tensor,
+    mask: Tensor | None,
     weights: list[Tensor],
     steps: list[Tensor],
     schedule: list[float],
     model: str,
-    mask: Tensor | None = None,
 ) -> list[Tensor]:
-    *state, data = _plain(*state, data)
-    variant, axes = describe(model, state[0], weights[0], mask, False), _gains(model, steps[0])
-    return _sweep(variant, state, [data, mask], _tgv_scalars(steps, weights, axes), schedule, False)[0]
+    *state, data = _resolve(*state, data)
+    variant, axes = find_variant(model, state[0], weights[0], mask, False), _make_gains(model, steps[0])
+    return _sweep(variant, state, [data, mask], _tabulate_tgv_scalars(steps, weights, axes), schedule, False)[0]
 
 
 def _sweep_back(
@@ -260,17 +284,20 @@ def _sweep_back(
     scalars: np.ndarray,
     schedule: Schedule,
 ) -> list[Tensor]:
-    """The gradients of the state and the data, those of the weights and any delta by pixel, and of learned steps."""
-    fields, ndim, x = fields_of(variant), variant.ndim, state[0]
+    """Compute the gradients of the state, the data, the weights and any delta by pixel, and of learned steps."""
+    fields, ndim, x = lay_out_fields(variant), variant.ndim, state[0]
     real = x.dtype.to_real()
-    grads = [empty(like.shape, like.dtype) for like in (*state, x)]
-    grads += [empty((len(x), len(s), *x.shape[2:]), real) for s in (fields.grad_weight, fields.grad_delta) if s]
+    grads = [allocate(like.shape, like.dtype) for like in (*state, x)]
+    grads += [allocate((len(x), len(s), *x.shape[2:]), real) for s in (fields.grad_weight, fields.grad_delta) if s]
     groups = ([*state, *constants], seeds, grads[: len(state)], grads[len(state) :])
-    tables = (*(_table(group, ndim) for group in groups), scalars)
-    steps, count = _steps(schedule, x), fields.grad_argument.stop
+    tables = (*(_tabulate(group, ndim) for group in groups), scalars)
+    steps, count = _tabulate_steps(schedule, x), fields.grad_argument.stop
     length = steps.shape[1]
-    row, sums = count + length * fields.taped_moves.stop, np.zeros((len(x) * variant.learned, _grid(x)[0], length, 4))
-    _launch(backward_sweep(variant), variant, x, tables, steps, 2 * length, (count, row), sums)
+    row, sums = (
+        count + length * fields.taped_moves.stop,
+        np.zeros((len(x) * variant.learned, _measure_grid(x)[0], length, 4)),
+    )
+    _launch(build_backward_sweep(variant), variant, x, tables, steps, 2 * length, (count, row), sums)
     return [*grads, torch.from_numpy(sums.sum(1))] if variant.learned else grads
 
 
@@ -278,17 +305,17 @@ def tgv_iterations_backward(
     seeds: list[Tensor],
     state: list[Tensor],
     data: Tensor,
+    mask: Tensor | None,
     weights: list[Tensor],
     steps: list[Tensor],
     schedule: list[float],
     model: str,
-    mask: Tensor | None = None,
 ) -> list[Tensor]:
-    *state, data = _plain(*state, data)
-    variant, axes = describe(model, state[0], weights[0], mask, False), _gains(model, steps[0])
-    scalars = _tgv_scalars(steps, weights, axes)
-    *grads, of_weights = _sweep_back(variant, _plain(*seeds), state, [data, mask], scalars, schedule)
-    return [*grads, *map(summed_to, of_weights.split(1, 1), weights)]
+    *state, data = _resolve(*state, data)
+    variant, axes = find_variant(model, state[0], weights[0], mask, False), _make_gains(model, steps[0])
+    scalars = _tabulate_tgv_scalars(steps, weights, axes)
+    *grads, of_weights = _sweep_back(variant, _resolve(*seeds), state, [data, mask], scalars, schedule)
+    return [*grads, *map(sum_to_shape, of_weights.split(1, 1), weights)]
 
 
 def tv_iterations_backward(
@@ -305,11 +332,11 @@ def tv_iterations_backward(
     schedule: Schedule,
     model: str,
 ) -> list[Tensor]:
-    variant = describe(model, x, weight, mask, delta is not None)._replace(learned=isinstance(schedule, Tensor))
-    axes = _gains(model, tau)
-    grad_x, grad_y, x, y, data = _plain(grad_x, grad_y, x, y, data)
-    scalars = _scalar_table(tau=tau, sigma=sigma, weight=weight, delta=delta, **axes)
+    variant = find_variant(model, x, weight, mask, delta is not None)._replace(learned=isinstance(schedule, Tensor))
+    axes = _make_gains(model, tau)
+    grad_x, grad_y, x, y, data = _resolve(grad_x, grad_y, x, y, data)
+    scalars = _tabulate_scalars(tau=tau, sigma=sigma, weight=weight, delta=delta, **axes)
     constants = [data, weight if variant.weights else None, mask]
     grads = _sweep_back(variant, [grad_x, grad_y], [x, y], constants, scalars, schedule)
     inputs = [x, y, data, weight, *([] if delta is None else [delta])]
-    return [*map(summed_to, grads, inputs), *grads[len(inputs) :]]
+    return [*map(sum_to_shape, grads, inputs), *grads[len(inputs) :]]

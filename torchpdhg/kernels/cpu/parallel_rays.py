@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.kernels.cpu.compiled import compiled_variant
-from torchpdhg.kernels.cpu.memory import OPTIONS
-from torchpdhg.kernels.cpu.vectors import as_float, filled, load, picked, positive_part, store
+from torchpdhg.kernels.cpu.compiler import OPTIONS, compile_variant
+from torchpdhg.kernels.cpu.simd import fill, load, pick, relu, store, to_float
 
 # A place within eight entries fills 32 bits.
 LANES, BITS = 8, 29
@@ -27,7 +26,7 @@ UNEVEN, CLOSEST, WIDEST = 1e-8, 1 / 16, 7.0
 # The columns of `subsets`.
 FIRST, STRIDE, COUNT, START, SPACING, SLOPE, LENGTH, SIDEWAYS = range(8)
 
-_kernel: Any = partial(compiled_variant, key="parallel", **OPTIONS)
+_kernel: Any = partial(compile_variant, key="parallel", **OPTIONS)
 
 
 @_kernel
@@ -55,20 +54,23 @@ def _fill_subsets(rays: Any, table: Any) -> int:
     return rows
 
 
-def subsets_of(rays: np.ndarray) -> np.ndarray:
-    """No rows, unless all the rays belong to evenly spaced parallel views."""
+def find_subsets(rays: np.ndarray) -> np.ndarray:
+    """Tabulate the evenly spaced subsets of parallel views; the table is empty if any ray lies in none."""
     table = np.empty((len(rays), 8))
     return table[: _fill_subsets(rays, table)].copy()
 
 
-def pitch_for(length: int) -> int:
-    """Entries in a padded line. An odd number of cache lines spreads a column over the whole cache."""
+def choose_pitch(length: int) -> int:
+    """Choose the padded length of a line. An odd number of cache lines spreads a column over the whole cache."""
     return ((length + 2 * PAD + 15) // 16 | 1) * 16
 
 
 @_kernel
 def gather(planes: Any, subsets: Any, sums: Any, spare: Any, low: int, high: int) -> None:
-    """Add the sums of these subsets. `planes` is (2, size, pitch): the image and its transpose, `PAD` entries in."""
+    """Add the line integrals of the subsets of rays from `low` to `high` to `sums`.
+
+    `planes` is (2, size, pitch): the image and its transpose, `PAD` entries in.
+    """
     size, pitch, totals, offsets = planes.shape[1], planes.shape[2], spare[0], spare[1]
     for band in range(0, size, BAND):
         lines = min(BAND, size - band)
@@ -83,13 +85,13 @@ def gather(planes: Any, subsets: Any, sums: Any, spare: Any, low: int, high: int
             spread, top = load(offsets, 0, LANES), (int(row[SIDEWAYS]) * size + band) * pitch + PAD
             for ray in range(first, end, used):
                 place = np.int64(round((start + ray * spacing) * ONE)) + (top << BITS)
-                phase, level = filled(np.uint32(place & (ONE - 1)), LANES), filled(np.float32(0), LANES)
+                phase, level = fill(np.uint32(place & (ONE - 1)), LANES), fill(np.float32(0), LANES)
                 rise = level
                 for _ in range(lines):
                     within = phase + spread
-                    left = picked(planes, place >> BITS, within >> BITS)
-                    right = picked(planes, (place >> BITS) + 1, within >> BITS)
-                    level, rise = level + left, rise + (right - left) * as_float(within & (ONE - 1), left)
+                    left = pick(planes, place >> BITS, within >> BITS)
+                    right = pick(planes, (place >> BITS) + 1, within >> BITS)
+                    level, rise = level + left, rise + (right - left) * to_float(within & (ONE - 1), left)
                     place, phase = place + step + (pitch << BITS), (phase + step) & (ONE - 1)
                 store(totals, 0, (level + rise * (1 / ONE)) * row[LENGTH])
                 for lane in range(min(used, end - ray)):
@@ -98,7 +100,7 @@ def gather(planes: Any, subsets: Any, sums: Any, spare: Any, low: int, high: int
 
 @_kernel
 def pack(sums: Any, subsets: Any, packed: Any) -> None:
-    """Each subset's sums times their rays' length, in a row of zeros from `PAD` on."""
+    """Copy each subset's sums, times their rays' length, to a row of `packed` from entry `PAD` on."""
     for subset in range(len(subsets)):
         row = subsets[subset]
         first, stride = int(row[FIRST]), int(row[STRIDE])
@@ -108,7 +110,7 @@ def pack(sums: Any, subsets: Any, packed: Any) -> None:
 
 @_kernel
 def scatter(planes: Any, subsets: Any, packed: Any, spare: Any, low: int, high: int) -> None:
-    """Add the transpose to these bands of `WRITTEN_BAND` lines of both planes."""
+    """Back-project into the bands of `WRITTEN_BAND` lines from `low` to `high`, of the image and its transpose."""
     size, pitch, offsets = planes.shape[1], planes.shape[2], spare[1]
     for band in range(low * WRITTEN_BAND, high * WRITTEN_BAND, WRITTEN_BAND):
         lines = min(WRITTEN_BAND, size - band)
@@ -121,17 +123,17 @@ def scatter(planes: Any, subsets: Any, packed: Any, spare: Any, low: int, high: 
             for lane in range(LANES):
                 offsets[lane] = int(lane * per_pixel)
             spread, step = load(offsets, 0, LANES), np.int64(round(LANES * per_pixel))
-            one, lowest = filled(np.float32(1), LANES), filled(np.float32(1 - spacing), LANES)
+            one, lowest = fill(np.float32(1), LANES), fill(np.float32(1 - spacing), LANES)
             for line in range(lines):
                 place = np.int64(round((first - start - line * slope) * per_pixel))
                 place += (subset * packed.shape[1] + PAD) << BITS
-                phase = filled(np.uint32(place & (ONE - 1)), LANES)
+                phase = fill(np.uint32(place & (ONE - 1)), LANES)
                 top = (int(row[SIDEWAYS]) * size + band + line) * pitch + PAD
                 for pixel in range(top + first, top + end, LANES):
                     within = phase + spread
-                    left = picked(packed, place >> BITS, within >> BITS)
-                    right = picked(packed, (place >> BITS) + 1, within >> BITS)
-                    distance = as_float(within & (ONE - 1), left) * (1 / per_pixel)
-                    total = load(planes, pixel, LANES) + left * positive_part(one - distance)
-                    store(planes, pixel, total + right * positive_part(lowest + distance))
+                    left = pick(packed, place >> BITS, within >> BITS)
+                    right = pick(packed, (place >> BITS) + 1, within >> BITS)
+                    distance = to_float(within & (ONE - 1), left) * (1 / per_pixel)
+                    total = load(planes, pixel, LANES) + left * relu(one - distance)
+                    store(planes, pixel, total + right * relu(lowest + distance))
                     place, phase = place + step, (phase + step) & (ONE - 1)

@@ -1,22 +1,237 @@
-"""What a kernel does to one row: the two updates, the stopping test's sums, and the backward pass."""
+"""What the TV kernels do to one row: the two updates, the stopping test's sums, and the backward pass."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
-from torchpdhg.kernels.cpu.lanes import Lanes
-from torchpdhg.kernels.cpu.model import Model, dot
-from torchpdhg.kernels.cpu.workspace import Row, row_operation
+from torchpdhg.kernels.cpu.simd import Lanes
+from torchpdhg.kernels.cpu.workspace import Row, make_row_operation
+
+ROOT_HALF = 0.5**0.5
 
 
-def _ascent(model: Model, y: list[Lanes], slopes: list[Lanes]) -> list[Lanes]:
+def dot(a: Sequence[Lanes], b: Sequence[Lanes]) -> Lanes:
+    return sum((u * v for u, v in zip(a[1:], b[1:], strict=True)), a[0] * b[0])
+
+
+def norm(values: Sequence[Lanes]) -> Lanes:
+    return abs(values[0]) if len(values) == 1 else dot(values, values).sqrt()
+
+
+class Group(NamedTuple):
+    """Dual entries that share one norm, and the weight map (by number) that bounds it."""
+
+    members: list[int]
+    map_index: int = 0
+    second: bool = False
+
+
+class Model:
+    """K, its adjoint and the two proxes of a `Variant`, on one SIMD vector of pixels.
+
+    Planes run over channels, then real and imaginary parts.
+    """
+
+    def __init__(self, row: Row) -> None:
+        self.row, self.variant, self.fields = row, row.variant, row.fields
+        scalars, self.planes = row.scalars, row.variant.planes
+        self.tgv = self.variant.regularizer == "tgv"
+        self.theta, self.overshoot = scalars["theta"], scalars["relaxation"] - 1
+        self.tau, tau2 = (scalars[name] * scalars["tau_factor"] for name in ("tau", "tau2"))
+        self.sigma, sigma2 = (scalars[name] * scalars["sigma_factor"] for name in ("sigma", "sigma2"))
+        self.pull = self.tau / (1 + self.tau)
+        first_duals = self.planes * self.variant.ndim
+        self.taus = [self.tau if i < self.planes else tau2 for i in range(len(self.fields.primal))]
+        self.sigmas = [self.sigma if i < first_duals else sigma2 for i in range(len(self.fields.dual))]
+        self.groups = [Group(list(range(first_duals)))]
+        if self.tgv:
+            self.groups.append(Group(list(range(first_duals, len(self.fields.dual))), 1, second=True))
+        elif self.variant.regularizer == "aniso":
+            self.groups = [
+                Group(
+                    [axis * self.planes + plane for plane in planes],
+                    (axis * self.variant.channels + channel) % max(self.variant.weights, 1),
+                )
+                for axis in range(self.variant.ndim)
+                for channel, planes in enumerate(self.list_channels())
+            ]
+
+    def list_channels(self) -> list[range]:
+        parts = self.variant.parts
+        return [range(channel * parts, (channel + 1) * parts) for channel in range(self.variant.channels)]
+
+    def _find_scale(self, dual: int) -> int | None:
+        """Find the weight map that multiplies the differences of one dual entry, if there is one."""
+        return self.fields.weight[1 + dual // self.variant.parts] if self.variant.regularizer == "scaled" else None
+
+    def forward(self, primal: Sequence[int]) -> list[Lanes]:
+        """Apply K, the differences of TV or TGV, to the workspace's fields with these indices."""
+        row, n, axes = self.row, self.planes, range(self.variant.ndim)
+        slopes = [row.difference(primal[plane], axis) for axis in axes for plane in range(n)]
+        if not self.tgv:
+            scales = map(self._find_scale, range(len(slopes)))
+            return [slope if at is None else slope * row.get(at) for slope, at in zip(slopes, scales, strict=True)]
+        field = primal[n:]
+        stretch = [row.difference(field[axis * n + plane], axis) for axis in axes for plane in range(n)]
+        shear = [(row.difference(field[p], 1) + row.difference(field[n + p], 0)) * ROOT_HALF for p in range(n)]
+        return [slope - row.get(w) for slope, w in zip(slopes, field, strict=True)] + stretch + shear
+
+    def adjoint(self, dual: Sequence[int]) -> list[Lanes]:
+        """Apply Kᴴ to the workspace's fields with these indices."""
+        row, n, axes = self.row, self.planes, range(self.variant.ndim)
+        terms = [
+            [row.difference_adjoint(dual[axis * n + p], axis, self._find_scale(axis * n + p)) for axis in axes]
+            for p in range(n)
+        ]
+        image = [sum(parts[1:], parts[0]) for parts in terms]
+        if not self.tgv:
+            return image
+        return image + [
+            row.difference_adjoint(dual[(2 + axis) * n + plane], axis)
+            + row.difference_adjoint(dual[4 * n + plane], 1 - axis) * ROOT_HALF
+            - row.get(dual[axis * n + plane])
+            for axis in axes
+            for plane in range(n)
+        ]
+
+    def get_weight(self, group: Group) -> Lanes:
+        factor = self.row.scalars["weight_factor"]
+        if group.second or not self.variant.weights:
+            return factor * self.row.scalars["weight2" if group.second else "weight"]
+        return factor * self.row.get(self.fields.weight[group.map_index])
+
+    def _compute_floor(self, weight: Lanes) -> Lanes:
+        floor = weight + self.sigma * self.row.scalars["delta"] if self.variant.huber else weight
+        return floor.at_least(self.row.tiny)
+
+    def _compute_shrinkage(self, radius: Lanes, values: Sequence[Lanes], most: Lanes | None = None) -> Lanes:
+        """Compute min(radius / ‖values‖, most), which is exactly `most` (by default 1) inside the ball."""
+        limit, tiny = 1.0 if most is None else most, self.row.tiny
+        if len(values) == 1:
+            ratio = radius / abs(values[0]).at_least(tiny)
+        else:
+            ratio = radius.divide_by_root(sum((v * v for v in values[1:]), values[0] * values[0] + tiny**2))
+        return ratio.if_above(limit, limit, ratio)
+
+    def project(self, arguments: Sequence[Lanes], factor: Lanes | None = None) -> list[Lanes]:
+        """Compute `factor` times the prox of g*, which is v·weight / max(‖v‖, weight + σ·delta)."""
+        result = list(arguments)
+        for group in self.groups:
+            weight, values = self.get_weight(group), [arguments[i] for i in group.members]
+            if len(values) == 1 and not self.variant.huber:
+                clipped = values[0].at_most(weight).at_least(-weight)
+                result[group.members[0]] = clipped if factor is None else factor * clipped
+                continue
+            top = weight if factor is None else weight * factor
+            scale = self._compute_shrinkage(
+                top, values, top / self._compute_floor(weight) if self.variant.huber else factor
+            )
+            for i in group.members:
+                result[i] = arguments[i] * scale
+        return result
+
+    def project_backward(
+        self, group: Group, values: Sequence[Lanes], grads: Sequence[Lanes]
+    ) -> tuple[list[Lanes], Lanes, Lanes]:
+        """Compute the gradients of the dual prox for one group's argument, weight and delta."""
+        weight, size = self.get_weight(group), norm(values)
+        floor = self._compute_floor(weight)
+        inverse = 1 / size.at_least(floor)
+        scale, along = weight * inverse, dot(values, grads) * inverse
+        radial, through_floor = (
+            size.if_above(floor, along * inverse, 0.0),
+            size.if_above(floor, 0.0, along * scale),
+        )
+        pulled = [scale * (grad - value * radial) for grad, value in zip(grads, values, strict=True)]
+        return pulled, along - through_floor, -self.sigma * through_floor
+
+    def get_mask(self, channel: int) -> Lanes | None:
+        return self.row.get(self.fields.mask[channel % self.variant.masks]) if self.variant.masks else None
+
+    def _compute_share(self, channel: int, errors: Sequence[Lanes]) -> Lanes:
+        """Compute the fraction of the way to the data that the prox of f moves."""
+        if self.variant.fidelity == "l1":
+            return self._compute_shrinkage(self.tau, errors)
+        mask = self.get_mask(channel)
+        return self.pull if mask is None else self.tau * mask / (1 + self.tau * mask)
+
+    def compute_moves(self, x: Sequence[Lanes], gradient: Sequence[Lanes]) -> list[Lanes]:
+        """Compute the primal move prox_τf(x − τ·gradient) − x. f leaves TGV's vector field alone."""
+        result, errors = (
+            [-tau * push for tau, push in zip(self.taus, gradient, strict=True)],
+            self.compute_errors(x, gradient),
+        )
+        for channel, planes in enumerate(self.list_channels()):
+            share = self._compute_share(channel, errors[planes.start : planes.stop])
+            for plane in planes:
+                if self.variant.fidelity == "given":
+                    result[plane] = self.row.get(self.fields.data[plane]) - x[plane]
+                elif self.variant.fidelity == "l2" and not self.variant.masks:
+                    result[plane] = share * (self.row.get(self.fields.data[plane]) - x[plane] - gradient[plane])
+                else:
+                    result[plane] = result[plane] + share * errors[plane]
+        return result
+
+    def compute_errors(self, x: Sequence[Lanes], gradient: Sequence[Lanes]) -> list[Lanes]:
+        """Compute the data minus x − τ·gradient, the argument of the primal prox."""
+        data = self.row.get_all(self.fields.data)
+        return [data[plane] - x[plane] + self.tau * gradient[plane] for plane in range(self.planes)]
+
+    def fit_backward(self, channel: int, errors: Sequence[Lanes], grads: Sequence[Lanes]) -> list[Lanes]:
+        """Compute the gradient of the primal prox for one channel's data; its argument gets the rest of `grads`."""
+        if self.variant.fidelity == "given":
+            return list(grads)
+        share = self._compute_share(channel, errors)
+        if self.variant.fidelity != "l1":
+            return [share * grad for grad in grads]
+        size = norm(errors)
+        radial = size.if_above(self.tau.at_least(self.row.tiny), dot(errors, grads) / size / size, 0.0)
+        return [share * (grad - error * radial) for grad, error in zip(grads, errors, strict=True)]
+
+    def measure_fidelity(self, x: Sequence[Lanes], gradient: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
+        """Compute f(x) and its part of the gap, which is how far f + ⟨gradient, ·⟩ at x is above its minimum."""
+        values, gaps = [], []
+        lower, upper = self.row.scalars["lower"], self.row.scalars["upper"]
+        for plane, (data, v) in enumerate(zip(self.row.get_all(self.fields.data), gradient, strict=True)):
+            error, mask = x[plane] - data, self.get_mask(plane // self.variant.parts)
+            if self.variant.fidelity == "l1":
+                value = abs(error)
+                gap = value + v * error - ((upper - data) * (1 + v)).at_most((data - lower) * (1 - v)).at_most(0.0)
+            elif mask is None:
+                value, gap = 0.5 * error * error, 0.5 * (error + v) * (error + v)
+            else:
+                best = (data - v / mask.at_least(self.row.tiny**2)).at_most(upper).at_least(lower)
+                value = 0.5 * mask * error * error
+                gap = value + v * (x[plane] - best) - 0.5 * mask * (best - data) * (best - data)
+            values.append(value)
+            gaps.append(gap)
+        return sum(values[1:], values[0]), sum(gaps[1:], gaps[0])
+
+    def measure_regularizer(self, slopes: Sequence[Lanes], dual: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
+        """Compute g(Kx) and its part of the gap, g(Kx) + g*(y) − ⟨Kx, y⟩."""
+        values, gaps, delta = [], [], self.row.scalars["delta"]
+        for group in self.groups:
+            weight = self.get_weight(group)
+            z, y = [slopes[i] for i in group.members], [dual[i] for i in group.members]
+            size, conjugate = norm(z), -dot(z, y)
+            if self.variant.huber:
+                size = delta.if_above(size, 0.5 * size * size / delta.at_least(self.row.tiny), size - 0.5 * delta)
+                conjugate = conjugate + 0.5 * delta * dot(y, y) / weight.at_least(self.row.tiny)
+            values.append(weight * size)
+            gaps.append(values[-1] + conjugate)
+        return sum(values[1:], values[0]), sum(gaps[1:], gaps[0])
+
+
+def _ascend(model: Model, y: list[Lanes], slopes: list[Lanes]) -> list[Lanes]:
     return [value + sigma * slope for value, sigma, slope in zip(y, model.sigmas, slopes, strict=True)]
 
 
-def _primal(model: Model, taped: bool) -> None:
+def _update_primal(model: Model, taped: bool) -> None:
     row, fields = model.row, model.fields
     x, gradient = row.get_all(fields.primal), model.adjoint(fields.dual)
-    moves = model.moves(x, gradient)
+    moves = model.compute_moves(x, gradient)
     if taped and fields.taped_primal:
-        row.set_all(fields.taped_primal, model.errors(x, gradient), "tape")
+        row.set_all(fields.taped_primal, model.compute_errors(x, gradient), "tape")
     extrapolated, relaxed = (
         [value + share * move for value, move in zip(x, moves, strict=True)]
         for share in (1 + model.theta, row.scalars["relaxation"])
@@ -26,10 +241,10 @@ def _primal(model: Model, taped: bool) -> None:
         row.set_all(fields.taped_moves, moves + extrapolated, "tape")
 
 
-def _dual(model: Model, taped: bool) -> None:
+def _update_dual(model: Model, taped: bool) -> None:
     row, fields = model.row, model.fields
     y = row.get_all(fields.dual)
-    arguments = _ascent(model, y, model.forward(fields.extrapolated))
+    arguments = _ascend(model, y, model.forward(fields.extrapolated))
     projected = model.project(arguments, row.scalars["relaxation"])
     row.set_all(fields.dual, [new - model.overshoot * old for old, new in zip(y, projected, strict=True)])
     if taped:
@@ -37,7 +252,7 @@ def _dual(model: Model, taped: bool) -> None:
 
 
 def _update(row: Row, primal: bool, dual: bool, taped: bool) -> None:
-    """The primal update of one row and the dual update of the row behind it.
+    """Emit the primal update of one row and the dual update of the row behind it.
 
     In one loop, the additions of the first hide behind the root and division of the second. With no division
     to wait for, two short loops overlap better.
@@ -46,12 +261,12 @@ def _update(row: Row, primal: bool, dual: bool, taped: bool) -> None:
 
     def primal_half() -> None:
         if primal:
-            _primal(model, taped)
+            _update_primal(model, taped)
 
     def dual_half() -> None:
         if dual:
             with row.behind():
-                _dual(model, taped)
+                _update_dual(model, taped)
 
     def both() -> None:
         primal_half()
@@ -63,19 +278,19 @@ def _update(row: Row, primal: bool, dual: bool, taped: bool) -> None:
         with row.behind():
             row.extend_right(row.fields.extrapolated)
     for body in (primal_half, dual_half) if model.tau.has_fast_root else (both,):
-        row.vectors(body)
+        row.emit_loop(body)
 
 
 update_first, update, update_last, record_first, record, record_last = (
-    row_operation(partial(_update, primal=primal, dual=dual, taped=taped))
+    make_row_operation(partial(_update, primal=primal, dual=dual, taped=taped))
     for taped in (False, True)
     for primal, dual in [(True, False), (True, True), (False, True)]
 )
 
 
-@row_operation
+@make_row_operation
 def measure_row(row: Row) -> None:
-    """The objective, the gap, and the squares of the two residuals."""
+    """Sum one row's share of the objective, the gap, and the squares of the two residuals."""
     model, fields = Model(row), row.fields
     if model.tgv:
         return
@@ -84,22 +299,25 @@ def measure_row(row: Row) -> None:
     def body() -> list[Lanes]:
         x, y = row.get_all(fields.primal), row.get_all(fields.dual)
         gradient, slopes = model.adjoint(fields.dual), model.forward(fields.primal)
-        terms = zip(model.fidelity_terms(x, gradient), model.regularizer_terms(slopes, y), strict=True)
-        primal = [move * per_tau for move in model.moves(x, gradient)]
-        dual = [(a - b) * per_sigma for a, b in zip(y, model.project(_ascent(model, y, slopes)), strict=True)]
+        terms = zip(model.measure_fidelity(x, gradient), model.measure_regularizer(slopes, y), strict=True)
+        primal = [move * per_tau for move in model.compute_moves(x, gradient)]
+        dual = [(a - b) * per_sigma for a, b in zip(y, model.project(_ascend(model, y, slopes)), strict=True)]
         return [*(f + g for f, g in terms), dot(primal, primal), dot(dual, dual)]
 
     row.extend_left(fields.dual)
     row.extend_right(fields.primal)
-    row.vectors(body, precise=(True, True, False, False))
+    row.emit_loop(body, precise=(True, True, False, False))
 
 
 # In the backward pass the primal and dual fields hold their own gradients, and `extrapolated` holds the
 # gradient of the primal prox's argument. That, and `grad_argument`, are kept times their steps.
 
 
-def _through_projection(model: Model, dual: list[Lanes]) -> list[Lanes]:
-    """With learned steps it gives the gradient of the weight's logarithm, and delta's share in that of log σ."""
+def _pull_through_projection(model: Model, dual: list[Lanes]) -> list[Lanes]:
+    """Emit the backward pass of the dual prox.
+
+    With learned steps it gives the gradient of the weight's logarithm, and delta's share in that of log σ.
+    """
     row, fields, weights, deltas = model.row, model.fields, [], []
     for group in model.groups:
         grads = [dual[i] for i in group.members]
@@ -113,17 +331,17 @@ def _through_projection(model: Model, dual: list[Lanes]) -> list[Lanes]:
         parameters = row.scalars["weight_factor"] * to_weight, to_delta
         for field, grad in zip([fields.grad_weight[group.map_index], *fields.grad_delta], parameters):
             row.set(field, row.get(field) + grad)
-        weights.append(to_weight * model.weight(group))
+        weights.append(to_weight * model.get_weight(group))
         deltas.append(to_delta * row.scalars["delta"])
-    return [sum(terms[1:], terms[0]) for terms in (weights, deltas)[: _sum_count(row)]]
+    return [sum(terms[1:], terms[0]) for terms in (weights, deltas)[: _count_sums(row)]]
 
 
-def _sum_count(row: Row) -> int:
+def _count_sums(row: Row) -> int:
     return row.variant.learned * (1 + row.variant.huber)
 
 
 def _back_to_dual(row: Row, adjoint: bool, projection: bool) -> None:
-    """Back through one iteration's adjoint, and then through the projection of the iteration before it."""
+    """Emit the backward pass of one iteration's Kᴴ, and then of the dual prox of the iteration before it."""
     model, fields = Model(row), row.fields
 
     def body() -> list[Lanes]:
@@ -131,24 +349,24 @@ def _back_to_dual(row: Row, adjoint: bool, projection: bool) -> None:
         if adjoint:
             dual = [grad - slope for grad, slope in zip(dual, model.forward(fields.extrapolated), strict=True)]
         if projection:
-            return _through_projection(model, dual)
+            return _pull_through_projection(model, dual)
         row.set_all(fields.dual, dual)
         return []
 
     if adjoint:
         row.extend_right(fields.extrapolated)
-    row.vectors(body, [False] * (projection * _sum_count(row)))
+    row.emit_loop(body, [False] * (projection * _count_sums(row)))
 
 
 back_through_projection, back_through_both, back_through_adjoint = (
-    row_operation(partial(_back_to_dual, adjoint=adjoint, projection=projection))
+    make_row_operation(partial(_back_to_dual, adjoint=adjoint, projection=projection))
     for adjoint, projection in [(False, True), (True, True), (True, False)]
 )
 
 
-@row_operation
+@make_row_operation
 def back_through_fit(row: Row) -> None:
-    """With learned steps it sums the gradients of log τ, log σ and θ."""
+    """Emit the backward pass of the primal update. With learned steps it sums the gradients of log τ, log σ and θ."""
     model, fields = Model(row), row.fields
     relaxation = row.scalars["relaxation"]
 
@@ -156,7 +374,7 @@ def back_through_fit(row: Row) -> None:
         old, to_argument = row.get_all(fields.primal), []
         extrapolated = model.adjoint(fields.grad_argument)
         errors = row.get_all(fields.taped_primal, "tape")
-        for channel, planes in enumerate(model.channels()):
+        for channel, planes in enumerate(model.list_channels()):
             fitted = [relaxation * old[plane] + (1 + model.theta) * extrapolated[plane] for plane in planes]
             to_data = model.fit_backward(channel, errors[planes.start : planes.stop], fitted)
             for plane, grad, share in zip(planes, fitted, to_data, strict=True):
@@ -178,4 +396,4 @@ def back_through_fit(row: Row) -> None:
         return [dot(to_argument, moves), dot(extrapolated, ahead), dot(extrapolated, moves)]
 
     row.extend_left(fields.grad_argument)
-    row.vectors(body, [False] * (3 * row.variant.learned))
+    row.emit_loop(body, [False] * (3 * row.variant.learned))

@@ -1,4 +1,4 @@
-"""The loops over rows, compiled and cached for each variant.
+"""The TV kernels' loops over rows, compiled and cached for each variant.
 
 Images are (slabs, lines, width): a 2-D image has one line in each slab, and a 1-D signal one slab.
 """
@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from torchpdhg.kernels.cpu.compiled import compiled_variant
-from torchpdhg.kernels.cpu.memory import OPTIONS, pointer, transfer
+from torchpdhg.kernels.cpu.compiler import OPTIONS, compile_variant
 from torchpdhg.kernels.cpu.rows import (
     back_through_adjoint,
     back_through_both,
@@ -24,13 +23,16 @@ from torchpdhg.kernels.cpu.rows import (
     update_first,
     update_last,
 )
-from torchpdhg.kernels.cpu.workspace import ZEROS, fields_of
+from torchpdhg.kernels.cpu.workspace import ZEROS, lay_out_fields, pointer, transfer
 from torchpdhg.kernels.variant import Variant
 
 
 @njit(forceinline=True, **OPTIONS)
-def _places(slabs: Any, line: int, tape: int, grid: Any) -> Any:
-    """`slabs` holds the offsets of the previous, this and the next slab, with −1 where there is none."""
+def _locate_row(slabs: Any, line: int, tape: int, grid: Any) -> Any:
+    """Compute the offsets of a row and its neighbours in the workspace, as `PLACES` names them.
+
+    `slabs` holds the offsets of the previous, this and the next slab, with −1 where there is none.
+    """
     lines, row, pitch, width, periodic = grid
     zeros, here = ZEROS * pitch, slabs[1] + line * row
     before = zeros if slabs[0] < 0 else slabs[0] + line * row
@@ -53,7 +55,7 @@ def _places(slabs: Any, line: int, tape: int, grid: Any) -> Any:
 
 
 @njit(forceinline=True, **OPTIONS)
-def _sample_scalars(table: Any, sample: int, work: Any) -> Any:
+def _read_scalars(table: Any, sample: int, work: Any) -> Any:
     def read(index: int) -> Any:
         return pointer(table[index, 0] + sample * table[index, 1], work)[0]
 
@@ -61,12 +63,12 @@ def _sample_scalars(table: Any, sample: int, work: Any) -> Any:
 
 
 @njit(forceinline=True, **OPTIONS)
-def _step(schedule: Any, index: int) -> Any:
+def _read_step(schedule: Any, index: int) -> Any:
     return schedule[index, 0], schedule[index, 1], schedule[index, 2], schedule[index, 3], schedule[index, 4]
 
 
 @njit(forceinline=True, **OPTIONS)
-def _in_ring(slab: int, low: int, high: int, ring: Any) -> Any:
+def _locate_slab(slab: int, low: int, high: int, ring: Any) -> Any:
     base, size, slot_mask = ring
     slot = slab - low
     before = base + ((slot - 1) & slot_mask) * size if slab > low else -1
@@ -75,9 +77,9 @@ def _in_ring(slab: int, low: int, high: int, ring: Any) -> Any:
 
 
 @njit(forceinline=True, **OPTIONS)
-def _taped(slabs: Any, line: int, start: int, grid: Any) -> Any:
-    """The places of a row whose tape for this iteration is `start` entries into it."""
-    return _places(slabs, line, slabs[1] + line * grid[1] + start, grid)
+def _locate_taped(slabs: Any, line: int, start: int, grid: Any) -> Any:
+    """Compute a row's offsets in the workspace, with this iteration's tape `start` entries into the row."""
+    return _locate_row(slabs, line, slabs[1] + line * grid[1] + start, grid)
 
 
 @njit(forceinline=True, **OPTIONS)
@@ -88,15 +90,15 @@ def _transfer_slab(table: Any, work: Any, offset: int, grid: Any, sample: int, s
 
 
 @cache
-def forward_sweep(variant: Variant) -> Any:
-    """All iterations in one pass over memory.
+def build_forward_sweep(variant: Variant) -> Any:
+    """Compile the kernel that runs all TV iterations in one pass over memory.
 
     Slabs stream through a ring in cache. As slab t enters, iteration k works on slab t − k, and the slab
     that leaves is measured and written out. A task is a band of one sample; it recomputes a margin as deep
     as the iterations instead of waiting for its neighbours, so threads never meet. Likewise only the lines
     in the range `kept` are measured and written.
     """
-    key, count, periodic = variant.key, fields_of(variant).extrapolated.stop, variant.periodic
+    key, count, periodic = variant.key, lay_out_fields(variant).extrapolated.stop, variant.periodic
     wraps = periodic and variant.ndim > 1
 
     def forward(tables: Any, shape: Any, schedules: Any, tasks: Any, work: Any, sums: Any, kept: Any) -> None:
@@ -106,21 +108,21 @@ def forward_sweep(variant: Variant) -> Any:
         grid, ring = (lines, row, pitch, width, periodic), ((ZEROS + count) * pitch, lines * row, slot_mask)
         for task in range(len(tasks)):
             sample, first, last = tasks[task, 0], tasks[task, 1], tasks[task, 2]
-            values, schedule = _sample_scalars(scalars, sample, work), schedules[sample % len(schedules)]
+            values, schedule = _read_scalars(scalars, sample, work), schedules[sample % len(schedules)]
             low, high = first - steps - 1, last + steps + 1
             if not wraps:
                 low, high = max(low, 0), min(high, slabs)
             for front in range(low, last + steps):
                 if front < high:
-                    offset = _in_ring(front, low, high, ring)[1]
+                    offset = _locate_slab(front, low, high, ring)[1]
                     _transfer_slab(sources, work, offset, grid, sample, front % slabs, False)
                 for k in range(max(front - high, 0), min(steps, front - low + 1)):
-                    slab, coefficients = front - k, _step(schedule, k) + values
+                    slab, coefficients = front - k, _read_step(schedule, k) + values
                     if slab < first - (steps - k) - 1:
                         break  # From here on, nothing can reach the band in the iterations that remain.
-                    near, behind = _in_ring(slab, low, high, ring), _in_ring(slab - 1, low, high, ring)
+                    near, behind = _locate_slab(slab, low, high, ring), _locate_slab(slab - 1, low, high, ring)
                     for line in range(max(kept[0] - (steps - k) - 1, 0), min(kept[1] + (steps - k) + 1, lines)):
-                        places = _places(near, line, 0, grid) + _places(behind, line, 0, grid)
+                        places = _locate_row(near, line, 0, grid) + _locate_row(behind, line, 0, grid)
                         if slab == low:
                             update_first(key, work, places, coefficients)
                         elif slab < high:
@@ -129,28 +131,28 @@ def forward_sweep(variant: Variant) -> Any:
                             update_last(key, work, places, coefficients)
                 slab = front - steps
                 if slab >= first:
-                    near = _in_ring(slab, low, high, ring)
+                    near = _locate_slab(slab, low, high, ring)
                     for line in range(kept[0], kept[1]):
                         if len(sums):
                             terms = measure_row(
-                                key, work, _places(near, line, 0, grid), _step(schedule, steps - 1) + values
+                                key, work, _locate_row(near, line, 0, grid), _read_step(schedule, steps - 1) + values
                             )
                             for index in range(4):
                                 sums[index, sample, slab] += terms[index]
                         transfer(sinks, work, near[1] + line * row, pitch, width, (sample, slab, line), np.bool_(True))
 
-    return compiled_variant(forward, key, **OPTIONS)
+    return compile_variant(forward, key, **OPTIONS)
 
 
 @cache
-def backward_sweep(variant: Variant) -> Any:
-    """Repeat the iterations onto a tape and run it backwards, in one pass over memory.
+def build_backward_sweep(variant: Variant) -> Any:
+    """Compile the kernel that repeats the TV iterations onto a tape and runs it backwards, in one pass.
 
     Each row of the ring holds its own tape. A slab that has had its last iteration takes the incoming gradients, and
     goes back through the iterations as the front moves on. With learned steps, `sums` gets each slab's share of their
     gradients, as (B, slabs, iterations, 4).
     """
-    fields, key, periodic = fields_of(variant), variant.key, variant.periodic
+    fields, key, periodic = lay_out_fields(variant), variant.key, variant.periodic
     count, taped, wraps = fields.grad_argument.stop, fields.taped_moves.stop, periodic and variant.ndim > 1
     grads_start, grads_stop, learned = fields.grad_data.start, fields.grad_delta.stop, variant.learned
 
@@ -162,20 +164,20 @@ def backward_sweep(variant: Variant) -> Any:
         grid, ring = (lines, row, pitch, width, periodic), ((ZEROS + count) * pitch, lines * row, slot_mask)
         for task in range(len(tasks)):
             sample, first, last = tasks[task, 0], tasks[task, 1], tasks[task, 2]
-            values, schedule = _sample_scalars(scalars, sample, work), schedules[sample % len(schedules)]
+            values, schedule = _read_scalars(scalars, sample, work), schedules[sample % len(schedules)]
             # An error at a cut travels one slab in each iteration, forwards and then back.
             low, high = first - 2 * steps - 2, last + 2 * steps + 2
             if not wraps:
                 low, high = max(low, 0), min(high, slabs)
             for front in range(low, last + 2 * steps):
                 if front < high:
-                    offset = _in_ring(front, low, high, ring)[1]
+                    offset = _locate_slab(front, low, high, ring)[1]
                     _transfer_slab(sources, work, offset, grid, sample, front % slabs, False)
                 for k in range(max(front - high, 0), min(steps, front - low + 1)):
-                    slab, coefficients, tape = front - k, _step(schedule, k) + values, (count + k * taped) * pitch
-                    near, behind = _in_ring(slab, low, high, ring), _in_ring(slab - 1, low, high, ring)
+                    slab, coefficients, tape = front - k, _read_step(schedule, k) + values, (count + k * taped) * pitch
+                    near, behind = _locate_slab(slab, low, high, ring), _locate_slab(slab - 1, low, high, ring)
                     for line in range(lines):
-                        places = _taped(near, line, tape, grid) + _taped(behind, line, tape, grid)
+                        places = _locate_taped(near, line, tape, grid) + _locate_taped(behind, line, tape, grid)
                         if slab == low:
                             record_first(key, work, places, coefficients)
                         elif slab < high:
@@ -184,7 +186,7 @@ def backward_sweep(variant: Variant) -> Any:
                             record_last(key, work, places, coefficients)
                 turn = front - steps
                 if low <= turn < high:
-                    offset = _in_ring(turn, low, high, ring)[1]
+                    offset = _locate_slab(turn, low, high, ring)[1]
                     _transfer_slab(seeds, work, offset, grid, sample, turn % slabs, False)
                     for start in range(offset, offset + lines * row, row):
                         for index in range(start + grads_start * pitch, start + grads_stop * pitch):
@@ -193,10 +195,10 @@ def backward_sweep(variant: Variant) -> Any:
                     k, slab = max(steps - 1 - done, 0), turn - done
                     if slab < first - k - 2:
                         break
-                    coefficients, tape = _step(schedule, k) + values, (count + k * taped) * pitch
-                    near, counts = _in_ring(slab, low, high, ring), learned and first <= slab < last
+                    coefficients, tape = _read_step(schedule, k) + values, (count + k * taped) * pitch
+                    near, counts = _locate_slab(slab, low, high, ring), learned and first <= slab < last
                     for line in range(lines):
-                        places = _taped(near, line, tape, grid)
+                        places = _locate_taped(near, line, tape, grid)
                         if done == 0:
                             terms = back_through_projection(key, work, places, coefficients)
                         elif done < steps:
@@ -207,14 +209,14 @@ def backward_sweep(variant: Variant) -> Any:
                             sums[sample, slab, k, 1] += terms[1]
                             sums[sample, slab, k, 3] += terms[0]
                     for line in range(lines if done < steps else 0):
-                        terms = back_through_fit(key, work, _taped(near, line, tape, grid), coefficients)
+                        terms = back_through_fit(key, work, _locate_taped(near, line, tape, grid), coefficients)
                         for index in range(3 if counts else 0):
                             sums[sample, slab, k, index] += terms[index]
                 if turn - steps >= first:
-                    offset = _in_ring(turn - steps, low, high, ring)[1]
+                    offset = _locate_slab(turn - steps, low, high, ring)[1]
                     _transfer_slab(state_sinks, work, offset, grid, sample, turn - steps, True)
                     _transfer_slab(
                         parameter_sinks, work, offset + grads_start * pitch, grid, sample, turn - steps, True
                     )
 
-    return compiled_variant(backward, key, **OPTIONS)
+    return compile_variant(backward, key, **OPTIONS)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchpdhg.kernels.cpu.compiled import compiled
+from torchpdhg.kernels.cpu.compiler import compile_kernel
 
 Taps = tuple[tuple[float, ...], tuple[float, ...]]
 # Entries that are filtered at once, so that they stay in the first cache.
@@ -14,7 +14,10 @@ CHUNK = 1024
 
 
 def transform(whole: Tensor, corner: tuple[int, ...], axis: int, taps: Taps, inverse: bool) -> None:
-    """Split or merge an `axis`, counted from the end, of the `corner` of a real, contiguous tensor."""
+    """Apply one level of a wavelet transform or its inverse in place, along a negative `axis` of the `corner`.
+
+    `whole` is real and contiguous.
+    """
     flat = whole.view(-1).numpy()
     *tables, filters = _plan(tuple(whole.shape), corner, axis, taps, inverse)
     _filter_lines(flat, *tables, filters.astype(flat.dtype))
@@ -22,7 +25,10 @@ def transform(whole: Tensor, corner: tuple[int, ...], axis: int, taps: Taps, inv
 
 @lru_cache(maxsize=64)
 def _plan(shape: tuple[int, ...], corner: tuple[int, ...], axis: int, taps: Taps, inverse: bool) -> tuple[Any, ...]:
-    """Both ways, two sequences of entries are filtered into two others: the even and odd ones, or the two bands."""
+    """Tabulate the offsets and filters of one level of a wavelet transform.
+
+    Both ways, two sequences of entries are filtered into two others: the even and odd ones, or the two bands.
+    """
     lengths, strides = [*shape[: -len(corner)], *corner], np.cumprod([1, *shape[:0:-1]])[::-1]
     starts = np.zeros(1, np.int64)
     for other in range(-len(shape), -1):
@@ -39,9 +45,12 @@ def _plan(shape: tuple[int, ...], corner: tuple[int, ...], axis: int, taps: Taps
     return starts.astype(np.uint64), 1 if axis == -1 else lengths[-1], *offsets, np.ascontiguousarray(filters)
 
 
-@partial(compiled, fastmath={"contract"})
+@partial(compile_kernel, fastmath={"contract"})
 def _filter_lines(flat: Any, starts: Any, run: int, sources: Any, targets: Any, odd: Any, filters: Any) -> None:
-    """Each entry of a line is a `run` of neighbours. An odd length moves one entry, from `odd[0]` to `odd[1]`."""
+    """Filter each line of an array into two wavelet bands, or back, in place.
+
+    Each entry of a line is a `run` of neighbours. An odd length moves one entry, from `odd[0]` to `odd[1]`.
+    """
     size, width = targets.shape[1] * run, np.uint64(run)
     inputs, outputs = np.empty((2, sources.shape[1] * run), flat.dtype), np.empty((2, size), flat.dtype)
     for start in starts:

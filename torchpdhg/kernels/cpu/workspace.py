@@ -1,21 +1,28 @@
-"""Where a kernel keeps its fields, and how the maths reads and writes one vector of a row.
+"""The memory in which the TV kernels work, and how rows of tensors are moved to it and from it.
 
-A workspace row holds every field of one image row, each `pitch` long with `PAD` spare entries in front and
-rounded up to whole vectors, so that no loop needs a remainder.
-The workspace starts with the guides (two masks and a row of zeros).
+A workspace row holds every field of one image row, each `pitch` long with `PAD` spare entries in front and rounded up
+to whole vectors, so that no loop needs a remainder. The workspace starts with the guides (two masks and a row of
+zeros).
+
+A table has one row per field: the address of its first entry, and its strides in bytes along the batch and three
+spatial axes. Any view can be read in place, whether broadcast, transposed or half of a complex pair.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from torch import Tensor
 
-from torchpdhg.kernels.cpu.lanes import Lanes, vector_bytes
+from torchpdhg.kernels.cpu.compiler import OPTIONS
+from torchpdhg.kernels.cpu.simd import Lanes, get_vector_bytes
 from torchpdhg.kernels.variant import Variant
 
 PAD = 16
@@ -50,7 +57,7 @@ class Fields(NamedTuple):
 
 
 @cache
-def fields_of(variant: Variant) -> Fields:
+def lay_out_fields(variant: Variant) -> Fields:
     planes, ndim, tgv = variant.planes, variant.ndim, variant.regularizer == "tgv"
     primal, dual = planes * (3 if tgv else 1), planes * (5 if tgv else ndim)
     counts = [primal, dual, planes, variant.weights, variant.masks, primal]
@@ -62,13 +69,16 @@ def fields_of(variant: Variant) -> Fields:
 
 
 class Row:
-    """One row, while its code is being emitted. Inside `vectors`, reads and writes address one vector."""
+    """One row of the workspace, while its LLVM code is emitted.
+
+    Inside `emit_loop`, reads and writes address one vector.
+    """
 
     def __init__(self, variant: Variant, builder: ir.IRBuilder, work: Any, places: Any, values: Any) -> None:
-        self.variant, self.fields, self.builder, self.work = variant, fields_of(variant), builder, work
+        self.variant, self.fields, self.builder, self.work = variant, lay_out_fields(variant), builder, work
         self.places, self.trailing = (dict(zip(PLACES, part)) for part in (places, places[len(PLACES) :]))
         single = values[0].type == ir.FloatType()
-        self.count = vector_bytes() // (4 if single else 8)
+        self.count = get_vector_bytes() // (4 if single else 8)
         self.kind = ir.VectorType(values[0].type, self.count)
         self.scalars = {
             name: Lanes.splat(builder, value, self.count) for name, value in zip(STEP + SCALARS, values, strict=True)
@@ -80,23 +90,23 @@ class Row:
 
     @contextmanager
     def behind(self) -> Iterator[None]:
-        """Address the second row whose places were given."""
+        """Make reads and writes address the trailing row, whose dual update runs beside this primal one."""
         self.places, self.trailing = self.trailing, self.places
         yield
         self.places, self.trailing = self.trailing, self.places
 
-    def _address(self, field: int, place: str | None, column: ir.Value) -> ir.Value:
+    def _locate(self, field: int, place: str | None, column: ir.Value) -> ir.Value:
         builder, integer = self.builder, column.type
         start = builder.add(builder.mul(self.places["pitch"], integer(field)), integer(PAD))
         start = start if place is None else builder.add(start, self.places[place])
         return builder.gep(builder.gep(self.work, [start], inbounds=True), [column], inbounds=True)
 
     def get(self, field: int, place: str | None = "here", shift: int = 0) -> Lanes:
-        address = self._address(field, place, self.builder.add(self.column, self.column.type(shift)))
+        address = self._locate(field, place, self.builder.add(self.column, self.column.type(shift)))
         return Lanes(self.builder, self.builder.load(self.builder.bitcast(address, self.kind.as_pointer()), align=4))
 
     def set(self, field: int, value: Lanes, place: str = "here") -> None:
-        address = self.builder.bitcast(self._address(field, place, self.column), self.kind.as_pointer())
+        address = self.builder.bitcast(self._locate(field, place, self.column), self.kind.as_pointer())
         self.builder.store(value.value, address, align=4)
 
     def get_all(self, fields: Sequence[int], place: str = "here") -> list[Lanes]:
@@ -106,44 +116,44 @@ class Row:
         for field, value in zip(fields, values, strict=True):
             self.set(field, value, place)
 
-    def _per_length(self, value: Lanes, axis: int) -> Lanes:
+    def _divide_by_spacing(self, value: Lanes, axis: int) -> Lanes:
         return value * self.scalars[f"gain{axis}"] if self.variant.spaced else value
 
     def difference(self, field: int, axis: int) -> Lanes:
         following = self.get(field, shift=1) if axis == self.variant.ndim - 1 else self.get(field, f"after{axis}")
-        return self._per_length(following - self.get(field), axis)
+        return self._divide_by_spacing(following - self.get(field), axis)
 
     def difference_adjoint(self, field: int, axis: int, scale: int | None = None) -> Lanes:
-        """Of a field, or of its product with the field `scale`."""
+        """Apply the adjoint of forward differences to a field, or to its product with the field `scale`."""
 
         def get(place: str = "here", shift: int = 0) -> Lanes:
             value = self.get(field, place, shift)
             return value if scale is None else value * self.get(scale, place, shift)
 
         if axis < self.variant.ndim - 1:
-            return self._per_length(get(f"before{axis}") - get(f"own{axis}"), axis)
+            return self._divide_by_spacing(get(f"before{axis}") - get(f"own{axis}"), axis)
         own = get() if self.variant.periodic else get() * self.get(INNER, None)
-        return self._per_length(get(shift=-1) - own, axis)
+        return self._divide_by_spacing(get(shift=-1) - own, axis)
 
     def _copy_entry(self, fields: Sequence[int], source: ir.Value, target: ir.Value) -> None:
         for field in fields:
-            value = self.builder.load(self._address(field, "here", source))
-            self.builder.store(value, self._address(field, "here", target))
+            value = self.builder.load(self._locate(field, "here", source))
+            self.builder.store(value, self._locate(field, "here", target))
 
     def extend_right(self, fields: Sequence[int]) -> None:
-        """Fill the entry past the end, before taking differences."""
+        """Fill the entry past the row's end by the boundary rule, before differences are taken."""
         width = self.places["width"]
         source = width.type(0) if self.variant.periodic else self.builder.sub(width, width.type(1))
         self._copy_entry(fields, source, width)
 
     def extend_left(self, fields: Sequence[int]) -> None:
-        """Fill the entry before the start, before the differences' adjoint; for Neumann it stays zero."""
+        """Fill the entry before the row's start, before the differences' adjoint; for Neumann it stays zero."""
         width = self.places["width"]
         if self.variant.periodic:
             fields = [*fields, *self.fields.weight[1:]] if self.variant.regularizer == "scaled" else fields
             self._copy_entry(fields, self.builder.sub(width, width.type(1)), width.type(-1))
 
-    def vectors(self, body: Callable[[], Sequence[Lanes] | None], precise: Sequence[bool] = ()) -> None:
+    def emit_loop(self, body: Callable[[], Sequence[Lanes] | None], precise: Sequence[bool] = ()) -> None:
         """Emit `body` for each vector of the row, and add up what it returns: in float64 where `precise`."""
         builder, width = self.builder, self.places["width"]
         wide = ir.VectorType(ir.DoubleType(), self.count)
@@ -152,11 +162,11 @@ class Row:
             self.column = column
             for cell, exact, term in zip(cells, precise, body() or (), strict=True):
                 kept = self.get(VALID, None).if_above(0.0, term, 0.0)
-                builder.store((Lanes(builder, builder.load(cell)) + (kept.widened() if exact else kept)).value, cell)
-        self.sums = [Lanes(builder, builder.load(cell)).widened().total() for cell in cells]
+                builder.store((Lanes(builder, builder.load(cell)) + (kept.widen() if exact else kept)).value, cell)
+        self.sums = [Lanes(builder, builder.load(cell)).widen().sum() for cell in cells]
 
 
-def row_operation(emit: Callable[[Row], None]) -> Any:
+def make_row_operation(emit: Callable[[Row], None]) -> Any:
     """Make `emit` callable from Numba as `f(variant key, workspace, places, scalars)`, giving four sums."""
 
     @intrinsic(prefer_literal=True)
@@ -175,3 +185,80 @@ def row_operation(emit: Callable[[Row], None]) -> Any:
         return result(key, work, places, scalars), generate
 
     return operation
+
+
+# Workspaces up to this size are kept, since fresh pages can cost more than the kernel that uses them.
+KEPT_BYTES = 4 * 2**20
+NUMPY_TYPES = {
+    torch.float32: np.float32,
+    torch.float64: np.float64,
+    torch.complex64: np.complex64,
+    torch.complex128: np.complex128,
+}
+
+
+def allocate(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    # NumPy asks for huge pages, which makes the first touch of a large image several times cheaper.
+    return torch.from_numpy(np.empty(shape, NUMPY_TYPES[dtype]))
+
+
+def _pointer(_: Any, address: Any, like: Any) -> Any:
+    kind = types.CPointer(like.dtype)
+    return kind(address, like), lambda context, builder, _, args: builder.inttoptr(
+        args[0], context.get_value_type(kind)
+    )
+
+
+pointer: Any = intrinsic(_pointer)
+
+
+@njit(**OPTIONS)
+def transfer(table: Any, work: Any, offset: int, pitch: int, width: int, where: Any, store: bool) -> None:
+    """Copy row `where` = (sample, slab, line) of each tensor to or from consecutive fields at `offset`."""
+    size = work.itemsize
+    for field in range(table.shape[0]):
+        outer = table[field, 0] + where[0] * table[field, 1] + where[1] * table[field, 2] + where[2] * table[field, 3]
+        theirs, ours = (
+            pointer(outer, work),
+            pointer(np.int64(work.ctypes.data) + (offset + field * pitch + PAD) * size, work),
+        )
+        stride = table[field, 4] // size
+        # Plain loops rather than memcpy, whose string instructions are slow on rows of this length.
+        if stride == 1:
+            source, target = (ours, theirs) if store else (theirs, ours)
+            for column in range(width):
+                target[column] = source[column]
+        elif store:
+            for column in range(width):
+                theirs[column * stride] = ours[column]
+        elif stride == 0:
+            value = theirs[0]
+            for column in range(width):
+                ours[column] = value
+        elif stride == 2:  # A constant, so that splitting complex numbers vectorises.
+            for column in range(width):
+                ours[column] = theirs[2 * column]
+        else:
+            for column in range(width):
+                ours[column] = theirs[column * stride]
+
+
+@contextmanager
+def borrow_workspace(layout: Hashable, entries: int, pitch: int, width: int, dtype: Any) -> Iterator[np.ndarray]:
+    """Lend a workspace with its guides and padding in place; its fields hold what the last use left."""
+    spare = _get_spares((layout, entries, pitch, width, dtype))
+    try:
+        work = spare.pop()
+    except IndexError:
+        memory = np.zeros(entries + 2 * PAD, dtype)
+        work = memory[-memory.ctypes.data % 64 // memory.itemsize :]
+        work[VALID * pitch + PAD :][:width] = 1
+        work[INNER * pitch + PAD :][: width - 1] = 1
+    yield work
+    if work.nbytes <= KEPT_BYTES:
+        spare.append(work)
+
+
+@lru_cache(maxsize=4)
+def _get_spares(kind: Hashable) -> list[np.ndarray]:
+    return []

@@ -1,12 +1,12 @@
 """Sums along the rays of a cone beam, and their transpose, in Triton. Each lane follows one ray through one volume."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from torchpdhg.kernels.cuda.stencils import launch_program
 
 BLOCK = 128
 
@@ -51,9 +51,8 @@ def trace(
 
 
 def _launch(volumes: Tensor, rays: Tensor, sums: Tensor, transposed: bool) -> None:
-    grid, shapes = (len(sums) * triton.cdiv(sums[0].numel(), BLOCK),), (*sums.shape[1:], *volumes.shape[1:])
-    with torch.cuda.device(sums.device) if sums.is_cuda else nullcontext():
-        trace[grid](volumes, rays.to(sums.dtype).contiguous(), sums, *shapes, transposed, BLOCK)
+    count, shapes = len(sums) * triton.cdiv(sums[0].numel(), BLOCK), (*sums.shape[1:], *volumes.shape[1:])
+    launch_program(trace, count, sums, volumes, rays.to(sums.dtype).contiguous(), sums, *shapes, transposed, BLOCK)
 
 
 def project(volumes: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:

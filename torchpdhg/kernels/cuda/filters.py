@@ -7,7 +7,6 @@ from run to run.
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -15,19 +14,19 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchpdhg.kernels.cuda.stencils import locate
+from torchpdhg.kernels.cuda.stencils import launch_program, locate
 from torchpdhg.kernels.padding import Padding
 
 BLOCK = 64
 
 
 @triton.jit
-def _places(
+def _locate_patches(
     filters, weights, pixels, height, width, pitch, slab, plane, weight_sample, weight_filter, weight_pixel,
     COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
     FILTERS: tl.constexpr, TAPS: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """The sample, the (TAPS, FILTERS) matrix, each coefficient's weight, and the entries and masks of x and y."""
+    """Return a program's sample, the (TAPS, FILTERS) matrix, its weights, and the indices and masks of x and y."""
     sample, index, valid = locate(pixels, BLOCK)
     tap, f = tl.arange(0, TAPS), tl.arange(0, FILTERS)
     EACH: tl.constexpr = SIZE**NDIM
@@ -46,19 +45,19 @@ def _places(
 
 
 @triton.jit
-def _product(a, b):
+def _multiply(a, b):
     return tl.dot(a, b, input_precision="ieee")
 
 
 @triton.jit
-def _pair(array, at, mask, PARTS: tl.constexpr):
-    """The real and imaginary parts. Those of a real array are zeros, which no product uses."""
+def _load_parts(array, at, mask, PARTS: tl.constexpr):
+    """Load real and imaginary parts. Those of a real array are zeros, which no product uses."""
     real = tl.load(array + at, mask, 0.0)
     return real, tl.load(array + at + 1, mask, 0.0) if PARTS == 2 else tl.zeros_like(real)
 
 
 @triton.jit
-def _by_group(values, JOINED: tl.constexpr):
+def _sum_group(values, JOINED: tl.constexpr):
     return tl.sum(values, 1)[:, None] + tl.zeros_like(values) if JOINED else values
 
 
@@ -69,22 +68,22 @@ def filter_forward(
     COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
     FILTERS: tl.constexpr, TAPS: tl.constexpr, JOINED: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    sample, matrix, weight, patches, inside, duals, held = _places(
+    sample, matrix, weight, patches, inside, duals, held = _locate_patches(
         filters, weights, pixels, height, width, pitch, slab, plane, weight_sample, weight_filter, weight_pixel,
         COUNT, CHANNELS, SIZE, NDIM, PARTS, FILTERS, TAPS, BLOCK,
     )  # fmt: skip
-    near, near_imag = _pair(x, patches, inside, PARTS)
-    old, old_imag = _pair(y, duals * PARTS, held, PARTS)
-    v = old + _product(near, matrix)
-    v_imag = old_imag + _product(near_imag, matrix) if PARTS == 2 else old_imag
+    near, near_imag = _load_parts(x, patches, inside, PARTS)
+    old, old_imag = _load_parts(y, duals * PARTS, held, PARTS)
+    v = old + _multiply(near, matrix)
+    v_imag = old_imag + _multiply(near_imag, matrix) if PARTS == 2 else old_imag
     weight *= tl.load(factors + sample)
     floor = tl.maximum(weight + tl.load(smoothings + sample), 1.1e-19)
-    scale = weight / tl.maximum(tl.sqrt(_by_group(v * v + v_imag * v_imag, JOINED)), floor)
+    scale = weight / tl.maximum(tl.sqrt(_sum_group(v * v + v_imag * v_imag, JOINED)), floor)
     for part in tl.static_range(PARTS):
         new = (v_imag if part else v) * scale
         new += (relaxation - 1) * (new - (old_imag if part else old))
         tl.store(dual + duals * PARTS + part, new, held)
-        tl.atomic_add(sums + patches + part, _product(new, tl.trans(matrix)), inside, sem="relaxed")
+        tl.atomic_add(sums + patches + part, _multiply(new, tl.trans(matrix)), inside, sem="relaxed")
 
 
 @triton.jit
@@ -94,23 +93,26 @@ def filter_backward(
     COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
     FILTERS: tl.constexpr, TAPS: tl.constexpr, JOINED: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """`to_floors` and `to_filters` get each program's share. A joined group's gradients go to its first filter."""
-    sample, matrix, weight, patches, inside, duals, held = _places(
+    """Compute the gradients of a filter bank's dual update.
+
+    `to_floors` and `to_filters` get each program's share. A joined group's gradients go to its first filter.
+    """
+    sample, matrix, weight, patches, inside, duals, held = _locate_patches(
         filters, weights, pixels, height, width, pitch, slab, plane, weight_sample, weight_filter, weight_pixel,
         COUNT, CHANNELS, SIZE, NDIM, PARTS, FILTERS, TAPS, BLOCK,
     )  # fmt: skip
-    near, near_imag = _pair(x, patches, inside, PARTS)
-    seeds, seeds_imag = _pair(of_adjoint, patches, inside, PARTS)
-    old, old_imag = _pair(y, duals * PARTS, held, PARTS)
-    t, t_imag = _pair(of_dual, duals * PARTS, held, PARTS)
-    v, t = old + _product(near, matrix), t + _product(seeds, matrix)
-    v_imag = old_imag + _product(near_imag, matrix) if PARTS == 2 else old_imag
-    t_imag = t_imag + _product(seeds_imag, matrix) if PARTS == 2 else t_imag
+    near, near_imag = _load_parts(x, patches, inside, PARTS)
+    seeds, seeds_imag = _load_parts(of_adjoint, patches, inside, PARTS)
+    old, old_imag = _load_parts(y, duals * PARTS, held, PARTS)
+    t, t_imag = _load_parts(of_dual, duals * PARTS, held, PARTS)
+    v, t = old + _multiply(near, matrix), t + _multiply(seeds, matrix)
+    v_imag = old_imag + _multiply(near_imag, matrix) if PARTS == 2 else old_imag
+    t_imag = t_imag + _multiply(seeds_imag, matrix) if PARTS == 2 else t_imag
     weight *= tl.load(factors + sample)
     floor = tl.maximum(weight + tl.load(smoothings + sample), 1.1e-19)
-    size = tl.sqrt(_by_group(v * v + v_imag * v_imag, JOINED))
+    size = tl.sqrt(_sum_group(v * v + v_imag * v_imag, JOINED))
     reach = tl.maximum(size, floor)
-    scale, pull = weight / reach, relaxation * _by_group(v * t + v_imag * t_imag, JOINED) / reach
+    scale, pull = weight / reach, relaxation * _sum_group(v * t + v_imag * t_imag, JOINED) / reach
     radial, through = tl.where(size > floor, pull / reach, 0.0), tl.where(size > floor, 0.0, pull * scale)
     counted = held & (tl.arange(0, FILTERS)[None, :] == 0) if JOINED else held
     program = tl.program_id(0).to(tl.int64)
@@ -122,21 +124,21 @@ def filter_backward(
         new, pulled = value * scale, scale * (relaxation * seed - value * radial)
         new += (relaxation - 1) * (new - (old_imag if part else old))
         tl.store(to_y + duals * PARTS + part, pulled + (1 - relaxation) * seed, held)
-        tl.atomic_add(sums + patches + part, _product(pulled, tl.trans(matrix)), inside, sem="relaxed")
-        products += _product(tl.trans(near_imag if part else near), pulled)
-        products += _product(tl.trans(seeds_imag if part else seeds), new)
+        tl.atomic_add(sums + patches + part, _multiply(pulled, tl.trans(matrix)), inside, sem="relaxed")
+        products += _multiply(tl.trans(near_imag if part else near), pulled)
+        products += _multiply(tl.trans(seeds_imag if part else seeds), new)
     entries = tl.arange(0, TAPS)[:, None] * FILTERS + tl.arange(0, FILTERS)[None, :]
     tl.store(to_filters + program * TAPS * FILTERS + entries, products)
 
 
-def _real(x: Tensor) -> Tensor:
-    """Contiguous, with the parts of each complex entry side by side in its line."""
+def _view_as_real(x: Tensor) -> Tensor:
+    """Make a tensor contiguous and real, with the two parts of a complex entry side by side."""
     x = x.detach().resolve_conj().resolve_neg().contiguous()
     return torch.view_as_real(x).flatten(-2) if x.is_complex() else x
 
 
 class _Run:
-    """The arguments that both programs take, by their names."""
+    """The arguments that the filter bank's forward and backward programs share, by name."""
 
     def __init__(
         self, filters: Tensor, x: Tensor, y: Tensor, terms: Sequence[Any], relaxation: float, joined: bool
@@ -144,12 +146,12 @@ class _Run:
         (weight, factor, smoothing), padding = terms, Padding.of(x, filters)
         self.padding, space, self.blocks = padding, padding.space, -(-math.prod(padding.space) // BLOCK)
         weight = weight.detach() if math.prod(weight.shape[2:]) == 1 else weight.detach().expand(-1, -1, *space)
-        weight, images = weight.flatten(2), self.padded(x)
+        weight, images = weight.flatten(2), self.pad(x)
         strides = (stride * (length > 1) for length, stride in zip(weight.shape, weight.stride(), strict=True))
         self.shared: dict[str, Any] = {
             "filters": filters.detach().contiguous(),
             "x": images,
-            "y": _real(y),
+            "y": _view_as_real(y),
             "weights": weight,
             "factors": factor.detach().contiguous(),
             "smoothings": torch.zeros_like(factor) if smoothing is None else smoothing.detach().contiguous(),
@@ -174,28 +176,27 @@ class _Run:
             "BLOCK": BLOCK,
         }
 
-    def padded(self, x: Tensor) -> Tensor:
+    def pad(self, x: Tensor) -> Tensor:
         images = x.real.new_zeros((len(x), *self.padding.shape))
-        images[self.padding.inside] = _real(x)
+        images[self.padding.inside] = _view_as_real(x)
         return images
 
-    def cropped_sums(self) -> Tensor:
+    def crop_sums(self) -> Tensor:
         x = self.shared["sums"][self.padding.inside].clone(memory_format=torch.contiguous_format)
         return x if self.padding.parts == 1 else torch.view_as_complex(x.unflatten(-1, (-1, 2)))
 
     def launch(self, program: Any, **own: Tensor) -> None:
-        values, x = self.shared | own, self.shared["x"]
-        with torch.cuda.device(x.device) if x.is_cuda else nullcontext():
-            program[(len(x) * self.blocks,)](**{name: values[name] for name in program.arg_names})
+        x = self.shared["x"]
+        launch_program(program, len(x) * self.blocks, x, **(self.shared | own))
 
 
 def filter_step(
     filters: Tensor, x: Tensor, y: Tensor, *terms: Any, relaxation: float, joined: bool
 ) -> tuple[Tensor, Tensor]:
-    """See `kernels.filters.dual_step`."""
+    """Update a filter bank's dual variable and apply Kᴴ to it, as `make_dual_step` defines."""
     run, dual = _Run(filters, x, y, terms, relaxation, joined), y.new_empty(y.shape)
-    run.launch(filter_forward, dual=_real(dual))
-    return dual, run.cropped_sums()
+    run.launch(filter_forward, dual=_view_as_real(dual))
+    return dual, run.crop_sums()
 
 
 def filter_step_backward(
@@ -213,14 +214,19 @@ def filter_step_backward(
     to_y, to_limits = y.new_empty(y.shape), filters.new_empty(y.shape)
     to_floors = filters.new_empty((len(x), run.blocks))
     to_filters = filters.new_empty((len(x) * run.blocks, run.shared["TAPS"], run.shared["FILTERS"]))
-    seeds = {"of_dual": _real(of_dual), "of_adjoint": run.padded(of_adjoint)}
+    seeds = {"of_dual": _view_as_real(of_dual), "of_adjoint": run.pad(of_adjoint)}
     run.launch(
-        filter_backward, **seeds, to_y=_real(to_y), to_limits=to_limits, to_floors=to_floors, to_filters=to_filters
+        filter_backward,
+        **seeds,
+        to_y=_view_as_real(to_y),
+        to_limits=to_limits,
+        to_floors=to_floors,
+        to_filters=to_filters,
     )
     to_limits = to_limits.sum_to_size(weight.shape)
     return [
         to_filters.sum(0).T[: len(filters), : filters[0].numel()].reshape(filters.shape),
-        run.cropped_sums(),
+        run.crop_sums(),
         to_y,
         to_limits * factor.reshape(-1, *[1] * (y.ndim - 1)) if needed[3] else None,
         (to_limits * weight).flatten(1).sum(1),

@@ -1,12 +1,12 @@
 """Sums along rays, and their transpose, in Triton. Each lane follows one ray through the lines of one image."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from torchpdhg.kernels.cuda.stencils import launch_program
 
 BLOCK = 128
 
@@ -39,9 +39,8 @@ def trace(images, rays, sums, count, SIZE: tl.constexpr, TRANSPOSED: tl.constexp
 
 
 def _launch(images: Tensor, rays: Tensor, sums: Tensor, transposed: bool) -> None:
-    grid = (len(sums) * triton.cdiv(len(rays), BLOCK),)
-    with torch.cuda.device(sums.device) if sums.is_cuda else nullcontext():
-        trace[grid](images, rays.to(sums.dtype).contiguous(), sums, len(rays), images.shape[-1], transposed, BLOCK)
+    count, rays = len(sums) * triton.cdiv(len(rays), BLOCK), rays.to(sums.dtype).contiguous()
+    launch_program(trace, count, sums, images, rays, sums, len(rays), images.shape[-1], transposed, BLOCK)
 
 
 def project(images: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:

@@ -1,4 +1,4 @@
-"""What the Triton programs are made of.
+"""What the Triton programs share: their launch, their indexing, and finite differences.
 
 Tensors are real and contiguous: x is (B, planes, D, H, W), where the planes run over channels and then real
 and imaginary parts, and the dual is (B, NDIM, planes, D, H, W). One program takes BLOCK pixels of one sample,
@@ -6,8 +6,18 @@ with all their planes. Each program writes only its own pixels, and reads neighb
 the launch does not write.
 """
 
+from contextlib import nullcontext
+from typing import Any
+
+import torch
 import triton
 import triton.language as tl
+
+
+def launch_program(program: Any, count: int, like: torch.Tensor, *arguments: Any, **named: Any) -> None:
+    """Launch `count` copies of a Triton program on the device of `like`, with those of `named` that it takes."""
+    with torch.cuda.device(like.device) if like.is_cuda else nullcontext():
+        program[(count,)](*arguments, **{name: named[name] for name in program.arg_names[len(arguments) :]})
 
 
 @triton.jit
@@ -19,8 +29,8 @@ def locate(pixels, BLOCK: tl.constexpr):
 
 
 @triton.jit
-def along_axis(index, pixels, height, width, AXIS: tl.constexpr, NDIM: tl.constexpr):
-    """The position along an axis, its length and its stride."""
+def locate_on_axis(index, pixels, height, width, AXIS: tl.constexpr, NDIM: tl.constexpr):
+    """Return the pixels' positions along an axis, the axis's length and its stride."""
     if AXIS == NDIM - 1:
         return index % width, width, 1
     elif AXIS == NDIM - 2:
@@ -30,7 +40,7 @@ def along_axis(index, pixels, height, width, AXIS: tl.constexpr, NDIM: tl.conste
 
 
 @triton.jit
-def per_length(value, gain0, gain1, gain2, AXIS: tl.constexpr):
+def divide_by_spacing(value, gain0, gain1, gain2, AXIS: tl.constexpr):
     return value * tl.full((), gain0 if AXIS == 0 else gain1 if AXIS == 1 else gain2, tl.float64).to(value.dtype)
 
 
@@ -39,11 +49,11 @@ def difference(
     plane, index, valid, pixels, height, width, gain0, gain1, gain2,
     AXIS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr,
 ):  # fmt: skip
-    position, length, stride = along_axis(index, pixels, height, width, AXIS, NDIM)
+    position, length, stride = locate_on_axis(index, pixels, height, width, AXIS, NDIM)
     edge = index - position * stride if PERIODIC else index
     following = tl.where(position < length - 1, index + stride, edge)
     change = tl.load(plane + following, valid, 0.0) - tl.load(plane + index, valid, 0.0)
-    return per_length(change, gain0, gain1, gain2, AXIS)
+    return divide_by_spacing(change, gain0, gain1, gain2, AXIS)
 
 
 @triton.jit
@@ -51,14 +61,14 @@ def difference_adjoint(
     field, index, valid, pixels, height, width, gain0, gain1, gain2,
     AXIS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr,
 ):  # fmt: skip
-    position, length, stride = along_axis(index, pixels, height, width, AXIS, NDIM)
+    position, length, stride = locate_on_axis(index, pixels, height, width, AXIS, NDIM)
     if PERIODIC:
         previous = tl.where(position > 0, index - stride, index + (length - 1) * stride)
         change = tl.load(field + previous, valid, 0.0) - tl.load(field + index, valid, 0.0)
     else:
         change = tl.load(field + index - stride, valid & (position > 0), 0.0)
         change -= tl.load(field + index, valid & (position < length - 1), 0.0)
-    return per_length(change, gain0, gain1, gain2, AXIS)
+    return divide_by_spacing(change, gain0, gain1, gain2, AXIS)
 
 
 @triton.jit
@@ -66,7 +76,7 @@ def adjoint(
     dual, plane, index, valid, pixels, height, width, gain0, gain1, gain2,
     PLANES: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr,
 ):  # fmt: skip
-    """Kᴴy on one plane; `dual` points at the sample."""
+    """Compute Kᴴy on one plane; `dual` points at the sample."""
     total = tl.zeros(index.shape, dual.dtype.element_ty)
     for axis in tl.static_range(NDIM):
         field = dual + (axis * PLANES + plane) * tl.cast(pixels, tl.int64)
@@ -77,13 +87,13 @@ def adjoint(
 
 
 @triton.jit
-def step_of(steps, sample, factor):
+def load_step(steps, sample, factor):
     return (tl.load(steps + sample).to(tl.float64) * factor).to(steps.dtype.element_ty)
 
 
 @triton.jit
-def map_at(maps, sample, channel, index, valid, pixels, COUNT: tl.constexpr):
-    """One value for each sample if COUNT is 0, and otherwise COUNT maps."""
+def load_map(maps, sample, channel, index, valid, pixels, COUNT: tl.constexpr):
+    """Load the sample's one value if COUNT is 0, and otherwise the pixels of one of its COUNT maps."""
     if COUNT == 0:
         return tl.load(maps + sample) + tl.zeros(index.shape, maps.dtype.element_ty)
     else:
@@ -91,31 +101,21 @@ def map_at(maps, sample, channel, index, valid, pixels, COUNT: tl.constexpr):
 
 
 @triton.jit
-def data_share(
-    squared,
-    tau,
-    mask,
-    sample,
-    channel,
-    index,
-    valid,
-    pixels,
-    L1: tl.constexpr,
-    MASKS: tl.constexpr,
-    TINY: tl.constexpr,
+def compute_share(
+    squared, tau, mask, sample, channel, index, valid, pixels, L1: tl.constexpr, MASKS: tl.constexpr, TINY: tl.constexpr
 ):
-    """How far the prox of f moves towards the data."""
+    """Compute the fraction of the way to the data that the prox of f moves."""
     if L1:
         return tau / tl.maximum(tl.maximum(tl.sqrt(squared), tau), TINY)
     elif MASKS > 0:
-        pull = tau * map_at(mask, sample, channel, index, valid, pixels, MASKS)
+        pull = tau * load_map(mask, sample, channel, index, valid, pixels, MASKS)
         return pull / (1 + pull)
     else:
         return tau / (1 + tau) + tl.zeros_like(squared)
 
 
 @triton.jit
-def floor_of(weight, deltas, sample, sigma, HUBER: tl.constexpr, TINY: tl.constexpr):
+def compute_floor(weight, deltas, sample, sigma, HUBER: tl.constexpr, TINY: tl.constexpr):
     if HUBER:
         weight += sigma * tl.load(deltas + sample)
     return tl.maximum(weight, TINY)

@@ -38,7 +38,7 @@ def elimination_of(pattern: Any, limit: float) -> Elimination | None:
     from scipy import sparse
     from scipy.sparse.linalg import spilu
 
-    from torchpdhg.kernels.cpu.programmes.fill import cholesky_work
+    from torchpdhg.solvers.analysis.fill import cholesky_work
 
     dense = Elimination(None, (size := pattern.shape[0]) ** 3 / 3 / DENSE_SPEED)
     # SciPy gives the order only with a factorisation, so this is one that drops everything.

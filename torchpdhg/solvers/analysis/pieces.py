@@ -9,13 +9,12 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import restrict
-from torchpdhg.core.tree import Tree, length_of
+from torchpdhg.core.tree import Tree, count_reals
 from torchpdhg.functions import Function
 from torchpdhg.operators import Identity, LinearOperator
-from torchpdhg.operators.base import range_zeros
-from torchpdhg.operators.entries import entries_of
-from torchpdhg.operators.prepared import in_double
-from torchpdhg.operators.simplify import compose, is_identity
+from torchpdhg.operators.base import make_range_zeros
+from torchpdhg.operators.prepared import widen_operator
+from torchpdhg.operators.simplify import compose, extract_entries, is_identity
 
 IDENTITY = Identity()
 # A prox with this step is the projection onto the function's domain. It needs float64.
@@ -44,11 +43,11 @@ class Piece(NamedTuple):
 
     def range_zeros(self, like: Tree) -> Tree:
         column, block = next(iter(self.blocks.items()))
-        return range_zeros(block, tree.pick(like, column))
+        return make_range_zeros(block, tree.pick(like, column))
 
     def in_double(self, like: Tree) -> "Piece":
         """The same piece for float64 inputs."""
-        return self._replace(blocks={j: in_double(block, tree.pick(like, j)) for j, block in self.blocks.items()})
+        return self._replace(blocks={j: widen_operator(block, tree.pick(like, j)) for j, block in self.blocks.items()})
 
     def dual(self, x: Tree, y: Tree, gradient: Tree, tau: Tree) -> Tensor:
         """Its dual qᵢ at the iterates (x, y), for gradient = Kᴴy + ∇h(x); zero where they do not determine it."""
@@ -96,18 +95,18 @@ def unflattened(vector: Tensor, like: Tree) -> Tree:
         return (torch.complex(part[:, ::2], part[:, 1::2]) if like.is_complex() else part).reshape(-1, *like.shape[1:])
 
     likes = tree.leaves(like)
-    return tree.rebuild(like, map(leaf, vector.split([length_of(each) for each in likes], 1), likes))
+    return tree.rebuild(like, map(leaf, vector.split([count_reals(each) for each in likes], 1), likes))
 
 
 def matrix_of(pieces: Sequence[Piece], like: Tree) -> Any:
-    """The pieces' operators, one below the other, as a SciPy COO array with no zeros; None if `entries_of` fails."""
+    """The pieces' operators, one below the other, as a SciPy COO array with no zeros; None if `extract_entries` fails."""
     from scipy import sparse
 
     parts, found, height = tree.leaves(like), [], 0
-    starts = np.cumsum([0, *map(length_of, parts)])
+    starts = np.cumsum([0, *map(count_reals, parts)])
     for piece in pieces:
         for column, block in piece.blocks.items():
-            if (entries := entries_of(in_double(block, parts[column]), tree.double(parts[column]))) is None:
+            if (entries := extract_entries(widen_operator(block, parts[column]), tree.double(parts[column]))) is None:
                 return None
             found.append((entries.data, entries.row + np.int64(height), entries.col + starts[column]))
         height += entries.shape[0]

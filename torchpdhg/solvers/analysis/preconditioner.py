@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.linalg import lanczos_norm, quantise, restrict
+from torchpdhg.core.linalg import estimate_norm, quantise, restrict
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
-from torchpdhg.operators.base import range_zeros
-from torchpdhg.operators.prepared import spectrum_of, unprepared
+from torchpdhg.operators.base import make_range_zeros
+from torchpdhg.operators.prepared import find_spectrum, unwrap_prepared
 from torchpdhg.solvers.analysis.structure import SmoothTerm, smooth_term
 
 # The preconditioned spectrum is nearly flat, so few Lanczos steps come near its top. A step may be half as long again.
@@ -29,11 +29,11 @@ class Preconditioner(NamedTuple):
 
     def steps(self, term: SmoothTerm, like: Tensor) -> Tensor:
         """The eigenvalues of M⁻¹ for each sample, scaled so that M⁻¹ times the term's Hessian has a norm near 1."""
-        normal, root, own = term.operator.normal, self.gains.sqrt(), unprepared(term.operator)
+        normal, root, own = term.operator.normal, self.gains.sqrt(), unwrap_prepared(term.operator)
         first = torch.zeros(1, dtype=torch.long, device=like.device)
         shared = len(like) > len(root) and own.traits.self_contained and own.select_samples(first, like) is own
         probe = like[:1] if shared else like
-        norm = lanczos_norm(lambda v: filtered(restrict(normal(filtered(v, root)), v), root), probe, SCALING_STEPS)
+        norm = estimate_norm(lambda v: filtered(restrict(normal(filtered(v, root)), v), root), probe, SCALING_STEPS)
         norm = norm.expand(len(like))
         return self.gains / tree.spread(quantise((term.curvature * norm**2).clamp_min(1e-30), 16), like)
 
@@ -48,14 +48,14 @@ def preconditioner_of(h: Function, g: Function, K: Any, like: Tree, probe: bool)
     x, axes = tree.first(like), K.traits.spatial_axes if K.traits.gradient_order else 0
     if (term := smooth_term(h, like)) is None:
         return None
-    spectrum, estimated = spectrum_of(term.operator, x, axes * probe)
+    spectrum, estimated = find_spectrum(term.operator, x, axes * probe)
     if spectrum is None:
         return None
     share = (spectrum / tree.spread(tree.largest(spectrum), spectrum)).clamp_min(1 / WIDEST_RANGE)
     if estimated:
         prior, operator = g.as_sum()[0], K.as_blocks()[0][0]
         with torch.no_grad():
-            slope = prior.typical_scales(range_zeros(operator, x))[1] * operator.norm(x)
+            slope = prior.typical_scales(make_range_zeros(operator, x))[1] * operator.norm(x)
             back = tree.first(h.gradient(tree.zeros_like(like)))
             spread = tree.norm(back - back.mean(tuple(range(-axes, 0)), keepdim=True))
         share = torch.maximum(share, tree.spread(tree.ratio(slope, REACH * spread).clamp_max(1), share))

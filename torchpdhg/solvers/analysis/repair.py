@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import conjugate_gradients
+from torchpdhg.core.linalg import solve_cg
 from torchpdhg.core.slabs import Slab
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import is_zero
-from torchpdhg.operators.fourier import periodic_pseudo_inverse
-from torchpdhg.operators.gradient import second_order_preimage
-from torchpdhg.operators.simplify import is_identity, second_order_of
+from torchpdhg.operators.fourier import apply_periodic_pseudo_inverse
+from torchpdhg.operators.gradient import integrate_second_order
+from torchpdhg.operators.simplify import is_identity, match_second_order
 from torchpdhg.solvers.analysis.pieces import Piece, adjoint_sum
 from torchpdhg.solvers.analysis.pseudo_inverse import PseudoInverse, pseudo_inverse_of
 
@@ -53,7 +53,7 @@ class Repair(NamedTuple):
         excess = tree.first(adjoint_sum(pieces, duals, x))
         taker = next((i for i in self.others if self.second_order and _takes_any_dual(pieces[i], image)), None)
         if taker is not None and near:
-            duals[taker], gap = duals[taker] - excess, tree.filled(x, 0.0)
+            duals[taker], gap = duals[taker] - excess, tree.fill(x, 0.0)
         else:
             excess = self._without_null_part(image, duals, excess)
             left = self.inverse.null_part(excess)
@@ -66,7 +66,7 @@ class Repair(NamedTuple):
                 duals[self.first] = duals[self.first] - change
             else:
                 periodic = pieces[0].blocks[0].boundary == "periodic"
-                duals[1] = duals[1] - (change if periodic else second_order_preimage(change, pieces[0].blocks[0]))
+                duals[1] = duals[1] - (change if periodic else integrate_second_order(change, pieces[0].blocks[0]))
                 duals[0] = bends.adjoint(duals[1])
         scaling = reduce(torch.minimum, [piece.function.dual_scaling(dual) for piece, dual, _ in self._parts(duals)])
         for piece, dual, slab in self._parts(duals):
@@ -99,7 +99,7 @@ class Repair(NamedTuple):
 
         unknowns, wanted = inverse.coefficients * math.prod(image.shape[1 : -inverse.ndim]), inverse.null_part(excess)
         # With one unknown the first direction is the answer, which spares applying the operators twice.
-        level = wanted if unknowns == 1 else conjugate_gradients(response, wanted, None, MOST_NULL_STEPS, 1e-6)
+        level = wanted if unknowns == 1 else solve_cg(response, wanted, None, MOST_NULL_STEPS, 1e-6)
         length = tree.ratio(tree.dot(level, wanted), tree.dot(level, response(level)))
         for index, change in zip(chosen, last["changes"], strict=True):
             duals[index] = tree.add_scaled(duals[index], length, change, -1)
@@ -114,9 +114,9 @@ def fenchel_young(function: Function, value: Tensor, dual: Tensor) -> Tensor:
 def repair_of(pieces: list[Piece], like: Tree) -> Repair | None:
     """None unless some piece is a regularizer after an operator that has a pseudo-inverse."""
     rows = [[piece.blocks.get(j) for j in (0, 1)] for piece in pieces[:2] if _is_regularizer(piece, like)]
-    if all(set(piece.blocks) == {0} for piece in pieces[2:]) and (K := second_order_of(rows)) is not None:
+    if all(set(piece.blocks) == {0} for piece in pieces[2:]) and (K := match_second_order(rows)) is not None:
         slopes, bends = pieces[0].blocks[0], pieces[1].blocks[1]
-        solve = partial(periodic_pseudo_inverse, bends @ slopes, K.ndim) if K.boundary == "periodic" else None
+        solve = partial(apply_periodic_pseudo_inverse, bends @ slopes, K.ndim) if K.boundary == "periodic" else None
         return Repair(pieces, 0, PseudoInverse(solve or slopes.adjoint_pseudo_inverse, K.ndim, 1), True)
     if any(set(piece.blocks) != {0} for piece in pieces):
         return None

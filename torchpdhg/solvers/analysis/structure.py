@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.module import parts_of
+from torchpdhg.core.module import list_modules
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.base import range_zeros
+from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.custom import is_unmatched
 
 
@@ -96,7 +96,7 @@ def structure_of(f: Function, g: Function, K: LinearOperator, h: Function | None
 
 def operator_traits(*terms: Any) -> list[Any]:
     """The traits of every operator inside the terms."""
-    return [part.traits for term in terms for part in parts_of(term) if isinstance(part, LinearOperator)]
+    return [part.traits for term in terms for part in list_modules(term) if isinstance(part, LinearOperator)]
 
 
 def on_first_part(function: Function) -> Function:
@@ -116,5 +116,5 @@ def smooth_term(h: Function, like: Tree) -> SmoothTerm | None:
     x = like if (term := on_first_part(h)) is h else tree.first(like)
     if (composition := term.as_composition(x)) is None:
         return None
-    curvature = composition[0].lipschitz(range_zeros(composition[1], x))
+    curvature = composition[0].lipschitz(make_range_zeros(composition[1], x))
     return None if curvature is None else SmoothTerm(composition[1], curvature)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import at_hand, has_float64, is_traced
+from torchpdhg.core.devices import has_float64, is_eager_cpu, is_traced
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.solvers.certificate import entrywise
@@ -131,7 +131,7 @@ class Certifier(NamedTuple):
         )
         gap = torch.where(gap.isfinite(), gap.clamp_min(0), math.nan)
         objective, error, trusted = rest + at_image, gap, gap.isfinite()
-        if not (at_hand(gap) and trusted.all()):
+        if not (is_eager_cpu(gap) and trusted.all()):
             objective, estimate, small = self._estimate(x, tau, norms, terms(), rest, at_image)
             error, trusted = torch.where(trusted, gap, estimate), trusted | small
         noise = _noise(x, y, norms)
@@ -197,7 +197,7 @@ class Certifier(NamedTuple):
 
     @staticmethod
     def no_sums(x: Tree, y: Tree) -> Tensor:
-        return tree.filled(x, 0.0).expand(6 + 3 * len(tree.leaves((x, y))), -1)
+        return tree.fill(x, 0.0).expand(6 + 3 * len(tree.leaves((x, y))), -1)
 
     def summary(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, sums: Tensor) -> tuple[Tensor, ...]:
         """The objective, its estimated error or NaN if that cannot be trusted yet, and the two residuals."""
@@ -279,7 +279,7 @@ class Certifier(NamedTuple):
         f, g, h = self.problem.f, self.problem.g, self.problem.h
         descent = tree.scale(gradient, -1.0)
         scaling = f.dual_scaling(descent)
-        if at_hand(scaling) and not (scaling > 0).any():
+        if is_eager_cpu(scaling) and not (scaling > 0).any():
             return scaling * math.nan
         of_f, scaling = scaling, torch.minimum(scaling, g.dual_scaling(y))
         usable = scaling.nan_to_num(0.0)
@@ -309,7 +309,7 @@ class Certifier(NamedTuple):
         loose = torch.where(objective.isnan() | linear, tol, math.sqrt(tol))
         largest = reduce(torch.maximum, terms.gradients, 0.1 * joined(norms.y))
         small = joined(norms.primal_residual) <= loose * largest + noise * objective.isnan()
-        if not (at_hand(feasible) and feasible.all()):
+        if not (is_eager_cpu(feasible) and feasible.all()):
             subgradient, points = terms.outside()
             dual_error = torch.where(feasible, dual_error, _paired(subgradient, norms.excess))
             for excess, point, image in zip(*map(tree.leaves, (norms.excess, points, norms.image)), strict=True):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.blur import bounded_blur_window
+from torchpdhg.functions.blur import find_bounded_blur_margins
 from torchpdhg.solvers.problem import Problem
 
 # A flat image has no contrast to be judged by, so this share of its norm counts as contrast.
@@ -32,7 +32,7 @@ class Drift(NamedTuple):
 
     @staticmethod
     def start(problem: Problem, x: Tree, tol: float, was_optimal: Tensor | None = None) -> "Drift":
-        margins = bounded_blur_window(problem.f, problem.g, problem.K, problem.h) if tol > 0 else None
+        margins = find_bounded_blur_margins(problem.f, problem.g, problem.K, problem.h) if tol > 0 else None
         return Drift(None, 0) if margins is None else Drift(_inside(x, margins), 0, margins, was_optimal)
 
     def after(self, x: Tree, iteration: int, tol: float) -> tuple["Drift", Tensor | None]:

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import is_zero
-from torchpdhg.kernels.restarts import FLOOR, ROW_SHARE, dual_tolerance
 from torchpdhg.operators import LinearOperator
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.programme import Programme, typical
+from torchpdhg.solvers.programmes.constants import FLOOR, ROW_SHARE, dual_tolerance
 
 PROBES, ROUNDING = 4, 16
 # The entries of an image share a unit, so a constraint on one is met to this many tolerances of a typical entry.
@@ -48,7 +48,7 @@ def terms_of(problem: Problem, K: LinearOperator, value: Tree) -> Tree:
 def rows_hold(problem: Problem, x: Tree, image: Tree, sigma: Tree, tol: float) -> Tensor:
     """Whether each constraint in g is met at its own scale."""
     if not (problem.structure.constrained and problem.structure.self_contained):
-        return tree.filled(x, 0.0) == 0
+        return tree.fill(x, 0.0) == 0
     tiny = torch.finfo(tree.real_dtype(tree.first(x))).tiny ** 0.5
     excess = tree.sub(image, point := problem.g.prox(image, tiny))
     if not _has_units(problem):
@@ -64,7 +64,7 @@ def columns_hold(problem: Problem, x: Tree, y: Tree, residual: Tree, gradient: T
     """Whether the terms of each entry of the gradient cancel, so that no slow descent can hide behind the residual."""
     known, h = problem.structure, problem.h
     if not _has_units(problem) or known.unmatched or not is_zero(problem.f.strong_convexity(x)):
-        return tree.filled(x, 0.0) == 0
+        return tree.fill(x, 0.0) == 0
     sizes = tree.add(terms_of(problem, problem.K.H, y), tree.apply(torch.abs, gradient))
     # The steps bound what a change of x does to the gradient.
     curvature = tree.divide(tree.apply(torch.abs, x), tau)

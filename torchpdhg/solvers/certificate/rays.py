@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
-from torchpdhg.kernels.restarts import REACH
 from torchpdhg.solvers.analysis.pieces import VANISHING
+from torchpdhg.solvers.programmes.constants import REACH
 from torchpdhg.solvers.solution import Status
 
 

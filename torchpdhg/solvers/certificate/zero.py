@@ -19,7 +19,7 @@ def is_rounding(pieces: Sequence[Piece], x: Tree) -> Tensor:
 
     Each is judged alone, or a heavy regularizer's sensitivity would excuse any misfit of the data.
     """
-    eps, result = tree.eps(x), tree.filled(x, 0.0) == 0
+    eps, result = tree.eps(x), tree.fill(x, 0.0) == 0
     jitter = tree.apply(lambda leaf, noise: OF_X * eps * leaf.abs() * noise.sgn(), x, tree.random_like(x))
     for piece in pieces:
         function: Any = piece.function

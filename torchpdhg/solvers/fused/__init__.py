@@ -4,13 +4,13 @@ from typing import Any
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_transformed
-from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.module import get_kind
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators import FilterBank, Gradient
 from torchpdhg.operators.base import Composition
 from torchpdhg.operators.block import SecondOrder
-from torchpdhg.operators.prepared import unprepared
-from torchpdhg.solvers.fused.fidelity import are_constants
+from torchpdhg.operators.prepared import unwrap_prepared
+from torchpdhg.solvers.fused.base import are_constants
 from torchpdhg.solvers.fused.filters import match_filters
 from torchpdhg.solvers.fused.tgv import match_tgv
 from torchpdhg.solvers.fused.tv import match_first_block, match_tv
@@ -44,12 +44,14 @@ def in_torch(backend: str, reason: str) -> str:
 
 
 def _match(problem: Problem, method: Method, steps: Tree, unrolled: bool) -> Problem | str:
-    K: Any = unprepared(problem.K)
+    K: Any = unwrap_prepared(problem.K)
     counts = problem.counted_blur is not None and isinstance(method, Adaptive)
-    if not counts and (kind_of(K) not in MATCHERS or (kind_of(K) is Composition and kind_of(K.inner) is not Gradient)):
+    if not counts and (
+        get_kind(K) not in MATCHERS or (get_kind(K) is Composition and get_kind(K.inner) is not Gradient)
+    ):
         return "K is neither one Gradient nor TGV's operator nor a FilterBank"
     if tree.first(problem.like).device.type not in ("cpu", "cuda") or is_transformed():
         return "the kernels run on the CPU and on CUDA, outside torch.func transforms and forward mode"
     if not are_constants(steps) or getattr(method, "diagonal", None):
         return "tau and sigma must be constants, one for each sample at most"
-    return (match_first_block if counts else MATCHERS[kind_of(K)])(problem, method, unrolled)
+    return (match_first_block if counts else MATCHERS[get_kind(K)])(problem, method, unrolled)

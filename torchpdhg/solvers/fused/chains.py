@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.module import get_kind
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.functions.norms import GroupNorm
-from torchpdhg.functions.total_variation import exact_chains
+from torchpdhg.functions.total_variation import solve_tv_1d
 from torchpdhg.operators import Gradient
-from torchpdhg.operators.base import range_zeros
-from torchpdhg.solvers.fused.fidelity import Fused
+from torchpdhg.operators.base import make_range_zeros
+from torchpdhg.solvers.fused.base import Fused
 from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.problem import Measures, Problem
-from torchpdhg.solvers.steps import SAFETY, operator_norm
+from torchpdhg.solvers.steps import SAFETY, bound_operator_norm
 
 
 def match_chains(problem: Problem) -> Problem | None:
@@ -27,13 +27,13 @@ def match_chains(problem: Problem) -> Problem | None:
         known.differences
         and known.distance_weight == 1
         and problem.h is None
-        and kind_of(g) in (L1, GroupNorm)
+        and get_kind(g) in (L1, GroupNorm)
         and not g.traits.curved
     ):
         return None
-    if (kind_of(problem.f), kind_of(K)) != (SquaredL2, Gradient):
+    if (get_kind(problem.f), get_kind(K)) != (SquaredL2, Gradient):
         return None
-    dual = range_zeros(K, x)
+    dual = make_range_zeros(K, x)
     alone = K.ndim == 1 and all(dual.shape[axis] == 1 for axis in g._axes(dual))
     return Fused(problem) if alone and K.boundary == "neumann" and not x.is_complex() else None
 
@@ -52,14 +52,14 @@ class Exact(Method):
 
     def init(self, problem: Any, start: State) -> State:
         x, size = problem.like, (problem.K.spacing or (1.0,))[0]
-        weight = problem.g._per_group("weight", range_zeros(problem.K, x))
+        weight = problem.g._align_groups("weight", make_range_zeros(problem.K, x))
         weight = weight if isinstance(weight, Tensor) else x.new_full((), weight)
         weight = weight.reshape((1,) * (x.ndim + 1 - weight.ndim) + weight.shape)[:, 0] / size
-        data = problem.f._held("target", x)
+        data = problem.f._align("target", x)
         data = data.expand_as(x) if isinstance(data, Tensor) else torch.full_like(x, data)
-        x, dual, (objective, gap, squares) = exact_chains(data, weight)
-        step = SAFETY / operator_norm(problem)
-        measures = Measures(objective, gap, squares.sqrt() / (1 + step), tree.filled(x, 0.0))
+        x, dual, (objective, gap, squares) = solve_tv_1d(data, weight)
+        step = SAFETY / bound_operator_norm(problem)
+        measures = Measures(objective, gap, squares.sqrt() / (1 + step), tree.fill(x, 0.0))
         return State(x, (dual if size == 1 else dual * size)[:, None], step, step, measures=measures)
 
     def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:

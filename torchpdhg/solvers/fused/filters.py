@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import on_host
-from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.devices import is_on_host
 from torchpdhg.core.iteration import Step
+from torchpdhg.core.module import get_kind
 from torchpdhg.functions.simplify import GROUP_NORMS
-from torchpdhg.kernels.autograd import runs_eagerly
+from torchpdhg.kernels.autograd import is_eager
 from torchpdhg.kernels.filters import FilterKernel
-from torchpdhg.kernels.tv import aligned, is_per_sample
-from torchpdhg.operators.prepared import unprepared
-from torchpdhg.solvers.fused.fidelity import Fused
-from torchpdhg.solvers.fused.first_use import cuda_filters_work
+from torchpdhg.kernels.tv import align_axes, is_per_sample
+from torchpdhg.operators.prepared import unwrap_prepared
+from torchpdhg.solvers.fused.base import Fused
+from torchpdhg.solvers.fused.first_use import are_filters_trusted
 from torchpdhg.solvers.methods.base import Method
 from torchpdhg.solvers.problem import Measures, Problem
 
@@ -23,31 +23,31 @@ from torchpdhg.solvers.problem import Measures, Problem
 MOST_CUDA_TAPS, MOST_CUDA_FILTERS = 128, 64
 
 
-def filter_kernel(g: Any, K: Any, x: Tensor) -> FilterKernel | str:
+def match_filter_kernel(g: Any, K: Any, x: Tensor) -> FilterKernel | str:
     """g after the `FilterBank` K as a kernel, or why none fits."""
-    if not runs_eagerly(x) or x.ndim != K.ndim + 2 or x.shape[1] % K.channels:
+    if not is_eager(x) or x.ndim != K.ndim + 2 or x.shape[1] % K.channels:
         return "the filters' kernel takes (B, C, …) in single or double precision, outside a trace"
     y = x.new_empty(()).expand(len(x), x.shape[1] // K.channels * K.filters, *x.shape[2:])
-    if kind_of(g) not in GROUP_NORMS or g._axes(y) not in [(), *[(1,)] * (x.shape[1] == K.channels)]:
+    if get_kind(g) not in GROUP_NORMS or g._axes(y) not in [(), *[(1,)] * (x.shape[1] == K.channels)]:
         return "g must be L1, L21 or Huber, over each entry or over all the filters"
-    delta = aligned(g._per_group("delta", y), y) if g._smoothed else None
+    delta = align_axes(g._align_groups("delta", y), y) if g._smoothed else None
     if delta is not None and not is_per_sample(delta):
         return "Huber's delta must be one for each sample at most"
-    weight = aligned(g._per_group("weight", y), y)
+    weight = align_axes(g._align_groups("weight", y), y)
     kernel = FilterKernel(K._kernels(x.real), weight, None if delta is None else delta.flatten(), bool(g._axes(y)))
-    if on_host(x):
+    if is_on_host(x):
         return kernel
     if kernel.filters.dtype != torch.float32 or torch.are_deterministic_algorithms_enabled():
         return "on CUDA the filters' kernel takes single precision, and is not deterministic"
     if K.filters > MOST_CUDA_FILTERS or kernel.filters[0].numel() > MOST_CUDA_TAPS:
         return f"on CUDA the filters' kernel takes up to {MOST_CUDA_FILTERS} filters of {MOST_CUDA_TAPS} taps"
-    return kernel if cuda_filters_work(kernel, x) else "Triton is missing, or its kernel failed a first check"
+    return kernel if are_filters_trusted(kernel, x) else "Triton is missing, or its kernel failed a first check"
 
 
 def match_filters(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
     if not method.uses_dual_update:
         return f"method {method.name!r} does not use the kernel's dual update"
-    kernel = filter_kernel(problem.g, unprepared(problem.K), problem.like)
+    kernel = match_filter_kernel(problem.g, unwrap_prepared(problem.K), problem.like)
     return kernel if isinstance(kernel, str) else FusedFilters(problem, kernel)
 
 

@@ -1,8 +1,6 @@
-"""Trying each CUDA kernel on a tiny problem before trusting it with a real one."""
+"""The tiny problems on which the CUDA kernels of TV, TGV and filter banks are compared with torch."""
 
-import importlib.util
 import math
-import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
@@ -11,77 +9,48 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import can_wait_for, full_precision
 from torchpdhg.core.iteration import Step
 from torchpdhg.functions import SeparableSum, Zero
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.norms import GroupNorm
 from torchpdhg.kernels.autograd import Differentiable
-from torchpdhg.kernels.filters import FilterKernel, dual_step
-from torchpdhg.kernels.tv import schedule
-from torchpdhg.kernels.variant import Variant, describe
+from torchpdhg.kernels.filters import FilterKernel, make_dual_step
+from torchpdhg.kernels.first_use import is_trusted
+from torchpdhg.kernels.tv import flatten_steps
+from torchpdhg.kernels.variant import Variant, find_variant
 from torchpdhg.operators.block import SecondOrder
 from torchpdhg.solvers.certificate.certifier import Certifier
 from torchpdhg.solvers.certificate.verdict import Goal
-from torchpdhg.solvers.fused.learned_steps import learned_steps, terms_of
+from torchpdhg.solvers.fused.learned_steps import build_learned_steps, build_tv_terms
 from torchpdhg.solvers.problem import Problem
 
-_VERDICTS: dict[tuple[Any, ...], bool] = {}
 
-
-def cuda_kernel_works(
+def is_tv_trusted(
     model: str, x: Tensor, weight: Tensor, delta: Tensor | None, mask: Tensor | None, learned: bool = False
 ) -> bool:
     """Whether the TV kernel for this (B, C, …) input agrees with torch."""
-    variant = describe(model, x, weight, mask, delta is not None)._replace(learned=learned)
-    return _verdict(variant, x, partial(compare_with_torch, model, variant))
+    variant = find_variant(model, x, weight, mask, delta is not None)._replace(learned=learned)
+    return _is_trusted_at_size(variant, x, partial(compare_with_torch, model, variant))
 
 
-def cuda_filters_work(kernel: FilterKernel, x: Tensor) -> bool:
+def are_filters_trusted(kernel: FilterKernel, x: Tensor) -> bool:
     shape = tuple(kernel.filters.shape)
-    return _verdict((shape, kernel.joined), x, partial(compare_filters, shape, kernel.joined))
+    return _is_trusted_at_size((shape, kernel.joined), x, partial(compare_filters, shape, kernel.joined))
 
 
-def _verdict(variant: Hashable, x: Tensor, compare: Callable[..., None]) -> bool:
-    """While tracing, an untried kernel counts as one that fails."""
-    space = tuple(x.shape[2:])
-    key = (variant, x.dtype, x.device, specialisation(space))
-    if key not in _VERDICTS:
-        if not can_wait_for(x):
-            return False
-        # The same remainders, and so the same specialisation.
-        small = tuple(length if length < 2 else 2 + (length - 2) % 16 for length in space)
-        _VERDICTS[key] = has_triton() and _passes(compare, x.dtype, x.device, small)
-    return _VERDICTS[key]
+def _is_trusted_at_size(variant: Hashable, x: Tensor, compare: Callable[..., None]) -> bool:
+    # The same remainders, and so the same specialisation.
+    small = tuple(length if length < 2 else 2 + (length - 2) % 16 for length in x.shape[2:])
+    return is_trusted((variant, find_specialisation(tuple(x.shape[2:]))), x, partial(compare, space=small))
 
 
-def has_triton() -> bool:
-    return importlib.util.find_spec("triton") is not None
-
-
-def specialisation(space: tuple[int, ...]) -> tuple[tuple[bool, bool], ...]:
-    """Which sizes are 1 and which are multiples of 16, since Triton compiles a program apart for each such case."""
+def find_specialisation(space: tuple[int, ...]) -> tuple[tuple[bool, bool], ...]:
+    """Find which sizes are 1 and which are multiples of 16, since Triton compiles a program for each case."""
     return tuple((bool(size == 1), bool(size % 16 == 0)) for size in (math.prod(space), *space[-2:]))
 
 
-def _passes(compare: Callable[..., None], dtype: torch.dtype, device: torch.device, space: tuple[int, ...]) -> bool:
-    try:
-        with (
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved),
-            full_precision(torch.empty(0, device=device)),
-        ):
-            compare(dtype, device, space)
-    except Exception as error:
-        cause = " ".join(str(error).split())[:200]
-        warnings.warn(f"the Triton kernel failed its check on {device}, so torch runs instead: {cause}", stacklevel=2)
-        return False
-    return True
-
-
-def _drawing(dtype: torch.dtype, device: torch.device) -> Callable[..., Tensor]:
-    """A source of seeded, positive tensors that require a gradient."""
+def _make_sampler(dtype: torch.dtype, device: torch.device) -> Callable[..., Tensor]:
+    """Make a source of seeded, positive tensors that require a gradient."""
     generator = torch.Generator("cpu").manual_seed(0)
 
     def draw(*shape: int, dtype: torch.dtype = dtype) -> Tensor:
@@ -104,12 +73,12 @@ def compare_filters(
     shape: tuple[int, ...], joined: bool, dtype: torch.dtype, device: torch.device, space: tuple[int, ...]
 ) -> None:
     """Raise if the Triton programs for filters of this shape give other values or gradients than torch."""
-    draw, real, (count, channels) = _drawing(dtype, device), dtype.to_real(), shape[:2]
+    draw, real, (count, channels) = _make_sampler(dtype, device), dtype.to_real(), shape[:2]
     filters, weight = draw(*shape, dtype=real) - 0.55, draw(2, 1 if joined else count, *space, dtype=real)
     # About half of the groups lie inside their ball.
     x, y = ((draw(2, each, *space) - 0.55) / (count**0.5 if joined else 1) for each in (channels, count))
     tensors: Any = [filters, x, y, weight, draw(2, dtype=real), draw(2, dtype=real) / 4]
-    _require_agreement(dual_step(False, 1.5, joined), tensors, draw)
+    _require_agreement(make_dual_step(False, 1.5, joined), tensors, draw)
 
 
 def compare_with_torch(
@@ -118,7 +87,7 @@ def compare_with_torch(
     """Raise if the Triton programs' iterates, sums or gradients differ from the torch path's."""
     from torchpdhg.kernels.cuda import launch
 
-    draw, real = _drawing(dtype, device), dtype.to_real()
+    draw, real = _make_sampler(dtype, device), dtype.to_real()
     tolerance, steps = 2000 * torch.finfo(real).eps, [Step(0.0), Step(1.0, 0.9, 0.8, 1.5), Step()]
     agree = partial(torch.testing.assert_close, rtol=tolerance, atol=tolerance)
 
@@ -131,8 +100,8 @@ def compare_with_torch(
 
     if variant.learned:
         learned = torch.where(torch.arange(5, device=device) == 3, 1, draw(2, 3, 5, dtype=real))
-        return _require_agreement(learned_steps(model, launch), [x, y, data, weight, delta, mask, learned], draw)
-    f, g, K = terms_of(model, data, weight, delta, mask)
+        return _require_agreement(build_learned_steps(model, launch), [x, y, data, weight, delta, mask, learned], draw)
+    f, g, K = build_tv_terms(model, data, weight, delta, mask)
     if variant.regularizer == "tgv":
         state = [x, draw(*y.shape), y, draw(2, 3, *x.shape[1:])]
         both = SeparableSum(g, GroupNorm(weight[:, None] / 2, (1, 2)))
@@ -141,7 +110,7 @@ def compare_with_torch(
             pairs = tuple(state[:2]), tuple(state[2:]), (tau, others[0]), (sigma, others[1])
             expected = Problem(*terms, None, pairs[0]).iterate(*pairs, steps)[:2]
             sizes = tree.leaves(pairs[2:])
-            results = launch.tgv_iterations(state, data, [weight, weight / 2], sizes, schedule(steps), model, mask)
+            results = launch.tgv_iterations(state, data, mask, [weight, weight / 2], sizes, flatten_steps(steps), model)
         return agree(results, tree.leaves(expected))
     plain = variant.fidelity == "l2" and mask is None
     bounds = [None, None] if plain or dtype.is_complex else [tau * 0 - 1, tau * 0 + 3]
@@ -151,7 +120,7 @@ def compare_with_torch(
     expected_grads = torch.autograd.grad(expected, [x, y, data, weight, *([] if delta is None else [delta])], seeds)
     with torch.no_grad():
         arguments, measured = (
-            (x, y, data, weight, delta, mask, tau, sigma, schedule(steps), model),
+            (x, y, data, weight, delta, mask, tau, sigma, flatten_steps(steps), model),
             bounds[0] is not None,
         )
         *results, sums = launch.tv_iterations(*arguments, *bounds, plain or measured)

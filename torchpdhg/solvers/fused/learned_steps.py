@@ -11,12 +11,12 @@ from torchpdhg.core.iteration import Step
 from torchpdhg.functions import L1, Function, SquaredL2
 from torchpdhg.functions.norms import GroupNorm
 from torchpdhg.kernels.autograd import Differentiable
-from torchpdhg.kernels.variant import describe, gains
+from torchpdhg.kernels.variant import find_variant, read_gains
 from torchpdhg.operators import Gradient
 from torchpdhg.solvers.problem import Problem
 
 
-def learned_steps(model: str, launch: Any) -> Differentiable:
+def build_learned_steps(model: str, launch: Any) -> Differentiable:
     """(x, y) after the iterations, from x, y, data, weight, delta, mask and the tensor form of a `Schedule`.
 
     `launch` is the module of a device's kernels. No step may be relaxed.
@@ -39,18 +39,20 @@ def learned_steps(model: str, launch: Any) -> Differentiable:
 
     def reference(x: Tensor, y: Tensor, data: Tensor, weight: Tensor, delta: Any, mask: Any, steps: Tensor) -> Any:
         for tau, sigma, theta, _, factor in steps.permute(1, 2, 0):
-            terms = terms_of(model, data, tree.spread(factor, x) * weight, delta, mask)
+            terms = build_tv_terms(model, data, tree.spread(factor, x) * weight, delta, mask)
             x, y = Problem(*terms, None, x).step(x, y, tau, sigma, Step(theta=theta))
         return x, y
 
     return Differentiable(forward, backward, reference)
 
 
-def terms_of(model: str, data: Tensor, weight: Tensor, delta: Any, mask: Any) -> tuple[Function, Function, Gradient]:
+def build_tv_terms(
+    model: str, data: Tensor, weight: Tensor, delta: Any, mask: Any
+) -> tuple[Function, Function, Gradient]:
     """The f, g and K that a TV kernel stands for. `weight` has as many axes as `data`."""
-    variant = describe(model, data, weight, mask, delta is not None)
+    variant = find_variant(model, data, weight, mask, delta is not None)
     f = L1().translated(data) if variant.fidelity == "l1" else SquaredL2(data, 1.0 if mask is None else mask)
     weight = weight.unflatten(1, (variant.ndim if variant.weights > variant.channels else 1, -1))
     g = GroupNorm(weight, () if variant.regularizer == "aniso" else (1, 2), delta)
-    spacing = [1 / gain for gain in gains(model).values()] or None
+    spacing = [1 / gain for gain in read_gains(model).values()] or None
     return f, g, Gradient(variant.ndim, "periodic" if variant.periodic else "neumann", spacing)

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import on_host
-from torchpdhg.kernels import restarts
+from torchpdhg.core.devices import is_on_host
 from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.problem import Measures
 from torchpdhg.solvers.programme import EntryBalance, Programme
+from torchpdhg.solvers.programmes import constants
 from torchpdhg.solvers.solution import Status
 
 # The kernel returns to Python each time the count has doubled, within these numbers of updates for each sample.
@@ -30,7 +30,7 @@ STATUSES = (
 
 def misfit_of(problem: Programme) -> str | None:
     """Why the kernel cannot run it."""
-    if not on_host(problem.like):
+    if not is_on_host(problem.like):
         return "the kernel for sparse matrices runs on the CPU"
     return "the matrix is dense" if problem.is_dense else None
 
@@ -47,7 +47,7 @@ class CompiledRestarted(Method):
         return replace(self, goal=goal)
 
     def init(self, problem: Any, start: State) -> State:
-        from torchpdhg.kernels.cpu.programmes.launch import Batch
+        from torchpdhg.solvers.programmes.launch import Batch
 
         tables = [[field.numpy() for field in function.table] for function in (problem.f, problem.g)]
         scales, point = ([each.numpy() for each in pair] for pair in (problem.scales, start[:2]))
@@ -60,13 +60,13 @@ class CompiledRestarted(Method):
     def next_check(self, problem: Any, iteration: int) -> int:
         size = problem.entries.nnz + 4 * sum(problem.entries.shape)
         count = min(max(iteration, LEAST_RUN / size), LONGEST_RUN / size)
-        return iteration + restarts.PERIOD * math.ceil(count / restarts.PERIOD)
+        return iteration + constants.PERIOD * math.ceil(count / constants.PERIOD)
 
     def advance(self, problem: Any, state: State, count: int, measure: bool) -> State:
-        from torchpdhg.kernels.cpu.programmes import halpern, slices
+        from torchpdhg.solvers.programmes import halpern, slices
 
         (tol, use_gap, certify), batch = self.goal, state.memory
-        tolerances = restarts.ROW_SHARE * tol, restarts.dual_tolerance(tol, problem.structure.curved)
+        tolerances = constants.ROW_SHARE * tol, constants.dual_tolerance(tol, problem.structure.curved)
         eps = tree.eps(problem.source.problem.like)
         batch.advance(state.iteration + count, halpern.Goal(float(tol), *tolerances, eps, bool(use_gap), bool(certify)))
         (x, y), (tau, sigma) = (map(torch.from_numpy, batch.field(row)) for row in (slices.RESULT, slices.STEP))

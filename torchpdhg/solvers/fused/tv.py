@@ -7,17 +7,17 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import on_host
-from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.devices import is_on_host
 from torchpdhg.core.iteration import Step
+from torchpdhg.core.module import get_kind
 from torchpdhg.functions import Zero
-from torchpdhg.functions.total_variation import by_direction, fits_kernels, kernel_for
-from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TVKernel, aligned
+from torchpdhg.functions.total_variation import fits_kernels, flatten_directions, match_tv_kernel
+from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TVKernel, align_axes
 from torchpdhg.operators import Diagonal, Gradient
 from torchpdhg.operators.base import Composition
-from torchpdhg.operators.prepared import unprepared
-from torchpdhg.solvers.fused.fidelity import Fused, are_constants, match_fidelity
-from torchpdhg.solvers.fused.first_use import cuda_kernel_works
+from torchpdhg.operators.prepared import unwrap_prepared
+from torchpdhg.solvers.fused.base import Fused, are_constants, match_fidelity
+from torchpdhg.solvers.fused.first_use import is_tv_trusted
 from torchpdhg.solvers.methods.base import Method
 from torchpdhg.solvers.problem import Measures, Problem, times
 
@@ -26,11 +26,11 @@ CACHE_BYTES = 400_000
 
 
 def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
-    x, whole = problem.like, cast(Any, unprepared(problem.K))
-    K: Any = whole.inner if (scaled := kind_of(whole) is Composition) else whole
+    x, whole = problem.like, cast(Any, unwrap_prepared(problem.K))
+    K: Any = whole.inner if (scaled := get_kind(whole) is Composition) else whole
     if not fits_kernels(x, K.ndim):
         return f"x must be (B, C, …) with up to 3 axes and {MOST_CHANNELS} channels"
-    kernel = kernel_for(problem.g, K, x)
+    kernel = match_tv_kernel(problem.g, K, x)
     if kernel is None:
         return "g must be L1, L21 or Huber, over each entry or over all directions and channels"
     if scaled and (kernel := _with_scales(kernel, whole.outer, x)) is None:
@@ -39,13 +39,13 @@ def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
     if fidelity is None and not method.uses_dual_update:
         return f"method {method.name!r} does not use the kernel's dual update"
     fused = FusedRegularizer(problem, kernel) if fidelity is None else FusedTV(problem, kernel, fidelity)
-    if not on_host(x) and not fused.works_on_cuda():
+    if not is_on_host(x) and not fused.works_on_cuda():
         return "Triton is missing, or its kernel failed a first check"
     return fused
 
 
 def match_first_block(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
-    if kind_of(K := problem.K.as_blocks()[0][0]) is not Gradient:
+    if get_kind(K := problem.K.as_blocks()[0][0]) is not Gradient:
         return "the regularizer's operator is not a Gradient"
     match = match_tv(Problem(Zero(), problem.g.as_sum()[0], cast(Any, K), None, problem.like), method, unrolled)
     return match if isinstance(match, str) else FusedBlock(problem, match)
@@ -66,13 +66,16 @@ class FusedBlock(Fused):
 
 def _with_scales(kernel: TVKernel, outer: Any, x: Tensor) -> TVKernel | None:
     """The kernel for isotropic TV of differences that `outer` has multiplied."""
-    if kind_of(outer) is not Diagonal or kernel.kind != "iso" or not on_host(x):
+    if get_kind(outer) is not Diagonal or kernel.kind != "iso" or not is_on_host(x):
         return None
     y = x.unsqueeze(1).expand(-1, kernel.ndim(x), *x.shape[1:])
-    scales = aligned(outer._factor(y), y)
+    scales = align_axes(outer._align_factor(y), y)
     if scales.is_complex() or (scales.requires_grad and torch.is_grad_enabled()):
         return None
-    scales, weight = by_direction(scales, y, kernel.has_channels), aligned(kernel.weight, kernel.with_channels(x))
+    scales, weight = (
+        flatten_directions(scales, y, kernel.has_channels),
+        align_axes(kernel.weight, kernel.with_channels(x)),
+    )
     shape = torch.broadcast_shapes(weight.shape, scales[:, :1].shape)
     maps = torch.cat([weight.expand(shape), scales.expand(shape[0], -1, *shape[2:])], 1)
     return kernel._replace(kind="scaled", weight=maps)
@@ -91,20 +94,20 @@ class FusedRegularizer(Fused):
     def _works(self, fidelity: Fidelity) -> bool:
         kernel = self.kernel
         data, mask = kernel.with_channels(fidelity.data), kernel.with_channels(fidelity.mask)
-        return cuda_kernel_works(kernel.model(fidelity.kind), data, kernel.weight, kernel.delta, mask)
+        return is_tv_trusted(kernel.model(fidelity.kind), data, kernel.weight, kernel.delta, mask)
 
     def works_on_cuda(self) -> bool:
-        plain, weighted = Fidelity("l2", self.like), Fidelity("l2", self.like, aligned(1.0, self.like))
+        plain, weighted = Fidelity("l2", self.like), Fidelity("l2", self.like, align_axes(1.0, self.like))
         return self._works(plain) and (self.whole or self._works(weighted))
 
     def ascend(self, y: Tensor, x: Tensor, sigma: Any) -> Tensor:
         if not are_constants(sigma):
             return super().ascend(y, x, sigma)
-        return self.kernel.run(x, y, Fidelity("given" if on_host(x) else "l2", x), sigma, sigma, [Step(tau=0.0)])[1]
+        return self.kernel.run(x, y, Fidelity("given" if is_on_host(x) else "l2", x), sigma, sigma, [Step(tau=0.0)])[1]
 
     def step(self, x: Tensor, y: Tensor, tau: Any, sigma: Any, step: Step) -> tuple[Tensor, Tensor]:
         """On the CPU the kernel also takes the extrapolation and the relaxation."""
-        if not on_host(x) or step.tau == 0 or isinstance(step.theta, Tensor) or not are_constants(sigma):
+        if not is_on_host(x) or step.tau == 0 or isinstance(step.theta, Tensor) or not are_constants(sigma):
             return super().step(x, y, tau, sigma, step)
         update = Fidelity("given", self.descend(x, y, times(tau, step.tau)))
         return self.kernel.run(x, y, update, sigma, sigma, [step])[:2]
@@ -128,7 +131,7 @@ class FusedTV(FusedRegularizer):
         small = sample_bytes <= CACHE_BYTES and kernel.boundary == "neumann"
         # The ring of a 20-step run has 32 slabs.
         narrow = 32 * sample_bytes // x.shape[-kernel.ndim(x)] <= 2 * CACHE_BYTES
-        if not on_host(x):
+        if not is_on_host(x):
             self.longest_run = 10 if recorded else 250
         else:
             self.longest_run = 250 if small and not recorded else 20 if narrow else 10

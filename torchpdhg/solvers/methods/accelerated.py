@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchpdhg.core.checks import require_choice
-from torchpdhg.core.devices import readable
+from torchpdhg.core.devices import is_readable
 from torchpdhg.core.iteration import Step, primal_dual_step
 from torchpdhg.core.linalg import quantise
+from torchpdhg.core.scalars import require_choice
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.conjugate import conjugate_convexity
+from torchpdhg.functions.calculus import compute_conjugate_convexity
 from torchpdhg.solvers.methods.base import Scheduled, State
 from torchpdhg.solvers.problem import Problem, times
-from torchpdhg.solvers.steps import SAFETY, complete_steps, operator_norm, shaped
+from torchpdhg.solvers.steps import SAFETY, bound_operator_norm, complete_steps, shaped
 
 # The share of the strong convexity that the schedule counts on. All of it shrinks τ too early.
 CONVEXITY_SHARE = 0.5
@@ -36,7 +36,7 @@ def is_positive(value: Tensor | float) -> bool:
     """Whether it is positive for all samples; a tensor that cannot be read is taken to be."""
     if not isinstance(value, Tensor):
         return value > 0
-    return not readable(value) or bool((value > 0).all())
+    return not is_readable(value) or bool((value > 0).all())
 
 
 def constant(value: Tensor | float) -> Any:
@@ -77,7 +77,7 @@ class Accelerated(Scheduled):
     def init(self, problem: Problem, start: State) -> State:
         side = self._side(problem)
         primal = 1.0 if side == "dual" else problem.f.strong_convexity(start.x)
-        dual = 1.0 if side == "primal" else conjugate_convexity(problem.g, start.y)
+        dual = 1.0 if side == "primal" else compute_conjugate_convexity(problem.g, start.y)
         if not (is_positive(primal) and is_positive(dual)):
             needs = {
                 "primal": "f strongly convex",
@@ -92,7 +92,7 @@ class Accelerated(Scheduled):
             if not isinstance(product, (int, float)):
                 raise self.misfit("given steps must be plain numbers, on the strongly convex side", "chambolle_pock")
             return State(start.x, start.y, tau, sigma, _Schedule(side, product, math.inf), warm=start.warm)
-        gain, product = operator_norm(problem) / SAFETY, WARM_PRODUCT if start.warm else COLD_PRODUCT
+        gain, product = bound_operator_norm(problem) / SAFETY, WARM_PRODUCT if start.warm else COLD_PRODUCT
         if side == "both":
             tau, product = (dual / primal) ** 0.5 / gain, 0.0
         else:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.inheritance import reset_stale_abilities
-from torchpdhg.core.iteration import Step, relaxed_steps
+from torchpdhg.core.iteration import Step, make_relaxed_steps
+from torchpdhg.core.module import reset_stale_abilities
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.problem import Measures, Problem
 from torchpdhg.solvers.steps import StepRule, complete_steps
@@ -173,7 +173,7 @@ class Scheduled(Method):
 
 def relaxed(state: State, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
     """The next `count` over-relaxed steps. The last one before the driver pauses is plain, so that x is feasible."""
-    return relaxed_steps(state.iteration, max(state.pause_at - state.iteration, count), relaxation, theta)[:count]
+    return make_relaxed_steps(state.iteration, max(state.pause_at - state.iteration, count), relaxation, theta)[:count]
 
 
 def step_norm(moved: tuple[Tree, Tree], state: State) -> Tensor:

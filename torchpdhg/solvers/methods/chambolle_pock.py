@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import require_choice
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.linalg import quantise
+from torchpdhg.core.scalars import require_choice
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.equilibration import DIAGONAL_RULES
 from torchpdhg.solvers.methods.base import (

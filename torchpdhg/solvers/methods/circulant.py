@@ -10,8 +10,8 @@ from torchpdhg.core import fft, tree
 from torchpdhg.core.iteration import primal_dual_step
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.blur import CountedBlur
-from torchpdhg.operators.gradient import laplacian_spectrum
+from torchpdhg.functions.blur import PoissonBlur
+from torchpdhg.operators.gradient import compute_laplacian_spectrum
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
 from torchpdhg.solvers.methods.warm_up import WarmUp
 from torchpdhg.solvers.problem import Problem
@@ -101,7 +101,7 @@ class NearCirculant(Method):
         return _rebalanced(blur, state) if state.iteration + 1 in REBALANCED_AT else state
 
 
-def _blur(problem: Problem) -> CountedBlur:
+def _blur(problem: Problem) -> PoissonBlur:
     assert problem.counted_blur is not None
     return problem.counted_blur
 
@@ -109,8 +109,8 @@ def _blur(problem: Problem) -> CountedBlur:
 def _bound(operator: Any, x: Tensor, like: Tensor) -> Tensor:
     """A spectrum above that of KᴴK. Differences that stop at the border are below those that wrap round it."""
     if operator.traits.gradient_order != 1:
-        return tree.spread(tree.filled(x, 1.0) * operator.norm(x) ** 2, x)
-    spectrum = laplacian_spectrum(x, operator.ndim, operator.spacing)[..., : like.shape[-1]]
+        return tree.spread(tree.fill(x, 1.0) * operator.norm(x) ** 2, x)
+    spectrum = compute_laplacian_spectrum(x, operator.ndim, operator.spacing)[..., : like.shape[-1]]
     return spectrum.reshape(*[1] * (x.ndim - operator.ndim), *spectrum.shape)
 
 
@@ -130,7 +130,7 @@ def _with_steps(state: State, memory: WarmUp) -> State:
     return state._replace(tau=shaped(SAFETY**2 / load, state.x), sigma=steps.sigma[:-1], memory=memory)
 
 
-def _rebalanced(blur: CountedBlur, state: State) -> State:
+def _rebalanced(blur: PoissonBlur, state: State) -> State:
     own: _Memory = state.memory.own
     with torch.no_grad():
         change, duals = tree.sub(own.iterates, own.earlier)

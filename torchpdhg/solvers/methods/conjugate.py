@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import Conjugate, conjugate_gradients, conjugate_start, conjugate_step
+from torchpdhg.core.linalg import CGState, advance_cg, solve_cg, start_cg
 from torchpdhg.functions import Function
 from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.problem import Measures, Problem
@@ -50,7 +50,7 @@ class Quadratic(Function):
 
 
 class _Memory(NamedTuple):
-    conjugate: Conjugate
+    conjugate: CGState
     # How far the objective fell in each of the last steps, the latest first.
     falls: tuple[Tensor, ...]
 
@@ -88,7 +88,7 @@ class ConjugateGradients(Method):
         h: Any = problem.h
         x = problem.f.prox(start.x, 1.0)
         residual = -h.gradient(x)
-        conjugate = conjugate_start(x, residual, self._preconditioner(problem, x, residual))
+        conjugate = start_cg(x, residual, self._preconditioner(problem, x, residual))
         # The steps serve only the test for a stall, so the curvature along one direction will do.
         curvature = tree.dot(conjugate.direction, residual).abs(), tree.dot(residual, residual)
         tau = tree.spread(tree.ratio(*curvature, 1.0), x)
@@ -105,16 +105,12 @@ class ConjugateGradients(Method):
     def step(self, problem: Problem, state: State) -> State:
         h: Any = problem.h
         old = state.memory.conjugate
-        new = (
-            self._projected(problem, old)
-            if problem.structure.has_f
-            else conjugate_step(h.hessian, old, h.preconditioned)
-        )
+        new = self._projected(problem, old) if problem.structure.has_f else advance_cg(h.hessian, old, h.preconditioned)
         fall = tree.dot(new.x - old.x, new.residual + old.residual) / 2
         kept = min(max(state.iteration // 3, WINDOW - 1), LONGEST_WINDOW)
         return state._replace(x=new.x, memory=_Memory(new, (fall, *state.memory.falls[:kept])))
 
-    def _projected(self, problem: Problem, old: Conjugate) -> Conjugate:
+    def _projected(self, problem: Problem, old: CGState) -> CGState:
         h: Any = problem.h
         direction = old.direction * can_move(problem.f, old.x, old.direction)
         length = tree.ratio(tree.dot(old.residual, direction), tree.dot(direction, h.hessian(direction)))
@@ -126,7 +122,7 @@ class ConjugateGradients(Method):
         share = torch.where(share > 0.6, 1.0, share)
         x = tree.where(share == 1, end, tree.add_scaled(old.x, share, move))
         residual = tree.add_scaled(old.residual, share, image, -1)
-        new = conjugate_start(x, residual, self._preconditioner(problem, x, residual))
+        new = start_cg(x, residual, self._preconditioner(problem, x, residual))
         kept = tree.ratio(new.energy - tree.dot(new.direction, old.residual), old.energy).clamp_min(0)
         combined = tree.add_scaled(new.direction, kept, direction * can_move(problem.f, x, residual))
         # After a move that failed, the residual itself is a direction whose projection descends.
@@ -155,9 +151,7 @@ class ConjugateGradients(Method):
         if self.prove and (unproven := near & (gap > self.tol * value)).any():
             # Unlike x, the correction is too small to be rounded away. The loose bound covers only what it leaves.
             steps = 20 * max(state.iteration, 2 * WINDOW)
-            image = h.hessian(
-                change := conjugate_gradients(h.hessian, residual, None, steps, PROOF_TOL, h.preconditioned)
-            )
+            image = h.hessian(change := solve_cg(h.hessian, residual, None, steps, PROOF_TOL, h.preconditioned))
             tight = tree.dot(residual - image / 2, change) + h.gap(state.x, residual - image)
             gap = torch.where(unproven, torch.fmin(gap, tight), gap)
         return Measures(value, gap, tree.norm(residual), torch.zeros_like(value), estimate)

@@ -44,7 +44,7 @@ class ResidualBalancing(Scheduled):
 
     def init(self, problem: Problem, start: State) -> State:
         state, rule, scales = balanced_start(self, problem, start)
-        one = tree.filled(start.x, 1.0)
+        one = tree.fill(start.x, 1.0)
         return state._replace(memory=_Balance(rule, scales, one, one / 2))
 
     def review(self, problem: Problem, state: State) -> State:
@@ -95,7 +95,7 @@ class GapGuided(Scheduled):
             raise ValueError(f"theta must lie between 0 and 1, not {self.theta}")
 
     def init(self, problem: Problem, start: State) -> State:
-        theta, zero = tree.filled(start.x, self.theta), tree.filled(start.x, 0.0)
+        theta, zero = tree.fill(start.x, self.theta), tree.fill(start.x, 0.0)
         memory = _Trial(theta, theta, zero + math.inf, zero)
         return constant_steps(problem, start)._replace(memory=memory, review_at=REVIEW_EVERY)
 

@@ -8,20 +8,28 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.iteration import relaxed_steps
+from torchpdhg.core.iteration import make_relaxed_steps
 from torchpdhg.core.linalg import quantise
-from torchpdhg.core.slabs import overwriting
+from torchpdhg.core.slabs import map_slabs
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.total_variation import approach_prox
 from torchpdhg.kernels.tv import Fidelity, TVKernel
-from torchpdhg.operators.base import range_zeros
+from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.solvers.analysis.preconditioner import filtered
 from torchpdhg.solvers.analysis.structure import on_first_part, smooth_term
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
 from torchpdhg.solvers.methods.warm_up import WarmUp
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import SAFETY, Scales, StepRule, longest_gradient_step, operator_norm, shaped, smoothness
+from torchpdhg.solvers.steps import (
+    SAFETY,
+    Scales,
+    StepRule,
+    bound_operator_norm,
+    compute_lipschitz,
+    longest_gradient_step,
+    shaped,
+)
 
 INNER_STEPS, PRECONDITIONED_ROUNDS, DUAL_MOMENTUM = 10, 3, 0.5
 # The momentum starts as after so many iterations.
@@ -44,13 +52,13 @@ SPLIT_RELAXATION = 1.6
 
 
 def _gradient_step(problem: Problem) -> Tensor:
-    return OUTER_STEP / cast(Tensor, smoothness(problem))
+    return OUTER_STEP / cast(Tensor, compute_lipschitz(problem))
 
 
 def _steps_for(problem: Problem, y: Tree, tau: Tensor) -> tuple[Tree, Tree]:
     """Steps (τ, σ) that converge, in which the image has this τ."""
     if not problem.structure.second_order:
-        return shaped(tau, problem.like), shaped((SAFETY / operator_norm(problem)) ** 2 / tau, y)
+        return shaped(tau, problem.like), shaped((SAFETY / bound_operator_norm(problem)) ** 2 / tau, y)
     rule, one = StepRule(Problem(problem.f, problem.g, problem.K, None, problem.like), y), torch.ones_like(tau)
     # The field is a slope, so its scale goes with the norm of the differences.
     gain = rule.norms[:, 0, 0] / 8**0.5
@@ -77,7 +85,7 @@ class _Inexact(Method):
         return iteration + REVIEW_EVERY if iteration < 100 else super().next_check(problem, iteration)
 
     def _approach(self, problem: Problem, x: Tree, y: Tree, point: Tensor, inner: _Inner) -> tuple[Tree, Tree]:
-        steps = relaxed_steps(0, INNER_STEPS, self.relaxation)
+        steps = make_relaxed_steps(0, INNER_STEPS, self.relaxation)
         if problem.slabs:
             fidelity = Fidelity("l2", point, inner.weight)
             cast(TVKernel, problem.kernel).run(x, y, fidelity, inner[1], inner[2], steps, in_place=True)
@@ -190,11 +198,11 @@ class InexactFISTA(_Inexact):
             return image, free - image
 
         inputs = y, origin, gradient, own.seen, own.subgradient, own.adjoint
-        point, adjoint = overwriting(problem.slabs, descend, inputs, [None, own.adjoint])
+        point, adjoint = map_slabs(problem.slabs, descend, inputs, [None, own.adjoint])
         x, y = self._approach(problem, x, y, point, own.inner) if problem.structure.has_g else (point, y)
         if own.subgradient is None:
             return x, y, own._replace(adjoint=adjoint)
-        image, subgradient = overwriting(problem.slabs, project, both := (tree.first(x), own.subgradient), both)
+        image, subgradient = map_slabs(problem.slabs, project, both := (tree.first(x), own.subgradient), both)
         return tree.rebuild(x, [image, *tree.leaves(x)[1:]]), y, own._replace(subgradient=subgradient, adjoint=adjoint)
 
 
@@ -264,10 +272,10 @@ class InexactDouglasRachford(_Inexact):
         with torch.no_grad():
             gains = spectrum.abs()
             gains = gains.reshape(len(gains) if gains.ndim == x.ndim else 1, -1)
-            curvature = quantise((tree.filled(x, 1.0) * weight * tree.largest(gains) ** 2).clamp_min(1e-30), 64)
-            guess = tree.divide(tree.scale(blur.fit.adjoint_target(x), weight), curvature)
+            curvature = quantise((tree.fill(x, 1.0) * weight * tree.largest(gains) ** 2).clamp_min(1e-30), 64)
+            guess = tree.divide(tree.scale(blur.fit.back_project_target(x), weight), curvature)
             spread = tree.norm(guess - guess.mean(tuple(range(-len(blur.grid), 0)), keepdim=True))
-            slope = problem.g.typical_scales(range_zeros(problem.K, x))[1] * operator_norm(problem) / 8**0.5
+            slope = problem.g.typical_scales(make_range_zeros(problem.K, x))[1] * bound_operator_norm(problem) / 8**0.5
             ratio = quantise(tree.ratio(SPLIT_SHARE * spread * curvature, slope, 1.0).clamp(*SPLIT_RANGE), 4)
         step, axes = ratio / curvature, tuple(range(-len(blur.grid), 0))
         # The blurred copy is held by the geometric mean of the two terms' curvatures.

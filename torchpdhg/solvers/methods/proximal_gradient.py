@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import at_hand, readable
+from torchpdhg.core.devices import is_eager_cpu, is_readable
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.solvers.equilibration import diagonal_steps
@@ -17,11 +17,11 @@ from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import (
     SAFETY,
     SMOOTH_LIMIT,
+    bound_operator_norm,
+    compute_lipschitz,
     largest_step,
     longest_gradient_step,
-    operator_norm,
     shaped,
-    smoothness,
 )
 
 # Backtracking starts this many halvings above the step that is known to be safe.
@@ -44,7 +44,7 @@ class Momentum(NamedTuple):
 
 def _require_at_most(step: Tree, limit: Tensor, name: str, shown: str) -> None:
     excess = largest_step(step, limit).detach() / limit
-    if readable(excess) and excess.max() > 1.1:
+    if is_readable(excess) and excess.max() > 1.1:
         raise ValueError(f"{name} is {excess.max():.3g} times its limit {shown}; lower it or leave it out")
 
 
@@ -80,7 +80,7 @@ class ForwardBackward(Method):
         by_entries = problem.structure.by_entries and start.tau is None
         with torch.no_grad():
             diagonal = diagonal_steps(problem, start.y, "columns")[0] if by_entries else None
-        lipschitz = smoothness(problem, diagonal)
+        lipschitz = compute_lipschitz(problem, diagonal)
         assert lipschitz is not None
         limit = (1 if self.momentum else SMOOTH_LIMIT) / lipschitz
         tau, gradient = limit if start.tau is None else start.tau, cast(Function, problem.h).gradient(start.x)
@@ -89,7 +89,7 @@ class ForwardBackward(Method):
         tau = shaped(tau, start.x)
         _require_at_most(tau, limit, "tau", "1/L" if self.momentum else "2/L")
         tau = tau if diagonal is None else tau * diagonal
-        sigma = shaped(SAFETY / (largest_step(tau, start.x) * operator_norm(problem) ** 2), start.y)
+        sigma = shaped(SAFETY / (largest_step(tau, start.x) * bound_operator_norm(problem) ** 2), start.y)
         momentum = Momentum(start.x, torch.ones_like(limit))
         return State(start.x, tree.zeros_like(start.y), tau, sigma, momentum, evaluated=(start.x, gradient))
 
@@ -145,9 +145,9 @@ class DualProximalGradient(Method):
         return super().describe(problem, start) + ", whose first step is the closed form" * closed
 
     def init(self, problem: Problem, start: State) -> State:
-        one = tree.filled(start.x, 1.0)
+        one = tree.fill(start.x, 1.0)
         convexity = one * constant(problem.f.strong_convexity(start.x))
-        safe = convexity / operator_norm(problem) ** 2
+        safe = convexity / bound_operator_norm(problem) ** 2
         sigma = shaped(safe if start.sigma is None else start.sigma, start.y)
         _require_at_most(sigma, safe if self.momentum else SMOOTH_LIMIT * safe, "sigma", "μ/‖K‖²")
         tau = shaped(SAFETY * safe / (convexity * largest_step(sigma, start.y).detach()), start.x)
@@ -174,7 +174,7 @@ class DualProximalGradient(Method):
                     moved = tree.sub(y, point)
                     curvature = tree.dot(problem.K(tree.sub(at_point, x)), moved)
                     too_long = (boost > 1) & (curvature > tree.dot(tree.divide(moved, sigma), moved))
-                if at_hand(too_long) and not too_long.any():
+                if is_eager_cpu(too_long) and not too_long.any():
                     break
                 boost = torch.where(too_long, boost / 2, boost)
         momentum = momentum.after(state.y, y) if self.momentum else momentum

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.tree import Tree
-from torchpdhg.kernels.restarts import LONGEST_SHARE, NECESSARY, SUFFICIENT
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
 from torchpdhg.solvers.methods.rebalanced import balanced_start
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.programme import EntryBalance, Programme
+from torchpdhg.solvers.programmes.constants import LONGEST_SHARE, NECESSARY, SUFFICIENT
 from torchpdhg.solvers.steps import Scales, StepRule
 
 
@@ -70,7 +70,7 @@ class Restarted(Method):
             balance = EntryBalance.of(problem)
         else:
             balance = _BlockBalance(*balanced_start(self, problem, start)[1:])
-        point, zero = (start.x, start.y), tree.filled(start.x, 0.0)
+        point, zero = (start.x, start.y), tree.fill(start.x, 0.0)
         run = _Run(balance, point, point, point, zero, zero, zero + math.inf)
         tau, sigma = balance.steps()
         return State(start.x, start.y, tau, sigma, run, warm=start.warm, review_at=balance.period)

@@ -13,7 +13,7 @@ from torchpdhg.functions.quadratic import solve_shifted
 from torchpdhg.operators.base import Resolvent
 from torchpdhg.solvers.methods.base import Method, State, epoch_end, require_relaxation
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import SAFETY, StepRule, largest_step, operator_norm, shaped
+from torchpdhg.solvers.steps import SAFETY, StepRule, bound_operator_norm, largest_step, shaped
 
 
 def _is_unitary(problem: Problem, y: Tree) -> bool:
@@ -25,7 +25,7 @@ def _penalty(problem: Problem, start: State) -> Tensor:
     if start.sigma is not None:
         return largest_step(start.sigma, start.y)
     if start.tau is not None:
-        return 1 / (largest_step(start.tau, start.x) * operator_norm(problem) ** 2)
+        return 1 / (largest_step(start.tau, start.x) * bound_operator_norm(problem) ** 2)
     rule = StepRule(problem, start.y)
     return largest_step(rule.steps(rule.first_scales())[1], start.y)
 
@@ -114,7 +114,7 @@ class ADMM(Method):
         with torch.no_grad():
             resolvent = None if unitary else problem.K.normal_resolvent(start.x)
         multiplier = None if direct else tree.scale(problem.adjoint(start.y), -1.0)
-        z, penalty, norm = problem.K(start.x), _penalty(problem, start), operator_norm(problem)
+        z, penalty, norm = problem.K(start.x), _penalty(problem, start), bound_operator_norm(problem)
         memory = _Split(penalty, norm, resolvent, z, multiplier, tree.detach((z, start.y)))
         state = State(start.x, start.y, None, None, memory, review_at=None if start.has_steps else epoch_end(0))
         return _with_penalty(state, penalty, norm)

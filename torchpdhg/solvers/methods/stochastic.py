@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import require_count
 from torchpdhg.core.linalg import quantise, restrict
+from torchpdhg.core.scalars import require_count
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.analysis.structure import operator_traits
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
@@ -58,7 +58,7 @@ class SPDHG(Rebalanced):
         rule, (primal, dual) = state.memory.rule, state.memory.scales
         with torch.no_grad():
             pairs = zip(rule.dual.functions, rule.dual.split(problem.K(start.x)), strict=True)
-            slopes = [tree.filled(u, 0.0) if g.lipschitz(u) is None else tree.norm(g.gradient(u)) for g, u in pairs]
+            slopes = [tree.fill(u, 0.0) if g.lipschitz(u) is None else tree.norm(g.gradient(u)) for g, u in pairs]
             slopes = torch.stack(slopes, 1) * rule.dual.unit()
             scales = Scales(primal, torch.where(slopes > 0, quantise(slopes.clamp(dual / 1000, dual), 4), dual))
         tau, sigma = rule.steps(scales)
@@ -78,7 +78,7 @@ class SPDHG(Rebalanced):
         """The τ that makes the error bound least, and for each block the largest σ that converges with it."""
         rule, (primal, dual) = state.memory.rule, state.memory.scales
         norms = rule.norms
-        shares = torch.stack([tree.filled(norms, chance) for chance in chances], 1)
+        shares = torch.stack([tree.fill(norms, chance) for chance in chances], 1)
         tau = primal / ((dual / shares)[:, :, None] * norms).norm(dim=1)
         sigma = SAFETY**2 * shares / (norms**2 @ tau[:, :, None])[:, :, 0]
         return rule.primal.steps(tau), rule.dual.split(rule.dual.steps(sigma))

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torchpdhg.core.iteration import Step, accelerated_steps, step_divisor
+from torchpdhg.core.iteration import Step, accelerate_steps, compute_step_divisor
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.methods.base import Scheduled, State, relaxed
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import SAFETY, operator_norm
+from torchpdhg.solvers.steps import SAFETY, bound_operator_norm
 
 # γτ starts as FIRST_PRODUCT / offset. The offset is larger for a warm start.
 FIRST_PRODUCT, COLD_OFFSET, WARM_OFFSET = 2.0, 2, 20
@@ -31,14 +31,14 @@ class AcceleratedWarmUp(Scheduled):
     def init(self, problem: Problem, start: State) -> State:
         offset = WARM_OFFSET if start.warm else COLD_OFFSET
         tau = FIRST_PRODUCT / (offset * problem.f.strong_convexity(start.x))
-        sigma = (SAFETY / operator_norm(problem)) ** 2 / tau
+        sigma = (SAFETY / bound_operator_norm(problem)) ** 2 / tau
         length = min(max(CROSSINGS * problem.side // SHORTEST, 1) * SHORTEST, LONGEST)
         return start._replace(tau=tau, sigma=sigma, memory=WarmUp((start.x, start.y), offset), review_at=length)
 
     def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
         now = state.iteration + state.memory.own
-        steps = accelerated_steps(relaxed(state, count, self.relaxation), now)
-        factor = step_divisor(now) / step_divisor(now + count)
+        steps = accelerate_steps(relaxed(state, count, self.relaxation), now)
+        factor = compute_step_divisor(now) / compute_step_divisor(now + count)
         return steps, state._replace(tau=state.tau * factor, sigma=state.sigma / factor)
 
     def describe(self, problem: Problem, start: State) -> str:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.tree import Tree, length_of
+from torchpdhg.core.tree import Tree, count_reals
 from torchpdhg.functions import Function
 from torchpdhg.solvers.analysis.pieces import Piece, flattened, unflattened
 
@@ -20,7 +20,7 @@ class System:
 
     def __init__(self, pieces: Sequence[Piece], like: tuple[Tensor, ...]) -> None:
         self.functions, self.like = [piece.function for piece in pieces], like
-        self.lengths = [length_of(part) for part in like]
+        self.lengths = [count_reals(part) for part in like]
         self._last_steps: tuple[Any, Any] = (None, None)
 
     def image(self, x: Tensor, power: int = 0) -> Tensor:

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.tree import Tree, length_of
-from torchpdhg.kernels.restarts import ROW_SHARE
+from torchpdhg.core.tree import Tree, count_reals
 from torchpdhg.solvers.analysis.pieces import VANISHING, dual_of_g, flattened, unflattened
 from torchpdhg.solvers.certificate.rays import Rays
 from torchpdhg.solvers.certificate.verdict import Goal
@@ -19,6 +18,7 @@ from torchpdhg.solvers.polish.interior import interiors_of
 from torchpdhg.solvers.polish.newton import Newton
 from torchpdhg.solvers.polish.sparse import Pattern, Sparse, pattern_of
 from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.programmes.constants import ROW_SHARE
 from torchpdhg.solvers.solution import Status
 
 MOST_STEPS, MOST_SECONDS = 300, 20
@@ -178,13 +178,13 @@ def sparse_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> 
     """`exact_answer` for one sample with sparse factors, or an unfinished answer if those would take too long."""
     if (pattern := pattern_of(problem.pieces, problem.like)) is not None:
         return exact_answer(problem, goal, x, y, tau, pattern)
-    nothing = tree.filled(x, 0.0)
+    nothing = tree.fill(x, 0.0)
     return Answer(x, y, nothing.long(), nothing.bool(), nothing, nothing)
 
 
 def _unit_vectors(like: Tree) -> Iterator[Tree]:
     zeros = flattened(tree.zeros_like(like))
-    for index in range(length_of(like)):
+    for index in range(count_reals(like)):
         unit = zeros.clone()
         unit[:, index] = 1
         yield unflattened(unit, like)

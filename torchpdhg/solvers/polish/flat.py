@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.tree import Tree, length_of
+from torchpdhg.core.tree import Tree, count_reals
 from torchpdhg.solvers.analysis.pieces import VANISHING, dual_of_g, flattened, unflattened, value_of
 from torchpdhg.solvers.analysis.pseudo_inverse import PseudoInverse
 from torchpdhg.solvers.analysis.repair import Repair
@@ -22,7 +22,7 @@ from torchpdhg.solvers.solution import Status
 def flat_unknowns(repair: Repair, like: Tree) -> int:
     """The dimension of the regularizer's null space, for one sample."""
     image = tree.first(like)
-    return repair.inverse.coefficients * length_of(image) // math.prod(image.shape[-repair.inverse.ndim :])
+    return repair.inverse.coefficients * count_reals(image) // math.prod(image.shape[-repair.inverse.ndim :])
 
 
 def looks_flat(repair: Repair, x: Tree, objective: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ def flat_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> An
 
 
 def _basis(inverse: PseudoInverse, coefficients: Tensor, image: Tensor) -> Iterator[Tensor]:
-    for unit in torch.eye(length_of(coefficients), dtype=torch.float64, device=image.device):
+    for unit in torch.eye(count_reals(coefficients), dtype=torch.float64, device=image.device):
         yield inverse.polynomial(unflattened(unit.expand(len(image), -1), coefficients), image).contiguous()
 
 

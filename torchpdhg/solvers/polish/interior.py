@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.functions.piecewise import Table, norms_of, table_of
+from torchpdhg.functions.piecewise import Table, tabulate_function, tabulate_norm_sum
 from torchpdhg.solvers.polish.sparse import Sparse
 
 MOST_STEPS, REFINEMENTS = 80, 4
@@ -167,9 +167,9 @@ def interiors_of(system: Sparse, sigma: Tensor) -> Iterator[Interior]:
         def flat(value: Any, like: Tensor = like) -> np.ndarray:
             return (torch.zeros_like(like) + value).flatten().cpu().numpy()
 
-        table, radius = table_of(f, like), None
+        table, radius = tabulate_function(f, like), None
         if table is None:
-            if (norms := norms_of(f, like)) is None:
+            if (norms := tabulate_norm_sum(f, like)) is None:
                 return
             table, radius = norms[0], flat(norms[1])
         tables.append(Table(*map(flat, table)))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.tree import Tree, length_of
+from torchpdhg.core.tree import Tree, count_reals
 from torchpdhg.solvers.certificate.certifier import Certifier
 from torchpdhg.solvers.certificate.verdict import Goal, Verdict
 from torchpdhg.solvers.polish.exact import Answer, exact_answer, sparse_answer
@@ -52,7 +52,7 @@ class Polisher(NamedTuple):
         A `count` of 0 only seeks proofs. `fresh` marks the samples that had not stopped before, and `last` says
         that no iteration is left.
         """
-        polisher, unknowns, rows = self, length_of(problem.like), problem.rows
+        polisher, unknowns, rows = self, count_reals(problem.like), problem.rows
         if count >= self.next_flat and (repair := problem.repair) is not None and repair.others:
             polisher, columns = polisher._replace(next_flat=2 * count), flat_unknowns(repair, point[0])
             wanted = _is_stuck(verdict, fresh, True) & (0 < rows * columns <= 4 * MOST_ENTRIES)

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.inheritance import kind_of
+from torchpdhg.core.module import get_kind
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import KL, Bounded, Box, Function, SeparableSum, SquaredL2
 from torchpdhg.functions.base import Translated
 from torchpdhg.functions.indicators import Localised
-from torchpdhg.functions.simplify import moved
+from torchpdhg.functions.simplify import recentre_function
 from torchpdhg.solvers.analysis.pieces import Piece, adjoint_sum, value_of
 from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.certificate.zero import is_rounding
@@ -87,7 +87,7 @@ def centring_of(problem: Problem) -> Centring | None:
         return None
     others = [repair.pieces[i] for i in repair.others]
     data = [(piece, target) for piece in others if (target := _target(piece.function)) is not None]
-    if len(data) != 1 or any(kind_of(_unbounded(p.function)) not in (SquaredL2, Translated, Box) for p in others):
+    if len(data) != 1 or any(get_kind(_unbounded(p.function)) not in (SquaredL2, Translated, Box) for p in others):
         return None
     with torch.no_grad():
         (piece, target), ndim = data[0], repair.inverse.ndim
@@ -108,7 +108,7 @@ def centring_of(problem: Problem) -> Centring | None:
         shift = piece.in_double(like)(tree.double(level).expand(like.shape).contiguous())
         term = terms[piece.term]
         parts = term.as_sum()
-        parts[piece.place] = moved(parts[piece.place], shift, level, piece(problem.like), problem.like)
+        parts[piece.place] = recentre_function(parts[piece.place], shift, level, piece(problem.like), problem.like)
         if parts[piece.place] is None:
             return None
         terms[piece.term] = SeparableSum(*parts) if len(parts) > 1 else parts[0]
@@ -121,7 +121,7 @@ def centring_of(problem: Problem) -> Centring | None:
 
 def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
     """Whether a denoising target has no such offset. This costs less than the general test."""
-    function = function.function if kind_of(function) is Localised else function
+    function = function.function if get_kind(function) is Localised else function
     target = _target(function)
     if target is None or target.shape != like.shape or isinstance(getattr(function, "weight", None), Tensor):
         return False
@@ -132,21 +132,21 @@ def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
 
 def _is_unlike(function: Any, response: Tensor, target: Tensor) -> bool:
     """Whether the data are far from any multiple of a constant's `response`, which spares applying the adjoint."""
-    if kind_of(function) is not SquaredL2 or isinstance(function.weight, Tensor) or target.shape != response.shape:
+    if get_kind(function) is not SquaredL2 or isinstance(function.weight, Tensor) or target.shape != response.shape:
         return False
     along = (response.conj() * target).flatten(1).sum(1).abs()
     return bool((along * (1 + FAR**-2) < tree.norm(response) * tree.norm(target)).all())
 
 
 def _unbounded(function: Any) -> Function:
-    return function.function if kind_of(function) is Bounded else function
+    return function.function if get_kind(function) is Bounded else function
 
 
 def _target(function: Any) -> Tensor | None:
     function = _unbounded(function)
     # The shift of counts is their background, and no data.
-    shifted = kind_of(function) is Translated and kind_of(function.function) is not KL
-    target = function.target if kind_of(function) is SquaredL2 else function.shift if shifted else None
+    shifted = get_kind(function) is Translated and get_kind(function.function) is not KL
+    target = function.target if get_kind(function) is SquaredL2 else function.shift if shifted else None
     return target if isinstance(target, Tensor) else None
 
 
@@ -154,11 +154,11 @@ def _best_constant(piece: Piece, target: Tensor, response: Tensor, like: Tensor,
     """The level of each channel that fits the data best, and the size of what it leaves, in the units of x."""
     axes = tuple(range(-ndim, 0))
     function: Any = _unbounded(piece.function)
-    function = function.function if kind_of(function) is Translated else function
+    function = function.function if get_kind(function) is Translated else function
     weight = getattr(function, "weight", None)
 
     def seen(value: Tensor) -> Tensor:
-        return value * (function._held("weight", response) > 0) if isinstance(weight, Tensor) else value
+        return value * (function._align("weight", response) > 0) if isinstance(weight, Tensor) else value
 
     target = target.to(response.dtype).expand_as(response)
     projection, gain = (

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import has_float64
-from torchpdhg.core.module import parts_of
+from torchpdhg.core.module import list_modules
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.piecewise import Piecewise, Table, shifted, table_of
+from torchpdhg.functions.piecewise import Piecewise, Table, shift_table, tabulate_function
 from torchpdhg.operators import Matrix
 from torchpdhg.operators.simplify import is_identity
 from torchpdhg.solvers.analysis.pieces import dual_of_g, flattened, matrix_of, unflattened
@@ -63,7 +63,7 @@ class Flattening(NamedTuple):
     def _rounded(self, solution: Solution, x: Tree, goal: Goal) -> Solution:
         problem = self.problem
         after, before = (
-            problem.f.unconstrained(each) + problem.g.unconstrained(problem.K(each))
+            problem.f.evaluate_clamped(each) + problem.g.evaluate_clamped(problem.K(each))
             for each in (flattened(tree.double(x)) - problem.source.shift, solution.x)
         )
         change, source = (after - before).nan_to_num(0.0, 0.0, 0.0), problem.source.problem
@@ -87,7 +87,7 @@ def _cast(value: Tree, like: Tree) -> Tree:
 
 def _suits(problem: Problem) -> bool:
     terms, known = (problem.f, problem.g, problem.K, problem.h), problem.structure
-    matrices = [part.matrix for term in terms for part in parts_of(term) if isinstance(part, Matrix)]
+    matrices = [part.matrix for term in terms for part in list_modules(term) if isinstance(part, Matrix)]
     if not (matrices and known.self_contained and not known.images and has_float64(tree.first(problem.like))):
         return False
     if any(matrix.is_sparse for matrix in matrices):
@@ -118,7 +118,11 @@ def _moved(f: Table, g: Table, matrix: Any, shift: Tensor, eps: float) -> tuple[
     def times(matrix: Any, x: Tensor) -> Tensor:
         return x.new_tensor((matrix @ x.cpu().numpy().T).T)
 
-    f, g, noise = shifted(f, -shift), shifted(g, -times(matrix, shift)), 4 * eps * times(abs(matrix), shift.abs())
+    f, g, noise = (
+        shift_table(f, -shift),
+        shift_table(g, -times(matrix, shift)),
+        4 * eps * times(abs(matrix), shift.abs()),
+    )
     up, down = matrix.maximum(0), matrix.minimum(0)
     least, most = times(up, f.lower) + times(down, f.upper), times(up, f.upper) + times(down, f.lower)
     lower = torch.where((most < g.lower) & (g.lower <= most + noise), most, g.lower)
@@ -135,9 +139,9 @@ def flattening_of(problem: Problem, zeros: Tree) -> Flattening | None:
     images = [tree.double(piece.range_zeros(problem.like)) for piece in rows]
     if not rows or any(image.is_complex() or image.ndim < 2 for image in images):
         return None
-    own = {piece.place: table_of(piece.function, parts[piece.place]) for piece in direct}
+    own = {piece.place: tabulate_function(piece.function, parts[piece.place]) for piece in direct}
     tables = [own.get(place, Table()) for place in range(len(parts))]
-    of_rows = [table_of(piece.function, image) for piece, image in zip(rows, images, strict=True)]
+    of_rows = [tabulate_function(piece.function, image) for piece, image in zip(rows, images, strict=True)]
     if None in tables or None in of_rows or (entries := matrix_of(rows, problem.like)) is None:
         return None
     f, g = _joined(tables, parts), _joined(of_rows, images)

@@ -3,10 +3,10 @@
 from functools import reduce
 from operator import add
 
-from torchpdhg.core.module import parts_of
+from torchpdhg.core.module import list_modules
 from torchpdhg.functions import Function, Zero
 from torchpdhg.functions.base import Summed, is_affine
-from torchpdhg.functions.simplify import simplified
+from torchpdhg.functions.simplify import simplify_function
 from torchpdhg.solvers.arguments import Terms
 from torchpdhg.solvers.methods import METHODS
 from torchpdhg.solvers.options import Options
@@ -18,7 +18,7 @@ def regroup_sums(terms: Terms, options: Options) -> Terms:
     For a method that takes no gradient steps, an affine h joins f instead.
     """
     f, h, x, method = terms.f, terms.h, terms.x, options.method
-    plain = simplified(f, x) if any(isinstance(part, Summed) for part in parts_of(f)) else f
+    plain = simplify_function(f, x) if any(isinstance(part, Summed) for part in list_modules(f)) else f
     # Beside TV, nested steps on a linear h take a small share of the iterations that a shifted prox does.
     nested = options.free and terms.K.traits.gradient_order == 1
     if isinstance(plain, Summed) and (plain.split_affine(x) is None or (nested and plain.traits.constraint)):

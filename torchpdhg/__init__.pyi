@@ -1,0 +1,45 @@
+from . import ct, functions, io, mri, nn, operators, pipelines, solvers
+from .ct.cone_beam import reconstruct_cone_beam
+from .ct.problem import reconstruct_ct
+from .imaging.deblurring import deblur
+from .imaging.denoising import denoise, inpaint
+from .model_files.records import load, save
+from .mri.dynamic import reconstruct_dynamic_mri
+from .mri.maps import estimate_maps
+from .mri.problem import reconstruct_mri
+from .networks.export import export_onnx
+from .problems.plug_and_play import PlugAndPlay
+from .problems.reconstruction import reconstruct
+from .problems.regression import fused_lasso, lasso
+from .solvers.solution import ConvergenceWarning, Solution
+from .solvers.solve import solve
+
+__version__: str
+__all__ = [
+    "ConvergenceWarning",
+    "PlugAndPlay",
+    "Solution",
+    "ct",
+    "deblur",
+    "denoise",
+    "estimate_maps",
+    "export_onnx",
+    "functions",
+    "fused_lasso",
+    "inpaint",
+    "io",
+    "lasso",
+    "load",
+    "mri",
+    "nn",
+    "operators",
+    "pipelines",
+    "reconstruct",
+    "reconstruct_cone_beam",
+    "reconstruct_ct",
+    "reconstruct_dynamic_mri",
+    "reconstruct_mri",
+    "save",
+    "solve",
+    "solvers",
+]

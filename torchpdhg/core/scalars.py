@@ -1,0 +1,34 @@
+"""The words and limits that the library shares with the command line, which reads them without importing torch."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+MAX_ITER = 20_000
+REGULARIZER_NAMES = ("tv", "tv_aniso", "huber", "tgv", "wavelet", "ti_wavelet", "tv_wavelet")
+
+MASK_KINDS = ("equispaced", "random", "variable_density", "poisson")
+SHIFTS = ("auto", "none", "kspace", "image", "both")
+MRI_CORRECTIONS = ("delays", "width", "streaks")
+
+ANGLE_UNITS, CT_VALUES = ("degrees", "radians"), ("counts", "integrals")
+ROTATION_AXES = ("vertical", "horizontal")
+CT_FIDELITIES = ("l2", "weighted", "poisson", "l1")
+CT_CORRECTIONS = ("zingers", "dead", "stripes", "fading", "lean", "direction", "cone")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, (int, float, complex, numbers.Number))
+
+
+def require_choice(value: Any, choices: Collection[Any], name: str, otherwise: str = "") -> None:
+    if value not in choices:
+        also = f"; it may also be {otherwise}" * bool(otherwise)
+        raise ValueError(f"{name} must be one of {', '.join(repr(c) for c in choices)}, not {value!r}{also}")
+
+
+def require_count(value: Any, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")

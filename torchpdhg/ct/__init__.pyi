@@ -1,0 +1,17 @@
+from .axis import find_axis, find_centre
+from .back_projection import fdk, filtered_back_projection
+from .corrections import fill_dead_columns, level_beam, remove_zingers
+from .orientation import find_direction
+from .stripes import remove_stripes
+
+__all__ = [
+    "fdk",
+    "fill_dead_columns",
+    "filtered_back_projection",
+    "find_axis",
+    "find_centre",
+    "find_direction",
+    "level_beam",
+    "remove_stripes",
+    "remove_zingers",
+]

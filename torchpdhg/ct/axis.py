@@ -1,0 +1,361 @@
+"""Finding the rotation axis from the data."""
+
+import math
+import statistics
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpdhg.core.devices import fall_back_to_cpu
+from torchpdhg.ct.sinograms import AIR, arc_of, as_sinogram, build_radon, is_cut_off, require_line_integrals, typical
+from torchpdhg.estimation.noise_model import estimate_row_noise
+from torchpdhg.operators import LinearOperator, Radon
+from torchpdhg.operators.block import PerSample, as_per_sample
+
+# A fan adds harmonics to a view's first moment, which fall as powers of the object's radius over the source's distance.
+FAN_HARMONICS = 3
+# Views this many radians apart are near enough to interpolate between; so many of them are compared with their mirrors.
+NEAR_VIEWS, COMPARED = 0.06, 24
+# Where the moments fail, those of a fan may be this far apart.
+COARSE_VIEWS = 0.15
+# Opposite views must share this much of the detector, and differ by less than this share of their variance.
+LEAST_OVERLAP, LIKENESS = 0.06, 0.3
+# The two ways agree within this many detectors.
+AGREEMENT = 0.15
+# Trial centres are compared together up to so many rays, which stay in a processor's cache.
+TRIED_RAYS = 2**16
+# Data hold an object if neighbouring detectors agree by so many standard errors, which noise does once in 30,000; or if
+# they vary this many times more than their noise.
+CORRELATED, ABOVE_NOISE = 4.0, 2.0
+
+
+@fall_back_to_cpu
+def find_centre(sinogram: Any, *, angles: Any, **geometry: Any) -> float:
+    """The detector index on which the rotation axis falls, for all the slices of (…, angles, detectors) together.
+
+    Each ray is compared with its opposite, which needs closely spaced views over at least half a turn. From fewer
+    views, the axis is what the centre of mass circles, if the object is within the detector. Where neither tells, the
+    result is the detector's middle, with a warning. `geometry` is as in `Radon`.
+
+    Pass it as `centre=` to give the slices of one scan a common axis. Otherwise each gets what this finds for it alone.
+    """
+    data = as_sinogram(sinogram).detach()
+    require_line_integrals(data)
+    return centre_or_middle(
+        located_centre(data.reshape(-1, *data.shape[-2:]).mean(0), angles, geometry), data.shape[-1]
+    )
+
+
+def centre_or_middle(found: float | None, detectors: int) -> float:
+    if found is None:
+        warnings.warn(
+            "the rotation axis cannot be found from these views, so the detector's middle is taken; give the centre",
+            stacklevel=3,
+        )
+    return (detectors - 1) / 2 if found is None else found
+
+
+def located_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:
+    if torch.compiler.is_dynamo_compiling():
+        # The search branches on values at every step, so a compiler has nothing to gain.
+        return torch.compiler.disable(located_centre)(sinogram, angles, geometry)
+    data = sinogram.cpu().double()
+    with torch.device("cpu"):
+        A = build_radon(data, torch.as_tensor(angles).detach(), 1, {**geometry, "pixel": 1e-30, "centre": None})
+        if not data.any():
+            return A.centre
+        rough = None if is_cut_off(data[None]) else _by_moments(data, A)
+        found = _by_opposites(data, A, rough)
+    # Moments are exact on clean data, but beam hardening and drift bias them.
+    return rough if found is None or (rough is not None and abs(found - rough) < AGREEMENT) else found
+
+
+def _by_moments(data: Tensor, A: Radon) -> float | None:
+    """Round the true axis, a view's first moment is a sum of harmonics of its angle, with no constant."""
+    data, index = _without_air(data), torch.arange(A.detectors, dtype=torch.float64)
+    harmonics = 1 if A.source_distance is None else max(min(FAN_HARMONICS, (len(data) - 2) // 4), 1)
+    phases = A.angles[:, None] * torch.arange(1, harmonics + 1)
+    design = torch.cat([torch.ones_like(phases[:, :1]), phases.cos(), phases.sin()], 1)
+    spare, mass, centre = len(data) - design.shape[1], float(data.sum(1).mean()), A.centre
+    if spare < 0 or not mass > 0 or torch.linalg.matrix_rank(design) < design.shape[1]:
+        return None
+    constant = torch.linalg.pinv(design)
+    for _ in range(8):
+        lean = (index - centre) * A.pitch / (A.source_distance or math.inf)
+        moments = data @ ((index - centre) / (1 + lean**2) ** 1.5) / mass
+        centre += float(constant[0] @ moments)
+    error = float((moments - design @ (constant @ moments)).norm() * constant[0].norm()) / max(spare, 1) ** 0.5
+    if abs(centre - A.centre) <= min(max(2 * error, 0.03), 0.25):
+        return A.centre
+    if error < 0.3 and 0 < centre < A.detectors - 1:
+        return centre
+    return A.centre if abs(centre - A.centre) < min(2 * error, 1) else None
+
+
+def _without_air(data: Tensor) -> Tensor:
+    """A beam that drifts leaves a level in the air, which has a long lever. Each view's is taken off, as a line."""
+    index, level = torch.arange(data.shape[1], dtype=data.dtype), AIR * typical(data[None])[0]
+    seen = (_smoothed(data) > level).any(0).nonzero()[:, 0]
+    margin = 3 + data.shape[1] // 50
+    air = (index < seen.min() - margin) | (index > seen.max() + margin) if len(seen) else index < 0
+    if not (air[0] and air[-1]):
+        return data
+    line = torch.stack([torch.ones_like(index), index], 1)
+    return (data - (line @ torch.linalg.pinv(line[air]) @ data[:, air].T).T) * ~air
+
+
+def _smoothed(data: Tensor) -> Tensor:
+    padded, total = functional.pad(data[:, None], [3, 3], "replicate")[:, 0], torch.zeros_like(data)
+    for first, tap in enumerate([1, 6, 15, 20, 15, 6, 1]):
+        total.add_(padded[:, first : first + data.shape[1]], alpha=tap / 64)
+    return total
+
+
+def pair_opposites(
+    data: Tensor, A: Radon, close: bool, most: int
+) -> Callable[[Any, int], tuple[Tensor, Tensor, Tensor]] | None:
+    """A function of the centre and the angles' sign, which gives some smoothed views, their opposite rays, and a mask.
+
+    The mask marks the rays whose opposite was measured. With `close`, opposites are interpolated between views. At
+    most `most` views are taken, in the order of their angles. The result is None if there is nothing to compare.
+    Centres of shape (K, 1, 1) give the opposites and the mask a first axis.
+    """
+    arc = arc_of(A.angles)
+    if arc.is_full:
+        # Rounding would choose where an even turn starts, and with that the views that are compared.
+        first = ((A.angles + 1e-6) % (2 * math.pi)).argmin()
+        arc = arc._replace(start=float(A.angles[first] - arc.widths[first] / 2))
+    places, order = ((A.angles - arc.start) % (2 * math.pi)).sort()
+    distinct = places.diff(prepend=places[:1] - 1) > 1e-6
+    places, data, index = places[distinct], _smoothed(data[order][distinct]), torch.arange(A.detectors).double()
+    step = float(arc.widths.max())
+    # In a parallel beam a view may have its exact opposite, however few there are. In a fan only a stray ray has.
+    if len(places) < 2 or A.detectors < 2 or not (close or A.source_distance is None):
+        return None
+    reach = 0.51 * step if close else 1e-4
+
+    def turned(angles: Tensor) -> Tensor:
+        """As a place on the arc, or beyond whichever of its ends is the nearer."""
+        spare = math.pi - arc.length / 2
+        return (angles + spare) % (2 * math.pi) - spare
+
+    def covered(angles: Tensor) -> Tensor:
+        if close:
+            return (angles > -1.1 * reach) & (angles < arc.length + 1.1 * reach)
+        return (angles[..., None] - places).abs().amin(-1) < reach
+
+    views = covered(turned(places + math.pi)).nonzero()[:, 0]
+    views = views[:: len(views) // most + 1]
+
+    def pair(centre: Any, sign: int) -> tuple[Tensor, Tensor, Tensor]:
+        lean = sign * (index - centre) * A.pitch / A.source_distance if A.source_distance else index[:1]
+        angles, mirrored = turned(places[views, None] + math.pi - 2 * lean.atan()), 2 * centre - index
+        usable = covered(angles) & (mirrored >= 0) & (mirrored <= A.detectors - 1)
+        view = (torch.searchsorted(places, angles) - 1).clamp(0, len(places) - 2)
+        left = mirrored.floor().clamp(0, A.detectors - 2).long()
+        corner = view * A.detectors + left
+        before, after = (
+            rays.take(corner).lerp(rays[1:].take(corner), mirrored - left)
+            for rays in (data.flatten(), data[1:].flatten())
+        )
+        return data[views], before.lerp(after, (angles - places[view]) / places.diff()[view]), usable
+
+    return pair
+
+
+def _by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
+    close = arc_of(A.angles).widths.max() < (
+        NEAR_VIEWS if A.source_distance is None or rough is not None else COARSE_VIEWS
+    )
+    if (pair := pair_opposites(data, A, bool(close), COMPARED)) is None:
+        return None
+    # Air that holds no noise matches air exactly, which must not count.
+    blank = 1e-6 * float(data.var()) + 1e-300
+
+    def mismatch(centres: Tensor) -> Tensor:
+        own, other, usable = pair(centres[:, None, None], 1)
+        count, own, other = usable.sum((1, 2)), (own * usable).flatten(1), (other * usable).flatten(1)
+        spread = sum(rays.square().sum(1) - rays.sum(1) ** 2 / count for rays in (own, other)) / (count - 1)
+        ratios = ((own - other).square().sum(1) / count + blank) / (spread + blank)
+        return ratios.where(count >= max(LEAST_OVERLAP * own.shape[1], 2), math.inf)
+
+    def choose(centres: Tensor) -> tuple[float, float]:
+        parts = centres.double().split(max(TRIED_RAYS // (COMPARED * A.detectors), 1))
+        least, place = torch.cat([mismatch(part) for part in parts]).min(0)
+        return float(centres[place]), float(least)
+
+    spacing = max(A.detectors / 400, 0.5)
+    near = [0, A.detectors - 1] if rough is None else [rough - 12 * spacing, rough + 12 * spacing]
+    centre, least = choose(torch.arange(near[0], near[1] + spacing, spacing))
+    while spacing > 0.01:
+        spacing /= 2
+        centre, least = choose(data.new_tensor([centre, centre - spacing, centre + spacing]))
+    return centre if least < LIKENESS else None
+
+
+def find_each_centre(samples: Tensor, locate: Callable[[Tensor], float | None]) -> list[float]:
+    """The axis of each sample, which is what `locate` finds from it alone.
+
+    One that shows none takes the median of the others, or failing that what their mean shows.
+    """
+    if len(samples) == 1:
+        return [centre_or_middle(locate(samples[0]), samples.shape[-1])]
+    # Noise alone would sometimes match its mirror image by chance.
+    objects = [_holds_object(sample) for sample in samples]
+    found = [locate(sample) if held else None for sample, held in zip(samples, objects, strict=True)]
+    shown = [centre for centre in found if centre is not None]
+    common = statistics.median_low(shown) if shown else centre_or_middle(locate(samples.mean(0)), samples.shape[-1])
+    if shown and (lost := [n for n, centre in enumerate(found) if centre is None and objects[n]]):
+        warnings.warn(
+            f"the rotation axis cannot be found from the views of {name_samples(lost)}, so that of the others, "
+            f"{common:.2f}, is taken; give the centre",
+            stacklevel=4,
+        )
+    return [common if centre is None else centre for centre in found]
+
+
+def _holds_object(sample: Tensor) -> bool:
+    """Whether (angles, …, detectors) line integrals are more than white noise round a level."""
+    sinogram = sample.reshape(len(sample), -1, sample.shape[-1]).mean(1).cpu().double()
+    changes = sinogram - sinogram.mean()
+    products = changes[:, 1:] * changes[:, :-1]
+    return bool(
+        products.sum() > CORRELATED * products.norm()
+        or changes.std(correction=0) > ABOVE_NOISE * estimate_row_noise(sinogram[None])
+    )
+
+
+def name_samples(indices: Sequence[int]) -> str:
+    """The first few of them, for a message."""
+    listed, more = ", ".join(map(str, indices[:5])), len(indices) - 5
+    return f"sample{'s' * (len(indices) > 1)} {listed}" + (f" and {more} more" if more > 0 else "")
+
+
+def build_projectors(centres: Sequence[float], build: Callable[[float], LinearOperator]) -> PerSample:
+    """Samples with equal centres share a projector."""
+    places = {centre: place for place, centre in enumerate(dict.fromkeys(centres))}
+    return PerSample([build(centre) for centre in places], [places[centre] for centre in centres])
+
+
+def centre_projectors(sinograms: Tensor, angles: Any, size: int | None, geometry: dict[str, Any]) -> PerSample:
+    """The `Radon` that each of (B, …, angles, detectors) line integrals gets alone, with any missing centre found."""
+    if geometry.get("centre") is not None:
+        return as_per_sample(build_radon(sinograms, angles, size, geometry), len(sinograms))
+    samples, turns = sinograms.detach().flatten(0, -3), torch.as_tensor(angles).detach().cpu()
+    require_line_integrals(samples)
+    centres = find_each_centre(samples, lambda sinogram: located_centre(sinogram, turns, geometry))
+    return build_projectors(centres, lambda centre: build_radon(sinograms, angles, size, geometry | {"centre": centre}))
+
+
+# Rows with less than this share of the strongest one's contrast are air.
+FAINT = 0.1
+# The axis leans if it moves by this many columns over the rows, and by so many times the scatter of their centres.
+LEAST_LEAN, CLEAR = 0.4, 4.0
+# A mirror line is sought on so many pixels along a side, in at most so many moves of each size. It must leave less than
+# this share of the mismatch, and of the image's energy.
+MIRRORED_SIDE, MOST_MOVES, SYMMETRIC, MOST_ASYMMETRY = 256, 20, 0.7, 0.05
+# A line that nothing else confirms must leave less than this share of the mismatch of lines so many pixels beside it.
+SHARP, BESIDE = 0.5, 2
+
+
+class Axis(NamedTuple):
+    """Row r has the rotation axis at the column `centre + lean·r`."""
+
+    centre: float
+    lean: float = 0.0
+
+    def at(self, row: float) -> float:
+        return self.centre + self.lean * row
+
+
+@fall_back_to_cpu
+def find_axis(
+    sinograms: Any, *, angles: Any, rows: Sequence[float] | None = None, **geometry: Any
+) -> tuple[float, float]:
+    """The rotation axis as `(centre, lean)`: in detector row r it falls on the column `centre + lean·r`.
+
+    It is the robust line through each row's `find_centre`. The lean is 0 unless it moves the axis by 0.4 of a column.
+
+    Args:
+        sinograms: (rows, angles, detectors) line integrals.
+        angles, **geometry: As in `find_centre`.
+        rows: The number of each sinogram's row; by default 0, 1, 2 and so on.
+    """
+    data = as_sinogram(sinograms, "sinograms").detach().cpu()
+    if data.ndim != 3 or (rows is not None and len(rows) != len(data)):
+        raise ValueError(
+            f"sinograms has shape {tuple(data.shape)}; pass (rows, angles, detectors), and a number for each row"
+        )
+    axis = located_axis(data, angles, np.arange(len(data)) if rows is None else np.array(rows), geometry)
+    return tuple(axis or Axis(centre_or_middle(None, data.shape[2])))  # type: ignore[return-value]
+
+
+def located_axis(
+    data: Tensor, angles: Any, rows: np.ndarray, geometry: dict[str, Any], leaning: bool = True
+) -> Axis | None:
+    contrasts = data.mean(1).std(1)
+    seen = (contrasts >= FAINT * contrasts.max()).numpy()
+    found = [located_centre(own, angles, geometry) for own in data[seen]] if leaning and seen.sum() > 1 else []
+    places = np.array([(row, centre) for row, centre in zip(rows[seen], found) if centre is not None])
+    if len(places) > 1:
+        lean, centre = _median_line(places)
+        scatter = np.median(np.abs(centre + lean * places[:, 0] - places[:, 1]))
+        # Two rows have no scatter to judge by.
+        if abs(lean) * np.ptp(places[:, 0]) > max(LEAST_LEAN * (1 + (len(places) == 2)), CLEAR * scatter):
+            return Axis(float(centre), float(lean))
+    common = located_centre(data[seen].mean(0), angles, geometry)
+    return None if common is None else Axis(common)
+
+
+def mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis | None:
+    """The line near that one in which the image is most nearly symmetric, if that is clearly more so.
+
+    Over a whole turn, any statistic of each pixel of a cone beam's views is such an image. `aspect` is a pixel's height
+    over its width. With none to start from, it is sought from the middle, and must clearly beat those beside it.
+    """
+    (rows, columns), middle = image.shape, (len(image) - 1) / 2
+    image = functional.avg_pool2d(image[None, None].float(), 3, 1, 1, count_include_pad=False)
+    stride = math.ceil(max(rows, columns) / MIRRORED_SIDE)
+    row, column = torch.meshgrid(*(torch.arange(0, n, stride, device="cpu") for n in (rows, columns)), indexing="ij")
+
+    def mismatch(line: tuple[float, float]) -> float:
+        """`line` holds the column in the middle row, and how far it moves from there to the last."""
+        lean = line[1] / middle
+        step = 2 * (column - line[0] - lean * (row - middle)) / (1 + (lean / aspect) ** 2)
+        grid = torch.stack([(column - step) / (columns - 1), (row + step * lean / aspect**2) / (rows - 1)], -1) * 2 - 1
+        other, inside = functional.grid_sample(image, grid[None], align_corners=True)[0, 0], (grid.abs() <= 1).all(-1)
+        own = image[0, 0, ::stride, ::stride]
+        return float((own - other)[inside].square().sum() / (own**2 + other**2)[inside].sum().clamp_min(1e-30))
+
+    def best(line: tuple[float, float], moves: list[tuple[int, int]]) -> tuple[float, float]:
+        for spacing in (2.0**-power for power in range(-1, 6)):
+            for _ in range(MOST_MOVES):
+                near = [line, *((line[0] + a * spacing, line[1] + b * spacing) for a, b in moves)]
+                if (found := min(near, key=mismatch)) == line:
+                    break
+                line = found
+        return line
+
+    start = near or Axis((columns - 1) / 2)
+    given = best((start.at(middle), start.lean * middle), [(1, 0), (-1, 0)])
+    if near is None:
+        beside = min(mismatch((given[0] + sign * BESIDE * stride, 0.0)) for sign in (-1, 1))
+        if not mismatch(given) < min(SHARP * beside, MOST_ASYMMETRY):
+            return None
+        near = Axis(given[0])
+    line = best(given, [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b])
+    if 2 * abs(line[1]) < LEAST_LEAN or not mismatch(line) < min(SYMMETRIC * mismatch(given), MOST_ASYMMETRY):
+        return near
+    return Axis(line[0] - line[1], line[1] / middle)
+
+
+def _median_line(points: np.ndarray) -> tuple[float, float]:
+    """The slope and intercept of the Theil-Sen line. SciPy has it, but takes a second to import."""
+    run, rise = (points[:, None] - points).transpose(2, 0, 1)
+    slope = np.median(rise[run > 0] / run[run > 0]) if run.any() else 0.0
+    return slope, np.median(points[:, 1] - slope * points[:, 0])

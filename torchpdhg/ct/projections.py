@@ -1,0 +1,111 @@
+"""X-ray projections, read a few detector rows at a time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchpdhg.core.scalars import ANGLE_UNITS
+from torchpdhg.files.picture import HUGE, MISSING_MARKS
+from torchpdhg.operators.radon import is_in_degrees
+from torchpdhg.storage.reading import FileError, Record, release, require_memory, translate_errors
+
+
+@dataclass(frozen=True)
+class Stack:
+    """(images, rows, columns). `load` reads a slice of the rows as float32, with NaN for a missing reading."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[slice], np.ndarray] = field(repr=False)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.load(slice(None)), dtype)
+
+
+class Alignment(NamedTuple):
+    """Where a cone beam's detector stands, as `ConeBeam` takes it."""
+
+    centre: float
+    centre_row: float
+    tilt: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Projections(Record):
+    """A CT scan as its detector recorded it.
+
+    Attributes:
+        path: The file or folder that it came from.
+        data: The (angles, rows, columns) readings. `data.load(slice(a, b))` reads some rows, and `np.asarray` all.
+        flats, darks: Images of the open beam and with no beam, in the same form, or None.
+        angles: In radians, or None if the file names none.
+        angle_unit: The unit that the file's angles were taken to be in.
+        geometry: Whichever of `Radon`'s `detector_pixel`, `source_distance` and `detector_distance` are known, in mm.
+        row_pitch: The distance between the detector's rows in mm, if it is known.
+        alignment: `ConeBeam`'s `centre`, `centre_row` and `tilt`, if the file says that the detector or axis is offset.
+    """
+
+    data: Stack
+    flats: Stack | None = None
+    darks: Stack | None = None
+    angles: np.ndarray | None = field(default=None, repr=False)
+    angle_unit: str = "radians"
+    geometry: dict[str, float] = field(default_factory=dict)
+    row_pitch: float | None = None
+    alignment: Alignment | None = None
+    # The array itself, where nothing says which axis counts the angles.
+    bare: Any = field(default=None, repr=False)
+    # Whether the file states the first angle apart from the steps, so that it holds whichever way the scan turns.
+    fixed_start: bool = False
+
+    def with_angles(self, angles: Any, unit: str | None = None) -> "Projections":
+        """With no unit, they are degrees if they go beyond 4π."""
+        values = np.array(angles, float).ravel()
+        unit = unit or ANGLE_UNITS[not (len(values) and is_in_degrees(torch.from_numpy(values)))]
+        return replace(self, angles=np.deg2rad(values) if unit == "degrees" else values, angle_unit=unit)
+
+    def stated_angles(self) -> np.ndarray | None:
+        """As the file has them."""
+        return np.rad2deg(self.angles) if self.angles is not None and self.angle_unit == "degrees" else self.angles
+
+    def with_angle_axis(self, axis: int) -> "Projections":
+        if not 0 <= axis < self.bare.ndim:
+            raise FileError(self.path, f"angle_axis={axis} is not an axis of its shape {self.bare.shape}")
+        return replace(self, data=stack_of(self.path, self.bare, axis))
+
+
+def stack_of(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None)) -> Stack:
+    """With two axes, the array has one row. `axis` counts its images, and the other axes keep their order."""
+    if array.dtype.kind not in "uif" or array.ndim not in (2, 3) or not math.prod(array.shape):
+        raise FileError(path, f"holds {array.dtype} of shape {array.shape}, which is no stack of real projections")
+    others = [length for position, length in enumerate(array.shape) if position != axis]
+    require_memory(path, (others[-1], others[-1]), 4, "a slice as wide as its detector")
+    require_memory(path, (array.shape[axis], others[-1]), 4, "one sinogram")
+
+    def load(rows: slice) -> np.ndarray:
+        if hasattr(array, "id") and not array.id.valid:
+            raise FileError(path, "was closed; use what was read from it inside the `with` block")
+        with translate_errors(path, "projections"):
+            part = array[()][..., None] if array.ndim == 2 else array[(slice(None), rows) if axis == 0 else rows]
+            values = np.moveaxis(part, axis, 0)[chosen]
+            if array.dtype.kind == "f" and not max(MISSING_MARKS) < values.min() <= values.max() < HUGE:
+                values = np.where(np.isin(values, MISSING_MARKS) | (np.abs(values) > HUGE), np.nan, values)
+            values = np.array(values, np.float32)
+        release(array)
+        return values.transpose(0, 2, 1)[:, rows] if array.ndim == 2 else values
+
+    count = len(np.arange(array.shape[axis])[chosen])
+    return Stack((count, *[1] * (array.ndim == 2), *others), array.dtype, load)
+
+
+def field_of(path: Path, array: Any, data: Stack, axis: int = 0) -> Stack:
+    """Flat or dark images. One alone may come without an axis that counts them, or be one number."""
+    if math.prod(array.shape) == 1:
+        array = np.full(data.shape[1:], np.ravel(array[()])[0])
+    one = array.ndim == 1 or (array.ndim == 2 and data.shape[1] > 1)
+    return stack_of(path, np.asarray(array[()])[None]) if one else stack_of(path, array, axis)

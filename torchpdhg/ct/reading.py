@@ -1,0 +1,210 @@
+"""X-ray projections from Data Exchange and NeXus files, images and bare arrays."""
+
+import posixpath
+import re
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchpdhg.ct import nikon
+from torchpdhg.ct.nexus import angle_unit, detector_in, millimetres, read_nexus
+from torchpdhg.ct.projections import Projections, Stack, field_of, stack_of
+from torchpdhg.files.containers import Container, read_attribute
+from torchpdhg.files.formats import IMAGE, PROJECTIONS, as_container, find_format, is_path, read_content
+from torchpdhg.files.images import read_image
+from torchpdhg.files.ome_zarr import Chunked
+from torchpdhg.files.picture import Picture
+from torchpdhg.storage.reading import (
+    FileError,
+    is_folder,
+    list_files,
+    release,
+    require_readable,
+    spool,
+    translate_errors,
+)
+
+FLAT_NAMES, DARK_NAMES = ("data_white", "flat", "flats", "white"), ("data_dark", "dark", "darks")
+DATA_NAMES, ANGLE_NAMES = ("sinogram", "sino", "projections", "proj", "data"), ("theta", "angles", "angle")
+# The whole words that mark the name of an image that is no projection.
+FLAT_WORDS = r"(pre|post)?((flat|white|bright)(field|beam|image)?s?|open(beam)?s?|ob|ff|io|ref(hst|s|erences?)?)"
+DARK_WORDS = r"(pre|post)?(dark(field|current|image|end|hst)?s?|df|di)"
+# So many images with like names and no such word are the projections, however many flat fields there are.
+LEAST_VIEWS = 8
+
+
+def read_projections(path: Any, *, key: str | None = None) -> Projections:
+    """A CT scan, with the fields, angles and lengths that its file holds. Rows are read as they are used.
+
+    Args:
+        path: A file, a folder of images, Nikon's `.xtekct` file or its folder, or an array
+             of (angles, columns) or (angles, rows, columns).
+        key: The array or the NeXus entry to read, where a file holds several.
+    """
+    if is_path(path) and Path(path).suffix.lower() == nikon.SUFFIX:
+        return _read_nikon(Path(path))
+    if is_path(path) and is_folder(Path(path)):
+        return _read_folder(Path(path))
+    content = read_content(path, PROJECTIONS)
+    if isinstance(content, Projections):
+        return content
+    with content.close_on_failure(), translate_errors(content.path, "a file of projections"):
+        if isinstance(content, Picture):
+            pages = _pages(content)
+            array = pages[0] if len(pages) == 1 else pages
+            return Projections(content.path, stack_of(content.path, array), **_pitches(content), bare=array)
+        container = as_container(content)
+        detector = None if container.file is None else detector_in(container, key)
+        scan = _read_arrays(container, key) if detector is None else read_nexus(container, detector)
+        return replace(scan, file=content.file)
+
+
+def read_field(source: Any, data: Stack) -> Stack:
+    """Flat or dark images for these projections, read whole: a file, a folder, an array or a number."""
+    if not is_path(source) or Path(source).suffix.lower() == ".npy":
+        container = as_container(read_content(source, PROJECTIONS))
+        return field_of(container.path, np.array(container.whole("")), data)
+    with read_projections(source) as images:
+        return field_of(images.path, np.array(images.data if images.bare is None else images.bare), data)
+
+
+def list_images(folder: Path) -> list[Path]:
+    """In the order of the numbers in their names, so that 2 comes before 10."""
+    paths = [path for path in list_files(folder) if (own := find_format(path)) and own.holds == (IMAGE,)]
+    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), str(path)))
+
+
+def _pages(picture: Picture) -> Any:
+    if isinstance(picture.stored, Chunked) and (pages := picture.stored.pages()) is not None:
+        return pages
+    if picture.channels != 1:
+        raise FileError(picture.path, f"has {picture.channels} channels, but a projection is grey")
+    return picture.stored[..., 0].reshape(-1, *picture.stored.shape[-3:-1])
+
+
+def _pitches(picture: Picture) -> dict[str, Any]:
+    # Programs write 72, 96 or 300 dots per inch for no reason.
+    rows, columns = (
+        axis.step if axis.unit == "mm" and axis.step and round(25.4 / axis.step, 1) not in (1, 72, 96, 300) else None
+        for axis in picture.geometry.axes[-2:]
+    )
+    return {"geometry": {"detector_pixel": columns} if columns else {}, "row_pitch": rows}
+
+
+def _all_pages(paths: list[Path]) -> np.ndarray:
+    first = _pages(read_image(paths[0]))
+    if len(paths) == 1:
+        return first
+    pages = spool((len(paths), *first.shape), first.dtype.newbyteorder("="))
+    for index, path in enumerate(paths):
+        if (own := _pages(read_image(path))).shape != first.shape or own.dtype != first.dtype:
+            raise FileError(path, f"differs in size or type from {paths[0].name}, so they are not of one scan")
+        pages[index] = own
+        release(pages)
+    return pages.reshape(-1, *pages.shape[2:])
+
+
+def list_descriptions(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if path.suffix.lower() == nikon.SUFFIX and path.name[0] != ".")
+
+
+def _read_nikon(path: Path) -> Projections:
+    require_readable(path)
+    with translate_errors(path, "a Nikon scan"):
+        scan = nikon.read_xtekct(path)
+    data = stack_of(path, _all_pages(scan.images))
+    if any(stated not in (None, own) for stated, own in zip(scan.detector_shape, data.shape[1:], strict=True)):
+        sizes = ["×".join(f"{side or 0:g}" for side in shape) for shape in (scan.detector_shape, data.shape[1:])]
+        raise FileError(path, f"describes a detector of {sizes[0]} pixels, but its images have {sizes[1]}")
+    flat = None if scan.white is None else field_of(path, np.array(scan.white), data)
+    geometry, alignment = nikon.locate_detector(scan, data.shape[1:])
+    stored = Projections(
+        path, data, flat, geometry=geometry, row_pitch=scan.pitches[0], alignment=alignment, fixed_start=True
+    )
+    # Nikon's angles count from the detector's normal, and ours from the ray through the axis.
+    return stored.with_angles(scan.angles - (np.degrees(alignment.tilt[2]) if alignment else 0), "degrees")
+
+
+def _read_folder(folder: Path) -> Projections:
+    if described := list_descriptions(folder):
+        if len(described) > 1:
+            raise FileError(
+                folder, f"holds {len(described)} {nikon.SUFFIX} files; name one, such as {described[0].name}"
+            )
+        return _read_nikon(described[0])
+    if not (paths := list_images(folder)):
+        raise FileError(folder, "holds no images")
+    names = {path: re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(path.relative_to(folder))).lower() for path in paths}
+    words = {path: frozenset(re.findall(r"[a-z]+", name)) for path, name in names.items()}
+
+    def marked(own: frozenset[str], pattern: str) -> bool:
+        return any(re.fullmatch(pattern, word) for word in own)
+
+    # The words of the projections are the sample's, as in white_oak_0001.
+    families = Counter(words.values()).most_common()
+    plain = [own for own, count in families if count >= LEAST_VIEWS and not marked(own, f"{FLAT_WORDS}|{DARK_WORDS}")]
+    sample = plain[0] if plain else families[0][0]
+    darks = [path for path in paths if marked(words[path] - sample, DARK_WORDS)]
+    flats = [path for path in paths if marked(words[path] - sample, FLAT_WORDS) and path not in darks]
+    views = [path for path in paths if path not in {*flats, *darks}]
+    pages = _all_pages(views)
+    flat, dark = (stack_of(folder, _all_pages(found)) if found else None for found in (flats, darks))
+    return Projections(folder, stack_of(folder, pages), flat, dark, **_pitches(read_image(views[0])), bare=pages)
+
+
+def _data_name(container: Container, key: str | None) -> str:
+    arrays = container.arrays
+    if key is not None:
+        return name if (name := f"{key.strip('/')}/data") in arrays else key.strip("/")
+    if "exchange/data" in (*arrays, *container.broken):
+        return "exchange/data"
+    images = container.drop_aliases(name for name, array in arrays.items() if sum(n > 1 for n in array.shape) > 1)
+    for word in DATA_NAMES:
+        if named := [name for name in images if posixpath.basename(name).lower() == word]:
+            images = named
+            break
+    if len(images) != 1:
+        raise FileError(
+            container.path,
+            f"cannot tell which array holds the projections among {container.describe_arrays()}; pass key=",
+        )
+    return images[0]
+
+
+def _read_arrays(container: Container, key: str | None) -> Projections:
+    """Data Exchange, the struct of the Helsinki datasets, or any arrays with plain names."""
+    path, arrays, name = container.path, container.arrays, _data_name(container, key)
+
+    def stored(name: str) -> Any:
+        return container.whole(name) if container.reversed_axes else container.array(name)
+
+    def named(*names: str) -> str | None:
+        own = (posixpath.join(posixpath.dirname(name), each) for each in names)
+        return next((each for each in own if each in container.broken), None) or container.named(*names, beside=name)
+
+    def number(*names: str) -> float | None:
+        return None if (found := named(*names)) is None else float(np.ravel(container.whole(found))[0])
+
+    array, exchange = stored(name), re.fullmatch(r"(.*/)?exchange_?\d*/data", name) is not None
+    by_rows = read_attribute(arrays[name], "axes").startswith("y:")
+    data = stack_of(path, array, int(by_rows))
+    flats, darks = (
+        None if found is None else field_of(path, stored(found), data, int(by_rows))
+        for found in (named(*FLAT_NAMES), named(*DARK_NAMES))
+    )
+    columns, rows = (
+        millimetres(arrays.get(named(f"actual_pixel_size_{axis}", f"pixel_size_{axis}", f"{axis}_pixel_size") or "?"))
+        for axis in "xy"
+    )
+    source, detector = number("distancesourceorigin"), number("distancesourcedetector")
+    geometry = {"detector_pixel": columns or (source and number("pixelsizepost", "pixelsize"))}
+    geometry |= {"source_distance": source, "detector_distance": detector - source} if source and detector else {}
+    known = {name: value for name, value in geometry.items() if value}
+    scan = Projections(path, data, flats, darks, geometry=known, row_pitch=rows, bare=None if exchange else array)
+    if (theta := named(*ANGLE_NAMES)) is not None:
+        return scan.with_angles(container.whole(theta), angle_unit(arrays[theta]))
+    # The format's own default.
+    return scan.with_angles(np.linspace(0, 180, data.shape[0]), "degrees") if exchange else scan

@@ -1,0 +1,1 @@
+"""Estimates from the measurements: the noise, a Wiener fit, and the default weight."""

@@ -1,0 +1,220 @@
+"""A linear estimate of x under a Gaussian prior on its gradient, which measures how hard an inverse problem is."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.core import fft, tree
+from torchpdhg.core.devices import is_traced
+from torchpdhg.core.linalg import quantise, restrict, solve_positive
+from torchpdhg.operators import Gradient, LinearOperator
+from torchpdhg.operators.gradient import compute_laplacian_spectrum
+from torchpdhg.operators.probing import Approximation, approximate_normal, make_flat_probe
+from torchpdhg.operators.simplify import is_identity
+
+# The penalty of each solve is at least this share of the mean eigenvalue of AᴴA. It comes down in stages, since
+# conjugate gradients would not fill the null space of A from a cold start under a small one.
+LEAST_PENALTIES = (0.3, 0.01, 1e-4)
+MOST_PENALTY, SPECTRAL_STEPS, SPECTRAL_SIDE, NEWTON_STEPS, ROUNDING = 1e4, 8, 128, 5, 4
+
+
+@dataclass(frozen=True)
+class Measured:
+    """y = Ax + noise, for a batch of x such as `like`, with `ndim` axes of space."""
+
+    A: LinearOperator
+    y: Tensor
+    like: Tensor
+    ndim: int
+
+    @cached_property
+    def probe(self) -> Tensor:
+        return make_flat_probe(self.like.detach(), self.ndim)
+
+    @cached_property
+    def approximation(self) -> Approximation:
+        if is_identity(self.A):
+            one = tree.fill(self.like, 1.0)
+            return Approximation(torch.ones_like(self.like.real), one == 0, self.ndim, one)
+        return approximate_normal(self.A.normal, self.probe, self.ndim)
+
+    def require_values(self) -> None:
+        if is_traced(self.y):
+            raise ValueError(
+                "choosing a weight, and a prior with a network, depend on the data and cannot be traced or vmapped; "
+                "pass a weight and a fixed regularizer, or call it outside"
+            )
+
+    def with_data(self, y: Tensor) -> "Measured":
+        other = copy.copy(self)
+        vars(other)["y"] = y
+        return other
+
+    def measures(self) -> Tensor:
+        """Where in y the operator measures anything."""
+        return self.A(self.probe) != 0
+
+    def normal(self, x: Tensor) -> Tensor:
+        return restrict(self.A.normal(x), x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return restrict(self.A.adjoint(y), self.like)
+
+    def descent(self, x: Tensor) -> Tensor:
+        """Aᴴ(y − Ax)."""
+        return self.adjoint(self.y - self.A(x))
+
+    def prox(self, point: Tensor, rho: Tensor, steps: int, tol: float) -> Tensor:
+        """The minimiser of ½‖Ax − y‖² + (ρ/2)‖x − point‖², for a (B,) ρ, by conjugate gradients."""
+        factor = tree.spread(rho, point)
+        return solve_positive(
+            lambda v: self.descent(v) + factor * (point - v),
+            lambda v: self.normal(v) + factor * v,
+            self.approximation.within(point.detach()),
+            self.approximation.inverse(lambda: factor, lambda: factor),
+            steps,
+            tol,
+        )
+
+    def simulated_noise(self, level: Tensor) -> Tensor:
+        """Seeded noise shaped as y, of which this (B,) level reaches x, and which is zero where A measures nothing."""
+        # Each real part of `random_like` has a variance of ½.
+        return tree.scale(
+            tree.random_like(self.y, 2) * self.measures(), level * (1 if self.like.is_complex() else 2**0.5)
+        )
+
+    def effective(self, noise: Tensor) -> Tensor:
+        """The part of the noise level that reaches x. A real x sees half of the power of complex noise."""
+        return noise * 0.5**0.5 if self.y.is_complex() and not self.like.is_complex() else noise
+
+
+class WienerFit(NamedTuple):
+    """The minimiser x of ‖Ax − y‖² + penalty·‖∇x‖². Each field but the two images is (B,).
+
+    Attributes:
+        noise: The level of the noise in each entry of y that counts, raised if it is too low to regularise.
+        detail: The prior's standard deviation of a difference, noise/√penalty.
+        freedom: The degrees of freedom of x, as a share of its entries.
+        level: The noise level of the denoising problem that leaves as many. For A = I it is `noise`.
+        blur: The mean point spread function of the estimate less that of this denoising problem, with lag 0 first.
+        sharpness: Likewise for the trace of the estimator's square over its trace, which is 1 for a projection.
+    """
+
+    x: Tensor
+    noise: Tensor
+    detail: Tensor
+    freedom: Tensor
+    level: Tensor
+    blur: Any
+    sharpness: Any
+
+
+def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03) -> WienerFit:
+    """The penalty follows MacKay's (1992) update, and the degrees of freedom are read from a probe (Girard 1989)."""
+    data.require_values()
+    like, ndim, mean = data.like, data.ndim, data.approximation.mean
+    # An operator that measures nothing, as with the maps of a blank scan, has no scale of its own.
+    mean = torch.where(mean > 0, mean.clamp_min(1e-30), 1.0)
+    axes, within = tuple(range(-ndim, 0)), data.approximation.within
+    probe, roughness = within(data.probe), compute_laplacian_spectrum(like, ndim)
+    count = tree.total(within(torch.ones_like(like.real))).clamp_min(1)
+    target, noise = data.normal(probe), data.effective(noise)
+    # The same number, with its gradient.
+    mean = mean * tree.ratio(trace := tree.dot(probe, target), trace.detach(), 1.0)
+    # With periodic borders the trace is exact for a circulant A. The image has borders of its own.
+    periodic, bordered = Gradient(ndim, "periodic"), Gradient(ndim)
+    x, resolved = within(_best_constant(data)), torch.zeros_like(like)
+    penalty = mean * _first_share(data, x, noise, roughness)
+    for least in LEAST_PENALTIES:
+        if least != LEAST_PENALTIES[0]:
+            slopes = bordered(x)
+            penalty = tree.ratio(noise**2 * tree.dot(probe, resolved), tree.dot(slopes, slopes), MOST_PENALTY * mean)
+        penalty = torch.minimum(torch.maximum(penalty, least * mean), MOST_PENALTY * mean)
+        x = _solved(data, data.descent, bordered, penalty, x, roughness, tol, steps)
+        resolved = _solved(data, lambda v: target - data.normal(v), periodic, penalty, resolved, roughness, tol, steps)
+    freedom, slopes = (tree.dot(probe, resolved) / count).clamp(1e-6, 1 - 1e-6), bordered(x)
+    power = LEAST_PENALTIES[-1] * tree.dot(slopes, slopes) / freedom + (ROUNDING * tree.eps(x)) ** 2 * tree.dot(x, x)
+    noise = torch.maximum(noise, (mean * (power / count + torch.finfo(tree.real_dtype(x)).tiny)).sqrt())
+    equivalent = _equivalent_penalty(freedom, roughness)
+    response = 1 / (1 + tree.spread(equivalent, like) * roughness)
+    own = (fft.fftn(resolved, dim=axes) * fft.fftn(probe, dim=axes).conj()).real
+    own = tree.scale(own, like[0].numel() / count / roughness.numel())
+    blur = fft.ifftn((own - response).reshape(len(like), -1, *roughness.shape).mean(1), dim=axes).real
+    sharpness = (tree.dot(resolved, resolved) / count - tree.total(response**2) / roughness.numel()) / freedom
+    detail = noise / penalty.sqrt()
+    return WienerFit(x, noise, detail, freedom, detail * equivalent.sqrt(), blur, sharpness)
+
+
+@torch.no_grad()
+def _best_constant(data: Measured) -> Tensor:
+    """A start without the offset of the data, to which the tolerance would otherwise be relative."""
+    ones, axes = torch.ones_like(data.like), tuple(range(-data.ndim, 0))
+    gain = data.normal(ones).real.mean(axes, keepdim=True)
+    seen = gain > tree.spread(1e-3 * data.approximation.mean, gain)
+    return ones * data.descent(0 * ones).mean(axes, keepdim=True) * tree.ratio(1.0 * seen, gain)
+
+
+@torch.no_grad()
+def _first_share(data: Measured, start: Tensor, noise: Tensor, roughness: Tensor) -> Tensor:
+    """The penalty over the mean eigenvalue of AᴴA, as if AᴴA were circulant."""
+    near, axes = data.approximation, tuple(range(-data.ndim, 0))
+    mean = near.mean.clamp_min(1e-30)
+    gains = tree.where(near.diagonal, torch.ones_like(near.values), tree.divide(near.values, mean))
+    spectrum = fft.fftn(data.descent(start), dim=axes, norm="ortho")
+    return quantise(_spectral_penalty(spectrum, noise * mean.sqrt(), gains, roughness, LEAST_PENALTIES[0]), 8)
+
+
+def _spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughness: Tensor, least: float) -> Tensor:
+    """MacKay's update for a circulant AᴴA with the eigenvalues `gains`, from the spectrum of Aᴴy."""
+    scaled = tree.divide(spectrum, noise.clamp_min(1e-30))
+    power = roughness * tree.real_product(scaled, scaled).clamp_max(1e24)
+    penalty = torch.full_like(noise, LEAST_PENALTIES[0])
+    for _ in range(SPECTRAL_STEPS):
+        inverse = 1 / torch.addcmul(gains, tree.spread(penalty, gains), roughness).clamp_min(1e-6)
+        penalty = tree.ratio(tree.dot(gains, inverse), tree.dot(power, inverse.square())).clamp(least, MOST_PENALTY)
+    return penalty
+
+
+def denoising_fit(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
+    """`fit_wiener` for A = I, roughly and in a fraction of the time, with periodic borders."""
+    axes, roughness = tuple(range(-ndim, 0)), compute_laplacian_spectrum(y, ndim)
+    spectrum = (fft.fftn if y.is_complex() else fft.rfftn)(y, dim=axes, norm="ortho")
+    roughness = roughness[..., : spectrum.shape[-1]]
+    # A large image has frequencies to spare.
+    some: Any = (..., *(slice(None, None, max(side // SPECTRAL_SIDE, 1)) for side in y.shape[-ndim:]))
+    ones = torch.ones_like(spectrum[some].real)
+    penalty = _spectral_penalty(spectrum[some], noise, ones, roughness[some], LEAST_PENALTIES[-1])
+    response = 1 / (1 + tree.spread(penalty, y) * roughness)
+    x = (fft.ifftn if y.is_complex() else fft.irfftn)(spectrum * response, y.shape[-ndim:], axes, "ortho")
+    return WienerFit(x, noise, noise / penalty.sqrt(), tree.total(response) / response[0].numel(), noise, None, None)
+
+
+def _solved(
+    data: Measured, descent: Any, K: Gradient, penalty: Tensor, start: Tensor, roughness: Tensor, tol: float, steps: int
+) -> Tensor:
+    factor = tree.spread(penalty, start)
+    inverse = data.approximation.inverse(lambda: factor * roughness, lambda: factor * 2 * K.ndim)
+    return solve_positive(
+        lambda v: descent(v) - factor * K.normal(v),
+        lambda v: data.normal(v) + factor * K.normal(v),
+        start,
+        inverse,
+        steps,
+        tol,
+    )
+
+
+def _equivalent_penalty(freedom: Tensor, roughness: Tensor) -> Tensor:
+    """The λ for which the mean of 1/(1 + λ·roughness) is `freedom`, by Newton's method on their logits."""
+    values, goal = tree.double(roughness).reshape(1, -1), freedom.logit()
+    logarithm = -goal - values.mean().clamp_min(1e-3).log()
+    for _ in range(NEWTON_STEPS):
+        shares = 1 / (1 + logarithm.exp()[:, None] * values)
+        mean = shares.mean(1).clamp_max(1 - 1e-7)
+        slope = (shares * (1 - shares)).mean(1) / (mean * (1 - mean))
+        logarithm = (logarithm + (mean.logit() - goal) / slope.clamp_min(0.2)).clamp(-16, 10)
+    return logarithm.exp()

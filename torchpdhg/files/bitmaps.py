@@ -1,0 +1,208 @@
+"""Files of one picture for a screen: PNG, JPEG, BMP, WebP and the Netpbm formats."""
+
+import math
+import os
+import re
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from io import BytesIO
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, PpmImagePlugin, WebPImagePlugin
+
+from torchpdhg.files.geometry import MILLIMETRES, Geometry, build_axis
+from torchpdhg.files.picture import Picture, build_picture, find_full_scale, quantise, turn_upright
+from torchpdhg.storage.reading import FileError, import_codecs, inflate, join_names, require_size
+from torchpdhg.storage.writing import open_atomically
+
+ORIENTATION_TAG = 274
+PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+# The chunks that say which colours the numbers stand for.
+COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+# The plugins skip Image.open's pixel limit, which is below real use; require_size stands in for it.
+PLUGINS: dict[str, Any] = {
+    "PNG": PngImagePlugin.PngImageFile,
+    "JPEG": JpegImagePlugin.JpegImageFile,
+    "BMP": BmpImagePlugin.BmpImageFile,
+    "WEBP": WebPImagePlugin.WebPImageFile,
+    "PPM": PpmImagePlugin.PpmImageFile,
+}
+OPTIONS: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WEBP": {"lossless": True, "exact": True},
+}
+
+
+def read_bitmap(path: Path, kind: str) -> Picture:
+    with PLUGINS[kind](path) as image:
+        require_size(path, (*image.size, len(image.getbands())), 4, blank=kind == "PNG")
+        if kind != "JPEG" and getattr(image, "n_frames", 1) > 1:
+            raise FileError(path, "is an animation; save its frames as a TIFF of many pages")
+        array, header = _read_png(path, image) if kind == "PNG" else (_pixels(image), None)
+        array = np.atleast_3d(array)
+        across, down = image.info.get("dpi") or image.info.get("aspect") or (0, 0)
+        unit = "inch" if "dpi" in image.info else None
+        axes = [
+            build_axis(name, length, 1 / float(density) if density else None, unit)
+            for name, length, density in zip("yx", array.shape, (down, across))
+        ]
+        cmyk = image.mode == "CMYK"
+        details = {"alpha": array.shape[-1] in (2, 4) and not cmyk, "profile": image.info.get("icc_profile")}
+        picture = build_picture(path, array, axes, cmyk=cmyk, format=kind, header=header, **details)
+        return turn_upright(picture, image.getexif().get(ORIENTATION_TAG))
+
+
+def _read_png(path: Path, image: Any) -> tuple[np.ndarray, list[tuple[bytes, bytes]]]:
+    """Its pixels, and the chunks that describe their colours."""
+    chunks = list(_split_chunks(data := path.read_bytes()))
+    colours = [(kind, bytes(content)) for kind, content in chunks if kind in COLOUR_CHUNKS]
+    depth, keyed, indexed = chunks[0][1][8], "transparency" in image.info, image.mode == "P"
+    # Pillow reduces 16-bit colour to 8 bits, and applies a transparent level only at 8 bits.
+    if (depth == 16 and image.mode != "I;16") or (keyed and depth != 8 and not indexed):
+        return import_codecs(path).png_decode(data), colours
+    # It also leaves rows black if the data end early.
+    row_bytes = 1 + math.ceil(image.width * len(image.getbands()) * depth / 8)
+    sizes = map(len, inflate(content for kind, content in chunks if kind == b"IDAT"))
+    if not any(size >= image.height * row_bytes for size in accumulate(sizes)):
+        raise ValueError("its last rows are missing")
+    if keyed or indexed:
+        image = image.convert(("RGB" if indexed else image.mode) + "A" * keyed)
+    return np.asarray(image), colours
+
+
+def _pixels(image: Any) -> np.ndarray:
+    if image.mode == "P":
+        colours = np.asarray(image.convert("RGB"))
+        return colours[..., 0] if (colours == colours[..., :1]).all() else colours
+    return np.asarray(image).astype(np.uint16) if image.mode == "I" else np.asarray(image)
+
+
+def _split_chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
+    start, kind, view = len(PNG_SIGNATURE), b"", memoryview(data)
+    while start + 8 <= len(data) and kind != b"IEND":
+        length, kind = struct.unpack_from(">I4s", data, start)
+        end = start + 8 + length
+        if kind == b"IDAT" and zlib.crc32(view[start + 4 : end]) != int.from_bytes(view[end : end + 4]):
+            raise ValueError("its pixels fail their checksum")
+        yield kind, view[start + 8 : end]
+        start = end + 4
+
+
+def as_shown(picture: Picture, kind: str) -> Picture:
+    """The one page as a viewer shows it, in a type that the format holds."""
+    picture = picture if kind == "JPEG" else picture.without_ink()
+    (page,), scale = picture.planes(), picture.full_scale
+    if page.dtype.kind in "fc":
+        page = np.where(picture.is_missing(page), -np.inf, np.abs(page) if page.dtype.kind == "c" else page)
+    if picture.palette is not None:
+        page, scale = (picture.palette[page[..., 0]] >> 8).astype(np.uint8), 255
+    if picture.window is not None:
+        black, white = picture.window
+        page, scale = (page.astype(np.float32) - black) / ((white - black) or 1), 1
+    wide = kind in ("PNG", "PPM") and page.dtype.itemsize > 1 and picture.window is None
+    wide = wide and (kind == "PNG" or picture.channels == 1)
+    dtype = np.dtype(np.uint16 if wide else np.uint8)
+    if page.dtype == bool and kind == "PNG" and not picture.alpha:
+        dtype = page.dtype
+    if page.dtype != dtype or scale != find_full_scale(dtype):
+        page = quantise(page.astype(np.float32) / scale, dtype, find_full_scale(dtype))
+    return replace(picture, stored=np.ascontiguousarray(page))
+
+
+def write_bitmap(path: Path, picture: Picture, kind: str) -> None:
+    picture = as_shown(picture, kind)
+    array, (rows, columns) = picture.stored, picture.geometry.axes[-2:]
+    if kind == "PNG":
+        with open_atomically(path) as file:
+            file.write(_png_bytes(path, picture))
+        return
+    if picture.alpha and kind != "WEBP":
+        warnings.warn(f"{picture.path}: {kind} has no alpha channel; write .png to keep it", stacklevel=1)
+        array = array[..., :-1]
+    if picture.cmyk:
+        image = Image.frombytes("CMYK", array.shape[1::-1], array.tobytes())
+    else:
+        image = Image.fromarray(array[..., 0] if array.shape[-1] == 1 else array)
+    options = {**OPTIONS.get(kind, {}), "icc_profile": picture.profile}
+    if rows.unit == columns.unit == "mm" and rows.step and columns.step:
+        dpi = MILLIMETRES["inch"] / columns.step, MILLIMETRES["inch"] / rows.step
+        options |= {"dpi": dpi} if 1 <= min(dpi) <= max(dpi) < 2**16 else {}
+    with open_atomically(path) as file:
+        image.save(file, kind, **options)
+
+
+def _png_bytes(path: Path, picture: Picture) -> bytes:
+    array, (rows, columns) = picture.stored, picture.geometry.axes[-2:]
+    array = array[..., 0] if array.shape[-1] == 1 else array
+    if array.dtype.itemsize == 1 or array.ndim == 2:
+        buffer = BytesIO()
+        Image.fromarray(array).save(buffer, "PNG")
+        encoded = buffer.getvalue()
+    else:
+        encoded = bytes(import_codecs(path).png_encode(array))
+    chunks = list(picture.header) if picture.format == "PNG" else []
+    if picture.profile:
+        chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))
+    if rows.step and columns.step:
+        per_metre = [
+            round((1e3 if rows.unit else 1e3 * rows.step) / axis.step) for axis in (columns, rows) if axis.step
+        ]
+        if 1 <= min(per_metre) <= max(per_metre) < 2**31:
+            chunks.append((b"pHYs", struct.pack(">IIB", *per_metre, bool(rows.unit))))
+    packed = (
+        struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data)) for kind, data in chunks
+    )
+    after_header = len(PNG_SIGNATURE) + 25
+    return b"".join([encoded[:after_header], *packed, encoded[after_header:]])
+
+
+FRAME_MILLISECONDS = 100
+
+
+def name_pages(path: Path, geometry: Geometry, _: Picture | None = None) -> list[Path]:
+    """Name a file for each page, by its place on each axis that has several."""
+    counted = [position for position, axis in enumerate(geometry.leading) if axis.length > 1]
+    labels = {p: geometry.axes[p].name * (p != counted[-1] or geometry.depth() not in (p, None)) for p in counted}
+    return [
+        path.with_stem(path.stem + "".join(f"_{label}{index[p]:03d}" for p, label in labels.items()))
+        for index in np.ndindex(*geometry.shape[:-2])
+    ]
+
+
+def name_animations(path: Path, geometry: Geometry, _: Picture | None = None) -> list[Path]:
+    played = _find_played_axis(geometry)
+    return name_pages(path, Geometry(tuple(axis for place, axis in enumerate(geometry.axes) if place != played)))
+
+
+def _find_played_axis(geometry: Geometry) -> int | None:
+    return next((axis for axis in (geometry.time(), geometry.depth()) if axis is not None), None)
+
+
+def _page(picture: Picture, stored: np.ndarray) -> Picture:
+    return replace(picture, stored=stored, geometry=Geometry(picture.geometry.axes[-2:]), padding=picture.missing_value)
+
+
+def write_pages(path: Path, picture: Picture, kind: str) -> None:
+    for name, plane in zip(names := name_pages(path, picture.geometry), picture.planes(), strict=True):
+        write_bitmap(name, _page(picture, plane), kind)
+    if len(names) > 1:
+        numbered = re.compile(rf"{re.escape(path.stem)}(_[a-z]*\d{{3,}})+{re.escape(path.suffix)}")
+        if stale := sorted(set(filter(numbered.fullmatch, os.listdir(path.parent))) - {name.name for name in names}):
+            warnings.warn(f"{path}: {join_names(stale, 3)} beside its pages are not of this picture", stacklevel=1)
+
+
+def write_animations(path: Path, picture: Picture) -> None:
+    """Through the frames, or else through the slices, with one file for each place on any other axis."""
+    played, stored = _find_played_axis(picture.geometry), picture.stored
+    series = stored[..., None, :, :, :] if played is None else np.moveaxis(stored, played, -4)
+    for name, index in zip(name_animations(path, picture.geometry), np.ndindex(*series.shape[:-4]), strict=True):
+        frames = (as_shown(_page(picture, plane), "GIF").stored for plane in series[index])
+        first, *rest = (Image.fromarray(own[..., 0] if own.shape[-1] < 3 else own[..., :3]) for own in frames)
+        with open_atomically(name) as file:
+            first.save(file, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0)

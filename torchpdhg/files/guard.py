@@ -1,0 +1,132 @@
+"""The one check that stands between a writer and the files that already exist."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from torchpdhg.ct import nikon
+from torchpdhg.ct.reading import list_descriptions
+from torchpdhg.files.cfl import find_data_file, find_header_file
+from torchpdhg.files.formats import IMAGE, detect_format, find_format, has_content
+from torchpdhg.files.ome_zarr import find_extra_entry
+from torchpdhg.storage.reading import FileError, is_folder, list_files, translate_errors
+
+COLLISION = "two inputs would both be written here; rename one of them"
+
+
+class Guard:
+    """Decides which names may be written.
+
+    Args:
+        inputs: Every file and store that is read.
+        overwrite: Whether an output may replace what is there, if that is no input.
+        in_place: The inputs that were also named as outputs, which `overwrite` replaces too.
+        leftovers: Outputs of an unfinished run of the same command, which need no `overwrite`.
+    """
+
+    def __init__(
+        self, inputs: Iterable[Path], overwrite: bool, in_place: Iterable[Path] = (), leftovers: Iterable[Path] = ()
+    ) -> None:
+        real = {path.resolve() for path in inputs}
+        self._inputs = set(map(identify, real))
+        self._holders = set(map(identify, {folder for path in real for folder in path.parents}))
+        self._overwrite = overwrite
+        self._in_place, self._leftovers = set(map(locate, in_place)), set(map(locate, leftovers))
+        self.written: set[Path] = set()
+
+    def check(self, names: Iterable[Path]) -> None:
+        """Raise a `FileError` if writing any of these names would lose data."""
+        for name in names:
+            if os.path.lexists(name) and (cause := self._find_objection(name)):
+                raise FileError(name, cause)
+
+    def claim(self, names: Iterable[Path]) -> None:
+        """Check names that are about to be written, and refuse them from then on."""
+        self.check(names := list(names))
+        self.written.update(map(locate, names))
+
+    def _find_objection(self, name: Path) -> str | None:
+        entry = locate(name)
+        if entry in self.written:
+            return COLLISION
+        if name.is_dir() and name.suffix.lower() != ".zarr":
+            return "is a folder; name a file to write"
+        if entry in self._in_place:
+            if not self._overwrite:
+                return "is an input; name another output, or pass overwrite=True to replace it"
+        elif relation := self._relate_to_inputs(name):
+            return f"{relation}; name another output" + ("" if self._overwrite else ", as overwrite=True keeps it too")
+        if name.is_dir() and (extra := find_extra_entry(name)) is not None:
+            return f"is a folder that holds {extra}, and only a store of one image is replaced; name another output"
+        if name.exists() and not os.access(name, os.W_OK):
+            return "is write-protected; name another output"
+        is_empty_folder = name.is_dir() and not any(name.iterdir())
+        if not (self._overwrite or entry in self._leftovers or is_empty_folder):
+            return "exists; name another output, or pass overwrite=True"
+        return None
+
+    def _relate_to_inputs(self, name: Path) -> str | None:
+        if name.exists() and identify(name) in self._inputs:
+            return "is an input"
+        if name.exists() and identify(name) in self._holders:
+            return "holds an input"
+        if any(identify(folder) in self._inputs for folder in locate(name).parents):
+            return "is part of an input"
+        return None
+
+
+def identify(path: Path) -> object:
+    """Give a value that is equal for all the names of one file."""
+    status = path.stat()
+    # Some of Windows' file systems number no files.
+    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
+
+
+def locate(path: Path) -> Path:
+    """Give the absolute name that a write would replace, which is a link itself and not what it leads to."""
+    return path.parent.resolve() / path.name
+
+
+def is_same_path(source: Path, target: Path) -> bool:
+    """Tell whether two paths are spelt alike, apart from the working folder. A link is another path."""
+    return os.path.abspath(source) == os.path.abspath(target) and locate(source) == locate(target)
+
+
+def list_replaceable(sources: list[Path], inputs: list[Path]) -> list[Path]:
+    """List the files that writing an image over its `sources` replaces: none, if it also lies in other `inputs`."""
+    own = [*sources, *(find_header_file(path) for path in sources if path.suffix.lower() == ".cfl")]
+    return own if {path.resolve() for path in inputs} <= {path.resolve() for path in own} else []
+
+
+def find_inputs(sources: Iterable[Path]) -> list[Path]:
+    """List the files and stores that reading these paths opens. Only headers are read."""
+    found: dict[Path, None] = {}
+    for source in map(find_data_file, sources):
+        for path in _list_folder(source) if is_folder(source) else [source]:
+            # Some readers look for further files beside a link, and some beside what it leads to.
+            found |= dict.fromkeys(
+                [path, *_find_companions(path), *(_find_companions(path.resolve()) if path.is_symlink() else ())]
+            )
+    return [path for path in found if path.exists()]
+
+
+def _list_folder(folder: Path) -> list[Path]:
+    """List the files of a folder that is read as one scan or series."""
+
+    def is_read(path: Path) -> bool:
+        return named.holds == (IMAGE,) if (named := find_format(path)) else has_content(path, IMAGE)
+
+    return list_descriptions(folder) or [path for path in list_files(folder) if is_read(path)]
+
+
+def _find_companions(path: Path) -> list[Path]:
+    # A file that cannot be read leads to nothing, and its reader says why.
+    with suppress(FileError, OSError, ModuleNotFoundError), translate_errors(path, ""), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if path.suffix.lower() == nikon.SUFFIX:
+            lists = [own for own in path.parent.iterdir() if own.suffix.lower() in (".ang", ".txt")]
+            return [*nikon.read_xtekct(path).images, *sorted(lists)]
+        return list(map(Path, detect_format(path, IMAGE).companions(path)))
+    return []

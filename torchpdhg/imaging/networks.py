@@ -1,0 +1,184 @@
+"""Wrappers that make a denoiser of a network, for any units, channels and kind of noise."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_tensor
+from torchpdhg.core.devices import is_readable
+from torchpdhg.core.layout import Images, as_images, mix_colours
+from torchpdhg.core.scalars import require_choice
+from torchpdhg.estimation.noise_model import apply_anscombe, fit_noise_model, invert_anscombe
+from torchpdhg.model_files.records import load
+from torchpdhg.networks.stages import apply_network
+from torchpdhg.networks.tasks import Task, finish_results
+from torchpdhg.operators import Convolution, Gradient
+
+
+class Deblurrer(Task):
+    """`model(y, kernel)` for images in [0, 1] blurred by circular convolution, one channel at a time.
+
+    `kernel` is (h, w), or (B, 1, h, w) for one per sample, and has as many axes of space as the network's `ndim`.
+    """
+
+    def forward(self, y: Any, kernel: Any, *, iterates: bool = False) -> Tensor:
+        ndim = getattr(self.network, "ndim", None) or 2
+        images = as_images(y, ndim)
+        data, blur = self._cast_input(images.data), Convolution(kernel, ndim=ndim)
+        planes = [self._run_network(iterates, plane, blur) for plane in data.split(1, 1)]
+        return finish_results([torch.cat(each, 1) for each in zip(*planes, strict=True)], iterates, images.restore)
+
+
+# What a network sees as the noise level, whatever it was.
+NETWORK_NOISE = 0.25
+# Colour differences below this share of the noise level hold none of the noise.
+GREY_SHARE = 0.1
+# Beyond this, float16 rounds by more than the noise level, and a network's features may overflow.
+MOST_HALF = 512.0
+# The axes along which each view is mirrored; half of the views are transposed too.
+FLIPS = [(), (-2, -1), (-2,), (-1,)]
+
+
+class Denoiser(Task):
+    """`model(y, sigma)` for (H, W), (C, H, W) or (B, C, H, W) images with Gaussian noise of level `sigma`.
+
+    `sigma` is in the units of y (0 to 255 for uint8): a number or one per sample. With `gain`, the noise is that
+    of photon counts: y = offset + gain·counts, plus Gaussian noise of level `sigma`. It is then removed under a
+    transform that makes its variance constant. With neither, the kind and level of the noise are estimated.
+
+    The network sees images without their mean and scaled so that the noise level is ¼, so the model works in any
+    units. Three channels are first turned into brightness and two colour differences. A network whose `channels`
+    is that of the image sees them all together, and any other sees one at a time. The real and imaginary parts of a
+    complex image are denoised apart, each with half of the variance sigma².
+
+    Args:
+        network: From (B, channels, …) to the same.
+        views: Outside training, the result is the mean over 1, 2, 4 or 8 turned and mirrored copies of the image.
+            A volume is turned about its first axis, and a signal has only two views.
+        ndim: Axes of space, from 1 for signals to 3 for volumes and series. None takes the network's own, or else 2.
+    """
+
+    takes_noise_level = True
+
+    def __init__(self, network: nn.Module, views: int = 1, ndim: int | None = None) -> None:
+        super().__init__(network)
+        own = getattr(network, "ndim", None)
+        self.views, self.ndim = views, (own or 2) if ndim is None else ndim
+        require_choice(self.ndim, (1, 2, 3), "ndim")
+        require_choice(views, (1, 2, 4, 8) if self.ndim > 1 else (1, 2), "views")
+        if own not in (None, self.ndim):
+            raise ValueError(f"ndim is {ndim}, but the network has ndim={own}; build both with the same")
+        if own is ndim is None and any(isinstance(part, Gradient) and part.ndim == 3 for part in network.modules()):
+            warnings.warn("the network has a 3-D Gradient, but is given slices; pass ndim=3", stacklevel=2)
+
+    def forward(
+        self, y: Any, sigma: Any = None, gain: Any = None, offset: Any = 0.0, *, iterates: bool = False
+    ) -> Tensor:
+        raw = as_tensor(y, "y")
+        images = as_images(raw, self.ndim)
+        if images.data.is_complex() and gain is not None:
+            raise ValueError("y is complex, so it holds no photon counts; drop gain")
+        data = self._cast_input(images.data)
+        unit = torch.iinfo(raw.dtype).max if raw.dtype in (torch.uint8, torch.uint16) else 1
+        level = _per_sample(images, data.real, 0.0 if sigma is None else sigma, "sigma") / unit
+
+        def restored(part: Tensor, share: float = 1.0) -> list[Tensor]:
+            if sigma is None and gain is None:
+                alone = (self._blind(image, iterates) for image in part.split(1))
+                return [torch.cat(each) for each in zip(*alone, strict=True)]
+            if gain is None:
+                return self._gaussian(part, level * share, iterates)
+            zero = tree.spread(as_tensor(offset, "offset").to(data).reshape(-1), data) / unit
+            return self._poisson(part, level, _per_sample(images, data, gain, "gain") / unit, zero, iterates)
+
+        if not data.is_complex():
+            return finish_results(restored(data), iterates, images.restore)
+        parts = (restored(part, 0.5**0.5) for part in (data.real, data.imag))
+        return finish_results([torch.complex(*pair) for pair in zip(*parts, strict=True)], iterates, images.restore)
+
+    def _blind(self, image: Tensor, iterates: bool) -> list[Tensor]:
+        noise = fit_noise_model(image[0].detach())
+        sigma, gain, offset = (image.new_full((1,) * image.ndim, value) for value in noise)
+        if noise.gain:
+            return self._poisson(image, sigma, gain, offset, iterates)
+        return self._gaussian(image, sigma, iterates)
+
+    def _poisson(self, data: Tensor, sigma: Tensor, gain: Tensor, offset: Tensor, iterates: bool) -> list[Tensor]:
+        if is_readable(gain) and not gain.all():
+            raise ValueError("gain must be positive; leave it out for Gaussian noise alone")
+        results = self._gaussian(apply_anscombe(data, sigma, gain, offset), torch.ones_like(sigma), iterates)
+        return [invert_anscombe(clean, sigma, gain, offset) for clean in results]
+
+    def _gaussian(self, data: Tensor, level: Tensor, iterates: bool) -> list[Tensor]:
+        unit, space = level / NETWORK_NOISE, tuple(range(2, data.ndim))
+        planes = mix_colours(data - data.mean(space, keepdim=True), inverse=False)
+        if data.shape[1] == 3:
+            # In a grey picture saved as colour the channels share their noise, and brightness holds all of it.
+            grey = planes[:, 1:].square().mean((1, *space), keepdim=True) < (GREY_SHARE * level) ** 2
+            brightness = (torch.arange(3, device=data.device) == 0).reshape(3, *[1] * self.ndim)
+            unit = torch.where(grey, 3**0.5 * unit * brightness, unit)
+        scaled = tree.ratio(planes, unit)
+        if next(self.parameters(), data).dtype == torch.float16:
+            scaled = scaled.clamp(-MOST_HALF, MOST_HALF)
+        changes = [result - scaled for result in self._denoised(scaled, iterates)]
+        # No noise is this large, so the bound only matters far outside the trained range.
+        most = 8 * NETWORK_NOISE
+        return [data + mix_colours(unit * change.clamp(-most, most), inverse=True) for change in changes]
+
+    def _denoised(self, planes: Tensor, iterates: bool) -> list[Tensor]:
+        together = getattr(self.network, "channels", 1) > 1
+        images = planes if together else planes.flatten(0, 1).unsqueeze(1)
+        views = 1 if self.training else self.views
+        results = self._mirrored(images, FLIPS[: (views + 1) // 2] if self.ndim > 1 else FLIPS[::3][:views], iterates)
+        if views > 1 and self.ndim > 1:
+            turned = self._mirrored(images.mT, FLIPS[: views // 2], iterates)
+            results = [(result + other.mT) / 2 for result, other in zip(results, turned, strict=True)]
+        return [result.reshape(planes.shape) for result in results]
+
+    def _mirrored(self, images: Tensor, flips: list[tuple[int, ...]], iterates: bool) -> list[Tensor]:
+        def mean(results: Tensor) -> Tensor:
+            first, *others = results.unflatten(0, (len(flips), -1)).unbind()
+            return sum((other.flip(axes) for other, axes in zip(others, flips[1:], strict=True)), first) / len(flips)
+
+        views = torch.cat([images, *(images.flip(axes) for axes in flips[1:])])
+        return [mean(results) for results in self._run_network(iterates, views)]
+
+
+class ColourDenoiser(Denoiser):
+    """A grey `Denoiser`, which is not trained further, and a network that corrects its result on colour images.
+
+    Args:
+        grey: A `Denoiser`, or its name or file.
+        network: From six channels, the grey model's result and what it removed, to a correction of three.
+    """
+
+    def __init__(self, grey: Denoiser | str, network: nn.Module) -> None:
+        model = load(grey) if isinstance(grey, str) else grey
+        if not isinstance(model, Denoiser):
+            raise ValueError(f"grey must be a Denoiser, not a {type(model).__name__}")
+        Task.__init__(self, network)
+        self.grey, self.ndim = model.requires_grad_(False).train(), model.ndim
+
+    @property
+    def views(self) -> int:
+        """Those of the grey model."""
+        return self.grey.views
+
+    @views.setter
+    def views(self, count: int) -> None:
+        self.grey.views = count
+
+    def _denoised(self, planes: Tensor, iterates: bool) -> list[Tensor]:
+        *earlier, last = self.grey._denoised(planes, iterates)
+        if planes.shape[1] == 3:
+            coloured = planes[:, 1:].abs().amax(tuple(range(1, planes.ndim)), keepdim=True) > 0
+            last = last + coloured * apply_network(self.network, torch.cat([last, planes - last], 1))
+        return [*earlier, last]
+
+
+def _per_sample(images: Images, like: Tensor, value: Any, name: str) -> Tensor:
+    first = like[(slice(None), *[slice(1)] * (like.ndim - 1))]
+    return (torch.ones_like(first) * images.weight(value, name)).to(like.dtype)

@@ -1,0 +1,75 @@
+"""Compiling a kernel once for each machine."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+from numba.core.caching import FunctionCache, NullCache
+
+# The kernels allocate nothing, so they need no reference counts.
+OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+
+
+class _Cache(FunctionCache):
+    """Numba's disk cache, in which damage or a full disk costs a compilation and nothing more."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        if (loaded := self._tried(super().load_overload, *arguments)) is None:
+            _announce()
+        return loaded
+
+    def save_overload(self, *arguments: Any) -> None:
+        self._tried(super().save_overload, *arguments)
+
+    def _tried(self, call: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return call(*arguments)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            # The index may be the damaged file, or may now name a file that holds other code.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+
+class _NoCache(NullCache):
+    def load_overload(self, *_: Any) -> None:
+        _announce()
+
+
+@cache
+def _announce() -> None:
+    """Log once that kernels are being compiled; a warning would end a program that runs with `-W error`."""
+    logging.getLogger("torchpdhg").warning(
+        "torchpdhg: compiling kernels for this processor, a few seconds for each kind of problem; later runs reuse them"
+    )
+
+
+def compile_kernel(function: Callable[..., Any], **options: Any) -> Any:
+    options.update(nogil=True, error_model="numpy")
+    kernel = njit(**options)(function)
+    try:
+        kernel._cache = _Cache(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        kernel._cache = _NoCache()
+    return kernel
+
+
+def compile_variant(function: Callable[..., Any], key: str, **options: Any) -> Any:
+    """Compile a kernel that is built from several source files, and cache it under `key`."""
+    digest = _hash_sources(Path(function.__code__.co_filename).parent)
+    function.__name__ = function.__qualname__ = f"{function.__name__}_{key}_{digest}"
+    return compile_kernel(function, **options)
+
+
+@cache
+def _hash_sources(folder: Path) -> str:
+    """Hash the kernels' source files, since Numba watches only the one that defines a kernel."""
+    digest = hashlib.sha256()
+    for path in sorted({*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")}):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:8]

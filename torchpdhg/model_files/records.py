@@ -1,0 +1,194 @@
+"""Model files: a format version, the constructor's arguments and the weights."""
+
+import inspect
+import os
+import pickle
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg.core.module import Module
+from torchpdhg.model_files.limits import (
+    BuildingBudget,
+    PastLimit,
+    require_small_archive,
+    require_small_contents,
+    require_small_counts,
+)
+from torchpdhg.storage.escaping import escape
+from torchpdhg.storage.reading import FileError, require_readable, shorten_line
+from torchpdhg.storage.writing import open_atomically
+
+# Format 2 added constructor arguments with defaults, and a mark for parts of the user's own. Format 3 added
+# the `views` of an MRIReconstructor. Format 4 added `ndim`, `checkpoint`, backbones and `final_steps`.
+FORMAT_VERSION = 4
+# Lightning checkpoints hold the same record under this key, and the weights under this prefix.
+CHECKPOINT_KEY = "torchpdhg"
+CHECKPOINT_PREFIX = "model."
+PRETRAINED = Path(__file__).parent.parent / "pretrained"
+
+
+class OwnPart(ValueError):
+    """A model that only its author's code can build."""
+
+
+def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write `model` so that `load` rebuilds it. An interrupted write leaves any old file as it was.
+
+    No code is stored, so a model with parts of your own is built again by you, and filled by `load(path, into=)`.
+    """
+    weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
+    record = {**describe(model), "weights": weights}
+    with open_atomically(path) as file:
+        torch.save(record, file)
+
+
+def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) -> nn.Module:
+    """Open a model file, a checkpoint of `torchpdhg-train`, or a shipped model, on the CPU in eval mode.
+
+    The shipped models are `"denoise-pdhg"`, `"denoise-lpd"`, `"denoise-colour"` and `"mri-lpd"`. No code in a file
+    is run. With `into`, the weights are put into that model, as they must be if it has parts of your own.
+
+    >>> load("denoise-pdhg")(torch.rand(32, 32), 0.1).shape
+    torch.Size([32, 32])
+    """
+    shipped = list_shipped_models()
+    path = shipped.get(path_or_name, Path(path_or_name))  # type: ignore[arg-type]
+    if not path.exists():
+        raise FileNotFoundError(f"{escape(path)}: no such file, and not a shipped model ({', '.join(shipped)})")
+    record = _read_record(path)
+    if record["format_version"] > FORMAT_VERSION:
+        raise FileError(
+            path,
+            f"model format {record['format_version']} is newer than this torchpdhg reads ({FORMAT_VERSION}); "
+            "upgrade torchpdhg",
+        )
+    if into is not None:
+        try:
+            into.load_state_dict(record["weights"])
+        except RuntimeError as error:
+            raise FileError(path, f"its weights do not fit this model ({shorten_line(str(error), 300)})") from None
+        return into.eval()
+    try:
+        # Initial weights are random, and loading must not move the caller's generator.
+        with torch.random.fork_rng(devices=[]), BuildingBudget(path.stat().st_size):
+            model = _build(record["model"])
+        model.load_state_dict(record["weights"], assign=True)
+    except OwnPart as error:
+        raise OwnPart(
+            f"{escape(path)}: holds {shorten_line(str(error), 100)}, which is not part of torchpdhg; build the model and "
+            "call load(path, into=model), or give its config, and the file as model.weights"
+        ) from None
+    except PastLimit as error:
+        raise FileError(path, f"{error}; to use it, build the model and call load(path, into=model)") from None
+    except (LookupError, TypeError, RuntimeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise FileError(path, f"damaged model file ({shorten_line(str(error), 200)})") from error
+    return model.eval()
+
+
+def list_shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(PRETRAINED.glob("*.pt"))}
+
+
+def is_checkpoint(path_or_name: str) -> bool:
+    """Whether it holds the state of a training run, and not only a model."""
+    return path_or_name not in list_shipped_models() and "state_dict" in read_contents(Path(path_or_name))
+
+
+def describe(model: nn.Module) -> dict[str, Any]:
+    """Everything in a model file but the weights."""
+    return {"format_version": FORMAT_VERSION, "model": _encode(model)}
+
+
+def read_contents(path: Path) -> dict[str, Any]:
+    """The tensors and plain values in a model file or a checkpoint, on the CPU. No code in the file is run."""
+    require_readable(path)
+    try:
+        require_small_archive(path)
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except (FileError, OSError):
+        raise
+    except zipfile.BadZipFile:
+        raise FileError(path, "not a model file, or cut short") from None
+    except pickle.UnpicklingError:
+        raise FileError(path, "holds pickled objects, which are never loaded; use torchpdhg.save") from None
+    except Exception as error:
+        raise FileError(path, "not a model file, or damaged") from error
+    require_small_contents(path, contents)
+    return contents if isinstance(contents, dict) else {}
+
+
+def _read_record(path: Path) -> dict[str, Any]:
+    record = read_contents(path)
+    if isinstance(record.get(CHECKPOINT_KEY), dict) and isinstance(record.get("state_dict"), dict):
+        weights = ((str(name), value) for name, value in record["state_dict"].items())
+        own = {k.removeprefix(CHECKPOINT_PREFIX): v for k, v in weights if k.startswith(CHECKPOINT_PREFIX)}
+        record = {**record[CHECKPOINT_KEY], "weights": own}
+    if not isinstance(record.get("format_version"), int) or not isinstance(record.get("weights"), dict):
+        raise FileError(path, "not written by torchpdhg.save or torchpdhg-train")
+    return record
+
+
+def _library_classes(base: type[Module] = Module) -> Iterator[type[Module]]:
+    for kind in base.__subclasses__():
+        if kind.__module__.startswith("torchpdhg."):
+            yield kind
+            yield from _library_classes(kind)
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, nn.Parameter):
+        return {"parameter": value.detach().cpu().clone(), "trainable": value.requires_grad}
+    if isinstance(value, Tensor):
+        return value.detach().cpu().clone()
+    if isinstance(value, (list, nn.ModuleList)):
+        return [_encode(item) for item in value]
+    if isinstance(value, tuple):
+        return tuple(_encode(item) for item in value)
+    if isinstance(value, dict):
+        return {"mapping": {key: _encode(item) for key, item in value.items()}}
+    if isinstance(value, (str, os.PathLike)) and os.path.dirname(value):
+        # Such as a layer's regularizer. The names of the user's folders stay out of the file.
+        return {"own": f"the file {os.path.basename(value)}"}
+    if value is None or type(value) in (bool, int, float, complex, str):
+        return value
+    if type(value) not in set(_library_classes()):
+        return {"own": getattr(value, "__name__", type(value).__name__)}
+    positional, named = [], {}
+    if type(value).__init__ is not nn.Module.__init__:
+        for name, parameter in inspect.signature(type(value).__init__).parameters.items():
+            if parameter.kind is parameter.VAR_POSITIONAL:
+                positional = _encode(list(getattr(value, name)))
+            elif parameter.kind is parameter.VAR_KEYWORD:
+                named.update({key: _encode(item) for key, item in getattr(value, name).items()})
+            elif name != "self":
+                named[name] = _encode(value._argument(name))
+    return {"class": type(value).__name__, "positional": positional, "arguments": named}
+
+
+def _build(value: Any) -> Any:
+    if isinstance(value, (list, tuple)):
+        return type(value)(_build(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "parameter" in value:
+        return nn.Parameter(value["parameter"], value["trainable"])
+    if "own" in value:
+        raise OwnPart(value["own"])
+    if "mapping" in value:
+        return _build_each(value["mapping"])
+    kind = {kind.__name__: kind for kind in _library_classes()}[value["class"]]
+    given = inspect.signature(kind.__init__).bind(None, *_build(value["positional"]), **_build_each(value["arguments"]))
+    require_small_counts(kind.__name__, given.arguments | given.kwargs)
+    # `save` lists these. A single one would be copied for every iteration.
+    if any(isinstance(given.arguments.get(name), nn.Module) for name in ("primal", "dual")):
+        raise TypeError("the networks of the iterations are not a list")
+    return kind._from_record(*given.args[1:], **given.kwargs)
+
+
+def _build_each(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: _build(item) for key, item in values.items()}

@@ -1,0 +1,1 @@
+"""Readers of k-space, and the records that they return."""

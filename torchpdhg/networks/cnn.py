@@ -1,0 +1,73 @@
+"""The small convolutional network inside the learned parts."""
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchpdhg.core.devices import is_traced
+from torchpdhg.core.layout import name_space_axes
+from torchpdhg.core.module import Module
+from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.networks.stages import cast_to_weights
+
+# Without a leak, a third of the units die early in training.
+LEAK = 0.1
+
+
+class CNN(Module):
+    """`depth` convolutions of side 3 with leaky ReLUs between, for inputs of any size. Untrained, it returns zeros.
+
+    It takes (B, inputs, …) with `ndim` axes of space, from 1 to 3. It works on blocks of side `stride` folded into
+    channels, which divides the cost by the size of a block and multiplies the field of view by `stride`.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, width: int = 32, depth: int = 3, stride: int = 1, ndim: int = 2
+    ) -> None:
+        super().__init__()
+        for name, value in [("inputs", inputs), ("outputs", outputs), ("width", width), ("stride", stride)]:
+            require_count(value, name)
+        require_count(depth, "depth")
+        require_choice(ndim, (1, 2, 3), "ndim")
+        self.inputs, self.outputs, self.width, self.depth, self.stride = inputs, outputs, width, depth, stride
+        self.ndim, convolution = ndim, (nn.Conv1d, nn.Conv2d, nn.Conv3d)[ndim - 1]
+        sizes = [inputs * stride**ndim, *[width] * (depth - 1), outputs * stride**ndim]
+        layers = [convolution(sizes[i], sizes[i + 1], 3, padding=1) for i in range(depth)]
+        for layer in layers:
+            nn.init.kaiming_normal_(layer.weight, nonlinearity="linear" if layer is layers[0] else "relu")
+            nn.init.zeros_(layer.bias)  # type: ignore[arg-type]
+        nn.init.zeros_(layers[-1].weight)
+        self.layers = nn.ModuleList(layers)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.ndim != self.ndim + 2 or x.shape[1] != self.inputs:
+            raise ValueError(
+                f"this CNN has ndim={self.ndim} and takes (batch, {self.inputs}, {name_space_axes(self.ndim)}), "
+                f"not {tuple(x.shape)}"
+            )
+        space = x.shape[2:]
+        # A trace must serve every size.
+        if is_traced(x) or any(length % self.stride for length in space):
+            x = functional.pad(x, [n for length in space[::-1] for n in (0, -length % self.stride)], mode="replicate")
+        # Channels last, in a form that vmap accepts.
+        features = self._folded(cast_to_weights(self, x)).movedim(1, -1).contiguous().movedim(-1, 1)
+        for index, layer in enumerate(self.layers):
+            features = layer(functional.leaky_relu_(features, LEAK) if index else features)
+        result = self._unfolded(features)
+        for axis, length in enumerate(space, 2):
+            result = result.narrow(axis, 0, length)
+        return result.to(x.dtype)
+
+    def _folded(self, x: Tensor) -> Tensor:
+        """`pixel_unshuffle` for any ndim."""
+        if self.ndim == 2:
+            return functional.pixel_unshuffle(x, self.stride)
+        for axis in range(-self.ndim, 0):
+            x = x.unflatten(axis, (-1, self.stride)).movedim(axis, 2).flatten(1, 2)
+        return x
+
+    def _unfolded(self, x: Tensor) -> Tensor:
+        if self.ndim == 2:
+            return functional.pixel_shuffle(x, self.stride)
+        for axis in range(-1, -self.ndim - 1, -1):
+            x = x.unflatten(1, (-1, self.stride)).movedim(2, axis).flatten(axis - 1, axis)
+        return x

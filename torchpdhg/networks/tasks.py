@@ -1,0 +1,69 @@
+"""Wrappers that give a network a task's calling convention, shapes and scaling."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg.core.checks import as_data
+from torchpdhg.core.linalg import quantise
+from torchpdhg.core.module import Module
+from torchpdhg.networks.stages import apply_network, normalise
+from torchpdhg.operators.custom import as_operator
+from torchpdhg.problems.reconstruction import compute_first_guess
+
+
+class Task(Module):
+    """With `iterates=True`, a call gives the result of each iteration of the network, along a new first axis."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def _cast_input(self, data: Tensor) -> Tensor:
+        """`data` as the network's weights need it."""
+        for weight in self.network.parameters():
+            if weight.device != data.device:
+                raise ValueError(
+                    f"the model is on {weight.device} but its input is on {data.device}; move one with .to()"
+                )
+            double = weight.dtype == torch.float64
+            if data.is_complex():
+                return data.to(torch.complex128 if double else torch.complex64)
+            return data.double() if double else data.float()
+        return data
+
+    def _run_network(self, iterates: bool, *inputs: Any) -> list[Tensor]:
+        """The network's result, or all its iterates."""
+        if not iterates:
+            return [apply_network(self.network, *inputs)]
+        if not has_iterates(self.network):
+            raise ValueError(f"the network, a {type(self.network).__name__}, has no iterates= in its forward method")
+        return list(self.network(*inputs, iterates=True).unbind())
+
+
+def has_iterates(network: nn.Module) -> bool:
+    return "iterates" in inspect.signature(network.forward).parameters
+
+
+def finish_results(results: list[Tensor], iterates: bool, finish: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
+    return torch.stack([finish(x) for x in results]) if iterates else finish(results[-1])
+
+
+class Reconstructor(Task):
+    """`model(y, A)` for a batch of measurements y = Ax + noise, with any A that `reconstruct` takes.
+
+    The network sees the same problem scaled so that A has a norm of 1. A `Radon` and its sinogram also get the root
+    of a ramp filter, so that the adjoint gives a sharp picture.
+    """
+
+    def forward(self, y: Any, operator: Any, *, iterates: bool = False) -> Tensor:
+        data, A = self._cast_input(as_data(y, "y")), as_operator(operator, name="operator")
+        P = A.data_preconditioner(data)
+        A, data = (A, data) if P is None else (P @ A, P(data))
+        # An operator with such a filter is the same for all samples, so one tells its norm.
+        A, start = compute_first_guess(A, data if P is None else data[:1])
+        A, data = normalise(A, data, quantise(A.norm(start), 64))
+        return finish_results(self._run_network(iterates, data, A), iterates)

@@ -1,0 +1,277 @@
+"""PDHG iterations as a network."""
+
+import copy
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_data, widen
+from torchpdhg.core.devices import skip_device_checks
+from torchpdhg.core.linalg import quantise
+from torchpdhg.core.module import Module, match_precision
+from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.functions import L21, Function, SquaredL2, Zero
+from torchpdhg.functions.norms import GroupNorm
+from torchpdhg.functions.simplify import absorb_weights, reweight
+from torchpdhg.networks.iterations import Steps, build_stages
+from torchpdhg.networks.stages import LEAST_NORM, MOST_NORM, apply_network, run_stages
+from torchpdhg.operators import FilterBank, Gradient, LinearOperator
+from torchpdhg.operators.custom import as_operator
+from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.problems.keywords import require_known
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.reports import find_caller_level
+from torchpdhg.solvers.solution import ConvergenceWarning, Solution
+from torchpdhg.solvers.solve import solve
+from torchpdhg.solvers.steps import SAFETY, SMOOTH_LIMIT, bound_operator_norm, compute_lipschitz
+
+PARTS = ("steps", "theta", "weight", "operator", "prox")
+TAU = 0.25
+TRAINING_ITERATIONS, MOST_CURVATURE = 500, 1e3
+
+
+class _Terms(NamedTuple):
+    start: Tensor
+    f: Function
+    h: Function | None
+    # The regularizer with its weight map, and the K of each iteration.
+    g: Function
+    operators: list[Any]
+    # The first primal step: a number, or one for each sample.
+    tau: Any
+
+
+class UnrolledPDHG(Module):
+    """A fixed number of Chambolle-Pock iterations on fidelity(Ax − y) + weight·regularizer(Kx), with learned parts.
+
+    Untrained, it equals `solve(..., method="chambolle_pock", tol=0, max_iter=iterations)` from x = Aᴴy with
+    the same `tau`. With a forward operator A or a learned `prox`, the fidelity must be smooth and enters by
+    its gradient, as in `method="condat_vu"`. Where that step would diverge, as under a `Radon`, or where the default
+    one would stall because ‖A‖ is below 0.2, the default step and the start are divided by ‖A‖², for each sample.
+
+    Args:
+        operator: K; `Gradient()` by default, or a `FilterBank` to learn the analysis filters.
+        regularizer: A function of Kx; isotropic TV's `L21(dim=(1, 2))` by default.
+        fidelity: A function of the residual; `SquaredL2()` by default.
+        iterations: How many are unrolled.
+        weight: The first value of the regularizer's weight. With 0 the network has no regularizer.
+        tau: The first primal step. The dual step starts as the largest that converges.
+        learn: Which of `"steps"`, `"theta"`, `"weight"`, `"operator"` and `"prox"` are trained.
+        shared: True for one copy of each part, False for one per iteration, or the names of those to share.
+        constrain: Keep τσ‖K‖² < 1 and θ ≤ 1 whatever is learned.
+        weight_map: A network from Aᴴy to the logarithm of a factor on the weight, with one channel or one for
+            each channel of Kx; a `CNN` starts at a factor of 1. After `Gradient` it may have one for each direction,
+            or for each direction and channel, in that order.
+        prox: Any module from images to images, applied as the primal prox and trained with the rest. For a trained
+            denoiser as a prior, see `PlugAndPlay`.
+        tol: If set, `forward` runs the solver to this tolerance, and trains by implicit gradients. A training step
+            takes at most 500 iterations, and warns if they were too few.
+        ndim: Axes of space, from 1 to 3. It sets those of the default operator, and a wrapper reads it. None takes
+            2, or a `FilterBank`'s own.
+        checkpoint: Memory grows only as the square root of `iterations`, at the cost of a second forward pass.
+
+    >>> from torchpdhg.functions import L1
+    >>> from torchpdhg.operators import FilterBank
+    >>> network = UnrolledPDHG(FilterBank(8, 3), L1(), iterations=5)
+    >>> network(torch.rand(2, 1, 16, 16)).shape
+    torch.Size([2, 1, 16, 16])
+    """
+
+    def __init__(
+        self,
+        operator: LinearOperator | None = None,
+        regularizer: Function | None = None,
+        fidelity: Function | None = None,
+        *,
+        iterations: int = 10,
+        weight: float = 0.1,
+        tau: float = TAU,
+        learn: Sequence[str] = PARTS,
+        shared: bool | Sequence[str] = False,
+        constrain: bool = False,
+        weight_map: nn.Module | None = None,
+        prox: nn.Module | None = None,
+        tol: float | None = None,
+        ndim: int | None = None,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        require_count(iterations, "iterations")
+        if not (0 <= weight < math.inf and 0 < tau < math.inf):
+            raise ValueError(f"tau must be positive, and weight positive or zero, not {tau} and {weight}")
+        if getattr(prox, "takes_noise_level", False):
+            warnings.warn(
+                "prox is called with no noise level, which a Denoiser then has to guess at every iteration; for a "
+                "trained denoiser as a prior, pass regularizer=PlugAndPlay(denoiser) to deblur or reconstruct",
+                stacklevel=2,
+            )
+        self.learn = [learn] if isinstance(learn, str) else list(learn)
+        self.shared = (
+            list(PARTS) * shared if isinstance(shared, bool) else [shared] if isinstance(shared, str) else list(shared)
+        )
+        for part in self.learn + self.shared:
+            require_choice(part, PARTS, "each entry of learn and shared")
+        self.iterations, self.weight, self.tau, self.constrain, self.tol = iterations, weight, tau, constrain, tol
+        own = operator.ndim if isinstance(operator, FilterBank) else 2 if operator is None and ndim is None else None
+        self.ndim, self.checkpoint = own if ndim is None else ndim, checkpoint
+        require_choice(self.ndim, (1, 2, 3, None), "ndim")
+        # Differences may leave out the first axes, such as time.
+        if own not in (None, self.ndim) or (ndim and isinstance(operator, Gradient) and operator.ndim > ndim):
+            raise ValueError(f"ndim is {ndim}, but the operator has ndim={operator.ndim}; build both with the same")  # type: ignore[union-attr]
+        if isinstance(operator, FilterBank) and regularizer is None:
+            warnings.warn(
+                "the default regularizer is TV's, and after a FilterBank its norms would run along a whole axis of "
+                "space; pass L1(), or L21(dim=1) to join the filters",
+                stacklevel=2,
+            )
+        self.regularizer = L21(dim=(1, 2)) if regularizer is None else regularizer
+        self.fidelity = SquaredL2() if fidelity is None else fidelity
+        if weight_map is not None and not isinstance(self.regularizer, GroupNorm):
+            raise ValueError("a weight map needs a regularizer that sums over pixels: L1, L21 or Huber")
+        self.weight_map = weight_map
+        self.operators: Any = self._copies("operator", Gradient(ndim or 2) if operator is None else operator)
+        self.proxes: Any = self._copies("prox", prox)
+        # All start at zero, and multiply or add to the untrained values.
+        self.log_tau, self.log_sigma = self._zeros("steps"), self._zeros("steps")
+        self.theta_change, self.log_weight = self._zeros("theta"), self._zeros("weight")
+        # Unconstrained steps keep to the untrained operator's norm, so that learning its scale has an effect.
+        self.first_norm: Tensor | None
+        self.register_buffer("first_norm", None if constrain else _learned_norm(self.operators[0]))
+        if tol is not None:
+            self._require_one_problem()
+
+    def _count(self, part: str) -> int:
+        return 1 if part in self.shared or part not in self.learn else self.iterations
+
+    def _zeros(self, part: str) -> nn.Parameter:
+        return nn.Parameter(torch.zeros(self._count(part)), requires_grad=part in self.learn)
+
+    def _copies(self, part: str, module: nn.Module | None) -> nn.ModuleList:
+        if module is None:
+            return nn.ModuleList()
+        if part not in self.learn:
+            return nn.ModuleList([copy.deepcopy(module).requires_grad_(False)])
+        count = self._count(part) if any(True for _ in module.parameters()) else 1
+        return nn.ModuleList([module, *(copy.deepcopy(module) for _ in range(count - 1))])
+
+    def _argument(self, name: str) -> Any:
+        if name in ("operator", "prox"):
+            return next(iter(self.operators if name == "operator" else self.proxes), None)
+        return getattr(self, name)
+
+    def _require_one_problem(self) -> None:
+        if len(self.operators) > 1 or len(self.log_weight) > 1 or len(self.proxes):
+            raise ValueError("running to convergence needs one convex problem; pass shared=True and no prox")
+
+    def forward(self, y: Tensor, operator: LinearOperator | None = None, *, iterates: bool = False) -> Tensor:
+        """Restore a batch from y = A x + noise; without `operator`, A is the identity.
+
+        With `iterates`, the result is x after each iteration, along a new first axis.
+        """
+        if self.tol is not None and iterates:
+            raise ValueError("with tol the network runs to convergence, and has no fixed iterates; set tol to None")
+        y = as_data(y, "y")
+        x = self._unrolled(widen(y), operator, iterates) if self.tol is None else self._implicit(widen(y), operator)
+        return match_precision(x, y)
+
+    def _implicit(self, y: Tensor, operator: LinearOperator | None) -> Tensor:
+        if not (self.training and torch.is_grad_enabled()):
+            return self.solve(y, operator, tol=self.tol).x
+        solution = self.solve(y, operator, tol=self.tol, max_iter=TRAINING_ITERATIONS)
+        if any(part.requires_grad for part in self.operators.parameters()) and self._has_kinks(solution):
+            warnings.warn(
+                "the regularizer is not smooth, or its delta has become tiny, so implicit gradients of learned filters "
+                "are slow and may be cut short; use Huber with a fixed delta, or unroll with tol=None",
+                ConvergenceWarning,
+                stacklevel=find_caller_level(),
+            )
+        return solution.x
+
+    def _has_kinks(self, solution: Solution) -> bool:
+        """Whether the regularizer's curvature, times ‖K‖², is far beyond that of a squared error."""
+        curvature = self._weighted(self.regularizer).lipschitz(tree.detach(solution.y))
+        return curvature is None or bool((curvature * self.operators[0].norm(solution.x) ** 2 > MOST_CURVATURE).any())
+
+    @skip_device_checks
+    def _unrolled(self, y: Tensor, operator: LinearOperator | None, iterates: bool) -> Tensor:
+        x, f, h, g, operators, first_tau = self._terms(y, operator)
+        problems = [Problem(f, g, K, h, x) for K in self.operators]
+        theta = 1 + widen(self.theta_change)
+        # Reflected at 1 rather than clamped, so that it keeps a gradient there.
+        theta = torch.where(theta > 1, 2 - theta, theta).clamp_min(0) if self.constrain else theta
+        count, weights = self.iterations, self.weight * widen(self.log_weight).exp()
+        tau, sigma = self._steps(problems, first_tau).unbind(1)
+        steps = Steps(tau, sigma, theta.expand(count), weights.expand(count))
+        stages = build_stages(problems[0], operators, self.proxes, steps, iterates)
+        return run_stages(*stages, self.checkpoint, iterates)
+
+    def solve(self, y: Tensor, operator: LinearOperator | None = None, **options: Any) -> Solution:
+        """Solve the learned problem to a certified tolerance; `options` are those of `torchpdhg.solve`."""
+        require_known("UnrolledPDHG.solve", options)
+        self._require_one_problem()
+        x, f, h, g, operators, _ = self._terms(y, operator)
+        return solve(f, self._weighted(g), operators[0], x, smooth=h, **options)
+
+    def _terms(self, y: Tensor, A: LinearOperator | None) -> _Terms:
+        A = None if A is None else as_operator(A, name="operator")
+        x, data = y if A is None else match_precision(A.adjoint(y), y), self.fidelity.translated(y)
+        f, h, tau = data, None, self.tau
+        if A is not None or len(self.proxes):
+            A = None if A is None else prepare_operator(A, x)
+            f, h = Zero(), data if A is None else data @ A
+            x, tau = self._scale_start(x, y, A)
+        g, operators = self.regularizer, list(self.operators)
+        if self.weight_map is not None:
+            channels = torch.cat([x.real, x.imag], 1) if x.is_complex() else x
+            maps = apply_network(self.weight_map, channels).contiguous().clamp(-15, 15).exp()
+            if isinstance(K := operators[0], Gradient):
+                # Differences have their directions on an axis of their own.
+                directions = 1 if maps.shape[1] == x.shape[1] or maps.shape[1] % K.ndim else K.ndim
+                pairs = [absorb_weights(g, each, maps.unflatten(1, (directions, -1))) for each in operators]
+                g, operators = pairs[0][0], [each for _, each in pairs]
+            else:
+                g = reweight(g, maps)
+        return _Terms(x, f, h, g, operators, tau)
+
+    def _scale_start(self, x: Tensor, y: Tensor, A: LinearOperator | None) -> tuple[Tensor, Any]:
+        """The start and the first primal step, from Aᴴy, for a fidelity that enters by its gradient."""
+        one, constant = tree.fill(y, 1.0), self.fidelity.lipschitz(y)
+        curvature = one * (1.0 if constant is None else constant)
+        # Any other fidelity has a bounded gradient, whose curvature alone makes nothing diverge.
+        curvature = curvature if self.fidelity.traits.quadratic else curvature.clamp_max(1)
+        norm = one if A is None else one * A.norm(x)
+        diverges = (self.tau * curvature * norm**2 > 2) & ((norm > MOST_NORM) | (not self.constrain))
+        stalls = (norm > 0) & (norm < LEAST_NORM) & (self.tau == TAU)
+        gain = torch.where(diverges | stalls, quantise(norm, 64) ** 2, 1.0)
+        tau = torch.where(diverges | stalls, TAU / (gain * quantise(curvature.clamp_min(1), 64)), self.tau)
+        return tree.divide(x, gain), tau
+
+    def _weighted(self, g: Function) -> Function:
+        return reweight(g, self.weight * widen(self.log_weight[0]).exp())
+
+    def _steps(self, problems: list[Problem], first_tau: Any) -> Tensor:
+        """τ and σ, as (iterations, 2, B), from one problem for each K."""
+        one, lipschitz = tree.fill(problems[0].like, 1.0), compute_lipschitz(problems[0])
+        norms = [bound_operator_norm(problem) for problem in problems] if self.first_norm is None else [self.first_norm]
+        tau, slack = one * first_tau * widen(self.log_tau).exp()[:, None], widen(self.log_sigma)[:, None]
+        if self.constrain:
+            slack = torch.where(slack > 0, -slack, slack)
+            tau = tau if lipschitz is None else torch.minimum(tau, SMOOTH_LIMIT / lipschitz)
+        room = 1 / tau if lipschitz is None else (1 / tau - lipschitz / 2).clamp_min(1e-3 / tau)
+        sigma = room * slack.exp() * (SAFETY / torch.stack([one * norm for norm in norms])) ** 2
+        return torch.stack([each.expand(self.iterations, -1) for each in (tau, sigma)], 1)
+
+
+def _learned_norm(operator: Any) -> Tensor | None:
+    """The norm of an operator that has parameters, if it is known without an input."""
+    if not list(operator.parameters()):
+        return None
+    try:
+        return quantise(operator.norm().max(), 64)
+    except ValueError:
+        return None

@@ -1,1 +1,0 @@
-"""Priors that are not one fixed function, and what the data say about their weight."""

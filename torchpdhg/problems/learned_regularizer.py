@@ -1,0 +1,286 @@
+"""The convex problem of one round of a learned regularizer."""
+
+import math
+import os
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_data, require_finite, widen
+from torchpdhg.core.devices import has_float64, use_full_precision
+from torchpdhg.core.layout import mix_colours
+from torchpdhg.core.linalg import Map, solve_cg, solve_positive
+from torchpdhg.core.module import Module
+from torchpdhg.core.scalars import require_count
+from torchpdhg.estimation.noise_level import check_noise, estimate_noise
+from torchpdhg.estimation.noise_model import counts_of
+from torchpdhg.estimation.wiener import Measured, WienerFit, fit_wiener
+from torchpdhg.functions import Function
+from torchpdhg.functions.base import Traits
+from torchpdhg.model_files.records import load
+from torchpdhg.operators import Gradient, Identity
+from torchpdhg.operators.custom import as_operator
+from torchpdhg.operators.filter_bank import WeightedFilters, as_planes, make_cosine_filters
+from torchpdhg.operators.probing import choose_map
+from torchpdhg.operators.simplify import is_identity
+from torchpdhg.problems.weight_network import WeightNetwork
+from torchpdhg.solvers.analysis.repair import MOST_NULL_STEPS
+from torchpdhg.solvers.methods.conjugate import Quadratic
+
+ROUNDING = 8
+
+
+def is_colour(x: Tensor) -> bool:
+    return x.ndim == 4 and x.shape[1] == 3 and not x.is_complex()
+
+
+def in_planes(x: Tensor, inverse: bool = False) -> Tensor:
+    """A colour image as brightness and two colour differences, and any other as it is."""
+    return mix_colours(x, inverse) if is_colour(x) else x
+
+
+def _means(x: Tensor) -> Tensor:
+    return x.mean((-2, -1), keepdim=True)
+
+
+class Penalty(Function):
+    """½‖K·in_planes(x)‖², where the first two of K's filters are multiples of the differences down and across."""
+
+    traits = Traits(nonnegative=True, curved=True)
+
+    def __init__(self, K: WeightedFilters) -> None:
+        super().__init__()
+        self.K = K
+
+    def forward(self, x: Tensor) -> Tensor:
+        return tree.dot(x - _means(x), self.gradient(x)) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        # The filters ignore a constant, but their rounding would not.
+        return in_planes(self.K.normal(in_planes(x - _means(x))), inverse=True)
+
+    def lipschitz(self, like: Tensor) -> Tensor:
+        return self._norm**2
+
+    @cached_property
+    def _norm(self) -> Tensor:
+        return self.K.norm(self.K.weights.detach()[..., 0, :, :])
+
+    def preconditioner(self, data: Measured) -> Map:
+        """Near the inverse of AᴴA plus its own Hessian."""
+        near, K = data.approximation, self.K
+        if not is_colour(data.like):
+            return near.inverse(K.compute_mean_spectrum, K.compute_normal_diagonal)
+
+        def in_colours() -> Map:
+            return near.inverse(
+                *(
+                    lambda part=part: part().mean(1, keepdim=True)
+                    for part in (K.compute_mean_spectrum, K.compute_normal_diagonal)
+                )
+            )
+
+        def by_plane() -> Map:
+            mean = near._replace(values=near.values.mean(1, keepdim=True))
+            inverse = mean.inverse(K.compute_mean_spectrum, K.compute_normal_diagonal)
+            return lambda r: in_planes(inverse(in_planes(r)), inverse=True)
+
+        local = near.diagonal if near.seen is None else near.diagonal | (near.seen == 0).flatten(1).any(1)
+        return choose_map(local, in_colours, by_plane)
+
+    def conjugate_bound(self, r: Tensor) -> Tensor:
+        """An upper bound on its conjugate at an r of mean zero, from a dual that uses the two differences alone."""
+        flow = Gradient().adjoint_pseudo_inverse(in_planes(r)).movedim(1, -3)
+        curvature = self.K.weights[..., :2, :, :] * self.K.filters[0].square().amax()
+        return tree.total(tree.real_product(flow, flow) / curvature) / 2
+
+
+class Round(Quadratic):
+    """½‖Ax − y‖² + penalty(x), over the x that are zero where the data's approximation holds them."""
+
+    traits = Traits(nonnegative=True, curved=True)
+
+    def __init__(self, data: Measured, penalty: Penalty) -> None:
+        super().__init__()
+        # A is held as a part, so that the solver tests its adjoint.
+        self.data, self.A, self.penalty = data, data.A, penalty
+        self._preconditioner, self._within = penalty.preconditioner(data), data.approximation.within
+        self.has_tight_gap = is_identity(data.A)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.value_and_gradient(x)[0]
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._within(self.penalty.gradient(x) - self.data.descent(x))
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        error, slope = self.A(x) - self.data.y, self.penalty.gradient(x)
+        value = (tree.dot(error, error) + tree.dot(x - _means(x), slope)) / 2
+        return value, self._within(slope + self.data.adjoint(error))
+
+    def hessian(self, v: Tensor) -> Tensor:
+        return self._within(self.data.normal(v) + self.penalty.gradient(v))
+
+    def preconditioned(self, residual: Tensor) -> Tensor:
+        return self._preconditioner(residual)
+
+    def lipschitz(self, like: Tensor) -> Tensor:
+        return self.A.norm(like) ** 2 + self.penalty.lipschitz(like)
+
+    def gap(self, x: Tensor, residual: Tensor) -> Tensor:
+        """The duality gap once the data's dual has taken up the means of the residual, and the penalty's the rest."""
+        if self.has_tight_gap:
+            return tree.dot(residual, residual) / 2
+        if not has_float64(x):
+            return tree.fill(x, math.inf)
+        wanted = _means(residual)
+
+        def normal(constant: Tensor) -> Tensor:
+            return self.data.normal(constant.expand_as(x).contiguous())
+
+        steps = min(wanted[0].numel(), MOST_NULL_STEPS)
+        level = solve_cg(lambda v: _means(normal(v)), wanted, None, steps, 1e-6).expand_as(x)
+        left = residual - (taken := normal(level))
+        unmet = tree.norm(_means(left).expand_as(x)) * tree.norm(x)
+        return tree.dot(level, taken) / 2 + self.penalty.conjugate_bound(left - _means(left)) + unmet
+
+    def is_rounding(self, value: Tensor) -> Tensor:
+        return value <= (ROUNDING * tree.eps(self.data.y) * tree.norm(self.data.y)) ** 2
+
+
+# The range of a weight. It bounds each round's condition number, and keeps its gap finite.
+LEAST_WEIGHT, MOST_WEIGHT = 1e-3, 64.0
+# Where the network is told the point spread function of the first estimate.
+LAGS = [(i, j) for i in range(3) for j in range(-2, 3) if (i, j) > (0, 0)]
+# In training, each solve shrinks its residual by this factor, and only the last rounds are differentiated.
+TRAINING_STEPS, TRAINING_TOL, RECORDED_ROUNDS = 30, 0.04, 2
+
+# From a round's penalty, its start and the number of rounds after it, to its solution and the penalty's gradient there.
+Minimise = Callable[[Penalty, Tensor, int], tuple[Tensor, Tensor]]
+
+
+class LearnedRegularizer(Module):
+    """The regularizer ½ Σ m·|Wx|², with learned filters W and a weight m for each filter and pixel.
+
+    A network reads m from the previous solution, so each round is a convex problem (Pourya et al. 2025). Pass the model
+    as `regularizer=` to solve those to a tolerance. Calling it is for training: it solves them only roughly.
+
+    Args:
+        filters: How many there are. The first two are fixed, as the differences down and across.
+        size: Their side, which is odd.
+        width: The channels of the network.
+        rounds: How many convex problems are solved. Training draws from 2 to one more than this.
+
+    >>> model = LearnedRegularizer(filters=6, size=3, width=6)
+    >>> model(torch.rand(2, 1, 16, 16), noise=0.1).shape, model.filter_bank().shape
+    (torch.Size([2, 1, 16, 16]), torch.Size([6, 3, 3]))
+    """
+
+    def __init__(self, filters: int = 25, size: int = 5, width: int = 48, rounds: int = 4) -> None:
+        super().__init__()
+        for name, value, least in [
+            ("filters", filters, 3),
+            ("size", size, 3),
+            ("width", width, 1),
+            ("rounds", rounds, 1),
+        ]:
+            require_count(value, name, least)
+        if size % 2 == 0:
+            raise ValueError(f"size must be odd, not {size}")
+        self.filters, self.size, self.width, self.rounds = filters, size, width, rounds
+        self.taps = nn.Parameter(make_cosine_filters(filters - 2, size, 1)[:, 0])
+        self.network = WeightNetwork(filters, width, len(LAGS) + 2)
+
+    def filter_bank(self) -> Tensor:
+        """W, as (filters, size, size). Each has a mean of zero, and their squares sum to 1 in all."""
+        middle, differences = self.size // 2, self.taps.new_zeros((2, self.size, self.size))
+        differences[:, middle, middle], differences[0, middle + 1, middle], differences[1, middle, middle + 1] = (
+            -1,
+            1,
+            1,
+        )
+        taps = torch.cat([differences, self.taps - self.taps.mean((1, 2), keepdim=True)])
+        return taps / (torch.linalg.vector_norm(taps, dim=(1, 2), keepdim=True) * self.filters**0.5)
+
+    def forward(self, y: Any, operator: Any = None, noise: Any = None, *, iterates: bool = False) -> Tensor:
+        """(B, C, H, W) images from y = operator(x) + noise. The noise level is a number, (B,), or None.
+
+        With `iterates`, the result is the solution of each round, along a new first axis.
+        """
+        y, A = widen(as_data(y, "y")), Identity() if operator is None else as_operator(operator, name="operator")
+        require_finite(y, "y")
+        if (like := A.adjoint(y)).ndim < 4:
+            raise ValueError(f"the images have shape {tuple(like.shape)}, but the model takes (B, C, H, W)")
+
+        rounds: list[Tensor] = []
+
+        def minimise(penalty: Penalty, x: Tensor, later: int) -> tuple[Tensor, Tensor]:
+            problem = Round(data, penalty)
+            limits = problem.preconditioned, TRAINING_STEPS, TRAINING_TOL
+            x = solve_positive(lambda v: -problem.gradient(v), problem.hessian, x, *limits)
+            rounds.append(x)
+            return x, data.descent(x)
+
+        with use_full_precision(y):
+            data = Measured(A.specialised_for(like), y, like.detach(), 2)
+            with torch.no_grad():
+                level = estimate_noise(data) if noise is None else check_noise(noise, y)
+                fit = fit_wiener(data, level, TRAINING_STEPS, TRAINING_TOL)
+            count = int(torch.randint(2, self.rounds + 2, ())) if self.training else self.rounds
+            x = self._minimised(fit, minimise, count, RECORDED_ROUNDS)
+        return torch.stack(rounds) if iterates else x
+
+    def _minimised(
+        self, fit: WienerFit, minimise: Minimise, rounds: int, recorded: int, factor: Any = 1.0, photons: bool = False
+    ) -> Tensor:
+        """The last of the rounds that start from `fit`. `factor` multiplies their weights."""
+        require_count(rounds, "rounds")
+        x, counts = fit.x, counts_of(fit.x) if photons else None
+        gradient = tree.scale(Gradient().normal(x), (fit.noise / fit.detail) ** 2)
+        gradient = gradient if counts is None else gradient / counts.variance(x)
+        for later in reversed(range(rounds)):
+            with torch.set_grad_enabled(torch.is_grad_enabled() and later < recorded):
+                if counts is None:
+                    weights = self._weights(x, gradient, fit, factor)
+                else:
+                    variance = counts.variance(x)
+                    local = (variance.mean(1, keepdim=True) if is_colour(x) else variance).unsqueeze(-3)
+                    weights = self._weights(counts.stabilised(x), gradient * variance.sqrt(), fit, factor / local)
+                x, gradient = minimise(Penalty(WeightedFilters(self.filter_bank().to(weights), weights)), x, later)
+        return x
+
+    def _weights(self, x: Tensor, gradient: Tensor, fit: WienerFit, factor: Any) -> Tensor:
+        """m, as (B, …, filters, H, W), from a solution and its penalty's gradient. In denoising those two sum to y."""
+        scale, lags = (
+            (fit.noise / fit.level) ** 2,
+            [10 * fit.blur[:, i % x.shape[-2], j % x.shape[-1]] for i, j in LAGS],
+        )
+        conditions = torch.stack([*lags, 4 * fit.sharpness, (fit.level / fit.detail).log()], 1)
+        conditions = conditions.repeat_interleave(x[0, ..., 0, 0].numel(), 0).to(tree.real_dtype(x))
+        # For a blank sample, the product of the two divisors would underflow.
+        pair = tree.divide((x - x.mean((-2, -1), True), tree.divide(gradient, scale)), fit.level)
+        logits = self.network(torch.stack([as_planes(in_planes(each)) for each in pair], 2), conditions)
+        shares = logits.contiguous().sigmoid_().reshape(*x.shape[:-2], -1, *x.shape[-2:])
+        unit = tree.spread(scale, shares) * factor
+        return torch.addcmul(LEAST_WEIGHT * unit, MOST_WEIGHT * unit, shares)
+
+
+def load_regularizer(given: str | os.PathLike[str]) -> LearnedRegularizer:
+    """The model that `regularizer=` names."""
+    model = _shipped() if given == "learned" else load(given).requires_grad_(False)
+    if not isinstance(model, LearnedRegularizer):
+        raise ValueError(
+            f"{given} is a {type(model).__name__}, not a LearnedRegularizer; a denoiser goes in PlugAndPlay(denoiser)"
+        )
+    return model
+
+
+@cache
+def _shipped() -> nn.Module:
+    # Weights that were made in inference mode could never join a graph later.
+    with torch.inference_mode(False):
+        return load("learned").requires_grad_(False)

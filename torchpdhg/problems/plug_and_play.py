@@ -1,0 +1,141 @@
+"""A denoiser as a prior."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg.core import tree
+from torchpdhg.core.linalg import quantise
+from torchpdhg.core.module import Module
+from torchpdhg.core.scalars import require_count
+from torchpdhg.estimation.noise_model import Counts
+from torchpdhg.estimation.wiener import Measured, WienerFit
+from torchpdhg.functions import Function
+from torchpdhg.model_files.records import load
+
+# The scheduled level s falls from FIRST to LAST times that of the `WienerFit`, and ρ is COUPLING·(noise/s)².
+FIRST, LAST, COUPLING, LAST_COUPLING = 3.0, 0.19, 0.32, 2.0
+# The denoiser is told at least this many times the noise that its input holds. That noise is coloured, and below about
+# 1.0 its strongest frequencies pass for detail and grow. All these were chosen on training images.
+MARGIN = 1.3
+
+# From a start, a point and a (B,) ρ to the minimiser of the data term plus (ρ/2)‖x − point‖².
+DataProx = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+class PlugAndPlay(Module):
+    """A denoiser in place of a regularizer (Venkatakrishnan, Bouman and Wohlberg 2013), for `regularizer=`.
+
+    With D the denoiser, it takes a fixed number of ADMM steps
+
+        x = argmin ½‖Ax − y‖² + (ρ/2)‖x − (z − u)‖²,   z = D(x + u, s),   u ← u + x − z
+
+    in which the level s falls and ρ grows, as the noise and the operator demand. Simulated noise takes the same
+    linear steps, and s never falls below what that shows x + u to hold. The last quarter of the z are averaged.
+    This minimises no known objective, so the solution has no gap, is never `converged` or `certified`, and
+    has the status `"completed"`.
+
+    Args:
+        denoiser: A shipped name, a model file, or any callable `(x, sigma)`. A callable gets one (1, C, …) real image
+            at a time, in the units of the data, and its noise level as a number. It must return the same shape.
+        steps: How often the denoiser runs. Plain denoising takes one step.
+
+    >>> from torchpdhg import deblur
+    >>> prior = PlugAndPlay(lambda x, sigma: torch.nn.functional.avg_pool2d(x, 3, 1, 1, count_include_pad=False))
+    >>> deblur(torch.rand(16, 16), torch.ones(3, 3) / 9, regularizer=prior).status
+    ('completed',)
+    """
+
+    def __init__(self, denoiser: Callable[..., Tensor] | str | os.PathLike[str], steps: int = 12) -> None:
+        super().__init__()
+        require_count(steps, "steps")
+        self._loaded = isinstance(denoiser, (str, os.PathLike))
+        model: Any = load(denoiser).requires_grad_(False) if isinstance(denoiser, (str, os.PathLike)) else denoiser
+        if not callable(model) or isinstance(model, type):
+            raise TypeError(
+                f"denoiser must be a shipped name, a model file or a callable (x, sigma), not {model!r:.60}"
+            )
+        if type(model).__module__.startswith("torchpdhg.") and not _is_ours(model):
+            raise ValueError(f"denoiser is a {type(model).__name__}, which does not take (x, sigma); pass a Denoiser")
+        if self._loaded:
+            # Averaging several views gains next to nothing here.
+            model.views = 1
+        self.denoiser, self.steps = model, steps
+
+    def _iterated(
+        self,
+        data: Measured,
+        fit: WienerFit,
+        prox: DataProx,
+        box: Function,
+        counts: Counts | None,
+        limits: tuple[int, float],
+    ) -> Tensor:
+        """The result of all steps from `fit`, within the bounds. `limits` are those of `Measured.prox`."""
+
+        def denoised(v: Tensor, level: Tensor, view: int) -> Tensor:
+            z = self._denoised(v if counts is None else counts.stabilised(v), level, view)
+            return box.prox(z if counts is None else counts.restored(z), 1.0)
+
+        x, ratio = fit.x, (LAST / FIRST) ** (1 / self.steps)
+        z = denoised(x, level := FIRST * ratio * fit.level, 0)
+        u, carried, latest = x - z, torch.zeros_like(x), [z]
+        noise = data.with_data(data.simulated_noise(fit.noise))
+        for step in range(1, self.steps):
+            level, u, carried = ratio * level, ratio**2 * u, ratio**2 * carried
+            x = prox(x, z - u, rho := COUPLING * (fit.noise / level) ** 2)
+            carried = carried + noise.prox(-carried, rho, *limits)
+            held = MARGIN * (tree.dot(carried, carried) / x[0].numel() + torch.finfo(level.dtype).tiny).sqrt()
+            z = denoised(x + u, torch.maximum(level, held), step)
+            u, latest = u + x - z, [z, *latest[: max(self.steps // 4 - 1, 0)]]
+        z = box.prox(torch.stack(latest).mean(0), 1.0)
+        # A last step on the data alone gains a little, but it would leave the bounds.
+        return prox(x, z, LAST_COUPLING * (fit.noise / level) ** 2) if box.traits.zero else z
+
+    def _denoised(self, x: Tensor, level: Tensor, view: int = 0) -> Tensor:
+        """For any batch, with a (B,) level. A `Denoiser` sees one of the image's eight turns and mirrorings."""
+        if x.is_complex():
+            return torch.complex(*(self._denoised(part, level * 0.5**0.5, view) for part in (x.real, x.imag)))
+        if _is_ours(self.denoiser):
+            ndim = self.denoiser.ndim
+            if x.ndim < ndim + 2:
+                raise ValueError(
+                    f"this Denoiser is for {('signals', 'images and volumes', 'volumes')[ndim - 1]}, but x has shape "
+                    f"{tuple(x.shape)}; give both the same ndim, or pass a callable of your own"
+                )
+            planes = x if x.ndim == ndim + 2 else x.reshape(-1, 1, *x.shape[-ndim:])
+            # A network errs a little otherwise on each view, and those errors then do not add up.
+            mirror, turns = ([-1] * (view // 4 % 2), view) if ndim > 1 else ([-1] * (view % 2), 0)
+            planes = planes.rot90(turns, (-2, -1)).flip(mirror)
+            model = self.denoiser.to(x) if self._loaded else self.denoiser
+            result = _checked(model(planes, level.repeat_interleave(len(planes) // len(x))), planes)
+            return result.flip(mirror).rot90(-turns, (-2, -1)).reshape(x.shape)
+        # A number carries no gradient, so it is rounded like a step size.
+        levels = quantise(level, 64).tolist()
+        return torch.cat([_checked(self.denoiser(one, s), one) for one, s in zip(x.split(1), levels, strict=True)])
+
+
+def _is_ours(model: Any) -> bool:
+    """Whether it is a `Denoiser`, which takes any units and a level for each sample."""
+    return isinstance(model, nn.Module) and getattr(model, "takes_noise_level", False)
+
+
+def _checked(result: Any, x: Tensor) -> Tensor:
+    if not isinstance(result, Tensor):
+        raise TypeError(
+            f"the denoiser returned a {type(result).__name__}, but must return a tensor; for a Solution, its x"
+        )
+    if result.shape != x.shape or result.is_complex():
+        raise ValueError(
+            f"the denoiser returned {result.dtype} of shape {tuple(result.shape)}, but must return a real image of the "
+            f"shape that it was given, {tuple(x.shape)}"
+        )
+    if not result.isfinite().all():
+        low, high = x.detach().aminmax()
+        raise ValueError(
+            f"the denoiser returned NaN or infinite values, for an image that runs from {low:.3g} to {high:.3g}"
+        )
+    return result.to(x)

@@ -1,0 +1,306 @@
+"""Safe reading, whatever the format."""
+
+import importlib
+import logging
+import math
+import mmap
+import os
+import shutil
+import tempfile
+import warnings
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Self
+
+import numpy as np
+
+from torchpdhg.storage.escaping import escape
+
+LIMIT_VARIABLE = "TORCHPDHG_MAX_GB"
+DEFAULT_LIMIT_GB = 8.0
+# Any file may declare so many bytes. Where blank areas take next to no room, as in a mask, it may declare the second.
+FREE_BYTES, FREE_BLANK_BYTES = 2**27, 2**30
+# Beyond that, data may be so many times what is stored: a little more than deflate can pack 8-bit values, which count
+# as floats. Beyond the default limit the second holds, which leaves room for a volume that is 99% blank.
+MOST_PACKING, MOST_LARGE_PACKING = 4400, 400
+# Each page or chunk costs time, however small it is. Beyond so many, each must have so many bytes stored.
+FREE_PIECES, PIECE_BYTES = 20_000, 16
+# Larger results and decoded files wait on disk.
+SPOOL_BYTES = 2**24
+# What Windows leaves in folders of pictures.
+SYSTEM_FILES = ("thumbs.db", "desktop.ini")
+# What messages call data that came from no file.
+IN_MEMORY = Path("<array>")
+# Letters of a message, and of what a library's own error adds to it.
+LONGEST_CAUSE, LONGEST_QUOTE = 600, 160
+
+
+class FileError(ValueError):
+    """A file that cannot be used; the message is one line that starts with its path."""
+
+    def __init__(self, path: str | os.PathLike[str], cause: str) -> None:
+        self.path, self.cause = path, shorten_line(cause, LONGEST_CAUSE)
+        super().__init__(f"{escape(path)}: {self.cause}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path, self.cause)
+
+
+def shorten_line(text: str, most: int) -> str:
+    """One line. The middle goes, since the advice comes last."""
+    line = escape(" ".join(text.split()))
+    return line if len(line) <= most else f"{line[: most // 2]} … {line[-most // 2 :]}"
+
+
+@dataclass(frozen=True)
+class Record:
+    """What was read from `path`. One that reads lazily holds its file open until `close`, or the end of a `with`."""
+
+    path: Path
+    file: Any = field(default=None, kw_only=True, repr=False, compare=False)
+    # The absolute paths that it was made from. `write` protects these, and the files that they lead to.
+    sources: tuple[Path, ...] = field(default=(), kw_only=True, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        named = self.sources or [self.path] * (self.path != IN_MEMORY)
+        object.__setattr__(self, "sources", tuple(Path(own).absolute() for own in named))
+
+    def close(self) -> None:
+        if self.file is not None:
+            self.file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.close()
+
+    @contextmanager
+    def close_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+
+    def require_open(self) -> None:
+        # An HDF5 file is false once it is closed.
+        if self.file is not None and getattr(self.file, "closed", not self.file):
+            raise FileError(self.path, "was closed; use what was read from it inside the `with` block")
+
+
+class WriteError(FileError, OSError):
+    """A write that the system refused."""
+
+
+def is_store(path: Path) -> bool:
+    """Whether it names a Zarr store, which is a folder on disk and counts as one file."""
+    return path.suffix.lower() == ".zarr" or has_zarr_header(path)
+
+
+def has_zarr_header(path: Path) -> bool:
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_store(path)
+
+
+def require_readable(path: Path) -> None:
+    if not path.exists():
+        raise FileError(path, "no such file")
+    if is_folder(path):
+        raise FileError(path, "is a folder, not a file")
+    if path.is_file() and path.stat().st_size == 0:
+        raise FileError(path, "the file is empty")
+
+
+def read_limit() -> float | None:
+    """Read the user's limit on the size of an input, in bytes, if there is one."""
+    if (text := os.environ.get(LIMIT_VARIABLE)) is None:
+        return None
+    with suppress(ValueError):
+        if float(text) > 0:
+            return float(text) * 2**30
+    raise FileError(LIMIT_VARIABLE, f"must be a positive number of gigabytes, such as 16, not {text!r}")
+
+
+def require_size(path: Path, shape: Sequence[int], item_size: int, blank: bool = False) -> None:
+    """Refuse an array that will be read whole, from its header alone, before any memory is set aside for it."""
+    require_memory(path, shape, item_size)
+    require_stored(path, shape, item_size, blank=blank)
+
+
+def require_memory(path: Path, shape: Sequence[int], item_size: int, what: str = "data") -> None:
+    """Refuse a file for which more than the limit would be held in memory at once."""
+    if path == IN_MEMORY:
+        return
+    limit, declared = read_limit() or DEFAULT_LIMIT_GB * 2**30, math.prod(map(int, shape)) * item_size
+    if declared > limit:
+        raise FileError(
+            path,
+            f"declares {declared / 2**30:.3g} GB {'of' if what == 'data' else 'for'} {what}, above the limit of "
+            f"{limit / 2**30:g} GB; {LIMIT_VARIABLE} raises it",
+        )
+
+
+def require_stored(
+    path: Path,
+    shape: Sequence[int],
+    item_size: int,
+    stored: int | Iterable[int] | None = None,
+    pieces: int = 1,
+    piece_bytes: int = PIECE_BYTES,
+    blank: bool = False,
+) -> None:
+    """Refuse an array that is read in pieces if it declares far more than is stored, or more than the user's limit.
+
+    Args:
+        path: The file to blame.
+        shape, item_size: What it declares.
+        stored: Its bytes on disk, or those of its files, which are counted only as far as needed. None asks `path`.
+        pieces: Its pages or chunks.
+        piece_bytes: What each must have stored, on average, if they are many.
+        blank: Whether blank areas take next to no room in its format.
+    """
+    if path == IN_MEMORY:
+        return
+    if read_limit() is not None:
+        require_memory(path, shape, item_size)
+        return
+    values = math.prod(map(int, shape))
+    declared, as_floats = values * item_size / 2**30, values * max(item_size, 4)
+    packing = MOST_PACKING if as_floats <= DEFAULT_LIMIT_GB * 2**30 else MOST_LARGE_PACKING
+    for_data = as_floats // packing * (values * item_size > (FREE_BLANK_BYTES if blank else FREE_BYTES))
+    needed, total = max(for_data, pieces * piece_bytes * (pieces > FREE_PIECES)), 0
+    stored = path.stat().st_size if stored is None else stored
+    sizes = iter(stored if isinstance(stored, Iterable) else [stored])
+    while total < needed:
+        if (size := next(sizes, None)) is None:
+            what = f"{declared:.3g} GB of data" if total < for_data else f"{pieces} or more pages or chunks"
+            what += f", above the limit of {DEFAULT_LIMIT_GB:g} GB," * (
+                total < for_data and declared > DEFAULT_LIMIT_GB
+            )
+            raise FileError(
+                path,
+                f"declares {what} in only {total} bytes, so it looks empty or damaged; "
+                f"set {LIMIT_VARIABLE} to read it anyway",
+            )
+        total += size
+
+
+def inflate(pieces: Iterable[Any], bits: int = zlib.MAX_WBITS) -> Iterator[bytes]:
+    """Decompress a zlib stream, in parts of at most 17 MB. Negative `bits` mean a stream with no header."""
+    stream = zlib.decompressobj(bits)
+    for piece in pieces:
+        for start in range(0, len(piece), 2**14):
+            yield stream.decompress(piece[start : start + 2**14])
+            if stream.eof:
+                return
+
+
+def import_codecs(path: Path) -> ModuleType:
+    """Import imagecodecs for a file that needs it. All other files work where it is not installed."""
+    try:
+        return importlib.import_module("imagecodecs")
+    except ModuleNotFoundError:
+        raise FileError(path, "its kind of pixels or compression needs a codec; run pip install imagecodecs") from None
+
+
+def list_files(folder: Path) -> list[Path]:
+    """Every file below it that is not hidden."""
+    found = []
+    # Unlike `iterdir`, this passes over a folder that may not be read.
+    for path in sorted(folder.glob("*")):
+        if path.name.startswith(".") or path.name.lower() in SYSTEM_FILES:
+            continue
+        if is_folder(path):
+            found += [] if path.is_symlink() else list_files(path)
+        elif path.is_file() or path.is_dir():
+            found.append(path)
+    return found
+
+
+def join_names(names: Sequence[str], most: int = 10) -> str:
+    return ", ".join(map(escape, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def spool(shape: Sequence[int], dtype: Any, folder: Path | None = None) -> np.ndarray:
+    """Zeros, which live in a temporary file if they are many."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= SPOOL_BYTES:
+        return np.zeros(shape, dtype)
+    place = folder or tempfile.gettempdir()
+    # A mapped file that outgrows its disk would end the process.
+    if shutil.disk_usage(place).free >= size:
+        with suppress(OSError), tempfile.TemporaryFile(dir=folder) as file:
+            return np.memmap(file, dtype, "w+", shape=tuple(shape))
+    raise WriteError(place, f"has no room for {size / 2**30:.3g} GB of working data")
+
+
+def release(array: Any) -> None:
+    """Let the system drop the pages of a mapped array that have been used."""
+    while array is not None and not isinstance(array, mmap.mmap):
+        array = getattr(array, "base", None)
+    if array is not None and hasattr(mmap, "MADV_DONTNEED"):
+        array.madvise(mmap.MADV_DONTNEED)
+
+
+@contextmanager
+def capture_logs(*names: str) -> Iterator[list[str]]:
+    """Collect the warnings that these libraries log, in place of printing them."""
+    messages: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        messages.extend([record.getMessage()] * (record.levelno >= logging.WARNING))
+        return False
+
+    for name in names:
+        logging.getLogger(name).addFilter(keep)
+    try:
+        yield messages
+    finally:
+        for name in names:
+            logging.getLogger(name).removeFilter(keep)
+
+
+@contextmanager
+def translate_errors(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a reader library raises on a bad file into a `FileError`, and keep its remarks quiet."""
+    try:
+        with capture_logs("nibabel.global", "pydicom", "imagecodecs"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"(?!torchpdhg)")
+            yield
+    except (FileError, ModuleNotFoundError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise FileError(
+            path, f"damaged, cut short or not {kind} ({shorten_line(str(error), LONGEST_QUOTE)})"
+        ) from error
+
+
+# A number with a decimal point or a decimal comma, in lower case.
+NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
+
+
+def read_lines(path: Path) -> list[str]:
+    """The lines of a file in UTF-8, Windows-1252 or what its byte order mark names, with plain minus signs."""
+    from bs4 import UnicodeDammit
+
+    with capture_logs("bs4.dammit"):
+        text = UnicodeDammit(path.read_bytes(), user_encodings=["utf-8", "windows-1252"]).unicode_markup or ""
+    return text.replace("−", "-").replace("\x1a", "").splitlines()
+
+
+def walk_files(path: Path) -> Iterator[Path]:
+    """Give a file itself, or each file and link below a folder, in a fixed order. Links are not followed."""
+    if not path.is_dir():
+        yield path
+    for folder, folders, names in os.walk(path):
+        folders.sort()
+        links = [name for name in folders if os.path.islink(os.path.join(folder, name))]
+        yield from (Path(folder, name) for name in sorted(names + links))

@@ -1,0 +1,1 @@
+"""What the pipelines and commands share: options, the parts of a job, and tiles."""

@@ -1,0 +1,32 @@
+"""How both commands fail: every expected error is one line on standard error and a non-zero exit."""
+
+import io
+import sys
+from collections.abc import Callable
+
+import torch
+
+from torchpdhg.storage.reading import LONGEST_CAUSE, FileError, shorten_line
+
+EXPECTED_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError, ModuleNotFoundError)
+
+
+def summarise_error(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        error = FileError(error.filename, error.strerror)
+    return shorten_line(str(error), 2 * LONGEST_CAUSE) or type(error).__name__
+
+
+def run_reporting_errors(
+    run: Callable[[], int | None], wording: Callable[[BaseException], str] = summarise_error
+) -> int:
+    # On Windows a pipe has a legacy encoding, in which a σ or a file's name would end the command.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return run() or 0
+    except EXPECTED_ERRORS as error:
+        print(f"torchpdhg: error: {wording(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
