@@ -27,9 +27,9 @@ from torchpdhg.functions.custom import check_conjugate
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.custom import as_operator, check_operator
 from torchpdhg.operators.prepared import list_prepared
-from torchpdhg.solvers.options import Options
+from torchpdhg.solvers.options import SolverOptions
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.solution import Solution
+from torchpdhg.solvers.solution import Solution, WarmStart
 
 
 class Terms(NamedTuple):
@@ -42,15 +42,13 @@ class Terms(NamedTuple):
     x: Tree
 
 
-def checked_terms(f: Any, g: Any, K: Any, smooth: Any, x0: Tree, options: Options) -> Terms:
-    if smooth is not None and not isinstance(smooth, Function):
-        raise TypeError("smooth must be a Function; wrap a callable in Smooth(value, lipschitz)")
+def checked_terms(f: Any, g: Any, K: Any, x0: Tree, options: SolverOptions) -> Terms:
     if torch.jit.is_tracing():
         raise ValueError("torch.jit.trace cannot record a solve; use torch.export.export or torch.compile, with tol=0")
-    x, stopping = tree.apply(widen, x0), options.goal.tol > 0
+    x, stopping = tree.apply(widen, x0), options.tol > 0
     if stopping and is_traced(tree.first(x)) and not torch.compiler.is_compiling():
         raise ValueError("stopping on a tolerance cannot be traced or vmapped; pass tol=0 and max_iter")
-    terms = Terms(as_function(f, "f"), as_function(g, "g"), as_operator(K, x), smooth, x)
+    terms = Terms(as_function(f, "f"), as_function(g, "g"), as_operator(K, x), options.smooth, x)
     for leaf in tree.leaves(x):
         require_finite(leaf, "x0")
     _check_tensors(dict(zip(("f", "g", "K", "smooth"), terms[:4], strict=True)), x)
@@ -107,7 +105,7 @@ def _tensors(terms: Sequence[nn.Module | None], variables: Tree) -> list[Tensor]
     return [value for value in values if isinstance(value, Tensor)]
 
 
-def may_need_gradient(terms: Terms, options: Options) -> bool:
+def may_need_gradient(terms: Terms, options: SolverOptions) -> bool:
     """Whether a tensor requires one, or a term or the method may use tensors that cannot be seen."""
     held = _tensors(terms[:4], (terms.x, options.tau, options.sigma))
     hidden = any(is_opaque(term) for term in terms[:4]) or not getattr(options.method, "divisible", True)
@@ -149,7 +147,7 @@ def as_step(step: Any, name: str, like: Tree) -> Tree:
 
 
 def warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
-    if not isinstance(init, Solution):
+    if not isinstance(init, (Solution, WarmStart)):
         raise TypeError(f"init must be the Solution of an earlier solve, not {type(init).__name__}")
     if tree.shapes((init.x, init.y)) != tree.shapes((x, y)):
         raise ValueError(

@@ -80,17 +80,22 @@ class Driver(NamedTuple):
         verdict = outcome.verdict
         spent = verdict.running & (outcome.iterations >= self.plan.max_iter)
         return Solution(
-            outcome.x,
-            outcome.y,
-            verdict.converged,
-            outcome.iterations,
-            *verdict[2:],
-            *outcome.steps,
+            x=outcome.x,
+            y=outcome.y,
+            iterations=outcome.iterations,
+            objective=verdict.objective,
+            gap=verdict.gap,
+            primal_residual=verdict.primal_residual,
+            dual_residual=verdict.dual_residual,
+            tau=outcome.steps[0],
+            sigma=outcome.steps[1],
+            method_note=self.plan.iteration,
+            backend_note=self.plan.backend,
             method=self.plan.method.name,
             backend=self.problem.backend,
             certified=verdict.certified,
             tol=self.plan.goal.tol,
-            _status=torch.where(spent, Status.OUT_OF_ITERATIONS, verdict.status),
+            status_code=torch.where(spent, Status.OUT_OF_ITERATIONS, verdict.status),
         )
 
     def run(self, state: State, observers: list[Observer], warm: bool) -> tuple[Outcome, frozenset[str]]:

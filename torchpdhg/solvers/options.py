@@ -1,48 +1,95 @@
-"""The options of `solve`, checked."""
+"""The keywords of `solve`, as one checked record."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
 
 from torch import Tensor
 
 from torchpdhg.core.devices import is_traced
-from torchpdhg.core.scalars import is_number, require_choice, require_count
+from torchpdhg.core.scalars import MAX_ITER, is_number, require_choice, require_count
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions import Function
 from torchpdhg.solvers.certificate.verdict import Goal
+from torchpdhg.solvers.methods.base import Method
+from torchpdhg.solvers.solution import Solution, WarmStart
+
+TOL = 1e-4
 
 
-def is_free(method: Any, tau: Any, sigma: Any) -> bool:
-    """Whether the solver chooses the method and the steps, and so may move terms between f, g and h."""
-    return method == "auto" and tau is None and sigma is None
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SolverOptions:
+    """The keywords of `solve`, whose docstring explains each one. A bad value raises an error that names it."""
 
+    smooth: Function | None = None
+    method: str | Method = "auto"
+    tol: float = TOL
+    max_iter: int = MAX_ITER
+    tau: Tree = None
+    sigma: Tree = None
+    grad: str = "auto"
+    backend: str = "auto"
+    init: Solution | WarmStart | None = None
+    callback: Callable[[Solution], Any] | None = None
+    progress: bool = False
+    check_every: int | None = None
+    # None counts as True, but lets a ready-made problem put in a default of its own.
+    use_gap: bool | None = None
+    certify: bool = False
 
-class Options(NamedTuple):
-    method: Any
-    goal: Goal
-    max_iter: int
-    check_every: int | None
-    tau: Any
-    sigma: Any
-    grad: str
-    backend: str
-
-    def checked(self) -> "Options":
-        """The same options with `grad` resolved, or an error that names a wrong one."""
-        if not is_number(tol := self.goal.tol) or not 0 <= tol < math.inf:
-            raise ValueError(f"tol must be zero or a positive number, not {tol!r}")
+    def __post_init__(self) -> None:
+        if not is_number(self.tol) or not 0 <= self.tol < math.inf:
+            raise ValueError(f"tol must be zero or a positive number, not {self.tol!r}")
         require_count(self.max_iter, "max_iter")
         require_count(1 if self.check_every is None else self.check_every, "check_every")
         require_choice(self.grad, ("auto", "unroll", "checkpoint", "implicit"), "grad")
         require_choice(self.backend, ("auto", "torch", "fused"), "backend")
-        grad = self.grad if self.grad != "auto" else "implicit" if tol > 0 else "unroll"
-        return self._replace(grad=grad, goal=self.goal._replace(certify=self.goal.certify and tol > 0))
+        if self.smooth is not None and not isinstance(self.smooth, Function):
+            raise TypeError("smooth must be a Function; wrap a callable in Smooth(value, lipschitz)")
 
     @property
-    def free(self) -> bool:
-        return is_free(self.method, self.tau, self.sigma)
+    def changed(self) -> frozenset[str]:
+        """The names of the options that are not at their defaults."""
+
+        def is_default(value: Any, default: Any) -> bool:
+            return value is default or (isinstance(value, (str, int, float)) and value == default)
+
+        return frozenset(name for name, default in _DEFAULTS.items() if not is_default(getattr(self, name), default))
+
+    @property
+    def goal(self) -> Goal:
+        """The options that say when an answer is good enough."""
+        return Goal(self.tol, self.use_gap is None or self.use_gap, self.certify and self.tol > 0)
+
+    @property
+    def gradient_mode(self) -> str:
+        """The option `grad`, with `"auto"` resolved to implicit at a tolerance and to unrolled at a fixed count."""
+        return self.grad if self.grad != "auto" else "implicit" if self.tol > 0 else "unroll"
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the solver chooses the method and the steps, and so may move terms between f, g and h."""
+        return self.method == "auto" and self.tau is None and self.sigma is None
 
     def may_read(self, x: Tensor) -> bool:
-        """Whether what runs may depend on the values of the data, as it may not at a fixed count or in a trace."""
-        return self.goal.tol > 0 and not is_traced(x)
+        """Whether the solver's choices may depend on the data's values, which a fixed count or a trace forbids."""
+        return self.tol > 0 and not is_traced(x)
 
 
-TOL = 1e-4
+_DEFAULTS = {field.name: field.default for field in fields(SolverOptions)}
+SOLVER_KEYWORDS = tuple(_DEFAULTS)
+
+
+# LEAVING
+def is_free(method: Any, tau: Any, sigma: Any) -> bool:
+    return method == "auto" and tau is None and sigma is None
+
+
+class Options(SolverOptions):
+    def __init__(self, method: Any, goal: Goal, *rest: Any) -> None:
+        named = dict(zip(("max_iter", "check_every", "tau", "sigma", "grad", "backend"), rest))
+        SolverOptions.__init__(self, method=method, tol=goal.tol, certify=goal.certify, **named)
+
+    def checked(self) -> SolverOptions:
+        return SolverOptions(**vars(self))

@@ -1,6 +1,5 @@
 """The one place that decides how a problem is solved."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -18,7 +17,7 @@ from torchpdhg.solvers.fused.programmes import CompiledRestarted, misfit_of
 from torchpdhg.solvers.methods import METHODS
 from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.methods.restarted import Restarted
-from torchpdhg.solvers.options import Options
+from torchpdhg.solvers.options import SolverOptions
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.programme import Programme
 
@@ -40,16 +39,12 @@ class Plan(NamedTuple):
     polish: bool
     shrink: bool
 
-    def explain(self, polished: Iterable[str]) -> str:
-        """The sentence of `Solution.explain`, with a clause for each kind of polishing that ended a sample."""
-        return "; ".join([self.iteration[0].upper() + self.iteration[1:], self.backend, *sorted(polished)]) + "."
 
-
-def make_plan(problem: Problem, start: State, options: Options) -> tuple[Plan, Problem]:
+def make_plan(problem: Problem, start: State, options: SolverOptions) -> tuple[Plan, Problem]:
     """The plan, and the problem on the backend that it names."""
     x, known = tree.first(problem.like), problem.structure
-    recorded = torch.is_grad_enabled() and options.grad != "implicit"
-    automatic = options.free and options.may_read(x)
+    recorded = torch.is_grad_enabled() and options.gradient_mode != "implicit"
+    automatic = options.is_free and options.may_read(x)
     if automatic and options.backend != "torch" and (chains := match_chains(problem)) is not None:
         method: Method = Exact()
         problem, backend = chains, "a kernel ran"
@@ -61,9 +56,9 @@ def make_plan(problem: Problem, start: State, options: Options) -> tuple[Plan, P
     else:
         method = _method(options.method, problem, start)
         problem, backend = choose_backend(options.backend, problem, method, recorded, (start.tau, start.sigma))
-        if options.free and not (torch.is_grad_enabled() or options.goal.use_gap) and _splits_into_slabs(problem):
+        if options.is_free and not (torch.is_grad_enabled() or options.goal.use_gap) and _splits_into_slabs(problem):
             problem.slabs, backend = split_into_slabs(x), f"{backend}; the volume was updated in place, slab by slab"
-    grad = options.grad if torch.is_grad_enabled() and not method.exact else "unroll"
+    grad = options.gradient_mode if torch.is_grad_enabled() and not method.exact else "unroll"
     polish = automatic and not recorded and known.self_contained and not known.unmatched and has_float64(x)
     shrink = options.may_read(x) and method.divisible and not (start.has_steps or (recorded and grad == "unroll"))
     limits = options.goal, options.max_iter, options.check_every

@@ -25,15 +25,15 @@ from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.solvers.analysis.repair import fenchel_young
 from torchpdhg.solvers.certificate.certifier import Certifier
 from torchpdhg.solvers.certificate.verdict import Goal
-from torchpdhg.solvers.driver import Driver, Observer
+from torchpdhg.solvers.driver import Driver
 from torchpdhg.solvers.fused import choose_backend
 from torchpdhg.solvers.fused.tv import FusedTV
 from torchpdhg.solvers.methods.adaptive import Adaptive
 from torchpdhg.solvers.methods.base import State
-from torchpdhg.solvers.options import Options
+from torchpdhg.solvers.options import SolverOptions
 from torchpdhg.solvers.plan import Plan
 from torchpdhg.solvers.problem import Measures, Problem
-from torchpdhg.solvers.solution import Solution, Status
+from torchpdhg.solvers.solution import Solution
 from torchpdhg.solvers.solve import run
 
 # Iterations between exchanges. The first dual update and the stopping test each need one slice more.
@@ -148,21 +148,19 @@ class Sharded(Problem):
 def solve_sharded(
     terms: Terms,
     margins: Margins,
-    options: Options,
-    init: tuple[Tree, Tree] | None,
-    callback: Observer | None,
-    progress: bool,
-    level: Tensor | None,
+    options: SolverOptions,
+    *rest: Any,
 ) -> Solution:
     """The solution on the held slices. Any `level` was taken off the data, and is put back."""
+    init, callback, progress, level = rest if rest[1:] else (options.init, options.callback, options.progress, *rest)
     (f, g, K, x), method, goal = terms(range(len(margins.held))), Adaptive(), options.goal
     start = State(*(init or (x, make_range_zeros(K, x))), None, None, warm=init is not None)
-    recorded = torch.is_grad_enabled() and options.grad != "implicit"
+    recorded = torch.is_grad_enabled() and options.gradient_mode != "implicit"
     local, backend = choose_backend(options.backend, Problem(f, g, K, None, x), method, recorded)
     problem = Sharded(local, terms, margins, torch.is_grad_enabled() or callback is not None)
     every = options.check_every or (SLOW_TEST_EVERY if local.whole and not problem.banded else None)
     backend += f"; {margins.ranks.size} rank(s) exchanged margins after every {RUN}"
-    grad = options.grad if torch.is_grad_enabled() else "unroll"
+    grad = options.gradient_mode if torch.is_grad_enabled() else "unroll"
     limits = goal, options.max_iter, every, grad, recorded
     plan = Plan(method, method.describe(problem, start), backend, *limits, polish=False, shrink=False)
 
@@ -177,6 +175,6 @@ def solve_sharded(
         rounded = raised(raised(solution), -1).x
         objective, gap = problem.measured(rounded, solution.y, solution.tau, solution.sigma, goal)[:2]
     kept = goal.status_once_rounded(objective, gap if goal.certify else objective - solution.objective)
-    status = torch.where(solution.converged, kept, solution._status)
-    flags: Any = {"converged": status == Status.OPTIMAL, "certified": solution.certified & goal.is_met(objective, gap)}
-    return replace(raised(solution), objective=objective, gap=gap, _status=status, **flags)
+    status = torch.where(solution.converged, kept, solution.status_code)
+    flags: Any = {"certified": solution.certified & goal.is_met(objective, gap)}
+    return replace(raised(solution), objective=objective, gap=gap, status_code=status, **flags)

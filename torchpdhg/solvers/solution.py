@@ -1,10 +1,12 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
+
+from torchpdhg.core.tree import Tree
 
 
 class ConvergenceWarning(UserWarning):
@@ -12,6 +14,8 @@ class ConvergenceWarning(UserWarning):
 
 
 class Status(IntEnum):
+    """Why a sample stopped, as the number that `Solution.status_code` holds."""
+
     UNFINISHED = 0
     OPTIMAL = 1
     OUT_OF_ITERATIONS = 2
@@ -22,14 +26,29 @@ class Status(IntEnum):
     COMPLETED = 7
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+class WarmStart(NamedTuple):
+    """A primal and a dual point for `init=`, where there is no earlier `Solution`."""
+
+    x: Tree
+    y: Tree
+
+
+class LiftedDual(NamedTuple):
+    """The dual variable that the solver iterated on, after it moved an operator out of one of the functions."""
+
+    # For each part of y: the index of its term in the caller's g, if any, and whether an operator was moved out.
+    layout: list[tuple[int | None, bool]]
+    y: Tree
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Solution:
-    """The answer and its certificate. Only the variables carry gradients.
+    """The answer of a solve, and its certificate. Only the variables carry gradients.
 
     Attributes:
         x: The primal solution.
         y: The dual solution, shaped as Kx.
-        converged: (B,) whether each sample met the tolerance.
+        status_code: (B,) `status` as whole numbers.
         iterations: (B,) iterations that each sample took.
         objective: (B,) float64; NaN if a function gives no value. A constraint in g counts as met.
         gap: (B,) float64 bound on the objective's distance from the optimum; NaN where there is none.
@@ -45,31 +64,38 @@ class Solution:
         weight: From the image problems, the regularizer's weight: the one given, or (B,) if it was chosen.
         noise: (B,) the noise level from which the weight was chosen; otherwise None.
         tol: The tolerance that `converged` refers to.
+        method_note: The clause of `explain()` on the iteration.
+        backend_note: The clauses of `explain()` on the backend, and on any polishing.
+        uncropped: Where x is a crop of the image that was solved for, that whole image, as (B, C, …); otherwise None.
+        lifted_dual: The solver's own dual variable where y does not determine it, for a warm start; otherwise None.
     """
 
-    x: Any
-    y: Any
-    converged: Tensor
+    x: Tree
+    y: Tree
+    status_code: Tensor
+    certified: Tensor
     iterations: Tensor
     objective: Tensor
     gap: Tensor
     primal_residual: Tensor
     dual_residual: Tensor
-    tau: Any
-    sigma: Any
+    tau: Tree = None
+    sigma: Tree = None
+    tol: float | None = None
     method: str
     backend: str
+    method_note: str
+    backend_note: str = ""
     auxiliary: Any = None
-    # Where x is a crop of what was solved for, the whole of it, from which a warm start goes on.
-    _scene: Any = None
-    # Likewise the dual that was solved for, after its layout, where y does not determine it.
-    _dual: Any = None
-    _account: str = ""
-    certified: Any = None
-    _status: Any = None
     weight: Any = None
     noise: Any = None
-    tol: Any = None
+    uncropped: Tensor | None = None
+    lifted_dual: LiftedDual | None = None
+
+    @property
+    def converged(self) -> Tensor:
+        """(B,) whether each sample met the tolerance."""
+        return self.status_code == Status.OPTIMAL
 
     @property
     def status(self) -> tuple[str, ...]:
@@ -79,19 +105,37 @@ class Solution:
         or `"unfinished"` in a callback, and after one has ended the solve. Plug-and-play, which minimises
         nothing, gives `"completed"`.
         """
-        codes = self._status if self._status is not None else Status.OUT_OF_ITERATIONS - self.converged.long()
-        return tuple(Status(code).name.lower() for code in codes.tolist())
+        return tuple(Status(code).name.lower() for code in self.status_code.tolist())
 
     def explain(self) -> str:
-        """One sentence on the method and the backend, and on why a faster one did not fit."""
-        return self._account
+        """Say in one sentence which method and backend ran, and why a faster one did not fit."""
+        sentence = "; ".join(filter(None, (self.method_note, self.backend_note)))
+        return f"{sentence[:1].upper()}{sentence[1:]}."
 
     def __repr__(self) -> str:
         shown = ("converged", "certified", "iterations", "objective", "gap", "method", "backend")
         return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
 
+# LEAVING
 def starting_point(x: Any, y: Any) -> Solution:
-    """A `Solution` that holds only the variables, which is all that `init=` reads."""
-    unknown: dict[str, Any] = {field.name: None for field in fields(Solution)}
-    return Solution(**unknown | {"x": x, "y": y})
+    return Solution(**dict.fromkeys(Solution.__dataclass_fields__) | {"x": x, "y": y})
+
+
+def _translate(self: Any, *, _init: Any = Solution.__init__, **own: Any) -> None:
+    for old, new in [("_status", "status_code"), ("_scene", "uncropped"), ("_dual", "lifted_dual")]:
+        if old in own:
+            own[new] = own.pop(old)
+    if (converged := own.pop("converged", None)) is not None and converged.shape != getattr(
+        own["status_code"], "shape", converged.shape
+    ):
+        own["status_code"] = Status.OUT_OF_ITERATIONS - converged.long()
+    if "_account" in own:
+        own["method_note"], own["backend_note"] = own.pop("_account").rstrip("."), ""
+    _init(self, **own)
+
+
+Solution.__init__ = _translate
+Solution._status = property(lambda self: self.status_code)
+Solution._scene = property(lambda self: self.uncropped)
+Solution._account = property(Solution.explain)

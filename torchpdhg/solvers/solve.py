@@ -14,11 +14,10 @@ from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.solvers import arguments
 from torchpdhg.solvers.certificate.certifier import Certifier
-from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.driver import Driver, Observer
 from torchpdhg.solvers.implicit import with_implicit_gradient
 from torchpdhg.solvers.methods.base import Method, State
-from torchpdhg.solvers.options import TOL, Options
+from torchpdhg.solvers.options import TOL, SolverOptions
 from torchpdhg.solvers.plan import make_plan
 from torchpdhg.solvers.presolve import presolve
 from torchpdhg.solvers.problem import Problem
@@ -77,9 +76,35 @@ def solve(
     >>> solve(SquaredL2(y), L1(0.5), Gradient(1), y, tol=1e-7).x.round(decimals=2)
     tensor([[1.5000, 2.5000]])
     """
-    options = Options(method, Goal(tol, use_gap, certify), max_iter, check_every, tau, sigma, grad, backend).checked()
+    options = SolverOptions(
+        smooth=smooth,
+        method=method,
+        tol=tol,
+        max_iter=max_iter,
+        tau=tau,
+        sigma=sigma,
+        grad=grad,
+        backend=backend,
+        init=init,
+        callback=callback,
+        progress=progress,
+        check_every=check_every,
+        use_gap=use_gap,
+        certify=certify,
+    )
+    return _solve(f, g, K, x0, options, tol=tol)
+
+
+def solve_with(f: Any, g: Any, K: Any, x0: Any, options: SolverOptions) -> Solution:
+    """Minimise f(x) + g(Kx) + options.smooth(x) as `solve` does, with its keywords already parsed."""
+    return _solve(f, g, K, x0, options, tol=options.tol)
+
+
+@wrap_solver_call
+def _solve(f: Any, g: Any, K: Any, x0: Any, options: SolverOptions, *, tol: float) -> Solution:
+    init, callback, progress = options.init, options.callback, options.progress
     x0 = arguments.as_variable(x0)
-    terms = arguments.checked_terms(f, g, K, smooth, x0, options)
+    terms = arguments.checked_terms(f, g, K, x0, options)
     # With nothing to differentiate, the search for an implicit gradient is spared too.
     differentiable = torch.is_grad_enabled() and arguments.may_need_gradient(terms, options)
     with use_full_precision(tree.first(terms.x)), torch.set_grad_enabled(differentiable):
@@ -122,7 +147,7 @@ def run(driver: Driver, start: State, callback: Observer | None, progress: bool)
         # A warm start may have taken no iteration, and the result must not share memory with it.
         x, y = tree.apply(torch.clone, outcome[:2]) if start.warm and not problem.slabs else outcome[:2]
         outcome = outcome._replace(x=x, y=y, verdict=verdict)
-    return replace(driver.solution(outcome), _account=plan.explain(polished))
+    return replace(driver.solution(outcome), backend_note="; ".join([plan.backend, *sorted(polished)]))
 
 
 def _delivered(solution: Solution, terms: arguments.Terms, x0: Tree, tol: float) -> Solution:

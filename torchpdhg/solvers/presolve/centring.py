@@ -59,7 +59,7 @@ class Centring(NamedTuple):
         # A mere rounding of the data has no error to measure by.
         error = torch.where(solution.certified & ~goal.is_met(solution.objective, solution.gap), 0.0, change)
         kept = goal.status_once_rounded(objective, torch.where(goal.certify & (error > 0), gap, error))
-        status = torch.where(solution.converged, kept, solution._status)
+        status = torch.where(solution.converged, kept, solution.status_code)
         x = tree.rebuild(solution.x, [restored, *others])
         if (stuck := status == Status.PRECISION_LIMIT).any():
             # What is left may be only the rounding of data that held the offset.
@@ -68,11 +68,10 @@ class Centring(NamedTuple):
         return replace(
             solution,
             x=x,
-            converged=status == Status.OPTIMAL,
             certified=solution.certified & (goal.is_met(objective, gap) | (error <= 0)),
             objective=objective,
             gap=gap,
-            _status=status,
+            status_code=status,
         )
 
 

@@ -36,7 +36,7 @@ from torchpdhg.solvers.analysis.preconditioner import preconditioner_of
 from torchpdhg.solvers.analysis.structure import on_first_part, smooth_term
 from torchpdhg.solvers.arguments import Terms
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.solution import Solution
+from torchpdhg.solvers.solution import LiftedDual, Solution
 from torchpdhg.solvers.steps import SMOOTH_LIMIT, largest_step
 
 # Of the room that τσ‖K‖² < 1 gives, the share for the blocks that were moved out of g, and that for the others.
@@ -235,7 +235,7 @@ class NormalForm:
 
     def dual_from(self, y: Tree, init: Solution) -> Tree:
         """The dual to start from, given the caller's."""
-        layout, dual = init._dual or (None, None)
+        layout, dual = getattr(init, "lifted_dual", None) or (None, None)
         if layout == self._layout() and tree.shapes(dual) == tree.shapes(self.zeros):
             return tree.apply(lambda old, like: old.detach().to(like.dtype), dual, self.zeros)
         given: dict[int, Tree] = {}
@@ -282,7 +282,9 @@ class NormalForm:
             gap=_times(solution.gap, scale),
             primal_residual=_times(solution.primal_residual, scale),
             dual_residual=_times(solution.dual_residual, abs(self.kept[0].factor) if len(self.kept) == 1 else 1),
-            _dual=(self._layout(), solution.y) if any(term.inside is not None for term in self.kept) else None,
+            lifted_dual=LiftedDual(self._layout(), solution.y)
+            if any(term.inside is not None for term in self.kept)
+            else None,
         )
 
 

@@ -69,7 +69,7 @@ class Flattening(NamedTuple):
         change, source = (after - before).nan_to_num(0.0, 0.0, 0.0), problem.source.problem
         objective, gap = solution.objective + change, (solution.gap + change).clamp_min(0)
         status = goal.status_once_rounded(objective, gap if goal.certify else change.abs())
-        status, proven = torch.where(solution.converged, status, solution._status), goal.is_met(objective, gap)
+        status, proven = torch.where(solution.converged, status, solution.status_code), goal.is_met(objective, gap)
         if source.structure.nonnegative and (solution.converged & ~proven).any():
             zero = solution.converged & is_rounding(source.pieces, x)
             status, proven = torch.where(zero, Status.OPTIMAL, status), proven | zero
@@ -77,7 +77,7 @@ class Flattening(NamedTuple):
             # An objective that is zero by cancellation has no relative error.
             terms = tree.dot(problem.K.adjoint(solution.y).abs(), (solution.x + problem.source.shift).abs())
             status = torch.where(lost & (objective.abs() <= 4 * tree.eps(x) * terms), Status.OPTIMAL, status)
-        changes = {"converged": status == Status.OPTIMAL, "certified": solution.certified & proven, "_status": status}
+        changes = {"certified": solution.certified & proven, "status_code": status}
         return replace(solution, objective=objective, gap=gap, **changes)
 
 

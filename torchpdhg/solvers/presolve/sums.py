@@ -9,10 +9,10 @@ from torchpdhg.functions.base import Summed, is_affine
 from torchpdhg.functions.simplify import simplify_function
 from torchpdhg.solvers.arguments import Terms
 from torchpdhg.solvers.methods import METHODS
-from torchpdhg.solvers.options import Options
+from torchpdhg.solvers.options import SolverOptions
 
 
-def regroup_sums(terms: Terms, options: Options) -> Terms:
+def regroup_sums(terms: Terms, options: SolverOptions) -> Terms:
     """The same problem, in which the smooth terms of a sum in f have joined h wherever f would have no prox.
 
     For a method that takes no gradient steps, an affine h joins f instead.
@@ -20,7 +20,7 @@ def regroup_sums(terms: Terms, options: Options) -> Terms:
     f, h, x, method = terms.f, terms.h, terms.x, options.method
     plain = simplify_function(f, x) if any(isinstance(part, Summed) for part in list_modules(f)) else f
     # Beside TV, nested steps on a linear h take a small share of the iterations that a shifted prox does.
-    nested = options.free and terms.K.traits.gradient_order == 1
+    nested = options.is_free and terms.K.traits.gradient_order == 1
     if isinstance(plain, Summed) and (plain.split_affine(x) is None or (nested and plain.traits.constraint)):
         rest: list[Function] = []
         smooth = [] if h is None else [h]
