@@ -174,7 +174,7 @@ def test_an_operator_far_from_shift_invariant_is_solved_as_before(name, monkeypa
     }[name]
     call = partial(pdhg.reconstruct, O.Custom(A.forward, A.adjoint), A(photograph(32)[None, None]), 0.01, tol=1e-3)
     probed = call()
-    monkeypatch.setattr("torchpdhg.operators.prepared.estimate_spectrum", lambda *_: None)
+    monkeypatch.setattr("torchpdhg.operators.probing.NormalProbe.estimate_spectrum", lambda *_: None)
     assert_close(probed.x, call().x, atol=0, rtol=0)
 
 

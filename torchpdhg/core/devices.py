@@ -40,6 +40,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or is_forward_mode()
 
 
+def is_recorded(*tensors: Tensor) -> bool:
+    """Whether autograd would record an operation on these tensors."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def is_on_host(x: Tensor) -> bool:
     return x.device.type in HOSTS
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import can_synchronise, is_on_host, is_transformed, use_full_precision
+from torchpdhg.core.devices import can_synchronise, is_on_host, is_recorded, is_transformed, use_full_precision
 from torchpdhg.core.tree import Tree
 
 Map = Callable[[Tree], Tree]
@@ -28,7 +28,7 @@ def estimate_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor
         previous, beta = tree.zeros_like(vector), tree.fill(like, 0.0)
         alphas, betas = [], []
         for _ in range(min(steps, 2 * sum(leaf[0].numel() for leaf in tree.leaves(like)))):
-            image = tree.apply(restrict, normal(vector), vector)
+            image = restrict(normal(vector), vector)
             alpha = tree.dot(vector, image)
             image = tree.add_scaled(tree.add_scaled(image, alpha, vector, -1), beta, previous, -1)
             beta = tree.norm(image)
@@ -65,9 +65,9 @@ def bound_largest_eigenvalue(matrix: Tensor) -> Tensor:
     return bound
 
 
-def restrict(value: Tensor, like: Tensor) -> Tensor:
-    """Project onto the space of `like`: a real variable sees only the real part."""
-    return value.real if value.is_complex() and not like.is_complex() else value
+def restrict(value: Tree, like: Tree) -> Tree:
+    """Project `value` onto the space of the variable `like`, which for a real variable takes the real part."""
+    return tree.apply(lambda part, x: part.real if part.is_complex() and not x.is_complex() else part, value, like)
 
 
 class CGState(NamedTuple):
@@ -168,14 +168,17 @@ class _Linear(torch.autograd.Function):
         return None, None, None, *restricted
 
 
-def apply_linear(forward: Map, adjoint: Map, x: Tree, result_like: Tree = None) -> Tree:
-    """forward(x) for a constant linear map; its backward pass is `adjoint`, and nothing is stored."""
-    values = tree.leaves(x)
-    recorded = torch.is_grad_enabled() and any(value.requires_grad for value in values)
-    if not recorded or torch.compiler.is_compiling() or is_transformed():
+def attach_adjoint(forward: Map, adjoint: Map, x: Tree, result_like: Tree = None) -> Tree:
+    """Apply a linear map that autograd need not follow, with `adjoint` as its backward pass. Nothing is stored."""
+    if not is_recorded(*(values := tree.leaves(x))):
         return forward(x)
-    structure = tree.apply(lambda _: None, x)
-    return tree.rebuild(result_like, _Linear.apply(forward, adjoint, structure, *values))
+    return tree.rebuild(result_like, _Linear.apply(forward, adjoint, tree.apply(lambda _: None, x), *values))
+
+
+def apply_linear(forward: Map, adjoint: Map, x: Tree, result_like: Tree = None) -> Tree:
+    """Apply a constant linear map with `adjoint` as its backward pass, unless a compiler or transform follows it."""
+    followed = torch.compiler.is_compiling() or is_transformed()
+    return forward(x) if followed else attach_adjoint(forward, adjoint, x, result_like)
 
 
 def quantise(value: Tensor, per_octave: int = 16) -> Tensor:

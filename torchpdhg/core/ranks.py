@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, distributed
 
+from torchpdhg.core.linalg import attach_adjoint
+
 FAILED = 2**40
 OUT_OF_STEP = (
     "the ranks fell out of step, with rank 0 at {} and rank {} at {}. Each must make the same call, for an x of the "
@@ -69,20 +71,20 @@ class Ranks:
         distributed.all_reduce(codes, distributed.ReduceOp.MAX, self.group)
         highest, lowest = codes.abs().tolist()
         if highest == FAILED:
-            causes = self._objects(failure and (type(failure).__name__, str(failure)))
+            causes = self._gather_objects(failure and (type(failure).__name__, str(failure)))
             rank, (kind, message) = next(pair for pair in enumerate(causes) if pair[1])
             if failure is not None:
                 raise failure
             known = kind in ("ValueError", "TypeError", "MemoryError")
             raise (getattr(builtins, kind) if known else RuntimeError)(f"on rank {rank}: {message}")
         if highest != lowest:
-            steps = self._objects(step)
+            steps = self._gather_objects(step)
             rank = next(rank for rank, own in enumerate(steps) if own != steps[0])
             raise RuntimeError(OUT_OF_STEP.format(steps[0], rank, steps[rank]))
         self._stopped = False
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def fail_together(self) -> Iterator[None]:
         """An error in the block on one rank is raised on the others too, at their next collective."""
         try:
             yield
@@ -92,18 +94,18 @@ class Ranks:
             raise
         self._agree("the end")
 
-    def _objects(self, value: Any) -> list[Any]:
+    def _gather_objects(self, value: Any) -> list[Any]:
         values = [None] * self.size
         distributed.all_gather_object(values, value, self.group)
         return values
 
-    def each(self, value: Any) -> list[Any]:
+    def gather(self, value: Any) -> list[Any]:
         """Every rank's small Python value."""
         self._agree("a gathering")
-        return self._objects(value)
+        return self._gather_objects(value)
 
     def require_same(self, **values: Any) -> None:
-        first, *others = self.each(values)
+        first, *others = self.gather(values)
         for rank, theirs in enumerate(others, 1):
             for name in first | theirs:
                 if theirs.get(name) != first.get(name):
@@ -121,28 +123,29 @@ class Ranks:
         """With no gradient."""
         self._agree(f"a {how.lower()} of {value.dtype}{list(value.shape)}")
         result = value.detach().resolve_conj().to(self._carrier(value)).clone(memory_format=torch.contiguous_format)
-        distributed.all_reduce(_real(result), getattr(distributed.ReduceOp, how), self.group)
+        parts = torch.view_as_real(result) if result.is_complex() else result
+        distributed.all_reduce(parts, getattr(distributed.ReduceOp, how), self.group)
         return result.to(value.device)
 
     def sum_parts(self, part: Tensor) -> Tensor:
-        return linear(self.reduce, Tensor.clone, part)
+        return attach_adjoint(self.reduce, Tensor.clone, part)
 
-    def shared(self, value: Tensor) -> Tensor:
+    def share(self, value: Tensor) -> Tensor:
         """A value that all ranks hold, for use in each one's own work. Its gradient is summed over them."""
-        return linear(Tensor.clone, self.reduce, value) if value.requires_grad else value
+        return attach_adjoint(Tensor.clone, self.reduce, value) if value.requires_grad else value
 
-    def joined(self, part: Tensor, axis: int, lengths: Sequence[int]) -> Tensor:
-        """All ranks' parts, whose lengths along the axis are given."""
-        return linear(partial(self._joined, axis, lengths), partial(self._own, axis, lengths), part)
+    def join(self, part: Tensor, axis: int, lengths: Sequence[int]) -> Tensor:
+        """Concatenate all ranks' parts along an axis, on which they have these lengths."""
+        return attach_adjoint(partial(self._join, axis, lengths), partial(self._split, axis, lengths), part)
 
-    def own(self, whole: Tensor, axis: int, lengths: Sequence[int]) -> Tensor:
-        """This rank's part of a value that all hold."""
-        return linear(partial(self._own, axis, lengths), partial(self._joined, axis, lengths), whole)
+    def split(self, whole: Tensor, axis: int, lengths: Sequence[int]) -> Tensor:
+        """Split a tensor that all ranks hold into parts of these lengths, and return this rank's."""
+        return attach_adjoint(partial(self._split, axis, lengths), partial(self._join, axis, lengths), whole)
 
-    def _own(self, axis: int, lengths: Sequence[int], whole: Tensor) -> Tensor:
+    def _split(self, axis: int, lengths: Sequence[int], whole: Tensor) -> Tensor:
         return whole.split(list(lengths), axis)[self.rank].clone(memory_format=torch.contiguous_format)
 
-    def _joined(self, axis: int, lengths: Sequence[int], part: Tensor) -> Tensor:
+    def _join(self, axis: int, lengths: Sequence[int], part: Tensor) -> Tensor:
         shape = list(part.shape)
         if shape[axis] != lengths[self.rank]:
             raise ValueError(f"a result has shape {tuple(shape)}, but the shard's axis {axis} has {lengths[self.rank]}")
@@ -151,6 +154,8 @@ class Ranks:
         sends = [(rank, part) for rank in range(self.size) if part.numel()]
         self.exchange(sends, [pair for pair in enumerate(places) if pair[1].numel()], f"a join of {part.dtype}{shape}")
         return whole
+
+    each, together, shared, joined, own = gather, fail_together, share, join, split  # OLD
 
     def exchange(self, sends: Sequence[tuple[int, Tensor]], places: Sequence[tuple[int, Tensor]], step: str) -> None:
         """Send each tensor to its rank, and fill each place from its rank. Those of one pair match in order."""
@@ -164,36 +169,13 @@ class Ranks:
                 if rank != self.rank:
                     buffer = tensor.resolve_conj().to(self._carrier(tensor)).contiguous()
                     copies += [(tensor, buffer)] * (call is distributed.irecv and buffer is not tensor)
-                    operations.append(
-                        distributed.P2POp(
-                            call, buffer.view(-1).view(torch.uint8), peers[rank], self.group, counts[rank]
-                        )
-                    )
+                    raw = buffer.view(-1).view(torch.uint8)
+                    operations.append(distributed.P2POp(call, raw, peers[rank], self.group, counts[rank]))
                     counts[rank] += 1
         for request in distributed.batch_isend_irecv(operations) if operations else ():
             request.wait()
         for place, buffer in copies:
             place.copy_(buffer)
-
-
-def _real(tensor: Tensor) -> Tensor:
-    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
-
-
-def linear(forward: Callable[[Tensor], Tensor], backward: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """`forward(x)`, whose gradient `backward` gives."""
-    return _Linear.apply(forward, backward, x) if x.requires_grad and torch.is_grad_enabled() else forward(x)
-
-
-class _Linear(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, forward: Any, backward: Any, x: Tensor) -> Tensor:
-        ctx.maps = backward, forward
-        return forward(x)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        return None, None, linear(ctx.maps[0], ctx.maps[1], grad)
 
 
 # Seconds between looks at the store. A blocking read would keep the process from handling signals.

@@ -8,74 +8,90 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpdhg.core.ranks import Ranks, linear
+from torchpdhg.core import tree
+from torchpdhg.core.devices import is_eager_cpu, is_recorded
+from torchpdhg.core.linalg import attach_adjoint
+from torchpdhg.core.ranks import Ranks
 
 # From this many entries on, a solve gives up its short cuts to save memory.
 LARGE_VOLUME = 2**22
 # A slab holds about so many entries, and at least so many slices.
 ENTRIES, THINNEST = 2**19, 8
+# A tensor of up to this many fields is sent field by field, which spares copying it into one block.
+MOST_FIELDS = 8
+
+
+def has_slices(value: Any, axis: int = -3) -> bool:
+    """Whether `value` is a tensor that varies along the axis, which counts from the end."""
+    return isinstance(value, Tensor) and value.ndim >= -axis and value.shape[axis] > 1
+
+
+def cut_slices(value: Any, axis: int, places: range) -> Any:
+    """View a range of slices of a tensor, or of each in a tuple. What is constant along the axis stays whole."""
+    if isinstance(value, tuple):
+        return tree.pack_like(value, [cut_slices(part, axis, places) for part in value])
+    return value.narrow(axis, places.start, len(places)) if has_slices(value, axis) else value
 
 
 class Slab(NamedTuple):
-    """Some slices, on the third axis from the end. What does not vary along that axis belongs to every slab."""
+    """Neighbouring slices of a volume, `own`, and the same with the margins that their differences read, `held`."""
 
-    first: int
-    end: int
+    own: range
+    held: range
+    axis: int = -3
 
-    def outer(self, value: Any) -> Any:
-        """These slices and their two neighbours, from which differences and their adjoint come out right."""
-        return _sliced(value, max(self.first - 1, 0), self.end + 1)
+    def cut(self, value: Any) -> Any:
+        """View the slab's own slices of a volume."""
+        return cut_slices(value, self.axis, self.own)
 
-    def inner(self, value: Any) -> Any:
-        """These slices, of what was computed from `outer`."""
-        return _sliced(value, min(self.first, 1), min(self.first, 1) + self.end - self.first)
+    def cut_wide(self, value: Any) -> Any:
+        """View the slab's slices of a volume together with their margins."""
+        return cut_slices(value, self.axis, self.held)
 
-    def of(self, value: Any) -> Any:
-        return _sliced(value, self.first, self.end)
+    def trim(self, value: Any) -> Any:
+        """Drop the margins from a result that was computed from `cut_wide`."""
+        return cut_slices(value, self.axis, range(self.own.start - self.held.start, self.own.stop - self.held.start))
+
+    of, outer, inner = cut, cut_wide, trim  # OLD
 
 
-def has_slices(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.ndim >= 3 and value.shape[-3] > 1
-
-
-def _sliced(value: Any, first: int, end: int) -> Any:
-    return value[..., first:end, :, :] if has_slices(value) else value
+def _make_slabs(edges: Sequence[int], reach: int, length: int, axis: int) -> list[Slab]:
+    pairs = itertools.pairwise(edges)
+    return [
+        Slab(range(first, end), range(max(first - reach, 0), min(end + reach, length)), axis) for first, end in pairs
+    ]
 
 
 def split_into_slabs(x: Tensor) -> list[Slab]:
+    """Divide the slices of a (…, D, H, W) volume evenly into slabs, each with a margin of one slice."""
     depth = x.shape[-3]
     count = max(min(x.numel() // ENTRIES, depth // THINNEST), 1)
-    return [Slab(depth * part // count, depth * (part + 1) // count) for part in range(count)]
+    return _make_slabs([depth * part // count for part in range(count + 1)], 1, depth, -3)
 
 
 def map_slabs(slabs: Sequence[Slab], call: Callable[..., Any], inputs: Sequence[Any], into: Sequence[Any]) -> Any:
-    """The results of `call(*inputs)`; with slabs, in the tensors `into`, or in new ones where those are None.
+    """Compute `call(*inputs)` slab by slab into the tensors `into`, or into new ones where those are None.
 
-    An input that is overwritten must not be read at neighbouring slices.
+    Without slabs it is a plain call. An input that is overwritten must not be read at neighbouring slices.
     """
     if not slabs:
         return call(*inputs)
     targets = list(into)
     for slab in slabs:
-        for place, result in enumerate(call(*map(slab.outer, inputs))):
+        for place, result in enumerate(call(*map(slab.cut_wide, inputs))):
             if result is not None:
                 if targets[place] is None:
-                    targets[place] = result.new_empty((*result.shape[:-3], slabs[-1].end, *result.shape[-2:]))
-                slab.of(targets[place]).copy_(slab.inner(result))
+                    targets[place] = result.new_empty((*result.shape[:-3], slabs[-1].own.stop, *result.shape[-2:]))
+                slab.cut(targets[place]).copy_(slab.trim(result))
     return targets
 
 
 def map_lines(axis: int, call: Callable[[Tensor], Tensor], x: Tensor, into: Tensor) -> None:
-    """Write `call(x)`, which mixes entries only along one axis, a part at a time. `into` may be x."""
-    other = max((own for own in range(x.ndim) if own != axis % x.ndim), key=lambda own: x.shape[own])
-    step = math.ceil(x.shape[other] / math.ceil(x.numel() / ENTRIES))
-    for first in range(0, x.shape[other], step):
-        length = min(step, x.shape[other] - first)
-        into.narrow(other, first, length).copy_(call(x.narrow(other, first, length)))
-
-
-# A tensor of up to this many fields is sent field by field, which spares copying it into one block.
-MOST_FIELDS = 8
+    """Write `call(x)`, which mixes entries only along one axis, into `into` a slab at a time. `into` may be x."""
+    other = max((own for own in range(-x.ndim, 0) if own != axis), key=lambda own: x.shape[own])
+    step = math.ceil((length := x.shape[other]) / math.ceil(x.numel() / ENTRIES))
+    for slab in _make_slabs([*range(0, length, step), length], 0, length, other):
+        slab.cut(into).copy_(call(slab.cut(x)))
 
 
 class _Run(NamedTuple):
@@ -110,44 +126,52 @@ class Margins:
                 if length > 0 and (other != me or shift):
                     runs.append(_Run(other, first - offset - self.held.start, length))
 
-    def inside(self, tensor: Tensor) -> Tensor:
+    def trim(self, tensor: Tensor) -> Tensor:
         return tensor.narrow(self.axis, self.own.start, len(self.own))
 
-    def padded(self, share: Tensor) -> Tensor:
+    def pad(self, share: Tensor) -> Tensor:
         """With zeros for its margins."""
         shape = list(share.shape)
         shape[self.axis] = len(self.held)
-        self.inside(tensor := share.new_zeros(shape)).copy_(share)
+        self.trim(tensor := share.new_zeros(shape)).copy_(share)
         return tensor
+
+    inside, padded = trim, pad  # OLD
+
+    def split_into_slabs(self, x: Tensor, reach: int) -> list[Slab]:
+        """Divide this rank's own slices of x into slabs with margins of `reach`. A GPU takes them all in one."""
+        held = len(self.held)
+        depth = max(ENTRIES * held // x.numel(), 2 * THINNEST) if is_eager_cpu(x) else held
+        return _make_slabs([*self.own[::depth], self.own.stop], reach, held, self.axis)
 
     def take(self, whole: Tensor) -> Tensor:
         """The held slices of a map that all ranks have, and that may be constant along the axis."""
-        if whole.ndim < -self.axis or whole.shape[self.axis] == 1:
+        if not has_slices(whole, self.axis):
             return whole
         return whole.index_select(self.axis, torch.tensor(self.held, device=whole.device) % self.total)
 
     def refresh(self, tensor: Tensor) -> Tensor:
         """With its margins as their owners have them; in place, unless autograd records it."""
-        if tensor.requires_grad and torch.is_grad_enabled():
-            return linear(lambda own: self._fill(own.clone()), self._return_margins, tensor)
+        if is_recorded(tensor):
+            return attach_adjoint(lambda own: self._fill(own.clone()), self._return_margins, tensor)
         return self._fill(tensor)
 
-    def _parts(self, tensor: Tensor, runs: list[_Run]) -> list[tuple[int, Tensor]]:
+    def _list_parts(self, tensor: Tensor, runs: list[_Run]) -> list[tuple[int, Tensor]]:
         leading = tensor.shape[: self.axis]
         indices = list(itertools.product(*map(range, leading))) if math.prod(leading) <= MOST_FIELDS else [()]
         return [(run.rank, tensor[index].narrow(self.axis, *run[1:])) for run in runs for index in indices]
 
     def _fill(self, tensor: Tensor) -> Tensor:
         values = tensor.detach()
-        self.ranks.exchange(self._parts(values, self._sent), self._parts(values, self._received), "margins")
+        self.ranks.exchange(self._list_parts(values, self._sent), self._list_parts(values, self._received), "margins")
         return tensor
 
     def _return_margins(self, grad: Tensor) -> Tensor:
         """The transpose of `_fill`: each margin is added to its owner's slices."""
-        result = self.padded(self.inside(grad))
-        places = self._parts(result, self._sent)
+        result = self.pad(self.trim(grad))
+        places = self._list_parts(result, self._sent)
         buffers = [(rank, torch.empty_like(place)) for rank, place in places]
-        self.ranks.exchange(self._parts(grad, self._received), buffers, "gradients")
+        self.ranks.exchange(self._list_parts(grad, self._received), buffers, "gradients")
         for (_, place), (_, buffer) in zip(places, buffers, strict=True):
             place += buffer
         return result

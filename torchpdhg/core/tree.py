@@ -131,7 +131,7 @@ def select(value: Any, index: Tensor, batch: int) -> Any:
     if isinstance(value, Tensor):
         return value.index_select(0, index) if value.ndim and len(value) == batch else value
     if isinstance(value, tuple):
-        return _like(value, [select(part, index, batch) for part in value])
+        return pack_like(value, [select(part, index, batch) for part in value])
     return value.samples(index, batch) if hasattr(value, "samples") else value
 
 
@@ -139,10 +139,11 @@ def scatter(whole: Any, index: Tensor, part: Any) -> Any:
     """`whole`, in which every tensor has the batch first, with the samples `index` replaced."""
     if isinstance(whole, Tensor):
         return whole.index_copy(0, index, part.expand(len(index), *whole.shape[1:]))
-    return _like(whole, [scatter(old, index, new) for old, new in zip(whole, part, strict=True)])
+    return pack_like(whole, [scatter(old, index, new) for old, new in zip(whole, part, strict=True)])
 
 
-def _like(record: Any, parts: list[Any]) -> Any:
+def pack_like(record: Any, parts: list[Any]) -> Any:
+    """Pack the parts into a named tuple of the type of `record`, or into a plain tuple."""
     return type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)
 
 

@@ -17,7 +17,7 @@ from torchpdhg.operators.base import Composition, make_range_zeros
 from torchpdhg.operators.fourier import filter_by_fft, find_fast_length
 from torchpdhg.operators.prepared import unwrap_prepared
 
-# The step of the prox that `damping` imitates, in units of 1/L.
+# The step of the prox that `make_damping` imitates, in units of 1/L.
 DAMPING = 100
 
 
@@ -34,40 +34,50 @@ class Blur(NamedTuple):
     def pads(self) -> bool:
         return self.convolution.padding != "circular"
 
-    def weight(self, like: Tensor) -> Any:
+    def get_weight(self, like: Tensor) -> Any:
         return self.fit._weight(like)
 
-    def corner(self, like: Tensor) -> Any:
+    def locate_corner(self, like: Tensor) -> Any:
         """The index of the padded x in the grid."""
         margins = self.convolution._margins()
         return ..., *[slice(like.shape[axis] + self.pads * (before + after)) for axis, before, after in margins]
 
-    def spectrum(self, like: Tensor) -> Tensor:
+    def compute_spectrum(self, like: Tensor) -> Tensor:
         """The kernel's real Fourier transform on the grid."""
         return self.convolution._response(like, self.grid)[..., : self.grid[-1] // 2 + 1]
 
-    def damping(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+    def make_damping(self, like: Tensor) -> Callable[[Tensor], Tensor]:
         """A filter that shrinks a residual at the frequencies that the blur passes, about as the term's prox would."""
         with torch.no_grad():
-            power, axes = self.spectrum(like).abs().square(), tuple(range(-len(self.grid), 0))
+            power, axes = self.compute_spectrum(like).abs().square(), tuple(range(-len(self.grid), 0))
             gain = 1 / (1 + DAMPING * tree.ratio(power, power.amax(axes, keepdim=True)))
         corner: Any = (..., *[slice(length) for length in like.shape[axes[0] :]])
         return lambda residual: filter_by_fft(residual, gain, self.grid, real=True)[corner]
 
-    def data(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def embed_data(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The data on the grid, and 1 where they are known."""
         target = self.fit._target(make_range_zeros(self.fit.operator, like))
         spans = zip(self.window or [0] * len(self.grid), target.shape[-len(self.grid) :], self.grid, strict=True)
         widths = [width for start, length, size in reversed(list(spans)) for width in (start, size - start - length)]
         return functional.pad(target, widths), functional.pad(torch.ones_like(target[:1]), widths)
 
-    def padded(self, x: Tensor) -> Tensor:
+    def pad(self, x: Tensor) -> Tensor:
         """x with the margins that the blur reads."""
         return self.convolution._padded(x) if self.pads else x
 
-    def folded(self, padded: Tensor) -> Tensor:
-        """The adjoint of `padded`."""
+    def fold(self, padded: Tensor) -> Tensor:
+        """The adjoint of `pad`."""
         return self.convolution._folded(padded) if self.pads else padded
+
+    weight, corner, damping, data, padded, folded = (
+        get_weight,
+        locate_corner,
+        make_damping,
+        embed_data,
+        pad,
+        fold,
+    )  # OLD
+    spectrum = compute_spectrum  # OLD
 
 
 class PoissonBlur(NamedTuple):
@@ -81,10 +91,12 @@ class PoissonBlur(NamedTuple):
     def axes(self) -> tuple[int, ...]:
         return tuple(range(-self.convolution.ndim, 0))
 
-    def spectrum(self, like: Tensor) -> Tensor:
+    def compute_spectrum(self, like: Tensor) -> Tensor:
         """The kernel's real Fourier transform, with as many axes as x."""
         spectrum = self.convolution._response(like)[..., : like.shape[-1] // 2 + 1].contiguous()
         return spectrum.reshape(*[1] * (like.ndim - spectrum.ndim), *spectrum.shape)
+
+    spectrum = compute_spectrum  # OLD
 
 
 def match_poisson_blur(f: Function, g: Function, K: Any, h: Function | None, like: Any) -> PoissonBlur | None:

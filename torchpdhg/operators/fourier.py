@@ -81,18 +81,47 @@ def find_fast_length(least: int) -> int:
 
 def filter_by_fft(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) -> Tensor:
     """Multiply the spectrum of the last axes, padded to `grid`, by `response`, which is Hermitian if `real`."""
-    axes = tuple(range(-len(grid), 0))
+    return _filter_axes(x, response, grid, tuple(range(-len(grid), 0)), real)
+
+
+def filter_mirrored(x: Tensor, gains: Tensor) -> Tensor:
+    """Multiply the spectrum of x by `gains`, along the axes on which they vary.
+
+    Gains of twice its length filter x together with its mirror image, so that nothing wraps round.
+    """
+    axes, shape = tuple(axis for axis in range(1, x.ndim) if gains.shape[axis] > 1) or (x.ndim - 1,), x.shape
+    for axis in axes:
+        x = torch.cat([x, x.flip(axis)], axis) if gains.shape[axis] > shape[axis] else x
+    x = _filter_axes(x, gains, [x.shape[axis] for axis in axes], axes, real=True)
+    return x if x.shape == shape else x[tuple(slice(length) for length in shape)]
+
+
+def _filter_axes(x: Tensor, response: Tensor, grid: Sequence[int], axes: tuple[int, ...], real: bool) -> Tensor:
     if real and not x.is_complex():
-        spectrum = fft.rfftn(x, s=grid, dim=axes) * response[..., : grid[-1] // 2 + 1]
-        return fft.irfftn(spectrum, s=grid, dim=axes)
+        half = response.narrow(axes[-1], 0, min(grid[-1] // 2 + 1, response.shape[axes[-1]]))
+        return fft.irfftn(fft.rfftn(x, s=grid, dim=axes) * half, s=grid, dim=axes)
     return fft.ifftn(fft.fftn(x, s=grid, dim=axes) * response, dim=axes)
+
+
+def taper_psf(psf: Tensor, radii: Sequence[int]) -> Tensor:
+    """Multiply a centred point spread function by a triangular window, which has these radii on the last axes."""
+    for axis, radius in enumerate(radii, -len(radii)):
+        distances = (torch.arange(psf.shape[axis], device=psf.device) - psf.shape[axis] // 2).abs()
+        psf = psf * (1 - distances.to(tree.real_dtype(psf)) / radius).relu().reshape(-1, *[1] * (-axis - 1))
+    return psf
+
+
+def make_impulse(like: Tensor, ndim: int) -> Tensor:
+    """Make a tensor shaped as `like` that is 1 at the origin of the last `ndim` axes, and 0 elsewhere."""
+    impulse = like.new_zeros(like.shape)
+    impulse.flatten(-ndim)[..., 0] = 1
+    return impulse
 
 
 def apply_periodic_pseudo_inverse(operator: LinearOperator, ndim: int, r: Tensor) -> Tensor:
     """K(KᴴK)⁺r, for a bank K of circular filters that pass all frequencies but zero."""
     grid = r.shape[-ndim:]
-    impulse = torch.zeros((1, *grid), dtype=torch.float64, device=r.device)
-    impulse.flatten()[0] = 1
+    impulse = make_impulse(r.new_empty((1, *grid), dtype=torch.float64), ndim)
     gain = fft.fftn(operator(impulse)[0], dim=tuple(range(-len(grid), 0))).abs().square().sum(0)
     gain.flatten()[0] = math.inf
     # In float64, since the operator takes differences of a potential that is far larger than they are.

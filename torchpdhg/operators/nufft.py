@@ -14,7 +14,7 @@ from torchpdhg.core.linalg import estimate_norm
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.scalars import is_number, require_count
 from torchpdhg.operators.base import LinearOperator, make_traits
-from torchpdhg.operators.fourier import crop_or_pad, find_fast_length
+from torchpdhg.operators.fourier import crop_or_pad, find_fast_length, taper_psf
 from torchpdhg.operators.gridding import apply_nufft
 from torchpdhg.operators.probing import make_flat_spectrum
 
@@ -176,14 +176,6 @@ class NUFFT(LinearOperator):
     @property
     def _doubled(self) -> list[int]:
         return [2 * length for length in self.shape]
-
-
-def taper_psf(spread: Tensor, shape: Sequence[int]) -> Tensor:
-    """A centred point spread function, times the share of the field of view that lies at each distance."""
-    for axis, length in enumerate(shape, -len(shape)):
-        distances = (torch.arange(spread.shape[axis], device=spread.device) - spread.shape[axis] // 2).abs()
-        spread = spread * (1 - distances.to(tree.real_dtype(spread)) / length).reshape(-1, *[1] * (-axis - 1))
-    return spread
 
 
 def _toeplitz(x: Tensor, response: Tensor, shape: Sequence[int]) -> Tensor:

@@ -13,7 +13,7 @@ from torchpdhg.operators.block import Block, SecondOrder
 from torchpdhg.operators.elementary import Identity
 from torchpdhg.operators.fourier import FourierResolvent
 from torchpdhg.operators.gradient import Gradient
-from torchpdhg.operators.probing import estimate_spectrum, find_circulant_spectrum
+from torchpdhg.operators.probing import NormalProbe
 
 
 class _Prepared(LinearOperator):
@@ -99,7 +99,7 @@ def find_spectrum(operator: LinearOperator, like: Tensor, estimated_axes: int = 
         spectrum = operator.normal_spectrum(like)
     if estimated := spectrum is None and estimated_axes > 0:
         ready = operator if isinstance(operator, _Prepared) else _Prepared(operator, like)
-        spectrum = ready._once("estimate", lambda x: estimate_spectrum(ready.normal, x, estimated_axes))
+        spectrum = ready._once("estimate", lambda x: NormalProbe(ready.normal, x, estimated_axes).estimate_spectrum())
     return None if spectrum is None or spectrum.numel() == len(spectrum) else spectrum, estimated
 
 
@@ -107,8 +107,7 @@ def as_circulant(operator: LinearOperator, ndim: int) -> LinearOperator | None:
     """A prepared operator with its resolvent by FFT, if KᴴK proves to be a circular convolution over `ndim` axes."""
     if not isinstance(operator, _Prepared):
         return None
-    with torch.no_grad():
-        eigenvalues = find_circulant_spectrum(operator.normal, operator._like[0], ndim)
+    eigenvalues = NormalProbe(operator.normal, operator._like[0], ndim).find_circulant_spectrum()
     if eigenvalues is None:
         return None
     traits = operator.traits._replace(direct_resolvent=True, cheap_resolvent=True)
