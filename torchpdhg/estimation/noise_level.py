@@ -33,15 +33,15 @@ LEAST_SHARE = 0.002
 IMPOSSIBLE = 5
 
 
-def spread_of(y: Tensor) -> Tensor:
+def measure_spread(y: Tensor) -> Tensor:
     """The (B,) standard deviation."""
     centred = y - y.mean(tuple(range(1, y.ndim)), keepdim=True)
     return (tree.dot(centred, centred) / y[0].numel() + torch.finfo(tree.real_dtype(y)).tiny).sqrt()
 
 
-def steadied(value: Tensor, y: Tensor) -> Tensor:
+def round_to_spread(value: Tensor, y: Tensor) -> Tensor:
     """An estimate that scales with y, rounded to a fixed share of y's spread so that its gradient is known."""
-    spread = spread_of(y)
+    spread = measure_spread(y)
     return quantise(value.detach() / spread.detach(), 64) * spread
 
 
@@ -54,7 +54,7 @@ def check_noise(noise: Any, y: Tensor) -> Tensor:
             f"noise must be a number, or one for each of the {len(y)} sample(s), not of shape {tuple(level.shape)}"
         )
     level = tree.fill(y, 0.0) + level.reshape(-1).to(y.device)
-    spread = spread_of(y.detach())
+    spread = measure_spread(y.detach())
     if y[0].numel() >= 100 and (wrong := (level > IMPOSSIBLE * spread) & (spread > 1e-18)).any():
         warnings.warn(
             f"noise is {level[wrong][0]:.3g}, but the data vary by only {spread[wrong][0]:.3g}; give it in "
@@ -69,8 +69,8 @@ def estimate_noise(data: Measured) -> Tensor:
     data.require_values()
     with torch.no_grad():
         y, ndim = data.y.detach(), data.ndim
-        known = torch.ones_like(y, dtype=torch.bool) if is_identity(data.A) else data.measures() | (y != 0)
-        level = _readings(y, known, data)
+        known = torch.ones_like(y, dtype=torch.bool) if is_identity(data.A) else data.find_measured() | (y != 0)
+        level = _read_levels(y, known, data)
         trusted = level.isfinite()
         if (
             not is_identity(data.A)
@@ -79,15 +79,27 @@ def estimate_noise(data: Measured) -> Tensor:
             noise = data.probe
             gains = 1 / (compute_laplacian_spectrum(noise, ndim) + SMOOTH_FREQUENCY**2)
             smooth = data.A(filter_by_fft(noise, gains, gains.shape, real=True))
-            trusted &= pointwise | (_readings(smooth, known, data) < SMOOTH_SHARE * spread_of(smooth))
+            trusted &= pointwise | (_read_levels(smooth, known, data) < SMOOTH_SHARE * measure_spread(smooth))
         if not trusted.all():
-            level = torch.where(trusted, level, _unexplained(data, known, 0.2 * spread_of(y)))
-    return steadied(torch.maximum(level, LEAST_SHARE * spread_of(data.y.detach())), data.y)
+            level = torch.where(trusted, level, _estimate_from_residual(data, known, 0.2 * measure_spread(y)))
+    return round_to_spread(torch.maximum(level, LEAST_SHARE * measure_spread(data.y.detach())), data.y)
 
 
-def _readings(y: Tensor, known: Tensor, data: Measured) -> Tensor:
+def estimate_count_noise(data: Measured, y: Tensor) -> Tensor:
+    """Estimate the (B,) level that the Poisson noise in `data` has at the mean of the counts y."""
+    # The root of a count has the same noise at any brightness.
+    roots = data.with_data(data.y.detach().clamp_min(0).sqrt())
+    return round_to_spread(2 * estimate_noise(roots) * compute_mean_count(y).detach().sqrt(), y)
+
+
+def compute_mean_count(y: Tensor) -> Tensor:
+    """Compute the (B,) mean of the counts that are not zero, or 1 if all are."""
+    return tree.ratio(tree.total(y), tree.total(y != 0), 1.0).clamp_min(1e-30)
+
+
+def _read_levels(y: Tensor, known: Tensor, data: Measured) -> Tensor:
     def read(sample: Tensor, seen: Tensor) -> float:
-        def along_rows() -> float:
+        def read_rows() -> float:
             signal = sample[seen]
             parts = torch.view_as_real(signal).T if signal.is_complex() else signal
             return float(estimate_row_noise(parts[None])) if len(signal) >= 2 * LEAST_SIDE else math.nan
@@ -96,18 +108,18 @@ def _readings(y: Tensor, known: Tensor, data: Measured) -> Tensor:
         if is_noise_free(sample.flatten() if complete else sample[seen]):
             return 0.0
         if data.ndim == 1 or sample.ndim == 1 or min(sample.shape[-2:]) < LEAST_SIDE:
-            return along_rows()
+            return read_rows()
         planes = sample.reshape(-1, *sample.shape[-2:])
         level = estimate_image_noise(planes) if complete else estimate_masked_noise(planes, seen.reshape(planes.shape))
         # Measurements such as sinograms may be smooth along their rows alone.
-        return level if y.shape == data.like.shape else min(level, along_rows())
+        return level if y.shape == data.like.shape else min(level, read_rows())
 
     return (
         tree.fill(y, 0.0).new_tensor([read(*pair) for pair in zip(y, known, strict=True)]) * (1 + y.is_complex()) ** 0.5
     )
 
 
-def _unexplained(data: Measured, known: Tensor, level: Tensor) -> Tensor:
+def _estimate_from_residual(data: Measured, known: Tensor, level: Tensor) -> Tensor:
     """MacKay's (1992) update: the residual's energy over the measurements that the fit has not used up."""
     per_entry = 1 + (data.y.is_complex() and not data.like.is_complex())
     count = tree.total(known.float())

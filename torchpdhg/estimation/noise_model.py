@@ -217,25 +217,22 @@ def _clipped_variance(share: Tensor) -> Tensor:
 DARK = 0.05
 
 
-class Counts(NamedTuple):
-    """Anscombe's transform, scaled so that the noise everywhere has the level that it had at the mean brightness."""
+class CountScale:
+    """Anscombe's transform for an image of photon counts, scaled to keep the noise level of its mean brightness."""
 
-    mean: Tensor
+    def __init__(self, x: Tensor) -> None:
+        self.mean = x.relu().mean(tuple(range(1, x.ndim)), keepdim=True).clamp_min(1e-30)
 
-    def variance(self, x: Tensor) -> Tensor:
-        """That of the noise, over its value at the mean brightness."""
+    def compute_variance(self, x: Tensor) -> Tensor:
+        """Compute the variance of the noise at each pixel, over its value at the mean brightness."""
         return (x.relu() / self.mean + DARK) / (1 + DARK)
 
-    def stabilised(self, x: Tensor) -> Tensor:
-        """It goes on as a straight line below zero."""
-        root = self.variance(x).sqrt()
+    def stabilise(self, x: Tensor) -> Tensor:
+        """Transform counts so that their noise has one level. The curve goes on as a straight line below zero."""
+        root = self.compute_variance(x).sqrt()
         return 2 * (1 + DARK) * self.mean * root + x.clamp_max(0) / root
 
-    def restored(self, value: Tensor) -> Tensor:
-        """The inverse of `stabilised`."""
+    def invert(self, value: Tensor) -> Tensor:
+        """Turn a result of `stabilise` back into counts."""
         root, least = value / (2 * (1 + DARK) * self.mean), (DARK / (1 + DARK)) ** 0.5
         return (1 + DARK) * self.mean * torch.where(root > least, root**2 - least**2, 2 * least * (root - least))
-
-
-def counts_of(x: Tensor) -> Counts:
-    return Counts(x.relu().mean(tuple(range(1, x.ndim)), keepdim=True).clamp_min(1e-30))

@@ -54,7 +54,7 @@ class Measured:
         vars(other)["y"] = y
         return other
 
-    def measures(self) -> Tensor:
+    def find_measured(self) -> Tensor:
         """Where in y the operator measures anything."""
         return self.A(self.probe) != 0
 
@@ -64,7 +64,7 @@ class Measured:
     def adjoint(self, y: Tensor) -> Tensor:
         return restrict(self.A.adjoint(y), self.like)
 
-    def descent(self, x: Tensor) -> Tensor:
+    def back_project_residual(self, x: Tensor) -> Tensor:
         """Aᴴ(y − Ax)."""
         return self.adjoint(self.y - self.A(x))
 
@@ -72,7 +72,7 @@ class Measured:
         """The minimiser of ½‖Ax − y‖² + (ρ/2)‖x − point‖², for a (B,) ρ, by conjugate gradients."""
         factor = tree.spread(rho, point)
         return solve_positive(
-            lambda v: self.descent(v) + factor * (point - v),
+            lambda v: self.back_project_residual(v) + factor * (point - v),
             lambda v: self.normal(v) + factor * v,
             self.approximation.within(point.detach()),
             self.approximation.inverse(lambda: factor, lambda: factor),
@@ -80,16 +80,12 @@ class Measured:
             tol,
         )
 
-    def simulated_noise(self, level: Tensor) -> Tensor:
+    def simulate_noise(self, level: Tensor) -> Tensor:
         """Seeded noise shaped as y, of which this (B,) level reaches x, and which is zero where A measures nothing."""
         # Each real part of `random_like` has a variance of ½.
         return tree.scale(
-            tree.random_like(self.y, 2) * self.measures(), level * (1 if self.like.is_complex() else 2**0.5)
+            tree.random_like(self.y, 2) * self.find_measured(), level * (1 if self.like.is_complex() else 2**0.5)
         )
-
-    def effective(self, noise: Tensor) -> Tensor:
-        """The part of the noise level that reaches x. A real x sees half of the power of complex noise."""
-        return noise * 0.5**0.5 if self.y.is_complex() and not self.like.is_complex() else noise
 
 
 class WienerFit(NamedTuple):
@@ -122,24 +118,28 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
     axes, within = tuple(range(-ndim, 0)), data.approximation.within
     probe, roughness = within(data.probe), compute_laplacian_spectrum(like, ndim)
     count = tree.total(within(torch.ones_like(like.real))).clamp_min(1)
-    target, noise = data.normal(probe), data.effective(noise)
+    # A real x sees half of the power of complex noise.
+    noise = noise * 0.5**0.5 if data.y.is_complex() and not like.is_complex() else noise
+    target = data.normal(probe)
     # The same number, with its gradient.
     mean = mean * tree.ratio(trace := tree.dot(probe, target), trace.detach(), 1.0)
     # With periodic borders the trace is exact for a circulant A. The image has borders of its own.
     periodic, bordered = Gradient(ndim, "periodic"), Gradient(ndim)
-    x, resolved = within(_best_constant(data)), torch.zeros_like(like)
-    penalty = mean * _first_share(data, x, noise, roughness)
+    x, resolved = within(_fit_constant(data)), torch.zeros_like(like)
+    penalty = mean * _guess_penalty(data, x, noise, roughness)
     for least in LEAST_PENALTIES:
         if least != LEAST_PENALTIES[0]:
             slopes = bordered(x)
             penalty = tree.ratio(noise**2 * tree.dot(probe, resolved), tree.dot(slopes, slopes), MOST_PENALTY * mean)
         penalty = torch.minimum(torch.maximum(penalty, least * mean), MOST_PENALTY * mean)
-        x = _solved(data, data.descent, bordered, penalty, x, roughness, tol, steps)
-        resolved = _solved(data, lambda v: target - data.normal(v), periodic, penalty, resolved, roughness, tol, steps)
+        x = _solve_penalised(data, data.back_project_residual, bordered, penalty, x, roughness, tol, steps)
+        resolved = _solve_penalised(
+            data, lambda v: target - data.normal(v), periodic, penalty, resolved, roughness, tol, steps
+        )
     freedom, slopes = (tree.dot(probe, resolved) / count).clamp(1e-6, 1 - 1e-6), bordered(x)
     power = LEAST_PENALTIES[-1] * tree.dot(slopes, slopes) / freedom + (ROUNDING * tree.eps(x)) ** 2 * tree.dot(x, x)
     noise = torch.maximum(noise, (mean * (power / count + torch.finfo(tree.real_dtype(x)).tiny)).sqrt())
-    equivalent = _equivalent_penalty(freedom, roughness)
+    equivalent = _find_equivalent_penalty(freedom, roughness)
     response = 1 / (1 + tree.spread(equivalent, like) * roughness)
     own = (fft.fftn(resolved, dim=axes) * fft.fftn(probe, dim=axes).conj()).real
     own = tree.scale(own, like[0].numel() / count / roughness.numel())
@@ -150,25 +150,25 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
 
 
 @torch.no_grad()
-def _best_constant(data: Measured) -> Tensor:
+def _fit_constant(data: Measured) -> Tensor:
     """A start without the offset of the data, to which the tolerance would otherwise be relative."""
     ones, axes = torch.ones_like(data.like), tuple(range(-data.ndim, 0))
     gain = data.normal(ones).real.mean(axes, keepdim=True)
     seen = gain > tree.spread(1e-3 * data.approximation.mean, gain)
-    return ones * data.descent(0 * ones).mean(axes, keepdim=True) * tree.ratio(1.0 * seen, gain)
+    return ones * data.back_project_residual(0 * ones).mean(axes, keepdim=True) * tree.ratio(1.0 * seen, gain)
 
 
 @torch.no_grad()
-def _first_share(data: Measured, start: Tensor, noise: Tensor, roughness: Tensor) -> Tensor:
+def _guess_penalty(data: Measured, start: Tensor, noise: Tensor, roughness: Tensor) -> Tensor:
     """The penalty over the mean eigenvalue of AᴴA, as if AᴴA were circulant."""
     near, axes = data.approximation, tuple(range(-data.ndim, 0))
     mean = near.mean.clamp_min(1e-30)
     gains = tree.where(near.diagonal, torch.ones_like(near.values), tree.divide(near.values, mean))
-    spectrum = fft.fftn(data.descent(start), dim=axes, norm="ortho")
-    return quantise(_spectral_penalty(spectrum, noise * mean.sqrt(), gains, roughness, LEAST_PENALTIES[0]), 8)
+    spectrum = fft.fftn(data.back_project_residual(start), dim=axes, norm="ortho")
+    return quantise(_fit_spectral_penalty(spectrum, noise * mean.sqrt(), gains, roughness, LEAST_PENALTIES[0]), 8)
 
 
-def _spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughness: Tensor, least: float) -> Tensor:
+def _fit_spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughness: Tensor, least: float) -> Tensor:
     """MacKay's update for a circulant AᴴA with the eigenvalues `gains`, from the spectrum of Aᴴy."""
     scaled = tree.divide(spectrum, noise.clamp_min(1e-30))
     power = roughness * tree.real_product(scaled, scaled).clamp_max(1e24)
@@ -179,7 +179,7 @@ def _spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughness:
     return penalty
 
 
-def denoising_fit(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
+def fit_wiener_by_fft(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
     """`fit_wiener` for A = I, roughly and in a fraction of the time, with periodic borders."""
     axes, roughness = tuple(range(-ndim, 0)), compute_laplacian_spectrum(y, ndim)
     spectrum = (fft.fftn if y.is_complex() else fft.rfftn)(y, dim=axes, norm="ortho")
@@ -187,13 +187,13 @@ def denoising_fit(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
     # A large image has frequencies to spare.
     some: Any = (..., *(slice(None, None, max(side // SPECTRAL_SIDE, 1)) for side in y.shape[-ndim:]))
     ones = torch.ones_like(spectrum[some].real)
-    penalty = _spectral_penalty(spectrum[some], noise, ones, roughness[some], LEAST_PENALTIES[-1])
+    penalty = _fit_spectral_penalty(spectrum[some], noise, ones, roughness[some], LEAST_PENALTIES[-1])
     response = 1 / (1 + tree.spread(penalty, y) * roughness)
     x = (fft.ifftn if y.is_complex() else fft.irfftn)(spectrum * response, y.shape[-ndim:], axes, "ortho")
     return WienerFit(x, noise, noise / penalty.sqrt(), tree.total(response) / response[0].numel(), noise, None, None)
 
 
-def _solved(
+def _solve_penalised(
     data: Measured, descent: Any, K: Gradient, penalty: Tensor, start: Tensor, roughness: Tensor, tol: float, steps: int
 ) -> Tensor:
     factor = tree.spread(penalty, start)
@@ -208,7 +208,7 @@ def _solved(
     )
 
 
-def _equivalent_penalty(freedom: Tensor, roughness: Tensor) -> Tensor:
+def _find_equivalent_penalty(freedom: Tensor, roughness: Tensor) -> Tensor:
     """The λ for which the mean of 1/(1 + λ·roughness) is `freedom`, by Newton's method on their logits."""
     values, goal = tree.double(roughness).reshape(1, -1), freedom.logit()
     logarithm = -goal - values.mean().clamp_min(1e-3).log()

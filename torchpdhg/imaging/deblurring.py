@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -14,7 +13,7 @@ from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.scalars import is_number, require_choice
-from torchpdhg.estimation.weights import compute_dark_shift, stack_weight
+from torchpdhg.estimation import compute_dark_shift, compute_stack_weight
 from torchpdhg.files.picture import Picture
 from torchpdhg.imaging.psf import find_channel_axis, read_psf, tidy_kernel
 from torchpdhg.imaging.stuck_pixels import mend_stuck_pixels
@@ -22,10 +21,10 @@ from torchpdhg.kernels.tv import to_real_tensor
 from torchpdhg.operators import Convolution, Crop
 from torchpdhg.operators.fourier import find_fast_length
 from torchpdhg.operators.gradient import as_spacing
-from torchpdhg.problems.inverse import state_data_term
-from torchpdhg.problems.keywords import parse_keywords
-from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.restoration import restored
+from torchpdhg.problems.inverse import Context, DataTerm, Inverse, state_data_term
+from torchpdhg.problems.keywords import parse_settings
+from torchpdhg.problems.restoration import restore
+from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
 
 # A closer solve moves a stack by far less than the uncertainty of its default weight does. A free border
@@ -72,75 +71,127 @@ def deblur(
     >>> bool(deblur(blurred, torch.ones(3, 3) / 9, 0.05).converged)
     True
     """
-    if isinstance(kernel, Picture) or isinstance(y, Picture):
-        named = {"noise": noise, "regularizer": regularizer, "fidelity": fidelity, "boundary": boundary}
-        named |= {"weight": weight, "padding": padding, "background": background, "as_given": as_given}
-        return _deblur_pictures(y, kernel, ndim, named | options)
-    images, counts = as_images(y, ndim), fidelity == "kl"
-    options = {"bounds": (0.0, None)} | options if counts else options
-    settings, options = parse_keywords(
-        "deblur", options, KEYWORDS, regularizer=regularizer, ndim=ndim, boundary=boundary, noise=noise
+    settings = parse_settings(
+        "deblur",
+        options,
+        KEYWORDS,
+        regularizer=regularizer,
+        fidelity=fidelity,
+        ndim=ndim,
+        boundary=boundary,
+        noise=noise,
     )
-    require_choice(padding, ("circular", "reflect", "free"), "padding")
-    kernel = as_data(kernel, "kernel")
+    back = None
+    if isinstance(kernel, Picture) or isinstance(y, Picture):
+        # Maps, `init` and x have the shape of `y.array`, and the solver wants the axes of space last.
+        y, kernel, order = _read_pictures(y, kernel, settings, as_given)
+        back, callback = [order.index(axis) for axis in range(y.ndim)], settings.solver.callback
+        y, weight, background, init = (_permute(each, order) for each in (y, weight, background, settings.solver.init))
+        settings = settings.with_solver(init=init, callback=callback and (lambda now: callback(_permute(now, back))))
+    problem = DeblurringProblem(
+        y,
+        kernel,
+        settings,
+        padding=padding,
+        background=background,
+        as_given=as_given,
+        as_stack=weight is None and settings.name is not None,
+        nonnegative="bounds" not in options,
+    )
+    solution = restore(problem, weight)
+    return solution if back is None else _permute(solution, back)
+
+
+class DeblurringProblem(Inverse):
+    """The inverse problem y = kernel ⊛ x + background + noise. The arguments are those of `deblur`, and two more.
+
+    Args:
+        as_stack: Give 3-D counts the tolerance, the shift of their dark parts and the default weight of a stack.
+        nonnegative: Keep x ≥ 0 for counts, unless the settings have bounds.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        kernel: Any,
+        settings: Settings,
+        *,
+        padding: str = "circular",
+        background: Any = 0,
+        as_given: bool = False,
+        as_stack: bool = False,
+        nonnegative: bool = True,
+    ) -> None:
+        ndim, counts = settings.ndim, settings.fidelity == "kl"
+        images = as_images(y, ndim)
+        require_choice(padding, ("circular", "reflect", "free"), "padding")
+        kernel, level = _check_kernel(kernel, images.data), _align_background(background, images)
+        kernel = kernel if as_given else tidy_kernel(kernel, ndim)
+        blur: Any = Convolution(kernel, ndim, padding.replace("free", "circular"))
+        blur._require_fit(data := images.data)
+        if ndim == 3 and settings.fidelity in ("l2", "kl") and not as_given:
+            data = mend_stuck_pixels(data, kernel)
+        if counts:
+            data, level = _restore_offset(data, level)
+            require_nonnegative(data, "y, with fidelity='kl',")
+        elif level is not None:
+            data, level = data - level, None
+        if padding == "free":
+            margins = _compute_margins(data.shape[-ndim:], kernel.shape[-ndim:], counts and ndim == 3)
+            images, blur = images._replace(margins=margins), Crop(margins) @ blur
+        if counts and nonnegative and settings.bounds is None:
+            settings = settings._replace(bounds=(0.0, None))
+        self.kernel, self.background, self.is_stack = kernel, level, as_stack and counts and ndim == 3
+        settings = settings.with_defaults(tol=STACK_TOLS[padding]) if self.is_stack else settings
+        super().__init__(blur, data, images._replace(data=data), settings)
+
+    def weight(self, noise: Tensor) -> Tensor:
+        if not self.is_stack or self.settings.name is None:
+            return super().weight(noise)
+        return compute_stack_weight(self.y, self.background, self.kernel, noise, self.compute_weight_multiple())
+
+    def start(self) -> Tensor:
+        if self.settings.fidelity != "kl":
+            return super().start()
+        light = self.y if self.background is None else (self.y - self.background).relu()
+        return tree.ratio(light, self.kernel.sum(tuple(range(-self.settings.ndim, 0)), keepdim=True), light)
+
+    def data_term(self, context: Context) -> DataTerm:
+        y, level = self.y, self.background
+        if self.is_stack:
+            shift = compute_dark_shift(y, level)
+            y, level = y + shift, (shift if level is None else level + shift).expand(y.shape)
+        return state_data_term(self.A, y, self.settings.fidelity, context, split=True, background=level)
+
+
+def _check_kernel(given: Any, y: Tensor) -> Tensor:
+    """Refuse a kernel that cannot blur y, and give it y's precision."""
+    kernel = as_data(given, "kernel")
     require_finite(kernel, "kernel")
-    require_device(kernel, "kernel", images.data, "y")
-    if kernel.is_complex() and not images.data.is_complex():
+    require_device(kernel, "kernel", y, "y")
+    if kernel.is_complex() and not y.is_complex():
         raise ValueError("kernel is complex but y is real; make y complex")
-    kernel, level = match_precision(kernel, images.data), _background(background, images)
-    kernel = kernel if as_given else tidy_kernel(kernel, ndim)
-    blur: Any = Convolution(kernel, ndim, padding.replace("free", "circular"))
-    blur._require_fit(images.data)
-    if ndim == 3 and fidelity in ("l2", "kl") and not as_given:
-        images = images._replace(data=mend_stuck_pixels(images.data, kernel))
-    if counts:
-        images, level = _restore_offset(images, level)
-    if padding == "free":
-        images = images._replace(
-            margins=_margins(images.data.shape[-ndim:], kernel.shape[-ndim:], counts and ndim == 3)
-        )
-        blur = Crop(images.margins) @ blur
-    if level is not None and not counts:
-        images, level = images._replace(data=images.data - level), None
-    term = partial(state_data_term, blur, images.data, fidelity, split=True, background=level)
-    problem = Inverse(blur, images.data, images, fidelity, term, background=level)
-    if counts:
-        require_nonnegative(images.data, "y, with fidelity='kl',")
-        light = images.data if level is None else (images.data - level).relu()
-        problem = problem._replace(start=tree.ratio(light, kernel.sum(tuple(range(-ndim, 0)), keepdim=True), light))
-    if counts and ndim == 3 and weight is None and isinstance(settings.regularizer, str):
-        shift = compute_dark_shift(images.data, level)
-        floor = (shift if level is None else level + shift).expand(images.data.shape)
-        term = partial(state_data_term, blur, images.data + shift, fidelity, background=floor)
-        problem = problem._replace(term=term, weight_rule=partial(stack_weight, problem, kernel, settings))
-        options = {"tol": STACK_TOLS[padding]} | options
-    return restored(problem, weight, settings, options)
+    return match_precision(kernel, y)
 
 
-def _deblur_pictures(y: Any, kernel: Any, ndim: int, options: dict[str, Any]) -> Solution:
-    """Deblur with the axes and voxels that the files name. Maps, `init` and x have the shape of `y.array`."""
-    require_choice(ndim, (1, 2, 3), "ndim")
+def _read_pictures(y: Any, kernel: Any, settings: Settings, as_given: bool) -> tuple[Tensor, Any, list[int]]:
+    """Read y, the kernel on y's voxels, and the order that puts y's axes of space last. Either may be a `Picture`."""
+    require_choice(ndim := settings.ndim, (1, 2, 3), "ndim")
     data, geometry = as_data(y, "y"), y.geometry if isinstance(y, Picture) else None
     order = list(range(data.ndim)) if geometry is None else _order_axes(y, ndim)
     if isinstance(kernel, Picture) and ndim > 1:
         channels = data.shape[order[-ndim - 1]] if data.ndim > ndim else 1
-        as_given, spacing = options["as_given"], options.get("spacing")
-        spacing = None if spacing is None else as_spacing(spacing, ndim) or (1.0,) * ndim
+        spacing = None if settings.spacing is None else as_spacing(settings.spacing, ndim) or (1.0,) * ndim
         psf = read_psf(kernel, ndim == 3, as_given)
         kernel = psf.fit(None if as_given else geometry, spacing, channels, ndim).to(data.device)
+    return data, kernel, order
 
-    def permute(value: Any, axes: list[int]) -> Any:
-        if isinstance(value, Solution):
-            return replace(value, x=permute(value.x, axes))
-        return as_tensor(value, "a map").permute(axes) if getattr(value, "ndim", None) == len(axes) else value
 
-    back = [order.index(axis) for axis in range(data.ndim)]
-    moved: dict[str, Any] = {
-        name: permute(options[name], order) for name in ("weight", "background", "init") if name in options
-    }
-    if (callback := options.get("callback")) is not None:
-        moved["callback"] = lambda solution: callback(permute(solution, back))
-    return permute(deblur(data.permute(order), as_data(kernel, "kernel"), ndim=ndim, **options | moved), back)
+def _permute(value: Any, axes: list[int]) -> Any:
+    """Permute the axes of a map or of a solution's x, and pass on anything that has another number of them."""
+    if isinstance(value, Solution):
+        return replace(value, x=_permute(value.x, axes))
+    return as_tensor(value, "a map").permute(axes) if getattr(value, "ndim", None) == len(axes) else value
 
 
 def _order_axes(picture: Picture, ndim: int) -> list[int]:
@@ -152,21 +203,20 @@ def _order_axes(picture: Picture, ndim: int) -> list[int]:
     return [own.index(axis) for axis in [*(axis for axis in own if axis not in last), *last]]
 
 
-def _restore_offset(images: Images, level: Tensor | None) -> tuple[Images, Tensor | None]:
+def _restore_offset(y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Raise counts and their background alike until none is negative, which is the shifted Poisson model."""
-    y = images.data
     if y.is_complex() or not is_readable(y) or not (y < 0).any():
-        return images, level
+        return y, level
     flat = y.detach().flatten(1)
     if (flat.mean(1) < -flat.std(1)).any():
         raise ValueError("y, with fidelity='kl', is mostly below zero, so it holds no counts; take less off it")
     # Rounded up, so that it is a constant to the gradient.
     offset = tree.spread(quantise(1.1 * flat.amin(1).neg().relu(), 4), y)
-    return images._replace(data=y + offset), (offset if level is None else level + offset).expand(y.shape)
+    return y + offset, (offset if level is None else level + offset).expand(y.shape)
 
 
-def _margins(sides: Sequence[int], sizes: Sequence[int], fast: bool) -> tuple[tuple[int, int], ...]:
-    """What a kernel of these sizes reads beyond each side. With `fast`, they grow until the FFT has a fast length."""
+def _compute_margins(sides: Sequence[int], sizes: Sequence[int], fast: bool) -> tuple[tuple[int, int], ...]:
+    """Compute how far a kernel of these sizes reads beyond each side; with `fast`, up to a fast length of the FFT."""
     spares = [
         (find_fast_length(n + size - 1) - n if fast and size > 1 else size - 1)
         for n, size in zip(sides, sizes, strict=True)
@@ -174,8 +224,8 @@ def _margins(sides: Sequence[int], sizes: Sequence[int], fast: bool) -> tuple[tu
     return tuple((spare // 2, (spare + 1) // 2) for spare in spares)
 
 
-def _background(given: Any, images: Images) -> Tensor | None:
-    """With the shape of the data, or None for the number 0."""
+def _align_background(given: Any, images: Images) -> Tensor | None:
+    """Check a `background=` argument and expand it to the shape of the data. The number 0 gives None."""
     if is_number(given) and given == 0:
         return None
     level = to_real_tensor(images.weight(given, "background"), images.data).expand(images.data.shape)

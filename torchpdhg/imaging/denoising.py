@@ -1,5 +1,6 @@
 """Denoising and inpainting."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -12,15 +13,14 @@ from torchpdhg.core.checks import (
 from torchpdhg.core.devices import wrap_solver_call
 from torchpdhg.core.layout import Images, as_images, measure_mask_gain, parse_mask
 from torchpdhg.core.module import match_precision
-from torchpdhg.core.ranks import is_sharded
-from torchpdhg.estimation.weights import noise_of
+from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.imaging.sharded import denoise_sharded
-from torchpdhg.operators import Diagonal, Identity, Mask
-from torchpdhg.problems.inverse import FIDELITIES, Context, DataTerm
-from torchpdhg.problems.keywords import check_settings, parse_keywords
-from torchpdhg.problems.priors import Settings, split_settings
-from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.restoration import restored
+from torchpdhg.operators import Diagonal, Mask
+from torchpdhg.problems.inverse import FIDELITIES, Context, DataTerm, Inverse
+from torchpdhg.problems.keywords import build_settings, parse_settings
+from torchpdhg.problems.reconstruction import DenoisingProblem
+from torchpdhg.problems.restoration import restore
+from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
 
 
@@ -61,19 +61,19 @@ def denoise(
     >>> denoise(torch.tensor([0.0, 1.0]), 0.1, ndim=1, tol=1e-7).x.round(decimals=3)
     tensor([0.1000, 0.9000])
     """
-    options |= {"regularizer": regularizer, "ndim": ndim, "boundary": boundary, "noise": noise}
-    check_settings("denoise", options)
-    return solve_denoising(y, weight, fidelity=fidelity, **options)
+    # Ranks that share y must fail together, or the others would wait for the one that has a bad keyword.
+    with get_sharding(y, "y")[0].together() if is_sharded(y) else nullcontext():
+        settings = parse_settings(
+            "denoise", options, regularizer=regularizer, fidelity=fidelity, ndim=ndim, boundary=boundary, noise=noise
+        )
+    return solve_denoising(y, weight, settings)
 
 
 @wrap_solver_call
-def solve_denoising(y: Any, weight: Any, *, fidelity: Any = "l2", ndim: int = 2, **options: Any) -> Solution:
-    """`denoise`, for keywords that have been checked."""
-    settings, options = split_settings(options, ndim=ndim)
-    if is_sharded(y):
-        return denoise_sharded(y, weight, fidelity, settings, options)
-    images = as_images(y, ndim)
-    return restored(Inverse(Identity(), images.data, images, fidelity), weight, settings, options)
+def solve_denoising(y: Any, weight: Any, settings: Any = None, **options: Any) -> Solution:
+    """Denoise a tensor or a sharded `DTensor`, with settings that are already parsed."""
+    settings = settings or build_settings(options)
+    return denoise_sharded(y, weight, settings) if is_sharded(y) else restore(DenoisingProblem(y, settings), weight)
 
 
 @wrap_solver_call
@@ -98,41 +98,45 @@ def inpaint(
     >>> inpaint(y, known, 0.1, ndim=1).x
     tensor([1., 1., 1.])
     """
-    settings, options = parse_keywords(
-        "inpaint", options, regularizer=regularizer, ndim=ndim, boundary=boundary, noise=noise
+    settings = parse_settings(
+        "inpaint", options, regularizer=regularizer, fidelity=fidelity, ndim=ndim, boundary=boundary, noise=noise
     )
-    data, mask = as_data(y, "y"), parse_mask(mask)
-    known = Images(data, tuple(data.shape), data.dtype, "y").align(mask != 0, "mask")
-    images = as_images(torch.where(known, data, 0), ndim)
-    known = images.align(known, "mask")
-    filled = torch.where(known, images.data, _known_mean(images.data, known))
-    data = filled if fidelity in ("l2", "l1") else filled * known
-    problem = Inverse(Mask(known), data, images._replace(data=filled), fidelity)
-    if mask.dtype != torch.bool:
-        problem = _with_factors(problem, match_precision(images.align(mask, "mask"), data), settings)
-    return restored(problem, weight, settings, options)
+    return restore(InpaintingProblem(y, mask, settings), weight)
 
 
-def _with_factors(plain: Inverse, mask: Tensor, settings: Settings) -> Inverse:
-    """The inpainting problem in which the mask's entries multiply the errors."""
-    y, fidelity = plain.y, plain.fidelity
+class InpaintingProblem(Inverse):
+    """The inverse problem in which only some pixels are measured, or in which a mask multiplies each pixel's error."""
 
-    def term(context: Context) -> DataTerm:
-        misfit = FIDELITIES[fidelity](y, mask.square() if fidelity == "l2" else mask.abs())
-        return DataTerm(context.within_range(misfit, y))
+    def __init__(self, y: Any, mask: Any, settings: Settings) -> None:
+        data, mask = as_data(y, "y"), parse_mask(mask)
+        known = Images(data, tuple(data.shape), data.dtype, "y").align(mask != 0, "mask")
+        images = as_images(torch.where(known, data, 0), settings.ndim)
+        known = images.align(known, "mask")
+        filled = torch.where(known, images.data, _average_known(images.data, known))
+        self.pixels = filled if settings.fidelity in ("l2", "l1") else filled * known
+        super().__init__(Mask(known), self.pixels, images._replace(data=filled), settings)
+        self.known, self.factors = self.A, None
+        if mask.dtype != torch.bool:
+            self.factors = match_precision(images.align(mask, "mask"), self.pixels)
+            self.A, self.y = Diagonal(self.factors), self.factors * self.pixels
+            self.noise_factor = measure_mask_gain(self.factors, self.pixels)
 
-    return plain._replace(
-        A=Diagonal(mask),
-        y=mask * y,
-        term=term if fidelity in ("l2", "l1") else None,
+    def noise(self) -> Tensor:
+        if self.factors is None:
+            return super().noise()
         # The noise is white only before the mask has multiplied it.
-        noise_rule=lambda: noise_of(plain, None, plain.measured(settings.ndim)),
-        noise_factor=measure_mask_gain(mask, y),
-    )
+        return Inverse(self.known, self.pixels, self.images, self.settings).noise()
+
+    def data_term(self, context: Context) -> DataTerm:
+        fidelity = self.settings.fidelity
+        if self.factors is None or fidelity not in ("l2", "l1"):
+            return super().data_term(context)
+        misfit = FIDELITIES[fidelity](self.pixels, self.factors.square() if fidelity == "l2" else self.factors.abs())
+        return DataTerm(context.localise(misfit, self.pixels))
 
 
-def _known_mean(y: Tensor, known: Tensor) -> Tensor:
-    """Each channel's mean over its known pixels, exact if they are all equal."""
+def _average_known(y: Tensor, known: Tensor) -> Tensor:
+    """Compute each channel's mean over its known pixels, which is exact if they are all equal."""
     axes, known = tuple(range(2, y.ndim)), known.expand_as(y)
     wide = tree.double(y)
     return (wide.sum(axes, keepdim=True) / known.sum(axes, keepdim=True).clamp_min(1)).to(y.dtype)

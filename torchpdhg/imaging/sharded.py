@@ -14,36 +14,28 @@ from torchpdhg.core.devices import use_full_precision
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.ranks import Ranks, as_dtensor, get_sharding, is_sharded
-from torchpdhg.core.scalars import MAX_ITER, require_choice
+from torchpdhg.core.scalars import require_choice
 from torchpdhg.core.slabs import Margins
-from torchpdhg.core.tree import Tree
-from torchpdhg.estimation.weights import default_weight, noise_of
 from torchpdhg.functions import SeparableSum, SquaredL2, Zero
 from torchpdhg.operators import Identity
 from torchpdhg.operators.gradient import as_spacing
-from torchpdhg.problems.priors import HUBER_SHARE, Settings, build_prior
-from torchpdhg.problems.regularized import Inverse
-from torchpdhg.solvers.certificate.verdict import Goal
-from torchpdhg.solvers.options import TOL, Options
+from torchpdhg.problems.inverse import Inverse
+from torchpdhg.problems.priors import build_prior
+from torchpdhg.problems.regularizers import HUBER_SHARE
+from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.presolve.centring import FAR
 from torchpdhg.solvers.reports import warn_of_failures
 from torchpdhg.solvers.sharded import MARGIN, solve_sharded
-from torchpdhg.solvers.solution import Solution
+from torchpdhg.solvers.solution import Solution, WarmStart
 
 SHARDED_REGULARIZERS = ("tv", "tv_aniso", "huber", "tgv")
-OPTIONS = {
-    **{"tol": TOL, "max_iter": MAX_ITER, "check_every": None, "grad": "auto", "backend": "auto", "certify": False},
-    **{"init": None, "callback": None, "progress": False},
-}
-# Those that may be given only as they are by default.
-FIXED = {"method": "auto", "tau": None, "sigma": None, "use_gap": True, "bounds": None, "fidelity": "l2"}
 # Up to this many entries, the default weight comes from the whole volume. Beyond, each rank reads a block of about
 # the second number.
 WHOLE_ENTRIES, BLOCK_ENTRIES = 2**24, 2**21
 
 
 class _Layout:
-    """Between the caller's shards and the (B, C, …) tensors that a rank holds.
+    """The conversion between the caller's shards and the (B, C, …) tensors, with margins, that a rank holds.
 
     For the kernel's sake, the sharded axis changes places with the first axis of space. TGV keeps its order.
     """
@@ -66,91 +58,91 @@ class _Layout:
         self.order[axis], self.order[self.first] = self.order[self.first], self.order[axis]
         self.margins = Margins(ranks, self.first, self.lengths, MARGIN, settings.boundary == "periodic")
 
-    def swapped(self, tensor: Tensor, dual: bool = False) -> Tensor:
-        """Its own inverse."""
+    def swap_axes(self, tensor: Tensor, dual: bool = False) -> Tensor:
+        """Swap the sharded axis with the first axis of space, or back. A `dual` has its directions swapped too."""
         if self.axis == self.first or tensor.ndim < self.ndim:
             return tensor
         return (tensor[:, self.order] if dual else tensor).transpose(self.axis, self.first)
 
-    def held(self, shard: Tensor, dual: bool = False) -> Tensor:
-        return self.margins.refresh(self.margins.padded(self.swapped(shard, dual)))
+    def hold(self, shard: Tensor, dual: bool = False) -> Tensor:
+        """Turn a shard into what this rank holds, with its margins filled from the other ranks."""
+        return self.margins.refresh(self.margins.padded(self.swap_axes(shard, dual)))
 
-    def shard_of(self, value: Any, name: str) -> Tensor:
+    def get_shard(self, value: Any, name: str) -> Tensor:
+        """Give this rank's shard of a `DTensor`, which must be sharded as y is."""
         alike = is_sharded(value) and get_sharding(value, name)[1] == self.axis
         if not alike or (shard := value.to_local()).shape[self.axis] != len(self.margins.own):
             raise ValueError(f"{name} must be a DTensor that is sharded as y is")
         return shard
 
-    def sharded(self, held: Tensor, dual: bool = False, rank: int | None = None) -> Any:
-        """A `DTensor`, which with `rank` keeps only that many axes."""
+    def as_dtensor(self, held: Tensor, dual: bool = False, rank: int | None = None) -> Any:
+        """Turn what this rank holds into a `DTensor` that is sharded as y is, with only `rank` axes if given."""
         from torch.distributed.tensor import Shard
 
-        shard = self.swapped(self.margins.inside(held), dual)
+        shard = self.swap_axes(self.margins.inside(held), dual)
         shard = shard if rank is None else shard[(0,) * (shard.ndim - rank)].contiguous()
         places = [own if own.is_replicate() else Shard(shard.ndim + self.axis) for own in self.y.placements]
         return as_dtensor(shard, self.y.device_mesh, places, self.axis, self.margins.total)
 
-    def weight(self, value: Any, name: str, whole: Images) -> Any:
-        """A number, a tensor that all ranks have, or a map that is sharded as y is."""
+    def align_weight(self, value: Any, name: str, whole: Images) -> Any:
+        """Shape a weight for this rank's slices. It is a number, a tensor that all ranks have, or a sharded map."""
         if is_sharded(value) and not all(own.is_replicate() for own in value.placements):
             whole.align(whole.data.new_zeros(()).expand(value.shape), name)
-            shard = self.shard_of(value, name)
+            shard = self.get_shard(value, name)
             shard = shard[(None,) * (whole.data.ndim - shard.ndim)]
             require_nonnegative(shard, name)
-            return self.held(match_precision(shard, whole.data))
+            return self.hold(match_precision(shard, whole.data))
         value = whole.weight(value.to_local() if is_sharded(value) else value, name)
         if isinstance(value, Tensor):
             self.margins.ranks.require_same(**{f"the sum of {name}": f"{value.detach().sum():.4g}"})
-            return self.margins.take(self.swapped(self.margins.ranks.shared(value)))
+            return self.margins.take(self.swap_axes(self.margins.ranks.shared(value)))
         return value
 
 
-def denoise_sharded(y: Any, weight: Any, fidelity: Any, settings: Settings, given: dict[str, Any]) -> Solution:
-    ranks, axis = get_sharding(y, "y")
+def denoise_sharded(y: Any, weight: Any, settings: Settings) -> Solution:
+    """Denoise a `DTensor` with all its ranks, each of which holds its own shard and a margin of its neighbours'."""
+    (ranks, axis), options = get_sharding(y, "y"), settings.solver
     with ranks.together(), use_full_precision(y.to_local()):
-        named = _checked(given | {"bounds": settings.bounds, "fidelity": fidelity}, settings)
-        goal = Goal(named["tol"], certify=named["certify"])
-        limits = named["max_iter"], named["check_every"], None, None, named["grad"], named["backend"]
-        options, meta = (
-            Options("auto", goal, *limits).checked(),
-            as_images(torch.empty(y.shape, device="meta"), settings.ndim),
-        )
+        _require_supported(settings)
+        meta = as_images(torch.empty(y.shape, device="meta"), settings.ndim)
         differentiable = torch.is_grad_enabled() and any(
             getattr(own, "requires_grad", False) for own in (y, weight, settings.delta)
         )
-        plain = settings._replace(spacing=str(as_spacing(settings.spacing, settings.ndim)))._asdict() | named
+        plain = settings._replace(spacing=str(as_spacing(settings.spacing, settings.ndim)))._asdict() | vars(options)
         ranks.require_same_options(y=f"{y.dtype}{list(y.shape)}", weight=weight, requires_grad=differentiable, **plain)
         with torch.set_grad_enabled(differentiable):
-            solution = _solved(_Layout(y, ranks, axis, settings), meta, weight, settings, options, named)
-    if goal.tol > 0:
-        warn_of_failures(solution, goal.tol)
+            solution = _solve(_Layout(y, ranks, axis, settings), meta, weight, settings)
+    if options.tol > 0:
+        warn_of_failures(solution, options.tol)
     return solution
 
 
-def _checked(given: dict[str, Any], settings: Settings) -> dict[str, Any]:
+def _require_supported(settings: Settings) -> None:
+    """Refuse the settings for which there is no sharded solver."""
     require_choice(settings.regularizer, SHARDED_REGULARIZERS, "for a DTensor, regularizer")
-    for name, value in given.items():
-        if name not in OPTIONS and not (name in FIXED and type(value) is type(FIXED[name]) and value == FIXED[name]):
+    refused = {name: name in settings.solver.changed for name in ("method", "tau", "sigma", "smooth")}
+    refused["use_gap"] = not settings.solver.goal.use_gap
+    refused |= {"bounds": settings.bounds is not None, "fidelity": settings.fidelity != "l2"}
+    for name, is_refused in refused.items():
+        if is_refused:
             raise ValueError(f"denoise takes no {name}= for a DTensor; drop it, or pass y.full_tensor()")
-    return {name: given.get(name, default) for name, default in OPTIONS.items()}
 
 
-def _solved(
-    layout: _Layout, meta: Images, weight: Any, settings: Settings, options: Options, named: dict[str, Any]
-) -> Solution:
+def _solve(layout: _Layout, meta: Images, weight: Any, settings: Settings) -> Solution:
+    """Solve on this rank's slices, and give the variables back as `DTensor`s. `meta` has the shape of all of y."""
     margins, shard = layout.margins, layout.y.to_local()
-    data = as_data(margins.padded(layout.swapped(shard[(None,) * (meta.data.ndim - shard.ndim)])), "y")
+    data = as_data(margins.padded(layout.swap_axes(shard[(None,) * (meta.data.ndim - shard.ndim)])), "y")
     dtype, data = data.dtype, widen(data)
     require_finite(data, "y")
     whole = meta._replace(data=data.new_zeros(()).expand(meta.data.shape))
     data = margins.refresh(data)
-    mean, spread, deviation = _moments(data, margins, math.prod(meta.data.shape[2:]))
+    mean, spread, deviation = _measure_moments(data, margins, math.prod(meta.data.shape[2:]))
     noise, chosen = None, weight
     if weight is None:
-        weight, noise = _default_weight(layout, data, settings)
+        weight, noise = _choose_weight(layout, data, settings)
         chosen = tree.ratio(weight, deviation.detach().double(), 0.0) * deviation
     delta = settings.delta if settings.delta is not None else HUBER_SHARE * deviation
-    weights, widths = layout.weight(chosen, "weight", whole), layout.weight(delta, "delta", whole)
+    weights, widths = layout.align_weight(chosen, "weight", whole), layout.align_weight(delta, "delta", whole)
     spacing = as_spacing(settings.spacing, settings.ndim)
     settings = settings._replace(spacing=spacing and tuple(spacing[axis] for axis in layout.order))
     # Beside a large offset, float32 would round away the differences.
@@ -158,25 +150,31 @@ def _solved(
     level = (mean * far).detach().to(data.dtype) if far.any() else None
     data = data if level is None else data - level
 
-    def result(solution: Solution) -> Solution:
+    def as_result(solution: Solution) -> Solution:
         x, *field = tree.leaves(solution.x)
         return replace(
             solution,
-            x=layout.sharded(x.to(dtype), rank=shard.ndim),
-            y=tree.apply(partial(layout.sharded, dual=True), solution.y),
-            auxiliary=layout.sharded(field[0]) if field else None,
+            x=layout.as_dtensor(x.to(dtype), rank=shard.ndim),
+            y=tree.apply(partial(layout.as_dtensor, dual=True), solution.y),
+            auxiliary=layout.as_dtensor(field[0]) if field else None,
             weight=weight,
             noise=noise,
         )
 
-    terms, callback = partial(_terms, data, weights, widths, settings, margins.axis), named["callback"]
-    init = None if named["init"] is None else _start(named["init"], layout, data, level, settings)
-    progress = named["progress"] and options.goal.tol > 0 and margins.ranks.rank == 0
-    observer = None if callback is None else lambda now: callback(result(now))
-    return result(solve_sharded(terms, margins, options, init, observer, progress, level))
+    options = settings.solver
+    own = replace(
+        options,
+        init=None if options.init is None else _as_start(options.init, layout, data, level, settings),
+        callback=None if (callback := options.callback) is None else lambda now: callback(as_result(now)),
+        progress=options.progress and options.tol > 0 and margins.ranks.rank == 0,
+    )
+    terms = partial(_state_terms, data, weights, widths, settings, margins.axis)
+    return as_result(solve_sharded(terms, margins, own, level))
 
 
-def _terms(data: Tensor, weight: Any, delta: Any, settings: Settings, axis: int, places: range) -> Any:
+def _state_terms(data: Tensor, weight: Any, delta: Any, settings: Settings, axis: int, places: range) -> Any:
+    """State f, g, K and the start of the denoising problem for the held slices at these places."""
+
     def cut(value: Any) -> Any:
         varies = isinstance(value, Tensor) and value.ndim >= -axis and value.shape[axis] > 1
         return value.narrow(axis, places.start, len(places)) if varies else value
@@ -188,24 +186,24 @@ def _terms(data: Tensor, weight: Any, delta: Any, settings: Settings, axis: int,
     return SeparableSum(SquaredL2(x), Zero()), g, K, (x, x.new_zeros(()).expand(len(x), settings.ndim, *x.shape[1:]))
 
 
-def _moments(data: Tensor, margins: Margins, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Each channel's mean and standard deviation, shaped to broadcast, and each sample's (B,) deviation."""
+def _measure_moments(data: Tensor, margins: Margins, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Compute over all ranks each channel's mean and standard deviation, and each sample's (B,) deviation."""
     ranks, own, axes = margins.ranks, margins.inside(data), tuple(range(2, data.ndim))
 
-    def summed(rows: Tensor) -> Tensor:
+    def average(rows: Tensor) -> Tensor:
         return ranks.sum_parts(tree.double(rows).sum(axes, keepdim=True)) / count
 
-    mean = summed(own.sum(-1, keepdim=True))
+    mean = average(own.sum(-1, keepdim=True))
     centred = own - ranks.shared(mean).to(own.dtype)
-    variance = summed(torch.linalg.vector_norm(centred, dim=-1, keepdim=True).square())
+    variance = average(torch.linalg.vector_norm(centred, dim=-1, keepdim=True).square())
     between = mean - mean.mean(1, keepdim=True)
     total = (variance + tree.real_product(between, between)).flatten(1).mean(1)
     return mean, variance.sqrt(), (total + torch.finfo(total.dtype).tiny).sqrt()
 
 
 @torch.no_grad()
-def _default_weight(layout: _Layout, data: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
-    """The (B,) weight and noise level: a single process's, or for a large volume the medians of the ranks' own."""
+def _choose_weight(layout: _Layout, data: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+    """Choose the (B,) weight and noise level from the whole volume, or for a large one as the ranks' medians."""
     margins, ranks = layout.margins, layout.margins.ranks
     if math.prod(layout.y.shape[-settings.ndim :]) * data.shape[1] <= WHOLE_ENTRIES:
         sample = ranks.joined(margins.inside(data), margins.axis, layout.lengths)
@@ -214,22 +212,22 @@ def _default_weight(layout: _Layout, data: Tensor, settings: Settings) -> tuple[
         while sample[0].numel() > BLOCK_ENTRIES:
             axis = max(range(2, data.ndim), key=sample.size)
             sample = sample.narrow(axis, sample.shape[axis] // 8, sample.shape[axis] * 3 // 4)
-    sample = layout.swapped(sample).contiguous()
-    problem = Inverse(Identity(), sample, Images(sample, sample.shape, sample.dtype, "y"), "l2")
-    noise = noise_of(problem, settings.noise, measured := problem.measured(settings.ndim))
-    pairs = torch.stack([default_weight(problem, noise, measured, settings), noise])
+    sample = layout.swap_axes(sample).contiguous()
+    problem = Inverse(Identity(), sample, Images(sample, sample.shape, sample.dtype, "y"), settings)
+    pairs = torch.stack(problem.choose_weight())
     weight, noise = ranks.joined(pairs[None], 0, [1] * ranks.size).quantile(0.5, 0)
     return weight, noise
 
 
-def _start(init: Any, layout: _Layout, data: Tensor, level: Tensor | None, settings: Settings) -> tuple[Tree, Tree]:
+def _as_start(init: Any, layout: _Layout, data: Tensor, level: Tensor | None, settings: Settings) -> WarmStart:
+    """Turn an earlier sharded `Solution` into a warm start on this rank's slices, less any offset `level`."""
     second_order = settings.regularizer == "tgv"
     if not isinstance(init, Solution) or init.x.shape != layout.y.shape or (init.auxiliary is None) == second_order:
         raise ValueError("init must be a Solution of the same kind of problem, for a y of this shape")
 
     def shard(value: Any) -> Tensor:
-        return layout.shard_of(value, "init").detach().to(data.dtype)
+        return layout.get_shard(value, "init").detach().to(data.dtype)
 
-    x = layout.held(shard(init.x)[(None,) * (data.ndim - init.x.ndim)]) - (0 if level is None else level)
-    y = tree.apply(lambda value: layout.held(shard(value), dual=True), init.y)
-    return (x, layout.held(shard(init.auxiliary))) if second_order else x, y
+    x = layout.hold(shard(init.x)[(None,) * (data.ndim - init.x.ndim)]) - (0 if level is None else level)
+    y = tree.apply(lambda value: layout.hold(shard(value), dual=True), init.y)
+    return WarmStart((x, layout.hold(shard(init.auxiliary))) if second_order else x, y)

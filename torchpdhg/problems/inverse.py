@@ -1,27 +1,48 @@
-"""The argument `fidelity=`, and where the data term that it gives is stated: in f, in g or in h."""
+"""The base class of the image problems, and how a fidelity and a prior become the terms f, g, K and h of `solve`."""
 
+import copy
+import math
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
+from torchpdhg import estimation
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_nonnegative
+from torchpdhg.core.devices import use_full_precision
+from torchpdhg.core.layout import Images
 from torchpdhg.core.module import get_kind
 from torchpdhg.core.scalars import require_choice
-from torchpdhg.functions import KL, L1, Function, LeastSquares, SquaredL2
+from torchpdhg.estimation import Measured, WienerFit
+from torchpdhg.functions import KL, L1, Bounded, Box, Function, LeastSquares, SeparableSum, SquaredL2, Zero
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.simplify import GROUP_NORMS, decompose_function
-from torchpdhg.operators import Identity, LinearOperator, Mask
-from torchpdhg.operators.prepared import find_spectrum
+from torchpdhg.operators import Block, Diagonal, Identity, LinearOperator, Mask, Stack
+from torchpdhg.operators.base import make_range_zeros
+from torchpdhg.operators.gradient import as_spacing
+from torchpdhg.operators.prepared import find_spectrum, prepare_operator
 from torchpdhg.operators.simplify import compose, is_identity
-from torchpdhg.problems.priors import Prior
+from torchpdhg.problems.priors import Prior, build_prior, has_network
+from torchpdhg.problems.regularizers import REGULARIZERS
+from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.methods.stochastic import SPDHG
-from torchpdhg.solvers.options import is_free
+from torchpdhg.solvers.options import SolverOptions
+from torchpdhg.solvers.solution import ConvergenceWarning, Solution
+from torchpdhg.solvers.solve import solve_with
+
+# Noise in a norm that channels share grows as the root of their number, but so do edges that they have in common.
+CHANNEL_POWER = 0.35
+# The search for a weight needs only rough solutions.
+SEARCH_OPTIONS = SolverOptions(tol=1e-3, max_iter=300)
 
 
 class DataTerm(NamedTuple):
-    """One of: a function of x with a prox; a smooth function of x; functions of operator(x).
+    """A fidelity as one of: a function of x with a prox; a smooth function of x; functions of operator(x).
 
     This fixes the shape of the dual, and lets every method fit. Under `method="auto"` the solver may still move it.
     """
@@ -32,42 +53,211 @@ class DataTerm(NamedTuple):
 
 
 class Context(NamedTuple):
-    """The rest of the problem."""
+    """What the form of a data term depends on: the unknown x, the prior, any bounds, and the solver's options."""
 
     x: Tensor
     prior: Prior
     bounded: bool
-    options: dict[str, Any]
+    solver: SolverOptions
 
     @property
-    def free(self) -> bool:
-        """Whether the solver may choose its method and steps."""
-        given = self.options.get
-        return is_free(given("method", "auto"), given("tau"), given("sigma"))
+    def is_stochastic(self) -> bool:
+        return self.solver.method == "spdhg" or isinstance(self.solver.method, SPDHG)
 
-    @property
-    def stochastic(self) -> bool:
-        return self.options.get("method") == "spdhg" or isinstance(self.options.get("method"), SPDHG)
-
-    def preconditions(self, A: LinearOperator) -> bool:
-        """Whether inexact FISTA would take a smooth data term with the preconditioner that A states."""
+    def can_precondition(self, A: LinearOperator) -> bool:
+        """Tell whether inexact FISTA would take a smooth data term with the preconditioner that A states."""
         nested = self.prior.first_order or self.prior.K.traits.gradient_order == 2
-        return nested and self.free and find_spectrum(A, self.x)[0] is not None
+        return nested and self.solver.is_free and find_spectrum(A, self.x)[0] is not None
 
-    def composite(self, A: LinearOperator, y: Tensor, misfit: Callable[[Any], Function]) -> DataTerm:
-        """A data term in g, in blocks for a stochastic method. `misfit` gives the function for an index into y."""
-        parts = A.split_measurements(y) if self.stochastic else [(A, ...)]
+    def state_in_g(self, A: LinearOperator, y: Tensor, misfit: Callable[[Any], Function]) -> DataTerm:
+        """State a data term as part of g, in blocks for SPDHG. `misfit` gives the function for an index into y."""
+        parts = A.split_measurements(y) if self.is_stochastic else [(A, ...)]
         return DataTerm(composite=[(misfit(index), part) for part, index in parts])
 
-    def within_range(self, f: Function, y: Tensor) -> Function:
-        """f, with the fact that a minimiser lies within the range of y, where that holds. It tightens the gap."""
+    def localise(self, f: Function, y: Tensor) -> Function:
+        """Tell f that a minimiser lies within the range of y, where that holds, which tightens the duality gap."""
         if not self.prior.first_order or self.bounded or y.is_complex():
             return f
         axes = tuple(range(1, y.ndim))
         return Localised(f, y.detach().amin(axes, keepdim=True), y.detach().amax(axes, keepdim=True))
 
 
-def _kl(y: Tensor, weight: Any = 1.0) -> Function:
+class Inverse:
+    """The inverse problem y = Ax + noise, to be solved by minimising fidelity(Ax − y) + weight·R(x).
+
+    A subclass states what it knows better by overriding `noise`, `weight`, `start` or `data_term`. `restore` solves it,
+    as often as is wanted. `images` holds a first guess at x, and the shape and dtype of the result.
+    """
+
+    # The weight of each squared residual, in the fidelity or in a quadratic near it.
+    shares: Tensor | None = None
+    # With the fidelity "kl", what is added to Ax.
+    background: Tensor | None = None
+    # 1 at the measurements to keep and 0 at outliers. Least squares on the former then replaces `data_term`.
+    inliers: Tensor | None = None
+    # A network is told that the error of the first estimate is this many times what its statistics say.
+    error_factor = 1.0
+    # The (B,) factor by which a mask has multiplied the noise of the caller's data.
+    noise_factor: Any = 1.0
+
+    def __init__(self, A: LinearOperator, y: Tensor, images: Images, settings: Settings) -> None:
+        self.A, self.y, self.images, self.settings = A, y, images, settings
+
+    def noise(self) -> Tensor:
+        """Estimate the (B,) standard deviation of the noise in the measurements."""
+        if self.settings.fidelity != "kl":
+            return estimation.estimate_noise(self.measured)
+        counts = self.measured.y if self.background is None else self.y
+        return estimation.estimate_count_noise(self.measured.with_data(counts), self.y)
+
+    def weight(self, noise: Tensor) -> Tensor:
+        """Compute the regularizer's (B,) default weight for a noise level: by a rule if it is named, else by search."""
+        data, settings = self.measured, self.settings
+        data.require_values()
+        with torch.no_grad():
+            if settings.name is not None and settings.fidelity == "l1":
+                return estimation.compute_impulse_weight(data, self.compute_weight_multiple())
+            fit = estimation.fit_roughly(data, noise)
+            weight = estimation.compute_tv_weight(fit, settings.ndim)
+            if settings.name is None or settings.ndim == 1:
+                weight = self._search_weight(fit, weight)
+            else:
+                weight = weight * self.compute_weight_multiple()
+        weight = estimation.round_to_spread(weight, self.y)
+        if self.is_least_squares:
+            return weight
+        return weight * self.measure_curvature(estimation.round_to_spread(fit.noise, self.y))
+
+    def start(self) -> Tensor:
+        """Give the x from which the solver starts, without any margins."""
+        return self.images.data
+
+    def data_term(self, context: Context) -> DataTerm:
+        """State fidelity(Ax − y) in the form that suits the rest of the problem."""
+        return state_data_term(self.A, self.y, self.settings.fidelity, context)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.settings.fidelity in ("l2", "weighted")
+
+    @cached_property
+    def measured(self) -> Measured:
+        """The least-squares form of the problem, from which the noise and the weight are estimated."""
+        like, ndim = self.images.extend(self.images.data), self.settings.ndim
+        A, y = prepare_operator(self.A, like), self.A(self.y) if get_kind(self.A) is Mask else self.y
+        y = y if self.background is None else y - self.background
+        if (shares := self.shares if self.inliers is None else self.inliers) is not None:
+            A, y = Diagonal(shares.sqrt()) @ A, shares.sqrt() * y
+        # The networks see planes, whatever else x holds.
+        return Measured(A, y, like.detach(), min(ndim, 2) if has_network(self.settings.regularizer) else ndim)
+
+    def replace(self, **attributes: Any) -> Self:
+        """Make a shallow copy of the problem with some attributes changed."""
+        other = copy.copy(self)
+        vars(other).pop("measured", None)
+        vars(other).update(attributes)
+        return other
+
+    def choose_noise(self) -> Tensor:
+        """Give the (B,) noise level that the caller stated, or else estimate it."""
+        return self.noise() if self.settings.noise is None else estimation.check_noise(self.settings.noise, self.y)
+
+    def choose_weight(self) -> tuple[Tensor, Tensor]:
+        """Compute the (B,) default weight, and the noise level behind it. A network's weight is a noise level."""
+        with use_full_precision(self.images.data):
+            noise = self.choose_noise()
+            level = noise * self.noise_factor
+            return level if has_network(self.settings.regularizer) else self.weight(level), noise
+
+    def compute_weight_multiple(self) -> float:
+        """Compute the default weight of the named regularizer on all channels, as a multiple of TV's on one."""
+        settings = self.settings
+        entry, channels = REGULARIZERS[settings.regularizer], math.prod(self.images.data.shape[1 : -settings.ndim])
+        # Differences are divided by the spacing, which the weight makes up for along the finest axis.
+        spacing = min(as_spacing(settings.spacing, settings.ndim) or [1.0]) if "spacing" in entry.settings else 1
+        return entry.weight * spacing * channels ** (CHANNEL_POWER * entry.joins_channels)
+
+    def measure_curvature(self, noise: Tensor) -> Tensor:
+        """Compute the (B,) curvature of the quadratic with the fidelity's slope at a residual of the noise level."""
+        fidelity, y = self.settings.fidelity, self.y
+        if fidelity == "kl":
+            return 1 / estimation.compute_mean_count(y)
+        if fidelity == "l1":
+            return math.sqrt(2 / math.pi) / noise.clamp_min(1e-30)
+        if not isinstance(fidelity, Function):
+            return torch.ones_like(noise)
+        residual = tree.scale(tree.random_like(y), noise * math.sqrt(2 - y.is_complex()))
+        slope = (fidelity(1.1 * residual) - fidelity(0.9 * residual)) / 0.2
+        curvature = tree.ratio(slope, tree.dot(residual, residual), 1.0)
+        if not ((curvature > 0) & curvature.isfinite()).all():
+            raise ValueError(
+                "this fidelity has no finite slope at residuals of the noise level, so no weight can be matched to it; "
+                "give it a value, or pass a weight and a regularizer without a network"
+            )
+        return curvature
+
+    def get_uncropped(self, solution: Solution) -> Any:
+        """Give a solution's x as it was solved for: (B, C, …), with any margins."""
+        return solution.uncropped if self.images.margins else self.images.stack(solution.x)
+
+    def align_bounds(self) -> list[Any]:
+        """Shape the lower and the upper bound to broadcast against x with its margins."""
+        images, bounds = self.images, check_bounds(self.settings.bounds)
+        return [images.extend(images.align(bound, "bounds")) if hasattr(bound, "shape") else bound for bound in bounds]
+
+    def solve(self, prior: Prior, options: SolverOptions) -> Solution:
+        """Minimise the data term plus a prior, within any bounds."""
+        settings, images, y, inliers = self.settings, self.images, self.y, self.inliers
+        x = images.extend(self.start())
+        context = Context(x, prior, settings.bounds is not None, options)
+        if inliers is None:
+            data = self.data_term(context)
+        else:
+            data = context.state_in_g(self.A, y, lambda index: SquaredL2(y[index], inliers[index]))
+        f, smooth = data.direct, data.smooth
+        g: Any = prior.g
+        K: Any = prior.K
+        if settings.bounds is not None:
+            f = Box(*self.align_bounds()) if f is None else Bounded(f, *self.align_bounds())
+        start: Any = x
+        if K.traits.gradient_order == 2:
+            start = (x, x.new_zeros((len(x), settings.ndim, *x.shape[1:])))
+            f = SeparableSum(f or Zero(), Zero())
+            smooth = smooth and SeparableSum(smooth, Zero())
+        elif settings.name is None and _is_only_smooth(g, make_range_zeros(K, x)):
+            g, K, smooth = None, None, g @ K if smooth is None else SeparableSum(g, smooth) @ Stack(K, Identity())
+        elif f is None:
+            f, g, K = _move_unitary_term(g, K, x)
+        for function, operator in data.composite:
+            g, K = _append_term(g, K, function, operator)
+        if options.smooth is not None and (smooth is not None or isinstance(start, tuple)):
+            raise ValueError("smooth= cannot be added to this problem; state the whole problem for solve instead")
+        # With the data outside f, a gap that rests on a box or a wavelet norm is valid but far too loose to stop on.
+        use_gap = data.direct is not None if options.use_gap is None else options.use_gap
+        options = replace(options, smooth=options.smooth if smooth is None else smooth, use_gap=use_gap)
+        return solve_in_layout(images, f, g, K, start, options)
+
+    def _search_weight(self, fit: WienerFit, tv_weight: Tensor) -> Tensor:
+        """Search for the weight of least estimated risk, from the one at which the regularizer is as strong as TV."""
+        images, A = self.images._replace(dtype=self.images.data.dtype), self.measured.A
+        settings, warm = self.settings._replace(fidelity="l2"), None
+
+        def predict(weight: Tensor, y: Tensor, perturbed: Tensor) -> tuple[Tensor, Tensor]:
+            nonlocal warm
+            prior = build_prior(images, tree.spread(weight, images.data), settings)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                warm = Inverse(A, y, images, settings).solve(prior, replace(SEARCH_OPTIONS, init=warm))
+                twin = Inverse(A, perturbed, images, settings).solve(prior, replace(SEARCH_OPTIONS, init=warm))
+            return A(self.get_uncropped(warm)), A(self.get_uncropped(twin))
+
+        g, K, _ = build_prior(images, 1.0, settings)
+        if K.traits.gradient_order != 2:
+            tv_weight = tv_weight * estimation.compare_with_tv(lambda x: g(K(x)), fit.x, settings.ndim)
+        return estimation.minimise_risk(self.measured, fit.noise, tv_weight, predict)
+
+
+def _make_kl(y: Tensor, weight: Any = 1.0) -> Function:
     require_nonnegative(y, "y, with fidelity='kl',")
     return KL(y)
 
@@ -76,11 +266,12 @@ def _kl(y: Tensor, weight: Any = 1.0) -> Function:
 FIDELITIES: dict[str, Callable[..., Function]] = {
     "l2": SquaredL2,
     "l1": lambda y, weight=1.0: L1(weight).translated(y),
-    "kl": _kl,
+    "kl": _make_kl,
 }
 
 
 def require_fidelity(fidelity: Any, words: Sequence[str]) -> None:
+    """Refuse a `fidelity=` argument that is neither a `Function` nor one of the words."""
     if not isinstance(fidelity, Function):
         require_choice(fidelity, words, "fidelity", "a Function")
 
@@ -88,44 +279,44 @@ def require_fidelity(fidelity: Any, words: Sequence[str]) -> None:
 def state_data_term(
     A: Any, y: Tensor, fidelity: Any, context: Context, split: bool = False, background: Any = None
 ) -> DataTerm:
-    """fidelity(Ax − y). `split` keeps a squared error that has no cheap prox in g, so that every method fits.
+    """State fidelity(Ax + background − y) in f, in g or in the smooth term, whichever suits A and the context.
 
-    A `background`, which has the shape of y, is added to Ax.
+    `split` keeps a squared error that has no cheap prox in g, so that every method fits. `background` has y's shape.
     """
-    require_fidelity(fidelity, list(FIDELITIES))
     if isinstance(fidelity, Function):
-        return _own_data_term(A, y, fidelity, context)
-    x, prior, bounded, _ = context
+        return _state_custom_term(A, y, fidelity, context)
+    x, prior, bounded, solver = context
     misfit, squares = FIDELITIES[fidelity], fidelity == "l2"
     if background is not None:
-        return context.composite(A, y, lambda index: misfit(y[index]).translated(-background[index]))
+        return context.state_in_g(A, y, lambda index: misfit(y[index]).translated(-background[index]))
     if is_identity(A):
-        return DataTerm(misfit(y) if squares else context.within_range(misfit(y), y))
+        return DataTerm(misfit(y) if squares else context.localise(misfit(y), y))
     if get_kind(A) is Mask and fidelity != "kl" and y.dtype == x.dtype:
         known = A.mask.to(tree.real_dtype(y)).reshape((1,) * (y.ndim - A.mask.ndim) + A.mask.shape)
-        return DataTerm(context.within_range(misfit(y, known), y))
+        return DataTerm(context.localise(misfit(y, known), y))
     if squares and not bounded and A.traits.cheap_resolvent:
         return DataTerm(LeastSquares(A, y))
-    smooth = A.traits.cheap_normal or (context.free and (prior.first_order or x.is_complex()))
-    if squares and ((smooth and not (bounded or split or context.stochastic)) or context.preconditions(A)):
+    smooth = A.traits.cheap_normal or (solver.is_free and (prior.first_order or x.is_complex()))
+    if squares and ((smooth and not (bounded or split or context.is_stochastic)) or context.can_precondition(A)):
         return DataTerm(smooth=LeastSquares(A, y))
-    return context.composite(A, y, lambda index: misfit(y[index]))
+    return context.state_in_g(A, y, lambda index: misfit(y[index]))
 
 
-def _own_data_term(A: LinearOperator, y: Tensor, fidelity: Function, context: Context) -> DataTerm:
+def _state_custom_term(A: LinearOperator, y: Tensor, fidelity: Function, context: Context) -> DataTerm:
+    """State the data term for a fidelity that the caller gave as a `Function` of the residual."""
     function, inside = decompose_function(fidelity, Identity(), y)
     A, y = compose(inside, A), inside(y)
     misfit = function.translated(y)
-    if is_only_smooth(function, y):
+    if _is_only_smooth(function, y):
         return DataTerm(smooth=misfit @ A)
     if context.bounded or not is_identity(A):
         return DataTerm(composite=[(misfit, A)])
     by_entry = get_kind(function) in GROUP_NORMS and function.traits.separable
-    return DataTerm(context.within_range(misfit, y) if by_entry else misfit)
+    return DataTerm(context.localise(misfit, y) if by_entry else misfit)
 
 
-def is_only_smooth(function: Function, like: Any) -> bool:
-    """Whether it has a gradient but no prox."""
+def _is_only_smooth(function: Function, like: Any) -> bool:
+    """Tell whether a function has a gradient but no prox."""
     if function.traits.norm or function.lipschitz(like) is None:
         return False
     try:
@@ -133,3 +324,58 @@ def is_only_smooth(function: Function, like: Any) -> bool:
     except NotImplementedError:
         return True
     return False
+
+
+def _move_unitary_term(g: Function, K: LinearOperator, x: Tensor) -> tuple[Any, Any, Any]:
+    """Move the last term of g(Kx) into f if its operator is unitary and so needs no dual variable; give f, g and K."""
+    (*functions, last), (*rows, (operator,)) = g.as_sum(), K.as_blocks()
+    if operator is None or len(rows) != len(functions) or len(rows) > 1 or not operator.traits.unitary:
+        return None, g, K
+    if make_range_zeros(operator, x).dtype != x.dtype:
+        return None, g, K
+    return (last @ operator, functions[0], rows[0][0]) if rows else (last @ operator, None, None)
+
+
+def _append_term(g: Any, K: Any, function: Function, operator: LinearOperator) -> tuple[Function, LinearOperator]:
+    """Add function(operator(x)) to g(Kx) as one more block."""
+    if g is None:
+        return function, operator
+    functions, rows = (g.as_sum(), K.as_blocks()) if len(g.as_sum()) == len(K.as_blocks()) else ([g], [[K]])
+    return SeparableSum(*functions, function), Block([*rows, [operator] + [None] * (len(rows[0]) - 1)])
+
+
+def check_bounds(bounds: Any) -> tuple[Any, Any]:
+    """Refuse a `bounds=` argument that is not a pair, and give its lower and upper bound."""
+    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), with None for no bound, not {bounds!r:.60}")
+    return bounds[0], bounds[1]
+
+
+def solve_in_layout(images: Images, f: Any, g: Any, K: Any, start: Any, options: SolverOptions) -> Solution:
+    """Minimise f(x) + g(Kx), with x in the caller's shape in the result, the warm start and the callback."""
+    if isinstance(options.init, Solution):
+        options = replace(options, init=_as_start(options.init, images, start))
+    if (callback := options.callback) is not None:
+        options = replace(options, callback=lambda solution: callback(as_result(solution, images)))
+    return as_result(solve_with(f, g, K, start, options), images)
+
+
+def as_result(solution: Solution, images: Images) -> Solution:
+    """Give a solution's x the caller's shape and dtype, and set any margins and TGV's vector field beside it."""
+    x, auxiliary = solution.x if isinstance(solution.x, tuple) else (solution.x, None)
+    return replace(solution, x=images.restore(x), auxiliary=auxiliary, uncropped=x if images.margins else None)
+
+
+def _as_start(init: Solution, images: Images, start: Any) -> Solution:
+    """Put an earlier result back into the solver's layout, which undoes `as_result`."""
+    if not isinstance(init.x, Tensor) or tuple(init.x.shape) != images.shape:
+        raise ValueError(f"init.x has shape {tree.shapes(init.x)}, but this problem's x has {images.shape}")
+    x = images.extend(images.stack(init.x.detach()))
+    if images.margins and init.uncropped is not None and init.uncropped.shape == x.shape:
+        x = init.uncropped.detach().clone()
+        x[images.inside(x)] = images.stack(init.x.detach())
+    return replace(init, x=(x, init.auxiliary) if isinstance(start, tuple) and init.auxiliary is not None else x)
+
+
+# LEAVING
+Context.preconditions, Context.composite = Context.can_precondition, Context.state_in_g

@@ -1,70 +1,118 @@
-"""Checking the keywords of a problem or a layer, so that an error names the call that the user made."""
+"""Parsing the keywords of a problem or a layer into records, with errors that name the call that the user made."""
 
 import difflib
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from torchpdhg.core.checks import as_tensor, require_nonnegative
-from torchpdhg.core.scalars import is_number
+from torchpdhg.core.scalars import is_number, require_choice
 from torchpdhg.functions import Function
-from torchpdhg.problems.priors import REGULARIZERS, SHAPING, Settings, check_regularizer, names_model, split_settings
-from torchpdhg.solvers.solve import solve
+from torchpdhg.problems.inverse import FIDELITIES, require_fidelity
+from torchpdhg.problems.priors import check_regularizer
+from torchpdhg.problems.regularizers import REGULARIZERS
+from torchpdhg.problems.settings import Settings
+from torchpdhg.solvers.options import SOLVER_KEYWORDS, SolverOptions
+
+SETTINGS = tuple(name for name in Settings._fields if name not in ("solver", "unset"))
+# None is refused for these, since it may have been meant as "no regularizer". For the rest it gives the default.
+NEVER_NONE = ("regularizer", "fidelity", "ndim", "boundary")
+# For each setting that shapes a named regularizer, the regularizers that read it.
+READERS = {
+    name: readers
+    for name in SETTINGS
+    if (readers := tuple(word for word, entry in REGULARIZERS.items() if name in entry.settings))
+}
 
 
-def list_keywords(call: Callable[..., Any]) -> tuple[str, ...]:
-    """The names of a function's keyword-only arguments."""
-    return tuple(name for name, own in inspect.signature(call).parameters.items() if own.kind is own.KEYWORD_ONLY)
+def parse_settings(
+    call: str,
+    keywords: Mapping[str, Any],
+    others: Collection[str] = (),
+    fidelities: Sequence[str] = tuple(FIDELITIES),
+    **named: Any,
+) -> Settings:
+    """Check the keywords of an image problem, refuse any that does not apply, and gather them in a `Settings`.
+
+    Args:
+        call: The name of the public function, for messages.
+        keywords: Its `**options`.
+        others: Its further keywords, which it reads itself.
+        fidelities: The words that it takes for `fidelity`.
+        **named: The settings in its own signature.
+    """
+    keywords = {**keywords, **named}
+    _require_understood(call, keywords, (*SETTINGS, "weight", *others))
+    settings = build_settings(keywords)
+    require_fidelity(settings.fidelity, fidelities)
+    for name, readers in READERS.items():
+        # Most calls have `boundary` in their signature, so its default cannot be told from a choice.
+        if keywords.get(name) is not None and (name != "boundary" or settings.boundary != "neumann"):
+            require_applicable(call, settings.regularizer, name, readers)
+    for name in ("noise", "tgv_ratio", "wavelet_ratio"):
+        if (value := getattr(settings, name)) is not None:
+            require_nonnegative(value if is_number(value) else as_tensor(value, name), name)
+    return settings
 
 
-SOLVER_KEYWORDS = list_keywords(solve)
+def build_settings(keywords: Mapping[str, Any]) -> Settings:
+    """Gather keywords in a `Settings`, without asking whether each applies."""
+    given = [name for name in SETTINGS if name in keywords and (keywords[name] is not None or name in NEVER_NONE)]
+    settings = Settings(**{name: keywords[name] for name in given})
+    require_choice(settings.boundary, ("neumann", "periodic"), "boundary")
+    return settings._replace(
+        regularizer=check_regularizer(settings.regularizer, REGULARIZERS),
+        solver=_build_solver_options(keywords),
+        unset=tuple([name for name in SOLVER_KEYWORDS if name not in keywords]),
+    )
 
 
-def require_known(call: str, options: Mapping[str, Any], others: Collection[str] = ()) -> None:
+def parse_solver_options(call: str, keywords: Mapping[str, Any], others: Collection[str] = ()) -> SolverOptions:
+    """Check the keywords of a call that takes those of `solve` and some `others`, and gather the solver's."""
+    _require_understood(call, keywords, others)
+    return _build_solver_options(keywords)
+
+
+def _build_solver_options(keywords: Mapping[str, Any]) -> SolverOptions:
+    return SolverOptions(**{name: keywords[name] for name in SOLVER_KEYWORDS if name in keywords})
+
+
+def _require_understood(call: str, keywords: Mapping[str, Any], others: Collection[str]) -> None:
+    """Refuse an unknown keyword, and a `sigma` that was probably meant as the level of the noise."""
+    require_known(call, keywords, others)
+    method = keywords.get("method", "auto")
+    # These methods have no other step to give.
+    alone = getattr(method, "name", method) in ("admm", "douglas_rachford", "dual_proximal_gradient")
+    if keywords.get("sigma") is not None and keywords.get("tau") is None and not alone:
+        noise = "for the level of the noise, pass noise=" if "noise" in others else "it has no noise= for a noise level"
+        raise ValueError(f"{call}(): sigma= is the solver's dual step, and needs tau= beside it; {noise}")
+
+
+def require_known(call: str, keywords: Mapping[str, Any], others: Collection[str] = ()) -> None:
     """Refuse a keyword that is neither one of `solve` nor one of the `others` that the call takes."""
-    for name in options:
+    for name in keywords:
         if name not in SOLVER_KEYWORDS and name not in others:
             near = difflib.get_close_matches(name, [*others, *SOLVER_KEYWORDS], 1)
             advice = f"; did you mean {near[0]}=?" if near else ""
             raise TypeError(f"{call}() got an unexpected keyword argument {name!r}{advice}")
 
 
-def check_options(call: str, options: Mapping[str, Any], others: Collection[str] = ()) -> None:
-    """Refuse an unknown keyword, and a `sigma` that was probably meant as the level of the noise."""
-    require_known(call, options, others)
-    method = options.get("method", "auto")
-    # These methods have no other step to give.
-    alone = getattr(method, "name", method) in ("admm", "douglas_rachford", "dual_proximal_gradient")
-    if options.get("sigma") is not None and options.get("tau") is None and not alone:
-        noise = "for the level of the noise, pass noise=" if "noise" in others else "it has no noise= for a noise level"
-        raise ValueError(f"{call}(): sigma= is the solver's dual step, and needs tau= beside it; {noise}")
+def require_applicable(call: str, regularizer: Any, name: str, takers: Collection[str]) -> None:
+    """Refuse the keyword `name` unless the regularizer is one of the `takers`, the named ones that read it."""
+    if not (isinstance(regularizer, str) and regularizer in takers):
+        own = isinstance(regularizer, (Function, tuple, list))
+        advice = "give it to your own function or operator" if own else "drop it"
+        raise ValueError(f"{call}(): {name}= shapes only regularizer={' or '.join(map(repr, takers))}; {advice}")
 
 
-def check_settings(call: str, options: Mapping[str, Any], others: Collection[str] = ()) -> None:
-    """Refuse all that `check_options` does for an image problem, and a setting that its regularizer does not read."""
-    check_options(call, options, (*Settings._fields, "weight", "fidelity", *others))
-    given = options.get("regularizer", "tv")
-    if isinstance(given, str) and given not in REGULARIZERS and not names_model(given):
-        check_regularizer(given, REGULARIZERS)
-    read = REGULARIZERS[given].settings if isinstance(given, str) and given in REGULARIZERS else ()
-    for name in SHAPING:
-        if name not in read and (value := options.get(name)) is not None and (name != "boundary" or value != "neumann"):
-            takers = " or ".join(repr(word) for word, entry in REGULARIZERS.items() if name in entry.settings)
-            advice = (
-                "give it to your own function or operator" if isinstance(given, (Function, tuple, list)) else "drop it"
-            )
-            raise ValueError(f"{call}(): {name}= shapes only regularizer={takers}; {advice}")
-    for name in ("noise", "tgv_ratio", "wavelet_ratio"):
-        if (value := options.get(name)) is not None:
-            require_nonnegative(value if is_number(value) else as_tensor(value, name), name)
+def list_keywords(call: Callable[..., Any]) -> tuple[str, ...]:
+    """List the names of a function's keyword-only arguments."""
+    return tuple(name for name, own in inspect.signature(call).parameters.items() if own.kind is own.KEYWORD_ONLY)
 
 
-def parse_keywords(
-    call: str, options: dict[str, Any], others: Collection[str] = (), **named: Any
-) -> tuple[Settings, dict[str, Any]]:
-    """The checked settings of an image problem, and the options that are left for `solve`.
+# LEAVING
+check_options, check_settings = parse_solver_options, parse_settings
 
-    `named` are the settings in the call's own signature, and `others` its further keywords.
-    """
-    check_settings(call, {**options, **named}, others)
-    return split_settings(options, **named)
+
+def parse_keywords(call: str, options: dict[str, Any], others: Collection[str] = (), **named: Any) -> Any:
+    return parse_settings(call, options, others, **named), {k: v for k, v in options.items() if k not in SETTINGS}

@@ -16,9 +16,7 @@ from torchpdhg.core.layout import mix_colours
 from torchpdhg.core.linalg import Map, solve_cg, solve_positive
 from torchpdhg.core.module import Module
 from torchpdhg.core.scalars import require_count
-from torchpdhg.estimation.noise_level import check_noise, estimate_noise
-from torchpdhg.estimation.noise_model import counts_of
-from torchpdhg.estimation.wiener import Measured, WienerFit, fit_wiener
+from torchpdhg.estimation import CountScale, Measured, WienerFit, check_noise, estimate_noise, fit_wiener
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import Traits
 from torchpdhg.model_files.records import load
@@ -38,17 +36,17 @@ def is_colour(x: Tensor) -> bool:
     return x.ndim == 4 and x.shape[1] == 3 and not x.is_complex()
 
 
-def in_planes(x: Tensor, inverse: bool = False) -> Tensor:
+def decorrelate(x: Tensor, inverse: bool = False) -> Tensor:
     """A colour image as brightness and two colour differences, and any other as it is."""
     return mix_colours(x, inverse) if is_colour(x) else x
 
 
-def _means(x: Tensor) -> Tensor:
+def _average_planes(x: Tensor) -> Tensor:
     return x.mean((-2, -1), keepdim=True)
 
 
 class Penalty(Function):
-    """½‖K·in_planes(x)‖², where the first two of K's filters are multiples of the differences down and across."""
+    """½‖K·decorrelate(x)‖², where the first two of K's filters are multiples of the differences down and across."""
 
     traits = Traits(nonnegative=True, curved=True)
 
@@ -57,11 +55,11 @@ class Penalty(Function):
         self.K = K
 
     def forward(self, x: Tensor) -> Tensor:
-        return tree.dot(x - _means(x), self.gradient(x)) / 2
+        return tree.dot(x - _average_planes(x), self.gradient(x)) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
         # The filters ignore a constant, but their rounding would not.
-        return in_planes(self.K.normal(in_planes(x - _means(x))), inverse=True)
+        return decorrelate(self.K.normal(decorrelate(x - _average_planes(x))), inverse=True)
 
     def lipschitz(self, like: Tensor) -> Tensor:
         return self._norm**2
@@ -87,14 +85,14 @@ class Penalty(Function):
         def by_plane() -> Map:
             mean = near._replace(values=near.values.mean(1, keepdim=True))
             inverse = mean.inverse(K.compute_mean_spectrum, K.compute_normal_diagonal)
-            return lambda r: in_planes(inverse(in_planes(r)), inverse=True)
+            return lambda r: decorrelate(inverse(decorrelate(r)), inverse=True)
 
         local = near.diagonal if near.seen is None else near.diagonal | (near.seen == 0).flatten(1).any(1)
         return choose_map(local, in_colours, by_plane)
 
     def conjugate_bound(self, r: Tensor) -> Tensor:
         """An upper bound on its conjugate at an r of mean zero, from a dual that uses the two differences alone."""
-        flow = Gradient().adjoint_pseudo_inverse(in_planes(r)).movedim(1, -3)
+        flow = Gradient().adjoint_pseudo_inverse(decorrelate(r)).movedim(1, -3)
         curvature = self.K.weights[..., :2, :, :] * self.K.filters[0].square().amax()
         return tree.total(tree.real_product(flow, flow) / curvature) / 2
 
@@ -115,11 +113,11 @@ class Round(Quadratic):
         return self.value_and_gradient(x)[0]
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._within(self.penalty.gradient(x) - self.data.descent(x))
+        return self._within(self.penalty.gradient(x) - self.data.back_project_residual(x))
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         error, slope = self.A(x) - self.data.y, self.penalty.gradient(x)
-        value = (tree.dot(error, error) + tree.dot(x - _means(x), slope)) / 2
+        value = (tree.dot(error, error) + tree.dot(x - _average_planes(x), slope)) / 2
         return value, self._within(slope + self.data.adjoint(error))
 
     def hessian(self, v: Tensor) -> Tensor:
@@ -137,16 +135,16 @@ class Round(Quadratic):
             return tree.dot(residual, residual) / 2
         if not has_float64(x):
             return tree.fill(x, math.inf)
-        wanted = _means(residual)
+        wanted = _average_planes(residual)
 
         def normal(constant: Tensor) -> Tensor:
             return self.data.normal(constant.expand_as(x).contiguous())
 
         steps = min(wanted[0].numel(), MOST_NULL_STEPS)
-        level = solve_cg(lambda v: _means(normal(v)), wanted, None, steps, 1e-6).expand_as(x)
+        level = solve_cg(lambda v: _average_planes(normal(v)), wanted, None, steps, 1e-6).expand_as(x)
         left = residual - (taken := normal(level))
-        unmet = tree.norm(_means(left).expand_as(x)) * tree.norm(x)
-        return tree.dot(level, taken) / 2 + self.penalty.conjugate_bound(left - _means(left)) + unmet
+        unmet = tree.norm(_average_planes(left).expand_as(x)) * tree.norm(x)
+        return tree.dot(level, taken) / 2 + self.penalty.conjugate_bound(left - _average_planes(left)) + unmet
 
     def is_rounding(self, value: Tensor) -> Tensor:
         return value <= (ROUNDING * tree.eps(self.data.y) * tree.norm(self.data.y)) ** 2
@@ -179,6 +177,8 @@ class LearnedRegularizer(Module):
     >>> model(torch.rand(2, 1, 16, 16), noise=0.1).shape, model.filter_bank().shape
     (torch.Size([2, 1, 16, 16]), torch.Size([6, 3, 3]))
     """
+
+    fine_tuning_config = "learned-finetune"
 
     def __init__(self, filters: int = 25, size: int = 5, width: int = 48, rounds: int = 4) -> None:
         super().__init__()
@@ -223,7 +223,7 @@ class LearnedRegularizer(Module):
             limits = problem.preconditioned, TRAINING_STEPS, TRAINING_TOL
             x = solve_positive(lambda v: -problem.gradient(v), problem.hessian, x, *limits)
             rounds.append(x)
-            return x, data.descent(x)
+            return x, data.back_project_residual(x)
 
         with use_full_precision(y):
             data = Measured(A.specialised_for(like), y, like.detach(), 2)
@@ -231,29 +231,31 @@ class LearnedRegularizer(Module):
                 level = estimate_noise(data) if noise is None else check_noise(noise, y)
                 fit = fit_wiener(data, level, TRAINING_STEPS, TRAINING_TOL)
             count = int(torch.randint(2, self.rounds + 2, ())) if self.training else self.rounds
-            x = self._minimised(fit, minimise, count, RECORDED_ROUNDS)
+            x = self._run_rounds(fit, minimise, count, RECORDED_ROUNDS)
         return torch.stack(rounds) if iterates else x
 
-    def _minimised(
+    def _run_rounds(
         self, fit: WienerFit, minimise: Minimise, rounds: int, recorded: int, factor: Any = 1.0, photons: bool = False
     ) -> Tensor:
         """The last of the rounds that start from `fit`. `factor` multiplies their weights."""
         require_count(rounds, "rounds")
-        x, counts = fit.x, counts_of(fit.x) if photons else None
+        x, counts = fit.x, CountScale(fit.x) if photons else None
         gradient = tree.scale(Gradient().normal(x), (fit.noise / fit.detail) ** 2)
-        gradient = gradient if counts is None else gradient / counts.variance(x)
+        gradient = gradient if counts is None else gradient / counts.compute_variance(x)
         for later in reversed(range(rounds)):
             with torch.set_grad_enabled(torch.is_grad_enabled() and later < recorded):
                 if counts is None:
-                    weights = self._weights(x, gradient, fit, factor)
+                    weights = self._predict_weights(x, gradient, fit, factor)
                 else:
-                    variance = counts.variance(x)
+                    variance = counts.compute_variance(x)
                     local = (variance.mean(1, keepdim=True) if is_colour(x) else variance).unsqueeze(-3)
-                    weights = self._weights(counts.stabilised(x), gradient * variance.sqrt(), fit, factor / local)
+                    weights = self._predict_weights(
+                        counts.stabilise(x), gradient * variance.sqrt(), fit, factor / local
+                    )
                 x, gradient = minimise(Penalty(WeightedFilters(self.filter_bank().to(weights), weights)), x, later)
         return x
 
-    def _weights(self, x: Tensor, gradient: Tensor, fit: WienerFit, factor: Any) -> Tensor:
+    def _predict_weights(self, x: Tensor, gradient: Tensor, fit: WienerFit, factor: Any) -> Tensor:
         """m, as (B, …, filters, H, W), from a solution and its penalty's gradient. In denoising those two sum to y."""
         scale, lags = (
             (fit.noise / fit.level) ** 2,
@@ -263,7 +265,7 @@ class LearnedRegularizer(Module):
         conditions = conditions.repeat_interleave(x[0, ..., 0, 0].numel(), 0).to(tree.real_dtype(x))
         # For a blank sample, the product of the two divisors would underflow.
         pair = tree.divide((x - x.mean((-2, -1), True), tree.divide(gradient, scale)), fit.level)
-        logits = self.network(torch.stack([as_planes(in_planes(each)) for each in pair], 2), conditions)
+        logits = self.network(torch.stack([as_planes(decorrelate(each)) for each in pair], 2), conditions)
         shares = logits.contiguous().sigmoid_().reshape(*x.shape[:-2], -1, *x.shape[-2:])
         unit = tree.spread(scale, shares) * factor
         return torch.addcmul(LEAST_WEIGHT * unit, MOST_WEIGHT * unit, shares)
@@ -271,7 +273,7 @@ class LearnedRegularizer(Module):
 
 def load_regularizer(given: str | os.PathLike[str]) -> LearnedRegularizer:
     """The model that `regularizer=` names."""
-    model = _shipped() if given == "learned" else load(given).requires_grad_(False)
+    model = _load_shipped() if given == "learned" else load(given).requires_grad_(False)
     if not isinstance(model, LearnedRegularizer):
         raise ValueError(
             f"{given} is a {type(model).__name__}, not a LearnedRegularizer; a denoiser goes in PlugAndPlay(denoiser)"
@@ -280,7 +282,7 @@ def load_regularizer(given: str | os.PathLike[str]) -> LearnedRegularizer:
 
 
 @cache
-def _shipped() -> nn.Module:
+def _load_shipped() -> nn.Module:
     # Weights that were made in inference mode could never join a graph later.
     with torch.inference_mode(False):
         return load("learned").requires_grad_(False)

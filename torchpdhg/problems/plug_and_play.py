@@ -11,8 +11,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module
 from torchpdhg.core.scalars import require_count
-from torchpdhg.estimation.noise_model import Counts
-from torchpdhg.estimation.wiener import Measured, WienerFit
+from torchpdhg.estimation import CountScale, Measured, WienerFit
 from torchpdhg.functions import Function
 from torchpdhg.model_files.records import load
 
@@ -58,48 +57,48 @@ class PlugAndPlay(Module):
             raise TypeError(
                 f"denoiser must be a shipped name, a model file or a callable (x, sigma), not {model!r:.60}"
             )
-        if type(model).__module__.startswith("torchpdhg.") and not _is_ours(model):
+        if type(model).__module__.startswith("torchpdhg.") and not _is_denoiser(model):
             raise ValueError(f"denoiser is a {type(model).__name__}, which does not take (x, sigma); pass a Denoiser")
         if self._loaded:
             # Averaging several views gains next to nothing here.
             model.views = 1
         self.denoiser, self.steps = model, steps
 
-    def _iterated(
+    def _iterate(
         self,
         data: Measured,
         fit: WienerFit,
         prox: DataProx,
         box: Function,
-        counts: Counts | None,
+        counts: CountScale | None,
         limits: tuple[int, float],
     ) -> Tensor:
         """The result of all steps from `fit`, within the bounds. `limits` are those of `Measured.prox`."""
 
-        def denoised(v: Tensor, level: Tensor, view: int) -> Tensor:
-            z = self._denoised(v if counts is None else counts.stabilised(v), level, view)
-            return box.prox(z if counts is None else counts.restored(z), 1.0)
+        def denoise(v: Tensor, level: Tensor, view: int) -> Tensor:
+            z = self._denoise(v if counts is None else counts.stabilise(v), level, view)
+            return box.prox(z if counts is None else counts.invert(z), 1.0)
 
         x, ratio = fit.x, (LAST / FIRST) ** (1 / self.steps)
-        z = denoised(x, level := FIRST * ratio * fit.level, 0)
+        z = denoise(x, level := FIRST * ratio * fit.level, 0)
         u, carried, latest = x - z, torch.zeros_like(x), [z]
-        noise = data.with_data(data.simulated_noise(fit.noise))
+        noise = data.with_data(data.simulate_noise(fit.noise))
         for step in range(1, self.steps):
             level, u, carried = ratio * level, ratio**2 * u, ratio**2 * carried
             x = prox(x, z - u, rho := COUPLING * (fit.noise / level) ** 2)
             carried = carried + noise.prox(-carried, rho, *limits)
             held = MARGIN * (tree.dot(carried, carried) / x[0].numel() + torch.finfo(level.dtype).tiny).sqrt()
-            z = denoised(x + u, torch.maximum(level, held), step)
+            z = denoise(x + u, torch.maximum(level, held), step)
             u, latest = u + x - z, [z, *latest[: max(self.steps // 4 - 1, 0)]]
         z = box.prox(torch.stack(latest).mean(0), 1.0)
         # A last step on the data alone gains a little, but it would leave the bounds.
         return prox(x, z, LAST_COUPLING * (fit.noise / level) ** 2) if box.traits.zero else z
 
-    def _denoised(self, x: Tensor, level: Tensor, view: int = 0) -> Tensor:
+    def _denoise(self, x: Tensor, level: Tensor, view: int = 0) -> Tensor:
         """For any batch, with a (B,) level. A `Denoiser` sees one of the image's eight turns and mirrorings."""
         if x.is_complex():
-            return torch.complex(*(self._denoised(part, level * 0.5**0.5, view) for part in (x.real, x.imag)))
-        if _is_ours(self.denoiser):
+            return torch.complex(*(self._denoise(part, level * 0.5**0.5, view) for part in (x.real, x.imag)))
+        if _is_denoiser(self.denoiser):
             ndim = self.denoiser.ndim
             if x.ndim < ndim + 2:
                 raise ValueError(
@@ -111,19 +110,19 @@ class PlugAndPlay(Module):
             mirror, turns = ([-1] * (view // 4 % 2), view) if ndim > 1 else ([-1] * (view % 2), 0)
             planes = planes.rot90(turns, (-2, -1)).flip(mirror)
             model = self.denoiser.to(x) if self._loaded else self.denoiser
-            result = _checked(model(planes, level.repeat_interleave(len(planes) // len(x))), planes)
+            result = _check_result(model(planes, level.repeat_interleave(len(planes) // len(x))), planes)
             return result.flip(mirror).rot90(-turns, (-2, -1)).reshape(x.shape)
         # A number carries no gradient, so it is rounded like a step size.
         levels = quantise(level, 64).tolist()
-        return torch.cat([_checked(self.denoiser(one, s), one) for one, s in zip(x.split(1), levels, strict=True)])
+        return torch.cat([_check_result(self.denoiser(one, s), one) for one, s in zip(x.split(1), levels, strict=True)])
 
 
-def _is_ours(model: Any) -> bool:
+def _is_denoiser(model: Any) -> bool:
     """Whether it is a `Denoiser`, which takes any units and a level for each sample."""
     return isinstance(model, nn.Module) and getattr(model, "takes_noise_level", False)
 
 
-def _checked(result: Any, x: Tensor) -> Tensor:
+def _check_result(result: Any, x: Tensor) -> Tensor:
     if not isinstance(result, Tensor):
         raise TypeError(
             f"the denoiser returned a {type(result).__name__}, but must return a tensor; for a Solution, its x"

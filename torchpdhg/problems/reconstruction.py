@@ -1,4 +1,4 @@
-"""One door for any linear measurement."""
+"""Reconstruction from any linear measurement, and its simplest case, denoising."""
 
 from typing import Any
 
@@ -8,19 +8,28 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_finite, widen
 from torchpdhg.core.devices import use_full_precision, wrap_solver_call
-from torchpdhg.core.layout import Images
+from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import get_kind
 from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.core.scalars import require_choice
-from torchpdhg.operators import Diagonal, LinearOperator, Mask
+from torchpdhg.operators import Diagonal, Identity, LinearOperator, Mask
 from torchpdhg.operators.block import Distributed, gather_shards
 from torchpdhg.operators.custom import as_operator
 from torchpdhg.operators.prepared import prepare_operator
-from torchpdhg.problems.keywords import parse_keywords
-from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.restoration import restored
+from torchpdhg.problems.inverse import Inverse
+from torchpdhg.problems.keywords import parse_settings
+from torchpdhg.problems.restoration import restore
+from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
+
+
+class DenoisingProblem(Inverse):
+    """The inverse problem in which the image itself is measured."""
+
+    def __init__(self, y: Any, settings: Settings) -> None:
+        images = as_images(y, settings.ndim)
+        super().__init__(Identity(), images.data, images, settings)
 
 
 @wrap_solver_call
@@ -69,7 +78,9 @@ def reconstruct(
         raise ValueError(f"y has shape {tuple(given.shape)}, but its first axis must be the batch; pass y[None]")
     data = widen(given)
     require_finite(data, "y")
-    settings, options = parse_keywords("reconstruct", options, regularizer=regularizer, ndim=ndim, noise=noise)
+    settings = parse_settings(
+        "reconstruct", options, regularizer=regularizer, fidelity=fidelity, ndim=ndim, noise=noise
+    )
     with use_full_precision(data):
         A, start = compute_first_guess(A, data, real=settings.bounds is not None)
     if start.ndim <= ndim or len(start) != len(data):
@@ -79,11 +90,11 @@ def reconstruct(
         )
     dtype = given.dtype if given.is_complex() == start.is_complex() else start.dtype
     images = Images(start, tuple(start.shape), dtype, "x")
-    return restored(Inverse(A, data, images, fidelity), weight, settings, options)
+    return restore(Inverse(A, data, images, settings), weight)
 
 
 def compute_first_guess(A: LinearOperator, y: Tensor, real: bool = False) -> tuple[LinearOperator, Tensor]:
-    """A, prepared if that spares estimating its norm twice, and Aᴴy/‖A‖²."""
+    """Compute the start Aᴴy/‖A‖², and give A back with its norm kept, so that it is not estimated twice."""
     back = A.adjoint(y)
     if not isinstance(back, Tensor):
         raise ValueError(f"A.H(y) has shape {tree.shapes(back)}, but x must be one tensor; use solve for several")

@@ -1,7 +1,7 @@
 """Sparse regression."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,21 +13,14 @@ from torchpdhg.core.module import match_precision
 from torchpdhg.functions import L1, Bounded, Function, SeparableSum, SquaredL2
 from torchpdhg.operators import Gradient, LinearOperator, Matrix, Stack
 from torchpdhg.operators.matrix import as_matrix
-from torchpdhg.problems.keywords import check_options
-from torchpdhg.problems.regularized import checked_bounds, solve_reshaped
-from torchpdhg.problems.working_set import lasso_by_working_sets, suits_working_sets
+from torchpdhg.problems.inverse import check_bounds, solve_in_layout
+from torchpdhg.problems.keywords import parse_solver_options
+from torchpdhg.problems.working_set import is_wide_and_dense, solve_by_working_sets
 from torchpdhg.solvers.solution import Solution
 
 
-class _Regression(NamedTuple):
-    matrix: Tensor
-    targets: Tensor
-    # Zero coefficients, and the shape and dtype of the result.
-    start: Images
-
-
 class _Centring(LinearOperator):
-    """Takes the mean off the last axis, twice, since once leaves the rounding of a large offset."""
+    """The operator that subtracts the mean along the last axis, twice, since once leaves a large offset's rounding."""
 
     def forward(self, x: Tensor) -> Tensor:
         x = x - x.mean(-1, keepdim=True)
@@ -37,7 +30,8 @@ class _Centring(LinearOperator):
         return self(y)
 
 
-def _regression(A: Any, b: Any) -> _Regression:
+def _check_data(A: Any, b: Any) -> tuple[Tensor, Tensor, Images]:
+    """Check A and b, and give the matrix, the (B, m) targets, and zero coefficients with the result's layout."""
     matrix, targets = as_matrix(A, "A"), as_data(b, "b")
     if targets.ndim not in (1, 2) or targets.shape[-1] != matrix.shape[-2] or matrix.ndim != 2:
         raise ValueError(
@@ -51,11 +45,11 @@ def _regression(A: Any, b: Any) -> _Regression:
     batch = widen(torch.atleast_2d(targets).to(dtype))
     zeros = batch.new_zeros((len(batch), matrix.shape[1]))
     start = Images(zeros, (*targets.shape[:-1], matrix.shape[1]), dtype, "x")
-    return _Regression(match_precision(matrix, batch), batch, start)
+    return match_precision(matrix, batch), batch, start
 
 
-def _penalty(weight: Any, bounds: Any) -> Function:
-    return L1(weight) if bounds is None else Bounded(L1(weight), *checked_bounds(bounds))
+def _make_penalty(weight: Any, bounds: Any) -> Function:
+    return L1(weight) if bounds is None else Bounded(L1(weight), *check_bounds(bounds))
 
 
 @wrap_solver_call
@@ -76,19 +70,19 @@ def lasso(
     >>> lasso(torch.eye(2), torch.tensor([3.0, 0.5]), 1.0, tol=1e-7).x.round(decimals=3)
     tensor([2., 0.])
     """
-    check_options("lasso", options, ("bounds", "intercept"))
-    matrix, targets, start = _regression(A, b)
+    solver = parse_solver_options("lasso", options, ("bounds", "intercept"))
+    matrix, targets, start = _check_data(A, b)
     weight, K, centred = start.weight(weight), Matrix(matrix), targets
     design: LinearOperator = K
     if intercept:
         # The best intercept is the residual's mean, so centred data give the same coefficients.
         centred, matrix = _Centring()(targets), matrix if matrix.is_sparse else _Centring()(matrix.T).T.contiguous()
         design = _Centring() @ K if matrix.is_sparse else Matrix(matrix)
-    if bounds is None and suits_working_sets(matrix, options):
-        solution = lasso_by_working_sets(matrix, centred, weight, options)
+    if bounds is None and options.keys() <= {"tol", "max_iter"} and solver.tol > 0 and is_wide_and_dense(matrix):
+        solution = solve_by_working_sets(matrix, centred, weight, solver)
         solution = replace(solution, x=start.restore(solution.x))
     else:
-        solution = solve_reshaped(start, _penalty(weight, bounds), SquaredL2(centred), design, start.data, options)
+        solution = solve_in_layout(start, _make_penalty(weight, bounds), SquaredL2(centred), design, start.data, solver)
     if not intercept:
         return solution
     residuals = targets - K(solution.x.reshape(start.data.shape).to(targets.dtype))
@@ -104,9 +98,9 @@ def fused_lasso(
     >>> fused_lasso(torch.eye(2), torch.tensor([1.0, 3.0]), 0.0, 0.5, tol=1e-6).x.round(decimals=2)
     tensor([1.5000, 2.5000])
     """
-    check_options("fused_lasso", options, ("bounds",))
-    matrix, targets, start = _regression(A, b)
+    solver = parse_solver_options("fused_lasso", options, ("bounds",))
+    matrix, targets, start = _check_data(A, b)
     jumps = start.weight(tv_weight, "tv_weight")
     g = SeparableSum(SquaredL2(targets), L1(jumps[:, None] if isinstance(jumps, Tensor) else jumps))
     K = Stack(Matrix(matrix), Gradient(1))
-    return solve_reshaped(start, _penalty(start.weight(weight), bounds), g, K, start.data, options)
+    return solve_in_layout(start, _make_penalty(start.weight(weight), bounds), g, K, start.data, solver)

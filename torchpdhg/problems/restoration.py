@@ -1,70 +1,238 @@
-"""The step that all image problems end in: choose the weight, and solve with the kind of prior that was given."""
+"""Solving an image problem: choose any missing weight, then solve once, or in rounds for a prior with a network."""
 
+import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import use_full_precision
-from torchpdhg.estimation.noise_level import spread_of
-from torchpdhg.estimation.weights import default_weight, noise_of
-from torchpdhg.functions import SquaredL2
-from torchpdhg.problems.inverse import FIDELITIES, Context, DataTerm, require_fidelity
-from torchpdhg.problems.learned import solve_learned, solve_plug_and_play
-from torchpdhg.problems.learned_regularizer import LearnedRegularizer
-from torchpdhg.problems.priors import Settings, build_prior, has_network
-from torchpdhg.problems.regularized import Inverse
-from torchpdhg.solvers.solution import Solution
+from torchpdhg.core.devices import is_on_host, use_full_precision
+from torchpdhg.core.linalg import attach_implicit_gradient, solve_cg
+from torchpdhg.core.scalars import MAX_ITER
+from torchpdhg.estimation import CountScale, WienerFit, fit_wiener, measure_spread
+from torchpdhg.functions import Box, Function, SquaredL2, Zero
+from torchpdhg.kernels.tv import is_per_sample
+from torchpdhg.operators import Identity
+from torchpdhg.operators.custom import check_operator, is_unmatched
+from torchpdhg.operators.prepared import list_prepared
+from torchpdhg.operators.simplify import is_identity
+from torchpdhg.problems.inverse import Inverse, as_result, solve_in_layout
+from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Penalty, Round, is_colour
+from torchpdhg.problems.priors import Prior, build_prior, has_network
+from torchpdhg.problems.settings import Settings
+from torchpdhg.solvers.methods.conjugate import ConjugateGradients, can_move
+from torchpdhg.solvers.options import SolverOptions
+from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status
 
 # Beside an ℓ₁ fidelity, a residual of so many times the data's median step marks an outlier. In flat data, this share
 # of their spread stands in for that step.
 OUTLIER, LEAST_ROUGHNESS = 4.0, 0.02
+# The rounds before the last only set its weights, so they stop at this many times the tolerance.
+EARLY_ROUNDS, LOOSEST_TOL = 100, 0.03
+# What leads up to a fixed count of iterations is solved this well, so that its implicit gradient is right.
+FIXED_COUNT_TOL = 1e-8
+# These options of `solve` concern the answer, and so the last round alone. The values turn them off.
+OF_THE_LAST: dict[str, Any] = {"init": None, "callback": None, "progress": False, "certify": False}
+# With any option but these, conjugate gradients give way to the general methods.
+OF_ANY_METHOD = {*OF_THE_LAST, "tol", "max_iter", "check_every", "grad"}
 
 
-def restored(problem: Inverse, weight: Any, settings: Settings, options: dict[str, Any]) -> Solution:
-    """Minimise fidelity(Ax − y) + weight·R(x)."""
-    if problem.shares is None:
-        require_fidelity(problem.fidelity, list(FIDELITIES))
-    images, network = problem.images, has_network(settings.regularizer)
+def restore(problem: Inverse, weight: Any = None) -> Solution:
+    """Minimise a problem's fidelity(Ax − y) + weight·R(x). A weight of None is chosen from the data."""
+    images, settings = problem.images, problem.settings
+    network = has_network(settings.regularizer)
     if weight is not None and not network:
         maps = images.align_directions(weight, settings.ndim)
         prior = build_prior(images, images.weight(weight) if maps is None else maps, settings)
-        return replace(problem.solved(prior, settings, options), weight=weight)
+        return replace(problem.solve(prior, settings.solver), weight=weight)
     with use_full_precision(images.data):
-        # What lies between the steps keeps the working precision.
-        inner, noise = problem._replace(images=images._replace(dtype=images.data.dtype)), None
-        inner = _without_outliers(inner, settings) if network and inner.is_robust else inner
-        # The networks see planes, whatever else x holds.
-        data = inner.measured(min(settings.ndim, 2) if network else settings.ndim)
+        if network:
+            # What lies between the rounds keeps the working precision.
+            problem = _reject_outliers(problem.replace(images=images._replace(dtype=images.data.dtype)))
         if weight is None:
-            noise = noise_of(inner, settings.noise, data)
-            level = noise * inner.noise_factor
-            chosen = level if network else default_weight(inner, level, data, settings)
+            chosen, noise = problem.choose_weight()
             weight, shaped = chosen.detach(), tree.spread(chosen, images.data)
         else:
-            shaped = images.weight(weight)
-        if network:
-            run = solve_learned if isinstance(settings.regularizer, LearnedRegularizer) else solve_plug_and_play
-            solution = run(inner, data, shaped, settings, options)
+            noise, shaped = None, images.weight(weight)
+        if isinstance(settings.regularizer, LearnedRegularizer):
+            solution = _solve_learned(problem, shaped)
+        elif network:
+            solution = _run_plug_and_play(problem, shaped)
         else:
-            solution = problem.solved(build_prior(images, shaped, settings), settings, options)
+            solution = problem.solve(build_prior(images, shaped, settings), settings.solver)
     return replace(solution, x=solution.x.to(images.dtype), weight=weight, noise=tree.detach(noise))
 
 
-def _without_outliers(problem: Inverse, settings: Settings) -> Inverse:
-    """Least squares on the measurements that TV's fit does not reject (Cai, Chan and Nikolova 2008).
+def _reject_outliers(problem: Inverse) -> Inverse:
+    """Turn a robust fidelity into least squares on the measurements that TV's fit keeps (Cai, Chan and Nikolova 2008).
 
     A network would take outliers for detail, and lower its weights until they stayed.
     """
+    settings, fidelity = problem.settings, problem.settings.fidelity
+    if not (fidelity.traits.norm if isinstance(fidelity, Function) else fidelity == "l1"):
+        return problem
     with torch.no_grad():
-        robust = restored(problem, None, Settings("tv", settings.ndim, settings.bounds), {"tol": 1e-3})
-        y, fitted = problem.y, problem.A(problem.whole(robust))
+        by_tv = Settings("tv", fidelity, settings.ndim, settings.bounds, solver=SolverOptions(tol=1e-3))
+        y, fitted = problem.y, problem.A(problem.get_uncropped(restore(problem.replace(settings=by_tv))))
         steps = y.flatten(1).diff().abs()
-        roughness = torch.maximum(steps.median(1).values, LEAST_ROUGHNESS * spread_of(y))
+        roughness = torch.maximum(steps.median(1).values, LEAST_ROUGHNESS * measure_spread(y))
         kept = ((y - fitted).abs() <= tree.spread(OUTLIER * roughness, y)).to(tree.real_dtype(y))
+    return problem.replace(settings=settings._replace(fidelity="l2"), inliers=kept)
 
-    def term(context: Context) -> DataTerm:
-        return context.composite(problem.A, y, lambda index: SquaredL2(y[index], kept[index]))
 
-    return problem._replace(fidelity="weighted", shares=kept, term=term)
+def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
+    """Solve the rounds of a `LearnedRegularizer`, and give the last one's solution with the iterations of all."""
+    settings, options, data = problem.settings, problem.settings.solver, problem.measured
+    if settings.ndim < 2:
+        raise ValueError("a learned regularizer is for images and volumes; with ndim=1 use 'tv' or 'tgv'")
+    noise, factor = _split_weight(problem, weight)
+    if data.y.ndim == 4 and is_colour(data.like):
+        # In a grey picture saved as colour the channels share their noise, and brightness holds all of it.
+        noise = torch.where((data.y == data.y[:, :1]).flatten(1).all(1), 3**0.5 * noise, noise)
+    fit, implicit = _fit_first_estimate(problem, noise), options.tol > 0 and options.grad in ("auto", "implicit")
+    direct = problem.is_least_squares and implicit and not is_unmatched(data.A) and options.changed <= OF_ANY_METHOD
+    curvature, solutions = problem.measure_curvature(fit.noise), list[Solution]()
+
+    def minimise(penalty: Penalty, x: Tensor, later: int) -> tuple[Tensor, Tensor]:
+        own, stated = _loosen(options) if later else options, penalty
+        with warnings.catch_warnings():
+            if later:
+                warnings.simplefilter("ignore", ConvergenceWarning)
+            if direct:
+                solution = _solve_round_by_cg(problem, Round(data, penalty), x, own, not later)
+            else:
+                stated = Penalty(penalty.K._replace(weights=tree.scale(penalty.K.weights, curvature)))
+                solution = _solve_with_penalty(problem, stated, x, own)
+        solutions.append(replace(solution, auxiliary=None if later else stated.K.weights))
+        x = problem.get_uncropped(solution)
+        # Without bounds the two are equal at the solution, and the first is the more exact before it.
+        return x, data.back_project_residual(x) if direct and settings.bounds is None else penalty.gradient(x)
+
+    model = settings.regularizer
+    model._run_rounds(fit, minimise, model.rounds, model.rounds, factor, settings.fidelity == "kl")
+    last = solutions[-1]
+    fused = is_on_host(data.like) and (implicit or not last.x.requires_grad)
+    return replace(
+        last,
+        iterations=torch.stack([each.iterations for each in solutions]).sum(0),
+        auxiliary=last.auxiliary[problem.images.inside(last.auxiliary)],
+        backend="fused" if fused else "torch",
+        method_note=f"{last.method_note}, in the last of {len(solutions)} round(s) of a learned regularizer",
+        backend_note="a kernel ran the filters" if fused else "the filters ran in torch",
+    )
+
+
+def _solve_round_by_cg(
+    problem: Inverse, objective: Round, start: Tensor, options: SolverOptions, last: bool
+) -> Solution:
+    """Minimise a round's quadratic within any bounds by conjugate gradients, and attach its implicit gradient."""
+    box, bounded = _make_box(problem), problem.settings.bounds is not None
+    with torch.no_grad():
+        gap_from = 0 if options.callback or options.progress else options.max_iter
+        method = ConjugateGradients(options.tol * last, gap_from, bool(options.certify))
+        own = replace(options, smooth=objective, method=method)
+        solution = solve_in_layout(problem.images, box, None, None, start.detach(), own)
+        x, free = problem.get_uncropped(solution), torch.ones((), dtype=torch.bool, device=start.device)
+    if not torch.is_grad_enabled():
+        return solution
+    if bounded:
+        with torch.no_grad():
+            free = can_move(box, x, descent := -objective.gradient(x))
+        # The entries that are held move with their bounds.
+        x = torch.where(free, x, box.prox(x + descent.sign() * (1 + x.abs()), 1.0))
+
+    def invert_hessian(grad: Tensor) -> Tensor:
+        matrix, preconditioner = (lambda v, f=f: free * f(v) for f in (objective.hessian, objective.preconditioned))
+        with use_full_precision(grad):
+            return solve_cg(matrix, free * grad, None, MAX_ITER, 0.1 * math.sqrt(options.tol), preconditioner)
+
+    x = attach_implicit_gradient(x, lambda v: -objective.gradient(v), invert_hessian)
+    return as_result(replace(solution, x=x), problem.images)
+
+
+def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
+    """Take the steps of a `PlugAndPlay` prior. The solver's options apply to the data problem of each step."""
+    prior, options, data = problem.settings.regularizer, problem.settings.solver, problem.measured
+    if refused := [name for name in OF_THE_LAST if getattr(options, name)]:
+        raise ValueError(f"plug-and-play takes a fixed number of steps and proves nothing, so it has no {refused[0]}=")
+    # No solve may follow that would test the adjoint.
+    for operator, like in list_prepared(data.A):
+        check_operator(operator, like)
+    noise, factor = _split_weight(problem, weight)
+    if isinstance(factor, Tensor):
+        raise ValueError("a denoiser takes one noise level for each sample, so weight cannot be a map")
+    fit, box, limits = _fit_first_estimate(problem, noise), _make_box(problem), _choose_cg_limits(options.tol)
+    curvature = problem.measure_curvature(fit.noise)
+    counts = CountScale(fit.x) if problem.settings.fidelity == "kl" else None
+
+    def prox(x: Tensor, point: Tensor, rho: Tensor) -> Tensor:
+        if problem.is_least_squares:
+            return data.prox(point, rho, *limits)
+        pull = SquaredL2(point, tree.spread(rho * curvature, x) / (1 if counts is None else counts.compute_variance(x)))
+        return problem.get_uncropped(_solve_with_penalty(problem, pull, x, _loosen(options)))
+
+    if problem.is_least_squares and is_identity(data.A):
+        x, steps = box.prox(prior._denoise(data.y, fit.noise), 1.0), 1
+    else:
+        x, steps = prior._iterate(data, fit, prox, box, counts, limits), prior.steps
+    unknown, never = tree.fill(x, math.nan), torch.zeros(len(x), dtype=torch.bool, device=x.device)
+    solution = Solution(
+        x=x,
+        y=None,
+        status_code=never + Status.COMPLETED.value,
+        certified=never,
+        iterations=never + steps,
+        objective=unknown,
+        gap=unknown,
+        primal_residual=unknown,
+        dual_residual=unknown,
+        method="plug_and_play",
+        backend="torch",
+        method_note=f"took {steps} step(s) of plug-and-play, which minimises no objective and proves nothing",
+    )
+    return as_result(solution, problem.images)
+
+
+def _split_weight(problem: Inverse, weight: Tensor | float) -> tuple[Tensor, Any]:
+    """Split a network's weight into a (B,) noise level and, for a map, a factor on the weights of the filters."""
+    level = tree.fill(problem.y, 0.0)
+    if not isinstance(weight, Tensor) or is_per_sample(weight):
+        return level + (weight.reshape(-1) if isinstance(weight, Tensor) else weight), 1.0
+    if weight.ndim == 4 and weight.shape[1] == 3:
+        raise ValueError("a learned regularizer mixes the three colours, so weight must be the same for all of them")
+    mean = weight.mean(tuple(range(1, weight.ndim)), keepdim=True)
+    return level + mean.reshape(-1), problem.images.extend(tree.ratio(weight, mean, 1.0)).square().unsqueeze(-3)
+
+
+def _fit_first_estimate(problem: Inverse, noise: Tensor) -> WienerFit:
+    fit = fit_wiener(problem.measured, noise, *_choose_cg_limits(problem.settings.solver.tol))
+    return fit._replace(level=problem.error_factor * fit.level)
+
+
+def _choose_cg_limits(tol: float) -> tuple[int, float]:
+    """Choose the most steps and the relative residual for a linear solve that only leads up to the answer."""
+    accuracy = min(3 * math.sqrt(tol or FIXED_COUNT_TOL), 0.04)
+    return round(-15 * math.log(accuracy)), accuracy
+
+
+def _loosen(options: SolverOptions) -> SolverOptions:
+    """Loosen the solver's options for a solve that only leads up to the answer."""
+    return replace(options, tol=max(min(EARLY_ROUNDS * options.tol, LOOSEST_TOL), options.tol), **OF_THE_LAST)
+
+
+def _make_box(problem: Inverse) -> Function:
+    return Zero() if problem.settings.bounds is None else Box(*problem.align_bounds())
+
+
+def _solve_with_penalty(problem: Inverse, penalty: Function, guess: Tensor, options: SolverOptions) -> Solution:
+    """Minimise a problem's fidelity plus penalty(x) by any method, with a new first guess."""
+    moved = problem.replace(images=problem.images._replace(data=guess[problem.images.inside(guess)]))
+    return moved.solve(Prior(penalty, Identity(), False), options)
+
+
+# LEAVING
+def restored(problem: Any, weight: Any, settings: Settings, options: dict[str, Any]) -> Solution:
+    return restore(problem.convert(settings._replace(solver=SolverOptions(**options))), weight)

@@ -1,0 +1,155 @@
+"""The table of named regularizers. A new one is a builder and an entry here, and needs no other change.
+
+The command line lists the names without importing torch, so each builder imports what it needs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchpdhg.core.layout import Images
+    from torchpdhg.functions import Function
+    from torchpdhg.operators import LinearOperator
+    from torchpdhg.problems.settings import Settings
+
+    Weight = Tensor | float
+    Terms = tuple[Function, LinearOperator]
+
+# Huber's default width, as a share of the start image's standard deviation.
+HUBER_SHARE = 0.05
+
+
+class Regularizer(NamedTuple):
+    """A named regularizer: how to state weight·R(x) as g(Kx), and what its default weight depends on."""
+
+    build: Callable[[Images, Weight, Settings], Terms]
+    # The default weight, as a multiple of TV's.
+    weight: float
+    # Whether the channels share one norm.
+    joins_channels: bool
+    # The fields of `Settings` that shape it. A call that gives those of another regularizer is refused.
+    settings: tuple[str, ...]
+    # Whether it is a norm of first differences. Clamping x to an interval never raises such a one.
+    first_order: bool = False
+
+
+def align_with_bands(images: Images, weight: Weight) -> Any:
+    """Shape a weight map to broadcast against Kx, which has an axis of directions or bands and covers any margins."""
+    from torchpdhg.kernels.tv import is_per_sample
+
+    if isinstance(weight, (int, float)):
+        return weight
+    if weight.ndim > images.data.ndim:
+        return images.extend(weight)
+    return (weight if is_per_sample(weight) else images.extend(weight))[:, None]
+
+
+def _differs_by_channel(weight: Weight | None, settings: Settings) -> bool:
+    return any(length > 1 for length in getattr(weight, "shape", ())[1 : -settings.ndim])
+
+
+def _list_norm_axes(images: Images, settings: Settings, weight: Weight | None = None) -> range:
+    """List the axes of Kx that share one norm, which are the directions and channels. A weight must not vary there."""
+    if _differs_by_channel(weight, settings):
+        raise ValueError(
+            f"the channels of {settings.name!r} share one norm, so weight must be the same for all of them"
+        )
+    return range(1, images.data.ndim - settings.ndim + 1)
+
+
+def _make_gradient(settings: Settings) -> LinearOperator:
+    from torchpdhg.operators import Gradient
+
+    return Gradient(settings.ndim, settings.boundary, settings.spacing)
+
+
+def _build_tv(images: Images, weight: Weight, settings: Settings) -> Terms:
+    from torchpdhg.functions import L21
+    from torchpdhg.functions.simplify import absorb_weights
+
+    aligned, axes, K = align_with_bands(images, weight), _list_norm_axes(images, settings), _make_gradient(settings)
+    if _differs_by_channel(weight, settings):
+        return absorb_weights(L21(1.0, axes), K, aligned)
+    return L21(aligned, axes), K
+
+
+def _build_anisotropic_tv(images: Images, weight: Weight, settings: Settings) -> Terms:
+    from torchpdhg.functions import L1
+
+    return L1(align_with_bands(images, weight)), _make_gradient(settings)
+
+
+def _build_huber(images: Images, weight: Weight, settings: Settings) -> Terms:
+    from torch.linalg import vector_norm
+
+    from torchpdhg.functions import Huber
+
+    if settings.delta is None:
+        x, axes = images.data, tuple(range(1, images.data.ndim))
+        delta = HUBER_SHARE * (
+            vector_norm(x - x.mean(axes, keepdim=True), dim=axes, keepdim=True) / x[0].numel() ** 0.5
+        )
+    else:
+        delta = images.weight(settings.delta, "delta")
+    g = Huber(
+        align_with_bands(images, weight), align_with_bands(images, delta), _list_norm_axes(images, settings, weight)
+    )
+    return g, _make_gradient(settings)
+
+
+def _build_tgv(images: Images, weight: Weight, settings: Settings) -> Terms:
+    from torchpdhg.functions import L21, SeparableSum
+    from torchpdhg.operators.block import SecondOrder
+
+    aligned, axes = align_with_bands(images, weight), _list_norm_axes(images, settings, weight)
+    g = SeparableSum(L21(aligned, axes), L21(aligned * settings.tgv_ratio, axes))
+    return g, SecondOrder(settings.ndim, settings.boundary, settings.spacing)
+
+
+def _build_wavelet(images: Images, weight: Weight, settings: Settings) -> Terms:
+    from torchpdhg.functions import L1
+    from torchpdhg.operators import Wavelet
+
+    if any(length > 1 for length in getattr(weight, "shape", ())[-settings.ndim :]):
+        raise ValueError("wavelet coefficients are not pixels, so weight cannot be a map; pass one per sample")
+    levels = 3 if settings.levels is None else settings.levels
+    return L1(weight), Wavelet(settings.wavelet or "db4", levels, settings.ndim)
+
+
+def _build_stationary_wavelet(images: Images, weight: Weight, settings: Settings) -> Terms:
+    from torchpdhg.functions import L1
+    from torchpdhg.operators import StationaryWavelet
+
+    # Once every shift counts, shorter filters do as well.
+    levels = 2 if settings.levels is None else settings.levels
+    return L1(align_with_bands(images, weight)), StationaryWavelet(settings.wavelet or "db2", levels, settings.ndim)
+
+
+def _build_tv_wavelet(images: Images, weight: Weight, settings: Settings) -> Terms:
+    from torchpdhg.functions import L21, SeparableSum
+    from torchpdhg.operators import Stack
+
+    sparsity, wavelet = _build_wavelet(images, weight * settings.wavelet_ratio, settings)
+    variation = L21(align_with_bands(images, weight), _list_norm_axes(images, settings))
+    return SeparableSum(variation, sparsity), Stack(_make_gradient(settings), wavelet)
+
+
+OF_DIFFERENCES, OF_WAVELETS = ("boundary", "spacing"), ("wavelet", "levels")
+REGULARIZERS = {
+    "tv": Regularizer(_build_tv, 1.0, True, OF_DIFFERENCES, first_order=True),
+    "tv_aniso": Regularizer(_build_anisotropic_tv, 0.8, False, OF_DIFFERENCES, first_order=True),
+    "huber": Regularizer(_build_huber, 1.0, True, (*OF_DIFFERENCES, "delta"), first_order=True),
+    "tgv": Regularizer(_build_tgv, 1.0, True, (*OF_DIFFERENCES, "tgv_ratio")),
+    "wavelet": Regularizer(_build_wavelet, 1.7, False, OF_WAVELETS),
+    "ti_wavelet": Regularizer(_build_stationary_wavelet, 1.7, False, OF_WAVELETS),
+    "tv_wavelet": Regularizer(_build_tv_wavelet, 0.7, True, (*OF_DIFFERENCES, *OF_WAVELETS, "wavelet_ratio")),
+}
+
+
+# LEAVING
+_MRI = dict(zip(REGULARIZERS.values(), (0.22, 0.18, 0.22, 0.18, 0.37, 0.55, 0.13)))
+Regularizer.mri_weight = property(_MRI.get)

@@ -1,0 +1,40 @@
+"""The record that holds the keywords of an image problem."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from torchpdhg.solvers.options import SolverOptions
+
+
+class Settings(NamedTuple):
+    """Every keyword of an image problem but its weight. `denoise` says what each means."""
+
+    regularizer: Any = "tv"
+    fidelity: Any = "l2"
+    ndim: int = 2
+    bounds: tuple[Any, Any] | None = None
+    noise: Any = None
+    boundary: str = "neumann"
+    spacing: Any = None
+    delta: Any = None
+    tgv_ratio: float = 2.0
+    wavelet: str | None = None
+    levels: int | None = None
+    wavelet_ratio: float = 0.5
+    solver: SolverOptions = SolverOptions()
+    # The solver's keywords that the caller left out, for which a problem may have defaults of its own.
+    unset: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str | None:
+        """The name of the regularizer, or None if it is a function, a pair (g, K) or a network."""
+        return self.regularizer if isinstance(self.regularizer, str) else None
+
+    def with_solver(self, **changes: Any) -> "Settings":
+        """Copy the settings with some of the solver's options changed."""
+        unset = tuple([name for name in self.unset if name not in changes])
+        return self._replace(solver=replace(self.solver, **changes), unset=unset)
+
+    def with_defaults(self, **defaults: Any) -> "Settings":
+        """Copy the settings with new values for those of the solver's options that the caller did not give."""
+        return self.with_solver(**{name: value for name, value in defaults.items() if name in self.unset})
