@@ -13,7 +13,7 @@ from tests.support.commands import run
 from tests.support.sinograms import chords as fan_chords
 from tests.support.sinograms import turn
 from tests.support.volumes import balls, chords, relative_error
-from torchpdhg.ct.axis import mirror_axis
+from torchpdhg.ct.axis import locate_mirror_axis
 from torchpdhg.ct.orientation import is_axis_along_rows
 
 BEAM = {"source_distance": 8.0, "detector_distance": 24.0, "detector_pixel": 0.4}
@@ -98,7 +98,7 @@ def test_few_views_of_a_cut_off_object_show_the_axis_by_their_symmetry():
     views = scan(turn(36, 360), noise=0.003, detector_pixel=0.15, centre=21.2)
     survey = pdhg.pipelines.CTPipeline(angles="0:360", **BEAM | {"detector_pixel": 0.15}).survey(views.numpy())
     assert survey.axis.at(13.5) == pytest.approx(21.2, abs=0.25)
-    assert mirror_axis(torch.randn(36, 28, 40).std(0), None, 1.0) is None
+    assert locate_mirror_axis(torch.randn(36, 28, 40).std(0), None, 1.0) is None
 
 
 def test_posts_at_the_edges_are_not_a_drifting_beam_and_shaded_corners_not_the_open_one():

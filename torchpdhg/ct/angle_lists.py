@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.ct.angle_units import UNITS, convert_minutes, find_unit
-from torchpdhg.ct.nexus import angle_unit
+from torchpdhg.ct.nexus import read_angle_unit
 from torchpdhg.ct.reading import ANGLE_NAMES
 from torchpdhg.files.formats import PROJECTIONS, as_container, find_format, is_path, read_content
 from torchpdhg.storage.reading import NUMBER, FileError, read_lines, require_readable, translate_errors
@@ -33,7 +33,7 @@ def read_angles(source: Any, counts: Collection[int]) -> tuple[np.ndarray, str |
             raise FileError(
                 container.path, f"holds no array of numbers named angles, but {container.describe_arrays()}"
             )
-        return np.array(container.whole(name), float).ravel(), angle_unit(container.arrays[name])
+        return np.array(container.whole(name), float).ravel(), read_angle_unit(container.arrays[name])
 
 
 def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | None]:
@@ -41,7 +41,7 @@ def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | N
     with translate_errors(path, "a list of numbers"):
         # The heading may name a total too, so only lines that end in numbers are dropped.
         lines = ["" if re.fullmatch(SUMMARY, line) else line for line in map(str.lower, read_lines(path))]
-        lines, headed, places = _headed_column([convert_minutes(path, line) for line in lines])
+        lines, headed, places = _find_headed_column([convert_minutes(path, line) for line in lines])
     bodies = [re.sub(UNITS + r"|[\[\]]", "", re.split(r"#(?!n/a|[\w/]+[!?])|%|//", line)[0]).strip() for line in lines]
     filled = [number for number, body in enumerate(bodies) if re.search(r"[^\s,;\"'|]", body)]
     numeric = [number for number in filled if not re.sub(NUMBER + r"|[\s,;:\"'|]", "", bodies[number])]
@@ -55,17 +55,19 @@ def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | N
     titles = [line for line in lines[: numeric[0]] if line.strip(" \t,;\"'")]
     heading = titles[-1] if titles else ""
     with translate_errors(path, "a list of numbers"):
-        rows = _rows(path, [bodies[own] for own in sorted(numeric, key=lambda own: places.get(own, math.inf))], heading)
+        rows = _parse_rows(
+            path, [bodies[own] for own in sorted(numeric, key=lambda own: places.get(own, math.inf))], heading
+        )
     if len(rows[0]) == 1 and len(rows) > 2 and rows[0][0] == len(rows) - 1 in counts and len(rows) not in counts:
         rows = rows[1:]
     unit = find_unit(path, heading, (lines[number] for number in numeric))
-    if len(rows) > 2 and len(rows[-1]) < len(rows[0]) and _ends_in_total([row[-1] for row in rows], counts):
+    if len(rows) > 2 and len(rows[-1]) < len(rows[0]) and _has_total([row[-1] for row in rows], counts):
         rows = rows[:-1]
-    angles = _column(path, rows, counts)
-    return angles[:-1] if _ends_in_total(angles, counts) else angles, unit
+    angles = _choose_column(path, rows, counts)
+    return angles[:-1] if _has_total(angles, counts) else angles, unit
 
 
-def _ends_in_total(values: Any, counts: Collection[int]) -> bool:
+def _has_total(values: Any, counts: Collection[int]) -> bool:
     """Whether the last value is the sum of the others, and is either one too many or far beyond them."""
     *others, last = values
     is_extra = len(values) not in counts and len(others) in counts
@@ -73,7 +75,7 @@ def _ends_in_total(values: Any, counts: Collection[int]) -> bool:
     return is_sum and (is_extra or abs(last) > 2 * max(map(abs, others)))
 
 
-def _headed_column(lines: list[str]) -> tuple[list[str], int | None, dict[int, int]]:
+def _find_headed_column(lines: list[str]) -> tuple[list[str], int | None, dict[int, int]]:
     """The column that a table's heading names as the angles, the heading's line, and each line's index.
 
     With no such heading, all the lines stay as they are.
@@ -90,7 +92,7 @@ def _headed_column(lines: list[str]) -> tuple[list[str], int | None, dict[int, i
             rows = [[] if re.match(r"\s*(#|%|//|```|$)", own) else cells(own, separator) for own in lines[number + 1 :]]
             if {len(row) for row in rows if row} == {len(names)}:
                 column = [(row[named[0]].strip() or "(empty)") if row else "" for row in rows]
-                if not (separator == "," and _may_be_fractions(rows, column)):
+                if not (separator == "," and _has_fractions(rows, column)):
                     numbered = {place: row for place, row in enumerate(rows, number + 1) if row}
                     places = _read_index(names, named[0], numbered)
                     return [*[""] * number, names[named[0]], *column], number, places
@@ -110,14 +112,14 @@ def _read_index(names: list[str], angles: int, rows: dict[int, list[str]]) -> di
     return {}
 
 
-def _may_be_fractions(rows: list[list[str]], column: list[str]) -> bool:
+def _has_fractions(rows: list[list[str]], column: list[str]) -> bool:
     """A title with a comma may stand above decimal commas, whose digits rise and fall."""
     if not all(re.fullmatch(r"-?\d+,\d+", ",".join(row).strip()) for row in rows if row):
         return False
     return len(set(np.sign(np.diff([int(cell) for cell in column if cell])))) > 1
 
 
-def _rows(path: Path, lines: list[str], heading: str) -> list[list[float]]:
+def _parse_rows(path: Path, lines: list[str], heading: str) -> list[list[float]]:
     if any('"' in line for line in lines) and not any(re.search(r"[;\t]", line) for line in lines):
         lines = [";".join(cells) for cells in csv.reader(lines, skipinitialspace=True)]
     rows = [[word.strip(",") for word in re.findall(r"[^\s;:\"'|]+", line) if word.strip(",")] for line in lines]
@@ -153,7 +155,7 @@ def _is_index(column: np.ndarray) -> bool:
     return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())
 
 
-def _column(path: Path, rows: list[list[float]], counts: Collection[int]) -> np.ndarray:
+def _choose_column(path: Path, rows: list[list[float]], counts: Collection[int]) -> np.ndarray:
     everything = np.concatenate(rows)
     if len(rows) == 1 or len(everything) == len(rows) or (len(everything) in counts and len(rows) not in counts):
         return everything

@@ -12,7 +12,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core.devices import fall_back_to_cpu
-from torchpdhg.ct.sinograms import AIR, arc_of, as_sinogram, build_radon, is_cut_off, require_line_integrals, typical
+from torchpdhg.ct.sinograms import (
+    AIR,
+    as_sinogram,
+    build_radon,
+    is_cut_off,
+    measure_arc,
+    measure_typical_ray,
+    require_line_integrals,
+)
 from torchpdhg.estimation.noise_model import estimate_row_noise
 from torchpdhg.operators import LinearOperator, Radon
 from torchpdhg.operators.block import PerSample, as_per_sample
@@ -46,12 +54,10 @@ def find_centre(sinogram: Any, *, angles: Any, **geometry: Any) -> float:
     """
     data = as_sinogram(sinogram).detach()
     require_line_integrals(data)
-    return centre_or_middle(
-        located_centre(data.reshape(-1, *data.shape[-2:]).mean(0), angles, geometry), data.shape[-1]
-    )
+    return choose_centre(locate_centre(data.reshape(-1, *data.shape[-2:]).mean(0), angles, geometry), data.shape[-1])
 
 
-def centre_or_middle(found: float | None, detectors: int) -> float:
+def choose_centre(found: float | None, detectors: int) -> float:
     if found is None:
         warnings.warn(
             "the rotation axis cannot be found from these views, so the detector's middle is taken; give the centre",
@@ -60,24 +66,24 @@ def centre_or_middle(found: float | None, detectors: int) -> float:
     return (detectors - 1) / 2 if found is None else found
 
 
-def located_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:
+def locate_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:
     if torch.compiler.is_dynamo_compiling():
         # The search branches on values at every step, so a compiler has nothing to gain.
-        return torch.compiler.disable(located_centre)(sinogram, angles, geometry)
+        return torch.compiler.disable(locate_centre)(sinogram, angles, geometry)
     data = sinogram.cpu().double()
     with torch.device("cpu"):
         A = build_radon(data, torch.as_tensor(angles).detach(), 1, {**geometry, "pixel": 1e-30, "centre": None})
         if not data.any():
             return A.centre
-        rough = None if is_cut_off(data[None]) else _by_moments(data, A)
-        found = _by_opposites(data, A, rough)
+        rough = None if is_cut_off(data[None]) else _locate_by_moments(data, A)
+        found = _locate_by_opposites(data, A, rough)
     # Moments are exact on clean data, but beam hardening and drift bias them.
     return rough if found is None or (rough is not None and abs(found - rough) < AGREEMENT) else found
 
 
-def _by_moments(data: Tensor, A: Radon) -> float | None:
+def _locate_by_moments(data: Tensor, A: Radon) -> float | None:
     """Round the true axis, a view's first moment is a sum of harmonics of its angle, with no constant."""
-    data, index = _without_air(data), torch.arange(A.detectors, dtype=torch.float64)
+    data, index = _subtract_air(data), torch.arange(A.detectors, dtype=torch.float64)
     harmonics = 1 if A.source_distance is None else max(min(FAN_HARMONICS, (len(data) - 2) // 4), 1)
     phases = A.angles[:, None] * torch.arange(1, harmonics + 1)
     design = torch.cat([torch.ones_like(phases[:, :1]), phases.cos(), phases.sin()], 1)
@@ -97,10 +103,10 @@ def _by_moments(data: Tensor, A: Radon) -> float | None:
     return A.centre if abs(centre - A.centre) < min(2 * error, 1) else None
 
 
-def _without_air(data: Tensor) -> Tensor:
+def _subtract_air(data: Tensor) -> Tensor:
     """A beam that drifts leaves a level in the air, which has a long lever. Each view's is taken off, as a line."""
-    index, level = torch.arange(data.shape[1], dtype=data.dtype), AIR * typical(data[None])[0]
-    seen = (_smoothed(data) > level).any(0).nonzero()[:, 0]
+    index, level = torch.arange(data.shape[1], dtype=data.dtype), AIR * measure_typical_ray(data[None])[0]
+    seen = (_smooth(data) > level).any(0).nonzero()[:, 0]
     margin = 3 + data.shape[1] // 50
     air = (index < seen.min() - margin) | (index > seen.max() + margin) if len(seen) else index < 0
     if not (air[0] and air[-1]):
@@ -109,7 +115,7 @@ def _without_air(data: Tensor) -> Tensor:
     return (data - (line @ torch.linalg.pinv(line[air]) @ data[:, air].T).T) * ~air
 
 
-def _smoothed(data: Tensor) -> Tensor:
+def _smooth(data: Tensor) -> Tensor:
     padded, total = functional.pad(data[:, None], [3, 3], "replicate")[:, 0], torch.zeros_like(data)
     for first, tap in enumerate([1, 6, 15, 20, 15, 6, 1]):
         total.add_(padded[:, first : first + data.shape[1]], alpha=tap / 64)
@@ -125,14 +131,14 @@ def pair_opposites(
     most `most` views are taken, in the order of their angles. The result is None if there is nothing to compare.
     Centres of shape (K, 1, 1) give the opposites and the mask a first axis.
     """
-    arc = arc_of(A.angles)
+    arc = measure_arc(A.angles)
     if arc.is_full:
         # Rounding would choose where an even turn starts, and with that the views that are compared.
         first = ((A.angles + 1e-6) % (2 * math.pi)).argmin()
         arc = arc._replace(start=float(A.angles[first] - arc.widths[first] / 2))
     places, order = ((A.angles - arc.start) % (2 * math.pi)).sort()
     distinct = places.diff(prepend=places[:1] - 1) > 1e-6
-    places, data, index = places[distinct], _smoothed(data[order][distinct]), torch.arange(A.detectors).double()
+    places, data, index = places[distinct], _smooth(data[order][distinct]), torch.arange(A.detectors).double()
     step = float(arc.widths.max())
     # In a parallel beam a view may have its exact opposite, however few there are. In a fan only a stray ray has.
     if len(places) < 2 or A.detectors < 2 or not (close or A.source_distance is None):
@@ -168,8 +174,8 @@ def pair_opposites(
     return pair
 
 
-def _by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
-    close = arc_of(A.angles).widths.max() < (
+def _locate_by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
+    close = measure_arc(A.angles).widths.max() < (
         NEAR_VIEWS if A.source_distance is None or rough is not None else COARSE_VIEWS
     )
     if (pair := pair_opposites(data, A, bool(close), COMPARED)) is None:
@@ -204,12 +210,12 @@ def find_each_centre(samples: Tensor, locate: Callable[[Tensor], float | None]) 
     One that shows none takes the median of the others, or failing that what their mean shows.
     """
     if len(samples) == 1:
-        return [centre_or_middle(locate(samples[0]), samples.shape[-1])]
+        return [choose_centre(locate(samples[0]), samples.shape[-1])]
     # Noise alone would sometimes match its mirror image by chance.
-    objects = [_holds_object(sample) for sample in samples]
+    objects = [_has_object(sample) for sample in samples]
     found = [locate(sample) if held else None for sample, held in zip(samples, objects, strict=True)]
     shown = [centre for centre in found if centre is not None]
-    common = statistics.median_low(shown) if shown else centre_or_middle(locate(samples.mean(0)), samples.shape[-1])
+    common = statistics.median_low(shown) if shown else choose_centre(locate(samples.mean(0)), samples.shape[-1])
     if shown and (lost := [n for n, centre in enumerate(found) if centre is None and objects[n]]):
         warnings.warn(
             f"the rotation axis cannot be found from the views of {name_samples(lost)}, so that of the others, "
@@ -219,7 +225,7 @@ def find_each_centre(samples: Tensor, locate: Callable[[Tensor], float | None]) 
     return [common if centre is None else centre for centre in found]
 
 
-def _holds_object(sample: Tensor) -> bool:
+def _has_object(sample: Tensor) -> bool:
     """Whether (angles, …, detectors) line integrals are more than white noise round a level."""
     sinogram = sample.reshape(len(sample), -1, sample.shape[-1]).mean(1).cpu().double()
     changes = sinogram - sinogram.mean()
@@ -248,7 +254,7 @@ def centre_projectors(sinograms: Tensor, angles: Any, size: int | None, geometry
         return as_per_sample(build_radon(sinograms, angles, size, geometry), len(sinograms))
     samples, turns = sinograms.detach().flatten(0, -3), torch.as_tensor(angles).detach().cpu()
     require_line_integrals(samples)
-    centres = find_each_centre(samples, lambda sinogram: located_centre(sinogram, turns, geometry))
+    centres = find_each_centre(samples, lambda sinogram: locate_centre(sinogram, turns, geometry))
     return build_projectors(centres, lambda centre: build_radon(sinograms, angles, size, geometry | {"centre": centre}))
 
 
@@ -291,28 +297,28 @@ def find_axis(
         raise ValueError(
             f"sinograms has shape {tuple(data.shape)}; pass (rows, angles, detectors), and a number for each row"
         )
-    axis = located_axis(data, angles, np.arange(len(data)) if rows is None else np.array(rows), geometry)
-    return tuple(axis or Axis(centre_or_middle(None, data.shape[2])))  # type: ignore[return-value]
+    axis = locate_axis(data, angles, np.arange(len(data)) if rows is None else np.array(rows), geometry)
+    return tuple(axis or Axis(choose_centre(None, data.shape[2])))  # type: ignore[return-value]
 
 
-def located_axis(
+def locate_axis(
     data: Tensor, angles: Any, rows: np.ndarray, geometry: dict[str, Any], leaning: bool = True
 ) -> Axis | None:
     contrasts = data.mean(1).std(1)
     seen = (contrasts >= FAINT * contrasts.max()).numpy()
-    found = [located_centre(own, angles, geometry) for own in data[seen]] if leaning and seen.sum() > 1 else []
+    found = [locate_centre(own, angles, geometry) for own in data[seen]] if leaning and seen.sum() > 1 else []
     places = np.array([(row, centre) for row, centre in zip(rows[seen], found) if centre is not None])
     if len(places) > 1:
-        lean, centre = _median_line(places)
+        lean, centre = _fit_median_line(places)
         scatter = np.median(np.abs(centre + lean * places[:, 0] - places[:, 1]))
         # Two rows have no scatter to judge by.
         if abs(lean) * np.ptp(places[:, 0]) > max(LEAST_LEAN * (1 + (len(places) == 2)), CLEAR * scatter):
             return Axis(float(centre), float(lean))
-    common = located_centre(data[seen].mean(0), angles, geometry)
+    common = locate_centre(data[seen].mean(0), angles, geometry)
     return None if common is None else Axis(common)
 
 
-def mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis | None:
+def locate_mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis | None:
     """The line near that one in which the image is most nearly symmetric, if that is clearly more so.
 
     Over a whole turn, any statistic of each pixel of a cone beam's views is such an image. `aspect` is a pixel's height
@@ -354,7 +360,7 @@ def mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis | None:
     return Axis(line[0] - line[1], line[1] / middle)
 
 
-def _median_line(points: np.ndarray) -> tuple[float, float]:
+def _fit_median_line(points: np.ndarray) -> tuple[float, float]:
     """The slope and intercept of the Theil-Sen line. SciPy has it, but takes a second to import."""
     run, rise = (points[:, None] - points).transpose(2, 0, 1)
     slope = np.median(rise[run > 0] / run[run > 0]) if run.any() else 0.0

@@ -14,7 +14,7 @@ from torchpdhg.core.devices import is_eager_cpu, is_readable, is_transformed
 from torchpdhg.ct.axis import centre_projectors
 from torchpdhg.ct.cone_scans import as_projections, centre_cone_projectors, upright, widen_alike
 from torchpdhg.ct.consistency import describe_misfit, describe_missing_rays
-from torchpdhg.ct.sinograms import arc_of, as_sinogram, require_line_integrals
+from torchpdhg.ct.sinograms import as_sinogram, measure_arc, require_line_integrals
 from torchpdhg.operators import ConeBeam, Radon
 from torchpdhg.operators.fourier import find_fast_length
 
@@ -120,7 +120,7 @@ def _fade(share: Tensor) -> Tensor:
 
 def _shares(A: Radon, index: Tensor, centre: float) -> Tensor:
     """Each ray's angle and cosine, times its share beside the opposite ray (Noo, Defrise, Clackdoyle and Kudo 2002)."""
-    arc, angles = arc_of(A.angles), tree.double(A.angles.detach())[:, None]
+    arc, angles = measure_arc(A.angles), tree.double(A.angles.detach())[:, None]
     lean = ((index - centre) * A.pitch / (A.source_distance or math.inf)).atan()
 
     def presence(angles: Tensor, index: Tensor) -> Tensor:

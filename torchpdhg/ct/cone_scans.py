@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.ct.axis import NEAR_VIEWS, build_projectors, find_each_centre, located_centre
-from torchpdhg.ct.sinograms import arc_of, as_sinogram, build_radon, require_line_integrals
+from torchpdhg.ct.axis import NEAR_VIEWS, build_projectors, find_each_centre, locate_centre
+from torchpdhg.ct.sinograms import as_sinogram, build_radon, measure_arc, require_line_integrals
 from torchpdhg.operators import ConeBeam
 from torchpdhg.operators.block import PerSample, as_per_sample
 from torchpdhg.operators.radon import as_angles
@@ -124,8 +124,8 @@ def fans_of(A: ConeBeam, scan: Tensor) -> list[Tensor]:
 def located_cone_centre(A: ConeBeam, scan: Tensor) -> float | None:
     """Over a whole turn, any row is as symmetric round the axis as that of a fan is."""
     # Few views are judged by their moments, which need all the photons; many by their opposites, which need a plane.
-    fans = fans_of(A, scan)[:: 1 if arc_of(A.angles).widths.max() < NEAR_VIEWS else -1]
-    found = (located_centre(sinogram, A.angles, fan_geometry(A)) for sinogram in fans)
+    fans = fans_of(A, scan)[:: 1 if measure_arc(A.angles).widths.max() < NEAR_VIEWS else -1]
+    found = (locate_centre(sinogram, A.angles, fan_geometry(A)) for sinogram in fans)
     return next((centre for centre in found if centre is not None), None)
 
 

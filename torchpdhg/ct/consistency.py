@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.ct.axis import located_centre
-from torchpdhg.ct.sinograms import AIR, arc_of, is_truncated, typical
+from torchpdhg.ct.axis import locate_centre
+from torchpdhg.ct.sinograms import AIR, is_truncated, measure_arc, measure_typical_ray
 from torchpdhg.operators import LinearOperator, Radon
 
 # Back-projection loses about the share of the lines that is missing. Less than this is not worth a warning.
@@ -48,7 +48,7 @@ class Misfit(NamedTuple):
 def describe_missing_rays(A: Radon, sinograms: Tensor) -> str | None:
     """A sentence on the lines through the object that (B, angles, detectors) sinograms lack; None if they lack none."""
     data = _pick_strongest(sinograms)
-    share, arc = measure_missing_share(A, data), arc_of(A.angles)
+    share, arc = measure_missing_share(A, data), measure_arc(A.angles)
     # A gap of two steps belongs to the sampling. Random views leave over seven at their ends in 1 scan of 140.
     if share > max(MOST_MISSING, (7 if _is_random(A.angles) else 2) / len(A.angles)):
         fan = 2 * math.degrees(math.atan(_find_radius(A, data) / (A.source_distance or math.inf)))
@@ -89,7 +89,7 @@ def _find_radius(A: Radon, data: Tensor) -> float:
 
 def _find_shadow(data: Tensor) -> Tensor:
     """The detectors that see the object in a good part of the views."""
-    return data.mean(0) > AIR * typical(data[None])
+    return data.mean(0) > AIR * measure_typical_ray(data[None])
 
 
 def _is_random(angles: Tensor) -> bool:
@@ -100,7 +100,7 @@ def _is_random(angles: Tensor) -> bool:
 
 def _find_holes(angles: Tensor) -> tuple[Tensor, Tensor]:
     """The starts and the lengths of the parts of the circle that hold no views."""
-    turned, arc = (angles.detach() % (2 * math.pi)).sort().values, arc_of(angles)
+    turned, arc = (angles.detach() % (2 * math.pi)).sort().values, measure_arc(angles)
     gaps = turned.diff(append=turned[:1] + 2 * math.pi)
     step = gaps[gaps > 1e-4].median()
     # Among n random angles, the widest gap exceeds log₂(n / p) median ones with a chance of p, here 1 in 1,000.
@@ -159,7 +159,7 @@ def describe_wrong_arc(A: Radon, data: Tensor) -> str | None:
 
     def stretch(factor: float) -> Radon:
         angles = factor * turned[views] % (2 * math.pi)
-        return coarse._replace(angles=angles, centre=located_centre(binned[0], angles, beam) or coarse.centre)
+        return coarse._replace(angles=angles, centre=locate_centre(binned[0], angles, beam) or coarse.centre)
 
     def measure(A: Radon) -> float:
         """Smoothing drops the error of the coarse pixels, and each view's mean is the beam's."""

@@ -28,18 +28,18 @@ LEAST_DRIFT = 0.015
 SHORTEST = 8
 
 
-def running_median(values: np.ndarray, reach: int, axis: int = -1, mode: str = "reflect") -> np.ndarray:
+def filter_median(values: np.ndarray, reach: int, axis: int = -1, mode: str = "reflect") -> np.ndarray:
     widths = [(reach, reach) if own == axis % values.ndim else (0, 0) for own in range(values.ndim)]
     padded = np.pad(values, widths, mode)  # type: ignore[call-overload]
     windows = sliding_window_view(padded, 2 * reach + 1, axis)
     return np.partition(windows, reach)[..., reach]
 
 
-def typical_ray(values: np.ndarray) -> float:
+def compute_typical_ray(values: np.ndarray) -> float:
     return float((values**2).sum() / (np.abs(values).sum() or 1))
 
 
-def each_sinogram(correct: Callable[[np.ndarray], np.ndarray], sinogram: Any, finite: bool = True) -> Tensor:
+def map_sinograms(correct: Callable[[np.ndarray], np.ndarray], sinogram: Any, finite: bool = True) -> Tensor:
     """Apply a correction of (angles, detectors) arrays to a stack of them, on any device and with no gradient."""
     data = as_tensor(sinogram, "sinogram").detach()
     if data.ndim < 2 or data.numel() == 0 or data.is_complex():
@@ -51,16 +51,16 @@ def each_sinogram(correct: Callable[[np.ndarray], np.ndarray], sinogram: Any, fi
     return torch.from_numpy(np.stack([correct(plane) for plane in planes])).to(data.device, dtype).reshape(data.shape)
 
 
-def line_integrals(counts: Tensor, flat: Tensor, dark: Tensor) -> Tensor:
+def normalise_counts(counts: Tensor, flat: Tensor, dark: Tensor) -> Tensor:
     """NaN where a pixel tells nothing. A ray with no counts is taken to have had half of the fewest that any has."""
     beam = (flat - dark).nan_to_num(0.0, 0.0, 0.0).expand(counts.shape[1])
-    shares, usual = (counts - dark) / beam, torch.from_numpy(running_median(beam.numpy(), 10))
+    shares, usual = (counts - dark) / beam, torch.from_numpy(filter_median(beam.numpy(), 10))
     lit = shares[(shares > 0) & shares.isfinite()]
     integrals = -shares.clamp_min(lit.min() / 2 if len(lit) else 1.0).log()
     return torch.where((beam > DEAD * usual.clamp_min(0)) & (shares < BRIGHTEST), integrals, torch.nan)
 
 
-def filled(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
+def fill_gaps(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
     """Linearly between the nearest good entries of each row."""
     result, index = np.where(bad, 0, values), np.arange(values.shape[1])
     for row in np.flatnonzero(bad.any(1) & ~bad.all(1)):
@@ -75,14 +75,14 @@ def remove_zingers(sinogram: Any) -> Tensor:
     angles. Far is six times the usual step between neighbours there, so noise and edges stay. So does a crack that
     only one view looks along, since the views beside it lack the same mass.
     """
-    return each_sinogram(without_zingers, sinogram)
+    return map_sinograms(replace_zingers, sinogram)
 
 
-def without_zingers(values: np.ndarray) -> np.ndarray:
+def replace_zingers(values: np.ndarray) -> np.ndarray:
     if min(values.shape) < SHORTEST:
         return values
-    in_time, across = (running_median(values, 2, axis) for axis in (0, 1))
-    depth, least = np.minimum(in_time, across) - values, ZINGER_SHARE * typical_ray(across)
+    in_time, across = (filter_median(values, 2, axis) for axis in (0, 1))
+    depth, least = np.minimum(in_time, across) - values, ZINGER_SHARE * compute_typical_ray(across)
     if not (suspects := depth > least).any():
         return values
     steps = np.pad(np.abs(np.diff(values, axis=1)), [(3, 3), (4, 4)], "reflect")
@@ -94,13 +94,13 @@ def without_zingers(values: np.ndarray) -> np.ndarray:
     )
     suspects[suspects] = depth[suspects] > np.maximum(ZINGER_STEPS * usual, 4 * np.minimum(before, after))
     # No crack is brighter than air.
-    suspects &= (values < -least) | ~_belong_to_object(values, np.where(suspects, across - values, 0))
+    suspects &= (values < -least) | ~_is_crack(values, np.where(suspects, across - values, 0))
     # Along whichever axis the sinogram is the smoother.
     smoother = int(np.abs(np.diff(values, 2, 0)).mean() < np.abs(np.diff(values, 2, 1)).mean())
-    return filled(values.T, suspects.T).T if smoother else filled(values, suspects)
+    return fill_gaps(values.T, suspects.T).T if smoother else fill_gaps(values, suspects)
 
 
-def _belong_to_object(values: np.ndarray, dips: np.ndarray) -> np.ndarray:
+def _is_crack(values: np.ndarray, dips: np.ndarray) -> np.ndarray:
     """Where filling these dips would give a view more mass than the views beside it have.
 
     Every view sees the same mass. What a crack lacks in the one view that looks along it, the next ones lack too, only
@@ -116,7 +116,7 @@ def _belong_to_object(values: np.ndarray, dips: np.ndarray) -> np.ndarray:
     width = 2 + CRACK_SPREAD * values.shape[1] / len(values)
     # The beam may flicker, and the object's own outline curves.
     excess = gaussian_filter1d(excess - np.median(excess, 1, keepdims=True), width, mode="constant")
-    return excess - running_median(excess, 3, 0) > CRACK_SHARE * gaussian_filter1d(dips, width, mode="constant")
+    return excess - filter_median(excess, 3, 0) > CRACK_SHARE * gaussian_filter1d(dips, width, mode="constant")
 
 
 def fill_dead_columns(sinogram: Any) -> Tensor:
@@ -124,23 +124,23 @@ def fill_dead_columns(sinogram: Any) -> Tensor:
 
     A column is dead if it hardly changes while the object turns in front of its neighbours, or flickers alone.
     """
-    return each_sinogram(lambda values: filled(values, dead_pixels(values)), sinogram, finite=False)
+    return map_sinograms(lambda values: fill_gaps(values, find_dead_pixels(values)), sinogram, finite=False)
 
 
-def dead_pixels(values: np.ndarray) -> np.ndarray:
+def find_dead_pixels(values: np.ndarray) -> np.ndarray:
     bad = ~np.isfinite(values)
     if min(values.shape) < SHORTEST:
         return bad
-    rough = filled(values, bad)
+    rough = fill_gaps(values, bad)
     changes = np.abs(np.diff(rough, axis=0))
     change, flicker = changes.mean(0), np.median(np.abs(np.diff(rough, 2, 0)), 0)
-    usual, noise = (running_median(own, min(NEIGHBOURS, len(change) // 4)) for own in (change, flicker))
+    usual, noise = (filter_median(own, min(NEIGHBOURS, len(change) // 4)) for own in (change, flicker))
     # Only noise makes every living column change.
     still = np.where(noise > 0.5 * usual, STILL, STILL**3) * change < usual
     # Exact data are also still in air, or behind a wall round the axis; but not abruptly, nor far from their sides.
-    gap = np.abs(filled(rough, bad | still) - rough).mean(0)
+    gap = np.abs(fill_gaps(rough, bad | still) - rough).mean(0)
     beside = sliding_window_view(np.pad(flicker, 4, "reflect"), 9)[:, [0, 1, 7, 8]].max(1)
-    restless = flicker > RESTLESS * np.maximum(beside, 0.002 * typical_ray(rough))
+    restless = flicker > RESTLESS * np.maximum(beside, 0.002 * compute_typical_ray(rough))
     # Between sparse views, the object's own edges flicker.
     restless &= len(values) >= CLOSE_VIEWS
     lively = np.pad(change, 1, "reflect")
@@ -158,27 +158,31 @@ def level_beam(sinogram: Any) -> Tensor:
     The level is read in the air at the detector's edges. Nothing changes if neither edge shows air throughout, or if
     the level stays within 1.5%.
     """
-    return each_sinogram(lambda values: values - beam_drift(values)[:, None], sinogram)
+    return map_sinograms(lambda values: values - estimate_drift(values)[:, None], sinogram)
 
 
-def beam_drift(values: np.ndarray) -> np.ndarray:
+def estimate_drift(values: np.ndarray) -> np.ndarray:
     """For each view."""
     views, count = len(values), max(values.shape[1] // 50, 2)
     nothing = np.zeros(views, values.dtype)
     if min(values.shape) < SHORTEST:
         return nothing
-    typical, levels, errors = typical_ray(values - values.min(1, keepdims=True)), list[np.ndarray](), list[float]()
+    typical, levels, errors = (
+        compute_typical_ray(values - values.min(1, keepdims=True)),
+        list[np.ndarray](),
+        list[float](),
+    )
     for edge in (values[:, : 2 * count], values[:, : -2 * count - 1 : -1]):
         outer, inner = edge[:, :count].mean(1), edge[:, count:].mean(1)
         error = 1.05 * np.median(np.abs(np.diff(outer - inner))) / math.sqrt(2)
         # An object that comes into view, or fills it, slopes. Air only moves as a whole, and starts or ends near zero.
-        flat = np.ptp(running_median(outer - inner, 2)) < 6 * error + 0.1 * np.ptp(outer)
-        if flat and np.abs(running_median(outer, 2)).min() < AIR * typical:
+        flat = np.ptp(filter_median(outer - inner, 2)) < 6 * error + 0.1 * np.ptp(outer)
+        if flat and np.abs(filter_median(outer, 2)).min() < AIR * typical:
             levels, errors = [*levels, (outer + inner) / 2], [*errors, error / math.sqrt(2)]
     if not levels:
         return nothing
     level, error = np.mean(levels, 0), float(np.mean(errors)) / math.sqrt(len(levels))
-    if len(levels) == 2 and np.ptp(running_median(levels[0] - levels[1], 2)) > 12 * error + 0.3 * np.ptp(level):
+    if len(levels) == 2 and np.ptp(filter_median(levels[0] - levels[1], 2)) > 12 * error + 0.3 * np.ptp(level):
         return nothing
     turn = np.linspace(-1, 1, views)
     trend = np.polyval(np.polyfit(turn, level, 3), turn)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.ct.projections import Projections, Stack, stack_of
+from torchpdhg.ct.projections import Projections, Stack, wrap_stack
 from torchpdhg.files.containers import Container, as_text, read_attribute
 from torchpdhg.files.geometry import MILLIMETRES
 from torchpdhg.storage.reading import FileError, join_names
@@ -16,17 +16,17 @@ PROJECTION, FLAT, DARK = 0, 1, 2
 ANGLE_WORDS = ("theta", "angle", "rot", "omega")
 
 
-def angle_unit(item: Any) -> str | None:
+def read_angle_unit(item: Any) -> str | None:
     return {"deg": "degrees", "rad": "radians", "°": "degrees"}.get(read_attribute(item, "units")[:3])
 
 
-def millimetres(item: Any) -> float | None:
+def read_millimetres(item: Any) -> float | None:
     factor = MILLIMETRES.get(read_attribute(item, "units") or read_attribute(item, "unit"))
     size = float(item[(0,) * item.ndim]) * factor if factor else 0.0
     return size if 0 < size < math.inf else None
 
 
-def detector_in(container: Container, key: str | None) -> str | None:
+def find_detector(container: Container, key: str | None) -> str | None:
     """The group of the frames and their keys. `key` may name it, its frames, or an entry above it."""
     arrays, chosen = container.arrays, (key or "").strip("/")
     groups = [posixpath.dirname(name) for name in arrays if posixpath.basename(name) == "image_key"]
@@ -36,47 +36,47 @@ def detector_in(container: Container, key: str | None) -> str | None:
     frames = container.drop_aliases(name for group in groups if (name := f"{group}/data") in arrays)
     frames = [name for name in frames if arrays[name].ndim > 1]
     if len(frames) > 1:
-        entries = [_entry_of(name) for name in frames]
+        entries = [_get_entry(name) for name in frames]
         names = entries if len(set(entries)) == len(entries) else frames
         raise FileError(container.path, f"holds the scans {join_names(names, 5)}; name one with key=")
     missing = [group for group in groups if f"{group}/data" in container.broken]
     return posixpath.dirname(frames[0]) if frames else next(iter(missing), None)
 
 
-def _entry_of(name: str) -> str:
+def _get_entry(name: str) -> str:
     return name.rsplit("/instrument/", 1)[0] if "/instrument/" in name else name.split("/")[0]
 
 
 def read_nexus(container: Container, detector: str) -> Projections:
-    path, arrays, entry = container.path, container.arrays, _entry_of(detector)
+    path, arrays, entry = container.path, container.arrays, _get_entry(detector)
     frames = container.array(f"{detector}/data")
     # The control key also marks the frames that were only taken for alignment.
     keys = container.whole(f"{detector}/image_key" + "_control" * (f"{detector}/image_key_control" in arrays)).ravel()
     if len(keys) != len(frames) or PROJECTION not in keys:
         raise FileError(path, f"has {len(frames)} images, but {len(keys)} image keys or none for a projection")
-    flips = _flips(container, entry, detector)
+    flips = _read_flips(container, entry, detector)
     data, flats, darks = (
-        _flipped(stack_of(path, frames, 0, keys == key), *flips) if key in keys else None
+        _flip(wrap_stack(path, frames, 0, keys == key), *flips) if key in keys else None
         for key in (PROJECTION, FLAT, DARK)
     )
     assert data is not None
     # The size at the sample allows for the optics and the beam's spread, and that of the detector may not.
     columns, rows = (
-        millimetres(arrays.get(f"{entry}/sample/{name}")) or millimetres(arrays.get(f"{detector}/{name}"))
+        read_millimetres(arrays.get(f"{entry}/sample/{name}")) or read_millimetres(arrays.get(f"{detector}/{name}"))
         for name in ("x_pixel_size", "y_pixel_size")
     )
     scan = Projections(
         path, data, flats, darks, geometry={"detector_pixel": columns} if columns else {}, row_pitch=rows
     )
-    if (name := _angles(container, entry, f"{detector}/data", (len(keys), data.shape[0]))) is None:
+    if (name := _find_angles(container, entry, f"{detector}/data", (len(keys), data.shape[0]))) is None:
         return scan
     angles = container.whole(name).ravel()
     return scan.with_angles(
-        angles[keys == PROJECTION] if len(angles) == len(keys) else angles, angle_unit(arrays[name])
+        angles[keys == PROJECTION] if len(angles) == len(keys) else angles, read_angle_unit(arrays[name])
     )
 
 
-def _angles(container: Container, entry: str, frames: str, counts: tuple[int, int]) -> str | None:
+def _find_angles(container: Container, entry: str, frames: str, counts: tuple[int, int]) -> str | None:
     """NXtomo's own, or else the one turning axis that an NXdata group sets beside the frames."""
     arrays = container.arrays
     if (standard := f"{entry}/sample/rotation_angle") in arrays:
@@ -94,7 +94,7 @@ def _angles(container: Container, entry: str, frames: str, counts: tuple[int, in
     return names[0] if len(names) == 1 else None
 
 
-def _flips(container: Container, entry: str, detector: str) -> tuple[bool, bool]:
+def _read_flips(container: Container, entry: str, detector: str) -> tuple[bool, bool]:
     """Whether the rows and the columns are recorded in reverse, by a field or by half a turn of the detector."""
     arrays, group = container.arrays, container.file[entry]
     flips = [
@@ -111,7 +111,7 @@ def _flips(container: Container, entry: str, detector: str) -> tuple[bool, bool]
             name.startswith(f"{detector}/transformations/")
             and read_attribute(turn, "transformation_type") == "rotation"
         ):
-            degrees = float(turn[(0,) * turn.ndim]) * (180 / math.pi if angle_unit(turn) == "radians" else 1)
+            degrees = float(turn[(0,) * turn.ndim]) * (180 / math.pi if read_angle_unit(turn) == "radians" else 1)
             across, up, beam = np.roll(np.ravel(turn.attrs.get("vector", (0, 0, 0))) != 0, -old)
             half_turns = round(degrees / 180)
             if abs(degrees - 180 * half_turns) > 1e-3:
@@ -121,7 +121,7 @@ def _flips(container: Container, entry: str, detector: str) -> tuple[bool, bool]
     return flips[0], flips[1]
 
 
-def _flipped(stack: Stack, rows: bool, columns: bool) -> Stack:
+def _flip(stack: Stack, rows: bool, columns: bool) -> Stack:
     def load(wanted: slice) -> np.ndarray:
         places = range(stack.shape[1])[:: -1 if rows else 1][wanted]
         block = stack.load(slice(min(places), max(places) + 1))[:, :: places.step]

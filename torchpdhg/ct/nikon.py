@@ -84,7 +84,7 @@ def read_xtekct(path: Path) -> Description:
     for key in ("ObjectTilt", "ObjectRoll"):
         if abs(value := number(key) or 0) > MOST_TILT:
             raise FileError(path, f"its {key} is {value:g}°, and an axis that leans by over {MOST_TILT:g}° is not read")
-    images = _images(path, entries)
+    images = _list_images(path, entries)
     count = int(number("Projections") or len(images))
     # The scanner may repeat the first view at the end.
     if not 0 < count <= len(images) <= count + 1:
@@ -140,7 +140,7 @@ def _read_entries(path: Path) -> Mapping[str, str]:
     return {key: (value or "").strip('"') for key, value in ChainMap(*parser.values()).items()}
 
 
-def _images(path: Path, entries: Mapping[str, str]) -> list[Path]:
+def _list_images(path: Path, entries: Mapping[str, str]) -> list[Path]:
     """Those of the scan's name, in their folder or beside the file. Scans are often renamed, or moved."""
     folders = [path.parent / PureWindowsPath(entries.get("inputfoldername", "")).name, path.parent]
     names = [re.escape(name) for name in (entries.get("inputname"), entries.get("name"), path.stem) if name]

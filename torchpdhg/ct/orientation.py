@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.devices import fall_back_to_cpu
-from torchpdhg.ct.axis import COARSE_VIEWS, LEAST_OVERLAP, located_centre, pair_opposites
+from torchpdhg.ct.axis import COARSE_VIEWS, LEAST_OVERLAP, locate_centre, pair_opposites
 from torchpdhg.ct.consistency import bin_detectors, fit_nonnegative
-from torchpdhg.ct.sinograms import arc_of, as_sinogram, build_radon
+from torchpdhg.ct.sinograms import as_sinogram, build_radon, measure_arc
 from torchpdhg.operators import Radon
 from torchpdhg.operators.radon import as_angles
 
@@ -44,7 +44,7 @@ def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
     with torch.device("cpu"):
         rows, turns = data.reshape(-1, *data.shape[-2:]), as_angles(angles).detach().cpu()
         # Only rays that are measured twice can disagree.
-        if arc_of(turns).length < math.pi:
+        if measure_arc(turns).length < math.pi:
             return 1
         bands = torch.stack([band.mean(0) for band in rows.tensor_split(min(BANDS, len(rows)))]).cpu()
         bands, A = bin_detectors(
@@ -53,21 +53,23 @@ def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
         # Each direction gets the centre that suits it best.
         beam = {name: getattr(A, name) for name in ("detector_pixel", "source_distance", "detector_distance")}
         given, other = (
-            located_centre(bands.mean(0), sign * turns, beam) if geometry.get("centre") is None else None
+            locate_centre(bands.mean(0), sign * turns, beam) if geometry.get("centre") is None else None
             for sign in (1, -1)
         )
         ways = (
             A._replace(centre=given or other or A.centre),
             A._replace(centre=other or given or A.centre, angles=-A.angles),
         )
-        if (errors := _pair_errors(bands, ways)) is not None and abs(evidence := _weigh(errors)) > SIGNIFICANT:
+        if (errors := _compare_opposites(bands, ways)) is not None and abs(
+            evidence := _compare_errors(errors)
+        ) > SIGNIFICANT:
             return 1 if evidence > 0 else -1
-        return -1 if _fit_error(bands, ways[1]) < BETTER * _fit_error(bands, ways[0]) else 1
+        return -1 if _measure_fit_error(bands, ways[1]) < BETTER * _measure_fit_error(bands, ways[0]) else 1
 
 
-def _pair_errors(bands: Tensor, ways: tuple[Radon, Radon]) -> Tensor | None:
+def _compare_opposites(bands: Tensor, ways: tuple[Radon, Radon]) -> Tensor | None:
     """The (2, views) squared differences between opposite rays, for each direction; None if too few rays have both."""
-    if arc_of(ways[0].angles).widths.max() >= COARSE_VIEWS:
+    if measure_arc(ways[0].angles).widths.max() >= COARSE_VIEWS:
         return None
     squares = []
     for band in bands.double():
@@ -85,7 +87,7 @@ def _pair_errors(bands: Tensor, ways: tuple[Radon, Radon]) -> Tensor | None:
 
 
 @torch.no_grad()
-def _fit_error(bands: Tensor, A: Radon) -> float:
+def _measure_fit_error(bands: Tensor, A: Radon) -> float:
     """The squared residual of coarse slices that are fitted to the bands."""
     views = torch.arange(0, len(A.angles), math.ceil(len(A.angles) / VIEWS))
     # With fewer views than detectors, any angles would fit.
@@ -106,7 +108,7 @@ def _keep_changes(sinograms: Tensor, usable: Tensor) -> Tensor:
     return sinograms
 
 
-def _weigh(errors: Tensor) -> float:
+def _compare_errors(errors: Tensor) -> float:
     """By how many standard errors the second row of (2, views) errors exceeds the first."""
     gains = (errors[1] - errors[0]).tensor_split(min(SECTORS, errors.shape[1]))
     return _compute_t_value(torch.stack([part.sum() for part in gains]))

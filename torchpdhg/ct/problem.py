@@ -23,8 +23,8 @@ from torchpdhg.ct.sinograms import (
     estimate_ray_noise,
     is_cut_off,
     is_truncated,
+    measure_typical_ray,
     require_line_integrals,
-    typical,
 )
 from torchpdhg.ct.transmission import Transmission
 from torchpdhg.functions import L1, Function, LeastSquares, SquaredL2
@@ -216,7 +216,7 @@ def line_integrals(given: Tensor, flat: Any, fidelity: str, ndim: int) -> tuple[
     """(B, 1, …) with `ndim` more axes, and the transmission if the fidelity needs it."""
     layout, counted = (-1, 1, *given.shape[-ndim:]), fidelity in ("weighted", "poisson")
     if flat is None:
-        if counted and is_readable(given) and (typical(given.reshape(layout)) > OPAQUE).any():
+        if counted and is_readable(given) and (measure_typical_ray(given.reshape(layout)) > OPAQUE).any():
             raise ValueError(
                 f"fidelity={fidelity!r} needs line integrals that are -log(counts / flat), but these reach "
                 f"{given.max():.3g}; scale them, or pass counts with flat="
@@ -254,7 +254,7 @@ def find_margins(A: Radon, data: Tensor, widen: bool) -> list[int]:
         return [0] * len(data)
     rows = data.detach().flatten(0, 1)
     if widen:
-        strongest = typical(rows).view(data.shape[:2]).amax(1)
+        strongest = measure_typical_ray(rows).view(data.shape[:2]).amax(1)
         shadows = (data.detach().amax((1, 2)) > 2 * AIR * strongest[:, None]) * A.offsets().detach().abs()
         cut_off = is_cut_off(rows, strongest.repeat_interleave(data.shape[1])).view(data.shape[:2]).any(1)
         radii = (shadows.amax(1) / A.pixel * (1 + 2 * OUTSIDE * tree.double(cut_off))).tolist()
@@ -279,7 +279,7 @@ def _passed(data: Tensor, shares: Tensor | None) -> Any:
 
 def _model_error(A: Radon, data: Tensor, shares: Tensor | None) -> Tensor:
     """Even exact data differ from the projection of any pixels, by about this much."""
-    level, mass = typical(data.detach()), tree.total(data.detach().abs()) * A.pitch / len(A.angles)
+    level, mass = measure_typical_ray(data.detach()), tree.total(data.detach().abs()) * A.pitch / len(A.angles)
     # For a disc, this is near its attenuation.
     return LEAST_ERROR * tree.ratio(level**2, mass) * A.pixel * _passed(data, shares)
 
@@ -297,5 +297,5 @@ def default_weight(A: Radon, data: Tensor, shares: Tensor | None, fidelity: str,
     gain = gain * (1 + (TRUNCATED - 1) * tree.double(is_truncated(data, A.angles)) if is_readable(data) else 1.0)
     if fidelity == "l1":
         return gain * tree.fill(data, 1.0)
-    noisiness = tree.ratio(error, NOISY * typical(data) * _passed(data, shares)).clamp_max(1)
+    noisiness = tree.ratio(error, NOISY * measure_typical_ray(data) * _passed(data, shares)).clamp_max(1)
     return gain * (1 + NOISY_GROWTH * noisiness**2) * torch.maximum(error, _model_error(A, data, shares))

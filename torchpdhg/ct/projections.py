@@ -76,10 +76,10 @@ class Projections(Record):
     def with_angle_axis(self, axis: int) -> "Projections":
         if not 0 <= axis < self.bare.ndim:
             raise FileError(self.path, f"angle_axis={axis} is not an axis of its shape {self.bare.shape}")
-        return replace(self, data=stack_of(self.path, self.bare, axis))
+        return replace(self, data=wrap_stack(self.path, self.bare, axis))
 
 
-def stack_of(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None)) -> Stack:
+def wrap_stack(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None)) -> Stack:
     """With two axes, the array has one row. `axis` counts its images, and the other axes keep their order."""
     if array.dtype.kind not in "uif" or array.ndim not in (2, 3) or not math.prod(array.shape):
         raise FileError(path, f"holds {array.dtype} of shape {array.shape}, which is no stack of real projections")
@@ -103,9 +103,9 @@ def stack_of(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None)) -
     return Stack((count, *[1] * (array.ndim == 2), *others), array.dtype, load)
 
 
-def field_of(path: Path, array: Any, data: Stack, axis: int = 0) -> Stack:
+def wrap_field(path: Path, array: Any, data: Stack, axis: int = 0) -> Stack:
     """Flat or dark images. One alone may come without an axis that counts them, or be one number."""
     if math.prod(array.shape) == 1:
         array = np.full(data.shape[1:], np.ravel(array[()])[0])
     one = array.ndim == 1 or (array.ndim == 2 and data.shape[1] > 1)
-    return stack_of(path, np.asarray(array[()])[None]) if one else stack_of(path, array, axis)
+    return wrap_stack(path, np.asarray(array[()])[None]) if one else wrap_stack(path, array, axis)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.ct import nikon
-from torchpdhg.ct.nexus import angle_unit, detector_in, millimetres, read_nexus
-from torchpdhg.ct.projections import Projections, Stack, field_of, stack_of
+from torchpdhg.ct.nexus import find_detector, read_angle_unit, read_millimetres, read_nexus
+from torchpdhg.ct.projections import Projections, Stack, wrap_field, wrap_stack
 from torchpdhg.files.containers import Container, read_attribute
 from torchpdhg.files.formats import IMAGE, PROJECTIONS, as_container, find_format, is_path, read_content
 from torchpdhg.files.images import read_image
@@ -53,11 +53,11 @@ def read_projections(path: Any, *, key: str | None = None) -> Projections:
         return content
     with content.close_on_failure(), translate_errors(content.path, "a file of projections"):
         if isinstance(content, Picture):
-            pages = _pages(content)
+            pages = _get_pages(content)
             array = pages[0] if len(pages) == 1 else pages
-            return Projections(content.path, stack_of(content.path, array), **_pitches(content), bare=array)
+            return Projections(content.path, wrap_stack(content.path, array), **_read_pitches(content), bare=array)
         container = as_container(content)
-        detector = None if container.file is None else detector_in(container, key)
+        detector = None if container.file is None else find_detector(container, key)
         scan = _read_arrays(container, key) if detector is None else read_nexus(container, detector)
         return replace(scan, file=content.file)
 
@@ -66,9 +66,9 @@ def read_field(source: Any, data: Stack) -> Stack:
     """Flat or dark images for these projections, read whole: a file, a folder, an array or a number."""
     if not is_path(source) or Path(source).suffix.lower() == ".npy":
         container = as_container(read_content(source, PROJECTIONS))
-        return field_of(container.path, np.array(container.whole("")), data)
+        return wrap_field(container.path, np.array(container.whole("")), data)
     with read_projections(source) as images:
-        return field_of(images.path, np.array(images.data if images.bare is None else images.bare), data)
+        return wrap_field(images.path, np.array(images.data if images.bare is None else images.bare), data)
 
 
 def list_images(folder: Path) -> list[Path]:
@@ -77,7 +77,7 @@ def list_images(folder: Path) -> list[Path]:
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), str(path)))
 
 
-def _pages(picture: Picture) -> Any:
+def _get_pages(picture: Picture) -> Any:
     if isinstance(picture.stored, Chunked) and (pages := picture.stored.pages()) is not None:
         return pages
     if picture.channels != 1:
@@ -85,7 +85,7 @@ def _pages(picture: Picture) -> Any:
     return picture.stored[..., 0].reshape(-1, *picture.stored.shape[-3:-1])
 
 
-def _pitches(picture: Picture) -> dict[str, Any]:
+def _read_pitches(picture: Picture) -> dict[str, Any]:
     # Programs write 72, 96 or 300 dots per inch for no reason.
     rows, columns = (
         axis.step if axis.unit == "mm" and axis.step and round(25.4 / axis.step, 1) not in (1, 72, 96, 300) else None
@@ -94,13 +94,13 @@ def _pitches(picture: Picture) -> dict[str, Any]:
     return {"geometry": {"detector_pixel": columns} if columns else {}, "row_pitch": rows}
 
 
-def _all_pages(paths: list[Path]) -> np.ndarray:
-    first = _pages(read_image(paths[0]))
+def _read_pages(paths: list[Path]) -> np.ndarray:
+    first = _get_pages(read_image(paths[0]))
     if len(paths) == 1:
         return first
     pages = spool((len(paths), *first.shape), first.dtype.newbyteorder("="))
     for index, path in enumerate(paths):
-        if (own := _pages(read_image(path))).shape != first.shape or own.dtype != first.dtype:
+        if (own := _get_pages(read_image(path))).shape != first.shape or own.dtype != first.dtype:
             raise FileError(path, f"differs in size or type from {paths[0].name}, so they are not of one scan")
         pages[index] = own
         release(pages)
@@ -115,11 +115,11 @@ def _read_nikon(path: Path) -> Projections:
     require_readable(path)
     with translate_errors(path, "a Nikon scan"):
         scan = nikon.read_xtekct(path)
-    data = stack_of(path, _all_pages(scan.images))
+    data = wrap_stack(path, _read_pages(scan.images))
     if any(stated not in (None, own) for stated, own in zip(scan.detector_shape, data.shape[1:], strict=True)):
         sizes = ["×".join(f"{side or 0:g}" for side in shape) for shape in (scan.detector_shape, data.shape[1:])]
         raise FileError(path, f"describes a detector of {sizes[0]} pixels, but its images have {sizes[1]}")
-    flat = None if scan.white is None else field_of(path, np.array(scan.white), data)
+    flat = None if scan.white is None else wrap_field(path, np.array(scan.white), data)
     geometry, alignment = nikon.locate_detector(scan, data.shape[1:])
     stored = Projections(
         path, data, flat, geometry=geometry, row_pitch=scan.pitches[0], alignment=alignment, fixed_start=True
@@ -150,12 +150,12 @@ def _read_folder(folder: Path) -> Projections:
     darks = [path for path in paths if marked(words[path] - sample, DARK_WORDS)]
     flats = [path for path in paths if marked(words[path] - sample, FLAT_WORDS) and path not in darks]
     views = [path for path in paths if path not in {*flats, *darks}]
-    pages = _all_pages(views)
-    flat, dark = (stack_of(folder, _all_pages(found)) if found else None for found in (flats, darks))
-    return Projections(folder, stack_of(folder, pages), flat, dark, **_pitches(read_image(views[0])), bare=pages)
+    pages = _read_pages(views)
+    flat, dark = (wrap_stack(folder, _read_pages(found)) if found else None for found in (flats, darks))
+    return Projections(folder, wrap_stack(folder, pages), flat, dark, **_read_pitches(read_image(views[0])), bare=pages)
 
 
-def _data_name(container: Container, key: str | None) -> str:
+def _find_data_name(container: Container, key: str | None) -> str:
     arrays = container.arrays
     if key is not None:
         return name if (name := f"{key.strip('/')}/data") in arrays else key.strip("/")
@@ -176,7 +176,7 @@ def _data_name(container: Container, key: str | None) -> str:
 
 def _read_arrays(container: Container, key: str | None) -> Projections:
     """Data Exchange, the struct of the Helsinki datasets, or any arrays with plain names."""
-    path, arrays, name = container.path, container.arrays, _data_name(container, key)
+    path, arrays, name = container.path, container.arrays, _find_data_name(container, key)
 
     def stored(name: str) -> Any:
         return container.whole(name) if container.reversed_axes else container.array(name)
@@ -190,13 +190,15 @@ def _read_arrays(container: Container, key: str | None) -> Projections:
 
     array, exchange = stored(name), re.fullmatch(r"(.*/)?exchange_?\d*/data", name) is not None
     by_rows = read_attribute(arrays[name], "axes").startswith("y:")
-    data = stack_of(path, array, int(by_rows))
+    data = wrap_stack(path, array, int(by_rows))
     flats, darks = (
-        None if found is None else field_of(path, stored(found), data, int(by_rows))
+        None if found is None else wrap_field(path, stored(found), data, int(by_rows))
         for found in (named(*FLAT_NAMES), named(*DARK_NAMES))
     )
     columns, rows = (
-        millimetres(arrays.get(named(f"actual_pixel_size_{axis}", f"pixel_size_{axis}", f"{axis}_pixel_size") or "?"))
+        read_millimetres(
+            arrays.get(named(f"actual_pixel_size_{axis}", f"pixel_size_{axis}", f"{axis}_pixel_size") or "?")
+        )
         for axis in "xy"
     )
     source, detector = number("distancesourceorigin"), number("distancesourcedetector")
@@ -205,6 +207,6 @@ def _read_arrays(container: Container, key: str | None) -> Projections:
     known = {name: value for name, value in geometry.items() if value}
     scan = Projections(path, data, flats, darks, geometry=known, row_pitch=rows, bare=None if exchange else array)
     if (theta := named(*ANGLE_NAMES)) is not None:
-        return scan.with_angles(container.whole(theta), angle_unit(arrays[theta]))
+        return scan.with_angles(container.whole(theta), read_angle_unit(arrays[theta]))
     # The format's own default.
     return scan.with_angles(np.linspace(0, 180, data.shape[0]), "degrees") if exchange else scan

@@ -10,11 +10,18 @@ import torch
 from torch import Tensor
 
 from torchpdhg.ct.axis import Axis
-from torchpdhg.ct.corrections import beam_drift, dead_pixels, filled, line_integrals, running_median, without_zingers
+from torchpdhg.ct.corrections import (
+    estimate_drift,
+    fill_gaps,
+    filter_median,
+    find_dead_pixels,
+    normalise_counts,
+    replace_zingers,
+)
 from torchpdhg.ct.options import CTOptions
 from torchpdhg.ct.projections import Projections
-from torchpdhg.ct.sinograms import edges
-from torchpdhg.ct.stripes import stripes_of
+from torchpdhg.ct.sinograms import get_edges
+from torchpdhg.ct.stripes import estimate_stripes
 
 # Rows are read in blocks of this many entries, since files store whole projections one after another.
 BLOCK_ENTRIES = 2**25
@@ -63,7 +70,7 @@ def sinograms(
         if counts:
             dark = torch.zeros(columns, device="cpu") if darks is None else darks[row - loaded[0]]
             beam = _open_beam(sinogram) if flats is None else flats[row - loaded[0]]
-            sinogram = line_integrals(sinogram, beam, dark)
+            sinogram = normalise_counts(sinogram, beam, dark)
         if not sinogram.isfinite().any():
             warnings.warn(f"{scan.path}: some rows have no beam, or no finite values, and are black", stacklevel=1)
         centre = None if axis is None else axis.at(row)
@@ -82,15 +89,15 @@ def _corrected(
 ) -> tuple[np.ndarray, Flaws]:
     """The beam drifts in time, and all else is judged in the order of the angles."""
     values = raw[order]
-    bad = dead_pixels(values) if options._corrects("dead") else ~np.isfinite(values)
-    whole = filled(values, bad)
-    values = without_zingers(whole) if options._corrects("zingers") else whole
+    bad = find_dead_pixels(values) if options._corrects("dead") else ~np.isfinite(values)
+    whole = fill_gaps(values, bad)
+    values = replace_zingers(whole) if options._corrects("zingers") else whole
     flaws = Flaws(int(bad.all(0).sum()), int((values != whole).sum() + bad[:, ~bad.all(0)].sum()))
     if options._corrects("fading"):
-        drift = beam_drift(values[np.argsort(order)])
+        drift = estimate_drift(values[np.argsort(order)])
         values, flaws = values - drift[order, None], flaws._replace(drift=float(np.ptp(drift)))
     if centre is not None and options._corrects("stripes") and not options.keep_rings:
-        stripes = stripes_of(values, centre)
+        stripes = estimate_stripes(values, centre)
         values, flaws = values - stripes, flaws._replace(stripes=float(np.abs(stripes).max()))
     return values[np.argsort(order)], flaws
 
@@ -102,8 +109,8 @@ def _typical_image(images: np.ndarray) -> Tensor:
 
 def _open_beam(counts: Tensor) -> Tensor:
     """The counts at the brighter edge of a row, or nearby if the edge is shaded, as by a collimator or a holder."""
-    edge, count = edges(counts).nanmedian(1).values.max(), counts.shape[1] // 4
-    usual = running_median(counts.nanmedian(0).values.nan_to_num(0.0).numpy(), max(count // 10, 1))
+    edge, count = get_edges(counts).nanmedian(1).values.max(), counts.shape[1] // 4
+    usual = filter_median(counts.nanmedian(0).values.nan_to_num(0.0).numpy(), max(count // 10, 1))
     nearby = float(np.r_[0, usual[:count], usual[len(usual) - count :]].max())
     return (edge.new_tensor(nearby) if edge < SHADED * nearby else edge).expand(counts.shape[1])
 

@@ -34,7 +34,7 @@ class Arc(NamedTuple):
         return self.length > 2 * math.pi - 1e-6
 
 
-def arc_of(angles: Tensor) -> Arc:
+def measure_arc(angles: Tensor) -> Arc:
     turned, order = (tree.double(angles.detach()) % (2 * math.pi)).sort()
     gaps = turned.diff(append=turned[:1] + 2 * math.pi)
     widest, others = int(gaps.argmax()), gaps.sort().values[:-1]
@@ -77,33 +77,36 @@ def build_radon(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[
         pixel = geometry.get("pixel") or probe.pitch
         reach = float(probe.offsets().detach().abs().max()) + probe.pitch / 2
         # A detector that is set well to one side sees its other half in the second half of a turn.
-        wide = reach > 0.6 * detectors * probe.pitch and is_readable(angles) and arc_of(angles).is_full
+        wide = reach > 0.6 * detectors * probe.pitch and is_readable(angles) and measure_arc(angles).is_full
         size, geometry["pixel"] = max(round((2 * reach if wide else detectors * probe.pitch) / pixel), 1), pixel
     return Radon(angles, size, **geometry)
 
 
 def require_line_integrals(sinogram: Tensor) -> None:
     """Refuse raw counts. A stack of unlike slices may look like them as a whole, so one of its slices must too."""
-    if not is_readable(sinogram) or not looks_like_counts(sinogram):
+    if not is_readable(sinogram) or not is_raw_counts(sinogram):
         return
-    if any(map(looks_like_counts, sinogram.reshape(-1, *sinogram.shape[-2:]))):
+    if any(map(is_raw_counts, sinogram.reshape(-1, *sinogram.shape[-2:]))):
         raise ValueError(
             "the sinogram is brightest at its edges, so it looks like raw counts or transmission, not line integrals; "
             "pass -log(counts / flat), or give reconstruct_ct the open beam as flat="
         )
 
 
-def edges(sinogram: Tensor) -> Tensor:
+def get_edges(sinogram: Tensor) -> Tensor:
     """(2, entries): the outermost detectors on each side."""
     count = max(sinogram.shape[-1] // 100, 1)
     return torch.stack([sinogram.detach()[..., :count].flatten(), sinogram.detach()[..., -count:].flatten()])
 
 
-def looks_like_counts(sinogram: Tensor) -> bool:
+def is_raw_counts(sinogram: Tensor) -> bool:
     """Air is at the top of the range, and not at zero."""
     values = sinogram.detach().flatten()[:: sinogram.numel() // 10**6 | 1]
     low, high = (float(values.kthvalue(max(round(share * len(values)), 1)).values) for share in (0.02, 0.98))
-    rim, noise = float(edges(sinogram).median(1).values.min()), float(estimate_row_noise(sinogram.flatten(0, -2)[None]))
+    rim, noise = (
+        float(get_edges(sinogram).median(1).values.min()),
+        float(estimate_row_noise(sinogram.flatten(0, -2)[None])),
+    )
     return (
         sinogram.shape[-1] >= 8
         and high - low > 8 * noise
@@ -112,26 +115,26 @@ def looks_like_counts(sinogram: Tensor) -> bool:
     )
 
 
-def typical(sinograms: Tensor) -> Tensor:
+def measure_typical_ray(sinograms: Tensor) -> Tensor:
     """The (B,) usual value of a ray through the object, however much air surrounds it."""
     values = sinograms.detach()
     return tree.ratio(tree.dot(values, values), tree.total(values.abs()))
 
 
-def _rims(sinograms: Tensor) -> Tensor:
+def _average_edges(sinograms: Tensor) -> Tensor:
     """(B, 2): the mean of each sinogram's `edges`."""
-    return edges(sinograms).reshape(2, len(sinograms), -1).mean(2).T
+    return get_edges(sinograms).reshape(2, len(sinograms), -1).mean(2).T
 
 
 def is_cut_off(sinograms: Tensor, level: Tensor | None = None) -> Tensor:
     """(B,): whether the object reaches beyond the detector. `level` takes the place of each one's `typical` value."""
-    return _rims(sinograms).amax(1) > AIR * (typical(sinograms) if level is None else level)
+    return _average_edges(sinograms).amax(1) > AIR * (measure_typical_ray(sinograms) if level is None else level)
 
 
 def is_truncated(sinograms: Tensor, angles: Tensor, share: float = AIR) -> Tensor:
     """(B,): whether the edges show more than this share of a typical ray. A whole turn makes up for one edge."""
-    rims = _rims(sinograms)
-    return (rims.amin(1) if arc_of(angles).is_full else rims.amax(1)) > share * typical(sinograms)
+    rims = _average_edges(sinograms)
+    return (rims.amin(1) if measure_arc(angles).is_full else rims.amax(1)) > share * measure_typical_ray(sinograms)
 
 
 def estimate_ray_noise(data: Tensor, shares: Tensor | None, angles: Tensor) -> Tensor:

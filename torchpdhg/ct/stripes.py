@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchpdhg.ct.corrections import SHORTEST, each_sinogram, running_median, typical_ray
+from torchpdhg.ct.corrections import SHORTEST, compute_typical_ray, filter_median, map_sinograms
 from torchpdhg.ct.sinograms import AIR
 
 # The edge of a stripe stands out by so many deviations, and by this share of a typical ray.
@@ -43,37 +43,37 @@ def remove_stripes(sinogram: Any, *, centre: float | None = None) -> Tensor:
         sinogram: Line integrals.
         centre: The detector index of the rotation axis; by default the middle.
     """
-    return each_sinogram(lambda values: values - stripes_of(values, centre), sinogram)
+    return map_sinograms(lambda values: values - estimate_stripes(values, centre), sinogram)
 
 
-def stripes_of(values: np.ndarray, centre: float | None) -> np.ndarray:
+def estimate_stripes(values: np.ndarray, centre: float | None) -> np.ndarray:
     if len(values) < SHORTEST or values.shape[1] < 2 * SHORTEST:
         return np.zeros_like(values)
-    centre, least = (values.shape[1] - 1) / 2 if centre is None else centre, LEAST_SHARE * typical_ray(values)
-    stripes = _strong(values, centre, least)
-    stripes = stripes + _blurred(values - stripes, centre, least)
-    stripes = stripes + _varying(values - stripes, centre, least)
-    return (stripes + _faint(values - stripes, centre)).astype(values.dtype)
+    centre, least = (values.shape[1] - 1) / 2 if centre is None else centre, LEAST_SHARE * compute_typical_ray(values)
+    stripes = _find_sharp(values, centre, least)
+    stripes = stripes + _find_blurred(values - stripes, centre, least)
+    stripes = stripes + _find_varying(values - stripes, centre, least)
+    return (stripes + _find_faint(values - stripes, centre)).astype(values.dtype)
 
 
-def _mirrored(profile: np.ndarray, centre: float) -> np.ndarray:
+def _mirror(profile: np.ndarray, centre: float) -> np.ndarray:
     """NaN where the mirror image lies off the detector."""
     index = np.arange(len(profile))
     return np.interp(2 * centre - index, index, profile, np.nan, np.nan)
 
 
-def _near_mirror(profile: np.ndarray, centre: float, signs: np.ndarray) -> np.ndarray:
+def _measure_mirror(profile: np.ndarray, centre: float, signs: np.ndarray) -> np.ndarray:
     """The largest value with these signs within a column and a half of each one's mirror image."""
-    return np.max([np.nan_to_num(_mirrored(profile, centre + shift)) * signs for shift in np.arange(-3, 4) / 4], 0)
+    return np.max([np.nan_to_num(_mirror(profile, centre + shift)) * signs for shift in np.arange(-3, 4) / 4], 0)
 
 
-def _spread(values: np.ndarray, reach: int = 15) -> np.ndarray:
+def _estimate_local_deviation(values: np.ndarray, reach: int = 15) -> np.ndarray:
     """A robust standard deviation round each column, and at least half the usual one."""
-    local = NORMAL * running_median(np.abs(values), min(reach, values.shape[-1] // 3))
+    local = NORMAL * filter_median(np.abs(values), min(reach, values.shape[-1] // 3))
     return np.maximum(local, np.median(local) / 2)
 
 
-def _slopes(values: np.ndarray) -> np.ndarray:
+def _measure_slopes(values: np.ndarray) -> np.ndarray:
     """(parts, columns − 1): the usual step from each column to the next, in each part of the scan.
 
     It is the mean of the middle half, since the median of whole counts moves only in jumps.
@@ -82,26 +82,26 @@ def _slopes(values: np.ndarray) -> np.ndarray:
     return np.array([part[len(part) // 4 : len(part) - len(part) // 4].mean(0) for part in parts])
 
 
-def _strong(values: np.ndarray, centre: float, least: float) -> np.ndarray:
+def _find_sharp(values: np.ndarray, centre: float, least: float) -> np.ndarray:
     """The profile of the stripes whose edges are sharp, and at the same columns in all views."""
     profile = np.zeros(values.shape[1])
-    for places, steps in _closed_edges(values, centre, least):
+    for places, steps in _pair_edges(values, centre, least):
         span = np.arange(places[0], places[-1] + 1)
-        profile[span + 1] += _closing(np.bincount(places - places[0], steps))
+        profile[span + 1] += _integrate_steps(np.bincount(places - places[0], steps))
     return profile
 
 
-def _blurred(values: np.ndarray, centre: float, least: float) -> np.ndarray:
+def _find_blurred(values: np.ndarray, centre: float, least: float) -> np.ndarray:
     """The profile of wide stripes with soft edges, which become sharp when columns are binned."""
     count, slopes, profile = values.shape[1] // BIN, np.diff(values, axis=1), np.zeros(values.shape[1])
     for shift in range(0, BIN * (count >= 4 * SHORTEST), BIN // 2):
         binned = (values - profile)[:, shift : shift + (count - 1) * BIN].reshape(len(values), -1, BIN).mean(2)
-        for places, steps in _closed_edges(binned, (centre - shift + 0.5) / BIN - 0.5, 2 * least):
+        for places, steps in _pair_edges(binned, (centre - shift + 0.5) / BIN - 0.5, 2 * least):
             start, end = shift + places[0] * BIN - 1, shift + (places[-1] + 2) * BIN
             if start >= BIN and end + BIN < len(profile) and not profile[start:end].any():
                 left, right = (np.median(slopes[:, first : first + BIN], 1) for first in (start - BIN, end))
                 rest = slopes[:, start:end] - np.linspace(left, right, end - start, axis=1)
-                parts = np.array([_closing(np.median(part, 0)) for part in np.array_split(rest, PARTS)])
+                parts = np.array([_integrate_steps(np.median(part, 0)) for part in np.array_split(rest, PARTS)])
                 found = np.median(parts, 0)
                 steady = np.median(np.abs(parts - found).max(1)) < 0.4 * np.abs(found).max()
                 # The object's own curve would show as another height than that of the edges.
@@ -110,26 +110,26 @@ def _blurred(values: np.ndarray, centre: float, least: float) -> np.ndarray:
     return profile
 
 
-def _closing(steps: np.ndarray) -> np.ndarray:
+def _integrate_steps(steps: np.ndarray) -> np.ndarray:
     """Their running sum, tilted so that it ends at zero."""
     return np.cumsum(steps - steps.mean())
 
 
-def _closed_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _pair_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The places and sizes of each stripe's edges, which add up to about nothing. The narrowest come first."""
-    parts, estimates = _slopes(values), []
+    parts, estimates = _measure_slopes(values), []
     # The object's slope is read over few columns where it is rough, and over more where it is smooth.
     for reach in (2, 7):
-        own = parts - running_median(parts, reach, mode="edge")
+        own = parts - filter_median(parts, reach, mode="edge")
         edges = np.median(own, 0)
-        usual = _spread(
+        usual = _estimate_local_deviation(
             edges if reach > 2 else np.median(parts - (np.roll(parts, 2, 1) + np.roll(parts, -2, 1)) / 2, 0)
         )
         # The object's own edges move, so they differ between the parts.
         error = np.hypot(usual, NORMAL * np.median(np.abs(own - edges), 0) / np.sqrt(PARTS))
         estimates.append([edges, error, (own * np.sign(edges)).min(0)])
     edges, error, weakest = np.where(estimates[0][1] < estimates[1][1], *estimates)
-    free = _near_mirror(edges, centre - 0.5, -np.sign(edges)) < MIRRORED * np.abs(edges)
+    free = _measure_mirror(edges, centre - 0.5, -np.sign(edges)) < MIRRORED * np.abs(edges)
     free &= (np.abs(np.arange(len(edges)) + 0.5 - centre) > NEAR_AXIS) | (weakest > STEADY * np.abs(edges))
     strong, fair, weak = (
         np.abs(edges) > np.maximum(share * DEVIATIONS * error, share * least) for share in (1, 0.7, 0.4)
@@ -157,21 +157,21 @@ def _closed_edges(values: np.ndarray, centre: float, least: float) -> Iterator[t
                 yield places, edges[places]
 
 
-def _varying(values: np.ndarray, centre: float, least: float) -> np.ndarray:
+def _find_varying(values: np.ndarray, centre: float, least: float) -> np.ndarray:
     """Stripes of up to three columns that change with the angle."""
     steps, reach, views = np.diff(values, axis=1), len(values) // PARTS, np.arange(len(values))
     if reach < LEAST_LASTING or values.shape[1] < 8 * SHORTEST:
         return np.zeros(values.shape)
-    level = np.cumsum(np.pad(steps - running_median(steps, 3, mode="edge"), [(0, 0), (1, 0)]), 1)
-    excess = level - running_median(level, 3)
+    level = np.cumsum(np.pad(steps - filter_median(steps, 3, mode="edge"), [(0, 0), (1, 0)]), 1)
+    excess = level - filter_median(level, 3)
     starts = np.arange(0, len(values), max(reach // 3, 1))
     lasting = np.array([np.median(excess[max(start - reach, 0) : start + reach + 1], 0) for start in starts])
     size, limit = (
         np.abs(lasting).max(0),
-        np.maximum(DEVIATIONS * 1.5 * _spread(lasting.std(0) + np.abs(lasting).mean(0)), 2 * least),
+        np.maximum(DEVIATIONS * 1.5 * _estimate_local_deviation(lasting.std(0) + np.abs(lasting).mean(0)), 2 * least),
     )
     signs = np.sign(np.take_along_axis(lasting, np.abs(lasting).argmax(0)[None], 0)[0])
-    found = (size > limit) & (_near_mirror(np.median(lasting, 0), centre, signs) < MIRRORED / 2 * size)
+    found = (size > limit) & (_measure_mirror(np.median(lasting, 0), centre, signs) < MIRRORED / 2 * size)
     stripes, index = np.zeros(values.shape), np.arange(len(found))
     found &= np.abs(index - centre) > NEAR_AXIS
     for column in np.flatnonzero(found):
@@ -182,37 +182,41 @@ def _varying(values: np.ndarray, centre: float, least: float) -> np.ndarray:
         )
         # A small feature lingers where its track turns, but it comes there through the columns beside.
         beside = signs[column] * excess[since < 2 * reach][:, (near <= 4) & ~own]
-        passing = (running_median(beside, 1, 0) > size[column] / 2).any(1).mean()
+        passing = (filter_median(beside, 1, 0) > size[column] / 2).any(1).mean()
         # The tangent of a curved wall is a cusp, with other slopes on its two sides.
         first, last = np.flatnonzero(own)[[0, -1]]
         left, right = (steps[since <= reach, place] for place in np.clip([first - 2, last + 1], 0, len(index) - 2))
         if passing < PASSING and abs(np.median(left - right)) < CUSP * size[column]:
-            drift = running_median(excess[:, column], max(reach // 3, 2))
+            drift = filter_median(excess[:, column], max(reach // 3, 2))
             stripes[:, column] = drift.clip(-2 * size[column], 2 * size[column])
     return stripes
 
 
-def _faint(values: np.ndarray, centre: float) -> np.ndarray:
+def _find_faint(values: np.ndarray, centre: float) -> np.ndarray:
     """The profile of the columns' own small differences."""
     from scipy import ndimage
 
-    slopes = _slopes(values)
+    slopes = _measure_slopes(values)
     profile = np.cumsum(np.r_[0, np.sort(slopes, 0)[1:-1].mean(0)])
     # What is common to the parts of the scan, and not to the two sides of the axis, is the detector's.
     bends = np.pad(np.diff(slopes), [(0, 0), (1, 1)]) / np.sqrt(6)
     first, second = np.median(bends[: PARTS // 2], 0), np.median(bends[PARTS // 2 :], 0)
-    common, own = (_deviation(first + sign * second) / 2 for sign in (1, -1))
+    common, own = (_estimate_deviation(first + sign * second) / 2 for sign in (1, -1))
     if not common > 1.5 * own:
         return np.zeros(len(profile))
     shared = (first + second) / 2
-    variance = np.minimum(_spread(shared, 50), 2 * common) ** 2 - own**2
-    lopsided = shared - _mirrored(shared, round(2 * centre) / 2)
+    variance = np.minimum(_estimate_local_deviation(shared, 50), 2 * common) ** 2 - own**2
+    lopsided = shared - _mirror(shared, round(2 * centre) / 2)
     if np.isfinite(lopsided).mean() > 0.3:
-        variance = np.minimum(variance, _deviation(lopsided[np.isfinite(lopsided)]) ** 2 / 2 * 1.3 - own**2)
+        variance = np.minimum(variance, _estimate_deviation(lopsided[np.isfinite(lopsided)]) ** 2 / 2 * 1.3 - own**2)
     # Exact data of a round object have fine patterns of their own, but none in air.
-    air = np.abs(values).max(0) < AIR * typical_ray(values) + DEVIATIONS * _deviation(np.diff(values[:, 0]))
+    air = np.abs(values).max(0) < AIR * compute_typical_ray(values) + DEVIATIONS * _estimate_deviation(
+        np.diff(values[:, 0])
+    )
     if air.sum() >= SHORTEST:
-        variance = np.minimum(variance, 4 * (_deviation(shared[air]) ** 2 - _deviation((first - second)[air] / 2) ** 2))
+        variance = np.minimum(
+            variance, 4 * (_estimate_deviation(shared[air]) ** 2 - _estimate_deviation((first - second)[air] / 2) ** 2)
+        )
     variance = variance.clip(0)
     best, lowest = np.zeros(len(profile)), variance
     for width in WIDTHS:
@@ -227,5 +231,5 @@ def _faint(values: np.ndarray, centre: float) -> np.ndarray:
     return best * ~ndimage.binary_dilation(near & (moves > max(common, DEVIATIONS * np.median(moves))), iterations=2)
 
 
-def _deviation(values: np.ndarray) -> float:
+def _estimate_deviation(values: np.ndarray) -> float:
     return NORMAL * float(np.median(np.abs(values)))

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchpdhg.ct.angle_lists import read_angles
-from torchpdhg.ct.axis import Axis, located_axis, mirror_axis
+from torchpdhg.ct.axis import Axis, locate_axis, locate_mirror_axis
 from torchpdhg.ct.options import CTOptions
 from torchpdhg.ct.orientation import FEWEST, find_direction
 from torchpdhg.ct.projections import Projections
 from torchpdhg.ct.reading import read_field
 from torchpdhg.ct.rows import levelled, sinograms
-from torchpdhg.ct.sinograms import arc_of, edges, is_truncated, looks_like_counts, require_line_integrals
+from torchpdhg.ct.sinograms import get_edges, is_raw_counts, is_truncated, measure_arc, require_line_integrals
 from torchpdhg.ct.upright import OPAQUE, has_horizontal_axis, transpose_scan
 from torchpdhg.storage.reading import FileError
 
@@ -165,16 +165,16 @@ def _holds_counts(scan: Projections, options: CTOptions) -> bool:
         return options.values == "counts"
     middle = scan.data.shape[1] // 2
     sinogram = torch.from_numpy(scan.data.load(slice(middle, middle + 1))[:, 0]).nan_to_num(0.0, 0.0, 0.0)
-    if scan.flats is not None or looks_like_counts(sinogram):
+    if scan.flats is not None or is_raw_counts(sinogram):
         return True
     # With the axis near one edge, only the other shows air: it is steady and brightest, and nothing is near zero.
-    low, high = (edges(sinogram)[side] for side in edges(sinogram).median(1).values.argsort())
+    low, high = (get_edges(sinogram)[side] for side in get_edges(sinogram).median(1).values.argsort())
     steady = high.std() < 0.2 * (high.median() - low.median()) and high.median() > 0.9 * sinogram.median(0).values.max()
     if steady and low.median() > max(0.02 * high.median(), 3 * low.diff().std()):
         return True
-    if float(edges(sinogram).median()) > OPAQUE:
+    if float(get_edges(sinogram).median()) > OPAQUE:
         # Noise may hide a faint object in each view, but not in their mean.
-        if looks_like_counts(sinogram.mean(0, keepdim=True)):
+        if is_raw_counts(sinogram.mean(0, keepdim=True)):
             return True
         message = "its edges show no air, so it may hold raw counts or line integrals; pass flat=, or values="
         if options.rotation_axis is None and scan.data.shape[1] >= FEWEST:
@@ -198,16 +198,16 @@ def _aligned(survey: Survey, options: CTOptions) -> Survey:
         notes["direction"] = f"{what} negated, since the fan turns the other way"
         scan = replace(scan, angles=angles.numpy())
     leaning = options.centre is None and options.tilt is None and options._corrects("lean")
-    found = located_axis(data, angles, rows, scan.geometry, leaning)
+    found = locate_axis(data, angles, rows, scan.geometry, leaning)
     pitch = scan.geometry.get("detector_pixel", 1.0)
     aspect = (scan.row_pitch or pitch) / pitch
-    if survey.cone and leaning and arc_of(angles).is_full:
+    if survey.cone and leaning and measure_arc(angles).is_full:
         # A tilted row crosses many slices, so its own centre misleads. The spread over the views holds no stripes.
         plain = replace(options, skip=options.CORRECTIONS, model=None)
         spread = [own.values.std(0) for own in sinograms(scan, range(height), survey.counts, plain)]
-        found = mirror_axis(torch.stack(spread), found, aspect)
+        found = locate_mirror_axis(torch.stack(spread), found, aspect)
     if survey.cone and found is not None and abs(found.lean) > STEEPEST_CONE * aspect:
-        found = located_axis(data, angles, rows, scan.geometry, False)
+        found = locate_axis(data, angles, rows, scan.geometry, False)
     found = _reconcile_axes(survey, found, aspect)
     if found is None and options.centre is None:
         message = "the rotation axis cannot be found from these views, so the detector's middle is taken; give centre="
@@ -275,6 +275,6 @@ def _turned(survey: Survey, rows: list[int], options: CTOptions) -> Survey:
     # A row that crosses several slices has a false centre, so the axis is found again along the slope.
     for _ in range(TURNING_STEPS):
         data = slices(axis, slope := -axis.lean * aspect**2)
-        axis = located_axis(data, scan.angles, np.array(rows), scan.geometry) or axis
+        axis = locate_axis(data, scan.angles, np.array(rows), scan.geometry) or axis
     level, turned = (float(own.sum(2).var(1).sum()) for own in (slices(survey.axis, 0.0), data))
     return survey._replace(axis=axis, slope=slope) if turned < 0.8 * level and axis.lean else survey

@@ -10,9 +10,9 @@ from torch.nn import functional
 
 from torchpdhg.ct.options import CTOptions
 from torchpdhg.ct.orientation import FEWEST, is_axis_along_rows
-from torchpdhg.ct.projections import Projections, Stack, stack_of
+from torchpdhg.ct.projections import Projections, Stack, wrap_stack
 from torchpdhg.ct.rows import BLOCK_ENTRIES
-from torchpdhg.ct.sinograms import looks_like_counts
+from torchpdhg.ct.sinograms import is_raw_counts
 from torchpdhg.storage.reading import FileError, release, spool
 
 # The axis's direction is read from at most so many views, in so many bands of rows and of columns.
@@ -33,7 +33,7 @@ def has_horizontal_axis(scan: Projections, options: CTOptions) -> bool:
     chosen = np.argsort(scan.angles)[:: math.ceil(len(scan.angles) / VIEWS)]
     views = _read_coarsely(scan.data, chosen)
     middles = views[:, views.shape[1] // 2], views[:, :, views.shape[2] // 2]
-    counts = scan.flats is not None or views.median() > OPAQUE or any(map(looks_like_counts, middles))
+    counts = scan.flats is not None or views.median() > OPAQUE or any(map(is_raw_counts, middles))
     if counts if options.values is None else options.values == "counts":
         # The open beam is the same in all views, so it hardly matters here.
         views = -views.clamp_min(1e-3 * float(views.mean().abs()) + 1e-30).log()
@@ -66,7 +66,7 @@ def transpose_scan(scan: Projections, options: CTOptions) -> Projections:
         for first in range(0, height, step):
             stored[..., first : first + step] = stack.load(slice(first, first + step)).transpose(2, 0, 1)
             release(stored)
-        return stack_of(scan.path, stored, 1)
+        return wrap_stack(scan.path, stored, 1)
 
     flats, darks = (None if stack is None else transpose(stack) for stack in (scan.flats, scan.darks))
     width = scan.geometry.get("detector_pixel")
