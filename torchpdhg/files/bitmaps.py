@@ -1,4 +1,4 @@
-"""Files of one picture for a screen: PNG, JPEG, BMP, WebP and the Netpbm formats."""
+"""Pictures for a screen: PNG, JPEG, BMP, WebP and Netpbm, with a numbered file for each page, and GIF animations."""
 
 import math
 import os
@@ -11,15 +11,15 @@ from dataclasses import replace
 from io import BytesIO
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, PpmImagePlugin, WebPImagePlugin
 
 from torchpdhg.files.geometry import MILLIMETRES, Geometry, build_axis
-from torchpdhg.files.picture import Picture, build_picture, find_full_scale, quantise, turn_upright
+from torchpdhg.files.picture import Picture, build_picture, find_full_scale, find_value_range, quantise, turn_upright
 from torchpdhg.storage.reading import FileError, import_codecs, inflate, join_names, require_size
-from torchpdhg.storage.writing import open_atomically
+from torchpdhg.storage.writing import Transaction
 
 ORIENTATION_TAG = 274
 PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -37,6 +37,9 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
 }
+FRAME_MILLISECONDS = 100
+# A few bright pixels should not darken a picture.
+WHITE_PERCENTILE = 99.9
 
 
 def read_bitmap(path: Path, kind: str) -> Picture:
@@ -44,7 +47,7 @@ def read_bitmap(path: Path, kind: str) -> Picture:
         require_size(path, (*image.size, len(image.getbands())), 4, blank=kind == "PNG")
         if kind != "JPEG" and getattr(image, "n_frames", 1) > 1:
             raise FileError(path, "is an animation; save its frames as a TIFF of many pages")
-        array, header = _read_png(path, image) if kind == "PNG" else (_pixels(image), None)
+        array, header = _read_png(path, image) if kind == "PNG" else (_decode_pixels(image), None)
         array = np.atleast_3d(array)
         across, down = image.info.get("dpi") or image.info.get("aspect") or (0, 0)
         unit = "inch" if "dpi" in image.info else None
@@ -59,7 +62,7 @@ def read_bitmap(path: Path, kind: str) -> Picture:
 
 
 def _read_png(path: Path, image: Any) -> tuple[np.ndarray, list[tuple[bytes, bytes]]]:
-    """Its pixels, and the chunks that describe their colours."""
+    """Decode a PNG's pixels, and gather the chunks that describe their colours."""
     chunks = list(_split_chunks(data := path.read_bytes()))
     colours = [(kind, bytes(content)) for kind, content in chunks if kind in COLOUR_CHUNKS]
     depth, keyed, indexed = chunks[0][1][8], "transparency" in image.info, image.mode == "P"
@@ -76,7 +79,7 @@ def _read_png(path: Path, image: Any) -> tuple[np.ndarray, list[tuple[bytes, byt
     return np.asarray(image), colours
 
 
-def _pixels(image: Any) -> np.ndarray:
+def _decode_pixels(image: Any) -> np.ndarray:
     if image.mode == "P":
         colours = np.asarray(image.convert("RGB"))
         return colours[..., 0] if (colours == colours[..., :1]).all() else colours
@@ -94,8 +97,56 @@ def _split_chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
         start = end + 4
 
 
-def as_shown(picture: Picture, kind: str) -> Picture:
-    """The one page as a viewer shows it, in a type that the format holds."""
+def require_faithful(path: Path, picture: Picture) -> None:
+    """Refuse a picture that one bitmap cannot hold, for its pages, its channels, its phase or its range."""
+    if picture.pages > 1 or picture.dtype.kind == "c" or not _has_colours(picture):
+        _refuse(path, f"{picture.pages} page(s) of {picture.channels} {picture.dtype} channel(s)")
+    if (outside := _find_unusual_range(picture)) is not None:
+        _refuse(path, "{} values from {:g} to {:g}".format(picture.dtype, *outside))
+
+
+def refuse_animation(path: Path, _: Picture) -> None:
+    """Refuse a GIF as the output of a restoration, which its few shades would undo."""
+    _refuse(path, "more than 256 shades")
+
+
+def _refuse(path: Path, what: str) -> NoReturn:
+    raise FileError(path, f"{path.suffix.lower()} cannot hold {what}; write .tif or .npy")
+
+
+def _has_colours(picture: Picture) -> bool:
+    return picture.cmyk or picture.channels in (1, 3)
+
+
+def _find_unusual_range(picture: Picture) -> tuple[float, float] | None:
+    """Find the range of a picture with no window, if it is not meant as [0, 1]. Noise may carry a little past that."""
+    low, high = (value / picture.full_scale for value in find_value_range(picture))
+    is_outside = picture.window is None and (picture.dtype.kind == "i" or low < -1 or high > 2)
+    return (low, high) if is_outside else None
+
+
+def fit_window(path: Path, picture: Picture, keeps_range: bool = False) -> Picture:
+    """Give a picture the black and white levels that it needs on a screen, and warn of what the file will lose.
+
+    `keeps_range` says that the format stores values of any range, so that they need not be scaled.
+    """
+    if not _has_colours(picture):
+        _refuse(path, f"{picture.channels} channels")
+    if not np.isfinite(find_value_range(picture)).all():
+        _refuse(path, "NaN or infinite values")
+    if picture.reconstructed and picture.window is None:
+        levels = (np.percentile(picture.exported(plane), WHITE_PERCENTILE) for plane in picture.planes())
+        return replace(picture, window=(0.0, float(max(levels)) or 1.0))
+    if picture.dtype.kind == "c" and not picture.reconstructed:
+        warnings.warn(f"{path}: holds only the magnitude; write .npy to keep the phase", stacklevel=1)
+    if not keeps_range and (outside := _find_unusual_range(picture)) is not None:
+        warnings.warn("{}: shows {:g} as black and {:g} as white".format(path, *outside), stacklevel=1)
+        return replace(picture, window=(outside[0] * picture.full_scale, outside[1] * picture.full_scale))
+    return picture
+
+
+def render_page(picture: Picture, kind: str) -> Picture:
+    """Convert a picture of one page to the values that a viewer shows, in a type that the format `kind` holds."""
     picture = picture if kind == "JPEG" else picture.without_ink()
     (page,), scale = picture.planes(), picture.full_scale
     if page.dtype.kind in "fc":
@@ -115,13 +166,9 @@ def as_shown(picture: Picture, kind: str) -> Picture:
     return replace(picture, stored=np.ascontiguousarray(page))
 
 
-def write_bitmap(path: Path, picture: Picture, kind: str) -> None:
-    picture = as_shown(picture, kind)
+def _save_by_pillow(file: Any, picture: Picture, kind: str) -> None:
+    """Save a rendered page in any format but PNG, with its colour profile and its pixel size."""
     array, (rows, columns) = picture.stored, picture.geometry.axes[-2:]
-    if kind == "PNG":
-        with open_atomically(path) as file:
-            file.write(_png_bytes(path, picture))
-        return
     if picture.alpha and kind != "WEBP":
         warnings.warn(f"{picture.path}: {kind} has no alpha channel; write .png to keep it", stacklevel=1)
         array = array[..., :-1]
@@ -133,11 +180,11 @@ def write_bitmap(path: Path, picture: Picture, kind: str) -> None:
     if rows.unit == columns.unit == "mm" and rows.step and columns.step:
         dpi = MILLIMETRES["inch"] / columns.step, MILLIMETRES["inch"] / rows.step
         options |= {"dpi": dpi} if 1 <= min(dpi) <= max(dpi) < 2**16 else {}
-    with open_atomically(path) as file:
-        image.save(file, kind, **options)
+    image.save(file, kind, **options)
 
 
-def _png_bytes(path: Path, picture: Picture) -> bytes:
+def _encode_png(path: Path, picture: Picture) -> bytes:
+    """Encode a rendered page as PNG, with its colour chunks, its colour profile and its pixel size."""
     array, (rows, columns) = picture.stored, picture.geometry.axes[-2:]
     array = array[..., 0] if array.shape[-1] == 1 else array
     if array.dtype.itemsize == 1 or array.ndim == 2:
@@ -162,9 +209,6 @@ def _png_bytes(path: Path, picture: Picture) -> bytes:
     return b"".join([encoded[:after_header], *packed, encoded[after_header:]])
 
 
-FRAME_MILLISECONDS = 100
-
-
 def name_pages(path: Path, geometry: Geometry, _: Picture | None = None) -> list[Path]:
     """Name a file for each page, by its place on each axis that has several."""
     counted = [position for position, axis in enumerate(geometry.leading) if axis.length > 1]
@@ -184,25 +228,33 @@ def _find_played_axis(geometry: Geometry) -> int | None:
     return next((axis for axis in (geometry.time(), geometry.depth()) if axis is not None), None)
 
 
-def _page(picture: Picture, stored: np.ndarray) -> Picture:
+def _take_page(picture: Picture, stored: np.ndarray) -> Picture:
     return replace(picture, stored=stored, geometry=Geometry(picture.geometry.axes[-2:]), padding=picture.missing_value)
 
 
-def write_pages(path: Path, picture: Picture, kind: str) -> None:
+def write_pages(path: Path, picture: Picture, transaction: Transaction, kind: str) -> None:
+    """Write a bitmap for each page of a picture, all on one grey scale."""
+    picture = fit_window(path, picture)
     for name, plane in zip(names := name_pages(path, picture.geometry), picture.planes(), strict=True):
-        write_bitmap(name, _page(picture, plane), kind)
+        page = render_page(_take_page(picture, plane), kind)
+        with transaction.open_file(name) as file:
+            if kind == "PNG":
+                file.write(_encode_png(name, page))
+            else:
+                _save_by_pillow(file, page, kind)
     if len(names) > 1:
         numbered = re.compile(rf"{re.escape(path.stem)}(_[a-z]*\d{{3,}})+{re.escape(path.suffix)}")
         if stale := sorted(set(filter(numbered.fullmatch, os.listdir(path.parent))) - {name.name for name in names}):
             warnings.warn(f"{path}: {join_names(stale, 3)} beside its pages are not of this picture", stacklevel=1)
 
 
-def write_animations(path: Path, picture: Picture) -> None:
-    """Through the frames, or else through the slices, with one file for each place on any other axis."""
+def write_animations(path: Path, picture: Picture, transaction: Transaction) -> None:
+    """Write a GIF that plays a picture's frames, or else its slices, with one file for each place on any other axis."""
+    picture = fit_window(path, picture)
     played, stored = _find_played_axis(picture.geometry), picture.stored
     series = stored[..., None, :, :, :] if played is None else np.moveaxis(stored, played, -4)
     for name, index in zip(name_animations(path, picture.geometry), np.ndindex(*series.shape[:-4]), strict=True):
-        frames = (as_shown(_page(picture, plane), "GIF").stored for plane in series[index])
+        frames = (render_page(_take_page(picture, plane), "GIF").stored for plane in series[index])
         first, *rest = (Image.fromarray(own[..., 0] if own.shape[-1] < 3 else own[..., :3]) for own in frames)
-        with open_atomically(name) as file:
+        with transaction.open_file(name) as file:
             first.save(file, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0)

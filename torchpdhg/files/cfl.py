@@ -8,8 +8,8 @@ import numpy as np
 
 from torchpdhg.files.geometry import Axis
 from torchpdhg.files.picture import Picture, build_picture
-from torchpdhg.storage.reading import FileError, Record, release, require_memory, require_stored
-from torchpdhg.storage.writing import open_atomically
+from torchpdhg.storage.reading import FileError, Record, iterate_planes, read_lines, require_memory, require_stored
+from torchpdhg.storage.writing import Transaction
 
 DIMENSIONS = (
     *("x", "y", "z", "coil", "maps", "echo", "set", "coefficient"),
@@ -19,12 +19,12 @@ DIMENSIONS = (
 
 @dataclass(frozen=True)
 class BartArray(Record):
-    """`array` is a map of the file, with an axis for each of BART's dimensions."""
+    """The content of a .cfl file, whose `array` maps it with an axis for each of BART's dimensions."""
 
     array: np.ndarray
 
-    def picture(self) -> Picture:
-        """The first two axes of space that are in use are its rows and columns."""
+    def to_picture(self) -> Picture:
+        """View the array as a picture, whose rows and columns are the first two axes of space that are in use."""
         dims = self.array.shape
         space = sorted(range(3), key=lambda rank: dims[rank] == 1)
         ranks = [rank for rank in (*range(len(dims) - 1, 2, -1), space[2]) if dims[rank] > 1] + space[:2]
@@ -38,38 +38,32 @@ def find_header_file(path: Path) -> Path:
 
 
 def find_data_file(path: Path) -> Path:
-    """BART names a pair of files by their stem, and users may name the header."""
-    if path.suffix.lower() == ".hdr" or (not path.exists() and path.with_name(path.name + ".cfl").exists()):
-        return path.with_name(path.name.removesuffix(path.suffix if path.suffix.lower() == ".hdr" else "") + ".cfl")
-    return path
+    """Find the .cfl file of a BART pair that is named by its stem or its header. Any other path comes back as it is."""
+    if path.suffix.lower() == ".hdr":
+        return path.with_suffix(".cfl")
+    return data if not path.exists() and (data := path.with_name(path.name + ".cfl")).exists() else path
 
 
 def read_bart(path: Path) -> BartArray:
     header = find_header_file(path)
     if not header.exists():
         raise FileError(path, f"its header {header.name} is missing; a .cfl file does not hold its own shape")
-    lines = [
-        line
-        for line in header.read_text("utf-8-sig", "replace").splitlines()
-        if line.strip() and not line.startswith("#")
-    ]
+    lines = [line for line in read_lines(header) if line.strip() and not line.startswith("#")]
     if not lines or not all(word.isdecimal() and int(word) > 0 for word in lines[0].split()):
         raise FileError(header, "does not start with a line of dimensions")
     dims = [*map(int, lines[0].split()), *[1] * len(DIMENSIONS)]
     require_stored(path, dims, 8)
     require_memory(path, dims[:3], 8, "one image")
-    if path.stat().st_size != 8 * math.prod(dims):
-        state = "cut short" if path.stat().st_size < 8 * math.prod(dims) else "too long"
-        raise FileError(
-            path, f"is {state}: {path.stat().st_size} bytes, where {header.name} declares {8 * math.prod(dims)}"
-        )
+    if (size := path.stat().st_size) != (declared := 8 * math.prod(dims)):
+        state = "cut short" if size < declared else "too long"
+        raise FileError(path, f"is {state}: {size} bytes, where {header.name} declares {declared}")
     if math.prod(dims[len(DIMENSIONS) :]) > 1:
         raise FileError(header, f"has more than BART's {len(DIMENSIONS)} dimensions")
     return BartArray(path, np.memmap(path, np.complex64, "r", shape=tuple(dims[: len(DIMENSIONS)]), order="F"))
 
 
-def write_cfl(path: Path, picture: Picture) -> None:
-    """An axis that BART has no name for takes the last dimension that is free."""
+def write_cfl(path: Path, picture: Picture, transaction: Transaction) -> None:
+    """Write a picture as a BART pair. An axis that BART has no name for takes the last dimension that is free."""
     images, geometry = picture.with_channels_first()
     names = [axis.name for axis in geometry.axes]
     free = [rank for rank, name in enumerate(DIMENSIONS) if name not in (*names, "average")]
@@ -79,9 +73,7 @@ def write_cfl(path: Path, picture: Picture) -> None:
     ]
     lengths = dict(zip(ranks, images.shape, strict=True))
     dims = [lengths.get(rank, 1) for rank in range(max(5, *(rank + 1 for rank in ranks if lengths[rank] > 1)))]
-    view = images.transpose(np.argsort(ranks)[::-1])
-    with open_atomically(find_header_file(path)) as header, open_atomically(path) as file:
+    with transaction.open_file(find_header_file(path)) as header, transaction.open_file(path) as file:
         header.write(f"# Dimensions\n{' '.join(map(str, dims))}\n".encode())
-        for index in np.ndindex(*view.shape[:-2]):
-            file.write(view[index].astype(np.complex64).tobytes())
-            release(images)
+        for plane in iterate_planes(images.transpose(np.argsort(ranks)[::-1])):
+            file.write(plane.astype(np.complex64).tobytes())

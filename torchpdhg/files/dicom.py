@@ -46,11 +46,14 @@ META_START = 144
 
 
 class Frame(NamedTuple):
+    """One 2-D image of a DICOM file: the file, its header, and the image's number in it."""
+
     path: Path
     dataset: Any
     number: int
 
     def get(self, keyword: str, default: Any = None) -> Any:
+        """Look up a numeric attribute of the frame, in its own functional groups, the shared ones, or the header."""
         group = next(group for group, keywords in GROUPS.items() if keyword in keywords)
         holders = list(self.dataset.get("PerFrameFunctionalGroupsSequence", [])[self.number : self.number + 1])
         holders += self.dataset.get("SharedFunctionalGroupsSequence", [])
@@ -59,22 +62,25 @@ class Frame(NamedTuple):
                 return np.array(holder.get(keyword), float).squeeze()
         return default
 
-    def position(self) -> np.ndarray | None:
-        """The place of its first pixel. An RT dose gives the first frame's, and offsets along the normal."""
+    def find_position(self) -> np.ndarray | None:
+        """Find the place of the frame's first pixel.
+
+        An RT dose gives the first frame's, and offsets along the normal.
+        """
         first, cosines = self.get("ImagePositionPatient"), self.get("ImageOrientationPatient")
         if first is None or cosines is None or self.dataset.get("GridFrameOffsetVector") is None:
             return first
         offsets = np.ravel(self.dataset.GridFrameOffsetVector)
         return first + (offsets[self.number] - offsets[0]) * np.cross(cosines[:3], cosines[3:])
 
-    def plane(self) -> tuple[Axis, ...]:
-        """Its rows and columns."""
+    def build_axes(self) -> tuple[Axis, ...]:
+        """Make the axes of the frame's rows and columns."""
         steps = self.get("PixelSpacing", self.dataset.get("ImagerPixelSpacing") or (None, None))
         sides = self.dataset.Rows, self.dataset.Columns
         return tuple(build_axis(*axis, "mm") for axis in zip("yx", sides, steps, strict=True))
 
-    def scaling(self) -> tuple[float, float]:
-        """The slope and the intercept from stored values to the modality's units."""
+    def read_scaling(self) -> tuple[float, float]:
+        """Read the slope and the intercept that take stored values to the modality's units."""
         if dose := self.dataset.get("DoseGridScaling"):
             return float(dose), 0.0
         return float(self.get("RescaleSlope", 1.0)) or 1.0, float(self.get("RescaleIntercept", 0.0))
@@ -85,7 +91,7 @@ def is_dicom(path: Path) -> bool:
         return file.read(132)[128:] == b"DICM"
 
 
-def _header(path: Path) -> Any:
+def _read_header(path: Path) -> Any:
     pydicom = import_extra("pydicom", "mri")
     with translate_errors(path, "a DICOM file"):
         meta = pydicom.filereader.read_file_meta_info(path)
@@ -98,16 +104,17 @@ def _header(path: Path) -> Any:
 
 
 def group_series(paths: Sequence[Path]) -> list[list[Path]]:
-    """The files grouped by folder and series."""
+    """Group DICOM files by their folder and their series."""
     groups: dict[Any, list[Path]] = {}
     for path in paths:
         with translate_errors(path, "a DICOM file"):
-            groups.setdefault((path.parent, str(_header(path).get("SeriesInstanceUID"))), []).append(path)
+            groups.setdefault((path.parent, str(_read_header(path).get("SeriesInstanceUID"))), []).append(path)
     return list(groups.values())
 
 
 def read_dicom(*paths: Path) -> Picture:
-    datasets = [_header(path) for path in paths]
+    """Read one DICOM file, or the files of one series, as a picture whose `header` lists its frames."""
+    datasets = [_read_header(path) for path in paths]
     for path, dataset in zip(paths, datasets, strict=True):
         if "Rows" not in dataset:
             raise FileError(path, "is DICOM, but holds no image")
@@ -116,24 +123,19 @@ def read_dicom(*paths: Path) -> Picture:
     shape, longest = (first.Rows, first.Columns, first.SamplesPerPixel), paths[counts.index(max(counts))]
     require_memory(paths[0], shape, 4, "one frame")
     require_stored(longest, (sum(counts), *shape), 4, (path.stat().st_size for path in paths), sum(counts))
-    for path, dataset in zip(paths, datasets, strict=True):
+    frames = []
+    for path, dataset, count in zip(paths, datasets, counts, strict=True):
         if any(dataset.get(key) != first.get(key) for key in ("Rows", "Columns", "PhotometricInterpretation")):
             raise FileError(path, f"differs in size or colour from {paths[0].name}, of the same series")
-    frames = [
-        Frame(path, dataset, n)
-        for path, dataset, count in zip(paths, datasets, counts, strict=True)
-        for n in range(count)
-    ]
-    frames, geometry = _arranged(sorted(frames, key=lambda frame: int(frame.dataset.get("InstanceNumber") or 0)))
-    stored = _pixels(frames)
-    picture = build_picture(
-        paths[0], stored.reshape(*geometry.shape, -1), geometry=geometry, format="DICOM", header=frames
-    )
-    picture = replace(picture, labels=first.get("SegmentationType") in ("BINARY", "LABELMAP"))
-    # One slice is a plain picture in an array.
-    picture = (
-        replace(picture, array_axes=(1, 2, 3)[: 2 + (stored.shape[-1] > 1)]) if geometry.shape[:-2] == (1,) else picture
-    )
+        frames += [Frame(path, dataset, number) for number in range(count)]
+    frames, geometry = _arrange_frames(sorted(frames, key=lambda frame: int(frame.dataset.get("InstanceNumber") or 0)))
+    stored = _decode_frames(frames)
+    labels = first.get("SegmentationType") in ("BINARY", "LABELMAP")
+    details = {"geometry": geometry, "format": "DICOM", "header": frames, "labels": labels}
+    picture = build_picture(paths[0], stored.reshape(*geometry.shape, -1), **details)
+    if geometry.shape[:-2] == (1,):
+        # One slice is a plain picture in an array.
+        picture = replace(picture, array_axes=(1, 2, 3) if stored.shape[-1] > 1 else (1, 2))
     if stored.shape[-1] > 1:
         return picture
     centre, width = frames[0].get("WindowCenter"), frames[0].get("WindowWidth")
@@ -141,7 +143,7 @@ def read_dicom(*paths: Path) -> Picture:
         window = find_value_range(picture)
     else:
         window = centre.flat[0] - width.flat[0] / 2, centre.flat[0] + width.flat[0] / 2 - (width.flat[0] > 2)
-    slope, intercept = frames[0].scaling()
+    slope, intercept = frames[0].read_scaling()
     padding = first.get("PixelPaddingValue")
     return replace(
         picture,
@@ -151,14 +153,14 @@ def read_dicom(*paths: Path) -> Picture:
     )
 
 
-def _pixels(frames: list[Frame]) -> np.ndarray:
-    """(frames, H, W, channels), in the modality's units or as RGB."""
+def _decode_frames(frames: list[Frame]) -> np.ndarray:
+    """Decode DICOM frames to (frames, H, W, channels), in the modality's units or as RGB."""
     pixels = import_extra("pydicom.pixels", "mri")
     places = {(frame.path, frame.number): index for index, frame in enumerate(frames)}
-    scaled, stored = any(frame.scaling() != (1, 0) for frame in frames), None
+    scaled, stored = any(frame.read_scaling() != (1, 0) for frame in frames), None
     for path, dataset in {frame.path: frame.dataset for frame in frames}.items():
         syntax = dataset.file_meta.TransferSyntaxUID
-        if not _decodable(pixels, dataset):
+        if not _is_decodable(pixels, dataset):
             packing = f"{syntax.name}, of {dataset.BitsStored} bits"
             raise FileError(path, f"is compressed as {packing}; run pip install 'pylibjpeg[all]' to read it")
         with translate_errors(path, "a DICOM file"):
@@ -176,7 +178,7 @@ def _pixels(frames: list[Frame]) -> np.ndarray:
                 elif "ModalityLUTSequence" in dataset:
                     values = pixels.apply_modality_lut(values, dataset)
                 elif scaled:
-                    values = np.polyval(frames[index].scaling(), values).astype(np.float32)
+                    values = np.polyval(frames[index].read_scaling(), values).astype(np.float32)
                 values = np.atleast_3d(values)
                 stored = spool((len(frames), *values.shape), values.dtype) if stored is None else stored
                 np.copyto(stored[index], values, "safe")
@@ -185,8 +187,11 @@ def _pixels(frames: list[Frame]) -> np.ndarray:
     return stored
 
 
-def _decodable(pixels: Any, dataset: Any) -> bool:
-    """Pillow offers itself for 12-bit JPEG and for JPEG 2000 in deep colour, and then fails."""
+def _is_decodable(pixels: Any, dataset: Any) -> bool:
+    """Tell whether an installed plugin of pydicom can decode a file's pixels.
+
+    Pillow offers itself for 12-bit JPEG and for JPEG 2000 in deep colour, and then fails.
+    """
     syntax, uid = dataset.file_meta.TransferSyntaxUID, import_extra("pydicom.uid", "mri")
     try:
         decoder = pixels.get_decoder(syntax)
@@ -199,18 +204,18 @@ def _decodable(pixels: Any, dataset: Any) -> bool:
     return bool(decoder.is_available and not (deep and decoder.available_plugins == ("pillow",)))
 
 
-def _arranged(frames: list[Frame]) -> tuple[list[Frame], Geometry]:
-    """The frames by repetition and then by position, and their geometry."""
+def _arrange_frames(frames: list[Frame]) -> tuple[list[Frame], Geometry]:
+    """Sort DICOM frames by repetition and then by position, and work out their geometry."""
     first, dataset = frames[0], frames[0].dataset
-    rows, columns = first.plane()
-    positions, cosines = [own.position() for own in frames], [own.get("ImageOrientationPatient") for own in frames]
+    rows, columns = first.build_axes()
+    positions, cosines = [own.find_position() for own in frames], [own.get("ImageOrientationPatient") for own in frames]
     repeats = (
         build_axis("time", len(frames), dataset.get("FrameTime"), "ms")
         if "FrameTime" in dataset
         else Axis("page", len(frames))
     )
     plain = Geometry((*([repeats] if len(frames) > 1 else []), rows, columns))
-    if (each := merge_geometries([Geometry((repeats, *frame.plane())) for frame in frames])).variants:
+    if (each := merge_geometries([Geometry((repeats, *frame.build_axes())) for frame in frames])).variants:
         return frames, replace(each, irregular="its slices differ in pixel spacing")
     if any(value is None for value in positions + cosines) or not is_orthonormal(cosines[0].reshape(2, 3)):
         return frames, plain

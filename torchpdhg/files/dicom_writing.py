@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.core.checks import import_extra
-from torchpdhg.files.bitmaps import as_shown
+from torchpdhg.files.bitmaps import fit_window, render_page
 from torchpdhg.files.dicom import Frame
 from torchpdhg.files.geometry import Axis, Geometry, fill_steps, swap_lps_ras
 from torchpdhg.files.picture import Picture, find_value_range, quantise
-from torchpdhg.storage.reading import release, translate_errors
-from torchpdhg.storage.writing import open_atomically
+from torchpdhg.storage.reading import FileError, release, translate_errors
+from torchpdhg.storage.writing import Transaction
 from torchpdhg.version import __version__
 
 # These describe the old pixels.
@@ -48,6 +48,7 @@ UNKNOWN = (
 
 
 def is_rewritable(picture: Picture) -> bool:
+    """Tell whether a picture came from DICOM whose header can be written again with new pixels."""
     if picture.format != "DICOM":
         return False
     dataset = picture.header[0].dataset
@@ -55,7 +56,10 @@ def is_rewritable(picture: Picture) -> bool:
 
 
 def name_files(path: Path, _: Geometry, picture: Picture | None) -> list[Path]:
-    """Name a file for each of the series that was read. They keep their names if `path` keeps that of the first."""
+    """Name an output for each file of the DICOM series that was read.
+
+    They keep their names if `path` keeps the first.
+    """
     if picture is None or not is_rewritable(picture):
         return [path]
     names = [source.name for source in dict.fromkeys(frame.path for frame in picture.header)]
@@ -64,13 +68,20 @@ def name_files(path: Path, _: Geometry, picture: Picture | None) -> list[Path]:
     return [path, *(path.with_stem(f"{path.stem}_{number:03d}") for number in range(1, len(names)))]
 
 
-def write_dicom(path: Path, picture: Picture) -> None:
+def require_faithful(path: Path, picture: Picture) -> None:
+    """Refuse to restore a DICOM image to DICOM if its header would be lost."""
+    if picture.format == "DICOM" and not is_rewritable(picture):
+        raise FileError(path, f"{NOT_REWRITTEN}; write .nii.gz or .tif")
+
+
+def write_dicom(path: Path, picture: Picture, transaction: Transaction) -> None:
     """Write a series that was read as a derived one, and any other picture as a secondary capture."""
     if not is_rewritable(picture):
+        picture = fit_window(path, picture, keeps_range=picture.channels == 1)
         if picture.format == "DICOM":
             warnings.warn(f"{path}: {NOT_REWRITTEN}, so it has a new one with no patient", stacklevel=1)
-        with open_atomically(path) as file:
-            _captured(picture).save_as(file, enforce_file_format=True)
+        with transaction.open_file(path) as file:
+            _build_capture(picture).save_as(file, enforce_file_format=True)
         return
     planes = picture.stored.reshape(-1, *picture.stored.shape[-3:])
     files: dict[Path, dict[int, int]] = {}
@@ -84,13 +95,14 @@ def write_dicom(path: Path, picture: Picture) -> None:
         with translate_errors(source, "a DICOM file"), warnings.catch_warnings():
             # Of values that break the standard, which are copied as they are.
             warnings.simplefilter("ignore")
-            dataset = _derived([picture.header[index] for index in indices], planes[indices], settings)
-            with open_atomically(name) as file:
+            dataset = _derive_dataset([picture.header[index] for index in indices], planes[indices], settings)
+            with transaction.open_file(name) as file:
                 dataset.save_as(file, enforce_file_format=True)
         release(picture.stored)
 
 
-def _derived(frames: list[Frame], planes: np.ndarray, settings: str) -> Any:
+def _derive_dataset(frames: list[Frame], planes: np.ndarray, settings: str) -> Any:
+    """Copy the header of one DICOM file, give it new pixels and identifiers, and mark it as derived."""
     pydicom = import_extra("pydicom", "mri")
     # The header as it was read, since its path may by now lead to another patient's file.
     dataset = copy.deepcopy(frames[0].dataset)
@@ -104,9 +116,8 @@ def _derived(frames: list[Frame], planes: np.ndarray, settings: str) -> Any:
     else:
         dtype = np.dtype(f"{'ui'[dataset.PixelRepresentation]}{dataset.BitsAllocated // 8}")
         lowest = -(2 ** (bits - 1)) * dataset.PixelRepresentation
-        planes = np.stack(
-            [(plane - frame.scaling()[1]) / frame.scaling()[0] for frame, plane in zip(frames, planes, strict=True)]
-        )
+        scalings = (frame.read_scaling() for frame in frames)
+        planes = np.stack([(plane - shift) / slope for plane, (slope, shift) in zip(planes, scalings, strict=True)])
         planes = quantise(planes.clip(lowest, lowest + 2**bits - 1), dtype, 1)
     planes = planes if colour else planes[..., 0]
     for keyword in (*STALE, *(dataset.dir("PaletteColor") if indexed else ())):
@@ -135,35 +146,35 @@ def _derived(frames: list[Frame], planes: np.ndarray, settings: str) -> Any:
     return dataset
 
 
-def _captured(picture: Picture) -> Any:
-    """A multi-frame secondary capture with no patient. A slope and an intercept keep the units of grey values."""
+def _build_capture(picture: Picture) -> Any:
+    """Make a multi-frame secondary capture with no patient. A slope and an intercept keep the units of grey values."""
     pydicom = import_extra("pydicom", "mri")
 
-    def item(**elements: Any) -> list[Any]:
+    def make_sequence(**elements: Any) -> list[Any]:
         (dataset := pydicom.Dataset()).update(elements)
         return [dataset]
 
-    def decimals(values: Any) -> list[str]:
+    def format_decimals(values: Any) -> list[str]:
         return [pydicom.valuerep.format_number_as_ds(float(value)) for value in values]
 
     picture, geometry = picture.without_ink(), picture.geometry
-    (dataset,) = item(Modality="OT", ConversionType="WSD", BurnedInAnnotation="NO", InstanceNumber=1)
+    (dataset,) = make_sequence(Modality="OT", ConversionType="WSD", BurnedInAnnotation="NO", InstanceNumber=1)
     if picture.channels > 1:
         pages = (replace(picture, stored=plane) for plane in picture.planes())
-        planes = np.stack([as_shown(page, "DICOM").stored[..., :3] for page in pages])
+        planes = np.stack([render_page(page, "DICOM").stored[..., :3] for page in pages])
         dataset.SOPClassUID = pydicom.uid.MultiFrameTrueColorSecondaryCaptureImageStorage
     else:
         low, high = find_value_range(picture)
         whole = picture.dtype.kind in "bui" and high - low < 2**16
-        slope, intercept = map(float, decimals([1.0 if whole else (high - low) / 65535 or 1.0, low]))
+        slope, intercept = map(float, format_decimals([1.0 if whole else (high - low) / 65535 or 1.0, low]))
         planes = np.empty((picture.pages, *geometry.shape[-2:]), np.uint16)
         for plane, stored in zip(planes, picture.planes(), strict=True):
             values = np.abs(stored) if picture.dtype.kind == "c" else np.where(picture.is_missing(stored), low, stored)
             plane[:] = quantise((values[..., 0].astype(float) - intercept) / slope, planes.dtype, 1)
         black, white = picture.window or (low, high)
         dataset.SOPClassUID = pydicom.uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage
-        dataset.RescaleSlope, dataset.RescaleIntercept = decimals([slope, intercept])
-        dataset.WindowCenter, dataset.WindowWidth = decimals([(black + white) / 2, abs(white - black) or 1])
+        dataset.RescaleSlope, dataset.RescaleIntercept = format_decimals([slope, intercept])
+        dataset.WindowCenter, dataset.WindowWidth = format_decimals([(black + white) / 2, abs(white - black) or 1])
         dataset.update({"RescaleType": "US", "PresentationLUTShape": "IDENTITY", "VOILUTFunction": "LINEAR_EXACT"})
     kind = ("RGB", 8) if picture.channels > 1 else ("MONOCHROME2", 16)
     dataset.set_pixel_data(planes if len(planes) > 1 else planes[0], *kind, generate_instance_uid=False)
@@ -175,17 +186,22 @@ def _captured(picture: Picture) -> Any:
     names = ["StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"]
     rows, columns = geometry.axes[-2:]
     if rows.unit == columns.unit == "mm":
-        dataset.PixelSpacing = decimals([rows.step, columns.step])
-    if (places := _frame_places(geometry)) is not None:
+        dataset.PixelSpacing = format_decimals([rows.step, columns.step])
+    if (places := _locate_frames(geometry)) is not None:
         depth, names = geometry.depth(), [*names, "FrameOfReferenceUID"]
-        thickness = decimals(fill_steps([Axis("z", 1) if depth is None else geometry.axes[depth], rows, columns]))[0]
-        cosines = decimals([*swap_lps_ras(columns.direction or (1, 0, 0)), *swap_lps_ras(rows.direction or (0, 1, 0))])
-        dataset.SharedFunctionalGroupsSequence = item(
-            PixelMeasuresSequence=item(PixelSpacing=dataset.PixelSpacing, SliceThickness=thickness),
-            PlaneOrientationSequence=item(ImageOrientationPatient=cosines),
+        thickness = format_decimals(
+            fill_steps([Axis("z", 1) if depth is None else geometry.axes[depth], rows, columns])
+        )[0]
+        cosines = format_decimals(
+            [*swap_lps_ras(columns.direction or (1, 0, 0)), *swap_lps_ras(rows.direction or (0, 1, 0))]
+        )
+        dataset.SharedFunctionalGroupsSequence = make_sequence(
+            PixelMeasuresSequence=make_sequence(PixelSpacing=dataset.PixelSpacing, SliceThickness=thickness),
+            PlaneOrientationSequence=make_sequence(ImageOrientationPatient=cosines),
         )
         dataset.PerFrameFunctionalGroupsSequence = [
-            item(PlanePositionSequence=item(ImagePositionPatient=decimals(place)))[0] for place in places
+            make_sequence(PlanePositionSequence=make_sequence(ImagePositionPatient=format_decimals(place)))[0]
+            for place in places
         ]
         # The date of the data, so that the same input gives the same file.
         made = datetime.fromtimestamp(picture.path.stat().st_mtime) if picture.path.exists() else datetime.now()
@@ -202,8 +218,8 @@ def _digest_pixels(dataset: Any) -> str:
     return f"{hashlib.sha256(dataset.PixelData).hexdigest()} {scale}"
 
 
-def _frame_places(geometry: Geometry) -> list[Any] | None:
-    """Each page's first pixel, in DICOM's coordinates, if the pixels have a size and the slices an even grid."""
+def _locate_frames(geometry: Geometry) -> list[Any] | None:
+    """Find each page's first pixel in DICOM's coordinates, if the pixels have a size and the slices an even grid."""
     depth, (rows, columns) = geometry.depth(), geometry.axes[-2:]
     if not rows.unit == columns.unit == "mm" or geometry.irregular or (depth is None and geometry.origin is None):
         return None

@@ -1,27 +1,24 @@
-"""The table of file formats."""
+"""The table of file formats, and the reading of a file by its format."""
 
+import importlib
 import os
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
 
 from torchpdhg.core.checks import import_extra, widen
-from torchpdhg.files import bitmaps, containers, dicom, dicom_writing, hdf5, nifti, ome_zarr, tiff
-from torchpdhg.files import bitmaps as pages
-from torchpdhg.files.cfl import BartArray, find_data_file, find_header_file, read_bart, write_cfl
+from torchpdhg.files import bitmaps, cfl, containers, dicom, dicom_writing, hdf5, nifti, ome_zarr, tiff
 from torchpdhg.files.containers import Container
 from torchpdhg.files.geometry import Geometry
-from torchpdhg.files.hdf5 import find_linked_files
-from torchpdhg.files.ome_zarr import find_link_targets
 from torchpdhg.files.picture import Picture
-from torchpdhg.mri.files.twix import read_twix
 from torchpdhg.storage.reading import IN_MEMORY, FileError, Record, is_store, require_readable, translate_errors
-from torchpdhg.storage.writing import atomic_path, write_npy
+
+Action = Literal["read", "write"]
 
 IMAGE, KSPACE, PROJECTIONS = CONTENTS = ("image", "kspace", "projections")
 
@@ -41,6 +38,13 @@ class Format:
         check: Takes a path and a `Geometry` before any work starts, and raises if the format cannot hold that.
         companions: From a path to any further files that `read` opens, such as a header. No output replaces them.
         names: Takes a path, a `Geometry`, and the `Picture` or None, and gives the files that `write` will make.
+        check_copy: Takes a path and a `Picture` that is to be restored, and raises if the format would lose some of it.
+        floats: Whether it stores floating-point values.
+        paged: Whether it may write a file for each page.
+        records_history: Whether its files state how the picture was made.
+        describes_folder: Whether a folder that holds such a file is read as that file.
+        stage: The library's own writers are given here. They also take the `Transaction` that opens their files.
+        parallel: Whether `stage` takes `ranks=`, each of which then writes its own pages.
     """
 
     name: str
@@ -52,78 +56,114 @@ class Format:
     check: Callable[[Path, Geometry], Any] | None = None
     companions: Callable[[Path], Iterable[Path]] = lambda _: ()
     names: Callable[[Path, Geometry, Picture | None], Iterable[Path]] = lambda path, *_: [path]
+    _: KW_ONLY
+    check_copy: Callable[[Path, Picture], None] = lambda *_: None
+    floats: bool = True
+    paged: bool = False
+    records_history: bool = False
+    describes_folder: bool = False
+    stage: Callable[..., None] | None = None
+    parallel: bool = False
+
+    @property
+    def is_picture(self) -> bool:
+        """Whether its files hold pictures and nothing else, so that a folder of them may be one scan or series."""
+        return self.holds == (IMAGE,)
+
+    def can(self, action: Action) -> bool:
+        """Tell whether the format has a reader, for `"read"`, or a writer, for `"write"`."""
+        return bool(self.read if action == "read" else self.write or self.stage)
 
 
-def _bitmap(name: str, suffixes: tuple[str, ...], *signatures: bytes) -> Format:
-    read, write = partial(bitmaps.read_bitmap, kind=name), partial(pages.write_pages, kind=name)
-    return Format(name, suffixes, read, write, (IMAGE,), signatures, names=pages.name_pages)
-
-
-def _needs(module: str) -> Callable[[Path, Geometry], Any]:
-    return lambda *_: import_extra(module, "mri")
-
-
-def _write_numpy(path: Path, picture: Picture) -> None:
-    write_npy(path, picture.array)
+def _make_bitmap_format(name: str, suffixes: tuple[str, ...], *signatures: bytes) -> Format:
+    return Format(
+        name,
+        suffixes,
+        partial(bitmaps.read_bitmap, kind=name),
+        stage=partial(bitmaps.write_pages, kind=name),
+        holds=(IMAGE,),
+        signatures=signatures,
+        names=bitmaps.name_pages,
+        check_copy=bitmaps.require_faithful,
+        floats=False,
+        paged=True,
+    )
 
 
 ARRAYS = (KSPACE, PROJECTIONS)
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd", ".nx", ".nxs")
 DICOM = Format(
     "DICOM",
     (".dcm", ".ima"),
     dicom.read_dicom,
-    dicom_writing.write_dicom,
-    (IMAGE,),
-    (),
-    _needs("pydicom"),
+    stage=dicom_writing.write_dicom,
+    holds=(IMAGE,),
+    check=lambda *_: import_extra("pydicom", "mri"),
     names=dicom_writing.name_files,
+    check_copy=dicom_writing.require_faithful,
+    floats=False,
+    paged=True,
+    records_history=True,
 )
 ZARR = Format(
     ome_zarr.NAME,
     (".zarr",),
     ome_zarr.read_zarr,
-    ome_zarr.write_zarr,
-    (IMAGE, PROJECTIONS),
-    (),
-    ome_zarr.axes_of,
-    find_link_targets,
+    stage=ome_zarr.write_zarr,
+    holds=(IMAGE, PROJECTIONS),
+    check=ome_zarr.place_axes,
+    companions=ome_zarr.find_link_targets,
+    parallel=True,
 )
-HDF5 = Format("HDF5", HDF5_SUFFIXES[2:], containers.read_hdf5, None, ARRAYS, companions=find_linked_files)
+HDF5 = Format("HDF5", (".hdf",), containers.read_hdf5, holds=ARRAYS, companions=hdf5.find_linked_files)
 FORMATS = [
-    _bitmap("PNG", (".png",), bitmaps.PNG_SIGNATURE),
-    _bitmap("JPEG", (".jpg", ".jpeg"), b"\xff\xd8\xff"),
+    _make_bitmap_format("PNG", (".png",), bitmaps.PNG_SIGNATURE),
+    _make_bitmap_format("JPEG", (".jpg", ".jpeg"), b"\xff\xd8\xff"),
     Format(
         "TIFF",
         (".tif", ".tiff"),
         tiff.read_tiff,
-        tiff.write_tiff,
-        (IMAGE,),
-        (b"II", b"MM"),
+        stage=tiff.write_tiff,
+        holds=(IMAGE,),
+        signatures=(b"II", b"MM"),
         companions=tiff.find_companions,
     ),
-    _bitmap("BMP", (".bmp",), b"BM"),
-    _bitmap("WEBP", (".webp",), b"RIFF"),
-    _bitmap("PPM", (".pgm", ".ppm"), b"P2", b"P3", b"P5", b"P6"),
-    Format("GIF", (".gif",), None, pages.write_animations, (), names=pages.name_animations),
-    Format("NIfTI", (".nii", ".nii.gz"), nifti.read_nifti, nifti.write_nifti, (IMAGE,), (), nifti.require_even),
+    _make_bitmap_format("BMP", (".bmp",), b"BM"),
+    _make_bitmap_format("WEBP", (".webp",), b"RIFF"),
+    _make_bitmap_format("PPM", (".pgm", ".ppm"), b"P2", b"P3", b"P5", b"P6"),
+    Format(
+        "GIF",
+        (".gif",),
+        stage=bitmaps.write_animations,
+        holds=(),
+        names=bitmaps.name_animations,
+        check_copy=bitmaps.refuse_animation,
+        floats=False,
+        paged=True,
+    ),
+    Format(
+        "NIfTI",
+        (".nii", ".nii.gz"),
+        nifti.read_nifti,
+        stage=nifti.write_nifti,
+        holds=(IMAGE,),
+        check=nifti.require_even,
+    ),
     DICOM,
     ZARR,
-    Format(".npy", (".npy",), containers.read_numpy, _write_numpy, CONTENTS, (b"\x93NUMPY",)),
-    Format(".npz", (".npz",), containers.read_archive, None, ARRAYS),
-    Format("MATLAB", (".mat",), containers.read_matlab, None, ARRAYS, companions=find_linked_files),
-    replace(HDF5, suffixes=HDF5_SUFFIXES[:2], write=hdf5.write_hdf5, check=_needs("h5py")),
+    Format(".npy", (".npy",), containers.read_npy, stage=containers.write_npy, signatures=(b"\x93NUMPY",)),
+    Format(".npz", (".npz",), containers.read_npz, holds=ARRAYS),
+    Format("MATLAB", (".mat",), containers.read_matlab, holds=ARRAYS, companions=hdf5.find_linked_files),
+    replace(HDF5, suffixes=(".h5", ".hdf5"), stage=hdf5.write_hdf5, check=lambda *_: import_extra("h5py", "mri")),
     HDF5,
     Format(
         "BART",
         (".cfl",),
-        read_bart,
-        write_cfl,
-        (KSPACE,),
-        companions=lambda path: [find_header_file(path)],
-        names=lambda path, *_: [path, find_header_file(path)],
+        cfl.read_bart,
+        stage=cfl.write_cfl,
+        holds=(KSPACE,),
+        companions=lambda path: [cfl.find_header_file(path)],
+        names=lambda path, *_: [path, cfl.find_header_file(path)],
     ),
-    Format("Siemens raw", (".dat",), read_twix, None, (KSPACE,)),
 ]
 
 
@@ -137,45 +177,71 @@ def register_format(entry: Format) -> None:
         raise ValueError(f"suffixes must be endings such as '.raw', not {entry.suffixes!r}")
     if not set(entry.holds) <= set(CONTENTS):
         raise ValueError(f"holds must be a tuple of some of {CONTENTS}, not {entry.holds!r}")
-
-    def write(path: Path, picture: Picture) -> None:
-        assert entry.write is not None
-        with atomic_path(path) as temporary:
-            entry.write(temporary, picture)
-
-    FORMATS.insert(0, replace(entry, suffixes=tuple(map(str.lower, suffixes)), write=entry.write and write))
+    FORMATS.insert(0, replace(entry, suffixes=tuple(map(str.lower, suffixes))))
 
 
-def find_format(path: Path, able: str = "read") -> Format | None:
-    """The first that is `able` to "read" or "write" a file of this name."""
-    return next((own for own in FORMATS if getattr(own, able) and path.name.lower().endswith(own.suffixes)), None)
+@cache
+def _import_subject_formats() -> list[Format]:
+    """Gather the `FORMATS` of every other folder of the package that has a `formats.py`.
+
+    They are found on disk, so the table is the same whichever folders a program has imported.
+    """
+    here = Path(__file__)
+    subjects = sorted(path.parent.name for path in here.parents[1].glob("*/formats.py") if path != here)
+    return [entry for name in subjects for entry in importlib.import_module(f"torchpdhg.{name}.formats").FORMATS]
+
+
+def iterate_formats(action: Action) -> Iterator[Format]:
+    """Give the formats that can be read or written, in order. A search that ends early imports no subject's readers."""
+    yield from (entry for entry in FORMATS if entry.can(action))
+    yield from (entry for entry in _import_subject_formats() if entry.can(action))
+
+
+def find_format(path: Path, action: Action = "read") -> Format | None:
+    """Find the format that reads or writes a file of this name, by its suffix."""
+    return next((entry for entry in iterate_formats(action) if path.name.lower().endswith(entry.suffixes)), None)
+
+
+def get_format(name: str) -> Format | None:
+    """Look a format up by the name that a picture has in `format`."""
+    return next((entry for entry in iterate_formats("read") if entry.name == name), None)
 
 
 def has_content(path: Path, content: str) -> bool:
-    """Judged by the name; but scanners often give DICOM files no suffix."""
+    """Tell by its name whether a file may hold this one of `CONTENTS`. DICOM often has no suffix, and counts too."""
     if (named := find_format(path)) is not None:
         return content in named.holds
     return content == IMAGE and path.name != "DICOMDIR" and dicom.is_dicom(path)
 
 
-def list_suffixes(able: str, content: str | None = None) -> str:
-    chosen = (own for own in FORMATS if getattr(own, able) and content in (None, *own.holds))
-    return " ".join(dict.fromkeys(suffix for own in chosen for suffix in own.suffixes))
+def list_descriptions(folder: Path) -> list[Path]:
+    """List the files in a folder that each describe a scan, and are read in place of the folder."""
+    visible = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    return [path for path in visible if (named := find_format(path)) and named.describes_folder]
+
+
+def list_suffixes(action: Action, content: str | None = None) -> str:
+    """Join the suffixes of the formats that read or write this content, for a message."""
+    chosen = (entry for entry in iterate_formats(action) if content in (None, *entry.holds))
+    return " ".join(dict.fromkeys(suffix for entry in chosen for suffix in entry.suffixes))
 
 
 def detect_format(path: Path, content: str) -> Format:
-    """Pictures are often misnamed, so their first bytes decide. Raw data may start with any bytes."""
+    """Find the format of a file that exists, or raise a `FileError` that lists those in which `content` may come.
+
+    Pictures are often misnamed, so their first bytes decide. Raw data may start with any bytes, so their name does.
+    """
     named = ZARR if is_store(path) else find_format(path)
     if named is not None and not named.signatures and named is not DICOM:
         return named
-    with open(path, "rb") as file:
-        start = file.read(256)
     if dicom.is_dicom(path):
         return DICOM
-    if found := next((own for own in FORMATS if own.read and start.startswith(own.signatures)), None):
+    with open(path, "rb") as file:
+        start = file.read(256)
+    if found := next((entry for entry in iterate_formats("read") if start.startswith(entry.signatures)), None):
         return found
     if named is not None:
-        *names, last = dict.fromkeys(own.name for own in FORMATS if own.read and set(named.holds) & set(own.holds))
+        *names, last = dict.fromkeys(own.name for own in iterate_formats("read") if set(named.holds) & set(own.holds))
         raise FileError(path, f"not a {', '.join(names)} or {last} file")
     kind = {IMAGE: "image", KSPACE: "k-space", PROJECTIONS: "projection"}[content]
     raise FileError(path, f"unknown {kind} format; the name must end in one of {list_suffixes('read', content)}")
@@ -186,10 +252,10 @@ def is_path(source: Any) -> bool:
 
 
 def read_content(source: Any, content: str) -> Record:
-    """What a file holds, as its format gives it; arrays, also those in memory, come in a `Container`."""
+    """Read a file by its format, or wrap arrays that are in memory. Plain arrays come back in a `Container`."""
     path = IN_MEMORY
     if is_path(source):
-        require_readable(path := find_data_file(Path(source)))
+        require_readable(path := cfl.find_data_file(Path(source)))
         entry = detect_format(path, content)
         assert entry.read is not None
         with translate_errors(path, f"{'an' if entry is ZARR else 'a'} {entry.name} file"):
@@ -210,11 +276,12 @@ def _as_array(value: Any) -> Any:
 
 
 def as_container(content: Record) -> Container:
+    """Give the arrays of what `read_content` has read, or raise a `FileError` if it is a raw scan."""
     if isinstance(content, Container):
         return content
     if isinstance(content, Picture):
         return Container(content.path, {"": content.array})
-    if isinstance(content, BartArray):
+    if isinstance(content, cfl.BartArray):
         return Container(content.path, {"": content.array.squeeze()})
     content.close()
     raise FileError(content.path, "holds a raw scan, where an array or a picture is needed")

@@ -29,7 +29,10 @@ SAME_SIZE = 1e-3
 
 
 class Axis(NamedTuple):
-    """`name` is x, y or z, or a word such as time, echo or channel; "page" is an axis of unknown meaning."""
+    """One axis of an array, with its meaning, length, step and direction.
+
+    `name` is x, y or z, or a word such as time, echo or channel; "page" is an axis of unknown meaning.
+    """
 
     name: str
     length: int
@@ -41,7 +44,7 @@ class Axis(NamedTuple):
 
 
 def build_axis(name: str, length: int, step: float | None, unit: str | None) -> Axis:
-    """An axis whose step is in any unit of length or time."""
+    """Make an `Axis` from a step in any unit of length or time, which becomes mm or seconds. A bad step is dropped."""
     if step is None or not 0 < step < math.inf:
         return Axis(name, length)
     factor = (MILLIMETRES if name in SPATIAL else SECONDS).get((unit or "").strip().lower())
@@ -51,7 +54,7 @@ def build_axis(name: str, length: int, step: float | None, unit: str | None) -> 
 
 
 def fill_steps(axes: Sequence[Axis]) -> list[float]:
-    """List the steps of the axes, where an unknown one is as the finest. So is one with no unit beside lengths."""
+    """List the steps of the axes, with the finest known one for any that is unknown, or has no unit beside lengths."""
     lengths = any(axis.unit == "mm" for axis in axes)
     known = [axis.step if axis.unit == "mm" or not lengths else None for axis in axes]
     finest = min(filter(None, known), default=1.0)
@@ -69,7 +72,7 @@ def scale_lengths(axes: Sequence[Axis]) -> tuple[list[float], str]:
 
 @dataclass(frozen=True)
 class Geometry:
-    """The axes in the array's order; the last two are the rows and columns of a picture."""
+    """The axes of an array in their order, and its place in space. The last two are a picture's rows and columns."""
 
     axes: tuple[Axis, ...]
     # The centre of the first voxel, in mm.
@@ -85,10 +88,11 @@ class Geometry:
 
     @property
     def leading(self) -> tuple[Axis, ...]:
+        """The axes before the rows and columns."""
         return self.axes[:-2]
 
     def of_page(self, index: Sequence[int]) -> "Geometry":
-        """The same axes, with the voxel's size at the page that has this index along the leading ones."""
+        """Give the geometry with the voxel size of one page, which has this index along the leading axes."""
         return self.variants[index[0]] if self.variants else self
 
     def require_one_size(self, path: Path) -> None:
@@ -98,7 +102,7 @@ class Geometry:
             raise FileError(path, f"holds one voxel size, but the input's pages differ in pixel spacing; write {kept}")
 
     def depth(self) -> int | None:
-        """The position of the axis that stacks pictures into a volume."""
+        """Find the position of the axis that stacks pictures into a volume, if there is one."""
         for names in (SPATIAL, ("slab",), ("page",)):
             found = [index for index, axis in enumerate(self.leading) if axis.name in names and axis.length > 1]
             if found:
@@ -106,18 +110,23 @@ class Geometry:
         return next((index for index, axis in enumerate(self.leading) if axis.name in SPATIAL), None)
 
     def time(self) -> int | None:
-        """The position of the axis that counts frames: the heart's phases, or else the repetitions."""
+        """Find the position of the axis that counts frames, if there is one: the heart's phases, or else the
+        repetitions.
+        """
         names = [axis.name if axis.length > 1 else "" for axis in self.leading]
         return next((names.index(name) for name in ("phase", "time") if name in names), None)
 
     def spacing(self, positions: Sequence[int]) -> tuple[float, ...] | None:
-        """The steps of these axes as multiples of the finest, or None if they are alike. An unknown one counts as 1."""
+        """Compute the steps of the axes at these positions as multiples of the finest, or None if they are alike.
+
+        An unknown one counts as 1.
+        """
         steps = fill_steps([self.axes[position] for position in positions])
         ratios = tuple(round(step / min(steps), 6) for step in steps)
         return ratios if max(ratios) > 1.001 else None
 
     def affine(self, axes: Sequence[Axis]) -> np.ndarray:
-        """From indices along three of the axes to mm. Without an orientation it only scales."""
+        """Compute the 4×4 matrix from indices along three of the axes to mm. Without an orientation it only scales."""
         matrix = np.diag([*fill_steps(axes), 1.0])
         if self.origin is not None:
             first, second, third = (axis.direction for axis in axes)
@@ -145,7 +154,7 @@ def merge_geometries(variants: Sequence[Geometry]) -> Geometry:
 
 
 def swap_lps_ras(vector: Sequence[float] | np.ndarray) -> Vector:
-    """DICOM and the scanners count towards the left, the back and the head."""
+    """Convert a vector between DICOM's coordinates (left, back, head) and NIfTI's (right, front, head), either way."""
     left, back, head = (float(value) for value in vector)
     return -left, -back, head
 
@@ -155,7 +164,7 @@ def is_orthonormal(directions: np.ndarray) -> bool:
 
 
 def stack_slices(positions: np.ndarray, normal: np.ndarray, thickness: float | None) -> tuple[Axis, str | None]:
-    """The z axis of slices at these sorted positions, in DICOM's coordinates, and why they are no even grid."""
+    """Make the z axis of slices at sorted positions in DICOM's coordinates, and say why if they are no even grid."""
     if len(positions) == 1:
         return build_axis("z", 1, thickness, "mm")._replace(direction=swap_lps_ras(normal)), None
     steps = np.diff(positions, axis=0)

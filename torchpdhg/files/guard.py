@@ -1,23 +1,23 @@
-"""The one check that stands between a writer and the files that already exist."""
+"""The one check that stands between a writer and the files that exist, and the search for the inputs to protect."""
 
 import os
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from torchpdhg.ct import nikon
-from torchpdhg.ct.reading import list_descriptions
 from torchpdhg.files.cfl import find_data_file, find_header_file
-from torchpdhg.files.formats import IMAGE, detect_format, find_format, has_content
+from torchpdhg.files.formats import IMAGE, detect_format, find_format, has_content, list_descriptions
 from torchpdhg.files.ome_zarr import find_extra_entry
 from torchpdhg.storage.reading import FileError, is_folder, list_files, translate_errors
+from torchpdhg.storage.writing import is_case_insensitive
 
 COLLISION = "two inputs would both be written here; rename one of them"
 
 
 class Guard:
-    """Decides which names may be written.
+    """The judge of which names may be written, which refuses any that would lose an input or another output.
 
     Args:
         inputs: Every file and store that is read.
@@ -47,7 +47,17 @@ class Guard:
         self.check(names := list(names))
         self.written.update(map(locate, names))
 
+    def require_distinct(self, names: Iterable[Path]) -> None:
+        """Refuse planned outputs of which two are one file, also where the file system ignores case."""
+        alike: dict[str, list[Path]] = {}
+        for name in names:
+            alike.setdefault(unicodedata.normalize("NFC", str(name)).casefold(), []).append(name)
+        for same in alike.values():
+            if len(same) > len(set(map(str, same))) or (len(same) > 1 and is_case_insensitive(same[0].parent)):
+                raise FileError(same[0], COLLISION)
+
     def _find_objection(self, name: Path) -> str | None:
+        """Say why a name that exists may not be written, or give None if it may."""
         entry = locate(name)
         if entry in self.written:
             return COLLISION
@@ -116,7 +126,7 @@ def _list_folder(folder: Path) -> list[Path]:
     """List the files of a folder that is read as one scan or series."""
 
     def is_read(path: Path) -> bool:
-        return named.holds == (IMAGE,) if (named := find_format(path)) else has_content(path, IMAGE)
+        return named.is_picture if (named := find_format(path)) else has_content(path, IMAGE)
 
     return list_descriptions(folder) or [path for path in list_files(folder) if is_read(path)]
 
@@ -125,8 +135,5 @@ def _find_companions(path: Path) -> list[Path]:
     # A file that cannot be read leads to nothing, and its reader says why.
     with suppress(FileError, OSError, ModuleNotFoundError), translate_errors(path, ""), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if path.suffix.lower() == nikon.SUFFIX:
-            lists = [own for own in path.parent.iterdir() if own.suffix.lower() in (".ang", ".txt")]
-            return [*nikon.read_xtekct(path).images, *sorted(lists)]
         return list(map(Path, detect_format(path, IMAGE).companions(path)))
     return []

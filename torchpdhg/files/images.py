@@ -24,7 +24,7 @@ def list_images(folder: Path) -> list[Path]:
 
 
 def read_image(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], *, key: str | None = None) -> Picture:
-    """A picture, a stack or a volume, with its geometry. Large files are mapped, and read as they are used.
+    """Read a picture, a stack or a volume, with its geometry. Large files are mapped, and read as they are used.
 
     Args:
         path: A file; or a folder or a list of files that make up one DICOM series.
@@ -42,11 +42,11 @@ def read_image(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], 
     with read_content(path, IMAGE) as content:
         if isinstance(content, Picture):
             return content
-        picture = content.picture() if isinstance(content, BartArray) else _read_array(as_container(content), key)
-        return replace(picture, format="array", partial=_holds_more(content))
+        picture = content.to_picture() if isinstance(content, BartArray) else _pick_picture(as_container(content), key)
+        return replace(picture, format="array", partial=_has_more(content))
 
 
-def _holds_more(content: Record) -> bool:
+def _has_more(content: Record) -> bool:
     """Tell whether a file holds anything that writing one picture to it would not put back."""
     is_hdf5 = isinstance(content, Container) and content.file is not None
     return is_hdf5 and (list(content.file) != [hdf5.NAME] or len(content.file.attrs) > 0)
@@ -63,7 +63,8 @@ def _read_series(paths: list[Path]) -> Picture:
         return replace(dicom.read_dicom(*paths), sources=tuple(paths))
 
 
-def _read_array(container: Container, key: str | None) -> Picture:
+def _pick_picture(container: Container, key: str | None) -> Picture:
+    """Read the array `key` of a file as a picture, or the only array that can be one."""
     path, arrays = container.path, container.arrays
     images = container.drop_aliases(
         name for name, own in arrays.items() if own.ndim > 1 and (own.dtype.kind in "buif" or is_complex(own.dtype))
@@ -73,8 +74,8 @@ def _read_array(container: Container, key: str | None) -> Picture:
             path, f"cannot tell which array is the picture among {container.describe_arrays()}; name it with key="
         )
     name = key or next(iter(images or arrays))
-    array = container.array(name)
-    stored = array if isinstance(array, np.ndarray) else container.whole(name)
+    array = container.open_array(name)
+    stored = array if isinstance(array, np.ndarray) else container.read_array(name)
     with translate_errors(path, "a picture"):
-        geometry = hdf5.geometry_in(array)
+        geometry = hdf5.read_geometry(array)
     return wrap_array(path, stored) if geometry is None else build_picture(path, stored[..., None], geometry=geometry)

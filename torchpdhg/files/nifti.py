@@ -2,7 +2,7 @@
 
 import gzip
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,8 @@ import numpy as np
 from torchpdhg.core.checks import import_extra
 from torchpdhg.files.geometry import MILLIMETRES, Axis, Geometry, build_axis, fill_steps, is_orthonormal
 from torchpdhg.files.picture import Picture, build_picture, find_value_range, quantise
-from torchpdhg.storage.reading import FileError, release, require_memory, require_stored, spool
-from torchpdhg.storage.writing import open_atomically
+from torchpdhg.storage.reading import FileError, iterate_planes, release, require_memory, require_stored, spool
+from torchpdhg.storage.writing import Transaction
 
 NAMES = ("x", "y", "z", "time", "channel", "u", "v")
 # Intents whose values are names, which smoothing would turn into nonsense.
@@ -28,7 +28,7 @@ def read_nifti(path: Path) -> Picture:
     header, proxy = image.header, image.dataobj
     require_stored(path, image.shape, proxy.dtype.itemsize, pieces=math.prod(image.shape[2:]))
     require_memory(path, image.shape[:2], max(proxy.dtype.itemsize, 4), "one slice")
-    stored = _voxels(path, proxy, nibabel)
+    stored = _read_voxels(path, proxy, nibabel)
     space, time = header.get_xyzt_units()
     axes = [
         build_axis(name, length, step, time if name == "time" else space) if rank < 4 else Axis(name, length)
@@ -50,8 +50,8 @@ def read_nifti(path: Path) -> Picture:
     return replace(picture, full_scale=1, window=shown if shown[1] > shown[0] else find_value_range(picture))
 
 
-def _voxels(path: Path, proxy: Any, nibabel: Any) -> np.ndarray:
-    """(…, z, y, x, channels), in the file's units."""
+def _read_voxels(path: Path, proxy: Any, nibabel: Any) -> np.ndarray:
+    """Read a NIfTI's voxels as (…, z, y, x, channels), in the file's units. They are mapped where that is possible."""
     colours, scaled = len(proxy.dtype.names or "v"), (proxy.slope, proxy.inter) != (1, 0)
     dtype, shape = proxy.dtype[0] if colours > 1 else proxy.dtype, (*proxy.shape[::-1], colours)
     if path.suffix.lower() != ".gz" and not scaled:
@@ -69,6 +69,7 @@ def _voxels(path: Path, proxy: Any, nibabel: Any) -> np.ndarray:
 
 
 def require_even(path: Path, geometry: Geometry) -> None:
+    """Refuse a geometry that is not one even grid of as many axes as NIfTI holds."""
     import_extra("nibabel", "mri")
     geometry.require_one_size(path)
     if geometry.irregular is not None:
@@ -79,30 +80,38 @@ def require_even(path: Path, geometry: Geometry) -> None:
         raise FileError(path, f"NIfTI cannot hold axes of {geometry.shape}; write .npy")
 
 
-def write_nifti(path: Path, picture: Picture) -> None:
-    if picture.format != "NIfTI" or (picture.widened and picture.stored.shape[-1] > 1):
-        dtype = picture.exported_dtype
-        dtype = np.dtype({"b1": "u1", "f2": "f4"}.get(dtype.str[1:], dtype))
-        _write_volume(path, *picture.with_channels_first(), dtype, picture.exported)
-        return
+def write_nifti(path: Path, picture: Picture, transaction: Transaction) -> None:
+    """Write a picture as NIfTI, with the header that it was read with if that still fits."""
+    is_kept = picture.format == "NIfTI" and not (picture.widened and picture.stored.shape[-1] > 1)
+    header, planes = _reuse_header(picture) if is_kept else _build_header(picture)
+    header["vox_offset"] = 0
+    packed = path.suffix.lower() == ".gz"
+    with transaction.open_file(path) as output, gzip.GzipFile("", "wb", 1, output, 0) if packed else output as file:
+        header.write_to(file)
+        file.write(bytes(header.get_data_offset() - file.tell()))
+        for plane in planes:
+            file.write(plane.tobytes())
+
+
+def _reuse_header(picture: Picture) -> tuple[Any, Iterable[np.ndarray]]:
+    """Copy the NIfTI header that a picture was read with, and give its slices as that header stores them."""
     header, proxy = picture.header.header.copy(), picture.header.dataobj
     planes: Iterable[np.ndarray] = picture.planes()
     if picture.widened:
         header.set_data_dtype(np.float32)
         header.set_slope_inter(1, 0)
         header["cal_min"] = header["cal_max"] = 0
-        _write(path, header, (plane.astype(header.get_data_dtype()) for plane in planes))
-        return
+        return header, (plane.astype(header.get_data_dtype()) for plane in planes)
     if (proxy.slope, proxy.inter) != (1, 0):
         planes = (quantise((plane - proxy.inter) / proxy.slope, proxy.dtype, 1) for plane in planes)
     header.set_slope_inter(proxy.slope, proxy.inter)
-    _write(path, header, (plane if proxy.dtype.names else plane.astype(proxy.dtype) for plane in planes))
+    return header, (plane if proxy.dtype.names else plane.astype(proxy.dtype) for plane in planes)
 
 
-def _write_volume(
-    path: Path, array: np.ndarray, geometry: Geometry, dtype: np.dtype, convert: Callable[..., np.ndarray]
-) -> None:
-    """A new file: the two axes of a picture, then the slices, then time, then any others."""
+def _build_header(picture: Picture) -> tuple[Any, Iterable[np.ndarray]]:
+    """Make a NIfTI header for a picture, and give its slices in the file's order: in depth, in time, then the rest."""
+    array, geometry = picture.with_channels_first()
+    dtype = np.dtype({"b1": "u1", "f2": "f4"}.get(picture.exported_dtype.str[1:], picture.exported_dtype))
     nibabel, depth = import_extra("nibabel", "mri"), geometry.depth()
     rank = len(geometry.axes)
     plane = sorted((rank - 2, rank - 1), key=lambda position: geometry.axes[position].name)
@@ -122,25 +131,9 @@ def _write_volume(
     header["descrip"] = ("axes " + " ".join(axis.name for axis in axes))[:79]
     order = [*others[::-1], *([] if depth is None else [depth]), *plane[::-1]]
     view = array.transpose([*(p for p in range(rank) if p not in order), *order])
-
-    def planes() -> Iterable[np.ndarray]:
-        for index in np.ndindex(*view.shape[:-2]):
-            yield convert(view[index]).astype(dtype)
-            release(array)
-
-    _write(path, header, planes())
+    return header, (picture.exported(own).astype(dtype) for own in iterate_planes(view))
 
 
 def _is_sheared(affine: np.ndarray) -> bool:
-    """A tilted gantry shears the grid, which the quaternion cannot state."""
+    """Tell whether an affine shears the grid, as a tilted gantry does. NIfTI's quaternion cannot state that."""
     return not is_orthonormal((affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)).T)
-
-
-def _write(path: Path, header: Any, planes: Iterable[np.ndarray]) -> None:
-    header["vox_offset"] = 0
-    packed = path.suffix.lower() == ".gz"
-    with open_atomically(path) as output, gzip.GzipFile("", "wb", 1, output, 0) if packed else output as file:
-        header.write_to(file)
-        file.write(bytes(header.get_data_offset() - file.tell()))
-        for plane in planes:
-            file.write(plane.tobytes())

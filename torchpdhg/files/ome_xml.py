@@ -18,19 +18,19 @@ KEPT = ("AcquisitionDate", "Description", "StageLabel")
 
 
 def find_images(root: Element) -> list[Element]:
-    """List the images that have pixels in TIFF files, or all of them if none says where its pixels are."""
+    """List the OME `Image` elements that have pixels in TIFF files, or all if none says where its pixels are."""
     images = root.findall("{*}Image")
     return [image for image in images if image.find("{*}Pixels/{*}TiffData") is not None] or images
 
 
 def find_files(root: Element, folder: Path) -> list[Path]:
-    """List the files that the XML names for its pixels, as far as they exist."""
+    """List the files that OME XML names for its pixels, as far as they exist."""
     names = dict.fromkeys(own.get("FileName", "") for own in root.iterfind(".//{*}TiffData/{*}UUID"))
     return [folder / name for name in names if (folder / name).is_file()]
 
 
 def count_declared(root: Element) -> tuple[int, int]:
-    """Count the values that the XML declares, and the planes, for each of which tifffile sets memory aside."""
+    """Count the values that OME XML declares, and the planes, for each of which tifffile sets memory aside."""
     sizes = [[int(own.get(f"Size{axis}", 1)) for axis in "ZCTYX"] for own in root.iterfind("{*}Image/{*}Pixels")]
     runs = [int(own.get("PlaneCount", own.get("NumPlanes", 1))) for own in root.iterfind(".//{*}TiffData")]
     ranges = [
@@ -41,7 +41,7 @@ def count_declared(root: Element) -> tuple[int, int]:
 
 
 def read_steps(image: Element) -> dict[str, tuple[float, str]]:
-    """Read the step and unit of each axis that has them."""
+    """Read the step and the unit of each axis of an OME `Image` that has them."""
     pixels: Any = image.find("{*}Pixels")
     return {
         name: (float(pixels.get(key)), pixels.get(f"{key}Unit", "s" if name == "time" else "µm"))
@@ -51,7 +51,7 @@ def read_steps(image: Element) -> dict[str, tuple[float, str]]:
 
 
 def make_image(axes: Sequence[Axis], channels: Sequence[str] = ()) -> Element:
-    """Describe the voxel's size, the frame interval and the channels' names of a picture that has no XML."""
+    """Make an OME `Image` with the voxel size, frame interval and channel names of a picture that has no XML."""
     space = [axis for axis in axes if axis.name in SPATIAL]
     steps, unit = scale_lengths(space)
     known = {axis.name: (step, unit or "pixel") for axis, step in zip(space, steps, strict=True) if axis.step}
@@ -83,6 +83,7 @@ def describe(images: Sequence[Element], dtype: Any, shape: tuple[int, ...], lett
 
 
 def _copy_details(old: Element, new: Element) -> None:
+    """Copy the name, date, steps, channels and stage positions of one OME `Image` to another."""
     source: Any = old.find("{*}Pixels")
     pixels: Any = new.find("{*}Pixels")
     new.set("Name", old.get("Name", new.get("Name", "")))

@@ -1,10 +1,10 @@
-"""What lies in the folder of a Zarr store, judged from its files alone."""
+"""OME-Zarr 0.4 and 0.5, whose chunks are files of their own, so that ranks can read and write them side by side."""
 
 import json
 import math
 import re
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path, PurePosixPath
@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.core.checks import import_extra
+from torchpdhg.core.ranks import Ranks
 from torchpdhg.files.geometry import SPATIAL, Axis, Geometry, build_axis, scale_lengths
-from torchpdhg.files.picture import Picture, build_picture
+from torchpdhg.files.picture import Picture, build_picture, find_share
 from torchpdhg.storage.reading import (
     SYSTEM_FILES,
     FileError,
+    WriteError,
     has_zarr_header,
     release,
     require_memory,
@@ -25,48 +27,7 @@ from torchpdhg.storage.reading import (
     translate_errors,
     walk_files,
 )
-from torchpdhg.storage.writing import atomic_store
-from torchpdhg.workflow.parts import current_parts
-
-HEADERS = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
-CHUNK_KEY = re.compile(r"(c|\d+)([./]\d+)*")
-
-
-def find_link_targets(store: Path) -> list[Path]:
-    """List where the symbolic links in a store lead."""
-    return [path.resolve() for path in walk_files(store) if path.is_symlink()]
-
-
-def find_extra_entry(store: Path) -> Path | None:
-    """Find a file in a store that is no part of its one image or array, such as a label, a sibling or a note."""
-    arrays = [PurePosixPath(level) for level in _list_levels(store)]
-    groups = {group for array in arrays for group in (array, *array.parents)}
-    for path in walk_files(store):
-        key = PurePosixPath(path.relative_to(store).as_posix())
-        is_header = key.name in HEADERS and key.parent in groups
-        is_chunk = any(key.is_relative_to(own) and CHUNK_KEY.fullmatch(str(key.relative_to(own))) for own in arrays)
-        is_litter = key.name.lower() in (*SYSTEM_FILES, ".ds_store") or key.name.startswith("._")
-        if not (is_header or is_chunk or is_litter):
-            return Path(key)
-    return None
-
-
-def _list_levels(store: Path) -> list[str]:
-    """List the paths of the arrays of a store's first image. A bare array is its own only level."""
-    header = _read_header(store / "zarr.json")
-    if header.get("node_type") == "array" or (store / ".zarray").is_file():
-        return ["."]
-    attributes = header.get("attributes") or _read_header(store / ".zattrs")
-    with suppress(LookupError, TypeError, AttributeError):
-        return [str(level["path"]) for level in attributes.get("ome", attributes)["multiscales"][0]["datasets"]]
-    return []
-
-
-def _read_header(path: Path) -> dict[str, Any]:
-    with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads(path.read_bytes()))
-    return {}
-
+from torchpdhg.storage.writing import Transaction, require_writable
 
 NAME = "OME-Zarr"
 CHUNK_SIDE = 1024
@@ -76,11 +37,13 @@ LENGTH_UNITS = {"µm": "micrometer", "mm": "millimeter"}
 TIME_UNITS = {"second": "s", "millisecond": "ms", "microsecond": "µs", "minute": "min", "hour": "h"}
 # A file counts as at least one sector, so that chunks which are packed to a few bytes are not taken for missing ones.
 SECTOR_BYTES = 512
+HEADERS = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
+CHUNK_KEY = re.compile(r"(c|\d+)([./]\d+)*")
 
 
 @dataclass
 class Chunked:
-    """A Zarr array that is decoded as it is indexed, less the leading axes that `fixed` indexes.
+    """A Zarr array that is decoded as it is indexed, without the leading axes that `fixed` indexes.
 
     With `channel`, it has a last axis of length 1, as a picture's `stored` has.
     """
@@ -123,40 +86,40 @@ class Chunked:
         return self[()].transpose(axes)
 
     def pages(self) -> "Chunked | None":
-        """As (pages, H, W), if no axis before those has several entries."""
+        """View the array as (pages, H, W), or give None if an axis before those has several entries."""
         *leading, _, _ = self.source.shape
         fits = leading and math.prod(leading[:-1]) == 1
         return replace(self, fixed=(0,) * (len(leading) - 1), channel=False) if fits else None
 
 
 def read_zarr(path: Path) -> Picture:
-    """The finest level of the first image, the level that is named, or a bare array."""
+    """Read the finest level of a store's first image, the level that `path` names, or a bare Zarr array."""
     zarr = import_extra("zarr", "zarr")
     node, folder, level = zarr.open(path, mode="r"), path.absolute(), None
     if isinstance(node, zarr.Array):
         array, (node, level) = node, _find_level(zarr, folder)
         if level is None:
-            return build_picture(path, _chunked(path, array, path), format=NAME)
+            return build_picture(path, _open_array(path, array, path), format=NAME)
         folder = folder.parents[len(Path(level["path"]).parts) - 1]
-    elif "bioformats2raw.layout" in _metadata(node) and "multiscales" not in _metadata(node):
+    elif "bioformats2raw.layout" in _get_metadata(node) and "multiscales" not in _get_metadata(node):
         if "1" in node:
             raise FileError(path, f"holds several images; name one, such as {path / '0'}")
         node, folder = node["0"], folder / "0"
-    if not (metadata := _metadata(node)).get("multiscales"):
+    if not (metadata := _get_metadata(node)).get("multiscales"):
         raise FileError(path, "is a Zarr group with no image in it; name the folder of one image")
     scales = metadata["multiscales"][0]
     array = node[(level := level or scales["datasets"][0])["path"]]
     header = metadata | {"multiscales": [scales | {"datasets": [level | {"path": "0"}]}]}, node.metadata.zarr_format
     # The specification only recommends that a map of labels says so itself.
     labels = "image-label" in metadata or (folder.parent.name == "labels" and has_zarr_header(folder.parent))
-    stored, axes = _chunked(path, array, folder / level["path"]), _read_axes(scales, level, array.shape)
+    stored, axes = _open_array(path, array, folder / level["path"]), _read_axes(scales, level, array.shape)
     return build_picture(path, stored, axes, format=NAME, header=header, labels=labels)
 
 
 def _find_level(zarr: Any, folder: Path) -> tuple[Any, dict[str, Any] | None]:
-    """Find the image that an array is a level of, if any, and its entry there, which holds its voxel size."""
+    """Find the OME-Zarr image that an array is a level of, if any, and its entry there, which holds its voxel size."""
     for parent in takewhile(has_zarr_header, folder.parents):
-        for scales in _metadata(group := zarr.open(parent, mode="r")).get("multiscales", [])[:1]:
+        for scales in _get_metadata(group := zarr.open(parent, mode="r")).get("multiscales", [])[:1]:
             for level in scales["datasets"]:
                 if parent / level["path"] == folder:
                     return group, level
@@ -182,16 +145,19 @@ def _read_axes(scales: dict[str, Any], level: dict[str, Any], shape: tuple[int, 
     return axes
 
 
-def _chunked(path: Path, array: Any, folder: Path) -> Any:
-    """Chunks that were never written read as blank, so what an array declares is held against its files."""
+def _open_array(path: Path, array: Any, folder: Path) -> Any:
+    """Wrap a Zarr array for reading, unless it declares far more than its files hold.
+
+    Unwritten chunks read as blank.
+    """
     chunks = math.prod(-(-length // side) for length, side in zip(array.shape, array.chunks, strict=True))
     pieces, size = max(chunks, math.prod(array.shape[:-2])), np.dtype(array.dtype).itemsize
     require_memory(path, array.chunks, size, "one chunk")
-    require_stored(path, array.shape, size, _file_sizes(folder), pieces, blank=True)
+    require_stored(path, array.shape, size, _measure_files(folder), pieces, blank=True)
     return Chunked(path, array)
 
 
-def _file_sizes(folder: Path) -> Iterator[int]:
+def _measure_files(folder: Path) -> Iterator[int]:
     folders, seen = [folder], set()
     while folders:
         if (own := folders.pop().resolve()) not in seen:
@@ -201,12 +167,12 @@ def _file_sizes(folder: Path) -> Iterator[int]:
                 yield max(entry.stat().st_size, SECTOR_BYTES) if entry.is_file() else 0
 
 
-def _metadata(group: Any) -> dict[str, Any]:
+def _get_metadata(group: Any) -> dict[str, Any]:
     return dict(group.attrs.get("ome", group.attrs))
 
 
-def axes_of(path: Path, geometry: Geometry) -> dict[str, int]:
-    """The positions of the axes that the format has, in its order. Other axes must have one entry."""
+def place_axes(path: Path, geometry: Geometry) -> dict[str, int]:
+    """Find the positions in a geometry of OME-Zarr's axes t, c, z, y and x, and refuse it if it has further ones."""
     import_extra("zarr", "zarr")
     geometry.require_one_size(path)
     count, found = len(geometry.axes), {"t": geometry.time(), "c": None, "z": geometry.depth()}
@@ -218,8 +184,8 @@ def axes_of(path: Path, geometry: Geometry) -> dict[str, int]:
     return {name: place for name, place in found.items() if place is not None}
 
 
-def _describe(axes: dict[str, Axis]) -> tuple[list[dict[str, str]], list[float]]:
-    """Give the header's entry and the scale of each of the axes t, c, z, y and x that there are."""
+def _describe_axes(axes: dict[str, Axis]) -> tuple[list[dict[str, str]], list[float]]:
+    """Give the OME-Zarr header's entry and the scale of each of the axes t, c, z, y and x that there are."""
     space = [name for name in axes if name in SPATIAL]
     lengths, unit = scale_lengths([axes[name] for name in space])
     steps, units = dict(zip(space, lengths, strict=True)), dict.fromkeys(space, LENGTH_UNITS.get(unit, ""))
@@ -230,34 +196,92 @@ def _describe(axes: dict[str, Axis]) -> tuple[list[dict[str, str]], list[float]]
     return entries, [steps.get(name, 1.0) for name in axes]
 
 
-def write_zarr(path: Path, picture: Picture) -> None:
-    """One level, with chunks that each lie in one page. Every rank writes its own pages."""
-    zarr, parts, picture = import_extra("zarr", "zarr"), current_parts(), picture.without_ink()
+@contextmanager
+def _open_store(
+    path: Path, transaction: Transaction, ranks: Ranks | None, create: Callable[[Path], None]
+) -> Iterator[Path]:
+    """Give the temporary store that all ranks fill, once the first has made it by `create` in its transaction."""
+    gather = (lambda value: [value]) if ranks is None else ranks.gather
+    leads = ranks is None or ranks.rank == 0
+    require_writable(path)
+    with transaction.reserve(path) if leads else nullcontext(path) as own:
+        try:
+            if leads:
+                create(own)
+            yield (store := gather(own)[0])
+            gather(None)
+        except OSError as error:
+            raise WriteError(path, f"cannot be written: {error.strerror or error}") from None
+        if not has_zarr_header(store):
+            raise FileError(path, "was written by another run at the same time")
+
+
+def write_zarr(path: Path, picture: Picture, transaction: Transaction, ranks: Ranks | None = None) -> None:
+    """Write a picture as OME-Zarr of one level, with chunks that each lie in one page.
+
+    Every rank writes its own pages.
+    """
+    zarr, picture = import_extra("zarr", "zarr"), picture.without_ink()
     colours = [Axis("channel", picture.channels)] * (picture.channels > 1)
     geometry = replace(picture.geometry, axes=(*colours, *picture.geometry.axes))
     if picture.format == NAME and picture.header is not None:
         (metadata, version), places = picture.header, list(range(len(geometry.axes)))
     else:
-        named = axes_of(path, geometry)
-        entries, steps = _describe({name: geometry.axes[place] for name, place in named.items()})
+        named = place_axes(path, geometry)
+        entries, steps = _describe_axes({name: geometry.axes[place] for name, place in named.items()})
         level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": steps}]}
         scales = {"version": "0.4", "axes": entries, "datasets": [level]}
         metadata, version, places = {"multiscales": [scales]}, 2, list(named.values())
     shape = [geometry.axes[place].length for place in places]
-    with atomic_store(path, parts.ranks) as temporary:
-        if parts.leads:
-            chunks = [*[1] * (len(shape) - 2), *(min(side, CHUNK_SIDE) for side in shape[-2:])]
-            names = version > 2 and [own["name"] for own in metadata["multiscales"][0]["axes"]]
-            layout = {"dimension_names": names} if names else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
-            group = zarr.create_group(
-                temporary, zarr_format=version, attributes={"ome": metadata} if names else metadata
-            )
-            group.create_array("0", shape=shape, chunks=chunks, dtype=picture.exported_dtype, fill_value=0, **layout)
-        parts.each(None)
-        array = zarr.open_array(temporary / "0", mode="r+")
-        for page in map(tuple, np.argwhere(parts.written(picture.geometry.shape[:-2])).tolist()):
+
+    def create(store: Path) -> None:
+        chunks = [*[1] * (len(shape) - 2), *(min(side, CHUNK_SIDE) for side in shape[-2:])]
+        names = version > 2 and [own["name"] for own in metadata["multiscales"][0]["axes"]]
+        layout = {"dimension_names": names} if names else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
+        group = zarr.create_group(store, zarr_format=version, attributes={"ome": metadata} if names else metadata)
+        group.create_array("0", shape=shape, chunks=chunks, dtype=picture.exported_dtype, fill_value=0, **layout)
+
+    with _open_store(path, transaction, ranks, create) as store:
+        array, pages = zarr.open_array(store / "0", mode="r+"), list(np.ndindex(*picture.geometry.shape[:-2]))
+        for page in (pages[number] for number in find_share(len(pages), ranks)):
             plane = picture.exported(picture.stored[page])
             for colour in range(picture.channels):
                 index = (*[colour] * len(colours), *page)
                 array[tuple(index[place] for place in places[:-2])] = plane[..., colour]
             release(picture.stored)
+
+
+def find_link_targets(store: Path) -> list[Path]:
+    """List where the symbolic links in a store lead."""
+    return [path.resolve() for path in walk_files(store) if path.is_symlink()]
+
+
+def find_extra_entry(store: Path) -> Path | None:
+    """Find a file in a store that is no part of its one image or array, such as a label, a sibling or a note."""
+    arrays = [PurePosixPath(level) for level in _list_levels(store)]
+    groups = {group for array in arrays for group in (array, *array.parents)}
+    for path in walk_files(store):
+        key = PurePosixPath(path.relative_to(store).as_posix())
+        is_header = key.name in HEADERS and key.parent in groups
+        is_chunk = any(key.is_relative_to(own) and CHUNK_KEY.fullmatch(str(key.relative_to(own))) for own in arrays)
+        is_litter = key.name.lower() in (*SYSTEM_FILES, ".ds_store") or key.name.startswith("._")
+        if not (is_header or is_chunk or is_litter):
+            return Path(key)
+    return None
+
+
+def _list_levels(store: Path) -> list[str]:
+    """List the paths of the arrays of a store's first image. A bare array is its own only level."""
+    header = _read_header(store / "zarr.json")
+    if header.get("node_type") == "array" or (store / ".zarray").is_file():
+        return ["."]
+    attributes = header.get("attributes") or _read_header(store / ".zattrs")
+    with suppress(LookupError, TypeError, AttributeError):
+        return [str(level["path"]) for level in attributes.get("ome", attributes)["multiscales"][0]["datasets"]]
+    return []
+
+
+def _read_header(path: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads(path.read_bytes()))
+    return {}

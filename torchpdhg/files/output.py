@@ -1,29 +1,34 @@
 """Writing a picture to any format."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchpdhg.files.bitmaps import PLUGINS
+from torchpdhg.core.ranks import Ranks
 from torchpdhg.files.cfl import find_data_file
-from torchpdhg.files.dicom_writing import NOT_REWRITTEN, is_rewritable
-from torchpdhg.files.formats import DICOM, Format, as_container, find_format, list_suffixes, read_content
+from torchpdhg.files.formats import (
+    DICOM,
+    IMAGE,
+    Format,
+    as_container,
+    find_format,
+    list_suffixes,
+    read_content,
+)
 from torchpdhg.files.geometry import Geometry
 from torchpdhg.files.guard import Guard, find_inputs, is_same_path, list_replaceable
-from torchpdhg.files.picture import Picture, find_value_range, wrap_array
+from torchpdhg.files.picture import Picture, wrap_array
 from torchpdhg.storage.reading import IN_MEMORY, FileError
-from torchpdhg.storage.writing import written_at_the_end
+from torchpdhg.storage.writing import Transaction, _outer
 
-FOR_SCREENS = (*PLUGINS, "GIF")
+FOR_SCREENS = ("PNG", "JPEG", "BMP", "WEBP", "PPM", "GIF")
 SEVERAL_FILES = (*FOR_SCREENS, "DICOM")
-# A few bright pixels should not darken a picture.
-WHITE_PERCENTILE = 99.9
 
 
 def write(path: str | os.PathLike[str], picture: Picture | Tensor | np.ndarray) -> None:
@@ -39,20 +44,25 @@ def write(path: str | os.PathLike[str], picture: Picture | Tensor | np.ndarray) 
         path: A file in a folder that exists.
         picture: A `Picture`; or a tensor or array, as (…, H, W) pages, (…, 3, H, W) colours or (…, H, W, channels).
     """
-    path = Path(path)
-    picture = picture if isinstance(picture, Picture) else _as_picture(picture)
-    _protect_sources(path, picture, name_outputs(path, picture.geometry, picture))
-    with written_at_the_end() as waiting:
-        write_picture(path, picture)
-        _protect_sources(path, picture, waiting.values())
+    target, image = Path(path), picture if isinstance(picture, Picture) else _as_picture(picture)
+    make_guard = cache(lambda: _guard_sources(target, image))
+
+    def check(names: Iterable[Path]) -> None:
+        # Only a name that exists can be an input, and looking for the inputs takes time.
+        if taken := [name for name in names if os.path.lexists(name)]:
+            make_guard().check(taken)
+
+    check(name_outputs(target, image.geometry, image))
+    with Transaction() as transaction:
+        write_picture(target, image, transaction)
+        check(transaction.pending.values())
 
 
-def _protect_sources(path: Path, picture: Picture, names: Iterable[Path]) -> None:
-    # Only a name that exists can be an input, and looking for the inputs takes time.
-    if taken := [name for name in names if os.path.lexists(name)]:
-        inputs, whole = find_inputs(picture.sources), not picture.reconstructed and not picture.partial
-        own = [source for source in map(find_data_file, picture.sources) if whole and is_same_path(source, path)]
-        Guard(inputs, True, list_replaceable(own, inputs)).check(taken)
+def _guard_sources(path: Path, picture: Picture) -> Guard:
+    """Make the guard of a picture's own files. It lets `path` be replaced if the picture is all that it holds."""
+    inputs, is_whole = find_inputs(picture.sources), not picture.reconstructed and not picture.partial
+    own = [source for source in map(find_data_file, picture.sources) if is_whole and is_same_path(source, path)]
+    return Guard(inputs, overwrite=True, in_place=list_replaceable(own, inputs))
 
 
 def name_outputs(path: Path, geometry: Geometry, picture: Picture | None = None) -> list[Path]:
@@ -60,24 +70,33 @@ def name_outputs(path: Path, geometry: Geometry, picture: Picture | None = None)
     return list(choose_format(path, geometry, picture).names(path, geometry, picture))
 
 
-def write_picture(path: Path, picture: Picture) -> None:
-    """Write a picture to names that a `Guard` has passed."""
+def write_picture(path: Path, picture: Picture, transaction: Any = None, ranks: Ranks | None = None) -> None:
+    """Write a picture's files in a transaction, with no check of what they replace; that is for a `Guard`.
+
+    All the `ranks` call it for a format that is `parallel`, and only the first of them for any other.
+    """
+    if transaction is None:
+        from torchpdhg.workflow import parts
+
+        transaction, ranks = _outer.get(), getattr(parts, "current_parts", parts.Parts)().ranks
     entry = choose_format(path, picture.geometry, picture)
-    if entry.name in FOR_SCREENS or (entry is DICOM and not is_rewritable(picture)):
-        picture = _for_viewing(path, picture, entry)
-    assert entry.write is not None
-    with written_at_the_end():
-        entry.write(path, picture)
+    if entry.write is not None:
+        with transaction.redirect(path) as temporary:
+            entry.write(temporary, picture)
+    elif entry.stage is not None:
+        entry.stage(path, picture, transaction, **({"ranks": ranks} if entry.parallel else {}))
 
 
 def choose_format(path: Path, geometry: Geometry | None = None, picture: Picture | None = None) -> Format:
-    """The format to write. A missing library, or a geometry that it cannot hold, is found before the work starts."""
-    unnamed = picture is not None and picture.format == "DICOM" and find_format(picture.path) is None
-    entry = find_format(path, "write") or (DICOM if unnamed else None)
-    if entry is None:
+    """Choose the format to write, by the name. It raises if a library is missing, or the geometry does not fit.
+
+    A picture from a DICOM file with no suffix may be written to a name with none.
+    """
+    unnamed = picture is not None and picture.format == DICOM.name and find_format(picture.path) is None
+    if (entry := find_format(path, "write") or (DICOM if unnamed else None)) is None:
         raise FileError(path, f"unknown image format; end the name in one of {list_suffixes('write')}")
     # Several files each state their own voxel size, and so do the positions of an OME-TIFF.
-    if geometry and geometry.variants and geometry.axes[0].name != "series" and entry.name not in SEVERAL_FILES:
+    if geometry and geometry.variants and geometry.axes[0].name != "series" and not entry.paged:
         geometry.require_one_size(path)
     if entry.check is not None:
         entry.check(path, geometry or Geometry(()))
@@ -88,53 +107,14 @@ def require_faithful(path: Path, picture: Picture) -> None:
     """Refuse a format that would split the picture into several files, or lose its phase, its range or its header."""
     if picture.partial and is_same_path(picture.sources[0], path):
         raise FileError(path, "holds more than this picture, which replacing it would lose; name another output")
-    if (name := choose_format(path, picture.geometry, picture).name) == "GIF":
-        raise _cannot_hold(path, "more than 256 shades")
-    if name == picture.format == "DICOM" and not is_rewritable(picture):
-        raise FileError(path, f"{NOT_REWRITTEN}; write .nii.gz or .tif")
-    if name in PLUGINS:
-        if picture.pages > 1 or picture.dtype.kind == "c" or not _has_colours(picture):
-            raise _cannot_hold(path, f"{picture.pages} page(s) of {picture.channels} {picture.dtype} channel(s)")
-        if (outside := _range_outside(picture)) is not None:
-            raise _cannot_hold(path, "{} values from {:g} to {:g}".format(picture.dtype, *outside))
+    choose_format(path, picture.geometry, picture).check_copy(path, picture)
 
 
 def _as_picture(values: Any) -> Picture:
-    array = np.asarray(as_container(read_content(values, "image")).array(""))
+    """Wrap a tensor or an array as a picture. One or three entries just before the rows are its channels."""
+    array = np.asarray(as_container(read_content(values, IMAGE)).open_array(""))
     if array.ndim > 2 and array.shape[-1] > 4 and array.shape[-3] in (1, 3):
         rank = array.ndim
         picture = wrap_array(IN_MEMORY, np.moveaxis(array, -3, -1))
         return replace(picture, array_axes=(*range(rank - 3), rank - 1, rank - 3, rank - 2))
     return wrap_array(IN_MEMORY, array)
-
-
-def _cannot_hold(path: Path, what: str) -> FileError:
-    return FileError(path, f"{path.suffix.lower()} cannot hold {what}; write .tif or .npy")
-
-
-def _has_colours(picture: Picture) -> bool:
-    return picture.cmyk or picture.channels in (1, 3)
-
-
-def _range_outside(picture: Picture) -> tuple[float, float] | None:
-    """The range of values that have no window and are not meant as [0, 1], past whose ends noise carries a little."""
-    low, high = (value / picture.full_scale for value in find_value_range(picture))
-    is_outside = picture.window is None and (picture.dtype.kind == "i" or low < -1 or high > 2)
-    return (low, high) if is_outside else None
-
-
-def _for_viewing(path: Path, picture: Picture, entry: Format) -> Picture:
-    """With a window, where its values need one."""
-    if not _has_colours(picture):
-        raise _cannot_hold(path, f"{picture.channels} channels")
-    if not np.isfinite(find_value_range(picture)).all():
-        raise _cannot_hold(path, "NaN or infinite values")
-    if picture.reconstructed and picture.window is None:
-        levels = (np.percentile(picture.exported(plane), WHITE_PERCENTILE) for plane in picture.planes())
-        return replace(picture, window=(0.0, float(max(levels)) or 1.0))
-    if picture.dtype.kind == "c" and not picture.reconstructed:
-        warnings.warn(f"{path}: holds only the magnitude; write .npy to keep the phase", stacklevel=3)
-    if (outside := _range_outside(picture)) is not None and (entry is not DICOM or picture.channels > 1):
-        warnings.warn("{}: shows {:g} as black and {:g} as white".format(path, *outside), stacklevel=3)
-        picture = replace(picture, window=(outside[0] * picture.full_scale, outside[1] * picture.full_scale))
-    return picture

@@ -1,10 +1,10 @@
-"""An image file's pixels, read and written a piece at a time."""
+"""The `Picture` record: an image's pixels with its geometry and header, read and written a piece at a time."""
 
 import itertools
 import math
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.checks import as_tensor
+from torchpdhg.core.ranks import Ranks
 from torchpdhg.files.geometry import Axis, Geometry
 from torchpdhg.storage.reading import FileError, Record, release, spool
-from torchpdhg.workflow.parts import Parts
 
 Index = tuple[int | slice, ...]
 
@@ -77,10 +77,12 @@ class Picture(Record):
 
     @property
     def channels(self) -> int:
+        """The number of channels, without that of opacity."""
         return self.stored.shape[-1] - self.alpha
 
     @property
     def pages(self) -> int:
+        """The number of 2-D images that it holds."""
         return math.prod(self.stored.shape[:-3])
 
     @property
@@ -113,21 +115,25 @@ class Picture(Record):
 
     @cached_property
     def _extremes(self) -> tuple[float, float]:
-        return _range_of(_ends(self, True))
+        return _find_range(self.planes())
 
-    def scan_together(self, parts: Parts) -> None:
-        """Each rank looks for the marks of missing data in its own pages, so that none need read them all."""
-        if parts.ranks is not None and self.dtype.kind == "f":
-            shares = parts.each(_ends(self, True, parts.share(self.pages)))
-            vars(self)["_extremes"] = _range_of([end for share in shares for end in share])
+    def scan_together(self, ranks: Ranks | None) -> None:
+        """Let each rank look for the marks of missing data in its own pages, so that none need read them all."""
+        ranks = getattr(ranks, "ranks", ranks)
+        if ranks is not None and self.dtype.kind == "f":
+            pages = find_share(self.pages, ranks)
+            shares = ranks.gather(_find_range(self.planes(pages)) if pages else ())
+            vars(self)["_extremes"] = _find_range(map(np.array, shares))
 
     def is_missing(self, values: np.ndarray) -> np.ndarray:
-        """Of stored values."""
+        """Mark those of the picture's stored `values` that stand for pixels with no data."""
         mark = self.missing_value
         return np.zeros(values.shape, bool) if mark is None else np.isnan(values) if mark != mark else values == mark
 
     def read(self, index: Index = ()) -> Tensor:
-        """A part, as (channels, …) floats; `index` leaves out the channels. Missing pixels are filled in.
+        """Read a part of the picture as (channels, …) floats, with missing pixels filled in.
+
+        `index` leaves out the channels.
 
         Pictures of 1 to 16 bits count as [0, 1]. Measurements, such as Hounsfield units, keep their values.
         """
@@ -137,7 +143,7 @@ class Picture(Record):
         # DICOM's padding is a value near the others, such as that of air.
         if self.missing_value is not None and self.format != "DICOM":
             for channel, missing in zip(values, self.is_missing(part), strict=True):
-                _fill(channel, missing)
+                _fill_missing(channel, missing)
         if not np.isfinite(values).all():
             raise FileError(self.path, "holds NaN or infinite pixels; replace them first")
         values /= self.full_scale
@@ -145,11 +151,11 @@ class Picture(Record):
 
     @property
     def pixels(self) -> Tensor:
-        """All of it, as (pages, channels, H, W)."""
+        """The whole picture as a tensor of (pages, channels, H, W)."""
         return self.read().reshape(self.channels, -1, *self.stored.shape[-3:-1]).transpose(0, 1)
 
     def with_pixels(self, pixels: Any) -> "Picture":
-        """A picture with this one's type, geometry and header, and other values, which are shaped as `pixels`."""
+        """Make a picture with this one's type, geometry and header, and new values that are shaped as `pixels`."""
         values, (*pages, height, width, _) = as_tensor(pixels, "pixels"), self.stored.shape
         wanted = (self.pages, self.channels, height, width)
         if [n for n in values.shape if n != 1] != [n for n in wanted if n != 1]:
@@ -163,20 +169,22 @@ class Picture(Record):
         )
 
     def grey(self) -> Tensor:
-        """(pages, 1, H, W) brightness."""
+        """Compute the brightness of each pixel, as (pages, 1, H, W)."""
         return compute_brightness(self.without_ink().pixels)
 
     def blank(self, folder: Path | None = None) -> "Picture":
-        """A picture like this one, for `put` to fill."""
+        """Make a picture of zeros with this one's type, geometry and header, for `put` to fill."""
         return replace(self, stored=spool(self.stored.shape, self.dtype, folder), padding=self.missing_value)
 
     def blank_floats(self, folder: Path | None = None) -> "Picture":
-        """A picture like this one but of float32, for a result that may leave the range of its integers."""
+        """Make a `blank` picture of float32, for a result that may leave the range of this one's integers."""
         stored = spool(self.stored.shape, np.float32, folder)
         return replace(self, stored=stored, padding=self.missing_value, palette=None, widened=True)
 
     def put(self, index: Index, pixels: Tensor, source: "Picture") -> None:
-        """Store (channels, …) floats, beside the opacity and padding that `source` has there."""
+        """Store (channels, …) floats in a part of the picture, with the opacity and missing pixels that `source` has
+        there.
+        """
         values = pixels.detach().cpu().movedim(0, -1).numpy()
         if not np.isfinite(values).all():
             raise FileError(self.path, "the result holds NaN or infinite values; scale the data, or lower weight=")
@@ -191,14 +199,14 @@ class Picture(Record):
         release(source.stored)
 
     def planes(self, pages: range | None = None) -> Iterator[np.ndarray]:
-        """Each (H, W, channels) page as it is stored, or those of a run."""
+        """Give each page as it is stored, as (H, W, channels), or only a run of the `pages`."""
         run = (None,) if pages is None else (pages.start, pages.stop)
         for index in itertools.islice(np.ndindex(*self.stored.shape[:-3]), *run):
             yield self.stored[index]
             release(self.stored)
 
     def with_channels_first(self) -> tuple[np.ndarray, Geometry]:
-        """The colours with no opacity, on a leading axis of their own if there are several."""
+        """Give the stored colours and their geometry, with no opacity, and a leading axis if there are several."""
         picture = self.without_ink()
         if picture.channels == 1:
             return picture.stored[..., 0], self.geometry
@@ -206,14 +214,16 @@ class Picture(Record):
         return np.moveaxis(picture.stored[..., : picture.channels], -1, 0), replace(self.geometry, axes=axes)
 
     def exported(self, values: np.ndarray) -> np.ndarray:
-        """Stored values, as any format gets them but those for arrays."""
+        """Convert stored values for a format that keeps no phase: a complex reconstruction becomes its magnitude."""
         return np.abs(values) if self.reconstructed and self.dtype.kind == "c" else values
 
     @property
     def exported_dtype(self) -> np.dtype:
+        """The type of the values that `exported` gives."""
         return self.exported(np.zeros(1, self.dtype)).dtype
 
     def without_ink(self) -> "Picture":
+        """Convert a CMYK picture to RGB. Any other comes back as it is."""
         if not self.cmyk:
             return self
         light = 1 - self.stored[..., :4].astype(np.float32) / self.full_scale
@@ -221,8 +231,11 @@ class Picture(Record):
         return replace(self, stored=np.concatenate([colour, self.stored[..., 4:]], -1), cmyk=False, profile=None)
 
 
-def _fill(values: np.ndarray, missing: np.ndarray) -> None:
-    """In place: with the nearest known value beside the data, so that no edge arises, and with their median beyond."""
+def _fill_missing(values: np.ndarray, missing: np.ndarray) -> None:
+    """Fill in the missing pixels of an image, in place.
+
+    Beside the data they take the nearest known value, so that no edge arises, and further away the median.
+    """
     if missing.all():
         values[...] = 0
     elif missing.any():
@@ -233,36 +246,38 @@ def _fill(values: np.ndarray, missing: np.ndarray) -> None:
 
 
 def compute_brightness(pixels: Tensor) -> Tensor:
-    """Of (B, C, …) images, as (B, 1, …)."""
+    """Compute the (B, 1, …) brightness of (B, C, …) images: the luma of RGB, and otherwise the channels' mean."""
     if pixels.shape[1] != 3:
         return pixels.mean(1, keepdim=True)
     return 0.299 * pixels[:, :1] + 0.587 * pixels[:, 1:2] + 0.114 * pixels[:, 2:]
 
 
+def find_share(count: int, ranks: Ranks | None) -> range:
+    """Find the run of `count` items, such as pages, that falls to this rank. A single process has them all."""
+    rank, size = (0, 1) if ranks is None else (ranks.rank, ranks.size)
+    return range(count * rank // size, count * (rank + 1) // size)
+
+
 def find_value_range(picture: Picture) -> tuple[float, float]:
-    """Of the stored values that are not missing, or of their magnitudes if they are complex."""
-    return _range_of(_ends(picture, False))
+    """Find the least and the greatest stored value that is not missing, or magnitude if the values are complex."""
+    kind = picture.dtype.kind
+    known = (plane[~picture.is_missing(plane)] if kind == "f" else plane for plane in picture.planes())
+    return _find_range(map(np.abs, known) if kind == "c" else known)
 
 
-def _range_of(ends: list[float]) -> tuple[float, float]:
-    return (float(np.min(ends)), float(np.max(ends))) if ends else (0.0, 0.0)
-
-
-def _ends(picture: Picture, marked: bool, pages: range | None = None) -> list[float]:
-    ends = []
-    for plane in picture.planes(pages):
-        known = plane if marked or picture.dtype.kind != "f" else plane[~picture.is_missing(plane)]
-        values = np.abs(known) if picture.dtype.kind == "c" else known
-        ends += [float(values.min()), float(values.max())] if values.size else []
-    return ends
+def _find_range(arrays: Iterable[np.ndarray]) -> tuple[float, float]:
+    """Find the least and the greatest value of some arrays. Both are NaN if any value is, and 0 if there is none."""
+    ends = [float(end) for array in arrays if array.size for end in (array.min(), array.max())] or [0.0]
+    return float(np.min(ends)), float(np.max(ends))
 
 
 def find_full_scale(dtype: np.dtype) -> int:
+    """Find the stored value that stands for white: the largest of an 8- or 16-bit unsigned type, and otherwise 1."""
     return int(np.iinfo(dtype).max) if dtype.kind == "u" and dtype.itemsize <= 2 else 1
 
 
 def quantise(values: np.ndarray, dtype: np.dtype, full_scale: int) -> np.ndarray:
-    """Floats that count `full_scale` as 1, in a file's type."""
+    """Convert floats to a file's type, with 1 stored as `full_scale`. Integers are rounded and clipped."""
     if dtype.kind == "b":
         return values >= 0.5
     if dtype.kind in "ui":
@@ -273,7 +288,7 @@ def quantise(values: np.ndarray, dtype: np.dtype, full_scale: int) -> np.ndarray
 
 
 def build_picture(path: Path, stored: np.ndarray, axes: list[Axis] | None = None, **details: Any) -> Picture:
-    """A checked picture of (pages…, H, W, channels); without `axes`, the pages mean nothing in particular."""
+    """Make a `Picture` of (pages…, H, W, channels) values, or raise a `FileError` if they are no image."""
     if stored.dtype.kind not in "buifc" or stored.ndim < 3 or stored.size == 0:
         raise FileError(path, f"holds {stored.dtype} of shape {stored.shape[:-1]}, which is not an image")
     names = ["page"] * (stored.ndim - 3) + ["y", "x"]
@@ -282,7 +297,7 @@ def build_picture(path: Path, stored: np.ndarray, axes: list[Axis] | None = None
 
 
 def wrap_array(path: Path, array: np.ndarray) -> Picture:
-    """A last axis of at most four entries counts channels."""
+    """Make a `Picture` of a bare array, in which a last axis of at most four entries counts channels."""
     has_channels = array.ndim > 2 and array.shape[-1] <= 4
     return build_picture(path, array if has_channels else array[..., None], array_axes=tuple(range(array.ndim)))
 
@@ -294,7 +309,7 @@ def _transpose(geometry: Geometry) -> Geometry:
 
 
 def turn_upright(picture: Picture, orientation: int | None) -> Picture:
-    """Apply an EXIF or TIFF orientation."""
+    """Flip and transpose a picture as its EXIF or TIFF orientation says."""
     stored, geometry = picture.stored, picture.geometry
     if orientation in (5, 6, 7, 8):
         stored, geometry = stored.swapaxes(-3, -2), _transpose(geometry)

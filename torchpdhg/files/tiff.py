@@ -29,7 +29,7 @@ from torchpdhg.storage.reading import (
     require_stored,
     spool,
 )
-from torchpdhg.storage.writing import open_atomically
+from torchpdhg.storage.writing import Transaction
 
 LETTERS = {"x": "X", "y": "Y", "z": "Z", "time": "T", "channel": "C", "page": "Q"}
 NAMES = {letter: name for name, letter in LETTERS.items()} | {"I": "page"}
@@ -48,32 +48,35 @@ PAGE_BYTES = 128
 OME_TYPES = {"f2": "f4", "i8": "f8", "u8": "f8"}
 # Plain TIFF has 32-bit offsets.
 BIG = 2**32 - 2**25
+# On a damaged file tifffile logs the fault in these words, and goes on with fewer pages or with zeros.
+DAMAGE = ("missing", "page", "corrupt", "series", "reshape", "segment", "Offsets")
 
 
 class Header(NamedTuple):
-    """The flavour is "plain", "imagej" with ImageJ's metadata, or "ome" with an `Image` for each series."""
+    """What a TIFF output keeps of the TIFF that was read.
+
+    The flavour is "plain", "imagej" with ImageJ's metadata, or "ome" with an `Image` for each series.
+    """
 
     flavour: str
     metadata: dict[str, Any] = {}  # noqa: RUF012
     images: tuple[ElementTree.Element, ...] = ()
 
 
-# On a damaged file tifffile logs the fault, and goes on with fewer pages or with zeros.
-DAMAGE = ("missing", "page", "corrupt", "series", "reshape", "segment", "Offsets")
-
-
 def read_tiff(path: Path) -> Picture:
     with capture_logs("tifffile") as complaints, _open(path) as (file, files):
-        series = _main_series(path, file)
+        series = _choose_series(path, file)
         page: Any = series[0].keyframe
         if not file.is_lsm:
             tiff_colours.require_known_colours(path, page)
         shape, size = (len(series), *series[0].shape), page.dtype.itemsize
-        require_stored(path, shape, size, _sizes(files), math.prod(shape) // page.size, blank=page.dtype == bool)
+        require_stored(
+            path, shape, size, _measure_files(files), math.prod(shape) // page.size, blank=page.dtype == bool
+        )
         if page.compression not in BUILT_IN or page.predictor > 2 or page.bitspersample not in (1, 8, 16, 32, 64, 128):
             import_codecs(path)
         letters = "#" + series[0].axes
-        stored = _samples(path, series)
+        stored = _read_samples(path, series)
         stored = np.moveaxis(stored, letters.index("S"), -1) if "S" in letters else stored[..., None]
         letters = letters.replace("S", "")
         if len(series) == 1:
@@ -95,7 +98,7 @@ def read_tiff(path: Path) -> Picture:
                 raise FileError(path, f"damaged or cut short ({complaint})")
         # Zeiss calls any two channels RGB, and its palettes only colour intensities.
         if not file.is_lsm:
-            picture = tiff_colours.as_viewed(picture, page, keep_palette=file.is_imagej and not file.is_ome)
+            picture = tiff_colours.convert_colours(picture, page, keep_palette=file.is_imagej and not file.is_ome)
         return turn_upright(picture, page.tags.valueof("Orientation"))
 
 
@@ -122,7 +125,7 @@ def _open(path: Path) -> Iterator[tuple[Any, list[Path]]]:
         if root is not None:
             values, planes = ome_xml.count_declared(root)
             pieces = max(planes, values // file.pages.first.size)
-            require_stored(path, (values,), 1, _sizes(files), pieces, blank=True)
+            require_stored(path, (values,), 1, _measure_files(files), pieces, blank=True)
         yield file, files
 
 
@@ -141,12 +144,12 @@ def _open_binary(path: Path, uuid: str | None, companion: Path) -> tuple[Any, El
 
 
 def _is_of_set(other: Path, path: Path) -> bool:
-    """Whether Micro-Manager wrote both files for one acquisition."""
+    """Tell whether Micro-Manager wrote two files for one acquisition."""
     stem = re.match(r".*(_MMStack|NDTiffStack)", path.name)
     return other.name == "NDTiff.index" or bool(stem and other.name.startswith(stem[0]) and other.suffix == ".tif")
 
 
-def _sizes(files: list[Path]) -> Iterator[int]:
+def _measure_files(files: list[Path]) -> Iterator[int]:
     return (file.stat().st_size for file in files if file.is_file())
 
 
@@ -156,20 +159,21 @@ def find_companions(path: Path) -> list[Path]:
         return files[1:]
 
 
-def _main_series(path: Path, file: Any) -> list[Any]:
+def _choose_series(path: Path, file: Any) -> list[Any]:
+    """Choose the series of a TIFF that make up its picture, and warn of the previews that are left out."""
     if file.is_lsm:
         return file.series[:1]
 
-    def area(series: Any) -> int:
+    def count_pixels(series: Any) -> int:
         return int(series.keyframe.imagelength * series.keyframe.imagewidth)
 
     def is_preview(series: Any) -> bool:
         page, main = series.keyframe, largest.keyframe
         alike = abs(page.imagelength - page.imagewidth * main.imagelength / main.imagewidth) <= 1.5
-        small = area(series) <= PREVIEW_SHARE * area(largest) and len(series.pages) == 1
+        small = count_pixels(series) <= PREVIEW_SHARE * count_pixels(largest) and len(series.pages) == 1
         return series is not largest and (page.is_reduced or page.is_mask or (small and alike))
 
-    largest = max(file.series, key=area)
+    largest = max(file.series, key=count_pixels)
     kept = [series for series in file.series if not is_preview(series)]
     if len(kept) < len(file.series):
         warnings.warn(f"{path}: left out {len(file.series) - len(kept)} preview page(s)", stacklevel=1)
@@ -178,8 +182,8 @@ def _main_series(path: Path, file: Any) -> list[Any]:
     return kept
 
 
-def _samples(path: Path, series: list[Any]) -> np.ndarray:
-    """(series, …) as stored: a map of the file if they lie there in one piece, and otherwise decoded page by page."""
+def _read_samples(path: Path, series: list[Any]) -> np.ndarray:
+    """Read TIFF series as (series, …): mapped if they lie in one piece, and otherwise decoded page by page."""
     first, page = series[0], series[0].keyframe
     converted = tiff_colours.needs_libtiff(page)
     if len(series) == 1 and not first.is_multifile and first.dataoffset is not None and not converted:
@@ -197,7 +201,7 @@ def _samples(path: Path, series: list[Any]) -> np.ndarray:
                 handle.open()
                 opened.callback(handle.close)
             if converted:
-                rgb = tiff_colours.by_libtiff(read_bytes(Path(handle.path)), source.aspage())
+                rgb = tiff_colours.decode_by_libtiff(read_bytes(Path(handle.path)), source.aspage())
                 plane[:] = np.moveaxis(rgb, -1, page.axes.index("S"))
             else:
                 plane[:] = source.asarray()
@@ -206,6 +210,8 @@ def _samples(path: Path, series: list[Any]) -> np.ndarray:
 
 
 def _read_header(file: Any, series: list[Any], axes: list[Axis]) -> tuple[Header, Geometry]:
+    """Read a TIFF's flavour and metadata, and give `axes` the steps that it states."""
+
     def measure(steps: dict[str, tuple[Any, Any]]) -> Geometry:
         return Geometry(tuple(build_axis(axis.name, axis.length, *steps.get(axis.name, (None, None))) for axis in axes))
 
@@ -241,26 +247,32 @@ def _read_header(file: Any, series: list[Any], axes: list[Axis]) -> tuple[Header
     return Header("plain"), measure(steps)
 
 
-def write_tiff(path: Path, picture: Picture) -> None:
+def write_tiff(path: Path, picture: Picture, transaction: Transaction) -> None:
     """Write a TIFF of the flavour that was read, or of OME's if the name, the voxel's size or the pixels ask for it."""
     if picture.format != "TIFF":
         picture.geometry.require_one_size(path)
-        picture = replace(picture, geometry=_renamed(picture.geometry))
+        picture = replace(picture, geometry=_rename_axes(picture.geometry))
     header = picture.header if picture.format == "TIFF" else None
     if header is None or (header.flavour == "imagej" and not _suits_imagej(picture)):
         header = Header("ome" if _needs_ome(picture.geometry) else "plain")
     if header.flavour == "ome" or path.stem.lower().endswith(".ome"):
-        _write_ome(path, replace(picture, palette=None), header.images)
+        _write_ome(path, replace(picture, palette=None), header.images, transaction)
         return
-    imagej, letters = header.flavour == "imagej", _letters(picture)
+    imagej, letters = header.flavour == "imagej", _spell_axes(picture)
     big = picture.stored.nbytes > BIG and not imagej
-    with open_atomically(path) as file, tifffile.TiffWriter(file, bigtiff=big, imagej=imagej, ome=False) as writer:
+    with (
+        transaction.open_file(path) as file,
+        tifffile.TiffWriter(file, bigtiff=big, imagej=imagej, ome=False) as writer,
+    ):
         _write_series(writer, picture, header, picture.exported_dtype, metadata=header.metadata | {"axes": letters})
 
 
-def _write_ome(path: Path, picture: Picture, images: tuple[ElementTree.Element, ...]) -> None:
-    """Pages of no known meaning become slices, or else frames. Each entry of an axis that OME lacks is a series."""
-    geometry, letters = picture.geometry, list(_letters(picture).removesuffix("S"))
+def _write_ome(path: Path, picture: Picture, images: tuple[ElementTree.Element, ...], transaction: Transaction) -> None:
+    """Write a picture as OME-TIFF, with the details of the OME `images` that it was read from.
+
+    Pages of no known meaning become slices, or else frames. Each entry of an axis that OME lacks is a series.
+    """
+    geometry, letters = picture.geometry, list(_spell_axes(picture).removesuffix("S"))
     for place in reversed(range(len(letters))):
         if geometry.axes[place].name == "page" and not images:
             letters[place] = next((letter for letter in "ZTC" if letter not in letters), "#")
@@ -278,7 +290,7 @@ def _write_ome(path: Path, picture: Picture, images: tuple[ElementTree.Element, 
     shape, name = picture.stored.shape[split:], str(uuid.uuid5(uuid.NAMESPACE_OID, content))
     xml: bytes | None = ome_xml.describe(images, dtype, shape, "".join(letters[split:]) + "S", name)
     big = picture.stored.size * dtype.itemsize > BIG
-    with open_atomically(path) as file, tifffile.TiffWriter(file, bigtiff=big, ome=False) as writer:
+    with transaction.open_file(path) as file, tifffile.TiffWriter(file, bigtiff=big, ome=False) as writer:
         for index in indices:
             own = Geometry(geometry.of_page(index).axes[split:])
             part = replace(picture, stored=picture.stored[index], geometry=own)
@@ -286,21 +298,22 @@ def _write_ome(path: Path, picture: Picture, images: tuple[ElementTree.Element, 
             xml = None
 
 
-def _letters(picture: Picture) -> str:
+def _spell_axes(picture: Picture) -> str:
+    """Spell a picture's axes in tifffile's letters, such as ZYXS."""
     names = (axis.name for axis in picture.geometry.axes)
     letters = "".join(LETTERS.get(name, name if len(name) == 1 else "Q") for name in names)
     return letters + "S" * (picture.stored.shape[-1] > 1)
 
 
 def _suits_imagej(picture: Picture) -> bool:
-    """Whether ImageJ's flavour holds its axes and its type, which for RGB is 8 bits alone."""
+    """Tell whether ImageJ's flavour holds a picture's axes and its type, which for RGB is 8 bits alone."""
     types = ("uint8", "uint16", "int16", "float32") if picture.stored.shape[-1] == 1 else ("uint8",)
-    ordered = re.fullmatch("T?Z?C?YXS?", _letters(picture)) is not None
+    ordered = re.fullmatch("T?Z?C?YXS?", _spell_axes(picture)) is not None
     return ordered and picture.exported_dtype.name in types and picture.channels in (1, 3)
 
 
-def _renamed(geometry: Geometry) -> Geometry:
-    """In TIFF, rows are y, columns x and slices z, whichever way they lie. Frames are time, and echoes channels."""
+def _rename_axes(geometry: Geometry) -> Geometry:
+    """Name axes as TIFF does: rows y, columns x and slices z, with frames as time and echoes as channels."""
     own = [axis.name for axis in geometry.leading]
     names = ["z" if name in SPATIAL else name for name in own] + ["y", "x"]
     for name, known in [("phase", "time"), ("echo", "channel")]:
@@ -311,7 +324,7 @@ def _renamed(geometry: Geometry) -> Geometry:
 
 
 def _needs_ome(geometry: Geometry) -> bool:
-    """OME is the flavour that holds voxel sizes of any type of pixel."""
+    """Tell whether a geometry has steps between its pages, which only OME holds for every type of pixel."""
     space = [place for place, axis in enumerate(geometry.axes) if axis.name in SPATIAL]
     sized = any(axis.step and axis.unit for axis in geometry.leading) or (len(space) > 2 and geometry.spacing(space))
     return bool(sized) and all(axis.name in (*SPATIAL, "time", "channel") for axis in geometry.axes)
@@ -339,11 +352,12 @@ def _write_series(writer: Any, picture: Picture, header: Header, dtype: np.dtype
         iccprofile=picture.profile,
         extratags=[] if picture.padding is None else [(NO_DATA_TAG, "s", 0, repr(picture.padding), True)],
         **description,
-        **_resolution(picture, header),
+        **_compute_resolution(picture, header),
     )
 
 
-def _resolution(picture: Picture, header: Header) -> dict[str, Any]:
+def _compute_resolution(picture: Picture, header: Header) -> dict[str, Any]:
+    """Give tifffile's keywords for the size of a picture's pixels, or none if that is unknown or does not fit."""
     rows, columns = picture.geometry.axes[-2:]
     if not (rows.step and columns.step):
         return {}

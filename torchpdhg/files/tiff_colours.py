@@ -32,19 +32,22 @@ def require_known_colours(path: Any, page: Any) -> None:
 
 
 def needs_libtiff(page: Any) -> bool:
-    """Luma and chroma outside JPEG have coefficients, ranges and subsampling of their own, which libtiff applies."""
+    """Tell whether a TIFF page is YCbCr outside JPEG, whose coefficients, ranges and subsampling libtiff applies."""
     return page.photometric == PHOTOMETRIC.YCBCR and (page.compression not in JPEG or page.planarconfig != 1)
 
 
-def by_libtiff(data: bytes, page: Any) -> np.ndarray:
+def decode_by_libtiff(data: bytes, page: Any) -> np.ndarray:
     rgb = import_codecs(page.parent.filehandle.path).tiff_decode(data, index=page.index, asrgb=True)[..., :3]
     # It has already applied the orientation's flips, but not its transposition.
     flips = (page.tags.valueof("Orientation", 1) - 1) % 4
     return np.flip(rgb, (1,) * (flips in (1, 2)) + (0,) * (flips in (2, 3)))
 
 
-def as_viewed(picture: Picture, page: Any, keep_palette: bool) -> Picture:
-    """`keep_palette` says that a palette only colours intensities, which are what is restored."""
+def convert_colours(picture: Picture, page: Any, keep_palette: bool) -> Picture:
+    """Turn the samples of a TIFF into grey, RGB or CMYK, with any opacity last and not premultiplied.
+
+    `keep_palette` says that a palette only colours intensities, which are what is restored.
+    """
     kind, dtype, colours = page.photometric, picture.dtype, COLOUR_SAMPLES[page.photometric]
     if dtype.kind == "u" and dtype.itemsize <= 2 and isinstance(page.bitspersample, int):
         picture = replace(picture, full_scale=min(2**page.bitspersample - 1, picture.full_scale))
@@ -52,15 +55,18 @@ def as_viewed(picture: Picture, page: Any, keep_palette: bool) -> Picture:
     opacities = [colours + i for i, extra in enumerate(page.extrasamples) if extra != EXTRASAMPLE.UNSPECIFIED]
     if opacities and opacities[0] < picture.stored.shape[-1]:
         order = sorted(range(picture.stored.shape[-1]), key=lambda channel: channel == opacities[0])
-        picture = replace(picture if order == sorted(order) else _mapped(picture, lambda v: v[..., order]), alpha=True)
+        picture = picture if order == sorted(order) else _map_pixels(picture, lambda v: v[..., order])
+        picture = replace(picture, alpha=True)
         if page.extrasamples[opacities[0] - colours] == EXTRASAMPLE.ASSOCALPHA:
-            picture = _mapped(picture, lambda v: _straight(v, scale))
+            picture = _map_pixels(picture, lambda v: _unpremultiply(v, scale))
     if kind == PHOTOMETRIC.PALETTE:
         # Some programs fill the 16-bit table with 8-bit values.
         table = page.colormap.T.astype(np.uint16) * np.uint16(257 if page.colormap.max() < 256 else 1)
         if keep_palette and not picture.alpha:
             return replace(picture, palette=table)
-        picture = _mapped(picture, lambda v: np.dstack([table[v[..., 0].astype(int)], _widened(v[..., 1:], scale)]))
+        picture = _map_pixels(
+            picture, lambda v: np.dstack([table[v[..., 0].astype(int)], _widen_to_16_bits(v[..., 1:], scale)])
+        )
         return replace(picture, full_scale=find_full_scale(table.dtype))
     if kind == PHOTOMETRIC.MINISWHITE:
         if dtype.kind not in "bu":
@@ -68,14 +74,15 @@ def as_viewed(picture: Picture, page: Any, keep_palette: bool) -> Picture:
                 picture.path, f"is MINISWHITE with {dtype} values, which have no black; save it as MINISBLACK"
             )
         white = True if dtype.kind == "b" else dtype.type(2**page.bitspersample - 1)
-        return _mapped(picture, lambda v: np.dstack([v[..., :1] ^ white, v[..., 1:]]))
+        return _map_pixels(picture, lambda v: np.dstack([v[..., :1] ^ white, v[..., 1:]]))
     if kind in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
-        picture = _mapped(picture, lambda v: _from_lab(v, kind == PHOTOMETRIC.CIELAB))
+        picture = _map_pixels(picture, lambda v: _convert_lab(v, kind == PHOTOMETRIC.CIELAB))
         return replace(picture, profile=None, full_scale=find_full_scale(picture.dtype))
     return replace(picture, cmyk=kind == PHOTOMETRIC.SEPARATED)
 
 
-def _mapped(picture: Picture, convert: Callable[[np.ndarray], np.ndarray]) -> Picture:
+def _map_pixels(picture: Picture, convert: Callable[[np.ndarray], np.ndarray]) -> Picture:
+    """Apply a conversion of (H, W, channels) values to a whole picture, a strip at a time."""
     first = convert(picture.stored[(0,) * (picture.stored.ndim - 3)][:1, :1])
     result = spool((*picture.stored.shape[:-1], first.shape[-1]), first.dtype)
     for index, plane in zip(np.ndindex(*result.shape[:-3]), picture.planes(), strict=True):
@@ -85,17 +92,18 @@ def _mapped(picture: Picture, convert: Callable[[np.ndarray], np.ndarray]) -> Pi
     return replace(picture, stored=result)
 
 
-def _widened(values: np.ndarray, scale: int) -> np.ndarray:
+def _widen_to_16_bits(values: np.ndarray, scale: int) -> np.ndarray:
     return quantise(values / scale, np.dtype(np.uint16), 65535)
 
 
-def _straight(values: np.ndarray, scale: int) -> np.ndarray:
+def _unpremultiply(values: np.ndarray, scale: int) -> np.ndarray:
     opacity = values[..., -1:].astype(np.float32)
     colour = values[..., :-1] / np.where(opacity > 0, opacity, np.inf)
     return np.dstack([quantise(colour, values.dtype, scale), values[..., -1:]])
 
 
-def _from_lab(values: np.ndarray, signed: bool) -> np.ndarray:
+def _convert_lab(values: np.ndarray, signed: bool) -> np.ndarray:
+    """Convert L*a*b* values to sRGB. `signed` says that integers store a* and b* with a sign."""
     dtype, size = values.dtype.newbyteorder("="), values.dtype.itemsize
     lightness, chroma = values[..., :1].astype(float), values[..., 1:3].astype(float)
     if dtype.kind in "ui":

@@ -1,4 +1,4 @@
-"""Safe reading, whatever the format."""
+"""What all readers share: errors that name a file, limits on what a header may declare, and large arrays on disk."""
 
 import importlib
 import logging
@@ -51,14 +51,17 @@ class FileError(ValueError):
 
 
 def shorten_line(text: str, most: int) -> str:
-    """One line. The middle goes, since the advice comes last."""
+    """Make text one printable line of about `most` letters. The middle is cut, since advice comes last."""
     line = escape(" ".join(text.split()))
     return line if len(line) <= most else f"{line[: most // 2]} … {line[-most // 2 :]}"
 
 
 @dataclass(frozen=True)
 class Record:
-    """What was read from `path`. One that reads lazily holds its file open until `close`, or the end of a `with`."""
+    """Data that were read from `path`.
+
+    A record that reads lazily holds its file open until `close`, or the end of a `with`.
+    """
 
     path: Path
     file: Any = field(default=None, kw_only=True, repr=False, compare=False)
@@ -70,6 +73,7 @@ class Record:
         object.__setattr__(self, "sources", tuple(Path(own).absolute() for own in named))
 
     def close(self) -> None:
+        """Close the file that the data are read from, if one is held open."""
         if self.file is not None:
             self.file.close()
 
@@ -98,7 +102,7 @@ class WriteError(FileError, OSError):
 
 
 def is_store(path: Path) -> bool:
-    """Whether it names a Zarr store, which is a folder on disk and counts as one file."""
+    """Tell whether a path names a Zarr store, which is a folder on disk and counts as one file."""
     return path.suffix.lower() == ".zarr" or has_zarr_header(path)
 
 
@@ -107,6 +111,7 @@ def has_zarr_header(path: Path) -> bool:
 
 
 def is_folder(path: Path) -> bool:
+    """Tell whether a path is a folder of files, as opposed to a file or a Zarr store."""
     return path.is_dir() and not is_store(path)
 
 
@@ -212,7 +217,7 @@ def import_codecs(path: Path) -> ModuleType:
 
 
 def list_files(folder: Path) -> list[Path]:
-    """Every file below it that is not hidden."""
+    """List the files and stores below a folder, in order, but for hidden ones and those of the system."""
     found = []
     # Unlike `iterdir`, this passes over a folder that may not be read.
     for path in sorted(folder.glob("*")):
@@ -226,11 +231,12 @@ def list_files(folder: Path) -> list[Path]:
 
 
 def join_names(names: Sequence[str], most: int = 10) -> str:
+    """Join names for a message, with a count of those beyond the first `most`."""
     return ", ".join(map(escape, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def spool(shape: Sequence[int], dtype: Any, folder: Path | None = None) -> np.ndarray:
-    """Zeros, which live in a temporary file if they are many."""
+    """Make an array of zeros, which is mapped to a temporary file in `folder` if it is large."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size <= SPOOL_BYTES:
         return np.zeros(shape, dtype)
@@ -243,11 +249,18 @@ def spool(shape: Sequence[int], dtype: Any, folder: Path | None = None) -> np.nd
 
 
 def release(array: Any) -> None:
-    """Let the system drop the pages of a mapped array that have been used."""
+    """Let the system drop the memory that a mapped array has used so far. Other arrays are left alone."""
     while array is not None and not isinstance(array, mmap.mmap):
         array = getattr(array, "base", None)
     if array is not None and hasattr(mmap, "MADV_DONTNEED"):
         array.madvise(mmap.MADV_DONTNEED)
+
+
+def iterate_planes(array: np.ndarray, rank: int = 2) -> Iterator[np.ndarray]:
+    """Give each part of an array that spans its last `rank` axes. A mapped array's memory is released on the way."""
+    for index in np.ndindex(*array.shape[:-rank]):
+        yield array[index]
+        release(array)
 
 
 @contextmanager
@@ -288,7 +301,10 @@ NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
 
 
 def read_lines(path: Path) -> list[str]:
-    """The lines of a file in UTF-8, Windows-1252 or what its byte order mark names, with plain minus signs."""
+    """Read the lines of a text file in UTF-8, Windows-1252 or what its byte order mark names.
+
+    Minus signs become plain.
+    """
     from bs4 import UnicodeDammit
 
     with capture_logs("bs4.dammit"):
