@@ -22,10 +22,12 @@ from torchpdhg.operators.gradient import compute_laplacian_spectrum
 from torchpdhg.operators.simplify import is_identity
 from torchpdhg.solvers.reports import find_caller_level
 
+# Planes with a shorter side are read along their rows.
 LEAST_SIDE = 8
 # Measurements are smooth if, for a random x whose power lies below this frequency, they read as noise of less than this
 # share of their spread.
 SMOOTH_FREQUENCY, SMOOTH_SHARE = 0.1, 0.2
+# How often a fit and the noise level that it leaves are computed from each other.
 FIT_ROUNDS = 4
 # Noise that was smoothed, as in a CT slice, reads as nearly none. No estimate is below this share of the data's spread.
 LEAST_SHARE = 0.002
@@ -34,19 +36,19 @@ IMPOSSIBLE = 5
 
 
 def measure_spread(y: Tensor) -> Tensor:
-    """The (B,) standard deviation."""
+    """Compute the (B,) standard deviation of each sample's entries."""
     centred = y - y.mean(tuple(range(1, y.ndim)), keepdim=True)
     return (tree.dot(centred, centred) / y[0].numel() + torch.finfo(tree.real_dtype(y)).tiny).sqrt()
 
 
 def round_to_spread(value: Tensor, y: Tensor) -> Tensor:
-    """An estimate that scales with y, rounded to a fixed share of y's spread so that its gradient is known."""
+    """Round an estimate that scales with y to a share of y's standard deviation, so that its gradient is known."""
     spread = measure_spread(y)
     return quantise(value.detach() / spread.detach(), 64) * spread
 
 
 def check_noise(noise: Any, y: Tensor) -> Tensor:
-    """The caller's level as a (B,) tensor."""
+    """Check a `noise=` argument and give it as a (B,) tensor, with a warning if its units seem not to be y's."""
     level = as_tensor(noise, "noise")
     require_nonnegative(level, "noise")
     if level.numel() not in (1, len(y)):
@@ -65,7 +67,10 @@ def check_noise(noise: Any, y: Tensor) -> Tensor:
 
 
 def estimate_noise(data: Measured) -> Tensor:
-    """(B,), from the flattest parts of y if A keeps a smooth x smooth, and otherwise from what a fit leaves of y."""
+    """Estimate the (B,) standard deviation of white noise in the measurements of any operator.
+
+    It is read from the flattest parts of y if A keeps a smooth x smooth, and otherwise from what a fit leaves of y.
+    """
     data.require_values()
     with torch.no_grad():
         y, ndim = data.y.detach(), data.ndim
@@ -76,7 +81,7 @@ def estimate_noise(data: Measured) -> Tensor:
             not is_identity(data.A)
             and not (pointwise := data.approximation.diagonal & (y.shape == data.like.shape)).all()
         ):
-            noise = data.probe
+            noise = data.probe.noise
             gains = 1 / (compute_laplacian_spectrum(noise, ndim) + SMOOTH_FREQUENCY**2)
             smooth = data.A(filter_by_fft(noise, gains, gains.shape, real=True))
             trusted &= pointwise | (_read_levels(smooth, known, data) < SMOOTH_SHARE * measure_spread(smooth))
@@ -98,6 +103,8 @@ def compute_mean_count(y: Tensor) -> Tensor:
 
 
 def _read_levels(y: Tensor, known: Tensor, data: Measured) -> Tensor:
+    """Read each sample's noise level from the known entries of y: in patches, or else along rows. NaN if too few."""
+
     def read(sample: Tensor, seen: Tensor) -> float:
         def read_rows() -> float:
             signal = sample[seen]
@@ -120,7 +127,7 @@ def _read_levels(y: Tensor, known: Tensor, data: Measured) -> Tensor:
 
 
 def _estimate_from_residual(data: Measured, known: Tensor, level: Tensor) -> Tensor:
-    """MacKay's (1992) update: the residual's energy over the measurements that the fit has not used up."""
+    """Estimate the noise level from a Wiener fit's residual over its spare degrees of freedom (MacKay 1992)."""
     per_entry = 1 + (data.y.is_complex() and not data.like.is_complex())
     count = tree.total(known.float())
     for _ in range(FIT_ROUNDS):

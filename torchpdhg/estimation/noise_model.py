@@ -1,4 +1,4 @@
-"""Estimating the noise of images and of k-space, and making the variance of photon counts constant."""
+"""Estimating the noise of images from their flat patches, and making the variance of photon counts constant."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,13 +10,15 @@ from torchpdhg.core import tree
 from torchpdhg.core.devices import fall_back_to_cpu
 from torchpdhg.operators.fourier import make_cosine_basis
 
+# The most patches to look at, the fewest to read a level from, and the share of them that counts as flat.
 MOST_PATCHES, LEAST_PATCHES, FLAT_SHARE = 200_000, 200, 0.1
 # To read one level for a whole image: the share of its patches, and the say of the middle frequencies in their choice.
 FLATTEST_SHARE, MIDDLE_WEIGHT = 0.03, 4.0
-# Chosen on training photographs with white noise.
+# The correction for texture in the highest frequencies, which was chosen on training photographs with white noise.
 FLAT_RATIO, TEXTURE_POWER, MOST_TEXTURE = 1.1, 1.5, 4.0
 # Patches that overlap by more than half add little, unless there are fewer than this many.
 ENOUGH_PATCHES, HALF_PATCH = 5000, 4
+# A signal has no noise if at most this share of its changes of value are followed by another.
 LONE_CHANGES = 0.35
 # With a mask, patches are so large that they hold this many known pixels.
 MASKED_PIXELS, MOST_MASKED_PATCHES = 32, 1500
@@ -25,10 +27,12 @@ MOST_CLIPPED = 0.75
 # Noise counts as Poisson if its variance, in this many bands of brightness, grows so many times along a line, from
 # which it strays by at most this share.
 BANDS, LEAST_GROWTH, MOST_STRAY = 8, 2.0, 0.25
+# Black counts as this share of the mean brightness, so that no noise level is zero.
+DARK = 0.05
 
 
 class Noise(NamedTuple):
-    """A pixel of mean m has the variance sigma² + gain·(m − offset)."""
+    """A Poisson-Gaussian noise model, in which a pixel of mean m has the variance sigma² + gain·(m − offset)."""
 
     sigma: float
     gain: float = 0.0
@@ -36,46 +40,57 @@ class Noise(NamedTuple):
 
 
 class _Patches(NamedTuple):
-    """Each patch's mean, power at low frequencies, (frequencies,) powers at high ones, and share of clipped pixels."""
+    """Statistics of an image's patches: the mean, the power at low and at high frequencies, and the share clipped."""
 
     mean: Tensor
     detail: Tensor
     fine: Tensor
     clipped: Tensor
 
-    def chosen(self, which: Tensor) -> "_Patches":
+    def select(self, which: Tensor) -> "_Patches":
         return _Patches(*(part[which] for part in self))
 
-    def unclipped(self) -> "_Patches":
-        """With the power that clipping cut off put back."""
-        usable = self.chosen(self.clipped <= MOST_CLIPPED)
-        kept = _clipped_variance(usable.clipped)
+    def undo_clipping(self) -> "_Patches":
+        """Drop the patches that are mostly clipped, and give the rest back the power that clipping cut off."""
+        usable = self.select(self.clipped <= MOST_CLIPPED)
+        kept = _compute_clipped_variance(usable.clipped)
         return usable._replace(detail=usable.detail / kept, fine=usable.fine / kept[:, None])
 
-    def flattest(self, share: float = FLAT_SHARE) -> "_Patches":
+    def select_flattest(self, share: float = FLAT_SHARE) -> "_Patches":
         ranked = self.detail.argsort()
         count = max(int(share * len(ranked)), LEAST_PATCHES)
         # Clipping ties the two sets together, so the more there is, the less the choice may rest on the ranking.
-        return self.chosen(ranked[: max(int(1.5 * float(self.clipped[ranked[:count]].mean()) * len(ranked)), count)])
+        return self.select(ranked[: max(int(1.5 * float(self.clipped[ranked[:count]].mean()) * len(ranked)), count)])
 
-    def variance(self) -> float:
+    def measure_variance(self) -> float:
         return float(self.fine.mean(0).median())
 
 
-def _stride(image: Tensor, most: int) -> int:
+def _choose_stride(image: Tensor, most: int) -> int:
     return math.ceil(math.sqrt(image.numel() / most))
 
 
-def _patches(image: Tensor, stride: int, highest: bool = False) -> _Patches:
-    """With `highest`, the middle frequencies count as detail too, and `fine` holds their mean and that of the rest."""
+def _split_complex(image: Tensor) -> Tensor:
+    return torch.cat([image.real, image.imag]) if image.is_complex() else image
+
+
+def _cut_patches(planes: Tensor, size: int, stride: int) -> Tensor:
+    return planes.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size * size)
+
+
+def _analyse_patches(image: Tensor, stride: int, highest: bool = False) -> _Patches:
+    """Measure the cosine spectra of the 8×8 patches of a (C, H, W) image.
+
+    With `highest`, the middle frequencies count as detail too, and `fine` holds their mean and that of the rest.
+    """
     size = min(8, *image.shape[1:])
     if size < 3:
         raise ValueError("the image is too small to estimate its noise from; give the weight or the noise level")
-    planes = torch.cat([image.real, image.imag]) if image.is_complex() else image
+    planes = _split_complex(image)
     low, high = planes.aminmax()
     # At a scale of 1 and without their offsets, the squares of any image's values keep their precision.
     unit = (high - low).clamp_min(torch.finfo(planes.dtype).tiny)
-    patches = ((planes - low) / unit).unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size * size)
+    patches = _cut_patches((planes - low) / unit, size, stride)
     power = ((patches - patches[:, :1]) @ torch.kron(*[make_cosine_basis(size).to(patches)] * 2).T).square_()
     order = torch.arange(size, device=image.device)
     frequency = (order[:, None] + order).flatten()
@@ -90,27 +105,27 @@ def _patches(image: Tensor, stride: int, highest: bool = False) -> _Patches:
         low + unit * patches.mean(1).double(), unit**2 * detail.double(), unit**2 * power.double(), clipped.double()
     )
     # Saturated and padded areas hold no noise to read.
-    return found.chosen(detail > 0)
+    return found.select(detail > 0)
 
 
-def _level(patches: _Patches) -> float:
-    usable = patches.unclipped()
-    return math.sqrt(usable.flattest().variance()) if len(usable.mean) else 0.0
+def _measure_level(patches: _Patches) -> float:
+    usable = patches.undo_clipping()
+    return math.sqrt(usable.select_flattest().measure_variance()) if len(usable.mean) else 0.0
 
 
 @fall_back_to_cpu
 def estimate_image_noise(image: Tensor) -> float:
-    """The standard deviation of white Gaussian noise in a (C, H, W) image.
+    """Estimate the standard deviation of white Gaussian noise in a (C, H, W) image.
 
     Patches are ranked by their low and middle cosine frequencies, and the noise is read from the highest ones of the
     flattest. The two sets are independent, so the choice does not bias the reading (Ponomarenko et al. 2007).
     Where pixels are clipped at the image's lowest or highest value, the power that was cut off is put back.
     """
-    stride = max(min(_stride(image, ENOUGH_PATCHES), HALF_PATCH), _stride(image, MOST_PATCHES // 20))
-    patches = _patches(image, stride, highest=True).unclipped()
+    stride = max(min(_choose_stride(image, ENOUGH_PATCHES), HALF_PATCH), _choose_stride(image, MOST_PATCHES // 20))
+    patches = _analyse_patches(image, stride, highest=True).undo_clipping()
     if not len(patches.mean):
         return 0.0
-    middle, highest = patches.flattest(FLATTEST_SHARE).fine.mean(0).tolist()
+    middle, highest = patches.select_flattest(FLATTEST_SHARE).fine.mean(0).tolist()
     # Where the power still falls with the frequency, some of the highest is texture too.
     excess = min(max(middle / (FLAT_RATIO * highest or 1), 1) ** TEXTURE_POWER, MOST_TEXTURE)
     return math.sqrt(highest / excess)
@@ -118,20 +133,15 @@ def estimate_image_noise(image: Tensor) -> float:
 
 @fall_back_to_cpu
 def estimate_masked_noise(image: Tensor, known: Tensor) -> float:
-    """`estimate_image_noise` for an image that is known only in places; NaN if they are too few.
+    """Estimate the level of white noise in a (C, H, W) image that is known only in places; NaN if they are too few.
 
     Low cosine frequencies are fitted to the known pixels of each patch. Patches are ranked by the fit's power, and the
     noise is read from what it leaves.
     """
-    planes, known = (
-        (torch.cat([image.real, image.imag]), known.repeat(2, 1, 1)) if image.is_complex() else (image, known)
-    )
+    planes, known = _split_complex(image), known.repeat(1 + image.is_complex(), 1, 1)
     size = min(math.ceil(math.sqrt(MASKED_PIXELS / max(float(known.float().mean()), 0.05))), *image.shape[1:])
-    stride = _stride(planes, MOST_MASKED_PATCHES)
-    patches, seen = (
-        each.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size * size).double()
-        for each in (planes, known)
-    )
+    stride = _choose_stride(planes, MOST_MASKED_PATCHES)
+    patches, seen = (_cut_patches(each, size, stride).double() for each in (planes, known))
     waves, count = make_cosine_basis(size).to(patches), seen.sum(1)
     basis = torch.stack([torch.outer(waves[i], waves[j]).flatten() for i in range(5) for j in range(5 - i)], 1)
     centred = seen * (patches - (seen * patches).sum(1, keepdim=True) / count[:, None].clamp_min(1))
@@ -149,7 +159,7 @@ def estimate_masked_noise(image: Tensor, known: Tensor) -> float:
 
 
 def estimate_row_noise(rows: Tensor, weights: Tensor | None = None) -> Tensor:
-    """The (B,) level of white noise, times the root of any weights, from the median third difference of the rows."""
+    """Estimate the (B,) level of white noise, times the root of any weights, from the rows' median third difference."""
     if rows.shape[-1] < 4:
         return tree.fill(rows, 0.0)
     rough = rows.detach().diff(3).abs() / math.sqrt(20)
@@ -159,7 +169,7 @@ def estimate_row_noise(rows: Tensor, weights: Tensor | None = None) -> Tensor:
 
 
 def is_noise_free(signal: Tensor) -> bool:
-    """Whether a 1-D signal is made of flat runs, whose steps the other readings would take for noise.
+    """Tell whether a 1-D signal is made of flat runs, whose steps an estimate would take for noise.
 
     Under noise, even clipped or sparse, at least half of the changes of value are followed by another.
     """
@@ -169,52 +179,50 @@ def is_noise_free(signal: Tensor) -> bool:
 
 @fall_back_to_cpu
 def fit_noise_model(image: Tensor, counts: bool = False) -> Noise:
-    """Poisson-Gaussian noise where the variance clearly grows with brightness, or `counts` says so; else Gaussian.
+    """Fit a `Noise` to an image: Poisson-Gaussian for `counts`, or if brighter means noisier, else Gaussian.
 
     The last two axes of `image` are those of a picture. A (C, L) signal is read for Gaussian noise alone.
     """
     if image.ndim == 2:
         return Noise(float(estimate_row_noise(image[None])))
     image = image.flatten(0, -3)
-    patches = _patches(image, _stride(image, MOST_PATCHES))
+    patches = _analyse_patches(image, _choose_stride(image, MOST_PATCHES))
     if len(patches.mean) >= BANDS * LEAST_PATCHES:
-        bands = [patches.chosen(part) for part in patches.mean.argsort().chunk(BANDS)]
-        flat = [band.flattest(3 * FLAT_SHARE) for band in bands]
-        means, variances = torch.tensor([[float(band.mean.mean()), band.variance()] for band in flat]).double().T
+        bands = [patches.select(part) for part in patches.mean.argsort().chunk(BANDS)]
+        flat = [band.select_flattest(3 * FLAT_SHARE) for band in bands]
+        means, variances = (
+            torch.tensor([[float(band.mean.mean()), band.measure_variance()] for band in flat]).double().T
+        )
         design = torch.stack([means - means[0], torch.ones_like(means)], 1) / variances.clamp_min(1e-300)[:, None]
         gain, darkest = torch.linalg.lstsq(design, torch.ones_like(means)[:, None]).solution[:, 0].tolist()
         stray = float((design @ design.new_tensor([gain, darkest]) - 1).square().mean().sqrt())
         # Gaussian noise that is clipped at black also has less variance in the dark.
-        growing = _level(bands[-1]) ** 2 > LEAST_GROWTH * min(map(_level, bands[:2])) ** 2
+        growing = _measure_level(bands[-1]) ** 2 > LEAST_GROWTH * min(map(_measure_level, bands[:2])) ** 2
         if gain > 0 and darkest > 0 and (counts or (growing and stray < MOST_STRAY)):
             return Noise(0.0, gain, float(means[0]) - darkest / gain)
-    level = _level(patches)
-    if counts and level > 0 and (mean := float(patches.flattest().mean.mean())) > 0:
+    level = _measure_level(patches)
+    if counts and level > 0 and (mean := float(patches.select_flattest().mean.mean())) > 0:
         return Noise(0.0, level**2 / mean)
     return Noise(level)
 
 
 def apply_anscombe(y: Tensor, sigma: Any, gain: Any, offset: Any) -> Tensor:
-    """The generalised Anscombe transform, after which the noise has a level near 1."""
+    """Apply the generalised Anscombe transform, after which Poisson-Gaussian noise has a level near 1."""
     return 2 * ((y - offset) / gain + (sigma / gain) ** 2 + 3 / 8).clamp_min(1e-6).sqrt()
 
 
 def invert_anscombe(mean: Tensor, sigma: Any, gain: Any, offset: Any) -> Tensor:
-    """The mean of y, from that of its transform, by Mäkitalo and Foi's (2013) approximation of the exact inverse."""
+    """Recover the mean of y from that of its Anscombe transform, by Mäkitalo and Foi's (2013) unbiased inverse."""
     d, root = mean.clamp_min(1.5**0.5), 1.5**0.5
     counts = d**2 / 4 + root / (4 * d) - 11 / (8 * d**2) + 5 * root / (8 * d**3) - 1 / 8
     return offset + gain * (counts - (sigma / gain) ** 2)
 
 
-def _clipped_variance(share: Tensor) -> Tensor:
-    """The variance of a standard normal variable whose lowest `share` is clipped."""
+def _compute_clipped_variance(share: Tensor) -> Tensor:
+    """Compute the variance of a standard normal variable whose lowest `share` is clipped."""
     level = -torch.special.ndtri(share.clamp_min(1e-9))
     density = torch.exp(-0.5 * level**2) / math.sqrt(2 * math.pi)
     return (level**2 + 1) * (1 - share) + level * density - (level * (1 - share) + density) ** 2
-
-
-# Black counts as this share of the mean brightness, so that no noise level is zero.
-DARK = 0.05
 
 
 class CountScale:

@@ -10,21 +10,27 @@ from torch import Tensor
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.devices import is_traced
-from torchpdhg.core.linalg import quantise, restrict, solve_positive
+from torchpdhg.core.linalg import Map, quantise, restrict, solve_positive
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.gradient import compute_laplacian_spectrum
-from torchpdhg.operators.probing import Approximation, approximate_normal, make_flat_probe
+from torchpdhg.operators.probing import Approximation, NormalProbe
 from torchpdhg.operators.simplify import is_identity
 
 # The penalty of each solve is at least this share of the mean eigenvalue of AᴴA. It comes down in stages, since
 # conjugate gradients would not fill the null space of A from a cold start under a small one.
 LEAST_PENALTIES = (0.3, 0.01, 1e-4)
-MOST_PENALTY, SPECTRAL_STEPS, SPECTRAL_SIDE, NEWTON_STEPS, ROUNDING = 1e4, 8, 128, 5, 4
+# On the same scale, the penalty is at most this, at which the estimate is a constant.
+MOST_PENALTY = 1e4
+# The steps of MacKay's update on a spectrum, and about how many frequencies along each axis it reads in denoising.
+SPECTRAL_STEPS, SPECTRAL_SIDE = 8, 128
+NEWTON_STEPS = 5
+# The noise is taken to be at least this many rounding errors of x.
+ROUNDING = 4
 
 
 @dataclass(frozen=True)
 class Measured:
-    """y = Ax + noise, for a batch of x such as `like`, with `ndim` axes of space."""
+    """Measurements y = Ax + white noise, for a batch of x such as `like`, with `ndim` axes of space."""
 
     A: LinearOperator
     y: Tensor
@@ -32,17 +38,19 @@ class Measured:
     ndim: int
 
     @cached_property
-    def probe(self) -> Tensor:
-        return make_flat_probe(self.like.detach(), self.ndim)
+    def probe(self) -> NormalProbe:
+        return NormalProbe(self.A.normal, self.like, self.ndim)
 
     @cached_property
     def approximation(self) -> Approximation:
+        """A diagonal or circulant matrix that is near AᴴA, for preconditioning."""
         if is_identity(self.A):
             one = tree.fill(self.like, 1.0)
             return Approximation(torch.ones_like(self.like.real), one == 0, self.ndim, one)
-        return approximate_normal(self.A.normal, self.probe, self.ndim)
+        return self.probe.approximate()
 
     def require_values(self) -> None:
+        """Refuse data whose values cannot be read, as in a trace or under `vmap`."""
         if is_traced(self.y):
             raise ValueError(
                 "choosing a weight, and a prior with a network, depend on the data and cannot be traced or vmapped; "
@@ -50,38 +58,41 @@ class Measured:
             )
 
     def with_data(self, y: Tensor) -> "Measured":
+        """Copy the problem with other measurements, and keep what is known of the operator."""
         other = copy.copy(self)
         vars(other)["y"] = y
         return other
 
     def find_measured(self) -> Tensor:
-        """Where in y the operator measures anything."""
-        return self.A(self.probe) != 0
+        """Mark the entries of y at which the operator measures anything."""
+        return self.A(self.probe.noise) != 0
 
     def normal(self, x: Tensor) -> Tensor:
+        """Apply AᴴA, and keep the real part for a real x."""
         return restrict(self.A.normal(x), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        """Apply Aᴴ, and keep the real part for a real x."""
         return restrict(self.A.adjoint(y), self.like)
 
     def back_project_residual(self, x: Tensor) -> Tensor:
-        """Aᴴ(y − Ax)."""
+        """Compute Aᴴ(y − Ax), the negative gradient of the squared error."""
         return self.adjoint(self.y - self.A(x))
 
     def prox(self, point: Tensor, rho: Tensor, steps: int, tol: float) -> Tensor:
-        """The minimiser of ½‖Ax − y‖² + (ρ/2)‖x − point‖², for a (B,) ρ, by conjugate gradients."""
+        """Minimise ½‖Ax − y‖² + (ρ/2)‖x − point‖², for a (B,) ρ, by conjugate gradients."""
         factor = tree.spread(rho, point)
         return solve_positive(
             lambda v: self.back_project_residual(v) + factor * (point - v),
             lambda v: self.normal(v) + factor * v,
-            self.approximation.within(point.detach()),
-            self.approximation.inverse(lambda: factor, lambda: factor),
+            self.approximation.project(point.detach()),
+            self.approximation.invert_with(lambda: factor, lambda: factor),
             steps,
             tol,
         )
 
     def simulate_noise(self, level: Tensor) -> Tensor:
-        """Seeded noise shaped as y, of which this (B,) level reaches x, and which is zero where A measures nothing."""
+        """Draw seeded noise in the measured entries of y, at the (B,) level that x is to see."""
         # Each real part of `random_like` has a variance of ½.
         return tree.scale(
             tree.random_like(self.y, 2) * self.find_measured(), level * (1 if self.like.is_complex() else 2**0.5)
@@ -89,7 +100,7 @@ class Measured:
 
 
 class WienerFit(NamedTuple):
-    """The minimiser x of ‖Ax − y‖² + penalty·‖∇x‖². Each field but the two images is (B,).
+    """A Wiener estimate, the minimiser x of ‖Ax − y‖² + penalty·‖∇x‖², with (B,) measures of its quality.
 
     Attributes:
         noise: The level of the noise in each entry of y that counts, raised if it is too low to regularise.
@@ -110,14 +121,18 @@ class WienerFit(NamedTuple):
 
 
 def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03) -> WienerFit:
-    """The penalty follows MacKay's (1992) update, and the degrees of freedom are read from a probe (Girard 1989)."""
+    """Compute the Wiener estimate of x under a Gaussian prior on its gradient, whose strength is fitted to the data.
+
+    The penalty follows MacKay's (1992) update, and the degrees of freedom are read from a probe (Girard 1989). `steps`
+    and `tol` limit each linear solve. The shipped networks were trained on these numbers, so keep them exactly.
+    """
     data.require_values()
     like, ndim, mean = data.like, data.ndim, data.approximation.mean
     # An operator that measures nothing, as with the maps of a blank scan, has no scale of its own.
     mean = torch.where(mean > 0, mean.clamp_min(1e-30), 1.0)
-    axes, within = tuple(range(-ndim, 0)), data.approximation.within
-    probe, roughness = within(data.probe), compute_laplacian_spectrum(like, ndim)
-    count = tree.total(within(torch.ones_like(like.real))).clamp_min(1)
+    axes, project = tuple(range(-ndim, 0)), data.approximation.project
+    probe, roughness = project(data.probe.noise), compute_laplacian_spectrum(like, ndim)
+    count = tree.total(project(torch.ones_like(like.real))).clamp_min(1)
     # A real x sees half of the power of complex noise.
     noise = noise * 0.5**0.5 if data.y.is_complex() and not like.is_complex() else noise
     target = data.normal(probe)
@@ -125,17 +140,28 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
     mean = mean * tree.ratio(trace := tree.dot(probe, target), trace.detach(), 1.0)
     # With periodic borders the trace is exact for a circulant A. The image has borders of its own.
     periodic, bordered = Gradient(ndim, "periodic"), Gradient(ndim)
-    x, resolved = within(_fit_constant(data)), torch.zeros_like(like)
+    x, resolved = project(_fit_constant(data)), torch.zeros_like(like)
     penalty = mean * _guess_penalty(data, x, noise, roughness)
+
+    def solve(descent: Map, K: Gradient, start: Tensor) -> Tensor:
+        """Minimise a least-squares term with this negative gradient, plus the current penalty on Kx."""
+        factor = tree.spread(penalty, start)
+        return solve_positive(
+            lambda v: descent(v) - factor * K.normal(v),
+            lambda v: data.normal(v) + factor * K.normal(v),
+            start,
+            data.approximation.invert_with(lambda: factor * roughness, lambda: factor * 2 * ndim),
+            steps,
+            tol,
+        )
+
     for least in LEAST_PENALTIES:
         if least != LEAST_PENALTIES[0]:
             slopes = bordered(x)
             penalty = tree.ratio(noise**2 * tree.dot(probe, resolved), tree.dot(slopes, slopes), MOST_PENALTY * mean)
         penalty = torch.minimum(torch.maximum(penalty, least * mean), MOST_PENALTY * mean)
-        x = _solve_penalised(data, data.back_project_residual, bordered, penalty, x, roughness, tol, steps)
-        resolved = _solve_penalised(
-            data, lambda v: target - data.normal(v), periodic, penalty, resolved, roughness, tol, steps
-        )
+        x = solve(data.back_project_residual, bordered, x)
+        resolved = solve(lambda v: target - data.normal(v), periodic, resolved)
     freedom, slopes = (tree.dot(probe, resolved) / count).clamp(1e-6, 1 - 1e-6), bordered(x)
     power = LEAST_PENALTIES[-1] * tree.dot(slopes, slopes) / freedom + (ROUNDING * tree.eps(x)) ** 2 * tree.dot(x, x)
     noise = torch.maximum(noise, (mean * (power / count + torch.finfo(tree.real_dtype(x)).tiny)).sqrt())
@@ -151,7 +177,7 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
 
 @torch.no_grad()
 def _fit_constant(data: Measured) -> Tensor:
-    """A start without the offset of the data, to which the tolerance would otherwise be relative."""
+    """Fit a constant image to the data, as a start. The tolerance would otherwise be relative to their offset."""
     ones, axes = torch.ones_like(data.like), tuple(range(-data.ndim, 0))
     gain = data.normal(ones).real.mean(axes, keepdim=True)
     seen = gain > tree.spread(1e-3 * data.approximation.mean, gain)
@@ -160,7 +186,7 @@ def _fit_constant(data: Measured) -> Tensor:
 
 @torch.no_grad()
 def _guess_penalty(data: Measured, start: Tensor, noise: Tensor, roughness: Tensor) -> Tensor:
-    """The penalty over the mean eigenvalue of AᴴA, as if AᴴA were circulant."""
+    """Estimate the Wiener penalty, over the mean eigenvalue of AᴴA, as if AᴴA were circulant."""
     near, axes = data.approximation, tuple(range(-data.ndim, 0))
     mean = near.mean.clamp_min(1e-30)
     gains = tree.where(near.diagonal, torch.ones_like(near.values), tree.divide(near.values, mean))
@@ -169,7 +195,7 @@ def _guess_penalty(data: Measured, start: Tensor, noise: Tensor, roughness: Tens
 
 
 def _fit_spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughness: Tensor, least: float) -> Tensor:
-    """MacKay's update for a circulant AᴴA with the eigenvalues `gains`, from the spectrum of Aᴴy."""
+    """Fit the Wiener penalty by MacKay's update, from the spectrum of Aᴴy and the eigenvalues `gains` of AᴴA."""
     scaled = tree.divide(spectrum, noise.clamp_min(1e-30))
     power = roughness * tree.real_product(scaled, scaled).clamp_max(1e24)
     penalty = torch.full_like(noise, LEAST_PENALTIES[0])
@@ -180,7 +206,7 @@ def _fit_spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughn
 
 
 def fit_wiener_by_fft(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
-    """`fit_wiener` for A = I, roughly and in a fraction of the time, with periodic borders."""
+    """Compute a rough Wiener estimate for denoising, by one FFT with periodic borders."""
     axes, roughness = tuple(range(-ndim, 0)), compute_laplacian_spectrum(y, ndim)
     spectrum = (fft.fftn if y.is_complex() else fft.rfftn)(y, dim=axes, norm="ortho")
     roughness = roughness[..., : spectrum.shape[-1]]
@@ -193,23 +219,8 @@ def fit_wiener_by_fft(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
     return WienerFit(x, noise, noise / penalty.sqrt(), tree.total(response) / response[0].numel(), noise, None, None)
 
 
-def _solve_penalised(
-    data: Measured, descent: Any, K: Gradient, penalty: Tensor, start: Tensor, roughness: Tensor, tol: float, steps: int
-) -> Tensor:
-    factor = tree.spread(penalty, start)
-    inverse = data.approximation.inverse(lambda: factor * roughness, lambda: factor * 2 * K.ndim)
-    return solve_positive(
-        lambda v: descent(v) - factor * K.normal(v),
-        lambda v: data.normal(v) + factor * K.normal(v),
-        start,
-        inverse,
-        steps,
-        tol,
-    )
-
-
 def _find_equivalent_penalty(freedom: Tensor, roughness: Tensor) -> Tensor:
-    """The λ for which the mean of 1/(1 + λ·roughness) is `freedom`, by Newton's method on their logits."""
+    """Find the λ for which the mean of 1/(1 + λ·roughness) is `freedom`, by Newton's method on their logits."""
     values, goal = tree.double(roughness).reshape(1, -1), freedom.logit()
     logarithm = -goal - values.mean().clamp_min(1e-3).log()
     for _ in range(NEWTON_STEPS):

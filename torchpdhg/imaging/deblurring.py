@@ -204,7 +204,7 @@ def _order_axes(picture: Picture, ndim: int) -> list[int]:
 
 
 def _restore_offset(y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Raise counts and their background alike until none is negative, which is the shifted Poisson model."""
+    """Raise counts and their background alike until no count is negative, which is the shifted Poisson model."""
     if y.is_complex() or not is_readable(y) or not (y < 0).any():
         return y, level
     flat = y.detach().flatten(1)

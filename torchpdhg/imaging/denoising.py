@@ -62,7 +62,7 @@ def denoise(
     tensor([0.1000, 0.9000])
     """
     # Ranks that share y must fail together, or the others would wait for the one that has a bad keyword.
-    with get_sharding(y, "y")[0].together() if is_sharded(y) else nullcontext():
+    with get_sharding(y, "y")[0].fail_together() if is_sharded(y) else nullcontext():
         settings = parse_settings(
             "denoise", options, regularizer=regularizer, fidelity=fidelity, ndim=ndim, boundary=boundary, noise=noise
         )

@@ -1,4 +1,4 @@
-"""Bringing a point spread function (PSF), as programs and microscopes save it, into the form that `Convolution` takes.
+"""Reading a point spread function (PSF), as programs and microscopes save it, into the form that `Convolution` takes.
 
 Each step acts only on what is plainly a spot of light, so a kernel such as that of camera shake stays as it is.
 """
@@ -37,7 +37,17 @@ FLANK, OUTSIDE = 0.02, 0.1
 NEAR = 0.6
 # Light with this share of the peak belongs to the PSF's body.
 LOBE = 0.25
+# A smaller kernel is left as it is.
 LEAST_SIDE = 5
+# A stack's kernel is suspect if its darkest level holds this share of its light.
+PEDESTAL = 0.3
+# Voxels are alike within this share. Beyond this factor, one file's size is a program's default and not a measurement.
+ALIKE, MOST_RATIO = 0.02, 12.0
+# A flat picture's pixel of more millimetres than this states the size of a print, which says nothing of the optics.
+LARGEST_PIXEL = 0.005
+# One nm, µm, mm, cm, inch and metre, in mm. Programs write such a size where they know none.
+DEFAULT_SIZES = (1e-6, 1e-3, 1.0, 10.0, 25.4, 1e3)
+Voxel = list[float | None]
 
 
 def tidy_kernel(kernel: Tensor, ndim: int, measured: bool = False, name: object = "kernel") -> Tensor:
@@ -66,7 +76,7 @@ def stack_kernels(kernels: Sequence[Tensor]) -> Tensor:
 
 
 def _tidy(kernel: Tensor, measured: bool) -> tuple[Tensor, list[str]]:
-    """Give the tidied kernel, and a phrase for each change."""
+    """Unwrap and centre one PSF and remove its hot pixels, and give a phrase for each change too."""
     changes: list[str] = []
     if not kernel.detach().sum() > 0 or min(kernel.shape[-2:]) < LEAST_SIDE:
         return kernel, changes
@@ -97,14 +107,14 @@ def _tidy(kernel: Tensor, measured: bool) -> tuple[Tensor, list[str]]:
 
 
 def _pad_round(kernel: Tensor, centre: Sequence[int], shape: Sequence[int]) -> Tensor:
-    """Pad to `shape`, so that the index `centre` comes to lie at `size // 2`."""
+    """Pad a kernel with zeros to `shape`, so that the index `centre` comes to lie at `size // 2`."""
     befores = [size // 2 - place for size, place in zip(shape, centre, strict=True)]
     pairs = [(before, new - old - before) for before, new, old in zip(befores, shape, kernel.shape, strict=True)]
     return functional.pad(kernel, [width for pair in reversed(pairs) for width in pair])
 
 
 def find_centre(kernel: Tensor, level: float = 0.5) -> list[float]:
-    """Compute the centre of mass of the entries that have at least this share of the peak."""
+    """Compute the centre of mass of a kernel's entries that have at least `level` times its peak."""
     bright = kernel >= level * kernel.max()
     return (kernel[bright] @ bright.nonzero().to(kernel) / kernel[bright].sum()).tolist()
 
@@ -118,25 +128,25 @@ def has_stray_peak(kernel: Tensor) -> bool:
 
 
 def _measure_shifts(kernel: Tensor) -> list[int]:
-    """Compute how many entries the spot lies from the middle."""
+    """Compute by how many entries a kernel's peak lies from its middle, along each axis."""
     centre = find_centre(kernel)
     offsets = [place - size // 2 for place, size in zip(centre, kernel.shape, strict=True)]
     return [round(offset) * (abs(offset) > NEAR) for offset in offsets]
 
 
 def _is_single(kernel: Tensor) -> bool:
-    """Tell whether the fainter light lies round the brightest, and forms no second lobe."""
+    """Tell whether a kernel's fainter light lies round its brightest, and forms no second lobe."""
     return math.dist(find_centre(kernel)[-2:], find_centre(kernel, LOBE)[-2:]) < 1
 
 
 def _gather_neighbours(kernel: Tensor) -> Tensor:
-    """Stack each entry's four sides and then its four corners, which in the FFT's layout lie across the edge."""
+    """Stack each kernel entry's four side and four corner neighbours, wrapping round the edges as an FFT does."""
     steps = [(-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1)]
     return torch.stack([kernel.roll(step, (-2, -1)) for step in steps])
 
 
 def _find_lone(kernel: Tensor) -> Tensor:
-    """Mark the entries that stand far above their plane's neighbours, and have no flanks beyond the noise."""
+    """Mark a kernel's spikes: entries far above their neighbours in the plane, which themselves do not rise."""
     around = _gather_neighbours(kernel)
     flanks = around[:4].mean(0) - around[4:].mean(0)
     noise, heights = flanks.abs().median(), kernel - around.mean(0)
@@ -144,7 +154,7 @@ def _find_lone(kernel: Tensor) -> Tensor:
 
 
 def _choose_hot(kernel: Tensor, smooth: Tensor, lone: Tensor) -> Tensor:
-    """Choose the lone entries that lie outside the PSF's own light, and off its axis, which is bright out of focus."""
+    """Mark as hot pixels the spikes that lie outside the PSF's light and off its axis, which is bright out of focus."""
     middle = tuple(size // 2 for size in kernel.shape)
     hot = lone & (kernel > FAINT * max(smooth.max(), kernel[middle])) & (smooth < OUTSIDE * smooth.max())
     for row, column in {middle[-2:], tuple(round(place) for place in find_centre(smooth)[-2:])}:
@@ -154,7 +164,7 @@ def _choose_hot(kernel: Tensor, smooth: Tensor, lone: Tensor) -> Tensor:
 
 
 def _find_wrapped_axes(kernel: Tensor) -> list[int]:
-    """List the axes along which the light lies round the first entry and across the edges, as an FFT wants it."""
+    """List the axes along which a kernel is centred on its first entry and wraps round, as an FFT wants it."""
     # The squares leave out the faint cone that fills every plane of a widefield PSF.
     power = tree.ratio(kernel, kernel.abs().max()).square()
     power = tree.ratio(power, power.sum())
@@ -173,7 +183,7 @@ def _find_wrapped_axes(kernel: Tensor) -> list[int]:
 
 
 def _is_disc(kernel: Tensor) -> bool:
-    """Tell whether it is flat, filled, and exactly symmetric about n/2 − 1, as the blur of a lens out of focus is."""
+    """Tell whether a kernel is a flat disc, exactly symmetric about n/2 − 1, as the blur of a lens out of focus is."""
     size = kernel.shape[-1]
     if kernel.shape != (size, size) or size % 2 or kernel[-1].any() or not torch.allclose(kernel, kernel.T):
         return False
@@ -182,7 +192,7 @@ def _is_disc(kernel: Tensor) -> bool:
 
 
 def _is_spot(kernel: Tensor) -> bool:
-    """Tell whether it has one peak, spreads along both rows and columns, fades, and is no trail of a moving camera."""
+    """Tell whether a kernel is a spot of light: one peak that fades in all directions, and no trail of camera shake."""
     peaks = (kernel >= 0.999 * kernel.max()).nonzero()
     *plane, row, column = peaks[0].tolist()
     around = kernel[tuple(plane)][max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2]
@@ -219,17 +229,6 @@ def resample_kernel(kernel: Tensor, ratios: Sequence[float], sides: Sequence[int
     return resampled / resampled.sum()
 
 
-# A stack's kernel is suspect if its darkest level holds this share of its light.
-PEDESTAL = 0.3
-# Voxels are alike within this share. Beyond this factor, one file's size is a program's default and not a measurement.
-ALIKE, MOST_RATIO = 0.02, 12.0
-# A flat picture's pixel of more millimetres than this states the size of a print, which says nothing of the optics.
-LARGEST_PIXEL = 0.005
-# One nm, µm, mm, cm, inch and metre, in mm. Programs write such a size where they know none.
-DEFAULT_SIZES = (1e-6, 1e-3, 1.0, 10.0, 25.4, 1e3)
-Voxel = list[float | None]
-
-
 class PSF(NamedTuple):
     """A file's kernels as (C, Z, H, W), each centred and with a sum of 1."""
 
@@ -239,7 +238,7 @@ class PSF(NamedTuple):
     coloured: bool
 
     def fit(self, geometry: Geometry | None, spacing: Sequence[float] | None, channels: int, ndim: int) -> Tensor:
-        """Give the kernels for a picture with that many channels, as (C or 1, …) with `ndim` axes on its voxels.
+        """Resample the kernels on the voxels of a picture with that many channels, as (C or 1, …) with `ndim` axes.
 
         They stay on their own voxels if there is no `geometry`. A `spacing` corrects the proportions of its voxels.
         """
@@ -293,7 +292,7 @@ class PSF(NamedTuple):
 
 
 def read_psf(picture: Picture, volume: bool, as_given: bool = False) -> PSF:
-    """Take the kernels from a picture, whose pages are slices if `volume` is true, and tidy them unless `as_given`."""
+    """Read a PSF from a picture, whose pages are slices if `volume` is true, and tidy it unless `as_given`."""
     geometry, path = picture.geometry, picture.path
     values = picture.without_ink().read()
     depth = geometry.depth()
@@ -360,7 +359,7 @@ def _apply_spacing(spacing: Sequence[float], stated: Voxel, psf: Voxel) -> tuple
 
 
 def _get_voxel(geometry: Geometry) -> Voxel:
-    """Give the sizes along Z, Y and X in mm, where they are known."""
+    """Give a picture's voxel sizes along Z, Y and X in mm, where they are known."""
     axes = [None if (depth := geometry.depth()) is None else geometry.axes[depth], *geometry.axes[-2:]]
     steps = [axis.step if axis is not None and axis.unit == "mm" else None for axis in axes]
     largest = LARGEST_PIXEL if steps[0] is None else math.inf

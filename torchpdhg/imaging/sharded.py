@@ -15,7 +15,7 @@ from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.ranks import Ranks, as_dtensor, get_sharding, is_sharded
 from torchpdhg.core.scalars import require_choice
-from torchpdhg.core.slabs import Margins
+from torchpdhg.core.slabs import Margins, cut_slices
 from torchpdhg.functions import SeparableSum, SquaredL2, Zero
 from torchpdhg.operators import Identity
 from torchpdhg.operators.gradient import as_spacing
@@ -28,6 +28,7 @@ from torchpdhg.solvers.reports import warn_of_failures
 from torchpdhg.solvers.sharded import MARGIN, solve_sharded
 from torchpdhg.solvers.solution import Solution, WarmStart
 
+# Those that read only neighbouring pixels, so that a rank needs no more than a margin of its neighbours' slices.
 SHARDED_REGULARIZERS = ("tv", "tv_aniso", "huber", "tgv")
 # Up to this many entries, the default weight comes from the whole volume. Beyond, each rank reads a block of about
 # the second number.
@@ -47,7 +48,7 @@ class _Layout:
                 f"y is sharded along its axis {y.ndim + axis}, which is not one of its last ndim={self.ndim}; raise "
                 "ndim, or pass y.to_local(), since samples are independent"
             )
-        self.lengths = ranks.each(y.to_local().shape[axis])
+        self.lengths = ranks.gather(y.to_local().shape[axis])
         if sum(self.lengths) != y.shape[axis]:
             raise ValueError(
                 f"the shards of y hold {sum(self.lengths)} slices, but its shape says {y.shape[axis]}; for uneven "
@@ -66,7 +67,7 @@ class _Layout:
 
     def hold(self, shard: Tensor, dual: bool = False) -> Tensor:
         """Turn a shard into what this rank holds, with its margins filled from the other ranks."""
-        return self.margins.refresh(self.margins.padded(self.swap_axes(shard, dual)))
+        return self.margins.refresh(self.margins.pad(self.swap_axes(shard, dual)))
 
     def get_shard(self, value: Any, name: str) -> Tensor:
         """Give this rank's shard of a `DTensor`, which must be sharded as y is."""
@@ -79,7 +80,7 @@ class _Layout:
         """Turn what this rank holds into a `DTensor` that is sharded as y is, with only `rank` axes if given."""
         from torch.distributed.tensor import Shard
 
-        shard = self.swap_axes(self.margins.inside(held), dual)
+        shard = self.swap_axes(self.margins.trim(held), dual)
         shard = shard if rank is None else shard[(0,) * (shard.ndim - rank)].contiguous()
         places = [own if own.is_replicate() else Shard(shard.ndim + self.axis) for own in self.y.placements]
         return as_dtensor(shard, self.y.device_mesh, places, self.axis, self.margins.total)
@@ -95,14 +96,14 @@ class _Layout:
         value = whole.weight(value.to_local() if is_sharded(value) else value, name)
         if isinstance(value, Tensor):
             self.margins.ranks.require_same(**{f"the sum of {name}": f"{value.detach().sum():.4g}"})
-            return self.margins.take(self.swap_axes(self.margins.ranks.shared(value)))
+            return self.margins.take(self.swap_axes(self.margins.ranks.share(value)))
         return value
 
 
 def denoise_sharded(y: Any, weight: Any, settings: Settings) -> Solution:
     """Denoise a `DTensor` with all its ranks, each of which holds its own shard and a margin of its neighbours'."""
     (ranks, axis), options = get_sharding(y, "y"), settings.solver
-    with ranks.together(), use_full_precision(y.to_local()):
+    with ranks.fail_together(), use_full_precision(y.to_local()):
         _require_supported(settings)
         meta = as_images(torch.empty(y.shape, device="meta"), settings.ndim)
         differentiable = torch.is_grad_enabled() and any(
@@ -131,7 +132,7 @@ def _require_supported(settings: Settings) -> None:
 def _solve(layout: _Layout, meta: Images, weight: Any, settings: Settings) -> Solution:
     """Solve on this rank's slices, and give the variables back as `DTensor`s. `meta` has the shape of all of y."""
     margins, shard = layout.margins, layout.y.to_local()
-    data = as_data(margins.padded(layout.swap_axes(shard[(None,) * (meta.data.ndim - shard.ndim)])), "y")
+    data = as_data(margins.pad(layout.swap_axes(shard[(None,) * (meta.data.ndim - shard.ndim)])), "y")
     dtype, data = data.dtype, widen(data)
     require_finite(data, "y")
     whole = meta._replace(data=data.new_zeros(()).expand(meta.data.shape))
@@ -175,12 +176,8 @@ def _solve(layout: _Layout, meta: Images, weight: Any, settings: Settings) -> So
 def _state_terms(data: Tensor, weight: Any, delta: Any, settings: Settings, axis: int, places: range) -> Any:
     """State f, g, K and the start of the denoising problem for the held slices at these places."""
 
-    def cut(value: Any) -> Any:
-        varies = isinstance(value, Tensor) and value.ndim >= -axis and value.shape[axis] > 1
-        return value.narrow(axis, places.start, len(places)) if varies else value
-
-    x = cut(data)
-    g, K, _ = build_prior(Images(x, x.shape, x.dtype, "y"), cut(weight), settings._replace(delta=cut(delta)))
+    x, weight, delta = cut_slices((data, weight, delta), axis, places)
+    g, K, _ = build_prior(Images(x, x.shape, x.dtype, "y"), weight, settings._replace(delta=delta))
     if K.traits.gradient_order == 1:
         return SquaredL2(x), g, K, x
     return SeparableSum(SquaredL2(x), Zero()), g, K, (x, x.new_zeros(()).expand(len(x), settings.ndim, *x.shape[1:]))
@@ -188,13 +185,13 @@ def _state_terms(data: Tensor, weight: Any, delta: Any, settings: Settings, axis
 
 def _measure_moments(data: Tensor, margins: Margins, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Compute over all ranks each channel's mean and standard deviation, and each sample's (B,) deviation."""
-    ranks, own, axes = margins.ranks, margins.inside(data), tuple(range(2, data.ndim))
+    ranks, own, axes = margins.ranks, margins.trim(data), tuple(range(2, data.ndim))
 
     def average(rows: Tensor) -> Tensor:
         return ranks.sum_parts(tree.double(rows).sum(axes, keepdim=True)) / count
 
     mean = average(own.sum(-1, keepdim=True))
-    centred = own - ranks.shared(mean).to(own.dtype)
+    centred = own - ranks.share(mean).to(own.dtype)
     variance = average(torch.linalg.vector_norm(centred, dim=-1, keepdim=True).square())
     between = mean - mean.mean(1, keepdim=True)
     total = (variance + tree.real_product(between, between)).flatten(1).mean(1)
@@ -206,7 +203,7 @@ def _choose_weight(layout: _Layout, data: Tensor, settings: Settings) -> tuple[T
     """Choose the (B,) weight and noise level from the whole volume, or for a large one as the ranks' medians."""
     margins, ranks = layout.margins, layout.margins.ranks
     if math.prod(layout.y.shape[-settings.ndim :]) * data.shape[1] <= WHOLE_ENTRIES:
-        sample = ranks.joined(margins.inside(data), margins.axis, layout.lengths)
+        sample = ranks.join(margins.trim(data), margins.axis, layout.lengths)
     else:
         sample = data
         while sample[0].numel() > BLOCK_ENTRIES:
@@ -215,7 +212,7 @@ def _choose_weight(layout: _Layout, data: Tensor, settings: Settings) -> tuple[T
     sample = layout.swap_axes(sample).contiguous()
     problem = Inverse(Identity(), sample, Images(sample, sample.shape, sample.dtype, "y"), settings)
     pairs = torch.stack(problem.choose_weight())
-    weight, noise = ranks.joined(pairs[None], 0, [1] * ranks.size).quantile(0.5, 0)
+    weight, noise = ranks.join(pairs[None], 0, [1] * ranks.size).quantile(0.5, 0)
     return weight, noise
 
 

@@ -50,7 +50,7 @@ def find_stuck_pixels(y: Tensor, kernel: Tensor) -> Tensor:
 
 
 def report_stuck_pixels(stuck: Tensor, name: object) -> Tensor:
-    """Warn of the marked pixels, and give those that are to be filled in: none of a stack that has too many."""
+    """Warn of the stuck pixels in a mask, and give those to fill in, which are none in a stack that has too many."""
     most = MOST_SHARE * math.prod(stuck.shape[-2:]) + max(stuck.shape[-2:])
     chosen = stuck & (stuck.sum((-2, -1), keepdim=True) <= most)
     if left := int(stuck.sum() - chosen.sum()):
@@ -65,7 +65,7 @@ def report_stuck_pixels(stuck: Tensor, name: object) -> Tensor:
 
 
 def _find_frozen(stack: np.ndarray, flank: float) -> np.ndarray:
-    """Mark the spots and lines that have one value in all slices, where their neighbours show that it is no chance."""
+    """Mark the spots and lines of a stack that have one value in all slices, where noise could not explain that."""
     steps, top = len(stack) - 1, stack.max()
     repeats = (stack[1:] == stack[:-1]).sum(0)
     stuck = np.zeros_like(repeats, bool)
@@ -80,7 +80,7 @@ def _find_frozen(stack: np.ndarray, flank: float) -> np.ndarray:
 
 
 def _find_hot(stack: np.ndarray, flank: float) -> np.ndarray:
-    """Mark the spots of up to 2×2 that stand out in nine slices of ten, without the flanks that light would have."""
+    """Mark a stack's spots of up to 2×2 that stand out in nine slices of ten, and are sharper than the PSF allows."""
     from scipy import ndimage
 
     mean = stack.mean(0)
@@ -97,7 +97,7 @@ def _find_hot(stack: np.ndarray, flank: float) -> np.ndarray:
 
 
 def _list_clusters(marked: np.ndarray) -> Iterator[tuple[Pixels, Pixels, list[int]]]:
-    """List each patch of a mask: its pixels, those beside it, and its height and width."""
+    """List each connected component of a mask: its pixels, those beside it, and its height and width."""
     from scipy import ndimage
 
     labels = ndimage.label(marked, np.ones((3, 3)))[0]
@@ -113,7 +113,7 @@ def _list_clusters(marked: np.ndarray) -> Iterator[tuple[Pixels, Pixels, list[in
 
 
 def _measure_heights(stack: np.ndarray, pixels: Pixels) -> np.ndarray:
-    """Compute how far the pixels lie above the median of their surroundings, as (Z, pixels)."""
+    """Compute how far some pixels of a stack lie above the median of the ring round them, as (Z, pixels)."""
     rows, columns = (
         (size - 1) - np.abs((size - 1) - np.abs(index[:, None] + steps))
         for index, steps, size in zip(pixels, RING, stack.shape[1:], strict=True)
@@ -129,7 +129,7 @@ def _measure_rises(stack: np.ndarray, inside: Pixels, beside: Pixels) -> tuple[n
 
 
 def _is_flankless(stack: np.ndarray, inside: Pixels, beside: Pixels, flank: float) -> bool:
-    """Tell whether the pixels beside a spot rise far less than a PSF with that `flank` would make them."""
+    """Tell whether a spot's neighbours rise by far less than the share `flank` of it that the PSF would give them."""
     # A narrow bead that lies between pixels lights them alike, and has far lower flanks.
     share = min(flank ** min(len(inside[0]), 4) / (MARGIN * max(DEEP / len(stack), 1)), MOST_FLANK)
     heights, flanks = _measure_rises(stack, inside, beside)
@@ -139,7 +139,7 @@ def _is_flankless(stack: np.ndarray, inside: Pixels, beside: Pixels, flank: floa
 
 
 def _measure_flank(kernel: Tensor) -> float:
-    """Compute the share of a kernel's peak, above its surroundings, that the four entries beside it have."""
+    """Compute how high the four neighbours of a kernel's peak are, as a share of the peak above its surroundings."""
     plane = functional.pad(kernel[kernel.flatten(1).amax(1).argmax()], [REACH] * 4).double().numpy()
     row, column = np.unravel_index(plane.argmax(), plane.shape)
     if not plane.max() > 0:

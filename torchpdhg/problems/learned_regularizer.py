@@ -1,4 +1,4 @@
-"""The convex problem of one round of a learned regularizer."""
+"""A regularizer of learned filters, whose weights a network reads from the previous solution."""
 
 import math
 import os
@@ -29,15 +29,23 @@ from torchpdhg.problems.weight_network import WeightNetwork
 from torchpdhg.solvers.analysis.repair import MOST_NULL_STEPS
 from torchpdhg.solvers.methods.conjugate import Quadratic
 
+# The range of a weight. It bounds each round's condition number, and keeps its gap finite.
+LEAST_WEIGHT, MOST_WEIGHT = 1e-3, 64.0
+# Where the network is told the point spread function of the first estimate.
+LAGS = [(i, j) for i in range(3) for j in range(-2, 3) if (i, j) > (0, 0)]
+# In training, each solve shrinks its residual by this factor, and only the last rounds are differentiated.
+TRAINING_STEPS, TRAINING_TOL, RECORDED_ROUNDS = 30, 0.04, 2
+# An objective counts as zero if the residual is within this many rounding errors of y.
 ROUNDING = 8
 
 
 def is_colour(x: Tensor) -> bool:
+    """Tell whether x is a batch of real images with three channels, which are taken for red, green and blue."""
     return x.ndim == 4 and x.shape[1] == 3 and not x.is_complex()
 
 
 def decorrelate(x: Tensor, inverse: bool = False) -> Tensor:
-    """A colour image as brightness and two colour differences, and any other as it is."""
+    """Turn a colour image into brightness and two colour differences, or back. Any other image stays as it is."""
     return mix_colours(x, inverse) if is_colour(x) else x
 
 
@@ -46,7 +54,7 @@ def _average_planes(x: Tensor) -> Tensor:
 
 
 class Penalty(Function):
-    """½‖K·decorrelate(x)‖², where the first two of K's filters are multiples of the differences down and across."""
+    """One round's regularizer ½‖K·decorrelate(x)‖², where K's first two filters are the differences down and across."""
 
     traits = Traits(nonnegative=True, curved=True)
 
@@ -68,37 +76,37 @@ class Penalty(Function):
     def _norm(self) -> Tensor:
         return self.K.norm(self.K.weights.detach()[..., 0, :, :])
 
-    def preconditioner(self, data: Measured) -> Map:
-        """Near the inverse of AᴴA plus its own Hessian."""
+    def make_preconditioner(self, data: Measured) -> Map:
+        """Build an approximate inverse of AᴴA plus this penalty's Hessian."""
         near, K = data.approximation, self.K
         if not is_colour(data.like):
-            return near.inverse(K.compute_mean_spectrum, K.compute_normal_diagonal)
+            return near.invert_with(K.compute_mean_spectrum, K.compute_normal_diagonal)
 
-        def in_colours() -> Map:
-            return near.inverse(
+        def invert_in_colours() -> Map:
+            return near.invert_with(
                 *(
                     lambda part=part: part().mean(1, keepdim=True)
                     for part in (K.compute_mean_spectrum, K.compute_normal_diagonal)
                 )
             )
 
-        def by_plane() -> Map:
+        def invert_by_plane() -> Map:
             mean = near._replace(values=near.values.mean(1, keepdim=True))
-            inverse = mean.inverse(K.compute_mean_spectrum, K.compute_normal_diagonal)
+            inverse = mean.invert_with(K.compute_mean_spectrum, K.compute_normal_diagonal)
             return lambda r: decorrelate(inverse(decorrelate(r)), inverse=True)
 
         local = near.diagonal if near.seen is None else near.diagonal | (near.seen == 0).flatten(1).any(1)
-        return choose_map(local, in_colours, by_plane)
+        return choose_map(local, invert_in_colours, invert_by_plane)
 
-    def conjugate_bound(self, r: Tensor) -> Tensor:
-        """An upper bound on its conjugate at an r of mean zero, from a dual that uses the two differences alone."""
+    def bound_conjugate(self, r: Tensor) -> Tensor:
+        """Bound the penalty's convex conjugate from above at an r of mean zero, by a dual on the two differences."""
         flow = Gradient().adjoint_pseudo_inverse(decorrelate(r)).movedim(1, -3)
         curvature = self.K.weights[..., :2, :, :] * self.K.filters[0].square().amax()
         return tree.total(tree.real_product(flow, flow) / curvature) / 2
 
 
 class Round(Quadratic):
-    """½‖Ax − y‖² + penalty(x), over the x that are zero where the data's approximation holds them."""
+    """One round's objective ½‖Ax − y‖² + penalty(x), over the x that `Approximation.project` leaves unchanged."""
 
     traits = Traits(nonnegative=True, curved=True)
 
@@ -106,22 +114,22 @@ class Round(Quadratic):
         super().__init__()
         # A is held as a part, so that the solver tests its adjoint.
         self.data, self.A, self.penalty = data, data.A, penalty
-        self._preconditioner, self._within = penalty.preconditioner(data), data.approximation.within
+        self._preconditioner, self._project = penalty.make_preconditioner(data), data.approximation.project
         self.has_tight_gap = is_identity(data.A)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.value_and_gradient(x)[0]
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._within(self.penalty.gradient(x) - self.data.back_project_residual(x))
+        return self._project(self.penalty.gradient(x) - self.data.back_project_residual(x))
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         error, slope = self.A(x) - self.data.y, self.penalty.gradient(x)
         value = (tree.dot(error, error) + tree.dot(x - _average_planes(x), slope)) / 2
-        return value, self._within(slope + self.data.adjoint(error))
+        return value, self._project(slope + self.data.adjoint(error))
 
     def hessian(self, v: Tensor) -> Tensor:
-        return self._within(self.data.normal(v) + self.penalty.gradient(v))
+        return self._project(self.data.normal(v) + self.penalty.gradient(v))
 
     def preconditioned(self, residual: Tensor) -> Tensor:
         return self._preconditioner(residual)
@@ -130,7 +138,7 @@ class Round(Quadratic):
         return self.A.norm(like) ** 2 + self.penalty.lipschitz(like)
 
     def gap(self, x: Tensor, residual: Tensor) -> Tensor:
-        """The duality gap once the data's dual has taken up the means of the residual, and the penalty's the rest."""
+        """Compute the duality gap, with the residual's means put in the data's dual and the rest in the penalty's."""
         if self.has_tight_gap:
             return tree.dot(residual, residual) / 2
         if not has_float64(x):
@@ -144,18 +152,11 @@ class Round(Quadratic):
         level = solve_cg(lambda v: _average_planes(normal(v)), wanted, None, steps, 1e-6).expand_as(x)
         left = residual - (taken := normal(level))
         unmet = tree.norm(_average_planes(left).expand_as(x)) * tree.norm(x)
-        return tree.dot(level, taken) / 2 + self.penalty.conjugate_bound(left - _average_planes(left)) + unmet
+        return tree.dot(level, taken) / 2 + self.penalty.bound_conjugate(left - _average_planes(left)) + unmet
 
     def is_rounding(self, value: Tensor) -> Tensor:
         return value <= (ROUNDING * tree.eps(self.data.y) * tree.norm(self.data.y)) ** 2
 
-
-# The range of a weight. It bounds each round's condition number, and keeps its gap finite.
-LEAST_WEIGHT, MOST_WEIGHT = 1e-3, 64.0
-# Where the network is told the point spread function of the first estimate.
-LAGS = [(i, j) for i in range(3) for j in range(-2, 3) if (i, j) > (0, 0)]
-# In training, each solve shrinks its residual by this factor, and only the last rounds are differentiated.
-TRAINING_STEPS, TRAINING_TOL, RECORDED_ROUNDS = 30, 0.04, 2
 
 # From a round's penalty, its start and the number of rounds after it, to its solution and the penalty's gradient there.
 Minimise = Callable[[Penalty, Tensor, int], tuple[Tensor, Tensor]]
@@ -182,13 +183,10 @@ class LearnedRegularizer(Module):
 
     def __init__(self, filters: int = 25, size: int = 5, width: int = 48, rounds: int = 4) -> None:
         super().__init__()
-        for name, value, least in [
-            ("filters", filters, 3),
-            ("size", size, 3),
-            ("width", width, 1),
-            ("rounds", rounds, 1),
-        ]:
-            require_count(value, name, least)
+        require_count(filters, "filters", 3)
+        require_count(size, "size", 3)
+        require_count(width, "width")
+        require_count(rounds, "rounds")
         if size % 2 == 0:
             raise ValueError(f"size must be odd, not {size}")
         self.filters, self.size, self.width, self.rounds = filters, size, width, rounds
@@ -196,18 +194,15 @@ class LearnedRegularizer(Module):
         self.network = WeightNetwork(filters, width, len(LAGS) + 2)
 
     def filter_bank(self) -> Tensor:
-        """W, as (filters, size, size). Each has a mean of zero, and their squares sum to 1 in all."""
+        """Give the filters W, as (filters, size, size). Each has a mean of zero, and their squares sum to 1 in all."""
         middle, differences = self.size // 2, self.taps.new_zeros((2, self.size, self.size))
-        differences[:, middle, middle], differences[0, middle + 1, middle], differences[1, middle, middle + 1] = (
-            -1,
-            1,
-            1,
-        )
+        differences[:, middle, middle] = -1
+        differences[0, middle + 1, middle] = differences[1, middle, middle + 1] = 1
         taps = torch.cat([differences, self.taps - self.taps.mean((1, 2), keepdim=True)])
         return taps / (torch.linalg.vector_norm(taps, dim=(1, 2), keepdim=True) * self.filters**0.5)
 
     def forward(self, y: Any, operator: Any = None, noise: Any = None, *, iterates: bool = False) -> Tensor:
-        """(B, C, H, W) images from y = operator(x) + noise. The noise level is a number, (B,), or None.
+        """Reconstruct (B, C, H, W) images from y = operator(x) + noise, whose level is a number, (B,), or None.
 
         With `iterates`, the result is the solution of each round, along a new first axis.
         """
@@ -237,7 +232,10 @@ class LearnedRegularizer(Module):
     def _run_rounds(
         self, fit: WienerFit, minimise: Minimise, rounds: int, recorded: int, factor: Any = 1.0, photons: bool = False
     ) -> Tensor:
-        """The last of the rounds that start from `fit`. `factor` multiplies their weights."""
+        """Alternate between predicting the weights and minimising, from a Wiener estimate, and give the last solution.
+
+        Only the last `recorded` rounds are differentiated. `factor` multiplies the weights, and `photons` marks counts.
+        """
         require_count(rounds, "rounds")
         x, counts = fit.x, CountScale(fit.x) if photons else None
         gradient = tree.scale(Gradient().normal(x), (fit.noise / fit.detail) ** 2)
@@ -256,11 +254,9 @@ class LearnedRegularizer(Module):
         return x
 
     def _predict_weights(self, x: Tensor, gradient: Tensor, fit: WienerFit, factor: Any) -> Tensor:
-        """m, as (B, …, filters, H, W), from a solution and its penalty's gradient. In denoising those two sum to y."""
-        scale, lags = (
-            (fit.noise / fit.level) ** 2,
-            [10 * fit.blur[:, i % x.shape[-2], j % x.shape[-1]] for i, j in LAGS],
-        )
+        """Predict the weights m, as (B, …, filters, H, W), from a solution and its penalty's gradient."""
+        scale = (fit.noise / fit.level) ** 2
+        lags = [10 * fit.blur[:, i % x.shape[-2], j % x.shape[-1]] for i, j in LAGS]
         conditions = torch.stack([*lags, 4 * fit.sharpness, (fit.level / fit.detail).log()], 1)
         conditions = conditions.repeat_interleave(x[0, ..., 0, 0].numel(), 0).to(tree.real_dtype(x))
         # For a blank sample, the product of the two divisors would underflow.
@@ -272,7 +268,7 @@ class LearnedRegularizer(Module):
 
 
 def load_regularizer(given: str | os.PathLike[str]) -> LearnedRegularizer:
-    """The model that `regularizer=` names."""
+    """Load the `LearnedRegularizer` that a shipped name or a model file holds, with its parameters frozen."""
     model = _load_shipped() if given == "learned" else load(given).requires_grad_(False)
     if not isinstance(model, LearnedRegularizer):
         raise ValueError(

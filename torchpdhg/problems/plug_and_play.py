@@ -57,7 +57,7 @@ class PlugAndPlay(Module):
             raise TypeError(
                 f"denoiser must be a shipped name, a model file or a callable (x, sigma), not {model!r:.60}"
             )
-        if type(model).__module__.startswith("torchpdhg.") and not _is_denoiser(model):
+        if type(model).__module__.startswith("torchpdhg.") and not is_denoiser(model):
             raise ValueError(f"denoiser is a {type(model).__name__}, which does not take (x, sigma); pass a Denoiser")
         if self._loaded:
             # Averaging several views gains next to nothing here.
@@ -73,7 +73,7 @@ class PlugAndPlay(Module):
         counts: CountScale | None,
         limits: tuple[int, float],
     ) -> Tensor:
-        """The result of all steps from `fit`, within the bounds. `limits` are those of `Measured.prox`."""
+        """Take all the ADMM steps from a Wiener estimate, within the bounds. `limits` are those of `Measured.prox`."""
 
         def denoise(v: Tensor, level: Tensor, view: int) -> Tensor:
             z = self._denoise(v if counts is None else counts.stabilise(v), level, view)
@@ -95,10 +95,10 @@ class PlugAndPlay(Module):
         return prox(x, z, LAST_COUPLING * (fit.noise / level) ** 2) if box.traits.zero else z
 
     def _denoise(self, x: Tensor, level: Tensor, view: int = 0) -> Tensor:
-        """For any batch, with a (B,) level. A `Denoiser` sees one of the image's eight turns and mirrorings."""
+        """Denoise a batch at a (B,) noise level. A `Denoiser` sees the `view`-th of the eight turns and mirrorings."""
         if x.is_complex():
             return torch.complex(*(self._denoise(part, level * 0.5**0.5, view) for part in (x.real, x.imag)))
-        if _is_denoiser(self.denoiser):
+        if is_denoiser(self.denoiser):
             ndim = self.denoiser.ndim
             if x.ndim < ndim + 2:
                 raise ValueError(
@@ -117,12 +117,13 @@ class PlugAndPlay(Module):
         return torch.cat([_check_result(self.denoiser(one, s), one) for one, s in zip(x.split(1), levels, strict=True)])
 
 
-def _is_denoiser(model: Any) -> bool:
-    """Whether it is a `Denoiser`, which takes any units and a level for each sample."""
+def is_denoiser(model: Any) -> bool:
+    """Tell whether a model is a `Denoiser`, which takes any units and a noise level for each sample."""
     return isinstance(model, nn.Module) and getattr(model, "takes_noise_level", False)
 
 
 def _check_result(result: Any, x: Tensor) -> Tensor:
+    """Refuse a denoiser's result that is not a finite, real image of x's shape, and give it x's dtype."""
     if not isinstance(result, Tensor):
         raise TypeError(
             f"the denoiser returned a {type(result).__name__}, but must return a tensor; for a Solution, its x"

@@ -64,7 +64,7 @@ def reconstruct(
     """
     if is_sharded(y):
         ranks, axis = get_sharding(y, "y")
-        with ranks.together():
+        with ranks.fail_together():
             ranks.require_same_options(weight=weight, regularizer=regularizer, fidelity=fidelity, **options)
             whole, lengths = gather_shards(y, ranks, axis, "y", 1 - y.ndim)
             A = Distributed(as_operator(A, name="A"), ranks, axis, lengths)

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from torchpdhg.operators.filter_bank import make_cosine_filters
 
+# The number and the side of the first layer's filters, and the slope of the leaky ReLUs.
 FEATURES, SIZE, LEAK = 32, 5, 0.1
 # Each side is halved twice.
 MULTIPLE = 4
@@ -39,23 +40,25 @@ class WeightNetwork(nn.Module):
         nn.init.zeros_(self.last.weight)
 
     def forward(self, images: Tensor, conditions: Tensor) -> Tensor:
-        """It works in the precision and on the device of the images, and on a few planes or rows of them at a time."""
+        """Compute the logits, in the precision and on the device of the images, a few planes or rows at a time."""
         if (self.analysis.dtype, self.analysis.device) != (images.dtype, images.device):
             weights = {name: value.to(images) for name, value in self.named_parameters()}
             return torch.func.functional_call(self, weights, (images, conditions))
         (count, *_, height, width), logits = images.shape, None
         if count * height * width <= PIXELS:
-            return self._logits(images, conditions)
+            return self._compute_logits(images, conditions)
         planes, rows = max(PIXELS // (height * width), 1), max(PIXELS // width // MULTIPLE * MULTIPLE, 8 * REACH)
         for first in range(0, count, planes):
             for top in range(0, height, rows):
                 chosen, before = slice(first, first + planes), min(top, REACH)
-                part = self._logits(images[chosen, ..., top - before : top + rows + REACH, :], conditions[chosen])
+                part = self._compute_logits(
+                    images[chosen, ..., top - before : top + rows + REACH, :], conditions[chosen]
+                )
                 logits = part.new_empty((count, part.shape[1], height, width)) if logits is None else logits
                 logits[chosen, :, top : top + rows] = part[:, :, before : before + rows]
         return cast(Tensor, logits)
 
-    def _logits(self, images: Tensor, conditions: Tensor) -> Tensor:
+    def _compute_logits(self, images: Tensor, conditions: Tensor) -> Tensor:
         (count, parts), (height, width) = images.shape[:2], images.shape[-2:]
         margins = [SIZE // 2, SIZE // 2 + -width % MULTIPLE, SIZE // 2, SIZE // 2 + -height % MULTIPLE]
         padded = functional.pad(images.flatten(0, 1), margins, mode="replicate")
@@ -74,9 +77,9 @@ class WeightNetwork(nn.Module):
             )
         features = (energy if parts == 1 else energy.unflatten(0, (count, parts)).sum(1)).add_(1).log_()
         inner, outer = self.condition(conditions).split([self.down[0].out_channels, FEATURES], 1)
-        fine = self._residual(0, self.down[0](features.movedim(-1, 1)).add_(inner[..., None, None]))
-        coarse = self._residual(2, self._residual(1, self.down[1](fine)))
-        fine = self._residual(4, self._residual(3, fine + functional.pixel_shuffle(self.up[0](coarse), 2)))
+        fine = self._apply_block(0, self.down[0](features.movedim(-1, 1)).add_(inner[..., None, None]))
+        coarse = self._apply_block(2, self._apply_block(1, self.down[1](fine)))
+        fine = self._apply_block(4, self._apply_block(3, fine + functional.pixel_shuffle(self.up[0](coarse), 2)))
         # The last layer up, with its pixel shuffle.
         order = torch.arange(4 * FEATURES, device=images.device).view(-1, 4).T.flatten()
         up = functional.linear(fine.movedim(1, -1), self.up[1].weight.flatten(1)[order], self.up[1].bias[order])
@@ -87,5 +90,5 @@ class WeightNetwork(nn.Module):
         logits.baddbmm_(last, functional.leaky_relu_(hidden, LEAK).flatten(1, 2).mT)
         return logits.unflatten(2, features.shape[1:3])[..., :height, :width]
 
-    def _residual(self, index: int, x: Tensor) -> Tensor:
+    def _apply_block(self, index: int, x: Tensor) -> Tensor:
         return self.layers[index](functional.leaky_relu(x, LEAK)).add_(x)
