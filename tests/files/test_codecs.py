@@ -48,7 +48,7 @@ WITHOUT = """
 import os, sys
 sys.modules["imagecodecs"] = None
 os.chdir(sys.argv[1])
-import torchpdhg.pipelines.ct_pipeline, torchpdhg.pipelines.mri_pipeline, torchpdhg.training
+import torchpdhg.ct.pipeline, torchpdhg.mri.pipeline, torchpdhg.training
 from torchpdhg.cli import main
 sys.stderr = sys.stdout
 for name in sys.argv[2:]:

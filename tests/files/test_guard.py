@@ -1,7 +1,6 @@
 """No output replaces an input, and nothing at all is replaced without `--overwrite`."""
 
 import contextlib
-import contextvars
 import os
 import random
 import re
@@ -25,8 +24,9 @@ from tests.support.pictures import write_dicom
 from tests.support.scenes import PIXELS, QUICK, run, snapshot
 from tests.support.spokes import KSPACE, POINTS
 from torchpdhg.cli.parser import build_parser
-from torchpdhg.files import ome_zarr
+from torchpdhg.files import formats, ome_zarr, output
 from torchpdhg.io import FileError
+from torchpdhg.storage.writing import Transaction
 
 HAS_ZARR = find_spec("zarr") is not None
 needs_zarr = pytest.mark.skipif(not HAS_ZARR, reason="needs the zarr extra")
@@ -167,16 +167,24 @@ def test_every_name_of_a_writer_counts(capsys):
 
 
 def test_a_file_that_appears_during_the_work_is_kept(capsys, monkeypatch):
-    scene, write = scenes.photo(), pdhg.io.output.write_picture
+    scene, open_file = scenes.photo(), Transaction.open_file
 
-    def racing(path, picture):
+    def racing(transaction, path):
         path.write_bytes(b"another program's")
-        write(path, picture)
+        return open_file(transaction, path)
 
-    monkeypatch.setattr("torchpdhg.cli.commands.write_picture", racing)
+    monkeypatch.setattr(Transaction, "open_file", racing)
     assert run_scene(scene, "out.png") == 1
     assert Path("out.png").read_bytes() == b"another program's"
     assert sorted(os.listdir()) == ["kernel.png", "out.png", "photo.png"]
+
+
+def test_write_looks_for_its_inputs_at_most_once(monkeypatch):
+    searches = []
+    monkeypatch.setattr(output, "find_inputs", lambda sources: searches.append(sources) or [])
+    for expected in (0, 1):
+        pdhg.io.write("a.npy", PIXELS)
+        assert len(searches) == expected
 
 
 def test_the_jobs_of_a_folder_do_not_spoil_each_other(capsys):
@@ -267,7 +275,7 @@ def test_a_registered_format_of_two_files(monkeypatch):
         np.savetxt(path, picture.array)
         path.with_suffix(".meta").write_text(path.name)
 
-    monkeypatch.setattr(pdhg.io.formats, "FORMATS", list(pdhg.io.formats.FORMATS))
+    monkeypatch.setattr(formats, "FORMATS", list(formats.FORMATS))
     pdhg.io.register_format(pdhg.io.Format("text", (".grid",), np.loadtxt, save, companions=lambda _: ["a.meta"]))
     pdhg.io.write("a.grid", PIXELS[0])
     assert (before := snapshot())[Path("a.meta")] == b"a.grid"
@@ -314,7 +322,7 @@ def test_two_runs_to_one_store_leave_it_whole(page, flags, capsys, monkeypatch):
     def overtake(_):
         pages.append(None)
         if len(pages) == page + 1:
-            assert contextvars.Context().run(run, *words) == 0
+            assert run(*words) == 0
 
     monkeypatch.setattr(ome_zarr, "release", overtake)
     assert run(*words) == 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchpdhg.files.geometry import Axis
 from torchpdhg.files.picture import Picture, build_picture
-from torchpdhg.storage.reading import FileError, Record, iterate_planes, read_lines, require_memory, require_stored
+from torchpdhg.storage.reading import FileError, Record, iterate_planes, require_memory, require_stored
 from torchpdhg.storage.writing import Transaction
 
 DIMENSIONS = (
@@ -48,7 +48,8 @@ def read_bart(path: Path) -> BartArray:
     header = find_header_file(path)
     if not header.exists():
         raise FileError(path, f"its header {header.name} is missing; a .cfl file does not hold its own shape")
-    lines = [line for line in read_lines(header) if line.strip() and not line.startswith("#")]
+    text = header.read_text("utf-8-sig", "replace")
+    lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
     if not lines or not all(word.isdecimal() and int(word) > 0 for word in lines[0].split()):
         raise FileError(header, "does not start with a line of dimensions")
     dims = [*map(int, lines[0].split()), *[1] * len(DIMENSIONS)]

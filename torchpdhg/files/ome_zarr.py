@@ -30,6 +30,7 @@ from torchpdhg.storage.reading import (
 from torchpdhg.storage.writing import Transaction, require_writable
 
 NAME = "OME-Zarr"
+# The longest side of a chunk that is written.
 CHUNK_SIDE = 1024
 # The pages of one layer of chunks are kept while they are read one by one, if they take at most so many bytes.
 LAYER_BYTES = 2**28
@@ -85,11 +86,13 @@ class Chunked:
     def transpose(self, axes: Any) -> np.ndarray:
         return self[()].transpose(axes)
 
-    def pages(self) -> "Chunked | None":
+    def as_pages(self) -> "Chunked | None":
         """View the array as (pages, H, W), or give None if an axis before those has several entries."""
         *leading, _, _ = self.source.shape
         fits = leading and math.prod(leading[:-1]) == 1
         return replace(self, fixed=(0,) * (len(leading) - 1), channel=False) if fits else None
+
+    pages = as_pages
 
 
 def read_zarr(path: Path) -> Picture:

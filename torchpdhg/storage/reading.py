@@ -22,12 +22,12 @@ from torchpdhg.storage.escaping import escape
 
 LIMIT_VARIABLE = "TORCHPDHG_MAX_GB"
 DEFAULT_LIMIT_GB = 8.0
-# Any file may declare so many bytes. Where blank areas take next to no room, as in a mask, it may declare the second.
+# Any file may declare FREE_BYTES, or FREE_BLANK_BYTES if its format stores blank areas, as in a mask, in no room.
 FREE_BYTES, FREE_BLANK_BYTES = 2**27, 2**30
-# Beyond that, data may be so many times what is stored: a little more than deflate can pack 8-bit values, which count
-# as floats. Beyond the default limit the second holds, which leaves room for a volume that is 99% blank.
+# The largest ratios of declared to stored bytes. The first is a little more than deflate can pack 8-bit values, which
+# count as floats. The second holds beyond the default limit, and leaves room for a volume that is 99% blank.
 MOST_PACKING, MOST_LARGE_PACKING = 4400, 400
-# Each page or chunk costs time, however small it is. Beyond so many, each must have so many bytes stored.
+# Each page or chunk costs time, however small it is. Beyond FREE_PIECES, each must have PIECE_BYTES stored.
 FREE_PIECES, PIECE_BYTES = 20_000, 16
 # Larger results and decoded files wait on disk.
 SPOOL_BYTES = 2**24
@@ -35,8 +35,10 @@ SPOOL_BYTES = 2**24
 SYSTEM_FILES = ("thumbs.db", "desktop.ini")
 # What messages call data that came from no file.
 IN_MEMORY = Path("<array>")
-# Letters of a message, and of what a library's own error adds to it.
+# The most letters of a message, and of what a library's own error adds to it.
 LONGEST_CAUSE, LONGEST_QUOTE = 600, 160
+# A number with a decimal point or a decimal comma, in lower case.
+NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
 
 
 class FileError(ValueError):
@@ -265,7 +267,7 @@ def iterate_planes(array: np.ndarray, rank: int = 2) -> Iterator[np.ndarray]:
 
 @contextmanager
 def capture_logs(*names: str) -> Iterator[list[str]]:
-    """Collect the warnings that these libraries log, in place of printing them."""
+    """Collect the warnings that the named libraries log, in place of printing them."""
     messages: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
@@ -291,20 +293,12 @@ def translate_errors(path: Path, kind: str) -> Iterator[None]:
     except (FileError, ModuleNotFoundError, MemoryError, PermissionError):
         raise
     except Exception as error:
-        raise FileError(
-            path, f"damaged, cut short or not {kind} ({shorten_line(str(error), LONGEST_QUOTE)})"
-        ) from error
-
-
-# A number with a decimal point or a decimal comma, in lower case.
-NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
+        quote = shorten_line(str(error), LONGEST_QUOTE)
+        raise FileError(path, f"damaged, cut short or not {kind} ({quote})") from error
 
 
 def read_lines(path: Path) -> list[str]:
-    """Read the lines of a text file in UTF-8, Windows-1252 or what its byte order mark names.
-
-    Minus signs become plain.
-    """
+    """Read the lines of a file in UTF-8, Windows-1252 or what its byte order mark names, with plain minus signs."""
     from bs4 import UnicodeDammit
 
     with capture_logs("bs4.dammit"):
