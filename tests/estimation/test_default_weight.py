@@ -17,7 +17,7 @@ from tests.support.tasks import SHAKE, best_tv, camera, decibels, five_tasks, no
 from torchpdhg.functions import L1, L21
 from torchpdhg.imaging import pipeline
 from torchpdhg.operators import FFT, Convolution, Gradient, Mask, Matrix, Radon, Reshape, Wavelet
-from torchpdhg.problems.priors import REGULARIZERS
+from torchpdhg.problems.regularizers import REGULARIZERS
 from torchpdhg.workflow import tiles
 
 

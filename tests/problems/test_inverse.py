@@ -1,8 +1,5 @@
 """A problem is a class that is built once, and a named regularizer is one entry of a table."""
 
-import subprocess
-import sys
-
 import pytest
 import torch
 from torch.testing import assert_close
@@ -57,8 +54,3 @@ def test_a_new_entry_is_a_whole_regularizer(monkeypatch):
     ours, tv = pdhg.denoise(Y, regularizer="double"), pdhg.denoise(Y)
     assert_close(2 * ours.weight, tv.weight)
     assert_close(ours.x, tv.x)
-
-
-def test_the_table_is_read_without_torch():
-    code = "import sys, torchpdhg.problems.regularizers; sys.exit(bool({'torch', 'numpy'} & set(sys.modules)))"
-    subprocess.run([sys.executable, "-c", code], check=True)

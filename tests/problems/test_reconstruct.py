@@ -25,7 +25,7 @@ from tests.support.scans import phantom
 from tests.support.training import QUIET
 from torchpdhg.functions import L1, LeastSquares, Linear, Pinball, Simplex, SquaredL2
 from torchpdhg.operators import Convolution, Custom, Downsample, Foreign, Gradient, Matrix, Reshape, SecondDifference
-from torchpdhg.problems.priors import REGULARIZERS
+from torchpdhg.problems.regularizers import REGULARIZERS
 from torchpdhg.training import OperatorData, Reconstruction
 
 SHAPE = (8, 4)
