@@ -20,8 +20,8 @@ import torchpdhg as pdhg
 from docs.pictures import code_blocks
 from tests.support.references import ROOT, blocks, run_python
 from tests.support.scans import relative_error, write_fastmri
-from torchpdhg.core.scalars import REGULARIZER_NAMES
-from torchpdhg.problems.priors import REGULARIZERS
+from torchpdhg.cli.parser import build_parser
+from torchpdhg.problems.regularizers import REGULARIZERS
 
 
 def test_training_has_no_circle_of_imports():
@@ -59,7 +59,7 @@ def test_help_and_wrong_flags_need_no_torch(command, words, status):
         pytest.skip("the command is not a Python script here")
     result = subprocess.run([sys.executable, "-X", "importtime", *command, *words], capture_output=True, text=True)
     imported = set(re.findall(r"\| +(\S+)$", result.stderr, re.MULTILINE))
-    assert (result.returncode, "torchpdhg.core.scalars" in imported, imported & {"torch", "numpy"}) == (
+    assert (result.returncode, "torchpdhg.workflow.options" in imported, imported & {"torch", "numpy"}) == (
         status,
         True,
         set(),
@@ -71,7 +71,8 @@ def test_a_script_that_imports_the_package_first_has_its_operators():
 
 
 def test_the_command_offers_every_regularizer():
-    assert tuple(REGULARIZERS) == REGULARIZER_NAMES
+    for word in REGULARIZERS:
+        assert build_parser().parse_args(["denoise", "in", "out", "--regularizer", word]).regularizer == word
 
 
 @pytest.mark.parametrize(

@@ -120,7 +120,7 @@ def test_outputs_that_differ_only_in_case(ignored, tmp_path, capsys, monkeypatch
     for name in ("a.h5", "A.hdf5"):
         write_fastmri(tmp_path / "scans" / name, slices=1)
     assert writing.is_case_insensitive(tmp_path) == (tmp_path / "SCANS").exists()
-    monkeypatch.setattr("torchpdhg.cli.batch.is_case_insensitive", lambda _: ignored)
+    monkeypatch.setattr("torchpdhg.files.guard.is_case_insensitive", lambda _: ignored)
     assert run("mri", tmp_path / "scans", tmp_path / "out", "--format", "npy") == ignored
     assert ("would both be written" in capsys.readouterr().err) == ignored
 

@@ -91,8 +91,8 @@ def test_no_room_for_working_data_is_not_blamed_on_the_input(tmp_path, capsys, m
 def test_a_signal_during_a_write_leaves_no_file_behind(tmp_path):
     code = """
 import signal, sys
-from torchpdhg.io.writing import atomic_file
-with atomic_file(sys.argv[1]) as file:
+from torchpdhg.storage.writing import open_atomically
+with open_atomically(sys.argv[1]) as file:
     file.write(b"new")
     signal.raise_signal(signal.SIGTERM)
 """

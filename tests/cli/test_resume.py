@@ -1,6 +1,5 @@
 """A command that is stopped at any moment and started again ends as an unbroken one does."""
 
-import contextvars
 import os
 import shutil
 from pathlib import Path
@@ -15,7 +14,8 @@ import torchpdhg as pdhg
 from tests.support import scenes
 from tests.support.ranks import steps
 from tests.support.scenes import run, snapshot
-from torchpdhg.cli import commands, resume
+from torchpdhg.cli import journal
+from torchpdhg.imaging import command, pipeline
 from torchpdhg.pipelines import CTPipeline
 from torchpdhg.storage import writing
 from torchpdhg.workflow import parts
@@ -25,7 +25,7 @@ from torchpdhg.workflow import parts
 def interrupted(monkeypatch):
     """It runs a command until so many parts or files are made, and returns the list that counts later ones."""
     monkeypatch.setattr(parts, "WORTH_KEEPING", -1)
-    made, solve = [], pdhg.problems.imaging.denoise
+    made, solve = [], pipeline.restore
 
     def call(count, *words):
         def counted(*arguments, **options):
@@ -36,7 +36,7 @@ def interrupted(monkeypatch):
 
         made.clear()
         limit = [count]
-        monkeypatch.setattr(pdhg.problems.imaging, "denoise", counted)
+        monkeypatch.setattr(pipeline, "restore", counted)
         assert run(*words) == 130
         made.clear()
         limit[0] = None
@@ -51,7 +51,7 @@ def test_only_whole_parts_of_the_same_work_are_used_again(tmp_path, interrupted,
     expected = pdhg.denoise(np.load(source)[:, None], 0.1).x[:, 0]
 
     def damage():
-        next(tmp_path.glob(".*.parts/*/tile0-1")).write_bytes(b"PK")
+        next(tmp_path.glob(".*.parts/*/page-1")).write_bytes(b"PK")
 
     for change, flags, again in [
         (lambda: None, ("--quiet",), 2),
@@ -59,7 +59,7 @@ def test_only_whole_parts_of_the_same_work_are_used_again(tmp_path, interrupted,
         (lambda: os.utime(source, (1, 1)), (), 6),
         (lambda: None, ("--max-iter", 900), 6),
         (lambda: monkeypatch.setattr(pdhg, "__version__", "99"), (), 6),
-        (lambda: monkeypatch.setattr(resume, "_digest_library", lambda: "other code"), (), 6),
+        (lambda: monkeypatch.setattr(journal, "_digest_library", lambda: "other code"), (), 6),
     ]:
         made = interrupted(4, *words, *options)
         change()
@@ -247,15 +247,15 @@ def test_a_copy_or_another_mask_stops_a_run_in_place(killed, capsys):
 
 def test_a_second_run_in_place_restores_nothing_twice(killed, capsys, monkeypatch):
     photos()
-    words, read, once = ("denoise", "a", "a", "--overwrite", *STRONG), commands.read_image, {}
+    words, read, once = ("denoise", "a", "a", "--overwrite", *STRONG), command.read_image, {}
 
     def overtake(paths):
-        monkeypatch.setattr(commands, "read_image", read)
-        assert contextvars.Context().run(run, *words) == 0
+        monkeypatch.setattr(command, "read_image", read)
+        assert run(*words) == 0
         once.update(snapshot())
         return read(paths)
 
-    monkeypatch.setattr(commands, "read_image", overtake)
+    monkeypatch.setattr(command, "read_image", overtake)
     assert run(*words) == 1
     assert capsys.readouterr().err.count("running twice") == 3
     assert snapshot() == once
@@ -267,7 +267,7 @@ def test_parts_are_dropped_when_a_linked_file_changes(changed, tmp_path, monkeyp
     monkeypatch.setattr(parts, "WORTH_KEEPING", -1)
     words = ("ct", scenes.linked_frames().source, "out.npy", *scenes.FBP)
 
-    def interrupt(self, survey, A, slices):
+    def interrupt(self, survey, A, slices, *_, **__):
         next(slices), next(slices)
         raise KeyboardInterrupt
 

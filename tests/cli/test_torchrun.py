@@ -14,7 +14,6 @@ from tests.support.exchange import exchange
 from tests.support.nikon import nikon
 from tests.support.ranks import agent, finished, free_port, start, steps, torchrun
 from tests.support.scans import write_fastmri
-from torchpdhg import cli
 from torchpdhg.imaging import pipeline
 from torchpdhg.workflow import tiles
 
@@ -31,6 +30,7 @@ def errors(*printed):
 
 def check_the_commands():
     """Each output is made by all the ranks, and again by rank 0 alone."""
+    from torchpdhg.cli.commands import run_command
     from torchpdhg.cli.parser import build_parser
     from torchpdhg.core.ranks import Ranks
     from torchpdhg.files import ome_zarr
@@ -47,7 +47,7 @@ def check_the_commands():
     def both(command, source, target, *flags, error=0.0):
         options = build_parser().parse_args([command, source, f"shared-{target}", *map(str, flags)])
         pages.clear()
-        assert cli._run(options, ranks) == 0
+        assert run_command(options, ranks) == 0
         count = len(pages)
         if ranks.rank == 0:
             assert run(command, source, f"alone-{target}", *flags) == 0

@@ -209,7 +209,7 @@ def test_bad_input_is_one_line_and_writes_nothing(name, make, cause, tmp_path, c
 
 
 def test_bad_destinations_are_found_before_the_work(photo, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(pipeline.imaging, "denoise", lambda *_, **__: pytest.fail("the work began"))
+    monkeypatch.setattr(pipeline, "restore", lambda *_, **__: pytest.fail("the work began"))
     assert "does not exist" in failure(capsys, "denoise", photo, tmp_path / "nowhere" / "out.png")
     assert "unknown image format" in failure(capsys, "denoise", photo, tmp_path / "out.xyz")
     assert "256 shades" in failure(capsys, "denoise", photo, tmp_path / "out.gif")

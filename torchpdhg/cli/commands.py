@@ -1,137 +1,233 @@
-"""Each command makes a pipeline from its flags, runs it on each file, and prints what it found."""
+"""Running a parsed command: guarding its outputs, doing its unfinished jobs, and printing what they found."""
 
+import importlib
+import itertools
+import sys
+import warnings
 from argparse import Namespace
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import fields
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+from tqdm import tqdm
+
 import torchpdhg
-from torchpdhg.cli.batch import Job, jobs_of, run_jobs
-from torchpdhg.cli.journal import Journal
+from torchpdhg.cli.journal import Journal, Progress, fingerprint, keep_parts, stamp
+from torchpdhg.cli.parser import find_commands, spell_as_flags
 from torchpdhg.core.ranks import Ranks
-from torchpdhg.ct.pipeline import CTPipeline
-from torchpdhg.ct.reading import list_images
-from torchpdhg.files import dicom
-from torchpdhg.files.cfl import find_data_file
-from torchpdhg.files.formats import PROJECTIONS, find_format, has_content
-from torchpdhg.files.guard import Guard, is_same_path, locate
-from torchpdhg.files.images import is_image, read_image
-from torchpdhg.files.output import SEVERAL_FILES, choose_format, name_outputs, require_faithful, write_picture
-from torchpdhg.files.picture import Picture
-from torchpdhg.imaging.deblur_pipeline import Deblurring
-from torchpdhg.imaging.pipeline import Denoising, Inpainting
-from torchpdhg.mri.files.reading import is_kspace_file
-from torchpdhg.mri.pipeline import MRIPipeline
-from torchpdhg.storage.reading import FileError, is_folder, list_files
-from torchpdhg.storage.writing import written_at_the_end
-from torchpdhg.workflow.parts import current_parts
-
-RESTORATIONS = {kind.TASK: kind for kind in (Denoising, Deblurring, Inpainting)}
+from torchpdhg.files.guard import COLLISION, Guard, find_inputs, list_replaceable, locate
+from torchpdhg.files.output import write_picture
+from torchpdhg.storage.escaping import escape
+from torchpdhg.storage.reading import FileError, is_folder
+from torchpdhg.storage.writing import Transaction, remove_leftovers, require_writable, written_at_the_end
+from torchpdhg.workflow.console import EXPECTED_ERRORS, summarise_error
+from torchpdhg.workflow.jobs import Batch, Job, Request
+from torchpdhg.workflow.parts import Parts
 
 
-def _pipeline(kind: Any, options: Namespace, ranks: Ranks | None) -> Any:
-    """Large results wait beside the output, since the system's temporary folder may be small, or lie in memory."""
-    for path in (options.input, options.output):
-        # A loop of links, a name that is too long, or a file in place of a folder.
-        with suppress(FileNotFoundError):
-            path.stat()
-    given = {own.name: value for own in fields(kind) if (value := getattr(options, own.name, None)) is not None}
-    given |= {"quiet": True} if ranks and ranks.rank else {}
-    return kind(**given, scratch=next(filter(is_folder, (options.output, *options.output.absolute().parents))))
+def run_command(flags: Namespace, ranks: Ranks | None = None) -> int:
+    """Run the command that the parsed flags name, alone or as one of the `ranks`, and give its exit status."""
+    leads = Parts(ranks=ranks).leads
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        # All ranks come to the same warnings before they share out the work.
+        warnings.showwarning = lambda message, *_, **__: _print_warning(message, flags) if leads else None
+        if flags.command == "export":
+            return _export_model(flags, leads)
+        return _BatchRun(flags, _plan_batch(flags, leads), ranks).run()
 
 
-def _written(job: Job, picture: Picture) -> list[str]:
-    """The line that says what was done, and any that is printed even by a quiet command."""
-    if (parts := current_parts()).writes:
-        write_picture(job.target, picture)
-    notes = [*picture.notes.values(), *[f"{parts.reused} part(s) from an earlier run"] * bool(parts.reused)]
-    scores = "{}: PSNR {psnr:.2f} dB, SSIM {ssim:.4f}"
-    lines = [scores.format(job.source, **picture.figures)] if "psnr" in picture.figures else []
-    return [f"{job.target}: {'; '.join(notes)}", *lines]
-
-
-def restore(options: Namespace, ranks: Ranks | None) -> int:
-    pipeline = _pipeline(RESTORATIONS[options.command], options, ranks)
-
-    def process(job: Job, guard: Guard) -> list[str]:
-        picture = read_image([job.source, *job.others])
-        require_faithful(job.target, picture)
-        guard.check(name_outputs(job.target, picture.geometry, picture))
-        return _written(job, pipeline(picture))
-
-    jobs = _image_jobs(options, pipeline.joins_slices)
-    return run_jobs(options, jobs, pipeline.sources, process, ranks, is_same_path(options.input, options.output))
-
-
-def _image_jobs(options: Namespace, volume: bool) -> list[Job]:
-    """The files of a DICOM series go together if they are to be one volume, or one file."""
-    named = find_format(options.output, "write")
-    one_file = named is not None and named.name not in SEVERAL_FILES and not is_folder(options.output)
-
-    def grouped(paths: list[Path]) -> list[list[Path]]:
-        slices = dict.fromkeys(path for path in paths if (volume or one_file) and dicom.is_dicom(path))
-        return [*([path] for path in paths if path not in slices), *dicom.group_series(list(slices))]
-
-    jobs = jobs_of(options, is_image, grouped=grouped)
-    if one_file and is_folder(options.input):
-        if len(jobs) > 1:
-            raise FileError(
-                options.output, f"is one file, but the input holds {len(jobs)} images or series; name a folder"
-            )
-        return [jobs[0]._replace(target=options.output)]
-    return jobs
-
-
-def _reconstruct(pipeline: MRIPipeline | CTPipeline, options: Namespace, jobs: list[Job], ranks: Ranks | None) -> int:
-    def process(job: Job, guard: Guard) -> list[str]:
-        choose_format(job.target)
-        return _written(job, pipeline(job.source, lambda geometry: guard.check(name_outputs(job.target, geometry))))
-
-    # A raw scan is replaced only if it is named itself, and not by way of its folder.
-    in_place = is_same_path(find_data_file(options.input), options.output) and not is_folder(options.input)
-    return run_jobs(options, jobs, pipeline.sources, process, ranks, in_place)
-
-
-def mri(options: Namespace, ranks: Ranks | None) -> int:
-    pipeline = _pipeline(MRIPipeline, options, ranks)
-    return _reconstruct(pipeline, options, jobs_of(options, is_kspace_file, f".{options.format}"), ranks)
-
-
-def ct(options: Namespace, ranks: Ranks | None) -> int:
-    pipeline = _pipeline(CTPipeline, options, ranks)
-    if _is_one_scan(options):
-        named = options.output / f"{options.input.resolve().name}.{options.format}"
-        jobs = [Job(options.input, named if is_folder(options.output) else options.output)]
-    else:
-        jobs = jobs_of(options, partial(has_content, content=PROJECTIONS), f".{options.format}")
-    return _reconstruct(pipeline, options, jobs, ranks)
-
-
-def _is_one_scan(options: Namespace) -> bool:
-    """Tell whether the input is a folder of projections, as opposed to a folder of scans with some results in it."""
-    if not is_folder(options.input):
-        return False
-    scans = {path.stem for path in list_files(options.input) if has_content(path, PROJECTIONS)}
-    images = {
-        locate(path) for path in list_images(options.input) if Path(path.name.removesuffix(".gz")).stem not in scans
-    }
-    if options.input.resolve() in (output := options.output.resolve()).parents:
-        images = {path for path in images if output not in path.parents}
-    return bool(images - Journal(options).list_outputs())
-
-
-def export(options: Namespace, ranks: Ranks | None) -> int:
-    if options.output.suffix.lower() != ".onnx":
-        raise ValueError(f"{options.output}: end the name in .onnx")
-    if ranks is None or ranks.rank == 0:
-        guard = Guard(filter(Path.exists, [Path(options.model)]), options.overwrite)
-        guard.check([options.output])
+def _export_model(flags: Namespace, leads: bool) -> int:
+    if flags.output.suffix.lower() != ".onnx":
+        raise ValueError(f"{flags.output}: end the name in .onnx")
+    if leads:
+        guard = Guard(filter(Path.exists, [Path(flags.model)]), flags.overwrite)
+        guard.check([flags.output])
         with written_at_the_end() as waiting:
-            torchpdhg.export_onnx(torchpdhg.load(options.model), options.output, options.channels)
+            torchpdhg.export_onnx(torchpdhg.load(flags.model), flags.output, flags.channels)
             guard.claim(waiting.values())
     return 0
 
 
-COMMANDS = {**dict.fromkeys(RESTORATIONS, restore), "mri": mri, "ct": ct, "export": export}
+def _plan_batch(flags: Namespace, leads: bool) -> Batch:
+    """Ask the command's subject for the jobs that these flags call for."""
+    for path in (flags.input, flags.output):
+        # This raises for a loop of links, a name that is too long, or a file in place of a folder.
+        with suppress(FileNotFoundError):
+            path.stat()
+    # OLD BEGIN
+    if flags.command not in find_commands():
+        from torchpdhg.cli import old_commands
+
+        kind, plan = old_commands.COMMANDS[flags.command]
+    else:
+        kind = find_commands()[flags.command].options
+        plan = importlib.import_module(f"{kind.__module__.rpartition('.')[0]}.command").plan_batch
+    # OLD END
+    options = {own.name: value for own in fields(kind) if (value := getattr(flags, own.name, None)) is not None}
+    # Large results wait beside the output, since the system's temporary folder may be small, or lie in memory.
+    options["scratch"] = next(filter(is_folder, (flags.output, *flags.output.absolute().parents)))
+    options["quiet"] = flags.quiet or not leads
+    suffix, earlier = getattr(flags, "format", None), Journal(flags).list_outputs()
+    return plan(Request(flags.command, flags.input, flags.output, suffix, options, earlier))
+
+
+class _BatchRun:
+    """One run of a batch, which goes on from what an unfinished run of the same command left in its journal."""
+
+    def __init__(self, flags: Namespace, batch: Batch, ranks: Ranks | None) -> None:
+        self.flags, self.batch, self.everyone = flags, batch, Parts(ranks=ranks)
+        self.fills_folder = is_folder(flags.input) and batch.jobs[0].target != flags.output
+        if self.fills_folder and flags.output.exists() and not is_folder(flags.output):
+            raise FileError(flags.output, "is a file, but the input is a folder; name a folder")
+        self.shared = find_inputs(batch.shared)
+        self.journal = Journal(flags, self.shared)
+        # The sources that are to be replaced, as they are before anything is written.
+        self.stamps = {path: stamp(path) for job in batch.jobs for path in job.sources if batch.in_place}
+
+        progress: Progress = self.everyone.exchange(self.journal.recover() if self.everyone.leads else None)[0]
+        self.leftovers, done = progress.outputs, progress.finished
+        self.finished = {job: done[own] for job in batch.jobs if (own := locate(job.sources[0])) in done}
+        # An output that was written among the inputs is not one of them.
+        self.jobs = [job for job in batch.jobs if job not in self.finished and locate(job.source) not in self.leftovers]
+
+        self.inputs = {job: find_inputs(job.sources) for job in [*self.jobs, *self.finished]}
+        read = itertools.chain(self.shared, *self.inputs.values())
+        self.guard = Guard(read, flags.overwrite, self._list_replaceable() if batch.in_place else [], self.leftovers)
+
+    def _list_replaceable(self) -> list[Path]:
+        """List the jobs' own input files that no other job or option reads, and that may thus be replaced."""
+        readings = [self.shared, *self.inputs.values()]
+        readers = Counter(path for read in readings for path in {own.resolve() for own in read})
+        own = (path for job, read in self.inputs.items() for path in list_replaceable(job.sources, read))
+        return [path for path in own if readers[path.resolve()] == 1]
+
+    def run(self) -> int:
+        """Do the jobs that no earlier run has finished, and give the exit status."""
+        everyone = self.everyone
+        with _make_folders([job.target.parent for job in self.jobs if self.fills_folder], everyone.leads):
+            self._check_targets()
+            for job, remarks in self.finished.items() if everyone.leads else ():
+                self._print(job, [f"{job.target}: finished in an earlier run"], remarks)
+            failed = any(everyone.exchange(self._run_own_jobs()))
+            written = Counter(itertools.chain(*everyone.exchange(self.guard.written)))
+            # Inputs that are replaced must not be restored again when the failed files are.
+            if everyone.leads and not (failed and self.batch.in_place):
+                remove_leftovers([*written, *self.leftovers])
+                self.journal.remove()
+        if twice := [name for name, count in written.items() if count > 1]:
+            raise FileError(min(twice), COLLISION)
+        return int(failed)
+
+    def _check_targets(self) -> None:
+        """Refuse the batch if any of its outputs cannot or must not be written."""
+        targets = [job.target for job in self.jobs]
+        for output in {target.parent: target for target in targets}.values():
+            require_writable(output)
+        self.guard.require_distinct([job.target for job in self.inputs])
+        self.guard.check(targets)
+        # No rank writes before all have checked.
+        self.everyone.exchange(None)
+
+    def _run_own_jobs(self) -> int:
+        """Do this rank's jobs, and count those that fail. Ranks take whole files if there are enough."""
+        jobs, ranks = self.jobs, self.everyone.ranks
+        if ranks is not None and len(jobs) >= ranks.size:
+            jobs, ranks = jobs[ranks.rank :: ranks.size], None
+        shows_bar = self.fills_folder and self.everyone.leads and not self.flags.quiet
+        return sum(not self._try_job(job, ranks) for job in tqdm(jobs, unit="file", disable=not shows_bar or None))
+
+    def _try_job(self, job: Job, ranks: Ranks | None) -> bool:
+        """Do one job, print its outcome, and tell whether it succeeded.
+
+        A failure stops the other jobs only if `ranks` work on this one together. It gets a single line, so the job's
+        warnings wait until it has succeeded.
+        """
+        try:
+            with warnings.catch_warnings(record=True) as caught, _explain_memory_errors():
+                lines, remarks = self._run_job(job, ranks, caught)
+        except EXPECTED_ERRORS as error:
+            if ranks is None:
+                tqdm.write(f"torchpdhg: error: {describe_error(error, self.flags, job.source)}", file=sys.stderr)
+                return False
+            raise error if isinstance(error, FileError) else FileError(job.source, summarise_error(error)) from None
+        if ranks is None or ranks.rank == 0:
+            self._print(job, lines, remarks)
+        return True
+
+    def _run_job(self, job: Job, ranks: Ranks | None, caught: list[Any]) -> tuple[list[str], list[str]]:
+        """Write a job's output, which takes its name only once it is in the journal. Give its lines and warnings."""
+        inputs = [*self.inputs[job], *self.shared]
+        key = fingerprint(self.flags, inputs)
+        with keep_parts(job.target, key, ranks) as parts, Transaction() as transaction:
+            lines = self._write_output(job, parts, transaction)
+            if any(stamp(path) != self.stamps[path] for path in job.sources if path in self.stamps):
+                raise FileError(job.source, "changed during this run; is the same command running twice?")
+            shares = parts.exchange([str(remark.message) for remark in caught])
+            remarks = list(dict.fromkeys(itertools.chain(*shares)))
+            # A file may have appeared during the work.
+            self.guard.claim(transaction.pending.values())
+            if parts.leads:
+                self.journal.record(key, inputs, job.sources, transaction.pending, remarks)
+        return lines, remarks
+
+    def _write_output(self, job: Job, parts: Parts, transaction: Transaction) -> list[str]:
+        """Make and write a job's picture, and give the lines to print about it.
+
+        The picture does not outlive this call, since it may map an input, which Windows could then not replace.
+        """
+        picture = self.batch.process(job, self.guard, parts)
+        if parts.writes:
+            write_picture(job.target, picture, transaction, parts.ranks)
+        reused = [f"{parts.reused} part(s) from an earlier run"] if parts.reused else []
+        lines = [f"{job.target}: {'; '.join([*picture.notes.values(), *reused])}"]
+        if "psnr" in picture.figures:
+            lines.append("{}: PSNR {psnr:.2f} dB, SSIM {ssim:.4f}".format(job.source, **picture.figures))
+        return lines
+
+    def _print(self, job: Job, lines: list[str], remarks: list[str]) -> None:
+        """Print a job's lines and warnings. A quiet command leaves out the first line, which says what was done."""
+        for line in lines[1:] if self.flags.quiet else lines:
+            tqdm.write(escape(line))
+        for remark in remarks:
+            _print_warning(remark, self.flags, job.source)
+
+
+def _print_warning(message: object, flags: Namespace, source: Path | None = None) -> None:
+    tqdm.write(f"torchpdhg: warning: {escape(spell_as_flags(str(message), flags, source))}", file=sys.stderr)
+
+
+def describe_error(error: BaseException, flags: Namespace, source: Path | None = None) -> str:
+    """Describe an error in one line, which starts with the file at fault and names flags in place of keywords."""
+    if isinstance(error, FileError):
+        return f"{escape(error.path)}: {spell_as_flags(error.cause, flags)}"
+    line = spell_as_flags(summarise_error(error), flags)
+    return line if source is None else f"{escape(source)}: {line}"
+
+
+@contextmanager
+def _make_folders(wanted: list[Path], tidies: bool) -> Iterator[None]:
+    """Make the folders for a block to write to. With `tidies`, new ones that stay empty are removed afterwards."""
+    made = {folder for path in wanted for folder in (path, *path.parents) if not folder.exists()}
+    try:
+        for path in wanted:
+            path.mkdir(parents=True, exist_ok=True)
+        yield
+    finally:
+        for folder in sorted(made, reverse=True) if tidies else ():
+            with suppress(OSError):
+                folder.rmdir()
+
+
+@contextmanager
+def _explain_memory_errors() -> Iterator[None]:
+    """Turn a failed allocation, which torch reports on the CPU as a plain RuntimeError, into a clear MemoryError."""
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if isinstance(error, RuntimeError) and "allocate" not in str(error):
+            raise
+        raise MemoryError("too large for the memory that is free; crop it, or use a larger machine") from error

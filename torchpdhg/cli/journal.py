@@ -1,24 +1,85 @@
-"""A record of the outputs that a command has finished, from which the same command goes on if it is killed."""
+"""How a killed command goes on: the journal of its finished outputs, and the finished parts of the next one."""
 
+import hashlib
 import json
 import os
 import shutil
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
-from torchpdhg.cli.resume import digest, digest_flags, fingerprint, stamp
+import torchpdhg
+from torchpdhg.core.ranks import Ranks
 from torchpdhg.files.guard import locate
-from torchpdhg.storage.reading import FileError, WriteError, is_folder
+from torchpdhg.storage.reading import FileError, WriteError, is_folder, is_store, walk_files
 from torchpdhg.storage.writing import rename
+from torchpdhg.workflow.parts import Parts, using
+
+# Flags that do not change the result.
+HARMLESS = ("input", "output", "quiet", "overwrite", "device", "force")
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:32]
+
+
+def _digest_flags(flags: Namespace) -> str:
+    return _digest(sorted((name, str(value)) for name, value in vars(flags).items() if name not in HARMLESS))
+
+
+def stamp(path: Path) -> str:
+    """Digest the size and modification time of a file, or of all the files in a store. Renaming changes nothing."""
+    marks = []
+    for own in walk_files(path):
+        with suppress(OSError):
+            marks.append((os.path.relpath(own, path), (status := own.stat()).st_size, status.st_mtime_ns))
+    return _digest(marks)
+
+
+def fingerprint(flags: Namespace, inputs: Iterable[Path]) -> str:
+    """Digest all that a result depends on: the flags, the library, and the size and time of each input."""
+    stamps = [(str(path.resolve()), stamp(path)) for path in inputs]
+    return _digest((torchpdhg.__version__, _digest_library(), _digest_flags(flags), stamps))
+
+
+@cache
+def _digest_library() -> str:
+    """Digest the code and the shipped weights, since an installation from a clone may change under one version."""
+    files = sorted(path for kind in ("*.py", "*.pt") for path in Path(torchpdhg.__file__).parent.rglob(kind))
+    return _digest([hashlib.sha256(path.read_bytes()).digest() for path in files])
+
+
+@contextmanager
+def keep_parts(target: Path, key: str, ranks: Ranks | None) -> Iterator[Parts]:
+    """Give the `Parts` of one job, which are kept in a hidden folder beside its `target`.
+
+    Only parts with the same fingerprint `key` are used again. They stay until the output is written, or until bad input
+    makes a single process give it up.
+    """
+    root = target.with_name(f".{target.name[:50]}-{_digest(target.name)[:6]}.parts")
+    folder = root / Parts(ranks=ranks).exchange(key)[0]
+    parts, resumed = Parts(folder, ranks, is_store(target)), folder.exists()
+    for stale in root.glob("*") if parts.leads else ():
+        if stale != folder:
+            shutil.rmtree(stale, ignore_errors=True)
+    try:
+        with using(parts):
+            yield parts
+    except ValueError as error:
+        if ranks is None and not resumed and not isinstance(error, OSError):
+            shutil.rmtree(root, ignore_errors=True)
+        raise
+    parts.exchange(None)
+    if parts.leads:
+        shutil.rmtree(root, ignore_errors=True)
 
 
 @dataclass(frozen=True)
 class Entry:
-    """What one job was about to write. Paths are relative to the folder that holds the journal."""
+    """The journal's record of what one job was about to write, with paths relative to the journal's folder."""
 
     flags: str
     # The stamps of the files that flags name.
@@ -43,39 +104,44 @@ class Progress:
 
 
 class Journal:
-    """Each entry is on disk before its outputs take their names, so no moment of a kill makes a file be done twice."""
+    """The record on disk of the outputs that a command has finished.
 
-    def __init__(self, options: Namespace, shared: Iterable[Path] = ()) -> None:
-        self.options, self._flags, self._shared = options, digest_flags(options), list(map(stamp, shared))
+    Each entry is on disk before its outputs take their names, so no moment of a kill makes a file be done twice.
+    """
+
+    def __init__(self, flags: Namespace, shared: Iterable[Path] = ()) -> None:
+        self.flags, self._flags_digest = flags, _digest_flags(flags)
+        self._shared = list(map(stamp, shared))
 
     @property
     def _place(self) -> Path:
-        output = self.options.output
+        output = self.flags.output
         return (output if is_folder(output) else output.parent).resolve()
 
     @property
     def folder(self) -> Path:
+        """The hidden folder of the entries, which lies beside the outputs and is named after the input and output."""
         place = self._place
-        names = [_shorten(path, place) for path in (self.options.input, self.options.output)]
-        return place / f".torchpdhg-{digest(names)[:12]}.finished"
+        names = [_shorten(path, place) for path in (self.flags.input, self.flags.output)]
+        return place / f".torchpdhg-{_digest(names)[:12]}.finished"
 
     def record(
-        self, key: str, inputs: Iterable[Path], sources: Iterable[Path], waiting: dict[Path, Path], remarks: list[str]
+        self, key: str, inputs: Iterable[Path], sources: Iterable[Path], pending: dict[Path, Path], remarks: list[str]
     ) -> None:
-        """Note the temporary files in `waiting`, which are about to take their names."""
+        """Write the entry of a job whose temporary files, in `pending`, are about to take their names."""
         shorten = partial(_shorten, place=self._place)
-        outputs = {shorten(final): (own.name, stamp(own), stamp(final)) for own, final in waiting.items()}
+        outputs = {shorten(final): (own.name, stamp(own), stamp(final)) for own, final in pending.items()}
         entry = Entry(
-            self._flags, self._shared, key, [*map(shorten, inputs)], [*map(shorten, sources)], outputs, remarks
+            self._flags_digest, self._shared, key, [*map(shorten, inputs)], [*map(shorten, sources)], outputs, remarks
         )
         try:
             self.folder.mkdir(exist_ok=True)
-            with open(self.folder / digest(entry.sources), "w", encoding="ascii") as file:
+            with open(self.folder / _digest(entry.sources), "w", encoding="ascii") as file:
                 json.dump(asdict(entry), file)
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
-            raise WriteError(self.options.output, f"cannot be written: {error.strerror}") from None
+            raise WriteError(self.flags.output, f"cannot be written: {error.strerror}") from None
 
     def recover(self) -> Progress:
         """Finish any renaming that a kill cut short, and tell which work need not be done again."""
@@ -84,7 +150,7 @@ class Journal:
             sources, outputs = set(map(self._expand, entry.sources)), self._finish_renaming(entry)
             # What these were made from is gone, so they stand even if the library has changed.
             replaced = sources & outputs
-            if replaced and (entry.flags, entry.shared) != (self._flags, self._shared):
+            if replaced and (entry.flags, entry.shared) != (self._flags_digest, self._shared):
                 raise FileError(
                     min(replaced),
                     "was already replaced by an unfinished run with other flags or files; "
@@ -93,10 +159,10 @@ class Journal:
             if replaced and len(outputs) < len(entry.outputs):
                 message = "was replaced by an unfinished run, but not all the other files of its image were"
                 raise FileError(min(replaced), f"{message}; restore them all from a copy, and delete {self.folder}")
-            if entry.flags == self._flags:
+            if entry.flags == self._flags_digest:
                 progress.outputs |= outputs
                 inputs = map(self._expand, entry.inputs)
-                if replaced or (len(outputs) == len(entry.outputs) and entry.key == fingerprint(self.options, inputs)):
+                if replaced or (len(outputs) == len(entry.outputs) and entry.key == fingerprint(self.flags, inputs)):
                     progress.finished |= dict.fromkeys(sources, entry.remarks)
         return progress
 
@@ -105,7 +171,7 @@ class Journal:
         outputs = set()
         # What a run began with leave to overwrite is finished, since half an image is of no use.
         has_begun = any(stamp(self._expand(name)) == new for name, (_, new, _) in entry.outputs.items())
-        may_replace = has_begun or self.options.overwrite
+        may_replace = has_begun or self.flags.overwrite
         for name, (temporary, new, old) in entry.outputs.items():
             final = self._expand(name)
             is_due = not os.path.lexists(final) or (may_replace and stamp(final) == old)
@@ -117,7 +183,7 @@ class Journal:
                 raise FileError(
                     final,
                     "was copied or changed after an unfinished run had replaced it; "
-                    f"delete {self.folder / digest(entry.sources)} if it is to be done again, or move it away if not",
+                    f"delete {self.folder / _digest(entry.sources)} if it is to be done again, or move it away if not",
                 )
         return outputs
 
@@ -126,6 +192,7 @@ class Journal:
         return {self._expand(name) for entry in self._read_entries() for name in entry.outputs}
 
     def remove(self) -> None:
+        """Delete the journal, once the command has no more use for it."""
         # Under another name, so that no kill leaves half of it.
         shutil.rmtree(aside := self.folder.with_suffix(".done"), ignore_errors=True)
         with suppress(OSError):
@@ -143,6 +210,9 @@ class Journal:
 
 
 def _shorten(path: Path, place: Path) -> str:
-    """Name a path from `place`, so that the two may be moved together. Windows has no way from one drive to another."""
+    """Name a path relative to `place`, so that the two may be moved together.
+
+    On Windows, a path on another drive stays absolute.
+    """
     path = locate(path)
     return os.path.relpath(path, place) if path.drive == place.drive else str(path)

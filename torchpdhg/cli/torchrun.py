@@ -26,7 +26,10 @@ LOST = f"stopped, because a rank died or was terminated; {AGAIN}"
 
 
 class _Watch(threading.Thread):
-    """It raises this rank's count in torchrun's store, and reads the next rank's and any reason to stop."""
+    """A heartbeat thread, which stops this process when another rank fails or falls silent.
+
+    It raises this rank's count in torchrun's store, and reads the next rank's count and any reason to stop.
+    """
 
     def __init__(self) -> None:
         super().__init__(daemon=True)
@@ -36,7 +39,7 @@ class _Watch(threading.Thread):
         self._first = threading.Lock()
 
     def report(self, cause: str) -> None:
-        """Only the first cause of all ranks is printed. With no store, each machine says it once."""
+        """Print why the command stops, unless another rank has done so. With no store, each machine says it once."""
         if not self._first.acquire(blocking=False):
             return
         try:
@@ -48,7 +51,7 @@ class _Watch(threading.Thread):
 
     def run(self) -> None:
         try:
-            cause = self._watched()
+            cause = self._wait_for_trouble()
         except RuntimeError:
             cause = LOST
             # The store goes with the first machine, also at the proper end.
@@ -60,7 +63,8 @@ class _Watch(threading.Thread):
             time.sleep(GRACE)
             os._exit(1)
 
-    def _watched(self) -> str:
+    def _wait_for_trouble(self) -> str:
+        """Send heartbeats until the command ends or a rank is lost, and give the reason to stop."""
         address, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
         client = distributed.TCPStore(address, port, timeout=timedelta(seconds=FIRST_SILENCE))
         client.set_timeout(timedelta(seconds=SILENCE))
@@ -75,8 +79,11 @@ class _Watch(threading.Thread):
         return LOST
 
 
-def on_ranks(run: Callable[[Ranks], int], on_cpu: bool, wording: Callable[[BaseException], str]) -> int:
-    """The exit status of `run`. After a failure the process ends here, since torch would wait for the others."""
+def run_on_ranks(run: Callable[[Ranks], int], on_cpu: bool, wording: Callable[[BaseException], str]) -> int:
+    """Join the other ranks of torchrun, call `run` on each, and give the worst exit status.
+
+    After a failure, which `wording` describes, the process ends here, since torch would wait for the others.
+    """
     watch = _Watch()
 
     def stop(*_: Any) -> NoReturn:
@@ -92,7 +99,7 @@ def on_ranks(run: Callable[[Ranks], int], on_cpu: bool, wording: Callable[[BaseE
         if torch.cuda.is_available() and not on_cpu:
             torch.cuda.set_device(gpu := int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
         start.form_group(choose_backend(start, gpu), LONGEST_WAIT)
-        status = max((ranks := Ranks()).each(run(ranks)))
+        status = max((ranks := Ranks()).gather(run(ranks)))
     except BaseException as error:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
         lost = isinstance(error, distributed.DistError) or (isinstance(error, RuntimeError) and "gloo" in str(error))

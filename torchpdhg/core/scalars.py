@@ -1,10 +1,8 @@
-"""The words and limits that the library shares with the command line, which reads them without importing torch."""
+"""Checks of plain Python values, which need no torch, so that option records can use them too."""
 
 import numbers
 from collections.abc import Collection
 from typing import Any
-
-import numpy as np
 
 MAX_ITER = 20_000
 REGULARIZER_NAMES = ("tv", "tv_aniso", "huber", "tgv", "wavelet", "ti_wavelet", "tv_wavelet")
@@ -20,15 +18,18 @@ CT_CORRECTIONS = ("zingers", "dead", "stripes", "fading", "lean", "direction", "
 
 
 def is_number(value: Any) -> bool:
+    """Tell whether a value is a Python or NumPy number, as opposed to a tensor or an array."""
     return isinstance(value, (int, float, complex, numbers.Number))
 
 
 def require_choice(value: Any, choices: Collection[Any], name: str, otherwise: str = "") -> None:
+    """Raise unless the argument `name` is one of `choices`. `otherwise` says what else it may be."""
     if value not in choices:
         also = f"; it may also be {otherwise}" * bool(otherwise)
         raise ValueError(f"{name} must be one of {', '.join(repr(c) for c in choices)}, not {value!r}{also}")
 
 
 def require_count(value: Any, name: str, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < least:
+    """Raise unless the argument `name` is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")

@@ -12,6 +12,7 @@ EXPECTED_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError, Mod
 
 
 def summarise_error(error: BaseException) -> str:
+    """Give an error's message as one line of bounded length, with its file's name if it has one."""
     if isinstance(error, OSError) and error.filename and error.strerror:
         error = FileError(error.filename, error.strerror)
     return shorten_line(str(error), 2 * LONGEST_CAUSE) or type(error).__name__
@@ -20,6 +21,7 @@ def summarise_error(error: BaseException) -> str:
 def run_reporting_errors(
     run: Callable[[], int | None], wording: Callable[[BaseException], str] = summarise_error
 ) -> int:
+    """Call a command's `run` and give its exit status. An expected error is printed as `wording` describes it."""
     # On Windows a pipe has a legacy encoding, in which a σ or a file's name would end the command.
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,180 +1,293 @@
-"""The options of the pipelines. Each is a flag of the command too."""
+"""Option records, in which each field is both a keyword of a pipeline and a flag of its command.
 
-import copy
+Importing this module and building a record need no torch, so that help and usage errors come at once.
+"""
+
+import inspect
+import math
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from functools import cached_property
+import textwrap
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
-import torch
-from torch import nn
+from torchpdhg.core.scalars import MAX_ITER, is_number, require_choice, require_count
+from torchpdhg.problems.regularizers import REGULARIZERS
 
-from torchpdhg.core import scalars
-from torchpdhg.core.scalars import is_number, require_choice, require_count
-from torchpdhg.files.cfl import find_data_file
-from torchpdhg.files.formats import is_path
-from torchpdhg.imaging.networks import Denoiser
-from torchpdhg.model_files.records import load
-from torchpdhg.mri.dynamic import takes_spacing
-from torchpdhg.problems.learned_regularizer import LearnedRegularizer
-from torchpdhg.problems.plug_and_play import PlugAndPlay
-from torchpdhg.problems.priors import REGULARIZERS, check_regularizer, has_network
-from torchpdhg.storage.reading import FileError, Record
+if TYPE_CHECKING:
+    import torch
 
+    from torchpdhg.problems.settings import Settings
+    from torchpdhg.workflow.loading import LoadedPrior
+
+# The end of each refusal that the user may overrule.
 ANYWAY = "force=True reconstructs it anyway"
-# The tolerance, for a problem with no default of its own.
-TOL = 1e-3
 # Pipelines compute in float32.
 SMALLEST, LARGEST = 1e-30, 1e30
 
 File = str | os.PathLike[str]
-# The options that may name a file.
-FILE_OPTIONS = (
-    "regularizer",
-    "model",
-    "kernel",
-    "mask",
-    "maps",
-    "calibration",
-    "trajectory",
-    "angles",
-    "flat",
-    "dark",
-    "support",
-)
+
+
+class Spec(NamedTuple):
+    """What the field of an option states besides its name, type and default."""
+
+    # A phrase for the command's help and for the documentation, and further sentences for the latter alone.
+    help: str
+    doc: str = ""
+    # It raises if a value, which comes with its option's name, is wrong.
+    check: Callable[[Any, str], None] | None = None
+    names_file: bool = False
+    # Whether commands offer the option. The fields below concern only them.
+    flag: bool = True
+    parse: Callable[[str], Any] = str
+    # The allowed words, or a function that reads them from the record's class.
+    choices: Sequence[Any] | Callable[[Any], Sequence[Any]] | None = None
+    metavar: str | None = None
+    nargs: str | None = None
+    # Flags of one group exclude each other. If they are required, one of them must be given.
+    group: str | None = None
+    required: bool = False
+
+
+def option(default: Any, help: str, parse: Callable[[str], Any] = str, **details: Any) -> Any:
+    """Declare a field of an option record. `details` are further fields of its `Spec`."""
+    return field(default=default, metadata={"spec": Spec(help, parse=parse, **details)})
+
+
+def number(default: float | None, help: str, least: float = -LARGEST, **details: Any) -> Any:
+    """Declare an option that is None or a number from `least` to `LARGEST`."""
+
+    def check(value: Any, name: str) -> None:
+        is_scalar = is_number(value) or getattr(value, "ndim", None) == 0
+        if value is not None and not (is_scalar and least <= value <= LARGEST):
+            raise ValueError(f"{name}= must be a number from {least:g} to {LARGEST:g}, not {value!r:.40}")
+
+    return option(default, help, float if least == -LARGEST else at_least(least), check=check, **details)
+
+
+def count(default: int | None, help: str, least: int = 0, **details: Any) -> Any:
+    """Declare an option that is None or a whole number of at least `least`."""
+
+    def check(value: Any, name: str) -> None:
+        if value is not None:
+            require_count(value, name, least)
+
+    return option(default, help, at_least(least, int), check=check, **details)
+
+
+def choice(default: Any, help: str, choices: Sequence[Any], **details: Any) -> Any:
+    """Declare an option that is one of `choices`, or None if that is its default."""
+
+    def check(value: Any, name: str) -> None:
+        require_choice(value, (*choices, None) if default is None else choices, name)
+
+    return option(default, help, type(choices[0]), choices=choices, check=check, **details)
+
+
+def file(help: str, parse: Callable[[str], Any] = Path, **details: Any) -> Any:
+    """Declare an option that may name a file or a folder, which is then protected as an input."""
+    return option(None, help, parse, names_file=True, **details)
+
+
+def switch(help: str, **details: Any) -> Any:
+    """Declare an option that is False unless it is given, and whose flag takes no value."""
+    return option(False, help, **details)
+
+
+def at_least(least: float, kind: Callable[[str], Any] = float) -> Callable[[str], Any]:
+    """Make a parser for a flag whose value is a finite number of at least `least`."""
+
+    # argparse quotes this name, in "invalid number value".
+    def number(text: str) -> Any:
+        if not least <= (value := kind(text)) < math.inf:
+            raise ArgumentTypeError(f"must be a finite number of at least {least:g}, not {text}")
+        return value
+
+    return number
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Those that all pipelines share."""
+    """The options that all pipelines share. A subject adds its own in a subclass, and its pipeline subclasses that."""
 
-    weight: float | None = None
-    model: File | nn.Module | None = None
-    regularizer: Any = "tv"
-    tol: float | None = TOL
-    max_iter: int = scalars.MAX_ITER
-    device: str | torch.device | None = None
-    quiet: bool = False
-    scratch: File | None = None
-    skip: str | Sequence[str] = ()
+    weight: float | None = number(None, "the regularizer's weight", least=0, group="prior")
+    model: Any = file(
+        "a network to use in place of the solver",
+        str,
+        metavar="NAME_OR_PATH",
+        group="prior",
+        doc="It is a shipped name, a model file or a module. A denoiser becomes a plug-and-play prior.",
+    )
+    regularizer: Any = option(
+        "tv",
+        "the prior on the image",
+        choices=lambda kind: (*kind.WORDS, "learned"),
+        names_file=True,
+        doc="It may be anything that the problem's own function takes.",
+    )
+    tol: float | None = number(None, "the solver's relative tolerance", least=0)
+    max_iter: int = option(MAX_ITER, "the most iterations of one solve", at_least(1, int), check=require_count)
+    device: "str | torch.device | None" = option(None, "where to compute (default: cuda if there is one, else cpu)")
+    quiet: bool = switch("print only warnings and errors", doc="Otherwise a terminal shows a progress bar.")
+    scratch: File | None = option(None, "the folder in which a large result waits (default: the system's)", flag=False)
+    skip: str | Sequence[str] = option((), "the corrections to leave out", choices=lambda kind: kind.CORRECTIONS)
 
-    # The networks that do the pipeline's whole task, and its words for `regularizer`.
-    NETWORKS: ClassVar[tuple[type[nn.Module], ...]] = ()
+    # The tolerance when `tol` is None.
+    TOL: ClassVar[float] = 1e-3
+    # The words for `regularizer` and for `skip`.
     WORDS: ClassVar[Sequence[str]] = tuple(REGULARIZERS)
     CORRECTIONS: ClassVar[Sequence[str]] = ()
+    # A subclass's remarks on the options that it inherits, which their help gives in brackets.
+    HINTS: ClassVar[Mapping[str, str]] = {}
+    # The networks that do the whole task. The pipeline sets them, since they need torch.
+    NETWORKS: ClassVar[tuple[type, ...]] = ()
 
     def __post_init__(self) -> None:
-        self._require_numbers(0, "weight", "tol")
-        require_count(self.max_iter, "max_iter")
-        for name in [self.skip] if isinstance(self.skip, str) else self.skip:
+        for name, _, spec in self.list_specs():
+            if spec.check is not None:
+                spec.check(getattr(self, name), name)
+        for name in self._skipped:
             require_choice(name, self.CORRECTIONS, "skip")
         if self.model is not None and self.weight is not None:
             raise ValueError("a model has no weight; drop model= or weight=")
-        if self.model is not None and not (isinstance(self.regularizer, str) and self.regularizer in self.WORDS):
+        if self.model is not None and not self._has_named_regularizer:
             raise ValueError("model= and regularizer= each name a prior; drop one")
-        # A wrong name or device is found before any work.
-        _ = self._device, self._loaded
 
-    def _corrects(self, name: str) -> bool:
-        return name not in ([self.skip] if isinstance(self.skip, str) else self.skip)
-
-    def _require_numbers(self, least: float, *names: str) -> None:
-        for name in names:
-            if (value := getattr(self, name)) is not None and not (
-                (is_number(value) or getattr(value, "ndim", None) == 0) and least <= value <= LARGEST
-            ):
-                raise ValueError(f"{name}= must be a number from {least:g} to {LARGEST:g}, not {value!r:.40}")
-
-    def _require_counts(self, least: int, *names: str) -> None:
-        for name in names:
-            if (value := getattr(self, name)) is not None:
-                require_count(value, name, least)
-
-    @cached_property
-    def _device(self) -> torch.device:
-        name = self.device or ("cuda" if torch.cuda.is_available() else "cpu")
-        try:
-            return torch.empty(0, device=name).device
-        except (RuntimeError, AssertionError, ImportError):
-            raise ValueError(f"device={name} is not available; pass cpu, or a CUDA device that exists") from None
-
-    @cached_property
-    def _loaded(self) -> tuple[Any, Any]:
-        """The network for the whole task, if there is one; and what the problems take as `regularizer`."""
-        if self.model is None:
-            return None, self._placed(check_regularizer(self.regularizer, self.WORDS))
-        model = self._placed(load(self.model) if isinstance(self.model, (str, os.PathLike)) else self.model)
-        if not callable(model):
-            raise TypeError(f"model must be a shipped name, a model file or a module, not {type(model).__name__}")
-        if isinstance(model, self.NETWORKS):
-            return model, self.regularizer
-        if isinstance(model, Denoiser):
-            return None, self._placed(PlugAndPlay(self.model if is_path(self.model) else model))
-        if has_network(model):
-            return None, model
-        if self.NETWORKS and not type(model).__module__.startswith("torchpdhg."):
-            return model, self.regularizer
-        kinds = " or a ".join(dict.fromkeys(kind.__name__ for kind in (*self.NETWORKS, Denoiser, LearnedRegularizer)))
-        raise FileError(self._name, f"is a {type(model).__name__}, but this task needs a {kinds}")
-
-    def _placed(self, model: Any) -> Any:
-        """The caller's module stays where it is."""
-        tensors = [*model.parameters(), *model.buffers()] if isinstance(model, nn.Module) else []
-        return copy.deepcopy(model).to(self._device) if any(own.device != self._device for own in tensors) else model
+    @classmethod
+    def list_specs(cls) -> Iterator[tuple[str, Any, Spec]]:
+        """List each option's name, default and `Spec`, with this class's hints and choices filled in."""
+        hints = {"tol": f"default: {cls.TOL:g}", **cls.HINTS}
+        for own in fields(cls):
+            spec = own.metadata.get("spec") or Spec("", names_file=own.name in _OLD_FILES)  # OLD
+            stated = own.default is not False and own.default not in (None, ())
+            hint = hints.get(own.name, f"default: {own.default}" if stated else "")
+            choices = spec.choices(cls) if callable(spec.choices) else spec.choices
+            text = f"{spec.help} ({hint})" if hint else spec.help
+            yield own.name, own.default, spec._replace(help=text, choices=choices, flag=spec.flag and choices != ())
 
     @property
-    def _network(self) -> Any:
-        return self._loaded[0]
+    def _skipped(self) -> Sequence[str]:
+        return [self.skip] if isinstance(self.skip, str) else self.skip
 
     @property
-    def _prior(self) -> Any:
-        return self._loaded[1]
+    def _has_named_regularizer(self) -> bool:
+        return isinstance(self.regularizer, str) and self.regularizer in self.WORDS
+
+    def corrects(self, name: str) -> bool:
+        """Tell whether the correction of this name is to be made, which it is unless `skip` lists it."""
+        return name not in self._skipped
 
     @property
-    def _word(self) -> str | None:
-        """The regularizer, if it is a named one and no network takes its place."""
-        return self._prior if self._network is None and isinstance(self._prior, str) else None
-
-    @property
-    def _name(self) -> str:
-        given = self.regularizer if self.model is None else self.model
-        return str(given) if is_path(given) else type(given).__name__
-
-    @property
-    def _folder(self) -> Path | None:
+    def scratch_folder(self) -> Path | None:
+        """The folder in which large results wait, or None for the system's temporary folder."""
         return None if self.scratch is None else Path(self.scratch)
 
-    def _settings(self, spacing: tuple[float, ...] | None = None) -> dict[str, Any]:
-        """The keywords that every problem takes. Only regularizers that take differences know of a pixel's size."""
-        settings = {"regularizer": self._prior, "tol": TOL if self.tol is None else self.tol, "max_iter": self.max_iter}
-        return settings | {"spacing": spacing} if spacing and self._word and takes_spacing(self._word) else settings
+    @cached_property
+    def torch_device(self) -> "torch.device":
+        """The device to compute on: the one that `device` names, or else CUDA if there is one."""
+        from torchpdhg.workflow.loading import find_device
+
+        return find_device(self.device)
+
+    @cached_property
+    def prior(self) -> "LoadedPrior":
+        """The network or regularizer that `model` and `regularizer` name, loaded onto the device."""
+        from torchpdhg.workflow.loading import load_prior
+
+        return load_prior(self.model, self.regularizer, self.WORDS, self.NETWORKS, self.torch_device)
+
+    def make_keywords(self, spacing: tuple[float, ...] | None = None) -> dict[str, Any]:
+        """Make the keywords that every problem takes, with the pixel's `spacing` if the regularizer reads it."""
+        tol = self.TOL if self.tol is None else self.tol
+        keywords = {"regularizer": self.prior.regularizer, "tol": tol, "max_iter": self.max_iter}
+        return keywords | {"spacing": spacing} if spacing and self.prior.reads_spacing else keywords
+
+    def make_settings(self, spacing: tuple[float, ...] | None = None, **more: Any) -> "Settings":
+        """Make the settings of a problem from these options and `more` keywords, as `make_keywords` gives them."""
+        from torchpdhg.problems.keywords import build_settings
+
+        return build_settings(self.make_keywords(spacing) | more)
 
     @property
     def sources(self) -> tuple[Path, ...]:
         """The files and folders that these options name."""
-        return tuple(path for name in FILE_OPTIONS for path in self._find_sources(name))
+        return tuple(path for paths in self._find_named_files().values() for path in paths)
 
-    def _find_sources(self, name: str) -> Sequence[Path]:
-        if isinstance(value := getattr(self, name, None), Record):
-            return value.sources
-        if name == "regularizer" and isinstance(value, str) and value in self.WORDS:
-            return []
-        is_file = isinstance(value, (str, os.PathLike)) and os.path.exists(path := find_data_file(Path(value)))
-        return [path.absolute()] if is_file else []
+    def _find_named_files(self) -> dict[str, Sequence[Path]]:
+        from torchpdhg.workflow.loading import find_sources
 
-    def _history(self, task: str) -> str:
-        """The options that shape the picture and differ from their defaults. Outputs hold this, so it names no file."""
-        values = {own.name: (getattr(self, own.name), own.default) for own in fields(self)}
-        values |= {name: ("file", None) for name in FILE_OPTIONS if self._find_sources(name)}
-        words = [
-            f"{name}={value}"
-            for name, (value, default) in values.items()
-            if _is_plain(value) and value != default and name not in ("quiet", "scratch", "device")
-        ]
-        return " ".join([task, *words])
+        names = [name for name, _, spec in self.list_specs() if spec.names_file]
+        if self._has_named_regularizer:
+            names.remove("regularizer")
+        return {name: paths for name in names if (paths := find_sources(getattr(self, name)))}
+
+    def describe(self, task: str) -> str:
+        """Name the task, and the options that shape its result and differ from their defaults.
+
+        Outputs keep this as their history, so it holds no file's name.
+        """
+        words, files = [task], self._find_named_files()
+        for name, default, _ in self.list_specs():
+            value = "file" if name in files else getattr(self, name)
+            if _is_plain(value) and value != default and name not in ("quiet", "scratch", "device"):
+                words.append(f"{name}={value}")
+        return " ".join(words)
+
+    # OLD BEGIN
+    _corrects, _history = corrects, describe
+    _device = property(lambda self: self.torch_device)
+    _folder = property(lambda self: self.scratch_folder)
+    _network = property(lambda self: self.prior.network)
+    _prior = property(lambda self: self.prior.regularizer)
+    _word = property(lambda self: self.prior.word)
+    _name = property(lambda self: self.prior.name)
+
+    def _settings(self, spacing: Any = None) -> dict[str, Any]:
+        return self.make_keywords(spacing) | ({"spacing": spacing} if spacing and self.prior.word == "tv_llr" else {})
+
+    def _require_numbers(self, least: float, *names: str) -> None:
+        for name in names:
+            number(None, "", least).metadata["spec"].check(getattr(self, name), name)
+
+    def _require_counts(self, least: int, *names: str) -> None:
+        for name in names:
+            count(None, "", least).metadata["spec"].check(getattr(self, name), name)
+
+
+_OLD_FILES = ("maps", "calibration", "trajectory", "angles", "flat", "dark", "support")
+# OLD END
 
 
 def _is_plain(value: Any) -> bool:
     return all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, (str, int, float))
+
+
+Documented = TypeVar("Documented", bound=type[Options])
+
+
+def document_options(kind: Documented) -> Documented:
+    """Append the description of each option to a pipeline's docstring, as its `Args` section."""
+    fill, entries = partial(textwrap.fill, width=116, initial_indent=" " * 4, subsequent_indent=" " * 8), []
+    for name, _, spec in kind.list_specs():
+        words = f" The choices are {', '.join(f'`{own!r}`' for own in spec.choices)}." if spec.choices else ""
+        entries.append(
+            fill(f"{name}: {spec.help[:1].upper()}{spec.help[1:]}.{words} {spec.doc}", break_on_hyphens=False)
+        )
+    kind.__doc__ = "\n".join([inspect.getdoc(kind) or "", "", "Args:", *entries])
+    return kind
+
+
+class Command(NamedTuple):
+    """A subcommand of `torchpdhg`, whose flags are the fields of `options`.
+
+    A subject lists its own as `COMMANDS` in its `options.py`, and runs them by `plan_batch` in its `command.py`.
+    """
+
+    name: str
+    summary: str
+    options: type[Options]
+    # The format of the outputs in a folder, unless the user names another. With None, each keeps that of its input.
+    default_format: str | None = None

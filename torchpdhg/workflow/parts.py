@@ -16,8 +16,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from torchpdhg.core.ranks import Ranks
+from torchpdhg.files.picture import find_share
 from torchpdhg.storage.reading import FileError, WriteError
 
 # A single process starts to keep its parts after so many seconds, since a shorter run is quickly done again.
@@ -25,80 +27,109 @@ WORTH_KEEPING = 1.0
 # It keeps them only if the disk has room for so many times those still to come, since the output comes first.
 ROOM = 4
 
-# From the rising numbers of some parts to their results: tuples of tensors, numbers, words and dictionaries.
-Make = Callable[[Sequence[int]], Iterator[Any]]
+# From some items, in their order, to their results: tuples of tensors, numbers, words and dictionaries.
+Make = Callable[[Sequence[Any]], Iterator[Any]]
 
 
 @dataclass
 class Parts:
-    """With no `folder`, the parts are simply made one after another. Ranks hand them to each other through it."""
+    """Shares the slices or tiles of one job among ranks, and keeps the finished ones for a run that is started again.
+
+    Both happen through files in `folder`. With no folder, one process makes the parts in turn and keeps nothing.
+    """
 
     folder: Path | None = None
     ranks: Ranks | None = None
     # Whether each rank writes some pages of the output. Otherwise rank 0 writes it all.
     parallel_output: bool = False
-    # How many were found finished.
+    # How many parts were found finished.
     reused: int = 0
     _began: float = field(default_factory=time.monotonic)
 
     @property
     def leads(self) -> bool:
+        """Whether this process is rank 0, or works alone."""
         return self.ranks is None or self.ranks.rank == 0
 
     @property
     def writes(self) -> bool:
+        """Whether this process takes part in writing the output."""
         return self.leads or self.parallel_output
 
-    @property
-    def worth_keeping(self) -> bool:
-        return time.monotonic() > self._began + WORTH_KEEPING
-
-    def share(self, count: int) -> range:
-        """This rank's run of so many items."""
-        rank, size = (0, 1) if self.ranks is None else (self.ranks.rank, self.ranks.size)
-        return range(count * rank // size, count * (rank + 1) // size)
-
-    def written(self, pages: Sequence[int]) -> np.ndarray:
-        """Which pages of a result, with these leading axes, this rank needs to hold."""
-        marks = np.full(int(np.prod(pages)), self.writes and not self.parallel_output)
-        marks[self.share(len(marks))] |= self.parallel_output
+    def mark_written(self, pages: Sequence[int]) -> np.ndarray:
+        """Mark the pages that this rank writes, and so must hold, of a result whose leading axes are `pages`."""
+        marks = np.full(int(np.prod(pages)), self.leads and not self.parallel_output)
+        marks[find_share(len(marks), self.ranks)] |= self.parallel_output
         return marks.reshape(pages)
 
-    def each(self, value: Any) -> list[Any]:
-        """Every rank's value, once all have come this far."""
-        return [value] if self.ranks is None else self.ranks.each(value)
+    def exchange(self, value: Any) -> list[Any]:
+        """Wait for all ranks to come this far, and list the value that each of them passed."""
+        return [value] if self.ranks is None else self.ranks.gather(value)
+
+    # OLD BEGIN
+    written, each = mark_written, exchange
 
     def results(self, name: str, count: int, make: Make, jointly: bool = False) -> Iterator[Any]:
-        """All results in order, with the warnings that came with them. `jointly` says that none can be made alone."""
-        if self.folder is None or (count == 1 and self.ranks is None):
-            yield from make(range(count))
+        return self.gather(name, range(count), make, jointly=jointly)
+
+    # OLD END
+
+    def gather(
+        self, name: str, items: Sequence[Any], make: Make, quiet: bool = True, jointly: bool = False
+    ) -> Iterator[Any]:
+        """Yield the result of each item in order, whether this rank makes it, another does, or an earlier run did.
+
+        A result that was kept comes back with lists for its tuples, and its warnings are raised again.
+
+        Args:
+            name: What an item is called, in the progress bar and in the names of the kept files.
+            items: All of them, the same on every rank.
+            make: It gets the items that this rank must make, and yields their results.
+            quiet: Whether to show no progress bar.
+            jointly: Whether the ranks make their items in one collective call, so that none can be made alone.
+        """
+
+        def make_with_bar(chosen: Sequence[Any]) -> Iterator[Any]:
+            yield from tqdm(make(chosen), total=len(chosen), unit=name, leave=False, disable=quiet or None)
+
+        if self.folder is None or (len(items) == 1 and self.ranks is None):
+            yield from make_with_bar(items)
             return
-        paths = [self.folder / f"{name}-{index}" for index in range(count)]
-        looked_for = enumerate(paths) if self.leads else ()
-        missing = self.each([index for index, path in looked_for if not _is_whole(path)])[0]
-        missing = list(range(count)) if jointly and missing else missing
-        self.reused += count - len(missing)
-        mine = [missing[place] for place in self.share(len(missing))]
-        made, fresh = _with_warnings(make(mine)), set(mine)
+        paths = [self.folder / f"{name}-{index}" for index in range(len(items))]
+        mine = self._choose_own(paths, jointly)
+        made, fresh = _record_warnings(make_with_bar([items[index] for index in mine])), set(mine)
         if self.ranks is not None:
             self._require_shared(self.folder)
             for index in mine:
                 _save(paths[index], next(made))
             fresh.clear()
-            self.each(None)
+            self.exchange(None)
         for index, path in enumerate(paths):
             result, remarks = part = next(made) if index in fresh else _load(path)
-            if index in fresh and self.worth_keeping and _has_room(path, ROOM * (count - index) * _size(result)):
+            if index in fresh and self._is_worth_keeping(path, (len(paths) - index) * _count_bytes(result)):
                 with suppress(WriteError):
                     _save(path, part)
             for remark in remarks:
                 warnings.warn(remark, stacklevel=1)
             yield result
 
+    def _choose_own(self, paths: list[Path], jointly: bool) -> list[int]:
+        """List the numbers of the parts that this rank must make, which are its share of those not yet in `paths`."""
+        looked_for = enumerate(paths) if self.leads else ()
+        missing = self.exchange([index for index, path in looked_for if not _is_whole(path)])[0]
+        missing = list(range(len(paths))) if jointly and missing else missing
+        self.reused += len(paths) - len(missing)
+        return [missing[place] for place in find_share(len(missing), self.ranks)]
+
+    def _is_worth_keeping(self, path: Path, bytes_to_come: int) -> bool:
+        if time.monotonic() <= self._began + WORTH_KEEPING:
+            return False
+        return shutil.disk_usage(next(filter(Path.exists, path.parents))).free > ROOM * bytes_to_come
+
     def _require_shared(self, folder: Path) -> None:
         if self.leads:
             folder.mkdir(parents=True, exist_ok=True)
-        self.each(None)
+        self.exchange(None)
         if not folder.is_dir():
             raise FileError(folder.parent.parent, "is not the same folder on all machines; write to a shared disk")
 
@@ -119,28 +150,28 @@ def using(parts: Parts) -> Iterator[None]:
         _current.reset(token)
 
 
-def _with_warnings(results: Iterator[Any]) -> Iterator[tuple[Any, list[str]]]:
+def _record_warnings(results: Iterator[Any]) -> Iterator[tuple[Any, list[str]]]:
+    """Pair each result with the messages of the warnings that making it raised."""
     while True:
         with warnings.catch_warnings(record=True) as remarks:
             result = next(results)
         yield result, [str(remark.message) for remark in remarks]
 
 
-def _plain(value: Any) -> Any:
-    """As the types that load with no code. A view would be saved with all that it is a view of."""
+def _make_plain(value: Any) -> Any:
+    """Convert a result to the types that torch loads without running code.
+
+    Tensors are copied, since a view would be saved with all that it is a view of.
+    """
     if isinstance(value, (tuple, list, range)):
-        return [_plain(own) for own in value]
+        return [_make_plain(own) for own in value]
     if isinstance(value, Tensor):
         return value.to("cpu", memory_format=torch.contiguous_format, copy=True)
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _size(value: Any) -> int:
-    return sum(map(_size, value)) if isinstance(value, (tuple, list)) else getattr(value, "nbytes", 0)
-
-
-def _has_room(path: Path, size: int) -> bool:
-    return shutil.disk_usage(next(folder for folder in path.parents if folder.exists())).free > size
+def _count_bytes(value: Any) -> int:
+    return sum(map(_count_bytes, value)) if isinstance(value, (tuple, list)) else getattr(value, "nbytes", 0)
 
 
 def _save(path: Path, part: Any) -> None:
@@ -149,7 +180,7 @@ def _save(path: Path, part: Any) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(temporary, "wb") as file:
-            torch.save(_plain(part), file)
+            torch.save(_make_plain(part), file)
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, path)
@@ -159,7 +190,7 @@ def _save(path: Path, part: Any) -> None:
 
 
 def _load(path: Path) -> Any:
-    """Tensors are mapped, so a rank reads only those that it uses."""
+    """Load a kept part with its tensors mapped, so that a rank reads only those that it uses."""
     return torch.load(path, weights_only=True, mmap=True)
 
 

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from torchpdhg.core.ranks import as_dtensor
+from torchpdhg.core.ranks import Ranks, as_dtensor
 from torchpdhg.files.picture import Index, Picture
-from torchpdhg.workflow.parts import current_parts
+from torchpdhg.workflow.parts import Parts
 
 # The noise of a tiled page is read from this many of its tiles.
 SAMPLED_TILES = 5
@@ -23,177 +22,194 @@ SEAM_SHARE = 0.02
 # A volume may overshoot its type's range by this factor before that is reported.
 CLIPPED = 1.2
 
+# A box in a page, with a slice for each of its two or three axes.
+Region = tuple[slice, ...]
+# A page's index along each of the picture's leading axes.
+Place = tuple[int, ...]
+
 
 class Tiling(NamedTuple):
-    """A page of at most `whole` entries is one tile. Others are cut, and each tile's margin is computed and dropped."""
+    """The rule for cutting a page into overlapping tiles."""
 
+    # A page of at most so many entries stays whole.
     whole: float
+    # The most entries of a tile, with its margin.
     entries: int
+    # So many pixels round each tile are computed and dropped.
     margin: int
 
 
 class Tile(NamedTuple):
-    outer: tuple[slice, ...]
-    core: tuple[slice, ...]
+    """A piece of a page: the region that is computed, and the core of it that is kept."""
 
-    def within(self, part: tuple[slice, ...]) -> tuple[slice, ...]:
-        return (
-            slice(None),
-            *(slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, self.outer, strict=True)),
-        )
+    outer: Region
+    core: Region
 
+    def crop(self, pixels: Tensor, region: Region) -> Tensor:
+        """Cut a region of the page out of the tile's (C, …) pixels."""
+        pairs = zip(region, self.outer, strict=True)
+        return pixels[:, *(slice(own.start - outer.start, own.stop - outer.start) for own, outer in pairs)]
 
-# From a tile's (C, …) pixels and place to its result, and a few words on how it was made.
-Restore = Callable[[Tensor, Tile], tuple[Tensor, str]]
+    @property
+    def borders(self) -> list[Region]:
+        """The last row, column or slice of each neighbour that comes before this tile, where the two overlap."""
+        return [
+            (*self.core[:axis], slice(own.start - 1, own.start), *self.core[axis + 1 :])
+            for axis, own in enumerate(self.core)
+            if own.start > self.outer[axis].start
+        ]
 
 
 class Page(NamedTuple):
-    """What is known of a page before it is restored: the cores of some of its tiles, and those tiles."""
+    """What is known of one image or volume of a picture before it is restored."""
 
-    samples: list[Tensor]
-    tiles: list[Tile]
     picture: Picture
+    place: Place
+    # Some of its tiles, and the (C, …) pixels of their cores.
+    tiles: list[Tile]
+    samples: list[Tensor]
     spacing: tuple[float, ...] | None
-    # Its place along each of the picture's leading axes.
-    place: tuple[int, ...]
+
+    @property
+    def ndim(self) -> int:
+        """The number of its axes of space."""
+        return len(self.tiles[0].core)
 
 
+# From a tile's (C, …) pixels and the tile to its result, and a few words on how that was made.
+Restore = Callable[[Tensor, Tile], tuple[Tensor, str]]
 Plan = Callable[[Page], Restore]
 
 
-def cut_tiles(shape: tuple[int, ...], channels: int, tiling: Tiling) -> list[Tile]:
-    counts = [1] * len(shape)
-
-    def sides() -> list[int]:
-        return [min(-(-n // count) + 2 * tiling.margin, n) for n, count in zip(shape, counts, strict=True)]
-
-    if channels * math.prod(shape) > tiling.whole:
-        while channels * math.prod(sides()) > tiling.entries and max(sides()) > 3 * tiling.margin:
-            counts[int(np.argmax(sides()))] += 1
-    # Cuts at multiples of 8 keep a network's pixel blocks in step from tile to tile.
-    cuts = [
-        sorted({*(n * part // count // 8 * 8 for part in range(count)), n})
-        for n, count in zip(shape, counts, strict=True)
-    ]
-    return [
-        Tile(
-            tuple(
-                slice(max(a - tiling.margin, 0), min(b + tiling.margin, n))
-                for (a, b), n in zip(spans, shape, strict=True)
-            ),
-            tuple(slice(*span) for span in spans),
-        )
-        for spans in itertools.product(*map(itertools.pairwise, cuts))
-    ]
-
-
 class Layout(NamedTuple):
-    """A picture's pages and their tiles. `depth` is the position of the axis that joins slices in a volume, if any."""
+    """How a picture is divided into pages, and each page into tiles."""
 
     picture: Picture
+    # The position of the axis that joins slices in a volume, if any.
     depth: int | None
     tiles: list[Tile]
     # Whether the tiles are the slabs of one `DTensor`, with one for each rank.
-    sharded: bool
+    sharded: bool = False
 
     @property
-    def pages(self) -> list[tuple[int, ...]]:
+    def axes(self) -> list[int]:
+        """The positions of a page's axes among the picture's."""
+        count = len(self.picture.geometry.axes)
+        return [axis for axis in (self.depth, count - 2, count - 1) if axis is not None]
+
+    @property
+    def places(self) -> list[Place]:
+        """The place of each page."""
         leading = self.picture.geometry.shape[:-2]
         return list(np.ndindex(*(1 if axis == self.depth else length for axis, length in enumerate(leading))))
 
-    def place(self, page: tuple[int, ...], part: tuple[slice, ...]) -> Index:
-        return (*(part[0] if axis == self.depth else place for axis, place in enumerate(page)), *part[-2:])
+    def locate(self, place: Place, region: Region) -> Index:
+        """Make the index into the picture of a region of the page at `place`."""
+        return (*(region[0] if axis == self.depth else own for axis, own in enumerate(place)), *region[-2:])
 
 
-def _joined(picture: Picture, depth: int | None) -> list[int]:
-    count = len(picture.geometry.axes)
-    return [*([] if depth is None else [depth]), count - 2, count - 1]
+def cut_tiles(shape: tuple[int, ...], channels: int, tiling: Tiling) -> list[Tile]:
+    """Cut a page into tiles, by dividing its longest side further until they are small enough."""
+    counts, margin = [1] * len(shape), tiling.margin
+
+    def measure_sides() -> list[int]:
+        return [min(math.ceil(n / count) + 2 * margin, n) for n, count in zip(shape, counts, strict=True)]
+
+    if channels * math.prod(shape) > tiling.whole:
+        while channels * math.prod(sides := measure_sides()) > tiling.entries and max(sides) > 3 * margin:
+            counts[int(np.argmax(sides))] += 1
+
+    def cut_axis(length: int, count: int) -> list[tuple[slice, slice]]:
+        # Cuts at multiples of 8 keep a network's pixel blocks in step from tile to tile.
+        cuts = sorted({*(length * part // count // 8 * 8 for part in range(count)), length})
+        return [(slice(max(a - margin, 0), min(b + margin, length)), slice(a, b)) for a, b in itertools.pairwise(cuts)]
+
+    return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*map(cut_axis, shape, counts))]
 
 
-def plan_layout(picture: Picture, depth: int | None, tiling: Tiling, shardable: bool) -> Layout:
-    """Ranks solve a page together where a single process would solve it whole, if they cannot each take other pages."""
-    shape, ranks = tuple(picture.geometry.shape[axis] for axis in _joined(picture, depth)), current_parts().ranks
-    layout = Layout(picture, depth, cut_tiles(shape, picture.channels, tiling), False)
-    if ranks is None or not shardable or len(layout.tiles) > 1 or shape[0] < ranks.size:
+def plan_layout(picture: Picture, depth: int | None, tiling: Tiling, ranks: Ranks | None) -> Layout:
+    """Divide a picture into pages and tiles, or into slabs for the `ranks` that could solve a page together.
+
+    They do so where a single process would solve the page whole, unless each of them can take other pages.
+    """
+    layout = Layout(picture, depth, [])
+    shape = tuple(picture.geometry.shape[axis] for axis in layout.axes)
+    layout = layout._replace(tiles=cut_tiles(shape, picture.channels, tiling))
+    if ranks is None or len(layout.tiles) > 1 or shape[0] < ranks.size:
         return layout
-    if len(layout.pages) >= ranks.size and tiling.whole < math.inf:
+    if len(layout.places) >= ranks.size and tiling.whole < math.inf:
         return layout
     cuts = itertools.pairwise(shape[0] * rank // ranks.size for rank in range(ranks.size + 1))
     slabs = [(slice(*cut), *layout.tiles[0].core[1:]) for cut in cuts]
     return layout._replace(tiles=[Tile(slab, slab) for slab in slabs], sharded=True)
 
 
-def _made(
-    layout: Layout, units: list[Any], plan: Plan, device: torch.device, quiet: bool, chosen: Sequence[int]
-) -> Iterator[Any]:
-    """Of each chosen pair of a page and a tile: its core, its borders, the page's range, and how it was made."""
+def restore_picture(
+    layout: Layout, result: Picture, plan: Plan, parts: Parts, device: torch.device, quiet: bool
+) -> str:
+    """Restore every tile, fill those pages of `result` that this rank writes, and say in a few words how it was done.
+
+    `plan` sees each page first, and gives the function that restores its tiles. Seams and clipping get a warning.
+    """
     picture, tiles = layout.picture, layout.tiles
-    shown = tqdm(
-        [units[n] for n in chosen], unit="tile" if len(tiles) > 1 else "page", leave=False, disable=quiet or None
-    )
-    planned = None
-    for page, tile in shown:
-        if page != planned:
-            spacing = picture.geometry.of_page(page).spacing(_joined(picture, layout.depth))
+    units, make = list(itertools.product(layout.places, tiles)), partial(_restore_tiles, layout, plan, device)
+    if layout.sharded:
+        results: Iterator[Any] = itertools.chain.from_iterable(
+            parts.gather(f"slab of page {number}", [(place, tile) for tile in tiles], make, quiet, jointly=True)
+            for number, place in enumerate(layout.places)
+        )
+    else:
+        results = parts.gather("tile" if len(tiles) > 1 else "page", units, make, quiet)
+    written, seam, peak, how = parts.mark_written(picture.geometry.shape[:-2]), 0.0, 0.0, ""
+    for place, tile in units:
+        core, borders, span, top, how = next(results)
+        peak = max(peak, top)
+        if written[(index := layout.locate(place, tile.core))[:-2]].any():
+            result.put(index, core, picture)
+        for border, values in zip(tile.borders, borders, strict=True):
+            if result.padding is None and span and written[(index := layout.locate(place, border))[:-2]].any():
+                seam = max(seam, float((values.cpu() - result.read(index)).abs().mean()) / span)
+        del core, borders
+    _warn_of_flaws(layout, result, peak, max(parts.exchange(seam)))
+    return how + (f", in {len(tiles)} {'slabs' if layout.sharded else 'tiles'}" if len(tiles) > 1 else "")
+
+
+def _restore_tiles(
+    layout: Layout, plan: Plan, device: torch.device, units: Sequence[tuple[Place, Tile]]
+) -> Iterator[Any]:
+    """Restore tiles of pages, and yield for each its core, its borders, its page's range, its peak and its method."""
+    picture, tiles, planned = layout.picture, layout.tiles, None
+    for place, tile in units:
+        if place != planned:
             sampled = [tile] if layout.sharded else tiles[:: math.ceil(len(tiles) / SAMPLED_TILES)]
-            samples = [picture.read(layout.place(page, own.core)).to(device) for own in sampled]
-            restore, span = plan(Page(samples, sampled, picture, spacing, page)), _span(samples)
-            planned = page
+            samples = [picture.read(layout.locate(place, own.core)).to(device) for own in sampled]
+            restore = plan(Page(picture, place, sampled, samples, picture.geometry.of_page(place).spacing(layout.axes)))
+            planned, span = place, max(float((sample - sample.mean()).abs().max()) for sample in samples)
             del samples
-        pixels = picture.read(layout.place(page, tile.outer)).to(device)
+        pixels = picture.read(layout.locate(place, tile.outer)).to(device)
         restored, how = restore(_as_shard(pixels, tiles[-1].core[0].stop) if layout.sharded else pixels, tile)
         restored = cast(Any, restored).to_local() if layout.sharded else restored
-        core, *borders = (restored[tile.within(part)] for part in (tile.core, *_borders(tile)))
-        yield core, borders, (span, float(core.real.max())), how
+        core, *borders = (tile.crop(restored, region) for region in (tile.core, *tile.borders))
+        yield core, borders, span, float(core.real.max()), how
         del pixels, restored, core, borders
 
 
 def _as_shard(pixels: Tensor, length: int) -> Tensor:
+    """Wrap this rank's (C, …) slab in the `DTensor` of a page whose first axis of space has this length."""
     from torch.distributed.tensor import DeviceMesh, Shard
 
     mesh = DeviceMesh.from_group(cast(Any, torch.distributed.group.WORLD), pixels.device.type)
     return as_dtensor(pixels, mesh, [Shard(1)], 1, length)
 
 
-def restore_picture(
-    layout: Layout, result: Picture, plan: Plan, device: torch.device, quiet: bool
-) -> tuple[Picture, str]:
-    """Fill those pages of `result` that this rank writes."""
-    (picture, depth, tiles, sharded), parts = layout, current_parts()
-    units = list(itertools.product(layout.pages, tiles))
-    groups = [units[first : first + len(tiles)] for first in range(0, len(units), len(tiles))] if sharded else [units]
-    written, seam, peak, how = parts.written(picture.geometry.shape[:-2]), 0.0, 0.0, ""
-    for number, group in enumerate(groups):
-        made = partial(_made, layout, group, plan, device, quiet)
-        for (page, tile), part in zip(group, parts.results(f"tile{number}", len(group), made, sharded), strict=True):
-            (core, borders, (span, top), how), index = part, layout.place(page, tile.core)
-            peak = max(peak, top)
-            if written[index[:-2]].any():
-                result.put(index, core, picture)
-            for border, values in zip(_borders(tile), borders, strict=True):
-                if result.padding is None and span and written[(index := layout.place(page, border))[:-2]].any():
-                    seam = max(seam, float((values.cpu() - result.read(index)).abs().mean()) / span)
-            del part, core, borders
-    seam = max(parts.each(seam))
-    top = np.iinfo(result.dtype).max if result.dtype.kind in "ui" and result.full_scale == 1 else 1
-    if depth is not None and result.dtype.kind in "ui" and peak > CLIPPED * top:
-        message = f"the result is up to {peak / top:.2g} times what {result.dtype} holds, and is clipped"
-        warnings.warn(f"{picture.path}: {message}; convert it to floats first", stacklevel=1)
+def _warn_of_flaws(layout: Layout, result: Picture, peak: float, seam: float) -> None:
+    """Warn if a volume's `peak` is clipped by its integers, or if tiles differ by a visible share `seam`."""
+    path = layout.picture.path
+    if layout.depth is not None and result.dtype.kind in "ui":
+        top = np.iinfo(result.dtype).max if result.full_scale == 1 else 1
+        if peak > CLIPPED * top:
+            message = f"the result is up to {peak / top:.2g} times what {result.dtype} holds, and is clipped"
+            warnings.warn(f"{path}: {message}; convert it to floats first", stacklevel=1)
     if seam > SEAM_SHARE:
-        warnings.warn(
-            f"{picture.path}: its tiles differ by {seam:.0%} of its range where they meet, so seams may show; "
-            "a lower weight=, or smaller holes, would hide them",
-            stacklevel=1,
-        )
-    return result, how + (f", in {len(tiles)} {'slabs' if sharded else 'tiles'}" if len(tiles) > 1 else "")
-
-
-def _span(samples: list[Tensor]) -> float:
-    return max(float((sample - sample.mean()).abs().max()) for sample in samples)
-
-
-def _borders(tile: Tile) -> Iterator[tuple[slice, ...]]:
-    """The last entries of the tiles before this one, which are already written."""
-    for axis, part in enumerate(tile.core):
-        if part.start > tile.outer[axis].start:
-            yield (*tile.core[:axis], slice(part.start - 1, part.start), *tile.core[axis + 1 :])
+        message = f"its tiles differ by {seam:.0%} of its range where they meet, so seams may show"
+        warnings.warn(f"{path}: {message}; a lower weight=, or smaller holes, would hide them", stacklevel=1)

@@ -1,0 +1,48 @@
+"""The jobs of the commands that denoise, deblur and inpaint."""
+
+from pathlib import Path
+
+from torchpdhg.files import dicom
+from torchpdhg.files.formats import find_format
+from torchpdhg.files.guard import Guard, is_same_path
+from torchpdhg.files.images import is_image, read_image
+from torchpdhg.files.output import name_outputs, require_faithful
+from torchpdhg.files.picture import Picture
+from torchpdhg.imaging.deblur_pipeline import DeblurPipeline
+from torchpdhg.imaging.pipeline import DenoisePipeline, InpaintPipeline
+from torchpdhg.storage.reading import FileError, is_folder
+from torchpdhg.workflow.jobs import Batch, Job, Request, find_jobs
+from torchpdhg.workflow.parts import Parts
+
+PIPELINES = {kind.TASK: kind for kind in (DenoisePipeline, DeblurPipeline, InpaintPipeline)}
+
+
+def plan_batch(request: Request) -> Batch:
+    """Plan the restoration of each picture that a command's input holds."""
+    pipeline = PIPELINES[request.command](**request.options)
+
+    def process(job: Job, guard: Guard, parts: Parts) -> Picture:
+        picture = read_image([job.source, *job.others])
+        require_faithful(job.target, picture)
+        guard.check(name_outputs(job.target, picture.geometry, picture))
+        return pipeline(picture, job.target, parts)
+
+    jobs = _find_picture_jobs(request, pipeline.joins_slices)
+    return Batch(jobs, process, pipeline.sources, is_same_path(request.input, request.output))
+
+
+def _find_picture_jobs(request: Request, volume: bool) -> list[Job]:
+    """List a job for each picture. The files of a DICOM series go together if they are to be one volume or file."""
+    named = find_format(request.output, "write")
+    one_file = named is not None and not named.paged and not is_folder(request.output)
+
+    def group_series(paths: list[Path]) -> list[list[Path]]:
+        slices = dict.fromkeys(filter(dicom.is_dicom, paths))
+        return [*([path] for path in paths if path not in slices), *dicom.group_series(list(slices))]
+
+    jobs = find_jobs(request, is_image, group_series if volume or one_file else None)
+    if not (one_file and is_folder(request.input)):
+        return jobs
+    if len(jobs) > 1:
+        raise FileError(request.output, f"is one file, but the input holds {len(jobs)} images or series; name a folder")
+    return [jobs[0]._replace(target=request.output)]

@@ -1,0 +1,81 @@
+"""The options of the commands that denoise, deblur and inpaint. Importing them needs no torch."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+from torchpdhg.workflow.options import SMALLEST, Command, Options, at_least, choice, file, number, option, switch
+
+
+def sizes(text: str) -> tuple[float, ...]:
+    """Parse a voxel's sides, as in `2,0.5,0.5`. argparse quotes this name, in "invalid sizes value"."""
+    return tuple(map(at_least(SMALLEST), text.split(",")))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PictureOptions(Options):
+    """The options that denoising, deblurring and inpainting share."""
+
+    sigma: float | None = number(
+        None, "the noise level in the file's own values, as 25 of 255 (default: estimated)", least=0
+    )
+    no_tiles: bool = switch("solve each page or volume whole, however large")
+
+    HINTS: ClassVar = {
+        "weight": "8- and 16-bit images count as [0, 1]; default: from the estimated noise",
+        "model": "a denoiser such as denoise-lpd, as a plug-and-play prior; or a file",
+    }
+
+
+@dataclass(frozen=True, kw_only=True)
+class StackOptions(PictureOptions):
+    """The options of the tasks that also work on volumes and on counts, which are denoising and deblurring."""
+
+    volume: bool = switch("work across slices too, by their spacing")
+    spacing: tuple[float, ...] | None = option(
+        None, "the voxel's size (default: from the file)", sizes, metavar="Z,Y,X"
+    )
+    fidelity: str = choice("l2", "the data term: l1 for impulses, kl for counts", ("l2", "l1", "kl"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenoiseOptions(StackOptions):
+    """The options of `torchpdhg denoise`."""
+
+    gain: float | None = number(None, "the value of one photon, for model= (default: estimated)", least=SMALLEST)
+
+    TOL = 1e-4
+    HINTS: ClassVar = {**StackOptions.HINTS, "model": "denoise-pdhg, denoise-lpd or a file"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeblurOptions(StackOptions):
+    """The options of `torchpdhg deblur`."""
+
+    kernel: Path | None = file(
+        "an image, stack or .npy of the blur, which is scaled to sum to 1", group="blur", required=True
+    )
+    gaussian: float | None = number(
+        None, "a Gaussian blur's standard deviation", least=0.1, metavar="PIXELS", group="blur", required=True
+    )
+    padding: str = choice(
+        "free", "what lay beyond the border; free is for a crop of a larger scene", ("free", "reflect", "circular")
+    )
+    background: float = number(0, "the level with no light, in the file's own values", least=0)
+    as_given: bool = switch("do not centre, mend or resample the kernel, nor fill in stuck pixels")
+
+    HINTS: ClassVar = {**StackOptions.HINTS, "tol": "default: 0.001, or 0.01 for a volume whose border is solved for"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class InpaintOptions(PictureOptions):
+    """The options of `torchpdhg inpaint`."""
+
+    mask: Path = file("an image that is white where pixels are known", required=True)
+
+
+COMMANDS = [
+    Command("denoise", "remove noise", DenoiseOptions),
+    Command("deblur", "undo a known blur", DeblurOptions),
+    Command("inpaint", "fill in missing pixels", InpaintOptions),
+]

@@ -1,0 +1,96 @@
+"""What passes between the command line and a subject: the user's request, and the batch of jobs that answers it."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchpdhg.files.cfl import find_data_file, find_header_file
+from torchpdhg.files.guard import Guard, is_same_path
+from torchpdhg.files.output import choose_format, name_outputs
+from torchpdhg.files.picture import Picture
+from torchpdhg.storage.reading import FileError, is_folder, join_names, list_files
+from torchpdhg.workflow.parts import Parts
+
+
+class Request(NamedTuple):
+    """A command as the user gave it."""
+
+    command: str
+    input: Path
+    output: Path
+    # The suffix of the outputs in a folder, without its dot. With None, each keeps that of its input.
+    format: str | None
+    # The keywords of the command's pipeline.
+    options: dict[str, Any]
+    # The names that unfinished runs with this input and output were to write.
+    earlier_outputs: set[Path]
+
+
+class Job(NamedTuple):
+    """One input of a command, and the output that is to be made of it."""
+
+    source: Path
+    target: Path
+    # The further files of the same image.
+    others: tuple[Path, ...] = ()
+
+    @property
+    def sources(self) -> list[Path]:
+        """All the files of the input, which for a BART pair is its data file."""
+        return [find_data_file(self.source), *self.others]
+
+
+class Batch(NamedTuple):
+    """The work of one command, which the command line then guards, shares among ranks, writes and resumes."""
+
+    jobs: list[Job]
+    # It shows the guard the names of a job's outputs as soon as it knows them, and makes the picture.
+    process: Callable[[Job, Guard, Parts], Picture]
+    # The files that all jobs read, such as a kernel.
+    shared: Sequence[Path]
+    # Whether each job may replace its own source.
+    in_place: bool
+
+
+def find_jobs(
+    request: Request, reads: Callable[[Path], bool], grouped: Callable[[list[Path]], list[list[Path]]] | None = None
+) -> list[Job]:
+    """List a job for the input file, or for each file of the input folder that `reads` accepts.
+
+    Outputs in a folder keep their inputs' relative names. `grouped` may join the files that make up one image.
+    """
+    source, target = request.input, request.output
+
+    def name_output(path: Path, root: Path) -> Path:
+        output = target / path.relative_to(root)
+        return output if request.format is None else output.with_suffix(f".{request.format}")
+
+    if not is_folder(source):
+        return [Job(source, name_output(source, source.parent) if is_folder(target) else target)]
+    files = list_files(source)
+    if source.resolve() in target.resolve().parents:
+        files = [path for path in files if not path.resolve().is_relative_to(target.resolve())]
+    inputs = [path for path in files if reads(path)]
+    headers = {find_header_file(path) for path in inputs if path.suffix.lower() == ".cfl"}
+    skipped = [str(path.relative_to(source)) for path in sorted(set(files) - set(inputs) - headers)]
+    if not inputs:
+        only = f", only {join_names(skipped)}" if skipped else ""
+        raise FileError(source, f"holds no file that this command reads{only}")
+    if skipped:
+        warnings.warn(f"{source}: skipped {len(skipped)} file(s) of other formats: {join_names(skipped)}", stacklevel=1)
+    groups = grouped(inputs) if grouped else [[path] for path in inputs]
+    return [Job(first, name_output(first, source), tuple(others)) for first, *others in groups]
+
+
+def plan_scans(request: Request, pipeline: Any, jobs: list[Job]) -> Batch:
+    """Plan the batch of a pipeline that reconstructs raw scans, and is called as `pipeline(path, check, parts)`."""
+
+    def process(job: Job, guard: Guard, parts: Parts) -> Picture:
+        # An unknown format is refused before the scan is read.
+        choose_format(job.target)
+        return pipeline(job.source, lambda geometry: guard.check(name_outputs(job.target, geometry)), parts)
+
+    # A raw scan is replaced only if it is named itself, and not by way of its folder.
+    in_place = is_same_path(find_data_file(request.input), request.output) and not is_folder(request.input)
+    return Batch(jobs, process, pipeline.sources, in_place)
