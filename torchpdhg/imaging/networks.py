@@ -1,6 +1,5 @@
-"""Wrappers that make a denoiser of a network, for any units, channels and kind of noise."""
+"""Wrappers that make a denoiser or a deblurrer of a network, for any units, channels and kind of noise."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -14,23 +13,8 @@ from torchpdhg.core.scalars import require_choice
 from torchpdhg.estimation.noise_model import apply_anscombe, fit_noise_model, invert_anscombe
 from torchpdhg.model_files.records import load
 from torchpdhg.networks.stages import apply_network
-from torchpdhg.networks.tasks import Task, finish_results
-from torchpdhg.operators import Convolution, Gradient
-
-
-class Deblurrer(Task):
-    """`model(y, kernel)` for images in [0, 1] blurred by circular convolution, one channel at a time.
-
-    `kernel` is (h, w), or (B, 1, h, w) for one per sample, and has as many axes of space as the network's `ndim`.
-    """
-
-    def forward(self, y: Any, kernel: Any, *, iterates: bool = False) -> Tensor:
-        ndim = getattr(self.network, "ndim", None) or 2
-        images = as_images(y, ndim)
-        data, blur = self._cast_input(images.data), Convolution(kernel, ndim=ndim)
-        planes = [self._run_network(iterates, plane, blur) for plane in data.split(1, 1)]
-        return finish_results([torch.cat(each, 1) for each in zip(*planes, strict=True)], iterates, images.restore)
-
+from torchpdhg.networks.tasks import ExportedCall, Task, finish_results
+from torchpdhg.operators import Convolution
 
 # What a network sees as the noise level, whatever it was.
 NETWORK_NOISE = 0.25
@@ -43,11 +27,12 @@ FLIPS = [(), (-2, -1), (-2,), (-1,)]
 
 
 class Denoiser(Task):
-    """`model(y, sigma)` for (H, W), (C, H, W) or (B, C, H, W) images with Gaussian noise of level `sigma`.
+    """A wrapper called as `model(y, sigma)`, which removes Gaussian noise of level `sigma` from images.
 
-    `sigma` is in the units of y (0 to 255 for uint8): a number or one per sample. With `gain`, the noise is that
-    of photon counts: y = offset + gain·counts, plus Gaussian noise of level `sigma`. It is then removed under a
-    transform that makes its variance constant. With neither, the kind and level of the noise are estimated.
+    y is (H, W), (C, H, W) or (B, C, H, W). `sigma` is in the units of y (0 to 255 for uint8): a number or one per
+    sample. With `gain`, the noise is that of photon counts: y = offset + gain·counts, plus Gaussian noise of level
+    `sigma`. It is then removed under a transform that makes its variance constant. With neither, the kind and level of
+    the noise are estimated.
 
     The network sees images without their mean and scaled so that the noise level is ¼, so the model works in any
     units. Three channels are first turned into brightness and two colour differences. A network whose `channels`
@@ -62,6 +47,7 @@ class Denoiser(Task):
     """
 
     takes_noise_level = True
+    fine_tuning_config = "denoise-finetune"
 
     def __init__(self, network: nn.Module, views: int = 1, ndim: int | None = None) -> None:
         super().__init__(network)
@@ -71,8 +57,20 @@ class Denoiser(Task):
         require_choice(views, (1, 2, 4, 8) if self.ndim > 1 else (1, 2), "views")
         if own not in (None, self.ndim):
             raise ValueError(f"ndim is {ndim}, but the network has ndim={own}; build both with the same")
-        if own is ndim is None and any(isinstance(part, Gradient) and part.ndim == 3 for part in network.modules()):
-            warnings.warn("the network has a 3-D Gradient, but is given slices; pass ndim=3", stacklevel=2)
+
+    @property
+    def fine_tuning_data(self) -> dict[str, Any]:
+        """The arguments of `DenoiseData` that suit this denoiser."""
+        return {"ndim": self.ndim}
+
+    def describe_export(self, channels: int | None = None) -> ExportedCall:
+        """Describe the ONNX graph from `y`, (B, channels, …), and `sigma`, (B,), to the denoised images."""
+        y = torch.zeros(2, channels or getattr(self.network, "channels", 1), *(29, 37, 43)[-self.ndim :])
+        return ExportedCall(
+            {"y": y, "sigma": torch.ones(2)},
+            [(0, *range(2, y.ndim)), (0,)],
+            lambda model, y, sigma: model(y, sigma.reshape(-1, *[1] * (y.ndim - 1))),
+        )
 
     def forward(
         self, y: Any, sigma: Any = None, gain: Any = None, offset: Any = 0.0, *, iterates: bool = False
@@ -83,36 +81,39 @@ class Denoiser(Task):
             raise ValueError("y is complex, so it holds no photon counts; drop gain")
         data = self._cast_input(images.data)
         unit = torch.iinfo(raw.dtype).max if raw.dtype in (torch.uint8, torch.uint16) else 1
-        level = _per_sample(images, data.real, 0.0 if sigma is None else sigma, "sigma") / unit
+        level = _spread_level(images, data.real, 0.0 if sigma is None else sigma, "sigma") / unit
 
-        def restored(part: Tensor, share: float = 1.0) -> list[Tensor]:
+        def denoise_part(part: Tensor, share: float = 1.0) -> list[Tensor]:
             if sigma is None and gain is None:
-                alone = (self._blind(image, iterates) for image in part.split(1))
+                alone = (self._denoise_blindly(image, iterates) for image in part.split(1))
                 return [torch.cat(each) for each in zip(*alone, strict=True)]
             if gain is None:
-                return self._gaussian(part, level * share, iterates)
+                return self._denoise_gaussian(part, level * share, iterates)
             zero = tree.spread(as_tensor(offset, "offset").to(data).reshape(-1), data) / unit
-            return self._poisson(part, level, _per_sample(images, data, gain, "gain") / unit, zero, iterates)
+            return self._denoise_counts(part, level, _spread_level(images, data, gain, "gain") / unit, zero, iterates)
 
         if not data.is_complex():
-            return finish_results(restored(data), iterates, images.restore)
-        parts = (restored(part, 0.5**0.5) for part in (data.real, data.imag))
+            return finish_results(denoise_part(data), iterates, images.restore)
+        parts = (denoise_part(part, 0.5**0.5) for part in (data.real, data.imag))
         return finish_results([torch.complex(*pair) for pair in zip(*parts, strict=True)], iterates, images.restore)
 
-    def _blind(self, image: Tensor, iterates: bool) -> list[Tensor]:
+    def _denoise_blindly(self, image: Tensor, iterates: bool) -> list[Tensor]:
+        """Estimate the kind and level of the noise in one image, and remove it."""
         noise = fit_noise_model(image[0].detach())
         sigma, gain, offset = (image.new_full((1,) * image.ndim, value) for value in noise)
         if noise.gain:
-            return self._poisson(image, sigma, gain, offset, iterates)
-        return self._gaussian(image, sigma, iterates)
+            return self._denoise_counts(image, sigma, gain, offset, iterates)
+        return self._denoise_gaussian(image, sigma, iterates)
 
-    def _poisson(self, data: Tensor, sigma: Tensor, gain: Tensor, offset: Tensor, iterates: bool) -> list[Tensor]:
+    def _denoise_counts(self, data: Tensor, sigma: Tensor, gain: Tensor, offset: Tensor, iterates: bool) -> list[Tensor]:
+        """Remove Poisson and Gaussian noise under the generalised Anscombe transform."""
         if is_readable(gain) and not gain.all():
             raise ValueError("gain must be positive; leave it out for Gaussian noise alone")
-        results = self._gaussian(apply_anscombe(data, sigma, gain, offset), torch.ones_like(sigma), iterates)
+        results = self._denoise_gaussian(apply_anscombe(data, sigma, gain, offset), torch.ones_like(sigma), iterates)
         return [invert_anscombe(clean, sigma, gain, offset) for clean in results]
 
-    def _gaussian(self, data: Tensor, level: Tensor, iterates: bool) -> list[Tensor]:
+    def _denoise_gaussian(self, data: Tensor, level: Tensor, iterates: bool) -> list[Tensor]:
+        """Remove Gaussian noise, by showing the network brightness and colour differences at its own noise level."""
         unit, space = level / NETWORK_NOISE, tuple(range(2, data.ndim))
         planes = mix_colours(data - data.mean(space, keepdim=True), inverse=False)
         if data.shape[1] == 3:
@@ -123,28 +124,30 @@ class Denoiser(Task):
         scaled = tree.ratio(planes, unit)
         if next(self.parameters(), data).dtype == torch.float16:
             scaled = scaled.clamp(-MOST_HALF, MOST_HALF)
-        changes = [result - scaled for result in self._denoised(scaled, iterates)]
+        changes = [result - scaled for result in self._denoise_scaled(scaled, iterates)]
         # No noise is this large, so the bound only matters far outside the trained range.
         most = 8 * NETWORK_NOISE
         return [data + mix_colours(unit * change.clamp(-most, most), inverse=True) for change in changes]
 
-    def _denoised(self, planes: Tensor, iterates: bool) -> list[Tensor]:
+    def _denoise_scaled(self, planes: Tensor, iterates: bool) -> list[Tensor]:
+        """Denoise planes whose noise level is `NETWORK_NOISE`, and average over the turned and mirrored views."""
         together = getattr(self.network, "channels", 1) > 1
         images = planes if together else planes.flatten(0, 1).unsqueeze(1)
         views = 1 if self.training else self.views
-        results = self._mirrored(images, FLIPS[: (views + 1) // 2] if self.ndim > 1 else FLIPS[::3][:views], iterates)
+        results = self._average_flips(images, FLIPS[: (views + 1) // 2] if self.ndim > 1 else FLIPS[::3][:views], iterates)
         if views > 1 and self.ndim > 1:
-            turned = self._mirrored(images.mT, FLIPS[: views // 2], iterates)
+            turned = self._average_flips(images.mT, FLIPS[: views // 2], iterates)
             results = [(result + other.mT) / 2 for result, other in zip(results, turned, strict=True)]
         return [result.reshape(planes.shape) for result in results]
 
-    def _mirrored(self, images: Tensor, flips: list[tuple[int, ...]], iterates: bool) -> list[Tensor]:
-        def mean(results: Tensor) -> Tensor:
+    def _average_flips(self, images: Tensor, flips: list[tuple[int, ...]], iterates: bool) -> list[Tensor]:
+        """Run the network on mirrored copies of the images, mirror each result back, and average them."""
+        def average(results: Tensor) -> Tensor:
             first, *others = results.unflatten(0, (len(flips), -1)).unbind()
             return sum((other.flip(axes) for other, axes in zip(others, flips[1:], strict=True)), first) / len(flips)
 
         views = torch.cat([images, *(images.flip(axes) for axes in flips[1:])])
-        return [mean(results) for results in self._run_network(iterates, views)]
+        return [average(results) for results in self._run_network(iterates, views)]
 
 
 class ColourDenoiser(Denoiser):
@@ -164,21 +167,48 @@ class ColourDenoiser(Denoiser):
 
     @property
     def views(self) -> int:
-        """Those of the grey model."""
+        """The number of turned and mirrored copies that the grey model averages over."""
         return self.grey.views
 
     @views.setter
     def views(self, count: int) -> None:
         self.grey.views = count
 
-    def _denoised(self, planes: Tensor, iterates: bool) -> list[Tensor]:
-        *earlier, last = self.grey._denoised(planes, iterates)
+    @property
+    def fine_tuning_data(self) -> dict[str, Any]:
+        """The arguments of `DenoiseData` that suit this denoiser: its `ndim`, and three channels."""
+        return {"channels": 3, "ndim": self.ndim}
+
+    def describe_export(self, channels: int | None = None) -> ExportedCall:
+        """Describe the ONNX graph of a `Denoiser`, which by default takes three channels."""
+        return super().describe_export(channels or 3)
+
+    def _denoise_scaled(self, planes: Tensor, iterates: bool) -> list[Tensor]:
+        *earlier, last = self.grey._denoise_scaled(planes, iterates)
         if planes.shape[1] == 3:
             coloured = planes[:, 1:].abs().amax(tuple(range(1, planes.ndim)), keepdim=True) > 0
             last = last + coloured * apply_network(self.network, torch.cat([last, planes - last], 1))
         return [*earlier, last]
 
 
-def _per_sample(images: Images, like: Tensor, value: Any, name: str) -> Tensor:
+class Deblurrer(Task):
+    """A wrapper called as `model(y, kernel)`, which deblurs images in [0, 1] under circular convolution.
+
+    It takes one channel at a time. `kernel` is (h, w), or (B, 1, h, w) for one per sample, and has as many axes of
+    space as the network's `ndim`.
+    """
+
+    fine_tuning_config = "deblur-quick"
+
+    def forward(self, y: Any, kernel: Any, *, iterates: bool = False) -> Tensor:
+        ndim = getattr(self.network, "ndim", None) or 2
+        images = as_images(y, ndim)
+        data, blur = self._cast_input(images.data), Convolution(kernel, ndim=ndim)
+        planes = [self._run_network(iterates, plane, blur) for plane in data.split(1, 1)]
+        return finish_results([torch.cat(each, 1) for each in zip(*planes, strict=True)], iterates, images.restore)
+
+
+def _spread_level(images: Images, like: Tensor, value: Any, name: str) -> Tensor:
+    """Spread a noise level or gain to one for each sample, in a shape that broadcasts to the images."""
     first = like[(slice(None), *[slice(1)] * (like.ndim - 1))]
     return (torch.ones_like(first) * images.weight(value, name)).to(like.dtype)

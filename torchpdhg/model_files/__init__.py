@@ -1,1 +1,1 @@
-"""Saving models to files, and loading them without running code."""
+"""Saving and loading models, with no code in the file."""

@@ -36,7 +36,7 @@ FACTORIES = ("empty", "zeros", "ones", "full", "rand", "randn", "arange")
 
 
 class PastLimit(ValueError):
-    """A model that asks for more work or memory than a file may."""
+    """The error for a stored model that asks for more work or memory than a file may."""
 
 
 def require_small_archive(path: Path) -> None:
@@ -56,7 +56,7 @@ def require_small_archive(path: Path) -> None:
 
 
 def require_small_contents(path: Path, contents: Any) -> None:
-    """Refuse contents that are nested too deeply, or that repeat their parts until they far outgrow the file."""
+    """Refuse a file's contents if they are nested too deeply, or repeat their parts until they far outgrow the file."""
     stored = path.stat().st_size
     values, room, waiting = SPARE_STEPS + stored, 16 * (SPARE_BYTES + stored), [(contents, 0)]
     while waiting:
@@ -85,7 +85,7 @@ def require_small_counts(kind: str, arguments: Mapping[str, Any]) -> None:
 
 
 class BuildingBudget(TorchFunctionMode):
-    """Stops constructors that make far more weights than a file of so many bytes can hold, before they are made."""
+    """A torch mode that stops constructors before they make far more weights than a file of `stored` bytes holds."""
 
     def __init__(self, stored: int) -> None:
         super().__init__()

@@ -1,10 +1,10 @@
 """Model files: a format version, the constructor's arguments and the weights."""
 
+import importlib
 import inspect
 import os
 import pickle
 import zipfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +30,30 @@ FORMAT_VERSION = 4
 CHECKPOINT_KEY = "torchpdhg"
 CHECKPOINT_PREFIX = "model."
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
+# The classes that a file may name, by the module that offers them. Their names, constructor arguments and state keys
+# are the format. A module is imported only when it is needed, since most of them load models themselves.
+CLASSES = {
+    "torchpdhg": "PlugAndPlay",
+    "torchpdhg.nn": """
+        CNN ColourDenoiser Deblurrer Denoiser DynamicMRIReconstructor LearnedPrimalDual LearnedRegularizer
+        MRIReconstructor Reconstructor SolverLayer TVLayer UnrolledPDHG""",
+    "torchpdhg.operators": """
+        Block Coils ConeBeam Convolution Crop Custom Diagonal Downsample FFT FilterBank Foreign Gradient Identity Mask
+        Matrix NUFFT Radon Reshape SecondDifference Sense Stack StationaryWavelet SymmetrisedGradient Wavelet""",
+    "torchpdhg.functions": """
+        Bounded Box Conjugate HalfSpace Hinge Huber KL L1 L1Ball L2 L21 L2Ball LeastSquares Linear Linf Nuclear Pinball
+        Point Prox SeparableSum Simplex Smooth SquaredL2 TotalVariation Zero""",
+    # Arithmetic on operators and functions makes these, and so do the ready-made problems.
+    "torchpdhg.operators.base": "Adjoint Composition Multiple Sum",
+    "torchpdhg.operators.block": "PerSample SecondOrder",
+    "torchpdhg.functions.base": "Composed Scaled Summed Translated",
+    "torchpdhg.functions.indicators": "ConjugateSet Localised",
+}
+MODULE_OF = {name: module for module, names in CLASSES.items() for name in names.split()}
 
 
 class OwnPart(ValueError):
-    """A model that only its author's code can build."""
+    """The error for a stored model with a part from outside the library, which only its author's code can build."""
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -91,21 +111,22 @@ def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) ->
 
 
 def list_shipped_models() -> dict[str, Path]:
+    """List the files of the pretrained models by their names."""
     return {path.stem: path for path in sorted(PRETRAINED.glob("*.pt"))}
 
 
-def is_checkpoint(path_or_name: str) -> bool:
-    """Whether it holds the state of a training run, and not only a model."""
-    return path_or_name not in list_shipped_models() and "state_dict" in read_contents(Path(path_or_name))
+def find_class(name: str) -> type[Module]:
+    """Import the class that a model file names."""
+    return getattr(importlib.import_module(MODULE_OF[name]), name)
 
 
 def describe(model: nn.Module) -> dict[str, Any]:
-    """Everything in a model file but the weights."""
+    """Describe a model by the format's version, its class and its constructor's arguments, without its weights."""
     return {"format_version": FORMAT_VERSION, "model": _encode(model)}
 
 
 def read_contents(path: Path) -> dict[str, Any]:
-    """The tensors and plain values in a model file or a checkpoint, on the CPU. No code in the file is run."""
+    """Read the tensors and plain values in a model file or a checkpoint, on the CPU. No code in the file is run."""
     require_readable(path)
     try:
         require_small_archive(path)
@@ -123,6 +144,7 @@ def read_contents(path: Path) -> dict[str, Any]:
 
 
 def _read_record(path: Path) -> dict[str, Any]:
+    """Read the description and the weights of the model in a model file or a Lightning checkpoint."""
     record = read_contents(path)
     if isinstance(record.get(CHECKPOINT_KEY), dict) and isinstance(record.get("state_dict"), dict):
         weights = ((str(name), value) for name, value in record["state_dict"].items())
@@ -133,14 +155,8 @@ def _read_record(path: Path) -> dict[str, Any]:
     return record
 
 
-def _library_classes(base: type[Module] = Module) -> Iterator[type[Module]]:
-    for kind in base.__subclasses__():
-        if kind.__module__.startswith("torchpdhg."):
-            yield kind
-            yield from _library_classes(kind)
-
-
 def _encode(value: Any) -> Any:
+    """Turn a model or one of its constructor's arguments into tensors and plain values."""
     if isinstance(value, nn.Parameter):
         return {"parameter": value.detach().cpu().clone(), "trainable": value.requires_grad}
     if isinstance(value, Tensor):
@@ -156,7 +172,7 @@ def _encode(value: Any) -> Any:
         return {"own": f"the file {os.path.basename(value)}"}
     if value is None or type(value) in (bool, int, float, complex, str):
         return value
-    if type(value) not in set(_library_classes()):
+    if type(value).__name__ not in MODULE_OF or find_class(type(value).__name__) is not type(value):
         return {"own": getattr(value, "__name__", type(value).__name__)}
     positional, named = [], {}
     if type(value).__init__ is not nn.Module.__init__:
@@ -171,6 +187,7 @@ def _encode(value: Any) -> Any:
 
 
 def _build(value: Any) -> Any:
+    """Build a model or a constructor's argument from the tensors and plain values that `_encode` made of it."""
     if isinstance(value, (list, tuple)):
         return type(value)(_build(item) for item in value)
     if not isinstance(value, dict):
@@ -181,13 +198,22 @@ def _build(value: Any) -> Any:
         raise OwnPart(value["own"])
     if "mapping" in value:
         return _build_each(value["mapping"])
-    kind = {kind.__name__: kind for kind in _library_classes()}[value["class"]]
-    given = inspect.signature(kind.__init__).bind(None, *_build(value["positional"]), **_build_each(value["arguments"]))
+    kind, named = find_class(value["class"]), _build_each(_fill_in_ndim(value["class"], value["arguments"]))
+    given = inspect.signature(kind.__init__).bind(None, *_build(value["positional"]), **named)
     require_small_counts(kind.__name__, given.arguments | given.kwargs)
     # `save` lists these. A single one would be copied for every iteration.
     if any(isinstance(given.arguments.get(name), nn.Module) for name in ("primal", "dual")):
         raise TypeError("the networks of the iterations are not a list")
     return kind._from_record(*given.args[1:], **given.kwargs)
+
+
+def _fill_in_ndim(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Give a wrapper's number of axes to its stored `UnrolledPDHG`, if that has none, as in formats 1 to 4 it may."""
+    network = arguments.get("network", {})
+    if name not in ("Denoiser", "Deblurrer", "MRIReconstructor") or network.get("class") != "UnrolledPDHG":
+        return arguments
+    ndim = network["arguments"].get("ndim") or arguments.get("ndim") or 2
+    return arguments | {"network": network | {"arguments": network["arguments"] | {"ndim": ndim}}}
 
 
 def _build_each(values: dict[str, Any]) -> dict[str, Any]:

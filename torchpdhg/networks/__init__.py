@@ -1,1 +1,1 @@
-"""Layers and unrolled networks that serve any operator. `torchpdhg.nn` lists the public ones."""
+"""Solver layers and unrolled networks that serve any modality. `torchpdhg.nn` holds their public names."""

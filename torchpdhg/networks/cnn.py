@@ -14,10 +14,11 @@ LEAK = 0.1
 
 
 class CNN(Module):
-    """`depth` convolutions of side 3 with leaky ReLUs between, for inputs of any size. Untrained, it returns zeros.
+    """A network of `depth` convolutions of side 3 with leaky ReLUs between, for inputs of any size.
 
-    It takes (B, inputs, …) with `ndim` axes of space, from 1 to 3. It works on blocks of side `stride` folded into
-    channels, which divides the cost by the size of a block and multiplies the field of view by `stride`.
+    It takes (B, inputs, …) with `ndim` axes of space, from 1 to 3, and untrained it returns zeros. It works on blocks
+    of side `stride` folded into channels, which divides the cost by the size of a block and multiplies the field of
+    view by `stride`.
     """
 
     def __init__(
@@ -49,23 +50,24 @@ class CNN(Module):
         if is_traced(x) or any(length % self.stride for length in space):
             x = functional.pad(x, [n for length in space[::-1] for n in (0, -length % self.stride)], mode="replicate")
         # Channels last, in a form that vmap accepts.
-        features = self._folded(cast_to_weights(self, x)).movedim(1, -1).contiguous().movedim(-1, 1)
+        features = self._fold_blocks(cast_to_weights(self, x)).movedim(1, -1).contiguous().movedim(-1, 1)
         for index, layer in enumerate(self.layers):
             features = layer(functional.leaky_relu_(features, LEAK) if index else features)
-        result = self._unfolded(features)
+        result = self._unfold_blocks(features)
         for axis, length in enumerate(space, 2):
             result = result.narrow(axis, 0, length)
         return result.to(x.dtype)
 
-    def _folded(self, x: Tensor) -> Tensor:
-        """`pixel_unshuffle` for any ndim."""
+    def _fold_blocks(self, x: Tensor) -> Tensor:
+        """Fold each block of side `stride` into channels, as `pixel_unshuffle` does in two dimensions."""
         if self.ndim == 2:
             return functional.pixel_unshuffle(x, self.stride)
         for axis in range(-self.ndim, 0):
             x = x.unflatten(axis, (-1, self.stride)).movedim(axis, 2).flatten(1, 2)
         return x
 
-    def _unfolded(self, x: Tensor) -> Tensor:
+    def _unfold_blocks(self, x: Tensor) -> Tensor:
+        """Unfold channels into blocks of side `stride`, as `pixel_shuffle` does in two dimensions."""
         if self.ndim == 2:
             return functional.pixel_shuffle(x, self.stride)
         for axis in range(-1, -self.ndim - 1, -1):

@@ -37,7 +37,8 @@ Run = Callable[[Tensor, Tensor | None, Tensor, Tensor], tuple[Tensor, ...]]
 
 
 class Steps(NamedTuple):
-    """For each iteration: the (B,) τ and σ, θ, and the factor on the regularizer."""
+    """The parameters of each PDHG iteration: the (B,) steps τ and σ, the extrapolation θ, and the regularizer's weight.
+    """
 
     tau: Tensor
     sigma: Tensor
@@ -46,13 +47,16 @@ class Steps(NamedTuple):
 
 
 def build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps: Steps, iterates: bool) -> Stages:
-    """`problem` gives f, g, h and the start. Each iteration has its own K and prox, or all share one."""
+    """Build the PDHG iterations of `problem` as stages for `run_stages`.
+
+    `problem` gives f, g, h and the start. Each iteration has its own K and prox, or all share one.
+    """
     x, count = problem.like, len(steps.tau)
     if problem.h is None and is_eager(x):
         fidelity = match_fidelity(simplify_function(problem.f, x), x)
-        if fidelity is not None and (run := _tv_run(problem.g, operators[0], x, fidelity)) is not None:
-            return _whole_iterations(run, x, fidelity.data, steps, 1 if iterates else RUN)
-    updates = [_dual_update(problem.g, K, x) for K in operators]
+        if fidelity is not None and (run := _match_tv_run(problem.g, operators[0], x, fidelity)) is not None:
+            return _build_kernel_stages(run, x, fidelity.data, steps, 1 if iterates else RUN)
+    updates = [_build_dual_update(problem.g, K, x) for K in operators]
     tau, sigma, theta, weight = (each.to(tree.real_dtype(x)).unbind() for each in steps)
 
     def stage(k: int, state: tuple[Tensor, Any]) -> tuple[Any, Tensor]:
@@ -69,11 +73,14 @@ def build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps:
     return stage, (x, updates[0](None, x, sigma[0], weight[0])), count
 
 
-def _whole_iterations(run: Run, x: Tensor, data: Tensor, steps: Steps, length: int) -> Stages:
-    """The kernel's first step is a dual update alone, and each later one has the next iteration's dual update."""
+def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: Steps, length: int) -> Stages:
+    """Build stages that each run `length` whole iterations of TV denoising in one call of the kernel.
+
+    The kernel's first step is a dual update alone, and each later one has the next iteration's dual update.
+    """
     tau, sigma, theta, weight = steps
     before = (torch.cat([torch.zeros_like(each[:1]), each]) for each in (tau, theta))
-    schedule = _schedule(x, *before, *(torch.cat([each, each[-1:]]) for each in (sigma, weight)))
+    schedule = _stack_schedule(x, *before, *(torch.cat([each, each[-1:]]) for each in (sigma, weight)))
     runs = schedule.tensor_split(list(range(length + 1, len(tau) + 1, length)), 1)
 
     def stage(index: int, state: tuple[Tensor, Tensor | None]) -> tuple[Any, Tensor]:
@@ -83,12 +90,14 @@ def _whole_iterations(run: Run, x: Tensor, data: Tensor, steps: Steps, length: i
     return stage, (x, None), len(runs)
 
 
-def _schedule(x: Tensor, tau: Tensor, theta: Tensor, sigma: Tensor, weight: Tensor) -> Tensor:
+def _stack_schedule(x: Tensor, tau: Tensor, theta: Tensor, sigma: Tensor, weight: Tensor) -> Tensor:
+    """Stack the parameters of the iterations as the (B, count, 5) table that the TV kernel reads."""
     columns = torch.broadcast_tensors(tau.T, sigma.T, theta, torch.ones_like(theta), weight)
     return torch.stack([each.to(tree.real_dtype(x)) for each in columns], 2)
 
 
-def _tv_run(g: Any, K: Any, x: Tensor, fidelity: Fidelity) -> Run | None:
+def _match_tv_run(g: Any, K: Any, x: Tensor, fidelity: Fidelity) -> Run | None:
+    """Find the fused kernel that iterates on g(Kx) and this fidelity, if g(Kx) is a total variation."""
     kernel = match_tv_kernel(g, K, x) if get_kind(K) is Gradient else None
     if kernel is None or not kernel.has_channels:
         return None
@@ -99,9 +108,10 @@ def _tv_run(g: Any, K: Any, x: Tensor, fidelity: Fidelity) -> Run | None:
     return lambda x, y, data, schedule: steps(x, zeros if y is None else y, data, *constants, schedule)
 
 
-def _dual_update(g: Any, K: Any, like: Tensor) -> DualUpdate:
+def _build_dual_update(g: Any, K: Any, like: Tensor) -> DualUpdate:
+    """Build the update y ← prox of σg* at y + σKx, on the kernel of TV or of filter banks where one fits."""
     kernel = match_filter_kernel(g, K, like) if get_kind(K) is FilterBank else None
-    run = _tv_run(g, K, like, Fidelity("l2", like)) if is_eager(like) else None
+    run = _match_tv_run(g, K, like, Fidelity("l2", like)) if is_eager(like) else None
 
     def update(y: Tree, x: Tensor, sigma: Tensor, weight: Tensor) -> tuple[Tree, Tensor]:
         # A prox of the user's own may have made x complex.
@@ -110,7 +120,7 @@ def _dual_update(g: Any, K: Any, like: Tensor) -> DualUpdate:
             return kernel.ascend(x.new_zeros(shape) if y is None else y, x, sigma, factor=weight)
         if run is not None and x.dtype == like.dtype:
             zero = torch.zeros_like(weight[None])
-            y = run(x, y, x.detach(), _schedule(x, zero[None], zero, sigma[None], weight[None]))[1]
+            y = run(x, y, x.detach(), _stack_schedule(x, zero[None], zero, sigma[None], weight[None]))[1]
         else:
             point = tree.scale(K(x), sigma) if y is None else tree.add_scaled(y, sigma, K(x))
             y = reweight(g, weight).prox_conjugate(point, sigma)

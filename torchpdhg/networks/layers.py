@@ -19,7 +19,8 @@ from torchpdhg.problems.keywords import check_settings, list_keywords, require_k
 from torchpdhg.solvers.solve import solve
 
 
-class _Layer(Module):
+class WeightedLayer(Module):
+    """The base of the layers that solve a problem: it holds a fixed or learned weight, and the solver's keywords."""
     def __init__(self, weight: Any, learnable: bool, iterations: int | None, options: dict[str, Any]) -> None:
         super().__init__()
         value = as_tensor(weight, "weight")
@@ -41,18 +42,18 @@ class _Layer(Module):
 
     @property
     def weight(self) -> Any:
-        """The current weight."""
+        """The regularizer's current weight."""
         return self.log_weight.exp() if self.learnable else self.fixed_weight
 
     def _argument(self, name: str) -> Any:
         return tree.detach(self.weight) if name == "weight" else getattr(self, name)
 
-    def _options(self) -> dict[str, Any]:
+    def _get_options(self) -> dict[str, Any]:
         return self.options if self.iterations is None else {**self.options, "tol": 0, "max_iter": self.iterations}
 
 
-class TVLayer(_Layer):
-    """`denoise(y, weight).x` as a module.
+class TVLayer(WeightedLayer):
+    """A layer that denoises by total variation or another regularizer: `denoise(y, weight).x` as a module.
 
     Args:
         weight: A number or a map. `forward` can replace it, with a predicted map for example.
@@ -77,17 +78,17 @@ class TVLayer(_Layer):
     def _from_record(
         cls, weight: Any = 0.1, *, learnable: bool = False, iterations: Any = None, **options: Any
     ) -> Self:
-        """A file may hold a setting that its regularizer ignores, or `sigma` alone, and keeps its results."""
+        """Build the layer of a model file, which may hold a setting that its regularizer ignores, or `sigma` alone."""
         layer = cls.__new__(cls)
-        _Layer.__init__(layer, weight, learnable, iterations, options)
+        WeightedLayer.__init__(layer, weight, learnable, iterations, options)
         return layer
 
     def forward(self, y: Tensor, weight: Any = None) -> Tensor:
-        return solve_denoising(y, self.weight if weight is None else weight, **self._options()).x
+        return solve_denoising(y, self.weight if weight is None else weight, **self._get_options()).x
 
 
-class SolverLayer(_Layer):
-    """y ↦ argmin fidelity(Ax − y) + weight·regularizer(Kx), as a module.
+class SolverLayer(WeightedLayer):
+    """A layer that maps y to the x that minimises fidelity(Ax − y) + weight·regularizer(Kx).
 
     Parameters inside the functions and operators train with the rest of a network.
 
@@ -123,10 +124,10 @@ class SolverLayer(_Layer):
 
     def forward(self, y: Tensor, forward_operator: LinearOperator | None = None) -> Tensor:
         A = self.forward_operator if forward_operator is None else as_operator(forward_operator, name="A")
-        return self._solved(y, A, **self._options())
+        return self._solve(y, A, **self._get_options())
 
     @wrap_solver_call
-    def _solved(self, y: Tensor, A: LinearOperator | None, **options: Any) -> Tensor:
+    def _solve(self, y: Tensor, A: LinearOperator | None, **options: Any) -> Tensor:
         data = SquaredL2(y) if self.fidelity is None else self.fidelity.translated(y)
         g = reweight(self.regularizer, self.weight)
         if A is None:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -98,34 +99,25 @@ class LearnedPrimalDual(Module):
         self.iterations, self.channels, self.conditions = iterations, channels, conditions
         self.width, self.depth, self.stride, self.dual_width = width, depth, stride, dual_width
         self.memory, self.dual_memory = memory, dual_memory
-        self.ndim, self.checkpoint, self._own = (
-            ndim,
-            checkpoint,
-            {"primal": primal is not None, "dual": dual is not None},
-        )
+        self.ndim, self.checkpoint = ndim, checkpoint
+        # A model file lists the networks only if they were given.
+        self._given = {"primal": primal is not None, "dual": dual is not None}
         self.complex_valued, self.data_steps, self.data_method = complex_valued, data_steps, data_method
         self.operator = Identity() if operator is None else operator
         parts = 2 if complex_valued else 1
         image = parts * channels
-        self.primal = _networks(
-            "primal",
-            (lambda inputs, outputs: CNN(inputs, outputs, width, depth, stride, ndim)) if primal is None else primal,
-            ((memory + 1) * image + conditions, memory * image),
-            iterations,
-        )
-        self.dual = _networks(
-            "dual",
-            (lambda inputs, outputs: CNN(inputs, outputs, dual_width, 2, stride, ndim)) if dual is None else dual,
-            ((dual_memory + 2) * parts, dual_memory * parts),
-            iterations if dual_width or dual is not None else 0,
-        )
+        dual_count = iterations if dual_width or dual is not None else 0
+        primal = partial(CNN, width=width, depth=depth, stride=stride, ndim=ndim) if primal is None else primal
+        dual = partial(CNN, width=dual_width, depth=2, stride=stride, ndim=ndim) if dual is None else dual
+        self.primal = _list_networks("primal", primal, ((memory + 1) * image + conditions, memory * image), iterations)
+        self.dual = _list_networks("dual", dual, ((dual_memory + 2) * parts, dual_memory * parts), dual_count)
         if data_steps:
             self.log_data_weight = nn.Parameter(torch.full((iterations + 1,), 3.0))
         if data_steps and conditions:
             self.data_weight_slopes = nn.Parameter(torch.zeros(iterations + 1, conditions))
 
     def _argument(self, name: str) -> Any:
-        return getattr(self, name) if self._own.get(name, True) else None
+        return getattr(self, name) if self._given.get(name, True) else None
 
     def forward(
         self,
@@ -143,29 +135,29 @@ class LearnedPrimalDual(Module):
         A, data = self.operator if operator is None else as_operator(operator, name="operator"), widen(y)
         start = match_precision(A.adjoint(data), data)
         self._require_fit(data, start, conditions)
-        chebyshev = self.data_steps and self.data_method == "chebyshev"
-        if (
-            gain := measure_gain(A := A.specialised_for(start), start, CHEBYSHEV_NORM if chebyshev else MOST_NORM)
-        ) is not None:
+        A = A.specialised_for(start)
+        most = CHEBYSHEV_NORM if self.data_steps and self.data_method == "chebyshev" else MOST_NORM
+        if (gain := measure_gain(A, start, most)) is not None:
             (A, data), start = normalise(A, data, gain), tree.divide(start, gain**2)
 
-        def iteration(index: int, state: tuple[Tensor, Tensor]) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        def iterate(index: int, state: tuple[Tensor, Tensor]) -> tuple[tuple[Tensor, Tensor], Tensor]:
             f, h = state
             if self.data_steps:
-                consistent = self._data_prox(f[:, 0], A, start, index, conditions)
+                consistent = self._apply_data_prox(f[:, 0], A, start, index, conditions)
                 h = self._update_dual(index, h, consistent - f[:, 0], consistent)
                 f, pulled = torch.cat([consistent.unsqueeze(1), f[:, 1:]], 1), h[:, 0]
             else:
                 h = self._update_dual(index, h, A(f[:, 1]), data)
                 pulled = A.adjoint(h[:, 0])
-            f = f + self._primal_change(index, torch.cat([f, pulled.unsqueeze(1)], 1), conditions)
-            last = self.data_steps and index == self.iterations - 1
-            return (f, h), self._data_prox(f[:, 0], A, start, self.iterations, conditions) if last else f[:, 0]
+            f = f + self._compute_primal_change(index, torch.cat([f, pulled.unsqueeze(1)], 1), conditions)
+            if self.data_steps and index == self.iterations - 1:
+                return (f, h), self._apply_data_prox(f[:, 0], A, start, self.iterations, conditions)
+            return (f, h), f[:, 0]
 
         f = start.unsqueeze(1).expand(-1, self.memory, *[-1] * (self.ndim + 1))
         dual_like = start if self.data_steps else data
         h = dual_like.new_zeros((y.shape[0], self.dual_memory, *dual_like.shape[1:]))
-        return match_precision(run_stages(iteration, (f, h), self.iterations, self.checkpoint, iterates), y)
+        return match_precision(run_stages(iterate, (f, h), self.iterations, self.checkpoint, iterates), y)
 
     def _require_fit(self, y: Tensor, image: Tensor, conditions: Tensor | None) -> None:
         if (0 if conditions is None else conditions.shape[-1]) != self.conditions:
@@ -180,23 +172,23 @@ class LearnedPrimalDual(Module):
         if image.is_complex() != self.complex_valued:
             raise ValueError(f"the data are {image.dtype}; build with complex_valued={image.is_complex()}")
 
-    def _primal_change(self, index: int, slots: Tensor, conditions: Tensor | None) -> Tensor:
-        """`slots` is (B, memory + 1, C, …)."""
+    def _compute_primal_change(self, index: int, slots: Tensor, conditions: Tensor | None) -> Tensor:
+        """Compute the primal network's change to the memory from (B, memory + 1, C, …) slots."""
         if slots.shape[2] == self.channels:
-            change = self._run("primal", index, slots.flatten(1, 2), self.memory * self.channels, conditions)
+            change = self._apply_part("primal", index, slots.flatten(1, 2), self.memory * self.channels, conditions)
             return change.unflatten(1, (self.memory, -1))
-        alone = [self._primal_change(index, channel, conditions) for channel in slots.split(1, 2)]
+        alone = [self._compute_primal_change(index, channel, conditions) for channel in slots.split(1, 2)]
         return torch.cat(alone, 2)
 
     def _update_dual(self, index: int, h: Tensor, predicted: Tensor, measured: Tensor) -> Tensor:
         if not len(self.dual):
             return predicted.unsqueeze(1)
         inputs = torch.cat([h, predicted.unsqueeze(1), measured.unsqueeze(1)], 1).transpose(1, 2)
-        change = self._run("dual", index, inputs.flatten(0, 1), self.dual_memory)
+        change = self._apply_part("dual", index, inputs.flatten(0, 1), self.dual_memory)
         return h + change.unflatten(0, inputs.shape[:2]).transpose(1, 2)
 
-    def _run(self, name: str, index: int, slots: Tensor, count: int, conditions: Tensor | None = None) -> Tensor:
-        """`count` channels, real or complex, from the primal or the dual network."""
+    def _apply_part(self, name: str, index: int, slots: Tensor, count: int, conditions: Tensor | None = None) -> Tensor:
+        """Apply an iteration's primal or dual network to real or complex slots, and check that `count` come back."""
         planes = [slots.real, slots.imag] if self.complex_valued else [slots]
         wanted = (slots.shape[0], count * len(planes), *slots.shape[2:])
         if conditions is not None:
@@ -213,9 +205,10 @@ class LearnedPrimalDual(Module):
             )
         return torch.complex(*outputs.chunk(2, 1)) if self.complex_valued else outputs
 
-    def _data_prox(
+    def _apply_data_prox(
         self, x: Tensor, A: LinearOperator, back_projection: Tensor, index: int, conditions: Tensor | None
     ) -> Tensor:
+        """Approximate argmin ½‖v − x‖² + (t/2)‖Av − y‖² over v, by `data_steps` steps with the learned weight t."""
         weight = widen(self.log_data_weight[index])
         if conditions is not None:
             weight = weight + tree.spread((conditions * self.data_weight_slopes[index]).sum(1), x)
@@ -226,14 +219,15 @@ class LearnedPrimalDual(Module):
             target = gain * back_projection + keep * x
             return iterate_chebyshev(lambda v: target - gain * restrict(A.normal(v), v) - keep * v, x, self.data_steps)
 
-        def matrix(v: Tensor) -> Tensor:
+        def multiply(v: Tensor) -> Tensor:
             return tree.add_scaled(restrict(A.normal(v), v), 1 / weight, v)
 
-        return solve_cg(matrix, back_projection + x / weight, x, self.data_steps)
+        return solve_cg(multiply, back_projection + x / weight, x, self.data_steps)
 
 
-def _networks(name: str, given: Backbone, channels: tuple[int, int], count: int) -> nn.ModuleList:
-    """One for each of `count` iterations, or one for all."""
+def _list_networks(name: str, given: Backbone, channels: tuple[int, int], count: int) -> nn.ModuleList:
+    """Make a list of networks from a module, a list or a factory: one for each of `count` iterations, or one for all.
+    """
     if isinstance(given, (Sequence, nn.ModuleList)) and not isinstance(given, str):
         networks = list(given)
         if len(networks) not in (1, count):

@@ -1,4 +1,4 @@
-"""What the unrolled networks share: the loop over their stages, and the call of a part that may be the user's."""
+"""What the unrolled networks share: the loop over their stages, the call of a part, and the scaling of A."""
 
 import math
 from collections.abc import Callable
@@ -21,12 +21,12 @@ State = TypeVar("State")
 def run_stages(
     stage: Callable[[int, State], tuple[State, Tensor]], state: State, count: int, checkpoint: bool, iterates: bool
 ) -> Tensor:
-    """The image that the last of `count` stages gives, or with `iterates` those of all, along a new first axis.
+    """Run `count` stages of a network, and return the last image, or with `iterates` a stack of them all.
 
     With `checkpoint`, autograd keeps only the state before every √count stages, and runs those again on its way back.
     """
 
-    def segment(state: State, first: int, last: int) -> tuple[State, list[Tensor]]:
+    def run_segment(state: State, first: int, last: int) -> tuple[State, list[Tensor]]:
         images = []
         for index in range(first, last):
             state, image = stage(index, state)
@@ -40,26 +40,26 @@ def run_stages(
             # In torch 2.6 this import loads SymPy, which takes a third of a second.
             from torch.utils.checkpoint import checkpoint as checkpointed
 
-            state, more = checkpointed(segment, state, first, first + length, use_reentrant=False)
+            state, more = checkpointed(run_segment, state, first, first + length, use_reentrant=False)
         else:
-            state, more = segment(state, first, count)
+            state, more = run_segment(state, first, count)
         images += more
     return torch.stack(images) if iterates else images[0]
 
 
 def select_stage(values: Any, index: int) -> Any:
-    """That stage's copy, or the only one."""
+    """Pick a stage's part from a list that has one for each stage, or one that all stages share."""
     return values[index if len(values) > 1 else 0]
 
 
 def apply_network(network: nn.Module, x: Tensor, *others: Any) -> Tensor:
-    """network(x) in the precision of x, even if autocast or the network's weights make it compute in half."""
+    """Compute network(x) in the precision of x, even if autocast or the network's weights make it work in half."""
     # The library's own networks choose the precision of each of their parts.
     return match_precision(network(x if isinstance(network, Module) else cast_to_weights(network, x), *others), x)
 
 
 def cast_to_weights(network: nn.Module, x: Tensor) -> Tensor:
-    """x, in half precision if the network's weights are."""
+    """Cast x to half precision if the network's weights are in half precision."""
     weight = next(network.parameters(), x)
     return match_precision(x, weight) if weight.dtype in HALF_PRECISION else x
 
@@ -71,9 +71,9 @@ ROUGH_STEPS = 8
 
 
 def measure_gain(A: LinearOperator, like: Tensor, most: float = MOST_NORM) -> Tensor | None:
-    """The (B,) norm of A where it is far from 1, and 1 elsewhere; or None if it is plainly near 1 for all samples.
+    """Measure the (B,) norm of A for each sample where it is far from 1, and give 1 for the other samples.
 
-    `like` is the back-projection Aᴴy.
+    `like` is the back-projection Aᴴy. The result is None if the norm is plainly near 1 for all samples.
     """
     with torch.no_grad():
         bound = A.norm_bound(like)
@@ -93,7 +93,7 @@ def measure_gain(A: LinearOperator, like: Tensor, most: float = MOST_NORM) -> Te
 
 
 def normalise(A: LinearOperator, y: Tensor, gain: Tensor) -> tuple[LinearOperator, Tensor]:
-    """The operator and the data, both divided by a gain that is one number, or one for each sample."""
+    """Divide an operator and its data by a gain, which is one number or one for each sample."""
     gain = torch.where(gain > 0, gain, 1.0).to(tree.real_dtype(y))
     gain = gain.reshape(()) if gain.numel() == 1 else gain
     return Multiple(A, 1 / gain), tree.divide(y, gain)

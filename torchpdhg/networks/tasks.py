@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,15 +15,35 @@ from torchpdhg.operators.custom import as_operator
 from torchpdhg.problems.reconstruction import compute_first_guess
 
 
+class ExportedCall(NamedTuple):
+    """The call of a model that its ONNX graph holds, on real tensors."""
+
+    # By the names of the graph's inputs. Their sizes should all differ, so that tracing takes none for another.
+    examples: dict[str, Tensor]
+    # For each input, the axes that may have any length.
+    free_axes: list[tuple[int, ...]]
+    # From the model and the inputs to the output.
+    call: Callable[..., Tensor]
+    # Whether it computes with complex numbers, which ONNX lacks.
+    is_complex: bool = False
+
+
 class Task(Module):
-    """With `iterates=True`, a call gives the result of each iteration of the network, along a new first axis."""
+    """The base of the wrappers that give a network the arguments, shapes and scaling of one task.
+
+    With `iterates=True`, a call gives the result of each iteration of the network, along a new first axis.
+
+    A subclass may state three things. `describe_export(channels)` returns the `ExportedCall` that `export_onnx` writes.
+    `fine_tuning_config` names the shipped config that `torchpdhg-train` takes if it is given the model alone, and
+    `fine_tuning_data` holds the arguments of that config's data module that follow from the model.
+    """
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
         self.network = network
 
     def _cast_input(self, data: Tensor) -> Tensor:
-        """`data` as the network's weights need it."""
+        """Cast data to the network's precision, single at the least, and refuse them if they are on another device."""
         for weight in self.network.parameters():
             if weight.device != data.device:
                 raise ValueError(
@@ -36,7 +56,7 @@ class Task(Module):
         return data
 
     def _run_network(self, iterates: bool, *inputs: Any) -> list[Tensor]:
-        """The network's result, or all its iterates."""
+        """Run the network, and list its result, or with `iterates` the result of each iteration."""
         if not iterates:
             return [apply_network(self.network, *inputs)]
         if not has_iterates(self.network):
@@ -45,18 +65,20 @@ class Task(Module):
 
 
 def has_iterates(network: nn.Module) -> bool:
+    """Tell whether a network's `forward` takes `iterates=`."""
     return "iterates" in inspect.signature(network.forward).parameters
 
 
 def finish_results(results: list[Tensor], iterates: bool, finish: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
+    """Apply `finish` to a network's last result, or with `iterates` to each result, and stack those."""
     return torch.stack([finish(x) for x in results]) if iterates else finish(results[-1])
 
 
 class Reconstructor(Task):
-    """`model(y, A)` for a batch of measurements y = Ax + noise, with any A that `reconstruct` takes.
+    """A wrapper called as `model(y, A)`, for measurements y = Ax + noise with any A that `reconstruct` takes.
 
-    The network sees the same problem scaled so that A has a norm of 1. A `Radon` and its sinogram also get the root
-    of a ramp filter, so that the adjoint gives a sharp picture.
+    y is a batch. The network sees the same problem scaled so that A has a norm of 1. A `Radon` and its sinogram also
+    get the root of a ramp filter, so that the adjoint gives a sharp picture.
     """
 
     def forward(self, y: Any, operator: Any, *, iterates: bool = False) -> Tensor:

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -31,11 +31,14 @@ from torchpdhg.solvers.solve import solve
 from torchpdhg.solvers.steps import SAFETY, SMOOTH_LIMIT, bound_operator_norm, compute_lipschitz
 
 PARTS = ("steps", "theta", "weight", "operator", "prox")
+# The default first primal step.
 TAU = 0.25
+# With `tol`: the most iterations of a training step, and the curvature from which a regularizer counts as not smooth.
 TRAINING_ITERATIONS, MOST_CURVATURE = 500, 1e3
 
 
 class _Terms(NamedTuple):
+    """The convex problem f(x) + g(Kx) + h(x) that a network iterates on for one batch, and where it starts."""
     start: Tensor
     f: Function
     h: Function | None
@@ -72,7 +75,7 @@ class UnrolledPDHG(Module):
         tol: If set, `forward` runs the solver to this tolerance, and trains by implicit gradients. A training step
             takes at most 500 iterations, and warns if they were too few.
         ndim: Axes of space, from 1 to 3. It sets those of the default operator, and a wrapper reads it. None takes
-            2, or a `FilterBank`'s own.
+            the operator's own, or else 2.
         checkpoint: Memory grows only as the square root of `iterations`, at the cost of a second forward pass.
 
     >>> from torchpdhg.functions import L1
@@ -110,19 +113,12 @@ class UnrolledPDHG(Module):
                 "trained denoiser as a prior, pass regularizer=PlugAndPlay(denoiser) to deblur or reconstruct",
                 stacklevel=2,
             )
-        self.learn = [learn] if isinstance(learn, str) else list(learn)
-        self.shared = (
-            list(PARTS) * shared if isinstance(shared, bool) else [shared] if isinstance(shared, str) else list(shared)
-        )
+        shared = PARTS * shared if isinstance(shared, bool) else shared
+        self.learn, self.shared = ([parts] if isinstance(parts, str) else list(parts) for parts in (learn, shared))
         for part in self.learn + self.shared:
             require_choice(part, PARTS, "each entry of learn and shared")
         self.iterations, self.weight, self.tau, self.constrain, self.tol = iterations, weight, tau, constrain, tol
-        own = operator.ndim if isinstance(operator, FilterBank) else 2 if operator is None and ndim is None else None
-        self.ndim, self.checkpoint = own if ndim is None else ndim, checkpoint
-        require_choice(self.ndim, (1, 2, 3, None), "ndim")
-        # Differences may leave out the first axes, such as time.
-        if own not in (None, self.ndim) or (ndim and isinstance(operator, Gradient) and operator.ndim > ndim):
-            raise ValueError(f"ndim is {ndim}, but the operator has ndim={operator.ndim}; build both with the same")  # type: ignore[union-attr]
+        self.ndim, self.checkpoint = _choose_ndim(operator, ndim), checkpoint
         if isinstance(operator, FilterBank) and regularizer is None:
             warnings.warn(
                 "the default regularizer is TV's, and after a FilterBank its norms would run along a whole axis of "
@@ -134,29 +130,36 @@ class UnrolledPDHG(Module):
         if weight_map is not None and not isinstance(self.regularizer, GroupNorm):
             raise ValueError("a weight map needs a regularizer that sums over pixels: L1, L21 or Huber")
         self.weight_map = weight_map
-        self.operators: Any = self._copies("operator", Gradient(ndim or 2) if operator is None else operator)
-        self.proxes: Any = self._copies("prox", prox)
+        self.operators: Any = self._copy_part("operator", Gradient(self.ndim) if operator is None else operator)
+        self.proxes: Any = self._copy_part("prox", prox)
         # All start at zero, and multiply or add to the untrained values.
-        self.log_tau, self.log_sigma = self._zeros("steps"), self._zeros("steps")
-        self.theta_change, self.log_weight = self._zeros("theta"), self._zeros("weight")
+        self.log_tau, self.log_sigma = self._make_zeros("steps"), self._make_zeros("steps")
+        self.theta_change, self.log_weight = self._make_zeros("theta"), self._make_zeros("weight")
         # Unconstrained steps keep to the untrained operator's norm, so that learning its scale has an effect.
         self.first_norm: Tensor | None
-        self.register_buffer("first_norm", None if constrain else _learned_norm(self.operators[0]))
+        self.register_buffer("first_norm", None if constrain else _measure_learned_norm(self.operators[0]))
         if tol is not None:
             self._require_one_problem()
 
-    def _count(self, part: str) -> int:
+    @classmethod
+    def _from_record(cls, *arguments: Any, ndim: int | None = None, **keywords: Any) -> Self:
+        """Build the network of a model file, whose `ndim` stands even if its `Gradient` has more axes."""
+        network = cls(*arguments, **keywords)
+        network.ndim = ndim or network.ndim
+        return network
+
+    def _count_copies(self, part: str) -> int:
         return 1 if part in self.shared or part not in self.learn else self.iterations
 
-    def _zeros(self, part: str) -> nn.Parameter:
-        return nn.Parameter(torch.zeros(self._count(part)), requires_grad=part in self.learn)
+    def _make_zeros(self, part: str) -> nn.Parameter:
+        return nn.Parameter(torch.zeros(self._count_copies(part)), requires_grad=part in self.learn)
 
-    def _copies(self, part: str, module: nn.Module | None) -> nn.ModuleList:
+    def _copy_part(self, part: str, module: nn.Module | None) -> nn.ModuleList:
         if module is None:
             return nn.ModuleList()
         if part not in self.learn:
             return nn.ModuleList([copy.deepcopy(module).requires_grad_(False)])
-        count = self._count(part) if any(True for _ in module.parameters()) else 1
+        count = self._count_copies(part) if any(True for _ in module.parameters()) else 1
         return nn.ModuleList([module, *(copy.deepcopy(module) for _ in range(count - 1))])
 
     def _argument(self, name: str) -> Any:
@@ -176,10 +179,10 @@ class UnrolledPDHG(Module):
         if self.tol is not None and iterates:
             raise ValueError("with tol the network runs to convergence, and has no fixed iterates; set tol to None")
         y = as_data(y, "y")
-        x = self._unrolled(widen(y), operator, iterates) if self.tol is None else self._implicit(widen(y), operator)
+        x = self._unroll(widen(y), operator, iterates) if self.tol is None else self._run_to_tolerance(widen(y), operator)
         return match_precision(x, y)
 
-    def _implicit(self, y: Tensor, operator: LinearOperator | None) -> Tensor:
+    def _run_to_tolerance(self, y: Tensor, operator: LinearOperator | None) -> Tensor:
         if not (self.training and torch.is_grad_enabled()):
             return self.solve(y, operator, tol=self.tol).x
         solution = self.solve(y, operator, tol=self.tol, max_iter=TRAINING_ITERATIONS)
@@ -193,19 +196,19 @@ class UnrolledPDHG(Module):
         return solution.x
 
     def _has_kinks(self, solution: Solution) -> bool:
-        """Whether the regularizer's curvature, times ‖K‖², is far beyond that of a squared error."""
-        curvature = self._weighted(self.regularizer).lipschitz(tree.detach(solution.y))
+        """Tell whether the regularizer's curvature, times ‖K‖², is far beyond that of a squared error."""
+        curvature = self._apply_weight(self.regularizer).lipschitz(tree.detach(solution.y))
         return curvature is None or bool((curvature * self.operators[0].norm(solution.x) ** 2 > MOST_CURVATURE).any())
 
     @skip_device_checks
-    def _unrolled(self, y: Tensor, operator: LinearOperator | None, iterates: bool) -> Tensor:
-        x, f, h, g, operators, first_tau = self._terms(y, operator)
+    def _unroll(self, y: Tensor, operator: LinearOperator | None, iterates: bool) -> Tensor:
+        x, f, h, g, operators, first_tau = self._build_terms(y, operator)
         problems = [Problem(f, g, K, h, x) for K in self.operators]
         theta = 1 + widen(self.theta_change)
         # Reflected at 1 rather than clamped, so that it keeps a gradient there.
         theta = torch.where(theta > 1, 2 - theta, theta).clamp_min(0) if self.constrain else theta
         count, weights = self.iterations, self.weight * widen(self.log_weight).exp()
-        tau, sigma = self._steps(problems, first_tau).unbind(1)
+        tau, sigma = self._compute_steps(problems, first_tau).unbind(1)
         steps = Steps(tau, sigma, theta.expand(count), weights.expand(count))
         stages = build_stages(problems[0], operators, self.proxes, steps, iterates)
         return run_stages(*stages, self.checkpoint, iterates)
@@ -214,10 +217,10 @@ class UnrolledPDHG(Module):
         """Solve the learned problem to a certified tolerance; `options` are those of `torchpdhg.solve`."""
         require_known("UnrolledPDHG.solve", options)
         self._require_one_problem()
-        x, f, h, g, operators, _ = self._terms(y, operator)
-        return solve(f, self._weighted(g), operators[0], x, smooth=h, **options)
+        x, f, h, g, operators, _ = self._build_terms(y, operator)
+        return solve(f, self._apply_weight(g), operators[0], x, smooth=h, **options)
 
-    def _terms(self, y: Tensor, A: LinearOperator | None) -> _Terms:
+    def _build_terms(self, y: Tensor, A: LinearOperator | None) -> _Terms:
         A = None if A is None else as_operator(A, name="operator")
         x, data = y if A is None else match_precision(A.adjoint(y), y), self.fidelity.translated(y)
         f, h, tau = data, None, self.tau
@@ -239,7 +242,7 @@ class UnrolledPDHG(Module):
         return _Terms(x, f, h, g, operators, tau)
 
     def _scale_start(self, x: Tensor, y: Tensor, A: LinearOperator | None) -> tuple[Tensor, Any]:
-        """The start and the first primal step, from Aᴴy, for a fidelity that enters by its gradient."""
+        """Choose the start and the first primal step from x = Aᴴy, for a fidelity that enters by its gradient."""
         one, constant = tree.fill(y, 1.0), self.fidelity.lipschitz(y)
         curvature = one * (1.0 if constant is None else constant)
         # Any other fidelity has a bounded gradient, whose curvature alone makes nothing diverge.
@@ -251,11 +254,11 @@ class UnrolledPDHG(Module):
         tau = torch.where(diverges | stalls, TAU / (gain * quantise(curvature.clamp_min(1), 64)), self.tau)
         return tree.divide(x, gain), tau
 
-    def _weighted(self, g: Function) -> Function:
+    def _apply_weight(self, g: Function) -> Function:
         return reweight(g, self.weight * widen(self.log_weight[0]).exp())
 
-    def _steps(self, problems: list[Problem], first_tau: Any) -> Tensor:
-        """τ and σ, as (iterations, 2, B), from one problem for each K."""
+    def _compute_steps(self, problems: list[Problem], first_tau: Any) -> Tensor:
+        """Compute the primal and dual steps τ and σ, as (iterations, 2, B), from one problem for each K."""
         one, lipschitz = tree.fill(problems[0].like, 1.0), compute_lipschitz(problems[0])
         norms = [bound_operator_norm(problem) for problem in problems] if self.first_norm is None else [self.first_norm]
         tau, slack = one * first_tau * widen(self.log_tau).exp()[:, None], widen(self.log_sigma)[:, None]
@@ -267,8 +270,21 @@ class UnrolledPDHG(Module):
         return torch.stack([each.expand(self.iterations, -1) for each in (tau, sigma)], 1)
 
 
-def _learned_norm(operator: Any) -> Tensor | None:
-    """The norm of an operator that has parameters, if it is known without an input."""
+def _choose_ndim(operator: Any, ndim: int | None) -> int:
+    """Check a network's number of axes of space against its operator K, or take it from K if it is None."""
+    stated = (getattr(part, "ndim", None) for part in ([] if operator is None else operator.modules()))
+    own = max((count for count in stated if isinstance(count, int)), default=2)
+    if ndim is None:
+        return own
+    require_choice(ndim, (1, 2, 3), "ndim")
+    # Differences may leave out the first axes, such as time.
+    if (isinstance(operator, FilterBank) and own != ndim) or (isinstance(operator, Gradient) and own > ndim):
+        raise ValueError(f"ndim is {ndim}, but the operator has ndim={own}; build both with the same")
+    return ndim
+
+
+def _measure_learned_norm(operator: Any) -> Tensor | None:
+    """Measure the norm of an operator that has parameters, if that can be done without an input."""
     if not list(operator.parameters()):
         return None
     try:
