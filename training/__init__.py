@@ -5,13 +5,11 @@ from torchpdhg.core.checks import import_extra
 for _module in ("lightning", "torchmetrics", "torchvision"):
     import_extra(_module, "train")
 
-from torchpdhg.training.ct_data import CTData  # noqa: E402
-from torchpdhg.training.dynamic_data import DynamicMRIData  # noqa: E402
 from torchpdhg.training.image_data import DeblurData, DenoiseData  # noqa: E402
 from torchpdhg.training.inverse_data import InverseData  # noqa: E402
 from torchpdhg.training.module import Reconstruction  # noqa: E402
-from torchpdhg.training.mri_data import MRIData  # noqa: E402
-from torchpdhg.training.operator_data import OperatorData  # noqa: E402
+from torchpdhg.training.mri_data import DynamicMRIData, MRIData  # noqa: E402
+from torchpdhg.training.operator_data import CTData, OperatorData  # noqa: E402
 
 __all__ = [
     "CTData",

@@ -1,10 +1,13 @@
-"""Checkpoints that are written whole, are read without running code, and name no folder."""
+"""A run's checkpoints: written whole, read without running code, found to resume from, and never written over."""
 
+import errno
+import itertools
 import os
 import shutil
+import sys
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,7 +18,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchpdhg.model_files.records import read_contents
-from torchpdhg.storage.reading import FileError
+from torchpdhg.storage.escaping import escape
+from torchpdhg.storage.reading import FileError, join_names
 from torchpdhg.storage.writing import open_atomically
 
 Checkpoint = dict[str, Any]
@@ -23,10 +27,16 @@ Checkpoint = dict[str, Any]
 RUN_KEY = "torchpdhg_run"
 # Where a `ModelCheckpoint`'s state holds a file's path. Those in `best_k_models` are its keys.
 PATHS = ("best_model_path", "kth_best_model_path", "last_model_path")
+BEST, LAST, MODEL = "best.ckpt", "last.ckpt", "model.pt"
+# Lightning writes these when SLURM is about to requeue the job.
+REQUEUED = "hpc_ckpt_*.ckpt"
 
 
 class WholeCheckpoints(TorchCheckpointIO):
-    """Lightning's own writer copies over the old checkpoint, and its reader can unpickle any object."""
+    """A Lightning plugin that writes each checkpoint atomically, and reads one without running code.
+
+    Lightning's own writer copies over the old checkpoint, and its reader can unpickle any object.
+    """
 
     def save_checkpoint(self, checkpoint: Checkpoint, path: Any, storage_options: Any = None) -> None:
         if "://" in str(path):
@@ -36,13 +46,13 @@ class WholeCheckpoints(TorchCheckpointIO):
             torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> Checkpoint:
-        with local_file(path) as local:
+        with fetch_file(path) as local:
             return read_checkpoint(local)
 
 
 @contextmanager
-def local_file(source: Any) -> Iterator[Path]:
-    """A path itself, or a temporary copy of what a URL or an open file holds."""
+def fetch_file(source: Any) -> Iterator[Path]:
+    """Give a local path to a file: its own, or that of a temporary copy of what a URL or an open file holds."""
     named = isinstance(source, (str, os.PathLike))
     if named and "://" not in str(source):
         yield Path(source).expanduser()
@@ -58,24 +68,24 @@ def local_file(source: Any) -> Iterator[Path]:
 
 
 class PlainArguments:
-    """For a Lightning module or data module: a checkpoint's hyperparameters are passed to it as values, never built."""
+    """A mixin for Lightning's modules, which passes a checkpoint's hyperparameters as values and never builds them."""
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Any:
-        """Lightning's method, for a checkpoint that holds only tensors and plain values."""
-        with local_file(checkpoint_path) as path:
+        """Build the module from a checkpoint as Lightning does, if the file holds only tensors and plain values."""
+        with fetch_file(checkpoint_path) as path:
             read_contents(path)
-            kwargs = cls._arguments_from(path) | kwargs | {"_instantiator": None}
+            kwargs = cls._read_arguments(path) | kwargs | {"_instantiator": None}
             return super().load_from_checkpoint(path, *args, **kwargs)  # type: ignore[misc]
 
     @classmethod
-    def _arguments_from(cls, path: Path) -> dict[str, Any]:
-        """The constructor arguments that replace those in the checkpoint."""
+    def _read_arguments(cls, path: Path) -> dict[str, Any]:
+        """Read the constructor arguments that replace the hyperparameters of the checkpoint at `path`."""
         return {}
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
-    """The contents of a file that Lightning wrote. No code in it is run."""
+    """Read a checkpoint that Lightning wrote, and refuse any other file. No code in it is run."""
     checkpoint = read_contents(path)
     kinds = {"state_dict": dict, "global_step": int, "pytorch-lightning_version": str, "callbacks": dict}
     if not all(isinstance(({"callbacks": {}} | checkpoint).get(key), kind) for key, kind in kinds.items()):
@@ -84,16 +94,19 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 
 def identify_run(checkpoint: Checkpoint) -> str:
-    """The name of the run that wrote it. Those of release 0.1 have none, and are told by their folder and shapes."""
+    """Name the run that wrote a checkpoint.
+
+    Those of release 0.1 have no name, and are told by their folder and shapes.
+    """
     if RUN_KEY in checkpoint:
         return str(checkpoint[RUN_KEY])
-    folders = [state.get("dirpath") for state in _file_states(checkpoint).values()]
+    folders = [state.get("dirpath") for state in _get_file_states(checkpoint).values()]
     shapes = [getattr(weight, "shape", None) for weight in checkpoint["state_dict"].values()]
     return f"{zlib.crc32(ascii((folders[:1], shapes)).encode()):08x}"
 
 
 def read_if_of_run(path: str | Path, run: str) -> Checkpoint | None:
-    """The checkpoint at this path, if there is one and that run wrote it."""
+    """Read the checkpoint at `path` if there is one and the named run wrote it, or else return None."""
     with suppress(ValueError, OSError):
         if identify_run(checkpoint := read_checkpoint(Path(path))) == run:
             return checkpoint
@@ -101,8 +114,8 @@ def read_if_of_run(path: str | Path, run: str) -> Checkpoint | None:
 
 
 def remove_folders(checkpoint: Checkpoint) -> None:
-    """Name the files that the checkpoint's callbacks keep track of without their folder."""
-    for key, state in _file_states(checkpoint).items():
+    """Strip the folders from the paths that a checkpoint's callbacks hold, so that it can be moved or shared."""
+    for key, state in _get_file_states(checkpoint).items():
         checkpoint["callbacks"][key] = _move_files(state, "")
 
 
@@ -111,7 +124,7 @@ def restore_folders(checkpoint: Checkpoint, trainer: Any) -> None:
 
     A callback replaces and removes the files in its state, so it is given none that another run or the user made.
     """
-    run, states = identify_run(checkpoint), _file_states(checkpoint)
+    run, states = identify_run(checkpoint), _get_file_states(checkpoint)
     for callback in trainer.checkpoint_callbacks:
         if not isinstance(callback, ModelCheckpoint) or (key := callback.state_key) not in states:
             continue
@@ -121,7 +134,7 @@ def restore_folders(checkpoint: Checkpoint, trainer: Any) -> None:
             continue
         # The run may have found a better model after it wrote this checkpoint.
         later = read_if_of_run(Path(folder, f"{callback.filename}{callback.FILE_EXTENSION}"), run) or {}
-        state = _file_states(later).get(key, state)
+        state = _get_file_states(later).get(key, state)
         here = _move_files(state, folder)
         kept = {path for path in {*map(here.get, PATHS), *here["best_k_models"]} if path and read_if_of_run(path, run)}
         beside = _move_files(state, os.path.dirname(os.path.abspath(trainer.ckpt_path or "")))
@@ -137,14 +150,14 @@ def restore_folders(checkpoint: Checkpoint, trainer: Any) -> None:
             del checkpoint["callbacks"][key]
 
 
-def _file_states(checkpoint: Checkpoint) -> dict[str, dict[str, Any]]:
-    """The states of its `ModelCheckpoint` callbacks."""
+def _get_file_states(checkpoint: Checkpoint) -> dict[str, dict[str, Any]]:
+    """Pick the states of the `ModelCheckpoint` callbacks out of a checkpoint."""
     states = checkpoint.get("callbacks", {})
     return {key: state for key, state in states.items() if isinstance(state, dict) and "best_model_path" in state}
 
 
 def _move_files(state: dict[str, Any], folder: str) -> dict[str, Any]:
-    """A callback's state with its files in another folder, which it does not state."""
+    """Copy a `ModelCheckpoint`'s state with its files in another folder, and without its `dirpath`."""
     old = str(state.get("dirpath") or "")
 
     def move(path: str) -> str:
@@ -154,3 +167,92 @@ def _move_files(state: dict[str, Any], folder: str) -> dict[str, Any]:
     scores = {move(path): score for path, score in state.get("best_k_models", {}).items()}
     moved = state | {name: move(state.get(name) or "") for name in PATHS} | {"best_k_models": scores}
     return {name: value for name, value in moved.items() if name != "dirpath"}
+
+
+def find_checkpoints(root: Path, word: str = "last") -> list[Path]:
+    """List the files in a run's folder that `--ckpt_path` can mean by `last`, `best` or `hpc`."""
+    requeued = sorted(root.glob(REQUEUED), key=lambda path: (len(path.name), path.name), reverse=True)
+    named = {"last": [root / LAST, *requeued, root / BEST], "best": [root / BEST], "hpc": requeued}[word]
+    return [path for path in named if path.is_file()]
+
+
+def choose_furthest(paths: Sequence[Path]) -> Path | None:
+    """Choose the checkpoint with the most steps among those of the first one's run. A kill may have cut one short."""
+    if len(paths) < 2:
+        return next(iter(paths), None)
+    steps, run = {}, None
+    for path in paths:
+        with suppress(FileError):
+            checkpoint = read_checkpoint(path)
+            run = run or identify_run(checkpoint)
+            if "optimizer_states" in checkpoint and identify_run(checkpoint) == run:
+                steps[path] = checkpoint["global_step"]
+    return max(steps, key=steps.__getitem__, default=paths[0])
+
+
+def prepare_folder(root: Path, source: Path | None, inputs: Sequence[Path], best_key: str) -> None:
+    """Move aside what a run from the checkpoint `source`, or a new run, would write over or be confused by.
+
+    A resumed run keeps its best checkpoint and model, and fetches the first if it has come from another folder.
+    `best_key` is the state key of the callback that writes it, which changes with the score that it follows.
+    """
+    # The model goes last, since other ranks take a folder with checkpoints and no model for an unfinished run's.
+    found = [path for path in [*find_checkpoints(root), root / MODEL] if os.path.lexists(path)]
+    if source is None:
+        return shelve(root, found, inputs)
+    start = read_checkpoint(source)
+    run = identify_run(start)
+    ours = {path: own for path in found if (own := read_if_of_run(path, run))}
+    kept = {path for path, own in ours.items() if path.name != BEST and own["global_step"] <= start["global_step"]}
+    kept |= {root / BEST} if best_key in ours.get(root / BEST, {}).get("callbacks", {}) else set()
+    kept |= {root / MODEL} if ours else set()
+    shelve(root, [path for path in found if path not in kept], [*inputs, source])
+    if not (root / BEST).exists() and read_if_of_run(source.with_name(BEST), run):
+        with open_atomically(root / BEST) as file:
+            file.write(source.with_name(BEST).read_bytes())
+
+
+def shelve(root: Path, paths: Sequence[Path], inputs: Sequence[Path] = ()) -> None:
+    """Move files to a new folder `previous_N`. One of the `inputs` is copied, since other ranks have yet to read it."""
+    if not paths:
+        return
+    shelf = next(path for n in itertools.count(1) if not os.path.lexists(path := root / f"previous_{n}"))
+    shelf.mkdir()
+    for path in paths:
+        if any(path.resolve() == own.resolve() for own in inputs):
+            shutil.copy2(path, shelf / path.name)
+        else:
+            path.rename(shelf / path.name)
+    print(f"Moved {join_names([path.name for path in paths])} of an earlier run to {escape(shelf)}")
+
+
+def retire_requeued(root: Path) -> None:
+    """Move a finished run's requeue checkpoints out of the way, or the next job in this folder would resume them."""
+    for path in find_checkpoints(root, "hpc"):
+        (root / "requeued").mkdir(exist_ok=True)
+        path.rename(find_free_name(root / "requeued" / path.name))
+
+
+def find_free_name(path: Path) -> Path:
+    """Return the path, or if it is taken the first free one with `-v1`, `-v2` and so on, as Lightning numbers them."""
+    others = (path.with_stem(f"{path.stem}-v{number}") for number in itertools.count(1))
+    return next(own for own in itertools.chain([path], others) if not os.path.lexists(own))
+
+
+@contextmanager
+def lock_folder(root: Path) -> Iterator[None]:
+    """Lock a run's folder, and refuse one in which another process is training, where the system has locks.
+
+    A kill releases the lock.
+    """
+    root.mkdir(parents=True, exist_ok=True)
+    with open(root / ".training", "a") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno in (errno.EACCES, errno.EAGAIN):
+                    raise FileError(root, "another run is training here; set --trainer.default_root_dir") from None
+        yield

@@ -26,46 +26,36 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchpdhg.core.ranks import meet_ranks
-from torchpdhg.model_files.records import OwnPart, is_checkpoint, list_shipped_models, load, save
-from torchpdhg.nn import (
-    ColourDenoiser,
-    Deblurrer,
-    Denoiser,
-    DynamicMRIReconstructor,
-    LearnedRegularizer,
-    MRIReconstructor,
-)
+from torchpdhg.model_files.records import OwnPart, list_shipped_models, load, save
 from torchpdhg.storage.escaping import escape
 from torchpdhg.storage.reading import FileError, require_readable, shorten_line
-from torchpdhg.training.checkpoints import WholeCheckpoints, local_file, read_checkpoint
-from torchpdhg.training.config_classes import require_safe
-from torchpdhg.training.config_files import resolved_configs
-from torchpdhg.training.data import TaskData
-from torchpdhg.training.module import Reconstruction
-from torchpdhg.training.run_folder import (
+from torchpdhg.training.checkpoints import (
     LAST,
     MODEL,
+    WholeCheckpoints,
     choose_furthest,
+    fetch_file,
     find_checkpoints,
     find_free_name,
     lock_folder,
     prepare_folder,
+    read_checkpoint,
     retire_requeued,
 )
+from torchpdhg.training.config_files import require_safe, resolve_configs
+from torchpdhg.training.data import TaskData
+from torchpdhg.training.module import Reconstruction
 
 # torch's own, for ranks that wait for one another.
 DEFAULT_TIMEOUT = timedelta(minutes=30)
 MODEL_FLAGS = ("--model.model=", "--ckpt_path=")
-FINE_TUNING = {
-    MRIReconstructor: "mri-finetune",
-    DynamicMRIReconstructor: "mri-dynamic-quick",
-    Deblurrer: "deblur-quick",
-    LearnedRegularizer: "learned-finetune",
-}
 
 
 class ConfigRecord(SaveConfigCallback):
-    """Saves the full config under a free name. With no logger it goes to the run's folder, beside the user's own."""
+    """A callback that saves the full config under a free name.
+
+    With no logger it goes to the run's folder, beside the user's own.
+    """
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self.config_filename = find_free_name(Path(trainer.log_dir, "config.yaml")).name
@@ -73,7 +63,7 @@ class ConfigRecord(SaveConfigCallback):
 
 
 class StartingModel(Callback):
-    """The validation score and weights that fine-tuning must beat. Checkpoints hold them for a resumed run."""
+    """A callback that holds the validation score and weights which fine-tuning must beat, also across a resume."""
 
     def __init__(self) -> None:
         self.record: dict[str, Any] = {}
@@ -86,12 +76,14 @@ class StartingModel(Callback):
 
 
 class TrainingCLI(LightningCLI):
+    """LightningCLI that resumes a run by itself, loses no earlier result, and saves the best model as a model file."""
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(ModelCheckpoint, "best")
         parser.set_defaults({"best.monitor": "val_psnr", "best.mode": "max", "best.filename": "best"})
 
     def _add_instantiators(self) -> None:
-        """Lightning would store the config in each checkpoint, and later build the model from that instead."""
+        """Store no config in the checkpoints, since Lightning would later build the model from that."""
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         try:
@@ -100,7 +92,7 @@ class TrainingCLI(LightningCLI):
             raise ValueError("the settings are nested too deeply, or a config names itself") from None
 
     def _parse_ckpt_path(self) -> None:
-        """Lightning would build whatever a checkpoint's hyperparameters name. We write none, and read none."""
+        """Ignore a checkpoint's hyperparameters, since Lightning would build whatever they name."""
 
     def before_instantiate_classes(self) -> None:
         require_safe(self.config)
@@ -129,15 +121,15 @@ class TrainingCLI(LightningCLI):
                 stack.enter_context(lock_folder(self.root))
             given = self.config[subcommand].get("ckpt_path")
             if given is not None and "://" in str(given):
-                given = stack.enter_context(local_file(given))
+                given = stack.enter_context(fetch_file(given))
             self.source = self._find_source(None if given is None else str(given), restarted)
             if self.source is not None:
                 self._require_usable(self.source)
-            stack.enter_context(_escaping_names([self.root, self.root.resolve(), self.source]))
+            stack.enter_context(_escape_logged_paths([self.root, self.root.resolve(), self.source]))
             super()._run_subcommand(subcommand)
 
     def _require_usable(self, path: Path) -> None:
-        """Find a checkpoint's faults before anything is moved."""
+        """Refuse a checkpoint that cannot be resumed or does not fit the model, before any file is moved."""
         checkpoint = read_checkpoint(path)
         if self.subcommand == "fit" and "optimizer_states" not in checkpoint:
             raise FileError(path, "holds no state of a run to resume; give it as --model.model")
@@ -157,7 +149,10 @@ class TrainingCLI(LightningCLI):
         return start.restarts > 0
 
     def _find_source(self, given: str | None, restarted: bool) -> Path | None:
-        """The checkpoint to start from. A job that was requeued or restarted goes on from the furthest of its run."""
+        """Find the checkpoint to start from.
+
+        A job that was requeued or restarted goes on from the furthest of its run.
+        """
         fitting, unfinished = self.subcommand == "fit", not (self.root / MODEL).exists()
         if given is None:
             requeued = SLURMEnvironment.detect() and find_checkpoints(self.root, "hpc")
@@ -182,23 +177,24 @@ class TrainingCLI(LightningCLI):
         connector._ckpt_path, connector._user_managed = path and str(path), True
 
     def before_fit(self) -> None:
-        """A new run moves an earlier run's results aside; a resumed one carries on with them."""
+        """Move an earlier run's results aside unless they are resumed, and score a model that starts trained."""
         if self.trainer.is_global_zero:
             named = [self.config["fit"]["model"].get(key) for key in ("model", "weights")]
             inputs = [Path(name) for name in named if isinstance(name, str)]
             prepare_folder(self.root, self.source, inputs, self.config_init["fit"]["best"].state_key)
         if self.model.starts_trained and self.source is None:
-            self.start.record = {"score": self._validated(), "weights": copy.deepcopy(self.model.model.state_dict())}
+            self.start.record = {"score": self._validate(), "weights": copy.deepcopy(self.model.model.state_dict())}
 
-    def _validated(self) -> float:
+    def _validate(self) -> float:
+        """Score the model as it is now by its PSNR on the validation data."""
         self._start_from(None)
-        scores = (
-            self.trainer.validate(self.model, self.datamodule, verbose=False) if self.trainer.limit_val_batches else []
-        )
+        if not self.trainer.limit_val_batches:
+            return -math.inf
+        scores = self.trainer.validate(self.model, self.datamodule, verbose=False)
         return scores[0]["val_psnr"] if scores else -math.inf
 
     def after_fit(self) -> None:
-        """Saves the best of the validated epochs, the last step and the start."""
+        """Save the best model among the validated epochs, the last step and the starting model."""
         trainer = self.trainer
         checkpoint: Any = trainer.checkpoint_callback
         best, root = getattr(checkpoint, "best_model_path", ""), self.root
@@ -213,7 +209,7 @@ class TrainingCLI(LightningCLI):
             candidates = [(float(score), best, "the best model")]
         if not best or trainer.fit_loop.epoch_loop.batch_progress.current.completed % trainer.num_training_batches:
             trainer.save_checkpoint(root / LAST)
-            candidates.append((self._validated(), self.model.model, "the last model"))
+            candidates.append((self._validate(), self.model.model, "the last model"))
         if self.start.record:
             start = copy.deepcopy(self.model.model)
             start.load_state_dict(self.start.record["weights"])
@@ -226,7 +222,7 @@ class TrainingCLI(LightningCLI):
             retire_requeued(root)
 
     def _save_model(self, model: torch.nn.Module) -> None:
-        """A model that is there already, as it is when a finished run is resumed, is kept under another name."""
+        """Write the run's model file, and keep under another name a different one that is there already."""
         path = self.root / MODEL
         save(model, new := find_free_name(path.with_name(f".{MODEL}")))
         if os.path.lexists(path) and not (path.is_file() and filecmp.cmp(path, new, shallow=False)):
@@ -241,19 +237,17 @@ class TrainingCLI(LightningCLI):
     before_predict = before_test
 
 
-def _with_saved_model(arguments: list[str]) -> list[str]:
-    """A model file given as `--ckpt_path` becomes the model, and a model with no config gets one for fine-tuning."""
+def _complete_arguments(arguments: list[str]) -> list[str]:
+    """Complete a command line that names a trained model or a checkpoint but no config, with one for fine-tuning."""
     words = [part for word in arguments for part in (word.split("=", 1) if word.startswith(MODEL_FLAGS) else [word])]
     model = checkpoint = None
     for index, (flag, name) in enumerate(itertools.pairwise(words)):
-        is_file = os.path.isfile(name) or name in list_shipped_models()
-        if flag == "--ckpt_path" and is_file and not is_checkpoint(name):
-            flag = words[index] = "--model.model"
-        checkpoint = name if flag == "--ckpt_path" and is_file else checkpoint
+        is_file = os.path.isfile(name)
+        if flag == "--ckpt_path" and is_file:
+            read_checkpoint(Path(checkpoint := name))
         # Anything else is the name of a class.
-        if flag == "--model.model" and (
-            is_file or name.endswith((".pt", ".ckpt")) or not name.replace(".", "").isidentifier()
-        ):
+        is_model = is_file or name in list_shipped_models() or name.endswith((".pt", ".ckpt"))
+        if flag == "--model.model" and (is_model or not name.replace(".", "").isidentifier()):
             try:
                 model = load(name)
             except OwnPart:
@@ -263,14 +257,13 @@ def _with_saved_model(arguments: list[str]) -> list[str]:
         model, words = load(checkpoint), [*words, "--model.model", checkpoint]
     if model is None or flags & {"--config", "-c", "--data"}:
         return words
-    config = next((name for kind, name in FINE_TUNING.items() if isinstance(model, kind)), "denoise-finetune")
-    settings = ["--data.channels=3"] * isinstance(model, ColourDenoiser)
-    settings += [f"--data.ndim={model.ndim}"] if isinstance(model, Denoiser) else []
+    config = getattr(model, "fine_tuning_config", "denoise-finetune")
+    settings = [f"--data.{name}={value}" for name, value in getattr(model, "fine_tuning_data", {}).items()]
     return [words[0], "--config", config, *settings, *words[1:]]
 
 
 @contextmanager
-def _escaping_names(paths: list[Path | None]) -> Iterator[None]:
+def _escape_logged_paths(paths: list[Path | None]) -> Iterator[None]:
     """Escape the control characters of these paths in what Lightning reports."""
 
     def escape_names(record: logging.LogRecord) -> bool:
@@ -287,7 +280,7 @@ def _escaping_names(paths: list[Path | None]) -> Iterator[None]:
 
 
 @contextmanager
-def _checking_yaml() -> Iterator[None]:
+def _check_parsed_yaml() -> Iterator[None]:
     """Have the parser check each text before it reads it, so also the files that a setting names."""
     read = jsonargparse.get_loader("yaml")
 
@@ -303,13 +296,14 @@ def _checking_yaml() -> Iterator[None]:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run `torchpdhg-train` on these arguments, or on those of the process."""
     # Dead channels and decaying moments fill with denormal numbers, which many CPUs handle slowly.
     torch.set_flush_denormal(True)
     original = sys.argv
-    words = _with_saved_model(original[1:] if arguments is None else arguments)
+    words = _complete_arguments(original[1:] if arguments is None else arguments)
     for word in words:
         require_safe(word.split("=", 1)[-1] if word.startswith("-") else word)
-    with resolved_configs(words) as resolved, _checking_yaml(), warnings.catch_warnings():
+    with resolve_configs(words) as resolved, _check_parsed_yaml(), warnings.catch_warnings():
         # The logs are always there first, and `before_fit` protects earlier results.
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
         # DDP starts the other ranks from sys.argv, and Lightning warns if it is given both.

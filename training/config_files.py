@@ -1,34 +1,55 @@
-"""Finding shipped configs by name, and reading configs however an editor saved them."""
+"""Reading training configs, and refusing those that are too large or that name classes which may not be built."""
 
-import codecs
+import inspect
 import math
+import pkgutil
+import re
+import sys
 import tempfile
-import warnings
+from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
+import lightning.pytorch as pl
+import torch
 import yaml
+from lightning.pytorch import accelerators, loggers, plugins, profilers, strategies
+from lightning.pytorch.callbacks.progress.rich_progress import RichProgressBarTheme
+from lightning.pytorch.cli import SaveConfigCallback
 
-from torchpdhg.storage.escaping import escape
-from torchpdhg.storage.reading import FileError, require_readable
+from torchpdhg.model_files.limits import require_small_counts
+from torchpdhg.model_files.records import MODULE_OF
+from torchpdhg.storage.reading import FileError, read_lines, require_readable
 
 SHIPPED = Path(str(resources.files("torchpdhg.configs")))
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # The shipped configs have under 1 kB, 70 values and 9 levels. A list of angles may add some thousand values.
 LARGEST_BYTES, MOST_VALUES, DEEPEST = 2**20, 50_000, 32
-
-
-def require_small_file(path: Path) -> None:
-    if path.stat().st_size > LARGEST_BYTES:
-        raise FileError(path, f"is larger than the limit of {LARGEST_BYTES >> 20} MB for a config")
+OWN_CLASS_PATH = re.compile(r"""(class_path['"]?:\s+['"]?)torchpdhg\.(?:\w+\.)+(\w+)""")
+BUILDABLE = (
+    torch.nn.Module,
+    torch.optim.Optimizer,
+    torch.optim.lr_scheduler.LRScheduler,
+    pl.LightningDataModule,
+    pl.Callback,
+    accelerators.Accelerator,
+    loggers.Logger,
+    plugins.CheckpointIO,
+    plugins.ClusterEnvironment,
+    plugins.LayerSync,
+    plugins.Precision,
+    profilers.Profiler,
+    strategies.Strategy,
+    RichProgressBarTheme,
+)
+# It writes a file of any name.
+UNBUILDABLE = (SaveConfigCallback,)
+# Eleven classes inside one another, or a model with 500 networks. The shipped configs count up to 16.
+MOST_PARSINGS = 2048
+# Text with none of these is a plain word or number.
+YAML_MARKS = re.compile(r"""[:\[{'"?]|-\s""")
 
 
 def require_small_yaml(text: str) -> None:
@@ -63,7 +84,7 @@ def require_small_yaml(text: str) -> None:
 
 
 def read_config(name: str) -> str:
-    """A config file, or the shipped config of that name, as ASCII: the parser reads in the locale's encoding."""
+    """Read a config file, or the shipped config of that name, as YAML in ASCII, which suits any locale."""
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.yaml"))}
     path = Path(name)
     if not path.is_file():
@@ -71,17 +92,9 @@ def read_config(name: str) -> str:
             raise FileError(path, f"no such file, and not a shipped config ({', '.join(shipped)})")
         path = shipped[name.removesuffix(".yaml")]
     require_readable(path)
-    require_small_file(path)
-    raw = path.read_bytes()
-    encoding = next((encoding for mark, encoding in MARKS if raw.startswith(mark)), "utf-8-sig")
-    try:
-        text, legacy = raw.decode(encoding), False
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        if encoding != "utf-8-sig":
-            raise FileError(path, f"line {line} is not valid {encoding.upper()}; save the file as UTF-8") from None
-        # One byte a character: right for any code page as long as only comments stray from ASCII.
-        text, legacy = raw.decode("cp1252", "replace"), True
+    if path.stat().st_size > LARGEST_BYTES:
+        raise FileError(path, f"is larger than the limit of {LARGEST_BYTES >> 20} MB for a config")
+    text = "\n".join(read_lines(path))
     if "\0" in text:
         raise FileError(path, "is not UTF-8 and has no byte-order mark; save the file as UTF-8")
     try:
@@ -95,14 +108,18 @@ def read_config(name: str) -> str:
         raise FileError(path, f"is not valid YAML ({cause})") from None
     if settings is None:
         raise FileError(path, "holds no settings")
-    if legacy and not yaml.serialize(settings, allow_unicode=True).isascii():
-        warnings.warn(f"{escape(path)}: is not UTF-8, so its accents were read as Windows-1252", stacklevel=1)
-    return yaml.serialize(settings)
+    return OWN_CLASS_PATH.sub(_make_class_path_public, yaml.serialize(settings))
+
+
+def _make_class_path_public(match: re.Match[str]) -> str:
+    """Name one of the library's classes by its public path. A run's `config.yaml` may hold an inner one, which moves."""
+    key, name = match.groups()
+    return f"{key}{MODULE_OF[name]}.{name}" if name in MODULE_OF else match[0]
 
 
 @contextmanager
-def resolved_configs(arguments: list[str]) -> Iterator[list[str]]:
-    """`arguments` with each config replaced by a clean copy."""
+def resolve_configs(arguments: list[str]) -> Iterator[list[str]]:
+    """Give the command's arguments with each config replaced by a checked, temporary copy in ASCII."""
     split = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
     with tempfile.TemporaryDirectory(prefix="torchpdhg-") as folder:
         for index in range(1, len(split)):
@@ -112,3 +129,82 @@ def resolved_configs(arguments: list[str]) -> Iterator[list[str]]:
                 copy.write_text(read_config(split[index]), encoding="utf-8")
                 split[index] = str(copy)
         yield split
+
+
+def require_safe(value: Any) -> None:
+    """Refuse settings, as written or as parsed, that name anything but modules and Lightning's parts at any depth.
+
+    The parser builds whatever a `class_path` names where an argument's type is loose, and reads strings as YAML there.
+    """
+    if isinstance(value, Namespace):
+        value = vars(value)
+    if isinstance(value, dict):
+        for key, part in value.items():
+            if str(key).endswith("class_path") and isinstance(part, str) and "." in part:
+                _require_buildable(part, value.get("init_args"))
+            require_safe(part)
+    elif isinstance(value, (list, tuple, set)):
+        for part in value:
+            require_safe(part)
+    elif isinstance(value, str):
+        _require_safe_text(value)
+    elif inspect.isclass(value):
+        _require_subclass(value, f"{value.__module__}.{value.__qualname__}")
+    elif inspect.isroutine(value):
+        _require_tensor_function(value)
+
+
+def _require_safe_text(text: str) -> None:
+    if ".__main__." in text:
+        raise ValueError(f"{text} is part of a program, which importing it would run")
+    if not YAML_MARKS.search(text):
+        return
+    with suppress(yaml.YAMLError):
+        require_small_yaml(text)
+        # The base loader makes only strings, lists and dictionaries, whatever the text's tags.
+        if (inner := yaml.load(text, yaml.BaseLoader)) != text:
+            require_safe(inner)
+            if _count_parsings(inner) > MOST_PARSINGS:
+                raise ValueError(
+                    f"the settings name more than the limit of {MOST_PARSINGS} classes, where one inside another "
+                    "counts twice as much as that one"
+                )
+
+
+def _count_parsings(value: Any) -> int:
+    """Count how often the parser reads a class's arguments in some settings, which doubles with each class around it."""
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    inside = sum(map(_count_parsings, parts))
+    return 1 + 2 * inside if isinstance(value, dict) and "class_path" in value else inside
+
+
+def _require_buildable(name: str, arguments: Any) -> None:
+    named = None
+    if name.split(".")[0] not in sys.stdlib_module_names and "__main__" not in name.split(".")[1:]:
+        try:
+            named = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise ValueError(f"class_path {name} cannot be imported ({error})") from None
+    if inspect.isfunction(named):
+        with suppress(NameError):
+            named = get_type_hints(named).get("return")
+    _require_subclass(type(named) if isinstance(named, torch.nn.Module) else named, name)
+    if name.startswith("torchpdhg.") and isinstance(arguments, (dict, Namespace)):
+        require_small_counts(name.rsplit(".", 1)[1], arguments if isinstance(arguments, dict) else vars(arguments))
+
+
+def _require_subclass(kind: Any, name: str) -> None:
+    if not (inspect.isclass(kind) and issubclass(kind, BUILDABLE)) or issubclass(kind, UNBUILDABLE):
+        raise ValueError(
+            f"a config builds only torch modules, optimisers, schedulers, data modules and the parts of Lightning's "
+            f"Trainer, and {name} is none of them"
+        )
+
+
+def _require_tensor_function(function: Any) -> None:
+    """Refuse a function that a config names, such as a loss, if it is Python's own or one of torch's not for tensors."""
+    module, name = getattr(function, "__module__", None) or "builtins", function.__name__
+    package = module.split(".")[0]
+    of_torch = package == "torch" and not (module.startswith("torch.nn.") or inspect.isbuiltin(function))
+    if package in sys.stdlib_module_names or of_torch:
+        raise ValueError(f"a config names only functions of tensors, and {module}.{name} is not one")

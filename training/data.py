@@ -13,14 +13,43 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
 from torchpdhg.core.scalars import require_count
+from torchpdhg.networks.tasks import Task
+from torchpdhg.nn import LearnedRegularizer
 from torchpdhg.storage.reading import join_names, list_files
 from torchpdhg.training.checkpoints import PlainArguments
 
 # Neighbouring examples come from this many scenes.
 SCENES_IN_USE = 48
+# The weight of the squared error, which brings that of a good result with a peak of 1 near 1.
+USUAL_WEIGHT = 1000.0
+
+
+class Random(np.random.Generator):
+    """NumPy's default generator, with the further draws that examples are made from."""
+
+    def __init__(self, seed: int | Sequence[int]) -> None:
+        super().__init__(np.random.PCG64(seed))
+
+    def toss(self, chance: float = 0.5) -> bool:
+        """Draw True with this probability."""
+        return self.random() < chance
+
+    def draw_seed(self, bits: int = 31) -> int:
+        return int(self.integers(2**bits))
+
+    def draw_log_uniform(self, bounds: Sequence[float], size: int | None = None) -> Any:
+        """Draw numbers between two bounds, evenly in their logarithm."""
+        return np.exp(self.uniform(*np.log(np.maximum(bounds, 1e-12)), size))
+
+    def draw_noise(self, like: Tensor) -> Tensor:
+        """Draw Gaussian noise of unit variance on the CPU, with the shape and type of `like`."""
+        seeded = torch.Generator("cpu").manual_seed(self.draw_seed(62))
+        return torch.randn(like.shape, dtype=like.dtype, generator=seeded, device="cpu")
 
 
 class Example(TypedDict):
+    """A model's inputs and the target that it should give, with the weight of the squared error and a file name."""
+
     inputs: tuple[Tensor, ...]
     target: Tensor
     weight: Any
@@ -32,20 +61,32 @@ class Example(TypedDict):
 
 
 class Draw(NamedTuple):
-    """What one example is made from. Examples with the same `scene`, a seed, may share costly work."""
+    """The page or slice and the random generator that one example is made from."""
 
     source: Any
+    # A seed. Examples with the same one may share costly work.
     scene: tuple[int, ...]
-    generator: np.random.Generator
+    generator: Random
     split: str
 
     @property
     def training(self) -> bool:
         return self.split == "train"
 
+    def build_example(self, inputs: tuple[Tensor, ...], target: Tensor, weight: float = USUAL_WEIGHT) -> Example:
+        """Gather a model's inputs and target as an example, which is named after its source."""
+        name = self.source.name_example(self.scene[-1])
+        return Example(inputs=inputs, target=target, weight=np.float32(weight), name=name)
+
+    def choose_level(self, bounds: Sequence[float]) -> float:
+        """Draw a level between two bounds, evenly in its logarithm; outside training, take their geometric mean."""
+        if self.training:
+            return float(self.generator.draw_log_uniform(bounds))
+        return float(np.exp(np.log(np.maximum(bounds, 1e-12)).mean()))
+
 
 class Examples(Dataset[Example]):
-    """Examples made on demand, each a function of the seed and its own index alone.
+    """A dataset whose examples are made on demand, each from the seed and its own index alone.
 
     Ranks, workers and epochs get different indices, so they draw different noise and masks. Each group of sources
     is drawn equally often. Outside training, example i always comes from source i.
@@ -65,17 +106,17 @@ class Examples(Dataset[Example]):
 
     def __getitem__(self, index: int) -> Example:
         if self.split != "train":
-            return self.make(Draw(self.groups[0][index], (3, index), np.random.default_rng([0, index]), self.split))
-        generator = np.random.default_rng([1, self.seed, index])
+            return self.make(Draw(self.groups[0][index], (3, index), Random([0, index]), self.split))
+        generator = Random([1, self.seed, index])
         spread = int(generator.integers(self.reuse * SCENES_IN_USE)) if self.reuse > 1 else 0
         scene = (2, self.seed, (index + spread) // self.reuse)
-        chooser = np.random.default_rng([*scene, 1])
+        chooser = Random([*scene, 1])
         group = self.groups[int(chooser.integers(len(self.groups)))]
         return self.make(Draw(group[int(chooser.integers(len(group)))], scene, generator, self.split))
 
 
 def collate(examples: list[Example]) -> Any:
-    """One batch, or a list of batches where the examples differ in shape."""
+    """Stack examples into one batch, or into a list of batches where they differ in shape."""
     by_shape: dict[Any, list[Example]] = {}
     for example in examples:
         by_shape.setdefault((len(example), *(part.shape for part in example["inputs"])), []).append(example)
@@ -84,7 +125,7 @@ def collate(examples: list[Example]) -> Any:
 
 
 class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
-    """Counts on from the examples already used, so that a resumed run goes on as the first would have."""
+    """A sampler that counts on from the examples already used, so that a resumed run goes on as the first would have."""
 
     def __init__(self, examples: Examples, batch_size: int, trainer: Any) -> None:
         super().__init__(examples, trainer.world_size, trainer.global_rank, shuffle=False)
@@ -96,10 +137,11 @@ class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
 
 
 class TaskData(PlainArguments, lightning.LightningDataModule):
-    """A base for data modules that make examples from files."""
+    """The base of the data modules, which splits files into training and validation and loads their examples."""
 
-    # The kind of model whose inputs the examples hold.
-    task: type[torch.nn.Module] = torch.nn.Module
+    # The wrappers whose inputs the examples hold, and whether a module that is no wrapper may be tried on them too.
+    _models: tuple[type, ...] = (torch.nn.Module,)
+    _takes_any_network = True
     # The axes of space and time in an example.
     ndim = 2
     _examples_per_scene = 1
@@ -134,99 +176,105 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
         self.batch_size, self.epoch_steps = batch_size, epoch_steps
         self.val_fraction, self.workers = val_fraction, workers
 
-    def _built_in_files(self) -> list[Any]:
+    def _list_built_in_files(self) -> list[Any]:
         raise NotImplementedError
 
-    def _reads(self, path: Path) -> bool:
+    def _can_read(self, path: Path) -> bool:
         raise NotImplementedError
 
-    def _validates_itself(self, source: Any) -> bool:
-        """Whether validation examples of this source hold something that its training examples do not."""
+    def _can_validate_itself(self, source: Any) -> bool:
+        """Tell whether a page's or slice's validation examples hold something that its training examples do not."""
         return False
 
-    def _sources(self, files: list[Any], training: bool) -> list[Any]:
-        """The pages or slices in the files."""
+    def _list_sources(self, files: list[Any], training: bool) -> list[Any]:
+        """List the pages or slices in the files."""
         raise NotImplementedError
 
-    def _make(self, draw: Draw) -> Example:
+    def _make_example(self, draw: Draw) -> Example:
         raise NotImplementedError
 
-    @staticmethod
-    def _folder(option: str, name: str) -> Path:
-        if not Path(name).is_dir():
-            raise ValueError(f"{option} is {name}, which is not a folder")
-        return Path(name)
+    def _require_suited(self, model: torch.nn.Module) -> None:
+        """Refuse a model that is for another task, or for another number of axes of space."""
+        checked = isinstance(model, (Task, LearnedRegularizer)) or not self._takes_any_network
+        if checked and not isinstance(model, self._models):
+            wanted = self._models[0].__name__
+            raise ValueError(f"the model is a {type(model).__name__}, but {type(self).__name__} is for a {wanted}")
+        if get_ndim(model) not in (None, self.ndim):
+            raise ValueError(f"the model has ndim={get_ndim(model)}, but the data have ndim={self.ndim}")
 
-    def _listed(self, option: str, name: str) -> list[Any]:
-        files = list_files(self._folder(option, name))
-        read = [path for path in files if self._reads(path)]
+    def _list_folders(self, *options: str) -> list[tuple[str, str]]:
+        """List the folders that these options name, by default those of all three splits, each after its option."""
+        given = ((option, getattr(self, option)) for option in options or ("train_dir", "val_dir", "test_dir"))
+        listed = ((option, names if isinstance(names, (list, tuple)) else [names]) for option, names in given)
+        return [(option, name) for option, names in listed for name in names if name is not None]
+
+    def _list_files(self, option: str, name: str) -> list[Any]:
+        files = list_files(require_folder(option, name))
+        read = [path for path in files if self._can_read(path)]
         if not read:
             raise ValueError(f"{option} is {name}, which holds no file that {type(self).__name__} reads")
         if skipped := [path.name for path in sorted(set(files) - set(read)) if path.suffix.lower() != ".hdr"]:
             warnings.warn(f"{option}: skipped {join_names(skipped)}", stacklevel=1)
         return read
 
-    def _train_folders(self) -> list[Any]:
-        return list(self.train_dir) if isinstance(self.train_dir, (list, tuple)) else [self.train_dir]
-
-    def _groups(self, split: str) -> list[list[Any]]:
-        """The sources of each folder."""
+    def _list_groups(self, split: str) -> list[list[Any]]:
+        """List a split's pages or slices, in one group for each folder."""
         training = split == "train"
-        if split in ("test", "predict") and self.test_dir is not None:
-            return [self._sources(self._listed("test_dir", self.test_dir), False)]
-        if not training and self.val_dir is not None:
-            return [self._sources(self._listed("val_dir", self.val_dir), False)]
-        groups = [
-            self._built_in_files() if name is None else self._listed("train_dir", name)
-            for name in self._train_folders()
-        ]
-        return [
-            self._sources(files, True) if self.val_dir is not None else self._share(files, training) for files in groups
-        ]
+        own = self._list_folders("val_dir") if split == "val" else self._list_folders("test_dir", "val_dir")
+        if own and not training:
+            return [self._list_sources(self._list_files(*own[0]), False)]
+        names = self.train_dir if isinstance(self.train_dir, (list, tuple)) else [self.train_dir]
+        groups = [self._list_built_in_files() if n is None else self._list_files("train_dir", n) for n in names]
+        choose = self._split_files if self.val_dir is None else self._list_sources
+        return [choose(files, training) for files in groups]
 
-    def _share(self, files: list[Any], training: bool) -> list[Any]:
-        """Whole files are held out, or the last pages of the only one."""
-        parts = files if len(files) > 1 else self._sources(files, training)
-        if len(parts) == 1 and self._validates_itself(parts[0]):
+    def _split_files(self, files: list[Any], training: bool) -> list[Any]:
+        """List the training or the validation pages, by holding out whole files, or the last pages of the only one."""
+        parts = files if len(files) > 1 else self._list_sources(files, training)
+        if len(parts) == 1 and self._can_validate_itself(parts[0]):
             return parts
         held = max(1, round(self.val_fraction * len(parts)))
         if held >= len(parts):
             raise ValueError(f"{len(files)} file(s) cannot be split for validation; add more or set val_dir")
         parts = parts[:-held] if training else parts[-held:]
-        return self._sources(parts, training) if len(files) > 1 else parts
+        return self._list_sources(parts, training) if len(files) > 1 else parts
 
     def examples(self, split: str) -> Examples:
-        """The dataset of `"train"`, `"val"`, `"test"` or `"predict"`."""
-        groups, maker = self._groups(split), copy.copy(self)
+        """Make the dataset of a split: `"train"`, `"val"`, `"test"` or `"predict"`."""
+        groups, maker = self._list_groups(split), copy.copy(self)
         maker.__dict__.update(dict.fromkeys(self._not_for_workers))
         if split != "train":
             sources = [source for group in groups for source in group]
-            return Examples([sources], maker._make, len(sources), split, 1)
-        devices = 1 if self.trainer is None else self.trainer.world_size
-        return Examples(
-            groups, maker._make, self.epoch_steps * self.batch_size * devices, split, self._examples_per_scene
-        )
+            return Examples([sources], maker._make_example, len(sources), split, 1)
+        length = self.epoch_steps * self.batch_size * (1 if self.trainer is None else self.trainer.world_size)
+        return Examples(groups, maker._make_example, length, split, self._examples_per_scene)
 
     def train_dataloader(self) -> DataLoader[Example]:
         examples = self.examples("train")
         sampler = None if self.trainer is None else _OnwardSampler(examples, self.batch_size, self.trainer)
-        return self._loader(examples, batch_size=self.batch_size, sampler=sampler, collate_fn=collate)
+        return self._build_loader(examples, batch_size=self.batch_size, sampler=sampler, collate_fn=collate)
 
     def val_dataloader(self) -> DataLoader[Example]:
-        return self._loader(self.examples("val"))
+        return self._build_loader(self.examples("val"))
 
     def test_dataloader(self) -> DataLoader[Example]:
-        return self._loader(self.examples("test"))
+        return self._build_loader(self.examples("test"))
 
     def predict_dataloader(self) -> DataLoader[Example]:
-        return self._loader(self.examples("predict"))
+        return self._build_loader(self.examples("predict"))
 
-    def _loader(self, examples: Examples, **options: Any) -> DataLoader[Example]:
+    def _build_loader(self, examples: Examples, **options: Any) -> DataLoader[Example]:
         # A spawned worker takes seconds to start, so it stays for all epochs.
         return DataLoader(examples, num_workers=self.workers, persistent_workers=self.workers > 0, **options)
 
 
-def gaussian_noise(like: Tensor, generator: np.random.Generator) -> Tensor:
-    """Unit-variance noise, real or complex as `like` is."""
-    seeded = torch.Generator("cpu").manual_seed(int(generator.integers(2**62)))
-    return torch.randn(like.shape, dtype=like.dtype, generator=seeded, device="cpu")
+def require_folder(option: str, name: str) -> Path:
+    """Refuse an option that does not name a folder, and return the folder's path."""
+    if not Path(name).is_dir():
+        raise ValueError(f"{option} is {name}, which is not a folder")
+    return Path(name)
+
+
+def get_ndim(model: torch.nn.Module) -> int | None:
+    """Look up the number of axes of space that a model or its wrapped network states, if any."""
+    return getattr(model, "ndim", getattr(model.network, "ndim", None) if isinstance(model, Task) else None)

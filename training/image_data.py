@@ -14,10 +14,19 @@ from torchpdhg.estimation.noise_model import Noise, apply_anscombe, fit_noise_mo
 from torchpdhg.files.images import is_image
 from torchpdhg.nn import Deblurrer, Denoiser
 from torchpdhg.operators import Convolution
-from torchpdhg.training.data import Draw, Example, TaskData, gaussian_noise
-from torchpdhg.training.pages import Page, Units, opened, pages_of, read_page, units_of
-from torchpdhg.training.pairs import partners
-from torchpdhg.training.self_supervision import RECORRUPTION, recorrupted
+from torchpdhg.training.data import Draw, Example, TaskData, require_folder
+from torchpdhg.training.pages import (
+    MOST_CACHED,
+    Page,
+    Units,
+    cache_by_file,
+    find_partners,
+    list_pages,
+    measure_units,
+    open_picture,
+    read_page,
+)
+from torchpdhg.training.self_supervision import RECORRUPTION, recorrupt
 
 # Shipped inside scikit-image. Its camera.png is left out, for the demo to test on.
 PHOTOGRAPHS = (
@@ -36,6 +45,10 @@ VALIDATION_VOLUME = (32, 256, 256)
 
 
 class ImageData(TaskData):
+    """The base of the data modules that cut their examples from the pages of image files."""
+
+    target_dir: str | None = None
+
     def __init__(
         self,
         patch_size: int,
@@ -62,19 +75,18 @@ class ImageData(TaskData):
         if data_range is not None and not data_range[0] < data_range[1]:
             raise ValueError(f"data_range must be (black, white) with black the lower, not {data_range}")
         self.patch_size, self.channels, self.data_range = patch_size, channels, data_range
-        self._units: dict[Path, Units] = {}
 
-    def _built_in_files(self) -> list[Path]:
+    def _list_built_in_files(self) -> list[Path]:
         if self.ndim == 3:
             raise ValueError("the built-in photographs are not volumes; name your files with train_dir")
         folder = Path(import_extra("skimage.data", "train").__path__[0])
         return [folder / name for name in PHOTOGRAPHS]
 
-    def _reads(self, path: Path) -> bool:
+    def _can_read(self, path: Path) -> bool:
         return is_image(path)
 
-    def _sources(self, files: list[Path], training: bool) -> list[Page]:
-        pages = [pages_of(path, self.channels, self.ndim) for path in files]
+    def _list_sources(self, files: list[Path], training: bool) -> list[Page]:
+        pages = [list_pages(path, self.channels, self.ndim) for path in files]
         for first, *_ in pages if training else ():
             if min(first.shape[-2:]) < self.patch_size:
                 raise ValueError(
@@ -84,13 +96,30 @@ class ImageData(TaskData):
                 raise ValueError(f"{first.path} has only {first.shape[0]} slices or frames; lower patch_depth to that")
         return [page for each in pages for page in each]
 
-    def _units_of(self, path: Path) -> Units:
-        if path not in self._units:
-            self._units[path] = units_of(path, self.data_range)
-        return self._units[path]
+    def _find_units(self, path: Path) -> Units:
+        return measure_units(path, self.data_range and tuple(self.data_range))
 
-    def _patches(self, draw: Draw, *pages: Page) -> list[Tensor]:
-        """The same crop and turn of each page; outside training, the whole pages."""
+    def _get_target_dir(self, option: str) -> str | None:
+        """Look up the folder with the partners of the files in `train_dir`, `val_dir` or `test_dir`."""
+        return self.target_dir
+
+    @cached_property
+    def _partners(self) -> dict[Path, Path]:
+        """The target file of each input file that has one."""
+        inputs: dict[Path, list[Path]] = {}
+        for option, name in self._list_folders():
+            if (targets := self._get_target_dir(option)) is not None:
+                inputs.setdefault(require_folder("target_dir", targets), []).append(require_folder(option, name))
+        return dict(pair for targets, folders in inputs.items() for pair in find_partners(folders, targets).items())
+
+    def _list_groups(self, split: str) -> list[list[Any]]:
+        groups = super()._list_groups(split)
+        if self.target_dir is not None and not self._partners:
+            raise ValueError("target_dir holds the partners of train_dir, which is not set")
+        return groups
+
+    def _read_patches(self, draw: Draw, *pages: Page) -> list[Tensor]:
+        """Read the same random crop of each page, turned and mirrored alike; outside training, read the whole pages."""
         generator, shape = draw.generator, pages[0].shape
         if not draw.training:
             sides = VALIDATION_VOLUME if self.ndim == 3 and draw.split == "val" else shape
@@ -99,21 +128,16 @@ class ImageData(TaskData):
         corner = [int(generator.integers(n - side + 1)) for n, side in zip(shape, self._patch_shape, strict=True)]
         window = tuple(slice(start, start + side) for start, side in zip(corner, self._patch_shape, strict=True))
         patches = torch.stack([read_page(page, self.channels, window) for page in pages])
-        patches = patches.flip(-1) if generator.random() < 0.5 else patches
+        patches = patches.flip(-1) if generator.toss() else patches
         patches = patches.rot90(int(generator.integers(4)), (-2, -1)) if self.ndim > 1 else patches
-        return list(patches.flip(-3) if self.ndim == 3 and generator.random() < 0.5 else patches)
+        return list(patches.flip(-3) if self.ndim == 3 and generator.toss() else patches)
 
-    def _clean(self, draw: Draw) -> Tensor:
-        return self._units_of(draw.source.path).applied(self._patches(draw, draw.source)[0])
-
-    @staticmethod
-    def _example(draw: Draw, inputs: tuple[Tensor, ...], target: Tensor, weight: float) -> Example:
-        name = f"{draw.scene[-1]:05d}_{draw.source.path.name.split('.')[0]}"
-        return Example(inputs=inputs, target=target, weight=np.float32(weight), name=name)
+    def _read_clean(self, draw: Draw) -> Tensor:
+        return self._find_units(draw.source.path).normalise(self._read_patches(draw, draw.source)[0])
 
 
 class DenoiseData(ImageData):
-    """Noisy images as `(y, sigma)`, or `(y, sigma, gain, offset)` for photon counts.
+    """A data module of noisy images, as `(y, sigma)`, or `(y, sigma, gain, offset)` for photon counts.
 
     The files are clean and get simulated noise, unless `target_dir` or `noisy` says that they are noisy already.
     The built-in data are scikit-image's photographs.
@@ -132,7 +156,7 @@ class DenoiseData(ImageData):
         sigma: The level of the files' own Gaussian noise, in their units; by default it is estimated.
     """
 
-    task = Denoiser
+    _models = (Denoiser,)
 
     def __init__(
         self,
@@ -152,87 +176,72 @@ class DenoiseData(ImageData):
         self.target_dir, self.val_target_dir, self.test_target_dir = target_dir, val_target_dir, test_target_dir
         if noisy and target_dir is not None:
             raise ValueError("noisy says that there are no clean images, but target_dir names some; drop one")
-        if (noisy or target_dir) and not (self.train_dir or self.val_dir or self.test_dir):
+        if (noisy or target_dir) and not self._list_folders():
             raise ValueError("the built-in photographs are clean; name the noisy files with train_dir")
         if photons is not None and not 0 < photons[0] <= photons[1]:
             raise ValueError(f"photons must be a positive lowest and highest count, not {photons}")
-        self._noises: dict[tuple[Path, Any], Noise] = {}
 
-    @cached_property
-    def _partners(self) -> dict[Path, Path]:
-        inputs: dict[str, list[Path]] = {}
-        pairs = [(name, self.target_dir) for name in self._train_folders()]
-        pairs += [
-            (self.val_dir, self.val_target_dir or self.target_dir),
-            (self.test_dir, self.test_target_dir or self.target_dir),
-        ]
-        for noisy, clean in pairs:
-            if noisy is not None and clean is not None:
-                inputs.setdefault(clean, []).append(self._folder("the noisy files' folder", noisy))
-        return {
-            k: v
-            for clean, noisy in inputs.items()
-            for k, v in partners(noisy, self._folder("target_dir", clean)).items()
-        }
+    def _get_target_dir(self, option: str) -> str | None:
+        return {"val_dir": self.val_target_dir, "test_dir": self.test_target_dir}.get(option) or self.target_dir
 
-    def _sources(self, files: list[Path], training: bool) -> list[Page]:
-        if self.target_dir is not None and not self._partners:
-            raise ValueError("target_dir holds the partners of train_dir, which is not set")
-        return super()._sources(files, training)
-
-    def _validates_itself(self, source: Any) -> bool:
+    def _can_validate_itself(self, source: Any) -> bool:
         return self.noisy
 
-    def _make(self, draw: Draw) -> Example:
-        page = draw.source
-        if page.path in self._partners:
-            partner = pages_of(self._partners[page.path], self.channels, self.ndim)[page.number]
-            noisy, clean = self._patches(draw, page, partner)
-            # The partner sets the units, unless the two are on different scales.
-            units, own = self._units_of(partner.path), self._units_of(page.path)
-            own = units if opened(page.path).full_scale == opened(partner.path).full_scale else own
-            noise = self._noise_of(page, own)
-            return self._denoising(draw, own.applied(noisy), units.applied(clean), noise)
-        if self.noisy:
-            return self._recorrupted(draw)
-        image, generator = self._clean(draw), draw.generator
-        sigma = (generator.uniform(*self.noise) if draw.training else self.val_noise) / 255
-        if self.photons is None:
-            return self._denoising(draw, image + sigma * gaussian_noise(image, generator), image, Noise(sigma))
-        count = float(
-            np.exp(generator.uniform(*np.log(self.photons)) if draw.training else np.log(self.photons).mean())
-        )
-        counted = torch.from_numpy(generator.poisson(count * image.clamp_min(0).numpy()) / count).float()
-        return self._denoising(draw, counted + sigma * gaussian_noise(image, generator), image, Noise(sigma, 1 / count))
+    def _make_example(self, draw: Draw) -> Example:
+        if draw.source.path in self._partners:
+            y, target, noise = self._read_pair(draw)
+        else:
+            y, target, noise = self._recorrupt(draw) if self.noisy else self._add_noise(draw)
+        levels = [torch.tensor(value, dtype=torch.float32) for value in (noise if noise.gain else noise[:1])]
+        # The error grows about as the noise level does, so this gives every level a like say.
+        return draw.build_example((y, *levels), target, 100 / max((noise.sigma**2 + noise.gain / 2) ** 0.5, 1e-3))
 
-    def _recorrupted(self, draw: Draw) -> Example:
-        y, noise = self._clean(draw), self._noise_of(draw.source, self._units_of(draw.source.path))
+    def _read_pair(self, draw: Draw) -> tuple[Tensor, Tensor, Noise]:
+        """Read the same patch of a noisy file and of its partner, and find the first one's noise."""
+        page = draw.source
+        partner = list_pages(self._partners[page.path], self.channels, self.ndim)[page.number]
+        noisy, clean = self._read_patches(draw, page, partner)
+        # The partner sets the units, unless the two are on different scales.
+        alike = open_picture(page.path).full_scale == open_picture(partner.path).full_scale
+        own, units = self._find_units(partner.path if alike else page.path), self._find_units(partner.path)
+        return own.normalise(noisy), units.normalise(clean), self._find_noise(page, own)
+
+    def _add_noise(self, draw: Draw) -> tuple[Tensor, Tensor, Noise]:
+        """Simulate a noisy patch from a clean one, and return both and the noise's parameters."""
+        image, generator = self._read_clean(draw), draw.generator
+        sigma = (generator.uniform(*self.noise) if draw.training else self.val_noise) / 255
+        counted, noise = image, Noise(sigma)
+        if self.photons is not None:
+            count = draw.choose_level(self.photons)
+            counted = torch.from_numpy(generator.poisson(count * image.clamp_min(0).numpy()) / count).float()
+            noise = Noise(sigma, 1 / count)
+        return counted + sigma * generator.draw_noise(image), image, noise
+
+    def _recorrupt(self, draw: Draw) -> tuple[Tensor, Tensor, Noise]:
+        """Make an input and a target with independent noise from one noisy patch, and give the input's noise."""
+        y, noise = self._read_clean(draw), self._find_noise(draw.source, self._find_units(draw.source.path))
         if draw.split == "predict":
-            return self._denoising(draw, y, y, noise)
+            return y, y, noise
         sigma = noise.sigma
         if noise.gain:
             sigma = 1 / float(apply_anscombe(torch.ones(()), *noise))
             y = sigma * apply_anscombe(y, *noise)
-        level = sigma * (1 + RECORRUPTION**2) ** 0.5
-        noisier, target = recorrupted(y, sigma, gaussian_noise(y, draw.generator))
-        return self._denoising(draw, noisier, target, Noise(level))
+        return *recorrupt(y, sigma, draw.generator.draw_noise(y)), Noise(sigma * (1 + RECORRUPTION**2) ** 0.5)
 
-    def _noise_of(self, page: Page, units: Units) -> Noise:
-        """As the command would estimate it, so that the model later sees the levels that it was trained on."""
-        if self.sigma is not None:
-            return Noise(self.sigma / opened(page.path).full_scale / (units.white - units.black))
-        if (page.path, page.place) not in self._noises:
-            self._noises[page.path, page.place] = fit_noise_model(units.applied(read_page(page, self.channels)))
-        return self._noises[page.path, page.place]
+    def _find_noise(self, page: Page, units: Units) -> Noise:
+        if self.sigma is None:
+            return _estimate_page_noise(page, units, self.channels)
+        return Noise(self.sigma / open_picture(page.path).full_scale / (units.white - units.black))
 
-    def _denoising(self, draw: Draw, y: Tensor, target: Tensor, noise: Noise) -> Example:
-        levels = [torch.tensor(value, dtype=torch.float32) for value in (noise if noise.gain else noise[:1])]
-        # The error grows about as the noise level does, so this gives every level a like say.
-        return self._example(draw, (y, *levels), target, 100 / max((noise.sigma**2 + noise.gain / 2) ** 0.5, 1e-3))
+
+@cache_by_file(MOST_CACHED)
+def _estimate_page_noise(page: Page, units: Units, channels: int) -> Noise:
+    """Estimate a page's noise as the command would, so that a model later sees the levels that it was trained on."""
+    return fit_noise_model(units.normalise(read_page(page, channels)))
 
 
 class DeblurData(ImageData):
-    """Images under a random Gaussian blur plus noise, as `(y, kernel)`.
+    """A data module of images under a random Gaussian blur plus noise, as `(y, kernel)`.
 
     Args:
         patch_size: Side of the training crops.
@@ -240,7 +249,7 @@ class DeblurData(ImageData):
         noise: Noise level, out of 255.
     """
 
-    task = Deblurrer
+    _models = (Deblurrer,)
 
     def __init__(
         self,
@@ -253,12 +262,12 @@ class DeblurData(ImageData):
         require_choice(self.ndim, (2,), "ndim of DeblurData", "any in OperatorData, with a Convolution")
         self.blur, self.noise = blur, noise
 
-    def _make(self, draw: Draw) -> Example:
-        image, generator, reach = self._clean(draw), draw.generator, int(np.ceil(3 * self.blur[1]))
+    def _make_example(self, draw: Draw) -> Example:
+        image, generator, reach = self._read_clean(draw), draw.generator, int(np.ceil(3 * self.blur[1]))
         offsets = np.arange(-reach, reach + 1)
         turned = (offsets[:, None] + 1j * offsets) * np.exp(1j * generator.uniform(0, np.pi))
         along, across = generator.uniform(*self.blur, size=2)
         profile = np.exp(-0.5 * ((turned.real / along) ** 2 + (turned.imag / across) ** 2))
         kernel = torch.from_numpy(profile / profile.sum()).float()
-        blurred = Convolution(kernel)(image) + self.noise / 255 * gaussian_noise(image, generator)
-        return self._example(draw, (blurred, kernel[None]), image, 1000.0)
+        blurred = Convolution(kernel)(image) + self.noise / 255 * generator.draw_noise(image)
+        return draw.build_example((blurred, kernel[None]), image)

@@ -12,10 +12,10 @@ from torchpdhg.core.scalars import require_choice
 from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.operators import Convolution, Downsample, Identity, LinearOperator, Mask, Radon, Sense
 from torchpdhg.problems.learned_regularizer import LearnedRegularizer
-from torchpdhg.training.data import Draw, Example, gaussian_noise
+from torchpdhg.training.data import Draw, Example, Random
 from torchpdhg.training.image_data import ImageData
 
-Generator = np.random.Generator
+# How often each problem is drawn. The shipped regularizer was trained with these.
 SHARES = {"denoise": 0.48, "motion": 0.12, "defocus": 0.04, "enlarge": 0.11, "inpaint": 0.11, "mri": 0.08, "ct": 0.06}
 # Every factor of enlarging divides this.
 MULTIPLE = 12
@@ -23,68 +23,68 @@ MULTIPLE = 12
 USUAL_ERROR = 0.05
 
 
-def _motion(generator: Generator, side: int) -> LinearOperator:
-    """Camera shake: a path whose velocity drifts at random."""
+def _draw_motion(generator: Random, side: int) -> LinearOperator:
+    """Draw a blur by camera shake, along a path whose velocity drifts at random."""
     velocity = generator.normal(size=2) + 0.15 * generator.normal(size=(200, 2)).cumsum(0)
     path, reach = velocity.cumsum(0), int(generator.integers(3, max(min(side // 5, 12), 4)))
     path = path - path.mean(0)
     offsets = path[:, :, None] * (reach - 1) / np.abs(path).max() - np.arange(-reach, reach + 1)
     rows, columns = np.exp(-0.5 * (offsets / generator.uniform(0.4, 0.7)) ** 2).transpose(1, 0, 2)
-    return _blur(rows.T @ columns)
+    return _make_blur(rows.T @ columns)
 
 
-def _defocus(generator: Generator, side: int, widest: float = 2.5) -> LinearOperator:
-    """A Gaussian, or a disc with a soft edge."""
+def _draw_defocus(generator: Random, side: int, widest: float = 2.5) -> LinearOperator:
+    """Draw a blur by a Gaussian, or by a disc with a soft edge."""
     offsets, radius = np.arange(-7, 8), generator.uniform(0.5, widest)
     distance = np.hypot(offsets[:, None] * generator.uniform(0.8, 1.25), offsets)
-    gaussian = generator.random() < 0.7
-    return _blur(np.exp(-0.5 * (distance / radius) ** 2) if gaussian else (2 * radius + 0.5 - distance).clip(0, 1))
+    gaussian = generator.toss(0.7)
+    return _make_blur(np.exp(-0.5 * (distance / radius) ** 2) if gaussian else (2 * radius + 0.5 - distance).clip(0, 1))
 
 
-def _blur(kernel: Any) -> LinearOperator:
+def _make_blur(kernel: Any) -> LinearOperator:
     return Convolution(torch.from_numpy(kernel / kernel.sum()).float())
 
 
-def _enlarge(generator: Generator, side: int) -> LinearOperator:
+def _draw_downsampling(generator: Random, side: int) -> LinearOperator:
     factor = int(generator.choice([2, 2, 2, 2, 3, 4]))
-    if generator.random() < 0.5:
+    if generator.toss():
         return Downsample(factor)
-    return Downsample(factor, average=False) @ _defocus(generator, side, 0.7 * factor)
+    return Downsample(factor, average=False) @ _draw_defocus(generator, side, 0.7 * factor)
 
 
-def _inpaint(generator: Generator, side: int) -> LinearOperator:
-    """Pixels that are lost at random, or in small blocks."""
+def _draw_holes(generator: Random, side: int) -> LinearOperator:
+    """Draw a mask that loses single pixels, or small blocks of them."""
     block = int(generator.choice([1, 1, 1, 1, 2, 4]))
     known = generator.random((side // block,) * 2) < generator.uniform(0.15 if block == 1 else 0.6, 0.9)
     return Mask(torch.from_numpy(known.repeat(block, 0).repeat(block, 1)))
 
 
-def _mri(generator: Generator, side: int) -> LinearOperator:
-    kind, seed = str(generator.choice(["equispaced", "variable_density"])), int(generator.integers(2**31))
+def _draw_mri(generator: Random, side: int) -> LinearOperator:
+    kind, seed = str(generator.choice(["equispaced", "variable_density"])), generator.draw_seed()
     mask = sampling_mask((side, side), int(generator.integers(2, 7)), centre=side // 10, kind=kind, seed=seed)
     maps = simulate_coils((side, side), int(generator.integers(4, 9)), seed=seed)
     return Sense(maps, mask)
 
 
-def _ct(generator: Generator, side: int) -> LinearOperator:
-    """Scaled so that AᴴA has a mean eigenvalue near 1."""
+def _draw_ct(generator: Random, side: int) -> LinearOperator:
+    """Draw a sparse-view projector, scaled so that AᴴA has a mean eigenvalue near 1."""
     views = int(generator.integers(side // 8, side // 2))
     return Radon((torch.arange(views) + generator.random()) * np.pi / views, side) * views**-0.5
 
 
 OPERATORS = {
     "denoise": lambda generator, side: Identity(),
-    "motion": _motion,
-    "defocus": _defocus,
-    "enlarge": _enlarge,
-    "inpaint": _inpaint,
-    "mri": _mri,
-    "ct": _ct,
+    "motion": _draw_motion,
+    "defocus": _draw_defocus,
+    "enlarge": _draw_downsampling,
+    "inpaint": _draw_holes,
+    "mri": _draw_mri,
+    "ct": _draw_ct,
 }
 
 
 class InverseData(ImageData):
-    """Clean images under a random operator and noise, as `(y, operator, noise)`, for a `LearnedRegularizer`.
+    """A data module for a `LearnedRegularizer`: images under a random operator, as `(y, operator, noise)`.
 
     The examples of one batch share their operator.
 
@@ -95,7 +95,7 @@ class InverseData(ImageData):
             logarithm, up to half of the highest.
     """
 
-    task = LearnedRegularizer
+    _models, _takes_any_network = (LearnedRegularizer,), False
 
     def __init__(
         self,
@@ -116,31 +116,31 @@ class InverseData(ImageData):
         if not 0 < noise[0] <= noise[1]:
             raise ValueError(f"noise must be a positive lowest and highest level, not {noise}")
 
-    def _make(self, draw: Draw) -> Example:
-        image = self._clean(draw)
+    def _make_example(self, draw: Draw) -> Example:
+        image = self._read_clean(draw)
         side = min(image.shape[1:]) // MULTIPLE * MULTIPLE
-        return self._example(draw, (torch.tensor(draw.generator.integers(2**62)),), image[:, :side, :side], 1.0)
+        return draw.build_example((torch.tensor(draw.generator.draw_seed(62)),), image[:, :side, :side], 1.0)
 
     def on_after_batch_transfer(self, batch: Example, dataloader_idx: int) -> Example:
-        """The measuring is done here, on the model's device and for the whole batch. An example holds its seed."""
-        generator, x = np.random.default_rng(batch["inputs"][0].tolist()), batch["target"]
+        """Draw an operator from the examples' seeds, and measure the whole batch on the model's device."""
+        generator, x = Random(batch["inputs"][0].tolist()), batch["target"]
         shares = np.array(list(self.tasks.values()))
         task = str(generator.choice(list(self.tasks), p=shares / shares.sum()))
         A, (low, high) = OPERATORS[task](generator, x.shape[-1]).to(x.device), self.noise
         if task == "denoise":
             levels = generator.uniform(low, high, len(x))
         else:
-            levels = np.exp(generator.uniform(np.log(low), np.log(max(high / 2, low)), len(x)))
+            levels = generator.draw_log_uniform((low, max(high / 2, low)), len(x))
         if task == "mri":
-            x = _with_phase(x.flatten(0, 1)[: len(x), None], generator)
+            x = _add_phase(x.flatten(0, 1)[: len(x), None], generator)
         with torch.no_grad():
             clean, noise = A(x), torch.from_numpy(levels / 255).float().to(x.device)
-        y = tree.add_scaled(clean, noise, gaussian_noise(clean, generator).to(x.device))
+        y = tree.add_scaled(clean, noise, generator.draw_noise(clean).to(x.device))
         weight = 100 / (noise**2 + (task != "denoise") * USUAL_ERROR**2).sqrt().clamp_min(0.02)
         return batch | {"inputs": (y, A, noise), "target": x, "weight": weight}
 
 
-def _with_phase(x: Tensor, generator: Generator) -> Tensor:
-    """With a smooth random phase."""
+def _add_phase(x: Tensor, generator: Random) -> Tensor:
+    """Multiply each image of a batch by a smooth random phase."""
     knots = torch.from_numpy(generator.normal(size=(len(x), 1, 4, 4)) * generator.uniform(0, 1.5, (len(x), 1, 1, 1)))
     return x * torch.exp(1j * functional.interpolate(knots.to(x), x.shape[-2:], mode="bicubic"))

@@ -1,4 +1,4 @@
-"""The Lightning module that all tasks share."""
+"""The Lightning module that all tasks share, with its losses and scores."""
 
 import math
 import uuid
@@ -8,25 +8,32 @@ from pathlib import Path
 from typing import Any, Literal
 
 import lightning
+import numpy as np
 import torch
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
-from torchmetrics.functional.image import peak_signal_noise_ratio
+from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
 from torchvision.utils import make_grid
 
+from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_nonnegative, widen
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.model_files.records import CHECKPOINT_KEY, describe, load, read_contents
-from torchpdhg.networks.tasks import Task, has_iterates
-from torchpdhg.nn import LearnedRegularizer, Reconstructor
+from torchpdhg.networks.tasks import has_iterates
 from torchpdhg.operators import Sense
 from torchpdhg.storage.reading import FileError
-from torchpdhg.storage.writing import write_npy
-from torchpdhg.training.checkpoints import RUN_KEY, PlainArguments, identify_run, remove_folders, restore_folders
-from torchpdhg.training.data import Example, TaskData
-from torchpdhg.training.losses import LOSSES, comparable, losses_of, ssim
-from torchpdhg.training.run_folder import find_free_name, shelve
+from torchpdhg.storage.writing import open_atomically
+from torchpdhg.training.checkpoints import (
+    RUN_KEY,
+    PlainArguments,
+    find_free_name,
+    identify_run,
+    remove_folders,
+    restore_folders,
+    shelve,
+)
+from torchpdhg.training.data import Example, TaskData, get_ndim
 from torchpdhg.training.soap import Soap
 
 # A data module's example or a list of them, or any loader's (*inputs, target).
@@ -36,10 +43,15 @@ SETTINGS_KEY = "torchpdhg_settings"
 OPTIMIZERS = {"soap": Soap, "adam": torch.optim.Adam}
 # The learning rate rises over this share of a run, or over so many steps if their number is unknown.
 WARM_UP, WARM_UP_STEPS = 0.02, 20
+LOSSES = ("mse", "log_mse", "l1", "ssim")
+# The side of SSIM's window.
+WINDOW = 11
 
 
 class Reconstruction(PlainArguments, lightning.LightningModule):
-    """Trains `model(*inputs)` to give the target, on a data module's examples or any loader's `(*inputs, target)`.
+    """A Lightning module that trains `model(*inputs)` to give the target of each example.
+
+    It takes the examples of a data module, or any loader's `(*inputs, target)`.
 
     Args:
         model: A `Denoiser`, `MRIReconstructor` or other model that suits the data; or the name or file of one.
@@ -81,37 +93,29 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             )
 
     def setup(self, stage: str) -> None:
-        data = getattr(self.trainer, "datamodule", None)
-        # A learned regularizer takes an operator, as a Reconstructor does.
-        fits = isinstance(self.model, LearnedRegularizer) and getattr(data, "task", None) is Reconstructor
-        wrapped = (
-            isinstance(self.model, (Task, LearnedRegularizer)) or getattr(data, "task", None) is LearnedRegularizer
-        )
-        if wrapped and isinstance(data, TaskData) and not (fits or isinstance(self.model, data.task)):
-            raise ValueError(
-                f"the model is a {type(self.model).__name__}, but {type(data).__name__} is for a {data.task.__name__}"
-            )
-        if isinstance(data, TaskData) and _ndim_of(self.model) not in (None, data.ndim):
-            raise ValueError(f"the model has ndim={_ndim_of(self.model)}, but the data have ndim={data.ndim}")
+        if isinstance(data := getattr(self.trainer, "datamodule", None), TaskData):
+            data._require_suited(self.model)
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return self.model(*inputs)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        losses = torch.cat([self._losses(part) for part in self._examples(batch)])
+        losses = torch.cat([self._compute_losses(part) for part in self._as_examples(batch)])
         self.log("train_loss", losses.mean(), prog_bar=True, batch_size=len(losses))
         return losses.mean()
 
-    def _losses(self, batch: Example) -> Tensor:
-        def losses(result: Tensor) -> Tensor:
-            return losses_of(self.loss, *_compared(result, batch), batch["weight"], _operator_of(batch) is None)
+    def _compute_losses(self, batch: Example) -> Tensor:
+        def compare(result: Tensor) -> Tensor:
+            return compute_losses(
+                self.loss, *_pair_with_target(result, batch), batch["weight"], _find_operator(batch) is None
+            )
 
         if not self.deep_supervision:
-            return losses(self(*batch["inputs"]))
-        *earlier, last = map(losses, self.model(*batch["inputs"], iterates=True))
+            return compare(self(*batch["inputs"]))
+        *earlier, last = map(compare, self.model(*batch["inputs"], iterates=True))
         return last + self.deep_supervision * sum(earlier) / max(len(earlier), 1)
 
-    def _examples(self, batch: Batch) -> list[Example]:
+    def _as_examples(self, batch: Batch) -> list[Example]:
         if isinstance(batch, dict) or isinstance(batch[0], dict):
             return [batch] if isinstance(batch, dict) else batch
         if isinstance(batch, Tensor) or len(batch) < 2:
@@ -122,43 +126,44 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             as_data(part, "batch") if part.dtype in (torch.uint8, torch.uint16) and part.ndim > 1 else part
             for part in batch
         )
-        if target.ndim == inputs[0].ndim == (_ndim_of(self.model) or 2) + 1:
+        if target.ndim == inputs[0].ndim == (get_ndim(self.model) or 2) + 1:
             inputs[0], target = inputs[0][:, None], target[:, None]
         inputs[0], target = as_data(inputs[0], "the input"), widen(as_data(target, "the target"))
         spread = (target - target.mean()).abs().square().mean().clamp_min(1e-30)
         return [Example(inputs=tuple(inputs), target=target, weight=50 / spread, name=None)]
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        for part in self._examples(batch):
+        for part in self._as_examples(batch):
             self._score("val", part, index)
 
     def test_step(self, batch: Batch, index: int) -> None:
-        for part in self._examples(batch):
+        for part in self._as_examples(batch):
             self._score("test", part, index)
 
     def on_predict_start(self) -> None:
-        """Moves earlier predictions aside."""
+        """Move earlier predictions aside, unless they are the input."""
         folder, data = Path(self.trainer.default_root_dir) / "predictions", getattr(self.trainer, "datamodule", None)
-        for name in [data.test_dir, data.val_dir, *data._train_folders()] if isinstance(data, TaskData) else []:
-            if name is not None and Path(name).resolve().is_relative_to(folder.resolve()):
+        for _, name in data._list_folders() if isinstance(data, TaskData) else []:
+            if Path(name).resolve().is_relative_to(folder.resolve()):
                 raise FileError(name, "is both read and written; give the trainer another default_root_dir")
         if self.trainer.is_global_zero and any(folder.glob("*")):
             shelve(folder.parent, [folder])
         self.trainer.strategy.barrier()
 
     def predict_step(self, batch: Batch, index: int) -> None:
-        """Each rank writes its own share, so nothing is gathered or held in memory."""
+        """Write each result of a batch to its own `.npy` file. Each rank writes its share, so nothing is gathered."""
         folder = Path(self.trainer.default_root_dir) / "predictions"
         folder.mkdir(parents=True, exist_ok=True)
-        for part in self._examples(batch):
+        for part in self._as_examples(batch):
             for number, result in enumerate(self(*part["inputs"])):
                 name = part["name"][number] if part["name"] else f"{self.global_rank}_{index:05d}_{number:03d}"
-                write_npy(_claim_name(folder / f"{name}.npy"), widen(result).squeeze(0).cpu().numpy())
+                with open_atomically(_claim_name(folder / f"{name}.npy")) as file:
+                    np.save(file, widen(result).squeeze(0).cpu().numpy())
 
     def _score(self, stage: str, batch: Example, index: int) -> None:
-        results, targets = _compared(self(*batch["inputs"]), batch)
+        results, targets = _pair_with_target(self(*batch["inputs"]), batch)
         options: Any = {"prog_bar": True, "batch_size": len(targets), "sync_dist": True}
-        if _operator_of(batch) is not None:
+        if _find_operator(batch) is not None:
             error = (results - targets).abs().square().flatten(1).mean(1)
             if "held_out" in batch:
                 # The coil images peak at 1, so this is the error of the samples on the scale of an image's.
@@ -166,42 +171,38 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             self.log(f"{stage}_psnr", -10 * error.log10().mean(), **options)
             return
         clips = not targets.is_complex()
-        results, targets = comparable(results, targets)
+        results, targets = scale_for_scores(results, targets)
         results = results.clamp(0, 1) if clips else results
         psnr = peak_signal_noise_ratio(results.flatten(1), targets.flatten(1), 1.0, reduction="elementwise_mean", dim=1)
-        self.log_dict({f"{stage}_psnr": psnr, f"{stage}_ssim": ssim(results, targets).mean()}, **options)
+        self.log_dict({f"{stage}_psnr": psnr, f"{stage}_ssim": compute_ssim(results, targets).mean()}, **options)
         if index < 3 and isinstance(self.logger, TensorBoardLogger) and results.ndim > 3:
             panels = torch.stack([results[0], targets[0], 5 * (results[0] - targets[0]).abs()]).clamp(0, 1)
             while panels.ndim > 4:
                 panels = panels[:, :, panels.shape[2] // 2]
             panels = panels if panels.shape[1] == 3 else panels[:, :1]
-            self.logger.experiment.add_image(
-                f"{stage}_result_target_error/{index}", make_grid(panels), self.global_step
-            )
+            tag = f"{stage}_result_target_error/{index}"
+            self.logger.experiment.add_image(tag, make_grid(panels), self.global_step)
 
     def configure_optimizers(self) -> Any:
-        trainable = [
-            each for name, each in self.named_parameters() if each.requires_grad and not name.startswith("loss.")
-        ]
+        named = self.named_parameters()
+        trainable = [each for name, each in named if each.requires_grad and not name.startswith("loss.")]
         optimizer = OPTIMIZERS[self.optimizer](trainable, lr=self.learning_rate)
         trainer: Any = self.trainer
         steps, epochs = trainer.estimated_stepping_batches, trainer.max_epochs or -1
         timers: list[Any] = [each for each in trainer.callbacks if isinstance(each, Timer) and each.time_remaining()]
 
-        def factor(step: int) -> float:
+        def scale_rate(step: int) -> float:
             used = max((1 - t.time_remaining() / (t.time_remaining() + t.time_elapsed()) for t in timers), default=0.0)
             # With a clock each, the ranks would take different steps, and their weights would drift apart.
             used = trainer.strategy.broadcast(used) if timers else used
             if 0 < steps < math.inf:
                 risen, used = max((step + 1) / steps, used) / WARM_UP, max(step / steps, used)
             else:
-                risen, used = (
-                    used / WARM_UP if timers else (step + 1) / WARM_UP_STEPS,
-                    max(trainer.current_epoch / epochs, used),
-                )
+                risen = used / WARM_UP if timers else (step + 1) / WARM_UP_STEPS
+                used = max(trainer.current_epoch / epochs, used)
             return max(min(risen, (1 - used) / (1 - WARM_UP), 1.0), 0.0)
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, scale_rate)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -216,34 +217,88 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             restore_folders(checkpoint, self.trainer)
 
     @classmethod
-    def _arguments_from(cls, path: Path) -> dict[str, Any]:
+    def _read_arguments(cls, path: Path) -> dict[str, Any]:
         if cls.__init__ is not Reconstruction.__init__:
             return {}
         return read_contents(path).get(SETTINGS_KEY, {}) | {"model": str(path), "weights": None}
 
 
 def _claim_name(path: Path) -> Path:
-    """Create the file under a free name. Scans in different folders or formats may share theirs."""
+    """Create an empty file under a free name like `path`, since scans in different folders may share their name."""
     while True:
         with suppress(FileExistsError):
             (free := find_free_name(path)).touch(exist_ok=False)
             return free
 
 
-def _ndim_of(model: nn.Module) -> int | None:
-    return getattr(model, "ndim", getattr(model.network, "ndim", None) if isinstance(model, Task) else None)
-
-
-def _operator_of(batch: Example) -> Any:
-    """What measures the result, where there is no true image."""
+def _find_operator(batch: Example) -> Any:
+    """Find the operator that measures the model's result, for a batch with no true image."""
     return Sense(batch["inputs"][2], batch["held_out"]) if "held_out" in batch else batch.get("operator")
 
 
-def _compared(result: Tensor, batch: Example) -> tuple[Tensor, Tensor]:
-    """The result, or its measurements where there is no true image, and the target."""
+def _pair_with_target(result: Tensor, batch: Example) -> tuple[Tensor, Tensor]:
+    """Return the model's result, or its measurements if there is no true image, and the batch's target."""
     result, target = widen(result), widen(batch["target"])
-    if (operator := _operator_of(batch)) is not None:
+    if (operator := _find_operator(batch)) is not None:
         result = operator(result)
     if result.shape != target.shape:
         raise ValueError(f"the model gives shape {tuple(result.shape)}, but the target has {tuple(target.shape)}")
     return result, target
+
+
+def compute_losses(
+    loss: str | Callable[[Tensor, Tensor], Tensor], result: Tensor, target: Tensor, weight: Any, of_images: bool
+) -> Tensor:
+    """Compute the loss of each sample's result against its target.
+
+    `weight` is that of the squared error, and `of_images` is false for measurements.
+    """
+    if not isinstance(loss, str):
+        value = loss(result, target)
+        if not isinstance(value, Tensor) or value.is_complex():
+            kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
+            raise TypeError(f"the loss must return a real tensor, not a {kind}")
+        return value.mean().expand(len(target))
+    if loss == "l1":
+        return (result - target).abs().flatten(1).mean(1)
+    if loss == "ssim":
+        if not of_images:
+            raise ValueError("loss='ssim' compares images, but self-supervised training has only measurements")
+        return 1 - compute_ssim(*scale_for_scores(result, target))
+    squared = tree.real_product(result - target, result - target)
+    if target.is_complex() and of_images:
+        # Scores look at magnitudes; the complex error keeps the phase right too.
+        squared = 0.25 * squared + (result.abs() - target.abs()).square()
+    error = squared.flatten(1).mean(1)
+    return (error + 1e-12).log() if loss == "log_mse" else weight * error
+
+
+def scale_for_scores(result: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Scale a result and its target to real images with a peak of 1, for PSNR and SSIM.
+
+    Photographs stay as they are, and other images are divided by the target's range or peak.
+    """
+    if not target.is_complex():
+        low, high = target.aminmax()
+        # Noise carries [0, 1] data a little past its ends; data in other units go far past them.
+        if low < -4 or high > 5:
+            result, target = ((image - low) / (high - low).clamp_min(1e-30) for image in (result, target))
+        return result.float(), target.float()
+    peak = tree.spread(tree.largest(target.abs()).clamp_min(1e-30), target)
+    return result.abs() / peak, target.abs() / peak
+
+
+def compute_ssim(result: Tensor, target: Tensor) -> Tensor:
+    """Compute the (B,) structural similarity of images with a range of 1.
+
+    Volumes and series are scored slice by slice, and signals along their one axis.
+    """
+
+    def as_planes(x: Tensor) -> Tensor:
+        return x.flatten(1, -3) if x.ndim > 3 else x.reshape(len(x), -1, 1, x.shape[-1]).expand(-1, -1, WINDOW, -1)
+
+    with torch.autocast(result.device.type, enabled=False):
+        scores: Any = structural_similarity_index_measure(
+            as_planes(result), as_planes(target), data_range=1.0, reduction="none"
+        )
+    return scores

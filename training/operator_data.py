@@ -1,5 +1,7 @@
-"""Examples measured by any linear operator."""
+"""Examples measured by any linear operator, such as the projector of sparse-view CT."""
 
+import math
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,26 +11,26 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_finite, widen
-from torchpdhg.core.scalars import require_choice
+from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.estimation.noise_level import estimate_noise
 from torchpdhg.estimation.wiener import Measured
-from torchpdhg.nn import Reconstructor
-from torchpdhg.operators import Custom, LinearOperator
+from torchpdhg.nn import LearnedRegularizer, Reconstructor
+from torchpdhg.operators import Custom, LinearOperator, Radon
 from torchpdhg.operators.custom import as_operator
 from torchpdhg.operators.fourier import crop_or_pad
 from torchpdhg.operators.prepared import prepare_operator
-from torchpdhg.training.data import Draw, Example, Examples, gaussian_noise
+from torchpdhg.training.data import Draw, Example, Examples, Random
 from torchpdhg.training.image_data import ImageData
+from torchpdhg.training.mri_simulation import draw_ellipse_phantom
 from torchpdhg.training.pages import Page, Units
-from torchpdhg.training.pairs import partners
-from torchpdhg.training.self_supervision import METHODS, held_out_of, hide_measurements, measurements_in, recorrupted
+from torchpdhg.training.self_supervision import METHODS, draw_held_out, hide_measurements, read_measurements, recorrupt
 
 # The data set's range is read from so many of its files, and its noise from so many measurements.
 SAMPLED_FILES, SAMPLED_NOISE = 64, 8
 
 
 class OperatorData(ImageData):
-    """Images measured by your own physics, as `(y, operator)`, which a `Reconstructor` or a bare network takes.
+    """A data module of images measured by your own operator, as `(y, operator)`, for a `Reconstructor` or a network.
 
     All the files share one scale, `units`, since a model sees the measurements in their own.
 
@@ -48,7 +50,8 @@ class OperatorData(ImageData):
         target_dir: For `noise2noise`, the second measurements, under the same names.
     """
 
-    task = Reconstructor
+    # A learned regularizer takes an operator, as a Reconstructor does.
+    _models = (Reconstructor, LearnedRegularizer)
     _not_for_workers = ("trainer", "operator")
 
     def __init__(
@@ -67,7 +70,7 @@ class OperatorData(ImageData):
         require_choice(method, METHODS, "method")
         self.noise, self.dtype = noise, torch.complex64 if complex_valued else torch.float32
         self.noisy, self.method, self.sigma, self.target_dir = noisy, method, sigma, target_dir
-        self._measured = noisy and bool(self._folders())
+        self._measured = noisy and bool(self._list_folders())
         if not noisy and method != "ssdu":
             raise ValueError(f"method={method!r} is for data with no clean images; pass noisy=True")
         if (target_dir is not None) != (self._measured and method == "noise2noise"):
@@ -82,66 +85,53 @@ class OperatorData(ImageData):
         self.operator: LinearOperator = Custom(A, A.H, norm=float(A.norm(like).max()), normal=A.normal, check=False)
         with torch.no_grad():
             self._like = A(like)[0]
-        self._partners: dict[Path, Path] = {}
-        self._scale: Units | None = None
 
-    def _folders(self) -> list[tuple[str, str]]:
-        names = [*(("train_dir", name) for name in self._train_folders()), ("val_dir", self.val_dir)]
-        return [pair for pair in [*names, ("test_dir", self.test_dir)] if pair[1] is not None]
-
-    @property
+    @cached_property
     def units(self) -> Units:
-        """The values that count as 0 and 1. A model's images, and so the measurements that it takes, are in these."""
-        if self._scale is None:
-            folders = [pair for pair in self._folders() if pair[0] == "train_dir"] or self._folders()
-            files = [path for pair in folders for path in self._listed(*pair)]
-            each = [ImageData._units_of(self, path) for path in files[:: len(files) // SAMPLED_FILES + 1]] or [
-                Units(0.0, 1.0)
-            ]
-            self._scale = Units(min(units.black for units in each), max(units.white for units in each))
-        return self._scale
+        """The pixel values that count as 0 and 1 in all files. The model's images and measurements are in these."""
+        folders = self._list_folders("train_dir") or self._list_folders()
+        files = [path for folder in folders for path in self._list_files(*folder)]
+        sampled = map(super()._find_units, files[:: len(files) // SAMPLED_FILES + 1])
+        blacks, whites = zip(*(list(sampled) or [Units(0.0, 1.0)]), strict=True)
+        return Units(min(blacks), max(whites))
 
-    def _units_of(self, path: Path) -> Units:
+    def _find_units(self, path: Path) -> Units:
         # A stated range is in each file's own units, and the built-in photographs have theirs.
-        own = self.data_range is not None or (
-            self.train_dir is None and self.ndim < 3 and path in self._built_in_files()
-        )
-        return super()._units_of(path) if own else self.units
+        built_in = self.train_dir is None and self.ndim < 3 and path in self._list_built_in_files()
+        return super()._find_units(path) if built_in or self.data_range is not None else self.units
 
-    def _sources(self, files: list[Path], training: bool) -> list[Page]:
+    def _list_sources(self, files: list[Path], training: bool) -> list[Page]:
         if not self._measured:
-            return super()._sources(files, training)
-        if self.train_dir is None and files[0] in self._built_in_files():
+            return super()._list_sources(files, training)
+        if self.train_dir is None and files[0] in self._list_built_in_files():
             raise ValueError("the built-in photographs are not your measurements; set train_dir or val_dir")
-        if self.target_dir is not None and not self._partners:
-            folders = [self._folder(*pair) for pair in self._folders()]
-            self._partners.update(partners(folders, self._folder("target_dir", self.target_dir)))
-        counts = (len(measurements_in(path, self._like.shape)) for path in files)
+        counts = (len(read_measurements(path, self._like.shape)) for path in files)
         return [Page(path, (), number) for path, count in zip(files, counts, strict=True) for number in range(count)]
 
     def examples(self, split: str) -> Examples:
         if self._measured and self.sigma is None and self.method != "noise2noise":
-            pages = [page for group in self._groups("train" if self.train_dir else split) for page in group]
-            y = torch.stack([self._read(page.path, page.number) for page in pages[:: len(pages) // SAMPLED_NOISE + 1]])
-            like = torch.zeros(len(y), self.channels, *self._patch_shape, dtype=self.dtype)
-            self.sigma = float(
-                estimate_noise(Measured(prepare_operator(self.operator.cpu(), like), y, like, self.ndim)).median()
+            pages = [page for group in self._list_groups("train" if self.train_dir else split) for page in group]
+            y = torch.stack(
+                [self._read_measured(page.path, page.number) for page in pages[:: len(pages) // SAMPLED_NOISE + 1]]
             )
+            like = torch.zeros(len(y), self.channels, *self._patch_shape, dtype=self.dtype)
+            measured = Measured(prepare_operator(self.operator.cpu(), like), y, like, self.ndim)
+            self.sigma = float(estimate_noise(measured).median())
         return super().examples(split)
 
-    def _make(self, draw: Draw) -> Example:
-        """The target is an image, or for files of measurements a stack of one or two of those."""
-        page, split = draw.source, draw.split
+    def _make_example(self, draw: Draw) -> Example:
+        """Make an example of a seed and a target: an image, or a stack of one or two files' measurements."""
+        page = draw.source
         if self._measured:
             paths = [page.path, *([self._partners[page.path]] if self._partners else [])]
-            target = torch.stack([self._read(path, page.number) for path in paths])
+            target = torch.stack([self._read_measured(path, page.number) for path in paths])
         else:
-            target = crop_or_pad(self._clean(draw), self._patch_shape).to(self.dtype)
-        seed = torch.tensor(draw.generator.integers(2**62))
-        return self._example(draw, (seed, torch.tensor(split == "predict")), target, 1000.0)
+            target = crop_or_pad(self._read_clean(draw), self._patch_shape).to(self.dtype)
+        seed = torch.tensor(draw.generator.draw_seed(62))
+        return draw.build_example((seed, torch.tensor(draw.split == "predict")), target)
 
-    def _read(self, path: Path, number: int) -> Tensor:
-        values = measurements_in(path, self._like.shape)[number]
+    def _read_measured(self, path: Path, number: int) -> Tensor:
+        values = read_measurements(path, self._like.shape)[number]
         if values.dtype.kind == "c" and not self._like.is_complex():
             raise ValueError(f"{path} is complex, but the operator's measurements are real")
         y = torch.from_numpy(np.array(values, self._like.numpy().dtype))
@@ -149,12 +139,12 @@ class OperatorData(ImageData):
         return y
 
     def on_after_batch_transfer(self, batch: Example, dataloader_idx: int) -> Example:
-        """The measuring is done here, on the model's device and for the whole batch. An example holds its seed."""
+        """Measure the whole batch on the model's device, with noise from the examples' seeds."""
         (seeds, predicting), given = batch["inputs"], widen(batch["target"])
-        A, generators = self.operator.to(given.device), [np.random.default_rng(seed) for seed in seeds.tolist()]
+        A, generators = self.operator.to(given.device), [Random(seed) for seed in seeds.tolist()]
 
-        def noise() -> Tensor:
-            return torch.stack([gaussian_noise(self._like, generator) for generator in generators]).to(given.device)
+        def draw_noise() -> Tensor:
+            return torch.stack([generator.draw_noise(self._like) for generator in generators]).to(given.device)
 
         if self._measured:
             y, second, level = given[:, 0], given[:, -1], self.sigma
@@ -162,17 +152,39 @@ class OperatorData(ImageData):
             with torch.no_grad():
                 exact = A(given)
             level = self.noise * tree.norm(exact) / exact[0].numel() ** 0.5
-            y, second = (tree.add_scaled(exact, level, noise()) for _ in range(2))
+            y, second = (tree.add_scaled(exact, level, draw_noise()) for _ in range(2))
         if not self.noisy or predicting.any():
             return batch | {"inputs": (y, A)}
         weight, seen = 250 / y.abs().square().mean().clamp_min(1e-30), A
-        noisier, second = (y, second) if self.method == "noise2noise" else recorrupted(y, level, noise())
+        noisier, second = (y, second) if self.method == "noise2noise" else recorrupt(y, level, draw_noise())
         if self.method == "ssdu":
             # The kept measurements count too, or a network could put anything there (Millard and Chiew 2024).
-            held_out = held_out_of(A, y, self.ndim, generators[0])
-            noisier, second, seen = (
-                noisier * ~held_out,
-                torch.where(held_out, y, second),
-                hide_measurements(A, held_out),
-            )
+            held_out = draw_held_out(A, y, self.ndim, generators[0])
+            noisier, second = noisier * ~held_out, torch.where(held_out, y, second)
+            seen = hide_measurements(A, held_out)
         return batch | {"inputs": (noisier, seen), "target": second, "weight": weight, "operator": A}
+
+
+class CTData(OperatorData):
+    """A data module of CT slices seen from a few angles over half a turn, as `(sinogram, Radon)`.
+
+    Without files the slices are random ellipses.
+
+    Args:
+        views: The number of angles.
+        patch_size: Side of the slices.
+        noise: Level of the Gaussian noise, as a share of the sinogram's root mean square.
+        **options: As in `OperatorData`. With `noisy`, the files are (views, detectors) sinograms, or stacks of them.
+    """
+
+    def __init__(self, views: int = 16, patch_size: int = 64, noise: float = 0.01, **options: Any) -> None:
+        require_count(views, "views")
+        projector = Radon(torch.arange(views) * math.pi / views, patch_size)
+        super().__init__(projector, patch_size, noise, **options)
+        require_choice(self.ndim, (2,), "ndim of CTData")
+        self.operator = projector
+
+    def _read_clean(self, draw: Draw) -> torch.Tensor:
+        if draw.source.path in self._list_built_in_files():
+            return draw_ellipse_phantom(self.patch_size, draw.generator)[None]
+        return super()._read_clean(draw)

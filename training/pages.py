@@ -1,21 +1,32 @@
-"""The pages of image files, in units that training can use."""
+"""The pages of image files in the units of training, and the pairing of noisy files with their targets."""
 
-from functools import lru_cache
+import threading
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import cachetools
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.files.images import read_image
+from torchpdhg.files.images import list_images, read_image
 from torchpdhg.files.picture import Index, Picture, compute_brightness
+from torchpdhg.storage.reading import join_names
 
 # The range of a file in other units is read from so many of its pages, without this share of outliers at each end.
 SAMPLED_PAGES, OUTLIERS = 8, 1e-3
+# The faults in pairing files that an error lists.
+MOST_LISTED = 30
+# The files or pages whose range and noise level are kept. Each is a few numbers.
+MOST_CACHED = 2**18
+
+Call = TypeVar("Call", bound=Callable[..., Any])
 
 
 class Page(NamedTuple):
+    """One row, picture, volume or series of an image file, from which examples are cut."""
+
     path: Path
     # Into the file's axes. None stands for a whole axis: one of `space`, or its channels taken together.
     place: tuple[int | None, ...]
@@ -25,31 +36,42 @@ class Page(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(opened(self.path).geometry.shape[axis] for axis in self.space)
+        return tuple(open_picture(self.path).geometry.shape[axis] for axis in self.space)
+
+    def name_example(self, index: int) -> str:
+        return f"{index:05d}_{self.path.name.split('.')[0]}"
 
 
 class Units(NamedTuple):
-    """The values that count as 0 and 1."""
+    """The pixel values that count as 0 and 1 in training."""
 
     black: float
     white: float
 
-    def applied(self, pixels: Tensor) -> Tensor:
+    def normalise(self, pixels: Tensor) -> Tensor:
         return ((pixels - self.black) / (self.white - self.black)).float()
 
 
-def opened(path: Path) -> Picture:
-    return _opened(path, path.stat().st_mtime_ns)
+def cache_by_file(size: int) -> Callable[[Call], Call]:
+    """Keep a function's last results until their file changes. Its first argument is a path, or has one as `path`."""
+
+    def identify(source: Any, *others: Any) -> tuple[Any, ...]:
+        return source, getattr(source, "path", source).stat().st_mtime_ns, *others
+
+    return cachetools.cached(cachetools.LRUCache(size), identify, threading.Lock())  # type: ignore[return-value]
 
 
-@lru_cache(maxsize=256)
-def _opened(path: Path, _: int) -> Picture:
+@cache_by_file(256)
+def open_picture(path: Path) -> Picture:
     return read_image(path).without_ink()
 
 
-def pages_of(path: Path, channels: int = 1, ndim: int = 2, in_time: bool = False) -> list[Page]:
-    """Its rows, pictures, or volumes and series. A file with both slices and frames gives volumes unless `in_time`."""
-    picture = opened(path)
+def list_pages(path: Path, channels: int = 1, ndim: int = 2, in_time: bool = False) -> list[Page]:
+    """List a file's rows, pictures, or volumes and series, for `ndim` of 1, 2 or 3.
+
+    A file with both slices and frames gives volumes, or with `in_time` series.
+    """
+    picture = open_picture(path)
     geometry, last = picture.geometry, len(picture.geometry.shape) - 1
     joined = [
         position
@@ -71,12 +93,12 @@ def pages_of(path: Path, channels: int = 1, ndim: int = 2, in_time: bool = False
 
 
 def read_page(page: Page, channels: int = 1, window: tuple[slice, ...] = ()) -> Tensor:
-    """(channels, …) as the library reads them. With one channel, colour becomes brightness."""
+    """Read a page, or a window of it, as (channels, …). With one channel, colour becomes brightness."""
     parts = dict(zip(page.space, window))
     index: Index = tuple(parts.get(axis, slice(None)) if at is None else at for axis, at in enumerate(page.place))
     kept = [axis for axis, at in enumerate(page.place) if at is None]
     pixels = (
-        opened(page.path)
+        open_picture(page.path)
         .read(index)
         .movedim([1 + kept.index(axis) for axis in page.space], [*range(-len(page.space), 0)])
     )
@@ -84,14 +106,18 @@ def read_page(page: Page, channels: int = 1, window: tuple[slice, ...] = ()) -> 
     return compute_brightness(pixels[None])[0] if channels == 1 else pixels.expand(channels, *pixels.shape[1:])
 
 
-def units_of(path: Path, stated: tuple[float, float] | None = None) -> Units:
-    """Pictures in 0 to 1 or 0 to 255 keep that scale, noise included. Any other file gets its own range."""
-    picture = opened(path)
+@cache_by_file(MOST_CACHED)
+def measure_units(path: Path, stated: tuple[float, ...] | None) -> Units:
+    """Find the values that count as black and white in a file, unless they are `stated`.
+
+    Pictures in 0 to 1 or 0 to 255 keep that scale, noise included. Any other file gets its own range.
+    """
+    picture = open_picture(path)
     if stated is not None:
         return Units(stated[0] / picture.full_scale, stated[1] / picture.full_scale)
     if picture.dtype.itemsize == 1 and picture.dtype.kind != "i":
         return Units(0.0, 1.0 if picture.full_scale > 1 or picture.dtype == bool else 255.0)
-    pages = pages_of(path)
+    pages = list_pages(path)
     values = torch.cat([read_page(page).flatten() for page in pages[:: -(-len(pages) // SAMPLED_PAGES)]])
     if values.is_complex():
         raise ValueError(f"{path} is complex; save its real and imaginary parts as two channels")
@@ -101,3 +127,43 @@ def units_of(path: Path, stated: tuple[float, float] | None = None) -> Units:
         if low >= -0.5 * white and 0.25 * white <= high <= 1.5 * white:
             return Units(0.0, white)
     return Units(low, high if high > low else low + 1)
+
+
+def _name_without_suffix(path: Path, folder: Path) -> str:
+    """Name a file within its folder without its suffix, so that partners may differ in format."""
+    return Path(path.relative_to(folder).as_posix().removesuffix(".gz")).with_suffix("").as_posix()
+
+
+def _read_shape(path: Path) -> tuple[int, ...]:
+    picture = open_picture(path)
+    return tuple(length for length in (*picture.geometry.shape, picture.channels) if length > 1)
+
+
+def find_partners(folders: Sequence[Path], clean: Path) -> dict[Path, Path]:
+    """Pair each image in the folders with the one of the same name in `clean`. An error lists every fault at once."""
+    targets: dict[str, list[Path]] = {}
+    for path in list_images(clean):
+        targets.setdefault(_name_without_suffix(path, clean), []).append(path)
+    found, used, faults = {}, set(), []
+    for folder in folders:
+        for path in list_images(folder):
+            name, shown = _name_without_suffix(path, folder), path.relative_to(folder)
+            candidates = [clean / shown] if clean / shown in targets.get(name, []) else targets.get(name, [])
+            used |= set(candidates)
+            if len(candidates) != 1:
+                faults.append(f"{shown} has {'several partners' if candidates else 'no partner'}")
+            elif _read_shape(path) != _read_shape(candidates[0]):
+                faults.append(f"{shown} has shape {_read_shape(path)} but its partner {_read_shape(candidates[0])}")
+            else:
+                found[path] = candidates[0]
+    faults += [
+        f"{path.relative_to(clean)} is only in {clean}"
+        for paths in targets.values()
+        for path in paths
+        if path not in used
+    ]
+    if faults:
+        raise ValueError(
+            f"the files of {', '.join(map(str, folders))} and {clean} do not pair up: {join_names(faults, MOST_LISTED)}"
+        )
+    return found

@@ -10,7 +10,7 @@ from torchpdhg.core.checks import widen
 
 
 class Soap(torch.optim.Optimizer):
-    """Adam in the eigenbasis of each weight matrix's row and column covariances (Vyas et al. 2024).
+    """The SOAP optimiser: Adam in the eigenbasis of each weight matrix's covariances (Vyas et al. 2024).
 
     On small networks the extra work is slight, and far fewer steps are needed. A convolution counts as an
     (outputs, everything else) matrix; vectors and very large matrices get plain Adam.
@@ -31,11 +31,11 @@ class Soap(torch.optim.Optimizer):
             for group in self.param_groups:
                 for parameter in group["params"]:
                     if parameter.grad is not None:
-                        update = self._direction(widen(parameter.grad), self.state[parameter], group)
+                        update = self._compute_direction(widen(parameter.grad), self.state[parameter], group)
                         parameter.add_(update.reshape(parameter.shape), alpha=-group["lr"])
         return loss
 
-    def _direction(self, grad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
+    def _compute_direction(self, grad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
         rotated = grad.ndim > 1 and not grad.is_complex() and max(len(grad), grad[0].numel()) <= 2048
         grad = grad.reshape(len(grad), -1) if rotated else grad
         if not state:
@@ -55,6 +55,7 @@ class Soap(torch.optim.Optimizer):
 
     @staticmethod
     def _track_bases(grad: Tensor, state: dict[str, Any], decay: float, refresh: int) -> None:
+        """Update the row and column covariances of a gradient, and now and then their eigenbases."""
         step = state["step"]
         for side, factor in (("left", grad), ("right", grad.T)):
             if side not in state:

@@ -13,7 +13,7 @@ from tests.support.networks import Trap
 from tests.support.training import words
 from torchpdhg.cli import train
 from torchpdhg.training import OperatorData, Reconstruction
-from torchpdhg.training.config_classes import require_safe
+from torchpdhg.training.config_files import require_safe
 
 
 def own_loss(output, target) -> torch.Tensor:
@@ -93,7 +93,7 @@ def test_the_command_refuses_them_by_every_route(route, config, victim, tmp_path
     "flags",
     [
         [
-            "--model.loss=tests.test_config_classes.own_loss",
+            "--model.loss=tests.training.test_config_classes.own_loss",
             "--model.model.network={class_path: tests.training.test_config_classes.own_network}",
             "--trainer.logger={class_path: CSVLogger, init_args: {save_dir: logs}}",
             "--trainer.callbacks+=LearningRateMonitor",

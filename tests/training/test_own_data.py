@@ -20,7 +20,7 @@ from torchpdhg.cli import train
 from torchpdhg.estimation.noise_model import fit_noise_model
 from torchpdhg.nn import Denoiser, LearnedPrimalDual, UnrolledPDHG
 from torchpdhg.training import DenoiseData, MRIData, Reconstruction
-from torchpdhg.training.mri_files import slices_of
+from torchpdhg.training.mri_files import list_slices
 
 CAMERA = skimage.data.camera()[::2, ::2]
 TILES = [CAMERA[top : top + 64, left : left + 64] for top in (32, 96) for left in (64, 128)]
@@ -241,4 +241,4 @@ def test_images_whose_middle_page_says_little_are_not_taken_for_kspace(tmp_path)
     pages = coil_images(phantom(40, 44), 3)
     pages[1] = pages[1].mean(1, keepdims=True) * np.exp(1j * np.random.default_rng(0).uniform(0, 6.3, 44))
     np.save(tmp_path / "images.npy", pages)
-    assert [source.raw for source in slices_of(tmp_path / "images.npy")] == [False] * 3
+    assert [source.raw for source in list_slices(tmp_path / "images.npy")] == [False] * 3

@@ -19,8 +19,7 @@ from tests.support import ranks
 from tests.support.training import QUIET, settings, words
 from torchpdhg.cli import train
 from torchpdhg.training import DenoiseData, Reconstruction
-from torchpdhg.training.checkpoints import RUN_KEY
-from torchpdhg.training.run_folder import choose_furthest, find_checkpoints, prepare_folder
+from torchpdhg.training.checkpoints import RUN_KEY, choose_furthest, find_checkpoints, prepare_folder
 
 
 @pytest.fixture
@@ -66,7 +65,7 @@ def test_no_checkpoint_or_model_names_a_folder(finished):
 
 def test_a_requeued_job_ends_as_an_unbroken_one(config, finished, slurm, tmp_path):
     with pytest.raises(SystemExit, match="requeued"):
-        train(words("fit", config, tmp_path, "--trainer.callbacks+=tests.callbacks.RequeueAtStepThree"))
+        train(words("fit", config, tmp_path, "--trainer.callbacks+=tests.support.callbacks.RequeueAtStepThree"))
     best = make_unbeatable(tmp_path / "best.ckpt")
     assert train(words("fit", config, tmp_path)) == 0
     assert (tmp_path / "best.ckpt").read_bytes() == best
@@ -251,7 +250,7 @@ def test_a_model_file_names_no_folder_of_a_regularizer(tmp_path):
 @pytest.mark.slow
 def test_restarted_ranks_resume_and_share_one_clock(config, tmp_path):
     flags = "--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.max_time=00:10:00:00"
-    fit = words("fit", config, tmp_path, *flags, "--trainer.callbacks+=tests.callbacks.SlowClockAndOneCrash")
+    fit = words("fit", config, tmp_path, *flags, "--trainer.callbacks+=tests.support.callbacks.SlowClockAndOneCrash")
     status, _, err = ranks.finished(ranks.agent(2, "torchpdhg.training", *fit, restarts=1))
     assert status == 0, err[-3000:]
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))

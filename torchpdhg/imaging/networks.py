@@ -105,7 +105,9 @@ class Denoiser(Task):
             return self._denoise_counts(image, sigma, gain, offset, iterates)
         return self._denoise_gaussian(image, sigma, iterates)
 
-    def _denoise_counts(self, data: Tensor, sigma: Tensor, gain: Tensor, offset: Tensor, iterates: bool) -> list[Tensor]:
+    def _denoise_counts(
+        self, data: Tensor, sigma: Tensor, gain: Tensor, offset: Tensor, iterates: bool
+    ) -> list[Tensor]:
         """Remove Poisson and Gaussian noise under the generalised Anscombe transform."""
         if is_readable(gain) and not gain.all():
             raise ValueError("gain must be positive; leave it out for Gaussian noise alone")
@@ -134,7 +136,9 @@ class Denoiser(Task):
         together = getattr(self.network, "channels", 1) > 1
         images = planes if together else planes.flatten(0, 1).unsqueeze(1)
         views = 1 if self.training else self.views
-        results = self._average_flips(images, FLIPS[: (views + 1) // 2] if self.ndim > 1 else FLIPS[::3][:views], iterates)
+        results = self._average_flips(
+            images, FLIPS[: (views + 1) // 2] if self.ndim > 1 else FLIPS[::3][:views], iterates
+        )
         if views > 1 and self.ndim > 1:
             turned = self._average_flips(images.mT, FLIPS[: views // 2], iterates)
             results = [(result + other.mT) / 2 for result, other in zip(results, turned, strict=True)]
@@ -142,6 +146,7 @@ class Denoiser(Task):
 
     def _average_flips(self, images: Tensor, flips: list[tuple[int, ...]], iterates: bool) -> list[Tensor]:
         """Run the network on mirrored copies of the images, mirror each result back, and average them."""
+
         def average(results: Tensor) -> Tensor:
             first, *others = results.unflatten(0, (len(flips), -1)).unbind()
             return sum((other.flip(axes) for other, axes in zip(others, flips[1:], strict=True)), first) / len(flips)

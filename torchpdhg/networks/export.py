@@ -44,7 +44,9 @@ def export_onnx(model: nn.Module, path: str | os.PathLike[str], channels: int | 
 def write_onnx(model: Any, path: str | os.PathLike[str], channels: int | None, transaction: Transaction) -> None:
     """Write the ONNX graph that a model's `describe_export` states, as one file of a transaction."""
     if not hasattr(model, "describe_export"):
-        raise ValueError(f"only a model with an ONNX form, such as a Denoiser, is exported, not a {type(model).__name__}")
+        raise ValueError(
+            f"only a model with an ONNX form, such as a Denoiser, is exported, not a {type(model).__name__}"
+        )
     if torch.__version__ < OLDEST_TORCH:
         raise ValueError(
             f"ONNX export needs torch {OLDEST_TORCH} or later, but this is {torch.__version__}; "
@@ -145,8 +147,7 @@ RULES: dict[str, Callable[..., Any]] = {
 
 
 def _apply_fft(transform: Callable[..., Tensor], z: Any, *arguments: Any, **keywords: Any) -> Parts:
-    """Apply a Fourier transform to the parts of z, between two real views, which is the form that the exporter knows.
-    """
+    """Apply a Fourier transform to the parts of z, between two real views, which is the form that the exporter knows."""
     pairs = torch.stack([_as_parts(z).real, _as_parts(z).imag], -1)
     return Parts(*torch.view_as_real(transform(torch.view_as_complex(pairs), *arguments, **keywords)).unbind(-1))
 

@@ -21,6 +21,7 @@ from torchpdhg.solvers.solve import solve
 
 class WeightedLayer(Module):
     """The base of the layers that solve a problem: it holds a fixed or learned weight, and the solver's keywords."""
+
     def __init__(self, weight: Any, learnable: bool, iterations: int | None, options: dict[str, Any]) -> None:
         super().__init__()
         value = as_tensor(weight, "weight")

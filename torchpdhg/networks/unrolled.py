@@ -39,6 +39,7 @@ TRAINING_ITERATIONS, MOST_CURVATURE = 500, 1e3
 
 class _Terms(NamedTuple):
     """The convex problem f(x) + g(Kx) + h(x) that a network iterates on for one batch, and where it starts."""
+
     start: Tensor
     f: Function
     h: Function | None
@@ -179,7 +180,11 @@ class UnrolledPDHG(Module):
         if self.tol is not None and iterates:
             raise ValueError("with tol the network runs to convergence, and has no fixed iterates; set tol to None")
         y = as_data(y, "y")
-        x = self._unroll(widen(y), operator, iterates) if self.tol is None else self._run_to_tolerance(widen(y), operator)
+        x = (
+            self._unroll(widen(y), operator, iterates)
+            if self.tol is None
+            else self._run_to_tolerance(widen(y), operator)
+        )
         return match_precision(x, y)
 
     def _run_to_tolerance(self, y: Tensor, operator: LinearOperator | None) -> Tensor:
