@@ -6,10 +6,9 @@ for _module in ("lightning", "torchmetrics", "torchvision"):
     import_extra(_module, "train")
 
 from torchpdhg.training.image_data import DeblurData, DenoiseData  # noqa: E402
-from torchpdhg.training.inverse_data import InverseData  # noqa: E402
 from torchpdhg.training.module import Reconstruction  # noqa: E402
 from torchpdhg.training.mri_data import DynamicMRIData, MRIData  # noqa: E402
-from torchpdhg.training.operator_data import CTData, OperatorData  # noqa: E402
+from torchpdhg.training.operator_data import CTData, InverseData, OperatorData  # noqa: E402
 
 __all__ = [
     "CTData",

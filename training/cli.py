@@ -26,9 +26,9 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchpdhg.core.ranks import meet_ranks
-from torchpdhg.model_files.records import OwnPart, list_shipped_models, load, save
+from torchpdhg.model_files.records import OwnPart, fill_weights, list_shipped_models, load, save
 from torchpdhg.storage.escaping import escape
-from torchpdhg.storage.reading import FileError, require_readable, shorten_line
+from torchpdhg.storage.reading import FileError, require_readable
 from torchpdhg.training.checkpoints import (
     LAST,
     MODEL,
@@ -133,10 +133,7 @@ class TrainingCLI(LightningCLI):
         checkpoint = read_checkpoint(path)
         if self.subcommand == "fit" and "optimizer_states" not in checkpoint:
             raise FileError(path, "holds no state of a run to resume; give it as --model.model")
-        try:
-            self.model.load_state_dict(checkpoint["state_dict"])
-        except RuntimeError as error:
-            raise FileError(path, f"its weights do not fit this model ({shorten_line(str(error), 300)})") from None
+        fill_weights(self.model, checkpoint["state_dict"], path)
 
     def _meet_again(self) -> bool:
         """Form the process group if torchrun may restart the ranks, and say whether it has."""

@@ -112,7 +112,7 @@ def read_config(name: str) -> str:
 
 
 def _make_class_path_public(match: re.Match[str]) -> str:
-    """Name one of the library's classes by its public path. A run's `config.yaml` may hold an inner one, which moves."""
+    """Name a class of the library by its public path. A run's `config.yaml` may hold an inner one, which moves."""
     key, name = match.groups()
     return f"{key}{MODULE_OF[name]}.{name}" if name in MODULE_OF else match[0]
 
@@ -172,7 +172,7 @@ def _require_safe_text(text: str) -> None:
 
 
 def _count_parsings(value: Any) -> int:
-    """Count how often the parser reads a class's arguments in some settings, which doubles with each class around it."""
+    """Count how often the parser reads classes' arguments in some settings, which doubles with each nesting."""
     parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
     inside = sum(map(_count_parsings, parts))
     return 1 + 2 * inside if isinstance(value, dict) and "class_path" in value else inside
@@ -202,7 +202,7 @@ def _require_subclass(kind: Any, name: str) -> None:
 
 
 def _require_tensor_function(function: Any) -> None:
-    """Refuse a function that a config names, such as a loss, if it is Python's own or one of torch's not for tensors."""
+    """Refuse a function in a config, such as a loss, if it is Python's own, or torch's and not for tensors."""
     module, name = getattr(function, "__module__", None) or "builtins", function.__name__
     package = module.split(".")[0]
     of_torch = package == "torch" and not (module.startswith("torch.nn.") or inspect.isbuiltin(function))

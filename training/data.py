@@ -125,7 +125,7 @@ def collate(examples: list[Example]) -> Any:
 
 
 class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
-    """A sampler that counts on from the examples already used, so that a resumed run goes on as the first would have."""
+    """A sampler that counts on from the examples already used, so that a resumed run repeats none of them."""
 
     def __init__(self, examples: Examples, batch_size: int, trainer: Any) -> None:
         super().__init__(examples, trainer.world_size, trainer.global_rank, shuffle=False)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpdhg.core.checks import import_extra
 from torchpdhg.core.scalars import require_choice, require_count
-from torchpdhg.estimation.noise_model import Noise, apply_anscombe, fit_noise_model
+from torchpdhg.estimation import Noise, apply_anscombe, fit_noise_model
 from torchpdhg.files.images import is_image
 from torchpdhg.nn import Deblurrer, Denoiser
 from torchpdhg.operators import Convolution

@@ -115,7 +115,7 @@ def _read_mat(path: Path) -> Tensor:
         names = [name for name, array in container.arrays.items() if len(array.shape) == 3]
         if len(names) != 1:
             raise FileError(path, f"must hold one (H, W, frames) array, but holds {container.describe_arrays()}")
-        values = np.moveaxis(container.whole(names[0]), -1, 0)
+        values = np.moveaxis(container.read_array(names[0]), -1, 0)
     if not np.isfinite(values).all():
         raise FileError(path, "holds NaN or infinite pixels; replace them first")
     return torch.from_numpy(np.array(values, np.complex64 if values.dtype.kind == "c" else np.float32, order="C"))

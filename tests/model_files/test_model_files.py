@@ -1,5 +1,7 @@
 """Model files of every format open whole, and run no code."""
 
+import inspect
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -10,7 +12,8 @@ from tests.support.networks import LAYERS, Trap, perturbed
 from tests.support.references import ROOT, blocks, run_python
 from tests.support.scans import coil_images, phantom, relative_error, to_kspace
 from torchpdhg import nn
-from torchpdhg.model_files.records import FORMAT_VERSION, PRETRAINED
+from torchpdhg.core.module import Module
+from torchpdhg.model_files.records import FORMAT_VERSION, MODULE_OF, PRETRAINED, find_class
 
 FORMATS = ROOT / "tests" / "formats"
 
@@ -39,6 +42,28 @@ def test_files_of_every_format_version_still_give_their_results(version):
     assert any(name.endswith(".ckpt") for name in expected)
     for name, (inputs, output) in expected.items():
         assert_close(pdhg.load(FORMATS / f"v{version}" / name)(*inputs), output, atol=1e-4, rtol=1e-4)
+
+
+def test_the_table_holds_every_public_class_that_can_be_built():
+    public = [getattr(each, name) for each in (pdhg, nn, pdhg.operators, pdhg.functions) for name in each.__all__]
+    modules = {kind for kind in public if inspect.isclass(kind) and issubclass(kind, Module)}
+    assert modules - set(map(find_class, MODULE_OF)) == {pdhg.operators.LinearOperator, pdhg.functions.Function}
+
+
+def test_a_class_of_ones_own_is_not_taken_for_the_librarys_of_the_same_name(tmp_path):
+    pdhg.save(type("CNN", (nn.CNN,), {})(1, 1), tmp_path / "model.pt")
+    with pytest.raises(ValueError, match="holds CNN, which is not part of torchpdhg"):
+        pdhg.load(tmp_path / "model.pt")
+
+
+@pytest.mark.parametrize(("axes", "ndim"), [(1, 2), (3, 2), (2, 3)])
+def test_a_stored_network_with_no_ndim_takes_its_wrappers(axes, ndim, tmp_path):
+    network = nn.UnrolledPDHG(pdhg.operators.Gradient(axes), iterations=2)
+    network.ndim = None
+    model, y = nn.Denoiser(network, ndim=ndim), torch.rand(2, 1, *[4] * ndim)
+    pdhg.save(model, tmp_path / "model.pt")
+    pdhg.save(pdhg.load(tmp_path / "model.pt"), tmp_path / "again.pt")
+    assert torch.equal(pdhg.load(tmp_path / "again.pt")(y, 0.1), model(y, 0.1))
 
 
 def rewritten(change):

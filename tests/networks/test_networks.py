@@ -15,7 +15,7 @@ from tests.support.scans import coil_images, phantom, to_kspace
 from torchpdhg import nn
 from torchpdhg.functions import L1, L21, Huber, SquaredL2
 from torchpdhg.kernels import autograd
-from torchpdhg.operators import FFT, Convolution, FilterBank, Gradient, Mask
+from torchpdhg.operators import FFT, Convolution, FilterBank, Gradient, Identity, Mask
 
 SPACES = [(21,), (9, 11), (5, 6, 7)]
 BLUR = Convolution(torch.tensor([[0.5, 0.3], [0.1, 0.1]]).double())
@@ -127,10 +127,11 @@ def test_a_volume_denoiser_is_a_prior_and_names_a_wrong_dimension():
             call()
 
 
-def test_a_released_denoiser_of_rows_still_takes_pictures():
-    assert nn.Denoiser(Unrolled(Gradient(1)))(torch.rand(2, 1, 5, 6), 0.1).shape == (2, 1, 5, 6)
-    with pytest.warns(UserWarning, match="pass ndim=3"):
-        nn.Denoiser(Unrolled(Gradient(3)))
+def test_a_network_takes_the_axes_of_its_operator_unless_it_is_told():
+    assert [nn.Denoiser(Unrolled(K)).ndim for K in (None, Gradient(1), 2 * Gradient(3), Identity())] == [2, 1, 3, 2]
+    assert nn.Denoiser(Unrolled(Gradient(1), ndim=2))(torch.rand(2, 1, 5, 6), 0.1).shape == (2, 1, 5, 6)
+    with pytest.raises(ValueError, match="operator has ndim=3"):
+        Unrolled(Gradient(3), ndim=2)
 
 
 @pytest.mark.slow

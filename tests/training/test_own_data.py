@@ -179,7 +179,7 @@ def test_saved_models_are_tested_and_untrained_ones_are_not(tmp_path, capsys):
     assert "--model.model" in capsys.readouterr().err.splitlines()[-1]
     pdhg.save(pdhg.load("denoise-pdhg"), path := tmp_path / "model.pt")
     scores = set()
-    for flags in (["--model.model", "denoise-pdhg"], [f"--model.model={path}"], [f"--ckpt_path={path}"]):
+    for flags in (["--model.model", "denoise-pdhg"], [f"--model.model={path}"]):
         words = arguments("test", "denoise-quick", tmp_path, files, *flags)
         assert train(words if len(flags) == 1 else words[:1] + words[3:]) == 0
         scores |= {
@@ -187,6 +187,8 @@ def test_saved_models_are_tested_and_untrained_ones_are_not(tmp_path, capsys):
             for line in capsys.readouterr().out.replace("│", " ").splitlines()
             if "test_psnr" in line
         }
+    assert train(arguments("test", "denoise-quick", tmp_path, files, f"--ckpt_path={path}")) == 1
+    assert "give a model file as --model.model" in capsys.readouterr().err
     assert len(scores) == 1
     assert scores.pop() > 27
     for name, cause in [("mri-lpd", "is for a Denoiser"), ("mri-ldp", "not a shipped model")]:
@@ -226,15 +228,13 @@ def test_three_steps_with_a_prox_of_ones_own_give_a_model_file(tmp_path):
         pdhg.load(tmp_path / "model.pt")
     model = pdhg.load(tmp_path / "model.pt", into=Denoiser(UnrolledPDHG(prox=Shrink(), iterations=2)))
     assert model.network.proxes[0].share != 1
-    assert train(arguments("test", tmp_path / "own.yaml", tmp_path, files, f"--ckpt_path={tmp_path / 'model.pt'}")) == 0
+    assert train(arguments("test", tmp_path / "own.yaml", tmp_path, files, "--model.model", tmp_path / "model.pt")) == 0
 
 
-@pytest.mark.filterwarnings("default:.*Windows-1252")
 def test_a_config_in_windows_1252(tmp_path, capsys):
     text = (ROOT / "configs" / "mri-finetune.yaml").read_text("utf-8").replace("runs/", "données/")
     (tmp_path / "config.yaml").write_text(text, encoding="cp1252")
-    with pytest.warns(UserWarning, match="Windows-1252"):
-        assert printed(tmp_path / "config.yaml", capsys)["trainer"]["default_root_dir"] == "données/mri-finetune"
+    assert printed(tmp_path / "config.yaml", capsys)["trainer"]["default_root_dir"] == "données/mri-finetune"
 
 
 def test_images_whose_middle_page_says_little_are_not_taken_for_kspace(tmp_path):

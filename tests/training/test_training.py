@@ -25,7 +25,7 @@ from torchpdhg.cli import train
 from torchpdhg.training import DenoiseData, InverseData, MRIData, OperatorData, Reconstruction
 from torchpdhg.training.config_files import read_config
 from torchpdhg.training.data import collate
-from torchpdhg.training.inverse_data import SHARES
+from torchpdhg.training.operator_data import SHARES
 from torchpdhg.training.soap import Soap
 
 CONFIGS = sorted(path.stem for path in (ROOT / "configs").glob("*.yaml"))
@@ -254,6 +254,25 @@ def test_configs_saved_on_windows(mark, encoding, tmp_path, capsys):
     )
     assert "1.5e-3" in text
     assert printed(tmp_path / "config.yaml", capsys) == printed("denoise-lpd-start", capsys)
+
+
+def test_a_config_may_name_a_class_by_a_module_that_has_moved(tmp_path, capsys):
+    text = (ROOT / "configs" / "learned.yaml").read_text("utf-8")
+    assert "torchpdhg.nn." in text
+    (tmp_path / "config.yaml").write_text(text.replace("torchpdhg.nn.", "torchpdhg.priors.learned."))
+    assert printed(tmp_path / "config.yaml", capsys) == printed("learned", capsys)
+
+
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [("denoise-colour", "DenoiseData"), ("mri-lpd", "MRIData"), ("learned", "InverseData")],
+)
+def test_a_trained_model_states_its_config_for_fine_tuning(name, data, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        train(["fit", f"--model.model={name}", "--print_config"])
+    settings = yaml.safe_load(capsys.readouterr().out)["data"]
+    assert settings["class_path"] == f"torchpdhg.training.{data}"
+    assert settings["init_args"].get("channels", 1) == (3 if "colour" in name else 1)
 
 
 def test_accents_in_a_config_do_not_depend_on_the_locale(tmp_path, capsys):

@@ -10,7 +10,7 @@ from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import is_readable
 from torchpdhg.core.layout import Images, as_images, mix_colours
 from torchpdhg.core.scalars import require_choice
-from torchpdhg.estimation.noise_model import apply_anscombe, fit_noise_model, invert_anscombe
+from torchpdhg.estimation import apply_anscombe, fit_noise_model, invert_anscombe
 from torchpdhg.model_files.records import load
 from torchpdhg.networks.stages import apply_network
 from torchpdhg.networks.tasks import ExportedCall, Task, finish_results

@@ -88,10 +88,7 @@ def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) ->
             "upgrade torchpdhg",
         )
     if into is not None:
-        try:
-            into.load_state_dict(record["weights"])
-        except RuntimeError as error:
-            raise FileError(path, f"its weights do not fit this model ({shorten_line(str(error), 300)})") from None
+        fill_weights(into, record["weights"], path)
         return into.eval()
     try:
         # Initial weights are random, and loading must not move the caller's generator.
@@ -110,6 +107,14 @@ def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) ->
     return model.eval()
 
 
+def fill_weights(model: nn.Module, weights: dict[str, Any], path: Path) -> None:
+    """Put the weights from the file at `path` into a model, and blame the file if they do not fit."""
+    try:
+        model.load_state_dict(weights)
+    except RuntimeError as error:
+        raise FileError(path, f"its weights do not fit this model ({shorten_line(str(error), 300)})") from None
+
+
 def list_shipped_models() -> dict[str, Path]:
     """List the files of the pretrained models by their names."""
     return {path.stem: path for path in sorted(PRETRAINED.glob("*.pt"))}
@@ -121,12 +126,12 @@ def find_class(name: str) -> type[Module]:
 
 
 def describe(model: nn.Module) -> dict[str, Any]:
-    """Describe a model by the format's version, its class and its constructor's arguments, without its weights."""
+    """Describe a model by the format's version, its class and its constructor's arguments."""
     return {"format_version": FORMAT_VERSION, "model": _encode(model)}
 
 
 def read_contents(path: Path) -> dict[str, Any]:
-    """Read the tensors and plain values in a model file or a checkpoint, on the CPU. No code in the file is run."""
+    """Read the tensors and plain values in a model file or a checkpoint, on the CPU, without running its code."""
     require_readable(path)
     try:
         require_small_archive(path)
@@ -208,7 +213,7 @@ def _build(value: Any) -> Any:
 
 
 def _fill_in_ndim(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Give a wrapper's number of axes to its stored `UnrolledPDHG`, if that has none, as in formats 1 to 4 it may."""
+    """Give a wrapper's `ndim` to its stored `UnrolledPDHG`, which in an older file may have none."""
     network = arguments.get("network", {})
     if name not in ("Denoiser", "Deblurrer", "MRIReconstructor") or network.get("class") != "UnrolledPDHG":
         return arguments

@@ -147,7 +147,7 @@ RULES: dict[str, Callable[..., Any]] = {
 
 
 def _apply_fft(transform: Callable[..., Tensor], z: Any, *arguments: Any, **keywords: Any) -> Parts:
-    """Apply a Fourier transform to the parts of z, between two real views, which is the form that the exporter knows."""
+    """Apply a Fourier transform to the parts of z between two real views, the form that the exporter knows."""
     pairs = torch.stack([_as_parts(z).real, _as_parts(z).imag], -1)
     return Parts(*torch.view_as_real(transform(torch.view_as_complex(pairs), *arguments, **keywords)).unbind(-1))
 

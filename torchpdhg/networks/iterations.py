@@ -37,7 +37,7 @@ Run = Callable[[Tensor, Tensor | None, Tensor, Tensor], tuple[Tensor, ...]]
 
 
 class Steps(NamedTuple):
-    """The parameters of each PDHG iteration: the (B,) steps τ and σ, the extrapolation θ, and the regularizer's weight."""
+    """The parameters of each PDHG iteration: the (B,) steps τ and σ, θ, and the regularizer's weight."""
 
     tau: Tensor
     sigma: Tensor

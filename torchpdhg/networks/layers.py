@@ -15,7 +15,7 @@ from torchpdhg.networks.stages import measure_gain
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.custom import as_operator
 from torchpdhg.operators.prepared import prepare_operator
-from torchpdhg.problems.keywords import check_settings, list_keywords, require_known
+from torchpdhg.problems.keywords import build_settings, list_keywords, parse_settings, require_known
 from torchpdhg.solvers.solve import solve
 
 
@@ -72,7 +72,7 @@ class TVLayer(WeightedLayer):
     def __init__(
         self, weight: Any = 0.1, *, learnable: bool = False, iterations: int | None = None, **options: Any
     ) -> None:
-        check_settings("TVLayer", options, ("learnable", "iterations"))
+        parse_settings("TVLayer", options, ("learnable", "iterations"))
         super().__init__(weight, learnable, iterations, options)
 
     @classmethod
@@ -85,7 +85,11 @@ class TVLayer(WeightedLayer):
         return layer
 
     def forward(self, y: Tensor, weight: Any = None) -> Tensor:
-        return solve_denoising(y, self.weight if weight is None else weight, **self._get_options()).x
+        return self._solve(y, self.weight if weight is None else weight, **self._get_options())
+
+    @wrap_solver_call
+    def _solve(self, y: Tensor, weight: Any, **options: Any) -> Tensor:
+        return solve_denoising(y, weight, build_settings(options)).x
 
 
 class SolverLayer(WeightedLayer):

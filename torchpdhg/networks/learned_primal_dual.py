@@ -226,7 +226,7 @@ class LearnedPrimalDual(Module):
 
 
 def _list_networks(name: str, given: Backbone, channels: tuple[int, int], count: int) -> nn.ModuleList:
-    """Make a list of networks from a module, a list or a factory: one for each of `count` iterations, or one for all."""
+    """List the networks of `count` iterations, one each or one for all, from a module, a list or a factory."""
     if isinstance(given, (Sequence, nn.ModuleList)) and not isinstance(given, str):
         networks = list(given)
         if len(networks) not in (1, count):
