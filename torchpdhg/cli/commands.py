@@ -20,9 +20,10 @@ from torchpdhg.cli.parser import find_commands, spell_as_flags
 from torchpdhg.core.ranks import Ranks
 from torchpdhg.files.guard import COLLISION, Guard, find_inputs, list_replaceable, locate
 from torchpdhg.files.output import write_picture
+from torchpdhg.networks.export import write_onnx
 from torchpdhg.storage.escaping import escape
 from torchpdhg.storage.reading import FileError, is_folder
-from torchpdhg.storage.writing import Transaction, remove_leftovers, require_writable, written_at_the_end
+from torchpdhg.storage.writing import Transaction, remove_leftovers, require_writable
 from torchpdhg.workflow.console import EXPECTED_ERRORS, summarise_error
 from torchpdhg.workflow.jobs import Batch, Job, Request
 from torchpdhg.workflow.parts import Parts
@@ -46,9 +47,9 @@ def _export_model(flags: Namespace, leads: bool) -> int:
     if leads:
         guard = Guard(filter(Path.exists, [Path(flags.model)]), flags.overwrite)
         guard.check([flags.output])
-        with written_at_the_end() as waiting:
-            torchpdhg.export_onnx(torchpdhg.load(flags.model), flags.output, flags.channels)
-            guard.claim(waiting.values())
+        with Transaction() as transaction:
+            write_onnx(torchpdhg.load(flags.model), flags.output, flags.channels, transaction)
+            guard.claim(transaction.pending.values())
     return 0
 
 
