@@ -20,7 +20,7 @@ from torchpdhg.training.checkpoints import PlainArguments
 
 # Neighbouring examples come from this many scenes.
 SCENES_IN_USE = 48
-# The weight of the squared error, which brings that of a good result with a peak of 1 near 1.
+# The weight of the squared error, which makes the loss 1 at a PSNR of 30 dB.
 USUAL_WEIGHT = 1000.0
 
 

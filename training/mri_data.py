@@ -71,7 +71,8 @@ class MRIData(_ScanData):
     """
 
     _models = (MRIReconstructor,)
-    _phantoms, _list_slices = 200, staticmethod(list_slices)
+    _phantoms = 200
+    _list_slices = staticmethod(list_slices)
     # Estimating maps costs as much as several training steps on a strip.
     _examples_per_scene = 16
 
@@ -195,7 +196,8 @@ class DynamicMRIData(_ScanData):
     """
 
     _models = (DynamicMRIReconstructor,)
-    _phantoms, _list_slices = 40, staticmethod(list_series)
+    _phantoms = 40
+    _list_slices = staticmethod(list_series)
     ndim = 3
 
     def __init__(

@@ -118,9 +118,8 @@ class OperatorData(ImageData):
     def examples(self, split: str) -> Examples:
         if self._measured and self.sigma is None and self.method != "noise2noise":
             pages = [page for group in self._list_groups("train" if self.train_dir else split) for page in group]
-            y = torch.stack(
-                [self._read_measured(page.path, page.number) for page in pages[:: len(pages) // SAMPLED_NOISE + 1]]
-            )
+            sampled = pages[:: len(pages) // SAMPLED_NOISE + 1]
+            y = torch.stack([self._read_measured(page.path, page.number) for page in sampled])
             like = torch.zeros(len(y), self.channels, *self._patch_shape, dtype=self.dtype)
             measured = Measured(prepare_operator(self.operator.cpu(), like), y, like, self.ndim)
             self.sigma = float(estimate_noise(measured).median())
@@ -269,7 +268,8 @@ class InverseData(ImageData):
             logarithm, up to half of the highest.
     """
 
-    _models, _takes_any_network = (LearnedRegularizer,), False
+    _models = (LearnedRegularizer,)
+    _takes_any_network = False
 
     def __init__(
         self,

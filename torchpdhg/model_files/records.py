@@ -97,8 +97,8 @@ def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) ->
         model.load_state_dict(record["weights"], assign=True)
     except OwnPart as error:
         raise OwnPart(
-            f"{escape(path)}: holds {shorten_line(str(error), 100)}, which is not part of torchpdhg; build the model and "
-            "call load(path, into=model), or give its config, and the file as model.weights"
+            f"{escape(path)}: holds {shorten_line(str(error), 100)}, which is not part of torchpdhg; build the model "
+            "and call load(path, into=model), or give its config, and the file as model.weights"
         ) from None
     except PastLimit as error:
         raise FileError(path, f"{error}; to use it, build the model and call load(path, into=model)") from None
