@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchpdhg.files.formats import IMAGE, as_container, read_content
 from torchpdhg.files.images import is_image
-from torchpdhg.mri.cartesian_checks import centre_and_check
-from torchpdhg.mri.checks import find_image_like_axes
+from torchpdhg.mri.checks import centre_and_check, find_image_like_axes
 from torchpdhg.mri.echo import find_echo_offset, is_fully_sampled, recentre
 from torchpdhg.mri.files.reading import is_kspace_file, read_cartesian
 from torchpdhg.mri.inputs import as_kspace, as_mask
@@ -86,7 +85,7 @@ def read_raw_slice(source: Slice) -> Scene:
         number = source.number
         scan = centre_and_check(stored) if stored.bare else stored
         kspace = scan.read(number) if scan.mask is None else scan.read(number) * scan.mask
-        better = MapSource(scan).calibration(number, kspace)[0]
+        better = MapSource(scan).find_calibration(number, kspace)[0]
         maps = estimate_map_sets(kspace if better is None else better, 1)[0]
     full = is_fully_sampled(kspace.any(0))
     kspace = recentre(kspace, find_echo_offset(kspace))

@@ -1,8 +1,7 @@
 from .coils import compress_coils, prewhiten, root_sum_of_squares, simulate_coils
 from .maps import choose_maps, estimate_maps
 from .sampling import bin_frames, density_compensation, radial_trajectory, sampling_mask, spiral_trajectory
-from .spokes import correct_delays, estimate_delays, field_of_view_needed
-from .streaks import streak_weights
+from .spokes import correct_delays, estimate_delays, field_of_view_needed, streak_weights
 
 __all__ = [
     "bin_frames",

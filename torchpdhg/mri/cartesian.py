@@ -1,153 +1,160 @@
-"""The steps of the MRI pipeline for one Cartesian slice, or its frames together."""
+"""The steps of the MRI pipeline for a Cartesian scan."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 
 import torch
 from torch import Tensor
 
+from torchpdhg.files.geometry import SPATIAL
+from torchpdhg.mri.checks import centre_and_check
 from torchpdhg.mri.coils import mix_coils
-from torchpdhg.mri.doubts import MOTION
-from torchpdhg.mri.echo import find_echo_offset, is_fully_sampled, phase_ramp, recentre
+from torchpdhg.mri.echo import (
+    fill_partial_fourier,
+    find_echo_offset,
+    find_partial_axes,
+    is_fully_sampled,
+    make_phase_ramp,
+    recentre,
+)
 from torchpdhg.mri.files.scans import Scan
 from torchpdhg.mri.inputs import as_kspace, as_mask
-from torchpdhg.mri.map_sources import estimate_map_sets
-from torchpdhg.mri.misfit import fit_least_squares
+from torchpdhg.mri.map_sources import MapSource, estimate_map_sets, open_maps, open_reference_lines
+from torchpdhg.mri.maps import average_frames
+from torchpdhg.mri.misfit import MOTION, fit_least_squares
 from torchpdhg.mri.options import MRIOptions
-from torchpdhg.mri.partial_fourier import completed, one_sided
+from torchpdhg.mri.problem import CartesianMeasurement
 from torchpdhg.mri.sampling import sampling_mask
-from torchpdhg.mri.survey import Frames, Misfit, Result, Survey, misfit_of, mixing_for, scales_of, solved_by_options
-from torchpdhg.networks.tasks import Reconstructor
+from torchpdhg.mri.survey import Frames, Result, Survey, find_scales, solve_measurement
 from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
+from torchpdhg.storage.reading import FileError
 
 # Calibration lines join the image's if those predict them this well, in all and in their gain.
 LINE_ERROR, GAIN_ERROR = 0.25, 0.04
 
 
-def corrected(survey: Survey, indices: Sequence[int], options: MRIOptions) -> Frames:
-    scan = survey.scan
-    assert isinstance(scan, Scan)
-    kspace = torch.stack([scan.read(index) for index in indices]).to(options._device)
-    mask = kspace.any(1, keepdim=True) & (True if scan.mask is None else scan.mask.to(kspace.device))
-    offset, full = find_echo_offset(_average(kspace, mask)), None
-    if options.undersample is not None and mask.any():
-        patterns = [_pattern(own[0], offset, options, number) for number, own in enumerate(mask)]
-        full, mask = kspace, mask & torch.stack(patterns)[:, None]
-    mixing = mixing_for(_average(kspace, mask), scan.noise, scan.path, options.coils)
-    kspace, mask = recentre(mix_coils(mixing, kspace * mask), offset), recentre(mask, offset)
-    notes = {"echo": f"echo {offset} samples off centre"} if any(offset) else {}
-    full = None if full is None else mix_coils(mixing, full)
-    return Frames(survey, indices, kspace, mixing, notes, mask, offset=offset, full=full)
+class CartesianSurvey(Survey):
+    """A Cartesian MRI scan that has been centred and checked, with the steps that reconstruct its slices."""
+
+    scan: Scan
+
+    def __init__(self, scan: Scan, options: MRIOptions) -> None:
+        if options.spokes_per_frame:
+            raise FileError(scan.path, "is Cartesian, so spokes_per_frame= does not apply")
+        super().__init__(centre_and_check(scan, options.fftshift, options.force), options)
+
+    def _open_map_files(self, options: MRIOptions, files: ExitStack) -> None:
+        self.source = MapSource(self.scan)
+        if options.maps is not None:
+            self.read_maps = open_maps(options.maps, self.scan, [self.scan.sample_shape[1:]], files)
+        if options.calibration is not None:
+            self.source.reference = open_reference_lines(options.calibration, self.scan, files)
+
+    def correct(self, indices: Sequence[int], options: MRIOptions) -> Frames:
+        kspace = torch.stack([self.scan.read(index) for index in indices]).to(options.torch_device)
+        mask = kspace.any(1, keepdim=True) & (True if self.scan.mask is None else self.scan.mask.to(kspace.device))
+        offset, full = find_echo_offset(average_frames(kspace, mask)), None
+        if options.undersample is not None and mask.any():
+            patterns = [_draw_pattern(own[0], offset, options, number) for number, own in enumerate(mask)]
+            full, mask = kspace, mask & torch.stack(patterns)[:, None]
+        mixing = self._find_mixing(average_frames(kspace, mask), options.coils)
+        kspace, mask = recentre(mix_coils(mixing, kspace * mask), offset), recentre(mask, offset)
+        notes = {"echo": f"echo {offset} samples off centre"} if any(offset) else {}
+        full = None if full is None else mix_coils(mixing, full)
+        return Frames(self, indices, kspace, mixing, notes, mask, offset=offset, full=full)
+
+    def find_maps(self, frames: Frames, options: MRIOptions) -> Frames:
+        kspace, mask, notes, first = frames.kspace, frames.mask, dict(frames.notes), frames.indices[0]
+        if self.read_maps is not None:
+            maps = mix_coils(frames.mixing, self.read_maps(first).to(kspace.device))
+        else:
+            average, has_coils = average_frames(kspace, mask), kspace.shape[1] > 1
+            other, note = self.source.find_calibration(first, average) if has_coils else (None, None)
+            maps = estimate_map_sets(average if other is None else mix_coils(frames.mixing, other), options.sets)
+            if self.scan.embedded and has_coils and self.source.reference is None and frames.full is None:
+                extra = torch.stack([self.scan.read(index, True) for index in frames.indices]).to(kspace.device)
+                extra = recentre(mix_coils(frames.mixing, extra), frames.offset)
+                kspace = torch.stack([_add_agreeing_lines(*pair, maps) for pair in zip(kspace, extra, strict=True)])
+                mask = kspace.any(1, keepdim=True)
+            if note or (other is None and has_coils and len(kspace) > 1):
+                notes["maps"] = note or "maps from the time average"
+        if len(maps) > 1:
+            chosen = self.read_maps is None and not options.sets
+            notes["sets"] = f"{len(maps)} sets of maps" + ", since the object folds over" * chosen
+        return frames._replace(kspace=kspace, mask=mask, maps=maps, notes=notes)
+
+    def solve(self, frames: Frames, options: MRIOptions) -> Result:
+        scan, kspace, maps, notes = self.scan, frames.kspace, frames.maps, dict(frames.notes)
+        reaches = find_partial_axes(frames.mask.any(0)[0].roll(frames.offset, (0, 1)), frames.offset)
+        for axis, reach in reaches.items():
+            lines = ("rows", "columns")[axis]
+            counts = f"{sum(reach) + 1} of {2 * max(reach) + 1}"
+            notes[lines] = f"partial Fourier ({counts} {lines}), filled in from the phase"
+        reference = None if frames.full is None else scan.finished(_join_sets(Sense(maps[None]).adjoint(frames.full)))
+        mask, shape = as_mask(frames.mask, as_kspace(kspace)), kspace.shape[2:]
+        if mask.shape[-2] == 1 and scan.image_shape[0] < shape[0] == (scan.grid or shape)[0]:
+            # Under a column mask the rows are independent, so those of the oversampled readout can go now.
+            kept = (scan.image_shape[0], shape[1])
+            kspace, maps = centred_fft(crop_or_pad(centred_ifft(kspace, (-2,)), kept), (-2,)), crop_or_pad(maps, kept)
+        scales = find_scales(kspace, maps, options)
+        unit_maps = (maps[0] if len(maps) == 1 else maps)[None] / scales.maps
+        measurement = CartesianMeasurement(as_kspace(kspace / scales.kspace), mask, unit_maps)
+        images, misfit = solve_measurement(measurement, scales, options, self._find_spacing(shape))
+        if options.prior.network is None:
+            # Outside the maps there are no data, only what the regularizer spreads there.
+            images = images * maps.any(1)
+        images = images * (scales.kspace / scales.maps)
+        if reaches:
+            images = torch.stack([fill_partial_fourier(frame, reaches) for frame in images]) * maps.any(1)
+        images = _join_sets(crop_or_pad(images, shape)) * make_phase_ramp(shape, frames.offset, kspace)
+        return Result(frames.indices, scan.finished(images), notes, misfit, reference)
+
+    def order_axes(self) -> list[int]:
+        order, axes = super().order_axes(), self.scan.geometry.axes
+        if self.scan.keeps_order:
+            order[-3:] = sorted(order[-3:], key=lambda position: SPATIAL.index(axes[position].name))
+        return order
+
+    def _list_causes(self, options: MRIOptions, poor_maps: list[str]) -> list[str]:
+        may_fold = options.sets == 1 and not options.has_given_maps
+        causes = ["the object may fold over, so drop sets=, or pass sets=2"] * may_fold
+        # A header rules out misread axes, and the checks rule out EPI unless they were overruled.
+        causes += ["its axes may be misread (coil_axis=, slice_axis=, volume=True)"] * bool(self.scan.guessed)
+        causes += ["its odd and even lines may disagree, as in uncorrected EPI"] * options.force
+        return [*causes, MOTION, *poor_maps]
+
+    def _find_spacing(self, shape: Sequence[int]) -> tuple[float, ...] | None:
+        """Find the relative height and width of the pixels that k-space of this shape gives; None if near square."""
+        steps = [axis.step for axis in self.scan.geometry.axes[-2:] if axis.step is not None]
+        if len(steps) < 2:
+            return None
+        # The header's voxels are those after interpolation.
+        sizes = [step * new / old for step, new, old in zip(steps, self.scan.grid or shape, shape)]
+        return tuple(size / min(sizes) for size in sizes) if max(sizes) > 1.1 * min(sizes) else None
 
 
-def with_maps(frames: Frames, options: MRIOptions) -> Frames:
-    (scan, _, source, _), kspace, mask, notes = frames.survey, frames.kspace, frames.mask, dict(frames.notes)
-    assert isinstance(scan, Scan) and mask is not None
-    if source.given is not None:
-        maps = mix_coils(frames.mixing, source.given(frames.indices[0]).to(kspace.device))
-    else:
-        average = _average(kspace, mask)
-        other, origin = source.calibration(frames.indices[0], average) if len(average) > 1 else (None, None)
-        maps = estimate_map_sets(average if other is None else mix_coils(frames.mixing, other), options.sets)
-        if scan.embedded and origin and frames.full is None:
-            extra = torch.stack([scan.read(index, True) for index in frames.indices]).to(kspace.device)
-            extra = recentre(mix_coils(frames.mixing, extra), frames.offset)
-            kspace = torch.stack([_with_agreeing_lines(*pair, maps) for pair in zip(kspace, extra, strict=True)])
-            mask = kspace.any(1, keepdim=True)
-        if origin or (other is None and min(kspace.shape[:2]) > 1):
-            notes["maps"] = origin or "maps from the time average"
-    if len(maps) > 1:
-        chosen = source.given is None and not options.sets
-        notes["sets"] = f"{len(maps)} sets of maps" + ", since the object folds over" * chosen
-    return frames._replace(kspace=kspace, mask=mask, maps=maps, notes=notes)
-
-
-def solved(frames: Frames, options: MRIOptions) -> Result:
-    scan, kspace, maps, offset, notes = (
-        frames.survey.scan,
-        frames.kspace,
-        frames.maps,
-        frames.offset,
-        dict(frames.notes),
-    )
-    assert isinstance(scan, Scan) and frames.mask is not None and maps is not None
-    reaches = one_sided(frames.mask.any(0)[0].roll(offset, (0, 1)), offset)
-    for axis, reach in reaches.items():
-        lines = ("rows", "columns")[axis]
-        notes[lines] = f"partial Fourier ({sum(reach) + 1} of {2 * max(reach) + 1} {lines}), filled in from the phase"
-    reference = None if frames.full is None else scan.finished(_combined(Sense(maps[None]).adjoint(frames.full)))
-    mask, (height, width) = as_mask(frames.mask, as_kspace(kspace)), kspace.shape[2:]
-    if mask.shape[-2] == 1 and scan.geometry.shape[-2] < height == (scan.grid or kspace.shape[2:])[0]:
-        # Under a column mask the rows are independent, so those of the oversampled readout can go now.
-        rows = (scan.geometry.shape[-2], width)
-        kspace, maps = centred_fft(crop_or_pad(centred_ifft(kspace, (-2,)), rows), (-2,)), crop_or_pad(maps, rows)
-    image, misfit = _images(kspace, mask, maps, _spacing(scan, height, width), options)
-    if reaches:
-        image = torch.stack([completed(frame, reaches) for frame in image]) * maps.any(1)
-    image = _combined(crop_or_pad(image, (height, width))) * phase_ramp((height, width), offset, kspace)
-    return Result(frames.indices, scan.finished(image), notes, misfit, reference)
-
-
-def likely_causes(survey: Survey, options: MRIOptions) -> list[str]:
-    """The survey has ruled out EPI unless it was forced, and a header the axes."""
-    scan = survey.scan
-    assert isinstance(scan, Scan)
-    causes = ["the object may fold over, so drop sets=, or pass sets=2"] * (options.sets == 1)
-    causes += ["its axes may be misread (coil_axis=, slice_axis=, volume=True)"] * bool(scan.guessed)
-    causes += ["its odd and even lines may disagree, as in uncorrected EPI"] * options.force
-    return [*causes, MOTION, *["its coil maps may be poor (calibration=, maps=)"] * (survey.source.coils > 1)]
-
-
-def _average(kspace: Tensor, mask: Tensor) -> Tensor:
-    return (kspace * mask).sum(0) / mask.sum(0).clamp_min(1)
-
-
-def _images(
-    kspace: Tensor, mask: Tensor, maps: Tensor, spacing: tuple[float, ...] | None, options: MRIOptions
-) -> tuple[Tensor, Misfit]:
-    """(frames, sets, H, W)."""
-    scale, gain = scales = scales_of(kspace, maps, options)
-    kspace, maps, network = kspace / scale, (maps[0] if len(maps) == 1 else maps)[None] / gain, options._network
-    A = Sense(maps, mask)
-    fit = fit_least_squares(A, kspace)
-    if network is not None:
-        image = network(kspace, A) if isinstance(network, Reconstructor) else network(kspace, mask, maps)
-    else:
-        image = solved_by_options(kspace, (A.norm(fit.image), fit), scales, options, spacing, mask=mask, maps=maps)
-        # Outside the maps there are no data, only what the regularizer spreads there.
-        image = image * maps.any(-3)
-    return image * (scale / gain), misfit_of(fit, A(image) - kspace, kspace, scale)
-
-
-def _combined(images: Tensor) -> Tensor:
-    """The sets' root sum of squares, with the first one's phase."""
+def _join_sets(images: Tensor) -> Tensor:
+    """Join the (frames, sets, H, W) images of several sets of maps: their root sum of squares, in the first's phase."""
     if images.shape[1] == 1:
         return images[:, 0]
     return torch.polar(images.abs().double().square().sum(1).sqrt().float(), images[:, 0].angle())
 
 
-def _spacing(scan: Scan, height: int, width: int) -> tuple[float, ...] | None:
-    """Of the pixels that k-space gives, which the header may have had interpolated."""
-    steps = [axis.step for axis in scan.geometry.axes[-2:]]
-    if steps[0] is None or steps[1] is None:
-        return None
-    grid = scan.grid or (height, width)
-    sizes = steps[0] * grid[0] / height, steps[1] * grid[1] / width
-    return tuple(size / min(sizes) for size in sizes) if max(sizes) > 1.1 * min(sizes) else None
-
-
-def _pattern(mask: Tensor, offset: tuple[int, ...], options: MRIOptions, frame: int) -> Tensor:
+def _draw_pattern(mask: Tensor, offset: tuple[int, ...], options: MRIOptions, frame: int) -> Tensor:
+    """Draw the mask with which `undersample=` thins one fully sampled frame, centred on its echo."""
     if not is_fully_sampled(mask):
         raise ValueError("is already undersampled, so there is nothing to score against; drop undersample=")
-    shape = (mask.shape[0], mask.shape[1])
-    pattern = sampling_mask(
-        shape, options.undersample or 1, options.pattern, centre=options.centre, seed=options.seed + frame
-    )
-    return pattern.roll(offset, (0, 1)).to(mask.device)
+    (height, width), seed = mask.shape, options.seed + frame
+    drawn = sampling_mask((height, width), options.undersample or 1, options.pattern, centre=options.centre, seed=seed)
+    return drawn.roll(offset, (0, 1)).to(mask.device)
 
 
-def _with_agreeing_lines(kspace: Tensor, calibration: Tensor, maps: Tensor) -> Tensor:
-    """Lines flagged for calibration alone may have another contrast or gain, even where the header embeds them."""
+def _add_agreeing_lines(kspace: Tensor, calibration: Tensor, maps: Tensor) -> Tensor:
+    """Add calibration lines to a slice's k-space, if the image of its own lines predicts them.
+
+    They may have another contrast or gain, even where the header embeds them.
+    """
     extra = calibration.any(0) & ~kspace.any(0)
     scale = kspace.abs().max()
     fit = fit_least_squares(Sense(maps[None], kspace.any(0)), kspace[None] / scale, steps=30)

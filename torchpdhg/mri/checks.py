@@ -1,62 +1,188 @@
-"""Signs that an array is not centred Cartesian k-space. Each takes one (coils, H, W) slice with signal in it."""
+"""Checks that a scan is centred Cartesian k-space, with the axes that it seems to have.
+
+The argument `kspace` is always one (coils, H, W) slice with signal in it.
+"""
 
 import math
+import warnings
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from torchpdhg.mri.echo import find_echo_offset, sampled_round, sides
-from torchpdhg.operators.fourier import centred_ifft, crop_or_pad
+from torchpdhg.mri.echo import find_echo_offset, find_sampled_box, get_sides
+from torchpdhg.mri.files.scans import Scan
+from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
+from torchpdhg.storage.reading import FileError
+from torchpdhg.workflow.options import ANYWAY
 
 # k-space is far more peaked than its image, so an axis that is this much less peaked is none of k-space.
 FLATTER = 2.0
 # Shorter axes say too little.
 SHORTEST = 8
 GHOST_GRID, GHOST_LINES, GHOST_PHASES = 64, 16, 32
+# The checks look at the strongest of so many slices.
+LOOKED_AT = 9
+# One side of the question must have this many times the other's power to settle where the image's centre is.
+CLEAR = 4.0
 
 
-def _power(data: Tensor) -> Tensor:
+def centre_and_check(scan: Scan, shift: str = "auto", force: bool = False) -> Scan:
+    """Move the centre of a scan to the middle, and unless `force` is set, refuse one that is not k-space."""
+    kspace = _read_strongest(scan)
+    centred = _centre_scan(scan, kspace, shift)
+    if not force and (fault := _find_fault(centred, kspace if centred is scan else _read_strongest(centred))):
+        raise FileError(scan.path, f"{fault}; {ANYWAY}")
+    return centred
+
+
+def _sum_energy(kspace: Tensor) -> float:
+    return float(kspace.abs().double().square().sum())
+
+
+def _read_strongest(scan: Scan) -> Tensor:
+    """Read the strongest of a few evenly spaced slices of a scan, or any slice with signal if those are empty."""
+    depth = scan.geometry.shape[-3] if scan.volume else scan.slices
+    indices = np.unique(np.linspace(0, depth - 1, LOOKED_AT).round()).astype(int)
+    kspace = max(map(scan.read, indices.tolist()), key=_sum_energy)
+    found = kspace if kspace.any() else next((k for k in map(scan.read, range(scan.slices)) if k.any()), None)
+    if found is None:
+        raise FileError(scan.path, "all its samples are zero")
+    return found
+
+
+def _find_fault(scan: Scan, kspace: Tensor) -> str | None:
+    """Say why a scan, of which `kspace` is a strong slice, is not plain Cartesian k-space; None if it seems to be."""
+    axes = find_image_like_axes(kspace)
+    if len(axes) == 2:
+        return "holds images, not k-space: Fourier transform them, or pass key= if the file has both"
+    if axes:
+        return (
+            f"is not k-space along its {('rows', 'columns')[axes[0]]}' axis: it looks like radial spokes or other "
+            "non-Cartesian data (trajectory=), or is already transformed along it, or needs coil_axis= or slice_axis="
+        )
+    if not has_echo(kspace):
+        return "has no echo, so it looks like noise, not k-space; check key="
+    # One coil's own phase can mimic a slight ghost.
+    if measure_ghost(kspace) > 0.015 + 0.025 / len(kspace):
+        return "its odd and even lines disagree, as in uncorrected EPI, which gives a ghost; correct it first"
+    misread = "what was taken for its {0}s looks like a third axis of k-space: pass volume=True, or {0}_axis= if not"
+    if "coil" in scan.guessed and len(kspace) >= 4 and _is_third_axis(kspace):
+        return misread.format("coil")
+    if "slice" in scan.guessed and scan.slices >= 4 and _has_slices_of_kspace(scan):
+        return misread.format("slice")
+    return None
+
+
+def _has_slices_of_kspace(scan: Scan) -> bool:
+    """Whether the slices of a scan are really a third axis of k-space. All are read only if the middle is strong."""
+    before, middle, after = (_sum_energy(scan.read(scan.slices // 2 + step)) for step in (-1, 0, 1))
+    first_coils = (scan.read(index)[0] for index in range(scan.slices))
+    return middle > 1.3 * max(before, after) and _is_third_axis(torch.stack(list(first_coils)))
+
+
+def _is_third_axis(stack: Tensor) -> bool:
+    """Whether the first axis of a stack of k-space planes peaks in its middle, as an axis of k-space does."""
+    stack = stack / stack.abs().max().clamp_min(1e-37)
+    own, transformed = (data.abs().square().sum((1, 2)).double() for data in (stack, centred_ifft(stack, (0,))))
+    is_peaked = measure_peakedness(own) > max(2, 1.5 * measure_peakedness(transformed))
+    return is_peaked and int(own.argmax()) == len(own) // 2
+
+
+def _centre_scan(scan: Scan, kspace: Tensor, choice: str) -> Scan:
+    """Move to the middle the origin that a plain FFT leaves in the corner of k-space, of the image, or of both.
+
+    `choice` is the option `fftshift`.
+    """
+    if choice != "auto":
+        return _shift_scan(scan, [0, 1] * (choice in ("kspace", "both")), choice in ("image", "both"))
+    if find_image_like_axes(kspace) or not has_echo(kspace):
+        return scan
+    axes = find_uncentred_axes(kspace)
+    contrasts = measure_edge_contrast(torch.fft.fftshift(kspace, [axis + 1 for axis in axes]) if axes else kspace)
+    split, whole = min(contrasts) > 1 and max(contrasts) > CLEAR, max(contrasts) < 1 and min(contrasts) < 1 / CLEAR
+    if axes and (scan.volume or not (split or whole)):
+        raise FileError(
+            scan.path,
+            "k-space is strongest at its edges, so it is not centred: pass fftshift='both' if a plain FFT made it "
+            "from an ordinary image, or fftshift='kspace' if that splits the picture",
+        )
+    split = split and (bool(axes) or (scan.bare and not scan.volume and min(contrasts) > CLEAR))
+    if axes or split:
+        found = "both" if axes and split else "kspace" if axes else "image"
+        subject = {"both": "k-space and the image", "kspace": "k-space", "image": "the image"}[found]
+        change = f"moved the centre of {subject} from the edge to the middle, as fftshift={found!r} does"
+        warnings.warn(f"{scan.path}: {change}", stacklevel=1)
+    return _shift_scan(scan, axes, split)
+
+
+def _shift_scan(scan: Scan, axes: list[int], image: bool) -> Scan:
+    """Make a scan that shifts k-space by half along `axes` as it is read, and if `image` is set, the image too."""
+    if not axes and not image:
+        return scan
+    depth = scan.geometry.shape[-3] if scan.volume else 1
+
+    def load(index: int) -> np.ndarray:
+        # In a volume the third axis is already transformed, so its shifts are an order of slices and a phase.
+        frame, position = divmod(index, depth)
+        position = (position + image * (depth // 2)) % depth
+        kspace = scan.read(frame * depth + position)
+        if axes:
+            phase = np.exp(2j * np.pi * (depth // 2) * (position - depth // 2) / depth)
+            kspace = torch.fft.fftshift(kspace, [axis + 1 for axis in axes]) * phase
+        if image:
+            kspace = centred_fft(torch.fft.ifftshift(centred_ifft(kspace), (1, 2))) * kspace.any(0)
+        return kspace.numpy()
+
+    mask = scan.mask if scan.mask is None or not axes else torch.fft.fftshift(scan.mask, axes)
+    return replace(scan, load=load, mask=mask)
+
+
+def _sum_power(data: Tensor) -> Tensor:
     return (data.abs() / data.abs().max()).square().sum(0).double()
 
 
-def peakedness(profile: Tensor) -> float:
-    """1 if the power is spread evenly over the entries that have any, and their count if it lies in one."""
+def measure_peakedness(profile: Tensor) -> float:
+    """Measure how peaked a power profile is: 1 if its nonzero entries are equal, and up to their count."""
     return float((profile > 0).sum() * profile.square().sum() / profile.sum() ** 2)
 
 
 def find_image_like_axes(kspace: Tensor) -> list[int]:
-    """The axes, of 0 and 1, along which the data look like an image, or repeat as radial spokes do."""
+    """Find the axes, of 0 and 1, along which supposed k-space looks like an image, or repeats as radial spokes do."""
     found = []
     for axis in (0, 1):
-        own, transformed = (_power(data).sum(1 - axis) for data in (kspace, centred_ifft(kspace, (axis + 1,))))
-        if len(own) >= SHORTEST and peakedness(transformed) > FLATTER * peakedness(own) * len(own) / int(
-            (own > 0).sum()
-        ):
+        own, transformed = (_sum_power(data).sum(1 - axis) for data in (kspace, centred_ifft(kspace, (axis + 1,))))
+        sampled = int((own > 0).sum()) / len(own)
+        if len(own) >= SHORTEST and measure_peakedness(transformed) * sampled > FLATTER * measure_peakedness(own):
             found.append(axis)
     return found
 
 
 def has_echo(kspace: Tensor) -> bool:
-    """Whether the strongest few neighbouring samples stand clear of the rest, as those of noise do not."""
-    power = _power(kspace)
-    nearby = torch.nn.functional.avg_pool2d(power[None], 3, 1, 1)[0] / torch.nn.functional.avg_pool2d(
-        (power > 0).double()[None], 3, 1, 1
-    )[0].clamp_min(1 / 3)
+    """Whether k-space has an echo: neighbouring samples that stand clear of the rest, as those of noise do not."""
+    power = _sum_power(kspace)
+    sums, counts = (functional.avg_pool2d(each[None], 3, 1, 1)[0] for each in (power, (power > 0).double()))
+    nearby = sums / counts.clamp_min(1 / 3)
     return min(power.shape) < SHORTEST or bool(nearby.max() > (2 + 8 / len(kspace) ** 0.5) * power[power > 0].mean())
 
 
-def uncentred_axes(kspace: Tensor) -> list[int]:
-    """The axes along which the echo lies at the edge, as a plain FFT leaves it."""
+def find_uncentred_axes(kspace: Tensor) -> list[int]:
+    """Find the axes along which the echo lies at the edge of k-space, as a plain FFT leaves it."""
     offsets = zip(find_echo_offset(kspace), kspace.shape[1:], strict=True)
     return [axis for axis, (shift, length) in enumerate(offsets) if abs(shift) >= 0.45 * length - 1]
 
 
-def split_contrast(kspace: Tensor) -> list[float]:
-    """For each axis, the image's power at its edges over that in its middle; large if it is split across them."""
-    region = sampled_round(kspace.any(0), (0, 0), GHOST_GRID)
-    if min(sides(region)) < SHORTEST:
+def measure_edge_contrast(kspace: Tensor) -> list[float]:
+    """Measure the image's power at the edges over that in the middle, for each axis.
+
+    It is large for an image that is split across its edges.
+    """
+    region = find_sampled_box(kspace.any(0), (0, 0), GHOST_GRID)
+    if min(get_sides(region)) < SHORTEST:
         return [1.0, 1.0]
-    power, contrasts = _power(centred_ifft(kspace[(..., *region)])), []
+    power, contrasts = _sum_power(centred_ifft(kspace[(..., *region)])), []
     for profile in (power.sum(1), power.sum(0)):
         reach = max(len(profile) // 16, 1)
         edge, middle = (profile.roll(reach - centre)[: 2 * reach + 1].sum() for centre in (0, len(profile) // 2))
@@ -64,28 +190,29 @@ def split_contrast(kspace: Tensor) -> list[float]:
     return contrasts
 
 
-def ghost_share(kspace: Tensor) -> float:
-    """How far the image's ℓ₁ norm falls when every other line is shifted, turned in phase or reversed.
+def measure_ghost(kspace: Tensor) -> float:
+    """Measure an EPI ghost: the share of the image's ℓ₁ norm that goes when alternate lines are best corrected.
+
+    The corrections that are tried shift, turn in phase or reverse every other line.
 
     Uncorrected EPI has a ghost at half the field of view, which the right correction folds back into the object.
     """
-    region = sampled_round(kspace.any(0), (0, 0), GHOST_GRID)
-    if min(sides(region)) < GHOST_LINES:
+    region = find_sampled_box(kspace.any(0), (0, 0), GHOST_GRID)
+    if min(get_sides(region)) < GHOST_LINES:
         return 0.0
-    block = crop_or_pad(kspace[(..., *region)], [length // 2 * 2 for length in sides(region)]) / kspace.abs().max()
-    return max(_ghost_along_columns(block), _ghost_along_columns(block.mT))
+    block = crop_or_pad(kspace[(..., *region)], [length // 2 * 2 for length in get_sides(region)]) / kspace.abs().max()
+    return max(_measure_column_ghost(block), _measure_column_ghost(block.mT))
 
 
-def _ghost_along_columns(block: Tensor) -> float:
+def _measure_column_ghost(block: Tensor) -> float:
     rows, device = block.shape[1], block.device
     odd = torch.arange(block.shape[2], device=device) % 2 == 1
     turns = torch.exp(2j * math.pi * torch.arange(GHOST_PHASES, device=device) / GHOST_PHASES)
     places = torch.arange(rows, device=device) - rows // 2
     # The phase at each row, for each delay in samples and each constant phase.
     delays = torch.arange(-40, 41, device=device)[:, None, None] / 10
-    phases = (
-        (delays * places / rows * GHOST_PHASES).round().long() + torch.arange(GHOST_PHASES, device=device)[:, None]
-    ) % GHOST_PHASES
+    slopes = (delays * places / rows * GHOST_PHASES).round().long()
+    phases = (slopes + torch.arange(GHOST_PHASES, device=device)[:, None]) % GHOST_PHASES
     first, norms = centred_ifft(block * ~odd), []
     for lines in (block, block.flip(1)):
         second = centred_ifft(lines * odd)

@@ -25,63 +25,63 @@ def root_sum_of_squares(kspace: Any) -> Tensor:
 
 @fall_back_to_cpu
 def compress_coils(kspace: Any, coils: int) -> Tensor:
-    """Each sample's `coils` principal virtual coils, strongest first."""
+    """Compress (…, coils, H, W) k-space to each sample's `coils` principal virtual coils, strongest first."""
     scan = as_kspace(kspace)
     require_count(coils, "coils")
     if coils >= scan.data.shape[1]:
         return scan.data.reshape(scan.shape)
-    return mix_coils(compressor(scan.data, coils), scan.data).reshape(*scan.shape[:-3], coils, *scan.shape[-2:])
+    return mix_coils(find_compression(scan.data, coils), scan.data).reshape(*scan.shape[:-3], coils, *scan.shape[-2:])
 
 
 @fall_back_to_cpu
 def prewhiten(kspace: Any, noise: Any) -> Tensor:
-    """Mix the coils so that their noise is uncorrelated and equal, keeping its mean power.
+    """Mix the coils of k-space so that their noise is uncorrelated and equal, keeping its mean power.
 
     `noise` is (coils, samples), measured with no signal.
     """
     scan = as_kspace(kspace)
-    return mix_coils(whitener(as_data(noise, "noise"), scan.data.shape[1]), scan.data).reshape(scan.shape)
+    return mix_coils(find_whitening(as_data(noise, "noise"), scan.data.shape[1]), scan.data).reshape(scan.shape)
 
 
 def mix_coils(matrix: Tensor, data: Tensor) -> Tensor:
+    """Multiply the coil axis of (…, coils, H, W) k-space or maps by a (new coils, coils) matrix."""
     return (matrix.to(data.device, data.dtype) @ data.flatten(-2)).unflatten(-1, data.shape[-2:])
 
 
-def compressor(kspace: Tensor, coils: int) -> Tensor:
+def find_compression(kspace: Tensor, coils: int) -> Tensor:
+    """Find the matrix that maps the coils of k-space to their `coils` principal components, strongest first."""
     samples = kspace.detach().flatten(-2).to(torch.complex128)
     return torch.linalg.eigh(samples @ samples.mH).eigenvectors.flip(-1)[..., :coils].mH
 
 
-def whitener(noise: Tensor, coils: int) -> Tensor:
+def find_whitening(noise: Tensor, coils: int) -> Tensor:
+    """Find the matrix that makes (coils, samples) noise uncorrelated and equal, at the same mean power."""
     if noise.ndim != 2 or noise.shape[0] != coils or noise.shape[1] < coils:
-        raise ValueError(f"noise has shape {tuple(noise.shape)}; pass ({coils}, samples) with samples ≥ {coils}")
+        raise ValueError(f"noise has shape {tuple(noise.shape)}, but must be ({coils}, samples) with samples ≥ {coils}")
     require_finite(noise, "noise")
     samples = noise.to(torch.complex128)
     power, directions = torch.linalg.eigh(samples @ samples.mH)
     if not power[0] > 1e-12 * power[-1]:
-        raise ValueError("noise is zero in some coil, or copied between coils; drop that coil or skip whitening")
+        raise ValueError("noise is zero in some coil, or copied between coils, so drop that coil to whiten the rest")
     return (directions * (power / power.mean()).rsqrt()) @ directions.mH
 
 
 def simulate_coils(shape: tuple[int, int], coils: int = 8, *, seed: int = 0) -> Tensor:
-    """Smooth complex (coils, H, W) maps of loops round the field of view, with unit root-sum-of-squares."""
+    """Simulate smooth complex (coils, H, W) sensitivities of loops round the image, with unit root sum of squares."""
     require_count(coils, "coils")
     generator = torch.Generator("cpu").manual_seed(seed)
 
     def uniform(low: float, high: float, count: int = coils) -> Tensor:
-        return low + (high - low) * torch.rand(count, 1, 1, generator=generator, device="cpu").to(
-            torch.get_default_device()
-        )
+        draws = torch.rand(count, 1, 1, generator=generator, device="cpu")
+        return low + (high - low) * draws.to(torch.get_default_device())
 
     rows, columns = torch.linspace(-1, 1, shape[0])[:, None], torch.linspace(-1, 1, shape[1])
     angle = (torch.arange(coils)[:, None, None] + uniform(-0.25, 0.25) + uniform(0, 1, 1)) * 2 * math.pi / coils
     radius = uniform(1.0, 1.5, 1) * uniform(0.95, 1.1)
     down, across = rows - radius * angle.sin(), columns - radius * angle.cos()
     strength = (down**2 + across**2 + uniform(0.3, 0.8, 1) ** 2) ** -uniform(0.6, 1.5, 1) * uniform(0.7, 1.3)
-    outward, sideways = (
-        -(down * angle.sin() + across * angle.cos()),
-        down * angle.cos() - across * angle.sin(),
-    )
+    outward = -(down * angle.sin() + across * angle.cos())
+    sideways = down * angle.cos() - across * angle.sin()
     phase = uniform(0.6, 1.6, 1) * torch.atan(sideways / (outward.clamp_min(-0.3) + 0.8))
     phase = phase + uniform(-0.5, 0.5) * rows + uniform(-0.5, 0.5) * columns + uniform(0, 2 * math.pi)
     return torch.polar(strength / strength.square().sum(0).sqrt(), phase)

@@ -1,8 +1,8 @@
 """MRI of a series of frames, reconstructed together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,38 +13,47 @@ from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.layout import Images
 from torchpdhg.core.linalg import quantise, solve_cg
 from torchpdhg.core.scalars import is_number, require_count
-from torchpdhg.estimation.noise_level import check_noise
-from torchpdhg.estimation.weights import fidelity_factor, noise_of
 from torchpdhg.functions import L1, L21, LeastSquares
 from torchpdhg.functions.simplify import absorb_weights
 from torchpdhg.kernels.tv import align_axes
 from torchpdhg.mri.frames import Frames, LocalNuclear, as_series
-from torchpdhg.mri.inputs import as_kspace, as_mask
-from torchpdhg.mri.maps import estimate_maps
-from torchpdhg.mri.misfit import Fit
-from torchpdhg.mri.non_cartesian import as_samples, is_non_cartesian
+from torchpdhg.mri.inputs import as_kspace, as_mask, as_samples, is_non_cartesian
+from torchpdhg.mri.maps import average_frames, estimate_maps, estimate_smooth_maps
 from torchpdhg.mri.problem import (
     ERROR_FACTOR,
+    CartesianMeasurement,
     Measurement,
-    cartesian_measurement,
+    NonCartesianMeasurement,
+    choose_compensation,
     compute_default_weight,
-    non_cartesian_measurement,
-    require_trajectory,
-    warn_of_misfit,
 )
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.gradient import as_spacing
-from torchpdhg.problems.keywords import check_options, list_keywords
-from torchpdhg.problems.priors import REGULARIZERS, Settings, check_regularizer
+from torchpdhg.problems.inverse import FIDELITIES, Inverse, require_fidelity
+from torchpdhg.problems.keywords import list_keywords, parse_solver_options, require_applicable
+from torchpdhg.problems.priors import check_regularizer, has_network
 from torchpdhg.problems.reconstruction import compute_first_guess
-from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.restoration import restored
+from torchpdhg.problems.restoration import restore
+from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
 
-# The default weight and time_weight, as multiples of the weight for TV on a single frame.
-MULTIPLES = {"tv": (0.5, 2.2), "tv_aniso": (0.35, 1.7), "llr": (1.5, 0.0), "tv_llr": (0.3, 1.2)}
-# The regularizers that read each setting.
-TAKERS = dict.fromkeys(("time_weight", "spacing"), ("tv", "tv_aniso", "tv_llr")) | {"block": ("llr", "tv_llr")}
+
+class SeriesRegularizer(NamedTuple):
+    """The default weights of a named regularizer for series, and the keywords that it reads."""
+
+    # The default weight and time_weight, as multiples of the weight for TV on a single frame.
+    space: float
+    time: float
+    keywords: tuple[str, ...]
+
+
+# The multiples were chosen on the three series of the benchmark.
+SERIES_REGULARIZERS = {
+    "tv": SeriesRegularizer(0.5, 2.2, ("time_weight", "spacing")),
+    "tv_aniso": SeriesRegularizer(0.35, 1.7, ("time_weight", "spacing")),
+    "llr": SeriesRegularizer(1.5, 0.0, ("block",)),
+    "tv_llr": SeriesRegularizer(0.3, 1.2, ("time_weight", "spacing", "block")),
+}
 # The kernels take the ratio of the two weights as a voxel's size, which cannot be zero or infinite.
 LEAST_RATIO = 1e-7
 BLOCK, STILL_STEPS = 8, 4
@@ -69,7 +78,9 @@ def reconstruct_dynamic_mri(
     check: bool = True,
     **options: Any,
 ) -> Solution:
-    """Minimise Σₜ ½‖Aₜxₜ − kspaceₜ‖² + R(x), with each Aₜ as in `reconstruct_mri`. x is (frames, 1, H, W).
+    """Reconstruct the frames of an MRI series together, by minimising Σₜ ½‖Aₜxₜ − kspaceₜ‖² + R(x).
+
+    Each Aₜ is as in `reconstruct_mri`, and x is (frames, 1, H, W).
 
     Args:
         kspace: Complex (frames, coils, H, W), or (frames, coils, *samples) with a trajectory.
@@ -93,83 +104,135 @@ def reconstruct_dynamic_mri(
     >>> reconstruct_dynamic_mri(FFT()(torch.rand(5, 1, 8, 8)), 0.01, time_weight=0.02).x.shape
     torch.Size([5, 1, 8, 8])
     """
-    check_options("reconstruct_dynamic_mri", options, KEYWORDS)
-    require_trajectory("reconstruct_dynamic_mri", trajectory, compensate)
-    regularizer = check_regularizer(regularizer, MULTIPLES)
+    call = "reconstruct_dynamic_mri"
+    solver = parse_solver_options(call, options, KEYWORDS)
+    compensate = choose_compensation(call, compensate, trajectory, weight)
+    regularizer = check_regularizer(regularizer, SERIES_REGULARIZERS)
+    require_fidelity(fidelity, list(FIDELITIES))
     require_count(block, "block")
-    _require_applicable(regularizer, time_weight=time_weight, spacing=spacing, block=None if block == BLOCK else block)
-    scan = measured_series(kspace, mask, maps, trajectory, shape, weight is None if compensate is None else compensate)
-    if check and options.get("tol") != 0 and is_readable(scan.data):
-        warn_of_misfit(scan, fitted=weight is None, estimated=maps is None)
-    A, start = compute_first_guess(Frames(scan.operator), scan.data[None])
-    start = _still_image(LeastSquares(A, scan.data[None]), start)
-    images = _Series(start, tuple(start[0].transpose(0, 1).shape), start.dtype, "the series")
-    problem = Inverse(
-        A,
-        scan.data[None],
-        images,
-        fidelity,
-        noise_rule=lambda: scan.noise(scan.fitted()[1], regularizer).median()[None],
-        error_factor=ERROR_FACTOR,
-        noise_factor=torch.as_tensor(scan.factor).median(),
-    )
-    if not isinstance(regularizer, str):
-        weight = None if weight is None else _checked(weight, "weight", images)
-        return restored(problem, weight, Settings(regularizer, ndim=3, noise=noise), options)
-
-    def with_noise() -> tuple[Tensor, Fit]:
-        gain, fit = scan.fitted()
-        return gain, fit._replace(level=scan.factor * (fit.level if noise is None else check_noise(noise, problem.y)))
-
-    given = weight, time_weight
-    weight, time_weight = completed_weights(weight, time_weight, with_noise, regularizer, block)
-    level = None
-    if given[0] is None or (given[1] is None and time_weight is not None):
-        level = noise_of(problem, noise, problem.measured(2)).detach()
-    if level is not None and fidelity != "l2":
-        factor = float(fidelity_factor(problem, problem.noise_factor * level))
-        weight, time_weight = (
-            new and new * factor if old is None else old for old, new in zip(given, (weight, time_weight))
-        )
-    weight = _checked(weight, "weight", images, by_direction=regularizer != "llr")
-    time_weight = _checked(0.0 if time_weight is None else time_weight, "time_weight", images)
-    terms = _terms(regularizer, weight, time_weight, spacing, block, start)
-    solution = restored(problem, 1.0, Settings(terms, ndim=3), options)
-    weights = weight if regularizer == "llr" else (weight, time_weight)
-    return replace(solution, weight=tree.detach(weights), noise=level)
+    given = {"time_weight": time_weight, "spacing": spacing, "block": None if block == BLOCK else block}
+    for name, value in given.items():
+        if value is not None:
+            readers = [word for word, entry in SERIES_REGULARIZERS.items() if name in entry.keywords]
+            require_applicable(call, regularizer, name, readers)
+    measurement: Measurement
+    if is_non_cartesian(trajectory, shape, mask):
+        samples = as_samples(kspace, trajectory, shape, framed=True)
+        if len(samples.transform.shape) != 2:
+            raise ValueError("trajectory has 3 coordinates, but a series is of 2-D frames; pass a slice at a time")
+        pooled = estimate_smooth_maps(samples, pooled=True) if maps is None else maps
+        measurement = NonCartesianMeasurement(samples, pooled, compensate)
+    else:
+        measurement = as_cartesian_series(kspace, mask, maps)
+    if check and solver.tol != 0 and is_readable(measurement.data):
+        measurement.warn_of_misfit(measurement.fit().measure_unexplained() if weight is None else 0.0, maps is None)
+    settings = Settings(regularizer, fidelity, noise=noise, spacing=spacing, solver=solver)
+    return DynamicMRIProblem(measurement, settings, block).reconstruct(weight, time_weight)
 
 
 KEYWORDS = ("weight", *list_keywords(reconstruct_dynamic_mri))
 
 
-def takes_spacing(word: str) -> bool:
-    """Whether a named regularizer, of one frame or of a series, reads the size of a pixel."""
-    return word in TAKERS["spacing"] or (word in REGULARIZERS and "spacing" in REGULARIZERS[word].settings)
+def as_cartesian_series(kspace: Any, mask: Any, maps: Any) -> CartesianMeasurement:
+    """Check (frames, coils, H, W) k-space and build its operator. Missing maps come from the average over time."""
+    series = as_kspace(kspace)
+    if len(series.shape) != 4:
+        raise ValueError(f"kspace has shape {series.shape}, but a series is (frames, coils, H, W), even for one coil")
+    if mask is not None and (mask := as_tensor(mask, "mask")).ndim == 3:
+        mask = mask[:, None]
+    if maps is None and series.shape[1] > 1:
+        maps = estimate_maps(average_frames(series.data, (as_mask(mask, series) != 0).expand(series.shape)), ndim=2)
+    return CartesianMeasurement(series, mask, maps)
 
 
-def _require_applicable(regularizer: Any, **settings: Any) -> None:
-    """Refuse a setting that the regularizer does not read."""
-    for name, value in settings.items():
-        if value is not None and not (isinstance(regularizer, str) and regularizer in TAKERS[name]):
-            takers = " or ".join(map(repr, TAKERS[name]))
-            advice = "drop it" if isinstance(regularizer, str) else "give it to your own operator"
-            raise ValueError(f"reconstruct_dynamic_mri(): {name}= shapes only regularizer={takers}; {advice}")
+class DynamicMRIProblem(Inverse):
+    """The joint reconstruction of a batch of k-space as the frames of one series, with weights in space and time."""
+
+    error_factor = ERROR_FACTOR
+
+    def __init__(self, measurement: Measurement, settings: Settings, block: int = BLOCK) -> None:
+        self.measurement, self.block, self.for_network = measurement, block, has_network(settings.regularizer)
+        self.noise_factor, data = torch.as_tensor(measurement.factor).median(), measurement.data[None]
+        A, guess = compute_first_guess(Frames(measurement.operator), data)
+        guess = _fit_still_image(LeastSquares(A, data), guess)
+        images = _SeriesLayout(guess, tuple(guess[0].transpose(0, 1).shape), guess.dtype, "the series")
+        super().__init__(A, data, images, settings._replace(ndim=3))
+
+    def noise(self) -> Tensor:
+        return self.measurement.estimate_noise(self.for_network).median()[None]
+
+    def compute_weights(self, level: Tensor) -> tuple[float, float]:
+        """Compute the named regularizer's default weights in space and in time, from each frame's noise level."""
+        fit, name = self.measurement.fit(), self.settings.regularizer
+        each = compute_default_weight(fit._replace(level=level), "tv")
+        single, (space, time, _) = float(each.sum() / (each > 0).sum().clamp_min(1)), SERIES_REGULARIZERS[name]
+        # The singular values of noise reach the sum of the roots of a matrix's two sides.
+        reach = self.block + len(fit.image) ** 0.5
+        return single * space * (reach if name == "llr" else 1), single * (time * reach if name == "tv_llr" else time)
+
+    def reconstruct(self, weight: Any = None, time_weight: Any = None) -> Solution:
+        """Solve for the series with these weights in space and in time. Each that is None is chosen from the data."""
+        settings, name, noise = self.settings, self.settings.name, None
+        if name is None:
+            return restore(self, None if weight is None else self._check_weight(weight, "weight"))
+        time_weight = 0.0 if name == "llr" else time_weight
+        if weight is None or time_weight is None:
+            noise = self.choose_noise()
+            level = self.measurement.factor * (self.measurement.fit().level if settings.noise is None else noise)
+            curvature = float(self.measure_curvature(self.noise_factor * noise.detach()))
+            space, time = (curvature * own for own in self.compute_weights(level))
+            weight, time_weight = space if weight is None else weight, time if time_weight is None else time_weight
+        weight = self._check_weight(weight, "weight", by_direction=name != "llr")
+        time_weight = self._check_weight(time_weight, "time_weight")
+        terms = self._build_terms(name, weight, time_weight)
+        solution = restore(self.replace(settings=settings._replace(regularizer=terms, spacing=None)), 1.0)
+        weights = weight if name == "llr" else (weight, time_weight)
+        return replace(solution, weight=tree.detach(weights), noise=tree.detach(noise))
+
+    def _check_weight(self, weight: Any, name: str, by_direction: bool = False) -> Any:
+        """Check a weight for a series, and give it as a number, a scalar with a gradient, or a map with x's axes."""
+        weight, images = weight if is_number(weight) else as_tensor(weight, name), self.images
+        require_nonnegative(weight, name)
+        if not isinstance(weight, Tensor) or weight.numel() == 1:
+            return weight.reshape(()) if isinstance(weight, Tensor) and weight.requires_grad else float(weight)
+        if weight.ndim == 1:
+            raise ValueError(
+                f"{name} has shape {tuple(weight.shape)}; pass one number, or a map of shape {images.shape}"
+            )
+        frames, sets, *space = images.shape
+        weight = weight[:, None] if weight.ndim == 3 else weight
+        directions = by_direction and sets == 1 and weight.ndim == 4 and weight.shape[1] == 2
+        require_broadcast(weight, name, (frames, 2 if directions else sets, *space), images.name)
+        require_device(weight, name, images.data, "kspace")
+        return align_axes(weight, images.data[0])
+
+    def _build_terms(self, name: str, space: Any, time: Any) -> Any:
+        """Build a named regularizer with its weights inside it, as a function or a pair (g, K)."""
+        if "llr" not in name:
+            return self._build_variation(space, time, isotropic=name == "tv")
+        if isinstance(low_rank := space if name == "llr" else time, Tensor) and low_rank.ndim:
+            raise ValueError("the weight of the low rank is that of whole blocks in all frames, and cannot be a map")
+        if name == "llr":
+            return LocalNuclear(low_rank, self.block)
+        g, K = self._build_variation(space, 0.0, isotropic=True)
+        return (g, LocalNuclear(low_rank, self.block)), (K, None)
+
+    def _build_variation(self, space: Any, time: Any, isotropic: bool) -> tuple[Any, LinearOperator]:
+        """Build total variation in space and time as a pair (g, K), with these weights on its differences."""
+        pixel, like = as_spacing(self.settings.spacing, 2) or (1.0, 1.0), self.images.data
+        norm = (lambda weight: L21(weight, (1, 2))) if isotropic else L1
+        if isinstance(space, Tensor) or isinstance(time, Tensor):
+            time, space = (as_series(align_axes(weight, like[0])) for weight in (time, space))
+            in_space = space.split(1, 1) if space.shape[1] > like.shape[1] else (space, space)
+            weights = torch.stack(torch.broadcast_tensors(time, *in_space), 1)
+            return absorb_weights(norm(1.0), Gradient(3, spacing=(1.0, *pixel)), weights)
+        larger = max(space, time)
+        time, space = (max(weight / (larger or 1), LEAST_RATIO) for weight in (time, space))
+        return norm(larger), Gradient(3, spacing=(1 / time, pixel[0] / space, pixel[1] / space))
 
 
-def _terms(name: str, space: Any, time: Any, spacing: Any, block: int, like: Tensor) -> Any:
-    """A named regularizer as the objects that `regularizer=` takes."""
-    if "llr" in name and isinstance(low_rank := space if name == "llr" else time, Tensor) and low_rank.ndim:
-        raise ValueError("the weight of the low rank is that of whole blocks in all frames, and cannot be a map")
-    if name == "llr":
-        return LocalNuclear(space, block)
-    if name != "tv_llr":
-        return _variation(name, space, time, spacing, like)
-    g, K = _variation(name, space, 0.0, spacing, like)
-    return (g, LocalNuclear(time, block)), (K, None)
-
-
-class _Series(Images):
-    """The frames come first for the caller, and after the sets of maps for the solver."""
+class _SeriesLayout(Images):
+    """The shapes of a series, whose frames come first for the caller, and after the sets of maps for the solver."""
 
     def restore(self, x: Tensor) -> Tensor:
         return x[0].transpose(0, 1)
@@ -186,82 +249,13 @@ class _Series(Images):
         return None
 
 
-def measured_series(
-    kspace: Any, mask: Any, maps: Any, trajectory: Any, shape: Sequence[int] | None, compensate: bool
-) -> Measurement:
-    if is_non_cartesian(trajectory, shape, mask):
-        samples = as_samples(kspace, trajectory, shape, framed=True)
-        if len(samples.transform.shape) != 2:
-            raise ValueError("trajectory has 3 coordinates, but a series is of 2-D frames; pass a slice at a time")
-        return non_cartesian_measurement(
-            samples, samples.estimated_maps(pooled=True) if maps is None else maps, compensate
-        )
-    scan = as_kspace(kspace)
-    if len(scan.shape) != 4:
-        raise ValueError(f"kspace has shape {scan.shape}, but a series is (frames, coils, H, W), even for one coil")
-    if mask is not None and (mask := as_tensor(mask, "mask")).ndim == 3:
-        mask = mask[:, None]
-    if maps is None and scan.shape[1] > 1:
-        sampled = (as_mask(mask, scan) != 0).expand(scan.shape)
-        maps = estimate_maps((scan.data * sampled).sum(0) / sampled.sum(0).clamp_min(1), ndim=2)
-    return cartesian_measurement(scan, mask, maps)
+def _fit_still_image(fit: LeastSquares, like: Tensor) -> Tensor:
+    """Fit one image to all the frames of a series, which together sample far more than any one does, and repeat it."""
 
-
-def completed_weights(
-    weight: Any, time_weight: Any, fitted: Callable[[], tuple[Tensor, Fit]], regularizer: str, block: int
-) -> tuple[Any, Any]:
-    """With a default for each that is None and that the regularizer has."""
-    if weight is not None and (time_weight is not None or regularizer == "llr"):
-        return weight, time_weight
-    gain, fit = fitted()
-    each = compute_default_weight(gain, fit, "tv")
-    single, (space, time) = float(each.sum() / (each > 0).sum().clamp_min(1)), MULTIPLES[regularizer]
-    # The singular values of noise reach the sum of the roots of a matrix's two sides.
-    reach = block + len(fit.image) ** 0.5
-    if regularizer == "llr":
-        return single * space * reach, None
-    time = time * reach if regularizer == "tv_llr" else time
-    return single * space if weight is None else weight, single * time if time_weight is None else time_weight
-
-
-def _still_image(fit: LeastSquares, like: Tensor) -> Tensor:
-    """The one image that fits all the frames, which together sample far more than any one does."""
-
-    def normal(image: Tensor) -> Tensor:
+    def apply_normal(image: Tensor) -> Tensor:
         return fit.operator.normal(image.expand_as(like)).mean(2, keepdim=True)
 
     back_projection = fit.back_project_target(like).mean(2, keepdim=True)
     size = quantise(tree.largest(back_projection.abs()).clamp_min(1e-37), 1)
-    return (
-        tree.scale(solve_cg(normal, tree.divide(back_projection, size), None, STILL_STEPS), size)
-        .expand_as(like)
-        .clone()
-    )
-
-
-def _checked(weight: Any, name: str, images: Images, by_direction: bool = False) -> Any:
-    """A number, a scalar with a gradient, or a map with the four axes of x."""
-    weight = weight if is_number(weight) else as_tensor(weight, name)
-    require_nonnegative(weight, name)
-    if not isinstance(weight, Tensor) or weight.numel() == 1:
-        return weight.reshape(()) if isinstance(weight, Tensor) and weight.requires_grad else float(weight)
-    frames, sets, *space = images.shape
-    weight = weight[:, None] if weight.ndim == 3 else weight
-    directions = by_direction and sets == 1 and weight.ndim == 4 and weight.shape[1] == 2
-    if weight.ndim == 1:
-        raise ValueError(f"{name} has shape {tuple(weight.shape)}; pass one number, or a map of shape {images.shape}")
-    require_broadcast(weight, name, (frames, 2 if directions else sets, *space), images.name)
-    require_device(weight, name, images.data, "kspace")
-    return align_axes(weight, images.data[0])
-
-
-def _variation(name: str, space: Any, time: Any, spacing: Any, like: Tensor) -> tuple[Any, LinearOperator]:
-    pixel, norm = as_spacing(spacing, 2) or (1.0, 1.0), L1 if name == "tv_aniso" else lambda weight: L21(weight, (1, 2))
-    if isinstance(space, Tensor) or isinstance(time, Tensor):
-        time, space = (as_series(align_axes(weight, like[0])) for weight in (time, space))
-        in_space = space.split(1, 1) if space.shape[1] > like.shape[1] else (space, space)
-        weights = torch.stack(torch.broadcast_tensors(time, *in_space), 1)
-        return absorb_weights(norm(1.0), Gradient(3, spacing=(1.0, *pixel)), weights)
-    larger = max(space, time)
-    time, space = (max(weight / (larger or 1), LEAST_RATIO) for weight in (time, space))
-    return norm(larger), Gradient(3, spacing=(1 / time, pixel[0] / space, pixel[1] / space))
+    still = solve_cg(apply_normal, tree.divide(back_projection, size), None, STILL_STEPS)
+    return tree.scale(still, size).expand_as(like).clone()

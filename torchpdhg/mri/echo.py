@@ -1,12 +1,17 @@
-"""Where the echo lies in k-space, and what was measured round it. k-space here is (coils, H, W), or a volume."""
+"""The echo of Cartesian k-space: where it lies, what was sampled round it, and the side that partial Fourier omits.
+
+k-space here is (coils, H, W), or a volume.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchpdhg.operators.fourier import centred_fft, centred_ifft
 
 # The fewest calibration lines that give usable maps.
 LEAST_CALIBRATION = 6
@@ -14,16 +19,20 @@ LEAST_CALIBRATION = 6
 NEAR = 2
 # Noise alone stays below this multiple of its median power.
 LEAST_PEAK = 30
+# With this share of its samples, k-space counts as fully sampled.
 FULL_SHARE = 0.95
 # The echo is one of so many strongest samples.
 CANDIDATES = 4096
+# One side counts as cut short if it lacks this share of the other, and this many of the widest gap between samples.
+LEAST_MISSING, LEAST_GAPS = 0.15, 3
+POCS_STEPS = 8
 
 Region = tuple[Any, ...]
 Offset = tuple[int, ...]
 
 
 def find_echo_offset(kspace: Tensor) -> Offset:
-    """How many samples the echo lies from the middle, along each axis."""
+    """Find how many samples the echo lies from the middle of k-space, along each axis."""
     strength = kspace.abs()
     power = (strength / strength.max().clamp_min(torch.finfo(strength.dtype).tiny)).square().sum(0)
     centred = (0,) * power.ndim
@@ -40,24 +49,22 @@ def find_echo_offset(kspace: Tensor) -> Offset:
 
 
 def recentre(data: Tensor, offset: Offset) -> Tensor:
+    """Roll k-space or its mask so that an echo at `offset` from the middle comes to the middle."""
     return data.roll([-shift for shift in offset], tuple(range(-len(offset), 0)))
 
 
-def phase_ramp(shape: Sequence[int], offset: Offset, like: Tensor) -> Tensor:
-    """The factor on an image that moves its k-space by `offset` samples."""
+def make_phase_ramp(shape: Sequence[int], offset: Offset, like: Tensor) -> Tensor:
+    """Make the linear phase on an image that moves its k-space by `offset` samples."""
     turns = [
         (torch.arange(length, dtype=torch.float64) - length // 2) * shift / length
         for length, shift in zip(shape, offset, strict=True)
     ]
-    return (
-        torch.exp(2j * math.pi * torch.stack(torch.meshgrid(turns, indexing="ij")).sum(0))
-        .to(like.dtype)
-        .to(like.device)
-    )
+    ramp = torch.exp(2j * math.pi * torch.stack(torch.meshgrid(turns, indexing="ij")).sum(0))
+    return ramp.to(like.dtype).to(like.device)
 
 
-def sampled_round(sampled: Tensor, offset: Offset, largest: int) -> Region:
-    """Grow a fully sampled box from `offset` off the middle, one edge at a time."""
+def find_sampled_box(sampled: Tensor, offset: Offset, largest: int) -> Region:
+    """Find a fully sampled box of a mask, with sides up to `largest`, by growing it from `offset` off the middle."""
     mask = sampled.cpu().numpy()
     edges = [[length // 2 + shift, length // 2 + shift + 1] for length, shift in zip(mask.shape, offset, strict=True)]
     growing = bool(mask[tuple(low for low, _ in edges)])
@@ -73,37 +80,40 @@ def sampled_round(sampled: Tensor, offset: Offset, largest: int) -> Region:
     return tuple(slice(*edge) for edge in edges)
 
 
-def sides(region: Region) -> list[int]:
+def get_sides(region: Region) -> list[int]:
     return [part.stop - part.start for part in region]
 
 
-def calibration_region(sampled: Tensor, offset: Offset, largest: int) -> Region:
-    """The fully sampled rectangle round the echo, or round the middle if the echo missed the calibration lines."""
-    region = sampled_round(sampled, offset, largest)
-    return region if suffices(region, sampled.shape) else sampled_round(sampled, (0,) * len(offset), largest)
+def find_calibration_region(sampled: Tensor, offset: Offset, largest: int) -> Region:
+    """Find the fully sampled box of k-space round the echo, or round the middle if that one is too small for maps."""
+    region = find_sampled_box(sampled, offset, largest)
+    return region if is_large_enough(region, sampled.shape) else find_sampled_box(sampled, (0,) * len(offset), largest)
 
 
-def suffices(region: Region, shape: Sequence[int]) -> bool:
-    """Whether coil maps can be made from it. A thin slab has only so many partitions."""
+def is_large_enough(region: Region, shape: Sequence[int]) -> bool:
+    """Whether a calibration region is large enough to give coil maps.
+
+    A thin slab needs no more than all its partitions.
+    """
     return all(
-        side >= min(LEAST_CALIBRATION, n if len(shape) > 2 else math.inf) for side, n in zip(sides(region), shape)
+        side >= min(LEAST_CALIBRATION, n if len(shape) > 2 else math.inf) for side, n in zip(get_sides(region), shape)
     )
 
 
 def is_fully_sampled(sampled: Tensor) -> bool:
-    """Whether an (H, W) mask is fully sampled. fastMRI pads with zeros, so a full scan need not fill its grid."""
+    """Whether an (H, W) mask is fully sampled, apart from a border of zeros such as fastMRI pads with."""
     places = sampled.nonzero()
     (top, left), (bottom, right) = (places.amin(0), places.amax(0)) if len(places) else ((0, 0), (0, 0))
     return bool(sampled[top : bottom + 1, left : right + 1].float().mean() >= FULL_SHARE)
 
 
-def taper(length: int, like: Tensor) -> Tensor:
-    """A Hann window with no zero at either end."""
+def _make_taper(length: int, like: Tensor) -> Tensor:
+    """Make a Hann window with no zero at either end."""
     return torch.hann_window(length + 2, False, device=like.device, dtype=like.real.dtype)[1:-1]
 
 
-def windowed(kspace: Tensor, region: Region, offset: Offset | None = None) -> Tensor:
-    """Only the region, tapered, which gives a blurred image with no ringing.
+def apply_window(kspace: Tensor, region: Region, offset: Offset | None = None) -> Tensor:
+    """Keep one region of k-space under a Hann window, which gives a blurred image with no ringing.
 
     The taper peaks in the region's middle, or at an echo `offset` from that of k-space that lies well to one side.
     """
@@ -113,9 +123,73 @@ def windowed(kspace: Tensor, region: Region, offset: Offset | None = None) -> Te
         before = side // 2 if offset is None else kspace.shape[axis] // 2 + offset[axis] - part.start
         if 0 <= before < side and abs(before - side // 2) > NEAR:
             after = side - 1 - before
-            tapers.append(torch.cat([taper(2 * before + 1, kspace)[:before], taper(2 * after + 1, kspace)[after:]]))
+            tapers.append(
+                torch.cat([_make_taper(2 * before + 1, kspace)[:before], _make_taper(2 * after + 1, kspace)[after:]])
+            )
         else:
-            tapers.append(taper(side, kspace))
+            tapers.append(_make_taper(side, kspace))
     result = torch.zeros_like(kspace)
     result[(..., *region)] = kspace[(..., *region)] * torch.stack(torch.meshgrid(tapers, indexing="ij")).prod(0)
     return result
+
+
+class Reach(NamedTuple):
+    """How many samples of k-space were measured before and after the echo, along one axis."""
+
+    before: int
+    after: int
+
+
+def find_partial_axes(mask: Tensor, offset: tuple[int, ...]) -> dict[int, Reach]:
+    """Find the partial Fourier axes of an (H, W) mask, which stop short on one side of the echo."""
+    found = {}
+    for axis, shift in enumerate(offset):
+        places, length = mask.any(1 - axis).nonzero().flatten(), mask.shape[axis]
+        if len(places) < 2:
+            continue
+        first, last, gap = int(places[0]), int(places[-1]), int(places.diff().max())
+        reach = Reach(length // 2 + shift - first, last - length // 2 - shift)
+        missing = min(max(reach) - min(reach), first if reach.before < reach.after else length - 1 - last)
+        if min(reach) > 0 and missing >= max(LEAST_MISSING * max(reach), LEAST_GAPS * gap):
+            found[axis] = reach
+    return found
+
+
+def fill_partial_fourier(image: Tensor, reaches: dict[int, Reach]) -> Tensor:
+    """Fill in the side of k-space that a partial Fourier scan omits, for (…, H, W) images whose echo is centred.
+
+    Where the phase is smooth, each side of k-space follows from the other (Haacke et al. 1991). The same is first
+    tried on lines that were measured, and the filling counts only as far as it brings those back.
+    """
+    kspace = centred_fft(image)
+    narrowed = {
+        axis: Reach(*(length * 2 // 3 if length == min(reach) else length for length in reach))
+        for axis, reach in reaches.items()
+    }
+    held_out = _mark_known(kspace, reaches) & ~_mark_known(kspace, narrowed)
+    scale = kspace.abs().max().clamp_min(1e-37)
+    guess, truth = _run_pocs(kspace, narrowed) * held_out / scale, kspace * held_out / scale
+    trust = ((guess.conj() * truth).real.sum() / guess.abs().square().sum().clamp_min(1e-30)).clamp(0, 1)
+    return centred_ifft(kspace + trust * (_run_pocs(kspace, reaches) - kspace))
+
+
+def _mark_known(kspace: Tensor, reaches: dict[int, Reach]) -> Tensor:
+    """Mark the samples that partial Fourier filling keeps: all but the missing ones whose mirror image was measured."""
+    known = torch.ones(kspace.shape[-2:], dtype=torch.bool, device=kspace.device)
+    for axis, (before, after) in reaches.items():
+        places = torch.arange(known.shape[axis], device=known.device) - known.shape[axis] // 2
+        known &= (((places >= -before) & (places <= after)) | (places.abs() > max(before, after))).unsqueeze(1 - axis)
+    return known
+
+
+def _run_pocs(kspace: Tensor, reaches: dict[int, Reach]) -> Tensor:
+    """Estimate the missing side of k-space by imposing in turn the phase of its centre and the known samples (POCS)."""
+    halves = [
+        min(reaches[axis]) if axis in reaches else (length - 1) // 2 for axis, length in enumerate(kspace.shape[-2:])
+    ]
+    rows, columns = (slice(n // 2 - half, n // 2 + half + 1) for n, half in zip(kspace.shape[-2:], halves, strict=True))
+    phase, known = centred_ifft(apply_window(kspace, (rows, columns))).sgn(), _mark_known(kspace, reaches)
+    estimate = kspace * known
+    for _ in range(POCS_STEPS):
+        estimate = torch.where(known, kspace, centred_fft((centred_ifft(estimate) * phase.conj()).real * phase))
+    return estimate

@@ -1,4 +1,4 @@
-"""An operator on a batch, applied to the frames of one series."""
+"""The operator and the regularizer that treat a series of frames as one unknown."""
 
 from typing import Any
 
@@ -11,42 +11,46 @@ from torchpdhg.operators.base import LinearOperator, make_traits
 
 
 class Frames(LinearOperator):
-    """From (1, C, frames, …) to (1, frames, …), where `operator` takes the frames as its batch."""
+    """An operator on a batch of images, applied to one series: from (1, C, frames, …) to (1, frames, …)."""
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()
         self.operator, self.traits = operator, make_traits(operator, cheap_normal=operator.traits.cheap_normal)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.operator(_batch(x))[None]
+        return self.operator(_as_batch(x))[None]
 
     def adjoint(self, y: Tensor) -> Tensor:
         return as_series(self.operator.adjoint(y[0]))
 
     def normal(self, x: Tensor) -> Tensor:
-        return as_series(self.operator.normal(_batch(x)))
+        return as_series(self.operator.normal(_as_batch(x)))
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
-        return Frames(self.operator.specialised_for(_batch(like)))
+        return Frames(self.operator.specialised_for(_as_batch(like)))
 
     def norm_bound(self, like: Tensor | None) -> Tensor | None:
-        return None if like is None else tree.double(self.operator.norm(_batch(like))).max()
+        return None if like is None else tree.double(self.operator.norm(_as_batch(like))).max()
 
     def normal_spectrum(self, like: Tensor) -> Tensor | None:
-        each = self.operator.normal_spectrum(_batch(like))
+        each = self.operator.normal_spectrum(_as_batch(like))
         return None if each is None else as_series(each.amax(0, keepdim=True))
 
 
-def _batch(x: Tensor) -> Tensor:
+def _as_batch(x: Tensor) -> Tensor:
     return x[0].transpose(0, 1)
 
 
 def as_series(frames: Tensor) -> Tensor:
+    """Rearrange a (frames, C, …) batch as the one (1, C, frames, …) sample that the solver works on."""
     return frames.transpose(0, 1).contiguous()[None]
 
 
 class LocalNuclear(Nuclear):
-    """weight·Σ‖block‖∗ for (B, C, frames, H, W), with each square of pixels a matrix that has a row for each frame."""
+    """The locally low-rank regularizer: weight times the sum of the nuclear norms of the blocks of a series.
+
+    x is (B, C, frames, H, W), and each square of pixels is a matrix that has a row for each frame.
+    """
 
     traits, typical_scales = Nuclear.traits, Nuclear.typical_scales
 
@@ -60,12 +64,12 @@ class LocalNuclear(Nuclear):
         squares = padded.unflatten(4, (-1, self.block)).unflatten(3, (-1, self.block))
         return squares.permute(0, 1, 3, 5, 2, 4, 6).flatten(5)
 
-    def _series(self, matrices: Tensor, like: Tensor) -> Tensor:
+    def _join_blocks(self, matrices: Tensor, like: Tensor) -> Tensor:
         squares = matrices.unflatten(5, (self.block, self.block)).permute(0, 1, 4, 2, 5, 3, 6)
         return squares.flatten(5).flatten(3, 4)[..., : like.shape[-2], : like.shape[-1]]
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        return self._series(super().prox(x, step), x)
+        return self._join_blocks(super().prox(x, step), x)
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
-        return self._series(super().prox_conjugate(y, step), y)
+        return self._join_blocks(super().prox_conjugate(y, step), y)

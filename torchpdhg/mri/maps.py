@@ -1,4 +1,7 @@
-"""Coil sensitivities by ESPIRiT (Uecker et al. 2014)."""
+"""Coil sensitivities: by ESPIRiT (Uecker et al. 2014) on a grid, and by NLINV (Uecker et al. 2008) off it.
+
+NLINV needs no fully sampled centre, which an undersampled spiral does not have.
+"""
 
 import itertools
 import math
@@ -9,20 +12,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg.core import tree
 from torchpdhg.core.devices import fall_back_to_cpu
+from torchpdhg.core.linalg import solve_cg
 from torchpdhg.core.scalars import require_count
 from torchpdhg.mri.echo import (
     LEAST_CALIBRATION,
-    calibration_region,
+    apply_window,
+    find_calibration_region,
     find_echo_offset,
-    phase_ramp,
-    sides,
-    suffices,
-    windowed,
+    get_sides,
+    is_large_enough,
+    make_phase_ramp,
 )
-from torchpdhg.mri.inputs import as_mask, cartesian_kspace
-from torchpdhg.mri.misfit import unexplained_share
-from torchpdhg.mri.non_cartesian import as_samples, is_non_cartesian
+from torchpdhg.mri.inputs import Samples, as_cartesian, as_mask, as_samples, is_non_cartesian
+from torchpdhg.mri.misfit import measure_map_error
+from torchpdhg.mri.sampling import density_compensation
+from torchpdhg.operators import NUFFT, LinearOperator
 from torchpdhg.operators.fourier import centred_ifft
 
 # A pixel with this share of the brightest one's signal is tissue, whatever its eigenvalue.
@@ -42,6 +48,13 @@ CHUNK_ENTRIES = 2**19
 # The kernels of a volume shrink to keep the calibration matrix about this narrow.
 MOST_KERNEL_ENTRIES = 1100
 
+# For NLINV: the side of the coarse image, and the cosines that make up a map along each axis, by the number of axes.
+COARSE, WAVES = {1: 64, 2: 64, 3: 24}, {1: 28, 2: 28, 3: 12}
+# A cosine of n half-periods costs (1 + (n/SMOOTHNESS)²)^STEEPNESS times as much as a constant.
+SMOOTHNESS, STEEPNESS = 16.0, 16.0
+# Each Gauss-Newton step lowers the penalty on the image and the maps by a factor.
+NEWTON_STEPS, FALL, INNER_STEPS, INNER_TOL = 12, 2.5, 30, 0.03
+
 
 @fall_back_to_cpu
 def estimate_maps(
@@ -57,7 +70,7 @@ def estimate_maps(
     shape: Sequence[int] | None = None,
     ndim: int | None = None,
 ) -> Tensor:
-    """Sensitivity maps shaped as `kspace`, (…, coils, H, W), from the fully sampled part round its echo.
+    """Coil sensitivity maps shaped as `kspace`, (…, coils, H, W), by ESPIRiT on the fully sampled part round its echo.
 
     The maps have unit norm over the coils, and are zero outside the object. Their phase is relative to the
     coils' principal component, which is smooth wherever there is signal, and it takes up the ramp of an echo
@@ -81,8 +94,8 @@ def estimate_maps(
         if sets != 1:
             raise ValueError("several sets of maps need Cartesian k-space; with a trajectory, enlarge shape instead")
         samples = as_samples(kspace, trajectory, shape)
-        return samples.estimated_maps().reshape(*samples.leading, -1, *samples.transform.shape)
-    scan = cartesian_kspace(kspace, ndim)
+        return estimate_smooth_maps(samples).reshape(*samples.leading, -1, *samples.transform.shape)
+    scan = as_cartesian(kspace, ndim)
     require_count(calibration, "calibration", LEAST_CALIBRATION)
     require_count(kernel_size, "kernel_size", 2)
     require_count(sets, "sets")
@@ -97,53 +110,60 @@ def estimate_maps(
         if not measured.any():
             continue
         offset = find_echo_offset(measured)
-        region = calibration_region(sampled.all(0), offset, calibration)
-        if not suffices(region, data.shape[2:]):
+        region = find_calibration_region(sampled.all(0), offset, calibration)
+        if not is_large_enough(region, data.shape[2:]):
+            found, needed = ("×".join(map(str, own)) for own in (get_sides(region), [LEAST_CALIBRATION] * len(axes)))
             raise ValueError(
-                f"no calibration region: the fully sampled centre of k-space is {'×'.join(map(str, sides(region)))}, "
-                f"and estimating coil maps needs {'×'.join([str(LEAST_CALIBRATION)] * len(axes))}; pass maps from "
-                "a reference scan or a time average"
+                f"no calibration region: the fully sampled centre of k-space is {found}, and estimating coil maps "
+                f"needs {needed}; pass maps from a reference scan or a time average"
             )
-        sizes = _kernel_sides(sides(region), kernel_size, len(measured))
-        maps[index], principal = _espirit(measured[(..., *region)], data.shape[2:], sizes, threshold, crop, sets)
-        maps[index, 0] = _covering(maps[index, 0], centred_ifft(windowed(measured, region, offset), axes), principal)
-        if sides(widest := calibration_region(sampled.all(0), offset, max(data.shape[2:]))) != sides(region):
-            sharp = centred_ifft(windowed(measured, widest, offset), axes)
+        sizes = _choose_kernel_sides(get_sides(region), kernel_size, len(measured))
+        maps[index], principal = _run_espirit(measured[(..., *region)], data.shape[2:], sizes, threshold, crop, sets)
+        maps[index, 0] = _cover_tissue(
+            maps[index, 0], centred_ifft(apply_window(measured, region, offset), axes), principal
+        )
+        if get_sides(widest := find_calibration_region(sampled.all(0), offset, max(data.shape[2:]))) != get_sides(
+            region
+        ):
+            sharp = centred_ifft(apply_window(measured, widest, offset), axes)
             maps[index, 0] = _cover_small_objects(maps[index, 0], sharp, principal)
         if any(offset):
-            maps[index] *= phase_ramp(data.shape[2:], offset, data)
+            maps[index] *= make_phase_ramp(data.shape[2:], offset, data)
     return maps.reshape(scan.shape if sets == 1 else (*scan.shape[: -len(axes) - 1], *maps.shape[1:]))
 
 
 @fall_back_to_cpu
 def choose_maps(kspace: Any) -> Tensor:
-    """(sets, coils, H, W) maps of one (coils, H, W) slice, with as many sets and kernels as its calibration needs.
+    """Coil maps (sets, coils, H, W) of one (coils, H, W) slice, with as many sets and kernels as its data need.
 
     There is a second set wherever tissue folds over, even in a narrow strip. Pass the result to `reconstruct_mri`, and
     take the root sum of squares of its channels.
     """
-    scan = cartesian_kspace(kspace, 2)
+    scan = as_cartesian(kspace, 2)
     if len(scan.shape) != 3:
-        raise ValueError(
-            f"kspace has shape {scan.shape}, but the maps are chosen for one (coils, H, W) slice at a time"
-        )
+        raise ValueError(f"kspace has shape {scan.shape}, but maps are chosen for one (coils, H, W) slice at a time")
     data = scan.data[0].detach()
     maps = estimate_maps(data, threshold=None, sets=min(len(data), 2), ndim=2).reshape(-1, *data.shape)
     offset = find_echo_offset(data)
-    blurred = centred_ifft(windowed(data, calibration_region(data.any(0), offset, CALIBRATION), offset))
-    one, both = (unexplained_share(own, blurred) for own in (maps[:1], maps))
+    blurred = centred_ifft(apply_window(data, find_calibration_region(data.any(0), offset, CALIBRATION), offset))
+    one, both = (measure_map_error(own, blurred) for own in (maps[:1], maps))
     return maps if one**2 - both**2 > SECOND_SET_SHARE**2 else maps[:1]
 
 
-def _kernel_sides(region: list[int], largest: int, coils: int) -> list[int]:
+def average_frames(kspace: Tensor, sampled: Tensor) -> Tensor:
+    """Average (frames, coils, H, W) k-space over time, counting at each point only the frames that sampled it."""
+    return (kspace * sampled).sum(0) / sampled.sum(0).clamp_min(1)
+
+
+def _choose_kernel_sides(region: list[int], largest: int, coils: int) -> list[int]:
     if len(region) == 2:
         return [min(largest, max(min(region) // 2, 2))] * 2
     largest = min(largest, max(int((MOST_KERNEL_ENTRIES / coils) ** (1 / 3)), 4))
     return [min(largest, max(side // 2, 2), side) for side in region]
 
 
-def _covering(maps: Tensor, blurred: Tensor, principal: Tensor) -> Tensor:
-    """Where the maps are zero in tissue, the blurred coil images serve as maps.
+def _cover_tissue(maps: Tensor, blurred: Tensor, principal: Tensor) -> Tensor:
+    """Fill in coil maps from blurred coil images, wherever ESPIRiT has left them zero in tissue.
 
     Tissue is where those images show some, and whatever that and the maps enclose, such as a dark lung.
     """
@@ -156,7 +176,7 @@ def _covering(maps: Tensor, blurred: Tensor, principal: Tensor) -> Tensor:
 
 
 def _cover_small_objects(maps: Tensor, sharp: Tensor, principal: Tensor) -> Tensor:
-    """Give maps to what stands clear of the noise in the sharpest unfolded coil images, such as a marker.
+    """Fill in coil maps for small objects, such as a marker, that stand clear of the noise in `sharp` coil images.
 
     The calibration blurs a small object away, so that ESPIRiT leaves it out.
     """
@@ -176,34 +196,33 @@ def _cover_small_objects(maps: Tensor, sharp: Tensor, principal: Tensor) -> Tens
 
 
 def _fill_maps(maps: Tensor, wanted: np.ndarray, images: Tensor, strength: Tensor, principal: Tensor) -> Tensor:
-    """Where maps are wanted and are zero, take the coil images over their root sum of squares, `strength`."""
+    """Fill the `wanted` pixels that have no maps with the coil images over their root sum of squares, `strength`."""
     missed = torch.from_numpy(wanted).to(maps.device) & ~maps.any(0)
     reference = torch.tensordot(principal.conj(), images, 1).sgn().conj()
     return torch.where(missed, images * reference / strength.clamp_min(1e-18), maps)
 
 
-def _espirit(
+def _run_espirit(
     centre: Tensor, shape: torch.Size, sizes: list[int], threshold: float | None, crop: float, sets: int
 ) -> tuple[Tensor, Tensor]:
-    """(sets, coils, *shape) maps, and the coils' principal component."""
+    """Compute (sets, coils, *shape) ESPIRiT maps from the centre of k-space, and the coils' principal component."""
     coils, dtype, ndim = len(centre), centre.dtype, len(shape)
     patches = centre = centre.to(torch.complex128) / centre.abs().max().double().clamp_min(1e-300)
     for axis, size in enumerate(sizes, 1):
         patches = patches.unfold(axis, size, 1)
-    kernels = _signal_space(patches.flatten(1, ndim).movedim(1, -1).flatten(0, ndim), threshold)
+    kernels = _find_signal_space(patches.flatten(1, ndim).movedim(1, -1).flatten(0, ndim), threshold)
 
     # The operator at a pixel is the Fourier series of the projector's sums along its diagonals. That series
     # is short, so small matrix products evaluate it, where the kernels would each need an FFT.
     projector = (kernels @ kernels.mH).reshape(coils, *sizes, coils, -1).movedim((ndim + 1, 0), (-2, -1))
     series = projector.new_zeros((*(2 * size - 1 for size in sizes), coils, coils))
     for number, shift in enumerate(itertools.product(*map(range, sizes))):
-        series[tuple(slice(size - 1 - n, 2 * size - 1 - n) for size, n in zip(sizes, shift))] += projector[
-            ..., number, :, :
-        ]
-    waves = [_waves(length, size, centre.device) for length, size in zip(shape, sizes, strict=True)]
+        place = tuple(slice(size - 1 - n, 2 * size - 1 - n) for size, n in zip(sizes, shift))
+        series[place] += projector[..., number, :, :]
+    waves = [_make_fourier_basis(length, size, centre.device) for length, size in zip(shape, sizes, strict=True)]
     by_row = torch.tensordot(waves[0], series / math.prod(sizes), 1).to(dtype)
 
-    def matrices(part: Tensor) -> Tensor:
+    def evaluate(part: Tensor) -> Tensor:
         for along in waves[1:]:
             part = (along.to(dtype) @ part.flatten(2)).reshape(-1, *part.shape[2:])
         return part
@@ -213,29 +232,27 @@ def _espirit(
     # An eigenvector's phase is arbitrary, so fix it.
     principal = (principal * principal.gather(1, principal.abs().argmax(1, keepdim=True)).sgn().conj()).to(dtype)
     rows = max(CHUNK_ENTRIES // (math.prod(shape[1:]) * coils**2), 1)
-    parts = [_leading(matrices(part), principal, crop) for part in by_row.split(rows)]
+    parts = [_find_eigenvectors(evaluate(part), principal, crop) for part in by_row.split(rows)]
     return torch.cat(parts).reshape(*shape, sets, coils).movedim((-2, -1), (0, 1)), principal[0]
 
 
-def _signal_space(patches: Tensor, threshold: float | None) -> Tensor:
-    """The leading left singular vectors, from whichever Gram matrix is the smaller."""
+def _find_signal_space(patches: Tensor, threshold: float | None) -> Tensor:
+    """Find the leading left singular vectors of the calibration matrix, from the smaller of its Gram matrices."""
     tall = patches.shape[0] > patches.shape[1]
     power, vectors = torch.linalg.eigh(patches.mH @ patches if tall else patches @ patches.mH)
     if threshold is None:
-        threshold = min(
-            max(ABOVE_MEDIAN * float((power.median().abs() / power[-1]).sqrt()), THRESHOLDS[0]), THRESHOLDS[1]
-        )
+        threshold = float(np.clip(ABOVE_MEDIAN * float((power.median().abs() / power[-1]).sqrt()), *THRESHOLDS))
     kept = power > threshold**2 * power[-1]
     return patches @ vectors[:, kept] / power[kept].sqrt() if tall else vectors[:, kept]
 
 
-def _waves(length: int, size: int, device: torch.device) -> Tensor:
+def _make_fourier_basis(length: int, size: int, device: torch.device) -> Tensor:
     positions = (torch.arange(length, dtype=torch.float64, device=device) - length // 2) / length
     return torch.exp(2j * math.pi * positions[:, None] * torch.arange(1 - size, size, device=device))
 
 
-def _leading(transposed: Tensor, starts: Tensor, crop: float) -> Tensor:
-    """Each pixel's leading eigenvectors, by power iteration on the operator's fourth power.
+def _find_eigenvectors(transposed: Tensor, starts: Tensor, crop: float) -> Tensor:
+    """Find the leading eigenvectors of ESPIRiT's matrix at each pixel, by power iteration on its fourth power.
 
     All pixels start alike, so the result stays smooth where two eigenvalues meet and any mixture would do.
     """
@@ -250,8 +267,8 @@ def _leading(transposed: Tensor, starts: Tensor, crop: float) -> Tensor:
         for _ in range(POWER_STEPS):
             vectors = vectors @ fourth
             if least < UNDERFLOW_FREE:
-                vectors = vectors * _inverse_length(vectors)
-        vectors = vectors * _inverse_length(vectors)
+                vectors = vectors * _invert_length(vectors)
+        vectors = vectors * _invert_length(vectors)
         eigenvalues = ((vectors @ matrices) * vectors.conj()).real.sum(-1, keepdim=True)
         found.append(vectors * (eigenvalues > least))
         if index < sets:
@@ -260,5 +277,82 @@ def _leading(transposed: Tensor, starts: Tensor, crop: float) -> Tensor:
     return torch.cat(found, 1)
 
 
-def _inverse_length(vectors: Tensor) -> Tensor:
+def _invert_length(vectors: Tensor) -> Tensor:
     return torch.view_as_real(vectors).square().sum((-1, -2)).clamp_min(1e-37).rsqrt()[..., None]
+
+
+def estimate_smooth_maps(samples: Samples, pooled: bool = False) -> Tensor:
+    """Estimate (B, coils, *shape) coil maps from non-Cartesian samples; if `pooled`, one set from the whole batch."""
+    data, shape = samples.data.detach().flatten(2), samples.transform.shape
+    points = samples.points.expand(len(data), -1, -1)
+    if pooled:
+        data, points = data.transpose(0, 1).flatten(1)[None], points.flatten(0, 1)[None]
+    if data.shape[1] == 1:
+        return data.new_ones((len(data), 1, *shape))
+    with torch.no_grad():
+        return torch.stack([_run_nlinv(*pair, shape) for pair in zip(data, points, strict=True)])
+
+
+def _run_nlinv(kspace: Tensor, trajectory: Tensor, shape: Sequence[int]) -> Tensor:
+    """Fit (coils, *shape) coil maps of unit norm, with a coarse image, to (coils, S) samples at (S, ndim) points."""
+    coarse = [min(length, COARSE[len(shape)]) for length in shape]
+    near = (trajectory.abs() <= trajectory.new_tensor(coarse) / 2).all(1)
+    samples, points = kspace[:, near], trajectory[near]
+    if not samples.any():
+        if kspace.any():
+            raise ValueError("the trajectory has no sample near the centre of k-space, so pass maps")
+        return kspace.new_zeros((len(kspace), *shape))
+    areas = density_compensation(points, coarse).to(tree.real_dtype(kspace))
+    transform = NUFFT(points, coarse, weights=areas)
+    gridded = transform.adjoint(samples / samples.abs().max() * areas.sqrt())[None]
+    gridded = gridded * math.sqrt(math.prod(coarse)) / gridded.norm()
+    image, waves = _run_gauss_newton(transform.specialised_for(gridded), gridded)
+    maps = _sum_cosines(waves, _make_cosines(shape, coarse, gridded))[0]
+    # Any smooth phase may lie in the maps or in the image. That of the coils' principal component is left to the image.
+    coils = (image * _sum_cosines(waves, _make_cosines(coarse, coarse, gridded)))[0].flatten(1)
+    principal = torch.linalg.eigh(coils @ coils.mH).eigenvectors[:, -1]
+    phase = torch.tensordot(principal.conj(), maps, 1).sgn() * principal[principal.abs().argmax()].sgn()
+    return maps * tree.ratio(torch.ones_like(phase.real), maps.abs().square().sum(0).sqrt()) * phase.conj()
+
+
+def _make_cosines(shape: Sequence[int], coarse: Sequence[int], like: Tensor) -> list[Tensor]:
+    """Make a (waves, length) basis of cosines for each image axis.
+
+    Unlike a Fourier series, a sum of them need not wrap round.
+    """
+    bases = []
+    for length, least in zip(shape, coarse, strict=True):
+        order = torch.arange(min(WAVES[len(shape)], least), device=like.device)[:, None]
+        places = (torch.arange(length, device=like.device) - length // 2) / length + 0.5
+        bases.append((torch.cos(math.pi * order * places) * (1 + (order > 0)).sqrt() / least**0.5).to(like.dtype))
+    return bases
+
+
+def _sum_cosines(waves: Tensor, bases: list[Tensor]) -> Tensor:
+    for basis in bases:
+        waves = waves.movedim(2, -1) @ basis
+    return waves
+
+
+def _run_gauss_newton(transform: LinearOperator, gridded: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit an image and the cosine coefficients of its coil maps to gridded coil images, by Gauss-Newton steps."""
+    bases = _make_cosines(gridded.shape[2:], gridded.shape[2:], gridded)
+    transposed = [basis.T for basis in bases]
+    orders = torch.meshgrid([torch.arange(len(basis), device=gridded.device) for basis in bases], indexing="ij")
+    ease = (1 + torch.stack(orders).square().sum(0) / SMOOTHNESS**2) ** (-STEEPNESS / 2)
+    prior = torch.ones_like(gridded[:, :1]), gridded.new_zeros((*gridded.shape[:2], *ease.shape))
+    unknowns = prior
+
+    def apply_adjoint(coils: Tensor) -> tuple[Tensor, Tensor]:
+        return (maps.conj() * coils).sum(1, keepdim=True), _sum_cosines(image.conj() * coils, transposed) * ease
+
+    def apply_normal(change: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        coils = change[0] * maps + image * _sum_cosines(change[1] * ease, bases)
+        return tree.add_scaled(apply_adjoint(transform.normal(coils)), penalty, change)
+
+    for step in range(NEWTON_STEPS):
+        image, maps, penalty = unknowns[0], _sum_cosines(unknowns[1] * ease, bases), FALL**-step
+        rhs = apply_adjoint(gridded - transform.normal(image * maps))
+        rhs = tree.add_scaled(rhs, penalty, tree.sub(prior, unknowns))
+        unknowns = tree.add(unknowns, solve_cg(apply_normal, rhs, None, INNER_STEPS, INNER_TOL))
+    return unknowns[0], unknowns[1] * ease

@@ -1,6 +1,7 @@
-"""How much of a scan no image can explain: its noise, and the error of its maps."""
+"""Estimates of a scan's noise, and of how much of it no image can explain."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,10 +18,16 @@ FIT_STEPS, FIT_TOL = 8, 1e-4
 # signal too, so only part of their level counts.
 LEAST_SPARE, WEAK_SHARE = 0.1, 0.45
 CENTRAL_COLUMNS = 24
+# Shares of the data, beyond their noise, that are left unexplained: the first is a warning, and the second an error.
+DOUBTFUL, WRONG = 0.08, 0.25
+
+TRAJECTORY = "its trajectory may be wrong in its angles, their order, or its unit"
+MOTION = "the object may have moved, or changed its contrast, during the scan"
+WIDER = "the object may be wider than the field of view"
 
 
 class Fit(NamedTuple):
-    """A rough least-squares image, and (B,) measures of the scan."""
+    """A rough least-squares image of a scan, with (B,) measures of the scan's noise and undersampling."""
 
     image: Tensor
     # ‖Ax − y‖², over this many samples of all coils, with this many pixels inside the maps.
@@ -32,17 +39,30 @@ class Fit(NamedTuple):
     # The level of the weakest samples, which the noise cannot exceed.
     weakest: Tensor
     acceleration: Tensor
-    # That of the samples, each weighted as in the residual.
+    # The squared norm of the samples, each weighted as in the residual.
     energy: Tensor
+    # The operator's norm away from the centre of k-space, which a `Measurement` fills in.
+    gain: Any = 1.0
+
+    def subtract_noise(self, energy: Tensor) -> float:
+        """Sum a residual's (B,) energy, and take off the part that the noise of the samples accounts for."""
+        return max(float(energy.sum()) - float((self.samples * self.weakest**2).sum()), 0)
+
+    def measure_unexplained(self) -> float:
+        """Measure the share of the data's norm, beyond their noise, that the least-squares image does not explain."""
+        return math.sqrt(self.subtract_noise(self.residual) / (float(self.energy.sum()) or 1))
 
 
 def fit_least_squares(A: Sense, kspace: Tensor, steps: int = FIT_STEPS) -> Fit:
-    """`kspace` is (B, coils, H, W), and zero where A does not sample."""
-    return weighted_fit(A, kspace, kspace != 0, steps)
+    """Fit an image to (B, coils, H, W) Cartesian k-space, which is zero where A does not sample, by CG-SENSE."""
+    return fit_weighted(A, kspace, kspace != 0, steps)
 
 
-def weighted_fit(A: LinearOperator, kspace: Tensor, areas: Tensor, steps: int = FIT_STEPS) -> Fit:
-    """Each sample counts by the area of k-space that it stands for. A includes the roots of those areas."""
+def fit_weighted(A: LinearOperator, kspace: Tensor, areas: Tensor, steps: int = FIT_STEPS) -> Fit:
+    """Fit an image to k-space by a few steps of conjugate gradients, and estimate the noise from the residual.
+
+    Each sample counts by the area of k-space that it stands for. A includes the roots of those areas.
+    """
     with torch.no_grad():
         areas = areas.to(tree.real_dtype(kspace)).expand(kspace.shape)
         mapped = not isinstance(A, Sense) or A.maps is not None
@@ -53,14 +73,10 @@ def weighted_fit(A: LinearOperator, kspace: Tensor, areas: Tensor, steps: int = 
         image = solve_cg(A.normal, tree.divide(back_projection, size), None, steps, FIT_TOL)
         error = A(image) - tree.divide(weighed, size)
         residual, samples = tree.dot(error, error) * size**2, tree.total(areas).clamp_min(1)
-        unknowns = (
-            tree.total((back_projection != 0).float())
-            if mapped
-            else tree.fill(back_projection, back_projection[0].numel())
-        )
+        unknowns = tree.total(((back_projection != 0) | (not mapped)).float())
         # Each unknown that the samples can determine takes up one of them, of a typical area.
         spare = 1 - torch.minimum(unknowns, samples) * tree.dot(areas, areas) / samples**2
-        weakest = kspace_noise(kspace.reshape(*kspace.shape[:2], 1, -1))
+        weakest = estimate_kspace_noise(kspace.reshape(*kspace.shape[:2], 1, -1))
         unseen = (WEAK_SHARE * weakest) ** 2 * (1 - spare / LEAST_SPARE).clamp_min(0)
         level = (residual / samples / spare.clamp_min(LEAST_SPARE) + unseen).sqrt()
         cells = kspace.shape[1] * back_projection[0, 0].numel()
@@ -68,8 +84,8 @@ def weighted_fit(A: LinearOperator, kspace: Tensor, areas: Tensor, steps: int = 
         return Fit(tree.scale(image, size), residual, samples, unknowns, level, weakest, cells / samples, energy)
 
 
-def central_misfit(A: Sense, kspace: Tensor) -> Tensor:
-    """The (B,) error of one sample in the central columns, where the maps' error adds most to the noise.
+def measure_central_error(A: Sense, kspace: Tensor) -> Tensor:
+    """Measure the (B,) error of a sample in the central columns of k-space, where errors of the coil maps add most.
 
     It is the residual of a least-squares fit to k-space of about unit size. All rows count, so a strip of the image
     has the level of the whole.
@@ -84,18 +100,21 @@ def central_misfit(A: Sense, kspace: Tensor) -> Tensor:
         spare = 1 - back_projection.shape[1] / coils.clamp_min(1)
         variance = tree.total(error.abs().square() * measured) / tree.total(measured).clamp_min(1)
         fitted = (variance / spare.clamp_min(LEAST_SPARE)).sqrt()
-        return torch.where(spare > 0, fitted, WEAK_SHARE * kspace_noise(kspace))
+        return torch.where(spare > 0, fitted, WEAK_SHARE * estimate_kspace_noise(kspace))
 
 
-def unexplained_share(maps: Tensor, coil_images: Tensor) -> float:
-    """The share of (coils, H, W) images, in norm, that lies outside orthonormal (sets, coils, H, W) maps."""
+def measure_map_error(maps: Tensor, coil_images: Tensor) -> float:
+    """Measure the share of (coils, H, W) images, in norm, outside the span of orthonormal (sets, coils, H, W) maps."""
     images = coil_images / coil_images.abs().max().clamp_min(1e-37)
     inside = (maps * (maps.conj() * images).sum(1, keepdim=True)).sum(0)
     return float((images - inside).norm() / images.norm().clamp_min(1e-18))
 
 
-def kspace_noise(kspace: Tensor) -> Tensor:
-    """The (B,) noise level of (B, coils, H, W) k-space, from its weakest sampled points."""
+def estimate_kspace_noise(kspace: Tensor) -> Tensor:
+    """Estimate the (B,) noise level of (B, coils, H, W) k-space from its weakest sampled points.
+
+    The shipped MRI network was trained on these numbers, so a change to them needs new weights.
+    """
     parts = torch.view_as_real(kspace.detach().resolve_conj()) if kspace.is_complex() else kspace.detach()[..., None]
     power = tree.double(parts).square().mean(1).sum(-1).flatten(1)
     coils, count = tree.double(torch.ones_like(kspace[0, :, 0, 0].real).sum()), (power > 0).sum(1, keepdim=True)
@@ -104,3 +123,9 @@ def kspace_noise(kspace: Tensor) -> Tensor:
     rank = (power.shape[1] - count + count // 4).clamp_max(power.shape[1] - 1)
     ordered = torch.from_numpy(np.sort(power.numpy())) if is_eager_cpu(power) else power.sort(1).values
     return (ordered.gather(1, rank)[:, 0] / quartile).sqrt()
+
+
+def describe_misfit(causes: list[str], share: float) -> str:
+    """Word the warning that no image explains this share of a scan, with its likely causes in order."""
+    finding = f"no image explains {share:.0%} of the data, beyond their noise"
+    return f"{finding if share > DOUBTFUL else 'the data disagree'}: {'; or '.join(causes)}"

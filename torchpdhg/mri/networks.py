@@ -1,7 +1,7 @@
-"""Dynamic MRI by total variation, with a weight for each pixel, frame and direction that a network chooses."""
+"""The task networks of MRI: one for single images, and one that chooses weight maps for a series."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,20 +9,20 @@ from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
-from torchpdhg.core.devices import is_readable
+from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.scalars import require_choice, require_count
-from torchpdhg.mri.dynamic import BLOCK, completed_weights, measured_series, reconstruct_dynamic_mri
+from torchpdhg.mri.dynamic import DynamicMRIProblem, as_cartesian_series
 from torchpdhg.mri.frames import as_series
-from torchpdhg.mri.inputs import as_kspace, as_maps, as_mask, get_image_shape
-from torchpdhg.mri.maps import estimate_maps
-from torchpdhg.mri.misfit import central_misfit, kspace_noise, weighted_fit
-from torchpdhg.mri.non_cartesian import Samples, as_samples, is_non_cartesian
+from torchpdhg.mri.inputs import Samples, as_kspace, as_maps, as_mask, as_samples, get_image_shape, is_non_cartesian
+from torchpdhg.mri.maps import estimate_maps, estimate_smooth_maps
+from torchpdhg.mri.misfit import estimate_kspace_noise, fit_weighted, measure_central_error
 from torchpdhg.networks.stages import apply_network, normalise
-from torchpdhg.networks.tasks import Task, finish_results
+from torchpdhg.networks.tasks import ExportedCall, Task, finish_results
 from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
 from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
 
 # In pixels. A blur this wide uses only the centre of k-space, which is free of aliasing.
@@ -30,10 +30,18 @@ PHASE_BLUR = 5
 # Noise levels are relative to the object's intensity.
 USUAL_NOISE, NOISE_RANGE, USUAL_ACCELERATION = 0.02, (1e-3, 0.3), 3.0
 
+# For weight maps: the iterations of the first solve, with the default weights.
+FIRST_ITERATIONS = 30
+# A share of the peak. The weights for less noise than this gain little, and make the solves slow.
+LEAST_NOISE = 0.015
+# The logarithm of a map's factor on the default weight stays within this.
+LARGEST_CHANGE = 5.0
+
 
 class MRIReconstructor(Task):
-    """`model(kspace, mask, maps)`: (…, coils, H, W) k-space of any scale to complex (…, 1, H, W) images.
+    """An MRI network, called as `model(kspace, mask, maps)`, from (…, coils, H, W) k-space of any scale to images.
 
+    The images are complex and (…, 1, H, W).
     As in `reconstruct_mri`, a missing mask is read from the zeros and missing maps are estimated. The
     network sees maps of unit norm, an image of unit intensity with its smooth phase moved into the maps,
     and line masks as columns. With `trajectory=` and `shape=`, the samples are non-Cartesian as in `reconstruct_mri`;
@@ -48,6 +56,8 @@ class MRIReconstructor(Task):
         final_steps: The gradient steps on the data that follow a network with `conditions`. The first puts the measured
             samples back, so that no detail in them is lost to the prior.
     """
+
+    fine_tuning_config = "mri-finetune"
 
     def __init__(self, network: nn.Module, views: int = 1, final_steps: int = 1) -> None:
         super().__init__(network)
@@ -67,13 +77,13 @@ class MRIReconstructor(Task):
     ) -> Tensor:
         if is_non_cartesian(trajectory, shape, mask):
             framed = getattr(trajectory, "ndim", 0) == getattr(kspace, "ndim", 0) == 4
-            return self._non_cartesian(as_samples(kspace, trajectory, shape, framed), maps, iterates)
+            return self._run_non_cartesian(as_samples(kspace, trajectory, shape, framed), maps, iterates)
         scan = as_kspace(kspace)
         mask = as_mask(mask, scan)
         if maps is None:
             maps = estimate_maps(scan.data, mask).reshape(scan.shape)
         maps, data = self._cast_input(as_maps(maps, scan)), self._cast_input(scan.data)
-        rows = _lines_are_rows(mask).tolist() if is_readable(mask) else [mask.shape[-1] == 1 and mask.shape[-2] > 1]
+        rows = _is_row_mask(mask).tolist() if is_readable(mask) else [mask.shape[-1] == 1 and mask.shape[-2] > 1]
         if any(rows) and not all(rows):
             parts = (each.expand(len(data), *each.shape[1:]).split(1) for each in (data, mask, maps))
             x = torch.cat([self(*one, iterates=iterates) for one in zip(*parts, strict=True)], int(iterates))
@@ -83,62 +93,79 @@ class MRIReconstructor(Task):
         # One image for each set of maps, if they come in sets.
         coil_axis = (lambda x: x.unsqueeze(2)) if maps.ndim == 5 else (lambda x: x)
         gain = torch.linalg.vector_norm(maps, dim=-3, keepdim=maps.ndim == 4)
-        inverse_gain = tree.ratio(torch.ones_like(gain), gain)
+        inverse_gain = _invert(gain)
         if maps.ndim == 5:
-            inverse_gain = inverse_gain / _overlap(maps * coil_axis(inverse_gain)).sqrt()
+            inverse_gain = inverse_gain / _bound_overlap(maps * coil_axis(inverse_gain)).sqrt()
         zero_filled = Sense(maps * coil_axis(inverse_gain), mask).adjoint(data).detach()
-        intensity = _intensity(zero_filled)
-        unit = inverse_gain * _smooth_phase(zero_filled * tree.ratio(torch.ones_like(intensity), intensity))
-        normalised = data * mask * tree.ratio(torch.ones_like(intensity), intensity)
+        intensity = _measure_intensity(zero_filled)
+        unit = inverse_gain * _find_smooth_phase(zero_filled * _invert(intensity))
+        normalised = data * mask * _invert(intensity)
 
         def finish(x: Tensor) -> Tensor:
             x = x * intensity * unit
             return (x.mT if by_rows else x).reshape(get_image_shape(scan, x.shape[1])).to(scan.dtype)
 
-        return finish_results(self._over_views(normalised, mask, maps * coil_axis(unit), iterates), iterates, finish)
+        return finish_results(self._average_views(normalised, mask, maps * coil_axis(unit), iterates), iterates, finish)
 
-    def _non_cartesian(self, samples: Samples, maps: Any, iterates: bool) -> Tensor:
-        """Weighted by their areas, the samples count as a Cartesian scan's do, and the operator has a norm near 1."""
+    def describe_export(self, channels: int | None = None) -> ExportedCall:
+        """Describe the ONNX graph, whose k-space, maps and result have real and imaginary parts on a last axis."""
+
+        def call(model: nn.Module, kspace: Tensor, mask: Tensor, maps: Tensor) -> Tensor:
+            return torch.view_as_real(model(torch.view_as_complex(kspace), mask, torch.view_as_complex(maps)))
+
+        pairs = torch.zeros(3, 5, 37, 43, 2)
+        examples = {"kspace": pairs, "mask": torch.ones(3, 1, 37, 43) > 0, "maps": pairs.clone()}
+        return ExportedCall(examples, [(0, 1, 2, 3), (0, 2, 3), (0, 1, 2, 3)], call, is_complex=True)
+
+    def _run_non_cartesian(self, samples: Samples, maps: Any, iterates: bool) -> Tensor:
+        """Reconstruct non-Cartesian samples by the network.
+
+        Weighted by their areas, the samples count as a Cartesian scan's do, and the operator has a norm near 1.
+        """
         if len(samples.transform.shape) != 2:
             raise ValueError("trajectory has 3 coordinates, but the model is for 2-D images")
-        maps = self._cast_input(samples.estimated_maps() if maps is None else samples.checked_maps(maps))
+        maps = self._cast_input(estimate_smooth_maps(samples) if maps is None else samples.check_maps(maps))
         gain = torch.linalg.vector_norm(maps, dim=1, keepdim=True)
-        unit, areas = tree.ratio(torch.ones_like(gain), gain), samples.areas()
-        transform = samples.weighted(areas)
+        unit, areas = _invert(gain), samples.compute_areas()
+        transform = samples.build_transform(areas)
         gridded = Coils(maps * unit).adjoint(transform.adjoint(transform._weigh(samples.data))).detach()
-        intensity = _intensity(gridded)
-        data = self._cast_input(samples.data) * tree.ratio(torch.ones_like(intensity), intensity).reshape(
-            -1, *[1] * (samples.data.ndim - 1)
-        )
-        unit = unit * _smooth_phase(gridded * tree.ratio(torch.ones_like(intensity), intensity))
+        intensity = _measure_intensity(gridded)
+        data = self._cast_input(samples.data) * _invert(intensity).reshape(-1, *[1] * (samples.data.ndim - 1))
+        unit = unit * _find_smooth_phase(gridded * _invert(intensity))
         A = transform.specialised_for(gridded) @ Coils(maps * unit)
-        fit = weighted_fit(A, data, areas.reshape(-1, 1, *transform.samples))
+        fit = fit_weighted(A, data, areas.reshape(-1, 1, *transform.samples))
         count = getattr(self.network, "conditions", 0)
-        conditions = _conditions(fit.weakest, 1 / fit.acceleration, lambda: fit.level, count) if count else None
+        conditions = _make_conditions(fit.weakest, 1 / fit.acceleration, lambda: fit.level, count) if count else None
         A = prepare_operator(A, gridded)
         A, data = normalise(A, transform._weigh(data), quantise(A.norm(gridded), 64))
-        results = self._steered(data, A, conditions, iterates)
+        results = self._run_conditioned(data, A, conditions, iterates)
         shape = (*samples.leading, *[1] * (not samples.bare), *transform.shape)
         return finish_results(results, iterates, lambda x: (x * intensity * unit).reshape(shape).to(samples.data.dtype))
 
-    def _over_views(self, kspace: Tensor, mask: Tensor, maps: Tensor, iterates: bool) -> list[Tensor]:
+    def _average_views(self, kspace: Tensor, mask: Tensor, maps: Tensor, iterates: bool) -> list[Tensor]:
         count = 1 if self.training else self.views
         if count == 1:
-            return self._one_view(kspace, mask, maps, iterates)
+            return self._run_view(kspace, mask, maps, iterates)
         coils, mask = centred_ifft(kspace), torch.cat([mask.expand(kspace.shape[0], -1, -1, -1)] * count)
-        coils, maps = (torch.cat([_viewed(part, view) for view in range(count)]) for part in (coils, maps))
-        results = (x.unflatten(0, (count, -1)) for x in self._one_view(centred_fft(coils) * mask, mask, maps, iterates))
-        return [torch.stack([_viewed(x[view], view, undo=True) for view in range(count)]).mean(0) for x in results]
+        coils, maps = (torch.cat([_transform_view(part, view) for view in range(count)]) for part in (coils, maps))
+        results = (x.unflatten(0, (count, -1)) for x in self._run_view(centred_fft(coils) * mask, mask, maps, iterates))
+        return [
+            torch.stack([_transform_view(x[view], view, undo=True) for view in range(count)]).mean(0) for x in results
+        ]
 
-    def _one_view(self, kspace: Tensor, mask: Tensor, maps: Tensor, iterates: bool) -> list[Tensor]:
+    def _run_view(self, kspace: Tensor, mask: Tensor, maps: Tensor, iterates: bool) -> list[Tensor]:
         A, count = _UnitSense(maps, mask), getattr(self.network, "conditions", 0)
         share = tree.double(mask).mean((1, 2, 3)).expand(kspace.shape[0])
         conditions = (
-            _conditions(kspace_noise(kspace), share, lambda: central_misfit(A, kspace), count) if count else None
+            _make_conditions(estimate_kspace_noise(kspace), share, lambda: measure_central_error(A, kspace), count)
+            if count
+            else None
         )
-        return self._steered(kspace, A, conditions, iterates)
+        return self._run_conditioned(kspace, A, conditions, iterates)
 
-    def _steered(self, kspace: Tensor, A: LinearOperator, conditions: Tensor | None, iterates: bool) -> list[Tensor]:
+    def _run_conditioned(
+        self, kspace: Tensor, A: LinearOperator, conditions: Tensor | None, iterates: bool
+    ) -> list[Tensor]:
         if conditions is None:
             return self._run_network(iterates, kspace, A)
         results = self._run_network(iterates, kspace, A, conditions.to(tree.real_dtype(kspace)))
@@ -148,49 +175,60 @@ class MRIReconstructor(Task):
 
 
 class _UnitSense(Sense):
-    """`Sense` with maps of unit norm at each pixel, which spares a network measuring its norm."""
+    """A `Sense` operator whose maps have unit norm at each pixel, which spares a network measuring its norm."""
 
     def _gain(self, like: Tensor | None) -> float:
         return 1.0
 
 
-def _lines_are_rows(mask: Tensor) -> Tensor:
+def _invert(x: Tensor) -> Tensor:
+    """Compute 1/x, with 0 where x is 0."""
+    return tree.ratio(torch.ones_like(x), x)
+
+
+def _is_row_mask(mask: Tensor) -> Tensor:
     """Whether each sample's (B or 1, coils or 1, H or 1, W or 1) mask selects some of the rows, each as a whole."""
     alike_across, alike_down = ((mask == mask.narrow(axis, 0, 1)).flatten(1).all(1) for axis in (3, 2))
     return alike_across & ~alike_down
 
 
-def _viewed(image: Tensor, view: int, undo: bool = False) -> Tensor:
-    """Odd views are turned, which is its own inverse; the last two are moved."""
+def _transform_view(image: Tensor, view: int, undo: bool = False) -> Tensor:
+    """Turn an image into one of its four views, or back: odd views are turned half round, and the last two moved."""
     image = image.roll((1, 1), (-2, -1)) if view > 1 and not undo else image
     image = image.flip((-2, -1)).conj().resolve_conj() if view % 2 else image
     return image.roll((-1, -1), (-2, -1)) if view > 1 and undo else image
 
 
-def _overlap(sets: Tensor) -> Tensor:
-    """Each pixel's bound on the squared norm of sets that are not orthogonal. The data steps diverge above 1."""
+def _bound_overlap(sets: Tensor) -> Tensor:
+    """Bound, at each pixel, the squared norm of sets of coil maps that are not orthogonal.
+
+    The data steps diverge where it is above 1.
+    """
     products = torch.einsum("bschw,btchw->bsthw", sets.conj(), sets).detach()
     return products.abs().sum(2).amax(1, keepdim=True).clamp_min(1)
 
 
-def _conditions(weakest: Tensor, share: Tensor, error: Callable[[], Tensor], count: int) -> Tensor:
-    """The first `count` conditions, as logarithms that are near zero for a usual scan."""
+def _make_conditions(weakest: Tensor, share: Tensor, error: Callable[[], Tensor], count: int) -> Tensor:
+    """Make the first `count` conditions of a network: logarithms of the noise, acceleration and error of a scan.
 
-    def relative(level: Tensor) -> Tensor:
+    They are near zero for a usual scan.
+    """
+
+    def normalise_level(level: Tensor) -> Tensor:
         return (level.clamp(*NOISE_RANGE) / USUAL_NOISE).log() / 2
 
-    conditions = [relative(weakest), -(USUAL_ACCELERATION * share.clamp(1e-2, 1)).log()][:count]
-    return torch.stack(conditions + ([relative(error())] if count > 2 else []), 1)
+    conditions = [normalise_level(weakest), -(USUAL_ACCELERATION * share.clamp(1e-2, 1)).log()][:count]
+    return torch.stack(conditions + ([normalise_level(error())] if count > 2 else []), 1)
 
 
-def _intensity(image: Tensor) -> Tensor:
-    """The object's typical magnitude, however much background surrounds it."""
+def _measure_intensity(image: Tensor) -> Tensor:
+    """Measure the typical magnitude of the object in each image, however much background surrounds it."""
     power = tree.double(image.abs()).square()
     weighted = tree.ratio(tree.total(power.square()), tree.total(power))
     return tree.spread(weighted.sqrt(), image)
 
 
-def _smooth_phase(image: Tensor) -> Tensor:
+def _find_smooth_phase(image: Tensor) -> Tensor:
     offsets = torch.arange(-3 * PHASE_BLUR, 3 * PHASE_BLUR + 1, device=image.device, dtype=tree.real_dtype(image))
     taps, parts = torch.exp(-0.5 * (offsets / PHASE_BLUR) ** 2), torch.stack([image.real, image.imag])
     for _ in range(2):
@@ -198,19 +236,13 @@ def _smooth_phase(image: Tensor) -> Tensor:
     return torch.polar(torch.ones_like(parts[0]), torch.atan2(parts[1], parts[0]))
 
 
-FIRST_ITERATIONS = 30
-# A share of the peak. The weights for less noise than this gain little, and make the solves slow.
-LEAST_NOISE = 0.015
-# The logarithm of a map's factor on the default weight stays within this.
-LARGEST_CHANGE = 5.0
-
-
 class DynamicMRIReconstructor(Task):
-    """`model(kspace, mask, maps)`: anisotropic TV in space and time with learned weight maps (Kofler et al. 2023).
+    """A network for MRI series that learns weight maps for anisotropic TV in space and time (Kofler et al. 2023).
 
-    The arguments and the result are those of `reconstruct_dynamic_mri` for a Cartesian series, or have a batch axis
-    before the frames. After a first solve with the default weights, each round reads maps from the last solution and
-    solves with them. The result minimises a convex problem, so it holds nothing but what the data and TV give.
+    It is called as `model(kspace, mask, maps)`. The arguments and the result are those of `reconstruct_dynamic_mri` for
+    a Cartesian series, or have a batch axis before the frames. After a first solve with the default weights, each round
+    reads maps from the last solution and solves with them. The result minimises a convex problem, so it holds nothing
+    but what the data and TV give.
 
     Args:
         network: From (B, 16, frames, H, W) to the logarithms of three factors on the default weights, for the
@@ -226,6 +258,7 @@ class DynamicMRIReconstructor(Task):
     """
 
     ndim = 3
+    fine_tuning_config = "mri-dynamic-quick"
 
     def __init__(self, network: nn.Module, rounds: int = 3, iterations: int = 15, tol: float = 1e-3) -> None:
         super().__init__(network)
@@ -234,70 +267,72 @@ class DynamicMRIReconstructor(Task):
         self.rounds, self.iterations, self.tol = rounds, iterations, tol
 
     def forward(self, kspace: Any, mask: Any = None, maps: Any = None, *, iterates: bool = False) -> Tensor:
-        """The iterates are the solutions with constant weights and of each round."""
+        """Reconstruct a series. With `iterates`, give the solution with constant weights and that of each round."""
         if (kspace := as_tensor(kspace, "kspace")).ndim == 5:
             parts = ([None] * len(kspace) if each is None else each for each in (kspace, mask, maps))
             return torch.stack([self(*scan, iterates=iterates) for scan in zip(*parts, strict=True)], int(iterates))
-        scan = _Scan.of(self._cast_input(kspace), mask, maps)
-        solutions, weights = self._rounds(scan)
+        series = _Series(self._cast_input(kspace), mask, maps)
+        solutions, weights = self._run_rounds(series)
         limits = {"tol": 0, "max_iter": self.iterations} if self.training else {"tol": self.tol}
-        return finish_results(
-            [each.x for each in (*solutions, scan.solved(weights, solutions[-1], **limits))], iterates
-        )
+        solutions.append(series.solve(weights, init=solutions[-1], **limits))
+        return finish_results([each.x for each in solutions], iterates)
 
     def weights(self, kspace: Any, mask: Any = None, maps: Any = None) -> tuple[Tensor, Tensor]:
         """The `weight` and `time_weight` of `reconstruct_dynamic_mri` with `regularizer="tv_aniso"`, for one series."""
-        return _in_space_and_time(self._rounds(_Scan.of(self._cast_input(as_tensor(kspace, "kspace")), mask, maps))[1])
+        series = _Series(self._cast_input(as_tensor(kspace, "kspace")), mask, maps)
+        return _split_weights(self._run_rounds(series)[1])
 
-    def _rounds(self, scan: "_Scan") -> tuple[list[Solution], Tensor]:
-        """The solutions before the last round, and its (3, frames, H, W) weights, which alone have a gradient."""
+    def _run_rounds(self, series: "_Series") -> tuple[list[Solution], Tensor]:
+        """Run all rounds but the last solve, and give their solutions and the last (3, frames, H, W) weights.
+
+        Only those weights have a gradient.
+        """
         solutions: list[Solution] = []
-        weights, recording = scan.defaults, torch.is_grad_enabled()
+        weights, recording = series.defaults, torch.is_grad_enabled()
         for later in reversed(range(int(torch.randint(self.rounds, ())) + 1 if self.training else self.rounds)):
             with torch.no_grad():
                 start, count = (solutions[-1], self.iterations) if solutions else (None, FIRST_ITERATIONS)
-                solutions.append(scan.solved(weights, start, tol=0, max_iter=count))
-                features = scan.features(solutions[-1], weights)
+                solutions.append(series.solve(weights, init=start, tol=0, max_iter=count))
+                features = series.make_features(solutions[-1], weights)
             with torch.set_grad_enabled(recording and not later):
                 logarithms = apply_network(self.network, features)
                 if logarithms.shape != (1, 3, *features.shape[2:]):
                     raise ValueError(f"the network must give 3 channels at each pixel, not {tuple(logarithms.shape)}")
-                weights = scan.defaults * (LARGEST_CHANGE * torch.tanh(logarithms[0] / LARGEST_CHANGE)).exp()
+                weights = series.defaults * (LARGEST_CHANGE * torch.tanh(logarithms[0] / LARGEST_CHANGE)).exp()
         return solutions, weights
 
 
-class _Scan(NamedTuple):
-    """One series, the norm of its operator, and its (3, 1, 1, 1) default weights: in time, down and across."""
+class _Series:
+    """The TV problem of one series, with its (3, 1, 1, 1) default weights: in time, down and across."""
 
-    kspace: Tensor
-    # What the mask leaves of it.
-    masked: Tensor
-    operator: Any
-    gain: Tensor
-    defaults: Tensor
+    def __init__(self, kspace: Tensor, mask: Any, maps: Any) -> None:
+        self.measurement = measurement = as_cartesian_series(kspace, mask, maps)
+        self.problem = DynamicMRIProblem(measurement, Settings("tv_aniso"))
+        with torch.no_grad():
+            fit = measurement.fit()
+            if fit.image.shape[1] > 1:
+                raise ValueError("the model takes one set of coil maps")
+            level = torch.maximum(
+                measurement.factor * fit.level, LEAST_NOISE * fit.gain * tree.largest(fit.image.abs())
+            )
+            space, time = self.problem.compute_weights(level)
+        self.defaults = kspace.real.new_tensor([time, space, space]).reshape(3, 1, 1, 1)
+        self.step = _invert(fit.gain.max().to(self.defaults) ** 2)
 
-    @staticmethod
-    @torch.no_grad()
-    def of(kspace: Tensor, mask: Any, maps: Any) -> "_Scan":
-        measured = measured_series(kspace, mask, maps, None, None, False)
-        gain, fit = measured.fitted()
-        if fit.image.shape[1] > 1:
-            raise ValueError("the model takes one set of coil maps")
-        level = torch.maximum(measured.factor * fit.level, LEAST_NOISE * gain * tree.largest(fit.image.abs()))
-        space, time = completed_weights(None, None, lambda: (gain, fit._replace(level=level)), "tv_aniso", BLOCK)
-        defaults = kspace.real.new_tensor([time, space, space]).reshape(3, 1, 1, 1)
-        return _Scan(kspace, measured.data, measured.operator, gain.max().to(defaults), defaults)
+    @wrap_solver_call
+    def solve(self, weights: Tensor, **options: Any) -> Solution:
+        """Reconstruct the series with (3, frames, H, W) weights, and these options of the solver."""
+        problem = self.problem.replace(settings=self.problem.settings.with_solver(**options))
+        return problem.reconstruct(*_split_weights(weights))
 
-    def solved(self, weights: Tensor, start: Solution | None, **limits: Any) -> Solution:
-        weight, time_weight = _in_space_and_time(weights)
-        scan = {"mask": self.operator.mask, "maps": self.operator.maps, "regularizer": "tv_aniso"}
-        return reconstruct_dynamic_mri(self.kspace, weight, time_weight=time_weight, init=start, **scan, **limits)
+    def make_features(self, solution: Solution, weights: Tensor) -> Tensor:
+        """Make the network's 16 input channels from a solution.
 
-    def features(self, solution: Solution, weights: Tensor) -> Tensor:
-        """The network's input. It does not depend on the scale or the phase of the scan."""
-        A, x, step = self.operator, as_series(solution.x), tree.ratio(torch.ones_like(self.gain), self.gain**2)
+        They do not depend on the scale or the phase of the scan.
+        """
+        A, x, step = self.measurement.operator, as_series(solution.x), self.step
         # A step on the data puts back some of the detail, and the noise, that TV took out.
-        restored = x - step * as_series(A.adjoint(A(solution.x) - self.masked))
+        restored = x - step * as_series(A.adjoint(A(solution.x) - self.measurement.data))
         # What stays still is seen best in the mean over time.
         still = restored.mean(2, keepdim=True).expand_as(x)
         slopes = [Gradient(ndim)(each)[:, :, 0] for each, ndim in [(x, 3), (restored, 3), (still, 2)]]
@@ -308,5 +343,5 @@ class _Scan(NamedTuple):
         return torch.cat([sizes.asinh() / 2 - 0.7, 2 * dual - 1, before / 2], 1)
 
 
-def _in_space_and_time(weights: Tensor) -> tuple[Tensor, Tensor]:
+def _split_weights(weights: Tensor) -> tuple[Tensor, Tensor]:
     return weights[1:].transpose(0, 1), weights[0, :, None]

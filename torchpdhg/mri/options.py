@@ -1,59 +1,83 @@
-"""TODO: say what this file holds."""
+"""The options of the MRI pipeline, which are also the flags of `torchpdhg mri`. Nothing here imports torch."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from torchpdhg.core import scalars
-from torchpdhg.core.scalars import require_choice
-from torchpdhg.mri.dynamic import MULTIPLES as IN_TIME
-from torchpdhg.mri.networks import DynamicMRIReconstructor, MRIReconstructor
-from torchpdhg.networks.tasks import Reconstructor
-from torchpdhg.problems.priors import REGULARIZERS
-from torchpdhg.workflow.options import Options
+from torchpdhg.workflow.options import SMALLEST, Command, Options, at_least, choice, count, file, number, option, switch
+
+MASK_KINDS = ("equispaced", "random", "variable_density", "poisson")
+SHIFTS = ("auto", "none", "kspace", "image", "both")
+
+
+# argparse quotes this name, in "invalid axis value".
+def axis(text: str) -> int | str:
+    return text if text == "none" else int(text)
 
 
 @dataclass(frozen=True, kw_only=True)
-class MRIOptions(Options):
-    key: str | None = None
-    coil_axis: int | str | None = None
-    slice_axis: int | None = None
-    frame_axis: int | None = None
-    volume: bool = False
-    encoding: int | None = None
-    trajectory: Any = None
-    matrix: int | Sequence[int] | None = None
-    trajectory_edge: float | None = None
+class ReadOptions:
+    """The options that say how to read a file of k-space. They are the keywords of `read_kspace`."""
 
-    fftshift: str = "auto"
-    force: bool = False
-    spokes_per_frame: int | None = None
-    separately: bool = False
-    time_weight: float | None = None
-    maps: Any = None
-    calibration: Any = None
-    sets: int | None = None
-    coils: int | None = None
-    undersample: float | None = None
-    pattern: str = "equispaced"
-    centre: int = 24
-    seed: int = 0
-
-    NETWORKS = (MRIReconstructor, DynamicMRIReconstructor, Reconstructor)
-    WORDS = tuple(dict.fromkeys([*REGULARIZERS, *IN_TIME]))
-    CORRECTIONS = scalars.MRI_CORRECTIONS
-    READING: ClassVar = (
-        *("key", "coil_axis", "slice_axis", "frame_axis", "volume", "encoding"),
-        *("trajectory", "matrix", "trajectory_edge"),
+    key: str | None = option(None, "the array or the ISMRMRD group to read, where a file holds several")
+    coil_axis: int | str | None = option(None, "the coils' axis in a bare array, counted from 0, or `none`", axis)
+    slice_axis: int | None = option(None, "the slices' axis in a bare array", int, group="stack")
+    frame_axis: int | None = option(None, "the frames' axis in a bare array", int, group="stack")
+    volume: bool = switch("a bare array is 3-D k-space, as (coils, X, Y, Z)")
+    encoding: int | None = count(None, "the encoding of an ISMRMRD file (default: 0)")
+    trajectory: Any = file(
+        "the points of non-Cartesian samples",
+        str,
+        metavar="FILE_OR_KEY",
+        doc="They are an array, a file, or the name of an array in the scan's own file.",
+    )
+    matrix: int | Sequence[int] | None = option(
+        None, "the image's side or sides, for a trajectory", at_least(2, int), nargs="+", metavar="SIDE"
+    )
+    trajectory_edge: float | None = number(
+        None, "the trajectory's value at the edge of k-space (default: from its range)", SMALLEST, metavar="VALUE"
     )
 
+
+@dataclass(frozen=True, kw_only=True)
+class MRIOptions(ReadOptions, Options):
+    """All the options of an MRI reconstruction, from reading the scan to scoring the result."""
+
+    fftshift: str = choice("auto", "what has its centre in the corner", SHIFTS)
+    force: bool = switch("give a picture even of data that fail the checks")
+    spokes_per_frame: int | None = count(None, "cut one long non-Cartesian acquisition into frames", least=1)
+    separately: bool = switch("reconstruct each frame alone")
+    time_weight: float | None = number(None, "the weight between frames (default: from the data)", least=0)
+    maps: Any = file("a file of coil maps, on the image's grid", group="maps", doc="They may also be an array.")
+    calibration: Any = file(
+        "a reference scan with the same coils and field of view", group="maps", doc="It is a file, a scan or an array."
+    )
+    sets: int | None = count(None, "the sets of maps to estimate (default: 2 if the object folds over)", least=1)
+    coils: int | None = count(None, "compress to this many virtual coils", least=1)
+    undersample: float | None = number(None, "undersample a full scan, and report PSNR and SSIM", 1, metavar="R")
+    pattern: str = choice("equispaced", "the kind of mask for undersample=", MASK_KINDS)
+    centre: int = count(24, "the central lines that undersample= keeps")
+    seed: int = count(0, "the seed of the mask for undersample=")
+
+    WORDS = (*Options.WORDS, "llr", "tv_llr")
+    CORRECTIONS = ("delays", "width", "streaks")
+    HINTS: ClassVar = {
+        "weight": "in the data's units; default: from the data",
+        "model": "mri-lpd or a file",
+        "skip": "they concern radial scans",
+    }
+
     def __post_init__(self) -> None:
-        self._require_numbers(0, "time_weight")
-        self._require_numbers(1, "undersample")
-        self._require_counts(1, "spokes_per_frame", "sets", "coils")
-        self._require_counts(0, "centre", "seed")
-        require_choice(self.fftshift, scalars.SHIFTS, "fftshift")
-        require_choice(self.pattern, scalars.MASK_KINDS, "pattern")
+        super().__post_init__()
         if self.maps is not None and self.calibration is not None:
             raise ValueError("maps= and calibration= each give the coil maps; drop one")
-        super().__post_init__()
+        if self.time_weight is not None and self.regularizer == "llr":
+            raise ValueError("regularizer='llr' has only one weight; drop time_weight=")
+
+    @property
+    def has_given_maps(self) -> bool:
+        """Whether the coil maps come from `maps` or `calibration`, and not from the scan itself."""
+        return self.maps is not None or self.calibration is not None
+
+
+COMMANDS = [Command("mri", "reconstruct k-space", MRIOptions, default_format="png")]

@@ -1,9 +1,9 @@
-"""Parallel MRI reconstruction."""
+"""Parallel MRI as an inverse problem: its measurements, its default weight, and `reconstruct_mri`."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,27 +11,232 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import has_float64, is_readable, wrap_solver_call
 from torchpdhg.core.layout import Images, measure_mask_gain
-from torchpdhg.mri.doubts import DOUBTFUL, MOTION, TRAJECTORY, WIDER, in_order, radial_causes, unexplained
-from torchpdhg.mri.inputs import as_maps, as_mask, cartesian_kspace
-from torchpdhg.mri.maps import estimate_maps
-from torchpdhg.mri.misfit import Fit, fit_least_squares, weighted_fit
-from torchpdhg.mri.non_cartesian import Samples, as_samples, is_non_cartesian
-from torchpdhg.mri.spokes import spokes_in
+from torchpdhg.mri.inputs import Samples, as_cartesian, as_maps, as_mask, as_samples, is_non_cartesian
+from torchpdhg.mri.maps import estimate_maps, estimate_smooth_maps
+from torchpdhg.mri.misfit import (
+    DOUBTFUL,
+    MOTION,
+    TRAJECTORY,
+    WIDER,
+    Fit,
+    describe_misfit,
+    fit_least_squares,
+    fit_weighted,
+)
+from torchpdhg.mri.spokes import find_spokes, list_radial_causes
 from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
 from torchpdhg.operators.sense import move_to_hybrid_space
-from torchpdhg.problems.keywords import parse_keywords
-from torchpdhg.problems.priors import REGULARIZERS, has_network
+from torchpdhg.problems.inverse import Inverse
+from torchpdhg.problems.keywords import list_keywords, parse_settings
+from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.reconstruction import compute_first_guess
-from torchpdhg.problems.regularized import Inverse
-from torchpdhg.problems.restoration import restored
+from torchpdhg.problems.regularizers import REGULARIZERS
+from torchpdhg.problems.restoration import restore
+from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.reports import find_caller_level
 from torchpdhg.solvers.solution import Solution
 
+# The factor of each regularizer in `compute_default_weight`, chosen on two validation scans and on simulations. Any
+# other regularizer takes TV's, times its general multiple of TV.
+MULTIPLES = {"tv": 0.22, "tv_aniso": 0.18, "tgv": 0.18, "wavelet": 0.37, "ti_wavelet": 0.55, "tv_wavelet": 0.13}
 # Exact data still need regularising where they are undersampled.
 LEAST_ERROR = 0.01
 # Unfolding amplifies the noise unevenly, and maps have errors of their own. This suits the validation scans.
 ERROR_FACTOR = 2.5
-OF_A_SCAN = ("mask", "maps", "trajectory", "shape", "compensate", "check")
+
+
+class Measurement(ABC):
+    """A batch of k-space with the operator that measured it: (B, coils, …) `data` = `operator`(x) + noise."""
+
+    operator: LinearOperator
+    data: Tensor
+    # The caller's axes before the coils, and whether there was none for the coils.
+    leading: tuple[int, ...]
+    bare: bool
+    # The (B,) typical entry of the mask. The fit's gain holds it, and its level does not.
+    factor: Any = 1.0
+    # The fit's level is this share of the noise. That suits the named regularizers, but a network needs all of it.
+    noise_share = 1.0
+    # Whether the fit costs so little that a solve should start from it.
+    has_cheap_fit = False
+    _fit: Fit | None = None
+
+    def fit(self) -> Fit:
+        """Fit a rough least-squares image to the data, and estimate their noise. The result is kept."""
+        if self._fit is None:
+            self._fit = self._compute_fit()
+        return self._fit
+
+    def estimate_noise(self, for_network: bool) -> Tensor:
+        """Estimate the (B,) error of one sample, as the default weights or as a network expect it."""
+        return self.fit().level / self.noise_share if for_network else self.fit().level
+
+    def warn_of_misfit(self, share: float, estimated_maps: bool) -> None:
+        """Warn, with the likely causes, if this `share` of the data is unexplained or if they contradict themselves."""
+        doubt = "its coil maps may be poor" if estimated_maps else "maps= may not belong to it"
+        if message := self._describe_flaws(share, [doubt] * (self.data.shape[1] > 1), estimated_maps):
+            warnings.warn(message, stacklevel=find_caller_level())
+
+    @abstractmethod
+    def measure_residual(self, images: Tensor) -> Tensor:
+        """Compute the (B,) energy of what images leave of the data, with each sample weighted as in the fit."""
+
+    @abstractmethod
+    def call_model(self, model: Callable[..., Tensor]) -> Tensor:
+        """Reconstruct the data by a model that is called as `MRIReconstructor` is."""
+
+    @abstractmethod
+    def _compute_fit(self) -> Fit: ...
+
+    @abstractmethod
+    def _describe_flaws(self, share: float, poor_maps: list[str], estimated_maps: bool) -> str | None: ...
+
+
+class CartesianMeasurement(Measurement):
+    """Cartesian k-space with its `Sense` operator. A missing mask is read from the zeros, and maps are estimated."""
+
+    operator: Sense
+    has_cheap_fit = True
+
+    def __init__(self, kspace: Images, mask: Any, maps: Any) -> None:
+        self.kspace, self.mask, ndim = kspace.data, as_mask(mask, kspace), kspace.data.ndim - 2
+        if maps is not None:
+            maps = as_maps(maps, kspace)
+        elif self.kspace.shape[1] > 1:
+            maps = estimate_maps(self.kspace, self.mask, ndim=ndim)
+        self.data, self.leading, self.bare = (
+            self.kspace * self.mask,
+            kspace.shape[: -ndim - 1],
+            len(kspace.shape) == ndim,
+        )
+        self.operator = Sense(maps, self.mask, ndim).specialised_for(self.data)
+        self.factor = measure_mask_gain(self.mask, self.data)
+
+    def measure_residual(self, images: Tensor) -> Tensor:
+        error = self.operator(images) - self.data
+        return tree.dot(error, error)
+
+    def call_model(self, model: Callable[..., Tensor]) -> Tensor:
+        return model(self.data, self.mask, self.operator.maps)
+
+    def _compute_fit(self) -> Fit:
+        A, data = self.operator, self.data
+        if self.mask.dtype != torch.bool:
+            # The noise is white only before the mask has multiplied it.
+            A, data = Sense(A.maps, self.mask != 0, A.ndim).specialised_for(data), self.kspace * (self.mask != 0)
+        fit = fit_least_squares(A, data)
+        return fit._replace(gain=A.norm(fit.image) * self.factor)
+
+    def _describe_flaws(self, share: float, poor_maps: list[str], estimated_maps: bool) -> str | None:
+        folded = ["the object may fold over, which needs the maps of mri.choose_maps"] * estimated_maps
+        return describe_misfit([*folded, *poor_maps, MOTION], share) if share > DOUBTFUL else None
+
+
+class NonCartesianMeasurement(Measurement):
+    """Non-Cartesian k-space with its operator. With `compensate`, both count less where the trajectory is dense."""
+
+    noise_share = 0.5**0.5
+    _areas: Tensor | None = None
+
+    def __init__(self, samples: Samples, maps: Any, compensate: bool) -> None:
+        self.samples, self.leading, self.bare = samples, samples.leading, samples.bare
+        self.coils = Coils(estimate_smooth_maps(samples) if maps is None else samples.check_maps(maps))
+        transform = samples.transform
+        if compensate:
+            transform = samples.build_transform((self.areas / self.typical_area).clamp_max(1))
+        self.operator, self.data = transform @ self.coils, transform._weigh(samples.data)
+
+    @property
+    def areas(self) -> Tensor:
+        """The area of k-space that each point of the trajectory stands for, computed at its first use."""
+        if self._areas is None:
+            self._areas = self.samples.compute_areas()
+        return self._areas
+
+    @property
+    def typical_area(self) -> Tensor:
+        """The area that a sample stands for in the greater part of k-space."""
+        return self.areas.square().sum() / self.areas.sum()
+
+    def measure_residual(self, images: Tensor) -> Tensor:
+        data, transform = self.samples.data, self.samples.transform
+        error = self.areas.sqrt().reshape(-1, 1, *transform.samples) * (transform(self.coils(images)) - data)
+        return tree.dot(error, error)
+
+    def call_model(self, model: Callable[..., Tensor]) -> Tensor:
+        transform = self.samples.transform
+        return model(self.samples.data, None, self.coils.maps, trajectory=transform.trajectory, shape=transform.shape)
+
+    def _compute_fit(self) -> Fit:
+        with torch.no_grad():
+            data, transform = self.samples.data, self.samples.build_transform(self.areas)
+            A = transform.specialised_for(data.new_zeros((len(data), *transform.shape))) @ self.coils
+            fit = fit_weighted(A, data, self.areas.reshape(-1, 1, *transform.samples))
+            # Readouts disagree most at the centre, so the residual may far exceed the noise.
+            level = (torch.minimum(fit.level, fit.weakest) * fit.weakest / 2).sqrt()
+            return fit._replace(level=level, gain=self.coils.norm(fit.image) / self.typical_area.sqrt())
+
+    def _describe_flaws(self, share: float, poor_maps: list[str], estimated_maps: bool) -> str | None:
+        data, transform, misfit = self.samples.data, self.samples.transform, share > DOUBTFUL
+        points = transform.trajectory[0] if transform.batched else transform.trajectory
+        spokes = find_spokes(data[0], points) if has_float64(data) else None
+        causes = [TRAJECTORY, WIDER] * misfit if spokes is None else list_radial_causes(spokes, misfit)
+        if misfit and not (estimated_maps and causes):
+            causes = causes + poor_maps or [MOTION]
+        advice = "" if spokes is None else "; pipelines.mri corrects delays and widens the grid"
+        return describe_misfit(causes, share) + advice if causes else None
+
+
+class MRIProblem(Inverse):
+    """The reconstruction of each image of a batch of k-space, with MRI's own noise estimate, weight and start."""
+
+    error_factor = ERROR_FACTOR
+
+    def __init__(self, measurement: Measurement, settings: Settings) -> None:
+        self.measurement, self.noise_factor, solver = measurement, measurement.factor, settings.solver
+        self.for_network = has_network(settings.regularizer)
+        # The fit has no gradient for unrolled steps to pass on.
+        implicit = solver.tol != 0 and solver.grad in ("auto", "implicit") and not self.for_network
+        self.starts_from_fit = implicit and measurement.has_cheap_fit and solver.init is None
+        A, data = measurement.operator, measurement.data
+        if implicit and settings.fidelity == "l2" and solver.method == "auto":
+            A, data = move_to_hybrid_space(A, data)
+        A, guess = compute_first_guess(A, data)
+        shape = (*measurement.leading, *guess.shape[1 + measurement.bare :])
+        super().__init__(
+            A, data, Images(guess, shape, guess.dtype, "the image"), settings._replace(ndim=guess.ndim - 2)
+        )
+
+    def noise(self) -> Tensor:
+        return self.measurement.estimate_noise(self.for_network)
+
+    def weight(self, noise: Tensor) -> Tensor:
+        if self.settings.name is None or self.settings.fidelity != "l2":
+            return super().weight(noise)
+        return compute_default_weight(self.measurement.fit()._replace(level=noise), self.settings.name)
+
+    def start(self) -> Tensor:
+        return self.measurement.fit().image if self.starts_from_fit else super().start()
+
+
+def compute_default_weight(fit: Fit, regularizer: str) -> Tensor:
+    """Compute a regularizer's (B,) weight for MRI from a sample's error σ and the image's mean gradient length s.
+
+    A Laplace prior of scale s would ask for σ²/s, and pure noise for σ. The best weights of validation scans and
+    simulations lie half-way, and rise slowly with the undersampling.
+    """
+    slopes = tree.double(Gradient(fit.image.ndim - 2)(fit.image).abs()).square().sum((1, 2)).sqrt()
+    detail = fit.gain * tree.total(slopes) / fit.unknowns.clamp_min(1)
+    error = torch.maximum(fit.level, LEAST_ERROR * detail)
+    multiple = MULTIPLES.get(regularizer, MULTIPLES["tv"] * REGULARIZERS[regularizer].weight)
+    return multiple * fit.gain * error * tree.ratio(error, detail, 1.0).clamp_max(1).sqrt() * fit.acceleration**0.2
+
+
+def choose_compensation(call: str, compensate: bool | None, trajectory: Any, weight: Any) -> bool:
+    """Settle the keyword `compensate`, which needs a trajectory, and by default goes with an automatic weight."""
+    if compensate and trajectory is None:
+        raise ValueError(f"{call}(): compensate= weights the samples of a trajectory; pass trajectory=, or drop it")
+    return weight is None if compensate is None else compensate
 
 
 @wrap_solver_call
@@ -52,7 +257,9 @@ def reconstruct_mri(
     check: bool = True,
     **options: Any,
 ) -> Solution:
-    """Minimise ½‖mask·(F(maps·x) − kspace)‖² + weight·R(x), with F the centred orthonormal FFT.
+    """Reconstruct MRI images by minimising ½‖mask·(F(maps·x) − kspace)‖² + weight·R(x).
+
+    F is the centred orthonormal FFT, and the maps are the coils' sensitivities.
 
     Args:
         kspace: Complex (…, coils, H, W), which gives x of shape (…, 1, H, W); or (H, W) for one coil.
@@ -78,147 +285,23 @@ def reconstruct_mri(
     >>> reconstruct_mri(kspace, 0.01, maps=maps).x.shape
     torch.Size([1, 1, 32, 32])
     """
-    settings, options = parse_keywords(
-        "reconstruct_mri", options, OF_A_SCAN, regularizer=regularizer, boundary=boundary, noise=noise
-    )
-    require_trajectory("reconstruct_mri", trajectory, compensate)
+    named = {"regularizer": regularizer, "fidelity": fidelity, "boundary": boundary, "noise": noise}
+    settings = parse_settings("reconstruct_mri", options | named, KEYWORDS)
+    compensate = choose_compensation("reconstruct_mri", compensate, trajectory, weight)
+    measurement: Measurement
     if is_non_cartesian(trajectory, shape, mask):
-        samples = as_samples(kspace, trajectory, shape)
-        scan = non_cartesian_measurement(samples, maps, weight is None if compensate is None else compensate)
+        measurement = NonCartesianMeasurement(as_samples(kspace, trajectory, shape), maps, compensate)
     else:
-        scan = cartesian_measurement(cartesian_kspace(kspace, ndim), mask, maps)
-    implicit = options.get("tol") != 0 and options.get("grad", "auto") in ("auto", "implicit")
-    quick = implicit and scan.samples is None and not has_network(settings.regularizer)
-    plain = quick and fidelity == "l2" and options.get("method", "auto") == "auto"
-    A, data = move_to_hybrid_space(scan.operator, scan.data) if plain else (scan.operator, scan.data)
-    ready, start = compute_first_guess(A, data)
-    settings = settings._replace(ndim=start.ndim - 2)
-    images = Images(start, (*scan.leading, *start.shape[1 + scan.bare :]), start.dtype, "the image")
-    problem = Inverse(ready, data, images, fidelity, error_factor=ERROR_FACTOR, noise_factor=scan.factor)
-    if quick and options.get("init") is None:
-        # The fit is a better start, and a cheap one on a grid, but has no gradient for unrolled steps to pass on.
-        problem = problem._replace(start=scan.fitted()[1].image)
-    if weight is None:
-        gain, fit = scan.fitted()
-        rule = (
-            None
-            if fidelity != "l2"
-            else lambda level: compute_default_weight(gain, fit._replace(level=level), regularizer)
-        )
-        problem = problem._replace(noise_rule=lambda: scan.noise(fit, settings.regularizer), weight_rule=rule)
-    solution = restored(problem, weight, settings, options)
-    if check and options.get("tol") != 0 and is_readable(start):
+        measurement = CartesianMeasurement(as_cartesian(kspace, ndim), mask, maps)
+    problem = MRIProblem(measurement, settings)
+    solution = restore(problem, weight)
+    if check and settings.solver.tol != 0 and is_readable(problem.y):
         with torch.no_grad():
-            x = images.stack(solution.x.detach()).to(start.dtype)
+            x = problem.images.stack(solution.x.detach()).to(problem.images.dtype)
             # A fit is dear, and a result that explains the data makes it needless.
-            close = weight is not None and (ready(x) - data).norm() <= DOUBTFUL * data.norm()
-        warn_of_misfit(scan, fitted=not close, estimated=maps is None)
+            close = weight is not None and (problem.A(x) - problem.y).norm() <= DOUBTFUL * problem.y.norm()
+        measurement.warn_of_misfit(0.0 if close else measurement.fit().measure_unexplained(), maps is None)
     return solution
 
 
-def require_trajectory(call: str, trajectory: Any, compensate: bool | None) -> None:
-    if compensate and trajectory is None:
-        raise ValueError(f"{call}(): compensate= weights the samples of a trajectory; pass trajectory=, or drop it")
-
-
-class Measurement(NamedTuple):
-    """(B, coils, …) data = operator(x) + noise."""
-
-    operator: LinearOperator
-    data: Tensor
-    # The caller's axes before the coils, and whether there was none for the coils.
-    leading: tuple[int, ...]
-    bare: bool
-    # Computes the operator's (B,) gain away from the centre of k-space, and a rough fit.
-    fitted: Callable[[], tuple[Tensor, Fit]]
-    # The fit's level is this share of the noise. That suits the named regularizers, but a network needs all of it.
-    share: float = 1.0
-    samples: Samples | None = None
-    # The (B,) typical entry of the mask. The gain holds it, and the fit's level does not.
-    factor: Any = 1.0
-
-    def noise(self, fit: Fit, regularizer: Any) -> Tensor:
-        return fit.level / self.share if has_network(regularizer) else fit.level
-
-
-def warn_of_misfit(scan: Measurement, fitted: bool, estimated: bool) -> None:
-    """`fitted` says whether to judge a least-squares fit, and `estimated` whether the maps are from the data."""
-    share, samples, data = unexplained(scan.fitted()[1]) if fitted else 0.0, scan.samples, scan.data
-    maps = ["its coil maps may be poor" if estimated else "maps= may not belong to it"] * (data.shape[1] > 1)
-    if samples is None:
-        folded = ["the object may fold over, which needs the maps of mri.choose_maps"] * estimated
-        causes, advice = [*folded, *maps, MOTION] * (share > DOUBTFUL), ""
-    else:
-        points = samples.transform.trajectory
-        spokes = (
-            spokes_in(samples.data[0], points[0] if samples.transform.batched else points)
-            if has_float64(data)
-            else None
-        )
-        found = [TRAJECTORY, WIDER] * (share > DOUBTFUL) if spokes is None else radial_causes(spokes, share > DOUBTFUL)
-        causes = found + maps * (share > DOUBTFUL and not (estimated and found))
-        advice = "; pipelines.mri corrects delays and widens the grid" * (spokes is not None)
-    if causes or share > DOUBTFUL:
-        warnings.warn(in_order(causes or [MOTION], share) + advice, stacklevel=find_caller_level())
-
-
-def cartesian_measurement(scan: Images, mask: Any, maps: Any) -> Measurement:
-    mask, ndim = as_mask(mask, scan), scan.data.ndim - 2
-    data = scan.data * mask
-    if maps is not None:
-        maps = as_maps(maps, scan)
-    elif data.shape[1] > 1:
-        maps = estimate_maps(scan.data, mask, ndim=ndim)
-    A, factor = Sense(maps, mask, ndim).specialised_for(data), measure_mask_gain(mask, data)
-
-    @cache
-    def fitted() -> tuple[Tensor, Fit]:
-        if mask.dtype == torch.bool:
-            return A.norm((fit := fit_least_squares(A, data)).image), fit
-        # The noise is white only before the mask has multiplied it.
-        plain = Sense(maps, mask != 0, ndim).specialised_for(data)
-        fit = fit_least_squares(plain, scan.data * (mask != 0))
-        return plain.norm(fit.image) * factor, fit
-
-    return Measurement(A, data, scan.shape[: -ndim - 1], len(scan.shape) == ndim, fitted, factor=factor)
-
-
-def non_cartesian_measurement(samples: Samples, maps: Any, compensate: bool) -> Measurement:
-    coils = Coils(samples.estimated_maps() if maps is None else samples.checked_maps(maps))
-    data, transform, density = samples.data, samples.transform, cache(samples.areas)
-
-    def typical() -> Tensor:
-        """The area of a sample in the greater part of k-space."""
-        return density().square().sum() / density().sum()
-
-    @cache
-    def fitted() -> tuple[Tensor, Fit]:
-        with torch.no_grad():
-            evened = samples.weighted(density()).specialised_for(data.new_zeros((len(data), *transform.shape)))
-            fit = weighted_fit(evened @ coils, data, density().reshape(-1, 1, *transform.samples))
-            # Readouts disagree most at the centre, so the residual may far exceed the noise.
-            level = (torch.minimum(fit.level, fit.weakest) * fit.weakest / 2).sqrt()
-            return coils.norm(fit.image) / typical().sqrt(), fit._replace(level=level)
-
-    if not compensate:
-        return Measurement(transform @ coils, data, samples.leading, samples.bare, fitted, 0.5**0.5, samples)
-    evened = samples.weighted((density() / typical()).clamp_max(1))
-    return Measurement(evened @ coils, evened._weigh(data), samples.leading, samples.bare, fitted, 0.5**0.5, samples)
-
-
-def compute_default_weight(gain: Tensor, fit: Fit, regularizer: str) -> Tensor:
-    """A (B,) weight from the error of a sample, σ, and the mean length of the image's gradient, s.
-
-    A Laplace prior of scale s would ask for σ²/s, and pure noise for σ. The best weights of validation scans and
-    simulations lie half-way, and rise slowly with the undersampling.
-    """
-    slopes = tree.double(Gradient(fit.image.ndim - 2)(fit.image).abs()).square().sum((1, 2)).sqrt()
-    detail = gain * tree.total(slopes) / fit.unknowns.clamp_min(1)
-    error = torch.maximum(fit.level, LEAST_ERROR * detail)
-    return (
-        REGULARIZERS[regularizer].mri_weight
-        * gain
-        * error
-        * tree.ratio(error, detail, 1.0).clamp_max(1).sqrt()
-        * fit.acceleration**0.2
-    )
+KEYWORDS = list_keywords(reconstruct_mri)

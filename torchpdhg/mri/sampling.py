@@ -1,4 +1,7 @@
-"""Seeded sampling masks. Line masks have shape (1, W) and select columns."""
+"""Sampling patterns: Cartesian masks, radial and spiral trajectories, and density compensation.
+
+Line masks have shape (1, W) and select columns. Trajectories are in cycles per field of view.
+"""
 
 import math
 import warnings
@@ -10,17 +13,16 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.checks import as_tensor
-from torchpdhg.core.scalars import MASK_KINDS, require_choice, require_count
+from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.mri.options import MASK_KINDS
 from torchpdhg.operators.nufft import NUFFT, as_image_shape, taper_psf
+
+GOLDEN_ANGLE = math.pi * (math.sqrt(5) - 1) / 2
+DENSITY_STEPS, DENSITY_TOLERANCE = 12, 1e-3
 
 
 def sampling_mask(
-    shape: tuple[int, int],
-    acceleration: float = 4,
-    kind: str = "equispaced",
-    *,
-    centre: int = 24,
-    seed: int = 0,
+    shape: tuple[int, int], acceleration: float = 4, kind: str = "equispaced", *, centre: int = 24, seed: int = 0
 ) -> Tensor:
     """A boolean mask for (H, W) k-space whose `centre` middle lines are all sampled.
 
@@ -38,17 +40,17 @@ def sampling_mask(
         raise ValueError(f"acceleration must be at least 1, not {acceleration}")
     height, width = shape
     generator = np.random.default_rng(seed)
-    mask = _middle(width, centre)
+    mask = _mark_centre(width, centre)
     if kind == "equispaced":
         mask[np.arange(seed % math.ceil(acceleration), width, acceleration).astype(int)] = True
         return torch.as_tensor(mask[None])
     if kind == "poisson":
-        mask = _middle(height, centre)[:, None] & mask
+        mask = _mark_centre(height, centre)[:, None] & mask
     wanted = round(mask.size / acceleration)
     if mask.sum() > wanted:
         raise ValueError(f"a centre of {centre} alone samples more than 1/{acceleration:g}; lower one of them")
     if kind == "poisson":
-        return torch.as_tensor(_poisson_disc(mask, wanted, generator))
+        return torch.as_tensor(_draw_poisson_disc(mask, wanted, generator))
     distance = np.abs(np.arange(width) - width // 2) / width
     odds = (np.ones(width) if kind == "random" else 1 / (1 + 8 * distance) ** 2) * ~mask
     if wanted > mask.sum():
@@ -56,13 +58,16 @@ def sampling_mask(
     return torch.as_tensor(mask[None])
 
 
-def _middle(length: int, count: int) -> np.ndarray:
+def _mark_centre(length: int, count: int) -> np.ndarray:
     start = length // 2 - count // 2
     return (np.arange(length) >= start) & (np.arange(length) < start + count)
 
 
-def _poisson_disc(centre: np.ndarray, wanted: int, generator: "np.random.Generator") -> np.ndarray:
-    """Throw darts in a fixed order, and bisect on the discs' size until enough of them land."""
+def _draw_poisson_disc(centre: np.ndarray, wanted: int, generator: "np.random.Generator") -> np.ndarray:
+    """Draw a variable-density Poisson-disc mask of about `wanted` samples, round a fully sampled `centre`.
+
+    Darts are thrown in a fixed order, and the discs' size is bisected until enough of them land.
+    """
     height, width = centre.shape
     rows, columns = np.mgrid[:height, :width]
     spacing = 1 + 3 * np.hypot(rows / height - 0.5, columns / width - 0.5)
@@ -84,17 +89,13 @@ def _poisson_disc(centre: np.ndarray, wanted: int, generator: "np.random.Generat
     return mask
 
 
-GOLDEN_ANGLE = math.pi * (math.sqrt(5) - 1) / 2
-DENSITY_STEPS, DENSITY_TOLERANCE = 12, 1e-3
-
-
 def radial_trajectory(shape: Sequence[int], spokes: int, samples: int | None = None, *, golden: bool = False) -> Tensor:
-    """(spokes, samples, 2) lines through the centre, with twice the image's side in samples unless that is given.
+    """A radial trajectory of (spokes, samples, 2) points, by default with twice the image's side in samples.
 
     They divide half a turn evenly. With `golden`, each is 111.25° on from the last, so that any run of them is
     nearly even and can be a frame (Winkelmann et al. 2007).
     """
-    sides = _sides(shape)
+    sides = _check_sides(shape)
     samples = 2 * max(shape) if samples is None else samples
     require_count(spokes, "spokes")
     require_count(samples, "samples")
@@ -106,13 +107,13 @@ def radial_trajectory(shape: Sequence[int], spokes: int, samples: int | None = N
 def spiral_trajectory(
     shape: Sequence[int], arms: int, samples: int | None = None, *, acceleration: float = 1.0, power: float = 1.0
 ) -> Tensor:
-    """(arms, samples, 2) spirals from the centre outwards, with about half a cycle between samples by default.
+    """A spiral trajectory of (arms, samples, 2) points, by default with about half a cycle between samples.
 
     Args:
         acceleration: The mean distance between neighbouring turns; 1 samples fully.
         power: The radius grows as this power of the angle, so values above 1 sample the centre more densely.
     """
-    sides = _sides(shape)
+    sides = _check_sides(shape)
     require_count(arms, "arms")
     if not (0 < acceleration < math.inf and 1 <= power < math.inf):
         raise ValueError(f"acceleration must be positive and power at least 1, not {acceleration} and {power}")
@@ -125,7 +126,7 @@ def spiral_trajectory(
     return (torch.view_as_real(progress**power / 2 * torch.exp(1j * angles)) * sides).float()
 
 
-def _sides(shape: Sequence[int]) -> Tensor:
+def _check_sides(shape: Sequence[int]) -> Tensor:
     if len(as_image_shape(shape)) != 2:
         raise ValueError(f"shape must be (H, W), not {shape}")
     return torch.tensor(shape, dtype=torch.float64)

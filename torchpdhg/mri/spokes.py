@@ -1,4 +1,4 @@
-"""What radial spokes tell of themselves: the delays of the gradients, and how wide the object is."""
+"""The flaws of radial scans: gradient delays, an object wider than the field of view, and streaks."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.core.checks import as_tensor, require_finite
-from torchpdhg.mri.coils import compressor, mix_coils
+from torchpdhg.core.checks import as_data, as_tensor, require_finite, require_nonnegative
+from torchpdhg.mri.coils import find_compression, mix_coils
 from torchpdhg.mri.inputs import as_complex
-from torchpdhg.mri.misfit import kspace_noise
+from torchpdhg.mri.misfit import MOTION, TRAJECTORY, WRONG, estimate_kspace_noise
 from torchpdhg.operators.fourier import centred_ifft
 
 # The fit takes this many spokes, by the number of axes, and so many samples on each side of the centre.
@@ -26,22 +26,33 @@ NEGLIGIBLE, LEAST_GAIN = 0.01, 0.8
 # The share of the object's energy that may lie outside the grid, and the widths that are tried.
 OUTSIDE, WIDTHS = 3e-4, (1.0, 1.25, 1.5, 1.75, 2.0)
 LEAST_PROFILE, PROFILE_SAMPLES = 24, 256
+# Spokes that disagree by less than the first share where they cross are right. Real ones stay below the second.
+AGREEING, DISAGREEING = 0.03, 0.15
+# Delays of this many samples, or phases of this many radians, leave streaks.
+VISIBLE_DELAY = 0.1
+# The outline is drawn where the image, smoothed over this share of its side, has so many times the disagreement of its
+# typical brightness, up to a limit. Gaps of so many smoothing widths are closed.
+SMOOTHING, OUTLINE, BRIGHTEST_OUTLINE, GAP = 1 / 64, 1.8, 0.15, 12
+# The weight outside grows by this multiple of the disagreement.
+GROWTH, MOST_GROWTH = 500.0, 40.0
 
 
 class Spokes(NamedTuple):
-    """Straight readouts through the centre: (coils, spokes, samples) at (spokes, samples, ndim) points."""
+    """Radial readouts through the centre: (coils, spokes, samples) k-space at (spokes, samples, ndim) points."""
 
     kspace: Tensor
     points: Tensor
 
     @property
     def steps(self) -> Tensor:
-        """(spokes, ndim), from one sample to the next."""
+        """The (spokes, ndim) vector from one sample of each spoke to the next."""
         return (self.points[:, -1] - self.points[:, 0]) / (self.points.shape[1] - 1)
 
 
 class Delays(NamedTuple):
-    """A spoke with the step d between samples lies `matrix`·d from its stated place, with the phase `phases`·d/|d|.
+    """The gradient delays of a radial scan, and the phases that eddy currents give its spokes.
+
+    A spoke with the step d between samples lies `matrix`·d from its stated place, with the phase `phases`·d/|d|.
 
     `before` and `after` are the shares of the central samples, beyond their noise, that no object explains.
     """
@@ -56,12 +67,16 @@ class Delays(NamedTuple):
         return max(float(part.abs().max()) for part in (self.matrix, self.phases))
 
     @property
-    def matter(self) -> bool:
+    def are_significant(self) -> bool:
+        """Whether the delays are large enough, and explain enough of the spokes' disagreement, to be corrected."""
         return self.largest > NEGLIGIBLE and self.after < LEAST_GAIN * self.before
 
 
-def spokes_in(kspace: Tensor, trajectory: Tensor) -> Spokes | None:
-    """In double precision on the CPU; None unless the scan is radial. Of a stack of stars, the central plane."""
+def find_spokes(kspace: Tensor, trajectory: Tensor) -> Spokes | None:
+    """Find the radial spokes of a scan, or None if it is not radial.
+
+    They are on the CPU, with their points in float64. Of a stack of stars they are those of the central plane.
+    """
     if trajectory.ndim < 3 or trajectory.shape[-2] < 4 * REACH[2]:
         return None
     points = trajectory.detach().cpu().double().flatten(0, -3)
@@ -75,11 +90,8 @@ def spokes_in(kspace: Tensor, trajectory: Tensor) -> Spokes | None:
     straight = (points - points[:, :1] - places * steps[:, None]).norm(dim=2).amax(1) < 0.05 * lengths
     through = points.norm(dim=2).amin(1) < LONGEST * lengths
     enough = len(points) >= LEAST_SPOKES and bool(data.any())
-    return (
-        spokes
-        if enough and bool((straight & through).all()) and torch.linalg.matrix_rank(steps, rtol=0.05) == steps.shape[1]
-        else None
-    )
+    is_radial = enough and (straight & through).all() and torch.linalg.matrix_rank(steps, rtol=0.05) == steps.shape[1]
+    return spokes if is_radial else None
 
 
 def estimate_delays(kspace: Any, trajectory: Any) -> Tensor:
@@ -93,11 +105,13 @@ def estimate_delays(kspace: Any, trajectory: Any) -> Tensor:
         kspace: Complex (…, coils, spokes, samples).
         trajectory: (spokes, samples, ndim), as in `reconstruct_mri`.
     """
-    return fitted_delays(_checked(kspace, trajectory)).matrix.float()
+    return fit_delays(_as_spokes(kspace, trajectory)).matrix.float()
 
 
 def correct_delays(kspace: Any, trajectory: Any) -> tuple[Tensor, Tensor]:
-    """The k-space and its trajectory moved by `estimate_delays`, without the outermost samples, which may overshoot.
+    """Correct the gradient delays of a radial scan, and give its k-space and trajectory.
+
+    The trajectory is moved by `estimate_delays`, and the outermost samples, which may overshoot, are dropped.
 
     Eddy currents also give each spoke a phase by its direction (Moussavi et al. 2014), which is taken off.
     Both come back as they are if the delays are too small to tell from none.
@@ -110,9 +124,9 @@ def correct_delays(kspace: Any, trajectory: Any) -> tuple[Tensor, Tensor]:
     >>> bool((correct_delays(kspace, stated)[1] - true[:, 1:-1]).abs().max() < 0.02)
     True
     """
-    delays = fitted_delays(_checked(kspace, trajectory))
+    delays = fit_delays(_as_spokes(kspace, trajectory))
     data, points = as_complex(kspace), as_tensor(trajectory, "trajectory")
-    return moved(data, points, delays) if delays.matter else (data, points)
+    return apply_delays(data, points, delays) if delays.are_significant else (data, points)
 
 
 def field_of_view_needed(kspace: Any, trajectory: Any) -> float:
@@ -120,10 +134,10 @@ def field_of_view_needed(kspace: Any, trajectory: Any) -> float:
 
     Multiply both `trajectory` and `shape` by it, and crop the image. The arguments are as in `estimate_delays`.
     """
-    return needed_width(_checked(kspace, trajectory))
+    return find_needed_width(_as_spokes(kspace, trajectory))
 
 
-def _checked(kspace: Any, trajectory: Any) -> Spokes:
+def _as_spokes(kspace: Any, trajectory: Any) -> Spokes:
     data, points = as_complex(kspace), as_tensor(trajectory, "trajectory")
     require_finite(points, "trajectory")
     if points.ndim < 3 or points.shape[-1] not in (2, 3) or data.shape[1 - points.ndim :] != points.shape[:-1]:
@@ -131,7 +145,7 @@ def _checked(kspace: Any, trajectory: Any) -> Spokes:
             f"kspace has shape {tuple(data.shape)} and trajectory {tuple(points.shape)}, which do not fit "
             "(…, coils, spokes, samples) and (spokes, samples, ndim)"
         )
-    if (spokes := spokes_in(data, points)) is None:
+    if (spokes := find_spokes(data, points)) is None:
         raise ValueError(
             f"this needs at least {LEAST_SPOKES} straight, evenly sampled spokes through the centre of "
             "k-space, with some signal in them"
@@ -139,8 +153,11 @@ def _checked(kspace: Any, trajectory: Any) -> Spokes:
     return spokes
 
 
-def moved(kspace: Tensor, trajectory: Tensor, delays: Delays) -> tuple[Tensor, Tensor]:
-    """With the delays applied, and as many samples dropped from each outer end as they could move off the grid."""
+def apply_delays(kspace: Tensor, trajectory: Tensor, delays: Delays) -> tuple[Tensor, Tensor]:
+    """Move a radial trajectory by its gradient delays, and take the spokes' phases off the k-space.
+
+    Each outer end loses as many samples as the delays could move off the grid.
+    """
     rank, length = len(delays.matrix), trajectory.shape[-2]
     steps = (trajectory[..., -1:, :rank] - trajectory[..., :1, :rank]) / (length - 1)
     phases = functional.normalize(steps, dim=-1) @ delays.phases.to(trajectory)
@@ -151,79 +168,86 @@ def moved(kspace: Tensor, trajectory: Tensor, delays: Delays) -> tuple[Tensor, T
     return (kspace * torch.exp(-1j * phases))[..., start : length - end], points[..., start : length - end, :]
 
 
-def disagreement(spokes: Spokes) -> float:
-    """The share of the central samples, beyond their noise, that no object explains."""
+def measure_disagreement(spokes: Spokes) -> float:
+    """Measure how far spokes disagree where they cross: the share, beyond the noise, that no object explains."""
     ndim = spokes.points.shape[-1]
-    return _Centre(spokes, SPOKES[ndim] // 2).beyond_noise(np.zeros((ndim + 1, ndim)))
+    return _CentralSamples(spokes, SPOKES[ndim] // 2).measure_beyond_noise(np.zeros((ndim + 1, ndim)))
 
 
-def fitted_delays(spokes: Spokes) -> Delays:
-    """By Gauss-Newton steps from several delays that are alike on all axes, on few spokes; then on more."""
+def fit_delays(spokes: Spokes) -> Delays:
+    """Fit the gradient delays and phases with which the spokes agree best where they cross.
+
+    Gauss-Newton steps start from several delays that are alike on all axes, on few spokes, and end on more.
+    """
     ndim = spokes.points.shape[-1]
-    rough, fine = (_Centre(spokes, count) for count in (SPOKES[ndim] // 2, SPOKES[ndim]))
+    rough, fine = (_CentralSamples(spokes, count) for count in (SPOKES[ndim] // 2, SPOKES[ndim]))
     starts = [shift * np.eye(ndim + 1, ndim) for shift in np.arange(-LONGEST, LONGEST + 0.1, 0.5)]
-    starts = [0 * starts[0], *sorted(starts, key=lambda start: rough.share(start, ROUGH_ERROR))[:STARTS]]
-    best = min((rough.improved(start, ROUGH_ERROR) for start in starts), key=rough.share)
+    starts = [0 * starts[0], *sorted(starts, key=lambda start: rough.measure_misfit(start, ROUGH_ERROR))[:STARTS]]
+    best = min((rough.refine(start, ROUGH_ERROR) for start in starts), key=rough.measure_misfit)
     for _ in range(2):
-        best = fine.improved(best, max(fine.share(best) ** 2, LEAST_ERROR))
+        best = fine.refine(best, max(fine.measure_misfit(best) ** 2, LEAST_ERROR))
     # With one coil, phases can pass for delays, so they are fitted only where they clearly help.
-    plain = fine.improved(best * (np.arange(ndim + 1) < ndim)[:, None], max(fine.share(best) ** 2, LEAST_ERROR), False)
-    best = best if fine.share(best) < LEAST_GAIN * fine.share(plain) else plain
+    unphased = best * (np.arange(ndim + 1) < ndim)[:, None]
+    plain = fine.refine(unphased, max(fine.measure_misfit(best) ** 2, LEAST_ERROR), phases=False)
+    best = best if fine.measure_misfit(best) < LEAST_GAIN * fine.measure_misfit(plain) else plain
     matrix, phases = torch.from_numpy(best[:-1]), torch.from_numpy(best[-1])
-    return Delays(matrix, phases, fine.beyond_noise(0 * best), fine.beyond_noise(best))
+    return Delays(matrix, phases, fine.measure_beyond_noise(0 * best), fine.measure_beyond_noise(best))
 
 
-class _Centre:
-    """The middles of some spokes, in units of a sample. Delays are their matrix, with the phases as a last row."""
+class _CentralSamples:
+    """The samples near the centre of some spokes, to which trial gradient delays are fitted.
+
+    Lengths are in samples. Delays are given as their matrix, with the phases as a last row.
+    """
 
     def __init__(self, spokes: Spokes, count: int) -> None:
-        chosen = _spread_out(spokes.steps, count)
+        chosen = _choose_spread_out(spokes.steps, count)
         data, unit = spokes.kspace[:, chosen].to(torch.complex128), spokes.steps.norm(dim=1).median()
         self.points, self.steps = (spokes.points[chosen] / unit).numpy(), (spokes.steps[chosen] / unit).numpy()
-        self.data = mix_coils(compressor(data, MOST_COILS), data).numpy()
-        self.noise = float(kspace_noise(data.flatten(1)[None, :, None]))
+        self.data = mix_coils(find_compression(data, MOST_COILS), data).numpy()
+        self.noise = float(estimate_kspace_noise(data.flatten(1)[None, :, None]))
         self.middles = np.linalg.norm(self.points, axis=2).argmin(1)
 
-    def window(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (coils, spokes, samples) values that these delays put nearest to the centre, and their stated points."""
+    def select_samples(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Select the (coils, spokes, samples) values that the delays `near` put at the centre, with their points."""
         (count, length, ndim), steps = self.points.shape, self.steps
         first = self.middles - np.einsum("si,ij,sj->s", steps, near[:-1], steps).round().astype(int) - REACH[ndim]
         columns = first.clip(0, length - 2 * REACH[ndim] - 1)[:, None] + np.arange(2 * REACH[ndim] + 1)
         return self.data[:, np.arange(count)[:, None], columns], self.points[np.arange(count)[:, None], columns]
 
-    def residual(self, delays: np.ndarray, near: np.ndarray, error: float) -> np.ndarray:
-        """As a share of the samples."""
-        samples, places = self.window(near)
+    def compute_residual(self, delays: np.ndarray, near: np.ndarray, error: float) -> np.ndarray:
+        """Compute what no object explains of the central samples under these delays, relative to their norm."""
+        samples, places = self.select_samples(near)
         phases = self.steps @ delays[-1] / np.linalg.norm(self.steps, axis=1)
         samples = (samples * np.exp(-1j * phases)[:, None]).reshape(len(samples), -1).T / (np.linalg.norm(samples) or 1)
         places = (places + (self.steps @ delays[:-1])[:, None]).reshape(len(samples), -1)
-        return _unexplained(places, np.concatenate([samples.real, samples.imag], 1), error)
+        return _subtract_best_fit(places, np.concatenate([samples.real, samples.imag], 1), error)
 
-    def share(self, delays: np.ndarray, error: float = USUAL_ERROR) -> float:
-        return float(np.linalg.norm(self.residual(delays, delays, error)))
+    def measure_misfit(self, delays: np.ndarray, error: float = USUAL_ERROR) -> float:
+        return float(np.linalg.norm(self.compute_residual(delays, delays, error)))
 
-    def beyond_noise(self, delays: np.ndarray) -> float:
-        power = float(np.mean(np.abs(self.window(delays)[0]) ** 2)) or 1.0
-        return math.sqrt(max(self.share(delays) ** 2 - self.noise**2 / power, 0))
+    def measure_beyond_noise(self, delays: np.ndarray) -> float:
+        power = float(np.mean(np.abs(self.select_samples(delays)[0]) ** 2)) or 1.0
+        return math.sqrt(max(self.measure_misfit(delays) ** 2 - self.noise**2 / power, 0))
 
-    def improved(self, start: np.ndarray, error: float, phases: bool = True) -> np.ndarray:
+    def refine(self, start: np.ndarray, error: float, phases: bool = True) -> np.ndarray:
         from scipy.optimize import least_squares
 
         lower = np.tril_indices(len(start) - (not phases), m=start.shape[1])
 
-        def changed(entries: np.ndarray) -> np.ndarray:
+        def add_change(entries: np.ndarray) -> np.ndarray:
             (change := np.zeros_like(start))[lower] = entries
             change[:-1] += np.tril(change[:-1], -1).T
             return start + change
 
-        def residual(entries: np.ndarray) -> np.ndarray:
-            return self.residual(changed(entries), start, error).ravel()
+        def evaluate(entries: np.ndarray) -> np.ndarray:
+            return self.compute_residual(add_change(entries), start, error).ravel()
 
-        return changed(least_squares(residual, 0 * start[lower], xtol=1e-3, ftol=1e-3, max_nfev=10).x)
+        return add_change(least_squares(evaluate, 0 * start[lower], xtol=1e-3, ftol=1e-3, max_nfev=10).x)
 
 
-def _spread_out(steps: Tensor, count: int) -> Tensor:
-    """Spokes whose directions are as far apart as can be."""
+def _choose_spread_out(steps: Tensor, count: int) -> Tensor:
+    """Choose the indices of `count` spokes whose directions are as far apart as can be."""
     directions = functional.normalize(steps, dim=1)
     chosen, nearness = [len(steps) // 2], directions @ directions[len(steps) // 2]
     while len(chosen) < min(count, len(steps)):
@@ -232,8 +256,8 @@ def _spread_out(steps: Tensor, count: int) -> Tensor:
     return torch.tensor(chosen, device="cpu")
 
 
-def _unexplained(places: np.ndarray, samples: np.ndarray, error: float) -> np.ndarray:
-    """What is left of the samples after their best fit by any object in a ball as wide as the readout sees."""
+def _subtract_best_fit(places: np.ndarray, samples: np.ndarray, error: float) -> np.ndarray:
+    """Subtract from k-space samples their best fit by any object in a ball as wide as the readout's field of view."""
     from scipy import linalg, spatial, special
 
     x = math.pi * spatial.distance.pdist(places).clip(1e-3)
@@ -242,8 +266,8 @@ def _unexplained(places: np.ndarray, samples: np.ndarray, error: float) -> np.nd
     return error * linalg.cho_solve(linalg.cho_factor(covariance, check_finite=False), samples, check_finite=False)
 
 
-def needed_width(spokes: Spokes) -> float:
-    """How many times the field of view a grid must be to hold the object, as the spokes' projections show it."""
+def find_needed_width(spokes: Spokes) -> float:
+    """Find how many times the field of view a grid must be to hold the object, from the spokes' projections."""
     steps, nearest = spokes.steps, spokes.points.norm(dim=2).argmin(1, keepdim=True)
     count = min(2 * int(nearest.min()), 2 * (spokes.points.shape[1] - int(nearest.max())), PROFILE_SAMPLES)
     if count < LEAST_PROFILE:
@@ -254,16 +278,57 @@ def needed_width(spokes: Spokes) -> float:
     power = centred_ifft(data / data.abs().max() * taper, (-1,)).abs().square().sum(0).double()
     noise = power.mean(0).quantile(0.1)
     power = power - noise
-    places, shadows = (
-        (torch.arange(count, device="cpu") - count // 2).abs() / count,
-        steps.abs().sum(1, keepdim=True) / 2,
-    )
+    places = (torch.arange(count, device="cpu") - count // 2).abs() / count
+    shadows = steps.abs().sum(1, keepdim=True) / 2
 
-    def holds(width: float) -> bool:
+    def is_wide_enough(width: float) -> bool:
         # The taper blurs by about a place, which must not widen a grid that is just wide enough.
         beyond = places - (width == 1) / count > width * shadows
         outside = (power * beyond).sum(1) - noise * (6 * beyond.sum(1).sqrt() + 0.3 * beyond.sum(1))
         # Only the few spokes along an axis show all that exceeds a square.
         return bool(outside.topk(max(len(outside) // 12, 2)).values.mean() <= OUTSIDE * power.sum(1).mean())
 
-    return next(filter(holds, WIDTHS), WIDTHS[-1])
+    return next(filter(is_wide_enough, WIDTHS), WIDTHS[-1])
+
+
+def streak_weights(image: Any, disagreement: float) -> Tensor:
+    """An (H, W) factor for the weight of TV that smooths radial streaks: 1 in the object, and larger round it.
+
+    Faint tissue there loses its detail.
+
+    Args:
+        image: A rough (H, W) reconstruction, such as gridding gives.
+        disagreement: The share by which the spokes disagree where they cross. With 0 the factor is 1 everywhere.
+    """
+    from scipy import ndimage
+
+    x = as_data(image, "image").detach()
+    require_nonnegative(disagreement, "disagreement")
+    if x.ndim != 2:
+        raise ValueError(f"image has shape {tuple(x.shape)}, but must be one (H, W) picture")
+    size, width = (x.abs() / x.abs().max().clamp_min(1e-37)).cpu().double().numpy(), max(SMOOTHING * max(x.shape), 1)
+    typical = np.sqrt((size**4).sum() / ((size**2).sum() or 1))
+    faint = ndimage.gaussian_filter(size, width) < min(OUTLINE * disagreement, BRIGHTEST_OUTLINE) * typical
+    filled = ndimage.binary_fill_holes(ndimage.distance_transform_edt(faint) <= GAP * width)
+    inside = filled if filled.all() else ndimage.distance_transform_edt(filled) > GAP * width
+    factor = 1 + min(GROWTH * disagreement, MOST_GROWTH) * ndimage.gaussian_filter(1.0 - inside, width / 2)
+    return torch.from_numpy(factor).to(x.device, x.real.dtype)
+
+
+def list_radial_causes(spokes: Spokes, misfit: bool) -> list[str]:
+    """List the flaws that radial spokes show by themselves, with no coil maps, as phrases for a warning.
+
+    Slight flaws count only if there is a `misfit` to explain.
+    """
+    causes, crossing = [], 0.0
+    if measure_disagreement(spokes) > AGREEING:
+        delays = fit_delays(spokes)
+        crossing = delays.after if delays.after < WRONG else delays.before
+        if delays.are_significant and delays.largest > VISIBLE_DELAY and delays.after < WRONG:
+            causes += [f"its trajectory is off by gradient delays of up to {delays.matrix.abs().max():.2f} samples"]
+    disagreeing = f"its spokes disagree by {crossing:.0%} where they cross, so "
+    if crossing > DISAGREEING:
+        return [*causes, disagreeing + TRAJECTORY, MOTION]
+    if misfit and (width := find_needed_width(spokes)) > 1:
+        causes += [f"the object is up to {width:g} times as wide as the field of view"]
+    return causes + [disagreeing + MOTION] * (misfit and crossing > AGREEING)

@@ -1,1 +1,1 @@
-"""Readers of k-space, and the records that they return."""
+"""The readers of k-space, and the records of a scan that they give."""

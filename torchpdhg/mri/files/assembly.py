@@ -2,33 +2,39 @@
 
 import math
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchpdhg.files.geometry import SPATIAL, Axis, Geometry, build_axis, is_orthonormal, stack_slices, swap_lps_ras
+from torchpdhg.mri.files.non_cartesian import expand_matrix, find_readout_axis, find_unit, read_trajectory
 from torchpdhg.mri.files.readouts import Acquisitions, Layout, Readouts, Space
-from torchpdhg.mri.files.scans import Load, Scan, sliced
-from torchpdhg.storage.reading import FileError, require_stored
+from torchpdhg.mri.files.scans import Choices, Load, NonCartesianScan, Scan, cut_into_slices
+from torchpdhg.storage.reading import FileError, require_memory, require_stored
 
 # A header that asks for more interpolation or padding than this is damaged.
 LARGEST_GROWTH = 8
 NOISE_LINES = 256
 # Lines of one image lie within this many mm of each other, unless the slice is thicker.
 SAME_PLACE = 1.0
+# Cycles per mm in a unit of the trajectory: per metre, per cm and per mm, and radians per metre.
+PHYSICAL_UNITS = (1e-3, 0.1, 1.0, 1e-3 / (2 * math.pi))
+# Of an oversampled field of view, at most this multiple of the wanted one is reconstructed.
+WIDEST = 1.5
 
 
-def assemble(raw: Acquisitions) -> Scan:
+def assemble_cartesian(raw: Acquisitions) -> Scan:
+    """Sort a scanner's Cartesian readouts into a scan of slices, with its calibration lines, noise and geometry."""
     readouts, encoded, wanted, reference = raw.readouts, raw.encoded, raw.wanted, raw.reference
     path, imaging = readouts.path, readouts.imaging
-    if not imaging.any():
-        raise FileError(path, "holds no imaging acquisitions")
     layout = Layout(readouts, imaging, encoded)
     if len(np.unique(readouts.steps[imaging], axis=0)) < 2:
         raise FileError(path, "all its lines have the same line counter, so their places in k-space are unknown")
-    axes, numbers, slices = frames_of(readouts)
+    axes, numbers, slices = _number_images(readouts)
     _require_one_place(readouts, numbers, max(layout.field_of_view[2], SAME_PLACE))
-    grid, sizes = zip(*(_sizes(readouts, layout, wanted, axis) for axis in range(3)), strict=True)
+    grid, sizes = zip(*(_choose_sizes(readouts, layout, wanted, axis) for axis in range(3)), strict=True)
     require_stored(path, (*(axis.length for axis in axes), *np.maximum(grid, layout.size)), 8, readouts.stored)
 
     # A volume falls into slices along the partitions if no line lacks any, and else along the readout.
@@ -36,22 +42,17 @@ def assemble(raw: Acquisitions) -> Scan:
     volume = layout.size[2] > 1
     across = 2 if len(lines) == len(np.unique(lines[:, :2], axis=0)) * layout.size[2] else 0
 
-    def slices_of(frames: Load) -> Load:
-        return sliced(frames, across, grid[across], sizes[across])
+    def cut(load_frame: Load) -> Load:
+        return cut_into_slices(load_frame, across, grid[across], sizes[across])
 
-    calibration, load_calibration = readouts.calibration, None
-    if (calibration & ~imaging).any():
-        apart = _separate(readouts, reference)
-        own = (
-            Layout(readouts, calibration & ~imaging, reference or encoded)
-            if apart
-            else Layout(readouts, imaging | calibration, encoded)
-        )
+    load_calibration, embedded = None, False
+    if (extra := readouts.calibration & ~imaging).any():
+        apart = _is_calibration_separate(readouts, reference)
+        own = Layout(readouts, extra, reference or encoded) if apart else Layout(readouts, imaging | extra, encoded)
         if own.coils != layout.coils:
             raise FileError(path, f"its calibration lines have {own.coils} coils, and its image {layout.coils}")
-        load_calibration = slices_of(
-            lambda frame: own.grid_like(_calibration_for(readouts, numbers, frame, apart), layout)
-        )
+        load_calibration = cut(lambda n: own.fill_like(_choose_calibration(readouts, numbers, n, apart), layout))
+        embedded = readouts.embedded and not apart
 
     plane = [axis for axis in range(3) if axis != across]
     space = [
@@ -60,29 +61,27 @@ def assemble(raw: Acquisitions) -> Scan:
     ]
     if not volume and wanted.field_of_view[2]:
         space[2] = build_axis("z", 1, wanted.field_of_view[2] / max(wanted.matrix[2], 1), "mm")
-    centre = [n // 2 - (n - size) // 2 for n, size in zip(grid, sizes, strict=True)]
+    is_partial = across == 0 and np.ptp(layout.kept[imaging]) < 0.9 * layout.size[0]
     return Scan(
         path,
-        geometry_of(readouts, axes, slices, space, centre, [across, *plane]),
-        slices_of(lambda frame: layout.grid(imaging & (numbers == frame))),
+        _build_geometry(readouts, axes, slices, space, grid, [across, *plane]),
+        cut(lambda frame: layout.fill(imaging & (numbers == frame))),
         grid=(grid[plane[0]], grid[plane[1]]),
-        noise=noise_of(readouts, layout.coils),
+        noise=_read_noise(readouts, layout.coils),
         load_calibration=load_calibration,
-        embedded=load_calibration is not None and readouts.embedded and not apart,
+        embedded=embedded,
         volume=volume,
-        notes={"echo": "partial echo, filled with zeros"}
-        if across == 0 and np.ptp(layout.kept[imaging]) < 0.9 * layout.size[0]
-        else {},
+        notes={"echo": "partial echo, filled with zeros"} if is_partial else {},
     )
 
 
-def noise_of(readouts: Readouts, coils: int) -> torch.Tensor | None:
+def _read_noise(readouts: Readouts, coils: int) -> torch.Tensor | None:
     lines = np.flatnonzero(readouts.noise & (readouts.coils == coils))[:NOISE_LINES]
     return torch.from_numpy(np.concatenate([readouts.samples(index) for index in lines], 1)) if len(lines) else None
 
 
-def _sizes(readouts: Readouts, layout: Layout, wanted: Space, axis: int) -> tuple[int, int]:
-    """The points across the encoded field of view that give the wanted voxel, and how many of them are kept."""
+def _choose_sizes(readouts: Readouts, layout: Layout, wanted: Space, axis: int) -> tuple[int, int]:
+    """Choose how many points across the encoded field of view give the header's voxel size, and how many are kept."""
     length, extent = layout.size[axis], layout.field_of_view[axis]
     size, kept = wanted.matrix[axis], wanted.field_of_view[axis]
     share = kept / extent if kept > 0 and extent > 0 else None
@@ -97,15 +96,18 @@ def _sizes(readouts: Readouts, layout: Layout, wanted: Space, axis: int) -> tupl
     return (max(size, length) if share is None else round(size / share)), size
 
 
-def frames_of(readouts: Readouts) -> tuple[list[Axis], np.ndarray, np.ndarray]:
-    """The axes that count images, each readout's image, and a readout of each slice, in the order of their places."""
+def _number_images(readouts: Readouts) -> tuple[list[Axis], np.ndarray, np.ndarray]:
+    """Number the images that a scanner's readouts belong to.
+
+    The results are the axes that count images, each readout's image, and a readout of each slice in the order of their
+    places.
+    """
     imaging, counters = readouts.imaging, dict(readouts.counters)
     identity = np.column_stack([*counters.values(), readouts.steps, readouts.merged])[imaging]
     for index, custom in enumerate(readouts.custom.T):
         # A counter of the sequence's own is an axis if it tells repeated lines apart.
-        if np.ptp(custom[imaging]) and len(
-            np.unique(wider := np.column_stack([identity, custom[imaging]]), axis=0)
-        ) > len(np.unique(identity, axis=0)):
+        wider = np.column_stack([identity, custom[imaging]])
+        if np.ptp(custom[imaging]) and len(np.unique(wider, axis=0)) > len(np.unique(identity, axis=0)):
             counters, identity = {f"user{index}": custom, **counters}, wider
     firsts = np.flatnonzero(imaging)[np.unique(counters["slice"][imaging], return_index=True)[1]]
     normal = readouts.directions[firsts[0], 2]
@@ -124,10 +126,8 @@ def frames_of(readouts: Readouts) -> tuple[list[Axis], np.ndarray, np.ndarray]:
     if 2 * present <= total:
         raise FileError(readouts.path, f"its counters ({counts}) name {total} images, but it holds only {present}")
     if present < total:
-        warnings.warn(
-            f"{readouts.path}: {total - present} of its {total} images ({counts}) were not measured, and are black",
-            stacklevel=1,
-        )
+        missing = f"{total - present} of its {total} images ({counts}) were not measured, and are black"
+        warnings.warn(f"{readouts.path}: {missing}", stacklevel=1)
     return axes, numbers, firsts
 
 
@@ -141,15 +141,15 @@ def _require_one_place(readouts: Readouts, numbers: np.ndarray, thickness: float
         raise FileError(readouts.path, "lines of one image differ in read_dir or phase_dir, so it is not Cartesian")
 
 
-def _separate(readouts: Readouts, reference: Space | None) -> bool:
-    """Whether the calibration lines stand by themselves, or only fill the gaps between the image's lines."""
+def _is_calibration_separate(readouts: Readouts, reference: Space | None) -> bool:
+    """Whether a scan's calibration lines are a block of their own, and do not just fill gaps between the others."""
     chosen = readouts.calibration & ~readouts.imaging
-    lines = np.unique(readouts.steps[chosen & _companions(readouts, chosen)], axis=0)
+    lines = np.unique(readouts.steps[chosen & _mark_same_image(readouts, chosen)], axis=0)
     return reference is not None or len(lines) > 0.95 * math.prod(np.ptp(lines, axis=0) + 1)
 
 
-def _calibration_for(readouts: Readouts, numbers: np.ndarray, frame: int, apart: bool) -> np.ndarray:
-    """The lines of the same slice, and as far as there are any, of the same echo, phase and repetition."""
+def _choose_calibration(readouts: Readouts, numbers: np.ndarray, frame: int, apart: bool) -> np.ndarray:
+    """Mark the readouts that calibrate one image: those of its slice, and if possible of its echo and frame."""
     own = np.flatnonzero(readouts.imaging & (numbers == frame))
     chosen = readouts.calibration & ~readouts.imaging
     for name, counter in reversed(list(readouts.counters.items()) if len(own) else []):
@@ -157,26 +157,29 @@ def _calibration_for(readouts: Readouts, numbers: np.ndarray, frame: int, apart:
         if not same.any() and name == "slice":
             raise FileError(readouts.path, f"has no calibration lines for slice {counter[own[0]]}")
         chosen = same if same.any() else chosen & (counter == counter[chosen][0])
-    return chosen if apart else chosen | (readouts.imaging & _companions(readouts, chosen))
+    return chosen if apart else chosen | (readouts.imaging & _mark_same_image(readouts, chosen))
 
 
-def _companions(readouts: Readouts, chosen: np.ndarray) -> np.ndarray:
-    """The readouts that have the counters of the first chosen one."""
+def _mark_same_image(readouts: Readouts, chosen: np.ndarray) -> np.ndarray:
+    """Mark the readouts that have the same slice, echo and frame counters as the first chosen one."""
     return np.logical_and.reduce([counter == counter[chosen][0] for counter in readouts.counters.values()])
 
 
-def geometry_of(
-    readouts: Readouts, axes: list[Axis], slices: np.ndarray, space: list[Axis], centre: list[int], order: list[int]
+def _build_geometry(
+    readouts: Readouts, axes: list[Axis], slices: np.ndarray, space: list[Axis], grid: Sequence[int], order: list[int]
 ) -> Geometry:
+    """Build the geometry of a scan's images from its readouts' positions and directions.
+
+    The images are cropped to `space` from the middle of `grid`. `slices` has a readout of each slice, and `order`
+    arranges the three axes of space.
+    """
     directions, positions = readouts.directions[slices], readouts.position[slices].astype(float)
     if readouts.mirrored:
         directions = directions * np.array([-1, -1, -1 if space[2].length > 1 else 1])[:, None]
     oriented = is_orthonormal(directions[0])
     irregular = None if np.allclose(directions, directions[0], atol=1e-3) else "its slices differ in orientation"
-    corner = (
-        positions[0]
-        - np.array([index * (axis.step or 1.0) for index, axis in zip(centre, space, strict=True)]) @ directions[0]
-    )
+    to_centre = [(n // 2 - (n - axis.length) // 2) * (axis.step or 1.0) for n, axis in zip(grid, space)]
+    corner = positions[0] - np.array(to_centre) @ directions[0]
     if oriented:
         space = [
             axis._replace(direction=swap_lps_ras(direction))
@@ -193,3 +196,86 @@ def geometry_of(
         space[2] = space[2]._replace(length=stack.length)
     origin = swap_lps_ras(corner) if oriented and irregular is None else None
     return Geometry((*frames, *(space[axis] for axis in order)), origin, irregular)
+
+
+def assemble_non_cartesian(raw: Acquisitions, choices: Choices) -> NonCartesianScan:
+    """Sort a scanner's non-Cartesian readouts into a scan of images, with their trajectory, noise and geometry."""
+    readouts, encoded, wanted = raw.readouts, raw.encoded, raw.wanted
+    path, chosen = readouts.path, np.flatnonzero(readouts.imaging)
+    kept = np.stack([readouts.discard[:, 0], readouts.count - readouts.discard[:, 1]], 1)
+    if len(np.unique(readouts.coils[chosen])) > 1 or np.ptp(np.diff(kept[chosen])) or np.diff(kept[chosen]).min() < 1:
+        raise FileError(path, "its non-Cartesian readouts differ in their number of coils or of samples, or are empty")
+    axes, numbers, slices = _number_images(readouts)
+    trajectory, partitions = _gather_trajectory(raw, choices.trajectory, chosen, kept), readouts.steps[chosen, 1]
+    ndim = 3 if encoded.matrix[2] > 1 or np.ptp(partitions) else 2
+    # A third number in a 2-D scan is a density weight. A stack of stars may leave its third axis to the counter.
+    stacked = np.ptp(partitions) > 0 and (trajectory.shape[2] < 3 or not np.ptp(trajectory[..., 2], 1).any())
+    trajectory = trajectory[..., : 2 if stacked else ndim]
+    sizes = expand_matrix(path, choices.matrix, ndim) if choices.matrix is not None else wanted.matrix[:ndim]
+    if min(sizes) < 2 or trajectory.shape[2] + stacked < ndim:
+        raise FileError(path, f"its header gives no {ndim}-D matrix that fits its trajectory; pass matrix=")
+    extents = wanted.field_of_view
+    # The header's second side often counts spokes, so the readout alone tells the overchoices.
+    wider = encoded.field_of_view[0] / extents[0] if min(encoded.field_of_view[0], extents[0]) > 0 else 1.0
+    # Where the header asks for interpolation, the samples end short of the image's edge of k-space.
+    reached = min(encoded.matrix[0] / wider / sizes[0], 1.0) if encoded.matrix[0] and choices.matrix is None else 1.0
+    sides = [round(size * reached) for size in sizes[: trajectory.shape[2]]]
+    edges: list[Any] = [encoded.matrix[0] / 2] * (encoded.matrix[0] > 0)
+    if min(spans := np.array(extents[: len(sides)])) > 0:
+        edges += [sides / (2 * spans * unit) for unit in PHYSICAL_UNITS]
+    trajectory = trajectory * find_unit(path, trajectory, sides, choices.trajectory_edge, edges)
+    grid = [*(round(size * min(max(wider, 1.0), WIDEST)) for size in sizes[:2]), *sizes[2:]]
+    trajectory = trajectory * (np.array(grid) / sizes)[: trajectory.shape[2]]
+    if stacked:
+        # The partitions count cycles of the encoded slab, which oversampling makes thicker than the wanted one.
+        count = max(encoded.matrix[2], int(partitions.max()) + 1)
+        heights = partitions - (readouts.centre_steps[chosen, 1].max() or count // 2)
+        known = min(extents[2], encoded.field_of_view[2]) > 0
+        thicker = encoded.field_of_view[2] / extents[2] if known else max(count / sizes[2], 1)
+        if not 1 / LARGEST_GROWTH <= thicker <= LARGEST_GROWTH:
+            raise FileError(path, f"damaged: its header's two slabs differ {thicker:.3g} times in thickness")
+        grid[2] = max(round(sizes[2] * thicker), -2 * int(heights.min()), 2 * int(heights.max()) + 1)
+        step = extents[2] * thicker / grid[2]
+        sizes = (*sizes[:2], min(round(grid[2] / thicker), grid[2]))
+        extents = (*extents[:2], step * sizes[2])
+        trajectory = np.dstack([trajectory, np.broadcast_to(heights[:, None], trajectory.shape[:2])])
+    coils = int(readouts.coils[chosen[0]])
+    require_memory(path, (coils, *grid), 8, "one image")
+    require_stored(path, (max(coils, math.prod(own.length for own in axes)), *grid), 8, readouts.stored)
+    space = [build_axis(name, size, extent / size, "mm") for name, size, extent in zip(SPATIAL, (*sizes, 1), extents)]
+
+    def load(image: int) -> tuple[np.ndarray, np.ndarray]:
+        own = numbers[chosen] == image
+        lines = [readouts.samples(index)[:, slice(*kept[index])] for index in chosen[own]]
+        if not lines:
+            return np.zeros((coils, 1, trajectory.shape[1]), np.complex64), trajectory[:1]
+        return np.stack(lines, 1), trajectory[own]
+
+    geometry = _build_geometry(readouts, axes, slices, space, (*grid, 1), [2, 0, 1] if ndim == 2 else [0, 1, 2])
+    return NonCartesianScan(path, geometry, load, tuple(grid), _read_noise(readouts, coils))
+
+
+def _gather_trajectory(raw: Acquisitions, given: Any, chosen: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Gather the (readouts, kept samples, coordinates) trajectory of a scan, from its file or from the one `given`.
+
+    One that is given has a line for each line counter or for each readout.
+    """
+    if given is None:
+        if raw.points is None:
+            raise FileError(raw.path, f"is non-Cartesian ({raw.trajectory}), and holds no points; pass trajectory=")
+        return np.stack([raw.points(index)[slice(*kept[index])] for index in chosen.tolist()])
+    points, counters = np.squeeze(read_trajectory(raw.path, given)), raw.readouts.steps[chosen, 0]
+    points = points[..., :2] if not points[..., 2:].any() else points
+    whole, (first, last) = int(raw.readouts.count[chosen[0]]), kept[chosen[0]]
+    layouts = [points, points.swapaxes(0, 1)] if points.ndim == 3 else []
+    # BART has the readout first, and with as many lines as samples only their directions tell.
+    for lines in sorted(layouts, key=lambda own: find_readout_axis(own) != 1):
+        by_counter = len(lines) == counters.max() + 1 or (len(chosen) != len(lines) > counters.max() > 0)
+        if lines.shape[1] in (whole, last - first) and (by_counter or len(lines) == len(chosen)):
+            lines = lines[counters] if by_counter else lines
+            return lines[:, first:last] if lines.shape[1] == whole else lines
+    raise FileError(
+        raw.path,
+        f"has {len(chosen)} readouts of {whole} samples, with {counters.max() + 1} line counters, which do not fit "
+        f"a trajectory of {points.shape[:-1]} points",
+    )

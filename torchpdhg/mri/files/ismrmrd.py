@@ -1,4 +1,4 @@
-"""ISMRMRD scans, 2-D and 3-D."""
+"""The reader of ISMRMRD files, which gives their readouts and their header's matrices."""
 
 import warnings
 from pathlib import Path
@@ -26,7 +26,7 @@ COUNTERS = {"time": "repetition", "set": "set", "phase": "phase", "echo": "contr
 
 
 class Encoding:
-    """One encoding of an XML header. Real headers often break the schema, so it is not enforced."""
+    """One encoding of an ISMRMRD XML header. Real headers often break the schema, so it is not enforced."""
 
     def __init__(self, path: Path, xml: bytes | str, number: int = 0) -> None:
         header = ElementTree.fromstring(xml)
@@ -35,78 +35,72 @@ class Encoding:
         if number >= len(encodings):
             raise FileError(path, f"its header has {len(encodings)} encoding(s), and none numbered {number}")
         self.root = encodings[number]
-        self.trajectory = (self.text("trajectory") or "cartesian").lower()
+        self.trajectory = (self.get_text("trajectory") or "cartesian").lower()
         if self.trajectory == "epi":
             raise FileError(path, "holds EPI, whose ghost and ramp corrections are not made here")
-        if int(self.text("parallelImaging", "multiband", "multiband_factor") or 1) > 1:
+        if int(self.get_text("parallelImaging", "multiband", "multiband_factor") or 1) > 1:
             raise FileError(path, "is a multiband scan, whose slices are not separated here")
 
-    def text(self, *names: str) -> str:
+    def get_text(self, *names: str) -> str:
         return (self.root.findtext("/".join(f"{{*}}{name}" for name in names)) or "").strip()
 
-    def space(self, name: str) -> Space:
-        matrix = tuple(max(int(self.text(name, "matrixSize", axis) or 0), 0) for axis in "xyz")
-        extents = (float(self.text(name, "fieldOfView_mm", axis) or 0) for axis in "xyz")
+    def get_space(self, name: str) -> Space:
+        matrix = tuple(max(int(self.get_text(name, "matrixSize", axis) or 0), 0) for axis in "xyz")
+        extents = (float(self.get_text(name, "fieldOfView_mm", axis) or 0) for axis in "xyz")
         return Space(matrix, tuple(extent if 0 < extent < np.inf else 0.0 for extent in extents))
 
-    def centre(self) -> list[int]:
-        return [int(self.text("encodingLimits", f"kspace_encoding_step_{step}", "center") or 0) for step in (1, 2)]
+    def get_centre(self) -> list[int]:
+        return [int(self.get_text("encodingLimits", f"kspace_encoding_step_{step}", "center") or 0) for step in (1, 2)]
 
 
 def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None) -> Acquisitions:
-    """`number` picks an encoding; by default the first."""
-    ismrmrd, encoding = import_extra("ismrmrd", "mri"), Encoding(path, xml, number or 0)
+    """Read the readouts of an ISMRMRD dataset that belong to the encoding `number`, by default the first."""
+    own = number or 0
+    ismrmrd, encoding = import_extra("ismrmrd", "mri"), Encoding(path, xml, own)
     require_memory(path, records.shape, records.dtype.itemsize, "the headers of its lines")
     if not len(records):
         raise FileError(path, "holds no acquisitions")
     # In blocks, since HDF5 also reads each record's samples to get at its head.
     heads = np.concatenate([records[start : start + 256]["head"].copy() for start in range(0, len(records), 256)])
 
-    def flagged(*names: str) -> np.ndarray:
+    def has_flag(*names: str) -> np.ndarray:
         return heads["flags"] & np.uint64(sum(1 << (getattr(ismrmrd, f"ACQ_{name}") - 1) for name in names)) > 0
 
-    def samples(index: int) -> np.ndarray:
-        return (
-            records[index]["data"]
-            .view(np.complex64)
-            .reshape(heads["active_channels"][index], heads["number_of_samples"][index])
-        )
+    def read_samples(index: int) -> np.ndarray:
+        shape = heads["active_channels"][index], heads["number_of_samples"][index]
+        return records[index]["data"].view(np.complex64).reshape(shape)
 
-    if flagged(*(f"COMPRESSION{kind}" for kind in range(1, 5))).any():
+    if has_flag(*(f"COMPRESSION{kind}" for kind in range(1, 5))).any():
         raise FileError(path, "its samples are flagged ACQ_COMPRESSION; decompress it first")
-    spaces, counters, lines = heads["encoding_space_ref"], heads["idx"], ~flagged(*NOT_IMAGING)
-    lines &= ~_for_coil_correction(path, heads, lines, flagged("IS_SURFACECOILCORRECTIONSCAN_DATA"))
-    both = flagged("IS_PARALLEL_CALIBRATION_AND_IMAGING")
-    for_maps = lines & flagged("IS_PARALLEL_CALIBRATION") & ~both
-    imaging = lines & ~for_maps & (spaces == (number or 0))
+    spaces, counters, lines = heads["encoding_space_ref"], heads["idx"], ~has_flag(*NOT_IMAGING)
+    lines &= ~_mark_coil_correction(path, heads, lines, has_flag("IS_SURFACECOILCORRECTIONSCAN_DATA"))
+    both = has_flag("IS_PARALLEL_CALIBRATION_AND_IMAGING")
+    for_maps = lines & has_flag("IS_PARALLEL_CALIBRATION") & ~both
+    imaging = lines & ~for_maps & (spaces == own)
     if number is None and (others := np.unique(spaces[lines & ~for_maps & ~imaging])).size:
         warnings.warn(f"{path}: only encoding 0 is reconstructed; encoding= picks from {others.tolist()}", stacklevel=1)
     # A reference scan may have an encoding of its own.
-    source = (
-        (number or 0)
-        if (for_maps & (spaces == (number or 0))).any() or not for_maps.any()
-        else int(spaces[for_maps][0])
-    )
-    reference = None if source == (number or 0) else Encoding(path, xml, source)
+    source = own if own in spaces[for_maps] or not for_maps.any() else int(spaces[for_maps][0])
+    reference = None if source == own else Encoding(path, xml, source)
     if len(np.unique(heads["channel_mask"][imaging], axis=0)) > 1:
         raise FileError(path, "its lines differ in channel_mask, so they come from different coils")
 
-    def points(index: int) -> np.ndarray:
+    def read_points(index: int) -> np.ndarray:
         return records[index]["traj"].reshape(heads["number_of_samples"][index], -1)
 
     placed = imaging & (heads["trajectory_dimensions"] > 0)
     for index in np.flatnonzero(placed & (encoding.trajectory == "cartesian"))[:: max(imaging.sum() // 16, 1)]:
-        _require_straight(path, points(index), heads[index])
+        _require_straight(path, read_points(index), heads[index])
     readouts = Readouts(
         path,
-        samples,
+        read_samples,
         imaging=imaging,
         calibration=(for_maps & (spaces == source)) | (both & imaging),
-        noise=flagged("IS_NOISE_MEASUREMENT"),
-        backwards=flagged("IS_REVERSE"),
+        noise=has_flag("IS_NOISE_MEASUREMENT"),
+        backwards=has_flag("IS_REVERSE"),
         coils=heads["active_channels"],
         steps=np.stack([counters[f"kspace_encode_step_{step}"] for step in (1, 2)], 1).astype(int),
-        centre_steps=np.where((spaces == source)[:, None], (reference or encoding).centre(), encoding.centre()),
+        centre_steps=np.where((spaces == source)[:, None], (reference or encoding).get_centre(), encoding.get_centre()),
         count=heads["number_of_samples"].astype(int),
         centre_sample=heads["center_sample"].astype(int),
         discard=np.stack([heads["discard_pre"], heads["discard_post"]], 1).astype(int),
@@ -115,23 +109,23 @@ def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None) -> Ac
         merged=np.stack([counters["average"], counters["segment"]], 1).astype(int),
         position=heads["position"].astype(float),
         directions=np.stack([heads[f"{name}_dir"] for name in ("read", "phase", "slice")], 1).astype(float),
-        embedded=encoding.text("parallelImaging", "calibrationMode") in ("embedded", "interleaved", ""),
+        embedded=encoding.get_text("parallelImaging", "calibrationMode") in ("embedded", "interleaved", ""),
         mirrored="siemens" in encoding.vendor,
         stored=Path(records.file.filename).stat().st_size,
     )
     return Acquisitions(
         path,
         readouts,
-        encoding.space("encodedSpace"),
-        encoding.space("reconSpace"),
-        None if reference is None else reference.space("encodedSpace"),
+        encoding.get_space("encodedSpace"),
+        encoding.get_space("reconSpace"),
+        None if reference is None else reference.get_space("encodedSpace"),
         encoding.trajectory,
-        points if (heads["trajectory_dimensions"][imaging] > 1).all() else None,
+        read_points if (heads["trajectory_dimensions"][imaging] > 1).all() else None,
     )
 
 
-def _for_coil_correction(path: Path, heads: np.ndarray, lines: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """The marked lines that are a scan of their own.
+def _mark_coil_correction(path: Path, heads: np.ndarray, lines: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """Mark the readouts that are a separate scan for surface coil correction, among those `marked` with its flag.
 
     Siemens' converter also gives that flag to lines of the image that were received at another gain. Those have the
     size of the others, and counters that no other has.
@@ -155,8 +149,6 @@ def _for_coil_correction(path: Path, heads: np.ndarray, lines: np.ndarray, marke
 
 def _require_straight(path: Path, trajectory: np.ndarray, head: Any) -> None:
     steps = np.diff(trajectory[head["discard_pre"] : len(trajectory) - head["discard_post"], :3].astype(float), axis=0)
-    if len(steps) and (
-        np.ptp(steps, axis=0).max() > 0.05 * np.abs(steps).max()
-        or (np.abs(steps[0]) > 0.05 * np.abs(steps).max()).sum() > 1
-    ):
+    slack = 0.05 * np.abs(steps).max(initial=0)
+    if len(steps) and (np.ptp(steps, axis=0).max() > slack or (np.abs(steps[0]) > slack).sum() > 1):
         raise FileError(path, "its header says Cartesian, but its trajectory is not evenly spaced along one axis")

@@ -1,4 +1,4 @@
-"""Reading k-space of every supported kind."""
+"""`read_kspace`, which tells the kinds of k-space file apart, and fastMRI's layout."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,13 +13,12 @@ from torchpdhg.files.cfl import BartArray, find_data_file
 from torchpdhg.files.containers import Container, is_complex, to_complex
 from torchpdhg.files.formats import KSPACE, as_container, has_content, is_path, read_content
 from torchpdhg.files.geometry import Geometry, build_axis
-from torchpdhg.mri.files.arrays import cartesian_scan, choose_array, scan_of_array
-from torchpdhg.mri.files.assembly import assemble
+from torchpdhg.mri.files.arrays import choose_array, read_cartesian_array, read_cartesian_bart
+from torchpdhg.mri.files.assembly import assemble_cartesian, assemble_non_cartesian
 from torchpdhg.mri.files.ismrmrd import Encoding, read_ismrmrd
-from torchpdhg.mri.files.non_cartesian import NonCartesianScan, Sampling, bart_scan, read_arrays, trajectory_in
-from torchpdhg.mri.files.non_cartesian_assembly import assemble_non_cartesian
+from torchpdhg.mri.files.non_cartesian import find_trajectory, read_non_cartesian_arrays, read_non_cartesian_bart
 from torchpdhg.mri.files.readouts import Acquisitions
-from torchpdhg.mri.files.scans import Choices, Scan
+from torchpdhg.mri.files.scans import AnyScan, Choices, NonCartesianScan, Scan
 from torchpdhg.storage.reading import FileError, Record, join_names, require_memory, translate_errors
 
 # Any of these marks a file as fastMRI's, whose 3-D k-space is slices of one coil.
@@ -62,62 +61,69 @@ def read_kspace(
         raise ValueError(f"coil_axis must be a whole number or 'none', not {coil_axis!r}")
     if trajectory_edge is not None and not 0 < trajectory_edge < np.inf:
         raise ValueError(f"trajectory_edge must be positive and finite, not {trajectory_edge}")
-    sides = None if matrix is None else np.ravel(matrix).tolist()
-    for side in sides or ():
+    for side in () if matrix is None else np.ravel(matrix).tolist():
         require_count(side, "matrix", 2)
     if encoding is not None:
         require_count(encoding, "encoding", 0)
-    stacked = slice_axis if frame_axis is None else frame_axis
-    choices = Choices(key, coil_axis, stacked, volume, encoding, in_time=frame_axis is not None)
-    return scan_in(path, choices, Sampling(trajectory, sides, trajectory_edge))
+    layout = Choices(key=key, coil_axis=coil_axis, slice_axis=slice_axis, frame_axis=frame_axis, volume=volume)
+    choices = replace(layout, encoding=encoding, trajectory=trajectory, matrix=matrix, trajectory_edge=trajectory_edge)
+    return open_scan(path, choices)
 
 
-def read_cartesian(source: Any, choices: Choices = Choices()) -> Scan:  # noqa: B008
-    if isinstance(scan := scan_in(source, choices, Sampling()), NonCartesianScan):
+def read_cartesian(source: Any) -> Scan:
+    """Read a file of k-space with no options, and refuse it if it is not Cartesian."""
+    if isinstance(scan := open_scan(source, Choices()), NonCartesianScan):
         scan.close()
         raise FileError(scan.path, "is non-Cartesian, and only Cartesian k-space serves here")
     return scan
 
 
-def scan_in(source: Any, choices: Choices, sampling: Sampling) -> Scan | NonCartesianScan:
+def open_scan(source: Any, choices: Choices) -> AnyScan:
+    """Open a file or an array of k-space as a scan, which holds the file open and knows what it was made from."""
     content = read_content(source, KSPACE)
     with content.close_on_failure():
         with translate_errors(content.path, "k-space"):
-            scan = _interpreted(content, choices, sampling)
-        if isinstance(scan, Scan) and any(option is not None for option in sampling):
+            scan = _interpret(content, choices)
+        of_trajectory = (choices.trajectory, choices.matrix, choices.trajectory_edge)
+        if isinstance(scan, Scan) and any(option is not None for option in of_trajectory):
             raise FileError(scan.path, "is read as Cartesian, so matrix= and the options of a trajectory do not apply")
     # The trajectory may also be an array, or the name of one in the same file.
-    points = [find_data_file(Path(sampling.trajectory))] if is_path(sampling.trajectory) else []
+    points = [find_data_file(Path(choices.trajectory))] if is_path(choices.trajectory) else []
     return replace(scan, file=content.file, sources=(*scan.sources, *filter(Path.exists, points)))
 
 
-def _interpreted(content: Record, choices: Choices, sampling: Sampling) -> Scan | NonCartesianScan:
-    if isinstance(content, (Scan, NonCartesianScan)):
+def _interpret(content: Record, choices: Choices) -> AnyScan:
+    """Make a scan of whatever a format's reader gave: readouts, a BART array, named arrays, or already a scan."""
+    if isinstance(content, AnyScan):
         return content
     if isinstance(content, BartArray):
-        return cartesian_scan(content, choices) if sampling.trajectory is None else bart_scan(content, sampling)
+        return (read_cartesian_bart if choices.trajectory is None else read_non_cartesian_bart)(content, choices)
     if isinstance(content, Acquisitions):
-        cartesian = content.trajectory == "cartesian" and sampling.trajectory is None
-        return assemble(content) if cartesian else assemble_non_cartesian(content, sampling)
+        if not content.readouts.imaging.any():
+            raise FileError(content.path, "holds no imaging acquisitions")
+        cartesian = content.trajectory == "cartesian" and choices.trajectory is None
+        return assemble_cartesian(content) if cartesian else assemble_non_cartesian(content, choices)
     container = as_container(content)
-    if (group := _ismrmrd_group(container, choices.key)) is not None:
-        records, xml = container.array(group + "data"), container.array(group + "xml")[0]
-        return _interpreted(read_ismrmrd(content.path, records, xml, choices.encoding), choices, sampling)
-    trajectory = trajectory_in(container, choices.key) if sampling.trajectory is None else sampling.trajectory
+    if (group := _find_ismrmrd_group(container, choices.key)) is not None:
+        records, xml = container.open_array(group + "data"), container.open_array(group + "xml")[0]
+        return _interpret(read_ismrmrd(content.path, records, xml, choices.encoding), choices)
+    trajectory = find_trajectory(container, choices.key) if choices.trajectory is None else choices.trajectory
     if trajectory is not None:
-        return read_arrays(container, choices, sampling._replace(trajectory=trajectory))
+        return read_non_cartesian_arrays(container, replace(choices, trajectory=trajectory))
     file, plain = container.file, container.file is not None and not container.reversed_axes
-    kspace = container.array("kspace") if plain and "kspace" in (*container.arrays, *container.broken) else None
-    if choices[:4] == Choices()[:4] and kspace is not None and is_complex(kspace.dtype):
+    kspace = container.open_array("kspace") if plain and "kspace" in (*container.arrays, *container.broken) else None
+    is_unsaid = (choices.key, choices.coil_axis, choices.stack_axis) == (None, None, None) and not choices.volume
+    if is_unsaid and kspace is not None and is_complex(kspace.dtype):
         marked = any(name in container.arrays or name in file.attrs for name in FASTMRI_NAMES)
         if kspace.ndim == 4 or (kspace.ndim == 3 and marked):
             scan = _read_fastmri(container)
             return replace(scan, bare=not marked, guessed=() if marked else ("coil", "slice"))
     key = "" if "" in container.arrays else choose_array(container, choices.key)
-    return scan_of_array(content.path, container.array(key), choices, container.reversed_axes)
+    return read_cartesian_array(content.path, container.open_array(key), choices, container.reversed_axes)
 
 
-def _ismrmrd_group(container: Container, key: str | None) -> str | None:
+def _find_ismrmrd_group(container: Container, key: str | None) -> str | None:
+    """Find the prefix of the ISMRMRD group that is to be read in an HDF5 file; None if it holds none."""
     names = [name for name in container.arrays if name.endswith("xml")]
     names = [name for name in names if name[:-3] + "data" in (*container.arrays, *container.broken)]
     groups = [name[:-3] for name in (container.drop_aliases(names) if key is None else names)]
@@ -130,7 +136,10 @@ def _ismrmrd_group(container: Container, key: str | None) -> str | None:
 
 
 def _read_fastmri(container: Container) -> Scan:
-    """(slices, [coils,] readout, phase), with zero columns as padding and a `mask` in the test sets."""
+    """Make a scan from a fastMRI file.
+
+    Its k-space is (slices, [coils,] readout, phase), with zero columns as padding and a `mask` in the test sets.
+    """
     path, datasets, kspace = container.path, container.arrays, container.arrays["kspace"]
     require_memory(path, kspace.shape[1:], 8, "one slice")
     mask, (count, *_, height, width) = None, kspace.shape
@@ -140,20 +149,16 @@ def _read_fastmri(container: Container) -> Scan:
             raise FileError(path, f"its mask has shape {datasets['mask'].shape}, but k-space has {width} columns")
         mask = torch.from_numpy(np.asarray(datasets["mask"]).reshape(1, -1) != 0)
     if "ismrmrd_header" in datasets:
-        encoding = Encoding(path, np.asarray(container.array("ismrmrd_header")[()]).item())
+        encoding = Encoding(path, np.asarray(container.open_array("ismrmrd_header")[()]).item())
         if encoding.trajectory != "cartesian":
             raise FileError(path, f"holds non-Cartesian ({encoding.trajectory}) data; pass trajectory=")
-        matrix, extents = encoding.space("encodedSpace")
-        wanted, kept = encoding.space("reconSpace")
+        matrix, extents = encoding.get_space("encodedSpace")
+        wanted, kept = encoding.get_space("reconSpace")
         sizes, steps = (wanted[0], wanted[1]), [mm / max(n, 1) for mm, n in zip(extents, matrix, strict=True)]
         steps[2] = kept[2] / max(wanted[2], 1) or steps[2]
     for name in ("reconstruction_rss", "reconstruction_esc"):
         sizes = datasets[name].shape[-2:] if name in datasets else sizes
     lengths = (min(sizes[0] or height, height), min(sizes[1] or width, width), count)
     rows, columns, slices = (build_axis(*axis, "mm") for axis in zip("xyz", lengths, steps, strict=True))
-    return Scan(
-        path,
-        Geometry((slices, rows, columns)),
-        lambda index: to_complex(kspace[index]).reshape(-1, height, width),
-        mask,
-    )
+    geometry = Geometry((slices, rows, columns))
+    return Scan(path, geometry, lambda index: to_complex(kspace[index]).reshape(-1, height, width), mask)

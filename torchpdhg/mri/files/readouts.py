@@ -20,7 +20,7 @@ EMPTIEST = 200
 
 
 class Space(NamedTuple):
-    """Along the readout, the phase encoding and the partitions. Zero stands for an unknown entry."""
+    """A header's matrix and field of view, along the readout, the phase encoding and the partitions; 0 if unknown."""
 
     matrix: tuple[int, ...]
     field_of_view: tuple[float, ...]
@@ -28,7 +28,7 @@ class Space(NamedTuple):
 
 @dataclass(frozen=True)
 class Readouts:
-    """Each array has one entry for each readout."""
+    """The headers of a scanner's readouts, as arrays with one entry for each, and a reader of their samples."""
 
     path: Path
     samples: Callable[[int], np.ndarray]
@@ -77,7 +77,7 @@ class Acquisitions(Record):
 
 
 class Layout:
-    """The grid that holds some readouts, with the centre of k-space in its middle."""
+    """The Cartesian grid that holds some of a scanner's readouts, with the centre of k-space in its middle."""
 
     def __init__(self, readouts: Readouts, chosen: np.ndarray, encoded: Space) -> None:
         self.readouts, path = readouts, readouts.path
@@ -85,18 +85,16 @@ class Layout:
             raise FileError(path, "its lines differ in their number of coils")
         self.coils = int(readouts.coils[chosen][0])
         require_coils(path, self.coils)
-        count, discard = (
-            readouts.count,
-            np.where(readouts.backwards[:, None], readouts.discard[:, ::-1], readouts.discard),
-        )
+        count = readouts.count
+        discard = np.where(readouts.backwards[:, None], readouts.discard[:, ::-1], readouts.discard)
         # Each readout's first and last kept sample, once it runs forwards.
         self.kept = np.stack([discard[:, 0], count - discard[:, 1]], 1)
         if self.coils == 0 or (np.diff(self.kept[chosen]) <= 0).any():
             raise FileError(path, "damaged: some of its lines have no samples")
-        centres = [self._centre_samples(chosen), *readouts.centre_steps.T]
+        centres = [self._find_centre_samples(chosen), *readouts.centre_steps.T]
         spans = [(self.kept[:, 0], self.kept[:, 1] - 1), *((step, step) for step in readouts.steps.T)]
         placed = [
-            _placed(span, centre, chosen, length)
+            _place_on_axis(span, centre, chosen, length)
             for span, centre, length in zip(spans, centres, encoded.matrix, strict=True)
         ]
         self.starts, self.size = np.stack([start for start, _ in placed], 1), [length for _, length in placed]
@@ -107,12 +105,11 @@ class Layout:
         require_memory(path, self.size, 8, "one image")
         require_stored(path, (self.coils, *self.size), 8, readouts.stored)
         if math.prod(self.size) > EMPTIEST * count[chosen].sum():
-            raise FileError(
-                path, f"damaged: its header and counters ask for a grid of {self.size}, far beyond its data"
-            )
+            fault = f"its header and counters ask for a grid of {self.size}, far beyond its data"
+            raise FileError(path, f"damaged: {fault}")
 
-    def _centre_samples(self, chosen: np.ndarray) -> np.ndarray:
-        """The echo's sample in each readout, once it runs forwards.
+    def _find_centre_samples(self, chosen: np.ndarray) -> np.ndarray:
+        """Find the index of the echo's sample in each readout, once it runs forwards.
 
         For a reversed readout ISMRMRD counts as the samples are stored, but Siemens and its converter count after
         the reversal. The echo's place settles it.
@@ -123,10 +120,8 @@ class Layout:
         if not len(backwards):
             return stated
         off_centre = np.abs(readouts.steps[backwards] - np.median(readouts.steps[chosen], axis=0)).sum(1)
-        powers = {
-            i: (np.abs(readouts.samples(i)[:, ::-1]).astype(float) ** 2).sum(0)
-            for i in backwards[off_centre.argsort()[:256]]
-        }
+        central = backwards[off_centre.argsort()[:256]]
+        powers = {i: (np.abs(readouts.samples(i)[:, ::-1]).astype(float) ** 2).sum(0) for i in central}
         strongest = max(powers, key=lambda index: powers[index].max())
         peak, choices = int(powers[strongest].argmax()), (int(mirrored[strongest]), int(stated[strongest]))
         if abs(choices[0] - choices[1]) <= 2 * SLIP:
@@ -135,8 +130,8 @@ class Layout:
         as_stored = abs(choices[0] - peak) <= abs(choices[1] - peak)
         return np.where(readouts.backwards & as_stored, mirrored, stated)
 
-    def grid(self, chosen: np.ndarray) -> np.ndarray:
-        """(coils, readout, phase, partition), with repeated lines averaged."""
+    def fill(self, chosen: np.ndarray) -> np.ndarray:
+        """Fill a (coils, readout, phase, partition) grid of k-space with the chosen readouts, averaging repeats."""
         kspace, counts = spool((self.coils, *self.size[::-1]), np.complex64), np.zeros(self.size[::-1], np.float32)
         for index in np.flatnonzero(chosen).tolist():
             line, (first, last), (start, *place) = self.readouts.samples(index), self.kept[index], self.starts[index]
@@ -146,9 +141,9 @@ class Layout:
         kspace /= np.maximum(counts, 1)
         return kspace.transpose(0, 3, 2, 1)
 
-    def grid_like(self, chosen: np.ndarray, other: "Layout") -> np.ndarray:
-        """The same on another's grid and field of view, as a reference scan of its own size must be."""
-        kspace = self.grid(chosen)
+    def fill_like(self, chosen: np.ndarray, other: "Layout") -> np.ndarray:
+        """Fill k-space with the chosen readouts, and resample it to another layout's matrix and field of view."""
+        kspace = self.fill(chosen)
         sizes = zip(self.field_of_view, other.field_of_view, self.size, strict=True)
         ratios = [wanted / own if own and wanted and length > 1 else 1.0 for own, wanted, length in sizes]
         if self.size == other.size and np.allclose(ratios, 1, atol=1e-3):
@@ -163,10 +158,13 @@ class Layout:
         return crop_or_pad(block, other.size, centred=True).numpy()
 
 
-def _placed(
+def _place_on_axis(
     span: tuple[np.ndarray, np.ndarray], centre: np.ndarray, chosen: np.ndarray, length: int
 ) -> tuple[np.ndarray, int]:
-    """Where each readout starts along one axis, and the axis's length, which grows where the header's is too short."""
+    """Find where each readout starts along one axis of the grid, and that axis's length.
+
+    The length grows where the header's is too short.
+    """
     first, last = span
     length = length or int(last[chosen].max()) + 1
     centre = np.where(centre > 0, centre, max(length, int(last[chosen].max()) + 1) // 2)

@@ -1,18 +1,20 @@
-"""A scan as a sequence of 2-D slices of k-space."""
+"""The records that hold a scan: Cartesian k-space as a sequence of slices, and any other as one of images."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.files.geometry import Geometry
+from torchpdhg.files.geometry import SPATIAL, Axis, Geometry
 from torchpdhg.mri.echo import FULL_SHARE
+from torchpdhg.mri.options import ReadOptions
 from torchpdhg.operators.fourier import centred_ifft, crop_or_pad, resample_by_fft
 from torchpdhg.storage.reading import FileError, Record, release, require_memory, spool, translate_errors
 
@@ -22,39 +24,73 @@ Load = Callable[[int], np.ndarray]
 MOST_CHANNELS = 1024
 
 
-class Choices(NamedTuple):
-    """What the user said of an ambiguous file. Axes count as the file stores them; "none" means one coil."""
+@dataclass(frozen=True, kw_only=True)
+class Choices(ReadOptions):
+    """What the user said of a file of k-space that does not describe itself. Axes count as the file stores them."""
 
-    key: str | None = None
-    coil_axis: int | str | None = None
-    slice_axis: int | None = None
-    # A bare array has three axes of k-space.
-    volume: bool = False
-    encoding: int | None = None
     # The file holds images, such as coil maps, so a volume is only cut along this axis of it.
     image_axis: str | None = None
-    # The slice axis counts frames.
-    in_time: bool = False
 
     @property
-    def stack_option(self) -> str:
-        return "frame_axis" if self.in_time else "slice_axis"
+    def stack_axis(self) -> int | None:
+        return self.slice_axis if self.frame_axis is None else self.frame_axis
+
+    def check_axes(self, path: Path, shape: tuple[int, ...]) -> tuple[int | None, int | None]:
+        """Check the stated axes of the coils and of the slices or frames against a shape, and count them from 0."""
+        for name in ("coil_axis", "slice_axis", "frame_axis"):
+            if (axis := getattr(self, name)) not in (None, "none") and not -len(shape) <= axis < len(shape):
+                raise FileError(path, f"{name}={axis} is not an axis of k-space of shape {shape}")
+        coil = None if self.coil_axis in (None, "none") else int(self.coil_axis) % len(shape)
+        return coil, None if self.stack_axis is None else self.stack_axis % len(shape)
 
 
 @dataclass(frozen=True)
-class Scan(Record):
+class _BaseScan(Record, ABC):
+    """What Cartesian and non-Cartesian scans share: a numbered sequence of images, and the slice that each shows."""
+
+    geometry: Geometry
+    # The names of the axes that count places in space, and not echoes or frames.
+    SLICE_AXES: ClassVar[tuple[str, ...]] = (*SPATIAL, "slab")
+
+    @property
+    @abstractmethod
+    def ndim(self) -> int:
+        """The number of axes of each image that is solved for."""
+
+    @property
+    def page_shape(self) -> tuple[int, ...]:
+        """The lengths of the axes that count the scan's images."""
+        return self.geometry.shape[: -self.ndim]
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.geometry.shape[-self.ndim :]
+
+    @cached_property
+    def slice_numbers(self) -> np.ndarray:
+        """For each image of the scan, the number of the slice that it shows, which its frames and echoes share."""
+        shape = [axis.length if axis.name in self.SLICE_AXES else 1 for axis in self.geometry.axes[: -self.ndim]]
+        return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), self.page_shape).ravel()
+
+    @property
+    def depth(self) -> int:
+        """The number of different slices in space."""
+        return int(self.slice_numbers[-1]) + 1
+
+
+@dataclass(frozen=True)
+class Scan(_BaseScan):
     """Cartesian k-space, read one slice at a time. A volume is cut into slices along an axis that is fully sampled.
 
     Attributes:
         path: The file that it came from.
-        geometry: That of the images.
+        geometry: The axes of the images, and their place in the patient.
         load: From the number of a slice, counted through `geometry.leading`, to its (coils, H, W) samples.
         mask: The file's own sampling mask, if it has one. Samples that were not measured are also zero.
         noise: (coils, samples) measured with no signal, if there are any.
         notes: What was found and done so far, as a phrase for each topic.
     """
 
-    geometry: Geometry
     load: Load = field(repr=False)
     mask: Tensor | None = field(default=None, repr=False)
     # Images are interpolated to this size, if any, and then cropped to the geometry's.
@@ -73,17 +109,25 @@ class Scan(Record):
     keeps_order: bool = False
 
     @property
+    def ndim(self) -> int:
+        return 2
+
+    @cached_property
+    def sample_shape(self) -> tuple[int, ...]:
+        return tuple(self.read(0).shape)
+
+    @property
     def slices(self) -> int:
-        """How many there are, of all frames and echoes."""
-        return math.prod(self.geometry.shape[:-2])
+        """The number of slices in the scan, counting those of all frames and echoes."""
+        return math.prod(self.page_shape)
 
     @property
     def kspace(self) -> Tensor:
-        """All of it, as (slices, coils, H, W)."""
+        """The whole scan's k-space, as (slices, coils, H, W)."""
         return torch.stack([self.read(index) for index in range(self.slices)])
 
     def read(self, index: int = 0, calibration: bool = False) -> Tensor:
-        """One slice as (coils, H, W) complex64; with `calibration`, the lines for its coil maps, if it has any."""
+        """Read one slice of k-space as (coils, H, W) complex64; with `calibration`, any lines for its coil maps."""
         self.require_open()
         index = range(self.slices)[index]
         load = self.load_calibration if calibration and self.load_calibration else self.load
@@ -98,8 +142,74 @@ class Scan(Record):
         return kspace
 
     def finished(self, image: Tensor) -> Tensor:
-        """(…, H, W) images on the grid of k-space, as the header wants them."""
+        """Interpolate and crop (…, H, W) images from the grid of k-space to the matrix that the header asks for."""
         return crop_or_pad(image if self.grid is None else resample_by_fft(image, self.grid), self.geometry.shape[-2:])
+
+
+@dataclass(frozen=True)
+class NonCartesianScan(_BaseScan):
+    """Radial, spiral or any other k-space off the grid, read one image at a time.
+
+    Attributes:
+        path: The file that it came from.
+        geometry: The axes of the images, which are slices or volumes, and their place in the patient.
+        load: From the number of an image to what `read` gives, as arrays.
+        grid: The sides of the field of view that the points count cycles of. Images are cropped from it.
+        noise: (coils, samples) measured with no signal, if there are any.
+        notes: What was found and done so far, as a phrase for each topic.
+    """
+
+    load: Callable[[int], tuple[np.ndarray, np.ndarray]] = field(repr=False)
+    grid: tuple[int, ...]
+    noise: Tensor | None = field(default=None, repr=False)
+    bare: bool = False
+    notes: dict[str, str] = field(default_factory=dict)
+    SLICE_AXES = (*SPATIAL, "slab", "page")
+
+    @property
+    def ndim(self) -> int:
+        return len(self.grid)
+
+    @property
+    def volume(self) -> bool:
+        return self.ndim == 3
+
+    @cached_property
+    def sample_shape(self) -> tuple[int, ...]:
+        return tuple(self.read(0)[0].shape)
+
+    @property
+    def images(self) -> int:
+        """The number of images in the scan, counting all slices, frames and echoes."""
+        return math.prod(self.page_shape)
+
+    def read(self, index: int = 0) -> tuple[Tensor, Tensor]:
+        """Read one image's (coils, lines, samples) k-space, and its (lines, samples, ndim) trajectory."""
+        self.require_open()
+        index = range(self.images)[index]
+        with translate_errors(self.path, "k-space"):
+            samples, points = self.load(index)
+        require_coils(self.path, len(samples))
+        if not np.isfinite(samples).all():
+            raise FileError(self.path, f"image {index} holds NaN or infinite samples")
+        return torch.from_numpy(np.array(samples, np.complex64)), torch.from_numpy(np.array(points, np.float32))
+
+    def in_frames(self, spokes: int) -> tuple["NonCartesianScan", int]:
+        """Cut each image's lines into frames of so many spokes, and give that scan and the count of lines left over."""
+        frames, spare = divmod(len(self.load(0)[1]), spokes)
+        if not frames:
+            raise FileError(self.path, f"has {spare} spokes for each image, fewer than spokes_per_frame={spokes}")
+        axes = [axis._replace(name="set") if axis.name == "time" else axis for axis in self.geometry.axes]
+        axes.insert(-self.ndim, Axis("time", frames))
+
+        def load(index: int) -> tuple[np.ndarray, np.ndarray]:
+            (samples, points), first = self.load(index // frames), index % frames * spokes
+            return samples[:, first : first + spokes], points[first : first + spokes]
+
+        return replace(self, geometry=replace(self.geometry, axes=tuple(axes)), load=load), spare
+
+
+AnyScan = Scan | NonCartesianScan
 
 
 def require_coils(path: Path, count: int) -> None:
@@ -107,8 +217,8 @@ def require_coils(path: Path, count: int) -> None:
         raise FileError(path, f"has {count} coils, above the limit of {MOST_CHANNELS}; is that axis really the coils'?")
 
 
-def complete_axis(path: Path, sampled: np.ndarray) -> int:
-    """The axis of a 3-D mask along which all lines have the same samples, with the fewest gaps between them."""
+def find_complete_axis(path: Path, sampled: np.ndarray) -> int:
+    """Find a fully sampled axis of a 3-D mask, along which k-space can be transformed and cut into slices."""
     filled = {}
     for axis in range(3):
         places = sampled.any(tuple(other for other in range(3) if other != axis), keepdims=True)
@@ -119,11 +229,14 @@ def complete_axis(path: Path, sampled: np.ndarray) -> int:
     return max(filled, key=filled.__getitem__)
 
 
-def sliced(volume: Load, axis: int, grid: int, depth: int) -> Load:
-    """Slices from volumes of (coils, X, Y, Z) k-space, transformed along `axis` onto `grid` points and cropped."""
+def cut_into_slices(volume: Load, axis: int, grid: int, depth: int) -> Load:
+    """Make a reader of 2-D slices of k-space from one of (coils, X, Y, Z) volumes.
+
+    Each volume is transformed along `axis` onto `grid` points, of which the middle `depth` are kept.
+    """
 
     @lru_cache(maxsize=1)
-    def transformed(frame: int) -> np.ndarray:
+    def transform(frame: int) -> np.ndarray:
         kspace = np.moveaxis(volume(frame), axis + 1, -1)
         result = spool((depth, *kspace.shape[:-1]), np.complex64)
         for index, coil in enumerate(kspace):
@@ -135,4 +248,4 @@ def sliced(volume: Load, axis: int, grid: int, depth: int) -> Load:
             release(result)
         return result
 
-    return lambda index: transformed(index // depth)[index % depth]
+    return lambda index: transform(index // depth)[index % depth]

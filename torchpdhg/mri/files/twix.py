@@ -1,4 +1,4 @@
-"""Siemens raw files, through twixtools."""
+"""The reader of Siemens raw files, through twixtools."""
 
 import contextlib
 import ctypes
@@ -30,7 +30,7 @@ THREE_D, INTEGRATED_REFERENCE = 4, 2
 
 
 def read_twix(path: Path) -> Acquisitions:
-    """The last measurement in the file; any before it are the scanner's adjustments."""
+    """Read the last measurement in a Siemens raw file; any before it are the scanner's adjustments."""
     with contextlib.ExitStack() as files:
         raw = _read_measurement(path, files.enter_context(open(path, "rb")))
         weakref.finalize(raw.readouts.samples, files.pop_all().close)
@@ -52,32 +52,32 @@ def _read_measurement(path: Path, file: BinaryIO) -> Acquisitions:
         header = twixtools.twixprot.parse_twix_hdr(file)
     protocol = header["MeasYaps"]
     _require_supported(path, header)
-    offsets, heads = _line_headers(path, file, start + length, recent)
+    offsets, heads = _read_line_headers(path, file, start + length, recent)
 
-    def flagged(*names: str) -> np.ndarray:
+    def has_flag(*names: str) -> np.ndarray:
         return heads["EvalInfoMask"] & np.uint64(sum(1 << twixtools.mdh_def.mask_dict[name] for name in names)) > 0
 
-    signs = np.where(flagged("SIGNREV"), -1, 1).astype(np.float32)
+    signs = np.where(has_flag("SIGNREV"), -1, 1).astype(np.float32)
 
-    def samples(index: int) -> np.ndarray:
+    def read_samples(index: int) -> np.ndarray:
         file.seek(offsets[index])
         return signs[index] * twixtools.mdb.Mdb(file, recent).data
 
-    lines, counters = ~flagged(*NOT_IMAGING), heads["Counter"]
-    imaging = lines & (~flagged("PATREFSCAN") | flagged("PATREFANDIMASCAN"))
+    lines, counters = ~has_flag(*NOT_IMAGING), heads["Counter"]
+    imaging = lines & (~has_flag("PATREFSCAN") | has_flag("PATREFANDIMASCAN"))
     for flag, feature in REFUSED.items():
-        if (flagged(flag) & lines).any():
+        if (has_flag(flag) & lines).any():
             raise FileError(path, f"has {feature} (flag {flag}), which is not reconstructed here")
-    if len(np.unique(flagged("RAWDATACORRECTION")[imaging])) > 1:
+    if len(np.unique(has_flag("RAWDATACORRECTION")[imaging])) > 1:
         raise FileError(path, "some of its lines need the receiver's correction factors (flag RAWDATACORRECTION)")
     place = heads["SliceData"]["SlicePos"]
     readouts = Readouts(
         path,
-        samples,
+        read_samples,
         imaging=imaging,
-        calibration=lines & flagged("PATREFSCAN", "PATREFANDIMASCAN"),
-        noise=flagged("NOISEADJSCAN"),
-        backwards=flagged("REFLECT"),
+        calibration=lines & has_flag("PATREFSCAN", "PATREFANDIMASCAN"),
+        noise=has_flag("NOISEADJSCAN"),
+        backwards=has_flag("REFLECT"),
         coils=heads["UsedChannels"],
         steps=np.stack([counters["Lin"], counters["Par"]], 1).astype(int),
         centre_steps=np.stack([heads["CenterLin"], heads["CenterPar"]], 1).astype(int),
@@ -88,12 +88,12 @@ def _read_measurement(path: Path, file: BinaryIO) -> Acquisitions:
         custom=np.stack([counters[f"Id{letter}"] for letter in "abcde"], 1).astype(int),
         merged=np.stack([counters["Ave"], counters["Seg"]], 1).astype(int),
         position=np.stack([place["Sag"], place["Cor"], place["Tra"]], 1).astype(float),
-        directions=_directions(heads["SliceData"]["Quaternion"]),
+        directions=_convert_quaternions(heads["SliceData"]["Quaternion"]),
         embedded=protocol.get("sPat", {}).get("ucRefScanMode") == INTEGRATED_REFERENCE,
         mirrored=True,
     )
     kind = TRAJECTORIES.get(protocol["sKSpace"].get("ucTrajectory", 1), "other")
-    return Acquisitions(path, readouts, *_spaces(header), trajectory=kind, file=file)
+    return Acquisitions(path, readouts, *_read_spaces(header), trajectory=kind, file=file)
 
 
 def _require_supported(path: Path, header: dict[str, Any]) -> None:
@@ -104,8 +104,11 @@ def _require_supported(path: Path, header: dict[str, Any]) -> None:
         raise FileError(path, "is a multiband scan, whose slices are not separated here")
 
 
-def _line_headers(path: Path, file: BinaryIO, position: int, recent: bool) -> tuple[list[int], np.ndarray]:
-    """Walked here, since twixtools' own loop never ends on a block of no length."""
+def _read_line_headers(path: Path, file: BinaryIO, position: int, recent: bool) -> tuple[list[int], np.ndarray]:
+    """Read the offset and the header of each readout in a Siemens file.
+
+    twixtools' own loop is not used, since it never ends on a block of no length.
+    """
     blocks, size = import_extra("twixtools.mdb", "mri"), path.stat().st_size
     offsets: list[int] = []
     records: list[Any] = []
@@ -123,15 +126,17 @@ def _line_headers(path: Path, file: BinaryIO, position: int, recent: bool) -> tu
         position += int(block.dma_len)
 
 
-def _directions(quaternions: np.ndarray) -> np.ndarray:
-    """The rotation's columns are the phase, read and slice directions."""
+def _convert_quaternions(quaternions: np.ndarray) -> np.ndarray:
+    """Convert Siemens' slice quaternions to the (readouts, 3, 3) read, phase and slice directions."""
     transform = import_extra("scipy.spatial.transform", "mri")
     known = np.linalg.norm(quaternions, axis=1) > 0.5
+    # The rotation's columns are the phase, read and slice directions.
     columns = transform.Rotation.from_quat(np.where(known[:, None], quaternions[:, [1, 2, 3, 0]], 1.0)).as_matrix()
     return np.stack([columns[..., 1], columns[..., 0], columns[..., 2]], 1) * known[:, None, None]
 
 
-def _spaces(header: dict[str, Any]) -> tuple[Space, Space]:
+def _read_spaces(header: dict[str, Any]) -> tuple[Space, Space]:
+    """Read the encoded and the wanted matrix and field of view from a Siemens protocol."""
     kspace, first = header["MeasYaps"]["sKSpace"], header["MeasYaps"]["sSliceArray"]["asSlice"][0]
     extents = np.array([first["dReadoutFOV"], first["dPhaseFOV"], first["dThickness"]])
     volume, base = kspace.get("ucDimension") == THREE_D, kspace["lBaseResolution"]
