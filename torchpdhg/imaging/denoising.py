@@ -17,7 +17,7 @@ from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.imaging.sharded import denoise_sharded
 from torchpdhg.operators import Diagonal, Mask
 from torchpdhg.problems.inverse import FIDELITIES, Context, DataTerm, Inverse
-from torchpdhg.problems.keywords import build_settings, parse_settings
+from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.reconstruction import DenoisingProblem
 from torchpdhg.problems.restoration import restore
 from torchpdhg.problems.settings import Settings
@@ -69,10 +69,8 @@ def denoise(
     return solve_denoising(y, weight, settings)
 
 
-@wrap_solver_call
-def solve_denoising(y: Any, weight: Any, settings: Any = None, **options: Any) -> Solution:
+def solve_denoising(y: Any, weight: Any, settings: Settings) -> Solution:
     """Denoise a tensor or a sharded `DTensor`, with settings that are already parsed."""
-    settings = settings or build_settings(options)
     return denoise_sharded(y, weight, settings) if is_sharded(y) else restore(DenoisingProblem(y, settings), weight)
 
 
