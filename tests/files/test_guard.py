@@ -137,7 +137,7 @@ def test_inputs_are_refused_before_the_work(make, output, cause, capsys, monkeyp
         with pytest.raises(FileError, match=cause):
             pdhg.io.write(output, picture)
         assert snapshot() == before
-    monkeypatch.setattr("torchpdhg.workflow.parts.Parts.results", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr("torchpdhg.workflow.parts.Parts.gather", lambda *_: pytest.fail("the work began"))
     for flags in [(), ("--overwrite",)]:
         assert cause in refusal(capsys, scene, output, *flags)
 

@@ -265,7 +265,7 @@ def test_a_long_file_shows_its_progress(tmp_path, monkeypatch):
 
 
 def test_running_out_of_memory_is_one_line(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("torchpdhg.imaging.denoising.denoise", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(pipeline, "restore", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
     (tmp_path / "in.png").write_bytes(imagecodecs.png_encode(PHOTO.copy()))
     assert "too large for the memory" in failure(capsys, "denoise", tmp_path / "in.png", tmp_path / "out.png")
 

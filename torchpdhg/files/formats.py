@@ -202,11 +202,6 @@ def find_format(path: Path, action: Action = "read") -> Format | None:
     return next((entry for entry in iterate_formats(action) if path.name.lower().endswith(entry.suffixes)), None)
 
 
-def get_format(name: str) -> Format | None:
-    """Look a format up by the name that a picture has in `format`."""
-    return next((entry for entry in iterate_formats("read") if entry.name == name), None)
-
-
 def has_content(path: Path, content: str) -> bool:
     """Tell by its name whether a file may hold this one of `CONTENTS`. DICOM often has no suffix, and counts too."""
     if (named := find_format(path)) is not None:

@@ -25,10 +25,7 @@ from torchpdhg.files.geometry import Geometry
 from torchpdhg.files.guard import Guard, find_inputs, is_same_path, list_replaceable
 from torchpdhg.files.picture import Picture, wrap_array
 from torchpdhg.storage.reading import IN_MEMORY, FileError
-from torchpdhg.storage.writing import Transaction, _outer
-
-FOR_SCREENS = ("PNG", "JPEG", "BMP", "WEBP", "PPM", "GIF")
-SEVERAL_FILES = (*FOR_SCREENS, "DICOM")
+from torchpdhg.storage.writing import Transaction
 
 
 def write(path: str | os.PathLike[str], picture: Picture | Tensor | np.ndarray) -> None:
@@ -70,15 +67,11 @@ def name_outputs(path: Path, geometry: Geometry, picture: Picture | None = None)
     return list(choose_format(path, geometry, picture).names(path, geometry, picture))
 
 
-def write_picture(path: Path, picture: Picture, transaction: Any = None, ranks: Ranks | None = None) -> None:
+def write_picture(path: Path, picture: Picture, transaction: Transaction, ranks: Ranks | None = None) -> None:
     """Write a picture's files in a transaction, with no check of what they replace; that is for a `Guard`.
 
     All the `ranks` call it for a format that is `parallel`, and only the first of them for any other.
     """
-    if transaction is None:
-        from torchpdhg.workflow import parts
-
-        transaction, ranks = _outer.get(), getattr(parts, "current_parts", parts.Parts)().ranks
     entry = choose_format(path, picture.geometry, picture)
     if entry.write is not None:
         with transaction.redirect(path) as temporary:

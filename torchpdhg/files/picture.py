@@ -119,7 +119,6 @@ class Picture(Record):
 
     def scan_together(self, ranks: Ranks | None) -> None:
         """Let each rank look for the marks of missing data in its own pages, so that none need read them all."""
-        ranks = getattr(ranks, "ranks", ranks)
         if ranks is not None and self.dtype.kind == "f":
             pages = find_share(self.pages, ranks)
             shares = ranks.gather(_find_range(self.planes(pages)) if pages else ())

@@ -11,7 +11,6 @@ import uuid
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Self
 
@@ -165,21 +164,8 @@ class Transaction:
 @contextmanager
 def open_atomically(path: str | os.PathLike[str]) -> Iterator[Any]:
     """Open a binary file that replaces `path` only if the block succeeds and every byte has reached the disk."""
-    with Transaction() as transaction, (_outer.get() or transaction).open_file(Path(path)) as file:
+    with Transaction() as transaction, transaction.open_file(Path(path)) as file:
         yield file
-
-
-_outer: ContextVar[Transaction | None] = ContextVar("the transaction of a command", default=None)
-
-
-@contextmanager
-def written_at_the_end() -> Iterator[dict[Path, Path]]:
-    with Transaction() as transaction:
-        token = _outer.set(transaction)
-        try:
-            yield transaction.pending
-        finally:
-            _outer.reset(token)
 
 
 def require_writable(path: Path) -> None:
@@ -271,10 +257,3 @@ def _name_temporary(path: Path) -> Path:
 
 def _make_prefix(path: Path) -> str:
     return f".{zlib.crc32(os.fsencode(path.name)):08x}"
-
-
-def write_npy(path: Path, array: Any) -> None:
-    import numpy as np
-
-    with open_atomically(path) as file:
-        np.save(file, array)
