@@ -131,14 +131,9 @@ def test_every_function_has_a_case():
     def descendants(kind):
         return {d for child in kind.__subclasses__() for d in {child, *descendants(child)}}
 
-    own = {k for k in descendants(fn.Function) if k.__module__.startswith("torchpdhg") and k.__name__[0] != "_"}
-    apart = {"Penalty", "Quadratic", "Round", "Piecewise"}  # Tested with the learned regularizer and with programmes.
-    assert {kind.__name__ for kind in own - covered} == {
-        "Wrapper",
-        "ConjugateSet",
-        "LocalNuclear",
-        "Transmission",
-    } | apart
+    own = {k for k in descendants(fn.Function) if k.__module__.startswith(fn.__name__) and k.__name__[0] != "_"}
+    # Two are bases, and `Piecewise` is tested with the programmes.
+    assert {kind.__name__ for kind in own - covered} == {"Wrapper", "ConjugateSet", "Piecewise"}
 
 
 @pytest.mark.parametrize(("name", "dtype"), VARIANTS)

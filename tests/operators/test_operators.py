@@ -137,9 +137,10 @@ def test_every_operator_has_a_case():
     def descendants(kind):
         return {d for child in kind.__subclasses__() for d in {child, *descendants(child)}}
 
-    own = {k for k in descendants(op.LinearOperator) if k.__module__.startswith("torchpdhg") and k.__name__[0] != "_"}
-    # Each of these has tests of its own.
-    assert {kind.__name__ for kind in own - covered} == {"Distributed", "Frames", "WeightedFilters"}
+    own = {k for k in descendants(op.LinearOperator) if k.__module__.startswith(op.__name__) and k.__name__[0] != "_"}
+    bases = {"MatrixFree", "Wrapper", "XRayTransform"}
+    # The other two have tests of their own.
+    assert {kind.__name__ for kind in own - covered} == bases | {"Distributed", "WeightedFilters"}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -147,7 +148,7 @@ def test_backward_pass_and_saving(name, tmp_path):
     K, x = CASES[name](3, 4, COMPLEX)
     leaves = [leaf.requires_grad_() for leaf in tree.leaves(x)]
     assert torch.autograd.gradcheck(lambda *v: tuple(tree.leaves(K(tree.rebuild(x, v)))), leaves, fast_mode=True)
-    if name not in ("custom", "foreign"):
+    if name not in ("custom", "foreign", "subsampled"):
         pdhg.save(K, tmp_path / "K.pt")
         assert_close(pdhg.load(tmp_path / "K.pt")(x), K(x))
 

@@ -1,1 +1,1 @@
-"""What every layer uses: argument checks, layouts, arithmetic on variables, and the iteration itself."""
+"""What every layer uses: argument checks, layouts, arithmetic on variables, and the PDHG iteration."""

@@ -1,4 +1,4 @@
-"""Turning what users pass into tensors, and saying what is wrong when it cannot be used."""
+"""Converting what users pass into tensors, and saying what is wrong when it cannot be used."""
 
 import importlib
 import math
@@ -16,7 +16,7 @@ HALF_PRECISION = (torch.float16, torch.bfloat16)
 
 
 def require_own_values(tensor: Tensor, name: str) -> None:
-    """Refuse a subclass that only wraps other tensors, since a kernel would read memory that it does not have."""
+    """Refuse a tensor subclass that only wraps other tensors, since a kernel would read memory that it lacks."""
     if not is_traced(tensor) and type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__:
         kind = type(tensor).__name__
         advice = f"{name}.full_tensor()" if kind == "DTensor" else "a plain tensor"
@@ -36,7 +36,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 
 def as_data(value: Any, name: str) -> Tensor:
-    """A non-empty floating or complex tensor; uint8 and uint16 are scaled to [0, 1]."""
+    """Convert an array to a non-empty floating or complex tensor, scaling uint8 and uint16 to [0, 1]."""
     data = as_tensor(value, name)
     if data.numel() == 0:
         raise ValueError(f"{name} is empty (shape {tuple(data.shape)}); pass at least one element")
@@ -48,7 +48,7 @@ def as_data(value: Any, name: str) -> Tensor:
 
 
 def widen(x: Tensor) -> Tensor:
-    """Half precision is computed in float32."""
+    """Convert a half-precision tensor to single precision, and return any other as it is."""
     if x.dtype == torch.complex32:
         return x.to(torch.complex64)
     return x.float() if x.dtype in HALF_PRECISION else x
@@ -102,6 +102,7 @@ def require_broadcast(value: Tensor, name: str, target: Sequence[int], target_na
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or raise an error that names the extra which installs it."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

@@ -1,4 +1,4 @@
-"""What a tensor's device, and any trace or transform round it, allow."""
+"""What a tensor's device allows, and what any trace or function transform around it allows."""
 
 import functools
 import threading
@@ -21,7 +21,7 @@ _thread = threading.local()
 
 
 def is_traced(x: Tensor) -> bool:
-    """Whether `x` stands for values that do not exist yet, or for many at once."""
+    """Whether x is being compiled, exported or vmapped, so that Python cannot read its values."""
     return (
         torch.compiler.is_compiling()
         or x.is_meta
@@ -36,7 +36,7 @@ def is_forward_mode() -> bool:
 
 
 def is_transformed() -> bool:
-    """Whether torch's own operations must do the work, because a kernel or a custom backward pass would be lost."""
+    """Whether `torch.func` or forward-mode autograd is active, which kernels and custom gradients do not support."""
     return torch._C._are_functorch_transforms_active() or is_forward_mode()
 
 
@@ -54,21 +54,22 @@ def has_float64(x: Tensor) -> bool:
 
 
 def is_eager_cpu(x: Tensor) -> bool:
-    """Whether reading `x` costs nothing, so that a short cut may depend on its values."""
+    """Whether x is an untraced CPU tensor, whose values cost nothing to read."""
     return is_on_host(x) and not is_traced(x)
 
 
 def can_synchronise(x: Tensor) -> bool:
+    """Whether the host may wait for the values of x, which it cannot in a trace or a CUDA graph capture."""
     return not (is_traced(x) or (x.is_cuda and torch.cuda.is_current_stream_capturing()))
 
 
 def is_readable(x: Tensor) -> bool:
-    """Whether a check may read `x`, even if that means waiting for its device."""
+    """Whether an argument check may read the values of x, even if that means waiting for its device."""
     return can_synchronise(x) and (is_on_host(x) or not getattr(_thread, "hurried", False))
 
 
 def skip_device_checks(call: Call, when: Callable[[dict[str, Any]], bool] = lambda options: True) -> Call:
-    """The same call, whose checks skip values that are on a device."""
+    """Wrap a call so that its argument checks do not read values on a GPU, `when` its keywords say so."""
 
     @functools.wraps(call)
     def wrapped(*arguments: Any, **options: Any) -> Any:
@@ -84,7 +85,7 @@ def skip_device_checks(call: Call, when: Callable[[dict[str, Any]], bool] = lamb
 
 
 def wrap_solver_call(call: Call) -> Call:
-    """A public call that solves. It waits for no device at a fixed count, and keeps clear of an older compiler."""
+    """Wrap a public call that solves, so that `tol=0` waits for no GPU and an old compiler does not trace it."""
     call = skip_device_checks(
         call, lambda options: isinstance(options.get("tol"), (int, float)) and options["tol"] == 0
     )
@@ -107,9 +108,9 @@ def _leave_the_graph(compiler: Any) -> None:
 
 
 def fall_back_to_cpu(call: Call) -> Call:
-    """The same call, which goes through the CPU if its first tensor is on a device that has no float64."""
+    """Wrap a call so that it runs on the CPU if its first tensor is on a device that has no float64."""
 
-    def moved(value: Any) -> Any:
+    def move(value: Any) -> Any:
         return value.cpu() if isinstance(value, Tensor) else value
 
     @functools.wraps(call)
@@ -117,23 +118,23 @@ def fall_back_to_cpu(call: Call) -> Call:
         lead = next((value for value in (*arguments, *options.values()) if isinstance(value, Tensor)), None)
         if lead is None or has_float64(lead):
             return call(*arguments, **options)
-        result = call(*map(moved, arguments), **{name: moved(value) for name, value in options.items()})
+        result = call(*map(move, arguments), **{name: move(value) for name, value in options.items()})
         return result.to(lead.device) if isinstance(result, Tensor) else result
 
     return cast(Call, wrapped)
 
 
 def use_full_precision(x: Tensor) -> AbstractContextManager[Any]:
-    """No tolerance can be met under autocast, or where float32 products are rounded to TF32 or bfloat16."""
+    """Turn off autocast, and the rounding of float32 products to TF32 or bfloat16, which no tolerance survives."""
     kind = x.device.type
     narrowed = kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind)
     plain: Any = torch.autocast(kind, enabled=False) if narrowed else nullcontext()
-    return plain if torch.compiler.is_compiling() else _without_rounding(plain, is_on_host(x))
+    return plain if torch.compiler.is_compiling() else _disable_rounding(plain, is_on_host(x))
 
 
 @contextmanager
-def _without_rounding(plain: AbstractContextManager[Any], host: bool) -> Iterator[None]:
-    """Turn off each flag that rounds float32 products, and on again afterwards.
+def _disable_rounding(plain: AbstractContextManager[Any], host: bool) -> Iterator[None]:
+    """Turn off each of torch's flags that rounds float32 products, and restore them afterwards.
 
     torch 2.9 brought a flag for each operation. The older flags set several of those, and cannot be read while they
     disagree with them, so they are turned off first wherever they can be read.

@@ -1,4 +1,4 @@
-"""torch's transforms, in a form that takes a broadcast input or gradient on every release of torch."""
+"""torch's FFTs, in a form that takes a broadcast input or gradient on every release of torch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,16 +9,16 @@ from torch import Tensor
 Transform = Callable[..., Tensor]
 
 
-def _guarded(transform: Transform) -> Transform:
-    """Older releases hand strides of zero to MKL, which refuses them. The gradient of a sum has such strides."""
+def _guard_strides(transform: Transform) -> Transform:
+    """Wrap an FFT so that older releases do not hand MKL strides of zero, which the gradient of a sum has."""
 
-    def guarded(x: Tensor, *arguments: Any, **options: Any) -> Tensor:
+    def run(x: Tensor, *arguments: Any, **options: Any) -> Tensor:
         result = transform(x.contiguous() if 0 in x.stride() else x, *arguments, **options)
         # The product's backward pass makes a dense gradient.
         return result * 1 if result.requires_grad else result
 
-    return transform if torch.__version__ >= "2.9" else guarded
+    return transform if torch.__version__ >= "2.9" else run
 
 
-fft, ifft, rfft, irfft = map(_guarded, (torch.fft.fft, torch.fft.ifft, torch.fft.rfft, torch.fft.irfft))
-fftn, ifftn, rfftn, irfftn = map(_guarded, (torch.fft.fftn, torch.fft.ifftn, torch.fft.rfftn, torch.fft.irfftn))
+fft, ifft, rfft, irfft = map(_guard_strides, (torch.fft.fft, torch.fft.ifft, torch.fft.rfft, torch.fft.irfft))
+fftn, ifftn, rfftn, irfftn = map(_guard_strides, (torch.fft.fftn, torch.fft.ifftn, torch.fft.rfftn, torch.fft.irfftn))

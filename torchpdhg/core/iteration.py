@@ -1,4 +1,4 @@
-"""The PDHG iteration, written once."""
+"""The primal-dual hybrid gradient (PDHG) iteration, and its schedules of steps."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ KNEE, LATE_POWER = 120, 0.55
 
 
 class Step(NamedTuple):
-    """One iteration: multiples of the base steps τ and σ, the extrapolation θ, and the relaxation.
+    """The parameters of one PDHG iteration: multiples of the steps τ and σ, the extrapolation θ, and the relaxation.
 
     A zero `tau` leaves x as it is, which makes the step a dual update alone.
     """
@@ -32,7 +32,7 @@ def primal_dual_step(
     theta: Any = 1.0,
     relaxation: float = 1.0,
 ) -> tuple[Tree, Tree]:
-    """The PDHG iteration. Solvers and unrolled networks differ only in the two updates they pass.
+    """Take one PDHG iteration from (x, y), with the primal and dual updates that a solver or a network passes.
 
     The dual update comes second, so no extrapolated point is kept between steps. After one first dual
     update, the primal iterates are those of Chambolle and Pock's dual-first form.
@@ -45,7 +45,7 @@ def primal_dual_step(
 
 
 def make_relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
-    """The `count` steps that follow the first `done`. The last is unrelaxed too."""
+    """List `count` over-relaxed PDHG steps that follow the first `done`, with every tenth and the last unrelaxed."""
     relaxed, plain = Step(theta=theta, relaxation=relaxation), Step(theta=theta)
     return [
         plain if end % PLAIN_EVERY == 0 or end == done + count else relaxed for end in range(done + 1, done + count + 1)
@@ -53,12 +53,12 @@ def make_relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.
 
 
 def compute_step_divisor(count: int) -> float:
-    """What τ is divided by at iteration `count`: that count, as in the accelerated method, and later a root of it."""
+    """Compute the divisor of τ at iteration `count` of accelerated PDHG: that count, and later a root of it."""
     return count if count <= KNEE else KNEE * (count / KNEE) ** LATE_POWER
 
 
 def accelerate_steps(steps: list[Step], now: int) -> list[Step]:
-    """The same steps from iteration `now` on, with τ divided by `compute_step_divisor` and σ multiplied by it."""
+    """Rescale steps that begin at iteration `now` as accelerated PDHG does, with τ shrinking and σ growing."""
     first = compute_step_divisor(now)
     return [
         Step(first / compute_step_divisor(k), compute_step_divisor(k + 1) / first, 1.0, step.relaxation)

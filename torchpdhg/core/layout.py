@@ -1,4 +1,4 @@
-"""Masks as users bring them: marks of what is measured, or factors between 0 and 1."""
+"""Images, masks and colours as users pass them, and the (B, C, …) layout in which the library works."""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ LEAST_FACTOR, LARGEST_FACTOR = -0.5, 1.9
 
 
 def parse_mask(value: Any) -> Tensor:
-    """A boolean tensor for a mask of whole numbers, such as 0 and 255, and otherwise the real factors as they are.
+    """Convert a mask of whole numbers, such as 0 and 255, to booleans, and leave one of real factors as it is.
 
     A mask that takes a gradient always holds factors.
     """
@@ -51,7 +51,7 @@ def parse_mask(value: Any) -> Tensor:
 
 
 def measure_mask_gain(mask: Tensor, like: Tensor) -> Tensor:
-    """The (B,) size of a mask's entries, each counted by its own square; 1 for a boolean or an empty mask."""
+    """Compute the typical size √(Σm⁴/Σm²) of each sample's mask entries, which is 1 for a boolean or empty mask."""
     if mask.dtype == torch.bool:
         return tree.fill(like, 1.0)
     squares = tree.double(mask.detach()).square().expand(len(like), *mask.shape[1:])
@@ -67,7 +67,7 @@ OPPONENT_COLOURS = (
 
 
 def mix_colours(x: Tensor, inverse: bool) -> Tensor:
-    """From (B, 3, …) colours or back to them. Any other number of channels is left as it is."""
+    """Convert (B, 3, …) RGB to brightness and two colour differences, or back. Other channel counts pass unchanged."""
     if x.shape[1] != 3:
         return x
     rows = tuple(zip(*OPPONENT_COLOURS, strict=True)) if inverse else OPPONENT_COLOURS
@@ -79,7 +79,7 @@ LEAST_SIDE = 8
 
 
 class Images(NamedTuple):
-    """A checked input, with what is needed to give a result its shape and dtype back."""
+    """A checked batch of images as (B, C, …), with what is needed to give a result the caller's shape and dtype."""
 
     data: Tensor
     shape: tuple[int, ...]
@@ -89,22 +89,20 @@ class Images(NamedTuple):
     margins: tuple[tuple[int, int], ...] = ()
 
     def restore(self, x: Tensor) -> Tensor:
-        return (
-            x[self.inside(x)].reshape(self.shape).to(self.dtype)
-            if self.margins
-            else x.reshape(self.shape).to(self.dtype)
-        )
+        """Drop the margins of a result, and give it the shape and dtype of the caller's input."""
+        return (x[self.inside(x)] if self.margins else x).reshape(self.shape).to(self.dtype)
 
     def stack(self, x: Tensor) -> Tensor:
-        """A result, in the layout of `data`."""
+        """Reshape a result from the caller's layout to the (B, C, …) layout of `data`."""
         return x.reshape(self.data.shape)
 
     def inside(self, x: Tensor) -> tuple[Any, ...]:
+        """Return the index that cuts the margins off a tensor that has them."""
         axes = enumerate(self.margins, -len(self.margins))
         return ..., *(slice(before, x.shape[axis] - after) for axis, (before, after) in axes)
 
     def extend(self, value: Any) -> Any:
-        """The input, or a map over it, continued into the margins by its edges."""
+        """Pad the input, or a map over it, into the margins by repeating its edges."""
         for axis, (before, after) in enumerate(self.margins, -len(self.margins)):
             if isinstance(value, Tensor) and value.shape[axis] == (length := self.data.shape[axis]):
                 sources = torch.arange(-before, length + after, device=value.device).clamp(0, length - 1)
@@ -112,18 +110,18 @@ class Images(NamedTuple):
         return value
 
     def align(self, value: Any, name: str) -> Tensor:
-        """A tensor that broadcasts against the input, given as many axes as `data` has."""
+        """Check that a tensor broadcasts against the caller's input, and give it the axes of `data`."""
         tensor = as_tensor(value, name)
         require_device(tensor, name, self.data, self.name)
         require_broadcast(tensor, name, self.shape, self.name)
         extra = len(self.shape) - self.data.ndim
+        tensor = tensor.reshape((1,) * (max(len(self.shape), self.data.ndim) - tensor.ndim) + tuple(tensor.shape))
         if extra > 0:
-            tensor = tensor.reshape((1,) * (len(self.shape) - tensor.ndim) + tuple(tensor.shape))
             return tensor.expand(*self.shape[: extra + 1], *tensor.shape[extra + 1 :]).flatten(0, extra)
-        return tensor.reshape((1,) * (self.data.ndim - tensor.ndim) + tuple(tensor.shape))
+        return tensor
 
     def weight(self, value: Any, name: str = "weight") -> Tensor | float:
-        """A number, a (B,) tensor or a map, checked and shaped to broadcast against `data`."""
+        """Check a weight, which is a number, a (B,) tensor or a map, and shape it to broadcast against `data`."""
         if is_number(value):
             require_nonnegative(value, name)
             return float(value)
@@ -144,7 +142,7 @@ class Images(NamedTuple):
         return match_precision(self.align(tensor, name), self.data)
 
     def align_directions(self, value: Any, ndim: int) -> Tensor | None:
-        """A weight with a map for each of `ndim` directions as (B, ndim, C, …), and None for any other.
+        """Shape a weight that has a map for each of `ndim` directions as (B, ndim, C, …); return None for any other.
 
         The directions have an axis of their own before the channels, or take the place of a single channel.
         """
@@ -171,6 +169,7 @@ def name_space_axes(ndim: int) -> str:
 
 
 def as_images(value: Any, ndim: int = 2, name: str = "y") -> Images:
+    """Check an image, a stack of channels or a batch with `ndim` axes of space, and lay it out as (B, C, …)."""
     require_choice(ndim, (1, 2, 3), "ndim")
     data = as_data(value, name)
     if not ndim <= data.ndim <= ndim + 2:
@@ -179,12 +178,8 @@ def as_images(value: Any, ndim: int = 2, name: str = "y") -> Images:
             f"{name} has shape {tuple(data.shape)}; with ndim={ndim} pass ({axes}), (C, {axes}) or "
             f"(B, C, {axes}), or change ndim"
         )
-    if (
-        not is_traced(data)
-        and data.ndim > ndim > 1
-        and data.shape[-1] in (1, 3, 4)
-        and min(data.shape[-ndim - 1 : -1]) >= LEAST_SIDE
-    ):
+    stacked = data.ndim > ndim > 1 and not is_traced(data)
+    if stacked and data.shape[-1] in (1, 3, 4) and min(data.shape[-ndim - 1 : -1]) >= LEAST_SIDE:
         raise ValueError(
             f"{name} has shape {tuple(data.shape)}, which looks like (H, W, C) with the channels last, but images "
             f"are (C, H, W); pass torch.as_tensor({name}).movedim(-1, {-ndim - 1})"

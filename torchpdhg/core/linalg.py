@@ -21,7 +21,7 @@ WAIT_EVERY = 4
 
 
 def estimate_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor:
-    """A (B,) upper bound on ‖K‖, given the map KᴴK. With fewer steps it is only an estimate."""
+    """Bound each sample's ‖K‖ from above by Lanczos steps on the map KᴴK. With fewer steps it is only an estimate."""
     with torch.no_grad():
         vector = tree.random_like(like)
         vector = tree.divide(vector, tree.norm(vector))
@@ -42,7 +42,7 @@ def estimate_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor
 
 
 def bound_nonnegative_norm(normal: Map, like: Tensor, steps: int) -> Tensor:
-    """A (B,) bound on ‖K‖ if no entry is negative: ‖K‖² ≤ max(KᴴKv / v) for any positive v (Collatz 1942)."""
+    """Bound each sample's ‖K‖ for a K with no negative entry, by ‖K‖² ≤ max(KᴴKv / v) for v > 0 (Collatz 1942)."""
     with torch.no_grad():
         image = torch.ones_like(like)
         for _ in range(steps):
@@ -53,7 +53,7 @@ def bound_nonnegative_norm(normal: Map, like: Tensor, steps: int) -> Tensor:
 
 
 def bound_largest_eigenvalue(matrix: Tensor) -> Tensor:
-    """A tight upper bound for positive semi-definite matrices; unlike eigvalsh it never synchronises."""
+    """Bound the largest eigenvalue of positive semi-definite matrices tightly, with no wait for the device."""
     wide = tree.fill(matrix, 0.0)
     # It starts above 1 to cover rounding.
     bound = torch.full(matrix.shape[:-2], 1 + max(1e-12, 100 * tree.eps(wide)), dtype=wide.dtype, device=matrix.device)
@@ -95,7 +95,7 @@ def advance_cg(matrix: Map, state: CGState, preconditioner: Map | None, active: 
 def solve_cg(
     matrix: Map, rhs: Tree, start: Tree | None, steps: int, tol: float = 0.0, preconditioner: Map | None = None
 ) -> Tree:
-    """Solve matrix(x) = rhs per sample, in `steps` steps or until the relative residual is below `tol`."""
+    """Solve matrix(x) = rhs by conjugate gradients, for `steps` steps or until the relative residual is below `tol`."""
     state = start_cg(tree.zeros_like(rhs), rhs, preconditioner)
     enough = max(tol, tree.eps(rhs)) ** 2 * state.energy.detach()
     if start is not None:
@@ -109,40 +109,40 @@ def solve_cg(
 
 
 class _Inverse(torch.autograd.Function):
-    """Gives a solution the gradient of M⁻¹·residual."""
+    """The identity on a solution of Mx = b, whose backward pass sends M⁻¹ times the gradient to the residual."""
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, x: Tensor, inverse: Map) -> Tensor:
-        ctx.inverse = inverse
+    def forward(ctx: Any, residual: Tensor, x: Tensor, invert: Map) -> Tensor:
+        ctx.invert = invert
         return x.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> Any:
-        return ctx.inverse(grad), grad, None
+        return ctx.invert(grad), grad, None
 
 
 def solve_positive(residual: Map, matrix: Map, start: Tensor, preconditioner: Map, steps: int, tol: float) -> Tensor:
-    """Shrink residual(x) = b − matrix(x) by the factor `tol`, for a positive matrix, with an implicit gradient."""
+    """Solve Mx = b for a positive definite M until residual(x) = b − Mx shrinks by `tol`, with an implicit gradient."""
 
-    def inverse(rhs: Tensor) -> Tensor:
+    def invert(rhs: Tensor) -> Tensor:
         with use_full_precision(rhs):
             return solve_cg(matrix, rhs, None, steps, tol, preconditioner)
 
     with torch.no_grad():
-        x = start + inverse(residual(start))
-    return attach_implicit_gradient(x, residual, inverse)
+        x = start + invert(residual(start))
+    return attach_implicit_gradient(x, residual, invert)
 
 
-def attach_implicit_gradient(x: Tensor, residual: Map, inverse: Map) -> Tensor:
-    """x, which solves residual(x) = b − Mx = 0, with the gradient that it has through b and M added to its own."""
+def attach_implicit_gradient(x: Tensor, residual: Map, invert: Map) -> Tensor:
+    """Give a solution of residual(x) = b − Mx = 0 the gradient that it has through b and M, beside its own."""
     if not torch.is_grad_enabled() or not (recorded := residual(x)).requires_grad:
         return x
-    return _Inverse.apply(recorded, x, inverse)
+    return _Inverse.apply(recorded, x, invert)
 
 
 def iterate_chebyshev(residual: Callable[[Tensor], Tensor], x: Tensor, steps: int) -> Tensor:
-    """Approach residual(x) = b − Mx = 0 for 0 ≤ M ≤ I, by Chebyshev polynomials of the fourth kind (Lottes 2023).
+    """Approach the solution of Mx = b, for 0 ≤ M ≤ I, by Chebyshev polynomials of the fourth kind (Lottes 2023).
 
     Unlike conjugate gradients it takes no inner products, so it is linear and cheap to differentiate.
     """

@@ -1,8 +1,12 @@
-"""What a subclass keeps of its parents' abilities. It depends on what the subclass overrides, never on who wrote it."""
+"""The base of every operator, function and network, and the rules for what a subclass inherits.
+
+What a subclass keeps of its parents' abilities depends on what it overrides, never on who wrote it.
+"""
 
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any, ClassVar, Self
 
 import torch
@@ -13,26 +17,27 @@ from torchpdhg.core.devices import has_float64
 from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import real_dtype
 
-# Overriding these changes nothing that is computed. Of the special methods, only these do.
-COSMETIC, SPECIAL = ("extra_repr", "_argument", "_kind"), ("__call__", "__getattr__", "__getattribute__")
+# Overriding these changes nothing that is computed. Of the special methods, only those of the second list do.
+COSMETIC = ("extra_repr", "_argument", "_argument_paths", "_kind")
+SPECIAL = ("__call__", "__getattr__", "__getattribute__")
 
 
 def reset_stale_abilities(cls: type, base: type, described: Mapping[str, Sequence[str]]) -> None:
-    """Restore the default of each ability that `cls` inherits from above an override of a method that it describes."""
+    """Restore the default of each ability that `cls` inherits from above an override of a method it describes."""
     parents = cls.__mro__[: cls.__mro__.index(base)]
 
-    def definers(name: str) -> list[int]:
+    def find_definers(name: str) -> list[int]:
         found = ((depth, vars(parent)[name]) for depth, parent in enumerate(parents) if name in vars(parent))
         return [depth for depth, value in found if not getattr(value, "__isabstractmethod__", False)]
 
     for ability, methods in described.items():
-        stated = min(definers(ability), default=-1)
-        if any(len(depths) > 1 and depths[0] < stated for depths in map(definers, methods)):
+        stated = min(find_definers(ability), default=-1)
+        if any(len(depths) > 1 and depths[0] < stated for depths in map(find_definers, methods)):
             setattr(cls, ability, vars(base)[ability])
 
 
 def find_kind(cls: type) -> type:
-    """`cls`, or the parent that it behaves as because it overrides nothing but the constructor."""
+    """Return the parent that `cls` behaves as if it overrides nothing but the constructor, and otherwise `cls`."""
     parent = getattr(cls, "_kind", None)
     if parent is None:
         return cls
@@ -43,7 +48,7 @@ def find_kind(cls: type) -> type:
 
 
 def get_kind(term: Any) -> type:
-    """The class that a function or an operator behaves as. Rewrites and kernels match on this, not on its type."""
+    """Return the class that a function or an operator behaves as, on which rewrites and kernels match."""
     return type(None) if term is None else term._kind
 
 
@@ -51,6 +56,8 @@ class Module(nn.Module):
     """An `nn.Module` whose tensors stay real or complex when it is cast."""
 
     _kind: ClassVar[type]
+    # Where it keeps each constructor argument that is not in the attribute of the same name.
+    _argument_paths: ClassVar[dict[str, str]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -58,15 +65,15 @@ class Module(nn.Module):
 
     @classmethod
     def _from_record(cls, *arguments: Any, **keywords: Any) -> Self:
-        """Build it from the constructor's arguments in a model file."""
+        """Build the module from the constructor arguments that a model file holds."""
         return cls(*arguments, **keywords)
 
     def _argument(self, name: str) -> Any:
-        """The constructor argument that `save` records: by default the attribute of the same name."""
-        return getattr(self, name)
+        """Return the value of a constructor argument, for `save` to record."""
+        return attrgetter(self._argument_paths.get(name, name))(self)
 
     def _keep(self, name: str, value: Any) -> None:
-        """Hold a number as it is, a parameter as a parameter, and any other array as a buffer."""
+        """Store an attribute: a number as it is, a parameter as a parameter, and any other array as a buffer."""
         if value is None or isinstance(value, nn.Parameter):
             setattr(self, name, value)
         elif is_number(value):
@@ -75,7 +82,7 @@ class Module(nn.Module):
             self.register_buffer(name, as_tensor(value, name))
 
     def _replace(self, **parts: Any) -> Self:
-        """A shallow copy with these tensors, modules or plain attributes replaced."""
+        """Make a shallow copy of the module with these tensors, modules or plain attributes replaced."""
         other = copy.copy(self)
         stores = [vars(self)[name].copy() for name in ("_parameters", "_buffers", "_modules")]
         other._parameters, other._buffers, other._modules = stores
@@ -83,7 +90,7 @@ class Module(nn.Module):
             next((store for store in stores if name in store), vars(other))[name] = value
         return other
 
-    def _own_tensors(self) -> dict[str, Tensor]:
+    def _get_own_tensors(self) -> dict[str, Tensor]:
         return {name: value for name, value in (self._parameters | self._buffers).items() if value is not None}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -102,7 +109,7 @@ class Module(nn.Module):
 
 
 def list_modules(module: nn.Module | None) -> list[nn.Module]:
-    """`module.modules()`, in a form that torch.compile can follow for modules built while it traces."""
+    """List a module and all inside it, in a way that torch.compile can follow for modules built while it traces."""
     if module is None:
         return []
     return [module, *(part for child in module._modules.values() for part in list_modules(child))]
@@ -114,13 +121,13 @@ def list_tensors(module: nn.Module | None) -> list[Tensor]:
 
 
 def is_opaque(module: nn.Module | None) -> bool:
-    """Whether some part does not state that it is self-contained, and so may use tensors that it does not hold."""
+    """Whether some part of a module does not state that it is self-contained, and so may use tensors from outside."""
     stated = (getattr(part, "traits", None) for part in list_modules(module) if isinstance(part, Module))
     return any(traits is not None and not traits.self_contained for traits in stated)
 
 
 def match_precision(value: Any, like: Tensor) -> Any:
-    """A held tensor in the precision of `like`, still real or complex as it was."""
+    """Cast a tensor to the precision of `like`, keeping it real or complex. A number passes unchanged."""
     if not isinstance(value, Tensor):
         return value
     dtype = real_dtype(like)

@@ -1,4 +1,4 @@
-"""Collectives of `torch.distributed` that carry gradients, and that stop all ranks when one of them fails."""
+"""Process groups of `torch.distributed`: forming one, and collectives that carry gradients and share failures."""
 
 import builtins
 import sys
@@ -23,13 +23,13 @@ OUT_OF_STEP = (
 
 
 def is_sharded(value: Any) -> bool:
-    """Whether it is a `DTensor`. Their module is slow to import, and none can exist until it has been."""
+    """Whether the value is a `DTensor`, found without importing their slow module."""
     module = sys.modules.get("torch.distributed.tensor") if type(value).__name__ == "DTensor" else None
     return module is not None and isinstance(value, module.DTensor)
 
 
 def get_sharding(value: Any, name: str) -> tuple["Ranks", int]:
-    """The ranks that share a `DTensor`, and the axis along which they do, counted from the end."""
+    """Return the ranks that share a `DTensor`, and the axis along which they do, counted from the end."""
     split = [(place, own) for place, own in enumerate(value.placements) if not own.is_replicate()]
     if len(split) != 1 or type(split[0][1]).__name__ != "Shard":
         raise ValueError(f"{name} must be sharded along one axis, but has the placements {value.placements}")
@@ -37,7 +37,7 @@ def get_sharding(value: Any, name: str) -> tuple["Ranks", int]:
 
 
 def as_dtensor(shard: Tensor, mesh: Any, placements: Sequence[Any], axis: int, length: int) -> Any:
-    """For shards, even or not, that have this length together along the axis."""
+    """Wrap this rank's shard as a `DTensor` whose shards, even or not, have this total length along the axis."""
     from torch.distributed.tensor import DTensor
 
     shape = list(shard.shape)
@@ -47,7 +47,9 @@ def as_dtensor(shard: Tensor, mesh: Any, placements: Sequence[Any], axis: int, l
 
 
 class Ranks:
-    """A process group. A value that all ranks hold has the same gradient in each, as a replicated `DTensor` has.
+    """A process group whose collectives carry gradients, and stop all ranks when one of them fails.
+
+    A value that all ranks hold has the same gradient in each, as a replicated `DTensor` has.
 
     Each collective first checks that all ranks have come to the same one, and that none has failed.
     """
@@ -59,11 +61,12 @@ class Ranks:
         self._device = "cpu" if "cpu" in self._backends else next(iter(self._backends))
         self._stopped = False
 
-    def _carrier(self, tensor: Tensor) -> torch.device | str:
-        """The device from which the group can send a tensor. gloo sends only from the CPU, and NCCL only from a GPU."""
+    def _choose_device(self, tensor: Tensor) -> torch.device | str:
+        """Choose the device from which the group can send a tensor: the CPU for gloo, and a GPU for NCCL."""
         return self._device if self._backends.get(tensor.device.type, "gloo") == "gloo" else tensor.device
 
     def _agree(self, step: str, failure: Exception | None = None) -> None:
+        """Raise on every rank unless all have come to the collective that `step` names, and none has failed."""
         code = zlib.crc32(step.encode()) if failure is None else FAILED
         codes = torch.tensor([code, -code], device=self._device)
         # It stays set if this raises, since a rank that has gone answers no more.
@@ -85,7 +88,7 @@ class Ranks:
 
     @contextmanager
     def fail_together(self) -> Iterator[None]:
-        """An error in the block on one rank is raised on the others too, at their next collective."""
+        """Raise an error that one rank meets in this block on the others too, at their next collective."""
         try:
             yield
         except Exception as error:
@@ -100,7 +103,7 @@ class Ranks:
         return values
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's small Python value."""
+        """Collect one small Python value from every rank, in the order of the ranks."""
         self._agree("a gathering")
         return self._gather_objects(value)
 
@@ -115,14 +118,16 @@ class Ranks:
                     )
 
     def require_same_options(self, **options: Any) -> None:
-        """Of those that are numbers or words. Only rank 0 need show its progress."""
+        """Refuse options, among those that are numbers or words, that differ between ranks. `progress` may differ."""
         plain = {name: own for name, own in options.items() if own is None or isinstance(own, (int, float, str))}
         self.require_same(**plain | {"progress": None})
 
     def reduce(self, value: Tensor, how: str = "SUM") -> Tensor:
-        """With no gradient."""
+        """Reduce a tensor over the ranks by a `ReduceOp`, such as SUM or MIN, without a gradient."""
         self._agree(f"a {how.lower()} of {value.dtype}{list(value.shape)}")
-        result = value.detach().resolve_conj().to(self._carrier(value)).clone(memory_format=torch.contiguous_format)
+        result = (
+            value.detach().resolve_conj().to(self._choose_device(value)).clone(memory_format=torch.contiguous_format)
+        )
         parts = torch.view_as_real(result) if result.is_complex() else result
         distributed.all_reduce(parts, getattr(distributed.ReduceOp, how), self.group)
         return result.to(value.device)
@@ -131,7 +136,7 @@ class Ranks:
         return attach_adjoint(self.reduce, Tensor.clone, part)
 
     def share(self, value: Tensor) -> Tensor:
-        """A value that all ranks hold, for use in each one's own work. Its gradient is summed over them."""
+        """Mark a value that all ranks hold for use in each one's own work, so that its gradient is summed over them."""
         return attach_adjoint(Tensor.clone, self.reduce, value) if value.requires_grad else value
 
     def join(self, part: Tensor, axis: int, lengths: Sequence[int]) -> Tensor:
@@ -158,7 +163,7 @@ class Ranks:
     each, together, shared, joined, own = gather, fail_together, share, join, split  # OLD
 
     def exchange(self, sends: Sequence[tuple[int, Tensor]], places: Sequence[tuple[int, Tensor]], step: str) -> None:
-        """Send each tensor to its rank, and fill each place from its rank. Those of one pair match in order."""
+        """Send each tensor to its rank, and fill each place from its rank. The messages of two ranks match in order."""
         self._agree(step)
         kept = iter([tensor for rank, tensor in sends if rank == self.rank])
         copies = [(place, next(kept)) for rank, place in places if rank == self.rank]
@@ -167,7 +172,7 @@ class Ranks:
             counts = [0] * self.size
             for rank, tensor in pairs:
                 if rank != self.rank:
-                    buffer = tensor.resolve_conj().to(self._carrier(tensor)).contiguous()
+                    buffer = tensor.resolve_conj().to(self._choose_device(tensor)).contiguous()
                     copies += [(tensor, buffer)] * (call is distributed.irecv and buffer is not tensor)
                     raw = buffer.view(-1).view(torch.uint8)
                     operations.append(distributed.P2POp(call, raw, peers[rank], self.group, counts[rank]))
@@ -183,7 +188,7 @@ LOOK_EVERY = 0.02
 
 
 class Start(NamedTuple):
-    """One start of all the ranks: this one's place, how many starts came before, and a store with no keys of those."""
+    """One start of all ranks by torchrun: this rank's number, how many starts came before, and a fresh store."""
 
     rank: int
     size: int
@@ -191,7 +196,7 @@ class Start(NamedTuple):
     store: Any
 
     def form_group(self, backend: str, timeout: timedelta) -> None:
-        """Make these ranks the default process group."""
+        """Make the ranks of this start the default process group."""
         self.store.set_timeout(timeout)
         store = distributed.PrefixStore("group", self.store)
         distributed.init_process_group(backend, store=store, rank=self.rank, world_size=self.size, timeout=timeout)
@@ -202,7 +207,7 @@ def make_store_prefix(restarts: int) -> str:
 
 
 def meet_ranks(seconds: float) -> Start:
-    """Wait so long for the other ranks, at the address in torchrun's variables.
+    """Wait up to `seconds` for the other ranks, at the address in torchrun's environment variables.
 
     torchrun keeps its store when it restarts the ranks, with their old addresses in it. Its own count of restarts
     can differ from machine to machine, so rank 0 keeps the count in the store, and tells it to each rank that asks.
@@ -235,7 +240,7 @@ def meet_ranks(seconds: float) -> Start:
 
 
 def choose_backend(start: Start, gpu: int | None) -> str:
-    """The backends for ranks on these GPUs, or on none. NCCL needs each rank to have a GPU to itself."""
+    """Choose the group's backend: NCCL beside gloo if each rank has a GPU to itself, and otherwise gloo alone."""
     start.store.set(f"gpu/{start.rank}", "none" if gpu is None else str(torch.cuda.get_device_properties(gpu).uuid))
     gpus = {start.store.get(f"gpu/{rank}") for rank in range(start.size)} - {b"none"}
     return "cpu:gloo,cuda:nccl" if len(gpus) == start.size else "gloo"

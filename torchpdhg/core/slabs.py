@@ -1,4 +1,4 @@
-"""Working through a large volume a few slices at a time, so that what is computed on the way stays small."""
+"""Slabs of a volume with margins of neighbouring slices, to bound memory or to share the volume between ranks."""
 
 import itertools
 import math
@@ -95,7 +95,7 @@ def map_lines(axis: int, call: Callable[[Tensor], Tensor], x: Tensor, into: Tens
 
 
 class _Run(NamedTuple):
-    """Neighbouring slices that go to a rank or come from it, by their place among this rank's."""
+    """A run of slices that goes to a rank or comes from it, by its place among those that this rank holds."""
 
     rank: int
     first: int
@@ -103,7 +103,9 @@ class _Run(NamedTuple):
 
 
 class Margins:
-    """`axis` counts from the end, and `lengths` are the ranks' shares of it. A margin may span several thin shares.
+    """A rank's share of a volume, with the copies of its neighbours' slices (the halo) that it keeps up to date.
+
+    `axis` counts from the end, and `lengths` are the ranks' shares of it. A margin may span several thin shares.
 
     Attributes:
         held: The numbers of the slices that this rank holds. Those of a periodic axis may lie beyond its ends.
@@ -130,7 +132,7 @@ class Margins:
         return tensor.narrow(self.axis, self.own.start, len(self.own))
 
     def pad(self, share: Tensor) -> Tensor:
-        """With zeros for its margins."""
+        """Pad this rank's share of a volume with margins of zeros."""
         shape = list(share.shape)
         shape[self.axis] = len(self.held)
         self.trim(tensor := share.new_zeros(shape)).copy_(share)
@@ -145,13 +147,13 @@ class Margins:
         return _make_slabs([*self.own[::depth], self.own.stop], reach, held, self.axis)
 
     def take(self, whole: Tensor) -> Tensor:
-        """The held slices of a map that all ranks have, and that may be constant along the axis."""
+        """Select the slices that this rank holds from a whole map, which may be constant along the axis."""
         if not has_slices(whole, self.axis):
             return whole
         return whole.index_select(self.axis, torch.tensor(self.held, device=whole.device) % self.total)
 
     def refresh(self, tensor: Tensor) -> Tensor:
-        """With its margins as their owners have them; in place, unless autograd records it."""
+        """Fill a tensor's margins from the ranks that own those slices; in place, unless autograd records it."""
         if is_recorded(tensor):
             return attach_adjoint(lambda own: self._fill(own.clone()), self._return_margins, tensor)
         return self._fill(tensor)
@@ -167,7 +169,7 @@ class Margins:
         return tensor
 
     def _return_margins(self, grad: Tensor) -> Tensor:
-        """The transpose of `_fill`: each margin is added to its owner's slices."""
+        """Add the gradient of each margin to its owner's slices, which is the transpose of `_fill`."""
         result = self.pad(self.trim(grad))
         places = self._list_parts(result, self._sent)
         buffers = [(rank, torch.empty_like(place)) for rank, place in places]

@@ -20,7 +20,7 @@ LARGE = 2**22
 
 
 def apply(fn: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
-    """Map over leaves. An argument that is not a tuple is shared by all leaves below it."""
+    """Map a function over the tensors of nested tuples. An argument that is not a tuple is shared by all of them."""
     if not isinstance(tree, tuple):
         return fn(tree, *others)
     return tuple(apply(fn, part, *[pick(other, index) for other in others]) for index, part in enumerate(tree))
@@ -50,7 +50,7 @@ def shapes(tree: Tree) -> Any:
 
 
 def count_reals(like: Tree) -> int:
-    """Real numbers in one sample."""
+    """Count the real numbers in one sample of a variable, two for each complex entry."""
     return sum(leaf[0].numel() * (1 + leaf.is_complex()) for leaf in leaves(like))
 
 
@@ -89,18 +89,18 @@ def reciprocal(step: Tree) -> Tree:
 
 
 def add_scaled(a: Tree, factor: Any, b: Tree, sign: int = 1) -> Tree:
-    """a + sign·factor·b."""
+    """Compute a + sign·factor·b, for a factor that is a number, a (B,) tensor or a map."""
 
-    def leaf(u: Tensor, s: Any, v: Tensor) -> Tensor:
+    def add_leaf(u: Tensor, s: Any, v: Tensor) -> Tensor:
         if isinstance(s, Tensor):
             return torch.addcmul(u, spread(s, v), v, value=sign)
         return torch.add(u, v, alpha=sign * s)
 
-    return apply(leaf, a, factor, b)
+    return apply(add_leaf, a, factor, b)
 
 
 def blend(a: Tree, b: Tree, share: Any) -> Tree:
-    """a + share·(b − a); a share above 1 extrapolates."""
+    """Interpolate two variables as a + share·(b − a), which extrapolates for a share above 1."""
     return add_scaled(a, share, sub(b, a))
 
 
@@ -113,11 +113,12 @@ def detach(a: Tree) -> Tree:
 
 
 def widest(like: Tensor) -> torch.dtype:
-    """float64, where the device has it. All that this module says of float64 means this."""
+    """Return float64, or float32 on a device that lacks it. Wherever this module says float64, it means this."""
     return torch.float64 if has_float64(like) else torch.float32
 
 
 def double(a: Tree) -> Tree:
+    """Cast a variable to float64 or complex128, where its device has them."""
     return apply(lambda leaf: leaf.to(COMPLEX_DTYPES[widest(leaf)] if leaf.is_complex() else widest(leaf)), a)
 
 
@@ -127,7 +128,7 @@ def where(chosen: Tensor, a: Tree, b: Tree) -> Tree:
 
 
 def select(value: Any, index: Tensor, batch: int) -> Any:
-    """The samples `index` of every tensor whose first axis is the batch, through tuples and records."""
+    """Take the samples `index` of every tensor whose first axis is the batch, through tuples and records."""
     if isinstance(value, Tensor):
         return value.index_select(0, index) if value.ndim and len(value) == batch else value
     if isinstance(value, tuple):
@@ -136,7 +137,7 @@ def select(value: Any, index: Tensor, batch: int) -> Any:
 
 
 def scatter(whole: Any, index: Tensor, part: Any) -> Any:
-    """`whole`, in which every tensor has the batch first, with the samples `index` replaced."""
+    """Copy a tuple or record of batched tensors, with the samples `index` replaced by those of `part`."""
     if isinstance(whole, Tensor):
         return whole.index_copy(0, index, part.expand(len(index), *whole.shape[1:]))
     return pack_like(whole, [scatter(old, index, new) for old, new in zip(whole, part, strict=True)])
@@ -148,18 +149,19 @@ def pack_like(record: Any, parts: list[Any]) -> Any:
 
 
 def join(parts: list[Tree]) -> Tree:
-    """A tuple of the parts, or the only one."""
+    """Pack several parts into a tuple, or return the only one bare."""
     return tuple(parts) if len(parts) > 1 else parts[0]
 
 
 def total(x: Tensor) -> Tensor:
-    """Per-sample sum, accumulated in float64."""
+    """Sum each sample's entries, accumulating in float64."""
     if x.dtype == torch.float32 and x.ndim > 2 and SHORT_ROW <= x.shape[-1] <= LONG_ROW:
         x = x.sum(-1)
     return x.reshape(x.shape[0], -1).sum(1, dtype=widest(x))
 
 
 def largest(x: Tensor) -> Tensor:
+    """Find each sample's largest entry, in float64."""
     return double(x.reshape(x.shape[0], -1).amax(1))
 
 
@@ -168,12 +170,12 @@ def real_product(a: Tensor, b: Tensor) -> Tensor:
 
 
 def dot(a: Tree, b: Tree) -> Tensor:
-    """Per-sample real inner product, in float64."""
-    first_term, *terms = [_leaf_dot(u, v) for u, v in zip(leaves(a), leaves(b), strict=True)]
+    """Compute each sample's real inner product of two variables, in float64."""
+    first_term, *terms = [_dot_leaves(u, v) for u, v in zip(leaves(a), leaves(b), strict=True)]
     return sum(terms, first_term)
 
 
-def _leaf_dot(a: Tensor, b: Tensor) -> Tensor:
+def _dot_leaves(a: Tensor, b: Tensor) -> Tensor:
     if is_eager_cpu(a) and a.numel() > LARGE and a.shape == b.shape:
         for axis in range(1, a.ndim - 2):
             if a.shape[axis] > 1:
@@ -184,12 +186,12 @@ def _leaf_dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def norm(a: Tree) -> Tensor:
-    """Per-sample Euclidean norm, in float64."""
+    """Compute each sample's Euclidean norm, in float64."""
     return dot(a, a).sqrt()
 
 
 def fill(like: Tree, value: float) -> Tensor:
-    """One float64 `value` per sample."""
+    """Make a (B,) float64 tensor that holds `value` for each sample of `like`."""
     leaf = first(like)
     return torch.full((leaf.shape[0],), value, dtype=widest(leaf), device=leaf.device)
 
@@ -199,27 +201,25 @@ def eps(like: Tree) -> float:
 
 
 def ratio(a: Tensor, b: Tensor, fallback: Any = 0.0) -> Tensor:
-    """a / b where b is positive, else `fallback`, with a finite gradient everywhere."""
+    """Divide a by b where b is positive, and give `fallback` elsewhere, with a finite gradient everywhere."""
     valid = b > 0
     return torch.where(valid, a / torch.where(valid, b, 1.0), fallback)
 
 
 def random_like(like: Tree, seed: int = 0) -> Tree:
-    """Seeded Gaussian noise, the same in every sample so that batch mates do not matter."""
+    """Draw seeded Gaussian noise, the same in every sample so that no result depends on the rest of its batch."""
 
-    def drawn(x: Tensor, offset: int, first: int, end: int) -> Tensor:
+    def draw(x: Tensor, offset: int, first: int, end: int) -> Tensor:
         # A hash of the position needs no generator, so it traces and leaves torch's seed alone.
         index = torch.arange(first, end, dtype=torch.float64, device=x.device if has_float64(x) else None) + 1
         uniform = torch.frac((torch.sin(index * (12.9898 + seed + offset)) * 43758.5453).abs())
         return torch.erfinv((2 * uniform - 1) * 0.999999).to(real_dtype(x))
 
-    def leaf(x: Tensor, offset: int) -> Tensor:
+    def draw_leaf(x: Tensor, offset: int) -> Tensor:
         count = (1 + x.is_complex()) * x[0].numel()
         parts = count // (LARGE // 4) + 1 if is_eager_cpu(x) else 1
-        normal = torch.cat(
-            [drawn(x, offset, count * part // parts, count * (part + 1) // parts) for part in range(parts)]
-        )
+        normal = torch.cat([draw(x, offset, count * n // parts, count * (n + 1) // parts) for n in range(parts)])
         values = torch.complex(*normal.chunk(2)) if x.is_complex() else normal
         return values.reshape(1, *x.shape[1:]).to(x.dtype).to(x.device).expand(x.shape)
 
-    return rebuild(like, [leaf(x, offset) for offset, x in enumerate(leaves(like))])
+    return rebuild(like, [draw_leaf(x, offset) for offset, x in enumerate(leaves(like))])

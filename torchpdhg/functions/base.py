@@ -1,6 +1,7 @@
-"""The convex function interface and its algebra."""
+"""The interface of convex functions, and their multiples, translations, compositions and sums."""
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from torchpdhg.core.linalg import restrict
 from torchpdhg.core.module import Module, match_precision, reset_stale_abilities
 from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.scaling import Scales, make_scales, probed_scales, searched_scaling
+from torchpdhg.functions.scaling import Scales, make_scales, probe_scales, search_scaling
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import make_range_zeros
 
@@ -69,31 +70,33 @@ class Function(Module):
     """
 
     traits: Any = Traits()
+    # The attributes that must not be negative, and that may hold one number for each sample.
+    _weight_names: tuple[str, ...] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         reset_stale_abilities(cls, Function, ABILITIES)
 
     def forward(self, x: Tree) -> Tensor:
-        """The value; NaN if it is unknown."""
+        """The value f(x) of each sample; NaN if it is unknown."""
         return tree.fill(x, math.nan)
 
     def prox(self, x: Tree, step: Any) -> Tree:
-        """argmin_u f(u) + ‖u − x‖² / (2·step)."""
+        """The proximal map: argmin_u f(u) + ‖u − x‖² / (2·step)."""
         raise NotImplementedError(f"{type(self).__name__} has no prox; if it is smooth, pass it as smooth=")
 
     def conjugate(self, y: Tree) -> Tensor:
-        """f*(y) = sup_x ⟨x, y⟩ − f(x); NaN if it is unknown."""
+        """The convex conjugate f*(y) = sup_x ⟨x, y⟩ − f(x); NaN if it is unknown."""
         return tree.fill(y, math.nan)
 
     def prox_conjugate(self, y: Tree, step: Any) -> Tree:
-        """The prox of f*; by default from Moreau's identity."""
+        """The proximal map of the conjugate f*; by default from Moreau's identity."""
         point = tree.divide(y, step)
         # In this order, an entry that the prox leaves alone gets a dual of exactly zero.
         return tree.scale(tree.sub(point, self.prox(point, tree.reciprocal(step))), step)
 
     def gradient(self, x: Tree) -> Tree:
-        """∇f(x), for a smooth function."""
+        """The gradient ∇f(x), for a smooth function."""
         raise NotImplementedError(f"{type(self).__name__} is not smooth; pass it as f or g, not as smooth=")
 
     def lipschitz(self, like: Tree) -> Tensor | float | None:
@@ -101,7 +104,7 @@ class Function(Module):
         return None
 
     def strong_convexity(self, like: Tree) -> Tensor | float:
-        """A γ ≥ 0 for which f − (γ/2)‖·‖² is convex."""
+        """A modulus of strong convexity: a γ ≥ 0 for which f − (γ/2)‖·‖² is convex."""
         return 0.0
 
     def translated(self, shift: Any) -> "Function":
@@ -120,19 +123,20 @@ class Function(Module):
 
     def dual_scaling(self, y: Tree) -> Tensor:
         """The largest s ≤ 1 that puts s·y in the domain of f*, or NaN. By default it is searched for by bisection."""
-        return searched_scaling(self.conjugate, y)
+        return search_scaling(self.conjugate, y)
 
     def conjugate_argmax(self, y: Tree) -> Tree:
-        """∇f*(y), the x that maximises ⟨x, y⟩ − f(x); for a separable f, ±∞ in the entries that have none."""
+        """The gradient ∇f*(y): the x that maximises ⟨x, y⟩ − f(x); for a separable f, ±∞ in entries that have none."""
         raise NotImplementedError(f"{type(self).__name__} does not give the gradient of its conjugate")
 
     def typical_scales(self, like: Tree) -> Scales:
-        """(B,) tensors, each 0 if unknown: the norm of a minimiser, that of a subgradient, and the curvature.
+        """The rough norms of a minimiser and of a subgradient, and the curvature, as (B,) tensors that are 0 if
+        unknown.
 
         They set the first steps. By default they are measured from two values and three proxes.
         """
         stated = type(self).forward is not Function.forward and type(self).prox is not Function.prox
-        return probed_scales(self, like) if stated else make_scales(like)
+        return probe_scales(self, like) if stated else make_scales(like)
 
     def usable_step(self, step: Tree) -> Tree:
         """The largest step below the diagonal `step` that is constant over the entries that the prox couples."""
@@ -142,15 +146,15 @@ class Function(Module):
         return tree.apply(lambda leaf: tree.spread(least, leaf), step)
 
     def as_sum(self) -> list["Function"]:
-        """The functions of the parts of a tuple whose sum it is. Each part gets steps of its own."""
+        """The function's terms, if it is a sum over the parts of a tuple. Each part gets steps of its own."""
         return [self]
 
     def as_composition(self, like: Tree) -> tuple["Function", LinearOperator] | None:
-        """(φ, A) if it is x ↦ φ(Ax) on inputs such as `like`, so that a solve can use the prox of φ."""
+        """The pair (φ, A) if the function is x ↦ φ(Ax) on inputs such as `like`, so a solve can use the prox of φ."""
         return None
 
     def specialised_for(self, like: Tree) -> "Function":
-        """The same function for inputs such as `like` alone, with what every call needs computed once."""
+        """A copy of the function for inputs such as `like` alone, with what every call needs computed once."""
         return self
 
     def select_samples(self, index: Tensor, like: Tree) -> "Function":
@@ -160,10 +164,10 @@ class Function(Module):
         takes the same input.
         """
         x, parts = tree.first(like), {}
-        for name, value in self._own_tensors().items():
+        for name, value in self._get_own_tensors().items():
             if value.ndim >= x.ndim:
                 parts[name] = tree.select(value, index, len(x))
-            elif name in self.__dict__.get("_weight_names", ()) and value.shape[:1] == (value.numel(),) == x.shape[:1]:
+            elif name in self._weight_names and value.shape[:1] == (value.numel(),) == x.shape[:1]:
                 # A weight gets all its axes, or it could be taken for one per entry once the batch has that length.
                 parts[name] = tree.spread(value.flatten(), x)[index]
         inner = {name: part for name, part in self._modules.items() if isinstance(part, Function)}
@@ -173,15 +177,15 @@ class Function(Module):
         value = value if is_number(value) else as_tensor(value, name)
         require_nonnegative(value, name)
         self._keep(name, value)
-        self._weight_names: tuple[str, ...] = (*self.__dict__.get("_weight_names", ()), name)
+        self._weight_names = (*self._weight_names, name)
 
     def _align(self, name: str, x: Tensor) -> Any:
-        """The attribute `name`, ready to broadcast against x."""
+        """Return the attribute `name`, checked and shaped to broadcast against x, in the precision of x."""
         value = getattr(self, name)
         if not isinstance(value, Tensor):
             return value
         label = f"{name} of {type(self).__name__}"
-        if name in self.__dict__.get("_weight_names", ()) and value.shape == x.shape[:1] and len(x) > 1:
+        if name in self._weight_names and value.shape == x.shape[:1] and len(x) > 1:
             if x.shape == (len(x), len(x)):
                 raise ValueError(
                     f"{label} could be one per sample or one per entry; give it shape ({len(x)}, 1) or (1, {len(x)})"
@@ -192,8 +196,8 @@ class Function(Module):
             raise ValueError(f"{label} is complex but its argument is real; make x0 complex")
         return match_precision(value, x)
 
-    def _one_per_sample(self, name: str, x: Tensor) -> Tensor:
-        """The attribute `name`, a number or one per sample, as a (B,) tensor in the precision of x."""
+    def _align_samples(self, name: str, x: Tensor) -> Tensor:
+        """Return the attribute `name`, a number or one per sample, as a (B,) tensor in the precision of x."""
         value = getattr(self, name)
         if not isinstance(value, Tensor):
             return tree.fill(x, value).to(tree.real_dtype(x))
@@ -209,7 +213,7 @@ class Function(Module):
 
 
 class Wrapper(Function):
-    """A function whose properties are those of the one inside, unless it says otherwise."""
+    """A function that has the properties of the function it holds, unless it says otherwise."""
 
     def __init__(self, function: Function) -> None:
         super().__init__()
@@ -227,9 +231,12 @@ class Wrapper(Function):
     def usable_step(self, step: Tree) -> Tree:
         return self.function.usable_step(step)
 
+    def strong_convexity(self, like: Tree) -> Tensor | float:
+        return self.function.strong_convexity(like)
+
 
 class Scaled(Wrapper):
-    """factor·f, for a positive number or one per sample. Written `factor * f`."""
+    """A function times a positive factor, which is a number or one per sample. Written `factor * f`."""
 
     factor: Any
 
@@ -241,23 +248,23 @@ class Scaled(Wrapper):
             raise ValueError("factor must be positive; for no term at all, use Zero()")
 
     def _align_factor(self, x: Tree) -> Any:
-        return self._one_per_sample("factor", tree.first(x)) if isinstance(self.factor, Tensor) else self.factor
+        return self._align_samples("factor", tree.first(x)) if isinstance(self.factor, Tensor) else self.factor
 
-    def _times(self, step: Any, factor: Any, x: Tree) -> Tree:
+    def _scale_step(self, step: Any, factor: Any, x: Tree) -> Tree:
         return tree.apply(lambda leaf, s: tree.spread(s, leaf) * tree.spread(factor, leaf), x, step)
 
     def forward(self, x: Tree) -> Tensor:
         return self._align_factor(x) * self.function(x)
 
     def prox(self, x: Tree, step: Any) -> Tree:
-        return self.function.prox(x, self._times(step, self._align_factor(x), x))
+        return self.function.prox(x, self._scale_step(step, self._align_factor(x), x))
 
     def conjugate(self, y: Tree) -> Tensor:
         return self._align_factor(y) * self.function.conjugate(tree.divide(y, self._align_factor(y)))
 
     def prox_conjugate(self, y: Tree, step: Any) -> Tree:
         factor = self._align_factor(y)
-        inner = self.function.prox_conjugate(tree.divide(y, factor), self._times(step, 1 / factor, y))
+        inner = self.function.prox_conjugate(tree.divide(y, factor), self._scale_step(step, 1 / factor, y))
         return tree.scale(inner, factor)
 
     def gradient(self, x: Tree) -> Tree:
@@ -283,7 +290,7 @@ class Scaled(Wrapper):
 
 
 class Translated(Wrapper):
-    """x ↦ f(x − shift). Written `f.translated(shift)`."""
+    """A shifted function, x ↦ f(x − shift). Written `f.translated(shift)`."""
 
     shift: Any
 
@@ -295,45 +302,42 @@ class Translated(Wrapper):
     def traits(self) -> Traits:
         return self.function.traits._replace(norm=False)
 
-    def _shift(self, x: Tensor) -> Tensor:
+    def _align_shift(self, x: Tensor) -> Tensor:
         shift = self._align("shift", x)
         return shift.expand_as(x) if isinstance(shift, Tensor) else torch.full_like(x, shift)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.function(x - self._shift(x))
+        return self.function(x - self._align_shift(x))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        shift = self._shift(x)
+        shift = self._align_shift(x)
         return shift + self.function.prox(x - shift, step)
 
     def conjugate(self, y: Tensor) -> Tensor:
-        return self.function.conjugate(y) + tree.dot(self._shift(y), y)
+        return self.function.conjugate(y) + tree.dot(self._align_shift(y), y)
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
-        return self.function.prox_conjugate(tree.add_scaled(y, step, self._shift(y), -1), step)
+        return self.function.prox_conjugate(tree.add_scaled(y, step, self._align_shift(y), -1), step)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.function.gradient(x - self._shift(x))
+        return self.function.gradient(x - self._align_shift(x))
 
     def lipschitz(self, like: Tensor) -> Tensor | float | None:
         return self.function.lipschitz(like)
-
-    def strong_convexity(self, like: Tensor) -> Tensor | float:
-        return self.function.strong_convexity(like)
 
     def dual_scaling(self, y: Tensor) -> Tensor:
         return self.function.dual_scaling(y)
 
     def conjugate_argmax(self, y: Tensor) -> Tensor:
-        return self._shift(y) + self.function.conjugate_argmax(y)
+        return self._align_shift(y) + self.function.conjugate_argmax(y)
 
     def typical_scales(self, like: Tensor) -> Scales:
         inner = super().typical_scales(like)
-        return inner._replace(size=torch.maximum(tree.norm(self._shift(like)), inner.size))
+        return inner._replace(size=torch.maximum(tree.norm(self._align_shift(like)), inner.size))
 
 
 class Composed(Function):
-    """x ↦ f(operator(x)), written `f @ operator`: smooth if f is, and with a prox if the operator is unitary."""
+    """A function after an operator, written `f @ operator`: smooth if f is, and with a prox if that is unitary."""
 
     def __init__(self, function: Function, operator: LinearOperator) -> None:
         super().__init__()
@@ -355,13 +359,13 @@ class Composed(Function):
     def forward(self, x: Tree) -> Tensor:
         return self.function(self.operator(x))
 
-    def _rotated(self, x: Tree) -> Tree | None:
+    def _rotate(self, x: Tree) -> Tree | None:
         image = self.operator(x) if self.operator.traits.unitary else None
         # A real variable does not reach all of a complex transform's range.
         return image if image is not None and tree.first(image).dtype == tree.first(x).dtype else None
 
     def prox(self, x: Tree, step: Any) -> Tree:
-        image = self._rotated(x)
+        image = self._rotate(x)
         if image is None:
             raise NotImplementedError(
                 "f @ A has a prox only for a unitary A (with complex x, if A is complex); pass f as g and A "
@@ -370,30 +374,28 @@ class Composed(Function):
         return self.operator.adjoint(self.function.prox(image, step))
 
     def conjugate(self, y: Tree) -> Tensor:
-        image = self._rotated(y)
+        image = self._rotate(y)
         return super().conjugate(y) if image is None else self.function.conjugate(image)
 
     def dual_scaling(self, y: Tree) -> Tensor:
-        image = self._rotated(y)
+        image = self._rotate(y)
         return tree.fill(y, 1.0) if image is None else self.function.dual_scaling(image)
 
     def gradient(self, x: Tree) -> Tree:
-        return tree.apply(restrict, self.operator.adjoint(self.function.gradient(self.operator(x))), x)
+        return restrict(self.operator.adjoint(self.function.gradient(self.operator(x))), x)
 
     def lipschitz(self, like: Tree) -> Tensor | None:
         inner = self.function.lipschitz(make_range_zeros(self.operator, like))
         return None if inner is None else inner * self.operator.norm(like) ** 2
 
     def typical_scales(self, like: Tree) -> Scales:
-        (size, slope, curvature), norm = (
-            self.function.typical_scales(make_range_zeros(self.operator, like)),
-            self.operator.norm(like),
-        )
+        size, slope, curvature = self.function.typical_scales(make_range_zeros(self.operator, like))
+        norm = self.operator.norm(like)
         return Scales(tree.ratio(size, norm), norm * slope, norm**2 * curvature)
 
 
 class Summed(Function):
-    """x ↦ f(x) + g(x) + …, written `f + g`: smooth if all are, and with a prox if all but one are affine.
+    """A sum of functions of one variable, written `f + g`: smooth if all are, with a prox if all but one are affine.
 
     As the f of `solve`, it may also hold a `Box` beside a separable function, and any smooth functions.
     """
@@ -406,16 +408,14 @@ class Summed(Function):
 
     @property
     def traits(self) -> Traits:
-        parts = [function.traits for function in self.functions]
-        every, some = (Traits(*map(combine, zip(*parts))) for combine in (all, any))
-        return every._replace(quadratic=False, norm=False, curved=some.curved, constraint=some.constraint)
+        return combine_traits(self.functions)
 
     def split_affine(self, like: Tree) -> tuple[Function, list[Function]] | None:
-        """One term and all the others, if those are affine."""
+        """Split the sum into one term and a list of all the others, or return None unless those are affine."""
         main, *others = sorted(self.functions, key=lambda function: is_affine(function, like))
         return (main, others) if all(is_affine(function, like) for function in others) else None
 
-    def _main_and_slope(self, like: Tree) -> tuple[Function, Tree]:
+    def _split_slope(self, like: Tree) -> tuple[Function, Tree]:
         if (parts := self.split_affine(like)) is None:
             raise NotImplementedError(
                 f"the sum of {' and '.join(type(function).__name__ for function in self.functions)} has no prox; pass "
@@ -427,21 +427,21 @@ class Summed(Function):
         return reduce(torch.add, [function(x) for function in self.functions])
 
     def prox(self, x: Tree, step: Any) -> Tree:
-        main, slope = self._main_and_slope(x)
+        main, slope = self._split_slope(x)
         return main.prox(tree.add_scaled(x, step, slope, -1), step)
 
     def prox_conjugate(self, y: Tree, step: Any) -> Tree:
-        main, slope = self._main_and_slope(y)
+        main, slope = self._split_slope(y)
         return tree.add(slope, main.prox_conjugate(tree.sub(y, slope), step))
 
     def conjugate(self, y: Tree) -> Tensor:
         if (parts := self.split_affine(y)) is None:
             return super().conjugate(y)
-        main, slope = self._main_and_slope(y)
+        main, slope = self._split_slope(y)
         return main.conjugate(tree.sub(y, slope)) - sum(function(tree.zeros_like(y)) for function in parts[1])
 
     def conjugate_argmax(self, y: Tree) -> Tree:
-        main, slope = self._main_and_slope(y)
+        main, slope = self._split_slope(y)
         return main.conjugate_argmax(tree.sub(y, slope))
 
     def gradient(self, x: Tree) -> Tree:
@@ -468,11 +468,17 @@ class Summed(Function):
         return Summed(*[function.select_samples(index, like) for function in self.functions])
 
 
+def combine_traits(functions: Sequence[Function]) -> Traits:
+    """Derive the traits of a sum of functions from those of its terms."""
+    every, some = (Traits(*map(combine, zip(*[f.traits for f in functions]))) for combine in (all, any))
+    return every._replace(quadratic=False, norm=False, curved=some.curved, constraint=some.constraint)
+
+
 def is_affine(function: Function, like: Tree) -> bool:
-    """Whether its gradient is constant by construction."""
+    """Whether a function's gradient is constant by construction."""
     return not function.traits.curved and (constant := function.lipschitz(like)) is not None and is_zero(constant)
 
 
 def is_zero(value: Tensor | float) -> bool:
-    """Whether a constant is zero by construction, without looking into a tensor."""
+    """Whether a constant is the number zero, as opposed to a tensor, whose values are never read."""
     return not isinstance(value, Tensor) and value == 0

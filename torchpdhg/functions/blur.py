@@ -1,4 +1,4 @@
-"""Data terms whose operator pads, convolves round a periodic grid, and crops."""
+"""Recognising data terms whose operator pads, convolves on a periodic grid, and crops."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from torchpdhg.functions.losses import KL
 from torchpdhg.functions.quadratic import LeastSquares, Zero
 from torchpdhg.operators import Convolution, Crop, Gradient
 from torchpdhg.operators.base import Composition, make_range_zeros
-from torchpdhg.operators.fourier import filter_by_fft, find_fast_length
+from torchpdhg.operators.fourier import crop_corner, filter_by_fft, find_fast_length
 from torchpdhg.operators.prepared import unwrap_prepared
 
 # The step of the prox that `make_damping` imitates, in units of 1/L.
@@ -22,7 +22,10 @@ DAMPING = 100
 
 
 class Blur(NamedTuple):
-    """x, with any margins that its padding adds, lies in the first corner of the grid. The rest of that is free."""
+    """A least-squares term of a blur, stated on a periodic grid where FFTs apply.
+
+    x, with any margins that its padding adds, lies in the first corner of the grid. The rest of the grid is free.
+    """
 
     fit: LeastSquares
     convolution: Convolution
@@ -35,39 +38,38 @@ class Blur(NamedTuple):
         return self.convolution.padding != "circular"
 
     def get_weight(self, like: Tensor) -> Any:
-        return self.fit._weight(like)
+        return self.fit._align_weight(like)
 
     def locate_corner(self, like: Tensor) -> Any:
-        """The index of the padded x in the grid."""
-        margins = self.convolution._margins()
+        """Return the index of the padded x in the periodic grid."""
+        margins = self.convolution._list_margins()
         return ..., *[slice(like.shape[axis] + self.pads * (before + after)) for axis, before, after in margins]
 
     def compute_spectrum(self, like: Tensor) -> Tensor:
-        """The kernel's real Fourier transform on the grid."""
+        """Compute the blur kernel's real FFT on the periodic grid."""
         return self.convolution._response(like, self.grid)[..., : self.grid[-1] // 2 + 1]
 
     def make_damping(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """A filter that shrinks a residual at the frequencies that the blur passes, about as the term's prox would."""
+        """Make a filter that shrinks a residual at the frequencies which the blur passes, about as its prox would."""
         with torch.no_grad():
             power, axes = self.compute_spectrum(like).abs().square(), tuple(range(-len(self.grid), 0))
             gain = 1 / (1 + DAMPING * tree.ratio(power, power.amax(axes, keepdim=True)))
-        corner: Any = (..., *[slice(length) for length in like.shape[axes[0] :]])
-        return lambda residual: filter_by_fft(residual, gain, self.grid, real=True)[corner]
+        return lambda r: crop_corner(filter_by_fft(r, gain, self.grid, real=True), like.shape[axes[0] :])
 
     def embed_data(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The data on the grid, and 1 where they are known."""
-        target = self.fit._target(make_range_zeros(self.fit.operator, like))
+        """Place the blurred data on the periodic grid, and return them with a mask that is 1 where they are known."""
+        target = self.fit._expand_target(make_range_zeros(self.fit.operator, like))
         spans = zip(self.window or [0] * len(self.grid), target.shape[-len(self.grid) :], self.grid, strict=True)
         widths = [width for start, length, size in reversed(list(spans)) for width in (start, size - start - length)]
         return functional.pad(target, widths), functional.pad(torch.ones_like(target[:1]), widths)
 
     def pad(self, x: Tensor) -> Tensor:
-        """x with the margins that the blur reads."""
-        return self.convolution._padded(x) if self.pads else x
+        """Extend x by the margins that the blur reads."""
+        return self.convolution._pad(x) if self.pads else x
 
     def fold(self, padded: Tensor) -> Tensor:
-        """The adjoint of `pad`."""
-        return self.convolution._folded(padded) if self.pads else padded
+        """Add the margins back onto x, which is the adjoint of `pad`."""
+        return self.convolution._fold(padded) if self.pads else padded
 
     weight, corner, damping, data, padded, folded = (
         get_weight,
@@ -81,7 +83,7 @@ class Blur(NamedTuple):
 
 
 class PoissonBlur(NamedTuple):
-    """g's last term is one of counts, after a circular convolution and a crop. The others have these operators."""
+    """The parts of a Poisson deconvolution: the circular blur and crop of g's last term, and the other operators."""
 
     convolution: Convolution
     crop: Crop
@@ -92,7 +94,7 @@ class PoissonBlur(NamedTuple):
         return tuple(range(-self.convolution.ndim, 0))
 
     def compute_spectrum(self, like: Tensor) -> Tensor:
-        """The kernel's real Fourier transform, with as many axes as x."""
+        """Compute the blur kernel's real FFT, with as many axes as x."""
         spectrum = self.convolution._response(like)[..., : like.shape[-1] // 2 + 1].contiguous()
         return spectrum.reshape(*[1] * (like.ndim - spectrum.ndim), *spectrum.shape)
 
@@ -100,11 +102,11 @@ class PoissonBlur(NamedTuple):
 
 
 def match_poisson_blur(f: Function, g: Function, K: Any, h: Function | None, like: Any) -> PoissonBlur | None:
-    """None unless g is such a term and regularizers of a real image, and f acts on each entry alone."""
+    """Recognise g as regularizers and a Poisson loss of a blurred real image, beside a separable f, or return None."""
     rows, terms = K.as_blocks(), g.as_sum()
     if h is not None or not isinstance(like, Tensor) or like.is_complex() or not 1 < len(rows) == len(terms):
         return None
-    (crop, convolution), others = _cropped_convolution(rows[-1][0]), [row[0] for row in rows[:-1]]
+    (crop, convolution), others = _match_convolution(rows[-1][0]), [row[0] for row in rows[:-1]]
     counts: Any = terms[-1].function if get_kind(terms[-1]) is Translated else terms[-1]
     if convolution is None or convolution.padding != "circular" or get_kind(counts) is not KL:
         return None
@@ -116,20 +118,20 @@ def match_poisson_blur(f: Function, g: Function, K: Any, h: Function | None, lik
 def find_bounded_blur_margins(
     f: Function, g: Function, K: Any, h: Function | None
 ) -> tuple[tuple[int, int], ...] | None:
-    """The margins of x that the data leave out, if a problem has both a blur and a bound; None for any other."""
+    """Return the margins of x that the data leave out if a problem has a blur and a bound, and else None."""
     terms: list[Any] = [part for term in (f, g, h) if term is not None for part in term.as_sum()]
     if not any(term.traits.constraint for term in terms):
         return None
     fits = [term.operator for term in terms if get_kind(term) is LeastSquares]
     for operator in [*(row[0] for row in K.as_blocks() if row[0] is not None), *fits]:
-        crop, convolution = _cropped_convolution(operator)
+        crop, convolution = _match_convolution(operator)
         if convolution is not None:
             return () if crop is None else tuple(crop.margins)
     return None
 
 
-def _cropped_convolution(operator: Any) -> tuple[Any, Any]:
-    """Any crop, and the real convolution before it; the second is None if the operator is not of that form."""
+def _match_convolution(operator: Any) -> tuple[Any, Any]:
+    """Split an operator into any crop and the real convolution before it, which is None if it has another form."""
     operator = unwrap_prepared(operator)
     crop = operator.outer if get_kind(operator) is Composition and get_kind(operator.outer) is Crop else None
     operator = operator if crop is None else operator.inner
@@ -137,7 +139,7 @@ def _cropped_convolution(operator: Any) -> tuple[Any, Any]:
 
 
 def match_blur(f: Function, h: Function | None, like: Any) -> Blur | None:
-    """None unless such a term of a real image is all of f and h."""
+    """Recognise f + h as one least-squares term of a blurred real image, or return None."""
     fit: Any = f if h is None else h
     if (
         get_kind(fit) is not LeastSquares
@@ -145,13 +147,13 @@ def match_blur(f: Function, h: Function | None, like: Any) -> Blur | None:
         or tree.first(like).is_complex()
     ):
         return None
-    crop, operator = _cropped_convolution(fit.operator)
+    crop, operator = _match_convolution(fit.operator)
     if operator is None or (isinstance(fit.target, Tensor) and fit.target.is_complex()):
         return None
-    margins, shape = [(before, after) for _, before, after in operator._margins()], like.shape[-operator.ndim :]
+    margins, shape = [(before, after) for _, before, after in operator._list_margins()], like.shape[-operator.ndim :]
     if crop is None:
         window = None if operator.padding == "circular" else [before for before, _ in margins]
-        return Blur(fit, operator, window, operator._grid(like.shape))
+        return Blur(fit, operator, window, operator._choose_grid(like.shape))
     # What wraps round is cropped away, so the grid may be any that holds x.
     if operator.padding != "circular" or crop.margins != margins:
         return None

@@ -1,4 +1,4 @@
-"""The convex conjugate as a function of its own."""
+"""Functions built from others: the convex conjugate, and the sum over the parts of a tuple."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions.base import Function, Traits, Wrapper, is_zero
+from torchpdhg.functions.base import Function, Traits, Wrapper, combine_traits, is_zero
 from torchpdhg.functions.scaling import Scales, make_scales
 
 
 class Conjugate(Wrapper):
-    """The convex conjugate f*, as a function of its own."""
+    """The convex conjugate f* of a function, as a function of its own."""
 
     @property
     def traits(self) -> Traits:
@@ -52,7 +52,7 @@ class Conjugate(Wrapper):
 
 
 def compute_conjugate_convexity(function: Function, like: Tree) -> Tensor | float:
-    """The strong convexity of f*, which is 1/L for an L-smooth f."""
+    """Compute the strong convexity of f*, which is 1/L for an f whose gradient is L-Lipschitz."""
     lipschitz = function.lipschitz(like)
     if lipschitz is None or is_zero(lipschitz):
         return 0.0
@@ -60,7 +60,7 @@ def compute_conjugate_convexity(function: Function, like: Tree) -> Tensor | floa
 
 
 class SeparableSum(Function):
-    """(x₁, x₂, …) ↦ f₁(x₁) + f₂(x₂) + …"""
+    """A sum of functions of separate variables: (x₁, x₂, …) ↦ f₁(x₁) + f₂(x₂) + …"""
 
     def __init__(self, *functions: Function) -> None:
         super().__init__()
@@ -70,29 +70,21 @@ class SeparableSum(Function):
 
     @property
     def traits(self) -> Traits:
-        parts = [function.traits for function in self.functions]
-        every, some = (Traits(*map(combine, zip(*parts))) for combine in (all, any))
-        return Traits(
-            self_contained=every.self_contained,
-            nonnegative=every.nonnegative,
-            zero=every.zero,
-            curved=some.curved,
-            constraint=some.constraint,
-        )
+        return combine_traits(self.functions)._replace(separable=False)
 
     def as_sum(self) -> list[Function]:
         return list(self.functions)
 
     def usable_step(self, step: Tree) -> Tree:
-        return self._each(lambda f, part: f.usable_step(part), step)
+        return self._map_terms(lambda f, part: f.usable_step(part), step)
 
     def specialised_for(self, like: Tree) -> Function:
-        return SeparableSum(*self._each(lambda f, part: f.specialised_for(part), like))
+        return SeparableSum(*self._map_terms(lambda f, part: f.specialised_for(part), like))
 
     def select_samples(self, index: Tensor, like: Tree) -> Function:
-        return SeparableSum(*self._each(lambda f, part: f.select_samples(index, part), like))
+        return SeparableSum(*self._map_terms(lambda f, part: f.select_samples(index, part), like))
 
-    def _each(self, call: Callable[..., Any], x: Tree, *shared: Any) -> tuple[Any, ...]:
+    def _map_terms(self, call: Callable[..., Any], x: Tree, *shared: Any) -> tuple[Any, ...]:
         if not isinstance(x, tuple) or len(x) != len(self.functions):
             raise ValueError(
                 f"a SeparableSum of {len(self.functions)} functions takes a tuple of as many variables, but "
@@ -104,38 +96,38 @@ class SeparableSum(Function):
         )
 
     def forward(self, x: Tree) -> Tensor:
-        return reduce(torch.add, self._each(lambda f, part: f(part), x))
+        return reduce(torch.add, self._map_terms(lambda f, part: f(part), x))
 
     def conjugate(self, y: Tree) -> Tensor:
-        return reduce(torch.add, self._each(lambda f, part: f.conjugate(part), y))
+        return reduce(torch.add, self._map_terms(lambda f, part: f.conjugate(part), y))
 
     def prox(self, x: Tree, step: Any) -> Tree:
-        return self._each(lambda f, part, s: f.prox(part, s), x, step)
+        return self._map_terms(lambda f, part, s: f.prox(part, s), x, step)
 
     def prox_conjugate(self, y: Tree, step: Any) -> Tree:
-        return self._each(lambda f, part, s: f.prox_conjugate(part, s), y, step)
+        return self._map_terms(lambda f, part, s: f.prox_conjugate(part, s), y, step)
 
     def gradient(self, x: Tree) -> Tree:
-        return self._each(lambda f, part: f.gradient(part), x)
+        return self._map_terms(lambda f, part: f.gradient(part), x)
 
     def lipschitz(self, like: Tree) -> Tensor | float | None:
-        constants = self._each(lambda f, part: f.lipschitz(part), like)
+        constants = self._map_terms(lambda f, part: f.lipschitz(part), like)
         if any(constant is None for constant in constants):
             return None
         return _combine(constants, like, max, torch.maximum)
 
     def strong_convexity(self, like: Tree) -> Tensor | float:
-        constants = self._each(lambda f, part: f.strong_convexity(part), like)
+        constants = self._map_terms(lambda f, part: f.strong_convexity(part), like)
         return 0.0 if any(is_zero(c) for c in constants) else _combine(constants, like, min, torch.minimum)
 
     def dual_scaling(self, y: Tree) -> Tensor:
-        return reduce(torch.minimum, self._each(lambda f, part: f.dual_scaling(part), y))
+        return reduce(torch.minimum, self._map_terms(lambda f, part: f.dual_scaling(part), y))
 
     def conjugate_argmax(self, y: Tree) -> Tree:
-        return self._each(lambda f, part: f.conjugate_argmax(part), y)
+        return self._map_terms(lambda f, part: f.conjugate_argmax(part), y)
 
     def typical_scales(self, like: Tree) -> Scales:
-        parts = zip(*self._each(lambda f, part: f.typical_scales(part), like), strict=True)
+        parts = zip(*self._map_terms(lambda f, part: f.typical_scales(part), like), strict=True)
         return Scales(*[reduce(torch.hypot, part) for part in parts])
 
 

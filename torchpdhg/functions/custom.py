@@ -1,7 +1,7 @@
-"""A user's own functions."""
+"""Convex functions from a user's own prox or formula, and the test of a conjugate that a user states."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ Value = Callable[[Tree], Tensor]
 SLACK = 1e-3
 
 
-def _per_sample(values: Tensor, x: Tree) -> Tensor:
+def _sum_per_sample(values: Tensor, x: Tree) -> Tensor:
     batch = len(tree.first(x))
     if values.shape[:1] != (batch,) and (batch, values.ndim) != (1, 0):
         raise ValueError(f"value returned shape {tuple(values.shape)}; return one value per sample, ({batch},)")
@@ -26,7 +26,7 @@ def _per_sample(values: Tensor, x: Tree) -> Tensor:
 
 
 class Prox(Function):
-    """A function known by `prox(x, step)`, and optionally by `value(x)`, which returns one value per sample.
+    """A convex function known by its proximal map `prox(x, step)`, and optionally by `value(x)`, one per sample.
 
     With `conjugate(y)` too, which likewise returns one value per sample, solutions get a duality gap.
 
@@ -37,43 +37,42 @@ class Prox(Function):
     tensor([[-1.,  0.]])
     """
 
+    _argument_paths: ClassVar = {"prox": "prox_function", "conjugate": "conjugate_function"}
+
     def __init__(
         self, prox: Callable[[Tree, Any], Tree], value: Value | None = None, conjugate: Value | None = None
     ) -> None:
         super().__init__()
         self.prox_function, self.value, self.conjugate_function = prox, value, conjugate
 
-    def _argument(self, name: str) -> Any:
-        return self.value if name == "value" else getattr(self, f"{name}_function")
-
     def conjugate(self, y: Tree) -> Tensor:
-        return super().conjugate(y) if self.conjugate_function is None else _per_sample(self.conjugate_function(y), y)
+        return (
+            super().conjugate(y) if self.conjugate_function is None else _sum_per_sample(self.conjugate_function(y), y)
+        )
 
     def typical_scales(self, like: Tree) -> Scales:
         return make_scales(like) if self.value is None else super().typical_scales(like)
 
     def forward(self, x: Tree) -> Tensor:
-        return super().forward(x) if self.value is None else _per_sample(self.value(x), x)
+        return super().forward(x) if self.value is None else _sum_per_sample(self.value(x), x)
 
     def prox(self, x: Tree, step: Any) -> Tree:
         return self.prox_function(x, tree.apply(lambda leaf, s: tree.spread(s, leaf), x, step))
 
 
 class Smooth(Function):
-    """A convex `value(x)`, one per sample, whose gradient comes from autograd and is `lipschitz`-continuous."""
+    """A smooth convex function from `value(x)`, one per sample, whose autograd gradient is `lipschitz`-continuous."""
+
+    _argument_paths: ClassVar = {"lipschitz": "constant"}
 
     def __init__(self, value: Value, lipschitz: float | Tensor) -> None:
         super().__init__()
         require_nonnegative(lipschitz, "lipschitz")
         self.value = value
-        self.constant: Any
         self._keep("constant", lipschitz)
 
-    def _argument(self, name: str) -> Any:
-        return self.value if name == "value" else self.constant
-
     def forward(self, x: Tree) -> Tensor:
-        return _per_sample(self.value(x), x)
+        return _sum_per_sample(self.value(x), x)
 
     def gradient(self, x: Tree) -> Tree:
         return pull_back(self, x, tree.fill(x, 1.0))
@@ -83,7 +82,7 @@ class Smooth(Function):
 
 
 def check_conjugate(function: Function, like: Tree, name: str) -> None:
-    """Test f(u) + f*(q) ≥ ⟨u, q⟩ near subgradients q at u. A conjugate that is too low would give a false proof."""
+    """Test a user's conjugate by the Fenchel-Young inequality, since one that is too low would give a false proof."""
     if function.traits.self_contained:
         return
     with torch.no_grad():
@@ -100,10 +99,8 @@ def check_conjugate(function: Function, like: Tree, name: str) -> None:
         if value.numel() != len(tree.first(like)):
             raise ValueError(f"{name} returned shape {tuple(value.shape)}; return one value per sample")
         for factor in (0.5, 0.99, 4.0):
-            conjugate, product = (
-                zero + function.conjugate(tree.scale(subgradient, factor)),
-                factor * tree.dot(u, subgradient),
-            )
+            conjugate = zero + function.conjugate(tree.scale(subgradient, factor))
+            product = factor * tree.dot(u, subgradient)
             if (value + conjugate - product < -SLACK * (value.abs() + conjugate.abs() + product.abs())).any():
                 raise ValueError(
                     f"the conjugate of {name} is below ⟨x, y⟩ − f(x) at a test point, so it is not the conjugate of "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -14,15 +14,24 @@ from torchpdhg.functions.base import Function, Traits, Wrapper
 from torchpdhg.functions.calculus import Conjugate
 from torchpdhg.functions.norms import GroupNorm, Linf, project_simplex
 from torchpdhg.functions.quadratic import Linear
-from torchpdhg.functions.scaling import Scales, indicate, make_scales, unscaled
+from torchpdhg.functions.scaling import Scales, indicate, keep_scale, make_scales
 from torchpdhg.operators import Identity, LinearOperator
 
 
-class Box(Function):
-    """lower ≤ x ≤ upper. Each bound is a number, a tensor, or None for no bound."""
+class _Set(Function):
+    """The indicator function of a convex set, whose prox is the projection onto it."""
+
+    traits = Traits(self_contained=True, nonnegative=True, constraint=True)
+    dual_scaling = keep_scale
+
+    def typical_scales(self, like: Tensor) -> Scales:
+        return make_scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))
+
+
+class Box(_Set):
+    """The constraint lower ≤ x ≤ upper. Each bound is a number, a tensor, or None for no bound."""
 
     traits = Traits(self_contained=True, separable=True, nonnegative=True, constraint=True)
-    dual_scaling = unscaled
     lower: Any
     upper: Any
 
@@ -56,12 +65,11 @@ class Box(Function):
         lower, upper = self._bounds(y)
         return tree.total(y * torch.where(y > 0, upper, torch.where(y < 0, lower, 0.0)))
 
-    def typical_scales(self, like: Tensor) -> Scales:
-        return make_scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))
-
 
 class Bounded(Wrapper):
-    """f restricted to lower ≤ x ≤ upper, for an f that acts on each entry alone."""
+    """A function that acts on each entry alone, restricted to lower ≤ x ≤ upper."""
+
+    _argument_paths: ClassVar = {"lower": "box.lower", "upper": "box.upper"}
 
     def __init__(self, function: Function, lower: Any = None, upper: Any = None) -> None:
         super().__init__(function)
@@ -75,9 +83,6 @@ class Bounded(Wrapper):
     @property
     def traits(self) -> Traits:
         return self.function.traits._replace(zero=False, norm=False, quadratic=False, constraint=True)
-
-    def _argument(self, name: str) -> Any:
-        return getattr(self if name == "function" else self.box, name)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x) + self.box(x)
@@ -100,9 +105,6 @@ class Bounded(Wrapper):
         finite = best.nan_to_num(0.0, 0.0, 0.0)
         return torch.where(tree.total(best.isinf().float()) > 0, math.inf, tree.dot(y, finite) - self.function(finite))
 
-    def strong_convexity(self, like: Tensor) -> Tensor | float:
-        return self.function.strong_convexity(like)
-
     def dual_scaling(self, y: Tensor) -> Tensor:
         lower, upper = self.box._bounds(y)
         return self.function.dual_scaling(y * torch.where(y > 0, upper, lower).isinf())
@@ -112,11 +114,11 @@ class Bounded(Wrapper):
 
 
 class Localised(Bounded):
-    """f itself, with a box known to hold a minimiser of the whole problem, which tightens the gap."""
+    """A function together with a box known to hold a minimiser of the whole problem, which tightens the duality gap."""
 
     # The box counts in the dual alone.
     traits, conjugate, conjugate_argmax = Bounded.traits, Bounded.conjugate, Bounded.conjugate_argmax
-    prox_conjugate, typical_scales, dual_scaling = Bounded.prox_conjugate, Bounded.typical_scales, unscaled
+    prox_conjugate, typical_scales, dual_scaling = Bounded.prox_conjugate, Bounded.typical_scales, keep_scale
 
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x)
@@ -132,20 +134,18 @@ class Localised(Bounded):
 
 
 class ConjugateSet(Conjugate):
-    """A set whose indicator is the conjugate of a norm or of a linear function."""
+    """The indicator function of a set, stated as the conjugate of a norm or of a linear function."""
 
-    dual_scaling = unscaled
+    dual_scaling = keep_scale
+    _argument_paths: ClassVar = {"radius": "function.weight", "dim": "function.dim", "value": "function.slope"}
 
     @property
     def traits(self) -> Traits:
         return super().traits._replace(nonnegative=True)
 
-    def _argument(self, name: str) -> Any:
-        return getattr(self.function, {"radius": "weight", "value": "slope"}.get(name, name))
-
 
 class L2Ball(ConjugateSet):
-    """‖x‖₂ ≤ radius, for each sample or for each group along the axes `dim`. Move it with `translated`."""
+    """The constraint ‖x‖₂ ≤ radius, for each sample or each group along the axes `dim`. Move it with `translated`."""
 
     def __init__(self, radius: Any = 1.0, dim: int | Sequence[int] | None = None) -> None:
         require_nonnegative(as_tensor(radius, "radius"), "radius")
@@ -153,7 +153,7 @@ class L2Ball(ConjugateSet):
 
 
 class L1Ball(ConjugateSet):
-    """‖x‖₁ ≤ radius, for each sample."""
+    """The constraint ‖x‖₁ ≤ radius, for each sample."""
 
     def __init__(self, radius: Any = 1.0) -> None:
         require_nonnegative(as_tensor(radius, "radius"), "radius")
@@ -161,17 +161,18 @@ class L1Ball(ConjugateSet):
 
 
 class Point(ConjugateSet):
-    """x = value."""
+    """The constraint x = value."""
 
     def __init__(self, value: Any = 0.0) -> None:
         super().__init__(Linear(value))
 
 
-class Simplex(Function):
-    """x ≥ 0 and Σx = total, for each sample, or along the axis `dim` for each pixel. Its conjugate is total·max(y)."""
+class Simplex(_Set):
+    """The constraint x ≥ 0 and Σx = total, for each sample, or along the axis `dim` for each pixel.
 
-    traits = Traits(self_contained=True, nonnegative=True, constraint=True)
-    dual_scaling = unscaled
+    Its conjugate is total·max(y).
+    """
+
     total: Any
 
     def __init__(self, total: Any = 1.0, dim: int | None = None) -> None:
@@ -182,45 +183,38 @@ class Simplex(Function):
     def usable_step(self, step: Tensor) -> Tensor:
         return super().usable_step(step) if self.dim is None else step.amin(self.dim, keepdim=True)
 
-    def _groups(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """x as (B, groups, entries), and the (B, 1) total."""
+    def _split_groups(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Reshape x to (B, groups, entries), with a simplex in each group, and return it with the (B, 1) total."""
         self._require_real(x)
         if self.dim is not None and not (-x.ndim < self.dim < x.ndim and self.dim):
             raise ValueError(f"dim={self.dim} must name an axis after the batch of an input shaped {tuple(x.shape)}")
-        groups = (
-            x.reshape(len(x), 1, -1)
-            if self.dim is None
-            else x.movedim(self.dim, -1).reshape(len(x), -1, x.shape[self.dim])
-        )
-        return groups, self._one_per_sample("total", x)[:, None]
+        rows = x.reshape(len(x), -1) if self.dim is None else x.movedim(self.dim, -1)
+        groups = rows.reshape(len(x), -1, rows.shape[-1])
+        return groups, self._align_samples("total", x)[:, None]
 
     def forward(self, x: Tensor) -> Tensor:
-        groups, total = self._groups(x)
+        groups, total = self._split_groups(x)
         return indicate(torch.maximum((groups.sum(2, dtype=tree.widest(x)) - total).abs(), -groups.amin(2)), total, x)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        groups, total = self._groups(x)
+        groups, total = self._split_groups(x)
         kept = project_simplex(groups.flatten(0, 1), total.expand(groups.shape[:2]).flatten())
-        return (
-            kept.reshape(x.shape)
-            if self.dim is None
-            else kept.reshape(x.movedim(self.dim, -1).shape).movedim(-1, self.dim)
-        )
+        if self.dim is None:
+            return kept.reshape(x.shape)
+        return kept.reshape(x.movedim(self.dim, -1).shape).movedim(-1, self.dim)
 
     def conjugate(self, y: Tensor) -> Tensor:
-        groups, total = self._groups(y)
+        groups, total = self._split_groups(y)
         return tree.total(total * tree.double(groups.amax(2)))
 
     def typical_scales(self, like: Tensor) -> Scales:
-        groups, total = self._groups(like)
+        groups, total = self._split_groups(like)
         return make_scales(like, tree.double(total[:, 0]) * math.sqrt(groups.shape[1] / groups.shape[2]))
 
 
-class HalfSpace(Function):
-    """⟨normal, x⟩ ≤ offset, with one `offset` for all samples or one for each."""
+class HalfSpace(_Set):
+    """The constraint ⟨normal, x⟩ ≤ offset, with one `offset` for all samples or one for each."""
 
-    traits = Traits(self_contained=True, nonnegative=True, constraint=True)
-    dual_scaling = unscaled
     normal: Any
     offset: Any
 
@@ -234,27 +228,24 @@ class HalfSpace(Function):
     def select_samples(self, index: Tensor, like: Tensor) -> Function:
         return super().select_samples(index, like)._replace(offset=tree.select(self.offset, index, len(like)))
 
-    def _plane(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _align_plane(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         normal = self._align("normal", x).expand_as(x)
-        return normal, self._one_per_sample("offset", x), tree.dot(normal, normal)
+        return normal, self._align_samples("offset", x), tree.dot(normal, normal)
 
     def forward(self, x: Tensor) -> Tensor:
-        normal, offset, squared = self._plane(x)
+        normal, offset, squared = self._align_plane(x)
         return indicate(tree.dot(normal, x) - offset, squared.sqrt() * tree.norm(x), x)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        normal, offset, squared = self._plane(x)
+        normal, offset, squared = self._align_plane(x)
         return tree.add_scaled(x, (tree.dot(normal, x) - offset).relu() / squared, normal, -1)
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
-        normal, offset, squared = self._plane(y)
+        normal, offset, squared = self._align_plane(y)
         level = (tree.spread(step, y) * tree.spread(offset, y)).reshape(len(y))
         return tree.scale(normal.to(y.dtype), (tree.dot(normal, y) - level).relu() / squared)
 
     def conjugate(self, y: Tensor) -> Tensor:
-        normal, offset, squared = self._plane(y)
+        normal, offset, squared = self._align_plane(y)
         multiple = (tree.dot(normal, y) / squared).relu()
         return multiple * offset + indicate(tree.norm(tree.add_scaled(y, multiple, normal, -1)), tree.norm(y), y)
-
-    def typical_scales(self, like: Tensor) -> Scales:
-        return make_scales(like, tree.norm(self.prox(torch.zeros_like(like), 1.0)))

@@ -1,19 +1,19 @@
-"""The projections and shrinkages that need a sort or a factorisation."""
+"""Norms and their Huber smoothing, with the projections and shrinkages that their proxes need."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import is_traced, is_transformed
+from torchpdhg.core.devices import is_recorded, is_traced, is_transformed
 from torchpdhg.functions.base import Function, Traits
-from torchpdhg.functions.scaling import Scales, extreme, find_shrinkage, indicate, make_scales, unbounded
+from torchpdhg.functions.scaling import Scales, find_shrinkage, indicate, make_scales, mark_unbounded, reduce_per_sample
 
 
 def project_simplex(x: Tensor, total: Tensor) -> Tensor:
-    """Onto {u ≥ 0, Σu = total}, for each sample."""
+    """Project each sample of x onto the simplex {u ≥ 0, Σu = total}."""
     # Measured from the top, the kept entries are small and lose no digits to the subtraction below.
     flat = x.reshape(len(x), -1)
     flat = flat - flat.detach().amax(1, keepdim=True)
@@ -30,21 +30,17 @@ def project_l1_ball(x: Tensor, radius: Tensor) -> Tensor:
 
 
 def threshold_singular_values(x: Tensor, threshold: Tensor, clip: bool = False) -> Tensor:
-    """Shrink them by `threshold`; or with `clip` keep just what shrinking removes, free of cancellation."""
+    """Soft-threshold the singular values of x, or with `clip` clamp them to the threshold, free of cancellation."""
     left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
     shrunk = (values - tree.spread(threshold, values)).relu()
     kept = torch.minimum(values, tree.spread(threshold, values)) if clip else shrunk
     result = (left * kept.unsqueeze(-2)) @ right
-    if not (torch.is_grad_enabled() and x.requires_grad):
+    if not is_recorded(x):
         return result
     # Autograd's SVD divides by differences of singular values, so add the derivative in closed form.
     change, shrunk = x - x.detach(), shrunk.detach()
-    s_i, s_j, f_i, f_j = (
-        values.unsqueeze(-1),
-        values.unsqueeze(-2),
-        shrunk.unsqueeze(-1),
-        shrunk.unsqueeze(-2),
-    )
+    s_i, s_j = values.unsqueeze(-1), values.unsqueeze(-2)
+    f_i, f_j = shrunk.unsqueeze(-1), shrunk.unsqueeze(-2)
     stretch = torch.where((f_i > 0) & (f_j > 0), 1.0, tree.ratio((f_i - f_j).abs(), (s_i - s_j).abs()))
     turn, gain = tree.ratio(f_i + f_j, s_i + s_j), tree.ratio(shrunk, values)
     core = left.mH @ change @ right.mH
@@ -53,10 +49,6 @@ def threshold_singular_values(x: Tensor, threshold: Tensor, clip: bool = False) 
     beyond_rows = (left * gain.unsqueeze(-2)) @ (left.mH @ change - core @ right)
     derivative = inside + beyond_columns + beyond_rows
     return result + (change - derivative if clip else derivative)
-
-
-def _at_least(value: Tensor, floor: Any) -> Tensor:
-    return torch.maximum(value, floor) if isinstance(floor, Tensor) else value.clamp_min(floor)
 
 
 class _Clip(torch.autograd.Function):
@@ -78,13 +70,12 @@ class _Clip(torch.autograd.Function):
 def _clip(x: Tensor, limit: Any) -> Tensor:
     if not isinstance(limit, Tensor):
         return x.clamp(-limit, limit) if limit > 0 else x * 0
-    recorded = torch.is_grad_enabled() and (x.requires_grad or limit.requires_grad)
-    plain = is_traced(x) or is_transformed() or not recorded
+    plain = is_traced(x) or is_transformed() or not is_recorded(x, limit)
     return x.clamp(-limit, limit) if plain else _Clip.apply(x, limit)
 
 
 class GroupNorm(Function):
-    """Σ weight·H(‖group‖₂), with H the identity or Huber's function of width `delta`."""
+    """A sum of norms, Σ weight·H(‖group‖₂), with H the identity or Huber's function of width `delta`."""
 
     weight: Any
     delta: Any
@@ -123,8 +114,8 @@ class GroupNorm(Function):
                 )
         return value
 
-    def _lengths(self, x: Tensor) -> Tensor:
-        """Each group's norm, with a zero gradient at zero."""
+    def _compute_norms(self, x: Tensor) -> Tensor:
+        """Compute each group's Euclidean norm, with a zero gradient at zero."""
         axes = self._axes(x)
         if not axes:
             return x.abs()
@@ -133,39 +124,43 @@ class GroupNorm(Function):
             return torch.where(squares > 0, squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt(), 0.0)
         return squares.sqrt()
 
-    def _reach(self, lengths: Tensor, floor: Any) -> Tensor:
-        """max(length, floor), never zero."""
-        return _at_least(lengths, floor).clamp_min(torch.finfo(lengths.dtype).tiny ** 0.5)
+    def _bound_below(self, lengths: Tensor, floor: Any) -> Tensor:
+        """Raise the norms to at least `floor`, and above zero, so that they can be divided by."""
+        larger = torch.maximum(lengths, floor) if isinstance(floor, Tensor) else lengths.clamp_min(floor)
+        return larger.clamp_min(torch.finfo(lengths.dtype).tiny ** 0.5)
 
     def forward(self, x: Tensor) -> Tensor:
-        lengths = self._lengths(x)
+        lengths = self._compute_norms(x)
         if self._smoothed:
             delta = self._align_groups("delta", x)
-            inner = lengths.square() / (2 * self._reach(lengths, delta))
+            inner = lengths.square() / (2 * self._bound_below(lengths, delta))
             lengths = torch.where(lengths < delta, inner, lengths - delta / 2)
         return tree.total(self._align_groups("weight", x) * lengths)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         threshold = tree.spread(step, x) * self._align_groups("weight", x)
         floor = threshold + self._align_groups("delta", x) if self._smoothed else threshold
-        return x * (1 - threshold / self._reach(self._lengths(x), floor))
+        return x * (1 - threshold / self._bound_below(self._compute_norms(x), floor))
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
         weight = self._align_groups("weight", y)
         if self.dim == () and not (self._smoothed or y.is_complex()):
             return _clip(y, weight)
         floor = weight + tree.spread(step, y) * self._align_groups("delta", y) if self._smoothed else weight
-        return y * (weight / self._reach(self._lengths(y), floor))
+        return y * (weight / self._bound_below(self._compute_norms(y), floor))
 
     def conjugate(self, y: Tensor) -> Tensor:
-        weight, lengths = self._align_groups("weight", y), self._lengths(y)
+        weight, lengths = self._align_groups("weight", y), self._compute_norms(y)
         value = indicate(lengths - weight, weight, y)
         if not self._smoothed:
             return value
-        return value + tree.total(self._align_groups("delta", y) * lengths.square() / self._reach(lengths, weight)) / 2
+        return (
+            value
+            + tree.total(self._align_groups("delta", y) * lengths.square() / self._bound_below(lengths, weight)) / 2
+        )
 
     def dual_scaling(self, y: Tensor) -> Tensor:
-        return find_shrinkage(self._lengths(y), self._align_groups("weight", y))
+        return find_shrinkage(self._compute_norms(y), self._align_groups("weight", y))
 
     def typical_scales(self, like: Tensor) -> Scales:
         axes = self._axes(like)
@@ -174,7 +169,7 @@ class GroupNorm(Function):
 
 
 class L1(GroupNorm):
-    """Σ weight·|x|, with the modulus for complex x.
+    """The ℓ₁ norm Σ weight·|x|, with the modulus for complex x.
 
     >>> L1().prox(torch.tensor([[3 + 4j, 0]]), 1.0)
     tensor([[2.4000+3.2000j, 0.0000+0.0000j]])
@@ -184,18 +179,18 @@ class L1(GroupNorm):
         super().__init__(weight, ())
 
     def conjugate_argmax(self, y: Tensor) -> Tensor:
-        return unbounded(y, self._align("weight", y))
+        return mark_unbounded(y, self._align("weight", y))
 
 
 class L2(GroupNorm):
-    """weight·‖x‖₂ of each whole sample."""
+    """The Euclidean norm weight·‖x‖₂ of each whole sample."""
 
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__(weight, None)
 
 
 class L21(GroupNorm):
-    """Σ weight·‖x‖₂, the norm taken over the axes `dim` and the sum over the rest.
+    """The mixed norm Σ weight·‖x‖₂, with the Euclidean norm taken over the axes `dim` and the sum over the rest.
 
     After `Gradient`, `dim=1` is isotropic total variation, and `dim=(1, 2)` couples the channels as well.
     """
@@ -205,7 +200,7 @@ class L21(GroupNorm):
 
 
 class Huber(GroupNorm):
-    """Σ weight·H(r), where H(r) is r²/(2·delta) up to `delta` and r − delta/2 beyond.
+    """The Huber function Σ weight·H(r), where H(r) is r²/(2·delta) up to `delta` and r − delta/2 beyond.
 
     r is |x|, or the Euclidean norm over the axes `dim`.
     """
@@ -214,71 +209,71 @@ class Huber(GroupNorm):
         super().__init__(weight, dim, delta)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return x * (self._align_groups("weight", x) / self._reach(self._lengths(x), self._align_groups("delta", x)))
+        return x * (
+            self._align_groups("weight", x) / self._bound_below(self._compute_norms(x), self._align_groups("delta", x))
+        )
 
     def lipschitz(self, like: Tensor) -> Tensor | float | None:
         delta = self._align_groups("delta", like)
         if not isinstance(delta, Tensor) and delta == 0:
             return None
-        return extreme(self._align_groups("weight", like) / delta, like, torch.amax)
+        return reduce_per_sample(self._align_groups("weight", like) / delta, like, torch.amax)
 
 
 class _WholeNorm(Function):
-    """weight·‖x‖ for a norm whose conjugate is the indicator of the dual norm's ball."""
+    """A weighted norm of each whole sample, whose conjugate is the indicator of the dual norm's ball."""
 
     traits = Traits(self_contained=True, nonnegative=True, norm=True)
     weight: Any
+    _compute_dual_norm: Callable[[Tensor], Tensor]
 
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__()
         self._keep_weight("weight", weight)
 
-    def _dual_norm(self, y: Tensor) -> Tensor:
-        raise NotImplementedError
-
     def conjugate(self, y: Tensor) -> Tensor:
-        weight = self._one_per_sample("weight", y)
-        return indicate(self._dual_norm(y) - weight, weight, y)
+        weight = self._align_samples("weight", y)
+        return indicate(self._compute_dual_norm(y) - weight, weight, y)
 
     def dual_scaling(self, y: Tensor) -> Tensor:
-        return find_shrinkage(self._dual_norm(y), self._one_per_sample("weight", y))
+        return find_shrinkage(self._compute_dual_norm(y), self._align_samples("weight", y))
 
-    def _threshold(self, x: Tensor, step: Any) -> Tensor:
-        return (tree.spread(self._one_per_sample("weight", x), x) * tree.spread(step, x)).reshape(len(x))
+    def _compute_threshold(self, x: Tensor, step: Any) -> Tensor:
+        return (tree.spread(self._align_samples("weight", x), x) * tree.spread(step, x)).reshape(len(x))
 
     def typical_scales(self, like: Tensor) -> Scales:
-        return make_scales(like, slope=self._one_per_sample("weight", like))
+        return make_scales(like, slope=self._align_samples("weight", like))
 
 
 class Linf(_WholeNorm):
-    """weight·max|x| of each sample."""
+    """The maximum norm weight·max|x| of each sample."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._one_per_sample("weight", x) * tree.largest(x.abs())
+        return self._align_samples("weight", x) * tree.largest(x.abs())
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        return x - project_l1_ball(x, self._threshold(x, step))
+        return x - project_l1_ball(x, self._compute_threshold(x, step))
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
-        return project_l1_ball(y, self._one_per_sample("weight", y))
+        return project_l1_ball(y, self._align_samples("weight", y))
 
-    def _dual_norm(self, y: Tensor) -> Tensor:
+    def _compute_dual_norm(self, y: Tensor) -> Tensor:
         return tree.total(y.abs())
 
 
 class Nuclear(_WholeNorm):
-    """weight·(sum of the singular values) of the matrices on the last two axes."""
+    """The nuclear norm: weight times the sum of the singular values of the matrices on the last two axes."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._one_per_sample("weight", x) * tree.total(torch.linalg.svdvals(self._matrices(x)))
+        return self._align_samples("weight", x) * tree.total(torch.linalg.svdvals(self._matrices(x)))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        return threshold_singular_values(self._matrices(x), self._threshold(x, step))
+        return threshold_singular_values(self._matrices(x), self._compute_threshold(x, step))
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
-        return threshold_singular_values(self._matrices(y), self._one_per_sample("weight", y), clip=True)
+        return threshold_singular_values(self._matrices(y), self._align_samples("weight", y), clip=True)
 
-    def _dual_norm(self, y: Tensor) -> Tensor:
+    def _compute_dual_norm(self, y: Tensor) -> Tensor:
         return tree.largest(torch.linalg.svdvals(self._matrices(y)))
 
     @staticmethod

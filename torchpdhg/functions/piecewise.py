@@ -17,7 +17,10 @@ from torchpdhg.functions.scaling import find_shrinkage, indicate
 
 
 class Table(NamedTuple):
-    """x ↦ the maximum of s·(x − centre) − smoothing·s²/2 over least ≤ s ≤ most, for lower ≤ x ≤ upper."""
+    """The coefficients of a convex function of one number that is piecewise linear or quadratic.
+
+    For lower ≤ x ≤ upper, it is the maximum of s·(x − centre) − smoothing·s²/2 over least ≤ s ≤ most.
+    """
 
     lower: Any = -math.inf
     upper: Any = math.inf
@@ -28,69 +31,65 @@ class Table(NamedTuple):
 
 
 def tabulate_function(f: Any, like: Tensor) -> Table | None:
-    """The table of a function of real inputs such as `like`, if it has one. Its fields broadcast against `like`."""
+    """Write a function of real inputs as a `Table` whose fields broadcast against `like`, or return None."""
     kind = get_kind(f)
 
-    def held(name: str, holder: Function = f) -> Tensor:
+    def align(name: str, holder: Function = f) -> Tensor:
         return like.new_zeros(()) + holder._align(name, like)
 
     if kind in (Translated, Scaled, Bounded):
         if (inner := tabulate_function(f.function, like)) is None:
             return None
         if kind is Translated:
-            return shift_table(inner, held("shift"))
+            return shift_table(inner, align("shift"))
         if kind is Scaled:
             factor = tree.spread(f._align_factor(like), like)
-            return inner._replace(
-                least=inner.least * factor, most=inner.most * factor, smoothing=inner.smoothing / factor
-            )
-        lower, upper = held("lower", f.box).clamp_min(inner.lower), held("upper", f.box).clamp_max(inner.upper)
+            least, most, smoothing = inner.least * factor, inner.most * factor, inner.smoothing / factor
+            return inner._replace(least=least, most=most, smoothing=smoothing)
+        lower, upper = align("lower", f.box).clamp_min(inner.lower), align("upper", f.box).clamp_max(inner.upper)
         return inner._replace(lower=lower, upper=upper) if (lower <= upper).all() else None
     if kind is Piecewise:
         return f.table
     if kind is Zero:
         return Table()
     if kind is Box:
-        return Table(held("lower"), held("upper"))
+        return Table(align("lower"), align("upper"))
     if kind is ConjugateSet and get_kind(f.function) is Linear:
-        return Table(value := held("slope", f.function), value)
+        return Table(value := align("slope", f.function), value)
     if kind is Linear:
-        return Table(least=(slope := held("slope")), most=slope)
+        return Table(least=(slope := align("slope")), most=slope)
     if kind is SquaredL2:
-        most, inverse = (
-            torch.where((weight := held("weight")) > 0, math.inf, weight),
-            tree.ratio(weight * 0 + 1, weight),
-        )
-        return Table(least=-most, most=most, centre=held("target"), smoothing=inverse)
+        weight = align("weight")
+        most, inverse = torch.where(weight > 0, math.inf, weight), tree.ratio(weight * 0 + 1, weight)
+        return Table(least=-most, most=most, centre=align("target"), smoothing=inverse)
     if kind in (L1, Huber, GroupNorm) and all(like.shape[axis] == 1 for axis in f._axes(like)):
-        weight = held("weight")
-        return Table(least=-weight, most=weight, smoothing=tree.ratio(held("delta"), weight) if f._smoothed else 0.0)
+        weight = align("weight")
+        return Table(least=-weight, most=weight, smoothing=tree.ratio(align("delta"), weight) if f._smoothed else 0.0)
     if kind is Pinball:
-        return Table(least=(f.quantile - 1) * held("weight"), most=f.quantile * held("weight"))
+        return Table(least=(f.quantile - 1) * align("weight"), most=f.quantile * align("weight"))
     if kind is Hinge:
-        slope = -held("labels") * held("weight")
-        return Table(least=slope.clamp_max(0), most=slope.clamp_min(0), centre=held("labels"))
+        slope = -align("labels") * align("weight")
+        return Table(least=slope.clamp_max(0), most=slope.clamp_min(0), centre=align("labels"))
     return None
 
 
 def tabulate_norm_sum(f: Any, like: Tensor) -> tuple[Table, Tensor] | None:
-    """A sum of norms as a table whose slopes are unlimited, and the radius of the ball that holds each group's."""
+    """Write a sum of norms as a `Table` with unlimited slopes, and the radius of each group's ball of slopes."""
     if get_kind(f) not in (GroupNorm, Huber):
         return None
     radius = like.new_zeros(()) + f._align("weight", like)
     most = torch.where(radius > 0, math.inf, radius)
-    return Table(
-        least=-most, most=most, smoothing=tree.ratio(f._align("delta", like), radius) if f._smoothed else 0.0
-    ), radius
+    smoothing = tree.ratio(f._align("delta", like), radius) if f._smoothed else 0.0
+    return Table(least=-most, most=most, smoothing=smoothing), radius
 
 
 def shift_table(table: Table, shift: Tensor) -> Table:
-    """The table of x ↦ f(x − shift)."""
+    """Make the `Table` of x ↦ f(x − shift) from that of f."""
     return table._replace(lower=table.lower + shift, upper=table.upper + shift, centre=table.centre + shift)
 
 
 class Piecewise(Function):
-    """The sum of a `Table` over the entries of vectors. Each of its fields is (B, n) or (1, n)."""
+    """A piecewise quadratic function of vectors: the sum over entries of a `Table` with (B, n) or (1, n) fields."""
 
     lower: Tensor
     upper: Tensor
@@ -113,29 +112,29 @@ class Piecewise(Function):
     def table(self) -> Table:
         return Table(*(getattr(self, name) for name in Table._fields))
 
-    def _sum(self, x: Tensor) -> Tensor:
+    def _evaluate(self, x: Tensor) -> Tensor:
         offset = x - self.centre
         slope = torch.where(offset != 0, offset / self.smoothing, 0.0).clamp(self.least, self.most)
         return tree.total(slope * (offset - self.smoothing * slope / 2))
 
     def evaluate_clamped(self, x: Tensor) -> Tensor:
-        """The value at the nearest point within the bounds."""
-        return self._sum(x.clamp(self.lower, self.upper))
+        """Evaluate the function at the nearest point that is within its bounds."""
+        return self._evaluate(x.clamp(self.lower, self.upper))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.evaluate_clamped(x) + indicate((x - x.clamp(self.lower, self.upper)).abs(), x.abs(), x)
 
-    def _slope(self, offset: Tensor, divisor: Tensor) -> Tensor:
+    def _clamp_slope(self, offset: Tensor, divisor: Tensor) -> Tensor:
         return (offset / divisor).clamp(self.least, self.most)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         step = tree.spread(step, x)
-        slope = self.least if self.affine else self._slope(x - self.centre, step + self.smoothing)
+        slope = self.least if self.affine else self._clamp_slope(x - self.centre, step + self.smoothing)
         return (x - step * slope).clamp(self.lower, self.upper)
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
         step = tree.spread(step, y)
-        slope = self.least if self.affine else self._slope(y - step * self.centre, 1 + step * self.smoothing)
+        slope = self.least if self.affine else self._clamp_slope(y - step * self.centre, 1 + step * self.smoothing)
         rest = y - slope
         return slope + (rest - rest.clamp(step * self.lower, step * self.upper))
 
@@ -145,7 +144,7 @@ class Piecewise(Function):
 
     def conjugate(self, y: Tensor) -> Tensor:
         finite = (best := self.conjugate_argmax(y)).nan_to_num(0.0, 0.0, 0.0)
-        return torch.where(best.isinf().any(1), math.inf, tree.dot(y, finite) - self._sum(finite))
+        return torch.where(best.isinf().any(1), math.inf, tree.dot(y, finite) - self._evaluate(finite))
 
     def dual_scaling(self, y: Tensor) -> Tensor:
         limit = torch.where(y > 0, self.most, -self.least).clamp_min(0) * (1 - 4 * tree.eps(y))

@@ -13,7 +13,7 @@ from torchpdhg.core.module import is_opaque, list_tensors
 from torchpdhg.core.slabs import LARGE_VOLUME
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function, Traits
-from torchpdhg.functions.scaling import Scales, extreme, indicate, make_scales, unbounded, unscaled
+from torchpdhg.functions.scaling import Scales, indicate, keep_scale, make_scales, mark_unbounded, reduce_per_sample
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import Resolvent, make_range_zeros
 from torchpdhg.operators.fourier import FourierResolvent
@@ -24,7 +24,7 @@ class Zero(Function):
     """The function that is 0 everywhere."""
 
     traits = Traits(self_contained=True, separable=True, nonnegative=True, zero=True)
-    dual_scaling = unscaled
+    dual_scaling = keep_scale
 
     def forward(self, x: Tree) -> Tensor:
         return tree.fill(x, 0.0)
@@ -45,14 +45,14 @@ class Zero(Function):
         return 0.0
 
     def conjugate_argmax(self, y: Tensor) -> Tensor:
-        return unbounded(y, 0.0)
+        return mark_unbounded(y, 0.0)
 
 
 class Linear(Function):
-    """⟨slope, x⟩."""
+    """The linear function ⟨slope, x⟩."""
 
     traits = Traits(self_contained=True, separable=True)
-    dual_scaling = unscaled
+    dual_scaling = keep_scale
     slope: Any
 
     def __init__(self, slope: Any) -> None:
@@ -79,14 +79,14 @@ class Linear(Function):
         return 0.0
 
     def conjugate_argmax(self, y: Tensor) -> Tensor:
-        return unbounded(y - self.gradient(y), 0.0)
+        return mark_unbounded(y - self.gradient(y), 0.0)
 
     def typical_scales(self, like: Tensor) -> Scales:
         return make_scales(like, slope=tree.norm(self.gradient(like)))
 
 
 class SquaredL2(Function):
-    """½ Σ weight·|x − target|². A zero weight leaves its entry free."""
+    """The squared distance ½ Σ weight·|x − target|². A zero weight leaves its entry free."""
 
     traits = Traits(self_contained=True, separable=True, nonnegative=True, curved=True, quadratic=True)
     target: Any
@@ -112,53 +112,53 @@ class SquaredL2(Function):
         step, weight = tree.spread(step, y), self._align("weight", y)
         return (y - step * self._align("target", y)) * (weight / (weight + step))
 
-    def _weights(self, like: Tensor) -> Tensor:
+    def _expand_weight(self, like: Tensor) -> Tensor:
         return torch.zeros_like(like.real) + self._align("weight", like)
 
-    def _peak(self, y: Tensor) -> Tensor:
-        weights = self._weights(y)
+    def _compute_peak(self, y: Tensor) -> Tensor:
+        weights = self._expand_weight(y)
         return self._align("target", y) + y * tree.ratio(torch.ones_like(weights), weights)
 
     def conjugate_argmax(self, y: Tensor) -> Tensor:
         if y.is_complex() or (not isinstance(self.weight, Tensor) and self.weight > 0):
-            return self._peak(y)
+            return self._compute_peak(y)
         return self._align("target", y) + (y / self._align("weight", y)).nan_to_num(0.0, math.inf, -math.inf)
 
     def conjugate(self, y: Tensor) -> Tensor:
         if not isinstance(self.weight, Tensor) and self.weight > 0:
             return tree.dot(y, y / (2 * self.weight) + self._align("target", y))
-        midpoint = (self._peak(y) + self._align("target", y)) / 2
-        return tree.dot(y, midpoint) + indicate(y.abs() * (self._weights(y) == 0), 0.0, y)
+        midpoint = (self._compute_peak(y) + self._align("target", y)) / 2
+        return tree.dot(y, midpoint) + indicate(y.abs() * (self._expand_weight(y) == 0), 0.0, y)
 
     def dual_scaling(self, y: Tensor) -> Tensor:
         if not isinstance(self.weight, Tensor) and self.weight > 0:
             return tree.fill(y, 1.0)
-        return torch.where(tree.total(y.abs() * (self._weights(y) == 0)) > 0, math.nan, tree.fill(y, 1.0))
+        return torch.where(tree.total(y.abs() * (self._expand_weight(y) == 0)) > 0, math.nan, tree.fill(y, 1.0))
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._align("weight", x) * (x - self._align("target", x))
 
     def lipschitz(self, like: Tensor) -> Tensor | float:
-        return extreme(self._align("weight", like), like, torch.amax)
+        return reduce_per_sample(self._align("weight", like), like, torch.amax)
 
     def strong_convexity(self, like: Tensor) -> Tensor | float:
-        return extreme(self._align("weight", like), like, torch.amin)
+        return reduce_per_sample(self._align("weight", like), like, torch.amin)
 
     def typical_scales(self, like: Tensor) -> Scales:
         size = tree.norm(torch.zeros_like(like) + self._align("target", like))
-        curvature = tree.total(self._weights(like)) / like[0].numel()
+        curvature = tree.total(self._expand_weight(like)) / like[0].numel()
         return Scales(size, curvature * size, curvature)
 
 
 class LeastSquares(Function):
-    """(weight/2)·‖operator(x) − target‖², for a `weight` that is a number or one per sample.
+    """The squared error (weight/2)·‖operator(x) − target‖², for a `weight` that is a number or one per sample.
 
     It is smooth. Its prox is an FFT solve for a circular convolution, a factorisation for a dense matrix,
     and conjugate gradients otherwise.
     """
 
     traits = Traits(self_contained=True, nonnegative=True, curved=True, quadratic=True)
-    dual_scaling = unscaled
+    dual_scaling = keep_scale
     target: Any
     weight: Any
 
@@ -173,7 +173,7 @@ class LeastSquares(Function):
         self._adjoint_target: list[Tree] = []
 
     def specialised_for(self, like: Tree) -> "LeastSquares":
-        """A copy with its operator prepared, and what every iteration needs computed once."""
+        """A copy of the function with its operator prepared, and Aᴴb computed once if iterations need it."""
         copy = LeastSquares(prepare_operator(self.operator, like), self.target, self.weight)
         traits, small = copy.operator.traits, tree.count_reals(like) < LARGE_VOLUME
         if small or traits.cheap_normal or traits.direct_resolvent or is_opaque(copy.operator):
@@ -182,79 +182,75 @@ class LeastSquares(Function):
 
     def select_samples(self, index: Tensor, like: Tree) -> Function:
         batch, image = len(tree.first(like)), tree.first(make_range_zeros(self.operator, like))
+        batched = getattr(self.target, "ndim", 0) >= image.ndim
         return self._replace(
             operator=self.operator.select_samples(index, like),
-            target=tree.select(self.target, index, batch)
-            if getattr(self.target, "ndim", 0) >= image.ndim
-            else self.target,
+            target=tree.select(self.target, index, batch) if batched else self.target,
             weight=tree.select(self.weight, index, batch),
             _adjoint_target=[tree.select(each, index, batch) for each in self._adjoint_target],
         )
 
     def as_composition(self, like: Tree) -> tuple[Function, LinearOperator] | None:
         image = make_range_zeros(self.operator, like)
-        if not isinstance(image, Tensor) or self._as_target(image[:1, ..., :1]).dtype != image.dtype:
+        if not isinstance(image, Tensor) or self._promote(image[:1, ..., :1]).dtype != image.dtype:
             return None
-        return SquaredL2(self.target, tree.spread(self._weight(like), image)), self.operator
+        return SquaredL2(self.target, tree.spread(self._align_weight(like), image)), self.operator
 
-    def _weight(self, x: Tree) -> Any:
-        return self._one_per_sample("weight", tree.first(x)) if isinstance(self.weight, Tensor) else self.weight
+    def _align_weight(self, x: Tree) -> Any:
+        return self._align_samples("weight", tree.first(x)) if isinstance(self.weight, Tensor) else self.weight
 
-    def _as_target(self, image: Tensor) -> Tensor:
+    def _promote(self, image: Tensor) -> Tensor:
         complex_ = isinstance(self.target, Tensor) and self.target.is_complex()
         return image.to(image.dtype.to_complex()) if complex_ else image
 
-    def _target(self, image: Tensor) -> Tensor:
-        image = self._as_target(image)
+    def _expand_target(self, image: Tensor) -> Tensor:
+        image = self._promote(image)
         return torch.zeros_like(image) + self._align("target", image)
 
     def back_project_target(self, like: Tree) -> Tree:
-        """Aᴴb."""
+        """Compute Aᴴb, the operator's adjoint applied to the target."""
         if self._adjoint_target:
             return self._adjoint_target[0]
-        target = tree.apply(self._target, make_range_zeros(self.operator, like))
-        return tree.apply(restrict, self.operator.adjoint(target), like)
+        target = tree.apply(self._expand_target, make_range_zeros(self.operator, like))
+        return restrict(self.operator.adjoint(target), like)
 
-    def _error(self, x: Tree) -> Tree:
-        return tree.apply(lambda image: image - self._align("target", self._as_target(image)), self.operator(x))
+    def _compute_residual(self, x: Tree) -> Tree:
+        return tree.apply(lambda image: image - self._align("target", self._promote(image)), self.operator(x))
 
     def forward(self, x: Tree) -> Tensor:
-        error = self._error(x)
-        return self._weight(x) / 2 * tree.dot(error, error)
+        error = self._compute_residual(x)
+        return self._align_weight(x) / 2 * tree.dot(error, error)
 
     def gradient(self, x: Tree) -> Tree:
         if self.operator.traits.cheap_normal or is_opaque(self.operator):
-            slope = tree.sub(tree.apply(restrict, self.operator.normal(x), x), self.back_project_target(x))
+            slope = tree.sub(restrict(self.operator.normal(x), x), self.back_project_target(x))
         else:
             # The adjoint then damps the rounding of Ax, which matters where the error is small.
-            slope = tree.apply(restrict, self.operator.adjoint(self._error(x)), x)
-        weight = self._weight(x)
+            slope = restrict(self.operator.adjoint(self._compute_residual(x)), x)
+        weight = self._align_weight(x)
         return slope if not isinstance(weight, Tensor) and weight == 1 else tree.scale(slope, weight)
 
     def prox(self, x: Tree, step: Any) -> Tree:
         with torch.no_grad():
             resolvent = self.operator.normal_resolvent(x)
-        t = tree.fill(x, 1.0) * self._weight(x) * per_sample_step(step)
-        if (
-            isinstance(resolvent, FourierResolvent)
-            and self._adjoint_target
-            and not (torch.is_grad_enabled() or is_traced(x))
-        ):
+        t = tree.fill(x, 1.0) * self._align_weight(x) * flatten_step(step)
+        plain = not (torch.is_grad_enabled() or is_traced(x))
+        if plain and isinstance(resolvent, FourierResolvent) and self._adjoint_target:
             return resolvent(x, t, self.back_project_target(x))
         return solve_shifted(self.operator, resolvent, tree.add_scaled(x, t, self.back_project_target(x)), t)
 
     def lipschitz(self, like: Tree) -> Tensor:
-        return tree.fill(like, 1.0) * tree.detach(self._weight(like)) * self.operator.norm(like) ** 2
+        return tree.fill(like, 1.0) * tree.detach(self._align_weight(like)) * self.operator.norm(like) ** 2
 
     def typical_scales(self, like: Tree) -> Scales:
         # The size is where steepest descent from zero first lands.
         slope = tree.norm(descent := self.back_project_target(like))
         size = slope * tree.ratio(slope, tree.norm(self.operator(descent))) ** 2
-        return make_scales(like, size, self._weight(like) * slope)
+        return make_scales(like, size, self._align_weight(like) * slope)
 
 
-def per_sample_step(step: Any) -> Any:
-    """A step that is the same for all entries of a sample, as a number or a 1-D tensor."""
+def flatten_step(step: Any) -> Any:
+    """Reshape a step that is the same for all entries of a sample to a number or a 1-D tensor."""
     step = tree.leaves(step)[0]
     if not isinstance(step, Tensor) or step.ndim == 0:
         return step
@@ -264,7 +260,7 @@ def per_sample_step(step: Any) -> Any:
 
 
 def solve_shifted(operator: LinearOperator, resolvent: Resolvent, rhs: Tree, t: Tensor) -> Tree:
-    """(I + t·AᴴA)⁻¹rhs, differentiable in rhs, t and A without differentiating the linear solver."""
+    """Solve (I + t·AᴴA)x = rhs, differentiably in rhs, t and A, without differentiating the linear solver."""
 
     def solve(v: Tree) -> Tree:
         return resolvent(v, t.detach())
@@ -275,5 +271,5 @@ def solve_shifted(operator: LinearOperator, resolvent: Resolvent, rhs: Tree, t: 
     if not (is_opaque(operator) or any(tensor.requires_grad for tensor in (t, *list_tensors(operator)))):
         return x
     fixed = tree.detach(x)
-    shift = tree.scale(tree.apply(restrict, operator.normal(fixed), fixed), t)
+    shift = tree.scale(restrict(operator.normal(fixed), fixed), t)
     return tree.sub(x, apply_linear(solve, solve, tree.sub(shift, tree.detach(shift)), rhs))

@@ -1,4 +1,4 @@
-"""Rough sizes of a function's arguments and subgradients, from which the first steps are chosen."""
+"""The scales of a convex function: rough sizes for the first steps, and how far a point lies from its domain."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ FAR = 1e3
 
 
 class Scales(NamedTuple):
-    """(B,) norms, each 0 if unknown: of the points that matter to a function, and of its subgradients there.
+    """Rough (B,) norms of the points that matter to a function and of its subgradients there, each 0 if unknown.
 
     Further out, the subgradients grow to `curvature` times the point.
     """
@@ -26,6 +26,7 @@ class Scales(NamedTuple):
     curvature: Tensor
 
     def slope_at(self, size: Tensor) -> Tensor:
+        """Estimate the norm of a subgradient at a point of this norm."""
         return torch.maximum(self.slope, self.curvature * size)
 
 
@@ -34,8 +35,8 @@ def make_scales(like: Tree, size: Any = 0.0, slope: Any = 0.0, curvature: Any = 
     return Scales(zero + size, zero + slope, zero + curvature)
 
 
-def probed_scales(function: Any, like: Tree) -> Scales:
-    """From the values at two far points, if they grow as a norm or as its square does. Otherwise all are unknown."""
+def probe_scales(function: Any, like: Tree) -> Scales:
+    """Measure a function's scales from its values at two far points, if it grows as a norm or as its square."""
     root = math.sqrt(sum(leaf[0].numel() for leaf in tree.leaves(like)))
     far = tree.scale(tree.random_like(like), FAR * (tree.norm(like) / root).clamp_min(1))
     # The value is asked only where the prox has put a point, and so inside the domain.
@@ -52,8 +53,8 @@ def probed_scales(function: Any, like: Tree) -> Scales:
     return Scales(size, slope + curvature * size, curvature)
 
 
-def extreme(value: Any, like: Tensor, reduce: Any) -> Tensor | float:
-    """A held number as it is, or a held tensor's per-sample `torch.amin` or `torch.amax`."""
+def reduce_per_sample(value: Any, like: Tensor, reduce: Any) -> Tensor | float:
+    """Reduce a map over each sample by `torch.amin` or `torch.amax`. A number passes unchanged."""
     if not isinstance(value, Tensor):
         return value
     values = value.detach().to(tree.widest(like)).to(like.device)
@@ -68,18 +69,18 @@ BISECTIONS, LEAST_LOGIT = 8, -8.0
 
 
 def indicate(excess: Tensor, size: Any, like: Tensor) -> Tensor:
-    """Per sample, 0 if no `excess` is above the rounding error of `size`, and ∞ otherwise."""
+    """Evaluate an indicator function per sample: 0 if no `excess` is above the rounding error of `size`, else ∞."""
     outside = (excess > SLACK * tree.eps(like) * size).reshape(len(excess), -1).any(1)
     return torch.where(outside, math.inf, tree.fill(like, 0.0))
 
 
-def unbounded(slope: Tensor, limit: Any) -> Tensor:
-    """±∞ where `slope` is beyond ±`limit` by more than rounding, and 0 elsewhere."""
+def mark_unbounded(slope: Tensor, limit: Any) -> Tensor:
+    """Return ±∞ where `slope` is beyond ±`limit` by more than rounding, and 0 elsewhere."""
     return torch.where(slope.abs() > (1 + SLACK * tree.eps(slope)) * limit, slope.sign() * math.inf, 0.0)
 
 
 def find_shrinkage(size: Tensor, limit: Any) -> Tensor:
-    """Per sample, the largest s ≤ 1 with s·size ≤ limit everywhere; NaN where the limit is zero."""
+    """Find each sample's largest s ≤ 1 with s·size ≤ limit everywhere; NaN where the limit is zero."""
     if not isinstance(limit, Tensor) and limit > 0:
         return (limit / tree.largest(size)).clamp_max(1)
     limit = torch.zeros_like(size) + limit
@@ -87,8 +88,8 @@ def find_shrinkage(size: Tensor, limit: Any) -> Tensor:
     return -tree.largest(-allowed)
 
 
-def searched_scaling(function: Callable[[Tree], Tensor], y: Tree) -> Tensor:
-    """Per sample, nearly the largest s ≤ 1 at which the convex `function` of s·y is finite; NaN if none is found.
+def search_scaling(function: Callable[[Tree], Tensor], y: Tree) -> Tensor:
+    """Bisect for each sample's largest s ≤ 1 at which a convex function of s·y is finite; NaN if none is found.
 
     The bisection resolves 1 − s to about a tenth of itself, since a duality gap grows in proportion to that.
     """
@@ -105,6 +106,6 @@ def searched_scaling(function: Callable[[Tree], Tensor], y: Tree) -> Tensor:
     return torch.where(inside, one, torch.where(low > LEAST_LOGIT, low.sigmoid() * (1 - margin), math.nan))
 
 
-def unscaled(function: Any, y: Tree) -> Tensor:
-    """`dual_scaling` for a conjugate that is finite everywhere, or on a cone or a point, where no scaling helps."""
+def keep_scale(function: Any, y: Tree) -> Tensor:
+    """Return ones, the `dual_scaling` of a conjugate that is finite everywhere, or only on a cone or a point."""
     return tree.fill(y, 1.0)

@@ -28,17 +28,17 @@ def is_one(value: Any) -> bool:
     return not isinstance(value, Tensor) and value == 1
 
 
-def _product(a: Any, b: Any) -> Any:
+def _multiply(a: Any, b: Any) -> Any:
     return b if is_one(a) else a if is_one(b) else a * b
 
 
 def reweight(f: Any, factor: Any) -> Function:
-    """factor·f. A sum of norms stays one, so that it takes a map for `factor`."""
-    return _norm_like(f, _product(f.weight, factor)) if get_kind(f) in GROUP_NORMS else f * factor
+    """Multiply a function by a factor. A sum of norms stays one, so that its factor may be a map."""
+    return _rebuild_norm(f, _multiply(f.weight, factor)) if get_kind(f) in GROUP_NORMS else f * factor
 
 
 def absorb_weights(g: Any, K: LinearOperator, weights: Tensor) -> tuple[Function, LinearOperator]:
-    """The terms of g(weights·Kx), for a sum of norms and weights with the axes of Kx.
+    """Restate g(weights·Kx) as a new g and K, for a sum of norms g and weights with the axes of Kx.
 
     The largest weight of each group goes into g, so that K's norm does not grow and its steps suit every pixel.
     """
@@ -50,44 +50,44 @@ def absorb_weights(g: Any, K: LinearOperator, weights: Tensor) -> tuple[Function
     return reweight(g, largest), Diagonal(tree.ratio(weights, largest, 1.0)) @ K
 
 
-def _norm_like(f: Any, weight: Any, delta: Any = None) -> Function:
+def _rebuild_norm(f: Any, weight: Any, delta: Any = None) -> Function:
     if f._smoothed:
         return get_kind(f)(weight=weight, delta=f.delta if delta is None else delta, dim=f.dim)
     return get_kind(f)(weight) if get_kind(f) is L1 else get_kind(f)(weight, f.dim)
 
 
 def simplify_function(f: Any, like: Tree) -> Function:
-    """With factors inside weights, shifts inside targets, and no conjugate of a conjugate."""
+    """Rewrite a function with its factors inside weights, its shifts inside targets, and no double conjugate."""
     kind = get_kind(f)
     if kind is Scaled:
         return scale_function(simplify_function(f.function, like), f._align_factor(like), like)
     if kind is Translated and isinstance(like, Tensor):
-        return _shifted(simplify_function(f.function, like), f._align("shift", like), like)
+        return _translate(simplify_function(f.function, like), f._align("shift", like), like)
     if kind is Conjugate:
         inner: Any = simplify_function(f.function, like)
         return inner.function if get_kind(inner) in CONJUGATES else f if inner is f.function else Conjugate(inner)
     if kind is SeparableSum:
-        return SeparableSum(*f._each(simplify_function, like))
+        return SeparableSum(*f._map_terms(simplify_function, like))
     if kind is Summed:
-        return _summed([simplify_function(part, like) for part in f.functions], like)
+        return _simplify_sum([simplify_function(part, like) for part in f.functions], like)
     if kind in (Bounded, Localised):
         inner = simplify_function(f.function, like)
         return f if inner is f.function else kind(inner, f.box.lower, f.box.upper)
     if kind in (Composed, LeastSquares):
         operator = prepare_operator(simplify_operator(f.operator), like)
         if kind is LeastSquares:
-            return _least_squares(operator, f.target, f._weight(like), like)
+            return _make_least_squares(operator, f.target, f._align_weight(like), like)
         return compose_function(simplify_function(f.function, make_range_zeros(operator, like)), operator, like)
     return f
 
 
-def _summed(parts: list[Any], like: Tree) -> Function:
-    """The sum, with no `Zero` in it, and with a `Box` as the bounds of a separable rest."""
+def _simplify_sum(parts: list[Any], like: Tree) -> Function:
+    """Add up functions, dropping any `Zero`, and turning a `Box` into the bounds of a separable rest."""
     first, *others = sorted([part for part in parts if get_kind(part) is not Zero] or parts[:1], key=_is_box)
     if not others:
         return first
     if _is_box(box := others[-1]):
-        rest = _summed([first, *others[:-1]], like)
+        rest = _simplify_sum([first, *others[:-1]], like)
         if rest.traits.separable and not (isinstance(rest, Summed) and rest.split_affine(like) is None):
             return Bounded(rest, box.lower, box.upper)
     return Summed(first, *others)
@@ -98,13 +98,14 @@ def _is_box(f: Function) -> bool:
 
 
 def decompose_function(f: Function, operator: LinearOperator, like: Tree) -> tuple[Function, LinearOperator]:
-    """(φ, A) with φ∘A = f∘operator, where φ is simplified and has no operator inside."""
+    """Restate f∘operator as a pair (φ, A) in which φ is simplified and has no operator inside."""
     f = simplify_function(f, image := make_range_zeros(operator, like))
     inner = f.as_composition(image)
     return (f, operator) if inner is None else decompose_function(inner[0], compose(inner[1], operator), like)
 
 
 def compose_function(f: Any, operator: LinearOperator, like: Tree) -> Function:
+    """Form f∘operator, as a `LeastSquares` where f is a squared distance with one weight per sample."""
     if is_identity(operator):
         return f
     if get_kind(f) is SquaredL2 and isinstance(image := make_range_zeros(operator, like), Tensor):
@@ -114,7 +115,7 @@ def compose_function(f: Any, operator: LinearOperator, like: Tree) -> Function:
     return Composed(f, operator)
 
 
-def _least_squares(operator: LinearOperator, target: Any, weight: Any, like: Tree) -> Function:
+def _make_least_squares(operator: LinearOperator, target: Any, weight: Any, like: Tree) -> Function:
     if is_identity(operator) and isinstance(like, Tensor) and (like.is_complex() or not _is_complex(target)):
         return SquaredL2(target, tree.spread(weight, like))
     return LeastSquares(operator, target, weight)
@@ -125,16 +126,16 @@ def _is_complex(value: Any) -> bool:
 
 
 def scale_function(f: Any, factor: Any, like: Tree) -> Function:
-    """factor·f for a simplified f, and a number or a (B,) tensor."""
+    """Multiply a simplified function by a number or a (B,) tensor, inside its own weights where it has any."""
     kind = get_kind(f)
     if is_one(factor) or kind in CONSTRAINTS:
         return f
     if kind is SeparableSum:
-        return SeparableSum(*f._each(lambda part, x: scale_function(part, factor, x), like))
+        return SeparableSum(*f._map_terms(lambda part, x: scale_function(part, factor, x), like))
     if kind is Summed:
         return Summed(*[scale_function(part, factor, like) for part in f.functions])
     if kind is Scaled:
-        return Scaled(f.function, _product(f._align_factor(like), factor))
+        return Scaled(f.function, _multiply(f._align_factor(like), factor))
     if kind is Translated:
         return Translated(scale_function(f.function, factor, like), f.shift)
     if kind in (Bounded, Localised):
@@ -142,38 +143,38 @@ def scale_function(f: Any, factor: Any, like: Tree) -> Function:
     if kind is Composed:
         return Composed(scale_function(f.function, factor, make_range_zeros(f.operator, like)), f.operator)
     if kind is LeastSquares:
-        return LeastSquares(f.operator, f.target, _product(f._weight(like), factor))
+        return LeastSquares(f.operator, f.target, _multiply(f._align_weight(like), factor))
     if kind in (Linf, Nuclear):
-        return kind(f._one_per_sample("weight", like) * factor)
+        return kind(f._align_samples("weight", like) * factor)
     if kind is Linear:
         return Linear(f._align("slope", like) * tree.spread(factor, like))
     if kind not in (*GROUP_NORMS, SquaredL2, TotalVariation):
         return Scaled(f, factor)
-    weight = _product(f._align("weight", like), tree.spread(factor, like))
+    weight = _multiply(f._align("weight", like), tree.spread(factor, like))
     if kind is TotalVariation:
         K = f.differences
         return TotalVariation(weight, K.ndim, isotropic=f.isotropic, boundary=K.boundary, spacing=K.spacing)
-    return SquaredL2(f.target, weight) if kind is SquaredL2 else _norm_like(f, weight)
+    return SquaredL2(f.target, weight) if kind is SquaredL2 else _rebuild_norm(f, weight)
 
 
-def _shifted(f: Any, shift: Any, like: Tensor) -> Function:
+def _translate(f: Any, shift: Any, like: Tensor) -> Function:
     kind = get_kind(f)
     if kind is Zero or (not isinstance(shift, Tensor) and shift == 0):
         return f
     if kind is Translated:
-        return _shifted(f.function, f._align("shift", like) + shift, like)
+        return _translate(f.function, f._align("shift", like) + shift, like)
     if kind is SquaredL2:
         target = f._align("target", like)
         return SquaredL2(shift if not isinstance(target, Tensor) and target == 0 else target + shift, f.weight)
     if kind in (Box, Bounded):
         box = f if kind is Box else f.box
         bounds = [box._align(name, like) + shift for name in ("lower", "upper")]
-        return Box(*bounds) if kind is Box else Bounded(_shifted(f.function, shift, like), *bounds)
+        return Box(*bounds) if kind is Box else Bounded(_translate(f.function, shift, like), *bounds)
     return Translated(f, shift)
 
 
 def scale_argument(f: Any, factor: float, like: Tree) -> Function | None:
-    """z ↦ f(factor·z) for a simplified f, if that is a function of the same class."""
+    """Form z ↦ f(factor·z) for a simplified f, or return None if that is no function of the same class."""
     kind = get_kind(f)
     if kind is Translated:
         inner = scale_argument(f.function, factor, like)
@@ -182,34 +183,30 @@ def scale_argument(f: Any, factor: float, like: Tree) -> Function | None:
         return SquaredL2(f._align("target", like) / factor, f._align("weight", like) * factor**2)
     if kind in GROUP_NORMS:
         delta = f._align("delta", like) / abs(factor) if f._smoothed else None
-        return _norm_like(f, f._align("weight", like) * abs(factor), delta)
+        return _rebuild_norm(f, f._align("weight", like) * abs(factor), delta)
     return None
 
 
 def recentre_function(f: Any, shift: Tensor, level: Tensor, like: Tensor, x: Tree) -> Function | None:
-    """z ↦ f(z + shift) for a simplified f, with the subtraction in float64. `shift` is the image of x's `level`."""
+    """Form z ↦ f(z + shift) for a simplified f, subtracting in float64. `shift` is the image of x's `level`."""
 
-    def minus(holder: Function, name: str, amount: Tensor = shift) -> Tensor:
+    def subtract(holder: Function, name: str, amount: Tensor = shift) -> Tensor:
         value = getattr(holder, name)
         return ((tree.double(value) if isinstance(value, Tensor) else value) - amount).to(like.dtype)
 
     kind = get_kind(f)
     if kind is SquaredL2:
-        return SquaredL2(minus(f, "target"), f.weight)
+        return SquaredL2(subtract(f, "target"), f.weight)
     if kind is Translated:
-        return Translated(f.function, minus(f, "shift"))
+        return Translated(f.function, subtract(f, "shift"))
     if kind is LeastSquares:
-        return LeastSquares(f.operator, minus(f, "target"), f.weight).specialised_for(tree.first(x))
+        return LeastSquares(f.operator, subtract(f, "target"), f.weight).specialised_for(tree.first(x))
     if kind is Box:
-        return Box(minus(f, "lower"), minus(f, "upper"))
+        return Box(subtract(f, "lower"), subtract(f, "upper"))
     if kind not in (Bounded, Localised) or (inner := recentre_function(f.function, shift, level, like, x)) is None:
         return None
-    lower, upper = (
-        minus(f.box, name, tree.double(level) if shift.shape == tree.first(x).shape else shift)
-        for name in ("lower", "upper")
-    )
+    amount = tree.double(level) if shift.shape == tree.first(x).shape else shift
+    lower, upper = subtract(f.box, "lower", amount), subtract(f.box, "upper", amount)
     if kind is Localised:
-        lower, upper = (
-            tree.spread(sign * tree.largest(sign * bound), like) for sign, bound in [(-1, lower), (1, upper)]
-        )
+        lower, upper = tree.spread(-tree.largest(-lower), like), tree.spread(tree.largest(upper), like)
     return kind(inner, lower, upper)

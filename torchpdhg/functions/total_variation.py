@@ -3,14 +3,21 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import can_synchronise, is_eager_cpu, is_traced, is_transformed, skip_device_checks
+from torchpdhg.core.devices import (
+    can_synchronise,
+    is_eager_cpu,
+    is_recorded,
+    is_traced,
+    is_transformed,
+    skip_device_checks,
+)
 from torchpdhg.core.iteration import Step, accelerate_steps, make_relaxed_steps, primal_dual_step
 from torchpdhg.core.linalg import restrict
 from torchpdhg.core.module import get_kind
@@ -19,8 +26,8 @@ from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function, Traits
 from torchpdhg.functions.calculus import SeparableSum
 from torchpdhg.functions.norms import L1, L21, GroupNorm, Huber
-from torchpdhg.functions.quadratic import SquaredL2, Zero, per_sample_step
-from torchpdhg.functions.scaling import Scales, make_scales, unscaled
+from torchpdhg.functions.quadratic import SquaredL2, Zero, flatten_step
+from torchpdhg.functions.scaling import Scales, keep_scale, make_scales
 from torchpdhg.kernels.filters import FilterKernel
 from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, align_axes, is_per_sample, to_real_tensor
 from torchpdhg.operators import Gradient, LinearOperator
@@ -34,7 +41,7 @@ LOOSE_GAP = 1e-4
 
 
 class TotalVariation(Function):
-    """weight·Σ‖∇x‖₂ over the last `ndim` axes, with directions and channels under one norm.
+    """Total variation, weight·Σ‖∇x‖₂ over the last `ndim` axes, with directions and channels under one norm.
 
     Under `method="auto"`, `solve` treats it as `L21` after `Gradient`, in whichever term it stands. Its own `prox` is
     exact for one real channel in 1-D, and otherwise iterates to near the precision of x.
@@ -49,7 +56,8 @@ class TotalVariation(Function):
     """
 
     traits = Traits(self_contained=True, nonnegative=True)
-    dual_scaling = unscaled
+    dual_scaling = keep_scale
+    _argument_paths: ClassVar = {name: f"differences.{name}" for name in ("ndim", "boundary", "spacing")}
     weight: Any
 
     def __init__(
@@ -66,37 +74,36 @@ class TotalVariation(Function):
         self._keep_weight("weight", weight)
         self.differences, self.isotropic = Gradient(ndim, boundary, spacing), isotropic
 
-    def _argument(self, name: str) -> Any:
-        return getattr(self.differences if name in ("ndim", "boundary", "spacing") else self, name)
-
-    def _norm(self, like: Tensor) -> GroupNorm:
-        """The function of ∇x that this is."""
+    def _make_norm(self, like: Tensor) -> GroupNorm:
+        """Make the sum of norms that gives this total variation when it is applied to ∇x."""
         weight = self._align("weight", like)
         weight = align_axes(weight, like)[:, None] if isinstance(weight, Tensor) else weight
         return L21(weight, range(1, like.ndim - self.differences.ndim + 1)) if self.isotropic else L1(weight)
 
     def as_composition(self, like: Tensor) -> tuple[Function, LinearOperator]:
-        return self._norm(like), self.differences
+        return self._make_norm(like), self.differences
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._norm(x)(self.differences(x))
+        return self._make_norm(x)(self.differences(x))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        norm, K = self._norm(x), self.differences
-        step = tree.spread(tree.fill(x, 1.0) * per_sample_step(step), x)
+        norm, K = self._make_norm(x), self.differences
+        step = tree.spread(tree.fill(x, 1.0) * flatten_step(step), x)
         alone = not self.isotropic or math.prod(x.shape[1:-1]) == 1
         if K.ndim == 1 and K.boundary == "neumann" and alone and not (x.is_complex() or is_traced(x)):
             weights = step[:, None] * norm.weight / (K.spacing or (1.0,))[0]
             return solve_tv_1d(x, weights[:, 0])[0]
         # TV is homogeneous, so the step moves into the data, where the kernels differentiate it.
-        return step * _iterated(norm, K, x / step)
+        return step * _iterate_prox(norm, K, x / step)
 
     def typical_scales(self, like: Tensor) -> Scales:
-        return make_scales(like, slope=self._norm(like).typical_scales(make_range_zeros(self.differences, like)).slope)
+        return make_scales(
+            like, slope=self._make_norm(like).typical_scales(make_range_zeros(self.differences, like)).slope
+        )
 
 
 def solve_tv_1d(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """TV's prox along the last axis; its dual; and each sample's objective, gap and squared misfit of the dual.
+    """Compute the exact prox of 1-D total variation, its dual, and each sample's objective, gap and dual misfit.
 
     A kernel finds the jumps. Between them x is a mean, which autograd differentiates exactly.
     """
@@ -107,20 +114,18 @@ def solve_tv_1d(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     x, dual, signs, sums = solve_chains(rows, weights)
     sums = sums.to(tree.widest(data)).view(3, len(data), -1).sum(2)
     x, dual, signs, sums = (part.to(data.device) for part in (x, dual, signs, sums))
-    if is_transformed() or (torch.is_grad_enabled() and (data.requires_grad or weights.requires_grad)):
+    if is_transformed() or is_recorded(data, weights):
         dual_at_jumps = tree.double(weights * signs)
         runs = functional.pad(((signs != 0) | (weights == 0))[:, :-1], [1, 0], value=True).flatten().cumsum(0) - 1
-        totals, counts = (
-            (rows + dual_at_jumps - functional.pad(dual_at_jumps[:, :-1], [1, 0])).flatten(),
-            torch.bincount(runs),
-        )
+        totals = (rows + dual_at_jumps - functional.pad(dual_at_jumps[:, :-1], [1, 0])).flatten()
+        counts = torch.bincount(runs)
         means = (totals.new_zeros(len(counts)).index_add(0, runs, totals) / counts)[runs].view_as(rows)
         x, dual = (a + (b - b.detach()).to(a.dtype) for a, b in [(x, means), (dual, (means - rows).cumsum(1))])
     return x.view(data.shape), dual.view(data.shape), sums
 
 
-def _iterated(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
-    """The prox at a step of 1."""
+def _iterate_prox(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
+    """Compute the prox of total variation at a step of 1, by PDHG until its duality gap is near rounding."""
     kernel = match_tv_kernel(norm, K, point) if is_eager_cpu(point) and not is_transformed() else None
     x, y, squared = point, make_range_zeros(K, point), 1.01 * K.norm_bound(None) ** 2
     one = tree.spread(tree.fill(point, 1.0), point)
@@ -154,7 +159,7 @@ def approach_prox(
     sigma: Tree,
     steps: Sequence[Step],
 ) -> tuple[Tree, Tree]:
-    """Take the steps on (weight/2)·‖x − point‖² + g(Kx), from an earlier (x, y); by `kernel`, if there is one.
+    """Take PDHG steps on (weight/2)·‖x − point‖² + g(Kx) from an earlier (x, y), by `kernel` if there is one.
 
     Where x is TGV's pair, only its image is drawn towards the point.
     """
@@ -174,7 +179,7 @@ def approach_prox(
         x, y = primal_dual_step(
             x,
             y,
-            lambda x, y, down=down: descend(x, tree.apply(restrict, K.adjoint(y), x), down),  # type: ignore[misc]
+            lambda x, y, down=down: descend(x, restrict(K.adjoint(y), x), down),  # type: ignore[misc]
             lambda y, x, up=up: g.prox_conjugate(tree.add_scaled(y, up, K(x)), up),  # type: ignore[misc]
             step.theta,
             step.relaxation,
@@ -183,7 +188,7 @@ def approach_prox(
 
 
 def match_tv_kernel(g: Function, K: Any, x: Tensor) -> TVKernel | None:
-    """g after the differences of K, a `Gradient` or TGV's operator, as a kernel, if one fits."""
+    """Return the fused kernel for g after the differences of K, a `Gradient` or TGV's operator, if one fits."""
     if get_kind(g) not in (L1, Huber, GroupNorm) or not isinstance(g, GroupNorm) or not fits_kernels(x, K.ndim):
         return None
     y = x.unsqueeze(1).expand(-1, K.ndim, *x.shape[1:])
@@ -191,28 +196,27 @@ def match_tv_kernel(g: Function, K: Any, x: Tensor) -> TVKernel | None:
     shared = {axis for axis in range(1, spatial.start) if y.shape[axis] > 1}
     if axes.intersection(spatial) or not (shared <= axes or shared.isdisjoint(axes)):
         return None
+    has_channels = spatial.start == 3
     weight = to_real_tensor(g._align_groups("weight", y), y)
     if weight.ndim:
         weight = align_axes(weight, y)
-        has_channels = spatial.start == 3
-        weight = (
-            flatten_directions(weight, y, has_channels)
-            if weight.shape[1] > 1
-            else weight[:, 0]
-            if has_channels
-            else weight
-        )
-    delta = align_axes(g._align_groups("delta", y), y).flatten() if g._smoothed else None
-    if delta is not None and not is_per_sample(align_axes(g._align_groups("delta", y), y)):
+        if weight.shape[1] > 1:
+            weight = flatten_directions(weight, y, has_channels)
+        elif has_channels:
+            weight = weight[:, 0]
+    delta = align_axes(g._align_groups("delta", y), y) if g._smoothed else None
+    if delta is not None and not is_per_sample(delta):
         return None
-    return TVKernel("iso" if shared <= axes else "aniso", weight, delta, K.boundary, K.spacing, spatial.start == 3)
+    delta = None if delta is None else delta.flatten()
+    return TVKernel("iso" if shared <= axes else "aniso", weight, delta, K.boundary, K.spacing, has_channels)
 
 
 def flatten_directions(maps: Tensor, y: Tensor, has_channels: bool) -> Tensor:
-    """Maps with the axes of the dual y, as the kernels list them: one for each direction and channel."""
+    """Reshape weight maps with the axes of the dual y as the kernels list them, one per direction and channel."""
     leading = y.shape[1 : 2 + has_channels]
     return maps.expand(-1, *leading, *maps.shape[2 + has_channels :]).flatten(1, 1 + has_channels)
 
 
 def fits_kernels(x: Tensor, ndim: int) -> bool:
+    """Whether the fused kernels take an x of this layout and channel count, with `ndim` axes of space."""
     return ndim <= 3 and x.ndim in (ndim + 1, ndim + 2) and math.prod(x.shape[1:-ndim]) <= MOST_CHANNELS

@@ -1,4 +1,4 @@
-"""The linear operator interface and its algebra."""
+"""The interface of linear operators, and their adjoints, multiples, products and sums."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import estimate_norm, restrict, solve_cg
+from torchpdhg.core.linalg import apply_linear, estimate_norm, restrict, solve_cg
 from torchpdhg.core.module import Module, match_precision, reset_stale_abilities
 from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import Tree
@@ -50,7 +50,7 @@ class Traits(NamedTuple):
 
 
 def make_traits(*parts: Any, **stated: Any) -> Traits:
-    """For an operator that is self-contained if its parts are."""
+    """Make the traits of an operator that is self-contained if its parts are, and states these others."""
     return Traits(all(part.traits.self_contained for part in parts), **stated)
 
 
@@ -79,14 +79,14 @@ class LinearOperator(Module):
         raise NotImplementedError(f"{type(self).__name__} defines no forward method")
 
     def adjoint(self, y: Tree) -> Tree:
-        """Kᴴy."""
+        """Apply the adjoint operator: Kᴴy."""
         raise NotImplementedError(
             f"{type(self).__name__} defines no adjoint; define one, or wrap it in Custom(K, like=x) to have "
             "autograd derive it"
         )
 
     def normal(self, x: Tree) -> Tree:
-        """KᴴKx."""
+        """Apply the normal operator: KᴴKx."""
         return self.adjoint(self(x))
 
     def norm(self, like: Tree | None = None) -> Tensor:
@@ -107,11 +107,11 @@ class LinearOperator(Module):
         return torch.full((), bound, dtype=tree.widest(lead), device=lead.device)
 
     def norm_bound(self, like: Tree | None) -> Tensor | float | None:
-        """A closed-form upper bound on the norm. With None, `norm` estimates one by Lanczos steps."""
+        """A closed-form upper bound on the operator norm. With None, `norm` estimates one by Lanczos steps."""
         return 1.0 if self.traits.unitary else None
 
     def specialised_for(self, like: Tree) -> "LinearOperator":
-        """The same map for inputs such as `like` alone, with what every call needs computed once."""
+        """A copy of the operator for inputs such as `like` alone, with what every call needs computed once."""
         return self
 
     def select_samples(self, index: Tensor, like: Tree) -> "LinearOperator":
@@ -120,11 +120,11 @@ class LinearOperator(Module):
         By default, a held tensor counts as one for each sample if it has as many axes as the input.
         """
         x = tree.first(like)
-        batched = {name: value for name, value in self._own_tensors().items() if value.ndim >= x.ndim}
+        batched = {name: value for name, value in self._get_own_tensors().items() if value.ndim >= x.ndim}
         return self._replace(**{name: tree.select(value, index, len(x)) for name, value in batched.items()})
 
     def as_blocks(self) -> list[list["LinearOperator | None"]]:
-        """The rows of the block matrix that it is, with None for a zero block. Each block gets steps of its own."""
+        """The rows of the operator as a block matrix, with None for a zero block. Each block gets steps of its own."""
         return [[self]]
 
     def entry_magnitudes(self, power: int) -> "LinearOperator":
@@ -147,26 +147,28 @@ class LinearOperator(Module):
         return None
 
     def split_measurements(self, y: Tensor) -> list[tuple["LinearOperator", Any]]:
-        """The blocks that `spdhg` draws from, each with the index of its part of the result y."""
+        """The blocks of the operator that `spdhg` draws from, each with the index of its part of the result y."""
         return [(self, ...)]
 
     def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
-        """The least q with Kᴴq = r, for an r orthogonal to the null space. It gives inverse problems a duality gap.
+        """The least-norm q with Kᴴq = r, for an r orthogonal to the null space.
+
+        It gives inverse problems a duality gap.
 
         It is asked only of an operator that is unitary or states its `null_space`.
         """
         return self(r)
 
     def normal_resolvent(self, like: Tree) -> Resolvent:
-        """The map (v, t) ↦ (I + t·KᴴK)⁻¹v for a (B,) tensor t, by default by conjugate gradients, without autograd."""
+        """The resolvent (v, t) ↦ (I + t·KᴴK)⁻¹v for a (B,) t, by default by conjugate gradients, without autograd."""
         if self.traits.unitary:
             return lambda v, t: tree.divide(v, 1 + t)
 
         def solve(v: Tree, t: Tensor) -> Tree:
-            def matrix(x: Tree) -> Tree:
-                return tree.add_scaled(x, t, tree.apply(restrict, self.normal(x), x))
+            def multiply(x: Tree) -> Tree:
+                return tree.add_scaled(x, t, restrict(self.normal(x), x))
 
-            return solve_cg(matrix, v, None, steps=500, tol=10 * tree.eps(v))
+            return solve_cg(multiply, v, None, steps=500, tol=10 * tree.eps(v))
 
         return solve
 
@@ -179,7 +181,7 @@ class LinearOperator(Module):
 
     @property
     def H(self) -> "LinearOperator":
-        """The adjoint as an operator."""
+        """The adjoint Kᴴ, as an operator."""
         return Adjoint(self)
 
     def __matmul__(self, other: Any) -> Any:
@@ -203,15 +205,50 @@ class LinearOperator(Module):
 
 
 def make_range_zeros(operator: LinearOperator, x: Tree) -> Tree:
-    """Zeros shaped as the operator's result, which take no memory."""
+    """Make zeros in the shape of the operator's result for the input x, which take no memory."""
     return operator._range_zeros(x)
+
+
+class MatrixFree(LinearOperator):
+    """A constant operator whose `_forward` and `_adjoint` are each other's backward pass, so that nothing is stored."""
+
+    _forward: Callable[[Tensor], Tensor]
+    _adjoint: Callable[[Tensor], Tensor]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return apply_linear(self._forward, self._adjoint, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return apply_linear(self._adjoint, self._forward, y)
+
+
+class Wrapper(LinearOperator):
+    """An operator that takes the input of the one it holds, and has that one's KᴴK unless it says otherwise."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__()
+        self.operator, self.traits = operator, make_traits(operator, cheap_normal=operator.traits.cheap_normal)
+
+    def normal(self, x: Tree) -> Tree:
+        return self.operator.normal(x)
+
+    def norm_bound(self, like: Tree | None) -> Tensor | float | None:
+        return self.operator.norm_bound(like)
+
+    def normal_spectrum(self, like: Tree) -> Tensor | None:
+        return self.operator.normal_spectrum(like)
+
+    def specialised_for(self, like: Tree) -> LinearOperator:
+        return self._replace(operator=self.operator.specialised_for(like))
+
+    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
+        return self._replace(operator=self.operator.select_samples(index, like))
 
 
 class Adjoint(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()
-        self.operator = operator
-        self.traits = make_traits(operator, unitary=operator.traits.unitary)
+        self.operator, self.traits = operator, make_traits(operator, unitary=operator.traits.unitary)
 
     def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
         return Adjoint(self.operator.select_samples(index, make_range_zeros(self, like)))
@@ -233,15 +270,14 @@ class Adjoint(LinearOperator):
         return self.operator
 
 
-class Multiple(LinearOperator):
-    """factor·K, for a number or a (B,) tensor."""
+class Multiple(Wrapper):
+    """An operator times a factor, which is a number or a (B,) tensor. Written `factor * K`."""
+
+    factor: Any
 
     def __init__(self, operator: LinearOperator, factor: complex | Tensor) -> None:
-        super().__init__()
-        self.operator = operator
-        self.factor: Any
+        super().__init__(operator)
         self._keep("factor", factor)
-        self.traits = make_traits(operator, cheap_normal=operator.traits.cheap_normal)
 
     def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
         factor = tree.select(self.factor, index, len(tree.first(like)))
@@ -257,18 +293,12 @@ class Multiple(LinearOperator):
     def normal(self, x: Tree) -> Tree:
         return _multiply(abs(self.factor) ** 2, self.operator.normal(x))
 
-    def specialised_for(self, like: Tree) -> LinearOperator:
-        return Multiple(self.operator.specialised_for(like), self.factor)
-
     def norm_bound(self, like: Tree | None) -> Tensor | float | None:
         bound = self.operator.norm_bound(like)
         return None if bound is None else abs(self.factor) * bound
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
         return Multiple(self.operator.entry_magnitudes(power), abs(self.factor) ** power)
-
-    def normal_spectrum(self, like: Tree) -> Tensor | None:
-        return self.operator.normal_spectrum(like)
 
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         return [(Multiple(part, self.factor), index) for part, index in self.operator.split_measurements(y)]

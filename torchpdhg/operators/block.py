@@ -1,4 +1,4 @@
-"""Operators between tuples of variables."""
+"""Operators that are assembled from several: block matrices, one for each sample, and one for each rank."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -8,16 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
+from torchpdhg.core.devices import is_recorded
 from torchpdhg.core.linalg import bound_largest_eigenvalue
 from torchpdhg.core.ranks import Ranks
 from torchpdhg.core.tree import Tree
-from torchpdhg.operators.base import LinearOperator, Traits, make_traits
+from torchpdhg.operators.base import LinearOperator, Traits, Wrapper, make_traits
 from torchpdhg.operators.elementary import Identity
 from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
 
 
 class Block(LinearOperator):
-    """A block matrix: `rows[i][j]` maps variable j to result i, and `None` is a zero block.
+    """A block matrix of operators: `rows[i][j]` maps variable j to result i, and `None` is a zero block.
 
     It takes and returns tuples, except that a single row or column stands for a bare tensor.
 
@@ -47,54 +48,58 @@ class Block(LinearOperator):
     @property
     def rows(self) -> list[list[LinearOperator | None]]:
         grid: list[list[LinearOperator | None]] = [[None] * self._width for _ in range(self._height)]
-        for i, j, block in self._entries():
+        for i, j, block in self._list_blocks():
             grid[i][j] = block
         return grid
 
     def as_blocks(self) -> list[list[LinearOperator | None]]:
         return self.rows
 
-    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
-        parts = self._columns(like)
-        return self._replace(blocks=nn.ModuleList(b.select_samples(index, parts[j]) for _, j, b in self._entries()))
+    def _map_blocks(self, change: Callable[[LinearOperator, Any], LinearOperator], like: Tree = None) -> "Block":
+        """Make the block matrix whose blocks are `change(block, its part of the input like)`."""
+        parts = self._unpack_input(like)
+        return Block([[b and change(b, part) for b, part in zip(row, parts, strict=True)] for row in self.rows])
 
-    def _entries(self) -> list[tuple[int, int, LinearOperator]]:
+    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
+        return self._replace(blocks=self._map_blocks(lambda block, x: block.select_samples(index, x), like).blocks)
+
+    def _unpack_input(self, x: Tree | None) -> tuple[Tree, ...]:
+        return (None,) * self._width if x is None else _unpack(x, self._width)
+
+    def _list_blocks(self) -> list[tuple[int, int, LinearOperator]]:
         return [(i, j, block) for (i, j), block in zip(self._places, self.blocks, strict=True)]  # type: ignore[misc]
 
-    def _columns(self, x: Tree) -> tuple[Tree, ...]:
-        return _parts(x, self._width)
-
     def forward(self, x: Tree) -> Tree:
-        parts = self._columns(x)
-        return _gather([(i, block(parts[j])) for i, j, block in self._entries()], self._height)
+        parts = _unpack(x, self._width)
+        return _sum_by_place([(i, block(parts[j])) for i, j, block in self._list_blocks()], self._height)
 
     def adjoint(self, y: Tree) -> Tree:
-        parts = _parts(y, self._height)
-        return _gather([(j, block.adjoint(parts[i])) for i, j, block in self._entries()], self._width)
+        parts = _unpack(y, self._height)
+        return _sum_by_place([(j, block.adjoint(parts[i])) for i, j, block in self._list_blocks()], self._width)
 
     def norm_bound(self, like: Tree | None) -> Tensor | None:
-        parts = (None,) * self._width if like is None else _parts(like, self._width)
-        norms = {(i, j): block.norm(parts[j]) for i, j, block in self._entries()}
+        parts = self._unpack_input(like)
+        norms = {(i, j): block.norm(parts[j]) for i, j, block in self._list_blocks()}
         table = tabulate_norms(norms, self._height, self._width)
         return bound_largest_eigenvalue(table.mT @ table).sqrt()
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
-        return Block([[None if b is None else b.entry_magnitudes(power) for b in row] for row in self.rows])
+        return self._map_blocks(lambda block, _: block.entry_magnitudes(power))
 
 
 class Stack(Block):
-    """x ↦ (K₁x, K₂x, …)."""
+    """A column of operators that all take the same variable: x ↦ (K₁x, K₂x, …)."""
 
     def __init__(self, *operators: LinearOperator) -> None:
         super().__init__([[operator] for operator in operators])
 
     @property
     def operators(self) -> list[LinearOperator]:
-        return [block for _, _, block in self._entries()]
+        return [block for _, _, block in self._list_blocks()]
 
 
 class SecondOrder(Block):
-    """TGV's operator: (x, w) ↦ (∇x − w, Ew), with E the symmetrised gradient."""
+    """The operator of total generalised variation: (x, w) ↦ (∇x − w, Ew), with E the symmetrised gradient."""
 
     def __init__(self, ndim: int = 2, boundary: str = "neumann", spacing: Sequence[float] | None = None) -> None:
         gradient = Gradient(ndim, boundary, spacing)
@@ -107,13 +112,13 @@ class SecondOrder(Block):
 
 
 def tabulate_norms(norms: dict[tuple[int, int], Tensor], height: int, width: int) -> Tensor:
-    """The blocks' norms as a (…, height, width) tensor."""
+    """Arrange the norms of a block matrix's blocks as a (…, height, width) tensor, with 0 for a missing block."""
     zero = torch.zeros_like(reduce(torch.add, norms.values()))
     cells = [zero + norms.get((i, j), 0.0) for i in range(height) for j in range(width)]
     return torch.stack(cells, -1).unflatten(-1, (height, width))
 
 
-def _parts(x: Tree, count: int) -> tuple[Tree, ...]:
+def _unpack(x: Tree, count: int) -> tuple[Tree, ...]:
     if count == 1:
         return (x,)
     if not isinstance(x, tuple) or len(x) != count:
@@ -121,13 +126,12 @@ def _parts(x: Tree, count: int) -> tuple[Tree, ...]:
     return x
 
 
-def _gather(terms: list[tuple[int, Tree]], count: int) -> Tree:
-    sums = tuple(reduce(tree.add, [term for at, term in terms if at == index]) for index in range(count))
-    return sums[0] if count == 1 else sums
+def _sum_by_place(terms: list[tuple[int, Tree]], count: int) -> Tree:
+    return tree.join([reduce(tree.add, [term for at, term in terms if at == index]) for index in range(count)])
 
 
 class PerSample(LinearOperator):
-    """Applies `operators[owners[b]]` to sample b, as for scans that each have their own rotation axis.
+    """An operator that applies `operators[owners[b]]` to sample b, as for scans with different rotation axes.
 
     The operators hold nothing for single samples. To be applied, they must agree in their shapes and their spectra.
     """
@@ -141,15 +145,15 @@ class PerSample(LinearOperator):
         return self.operators[self.owners[sample]]
 
     def simplify(self) -> Any:
-        """The one operator of all samples if they share it, and otherwise itself."""
+        """Return the single operator if all samples share one, and otherwise this `PerSample` itself."""
         return self.operators[0] if len(self.operators) == 1 else self
 
     def convert(self, change: Callable[[Any], LinearOperator]) -> "PerSample":
-        """The same samples, with each operator changed."""
+        """Make a `PerSample` for the same samples in which `change` has been applied to each operator."""
         return PerSample([change(operator) for operator in self.operators], self.owners)
 
     def select(self, index: Tensor | slice) -> "PerSample":
-        """The operators of some samples."""
+        """Make the `PerSample` of some samples of the batch, without the operators that only the others use."""
         if isinstance(index, slice):
             owners = self.owners[index]
         else:
@@ -158,7 +162,7 @@ class PerSample(LinearOperator):
         return PerSample([self.operators[owner] for owner in places], [places[owner] for owner in owners])
 
     def map_groups(self, call: Callable[[Any, Tensor], Tensor], batch: Tensor) -> Tensor:
-        """Call with each operator and its samples, and put the results in the batch's order."""
+        """Run `call` on each operator and its samples of the batch, and put the results in the batch's order."""
         if len(self.operators) == 1:
             return call(self.operators[0], batch)
         owners = torch.tensor(self.owners, device=batch.device)
@@ -193,12 +197,12 @@ class PerSample(LinearOperator):
 
 
 def as_per_sample(operator: LinearOperator, batch: int) -> PerSample:
-    """Any other operator serves all samples."""
+    """Wrap an operator as a `PerSample` in which it serves the whole batch, unless it is one already."""
     return operator if isinstance(operator, PerSample) else PerSample([operator], [0] * batch)
 
 
-class Distributed(LinearOperator):
-    """x ↦ (A₁x, A₂x, …), joined along an axis, where each rank applies its own block.
+class Distributed(Wrapper):
+    """A column of operators, x ↦ (A₁x, A₂x, …) joined along an axis, of which each rank applies its own.
 
     All ranks hold the whole x and the whole result, so a solver runs alike in each. `whole` is the operator that the
     blocks make up, if it is known; it gives the norm and the spectrum.
@@ -207,25 +211,19 @@ class Distributed(LinearOperator):
     def __init__(
         self, block: LinearOperator, ranks: Ranks, axis: int, lengths: Sequence[int], whole: Any = None
     ) -> None:
-        super().__init__()
-        self.block, self.ranks, self.axis, self.lengths, self.whole = block, ranks, axis, lengths, whole
+        super().__init__(block)
+        self.ranks, self.axis, self.lengths, self.whole = ranks, axis, lengths, whole
         # The solver's choices follow from these, and must be the same in all ranks.
         self.traits = Traits(whole is not None and whole.traits.self_contained, cheap_normal=whole is None)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.ranks.joined(self.block(self.ranks.shared(x)), self.axis, self.lengths)
+        return self.ranks.join(self.operator(self.ranks.share(x)), self.axis, self.lengths)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.ranks.sum_parts(self.block.adjoint(self.ranks.own(y, self.axis, self.lengths)))
+        return self.ranks.sum_parts(self.operator.adjoint(self.ranks.split(y, self.axis, self.lengths)))
 
     def normal(self, x: Tensor) -> Tensor:
-        return self.ranks.sum_parts(self.block.normal(self.ranks.shared(x)))
-
-    def specialised_for(self, like: Tree) -> LinearOperator:
-        return self._replace(block=self.block.specialised_for(like))
-
-    def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
-        return self._replace(block=self.block.select_samples(index, like))
+        return self.ranks.sum_parts(self.operator.normal(self.ranks.share(x)))
 
     def norm_bound(self, like: Tree | None) -> Tensor | float | None:
         return None if self.whole is None else self.whole.norm_bound(like)
@@ -235,12 +233,12 @@ class Distributed(LinearOperator):
 
 
 def gather_shards(y: Any, ranks: Ranks, axis: int, name: str, first: int) -> tuple[Tensor, list[int]]:
-    """The whole of a `DTensor` in every rank, and the lengths of its shards. No axis before `first` may be sharded."""
+    """Collect a whole `DTensor` in every rank, with the lengths of its shards. No axis before `first` may be split."""
     if axis < first:
         raise ValueError(f"{name} is sharded by samples, which are independent; pass {name}.to_local()")
     shard = y.to_local()
-    ranks.require_same(**{name: (y.shape, y.dtype, y.requires_grad and torch.is_grad_enabled())})
-    lengths = ranks.each(shard.shape[axis])
+    ranks.require_same(**{name: (y.shape, y.dtype, is_recorded(y))})
+    lengths = ranks.gather(shard.shape[axis])
     if not all(lengths):
         raise ValueError(f"rank {lengths.index(0)} holds none of {name}; use fewer ranks")
-    return ranks.joined(shard, axis, lengths), lengths
+    return ranks.join(shard, axis, lengths), lengths

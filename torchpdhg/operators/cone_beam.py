@@ -9,18 +9,17 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import bound_nonnegative_norm
 from torchpdhg.core.scalars import is_number, require_count
 from torchpdhg.kernels.cones import CONES
-from torchpdhg.operators.base import LinearOperator, make_traits
-from torchpdhg.operators.radon import Radon, as_length, on_last_axes
+from torchpdhg.operators.base import LinearOperator
+from torchpdhg.operators.radon import Radon, XRayTransform, as_length
 
 # A detector that leans further from the upright is nearly edge-on, or its angles are in degrees.
 MOST_TILT = math.pi / 4
 
 
-class ConeBeam(LinearOperator):
-    """(…, Z, H, W) volumes ↦ (…, angles, rows, columns) line integrals, by bilinear interpolation along each ray.
+class ConeBeam(XRayTransform):
+    """The cone-beam transform: (…, Z, H, W) volumes ↦ (…, angles, rows, columns) line integrals, sampled bilinearly.
 
     The source's plane is `Radon`'s fan beam, with the same conventions. Z and the detector's rows count in the same
     direction. The adjoint is exact, and no matrix is stored. Gradients also reach the angles and the centre, through a
@@ -45,9 +44,6 @@ class ConeBeam(LinearOperator):
               [2., 2.]]]])
     """
 
-    traits = make_traits()
-    # In a specialised copy, the table that the kernels take.
-    _table: Tensor | None
     # Whether it takes the magnitudes of the weights by which a tilted detector is read.
     _magnitudes = False
 
@@ -67,14 +63,11 @@ class ConeBeam(LinearOperator):
         tilt: float | Sequence[float] = 0.0,
     ) -> None:
         super().__init__()
-        self.shape = checked_shape(shape, "shape", ("Z", "H", "W"))
-        self.detector_shape = checked_shape(detector_shape, "detector_shape", ("rows", "columns"))
-        pitches = _numbers(detector_pixel, "detector_pixel", 2)
+        self.shape = _as_shape(shape, "shape", ("Z", "H", "W"))
+        self.detector_shape = _as_shape(detector_shape, "detector_shape", ("rows", "columns"))
+        pitches = _as_numbers(detector_pixel, "detector_pixel", 2)
         self.detector_pixel = tuple(as_length(own, "detector_pixel") for own in (pitches[0], pitches[-1]))
-        self.pixel, self.source_distance = (
-            as_length(pixel, "pixel"),
-            as_length(source_distance, "source_distance"),
-        )
+        self.pixel, self.source_distance = as_length(pixel, "pixel"), as_length(source_distance, "source_distance")
         if self.source_distance <= (radius := math.hypot(self.shape[1] + 2, self.shape[2] + 2) * self.pixel / 2):
             raise ValueError(
                 f"source_distance is {source_distance:g}, so the source would pass through the volume, whose corners "
@@ -91,20 +84,14 @@ class ConeBeam(LinearOperator):
             source_distance=source_distance,
             detector_distance=detector_distance,
         )
-        self.centre_row, self.centre_slice = (
-            (length - 1) / 2 if value is None else _numbers(value, name)[0]
-            for value, name, length in [
-                (centre_row, "centre_row", self.detector_shape[0]),
-                (centre_slice, "centre_slice", self.shape[0]),
-            ]
-        )
-        self.tilt = (*_numbers(tilt, "tilt", 3), 0.0, 0.0)[:3]
+        self.centre_row = _as_centre(centre_row, "centre_row", self.detector_shape[0])
+        self.centre_slice = _as_centre(centre_slice, "centre_slice", self.shape[0])
+        self.tilt = (*_as_numbers(tilt, "tilt", 3), 0.0, 0.0)[:3]
         if max(map(abs, self.tilt)) > MOST_TILT:
             raise ValueError(
                 f"tilt is {tilt}, but takes radians up to π/4; transpose the views of a detector on its side"
             )
-        self.register_buffer("_table", None, persistent=False)
-        self._upright = self._upright_detector()
+        self._upright = self._fit_upright_detector()
 
     @property
     def angles(self) -> Tensor:
@@ -120,35 +107,32 @@ class ConeBeam(LinearOperator):
 
     @property
     def row_pitch(self) -> float:
-        """The height of a detector's row, as seen at the axis."""
+        """The height of a detector's row, as seen at the rotation axis."""
         return self.fan.pitch * self.detector_pixel[0] / self.detector_pixel[1]
 
-    def forward(self, x: Tensor) -> Tensor:
-        def project(volumes: Tensor) -> Tensor:
-            sums = CONES(volumes, self._trace_rays(), (len(self.angles), *self._upright[:2]))
-            if not any(self.tilt):
-                return sums * self._lengths(sums)
-            pixels, total = sums.flatten(2).flatten(0, 1).T.contiguous(), sums.new_zeros(())
-            for index, weight in self._taps(sums):
-                total = torch.addcmul(total, pixels.index_select(0, index), weight)
-            return total.T.contiguous()
+    def _get_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.shape, (len(self.angles), *self.detector_shape)
 
-        return on_last_axes(self, project, x, self.shape, (len(self.angles), *self.detector_shape))
+    def _project(self, volumes: Tensor, rays: Tensor) -> Tensor:
+        sums = CONES(volumes, rays, (len(self.angles), *self._upright[:2]))
+        if not any(self.tilt):
+            return sums * self._compute_lengths(sums)
+        pixels, total = sums.flatten(2).flatten(0, 1).T.contiguous(), sums.new_zeros(())
+        for index, weight in self._list_taps(sums):
+            total = torch.addcmul(total, pixels.index_select(0, index), weight)
+        return total.T.contiguous()
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        def back_project(views: Tensor) -> Tensor:
-            if not any(self.tilt):
-                return CONES(views * self._lengths(views), self._trace_rays(), self.shape, True)
-            pixels = views.flatten(2).flatten(0, 1).T.contiguous()
-            sums = pixels.new_zeros((math.prod(self._upright[:2]), pixels.shape[1]))
-            for index, weight in self._taps(views):
-                sums = sums.index_add(0, index, pixels * weight)
-            return CONES(sums.T.reshape(*views.shape[:2], *self._upright[:2]), self._trace_rays(), self.shape, True)
-
-        return on_last_axes(self, back_project, y, (len(self.angles), *self.detector_shape), self.shape)
+    def _back_project(self, views: Tensor, rays: Tensor) -> Tensor:
+        if not any(self.tilt):
+            return CONES(views * self._compute_lengths(views), rays, self.shape, True)
+        pixels = views.flatten(2).flatten(0, 1).T.contiguous()
+        sums = pixels.new_zeros((math.prod(self._upright[:2]), pixels.shape[1]))
+        for index, weight in self._list_taps(views):
+            sums = sums.index_add(0, index, pixels * weight)
+        return CONES(sums.T.reshape(*views.shape[:2], *self._upright[:2]), rays, self.shape, True)
 
     def _compute_homography(self) -> Tensor:
-        """It takes (row, column, 1), counted from the centre, to a multiple of the same on an upright detector."""
+        """Compute the homography from (row, column, 1), counted from the centre, to an upright detector."""
         (cos, sin), (cos_row, sin_row), (cos_column, sin_column) = ((math.cos(a), math.sin(a)) for a in self.tilt)
         turn, nod, swing = torch.tensor(
             [
@@ -163,7 +147,7 @@ class ConeBeam(LinearOperator):
         return torch.cat([(swing @ nod @ turn * units / units[:, None])[:, :2], turn[:, 2:]], 1)
 
     def _locate_pixels(self, homography: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Each pixel's row and column from the centre, after that map."""
+        """Compute each detector pixel's row and column from the centre, mapped by the homography if one is given."""
         like = self.fan.offsets()
         rows = torch.arange(self.detector_shape[0], dtype=like.dtype, device=like.device)[:, None] - self.centre_row
         columns = like / self.fan.pitch
@@ -172,15 +156,13 @@ class ConeBeam(LinearOperator):
         row, column, depth = (a * rows + b * columns + c for a, b, c in homography.tolist())
         return row / depth.clamp_min(1e-3), column / depth.clamp_min(1e-3)
 
-    def _upright_detector(self) -> tuple[int, ...]:
-        """The rows and columns that the kernels fill, and how many of each lie before the true detector's first."""
+    def _fit_upright_detector(self) -> tuple[int, ...]:
+        """Size the upright detector that covers the tilted one: its rows, columns, and margins at top and left."""
         if not any(self.tilt):
             return *self.detector_shape, 0, 0
         with torch.no_grad():
-            places = [
-                own + middle
-                for own, middle in zip(self._locate_pixels(self._compute_homography()), (self.centre_row, self.centre))
-            ]
+            rows, columns = self._locate_pixels(self._compute_homography())
+            places = rows + self.centre_row, columns + self.centre
         (top, bottom), (left, right) = ((math.floor(own.min()) - 2, math.ceil(own.max()) + 3) for own in places)
         if max(bottom - top, right - left) > 4 * max(self.detector_shape) + 8:
             raise ValueError(
@@ -188,28 +170,27 @@ class ConeBeam(LinearOperator):
             )
         return bottom - top, right - left, -top, -left
 
-    def _lengths(self, like: Tensor) -> Tensor:
+    def _compute_lengths(self, like: Tensor) -> Tensor:
         return self._compute_slants(*self._locate_pixels(self._compute_homography() if any(self.tilt) else None)).to(
             like.dtype
         )
 
     def _compute_slants(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """The length of the ray to each of these places, as a multiple of that of the level ray beneath it."""
+        """Compute the length of the ray to each detector position, relative to that of the level ray beneath it."""
         return (1 + (rows * self.row_pitch) ** 2 / (self.source_distance**2 + (columns * self.fan.pitch) ** 2)).sqrt()
 
-    def _taps(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """The 16 upright pixels round each pixel of a tilted detector, and their weights. Linear ones would blur."""
+    def _list_taps(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the 16 upright pixels, and weights, that interpolate each tilted pixel. Four would blur."""
         (row, column), (rows, columns, top, left) = self._locate_pixels(self._compute_homography()), self._upright
-        first, down = _cubic((row + self.centre_row + top).flatten(), rows)
-        before, across = _cubic((column + self.centre + left).flatten(), columns)
-        lengths = self._lengths(row).flatten()
+        first, down = _interpolate_cubic((row + self.centre_row + top).flatten(), rows)
+        before, across = _interpolate_cubic((column + self.centre + left).flatten(), columns)
+        lengths = self._compute_lengths(row).flatten()
         for a, b in itertools.product(range(4), repeat=2):
             weight = (down[a] * across[b] * lengths).to(like.dtype)[:, None]
             yield (first + a) * columns + (before + b), weight.abs() if self._magnitudes else weight
 
     def _trace_rays(self) -> Tensor:
-        if self._table is not None:
-            return self._table
+        """Tabulate the fan's rays for the kernels, with the height that a detector row has along each."""
         (_, columns, top, left), (_, height, width), side = self._upright, self.shape, self.fan.size
         fan = self.fan._replace(detectors=columns, centre=self.centre + left)
         start, slope, length, sideways = fan._trace_rays().unflatten(0, (-1, columns)).unbind(2)
@@ -224,32 +205,21 @@ class ConeBeam(LinearOperator):
         middles = [torch.full_like(start, value) for value in (self.centre_row + top, self.centre_slice)]
         return torch.stack([start, slope, length, sideways, *heights, *middles], -1).flatten(0, 1)
 
-    def specialised_for(self, like: Tensor) -> LinearOperator:
-        return self._replace(_table=self._trace_rays())
-
-    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
-        return self
-
     def _padded(self, slices: Sequence[int], sides: int) -> "ConeBeam":
-        """The same rays, through a volume with so many more slices before and after, and voxels on every side."""
+        """Make the projector with the same rays for a volume with more slices before and after, and wider sides."""
         shape = (self.shape[0] + sum(slices), *(side + 2 * sides for side in self.shape[1:]))
         fan = self.fan._resize(max(shape[1:]))
         return self._replace(shape=shape, fan=fan, centre_slice=self.centre_slice + slices[0], _table=None)
 
-    def norm_bound(self, like: Tensor | None) -> Tensor:
-        return bound_nonnegative_norm(
-            self.entry_magnitudes(1).normal, torch.ones((1, *self.shape), device=self.angles.device), 2
-        )[0]
-
     def entry_magnitudes(self, power: int) -> LinearOperator:
-        """No entry is above a pixel's diagonal, times the slant of the steepest ray."""
-        longest = math.sqrt(2) * self.pixel * self._lengths(self.fan.offsets()).detach().max()
+        """An operator that bounds the entries to this power, by a pixel's diagonal times the steepest slant."""
+        longest = math.sqrt(2) * self.pixel * self._compute_lengths(self.fan.offsets()).detach().max()
         own = self._replace(_magnitudes=True)
         return own if power == 1 else own * (longest * (1 + any(self.tilt))) ** (power - 1)
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
-        """In each slice it is that of the fan."""
-        return self.fan._spectrum(self.shape[1:], like)
+        """The spectrum of AᴴA, which in each slice is taken to be that of the fan beam."""
+        return self.fan._compute_spectrum(self.shape[1:], like)
 
     def data_preconditioner(self, y: Tensor) -> LinearOperator:
         return self.fan.data_preconditioner(y)
@@ -259,15 +229,15 @@ class ConeBeam(LinearOperator):
         return [(self._replace(fan=fan, _table=None), (*index, slice(None))) for fan, index in subsets]
 
 
-def _cubic(places: Tensor, length: int) -> tuple[Tensor, list[Tensor]]:
-    """The first of the four entries round each place, and their weights in cubic convolution (Keys 1981)."""
+def _interpolate_cubic(places: Tensor, length: int) -> tuple[Tensor, list[Tensor]]:
+    """Return the first of the four samples round each place, and their weights in cubic convolution (Keys 1981)."""
     first = (places.detach().floor() - 1).clamp(0, length - 4)
     t = places - first - 1
     s = 1 - t
     return first.long(), [-t * s * s / 2, 1 + t * t * (1.5 * t - 2.5), 1 + s * s * (1.5 * s - 2.5), -s * t * t / 2]
 
 
-def checked_shape(value: Any, name: str, axes: Sequence[str]) -> tuple[int, ...]:
+def _as_shape(value: Any, name: str, axes: Sequence[str]) -> tuple[int, ...]:
     if not hasattr(value, "__len__") or len(value) != len(axes):
         raise ValueError(f"{name} must be ({', '.join(axes)}), not {value!r:.60}")
     for length in value:
@@ -275,8 +245,12 @@ def checked_shape(value: Any, name: str, axes: Sequence[str]) -> tuple[int, ...]
     return tuple(map(int, value))
 
 
-def _numbers(value: Any, name: str, count: int = 1) -> tuple[float, ...]:
+def _as_numbers(value: Any, name: str, count: int = 1) -> tuple[float, ...]:
     values = [value] if is_number(value) else value if isinstance(value, (tuple, list)) and len(value) == count else []
     if not values or not all(is_number(own) and not isinstance(own, complex) and math.isfinite(own) for own in values):
         raise ValueError(f"{name} must be a finite number{f', or {count} of them' * (count > 1)}, not {value!r:.60}")
     return tuple(map(float, values))
+
+
+def _as_centre(value: Any, name: str, length: int) -> float:
+    return (length - 1) / 2 if value is None else _as_numbers(value, name)[0]

@@ -1,4 +1,4 @@
-"""Blurs."""
+"""Convolution with a kernel, by FFT or by shifts, under three kinds of padding."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ from torchpdhg.core.linalg import apply_linear, bound_nonnegative_norm
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, make_traits
-from torchpdhg.operators.fourier import FourierResolvent, filter_by_fft, find_fast_length
+from torchpdhg.operators.fourier import FourierResolvent, crop_corner, filter_by_fft, find_fast_length, pad_axis
 
 PADDINGS = ("circular", "reflect", "zeros")
 
@@ -55,32 +55,27 @@ class Convolution(LinearOperator):
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
         self._require_fit(like)
-        if not self._by_fft():
+        if not self._is_by_fft():
             return self
-        copy = Convolution(self.kernel, self.ndim, self.padding, self.method)
-        grid = self._grid(like.shape)
+        grid = self._choose_grid(like.shape)
         response = self._response(like, grid)
         if not (like.is_complex() or self.kernel.is_complex()):
             response = response[..., : grid[-1] // 2 + 1].contiguous()
-        copy._spectra = response, response.conj().resolve_conj()
-        return copy
+        copy = Convolution(self.kernel, self.ndim, self.padding, self.method)
+        return copy._replace(_spectra=(response, response.conj().resolve_conj()))
 
-    def _grid(self, shape: torch.Size) -> list[int]:
-        """The size of the transform: that of the input, or with its margins and a little more, to be a fast one."""
+    def _choose_grid(self, shape: torch.Size) -> list[int]:
+        """Choose the size of the FFT: that of the input, or a fast size that holds its margins too."""
         if self.padding == "circular":
             return list(shape[-self.ndim :])
-        return [find_fast_length(shape[axis] + before + after) for axis, before, after in self._margins()]
+        return [find_fast_length(shape[axis] + before + after) for axis, before, after in self._list_margins()]
 
     def forward(self, x: Tensor) -> Tensor:
         self._require_fit(x)
-        if self.kernel.requires_grad:
-            return self._forward(x)
-        return apply_linear(self._forward, self._adjoint, x)
+        return self._forward(x) if self.kernel.requires_grad else apply_linear(self._forward, self._adjoint, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if self.kernel.requires_grad:
-            return self._adjoint(y)
-        return apply_linear(self._adjoint, self._forward, y)
+        return self._adjoint(y) if self.kernel.requires_grad else apply_linear(self._adjoint, self._forward, y)
 
     def normal(self, x: Tensor) -> Tensor:
         if self.padding != "circular" or self._spectra is None or x.is_complex() or self.kernel.is_complex():
@@ -95,82 +90,73 @@ class Convolution(LinearOperator):
                 f"the input needs a batch axis, and the axes before the last {self.ndim} must broadcast"
             )
 
-    def _by_fft(self) -> bool:
+    def _is_by_fft(self) -> bool:
         small = math.prod(self.kernel.shape[-self.ndim :]) <= 9
         return self.method == "fft" or (self.method == "auto" and not small)
 
     def _forward(self, x: Tensor) -> Tensor:
-        if self.padding == "circular" and self._by_fft():
+        if self.padding == "circular" and self._is_by_fft():
             return self._filter(x, adjoint=False)
-        result = self._filter(self._padded(x), adjoint=False)
-        for axis, before, _ in self._margins():
+        result = self._filter(self._pad(x), adjoint=False)
+        for axis, before, _ in self._list_margins():
             result = result.narrow(axis, before, x.shape[axis])
         return result
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        if self.padding == "circular" and self._by_fft():
+        if self.padding == "circular" and self._is_by_fft():
             return self._filter(y, adjoint=True)
-        widths = [width for _, *pair in reversed(self._margins()) for width in pair]
-        return self._folded(self._filter(functional.pad(y, widths), adjoint=True))
+        widths = [width for _, *pair in reversed(self._list_margins()) for width in pair]
+        return self._fold(self._filter(functional.pad(y, widths), adjoint=True))
 
-    def _padded(self, x: Tensor) -> Tensor:
-        for axis, before, after in self._margins():
-            x = self._pad(x, axis, before, after)
-        return x
-
-    def _folded(self, y: Tensor) -> Tensor:
-        for axis, before, after in self._margins():
-            y = self._fold(y, axis, before, after)
-        return y
-
-    def _margins(self) -> list[tuple[int, int, int]]:
+    def _list_margins(self) -> list[tuple[int, int, int]]:
         sizes = self.kernel.shape
         return [(axis, (sizes[axis] - 1) // 2, sizes[axis] // 2) for axis in range(-self.ndim, 0)]
 
-    def _sources(self, length: int, before: int, after: int, device: torch.device) -> Tensor:
-        positions = torch.arange(-before, length + after, device=device)
-        if self.padding == "circular":
-            return positions % length
-        period = max(2 * length - 2, 1)
-        return torch.minimum(positions % period, -positions % period)
+    def _list_sources(self, length: int, before: int, after: int, device: torch.device) -> tuple[Tensor, Tensor]:
+        """List the entries of an axis that circular or reflected padding copies before it and after it."""
+        places, period = torch.arange(-before, length + after, device=device), max(2 * length - 2, 1)
+        sources = places % length if self.padding == "circular" else torch.minimum(places % period, -places % period)
+        return sources[:before], sources[before + length :]
 
-    def _pad(self, x: Tensor, axis: int, before: int, after: int) -> Tensor:
-        if self.padding == "zeros":
-            return functional.pad(x, [0, 0] * (-1 - axis) + [before, after])
-        if self.padding == "reflect" and after < (length := x.shape[axis]):
-            return torch.cat(
-                [x.narrow(axis, 1, before).flip(axis), x, x.narrow(axis, length - 1 - after, after).flip(axis)], axis
-            )
-        sources = self._sources(x.shape[axis], before, after, x.device)
-        ends = x.index_select(axis, sources[:before]), x.index_select(axis, sources[len(sources) - after :])
-        return torch.cat([ends[0], x, ends[1]], axis)
+    def _pad(self, x: Tensor) -> Tensor:
+        """Extend x by the margins that the kernel reads, as `padding` says."""
+        for axis, before, after in self._list_margins():
+            length = x.shape[axis]
+            if self.padding == "zeros":
+                x = pad_axis(x, axis, before, after)
+            elif self.padding == "reflect" and after < length:
+                first, last = x.narrow(axis, 1, before), x.narrow(axis, length - 1 - after, after)
+                x = torch.cat([first.flip(axis), x, last.flip(axis)], axis)
+            else:
+                first, last = self._list_sources(length, before, after, x.device)
+                x = torch.cat([x.index_select(axis, first), x, x.index_select(axis, last)], axis)
+        return x
 
-    def _fold(self, y: Tensor, axis: int, before: int, after: int) -> Tensor:
-        length = y.shape[axis] - before - after
-        inner = y.narrow(axis, before, length)
-        if self.padding == "zeros":
-            return inner
-        if self.padding == "reflect" and after < length:
-            inner = inner.clone()
-            inner.narrow(axis, 1, before).add_(y.narrow(axis, 0, before).flip(axis))
-            inner.narrow(axis, length - 1 - after, after).add_(y.narrow(axis, before + length, after).flip(axis))
-            return inner
-        sources = self._sources(length, before, after, y.device)
-        inner = inner.index_add(axis, sources[:before], y.narrow(axis, 0, before))
-        return inner.index_add_(axis, sources[before + length :], y.narrow(axis, before + length, after))
+    def _fold(self, y: Tensor) -> Tensor:
+        """Add the margins of y back onto the entries that `_pad` copies them from, which is its adjoint."""
+        for axis, before, after in self._list_margins():
+            length = y.shape[axis] - before - after
+            head, tail = y.narrow(axis, 0, before), y.narrow(axis, before + length, after)
+            y = y.narrow(axis, before, length)
+            if self.padding == "reflect" and after < length:
+                y = y.clone()
+                y.narrow(axis, 1, before).add_(head.flip(axis))
+                y.narrow(axis, length - 1 - after, after).add_(tail.flip(axis))
+            elif self.padding != "zeros":
+                first, last = self._list_sources(length, before, after, y.device)
+                y = y.index_add(axis, first, head).index_add_(axis, last, tail)
+        return y
 
     def _filter(self, x: Tensor, adjoint: bool) -> Tensor:
-        """Circular convolution, or its adjoint."""
-        if self._by_fft():
+        """Convolve x circularly with the kernel, or apply the adjoint of that."""
+        if self._is_by_fft():
             shape, real = x.shape[-self.ndim :], not self.kernel.is_complex()
             grid = list(shape) if self.padding == "circular" else [find_fast_length(length) for length in shape]
             if self._spectra is not None and (self._spectra[0].shape[-1] == grid[-1] or not x.is_complex()):
                 response = self._spectra[adjoint]
             else:
                 response = self._response(x, grid).conj() if adjoint else self._response(x, grid)
-            result = filter_by_fft(x, response, grid, real)
-            corner = [slice(None)] * (result.ndim - len(shape)) + [slice(length) for length in shape]
-            return result[tuple(corner)]
+            return crop_corner(filter_by_fft(x, response, grid, real), shape)
         kernel = match_precision(self.kernel, x)
         kernel = kernel.conj() if adjoint else kernel
         axes, sizes = tuple(range(-self.ndim, 0)), kernel.shape[-self.ndim :]
@@ -185,7 +171,7 @@ class Convolution(LinearOperator):
         return sum(terms, next(terms))
 
     def _response(self, like: Tensor, grid: list[int] | None = None) -> Tensor:
-        """The kernel's spectrum on a grid, by default that of `like`."""
+        """Compute the kernel's Fourier transform on a grid, by default that of `like`."""
         wrapped = match_precision(self.kernel, like)
         for axis, length in enumerate(grid or like.shape[-self.ndim :], -self.ndim):
             size, shape = wrapped.shape[axis], list(wrapped.shape)

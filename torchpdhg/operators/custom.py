@@ -1,4 +1,4 @@
-"""A user's own linear function as an operator, and a check of any adjoint."""
+"""Operators from a user's own function or from another library, and the tests of what such operators claim."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -71,7 +71,7 @@ class Custom(LinearOperator):
     def adjoint(self, y: Tree) -> Tree:
         if self.adjoint_function is not None:
             return self.adjoint_function(y)
-        return pull_back(self.function, self._origin(tree.first(y)), y)
+        return pull_back(self.function, self._make_origin(tree.first(y)), y)
 
     def normal(self, x: Tree) -> Tree:
         return self.adjoint(self(x)) if self.normal_function is None else self.normal_function(x)
@@ -82,17 +82,17 @@ class Custom(LinearOperator):
     def _argument(self, name: str) -> Any:
         return {"like": None, "norm": self.bound, "normal": self.normal_function}.get(name, getattr(self, name, None))
 
-    def _origin(self, y: Tensor) -> Tree:
-        def zeros(space: list[Any]) -> Tensor:
+    def _make_origin(self, y: Tensor) -> Tree:
+        def make_zeros(space: list[Any]) -> Tensor:
             shape, is_complex = space
             dtype = tree.real_dtype(y).to_complex() if is_complex else tree.real_dtype(y)
             return torch.zeros((y.shape[0], *shape), dtype=dtype, device=y.device)
 
-        return tree.apply(zeros, self._domain)
+        return tree.apply(make_zeros, self._domain)
 
 
 class _LeaveInference(TorchFunctionMode):
-    """Copies tensors made in inference mode, which autograd refuses to store."""
+    """A torch function mode that copies tensors made in inference mode, which autograd refuses to store."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, (args, kwargs))
@@ -100,7 +100,7 @@ class _LeaveInference(TorchFunctionMode):
 
 
 def pull_back(function: Callable[[Tree], Tree], x: Tree, cotangent: Tree) -> Tree:
-    """The vector-Jacobian product at `x`, in any grad mode, itself differentiable when autograd is on."""
+    """Compute the vector-Jacobian product of a function at x, in any grad mode, differentiably if autograd is on."""
     differentiable = torch.is_grad_enabled()
     with (
         _LeaveInference() if torch.is_inference_mode_enabled() else nullcontext(),
@@ -118,12 +118,12 @@ def pull_back(function: Callable[[Tree], Tree], x: Tree, cotangent: Tree) -> Tre
             for seed, output in zip(tree.leaves(cotangent), outputs, strict=True)
         ]
         if differentiable and not (is_transformed() or any(v.requires_grad for v in tree.leaves((x, cotangent)))):
-            differentiable = _uses_other_leaves(outputs, inputs)
+            differentiable = _has_other_leaves(outputs, inputs)
         grads = torch.autograd.grad(outputs, inputs, seeds, create_graph=differentiable, materialize_grads=True)
     return tree.rebuild(x, grads)
 
 
-def _uses_other_leaves(outputs: list[Tensor], inputs: list[Tensor]) -> bool:
+def _has_other_leaves(outputs: list[Tensor], inputs: list[Tensor]) -> bool:
     """Whether the outputs depend on a tensor that needs a gradient and is not an input, such as a captured one."""
     waiting: list[Any] = [output.grad_fn for output in outputs]
     seen = set()
@@ -138,7 +138,7 @@ def _uses_other_leaves(outputs: list[Tensor], inputs: list[Tensor]) -> bool:
 
 
 def check_adjoint(operator: LinearOperator, like: Tree, tol: float | None = None) -> float:
-    """Test ⟨Kx, y⟩ = ⟨x, Kᴴy⟩ on random x (shaped as `like`) and y.
+    """Test an operator's adjoint by ⟨Kx, y⟩ = ⟨x, Kᴴy⟩, on random x (shaped as `like`) and y.
 
     Returns the relative mismatch, and raises `ValueError` if it is above `tol`, which defaults to a
     thousand rounding errors.
@@ -165,12 +165,12 @@ def _require_adjoint(operator: LinearOperator, x: Tree, image: Tree, tol: float)
 
 
 def is_unmatched(term: nn.Module | None) -> bool:
-    """Whether it holds an operator whose adjoint is not claimed to be exact."""
+    """Whether a term holds an operator whose adjoint is not claimed to be exact."""
     return any(isinstance(part, Custom) and not part.check for part in list_modules(term))
 
 
 def check_operator(operator: LinearOperator, like: Tree) -> None:
-    """Test what a part that is not self-contained states, since a false claim would give a false certificate."""
+    """Test the adjoint, normal operator and norm that a user's operator states, lest a certificate be false."""
     if not is_opaque(operator) or is_unmatched(operator):
         return
     tol, x = max(1e4 * tree.eps(like), 1e-5), tree.random_like(like, seed=1)
@@ -184,7 +184,7 @@ def check_operator(operator: LinearOperator, like: Tree) -> None:
             raise ValueError("normal(x) is not Kᴴ(K(x)); correct it, or leave normal= out")
         if operator.traits.unitary and (((gain - 1).abs() > tol).any() or not _is_square(x, image)):
             raise ValueError("the operator states that it is unitary, but changes the norm or the size of its input")
-        bound = operator.norm_bound(like) if any(map(_states_norm, list_modules(operator))) else None
+        bound = operator.norm_bound(like) if any(map(_has_stated_norm, list_modules(operator))) else None
         if bound is not None and (gain > (1 + tol) * bound).any():
             raise ValueError("norm= is below the gain of the operator on a random input; raise it, or leave it out")
 
@@ -193,7 +193,7 @@ def _is_square(x: Tree, image: Tree) -> bool:
     return sum(leaf.numel() for leaf in tree.leaves(x)) == sum(leaf.numel() for leaf in tree.leaves(image))
 
 
-def _states_norm(part: Any) -> bool:
+def _has_stated_norm(part: Any) -> bool:
     if isinstance(part, Custom):
         return part.bound is not None
     leaf = isinstance(part, LinearOperator) and not any(
@@ -203,7 +203,7 @@ def _states_norm(part: Any) -> bool:
 
 
 class Foreign(Custom):
-    """A SciPy `LinearOperator` (or PyLops operator), or a linear deepinv physics object, without its noise.
+    """An operator from a SciPy or PyLops `LinearOperator`, or from a linear deepinv physics object without its noise.
 
     SciPy's runs on the CPU, on each sample as a vector, and passes gradients to its input alone. `shape` is that of
     one sample of x, if it is not a vector. `norm` and `check` are those of `Custom`.
@@ -219,28 +219,27 @@ class Foreign(Custom):
         if not is_foreign(source):
             raise TypeError(f"{type(source).__name__} has neither matvec and rmatvec, nor A and A_adjoint")
         if hasattr(source, "rmatvec"):
-            super().__init__(self._by_numpy, self._back_by_numpy, norm=norm, check=check)
+            super().__init__(self._apply_by_numpy, self._apply_adjoint_by_numpy, norm=norm, check=check)
         else:
             super().__init__(source.A, source.A_adjoint, norm=norm, check=check)
         self.source, self.shape = source, shape
 
-    def _product(self, x: Tensor, adjoint: bool = False) -> Tensor:
+    def _multiply(self, x: Tensor, adjoint: bool = False) -> Tensor:
         rows = x.detach().flatten(1).resolve_conj().cpu().numpy()
         if rows.shape[1] != self.source.shape[not adjoint]:
             raise ValueError(
                 f"an operator of shape {self.source.shape} cannot take samples of shape {tuple(x.shape[1:])}"
             )
-        result = torch.from_numpy(
-            np.stack([(self.source.rmatvec if adjoint else self.source.matvec)(row).ravel() for row in rows])
-        )
+        multiply = self.source.rmatvec if adjoint else self.source.matvec
+        result = torch.from_numpy(np.stack([multiply(row).ravel() for row in rows]))
         result = result.to(x.device, x.dtype.to_complex() if result.is_complex() else x.dtype)
         return result.reshape(len(x), *self.shape) if adjoint and self.shape is not None else result
 
-    def _by_numpy(self, x: Tensor) -> Tensor:
-        return apply_linear(self._product, lambda y: self._product(y, True).reshape(x.shape), x)
+    def _apply_by_numpy(self, x: Tensor) -> Tensor:
+        return apply_linear(self._multiply, lambda y: self._multiply(y, True).reshape(x.shape), x)
 
-    def _back_by_numpy(self, y: Tensor) -> Tensor:
-        return apply_linear(lambda y: self._product(y, True), self._product, y)
+    def _apply_adjoint_by_numpy(self, y: Tensor) -> Tensor:
+        return apply_linear(lambda y: self._multiply(y, True), self._multiply, y)
 
 
 def is_foreign(value: Any) -> bool:
@@ -248,7 +247,7 @@ def is_foreign(value: Any) -> bool:
 
 
 def as_operator(value: Any, like: Tree | None = None, name: str = "K") -> LinearOperator:
-    """`like` is an input, from which the adjoint of a bare function is derived."""
+    """Convert a matrix, function, tuple or None to an operator. A function needs an input `like` for its adjoint."""
     if value is None:
         return Identity()
     if isinstance(value, LinearOperator) and type(value).adjoint is not LinearOperator.adjoint:

@@ -1,4 +1,4 @@
-"""Operators that act on each entry alone."""
+"""Elementary operators, which scale, keep, drop or rearrange entries."""
 
 import math
 from collections.abc import Sequence
@@ -15,10 +15,11 @@ from torchpdhg.core.module import match_precision
 from torchpdhg.core.scalars import require_count
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators.base import LinearOperator, Resolvent, make_traits
+from torchpdhg.operators.fourier import pad_axis
 
 
 class Identity(LinearOperator):
-    """x ↦ x."""
+    """The identity operator, x ↦ x."""
 
     traits = make_traits(unitary=True, direct_resolvent=True, cheap_resolvent=True, exact_entries=True)
 
@@ -33,7 +34,7 @@ class Identity(LinearOperator):
 
 
 class Diagonal(LinearOperator):
-    """x ↦ diagonal·x, for a real or complex `diagonal` that broadcasts against x."""
+    """A diagonal operator, x ↦ diagonal·x, for a real or complex `diagonal` that broadcasts against x."""
 
     traits = make_traits(direct_resolvent=True, cheap_resolvent=True)
     diagonal: Tensor
@@ -42,12 +43,12 @@ class Diagonal(LinearOperator):
         super().__init__()
         self._keep("diagonal", as_tensor(diagonal, "diagonal"))
 
-    def _entries(self) -> Tensor:
+    def _get_entries(self) -> Tensor:
         return self.diagonal
 
     def _align_factor(self, x: Tensor) -> Tensor:
-        require_broadcast(self._entries(), f"the tensor of {type(self).__name__}", x.shape, "its input")
-        return match_precision(self._entries(), x)
+        require_broadcast(self._get_entries(), f"the tensor of {type(self).__name__}", x.shape, "its input")
+        return match_precision(self._get_entries(), x)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._align_factor(x) * x
@@ -56,12 +57,12 @@ class Diagonal(LinearOperator):
         return self._align_factor(y).conj() * y
 
     def norm_bound(self, like: Tensor | None) -> Tensor:
-        entries = self._entries()
+        entries = self._get_entries()
         size = tree.double(entries) if entries.dtype == torch.bool else entries.abs()
         return tree.largest(size) if like is not None and size.ndim == like.ndim else size.max()
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
-        entries = self._entries().detach()
+        entries = self._get_entries().detach()
         return Diagonal(entries if entries.dtype == torch.bool else entries.abs() ** power)
 
     def normal_resolvent(self, like: Tensor) -> Resolvent:
@@ -70,7 +71,7 @@ class Diagonal(LinearOperator):
 
 
 class Mask(Diagonal):
-    """x ↦ mask·x. A mask of booleans or of whole numbers, such as 0 and 255, keeps the entries where it is not zero.
+    """A masking operator, x ↦ mask·x. Booleans or whole numbers, such as 0 and 255, keep the non-zero entries.
 
     Entries between 0 and 1 multiply, and so do all entries of a mask that takes a gradient.
     """
@@ -81,12 +82,14 @@ class Mask(Diagonal):
         LinearOperator.__init__(self)
         self._keep("mask", parse_mask(mask))
 
-    def _entries(self) -> Tensor:
+    def _get_entries(self) -> Tensor:
         return self.mask
 
 
 class Crop(LinearOperator):
-    """Cuts `(before, after)` entries off each of the last `len(margins)` axes. The adjoint pads with zeros.
+    """An operator that cuts `(before, after)` entries off each of the last `len(margins)` axes.
+
+    Its adjoint pads zeros.
 
     >>> Crop([(1, 0)])(torch.tensor([[1.0, 2.0, 3.0]]))
     tensor([[2., 3.]])
@@ -119,7 +122,7 @@ class Crop(LinearOperator):
 
 
 class Reshape(LinearOperator):
-    """Gives samples of shape `before` the shape `after`.
+    """An operator that gives samples of shape `before` the shape `after`.
 
     >>> Reshape((2, 3), (6,))(torch.ones(4, 2, 3)).shape
     torch.Size([4, 6])
@@ -146,7 +149,8 @@ class Reshape(LinearOperator):
 
 
 class Downsample(LinearOperator):
-    """Shrinks the last `ndim` axes by `factor`: each block becomes its mean, or with `average=False` its first entry.
+    """An operator that shrinks the last `ndim` axes by `factor`, to each block's mean or, without `average`, first
+    entry.
 
     >>> Downsample(2, ndim=1)(torch.tensor([[1.0, 3.0, 5.0, 9.0]]))
     tensor([[2., 7.]])
@@ -176,7 +180,7 @@ class Downsample(LinearOperator):
             if self.average:
                 y = y.repeat_interleave(factor, axis) / factor
             else:
-                y = functional.pad(y.unsqueeze(axis), [0, 0] * (-1 - axis) + [0, factor - 1]).flatten(axis - 1, axis)
+                y = pad_axis(y.unsqueeze(axis), axis, 0, factor - 1).flatten(axis - 1, axis)
         return y
 
     def norm_bound(self, like: Tensor | None) -> float:

@@ -1,4 +1,4 @@
-"""A bank of learnable filters."""
+"""Banks of filters: a learnable one, and one with a weight for each filter and pixel."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from torchpdhg.core import fft
 from torchpdhg.core.checks import widen
-from torchpdhg.core.devices import is_eager_cpu, is_transformed, use_full_precision
+from torchpdhg.core.devices import is_eager_cpu, is_recorded, is_transformed, use_full_precision
 from torchpdhg.core.layout import name_space_axes
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.scalars import require_choice, require_count
@@ -48,8 +48,8 @@ class FilterBank(LinearOperator):
         weight = match_precision(self.weight, like)
         return (weight - weight.mean(tuple(range(2, weight.ndim)), keepdim=True)).to(like.dtype)
 
-    def _grouped(self, x: Tensor, channels: int) -> Tensor:
-        """With each group of so many channels as a sample."""
+    def _split_groups(self, x: Tensor, channels: int) -> Tensor:
+        """Reshape a batch so that each group of this many channels is a sample of its own."""
         if x.ndim != self.ndim + 2 or x.shape[1] % channels:
             raise ValueError(
                 f"this FilterBank takes (B, C, {name_space_axes(self.ndim)}) with C a multiple of {channels}, "
@@ -60,11 +60,13 @@ class FilterBank(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim == self.ndim + 1 and len(x) == self.channels:
             return self(x[None])[0]
-        result = CORRELATIONS[self.ndim - 1](self._grouped(x, self.channels), self._kernels(x), padding=self.size // 2)
+        result = CORRELATIONS[self.ndim - 1](
+            self._split_groups(x, self.channels), self._kernels(x), padding=self.size // 2
+        )
         return result.reshape(x.shape[0], -1, *x.shape[2:])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        groups, kernels, padding = self._grouped(y, self.filters), self._kernels(y), self.size // 2
+        groups, kernels, padding = self._split_groups(y, self.filters), self._kernels(y), self.size // 2
         if self.ndim == 2 and is_eager_cpu(y):
             # On the CPU, a convolution with so few outputs is five times slower than a product and a sum of shifts.
             taps = kernels.flatten(1).T.expand(len(groups), -1, -1) @ groups.flatten(2)
@@ -94,17 +96,17 @@ def make_cosine_filters(filters: int, size: int, channels: int, ndim: int = 2) -
 
 
 def as_planes(x: Tensor) -> Tensor:
-    """(N, parts, H, W), where the parts are the real and imaginary ones, or the only one."""
+    """Reshape images to (N, parts, H, W), with the real and imaginary parts of a complex x as two planes."""
     planes = x.reshape(-1, 1, *x.shape[-2:])
     return torch.cat([planes.real, planes.imag], 1) if x.is_complex() else planes
 
 
-def from_planes(planes: Tensor, shape: tuple[int, ...]) -> Tensor:
+def _join_planes(planes: Tensor, shape: tuple[int, ...]) -> Tensor:
     return (torch.complex(*planes.unbind(1)) if planes.shape[1] == 2 else planes).reshape(shape)
 
 
 class WeightedFilters(LinearOperator):
-    """x ↦ √weights·(Wx), where W correlates the last two axes of x with each filter, and repeats the border.
+    """The operator x ↦ √weights·(Wx), where W correlates the last two axes with each filter, repeating the border.
 
     `filters` is (F, size, size), and `weights` has the shape of the result, (B, …, F, H, W).
     """
@@ -119,29 +121,28 @@ class WeightedFilters(LinearOperator):
         self._keep("weights", weights)
 
     def forward(self, x: Tensor) -> Tensor:
-        return match_precision(self.weights, x).sqrt() * self._analysis(x)
+        return match_precision(self.weights, x).sqrt() * self._analyse(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._synthesis(match_precision(self.weights, y).sqrt() * y)
+        return self._synthesise(match_precision(self.weights, y).sqrt() * y)
 
     def normal(self, x: Tensor) -> Tensor:
         filters, weights = match_precision(self.filters, x), match_precision(self.weights, x)
-        recorded = torch.is_grad_enabled() and any(each.requires_grad for each in (x, filters, weights))
-        if recorded or not is_eager_cpu(x) or is_transformed():
-            return self._synthesis(weights * self._analysis(x))
+        if is_recorded(x, filters, weights) or not is_eager_cpu(x) or is_transformed():
+            return self._synthesise(weights * self._analyse(x))
         from torchpdhg.kernels.cpu.filters import apply_weighted_normal  # Numba is slow to load.
 
-        return from_planes(apply_weighted_normal(as_planes(x), filters, weights.flatten(0, -4)), x.shape)
+        return _join_planes(apply_weighted_normal(as_planes(x), filters, weights.flatten(0, -4)), x.shape)
 
-    def _analysis(self, x: Tensor) -> Tensor:
+    def _analyse(self, x: Tensor) -> Tensor:
         # As a product with the patches, whose backward pass is far faster than a one-channel convolution's.
         size, planes = self.filters.shape[-1], as_planes(x)
         padded = functional.pad(planes, [size // 2] * 4, mode="replicate")
         patches = functional.unfold(padded, size).unflatten(1, (planes.shape[1], -1))
         matrix = match_precision(self.filters, x).flatten(1).expand(*planes.shape[:2], -1, -1)
-        return from_planes(matrix @ patches, (*x.shape[:-2], len(self.filters), *x.shape[-2:]))
+        return _join_planes(matrix @ patches, (*x.shape[:-2], len(self.filters), *x.shape[-2:]))
 
-    def _synthesis(self, y: Tensor) -> Tensor:
+    def _synthesise(self, y: Tensor) -> Tensor:
         size, reach = self.filters.shape[-1], self.filters.shape[-1] // 2
         planes = as_planes(y.flatten(-2))
         patches = match_precision(self.filters, y).flatten(1).T.expand(*planes.shape[:2], -1, -1) @ planes
@@ -150,14 +151,14 @@ class WeightedFilters(LinearOperator):
             before, x, after = x.split([reach, y.shape[axis], reach], axis)
             ends = torch.tensor([0, y.shape[axis] - 1], device=y.device)
             x = x.index_add(axis, ends, torch.cat([before.sum(axis, True), after.sum(axis, True)], axis))
-        return from_planes(x, (*y.shape[:-3], *y.shape[-2:]))
+        return _join_planes(x, (*y.shape[:-3], *y.shape[-2:]))
 
     def compute_normal_diagonal(self) -> Tensor:
-        """Nearly the diagonal of KᴴK: that for weights that vary slowly."""
+        """Approximate the diagonal of KᴴK, as it is for weights that vary slowly."""
         return torch.einsum("...fhw,f->...hw", self.weights, self.filters.square().sum((1, 2)))
 
     def compute_mean_spectrum(self) -> Tensor:
-        """The eigenvalues of KᴴK for each filter's mean weight and periodic borders."""
+        """Compute the eigenvalues that KᴴK has for each filter's mean weight and periodic borders."""
         size, (height, width) = self.filters.shape[-1], self.weights.shape[-2:]
         power = fft.fftn(self.filters, s=(2 * size - 1,) * 2, dim=(1, 2)).abs().square()
         stencil = fft.ifftn(torch.einsum("...f,fhw->...hw", self.weights.mean((-2, -1)), power), dim=(-2, -1))

@@ -1,4 +1,4 @@
-"""The centred Fourier transform, and filtering by FFT."""
+"""The centred Fourier transform, the cosine transform, and filtering, padding and cropping around them."""
 
 import math
 from collections.abc import Sequence
@@ -23,7 +23,10 @@ def centred_ifft(k: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
 
 
 def crop_or_pad(x: Tensor, shape: Sequence[int], centred: bool = False) -> Tensor:
-    """Cut or pad the last axes. `centred` keeps the origin at `size // 2`; else an odd excess ends up at the end."""
+    """Crop or zero-pad the last axes to a shape, about their middle.
+
+    `centred` keeps the origin at `size // 2`; otherwise an odd excess ends up at the end.
+    """
     widths = []
     for old, new in zip(x.shape[::-1], shape[::-1]):
         before = new // 2 - old // 2 if centred else -((old - new) // 2)
@@ -31,8 +34,18 @@ def crop_or_pad(x: Tensor, shape: Sequence[int], centred: bool = False) -> Tenso
     return functional.pad(x, widths) if any(widths) else x
 
 
+def crop_corner(x: Tensor, shape: Sequence[int]) -> Tensor:
+    """Keep the first entries of the last axes, up to this shape."""
+    return x[(slice(None),) * (x.ndim - len(shape)) + tuple(slice(length) for length in shape)]
+
+
+def pad_axis(x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """Pad one axis, counted from the end, with zeros."""
+    return functional.pad(x, [0, 0] * (-1 - axis) + [before, after])
+
+
 def resample_by_fft(x: Tensor, shape: Sequence[int]) -> Tensor:
-    """Interpolate the last axes by cutting or padding the spectrum, keeping the values."""
+    """Interpolate the last axes to a shape by cropping or padding the spectrum, keeping the scale of the values."""
     old, axes = x.shape[-len(shape) :], tuple(range(-len(shape), 0))
     if tuple(old) == tuple(shape):
         return x
@@ -42,33 +55,33 @@ def resample_by_fft(x: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def make_cosine_basis(size: int) -> Tensor:
-    """The rows of the orthonormal discrete cosine transform."""
+    """Make the matrix of the orthonormal discrete cosine transform, with one wave in each row."""
     order = torch.arange(size, dtype=torch.float64)
     waves = torch.cos(torch.outer(order, order + 0.5) * torch.pi / size)
     return waves / waves.norm(dim=1, keepdim=True)
 
 
-def _quarter_turns(length: int, like: Tensor) -> Tensor:
+def _make_twiddles(length: int, like: Tensor) -> Tensor:
     angles = torch.arange(length, dtype=like.dtype, device=like.device) * (-math.pi / (2 * length))
     return torch.polar(torch.ones_like(angles), angles)
 
 
 def cosine_transform(x: Tensor) -> Tensor:
-    """Σₙ x[n]·cos(πk(n + ½)/N) along the last axis of a real x, by one FFT of that length (Makhoul 1980)."""
+    """Compute the DCT Σₙ x[n]·cos(πk(n + ½)/N) along the last axis of a real x, by one FFT (Makhoul 1980)."""
     folded = torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1)
-    return (fft.fft(folded) * _quarter_turns(x.shape[-1], x)).real
+    return (fft.fft(folded) * _make_twiddles(x.shape[-1], x)).real
 
 
 def inverse_cosine_transform(y: Tensor) -> Tensor:
     length, half = y.shape[-1], y.shape[-1] // 2 + 1
     spectrum = torch.complex(y[..., :half], -functional.pad(y[..., length - half + 1 :].flip(-1), [1, 0]))
-    folded, x = fft.irfft(spectrum * _quarter_turns(length, y)[:half].conj(), length), y.new_empty(y.shape)
+    folded, x = fft.irfft(spectrum * _make_twiddles(length, y)[:half].conj(), length), y.new_empty(y.shape)
     x[..., ::2], x[..., 1::2] = folded[..., : (length + 1) // 2], folded[..., (length + 1) // 2 :].flip(-1)
     return x
 
 
 def find_fast_length(least: int) -> int:
-    """The first even length from `least` on with no prime factor above 7; others take several times as long.
+    """Find the first even FFT length from `least` on with no prime factor above 7, since others are far slower.
 
     Long transforms are faster still if 8 divides their length.
     """
@@ -93,7 +106,7 @@ def filter_mirrored(x: Tensor, gains: Tensor) -> Tensor:
     for axis in axes:
         x = torch.cat([x, x.flip(axis)], axis) if gains.shape[axis] > shape[axis] else x
     x = _filter_axes(x, gains, [x.shape[axis] for axis in axes], axes, real=True)
-    return x if x.shape == shape else x[tuple(slice(length) for length in shape)]
+    return x if x.shape == shape else crop_corner(x, shape)
 
 
 def _filter_axes(x: Tensor, response: Tensor, grid: Sequence[int], axes: tuple[int, ...], real: bool) -> Tensor:
@@ -119,7 +132,7 @@ def make_impulse(like: Tensor, ndim: int) -> Tensor:
 
 
 def apply_periodic_pseudo_inverse(operator: LinearOperator, ndim: int, r: Tensor) -> Tensor:
-    """K(KᴴK)⁺r, for a bank K of circular filters that pass all frequencies but zero."""
+    """Compute K(KᴴK)⁺r by FFT, for a bank K of circular filters that pass all frequencies but zero."""
     grid = r.shape[-ndim:]
     impulse = make_impulse(r.new_empty((1, *grid), dtype=torch.float64), ndim)
     gain = fft.fftn(operator(impulse)[0], dim=tuple(range(-len(grid), 0))).abs().square().sum(0)
@@ -129,7 +142,7 @@ def apply_periodic_pseudo_inverse(operator: LinearOperator, ndim: int, r: Tensor
 
 
 class FourierResolvent:
-    """(v, t) ↦ (I + t·KᴴK)⁻¹v for a circulant KᴴK with these eigenvalues."""
+    """The resolvent (v, t) ↦ (I + t·KᴴK)⁻¹v by FFT, for a circulant KᴴK with these eigenvalues."""
 
     def __init__(self, eigenvalues: Tensor, ndim: int) -> None:
         self.whole, self.axes = eigenvalues, tuple(range(-ndim, 0))
@@ -138,15 +151,15 @@ class FourierResolvent:
         self.offset: tuple[Any, Any] = (None, None)
 
     def __call__(self, v: Tensor, t: Tensor, offset: Tensor | None = None) -> Tensor:
-        """With a constant `offset`, of v + t·offset. Summed in space, a large t would round v away."""
+        """Apply the resolvent to v + t·offset, summed in the spectrum, since in space a large t would round v away."""
         there, back = (fft.fftn, fft.ifftn) if v.is_complex() else (fft.rfftn, fft.irfftn)
         spectrum = there(v, dim=self.axes)
         if offset is not None:
             self.offset = self.offset if self.offset[0] is offset else (offset, there(offset, dim=self.axes))
             spectrum = tree.add_scaled(spectrum, t, self.offset[1])
-        return back(spectrum * self._gain(v, t), s=v.shape[self.axes[0] :], dim=self.axes)
+        return back(spectrum * self._compute_gain(v, t), s=v.shape[self.axes[0] :], dim=self.axes)
 
-    def _gain(self, v: Tensor, t: Tensor) -> Tensor:
+    def _compute_gain(self, v: Tensor, t: Tensor) -> Tensor:
         # Steps seldom change. On a GPU, comparing them would cost more than the gain does.
         kind = v.is_complex()
         if is_eager_cpu(t) and kind in self.gains and torch.equal(t, self.gains[kind][0]):

@@ -1,8 +1,8 @@
-"""Forward differences."""
+"""Finite differences: the gradient, second differences, and the symmetrised gradient of a vector field."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from functools import partial, reduce
 from numbers import Real
 from typing import Any
 
@@ -11,43 +11,23 @@ from torch import Tensor
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.devices import is_traced
-from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.core.slabs import map_lines
-from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, make_traits
+from torchpdhg.operators.base import LinearOperator, MatrixFree, Resolvent, Traits, make_traits
 from torchpdhg.operators.fourier import (
     FourierResolvent,
     apply_periodic_pseudo_inverse,
     cosine_transform,
     inverse_cosine_transform,
+    make_impulse,
+    pad_axis,
 )
 
 BOUNDARIES = ("neumann", "periodic")
 
 
-def _difference(x: Tensor, axis: int, periodic: bool, sign: int) -> Tensor:
-    """x[i+1] + sign·x[i], and zero at a Neumann boundary."""
-    if periodic:
-        return torch.add(x.roll(-1, axis), x, alpha=sign)
-    inner = x.shape[axis] - 1
-    steps = torch.add(x.narrow(axis, 1, inner), x.narrow(axis, 0, inner), alpha=sign)
-    return _pad(steps, axis, 0, 1)
-
-
-def _difference_adjoint(y: Tensor, axis: int, periodic: bool, sign: int) -> Tensor:
-    if periodic:
-        return torch.add(y.roll(1, axis), y, alpha=sign)
-    length = y.shape[axis]
-    padded = _pad(y.narrow(axis, 0, length - 1), axis, 1, 1)
-    return torch.add(padded.narrow(axis, 0, length), padded.narrow(axis, 1, length), alpha=sign)
-
-
-def _pad(x: Tensor, axis: int, before: int, after: int) -> Tensor:
-    return torch.nn.functional.pad(x, [0, 0] * (-1 - axis) + [before, after])
-
-
 def as_spacing(spacing: Sequence[float] | float | None, ndim: int) -> tuple[float, ...] | None:
-    """One positive size for each axis, or None if all are 1."""
+    """Check a voxel size and return one positive number for each axis, or None if all are 1."""
     if spacing is None:
         return None
     if isinstance(spacing, Tensor) and spacing.requires_grad:
@@ -60,14 +40,14 @@ def as_spacing(spacing: Sequence[float] | float | None, ndim: int) -> tuple[floa
 
 
 def compute_laplacian_spectrum(like: Tensor, ndim: int, spacing: Sequence[float] | None = None) -> Tensor:
-    """The eigenvalues of ∇ᵀ∇ with periodic borders, over the last `ndim` axes."""
+    """Compute the eigenvalues of the Laplacian ∇ᵀ∇ with periodic borders, over the last `ndim` axes."""
     total = like.new_zeros((), dtype=tree.real_dtype(like))
     for side, size in zip(like.shape[-ndim:], spacing or (1,) * ndim, strict=True):
         total = total[..., None] + (2 - 2 * torch.cos(torch.arange(side).to(total) * (2 * math.pi / side))) / size**2
     return total
 
 
-class _Differences(LinearOperator):
+class _Differences(MatrixFree):
     # −1 for differences; +1 gives the entries' magnitudes.
     _sign = -1
 
@@ -87,25 +67,28 @@ class _Differences(LinearOperator):
                 f"{type(self).__name__} over {self.ndim} axes needs a batch axis before them, but its input "
                 f"has shape {tuple(x.shape)}; add one with x[None]"
             )
-        return apply_linear(self._forward, self._adjoint, x)
+        return super().forward(x)
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        return apply_linear(self._adjoint, self._forward, y)
-
-    def _forward(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _per_length(self, x: Tensor, axis: int) -> Tensor:
+    def _divide_by_size(self, x: Tensor, axis: int) -> Tensor:
         return x if self.spacing is None else x * (1 / self.spacing[axis])
 
-    def _along(self, x: Tensor, axis: int) -> Tensor:
-        return self._per_length(_difference(x, axis - self.ndim, self.boundary == "periodic", self._sign), axis)
+    def _differentiate(self, x: Tensor, axis: int) -> Tensor:
+        """Compute x[i+1] − x[i] along one of the `ndim` axes, with zero at a Neumann boundary."""
+        dim, inner = axis - self.ndim, x.shape[axis - self.ndim] - 1
+        if self.boundary == "periodic":
+            steps = torch.add(x.roll(-1, dim), x, alpha=self._sign)
+        else:
+            steps = pad_axis(torch.add(x.narrow(dim, 1, inner), x.narrow(dim, 0, inner), alpha=self._sign), dim, 0, 1)
+        return self._divide_by_size(steps, axis)
 
-    def _back_along(self, y: Tensor, axis: int) -> Tensor:
-        return self._per_length(_difference_adjoint(y, axis - self.ndim, self.boundary == "periodic", self._sign), axis)
+    def _differentiate_adjoint(self, y: Tensor, axis: int) -> Tensor:
+        dim, length = axis - self.ndim, y.shape[axis - self.ndim]
+        if self.boundary == "periodic":
+            steps = torch.add(y.roll(1, dim), y, alpha=self._sign)
+        else:
+            padded = pad_axis(y.narrow(dim, 0, length - 1), dim, 1, 1)
+            steps = torch.add(padded.narrow(dim, 0, length), padded.narrow(dim, 1, length), alpha=self._sign)
+        return self._divide_by_size(steps, axis)
 
     def norm_bound(self, like: Tensor | None) -> float:
         return math.sqrt(4 * sum([size**-2 for size in self.spacing or (1.0,) * self.ndim]))
@@ -137,12 +120,11 @@ class Gradient(_Differences):
         return x.new_zeros(()).expand(x.shape[0], self.ndim, *x.shape[1:])
 
     def _forward(self, x: Tensor) -> Tensor:
-        return torch.stack([self._along(x, axis) for axis in range(self.ndim)], 1)
+        return torch.stack([self._differentiate(x, axis) for axis in range(self.ndim)], 1)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         if self.boundary == "periodic" or is_traced(y):
-            first, *rest = [self._back_along(y[:, axis], axis) for axis in range(self.ndim)]
-            return sum(rest, first)
+            return reduce(torch.add, [self._differentiate_adjoint(y[:, axis], axis) for axis in range(self.ndim)])
         # In place, which halves the passes over memory.
         result = y.new_zeros((len(y), *y.shape[2:]))
         for axis, part in enumerate(y.unbind(1), -self.ndim):
@@ -155,13 +137,11 @@ class Gradient(_Differences):
     def normal_resolvent(self, like: Tensor) -> Resolvent:
         if self.boundary != "periodic":
             return super().normal_resolvent(like)
-        impulse = like.new_zeros((1, *like.shape[1:]))
-        impulse.flatten(-self.ndim)[..., 0] = 1
-        axes = tuple(range(-self.ndim, 0))
-        return FourierResolvent(fft.fftn(self.normal(impulse), dim=axes).real, self.ndim)
+        response = self.normal(make_impulse(like[:1], self.ndim))
+        return FourierResolvent(fft.fftn(response, dim=tuple(range(-self.ndim, 0))).real, self.ndim)
 
     def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
-        """K(KᴴK)⁺r. With Neumann borders, the eigenvectors of the Laplacian KᴴK are cosines."""
+        """Compute K(KᴴK)⁺r by a Poisson solve, which for Neumann borders takes cosine transforms."""
         if self.boundary == "periodic":
             return apply_periodic_pseudo_inverse(self, self.ndim, r)
         if r.is_complex():
@@ -169,26 +149,21 @@ class Gradient(_Differences):
         waves, gain, axes = r.to(torch.float64, copy=True), r.new_zeros((), dtype=torch.float64), range(-self.ndim, 0)
         for axis, size in zip(axes, self.spacing or (1.0,) * self.ndim, strict=True):
             angles = torch.arange(r.shape[axis], dtype=torch.float64, device=r.device) * math.pi / (2 * r.shape[axis])
-            _transform(cosine_transform, waves, axis)
+            map_lines(-1, cosine_transform, lines := waves.movedim(axis, -1), lines)
             gain = gain[..., None] + (2 * angles.sin() / size).square()
         gain.flatten()[0] = math.inf
         waves /= gain
         del gain
         for axis in axes:
-            _transform(inverse_cosine_transform, waves, axis)
+            map_lines(-1, inverse_cosine_transform, lines := waves.movedim(axis, -1), lines)
         result = r.new_empty((len(r), self.ndim, *r.shape[1:]))
         for direction, axis in enumerate(axes):
-            map_lines(axis, partial(self._along, axis=direction), waves, result[:, direction])
+            map_lines(axis, partial(self._differentiate, axis=direction), waves, result[:, direction])
         return result
 
 
-def _transform(transform: Callable[[Tensor], Tensor], x: Tensor, axis: int) -> None:
-    """In place, by a transform of the last axis."""
-    map_lines(-1, transform, moved := x.movedim(axis, -1), moved)
-
-
 class SecondDifference(_Differences):
-    """x[i−1] − 2x[i] + x[i+1] along each of the last `ndim` axes, stacked as `Gradient` stacks them.
+    """Second differences x[i−1] − 2x[i] + x[i+1] along the last `ndim` axes, stacked as `Gradient` stacks them.
 
     With `boundary="neumann"` it is zero at both ends, so that a straight line costs nothing.
 
@@ -205,24 +180,22 @@ class SecondDifference(_Differences):
         if self.boundary == "periodic":
             return apply_periodic_pseudo_inverse(self, self.ndim, r)
         twice = tree.double(r).cumsum(-1).cumsum(-1)[..., :-2] * (self.spacing or (1.0,))[0] ** 2
-        return _pad(twice, -1, 1, 1)[..., : r.shape[-1]].unsqueeze(1).to(r.dtype)
+        return pad_axis(twice, -1, 1, 1)[..., : r.shape[-1]].unsqueeze(1).to(r.dtype)
 
-    def _inside(self, x: Tensor, axis: int) -> Tensor:
-        places = torch.arange(length := x.shape[axis - self.ndim], device=x.device).reshape(
-            -1, *[1] * (self.ndim - 1 - axis)
-        )
+    def _zero_ends(self, x: Tensor, axis: int) -> Tensor:
+        length = x.shape[axis - self.ndim]
+        places = torch.arange(length, device=x.device).reshape(-1, *[1] * (self.ndim - 1 - axis))
         return x if self.boundary == "periodic" else x * ((places > 0) & (places < length - 1))
 
-    def _curvature(self, x: Tensor, axis: int) -> Tensor:
+    def _differentiate_twice(self, x: Tensor, axis: int) -> Tensor:
         neighbours = x.roll(1, axis - self.ndim) + x.roll(-1, axis - self.ndim)
-        return self._per_length(self._per_length(torch.add(neighbours, x, alpha=2 * self._sign), axis), axis)
+        return self._divide_by_size(self._divide_by_size(torch.add(neighbours, x, alpha=2 * self._sign), axis), axis)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return torch.stack([self._inside(self._curvature(x, axis), axis) for axis in range(self.ndim)], 1)
+        return torch.stack([self._zero_ends(self._differentiate_twice(x, axis), axis) for axis in range(self.ndim)], 1)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        first, *rest = [self._curvature(self._inside(y[:, axis], axis), axis) for axis in range(self.ndim)]
-        return sum(rest, first)
+        return reduce(torch.add, [self._differentiate_twice(self._zero_ends(y[:, n], n), n) for n in range(self.ndim)])
 
     def norm_bound(self, like: Tensor | None) -> float:
         return 4 * math.sqrt(sum([size**-4 for size in self.spacing or (1.0,) * self.ndim]))
@@ -238,25 +211,28 @@ class SymmetrisedGradient(_Differences):
     axis 1 is the Frobenius norm of the symmetric matrix.
     """
 
-    def _pairs(self) -> list[tuple[int, int]]:
+    def _list_pairs(self) -> list[tuple[int, int]]:
         return [(i, j) for i in range(self.ndim) for j in range(i + 1, self.ndim)]
 
     def _forward(self, x: Tensor) -> Tensor:
-        diagonal = [self._along(x[:, i], i) for i in range(self.ndim)]
-        mixed = [(self._along(x[:, i], j) + self._along(x[:, j], i)) * 0.5**0.5 for i, j in self._pairs()]
+        diagonal = [self._differentiate(x[:, i], i) for i in range(self.ndim)]
+        mixed = [
+            (self._differentiate(x[:, i], j) + self._differentiate(x[:, j], i)) * 0.5**0.5
+            for i, j in self._list_pairs()
+        ]
         return torch.stack(diagonal + mixed, 1)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        field = [self._back_along(y[:, i], i) for i in range(self.ndim)]
-        for index, (i, j) in enumerate(self._pairs()):
+        field = [self._differentiate_adjoint(y[:, i], i) for i in range(self.ndim)]
+        for index, (i, j) in enumerate(self._list_pairs()):
             mixed = y[:, self.ndim + index] * 0.5**0.5
-            field[i] = field[i] + self._back_along(mixed, j)
-            field[j] = field[j] + self._back_along(mixed, i)
+            field[i] = field[i] + self._differentiate_adjoint(mixed, j)
+            field[j] = field[j] + self._differentiate_adjoint(mixed, i)
         return torch.stack(field, 1)
 
 
 def integrate_second_order(change: Tensor, operator: Any) -> Tensor:
-    """A Q with ∇ᴴEᴴQ = ∇ᴴ·change, for TGV's E with Neumann borders.
+    """Find a Q with ∇ᴴEᴴQ = ∇ᴴ·change, where E is TGV's symmetrised gradient with Neumann borders.
 
     Running sums along its own axis give each diagonal entry of Q. What a whole line sums to goes into the last
     entry of EᴴQ, which ∇ᴴ ignores.

@@ -26,7 +26,7 @@ MARGIN = 4
 
 
 def apply_nufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
-    """Differentiable in the value and in the points."""
+    """Apply the non-uniform FFT at these points, or its adjoint, differentiably in the value and in the points."""
     if torch.compiler.is_compiling() or is_transformed():
         return run_gridding(value, points, shape, tolerance, adjoint)
     return _Transform.apply(value, points, tuple(shape), tolerance, adjoint)
@@ -59,7 +59,7 @@ class _Transform(torch.autograd.Function):
 
 
 def has_finufft() -> bool:
-    """On macOS it brings a second OpenMP runtime, which beside torch's ends the process."""
+    """Whether finufft is installed and safe. On macOS its second OpenMP runtime would end the process."""
     return sys.platform != "darwin" and importlib.util.find_spec("finufft") is not None
 
 
@@ -69,7 +69,7 @@ def has_cufinufft(device: torch.device) -> bool:
 
 @cache
 def is_cufinufft_working(device: torch.device, ndim: int) -> bool:
-    """Whether it is installed, and agrees with torch on a tiny problem in both directions."""
+    """Whether cufinufft is installed, and agrees with torch on a tiny problem in both directions."""
     if not has_cufinufft(device):
         return False
     shape, generator = (9, 10, 8)[:ndim], torch.Generator("cpu").manual_seed(0)
@@ -93,15 +93,12 @@ def _cuda_options(device: torch.device) -> dict[str, int]:
 
 
 def run_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
-    """The two libraries have one interface, but that for CUDA takes tensors and that for the CPU takes arrays."""
+    """Compute the non-uniform FFT or its adjoint by finufft on the CPU's arrays, or by cufinufft on CUDA tensors."""
     host, threads = is_on_host(value), torch.get_num_threads() if value.numel() > 2**14 else 1
     # In float32 the points alone would be off by the image's side times the rounding error.
     dtype = value.dtype if tolerance > 1e-6 * max(shape) else torch.complex128
-    angles = (
-        (points.detach().double() * 2 * math.pi / torch.tensor(shape, device=points.device))
-        .T.to(dtype.to_real())
-        .contiguous()
-    )
+    angles = points.detach().double() * 2 * math.pi / torch.tensor(shape, device=points.device)
+    angles = angles.T.to(dtype.to_real()).contiguous()
     plan = importlib.import_module("finufft" if host else "cufinufft").Plan(
         1 if adjoint else 2,
         tuple(shape),
@@ -119,36 +116,37 @@ def run_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: 
 
 
 def run_gridding(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
+    """Compute the non-uniform FFT or its adjoint in torch, by interpolating on a grid that is twice as fine."""
     width, axes = min(math.ceil(math.log10(MARGIN / tolerance)) + 1, 16), tuple(range(-len(shape), 0))
     grid = [find_fast_length(2 * max(length, width)) for length in shape]
-    taps = _taps(points, shape, grid, width, value)
+    taps = _list_taps(points, shape, grid, width, value)
     if adjoint:
         spectrum = value.new_zeros((len(value), math.prod(grid)))
         for index, weights in taps:
             spectrum = spectrum.index_add(1, index.flatten(), (value[..., None] * weights).flatten(1))
         image = crop_or_pad(centred_ifft(spectrum.unflatten(1, grid), axes), shape, centred=True)
-        return _deapodised(image, grid, width)
-    spectrum = centred_fft(crop_or_pad(_deapodised(value, grid, width), grid, centred=True), axes).flatten(1)
+        return _deapodise(image, grid, width)
+    spectrum = centred_fft(crop_or_pad(_deapodise(value, grid, width), grid, centred=True), axes).flatten(1)
     samples = value.new_zeros((len(value), len(points)))
     for index, weights in taps:
         samples = samples + (spectrum[:, index] * weights).sum(-1)
     return samples
 
 
-def _kernel(distance: Tensor, width: int) -> Tensor:
+def _evaluate_kernel(distance: Tensor, width: int) -> Tensor:
     return torch.exp(SHARPNESS * width * ((1 - (2 * distance / width) ** 2).clamp_min(1e-12).sqrt() - 1))
 
 
-def _taps(
+def _list_taps(
     points: Tensor, shape: Sequence[int], grid: Sequence[int], width: int, like: Tensor
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """The grid's entries round each point and their weights, as (S, width), one line of them at a time."""
+    """Yield the indices and weights of the grid entries round each point, as (S, width), a line at a time."""
     indices, weights = [], []
     for axis, (length, fine) in enumerate(zip(shape, grid, strict=True)):
         place = tree.double(points[:, axis, None]) * (fine / length) + fine // 2
         near = (place.detach() - width / 2).ceil() + torch.arange(width, device=points.device)
         indices.append(near.long() % fine * math.prod(grid[axis + 1 :]))
-        weights.append(_kernel(near - place, width).to(tree.real_dtype(like)))
+        weights.append(_evaluate_kernel(near - place, width).to(tree.real_dtype(like)))
     for line in itertools.product(range(width), repeat=len(shape) - 1):
         index, weight = indices[-1], weights[-1]
         for axis, offset in enumerate(line):
@@ -156,14 +154,14 @@ def _taps(
         yield index, weight
 
 
-def _deapodised(image: Tensor, grid: Sequence[int], width: int) -> Tensor:
-    """Divided by the kernel's Fourier transform."""
+def _deapodise(image: Tensor, grid: Sequence[int], width: int) -> Tensor:
+    """Divide an image by the Fourier transform of the gridding kernel."""
     wide = {"dtype": tree.widest(image), "device": image.device}
     nodes = ((torch.arange(QUADRATURE, **wide) + 0.5) / QUADRATURE - 0.5) * width  # type: ignore[call-overload]
     for axis, fine in enumerate(grid, -len(grid)):
         length = image.shape[axis]
         places = (torch.arange(length, **wide) - length // 2) / fine  # type: ignore[call-overload]
-        response = (torch.cos(2 * math.pi * places[:, None] * nodes) * _kernel(nodes, width)).mean(1) * width
+        response = (torch.cos(2 * math.pi * places[:, None] * nodes) * _evaluate_kernel(nodes, width)).mean(1) * width
         gain = (math.sqrt(fine / length) / response).to(tree.real_dtype(image))
         image = image * gain.reshape(-1, *[1] * (-axis - 1))
     return image

@@ -6,6 +6,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
+from cachetools import LRUCache
 from torch import Tensor
 
 from torchpdhg.core import tree
@@ -18,11 +19,11 @@ from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, make_tra
 # Up to this size the Gram matrix is cheaper than Lanczos steps.
 SMALL_SIDE = 256
 # Beside each sparse Matrix and not in it, so that the operator can still be copied and saved.
-_COMPRESSED: WeakKeyDictionary["Matrix", dict[bool, tuple[Any, ...]]] = WeakKeyDictionary()
+_COMPRESSED: "WeakKeyDictionary[Matrix, LRUCache[Any, tuple[Tensor, Tensor]]]" = WeakKeyDictionary()
 
 
 def as_matrix(matrix: Any, name: str) -> Tensor:
-    """A dense tensor, or a coalesced COO tensor for any torch or SciPy sparse matrix."""
+    """Convert a matrix to a dense tensor, or any sparse one of torch or SciPy to a coalesced COO tensor."""
     if hasattr(matrix, "tocoo"):
         entries = matrix.tocoo()
         indices = torch.stack([as_tensor(entries.row, name), as_tensor(entries.col, name)]).long()
@@ -39,7 +40,7 @@ def as_matrix(matrix: Any, name: str) -> Tensor:
 
 
 class Matrix(LinearOperator):
-    """x ↦ Ax along the last axis of x.
+    """A matrix as an operator: x ↦ Ax along the last axis of x.
 
     `matrix` is (m, n), dense or sparse (torch or SciPy), or (B, m, n) for one dense matrix per sample.
     """
@@ -81,7 +82,9 @@ class Matrix(LinearOperator):
         if self.matrix.is_sparse:
             if not (self.matrix.requires_grad or is_traced(x) or is_transformed()) and has_float64(x):
                 x = x.to(x.dtype.to_complex()) if self.matrix.is_complex() else x
-                return apply_linear(partial(self._by_rows, adjoint), partial(self._by_rows, not adjoint), x)
+                return apply_linear(
+                    partial(self._multiply_compressed, adjoint), partial(self._multiply_compressed, not adjoint), x
+                )
             matrix = self.matrix.coalesce()
             target, source = matrix.indices().flip(0) if adjoint else matrix.indices()
             values = match_precision(matrix.values(), x)
@@ -91,16 +94,16 @@ class Matrix(LinearOperator):
         if matrix.dtype != x.dtype:
             common = torch.promote_types(matrix.dtype, x.dtype)
             matrix, x = matrix.to(common), x.to(common)
-        return _times(x, matrix.conj() if adjoint else matrix.mT)
+        return _multiply_right(x, matrix.conj() if adjoint else matrix.mT)
 
-    def _by_rows(self, adjoint: bool, x: Tensor) -> Tensor:
-        """By a copy in compressed rows, which is made again when the matrix has changed."""
+    def _multiply_compressed(self, adjoint: bool, x: Tensor) -> Tensor:
+        """Multiply by a CSR copy of the sparse matrix or its adjoint, which is made again when the matrix changes."""
         values = self.matrix._values()
-        key = (id(self.matrix), values.data_ptr(), x.dtype, *(_version(part) for part in (self.matrix, values)))
-        held = _COMPRESSED.setdefault(self, {})
-        if adjoint not in held or held[adjoint][0] != key:
-            held[adjoint] = key, _compressed(self.matrix.detach(), adjoint, x.dtype), self.matrix
-        matrix, vectors = held[adjoint][1], x.reshape(-1, x.shape[-1]).resolve_conj()
+        key = adjoint, id(self.matrix), values.data_ptr(), x.dtype, _get_version(self.matrix), _get_version(values)
+        if key not in (copies := _COMPRESSED.setdefault(self, LRUCache(2))):
+            # Holding the matrix keeps its id from passing to another.
+            copies[key] = _compress(self.matrix.detach(), adjoint, x.dtype), self.matrix
+        matrix, vectors = copies[key][0], x.reshape(-1, x.shape[-1]).resolve_conj()
         product = matrix @ vectors[0].contiguous() if len(vectors) == 1 else (matrix @ vectors.T.contiguous()).T
         return product.reshape(*x.shape[:-1], -1).contiguous()
 
@@ -112,7 +115,9 @@ class Matrix(LinearOperator):
 
     def norm_bound(self, like: Tensor | None) -> Tensor | None:
         if self._is_small():
-            return bound_largest_eigenvalue(_gram(self.matrix.detach())).sqrt() * (1 + 1e-6)
+            matrix = tree.double(self.matrix.detach())
+            gram = matrix @ matrix.mH if matrix.shape[-2] <= matrix.shape[-1] else matrix.mH @ matrix
+            return bound_largest_eigenvalue(gram).sqrt() * (1 + 1e-6)
         if like is None:
             batch = self.matrix.shape[0] if self.matrix.ndim == 3 else 1
             shape = (batch, self.matrix.shape[-1])
@@ -132,35 +137,26 @@ class Matrix(LinearOperator):
 
         def solve(v: Tensor, t: Tensor) -> Tensor:
             gain = tree.spread(t, v) * squared
-            return v - _times(_times(v, basis.mT) * (gain / (1 + gain)), basis.conj())
+            return v - _multiply_right(_multiply_right(v, basis.mT) * (gain / (1 + gain)), basis.conj())
 
         return solve
 
 
-def _version(tensor: Tensor) -> int:
+def _get_version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def _compressed(matrix: Tensor, adjoint: bool, dtype: torch.dtype) -> Tensor:
+def _compress(matrix: Tensor, adjoint: bool, dtype: torch.dtype) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support")
         rows = (matrix.t() if adjoint else matrix).coalesce().to_sparse_csr()
         index = torch.int32 if max(rows._nnz(), *rows.shape) < 2**31 else torch.int64
-        values = rows.values().to(dtype)
-        parts = (
-            rows.crow_indices().to(index),
-            rows.col_indices().to(index),
-            values.conj_physical() if adjoint else values,
-        )
-        return torch.sparse_csr_tensor(*parts, rows.shape, check_invariants=False)
+        starts, columns, values = rows.crow_indices().to(index), rows.col_indices().to(index), rows.values().to(dtype)
+        values = values.conj_physical() if adjoint else values
+        return torch.sparse_csr_tensor(starts, columns, values, rows.shape, check_invariants=False)
 
 
-def _times(x: Tensor, matrix: Tensor) -> Tensor:
+def _multiply_right(x: Tensor, matrix: Tensor) -> Tensor:
     if matrix.ndim == 2:
         return x @ matrix
     return (x.reshape(x.shape[0], -1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], -1)
-
-
-def _gram(matrix: Tensor) -> Tensor:
-    matrix = tree.double(matrix)
-    return matrix @ matrix.mH if matrix.shape[-2] <= matrix.shape[-1] else matrix.mH @ matrix

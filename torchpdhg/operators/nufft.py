@@ -1,4 +1,4 @@
-"""The Fourier transform at any points of k-space."""
+"""The non-uniform Fourier transform as an operator, with its Toeplitz normal operator."""
 
 import math
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ CHUNK_ENTRIES = 2**19
 
 
 class NUFFT(LinearOperator):
-    """(…, *shape) images ↦ (…, *samples): y(t) = Σₙ x[n]·exp(−2πi·Σₖ tₖ(nₖ − Nₖ//2)/Nₖ) / √ΠN.
+    """The non-uniform FFT of (…, *shape) images: y(t) = Σₙ x[n]·exp(−2πi·Σₖ tₖ(nₖ − Nₖ//2)/Nₖ) / √ΠN, as (…, *samples).
 
     On whole numbers it equals `FFT`. It runs by finufft or cufinufft where they are installed, and otherwise in torch.
     `normal` is a Toeplitz product, which takes FFTs only (Wajer and Pruessmann 2001). Gradients reach the trajectory.
@@ -47,7 +47,7 @@ class NUFFT(LinearOperator):
     trajectory: Tensor
     weights: Tensor | None
     # In a specialised copy, the eigenvalues of the circulant that holds the normal operator.
-    _response: Tensor | None
+    _eigenvalues: Tensor | None
 
     def __init__(
         self,
@@ -66,47 +66,42 @@ class NUFFT(LinearOperator):
         if weights is not None:
             require_nonnegative(weights := as_tensor(weights, "weights"), "weights")
             require_broadcast(weights, "weights", self.trajectory.shape[:-1], "the samples")
-            weights = (
-                weights
-                if weights.shape == self.trajectory.shape[:-1]
-                else weights.expand(self.trajectory.shape[:-1]).clone()
-            )
+            if weights.shape != self.trajectory.shape[:-1]:
+                weights = weights.expand(self.trajectory.shape[:-1]).clone()
         self._keep("weights", weights)
-        self.register_buffer("_response", None, persistent=False)
+        self.register_buffer("_eigenvalues", None, persistent=False)
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
-        return self._replace(**{name: value[index] for name, value in self._own_tensors().items() if self.batched})
+        return self._replace(**{name: value[index] for name, value in self._get_own_tensors().items() if self.batched})
 
     @property
     def samples(self) -> tuple[int, ...]:
         return tuple(self.trajectory.shape[self.batched : -1])
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._weigh(self._transform(self._checked(x, self.shape, "images"), self.shape, False))
+        return self._weigh(self._transform(self._check(x, self.shape, "images"), self.shape, False))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._transform(self._weigh(self._checked(y, self.samples, "samples")), self.shape, True)
+        return self._transform(self._weigh(self._check(y, self.samples, "samples")), self.shape, True)
 
     def normal(self, x: Tensor) -> Tensor:
-        x = self._checked(x, self.shape, "images")
-        response = self._embedding(x) if self._response is None else self._response
+        x = self._check(x, self.shape, "images")
+        response = self._embed_in_circulant(x) if self._eigenvalues is None else self._eigenvalues
         groups = x.reshape(len(response), -1, *self.shape)
         if not is_on_host(x):
-            return _toeplitz(groups, response[:, None], self.shape).reshape(x.shape)
+            return _multiply_toeplitz(groups, response[:, None], self.shape).reshape(x.shape)
         count = max(CHUNK_ENTRIES // response[0].numel(), 1)
         pairs = zip(groups, response, strict=True)
-        parts = [_toeplitz(part, gains, self.shape) for group, gains in pairs for part in group.split(count)]
+        parts = [_multiply_toeplitz(part, gains, self.shape) for group, gains in pairs for part in group.split(count)]
         return torch.cat(parts).reshape(x.shape)
 
     def _weigh(self, samples: Tensor) -> Tensor:
         if self.weights is None:
             return samples
-        between = [1] * (samples.ndim - self.weights.ndim)
-        return samples * match_precision(self.weights, samples).sqrt().reshape(
-            *self.weights.shape[: self.batched], *between, *self.samples
-        )
+        shape = *self.weights.shape[: self.batched], *[1] * (samples.ndim - self.weights.ndim), *self.samples
+        return samples * match_precision(self.weights, samples).sqrt().reshape(shape)
 
-    def _checked(self, value: Tensor, trailing: tuple[int, ...], name: str) -> Tensor:
+    def _check(self, value: Tensor, trailing: tuple[int, ...], name: str) -> Tensor:
         require_device(self.trajectory, "trajectory", value, f"the {name}")
         leading = value.shape[: value.ndim - len(trailing)]
         if value.shape[len(leading) :] != trailing or (self.batched and leading[:1] != self.trajectory.shape[:1]):
@@ -118,7 +113,7 @@ class NUFFT(LinearOperator):
         return value.to(torch.promote_types(value.dtype, torch.complex64))
 
     def _transform(self, value: Tensor, grid: Sequence[int], adjoint: bool) -> Tensor:
-        """On a grid larger than `shape`, the pixels keep their size."""
+        """Apply the unweighted transform or its adjoint, on a grid of any size with the pixels of `shape`."""
         inner, outer = (self.samples, grid) if adjoint else (grid, self.samples)
         points = self.trajectory.reshape(-1, math.prod(self.samples), len(grid))
         if tuple(grid) != self.shape:
@@ -129,32 +124,27 @@ class NUFFT(LinearOperator):
         return torch.stack(results).reshape(*value.shape[: value.ndim - len(inner)], *outer)
 
     def _compute_psf(self, weights: Tensor, grid: Sequence[int]) -> Tensor:
-        """The point spread function of weighted samples on a centred grid, for each trajectory."""
+        """Compute the point spread function of weighted samples on a centred grid, for each trajectory."""
         gain = math.sqrt(math.prod(grid)) / math.prod(self.shape)
         return self._transform(weights.reshape(-1, *self.samples), grid, True) * gain
 
     def _make_ones(self, like: Tensor) -> Tensor:
         return like.new_ones(self.trajectory.shape[:-1], dtype=torch.promote_types(like.dtype, torch.complex64))
 
-    def _embedding(self, like: Tensor) -> Tensor:
+    def _embed_in_circulant(self, like: Tensor) -> Tensor:
         axes, weights = tuple(range(-len(self.shape), 0)), self._make_ones(like)
         weights = weights if self.weights is None else weights * match_precision(self.weights, like)
         spread = self._compute_psf(weights, [find_fast_length(2 * length) for length in self.shape])
         return fft.fftn(torch.fft.ifftshift(spread, axes), dim=axes).real.contiguous()
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
-        if self._response is not None:
+        if self._eigenvalues is not None:
             return self
-        return self._replace(_response=self._embedding(self._checked(like, self.shape, "images")))
-
-    def _image(self, like: Tensor | None) -> Tensor:
-        """One image for each trajectory."""
-        lead = self.trajectory if like is None else like
-        count = len(self.trajectory) if self.batched else 1
-        return lead.new_zeros((count, *self.shape), dtype=torch.promote_types(lead.dtype, torch.complex64))
+        return self._replace(_eigenvalues=self._embed_in_circulant(self._check(like, self.shape, "images")))
 
     def norm_bound(self, like: Tensor | None) -> Tensor:
-        image = self._image(like)
+        lead, count = self.trajectory if like is None else like, len(self.trajectory) if self.batched else 1
+        image = lead.new_zeros((count, *self.shape), dtype=torch.promote_types(lead.dtype, torch.complex64))
         bound = estimate_norm(self.specialised_for(image).normal, image)
         return bound if self.batched else bound[0]
 
@@ -162,7 +152,7 @@ class NUFFT(LinearOperator):
         """The diagonal of the normal operator in the Fourier basis (Chan 1988), raised to its nearby peaks."""
         if self.weights is not None:
             return make_flat_spectrum(like)
-        axes, response = tuple(range(-len(self.shape), 0)), self.specialised_for(like)._response
+        axes, response = tuple(range(-len(self.shape), 0)), self.specialised_for(like)._eigenvalues
         spread = crop_or_pad(torch.fft.fftshift(fft.ifftn(response, dim=axes), axes), self._doubled, centred=True)
         spread = torch.fft.ifftshift(taper_psf(spread, self.shape), axes)
         density = fft.fftn(spread, dim=axes).real
@@ -178,8 +168,8 @@ class NUFFT(LinearOperator):
         return [2 * length for length in self.shape]
 
 
-def _toeplitz(x: Tensor, response: Tensor, shape: Sequence[int]) -> Tensor:
-    """Each axis is padded only when its turn comes, and cropped at once, so no transform runs on zeros."""
+def _multiply_toeplitz(x: Tensor, response: Tensor, shape: Sequence[int]) -> Tensor:
+    """Multiply x by a Toeplitz matrix through its circulant embedding, one axis at a time so no FFT runs on zeros."""
     axes = range(-len(shape), 0)
     for axis in axes:
         x = fft.fft(x, response.shape[axis], axis)

@@ -1,6 +1,6 @@
-"""Operators made ready for one solve."""
+"""Operators that are prepared for one solve, and remember their norm, spectrum and resolvent."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ from torchpdhg.operators.probing import NormalProbe
 
 
 class _Prepared(LinearOperator):
-    """An operator for one shape, dtype and device. The caller's own is left as it was.
+    """An operator specialised for one shape, dtype and device, which leaves the caller's own as it was.
 
     What carries a gradient, such as a spectrum, is computed here and now. The constants wait for their first use.
     """
@@ -28,7 +28,7 @@ class _Prepared(LinearOperator):
         self.traits = operator.traits
         self._known: dict[str, Any] = {}
 
-    def _once(self, name: str, compute: Any) -> Any:
+    def _compute_once(self, name: str, compute: Any) -> Any:
         if name not in self._known:
             with torch.no_grad():
                 self._known[name] = compute(self._like[0])
@@ -44,20 +44,20 @@ class _Prepared(LinearOperator):
         return self.operator.normal(x)
 
     def norm_bound(self, like: Tree | None) -> Tensor | float:
-        bound = self._once("bound", self.operator.norm_bound)
-        return self._once("norm", self.operator.norm) if bound is None else bound
+        bound = self._compute_once("bound", self.operator.norm_bound)
+        return self._compute_once("norm", self.operator.norm) if bound is None else bound
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
         return self.operator.entry_magnitudes(power)
 
     def normal_spectrum(self, like: Tree) -> Tensor | None:
-        return self._once("spectrum", self.operator.normal_spectrum)
+        return self._compute_once("spectrum", self.operator.normal_spectrum)
 
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         return self.operator.split_measurements(y)
 
     def normal_resolvent(self, like: Tree) -> Resolvent:
-        return self._once("resolvent", self.operator.normal_resolvent)
+        return self._compute_once("resolvent", self.operator.normal_resolvent)
 
     def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
         return self.operator.adjoint_pseudo_inverse(r)
@@ -66,19 +66,15 @@ class _Prepared(LinearOperator):
         return _Prepared(self.operator.select_samples(index, like), tree.select(like, index, len(tree.first(like))))
 
     def _range_zeros(self, x: Tree) -> Tree:
-        return self._once("range", self.operator._range_zeros)
+        return self._compute_once("range", self.operator._range_zeros)
 
 
 def prepare_operator(operator: LinearOperator, like: Tree) -> LinearOperator:
-    """Blocks stay blocks, and what has nothing to prepare stays itself."""
+    """Specialise an operator for inputs such as `like`, block by block, unless it has nothing to prepare."""
     if get_kind(operator) in (_Prepared, Identity, Gradient, SecondOrder):
         return operator
     if get_kind(operator) is Block:
-        rows = operator.as_blocks()
-        parts = operator._columns(like)  # type: ignore[operator]
-        return Block(
-            [[block and prepare_operator(block, part) for block, part in zip(row, parts, strict=True)] for row in rows]
-        )
+        return cast(Block, operator)._map_blocks(prepare_operator, like)
     return _Prepared(operator, like)
 
 
@@ -87,24 +83,25 @@ def unwrap_prepared(operator: LinearOperator) -> LinearOperator:
 
 
 def list_prepared(module: nn.Module | None) -> list[tuple[LinearOperator, Tree]]:
-    """The outermost prepared operators that it holds, each with its input."""
+    """List the outermost prepared operators inside a module, each with the input that it was prepared for."""
     if isinstance(module, _Prepared):
         return [(module, module._like[0])]
     return [pair for child in (module._modules.values() if module is not None else ()) for pair in list_prepared(child)]
 
 
 def find_spectrum(operator: LinearOperator, like: Tensor, estimated_axes: int = 0) -> tuple[Tensor | None, bool]:
-    """The spectrum of KᴴK unless it is flat, and whether it had to be estimated, over that many axes of space."""
+    """Return the spectrum of KᴴK, or None if it is flat, and whether it was estimated over `estimated_axes` axes."""
     with torch.no_grad():
         spectrum = operator.normal_spectrum(like)
     if estimated := spectrum is None and estimated_axes > 0:
         ready = operator if isinstance(operator, _Prepared) else _Prepared(operator, like)
-        spectrum = ready._once("estimate", lambda x: NormalProbe(ready.normal, x, estimated_axes).estimate_spectrum())
+        probe = NormalProbe(ready.normal, ready._like[0], estimated_axes)
+        spectrum = ready._compute_once("estimate", lambda _: probe.estimate_spectrum())
     return None if spectrum is None or spectrum.numel() == len(spectrum) else spectrum, estimated
 
 
 def as_circulant(operator: LinearOperator, ndim: int) -> LinearOperator | None:
-    """A prepared operator with its resolvent by FFT, if KᴴK proves to be a circular convolution over `ndim` axes."""
+    """Give a prepared operator a resolvent by FFT if its KᴴK proves to be circulant, and else return None."""
     if not isinstance(operator, _Prepared):
         return None
     eigenvalues = NormalProbe(operator.normal, operator._like[0], ndim).find_circulant_spectrum()
@@ -115,7 +112,7 @@ def as_circulant(operator: LinearOperator, ndim: int) -> LinearOperator | None:
 
 
 def widen_operator(operator: LinearOperator, like: Tensor) -> LinearOperator:
-    """For float64 inputs. A spectrum that was computed in float32 stays that coarse, so it is prepared again."""
+    """Adapt an operator to float64 inputs, preparing it again since a float32 spectrum would stay coarse."""
     if tree.real_dtype(like) == torch.float64:
         return operator
     return (
@@ -126,7 +123,7 @@ def widen_operator(operator: LinearOperator, like: Tensor) -> LinearOperator:
 
 
 class _Widened(LinearOperator):
-    """An operator that may take only the dtype of `like`, with float64 inputs and results."""
+    """An operator with float64 inputs and results, around one that may take only the dtype of `like`."""
 
     def __init__(self, operator: LinearOperator, like: Tensor) -> None:
         super().__init__()

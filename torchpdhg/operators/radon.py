@@ -1,8 +1,8 @@
 """The X-ray transform of slices, for parallel and fan beams."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -22,8 +22,56 @@ MOST_TURNS = 2.1
 LEAST_VIEWS, MOST_SUBSETS = 3, 30
 
 
-class Radon(LinearOperator):
-    """(…, size, size) slices ↦ (…, angles, detectors) line integrals, by linear interpolation along each ray.
+class XRayTransform(LinearOperator):
+    """The base of the CT projectors, whose kernels take a batch of real images and a table of rays."""
+
+    traits = make_traits()
+    # The shapes of one image and of its views, and the kernels between batches of those.
+    _get_shapes: Callable[[], tuple[tuple[int, ...], tuple[int, ...]]]
+    _project: Callable[[Tensor, Tensor], Tensor]
+    _back_project: Callable[[Tensor, Tensor], Tensor]
+    _trace_rays: Callable[[], Tensor]
+    # In a specialised copy, the traced rays.
+    _table: Tensor | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("_table", None, persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._run(self._project, x, *self._get_shapes())
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._run(self._back_project, y, *self._get_shapes()[::-1])
+
+    def _run(self, kernel: Any, value: Tensor, inner: tuple[int, ...], outer: tuple[int, ...]) -> Tensor:
+        """Apply a kernel that maps real (B, *inner) to (B, *outer) to a tensor of any leading axes and dtype."""
+        angles: Any = self.angles
+        require_device(angles, "angles", value, "the input")
+        if value.shape[-len(inner) :] != inner:
+            raise ValueError(
+                f"this {type(self).__name__} with {len(angles)} angles needs shape (…, {', '.join(map(str, inner))}) "
+                f"here, not {tuple(value.shape)}"
+            )
+        if value.is_complex():
+            return torch.complex(*(self._run(kernel, part, inner, outer) for part in (value.real, value.imag)))
+        batch = value.to(torch.promote_types(value.dtype, torch.float32)).reshape(-1, *inner)
+        result = kernel(batch, self._trace_rays() if self._table is None else self._table)
+        return result.reshape(*value.shape[: -len(inner)], *outer)
+
+    def specialised_for(self, like: Tensor) -> LinearOperator:
+        return self._replace(_table=self._trace_rays()) if self._table is None else self
+
+    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
+        return self
+
+    def norm_bound(self, like: Tensor | None) -> Tensor:
+        ones = torch.ones((1, *self._get_shapes()[0]), device=cast(Tensor, self.angles).device)
+        return bound_nonnegative_norm(self.entry_magnitudes(1).normal, ones, 2)[0]
+
+
+class Radon(XRayTransform):
+    """The Radon transform: (…, size, size) slices ↦ (…, angles, detectors) line integrals, by linear interpolation.
 
     The conventions are ASTRA's `parallel` and `fanflat`. With x to the right and y up from the slice's middle, a point
     falls on detector `centre + (x·cos a + y·sin a) / detector_pixel` of a parallel beam. The adjoint is exact, and no
@@ -41,11 +89,8 @@ class Radon(LinearOperator):
     tensor([[[4., 6.]]])
     """
 
-    traits = make_traits()
     angles: Tensor
     centre: Any
-    # In a specialised copy, the table that the kernels take.
-    _table: Tensor | None
 
     def __init__(
         self,
@@ -82,21 +127,19 @@ class Radon(LinearOperator):
             raise ValueError(f"centre must be one number, not of shape {tuple(self.centre.shape)}")
         if (is_number(self.centre) or is_readable(self.centre)) and not -1 <= self.centre <= self.detectors:
             raise ValueError(f"centre is {self.centre:g}, but counts along the {self.detectors} detectors from 0")
-        self.register_buffer("_table", None, persistent=False)
 
     @property
     def pitch(self) -> float:
-        """The width of a detector, as seen at the axis."""
+        """The width of a detector pixel, as seen at the rotation axis."""
         return self.detector_pixel / (1 + self.detector_distance / (self.source_distance or math.inf))
 
     def offsets(self) -> Tensor:
-        """Where the ray to each detector passes the axis, along a line that is parallel to the detector."""
+        """Each ray's signed distance from the rotation axis, along the line through it parallel to the detector."""
         index = torch.arange(self.detectors, dtype=tree.widest(self.angles), device=self.angles.device)
         return (index - self.centre) * self.pitch
 
     def _trace_rays(self) -> Tensor:
-        if self._table is not None:
-            return self._table
+        """Tabulate each ray's start and slope in pixels, its length per step, and whether it runs along the rows."""
         angles, offsets = tree.double(self.angles)[:, None], self.offsets()
         cos, sin, lean = angles.cos(), angles.sin(), offsets / (self.source_distance or math.inf)
         # A point of each ray and its direction, in columns and rows from the slice's middle.
@@ -107,69 +150,44 @@ class Radon(LinearOperator):
         start = middle + across - slope * (middle + along)
         return torch.stack([start, slope, self.pixel * (1 + slope**2).sqrt(), sideways], -1).flatten(0, 1)
 
-    def forward(self, x: Tensor) -> Tensor:
-        shapes, count = ((self.size,) * 2, (len(self.angles), self.detectors)), len(self.angles) * self.detectors
-        return on_last_axes(self, lambda images: RAYS(images, self._trace_rays(), [count]), x, *shapes)
+    def _get_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return (self.size, self.size), (len(self.angles), self.detectors)
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        shapes = (len(self.angles), self.detectors), (self.size,) * 2
-        return on_last_axes(self, lambda sums: RAYS(sums.flatten(1), self._trace_rays(), shapes[1], True), y, *shapes)
+    def _project(self, images: Tensor, rays: Tensor) -> Tensor:
+        return RAYS(images, rays, [len(self.angles) * self.detectors])
 
-    def specialised_for(self, like: Tensor) -> LinearOperator:
-        return self._replace(_table=self._trace_rays())
-
-    def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
-        return self
+    def _back_project(self, sums: Tensor, rays: Tensor) -> Tensor:
+        return RAYS(sums.flatten(1), rays, (self.size, self.size), True)
 
     def _resize(self, size: int) -> "Radon":
-        """The same rays, through a slice with another number of the same pixels."""
+        """Make the projector with the same rays and pixel width for slices of another side."""
         return self._replace(size=size)
 
-    def norm_bound(self, like: Tensor | None) -> Tensor:
-        return bound_nonnegative_norm(self.normal, torch.ones((1, self.size, self.size), device=self.angles.device), 2)[
-            0
-        ]
-
     def entry_magnitudes(self, power: int) -> LinearOperator:
-        """No entry is above a pixel's diagonal."""
+        """An operator that bounds the entries to this power, since no entry is above a pixel's diagonal."""
         return self if power == 1 else self * (math.sqrt(2) * self.pixel) ** (power - 1)
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
-        """Each view adds a line through the spectrum, and at the centre those lines pile up as 1/|k|."""
-        return self._spectrum((self.size,) * 2, like)
+        """The spectrum of AᴴA, which falls as 1/|k| because each view adds a line through the origin."""
+        return self._compute_spectrum((self.size,) * 2, like)
 
-    def _spectrum(self, sides: Sequence[int], like: Tensor) -> Tensor:
-        down, across = (
-            torch.fft.fftfreq(n, 1 / self.size, dtype=tree.real_dtype(like), device=like.device) for n in sides
-        )
-        return self._density(across.hypot(down[:, None])).reshape(*[1] * (like.ndim - 2), *sides)
+    def _compute_spectrum(self, sides: Sequence[int], like: Tensor) -> Tensor:
+        dtype = tree.real_dtype(like)
+        down, across = (torch.fft.fftfreq(n, 1 / self.size, dtype=dtype, device=like.device) for n in sides)
+        return self._compute_density(across.hypot(down[:, None])).reshape(*[1] * (like.ndim - 2), *sides)
 
-    def _density(self, cycles: Tensor) -> Tensor:
+    def _compute_density(self, cycles: Tensor) -> Tensor:
         return 1 / (1 + 2 * cycles.abs()) + 1 / len(self.angles)
 
     def data_preconditioner(self, y: Tensor) -> LinearOperator:
         across = self.pitch / (self.size * self.pixel)
         cycles = torch.fft.fftfreq(self.detectors, across, dtype=tree.real_dtype(y), device=y.device)
-        return Convolution(torch.fft.fftshift(fft.ifft(self._density(cycles).rsqrt()).real), ndim=1)
+        return Convolution(torch.fft.fftshift(fft.ifft(self._compute_density(cycles).rsqrt()).real), ndim=1)
 
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         count = min(math.ceil(len(self.angles) / LEAST_VIEWS), MOST_SUBSETS)
         subsets = [slice(first, None, count) for first in range(count)]
         return [(self._replace(angles=self.angles[views], _table=None), (..., views, slice(None))) for views in subsets]
-
-
-def on_last_axes(A: Any, kernel: Any, value: Tensor, inner: tuple[int, ...], outer: tuple[int, ...]) -> Tensor:
-    """The kernel of the projector A, which maps real (B, *inner) to (B, *outer), on any leading axes and dtype."""
-    require_device(A.angles, "angles", value, "the input")
-    if value.shape[-len(inner) :] != inner:
-        raise ValueError(
-            f"this {type(A).__name__} with {len(A.angles)} angles needs shape (…, {', '.join(map(str, inner))}) here, "
-            f"not {tuple(value.shape)}"
-        )
-    if value.is_complex():
-        return torch.complex(*(on_last_axes(A, kernel, part, inner, outer) for part in (value.real, value.imag)))
-    wide = value.to(torch.promote_types(value.dtype, torch.float32))
-    return kernel(wide.reshape(-1, *inner)).reshape(*value.shape[: -len(inner)], *outer)
 
 
 def as_length(value: Any, name: str) -> float:
@@ -193,4 +211,5 @@ def as_angles(value: Any) -> Tensor:
 
 
 def is_in_degrees(angles: Tensor) -> bool:
+    """Whether the angles reach so many turns, read as radians, that they must be degrees."""
     return bool(angles.detach().abs().max() > 2 * math.pi * MOST_TURNS)

@@ -1,8 +1,8 @@
-"""Rewriting an operator as the plainest one that is equal to it, and recognising the ones that have a fast path."""
+"""Rewriting an operator as the plainest equal one or as a sparse matrix, and matching those with a fast path."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -22,12 +22,12 @@ def is_identity(K: LinearOperator) -> bool:
 
 
 def compose(outer: LinearOperator, inner: LinearOperator) -> LinearOperator:
-    """outer @ inner, with no identity left in it."""
+    """Form the product outer @ inner of two operators, leaving out either one that is the identity."""
     return inner if is_identity(outer) else outer if is_identity(inner) else outer @ inner
 
 
 def split_factor(K: Any) -> tuple[float, LinearOperator]:
-    """A real number, and the plainest operator whose multiple by it is K."""
+    """Split an operator K into a real number and the plainest operator that it multiplies."""
     kind = get_kind(K)
     if kind is Multiple and isinstance(K.factor, (int, float)) and 0 < abs(K.factor) < math.inf:
         factor, inner = split_factor(K.operator)
@@ -44,14 +44,15 @@ def split_factor(K: Any) -> tuple[float, LinearOperator]:
 
 
 def simplify_operator(K: Any) -> LinearOperator:
+    """Rewrite an operator with its real factors gathered into one and its identities removed."""
     factor, inner = split_factor(K)
     if get_kind(inner) is Block:
-        inner = Block([[block and simplify_operator(block) for block in row] for row in inner.as_blocks()])
+        inner = cast(Block, inner)._map_blocks(lambda block, _: simplify_operator(block))
     return inner if factor == 1 else inner * factor
 
 
 def match_second_order(rows: list[list[Any]]) -> SecondOrder | None:
-    """TGV's operator, if these are its two rows of blocks."""
+    """Return the operator of total generalised variation if these rows of blocks make it up, and else None."""
     if [[block is not None for block in row] for row in rows] != [[True, True], [False, True]]:
         return None
     slopes, (factor, plain), bends = rows[0][0], split_factor(unwrap_prepared(rows[0][1])), unwrap_prepared(rows[1][1])
@@ -62,7 +63,7 @@ def match_second_order(rows: list[list[Any]]) -> SecondOrder | None:
 
 
 def match_small_matrix(K: LinearOperator, *terms: nn.Module | None) -> Tensor | None:
-    """The entries of K, if it is a small dense matrix and no matrix in the terms differs between the samples."""
+    """Return the entries of K if it is a small dense matrix and no matrix in the terms differs between samples."""
     plain: Any = unwrap_prepared(K)
     shared = all(part.matrix.ndim == 2 for term in terms for part in list_modules(term) if isinstance(part, Matrix))
     return plain.matrix if shared and get_kind(plain) is Matrix and plain._is_small() else None
@@ -73,7 +74,10 @@ SPACINGS = (1, 3, 7, 13, 23, 43, 83, 163)
 
 
 def extract_entries(operator: Any, like: Tensor) -> Any:
-    """A float64 COO array; None if the operator is complex, differs between samples, or cannot be `probed`."""
+    """Write an operator as a float64 SciPy COO matrix that acts on each sample's flattened tensor.
+
+    It is None if the operator is complex, differs between samples, or defeats `probe_entries`.
+    """
     from scipy import sparse
 
     operator = unwrap_prepared(operator)
@@ -105,7 +109,7 @@ def extract_entries(operator: Any, like: Tensor) -> Any:
 
 @torch.no_grad()
 def probe_entries(apply: Callable[[Tensor], Tensor], like: Tensor) -> Any:
-    """The entries of a linear map with short rows, from its responses to combs of impulses; None if that fails.
+    """Recover the entries of a linear map with short rows from its responses to combs of impulses, or return None.
 
     Where a row meets only one impulse of a comb, weighting the impulses by their index tells which. A third, random
     weighting confirms it. Entries that are known are subtracted, and so uncover others under the next spacing.
@@ -114,12 +118,12 @@ def probe_entries(apply: Callable[[Tensor], Tensor], like: Tensor) -> Any:
 
     size, rng = like[0].numel(), np.random.default_rng(0)
 
-    def response(vector: np.ndarray) -> np.ndarray:
+    def respond(vector: np.ndarray) -> np.ndarray:
         x = torch.from_numpy(vector).to(like.device).reshape(like.shape[1:]).expand(like.shape).contiguous()
         return apply(x).reshape(len(like), -1).cpu().numpy()
 
     weights = np.stack([np.ones(size), np.arange(size), 1 + rng.random(size)], 1)
-    expected = response(test := rng.standard_normal(size))
+    expected = respond(test := rng.standard_normal(size))
     if not (expected == expected[:1]).all():
         return None
     known = sparse.csr_array((expected.shape[1], size))
@@ -127,7 +131,7 @@ def probe_entries(apply: Callable[[Tensor], Tensor], like: Tensor) -> Any:
         found = []
         for start in range(min(spacing, size)):
             comb = weights * (np.arange(size) % spacing == start)[:, None]
-            whole = np.stack([response(np.ascontiguousarray(each))[0] for each in comb.T], 1)
+            whole = np.stack([respond(np.ascontiguousarray(each))[0] for each in comb.T], 1)
             values, moments, checks = (whole - known @ comb).T
             rows = np.flatnonzero(abs(values) > 1e-12 * max(abs(whole[:, 0]).max(), abs(expected).max() * 1e-2))
             columns = np.rint(moments[rows] / values[rows]).clip(0, size - 1).astype(int)

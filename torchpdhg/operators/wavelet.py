@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.devices import is_eager_cpu, is_transformed
-from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.scalars import require_count
-from torchpdhg.operators.base import LinearOperator, Traits, make_traits
+from torchpdhg.operators.base import MatrixFree, Traits, make_traits
 from torchpdhg.operators.fourier import apply_periodic_pseudo_inverse
 
 
-def _filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Numbers rather than a buffer: a cast to float32 and back would cost the orthogonality."""
+def _load_filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Look up a wavelet's low-pass and high-pass filters, as numbers, which no cast to float32 can spoil."""
     import pywt
 
     if not any(name in pywt.wavelist(family) for family in ("haar", "db", "sym", "coif")):
@@ -22,24 +21,12 @@ def _filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
     return tuple(wavelet.rec_lo), tuple(wavelet.rec_hi)
 
 
-class _WaveletTransform(LinearOperator):
+class _WaveletTransform(MatrixFree):
     def __init__(self, name: str, levels: int, ndim: int) -> None:
         super().__init__()
         require_count(levels, "levels")
         require_count(ndim, "ndim")
-        self.name, self.levels, self.ndim, self._taps = name, levels, ndim, _filters(name)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return apply_linear(self._analyse, self._synthesise, x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return apply_linear(self._synthesise, self._analyse, y)
-
-    def _analyse(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _synthesise(self, y: Tensor) -> Tensor:
-        raise NotImplementedError
+        self.name, self.levels, self.ndim, self._taps = name, levels, ndim, _load_filters(name)
 
 
 class Wavelet(_WaveletTransform):
@@ -57,10 +44,10 @@ class Wavelet(_WaveletTransform):
     def traits(self) -> Traits:
         return make_traits(unitary=True, spatial_axes=self.ndim)
 
-    def _analyse(self, x: Tensor) -> Tensor:
+    def _forward(self, x: Tensor) -> Tensor:
         return self._transform(x, inverse=False)
 
-    def _synthesise(self, y: Tensor) -> Tensor:
+    def _adjoint(self, y: Tensor) -> Tensor:
         return self._transform(y, inverse=True)
 
     def _transform(self, x: Tensor, inverse: bool) -> Tensor:
@@ -70,16 +57,16 @@ class Wavelet(_WaveletTransform):
         for level in reversed(range(self.levels)) if inverse else range(self.levels):
             corner = tuple(-(-length // 2**level) for length in x.shape[-self.ndim :])
             axes = [axis for axis in range(-self.ndim, 0) if corner[axis] > 1]
-            (self._level_by_kernel if by_kernel else self._level)(result, corner, axes, inverse)
+            (self._run_level_kernel if by_kernel else self._run_level)(result, corner, axes, inverse)
         return torch.complex(result[0], result[1]) if x.is_complex() else result
 
-    def _level_by_kernel(self, whole: Tensor, corner: tuple[int, ...], axes: list[int], inverse: bool) -> None:
+    def _run_level_kernel(self, whole: Tensor, corner: tuple[int, ...], axes: list[int], inverse: bool) -> None:
         from torchpdhg.kernels.cpu.wavelets import transform
 
         for axis in axes:
             transform(whole, corner, axis, self._taps, inverse)
 
-    def _level(self, whole: Tensor, corner: tuple[int, ...], axes: list[int], inverse: bool) -> None:
+    def _run_level(self, whole: Tensor, corner: tuple[int, ...], axes: list[int], inverse: bool) -> None:
         taps = torch.tensor(self._taps, dtype=whole.dtype).to(whole.device, non_blocking=True)
         where: Any = (..., *[slice(length) for length in corner])
         part = whole[where]
@@ -125,19 +112,18 @@ class StationaryWavelet(_WaveletTransform):
     def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
         return apply_periodic_pseudo_inverse(self, self.ndim, r)
 
-    def _analyse(self, x: Tensor) -> Tensor:
+    def _forward(self, x: Tensor) -> Tensor:
         details: list[Tensor] = []
         for level in range(self.levels):
             bands = [x]
             for axis in range(-self.ndim, 0):
-                shifted = [
-                    [band.roll(-i * 2**level, axis) if i else band for i in range(len(self._taps[0]))] for band in bands
-                ]
-                bands = [_combination(copies, taps) for copies in shifted for taps in self._taps]
+                shifts = [-i * 2**level for i in range(len(self._taps[0]))]
+                shifted = [[band.roll(shift, axis) if shift else band for shift in shifts] for band in bands]
+                bands = [_combine(copies, taps) for copies in shifted for taps in self._taps]
             x, details = bands[0], details + bands[1:]
         return torch.stack(details, 1)
 
-    def _synthesise(self, y: Tensor) -> Tensor:
+    def _adjoint(self, y: Tensor) -> Tensor:
         x, count = torch.zeros_like(y[:, 0]), 2**self.ndim - 1
         for level in reversed(range(self.levels)):
             bands = [x, *y[:, level * count : (level + 1) * count].unbind(1)]
@@ -147,7 +133,7 @@ class StationaryWavelet(_WaveletTransform):
         return x
 
     def _merge(self, pair: list[Tensor], axis: int, stride: int) -> Tensor:
-        first, *rest = (_combination(pair, taps) for taps in zip(*self._taps, strict=True))
+        first, *rest = (_combine(pair, taps) for taps in zip(*self._taps, strict=True))
         return sum((term.roll(i * stride, axis) for i, term in enumerate(rest, 1)), first)
 
     def norm_bound(self, like: Tensor | None) -> float:
@@ -155,8 +141,8 @@ class StationaryWavelet(_WaveletTransform):
         return 2 ** (-self.ndim / 2)
 
 
-def _combination(terms: list[Tensor], taps: tuple[float, ...]) -> Tensor:
-    """Halved, since each stage keeps twice the coefficients that the orthogonal one does."""
+def _combine(terms: list[Tensor], taps: tuple[float, ...]) -> Tensor:
+    """Sum the terms weighted by half the taps, as each stage keeps twice the orthogonal transform's coefficients."""
     total = terms[0] * (taps[0] / 2)
     for term, tap in zip(terms[1:], taps[1:], strict=True):
         total = total.add(term, alpha=tap / 2)

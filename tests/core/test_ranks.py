@@ -56,7 +56,7 @@ def test_tensors_are_sent_from_a_device_that_the_backend_takes(backends, carrier
     for name, answer in [("rank", 0), ("world_size", 2), ("backend", "undefined"), ("backend_config", backends)]:
         monkeypatch.setattr(distributed, f"get_{name}", lambda _, answer=answer: answer)
     ranks, tensors = Ranks(), [SimpleNamespace(device=torch.device(name)) for name in ("cpu", "cuda")]
-    assert [str(ranks._carrier(tensor)) for tensor in tensors] == carriers
+    assert [str(ranks._choose_device(tensor)) for tensor in tensors] == carriers
     assert ranks._device == carriers[0]
 
 
