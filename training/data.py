@@ -39,7 +39,8 @@ class Random(np.random.Generator):
 
     def draw_log_uniform(self, bounds: Sequence[float], size: int | None = None) -> Any:
         """Draw numbers between two bounds, evenly in their logarithm."""
-        return np.exp(self.uniform(*np.log(np.maximum(bounds, 1e-12)), size))
+        low, high = np.log(np.maximum(bounds, 1e-12))
+        return np.exp(self.uniform(low, high, size))
 
     def draw_noise(self, like: Tensor) -> Tensor:
         """Draw Gaussian noise of unit variance on the CPU, with the shape and type of `like`."""

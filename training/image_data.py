@@ -226,7 +226,8 @@ class DenoiseData(ImageData):
         if noise.gain:
             sigma = 1 / float(apply_anscombe(torch.ones(()), *noise))
             y = sigma * apply_anscombe(y, *noise)
-        return *recorrupt(y, sigma, draw.generator.draw_noise(y)), Noise(sigma * (1 + RECORRUPTION**2) ** 0.5)
+        noisier, target = recorrupt(y, sigma, draw.generator.draw_noise(y))
+        return noisier, target, Noise(sigma * (1 + RECORRUPTION**2) ** 0.5)
 
     def _find_noise(self, page: Page, units: Units) -> Noise:
         if self.sigma is None:

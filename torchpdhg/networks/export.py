@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -59,7 +60,7 @@ def write_onnx(model: Any, path: str | os.PathLike[str], channels: int | None, t
     inputs = tuple(each.cpu() for each in examples.values())
     shapes = (tuple(dict.fromkeys(axes, torch.export.Dim.DYNAMIC) for axes in free_axes),)
     with (
-        transaction.open_file(path) as file,
+        transaction.open_file(Path(path)) as file,
         torch.no_grad(),
         torch.device("cpu") if torch.get_default_device().type != "cpu" else nullcontext(),
         warnings.catch_warnings(),
