@@ -192,7 +192,7 @@ def batched_problem(name):
 def test_finished_samples_leave_the_batch_and_change_nothing(name, monkeypatch):
     solved, sizes, judge = batched_problem(name), [], driver.Driver.judge
     monkeypatch.setattr(driver, "LEAVING_ENTRIES", 0)
-    monkeypatch.setattr(driver.Driver, "judge", lambda d, state: sizes.append(d.problem.like) or judge(d, state))
+    monkeypatch.setattr(driver.Driver, "judge", lambda d, *both: sizes.append(d.problem.like) or judge(d, *both))
     together = solved(slice(None))
     assert len(pdhg.core.tree.first(sizes[-1])) < 4
     for sample in range(4):

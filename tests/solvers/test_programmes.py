@@ -19,7 +19,7 @@ from torchpdhg import functions as F
 from torchpdhg import operators as O
 from torchpdhg.functions.piecewise import Piecewise, Table, tabulate_function
 from torchpdhg.operators.simplify import extract_entries
-from torchpdhg.solvers.analysis.factors import elimination_of
+from torchpdhg.solvers.polish.systems import plan_elimination
 
 SPELLINGS = {
     "sparse": lambda A: (O.Matrix(A), {}),
@@ -299,7 +299,7 @@ def test_operators_that_differ_between_samples_or_have_long_rows_give_no_entries
 def test_the_cost_of_a_factorisation_is_known_beforehand():
     line = sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(40, 40))
     grid = sparse.kronsum(line, line).tocsr()
-    elimination = elimination_of(grid, 1e9)
+    elimination = plan_elimination(grid, 1e9)
     factor = np.linalg.cholesky(grid[elimination.order][:, elimination.order].toarray())
     assert elimination.work == (((factor != 0).sum(0) - 1) ** 2).sum()
-    assert elimination_of(grid, elimination.work / 2) is None
+    assert plan_elimination(grid, elimination.work / 2) is None

@@ -13,7 +13,7 @@ from tests.support.references import COMPLEX, blocks, differences, optimum, rand
 from torchpdhg.functions import L1, Box, Linear, Point, Prox, SquaredL2
 from torchpdhg.operators import Convolution, Gradient, Identity, LinearOperator, Matrix
 from torchpdhg.solvers import ChambollePock
-from torchpdhg.solvers.equilibration import diagonal_steps, scaled_norm
+from torchpdhg.solvers.equilibration import compute_diagonal_steps, estimate_scaled_norm
 from torchpdhg.solvers.methods import METHODS
 from torchpdhg.solvers.problem import Problem
 
@@ -45,13 +45,15 @@ def test_worked_value():
 def test_equilibration_has_the_worked_norm():
     x, K = torch.zeros(1, 2).double(), Matrix(torch.tensor([[3.0, -1.0], [0.0, 2.0]]).double())
     problem = Problem(L1(), L1(), K, None, x)
-    tau, sigma = diagonal_steps(problem, x, "equilibrate")
+    tau, sigma = compute_diagonal_steps(problem, x, "equilibrate")
     # Steps are rounded onto a grid a quarter of an octave apart, and the bound has a margin of 3%.
     assert (1 / tau).flatten().tolist() == pytest.approx([9, 5], rel=0.19)
     assert (1 / sigma).flatten().tolist() == pytest.approx([10, 4], rel=0.19)
     exact = torch.linalg.matrix_norm(sigma.T.sqrt() * K.matrix * tau.sqrt(), 2)
     assert float(exact) == pytest.approx(0.484596, rel=0.19)
-    assert float(scaled_norm(problem.K, problem.like, tau, sigma)) == pytest.approx(1.03 * float(exact), rel=1e-3)
+    assert float(estimate_scaled_norm(problem.K, problem.like, tau, sigma)) == pytest.approx(
+        1.03 * float(exact), rel=1e-3
+    )
 
 
 def test_safeguard_rescues_steps_that_are_too_large():

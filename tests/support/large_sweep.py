@@ -13,7 +13,7 @@ from tests.support import sweep
 from tests.support.sweep import Case, wide
 from torchpdhg import functions as F
 from torchpdhg import operators as O
-from torchpdhg.solvers.polish import schedule
+from torchpdhg.solvers import polish
 
 HUGE = 1e9
 
@@ -138,5 +138,5 @@ def build(seed, size):
 
 def check(seed, size, known=None, factorised=True, **options):
     """`factorised=False` also puts the sparse factors out of reach, as a matrix that fills in would."""
-    with nullcontext() if factorised else mock.patch.object(schedule, "MOST_SPARSE_ROWS", 0):
+    with nullcontext() if factorised else mock.patch.object(polish, "MOST_SPARSE_ROWS", 0):
         return sweep.check(seed, known, partial(build, size=size), **options)

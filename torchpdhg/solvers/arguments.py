@@ -42,7 +42,8 @@ class Terms(NamedTuple):
     x: Tree
 
 
-def checked_terms(f: Any, g: Any, K: Any, x0: Tree, options: SolverOptions) -> Terms:
+def check_terms(f: Any, g: Any, K: Any, x0: Tree, options: SolverOptions) -> Terms:
+    """Turn the arguments of `solve` into functions and an operator, and refuse any that hold bad values."""
     if torch.jit.is_tracing():
         raise ValueError("torch.jit.trace cannot record a solve; use torch.export.export or torch.compile, with tol=0")
     x, stopping = tree.apply(widen, x0), options.tol > 0
@@ -72,6 +73,7 @@ def as_variable(x0: Any) -> Tree:
 
 
 def as_function(function: Any, name: str) -> Function:
+    """Turn None, a prox or a tuple of functions into a `Function`. `name` is the argument that an error names."""
     if function is None:
         return Zero()
     if isinstance(function, Function):
@@ -100,21 +102,21 @@ def _check_tensors(terms: dict[str, Any], x: Tree) -> None:
                     require_finite(value, label)
 
 
-def _tensors(terms: Sequence[nn.Module | None], variables: Tree) -> list[Tensor]:
+def _gather_tensors(terms: Sequence[nn.Module | None], variables: Tree) -> list[Tensor]:
     values = [*tree.leaves(variables), *(tensor for term in terms for tensor in list_tensors(term))]
     return [value for value in values if isinstance(value, Tensor)]
 
 
 def may_need_gradient(terms: Terms, options: SolverOptions) -> bool:
-    """Whether a tensor requires one, or a term or the method may use tensors that cannot be seen."""
-    held = _tensors(terms[:4], (terms.x, options.tau, options.sigma))
+    """Whether a solve may be differentiated: a tensor requires a gradient, or a term or the method may hide one."""
+    held = _gather_tensors(terms[:4], (terms.x, options.tau, options.sigma))
     hidden = any(is_opaque(term) for term in terms[:4]) or not getattr(options.method, "divisible", True)
     return hidden or any(tensor.requires_grad for tensor in held)
 
 
 def refuse_tangents(terms: Sequence[nn.Module | None], *variables: Tree) -> None:
     """Refuse forward-mode derivatives, since a stopping test does not wait for them and polishing drops them."""
-    if is_forward_mode() and any(unpack_dual(t).tangent is not None for t in _tensors(terms, variables)):
+    if is_forward_mode() and any(unpack_dual(t).tangent is not None for t in _gather_tensors(terms, variables)):
         raise ValueError("forward-mode derivatives need a fixed count of iterations; pass tol=0 and max_iter")
 
 
@@ -129,6 +131,7 @@ def check_claims(problem: Problem, functions: list[tuple[str, Function, Tree]]) 
 
 
 def as_step(step: Any, name: str, like: Tree) -> Tree:
+    """Check a step that the caller gave for the variable `like`, and return it as numbers or tensors."""
     if step is None:
         return None
     if isinstance(step, tuple):
@@ -146,7 +149,8 @@ def as_step(step: Any, name: str, like: Tree) -> Tree:
     return step if isinstance(step, Tensor) else float(step)
 
 
-def warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
+def adopt_warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
+    """Check a warm start against this problem's x and y, and return its variables in their dtypes."""
     if not isinstance(init, (Solution, WarmStart)):
         raise TypeError(f"init must be the Solution of an earlier solve, not {type(init).__name__}")
     if tree.shapes((init.x, init.y)) != tree.shapes((x, y)):
@@ -164,8 +168,8 @@ def warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
     return tree.apply(adopt, (init.x, init.y), (x, y))
 
 
-def nan_if_negative(x: Tree, terms: Sequence[nn.Module | None]) -> Tree:
-    """x, or NaN if a weight is negative. This stands in for the check of weights that cannot be read."""
+def mark_negative_weights(x: Tree, terms: Sequence[nn.Module | None]) -> Tree:
+    """Turn x into NaN if a term has a negative weight. This stands in for the check of weights that cannot be read."""
     for module in (part for term in terms for part in list_modules(term)):
         for name in module.__dict__.get("_weight_names", ()):
             value = getattr(module, name)

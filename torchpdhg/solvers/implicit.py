@@ -8,6 +8,7 @@ converge on it all the same, where a Krylov method can break down.
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,20 +20,21 @@ from torchpdhg.core.devices import is_traced, use_full_precision
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.module import list_tensors
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.active_set import ActiveSet
-from torchpdhg.solvers.certificate.certifier import Certifier
-from torchpdhg.solvers.certificate.verdict import Goal, Verdict
-from torchpdhg.solvers.driver import Driver, Outcome, merged
+from torchpdhg.solvers.certificate import Certifier
+from torchpdhg.solvers.driver import Driver
 from torchpdhg.solvers.methods.base import State
+from torchpdhg.solvers.options import TOL
+from torchpdhg.solvers.outcome import Outcome
+from torchpdhg.solvers.plan import Plan
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.programme import Programme
+from torchpdhg.solvers.programmes.active_set import ActiveSet
+from torchpdhg.solvers.programmes.programme import Programme
 from torchpdhg.solvers.solution import ConvergenceWarning
 
 # Iterations in S: more make each product with its Jacobian cheaper per iteration, and cost memory.
 RUN = {"torch": 4, "fused": 10}
+# The over-relaxation of all but the last of those iterations.
 RELAXATION = 1.8
-# Used when tol=0 gives no accuracy to aim at.
-DEFAULT_TOL = 1e-4
 # The adjoint system gets this many iterations, unless a solve to a tolerance was allowed far fewer.
 LEAST_ITERATIONS, ADJOINT_BUDGET = 20_000, 4
 # Which edges and zeros are active settles later than the objective does, and the derivative depends on them. It is
@@ -41,61 +43,61 @@ REFINEMENT, FINE_TOL, REFINEMENT_BUDGET = 100, 1e-6, 20
 # A programme converges linearly, so its active set is read from a finer solution still.
 ACTIVE_SET_TOL = 1e-8
 
+Map = Callable[[Tree], Tree]
 
-def with_implicit_gradient(driver: Driver, start: State, outcome: Outcome) -> Outcome:
-    """The outcome, with x and y differentiable in whatever the problem's terms depend on."""
-    problem, tol, point = driver.problem, driver.plan.goal.tol, tree.detach((outcome.x, outcome.y))
-    if torch.compiler.is_compiling() or is_traced(tree.first(point)):
+
+def attach_gradient(plan: Plan, start: State, outcome: Outcome) -> Outcome:
+    """Make an outcome's x and y differentiable in whatever the problem's terms depend on, by implicit gradients."""
+    solution = tree.detach((outcome.x, outcome.y))
+    if torch.compiler.is_compiling() or is_traced(tree.first(solution)):
         raise ValueError("the implicit gradient cannot be traced; use tol=0 with grad='unroll'")
-    if isinstance(problem, Programme):
-        return _on_active_set(driver, problem, start, outcome)
-    if not any(leaf.requires_grad for leaf in tree.leaves(_iterate(problem, point, *outcome.settled_steps, 1))):
-        return outcome
-    length, rough = RUN["torch" if problem.h is not None or not problem.whole else "fused"], 0
-    if tol > FINE_TOL and outcome.verdict.converged.any():
-        with torch.no_grad():
-            budget = min(REFINEMENT_BUDGET * max(int(outcome.iterations.max()), 100), driver.plan.max_iter)
-            outcome, point, rough = _refined(driver, start, outcome, max(tol / REFINEMENT, FINE_TOL), budget)
+    if isinstance(problem := plan.problem, Programme):
+        if any(tensor.requires_grad for term in problem.source.problem.terms for tensor in list_tensors(term)):
+            return _attach_on_active_set(plan, problem, start, outcome)
+    elif any(leaf.requires_grad for leaf in tree.leaves(_iterate(problem, solution, outcome.settled_steps, 1))):
+        return _attach_by_iterating(plan, start, outcome)
+    return outcome
+
+
+def _attach_by_iterating(plan: Plan, start: State, outcome: Outcome) -> Outcome:
+    """Attach a backward pass that solves the adjoint system by its Neumann series."""
+    problem, tol, allowed = plan.problem, plan.options.tol, plan.options.max_iter
+    length = RUN["torch" if problem.h is not None or not problem.whole else "fused"]
+    budget = min(REFINEMENT_BUDGET * max(int(outcome.iterations.max()), 100), allowed) if tol else allowed
+    outcome, point, rough = _refine(plan, start, outcome, max(tol / REFINEMENT, FINE_TOL), budget)
     steps = outcome.settled_steps
 
-    def iteration(z: Tree) -> Tree:
-        return _iterate(problem, z, *steps, length)
+    def iterate(z: Tree) -> Tree:
+        return _iterate(problem, z, steps, length)
 
-    def size(v: Tree) -> Tensor:
-        return problem.over_ranks(tree.dot(tree.scale(v, steps), v).sqrt())
+    def measure(v: Tree) -> Tensor:
+        return problem.join_norms(tree.dot(tree.scale(v, steps), v).sqrt())
 
     def invert(cotangent: Tree) -> Tree:
         _warn_of_rough(rough, f"Lower tol to {tol / REFINEMENT:g}")
-        accuracy = max(0.03 * math.sqrt(tol or DEFAULT_TOL), 100 * tree.eps(point))
-        allowed = driver.plan.max_iter
-        limit = (
-            max(allowed, min(ADJOINT_BUDGET * allowed, LEAST_ITERATIONS) if tol else LEAST_ITERATIONS, length) // length
-        )
+        accuracy = max(0.03 * math.sqrt(tol or TOL), 100 * tree.eps(point))
+        least = min(ADJOINT_BUDGET * allowed, LEAST_ITERATIONS) if tol else LEAST_ITERATIONS
         with use_full_precision(tree.first(point)):
-            return _solve_adjoint(iteration, point, cotangent, size, accuracy, limit)
+            return _solve_adjoint(iterate, point, cotangent, measure, accuracy, max(allowed, least, length) // length)
 
-    return _attached(outcome, iteration(point), invert)
+    return _attach(outcome, iterate(point), invert)
 
 
-def _on_active_set(driver: Driver, problem: Programme, start: State, outcome: Outcome) -> Outcome:
-    source, point, rough = problem.source.problem, (outcome.x, outcome.y), 0
-    if not any(
-        tensor.requires_grad for term in (source.f, source.g, source.K, source.h) for tensor in list_tensors(term)
-    ):
-        return outcome
+def _attach_on_active_set(plan: Plan, problem: Programme, start: State, outcome: Outcome) -> Outcome:
+    """Attach a backward pass that solves a programme's adjoint system directly, on its active set."""
+    outcome, point, rough = _refine(plan, start, outcome, ACTIVE_SET_TOL, plan.options.max_iter)
     with torch.no_grad():
-        if driver.plan.goal.tol > ACTIVE_SET_TOL and outcome.verdict.converged.any():
-            outcome, point, rough = _refined(driver, start, outcome, ACTIVE_SET_TOL, driver.plan.max_iter)
-        active = ActiveSet.at(problem, *point)
+        active = ActiveSet.find(problem, *point)
 
     def invert(cotangent: Tree) -> Tree:
         _warn_of_rough(rough, "Raise max_iter")
-        return active.inverse(cotangent)
+        return active.invert(cotangent)
 
-    return _attached(outcome, active.iterated(), invert)
+    return _attach(outcome, active.iterate(), invert)
 
 
-def _attached(outcome: Outcome, iterated: Tree, invert: Callable[[Tree], Tree]) -> Outcome:
+def _attach(outcome: Outcome, iterated: Tree, invert: Map) -> Outcome:
+    """Route the gradient of an outcome's x and y through `invert` into `iterated`, which is S at the solution."""
     solution = tree.detach((outcome.x, outcome.y))
     x, y = tree.rebuild(solution, _AtSolution.apply(solution, invert, *tree.leaves(iterated)))
     return outcome._replace(x=x, y=y)
@@ -107,57 +109,54 @@ def _warn_of_rough(count: int, advice: str) -> None:
         warnings.warn(f"{message}settles slowly. {advice}.", ConvergenceWarning, 3)
 
 
-def _refined(driver: Driver, start: State, outcome: Outcome, tol: float, budget: int) -> tuple[Outcome, Tree, int]:
-    """Solve on to a finer tolerance. Returns the outcome, the point at which to linearise, and how many fell short."""
-    problem, goal, verdict = driver.problem, driver.plan.goal, outcome.verdict
-    method = driver.plan.method.for_goal(finer := Goal(tol, goal.use_gap))
-    state = method.init(problem, start._replace(x=tree.detach(outcome.x), y=tree.detach(outcome.y), warm=True))
-    result = Driver(problem, driver.plan._replace(method=method, goal=finer, max_iter=budget)).run(state, [], True)[0]
+@torch.no_grad()
+def _refine(plan: Plan, start: State, outcome: Outcome, tol: float, budget: int) -> tuple[Outcome, Tree, int]:
+    """Solve on from an outcome to the tolerance `tol`, if that is finer, in at most `budget` iterations.
+
+    It returns the outcome, the point at which to linearise, and how many samples fell short.
+    """
+    x, y = tree.detach((outcome.x, outcome.y))
+    if not (plan.options.tol > tol and outcome.converged.any()):
+        return outcome, (x, y), 0
+    options = replace(plan.options, tol=tol, max_iter=budget, certify=False)
+    method = plan.method.aim_at(options.goal)
+    state = method.init(plan.problem, start._replace(x=x, y=y, warm=True))
+    finer = Driver(plan._replace(method=method, options=options)).run(state, warm=True)
     # A loss passes the error of x on to the gradient, so an answer that rests on an estimate is replaced too.
-    if (replaced := verdict.converged & ~verdict.certified).any():
-        again = Certifier(problem, goal)(result.x, result.y, *result.steps)[0]
-        again = Verdict(*tree.where(result.verdict.converged, tuple(result.verdict), tuple(again)))
-        better = result._replace(verdict=again, iterations=outcome.iterations + result.iterations)
-        outcome = merged(replaced & again.converged, better, outcome)
-    return outcome, (result.x, result.y), int((verdict.converged & result.verdict.running).sum())
+    if (estimated := outcome.converged & ~outcome.certified).any():
+        again = Certifier(plan.problem, plan.options.goal).judge(*finer.point)[0]
+        better = again._replace(iterations=finer.iterations).take(finer.converged, finer)
+        better = better._replace(iterations=outcome.iterations + finer.iterations)
+        outcome = outcome.take(estimated & better.converged, better)
+    return outcome, (finer.x, finer.y), int((outcome.converged & finer.running).sum())
 
 
-def _iterate(problem: Problem, z: Tree, tau: Tree, sigma: Tree, count: int) -> Tree:
-    x, y = z
+def _iterate(problem: Problem, z: Tree, steps: Tree, count: int) -> Tree:
+    """Apply the fixed-point map S, which is `count` iterations at constant steps (τ, σ), to z = (x, y)."""
+    (x, y), (tau, sigma) = z, steps
     if problem.h is None:
         return problem.iterate(x, y, tau, sigma, [Step(relaxation=RELAXATION)] * (count - 1) + [Step()])[:2]
     for _ in range(count):
-        x, y = problem.fixed_point_step(x, y, tau, sigma)
+        x, y = problem.step_pdfp(x, y, tau, sigma)
     return x, y
 
 
 def _solve_adjoint(
-    iteration: Callable[[Tree], Tree],
-    z: Tree,
-    cotangent: Tree,
-    size: Callable[[Tree], Tensor],
-    accuracy: float,
-    limit: int,
+    iterate: Map, z: Tree, cotangent: Tree, size: Callable[[Tree], Tensor], accuracy: float, limit: int
 ) -> Tree:
-    """u = Σₖ (Jᵀ)ᵏ·cotangent, for J the Jacobian of the iteration at z."""
+    """Sum the Neumann series u = Σₖ (Jᵀ)ᵏ·cotangent, where J is the Jacobian of `iterate` at z."""
     with torch.enable_grad():
         inputs = [leaf.detach().requires_grad_() for leaf in tree.leaves(z)]
-        outputs = tree.leaves(iteration(tree.rebuild(z, inputs)))
-    live = [index for index, output in enumerate(outputs) if output.requires_grad]
+        outputs = tree.leaves(iterate(tree.rebuild(z, inputs)))
+    live = [output for output in outputs if output.requires_grad]
 
     # Each term of the series is the residual of the sum before it.
     total = term = cotangent
     enough = accuracy * size(cotangent)
     active = enough > 0
     for _ in range(limit):
-        seeds = tree.leaves(term)
-        products = torch.autograd.grad(
-            [outputs[i] for i in live],
-            inputs,
-            [seeds[i] for i in live],
-            retain_graph=True,
-            materialize_grads=True,
-        )
+        seeds = [seed for seed, output in zip(tree.leaves(term), outputs, strict=True) if output.requires_grad]
+        products = torch.autograd.grad(live, inputs, seeds, retain_graph=True, materialize_grads=True)
         term = tree.rebuild(z, products)
         total = tree.add_scaled(total, active.float(), term)
         active = active & (size(term) > enough)
@@ -174,7 +173,7 @@ def _solve_adjoint(
 
 class _AtSolution(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, solution: Tree, invert: Callable[[Tree], Tree], *iterated: Tensor) -> Any:
+    def forward(ctx: Any, solution: Tree, invert: Map, *iterated: Tensor) -> Any:
         ctx.invert, ctx.structure = invert, tree.apply(lambda _: None, solution)
         return tuple(leaf.clone() for leaf in tree.leaves(solution))
 

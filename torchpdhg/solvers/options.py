@@ -5,20 +5,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchpdhg.core.devices import is_traced
 from torchpdhg.core.scalars import MAX_ITER, is_number, require_choice, require_count
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
-from torchpdhg.solvers.certificate.verdict import Goal
 from torchpdhg.solvers.methods.base import Method
+from torchpdhg.solvers.outcome import Goal
 from torchpdhg.solvers.solution import Solution, WarmStart
 
 TOL = 1e-4
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class SolverOptions:
     """The keywords of `solve`, whose docstring explains each one. A bad value raises an error that names it."""
 
@@ -68,6 +69,11 @@ class SolverOptions:
         return self.grad if self.grad != "auto" else "implicit" if self.tol > 0 else "unroll"
 
     @property
+    def is_recorded(self) -> bool:
+        """Whether autograd records the iterations themselves, and not just an implicit gradient of their result."""
+        return torch.is_grad_enabled() and self.gradient_mode != "implicit"
+
+    @property
     def is_free(self) -> bool:
         """Whether the solver chooses the method and the steps, and so may move terms between f, g and h."""
         return self.method == "auto" and self.tau is None and self.sigma is None
@@ -79,17 +85,3 @@ class SolverOptions:
 
 _DEFAULTS = {field.name: field.default for field in fields(SolverOptions)}
 SOLVER_KEYWORDS = tuple(_DEFAULTS)
-
-
-# LEAVING
-def is_free(method: Any, tau: Any, sigma: Any) -> bool:
-    return method == "auto" and tau is None and sigma is None
-
-
-class Options(SolverOptions):
-    def __init__(self, method: Any, goal: Goal, *rest: Any) -> None:
-        named = dict(zip(("max_iter", "check_every", "tau", "sigma", "grad", "backend"), rest))
-        SolverOptions.__init__(self, method=method, tol=goal.tol, certify=goal.certify, **named)
-
-    def checked(self) -> SolverOptions:
-        return SolverOptions(**vars(self))

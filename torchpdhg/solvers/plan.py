@@ -10,83 +10,77 @@ from torchpdhg.core.module import list_tensors
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.core.slabs import LARGE_VOLUME, has_slices, split_into_slabs
 from torchpdhg.kernels.tv import TVKernel
-from torchpdhg.solvers.certificate.verdict import Goal
-from torchpdhg.solvers.fused import choose_backend, in_torch
-from torchpdhg.solvers.fused.chains import Exact, match_chains
-from torchpdhg.solvers.fused.programmes import CompiledRestarted, misfit_of
+from torchpdhg.solvers.fused import choose_backend
+from torchpdhg.solvers.fused.tv import Exact, match_chains
 from torchpdhg.solvers.methods import METHODS
 from torchpdhg.solvers.methods.base import Method, State
-from torchpdhg.solvers.methods.restarted import Restarted
 from torchpdhg.solvers.options import SolverOptions
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.programme import Programme
+from torchpdhg.solvers.programmes.programme import Programme
+from torchpdhg.solvers.programmes.restarted import choose_programme_method
 
 
 class Plan(NamedTuple):
-    """Every choice of one solve."""
+    """Every choice of one solve: the problem on its backend, the method, and how both are to be run."""
 
+    problem: Problem
     method: Method
-    # Clauses that say which iteration runs and where, and why no faster one fits.
-    iteration: str
-    backend: str
-    goal: Goal
-    max_iter: int
-    check_every: int | None
+    options: SolverOptions
+    # The clauses of `Solution.explain`.
+    method_note: str
+    backend_note: str
     # "unroll", "checkpoint" or "implicit", and whether autograd then records the iterations themselves.
     grad: str
     recorded: bool
     # Whether a stalled sample may be polished, and whether finished samples may leave the batch.
-    polish: bool
-    shrink: bool
+    polish: bool = False
+    shrink: bool = False
 
 
-def make_plan(problem: Problem, start: State, options: SolverOptions) -> tuple[Plan, Problem]:
-    """The plan, and the problem on the backend that it names."""
-    x, known = tree.first(problem.like), problem.structure
-    recorded = torch.is_grad_enabled() and options.gradient_mode != "implicit"
+def make_plan(problem: Problem, start: State, options: SolverOptions) -> Plan:
+    """Choose the method, the backend and the kind of gradient for a presolved problem."""
+    x, known, recorded = tree.first(problem.like), problem.structure, options.is_recorded
     automatic = options.is_free and options.may_read(x)
     if automatic and options.backend != "torch" and (chains := match_chains(problem)) is not None:
         method: Method = Exact()
-        problem, backend = chains, "a kernel ran"
+        problem, note = chains, "a kernel ran"
     elif isinstance(problem, Programme):
-        reason = "backend='torch' was asked for" if options.backend == "torch" else misfit_of(problem)
-        method = Restarted() if reason else CompiledRestarted(options.goal)
-        problem.backend = "torch" if reason else "fused"
-        backend = in_torch(options.backend, reason) if reason else "whole iterations ran in a kernel"
+        method, note = choose_programme_method(problem, options)
     else:
-        method = _method(options.method, problem, start)
-        problem, backend = choose_backend(options.backend, problem, method, recorded, (start.tau, start.sigma))
-        if options.is_free and not (torch.is_grad_enabled() or options.goal.use_gap) and _splits_into_slabs(problem):
-            problem.slabs, backend = split_into_slabs(x), f"{backend}; the volume was updated in place, slab by slab"
+        method = _choose_method(options.method, problem, start)
+        problem, note = choose_backend(options.backend, problem, method, recorded, (start.tau, start.sigma))
+        if options.is_free and not (torch.is_grad_enabled() or options.goal.use_gap) and _is_sliceable(problem):
+            problem.slabs, note = split_into_slabs(x), f"{note}; the volume was updated in place, slab by slab"
     grad = options.gradient_mode if torch.is_grad_enabled() and not method.exact else "unroll"
     polish = automatic and not recorded and known.self_contained and not known.unmatched and has_float64(x)
     shrink = options.may_read(x) and method.divisible and not (start.has_steps or (recorded and grad == "unroll"))
-    limits = options.goal, options.max_iter, options.check_every
-    return Plan(method, method.describe(problem, start), backend, *limits, grad, recorded, polish, shrink), problem
+    return Plan(problem, method, options, method.describe(problem, start), note, grad, recorded, polish, shrink)
 
 
-def _splits_into_slabs(problem: Problem) -> bool:
-    """Whether it is TV of one large volume on the CPU, beside a smooth term, and all else treats its slices alike."""
+def _is_sliceable(problem: Problem) -> bool:
+    """Whether a problem can be updated slab by slab: TV of one large volume on the CPU, beside a smooth term."""
     x, kernel, f = problem.like, problem.kernel, problem.f
     if not isinstance(kernel, TVKernel) or problem.h is None or problem.blur is not None or x.is_complex():
         return False
+    # All else must treat the slices alike.
     held = [*list_tensors(f), kernel.weight, problem.preconditioner and problem.preconditioner.gains]
     local = kernel.ndim(x) == 3 and kernel.boundary == "neumann" and f.traits.separable and f.traits.self_contained
     return local and is_eager_cpu(x) and len(x) == 1 and x.numel() >= LARGE_VOLUME and not any(map(has_slices, held))
 
 
-def _method(method: str | Method, problem: Problem, start: State) -> Method:
+def _choose_method(method: str | Method, problem: Problem, start: State) -> Method:
+    """Turn the option `method` into a `Method`, and check that it fits the problem."""
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method must be an object, not a class; pass {method.__name__}()")
     if not isinstance(method, Method):
         require_choice(method, ("auto", *METHODS), "method")
-        method = METHODS[_automatic(problem, start) if method == "auto" else method]
+        method = METHODS[_name_best_method(problem, start) if method == "auto" else method]
     method.check(problem)
     return method
 
 
-def _automatic(problem: Problem, start: State) -> str:
-    """The name of the method for `method="auto"`."""
+def _name_best_method(problem: Problem, start: State) -> str:
+    """Name the method that `method="auto"` stands for on a problem."""
     known = problem.structure
     if start.has_steps:
         return "chambolle_pock" if problem.h is None else "pdfp"

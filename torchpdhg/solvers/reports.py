@@ -20,7 +20,8 @@ CAUSES = {
 
 
 @contextmanager
-def progress_bar(total: int | None, name: str) -> Iterator[Callable[[Solution], None]]:
+def show_progress(total: int | None, name: str) -> Iterator[Callable[[Solution], None]]:
+    """Open a progress bar, and yield the callback that updates it from each `Solution`."""
     from tqdm.auto import tqdm
 
     with tqdm(total=total, desc=name) as bar:
@@ -39,13 +40,13 @@ def warn_of_failures(solution: Solution, tol: float) -> None:
     statuses, sentences = solution.status, []
     for status in sorted(set(statuses) - {"optimal", "unfinished"}):
         chosen = torch.tensor([each == status for each in statuses], device=solution.gap.device)
-        cause = CAUSES.get(status) or _shortfall(solution, chosen, status, tol)
+        cause = CAUSES.get(status) or _describe_shortfall(solution, chosen, status, tol)
         sentences.append(f"{statuses.count(status)} of {len(statuses)} sample(s) {cause}")
     if sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=find_caller_level())
 
 
-def _shortfall(solution: Solution, chosen: torch.Tensor, status: str, tol: float) -> str:
+def _describe_shortfall(solution: Solution, chosen: torch.Tensor, status: str, tol: float) -> str:
     worst = (solution.gap / solution.objective.abs())[chosen].max()
     reached, single = "" if worst.isnan() else f" (relative gap {worst:.1e})", tree.eps(solution.x) > 1e-10
     if status == "precision_limit":
@@ -59,7 +60,7 @@ def _shortfall(solution: Solution, chosen: torch.Tensor, status: str, tol: float
 
 
 def find_caller_level() -> int:
-    """The stack level of the first frame outside torchpdhg and torch."""
+    """Find the `stacklevel` for a warning that points at the first frame outside torchpdhg and torch."""
     inside = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
     level, frame = 1, sys._getframe(1)
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):

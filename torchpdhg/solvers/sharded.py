@@ -6,9 +6,8 @@ were all, and spoils only the margins. Its neighbours then send it the right one
 
 import math
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import Any, cast
 
 import torch
@@ -17,24 +16,23 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_eager_cpu
 from torchpdhg.core.iteration import Step
-from torchpdhg.core.slabs import ENTRIES, LARGE_VOLUME, THINNEST, Margins
+from torchpdhg.core.slabs import LARGE_VOLUME, Margins
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import make_range_zeros
-from torchpdhg.solvers.analysis.repair import fenchel_young
-from torchpdhg.solvers.certificate.certifier import Certifier
-from torchpdhg.solvers.certificate.verdict import Goal
-from torchpdhg.solvers.driver import Driver
+from torchpdhg.solvers.analysis.repair import compute_fenchel_gap
+from torchpdhg.solvers.certificate import Certifier, start_sums
 from torchpdhg.solvers.fused import choose_backend
 from torchpdhg.solvers.fused.tv import FusedTV
 from torchpdhg.solvers.methods.adaptive import Adaptive
 from torchpdhg.solvers.methods.base import State
 from torchpdhg.solvers.options import SolverOptions
+from torchpdhg.solvers.outcome import Goal, Measures
 from torchpdhg.solvers.plan import Plan
-from torchpdhg.solvers.problem import Measures, Problem
+from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Solution
-from torchpdhg.solvers.solve import run
+from torchpdhg.solvers.solve import run_plan
 
 # Iterations between exchanges. The first dual update and the stopping test each need one slice more.
 RUN = 10
@@ -49,13 +47,13 @@ Terms = Callable[[range], tuple[Function, Function, LinearOperator, Tree]]
 
 
 class Sharded(Problem):
-    """The margins of every iterate that it takes or gives are right."""
+    """A denoising problem on one rank's slices of a volume, whose margins are exchanged after each few iterations."""
 
     longest_run, repair, sharded = RUN, None, True
 
-    def __init__(self, local: Problem, terms: Terms, margins: Margins, needs_copies: bool) -> None:
+    def __init__(self, local: Problem, build_terms: Terms, margins: Margins, needs_copies: bool) -> None:
         vars(self).update({name: value for name, value in vars(local).items() if name != "longest_run"})
-        self.local, self.terms, self.margins = local, terms, margins
+        self.local, self.build_terms, self.margins = local, build_terms, margins
         self.backend, self.whole = local.backend, local.whole
         x = tree.first(self.like)
         # The CPU kernel can sweep, and measure, a band of its first axis.
@@ -69,7 +67,7 @@ class Sharded(Problem):
     def side(self) -> int:
         return max(self.margins.total, *tree.first(self.like).select(self.margins.axis, 0).shape[1:])
 
-    def over_ranks(self, norms: Tensor) -> Tensor:
+    def join_norms(self, norms: Tensor) -> Tensor:
         return self.margins.ranks.reduce(norms.square()).sqrt()
 
     def iterate(
@@ -90,91 +88,65 @@ class Sharded(Problem):
         x, y = tree.apply(self.margins.refresh, (x, y))
         return x, y, measures
 
-    def fixed_point_step(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> tuple[Tree, Tree]:
-        return tree.apply(self.margins.refresh, self.local.fixed_point_step(x, y, tau, sigma))
+    def step_pdfp(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> tuple[Tree, Tree]:
+        return tree.apply(self.margins.refresh, self.local.step_pdfp(x, y, tau, sigma))
 
-    def _slabs(self) -> Iterator[tuple[range, range]]:
-        """The rank's own slices, a few at a time; and each time with those that their differences read."""
-        own, held = self.margins.own, len(self.margins.held)
-        depth = (
-            max(ENTRIES * held // tree.first(self.like).numel(), 2 * THINNEST)
-            if is_eager_cpu(tree.first(self.like))
-            else held
-        )
-        for first in own[::depth]:
-            inner = range(first, min(first + depth, own.stop))
-            yield inner, range(max(first - REACH, 0), min(inner.stop + REACH, held))
-
-    def _cut(self, value: Tree, places: range, within: range = range(0)) -> Tree:
-        return tree.apply(lambda leaf: leaf.narrow(self.margins.axis, places.start - within.start, len(places)), value)
-
-    def _part(self, places: range) -> Problem:
-        f, g, K, like = self.terms(places)
+    def _build_part(self, places: range) -> Problem:
+        f, g, K, like = self.build_terms(places)
         return Problem(f, g, K, None, like)
 
-    def _feasible(self, y: Tree) -> Tree:
-        """TGV's duals with the first replaced, so that the vector field's part of Kᴴy is zero."""
+    def _make_feasible(self, y: Tree) -> Tree:
+        """Replace the first of TGV's duals, so that the vector field's part of Kᴴy is zero."""
         return (cast(Any, self.K.as_blocks()[1][1]).adjoint(y[1]), y[1]) if self.structure.second_order else y
 
-    def measured(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, goal: Goal) -> Measures:
-        ranks, zero = self.margins.ranks, tree.fill(x, 0.0)
-        scaling = reduce(
-            torch.minimum,
-            (
-                self.terms(inner)[1].dual_scaling(self._cut(self._feasible(self._cut(y, outer)), inner, outer))
-                for inner, outer in self._slabs()
-            ),
-            zero + 1,
-        )
-        scaling, gap, parts = ranks.reduce(scaling, "MIN"), zero, []
-        for inner, outer in self._slabs():
-            own, wider = Certifier(self._part(inner), goal), Certifier(self._part(outer), goal)
-            trial = wider.trial(self._cut(x, outer), self._cut(y, outer), tau, sigma)
-            trial = type(trial)(*(value if value is None else self._cut(value, inner, outer) for value in trial))
-            parts.append(own.sums(self._cut(x, inner), self._cut(y, inner), tau, sigma, trial))
-            dual = tree.scale(self._feasible(self._cut(y, outer)), scaling)
-            gradient = self._cut(self.K.adjoint(dual), inner, outer)
+    def measure(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, goal: Goal) -> Measures:
+        ranks, gap, sums = self.margins.ranks, tree.fill(x, 0.0), start_sums(x, y)
+        slabs, scaling = self.margins.split_into_slabs(tree.first(x), REACH), gap + 1
+        for slab in slabs:
+            dual = slab.trim(self._make_feasible(slab.cut_wide(y)))
+            scaling = torch.minimum(scaling, self.build_terms(slab.own)[1].dual_scaling(dual))
+        scaling = ranks.reduce(scaling, "MIN")
+        for slab in slabs:
+            own, wider = self._build_part(slab.own), self._build_part(slab.held)
+            trial = slab.trim(Certifier(wider, goal).try_update(slab.cut_wide(x), slab.cut_wide(y), tau, sigma))
+            sums = sums + Certifier(own, goal).sum_part(slab.cut(x), slab.cut(y), tau, sigma, trial)
+            dual = tree.scale(self._make_feasible(slab.cut_wide(y)), scaling)
+            gradient = slab.trim(self.K.adjoint(dual))
             if self.structure.second_order:
                 gradient = gradient[0], torch.zeros_like(gradient[1])
-            gap = gap + fenchel_young(own.problem.f, self._cut(x, inner), tree.scale(gradient, -1.0))
-            gap = gap + fenchel_young(own.problem.g, trial.image, self._cut(dual, inner, outer))
-        certifier = Certifier(self, goal)
-        sums = ranks.reduce(torch.cat([gap[None], sum(parts, certifier.no_sums(x, y))]))
-        objective, estimate, *residuals = certifier.summary(x, y, tau, sigma, sums[1:])
+            gap = gap + compute_fenchel_gap(own.f, slab.cut(x), tree.scale(gradient, -1.0))
+            gap = gap + compute_fenchel_gap(own.g, trial.image, slab.trim(dual))
+        sums = ranks.reduce(torch.cat([gap[None], sums]))
         gap = torch.where(sums[0].isfinite(), sums[0], math.nan)
-        return Measures(objective, gap, residuals[0], residuals[1], estimate if self.structure.second_order else None)
+        measures = Certifier(self, goal).summarise(x, y, tau, sigma, sums[1:], gap)
+        return measures if self.structure.second_order else measures._replace(estimate=None)
 
 
-def solve_sharded(
-    terms: Terms,
-    margins: Margins,
-    options: SolverOptions,
-    *rest: Any,
-) -> Solution:
-    """The solution on the held slices. Any `level` was taken off the data, and is put back."""
-    init, callback, progress, level = rest if rest[1:] else (options.init, options.callback, options.progress, *rest)
-    (f, g, K, x), method, goal = terms(range(len(margins.held))), Adaptive(), options.goal
-    start = State(*(init or (x, make_range_zeros(K, x))), None, None, warm=init is not None)
-    recorded = torch.is_grad_enabled() and options.gradient_mode != "implicit"
-    local, backend = choose_backend(options.backend, Problem(f, g, K, None, x), method, recorded)
-    problem = Sharded(local, terms, margins, torch.is_grad_enabled() or callback is not None)
-    every = options.check_every or (SLOW_TEST_EVERY if local.whole and not problem.banded else None)
-    backend += f"; {margins.ranks.size} rank(s) exchanged margins after every {RUN}"
+def solve_sharded(build_terms: Terms, margins: Margins, options: SolverOptions, level: Tensor | None) -> Solution:
+    """Denoise a volume across ranks, and return the solution on the slices that this rank holds.
+
+    `options.init` is a start on those slices. Any `level` was taken off the data, and is put back.
+    """
+    (f, g, K, x), method, goal, init = build_terms(range(len(margins.held))), Adaptive(), options.goal, options.init
+    start = State(*((init.x, init.y) if init else (x, make_range_zeros(K, x))), None, None, warm=init is not None)
+    local, note = choose_backend(options.backend, Problem(f, g, K, None, x), method, options.is_recorded)
+    problem = Sharded(local, build_terms, margins, torch.is_grad_enabled() or options.callback is not None)
+    if options.check_every is None and local.whole and not problem.banded:
+        options = replace(options, check_every=SLOW_TEST_EVERY)
+    note += f"; {margins.ranks.size} rank(s) exchanged margins after every {RUN}"
     grad = options.gradient_mode if torch.is_grad_enabled() else "unroll"
-    limits = goal, options.max_iter, every, grad, recorded
-    plan = Plan(method, method.describe(problem, start), backend, *limits, polish=False, shrink=False)
+    plan = Plan(problem, method, options, method.describe(problem, start), note, grad, options.is_recorded)
 
-    def raised(solution: Solution, sign: int = 1) -> Solution:
+    def add_level(solution: Solution, sign: int = 1) -> Solution:
         image, *others = tree.leaves(solution.x)
         return solution if level is None else replace(solution, x=tree.join([image + sign * level, *others]))
 
-    solution = run(Driver(problem, plan), start, callback and (lambda current: callback(raised(current))), progress)
+    solution = run_plan(plan, start, add_level)
     if level is None:
         return solution
     with torch.no_grad():
-        rounded = raised(raised(solution), -1).x
-        objective, gap = problem.measured(rounded, solution.y, solution.tau, solution.sigma, goal)[:2]
-    kept = goal.status_once_rounded(objective, gap if goal.certify else objective - solution.objective)
-    status = torch.where(solution.converged, kept, solution.status_code)
-    flags: Any = {"certified": solution.certified & goal.is_met(objective, gap)}
-    return replace(raised(solution), objective=objective, gap=gap, status_code=status, **flags)
+        objective, gap = problem.measure(add_level(solution, -1).x, solution.y, solution.tau, solution.sigma, goal)[:2]
+    error = gap if goal.certify else objective - solution.objective
+    status = goal.judge_rounded(solution.status_code, objective, error)
+    certified = solution.certified & goal.is_met(objective, gap)
+    return replace(solution, status_code=status, certified=certified, objective=objective, gap=gap)

@@ -118,10 +118,6 @@ class Solution:
 
 
 # LEAVING
-def starting_point(x: Any, y: Any) -> Solution:
-    return Solution(**dict.fromkeys(Solution.__dataclass_fields__) | {"x": x, "y": y})
-
-
 def _translate(self: Any, *, _init: Any = Solution.__init__, **own: Any) -> None:
     for old, new in [("_status", "status_code"), ("_scene", "uncropped"), ("_dual", "lifted_dual")]:
         if old in own:

@@ -10,18 +10,17 @@ import torch
 from torchpdhg.core import tree
 from torchpdhg.core.devices import use_full_precision, wrap_solver_call
 from torchpdhg.core.scalars import MAX_ITER
-from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.solvers import arguments
-from torchpdhg.solvers.certificate.certifier import Certifier
+from torchpdhg.solvers.analysis.pieces import cast_like
+from torchpdhg.solvers.certificate import Certifier
 from torchpdhg.solvers.driver import Driver, Observer
-from torchpdhg.solvers.implicit import with_implicit_gradient
+from torchpdhg.solvers.implicit import attach_gradient
 from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.options import TOL, SolverOptions
-from torchpdhg.solvers.plan import make_plan
-from torchpdhg.solvers.presolve import presolve
-from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.reports import progress_bar, warn_of_failures
+from torchpdhg.solvers.plan import Plan, make_plan
+from torchpdhg.solvers.presolve import Postsolve, presolve
+from torchpdhg.solvers.reports import show_progress, warn_of_failures
 from torchpdhg.solvers.solution import Solution
 
 
@@ -76,22 +75,8 @@ def solve(
     >>> solve(SquaredL2(y), L1(0.5), Gradient(1), y, tol=1e-7).x.round(decimals=2)
     tensor([[1.5000, 2.5000]])
     """
-    options = SolverOptions(
-        smooth=smooth,
-        method=method,
-        tol=tol,
-        max_iter=max_iter,
-        tau=tau,
-        sigma=sigma,
-        grad=grad,
-        backend=backend,
-        init=init,
-        callback=callback,
-        progress=progress,
-        check_every=check_every,
-        use_gap=use_gap,
-        certify=certify,
-    )
+    others = init, callback, progress, check_every, use_gap, certify
+    options = SolverOptions(smooth, method, tol, max_iter, tau, sigma, grad, backend, *others)
     return _solve(f, g, K, x0, options, tol=tol)
 
 
@@ -102,61 +87,54 @@ def solve_with(f: Any, g: Any, K: Any, x0: Any, options: SolverOptions) -> Solut
 
 @wrap_solver_call
 def _solve(f: Any, g: Any, K: Any, x0: Any, options: SolverOptions, *, tol: float) -> Solution:
-    init, callback, progress = options.init, options.callback, options.progress
+    """Take the six steps of a solve. `tol` is a keyword because the wrapper reads it."""
     x0 = arguments.as_variable(x0)
-    terms = arguments.checked_terms(f, g, K, x0, options)
+    terms = arguments.check_terms(f, g, K, x0, options)
     # With nothing to differentiate, the search for an implicit gradient is spared too.
     differentiable = torch.is_grad_enabled() and arguments.may_need_gradient(terms, options)
     with use_full_precision(tree.first(terms.x)), torch.set_grad_enabled(differentiable):
-        presolved = presolve(terms, init, options)
-        plan, problem = make_plan(presolved.problem, presolved.start, options)
-        observer = None if callback is None else lambda current: callback(presolved.postsolve(_kept(current, problem)))
-        solution = presolved.postsolve(run(Driver(problem, plan), presolved.start, observer, progress))
-    return _delivered(solution, terms, x0, tol)
+        problem, start, postsolve = presolve(terms, options)
+        solution = run_plan(make_plan(problem, start, options), start, postsolve)
+    if tol > 0:
+        # A term that is not self-contained may hold a tangent where it could not be seen.
+        arguments.refuse_tangents([], solution.x)
+        warn_of_failures(solution, tol)
+    x = solution.x if tol > 0 else arguments.mark_negative_weights(solution.x, [terms.f, terms.g, terms.h])
+    if tree.first(terms.x).dtype != tree.first(x0).dtype:
+        x = cast_like(x, x0)
+    return solution if x is solution.x else replace(solution, x=x)
 
 
-def _kept(solution: Solution, problem: Problem) -> Solution:
-    """With iterates that no later iteration overwrites."""
-    return replace(solution, x=solution.x.clone(), y=solution.y.clone()) if problem.slabs else solution
+def run_plan(plan: Plan, start: State, postsolve: Postsolve) -> Solution:
+    """Carry out a plan from a start, attach its gradient, and give the solution back in the caller's terms."""
+    problem, method, options, grad = plan.problem, plan.method, plan.options, plan.grad
+    driver, stopping, callback = Driver(plan), options.tol > 0, options.callback
 
+    def call_back(now: Solution) -> Any:
+        # With slabs, later iterations overwrite the iterates.
+        return cast(Any, callback)(postsolve(replace(now, x=now.x.clone(), y=now.y.clone()) if problem.slabs else now))
 
-def run(driver: Driver, start: State, callback: Observer | None, progress: bool) -> Solution:
-    """Iterate, and attach the gradient that the plan names."""
-    (problem, plan, _), polished = driver, cast(Any, ())
-    method, stopping, grad = plan.method, plan.goal.tol > 0, plan.grad
-    if stopping or callback is not None or progress:
+    if stopping or callback is not None or options.progress:
         with torch.set_grad_enabled(torch.is_grad_enabled() and grad == "unroll"), ExitStack() as stack:
-            observers = [] if callback is None else [callback]
-            if progress:
-                observers.append(stack.enter_context(progress_bar(None if stopping else plan.max_iter, method.name)))
-            outcome, polished = driver.run(method.init(problem, start), observers, start.warm)
+            observers: list[Observer] = [] if callback is None else [call_back]
+            if options.progress:
+                observers.append(stack.enter_context(show_progress(None if stopping else driver.max_iter, method.name)))
+            outcome = driver.run(method.init(problem, start), start.warm, observers)
         if grad == "checkpoint":
-            x, y, _ = driver.run_checkpointed(method.init(problem, start), outcome.iterations)
+            x, y, _ = Driver(plan).run_checkpointed(method.init(problem, start), outcome.iterations)
             outcome = outcome._replace(x=x, y=y)
     else:
         with torch.no_grad() if grad == "implicit" else nullcontext():
             state = method.init(problem, start)
             if grad == "checkpoint":
                 state = driver.run_checkpointed(state)[2]
-            outcome = driver.judge(driver.advance(state, plan.max_iter, measure=True))[0]
+            outcome = driver.judge(driver.advance(state, options.max_iter, measure=True), problem)[0]
     if grad == "implicit":
-        outcome = with_implicit_gradient(driver, start, outcome)
+        outcome = attach_gradient(plan, start, outcome)
     if stopping:
         with torch.no_grad():
-            verdict = Certifier(problem, plan.goal).repaired(outcome.verdict, outcome.x, outcome.y, outcome.steps[0])
-        # A warm start may have taken no iteration, and the result must not share memory with it.
-        x, y = tree.apply(torch.clone, outcome[:2]) if start.warm and not problem.slabs else outcome[:2]
-        outcome = outcome._replace(x=x, y=y, verdict=verdict)
-    return replace(driver.solution(outcome), backend_note="; ".join([plan.backend, *sorted(polished)]))
-
-
-def _delivered(solution: Solution, terms: arguments.Terms, x0: Tree, tol: float) -> Solution:
-    """Warn of any failure, and give x the dtype of x0."""
-    if tol > 0:
-        # A term that is not self-contained may hold a tangent where it could not be seen.
-        arguments.refuse_tangents([], solution.x)
-        warn_of_failures(solution, tol)
-    x = solution.x if tol > 0 else arguments.nan_if_negative(solution.x, [terms.f, terms.g, terms.h])
-    if tree.first(terms.x).dtype != tree.first(x0).dtype:
-        x = tree.apply(lambda leaf, like: leaf.to(like.dtype), x, x0)
-    return solution if x is solution.x else replace(solution, x=x)
+            outcome = Certifier(problem, options.goal).repair_gap(outcome)
+        if start.warm and not problem.slabs:
+            # A warm start may have taken no iteration, and the result must not share memory with it.
+            outcome = outcome._replace(x=tree.apply(torch.clone, outcome.x), y=tree.apply(torch.clone, outcome.y))
+    return postsolve(driver.make_solution(outcome))

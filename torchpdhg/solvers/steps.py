@@ -23,9 +23,10 @@ from torchpdhg.functions import Function
 from torchpdhg.functions.scaling import Scales as Sizes
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.block import tabulate_norms
-from torchpdhg.solvers.equilibration import diagonal_steps, equilibrated_norm, scaled_norm
+from torchpdhg.solvers.equilibration import bound_scaled_norm, compute_diagonal_steps, estimate_scaled_norm
 from torchpdhg.solvers.problem import Problem
 
+# Steps are this share of the longest that converge, which leaves room for rounding.
 SAFETY = 0.995
 # τ·L may come this close to 2.
 SMOOTH_LIMIT = 1.9
@@ -47,7 +48,7 @@ Sketch = tuple[Tensor, ...]
 
 
 class Scales(NamedTuple):
-    """The (B, blocks) distances aⱼ and bᵢ that the primal and the dual blocks are taken to have to go."""
+    """The (B, blocks) distances from the solution that are assumed for the primal and the dual blocks."""
 
     primal: Tensor
     dual: Tensor
@@ -67,116 +68,118 @@ class Side(NamedTuple):
     def split(self, variable: Tree) -> tuple[Tree, ...]:
         return variable if self.blocks > 1 else (variable,)
 
-    def parts(self) -> list[tuple[Any, Tree]]:
-        return list(zip(self.functions, self.split(self.like), strict=True))
+    def list_sizes(self) -> list[Sizes]:
+        """List the typical sizes of the minimiser and the subgradients of each block's function."""
+        return [Sizes(*f.typical_scales(v)) for f, v in zip(self.functions, self.split(self.like), strict=True)]
 
     def sketch(self, variable: Tree) -> tuple[Tensor, ...]:
-        """Each block as a vector whose distances are the block's, in the metric of the diagonal steps."""
+        """Reduce each block of a variable to a short vector that keeps its distances, in the metric of the steps."""
         variable = tree.detach(variable)
         if self.diagonal is not None:
             variable = tree.apply(lambda v, d: v * d.rsqrt(), variable, self.diagonal)
-        return tuple(torch.cat([_thinned(leaf) for leaf in tree.leaves(part)], 1) for part in self.split(variable))
+        return tuple(torch.cat([_thin(leaf) for leaf in tree.leaves(part)], 1) for part in self.split(variable))
 
-    def unit(self) -> Tensor | float:
-        """What a norm of 1 typically is in the metric of the diagonal steps."""
+    def find_unit(self) -> Tensor | float:
+        """Find what a norm of 1 typically is in the metric of the diagonal steps, for each block."""
         if self.diagonal is None:
             return 1.0
-        return torch.stack([largest_step(tree.reciprocal(part), part).sqrt() for part in self.split(self.diagonal)], 1)
+        largest = [find_largest_step(tree.reciprocal(part), part) for part in self.split(self.diagonal)]
+        return torch.stack(largest, 1).sqrt()
 
-    def steps(self, per_block: Tensor) -> Tree:
-        parts = tuple(
+    def compute_steps(self, per_block: Tensor) -> Tree:
+        parts = [
             tree.apply(lambda leaf, index=index: tree.spread(per_block[:, index], leaf), like)
             for index, like in enumerate(self.split(self.like))
-        )
-        steps = parts if self.blocks > 1 else parts[0]
+        ]
+        steps = tree.join(parts)
         return steps if self.diagonal is None else tree.apply(torch.mul, steps, self.diagonal)
 
 
 class StepRule:
-    """The rule above for one problem, with its block norms. All of it is constant, and carries no gradient."""
+    """The norms of a problem's blocks of K, from which it gives convergent steps. None of it carries a gradient."""
 
     def __init__(self, problem: Problem, y: Tree, diagonal: str | None = None) -> None:
         self.problem = problem
         x, y = tree.detach(problem.like), tree.detach(y)
         with torch.no_grad():
-            primal, dual = (None, None) if diagonal is None else diagonal_steps(problem, y, diagonal)
+            primal, dual = (None, None) if diagonal is None else compute_diagonal_steps(problem, y, diagonal)
             fs, gs, entries = problem.structure.primal, problem.structure.dual, problem.structure.entries
             if diagonal not in (None, "columns"):
                 fs, gs, entries = [problem.f], [problem.g], [(0, 0, problem.K)]
             self.primal, self.dual = Side(fs, x, primal), Side(gs, y, dual)
-            norms = {(i, j): self._norm(block, i, j) for i, j, block in entries}
+            norms = {(i, j): self._bound_norm(block, i, j) for i, j, block in entries}
             height, width = len(gs), len(fs)
             # A zero block allows any step, and must not be divided by.
             norms = {place: quantise(torch.where(n > 0, n, 1.0), 64) for place, n in norms.items()}
             self.norms = tabulate_norms(norms, height, width).expand(len(tree.first(x)), height, width)
             self.lipschitz = compute_lipschitz(problem, primal)
 
-    def _norm(self, block: LinearOperator, row: int, column: int) -> Tensor:
+    def _bound_norm(self, block: LinearOperator, row: int, column: int) -> Tensor:
         primal, dual = self.primal, self.dual
         like = primal.split(primal.like)[column]
         if primal.diagonal is None:
             return block.norm(like)
         steps = primal.split(primal.diagonal)[column], dual.split(dual.diagonal)[row]
-        return equilibrated_norm(self.problem, block, like, *steps)
+        return bound_scaled_norm(self.problem, block, like, *steps)
 
     def samples(self, index: Tensor, batch: int) -> "StepRule":
-        """The rule for those samples alone. It can no longer give `first_scales`."""
+        """Make the step rule of the samples at `index` alone. It can no longer give `guess_scales`."""
         part = copy.copy(self)
         vars(part).update({name: tree.select(value, index, batch) for name, value in vars(self).items()})
         return part
 
-    def first_scales(self) -> Scales:
-        """A first guess of the distances, from the sizes of the functions' minimisers and subgradients."""
+    @torch.no_grad()
+    def guess_scales(self) -> Scales:
+        """Guess each block's distance from the solution, from the functions' typical minimisers and subgradients."""
         problem, x = self.problem, self.primal.like
-        with torch.no_grad():
-            starts = torch.stack([tree.norm(v) for _, v in self.primal.parts()], 1)
-            of_f, of_g = ([Sizes(*f.typical_scales(v)) for f, v in side.parts()] for side in (self.primal, self.dual))
-            of_h = None if problem.h is None else Sizes(*problem.h.typical_scales(x))
-            sizes = torch.maximum(starts, torch.stack([each.size for each in of_f], 1))
-            sizes = sizes if of_h is None else _or_else(sizes, of_h.size[:, None])
-            targets = torch.stack([each.size for each in of_g], 1)
-            a = _or_else(sizes * self.primal.unit(), self._across(targets / self.dual.unit(), 1))
-            a = _or_else(_or_else(a, NEAR * self._coupled(a)), 1.0)
+        unit_x, unit_y = self.primal.find_unit(), self.dual.find_unit()
+        starts = torch.stack([tree.norm(part) for part in self.primal.split(x)], 1)
+        of_f, of_g = self.primal.list_sizes(), self.dual.list_sizes()
+        of_h = None if problem.h is None else Sizes(*problem.h.typical_scales(x))
+        sizes = torch.maximum(starts, torch.stack([each.size for each in of_f], 1))
+        sizes = sizes if of_h is None else _replace_zero(sizes, of_h.size[:, None])
+        targets = torch.stack([each.size for each in of_g], 1)
+        a = _replace_zero(sizes * unit_x, self._carry_across(targets / unit_y, 1))
+        # A block that still has no size is to add as much to Kx as all the others do.
+        a = _replace_zero(_replace_zero(a, NEAR * self._carry_across(self._multiply_norms(a), 1)), 1.0)
 
-            reach = (self.norms @ a[:, :, None])[:, :, 0] * self.dual.unit()
-            slopes_g = [each.slope_at(reach[:, i]) for i, each in enumerate(of_g)]
-            slopes_f = [each.slope_at((a / self.primal.unit())[:, j]) for j, each in enumerate(of_f)]
-            slopes_f = (
-                slopes_f if of_h is None else [torch.maximum(each, of_h.slope_at(sizes[:, 0])) for each in slopes_f]
-            )
-            b = torch.stack(slopes_g, 1) * self.dual.unit()
-            b = _or_else(b, self._across(torch.stack(slopes_f, 1) / self.primal.unit(), 2))
-            b = _or_else(_or_else(b, b.amax(1, keepdim=True)), reach / self.dual.unit())
-            a = a * torch.where(starts.sum(1, keepdim=True) > 0.5 * sizes.sum(1, keepdim=True), NEAR, 1.0)
-        return Scales(*(quantise(problem.over_ranks(side), 4) for side in (a, b)))
+        reach = self._multiply_norms(a) * unit_y
+        slopes_g = [each.slope_at(reach[:, i]) for i, each in enumerate(of_g)]
+        slopes_f = [each.slope_at((a / unit_x)[:, j]) for j, each in enumerate(of_f)]
+        if of_h is not None:
+            slopes_f = [torch.maximum(each, of_h.slope_at(sizes[:, 0])) for each in slopes_f]
+        b = _replace_zero(torch.stack(slopes_g, 1) * unit_y, self._carry_across(torch.stack(slopes_f, 1) / unit_x, 2))
+        b = _replace_zero(_replace_zero(b, b.amax(1, keepdim=True)), reach / unit_y)
+        a = a * torch.where(starts.sum(1, keepdim=True) > 0.5 * sizes.sum(1, keepdim=True), NEAR, 1.0)
+        return Scales(*(quantise(problem.join_norms(side), 4) for side in (a, b)))
 
-    def _across(self, values: Tensor, axis: int) -> Tensor:
-        """For each block on the other side of K, the largest of `values` divided by the norm of the block between."""
+    def _carry_across(self, values: Tensor, axis: int) -> Tensor:
+        """Carry sizes of blocks across K, as the largest of each divided by the norm of the block of K between."""
         return tree.ratio(values.unsqueeze(3 - axis), self.norms).amax(axis)
 
-    def _coupled(self, a: Tensor) -> Tensor:
-        """The primal sizes at which each block adds as much to Kx as all of `a` does."""
-        return self._across((self.norms @ a[:, :, None])[:, :, 0], 1)
+    def _multiply_norms(self, a: Tensor) -> Tensor:
+        """Bound each block of Kx by Σⱼ Nᵢⱼ·aⱼ, for primal blocks of the sizes `a`."""
+        return (self.norms @ a[:, :, None])[:, :, 0]
 
-    def steps(self, scales: Scales, condat: bool = False) -> tuple[Tree, Tree]:
-        """τ and σ: for PDFP if there is a smooth term, or with `condat` for Condat-Vũ."""
+    def compute_steps(self, scales: Scales, condat: bool = False) -> tuple[Tree, Tree]:
+        """Compute τ and σ from the scales. With a smooth term they suit PDFP, or with `condat` Condat-Vũ."""
         a, b = scales
         load = (b[:, None] @ self.norms)[:, 0]
         if self.lipschitz is not None and not condat:
             a = torch.minimum(a, load * (SMOOTH_LIMIT / self.lipschitz)[:, None])
-        tau, sigma = SAFETY * a / load, SAFETY * b / (self.norms @ a[:, :, None])[:, :, 0]
+        tau, sigma = SAFETY * a / load, SAFETY * b / self._multiply_norms(a)
         if self.lipschitz is not None and condat:
             tau = 1 / (1 / tau + self.lipschitz[:, None] / SMOOTH_LIMIT)
-        return self.primal.steps(tau), self.dual.steps(sigma)
+        return self.primal.compute_steps(tau), self.dual.compute_steps(sigma)
 
     def sketch(self, x: Tree, y: Tree) -> Sketch:
         return self.primal.sketch(x) + self.dual.sketch(y)
 
-    def distances(self, a: Sketch, b: Sketch) -> Tensor:
-        """The distance between two sketches in each block, as (B, primal blocks + dual blocks)."""
-        return self.problem.over_ranks(torch.stack([tree.norm(difference) for difference in tree.sub(a, b)], 1))
+    def measure_distances(self, a: Sketch, b: Sketch) -> Tensor:
+        """Measure the distance between two sketches in each block, as (B, primal blocks + dual blocks)."""
+        return self.problem.join_norms(torch.stack([tree.norm(difference) for difference in tree.sub(a, b)], 1))
 
-    def rebalanced(self, scales: Scales, moved: Tensor, trust: float) -> Scales:
+    def rebalance(self, scales: Scales, moved: Tensor, trust: float) -> Scales:
         """Move the scales towards the distances that the blocks have travelled."""
         with torch.no_grad():
             old = torch.cat(scales, 1)
@@ -190,36 +193,36 @@ class StepRule:
         return Scales(new[:, : self.primal.blocks], new[:, self.primal.blocks :])
 
 
-def _thinned(leaf: Tensor) -> Tensor:
-    """A regular sample of the entries, scaled to have about their norm."""
+def _thin(leaf: Tensor) -> Tensor:
+    """Take a regular sample of a tensor's entries, scaled to have about the norm of them all."""
     flat = leaf.reshape(len(leaf), -1)
     # Primes, so that the sample does not fall into the same columns of every row.
     stride = next((prime for prime in (1009, 251, 61, 13) if flat.shape[1] >= prime * SKETCH_ENTRIES // 4), 1)
     return flat if stride == 1 else flat[:, ::stride] * stride**0.5
 
 
-def _or_else(values: Tensor, fallback: Any) -> Tensor:
+def _replace_zero(values: Tensor, fallback: Any) -> Tensor:
     return torch.where(values > 0, values, fallback)
 
 
 def compute_lipschitz(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
-    """The (B,) Lipschitz constant of ∇h, in the metric of any diagonal steps; positive even if h is affine."""
+    """Compute the (B,) Lipschitz constant of ∇h, in the metric of any diagonal steps; positive even if h is affine."""
     h, x = problem.h, problem.like
     if h is None:
         return None
     with torch.no_grad():
         if diagonal is not None and (fit := problem.structure.fit) is not None:
-            constant: Any = fit.curvature * equilibrated_norm(problem, fit.operator, x, diagonal, 1.0) ** 2
+            constant: Any = fit.curvature * bound_scaled_norm(problem, fit.operator, x, diagonal, 1.0) ** 2
         elif (constant := h.lipschitz(x)) is None:
             raise ValueError(f"smooth= is {type(h).__name__}, which is not smooth; pass it as f or g")
         elif diagonal is not None:
-            constant = constant * largest_step(diagonal, x)
+            constant = constant * find_largest_step(diagonal, x)
     return quantise((tree.fill(problem.like, 0.0) + constant).clamp_min(LEAST_CURVATURE), 64)
 
 
 @torch.no_grad()
-def longest_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: Tree, step: Tensor) -> Tensor:
-    """The (B,) `step` from h's Lipschitz constant, or less where h is so flat that it would fling x far away.
+def limit_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: Tree, step: Tensor) -> Tensor:
+    """Shorten the (B,) gradient step from h's Lipschitz constant where h is so flat that it would fling x far away.
 
     `gradient` is that of h at the start.
     """
@@ -228,42 +231,41 @@ def longest_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: 
     slope = norm * Sizes(*problem.g.typical_scales(y)).slope_at(norm * size)
     pull = torch.maximum(slope / PULL_OF_G, (steepness := tree.norm(gradient)) / PULL_OF_H)
     # A start at zero tells no size, but one trial step does, unless only its cut-off has stopped it.
-    trial = torch.minimum(step, tree.ratio(FLAT * _or_else(size, 1.0), pull, step))
-    reach = tree.norm(tree.sub(problem.f.prox(tree.add_scaled(x, trial, gradient, -1), shaped(trial, x)), x))
+    trial = torch.minimum(step, tree.ratio(FLAT * _replace_zero(size, 1.0), pull, step))
+    reach = tree.norm(tree.sub(problem.f.prox(tree.add_scaled(x, trial, gradient, -1), shape_step(trial, x)), x))
     told = reach.isfinite() & ((trial == step) | (reach < trial * steepness / PULL_OF_H))
-    size = _or_else(torch.maximum(size, torch.where(told, reach, 0.0)), 1.0)
-    return torch.minimum(
-        step, quantise(tree.ratio(size, pull, torch.where(step < 1 / LEAST_CURVATURE / 2, step, 1.0)), 2)
-    )
+    size = _replace_zero(torch.maximum(size, torch.where(told, reach, 0.0)), 1.0)
+    fallback = torch.where(step < 1 / LEAST_CURVATURE / 2, step, 1.0)
+    return torch.minimum(step, quantise(tree.ratio(size, pull, fallback), 2))
 
 
 def bound_operator_norm(problem: Problem) -> Tensor | float:
-    """A positive bound on ‖K‖; a plain number when it does not depend on any tensor."""
+    """Bound ‖K‖ by a positive value, which is a plain number when it depends on no tensor."""
     with torch.no_grad():
         bound = problem.K.norm_bound(problem.like)
         if bound is not None and not isinstance(bound, Tensor):
             return bound or 1.0
         norm = tree.fill(problem.like, 0.0) + (problem.K.norm(problem.like) if bound is None else bound)
-    return quantise(_or_else(norm, 1.0), 64)
+    return quantise(_replace_zero(norm, 1.0), 64)
 
 
 def complete_steps(problem: Problem, y: Tree, tau: Tree, sigma: Tree, condat: bool = False) -> tuple[Tree, Tree]:
     """Fill in the step that the caller left out, and refuse a pair that cannot converge."""
     lipschitz, given_both = compute_lipschitz(problem), tau is not None and sigma is not None
-    tau, sigma = shaped(tau, problem.like), shaped(sigma, y)
+    tau, sigma = shape_step(tau, problem.like), shape_step(sigma, y)
     numbers = all(not isinstance(step, (Tensor, tuple)) for step in (tau, sigma))
     if given_both and not is_readable(tree.first(y)):
         return tau, sigma
     if tau is not None and lipschitz is not None:
-        _require_below(largest_step(tau, y).detach() * lipschitz, 2.03, "tau·L", "2")
+        _require_below(find_largest_step(tau, y).detach() * lipschitz, 2.03, "tau·L", "2")
     # Condat-Vũ's condition is PDHG's for 1/τ' = 1/τ − L/2.
     slack = 0.0 if lipschitz is None or not condat else lipschitz / 2
     if given_both:
-        product = (largest_step(tau, y) * largest_step(sigma, y)).detach() * bound_operator_norm(problem) ** 2
-        room = 1 - largest_step(tau, y).detach() * slack / 1.02
+        product = (find_largest_step(tau, y) * find_largest_step(sigma, y)).detach() * bound_operator_norm(problem) ** 2
+        room = 1 - find_largest_step(tau, y).detach() * slack / 1.02
         if (product > room * (1 + 1e-6)).any():
             # The bound may be loose, so only a lower estimate of the norm condemns the steps.
-            product = (scaled_norm(problem.K, problem.like, *tree.detach((tau, sigma))) / LANCZOS_MARGIN) ** 2
+            product = (estimate_scaled_norm(problem.K, problem.like, *tree.detach((tau, sigma))) / LANCZOS_MARGIN) ** 2
             name = "tau·sigma·‖K‖²" if not condat or lipschitz is None else "tau·(sigma·‖K‖² + L/2)"
             _require_below(product + 1 - room, 1 + 1e-4, name, "1")
         return tau, sigma
@@ -271,22 +273,33 @@ def complete_steps(problem: Problem, y: Tree, tau: Tree, sigma: Tree, condat: bo
     if numbers and lipschitz is None and not isinstance(squared, Tensor):
         return (1 / (sigma * squared), sigma) if tau is None else (tau, 1 / (tau * squared))
     if sigma is None:
-        return tau, shaped((1 / largest_step(tau, y) - slack).clamp_min(1e-3 / largest_step(tau, y)) / squared, y)
-    load = largest_step(sigma, y) * squared
+        longest = find_largest_step(tau, y)
+        return tau, shape_step((1 / longest - slack).clamp_min(1e-3 / longest) / squared, y)
+    load = find_largest_step(sigma, y) * squared
     if lipschitz is not None:
         load = load + lipschitz / SMOOTH_LIMIT if condat else torch.maximum(load, lipschitz / SMOOTH_LIMIT)
-    return shaped(1 / load, problem.like), sigma
+    return shape_step(1 / load, problem.like), sigma
 
 
-def shaped(step: Any, like: Tree) -> Tree:
-    """A step with tensors shaped and cast once, so that each iteration need not."""
+def shape_step(step: Any, like: Tree) -> Tree:
+    """Shape and cast the tensors of a step for the variable `like` once, so that each iteration need not."""
     if not isinstance(step, (Tensor, tuple)):
         return step
     return tree.apply(lambda leaf, s: tree.spread(s, leaf), like, step)
 
 
-def largest_step(step: Tree, like: Tree) -> Tensor:
-    """The (B,) largest entry of a step."""
+def scale_step(step: Tree, factors: Tensor, like: Tree) -> Tree:
+    """Multiply a step by one factor for each sample, shaped for the variable `like`."""
+    return tree.apply(lambda leaf, s: s * tree.spread(factors, leaf), like, step)
+
+
+def measure_length(value: Tree, step: Tree) -> Tensor:
+    """Measure each sample's length √Σ|valueᵢ|²/stepᵢ, in the metric of a step."""
+    return tree.dot(tree.divide(value, step), value).sqrt()
+
+
+def find_largest_step(step: Tree, like: Tree) -> Tensor:
+    """Find each sample's largest entry of a step."""
     zero = tree.fill(like, 0.0)
     values = [tree.largest(s) if isinstance(s, Tensor) and s.ndim else s for s in tree.leaves(step)]
     return reduce(torch.maximum, [zero + value for value in values])

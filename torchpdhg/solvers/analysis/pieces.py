@@ -22,7 +22,7 @@ VANISHING = 1e-100
 
 
 class Piece(NamedTuple):
-    """function(Σⱼ blocks[j](xⱼ)), where xⱼ is part j of x, or all of it if x is a tensor."""
+    """One term φ(Σⱼ blocks[j](xⱼ)) of the objective, where xⱼ is part j of x, or all of x if that is a tensor."""
 
     function: Any
     blocks: dict[int, Any]
@@ -32,25 +32,25 @@ class Piece(NamedTuple):
     inside: LinearOperator = IDENTITY
 
     def __call__(self, x: Tree) -> Tensor:
-        """The argument Aᵢx of its function."""
+        """Compute the argument Aᵢx of the piece's function."""
         first, *rest = (block(tree.pick(x, column)) for column, block in self.blocks.items())
         return sum(rest, first)
 
     @property
     def is_direct(self) -> bool:
-        """Whether it is a part of f as that stands, so that its prox gives x."""
+        """Whether the piece is a term of f with no operator inside, so that its prox gives a part of x."""
         return self.term == "f" and is_identity(self.inside)
 
-    def range_zeros(self, like: Tree) -> Tree:
+    def make_zeros(self, like: Tree) -> Tree:
         column, block = next(iter(self.blocks.items()))
         return make_range_zeros(block, tree.pick(like, column))
 
-    def in_double(self, like: Tree) -> "Piece":
-        """The same piece for float64 inputs."""
+    def widen(self, like: Tree) -> "Piece":
+        """Return the piece with operators that take float64 inputs."""
         return self._replace(blocks={j: widen_operator(block, tree.pick(like, j)) for j, block in self.blocks.items()})
 
-    def dual(self, x: Tree, y: Tree, gradient: Tree, tau: Tree) -> Tensor:
-        """Its dual qᵢ at the iterates (x, y), for gradient = Kᴴy + ∇h(x); zero where they do not determine it."""
+    def find_dual(self, x: Tree, y: Tree, gradient: Tree, tau: Tree) -> Tensor:
+        """Find the piece's dual qᵢ at (x, y), given gradient = Kᴴy + ∇h(x); zero where they do not determine it."""
         if self.term != "h" and self.inside.traits.unitary:
             if self.term == "g":
                 return self.inside(tree.pick(y, self.place))
@@ -60,13 +60,13 @@ class Piece(NamedTuple):
         return torch.zeros_like(image) if self.function.lipschitz(image) is None else self.function.gradient(image)
 
 
-def value_of(pieces: Sequence[Piece], x: Tree) -> Tensor:
-    """Σ φᵢ(Aᵢx)."""
+def evaluate_pieces(pieces: Sequence[Piece], x: Tree) -> Tensor:
+    """Evaluate the objective Σ φᵢ(Aᵢx) for each sample."""
     return torch.stack([piece.function(piece(x)) for piece in pieces]).sum(0)
 
 
-def adjoint_sum(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:
-    """Σ Aᵢᴴqᵢ."""
+def sum_adjoints(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:
+    """Compute Σ Aᵢᴴqᵢ over the pieces' operators Aᵢ and duals qᵢ, which is zero at a solution."""
     parts = [torch.zeros_like(leaf) for leaf in tree.leaves(like)]
     for piece, dual in zip(pieces, duals, strict=True):
         for column, block in piece.blocks.items():
@@ -74,8 +74,8 @@ def adjoint_sum(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) ->
     return tree.rebuild(like, parts)
 
 
-def dual_of_g(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:
-    """The dual y of g that goes with the pieces' duals."""
+def assemble_dual(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:
+    """Assemble the dual variable y of g from the duals of the pieces."""
     parts = [torch.zeros_like(leaf) for leaf in tree.leaves(like)]
     for piece, dual in zip(pieces, duals, strict=True):
         if piece.term == "g":
@@ -85,12 +85,18 @@ def dual_of_g(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> T
     return tree.rebuild(like, parts)
 
 
-def flattened(value: Tree) -> Tensor:
+def cast_like(value: Tree, like: Tree) -> Tree:
+    """Cast each tensor of a variable to the dtype of its counterpart in `like`."""
+    return tree.apply(lambda leaf, other: leaf.to(other.dtype), value, like)
+
+
+def flatten(value: Tree) -> Tensor:
+    """Flatten a variable into one real vector for each sample."""
     parts = [torch.view_as_real(leaf.resolve_conj()) if leaf.is_complex() else leaf for leaf in tree.leaves(value)]
     return torch.cat([part.reshape(len(part), -1) for part in parts], 1)
 
 
-def unflattened(vector: Tensor, like: Tree) -> Tree:
+def unflatten(vector: Tensor, like: Tree) -> Tree:
     def leaf(part: Tensor, like: Tensor) -> Tensor:
         return (torch.complex(part[:, ::2], part[:, 1::2]) if like.is_complex() else part).reshape(-1, *like.shape[1:])
 
@@ -98,8 +104,8 @@ def unflattened(vector: Tensor, like: Tree) -> Tree:
     return tree.rebuild(like, map(leaf, vector.split([count_reals(each) for each in likes], 1), likes))
 
 
-def matrix_of(pieces: Sequence[Piece], like: Tree) -> Any:
-    """The pieces' operators, one below the other, as a SciPy COO array with no zeros; None if `extract_entries` fails."""
+def assemble_matrix(pieces: Sequence[Piece], like: Tree) -> Any:
+    """Stack the pieces' operators into a SciPy COO array with no zeros, or return None if an entry is unknown."""
     from scipy import sparse
 
     parts, found, height = tree.leaves(like), [], 0
@@ -115,8 +121,8 @@ def matrix_of(pieces: Sequence[Piece], like: Tree) -> Any:
     return sparse.coo_array((values[kept], (rows[kept], columns[kept])), (height, int(starts[-1])))
 
 
-def pieces_of(f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> list[Piece]:
-    """The pieces of a problem, or none if some term couples tensors in a way of its own."""
+def list_pieces(f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> list[Piece]:
+    """Split f(x) + g(Kx) + h(x) into pieces, or return none if some term couples tensors in a way of its own."""
     columns, pieces, blocks = len(tree.leaves(like)), [], K.as_blocks()
     if isinstance(like, tuple) and not all(isinstance(part, Tensor) for part in like):
         return []
@@ -129,19 +135,19 @@ def pieces_of(f: Function, g: Function, K: LinearOperator, h: Function | None, l
         if len(functions := function.as_sum()) != len(operators):
             return []
         for place, (part, row) in enumerate(zip(functions, operators, strict=True)):
-            if (piece := _decomposed(Piece(part, row, term, place), like)) is None:
+            if (piece := _decompose(Piece(part, row, term, place), like)) is None:
                 return []
             pieces += [piece] * (not part.traits.zero)
     return pieces
 
 
-def _decomposed(piece: Piece, like: Tree) -> Piece | None:
-    """The piece with any operator inside its function moved out."""
-    if not isinstance(image := piece.range_zeros(like), Tensor):
+def _decompose(piece: Piece, like: Tree) -> Piece | None:
+    """Move any operator inside a piece's function out into its blocks; None if the piece then has no conjugate."""
+    if not isinstance(image := piece.make_zeros(like), Tensor):
         return None
     if (composition := piece.function.as_composition(image)) is None:
         # A least-squares term that keeps its operator has no conjugate.
         return None if piece.function.traits.quadratic and not piece.function.traits.separable else piece
     function, inside = composition
     blocks = {j: compose(inside, block) for j, block in piece.blocks.items()}
-    return _decomposed(piece._replace(function=function, blocks=blocks, inside=compose(inside, piece.inside)), like)
+    return _decompose(piece._replace(function=function, blocks=blocks, inside=compose(inside, piece.inside)), like)

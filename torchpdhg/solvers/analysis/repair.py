@@ -5,7 +5,7 @@ the regularizer's null space. All duals are then scaled until they are back in t
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -18,31 +18,70 @@ from torchpdhg.core.slabs import Slab
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import is_zero
+from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.fourier import apply_periodic_pseudo_inverse
 from torchpdhg.operators.gradient import integrate_second_order
 from torchpdhg.operators.simplify import is_identity, match_second_order
-from torchpdhg.solvers.analysis.pieces import Piece, adjoint_sum
-from torchpdhg.solvers.analysis.pseudo_inverse import PseudoInverse, pseudo_inverse_of
+from torchpdhg.solvers.analysis.pieces import Piece, sum_adjoints
 
+# The most steps of conjugate gradients on the null space.
 MOST_NULL_STEPS = 12
 
 
+class PseudoInverse(NamedTuple):
+    """The pseudo-inverse of Aᴴ, for the operator A of a regularizer, and the null space of A."""
+
+    # r ↦ the least q with Aᴴq = r, for an r orthogonal to the null space.
+    solve: Callable[[Tensor], Tensor]
+    # The null space holds the polynomials with this many coefficients over the last `ndim` axes.
+    ndim: int
+    coefficients: int
+
+    def project(self, x: Tensor) -> Tensor:
+        """Project x onto the null space."""
+        return self.expand(self.fit(x), x) if self.coefficients else x.new_zeros(()).expand_as(x)
+
+    def fit(self, x: Tensor) -> Tensor:
+        """Fit the null space's coefficients to x: its mean, and for a line also its slope along the last axis."""
+        level = x.mean(tuple(range(-self.ndim, 0)), keepdim=True)
+        if self.coefficients == 1:
+            return level
+        slope = (x * (ramp := _make_ramp(x))).sum(-1, keepdim=True) / ramp.square().sum().clamp_min(0.5)
+        return torch.cat([level, slope], -1)
+
+    def expand(self, coefficients: Tensor, like: Tensor) -> Tensor:
+        level = coefficients[..., :1].expand_as(like)
+        return level if self.coefficients == 1 else level + coefficients[..., 1:] * _make_ramp(like)
+
+
+def _make_ramp(x: Tensor) -> Tensor:
+    return torch.arange(x.shape[-1], dtype=tree.real_dtype(x), device=x.device) - (x.shape[-1] - 1) / 2
+
+
+def _match_pseudo_inverse(operator: LinearOperator) -> PseudoInverse | None:
+    traits = operator.traits
+    inverse = PseudoInverse(operator.adjoint_pseudo_inverse, traits.spatial_axes, traits.null_space)
+    return inverse if traits.unitary or traits.null_space else None
+
+
 class Repair(NamedTuple):
+    """The parts of a problem with which duals are made feasible, so that they give a true duality gap."""
+
     pieces: list[Piece]
     # The regularizer is piece `first`, or for TGV pieces 0 and 1.
     first: int
     inverse: PseudoInverse
     second_order: bool
-    # Those of the problem.
+    # The slabs of a large volume, in which the gap is then summed.
     slabs: Sequence[Slab] = ()
 
     @property
     def others(self) -> list[int]:
-        """The pieces that are not the regularizer."""
+        """The indices of the pieces that are not the regularizer."""
         return [i for i in range(len(self.pieces)) if not self.first <= i <= self.first + self.second_order]
 
-    def gap(self, x: Tree, duals: list[Tensor], near: bool = True) -> tuple[Tensor, Iterator[Tensor]]:
-        """A bound on the objective's error at x, NaN if none results, and the duals that prove it.
+    def bound_gap(self, x: Tree, duals: list[Tensor], near: bool = True) -> tuple[Tensor, Iterator[Tensor]]:
+        """Bound the objective's error at x, or give NaN, and return with it the feasible duals that prove the bound.
 
         `near` says that the duals nearly meet their constraint.
         """
@@ -50,13 +89,13 @@ class Repair(NamedTuple):
         if self.second_order:
             bends = pieces[1].blocks[1]
             duals[0] = bends.adjoint(duals[1])
-        excess = tree.first(adjoint_sum(pieces, duals, x))
-        taker = next((i for i in self.others if self.second_order and _takes_any_dual(pieces[i], image)), None)
+        excess = tree.first(sum_adjoints(pieces, duals, x))
+        taker = next((i for i in self.others if self.second_order and _has_finite_conjugate(pieces[i], image)), None)
         if taker is not None and near:
             duals[taker], gap = duals[taker] - excess, tree.fill(x, 0.0)
         else:
-            excess = self._without_null_part(image, duals, excess)
-            left = self.inverse.null_part(excess)
+            excess = self._remove_null_part(image, duals, excess)
+            left = self.inverse.project(excess)
             excess, gap = excess - left, tree.norm(left) * tree.norm(image)
             change = self.inverse.solve(excess)
             del excess
@@ -68,23 +107,24 @@ class Repair(NamedTuple):
                 periodic = pieces[0].blocks[0].boundary == "periodic"
                 duals[1] = duals[1] - (change if periodic else integrate_second_order(change, pieces[0].blocks[0]))
                 duals[0] = bends.adjoint(duals[1])
-        scaling = reduce(torch.minimum, [piece.function.dual_scaling(dual) for piece, dual, _ in self._parts(duals)])
-        for piece, dual, slab in self._parts(duals):
-            value = piece(x) if slab is None else slab.inner(piece(slab.outer(x)))
-            gap = gap + fenchel_young(piece.function, value, tree.scale(dual, scaling))
+        parts = list(self._list_parts(duals))
+        scaling = reduce(torch.minimum, [piece.function.dual_scaling(dual) for piece, dual, _ in parts])
+        for piece, dual, slab in parts:
+            value = piece(x) if slab is None else slab.trim(piece(slab.cut_wide(x)))
+            gap = gap + compute_fenchel_gap(piece.function, value, tree.scale(dual, scaling))
         proof = (tree.scale(dual, scaling) for dual in duals)
         return torch.where(gap.isfinite(), gap.clamp_min(0), math.nan), proof
 
-    def _parts(self, duals: list[Tensor]) -> Iterator[tuple[Piece, Tensor, Slab | None]]:
-        """Each piece and its dual; those of f and g for each slab, if there are any."""
+    def _list_parts(self, duals: list[Tensor]) -> Iterator[tuple[Piece, Tensor, Slab | None]]:
+        """List each piece with its dual, and split those of f and g into slabs if there are any."""
         for piece, dual in zip(self.pieces, duals, strict=True):
             if self.slabs and piece.term != "h":
-                yield from ((piece, slab.of(dual), slab) for slab in self.slabs)
+                yield from ((piece, slab.cut(dual), slab) for slab in self.slabs)
             else:
                 yield piece, dual, None
 
-    def _without_null_part(self, image: Tensor, duals: list[Tensor], excess: Tensor) -> Tensor:
-        """Move the data terms' duals until the excess has no part in the null space, and return the new excess."""
+    def _remove_null_part(self, image: Tensor, duals: list[Tensor], excess: Tensor) -> Tensor:
+        """Move the data terms' duals until `excess`, which is Σ Aᵢᴴqᵢ, has no part in the null space, and return it."""
         inverse, pieces = self.inverse, self.pieces
         chosen = [i for i in self.others if set(pieces[i].blocks) == {0} and _is_data(pieces[i], image)]
         if not chosen or inverse.coefficients == 0:
@@ -92,27 +132,27 @@ class Repair(NamedTuple):
         data = [pieces[i] for i in chosen]
         last: dict[str, Any] = {}
 
-        def response(level: Tensor) -> Tensor:
-            last["changes"] = [_where_it_counts(piece.function, piece(level)) for piece in data]
-            last["sum"] = adjoint_sum(data, last["changes"], image)
-            return inverse.null_part(last["sum"])
+        def apply_normal(level: Tensor) -> Tensor:
+            last["changes"] = [_mask_ignored(piece.function, piece(level)) for piece in data]
+            last["sum"] = sum_adjoints(data, last["changes"], image)
+            return inverse.project(last["sum"])
 
-        unknowns, wanted = inverse.coefficients * math.prod(image.shape[1 : -inverse.ndim]), inverse.null_part(excess)
+        unknowns, wanted = inverse.coefficients * math.prod(image.shape[1 : -inverse.ndim]), inverse.project(excess)
         # With one unknown the first direction is the answer, which spares applying the operators twice.
-        level = wanted if unknowns == 1 else solve_cg(response, wanted, None, MOST_NULL_STEPS, 1e-6)
-        length = tree.ratio(tree.dot(level, wanted), tree.dot(level, response(level)))
+        level = wanted if unknowns == 1 else solve_cg(apply_normal, wanted, None, MOST_NULL_STEPS, 1e-6)
+        length = tree.ratio(tree.dot(level, wanted), tree.dot(level, apply_normal(level)))
         for index, change in zip(chosen, last["changes"], strict=True):
             duals[index] = tree.add_scaled(duals[index], length, change, -1)
         return tree.add_scaled(excess, length, last["sum"], -1)
 
 
-def fenchel_young(function: Function, value: Tensor, dual: Tensor) -> Tensor:
-    """φ(u) + φ*(q) − ⟨q, u⟩, which is never negative."""
+def compute_fenchel_gap(function: Function, value: Tensor, dual: Tensor) -> Tensor:
+    """Compute the Fenchel-Young gap φ(u) + φ*(q) − ⟨q, u⟩ of a function, which is never negative."""
     return function.conjugate(dual) + (function(value) - tree.dot(dual, value))
 
 
-def repair_of(pieces: list[Piece], like: Tree) -> Repair | None:
-    """None unless some piece is a regularizer after an operator that has a pseudo-inverse."""
+def match_repair(pieces: list[Piece], like: Tree) -> Repair | None:
+    """Find the piece that is a regularizer after an operator with a pseudo-inverse, or return None."""
     rows = [[piece.blocks.get(j) for j in (0, 1)] for piece in pieces[:2] if _is_regularizer(piece, like)]
     if all(set(piece.blocks) == {0} for piece in pieces[2:]) and (K := match_second_order(rows)) is not None:
         slopes, bends = pieces[0].blocks[0], pieces[1].blocks[1]
@@ -120,15 +160,15 @@ def repair_of(pieces: list[Piece], like: Tree) -> Repair | None:
         return Repair(pieces, 0, PseudoInverse(solve or slopes.adjoint_pseudo_inverse, K.ndim, 1), True)
     if any(set(piece.blocks) != {0} for piece in pieces):
         return None
-    inverses = [(i, pseudo_inverse_of(p.blocks[0])) for i, p in enumerate(pieces) if _is_regularizer(p, like)]
+    inverses = [(i, _match_pseudo_inverse(p.blocks[0])) for i, p in enumerate(pieces) if _is_regularizer(p, like)]
     found = [Repair(pieces, index, inverse, False) for index, inverse in inverses if inverse is not None]
     # Where a unitary operator stands beside differences, it is these that make the problem one of images.
     return max(found, key=lambda r: (r.inverse.coefficients, pieces[r.first].function.traits.norm), default=None)
 
 
 def _is_affine(piece: Piece, like: Tree) -> bool:
-    """An affine function has one dual only, so it can absorb nothing."""
-    return not piece.function.traits.curved and is_zero(piece.function.lipschitz(piece.range_zeros(like)))
+    """Whether a piece's function is affine, so that it has one dual only and can absorb nothing."""
+    return not piece.function.traits.curved and is_zero(piece.function.lipschitz(piece.make_zeros(like)))
 
 
 def _is_regularizer(piece: Piece, like: Tree) -> bool:
@@ -145,13 +185,13 @@ def _is_strongly_convex(function: Function, like: Tensor) -> bool:
     return not isinstance(convexity := function.strong_convexity(like), Tensor) and convexity > 0
 
 
-def _takes_any_dual(piece: Piece, image: Tensor) -> bool:
-    """Whether it is a function of the image itself whose conjugate is finite everywhere."""
+def _has_finite_conjugate(piece: Piece, image: Tensor) -> bool:
+    """Whether a piece is a function of the image itself whose conjugate is finite everywhere."""
     return is_identity(piece.blocks.get(0)) and _is_strongly_convex(piece.function, image)  # type: ignore[arg-type]
 
 
-def _where_it_counts(function: Function, change: Tensor) -> Tensor:
-    """`change`, with zeros where the function ignores its argument, since there its dual must stay zero."""
+def _mask_ignored(function: Function, change: Tensor) -> Tensor:
+    """Zero a change of a function's dual wherever the function ignores its argument, since the dual is zero there."""
     if _is_strongly_convex(function, change):
         return change
     try:

@@ -5,6 +5,8 @@ the terms that it sums are measured with random signs.
 """
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,17 +15,36 @@ from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import is_zero
 from torchpdhg.operators import LinearOperator
+from torchpdhg.solvers.analysis.pieces import VANISHING, Piece
+from torchpdhg.solvers.outcome import Outcome
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.programme import Programme, typical
-from torchpdhg.solvers.programmes.constants import FLOOR, ROW_SHARE, dual_tolerance
 
+# Random vectors that measure the terms of an operator, and the rounding errors that a sum is allowed.
 PROBES, ROUNDING = 4, 16
 # The entries of an image share a unit, so a constraint on one is met to this many tolerances of a typical entry.
 IMAGE_SLACK = 10
+# A row or a column whose terms all vanish is judged beside this share of a typical one.
+FLOOR = 1e-3
+# Rows are met to this share of the tolerance.
+ROW_SHARE = 0.01
+# In rounding errors: of each entry of x, and of the spread of a term's argument.
+OF_X, OF_SPREAD = 2, 64
 
 
-def applies(problem: Problem) -> bool:
-    return problem.structure.constrained or _has_units(problem)
+def check_entries(problem: Problem, outcome: Outcome, Kx: Tree, gradient: Tree, residual: Tree, tol: float) -> Outcome:
+    """Resume the converged samples of an outcome that have a row or a column with too large a residual of its own.
+
+    `gradient` is Kᴴy + ∇h(x), and `residual` is the primal residual.
+    """
+    known, units = problem.structure, _has_units(problem)
+    if not ((known.constrained or units) and outcome.converged.any()):
+        return outcome
+    holds = torch.ones_like(outcome.certified)
+    if known.constrained and known.self_contained:
+        holds = _are_rows_met(problem, outcome.x, Kx, outcome.sigma, tol)
+    if units and not (known.unmatched or outcome.certified.all()) and is_zero(problem.f.strong_convexity(outcome.x)):
+        holds = holds & (outcome.certified | _are_columns_balanced(problem, outcome, residual, gradient, tol))
+    return outcome.resume(outcome.converged & ~holds)
 
 
 def _has_units(problem: Problem) -> bool:
@@ -32,50 +53,56 @@ def _has_units(problem: Problem) -> bool:
     return not known.images and (known.by_entries or all(leaf.ndim <= 2 for leaf in tree.leaves(problem.like)))
 
 
-def _units(problem: Problem, side: int, step: Tree) -> tuple[Tree, Tensor | None]:
-    """The last arguments of `is_negligible`, for the columns (0) or the rows (1)."""
-    return (problem.scales[side] ** 2, problem.guess[1 - side]) if isinstance(problem, Programme) else (step, None)
+def find_typical(*values: Tensor) -> Tensor:
+    """Find each sample's geometric mean of the magnitudes that are neither zero nor infinite; NaN if there are none."""
+    logarithms = [value.abs().log().nan_to_num(math.nan, math.nan, math.nan) for value in values]
+    return (sum(each.nansum(1) for each in logarithms) / sum((each == each).sum(1) for each in logarithms)).exp()  # type: ignore[union-attr]
 
 
-def terms_of(problem: Problem, K: LinearOperator, value: Tree) -> Tree:
-    """Σⱼ|Kᵢⱼ·valueⱼ| for each i where the entries are known, and otherwise a smaller estimate."""
+def find_dual_tolerance(tol: float, curved: bool) -> float:
+    """Find how nearly the terms of each entry of the gradient must cancel, where no gap proves an answer.
+
+    A residual of r can hide an error in the objective of (r/s)², or with no curvature of r/s, behind a relative
+    singular value s. So it is held far below the tolerance.
+    """
+    return max(tol * min(tol, 1.0) ** (1.0 if curved else 0.5), min(tol, 1e-11))
+
+
+def sum_terms(problem: Problem, K: LinearOperator, value: Tree) -> Tree:
+    """Compute Σⱼ|Kᵢⱼ·valueⱼ| for each row i of K if its entries are known, and otherwise estimate that from below."""
     if problem.structure.by_entries:
         return K.entry_magnitudes(1)(tree.apply(torch.abs, value))
     probes = [tree.apply(torch.mul, value, tree.random_like(value, seed)) for seed in range(PROBES)]
     return tree.apply(lambda *parts: torch.stack(parts).abs().amax(0), *map(K, probes))
 
 
-def rows_hold(problem: Problem, x: Tree, image: Tree, sigma: Tree, tol: float) -> Tensor:
+def _are_rows_met(problem: Problem, x: Tree, image: Tree, sigma: Tree, tol: float) -> Tensor:
     """Whether each constraint in g is met at its own scale."""
-    if not (problem.structure.constrained and problem.structure.self_contained):
-        return tree.fill(x, 0.0) == 0
     tiny = torch.finfo(tree.real_dtype(tree.first(x))).tiny ** 0.5
     excess = tree.sub(image, point := problem.g.prox(image, tiny))
     if not _has_units(problem):
-        usual = tree.apply(lambda leaf: tree.spread(typical(leaf.flatten(1)).nan_to_num(math.inf), leaf), point)
+        usual = tree.apply(lambda leaf: tree.spread(find_typical(leaf.flatten(1)).nan_to_num(math.inf), leaf), point)
         return is_negligible(excess, tree.add(tree.apply(torch.abs, point), usual), IMAGE_SLACK * tol, 0.0, 1.0)
     # Measured from the point of f's domain that is nearest to zero, a fixed variable adds nothing to its rows.
     free = tree.sub(x, problem.f.prox(tree.zeros_like(x), tiny)) if problem.f.traits.constraint else x
-    sizes = terms_of(problem, problem.K, free), terms_of(problem, problem.K, x)
-    return is_negligible(excess, sizes[0], ROW_SHARE * tol, sizes[1], *_units(problem, 1, sigma))
+    sizes = sum_terms(problem, problem.K, free), sum_terms(problem, problem.K, x)
+    return is_negligible(excess, sizes[0], ROW_SHARE * tol, sizes[1], *problem.get_units(1, sigma))
 
 
-def columns_hold(problem: Problem, x: Tree, y: Tree, residual: Tree, gradient: Tree, tau: Tree, tol: float) -> Tensor:
+def _are_columns_balanced(problem: Problem, outcome: Outcome, residual: Tree, gradient: Tree, tol: float) -> Tensor:
     """Whether the terms of each entry of the gradient cancel, so that no slow descent can hide behind the residual."""
-    known, h = problem.structure, problem.h
-    if not _has_units(problem) or known.unmatched or not is_zero(problem.f.strong_convexity(x)):
-        return tree.fill(x, 0.0) == 0
-    sizes = tree.add(terms_of(problem, problem.K.H, y), tree.apply(torch.abs, gradient))
+    known, h, (x, y, tau, _) = problem.structure, problem.h, outcome.point
+    sizes = tree.add(sum_terms(problem, problem.K.H, y), tree.apply(torch.abs, gradient))
     # The steps bound what a change of x does to the gradient.
     curvature = tree.divide(tree.apply(torch.abs, x), tau)
     if h is not None and known.fit is not None and isinstance(x, Tensor) and (parts := h.as_composition(x)):
-        sizes = sizes + terms_of(problem, parts[1].H, parts[0].gradient(parts[1](x)))
+        sizes = sizes + sum_terms(problem, parts[1].H, parts[0].gradient(parts[1](x)))
     elif h is not None:
         sizes = tree.add(sizes, curvature)
     # Only separable terms converge linearly, which makes the further digits cheap.
     linear = all(part.traits.separable for term in (problem.f, problem.g) for part in term.as_sum())
-    tolerance = dual_tolerance(tol, known.curved or h is not None) if linear else tol
-    return is_negligible(residual, sizes, tolerance, curvature, *_units(problem, 0, tau))
+    tolerance = find_dual_tolerance(tol, known.curved or h is not None) if linear else tol
+    return is_negligible(residual, sizes, tolerance, curvature, *problem.get_units(0, tau))
 
 
 def is_negligible(
@@ -88,11 +115,30 @@ def is_negligible(
     """
     roots = tree.apply(lambda size, each: tree.spread(each, size) ** 0.5, sizes, step)
     scaled = [leaf.reshape(len(leaf), -1) for leaf in tree.leaves(tree.scale(sizes, roots))]
-    floor = FLOOR * (typical(*scaled) if usual is None else torch.minimum(usual, scaled[0].amax(1)))
+    floor = FLOOR * (find_typical(*scaled) if usual is None else torch.minimum(usual, scaled[0].amax(1)))
     noise = ROUNDING * tree.eps(residual)
 
-    def met(value: Tensor, size: Tensor, root: Tensor, other: Tensor) -> Tensor:
+    def is_small(value: Tensor, size: Tensor, root: Tensor, other: Tensor) -> Tensor:
         limit = (tolerance + noise) * (size + tree.spread(floor.nan_to_num(0.0), size) / root) + noise * other
         return (value.abs() <= limit).reshape(len(value), -1).all(1)
 
-    return torch.stack(tree.leaves(tree.apply(met, residual, sizes, roots, rounded))).all(0)
+    return torch.stack(tree.leaves(tree.apply(is_small, residual, sizes, roots, rounded))).all(0)
+
+
+def is_rounding(pieces: Sequence[Piece], x: Tree) -> Tensor:
+    """Whether the objective at x is zero but for rounding, for pieces that are never negative.
+
+    Each is judged alone, or a heavy regularizer's sensitivity would excuse any misfit of the data.
+    """
+    eps, result = tree.eps(x), tree.fill(x, 0.0) == 0
+    jitter = tree.apply(lambda leaf, noise: OF_X * eps * leaf.abs() * noise.sgn(), x, tree.random_like(x))
+    for piece in pieces:
+        function: Any = piece.function
+        image, change = tree.double((piece(x), piece(jitter)))
+        spread = tree.norm(image - tree.spread(tree.total(image.real) / image[0].numel(), image))
+        noise = tree.random_like(image, seed=1)
+        change = tree.add_scaled(change, OF_SPREAD * eps * spread / tree.norm(noise), noise)
+        tiny = max(VANISHING, torch.finfo(image.dtype).tiny ** 0.5)
+        here, *near = (function(function.prox(image + sign * change, tiny)) for sign in (0, 1, -1))
+        result = result & (2 * here <= torch.maximum(*near))
+    return result

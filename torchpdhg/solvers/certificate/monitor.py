@@ -1,7 +1,8 @@
-"""Comparing successive stopping tests, to detect iterates that diverge or that rounding has stalled."""
+"""Comparing successive stopping tests, to detect iterates that diverge, that still drift, or that have stalled."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,25 +11,92 @@ from torchpdhg.core import tree
 from torchpdhg.core.devices import has_float64
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function, SeparableSum
+from torchpdhg.functions.blur import find_bounded_blur_margins
 from torchpdhg.operators.simplify import is_identity
-from torchpdhg.solvers.analysis.pieces import Piece, adjoint_sum
-from torchpdhg.solvers.certificate.certifier import joined, lengths
-from torchpdhg.solvers.certificate.entrywise import is_negligible, terms_of
-from torchpdhg.solvers.certificate.rays import Rays
-from torchpdhg.solvers.certificate.verdict import Verdict
+from torchpdhg.solvers.analysis.pieces import VANISHING, Piece, sum_adjoints
+from torchpdhg.solvers.certificate import join_parts, measure_parts
+from torchpdhg.solvers.certificate.entrywise import is_negligible, sum_terms
+from torchpdhg.solvers.outcome import Outcome
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Status
-from torchpdhg.solvers.steps import largest_step
+from torchpdhg.solvers.steps import find_largest_step, measure_length
 
+# The iteration at which tests are first compared.
 FIRST_LOOK = 200
 # The iterates have stalled if doubling the count has not brought the error to this share, and a step moves them by
 # no more than this many rounding errors.
-PROGRESS, ROUNDING = 0.8, 8
+PROGRESS, STALL_ROUNDING = 0.8, 8
+# A ray rules out any solution within this many times the size of the iterates, and must be this accurate.
+REACH = 1000
 RAY_ACCURACY = {torch.float32: 1e-5, torch.float64: 1e-8}
+# A flat image has no contrast to be judged by, so this share of its norm counts as contrast.
+LEAST_CONTRAST = 0.01
+# A warm start counts as this many iterations, about as many as a bead takes to gather most of its light.
+HEAD_START = 100
+
+
+class Rays(NamedTuple):
+    """Proofs that min φ(Ax) has no solution, from the direction in which the iterates run off (Applegate et al. 2024).
+
+    All of it is in float64. `accuracy` is how nearly the direction must meet its conditions.
+    """
+
+    # Anything with `prox` and `prox_conjugate`.
+    function: Any
+    image: Callable[[Tree], Tree]
+    adjoint: Callable[[Tree], Tree]
+    # Steps that give lengths their units, with ‖Σ^½ A T^½‖ near 1.
+    tau: Tree
+    sigma: Tree
+    accuracy: float
+
+    def judge(self, x: Tree, duals: Tree, moved: Tree, duals_moved: Tree) -> Tensor:
+        """Give the status INFEASIBLE or UNBOUNDED where the iterates' last move proves it, and UNFINISHED elsewhere."""
+        # Where the duals run off too, the problem may be infeasible, which comes first.
+        quiet = measure_length(duals_moved, self.sigma) <= 100 * self.accuracy * measure_length(moved, self.tau)
+        unbounded = torch.where(quiet & self._is_descending(duals, moved), Status.UNBOUNDED, Status.UNFINISHED)
+        return torch.where(self._is_separating(x, duals_moved), Status.INFEASIBLE, unbounded)
+
+    def _is_separating(self, x: Tree, direction: Tree) -> Tensor:
+        """Whether some w with Aᴴw = 0 separates the range of A from the domain of φ."""
+        image, tiny = self.image(x), tree.apply(lambda step: VANISHING / step, self.sigma)
+        beyond = tree.add(self.function.prox(image, tiny), tree.divide(direction, self.sigma))
+        point = self.function.prox(beyond, tiny)
+        normal = tree.scale(tree.sub(beyond, point), self.sigma)
+        miss, margin = self.adjoint(normal), tree.dot(normal, tree.sub(image, point))
+        doubt = _sum_magnitude_products(miss, x) + 1e-3 * self.accuracy * _sum_magnitude_products(normal, image)
+        sizes = measure_length(normal, self.sigma), measure_length(direction, self.sigma), measure_length(x, self.tau)
+        return self._is_proof(margin - REACH * doubt, measure_length(miss, tree.reciprocal(self.tau)), *sizes)
+
+    def _is_descending(self, duals: Tree, direction: Tree) -> Tensor:
+        """Whether φ(Ax) falls for ever along the direction."""
+        image, tiny = self.image(direction), tree.apply(lambda step: VANISHING * step, self.sigma)
+        beyond = tree.add_scaled(self.function.prox_conjugate(duals, tiny), self.sigma, image)
+        slope = self.function.prox_conjugate(beyond, tiny)
+        miss = tree.sub(image, ray := tree.divide(tree.sub(beyond, slope), self.sigma))
+        doubt = _sum_magnitude_products(miss, slope) + 1e-3 * self.accuracy * _sum_magnitude_products(ray, slope)
+        size, margin = measure_length(direction, self.tau), -tree.dot(slope, ray) - REACH * doubt
+        sizes = size, size, measure_length(slope, self.sigma)
+        return self._is_proof(margin, measure_length(miss, tree.reciprocal(self.sigma)), *sizes)
+
+    def _is_proof(self, margin: Tensor, miss: Tensor, size: Tensor, whole: Tensor, other: Tensor) -> Tensor:
+        """Whether a ray's margin is real, and its miss of the conditions negligible, so that it rules out a solution.
+
+        `size`, `whole` and `other` are the lengths of the ray, of the direction that it is part of, and of the other
+        variable.
+        """
+        # What the projection leaves of a direction that is no ray is only rounding, and so is a tiny margin.
+        real = (size > self.accuracy * whole) & (margin > 1e-4 * self.accuracy * size * other)
+        return real & (miss <= self.accuracy * size)
+
+
+def _sum_magnitude_products(a: Tree, b: Tree) -> Tensor:
+    """Compute Σ|aᵢ||bᵢ|, in which a huge entry of one variable counts only beside the same entry of the other."""
+    return tree.dot(*tree.apply(torch.abs, (a, b)))
 
 
 class Monitor(NamedTuple):
-    """The record of earlier tests, with which it compares each time the count of iterations has doubled."""
+    """A record of earlier stopping tests, which is compared with a new one each time the count has doubled."""
 
     next_look: int = FIRST_LOOK
     # The least error up to the last look, and up to now.
@@ -37,79 +105,109 @@ class Monitor(NamedTuple):
     # x and the pieces' duals at the last test, if a look is near and the problem may have no solution.
     iterates: Tree | None = None
 
-    def after(
-        self, problem: Problem, verdict: Verdict, error: Tensor, point: tuple[Tree, Tree, Tree, Tree], count: int
-    ) -> tuple["Monitor", Verdict]:
-        """The next record, and the verdict with any new status. `point` is (x, y, τ, σ)."""
-        error = torch.where(error.isnan(), verdict.primal_residual + verdict.dual_residual, error)
+    def update(self, problem: Problem, outcome: Outcome, error: Tensor, count: int) -> tuple["Monitor", Outcome]:
+        """Record the test after `count` iterations, and stop the samples that have stalled or have no solution."""
+        error = torch.where(error.isnan(), outcome.primal_residual + outcome.dual_residual, error)
         least = error if self.least is None else torch.fmin(self.least, error)
         if count < 0.8 * self.next_look:
-            return self._replace(least=least), verdict
-        iterates = (
-            _iterates(problem, *point[:3]) if _may_have_no_solution(problem, verdict) and has_float64(error) else None
-        )
+            return self._replace(least=least), outcome
+        point, iterates = outcome.point, None
+        if _may_have_no_solution(problem, outcome) and has_float64(error):
+            iterates = tree.double((outcome.x, tree.join(problem.find_duals(*point[:3]))))
         if count < self.next_look:
-            return self._replace(least=least, iterates=iterates), verdict
-        status = torch.full_like(verdict.status, Status.UNFINISHED)
+            return self._replace(least=least, iterates=iterates), outcome
+        status = torch.full_like(outcome.status_code, Status.UNFINISHED)
         if self.earlier is not None and (flat := least >= PROGRESS * self.earlier).any():
-            status = torch.where(flat & _only_rounds(problem, *point), Status.PRECISION_LIMIT, status)
+            status = torch.where(flat & _is_stalled(problem, *point), Status.PRECISION_LIMIT, status)
         if iterates is not None and self.iterates is not None:
-            ray = _rays(problem, *point).status(*iterates, *tree.sub(iterates, self.iterates))
+            ray = _build_rays(problem, *point).judge(*iterates, *tree.sub(iterates, self.iterates))
             status = torch.where(ray == Status.UNFINISHED, status, ray)
-        return Monitor(2 * count, least, least), verdict._replace(
-            status=torch.where(verdict.running, status, verdict.status)
-        )
+        status = torch.where(outcome.running, status, outcome.status_code)
+        return Monitor(2 * count, least, least), outcome._replace(status_code=status)
 
 
-def _only_rounds(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Tensor:
+def _is_stalled(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Tensor:
     """Whether one iteration moves (x, y) by no more than their rounding."""
-    moved = tree.sub(problem.fixed_point_step(x, y, tau, sigma), (x, y))
+    moved = tree.sub(problem.step_pdfp(x, y, tau, sigma), (x, y))
     if problem.h is None and not problem.structure.images:
         # Each entry beside its own terms, or a huge one would hide the progress of the rest.
-        terms = tree.scale((terms_of(problem, problem.K.H, y), terms_of(problem, problem.K, x)), (tau, sigma))
+        terms = tree.scale((sum_terms(problem, problem.K.H, y), sum_terms(problem, problem.K, x)), (tau, sigma))
         sizes = tree.apply(lambda entry, term: entry.abs() + term, (x, y), terms)
         return is_negligible(moved, sizes, 0.0, 0.0, tree.reciprocal((tau, sigma)))
-    step, size = (problem.over_ranks(joined(lengths(each, (tau, sigma), -0.5))) for each in (moved, (x, y)))
-    return step <= ROUNDING * tree.eps(x) * size
+    step, size = (problem.join_norms(join_parts(measure_parts(each, (tau, sigma), -0.5))) for each in (moved, (x, y)))
+    return step <= STALL_ROUNDING * tree.eps(x) * size
 
 
-def _may_have_no_solution(problem: Problem, verdict: Verdict) -> bool:
+def _may_have_no_solution(problem: Problem, outcome: Outcome) -> bool:
     known = problem.structure
-    return bool(
-        known.self_contained
-        and known.may_have_no_solution
-        and problem.pieces
-        and (verdict.running & ~(verdict.gap < math.inf)).any()
-    )
+    possible = known.self_contained and known.may_have_no_solution and problem.pieces
+    return bool(possible and (outcome.running & ~(outcome.gap < math.inf)).any())
 
 
-def _iterates(problem: Problem, x: Tree, y: Tree, tau: Tree) -> Tree:
-    gradient = problem.gradient(x, y)
-    return tree.double((x, tree.join([piece.dual(x, y, gradient, tau) for piece in problem.pieces])))
+def _build_rays(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Rays:
+    pieces, wide = [piece.widen(x) for piece in problem.pieces], tree.double(x)
 
-
-def _rays(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Rays:
-    pieces, wide = [piece.in_double(x) for piece in problem.pieces], tree.double(x)
-
-    def step_of(piece: Piece) -> Tensor:
+    def find_step(piece: Piece) -> Tensor:
         step = tree.pick(sigma if piece.term == "g" else tree.reciprocal(tau), piece.place)
         if not is_identity(piece.inside) or not isinstance(step, Tensor):
-            gain = 1.0 if piece.inside.traits.unitary else _gain(piece, wide)
-            step = tree.spread(largest_step(step, x) / gain, piece(wide))
+            gain = 1.0 if piece.inside.traits.unitary else _estimate_gain(piece, wide)
+            step = tree.spread(find_largest_step(step, x) / gain, piece(wide))
         return step.double()
 
     function: Function = SeparableSum(*(p.function for p in pieces)) if len(pieces) > 1 else pieces[0].function
     return Rays(
         function,
         lambda v: tree.join([piece(v) for piece in pieces]),
-        lambda duals: adjoint_sum(pieces, tree.leaves(duals), wide),
+        lambda duals: sum_adjoints(pieces, tree.leaves(duals), wide),
         tau,
-        tree.join([step_of(piece) for piece in pieces]),
+        tree.join([find_step(piece) for piece in pieces]),
         RAY_ACCURACY[tree.real_dtype(tree.first(x))],
     )
 
 
-def _gain(piece: Piece, like: Tree) -> Tensor:
-    """Roughly ‖inside‖², from one random input."""
+def _estimate_gain(piece: Piece, like: Tree) -> Tensor:
+    """Estimate the squared gain of a piece's operator from one random input."""
     noise = tree.random_like(like)
     return (tree.norm(piece(noise)) / tree.norm(noise)).square().clamp_min(1e-100)
+
+
+class Drift(NamedTuple):
+    """The test of whether an image behind a blur has stopped moving. `image` is None where the test does not apply.
+
+    With a bound such as x ≥ 0, light gathers into points that are far narrower than the blur. That takes hundreds of
+    iterations and hardly changes the objective, most of which is the noise of the empty field.
+    """
+
+    # The part of x that the data show, as it was at the last stopping test.
+    image: Tensor | None
+    iteration: int
+    margins: tuple[tuple[int, int], ...] = ()
+    # Which samples of a warm start had met this solve's tolerance.
+    was_optimal: Tensor | None = None
+
+    @staticmethod
+    def start(problem: Problem, x: Tree, tol: float, was_optimal: Tensor | None = None) -> "Drift":
+        margins = find_bounded_blur_margins(*problem.terms) if tol > 0 else None
+        return Drift(None, 0) if margins is None else Drift(_crop(x, margins), 0, margins, was_optimal)
+
+    def update(self, x: Tree, iteration: int, tol: float) -> tuple["Drift", Tensor | None]:
+        """Record x, and find the samples that are within √tol of where they are heading; None stands for all.
+
+        A distance that falls as 1/k is k times its fall in one iteration.
+        """
+        if self.image is None or iteration == self.iteration:
+            return self, self.was_optimal
+        with torch.no_grad():
+            image = _crop(x, self.margins)
+            age = iteration + HEAD_START * (self.was_optimal is not None)
+            distance = tree.norm(image - self.image) * age / (iteration - self.iteration)
+            contrast = tree.norm(image - image.mean(tuple(range(1, image.ndim)), keepdim=True))
+            moving = distance > math.sqrt(tol) * (contrast + LEAST_CONTRAST * tree.norm(image))
+        return self._replace(image=image, iteration=iteration), ~moving
+
+
+def _crop(x: Tree, margins: tuple[tuple[int, int], ...]) -> Tensor:
+    image = tree.first(x).detach()
+    for axis, (before, after) in enumerate(margins, -len(margins)):
+        image = image.narrow(axis, before, image.shape[axis] - before - after)
+    return image.clone()

@@ -12,8 +12,7 @@ from torchpdhg.operators.block import SecondOrder
 from torchpdhg.operators.prepared import unwrap_prepared
 from torchpdhg.solvers.fused.base import are_constants
 from torchpdhg.solvers.fused.filters import match_filters
-from torchpdhg.solvers.fused.tgv import match_tgv
-from torchpdhg.solvers.fused.tv import match_first_block, match_tv
+from torchpdhg.solvers.fused.tv import match_first_block, match_tgv, match_tv
 from torchpdhg.solvers.methods.adaptive import Adaptive
 from torchpdhg.solvers.methods.base import Method
 from torchpdhg.solvers.problem import Problem
@@ -29,15 +28,18 @@ MATCHERS: dict[type, Any] = {
 def choose_backend(
     backend: str, problem: Problem, method: Method, unrolled: bool, steps: Tree = None
 ) -> tuple[Problem, str]:
-    """The problem on a kernel if one fits, and a clause that says so. `unrolled` says that autograd records it."""
+    """Put a problem on a kernel if one fits, and return it with the clause of `Solution.explain` that says so.
+
+    `unrolled` says that autograd records the iterations.
+    """
     match = "backend='torch' was asked for" if backend == "torch" else _match(problem, method, steps, unrolled)
     if isinstance(match, Problem):
-        return match, match.account
-    return problem, in_torch(backend, match)
+        return match, match.note
+    return problem, explain_torch(backend, match)
 
 
-def in_torch(backend: str, reason: str) -> str:
-    """The clause that says why no kernel ran, or an error if one was asked for."""
+def explain_torch(backend: str, reason: str) -> str:
+    """Word the clause that says why no kernel ran, or raise an error if `backend` asked for one."""
     if backend == "fused":
         raise ValueError(f"no fused kernel fits: {reason}; use backend='auto'")
     return f"it ran in torch, because {reason}"
@@ -46,9 +48,8 @@ def in_torch(backend: str, reason: str) -> str:
 def _match(problem: Problem, method: Method, steps: Tree, unrolled: bool) -> Problem | str:
     K: Any = unwrap_prepared(problem.K)
     counts = problem.counted_blur is not None and isinstance(method, Adaptive)
-    if not counts and (
-        get_kind(K) not in MATCHERS or (get_kind(K) is Composition and get_kind(K.inner) is not Gradient)
-    ):
+    known = get_kind(K.inner) is Gradient if get_kind(K) is Composition else get_kind(K) in MATCHERS
+    if not (counts or known):
         return "K is neither one Gradient nor TGV's operator nor a FilterBank"
     if tree.first(problem.like).device.type not in ("cpu", "cuda") or is_transformed():
         return "the kernels run on the CPU and on CUDA, outside torch.func transforms and forward mode"

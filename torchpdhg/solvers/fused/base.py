@@ -1,4 +1,4 @@
-"""The data terms that kernels take."""
+"""What the fused problems share: their base class, and the data terms and steps that kernels take."""
 
 from typing import Any
 
@@ -30,7 +30,9 @@ def are_constants(*steps: Tree) -> bool:
 
 
 def match_fidelity(f: Any, x: Tensor) -> Fidelity | None:
-    def data(holder: Function, name: str) -> Tensor:
+    """Describe f as the ℓ₂ or ℓ₁ data term of a kernel, or return None if it is neither."""
+
+    def read(holder: Function, name: str) -> Tensor:
         value = holder._align(name, x)
         value = value if isinstance(value, Tensor) else x.new_full((), value)
         return (value if value.shape == x.shape else value.expand_as(x)).to(x.dtype)
@@ -40,9 +42,8 @@ def match_fidelity(f: Any, x: Tensor) -> Fidelity | None:
         bounds, f = [align_axes(bound, x) for bound in f.box._bounds(x)], f.function
         bounds = bounds if all(map(is_per_sample, bounds)) else []
     if get_kind(f) is Translated and get_kind(f.function) is L1:
-        return Fidelity("l1", data(f, "shift"), None, *bounds) if is_one(f.function.weight) else None
+        return Fidelity("l1", read(f, "shift"), None, *bounds) if is_one(f.function.weight) else None
     if get_kind(f) is not SquaredL2 or (isinstance(f.weight, Tensor) and f.weight.requires_grad):
         return None
-    return Fidelity(
-        "l2", data(f, "target"), None if is_one(f.weight) else align_axes(f._align("weight", x), x), *bounds
-    )
+    mask = None if is_one(f.weight) else align_axes(f._align("weight", x), x)
+    return Fidelity("l2", read(f, "target"), mask, *bounds)

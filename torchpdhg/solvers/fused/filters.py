@@ -17,14 +17,15 @@ from torchpdhg.operators.prepared import unwrap_prepared
 from torchpdhg.solvers.fused.base import Fused
 from torchpdhg.solvers.fused.first_use import are_filters_trusted
 from torchpdhg.solvers.methods.base import Method
-from torchpdhg.solvers.problem import Measures, Problem
+from torchpdhg.solvers.outcome import Measures
+from torchpdhg.solvers.problem import Problem
 
 # On CUDA a program holds all the taps of all the filters.
 MOST_CUDA_TAPS, MOST_CUDA_FILTERS = 128, 64
 
 
 def match_filter_kernel(g: Any, K: Any, x: Tensor) -> FilterKernel | str:
-    """g after the `FilterBank` K as a kernel, or why none fits."""
+    """Build the kernel for g after the `FilterBank` K, or return the reason that none fits."""
     if not is_eager(x) or x.ndim != K.ndim + 2 or x.shape[1] % K.channels:
         return "the filters' kernel takes (B, C, …) in single or double precision, outside a trace"
     y = x.new_empty(()).expand(len(x), x.shape[1] // K.channels * K.filters, *x.shape[2:])
@@ -52,9 +53,9 @@ def match_filters(problem: Problem, method: Method, unrolled: bool) -> Problem |
 
 
 class FusedFilters(Fused):
-    """Any f and h, with the filters and the dual update in a kernel."""
+    """A problem with any f and h, whose filter bank and dual update run in a kernel."""
 
-    account = "the filters and the dual update ran in a kernel"
+    note = "the filters and the dual update ran in a kernel"
     kernel: FilterKernel
 
     def __init__(self, problem: Problem, kernel: FilterKernel) -> None:

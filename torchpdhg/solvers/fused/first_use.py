@@ -19,9 +19,9 @@ from torchpdhg.kernels.first_use import is_trusted
 from torchpdhg.kernels.tv import flatten_steps
 from torchpdhg.kernels.variant import Variant, find_variant
 from torchpdhg.operators.block import SecondOrder
-from torchpdhg.solvers.certificate.certifier import Certifier
-from torchpdhg.solvers.certificate.verdict import Goal
+from torchpdhg.solvers.certificate import Certifier
 from torchpdhg.solvers.fused.learned_steps import build_learned_steps, build_tv_terms
+from torchpdhg.solvers.outcome import Goal
 from torchpdhg.solvers.problem import Problem
 
 
@@ -119,12 +119,10 @@ def compare_with_torch(
     seeds = [draw(*result.shape).detach() for result in expected]
     expected_grads = torch.autograd.grad(expected, [x, y, data, weight, *([] if delta is None else [delta])], seeds)
     with torch.no_grad():
-        arguments, measured = (
-            (x, y, data, weight, delta, mask, tau, sigma, flatten_steps(steps), model),
-            bounds[0] is not None,
-        )
-        *results, sums = launch.tv_iterations(*arguments, *bounds, plain or measured)
+        arguments = x, y, data, weight, delta, mask, tau, sigma, flatten_steps(steps), model
+        measured = plain or bounds[0] is not None
+        *results, sums = launch.tv_iterations(*arguments, *bounds, measured)
         agree([*results, *launch.tv_iterations_backward(*seeds, *arguments)], [*expected, *expected_grads])
-        if plain or measured:
-            verdict = Certifier(problem, Goal(0.0))(*expected, tau, sigma)[0]
-            agree(sums, torch.stack(verdict[2:]))
+        if measured:
+            found = Certifier(problem, Goal(0.0)).judge(*expected, tau, sigma)[0]
+            agree(sums, torch.stack([found.objective, found.gap, found.primal_residual, found.dual_residual]))

@@ -17,21 +17,23 @@ from torchpdhg.solvers.problem import Problem
 
 
 def build_learned_steps(model: str, launch: Any) -> Differentiable:
-    """(x, y) after the iterations, from x, y, data, weight, delta, mask and the tensor form of a `Schedule`.
+    """Build TV iterations on a kernel as a function that is differentiable in each iteration's steps too.
+
+    It takes x, y, data, weight, delta, mask and the tensor form of a `Schedule`, and gives (x, y).
 
     `launch` is the module of a device's kernels. No step may be relaxed.
     """
 
-    def arguments(*tensors: Any) -> tuple[Any, ...]:
+    def arrange(*tensors: Any) -> tuple[Any, ...]:
         one = tensors[-1].new_ones(())
         return *tensors[:-1], one, one, tensors[-1], model
 
     def forward(*tensors: Any) -> tuple[Tensor, ...]:
-        return launch.tv_iterations(*arguments(*tensors), None, None, False)[:2]
+        return launch.tv_iterations(*arrange(*tensors), None, None, False)[:2]
 
     def backward(grads: Sequence[Tensor | None], _: Any, *tensors: Any) -> list[Tensor | None]:
         seeds = (like.new_zeros(()).expand_as(like) if grad is None else grad for grad, like in zip(grads, tensors))
-        *results, sums = launch.tv_iterations_backward(*seeds, *arguments(*tensors))
+        *results, sums = launch.tv_iterations_backward(*seeds, *arrange(*tensors))
         (tau, sigma, theta, factor), steps = sums.to(tensors[-1].dtype).unbind(2), tensors[-1]
         tau, sigma, factor = (tree.ratio(each, steps[..., i]) for each, i in [(tau, 0), (sigma, 1), (factor, 4)])
         to_steps = torch.stack([tau, sigma, theta, torch.zeros_like(tau), factor], 2)
@@ -49,7 +51,7 @@ def build_learned_steps(model: str, launch: Any) -> Differentiable:
 def build_tv_terms(
     model: str, data: Tensor, weight: Tensor, delta: Any, mask: Any
 ) -> tuple[Function, Function, Gradient]:
-    """The f, g and K that a TV kernel stands for. `weight` has as many axes as `data`."""
+    """Build the f, g and K that a TV kernel stands for. `weight` has as many axes as `data`."""
     variant = find_variant(model, data, weight, mask, delta is not None)
     f = L1().translated(data) if variant.fidelity == "l1" else SquaredL2(data, 1.0 if mask is None else mask)
     weight = weight.unflatten(1, (variant.ndim if variant.weights > variant.channels else 1, -1))

@@ -1,31 +1,38 @@
-"""TV on a kernel: whole iterations of denoising, or the regularizer's half of any other problem."""
+"""TV and TGV on kernels: whole iterations of denoising, the regularizer's half of other problems, and exact 1-D TV."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from torchpdhg.core import tree
 from torchpdhg.core.devices import is_on_host
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.module import get_kind
-from torchpdhg.functions import Zero
-from torchpdhg.functions.total_variation import fits_kernels, flatten_directions, match_tv_kernel
-from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TVKernel, align_axes
+from torchpdhg.core.tree import Tree
+from torchpdhg.functions import L1, SeparableSum, SquaredL2, Zero
+from torchpdhg.functions.norms import GroupNorm
+from torchpdhg.functions.total_variation import fits_kernels, flatten_directions, match_tv_kernel, solve_tv_1d
+from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, align_axes, is_per_sample
 from torchpdhg.operators import Diagonal, Gradient
-from torchpdhg.operators.base import Composition
+from torchpdhg.operators.base import Composition, make_range_zeros
 from torchpdhg.operators.prepared import unwrap_prepared
 from torchpdhg.solvers.fused.base import Fused, are_constants, match_fidelity
 from torchpdhg.solvers.fused.first_use import is_tv_trusted
-from torchpdhg.solvers.methods.base import Method
-from torchpdhg.solvers.problem import Measures, Problem, times
+from torchpdhg.solvers.methods.base import Method, State
+from torchpdhg.solvers.outcome import Measures
+from torchpdhg.solvers.problem import Problem, multiply_step
+from torchpdhg.solvers.steps import SAFETY, bound_operator_norm
 
 # What a core's own cache holds of a kernel's working set.
 CACHE_BYTES = 400_000
 
 
 def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
+    """Put a problem whose g(Kx) is total variation on the TV kernel, or return the reason that it does not fit."""
     x, whole = problem.like, cast(Any, unwrap_prepared(problem.K))
     K: Any = whole.inner if (scaled := get_kind(whole) is Composition) else whole
     if not fits_kernels(x, K.ndim):
@@ -33,18 +40,19 @@ def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
     kernel = match_tv_kernel(problem.g, K, x)
     if kernel is None:
         return "g must be L1, L21 or Huber, over each entry or over all directions and channels"
-    if scaled and (kernel := _with_scales(kernel, whole.outer, x)) is None:
+    if scaled and (kernel := _attach_scales(kernel, whole.outer, x)) is None:
         return "only on the CPU does a kernel take a Diagonal after Gradient, and only a real one with no gradient"
-    fidelity = match_fidelity(problem.f, x) if problem.h is None and method.fusable(problem) else None
+    fidelity = match_fidelity(problem.f, x) if problem.h is None and method.is_fusable(problem) else None
     if fidelity is None and not method.uses_dual_update:
         return f"method {method.name!r} does not use the kernel's dual update"
     fused = FusedRegularizer(problem, kernel) if fidelity is None else FusedTV(problem, kernel, fidelity)
-    if not is_on_host(x) and not fused.works_on_cuda():
+    if not is_on_host(x) and not fused.is_trusted_on_cuda():
         return "Triton is missing, or its kernel failed a first check"
     return fused
 
 
 def match_first_block(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
+    """Put the first term of a stacked g(Kx) on the TV kernel, or return the reason that it does not fit."""
     if get_kind(K := problem.K.as_blocks()[0][0]) is not Gradient:
         return "the regularizer's operator is not a Gradient"
     match = match_tv(Problem(Zero(), problem.g.as_sum()[0], cast(Any, K), None, problem.like), method, unrolled)
@@ -52,9 +60,9 @@ def match_first_block(problem: Problem, method: Method, unrolled: bool) -> Probl
 
 
 class FusedBlock(Fused):
-    """A stack of terms, with the dual update of the first in a kernel."""
+    """A problem whose g is a sum of terms, with the dual update of the first in a kernel."""
 
-    account = "only TV's dual update ran in a kernel"
+    note = "only TV's dual update ran in a kernel"
 
     def __init__(self, problem: Problem, first: Problem) -> None:
         super().__init__(problem)
@@ -64,41 +72,39 @@ class FusedBlock(Fused):
         return super().ascend_block(index, y, x, sigma) if index else self.first.ascend(y, x, sigma)
 
 
-def _with_scales(kernel: TVKernel, outer: Any, x: Tensor) -> TVKernel | None:
-    """The kernel for isotropic TV of differences that `outer` has multiplied."""
+def _attach_scales(kernel: TVKernel, outer: Any, x: Tensor) -> TVKernel | None:
+    """Turn a kernel of isotropic TV into one for differences that a `Diagonal` has multiplied, or give None."""
     if get_kind(outer) is not Diagonal or kernel.kind != "iso" or not is_on_host(x):
         return None
     y = x.unsqueeze(1).expand(-1, kernel.ndim(x), *x.shape[1:])
     scales = align_axes(outer._align_factor(y), y)
     if scales.is_complex() or (scales.requires_grad and torch.is_grad_enabled()):
         return None
-    scales, weight = (
-        flatten_directions(scales, y, kernel.has_channels),
-        align_axes(kernel.weight, kernel.with_channels(x)),
-    )
+    scales = flatten_directions(scales, y, kernel.has_channels)
+    weight = align_axes(kernel.weight, kernel.with_channels(x))
     shape = torch.broadcast_shapes(weight.shape, scales[:, :1].shape)
     maps = torch.cat([weight.expand(shape), scales.expand(shape[0], -1, *shape[2:])], 1)
     return kernel._replace(kind="scaled", weight=maps)
 
 
 class FusedRegularizer(Fused):
-    """Any f and h, with the dual update of TV in a kernel."""
+    """A problem with any f and h, whose dual update of TV runs in a kernel."""
 
-    account = "only TV ran in a kernel, because whole iterations need an ℓ₂ or ℓ₁ distance for f and no smooth term"
+    note = "only TV ran in a kernel, because whole iterations need an ℓ₂ or ℓ₁ distance for f and no smooth term"
     kernel: TVKernel
 
     def __init__(self, problem: Problem, kernel: TVKernel) -> None:
         super().__init__(problem)
         self.kernel = kernel
 
-    def _works(self, fidelity: Fidelity) -> bool:
+    def _is_trusted(self, fidelity: Fidelity) -> bool:
         kernel = self.kernel
         data, mask = kernel.with_channels(fidelity.data), kernel.with_channels(fidelity.mask)
         return is_tv_trusted(kernel.model(fidelity.kind), data, kernel.weight, kernel.delta, mask)
 
-    def works_on_cuda(self) -> bool:
+    def is_trusted_on_cuda(self) -> bool:
         plain, weighted = Fidelity("l2", self.like), Fidelity("l2", self.like, align_axes(1.0, self.like))
-        return self._works(plain) and (self.whole or self._works(weighted))
+        return self._is_trusted(plain) and (self.whole or self._is_trusted(weighted))
 
     def ascend(self, y: Tensor, x: Tensor, sigma: Any) -> Tensor:
         if not are_constants(sigma):
@@ -106,17 +112,17 @@ class FusedRegularizer(Fused):
         return self.kernel.run(x, y, Fidelity("given" if is_on_host(x) else "l2", x), sigma, sigma, [Step(tau=0.0)])[1]
 
     def step(self, x: Tensor, y: Tensor, tau: Any, sigma: Any, step: Step) -> tuple[Tensor, Tensor]:
-        """On the CPU the kernel also takes the extrapolation and the relaxation."""
+        """Take one PDHG iteration, of which on the CPU the kernel also takes the extrapolation and the relaxation."""
         if not is_on_host(x) or step.tau == 0 or isinstance(step.theta, Tensor) or not are_constants(sigma):
             return super().step(x, y, tau, sigma, step)
-        update = Fidelity("given", self.descend(x, y, times(tau, step.tau)))
+        update = Fidelity("given", self.descend(x, y, multiply_step(tau, step.tau)))
         return self.kernel.run(x, y, update, sigma, sigma, [step])[:2]
 
 
 class FusedTV(FusedRegularizer):
-    """Whole iterations of TV denoising in a kernel."""
+    """TV denoising whose whole iterations run in a kernel."""
 
-    account = "whole iterations ran in a kernel"
+    note = "whole iterations ran in a kernel"
     whole = True
 
     def __init__(self, problem: Problem, kernel: TVKernel, fidelity: Fidelity) -> None:
@@ -136,8 +142,8 @@ class FusedTV(FusedRegularizer):
         else:
             self.longest_run = 250 if small and not recorded else 20 if narrow else 10
 
-    def works_on_cuda(self) -> bool:
-        return self._works(self.fidelity) and super().works_on_cuda()
+    def is_trusted_on_cuda(self) -> bool:
+        return self._is_trusted(self.fidelity) and super().is_trusted_on_cuda()
 
     def iterate(
         self, x: Tensor, y: Tensor, tau: Any, sigma: Any, steps: Sequence[Step], measure: bool = False
@@ -147,3 +153,83 @@ class FusedTV(FusedRegularizer):
         measure = measure and self.measures
         x, y, sums = self.kernel.run(x, y, self.fidelity, tau, sigma, steps, measure)
         return x, y, Measures(*sums.unbind()) if measure else None
+
+
+def match_tgv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
+    """Put a problem whose g(Kx) is 2-D TGV on the TGV kernel, or return the reason that it does not fit."""
+    f, g, K, x = cast(Any, (problem.f, problem.g, problem.K, problem.like[0]))
+    inner = method.has_inner_steps(problem)
+    if not (K.ndim == 2 and x.ndim == 4 and (inner or (problem.h is None and method.is_fusable(problem)))):
+        return "the TGV kernel runs Chambolle-Pock steps on 2-D images"
+    if get_kind(f) is not SeparableSum or get_kind(g) is not SeparableSum or get_kind(f.functions[1]) is not Zero:
+        return "f and g are not TGV's"
+    fidelity = Fidelity("l2", x, align_axes(1.0, x)) if inner else match_fidelity(f.functions[0], x)
+    parts = [match_tv_kernel(part, K, x) for part in g.functions]
+    weights = [part.weight for part in parts if part and part.kind == "iso" and part.delta is None]
+    if fidelity is None or len(weights) != 2 or not all(map(is_per_sample, weights)):
+        return "the TGV kernel takes an ℓ₂ or ℓ₁ fidelity, few channels and no weight maps"
+    kernel = TGVKernel(weights, K.boundary, K.spacing)
+    if not is_on_host(x) and unrolled:
+        return "on CUDA the TGV kernel has no backward pass, so it needs grad='implicit'"
+    if not (is_on_host(x) or is_tv_trusted(kernel.model(fidelity.kind), x, weights[0], None, fidelity.mask)):
+        return "Triton is missing, or its kernel failed a first check"
+    return FusedTGV(problem, kernel, None if inner else fidelity)
+
+
+class FusedTGV(Fused):
+    """A problem with TGV on a kernel, which runs whole iterations, or with no `fidelity` only inner steps."""
+
+    longest_run = 10
+    kernel: TGVKernel
+
+    def __init__(self, problem: Problem, kernel: TGVKernel, fidelity: Fidelity | None) -> None:
+        super().__init__(problem)
+        self.kernel, self.fidelity, self.whole = kernel, fidelity, fidelity is not None and is_on_host(fidelity.data)
+        self.note = "only TGV ran in a kernel" if fidelity is None else "whole iterations ran in a kernel"
+
+    def iterate(
+        self, x: Tree, y: Tree, tau: Tree, sigma: Tree, steps: Sequence[Step], measure: bool = False
+    ) -> tuple[Tree, Tree, Measures | None]:
+        if self.fidelity is None or not are_constants(tau, sigma) or (torch.is_grad_enabled() and not is_on_host(x[0])):
+            return super().iterate(x, y, tau, sigma, steps)
+        return *self.kernel.run(x, y, self.fidelity, tau, sigma, steps), None
+
+
+def match_chains(problem: Problem) -> Problem | None:
+    """Return the problem on a kernel if it is TV denoising of real 1-D signals, which needs no iteration."""
+    known, x, (f, g, K, h) = problem.structure, problem.like, cast(Any, problem.terms)
+    if not (known.differences and known.distance_weight == 1 and h is None) or g.traits.curved:
+        return None
+    if (get_kind(f), get_kind(K)) != (SquaredL2, Gradient) or get_kind(g) not in (L1, GroupNorm):
+        return None
+    dual = make_range_zeros(K, x)
+    alone = K.ndim == 1 and all(dual.shape[axis] == 1 for axis in g._axes(dual))
+    return Fused(problem) if alone and K.boundary == "neumann" and not x.is_complex() else None
+
+
+@dataclass(frozen=True)
+class Exact(Method):
+    """The direct solution of 1-D TV denoising, found in `init`. It takes the name of the method that it replaces."""
+
+    name, exact = "adaptive", True
+
+    def describe(self, problem: Problem, start: State) -> str:
+        return "the signal was solved exactly"
+
+    def schedule_check(self, problem: Problem, iteration: int) -> int:
+        return super().schedule_check(problem, iteration) if iteration else 1
+
+    def init(self, problem: Any, start: State) -> State:
+        x, size = problem.like, (problem.K.spacing or (1.0,))[0]
+        weight = problem.g._align_groups("weight", make_range_zeros(problem.K, x))
+        weight = weight if isinstance(weight, Tensor) else x.new_full((), weight)
+        weight = weight.reshape((1,) * (x.ndim + 1 - weight.ndim) + weight.shape)[:, 0] / size
+        data = problem.f._align("target", x)
+        data = data.expand_as(x) if isinstance(data, Tensor) else torch.full_like(x, data)
+        x, dual, (objective, gap, squares) = solve_tv_1d(data, weight)
+        step = SAFETY / bound_operator_norm(problem)
+        measures = Measures(objective, gap, squares.sqrt() / (1 + step), tree.fill(x, 0.0))
+        return State(x, (dual if size == 1 else dual * size)[:, None], step, step, measures=measures)
+
+    def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+        return state._replace(iteration=state.iteration + count)

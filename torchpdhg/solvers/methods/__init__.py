@@ -1,10 +1,15 @@
 """The methods, by name."""
 
-from torchpdhg.solvers.methods.accelerated import Accelerated
 from torchpdhg.solvers.methods.adaptive import Adaptive
 from torchpdhg.solvers.methods.base import Method
-from torchpdhg.solvers.methods.chambolle_pock import PDFP, ChambollePock, CondatVu
-from torchpdhg.solvers.methods.heuristics import GapGuided, ResidualBalancing
+from torchpdhg.solvers.methods.chambolle_pock import (
+    PDFP,
+    Accelerated,
+    ChambollePock,
+    CondatVu,
+    GapGuided,
+    ResidualBalancing,
+)
 from torchpdhg.solvers.methods.proximal_gradient import DualProximalGradient, ForwardBackward
 from torchpdhg.solvers.methods.restarted import Restarted
 from torchpdhg.solvers.methods.splitting import ADMM, DouglasRachford

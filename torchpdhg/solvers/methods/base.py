@@ -4,15 +4,14 @@ import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step, make_relaxed_steps
 from torchpdhg.core.module import reset_stale_abilities
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.problem import Measures, Problem
-from torchpdhg.solvers.steps import StepRule, complete_steps
+from torchpdhg.solvers.outcome import Goal, Measures, Outcome
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.steps import Scales, StepRule, complete_steps
 
 # Adaptive methods look at their progress at multiples of this. An epoch ends when it is this share of all
 # the iterations so far.
@@ -40,7 +39,7 @@ class State(NamedTuple):
     iteration: int = 0
     warm: bool = True
     # What a kernel measured for the stopping test.
-    measures: Measures | None = None
+    measures: Measures | Outcome | None = None
     # A point and ∇h there, if the method has them.
     evaluated: tuple[Tree, Tree] | None = None
     # The iterations after which the driver calls `review`, and after which it next looks at the iterates.
@@ -53,8 +52,8 @@ class State(NamedTuple):
     def has_steps(self) -> bool:
         return self.tau is not None or self.sigma is not None
 
-    def _smooth_gradient(self, x: Tree) -> Tree:
-        """∇h(x), or None if it is not known."""
+    def _get_smooth_gradient(self, x: Tree) -> Tree:
+        """Return ∇h(x) if the method has kept it, and otherwise None."""
         return self.evaluated[1] if self.evaluated is not None and self.evaluated[0] is x else None
 
 
@@ -76,7 +75,7 @@ class Method:
     takes_smooth = uses_dual_update = True
     # Whether autograd through its own steps gives the derivative of the solution.
     exact = False
-    # Whether it gives each sample's status itself, in its `measures`.
+    # Whether it gives each sample's status itself, as an `Outcome` in its `measures`.
     judges = False
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -90,18 +89,18 @@ class Method:
     def check(self, problem: Problem) -> None:
         """Raise `ValueError` if the method does not fit the problem."""
         if problem.h is not None and not self.takes_smooth:
-            raise self.misfit("it has no gradient step for smooth=", "pdfp")
+            raise self.make_misfit_error("it has no gradient step for smooth=", "pdfp")
 
     def init(self, problem: Problem, start: State) -> State:
-        """The first state. By default it has constant steps with 1/τ − σ‖K‖² > L/2, the caller's if there are any."""
-        return constant_steps(problem, start, condat=True)
+        """Make the first state, by default with constant steps that have 1/τ − σ‖K‖² > L/2, the caller's if given."""
+        return set_constant_steps(problem, start, condat=True)
 
     def step(self, problem: Problem, state: State) -> State:
-        """The state after one iteration."""
+        """Take one iteration, and return the state after it."""
         raise NotImplementedError(f"{type(self).__name__} defines no step method")
 
     def result(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
-        """The pair (x, y) that is tested and returned; by default the iterates."""
+        """Return the pair (x, y) that is tested and given to the caller; by default the iterates."""
         return state.x, state.y
 
     def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
@@ -117,32 +116,32 @@ class Method:
         """Adapt to the progress so far, and set the next `review_at`."""
         return state
 
-    def next_check(self, problem: Problem, iteration: int) -> int:
-        """When the next stopping test is due. It depends on no value, and so on no other sample of the batch."""
+    def schedule_check(self, problem: Problem, iteration: int) -> int:
+        """Give the iteration of the next stopping test. It depends on no value, and so on no other sample."""
         # A test costs several iterations. Spacing them at a tenth of the count bounds that cost and the overshoot.
         return REVIEW_EVERY * (iteration // REVIEW_EVERY + min(max(iteration // 100, 2), 20))
 
-    def for_goal(self, goal: Any) -> "Method":
-        """The method for a solve to that goal, on which only one that `judges` depends."""
+    def aim_at(self, goal: Goal) -> "Method":
+        """Return the method to use for another tolerance, which differs only if it runs its own stopping test."""
         return self
 
-    def settled_steps(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
-        """Constant steps for the fixed-point map that the implicit gradient inverts."""
+    def settle_steps(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
+        """Give constant steps (τ, σ) for the fixed-point map that the implicit gradient inverts."""
         return state.tau, state.sigma
 
-    def fusable(self, problem: Problem) -> bool:
-        """Whether it runs on `Problem.iterate`, with steps that a kernel can take."""
+    def is_fusable(self, problem: Problem) -> bool:
+        """Whether the method runs on `Problem.iterate`, with steps that a kernel can take."""
         return False
 
     def has_inner_steps(self, problem: Problem) -> bool:
-        """Whether it approximates the prox of g(K·) by inner iterations."""
+        """Whether the method approximates the prox of g(K·) by inner iterations."""
         return False
 
     def describe(self, problem: Problem, start: State) -> str:
-        """The clause of `Solution.explain` that says what runs."""
+        """Word the clause of `Solution.explain` that says which iteration runs."""
         return f"the method was {self.name}"
 
-    def misfit(self, reason: str, alternative: str) -> ValueError:
+    def make_misfit_error(self, reason: str, alternative: str) -> ValueError:
         return ValueError(f"method {self.name!r} does not fit this problem: {reason}; use method={alternative!r}")
 
 
@@ -152,50 +151,62 @@ class Scheduled(Method):
     divisible, takes_smooth = True, False
 
     def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
-        """The next steps, as multiples of the steps in `state`, and the state that follows them."""
+        """List the next `count` steps, as multiples of the steps in `state`, and give the state that follows them."""
         return [Step()] * count, state
 
     def step(self, problem: Problem, state: State) -> State:
-        return self._iterated(problem, state, 1, False)._replace(iteration=state.iteration)
+        return self._iterate(problem, state, 1, False)._replace(iteration=state.iteration)
 
     def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
-        return self._iterated(problem, state, count, measure)
+        return self._iterate(problem, state, count, measure)
 
-    def _iterated(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+    def _iterate(self, problem: Problem, state: State, count: int, measure: bool) -> State:
         steps, after = self.schedule(problem, state, count)
         dual_update = [] if state.warm else [Step(tau=0.0)]
         x, y, measures = problem.iterate(state.x, state.y, state.tau, state.sigma, dual_update + steps, measure)
         return after._replace(x=x, y=y, iteration=state.iteration + count, warm=True, measures=measures)
 
-    def fusable(self, problem: Problem) -> bool:
+    def is_fusable(self, problem: Problem) -> bool:
         return True
 
 
-def relaxed(state: State, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
-    """The next `count` over-relaxed steps. The last one before the driver pauses is plain, so that x is feasible."""
+def relax_steps(state: State, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
+    """List the next `count` over-relaxed steps. The last before the driver pauses is plain, so that x is feasible."""
     return make_relaxed_steps(state.iteration, max(state.pause_at - state.iteration, count), relaxation, theta)[:count]
 
 
-def step_norm(moved: tuple[Tree, Tree], state: State) -> Tensor:
-    """√(‖Δx‖²/τ + ‖Δy‖²/σ), the length of a move of (x, y) in the metric of the steps."""
-    with torch.no_grad():
-        return tree.dot(tree.divide(moved, (state.tau, state.sigma)), moved).sqrt()
-
-
-def epoch_end(began: int) -> int:
+def find_epoch_end(began: int) -> int:
     return REVIEW_EVERY * max(math.ceil(began / (1 - EPOCH_SHARE) / REVIEW_EVERY), 1)
 
 
-def constant_steps(problem: Problem, start: State, diagonal: str | None = None, condat: bool = False) -> State:
-    """`start` with the caller's steps completed, or with those of the step rule."""
+def set_constant_steps(problem: Problem, start: State, diagonal: str | None = None, condat: bool = False) -> State:
+    """Give a first state constant steps: the caller's, completed, or else those of the step rule."""
     if start.has_steps:
         tau, sigma = complete_steps(problem, start.y, start.tau, start.sigma, condat)
     else:
         rule = StepRule(problem, start.y, diagonal)
-        tau, sigma = rule.steps(rule.first_scales(), condat)
+        tau, sigma = rule.compute_steps(rule.guess_scales(), condat)
     return start._replace(tau=tau, sigma=sigma)
 
 
 def require_relaxation(relaxation: float) -> None:
     if not 0 < relaxation < 2:
         raise ValueError(f"relaxation must lie strictly between 0 and 2, not {relaxation}")
+
+
+class WarmUp(NamedTuple):
+    """The memory of a warm-up: the iterates that it started from, and its own. It ends at the state's `review_at`."""
+
+    origin: tuple[Tree, Tree]
+    own: Any
+
+
+def start_balanced(method: Method, problem: Problem, start: State) -> tuple[State, StepRule, Scales]:
+    """Make the first state of a method that rebalances its steps, and return it with their rule and their scales."""
+    if start.has_steps:
+        alternative = "chambolle_pock" if problem.h is None else "pdfp"
+        raise method.make_misfit_error("it chooses tau and sigma itself", alternative)
+    rule = StepRule(problem, start.y, "columns" if problem.structure.by_entries else None)
+    scales = rule.guess_scales()
+    state = State(start.x, start.y, *rule.compute_steps(scales), warm=start.warm, review_at=REVIEW_EVERY)
+    return state, rule, scales

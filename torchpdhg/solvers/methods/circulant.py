@@ -12,10 +12,9 @@ from torchpdhg.core.linalg import quantise
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.blur import PoissonBlur
 from torchpdhg.operators.gradient import compute_laplacian_spectrum
-from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
-from torchpdhg.solvers.methods.warm_up import WarmUp
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State, WarmUp
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import SAFETY, shaped
+from torchpdhg.solvers.steps import SAFETY, shape_step
 
 LENGTH, RELAXATION = 1000, 1.7
 # After these iterations, each σ moves this share of the way to its dual's distance travelled over its argument's.
@@ -54,13 +53,13 @@ class NearCirculant(Method):
     def describe(self, problem: Problem, start: State) -> str:
         return "inverted the blur by FFT, in near-circulant splitting"
 
-    def next_check(self, problem: Problem, iteration: int) -> int:
-        return iteration + REVIEW_EVERY if iteration < 100 else super().next_check(problem, iteration)
+    def schedule_check(self, problem: Problem, iteration: int) -> int:
+        return iteration + REVIEW_EVERY if iteration < 100 else super().schedule_check(problem, iteration)
 
     def init(self, problem: Problem, start: State) -> State:
-        blur, x, (*priors, data) = _blur(problem), start.x, problem.g.as_sum()
-        spectrum, axes = blur.spectrum(x), blur.axes
-        bounds = [_bound(operator, x, spectrum) for operator in blur.others]
+        blur, x, (*priors, data) = _get_blur(problem), start.x, problem.g.as_sum()
+        spectrum, axes = blur.compute_spectrum(x), blur.axes
+        bounds = [_bound_spectrum(operator, x, spectrum) for operator in blur.others]
         bounds += [tree.real_product(spectrum, spectrum), x.new_ones((1,) * x.ndim)]
         with torch.no_grad():
             spread = tree.norm(x - x.mean(axes, keepdim=True)) + 1e-3 * tree.norm(x)
@@ -70,16 +69,16 @@ class NearCirculant(Method):
             counts = second * tree.ratio(slope, size, 1.0)
             least = 1e-3 * counts * tree.largest(bounds[-2])
             sizes = [*(first * own.maximum(least) for own in sizes), counts, box * sizes[0].maximum(least)]
-        steps = _steps(torch.stack(sizes, 1), bounds, start)
+        steps = _make_steps(torch.stack(sizes, 1), bounds, start)
         # A warm start's own residual is the dual of f.
         own = -problem.adjoint(start.y) if start.warm and problem.structure.has_f else torch.zeros_like(x)
         iterates = fft.rfftn(x, dim=axes), (*start.y, own)
         memory = _Memory((spectrum, spectrum.conj().resolve_conj()), tuple(bounds), steps, iterates, iterates)
-        return _with_steps(start._replace(review_at=LENGTH), WarmUp((x, start.y), memory))
+        return _set_plain_steps(start._replace(review_at=LENGTH), WarmUp((x, start.y), memory))
 
     def step(self, problem: Problem, state: State) -> State:
         own: _Memory = state.memory.own
-        blur, sigma, results = _blur(problem), own.steps.sigma, []
+        blur, sigma, results = _get_blur(problem), own.steps.sigma, []
         axes, grid = blur.axes, state.x.shape[blur.axes[0] :]
 
         def descend(spectrum: Tensor, duals: Any) -> Tensor:
@@ -98,39 +97,39 @@ class NearCirculant(Method):
         plain = primal_dual_step(*own.iterates, descend, ascend)
         own = own._replace(iterates=tree.apply(lambda old, new: torch.lerp(old, new, RELAXATION), own.iterates, plain))
         state = state._replace(x=results[0], y=plain[1][:-1], memory=state.memory._replace(own=own))
-        return _rebalanced(blur, state) if state.iteration + 1 in REBALANCED_AT else state
+        return _rebalance(blur, state) if state.iteration + 1 in REBALANCED_AT else state
 
 
-def _blur(problem: Problem) -> PoissonBlur:
+def _get_blur(problem: Problem) -> PoissonBlur:
     assert problem.counted_blur is not None
     return problem.counted_blur
 
 
-def _bound(operator: Any, x: Tensor, like: Tensor) -> Tensor:
-    """A spectrum above that of KᴴK. Differences that stop at the border are below those that wrap round it."""
+def _bound_spectrum(operator: Any, x: Tensor, like: Tensor) -> Tensor:
+    """Bound KᴴK by a circulant's spectrum. Differences that stop at the border are below those that wrap round."""
     if operator.traits.gradient_order != 1:
         return tree.spread(tree.fill(x, 1.0) * operator.norm(x) ** 2, x)
     spectrum = compute_laplacian_spectrum(x, operator.ndim, operator.spacing)[..., : like.shape[-1]]
     return spectrum.reshape(*[1] * (x.ndim - operator.ndim), *spectrum.shape)
 
 
-def _steps(sizes: Tensor, bounds: Any, state: State) -> _Steps:
+def _make_steps(sizes: Tensor, bounds: Any, state: State) -> _Steps:
     sizes = quantise(sizes, 4)
-    sigma = shaped(sizes.unbind(1), (*state.y, state.x))
+    sigma = shape_step(sizes.unbind(1), (*state.y, state.x))
     total: Any = sum(tree.spread(size, state.x) * bound for size, bound in zip(sizes.unbind(1), bounds, strict=True))
     return _Steps(sizes, sigma, (1 / total).to(tree.COMPLEX_DTYPES[state.x.dtype]))
 
 
-def _with_steps(state: State, memory: WarmUp) -> State:
-    """With the steps of plain PDHG that have the same σ, for the stopping test and for what follows the warm-up."""
+def _set_plain_steps(state: State, memory: WarmUp) -> State:
+    """Give the state the steps of plain PDHG with the same σ, for the stopping test and for after the warm-up."""
     steps, bounds = memory.own.steps, memory.own.bounds[:-1]
     load: Any = sum(
         size * tree.largest(bound.detach()) for size, bound in zip(steps.sizes.unbind(1), bounds, strict=False)
     )
-    return state._replace(tau=shaped(SAFETY**2 / load, state.x), sigma=steps.sigma[:-1], memory=memory)
+    return state._replace(tau=shape_step(SAFETY**2 / load, state.x), sigma=steps.sigma[:-1], memory=memory)
 
 
-def _rebalanced(blur: PoissonBlur, state: State) -> State:
+def _rebalance(blur: PoissonBlur, state: State) -> State:
     own: _Memory = state.memory.own
     with torch.no_grad():
         change, duals = tree.sub(own.iterates, own.earlier)
@@ -143,5 +142,5 @@ def _rebalanced(blur: PoissonBlur, state: State) -> State:
         ratios = (torch.stack(aims, 1) / own.steps.sizes).clamp(1 / MOST_CHANGE, MOST_CHANGE)
         # A dual that has not moved, as that of a slack bound, says nothing of its step.
         sizes = own.steps.sizes * torch.where(torch.stack(aims, 1) > 0, ratios, 0.5) ** SHARE
-    own = own._replace(steps=_steps(sizes, own.bounds, state), earlier=own.iterates)
-    return _with_steps(state, state.memory._replace(own=own))
+    own = own._replace(steps=_make_steps(sizes, own.bounds, state), earlier=own.iterates)
+    return _set_plain_steps(state, state.memory._replace(own=own))

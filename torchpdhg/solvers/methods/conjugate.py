@@ -11,7 +11,8 @@ from torchpdhg.core import tree
 from torchpdhg.core.linalg import CGState, advance_cg, solve_cg, start_cg
 from torchpdhg.functions import Function
 from torchpdhg.solvers.methods.base import Method, State
-from torchpdhg.solvers.problem import Measures, Problem
+from torchpdhg.solvers.outcome import Measures
+from torchpdhg.solvers.problem import Problem
 
 # The error is estimated from the fall of the objective over this many steps (Hestenes and Stiefel 1952), and over the
 # last third of all steps, up to the second number, since it can pause for long.
@@ -25,7 +26,7 @@ FAR = 1e30
 
 
 class Quadratic(Function):
-    """What `ConjugateGradients` needs to know of its objective."""
+    """A convex quadratic function, with all that `ConjugateGradients` needs to know of it."""
 
     # Whether `gap` is near enough to the true error for a solve to wait for it.
     has_tight_gap = False
@@ -34,18 +35,18 @@ class Quadratic(Function):
         raise NotImplementedError
 
     def preconditioned(self, residual: Tensor) -> Tensor:
-        """A positive approximation of the Hessian's inverse, applied to `residual`."""
+        """Apply a positive approximation of the Hessian's inverse to `residual`."""
         raise NotImplementedError
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
     def gap(self, x: Tensor, residual: Tensor) -> Tensor:
-        """An upper bound on ½⟨residual, Hessian⁻¹·residual⟩."""
+        """Bound the objective's error ½⟨residual, Hessian⁻¹·residual⟩ from above."""
         raise NotImplementedError
 
     def is_rounding(self, value: Tensor) -> Tensor:
-        """Whether the value cannot be told from zero."""
+        """Whether a value of the objective is too small to be told from zero."""
         raise NotImplementedError
 
 
@@ -56,13 +57,13 @@ class _Memory(NamedTuple):
 
 
 def can_move(box: Function, x: Tensor, direction: Tensor) -> Tensor:
-    """Where the bounds let x move along `direction`."""
+    """Find the entries of x that the bounds of `box` allow to move along `direction`."""
     return (box.prox(torch.add(x, direction.sgn(), alpha=FAR), 1.0) != x) | (direction == 0)
 
 
 @dataclass(frozen=True)
 class ConjugateGradients(Method):
-    """For a `Quadratic` h, and an f that is zero or a box. It records no gradient.
+    """Preconditioned conjugate gradients, for a `Quadratic` h and an f that is zero or a box. It records no gradient.
 
     With a box, each step is taken in the entries that are free, is projected, and is then shortened to the least
     value along it. The directions follow Polak and Ribière's rule.
@@ -81,21 +82,21 @@ class ConjugateGradients(Method):
     def describe(self, problem: Problem, start: State) -> str:
         return f"the method was {'projected and ' * problem.structure.has_f}preconditioned conjugate gradients"
 
-    def next_check(self, problem: Problem, iteration: int) -> int:
+    def schedule_check(self, problem: Problem, iteration: int) -> int:
         return iteration + WINDOW * (1 + iteration // 60)
 
     def init(self, problem: Problem, start: State) -> State:
         h: Any = problem.h
         x = problem.f.prox(start.x, 1.0)
         residual = -h.gradient(x)
-        conjugate = start_cg(x, residual, self._preconditioner(problem, x, residual))
+        conjugate = start_cg(x, residual, self._get_preconditioner(problem, x, residual))
         # The steps serve only the test for a stall, so the curvature along one direction will do.
         curvature = tree.dot(conjugate.direction, residual).abs(), tree.dot(residual, residual)
         tau = tree.spread(tree.ratio(*curvature, 1.0), x)
         return State(x, start.y, tau, 1 / tau, _Memory(conjugate, ()))
 
     @staticmethod
-    def _preconditioner(problem: Problem, x: Tensor, residual: Tensor) -> Any:
+    def _get_preconditioner(problem: Problem, x: Tensor, residual: Tensor) -> Any:
         h: Any = problem.h
         if not problem.structure.has_f:
             return h.preconditioned
@@ -105,12 +106,13 @@ class ConjugateGradients(Method):
     def step(self, problem: Problem, state: State) -> State:
         h: Any = problem.h
         old = state.memory.conjugate
-        new = self._projected(problem, old) if problem.structure.has_f else advance_cg(h.hessian, old, h.preconditioned)
+        bounded = problem.structure.has_f
+        new = self._step_projected(problem, old) if bounded else advance_cg(h.hessian, old, h.preconditioned)
         fall = tree.dot(new.x - old.x, new.residual + old.residual) / 2
         kept = min(max(state.iteration // 3, WINDOW - 1), LONGEST_WINDOW)
         return state._replace(x=new.x, memory=_Memory(new, (fall, *state.memory.falls[:kept])))
 
-    def _projected(self, problem: Problem, old: CGState) -> CGState:
+    def _step_projected(self, problem: Problem, old: CGState) -> CGState:
         h: Any = problem.h
         direction = old.direction * can_move(problem.f, old.x, old.direction)
         length = tree.ratio(tree.dot(old.residual, direction), tree.dot(direction, h.hessian(direction)))
@@ -122,7 +124,7 @@ class ConjugateGradients(Method):
         share = torch.where(share > 0.6, 1.0, share)
         x = tree.where(share == 1, end, tree.add_scaled(old.x, share, move))
         residual = tree.add_scaled(old.residual, share, image, -1)
-        new = start_cg(x, residual, self._preconditioner(problem, x, residual))
+        new = start_cg(x, residual, self._get_preconditioner(problem, x, residual))
         kept = tree.ratio(new.energy - tree.dot(new.direction, old.residual), old.energy).clamp_min(0)
         combined = tree.add_scaled(new.direction, kept, direction * can_move(problem.f, x, residual))
         # After a move that failed, the residual itself is a direction whose projection descends.
@@ -130,10 +132,10 @@ class ConjugateGradients(Method):
 
     def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
         state = Method.advance(self, problem, state, count, measure)
-        return state._replace(measures=self._measures(problem, state) if measure else None)
+        return state._replace(measures=self._measure(problem, state) if measure else None)
 
-    def _measures(self, problem: Problem, state: State) -> Measures:
-        """From the true residual, since the recurrence's goes on falling after rounding has stopped x."""
+    def _measure(self, problem: Problem, state: State) -> Measures:
+        """Measure the objective and its error by the true residual, since the recurrence's never stops falling."""
         h: Any = problem.h
         value, gradient = h.value_and_gradient(state.x)
         # The multipliers of the active bounds take up their part of the residual.

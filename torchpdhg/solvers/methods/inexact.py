@@ -16,10 +16,9 @@ from torchpdhg.functions import Function
 from torchpdhg.functions.total_variation import approach_prox
 from torchpdhg.kernels.tv import Fidelity, TVKernel
 from torchpdhg.operators.base import make_range_zeros
-from torchpdhg.solvers.analysis.preconditioner import filtered
-from torchpdhg.solvers.analysis.structure import on_first_part, smooth_term
-from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
-from torchpdhg.solvers.methods.warm_up import WarmUp
+from torchpdhg.operators.fourier import filter_mirrored
+from torchpdhg.solvers.analysis import match_smooth_term, narrow_to_first
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State, WarmUp
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import (
     SAFETY,
@@ -27,8 +26,8 @@ from torchpdhg.solvers.steps import (
     StepRule,
     bound_operator_norm,
     compute_lipschitz,
-    longest_gradient_step,
-    shaped,
+    limit_gradient_step,
+    shape_step,
 )
 
 INNER_STEPS, PRECONDITIONED_ROUNDS, DUAL_MOMENTUM = 10, 3, 0.5
@@ -51,23 +50,23 @@ SPLIT_LENGTH, SPLIT_SHARE, SPLIT_RANGE = 400, 0.25, (1.0, 1e5)
 SPLIT_RELAXATION = 1.6
 
 
-def _gradient_step(problem: Problem) -> Tensor:
+def _find_gradient_step(problem: Problem) -> Tensor:
     return OUTER_STEP / cast(Tensor, compute_lipschitz(problem))
 
 
-def _steps_for(problem: Problem, y: Tree, tau: Tensor) -> tuple[Tree, Tree]:
-    """Steps (τ, σ) that converge, in which the image has this τ."""
+def _match_steps(problem: Problem, y: Tree, tau: Tensor) -> tuple[Tree, Tree]:
+    """Find convergent steps (τ, σ) in which the image has the given τ."""
     if not problem.structure.second_order:
-        return shaped(tau, problem.like), shaped((SAFETY / bound_operator_norm(problem)) ** 2 / tau, y)
+        return shape_step(tau, problem.like), shape_step((SAFETY / bound_operator_norm(problem)) ** 2 / tau, y)
     rule, one = StepRule(Problem(problem.f, problem.g, problem.K, None, problem.like), y), torch.ones_like(tau)
     # The field is a slope, so its scale goes with the norm of the differences.
     gain = rule.norms[:, 0, 0] / 8**0.5
     primal = torch.stack([one, FIELD_SCALE * gain], 1) * (tau * rule.norms[:, 0, 0] / SAFETY)[:, None]
-    return rule.steps(Scales(primal, torch.stack([one, BEND_SCALE / gain], 1)))
+    return rule.compute_steps(Scales(primal, torch.stack([one, BEND_SCALE / gain], 1)))
 
 
 class _Inner(NamedTuple):
-    """The inner problem is (weight/2)·‖x − point‖² + g(Kx), and these are its steps."""
+    """The weight and the steps of the inner problem (weight/2)·‖x − point‖² + g(Kx)."""
 
     weight: Tensor
     tau: Tree
@@ -81,8 +80,8 @@ class _Inexact(Method):
     def has_inner_steps(self, problem: Problem) -> bool:
         return True
 
-    def next_check(self, problem: Problem, iteration: int) -> int:
-        return iteration + REVIEW_EVERY if iteration < 100 else super().next_check(problem, iteration)
+    def schedule_check(self, problem: Problem, iteration: int) -> int:
+        return iteration + REVIEW_EVERY if iteration < 100 else super().schedule_check(problem, iteration)
 
     def _approach(self, problem: Problem, x: Tree, y: Tree, point: Tensor, inner: _Inner) -> tuple[Tree, Tree]:
         steps = make_relaxed_steps(0, INNER_STEPS, self.relaxation)
@@ -126,29 +125,30 @@ class InexactFISTA(_Inexact):
         how = "" if problem.preconditioner is None else ", preconditioned by an FFT"
         return f"took nested steps of inexact FISTA{how}"
 
-    def next_check(self, problem: Problem, iteration: int) -> int:
+    def schedule_check(self, problem: Problem, iteration: int) -> int:
         early = _is_early(problem, iteration)
-        return iteration + REVIEW_EVERY // 2 if early else super().next_check(problem, iteration)
+        return iteration + REVIEW_EVERY // 2 if early else super().schedule_check(problem, iteration)
 
     def init(self, problem: Problem, start: State) -> State:
-        h, safe, image = cast(Function, problem.h), _gradient_step(problem), tree.first(start.x)
+        h, safe, image = cast(Function, problem.h), _find_gradient_step(problem), tree.first(start.x)
         gradient = h.gradient(start.x)
-        outer = longest_gradient_step(problem, start[:2], gradient, safe)
+        outer = limit_gradient_step(problem, start[:2], gradient, safe)
         evaluated = (start.x, gradient) if _is_early(problem, 0) else None
         del gradient
-        term: Any = problem.preconditioner and smooth_term(h, start.x)
-        steps = None if problem.preconditioner is None else OUTER_STEP * problem.preconditioner.steps(term, image)
-        steps = None if steps is None else tree.scale(steps, outer / safe)
+        term: Any = problem.preconditioner and match_smooth_term(h, start.x)
+        steps = None
+        if problem.preconditioner is not None:
+            steps = tree.scale(OUTER_STEP * problem.preconditioner.compute_steps(term, image), outer / safe)
         step = outer if steps is None else tree.largest(steps)
-        inner = _Inner(shaped(1 / step, image), *_steps_for(problem, start.y, INNER_SHARE * step))
+        inner = _Inner(shape_step(1 / step, image), *_match_steps(problem, start.y, INNER_SHARE * step))
         subgradient = torch.zeros_like(image) if problem.structure.has_f else None
         age = torch.full_like(outer, FIRST_AGE)
         x, y, seen = start.x, start.y, torch.zeros_like(image, dtype=torch.uint8 if problem.slabs else None)
         if problem.slabs:
             x, y, image = (own.clone(memory_format=torch.contiguous_format) for own in (x, y, image))
-        memory = seen, image, None, subgradient, None, age, _momentum(age, image), age + math.inf
-        own = _Descent(inner, shaped(step, image), steps, *memory)
-        tau, sigma = _steps_for(problem, start.y, outer)
+        memory = seen, image, None, subgradient, None, age, _compute_momentum(age, image), age + math.inf
+        own = _Descent(inner, shape_step(step, image), steps, *memory)
+        tau, sigma = _match_steps(problem, start.y, outer)
         return State(x, y, tau, sigma, WarmUp((start.x, start.y), own), evaluated=evaluated, review_at=FISTA_LENGTH)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -158,28 +158,28 @@ class InexactFISTA(_Inexact):
         spare, size = own.previous if problem.slabs else None, own.sizes[:, phase]
         extrapolated = torch.lerp(own.previous, old, size, out=spare)
         if early := _is_early(problem, state.iteration):
-            now = tree.first(h.gradient(state.x) if (known := state._smooth_gradient(state.x)) is None else known)
+            now = tree.first(h.gradient(state.x) if (known := state._get_smooth_gradient(state.x)) is None else known)
             gradient = now if own.gradient is None else torch.lerp(own.gradient, now, size)
             own = own._replace(gradient=now)
         else:
-            gradient, own = on_first_part(h).gradient(extrapolated), own._replace(gradient=None)
+            gradient, own = narrow_to_first(h).gradient(extrapolated), own._replace(gradient=None)
         if state.iteration < REVIEW_EVERY or phase == 0:
-            own = _with_seen(problem, own, gradient)
+            own = _mark_seen(problem, own, gradient)
         # Where the data do not reach, nothing damps the momentum, and the inexact prox would keep it swinging.
         extrapolated = torch.lerp(old, extrapolated, own.seen.to(old.dtype), out=spare)
         x, y = tree.rebuild(state.x, [extrapolated if spare is None else extrapolated.clone(), *field]), state.y
-        for _ in range(_rounds(problem)):
-            x, y, own = self._round(problem, x, y, own, extrapolated, gradient)
+        for _ in range(_count_rounds(problem)):
+            x, y, own = self._take_round(problem, x, y, own, extrapolated, gradient)
         del gradient
         if phase == REVIEW_EVERY - 1:
-            own = _reviewed(own, extrapolated, tree.first(x), old)
+            own = _review_momentum(own, extrapolated, tree.first(x), old)
         x, memory = x if spare is None else spare.copy_(x), state.memory._replace(own=own._replace(previous=old))
         return state._replace(x=x, y=y, memory=memory, evaluated=(x, h.gradient(x)) if early else None)
 
-    def _round(
+    def _take_round(
         self, problem: Problem, x: Tree, y: Tree, own: _Descent, origin: Tensor, gradient: Tensor
     ) -> tuple[Tree, Tree, _Descent]:
-        """Towards the prox of f + g(K·) at a gradient step from `origin`."""
+        """Take one round of inner steps towards the prox of f + g(K·), at a gradient step from `origin`."""
 
         def descend(y: Tree, origin: Tensor, gradient: Tensor, seen: Tensor, subgradient: Any, last: Any) -> Any:
             if own.steps is None:
@@ -189,12 +189,13 @@ class InexactFISTA(_Inexact):
                 adjoint = adjoint if subgradient is None else torch.addcdiv(adjoint, subgradient, own.step)
                 ahead = adjoint if last is None else torch.lerp(last, adjoint, 1 + DUAL_MOMENTUM)
                 # Entries that the data do not reach take the longest step, and the filter must not spread into them.
-                move = torch.addcmul(filtered(seen * (gradient + ahead), own.steps), ahead, own.step, value=-1)
+                move = torch.addcmul(filter_mirrored(seen * (gradient + ahead), own.steps), ahead, own.step, value=-1)
                 point = torch.addcmul(origin, seen, move, value=-1)
-            return point if subgradient is None else point - subgradient, adjoint if _rounds(problem) > 1 else None
+            point = point if subgradient is None else point - subgradient
+            return point, adjoint if _count_rounds(problem) > 1 else None
 
         def project(image: Tensor, subgradient: Tensor) -> Any:
-            image = on_first_part(problem.f).prox(free := image + subgradient, own.step)
+            image = narrow_to_first(problem.f).prox(free := image + subgradient, own.step)
             return image, free - image
 
         inputs = y, origin, gradient, own.seen, own.subgradient, own.adjoint
@@ -207,11 +208,11 @@ class InexactFISTA(_Inexact):
 
 
 def _is_early(problem: Problem, iteration: int) -> bool:
-    """Whether the gradient is taken at x and extrapolated, so that tests are cheap. Later its rounding would show."""
+    """Whether FISTA still takes ∇h at x and extrapolates it, which makes tests cheap. Later its rounding would show."""
     return iteration < EARLY and problem.structure.quadratic and not problem.slabs
 
 
-def _with_seen(problem: Problem, own: _Descent, gradient: Tensor) -> _Descent:
+def _mark_seen(problem: Problem, own: _Descent, gradient: Tensor) -> _Descent:
     seen = (own.seen.masked_fill_ if problem.slabs else own.seen.masked_fill)(gradient.bool(), 1)
     # An f would need the same weights in its own prox.
     weight = seen.real.clamp_min(UNSEEN) / own.step if own.subgradient is None else own.inner.weight
@@ -219,22 +220,22 @@ def _with_seen(problem: Problem, own: _Descent, gradient: Tensor) -> _Descent:
 
 
 @torch.no_grad()
-def _reviewed(own: _Descent, extrapolated: Tensor, image: Tensor, old: Tensor) -> _Descent:
+def _review_momentum(own: _Descent, extrapolated: Tensor, image: Tensor, old: Tensor) -> _Descent:
     """Reset the momentum where the step has turned against the motion, or has grown with the errors of the prox."""
     length = torch.linalg.vector_norm(back := extrapolated - image, dim=tuple(range(1, image.ndim)))
     kept = (tree.dot(back, image - old) <= 0) & (length <= MOST_GROWTH * own.length)
     age = (own.age + REVIEW_EVERY) * kept
-    return own._replace(age=age, sizes=_momentum(age, image), length=length)
+    return own._replace(age=age, sizes=_compute_momentum(age, image), length=length)
 
 
-def _rounds(problem: Problem) -> int:
-    """Rounds of inner steps for each gradient. More let the lagging duals catch up, which pays if they are cheap."""
+def _count_rounds(problem: Problem) -> int:
+    """Count the rounds of inner steps for each gradient. More let the duals catch up, which pays if they are cheap."""
     costly = problem.preconditioner is not None and not problem.preconditioner.cheap_normal
-    return PRECONDITIONED_ROUNDS if costly and on_first_part(problem.f).traits.separable else 1
+    return PRECONDITIONED_ROUNDS if costly and narrow_to_first(problem.f).traits.separable else 1
 
 
-def _momentum(age: Tensor, like: Tensor) -> Tensor:
-    """FISTA's extrapolation 1 + (k − 1)/(k + 2), for the next counts k since the last restart."""
+def _compute_momentum(age: Tensor, like: Tensor) -> Tensor:
+    """Compute FISTA's extrapolation 1 + (k − 1)/(k + 2), for the next counts k since the last restart."""
     counts = age[:, None] + torch.arange(REVIEW_EVERY, device=age.device)
     return (2 - 3 / (counts + 2)).clamp_min(1).to(like.dtype).reshape(len(age), -1, *[1] * (like.ndim - 1))
 
@@ -257,7 +258,7 @@ class _Splitting(NamedTuple):
 
 @dataclass(frozen=True)
 class InexactDouglasRachford(_Inexact):
-    """For a blur and TV: Douglas-Rachford steps between the two, with the blur inverted exactly on a periodic grid.
+    """Douglas-Rachford steps between a blur, which is inverted exactly on a periodic grid, and TV.
 
     Where the data do not fill that grid, the blurred image is a variable too (Almeida and Figueiredo 2013).
     """
@@ -268,7 +269,7 @@ class InexactDouglasRachford(_Inexact):
     def init(self, problem: Problem, start: State) -> State:
         blur, x = problem.blur, start.x
         assert blur is not None
-        spectrum, (data, known), weight = blur.spectrum(x), blur.data(x), blur.weight(x)
+        spectrum, (data, known), weight = blur.compute_spectrum(x), blur.embed_data(x), blur.get_weight(x)
         with torch.no_grad():
             gains = spectrum.abs()
             gains = gains.reshape(len(gains) if gains.ndim == x.ndim else 1, -1)
@@ -282,38 +283,38 @@ class InexactDouglasRachford(_Inexact):
         penalty = 1.0 if blur.window is None else tree.spread(ratio.rsqrt(), x)
         gain = tree.spread(step * weight, x) * penalty
         from_sharp = (1 / (1 + gain * tree.real_product(spectrum, spectrum))).to(spectrum.dtype)
-        from_blurred, padded = from_sharp * gain * spectrum.conj(), blur.padded(x)
-        repeats = blur.folded(torch.ones_like(padded)) if blur.pads else None
-        closeness = shaped(1 / step, x) if repeats is None else repeats / shaped(step, x)
-        inner = _Inner(closeness, *_steps_for(problem, start.y, INNER_SHARE * step))
+        from_blurred, padded = from_sharp * gain * spectrum.conj(), blur.pad(x)
+        repeats = blur.fold(torch.ones_like(padded)) if blur.pads else None
+        closeness = shape_step(1 / step, x) if repeats is None else repeats / shape_step(step, x)
+        inner = _Inner(closeness, *_match_steps(problem, start.y, INNER_SHARE * step))
         adjoint = tree.scale(problem.adjoint(start.y), step)
-        sharp = _on_grid(blur.padded(x + (adjoint if repeats is None else adjoint / repeats)), blur.grid)
+        sharp = _pad_to_grid(blur.pad(x + (adjoint if repeats is None else adjoint / repeats)), blur.grid)
         points, offsets, signs, spectra = [sharp], [torch.zeros_like(sharp)], [torch.ones_like(sharp)], None
-        signs[0][blur.corner(x)] = -1
+        signs[0][blur.locate_corner(x)] = -1
         if blur.window is None:
             from_blurred = from_blurred * fft.rfftn(data, dim=axes)
         else:
-            blurred = fft.irfftn(fft.rfftn(_on_grid(padded, blur.grid), dim=axes) * spectrum, blur.grid, axes)
+            blurred = fft.irfftn(fft.rfftn(_pad_to_grid(padded, blur.grid), dim=axes) * spectrum, blur.grid, axes)
             # A warm start's misfit is the dual of the data.
             misfit = known * (blurred - data) / penalty
             points.append(blurred + misfit if start.warm else torch.where(known > 0, data, blurred))
             offsets.append(2 * data / (known + penalty))
             signs.append((penalty - known) / (penalty + known))
-            spectra = _stacked([torch.ones_like(from_sharp), spectrum])
-        reflection = _stacked(offsets), _stacked(signs)
-        own = _Splitting(inner, _stacked(points), repeats, *reflection, 2 * from_sharp, 2 * from_blurred, spectra)
-        steps = inner[1:] if problem.h is None else _steps_for(problem, start.y, _gradient_step(problem))
+            spectra = _stack([torch.ones_like(from_sharp), spectrum])
+        reflection = _stack(offsets), _stack(signs)
+        own = _Splitting(inner, _stack(points), repeats, *reflection, 2 * from_sharp, 2 * from_blurred, spectra)
+        steps = inner[1:] if problem.h is None else _match_steps(problem, start.y, _find_gradient_step(problem))
         return State(x, start.y, steps[0], steps[1], WarmUp((x, start.y), own), review_at=SPLIT_LENGTH)
 
     def step(self, problem: Problem, state: State) -> State:
         own: _Splitting = state.memory.own
         blur: Any = problem.blur
-        axes, corner = tuple(range(-len(blur.grid), 0)), blur.corner(state.x)
+        axes, corner = tuple(range(-len(blur.grid), 0)), blur.locate_corner(state.x)
         point = own.points[:, 0][corner]
-        point = point if own.repeats is None else blur.folded(point) / own.repeats
+        point = point if own.repeats is None else blur.fold(point) / own.repeats
         x, y = self._approach(problem, state.x, state.y, point, own.inner)
         reflected = torch.addcmul(own.offset, own.sign, own.points)
-        reflected[:, 0][corner].add_(blur.padded(x), alpha=2)
+        reflected[:, 0][corner].add_(blur.pad(x), alpha=2)
         sharp, *blurred = fft.rfftn(reflected, dim=axes).unbind(1)
         image = torch.addcmul(own.from_blurred * blurred[0] if blurred else own.from_blurred, sharp, own.from_sharp)
         both = image[:, None] if own.spectra is None else image[:, None] * own.spectra
@@ -321,12 +322,12 @@ class InexactDouglasRachford(_Inexact):
         return state._replace(x=x, y=y, memory=state.memory._replace(own=own._replace(points=points)))
 
 
-def _stacked(parts: list[Tensor]) -> Tensor:
+def _stack(parts: list[Tensor]) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*parts), 1)
 
 
-def _on_grid(x: Tensor, grid: list[int]) -> Tensor:
-    """x, padded to the grid by repeating its last entries."""
+def _pad_to_grid(x: Tensor, grid: list[int]) -> Tensor:
+    """Pad x to the sizes in `grid` by repeating its last entries."""
     for axis, size in enumerate(grid, -len(grid)):
         if (missing := size - x.shape[axis]) > 0:
             x = torch.cat([x, *[x.narrow(axis, -1, 1)] * missing], axis)

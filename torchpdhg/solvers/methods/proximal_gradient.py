@@ -10,18 +10,19 @@ from torchpdhg.core import tree
 from torchpdhg.core.devices import is_eager_cpu, is_readable
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
-from torchpdhg.solvers.equilibration import diagonal_steps
-from torchpdhg.solvers.methods.accelerated import constant, is_positive
+from torchpdhg.solvers.equilibration import compute_diagonal_steps
 from torchpdhg.solvers.methods.base import Method, State
+from torchpdhg.solvers.methods.chambolle_pock import is_positive, round_modulus
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import (
     SAFETY,
     SMOOTH_LIMIT,
     bound_operator_norm,
     compute_lipschitz,
-    largest_step,
-    longest_gradient_step,
-    shaped,
+    find_largest_step,
+    limit_gradient_step,
+    scale_step,
+    shape_step,
 )
 
 # Backtracking starts this many halvings above the step that is known to be safe.
@@ -34,7 +35,7 @@ class Momentum(NamedTuple):
     point: Tree
     weight: Tensor
 
-    def after(self, old: Tree, new: Tree) -> "Momentum":
+    def update(self, old: Tree, new: Tree) -> "Momentum":
         moved = tree.sub(new, old)
         with torch.no_grad():
             weight = torch.where(tree.dot(tree.sub(self.point, new), moved) > 0, 1.0, self.weight)
@@ -43,7 +44,7 @@ class Momentum(NamedTuple):
 
 
 def _require_at_most(step: Tree, limit: Tensor, name: str, shown: str) -> None:
-    excess = largest_step(step, limit).detach() / limit
+    excess = find_largest_step(step, limit).detach() / limit
     if is_readable(excess) and excess.max() > 1.1:
         raise ValueError(f"{name} is {excess.max():.3g} times its limit {shown}; lower it or leave it out")
 
@@ -72,33 +73,33 @@ class ForwardBackward(Method):
 
     def check(self, problem: Problem) -> None:
         if problem.h is None:
-            raise self.misfit("it needs a smooth= term", "adaptive")
+            raise self.make_misfit_error("it needs a smooth= term", "adaptive")
         if problem.structure.has_g:
-            raise self.misfit("it has no step for g(Kx), so g must be None", "pdfp")
+            raise self.make_misfit_error("it has no step for g(Kx), so g must be None", "pdfp")
 
     def init(self, problem: Problem, start: State) -> State:
         by_entries = problem.structure.by_entries and start.tau is None
         with torch.no_grad():
-            diagonal = diagonal_steps(problem, start.y, "columns")[0] if by_entries else None
+            diagonal = compute_diagonal_steps(problem, start.y, "columns")[0] if by_entries else None
         lipschitz = compute_lipschitz(problem, diagonal)
         assert lipschitz is not None
         limit = (1 if self.momentum else SMOOTH_LIMIT) / lipschitz
         tau, gradient = limit if start.tau is None else start.tau, cast(Function, problem.h).gradient(start.x)
         if start.tau is None and not by_entries:
-            tau = longest_gradient_step(problem, start[:2], gradient, limit)
-        tau = shaped(tau, start.x)
+            tau = limit_gradient_step(problem, start[:2], gradient, limit)
+        tau = shape_step(tau, start.x)
         _require_at_most(tau, limit, "tau", "1/L" if self.momentum else "2/L")
         tau = tau if diagonal is None else tau * diagonal
-        sigma = shaped(SAFETY / (largest_step(tau, start.x) * bound_operator_norm(problem) ** 2), start.y)
+        sigma = shape_step(SAFETY / (find_largest_step(tau, start.x) * bound_operator_norm(problem) ** 2), start.y)
         momentum = Momentum(start.x, torch.ones_like(limit))
         return State(start.x, tree.zeros_like(start.y), tau, sigma, momentum, evaluated=(start.x, gradient))
 
     def step(self, problem: Problem, state: State) -> State:
         assert problem.h is not None
         point = state.memory.point if self.momentum else state.x
-        gradient = problem.h.gradient(point) if (known := state._smooth_gradient(point)) is None else known
+        gradient = problem.h.gradient(point) if (known := state._get_smooth_gradient(point)) is None else known
         x = problem.f.prox(tree.add_scaled(point, state.tau, gradient, -1), state.tau)
-        return state._replace(x=x, memory=state.memory.after(state.x, x) if self.momentum else None, evaluated=None)
+        return state._replace(x=x, memory=state.memory.update(state.x, x) if self.momentum else None, evaluated=None)
 
 
 class _Ascent(NamedTuple):
@@ -131,14 +132,14 @@ class DualProximalGradient(Method):
     def check(self, problem: Problem) -> None:
         Method.check(self, problem)
         if not is_positive(problem.f.strong_convexity(problem.like)):
-            raise self.misfit("it needs f strongly convex", "adaptive")
+            raise self.make_misfit_error("it needs f strongly convex", "adaptive")
 
     def _is_closed_form(self, problem: Problem) -> bool:
-        """For a squared distance and a unitary K, the first step gives the answer Kᴴ·prox_g(K·data)."""
+        """Whether the first step gives the answer Kᴴ·prox_g(K·data), as for a squared distance and a unitary K."""
         return problem.structure.distance_weight is not None and problem.K.traits.unitary and not self.backtracking
 
-    def next_check(self, problem: Problem, iteration: int) -> int:
-        return 1 if iteration == 0 and self._is_closed_form(problem) else super().next_check(problem, iteration)
+    def schedule_check(self, problem: Problem, iteration: int) -> int:
+        return 1 if iteration == 0 and self._is_closed_form(problem) else super().schedule_check(problem, iteration)
 
     def describe(self, problem: Problem, start: State) -> str:
         closed = self._is_closed_form(problem) and not start.has_steps
@@ -146,29 +147,29 @@ class DualProximalGradient(Method):
 
     def init(self, problem: Problem, start: State) -> State:
         one = tree.fill(start.x, 1.0)
-        convexity = one * constant(problem.f.strong_convexity(start.x))
+        convexity = one * round_modulus(problem.f.strong_convexity(start.x))
         safe = convexity / bound_operator_norm(problem) ** 2
-        sigma = shaped(safe if start.sigma is None else start.sigma, start.y)
+        sigma = shape_step(safe if start.sigma is None else start.sigma, start.y)
         _require_at_most(sigma, safe if self.momentum else SMOOTH_LIMIT * safe, "sigma", "μ/‖K‖²")
-        tau = shaped(SAFETY * safe / (convexity * largest_step(sigma, start.y).detach()), start.x)
+        tau = shape_step(SAFETY * safe / (convexity * find_largest_step(sigma, start.y).detach()), start.x)
         memory = _Ascent(Momentum(start.y, one), one * 2**HALVINGS if self.backtracking else one)
         try:
-            return State(self._primal(problem, start.y), start.y, tau, sigma, memory)
+            return State(self._recover_primal(problem, start.y), start.y, tau, sigma, memory)
         except NotImplementedError as error:
-            raise self.misfit(str(error), "accelerated") from None
+            raise self.make_misfit_error(str(error), "accelerated") from None
 
     @staticmethod
-    def _primal(problem: Problem, y: Tree) -> Tree:
+    def _recover_primal(problem: Problem, y: Tree) -> Tree:
         return problem.f.conjugate_argmax(tree.scale(problem.adjoint(y), -1.0))
 
     def step(self, problem: Problem, state: State) -> State:
         momentum, boost = state.memory
         point = momentum.point if self.momentum else state.y
-        at_point = self._primal(problem, point) if self.momentum else state.x
+        at_point = self._recover_primal(problem, point) if self.momentum else state.x
         for _ in range(HALVINGS + 1 if self.backtracking else 1):
-            sigma = tree.apply(lambda leaf, s, boost=boost: s * tree.spread(boost, leaf), point, state.sigma)
+            sigma = scale_step(state.sigma, boost, point)
             y = problem.ascend(point, at_point, sigma)
-            x = self._primal(problem, y)
+            x = self._recover_primal(problem, y)
             if self.backtracking:
                 with torch.no_grad():
                     moved = tree.sub(y, point)
@@ -177,5 +178,5 @@ class DualProximalGradient(Method):
                 if is_eager_cpu(too_long) and not too_long.any():
                     break
                 boost = torch.where(too_long, boost / 2, boost)
-        momentum = momentum.after(state.y, y) if self.momentum else momentum
+        momentum = momentum.update(state.y, y) if self.momentum else momentum
         return state._replace(x=x, y=y, memory=_Ascent(momentum, boost))

@@ -10,30 +10,31 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
-from torchpdhg.solvers.methods.rebalanced import balanced_start
+from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State, start_balanced
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.programme import EntryBalance, Programme
-from torchpdhg.solvers.programmes.constants import LONGEST_SHARE, NECESSARY, SUFFICIENT
-from torchpdhg.solvers.steps import Scales, StepRule
+from torchpdhg.solvers.steps import Scales, StepRule, measure_length
+
+# Restart when the error has fallen to SUFFICIENT; or to NECESSARY and is rising; or the run is this share
+# of all iterations (Applegate et al. 2021).
+SUFFICIENT, NECESSARY, LONGEST_SHARE = 0.2, 0.8, 0.36
 
 
 class _BlockBalance(NamedTuple):
-    """Steps for whole blocks, with the methods of `EntryBalance`."""
+    """One step for each block of x and of y, which is rebalanced at each restart."""
 
     rule: StepRule
     scales: Scales
     period: int = REVIEW_EVERY
 
-    def steps(self) -> Tree:
-        return self.rule.steps(self.scales)
+    def compute_steps(self) -> Tree:
+        return self.rule.compute_steps(self.scales)
 
-    def error(self, problem: Problem, moved: Tree, steps: Tree) -> Tensor:
-        return tree.dot(tree.divide(moved, steps), moved).sqrt()
+    def measure_error(self, problem: Problem, moved: Tree, steps: Tree) -> Tensor:
+        return measure_length(moved, steps)
 
-    def after(self, here: Tree, anchor: Tree, length: Tensor, iteration: int) -> "_BlockBalance":
-        travelled = self.rule.distances(self.rule.sketch(*here), self.rule.sketch(*anchor))
-        return self._replace(scales=self.rule.rebalanced(self.scales, travelled, trust=0.5))
+    def rebalance(self, here: Tree, anchor: Tree, length: Tensor, iteration: int) -> "_BlockBalance":
+        travelled = self.rule.measure_distances(self.rule.sketch(*here), self.rule.sketch(*anchor))
+        return self._replace(scales=self.rule.rebalance(self.scales, travelled, trust=0.5))
 
     def where(self, chosen: Tensor, other: "_BlockBalance") -> "_BlockBalance":
         return self._replace(scales=Scales(*tree.where(chosen, tuple(self.scales), tuple(other.scales))))
@@ -64,15 +65,15 @@ class Restarted(Method):
 
     name, divisible, takes_smooth = "restarted", True, False
 
+    def _start_balance(self, problem: Problem, start: State) -> Any:
+        """Make the record that gives the steps, and rebalances them at each restart."""
+        return _BlockBalance(*start_balanced(self, problem, start)[1:])
+
     def init(self, problem: Problem, start: State) -> State:
-        balance: Any
-        if isinstance(problem, Programme):
-            balance = EntryBalance.of(problem)
-        else:
-            balance = _BlockBalance(*balanced_start(self, problem, start)[1:])
+        balance = self._start_balance(problem, start)
         point, zero = (start.x, start.y), tree.fill(start.x, 0.0)
         run = _Run(balance, point, point, point, zero, zero, zero + math.inf)
-        tau, sigma = balance.steps()
+        tau, sigma = balance.compute_steps()
         return State(start.x, start.y, tau, sigma, run, warm=start.warm, review_at=balance.period)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -81,7 +82,7 @@ class Restarted(Method):
         moved, length = tree.sub((x, y), run.point), run.length + 1
         if state.iteration % run.balance.period == 0:
             with torch.no_grad():
-                error = run.balance.error(problem, moved, (state.tau, state.sigma))
+                error = run.balance.measure_error(problem, moved, (state.tau, state.sigma))
             run = run._replace(first_error=torch.where(length == 1, error, run.first_error))
         point = tree.blend(tree.add((x, y), moved), run.anchor, 1 / (length + 1))
         return state._replace(x=x, y=y, memory=run._replace(point=point, moved=moved, length=length))
@@ -89,18 +90,18 @@ class Restarted(Method):
     def review(self, problem: Problem, state: State) -> State:
         run: _Run = state.memory
         with torch.no_grad():
-            here, error = (state.x, state.y), run.balance.error(problem, run.moved, (state.tau, state.sigma))
+            here, error = (state.x, state.y), run.balance.measure_error(problem, run.moved, (state.tau, state.sigma))
         restart = (
             (error <= SUFFICIENT * run.first_error)
             | ((error <= NECESSARY * run.first_error) & (error > run.last_error))
             | (run.length >= LONGEST_SHARE * state.iteration)
         )
         run = run._replace(
-            balance=run.balance.after(here, run.anchor, run.length, state.iteration).where(restart, run.balance),
+            balance=run.balance.rebalance(here, run.anchor, run.length, state.iteration).where(restart, run.balance),
             anchor=tree.where(restart, here, run.anchor),
             point=tree.where(restart, here, run.point),
             length=run.length * ~restart,
             last_error=torch.where(restart, math.inf, error),
         )
-        tau, sigma = run.balance.steps()
+        tau, sigma = run.balance.compute_steps()
         return state._replace(tau=tau, sigma=sigma, memory=run, review_at=state.iteration + run.balance.period)

@@ -11,27 +11,27 @@ from torchpdhg.core.linalg import quantise
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.quadratic import solve_shifted
 from torchpdhg.operators.base import Resolvent
-from torchpdhg.solvers.methods.base import Method, State, epoch_end, require_relaxation
+from torchpdhg.solvers.methods.base import Method, State, find_epoch_end, require_relaxation
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.steps import SAFETY, StepRule, bound_operator_norm, largest_step, shaped
+from torchpdhg.solvers.steps import SAFETY, StepRule, bound_operator_norm, find_largest_step, shape_step
 
 
 def _is_unitary(problem: Problem, y: Tree) -> bool:
     return problem.K.traits.unitary and tree.first(y).dtype == tree.first(problem.like).dtype
 
 
-def _penalty(problem: Problem, start: State) -> Tensor:
-    """The (B,) penalty, which plays the part of σ."""
+def _choose_penalty(problem: Problem, start: State) -> Tensor:
+    """Choose the (B,) penalty of ADMM or Douglas-Rachford, which plays the part of σ, from any step that was given."""
     if start.sigma is not None:
-        return largest_step(start.sigma, start.y)
+        return find_largest_step(start.sigma, start.y)
     if start.tau is not None:
-        return 1 / (largest_step(start.tau, start.x) * bound_operator_norm(problem) ** 2)
+        return 1 / (find_largest_step(start.tau, start.x) * bound_operator_norm(problem) ** 2)
     rule = StepRule(problem, start.y)
-    return largest_step(rule.steps(rule.first_scales())[1], start.y)
+    return find_largest_step(rule.compute_steps(rule.guess_scales())[1], start.y)
 
 
-def _with_penalty(state: State, penalty: Tensor, norm: Tensor | float) -> State:
-    return state._replace(tau=shaped(SAFETY / (penalty * norm**2), state.x), sigma=shaped(penalty, state.y))
+def _set_penalty(state: State, penalty: Tensor, norm: Tensor | float) -> State:
+    return state._replace(tau=shape_step(SAFETY / (penalty * norm**2), state.x), sigma=shape_step(penalty, state.y))
 
 
 @dataclass(frozen=True)
@@ -57,10 +57,10 @@ class DouglasRachford(Method):
 
     def init(self, problem: Problem, start: State) -> State:
         if not _is_unitary(problem, start.y):
-            raise self.misfit("it needs a prox of g∘K, so K must be the identity or unitary", "admm")
-        penalty = _penalty(problem, start)
+            raise self.make_misfit_error("it needs a prox of g∘K, so K must be the identity or unitary", "admm")
+        penalty = _choose_penalty(problem, start)
         z = tree.add_scaled(start.x, 1 / penalty, problem.adjoint(start.y), -1)
-        return _with_penalty(State(start.x, start.y, None, None, (z, shaped(1 / penalty, z))), penalty, 1.0)
+        return _set_penalty(State(start.x, start.y, None, None, (z, shape_step(1 / penalty, z))), penalty, 1.0)
 
     def step(self, problem: Problem, state: State) -> State:
         z, tau = state.memory
@@ -114,17 +114,17 @@ class ADMM(Method):
         with torch.no_grad():
             resolvent = None if unitary else problem.K.normal_resolvent(start.x)
         multiplier = None if direct else tree.scale(problem.adjoint(start.y), -1.0)
-        z, penalty, norm = problem.K(start.x), _penalty(problem, start), bound_operator_norm(problem)
+        z, penalty, norm = problem.K(start.x), _choose_penalty(problem, start), bound_operator_norm(problem)
         memory = _Split(penalty, norm, resolvent, z, multiplier, tree.detach((z, start.y)))
-        state = State(start.x, start.y, None, None, memory, review_at=None if start.has_steps else epoch_end(0))
-        return _with_penalty(state, penalty, norm)
+        state = State(start.x, start.y, None, None, memory, review_at=None if start.has_steps else find_epoch_end(0))
+        return _set_penalty(state, penalty, norm)
 
     def step(self, problem: Problem, state: State) -> State:
         split: _Split = state.memory
         penalty, f, multiplier = split.penalty, problem.f, split.multiplier
         target = problem.adjoint(tree.add_scaled(split.z, 1 / penalty, state.y, -1))
         if split.resolvent is None:
-            x = result = f.prox(target, shaped(1 / penalty, target))
+            x = result = f.prox(target, shape_step(1 / penalty, target))
         elif multiplier is None:
             t = penalty / f.lipschitz(state.x)  # type: ignore[operator]
             rhs = tree.add_scaled(f.conjugate_argmax(tree.zeros_like(target)), t, target)
@@ -136,7 +136,7 @@ class ADMM(Method):
             rhs = tree.add_scaled(tree.add_scaled(state.x, 1 / copy_penalty, multiplier, -1), t, target)
             x = solve_shifted(problem.K, split.resolvent, rhs, t)
             mixed = tree.add_scaled(tree.blend(state.x, x, self.relaxation), 1 / copy_penalty, multiplier)
-            result = f.prox(mixed, shaped(1 / copy_penalty, x))
+            result = f.prox(mixed, shape_step(1 / copy_penalty, x))
             multiplier = tree.scale(tree.sub(mixed, result), copy_penalty)
         ascent = tree.add_scaled(state.y, state.sigma, tree.blend(split.z, problem.K(x), self.relaxation))
         y = problem.g.prox_conjugate(ascent, state.sigma)
@@ -150,4 +150,5 @@ class ADMM(Method):
         change = tree.ratio(moved_y, moved_z * split.penalty * (moved_y > 0), 1.0)
         penalty = split.penalty * quantise(change.sqrt().clamp(0.25, 4), 4)
         memory = split._replace(penalty=penalty, anchor=here)
-        return _with_penalty(state._replace(memory=memory, review_at=epoch_end(state.iteration)), penalty, split.norm)
+        state = state._replace(memory=memory, review_at=find_epoch_end(state.iteration))
+        return _set_penalty(state, penalty, split.norm)

@@ -11,9 +11,9 @@ from torchpdhg.core import tree
 from torchpdhg.core.linalg import quantise, restrict
 from torchpdhg.core.scalars import require_count
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.analysis.structure import operator_traits
+from torchpdhg.solvers.analysis import list_operator_traits
+from torchpdhg.solvers.methods.adaptive import Rebalanced
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State
-from torchpdhg.solvers.methods.rebalanced import Rebalanced
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.steps import SAFETY, Scales
 
@@ -45,7 +45,7 @@ class SPDHG(Rebalanced):
     probabilities: Sequence[float] | None = None
     relaxation: float = field(default=1.0, init=False, repr=False)
 
-    fusable = Method.fusable
+    is_fusable = Method.is_fusable
 
     def __post_init__(self) -> None:
         require_count(self.seed, "seed", least=0)
@@ -53,39 +53,40 @@ class SPDHG(Rebalanced):
             raise ValueError(f"probabilities must all be positive, not {self.probabilities}")
 
     def init(self, problem: Problem, start: State) -> State:
-        """The first state, with each smooth block's dual scale set from its gradient, since runs are short."""
+        """Make the first state, with each smooth block's dual scale set from its gradient, since runs are short."""
         state = super().init(problem, start)
         rule, (primal, dual) = state.memory.rule, state.memory.scales
         with torch.no_grad():
             pairs = zip(rule.dual.functions, rule.dual.split(problem.K(start.x)), strict=True)
             slopes = [tree.fill(u, 0.0) if g.lipschitz(u) is None else tree.norm(g.gradient(u)) for g, u in pairs]
-            slopes = torch.stack(slopes, 1) * rule.dual.unit()
+            slopes = torch.stack(slopes, 1) * rule.dual.find_unit()
             scales = Scales(primal, torch.where(slopes > 0, quantise(slopes.clamp(dual / 1000, dual), 4), dual))
-        tau, sigma = rule.steps(scales)
+        tau, sigma = rule.compute_steps(scales)
         return state._replace(tau=tau, sigma=sigma, memory=state.memory._replace(scales=scales))
 
-    def _chances(self, problem: Problem) -> np.ndarray:
+    def _find_chances(self, problem: Problem) -> np.ndarray:
         known = problem.structure
         if self.probabilities is None:
-            spatial = [i for i, _, block in known.entries if any(part.spatial_axes for part in operator_traits(block))]
+            traits = [(i, part) for i, _, block in known.entries for part in list_operator_traits(block)]
+            spatial = [i for i, part in traits if part.spatial_axes]
             cheap = np.isin(range(len(known.dual)), spatial)
             shares = 1 / np.where(cheap, cheap.sum(), (~cheap).sum())
         elif len(shares := np.asarray(self.probabilities, float)) != len(known.dual):
             raise ValueError(f"probabilities has {len(shares)} entries, but g(Kx) has {len(known.dual)} block(s)")
         return shares / shares.sum()
 
-    def _steps(self, state: State, chances: np.ndarray) -> tuple[Tree, Tree]:
-        """The τ that makes the error bound least, and for each block the largest σ that converges with it."""
+    def _compute_steps(self, state: State, chances: np.ndarray) -> tuple[Tree, Tree]:
+        """Compute the τ that makes the error bound least, and for each block the largest σ that converges with it."""
         rule, (primal, dual) = state.memory.rule, state.memory.scales
         norms = rule.norms
         shares = torch.stack([tree.fill(norms, chance) for chance in chances], 1)
         tau = primal / ((dual / shares)[:, :, None] * norms).norm(dim=1)
         sigma = SAFETY**2 * shares / (norms**2 @ tau[:, :, None])[:, :, 0]
-        return rule.primal.steps(tau), rule.dual.split(rule.dual.steps(sigma))
+        return rule.primal.compute_steps(tau), rule.dual.split(rule.dual.compute_steps(sigma))
 
-    def _iterated(self, problem: Problem, state: State, count: int, measure: bool) -> State:
-        known, chances, rule = problem.structure, self._chances(problem), state.memory.rule
-        (tau, sigma), x, duals = self._steps(state, chances), state.x, list(rule.dual.split(state.y))
+    def _iterate(self, problem: Problem, state: State, count: int, measure: bool) -> State:
+        known, chances, rule = problem.structure, self._find_chances(problem), state.memory.rule
+        (tau, sigma), x, duals = self._compute_steps(state, chances), state.x, list(rule.dual.split(state.y))
         rows = [[(j, block) for i, j, block in known.entries if i == row] for row in range(len(duals))]
 
         for done in range(count):
@@ -101,7 +102,7 @@ class SPDHG(Rebalanced):
                 moved, ahead = known.dual[row].prox_conjugate(moved, sigma[row]), list(total)
                 change, duals[row] = tree.sub(moved, duals[row]), moved
                 for column, block in rows[row]:
-                    delta = tree.apply(restrict, block.adjoint(change), parts[column])
+                    delta = restrict(block.adjoint(change), parts[column])
                     total[column] = tree.add(total[column], delta)
                     ahead[column] = tree.add_scaled(total[column], float(1 / chances[row]), delta)
                 x = problem.f.prox(tree.add_scaled(x, tau, tree.join(ahead), -1), tau)

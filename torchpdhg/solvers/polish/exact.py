@@ -8,40 +8,30 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.tree import Tree, count_reals
-from torchpdhg.solvers.analysis.pieces import VANISHING, dual_of_g, flattened, unflattened
-from torchpdhg.solvers.certificate.rays import Rays
-from torchpdhg.solvers.certificate.verdict import Goal
-from torchpdhg.solvers.certificate.zero import is_rounding
-from torchpdhg.solvers.polish.dense import Dense, System
-from torchpdhg.solvers.polish.interior import interiors_of
+from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.analysis.pieces import VANISHING, assemble_dual, cast_like, flatten, unflatten
+from torchpdhg.solvers.certificate.entrywise import ROW_SHARE, is_rounding
+from torchpdhg.solvers.certificate.monitor import Rays
+from torchpdhg.solvers.outcome import Goal, Outcome
+from torchpdhg.solvers.polish.interior import list_interiors
 from torchpdhg.solvers.polish.newton import Newton
-from torchpdhg.solvers.polish.sparse import Pattern, Sparse, pattern_of
+from torchpdhg.solvers.polish.systems import Dense, Pattern, Sparse, System, find_pattern
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.programmes.constants import ROW_SHARE
 from torchpdhg.solvers.solution import Status
 
+# Limits on the Newton steps of one attempt, and on their estimated time.
 MOST_STEPS, MOST_SECONDS = 300, 20
 # The answer and its proof are exact for a matrix whose entries differ from the problem's by this share at most.
 BACKWARD_ERROR = 1e-10
 # The share of the tolerance that is aimed at, which leaves the rest for rounding the answer.
 AIM = 0.01
 # x as the prox of f gives it, from x and a point of φ's domain.
-Placed = Callable[[Tensor, Tensor], Tensor]
-
-
-class Answer(NamedTuple):
-    """What polishing found. Only the samples whose status is not UNFINISHED mean anything."""
-
-    x: Tree
-    y: Tree
-    status: Tensor
-    certified: Tensor
-    objective: Tensor
-    gap: Tensor
+Place = Callable[[Tensor, Tensor], Tensor]
 
 
 class Found(NamedTuple):
+    """The flat x and duals at which Newton steps ended, with each sample's status and a point of φ's domain near Ax."""
+
     status: Tensor
     x: Tensor
     duals: Tensor
@@ -50,10 +40,10 @@ class Found(NamedTuple):
     slack: Any = 0.0
 
 
-def minimised(system: System, x: Tensor, duals: Tensor, tol: float, placed: Placed, steps: int = MOST_STEPS) -> Found:
+def minimise(system: System, x: Tensor, duals: Tensor, tol: float, place: Place, steps: int = MOST_STEPS) -> Found:
     """Take Newton steps until each sample is proven optimal or to have no solution."""
     newton, size = Newton(system, x, duals), x.abs()
-    rays = _rays(system, newton.columns / newton.balance, newton.rows * newton.balance)
+    rays = _build_rays(system, newton.columns / newton.balance, newton.rows * newton.balance)
     found = Found(torch.zeros(len(x), dtype=torch.long, device=x.device), x, duals, duals)
     for _ in range(steps):
         active = (found.status == Status.UNFINISHED) & (tree.norm((newton.x, newton.duals)) < 1e100)
@@ -62,66 +52,62 @@ def minimised(system: System, x: Tensor, duals: Tensor, tol: float, placed: Plac
         if (last := newton.step(active)) is None:
             continue
         # What is left of an entry on its way to zero is no use to any relative test.
-        size, x = torch.maximum(size, last.x.abs()), placed(last.x, last.point)
+        size, x = torch.maximum(size, last.x.abs()), place(last.x, last.point)
         x = torch.where(x.abs() > 1e-15 * size, x, 0.0)
-        objective, gap, proven = assessed(system, x, last.duals, last.point, (newton.columns, newton.rows))
-        solved = proven & (gap <= AIM * tol * objective.abs() + _rounding(system, x, last.duals))
+        objective, gap, proven = assess(system, x, last.duals, last.point, (newton.columns, newton.rows))
+        solved = proven & (gap <= AIM * tol * objective.abs() + _estimate_rounding(system, x, last.duals))
         status = torch.where(solved, Status.OPTIMAL, Status.UNFINISHED)
         if (late := last.ended & ~solved & (newton.rounds > 4)).any():
-            status = torch.where(late, rays.status(newton.x, newton.duals, last.moved, last.duals_moved), status)
+            status = torch.where(late, rays.judge(newton.x, newton.duals, last.moved, last.duals_moved), status)
         found = Found(*tree.where(last.ended, (status, x, last.duals, last.point), found[:4]))
     return found
 
 
-def _rays(system: System, tau: Tensor, sigma: Tensor) -> Rays:
-    return Rays(system, system.image, system.adjoint, tau, sigma, 10 * BACKWARD_ERROR)
+def _build_rays(system: System, tau: Tensor, sigma: Tensor) -> Rays:
+    return Rays(system, system.forward, system.adjoint, tau, sigma, 10 * BACKWARD_ERROR)
 
 
-def _from_inside(system: Sparse, x: Tensor, duals: Tensor, goal: Goal, placed: Placed) -> Found | None:
-    """`minimised` for one sample by the interior-point method, or None if that proves nothing."""
-    units, start, tiny = system.equilibrated(), (x, duals), torch.full_like(duals, VANISHING)
-    rays, optimal = _rays(system, *units), torch.full((1,), Status.OPTIMAL, device=x.device)
-    for interior in interiors_of(system, units[1]):
+def _minimise_from_inside(system: Sparse, x: Tensor, duals: Tensor, goal: Goal, place: Place) -> Found | None:
+    """Minimise one sample's φ(Ax) by the interior-point method, or return None if that proves nothing."""
+    units, start, tiny = system.equilibrate(), (x, duals), torch.full_like(duals, VANISHING)
+    rays, optimal = _build_rays(system, *units), torch.full((1,), Status.OPTIMAL, device=x.device)
+    for interior in list_interiors(system, units[1]):
         before = start
-        for x, duals, complementarity in interior.path(*start, units):
-            image = system.image(x)
-            enough = AIM * goal.tol * system.values(system.prox(image, tiny)).sum().abs() + _rounding(system, x, duals)
+        for x, duals, complementarity in interior.follow_path(*start, units):
+            image = system.forward(x)
+            value = system.evaluate(system.prox(image, tiny)).sum().abs()
+            enough = AIM * goal.tol * value + _estimate_rounding(system, x, duals)
             # The prox gives exact zeros and bounds, but may move the rows too far.
             step = tree.norm(x * units[0].rsqrt()) / tree.norm(duals * units[1].rsqrt()).clamp_min(VANISHING) / units[1]
             for size in (step, tiny) if complementarity <= enough and not interior.is_elastic else ():
-                point = system.prox(system.image(answer := placed(x, system.prox(image + size * duals, size))), tiny)
-                objective, gap, proven = assessed(system, answer, duals, point, units)
+                point = system.prox(system.forward(answer := place(x, system.prox(image + size * duals, size))), tiny)
+                objective, gap, proven = assess(system, answer, duals, point, units)
                 slack = (objective + system.conjugate(duals) - tree.dot(point, duals)).abs()
                 # Rounded data can make rows disagree by less than the tolerance.
-                near = not goal.certify and assessed(system, answer, duals, point, units, ROW_SHARE * goal.tol)[2]
+                near = not goal.certify and assess(system, answer, duals, point, units, ROW_SHARE * goal.tol)[2]
                 if (proven or near) and gap + slack <= 4 * enough:
                     return Found(optimal, answer, duals, point, slack if proven else math.nan)
             for direction in (duals, duals - before[1]):
-                status = rays.status(x, duals, x - before[0], direction)
+                status = rays.judge(x, duals, x - before[0], direction)
                 if status == Status.INFEASIBLE or (status == Status.UNBOUNDED and not interior.is_elastic):
                     return Found(status, *start, duals)
             before = x, duals
     return None
 
 
-def assessed(
-    system: System,
-    x: Tensor,
-    duals: Tensor,
-    point: Tensor,
-    units: tuple[Tensor, Tensor] | None = None,
-    rows: float = BACKWARD_ERROR,
+def assess(
+    system: System, x: Tensor, duals: Tensor, point: Tensor, units: Tree = None, rows: float = BACKWARD_ERROR
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The objective with constraints counted as met, its gap, and whether x and the duals are feasible."""
-    image, gradient = system.image(x), system.adjoint(duals)
-    at_image, at_point, excess = system.values(image), system.values(point), image - point
+    """Return the objective φ(Ax) with constraints counted as met, its gap, and whether x and the duals are feasible."""
+    image, gradient = system.forward(x), system.adjoint(duals)
+    at_image, at_point, excess = system.evaluate(image), system.evaluate(point), image - point
     objective = torch.where(at_image.isfinite(), at_image, at_point).sum(1)
     broken = at_image.isinf().repeat_interleave(torch.tensor(system.lengths, device=x.device), 1)
     gap = (objective - at_point.sum(1) - tree.dot(duals * ~broken, excess)).abs()
     gap = gap + tree.dot((duals * broken).abs(), excess.abs()) + tree.dot(gradient.abs(), x.abs())
     if units is None:
         return objective, gap, gap.isfinite()
-    gradients, images = system.adjoint(duals.abs(), 1), system.image(x.abs(), 1)
+    gradients, images = system.adjoint(duals.abs(), 1), system.forward(x.abs(), 1)
     nothing = (objective == 0) & all(f.traits.nonnegative for f in system.functions)
     balanced = _is_negligible(gradient, gradients, units[0]) | nothing
     return objective, gap * ~nothing, balanced & _is_negligible(excess * broken, images + point.abs(), units[1], rows)
@@ -133,58 +119,58 @@ def _is_negligible(values: Tensor, terms: Tensor, step: Tensor, error: float = B
     return (values.abs() <= max(error, BACKWARD_ERROR) * terms + BACKWARD_ERROR * floor).all(1)
 
 
-def _rounding(system: System, x: Tensor, duals: Tensor) -> Tensor:
-    return 4 * tree.eps(x) * tree.dot(duals.abs(), system.image(x.abs(), 1))
+def _estimate_rounding(system: System, x: Tensor, duals: Tensor) -> Tensor:
+    return 4 * tree.eps(x) * tree.dot(duals.abs(), system.forward(x.abs(), 1))
 
 
-def exact_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree, pattern: Pattern | None = None) -> Answer:
+def polish_by_newton(problem: Problem, goal: Goal, outcome: Outcome, pattern: Pattern | None = None) -> Outcome:
     """Polish the whole problem by Newton steps, from the iterates. With a sparse `pattern` it has one sample."""
-    pieces, wide, gradient = [piece.in_double(x) for piece in problem.pieces], tree.double(x), problem.gradient(x, y)
-    system = Dense(pieces, _unit_vectors(wide)) if pattern is None else Sparse(pieces, wide, pattern)
-    duals = flattened(tree.double(tuple(piece.dual(x, y, gradient, tau) for piece in problem.pieces)))
+    x, y, tau, _ = outcome.point
+    pieces, wide = [piece.widen(x) for piece in problem.pieces], tree.double(x)
+    system = Dense(pieces, list_unit_vectors(wide)) if pattern is None else Sparse(pieces, wide, pattern)
+    duals = flatten(tree.double(tuple(problem.find_duals(x, y, tau))))
 
-    def placed(flat: Tensor, points: Tensor) -> Tensor:
-        """x as the prox of f gives it, and so within its bounds and with exact zeros."""
-        parts = tree.leaves(unflattened(flat, wide))
-        for piece, point in zip(pieces, unflattened(points, system.like), strict=True):
+    def place(flat: Tensor, points: Tensor) -> Tensor:
+        """Take x from the prox of f, so that it lies within its bounds and has exact zeros."""
+        parts = tree.leaves(unflatten(flat, wide))
+        for piece, point in zip(pieces, unflatten(points, system.like), strict=True):
             if piece.is_direct:
                 parts[piece.place] = point
-        return flattened(tuple(parts))
+        return flatten(tuple(parts))
 
-    found = _from_inside(system, flattened(wide), duals, goal, placed) if isinstance(system, Sparse) else None
+    found = _minimise_from_inside(system, flatten(wide), duals, goal, place) if isinstance(system, Sparse) else None
     if found is None:
         steps = MOST_STEPS if pattern is None else min(MOST_STEPS, int(MOST_SECONDS / pattern.seconds))
-        found = minimised(system, flattened(wide), duals, goal.tol, placed, steps)
-    answer = tree.apply(lambda value, like: value.to(like.dtype), unflattened(found.x, wide), x)
-    objective, gap, _ = assessed(system, flattened(tree.double(answer)), found.duals, found.point)
-    noise = _rounding(system, found.x, found.duals)
+        found = minimise(system, flatten(wide), duals, goal.tol, place, steps)
+    answer = cast_like(unflatten(found.x, wide), x)
+    objective, gap, _ = assess(system, flatten(tree.double(answer)), found.duals, found.point)
+    noise = _estimate_rounding(system, found.x, found.duals)
     gap, solved = gap + noise, found.status == Status.OPTIMAL
     if problem.structure.nonnegative:
-        feasible = system.values(system.image(found.x)).isfinite().all(1)
+        feasible = system.evaluate(system.forward(found.x)).isfinite().all(1)
         zero = (solved | feasible) & is_rounding(problem.pieces, answer)
         gap = torch.where(zero, torch.fmin(gap, objective), gap)
     else:
         zero = solved & (objective.abs() + gap <= noise * tree.eps(x) / tree.eps(wide) + 2 * noise)
-    status = torch.where(solved, goal.status_once_rounded(objective, gap), found.status)
-    y = tree.where(solved, dual_of_g(problem.pieces, unflattened(found.duals, system.like), y), y)
+    status = goal.judge_rounded(found.status, objective, gap)
+    y = tree.where(solved, assemble_dual(problem.pieces, unflatten(found.duals, system.like), y), y)
     gap = torch.where(zero, gap, gap + found.slack)
     certified, gap = zero | (solved & goal.is_met(objective, gap)), torch.where(solved | zero, gap, math.nan)
-    return Answer(
-        tree.where(solved | zero, answer, x), y, torch.where(zero, Status.OPTIMAL, status), certified, objective, gap
-    )
+    x, status = tree.where(solved | zero, answer, x), torch.where(zero, Status.OPTIMAL, status)
+    return outcome._replace(x=x, y=y, status_code=status, certified=certified, objective=objective, gap=gap)
 
 
-def sparse_answer(problem: Problem, goal: Goal, x: Tree, y: Tree, tau: Tree) -> Answer:
-    """`exact_answer` for one sample with sparse factors, or an unfinished answer if those would take too long."""
-    if (pattern := pattern_of(problem.pieces, problem.like)) is not None:
-        return exact_answer(problem, goal, x, y, tau, pattern)
-    nothing = tree.fill(x, 0.0)
-    return Answer(x, y, nothing.long(), nothing.bool(), nothing, nothing)
+def polish_sparse(problem: Problem, goal: Goal, outcome: Outcome) -> Outcome:
+    """Polish one sample by Newton steps with sparse factors, or leave it unfinished if those would take too long."""
+    if (pattern := find_pattern(problem.pieces, problem.like)) is None:
+        return outcome.resume(torch.ones_like(outcome.certified))
+    return polish_by_newton(problem, goal, outcome, pattern)
 
 
-def _unit_vectors(like: Tree) -> Iterator[Tree]:
-    zeros = flattened(tree.zeros_like(like))
-    for index in range(count_reals(like)):
+def list_unit_vectors(like: Tree) -> Iterator[Tree]:
+    """List the standard basis of a variable's real entries, with each vector repeated for all samples."""
+    zeros = flatten(tree.zeros_like(like))
+    for index in range(zeros.shape[1]):
         unit = zeros.clone()
         unit[:, index] = 1
-        yield unflattened(unit, like)
+        yield unflatten(unit, like)

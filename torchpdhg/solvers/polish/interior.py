@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.functions.piecewise import Table, tabulate_function, tabulate_norm_sum
-from torchpdhg.solvers.polish.sparse import Sparse
+from torchpdhg.solvers.polish.systems import Sparse
 
 MOST_STEPS, REFINEMENTS = 80, 4
 # A step goes this share of the way to the boundary.
@@ -28,16 +28,19 @@ DUAL_SHIFT, PRIMAL_SHIFT = 1e-9, 1e-13
 LEAST_SHRINK, LEAST_GAP = 1e-4, 1e-30
 
 
-def _typical(values: np.ndarray) -> float:
+def _measure_size(values: np.ndarray) -> float:
     values = abs(values[values != 0])
     return float(np.quantile(values, 0.75)) if len(values) else 1.0
 
 
 class Interior:
-    """The constraints on q are c(q) ≤ 0: first signs·q[bounded] − limits, and then (‖q in a ball‖² − radius²)/2."""
+    """The saddle problem of the interior-point method, whose duals q obey constraints c(q) ≤ 0.
+
+    The entries of c are first signs·q[bounded] − limits, and then (‖q in a ball‖² − radius²)/2.
+    """
 
     def __init__(self, system: Sparse, table: Table, radii: list[Any], limit: Any = math.inf) -> None:
-        """With a finite `limit` on their duals, the bounds may be broken at a price."""
+        """Set up the constraints on the duals. With a finite `limit` on those, bounds may be broken at a price."""
         from scipy import sparse
 
         lower, upper, least, most, centre, smoothing = table
@@ -60,12 +63,8 @@ class Interior:
         below, above = np.flatnonzero(self.least > -math.inf), np.flatnonzero(self.most < math.inf)
         self.bounded, self.limits = np.r_[below, above], np.r_[-self.least[below], self.most[above]]
         self.signs = np.r_[-np.ones(len(below)), np.ones(len(above))]
-        places, start, balls, sizes = (
-            np.cumsum(least < most) - 1,
-            0,
-            [sparse.csr_array((0, len(self.rows)))],
-            [np.zeros(0)],
-        )
+        places, start = np.cumsum(least < most) - 1, 0
+        balls, sizes = [sparse.csr_array((0, len(self.rows)))], [np.zeros(0)]
         for groups, radius in zip(system.pattern.groups, radii, strict=True):
             if radius is not None:
                 members = places[start + groups[kept := radius[groups[:, 0]] > 0]]
@@ -75,21 +74,25 @@ class Interior:
             start += groups.size
         self.balls, self.radii = sparse.vstack(balls, "csr"), np.concatenate(sizes)
 
-    def _slacks(self, q: np.ndarray) -> np.ndarray:
+    def _compute_slacks(self, q: np.ndarray) -> np.ndarray:
         return np.r_[self.limits - self.signs * q[self.bounded], (self.radii**2 - self.balls @ q**2) / 2]
 
-    def _rates(self, q: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The terms of first and of second order in the change of c."""
+    def _expand_constraints(self, q: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Expand the change of the constraints c(q) along `change` into its terms of first and of second order."""
         first = np.r_[self.signs * change[self.bounded], self.balls @ (q * change)]
         return first, np.r_[np.zeros(len(self.signs)), self.balls @ change**2 / 2]
 
-    def _normals(self, q: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Σ weights·∇c."""
+    def _sum_normals(self, q: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Sum the gradients of the constraints at q, each multiplied by its weight."""
         linear, curved = np.split(weights, [len(self.signs)])
         return np.bincount(self.bounded, self.signs * linear, len(q)) + q * (self.balls.T @ curved)
 
-    def _solver(self, q: np.ndarray, slacks: Any, multipliers: Any, shifts: Any) -> Callable[..., Any] | None:
-        """The (dx, dq) with Aᵀdq = a and G·dq − A·dx = b, where G is the Hessian of the barrier's Lagrangian in q."""
+    def _factorise(self, q: np.ndarray, slacks: Any, multipliers: Any, shifts: Any) -> Callable[..., Any] | None:
+        """Factorise the Newton system of the barrier problem, and return its solver, or None if it is singular.
+
+        That takes (a, b) to the (dx, dq) with Aᵀdq = a and G·dq − A·dx = b, where G is the Hessian of the barrier's
+        Lagrangian in q.
+        """
         from scipy import sparse
 
         linear, radial = np.split(multipliers / slacks, [len(self.signs)])
@@ -99,9 +102,10 @@ class Interior:
         outer, scaled = self.balls * q, self.balls * (q * inverse)
         inverse = sparse.diags_array(inverse) - scaled.T @ sparse.diags_array(1 / (1 / radial + scaled @ q)) @ scaled
         gram = self.At @ inverse @ self.A
-        solve = self.system.pattern.elimination.solver(gram + sparse.diags_array(shifts[0] + 1e-15 * gram.diagonal()))
+        shift = sparse.diags_array(shifts[0] + 1e-15 * gram.diagonal())
+        solve = self.system.pattern.elimination.factorise(gram + shift)
 
-        def refined(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def solve_refined(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             dx, dq = np.zeros_like(a), np.zeros_like(b)
             for _ in range(REFINEMENTS):
                 rest = b + self.A @ dx - diagonal * dq - outer.T @ (radial * (outer @ dq))
@@ -109,37 +113,39 @@ class Interior:
                 dx, dq = dx + change, dq + inverse @ (rest + self.A @ change)
             return dx, dq
 
-        return solve and refined
+        return solve and solve_refined
 
-    def path(self, x: Tensor, duals: Tensor, steps: tuple[Tensor, Tensor]) -> Iterator[tuple[Tensor, Tensor, float]]:
-        """The iterates: x, the system's duals and their complementarity. `steps` equilibrate the system."""
+    def follow_path(
+        self, x: Tensor, duals: Tensor, steps: tuple[Tensor, Tensor]
+    ) -> Iterator[tuple[Tensor, Tensor, float]]:
+        """Yield x, the duals and their complementarity along the central path. `steps` equilibrate the system."""
         start, slopes, *units = (each[0].cpu().numpy() for each in (x, duals, steps[0].sqrt(), steps[1].sqrt()))
         with np.errstate(all="ignore"):
-            for point, q, gap in self._path(start, slopes, units):
+            for point, q, gap in self._iterate(start, slopes, units):
                 whole = self.fixed + np.bincount(self.rows, q, len(slopes))
                 yield x.new_tensor(point)[None], x.new_tensor(whole)[None], gap
 
-    def _path(self, x: np.ndarray, duals: np.ndarray, units: Any) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    def _iterate(self, x: np.ndarray, duals: np.ndarray, units: Any) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         unit, image = units[1][self.rows], self.A @ x - self.centre
-        size, slope = _typical(x / units[0]), _typical(duals / units[1])
+        size, slope = _measure_size(x / units[0]), _measure_size(duals / units[1])
         slope = 1.0 if self.is_elastic else slope
         shifts = PRIMAL_SHIFT * slope / size / units[0] ** 2, DUAL_SHIFT * size / slope / unit**2
         distance = abs(image) + size / unit
         middle = np.where(np.isfinite(self.least) & np.isfinite(self.most), (self.least + self.most) / 2, 0.0)
         room = np.minimum(size * slope / distance, (self.most - self.least) / 2)
         q = middle.clip(self.least + room, self.most - room)
-        slacks = self._slacks(q)
+        slacks = self._compute_slacks(q)
         pushes = (self.signs * image[self.bounded]).clip(0) + (size / unit)[self.bounded]
         multipliers = np.r_[pushes, np.sqrt(self.balls @ distance**2) / self.radii]
         first, shrink = slacks @ multipliers, 1.0
         for _ in range(MOST_STEPS):
-            if (solve := self._solver(q, slacks, multipliers, (shifts[0], shrink * shifts[1]))) is None:
+            if (solve := self._factorise(q, slacks, multipliers, (shifts[0], shrink * shifts[1]))) is None:
                 return
             residuals = -self.cost - self.At @ q, self.A @ x - self.centre - self.smoothing * q
             target, gap = np.zeros_like(slacks), slacks @ multipliers
             for corrected in (False, True):
-                dx, dq = solve(residuals[0], residuals[1] - self._normals(q, target / slacks))
-                rate, bend = self._rates(q, dq)
+                dx, dq = solve(residuals[0], residuals[1] - self._sum_normals(q, target / slacks))
+                rate, bend = self._expand_constraints(q, dq)
                 change = (target + multipliers * rate) / slacks - multipliers
                 limit = np.r_[(rate + np.sqrt(rate**2 + 4 * bend * slacks)) / (2 * slacks), -change / multipliers]
                 length = SHARE / limit.max(initial=SHARE)
@@ -156,23 +162,23 @@ class Interior:
             shrink = max(shrink / 4, LEAST_SHRINK) if length > 0.9 and not self.is_elastic else shrink
 
 
-def interiors_of(system: Sparse, sigma: Tensor) -> Iterator[Interior]:
-    """The problem, if each function is a sum of norms or has a `Table`; and then that of breaking its bounds least.
+def list_interiors(system: Sparse, sigma: Tensor) -> Iterator[Interior]:
+    """Yield a system's saddle problem, and then that of breaking its bounds least; none unless all terms have tables.
 
     The second always has a solution, whose duals are a ray if the first is infeasible.
     """
     tables, radii = [], []
     for f, like in zip(system.functions, system.like, strict=True):
 
-        def flat(value: Any, like: Tensor = like) -> np.ndarray:
+        def spread(value: Any, like: Tensor = like) -> np.ndarray:
             return (torch.zeros_like(like) + value).flatten().cpu().numpy()
 
         table, radius = tabulate_function(f, like), None
         if table is None:
             if (norms := tabulate_norm_sum(f, like)) is None:
                 return
-            table, radius = norms[0], flat(norms[1])
-        tables.append(Table(*map(flat, table)))
+            table, radius = norms[0], spread(norms[1])
+        tables.append(Table(*map(spread, table)))
         radii.append(radius)
     yield Interior(system, table := Table(*map(np.concatenate, zip(*tables, strict=True))), radii)
     if np.isfinite(table[:2]).any():

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.solvers.analysis.pieces import VANISHING
-from torchpdhg.solvers.polish.dense import System
+from torchpdhg.solvers.polish.systems import System
 
 # σ grows after a round of few Newton steps, and falls after one that reached the most. τ grows in any case, and
 # alone, and faster, when it is what holds the round back.
@@ -24,7 +24,7 @@ SEARCHES = 40
 
 
 class Round(NamedTuple):
-    """Where a round ended. The duals are a subgradient at `point`, which is near Ax."""
+    """The iterates at the end of a round of Newton steps. The duals are a subgradient at `point`, which is near Ax."""
 
     ended: Tensor
     x: Tensor
@@ -35,35 +35,37 @@ class Round(NamedTuple):
 
 
 class Newton:
+    """The state of the proximal method of multipliers on min φ(Ax), for a batch of samples."""
+
     def __init__(self, system: System, x: Tensor, duals: Tensor) -> None:
         self.system, self.x, self.anchor, self.duals = system, x, x, duals
-        self.columns, self.rows = system.equilibrated()
-        image = system.image(x)
-        self.balance = self._balanced(duals, image, system.prox(image, VANISHING / self.rows), 1.0)
+        self.columns, self.rows = system.equilibrate()
+        image = system.forward(x)
+        self.balance = self._find_balance(duals, image, system.prox(image, VANISHING / self.rows), 1.0)
         self.primal_factor, self.dual_factor = GROWTH**2 / self.balance, self.balance
         self.count, self.rounds = torch.zeros_like(x[:, 0]), torch.zeros_like(x[:, 0])
 
-    def _balanced(self, duals: Tensor, image: Tensor, point: Tensor, fallback: Tensor | float) -> Tensor:
+    def _find_balance(self, duals: Tensor, image: Tensor, point: Tensor, fallback: Tensor | float) -> Tensor:
         size = torch.maximum(image.abs(), point.abs())
         balance = (tree.dot(duals / self.rows, duals) / tree.dot(size * self.rows, size)).sqrt()[:, None]
         return torch.where((balance > 0) & balance.isfinite(), balance, fallback)
 
     def step(self, active: Tensor) -> Round | None:
-        """One Newton step for the active samples. None if no sample's round has ended."""
+        """Take one Newton step for the active samples, and return a `Round` if that of some sample has ended."""
         system, x, tau, sigma = self.system, self.x, self.columns * self.primal_factor, self.rows * self.dual_factor
-        image = system.image(x)
+        image = system.forward(x)
         ascent = self.duals + sigma * image
         duals, drift = system.prox_conjugate(ascent, sigma), (x - self.anchor) / tau
         slope = system.adjoint(duals) + drift
-        direction, response = system.linearised(ascent, sigma, tau, -slope)
+        direction, response = system.linearise(ascent, sigma, tau, -slope)
         direction = direction * active[:, None]
-        along, gain = system.image(direction), -tree.dot(slope, direction)
+        along, gain = system.forward(direction), -tree.dot(slope, direction)
 
-        def slope_at(length: Tensor) -> Tensor:
+        def compute_slope(length: Tensor) -> Tensor:
             there = system.prox_conjugate(ascent + length[:, None] * sigma * along, sigma)
             return tree.dot(there - duals, along) + length * tree.dot(direction / tau, direction) - gain
 
-        length = _line_search(slope_at, gain)
+        length = _search_line(compute_slope, gain)
         self.x, self.count = x + length[:, None] * direction, self.count + 1
         primal, dual = tree.dot(drift, x - self.anchor), tree.dot((duals - self.duals) / sigma, duals - self.duals)
         ended = active & ((gain <= ROUND_SHARE * (primal + dual)) | (self.count >= MOST_STEPS))
@@ -72,7 +74,7 @@ class Newton:
         # The duals take their last step along the Jacobian, where σ does not magnify the rounding of x.
         change = response(direction)
         point = image + along + (self.duals - duals - change) / sigma
-        balance = self._balanced(duals, image, point, self.balance)
+        balance = self._find_balance(duals, image, point, self.balance)
         mild = self.rows * balance
         settled = duals + change + mild * point
         exact = system.prox_conjugate(settled, mild), system.prox(settled / mild, 1 / mild)
@@ -93,10 +95,10 @@ class Newton:
         return result
 
 
-def _line_search(slope_at: Callable[[Tensor], Tensor], gain: Tensor) -> Tensor:
-    """A length up to 1 near the zero of a rising slope that starts at −gain, and may bend sharply upwards."""
+def _search_line(compute_slope: Callable[[Tensor], Tensor], gain: Tensor) -> Tensor:
+    """Find a step length up to 1 near the zero of a rising slope that starts at −gain, and may bend sharply upwards."""
     length = torch.ones_like(gain)
-    slope = slope_at(length)
+    slope = compute_slope(length)
     low, high, higher = (0 * gain, -gain), (length, slope), (length, slope)
     done = ~(slope > 1e-3 * gain) | ~(gain > 0)
     for count in range(SEARCHES):
@@ -105,14 +107,14 @@ def _line_search(slope_at: Callable[[Tensor], Tensor], gain: Tensor) -> Tensor:
         if count % 2:
             guess = torch.where(high[0] > 8 * low[0], high[0] / 4, (low[0] + high[0]) / 2)
         else:
-            beyond = _crossing(high, higher)
-            guess = torch.where((low[0] < beyond) & (beyond < high[0]), beyond, _crossing(low, high))
+            beyond = _find_crossing(high, higher)
+            guess = torch.where((low[0] < beyond) & (beyond < high[0]), beyond, _find_crossing(low, high))
         length = torch.where(done, length, guess)
-        slope = slope_at(length)
+        slope = compute_slope(length)
         done = done | ((slope <= 1e-3 * gain) & (slope >= -0.1 * gain))
         low, high, higher = tree.where(slope > 0, (low, (length, slope), high), ((length, slope), high, higher))
     return torch.where(done, length, low[0])
 
 
-def _crossing(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
+def _find_crossing(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
     return a[0] - a[1] * (b[0] - a[0]) / (b[1] - a[1])

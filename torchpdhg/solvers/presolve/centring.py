@@ -18,9 +18,9 @@ from torchpdhg.functions import KL, Bounded, Box, Function, SeparableSum, Square
 from torchpdhg.functions.base import Translated
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.simplify import recentre_function
-from torchpdhg.solvers.analysis.pieces import Piece, adjoint_sum, value_of
-from torchpdhg.solvers.certificate.verdict import Goal
-from torchpdhg.solvers.certificate.zero import is_rounding
+from torchpdhg.solvers.analysis.pieces import Piece, evaluate_pieces, sum_adjoints
+from torchpdhg.solvers.certificate.entrywise import is_rounding
+from torchpdhg.solvers.outcome import Goal
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Solution, Status
 
@@ -29,6 +29,8 @@ FAR, LEFT = 8, 2
 
 
 class Centring(NamedTuple):
+    """A problem whose data have had an offset taken off, with the original and the offset."""
+
     problem: Problem
     original: Problem
     # Shaped as x's first part, with one value for each sample and channel.
@@ -39,44 +41,37 @@ class Centring(NamedTuple):
     noise: Tensor
 
     def start(self, x: Tree, warm: bool) -> Tree:
-        """The start, less the offset. A cold start that does not have the offset is replaced by the mean."""
+        """Take the offset off a start. A cold start that does not have the offset is first replaced by the mean."""
         image, *others = tree.leaves(x)
-        far = (self.level != 0) & (
-            (image - self.mean).abs().flatten(1).mean(1).reshape(-1, *[1] * (image.ndim - 1)) > FAR * self.spread
-        )
+        distance = tree.spread((image - self.mean).abs().flatten(1).mean(1), image)
+        far = (self.level != 0) & (distance > FAR * self.spread)
         return tree.rebuild(x, [torch.where(far & (not warm), self.mean, image) - self.level, *others])
 
-    def undone(self, solution: Solution, goal: Goal) -> Solution:
-        """The solution with the offset added back, and its gap and status amended by what that rounds away."""
+    def undo(self, solution: Solution, goal: Goal) -> Solution:
+        """Add the offset back to a solution, and amend its gap and status by what that rounds away."""
         image, *others = tree.leaves(solution.x)
         restored = image + self.level
         with torch.no_grad():
             rounded = tree.rebuild(solution.x, [tree.double(restored) - self.level, *others])
-            pieces = [piece.in_double(solution.x) for piece in self.problem.pieces]
-            before, after = (value_of(pieces, tree.double(x)) for x in (solution.x, rounded))
+            pieces = [piece.widen(solution.x) for piece in self.problem.pieces]
+            before, after = (evaluate_pieces(pieces, tree.double(x)) for x in (solution.x, rounded))
         change = (after - before).nan_to_num(0.0, 0.0, 0.0)
         objective, gap = solution.objective + change, (solution.gap + change).clamp_min(0) + self.noise
         # A mere rounding of the data has no error to measure by.
         error = torch.where(solution.certified & ~goal.is_met(solution.objective, solution.gap), 0.0, change)
-        kept = goal.status_once_rounded(objective, torch.where(goal.certify & (error > 0), gap, error))
-        status = torch.where(solution.converged, kept, solution.status_code)
+        judged = torch.where(goal.certify & (error > 0), gap, error)
+        status = goal.judge_rounded(solution.status_code, objective, judged)
         x = tree.rebuild(solution.x, [restored, *others])
         if (stuck := status == Status.PRECISION_LIMIT).any():
             # What is left may be only the rounding of data that held the offset.
             with torch.no_grad():
                 status = torch.where(stuck & is_rounding(self.original.pieces, x), Status.OPTIMAL, status)
-        return replace(
-            solution,
-            x=x,
-            certified=solution.certified & (goal.is_met(objective, gap) | (error <= 0)),
-            objective=objective,
-            gap=gap,
-            status_code=status,
-        )
+        certified = solution.certified & (goal.is_met(objective, gap) | (error <= 0))
+        return replace(solution, x=x, status_code=status, certified=certified, objective=objective, gap=gap)
 
 
-def centring_of(problem: Problem) -> Centring | None:
-    """None unless some sample has such an offset, and every term can be moved exactly."""
+def find_centring(problem: Problem) -> Centring | None:
+    """Take a large offset off an image problem's data; None if no sample has one, or a term cannot be moved exactly."""
     like, known = tree.first(problem.like), problem.structure
     if not (known.images and known.self_contained):
         return None
@@ -85,15 +80,15 @@ def centring_of(problem: Problem) -> Centring | None:
     if (repair := problem.repair) is None or repair.inverse.coefficients == 0:
         return None
     others = [repair.pieces[i] for i in repair.others]
-    data = [(piece, target) for piece in others if (target := _target(piece.function)) is not None]
-    if len(data) != 1 or any(get_kind(_unbounded(p.function)) not in (SquaredL2, Translated, Box) for p in others):
+    data = [(piece, target) for piece in others if (target := _get_target(piece.function)) is not None]
+    if len(data) != 1 or any(get_kind(_strip_bounds(p.function)) not in (SquaredL2, Translated, Box) for p in others):
         return None
     with torch.no_grad():
         (piece, target), ndim = data[0], repair.inverse.ndim
         response = piece(torch.ones_like(like))
         if math.prod(like.shape[1:-ndim]) == 1 and _is_unlike(piece.function, response, target):
             return None
-        mean, spread = _best_constant(piece, target, response, like, ndim)
+        mean, spread = _fit_constant(piece, target, response, like, ndim)
         far = mean.abs() > FAR * spread
         if not far.any():
             return None
@@ -104,7 +99,7 @@ def centring_of(problem: Problem) -> Centring | None:
         level = torch.where(far, level, 0.0)
     terms: dict[str, Any] = {"f": problem.f, "g": problem.g, "h": problem.h}
     for piece in others:
-        shift = piece.in_double(like)(tree.double(level).expand(like.shape).contiguous())
+        shift = piece.widen(like)(tree.double(level).expand(like.shape).contiguous())
         term = terms[piece.term]
         parts = term.as_sum()
         parts[piece.place] = recentre_function(parts[piece.place], shift, level, piece(problem.like), problem.like)
@@ -114,14 +109,14 @@ def centring_of(problem: Problem) -> Centring | None:
     centred = Problem(terms["f"], terms["g"], problem.K, terms["h"], problem.like, problem.preconditioner)
     with torch.no_grad():
         piece = centred.pieces[next(i for i, each in enumerate(repair.pieces) if each is data[0][0])]
-        size, slope, _ = _unbounded(piece.function).typical_scales(image := piece(problem.like))
+        size, slope, _ = _strip_bounds(piece.function).typical_scales(image := piece(problem.like))
     return Centring(centred, problem, level, mean, spread, tree.eps(like) * size * slope / math.sqrt(image[0].numel()))
 
 
 def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
-    """Whether a denoising target has no such offset. This costs less than the general test."""
+    """Whether a denoising target plainly has no large offset. This costs less than the general test."""
     function = function.function if get_kind(function) is Localised else function
-    target = _target(function)
+    target = _get_target(function)
     if target is None or target.shape != like.shape or isinstance(getattr(function, "weight", None), Tensor):
         return False
     flat = target.detach().flatten(-ndim)
@@ -130,39 +125,39 @@ def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
 
 
 def _is_unlike(function: Any, response: Tensor, target: Tensor) -> bool:
-    """Whether the data are far from any multiple of a constant's `response`, which spares applying the adjoint."""
+    """Whether the data are far from any multiple of `response`, which is what a constant image would give."""
     if get_kind(function) is not SquaredL2 or isinstance(function.weight, Tensor) or target.shape != response.shape:
         return False
     along = (response.conj() * target).flatten(1).sum(1).abs()
     return bool((along * (1 + FAR**-2) < tree.norm(response) * tree.norm(target)).all())
 
 
-def _unbounded(function: Any) -> Function:
+def _strip_bounds(function: Any) -> Function:
     return function.function if get_kind(function) is Bounded else function
 
 
-def _target(function: Any) -> Tensor | None:
-    function = _unbounded(function)
+def _get_target(function: Any) -> Tensor | None:
+    function = _strip_bounds(function)
     # The shift of counts is their background, and no data.
     shifted = get_kind(function) is Translated and get_kind(function.function) is not KL
     target = function.target if get_kind(function) is SquaredL2 else function.shift if shifted else None
     return target if isinstance(target, Tensor) else None
 
 
-def _best_constant(piece: Piece, target: Tensor, response: Tensor, like: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
-    """The level of each channel that fits the data best, and the size of what it leaves, in the units of x."""
+def _fit_constant(piece: Piece, target: Tensor, response: Tensor, like: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """Fit a constant to each channel of the data, and return it with the size of what it leaves, in the units of x."""
     axes = tuple(range(-ndim, 0))
-    function: Any = _unbounded(piece.function)
+    function: Any = _strip_bounds(piece.function)
     function = function.function if get_kind(function) is Translated else function
     weight = getattr(function, "weight", None)
 
-    def seen(value: Tensor) -> Tensor:
+    def mask(value: Tensor) -> Tensor:
         return value * (function._align("weight", response) > 0) if isinstance(weight, Tensor) else value
 
     target = target.to(response.dtype).expand_as(response)
     projection, gain = (
-        adjoint_sum([piece], [seen(value)], like).mean(axes, keepdim=True) for value in (target, response)
+        sum_adjoints([piece], [mask(value)], like).mean(axes, keepdim=True) for value in (target, response)
     )
     mean = (projection / gain).nan_to_num(0.0, 0.0, 0.0)
-    misfit = tree.norm(seen(target - piece(mean.expand_as(like))))
-    return mean, tree.spread(tree.ratio(misfit, tree.norm(seen(response))), like)
+    misfit = tree.norm(mask(target - piece(mean.expand_as(like))))
+    return mean, tree.spread(tree.ratio(misfit, tree.norm(mask(response))), like)

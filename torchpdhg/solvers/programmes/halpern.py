@@ -1,34 +1,39 @@
-"""Restarted Halpern PDHG on one sample, with its restarts and tests. `solvers.Restarted` is the same in torch."""
+"""The CPU kernel of a programme: restarted Halpern PDHG on one sample, with its restarts and its stopping test.
+
+It takes the steps of `EntrywiseRestarted`. X and Y are the primal and the dual variable, with the fields of `slices`;
+V is either of them, and W the other. T is one PDHG iteration on z = (x, y).
+"""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from torchpdhg.core import tree
 from torchpdhg.kernels.cpu.compiler import compile_variant
-from torchpdhg.solvers.programmes import constants as rule
-from torchpdhg.solvers.programmes.slices import (
-    ANCHOR,
-    DIAGONAL,
-    GAIN,
-    LEAST,
-    MOST,
-    MOVED,
-    POINT,
-    REFLECTED,
-    RESULT,
-    SCALE,
-    SMOOTHING,
-    STEP,
-    dual_update,
-    magnitudes_times,
-    part,
-    primal_update,
-    times,
-)
-from torchpdhg.solvers.programmes.stopping import INFEASIBLE, RUNNING, SOLVED, UNBOUNDED, is_ray, judge, magnitudes
+from torchpdhg.kernels.threads import count_threads, run_all
+from torchpdhg.solvers.certificate.entrywise import FLOOR, ROW_SHARE, find_dual_tolerance
+from torchpdhg.solvers.certificate.monitor import RAY_ACCURACY, REACH
+from torchpdhg.solvers.methods.restarted import LONGEST_SHARE, NECESSARY, SUFFICIENT
+from torchpdhg.solvers.outcome import Goal, Outcome
+from torchpdhg.solvers.programmes import programme as rule
+from torchpdhg.solvers.programmes import slices
+from torchpdhg.solvers.programmes.slices import compile_part, multiply, multiply_magnitudes, update_dual, update_primal
+from torchpdhg.solvers.solution import Status
 
+LOWER, UPPER, LEAST, MOST, CENTRE, SMOOTHING, STEP, POINT, ANCHOR, RESULT, MOVED, REFLECTED = slices.UPDATED_FIELDS
+# Further fields: an entry is taken to have SCALE·GAIN to go, and DIAGONAL is its step before the primal weight.
+SCALE, GAIN, DIAGONAL = range(len(slices.UPDATED_FIELDS), FIELDS := 15)
+RUNNING, SOLVED, STALLED = Status.UNFINISHED.value, Status.OPTIMAL.value, Status.PRECISION_LIMIT.value
+INFEASIBLE, UNBOUNDED, OVERFLOWED = Status.INFEASIBLE.value, Status.UNBOUNDED.value, Status.OVERFLOW.value
+ACCURACY = RAY_ACCURACY[torch.float64]
+EPS = float(np.finfo(float).eps)
+# The rounding of a sum, relative to its terms.
+NOISE = 64 * EPS
 # A stopping test costs about ten iterations, and comes when the count has grown by this factor.
 TEST_GROWTH = 1.1
 # An entry counts among the largest from this share of the largest on.
@@ -42,7 +47,7 @@ RUN = np.dtype(
 )
 
 
-class Goal(NamedTuple):
+class Tolerances(NamedTuple):
     """The tolerances of the objective, the rows and the columns, and the rounding error of the caller's dtype."""
 
     tol: float
@@ -53,48 +58,203 @@ class Goal(NamedTuple):
     certify: bool
 
 
-@part
+@compile_part
+def _clamp(value: float, lower: float, upper: float) -> float:
+    return min(max(value, lower), upper)
+
+
+@compile_part
+def _find_slope(V: Any, i: int, value: float, dual: float) -> float:
+    """Find the subgradient of entry i's function at `value` that is nearest to `dual`."""
+    if V[SMOOTHING, i] > 0:
+        least = most = _clamp((value - V[CENTRE, i]) / V[SMOOTHING, i], V[LEAST, i], V[MOST, i])
+    else:
+        least, most = V[MOST if value > V[CENTRE, i] else LEAST, i], V[LEAST if value < V[CENTRE, i] else MOST, i]
+    return _clamp(dual, -math.inf if value <= V[LOWER, i] else least, math.inf if value >= V[UPPER, i] else most)
+
+
+@compile_part
+def _evaluate(V: Any, i: int, value: float) -> float:
+    offset, smoothing = value - V[CENTRE, i], V[SMOOTHING, i]
+    slope = _clamp(offset / smoothing if offset != 0 else 0.0, V[LEAST, i], V[MOST, i])
+    return slope * (offset - smoothing * slope / 2)
+
+
+@compile_part
+def _find_argmax(V: Any, i: int, value: float, dual: float) -> float:
+    """Find the point nearest to `value` at which `dual` is a subgradient of entry i's function; ∞ if there is none."""
+    peak = V[CENTRE, i] + V[SMOOTHING, i] * dual
+    least = math.inf if dual > V[MOST, i] else -math.inf if dual <= V[LEAST, i] else peak
+    most = -math.inf if dual < V[LEAST, i] else math.inf if dual >= V[MOST, i] else peak
+    return _clamp(_clamp(value, least, most), V[LOWER, i], V[UPPER, i])
+
+
+@compile_part
+def _compute_gap(V: Any, i: int, value: float, dual: float) -> float:
+    """Compute the Fenchel-Young gap φ(value) + φ*(dual) − value·dual of entry i's function φ."""
+    best = _find_argmax(V, i, value, dual)
+    if best == value or math.isinf(best):
+        return abs(best - value)
+    return abs(_evaluate(V, i, value) - _evaluate(V, i, best) - dual * (value - best))
+
+
+@compile_part
+def _compute_floor(V: Any, sizes: Any, typical: float) -> float:
+    largest = 0.0
+    for i, size in enumerate(sizes):
+        largest = max(largest, size * V[SCALE, i])
+    return FLOOR * min(typical, largest)
+
+
+@compile_part
+def _take_magnitudes(vector: Any) -> Any:
+    result = np.empty(len(vector))
+    for i, value in enumerate(vector):
+        result[i] = abs(value)
+    return result
+
+
+@compile_part
+def _judge(At: Any, A: Any, X: Any, Y: Any, run: Any, goal: Any) -> int:
+    """Run the stopping test on the last iterate, store its objective, gap and residuals in `run`, and give a status."""
+    x, y = X[RESULT], Y[RESULT]
+    image, gradient = multiply(A, x), multiply(At, y)
+    rows, columns = multiply_magnitudes(A, _take_magnitudes(x)), multiply_magnitudes(At, _take_magnitudes(y))
+    objective = error = terms = squares = 0.0
+    feasible = stalled = lowest = True
+    for i in range(len(y)):
+        point = _clamp(image[i], Y[LOWER, i], Y[UPPER, i])
+        excess = abs(image[i] - point)
+        objective, terms = objective + _evaluate(Y, i, point), terms + abs(y[i]) * rows[i]
+        # The dual may lie outside the conjugate's domain by rounding.
+        slope, gap = _find_slope(Y, i, point, y[i]), _compute_gap(Y, i, point, y[i])
+        error += (gap if gap < math.inf else abs(slope - y[i]) * rows[i]) + abs(y[i]) * excess
+        squares += (excess + min(abs(point - _find_argmax(Y, i, point, y[i])), abs(slope - y[i]) / Y[STEP, i])) ** 2
+        feasible &= excess <= NOISE * rows[i]
+        stalled &= abs(Y[MOVED, i]) <= 4 * EPS * (abs(y[i]) + Y[STEP, i] * rows[i])
+        lowest &= abs(point - _find_argmax(Y, i, point, 0.0)) <= max(4 * goal.eps, NOISE) * rows[i]
+    run.dual_residual, squares = math.sqrt(squares), 0.0
+    floor, balanced, scaling = _compute_floor(X, columns, run.slope), True, 1.0
+    for j in range(len(x)):
+        slope, gap = _find_slope(X, j, x[j], -gradient[j]), _compute_gap(X, j, x[j], -gradient[j])
+        residual, size = abs(slope + gradient[j]), columns[j] + abs(slope) + floor / X[SCALE, j]
+        objective, squares = objective + _evaluate(X, j, x[j]), squares + residual**2
+        if residual <= (goal.columns + NOISE) * size:
+            error += min(gap, residual * abs(x[j]))
+        elif gap < math.inf:
+            error += gap
+        else:
+            balanced = False
+        if gap == math.inf:
+            scaling = min(scaling, -X[MOST if gradient[j] < 0 else LEAST, j] / gradient[j] * (1 - NOISE))
+        stalled &= abs(X[MOVED, j]) <= 4 * EPS * (abs(x[j]) + X[STEP, j] * size)
+        lowest &= _find_argmax(X, j, x[j], 0.0) == x[j]
+    run.objective, run.gap, run.primal_residual, run.proven = objective, math.nan, math.sqrt(squares), False
+    if not abs(objective) + terms + run.primal_residual < math.inf:
+        return OVERFLOWED
+    if feasible and goal.use_gap and (scaling > 0 or lowest):
+        # A multiple of y that is dual feasible gives a true bound.
+        scaling, gap = 0.0 if lowest else scaling, 0.0
+        for i in range(len(y)):
+            gap += _compute_gap(Y, i, _clamp(image[i], Y[LOWER, i], Y[UPPER, i]), scaling * y[i])
+        for j in range(len(x)):
+            gap += _compute_gap(X, j, x[j], -scaling * gradient[j])
+        gap += 4 * EPS * terms * scaling
+        run.gap, run.proven = gap if gap < math.inf else math.nan, lowest or gap <= goal.tol * abs(objective)
+    if run.proven:
+        return SOLVED
+    small = error <= goal.tol * abs(objective) or abs(objective) + error <= 4 * NOISE * terms
+    if (lowest or (balanced and small)) and not goal.certify:
+        floor, met = _compute_floor(Y, rows, run.size), True
+        for i in range(len(y)):
+            excess = abs(image[i] - _clamp(image[i], Y[LOWER, i], Y[UPPER, i]))
+            met &= excess <= (goal.rows + NOISE) * (rows[i] + floor / Y[SCALE, i])
+        if met:
+            return SOLVED
+    return STALLED if stalled else RUNNING
+
+
+@compile_part
+def _find_domain_end(V: Any, i: int, direction: float, duals: Any) -> float:
+    """Find where the domain of entry i's function, or with `duals` that of its conjugate, ends in a direction."""
+    bound = V[UPPER if direction > 0 else LOWER, i]
+    if not duals:
+        return bound
+    return V[MOST if direction > 0 else LEAST, i] if math.isinf(bound) else math.copysign(math.inf, direction)
+
+
+@compile_part
+def _is_ray(forward: Any, backward: Any, V: Any, W: Any, origin: Any, least: float, primal: Any) -> bool:
+    """Whether the move of a variable from `origin` proves that there is no solution (Applegate et al. 2024).
+
+    As a direction of y it must separate Ax from the domain of g, and as one of x it must descend for ever. `backward`
+    takes it to the other variable W. Entries that have moved less than `least` times their scale are left out.
+    """
+    sign, other = -1.0 if primal else 1.0, W[RESULT]
+    image, terms = multiply(forward, other), multiply_magnitudes(forward, _take_magnitudes(other))
+    direction, margin, noise, size = np.zeros(len(image)), 0.0, 0.0, 0.0
+    for i in range(len(image)):
+        move = V[RESULT, i] - origin[i]
+        excess = sign * image[i] - _find_domain_end(V, i, move, primal)
+        # An entry that only rounding moves would swamp the margin, if its terms are huge.
+        if not (math.isinf(excess) or abs(excess) < NOISE * terms[i] or abs(move) <= least * V[SCALE, i]):
+            direction[i], margin = move, margin + move * excess
+            noise, size = noise + abs(move) * terms[i], size + move**2 / V[DIAGONAL, i]
+    if not margin > 100 * NOISE * noise:
+        return False
+    response, miss, reach = multiply(backward, direction), 0.0, 0.0
+    for j in range(len(other)):
+        push = -sign * response[j]
+        end = _find_domain_end(W, j, push, primal)
+        if push != 0 and math.isinf(end):
+            miss, reach = miss + push**2 * W[DIAGONAL, j], reach + abs(push * other[j])
+        elif push != 0:
+            margin -= push * (end - other[j])
+    return miss <= ACCURACY**2 * size and margin > REACH * reach + 100 * NOISE * noise
+
+
+@compile_part
 def _set_steps(matrix: Any, V: Any, W: Any, factor: float) -> None:
-    """Each entry's distance over the sum of |A| times the other side's, for which ‖Σ^½ A T^½‖ ≤ 1 by Schur's test."""
+    """Set each step of V to its distance over |A| times those of W, for which ‖Σ^½ A T^½‖ ≤ 1 by Schur's test."""
     distances = np.empty(W.shape[1])
     for j in range(len(distances)):
         distances[j] = W[SCALE, j] * W[GAIN, j]
-    for i, load in enumerate(magnitudes_times(matrix, distances)):
+    for i, load in enumerate(multiply_magnitudes(matrix, distances)):
         V[DIAGONAL, i] = rule.SAFETY * V[SCALE, i] * V[GAIN, i] / (load if load > 0 else rule.EMPTY / V[SCALE, i])
         V[STEP, i] = factor * V[DIAGONAL, i]
 
 
-@part
-def _squared(V: Any, vector: Any) -> float:
-    """Its squared length in the metric of the diagonal."""
+@compile_part
+def _square(V: Any, vector: Any) -> float:
+    """Compute a vector's squared length in the metric of the variable's diagonal steps."""
     total = 0.0
     for i, value in enumerate(vector):
         total += value**2 / V[DIAGONAL, i]
     return total
 
 
-@part
-def _distances(matrix: Any, V: Any, W: Any, length: int) -> Any:
-    """How far each entry has gone in this run, or zero if rounding may have taken it there."""
-    result = magnitudes_times(matrix, magnitudes(W[RESULT]))
+@compile_part
+def _measure_distances(matrix: Any, V: Any, W: Any, length: int) -> Any:
+    """Measure how far each entry of V has gone since the restart, or give zero if rounding may have taken it there."""
+    result = multiply_magnitudes(matrix, _take_magnitudes(W[RESULT]))
     for i, terms in enumerate(result):
         distance = abs(V[RESULT, i] - V[ANCHOR, i])
         result[i] = distance if distance > rule.ROUNDED * length * (abs(V[RESULT, i]) + V[STEP, i] * terms) else 0.0
     return result
 
 
-@part
-def _error(A: Any, X: Any, Y: Any) -> float:
-    """‖T(z) − z‖ in the norm in which T is firmly non-expansive."""
+@compile_part
+def _measure_error(A: Any, X: Any, Y: Any) -> float:
+    """Measure the fixed-point error ‖T(z) − z‖, in the norm in which the PDHG iteration T is firmly non-expansive."""
     total = 0.0
     for j in range(X.shape[1]):
         total += X[MOVED, j] ** 2 / X[STEP, j]
-    for i, image in enumerate(times(A, X[MOVED])):
+    for i, image in enumerate(multiply(A, X[MOVED])):
         total += Y[MOVED, i] * (Y[MOVED, i] / Y[STEP, i] - 2 * image)
     return math.sqrt(max(total, 0.0))
 
 
-@part
+@compile_part
 def _adapt_gains(V: Any, distances: Any, count: int) -> None:
     total = 0.0
     for i in range(count):
@@ -106,53 +266,53 @@ def _adapt_gains(V: Any, distances: Any, count: int) -> None:
             V[GAIN, i] = math.exp(rule.MEMORY * math.log(V[GAIN, i]) + rule.GAIN_TRUST * growth)
 
 
-@part
+@compile_part
 def _anchor(V: Any, factor: float) -> None:
     for i in range(V.shape[1]):
         V[POINT, i] = V[ANCHOR, i] = V[RESULT, i]
         V[STEP, i] = factor * V[DIAGONAL, i]
 
 
-@part
+@compile_part
 def _restart(At: Any, A: Any, X: Any, Y: Any, run: Any) -> None:
     """Set the primal weight and the gains from the distances travelled, and anchor the next run at T(z)."""
-    of_x, of_y = _distances(At, X, Y, run.length), _distances(A, Y, X, run.length)
-    a, b, share = _squared(X, of_x), _squared(Y, of_y), rule.RUNNING_SHARE**2
+    of_x, of_y = _measure_distances(At, X, Y, run.length), _measure_distances(A, Y, X, run.length)
+    a, b, share = _square(X, of_x), _square(Y, of_y), rule.RUNNING_SHARE**2
     ratio = math.sqrt(b / a) / run.weight if a > 0 and b > 0 else rule.RESTING_FACTOR ** np.sign(b - a)
     run.weight *= ratio**rule.WEIGHT_TRUST
-    running = a > share * _squared(X, X[RESULT]) or b > share * _squared(Y, Y[RESULT])
+    running = a > share * _square(X, X[RESULT]) or b > share * _square(Y, Y[RESULT])
     adapts = run.iteration > rule.PERIOD and run.boost == 1
     if adapts and a > 0 and b > 0 and not (running and run.iteration >= rule.RUNNING_FROM):
         _adapt_gains(X, of_x, len(At.places))
         _adapt_gains(Y, of_y, len(A.places))
         _set_steps(At, X, Y, 1.0)
         _set_steps(A, Y, X, 1.0)
-        run.weight *= math.sqrt(_squared(Y, of_y) / _squared(X, of_x) * a / b)
+        run.weight *= math.sqrt(_square(Y, of_y) / _square(X, of_x) * a / b)
     _anchor(X, run.boost / run.weight)
     _anchor(Y, run.boost * run.weight)
     run.length = 0
 
 
-@part
-def _runs_off(forward: Any, backward: Any, V: Any, W: Any, zeros: Any, primal: Any) -> bool:
-    """Whether the last step, the last run, the whole way or its largest entries are a ray."""
+@compile_part
+def _has_ray(forward: Any, backward: Any, V: Any, W: Any, zeros: Any, primal: Any) -> bool:
+    """Whether a variable's last step, last run, whole way or largest entries prove that there is no solution."""
     before, largest = np.empty(V.shape[1]), 0.0
     for i in range(len(before)):
         before[i], largest = V[RESULT, i] - V[MOVED, i], max(largest, abs(V[RESULT, i]) / V[SCALE, i])
     for origin, least in ((before, 0.0), (V[ANCHOR], 0.0), (zeros, 0.0), (zeros, LARGE * largest)):
-        if is_ray(forward, backward, V, W, origin, least, primal):
+        if _is_ray(forward, backward, V, W, origin, least, primal):
             return True
     return False
 
 
-@part
+@compile_part
 def _drop_objective(V: Any) -> None:
     for i in range(V.shape[1]):
         V[LEAST, i] = V[MOST, i] = V[SMOOTHING, i] = V[POINT, i] = V[ANCHOR, i] = 0.0
         V[GAIN, i] = 1.0
 
 
-@part
+@compile_part
 def _is_affine(V: Any) -> int:
     affine = True
     for i in range(V.shape[1]):
@@ -160,7 +320,8 @@ def _is_affine(V: Any) -> int:
     return int(affine)
 
 
-def _advance(At: Any, A: Any, X: Any, Y: Any, runs: Any, sample: int, until: int, goal: Goal) -> None:
+def _advance(At: Any, A: Any, X: Any, Y: Any, runs: Any, sample: int, until: int, goal: Tolerances) -> None:
+    """Iterate on one sample, with restarts and stopping tests, up to the count `until` or until it can stop."""
     run, zeros = runs[sample], np.zeros(max(X.shape[1], Y.shape[1]))
     affine_x, affine_y, dual, reflected = _is_affine(X), _is_affine(Y), Y[POINT], X[REFLECTED]
     fresh = run.iteration == 0
@@ -172,28 +333,26 @@ def _advance(At: Any, A: Any, X: Any, Y: Any, runs: Any, sample: int, until: int
         count = 1 if run.length == 0 else min(until - run.iteration, rule.PERIOD - run.iteration % rule.PERIOD)
         for k in range(count):
             share, wanted = 1 / (run.length + k + 2), 2 * (k == count - 1)
-            primal_update(dual, At.starts, At.columns, At.values, X, share, affine_x + wanted)
-            dual_update(reflected, A.starts, A.columns, A.values, Y, share, affine_y + wanted)
+            update_primal(dual, At.starts, At.columns, At.values, X, share, affine_x + wanted)
+            update_dual(reflected, A.starts, A.columns, A.values, Y, share, affine_y + wanted)
         run.iteration, run.length = run.iteration + count, run.length + count
         due = run.iteration % rule.PERIOD == 0
         if (due and run.iteration >= run.next_test and goal.tol > 0) or run.iteration == until:
-            run.next_test, status = (
-                int(TEST_GROWTH * run.iteration) if due else run.next_test,
-                judge(At, A, X, Y, run, goal),
-            )
+            run.next_test = int(TEST_GROWTH * run.iteration) if due else run.next_test
+            status = _judge(At, A, X, Y, run, goal)
             run.status = RUNNING if goal.tol == 0 else UNBOUNDED if run.descends and status == SOLVED else status
         if run.length == 1:
-            run.first_error, run.last_error = _error(A, X, Y), math.inf
+            run.first_error, run.last_error = _measure_error(A, X, Y), math.inf
         if not due or run.status != RUNNING:
             continue
-        error = _error(A, X, Y)
-        rising, run.last_error = run.last_error < error <= rule.NECESSARY * run.first_error, error
-        fallen = error <= rule.SUFFICIENT * run.first_error
-        if not (fallen or rising or run.length >= rule.LONGEST_SHARE * run.iteration):
+        error = _measure_error(A, X, Y)
+        rising, run.last_error = run.last_error < error <= NECESSARY * run.first_error, error
+        fallen = error <= SUFFICIENT * run.first_error
+        if not (fallen or rising or run.length >= LONGEST_SHARE * run.iteration):
             continue
-        if not fallen and goal.tol > 0 and _runs_off(A, At, Y, X, zeros, np.bool_(False)):
+        if not fallen and goal.tol > 0 and _has_ray(A, At, Y, X, zeros, np.bool_(False)):
             run.status = INFEASIBLE
-        elif not fallen and goal.tol > 0 and _runs_off(At, A, X, Y, zeros, np.bool_(True)):
+        elif not fallen and goal.tol > 0 and _has_ray(At, A, X, Y, zeros, np.bool_(True)):
             # It is unbounded only if it is feasible, which a solve with no objective settles.
             _drop_objective(X)
             _drop_objective(Y)
@@ -203,6 +362,61 @@ def _advance(At: Any, A: Any, X: Any, Y: Any, runs: Any, sample: int, until: int
 
 
 @cache
-def advance() -> Any:
-    """The kernel (Aᵀ, A, X, Y, runs, sample, until, goal), which iterates up to `until` unless it can stop."""
-    return compile_variant(_advance, "")
+def _compile() -> Any:
+    """Compile the kernel that iterates on one sample, or load it from the cache on disk."""
+    # The cache on disk watches this folder alone, so the constants from elsewhere are part of its key.
+    statuses = RUNNING, SOLVED, STALLED, INFEASIBLE, UNBOUNDED, OVERFLOWED
+    key = hash((FLOOR, REACH, ACCURACY, SUFFICIENT, NECESSARY, LONGEST_SHARE, *statuses))
+    return compile_variant(_advance, f"{key % 2**32:x}")
+
+
+class Batch:
+    """The kernel's memory for a programme: its matrix in slices, and each sample's variables and `RUN` record."""
+
+    def __init__(self, problem: rule.Programme, x: Tensor, y: Tensor) -> None:
+        entries, tables = problem.entries, (problem.f.table, problem.g.table)
+        self.problem = problem
+        self.matrices = slices.slice_matrix(entries.row, entries.col, entries.data, entries.shape)
+        self.variables = list(map(_lay_out_fields, self.matrices, tables, problem.scales, (x, y)))
+        self.runs = np.zeros(len(x), RUN)
+        for name, value in zip(("size", "slope", "first_weight", "boost"), (*problem.guess, problem.boost)):
+            self.runs[name] = np.asarray(value)
+
+    def advance(self, until: int, goal: Goal) -> Outcome:
+        """Iterate each unfinished sample up to the count `until`, or until it can stop, and return the outcome."""
+        problem, kernel, (X, Y), runs, tol = self.problem, _compile(), self.variables, self.runs, float(goal.tol)
+        limits = ROW_SHARE * tol, find_dual_tolerance(tol, problem.structure.curved)
+        eps = tree.eps(problem.source.problem.like)
+        tolerances = Tolerances(tol, *limits, eps, bool(goal.use_gap), bool(goal.certify))
+        waiting = np.flatnonzero(runs["status"] == RUNNING).tolist()
+        work = (problem.entries.nnz + problem.rows) * int((until - runs["iteration"][waiting]).sum())
+        samples = iter(waiting)
+
+        # Threads take the samples one by one, so a sample's iterates depend on no other.
+        def take_samples(_: int) -> None:
+            for sample in samples:
+                kernel(*self.matrices, X[sample], Y[sample], runs, sample, until, tolerances)
+
+        run_all(take_samples, range(max(min(count_threads(work), len(waiting)), 1)))
+        run = {name: torch.from_numpy(runs[name].copy()) for name in RUN.names or ()}
+        status, descends = run["status"], run["descends"] > 0
+        values = run["objective"].masked_fill(descends, -math.inf), run["gap"].masked_fill(descends, math.nan)
+        others = run["primal_residual"], run["dual_residual"], run["iteration"]
+        (x, y), (tau, sigma) = self._read(RESULT), self._read(STEP)
+        return Outcome(x, y, status, (run["proven"] > 0) & (status == SOLVED), *values, *others, tau, sigma)
+
+    def _read(self, field: int) -> list[Tensor]:
+        """Read one field of x and of y, as (B, entries) in the programme's own order."""
+        return [torch.from_numpy(V[:, field].take(A.places, 1)) for V, A in zip(self.variables, self.matrices)]
+
+
+def _lay_out_fields(matrix: slices.Slices, table: Sequence[Tensor], scale: Tensor, start: Tensor) -> np.ndarray:
+    """Lay a variable out as (B, fields, entries), aligned for vectors. Entries that fill the last slice stay zero."""
+    shape = len(start), FIELDS, (len(matrix.starts) - 1) * slices.WIDTH
+    memory = np.zeros(int(np.prod(shape)) + 8)
+    V = memory[-memory.ctypes.data % 64 // 8 :][: len(memory) - 8].reshape(shape)
+    V[:, SCALE] = V[:, GAIN] = 1
+    order = np.argsort(matrix.places)
+    for row, value in [*enumerate(table), (SCALE, scale), (POINT, start), (ANCHOR, start)]:
+        V[:, row, : len(order)] = value.numpy().take(order, 1)
+    return V

@@ -16,13 +16,12 @@ from torchpdhg.kernels.cpu.compiler import compile_kernel
 from torchpdhg.kernels.cpu.simd import Emitter, Lanes, get_vector_bytes
 
 # Compiles a function that only kernels call.
-part: Any = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+compile_part: Any = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
 WIDTH = get_vector_bytes() // 8
 # The table of a `Piecewise` function comes first. POINT is the Halpern iterate z, RESULT is T(z), MOVED is T(z) − z,
 # and REFLECTED is 2T(z) − z.
-LOWER, UPPER, LEAST, MOST, CENTRE, SMOOTHING, STEP, POINT, ANCHOR, RESULT, MOVED, REFLECTED = range(12)
-# An entry is taken to have SCALE·GAIN to go, and DIAGONAL is its step before the primal weight.
-SCALE, GAIN, DIAGONAL = range(12, FIELDS := 15)
+UPDATED_FIELDS = range(12)
+LOWER, UPPER, LEAST, MOST, CENTRE, SMOOTHING, STEP, POINT, ANCHOR, RESULT, MOVED, REFLECTED = UPDATED_FIELDS
 
 
 class Slices(NamedTuple):
@@ -34,8 +33,10 @@ class Slices(NamedTuple):
     places: np.ndarray
 
 
-def sliced(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> tuple[Slices, Slices]:
-    """The transpose and the matrix, each taking vectors in the order in which the other gives them."""
+def slice_matrix(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+) -> tuple[Slices, Slices]:
+    """Store a sparse matrix's transpose and the matrix in slices, each taking vectors in the other's order."""
     counts = np.bincount(columns, minlength=shape[1]), np.bincount(rows, minlength=shape[0])
     orders = [np.argsort(-count, kind="stable") for count in counts]
     places = [np.empty_like(order) for order in orders]
@@ -43,16 +44,16 @@ def sliced(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tup
         place[order] = np.arange(len(order))
     indices = places[0][columns], places[1][rows]
 
-    def one(side: int) -> Slices:
+    def build_side(side: int) -> Slices:
         starts = np.concatenate([[0], WIDTH * counts[side][orders[side][::WIDTH]].cumsum()])
-        sources, entries = _filled(starts, indices[side], indices[1 - side], values, WIDTH)
+        sources, entries = _fill_slices(starts, indices[side], indices[1 - side], values, WIDTH)
         return Slices(starts, sources, entries, places[side])
 
-    return one(0), one(1)
+    return build_side(0), build_side(1)
 
 
 @compile_kernel
-def _filled(starts: Any, rows: Any, columns: Any, values: Any, width: int) -> Any:
+def _fill_slices(starts: Any, rows: Any, columns: Any, values: Any, width: int) -> Any:
     places, entries = np.zeros(starts[-1], np.int32), np.zeros(starts[-1])
     counts = np.zeros(len(starts) * width, np.int64)
     for k, row in enumerate(rows):
@@ -62,8 +63,10 @@ def _filled(starts: Any, rows: Any, columns: Any, values: Any, width: int) -> An
     return places, entries
 
 
-def _each_slice(body: Callable[..., None], magnitudes: bool = False) -> Any:
-    """The intrinsic (source, starts, columns, values, target, first, second), which calls `body` on each slice's sums.
+def _build_slice_loop(body: Callable[..., None], take_magnitudes: bool = False) -> Any:
+    """Build a Numba intrinsic that multiplies a sliced matrix by a vector, and calls `body` on each slice's sums.
+
+    It takes (source, starts, columns, values, target, first, second).
 
     `body` gets functions that load and store a row of the target there, the sums, and the last two arguments.
     """
@@ -81,7 +84,7 @@ def _each_slice(body: Callable[..., None], magnitudes: bool = False) -> Any:
                 for lane in range(WIDTH):
                     entry = emit.load_scalar(source, builder.zext(emit.load_scalar(columns, k, lane), emit.index))
                     gathered = builder.insert_element(gathered, entry, emit.index(lane))
-                emit.add(total, (abs(factors) if magnitudes else factors) * Lanes(builder, gathered))
+                emit.add(total, (abs(factors) if take_magnitudes else factors) * Lanes(builder, gathered))
             here = emit.at(target, builder.mul(loop.index, emit.index(WIDTH)))
             body(
                 lambda row: emit.load(here, builder.mul(pitch, emit.index(row))),
@@ -90,18 +93,20 @@ def _each_slice(body: Callable[..., None], magnitudes: bool = False) -> Any:
                 *options,
             )
 
-    def typed(_: Any, source: Any, starts: Any, columns: Any, values: Any, target: Any, first: Any, second: Any) -> Any:
+    def type_call(
+        _: Any, source: Any, starts: Any, columns: Any, values: Any, target: Any, first: Any, second: Any
+    ) -> Any:
         return types.void(source, starts, columns, values, target, first, second), build
 
-    return intrinsic(typed)
+    return intrinsic(type_call)
 
 
 def _store(load: Any, store: Any, sums: Lanes, *_: Any) -> None:
     store(0, sums)
 
 
-def _update(primal: bool) -> Callable[..., None]:
-    """One side of a reflected Halpern iteration, in which the anchor has the weight `share`.
+def _build_update(primal: bool) -> Callable[..., None]:
+    """Build the primal or the dual half of a reflected Halpern iteration, in which the anchor has the weight `share`.
 
     Of the two bits of `flags`, the first says that the function is affine, and the second that T(z) is wanted.
     """
@@ -134,17 +139,20 @@ def _update(primal: bool) -> Callable[..., None]:
     return body
 
 
-primal_update, dual_update = _each_slice(_update(True)), _each_slice(_update(False))
+update_primal, update_dual = _build_slice_loop(_build_update(True)), _build_slice_loop(_build_update(False))
 
 
-def _multiplier(kernel: Any) -> Any:
-    @part
-    def multiplied(matrix: Slices, vector: Any) -> Any:
+def _build_product(kernel: Any) -> Any:
+    @compile_part
+    def compute_product(matrix: Slices, vector: Any) -> Any:
         result = np.empty((len(matrix.starts) - 1) * WIDTH)
         kernel(vector, matrix.starts, matrix.columns, matrix.values, result, 0, 0)
         return result
 
-    return multiplied
+    return compute_product
 
 
-times, magnitudes_times = _multiplier(_each_slice(_store)), _multiplier(_each_slice(_store, magnitudes=True))
+multiply, multiply_magnitudes = (
+    _build_product(_build_slice_loop(_store)),
+    _build_product(_build_slice_loop(_store, take_magnitudes=True)),
+)

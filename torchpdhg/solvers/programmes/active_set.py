@@ -20,9 +20,9 @@ from torchpdhg.core import tree
 from torchpdhg.core.module import list_tensors
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.piecewise import tabulate_function
-from torchpdhg.solvers.analysis.factors import elimination_of
-from torchpdhg.solvers.analysis.pieces import Piece, adjoint_sum, flattened, unflattened
-from torchpdhg.solvers.programme import Programme
+from torchpdhg.solvers.analysis.pieces import Piece, flatten, sum_adjoints, unflatten
+from torchpdhg.solvers.polish.systems import plan_elimination
+from torchpdhg.solvers.programmes.programme import Programme
 from torchpdhg.solvers.solution import ConvergenceWarning
 
 # An entry counts as held at a bound or a kink if it is this near to being so, beside its terms.
@@ -34,7 +34,7 @@ VISIBLE = 1e-4
 
 
 class _System:
-    """The system of one sample, on the entries whose `slopes` (D and E, joined) are not zero."""
+    """One sample's adjoint system, on the entries at which the derivatives `slopes` of the proxes are not zero."""
 
     def __init__(self, skew: Any, slopes: np.ndarray) -> None:
         from scipy import sparse
@@ -46,36 +46,36 @@ class _System:
             self.factors = splu((self.matrix + SHIFT * sparse.eye_array(size)).tocsc())
 
     def _is_sparse(self) -> bool:
-        elimination = elimination_of(self.matrix, MOST_WORK)
+        elimination = plan_elimination(self.matrix, MOST_WORK)
         return elimination is not None and elimination.order is not None
 
-    def solved(self, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A solution, and the part of `rhs` that has none, which is a null vector. Both are zero elsewhere."""
+    def _split(self, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split `rhs` into a solution and the part that has none, which is a null vector. Both are zero elsewhere."""
         from scipy.sparse.linalg import lsmr
 
         own, result = rhs[self.kept], np.zeros((2, len(rhs)))
+        solution = np.zeros_like(own)
         if self.factors is not None:
-            solution = np.zeros_like(own)
             for _ in range(4):
                 solution += self.factors.solve(own - self.matrix @ solution)
-        else:
-            solution = (
-                lsmr(self.matrix, own, atol=1e-13, btol=1e-13, conlim=0, maxiter=20 * len(own))[0] if own.any() else own
-            )
+        elif own.any():
+            solution = lsmr(self.matrix, own, atol=1e-13, btol=1e-13, conlim=0, maxiter=20 * len(own))[0]
         result[:, self.kept] = solution, own - self.matrix @ solution
         return result[0], result[1]
 
-    def solution(self, rhs: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The least-squares solution, and whether it is exact."""
-        solution, rest = self.solved(rhs)
+    def solve(self, rhs: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Solve the system in the least-squares sense, and say whether that solution is exact."""
+        solution, rest = self._split(rhs)
         exact = abs(rest).max() <= VISIBLE * abs(rhs).max()
-        return self.solved(rhs - rest)[0] if rest.any() else solution, exact
+        return self._split(rhs - rest)[0] if rest.any() else solution, exact
 
-    def null_vector(self) -> np.ndarray:
-        return self.solved(np.random.default_rng(0).standard_normal(len(self.kept)))[1]
+    def find_null_vector(self) -> np.ndarray:
+        return self._split(np.random.default_rng(0).standard_normal(len(self.kept)))[1]
 
 
 class ActiveSet(NamedTuple):
+    """A programme's solution, and which of its entries are held at a bound or a kink."""
+
     problem: Programme
     point: tuple[Tensor, Tensor]
     steps: tuple[Tensor, Tensor]
@@ -86,9 +86,9 @@ class ActiveSet(NamedTuple):
     free: Tensor
 
     @staticmethod
-    def at(problem: Programme, x: Tensor, y: Tensor) -> "ActiveSet":
+    def find(problem: Programme, x: Tensor, y: Tensor) -> "ActiveSet":
         (a, b), K, magnitudes = problem.scales, problem.K, problem.K.entry_magnitudes(1)
-        weight = _large(y / b) / _large(x / a)
+        weight = _measure_size(y / b) / _measure_size(x / a)
         tau, sigma = a**2 / weight, b**2 * weight
         sides = [
             (problem.f.prox, x - tau * K.adjoint(y), tau, x.abs() + tau * magnitudes.adjoint(y.abs()), a, -1),
@@ -96,33 +96,33 @@ class ActiveSet(NamedTuple):
         ]
         nudges, held, free = [], [], []
         for prox, argument, step, size, scale, sign in sides:
-            near = NEAR * (size + scale * _large(size / scale))
-            below, above = (_derivative(prox, argument + side * near, step) for side in (-1, 1))
+            near = NEAR * (size + scale * _measure_size(size / scale))
+            below, above = (_differentiate(prox, argument + side * near, step) for side in (-1, 1))
             up = sign * above > sign * below
             nudges.append(torch.where(up, near, -near))
             held.append(torch.where(up, above, below))
             free.append(torch.where(up, below, above))
         return ActiveSet(problem, (x, y), (tau, sigma), (nudges[0], nudges[1]), torch.cat(held, 1), torch.cat(free, 1))
 
-    def iterated(self) -> tuple[Tensor, Tensor]:
-        """The map at the solution, made of the caller's own terms so that autograd reaches their tensors."""
+    def iterate(self) -> tuple[Tensor, Tensor]:
+        """Apply one PDHG iteration to the solution, made of the caller's own terms so that autograd reaches them."""
         source, direct, rows, shift = self.problem.source
         (x, y), (tau, sigma), like = self.point, self.steps, tree.double(source.like)
-        rows, variable = [piece.in_double(source.like) for piece in rows], unflattened(x + shift, like)
+        rows, variable = [piece.widen(source.like) for piece in rows], unflatten(x + shift, like)
         images = tuple(piece(variable) for piece in rows)
-        descent = x + shift - tau * flattened(adjoint_sum(rows, unflattened(y, images), like)) + self.nudges[0]
-        parts, steps = (tree.leaves(unflattened(each, like)) for each in (descent, tau))
+        descent = x + shift - tau * flatten(sum_adjoints(rows, unflatten(y, images), like)) + self.nudges[0]
+        parts, steps = (tree.leaves(unflatten(each, like)) for each in (descent, tau))
         for piece in direct:
             parts[piece.place] = piece.function.prox(parts[piece.place], steps[piece.place])
-        ascent = (unflattened(each, images) for each in (y + sigma * flattened(images) + self.nudges[1], sigma))
+        ascent = (unflatten(each, images) for each in (y + sigma * flatten(images) + self.nudges[1], sigma))
         duals = tuple(piece.function.prox_conjugate(*each) for piece, *each in zip(rows, *ascent, strict=True))
-        return flattened(tuple(parts)), flattened(duals)
+        return flatten(tuple(parts)), flatten(duals)
 
-    def _moving(self) -> np.ndarray:
-        """The entries of x and y whose bounds, kinks or rows of A take a gradient."""
+    def _find_moving(self) -> np.ndarray:
+        """Find the entries of x and y whose bounds, kinks or rows of A take a gradient."""
         source, direct, rows, _ = self.problem.source
 
-        def moves(piece: Piece | None, like: Tensor) -> np.ndarray:
+        def mark_moving(piece: Piece | None, like: Tensor) -> np.ndarray:
             table = piece and tabulate_function(piece.function, like)
             kinked = table and torch.as_tensor((table.smoothing == 0) & (table.least < table.most)).any()
             held = [*table[:2], table.centre if kinked else None] if table else []
@@ -131,26 +131,26 @@ class ActiveSet(NamedTuple):
 
         own = {piece.place: piece for piece in direct}
         with torch.enable_grad():
-            parts = [moves(own.get(place), leaf) for place, leaf in enumerate(tree.leaves(source.like))]
-            return np.concatenate(parts + [moves(piece, piece.range_zeros(source.like)) for piece in rows])
+            parts = [mark_moving(own.get(place), leaf) for place, leaf in enumerate(tree.leaves(source.like))]
+            return np.concatenate(parts + [mark_moving(piece, piece.make_zeros(source.like)) for piece in rows])
 
-    def inverse(self, cotangent: Tree) -> Tree:
-        """The cotangent of `iterated` that gives the solution's gradient. It warns if that is not unique."""
+    def invert(self, cotangent: Tree) -> Tree:
+        """Turn a cotangent of the solution into that of `iterate`, and warn if the gradient is not unique."""
         from scipy import sparse
 
         (a, b), columns, roots = self.problem.scales, self.point[0].shape[1], torch.cat(self.steps, 1).sqrt()
         matrix = sparse.diags_array(b[0].cpu().numpy()) @ self.problem.entries @ sparse.diags_array(a[0].cpu().numpy())
-        skew, moving = sparse.block_array([[None, -matrix.T], [matrix, None]], format="csr"), self._moving()
+        skew, moving = sparse.block_array([[None, -matrix.T], [matrix, None]], format="csr"), self._find_moving()
         arrays = (each.cpu().numpy() for each in (torch.cat(cotangent, 1) * roots, self.held, self.free))
         results, doubtful = [], 0
         for rhs, held, free in zip(*arrays, strict=True):
             if not rhs.any():
                 results.append(rhs)
                 continue
-            solution, exact = (system := _System(skew, held)).solution(rhs)
+            solution, exact = (system := _System(skew, held)).solve(rhs)
             results.append(np.where(system.kept, solution / np.where(system.kept, held, 1), rhs - skew @ solution))
-            null = system.null_vector()
-            primal = null if (held == free).all() else _System(skew, free).null_vector()
+            null = system.find_null_vector()
+            primal = null if (held == free).all() else _System(skew, free).find_null_vector()
             # Another dual matters only where it would price something that takes a gradient.
             dual = np.r_[(skew @ null)[:columns], null[columns:]]
             doubtful += not exact or abs(np.r_[primal[:columns], dual[moving]]).max() > VISIBLE
@@ -160,14 +160,14 @@ class ActiveSet(NamedTuple):
         return (roots.new_tensor(np.stack(results)) / roots).split([columns, len(moving) - columns], 1)
 
 
-def _large(values: Tensor) -> Tensor:
-    """A (B, 1) magnitude that neither one huge entry sways, nor many that are on their way to zero; 1 if all are."""
+def _measure_size(values: Tensor) -> Tensor:
+    """Measure a (B, 1) typical magnitude, which neither a huge entry nor vanishing ones sway; 1 if all vanish."""
     values = values.abs()
     values = torch.where(values > 1e-12 * values.amax(1, keepdim=True), values, torch.nan)
     return values.nanquantile(0.9, 1, keepdim=True, interpolation="lower").nan_to_num(1.0)
 
 
-def _derivative(prox: Callable[[Tensor, Tensor], Tensor], argument: Tensor, step: Tensor) -> Tensor:
+def _differentiate(prox: Callable[[Tensor, Tensor], Tensor], argument: Tensor, step: Tensor) -> Tensor:
     with torch.enable_grad():
         result = prox(argument := argument.requires_grad_(), step)
         slopes = torch.autograd.grad(result, argument, torch.ones_like(result))[0]
