@@ -82,7 +82,10 @@ class Module(nn.Module):
             self.register_buffer(name, as_tensor(value, name))
 
     def _replace(self, **parts: Any) -> Self:
-        """Make a shallow copy of the module with these tensors, modules or plain attributes replaced."""
+        """Make a shallow copy of the module with these tensors, modules or plain attributes replaced.
+
+        torch.compile cannot follow the copy, so code that must trace as one graph constructs a new module instead.
+        """
         other = copy.copy(self)
         stores = [vars(self)[name].copy() for name in ("_parameters", "_buffers", "_modules")]
         other._parameters, other._buffers, other._modules = stores

@@ -293,6 +293,9 @@ class Multiple(Wrapper):
     def normal(self, x: Tree) -> Tree:
         return _multiply(abs(self.factor) ** 2, self.operator.normal(x))
 
+    def specialised_for(self, like: Tree) -> LinearOperator:
+        return Multiple(self.operator.specialised_for(like), self.factor)
+
     def norm_bound(self, like: Tree | None) -> Tensor | float | None:
         bound = self.operator.norm_bound(like)
         return None if bound is None else abs(self.factor) * bound

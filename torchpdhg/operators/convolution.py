@@ -62,7 +62,8 @@ class Convolution(LinearOperator):
         if not (like.is_complex() or self.kernel.is_complex()):
             response = response[..., : grid[-1] // 2 + 1].contiguous()
         copy = Convolution(self.kernel, self.ndim, self.padding, self.method)
-        return copy._replace(_spectra=(response, response.conj().resolve_conj()))
+        copy._spectra = response, response.conj().resolve_conj()
+        return copy
 
     def _choose_grid(self, shape: torch.Size) -> list[int]:
         """Choose the size of the FFT: that of the input, or a fast size that holds its margins too."""
