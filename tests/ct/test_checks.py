@@ -55,12 +55,12 @@ def test_a_local_residual_is_excused_only_if_the_geometry_is_confirmed(fault, si
     track = places - 45 - 20 * angles.float().sin()[:, None]
     residual = torch.exp(-(track**2)) if fault == "local" else torch.sin(track / 6)
     predicted = data + 0.09 * residual * data.norm() / residual.norm()
-    misfit = measure_energies(predicted[None, None], data[None, None], None, torch.tensor(1e-4), True)
+    misfit = measure_energies(predicted[None, None], data[None, None], None, 1e-4, True)
     pipeline = pdhg.pipelines.CTPipeline(angles=sign * angles.numpy(), skip="direction", **FAN, **options)
     survey = pipeline.survey(data)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        share, notes = judge_residual(survey, pipeline, [misfit], lambda rows: pipeline.correct(survey, rows))
+        share, notes = judge_residual(survey, pipeline, [misfit])
     assert (share, bool(notes), len(caught)) == (pytest.approx(0.09, abs=0.001), is_excused, int(not is_excused))
 
 

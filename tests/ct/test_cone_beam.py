@@ -270,7 +270,7 @@ def test_solving_in_place_changes_no_iterate(options, two_threads, request):
 
 @pytest.mark.slow
 def test_the_memory_and_gap_of_a_large_volume(all_large, capsys, monkeypatch):
-    monkeypatch.setattr("torchpdhg.ct.cone_beam.LARGE", 1)
+    monkeypatch.setattr("torchpdhg.ct.problem.LARGE", 1)
     angles, beam, found = turn(16, 360), BEAM | {"detector_shape": (48, 48), "detector_pixel": 1.0}, []
     y = scan(angles, 0.01, **beam)
     peak = peak_bytes(lambda: found.append(pdhg.reconstruct_cone_beam(y, angles=angles, centre=23.5, **beam)))

@@ -12,7 +12,7 @@ import torchpdhg as pdhg
 from tests.support.commands import failure, run
 from tests.support.nikon import ANGLES, BALLS, BEAM, TRUTH, gathered, nikon
 from tests.support.volumes import relative_error, voxels
-from torchpdhg.ct import volume as ct_volume
+from torchpdhg.ct import pipeline
 
 FLAGS = ("--angles", "0:360", "--source-distance", 8, "--detector-distance", 24, "--detector-pixel", 0.4)
 
@@ -59,7 +59,7 @@ def test_slices_sizes_and_slabs(tmp_path, monkeypatch):
     scan = pdhg.io.read_projections(nikon(tmp_path / "scan").parent)
     whole = pdhg.pipelines.ct(scan, fbp=True)
     assert whole.figures["lean"] == 0
-    monkeypatch.setattr(ct_volume, "SLAB_VOXELS", 5 * 40**2)
+    monkeypatch.setattr(pipeline, "SLAB_VOXELS", 5 * 40**2)
     some = pdhg.pipelines.ct(scan, fbp=True, slices="6:25:3")
     assert some.geometry.axes[0].step == pytest.approx(0.3)
     assert error_of(some, torch.from_numpy(whole.array[6:25:3, 4:-4, 4:-4])) < 1e-4

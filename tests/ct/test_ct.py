@@ -12,8 +12,7 @@ from torch.testing import assert_close
 import torchpdhg as pdhg
 from tests.support.references import differences, peak_bytes
 from tests.support.sinograms import FAN, chords, distance, ellipses, turn
-from torchpdhg.ct import filtered_back_projection, find_centre
-from torchpdhg.ct import problem as ct_problems
+from torchpdhg.ct import filtered_back_projection, find_centre, scans
 from torchpdhg.ct.transmission import Transmission
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.kernels import rays
@@ -268,7 +267,7 @@ def test_a_tall_stack_is_solved_in_groups_as_it_would_be_whole(options, monkeypa
 
     whole = solved()
     again = solved(init=whole)
-    monkeypatch.setattr(ct_problems, "GROUP_PIXELS", 4 * 24**2)
+    monkeypatch.setattr(scans, "GROUP_PIXELS", 4 * 24**2)
     for grouped, expected in [(solved(), whole), (solved(init=whole), again)]:
         for name in ("x", "y", "auxiliary", "iterations", "objective", "converged", "weight", "noise"):
             assert_close(getattr(grouped, name), getattr(expected, name))
@@ -282,7 +281,7 @@ def test_groups_pass_gradients_and_bound_the_memory(monkeypatch):
     y = _stack(32).requires_grad_()
     results = []
     for pixels in (10**6, 2 * 24**2):
-        monkeypatch.setattr(ct_problems, "GROUP_PIXELS", pixels)
+        monkeypatch.setattr(scans, "GROUP_PIXELS", pixels)
         results.append((torch.autograd.grad(solved(y).square().sum(), y), peak_bytes(lambda: solved(y.detach()))))
     assert_close(results[0][0], results[1][0])
     assert results[1][1] < 0.3 * results[0][1]

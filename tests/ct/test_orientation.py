@@ -13,8 +13,7 @@ from tests.support.commands import run
 from tests.support.sinograms import chords as fan_chords
 from tests.support.sinograms import turn
 from tests.support.volumes import balls, chords, relative_error
-from torchpdhg.ct.axis import locate_mirror_axis
-from torchpdhg.ct.orientation import is_axis_along_rows
+from torchpdhg.ct.axis import is_axis_along_rows, locate_mirror_axis
 
 BEAM = {"source_distance": 8.0, "detector_distance": 24.0, "detector_pixel": 0.4}
 LAB = {"source_distance": 308.7, "detector_distance": 149, "detector_pixel": 0.7406}

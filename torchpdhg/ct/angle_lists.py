@@ -4,19 +4,23 @@ import csv
 import itertools
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchpdhg.ct.angle_units import UNITS, convert_minutes, find_unit
 from torchpdhg.ct.nexus import read_angle_unit
-from torchpdhg.ct.reading import ANGLE_NAMES
+from torchpdhg.ct.projections import ANGLE_NAMES
 from torchpdhg.files.formats import PROJECTIONS, as_container, find_format, is_path, read_content
 from torchpdhg.storage.reading import NUMBER, FileError, read_lines, require_readable, translate_errors
 
+# A heading is sought in so many lines. All patterns match text in lower case.
 MOST_TITLES = 100
+UNITS = r"°|º|(?<![a-z])(?:deg(?:ree)?s?|rad(?:ian)?s?)(?![a-z])"
+OTHER_UNITS = r"(?<![a-z])(?:m(?:illi)?(?:rad(?:ian)?|deg(?:ree)?)|gon|arc ?(?:min|sec)[a-z]*?)s?(?![a-z])"
+# Degrees with minutes and perhaps seconds, whose mark is doubled in a quoted cell.
+SEXAGESIMAL = r"(\d+)\s*(?:[°º]|deg)\s*([\d.]+)\s*['′’](?:\s*(\d+(?:[.,]\d+)?)\s*(?:\"\"?|''|[″”]))?"
 COLUMN_NAMES = r"angle|theta|phi|omega|rot|θ|" + UNITS
 INDEX_NAMES = r"ind|idx|proj|view|frame|image|file|name|num|\b(?:no|nr|n|i|id)\b"
 # A row that a spreadsheet adds below its table.
@@ -28,12 +32,12 @@ def read_angles(source: Any, counts: Collection[int]) -> tuple[np.ndarray, str |
     if is_path(source) and ((named := find_format(Path(source))) is None or PROJECTIONS not in named.holds):
         return _read_text(Path(source), counts)
     with as_container(read_content(source, PROJECTIONS)) as container:
-        name = next(iter(container.arrays)) if len(container.arrays) == 1 else container.named(*ANGLE_NAMES)
+        name = next(iter(container.arrays)) if len(container.arrays) == 1 else container.find_name(*ANGLE_NAMES)
         if name is None or container.arrays[name].dtype.kind not in "uif":
             raise FileError(
                 container.path, f"holds no array of numbers named angles, but {container.describe_arrays()}"
             )
-        return np.array(container.whole(name), float).ravel(), read_angle_unit(container.arrays[name])
+        return np.array(container.read_array(name), float).ravel(), read_angle_unit(container.arrays[name])
 
 
 def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | None]:
@@ -169,3 +173,25 @@ def _choose_column(path: Path, rows: list[list[float]], counts: Collection[int])
             path, f"has {len(table)} columns; head that of the angles with the word angle, or keep it alone"
         )
     return varying[0]
+
+
+def convert_minutes(path: Path, line: str) -> str:
+    """The line with each angle such as 15°30' in decimal degrees."""
+
+    def convert(match: re.Match[str]) -> str:
+        parts = (float(part.replace(",", ".")) / 60**place for place, part in enumerate(match.groups("0")))
+        return f"{sum(parts):.8f}°"
+
+    converted = re.sub(r"(?<![\d.])" + SEXAGESIMAL, convert, line)
+    if re.search(r"\d[°º]\d|\d[°º] ?\d+,\d+['′’]", converted):
+        raise FileError(path, f"cannot tell what follows the degrees in {line.strip()[:40]!r}; write 15.5 or 15°30'")
+    return converted
+
+
+def find_unit(path: Path, heading: str, lines: Iterable[str] = ()) -> str | None:
+    """The one unit of angles that this heading and these lines name, if they name one."""
+    if other := re.search(OTHER_UNITS, heading):
+        raise FileError(path, f"its angles are in {other[0]}; convert them to degrees or radians")
+    units = re.findall(UNITS, "\n".join([heading, *lines]))
+    names = {"radians" if unit.startswith("rad") else "degrees" for unit in units}
+    return names.pop() if len(names) == 1 else None

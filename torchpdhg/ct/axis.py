@@ -15,15 +15,14 @@ from torchpdhg.core.devices import fall_back_to_cpu
 from torchpdhg.ct.sinograms import (
     AIR,
     as_sinogram,
-    build_radon,
+    build_probe,
     is_cut_off,
     measure_arc,
     measure_typical_ray,
     require_line_integrals,
 )
 from torchpdhg.estimation.noise_model import estimate_row_noise
-from torchpdhg.operators import LinearOperator, Radon
-from torchpdhg.operators.block import PerSample, as_per_sample
+from torchpdhg.operators import Radon
 
 # A fan adds harmonics to a view's first moment, which fall as powers of the object's radius over the source's distance.
 FAN_HARMONICS = 3
@@ -40,6 +39,34 @@ TRIED_RAYS = 2**16
 # Data hold an object if neighbouring detectors agree by so many standard errors, which noise does once in 30,000; or if
 # they vary this many times more than their noise.
 CORRELATED, ABOVE_NOISE = 4.0, 2.0
+# Rows with less than this share of the strongest one's contrast are air.
+FAINT = 0.1
+# The axis leans if it moves by this many columns over the rows, and by so many times the scatter of their centres.
+LEAST_LEAN, CLEAR = 0.4, 4.0
+# A mirror line is sought on so many pixels along a side, in at most so many moves of each size. It must leave less than
+# this share of the mismatch, and of the image's energy.
+MIRRORED_SIDE, MOST_MOVES, SYMMETRIC, MOST_ASYMMETRY = 256, 20, 0.7, 0.05
+# A line that nothing else confirms must leave less than this share of the mismatch of lines so many pixels beside it.
+SHARP, BESIDE = 0.5, 2
+# Fewer views than this tell nothing, and nor do fewer pixels across the axis.
+FEWEST = 12
+# Evidence counts if it is so many standard errors. Chance gives that once in 1,000.
+SIGNIFICANT = 3.5
+# The axis lies along the rows if their sums vary this many times more than the columns' do. In simulated scans of eight
+# kinds of object, with cones of up to 50°, the sums across the axis varied less, and for a thin helix about as much.
+MORE_MOTION = 1.5
+# Motion below this share of the data's spread may be the beam's. Edges below this share of the mean ray are air.
+LEAST_MOTION, AIRY_EDGES = 0.005, 0.25
+
+
+class Axis(NamedTuple):
+    """Row r has the rotation axis at the column `centre + lean·r`."""
+
+    centre: float
+    lean: float = 0.0
+
+    def at(self, row: float) -> float:
+        return self.centre + self.lean * row
 
 
 @fall_back_to_cpu
@@ -72,7 +99,7 @@ def locate_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> fl
         return torch.compiler.disable(locate_centre)(sinogram, angles, geometry)
     data = sinogram.cpu().double()
     with torch.device("cpu"):
-        A = build_radon(data, torch.as_tensor(angles).detach(), 1, {**geometry, "pixel": 1e-30, "centre": None})
+        A = build_probe(data, torch.as_tensor(angles).detach(), geometry | {"centre": None})
         if not data.any():
             return A.centre
         rough = None if is_cut_off(data[None]) else _locate_by_moments(data, A)
@@ -242,43 +269,6 @@ def name_samples(indices: Sequence[int]) -> str:
     return f"sample{'s' * (len(indices) > 1)} {listed}" + (f" and {more} more" if more > 0 else "")
 
 
-def build_projectors(centres: Sequence[float], build: Callable[[float], LinearOperator]) -> PerSample:
-    """Samples with equal centres share a projector."""
-    places = {centre: place for place, centre in enumerate(dict.fromkeys(centres))}
-    return PerSample([build(centre) for centre in places], [places[centre] for centre in centres])
-
-
-def centre_projectors(sinograms: Tensor, angles: Any, size: int | None, geometry: dict[str, Any]) -> PerSample:
-    """The `Radon` that each of (B, …, angles, detectors) line integrals gets alone, with any missing centre found."""
-    if geometry.get("centre") is not None:
-        return as_per_sample(build_radon(sinograms, angles, size, geometry), len(sinograms))
-    samples, turns = sinograms.detach().flatten(0, -3), torch.as_tensor(angles).detach().cpu()
-    require_line_integrals(samples)
-    centres = find_each_centre(samples, lambda sinogram: locate_centre(sinogram, turns, geometry))
-    return build_projectors(centres, lambda centre: build_radon(sinograms, angles, size, geometry | {"centre": centre}))
-
-
-# Rows with less than this share of the strongest one's contrast are air.
-FAINT = 0.1
-# The axis leans if it moves by this many columns over the rows, and by so many times the scatter of their centres.
-LEAST_LEAN, CLEAR = 0.4, 4.0
-# A mirror line is sought on so many pixels along a side, in at most so many moves of each size. It must leave less than
-# this share of the mismatch, and of the image's energy.
-MIRRORED_SIDE, MOST_MOVES, SYMMETRIC, MOST_ASYMMETRY = 256, 20, 0.7, 0.05
-# A line that nothing else confirms must leave less than this share of the mismatch of lines so many pixels beside it.
-SHARP, BESIDE = 0.5, 2
-
-
-class Axis(NamedTuple):
-    """Row r has the rotation axis at the column `centre + lean·r`."""
-
-    centre: float
-    lean: float = 0.0
-
-    def at(self, row: float) -> float:
-        return self.centre + self.lean * row
-
-
 @fall_back_to_cpu
 def find_axis(
     sinograms: Any, *, angles: Any, rows: Sequence[float] | None = None, **geometry: Any
@@ -365,3 +355,51 @@ def _fit_median_line(points: np.ndarray) -> tuple[float, float]:
     run, rise = (points[:, None] - points).transpose(2, 0, 1)
     slope = np.median(rise[run > 0] / run[run > 0]) if run.any() else 0.0
     return slope, np.median(points[:, 1] - slope * points[:, 0])
+
+
+def compute_t_value(values: Tensor) -> float:
+    """The mean of independent values, in its standard errors."""
+    return float((values.mean() / values.std() * len(values) ** 0.5).nan_to_num(0.0))
+
+
+class _Change(NamedTuple):
+    """How profiles vary with the angle: in all; in what neighbouring views share; and the latter in standard errors."""
+
+    total: float
+    shared: float
+    significance: float
+
+
+def is_axis_along_rows(views: Tensor) -> bool:
+    """Whether (angles, rows, columns) line integrals, in the order of their angles, turn about a horizontal axis.
+
+    Matter moves across the axis and hardly along it. So the sum of each line of pixels that crosses the axis stays the
+    same, while the sums of the lines that run along it form a sinogram.
+    """
+    if views.shape[1] < FEWEST or len(views) < 4:
+        return False
+    rows, columns = _measure_motion(views), _measure_motion(views.mT)
+    least = max(MORE_MOTION * columns.shared, (LEAST_MOTION * float(views.std())) ** 2)
+    return rows.significance > SIGNIFICANT and rows.shared > least and rows.total > columns.total
+
+
+def _measure_motion(views: Tensor) -> _Change:
+    """How the rows' means vary as the object turns."""
+    still, count = views.mean(0), max(views.shape[2] // 16, 1)
+    profiles, edges = views.mean(2).double(), torch.cat([views[..., :count], views[..., -count:]], 2).mean(2)
+    darkest = still.flatten().kthvalue(max(still.numel() // 20, 1)).values
+    # Bands that drift in the beam, as a monochromator's do, show in the air too.
+    has_air = edges.mean() - darkest < AIRY_EDGES * (still.mean() - darkest)
+    return min(_measure_change(own) for own in [profiles, *[profiles - edges] * bool(has_air)])
+
+
+def _measure_change(profiles: Tensor) -> _Change:
+    """How (angles, rows) values vary with the angle, apart from flicker and from a change of all rows in scale."""
+    usual = profiles.mean(0)
+    basis = torch.linalg.qr(torch.stack([torch.ones_like(usual), usual], 1)).Q
+    changes = (profiles - usual) - (profiles - usual) @ basis @ basis.T
+    shared, likeness = (
+        (changes[1:] * changes[:-1]).mean(),
+        torch.cosine_similarity(changes[1:], changes[:-1], eps=1e-30),
+    )
+    return _Change(float(changes.square().mean()), float(shared), compute_t_value(likeness))

@@ -2,19 +2,25 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.ct.consistency import DETECTORS, describe_misfit, describe_missing_rays, describe_wrong_arc
+from torchpdhg.ct.axis import FEWEST
+from torchpdhg.ct.consistency import (
+    DETECTORS,
+    describe_misfit,
+    describe_missing_rays,
+    describe_wrong_arc,
+    find_direction,
+)
 from torchpdhg.ct.options import CTOptions
-from torchpdhg.ct.orientation import FEWEST, find_direction
-from torchpdhg.ct.rows import Sinogram
-from torchpdhg.ct.sinograms import build_radon
-from torchpdhg.ct.survey import Survey
+from torchpdhg.ct.rows import Survey, stack_rows
+from torchpdhg.ct.sinograms import build_probe
 from torchpdhg.operators import Radon
 from torchpdhg.storage.reading import FileError
 from torchpdhg.workflow.options import ANYWAY
@@ -34,17 +40,22 @@ LOCAL = 0.05
 # The views are compared with one another on so many rows of a cone beam, or of separate slices.
 JUDGED_CONE_ROWS, JUDGED_ROWS = 32, 5
 
-# What gives the corrected sinograms of some rising rows.
-Correct = Callable[[Sequence[int]], Iterable[Sinogram]]
+
+class Energies(NamedTuple):
+    """Sums of squares that judge a reconstruction: of its residual beyond the noise, and of the data."""
+
+    unexplained: float = 0.0
+    data: float = 0.0
+    # The residual's broad part, which is binned, and has its worst few bins capped.
+    broad: float = 0.0
 
 
 def measure_energies(
-    predicted: Tensor, data: Tensor, shares: Tensor | None, noise: Tensor, flat_known: bool
-) -> tuple[float, float, float]:
-    """The energies of the residual beyond the noise, of the (1, 1, angles, …) data, and of the residual's broad part.
+    predicted: Tensor, data: Tensor, shares: Tensor | None, noise: float, flat_known: bool
+) -> Energies:
+    """Measure how much of (1, 1, angles, …) line integrals their prediction leaves unexplained, beyond the noise.
 
-    That part is binned, and its worst few bins are capped. Where the open beam was only guessed, what is left in all
-    views alike is the beam's, and does not count.
+    Where the open beam was only guessed, what is left in all views alike is the beam's, and does not count.
     """
     energy = float(tree.dot(data, data if shares is None else shares * data))
     residual = (predicted - data)[0, 0]
@@ -58,7 +69,7 @@ def measure_energies(
     # This scale keeps the level of white noise, and the energy of what is smooth.
     coarse = functional.avg_pool2d(views, bins) * math.prod(bins) ** 0.5
     cap = coarse.abs().flatten().kthvalue(math.ceil((1 - LOCAL) * coarse.numel())).values
-    return _subtract_noise(views, float(noise)), energy, _subtract_noise(coarse.clamp(-cap, cap), float(noise))
+    return Energies(_subtract_noise(views, noise), energy, _subtract_noise(coarse.clamp(-cap, cap), noise))
 
 
 def _subtract_noise(views: Tensor, noise: float) -> float:
@@ -68,18 +79,16 @@ def _subtract_noise(views: Tensor, noise: float) -> float:
     return max(float(tree.dot(views[None], views[None])) - views.numel() * level**2, 0.0)
 
 
-def judge_residual(
-    survey: Survey, options: CTOptions, misfits: list[list[float]], correct: Correct
-) -> tuple[float, dict[str, str]]:
+def judge_residual(survey: Survey, options: CTOptions, energies: Sequence[Energies]) -> tuple[float, dict[str, str]]:
     """The largest share of a slice's data that is left unexplained, and any note. Too much is a warning or an error."""
-    strongest = max((own[1] for own in misfits), default=0.0)
-    judged = [(left / energy, coarse / energy) for left, energy, coarse in misfits if energy >= FAINT * strongest > 0]
+    strongest = max((own[1] for own in energies), default=0.0)
+    judged = [(left / energy, coarse / energy) for left, energy, coarse in energies if energy >= FAINT * strongest > 0]
     share, coarse = (max(own) ** 0.5 for own in zip((0.0, 0.0), *judged, strict=True))
     if share <= DOUBTFUL:
         return share, {}
-    if coarse <= DOUBTFUL and share <= WRONG and _is_geometry_confirmed(survey, options, correct):
+    if coarse <= DOUBTFUL and share <= WRONG and _is_geometry_confirmed(survey, options):
         return share, {"detail": f"{share:.0%} unexplained at edges or in a few rays, as if something moved a little"}
-    causes = "; or ".join(list_causes(survey, options))
+    causes = _describe_causes(survey, options)
     message = f"the picture leaves {share:.0%} of the data unexplained, beyond their noise: {causes}"
     # What lies far outside the detector's view is in the data, and in no picture.
     if share > WRONG and not (options.force or options.weight is not None or survey.truncated):
@@ -88,39 +97,39 @@ def judge_residual(
     return share, {}
 
 
-def _is_geometry_confirmed(survey: Survey, options: CTOptions, correct: Correct) -> bool:
+def _is_geometry_confirmed(survey: Survey, options: CTOptions) -> bool:
     """Whether the data show the axis, and the views agree with one another under these angles as under no others."""
     if survey.found is None or _list_settings(survey, options):
         return False
-    scan, (A, data) = survey.scan, _read_judged_rows(survey, correct)
+    scan, (A, data) = survey.scan, _read_judged_rows(survey, options)
     with torch.device("cpu"):
         is_reversed = find_direction(data, angles=scan.angles, **scan.geometry) < 0
         return not (is_reversed or describe_misfit(A, data, survey.cone) or describe_wrong_arc(A, data.mean(0)))
 
 
-def judge_back_projection(survey: Survey, options: CTOptions, correct: Correct) -> None:
+def judge_back_projection(survey: Survey, options: CTOptions) -> None:
     """Warn if the scan lacks rays or fits no slice, since back-projection leaves no residual to judge."""
-    scan, (A, data) = survey.scan, _read_judged_rows(survey, correct)
+    scan, (A, data) = survey.scan, _read_judged_rows(survey, options)
     with torch.device("cpu"):
         missing = describe_missing_rays(A, data)
         misfit = describe_wrong_arc(A, data.mean(0)) or describe_misfit(A, data, survey.cone)
     if missing:
         warnings.warn(f"{scan.path}: {missing}; the solver does better than fbp=True", stacklevel=1)
     if misfit:
-        warnings.warn(f"{scan.path}: {misfit}: {'; or '.join(list_causes(survey, options))}", stacklevel=1)
+        warnings.warn(f"{scan.path}: {misfit}: {_describe_causes(survey, options)}", stacklevel=1)
 
 
-def _read_judged_rows(survey: Survey, correct: Correct) -> tuple[Radon, Tensor]:
+def _read_judged_rows(survey: Survey, options: CTOptions) -> tuple[Radon, Tensor]:
     """Rows from all over a cone beam, or else the strongest of a few, since each may have its own centre."""
     scan, every = survey.scan, range(survey.scan.data.shape[1]) if survey.cone else survey.rows
     step = math.ceil(len(every) / (JUDGED_CONE_ROWS if survey.cone else JUDGED_ROWS))
-    sinograms = list(correct(every[(step - 1) // 2 :: step]))
-    data = torch.stack([own.values for own in sinograms])
-    energies, rows = data.square().sum((1, 2)).double(), torch.tensor([own.row for own in sinograms], device="cpu")
+    chosen = every[(step - 1) // 2 :: step]
+    data, rows = stack_rows(survey, chosen, options.corrections), torch.tensor(chosen, device="cpu")
+    energies = data.square().sum((1, 2)).double()
     judged = slice(None) if survey.cone else [int(energies.argmax())]
     data, row = data[judged], float((rows * energies)[judged].sum() / energies[judged].sum().clamp_min(1e-300))
     with torch.device("cpu"):
-        return build_radon(data, scan.angles, 1, scan.geometry | {"centre": survey.axis.at(row), "pixel": 1e-30}), data
+        return build_probe(data, scan.angles, scan.geometry | {"centre": survey.axis.at(row)}), data
 
 
 def _list_settings(survey: Survey, options: CTOptions) -> list[str]:
@@ -132,14 +141,14 @@ def _list_settings(survey: Survey, options: CTOptions) -> list[str]:
         ),
         "support= or upper_bound= may be too tight": options.support is not None or options.upper_bound is not None,
         "weight= may be too large": options.weight is not None,
-        "model= may not suit this scan": options._network is not None,
+        "model= may not suit this scan": options.prior.network is not None,
         "tilt= may be wrong": options.tilt is not None,
-        "the axis may lean, which skip= leaves uncorrected": not options._corrects("lean"),
+        "the axis may lean, which skip= leaves uncorrected": not options.corrects("lean"),
     }
     return [cause for cause, possible in causes.items() if possible]
 
 
-def list_causes(survey: Survey, options: CTOptions) -> list[str]:
+def _describe_causes(survey: Survey, options: CTOptions) -> str:
     """The likely causes of a poor fit, in order, without those that the data or the options rule out."""
     scan, found, fan = survey.scan, survey.found, "source_distance" in survey.scan.geometry
     kind = "counts" if survey.counts else "line integrals"
@@ -153,4 +162,4 @@ def list_causes(survey: Survey, options: CTOptions) -> list[str]:
         f"the values may not be {kind} (values=, flat=)": scan.flats is None,
         "the object may have moved, or hardened the beam": True,
     }
-    return _list_settings(survey, options) + [cause for cause, possible in causes.items() if possible]
+    return "; or ".join(_list_settings(survey, options) + [cause for cause, possible in causes.items() if possible])

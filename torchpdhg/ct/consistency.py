@@ -1,16 +1,27 @@
 """Whether back-projection can be trusted: were all lines through the object measured, and do the views agree?"""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.ct.axis import locate_centre
-from torchpdhg.ct.sinograms import AIR, is_truncated, measure_arc, measure_typical_ray
-from torchpdhg.operators import LinearOperator, Radon
+from torchpdhg.core.devices import fall_back_to_cpu
+from torchpdhg.ct import axis
+from torchpdhg.ct.axis import FEWEST
+from torchpdhg.ct.sinograms import (
+    AIR,
+    as_sinogram,
+    build_probe,
+    get_beam,
+    is_truncated,
+    measure_arc,
+    measure_typical_ray,
+)
+from torchpdhg.operators import Radon
+from torchpdhg.operators.radon import as_angles
 
 # Back-projection loses about the share of the lines that is missing. Less than this is not worth a warning.
 MOST_MISSING = 0.015
@@ -22,8 +33,8 @@ UNEVEN = 0.55
 DIRECTIONS = 720
 # An object whose edge rays reach this share of a typical one is cut off too deeply for the filter's continuation.
 DEEP_CUT = 0.25
-# The fit has at most so many views and detectors, and so many steps. Fewer views than the last always fit.
-VIEWS, DETECTORS, STEPS, FEWEST = 120, 56, 40, 12
+# The fit has at most so many views and detectors, and so many steps.
+VIEWS, DETECTORS, STEPS = 120, 56, 40
 # Its slice is this many times as wide as the detector if that cuts the object off.
 OUTSIDE = 1.5
 # The views disagree if the fit leaves this share of the data, and this share of how they change with the angle. On
@@ -36,19 +47,18 @@ CONE_LEEWAY = 2.0
 STRETCHES, BETTER_ARC, LEAST_MISFIT = [1.07**power for power in range(-4, 5) if power], 0.45, 0.002
 # With fewer views or degrees than these, wrong angles often won.
 ARC_VIEWS, LEAST_ARC = 60, 170
-
-
-class Misfit(NamedTuple):
-    """What no slice explains, beyond the noise: as a share of the data, and of how the data change with the angle."""
-
-    of_data: float
-    of_change: float
+# To find the direction of a turn, the slices are averaged in so many bands, and at most so many views are compared.
+BANDS, DIRECTION_VIEWS = 8, 180
+# Opposite rays are compared on at most so many detectors, in so many sectors of the turn; a fit has fewer detectors.
+PAIRED_DETECTORS, SECTORS, FITTED_DETECTORS = 256, 24, 64
+# A direction wins if its fit leaves less than this share of the other's squared residual. On 16 views, chance gave 0.8.
+BETTER_DIRECTION = 0.72
 
 
 def describe_missing_rays(A: Radon, sinograms: Tensor) -> str | None:
     """A sentence on the lines through the object that (B, angles, detectors) sinograms lack; None if they lack none."""
     data = _pick_strongest(sinograms)
-    share, arc = measure_missing_share(A, data), measure_arc(A.angles)
+    share, arc = _measure_missing_share(A, data), measure_arc(A.angles)
     # A gap of two steps belongs to the sampling. Random views leave over seven at their ends in 1 scan of 140.
     if share > max(MOST_MISSING, (7 if _is_random(A.angles) else 2) / len(A.angles)):
         fan = 2 * math.degrees(math.atan(_find_radius(A, data) / (A.source_distance or math.inf)))
@@ -65,16 +75,26 @@ def describe_missing_rays(A: Radon, sinograms: Tensor) -> str | None:
     return None
 
 
+@torch.no_grad()
 def describe_misfit(A: Radon, sinograms: Tensor, cone: bool = False) -> str | None:
-    """A sentence that says that no slice explains these (B, angles, detectors) sinograms; None if one does.
+    """Describe how much of (B, angles, detectors) sinograms no slice explains, or give None if a coarse slice does.
 
-    The rows of a `cone` beam cross many slices, so it is their mean that is judged, and more leniently.
+    What is the same in all views, such as an uneven beam, does not count. The rows of a `cone` beam cross many slices,
+    so it is their mean that is judged, and more leniently.
     """
-    misfit = measure_misfit(A, sinograms.mean(0) if cone else _pick_strongest(sinograms))
-    leeway = CONE_LEEWAY if cone else 1.0
-    if misfit.of_data < leeway * MISFIT or misfit.of_change < leeway * MISFIT_OF_CHANGE:
+    data, leeway = (sinograms.mean(0), CONE_LEEWAY) if cone else (_pick_strongest(sinograms), 1.0)
+    if min(data.shape) < FEWEST or not data.any():
         return None
-    return f"the data do not fit this geometry, and {misfit.of_data:.0%} of them are unexplained beyond their noise"
+    views = A.angles.detach().argsort()[:: math.ceil(len(data) / VIEWS)]
+    binned, coarse = _coarsen(A._replace(angles=A.angles.detach()[views]), data[views])
+    residual = _fit_residual(coarse, binned)
+    # Beyond the noise is what neighbouring detectors have in common, less three times the error of that estimate.
+    products = residual[..., 1:] * residual[..., :-1]
+    left = float((products.sum() - 3 * products.norm()).relu().sqrt())
+    of_data, of_change = (left / (float(own.norm()) or 1.0) for own in (binned, binned - binned.mean(1, keepdim=True)))
+    if of_data < leeway * MISFIT or of_change < leeway * MISFIT_OF_CHANGE:
+        return None
+    return f"the data do not fit this geometry, and {of_data:.0%} of them are unexplained beyond their noise"
 
 
 def _pick_strongest(sinograms: Tensor) -> Tensor:
@@ -111,7 +131,7 @@ def _find_holes(angles: Tensor) -> tuple[Tensor, Tensor]:
     return turned[holes] + step / 2, gaps[holes] - step
 
 
-def measure_missing_share(A: Radon, data: Tensor) -> float:
+def _measure_missing_share(A: Radon, data: Tensor) -> float:
     """The share of the lines through the object, as far out as one sinogram shows it, that no ray ran along."""
     (starts, lengths), radius = _find_holes(A.angles), _find_radius(A, data)
     offsets = torch.linspace(-radius, radius, 64, dtype=starts.dtype, device=starts.device)
@@ -132,17 +152,6 @@ def measure_missing_share(A: Radon, data: Tensor) -> float:
 
 
 @torch.no_grad()
-def measure_misfit(A: Radon, data: Tensor) -> Misfit:
-    """Fit a coarse slice to one sinogram. What is the same in all views, such as an uneven beam, does not count."""
-    if min(data.shape) < FEWEST or not data.any():
-        return Misfit(0.0, 0.0)
-    views = A.angles.detach().argsort()[:: math.ceil(len(data) / VIEWS)]
-    binned, coarse = _coarsen(A._replace(angles=A.angles.detach()[views]), data[views])
-    left, change = _measure_beyond_noise(_fit_residual(coarse, binned)), binned - binned.mean(1, keepdim=True)
-    return Misfit(left / (float(binned.norm()) or 1.0), left / (float(change.norm()) or 1.0))
-
-
-@torch.no_grad()
 def describe_wrong_arc(A: Radon, data: Tensor) -> str | None:
     """A sentence that says that one sinogram fits clearly better with its angles stretched; None if it does not.
 
@@ -155,14 +164,14 @@ def describe_wrong_arc(A: Radon, data: Tensor) -> str | None:
         return None
     views = turned.argsort()[:: math.ceil(len(data) / VIEWS)]
     binned, coarse = _coarsen(A._replace(angles=turned[views] % (2 * math.pi)), data[views])
-    beam = {name: getattr(coarse, name) for name in ("detector_pixel", "source_distance", "detector_distance")}
 
     def stretch(factor: float) -> Radon:
         angles = factor * turned[views] % (2 * math.pi)
-        return coarse._replace(angles=angles, centre=locate_centre(binned[0], angles, beam) or coarse.centre)
+        centre = axis.locate_centre(binned[0], angles, get_beam(coarse))
+        return coarse._replace(angles=angles, centre=centre or coarse.centre)
 
     def measure(A: Radon) -> float:
-        """Smoothing drops the error of the coarse pixels, and each view's mean is the beam's."""
+        # Smoothing drops the error of the coarse pixels, and each view's mean is the beam's.
         residual = _fit_residual(A, binned)
         smooth = functional.avg_pool1d(functional.avg_pool1d(residual - residual.mean(2, keepdim=True), 2, 1), 2, 1)
         return float(smooth.square().sum())
@@ -181,17 +190,26 @@ def _coarsen(A: Radon, data: Tensor) -> tuple[Tensor, Radon]:
     scaled = (data / (data.abs().max() or 1)).float()[None]
     # With fewer views than detectors, any angles would fit.
     most, room = min(DETECTORS, max(len(data) // 2, FEWEST)), OUTSIDE if is_truncated(scaled, A.angles) else 1.0
-    return bin_detectors(scaled, A, most, room)
+    return _bin_detectors(scaled, A, most, room)
 
 
 def _fit_residual(A: Radon, sinograms: Tensor) -> Tensor:
-    """What the best slice leaves, less each detector's mean."""
+    """Fit nonnegative slices to sinograms, and give the residual less each detector's mean.
+
+    The fit is FISTA with the steps of SIRT.
+    """
     ready = A.specialised_for(sinograms)
-    residual = ready(fit_nonnegative(ready, sinograms)) - sinograms
+    target = ready.adjoint(sinograms)
+    x = ahead = torch.zeros_like(target)
+    steps = tree.ratio(x + 1, ready.normal(x + 1))
+    for count in range(STEPS):
+        x, old = (ahead - steps * (ready.normal(ahead) - target)).relu(), x
+        ahead = x + count / (count + 3) * (x - old)
+    residual = ready(x) - sinograms
     return residual - residual.mean(1, keepdim=True)
 
 
-def bin_detectors(sinograms: Tensor, A: Radon, most: int, room: float = OUTSIDE) -> tuple[Tensor, Radon]:
+def _bin_detectors(sinograms: Tensor, A: Radon, most: int, room: float = OUTSIDE) -> tuple[Tensor, Radon]:
     """Average detectors down to at most so many, and give the projector of a slice `room` times as wide as they see."""
     width = math.ceil(A.detectors / most)
     binned, pitch = functional.avg_pool1d(sinograms, width), A.pitch * width
@@ -208,18 +226,70 @@ def bin_detectors(sinograms: Tensor, A: Radon, most: int, room: float = OUTSIDE)
     )
 
 
-def _measure_beyond_noise(residual: Tensor) -> float:
-    """The norm of what neighbouring detectors have in common, less three times the error of that estimate."""
-    products = residual[..., 1:] * residual[..., :-1]
-    return float((products.sum() - 3 * products.norm()).relu().sqrt())
+@fall_back_to_cpu
+def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
+    """Find which way a fan-beam scan turns: −1 if it fits clearly better with its angles negated, and 1 otherwise.
+
+    Each ray is compared with its opposite under both signs. Where that does not decide, a coarse slice is fitted each
+    way. In a parallel beam the two only mirror the picture, so the result is 1. The arguments are as in `find_centre`,
+    and `geometry` may hold the `centre`. The sinograms may be the rows of a cone beam, in their order.
+    """
+    data = as_sinogram(sinogram).detach()
+    if geometry.get("source_distance") is None or min(data.shape[-2:]) < FEWEST:
+        return 1
+    with torch.device("cpu"):
+        rows, turns = data.reshape(-1, *data.shape[-2:]), as_angles(angles).detach().cpu()
+        # Only rays that are measured twice can disagree.
+        if measure_arc(turns).length < math.pi:
+            return 1
+        bands = torch.stack([band.mean(0) for band in rows.tensor_split(min(BANDS, len(rows)))]).cpu()
+        bands, A = _bin_detectors(bands, build_probe(bands, turns, geometry), min(PAIRED_DETECTORS, 2 * len(turns)))
+        # Each direction gets the centre that suits it best.
+        given, other = (
+            axis.locate_centre(bands.mean(0), sign * turns, get_beam(A)) if geometry.get("centre") is None else None
+            for sign in (1, -1)
+        )
+        forward = A._replace(centre=given or other or A.centre)
+        backward = A._replace(centre=other or given or A.centre, angles=-A.angles)
+        if abs(evidence := _compare_opposites(bands, forward, backward)) > axis.SIGNIFICANT:
+            return 1 if evidence > 0 else -1
+        return -1 if _measure_fit_error(bands, backward) < BETTER_DIRECTION * _measure_fit_error(bands, forward) else 1
 
 
-def fit_nonnegative(A: LinearOperator, data: Tensor) -> Tensor:
-    """Least squares over x ≥ 0, by FISTA with the steps of SIRT."""
-    target = A.adjoint(data)
-    x = ahead = torch.zeros_like(target)
-    steps = tree.ratio(x + 1, A.normal(x + 1))
-    for count in range(STEPS):
-        x, old = (ahead - steps * (A.normal(ahead) - target)).relu(), x
-        ahead = x + count / (count + 3) * (x - old)
-    return x
+def _compare_opposites(bands: Tensor, forward: Radon, backward: Radon) -> float:
+    """Compute by how many standard errors opposite rays agree better under `forward`, or 0 if too few have opposites."""
+    if measure_arc(forward.angles).widths.max() >= axis.COARSE_VIEWS:
+        return 0.0
+    squares = []
+    for band in bands.double():
+        if (pair := axis.pair_opposites(band, forward, True, DIRECTION_VIEWS)) is None:
+            return 0.0
+        (own, given, first), (_, other, second) = pair(forward.centre, 1), pair(backward.centre, -1)
+        if (usable := first & second).sum() <= axis.LEAST_OVERLAP * usable.numel():
+            return 0.0
+        errors = _subtract_means(torch.stack([given, other]) - own, usable)
+        # A leaning axis shifts each band a little, which adds a multiple of its slope.
+        slope = _subtract_means(torch.gradient(own, dim=1)[0], usable)
+        errors = errors - slope * (errors * slope).sum((1, 2), keepdim=True) / slope.square().sum().clamp_min(1e-300)
+        squares.append(errors.square().sum(2))
+    gains = torch.stack(squares).sum(0).diff(dim=0)[0]
+    return axis.compute_t_value(torch.stack([part.sum() for part in gains.tensor_split(min(SECTORS, len(gains)))]))
+
+
+@torch.no_grad()
+def _measure_fit_error(bands: Tensor, A: Radon) -> float:
+    """Measure the squared residual of coarse slices that are fitted to (bands, angles, detectors) sinograms."""
+    views = torch.arange(0, len(A.angles), math.ceil(len(A.angles) / DIRECTION_VIEWS))
+    # With fewer views than detectors, any angles would fit.
+    most = min(FITTED_DETECTORS, max(len(views) // 2, FEWEST))
+    binned, A = _bin_detectors(bands[:, views].float(), A._replace(angles=A.angles[views]), most)
+    residual = _fit_residual(A, binned / (binned.abs().max() or 1))
+    return float((residual - residual.mean(2, keepdim=True)).square().sum())
+
+
+def _subtract_means(sinograms: Tensor, usable: Tensor) -> Tensor:
+    """Subtract each detector's mean and each view's over the usable rays, since stripes and flicker lie in those."""
+    for dim in (-2, -1):
+        means = (sinograms * usable).sum(dim, keepdim=True) / usable.sum(dim, keepdim=True).clamp_min(1)
+        sinograms = (sinograms - means) * usable
+    return sinograms

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchpdhg.ct.nikon import read_xtekct
-from torchpdhg.ct.reading import _read_nikon
+from torchpdhg.ct.reading import read_nikon
 from torchpdhg.files.formats import HDF5, PROJECTIONS, Format
 
 
@@ -16,7 +16,5 @@ def list_nikon_files(path: Path) -> list[Path]:
 
 FORMATS = (
     replace(HDF5, suffixes=(".nx", ".nxs")),
-    Format(
-        "Nikon", (".xtekct",), _read_nikon, holds=(PROJECTIONS,), companions=list_nikon_files, describes_folder=True
-    ),
+    Format("Nikon", (".xtekct",), read_nikon, holds=(PROJECTIONS,), companions=list_nikon_files, describes_folder=True),
 )

@@ -49,9 +49,11 @@ def _get_entry(name: str) -> str:
 
 def read_nexus(container: Container, detector: str) -> Projections:
     path, arrays, entry = container.path, container.arrays, _get_entry(detector)
-    frames = container.array(f"{detector}/data")
+    frames = container.open_array(f"{detector}/data")
     # The control key also marks the frames that were only taken for alignment.
-    keys = container.whole(f"{detector}/image_key" + "_control" * (f"{detector}/image_key_control" in arrays)).ravel()
+    keys = container.read_array(
+        f"{detector}/image_key" + "_control" * (f"{detector}/image_key_control" in arrays)
+    ).ravel()
     if len(keys) != len(frames) or PROJECTION not in keys:
         raise FileError(path, f"has {len(frames)} images, but {len(keys)} image keys or none for a projection")
     flips = _read_flips(container, entry, detector)
@@ -70,7 +72,7 @@ def read_nexus(container: Container, detector: str) -> Projections:
     )
     if (name := _find_angles(container, entry, f"{detector}/data", (len(keys), data.shape[0]))) is None:
         return scan
-    angles = container.whole(name).ravel()
+    angles = container.read_array(name).ravel()
     return scan.with_angles(
         angles[keys == PROJECTION] if len(angles) == len(keys) else angles, read_angle_unit(arrays[name])
     )
@@ -98,7 +100,7 @@ def _read_flips(container: Container, entry: str, detector: str) -> tuple[bool, 
     """Whether the rows and the columns are recorded in reverse, by a field or by half a turn of the detector."""
     arrays, group = container.arrays, container.file[entry]
     flips = [
-        (name := f"{detector}/{axis}_flipped") in arrays and as_text(container.array(name)[()]) in ("true", "1")
+        (name := f"{detector}/{axis}_flipped") in arrays and as_text(container.open_array(name)[()]) in ("true", "1")
         for axis in "yx"
     ]
     # Before its version 2, ESRF's writer had x along the beam and z upwards. NeXus has z along the beam and y upwards.

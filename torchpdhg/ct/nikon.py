@@ -14,12 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpdhg.ct.angle_units import convert_minutes, find_unit
+from torchpdhg.ct.angle_lists import convert_minutes, find_unit
 from torchpdhg.ct.projections import Alignment
 from torchpdhg.files.geometry import MILLIMETRES
 from torchpdhg.storage.reading import NUMBER, FileError, read_lines
 
-SUFFIX = ".xtekct"
 # An axis that leans further along the beam, in degrees, is that of laminography, whose slices are not the rows.
 MOST_TILT = 10.0
 # Keys that would move the detector or the axis in ways that are not applied.

@@ -1,60 +1,116 @@
-"""TODO: say what this file holds."""
+"""The options of the CT pipeline, which are also the flags of `torchpdhg ct`. Importing them needs no torch."""
 
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
-from torchpdhg.core import scalars
-from torchpdhg.core.scalars import require_choice
-from torchpdhg.networks.tasks import Reconstructor
-from torchpdhg.problems.inverse import require_fidelity
-from torchpdhg.workflow.options import LARGEST, SMALLEST, Options
+from torchpdhg.workflow.options import SMALLEST, Command, Options, choice, count, file, number, option, switch
+
+# The fidelities, and those among them that weigh each ray by its transmission.
+FIDELITIES, COUNT_FIDELITIES = ("l2", "weighted", "poisson", "l1"), ("weighted", "poisson")
+
+
+def choose_fidelity(fidelity: Any, is_counts: bool) -> Any:
+    """Choose the fidelity of a CT problem: the given one, or else the default for counts or for line integrals."""
+    return fidelity or ("weighted" if is_counts else "l2")
+
+
+def parse_number_or_file(text: str) -> float | Path:
+    """Parse a flag's value as a number if it is one, and otherwise as a path."""
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
+def _declare_length(help: str, least: float = SMALLEST) -> Any:
+    return number(None, help, least, metavar="MM")
 
 
 @dataclass(frozen=True, kw_only=True)
 class CTOptions(Options):
-    tol: float | None = None
-    key: str | None = None
-    angles: Any = None
-    angle_unit: str | None = None
-    angle_axis: int | None = None
-    flat: Any = None
-    dark: Any = None
-    values: str | None = None
-    rotation_axis: str | None = None
-    centre: float | None = None
-    centre_row: float | None = None
-    tilt: float | None = None
-    detector_pixel: float | None = None
-    source_distance: float | None = None
-    detector_distance: float | None = None
-    size: int | None = None
-    pixel: float | None = None
-    slices: int | slice | range | str | None = None
-    fidelity: Any = None
-    fbp: bool = False
-    keep_rings: bool = False
-    allow_negative: bool = False
-    support: Any = None
-    upper_bound: float | None = None
-    force: bool = False
+    """The keywords of `CTPipeline`, each with its default, its check and its help."""
 
-    NETWORKS = (Reconstructor,)
-    CORRECTIONS = scalars.CT_CORRECTIONS
+    key: str | None = option(None, "the array or the NeXus entry to read, where a file holds several")
+    angles: Any = file(
+        "the angles, in place of the file's: a file, `0:180` without the end, or `0:360:` with it",
+        str,
+        metavar="START:STOP_OR_FILE",
+        doc="They may also be an array.",
+    )
+    angle_unit: str | None = choice(
+        None, "the angles' unit (default: the file's, or degrees if they go beyond 4π)", ("degrees", "radians")
+    )
+    angle_axis: int | None = count(
+        None, "the axis of a bare array that counts the angles (default: the first of their length)", choices=(0, 1, 2)
+    )
+    flat: Any = file("a file or folder of images of the open beam", doc="It may also be an array or a number.")
+    dark: Any = file("a file or folder of images with no beam", doc="It may also be an array or a number.")
+    values: str | None = choice(None, "what the input holds (default: from the data)", ("counts", "integrals"))
+    rotation_axis: str | None = choice(
+        None,
+        "how the axis lies as a projection is displayed (default: from the data)",
+        ("vertical", "horizontal"),
+        doc="With a horizontal axis the projections are transposed, and the other options count the new rows and columns.",
+    )
+    centre: float | None = number(None, "the detector column of the rotation axis (default: from the data)")
+    centre_row: float | None = number(
+        None, "the detector row that is level with a cone beam's source (default: the file's, or the middle)"
+    )
+    tilt: float | None = number(
+        None, "the turn of a cone beam's detector in its plane, in degrees (default: from the data)", metavar="DEGREES"
+    )
+    detector_pixel: float | None = _declare_length(
+        "the width of a detector pixel in mm (default: the file's, or else lengths are in such pixels)"
+    )
+    source_distance: float | None = _declare_length(
+        "the source's distance from the axis in mm, which makes the beam a fan, or with more than two rows a cone"
+    )
+    detector_distance: float | None = _declare_length("the detector's distance from the axis in mm", least=0)
+    size: int | None = count(None, "the side of a slice in pixels (default: as the detector)", least=2)
+    pixel: float | None = _declare_length(
+        "the side of a pixel in mm (default: the slice covers what the detector sees)"
+    )
+    slices: int | slice | range | str | None = option(
+        None,
+        "the detector rows to reconstruct (default: all)",
+        metavar="START:STOP[:STEP]",
+        doc='It is a number, a `slice`, or text such as `"100:200:10"`.',
+    )
+    fidelity: Any = option(
+        None,
+        "how a misfit counts (default: weighted for counts, and else l2)",
+        choices=FIDELITIES,
+        doc="They are as in `reconstruct_ct`, and so is a `Function`.",
+    )
+    fbp: bool = switch("stop at filtered back-projection or FDK, which is much faster")
+    allow_negative: bool = switch("let the attenuation be below zero")
+    support: Any = file(
+        "where the object may be: a radius round the axis in the unit of pixel=, or a mask",
+        parse_number_or_file,
+        metavar="RADIUS_OR_FILE",
+        doc="With `upper_bound`, it helps most where the angles are limited.",
+    )
+    upper_bound: float | None = number(None, "the largest attenuation", SMALLEST, metavar="VALUE")
+    force: bool = switch("give a picture even of data that it does not explain")
+
+    CORRECTIONS = ("zingers", "dead", "stripes", "fading", "lean", "direction", "cone")
+    HINTS: ClassVar = {
+        "weight": "default: from the noise",
+        "model": "a denoiser such as denoise-lpd, or a file",
+        "tol": "default: 0.001, or 0.01 for an object that is longer than a cone beam",
+        "skip": "without cone, each row of a cone beam is taken as a fan",
+    }
 
     def __post_init__(self) -> None:
-        self._require_numbers(SMALLEST, "detector_pixel", "source_distance", "pixel", "upper_bound")
-        self._require_numbers(0, "detector_distance")
-        self._require_numbers(-LARGEST, "centre", "centre_row", "tilt")
+        super().__post_init__()
         if abs(self.tilt or 0) > 45:
             raise ValueError(f"tilt={self.tilt:g} is beyond 45 degrees; for a detector on its side, see rotation_axis=")
-        self._require_counts(2, "size")
-        self._require_counts(0, "angle_axis")
-        require_choice(self.angle_unit, (*scalars.ANGLE_UNITS, None), "angle_unit")
-        require_choice(self.values, (*scalars.CT_VALUES, None), "values")
-        require_choice(self.rotation_axis, (*scalars.ROTATION_AXES, None), "rotation_axis")
-        require_fidelity(self.fidelity or "l2", scalars.CT_FIDELITIES)
-        super().__post_init__()
-        if (self.fbp or self._network is not None) and (self.support is not None or self.upper_bound is not None):
-            raise ValueError("support= and upper_bound= need the solver; drop them, or drop fbp=True and model=")
-        if self.fbp and self._word is None:
-            raise ValueError("fbp=True uses no prior; drop it, or drop model= and regularizer=")
+
+    @property
+    def corrections(self) -> set[str]:
+        """The names of the corrections that `skip` leaves in force."""
+        return set(filter(self.corrects, self.CORRECTIONS))
+
+
+COMMANDS = [Command("ct", "reconstruct X-ray projections", CTOptions, default_format="tif")]

@@ -1,4 +1,4 @@
-"""From X-ray projections in a file to slices or a volume."""
+"""The CT pipeline, from X-ray projections in a file to a picture of slices or of a volume."""
 
 import itertools
 import math
@@ -12,43 +12,47 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
+from torch.nn import functional
 
 from torchpdhg.core.checks import as_tensor
+from torchpdhg.core.ranks import Ranks
 from torchpdhg.core.scalars import is_number
-from torchpdhg.ct.back_projection import back_projected
-from torchpdhg.ct.checks import judge_back_projection, judge_residual, measure_energies
-from torchpdhg.ct.cone_beam import solved_volumes
-from torchpdhg.ct.cone_scans import sinograms_at, typical_rows
-from torchpdhg.ct.options import CTOptions
-from torchpdhg.ct.problem import GEOMETRY, projected, solved_slices
+from torchpdhg.ct.back_projection import back_project
+from torchpdhg.ct.checks import Energies, judge_back_projection, judge_residual, measure_energies
+from torchpdhg.ct.options import COUNT_FIDELITIES, FIDELITIES, CTOptions, choose_fidelity
+from torchpdhg.ct.problem import CTProblem
 from torchpdhg.ct.projections import Projections
 from torchpdhg.ct.reading import read_projections
-from torchpdhg.ct.rows import Flaws, Sinogram, levelled, sinograms
-from torchpdhg.ct.sinograms import build_radon, estimate_ray_noise
-from torchpdhg.ct.survey import Survey, surveyed
-from torchpdhg.ct.volume import cone_of, fdk_slices, gathered
+from torchpdhg.ct.rows import Flaws, Sinogram, Survey, describe_flaws, read_rows
+from torchpdhg.ct.scans import ConeScans, Scans, build_cone_beam, get_plane
+from torchpdhg.ct.sinograms import build_radon, get_beam, measure_radii
+from torchpdhg.ct.survey import survey_scan
 from torchpdhg.files.formats import is_path
 from torchpdhg.files.geometry import Axis, Geometry
 from torchpdhg.files.images import read_image
 from torchpdhg.files.picture import Picture
+from torchpdhg.networks.tasks import Reconstructor
 from torchpdhg.operators import ConeBeam, Radon
+from torchpdhg.problems.inverse import require_fidelity
+from torchpdhg.problems.restoration import restore
 from torchpdhg.storage.reading import FileError, release, spool
-from torchpdhg.workflow.parts import Make, current_parts
+from torchpdhg.workflow.options import document_options
+from torchpdhg.workflow.parts import Parts
+
+# FDK makes so many voxels at a time.
+SLAB_VOXELS = 2**26
 
 
 class Slice(NamedTuple):
-    """A (size, size) image, and the energies of its residual beyond the noise, the data, and its own broad part."""
+    """A reconstructed (size, size) slice, with its sinogram and, if it was solved for, how well it explains that."""
 
     sinogram: Sinogram
     image: Tensor
-    unexplained: float = 0.0
-    energy: float = 0.0
-    coarse: float = 0.0
+    energies: Energies = Energies()
 
 
 def ct(scan: Any, **options: Any) -> Picture:
-    """The slices of a CT scan, as `torchpdhg ct` makes them. It is `CTPipeline(**options)(scan)`.
+    """Reconstruct a CT scan as `torchpdhg ct` does. It is `CTPipeline(**options)(scan)`.
 
     Args:
         scan: A file or a folder, what `io.read_projections` gives, or an array.
@@ -61,259 +65,262 @@ def ct(scan: Any, **options: Any) -> Picture:
     return CTPipeline(**options)(scan)
 
 
+@document_options
 class CTPipeline(CTOptions):
     """The options of a CT reconstruction, and its steps. Calling it on a scan runs them all and gives a `Picture`.
 
     The picture's `notes` say what was found and done. Its `figures` hold the axis as `centre` and `lean`, and
-    `unexplained`, the share of the data beyond their noise that it does not explain. Doubts are warnings.
-
-    Args:
-        weight, regularizer, tol, max_iter: As in `reconstruct_ct`. No `tol` is 1e-3, or as in `reconstruct_cone_beam`.
-        model: A shipped name, a model file or a module, in place of the solver. A denoiser becomes a plug-and-play
-            prior. A module of your own is called as `model(sinogram, A)`.
-        device, quiet, scratch: As in `MRIPipeline`.
-        key: As in `io.read_projections`.
-        angles: In place of the file's: an array, a file, `"0:180"` without the end, or `"0:180:"` with it.
-        angle_unit: `"degrees"` or `"radians"`. None takes the file's, or degrees if the angles go beyond 4π.
-        angle_axis: The axis of a bare array that counts them. None takes the first of their length.
-        flat, dark: Images of the open beam and with no beam, as files, folders, arrays or numbers.
-        values: Whether the data are `"counts"` or `"integrals"`. None finds out.
-        rotation_axis: `"vertical"` or `"horizontal"`, as a projection is displayed. None finds out. With a horizontal
-            axis the projections are transposed, and the other options count their new rows and columns.
-        centre: The detector column of the rotation axis. None finds it.
-        detector_pixel, source_distance, detector_distance: As in `Radon`, in mm, in place of the file's. With a source
-            and more than two rows, the beam is a cone.
-        centre_row, tilt: As in `ConeBeam`, but with one angle in degrees. None takes the file's row or the
-            middle one, and finds the tilt.
-        size, pixel: The side of a slice in pixels, and of a pixel in mm. None covers what the detector sees.
-        slices: The detector rows to reconstruct: a number, a `slice`, or text such as `"100:200:10"`.
-        fidelity: As in `reconstruct_ct`. None is `"weighted"` for counts, and else `"l2"`.
-        fbp: Whether to stop at filtered back-projection, which is much faster.
-        skip: The corrections to leave out, of `"zingers"`, `"dead"`, `"stripes"`, `"fading"`, `"lean"`,
-            `"direction"` and `"cone"`. Without the last, each row of a cone beam is taken as a fan.
-        keep_rings: The same as skipping `"stripes"`.
-        support: Where the object may be: a radius round the axis in the unit of `pixel`, or a mask or its file.
-        upper_bound: The largest attenuation. With `support`, it helps most where the angles are limited.
-        allow_negative: Whether the attenuation may be below zero.
-        force: Whether to give a picture even of data that it does not explain.
+    `unexplained`, the share of the data beyond their noise that it does not explain. Doubts are warnings. A `model` of
+    your own is called as `model(sinogram, A)`.
     """
 
-    def __call__(self, scan: Any, check: Callable[[Geometry], Any] = lambda _: None) -> Picture:
-        """`check` sees the slices' geometry before any is solved for."""
+    NETWORKS = (Reconstructor,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_fidelity(self.fidelity or "l2", FIDELITIES)
+        is_direct = self.prior.network is not None or self.fbp
+        if is_direct and (self.support is not None or self.upper_bound is not None):
+            raise ValueError("support= and upper_bound= need the solver; drop them, or drop fbp=True and model=")
+        if self.fbp and self.prior.word is None:
+            raise ValueError("fbp=True uses no prior; drop it, or drop model= and regularizer=")
+
+    def __call__(
+        self, scan: Any, check: Callable[[Geometry], Any] = lambda _: None, parts: Parts | None = None
+    ) -> Picture:
+        """Run all steps on a scan. `check` sees the result's geometry first, and `parts` shares and keeps the work."""
         with ExitStack() as files:
-            stored = self.read(scan)
+            stored, parts = self.read(scan), parts or Parts()
             survey = self.survey(stored if stored is scan else files.enter_context(stored))
             if survey.cone:
-                check(_volume_geometry(survey, cone_of(survey, self).A))
-                return self.solve_volume(survey)
+                return self.solve_volume(survey, check, parts)
             A = self.find_geometry(survey)
-            check(_stack_geometry(survey, A))
+            check(_build_geometry(survey, A))
 
-            def solved(rows: Sequence[int]) -> Iterator[Any]:
+            def solve_rows(rows: Sequence[int]) -> Iterator[Slice]:
                 for sinogram in self.correct(survey, rows):
-                    yield sinogram._replace(values=torch.empty(0)), *self.solve(sinogram, A)[1:]
+                    # Only the image is worth keeping on disk.
+                    yield self.solve(sinogram, A)._replace(sinogram=sinogram._replace(values=torch.empty(0)))
 
-            slices = self._shared("slice", survey.rows, solved)
-            return self.assemble(survey, A, (Slice(_sinogram(first), *rest) for first, *rest in slices))
-
-    def _shared(self, unit: str, items: range, make: Make) -> Iterator[Any]:
-        """What `make` gives for all the items, of which this rank makes only some that are not finished."""
-
-        def made(chosen: Sequence[int]) -> Iterator[Any]:
-            results = make([items[place] for place in chosen])
-            yield from tqdm(results, total=len(chosen), unit=unit, leave=False, disable=self.quiet or None)
-
-        return current_parts().results(unit, len(items), made)
+            # A part that was kept on disk comes back as plain lists.
+            kept = parts.gather("slice", survey.rows, solve_rows, self.quiet)
+            return self.assemble(survey, A, (Slice(Sinogram(*first), *rest) for first, *rest in kept), parts)
 
     def read(self, scan: Any) -> Projections:
-        """`io.read_projections` with these options. A record stays as it is."""
+        """Read a scan as `io.read_projections` does, with these options. One that has been read stays as it is."""
         if isinstance(scan, Projections) and self.key is not None:
             raise FileError(scan.path, "has been read already; give key= to read_projections")
         return scan if isinstance(scan, Projections) else read_projections(scan, key=self.key)
 
     @torch.no_grad()
     def survey(self, scan: Any) -> Survey:
-        """Settle the angles, the fields, the lengths, the rows, whether the values are counts, and the axis."""
-        survey = surveyed(scan if isinstance(scan, Projections) else self.read(scan), self)
+        """Settle a scan's angles, fields, lengths and rows, whether its values are counts, and its rotation axis."""
+        survey = survey_scan(scan if isinstance(scan, Projections) else self.read(scan), self)
         if self.fbp:
-            judge_back_projection(survey, self, partial(self.correct, survey))
+            judge_back_projection(survey, self)
         return survey
 
     def correct(self, survey: Survey, rows: Sequence[int] | None = None) -> Iterator[Sinogram]:
-        """The line integrals of these rising rows, or of the survey's, with the detector's faults taken out."""
-        arguments = survey.scan, survey.rows if rows is None else rows, survey.counts, self, survey.axis
-        return levelled(*arguments, survey.slope) if survey.slope else sinograms(*arguments)
+        """Read the line integrals of these rising rows, or of the survey's, with the detector's flaws taken out."""
+        return read_rows(survey, survey.rows if rows is None else rows, self.corrections)
 
     def find_geometry(self, survey: Survey) -> Radon:
-        """The projector of the middle row, on the device."""
+        """Build the projector of the scan's middle row, on the device."""
         scan, (views, height, columns) = survey.scan, survey.scan.data.shape
         if survey.cone:
             message = "each row is taken as a fan, which blurs a cone beam's outer slices; see solve_volume"
             warnings.warn(f"{scan.path}: {message}", stacklevel=1)
-        like, angles = torch.empty(views, columns, device=self._device), torch.as_tensor(scan.angles, device="cpu")
+        like, angles = torch.empty(views, columns, device=self.torch_device), torch.as_tensor(scan.angles, device="cpu")
         geometry = scan.geometry | {"centre": survey.axis.at((height - 1) / 2)}
-        whole = build_radon(like, angles, None, geometry)
-        geometry["pixel"] = self.pixel or whole.pixel * whole.size / (self.size or whole.size)
-        return build_radon(like, angles, self.size, geometry)
+        pixel = _choose_pixel(build_radon(like, angles, None, geometry), self)
+        return build_radon(like, angles, self.size, geometry | {"pixel": pixel})
 
     @torch.no_grad()
     def solve(self, sinogram: Sinogram, A: Radon) -> Slice:
-        """One slice, in attenuation per unit of length, round the axis as it falls in that row."""
-        data = sinogram.values.to(self._device)[None, None]
+        """Reconstruct one slice, in attenuation per unit of length, round the axis as it falls in that row."""
+        data = sinogram.values.to(self.torch_device)
         if sinogram.centre not in (None, A.centre):
-            geometry: dict[str, Any] = {name: getattr(A, name) for name in GEOMETRY} | {"centre": sinogram.centre}
-            A = Radon(A.angles, A.size, **geometry)
+            A = Radon(A.angles, A.size, detectors=A.detectors, centre=sinogram.centre, pixel=A.pixel, **get_beam(A))
         if self.fbp:
-            return Slice(sinogram, back_projected(A, data[0])[0])
-        fidelity, shares = self._fidelity(data, sinogram.from_counts)
-        if self._network is None:
-            settings = self._settings() | {"weight": self.weight, "bounds": self._bounds(A)}
-            solution = solved_slices(A, data, shares, (), fidelity, self.support is None, settings)
-            image, predicted = solution.x, projected(A, solution)
-        else:
-            image = self._network(data, A)[0, 0]
-            predicted = A(image)
-        noise = estimate_ray_noise(data, shares, A.angles)
-        return Slice(sinogram, image, *measure_energies(predicted, data, shares, noise, not sinogram.beam_guessed))
+            return Slice(sinogram, back_project(A, data[None])[0])
+        return Slice(sinogram, *self._reconstruct(A, data, sinogram.from_counts, sinogram.beam_guessed))
+
+    def assemble(self, survey: Survey, A: Radon, slices: Iterable[Slice], parts: Parts | None = None) -> Picture:
+        """Join slices into one picture, and check that it explains the data. Rows with no slice are black."""
+        flaws, energies = [], []
+
+        def number_images() -> Iterator[tuple[int, Tensor]]:
+            for sinogram, image, own in slices:
+                flaws.append(sinogram.flaws)
+                energies.append(own)
+                yield survey.rows.index(sinogram.row), image
+
+        stored = self._store(survey, A, number_images(), parts or Parts())
+        return self._build_picture(survey, A, stored, flaws, energies)
 
     @torch.no_grad()
-    def solve_volume(self, survey: Survey) -> Picture:
-        """For a cone beam, all the steps after `survey`. The voxels are cubes, and the slices are solved together."""
-        cone = cone_of(survey, self)
-        misfits: list[Any] = []
-        A, rows = cone.A, self._shared("row", cone.rows, partial(self.correct, survey))
-        sinograms, flaws = gathered(cone, map(_sinogram, rows), self)
-        if self.fbp:
-            slices: Iterable[Tensor] = self._shared("slice", range(A.shape[0]), partial(fdk_slices, A, sinograms))
-        else:
-            data = torch.from_numpy(sinograms).transpose(0, 1).contiguous().to(self._device)[None, None]
-            del sinograms
-            slices, misfits = self._volume(data, A, survey)
-        geometry = _volume_geometry(survey, A)
-        stored = spool((*geometry.shape, 1), np.float32, self._folder)
-        for index, image in enumerate(itertools.islice(slices, 0, None, survey.rows.step)):
-            _store(survey, stored, index, image)
-        notes = {"beam": "cone beam" + f", with the detector binned by {cone.binning}" * (cone.binning > 1)}
-        return self._picture(survey._replace(notes=notes | survey.notes), stored, geometry, flaws, misfits)
-
-    def _volume(self, data: Tensor, A: ConeBeam, survey: Survey) -> tuple[Tensor, list[Any]]:
-        fidelity, shares = self._fidelity(data, survey.counts)
-        if self._network is None:
-            settings = self._settings() | {"weight": self.weight, "bounds": self._bounds(A.fan)}
-            ranks = current_parts().ranks
-            if self.tol is None:
-                del settings["tol"]
-            settings["progress"] = not self.quiet and sys.stderr.isatty() and self._word is not None
-            solution, whole = solved_volumes(A, data, shares, (), fidelity, self.support is None, settings, ranks)
-            volume, scene = solution.x, solution.x if solution._scene is None else solution._scene
-        elif any(getattr(part, "ndim", None) == 2 for part in getattr(self._network, "modules", list)()):
-            raise ValueError(f"{self._name} is a model for slices; drop it, or take the rows as fans with skip='cone'")
-        else:
-            whole, volume = A, (scene := self._network(data, A))[0, 0]
-        rows = typical_rows(data)
-        noise = estimate_ray_noise(
-            sinograms_at(data, rows), None if shares is None else sinograms_at(shares, rows), A.angles
-        )
-        flat_known = survey.scan.flats is not None or not survey.counts
-        return volume, [measure_energies(whole(scene), data, shares, noise.mean(), flat_known)]
-
-    def _fidelity(self, data: Tensor, counts: bool) -> tuple[Any, Tensor | None]:
-        """And the transmission, if it needs that."""
-        fidelity = self.fidelity or ("weighted" if counts else "l2")
-        return fidelity, torch.exp(-data) if fidelity in ("weighted", "poisson") else None
-
-    def assemble(self, survey: Survey, A: Radon, slices: Iterable[Slice]) -> Picture:
-        """Join slices into one picture, and check that it explains the data. Rows with no slice are black."""
-        rows, geometry = survey.rows, _stack_geometry(survey, A)
-        stored, flaws, misfits = spool((*geometry.shape, 1), np.float32, self._folder), [], []
-        for sinogram, image, *misfit in slices:
-            _store(survey, stored, rows.index(sinogram.row), image)
-            flaws.append(sinogram.flaws)
-            misfits.append(misfit)
-        return self._picture(survey, stored, geometry, flaws, misfits)
-
-    def _picture(
-        self, survey: Survey, stored: Any, geometry: Geometry, flaws: list[Flaws], misfits: list[Any]
+    def solve_volume(
+        self, survey: Survey, check: Callable[[Geometry], Any] = lambda _: None, parts: Parts | None = None
     ) -> Picture:
-        scan, (*slices, side, _), centre = survey.scan, geometry.shape, survey.axis.at(survey.centre_row)
-        share, remarks = judge_residual(survey, self, misfits, partial(self.correct, survey))
-        figures = {"centre": centre, "lean": survey.axis.lean} | ({} if self.fbp else {"unexplained": share})
-        notes = (
-            {
-                "size": f"{math.prod(slices)} slice(s) of {side}×{side} from {scan.data.shape[0]} views",
-                "values": "counts" if survey.counts else "line integrals",
-                "axis": f"axis at {centre:.2f}",
-                "unit": f"attenuation per {'mm' if 'detector_pixel' in scan.geometry else 'detector pixel'}",
-            }
-            | survey.notes
-            | _flaw_notes(flaws)
-            | remarks
-        )
-        return Picture(
-            scan.path,
-            stored,
-            geometry,
-            sources=(*scan.sources, *self.sources),
-            history=self._history("ct"),
-            reconstructed=True,
-            notes=notes,
-            figures=figures,
-        )
+        """Reconstruct a surveyed cone-beam scan as a volume of cubic voxels, whose slices are solved together."""
+        (A, rows, binning), parts, flaws, energies = _plan_cone(survey, self), parts or Parts(), [], []
+        check(_build_geometry(survey, A))
+        binned = spool((A.detector_shape[0], len(A.angles), A.detector_shape[1]), np.float32, self.scratch_folder)
+        for index, kept in enumerate(parts.gather("row", rows, partial(self.correct, survey), self.quiet)):
+            sinogram = Sinogram(*kept)
+            binned[index // binning] += functional.avg_pool1d(sinogram.values, binning).numpy() / binning
+            release(binned)
+            flaws.append(sinogram.flaws)
+        if self.fbp:
+            slices: Any = parts.gather("slice", range(A.shape[0]), partial(_back_project_slabs, A, binned), self.quiet)
+        else:
+            data = torch.from_numpy(binned).transpose(0, 1).contiguous().to(self.torch_device)
+            del binned
+            slices, *energies = self._reconstruct(A, data, survey.counts, sinogram.beam_guessed, parts.ranks)
+        stored = self._store(survey, A, enumerate(itertools.islice(slices, 0, None, survey.rows.step)), parts)
+        notes = {"beam": "cone beam" + f", with the detector binned by {binning}" * (binning > 1)}
+        return self._build_picture(survey._replace(notes=notes | survey.notes), A, stored, flaws, energies)
 
-    def _bounds(self, A: Radon) -> tuple[Any, Any] | None:
+    def _reconstruct(
+        self, A: Radon | ConeBeam, rays: Tensor, is_counts: bool, beam_guessed: bool, ranks: Ranks | None = None
+    ) -> tuple[Tensor, Energies]:
+        """Reconstruct a slice or a volume by the solver or the network, and measure what it leaves unexplained."""
+        data, fidelity, network = rays[None, None], choose_fidelity(self.fidelity, is_counts), self.prior.network
+        is_cone, transmission = isinstance(A, ConeBeam), torch.exp(-data) if fidelity in COUNT_FIDELITIES else None
+        scans = (ConeScans if is_cone else Scans)(data, A, transmission, ranks)
+        if network is None:
+            bounds, (extent,) = self._build_bounds(get_plane(A)), scans.find_extents(widen=self.support is None)
+            settings = self.make_settings(fidelity=fidelity, ndim=scans.NDIM, bounds=bounds)
+            if is_cone:
+                progress = not self.quiet and sys.stderr.isatty() and self.prior.word is not None
+                settings = settings.with_solver(tol=extent.tol if self.tol is None else self.tol, progress=progress)
+            solution = restore(problem := CTProblem(scans, extent, settings, scans.shape), self.weight)
+            image, predicted = solution.x, problem.A(problem.get_uncropped(solution))
+        elif is_cone and any(getattr(part, "ndim", None) == 2 for part in getattr(network, "modules", list)()):
+            raise ValueError(
+                f"{self.prior.name} is a model for slices; drop it, or take the rows as fans with skip='cone'"
+            )
+        else:
+            predicted, image = A(x := network(data, A)), x[0, 0]
+        return image, measure_energies(predicted, data, transmission, float(scans.ray_noise.mean()), not beam_guessed)
+
+    def _build_bounds(self, A: Radon) -> tuple[Any, Any] | None:
+        """Build the bounds on a slice from `allow_negative`, `upper_bound` and `support`."""
         lower, upper = -math.inf if self.allow_negative else 0.0, self.upper_bound or math.inf
         if self.support is None:
             return None if lower == -upper else (None if self.allow_negative else lower, self.upper_bound)
         if is_number(self.support):
-            places = (torch.arange(A.size, device=self._device) - (A.size - 1) / 2) * A.pixel
-            inside = torch.hypot(places[:, None], places) <= self.support
+            inside = measure_radii(A, (A.size, A.size)) <= self.support
         else:
             mask = (
                 read_image(self.support).grey() if is_path(self.support) else as_tensor(self.support, "support").float()
             )
-            inside = (mask.abs() > mask.abs().max() / 2).squeeze().to(self._device)
+            inside = (mask.abs() > mask.abs().max() / 2).squeeze().to(self.torch_device)
         if inside.shape != (A.size, A.size) or not inside.any():
-            raise ValueError(
-                f"support= must mark some of {A.size}×{A.size} pixels, not {int(inside.sum())} of {tuple(inside.shape)}"
-            )
+            marked = f"{int(inside.sum())} of {tuple(inside.shape)}"
+            raise ValueError(f"support= must mark some of {A.size}×{A.size} pixels, not {marked}")
         return torch.where(inside, lower, 0.0) if self.allow_negative else 0.0, torch.where(inside, upper, 0.0)
 
+    def _store(
+        self, survey: Survey, A: Radon | ConeBeam, images: Iterable[tuple[int, Tensor]], parts: Parts
+    ) -> np.ndarray:
+        """Store the numbered slices that this rank is to write in one array, which is on disk if it is large."""
+        stored = spool((*_build_geometry(survey, A).shape, 1), np.float32, self.scratch_folder)
+        is_written = parts.mark_written(stored.shape[:-3]).ravel()
+        for index, image in images:
+            if is_written[index]:
+                if not image.isfinite().all():
+                    message = "the result holds NaN or infinite values; check weight= and the lengths"
+                    raise FileError(survey.scan.path, message)
+                stored.reshape(-1, *image.shape)[index] = image.cpu().numpy()
+                release(stored)
+        return stored
 
-def _sinogram(fields: Sequence[Any]) -> Sinogram:
-    sinogram = Sinogram(*fields)
-    return sinogram._replace(flaws=Flaws(*sinogram.flaws))
+    def _build_picture(
+        self, survey: Survey, A: Radon | ConeBeam, stored: np.ndarray, flaws: list[Flaws], energies: list[Energies]
+    ) -> Picture:
+        """Judge how well the stored slices explain the data, and make them a picture with its notes and figures."""
+        scan, (*slices, side, _, _), centre = survey.scan, stored.shape, survey.axis.at(survey.centre_row)
+        share, remarks = judge_residual(survey, self, energies)
+        notes = {
+            "size": f"{math.prod(slices)} slice(s) of {side}×{side} from {scan.data.shape[0]} views",
+            "values": "counts" if survey.counts else "line integrals",
+            "axis": f"axis at {centre:.2f}",
+            "unit": f"attenuation per {'mm' if 'detector_pixel' in scan.geometry else 'detector pixel'}",
+        }
+        return Picture(
+            scan.path,
+            stored,
+            _build_geometry(survey, A),
+            sources=(*scan.sources, *self.sources),
+            history=self.describe("ct"),
+            reconstructed=True,
+            notes=notes | survey.notes | describe_flaws(flaws) | remarks,
+            figures={"centre": centre, "lean": survey.axis.lean} | ({} if self.fbp else {"unexplained": share}),
+        )
 
 
-def _flaw_notes(flaws: list[Flaws]) -> dict[str, str]:
-    dead, zingers, stripes, drifts = zip(Flaws(), *flaws, strict=True)
-    notes = {
-        "dead": (sum(dead), f"{sum(dead)} dead pixel(s) filled in"),
-        "zingers": (sum(zingers), f"{sum(zingers)} zinger(s) or lost reading(s) replaced"),
-        "stripes": (max(stripes), f"stripes of up to {max(stripes):.2g} removed"),
-        "fading": (max(drifts), f"a beam that drifts by {1 - math.exp(-max(drifts)):.0%} levelled"),
-    }
-    return {topic: note for topic, (size, note) in notes.items() if size}
+def _choose_pixel(whole: Radon, options: CTOptions) -> float:
+    """Choose the side of a pixel: the given one, or that with which `size` pixels cover the default slice `whole`."""
+    return options.pixel or whole.pixel * whole.size / (options.size or whole.size)
 
 
-def _store(survey: Survey, stored: np.ndarray, index: int, image: Tensor) -> None:
-    if not current_parts().written(stored.shape[:-3]).flat[index]:
-        return
-    if not image.isfinite().all():
-        raise FileError(survey.scan.path, "the result holds NaN or infinite values; check weight= and the lengths")
-    stored.reshape(-1, *image.shape)[index] = image.cpu().numpy()
-    release(stored)
-
-
-def _stack_geometry(survey: Survey, A: Radon) -> Geometry:
-    depth = survey.rows.step * (survey.scan.row_pitch or 1.0) * A.pitch / A.detector_pixel
-    return _geometry(survey, A, len(survey.rows), depth)
-
-
-def _volume_geometry(survey: Survey, A: ConeBeam) -> Geometry:
-    return _geometry(survey, A.fan, len(range(0, A.shape[0], step := survey.rows.step)), step * A.pixel)
-
-
-def _geometry(survey: Survey, A: Radon, slices: int, depth: float) -> Geometry:
-    unit = "mm" if "detector_pixel" in survey.scan.geometry else ""
-    axes = [Axis("z", slices, depth, unit)] * (slices > 1) + [Axis(name, A.size, A.pixel, unit) for name in "yx"]
+def _build_geometry(survey: Survey, A: Radon | ConeBeam) -> Geometry:
+    """Build the axes of the picture that a projector reconstructs from a survey's rows."""
+    step, unit, plane = survey.rows.step, "mm" if "detector_pixel" in survey.scan.geometry else "", get_plane(A)
+    if isinstance(A, ConeBeam):
+        slices, depth = math.ceil(A.shape[0] / step), step * A.pixel
+    else:
+        slices, depth = len(survey.rows), step * (survey.scan.row_pitch or 1.0) * A.pitch / A.detector_pixel
+    axes = [Axis("z", slices, depth, unit)] * (slices > 1) + [Axis(name, plane.size, A.pixel, unit) for name in "yx"]
     return Geometry(tuple(axes))
+
+
+def _plan_cone(survey: Survey, options: CTOptions) -> tuple[ConeBeam, range, int]:
+    """Build the projector of the slices that were asked for, and choose the detector rows to read and their binning."""
+    scan, (views, height, columns), row = survey.scan, survey.scan.data.shape, survey.centre_row
+    width = scan.geometry.get("detector_pixel", 1.0)
+    pitches = scan.row_pitch or width, width
+    tilt = math.atan(survey.axis.lean / scan.aspect), *(scan.alignment.tilt[1:] if scan.alignment else (0, 0))
+    geometry = {"detector_distance": 0.0, **scan.geometry, "detector_pixel": pitches, "tilt": tilt}
+    geometry |= {"centre": survey.axis.at(row), "centre_row": row}
+    like = torch.empty((), device=options.torch_device).expand(views, height, columns)
+    angles = torch.as_tensor(scan.angles, device="cpu")
+    whole = build_cone_beam(like, angles, None, geometry)
+    pixel, first, last = _choose_pixel(whole.fan, options), survey.rows[0], survey.rows[-1]
+    side, per_row = options.size or max(round(whole.pixel * whole.shape[1] / pixel), 1), whole.row_pitch / pixel
+    slices = max(round((last + 1 - first) * per_row), 1)
+    geometry |= {"pixel": pixel, "centre_slice": (slices - 1) / 2 + (row - (first + last) / 2) * per_row}
+    rows = _find_shadow_rows(build_cone_beam(like, angles, (slices, side, side), geometry))
+    # Rays much closer than the voxels cost time and add nothing.
+    binning = max(min(math.floor(pixel / max(whole.row_pitch, whole.fan.pitch) + 1e-6), len(rows)), 1)
+    rows = rows[: len(rows) // binning * binning]
+    centres = [(place + 0.5) / binning - 0.5 for place in (survey.axis.at(row), row - rows[0])]
+    geometry |= {"centre": centres[0], "centre_row": centres[1], "detector_pixel": [binning * own for own in pitches]}
+    binned = like[:, : len(rows) // binning, : columns // binning]
+    return build_cone_beam(binned, angles, (slices, side, side), geometry), rows, binning
+
+
+def _find_shadow_rows(A: ConeBeam) -> range:
+    """Find the detector rows on which the shadow of the cylinder inside the volume falls."""
+    reach, (rows, columns) = A.shape[1] * A.pixel / 2 / A.source_distance, A.detector_shape
+    heights = [(level - A.centre_slice) * A.pixel / A.row_pitch for level in (-1, A.shape[0])]
+    upright = [height / (1 + sign * reach) for height in heights for sign in (-1, 1)]
+    corners = [[height, side - float(A.centre), 1] for height in upright for side in (0, columns - 1)]
+    tilted = np.linalg.solve(A._compute_homography().numpy(), np.array(corners).T)
+    # FDK sets the rows upright in place, so it needs them both where they are and where they go.
+    places = A.centre_row + np.r_[upright, tilted[0] / tilted[2]]
+    return range(max(math.floor(places.min() - 1), 0), min(math.ceil(places.max() + 1) + 1, rows))
+
+
+def _back_project_slabs(A: ConeBeam, stored: np.ndarray, chosen: Sequence[int]) -> Iterator[Tensor]:
+    """Reconstruct some rising slices by FDK, a slab at a time, from the (rows, angles, columns) data that see it."""
+    depth = max(SLAB_VOXELS // math.prod(A.shape[1:]), 1)
+    for _, run in itertools.groupby(enumerate(chosen), lambda pair: (pair[1] - pair[0], pair[1] // depth)):
+        levels = [level for _, level in run]
+        slab = A._padded((-levels[0], levels[-1] + 1 - A.shape[0]), 0)
+        rows = _find_shadow_rows(slab)
+        slab = slab._replace(detector_shape=(len(rows), A.detector_shape[1]), centre_row=A.centre_row - rows[0])
+        views = torch.from_numpy(stored[rows.start : rows.stop]).transpose(0, 1).to(A.angles.device)
+        yield from back_project(slab, views[None])[0]
+        release(stored)

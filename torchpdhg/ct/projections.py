@@ -9,10 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchpdhg.core.scalars import ANGLE_UNITS
 from torchpdhg.files.picture import HUGE, MISSING_MARKS
 from torchpdhg.operators.radon import is_in_degrees
-from torchpdhg.storage.reading import FileError, Record, release, require_memory, translate_errors
+from torchpdhg.storage.reading import FileError, Record, release, require_memory, spool, translate_errors
+
+# The names of an array of angles.
+ANGLE_NAMES = ("theta", "angles", "angle")
+# Rows are read in blocks of this many entries, since files store whole projections one after another.
+BLOCK_ENTRIES = 2**25
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,11 @@ class Stack:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.load(slice(None)), dtype)
+
+    @property
+    def block_rows(self) -> int:
+        """The number of detector rows to read at a time."""
+        return max(BLOCK_ENTRIES // (self.shape[0] * self.shape[2]), 1)
 
 
 class Alignment(NamedTuple):
@@ -63,10 +72,16 @@ class Projections(Record):
     # Whether the file states the first angle apart from the steps, so that it holds whichever way the scan turns.
     fixed_start: bool = False
 
+    @property
+    def aspect(self) -> float:
+        """The height of a detector pixel over its width."""
+        width = self.geometry.get("detector_pixel", 1.0)
+        return (self.row_pitch or width) / width
+
     def with_angles(self, angles: Any, unit: str | None = None) -> "Projections":
         """With no unit, they are degrees if they go beyond 4π."""
         values = np.array(angles, float).ravel()
-        unit = unit or ANGLE_UNITS[not (len(values) and is_in_degrees(torch.from_numpy(values)))]
+        unit = unit or ("degrees" if len(values) and is_in_degrees(torch.from_numpy(values)) else "radians")
         return replace(self, angles=np.deg2rad(values) if unit == "degrees" else values, angle_unit=unit)
 
     def stated_angles(self) -> np.ndarray | None:
@@ -77,6 +92,22 @@ class Projections(Record):
         if not 0 <= axis < self.bare.ndim:
             raise FileError(self.path, f"angle_axis={axis} is not an axis of its shape {self.bare.shape}")
         return replace(self, data=wrap_stack(self.path, self.bare, axis))
+
+    def transpose(self, scratch: Path | None = None) -> "Projections":
+        """Copy the scan with the rows and columns of each image swapped. A large copy lies in the folder `scratch`."""
+
+        def copy(stack: Stack) -> Stack:
+            (count, height, width), step = stack.shape, stack.block_rows
+            stored = spool((width, count, height), np.float32, scratch)
+            for first in range(0, height, step):
+                stored[..., first : first + step] = stack.load(slice(first, first + step)).transpose(2, 0, 1)
+                release(stored)
+            return wrap_stack(self.path, stored, 1)
+
+        data, flats, darks = copy(self.data), self.flats and copy(self.flats), self.darks and copy(self.darks)
+        width = self.geometry.get("detector_pixel")
+        geometry = self.geometry | ({"detector_pixel": self.row_pitch} if self.row_pitch else {})
+        return replace(self, data=data, flats=flats, darks=darks, geometry=geometry, row_pitch=width, bare=None)
 
 
 def wrap_stack(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None)) -> Stack:

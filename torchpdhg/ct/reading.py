@@ -11,9 +11,9 @@ import numpy as np
 
 from torchpdhg.ct import nikon
 from torchpdhg.ct.nexus import find_detector, read_angle_unit, read_millimetres, read_nexus
-from torchpdhg.ct.projections import Projections, Stack, wrap_field, wrap_stack
+from torchpdhg.ct.projections import ANGLE_NAMES, Projections, Stack, wrap_field, wrap_stack
 from torchpdhg.files.containers import Container, read_attribute
-from torchpdhg.files.formats import IMAGE, PROJECTIONS, as_container, find_format, is_path, read_content
+from torchpdhg.files.formats import PROJECTIONS, as_container, find_format, is_path, list_descriptions, read_content
 from torchpdhg.files.images import read_image
 from torchpdhg.files.ome_zarr import Chunked
 from torchpdhg.files.picture import Picture
@@ -22,13 +22,12 @@ from torchpdhg.storage.reading import (
     is_folder,
     list_files,
     release,
-    require_readable,
     spool,
     translate_errors,
 )
 
 FLAT_NAMES, DARK_NAMES = ("data_white", "flat", "flats", "white"), ("data_dark", "dark", "darks")
-DATA_NAMES, ANGLE_NAMES = ("sinogram", "sino", "projections", "proj", "data"), ("theta", "angles", "angle")
+DATA_NAMES = ("sinogram", "sino", "projections", "proj", "data")
 # The whole words that mark the name of an image that is no projection.
 FLAT_WORDS = r"(pre|post)?((flat|white|bright)(field|beam|image)?s?|open(beam)?s?|ob|ff|io|ref(hst|s|erences?)?)"
 DARK_WORDS = r"(pre|post)?(dark(field|current|image|end|hst)?s?|df|di)"
@@ -44,8 +43,6 @@ def read_projections(path: Any, *, key: str | None = None) -> Projections:
              of (angles, columns) or (angles, rows, columns).
         key: The array or the NeXus entry to read, where a file holds several.
     """
-    if is_path(path) and Path(path).suffix.lower() == nikon.SUFFIX:
-        return _read_nikon(Path(path))
     if is_path(path) and is_folder(Path(path)):
         return _read_folder(Path(path))
     content = read_content(path, PROJECTIONS)
@@ -66,14 +63,14 @@ def read_field(source: Any, data: Stack) -> Stack:
     """Flat or dark images for these projections, read whole: a file, a folder, an array or a number."""
     if not is_path(source) or Path(source).suffix.lower() == ".npy":
         container = as_container(read_content(source, PROJECTIONS))
-        return wrap_field(container.path, np.array(container.whole("")), data)
+        return wrap_field(container.path, np.array(container.read_array("")), data)
     with read_projections(source) as images:
         return wrap_field(images.path, np.array(images.data if images.bare is None else images.bare), data)
 
 
 def list_images(folder: Path) -> list[Path]:
     """In the order of the numbers in their names, so that 2 comes before 10."""
-    paths = [path for path in list_files(folder) if (own := find_format(path)) and own.holds == (IMAGE,)]
+    paths = [path for path in list_files(folder) if (own := find_format(path)) and own.is_picture]
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), str(path)))
 
 
@@ -107,14 +104,9 @@ def _read_pages(paths: list[Path]) -> np.ndarray:
     return pages.reshape(-1, *pages.shape[2:])
 
 
-def list_descriptions(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if path.suffix.lower() == nikon.SUFFIX and path.name[0] != ".")
-
-
-def _read_nikon(path: Path) -> Projections:
-    require_readable(path)
-    with translate_errors(path, "a Nikon scan"):
-        scan = nikon.read_xtekct(path)
+def read_nikon(path: Path) -> Projections:
+    """Read the scan that Nikon's `.xtekct` file describes, with its images, its angles and its geometry."""
+    scan = nikon.read_xtekct(path)
     data = wrap_stack(path, _read_pages(scan.images))
     if any(stated not in (None, own) for stated, own in zip(scan.detector_shape, data.shape[1:], strict=True)):
         sizes = ["×".join(f"{side or 0:g}" for side in shape) for shape in (scan.detector_shape, data.shape[1:])]
@@ -131,24 +123,27 @@ def _read_nikon(path: Path) -> Projections:
 def _read_folder(folder: Path) -> Projections:
     if described := list_descriptions(folder):
         if len(described) > 1:
+            first = described[0]
             raise FileError(
-                folder, f"holds {len(described)} {nikon.SUFFIX} files; name one, such as {described[0].name}"
+                folder, f"holds {len(described)} {first.suffix.lower()} files; name one, such as {first.name}"
             )
-        return _read_nikon(described[0])
+        return read_projections(described[0])
     if not (paths := list_images(folder)):
         raise FileError(folder, "holds no images")
     names = {path: re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(path.relative_to(folder))).lower() for path in paths}
     words = {path: frozenset(re.findall(r"[a-z]+", name)) for path, name in names.items()}
 
-    def marked(own: frozenset[str], pattern: str) -> bool:
+    def is_marked(own: frozenset[str], pattern: str) -> bool:
         return any(re.fullmatch(pattern, word) for word in own)
 
     # The words of the projections are the sample's, as in white_oak_0001.
     families = Counter(words.values()).most_common()
-    plain = [own for own, count in families if count >= LEAST_VIEWS and not marked(own, f"{FLAT_WORDS}|{DARK_WORDS}")]
+    plain = [
+        own for own, count in families if count >= LEAST_VIEWS and not is_marked(own, f"{FLAT_WORDS}|{DARK_WORDS}")
+    ]
     sample = plain[0] if plain else families[0][0]
-    darks = [path for path in paths if marked(words[path] - sample, DARK_WORDS)]
-    flats = [path for path in paths if marked(words[path] - sample, FLAT_WORDS) and path not in darks]
+    darks = [path for path in paths if is_marked(words[path] - sample, DARK_WORDS)]
+    flats = [path for path in paths if is_marked(words[path] - sample, FLAT_WORDS) and path not in darks]
     views = [path for path in paths if path not in {*flats, *darks}]
     pages = _read_pages(views)
     flat, dark = (wrap_stack(folder, _read_pages(found)) if found else None for found in (flats, darks))
@@ -179,14 +174,16 @@ def _read_arrays(container: Container, key: str | None) -> Projections:
     path, arrays, name = container.path, container.arrays, _find_data_name(container, key)
 
     def stored(name: str) -> Any:
-        return container.whole(name) if container.reversed_axes else container.array(name)
+        return container.read_array(name) if container.reversed_axes else container.open_array(name)
 
     def named(*names: str) -> str | None:
         own = (posixpath.join(posixpath.dirname(name), each) for each in names)
-        return next((each for each in own if each in container.broken), None) or container.named(*names, beside=name)
+        return next((each for each in own if each in container.broken), None) or container.find_name(
+            *names, beside=name
+        )
 
     def number(*names: str) -> float | None:
-        return None if (found := named(*names)) is None else float(np.ravel(container.whole(found))[0])
+        return None if (found := named(*names)) is None else float(np.ravel(container.read_array(found))[0])
 
     array, exchange = stored(name), re.fullmatch(r"(.*/)?exchange_?\d*/data", name) is not None
     by_rows = read_attribute(arrays[name], "axes").startswith("y:")
@@ -207,6 +204,6 @@ def _read_arrays(container: Container, key: str | None) -> Projections:
     known = {name: value for name, value in geometry.items() if value}
     scan = Projections(path, data, flats, darks, geometry=known, row_pitch=rows, bare=None if exchange else array)
     if (theta := named(*ANGLE_NAMES)) is not None:
-        return scan.with_angles(container.whole(theta), read_angle_unit(arrays[theta]))
+        return scan.with_angles(container.read_array(theta), read_angle_unit(arrays[theta]))
     # The format's own default.
     return scan.with_angles(np.linspace(0, 180, data.shape[0]), "degrees") if exchange else scan

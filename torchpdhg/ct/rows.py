@@ -1,36 +1,26 @@
-"""The corrected line integrals of a scan's detector rows, in bounded memory."""
+"""Reading a scan's detector rows in bounded memory, as line integrals with the detector's flaws corrected."""
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg.ct import corrections as correct
 from torchpdhg.ct.axis import Axis
-from torchpdhg.ct.corrections import (
-    estimate_drift,
-    fill_gaps,
-    filter_median,
-    find_dead_pixels,
-    normalise_counts,
-    replace_zingers,
-)
-from torchpdhg.ct.options import CTOptions
 from torchpdhg.ct.projections import Projections
 from torchpdhg.ct.sinograms import get_edges
 from torchpdhg.ct.stripes import estimate_stripes
 
-# Rows are read in blocks of this many entries, since files store whole projections one after another.
-BLOCK_ENTRIES = 2**25
 # An edge with less than this share of the counts near it is not in the open beam. Noise and gains differ by less.
 SHADED = 0.9
 
 
 class Flaws(NamedTuple):
-    """What was taken out of a row: columns and readings, and the largest stripe and drift as line integrals."""
+    """What was taken out of a detector row: counts of columns and readings, and the largest stripe and drift."""
 
     dead: int = 0
     zingers: int = 0
@@ -50,79 +40,35 @@ class Sinogram(NamedTuple):
     beam_guessed: bool = False
 
 
-def sinograms(
-    scan: Projections, rows: Sequence[int], counts: bool, options: CTOptions, axis: Axis | None = None
-) -> Iterator[Sinogram]:
-    """Of these rising rows. Stripes are told from round features by the axis, so without it they stay."""
-    views, _, columns = scan.data.shape
-    block, flats, darks, loaded = np.empty(0), None, None, range(0)
-    assert scan.angles is not None
-    order = _by_angle(scan.angles)
-    for row in rows:
-        if row not in loaded:
-            last = max(other for other in rows if other < row + max(BLOCK_ENTRIES // (views * columns), 1))
-            loaded, span = range(row, last + 1), slice(row, last + 1)
-            block = scan.data.load(span)
-            flats, darks = (
-                None if stack is None else _typical_image(stack.load(span)) for stack in (scan.flats, scan.darks)
-            )
-        sinogram = torch.from_numpy(block[:, row - loaded[0]])
-        if counts:
-            dark = torch.zeros(columns, device="cpu") if darks is None else darks[row - loaded[0]]
-            beam = _open_beam(sinogram) if flats is None else flats[row - loaded[0]]
-            sinogram = normalise_counts(sinogram, beam, dark)
-        if not sinogram.isfinite().any():
-            warnings.warn(f"{scan.path}: some rows have no beam, or no finite values, and are black", stacklevel=1)
-        centre = None if axis is None else axis.at(row)
-        values, flaws = _corrected(sinogram.numpy(), order, centre, options)
-        yield Sinogram(row, torch.from_numpy(values), counts, centre, flaws, counts and flats is None)
+class Survey(NamedTuple):
+    """A CT scan with its angles and fields, the detector rows to reconstruct, whether it holds counts, and its axis."""
+
+    scan: Projections
+    rows: range
+    counts: bool
+    # Whether it is taken as a cone beam, and the row in the source's plane.
+    cone: bool
+    centre_row: float
+    notes: dict[str, str]
+    axis: Axis = Axis(0.0)
+    # The axis that the data show, if they show one.
+    found: Axis | None = None
+    # The rows that a slice falls by for each column, as it does across a turned detector.
+    slope: float = 0.0
+    truncated: bool = False
 
 
-def _by_angle(angles: np.ndarray) -> np.ndarray:
-    """The order in which neighbouring views are alike: as they were taken, unless they jump about."""
-    steps = np.abs(np.diff(np.unwrap(angles)))
-    return np.argsort(angles) if np.median(steps) > 4 * math.pi / len(angles) else np.arange(len(angles))
-
-
-def _corrected(
-    raw: np.ndarray, order: np.ndarray, centre: float | None, options: CTOptions
-) -> tuple[np.ndarray, Flaws]:
-    """The beam drifts in time, and all else is judged in the order of the angles."""
-    values = raw[order]
-    bad = find_dead_pixels(values) if options._corrects("dead") else ~np.isfinite(values)
-    whole = fill_gaps(values, bad)
-    values = replace_zingers(whole) if options._corrects("zingers") else whole
-    flaws = Flaws(int(bad.all(0).sum()), int((values != whole).sum() + bad[:, ~bad.all(0)].sum()))
-    if options._corrects("fading"):
-        drift = estimate_drift(values[np.argsort(order)])
-        values, flaws = values - drift[order, None], flaws._replace(drift=float(np.ptp(drift)))
-    if centre is not None and options._corrects("stripes") and not options.keep_rings:
-        stripes = estimate_stripes(values, centre)
-        values, flaws = values - stripes, flaws._replace(stripes=float(np.abs(stripes).max()))
-    return values[np.argsort(order)], flaws
-
-
-def _typical_image(images: np.ndarray) -> Tensor:
-    """The mean of the middle half at each pixel, which drops cosmic rays and keeps most of the averaging."""
-    return torch.from_numpy(np.sort(images, 0)[len(images) // 4 : len(images) - len(images) // 4].mean(0))
-
-
-def _open_beam(counts: Tensor) -> Tensor:
-    """The counts at the brighter edge of a row, or nearby if the edge is shaded, as by a collimator or a holder."""
-    edge, count = get_edges(counts).nanmedian(1).values.max(), counts.shape[1] // 4
-    usual = filter_median(counts.nanmedian(0).values.nan_to_num(0.0).numpy(), max(count // 10, 1))
-    nearby = float(np.r_[0, usual[:count], usual[len(usual) - count :]].max())
-    return (edge.new_tensor(nearby) if edge < SHADED * nearby else edge).expand(counts.shape[1])
-
-
-def levelled(
-    scan: Projections, rows: Sequence[int], counts: bool, options: CTOptions, axis: Axis, slope: float
-) -> Iterator[Sinogram]:
-    """Along lines that fall by `slope` rows for each column from the axis, as those across a turned detector do."""
-    _, height, columns = scan.data.shape
-    places = {row: (row + slope * (np.arange(columns) - axis.at(row))).clip(0, height - 1) for row in rows}
+def read_rows(survey: Survey, rows: Sequence[int], corrections: Collection[str]) -> Iterator[Sinogram]:
+    """Read the sinograms of some rising rows with the named corrections, along the slope of the survey's slices."""
+    if not survey.slope:
+        yield from _read_level_rows(survey, rows, corrections)
+        return
+    _, height, columns = survey.scan.data.shape
+    places = {
+        row: (row + survey.slope * (np.arange(columns) - survey.axis.at(row))).clip(0, height - 1) for row in rows
+    }
     spans = {row: range(math.floor(own.min()), math.ceil(own.max()) + 1) for row, own in places.items()}
-    source = sinograms(scan, sorted({other for span in spans.values() for other in span}), counts, options, axis)
+    source = _read_level_rows(survey, sorted({other for span in spans.values() for other in span}), corrections)
     kept: dict[int, Sinogram] = {}
     for row in rows:
         kept = {other: own for other, own in kept.items() if other >= spans[row][0]}
@@ -130,6 +76,76 @@ def levelled(
             following = next(source)
             kept[following.row] = following
         shares = {other: torch.from_numpy((1 - np.abs(places[row] - other)).clip(0)).float() for other in spans[row]}
-        yield kept[row]._replace(
-            values=torch.stack([kept[other].values * share for other, share in shares.items()]).sum(0)
-        )
+        yield kept[row]._replace(values=torch.stack([kept[n].values * share for n, share in shares.items()]).sum(0))
+
+
+def stack_rows(survey: Survey, rows: Sequence[int], corrections: Collection[str]) -> Tensor:
+    """Read a few detector rows, with the named corrections, as (rows, angles, columns) line integrals."""
+    return torch.stack([sinogram.values for sinogram in read_rows(survey, rows, corrections)])
+
+
+def _read_level_rows(survey: Survey, rows: Sequence[int], corrections: Collection[str]) -> Iterator[Sinogram]:
+    scan, counts, loaded = survey.scan, survey.counts, range(0)
+    assert scan.angles is not None
+    # The views are judged in the order in which neighbours are alike: as they were taken, unless they jump about.
+    jumps = np.median(np.abs(np.diff(np.unwrap(scan.angles)))) > 4 * math.pi / len(scan.angles)
+    order = np.argsort(scan.angles) if jumps else np.arange(len(scan.angles))
+    for row in rows:
+        if row not in loaded:
+            last = max(other for other in rows if other < row + scan.data.block_rows)
+            loaded, span = range(row, last + 1), slice(row, last + 1)
+            block = scan.data.load(span)
+            flats, darks = (own and _average_images(own.load(span)) for own in (scan.flats, scan.darks))
+        sinogram = torch.from_numpy(block[:, (place := row - loaded[0])])
+        if counts:
+            beam = _guess_open_beam(sinogram) if flats is None else flats[place]
+            sinogram = correct.normalise_counts(
+                sinogram, beam, torch.zeros_like(beam) if darks is None else darks[place]
+            )
+        if not sinogram.isfinite().any():
+            warnings.warn(f"{scan.path}: some rows have no beam, or no finite values, and are black", stacklevel=1)
+        values, flaws = _correct_flaws(sinogram.numpy(), order, survey.axis.at(row), corrections)
+        yield Sinogram(row, torch.from_numpy(values), counts, survey.axis.at(row), flaws, counts and flats is None)
+
+
+def _correct_flaws(
+    raw: np.ndarray, order: np.ndarray, centre: float, corrections: Collection[str]
+) -> tuple[np.ndarray, Flaws]:
+    """Make the named corrections to one sinogram: the beam's drift in the order of time, and the rest in `order`."""
+    values, in_time = raw[order], np.argsort(order)
+    bad = correct.find_dead_pixels(values) if "dead" in corrections else ~np.isfinite(values)
+    whole = correct.fill_gaps(values, bad)
+    values = correct.replace_zingers(whole) if "zingers" in corrections else whole
+    flaws = Flaws(int(bad.all(0).sum()), int((values != whole).sum() + bad[:, ~bad.all(0)].sum()))
+    if "fading" in corrections:
+        drift = correct.estimate_drift(values[in_time])
+        values, flaws = values - drift[order, None], flaws._replace(drift=float(np.ptp(drift)))
+    if "stripes" in corrections:
+        stripes = estimate_stripes(values, centre)
+        values, flaws = values - stripes, flaws._replace(stripes=float(np.abs(stripes).max()))
+    return values[in_time], flaws
+
+
+def describe_flaws(flaws: Sequence[Flaws]) -> dict[str, str]:
+    """Describe what the corrections changed in all rows, as a picture's notes."""
+    dead, zingers, stripes, drifts = zip(Flaws(), *flaws, strict=True)
+    notes = {
+        "dead": (sum(dead), f"{sum(dead)} dead pixel(s) filled in"),
+        "zingers": (sum(zingers), f"{sum(zingers)} zinger(s) or lost reading(s) replaced"),
+        "stripes": (max(stripes), f"stripes of up to {max(stripes):.2g} removed"),
+        "fading": (max(drifts), f"a beam that drifts by {1 - math.exp(-max(drifts)):.0%} levelled"),
+    }
+    return {topic: note for topic, (size, note) in notes.items() if size}
+
+
+def _average_images(images: np.ndarray) -> Tensor:
+    """Average the middle half of the values at each pixel, which drops cosmic rays and most of the noise."""
+    return torch.from_numpy(np.sort(images, 0)[len(images) // 4 : len(images) - len(images) // 4].mean(0))
+
+
+def _guess_open_beam(counts: Tensor) -> Tensor:
+    """Guess the open beam's counts from a sinogram's brighter edge, or from nearby if a collimator shades that."""
+    edge, count = get_edges(counts).nanmedian(1).values.max(), counts.shape[1] // 4
+    usual = correct.filter_median(counts.nanmedian(0).values.nan_to_num(0.0).numpy(), max(count // 10, 1))
+    nearby = float(np.r_[0, usual[:count], usual[len(usual) - count :]].max())
+    return (edge.new_tensor(nearby) if edge < SHADED * nearby else edge).expand(counts.shape[1])

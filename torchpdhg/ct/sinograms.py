@@ -1,6 +1,7 @@
 """Sinograms as users pass them: checking them, and reading their noise, their edges and their arc."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,12 +9,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_tensor, require_finite, widen
+from torchpdhg.core.checks import as_tensor, require_broadcast, require_finite, require_nonnegative, widen
 from torchpdhg.core.devices import is_readable
 from torchpdhg.estimation.noise_model import estimate_row_noise
 from torchpdhg.operators import Radon
 from torchpdhg.operators.radon import as_angles
 
+# The keywords of `Radon` that describe the beam, whatever the slice and the axis.
+BEAM = ("detector_pixel", "source_distance", "detector_distance")
+# Line integrals beyond this leave no photons, so they are not in natural units.
+OPAQUE = 25.0
 # The edges of a sinogram show air if they are below this share of its typical value.
 AIR = 0.05
 # A gap between angles that is this many times the next largest is outside the scan.
@@ -73,13 +78,52 @@ def build_radon(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[
     angles = angles.to(tree.widest(sinogram)).to(sinogram.device)
     geometry = {**geometry, "detectors": detectors}
     if size is None:
-        probe = Radon(angles, 1, **{**geometry, "pixel": 1e-30})
+        probe = Radon(angles, 1, **geometry | {"pixel": 1e-30})
         pixel = geometry.get("pixel") or probe.pitch
         reach = float(probe.offsets().detach().abs().max()) + probe.pitch / 2
         # A detector that is set well to one side sees its other half in the second half of a turn.
         wide = reach > 0.6 * detectors * probe.pitch and is_readable(angles) and measure_arc(angles).is_full
         size, geometry["pixel"] = max(round((2 * reach if wide else detectors * probe.pitch) / pixel), 1), pixel
     return Radon(angles, size, **geometry)
+
+
+def build_probe(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> Radon:
+    """Build a `Radon` that only describes a sinogram's rays, round a slice too small to hold any source."""
+    return build_radon(sinogram, angles, 1, geometry | {"pixel": 1e-30})
+
+
+def get_beam(A: Radon) -> dict[str, Any]:
+    """Get a projector's detector pixel and distances, as keywords for another."""
+    return {name: getattr(A, name) for name in BEAM}
+
+
+def measure_radii(A: Radon, sides: Sequence[int]) -> Tensor:
+    """Measure each pixel's distance from the rotation axis, in a slice with these sides."""
+    down, across = ((torch.arange(n, device=A.angles.device) - (n - 1) / 2) * A.pixel for n in sides)
+    return torch.hypot(down[:, None], across)
+
+
+def convert_counts(counts: Tensor, flat: Any, layout: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """Convert counts to line integrals and to the transmission, both reshaped to `layout` with the batch first."""
+    beam = as_tensor(flat, "flat").to(counts)
+    require_broadcast(beam, "flat", counts.shape, "the counts")
+    require_nonnegative(counts, "with flat=, the sinogram holds counts, and so")
+    if is_readable(beam) and not ((beam > 0) & beam.isfinite()).all():
+        raise ValueError("flat must be positive and finite; fill in dead detectors from their neighbours")
+    shares = (counts / beam).reshape(layout)
+    # A ray with no counts is taken to have had half of the fewest that any has.
+    least = -tree.largest(-torch.where(shares > 0, shares, 1.0).detach())
+    return -torch.maximum(shares, tree.spread(least / 2, shares)).log(), shares
+
+
+def compute_transmission(data: Tensor, fidelity: str) -> Tensor:
+    """Compute exp(−data) for a batch of line integrals, and refuse any that are too large to come from counts."""
+    if is_readable(data) and (measure_typical_ray(data) > OPAQUE).any():
+        raise ValueError(
+            f"fidelity={fidelity!r} needs line integrals that are -log(counts / flat), but these reach "
+            f"{data.max():.3g}; scale them, or pass counts with flat="
+        )
+    return torch.exp(-data)
 
 
 def require_line_integrals(sinogram: Tensor) -> None:

@@ -1,0 +1,30 @@
+"""The jobs of `torchpdhg ct`, whose input is one scan, in a file or a folder, or a folder of scans."""
+
+from pathlib import Path
+
+from torchpdhg.ct.pipeline import CTPipeline
+from torchpdhg.ct.reading import list_images
+from torchpdhg.files.formats import PROJECTIONS, has_content
+from torchpdhg.files.guard import locate
+from torchpdhg.storage.reading import is_folder, list_files
+from torchpdhg.workflow.jobs import Batch, Job, Request, find_jobs, plan_scans
+
+
+def plan_batch(request: Request) -> Batch:
+    """Plan the reconstruction of each CT scan that the command's input holds."""
+    pipeline, source, target = CTPipeline(**request.options), request.input, request.output
+    if is_folder(source) and _is_one_scan(request):
+        jobs = [Job(source, target / f"{source.resolve().name}.{request.format}" if is_folder(target) else target)]
+    else:
+        jobs = find_jobs(request, lambda path: has_content(path, PROJECTIONS))
+    return plan_scans(request, pipeline, jobs)
+
+
+def _is_one_scan(request: Request) -> bool:
+    """Tell whether the input is a folder of projections, as opposed to a folder of scans with some results in it."""
+    folder, output = request.input, request.output.resolve()
+    scans = {path.stem for path in list_files(folder) if has_content(path, PROJECTIONS)}
+    images = {locate(path) for path in list_images(folder) if Path(path.name.removesuffix(".gz")).stem not in scans}
+    if folder.resolve() in output.parents:
+        images = {path for path in images if output not in path.parents}
+    return bool(images - request.earlier_outputs)

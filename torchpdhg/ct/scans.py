@@ -1,0 +1,347 @@
+"""Batches of CT scans, of slices or of cone-beam volumes, with their projectors and the grids that hold their objects."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpdhg.core import tree
+from torchpdhg.core.devices import is_readable
+from torchpdhg.core.module import list_tensors
+from torchpdhg.core.ranks import Ranks
+from torchpdhg.ct import sinograms
+from torchpdhg.ct.axis import NEAR_VIEWS, find_each_centre, locate_centre
+from torchpdhg.ct.consistency import find_direction
+from torchpdhg.ct.options import COUNT_FIDELITIES
+from torchpdhg.ct.sinograms import AIR, BEAM, build_radon, get_beam
+from torchpdhg.operators import ConeBeam, LinearOperator, Radon
+from torchpdhg.operators.block import Distributed, PerSample, as_per_sample
+from torchpdhg.operators.radon import as_angles
+
+# An object that the detector cuts off is solved for on a slice that is wider by this share on each side.
+OUTSIDE = 0.2
+# Slices with so many pixels in all are solved together. The kernel of a fan beam takes so many at once.
+GROUP_PIXELS, LANES = 2**22, 8
+# So many detector rows stand for a cone-beam scan.
+SAMPLED_ROWS = 12
+# The rows within this angle of the source's plane count as a fan. They may not be this much fainter than the others.
+FLAT, FAINT = math.radians(1), 0.2
+# The side of a default volume is at most this multiple of the source's distance, which keeps its corners inside.
+WIDEST = 1.35
+# A volume's default tolerance, and that for an object that is longer than the cone, whose dropped ends settle last.
+TOL, LONG_TOL = 1e-3, 1e-2
+
+# For each axis of space, the entries before and after the result that are solved for and then dropped.
+Margins: TypeAlias = tuple[tuple[int, int], ...]
+
+
+class Extent(NamedTuple):
+    """The margins that hold all of a scan's object, and the solver's default tolerance if the object decides it."""
+
+    margins: Margins
+    tol: float | None = None
+
+
+class Scans:
+    """A batch of sinograms, each with its `Radon` onto a common grid. `ConeScans` overrides what differs for volumes.
+
+    Args:
+        data: (B, 1, angles, …) line integrals.
+        alone: The projector that each scan would have alone. `projectors` holds them on the largest of their grids.
+        transmission: The share of the beam that passed along each ray, if the fidelity needs it.
+        ranks: The processes that share out a cone beam's views.
+    """
+
+    # The number of axes of space, what messages call the result, and the keywords that describe the geometry.
+    NDIM, NAME = 2, "the slices"
+    GEOMETRY: tuple[str, ...] = (*BEAM, "pixel", "centre", "detectors")
+
+    def __init__(
+        self, data: Tensor, alone: LinearOperator, transmission: Tensor | None = None, ranks: Ranks | None = None
+    ) -> None:
+        self.data, self.transmission, self.ranks = data, transmission, ranks
+        self.alone = as_per_sample(alone, len(data))
+        self.shape = max([A.shape if self.NDIM == 3 else (A.size, A.size) for A in self.alone.operators])
+        self.projectors = self.alone.convert(self._resize)
+
+    @classmethod
+    def parse(
+        cls,
+        value: Any,
+        angles: Any,
+        size: Any,
+        geometry: dict[str, Any],
+        flat: Any = None,
+        fidelity: Any = "l2",
+        ranks: Ranks | None = None,
+    ) -> tuple[Self, tuple[int, ...]]:
+        """Check the scans that a user passed, find any missing centre, and give the shape of the result as well."""
+        given, is_weighted = cls._check(value, flat is None), fidelity in COUNT_FIDELITIES
+        layout = (-1, 1, *given.shape[-cls.NDIM :])
+        if flat is None:
+            data = given.reshape(layout)
+            transmission = sinograms.compute_transmission(data, fidelity) if is_weighted else None
+        else:
+            data, transmission = sinograms.convert_counts(given, flat, layout)
+        if geometry.get("centre") is None:
+            if flat is not None:
+                # Line integrals that were passed as counts would lead the search astray.
+                cls._check(data, True)
+            centres = find_each_centre(data.detach()[:, 0], lambda scan: cls._locate_centre(scan, angles, geometry))
+            places = {centre: place for place, centre in enumerate(dict.fromkeys(centres))}
+            distinct = [cls._build_projector(given, angles, size, geometry | {"centre": centre}) for centre in places]
+            alone: LinearOperator = PerSample(distinct, [places[centre] for centre in centres])
+        else:
+            alone = cls._build_projector(given, angles, size, geometry)
+        scans = cls(data, alone, transmission if is_weighted else None, ranks)
+        return scans, (*given.shape[: -cls.NDIM], *scans.shape)
+
+    @staticmethod
+    def _check(value: Any, is_integrals: bool) -> Tensor:
+        data = sinograms.as_sinogram(value)
+        if is_integrals:
+            sinograms.require_line_integrals(data)
+        return data
+
+    @staticmethod
+    def _locate_centre(scan: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:
+        return locate_centre(scan, angles, geometry)
+
+    @staticmethod
+    def _build_projector(data: Tensor, angles: Any, size: Any, geometry: dict[str, Any]) -> LinearOperator:
+        return build_radon(data, angles, size, geometry)
+
+    def _resize(self, A: Any) -> LinearOperator:
+        return A._resize(self.shape[-1])
+
+    def select(self, index: Tensor) -> Self:
+        """Take some of the scans, on the grid of the whole batch."""
+        transmission = None if self.transmission is None else self.transmission[index]
+        return type(self)(self.data[index], self.projectors.select(index), transmission, self.ranks)
+
+    def pick_rows(self, rays: Tensor) -> Tensor:
+        """Pick the (B·rows, 1, angles, columns) sinograms that stand for the scans, from a tensor shaped as `data`."""
+        return rays
+
+    @cached_property
+    def ray_noise(self) -> Tensor:
+        """The noise level of a ray in each sinogram that `pick_rows` gives, times the root of any transmission."""
+        transmission = None if self.transmission is None else self.pick_rows(self.transmission.detach())
+        # The first use may need no gradient, though a later one does.
+        with torch.enable_grad():
+            angles = self.alone.get_operator(0).angles
+            return sinograms.estimate_ray_noise(self.pick_rows(self.data), transmission, angles)
+
+    def is_reversed(self, sample: int) -> bool:
+        """Tell whether the fan of one scan fits its data clearly better with the angles negated."""
+        A = self.alone.get_operator(sample)
+        return A.source_distance is not None and find_direction(self.data[sample], angles=A.angles, **get_beam(A)) < 0
+
+    def find_extents(self, widen: bool) -> list[Extent]:
+        """Find the margins round the common grid that each scan needs to hold all that its rays crossed.
+
+        Without `widen`, the sides get none, and an object that reaches beyond them is a warning.
+        """
+        return [Extent(((side, side),) * 2) for side in self._find_side_margins(widen)[1]]
+
+    def _find_side_margins(self, widen: bool) -> tuple[list[int], list[int]]:
+        """Find the margin at the sides that each scan needs on its own grid, and what remains on the common one."""
+        rows, fans = self.pick_rows(self.data)[:, 0].unflatten(0, (len(self.data), -1)), self.alone.convert(get_plane)
+        if len(fans.operators) == 1:
+            return (alone := _measure_overhang(fans.get_operator(0), rows, widen)), alone
+        margins = fans.map_groups(
+            lambda A, own: torch.tensor(_measure_overhang(A, own, widen), device=own.device), rows
+        )
+        alone, sizes = margins.tolist(), [fans.get_operator(sample).size for sample in range(len(rows))]
+        return alone, [max(own - (max(self.shape[-2:]) - size) // 2, 0) for own, size in zip(alone, sizes, strict=True)]
+
+    def extend(self, margins: Margins) -> LinearOperator:
+        """Build the projector of the whole batch on the common grid with these margins."""
+        return self.projectors.convert(lambda A: A._resize(A.size + sum(margins[-1]))).simplify()
+
+    def limit_group(self, margins: Margins) -> int:
+        """Choose the largest number of scans with these margins to solve at once, which bounds the memory."""
+        unit = LANES if self.alone.get_operator(0).source_distance else 1
+        return unit * max(GROUP_PIXELS // (unit * (self.shape[-1] + sum(margins[-1])) ** 2), 1)
+
+
+class ConeScans(Scans):
+    """A batch of cone-beam scans, (B, 1, angles, rows, columns), each with its `ConeBeam` onto a common volume."""
+
+    NDIM, NAME = 3, "the volume"
+    GEOMETRY = (*BEAM, "pixel", "centre", "detector_shape", "centre_row", "centre_slice", "tilt")
+
+    def __init__(self, data: Tensor, *others: Any) -> None:
+        super().__init__(data, *others)
+        # The rows that stand for a scan divide its energy evenly.
+        energy = tree.double(torch.linalg.vector_norm(data.detach(), dim=(1, 2, 4))).square().cumsum(1)
+        shares = (torch.arange(SAMPLED_ROWS, device=data.device) + 0.5) / SAMPLED_ROWS
+        self.rows = (energy[:, None] < (energy[:, -1:] * shares)[..., None]).sum(2)
+
+    @staticmethod
+    def _check(value: Any, is_integrals: bool) -> Tensor:
+        data = sinograms.as_sinogram(value, "projections")
+        if data.ndim < 3:
+            raise ValueError(f"projections has shape {tuple(data.shape)}; pass (…, angles, rows, columns)")
+        if is_integrals:
+            rows = data[..., :: math.ceil(data.shape[-2] / SAMPLED_ROWS), :]
+            sinograms.require_line_integrals(rows.transpose(-3, -2))
+        return data
+
+    @staticmethod
+    def _locate_centre(scan: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:
+        """Locate the rotation axis in the rows of the source's plane, or in the mean of all rows.
+
+        Over a whole turn, any row is as symmetric round the axis as that of a fan is.
+        """
+        A = _build_cone_probe(scan, angles, geometry)
+        views, reach = undo_tilt(A, scan), max(FLAT * A.source_distance / A.row_pitch, 0.5)
+        first, last = max(math.ceil(A.centre_row - reach), 0), max(math.floor(A.centre_row + reach) + 1, 0)
+        plane, whole = views[:, first:last].mean(1), views.mean(1)
+        fans = [plane, whole] if plane.mean(0).std() >= FAINT * whole.mean(0).std() else [whole]
+        # Few views are judged by their moments, which need all the photons; many by their opposites, which need a plane.
+        if sinograms.measure_arc(A.angles).widths.max() >= NEAR_VIEWS:
+            fans.reverse()
+        found = (locate_centre(sinogram, A.angles, get_beam(A.fan)) for sinogram in fans)
+        return next((centre for centre in found if centre is not None), None)
+
+    @staticmethod
+    def _build_projector(data: Tensor, angles: Any, size: Any, geometry: dict[str, Any]) -> LinearOperator:
+        return build_cone_beam(data, angles, size, geometry)
+
+    def _resize(self, A: Any) -> LinearOperator:
+        return A._replace(shape=self.shape, fan=A.fan._resize(max(self.shape[1:])))
+
+    def pick_rows(self, rays: Tensor) -> Tensor:
+        samples = torch.arange(len(rays), device=rays.device)[:, None]
+        return rays[:, 0].transpose(1, 2)[samples, self.rows].flatten(0, 1)[:, None]
+
+    def is_reversed(self, sample: int) -> bool:
+        A = self.alone.get_operator(sample)
+        rows = undo_tilt(A, self.data[sample, 0].detach()).transpose(0, 1)
+        return find_direction(rows, angles=A.angles, centre=A.centre, **get_beam(A.fan)) < 0
+
+    def find_extents(self, widen: bool) -> list[Extent]:
+        extents = []
+        for sample, (own, side) in enumerate(zip(*self._find_side_margins(widen), strict=True)):
+            ends, is_long = _find_outer_slices(self.alone.get_operator(sample), self.data[sample, 0], own)
+            extents.append(Extent((ends, (side, side), (side, side)), LONG_TOL if is_long else TOL))
+        return extents
+
+    def extend(self, margins: Margins) -> LinearOperator:
+        padded, ranks = self.projectors.convert(lambda A: A._padded(margins[0], margins[1][0])), self.ranks
+        if ranks is None:
+            return padded.simplify()
+        angles = padded.get_operator(0).angles
+        if len(angles) < ranks.size or any(tensor.requires_grad for tensor in list_tensors(padded)):
+            raise ValueError("across ranks, each needs at least one view, and the geometry takes no gradient")
+        runs = angles.tensor_split(ranks.size)
+        block = padded.convert(lambda A: A._replace(fan=A.fan._replace(angles=runs[ranks.rank]), _table=None))
+        return Distributed(block.simplify(), ranks, -3, [len(run) for run in runs], padded.simplify())
+
+    def limit_group(self, margins: Margins) -> int:
+        return len(self.data)
+
+
+def get_plane(A: Radon | ConeBeam) -> Radon:
+    """Get the projector of a single slice: a `Radon` itself, or the fan in the plane of a cone beam's source."""
+    return A.fan if isinstance(A, ConeBeam) else A
+
+
+def build_cone_beam(views: Tensor, angles: Any, shape: Sequence[int] | None, geometry: dict[str, Any]) -> ConeBeam:
+    """Build the `ConeBeam` for projections of this shape. With no `shape`, the volume is what the detector sees."""
+    probe = _build_cone_probe(views, angles, geometry)
+    angles, (rows, _) = probe.angles, probe.detector_shape
+    geometry = {name: own for name, own in geometry.items() if own is not None} | {"detector_shape": views.shape[-2:]}
+    if shape is not None:
+        return ConeBeam(angles, shape, **geometry)
+    pixel = geometry.get("pixel") or probe.fan.pitch
+    parallel = {"centre": probe.centre, "pixel": pixel, "detector_pixel": probe.fan.pitch}
+    side = build_radon(views[..., 0, :], angles, None, parallel).size
+    if side * pixel / 2 >= probe.source_distance:
+        raise ValueError(
+            f"source_distance is {probe.source_distance:g}, but the detector sees {side * pixel / 2:.3g} to each side "
+            "of the axis, so the source would be inside the object; give the distances and detector_pixel= in one unit"
+        )
+    side = max(min(side, math.floor(WIDEST * probe.source_distance / pixel) - 2), 1)
+    slices = max(round(rows * probe.row_pitch / pixel), 1)
+    level = (slices - 1) / 2 + (probe.centre_row - (rows - 1) / 2) * probe.row_pitch / pixel
+    return ConeBeam(angles, (slices, side, side), **{"centre_slice": level, **geometry, "pixel": pixel})
+
+
+def _build_cone_probe(views: Tensor, angles: Any, geometry: dict[str, Any]) -> ConeBeam:
+    """Check a cone beam's geometry against its projections, and build it round a volume that has no extent."""
+    angles, (count, *detector) = as_angles(angles), views.shape[-3:]
+    if len(angles) != count:
+        hint = "; pass projections.transpose(-3, -2)" if len(angles) == detector[0] else ""
+        raise ValueError(
+            f"angles has {len(angles)} entries, but the projections of shape {tuple(views.shape)} have {count} views "
+            f"on their third axis from the end{hint}"
+        )
+    if tuple(geometry.get("detector_shape") or detector) != tuple(detector):
+        raise ValueError(f"detector_shape is {geometry['detector_shape']}, but each view is {tuple(detector)}")
+    if missing := [name for name in ("source_distance", "detector_distance") if geometry.get(name) is None]:
+        raise ValueError(f"a cone beam needs {'= and '.join(missing)}=, measured from the axis in the unit of pixel")
+    angles = angles.to(tree.widest(views)).to(views.device)
+    stated = {name: value for name, value in geometry.items() if value is not None}
+    return ConeBeam(angles, (1, 1, 1), **{**stated, "detector_shape": detector, "pixel": 1e-30})
+
+
+def undo_tilt(A: ConeBeam, views: Tensor) -> Tensor:
+    """Resample (views, rows, columns) projections onto the detector as it would stand without its tilt."""
+    if not any(A.tilt):
+        return views
+    tilted = A._locate_pixels(A._compute_homography().inverse())
+    places = zip(tilted, (A.centre_row, A.centre), A.detector_shape, strict=True)
+    grid = torch.stack([(2 * (place + middle) + 1) / length - 1 for place, middle, length in places][::-1], -1)
+    grid = grid.detach().to(views.dtype)[None]
+    return functional.grid_sample(views[None], grid, padding_mode="border", align_corners=False)[0]
+
+
+def _measure_overhang(A: Radon, data: Tensor, widen: bool) -> list[int]:
+    """Measure how many pixels the object of each (rows, angles, detectors) sample reaches beyond the slice.
+
+    Without `widen` the result is 0, and such an object is a warning.
+    """
+    if not is_readable(data):
+        return [0] * len(data)
+    rows = data.detach().flatten(0, 1)
+    if widen:
+        strongest = sinograms.measure_typical_ray(rows).view(data.shape[:2]).amax(1)
+        shadows = (data.detach().amax((1, 2)) > 2 * AIR * strongest[:, None]) * A.offsets().detach().abs()
+        cut_off = sinograms.is_cut_off(rows, strongest.repeat_interleave(data.shape[1])).view(data.shape[:2]).any(1)
+        radii = (shadows.amax(1) / A.pixel * (1 + 2 * OUTSIDE * tree.double(cut_off))).tolist()
+        room = max(math.ceil(((A.source_distance or 1e30) / A.pixel * 0.7 - A.size / 2) - 1), 0)
+        return [min(math.ceil(radius - A.size / 2), room) if radius > 0.52 * A.size else 0 for radius in radii]
+    with torch.no_grad():
+        missed = rows * (A(data.new_ones((A.size, A.size))) == 0)
+    if (tree.total(missed) > AIR / 2 * tree.total(rows.abs())).any():
+        warnings.warn(
+            f"rays that miss the slice of {A.size} pixels show an object, so the picture is wrong near its edges; "
+            "enlarge size or pixel, or check the centre",
+            stacklevel=6,
+        )
+    return [0] * len(data)
+
+
+def _find_outer_slices(A: ConeBeam, scan: Tensor, sides: int) -> tuple[tuple[int, int], bool]:
+    """Count the slices before and after the volume that a scan's rays cross, and tell if the cone cuts its object off."""
+    if not is_readable(scan):
+        return (0, 0), False
+    levels = scan.detach().mean((0, 2))
+    seen, ends = (levels > AIR / 2 * levels.max()).nonzero()[:, 0].tolist(), []
+    if not seen:
+        return (0, 0), False
+    reach = (math.hypot(*A.shape[1:]) / 8**0.5 + sides) * A.pixel / A.source_distance
+    heights = A._locate_pixels(A._compute_homography())[0].detach() * A.row_pitch / A.pixel
+    for sign, row, last, edge in [(-1, seen[0], 0, 0), (1, seen[-1], len(levels) - 1, A.shape[0] - 1)]:
+        height, room = float((sign * heights[row]).max()), sign * (edge - A.centre_slice)
+        # A point's highest shadow is above it, and a ray that leaves the object's top may climb on behind the axis.
+        needed = height + abs(height) * reach * (row == last or height < 0)
+        ends.append(math.ceil(needed - room + 1 + any(A.tilt)) if needed > room + 0.5 else 0)
+    return (ends[0], ends[1]), (seen[0] == 0 and ends[0] > 0) or (seen[-1] == len(levels) - 1 and ends[1] > 0)
