@@ -90,7 +90,7 @@ def back_project(A: Radon | ConeBeam, data: Tensor) -> Tensor:
 def _back_project_slices(A: Radon, sinograms: Tensor, use_kernel: bool) -> Tensor:
     centre, filter_views = _make_ramp_filter(A, sinograms, A.size / math.sqrt(2))
     angles, curvature = A.angles.detach(), 1 / (A.source_distance or math.inf)
-    across = ((torch.arange(A.size, device=sinograms.device) - (A.size - 1) / 2) * A.pixel).to(sinograms.dtype)
+    across = (torch.arange(A.size, dtype=sinograms.dtype, device=sinograms.device) - (A.size - 1) / 2) * A.pixel
     images = sinograms.new_empty((len(sinograms), A.size, A.size))
     for first in range(0, len(sinograms), SLICES):
         views = filter_views(sinograms[first : first + SLICES], slice(None))

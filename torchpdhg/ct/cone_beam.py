@@ -40,6 +40,7 @@ def reconstruct_cone_beam(
             `ndim=3`; and those of `solve`. `tol` is 1e-3, or 1e-2 for an object that is longer than the cone, and
             `progress` is on for a volume of 2²³ voxels or more.
 
+    >>> import math, torch
     >>> from torchpdhg.operators import ConeBeam
     >>> angles, distances = torch.arange(16) * math.pi / 8, {"source_distance": 40, "detector_distance": 0}
     >>> cube = torch.nn.functional.pad(torch.ones(4, 4, 4), [4] * 6)
