@@ -27,7 +27,8 @@ def best_of(score, start, step=2**0.5):
 
 def default_and_best(case, regularizer="tv"):
     A = Sense(case.maps, case.mask)
-    weight = float(compute_default_weight(A.norm(), fit_least_squares(A, case.kspace[None]), regularizer))
+    fit = fit_least_squares(A, case.kspace[None])._replace(gain=A.norm())
+    weight = float(compute_default_weight(fit, regularizer))
     scores = {}
 
     def score(weight):

@@ -108,16 +108,3 @@ def minimise_risk(
         risks = torch.where(up, torch.cat([risks[1:], new]), torch.where(down, torch.cat([new, risks[:2]]), risks))
     vertex = tree.ratio(risks[0] - risks[2], 2 * (risks[0] + risks[2] - 2 * risks[1]))
     return weight * SEARCH_FACTOR ** vertex.clamp(-1, 1)
-
-
-# LEAVING
-def noise_of(problem, given, data):
-    from torchpdhg.problems.settings import Settings
-
-    return problem.convert(Settings(noise=given)).choose_noise()
-
-
-def fidelity_factor(problem, noise):
-    from torchpdhg.problems.settings import Settings
-
-    return problem.convert(Settings()).measure_curvature(noise)

@@ -375,7 +375,3 @@ def _as_start(init: Solution, images: Images, start: Any) -> Solution:
         x = init.uncropped.detach().clone()
         x[images.inside(x)] = images.stack(init.x.detach())
     return replace(init, x=(x, init.auxiliary) if isinstance(start, tuple) and init.auxiliary is not None else x)
-
-
-# LEAVING
-Context.preconditions, Context.composite = Context.can_precondition, Context.state_in_g

@@ -108,11 +108,3 @@ def require_applicable(call: str, regularizer: Any, name: str, takers: Collectio
 def list_keywords(call: Callable[..., Any]) -> tuple[str, ...]:
     """List the names of a function's keyword-only arguments."""
     return tuple(name for name, own in inspect.signature(call).parameters.items() if own.kind is own.KEYWORD_ONLY)
-
-
-# LEAVING
-check_options, check_settings = parse_solver_options, parse_settings
-
-
-def parse_keywords(call: str, options: dict[str, Any], others: Collection[str] = (), **named: Any) -> Any:
-    return parse_settings(call, options, others, **named), {k: v for k, v in options.items() if k not in SETTINGS}

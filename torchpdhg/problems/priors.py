@@ -83,13 +83,3 @@ def build_prior(images: Images, weight: Tensor | float, settings: Settings) -> P
             "weight can be a map only for L1, L21 or Huber at each pixel; put the map inside your function"
         )
     return Prior(g, K, first_order)
-
-
-# LEAVING
-from torchpdhg.problems.regularizers import HUBER_SHARE  # noqa: E402, F401
-
-
-def split_settings(options: dict[str, Any]) -> Any:
-    settings = Settings(**{key: options[key] for key in Settings._fields if options.get(key) is not None})
-    settings = settings._replace(regularizer=check_regularizer(settings.regularizer, REGULARIZERS))
-    return settings, {key: value for key, value in options.items() if key not in Settings._fields}

@@ -148,8 +148,3 @@ REGULARIZERS = {
     "ti_wavelet": Regularizer(_build_stationary_wavelet, 1.7, False, OF_WAVELETS),
     "tv_wavelet": Regularizer(_build_tv_wavelet, 0.7, True, (*OF_DIFFERENCES, *OF_WAVELETS, "wavelet_ratio")),
 }
-
-
-# LEAVING
-_MRI = dict(zip(REGULARIZERS.values(), (0.22, 0.18, 0.22, 0.18, 0.37, 0.55, 0.13)))
-Regularizer.mri_weight = property(_MRI.get)

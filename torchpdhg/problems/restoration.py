@@ -231,8 +231,3 @@ def _solve_with_penalty(problem: Inverse, penalty: Function, guess: Tensor, opti
     """Minimise a problem's fidelity plus penalty(x) by any method, with a new first guess."""
     moved = problem.replace(images=problem.images._replace(data=guess[problem.images.inside(guess)]))
     return moved.solve(Prior(penalty, Identity(), False), options)
-
-
-# LEAVING
-def restored(problem: Any, weight: Any, settings: Settings, options: dict[str, Any]) -> Solution:
-    return restore(problem.convert(settings._replace(solver=SolverOptions(**options))), weight)
