@@ -7,9 +7,8 @@ from torchpdhg.files.geometry import Axis, Geometry
 from torchpdhg.files.images import read_image
 from torchpdhg.files.output import write
 from torchpdhg.files.picture import Picture
-from torchpdhg.mri.files.non_cartesian import NonCartesianScan
 from torchpdhg.mri.files.reading import read_kspace
-from torchpdhg.mri.files.scans import Scan
+from torchpdhg.mri.files.scans import NonCartesianScan, Scan
 from torchpdhg.storage.reading import FileError
 
 __all__ = [
