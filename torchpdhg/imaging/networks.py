@@ -1,4 +1,4 @@
-"""Wrappers that make a denoiser or a deblurrer of a network, for any units, channels and kind of noise."""
+"""Layers and wrappers that denoise or deblur images, for any units, channels and kind of noise."""
 
 from typing import Any
 

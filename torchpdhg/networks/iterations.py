@@ -58,7 +58,7 @@ def build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps:
     updates = [_build_dual_update(problem.g, K, x) for K in operators]
     tau, sigma, theta, weight = (each.to(tree.real_dtype(x)).unbind() for each in steps)
 
-    def stage(k: int, state: tuple[Tensor, Any]) -> tuple[Any, Tensor]:
+    def run_stage(k: int, state: tuple[Tensor, Any]) -> tuple[Any, Tensor]:
         def update_x(x: Tensor, dual: Any) -> Tensor:
             x = problem.descend_along(x, dual[1], tau[k])
             return apply_network(select_stage(proxes, k), x) if len(proxes) else x
@@ -69,7 +69,7 @@ def build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps:
         after = primal_dual_step(*state, update_x, update_y, theta[k]) if k < count - 1 else (update_x(*state), None)
         return after, after[0]
 
-    return stage, (x, updates[0](None, x, sigma[0], weight[0])), count
+    return run_stage, (x, updates[0](None, x, sigma[0], weight[0])), count
 
 
 def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: Steps, length: int) -> Stages:
@@ -82,11 +82,11 @@ def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: Steps, length
     schedule = _stack_schedule(x, *before, *(torch.cat([each, each[-1:]]) for each in (sigma, weight)))
     runs = schedule.tensor_split(list(range(length + 1, len(tau) + 1, length)), 1)
 
-    def stage(index: int, state: tuple[Tensor, Tensor | None]) -> tuple[Any, Tensor]:
+    def run_stage(index: int, state: tuple[Tensor, Tensor | None]) -> tuple[Any, Tensor]:
         after = run(*state, data, runs[index])
         return after, after[0]
 
-    return stage, (x, None), len(runs)
+    return run_stage, (x, None), len(runs)
 
 
 def _stack_schedule(x: Tensor, tau: Tensor, theta: Tensor, sigma: Tensor, weight: Tensor) -> Tensor:
