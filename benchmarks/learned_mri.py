@@ -6,7 +6,7 @@ import torchpdhg as pdhg
 from benchmarks.common import milliseconds, seconds, table
 from benchmarks.quality import default_and_best
 from benchmarks.scans import FILES, cases, read_slice
-from torchpdhg.core.scalars import MASK_KINDS
+from torchpdhg.mri.options import MASK_KINDS
 
 SCANS = (*FILES, "mri_raw/chiew_brain_16ch.mat")
 ACCELERATIONS = (2, 4, 6, 8)

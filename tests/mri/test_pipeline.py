@@ -15,6 +15,8 @@ from tests.support.spokes import IMAGE as SMALL
 from tests.support.spokes import KSPACE as SPOKES
 from tests.support.spokes import POINTS
 from torchpdhg.functions import L21, SquaredL2
+from torchpdhg.mri import problem
+from torchpdhg.mri.dynamic import SERIES_REGULARIZERS
 from torchpdhg.operators import Gradient, Sense, check_adjoint
 from torchpdhg.pipelines import MRIPipeline, ct, mri
 
@@ -52,6 +54,26 @@ def test_every_kind_of_prior(name, tmp_path):
     assert relative_error(mri(1e4 * KSPACE * HALF, **options).array, 1e4 * IMAGE) < 0.05
     assert relative_error(mri(SPOKES, trajectory=POINTS, **options).array, SMALL) < 0.15
     assert distance(ct(exchange(tmp_path), slices=1, **options).array / 0.05, TRUTH[1]) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "scan", "options"),
+    [
+        (problem, "fit_least_squares", KSPACE * HALF, {}),
+        (problem.Samples, "compute_areas", SPOKES, {"trajectory": POINTS, "skip": "delays"}),
+    ],
+)
+def test_the_dear_preparations_are_made_once(owner, name, scan, options, monkeypatch):
+    calls, call = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: calls.append(name) or call(*arguments))
+    mri(scan, tol=0.1, **options)
+    assert len(calls) == 1
+
+
+def test_the_regularizers_for_series_are_offered_and_take_only_their_own_weights():
+    assert set(SERIES_REGULARIZERS) <= set(MRIPipeline.WORDS)
+    with pytest.raises(ValueError, match="only one weight; drop time_weight="):
+        mri(np.stack([KSPACE] * 2), frame_axis=0, regularizer="llr", time_weight=1.0)
 
 
 def test_a_function_of_ones_own_sees_the_datas_units():

@@ -71,17 +71,17 @@ def simulate_coils(shape: tuple[int, int], coils: int = 8, *, seed: int = 0) -> 
     require_count(coils, "coils")
     generator = torch.Generator("cpu").manual_seed(seed)
 
-    def uniform(low: float, high: float, count: int = coils) -> Tensor:
+    def draw(low: float, high: float, count: int = coils) -> Tensor:
         draws = torch.rand(count, 1, 1, generator=generator, device="cpu")
         return low + (high - low) * draws.to(torch.get_default_device())
 
     rows, columns = torch.linspace(-1, 1, shape[0])[:, None], torch.linspace(-1, 1, shape[1])
-    angle = (torch.arange(coils)[:, None, None] + uniform(-0.25, 0.25) + uniform(0, 1, 1)) * 2 * math.pi / coils
-    radius = uniform(1.0, 1.5, 1) * uniform(0.95, 1.1)
+    angle = (torch.arange(coils)[:, None, None] + draw(-0.25, 0.25) + draw(0, 1, 1)) * 2 * math.pi / coils
+    radius = draw(1.0, 1.5, 1) * draw(0.95, 1.1)
     down, across = rows - radius * angle.sin(), columns - radius * angle.cos()
-    strength = (down**2 + across**2 + uniform(0.3, 0.8, 1) ** 2) ** -uniform(0.6, 1.5, 1) * uniform(0.7, 1.3)
+    strength = (down**2 + across**2 + draw(0.3, 0.8, 1) ** 2) ** -draw(0.6, 1.5, 1) * draw(0.7, 1.3)
     outward = -(down * angle.sin() + across * angle.cos())
     sideways = down * angle.cos() - across * angle.sin()
-    phase = uniform(0.6, 1.6, 1) * torch.atan(sideways / (outward.clamp_min(-0.3) + 0.8))
-    phase = phase + uniform(-0.5, 0.5) * rows + uniform(-0.5, 0.5) * columns + uniform(0, 2 * math.pi)
+    phase = draw(0.6, 1.6, 1) * torch.atan(sideways / (outward.clamp_min(-0.3) + 0.8))
+    phase = phase + draw(-0.5, 0.5) * rows + draw(-0.5, 0.5) * columns + draw(0, 2 * math.pi)
     return torch.polar(strength / strength.square().sum(0).sqrt(), phase)

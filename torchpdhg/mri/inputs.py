@@ -118,7 +118,7 @@ def _measure_profile(data: Tensor, axis: int) -> Tensor:
 
 
 def _measure_decay(profile: Tensor) -> float:
-    """Measure how many times a power profile falls from its peak to its weaker outer quarter; 1 for a peak at an end."""
+    """Measure the ratio of a power profile's peak to its weaker outer quarter; 1 for a peak at either end."""
     if len(profile) < 2:
         return FLAT
     quarter, peak = max(len(profile) // 4, 1), int(profile.argmax())

@@ -31,7 +31,7 @@ AMPLE = 12
 
 
 class MapSource:
-    """Chooses the k-space from which each slice of a Cartesian scan gets its coil maps."""
+    """The source of the k-space from which each slice of a Cartesian scan gets its coil maps."""
 
     def __init__(self, scan: Scan) -> None:
         self.scan = scan
@@ -133,8 +133,9 @@ def open_reference_maps(given: Any, scan: NonCartesianScan, options: ReadOptions
     """
 
     def accept(other: AnyScan) -> AnyScan:
+        _require_like(other, scan)
         # An array of spokes has the shape of Cartesian k-space.
-        return centre_and_check(other) if isinstance(_require_like(other, scan), Scan) else other
+        return centre_and_check(other) if isinstance(other, Scan) else other
 
     sampled = [
         Choices(trajectory=points, matrix=scan.grid, trajectory_edge=options.trajectory_edge)
@@ -187,10 +188,13 @@ def _open_first(
     given: Any, attempts: list[Choices], accept: Callable[[AnyScan], Accepted], files: ExitStack
 ) -> Accepted:
     """Open a file with the first of some choices whose result `accept` passes, or else raise the first one's error."""
+    if isinstance(given, AnyScan):
+        return accept(given)
     faults = []
     for choices in attempts:
         try:
-            return accept(given if isinstance(given, AnyScan) else files.enter_context(open_scan(given, choices)))
+            files.callback((other := open_scan(given, choices)).close)
+            return accept(other)
         except FileError as fault:
             faults.append(fault)
     raise faults[0]

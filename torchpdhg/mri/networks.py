@@ -12,8 +12,7 @@ from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.scalars import require_choice, require_count
-from torchpdhg.mri.dynamic import DynamicMRIProblem, as_cartesian_series
-from torchpdhg.mri.frames import as_series
+from torchpdhg.mri.dynamic import DynamicMRIProblem, as_cartesian_series, as_series
 from torchpdhg.mri.inputs import Samples, as_kspace, as_maps, as_mask, as_samples, get_image_shape, is_non_cartesian
 from torchpdhg.mri.maps import estimate_maps, estimate_smooth_maps
 from torchpdhg.mri.misfit import estimate_kspace_noise, fit_weighted, measure_central_error
@@ -166,6 +165,7 @@ class MRIReconstructor(Task):
     def _run_conditioned(
         self, kspace: Tensor, A: LinearOperator, conditions: Tensor | None, iterates: bool
     ) -> list[Tensor]:
+        """Run the network on normalised k-space; one that takes conditions is followed by `final_steps` on the data."""
         if conditions is None:
             return self._run_network(iterates, kspace, A)
         results = self._run_network(iterates, kspace, A, conditions.to(tree.real_dtype(kspace)))
@@ -177,7 +177,7 @@ class MRIReconstructor(Task):
 class _UnitSense(Sense):
     """A `Sense` operator whose maps have unit norm at each pixel, which spares a network measuring its norm."""
 
-    def _gain(self, like: Tensor | None) -> float:
+    def _bound_coil_gain(self, like: Tensor | None) -> float:
         return 1.0
 
 
@@ -278,7 +278,10 @@ class DynamicMRIReconstructor(Task):
         return finish_results([each.x for each in solutions], iterates)
 
     def weights(self, kspace: Any, mask: Any = None, maps: Any = None) -> tuple[Tensor, Tensor]:
-        """The `weight` and `time_weight` of `reconstruct_dynamic_mri` with `regularizer="tv_aniso"`, for one series."""
+        """Compute the weight maps that the network chooses for one series, in space and in time.
+
+        They are the `weight` and `time_weight` of `reconstruct_dynamic_mri` with `regularizer="tv_aniso"`.
+        """
         series = _Series(self._cast_input(as_tensor(kspace, "kspace")), mask, maps)
         return _split_weights(self._run_rounds(series)[1])
 

@@ -71,8 +71,6 @@ class MRIOptions(ReadOptions, Options):
         super().__post_init__()
         if self.maps is not None and self.calibration is not None:
             raise ValueError("maps= and calibration= each give the coil maps; drop one")
-        if self.time_weight is not None and self.regularizer == "llr":
-            raise ValueError("regularizer='llr' has only one weight; drop time_weight=")
 
     @property
     def has_given_maps(self) -> bool:

@@ -86,10 +86,12 @@ class Measurement(ABC):
         """Reconstruct the data by a model that is called as `MRIReconstructor` is."""
 
     @abstractmethod
-    def _compute_fit(self) -> Fit: ...
+    def _compute_fit(self) -> Fit:
+        """Fit a least-squares image to the data, with the operator's gain filled in."""
 
     @abstractmethod
-    def _describe_flaws(self, share: float, poor_maps: list[str], estimated_maps: bool) -> str | None: ...
+    def _describe_flaws(self, share: float, poor_maps: list[str], estimated_maps: bool) -> str | None:
+        """Word the warning for a scan with this `share` unexplained; None if nothing seems wrong with it."""
 
 
 class CartesianMeasurement(Measurement):

@@ -15,7 +15,8 @@ from torch import Tensor
 from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.mri.options import MASK_KINDS
-from torchpdhg.operators.nufft import NUFFT, as_image_shape, taper_psf
+from torchpdhg.operators.fourier import taper_psf
+from torchpdhg.operators.nufft import NUFFT, as_image_shape
 
 GOLDEN_ANGLE = math.pi * (math.sqrt(5) - 1) / 2
 DENSITY_STEPS, DENSITY_TOLERANCE = 12, 1e-3

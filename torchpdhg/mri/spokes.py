@@ -224,6 +224,7 @@ class _CentralSamples:
         return _subtract_best_fit(places, np.concatenate([samples.real, samples.imag], 1), error)
 
     def measure_misfit(self, delays: np.ndarray, error: float = USUAL_ERROR) -> float:
+        """Measure the share of the central samples that no object explains under these delays."""
         return float(np.linalg.norm(self.compute_residual(delays, delays, error)))
 
     def measure_beyond_noise(self, delays: np.ndarray) -> float:
@@ -231,6 +232,7 @@ class _CentralSamples:
         return math.sqrt(max(self.measure_misfit(delays) ** 2 - self.noise**2 / power, 0))
 
     def refine(self, start: np.ndarray, error: float, phases: bool = True) -> np.ndarray:
+        """Refine delays by Gauss-Newton steps from `start`. `error` is a sample's variance, as a share of its power."""
         from scipy.optimize import least_squares
 
         lower = np.tril_indices(len(start) - (not phases), m=start.shape[1])

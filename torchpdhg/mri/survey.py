@@ -164,6 +164,8 @@ class Survey(ABC):
                     "spokes_per_frame="
                 )
             return numbers.reshape(-1, 1).tolist()
+        if word == "llr" and options.time_weight is not None:
+            raise ValueError("regularizer='llr' has only one weight; drop time_weight=")
         count = scan.page_shape[time]
         parts = min(math.ceil(count * self.coils * math.prod(scan.image_shape) / MOST_TOGETHER), count // 2)
         series = np.moveaxis(numbers, time, -1).reshape(-1, count)

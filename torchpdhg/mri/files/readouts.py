@@ -64,7 +64,7 @@ class Readouts:
 
 @dataclass(frozen=True)
 class Acquisitions(Record):
-    """A scanner's file, before its readouts are sorted into images."""
+    """The contents of a scanner's raw MRI file, before its readouts are sorted into images."""
 
     readouts: Readouts
     encoded: Space
