@@ -24,7 +24,7 @@ from tests.support.pictures import write_dicom
 from tests.support.scenes import PIXELS, QUICK, run, snapshot
 from tests.support.spokes import KSPACE, POINTS
 from torchpdhg.cli.parser import build_parser
-from torchpdhg.files import formats, ome_zarr, output
+from torchpdhg.files import formats, ome_zarr
 from torchpdhg.io import FileError
 from torchpdhg.storage.writing import Transaction
 
@@ -181,7 +181,7 @@ def test_a_file_that_appears_during_the_work_is_kept(capsys, monkeypatch):
 
 def test_write_looks_for_its_inputs_at_most_once(monkeypatch):
     searches = []
-    monkeypatch.setattr(output, "find_inputs", lambda sources: searches.append(sources) or [])
+    monkeypatch.setattr("torchpdhg.files.output.find_inputs", lambda sources: searches.append(sources) or [])
     for expected in (0, 1):
         pdhg.io.write("a.npy", PIXELS)
         assert len(searches) == expected

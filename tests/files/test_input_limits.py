@@ -220,6 +220,7 @@ REFUSED = {
 CAPPED = """
 import os, re, resource, sys
 import h5py, nibabel, pydicom, torchpdhg.cli.commands
+import torchpdhg.ct.pipeline, torchpdhg.imaging.command, torchpdhg.mri.pipeline
 from torchpdhg.cli import main
 used = 1024 * int(re.search(r"VmData:\\s*(\\d+)", open("/proc/self/status").read())[1])
 resource.setrlimit(resource.RLIMIT_DATA, (used + 2**29,) * 2)

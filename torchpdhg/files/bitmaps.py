@@ -119,7 +119,7 @@ def _has_colours(picture: Picture) -> bool:
 
 
 def _find_unusual_range(picture: Picture) -> tuple[float, float] | None:
-    """Find the range of a picture with no window, if it is not meant as [0, 1]. Noise may carry a little past that."""
+    """Find the range of a picture's values if they lie far outside [0, 1] and it states no black and white levels."""
     low, high = (value / picture.full_scale for value in find_value_range(picture))
     is_outside = picture.window is None and (picture.dtype.kind == "i" or low < -1 or high > 2)
     return (low, high) if is_outside else None
@@ -210,7 +210,7 @@ def _encode_png(path: Path, picture: Picture) -> bytes:
 
 
 def name_pages(path: Path, geometry: Geometry, _: Picture | None = None) -> list[Path]:
-    """Name a file for each page, by its place on each axis that has several."""
+    """Name a numbered file for each page of a picture, such as `name_000.png` or `name_echo001_000.png`."""
     counted = [position for position, axis in enumerate(geometry.leading) if axis.length > 1]
     labels = {p: geometry.axes[p].name * (p != counted[-1] or geometry.depth() not in (p, None)) for p in counted}
     return [

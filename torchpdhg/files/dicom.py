@@ -131,8 +131,8 @@ def read_dicom(*paths: Path) -> Picture:
     frames, geometry = _arrange_frames(sorted(frames, key=lambda frame: int(frame.dataset.get("InstanceNumber") or 0)))
     stored = _decode_frames(frames)
     labels = first.get("SegmentationType") in ("BINARY", "LABELMAP")
-    details = {"geometry": geometry, "format": "DICOM", "header": frames, "labels": labels}
-    picture = build_picture(paths[0], stored.reshape(*geometry.shape, -1), **details)
+    stored = stored.reshape(*geometry.shape, -1)
+    picture = build_picture(paths[0], stored, geometry=geometry, format="DICOM", header=frames, labels=labels)
     if geometry.shape[:-2] == (1,):
         # One slice is a plain picture in an array.
         picture = replace(picture, array_axes=(1, 2, 3) if stored.shape[-1] > 1 else (1, 2))

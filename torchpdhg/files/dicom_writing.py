@@ -75,7 +75,7 @@ def require_faithful(path: Path, picture: Picture) -> None:
 
 
 def write_dicom(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a series that was read as a derived one, and any other picture as a secondary capture."""
+    """Write a picture as DICOM: a derived series if it was read from DICOM, and otherwise a secondary capture."""
     if not is_rewritable(picture):
         picture = fit_window(path, picture, keeps_range=picture.channels == 1)
         if picture.format == "DICOM":

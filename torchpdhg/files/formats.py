@@ -25,7 +25,7 @@ IMAGE, KSPACE, PROJECTIONS = CONTENTS = ("image", "kspace", "projections")
 
 @dataclass(frozen=True)
 class Format:
-    """A kind of file, for `register_format`.
+    """A file format, with its reader, its writer and what its files can hold, for `register_format`.
 
     Args:
         name: What messages call it.
@@ -203,7 +203,10 @@ def find_format(path: Path, action: Action = "read") -> Format | None:
 
 
 def has_content(path: Path, content: str) -> bool:
-    """Tell by its name whether a file may hold this one of `CONTENTS`. DICOM often has no suffix, and counts too."""
+    """Tell whether a file's suffix is that of a format for `content`: images, k-space or projections.
+
+    Scanners often give DICOM files no suffix, so their first bytes count too.
+    """
     if (named := find_format(path)) is not None:
         return content in named.holds
     return content == IMAGE and path.name != "DICOMDIR" and dicom.is_dicom(path)

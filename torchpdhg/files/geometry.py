@@ -110,9 +110,7 @@ class Geometry:
         return next((index for index, axis in enumerate(self.leading) if axis.name in SPATIAL), None)
 
     def time(self) -> int | None:
-        """Find the position of the axis that counts frames, if there is one: the heart's phases, or else the
-        repetitions.
-        """
+        """Find the position of the axis that counts frames, if any: the heart's phases, or else the repetitions."""
         names = [axis.name if axis.length > 1 else "" for axis in self.leading]
         return next((names.index(name) for name in ("phase", "time") if name in names), None)
 
@@ -142,7 +140,7 @@ class Geometry:
 
 
 def merge_geometries(variants: Sequence[Geometry]) -> Geometry:
-    """Make one geometry from those of the entries along the first axis, which may differ in their steps."""
+    """Merge the geometries of a stack's entries into one, which keeps them as `variants` if their voxel sizes differ."""
     columns = list(zip(*(variant.axes for variant in variants), strict=True))
     alike = [np.allclose([own.step or 0 for own in axes], axes[0].step or 0, SAME_SIZE, 0) for axes in columns]
     sized = all(same for same, axes in zip(alike, columns, strict=True) if axes[0].name in SPATIAL)

@@ -17,7 +17,7 @@ COLLISION = "two inputs would both be written here; rename one of them"
 
 
 class Guard:
-    """The judge of which names may be written, which refuses any that would lose an input or another output.
+    """A check of output names, which refuses any whose writing would lose an input or another file.
 
     Args:
         inputs: Every file and store that is read.
@@ -88,14 +88,14 @@ class Guard:
 
 
 def identify(path: Path) -> object:
-    """Give a value that is equal for all the names of one file."""
+    """Give a file's identity on its disk, which is the same through all its names and links."""
     status = path.stat()
     # Some of Windows' file systems number no files.
     return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
 
 
 def locate(path: Path) -> Path:
-    """Give the absolute name that a write would replace, which is a link itself and not what it leads to."""
+    """Make a path absolute, with the links among its folders resolved but not the last, which a write would replace."""
     return path.parent.resolve() / path.name
 
 
@@ -105,7 +105,7 @@ def is_same_path(source: Path, target: Path) -> bool:
 
 
 def list_replaceable(sources: list[Path], inputs: list[Path]) -> list[Path]:
-    """List the files that writing an image over its `sources` replaces: none, if it also lies in other `inputs`."""
+    """List the files of an image that an output in place may replace: its `sources`, unless it has further `inputs`."""
     own = [*sources, *(find_header_file(path) for path in sources if path.suffix.lower() == ".cfl")]
     return own if {path.resolve() for path in inputs} <= {path.resolve() for path in own} else []
 

@@ -27,7 +27,7 @@ def _find_targets(holder: Path, name: str) -> list[Path]:
 
 
 def find_linked_files(path: Path) -> list[Path]:
-    """List the files that external links, virtual arrays and external storage lead to, through any number of files."""
+    """List the other files that an HDF5 file's external links, virtual arrays and external storage lead to."""
     h5py = import_extra("h5py", "mri")
     found, seen = [path], {path.resolve()}
     for holder in found:

@@ -65,7 +65,7 @@ def make_image(axes: Sequence[Axis], channels: Sequence[str] = ()) -> Element:
 
 
 def describe(images: Sequence[Element], dtype: Any, shape: tuple[int, ...], letters: str, uuid: str) -> bytes:
-    """Write the XML of a new file whose series each have this shape, and otherwise are as `images` describe them.
+    """Make the OME XML of a new TIFF that has one series of this shape for each of `images`, with their details.
 
     `shape` and `letters` end in the samples of a pixel.
     """

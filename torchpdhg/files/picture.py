@@ -82,7 +82,7 @@ class Picture(Record):
 
     @property
     def pages(self) -> int:
-        """The number of 2-D images that it holds."""
+        """The number of 2-D images in the picture."""
         return math.prod(self.stored.shape[:-3])
 
     @property
@@ -181,9 +181,7 @@ class Picture(Record):
         return replace(self, stored=stored, padding=self.missing_value, palette=None, widened=True)
 
     def put(self, index: Index, pixels: Tensor, source: "Picture") -> None:
-        """Store (channels, …) floats in a part of the picture, with the opacity and missing pixels that `source` has
-        there.
-        """
+        """Store (channels, …) floats in a part of the picture, with the opacity and missing pixels of `source`."""
         values = pixels.detach().cpu().movedim(0, -1).numpy()
         if not np.isfinite(values).all():
             raise FileError(self.path, "the result holds NaN or infinite values; scale the data, or lower weight=")

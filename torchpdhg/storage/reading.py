@@ -42,7 +42,7 @@ NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
 
 
 class FileError(ValueError):
-    """A file that cannot be used; the message is one line that starts with its path."""
+    """The error for a file that cannot be used. Its message is one line that starts with the path."""
 
     def __init__(self, path: str | os.PathLike[str], cause: str) -> None:
         self.path, self.cause = path, shorten_line(cause, LONGEST_CAUSE)
@@ -60,7 +60,9 @@ def shorten_line(text: str, most: int) -> str:
 
 @dataclass(frozen=True)
 class Record:
-    """Data that were read from `path`.
+    """The base of what readers return, which knows the file that it came from.
+
+    A record that reads lazily holds its file open until `close`, or the end of a `with`.
 
     A record that reads lazily holds its file open until `close`, or the end of a `with`.
     """
@@ -100,7 +102,7 @@ class Record:
 
 
 class WriteError(FileError, OSError):
-    """A write that the system refused."""
+    """The error for a file that the system refused to write, as on a full disk."""
 
 
 def is_store(path: Path) -> bool:
