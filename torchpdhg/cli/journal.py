@@ -13,8 +13,9 @@ from pathlib import Path
 
 import torchpdhg
 from torchpdhg.core.ranks import Ranks
+from torchpdhg.files.formats import find_format
 from torchpdhg.files.guard import locate
-from torchpdhg.storage.reading import FileError, WriteError, is_folder, is_store, walk_files
+from torchpdhg.storage.reading import FileError, WriteError, is_folder, walk_files
 from torchpdhg.storage.writing import rename
 from torchpdhg.workflow.parts import Parts, using
 
@@ -61,7 +62,8 @@ def keep_parts(target: Path, key: str, ranks: Ranks | None) -> Iterator[Parts]:
     """
     root = target.with_name(f".{target.name[:50]}-{_digest(target.name)[:6]}.parts")
     folder = root / Parts(ranks=ranks).exchange(key)[0]
-    parts, resumed = Parts(folder, ranks, is_store(target)), folder.exists()
+    output, resumed = find_format(target, "write"), folder.exists()
+    parts = Parts(folder, ranks, parallel_output=output is not None and output.parallel)
     for stale in root.glob("*") if parts.leads else ():
         if stale != folder:
             shutil.rmtree(stale, ignore_errors=True)
