@@ -10,9 +10,10 @@ import torchpdhg as pdhg
 from tests.support import references, sweep
 from tests.support.references import COMPLEX, blocks, rand, randn
 from tests.support.volumes import gaussian
+from torchpdhg.core import slabs
 from torchpdhg.functions import L1, L21, Bounded, Box, LeastSquares, Linear, SquaredL2
 from torchpdhg.operators import Convolution, Custom, Gradient, Identity, Matrix, SecondDifference
-from torchpdhg.solvers import driver
+from torchpdhg.solvers import driver, plan
 
 KERNEL = torch.outer(*[torch.tensor([0.25, 0.5, 0.25])] * 2)
 IMAGE_PROBLEMS = {
@@ -212,3 +213,15 @@ def test_a_loose_solve_is_no_optimal_start_for_a_close_one():
     warm = pdhg.deblur(y, kernel, tol=1e-3, init=loose, **options)
     assert (loose.x - cold.x).norm() > 0.2 * cold.x.norm()
     assert (warm.x - cold.x).norm() < 0.1 * cold.x.norm()
+
+
+def test_a_bounded_volume_in_slabs_can_be_certified(monkeypatch):
+    for module, name, value in [(plan, "LARGE_VOLUME", 1), (slabs, "ENTRIES", 2**9), (slabs, "THINNEST", 2)]:
+        monkeypatch.setattr(module, name, value)
+    F, truth, gains = pdhg.functions, torch.rand(1, 1, 18, 12, 12), torch.rand(1, 1, 18, 12, 12) + 0.2
+    fit = F.LeastSquares(pdhg.operators.Custom(gains.mul, gains.mul), gains * truth)
+    terms = F.Box(0, None), F.L21(0.05, (1, 2)), pdhg.operators.Gradient(3), truth
+    with torch.no_grad():
+        solution = pdhg.solve(*terms, smooth=fit, use_gap=False, tol=1e-3, certify=True)
+    assert "slab by slab" in solution.explain()
+    assert solution.certified.all()

@@ -24,6 +24,7 @@ from torchpdhg.functions import (
     TotalVariation,
 )
 from torchpdhg.operators import Convolution, Custom, Downsample, Gradient, Identity, Matrix
+from torchpdhg.operators.custom import as_operator
 
 BLUR = torch.tensor([[1.0, 2, 1], [2, 4, 2], [0, 2, 1]]).double() / 15
 
@@ -95,7 +96,7 @@ def test_equal_problems_run_alike(name):
         assert_close(solution.x, plain.x, atol=2e-3, rtol=0)
         assert_close(solution.objective, scale * plain.objective, rtol=1e-6, atol=0)
         assert solution.iterations <= 1.5 * plain.iterations + 20
-        assert tree.shapes(solution.y) == tree.shapes(pdhg.operators.foreign.as_operator(K)(x))
+        assert tree.shapes(solution.y) == tree.shapes(as_operator(K)(x))
 
 
 Y = blocks(9, 8)[None, None]
@@ -112,7 +113,7 @@ SPELLINGS = {
 def test_the_dual_and_the_steps_are_those_of_the_problem_as_stated(name):
     f, g, K = SPELLINGS[name]
     solution = pdhg.solve(f, g, K, Y, tol=1e-9)
-    pull = pdhg.operators.foreign.as_operator(K).H(solution.y)
+    pull = as_operator(K).H(solution.y)
     assert_close(pull if f is None else pull + f.gradient(solution.x), 0 * Y, atol=2e-4, rtol=0)
     assert pdhg.solve(f, g, K, Y, init=solution).iterations == 0
     again = pdhg.solve(f, g, K, Y, init=solution, tau=solution.tau, sigma=solution.sigma, tol=0, max_iter=3)
@@ -196,6 +197,7 @@ def test_only_the_simplifier_and_the_matchers_know_classes_or_private_attributes
     for path in (ROOT / "torchpdhg" / "solvers").rglob("*.py"):
         text = path.read_text("utf-8")
         assert "__module__" not in text, path
-        if path.parent.name not in ("presolve", "fused"):
-            assert not re.search(rf"kind_of|(isinstance|type)\(.*\b({names})\b", text), path
+        rewrites = path.parent.name == "presolve" or path.match("programmes/__init__.py")
+        if not rewrites and path.parent.name != "fused":
+            assert not re.search(rf"get_kind|(isinstance|type)\(.*\b({names})\b", text), path
             assert not re.search(r"\b(f|g|h|K|function|operator|block)\._[a-z]", text), path

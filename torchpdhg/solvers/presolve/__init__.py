@@ -1,6 +1,6 @@
 """Rewriting a problem into the form that is fastest to solve, and its solution back into the caller's terms.
 
-Apart from the kernels' matchers in `fused/`, this is the only part of the solver that names the terms' classes.
+Only this, the rewriting into `programmes` and the kernels' matchers in `fused` name the classes of the terms.
 """
 
 from collections.abc import Callable
