@@ -59,21 +59,14 @@ def _plan_batch(flags: Namespace, leads: bool) -> Batch:
         # This raises for a loop of links, a name that is too long, or a file in place of a folder.
         with suppress(FileNotFoundError):
             path.stat()
-    # OLD BEGIN
-    if flags.command not in find_commands():
-        from torchpdhg.cli import old_commands
-
-        kind, plan = old_commands.COMMANDS[flags.command]
-    else:
-        kind = find_commands()[flags.command].options
-        plan = importlib.import_module(f"{kind.__module__.rpartition('.')[0]}.command").plan_batch
-    # OLD END
+    kind = find_commands()[flags.command].options
     options = {own.name: value for own in fields(kind) if (value := getattr(flags, own.name, None)) is not None}
     # Large results wait beside the output, since the system's temporary folder may be small, or lie in memory.
     options["scratch"] = next(filter(is_folder, (flags.output, *flags.output.absolute().parents)))
     options["quiet"] = flags.quiet or not leads
     suffix, earlier = getattr(flags, "format", None), Journal(flags).list_outputs()
-    return plan(Request(flags.command, flags.input, flags.output, suffix, options, earlier))
+    subject = importlib.import_module(".command", kind.__module__.rpartition(".")[0])
+    return subject.plan_batch(Request(flags.command, flags.input, flags.output, suffix, options, earlier))
 
 
 class _BatchRun:

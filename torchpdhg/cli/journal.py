@@ -17,7 +17,7 @@ from torchpdhg.files.formats import find_format
 from torchpdhg.files.guard import locate
 from torchpdhg.storage.reading import FileError, WriteError, is_folder, walk_files
 from torchpdhg.storage.writing import rename
-from torchpdhg.workflow.parts import Parts, using
+from torchpdhg.workflow.parts import Parts
 
 # Flags that do not change the result.
 HARMLESS = ("input", "output", "quiet", "overwrite", "device", "force")
@@ -68,8 +68,7 @@ def keep_parts(target: Path, key: str, ranks: Ranks | None) -> Iterator[Parts]:
         if stale != folder:
             shutil.rmtree(stale, ignore_errors=True)
     try:
-        with using(parts):
-            yield parts
+        yield parts
     except ValueError as error:
         if ranks is None and not resumed and not isinstance(error, OSError):
             shutil.rmtree(root, ignore_errors=True)

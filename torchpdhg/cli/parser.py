@@ -48,12 +48,6 @@ def build_parser() -> argparse.ArgumentParser:
     for command in find_commands().values():
         _add_flags(add_command(command.name, command.summary), command)
 
-    # OLD BEGIN
-    from torchpdhg.cli import old_parser
-
-    (old,) = (action.choices for action in old_parser.build_parser()._actions if action.choices)
-    subparsers.choices.update({name: old[name] for name in ("mri", "ct") if name not in find_commands()})
-    # OLD END
     export = add_command("export", "write a model as ONNX")
     export.add_argument("model", metavar="NAME_OR_PATH", help="a shipped model or a model file")
     export.add_argument("output", type=Path, help="a file whose name ends in .onnx")

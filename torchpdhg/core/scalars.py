@@ -4,17 +4,9 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
+# The default limit on the iterations of one solve.
 MAX_ITER = 20_000
 REGULARIZER_NAMES = ("tv", "tv_aniso", "huber", "tgv", "wavelet", "ti_wavelet", "tv_wavelet")
-
-MASK_KINDS = ("equispaced", "random", "variable_density", "poisson")
-SHIFTS = ("auto", "none", "kspace", "image", "both")
-MRI_CORRECTIONS = ("delays", "width", "streaks")
-
-ANGLE_UNITS, CT_VALUES = ("degrees", "radians"), ("counts", "integrals")
-ROTATION_AXES = ("vertical", "horizontal")
-CT_FIDELITIES = ("l2", "weighted", "poisson", "l1")
-CT_CORRECTIONS = ("zingers", "dead", "stripes", "fading", "lean", "direction", "cone")
 
 
 def is_number(value: Any) -> bool:

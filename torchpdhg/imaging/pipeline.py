@@ -27,7 +27,6 @@ from torchpdhg.imaging.options import DenoiseOptions, InpaintOptions, PictureOpt
 from torchpdhg.imaging.sharded import SHARDED_REGULARIZERS
 from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.problems.inverse import Inverse
-from torchpdhg.problems.keywords import build_settings
 from torchpdhg.problems.reconstruction import DenoisingProblem
 from torchpdhg.problems.regularizers import HUBER_SHARE, REGULARIZERS
 from torchpdhg.problems.restoration import restore
@@ -131,7 +130,7 @@ class PicturePipeline(PictureOptions):
 
     def _plan_solver(self, page: Page, build: BuildProblem) -> Restore:
         """Give the function that solves the problem that `build` states for a tile. All tiles share one weight."""
-        settings, weight = self._make_settings(page), self.weight
+        settings, weight = self._make_page_settings(page), self.weight
         if weight is None and len(page.samples) > 1:
             weight = _choose_shared_weight(page, build, settings)
 
@@ -146,14 +145,13 @@ class PicturePipeline(PictureOptions):
 
         return solve
 
-    def _make_settings(self, page: Page) -> Settings:
+    def _make_page_settings(self, page: Page) -> Settings:
         """Make the settings that the problems of all of a page's tiles share."""
-        keywords = self.make_keywords(self._find_spacing(page)) | {"fidelity": self.fidelity, "ndim": page.ndim}
-        if self.sigma is not None:
-            keywords["noise"] = self.sigma / page.picture.full_scale
+        noise, delta = None if self.sigma is None else self.sigma / page.picture.full_scale, None
         if len(page.samples) > 1 and self.prior.word == "huber":
-            keywords["delta"] = HUBER_SHARE * float(torch.cat([sample.flatten() for sample in page.samples]).std())
-        settings = build_settings(keywords)
+            delta = HUBER_SHARE * float(torch.cat([sample.flatten() for sample in page.samples]).std())
+        spacing = self._find_spacing(page)
+        settings = self.make_settings(spacing, fidelity=self.fidelity, ndim=page.ndim, noise=noise, delta=delta)
         # Unless the user gave a tolerance, a problem may put its own in place of the pipeline's.
         return settings._replace(unset=(*settings.unset, "tol")) if self.tol is None else settings
 

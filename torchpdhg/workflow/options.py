@@ -161,7 +161,7 @@ class Options:
         """List each option's name, default and `Spec`, with this class's hints and choices filled in."""
         hints = {"tol": f"default: {cls.TOL:g}", **cls.HINTS}
         for own in fields(cls):
-            spec = own.metadata.get("spec") or Spec("", names_file=own.name in _OLD_FILES)  # OLD
+            spec: Spec = own.metadata["spec"]
             stated = own.default is not False and own.default not in (None, ())
             hint = hints.get(own.name, f"default: {own.default}" if stated else "")
             choices = spec.choices(cls) if callable(spec.choices) else spec.choices
@@ -199,17 +199,13 @@ class Options:
 
         return load_prior(self.model, self.regularizer, self.WORDS, self.NETWORKS, self.torch_device)
 
-    def make_keywords(self, spacing: tuple[float, ...] | None = None) -> dict[str, Any]:
-        """Make the keywords that every problem takes, with the pixel's `spacing` if the regularizer reads it."""
-        tol = self.TOL if self.tol is None else self.tol
-        keywords = {"regularizer": self.prior.regularizer, "tol": tol, "max_iter": self.max_iter}
-        return keywords | {"spacing": spacing} if spacing and self.prior.reads_spacing else keywords
-
     def make_settings(self, spacing: tuple[float, ...] | None = None, **more: Any) -> "Settings":
-        """Make the settings of a problem from these options and `more` keywords, as `make_keywords` gives them."""
+        """Make a problem's settings from these options and `more` keywords, with `spacing` if the prior reads it."""
         from torchpdhg.problems.keywords import build_settings
 
-        return build_settings(self.make_keywords(spacing) | more)
+        tol, spacing = self.TOL if self.tol is None else self.tol, spacing if self.prior.reads_spacing else None
+        keywords = {"regularizer": self.prior.regularizer, "spacing": spacing, "tol": tol, "max_iter": self.max_iter}
+        return build_settings(keywords | more)
 
     @property
     def sources(self) -> tuple[Path, ...]:
@@ -235,30 +231,6 @@ class Options:
             if _is_plain(value) and value != default and name not in ("quiet", "scratch", "device"):
                 words.append(f"{name}={value}")
         return " ".join(words)
-
-    # OLD BEGIN
-    _corrects, _history = corrects, describe
-    _device = property(lambda self: self.torch_device)
-    _folder = property(lambda self: self.scratch_folder)
-    _network = property(lambda self: self.prior.network)
-    _prior = property(lambda self: self.prior.regularizer)
-    _word = property(lambda self: self.prior.word)
-    _name = property(lambda self: self.prior.name)
-
-    def _settings(self, spacing: Any = None) -> dict[str, Any]:
-        return self.make_keywords(spacing) | ({"spacing": spacing} if spacing and self.prior.word == "tv_llr" else {})
-
-    def _require_numbers(self, least: float, *names: str) -> None:
-        for name in names:
-            number(None, "", least).metadata["spec"].check(getattr(self, name), name)
-
-    def _require_counts(self, least: int, *names: str) -> None:
-        for name in names:
-            count(None, "", least).metadata["spec"].check(getattr(self, name), name)
-
-
-_OLD_FILES = ("maps", "calibration", "trajectory", "angles", "flat", "dark", "support")
-# OLD END
 
 
 def _is_plain(value: Any) -> bool:

@@ -7,8 +7,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -65,14 +64,6 @@ class Parts:
     def exchange(self, value: Any) -> list[Any]:
         """Wait for all ranks to come this far, and list the value that each of them passed."""
         return [value] if self.ranks is None else self.ranks.gather(value)
-
-    # OLD BEGIN
-    written, each = mark_written, exchange
-
-    def results(self, name: str, count: int, make: Make, jointly: bool = False) -> Iterator[Any]:
-        return self.gather(name, range(count), make, jointly=jointly)
-
-    # OLD END
 
     def gather(
         self, name: str, items: Sequence[Any], make: Make, quiet: bool = True, jointly: bool = False
@@ -132,22 +123,6 @@ class Parts:
         self.exchange(None)
         if not folder.is_dir():
             raise FileError(folder.parent.parent, "is not the same folder on all machines; write to a shared disk")
-
-
-_current: ContextVar[Parts | None] = ContextVar("the parts of the running command", default=None)
-
-
-def current_parts() -> Parts:
-    return _current.get() or Parts()
-
-
-@contextmanager
-def using(parts: Parts) -> Iterator[None]:
-    token = _current.set(parts)
-    try:
-        yield
-    finally:
-        _current.reset(token)
 
 
 def _record_warnings(results: Iterator[Any]) -> Iterator[tuple[Any, list[str]]]:
