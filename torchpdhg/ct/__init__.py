@@ -1,4 +1,7 @@
-"""Tools round a CT reconstruction. A sinogram holds line integrals and is shaped (…, angles, detectors)."""
+"""Direct CT reconstruction, the search for the rotation axis, and corrections.
+
+A sinogram holds line integrals and is shaped (…, angles, detectors).
+"""
 
 import lazy_loader
 

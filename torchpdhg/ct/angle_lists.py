@@ -1,4 +1,4 @@
-"""Angles in an array, or in a text file as people and programs write them: one list, or a column of a table."""
+"""Reading angles from an array, or from a text file as people and programs write them: a list, or a table's column."""
 
 import csv
 import itertools
@@ -28,7 +28,10 @@ SUMMARY = r"\W*(grand |sub)?(totals?|sum|summe|gesamt|mean|average|median|count|
 
 
 def read_angles(source: Any, counts: Collection[int]) -> tuple[np.ndarray, str | None]:
-    """The angles, and their unit if the file names it. `counts` are the numbers of angles that would fit the data."""
+    """Read a scan's angles from an array or a file, with their unit if the file names it.
+
+    `counts` are the numbers of angles that would fit the data.
+    """
     if is_path(source) and ((named := find_format(Path(source))) is None or PROJECTIONS not in named.holds):
         return _read_text(Path(source), counts)
     with as_container(read_content(source, PROJECTIONS)) as container:
@@ -41,6 +44,7 @@ def read_angles(source: Any, counts: Collection[int]) -> tuple[np.ndarray, str |
 
 
 def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | None]:
+    """Read angles and any unit from a text file, past its titles, comments, index column and totals."""
     require_readable(path)
     with translate_errors(path, "a list of numbers"):
         # The heading may name a total too, so only lines that end in numbers are dropped.
@@ -72,7 +76,7 @@ def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | N
 
 
 def _has_total(values: Any, counts: Collection[int]) -> bool:
-    """Whether the last value is the sum of the others, and is either one too many or far beyond them."""
+    """Tell whether a list ends in the sum of its other values, as one entry too many or one far beyond them."""
     *others, last = values
     is_extra = len(values) not in counts and len(others) in counts
     is_sum = len(others) > 1 and math.isclose(last, sum(others), rel_tol=1e-3, abs_tol=1e-6)
@@ -80,20 +84,25 @@ def _has_total(values: Any, counts: Collection[int]) -> bool:
 
 
 def _find_headed_column(lines: list[str]) -> tuple[list[str], int | None, dict[int, int]]:
-    """The column that a table's heading names as the angles, the heading's line, and each line's index.
+    """Cut a table's lines down to the column that its heading names as the angles.
+
+    It also gives the heading's line number, and each line's place by the table's index column.
 
     With no such heading, all the lines stay as they are.
     """
 
-    def cells(line: str, separator: str) -> list[str]:
+    def split_cells(line: str, separator: str) -> list[str]:
         line = re.sub(r"\s+(?=[(\[])", "", line.strip("#%/ ")).replace("\t", "\t" if separator != " " else " ")
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
 
     for (number, line), separator in itertools.product(enumerate(lines[:MOST_TITLES]), ";\t,| "):
-        names = cells(line, separator)
+        names = split_cells(line, separator)
         named = [place for place, name in enumerate(names) if re.search(COLUMN_NAMES, name)]
         if len(names) > 1 and len(named) == 1 and not any(re.fullmatch(NUMBER, name.strip()) for name in names):
-            rows = [[] if re.match(r"\s*(#|%|//|```|$)", own) else cells(own, separator) for own in lines[number + 1 :]]
+            rows = [
+                [] if re.match(r"\s*(#|%|//|```|$)", own) else split_cells(own, separator)
+                for own in lines[number + 1 :]
+            ]
             if {len(row) for row in rows if row} == {len(names)}:
                 column = [(row[named[0]].strip() or "(empty)") if row else "" for row in rows]
                 if not (separator == "," and _has_fractions(rows, column)):
@@ -104,7 +113,7 @@ def _find_headed_column(lines: list[str]) -> tuple[list[str], int | None, dict[i
 
 
 def _read_index(names: list[str], angles: int, rows: dict[int, list[str]]) -> dict[int, int]:
-    """Each line's projection, from a column that numbers them or names their files. Totals may follow without one."""
+    """Read each table row's projection number, from a column that numbers them or names their files."""
     for column, name in enumerate(names):
         found = {line: re.fullmatch(r"(?:.*[^\d.,])?(\d+)(?:\.0+|\D*)", row[column]) for line, row in rows.items()}
         places = {line: int(match[1]) for line, match in found.items() if match}
@@ -117,13 +126,14 @@ def _read_index(names: list[str], angles: int, rows: dict[int, list[str]]) -> di
 
 
 def _has_fractions(rows: list[list[str]], column: list[str]) -> bool:
-    """A title with a comma may stand above decimal commas, whose digits rise and fall."""
+    """Tell whether rows such as 22,5 are decimals and not two cells, because the part after the comma rises and falls."""
     if not all(re.fullmatch(r"-?\d+,\d+", ",".join(row).strip()) for row in rows if row):
         return False
     return len(set(np.sign(np.diff([int(cell) for cell in column if cell])))) > 1
 
 
 def _parse_rows(path: Path, lines: list[str], heading: str) -> list[list[float]]:
+    """Parse lines of numbers into rows, whatever separates the numbers and marks their decimals."""
     if any('"' in line for line in lines) and not any(re.search(r"[;\t]", line) for line in lines):
         lines = [";".join(cells) for cells in csv.reader(lines, skipinitialspace=True)]
     rows = [[word.strip(",") for word in re.findall(r"[^\s;:\"'|]+", line) if word.strip(",")] for line in lines]
@@ -133,7 +143,9 @@ def _parse_rows(path: Path, lines: list[str], heading: str) -> list[list[float]]
 
 
 def _has_decimal_commas(path: Path, rows: list[list[str]], heading: str) -> bool:
-    """Commas may also part the entries of one list, or a whole angle from its index."""
+    """Tell whether the commas in rows of numbers mark decimals, or separate entries; refuse the file if that is
+    unclear.
+    """
     words = [word for row in rows for word in row]
     if any("." in word or word.count(",") > 1 for word in words):
         return False
@@ -160,6 +172,7 @@ def _is_index(column: np.ndarray) -> bool:
 
 
 def _choose_column(path: Path, rows: list[list[float]], counts: Collection[int]) -> np.ndarray:
+    """Choose the angles from rows of numbers: all of them in order, or the one column that varies and is no index."""
     everything = np.concatenate(rows)
     if len(rows) == 1 or len(everything) == len(rows) or (len(everything) in counts and len(rows) not in counts):
         return everything
@@ -176,7 +189,7 @@ def _choose_column(path: Path, rows: list[list[float]], counts: Collection[int])
 
 
 def convert_minutes(path: Path, line: str) -> str:
-    """The line with each angle such as 15°30' in decimal degrees."""
+    """Rewrite each angle such as 15°30' in a line of text as decimal degrees."""
 
     def convert(match: re.Match[str]) -> str:
         parts = (float(part.replace(",", ".")) / 60**place for place, part in enumerate(match.groups("0")))
@@ -189,7 +202,7 @@ def convert_minutes(path: Path, line: str) -> str:
 
 
 def find_unit(path: Path, heading: str, lines: Iterable[str] = ()) -> str | None:
-    """The one unit of angles that this heading and these lines name, if they name one."""
+    """Find the unit, degrees or radians, that a list of angles names in its heading or lines, if it names only one."""
     if other := re.search(OTHER_UNITS, heading):
         raise FileError(path, f"its angles are in {other[0]}; convert them to degrees or radians")
     units = re.findall(UNITS, "\n".join([heading, *lines]))

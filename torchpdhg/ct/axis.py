@@ -1,4 +1,4 @@
-"""Finding the rotation axis from the data."""
+"""Finding the rotation axis from the data: its column, how it leans, and whether it runs along the detector's rows."""
 
 import math
 import statistics
@@ -32,7 +32,7 @@ NEAR_VIEWS, COMPARED = 0.06, 24
 COARSE_VIEWS = 0.15
 # Opposite views must share this much of the detector, and differ by less than this share of their variance.
 LEAST_OVERLAP, LIKENESS = 0.06, 0.3
-# The two ways agree within this many detectors.
+# The centres from moments and from opposites agree within this many detectors.
 AGREEMENT = 0.15
 # Trial centres are compared together up to so many rays, which stay in a processor's cache.
 TRIED_RAYS = 2**16
@@ -60,18 +60,19 @@ LEAST_MOTION, AIRY_EDGES = 0.005, 0.25
 
 
 class Axis(NamedTuple):
-    """Row r has the rotation axis at the column `centre + lean·r`."""
+    """The rotation axis as the detector sees it: in row r it falls on the column `centre + lean·r`."""
 
     centre: float
     lean: float = 0.0
 
     def at(self, row: float) -> float:
+        """Compute the column on which the axis falls in a detector row."""
         return self.centre + self.lean * row
 
 
 @fall_back_to_cpu
 def find_centre(sinogram: Any, *, angles: Any, **geometry: Any) -> float:
-    """The detector index on which the rotation axis falls, for all the slices of (…, angles, detectors) together.
+    """Find the detector index on which the rotation axis falls, for all (…, angles, detectors) sinograms together.
 
     Each ray is compared with its opposite, which needs closely spaced views over at least half a turn. From fewer
     views, the axis is what the centre of mass circles, if the object is within the detector. Where neither tells, the
@@ -85,6 +86,7 @@ def find_centre(sinogram: Any, *, angles: Any, **geometry: Any) -> float:
 
 
 def choose_centre(found: float | None, detectors: int) -> float:
+    """Choose the centre of rotation that was found, or with a warning the detector's middle if none was."""
     if found is None:
         warnings.warn(
             "the rotation axis cannot be found from these views, so the detector's middle is taken; give the centre",
@@ -94,6 +96,7 @@ def choose_centre(found: float | None, detectors: int) -> float:
 
 
 def locate_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:
+    """Locate the centre of rotation in one (angles, detectors) sinogram, or give None if it shows none."""
     if torch.compiler.is_dynamo_compiling():
         # The search branches on values at every step, so a compiler has nothing to gain.
         return torch.compiler.disable(locate_centre)(sinogram, angles, geometry)
@@ -109,7 +112,10 @@ def locate_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> fl
 
 
 def _locate_by_moments(data: Tensor, A: Radon) -> float | None:
-    """Round the true axis, a view's first moment is a sum of harmonics of its angle, with no constant."""
+    """Locate the centre of rotation as the column that each view's centre of mass circles.
+
+    Round the true axis, a view's first moment is a sum of harmonics of its angle, with no constant.
+    """
     data, index = _subtract_air(data), torch.arange(A.detectors, dtype=torch.float64)
     harmonics = 1 if A.source_distance is None else max(min(FAN_HARMONICS, (len(data) - 2) // 4), 1)
     phases = A.angles[:, None] * torch.arange(1, harmonics + 1)
@@ -131,7 +137,7 @@ def _locate_by_moments(data: Tensor, A: Radon) -> float | None:
 
 
 def _subtract_air(data: Tensor) -> Tensor:
-    """A beam that drifts leaves a level in the air, which has a long lever. Each view's is taken off, as a line."""
+    """Subtract from each view the line that fits the air beside the object, which would bias its first moment."""
     index, level = torch.arange(data.shape[1], dtype=data.dtype), AIR * measure_typical_ray(data[None])[0]
     seen = (_smooth(data) > level).any(0).nonzero()[:, 0]
     margin = 3 + data.shape[1] // 50
@@ -152,11 +158,11 @@ def _smooth(data: Tensor) -> Tensor:
 def pair_opposites(
     data: Tensor, A: Radon, close: bool, most: int
 ) -> Callable[[Any, int], tuple[Tensor, Tensor, Tensor]] | None:
-    """A function of the centre and the angles' sign, which gives some smoothed views, their opposite rays, and a mask.
+    """Make a function that pairs a sinogram's rays with their opposites, given a centre and the angles' sign.
 
-    The mask marks the rays whose opposite was measured. With `close`, opposites are interpolated between views. At
-    most `most` views are taken, in the order of their angles. The result is None if there is nothing to compare.
-    Centres of shape (K, 1, 1) give the opposites and the mask a first axis.
+    It gives up to `most` smoothed views in the order of their angles, their opposite rays, and a mask of those that
+    were measured. Centres of shape (K, 1, 1) give the last two a first axis. With `close`, opposites are interpolated
+    between views. If there is nothing to compare, there is no function.
     """
     arc = measure_arc(A.angles)
     if arc.is_full:
@@ -172,23 +178,23 @@ def pair_opposites(
         return None
     reach = 0.51 * step if close else 1e-4
 
-    def turned(angles: Tensor) -> Tensor:
-        """As a place on the arc, or beyond whichever of its ends is the nearer."""
+    def wrap(angles: Tensor) -> Tensor:
+        """Wrap angles to places on the scan's arc, or beyond whichever of its ends is the nearer."""
         spare = math.pi - arc.length / 2
         return (angles + spare) % (2 * math.pi) - spare
 
-    def covered(angles: Tensor) -> Tensor:
+    def is_covered(angles: Tensor) -> Tensor:
         if close:
             return (angles > -1.1 * reach) & (angles < arc.length + 1.1 * reach)
         return (angles[..., None] - places).abs().amin(-1) < reach
 
-    views = covered(turned(places + math.pi)).nonzero()[:, 0]
+    views = is_covered(wrap(places + math.pi)).nonzero()[:, 0]
     views = views[:: len(views) // most + 1]
 
     def pair(centre: Any, sign: int) -> tuple[Tensor, Tensor, Tensor]:
         lean = sign * (index - centre) * A.pitch / A.source_distance if A.source_distance else index[:1]
-        angles, mirrored = turned(places[views, None] + math.pi - 2 * lean.atan()), 2 * centre - index
-        usable = covered(angles) & (mirrored >= 0) & (mirrored <= A.detectors - 1)
+        angles, mirrored = wrap(places[views, None] + math.pi - 2 * lean.atan()), 2 * centre - index
+        usable = is_covered(angles) & (mirrored >= 0) & (mirrored <= A.detectors - 1)
         view = (torch.searchsorted(places, angles) - 1).clamp(0, len(places) - 2)
         left = mirrored.floor().clamp(0, A.detectors - 2).long()
         corner = view * A.detectors + left
@@ -202,6 +208,7 @@ def pair_opposites(
 
 
 def _locate_by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
+    """Locate the centre of rotation at which a sinogram's rays best match their opposites, near any `rough` guess."""
     close = measure_arc(A.angles).widths.max() < (
         NEAR_VIEWS if A.source_distance is None or rough is not None else COARSE_VIEWS
     )
@@ -210,7 +217,7 @@ def _locate_by_opposites(data: Tensor, A: Radon, rough: float | None) -> float |
     # Air that holds no noise matches air exactly, which must not count.
     blank = 1e-6 * float(data.var()) + 1e-300
 
-    def mismatch(centres: Tensor) -> Tensor:
+    def measure_mismatch(centres: Tensor) -> Tensor:
         own, other, usable = pair(centres[:, None, None], 1)
         count, own, other = usable.sum((1, 2)), (own * usable).flatten(1), (other * usable).flatten(1)
         spread = sum(rays.square().sum(1) - rays.sum(1) ** 2 / count for rays in (own, other)) / (count - 1)
@@ -219,7 +226,7 @@ def _locate_by_opposites(data: Tensor, A: Radon, rough: float | None) -> float |
 
     def choose(centres: Tensor) -> tuple[float, float]:
         parts = centres.double().split(max(TRIED_RAYS // (COMPARED * A.detectors), 1))
-        least, place = torch.cat([mismatch(part) for part in parts]).min(0)
+        least, place = torch.cat([measure_mismatch(part) for part in parts]).min(0)
         return float(centres[place]), float(least)
 
     spacing = max(A.detectors / 400, 0.5)
@@ -232,7 +239,7 @@ def _locate_by_opposites(data: Tensor, A: Radon, rough: float | None) -> float |
 
 
 def find_each_centre(samples: Tensor, locate: Callable[[Tensor], float | None]) -> list[float]:
-    """The axis of each sample, which is what `locate` finds from it alone.
+    """Find the centre of rotation of each scan in a batch, by calling `locate` on it alone.
 
     One that shows none takes the median of the others, or failing that what their mean shows.
     """
@@ -253,7 +260,7 @@ def find_each_centre(samples: Tensor, locate: Callable[[Tensor], float | None]) 
 
 
 def _has_object(sample: Tensor) -> bool:
-    """Whether (angles, …, detectors) line integrals are more than white noise round a level."""
+    """Tell whether (angles, …, detectors) line integrals are more than white noise round a level."""
     sinogram = sample.reshape(len(sample), -1, sample.shape[-1]).mean(1).cpu().double()
     changes = sinogram - sinogram.mean()
     products = changes[:, 1:] * changes[:, :-1]
@@ -264,7 +271,7 @@ def _has_object(sample: Tensor) -> bool:
 
 
 def name_samples(indices: Sequence[int]) -> str:
-    """The first few of them, for a message."""
+    """Name the first few of some samples by their indices, for a message."""
     listed, more = ", ".join(map(str, indices[:5])), len(indices) - 5
     return f"sample{'s' * (len(indices) > 1)} {listed}" + (f" and {more} more" if more > 0 else "")
 
@@ -273,7 +280,7 @@ def name_samples(indices: Sequence[int]) -> str:
 def find_axis(
     sinograms: Any, *, angles: Any, rows: Sequence[float] | None = None, **geometry: Any
 ) -> tuple[float, float]:
-    """The rotation axis as `(centre, lean)`: in detector row r it falls on the column `centre + lean·r`.
+    """Find the rotation axis as `(centre, lean)`: in detector row r it falls on the column `centre + lean·r`.
 
     It is the robust line through each row's `find_centre`. The lean is 0 unless it moves the axis by 0.4 of a column.
 
@@ -294,6 +301,7 @@ def find_axis(
 def locate_axis(
     data: Tensor, angles: Any, rows: np.ndarray, geometry: dict[str, Any], leaning: bool = True
 ) -> Axis | None:
+    """Locate the rotation axis as the robust line through the centres of some rows' sinograms, or give None."""
     contrasts = data.mean(1).std(1)
     seen = (contrasts >= FAINT * contrasts.max()).numpy()
     found = [locate_centre(own, angles, geometry) for own in data[seen]] if leaning and seen.sum() > 1 else []
@@ -309,7 +317,7 @@ def locate_axis(
 
 
 def locate_mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis | None:
-    """The line near that one in which the image is most nearly symmetric, if that is clearly more so.
+    """Refine the axis `near` to the line about which an image is most nearly symmetric, if that is clearly better.
 
     Over a whole turn, any statistic of each pixel of a cone beam's views is such an image. `aspect` is a pixel's height
     over its width. With none to start from, it is sought from the middle, and must clearly beat those beside it.
@@ -319,8 +327,8 @@ def locate_mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis 
     stride = math.ceil(max(rows, columns) / MIRRORED_SIDE)
     row, column = torch.meshgrid(*(torch.arange(0, n, stride, device="cpu") for n in (rows, columns)), indexing="ij")
 
-    def mismatch(line: tuple[float, float]) -> float:
-        """`line` holds the column in the middle row, and how far it moves from there to the last."""
+    def measure_asymmetry(line: tuple[float, float]) -> float:
+        """Measure the image's asymmetry about a line, given by its middle column and its shift to the last row."""
         lean = line[1] / middle
         step = 2 * (column - line[0] - lean * (row - middle)) / (1 + (lean / aspect) ** 2)
         grid = torch.stack([(column - step) / (columns - 1), (row + step * lean / aspect**2) / (rows - 1)], -1) * 2 - 1
@@ -328,42 +336,44 @@ def locate_mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis 
         own = image[0, 0, ::stride, ::stride]
         return float((own - other)[inside].square().sum() / (own**2 + other**2)[inside].sum().clamp_min(1e-30))
 
-    def best(line: tuple[float, float], moves: list[tuple[int, int]]) -> tuple[float, float]:
+    def descend(line: tuple[float, float], moves: list[tuple[int, int]]) -> tuple[float, float]:
         for spacing in (2.0**-power for power in range(-1, 6)):
             for _ in range(MOST_MOVES):
                 near = [line, *((line[0] + a * spacing, line[1] + b * spacing) for a, b in moves)]
-                if (found := min(near, key=mismatch)) == line:
+                if (found := min(near, key=measure_asymmetry)) == line:
                     break
                 line = found
         return line
 
     start = near or Axis((columns - 1) / 2)
-    given = best((start.at(middle), start.lean * middle), [(1, 0), (-1, 0)])
+    given = descend((start.at(middle), start.lean * middle), [(1, 0), (-1, 0)])
     if near is None:
-        beside = min(mismatch((given[0] + sign * BESIDE * stride, 0.0)) for sign in (-1, 1))
-        if not mismatch(given) < min(SHARP * beside, MOST_ASYMMETRY):
+        beside = min(measure_asymmetry((given[0] + sign * BESIDE * stride, 0.0)) for sign in (-1, 1))
+        if not measure_asymmetry(given) < min(SHARP * beside, MOST_ASYMMETRY):
             return None
         near = Axis(given[0])
-    line = best(given, [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b])
-    if 2 * abs(line[1]) < LEAST_LEAN or not mismatch(line) < min(SYMMETRIC * mismatch(given), MOST_ASYMMETRY):
+    line = descend(given, [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b])
+    if 2 * abs(line[1]) < LEAST_LEAN or not measure_asymmetry(line) < min(
+        SYMMETRIC * measure_asymmetry(given), MOST_ASYMMETRY
+    ):
         return near
     return Axis(line[0] - line[1], line[1] / middle)
 
 
 def _fit_median_line(points: np.ndarray) -> tuple[float, float]:
-    """The slope and intercept of the Theil-Sen line. SciPy has it, but takes a second to import."""
+    """Fit the Theil-Sen line to points, as a slope and an intercept. SciPy has it, but takes a second to import."""
     run, rise = (points[:, None] - points).transpose(2, 0, 1)
     slope = np.median(rise[run > 0] / run[run > 0]) if run.any() else 0.0
     return slope, np.median(points[:, 1] - slope * points[:, 0])
 
 
 def compute_t_value(values: Tensor) -> float:
-    """The mean of independent values, in its standard errors."""
+    """Compute the mean of independent values in units of its standard error, which is Student's t."""
     return float((values.mean() / values.std() * len(values) ** 0.5).nan_to_num(0.0))
 
 
 class _Change(NamedTuple):
-    """How profiles vary with the angle: in all; in what neighbouring views share; and the latter in standard errors."""
+    """How much profiles vary with the angle: in all, in what neighbouring views share, and the latter's t value."""
 
     total: float
     shared: float
@@ -371,7 +381,7 @@ class _Change(NamedTuple):
 
 
 def is_axis_along_rows(views: Tensor) -> bool:
-    """Whether (angles, rows, columns) line integrals, in the order of their angles, turn about a horizontal axis.
+    """Tell whether (angles, rows, columns) line integrals, sorted by angle, turn about a horizontal axis.
 
     Matter moves across the axis and hardly along it. So the sum of each line of pixels that crosses the axis stays the
     same, while the sums of the lines that run along it form a sinogram.
@@ -384,7 +394,7 @@ def is_axis_along_rows(views: Tensor) -> bool:
 
 
 def _measure_motion(views: Tensor) -> _Change:
-    """How the rows' means vary as the object turns."""
+    """Measure how much the mean of each detector row varies as the object turns."""
     still, count = views.mean(0), max(views.shape[2] // 16, 1)
     profiles, edges = views.mean(2).double(), torch.cat([views[..., :count], views[..., -count:]], 2).mean(2)
     darkest = still.flatten().kthvalue(max(still.numel() // 20, 1)).values
@@ -394,7 +404,7 @@ def _measure_motion(views: Tensor) -> _Change:
 
 
 def _measure_change(profiles: Tensor) -> _Change:
-    """How (angles, rows) values vary with the angle, apart from flicker and from a change of all rows in scale."""
+    """Measure how (angles, rows) values vary with the angle, apart from flicker and from a change of all in scale."""
     usual = profiles.mean(0)
     basis = torch.linalg.qr(torch.stack([torch.ones_like(usual), usual], 1)).Q
     changes = (profiles - usual) - (profiles - usual) @ basis @ basis.T

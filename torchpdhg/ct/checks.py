@@ -73,14 +73,17 @@ def measure_energies(
 
 
 def _subtract_noise(views: Tensor, noise: float) -> float:
-    """The energy of these views beyond their noise, which no two views share even if the detector blurs it."""
+    """Compute the sum of squares of a residual's views, less that of their noise.
+
+    The noise is read between views, since no two share it even if the detector blurs it.
+    """
     steps = views.flatten(1)[:, :: views.numel() // 10**6 | 1].diff(dim=0).abs()
     level = min(max(float(steps.median()) / MEDIAN_STEP, noise), MOST_BLURRED * noise)
     return max(float(tree.dot(views[None], views[None])) - views.numel() * level**2, 0.0)
 
 
 def judge_residual(survey: Survey, options: CTOptions, energies: Sequence[Energies]) -> tuple[float, dict[str, str]]:
-    """The largest share of a slice's data that is left unexplained, and any note. Too much is a warning or an error."""
+    """Compute the largest share of a slice's data that is left unexplained, with any note, and warn or raise if high."""
     strongest = max((own[1] for own in energies), default=0.0)
     judged = [(left / energy, coarse / energy) for left, energy, coarse in energies if energy >= FAINT * strongest > 0]
     share, coarse = (max(own) ** 0.5 for own in zip((0.0, 0.0), *judged, strict=True))
@@ -98,7 +101,7 @@ def judge_residual(survey: Survey, options: CTOptions, energies: Sequence[Energi
 
 
 def _is_geometry_confirmed(survey: Survey, options: CTOptions) -> bool:
-    """Whether the data show the axis, and the views agree with one another under these angles as under no others."""
+    """Tell whether a scan shows its axis, and its views agree with one another under its angles as under no others."""
     if survey.found is None or _list_settings(survey, options):
         return False
     scan, (A, data) = survey.scan, _read_judged_rows(survey, options)
@@ -120,7 +123,10 @@ def judge_back_projection(survey: Survey, options: CTOptions) -> None:
 
 
 def _read_judged_rows(survey: Survey, options: CTOptions) -> tuple[Radon, Tensor]:
-    """Rows from all over a cone beam, or else the strongest of a few, since each may have its own centre."""
+    """Read the sinograms by which a scan's geometry is judged, and build their projector.
+
+    They are rows from all over a cone beam, or else the strongest of a few, since each may have its own centre.
+    """
     scan, every = survey.scan, range(survey.scan.data.shape[1]) if survey.cone else survey.rows
     step = math.ceil(len(every) / (JUDGED_CONE_ROWS if survey.cone else JUDGED_ROWS))
     chosen = every[(step - 1) // 2 :: step]
@@ -133,7 +139,7 @@ def _read_judged_rows(survey: Survey, options: CTOptions) -> tuple[Radon, Tensor
 
 
 def _list_settings(survey: Survey, options: CTOptions) -> list[str]:
-    """The options that were given and may cause a poor fit."""
+    """List the options that the user gave and that may cause a poor fit, as phrases for a message."""
     shown = None if survey.found is None else survey.found.at((survey.scan.data.shape[1] - 1) / 2)
     causes = {
         f"the data put the axis at {shown or 0:.1f}, not at centre={options.centre}": (
@@ -149,7 +155,7 @@ def _list_settings(survey: Survey, options: CTOptions) -> list[str]:
 
 
 def _describe_causes(survey: Survey, options: CTOptions) -> str:
-    """The likely causes of a poor fit, in order, without those that the data or the options rule out."""
+    """Describe the likely causes of a poor fit, in order, without those that the data or the options rule out."""
     scan, found, fan = survey.scan, survey.found, "source_distance" in survey.scan.geometry
     kind = "counts" if survey.counts else "line integrals"
     causes = {

@@ -1,4 +1,4 @@
-"""Whether back-projection can be trusted: were all lines through the object measured, and do the views agree?"""
+"""Testing a scan's geometry against its data: for missing rays, views that disagree, a wrong arc or a reversed turn."""
 
 import math
 from typing import Any
@@ -56,7 +56,7 @@ BETTER_DIRECTION = 0.72
 
 
 def describe_missing_rays(A: Radon, sinograms: Tensor) -> str | None:
-    """A sentence on the lines through the object that (B, angles, detectors) sinograms lack; None if they lack none."""
+    """Describe the lines through the object that (B, angles, detectors) sinograms lack, or give None if there are none."""
     data = _pick_strongest(sinograms)
     share, arc = _measure_missing_share(A, data), measure_arc(A.angles)
     # A gap of two steps belongs to the sampling. Random views leave over seven at their ends in 1 scan of 140.
@@ -103,12 +103,12 @@ def _pick_strongest(sinograms: Tensor) -> Tensor:
 
 
 def _find_radius(A: Radon, data: Tensor) -> float:
-    """The farthest offset from the axis at which the object casts a shadow."""
+    """Find the object's radius, as the farthest offset from the axis at which it casts a shadow in a sinogram."""
     return float((A.offsets().detach().abs() * _find_shadow(data)).max())
 
 
 def _find_shadow(data: Tensor) -> Tensor:
-    """The detectors that see the object in a good part of the views."""
+    """Mark the detectors of a sinogram that see the object in a good part of the views."""
     return data.mean(0) > AIR * measure_typical_ray(data[None])
 
 
@@ -119,7 +119,7 @@ def _is_random(angles: Tensor) -> bool:
 
 
 def _find_holes(angles: Tensor) -> tuple[Tensor, Tensor]:
-    """The starts and the lengths of the parts of the circle that hold no views."""
+    """Find the starts and the lengths of the parts of the circle that hold none of a scan's angles."""
     turned, arc = (angles.detach() % (2 * math.pi)).sort().values, measure_arc(angles)
     gaps = turned.diff(append=turned[:1] + 2 * math.pi)
     step = gaps[gaps > 1e-4].median()
@@ -132,7 +132,7 @@ def _find_holes(angles: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _measure_missing_share(A: Radon, data: Tensor) -> float:
-    """The share of the lines through the object, as far out as one sinogram shows it, that no ray ran along."""
+    """Measure the share of the lines through the object, as far out as a sinogram shows it, that no ray ran along."""
     (starts, lengths), radius = _find_holes(A.angles), _find_radius(A, data)
     offsets = torch.linspace(-radius, radius, 64, dtype=starts.dtype, device=starts.device)
     angles = torch.arange(0.5, DIRECTIONS, dtype=starts.dtype, device=starts.device)[:, None] * 2 * math.pi / DIRECTIONS
@@ -153,7 +153,7 @@ def _measure_missing_share(A: Radon, data: Tensor) -> float:
 
 @torch.no_grad()
 def describe_wrong_arc(A: Radon, data: Tensor) -> str | None:
-    """A sentence that says that one sinogram fits clearly better with its angles stretched; None if it does not.
+    """Describe a wider or narrower range of angles that fits a sinogram clearly better, or give None if none does.
 
     Over half a turn, a false axis and a bent slice explain most of such an error, so the misfit itself stays small.
     """
@@ -186,7 +186,7 @@ def describe_wrong_arc(A: Radon, data: Tensor) -> str | None:
 
 
 def _coarsen(A: Radon, data: Tensor) -> tuple[Tensor, Radon]:
-    """One sinogram as (1, views, detectors), binned to be quick to fit, and its projector."""
+    """Bin one sinogram to (1, views, few detectors), so that it is quick to fit, and build its projector."""
     scaled = (data / (data.abs().max() or 1)).float()[None]
     # With fewer views than detectors, any angles would fit.
     most, room = min(DETECTORS, max(len(data) // 2, FEWEST)), OUTSIDE if is_truncated(scaled, A.angles) else 1.0
@@ -210,7 +210,7 @@ def _fit_residual(A: Radon, sinograms: Tensor) -> Tensor:
 
 
 def _bin_detectors(sinograms: Tensor, A: Radon, most: int, room: float = OUTSIDE) -> tuple[Tensor, Radon]:
-    """Average detectors down to at most so many, and give the projector of a slice `room` times as wide as they see."""
+    """Average sinograms down to `most` detectors or fewer, with a projector for a slice `room` times their width."""
     width = math.ceil(A.detectors / most)
     binned, pitch = functional.avg_pool1d(sinograms, width), A.pitch * width
     radius = min(room * float(A.offsets().detach().abs().max()) + pitch, 0.7 * (A.source_distance or math.inf))

@@ -1,4 +1,4 @@
-"""From a detector's readings to line integrals, without its zingers, its dead columns and the drift of its beam."""
+"""Turning a detector's readings into line integrals, and correcting zingers, dead columns and a drifting beam."""
 
 import math
 from collections.abc import Callable
@@ -29,6 +29,7 @@ SHORTEST = 8
 
 
 def filter_median(values: np.ndarray, reach: int, axis: int = -1, mode: str = "reflect") -> np.ndarray:
+    """Filter an array along one axis by the median of each value and its `reach` neighbours on each side."""
     widths = [(reach, reach) if own == axis % values.ndim else (0, 0) for own in range(values.ndim)]
     padded = np.pad(values, widths, mode)  # type: ignore[call-overload]
     windows = sliding_window_view(padded, 2 * reach + 1, axis)
@@ -36,6 +37,7 @@ def filter_median(values: np.ndarray, reach: int, axis: int = -1, mode: str = "r
 
 
 def compute_typical_ray(values: np.ndarray) -> float:
+    """Compute the usual line integral through the object in a sinogram, however much air surrounds it."""
     return float((values**2).sum() / (np.abs(values).sum() or 1))
 
 
@@ -52,7 +54,10 @@ def map_sinograms(correct: Callable[[np.ndarray], np.ndarray], sinogram: Any, fi
 
 
 def normalise_counts(counts: Tensor, flat: Tensor, dark: Tensor) -> Tensor:
-    """NaN where a pixel tells nothing. A ray with no counts is taken to have had half of the fewest that any has."""
+    """Convert (angles, detectors) counts to line integrals by the flat and dark fields, with NaN at useless pixels.
+
+    A ray with no counts is taken to have had half of the fewest that any has.
+    """
     beam = (flat - dark).nan_to_num(0.0, 0.0, 0.0).expand(counts.shape[1])
     shares, usual = (counts - dark) / beam, torch.from_numpy(filter_median(beam.numpy(), 10))
     lit = shares[(shares > 0) & shares.isfinite()]
@@ -61,7 +66,7 @@ def normalise_counts(counts: Tensor, flat: Tensor, dark: Tensor) -> Tensor:
 
 
 def fill_gaps(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
-    """Linearly between the nearest good entries of each row."""
+    """Fill the `bad` entries of a 2-D array by linear interpolation between the nearest good ones of each row."""
     result, index = np.where(bad, 0, values), np.arange(values.shape[1])
     for row in np.flatnonzero(bad.any(1) & ~bad.all(1)):
         result[row, bad[row]] = np.interp(index[bad[row]], index[~bad[row]], values[row, ~bad[row]])
@@ -69,7 +74,7 @@ def fill_gaps(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
 
 
 def remove_zingers(sinogram: Any) -> Tensor:
-    """(…, angles, detectors) line integrals without the single bright readings that stray X-rays leave.
+    """Remove from (…, angles, detectors) line integrals the single bright readings that stray X-rays leave.
 
     A reading is replaced if it lies far below the medians of its neighbours both along the detector and along the
     angles. Far is six times the usual step between neighbours there, so noise and edges stay. So does a crack that
@@ -79,6 +84,7 @@ def remove_zingers(sinogram: Any) -> Tensor:
 
 
 def replace_zingers(values: np.ndarray) -> np.ndarray:
+    """Replace the zingers of one (angles, detectors) array, as `remove_zingers` describes."""
     if min(values.shape) < SHORTEST:
         return values
     in_time, across = (filter_median(values, 2, axis) for axis in (0, 1))
@@ -101,7 +107,7 @@ def replace_zingers(values: np.ndarray) -> np.ndarray:
 
 
 def _is_crack(values: np.ndarray, dips: np.ndarray) -> np.ndarray:
-    """Where filling these dips would give a view more mass than the views beside it have.
+    """Mark the dips of a sinogram that belong to the object, since filling them would give their view too much mass.
 
     Every view sees the same mass. What a crack lacks in the one view that looks along it, the next ones lack too, only
     spread over more columns. What a zinger takes, they do not.
@@ -120,7 +126,7 @@ def _is_crack(values: np.ndarray, dips: np.ndarray) -> np.ndarray:
 
 
 def fill_dead_columns(sinogram: Any) -> Tensor:
-    """(…, angles, detectors) line integrals, with dead columns and all that is not finite filled in along the detector.
+    """Fill the dead columns of (…, angles, detectors) line integrals, and all that is not finite, along the detector.
 
     A column is dead if it hardly changes while the object turns in front of its neighbours, or flickers alone.
     """
@@ -128,6 +134,7 @@ def fill_dead_columns(sinogram: Any) -> Tensor:
 
 
 def find_dead_pixels(values: np.ndarray) -> np.ndarray:
+    """Mark the entries of one sinogram that are not finite, or lie in a column that is stuck or flickers."""
     bad = ~np.isfinite(values)
     if min(values.shape) < SHORTEST:
         return bad
@@ -153,7 +160,7 @@ def find_dead_pixels(values: np.ndarray) -> np.ndarray:
 
 
 def level_beam(sinogram: Any) -> Tensor:
-    """(…, angles, detectors) line integrals, without the level that a fading or flickering beam adds to each view.
+    """Remove from (…, angles, detectors) line integrals the level that a fading or flickering beam adds to each view.
 
     The level is read in the air at the detector's edges. Nothing changes if neither edge shows air throughout, or if
     the level stays within 1.5%.
@@ -162,7 +169,7 @@ def level_beam(sinogram: Any) -> Tensor:
 
 
 def estimate_drift(values: np.ndarray) -> np.ndarray:
-    """For each view."""
+    """Estimate the level that a drifting beam adds to each view of one sinogram, from the air at its edges."""
     views, count = len(values), max(values.shape[1] // 50, 2)
     nothing = np.zeros(views, values.dtype)
     if min(values.shape) < SHORTEST:

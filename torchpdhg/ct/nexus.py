@@ -17,17 +17,22 @@ ANGLE_WORDS = ("theta", "angle", "rot", "omega")
 
 
 def read_angle_unit(item: Any) -> str | None:
+    """Read the unit of an HDF5 dataset of angles from its attributes: degrees, radians or None."""
     return {"deg": "degrees", "rad": "radians", "°": "degrees"}.get(read_attribute(item, "units")[:3])
 
 
 def read_millimetres(item: Any) -> float | None:
+    """Read the length in an HDF5 dataset in mm, or give None if it has no known unit or is not positive."""
     factor = MILLIMETRES.get(read_attribute(item, "units") or read_attribute(item, "unit"))
     size = float(item[(0,) * item.ndim]) * factor if factor else 0.0
     return size if 0 < size < math.inf else None
 
 
 def find_detector(container: Container, key: str | None) -> str | None:
-    """The group of the frames and their keys. `key` may name it, its frames, or an entry above it."""
+    """Find the NeXus group that holds a scan's frames and image keys, or give None if the file has none.
+
+    `key` may name the group, its frames, or an entry above it.
+    """
     arrays, chosen = container.arrays, (key or "").strip("/")
     groups = [posixpath.dirname(name) for name in arrays if posixpath.basename(name) == "image_key"]
     groups = [group for group in groups if f"{group}/data/".startswith(chosen + "/" * bool(chosen))]
@@ -48,6 +53,7 @@ def _get_entry(name: str) -> str:
 
 
 def read_nexus(container: Container, detector: str) -> Projections:
+    """Read the projections, fields, pixel size and angles that belong to one detector of a NeXus file."""
     path, arrays, entry = container.path, container.arrays, _get_entry(detector)
     frames = container.open_array(f"{detector}/data")
     # The control key also marks the frames that were only taken for alignment.
@@ -79,7 +85,7 @@ def read_nexus(container: Container, detector: str) -> Projections:
 
 
 def _find_angles(container: Container, entry: str, frames: str, counts: tuple[int, int]) -> str | None:
-    """NXtomo's own, or else the one turning axis that an NXdata group sets beside the frames."""
+    """Find the name of a NeXus scan's angles: NXtomo's own, or the one turning axis that NXdata sets by the frames."""
     arrays = container.arrays
     if (standard := f"{entry}/sample/rotation_angle") in arrays:
         return standard
@@ -97,7 +103,7 @@ def _find_angles(container: Container, entry: str, frames: str, counts: tuple[in
 
 
 def _read_flips(container: Container, entry: str, detector: str) -> tuple[bool, bool]:
-    """Whether the rows and the columns are recorded in reverse, by a field or by half a turn of the detector."""
+    """Read whether a NeXus detector records its rows and its columns in reverse, by a field or by half a turn."""
     arrays, group = container.arrays, container.file[entry]
     flips = [
         (name := f"{detector}/{axis}_flipped") in arrays and as_text(container.open_array(name)[()]) in ("true", "1")

@@ -28,7 +28,7 @@ WORD_BREAK = r"[:\s]+(?![:\s(\[#]|(?:no|nr|num(?:ber)?|in|deg(?:ree)?s?|rad(?:ia
 
 
 class Description(NamedTuple):
-    """What an `.xtekct` file says. Lengths are in mm, pairs are (row, column), and angles are `Radon`'s in degrees."""
+    """The scan that Nikon's `.xtekct` file describes, in mm, pairs of (row, column), and `Radon`'s angles in degrees."""
 
     images: list[Path]
     detector_shape: tuple[float | None, float | None]
@@ -50,10 +50,10 @@ class Description(NamedTuple):
 
 
 def read_xtekct(path: Path) -> Description:
-    """Read and check the file, with the list of angles beside it, and find its images."""
+    """Read and check Nikon's `.xtekct` file, with any list of angles beside it, and find the scan's images."""
     entries = _read_entries(path)
 
-    def number(key: str, needed: bool = False) -> float | None:
+    def read_number(key: str, needed: bool = False) -> float | None:
         if not (text := entries.get(key.lower())):
             if needed:
                 raise FileError(path, f"names no {key}, so it does not describe a Nikon CT scan")
@@ -65,52 +65,52 @@ def read_xtekct(path: Path) -> Description:
             pass
         raise FileError(path, f"its {key} is {text!r}, which is no number")
 
-    def length(key: str, needed: bool = False) -> float:
-        return (unit or 1) * (number(key, needed) or 0.0)
+    def read_length(key: str, needed: bool = False) -> float:
+        return (unit or 1) * (read_number(key, needed) or 0.0)
 
     if (unit := MILLIMETRES.get((entries.get("units") or "mm").lower())) is None:
         raise FileError(path, f"its Units are {entries['units']!r}, which is no known unit of length")
-    source, detector, width = (length(key, True) for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX"))
-    height = length("DetectorPixelSizeY") or width
+    source, detector, width = (read_length(key, True) for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX"))
+    height = read_length("DetectorPixelSizeY") or width
     if not (0 < source <= detector and width > 0 and height > 0):
         raise FileError(
             path,
             f"its geometry is impossible: SrcToObject is {source:g} mm, SrcToDetector {detector:g} mm, and a pixel "
             f"{height:g}×{width:g} mm, but all must be positive, with the object before the detector",
         )
-    if moved := [key for key in entries if re.fullmatch(UNKNOWN_MOVES, key) and number(key)]:
+    if moved := [key for key in entries if re.fullmatch(UNKNOWN_MOVES, key) and read_number(key)]:
         raise FileError(path, f"its {moved[0]} of {entries[moved[0]]} cannot be applied; set it to 0 to ignore it")
     for key in ("ObjectTilt", "ObjectRoll"):
-        if abs(value := number(key) or 0) > MOST_TILT:
+        if abs(value := read_number(key) or 0) > MOST_TILT:
             raise FileError(path, f"its {key} is {value:g}°, and an axis that leans by over {MOST_TILT:g}° is not read")
     images = _list_images(path, entries)
-    count = int(number("Projections") or len(images))
+    count = int(read_number("Projections") or len(images))
     # The scanner may repeat the first view at the end.
     if not 0 < count <= len(images) <= count + 1:
         raise FileError(path, f"names {count} projections, but {len(images)} numbered TIFF files lie beside it")
-    turned = (number("AngularStep") or 360 / count) * np.arange(count)
+    turned = (read_number("AngularStep") or 360 / count) * np.arange(count)
     if (listing := _find_angle_list(path, entries)) is not None:
         listed = _read_angle_list(listing, count)
         turned = (listed - listed[0]) * (-1 if listing.suffix.lower() == ".ang" else 1)
-    ends = length("CentreOfRotationTop"), length("CentreOfRotationBottom")
+    ends = read_length("CentreOfRotationTop"), read_length("CentreOfRotationBottom")
     return Description(
         images[:count],
-        (number("DetectorPixelsY"), number("DetectorPixelsX")),
+        (read_number("DetectorPixelsY"), read_number("DetectorPixelsX")),
         (height, width),
-        -(number("InitialAngle") or 0.0) - turned,
-        number("WhiteLevel") or None,
+        -(read_number("InitialAngle") or 0.0) - turned,
+        read_number("WhiteLevel") or None,
         source,
         detector,
-        (length("DetectorOffsetY"), -length("DetectorOffsetX")),
-        sum(ends) / 2 * source / detector if number("ObjectOffsetX") is None else length("ObjectOffsetX"),
-        number("ObjectRoll"),
-        number("ObjectTilt") or 0.0,
+        (read_length("DetectorOffsetY"), -read_length("DetectorOffsetX")),
+        sum(ends) / 2 * source / detector if read_number("ObjectOffsetX") is None else read_length("ObjectOffsetX"),
+        read_number("ObjectRoll"),
+        read_number("ObjectTilt") or 0.0,
         ends,
     )
 
 
 def locate_detector(scan: Description, shape: tuple[int, ...]) -> tuple[dict[str, float], Alignment | None]:
-    """The distances and the alignment of a detector of this shape, as `ConeBeam` measures them from the axis."""
+    """Compute the distances and the alignment of a Nikon scan's detector, as `ConeBeam` measures them from the axis."""
     (top, bottom), tilt = scan.axis_ends, math.radians(scan.tilt)
     roll = math.atan2(bottom - top, shape[0] * scan.pitches[0]) if scan.roll is None else math.radians(scan.roll)
     geometry = {"detector_pixel": scan.pitches[1], "source_distance": scan.to_object}
@@ -130,7 +130,7 @@ def locate_detector(scan: Description, shape: tuple[int, ...]) -> tuple[dict[str
 
 
 def _read_entries(path: Path) -> Mapping[str, str]:
-    """The values by their keys in lower case. The scan's own section goes before the others."""
+    """Read an `.xtekct` file's values by their keys in lower case. The scan's own section goes before the others."""
     parser = configparser.ConfigParser(
         allow_no_value=True, delimiters=("=",), inline_comment_prefixes=(";",), strict=False, interpolation=None
     )
@@ -140,7 +140,7 @@ def _read_entries(path: Path) -> Mapping[str, str]:
 
 
 def _list_images(path: Path, entries: Mapping[str, str]) -> list[Path]:
-    """Those of the scan's name, in their folder or beside the file. Scans are often renamed, or moved."""
+    """List a Nikon scan's numbered TIFF files, from their stated folder or, since scans move, from beside the file."""
     folders = [path.parent / PureWindowsPath(entries.get("inputfoldername", "")).name, path.parent]
     names = [re.escape(name) for name in (entries.get("inputname"), entries.get("name"), path.stem) if name]
     for folder in filter(Path.is_dir, folders):
@@ -154,14 +154,14 @@ def _list_images(path: Path, entries: Mapping[str, str]) -> list[Path]:
 
 
 def _find_angle_list(path: Path, entries: Mapping[str, str]) -> Path | None:
-    """The file of the angles that the stage reported, under the scan's name in any case."""
+    """Find the `.ang` or `_ctdata.txt` file in which a Nikon scanner lists the angles that its stage reported."""
     beside = {own.name.lower(): own for own in path.parent.iterdir()}
     names = (f"{stem}{end}" for stem in (entries.get("name", ""), path.stem, "") for end in (".ang", "_ctdata.txt"))
     return next((beside[name] for name in map(str.lower, names) if name in beside), None)
 
 
 def _read_angle_list(path: Path, count: int) -> np.ndarray:
-    """The first `count` angles in degrees, from the lines that start with a projection's number."""
+    """Read the first `count` angles of Nikon's list in degrees, from the lines that start with a projection's number."""
     rows: list[tuple[int, str]] = []
     column, names, spaced = 1, ["", ""], False
     for line in read_lines(path):
@@ -188,7 +188,10 @@ def _read_angle_list(path: Path, count: int) -> np.ndarray:
 
 
 def _order_angles(path: Path, rows: list[tuple[int, str]], count: int) -> np.ndarray:
-    """The angles of (number, angle) rows. A row of counts or totals repeats a number, but is no part of their run."""
+    """Put the angles of (number, angle) rows in order, and refuse a list that lacks one or has two for a number.
+
+    A row of counts or totals repeats a number, but is no part of their run.
+    """
     listed: dict[int, list[tuple[bool, str]]] = {}
     numbers = [None, *(number for number, _ in rows), None]
     for before, (number, text), after in zip(numbers, rows, numbers[2:]):

@@ -21,7 +21,7 @@ BLOCK_ENTRIES = 2**25
 
 @dataclass(frozen=True)
 class Stack:
-    """(images, rows, columns). `load` reads a slice of the rows as float32, with NaN for a missing reading."""
+    """A stack of (images, rows, columns) whose `load` reads a slice of the rows as float32, with NaN where missing."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -79,16 +79,17 @@ class Projections(Record):
         return (self.row_pitch or width) / width
 
     def with_angles(self, angles: Any, unit: str | None = None) -> "Projections":
-        """With no unit, they are degrees if they go beyond 4π."""
+        """Copy the scan with these angles. With no unit, they are degrees if they go beyond 4π."""
         values = np.array(angles, float).ravel()
         unit = unit or ("degrees" if len(values) and is_in_degrees(torch.from_numpy(values)) else "radians")
         return replace(self, angles=np.deg2rad(values) if unit == "degrees" else values, angle_unit=unit)
 
     def stated_angles(self) -> np.ndarray | None:
-        """As the file has them."""
+        """Give the scan's angles in the unit that its file has them in."""
         return np.rad2deg(self.angles) if self.angles is not None and self.angle_unit == "degrees" else self.angles
 
     def with_angle_axis(self, axis: int) -> "Projections":
+        """Copy a scan from a bare array, with another of the array's axes counting the angles."""
         if not 0 <= axis < self.bare.ndim:
             raise FileError(self.path, f"angle_axis={axis} is not an axis of its shape {self.bare.shape}")
         return replace(self, data=wrap_stack(self.path, self.bare, axis))
@@ -111,7 +112,7 @@ class Projections(Record):
 
 
 def wrap_stack(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None)) -> Stack:
-    """With two axes, the array has one row. `axis` counts its images, and the other axes keep their order."""
+    """Wrap an array of projections, whose `axis` counts the images, as a `Stack`. With two axes, it has one row."""
     if array.dtype.kind not in "uif" or array.ndim not in (2, 3) or not math.prod(array.shape):
         raise FileError(path, f"holds {array.dtype} of shape {array.shape}, which is no stack of real projections")
     others = [length for position, length in enumerate(array.shape) if position != axis]
@@ -135,7 +136,7 @@ def wrap_stack(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None))
 
 
 def wrap_field(path: Path, array: Any, data: Stack, axis: int = 0) -> Stack:
-    """Flat or dark images. One alone may come without an axis that counts them, or be one number."""
+    """Wrap flat or dark images as a `Stack`. One alone may come without an axis that counts them, or be one number."""
     if math.prod(array.shape) == 1:
         array = np.full(data.shape[1:], np.ravel(array[()])[0])
     one = array.ndim == 1 or (array.ndim == 2 and data.shape[1] > 1)

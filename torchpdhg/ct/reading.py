@@ -36,7 +36,7 @@ LEAST_VIEWS = 8
 
 
 def read_projections(path: Any, *, key: str | None = None) -> Projections:
-    """A CT scan, with the fields, angles and lengths that its file holds. Rows are read as they are used.
+    """Read a CT scan, with the fields, angles and lengths that its file holds. Rows are read as they are used.
 
     Args:
         path: A file, a folder of images, Nikon's `.xtekct` file or its folder, or an array
@@ -60,7 +60,7 @@ def read_projections(path: Any, *, key: str | None = None) -> Projections:
 
 
 def read_field(source: Any, data: Stack) -> Stack:
-    """Flat or dark images for these projections, read whole: a file, a folder, an array or a number."""
+    """Read flat or dark images for a stack of projections, from a file, a folder, an array or a number."""
     if not is_path(source) or Path(source).suffix.lower() == ".npy":
         container = as_container(read_content(source, PROJECTIONS))
         return wrap_field(container.path, np.array(container.read_array("")), data)
@@ -69,7 +69,7 @@ def read_field(source: Any, data: Stack) -> Stack:
 
 
 def list_images(folder: Path) -> list[Path]:
-    """In the order of the numbers in their names, so that 2 comes before 10."""
+    """List a folder's image files in the order of the numbers in their names, so that 2 comes before 10."""
     paths = [path for path in list_files(folder) if (own := find_format(path)) and own.is_picture]
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), str(path)))
 
@@ -83,6 +83,7 @@ def _get_pages(picture: Picture) -> Any:
 
 
 def _read_pitches(picture: Picture) -> dict[str, Any]:
+    """Read the detector's pixel sizes from a picture's geometry, as keywords of `Projections`."""
     # Programs write 72, 96 or 300 dots per inch for no reason.
     rows, columns = (
         axis.step if axis.unit == "mm" and axis.step and round(25.4 / axis.step, 1) not in (1, 72, 96, 300) else None
@@ -92,6 +93,7 @@ def _read_pitches(picture: Picture) -> dict[str, Any]:
 
 
 def _read_pages(paths: list[Path]) -> np.ndarray:
+    """Read the pages of some image files into one (pages, rows, columns) array, which is on disk if it is large."""
     first = _get_pages(read_image(paths[0]))
     if len(paths) == 1:
         return first
@@ -121,6 +123,7 @@ def read_nikon(path: Path) -> Projections:
 
 
 def _read_folder(folder: Path) -> Projections:
+    """Read a folder as one scan: by the file that describes it, or as images whose names mark the flats and darks."""
     if described := list_descriptions(folder):
         if len(described) > 1:
             first = described[0]
@@ -151,6 +154,7 @@ def _read_folder(folder: Path) -> Projections:
 
 
 def _find_data_name(container: Container, key: str | None) -> str:
+    """Find the name of the array of projections in a file: by `key`, by a usual name, or as the only candidate."""
     arrays = container.arrays
     if key is not None:
         return name if (name := f"{key.strip('/')}/data") in arrays else key.strip("/")
@@ -170,40 +174,40 @@ def _find_data_name(container: Container, key: str | None) -> str:
 
 
 def _read_arrays(container: Container, key: str | None) -> Projections:
-    """Data Exchange, the struct of the Helsinki datasets, or any arrays with plain names."""
+    """Read a scan from a Data Exchange file, the struct of the Helsinki datasets, or any arrays with plain names."""
     path, arrays, name = container.path, container.arrays, _find_data_name(container, key)
 
-    def stored(name: str) -> Any:
+    def open_array(name: str) -> Any:
         return container.read_array(name) if container.reversed_axes else container.open_array(name)
 
-    def named(*names: str) -> str | None:
+    def find_beside(*names: str) -> str | None:
         own = (posixpath.join(posixpath.dirname(name), each) for each in names)
         return next((each for each in own if each in container.broken), None) or container.find_name(
             *names, beside=name
         )
 
-    def number(*names: str) -> float | None:
-        return None if (found := named(*names)) is None else float(np.ravel(container.read_array(found))[0])
+    def read_number(*names: str) -> float | None:
+        return None if (found := find_beside(*names)) is None else float(np.ravel(container.read_array(found))[0])
 
-    array, exchange = stored(name), re.fullmatch(r"(.*/)?exchange_?\d*/data", name) is not None
+    array, exchange = open_array(name), re.fullmatch(r"(.*/)?exchange_?\d*/data", name) is not None
     by_rows = read_attribute(arrays[name], "axes").startswith("y:")
     data = wrap_stack(path, array, int(by_rows))
     flats, darks = (
-        None if found is None else wrap_field(path, stored(found), data, int(by_rows))
-        for found in (named(*FLAT_NAMES), named(*DARK_NAMES))
+        None if found is None else wrap_field(path, open_array(found), data, int(by_rows))
+        for found in (find_beside(*FLAT_NAMES), find_beside(*DARK_NAMES))
     )
     columns, rows = (
         read_millimetres(
-            arrays.get(named(f"actual_pixel_size_{axis}", f"pixel_size_{axis}", f"{axis}_pixel_size") or "?")
+            arrays.get(find_beside(f"actual_pixel_size_{axis}", f"pixel_size_{axis}", f"{axis}_pixel_size") or "?")
         )
         for axis in "xy"
     )
-    source, detector = number("distancesourceorigin"), number("distancesourcedetector")
-    geometry = {"detector_pixel": columns or (source and number("pixelsizepost", "pixelsize"))}
+    source, detector = read_number("distancesourceorigin"), read_number("distancesourcedetector")
+    geometry = {"detector_pixel": columns or (source and read_number("pixelsizepost", "pixelsize"))}
     geometry |= {"source_distance": source, "detector_distance": detector - source} if source and detector else {}
     known = {name: value for name, value in geometry.items() if value}
     scan = Projections(path, data, flats, darks, geometry=known, row_pitch=rows, bare=None if exchange else array)
-    if (theta := named(*ANGLE_NAMES)) is not None:
+    if (theta := find_beside(*ANGLE_NAMES)) is not None:
         return scan.with_angles(container.read_array(theta), read_angle_unit(arrays[theta]))
     # The format's own default.
     return scan.with_angles(np.linspace(0, 180, data.shape[0]), "degrees") if exchange else scan

@@ -28,7 +28,7 @@ CLOSE_VIEWS, BINNED, MOST_HIDDEN = 0.04, 2, 10.0
 
 
 class Arc(NamedTuple):
-    """The part of the circle that the angles cover, and each angle's share of it."""
+    """The part of the circle that a scan's angles cover, in radians, and the width that each angle stands for."""
 
     start: float
     length: float
@@ -40,6 +40,7 @@ class Arc(NamedTuple):
 
 
 def measure_arc(angles: Tensor) -> Arc:
+    """Measure the arc that a scan's angles cover. A gap much wider than all others lies outside it."""
     turned, order = (tree.double(angles.detach()) % (2 * math.pi)).sort()
     gaps = turned.diff(append=turned[:1] + 2 * math.pi)
     widest, others = int(gaps.argmax()), gaps.sort().values[:-1]
@@ -50,7 +51,7 @@ def measure_arc(angles: Tensor) -> Arc:
 
 
 def as_sinogram(value: Any, name: str = "sinogram") -> Tensor:
-    """Integers keep their values, since they are counts or sums."""
+    """Check (…, angles, detectors) data, and give them as a float tensor. Integers keep their values."""
     data = as_tensor(value, name)
     if data.ndim < 2 or data.numel() == 0 or data.is_complex():
         raise ValueError(f"{name} is {data.dtype} of shape {tuple(data.shape)}; pass real (…, angles, detectors)")
@@ -65,7 +66,7 @@ def as_sinogram(value: Any, name: str = "sinogram") -> Tensor:
 
 
 def build_radon(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[str, Any]) -> Radon:
-    """With no size, the slice is as wide as the detector sees, and by default has as many pixels."""
+    """Build the `Radon` for a sinogram of this shape. With no `size`, the slice is as wide as the detector sees."""
     angles, (views, detectors) = as_angles(angles), sinogram.shape[-2:]
     if len(angles) != views:
         hint = "; it looks transposed, so pass sinogram.mT" if len(angles) == detectors else ""
@@ -127,7 +128,7 @@ def compute_transmission(data: Tensor, fidelity: str) -> Tensor:
 
 
 def require_line_integrals(sinogram: Tensor) -> None:
-    """Refuse raw counts. A stack of unlike slices may look like them as a whole, so one of its slices must too."""
+    """Refuse sinograms that look like raw counts, both as a stack and in one of their slices."""
     if not is_readable(sinogram) or not is_raw_counts(sinogram):
         return
     if any(map(is_raw_counts, sinogram.reshape(-1, *sinogram.shape[-2:]))):
@@ -138,13 +139,13 @@ def require_line_integrals(sinogram: Tensor) -> None:
 
 
 def get_edges(sinogram: Tensor) -> Tensor:
-    """(2, entries): the outermost detectors on each side."""
+    """Get the values of a sinogram's outermost detectors on each side, as (2, entries)."""
     count = max(sinogram.shape[-1] // 100, 1)
     return torch.stack([sinogram.detach()[..., :count].flatten(), sinogram.detach()[..., -count:].flatten()])
 
 
 def is_raw_counts(sinogram: Tensor) -> bool:
-    """Air is at the top of the range, and not at zero."""
+    """Tell whether a sinogram looks like raw counts, with the air at its edges brightest and not near zero."""
     values = sinogram.detach().flatten()[:: sinogram.numel() // 10**6 | 1]
     low, high = (float(values.kthvalue(max(round(share * len(values)), 1)).values) for share in (0.02, 0.98))
     rim, noise = (
@@ -160,29 +161,32 @@ def is_raw_counts(sinogram: Tensor) -> bool:
 
 
 def measure_typical_ray(sinograms: Tensor) -> Tensor:
-    """The (B,) usual value of a ray through the object, however much air surrounds it."""
+    """Measure the (B,) usual line integral through the object in sinograms, however much air surrounds it."""
     values = sinograms.detach()
     return tree.ratio(tree.dot(values, values), tree.total(values.abs()))
 
 
 def _average_edges(sinograms: Tensor) -> Tensor:
-    """(B, 2): the mean of each sinogram's `edges`."""
+    """Average the outermost detectors on each side of each sinogram, as (B, 2)."""
     return get_edges(sinograms).reshape(2, len(sinograms), -1).mean(2).T
 
 
 def is_cut_off(sinograms: Tensor, level: Tensor | None = None) -> Tensor:
-    """(B,): whether the object reaches beyond the detector. `level` takes the place of each one's `typical` value."""
+    """Tell for each sinogram whether its object reaches beyond the detector. `level` replaces its typical ray."""
     return _average_edges(sinograms).amax(1) > AIR * (measure_typical_ray(sinograms) if level is None else level)
 
 
 def is_truncated(sinograms: Tensor, angles: Tensor, share: float = AIR) -> Tensor:
-    """(B,): whether the edges show more than this share of a typical ray. A whole turn makes up for one edge."""
+    """Tell for each sinogram whether its edges show over `share` of a typical ray.
+
+    A whole turn makes up for one edge.
+    """
     rims = _average_edges(sinograms)
     return (rims.amin(1) if measure_arc(angles).is_full else rims.amax(1)) > share * measure_typical_ray(sinograms)
 
 
 def estimate_ray_noise(data: Tensor, shares: Tensor | None, angles: Tensor) -> Tensor:
-    """The (B,) level of a ray's noise, times the root of any transmission.
+    """Estimate the (B,) noise level of a line integral in sinograms, times the root of any transmission `shares`.
 
     A scintillator blurs the noise along the detector, which hides it there. Between close views it is still white.
     """

@@ -32,7 +32,7 @@ NORMAL = 1.4826
 
 
 def remove_stripes(sinogram: Any, *, centre: float | None = None) -> Tensor:
-    """(…, angles, detectors) line integrals without stripes. The views are in the order in which they were taken.
+    """Remove the stripes, which become rings, from (…, angles, detectors) line integrals in the order of their views.
 
     Three kinds are taken off in turn: strong stripes of any width, found by their edges in the median view; narrow ones
     that come, go or drift; and the faint unevenness of all columns, by as much smoothing of the median view as lowers
@@ -47,6 +47,7 @@ def remove_stripes(sinogram: Any, *, centre: float | None = None) -> Tensor:
 
 
 def estimate_stripes(values: np.ndarray, centre: float | None) -> np.ndarray:
+    """Estimate the stripes of one (angles, detectors) array, as `remove_stripes` describes."""
     if len(values) < SHORTEST or values.shape[1] < 2 * SHORTEST:
         return np.zeros_like(values)
     centre, least = (values.shape[1] - 1) / 2 if centre is None else centre, LEAST_SHARE * compute_typical_ray(values)
@@ -57,24 +58,24 @@ def estimate_stripes(values: np.ndarray, centre: float | None) -> np.ndarray:
 
 
 def _mirror(profile: np.ndarray, centre: float) -> np.ndarray:
-    """NaN where the mirror image lies off the detector."""
+    """Mirror a profile along the detector about the rotation axis, with NaN where its image lies off the detector."""
     index = np.arange(len(profile))
     return np.interp(2 * centre - index, index, profile, np.nan, np.nan)
 
 
 def _measure_mirror(profile: np.ndarray, centre: float, signs: np.ndarray) -> np.ndarray:
-    """The largest value with these signs within a column and a half of each one's mirror image."""
+    """Measure a profile's largest value with these signs within a column and a half of each column's mirror image."""
     return np.max([np.nan_to_num(_mirror(profile, centre + shift)) * signs for shift in np.arange(-3, 4) / 4], 0)
 
 
 def _estimate_local_deviation(values: np.ndarray, reach: int = 15) -> np.ndarray:
-    """A robust standard deviation round each column, and at least half the usual one."""
+    """Estimate a robust standard deviation round each column, and at least half the usual one."""
     local = NORMAL * filter_median(np.abs(values), min(reach, values.shape[-1] // 3))
     return np.maximum(local, np.median(local) / 2)
 
 
 def _measure_slopes(values: np.ndarray) -> np.ndarray:
-    """(parts, columns − 1): the usual step from each column to the next, in each part of the scan.
+    """Measure the usual step from each column of a sinogram to the next, in each of a few parts of the scan.
 
     It is the mean of the middle half, since the median of whole counts moves only in jumps.
     """
@@ -83,7 +84,7 @@ def _measure_slopes(values: np.ndarray) -> np.ndarray:
 
 
 def _find_sharp(values: np.ndarray, centre: float, least: float) -> np.ndarray:
-    """The profile of the stripes whose edges are sharp, and at the same columns in all views."""
+    """Find the profile of a sinogram's stripes whose edges are sharp, and at the same columns in all views."""
     profile = np.zeros(values.shape[1])
     for places, steps in _pair_edges(values, centre, least):
         span = np.arange(places[0], places[-1] + 1)
@@ -92,7 +93,7 @@ def _find_sharp(values: np.ndarray, centre: float, least: float) -> np.ndarray:
 
 
 def _find_blurred(values: np.ndarray, centre: float, least: float) -> np.ndarray:
-    """The profile of wide stripes with soft edges, which become sharp when columns are binned."""
+    """Find the profile of a sinogram's wide stripes with soft edges, which become sharp when columns are binned."""
     count, slopes, profile = values.shape[1] // BIN, np.diff(values, axis=1), np.zeros(values.shape[1])
     for shift in range(0, BIN * (count >= 4 * SHORTEST), BIN // 2):
         binned = (values - profile)[:, shift : shift + (count - 1) * BIN].reshape(len(values), -1, BIN).mean(2)
@@ -111,12 +112,14 @@ def _find_blurred(values: np.ndarray, centre: float, least: float) -> np.ndarray
 
 
 def _integrate_steps(steps: np.ndarray) -> np.ndarray:
-    """Their running sum, tilted so that it ends at zero."""
+    """Integrate the steps between columns to a stripe's profile, tilted so that it ends at zero."""
     return np.cumsum(steps - steps.mean())
 
 
 def _pair_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The places and sizes of each stripe's edges, which add up to about nothing. The narrowest come first."""
+    """Yield the places and sizes of the edges of each stripe in a sinogram, which add up to about zero, narrowest
+    first.
+    """
     parts, estimates = _measure_slopes(values), []
     # The object's slope is read over few columns where it is rough, and over more where it is smooth.
     for reach in (2, 7):
@@ -135,7 +138,7 @@ def _pair_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tup
         np.abs(edges) > np.maximum(share * DEVIATIONS * error, share * least) for share in (1, 0.7, 0.4)
     )
 
-    def closure(first: int, way: int) -> list[int]:
+    def follow_stripe(first: int, way: int) -> list[int]:
         places, level = [first], edges[first]
         for place in range(first + way, int(np.clip(first + way * WIDEST * len(edges), -1, len(edges))), way):
             clear = weak[place] if abs(place - first) <= 4 else fair[place]
@@ -148,7 +151,7 @@ def _pair_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tup
 
     unused = np.ones(len(edges), bool)
     while closures := [
-        own for n in np.flatnonzero(strong & free & unused) for way in (1, -1) if (own := closure(int(n), way))
+        own for n in np.flatnonzero(strong & free & unused) for way in (1, -1) if (own := follow_stripe(int(n), way))
     ]:
         narrowest = min(own[-1] - own[0] for own in closures)
         for places in map(np.array, closures):
@@ -158,7 +161,7 @@ def _pair_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tup
 
 
 def _find_varying(values: np.ndarray, centre: float, least: float) -> np.ndarray:
-    """Stripes of up to three columns that change with the angle."""
+    """Find a sinogram's stripes of up to three columns that change with the angle, as an array of its shape."""
     steps, reach, views = np.diff(values, axis=1), len(values) // PARTS, np.arange(len(values))
     if reach < LEAST_LASTING or values.shape[1] < 8 * SHORTEST:
         return np.zeros(values.shape)
@@ -193,7 +196,7 @@ def _find_varying(values: np.ndarray, centre: float, least: float) -> np.ndarray
 
 
 def _find_faint(values: np.ndarray, centre: float) -> np.ndarray:
-    """The profile of the columns' own small differences."""
+    """Find the profile of the small differences in gain between all of a sinogram's columns."""
     from scipy import ndimage
 
     slopes = _measure_slopes(values)

@@ -14,7 +14,7 @@ NEWTON_STEPS = 6
 
 
 class Transmission(Function):
-    """Σ exp(−u) + t·u, less its least value, for counts t as a share of the open beam.
+    """The Poisson loss Σ exp(−u) + t·u of line integrals u, less its least value, for a measured transmission t.
 
     Below u = 0, which no real object reaches, exp(−u) goes on as its parabola, so that the curvature is at most 1.
     """
@@ -47,7 +47,7 @@ class Transmission(Function):
         return u - tree.spread(step, u) * self.prox_conjugate(tree.divide(u, step), tree.reciprocal(step))
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
-        """The expected share m = t − result solves m + step·log m = t − y, here by Newton's method on log(m/step)."""
+        """Compute the prox of the conjugate as t − m, where m + step·log m = t − y, by Newton's method on log(m/step)."""
         t, step = self._align("shares", y), tree.spread(step, y) + torch.zeros_like(y[..., :1])
         level = (t - y) / step - step.log()
         root = torch.where(level > 1, level.clamp_min(1).log(), level).detach()
@@ -62,5 +62,5 @@ class Transmission(Function):
 
 
 def _conjugate_of_decay(m: Tensor) -> Tensor:
-    """The largest value of −m·u − exp(−u), with the parabola."""
+    """Compute the largest value of −m·u − exp(−u) over u, with exp(−u) continued as a parabola below 0."""
     return torch.where(m > 1, (m - 1) ** 2 / 2 - 1, torch.xlogy(m, m.clamp_min(1e-300)) - m)
