@@ -13,7 +13,7 @@ import torchpdhg as pdhg
 from tests.support.references import differences, peak_bytes
 from tests.support.sinograms import FAN, chords, distance, ellipses, turn
 from torchpdhg.ct import filtered_back_projection, find_centre, scans
-from torchpdhg.ct.transmission import Transmission
+from torchpdhg.ct.problem import Transmission
 from torchpdhg.functions import L1, SquaredL2
 from torchpdhg.kernels import rays
 from torchpdhg.operators import Matrix, Radon, Sense, Stack

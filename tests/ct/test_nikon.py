@@ -100,6 +100,8 @@ LISTED = [0.0, 45.25, 90.0, 135.5, 180.0, 225.75]
         ("Proj No.  Time (s)  Angle (deg)", lambda n, a: f"{n}\t{n * 2.5}\t{a}", "\n"),
         ("Projection\tTilt angle\tAngle(rad)", lambda n, a: f"{n}\t0\t{np.radians(a)}", "\n"),
         ("Projection Angle", lambda n, a: f"{n} {a // 1:g}°{a % 1 * 60:g}'", "\n"),
+        ("Time(s)\tAngle(deg)\tProjection", lambda n, a: f"{n / 2}\t{a}\t{n}", "\n"),
+        ("Angle,Proj No.", lambda n, a: f"{a},{n}", "\n"),
         ("", lambda n, a: f"{n}:\t{a:07.3f}", "\n"),
     ],
 )

@@ -86,9 +86,8 @@ def _has_total(values: Any, counts: Collection[int]) -> bool:
 def _find_headed_column(lines: list[str]) -> tuple[list[str], int | None, dict[int, int]]:
     """Cut a table's lines down to the column that its heading names as the angles.
 
-    It also gives the heading's line number, and each line's place by the table's index column.
-
-    With no such heading, all the lines stay as they are.
+    It also gives the heading's line number, and each line's place by the table's index column. With no such heading,
+    all the lines stay as they are.
     """
 
     def split_cells(line: str, separator: str) -> list[str]:
@@ -126,7 +125,7 @@ def _read_index(names: list[str], angles: int, rows: dict[int, list[str]]) -> di
 
 
 def _has_fractions(rows: list[list[str]], column: list[str]) -> bool:
-    """Tell whether rows such as 22,5 are decimals and not two cells, because the part after the comma rises and falls."""
+    """Tell whether rows such as 22,5 are decimals and not two cells, since what follows the comma rises and falls."""
     if not all(re.fullmatch(r"-?\d+,\d+", ",".join(row).strip()) for row in rows if row):
         return False
     return len(set(np.sign(np.diff([int(cell) for cell in column if cell])))) > 1
@@ -143,9 +142,7 @@ def _parse_rows(path: Path, lines: list[str], heading: str) -> list[list[float]]
 
 
 def _has_decimal_commas(path: Path, rows: list[list[str]], heading: str) -> bool:
-    """Tell whether the commas in rows of numbers mark decimals, or separate entries; refuse the file if that is
-    unclear.
-    """
+    """Tell whether the commas in rows of numbers mark decimals or separate entries, and raise if that is unclear."""
     words = [word for row in rows for word in row]
     if any("." in word or word.count(",") > 1 for word in words):
         return False

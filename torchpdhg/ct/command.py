@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from torchpdhg.ct.formats import list_images
 from torchpdhg.ct.pipeline import CTPipeline
-from torchpdhg.ct.reading import list_images
 from torchpdhg.files.formats import PROJECTIONS, has_content
 from torchpdhg.files.guard import locate
 from torchpdhg.storage.reading import is_folder, list_files

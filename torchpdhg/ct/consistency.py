@@ -56,7 +56,7 @@ BETTER_DIRECTION = 0.72
 
 
 def describe_missing_rays(A: Radon, sinograms: Tensor) -> str | None:
-    """Describe the lines through the object that (B, angles, detectors) sinograms lack, or give None if there are none."""
+    """Describe the lines through the object that (B, angles, detectors) sinograms lack, or else give None."""
     data = _pick_strongest(sinograms)
     share, arc = _measure_missing_share(A, data), measure_arc(A.angles)
     # A gap of two steps belongs to the sampling. Random views leave over seven at their ends in 1 scan of 140.
@@ -257,7 +257,7 @@ def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
 
 
 def _compare_opposites(bands: Tensor, forward: Radon, backward: Radon) -> float:
-    """Compute by how many standard errors opposite rays agree better under `forward`, or 0 if too few have opposites."""
+    """Compute by how many standard errors opposite rays agree better under `forward`; 0 if few have opposites."""
     if measure_arc(forward.angles).widths.max() >= axis.COARSE_VIEWS:
         return 0.0
     squares = []

@@ -53,7 +53,8 @@ class Group(NamedTuple):
     def select_settings(self, settings: Settings) -> Settings:
         """Take the group's part of every setting that holds something for each sample."""
         index, count, layout, solver = self.samples, len(self.data), self.layout, settings.solver
-        noise, bounds, init = settings.noise, settings.bounds, solver.init
+        noise, init = settings.noise, solver.init
+        bounds: Any = settings.bounds
         if noise is not None and (levels := as_tensor(noise, "noise")).numel() == count:
             noise = levels.reshape(-1)[index.to(levels.device)]
         if isinstance(bounds, (tuple, list)):

@@ -25,10 +25,12 @@ MOST_TILT = 10.0
 UNKNOWN_MOVES = r"detector(roll|tilt|yaw|rotation)\w*|object(yaw|pitch)|(detector|object)offsetz"
 # Spaces part the cells of a list of angles, except before a unit or the word "number".
 WORD_BREAK = r"[:\s]+(?![:\s(\[#]|(?:no|nr|num(?:ber)?|in|deg(?:ree)?s?|rad(?:ian)?s?)\b)"
+# The heading of the projections' numbers. Without it they are the first column.
+NUMBER_HEADING = r"proj(ection)?( ?(no|nr|num(ber)?)\.?)?"
 
 
 class Description(NamedTuple):
-    """The scan that Nikon's `.xtekct` file describes, in mm, pairs of (row, column), and `Radon`'s angles in degrees."""
+    """The scan in an `.xtekct` file, with lengths in mm, pairs of (row, column), and `Radon`'s angles in degrees."""
 
     images: list[Path]
     detector_shape: tuple[float | None, float | None]
@@ -161,9 +163,9 @@ def _find_angle_list(path: Path, entries: Mapping[str, str]) -> Path | None:
 
 
 def _read_angle_list(path: Path, count: int) -> np.ndarray:
-    """Read the first `count` angles of Nikon's list in degrees, from the lines that start with a projection's number."""
+    """Read the first `count` angles of Nikon's list in degrees, from the lines that hold a projection's number."""
     rows: list[tuple[int, str]] = []
-    column, names, spaced = 1, ["", ""], False
+    index, column, names, spaced = 0, 1, ["", ""], False
     for line in read_lines(path):
         line = convert_minutes(path, line.lower().strip(" \t|")).replace("°", "")
         # A comma parts the cells only where it follows the first one; elsewhere it is a decimal comma.
@@ -174,15 +176,16 @@ def _read_angle_list(path: Path, count: int) -> np.ndarray:
             # The counts above the heading are no angles.
             rows, names, spaced = [], cells, not first
             column = min(named, key=lambda at: bool(re.search("tilt|step", cells[at])))
-        elif re.fullmatch(r"\d+(\.0*)?", cells[0]) and len(cells) > 1:
+            index = next((at for at, cell in enumerate(cells) if first and re.fullmatch(NUMBER_HEADING, cell)), 0)
+        elif len(cells) > max(index, 1) and re.fullmatch(r"\d+(\.0*)?", cells[index]):
             if any(names) and first and first[1] == "," and any(cells[len(names) :]):
                 raise FileError(path, f"cannot tell decimal commas from others in {line[:40]!r}; write decimal points")
             # Spaces may also part the words of one name.
             unmatched = spaced and len(cells) != len(names)
             if unmatched and len(cells) > 2 and column > 1:
                 raise FileError(path, f"cannot tell which number in {line[:40]!r} is the angle; part them with tabs")
-            if (place := 1 if unmatched else max(column, 1)) < len(cells):
-                rows.append((int(float(cells[0])), cells[place]))
+            if (place := 1 if unmatched or column == index else column) < len(cells):
+                rows.append((int(float(cells[index])), cells[place]))
     angles = _order_angles(path, rows, count)
     return np.degrees(angles) if find_unit(path, names[column]) == "radians" else angles
 

@@ -51,7 +51,7 @@ class CTOptions(Options):
         None,
         "how the axis lies as a projection is displayed (default: from the data)",
         ("vertical", "horizontal"),
-        doc="With a horizontal axis the projections are transposed, and the other options count the new rows and columns.",
+        doc="With a horizontal axis the projections are transposed, and other options count the new rows and columns.",
     )
     centre: float | None = number(None, "the detector column of the rotation axis (default: from the data)")
     centre_row: float | None = number(

@@ -19,10 +19,10 @@ from torchpdhg.core.ranks import Ranks
 from torchpdhg.core.scalars import is_number
 from torchpdhg.ct.back_projection import back_project
 from torchpdhg.ct.checks import Energies, judge_back_projection, judge_residual, measure_energies
+from torchpdhg.ct.formats import read_projections
 from torchpdhg.ct.options import COUNT_FIDELITIES, FIDELITIES, CTOptions, choose_fidelity
 from torchpdhg.ct.problem import CTProblem
 from torchpdhg.ct.projections import Projections
-from torchpdhg.ct.reading import read_projections
 from torchpdhg.ct.rows import Flaws, Sinogram, Survey, describe_flaws, read_rows
 from torchpdhg.ct.scans import ConeScans, Scans, build_cone_beam, get_plane
 from torchpdhg.ct.sinograms import build_radon, get_beam, measure_radii
@@ -163,7 +163,8 @@ class CTPipeline(CTOptions):
         self, survey: Survey, check: Callable[[Geometry], Any] = lambda _: None, parts: Parts | None = None
     ) -> Picture:
         """Reconstruct a surveyed cone-beam scan as a volume of cubic voxels, whose slices are solved together."""
-        (A, rows, binning), parts, flaws, energies = _plan_cone(survey, self), parts or Parts(), [], []
+        (A, rows, binning), parts = _plan_cone(survey, self), parts or Parts()
+        flaws, energies = list[Flaws](), list[Energies]()
         check(_build_geometry(survey, A))
         binned = spool((A.detector_shape[0], len(A.angles), A.detector_shape[1]), np.float32, self.scratch_folder)
         for index, kept in enumerate(parts.gather("row", rows, partial(self.correct, survey), self.quiet)):

@@ -11,17 +11,20 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_readable
-from torchpdhg.core.ranks import Ranks
+from torchpdhg.core.ranks import Ranks, get_sharding, is_sharded
 from torchpdhg.ct.axis import name_samples
 from torchpdhg.ct.back_projection import back_project
 from torchpdhg.ct.groups import Slices, join_solutions, split_batch
 from torchpdhg.ct.options import FIDELITIES, choose_fidelity
 from torchpdhg.ct.scans import ConeScans, Extent, Scans, get_plane
 from torchpdhg.ct.sinograms import is_cut_off, is_truncated, measure_radii, measure_typical_ray
-from torchpdhg.ct.transmission import Transmission
 from torchpdhg.functions import L1, Function, LeastSquares, SquaredL2
+from torchpdhg.functions.base import Function, Traits
+from torchpdhg.functions.scaling import Scales, find_shrinkage, indicate, make_scales
 from torchpdhg.operators import ConeBeam, Radon
+from torchpdhg.operators.block import gather_shards
 from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.operators.radon import as_angles
 from torchpdhg.problems.inverse import Context, DataTerm, Inverse
 from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.restoration import restore
@@ -37,6 +40,61 @@ TRUNCATED = 2.2
 NOISY_GROWTH, NOISY = 0.35, 0.04
 # With this many voxels, a solve takes long enough to show its progress unasked.
 LARGE = 2**23
+# The steps of Newton's method in the prox of the Poisson loss.
+NEWTON_STEPS = 6
+
+
+class Transmission(Function):
+    """The Poisson loss Σ exp(−u) + t·u of line integrals u, less its least value, for a measured transmission t.
+
+    Below u = 0, which no real object reaches, exp(−u) goes on as its parabola, so that the curvature is at most 1.
+    """
+
+    traits = Traits(self_contained=True, separable=True, nonnegative=True)
+    shares: Tensor
+
+    def __init__(self, shares: Tensor) -> None:
+        super().__init__()
+        self._keep("shares", shares)
+
+    def forward(self, u: Tensor) -> Tensor:
+        t, u = tree.double((self._align("shares", u), u))
+        return tree.total(torch.exp(-u.relu()) + (-u).relu() * (1 - u / 2) + t * u + _conjugate_of_decay(t))
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self._align("shares", u) - torch.where(u < 0, 1 - u, torch.exp(-u.clamp_min(0)))
+
+    def lipschitz(self, like: Tensor) -> float:
+        return 1.0
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        t = tree.double(self._align("shares", y))
+        return indicate(y - t, 1.0, y) + tree.total(_conjugate_of_decay((t - y).relu()) - _conjugate_of_decay(t))
+
+    def dual_scaling(self, y: Tensor) -> Tensor:
+        return find_shrinkage(y, self._align("shares", y))
+
+    def prox(self, u: Tensor, step: Any) -> Tensor:
+        return u - tree.spread(step, u) * self.prox_conjugate(tree.divide(u, step), tree.reciprocal(step))
+
+    def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
+        """Compute the conjugate's prox t − m, where m + step·log m = t − y, by Newton's method on log(m/step)."""
+        t, step = self._align("shares", y), tree.spread(step, y) + torch.zeros_like(y[..., :1])
+        level = (t - y) / step - step.log()
+        root = torch.where(level > 1, level.clamp_min(1).log(), level).detach()
+        for _ in range(NEWTON_STEPS):
+            root = root - (root.exp() + root - level) / (root.exp() + 1)
+        return t - torch.where(t - y > 1, (t - y + step) / (1 + step), step * root.exp())
+
+    def typical_scales(self, like: Tensor) -> Scales:
+        t = self._align("shares", like).expand_as(like)
+        size, curvature = tree.norm(t.clamp_min(math.exp(-10)).log()), tree.total(t) / like[0].numel()
+        return make_scales(like, size, curvature * size, curvature)
+
+
+def _conjugate_of_decay(m: Tensor) -> Tensor:
+    """Compute the largest value of −m·u − exp(−u) over u, with exp(−u) continued as a parabola below 0."""
+    return torch.where(m > 1, (m - 1) ** 2 / 2 - 1, torch.xlogy(m, m.clamp_min(1e-300)) - m)
 
 
 class CTProblem(Inverse):
@@ -160,10 +218,54 @@ def reconstruct_ct(
     torch.Size([16, 16])
     """
     options |= {"fidelity": choose_fidelity(fidelity, flat is not None), "bounds": bounds, "noise": noise}
-    return solve_scans("reconstruct_ct", Scans, sinogram, weight, angles, size, flat, options)
+    return _solve_scans("reconstruct_ct", Scans, sinogram, weight, angles, size, flat, options)
 
 
-def solve_scans(
+def reconstruct_cone_beam(
+    projections: Any,
+    weight: Any = None,
+    *,
+    angles: Any,
+    shape: Sequence[int] | None = None,
+    noise: Any = None,
+    flat: Any = None,
+    fidelity: Any = None,
+    bounds: tuple[Any, Any] | None = (0.0, None),
+    **options: Any,
+) -> Solution:
+    """Reconstruct CT volumes, by minimising ½‖Ax − projections‖² + weight·R(x) over x ≥ 0 with A a `ConeBeam`.
+
+    x is attenuation per unit of length, and starts from `ct.fdk`. Where the object's shadow shows that it may go on
+    above or below the volume, the slices that the rays cross there are solved for too, and dropped.
+
+    Args:
+        projections: (…, angles, rows, columns) line integrals, which give x of shape (…, Z, H, W). The ranks of a
+            sharded `DTensor` share out the views, and each gets the same x, as a plain tensor.
+        shape: None takes what the detector sees at the axis, by default in voxels of a detector pixel's width there.
+            That grows for an axis far to one side, and a batch takes the largest.
+        weight, angles, noise, flat, fidelity, bounds: As in `reconstruct_ct`.
+        **options: `ConeBeam`'s geometry, of which `source_distance` and `detector_distance` are needed, and where
+            `centre=None` finds each scan's rotation axis; `regularizer` and its settings, as in `denoise` with
+            `ndim=3`; and those of `solve`. `tol` is 1e-3, or 1e-2 for an object that is longer than the cone, and
+            `progress` is on for a volume of 2²³ voxels or more.
+
+    >>> angles, distances = torch.arange(16) * math.pi / 8, {"source_distance": 40, "detector_distance": 0}
+    >>> cube = torch.nn.functional.pad(torch.ones(4, 4, 4), [4] * 6)
+    >>> views = ConeBeam(angles, cube.shape, detector_shape=(12, 12), **distances)(cube)
+    >>> reconstruct_cone_beam(views, angles=angles, **distances).x.shape
+    torch.Size([12, 12, 12])
+    """
+    options |= {"fidelity": choose_fidelity(fidelity, flat is not None), "bounds": bounds, "noise": noise}
+    if not is_sharded(projections):
+        return _solve_scans("reconstruct_cone_beam", ConeScans, projections, weight, angles, shape, flat, options)
+    ranks, axis = get_sharding(projections, "projections")
+    with ranks.fail_together():
+        ranks.require_same_options(weight=weight, angles=f"{as_angles(angles).sum():.6g}", **options)
+        whole = gather_shards(projections, ranks, axis, "projections", -3)[0]
+        return _solve_scans("reconstruct_cone_beam", ConeScans, whole, weight, angles, shape, flat, options, ranks)
+
+
+def _solve_scans(
     call: str,
     kind: type[Scans],
     value: Any,

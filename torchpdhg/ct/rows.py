@@ -95,7 +95,9 @@ def _read_level_rows(survey: Survey, rows: Sequence[int], corrections: Collectio
             last = max(other for other in rows if other < row + scan.data.block_rows)
             loaded, span = range(row, last + 1), slice(row, last + 1)
             block = scan.data.load(span)
-            flats, darks = (own and _average_images(own.load(span)) for own in (scan.flats, scan.darks))
+            flats, darks = (
+                None if own is None else _average_images(own.load(span)) for own in (scan.flats, scan.darks)
+            )
         sinogram = torch.from_numpy(block[:, (place := row - loaded[0])])
         if counts:
             beam = _guess_open_beam(sinogram) if flats is None else flats[place]

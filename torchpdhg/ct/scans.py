@@ -1,4 +1,4 @@
-"""Batches of CT scans, of slices or of cone-beam volumes, with their projectors and the grids that hold their objects."""
+"""Batches of CT scans, of slices or of cone-beam volumes, with their projectors and the margins that they need."""
 
 import math
 import warnings
@@ -204,7 +204,7 @@ class ConeScans(Scans):
         first, last = max(math.ceil(A.centre_row - reach), 0), max(math.floor(A.centre_row + reach) + 1, 0)
         plane, whole = views[:, first:last].mean(1), views.mean(1)
         fans = [plane, whole] if plane.mean(0).std() >= FAINT * whole.mean(0).std() else [whole]
-        # Few views are judged by their moments, which need all the photons; many by their opposites, which need a plane.
+        # Few views are judged by moments, which need all the photons; many by opposite rays, which need a plane.
         if sinograms.measure_arc(A.angles).widths.max() >= NEAR_VIEWS:
             fans.reverse()
         found = (locate_centre(sinogram, A.angles, get_beam(A.fan)) for sinogram in fans)
@@ -330,7 +330,7 @@ def _measure_overhang(A: Radon, data: Tensor, widen: bool) -> list[int]:
 
 
 def _find_outer_slices(A: ConeBeam, scan: Tensor, sides: int) -> tuple[tuple[int, int], bool]:
-    """Count the slices before and after the volume that a scan's rays cross, and tell if the cone cuts its object off."""
+    """Count the slices before and after the volume that a scan's rays cross, and tell if its object is longer."""
     if not is_readable(scan):
         return (0, 0), False
     levels = scan.detach().mean((0, 2))

@@ -79,7 +79,7 @@ def build_radon(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[
     angles = angles.to(tree.widest(sinogram)).to(sinogram.device)
     geometry = {**geometry, "detectors": detectors}
     if size is None:
-        probe = Radon(angles, 1, **geometry | {"pixel": 1e-30})
+        probe = Radon(angles, 1, **{**geometry, "pixel": 1e-30})
         pixel = geometry.get("pixel") or probe.pitch
         reach = float(probe.offsets().detach().abs().max()) + probe.pitch / 2
         # A detector that is set well to one side sees its other half in the second half of a turn.

@@ -117,9 +117,7 @@ def _integrate_steps(steps: np.ndarray) -> np.ndarray:
 
 
 def _pair_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the places and sizes of the edges of each stripe in a sinogram, which add up to about zero, narrowest
-    first.
-    """
+    """Yield the places and sizes of each stripe's edges in a sinogram, which add up to about zero, narrowest first."""
     parts, estimates = _measure_slopes(values), []
     # The object's slope is read over few columns where it is rough, and over more where it is smooth.
     for reach in (2, 7):

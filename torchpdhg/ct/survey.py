@@ -14,9 +14,9 @@ from torch.nn import functional
 from torchpdhg.ct.angle_lists import read_angles
 from torchpdhg.ct.axis import FEWEST, Axis, is_axis_along_rows, locate_axis, locate_mirror_axis
 from torchpdhg.ct.consistency import find_direction
+from torchpdhg.ct.formats import read_field
 from torchpdhg.ct.options import CTOptions
 from torchpdhg.ct.projections import Projections, Stack
-from torchpdhg.ct.reading import read_field
 from torchpdhg.ct.rows import Survey, read_rows, stack_rows
 from torchpdhg.ct.sinograms import BEAM, get_edges, is_raw_counts, is_truncated, measure_arc, require_line_integrals
 from torchpdhg.storage.reading import FileError
@@ -41,7 +41,7 @@ OPAQUE = 15.0
 
 
 def survey_scan(scan: Projections, options: CTOptions) -> Survey:
-    """Settle a scan's angles, fields, lengths, rows, kind of values and axis, from its file, its data and the options."""
+    """Settle a scan's angles, fields, lengths, rows, kind of values and axis, from the file and the options."""
     scan, notes = _apply_fields_and_lengths(_apply_angles(scan, options), options), {}
     if _has_horizontal_axis(scan, options):
         if scan.alignment is not None:
@@ -105,7 +105,7 @@ def _is_turning(angles: np.ndarray, count: int) -> bool:
 
 
 def _parse_range(given: Any) -> tuple[float, float, bool] | None:
-    """Parse a range of angles such as 0:180 into its ends and whether it includes the last. Anything else gives None."""
+    """Parse a range of angles such as 0:180 into its ends and whether it includes the last, or else give None."""
     if not isinstance(given, str) or Path(given).exists() or given.count(":") not in (1, 2):
         return None
     try:
@@ -177,7 +177,7 @@ def _read_coarsely(data: Stack, chosen: np.ndarray) -> Tensor:
 
 
 def _has_counts(scan: Projections, options: CTOptions) -> bool:
-    """Tell whether a scan holds raw counts and not line integrals, or refuse it if its middle row does not show which."""
+    """Tell whether a scan holds raw counts and not line integrals, or raise if its middle row does not show."""
     if options.values is not None or scan.flats is not None:
         return options.values != "integrals"
     middle = scan.data.shape[1] // 2
