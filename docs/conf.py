@@ -15,7 +15,8 @@ autoclass_content = "both"
 # These members are the solver's own.
 INNER = (
     "task, advance, review, schedule, next_check, settled_steps, fusable, has_inner_steps, describe, iterate, pieces, "
-    "rows, repair, damping, is_divisible, for_samples, fixed_point_step"
+    "rows, repair, damping, is_divisible, for_samples, fixed_point_step, describe_export, fine_tuning_data, "
+    "fine_tuning_config"
 )
 autodoc_default_options = {"members": True, "imported-members": True, "exclude-members": INNER}
 autodoc_member_order = "bysource"
