@@ -115,23 +115,3 @@ class Solution:
     def __repr__(self) -> str:
         shown = ("converged", "certified", "iterations", "objective", "gap", "method", "backend")
         return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
-
-
-# LEAVING
-def _translate(self: Any, *, _init: Any = Solution.__init__, **own: Any) -> None:
-    for old, new in [("_status", "status_code"), ("_scene", "uncropped"), ("_dual", "lifted_dual")]:
-        if old in own:
-            own[new] = own.pop(old)
-    if (converged := own.pop("converged", None)) is not None and converged.shape != getattr(
-        own["status_code"], "shape", converged.shape
-    ):
-        own["status_code"] = Status.OUT_OF_ITERATIONS - converged.long()
-    if "_account" in own:
-        own["method_note"], own["backend_note"] = own.pop("_account").rstrip("."), ""
-    _init(self, **own)
-
-
-Solution.__init__ = _translate
-Solution._status = property(lambda self: self.status_code)
-Solution._scene = property(lambda self: self.uncropped)
-Solution._account = property(Solution.explain)
