@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchpdhg.files.geometry import SPATIAL, Axis, Geometry, build_axis, is_orthonormal, stack_slices, swap_lps_ras
-from torchpdhg.mri.files.non_cartesian import expand_matrix, find_readout_axis, find_unit, read_trajectory
+from torchpdhg.mri.files.arrays import expand_matrix, find_readout_axis, find_unit, read_trajectory
 from torchpdhg.mri.files.readouts import Acquisitions, Layout, Readouts, Space
 from torchpdhg.mri.files.scans import Choices, Load, NonCartesianScan, Scan, cut_into_slices
 from torchpdhg.storage.reading import FileError, require_memory, require_stored

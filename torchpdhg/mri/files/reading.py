@@ -13,10 +13,16 @@ from torchpdhg.files.cfl import BartArray, find_data_file
 from torchpdhg.files.containers import Container, is_complex, to_complex
 from torchpdhg.files.formats import KSPACE, as_container, has_content, is_path, read_content
 from torchpdhg.files.geometry import Geometry, build_axis
-from torchpdhg.mri.files.arrays import choose_array, read_cartesian_array, read_cartesian_bart
+from torchpdhg.mri.files.arrays import (
+    choose_array,
+    find_trajectory,
+    read_cartesian_array,
+    read_cartesian_bart,
+    read_non_cartesian_arrays,
+    read_non_cartesian_bart,
+)
 from torchpdhg.mri.files.assembly import assemble_cartesian, assemble_non_cartesian
 from torchpdhg.mri.files.ismrmrd import Encoding, read_ismrmrd
-from torchpdhg.mri.files.non_cartesian import find_trajectory, read_non_cartesian_arrays, read_non_cartesian_bart
 from torchpdhg.mri.files.readouts import Acquisitions
 from torchpdhg.mri.files.scans import AnyScan, Choices, NonCartesianScan, Scan
 from torchpdhg.storage.reading import FileError, Record, join_names, require_memory, translate_errors
