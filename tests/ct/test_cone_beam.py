@@ -12,10 +12,10 @@ from tests.support.references import differences, group_norms, matrix_of, optimu
 from tests.support.sinograms import turn
 from tests.support.volumes import balls, chords, relative_error, voxels
 from torchpdhg.core import slabs, tree
-from torchpdhg.core.scalars import REGULARIZER_NAMES
 from torchpdhg.functions import quadratic
 from torchpdhg.kernels.cones import CONES
 from torchpdhg.operators import ConeBeam, Radon, check_adjoint
+from torchpdhg.problems.regularizers import REGULARIZERS
 from torchpdhg.solvers import plan
 
 BALLS, SIDE = balls(), 32
@@ -169,7 +169,7 @@ def test_against_cvxpy():
 @pytest.mark.parametrize(
     "options",
     [
-        *({"regularizer": name} for name in (*REGULARIZER_NAMES[1:], "learned")),
+        *({"regularizer": name} for name in (*list(REGULARIZERS)[1:], "learned")),
         {"regularizer": pdhg.PlugAndPlay("denoise-lpd")},
         {"regularizer": (pdhg.functions.L1(), pdhg.operators.Gradient(3)), "weight": 3.0},
         {"fidelity": "l1"},

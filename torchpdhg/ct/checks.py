@@ -84,7 +84,7 @@ def _subtract_noise(views: Tensor, noise: float) -> float:
 
 def judge_residual(survey: Survey, options: CTOptions, energies: Sequence[Energies]) -> tuple[float, dict[str, str]]:
     """Compute the largest share of any slice's data that is unexplained, with any note. Warn or raise if high."""
-    strongest = max((own[1] for own in energies), default=0.0)
+    strongest = max((data for _, data, _ in energies), default=0.0)
     judged = [(left / energy, coarse / energy) for left, energy, coarse in energies if energy >= FAINT * strongest > 0]
     share, coarse = (max(own) ** 0.5 for own in zip((0.0, 0.0), *judged, strict=True))
     if share <= DOUBTFUL:

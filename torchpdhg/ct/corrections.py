@@ -53,7 +53,7 @@ def map_sinograms(correct: Callable[[np.ndarray], np.ndarray], sinogram: Any, fi
     return torch.from_numpy(np.stack([correct(plane) for plane in planes])).to(data.device, dtype).reshape(data.shape)
 
 
-def normalise_counts(counts: Tensor, flat: Tensor, dark: Tensor) -> Tensor:
+def normalise_counts(counts: Tensor, flat: Tensor, dark: Tensor | float) -> Tensor:
     """Convert (angles, detectors) counts to line integrals by the flat and dark fields, with NaN at useless pixels.
 
     A ray with no counts is taken to have had half of the fewest that any has.

@@ -19,7 +19,7 @@ from torchpdhg.ct.options import FIDELITIES, choose_fidelity
 from torchpdhg.ct.scans import ConeScans, Extent, Scans, get_plane
 from torchpdhg.ct.sinograms import is_cut_off, is_truncated, measure_radii, measure_typical_ray
 from torchpdhg.functions import L1, Function, LeastSquares, SquaredL2
-from torchpdhg.functions.base import Function, Traits
+from torchpdhg.functions.base import Traits
 from torchpdhg.functions.scaling import Scales, find_shrinkage, indicate, make_scales
 from torchpdhg.operators import ConeBeam, Radon
 from torchpdhg.operators.block import gather_shards

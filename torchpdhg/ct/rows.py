@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpdhg.ct import corrections as correct
 from torchpdhg.ct.axis import Axis
-from torchpdhg.ct.projections import Projections
+from torchpdhg.ct.projections import Projections, Stack
 from torchpdhg.ct.sinograms import get_edges
 from torchpdhg.ct.stripes import estimate_stripes
 
@@ -95,15 +95,11 @@ def _read_level_rows(survey: Survey, rows: Sequence[int], corrections: Collectio
             last = max(other for other in rows if other < row + scan.data.block_rows)
             loaded, span = range(row, last + 1), slice(row, last + 1)
             block = scan.data.load(span)
-            flats, darks = (
-                None if own is None else _average_images(own.load(span)) for own in (scan.flats, scan.darks)
-            )
+            flats, darks = (_average_images(own, span) for own in (scan.flats, scan.darks))
         sinogram = torch.from_numpy(block[:, (place := row - loaded[0])])
         if counts:
             beam = _guess_open_beam(sinogram) if flats is None else flats[place]
-            sinogram = correct.normalise_counts(
-                sinogram, beam, torch.zeros_like(beam) if darks is None else darks[place]
-            )
+            sinogram = correct.normalise_counts(sinogram, beam, 0.0 if darks is None else darks[place])
         if not sinogram.isfinite().any():
             warnings.warn(f"{scan.path}: some rows have no beam, or no finite values, and are black", stacklevel=1)
         values, flaws = _correct_flaws(sinogram.numpy(), order, survey.axis.at(row), corrections)
@@ -140,8 +136,11 @@ def describe_flaws(flaws: Sequence[Flaws]) -> dict[str, str]:
     return {topic: note for topic, (size, note) in notes.items() if size}
 
 
-def _average_images(images: np.ndarray) -> Tensor:
-    """Average the middle half of the values at each pixel, which drops cosmic rays and most of the noise."""
+def _average_images(field: Stack | None, rows: slice) -> Tensor | None:
+    """Average some rows of flat or dark images over the middle half of each pixel's values, which drops cosmic rays."""
+    if field is None:
+        return None
+    images = field.load(rows)
     return torch.from_numpy(np.sort(images, 0)[len(images) // 4 : len(images) - len(images) // 4].mean(0))
 
 
