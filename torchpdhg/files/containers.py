@@ -98,8 +98,6 @@ class Container(Record):
             keys.sort(key=lambda key: -len(posixpath.commonpath([posixpath.dirname(key), own])))
         return next(iter(keys), None)
 
-    array, whole, named = open_array, read_array, find_name
-
 
 def is_complex(dtype: np.dtype) -> bool:
     """Tell whether a type is complex, or a pair of real and imaginary parts as MATLAB and HDF5 store them."""

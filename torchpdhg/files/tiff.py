@@ -248,7 +248,7 @@ def _read_header(file: Any, series: list[Any], axes: list[Axis]) -> tuple[Header
 
 
 def write_tiff(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a picture as a plain, ImageJ or OME TIFF: the kind that was read, or OME if the name or the voxels need it."""
+    """Write a picture as a plain, ImageJ or OME TIFF: the kind that was read, unless the name or voxels need OME."""
     if picture.format != "TIFF":
         picture.geometry.require_one_size(path)
         picture = replace(picture, geometry=_rename_axes(picture.geometry))
