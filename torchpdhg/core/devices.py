@@ -72,7 +72,7 @@ def skip_device_checks(call: Call, when: Callable[[dict[str, Any]], bool] = lamb
     """Wrap a call so that its argument checks do not read values on a GPU, `when` its keywords say so."""
 
     @functools.wraps(call)
-    def wrapped(*arguments: Any, **options: Any) -> Any:
+    def run(*arguments: Any, **options: Any) -> Any:
         if torch.compiler.is_compiling() or not when(options):
             return call(*arguments, **options)
         before, _thread.hurried = getattr(_thread, "hurried", False), True
@@ -81,7 +81,7 @@ def skip_device_checks(call: Call, when: Callable[[dict[str, Any]], bool] = lamb
         finally:
             _thread.hurried = before
 
-    return cast(Call, wrapped)
+    return cast(Call, run)
 
 
 def wrap_solver_call(call: Call) -> Call:
@@ -91,13 +91,13 @@ def wrap_solver_call(call: Call) -> Call:
     )
 
     @functools.wraps(call)
-    def wrapped(*arguments: Any, **options: Any) -> Any:
+    def run(*arguments: Any, **options: Any) -> Any:
         if not torch.compiler.is_dynamo_compiling():
             return call(*arguments, **options)
         torch._dynamo.comptime.comptime(_leave_the_graph)
         return torch.compiler.disable(call)(*arguments, **options)
 
-    return call if COMPILES_SOLVES else cast(Call, wrapped)
+    return call if COMPILES_SOLVES else cast(Call, run)
 
 
 def _leave_the_graph(compiler: Any) -> None:
@@ -114,14 +114,14 @@ def fall_back_to_cpu(call: Call) -> Call:
         return value.cpu() if isinstance(value, Tensor) else value
 
     @functools.wraps(call)
-    def wrapped(*arguments: Any, **options: Any) -> Any:
+    def run(*arguments: Any, **options: Any) -> Any:
         lead = next((value for value in (*arguments, *options.values()) if isinstance(value, Tensor)), None)
         if lead is None or has_float64(lead):
             return call(*arguments, **options)
         result = call(*map(move, arguments), **{name: move(value) for name, value in options.items()})
         return result.to(lead.device) if isinstance(result, Tensor) else result
 
-    return cast(Call, wrapped)
+    return cast(Call, run)
 
 
 def use_full_precision(x: Tensor) -> AbstractContextManager[Any]:

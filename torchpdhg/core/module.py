@@ -18,7 +18,7 @@ from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import real_dtype
 
 # Overriding these changes nothing that is computed. Of the special methods, only those of the second list do.
-COSMETIC = ("extra_repr", "_argument", "_argument_paths", "_kind")
+COSMETIC = ("extra_repr", "_argument_paths", "_kind")
 SPECIAL = ("__call__", "__getattr__", "__getattribute__")
 
 

@@ -160,8 +160,6 @@ class Ranks:
         self.exchange(sends, [pair for pair in enumerate(places) if pair[1].numel()], f"a join of {part.dtype}{shape}")
         return whole
 
-    each, together, shared, joined, own = gather, fail_together, share, join, split  # OLD
-
     def exchange(self, sends: Sequence[tuple[int, Tensor]], places: Sequence[tuple[int, Tensor]], step: str) -> None:
         """Send each tensor to its rank, and fill each place from its rank. The messages of two ranks match in order."""
         self._agree(step)

@@ -52,8 +52,6 @@ class Slab(NamedTuple):
         """Drop the margins from a result that was computed from `cut_wide`."""
         return cut_slices(value, self.axis, range(self.own.start - self.held.start, self.own.stop - self.held.start))
 
-    of, outer, inner = cut, cut_wide, trim  # OLD
-
 
 def _make_slabs(edges: Sequence[int], reach: int, length: int, axis: int) -> list[Slab]:
     pairs = itertools.pairwise(edges)
@@ -137,8 +135,6 @@ class Margins:
         shape[self.axis] = len(self.held)
         self.trim(tensor := share.new_zeros(shape)).copy_(share)
         return tensor
-
-    inside, padded = trim, pad  # OLD
 
     def split_into_slabs(self, x: Tensor, reach: int) -> list[Slab]:
         """Divide this rank's own slices of x into slabs with margins of `reach`. A GPU takes them all in one."""

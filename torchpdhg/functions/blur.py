@@ -71,16 +71,6 @@ class Blur(NamedTuple):
         """Add the margins back onto x, which is the adjoint of `pad`."""
         return self.convolution._fold(padded) if self.pads else padded
 
-    weight, corner, damping, data, padded, folded = (
-        get_weight,
-        locate_corner,
-        make_damping,
-        embed_data,
-        pad,
-        fold,
-    )  # OLD
-    spectrum = compute_spectrum  # OLD
-
 
 class PoissonBlur(NamedTuple):
     """The parts of a Poisson deconvolution: the circular blur and crop of g's last term, and the other operators."""
@@ -97,8 +87,6 @@ class PoissonBlur(NamedTuple):
         """Compute the blur kernel's real FFT, with as many axes as x."""
         spectrum = self.convolution._response(like)[..., : like.shape[-1] // 2 + 1].contiguous()
         return spectrum.reshape(*[1] * (like.ndim - spectrum.ndim), *spectrum.shape)
-
-    spectrum = compute_spectrum  # OLD
 
 
 def match_poisson_blur(f: Function, g: Function, K: Any, h: Function | None, like: Any) -> PoissonBlur | None:

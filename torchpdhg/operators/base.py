@@ -16,7 +16,7 @@ Resolvent = Callable[[Tree, Tensor], Tree]
 ABILITIES = (
     *("traits", "normal", "norm_bound", "normal_spectrum", "normal_resolvent", "adjoint_pseudo_inverse"),
     *("entry_magnitudes", "specialised_for", "select_samples", "split_measurements", "data_preconditioner"),
-    *("as_blocks", "_range_zeros"),
+    *("as_blocks", "_make_range_zeros"),
 )
 
 
@@ -172,7 +172,7 @@ class LinearOperator(Module):
 
         return solve
 
-    def _range_zeros(self, x: Tree) -> Tree:
+    def _make_range_zeros(self, x: Tree) -> Tree:
         with torch.no_grad():
             image = self(x)
         if any(leaf.shape[:1] != tree.first(x).shape[:1] for leaf in tree.leaves(image)):
@@ -206,7 +206,7 @@ class LinearOperator(Module):
 
 def make_range_zeros(operator: LinearOperator, x: Tree) -> Tree:
     """Make zeros in the shape of the operator's result for the input x, which take no memory."""
-    return operator._range_zeros(x)
+    return operator._make_range_zeros(x)
 
 
 class MatrixFree(LinearOperator):

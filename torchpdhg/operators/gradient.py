@@ -114,9 +114,9 @@ class Gradient(_Differences):
     def traits(self) -> Traits:
         return make_traits(spatial_axes=self.ndim, gradient_order=1, null_space=1, exact_entries=True)
 
-    def _range_zeros(self, x: Tensor) -> Tensor:
+    def _make_range_zeros(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or x.ndim <= self.ndim:
-            return super()._range_zeros(x)
+            return super()._make_range_zeros(x)
         return x.new_zeros(()).expand(x.shape[0], self.ndim, *x.shape[1:])
 
     def _forward(self, x: Tensor) -> Tensor:

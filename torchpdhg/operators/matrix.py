@@ -64,9 +64,9 @@ class Matrix(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._multiply(y, adjoint=True)
 
-    def _range_zeros(self, x: Tensor) -> Tensor:
+    def _make_range_zeros(self, x: Tensor) -> Tensor:
         if not (self.matrix.is_sparse and isinstance(x, Tensor) and x.shape[1:][-1:] == self.matrix.shape[1:]):
-            return super()._range_zeros(x)
+            return super()._make_range_zeros(x)
         # A first sparse product would compress the matrix.
         zero = x.new_zeros((), dtype=x.dtype.to_complex() if self.matrix.is_complex() else x.dtype)
         return zero.expand(*x.shape[:-1], self.matrix.shape[0])

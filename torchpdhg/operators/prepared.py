@@ -65,8 +65,8 @@ class _Prepared(LinearOperator):
     def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
         return _Prepared(self.operator.select_samples(index, like), tree.select(like, index, len(tree.first(like))))
 
-    def _range_zeros(self, x: Tree) -> Tree:
-        return self._compute_once("range", self.operator._range_zeros)
+    def _make_range_zeros(self, x: Tree) -> Tree:
+        return self._compute_once("range", self.operator._make_range_zeros)
 
 
 def prepare_operator(operator: LinearOperator, like: Tree) -> LinearOperator:

@@ -64,8 +64,6 @@ class Approximation(NamedTuple):
 
         return choose_map(self.diagonal, lambda: invert(self.values, diagonal).mul, invert_circulant)
 
-    within, inverse = project, invert_with  # OLD
-
 
 def choose_map(chosen: Tensor, build_first: Callable[[], Map], build_second: Callable[[], Map]) -> Map:
     """Combine two maps on batches: the first for the `chosen` samples, and the second for the others."""
@@ -188,11 +186,3 @@ def _measure_distance(first: Tensor, second: Tensor) -> Tensor:
 
 def _is_near(guess: Tensor, true: Tensor, tol: float) -> Tensor:
     return tree.norm(guess - true) <= tol * tree.norm(true)
-
-
-def make_flat_probe(like: Tensor, ndim: int) -> Tensor:  # OLD
-    return NormalProbe(Tensor.clone, like, ndim).noise
-
-
-def approximate_normal(normal: Map, probe: Tensor, ndim: int) -> Approximation:  # OLD
-    return NormalProbe(normal, probe, ndim).approximate()
