@@ -92,8 +92,6 @@ class Chunked:
         fits = leading and math.prod(leading[:-1]) == 1
         return replace(self, fixed=(0,) * (len(leading) - 1), channel=False) if fits else None
 
-    pages = as_pages
-
 
 def read_zarr(path: Path) -> Picture:
     """Read the finest level of a store's first image, the level that `path` names, or a bare Zarr array."""
