@@ -39,7 +39,7 @@ class CTOptions(Options):
         doc="They may also be an array.",
     )
     angle_unit: str | None = choice(
-        None, "the angles' unit (default: the file's, or degrees if they go beyond 4π)", ("degrees", "radians")
+        None, "the angles' unit (default: the file's, or degrees if they go beyond 4 pi)", ("degrees", "radians")
     )
     angle_axis: int | None = count(
         None, "the axis of a bare array that counts the angles (default: the first of their length)", choices=(0, 1, 2)
@@ -99,7 +99,7 @@ class CTOptions(Options):
         "weight": "default: from the noise",
         "model": "a denoiser such as denoise-lpd, or a file",
         "tol": "default: 0.001, or 0.01 for an object that is longer than a cone beam",
-        "skip": "without cone, each row of a cone beam is taken as a fan",
+        "skip": "skipping cone takes each row of a cone beam as a fan",
     }
 
     def __post_init__(self) -> None:
