@@ -1,6 +1,5 @@
 from . import ct, functions, io, mri, nn, operators, pipelines, solvers
-from .ct.cone_beam import reconstruct_cone_beam
-from .ct.problem import reconstruct_ct
+from .ct.problem import reconstruct_cone_beam, reconstruct_ct
 from .imaging.deblurring import deblur
 from .imaging.denoising import denoise, inpaint
 from .model_files.records import load, save

@@ -1,7 +1,7 @@
 """Pictures, k-space and projections from files, with their geometry, and pictures to files."""
 
+from torchpdhg.ct.formats import read_projections
 from torchpdhg.ct.projections import Projections
-from torchpdhg.ct.reading import read_projections
 from torchpdhg.files.formats import Format, register_format
 from torchpdhg.files.geometry import Axis, Geometry
 from torchpdhg.files.images import read_image

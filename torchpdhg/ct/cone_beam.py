@@ -1,1 +1,0 @@
-from torchpdhg.ct.problem import reconstruct_cone_beam  # noqa: F401

@@ -1,1 +1,0 @@
-from torchpdhg.ct.formats import read_projections  # noqa: F401
