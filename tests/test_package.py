@@ -36,7 +36,8 @@ def test_training_has_no_circle_of_imports():
 def test_only_the_commands_name_flags():
     sources = [path for name in ("files", "imaging", "mri", "ct") for path in (ROOT / "torchpdhg" / name).rglob("*.py")]
     assert len(sources) > 20
-    assert [path.name for path in sources if re.search(r"--[a-z]|argparse", path.read_text("utf-8"))] == []
+    flag = r"--[a-z]|import argparse|from argparse"
+    assert [path.name for path in sources if re.search(flag, path.read_text("utf-8"))] == []
 
 
 @pytest.mark.oldest

@@ -55,7 +55,7 @@ def check_the_commands():
                 ours, alone = (pixels(os.path.join(f"{own}-{target}", name).rstrip("/")) for own in ("shared", "alone"))
                 assert ours.dtype == alone.dtype
                 assert np.linalg.norm(ours - alone) <= error * np.linalg.norm(alone), (command, source, flags)
-        ranks.each(None)
+        ranks.gather(None)
         return count
 
     assert both("denoise", "stack.zarr", "pages.tif") == 48 // ranks.size

@@ -191,14 +191,15 @@ class _BatchRun:
 
 
 def _print_warning(message: object, flags: Namespace, source: Path | None = None) -> None:
-    tqdm.write(f"torchpdhg: warning: {escape(spell_as_flags(str(message), flags, source))}", file=sys.stderr)
+    line = escape(spell_as_flags(str(message), vars(flags), source))
+    tqdm.write(f"torchpdhg: warning: {line}", file=sys.stderr)
 
 
 def describe_error(error: BaseException, flags: Namespace, source: Path | None = None) -> str:
     """Describe an error in one line, which starts with the file at fault and names flags in place of keywords."""
     if isinstance(error, FileError):
-        return f"{escape(error.path)}: {spell_as_flags(error.cause, flags)}"
-    line = spell_as_flags(summarise_error(error), flags)
+        return f"{escape(error.path)}: {spell_as_flags(error.cause, vars(flags))}"
+    line = spell_as_flags(summarise_error(error), vars(flags))
     return line if source is None else f"{escape(source)}: {line}"
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 # The default limit on the iterations of one solve.
 MAX_ITER = 20_000
-REGULARIZER_NAMES = ("tv", "tv_aniso", "huber", "tgv", "wavelet", "ti_wavelet", "tv_wavelet")
 
 
 def is_number(value: Any) -> bool:

@@ -91,7 +91,7 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
         shifts = self.prior.word is not None or self.weight is not None or len(page.samples) > 1
 
         def build(y: Tensor, region: Region, settings: Settings) -> Inverse:
-            y = y if stuck is None else fill_pixels(y, stuck[..., *region[-2:]])
+            y = y if stuck is None else fill_pixels(y, stuck[..., region[-2], region[-1]])
             level = min(background, float(y.abs().max()))
             # The kernel and the stuck pixels were seen to once, for all tiles.
             problem = DeblurringProblem(

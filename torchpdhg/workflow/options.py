@@ -43,8 +43,7 @@ class Spec(NamedTuple):
     # Whether commands offer the option. The fields below concern only them.
     flag: bool = True
     parse: Callable[[str], Any] = str
-    # The allowed words, or a function that reads them from the record's class.
-    choices: Sequence[Any] | Callable[[Any], Sequence[Any]] | None = None
+    choices: Sequence[Any] | None = None
     metavar: str | None = None
     nargs: str | None = None
     # Flags of one group exclude each other. If they are required, one of them must be given.
@@ -124,7 +123,6 @@ class Options:
     regularizer: Any = option(
         "tv",
         "the prior on the image",
-        choices=lambda kind: (*kind.WORDS, "learned"),
         names_file=True,
         doc="It may be anything that the problem's own function takes.",
     )
@@ -133,7 +131,7 @@ class Options:
     device: "str | torch.device | None" = option(None, "where to compute (default: cuda if there is one, else cpu)")
     quiet: bool = switch("print only warnings and errors", doc="Otherwise a terminal shows a progress bar.")
     scratch: File | None = option(None, "the folder in which a large result waits (default: the system's)", flag=False)
-    skip: str | Sequence[str] = option((), "the corrections to leave out", choices=lambda kind: kind.CORRECTIONS)
+    skip: str | Sequence[str] = option((), "the corrections to leave out")
 
     # The tolerance when `tol` is None.
     TOL: ClassVar[float] = 1e-3
@@ -160,11 +158,12 @@ class Options:
     def list_specs(cls) -> Iterator[tuple[str, Any, Spec]]:
         """List each option's name, default and `Spec`, with this class's hints and choices filled in."""
         hints = {"tol": f"default: {cls.TOL:g}", **cls.HINTS}
+        words: dict[str, Sequence[Any] | None] = {"regularizer": (*cls.WORDS, "learned"), "skip": cls.CORRECTIONS}
         for own in fields(cls):
             spec: Spec = own.metadata["spec"]
             stated = own.default is not False and own.default not in (None, ())
             hint = hints.get(own.name, f"default: {own.default}" if stated else "")
-            choices = spec.choices(cls) if callable(spec.choices) else spec.choices
+            choices = words.get(own.name, spec.choices)
             text = f"{spec.help} ({hint})" if hint else spec.help
             yield own.name, own.default, spec._replace(help=text, choices=choices, flag=spec.flag and choices != ())
 
