@@ -12,7 +12,7 @@ from torchpdhg.workflow.options import Command, Options, choice, count, document
 @dataclass(frozen=True, kw_only=True)
 class EchoOptions(Options):
     speed: float = number(1540, "the speed of sound, unless `table=` gives it", least=1, group="speed")
-    table: Any = file("a file of speeds", group="speed", doc="It may also be an array.")
+    table: Any = file("a file of speeds", group="speed", doc="It may also be an array.")  # noqa: RUF009
     beams: int | None = count(None, "the beams to use", least=2)
     probe: str = choice("linear", "the probe's shape", ("linear", "curved"))
     log_scale: bool = switch("keep 100% of the range")
