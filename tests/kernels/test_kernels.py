@@ -231,7 +231,7 @@ def test_sense_on_whole_lines_agrees_with_torch(maps, mask, dtype):
     mask.view(-1)[0] = True
     A, x = Sense(maps, mask), torch.randn(2, maps.shape[1] if maps.ndim == 5 else 1, *maps.shape[-2:], dtype=dtype)
     y = torch.randn_like(A(x))
-    assert (A._lines(x, False) is None) == (maps.shape[-1] == 37)
+    assert (A._find_line_kernel(x, False) is None) == (maps.shape[-1] == 37)
     results = A(x), A.H(y), A.normal(x)
     with as_on_a_gpu():
         assert_close(results, (A(x), A.H(y), A.H(A(x))))

@@ -52,7 +52,7 @@ def test_cufinufft_runs_on_a_device_unless_it_fails_its_check(monkeypatch, sign)
 
     monkeypatch.setitem(sys.modules, "cufinufft", SimpleNamespace(Plan=Plan))
     monkeypatch.setattr(gridding, "has_cufinufft", lambda device: True)
-    monkeypatch.setattr(gridding, "_cuda_options", lambda device: {"gpu_device_id": 0, "gpu_stream": 0})
+    monkeypatch.setattr(gridding, "_get_cuda_options", lambda device: {"gpu_device_id": 0, "gpu_stream": 0})
     monkeypatch.setattr(gridding, "is_cufinufft_working", cache(gridding.is_cufinufft_working.__wrapped__))
     t, x = points(SHAPE, 50), torch.randn(1, *SHAPE, dtype=torch.cfloat)
     A, matrix = NUFFT(t, SHAPE), direct(t, SHAPE).cfloat()

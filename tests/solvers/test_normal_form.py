@@ -158,8 +158,8 @@ def test_one_iteration_makes_few_calls(call):
 
 
 def test_a_spectrum_is_computed_once_and_not_kept(monkeypatch):
-    calls, response = [], Convolution._response
-    monkeypatch.setattr(Convolution, "_response", lambda *a: calls.append(1) or response(*a))
+    calls, response = [], Convolution._compute_response
+    monkeypatch.setattr(Convolution, "_compute_response", lambda *a: calls.append(1) or response(*a))
     A = Convolution(randn(5, 5), padding="reflect")
     first = pdhg.solve(Box(0, 1), SquaredL2(Y), A, Y, tol=0, max_iter=30).x
     assert len(calls) == 1

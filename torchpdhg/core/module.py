@@ -68,7 +68,7 @@ class Module(nn.Module):
         """Build the module from the constructor arguments that a model file holds."""
         return cls(*arguments, **keywords)
 
-    def _argument(self, name: str) -> Any:
+    def _get_argument(self, name: str) -> Any:
         """Return the value of a constructor argument, for `save` to record."""
         return attrgetter(self._argument_paths.get(name, name))(self)
 

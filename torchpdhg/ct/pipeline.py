@@ -319,7 +319,7 @@ def _back_project_slabs(A: ConeBeam, stored: np.ndarray, chosen: Sequence[int]) 
     depth = max(SLAB_VOXELS // math.prod(A.shape[1:]), 1)
     for _, run in itertools.groupby(enumerate(chosen), lambda pair: (pair[1] - pair[0], pair[1] // depth)):
         levels = [level for _, level in run]
-        slab = A._padded((-levels[0], levels[-1] + 1 - A.shape[0]), 0)
+        slab = A._pad_volume((-levels[0], levels[-1] + 1 - A.shape[0]), 0)
         rows = _find_shadow_rows(slab)
         slab = slab._replace(detector_shape=(len(rows), A.detector_shape[1]), centre_row=A.centre_row - rows[0])
         views = torch.from_numpy(stored[rows.start : rows.stop]).transpose(0, 1).to(A.angles.device)

@@ -234,7 +234,7 @@ class ConeScans(Scans):
         return extents
 
     def extend(self, margins: Margins) -> LinearOperator:
-        padded, ranks = self.projectors.convert(lambda A: A._padded(margins[0], margins[1][0])), self.ranks
+        padded, ranks = self.projectors.convert(lambda A: A._pad_volume(margins[0], margins[1][0])), self.ranks
         if ranks is None:
             return padded.simplify()
         angles = padded.get_operator(0).angles

@@ -47,7 +47,7 @@ class Blur(NamedTuple):
 
     def compute_spectrum(self, like: Tensor) -> Tensor:
         """Compute the blur kernel's real FFT on the periodic grid."""
-        return self.convolution._response(like, self.grid)[..., : self.grid[-1] // 2 + 1]
+        return self.convolution._compute_response(like, self.grid)[..., : self.grid[-1] // 2 + 1]
 
     def make_damping(self, like: Tensor) -> Callable[[Tensor], Tensor]:
         """Make a filter that shrinks a residual at the frequencies which the blur passes, about as its prox would."""
@@ -85,7 +85,7 @@ class PoissonBlur(NamedTuple):
 
     def compute_spectrum(self, like: Tensor) -> Tensor:
         """Compute the blur kernel's real FFT, with as many axes as x."""
-        spectrum = self.convolution._response(like)[..., : like.shape[-1] // 2 + 1].contiguous()
+        spectrum = self.convolution._compute_response(like)[..., : like.shape[-1] // 2 + 1].contiguous()
         return spectrum.reshape(*[1] * (like.ndim - spectrum.ndim), *spectrum.shape)
 
 

@@ -44,7 +44,7 @@ class Box(_Set):
         if (is_readable(ordered) and not ordered.all()) if isinstance(ordered, Tensor) else not ordered:
             raise ValueError("bounds are NaN, or lower is above upper; pass lower ≤ upper")
 
-    def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _align_bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
         self._require_real(x)
         zero = x.new_zeros(())
         return zero + self._align("lower", x), zero + self._align("upper", x)
@@ -53,16 +53,16 @@ class Box(_Set):
         return indicate((x - self.prox(x, 1.0)).abs(), tree.spread(tree.largest(x.abs()), x), x)
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        return x.clamp(*self._bounds(x))
+        return x.clamp(*self._align_bounds(x))
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
         # In this form a slack constraint gets a multiplier of exactly zero.
-        (lower, upper), step = self._bounds(y), tree.spread(step, y)
+        (lower, upper), step = self._align_bounds(y), tree.spread(step, y)
         above = torch.where(upper.isfinite(), y - step * upper.nan_to_num(posinf=0), 0.0).relu()
         return above - torch.where(lower.isfinite(), step * lower.nan_to_num(neginf=0) - y, 0.0).relu()
 
     def conjugate(self, y: Tensor) -> Tensor:
-        lower, upper = self._bounds(y)
+        lower, upper = self._align_bounds(y)
         return tree.total(y * torch.where(y > 0, upper, torch.where(y < 0, lower, 0.0)))
 
 
@@ -106,7 +106,7 @@ class Bounded(Wrapper):
         return torch.where(tree.total(best.isinf().float()) > 0, math.inf, tree.dot(y, finite) - self.function(finite))
 
     def dual_scaling(self, y: Tensor) -> Tensor:
-        lower, upper = self.box._bounds(y)
+        lower, upper = self.box._align_bounds(y)
         return self.function.dual_scaling(y * torch.where(y > 0, upper, lower).isinf())
 
     def conjugate_argmax(self, y: Tensor) -> Tensor:

@@ -93,9 +93,9 @@ class GroupNorm(Function):
         return Traits(self_contained=True, separable=self.dim == (), nonnegative=True, norm=True, curved=self._smoothed)
 
     def usable_step(self, step: Tensor) -> Tensor:
-        return step.amin(axes, keepdim=True) if (axes := self._axes(step)) else step
+        return step.amin(axes, keepdim=True) if (axes := self._get_axes(step)) else step
 
-    def _axes(self, x: Tensor) -> tuple[int, ...]:
+    def _get_axes(self, x: Tensor) -> tuple[int, ...]:
         if self.dim is None:
             return tuple(range(1, x.ndim))
         axes = (self.dim,) if isinstance(self.dim, int) else self.dim
@@ -107,16 +107,16 @@ class GroupNorm(Function):
         value = self._align(name, x)
         if isinstance(value, Tensor):
             shape = (1,) * (x.ndim - value.ndim) + tuple(value.shape)
-            if any(shape[axis] > 1 for axis in self._axes(x)):
+            if any(shape[axis] > 1 for axis in self._get_axes(x)):
                 raise ValueError(
                     f"{name} of shape {tuple(value.shape)} varies inside a group of {type(self).__name__}; "
-                    f"give it length 1 on axes {self._axes(x)} of {tuple(x.shape)}"
+                    f"give it length 1 on axes {self._get_axes(x)} of {tuple(x.shape)}"
                 )
         return value
 
     def _compute_norms(self, x: Tensor) -> Tensor:
         """Compute each group's Euclidean norm, with a zero gradient at zero."""
-        axes = self._axes(x)
+        axes = self._get_axes(x)
         if not axes:
             return x.abs()
         squares = tree.real_product(x, x).sum(axes, keepdim=True)
@@ -163,7 +163,7 @@ class GroupNorm(Function):
         return find_shrinkage(self._compute_norms(y), self._align_groups("weight", y))
 
     def typical_scales(self, like: Tensor) -> Scales:
-        axes = self._axes(like)
+        axes = self._get_axes(like)
         groups = [1 if axis in axes else length for axis, length in enumerate(like.shape)]
         return make_scales(like, slope=tree.norm(like.real.new_ones(groups) * self._align_groups("weight", like)))
 
@@ -265,19 +265,19 @@ class Nuclear(_WholeNorm):
     """The nuclear norm: weight times the sum of the singular values of the matrices on the last two axes."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._align_samples("weight", x) * tree.total(torch.linalg.svdvals(self._matrices(x)))
+        return self._align_samples("weight", x) * tree.total(torch.linalg.svdvals(self._as_matrices(x)))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
-        return threshold_singular_values(self._matrices(x), self._compute_threshold(x, step))
+        return threshold_singular_values(self._as_matrices(x), self._compute_threshold(x, step))
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
-        return threshold_singular_values(self._matrices(y), self._align_samples("weight", y), clip=True)
+        return threshold_singular_values(self._as_matrices(y), self._align_samples("weight", y), clip=True)
 
     def _compute_dual_norm(self, y: Tensor) -> Tensor:
-        return tree.largest(torch.linalg.svdvals(self._matrices(y)))
+        return tree.largest(torch.linalg.svdvals(self._as_matrices(y)))
 
     @staticmethod
-    def _matrices(x: Tensor) -> Tensor:
+    def _as_matrices(x: Tensor) -> Tensor:
         if x.ndim < 3:
             raise ValueError(f"Nuclear takes (batch, …, m, n) matrices, not shape {tuple(x.shape)}")
         return x

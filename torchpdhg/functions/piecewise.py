@@ -62,7 +62,7 @@ def tabulate_function(f: Any, like: Tensor) -> Table | None:
         weight = align("weight")
         most, inverse = torch.where(weight > 0, math.inf, weight), tree.ratio(weight * 0 + 1, weight)
         return Table(least=-most, most=most, centre=align("target"), smoothing=inverse)
-    if kind in (L1, Huber, GroupNorm) and all(like.shape[axis] == 1 for axis in f._axes(like)):
+    if kind in (L1, Huber, GroupNorm) and all(like.shape[axis] == 1 for axis in f._get_axes(like)):
         weight = align("weight")
         return Table(least=-weight, most=weight, smoothing=tree.ratio(align("delta"), weight) if f._smoothed else 0.0)
     if kind is Pinball:

@@ -25,7 +25,7 @@ class Scales(NamedTuple):
     slope: Tensor
     curvature: Tensor
 
-    def slope_at(self, size: Tensor) -> Tensor:
+    def estimate_slope(self, size: Tensor) -> Tensor:
         """Estimate the norm of a subgradient at a point of this norm."""
         return torch.maximum(self.slope, self.curvature * size)
 

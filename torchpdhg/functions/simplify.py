@@ -42,7 +42,7 @@ def absorb_weights(g: Any, K: LinearOperator, weights: Tensor) -> tuple[Function
 
     The largest weight of each group goes into g, so that K's norm does not grow and its steps suit every pixel.
     """
-    if not (axes := [axis for axis in g._axes(weights) if weights.shape[axis] > 1]):
+    if not (axes := [axis for axis in g._get_axes(weights) if weights.shape[axis] > 1]):
         return reweight(g, weights), K
     if g._smoothed:
         raise ValueError(f"the weight varies along axes {axes}, which share one norm in this Huber; use L21 or L1")

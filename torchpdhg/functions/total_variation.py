@@ -192,7 +192,7 @@ def match_tv_kernel(g: Function, K: Any, x: Tensor) -> TVKernel | None:
     if get_kind(g) not in (L1, Huber, GroupNorm) or not isinstance(g, GroupNorm) or not fits_kernels(x, K.ndim):
         return None
     y = x.unsqueeze(1).expand(-1, K.ndim, *x.shape[1:])
-    axes, spatial = set(g._axes(y)), range(y.ndim - K.ndim, y.ndim)
+    axes, spatial = set(g._get_axes(y)), range(y.ndim - K.ndim, y.ndim)
     shared = {axis for axis in range(1, spatial.start) if y.shape[axis] > 1}
     if axes.intersection(spatial) or not (shared <= axes or shared.isdisjoint(axes)):
         return None

@@ -1,20 +1,23 @@
 """Layers and wrappers that denoise or deblur images, for any units, channels and kind of noise."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
-from torchpdhg.core.devices import is_readable
+from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.layout import Images, as_images, mix_colours
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.estimation import apply_anscombe, fit_noise_model, invert_anscombe
+from torchpdhg.imaging.denoising import solve_denoising
 from torchpdhg.model_files.records import load
+from torchpdhg.networks.layers import WeightedLayer
 from torchpdhg.networks.stages import apply_network
 from torchpdhg.networks.tasks import ExportedCall, Task, finish_results
 from torchpdhg.operators import Convolution
+from torchpdhg.problems.keywords import build_settings, parse_settings
 
 # What a network sees as the noise level, whatever it was.
 NETWORK_NOISE = 0.25
@@ -217,3 +220,42 @@ def _spread_level(images: Images, like: Tensor, value: Any, name: str) -> Tensor
     """Spread a noise level or gain to one for each sample, in a shape that broadcasts to the images."""
     first = like[(slice(None), *[slice(1)] * (like.ndim - 1))]
     return (torch.ones_like(first) * images.weight(value, name)).to(like.dtype)
+
+
+class TVLayer(WeightedLayer):
+    """A layer that denoises by total variation or another regularizer: `denoise(y, weight).x` as a module.
+
+    Args:
+        weight: A number or a map. `forward` can replace it, with a predicted map for example.
+        learnable: Train the weight; it stays positive.
+        iterations: A fixed count, which `torch.compile`, `torch.export`, `vmap` and CUDA graphs need. None
+            stops on the tolerance, and back-propagates implicitly.
+        **options: Keywords of `denoise`.
+
+    >>> layer = TVLayer(0.1, learnable=True, iterations=20)
+    >>> layer(torch.rand(2, 3, 16, 16)).square().mean().backward()
+    >>> bool(layer.log_weight.grad < 0)
+    True
+    """
+
+    def __init__(
+        self, weight: Any = 0.1, *, learnable: bool = False, iterations: int | None = None, **options: Any
+    ) -> None:
+        parse_settings("TVLayer", options, ("learnable", "iterations"))
+        super().__init__(weight, learnable, iterations, options)
+
+    @classmethod
+    def _from_record(
+        cls, weight: Any = 0.1, *, learnable: bool = False, iterations: Any = None, **options: Any
+    ) -> Self:
+        """Build the layer of a model file, which may hold a setting that its regularizer ignores, or `sigma` alone."""
+        layer = cls.__new__(cls)
+        WeightedLayer.__init__(layer, weight, learnable, iterations, options)
+        return layer
+
+    def forward(self, y: Tensor, weight: Any = None) -> Tensor:
+        return self._solve(y, self.weight if weight is None else weight, **self._get_options())
+
+    @wrap_solver_call
+    def _solve(self, y: Tensor, weight: Any, **options: Any) -> Tensor:
+        return solve_denoising(y, weight, build_settings(options)).x

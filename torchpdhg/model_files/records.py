@@ -187,7 +187,7 @@ def _encode(value: Any) -> Any:
             elif parameter.kind is parameter.VAR_KEYWORD:
                 named.update({key: _encode(item) for key, item in getattr(value, name).items()})
             elif name != "self":
-                named[name] = _encode(value._argument(name))
+                named[name] = _encode(value._get_argument(name))
     return {"class": type(value).__name__, "positional": positional, "arguments": named}
 
 

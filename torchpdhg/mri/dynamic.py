@@ -311,7 +311,7 @@ class LocalNuclear(Nuclear):
         super().__init__(weight)
         self.block = block
 
-    def _matrices(self, x: Tensor) -> Tensor:  # type: ignore[override]
+    def _as_matrices(self, x: Tensor) -> Tensor:  # type: ignore[override]
         # Columns of zeros change no singular value, and stay zero in the prox.
         padded = functional.pad(x, [0, -x.shape[-1] % self.block, 0, -x.shape[-2] % self.block])
         squares = padded.unflatten(4, (-1, self.block)).unflatten(3, (-1, self.block))

@@ -1,6 +1,6 @@
 """Solvers as layers."""
 
-from typing import Any, Self
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -10,12 +10,11 @@ from torchpdhg.core.devices import wrap_solver_call
 from torchpdhg.core.module import Module
 from torchpdhg.functions import Function, SquaredL2
 from torchpdhg.functions.simplify import reweight
-from torchpdhg.imaging.denoising import solve_denoising
 from torchpdhg.networks.stages import measure_gain
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.custom import as_operator
 from torchpdhg.operators.prepared import prepare_operator
-from torchpdhg.problems.keywords import build_settings, list_keywords, parse_settings, require_known
+from torchpdhg.problems.keywords import list_keywords, require_known
 from torchpdhg.solvers.solve import solve
 
 
@@ -46,50 +45,11 @@ class WeightedLayer(Module):
         """The regularizer's current weight."""
         return self.log_weight.exp() if self.learnable else self.fixed_weight
 
-    def _argument(self, name: str) -> Any:
+    def _get_argument(self, name: str) -> Any:
         return tree.detach(self.weight) if name == "weight" else getattr(self, name)
 
     def _get_options(self) -> dict[str, Any]:
         return self.options if self.iterations is None else {**self.options, "tol": 0, "max_iter": self.iterations}
-
-
-class TVLayer(WeightedLayer):
-    """A layer that denoises by total variation or another regularizer: `denoise(y, weight).x` as a module.
-
-    Args:
-        weight: A number or a map. `forward` can replace it, with a predicted map for example.
-        learnable: Train the weight; it stays positive.
-        iterations: A fixed count, which `torch.compile`, `torch.export`, `vmap` and CUDA graphs need. None
-            stops on the tolerance, and back-propagates implicitly.
-        **options: Keywords of `denoise`.
-
-    >>> layer = TVLayer(0.1, learnable=True, iterations=20)
-    >>> layer(torch.rand(2, 3, 16, 16)).square().mean().backward()
-    >>> bool(layer.log_weight.grad < 0)
-    True
-    """
-
-    def __init__(
-        self, weight: Any = 0.1, *, learnable: bool = False, iterations: int | None = None, **options: Any
-    ) -> None:
-        parse_settings("TVLayer", options, ("learnable", "iterations"))
-        super().__init__(weight, learnable, iterations, options)
-
-    @classmethod
-    def _from_record(
-        cls, weight: Any = 0.1, *, learnable: bool = False, iterations: Any = None, **options: Any
-    ) -> Self:
-        """Build the layer of a model file, which may hold a setting that its regularizer ignores, or `sigma` alone."""
-        layer = cls.__new__(cls)
-        WeightedLayer.__init__(layer, weight, learnable, iterations, options)
-        return layer
-
-    def forward(self, y: Tensor, weight: Any = None) -> Tensor:
-        return self._solve(y, self.weight if weight is None else weight, **self._get_options())
-
-    @wrap_solver_call
-    def _solve(self, y: Tensor, weight: Any, **options: Any) -> Tensor:
-        return solve_denoising(y, weight, build_settings(options)).x
 
 
 class SolverLayer(WeightedLayer):

@@ -116,7 +116,7 @@ class LearnedPrimalDual(Module):
         if data_steps and conditions:
             self.data_weight_slopes = nn.Parameter(torch.zeros(iterations + 1, conditions))
 
-    def _argument(self, name: str) -> Any:
+    def _get_argument(self, name: str) -> Any:
         return getattr(self, name) if self._given.get(name, True) else None
 
     def forward(

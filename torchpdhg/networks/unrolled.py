@@ -163,7 +163,7 @@ class UnrolledPDHG(Module):
         count = self._count_copies(part) if any(True for _ in module.parameters()) else 1
         return nn.ModuleList([module, *(copy.deepcopy(module) for _ in range(count - 1))])
 
-    def _argument(self, name: str) -> Any:
+    def _get_argument(self, name: str) -> Any:
         if name in ("operator", "prox"):
             return next(iter(self.operators if name == "operator" else self.proxes), None)
         return getattr(self, name)

@@ -205,7 +205,7 @@ class ConeBeam(XRayTransform):
         middles = [torch.full_like(start, value) for value in (self.centre_row + top, self.centre_slice)]
         return torch.stack([start, slope, length, sideways, *heights, *middles], -1).flatten(0, 1)
 
-    def _padded(self, slices: Sequence[int], sides: int) -> "ConeBeam":
+    def _pad_volume(self, slices: Sequence[int], sides: int) -> "ConeBeam":
         """Make the projector with the same rays for a volume with more slices before and after, and wider sides."""
         shape = (self.shape[0] + sum(slices), *(side + 2 * sides for side in self.shape[1:]))
         fan = self.fan._resize(max(shape[1:]))

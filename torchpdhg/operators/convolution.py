@@ -58,7 +58,7 @@ class Convolution(LinearOperator):
         if not self._is_by_fft():
             return self
         grid = self._choose_grid(like.shape)
-        response = self._response(like, grid)
+        response = self._compute_response(like, grid)
         if not (like.is_complex() or self.kernel.is_complex()):
             response = response[..., : grid[-1] // 2 + 1].contiguous()
         copy = Convolution(self.kernel, self.ndim, self.padding, self.method)
@@ -156,7 +156,7 @@ class Convolution(LinearOperator):
             if self._spectra is not None and (self._spectra[0].shape[-1] == grid[-1] or not x.is_complex()):
                 response = self._spectra[adjoint]
             else:
-                response = self._response(x, grid).conj() if adjoint else self._response(x, grid)
+                response = self._compute_response(x, grid).conj() if adjoint else self._compute_response(x, grid)
             return crop_corner(filter_by_fft(x, response, grid, real), shape)
         kernel = match_precision(self.kernel, x)
         kernel = kernel.conj() if adjoint else kernel
@@ -171,7 +171,7 @@ class Convolution(LinearOperator):
         )
         return sum(terms, next(terms))
 
-    def _response(self, like: Tensor, grid: list[int] | None = None) -> Tensor:
+    def _compute_response(self, like: Tensor, grid: list[int] | None = None) -> Tensor:
         """Compute the kernel's Fourier transform on a grid, by default that of `like`."""
         wrapped = match_precision(self.kernel, like)
         for axis, length in enumerate(grid or like.shape[-self.ndim :], -self.ndim):
@@ -187,7 +187,7 @@ class Convolution(LinearOperator):
                 return None
             return bound_nonnegative_norm(self.normal, like.real, 3)
         if like is not None and self.padding == "circular":
-            gain = self._response(like).abs() * (1 + 10 * tree.eps(like))
+            gain = self._compute_response(like).abs() * (1 + 10 * tree.eps(like))
         else:
             gain = self.kernel.abs().sum(tuple(range(-self.ndim, 0)), keepdim=True) * (1 + 1e-6)
         return tree.largest(gain) if like is not None and gain.ndim == like.ndim else gain.max()
@@ -198,4 +198,4 @@ class Convolution(LinearOperator):
     def normal_resolvent(self, like: Tensor) -> Resolvent:
         if self.padding != "circular" or (self.kernel.is_complex() and not like.is_complex()):
             return super().normal_resolvent(like)
-        return FourierResolvent(self._response(like).detach().abs().square(), self.ndim)
+        return FourierResolvent(self._compute_response(like).detach().abs().square(), self.ndim)

@@ -79,7 +79,7 @@ class Custom(LinearOperator):
     def norm_bound(self, like: Tree | None) -> float | None:
         return self.bound
 
-    def _argument(self, name: str) -> Any:
+    def _get_argument(self, name: str) -> Any:
         return {"like": None, "norm": self.bound, "normal": self.normal_function}.get(name, getattr(self, name, None))
 
     def _make_origin(self, y: Tensor) -> Tree:

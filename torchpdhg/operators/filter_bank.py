@@ -44,7 +44,7 @@ class FilterBank(LinearOperator):
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
         return self
 
-    def _kernels(self, like: Tensor) -> Tensor:
+    def _centre_filters(self, like: Tensor) -> Tensor:
         weight = match_precision(self.weight, like)
         return (weight - weight.mean(tuple(range(2, weight.ndim)), keepdim=True)).to(like.dtype)
 
@@ -61,12 +61,12 @@ class FilterBank(LinearOperator):
         if x.ndim == self.ndim + 1 and len(x) == self.channels:
             return self(x[None])[0]
         result = CORRELATIONS[self.ndim - 1](
-            self._split_groups(x, self.channels), self._kernels(x), padding=self.size // 2
+            self._split_groups(x, self.channels), self._centre_filters(x), padding=self.size // 2
         )
         return result.reshape(x.shape[0], -1, *x.shape[2:])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        groups, kernels, padding = self._split_groups(y, self.filters), self._kernels(y), self.size // 2
+        groups, kernels, padding = self._split_groups(y, self.filters), self._centre_filters(y), self.size // 2
         if self.ndim == 2 and is_eager_cpu(y):
             # On the CPU, a convolution with so few outputs is five times slower than a product and a sum of shifts.
             taps = kernels.flatten(1).T.expand(len(groups), -1, -1) @ groups.flatten(2)
@@ -76,7 +76,7 @@ class FilterBank(LinearOperator):
         return result.reshape(y.shape[0], -1, *y.shape[2:])
 
     def norm_bound(self, like: Tensor | None) -> Tensor:
-        grid, filters = 24 * self.size, self._kernels(widen(self.weight)).transpose(0, 1)
+        grid, filters = 24 * self.size, self._centre_filters(widen(self.weight)).transpose(0, 1)
         with use_full_precision(filters):
             autocorrelation = CORRELATIONS[self.ndim - 1](filters, filters, padding=self.size - 1)
         gain = fft.rfftn(autocorrelation, s=(grid,) * self.ndim).abs().sum(0).max()

@@ -88,7 +88,7 @@ def is_cufinufft_working(device: torch.device, ndim: int) -> bool:
     return True
 
 
-def _cuda_options(device: torch.device) -> dict[str, int]:
+def _get_cuda_options(device: torch.device) -> dict[str, int]:
     return {"gpu_device_id": device.index, "gpu_stream": torch.cuda.current_stream(device).cuda_stream}
 
 
@@ -107,7 +107,7 @@ def run_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: 
         1 if adjoint else -1,
         str(dtype).removeprefix("torch."),
         upsampfac=2.0,
-        **({"nthreads": threads} if host else _cuda_options(value.device)),
+        **({"nthreads": threads} if host else _get_cuda_options(value.device)),
     )
     given = value.detach().to(dtype).resolve_conj().resolve_neg().contiguous()
     plan.setpts(*(angles.numpy() if host else angles))

@@ -76,7 +76,7 @@ class Sense(LinearOperator):
         return torch.fft.ifftshift(twice, self._find_sampled_axes()).to(tree.real_dtype(like).to_complex())
 
     def forward(self, x: Tensor) -> Tensor:
-        if (lines := self._lines(x, False)) is not None:
+        if (lines := self._find_line_kernel(x, False)) is not None:
             return apply_linear(lines.forward, lines.adjoint, x.to(lines.dtype))
         if self._phases is None:
             return self._apply_mask(kspace := centred_fft(self._expand(x), self._space), kspace)
@@ -84,7 +84,7 @@ class Sense(LinearOperator):
         return spectrum * self._apply_mask(self._phases[1], spectrum)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if (lines := self._lines(y, True)) is not None:
+        if (lines := self._find_line_kernel(y, True)) is not None:
             return apply_linear(lines.adjoint, lines.forward, y.to(lines.dtype))
         if self._phases is None:
             return self._combine(centred_ifft(self._apply_mask(y, y), self._space))
@@ -101,13 +101,13 @@ class Sense(LinearOperator):
     def normal(self, x: Tensor) -> Tensor:
         if self.mask is None:
             return self._combine(self._expand(x))
-        if (lines := self._lines(x, False)) is not None:
+        if (lines := self._find_line_kernel(x, False)) is not None:
             return apply_linear(lines.normal, lines.normal, x.to(lines.dtype))
         axes = self._find_sampled_axes()
         mask = self._make_filter(x) if self._filter is None or self.mask.requires_grad else self._filter
         return self._combine(fft.ifftn(fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
 
-    def _lines(self, value: Tensor, of_coils: bool) -> "_Lines | None":
+    def _find_line_kernel(self, value: Tensor, of_coils: bool) -> "_Lines | None":
         """Return the CPU kernel for these images or this k-space, if the mask selects lines and all shapes fit."""
         maps, mask = self.maps, self.mask
         if maps is None or mask is None or not is_eager_cpu(value) or is_transformed():
@@ -236,7 +236,7 @@ class _Hybrid(Wrapper):
         self.shape = shape
 
     def _get_kernel(self, like: Tensor) -> Any:
-        return cast(Sense, self.operator)._lines(like.new_empty(()).expand(len(like), *self.shape), True)
+        return cast(Sense, self.operator)._find_line_kernel(like.new_empty(()).expand(len(like), *self.shape), True)
 
     def forward(self, x: Tensor) -> Tensor:
         lines = self._get_kernel(x)
@@ -256,7 +256,7 @@ def move_to_hybrid_space(A: LinearOperator, kspace: Tensor) -> tuple[LinearOpera
         return A, kspace
     if A.mask.ndim == kspace.ndim and len(A.mask) > 1:
         return A, kspace
-    lines = (A := A.specialised_for(kspace))._lines(kspace, True)
+    lines = (A := A.specialised_for(kspace))._find_line_kernel(kspace, True)
     return (A, kspace) if lines is None else (_Hybrid(A, kspace.shape[1:]), lines.extract_lines(kspace))
 
 

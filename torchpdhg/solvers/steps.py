@@ -144,10 +144,10 @@ class StepRule:
         a = _replace_zero(_replace_zero(a, NEAR * self._carry_across(self._multiply_norms(a), 1)), 1.0)
 
         reach = self._multiply_norms(a) * unit_y
-        slopes_g = [each.slope_at(reach[:, i]) for i, each in enumerate(of_g)]
-        slopes_f = [each.slope_at((a / unit_x)[:, j]) for j, each in enumerate(of_f)]
+        slopes_g = [each.estimate_slope(reach[:, i]) for i, each in enumerate(of_g)]
+        slopes_f = [each.estimate_slope((a / unit_x)[:, j]) for j, each in enumerate(of_f)]
         if of_h is not None:
-            slopes_f = [torch.maximum(each, of_h.slope_at(sizes[:, 0])) for each in slopes_f]
+            slopes_f = [torch.maximum(each, of_h.estimate_slope(sizes[:, 0])) for each in slopes_f]
         b = _replace_zero(torch.stack(slopes_g, 1) * unit_y, self._carry_across(torch.stack(slopes_f, 1) / unit_x, 2))
         b = _replace_zero(_replace_zero(b, b.amax(1, keepdim=True)), reach / unit_y)
         a = a * torch.where(starts.sum(1, keepdim=True) > 0.5 * sizes.sum(1, keepdim=True), NEAR, 1.0)
@@ -228,7 +228,7 @@ def limit_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: Tr
     """
     (x, y), norm = start, bound_operator_norm(problem)
     size = torch.maximum(tree.norm(x), problem.f.typical_scales(x)[0])
-    slope = norm * Sizes(*problem.g.typical_scales(y)).slope_at(norm * size)
+    slope = norm * Sizes(*problem.g.typical_scales(y)).estimate_slope(norm * size)
     pull = torch.maximum(slope / PULL_OF_G, (steepness := tree.norm(gradient)) / PULL_OF_H)
     # A start at zero tells no size, but one trial step does, unless only its cut-off has stopped it.
     trial = torch.minimum(step, tree.ratio(FLAT * _replace_zero(size, 1.0), pull, step))

@@ -39,7 +39,7 @@ def match_fidelity(f: Any, x: Tensor) -> Fidelity | None:
 
     bounds: list[Tensor] = []
     if get_kind(f) is Localised:
-        bounds, f = [align_axes(bound, x) for bound in f.box._bounds(x)], f.function
+        bounds, f = [align_axes(bound, x) for bound in f.box._align_bounds(x)], f.function
         bounds = bounds if all(map(is_per_sample, bounds)) else []
     if get_kind(f) is Translated and get_kind(f.function) is L1:
         return Fidelity("l1", read(f, "shift"), None, *bounds) if is_one(f.function.weight) else None

@@ -29,13 +29,15 @@ def match_filter_kernel(g: Any, K: Any, x: Tensor) -> FilterKernel | str:
     if not is_eager(x) or x.ndim != K.ndim + 2 or x.shape[1] % K.channels:
         return "the filters' kernel takes (B, C, …) in single or double precision, outside a trace"
     y = x.new_empty(()).expand(len(x), x.shape[1] // K.channels * K.filters, *x.shape[2:])
-    if get_kind(g) not in GROUP_NORMS or g._axes(y) not in [(), *[(1,)] * (x.shape[1] == K.channels)]:
+    if get_kind(g) not in GROUP_NORMS or g._get_axes(y) not in [(), *[(1,)] * (x.shape[1] == K.channels)]:
         return "g must be L1, L21 or Huber, over each entry or over all the filters"
     delta = align_axes(g._align_groups("delta", y), y) if g._smoothed else None
     if delta is not None and not is_per_sample(delta):
         return "Huber's delta must be one for each sample at most"
     weight = align_axes(g._align_groups("weight", y), y)
-    kernel = FilterKernel(K._kernels(x.real), weight, None if delta is None else delta.flatten(), bool(g._axes(y)))
+    kernel = FilterKernel(
+        K._centre_filters(x.real), weight, None if delta is None else delta.flatten(), bool(g._get_axes(y))
+    )
     if is_on_host(x):
         return kernel
     if kernel.filters.dtype != torch.float32 or torch.are_deterministic_algorithms_enabled():

@@ -203,7 +203,7 @@ def match_chains(problem: Problem) -> Problem | None:
     if (get_kind(f), get_kind(K)) != (SquaredL2, Gradient) or get_kind(g) not in (L1, GroupNorm):
         return None
     dual = make_range_zeros(K, x)
-    alone = K.ndim == 1 and all(dual.shape[axis] == 1 for axis in g._axes(dual))
+    alone = K.ndim == 1 and all(dual.shape[axis] == 1 for axis in g._get_axes(dual))
     return Fused(problem) if alone and K.boundary == "neumann" and not x.is_complex() else None
 
 
