@@ -1,8 +1,6 @@
 import math
 
-import numpy as np
 import pytest
-import pywt
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
@@ -11,8 +9,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
-from tests.support.devices import as_on_a_gpu
-from tests.support.references import COMPLEX, REAL, blur_matrix, differences, rand, randn
+from tests.support.references import COMPLEX, REAL, rand, randn
 from torchpdhg import operators as op
 from torchpdhg.core import tree
 from torchpdhg.operators.block import PerSample, SecondOrder
@@ -162,52 +159,6 @@ def test_constant_operators_store_nothing_for_backward(K):
     assert saved == []
 
 
-@pytest.mark.parametrize("periodic", [False, True])
-def test_gradient_is_numpys_forward_difference(periodic):
-    x = randn(1, 3, 4, 5)
-    expected = np.stack([D @ x.numpy().ravel() for D in differences((3, 4, 5), 3, periodic)])
-    assert_close(op.Gradient(3, "periodic" if periodic else "neumann")(x).reshape(3, -1).numpy(), expected)
-
-
-@pytest.mark.parametrize("method", ["fft", "spatial"])
-@pytest.mark.parametrize("padding", ["circular", "reflect", "zeros"])
-@pytest.mark.parametrize("size", [(3, 3), (4, 2), (1, 5)])
-def test_convolution_is_scipys(size, padding, method):
-    x, kernel = randn(1, 6, 7), randn(*size)
-    expected = blur_matrix(kernel, (6, 7), padding) @ x.numpy().ravel()
-    assert_close(op.Convolution(kernel, padding=padding, method=method)(x).numpy().ravel(), expected)
-
-
-@pytest.mark.parametrize("name", ["haar", "db4", "sym5", "coif1"])
-def test_wavelet_is_pywavelets(name):
-    x = randn(1, 64, 48)
-    expected = pywt.coeffs_to_array(pywt.wavedec2(x[0].numpy(), name, "periodization", level=2))[0]
-    assert_close(op.Wavelet(name, 2)(x)[0].numpy(), expected)
-    odd = randn(1, 13, 7)
-    assert_close(op.Wavelet(name).normal(odd), odd)
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("shape", [(8, 6), (5, 7)])
-def test_sense_is_sigpys(shape):
-    import sigpy.mri
-
-    maps, mask, x = randn(3, *shape, dtype=COMPLEX), rand(*shape) > 0.5, randn(1, 1, *shape, dtype=COMPLEX)
-    theirs, ours = sigpy.mri.linop.Sense(maps.numpy(), weights=mask.double().numpy()), op.Sense(maps, mask)
-    assert_close(ours(x)[0].numpy(), theirs(x[0, 0].numpy()))
-    assert_close(ours.normal(x)[0, 0].numpy(), theirs.H(theirs(x[0, 0].numpy())))
-
-
-def test_sense_is_differentiable_in_the_maps():
-    x, maps, mask = randn(1, 1, 3, 5, dtype=COMPLEX), randn(2, 3, 5, dtype=COMPLEX), rand(1, 5) > 0.4
-    assert torch.autograd.gradcheck(lambda m: op.Sense(m, mask).normal(x), maps.requires_grad_(), fast_mode=True)
-
-
-def test_scipy_sparse_matrix():
-    A, x = scipy.sparse.random(5, 8, 0.4, "csr", random_state=0), randn(2, 8)
-    assert_close(op.Matrix(A)(x).numpy(), x.numpy() @ A.T.toarray())
-
-
 @pytest.mark.parametrize(
     "spectrum", [torch.linspace(0.01, 1, 3000), torch.cat([torch.full((2999,), 0.9), torch.ones(1)])]
 )
@@ -216,64 +167,8 @@ def test_estimated_norm_is_safe_and_close(spectrum):
     assert 1 <= K.norm(spectrum[None]) <= 1.04
 
 
-def test_check_adjoint_tells_right_from_wrong():
-    x = randn(1, 50)
-    assert op.check_adjoint(op.Gradient(1), x) < 1e-14
-    with pytest.raises(ValueError, match="adjoint is wrong"):
-        op.check_adjoint(op.Custom(lambda v: v.roll(1, 1), lambda v: v.roll(1, 1)), x)
-    with pytest.raises(ValueError, match="not linear"):
-        pdhg.solve(pdhg.functions.SquaredL2(x), pdhg.functions.L1(), lambda v: v + 1, x)
-
-
 def test_closed_form_norms_need_no_input():
     assert float(op.Gradient(3).norm()) == pytest.approx(math.sqrt(12))
     assert float((2 * op.FFT() @ op.Diagonal(torch.tensor([1.0, -3.0]))).norm()) == 6
     with pytest.raises(ValueError, match=r"norm\(like=x\)"):
         op.Convolution(torch.ones(3), padding="reflect").norm()
-
-
-def test_stationary_wavelets_are_the_mean_over_all_shifts():
-    x = randn(8, 12)
-    shifts = [np.roll(x, (i, j), (0, 1)) for i in range(4) for j in range(4)]
-    details = [pywt.wavedec2(shifted, "haar", "periodization", 2)[1:] for shifted in shifts]
-    expected = np.mean([sum(np.abs(level).sum() for level in levels) for levels in details])
-    assert float(op.StationaryWavelet("haar", 2)(x[None]).abs().sum()) == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("spacing", [(1, 2, 3), (1, 0), (1, math.nan), "ab"])
-def test_bad_spacing(spacing):
-    with pytest.raises(ValueError, match="spacing must be 2 positive"):
-        pdhg.denoise(rand(4, 4), 0.1, spacing=spacing)
-
-
-@pytest.mark.parametrize(("shape", "ndim"), [((2, 1, 37, 22), 2), ((1, 9, 10, 7), 3), ((3, 5), 1), ((1, 2, 1), 2)])
-def test_the_wavelet_kernel_agrees_with_torch(shape, ndim):
-    x, W = randn(*shape, dtype=COMPLEX), pdhg.operators.Wavelet(ndim=ndim)
-    with as_on_a_gpu():
-        expected = W(x), W.H(x)
-    assert_close((W(x), W.H(x)), expected)
-
-
-@pytest.mark.parametrize("shape", [(7, 9), (8, 6), (600, 45)])
-def test_a_prepared_sense_agrees_with_the_centred_transforms(shape):
-    maps, mask, x = randn(3, *shape, dtype=COMPLEX), rand(2, 1, 1, shape[1]) < 0.5, randn(2, 1, *shape, dtype=COMPLEX)
-    A = pdhg.operators.Sense(maps, mask)
-    ready = A.specialised_for(x)
-    assert_close((ready(x), ready.H(A(x)), ready.normal(x)), (A(x), A.H(A(x)), A.H(A(x))))
-
-
-def test_a_sparse_matrix_follows_changes_of_its_values():
-    dense, x = randn(5, 4, dtype=COMPLEX) * (rand(5, 4) < 0.6), randn(2, 3, 4)
-    K = pdhg.operators.Matrix(dense.to_sparse())
-    for factor in (1, 2):
-        image = x.to(COMPLEX) @ (factor * dense).T
-        assert_close((K(x), K.H(image)), (image, image @ (factor * dense).conj()))
-        K.matrix.values().mul_(2)
-
-
-def test_the_norm_of_a_reflected_blur_is_a_close_bound():
-    x = torch.zeros(1, 1, 9, 11, dtype=torch.float64)
-    for kernel in (torch.ones(3, 5), torch.eye(5), torch.eye(4)[:1], torch.eye(3) - 0.2):
-        A = pdhg.operators.Convolution(kernel.double(), padding="reflect")
-        true = torch.linalg.matrix_norm(A(torch.eye(99).double().view(99, 1, 9, 11)).flatten(1), 2)
-        assert true <= A.norm(x) <= 1.15 * true

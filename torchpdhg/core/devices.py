@@ -17,6 +17,8 @@ OLDEST_COMPILER = "2.14"
 COMPILES_SOLVES = torch.__version__ >= OLDEST_COMPILER
 
 Call = TypeVar("Call", bound=Callable[..., Any])
+# Whether checks skip values on a GPU. It is no argument, as the checks lie in public constructors, which users' own
+# hooks call during a solve. Like torch's grad mode, it is a mode of the thread.
 _thread = threading.local()
 
 
@@ -65,30 +67,28 @@ def can_synchronise(x: Tensor) -> bool:
 
 def is_readable(x: Tensor) -> bool:
     """Whether an argument check may read the values of x, even if that means waiting for its device."""
-    return can_synchronise(x) and (is_on_host(x) or not getattr(_thread, "hurried", False))
+    return can_synchronise(x) and (is_on_host(x) or not getattr(_thread, "skips_checks", False))
 
 
-def skip_device_checks(call: Call, when: Callable[[dict[str, Any]], bool] = lambda options: True) -> Call:
+def skip_device_checks(call: Call, when: Callable[..., bool] = lambda **_: True) -> Call:
     """Wrap a call so that its argument checks do not read values on a GPU, `when` its keywords say so."""
 
     @functools.wraps(call)
     def run(*arguments: Any, **options: Any) -> Any:
-        if torch.compiler.is_compiling() or not when(options):
+        if torch.compiler.is_compiling() or not when(**options):
             return call(*arguments, **options)
-        before, _thread.hurried = getattr(_thread, "hurried", False), True
+        before, _thread.skips_checks = getattr(_thread, "skips_checks", False), True
         try:
             return call(*arguments, **options)
         finally:
-            _thread.hurried = before
+            _thread.skips_checks = before
 
     return cast(Call, run)
 
 
 def wrap_solver_call(call: Call) -> Call:
     """Wrap a public call that solves, so that `tol=0` waits for no GPU and an old compiler does not trace it."""
-    call = skip_device_checks(
-        call, lambda options: isinstance(options.get("tol"), (int, float)) and options["tol"] == 0
-    )
+    call = skip_device_checks(call, lambda tol=None, **_: isinstance(tol, (int, float)) and tol == 0)
 
     @functools.wraps(call)
     def run(*arguments: Any, **options: Any) -> Any:

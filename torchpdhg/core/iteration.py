@@ -47,9 +47,8 @@ def primal_dual_step(
 def make_relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
     """List `count` over-relaxed PDHG steps that follow the first `done`, with every tenth and the last unrelaxed."""
     relaxed, plain = Step(theta=theta, relaxation=relaxation), Step(theta=theta)
-    return [
-        plain if end % PLAIN_EVERY == 0 or end == done + count else relaxed for end in range(done + 1, done + count + 1)
-    ]
+    ends = range(done + 1, done + count + 1)
+    return [plain if end % PLAIN_EVERY == 0 or end == done + count else relaxed for end in ends]
 
 
 def compute_step_divisor(count: int) -> float:

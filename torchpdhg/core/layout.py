@@ -38,7 +38,7 @@ def parse_mask(value: Any) -> Tensor:
     sizes = mask.abs()
     whole = (sizes == sizes.round()).all()
     if not is_readable(mask) or is_transformed():
-        return torch.where(whole & (mask.real.abs() > 1), 1.0, torch.where(whole & (mask.real < 0), 1.0, mask.real))
+        return torch.where(whole & ((mask.real > 1) | (mask.real < 0)), 1.0, mask.real)
     if whole:
         return mask != 0
     if mask.is_complex() or mask.min() < LEAST_FACTOR or mask.max() > LARGEST_FACTOR:

@@ -27,7 +27,7 @@ def estimate_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor
         vector = tree.divide(vector, tree.norm(vector))
         previous, beta = tree.zeros_like(vector), tree.fill(like, 0.0)
         alphas, betas = [], []
-        for _ in range(min(steps, 2 * sum(leaf[0].numel() for leaf in tree.leaves(like)))):
+        for _ in range(min(steps, 2 * tree.count_entries(like))):
             image = restrict(normal(vector), vector)
             alpha = tree.dot(vector, image)
             image = tree.add_scaled(tree.add_scaled(image, alpha, vector, -1), beta, previous, -1)

@@ -125,9 +125,8 @@ class Ranks:
     def reduce(self, value: Tensor, how: str = "SUM") -> Tensor:
         """Reduce a tensor over the ranks by a `ReduceOp`, such as SUM or MIN, without a gradient."""
         self._agree(f"a {how.lower()} of {value.dtype}{list(value.shape)}")
-        result = (
-            value.detach().resolve_conj().to(self._choose_device(value)).clone(memory_format=torch.contiguous_format)
-        )
+        result = value.detach().resolve_conj().to(self._choose_device(value))
+        result = result.clone(memory_format=torch.contiguous_format)
         parts = torch.view_as_real(result) if result.is_complex() else result
         distributed.all_reduce(parts, getattr(distributed.ReduceOp, how), self.group)
         return result.to(value.device)
@@ -171,7 +170,8 @@ class Ranks:
             for rank, tensor in pairs:
                 if rank != self.rank:
                     buffer = tensor.resolve_conj().to(self._choose_device(tensor)).contiguous()
-                    copies += [(tensor, buffer)] * (call is distributed.irecv and buffer is not tensor)
+                    if call is distributed.irecv and buffer is not tensor:
+                        copies.append((tensor, buffer))
                     raw = buffer.view(-1).view(torch.uint8)
                     operations.append(distributed.P2POp(call, raw, peers[rank], self.group, counts[rank]))
                     counts[rank] += 1

@@ -54,10 +54,8 @@ class Slab(NamedTuple):
 
 
 def _make_slabs(edges: Sequence[int], reach: int, length: int, axis: int) -> list[Slab]:
-    pairs = itertools.pairwise(edges)
-    return [
-        Slab(range(first, end), range(max(first - reach, 0), min(end + reach, length)), axis) for first, end in pairs
-    ]
+    runs = itertools.starmap(range, itertools.pairwise(edges))
+    return [Slab(own, range(max(own.start - reach, 0), min(own.stop + reach, length)), axis) for own in runs]
 
 
 def split_into_slabs(x: Tensor) -> list[Slab]:

@@ -1,6 +1,6 @@
 """Arithmetic on variables: a tensor or a nested tuple of tensors, each with the batch first."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import torch
@@ -37,7 +37,7 @@ def leaves(tree: Tree) -> list[Any]:
 
 
 def rebuild(like: Tree, values: Iterable[Any]) -> Tree:
-    remaining: Iterator[Any] = iter(values)
+    remaining = iter(values)
     return apply(lambda _: next(remaining), like)
 
 
@@ -47,6 +47,11 @@ def first(tree: Tree) -> Tensor:
 
 def shapes(tree: Tree) -> Any:
     return [shapes(part) for part in tree] if isinstance(tree, tuple) else tuple(tree.shape)
+
+
+def count_entries(like: Tree) -> int:
+    """Count the entries in one sample of a variable."""
+    return sum(leaf[0].numel() for leaf in leaves(like))
 
 
 def count_reals(like: Tree) -> int:

@@ -130,10 +130,9 @@ class Function(Module):
         raise NotImplementedError(f"{type(self).__name__} does not give the gradient of its conjugate")
 
     def typical_scales(self, like: Tree) -> Scales:
-        """The rough norms of a minimiser and of a subgradient, and the curvature, as (B,) tensors that are 0 if
-        unknown.
+        """The rough (B,) norms of a minimiser and of a subgradient, and the curvature, which set the first steps.
 
-        They set the first steps. By default they are measured from two values and three proxes.
+        Each is 0 if unknown. By default they are measured from two values and three proxes.
         """
         stated = type(self).forward is not Function.forward and type(self).prox is not Function.prox
         return probe_scales(self, like) if stated else make_scales(like)
@@ -260,7 +259,8 @@ class Scaled(Wrapper):
         return self.function.prox(x, self._scale_step(step, self._align_factor(x), x))
 
     def conjugate(self, y: Tree) -> Tensor:
-        return self._align_factor(y) * self.function.conjugate(tree.divide(y, self._align_factor(y)))
+        factor = self._align_factor(y)
+        return factor * self.function.conjugate(tree.divide(y, factor))
 
     def prox_conjugate(self, y: Tree, step: Any) -> Tree:
         factor = self._align_factor(y)
@@ -402,9 +402,8 @@ class Summed(Function):
 
     def __init__(self, *functions: Function) -> None:
         super().__init__()
-        self.functions: Any = nn.ModuleList(
-            [part for each in functions for part in (each.functions if isinstance(each, Summed) else [each])]
-        )
+        terms = [part for each in functions for part in (each.functions if isinstance(each, Summed) else [each])]
+        self.functions: Any = nn.ModuleList(terms)
 
     @property
     def traits(self) -> Traits:

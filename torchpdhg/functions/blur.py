@@ -129,20 +129,17 @@ def _match_convolution(operator: Any) -> tuple[Any, Any]:
 def match_blur(f: Function, h: Function | None, like: Any) -> Blur | None:
     """Recognise f + h as one least-squares term of a blurred real image, or return None."""
     fit: Any = f if h is None else h
-    if (
-        get_kind(fit) is not LeastSquares
-        or (h is not None and get_kind(f) is not Zero)
-        or tree.first(like).is_complex()
-    ):
+    alone = h is None or get_kind(f) is Zero
+    if get_kind(fit) is not LeastSquares or not alone or tree.first(like).is_complex():
         return None
     crop, operator = _match_convolution(fit.operator)
     if operator is None or (isinstance(fit.target, Tensor) and fit.target.is_complex()):
         return None
     margins, shape = [(before, after) for _, before, after in operator._list_margins()], like.shape[-operator.ndim :]
+    window = [before for before, _ in margins]
     if crop is None:
-        window = None if operator.padding == "circular" else [before for before, _ in margins]
-        return Blur(fit, operator, window, operator._choose_grid(like.shape))
+        return Blur(fit, operator, None if operator.padding == "circular" else window, operator._choose_grid(shape))
     # What wraps round is cropped away, so the grid may be any that holds x.
     if operator.padding != "circular" or crop.margins != margins:
         return None
-    return Blur(fit, operator, [before for before, _ in margins], [find_fast_length(length) for length in shape])
+    return Blur(fit, operator, window, [find_fast_length(length) for length in shape])

@@ -90,10 +90,7 @@ class SeparableSum(Function):
                 f"a SeparableSum of {len(self.functions)} functions takes a tuple of as many variables, but "
                 f"got shape {tree.shapes(x)}"
             )
-        return tuple(
-            call(function, x[index], *[tree.pick(value, index) for value in shared])
-            for index, function in enumerate(self.functions)
-        )
+        return tuple(call(f, x[n], *[tree.pick(value, n) for value in shared]) for n, f in enumerate(self.functions))
 
     def forward(self, x: Tree) -> Tensor:
         return reduce(torch.add, self._map_terms(lambda f, part: f(part), x))

@@ -18,8 +18,11 @@ Value = Callable[[Tree], Tensor]
 SLACK = 1e-3
 
 
-def _sum_per_sample(values: Tensor, x: Tree) -> Tensor:
-    batch = len(tree.first(x))
+def _evaluate(value: Value | None, x: Tree) -> Tensor:
+    """Sum what a user's formula returns for each sample, or give NaN if there is no formula."""
+    if value is None:
+        return tree.fill(x, torch.nan)
+    values, batch = value(x), len(tree.first(x))
     if values.shape[:1] != (batch,) and (batch, values.ndim) != (1, 0):
         raise ValueError(f"value returned shape {tuple(values.shape)}; return one value per sample, ({batch},)")
     return tree.total(values.reshape(batch, -1))
@@ -46,15 +49,13 @@ class Prox(Function):
         self.prox_function, self.value, self.conjugate_function = prox, value, conjugate
 
     def conjugate(self, y: Tree) -> Tensor:
-        return (
-            super().conjugate(y) if self.conjugate_function is None else _sum_per_sample(self.conjugate_function(y), y)
-        )
+        return _evaluate(self.conjugate_function, y)
 
     def typical_scales(self, like: Tree) -> Scales:
         return make_scales(like) if self.value is None else super().typical_scales(like)
 
     def forward(self, x: Tree) -> Tensor:
-        return super().forward(x) if self.value is None else _sum_per_sample(self.value(x), x)
+        return _evaluate(self.value, x)
 
     def prox(self, x: Tree, step: Any) -> Tree:
         return self.prox_function(x, tree.apply(lambda leaf, s: tree.spread(s, leaf), x, step))
@@ -72,7 +73,7 @@ class Smooth(Function):
         self._keep("constant", lipschitz)
 
     def forward(self, x: Tree) -> Tensor:
-        return _sum_per_sample(self.value(x), x)
+        return _evaluate(self.value, x)
 
     def gradient(self, x: Tree) -> Tree:
         return pull_back(self, x, tree.fill(x, 1.0))

@@ -154,10 +154,8 @@ class GroupNorm(Function):
         value = indicate(lengths - weight, weight, y)
         if not self._smoothed:
             return value
-        return (
-            value
-            + tree.total(self._align_groups("delta", y) * lengths.square() / self._bound_below(lengths, weight)) / 2
-        )
+        squares = self._align_groups("delta", y) * lengths.square()
+        return value + tree.total(squares / self._bound_below(lengths, weight)) / 2
 
     def dual_scaling(self, y: Tensor) -> Tensor:
         return find_shrinkage(self._compute_norms(y), self._align_groups("weight", y))
@@ -209,9 +207,8 @@ class Huber(GroupNorm):
         super().__init__(weight, dim, delta)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return x * (
-            self._align_groups("weight", x) / self._bound_below(self._compute_norms(x), self._align_groups("delta", x))
-        )
+        weight, delta = self._align_groups("weight", x), self._align_groups("delta", x)
+        return x * (weight / self._bound_below(self._compute_norms(x), delta))
 
     def lipschitz(self, like: Tensor) -> Tensor | float | None:
         delta = self._align_groups("delta", like)

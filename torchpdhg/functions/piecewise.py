@@ -122,7 +122,8 @@ class Piecewise(Function):
         return self._evaluate(x.clamp(self.lower, self.upper))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.evaluate_clamped(x) + indicate((x - x.clamp(self.lower, self.upper)).abs(), x.abs(), x)
+        nearest = x.clamp(self.lower, self.upper)
+        return self._evaluate(nearest) + indicate((x - nearest).abs(), x.abs(), x)
 
     def _clamp_slope(self, offset: Tensor, divisor: Tensor) -> Tensor:
         return (offset / divisor).clamp(self.least, self.most)

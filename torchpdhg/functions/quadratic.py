@@ -100,7 +100,7 @@ class SquaredL2(Function):
     def forward(self, x: Tensor) -> Tensor:
         error = x - self._align("target", x)
         if x.is_complex() and not isinstance(self.weight, Tensor):
-            # This takes half the memory, which counts for many coils.
+            # This takes half the memory, which counts for large measurements.
             return self.weight / 2 * tree.dot(error, error)
         return tree.total(self._align("weight", x) / 2 * tree.real_product(error, error))
 

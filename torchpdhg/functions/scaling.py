@@ -37,7 +37,7 @@ def make_scales(like: Tree, size: Any = 0.0, slope: Any = 0.0, curvature: Any = 
 
 def probe_scales(function: Any, like: Tree) -> Scales:
     """Measure a function's scales from its values at two far points, if it grows as a norm or as its square."""
-    root = math.sqrt(sum(leaf[0].numel() for leaf in tree.leaves(like)))
+    root = math.sqrt(tree.count_entries(like))
     far = tree.scale(tree.random_like(like), FAR * (tree.norm(like) / root).clamp_min(1))
     # The value is asked only where the prox has put a point, and so inside the domain.
     points = [function.prox(tree.scale(far, factor), 1.0) for factor in (1.0, 2.0)]

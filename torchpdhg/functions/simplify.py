@@ -1,4 +1,4 @@
-"""Rewriting a function as the plainest one that is equal to it."""
+"""Rewriting a function as the plainest one that is equal to it, and matching those that have a fast path."""
 
 from typing import Any
 
@@ -29,7 +29,9 @@ def is_one(value: Any) -> bool:
 
 
 def _multiply(a: Any, b: Any) -> Any:
-    return b if is_one(a) else a if is_one(b) else a * b
+    if is_one(a):
+        return b
+    return a if is_one(b) else a * b
 
 
 def reweight(f: Any, factor: Any) -> Function:
@@ -65,7 +67,9 @@ def simplify_function(f: Any, like: Tree) -> Function:
         return _translate(simplify_function(f.function, like), f._align("shift", like), like)
     if kind is Conjugate:
         inner: Any = simplify_function(f.function, like)
-        return inner.function if get_kind(inner) in CONJUGATES else f if inner is f.function else Conjugate(inner)
+        if get_kind(inner) in CONJUGATES:
+            return inner.function
+        return f if inner is f.function else Conjugate(inner)
     if kind is SeparableSum:
         return SeparableSum(*f._map_terms(simplify_function, like))
     if kind is Summed:
@@ -116,13 +120,10 @@ def compose_function(f: Any, operator: LinearOperator, like: Tree) -> Function:
 
 
 def _make_least_squares(operator: LinearOperator, target: Any, weight: Any, like: Tree) -> Function:
-    if is_identity(operator) and isinstance(like, Tensor) and (like.is_complex() or not _is_complex(target)):
+    is_complex = target.is_complex() if isinstance(target, Tensor) else isinstance(target, complex)
+    if is_identity(operator) and isinstance(like, Tensor) and (like.is_complex() or not is_complex):
         return SquaredL2(target, tree.spread(weight, like))
     return LeastSquares(operator, target, weight)
-
-
-def _is_complex(value: Any) -> bool:
-    return value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)
 
 
 def scale_function(f: Any, factor: Any, like: Tree) -> Function:

@@ -97,9 +97,8 @@ class TotalVariation(Function):
         return step * _iterate_prox(norm, K, x / step)
 
     def typical_scales(self, like: Tensor) -> Scales:
-        return make_scales(
-            like, slope=self._make_norm(like).typical_scales(make_range_zeros(self.differences, like)).slope
-        )
+        inner = self._make_norm(like).typical_scales(make_range_zeros(self.differences, like))
+        return make_scales(like, slope=inner.slope)
 
 
 def solve_tv_1d(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -137,8 +136,9 @@ def _iterate_prox(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
         x, y = tree.where(done, (x, y), moved)
         with torch.no_grad():
             slopes, misfit = K(x), x - point + K.adjoint(y)
-            gap = norm(slopes) - tree.dot(slopes, y) + tree.dot(misfit, misfit) / 2
-            size = norm(slopes) + tree.dot(x - point, x - point)
+            variation = norm(slopes)
+            gap = variation - tree.dot(slopes, y) + tree.dot(misfit, misfit) / 2
+            size = variation + tree.dot(x - point, x - point)
             done = gap <= ROUNDING * tree.eps(x) * size
         if can_synchronise(done) and done.all():
             break

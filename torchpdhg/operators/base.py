@@ -153,9 +153,7 @@ class LinearOperator(Module):
     def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
         """The least-norm q with Kᴴq = r, for an r orthogonal to the null space.
 
-        It gives inverse problems a duality gap.
-
-        It is asked only of an operator that is unitary or states its `null_space`.
+        It gives inverse problems a duality gap. It is asked only of a unitary operator, or one with a `null_space`.
         """
         return self(r)
 

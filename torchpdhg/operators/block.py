@@ -57,14 +57,11 @@ class Block(LinearOperator):
 
     def _map_blocks(self, change: Callable[[LinearOperator, Any], LinearOperator], like: Tree = None) -> "Block":
         """Make the block matrix whose blocks are `change(block, its part of the input like)`."""
-        parts = self._unpack_input(like)
+        parts = _unpack(like, self._width)
         return Block([[b and change(b, part) for b, part in zip(row, parts, strict=True)] for row in self.rows])
 
     def select_samples(self, index: Tensor, like: Tree) -> LinearOperator:
         return self._replace(blocks=self._map_blocks(lambda block, x: block.select_samples(index, x), like).blocks)
-
-    def _unpack_input(self, x: Tree | None) -> tuple[Tree, ...]:
-        return (None,) * self._width if x is None else _unpack(x, self._width)
 
     def _list_blocks(self) -> list[tuple[int, int, LinearOperator]]:
         return [(i, j, block) for (i, j), block in zip(self._places, self.blocks, strict=True)]  # type: ignore[misc]
@@ -78,7 +75,7 @@ class Block(LinearOperator):
         return _sum_by_place([(j, block.adjoint(parts[i])) for i, j, block in self._list_blocks()], self._width)
 
     def norm_bound(self, like: Tree | None) -> Tensor | None:
-        parts = self._unpack_input(like)
+        parts = _unpack(like, self._width)
         norms = {(i, j): block.norm(parts[j]) for i, j, block in self._list_blocks()}
         table = tabulate_norms(norms, self._height, self._width)
         return bound_largest_eigenvalue(table.mT @ table).sqrt()
@@ -119,8 +116,8 @@ def tabulate_norms(norms: dict[tuple[int, int], Tensor], height: int, width: int
 
 
 def _unpack(x: Tree, count: int) -> tuple[Tree, ...]:
-    if count == 1:
-        return (x,)
+    if count == 1 or x is None:
+        return (x,) * count
     if not isinstance(x, tuple) or len(x) != count:
         raise ValueError(f"this block operator takes a tuple of {count} variables, but got {tree.shapes(x)}")
     return x
@@ -131,7 +128,7 @@ def _sum_by_place(terms: list[tuple[int, Tree]], count: int) -> Tree:
 
 
 class PerSample(LinearOperator):
-    """An operator that applies `operators[owners[b]]` to sample b, as for scans with different rotation axes.
+    """An operator that applies `operators[owners[b]]` to sample b, for samples that were measured differently.
 
     The operators hold nothing for single samples. To be applied, they must agree in their shapes and their spectra.
     """

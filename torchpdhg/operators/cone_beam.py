@@ -171,9 +171,8 @@ class ConeBeam(XRayTransform):
         return bottom - top, right - left, -top, -left
 
     def _compute_lengths(self, like: Tensor) -> Tensor:
-        return self._compute_slants(*self._locate_pixels(self._compute_homography() if any(self.tilt) else None)).to(
-            like.dtype
-        )
+        homography = self._compute_homography() if any(self.tilt) else None
+        return self._compute_slants(*self._locate_pixels(homography)).to(like.dtype)
 
     def _compute_slants(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Compute the length of the ray to each detector position, relative to that of the level ray beneath it."""
@@ -184,7 +183,7 @@ class ConeBeam(XRayTransform):
         (row, column), (rows, columns, top, left) = self._locate_pixels(self._compute_homography()), self._upright
         first, down = _interpolate_cubic((row + self.centre_row + top).flatten(), rows)
         before, across = _interpolate_cubic((column + self.centre + left).flatten(), columns)
-        lengths = self._compute_lengths(row).flatten()
+        lengths = self._compute_slants(row, column).flatten()
         for a, b in itertools.product(range(4), repeat=2):
             weight = (down[a] * across[b] * lengths).to(like.dtype)[:, None]
             yield (first + a) * columns + (before + b), weight.abs() if self._magnitudes else weight
@@ -246,8 +245,8 @@ def _as_shape(value: Any, name: str, axes: Sequence[str]) -> tuple[int, ...]:
 
 
 def _as_numbers(value: Any, name: str, count: int = 1) -> tuple[float, ...]:
-    values = [value] if is_number(value) else value if isinstance(value, (tuple, list)) and len(value) == count else []
-    if not values or not all(is_number(own) and not isinstance(own, complex) and math.isfinite(own) for own in values):
+    values = value if isinstance(value, (tuple, list)) and len(value) == count else [value]
+    if not all(is_number(own) and not isinstance(own, complex) and math.isfinite(own) for own in values):
         raise ValueError(f"{name} must be a finite number{f', or {count} of them' * (count > 1)}, not {value!r:.60}")
     return tuple(map(float, values))
 

@@ -1,4 +1,4 @@
-"""Convolution with a kernel, by FFT or by shifts, under three kinds of padding."""
+"""Convolutions: with one kernel under three kinds of padding, and with banks of learnable or weighted filters."""
 
 import math
 from typing import Any
@@ -156,7 +156,8 @@ class Convolution(LinearOperator):
             if self._spectra is not None and (self._spectra[0].shape[-1] == grid[-1] or not x.is_complex()):
                 response = self._spectra[adjoint]
             else:
-                response = self._compute_response(x, grid).conj() if adjoint else self._compute_response(x, grid)
+                response = self._compute_response(x, grid)
+                response = response.conj() if adjoint else response
             return crop_corner(filter_by_fft(x, response, grid, real), shape)
         kernel = match_precision(self.kernel, x)
         kernel = kernel.conj() if adjoint else kernel

@@ -71,7 +71,14 @@ class Custom(LinearOperator):
     def adjoint(self, y: Tree) -> Tree:
         if self.adjoint_function is not None:
             return self.adjoint_function(y)
-        return pull_back(self.function, self._make_origin(tree.first(y)), y)
+        lead = tree.first(y)
+
+        def make_zeros(space: list[Any]) -> Tensor:
+            shape, is_complex = space
+            dtype = tree.real_dtype(lead).to_complex() if is_complex else tree.real_dtype(lead)
+            return torch.zeros((lead.shape[0], *shape), dtype=dtype, device=lead.device)
+
+        return pull_back(self.function, tree.apply(make_zeros, self._domain), y)
 
     def normal(self, x: Tree) -> Tree:
         return self.adjoint(self(x)) if self.normal_function is None else self.normal_function(x)
@@ -81,14 +88,6 @@ class Custom(LinearOperator):
 
     def _get_argument(self, name: str) -> Any:
         return {"like": None, "norm": self.bound, "normal": self.normal_function}.get(name, getattr(self, name, None))
-
-    def _make_origin(self, y: Tensor) -> Tree:
-        def make_zeros(space: list[Any]) -> Tensor:
-            shape, is_complex = space
-            dtype = tree.real_dtype(y).to_complex() if is_complex else tree.real_dtype(y)
-            return torch.zeros((y.shape[0], *shape), dtype=dtype, device=y.device)
-
-        return tree.apply(make_zeros, self._domain)
 
 
 class _LeaveInference(TorchFunctionMode):
@@ -153,7 +152,7 @@ def _require_adjoint(operator: LinearOperator, x: Tree, image: Tree, tol: float)
     back = operator.adjoint(y)
     if tree.shapes(back) != tree.shapes(x):
         raise ValueError(f"the adjoint returns shape {tree.shapes(back)}, but the input has {tree.shapes(x)}")
-    size = sum(leaf[0].numel() for leaf in tree.leaves(x)) ** 0.5
+    size = tree.count_entries(x) ** 0.5
     typical = (tree.norm(image) * tree.norm(y) + tree.norm(x) * tree.norm(back)) / size
     mismatch = float(tree.ratio((tree.dot(image, y) - tree.dot(x, back)).abs(), typical).max())
     if not mismatch <= tol:
@@ -182,24 +181,19 @@ def check_operator(operator: LinearOperator, like: Tree) -> None:
         stated = any(isinstance(part, LinearOperator) and part.traits.cheap_normal for part in list_modules(operator))
         if stated and not ((tree.dot(x, operator.normal(x)) - energy).abs() <= max(tol, NORMAL_TOL) * energy).all():
             raise ValueError("normal(x) is not Kᴴ(K(x)); correct it, or leave normal= out")
-        if operator.traits.unitary and (((gain - 1).abs() > tol).any() or not _is_square(x, image)):
+        is_square = tree.count_entries(x) == tree.count_entries(image)
+        if operator.traits.unitary and (((gain - 1).abs() > tol).any() or not is_square):
             raise ValueError("the operator states that it is unitary, but changes the norm or the size of its input")
         bound = operator.norm_bound(like) if any(map(_has_stated_norm, list_modules(operator))) else None
         if bound is not None and (gain > (1 + tol) * bound).any():
             raise ValueError("norm= is below the gain of the operator on a random input; raise it, or leave it out")
 
 
-def _is_square(x: Tree, image: Tree) -> bool:
-    return sum(leaf.numel() for leaf in tree.leaves(x)) == sum(leaf.numel() for leaf in tree.leaves(image))
-
-
 def _has_stated_norm(part: Any) -> bool:
     if isinstance(part, Custom):
         return part.bound is not None
-    leaf = isinstance(part, LinearOperator) and not any(
-        isinstance(each, LinearOperator) for each in list_modules(part)[1:]
-    )
-    return leaf and is_opaque(part) and type(part).norm_bound is not LinearOperator.norm_bound
+    is_leaf = [each for each in list_modules(part) if isinstance(each, LinearOperator)] == [part]
+    return is_leaf and is_opaque(part) and type(part).norm_bound is not LinearOperator.norm_bound
 
 
 class Foreign(Custom):

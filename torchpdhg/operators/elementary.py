@@ -87,9 +87,7 @@ class Mask(Diagonal):
 
 
 class Crop(LinearOperator):
-    """An operator that cuts `(before, after)` entries off each of the last `len(margins)` axes.
-
-    Its adjoint pads zeros.
+    """An operator that cuts `(before, after)` entries off the last `len(margins)` axes; its adjoint pads zeros.
 
     >>> Crop([(1, 0)])(torch.tensor([[1.0, 2.0, 3.0]]))
     tensor([[2., 3.]])
@@ -149,8 +147,7 @@ class Reshape(LinearOperator):
 
 
 class Downsample(LinearOperator):
-    """An operator that shrinks the last `ndim` axes by `factor`, to each block's mean or, without `average`, first
-    entry.
+    """An operator that shrinks the last `ndim` axes by `factor`, to each block's mean (`average`) or first entry.
 
     >>> Downsample(2, ndim=1)(torch.tensor([[1.0, 3.0, 5.0, 9.0]]))
     tensor([[2., 7.]])

@@ -60,9 +60,8 @@ class FilterBank(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim == self.ndim + 1 and len(x) == self.channels:
             return self(x[None])[0]
-        result = CORRELATIONS[self.ndim - 1](
-            self._split_groups(x, self.channels), self._centre_filters(x), padding=self.size // 2
-        )
+        groups = self._split_groups(x, self.channels)
+        result = CORRELATIONS[self.ndim - 1](groups, self._centre_filters(x), padding=self.size // 2)
         return result.reshape(x.shape[0], -1, *x.shape[2:])
 
     def adjoint(self, y: Tensor) -> Tensor:

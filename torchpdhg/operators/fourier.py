@@ -49,9 +49,8 @@ def resample_by_fft(x: Tensor, shape: Sequence[int]) -> Tensor:
     old, axes = x.shape[-len(shape) :], tuple(range(-len(shape), 0))
     if tuple(old) == tuple(shape):
         return x
-    return centred_ifft(crop_or_pad(centred_fft(x, axes), shape, True), axes) * math.sqrt(
-        math.prod(shape) / math.prod(old)
-    )
+    gain = math.sqrt(math.prod(shape) / math.prod(old))
+    return centred_ifft(crop_or_pad(centred_fft(x, axes), shape, True), axes) * gain
 
 
 def make_cosine_basis(size: int) -> Tensor:
@@ -66,13 +65,13 @@ def _make_twiddles(length: int, like: Tensor) -> Tensor:
     return torch.polar(torch.ones_like(angles), angles)
 
 
-def cosine_transform(x: Tensor) -> Tensor:
+def apply_dct(x: Tensor) -> Tensor:
     """Compute the DCT Σₙ x[n]·cos(πk(n + ½)/N) along the last axis of a real x, by one FFT (Makhoul 1980)."""
     folded = torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1)
     return (fft.fft(folded) * _make_twiddles(x.shape[-1], x)).real
 
 
-def inverse_cosine_transform(y: Tensor) -> Tensor:
+def invert_dct(y: Tensor) -> Tensor:
     length, half = y.shape[-1], y.shape[-1] // 2 + 1
     spectrum = torch.complex(y[..., :half], -functional.pad(y[..., length - half + 1 :].flip(-1), [1, 0]))
     folded, x = fft.irfft(spectrum * _make_twiddles(length, y)[:half].conj(), length), y.new_empty(y.shape)
@@ -147,7 +146,8 @@ class FourierResolvent:
     def __init__(self, eigenvalues: Tensor, ndim: int) -> None:
         self.whole, self.axes = eigenvalues, tuple(range(-ndim, 0))
         self.half = eigenvalues[..., : eigenvalues.shape[-1] // 2 + 1].contiguous()
-        self.gains: dict[bool, tuple[Tensor, Tensor]] = {}
+        # The last step with its gain, and the last offset with its spectrum.
+        self.gain: tuple[Any, Any] = (None, None)
         self.offset: tuple[Any, Any] = (None, None)
 
     def __call__(self, v: Tensor, t: Tensor, offset: Tensor | None = None) -> Tensor:
@@ -161,13 +161,13 @@ class FourierResolvent:
 
     def _compute_gain(self, v: Tensor, t: Tensor) -> Tensor:
         # Steps seldom change. On a GPU, comparing them would cost more than the gain does.
-        kind = v.is_complex()
-        if is_eager_cpu(t) and kind in self.gains and torch.equal(t, self.gains[kind][0]):
-            return self.gains[kind][1]
-        gain = (tree.spread(t, v) * (self.whole if kind else self.half)).add_(1).reciprocal_()
+        key = (v.is_complex(), t.tolist()) if is_eager_cpu(t) else None
+        if key is not None and key == self.gain[0]:
+            return self.gain[1]
+        gain = (tree.spread(t, v) * (self.whole if v.is_complex() else self.half)).add_(1).reciprocal_()
         gain = torch.complex(gain, torch.zeros_like(gain))
-        if is_eager_cpu(t):
-            self.gains[kind] = t.clone(), gain
+        if key is not None:
+            self.gain = key, gain
         return gain
 
 

@@ -16,9 +16,9 @@ from torchpdhg.core.slabs import map_lines
 from torchpdhg.operators.base import LinearOperator, MatrixFree, Resolvent, Traits, make_traits
 from torchpdhg.operators.fourier import (
     FourierResolvent,
+    apply_dct,
     apply_periodic_pseudo_inverse,
-    cosine_transform,
-    inverse_cosine_transform,
+    invert_dct,
     make_impulse,
     pad_axis,
 )
@@ -149,13 +149,13 @@ class Gradient(_Differences):
         waves, gain, axes = r.to(torch.float64, copy=True), r.new_zeros((), dtype=torch.float64), range(-self.ndim, 0)
         for axis, size in zip(axes, self.spacing or (1.0,) * self.ndim, strict=True):
             angles = torch.arange(r.shape[axis], dtype=torch.float64, device=r.device) * math.pi / (2 * r.shape[axis])
-            map_lines(-1, cosine_transform, lines := waves.movedim(axis, -1), lines)
+            map_lines(-1, apply_dct, lines := waves.movedim(axis, -1), lines)
             gain = gain[..., None] + (2 * angles.sin() / size).square()
         gain.flatten()[0] = math.inf
         waves /= gain
         del gain
         for axis in axes:
-            map_lines(-1, inverse_cosine_transform, lines := waves.movedim(axis, -1), lines)
+            map_lines(-1, invert_dct, lines := waves.movedim(axis, -1), lines)
         result = r.new_empty((len(r), self.ndim, *r.shape[1:]))
         for direction, axis in enumerate(axes):
             map_lines(axis, partial(self._differentiate, axis=direction), waves, result[:, direction])
@@ -173,7 +173,8 @@ class SecondDifference(_Differences):
 
     @property
     def traits(self) -> Traits:
-        null_space = 1 if self.boundary == "periodic" else 2 if self.ndim == 1 else 0
+        lines = 2 if self.ndim == 1 else 0
+        null_space = 1 if self.boundary == "periodic" else lines
         return make_traits(spatial_axes=self.ndim, null_space=null_space, exact_entries=True)
 
     def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
@@ -216,11 +217,8 @@ class SymmetrisedGradient(_Differences):
 
     def _forward(self, x: Tensor) -> Tensor:
         diagonal = [self._differentiate(x[:, i], i) for i in range(self.ndim)]
-        mixed = [
-            (self._differentiate(x[:, i], j) + self._differentiate(x[:, j], i)) * 0.5**0.5
-            for i, j in self._list_pairs()
-        ]
-        return torch.stack(diagonal + mixed, 1)
+        mixed = (self._differentiate(x[:, i], j) + self._differentiate(x[:, j], i) for i, j in self._list_pairs())
+        return torch.stack(diagonal + [each * 0.5**0.5 for each in mixed], 1)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         field = [self._differentiate_adjoint(y[:, i], i) for i in range(self.ndim)]

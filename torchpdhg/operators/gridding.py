@@ -1,6 +1,6 @@
-"""The non-uniform Fourier transform itself: by finufft on the CPU, by cufinufft on CUDA, and in torch anywhere.
+"""The non-uniform Fourier transform: by finufft on the CPU, by cufinufft on CUDA, and in torch anywhere.
 
-Here images are (L, *shape), samples are (L, S), and points are (S, ndim) in cycles per field of view.
+Outside the operator, images are (L, *shape), samples are (L, S), and points are (S, ndim) in cycles per field of view.
 """
 
 import importlib.util
@@ -156,11 +156,11 @@ def _list_taps(
 
 def _deapodise(image: Tensor, grid: Sequence[int], width: int) -> Tensor:
     """Divide an image by the Fourier transform of the gridding kernel."""
-    wide = {"dtype": tree.widest(image), "device": image.device}
-    nodes = ((torch.arange(QUADRATURE, **wide) + 0.5) / QUADRATURE - 0.5) * width  # type: ignore[call-overload]
+    wide: dict[str, Any] = {"dtype": tree.widest(image), "device": image.device}
+    nodes = ((torch.arange(QUADRATURE, **wide) + 0.5) / QUADRATURE - 0.5) * width
     for axis, fine in enumerate(grid, -len(grid)):
         length = image.shape[axis]
-        places = (torch.arange(length, **wide) - length // 2) / fine  # type: ignore[call-overload]
+        places = (torch.arange(length, **wide) - length // 2) / fine
         response = (torch.cos(2 * math.pi * places[:, None] * nodes) * _evaluate_kernel(nodes, width)).mean(1) * width
         gain = (math.sqrt(fine / length) / response).to(tree.real_dtype(image))
         image = image * gain.reshape(-1, *[1] * (-axis - 1))

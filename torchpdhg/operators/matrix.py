@@ -1,12 +1,12 @@
 """Dense and sparse matrices."""
 
 import warnings
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
-from cachetools import LRUCache
 from torch import Tensor
 
 from torchpdhg.core import tree
@@ -19,7 +19,7 @@ from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, make_tra
 # Up to this size the Gram matrix is cheaper than Lanczos steps.
 SMALL_SIDE = 256
 # Beside each sparse Matrix and not in it, so that the operator can still be copied and saved.
-_COMPRESSED: "WeakKeyDictionary[Matrix, LRUCache[Any, tuple[Tensor, Tensor]]]" = WeakKeyDictionary()
+_COMPRESSED: "WeakKeyDictionary[Matrix, Callable[..., Tensor]]" = WeakKeyDictionary()
 
 
 def as_matrix(matrix: Any, name: str) -> Tensor:
@@ -82,9 +82,8 @@ class Matrix(LinearOperator):
         if self.matrix.is_sparse:
             if not (self.matrix.requires_grad or is_traced(x) or is_transformed()) and has_float64(x):
                 x = x.to(x.dtype.to_complex()) if self.matrix.is_complex() else x
-                return apply_linear(
-                    partial(self._multiply_compressed, adjoint), partial(self._multiply_compressed, not adjoint), x
-                )
+                there, back = (partial(self._multiply_compressed, way) for way in (adjoint, not adjoint))
+                return apply_linear(there, back, x)
             matrix = self.matrix.coalesce()
             target, source = matrix.indices().flip(0) if adjoint else matrix.indices()
             values = match_precision(matrix.values(), x)
@@ -99,11 +98,11 @@ class Matrix(LinearOperator):
     def _multiply_compressed(self, adjoint: bool, x: Tensor) -> Tensor:
         """Multiply by a CSR copy of the sparse matrix or its adjoint, which is made again when the matrix changes."""
         values = self.matrix._values()
-        key = adjoint, id(self.matrix), values.data_ptr(), x.dtype, _get_version(self.matrix), _get_version(values)
-        if key not in (copies := _COMPRESSED.setdefault(self, LRUCache(2))):
-            # Holding the matrix keeps its id from passing to another.
-            copies[key] = _compress(self.matrix.detach(), adjoint, x.dtype), self.matrix
-        matrix, vectors = copies[key][0], x.reshape(-1, x.shape[-1]).resolve_conj()
+        versions = [part._version for part in (self.matrix, values) if not part.is_inference()]
+        if self not in _COMPRESSED:
+            _COMPRESSED[self] = lru_cache(2)(_compress)
+        matrix = _COMPRESSED[self](self.matrix, adjoint, x.dtype, values.data_ptr(), *versions)
+        vectors = x.reshape(-1, x.shape[-1]).resolve_conj()
         product = matrix @ vectors[0].contiguous() if len(vectors) == 1 else (matrix @ vectors.T.contiguous()).T
         return product.reshape(*x.shape[:-1], -1).contiguous()
 
@@ -119,8 +118,7 @@ class Matrix(LinearOperator):
             gram = matrix @ matrix.mH if matrix.shape[-2] <= matrix.shape[-1] else matrix.mH @ matrix
             return bound_largest_eigenvalue(gram).sqrt() * (1 + 1e-6)
         if like is None:
-            batch = self.matrix.shape[0] if self.matrix.ndim == 3 else 1
-            shape = (batch, self.matrix.shape[-1])
+            shape = len(self.matrix) if self.matrix.ndim == 3 else 1, self.matrix.shape[-1]
             return self.norm(torch.zeros(shape, dtype=self.matrix.dtype, device=self.matrix.device)).squeeze(0)
         return None
 
@@ -142,14 +140,11 @@ class Matrix(LinearOperator):
         return solve
 
 
-def _get_version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
-
-
-def _compress(matrix: Tensor, adjoint: bool, dtype: torch.dtype) -> Tensor:
+def _compress(matrix: Tensor, adjoint: bool, dtype: torch.dtype, *stamp: int) -> Tensor:
+    """Convert a COO matrix or its adjoint to CSR. The `stamp` tells a cache when the values have changed."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support")
-        rows = (matrix.t() if adjoint else matrix).coalesce().to_sparse_csr()
+        rows = (matrix.detach().t() if adjoint else matrix.detach()).coalesce().to_sparse_csr()
         index = torch.int32 if max(rows._nnz(), *rows.shape) < 2**31 else torch.int64
         starts, columns, values = rows.crow_indices().to(index), rows.col_indices().to(index), rows.values().to(dtype)
         values = values.conj_physical() if adjoint else values

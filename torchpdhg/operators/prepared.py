@@ -1,4 +1,4 @@
-"""Operators that are prepared for one solve, and remember their norm, spectrum and resolvent."""
+"""Putting an operator into the form that a solve uses: prepared for its input, simplified, or as a matrix."""
 
 from typing import Any, cast
 
@@ -26,6 +26,7 @@ class _Prepared(LinearOperator):
         super().__init__()
         self.operator, self._like = operator.specialised_for(like), [tree.detach(like)]
         self.traits = operator.traits
+        # A plain dictionary, which torch.compile can follow where it cannot follow functools' caches.
         self._known: dict[str, Any] = {}
 
     def _compute_once(self, name: str, compute: Any) -> Any:
@@ -115,11 +116,9 @@ def widen_operator(operator: LinearOperator, like: Tensor) -> LinearOperator:
     """Adapt an operator to float64 inputs, preparing it again since a float32 spectrum would stay coarse."""
     if tree.real_dtype(like) == torch.float64:
         return operator
-    return (
-        _Widened(operator, like)
-        if is_opaque(operator)
-        else prepare_operator(unwrap_prepared(operator), tree.double(like))
-    )
+    if is_opaque(operator):
+        return _Widened(operator, like)
+    return prepare_operator(unwrap_prepared(operator), tree.double(like))
 
 
 class _Widened(LinearOperator):

@@ -38,7 +38,7 @@ class Approximation(NamedTuple):
     mean: Tensor
     # Beside a spectrum: 1 where A measures x and 0 elsewhere, if there is such a place.
     seen: Tensor | None = None
-    # Whether x is held at zero there. It is for a complex x, as outside the coil maps of a scan.
+    # Whether x is held at zero there. It is for a complex x, whose support is then known.
     held: bool = False
 
     def project(self, x: Tensor) -> Tensor:

@@ -161,7 +161,7 @@ class Radon(XRayTransform):
 
     def _resize(self, size: int) -> "Radon":
         """Make the projector with the same rays and pixel width for slices of another side."""
-        return self._replace(size=size)
+        return self._replace(size=size, _table=None)
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
         """An operator that bounds the entries to this power, since no entry is above a pixel's diagonal."""

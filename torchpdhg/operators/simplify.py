@@ -23,7 +23,9 @@ def is_identity(K: LinearOperator) -> bool:
 
 def compose(outer: LinearOperator, inner: LinearOperator) -> LinearOperator:
     """Form the product outer @ inner of two operators, leaving out either one that is the identity."""
-    return inner if is_identity(outer) else outer if is_identity(inner) else outer @ inner
+    if is_identity(outer):
+        return inner
+    return outer if is_identity(inner) else outer @ inner
 
 
 def split_factor(K: Any) -> tuple[float, LinearOperator]:
@@ -93,17 +95,18 @@ def extract_entries(operator: Any, like: Tensor) -> Any:
         one = sparse.coo_array((matrix.values().double().numpy(), tuple(matrix.indices().numpy())), matrix.shape)
         return one if size == one.shape[1] else sparse.kron(sparse.eye_array(size // one.shape[1]), one, "coo")
     if kind is Composition:
-        parts = (
-            extract_entries(operator.outer, make_range_zeros(operator.inner, like)),
-            extract_entries(operator.inner, like),
-        )
-        return None if any(part is None for part in parts) else (parts[0] @ parts[1]).tocoo()
+        outer = extract_entries(operator.outer, make_range_zeros(operator.inner, like))
+        inner = extract_entries(operator.inner, like)
+        return None if outer is None or inner is None else (outer @ inner).tocoo()
     if kind is Sum:
-        parts = extract_entries(operator.left, like), extract_entries(operator.right, like)
-        return None if any(part is None for part in parts) else (parts[0] + parts[1]).tocoo()
-    if kind is Adjoint or (kind is Multiple and not getattr(operator.factor, "ndim", 0)):
-        inner = extract_entries(operator.operator, image if kind is Adjoint else like)
-        return None if inner is None else inner.T if kind is Adjoint else inner * float(operator.factor)
+        left, right = extract_entries(operator.left, like), extract_entries(operator.right, like)
+        return None if left is None or right is None else (left + right).tocoo()
+    if kind is Adjoint:
+        inner = extract_entries(operator.operator, image)
+        return None if inner is None else inner.T
+    if kind is Multiple and not getattr(operator.factor, "ndim", 0):
+        inner = extract_entries(operator.operator, like)
+        return None if inner is None else inner * float(operator.factor)
     return probe_entries(operator, like)
 
 

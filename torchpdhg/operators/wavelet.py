@@ -11,22 +11,18 @@ from torchpdhg.operators.base import MatrixFree, Traits, make_traits
 from torchpdhg.operators.fourier import apply_periodic_pseudo_inverse
 
 
-def _load_filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Look up a wavelet's low-pass and high-pass filters, as numbers, which no cast to float32 can spoil."""
-    import pywt
-
-    if not any(name in pywt.wavelist(family) for family in ("haar", "db", "sym", "coif")):
-        raise ValueError(f"name must be an orthogonal wavelet such as 'haar', 'db4' or 'sym8', not {name!r}")
-    wavelet = pywt.Wavelet(name)
-    return tuple(wavelet.rec_lo), tuple(wavelet.rec_hi)
-
-
 class _WaveletTransform(MatrixFree):
     def __init__(self, name: str, levels: int, ndim: int) -> None:
+        import pywt
+
         super().__init__()
         require_count(levels, "levels")
         require_count(ndim, "ndim")
-        self.name, self.levels, self.ndim, self._taps = name, levels, ndim, _load_filters(name)
+        if not any(name in pywt.wavelist(family) for family in ("haar", "db", "sym", "coif")):
+            raise ValueError(f"name must be an orthogonal wavelet such as 'haar', 'db4' or 'sym8', not {name!r}")
+        self.name, self.levels, self.ndim = name, levels, ndim
+        # The low-pass and high-pass filters, as numbers, which no cast to float32 can spoil.
+        self._taps = tuple(pywt.Wavelet(name).rec_lo), tuple(pywt.Wavelet(name).rec_hi)
 
 
 class Wavelet(_WaveletTransform):
@@ -51,20 +47,22 @@ class Wavelet(_WaveletTransform):
         return self._transform(y, inverse=True)
 
     def _transform(self, x: Tensor, inverse: bool) -> Tensor:
-        result = torch.stack([x.real, x.imag]) if x.is_complex() else x
-        result = result.contiguous() if x.is_complex() else result.clone(memory_format=torch.contiguous_format)
+        if x.is_complex():
+            result = torch.stack([x.real, x.imag]).contiguous()
+        else:
+            result = x.clone(memory_format=torch.contiguous_format)
         by_kernel = is_eager_cpu(x) and not is_transformed() and result.dtype in (torch.float32, torch.float64)
         for level in reversed(range(self.levels)) if inverse else range(self.levels):
             corner = tuple(-(-length // 2**level) for length in x.shape[-self.ndim :])
             axes = [axis for axis in range(-self.ndim, 0) if corner[axis] > 1]
-            (self._run_level_kernel if by_kernel else self._run_level)(result, corner, axes, inverse)
+            if by_kernel:
+                from torchpdhg.kernels.cpu.wavelets import transform  # Numba is slow to load.
+
+                for axis in axes:
+                    transform(result, corner, axis, self._taps, inverse)
+            else:
+                self._run_level(result, corner, axes, inverse)
         return torch.complex(result[0], result[1]) if x.is_complex() else result
-
-    def _run_level_kernel(self, whole: Tensor, corner: tuple[int, ...], axes: list[int], inverse: bool) -> None:
-        from torchpdhg.kernels.cpu.wavelets import transform
-
-        for axis in axes:
-            transform(whole, corner, axis, self._taps, inverse)
 
     def _run_level(self, whole: Tensor, corner: tuple[int, ...], axes: list[int], inverse: bool) -> None:
         taps = torch.tensor(self._taps, dtype=whole.dtype).to(whole.device, non_blocking=True)
