@@ -261,11 +261,11 @@ def test_a_second_run_in_place_restores_nothing_twice(killed, capsys, monkeypatc
     assert snapshot() == once
 
 
-@pytest.mark.parametrize("changed", [False, True])
-def test_parts_are_dropped_when_a_linked_file_changes(changed, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("changed", [None, "file", "list"])
+def test_parts_are_dropped_when_a_linked_file_or_a_listed_flag_changes(changed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(parts, "WORTH_KEEPING", -1)
-    words = ("ct", scenes.linked_frames().source, "out.npy", *scenes.FBP)
+    words = ("ct", scenes.linked_frames().source, "out.npy", *scenes.FBP, "--skip", "lean")
 
     def interrupt(self, survey, A, slices, *_, **__):
         next(slices), next(slices)
@@ -274,8 +274,8 @@ def test_parts_are_dropped_when_a_linked_file_changes(changed, tmp_path, monkeyp
     with monkeypatch.context() as patch:
         patch.setattr(CTPipeline, "assemble", interrupt)
         assert run(*words) == 130
-    if changed:
+    if changed == "file":
         with h5py.File("frames.h5", "r+") as file:
             file["frames"][:] = scenes.VIEWS[..., ::-1]
-    assert run(*words) == 0
-    assert ("2 part(s) from an earlier run" in capsys.readouterr().out) != changed
+    assert run(*words, *(["fading"] if changed == "list" else [])) == 0
+    assert ("2 part(s) from an earlier run" in capsys.readouterr().out) == (changed is None)

@@ -57,3 +57,9 @@ def test_named_files_are_sources_and_stay_out_of_the_history(tmp_path):
     (path := tmp_path / "speeds.npy").touch()
     options = EchoOptions(table=path, beams=3, quiet=True)
     assert (options.sources, options.describe("echo")) == ((path,), "echo table=file beams=3")
+
+
+def test_a_list_from_the_command_line_is_in_the_history_as_a_tuple_is(echo):
+    history = EchoOptions(skip=echo("--skip", "gain").skip).describe("echo")
+    assert history == EchoOptions(skip=("gain",)).describe("echo") == "echo skip=('gain',)"
+    assert EchoOptions(skip=[]).describe("echo") == "echo"

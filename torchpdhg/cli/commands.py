@@ -15,9 +15,10 @@ from typing import Any
 from tqdm import tqdm
 
 import torchpdhg
-from torchpdhg.cli.journal import Journal, Progress, fingerprint, keep_parts, stamp
+from torchpdhg.cli.journal import Journal, fingerprint, keep_parts, stamp
 from torchpdhg.cli.parser import find_commands, spell_as_flags
 from torchpdhg.core.ranks import Ranks
+from torchpdhg.files.formats import list_suffixes
 from torchpdhg.files.guard import COLLISION, Guard, find_inputs, list_replaceable, locate
 from torchpdhg.files.output import write_picture
 from torchpdhg.networks.export import write_onnx
@@ -65,6 +66,8 @@ def _plan_batch(flags: Namespace, leads: bool) -> Batch:
     options["scratch"] = next(filter(is_folder, (flags.output, *flags.output.absolute().parents)))
     options["quiet"] = flags.quiet or not leads
     suffix, earlier = getattr(flags, "format", None), Journal(flags).list_outputs()
+    if suffix is not None and f".{suffix}" not in (known := list_suffixes("write")).split():
+        raise ValueError(f"format={suffix} cannot be written; name one of {known}, without the first dot")
     subject = importlib.import_module(".command", kind.__module__.rpartition(".")[0])
     return subject.plan_batch(Request(flags.command, flags.input, flags.output, suffix, options, earlier))
 
@@ -82,8 +85,7 @@ class _BatchRun:
         # The sources that are to be replaced, as they are before anything is written.
         self.stamps = {path: stamp(path) for job in batch.jobs for path in job.sources if batch.in_place}
 
-        progress: Progress = self.everyone.exchange(self.journal.recover() if self.everyone.leads else None)[0]
-        self.leftovers, done = progress.outputs, progress.finished
+        done, self.leftovers = self.everyone.exchange(self.journal.recover() if self.everyone.leads else None)[0]
         self.finished = {job: done[own] for job in batch.jobs if (own := locate(job.sources[0])) in done}
         # An output that was written among the inputs is not one of them.
         self.jobs = [job for job in batch.jobs if job not in self.finished and locate(job.source) not in self.leftovers]

@@ -94,16 +94,6 @@ class Entry:
     remarks: list[str]
 
 
-@dataclass
-class Progress:
-    """What an earlier run of the same command has done."""
-
-    # The warnings of each source that is finished.
-    finished: dict[Path, list[str]]
-    # The outputs that it wrote and that nothing has changed since, whether or not they are still up to date.
-    outputs: set[Path]
-
-
 class Journal:
     """The record on disk of the outputs that a command has finished.
 
@@ -144,9 +134,13 @@ class Journal:
         except OSError as error:
             raise WriteError(self.flags.output, f"cannot be written: {error.strerror}") from None
 
-    def recover(self) -> Progress:
-        """Finish any renaming that a kill cut short, and tell which work need not be done again."""
-        progress = Progress({}, set())
+    def recover(self) -> tuple[dict[Path, list[str]], set[Path]]:
+        """Finish any renaming that a kill cut short, and tell what an earlier run of the same command has done.
+
+        It gives each finished source with its warnings, and the outputs, up to date or not, that nothing has changed.
+        """
+        finished: dict[Path, list[str]] = {}
+        unchanged: set[Path] = set()
         for entry in self._read_entries():
             sources, outputs = set(map(self._expand, entry.sources)), self._finish_renaming(entry)
             # What these were made from is gone, so they stand even if the library has changed.
@@ -161,11 +155,11 @@ class Journal:
                 message = "was replaced by an unfinished run, but not all the other files of its image were"
                 raise FileError(min(replaced), f"{message}; restore them all from a copy, and delete {self.folder}")
             if entry.flags == self._flags_digest:
-                progress.outputs |= outputs
+                unchanged |= outputs
                 inputs = map(self._expand, entry.inputs)
                 if replaced or (len(outputs) == len(entry.outputs) and entry.key == fingerprint(self.flags, inputs)):
-                    progress.finished |= dict.fromkeys(sources, entry.remarks)
-        return progress
+                    finished |= dict.fromkeys(sources, entry.remarks)
+        return finished, unchanged
 
     def _finish_renaming(self, entry: Entry) -> set[Path]:
         """Give an entry's temporary files their names, and list its outputs that are as it made them."""
@@ -211,9 +205,6 @@ class Journal:
 
 
 def _shorten(path: Path, place: Path) -> str:
-    """Name a path relative to `place`, so that the two may be moved together.
-
-    On Windows, a path on another drive stays absolute.
-    """
+    """Name a path relative to `place`, so that the two may be moved together, unless it is on another drive."""
     path = locate(path)
     return os.path.relpath(path, place) if path.drive == place.drive else str(path)

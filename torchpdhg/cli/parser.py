@@ -12,7 +12,6 @@ import torchpdhg
 from torchpdhg.storage.escaping import escape
 from torchpdhg.workflow.options import Command, Spec, at_least
 
-FORMATS = ("png", "npy", "cfl", "nii", "nii.gz", "h5", "gif", "tif", "dcm", "zarr")
 OVERWRITE = "replace an output that exists, or an input that is also named as the output"
 # An option as messages name it: `force=True`, `fidelity='kl'`, `sets=2` or `model=`.
 KEYWORD = r"(?:(?<=[ (])|^)([a-z_]+)=(?:True|'([^' ]*)'|([^\s,;)]*))"
@@ -68,8 +67,8 @@ def _add_flags(parser: argparse.ArgumentParser, command: Command) -> None:
         text = spell_as_flags(spec.help.replace("`", "").replace("%", "%%"), options)
         groups[spec.group].add_argument(_spell_flag(name), help=text, **_describe_argument(default, spec))
     if command.default_format:
-        text = "the outputs' format, when the output is a folder (default: %(default)s)"
-        parser.add_argument("--format", choices=FORMATS, default=command.default_format, help=text)
+        text = "the outputs' suffix, such as tif, npy or nii.gz, when the output is a folder (default: %(default)s)"
+        parser.add_argument("--format", metavar="SUFFIX", default=command.default_format, help=text)
     parser.add_argument("--overwrite", action="store_true", help=OVERWRITE)
 
 

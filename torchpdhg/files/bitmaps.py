@@ -197,9 +197,7 @@ def _encode_png(path: Path, picture: Picture) -> bytes:
     if picture.profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))
     if rows.step and columns.step:
-        per_metre = [
-            round((1e3 if rows.unit else 1e3 * rows.step) / axis.step) for axis in (columns, rows) if axis.step
-        ]
+        per_metre = [round((1e3 if rows.unit else 1e3 * rows.step) / step) for step in (columns.step, rows.step)]
         if 1 <= min(per_metre) <= max(per_metre) < 2**31:
             chunks.append((b"pHYs", struct.pack(">IIB", *per_metre, bool(rows.unit))))
     packed = (

@@ -160,10 +160,7 @@ def write_npy(path: Path, picture: Picture, transaction: Transaction) -> None:
 
 
 def read_hdf5(path: Path, reversed_axes: bool = False) -> Container:
-    """Open an HDF5 file and list its arrays.
-
-    Soft and external links are followed, which HDF5's own search does not do.
-    """
+    """Open an HDF5 file and list its arrays, also those behind the soft and external links that HDF5 passes over."""
     h5py = import_extra("h5py", "mri")
     file = h5py.File(path, "r")
     container, groups = Container(path, {}, reversed_axes, file=file), [("", file, {file["/"].id})]

@@ -63,10 +63,7 @@ class Frame(NamedTuple):
         return default
 
     def find_position(self) -> np.ndarray | None:
-        """Find the place of the frame's first pixel.
-
-        An RT dose gives the first frame's, and offsets along the normal.
-        """
+        """Find the place of the frame's first pixel. An RT dose gives the first frame's, and offsets from it."""
         first, cosines = self.get("ImagePositionPatient"), self.get("ImageOrientationPatient")
         if first is None or cosines is None or self.dataset.get("GridFrameOffsetVector") is None:
             return first
@@ -129,10 +126,9 @@ def read_dicom(*paths: Path) -> Picture:
             raise FileError(path, f"differs in size or colour from {paths[0].name}, of the same series")
         frames += [Frame(path, dataset, number) for number in range(count)]
     frames, geometry = _arrange_frames(sorted(frames, key=lambda frame: int(frame.dataset.get("InstanceNumber") or 0)))
-    stored = _decode_frames(frames)
-    labels = first.get("SegmentationType") in ("BINARY", "LABELMAP")
-    stored = stored.reshape(*geometry.shape, -1)
-    picture = build_picture(paths[0], stored, geometry=geometry, format="DICOM", header=frames, labels=labels)
+    stored = _decode_frames(frames).reshape(*geometry.shape, -1)
+    picture = build_picture(paths[0], stored, geometry=geometry, format="DICOM", header=frames, keeps_padding=True)
+    picture = replace(picture, labels=first.get("SegmentationType") in ("BINARY", "LABELMAP"))
     if geometry.shape[:-2] == (1,):
         # One slice is a plain picture in an array.
         picture = replace(picture, array_axes=(1, 2, 3) if stored.shape[-1] > 1 else (1, 2))
@@ -209,11 +205,7 @@ def _arrange_frames(frames: list[Frame]) -> tuple[list[Frame], Geometry]:
     first, dataset = frames[0], frames[0].dataset
     rows, columns = first.build_axes()
     positions, cosines = [own.find_position() for own in frames], [own.get("ImageOrientationPatient") for own in frames]
-    repeats = (
-        build_axis("time", len(frames), dataset.get("FrameTime"), "ms")
-        if "FrameTime" in dataset
-        else Axis("page", len(frames))
-    )
+    repeats = build_axis("time" if "FrameTime" in dataset else "page", len(frames), dataset.get("FrameTime"), "ms")
     plain = Geometry((*([repeats] if len(frames) > 1 else []), rows, columns))
     if (each := merge_geometries([Geometry((repeats, *frame.build_axes())) for frame in frames])).variants:
         return frames, replace(each, irregular="its slices differ in pixel spacing")
@@ -232,10 +224,6 @@ def _arrange_frames(frames: list[Frame]) -> tuple[list[Frame], Geometry]:
     grid = np.array(slices).T
     depth, irregular = stack_slices(np.array(positions)[grid[0]], np.cross(across, down), first.get("SliceThickness"))
     repeated = [repeats._replace(name="time", length=len(grid))] if len(grid) > 1 else []
-    axes = (
-        *repeated,
-        depth,
-        rows._replace(direction=swap_lps_ras(down)),
-        columns._replace(direction=swap_lps_ras(across)),
-    )
+    plane = rows._replace(direction=swap_lps_ras(down)), columns._replace(direction=swap_lps_ras(across))
+    axes = (*repeated, depth, *plane)
     return [frames[index] for index in grid.flat], Geometry(axes, swap_lps_ras(positions[grid[0, 0]]), irregular)

@@ -56,10 +56,7 @@ def is_rewritable(picture: Picture) -> bool:
 
 
 def name_files(path: Path, _: Geometry, picture: Picture | None) -> list[Path]:
-    """Name an output for each file of the DICOM series that was read.
-
-    They keep their names if `path` keeps the first.
-    """
+    """Name an output for each file of the DICOM series that was read. They keep their names if the first does."""
     if picture is None or not is_rewritable(picture):
         return [path]
     names = [source.name for source in dict.fromkeys(frame.path for frame in picture.header)]
@@ -189,12 +186,10 @@ def _build_capture(picture: Picture) -> Any:
         dataset.PixelSpacing = format_decimals([rows.step, columns.step])
     if (places := _locate_frames(geometry)) is not None:
         depth, names = geometry.depth(), [*names, "FrameOfReferenceUID"]
-        thickness = format_decimals(
-            fill_steps([Axis("z", 1) if depth is None else geometry.axes[depth], rows, columns])
-        )[0]
-        cosines = format_decimals(
-            [*swap_lps_ras(columns.direction or (1, 0, 0)), *swap_lps_ras(rows.direction or (0, 1, 0))]
-        )
+        slices = Axis("z", 1) if depth is None else geometry.axes[depth]
+        thickness = format_decimals(fill_steps([slices, rows, columns]))[0]
+        across, down = columns.direction or (1, 0, 0), rows.direction or (0, 1, 0)
+        cosines = format_decimals([*swap_lps_ras(across), *swap_lps_ras(down)])
         dataset.SharedFunctionalGroupsSequence = make_sequence(
             PixelMeasuresSequence=make_sequence(PixelSpacing=dataset.PixelSpacing, SliceThickness=thickness),
             PlaneOrientationSequence=make_sequence(ImageOrientationPatient=cosines),
@@ -205,9 +200,8 @@ def _build_capture(picture: Picture) -> Any:
         ]
         # The date of the data, so that the same input gives the same file.
         made = datetime.fromtimestamp(picture.path.stat().st_mtime) if picture.path.exists() else datetime.now()
-        dataset.update(
-            {"ContentDate": f"{made:%Y%m%d}", "ContentTime": f"{made:%H%M%S}", "PositionReferenceIndicator": None}
-        )
+        dataset.ContentDate, dataset.ContentTime = f"{made:%Y%m%d}", f"{made:%H%M%S}"
+        dataset.PositionReferenceIndicator = None
     content = f"{_digest_pixels(dataset)} {geometry} {picture.history}"
     dataset.update({name: pydicom.uid.generate_uid(entropy_srcs=[name, content]) for name in names})
     return dataset

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpdhg.core.checks import import_extra, widen
-from torchpdhg.files import bitmaps, cfl, containers, dicom, dicom_writing, hdf5, nifti, ome_zarr, tiff
+from torchpdhg.files import bitmaps, cfl, containers, dicom, dicom_writing, hdf5, nifti, ome_zarr, tiff, tiff_writing
 from torchpdhg.files.containers import Container
 from torchpdhg.files.geometry import Geometry
 from torchpdhg.files.picture import Picture
@@ -39,6 +39,7 @@ class Format:
         companions: From a path to any further files that `read` opens, such as a header. No output replaces them.
         names: Takes a path, a `Geometry`, and the `Picture` or None, and gives the files that `write` will make.
         check_copy: Takes a path and a `Picture` that is to be restored, and raises if the format would lose some of it.
+        recognise: Tells from its content whether a file is of this format, for one whose files may have no suffix.
         floats: Whether it stores floating-point values.
         paged: Whether it may write a file for each page.
         records_history: Whether its files state how the picture was made.
@@ -58,6 +59,7 @@ class Format:
     names: Callable[[Path, Geometry, Picture | None], Iterable[Path]] = lambda path, *_: [path]
     _: KW_ONLY
     check_copy: Callable[[Path, Picture], None] = lambda *_: None
+    recognise: Callable[[Path], bool] | None = None
     floats: bool = True
     paged: bool = False
     records_history: bool = False
@@ -91,19 +93,6 @@ def _make_bitmap_format(name: str, suffixes: tuple[str, ...], *signatures: bytes
 
 
 ARRAYS = (KSPACE, PROJECTIONS)
-DICOM = Format(
-    "DICOM",
-    (".dcm", ".ima"),
-    dicom.read_dicom,
-    stage=dicom_writing.write_dicom,
-    holds=(IMAGE,),
-    check=lambda *_: import_extra("pydicom", "mri"),
-    names=dicom_writing.name_files,
-    check_copy=dicom_writing.require_faithful,
-    floats=False,
-    paged=True,
-    records_history=True,
-)
 ZARR = Format(
     ome_zarr.NAME,
     (".zarr",),
@@ -122,7 +111,7 @@ FORMATS = [
         "TIFF",
         (".tif", ".tiff"),
         tiff.read_tiff,
-        stage=tiff.write_tiff,
+        stage=tiff_writing.write_tiff,
         holds=(IMAGE,),
         signatures=(b"II", b"MM"),
         companions=tiff.find_companions,
@@ -148,7 +137,20 @@ FORMATS = [
         holds=(IMAGE,),
         check=nifti.require_even,
     ),
-    DICOM,
+    Format(
+        "DICOM",
+        (".dcm", ".ima"),
+        dicom.read_dicom,
+        stage=dicom_writing.write_dicom,
+        holds=(IMAGE,),
+        check=lambda *_: import_extra("pydicom", "mri"),
+        names=dicom_writing.name_files,
+        check_copy=dicom_writing.require_faithful,
+        recognise=dicom.is_dicom,
+        floats=False,
+        paged=True,
+        records_history=True,
+    ),
     ZARR,
     Format(".npy", (".npy",), containers.read_npy, stage=containers.write_npy, signatures=(b"\x93NUMPY",)),
     Format(".npz", (".npz",), containers.read_npz, holds=ARRAYS),
@@ -203,13 +205,16 @@ def find_format(path: Path, action: Action = "read") -> Format | None:
 
 
 def has_content(path: Path, content: str) -> bool:
-    """Tell whether a file's suffix is that of a format for `content`: images, k-space or projections.
-
-    Scanners often give DICOM files no suffix, so their first bytes count too.
-    """
+    """Tell by its suffix, or else its first bytes, whether a file holds `content`: images, k-space or projections."""
     if (named := find_format(path)) is not None:
         return content in named.holds
-    return content == IMAGE and path.name != "DICOMDIR" and dicom.is_dicom(path)
+    # That name is the index of a disk of DICOM files.
+    return path.name != "DICOMDIR" and _recognise_format(path, content) is not None
+
+
+def _recognise_format(path: Path, content: str | None = None) -> Format | None:
+    chosen = (entry for entry in FORMATS if content in (None, *entry.holds))
+    return next((entry for entry in chosen if entry.recognise and entry.recognise(path)), None)
 
 
 def list_descriptions(folder: Path) -> list[Path]:
@@ -219,7 +224,7 @@ def list_descriptions(folder: Path) -> list[Path]:
 
 
 def list_suffixes(action: Action, content: str | None = None) -> str:
-    """Join the suffixes of the formats that read or write this content, for a message."""
+    """Join with spaces the suffixes of the formats that read or write this content."""
     chosen = (entry for entry in iterate_formats(action) if content in (None, *entry.holds))
     return " ".join(dict.fromkeys(suffix for entry in chosen for suffix in entry.suffixes))
 
@@ -230,10 +235,10 @@ def detect_format(path: Path, content: str) -> Format:
     Pictures are often misnamed, so their first bytes decide. Raw data may start with any bytes, so their name does.
     """
     named = ZARR if is_store(path) else find_format(path)
-    if named is not None and not named.signatures and named is not DICOM:
+    if named is not None and not (named.signatures or named.recognise):
         return named
-    if dicom.is_dicom(path):
-        return DICOM
+    if found := _recognise_format(path):
+        return found
     with open(path, "rb") as file:
         start = file.read(256)
     if found := next((entry for entry in iterate_formats("read") if start.startswith(entry.signatures)), None):

@@ -170,7 +170,6 @@ def stack_slices(positions: np.ndarray, normal: np.ndarray, thickness: float | N
     size = float(np.linalg.norm(mean))
     if not size > 0 or np.linalg.norm(steps - mean, axis=1).max() > EVEN * size:
         gaps = np.linalg.norm(steps, axis=1)
-        return Axis(
-            "z", len(positions)
-        ), f"its slices are unevenly spaced, {gaps.min():.3g} to {gaps.max():.3g} mm apart"
+        cause = f"its slices are unevenly spaced, {gaps.min():.3g} to {gaps.max():.3g} mm apart"
+        return Axis("z", len(positions)), cause
     return Axis("z", len(positions), size, "mm", swap_lps_ras(mean / size)), None

@@ -115,10 +115,10 @@ def find_inputs(sources: Iterable[Path]) -> list[Path]:
     found: dict[Path, None] = {}
     for source in map(find_data_file, sources):
         for path in _list_folder(source) if is_folder(source) else [source]:
+            found |= dict.fromkeys([path, *_find_companions(path)])
             # Some readers look for further files beside a link, and some beside what it leads to.
-            found |= dict.fromkeys(
-                [path, *_find_companions(path), *(_find_companions(path.resolve()) if path.is_symlink() else ())]
-            )
+            if path.is_symlink():
+                found |= dict.fromkeys(_find_companions(path.resolve()))
     return [path for path in found if path.exists()]
 
 

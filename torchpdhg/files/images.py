@@ -70,9 +70,8 @@ def _pick_picture(container: Container, key: str | None) -> Picture:
         name for name, own in arrays.items() if own.ndim > 1 and (own.dtype.kind in "buif" or is_complex(own.dtype))
     )
     if key is None and len(arrays) != 1 and len(images) != 1:
-        raise FileError(
-            path, f"cannot tell which array is the picture among {container.describe_arrays()}; name it with key="
-        )
+        among = container.describe_arrays()
+        raise FileError(path, f"cannot tell which array is the picture among {among}; name it with key=")
     name = key or next(iter(images or arrays))
     array = container.open_array(name)
     stored = array if isinstance(array, np.ndarray) else container.read_array(name)

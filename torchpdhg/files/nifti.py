@@ -43,7 +43,7 @@ def read_nifti(path: Path) -> Picture:
         for rank, axis in enumerate(axes[:3]):
             axes[rank] = Axis(axis.name, axis.length, lengths[rank], "mm", tuple(affine[:, rank] / lengths[rank]))
     picture = build_picture(path, stored, geometry=Geometry(tuple(axes[::-1]), origin), format="NIfTI", header=image)
-    picture = replace(picture, labels=header.get_intent()[0] in LABEL_INTENTS)
+    picture = replace(picture, labels=header.get_intent()[0] in LABEL_INTENTS, rescaled=picture.dtype == np.float32)
     if stored.shape[-1] > 1:
         return replace(picture, alpha=stored.shape[-1] == 4)
     shown = float(header["cal_min"]), float(header["cal_max"])
@@ -73,9 +73,8 @@ def require_even(path: Path, geometry: Geometry) -> None:
     import_extra("nibabel", "mri")
     geometry.require_one_size(path)
     if geometry.irregular is not None:
-        raise FileError(
-            path, f"NIfTI holds one even grid, but not the input: {geometry.irregular}; write another format"
-        )
+        cause = f"NIfTI holds one even grid, but not the input: {geometry.irregular}; write another format"
+        raise FileError(path, cause)
     if sum(axis.length > 1 for axis in geometry.axes) > len(NAMES) - 1:
         raise FileError(path, f"NIfTI cannot hold axes of {geometry.shape}; write .npy")
 

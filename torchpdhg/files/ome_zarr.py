@@ -147,10 +147,7 @@ def _read_axes(scales: dict[str, Any], level: dict[str, Any], shape: tuple[int, 
 
 
 def _open_array(path: Path, array: Any, folder: Path) -> Any:
-    """Wrap a Zarr array for reading, unless it declares far more than its files hold.
-
-    Unwritten chunks read as blank.
-    """
+    """Wrap a Zarr array, whose unwritten chunks read as blank, unless it declares far more than its files hold."""
     chunks = math.prod(-(-length // side) for length, side in zip(array.shape, array.chunks, strict=True))
     pieces, size = max(chunks, math.prod(array.shape[:-2])), np.dtype(array.dtype).itemsize
     require_memory(path, array.chunks, size, "one chunk")
@@ -218,10 +215,7 @@ def _open_store(
 
 
 def write_zarr(path: Path, picture: Picture, transaction: Transaction, ranks: Ranks | None = None) -> None:
-    """Write a picture as OME-Zarr of one level, with chunks that each lie in one page.
-
-    Every rank writes its own pages.
-    """
+    """Write a picture as OME-Zarr of one level. Each chunk lies in one page, so every rank writes its own pages."""
     zarr, picture = import_extra("zarr", "zarr"), picture.without_ink()
     colours = [Axis("channel", picture.channels)] * (picture.channels > 1)
     geometry = replace(picture.geometry, axes=(*colours, *picture.geometry.axes))

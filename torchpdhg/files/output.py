@@ -13,11 +13,11 @@ from torch import Tensor
 from torchpdhg.core.ranks import Ranks
 from torchpdhg.files.cfl import find_data_file
 from torchpdhg.files.formats import (
-    DICOM,
     IMAGE,
     Format,
     as_container,
     find_format,
+    iterate_formats,
     list_suffixes,
     read_content,
 )
@@ -49,7 +49,7 @@ def write(path: str | os.PathLike[str], picture: Picture | Tensor | np.ndarray) 
         if taken := [name for name in names if os.path.lexists(name)]:
             make_guard().check(taken)
 
-    check(name_outputs(target, image.geometry, image))
+    check(choose_format(target, image.geometry, image).names(target, image.geometry, image))
     with Transaction() as transaction:
         write_picture(target, image, transaction)
         check(transaction.pending.values())
@@ -60,11 +60,6 @@ def _guard_sources(path: Path, picture: Picture) -> Guard:
     inputs, is_whole = find_inputs(picture.sources), not picture.reconstructed and not picture.partial
     own = [source for source in map(find_data_file, picture.sources) if is_whole and is_same_path(source, path)]
     return Guard(inputs, overwrite=True, in_place=list_replaceable(own, inputs))
-
-
-def name_outputs(path: Path, geometry: Geometry, picture: Picture | None = None) -> list[Path]:
-    """List the files that writing to `path` will make. A format that cannot hold the picture is refused."""
-    return list(choose_format(path, geometry, picture).names(path, geometry, picture))
 
 
 def write_picture(path: Path, picture: Picture, transaction: Transaction, ranks: Ranks | None = None) -> None:
@@ -83,10 +78,12 @@ def write_picture(path: Path, picture: Picture, transaction: Transaction, ranks:
 def choose_format(path: Path, geometry: Geometry | None = None, picture: Picture | None = None) -> Format:
     """Choose the format to write, by the name. It raises if a library is missing, or the geometry does not fit.
 
-    A picture from a DICOM file with no suffix may be written to a name with none.
+    A picture whose file had no suffix, as DICOM often has none, keeps its format under such a name.
     """
-    unnamed = picture is not None and picture.format == DICOM.name and find_format(picture.path) is None
-    if (entry := find_format(path, "write") or (DICOM if unnamed else None)) is None:
+    entry = find_format(path, "write")
+    if entry is None and picture is not None and find_format(picture.path) is None:
+        entry = next((own for own in iterate_formats("write") if own.recognise and own.name == picture.format), None)
+    if entry is None:
         raise FileError(path, f"unknown image format; end the name in one of {list_suffixes('write')}")
     # Several files each state their own voxel size, and so do the positions of an OME-TIFF.
     if geometry and geometry.variants and geometry.axes[0].name != "series" and not entry.paged:
@@ -94,13 +91,6 @@ def choose_format(path: Path, geometry: Geometry | None = None, picture: Picture
     if entry.check is not None:
         entry.check(path, geometry or Geometry(()))
     return entry
-
-
-def require_faithful(path: Path, picture: Picture) -> None:
-    """Refuse a format that would split the picture into several files, or lose its phase, its range or its header."""
-    if picture.partial and is_same_path(picture.sources[0], path):
-        raise FileError(path, "holds more than this picture, which replacing it would lose; name another output")
-    choose_format(path, picture.geometry, picture).check_copy(path, picture)
 
 
 def _as_picture(values: Any) -> Picture:

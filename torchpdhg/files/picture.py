@@ -55,6 +55,10 @@ class Picture(Record):
     palette: np.ndarray | None = field(default=None, repr=False)
     # The value that the header names for pixels with no data.
     padding: float | None = None
+    # Whether those pixels are read as they are, since their value lies near the others, as that of air does in CT.
+    keeps_padding: bool = field(default=False, kw_only=True)
+    # Whether its floats are written back by the type and scale of its header, which larger values may not fit.
+    rescaled: bool = field(default=False, kw_only=True)
     # The format that was read, and whatever else of its header a file of the same format keeps.
     format: str = ""
     header: Any = field(default=None, repr=False)
@@ -132,15 +136,13 @@ class Picture(Record):
     def read(self, index: Index = ()) -> Tensor:
         """Read a part of the picture as (channels, …) floats, with missing pixels filled in.
 
-        `index` leaves out the channels.
-
-        Pictures of 1 to 16 bits count as [0, 1]. Measurements, such as Hounsfield units, keep their values.
+        `index` leaves out the channels. Pictures of 1 to 16 bits count as [0, 1]. Measurements, such as Hounsfield
+        units, keep their values.
         """
         part = np.moveaxis(self.stored[index][..., : self.channels], -1, 0)
         values = np.array(part, np.promote_types(self.dtype, np.float32), order="C")
         release(self.stored)
-        # DICOM's padding is a value near the others, such as that of air.
-        if self.missing_value is not None and self.format != "DICOM":
+        if self.missing_value is not None and not self.keeps_padding:
             for channel, missing in zip(values, self.is_missing(part), strict=True):
                 _fill_missing(channel, missing)
         if not np.isfinite(values).all():
@@ -163,9 +165,8 @@ class Picture(Record):
             raise ValueError(f"pixels is complex, but the picture is {self.dtype}; pass pixels.abs()")
         result = self.blank()
         result.put((), values.reshape(wanted).transpose(0, 1).reshape(-1, *pages, height, width), self)
-        return replace(
-            result, history=f"{self.history} {zlib.crc32(np.ascontiguousarray(result.stored).data):08x}".strip()
-        )
+        checksum = zlib.crc32(np.ascontiguousarray(result.stored).data)
+        return replace(result, history=f"{self.history} {checksum:08x}".strip())
 
     def grey(self) -> Tensor:
         """Compute the brightness of each pixel, as (pages, 1, H, W)."""
@@ -278,10 +279,9 @@ def quantise(values: np.ndarray, dtype: np.dtype, full_scale: int) -> np.ndarray
     if dtype.kind == "b":
         return values >= 0.5
     if dtype.kind in "ui":
-        values = np.rint(values * full_scale).clip(
-            np.iinfo(dtype).min, full_scale if full_scale > 1 else np.iinfo(dtype).max
-        )
-    return (values if dtype.kind in "ui" or full_scale == 1 else values * full_scale).astype(dtype)
+        top = full_scale if full_scale > 1 else np.iinfo(dtype).max
+        return np.rint(values * full_scale).clip(np.iinfo(dtype).min, top).astype(dtype)
+    return (values if full_scale == 1 else values * full_scale).astype(dtype)
 
 
 def build_picture(path: Path, stored: np.ndarray, axes: list[Axis] | None = None, **details: Any) -> Picture:

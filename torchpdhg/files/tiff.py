@@ -1,24 +1,23 @@
-"""TIFF files: plain ones, and the hyperstacks of ImageJ, OME and Zeiss's LSM."""
+"""Reading TIFF files: plain ones, and the hyperstacks of ImageJ, OME and Zeiss's LSM, in grey, RGB or CMYK."""
 
 import math
 import re
-import uuid
 import warnings
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from torchpdhg.files import ome_xml, tiff_colours
-from torchpdhg.files.geometry import MILLIMETRES, SPATIAL, Axis, Geometry, build_axis, merge_geometries
-from torchpdhg.files.picture import Picture, build_picture, find_full_scale, turn_upright
+from torchpdhg.files.geometry import SPATIAL, Axis, Geometry, build_axis, merge_geometries, scale_lengths
+from torchpdhg.files.picture import Picture, build_picture, find_full_scale, quantise, turn_upright
 from torchpdhg.storage.reading import (
     FREE_PIECES,
     FileError,
@@ -29,7 +28,6 @@ from torchpdhg.storage.reading import (
     require_stored,
     spool,
 )
-from torchpdhg.storage.writing import Transaction
 
 LETTERS = {"x": "X", "y": "Y", "z": "Z", "time": "T", "channel": "C", "page": "Q"}
 NAMES = {letter: name for name, letter in LETTERS.items()} | {"I": "page"}
@@ -41,15 +39,24 @@ PREVIEW_SHARE = 1 / 8
 # GDAL's tag for the value of pixels with no data.
 NO_DATA_TAG = 42113
 # What tifffile decodes without imagecodecs.
-BUILT_IN = [tifffile.COMPRESSION[name] for name in ("NONE", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA")]
+BUILT_IN = [COMPRESSION[name] for name in ("NONE", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA")]
 # The least that a page takes in a file of very many: ten tags, with no pixels.
 PAGE_BYTES = 128
-# What stands in for the types that OME lacks.
-OME_TYPES = {"f2": "f4", "i8": "f8", "u8": "f8"}
-# Plain TIFF has 32-bit offsets.
-BIG = 2**32 - 2**25
 # On a damaged file tifffile logs the fault in these words, and goes on with fewer pages or with zeros.
 DAMAGE = ("missing", "page", "corrupt", "series", "reshape", "segment", "Offsets")
+# The attributes of OME's `Pixels` that hold the step of each axis.
+STEP_KEYS = {name: f"PhysicalSize{name.upper()}" for name in SPATIAL} | {"time": "TimeIncrement"}
+JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+COLOUR_SAMPLES = {
+    **dict.fromkeys((PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.PALETTE), 1),
+    **dict.fromkeys((PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR, PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB), 3),
+    PHOTOMETRIC.SEPARATED: 4,
+}
+# From XYZ over the D50 white to linear sRGB, with Bradford's adaptation.
+TO_RGB = np.array(
+    [[3.1338561, -1.6168667, -0.4906146], [-0.9787684, 1.9161415, 0.0334540], [0.0719453, -0.2289914, 1.4052427]]
+)
+D50 = np.array([0.96422, 1.0, 0.82521])
 
 
 class Header(NamedTuple):
@@ -60,7 +67,7 @@ class Header(NamedTuple):
 
     flavour: str
     metadata: dict[str, Any] = {}  # noqa: RUF012
-    images: tuple[ElementTree.Element, ...] = ()
+    images: tuple[Element, ...] = ()
 
 
 def read_tiff(path: Path) -> Picture:
@@ -68,7 +75,7 @@ def read_tiff(path: Path) -> Picture:
         series = _choose_series(path, file)
         page: Any = series[0].keyframe
         if not file.is_lsm:
-            tiff_colours.require_known_colours(path, page)
+            _require_known_colours(path, page)
         shape, size = (len(series), *series[0].shape), page.dtype.itemsize
         require_stored(
             path, shape, size, _measure_files(files), math.prod(shape) // page.size, blank=page.dtype == bool
@@ -98,7 +105,7 @@ def read_tiff(path: Path) -> Picture:
                 raise FileError(path, f"damaged or cut short ({complaint})")
         # Zeiss calls any two channels RGB, and its palettes only colour intensities.
         if not file.is_lsm:
-            picture = tiff_colours.convert_colours(picture, page, keep_palette=file.is_imagej and not file.is_ome)
+            picture = _convert_colours(picture, page, keep_palette=file.is_imagej and not file.is_ome)
         return turn_upright(picture, page.tags.valueof("Orientation"))
 
 
@@ -115,7 +122,7 @@ def _open(path: Path) -> Iterator[tuple[Any, list[Path]]]:
             files.append(companion := path.parent / pointer.get("MetadataFile", ""))
             file, root = _open_binary(path, root.get("UUID"), companion)
             opened.enter_context(file)
-        files = list(dict.fromkeys(files + ([] if root is None else ome_xml.find_files(root, path.parent))))
+        files = list(dict.fromkeys(files + ([] if root is None else _find_ome_files(root, path.parent))))
         if file.is_micromanager or file.is_ndtiff:
             files += [own for own in path.parent.iterdir() if _is_of_set(own, path) and own not in files]
         most = max(FREE_PIECES, file.filehandle.size // PAGE_BYTES)
@@ -123,13 +130,13 @@ def _open(path: Path) -> Iterator[tuple[Any, list[Path]]]:
             file.pages[most]
             require_stored(path, (), 1, file.filehandle.size, most + 1, PAGE_BYTES)
         if root is not None:
-            values, planes = ome_xml.count_declared(root)
+            values, planes = _count_ome_values(root)
             pieces = max(planes, values // file.pages.first.size)
             require_stored(path, (values,), 1, _measure_files(files), pieces, blank=True)
         yield file, files
 
 
-def _open_binary(path: Path, uuid: str | None, companion: Path) -> tuple[Any, ElementTree.Element | None]:
+def _open_binary(path: Path, uuid: str | None, companion: Path) -> tuple[Any, Element | None]:
     """Open an OME-TIFF whose XML is in a companion, which is a text file or the first TIFF of its set."""
     if not companion.is_file():
         warnings.warn(f"{path}: its axes and voxel size are unknown, as {companion.name} is missing", stacklevel=1)
@@ -185,7 +192,7 @@ def _choose_series(path: Path, file: Any) -> list[Any]:
 def _read_samples(path: Path, series: list[Any]) -> np.ndarray:
     """Read TIFF series as (series, …): mapped if they lie in one piece, and otherwise decoded page by page."""
     first, page = series[0], series[0].keyframe
-    converted = tiff_colours.needs_libtiff(page)
+    converted = _needs_libtiff(page)
     if len(series) == 1 and not first.is_multifile and first.dataoffset is not None and not converted:
         dtype = np.dtype(page.parent.byteorder + first.dtype.char)
         return np.memmap(page.parent.filehandle.path, dtype, "r", first.dataoffset, (1, *first.shape))
@@ -201,7 +208,7 @@ def _read_samples(path: Path, series: list[Any]) -> np.ndarray:
                 handle.open()
                 opened.callback(handle.close)
             if converted:
-                rgb = tiff_colours.decode_by_libtiff(read_bytes(Path(handle.path)), source.aspage())
+                rgb = _decode_by_libtiff(read_bytes(Path(handle.path)), source.aspage())
                 plane[:] = np.moveaxis(rgb, -1, page.axes.index("S"))
             else:
                 plane[:] = source.asarray()
@@ -220,21 +227,21 @@ def _read_header(file: Any, series: list[Any], axes: list[Axis]) -> tuple[Header
     for name in "xy":
         count, length = page.tags.valueof(f"{name.upper()}Resolution", (0, 0))
         steps[name] = (length / count if count and (unit or count != length or file.is_imagej) else None, unit)
-    if file.is_ome and (images := ome_xml.find_images(ElementTree.fromstring(file.ome_metadata))):
+    if file.is_ome and (images := _find_ome_images(ElementTree.fromstring(file.ome_metadata))):
         count = axes[0].length if axes[0].name == "series" else 1
         if series[0].kind == "ome" and len(images) == len(file.series):
             places = {id(own): place for place, own in enumerate(file.series)}
             images = [images[places[id(own)]] for own in series]
         if len(images) != count:
             # Names and positions could not be told apart.
-            return Header("ome"), measure(steps | ome_xml.read_steps(images[0]))
-        geometry = merge_geometries([measure(steps | ome_xml.read_steps(image)) for image in images])
+            return Header("ome"), measure(steps | _read_ome_steps(images[0]))
+        geometry = merge_geometries([measure(steps | _read_ome_steps(image)) for image in images])
         return Header("ome", images=tuple(images)), geometry
     if file.is_lsm:
         info = file.lsm_metadata
         steps = {name: (info[f"VoxelSize{name.upper()}"], "m") for name in SPATIAL}
         geometry = measure(steps | {"time": (info.get("TimeIntervall"), "s")})
-        image = ome_xml.make_image(geometry.axes, info.get("ChannelColors", {}).get("ColorNames", ()))
+        image = make_ome_image(geometry.axes, info.get("ChannelColors", {}).get("ColorNames", ()))
         return Header("ome", images=(image,)), geometry
     if file.is_imagej:
         metadata = {key: value for key, value in file.imagej_metadata.items() if key not in IMAGEJ_COUNTS}
@@ -247,124 +254,141 @@ def _read_header(file: Any, series: list[Any], axes: list[Axis]) -> tuple[Header
     return Header("plain"), measure(steps)
 
 
-def write_tiff(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a picture as a plain, ImageJ or OME TIFF: the kind that was read, unless the name or voxels need OME."""
-    if picture.format != "TIFF":
-        picture.geometry.require_one_size(path)
-        picture = replace(picture, geometry=_rename_axes(picture.geometry))
-    header = picture.header if picture.format == "TIFF" else None
-    if header is None or (header.flavour == "imagej" and not _suits_imagej(picture)):
-        header = Header("ome" if _needs_ome(picture.geometry) else "plain")
-    if header.flavour == "ome" or path.stem.lower().endswith(".ome"):
-        _write_ome(path, replace(picture, palette=None), header.images, transaction)
-        return
-    imagej, letters = header.flavour == "imagej", _spell_axes(picture)
-    big = picture.stored.nbytes > BIG and not imagej
-    with (
-        transaction.open_file(path) as file,
-        tifffile.TiffWriter(file, bigtiff=big, imagej=imagej, ome=False) as writer,
-    ):
-        _write_series(writer, picture, header, picture.exported_dtype, metadata=header.metadata | {"axes": letters})
+def _find_ome_images(root: Element) -> list[Element]:
+    """List the OME `Image` elements that have pixels in TIFF files, or all if none says where its pixels are."""
+    images = root.findall("{*}Image")
+    return [image for image in images if image.find("{*}Pixels/{*}TiffData") is not None] or images
 
 
-def _write_ome(path: Path, picture: Picture, images: tuple[ElementTree.Element, ...], transaction: Transaction) -> None:
-    """Write a picture as OME-TIFF, with the details of the OME `images` that it was read from.
+def _find_ome_files(root: Element, folder: Path) -> list[Path]:
+    """List the files that OME XML names for its pixels, as far as they exist."""
+    names = dict.fromkeys(own.get("FileName", "") for own in root.iterfind(".//{*}TiffData/{*}UUID"))
+    return [folder / name for name in names if (folder / name).is_file()]
 
-    Pages of no known meaning become slices, or else frames. Each entry of an axis that OME lacks is a series.
+
+def _count_ome_values(root: Element) -> tuple[int, int]:
+    """Count the values that OME XML declares, and the planes, for each of which tifffile sets memory aside."""
+    sizes = [[int(own.get(f"Size{axis}", 1)) for axis in "ZCTYX"] for own in root.iterfind("{*}Image/{*}Pixels")]
+    runs = [int(own.get("PlaneCount", own.get("NumPlanes", 1))) for own in root.iterfind(".//{*}TiffData")]
+    ranges = [
+        abs(float(own.get("End", 0)) - float(own.get("Start", 0))) / abs(float(own.get("Step", 1)))
+        for own in root.iterfind(".//{*}Modulo/*")
+    ]
+    return sum(map(math.prod, sizes)), int(max(sum(math.prod(own[:3]) for own in sizes), sum(runs), *ranges))
+
+
+def _read_ome_steps(image: Element) -> dict[str, tuple[float, str]]:
+    """Read the step and the unit of each axis of an OME `Image` that has them."""
+    pixels: Any = image.find("{*}Pixels")
+    return {
+        name: (float(pixels.get(key)), pixels.get(f"{key}Unit", "s" if name == "time" else "µm"))
+        for name, key in STEP_KEYS.items()
+        if pixels is not None and pixels.get(key)
+    }
+
+
+def make_ome_image(axes: Sequence[Axis], channels: Sequence[str] = ()) -> Element:
+    """Make an OME `Image` with the voxel size, frame interval and channel names of a picture that has no XML."""
+    space = [axis for axis in axes if axis.name in SPATIAL]
+    steps, unit = scale_lengths(space)
+    known = {axis.name: (step, unit or "pixel") for axis, step in zip(space, steps, strict=True) if axis.step}
+    known = known if unit or set(steps) != {1} else {}
+    known |= {axis.name: (axis.step, "s") for axis in axes if axis.name == "time" and axis.step and axis.unit == "s"}
+    pixels = SubElement(image := Element("Image"), "Pixels")
+    for name, (step, unit) in known.items():
+        pixels.attrib |= {STEP_KEYS[name]: str(step), f"{STEP_KEYS[name]}Unit": unit}
+    pixels.extend(Element("Channel", Name=name) for name in channels)
+    return image
+
+
+def _require_known_colours(path: Any, page: Any) -> None:
+    name = getattr(page.photometric, "name", page.photometric)
+    if page.photometric not in COLOUR_SAMPLES or page.tags.valueof("InkSet", 1) != 1:
+        raise FileError(path, f"its colours are of the kind {name}, which is not read; save it as RGB or grey")
+    if page.samplesperpixel < COLOUR_SAMPLES[page.photometric]:
+        raise FileError(path, f"is {name} with only {page.samplesperpixel} sample(s); save it as RGB or grey")
+
+
+def _needs_libtiff(page: Any) -> bool:
+    """Tell whether a TIFF page is YCbCr outside JPEG, whose coefficients, ranges and subsampling libtiff applies."""
+    return page.photometric == PHOTOMETRIC.YCBCR and (page.compression not in JPEG or page.planarconfig != 1)
+
+
+def _decode_by_libtiff(data: bytes, page: Any) -> np.ndarray:
+    rgb = import_codecs(page.parent.filehandle.path).tiff_decode(data, index=page.index, asrgb=True)[..., :3]
+    # It has already applied the orientation's flips, but not its transposition.
+    flips = (page.tags.valueof("Orientation", 1) - 1) % 4
+    return np.flip(rgb, (1,) * (flips in (1, 2)) + (0,) * (flips in (2, 3)))
+
+
+def _convert_colours(picture: Picture, page: Any, keep_palette: bool) -> Picture:
+    """Turn the samples of a TIFF into grey, RGB or CMYK, with any opacity last and not premultiplied.
+
+    `keep_palette` says that a palette only colours intensities, which are what is restored.
     """
-    geometry, letters = picture.geometry, list(_spell_axes(picture).removesuffix("S"))
-    for place in reversed(range(len(letters))):
-        if geometry.axes[place].name == "page" and not images:
-            letters[place] = next((letter for letter in "ZTC" if letter not in letters), "#")
-    # Its modulo annotations hold further axes, but only those of a file that had them.
-    held = "ZTCYX" + "APRHEQ" * bool(images and images[0].get("ID"))
-    apart = (p for p, letter in enumerate(letters) if letter not in held or geometry.axes[p].name == "series")
-    split = max(apart, default=-1) + 1
-    indices = list(np.ndindex(*geometry.shape[:split]))
-    images = (
-        images if len(images) == len(indices) else (images[:1] or (ome_xml.make_image(geometry.axes),)) * len(indices)
-    )
-    # In place of a random one, so that the same picture gives the same file.
-    content = f"{geometry} {[zlib.crc32(np.ascontiguousarray(plane).data) for plane in picture.planes()]}"
-    dtype = np.dtype(OME_TYPES.get(picture.exported_dtype.str[1:], picture.exported_dtype))
-    shape, name = picture.stored.shape[split:], str(uuid.uuid5(uuid.NAMESPACE_OID, content))
-    xml: bytes | None = ome_xml.describe(images, dtype, shape, "".join(letters[split:]) + "S", name)
-    big = picture.stored.size * dtype.itemsize > BIG
-    with transaction.open_file(path) as file, tifffile.TiffWriter(file, bigtiff=big, ome=False) as writer:
-        for index in indices:
-            own = Geometry(geometry.of_page(index).axes[split:])
-            part = replace(picture, stored=picture.stored[index], geometry=own)
-            _write_series(writer, part, Header("ome"), dtype, description=xml, metadata=None)
-            xml = None
+    kind, dtype, colours = page.photometric, picture.dtype, COLOUR_SAMPLES[page.photometric]
+    if dtype.kind == "u" and dtype.itemsize <= 2 and isinstance(page.bitspersample, int):
+        picture = replace(picture, full_scale=min(2**page.bitspersample - 1, picture.full_scale))
+    scale = picture.full_scale
+    opacities = [colours + i for i, extra in enumerate(page.extrasamples) if extra != EXTRASAMPLE.UNSPECIFIED]
+    if opacities and opacities[0] < picture.stored.shape[-1]:
+        order = sorted(range(picture.stored.shape[-1]), key=lambda channel: channel == opacities[0])
+        picture = picture if order == sorted(order) else _map_pixels(picture, lambda v: v[..., order])
+        picture = replace(picture, alpha=True)
+        if page.extrasamples[opacities[0] - colours] == EXTRASAMPLE.ASSOCALPHA:
+            picture = _map_pixels(picture, lambda v: _unpremultiply(v, scale))
+    if kind == PHOTOMETRIC.PALETTE:
+        # Some programs fill the 16-bit table with 8-bit values.
+        table = page.colormap.T.astype(np.uint16) * np.uint16(257 if page.colormap.max() < 256 else 1)
+        if keep_palette and not picture.alpha:
+            return replace(picture, palette=table)
+        picture = _map_pixels(
+            picture, lambda v: np.dstack([table[v[..., 0].astype(int)], _widen_to_16_bits(v[..., 1:], scale)])
+        )
+        return replace(picture, full_scale=find_full_scale(table.dtype))
+    if kind == PHOTOMETRIC.MINISWHITE:
+        if dtype.kind not in "bu":
+            cause = f"is MINISWHITE with {dtype} values, which have no black; save it as MINISBLACK"
+            raise FileError(picture.path, cause)
+        white = True if dtype.kind == "b" else dtype.type(2**page.bitspersample - 1)
+        return _map_pixels(picture, lambda v: np.dstack([v[..., :1] ^ white, v[..., 1:]]))
+    if kind in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
+        picture = _map_pixels(picture, lambda v: _convert_lab(v, kind == PHOTOMETRIC.CIELAB))
+        return replace(picture, profile=None, full_scale=find_full_scale(picture.dtype))
+    return replace(picture, cmyk=kind == PHOTOMETRIC.SEPARATED)
 
 
-def _spell_axes(picture: Picture) -> str:
-    """Spell a picture's axes in tifffile's letters, such as ZYXS."""
-    names = (axis.name for axis in picture.geometry.axes)
-    letters = "".join(LETTERS.get(name, name if len(name) == 1 else "Q") for name in names)
-    return letters + "S" * (picture.stored.shape[-1] > 1)
+def _map_pixels(picture: Picture, convert: Callable[[np.ndarray], np.ndarray]) -> Picture:
+    """Apply a conversion of (H, W, channels) values to a whole picture, a strip at a time."""
+    first = convert(picture.stored[(0,) * (picture.stored.ndim - 3)][:1, :1])
+    result = spool((*picture.stored.shape[:-1], first.shape[-1]), first.dtype)
+    for index, plane in zip(np.ndindex(*result.shape[:-3]), picture.planes(), strict=True):
+        for top in range(0, len(plane), 256):
+            result[index][top : top + 256] = convert(plane[top : top + 256])
+        release(result)
+    return replace(picture, stored=result)
 
 
-def _suits_imagej(picture: Picture) -> bool:
-    """Tell whether ImageJ's flavour holds a picture's axes and its type, which for RGB is 8 bits alone."""
-    types = ("uint8", "uint16", "int16", "float32") if picture.stored.shape[-1] == 1 else ("uint8",)
-    ordered = re.fullmatch("T?Z?C?YXS?", _spell_axes(picture)) is not None
-    return ordered and picture.exported_dtype.name in types and picture.channels in (1, 3)
+def _widen_to_16_bits(values: np.ndarray, scale: int) -> np.ndarray:
+    return quantise(values / scale, np.dtype(np.uint16), 65535)
 
 
-def _rename_axes(geometry: Geometry) -> Geometry:
-    """Name axes as TIFF does: rows y, columns x and slices z, with frames as time and echoes as channels."""
-    own = [axis.name for axis in geometry.leading]
-    names = ["z" if name in SPATIAL else name for name in own] + ["y", "x"]
-    for name, known in [("phase", "time"), ("echo", "channel")]:
-        names = [known if each == name and known not in own else each for each in names]
-    return replace(
-        geometry, axes=tuple(axis._replace(name=name) for axis, name in zip(geometry.axes, names, strict=True))
-    )
+def _unpremultiply(values: np.ndarray, scale: int) -> np.ndarray:
+    opacity = values[..., -1:].astype(np.float32)
+    colour = values[..., :-1] / np.where(opacity > 0, opacity, np.inf)
+    return np.dstack([quantise(colour, values.dtype, scale), values[..., -1:]])
 
 
-def _needs_ome(geometry: Geometry) -> bool:
-    """Tell whether a geometry has steps between its pages, which only OME holds for every type of pixel."""
-    space = [place for place, axis in enumerate(geometry.axes) if axis.name in SPATIAL]
-    sized = any(axis.step and axis.unit for axis in geometry.leading) or (len(space) > 2 and geometry.spacing(space))
-    return bool(sized) and all(axis.name in (*SPATIAL, "time", "channel") for axis in geometry.axes)
-
-
-def _write_series(writer: Any, picture: Picture, header: Header, dtype: np.dtype, **description: Any) -> None:
-    channels, samples = picture.channels, picture.stored.shape[-1]
-    colours = 4 if picture.cmyk else 3 if channels == 3 else 1
-    photometric = "palette" if picture.palette is not None else {1: "minisblack", 3: "rgb", 4: "separated"}[colours]
-    shape = picture.stored.shape if samples > 1 else picture.stored.shape[:-1]
-    packed = picture.full_scale not in (1, find_full_scale(dtype))
-    planes = (
-        np.ascontiguousarray(picture.exported(plane), dtype).reshape(shape[picture.stored.ndim - 3 :])
-        for plane in picture.planes()
-    )
-    writer.write(
-        planes,
-        shape=shape,
-        dtype=dtype,
-        photometric=photometric,
-        planarconfig="contig" if samples > 1 else None,
-        extrasamples=["unspecified"] * (channels - colours) + ["unassalpha"] * picture.alpha or None,
-        bitspersample=int(math.log2(picture.full_scale + 1)) if packed else None,
-        colormap=None if picture.palette is None else picture.palette.T,
-        iccprofile=picture.profile,
-        extratags=[] if picture.padding is None else [(NO_DATA_TAG, "s", 0, repr(picture.padding), True)],
-        **description,
-        **_compute_resolution(picture, header),
-    )
-
-
-def _compute_resolution(picture: Picture, header: Header) -> dict[str, Any]:
-    """Give tifffile's keywords for the size of a picture's pixels, or none if that is unknown or does not fit."""
-    rows, columns = picture.geometry.axes[-2:]
-    if not (rows.step and columns.step):
-        return {}
-    if header.flavour == "imagej" and "unit" in header.metadata:
-        units = [str(header.metadata.get(f"{name}unit", header.metadata["unit"])).lower() for name in "xy"]
-        sizes, unit = [MILLIMETRES.get(name, 1.0) for name in units], "none"
-    else:
-        sizes, unit = ([10.0] * 2, "centimeter") if rows.unit else ([1.0] * 2, "none")
-    density = sizes[0] / columns.step, sizes[1] / rows.step
-    return {"resolution": density, "resolutionunit": unit} if 2**-31 < min(density) <= max(density) < 2**31 else {}
+def _convert_lab(values: np.ndarray, signed: bool) -> np.ndarray:
+    """Convert L*a*b* values to sRGB. `signed` says that integers store a* and b* with a sign."""
+    dtype, size = values.dtype.newbyteorder("="), values.dtype.itemsize
+    lightness, chroma = values[..., :1].astype(float), values[..., 1:3].astype(float)
+    if dtype.kind in "ui":
+        dtype, levels = np.dtype(f"u{size}"), 256**size
+        lightness = lightness % levels * 100 / (levels - 1)
+        chroma = ((chroma + signed * levels // 2) % levels - levels // 2) * 256 / levels
+    y = (lightness + 16) / 116
+    roots = np.dstack([y + chroma[..., :1] / 500, y, y - chroma[..., 1:] / 200])
+    linear = ((D50 * np.where(roots > 6 / 29, roots**3, (roots - 4 / 29) * 108 / 841)) @ TO_RGB.T).clip(0, 1)
+    rgb = np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear)
+    return np.dstack([quantise(rgb, dtype, find_full_scale(dtype)), values[..., 3:].astype(dtype)])

@@ -6,7 +6,7 @@ from torchpdhg.files import dicom
 from torchpdhg.files.formats import find_format
 from torchpdhg.files.guard import Guard, is_same_path
 from torchpdhg.files.images import is_image, read_image
-from torchpdhg.files.output import name_outputs, require_faithful
+from torchpdhg.files.output import choose_format
 from torchpdhg.files.picture import Picture
 from torchpdhg.imaging.deblur_pipeline import DeblurPipeline
 from torchpdhg.imaging.pipeline import DenoisePipeline, InpaintPipeline
@@ -23,9 +23,13 @@ def plan_batch(request: Request) -> Batch:
 
     def process(job: Job, guard: Guard, parts: Parts) -> Picture:
         picture = read_image([job.source, *job.others])
-        require_faithful(job.target, picture)
-        guard.check(name_outputs(job.target, picture.geometry, picture))
-        return pipeline(picture, job.target, parts)
+        if picture.partial and is_same_path(picture.sources[0], job.target):
+            cause = "holds more than this picture, which replacing it would lose; name another output"
+            raise FileError(job.target, cause)
+        output = choose_format(job.target, picture.geometry, picture)
+        output.check_copy(job.target, picture)
+        guard.check(output.names(job.target, picture.geometry, picture))
+        return pipeline(picture, output, parts)
 
     jobs = _find_picture_jobs(request, pipeline.joins_slices)
     return Batch(jobs, process, pipeline.sources, is_same_path(request.input, request.output))

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.files.formats import Format
 from torchpdhg.files.images import read_image
 from torchpdhg.files.picture import Picture
 from torchpdhg.imaging.deblurring import DeblurringProblem
@@ -31,7 +30,7 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
     """Undoes a known blur in a picture or a stack of any size, with the solver or with a `Deblurrer`."""
 
     TASK, NETWORKS = "deblur", (Deblurrer,)
-    _has_fused_data_term = False
+    FUSED = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -101,14 +100,10 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
 
         return self._plan_solver(page, build)
 
-    def _make_blank(self, picture: Picture, output: Format) -> Picture:
+    def _needs_floats(self, picture: Picture) -> bool:
         # A deconvolved stack is many times as bright as its data, which their integers may not hold.
         is_stack = self.volume or self.fidelity == "kl" or (picture.pages > 1 and picture.channels == 1)
-        # NIfTI's integers are read as floats if they have a scale.
-        has_integers = picture.dtype.kind in "ui" or (picture.format == "NIfTI" and picture.dtype == "float32")
-        if is_stack and has_integers and output.floats:
-            return picture.blank_floats(self.scratch_folder)
-        return super()._make_blank(picture, output)
+        return is_stack and (picture.dtype.kind in "ui" or picture.rescaled)
 
     def _apply_network(self, pixels: Tensor, kernel: Tensor) -> Tensor:
         """Deblur (C, H, W) pixels with the network, one channel at a time if each has its own kernel."""

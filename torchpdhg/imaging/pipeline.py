@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import ClassVar
 
 import torch
@@ -19,7 +18,6 @@ from torchpdhg.estimation import Noise, fit_noise_model
 from torchpdhg.files.formats import Format
 from torchpdhg.files.guard import find_inputs
 from torchpdhg.files.images import read_image
-from torchpdhg.files.output import choose_format
 from torchpdhg.files.picture import Picture
 from torchpdhg.imaging.denoising import InpaintingProblem, solve_denoising
 from torchpdhg.imaging.networks import Denoiser
@@ -49,6 +47,8 @@ class PicturePipeline(PictureOptions):
     """Restores a picture page by page and tile by tile. Each task's subclass says how, in `_plan_page`."""
 
     TASK: ClassVar[str]
+    # Whether the task's operator runs inside the solver's kernels.
+    FUSED: ClassVar[bool] = True
     # For a task that lacks these options.
     volume: bool = False
     spacing: tuple[float, ...] | None = None
@@ -75,8 +75,8 @@ class PicturePipeline(PictureOptions):
         return False
 
     @torch.no_grad()
-    def __call__(self, picture: Picture, target: Path, parts: Parts) -> Picture:
-        """Restore a picture that is to be written to `target`."""
+    def __call__(self, picture: Picture, output: Format, parts: Parts) -> Picture:
+        """Restore a picture that is to be written in the format `output`."""
         if picture.labels:
             raise FileError(picture.path, "is a map of labels, not of intensities")
         depth = _find_depth(picture, self._has_volume_model) if self.joins_slices else None
@@ -84,8 +84,8 @@ class PicturePipeline(PictureOptions):
         tiling = tiling._replace(whole=math.inf) if self.no_tiles else tiling
         layout = plan_layout(picture, depth, tiling, parts.ranks if self._is_shardable else None)
         picture.scan_together(parts.ranks)
-        output = choose_format(target, picture.geometry, picture)
-        result = self._make_blank(picture, output)
+        make_blank = picture.blank_floats if output.floats and self._needs_floats(picture) else picture.blank
+        result = make_blank(self.scratch_folder)
         how = restore_picture(layout, result, self._plan_page, parts, self.torch_device, self.quiet)
         return replace(
             result,
@@ -101,21 +101,21 @@ class PicturePipeline(PictureOptions):
         files = (own for path in find_inputs(self.sources) for own in walk_files(path))
         return [hashlib.sha256(path.read_bytes()).hexdigest()[:12] for path in files if path.is_file()]
 
-    def _make_blank(self, picture: Picture, output: Format) -> Picture:
-        """Make the empty picture that the result is stored in."""
-        return picture.blank(self.scratch_folder)
+    def _needs_floats(self, picture: Picture) -> bool:
+        """Tell whether the result may leave the range that the picture's own type holds."""
+        return False
 
     def _choose_tiling(self, picture: Picture, volume: bool) -> Tiling:
         """Choose the size of the tiles, by the memory that the network or the solver needs for each pixel."""
+        if self._has_volume_model:
+            return VOLUME_MODEL_TILES
         if (word := self.prior.word) is None:
             tiling = MODEL_TILES
+        elif self.FUSED and self.fidelity != "kl" and REGULARIZERS[word].first_order:
+            tiling = KERNEL_TILES
         else:
-            tiling = KERNEL_TILES if self._has_fused_data_term and REGULARIZERS[word].first_order else TORCH_TILES
+            tiling = TORCH_TILES
         return tiling._replace(margin=VOLUME_MARGIN) if volume else tiling
-
-    @property
-    def _has_fused_data_term(self) -> bool:
-        return self.fidelity != "kl"
 
     def _plan_page(self, page: Page) -> Restore:
         """Settle what all the tiles of a page share, and give the function that restores one of them."""
@@ -206,9 +206,6 @@ class DenoisePipeline(DenoiseOptions, PicturePipeline):
     def _for_colour(self) -> "DenoisePipeline":
         """The pipeline for colour pictures, which may use another shipped model."""
         return replace(self, model=COLOUR_MODELS[self.prior.name]) if self.prior.name in COLOUR_MODELS else self
-
-    def _choose_tiling(self, picture: Picture, volume: bool) -> Tiling:
-        return VOLUME_MODEL_TILES if self._has_volume_model else super()._choose_tiling(picture, volume)
 
     def _plan_page(self, page: Page) -> Restore:
         if self.prior.network is None:

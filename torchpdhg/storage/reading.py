@@ -63,8 +63,6 @@ class Record:
     """The base of what readers return, which knows the file that it came from.
 
     A record that reads lazily holds its file open until `close`, or the end of a `with`.
-
-    A record that reads lazily holds its file open until `close`, or the end of a `with`.
     """
 
     path: Path
@@ -188,18 +186,15 @@ def require_stored(
     needed, total = max(for_data, pieces * piece_bytes * (pieces > FREE_PIECES)), 0
     stored = path.stat().st_size if stored is None else stored
     sizes = iter(stored if isinstance(stored, Iterable) else [stored])
-    while total < needed:
-        if (size := next(sizes, None)) is None:
-            what = f"{declared:.3g} GB of data" if total < for_data else f"{pieces} or more pages or chunks"
-            what += f", above the limit of {DEFAULT_LIMIT_GB:g} GB," * (
-                total < for_data and declared > DEFAULT_LIMIT_GB
-            )
-            raise FileError(
-                path,
-                f"declares {what} in only {total} bytes, so it looks empty or damaged; "
-                f"set {LIMIT_VARIABLE} to read it anyway",
-            )
+    while total < needed and (size := next(sizes, None)) is not None:
         total += size
+    if total >= needed:
+        return
+    what = f"{declared:.3g} GB of data" if total < for_data else f"{pieces} or more pages or chunks"
+    if total < for_data and declared > DEFAULT_LIMIT_GB:
+        what += f", above the limit of {DEFAULT_LIMIT_GB:g} GB,"
+    advice = f"set {LIMIT_VARIABLE} to read it anyway"
+    raise FileError(path, f"declares {what} in only {total} bytes, so it looks empty or damaged; {advice}")
 
 
 def inflate(pieces: Iterable[Any], bits: int = zlib.MAX_WBITS) -> Iterator[bytes]:

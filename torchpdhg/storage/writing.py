@@ -93,10 +93,10 @@ class Transaction:
             for temporary, final in self.pending.items() if self._renaming else ():
                 rename(temporary, final)
         except Exception:
-            self._renaming = False
             # Those that are left stay on disk if some have their names, so that the same command can finish.
             if not all(temporary.exists() for temporary in self.pending):
                 self.pending.clear()
+            self._renaming = False
             raise
         finally:
             for number in self._signals:
@@ -228,10 +228,7 @@ def _rename_store(temporary: Path, final: Path) -> None:
 
 
 def remove_leftovers(written: Iterable[Path]) -> None:
-    """Remove the temporary files that killed runs had begun for these outputs.
-
-    A slower run of the same name then fails.
-    """
+    """Remove the temporary files that killed runs left for these outputs. A slower run of the same name then fails."""
     finals = {(path.parent, _make_prefix(path)): path for path in written}
     for folder in {folder for folder, _ in finals}:
         for leftover in sorted(folder.glob(".*.part")):

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchpdhg.files.cfl import find_data_file, find_header_file
+from torchpdhg.files.geometry import Geometry
 from torchpdhg.files.guard import Guard, is_same_path
-from torchpdhg.files.output import choose_format, name_outputs
+from torchpdhg.files.output import choose_format
 from torchpdhg.files.picture import Picture
 from torchpdhg.storage.reading import FileError, is_folder, join_names, list_files
 from torchpdhg.workflow.parts import Parts
@@ -89,7 +90,11 @@ def plan_scans(request: Request, pipeline: Any, jobs: list[Job]) -> Batch:
     def process(job: Job, guard: Guard, parts: Parts) -> Picture:
         # An unknown format is refused before the scan is read.
         choose_format(job.target)
-        return pipeline(job.source, lambda geometry: guard.check(name_outputs(job.target, geometry)), parts)
+
+        def check(geometry: Geometry) -> None:
+            guard.check(choose_format(job.target, geometry).names(job.target, geometry, None))
+
+        return pipeline(job.source, check, parts)
 
     # A raw scan is replaced only if it is named itself, and not by way of its folder.
     in_place = is_same_path(find_data_file(request.input), request.output) and not is_folder(request.input)

@@ -121,10 +121,7 @@ class Options:
         doc="It is a shipped name, a model file or a module. A denoiser becomes a plug-and-play prior.",
     )
     regularizer: Any = option(
-        "tv",
-        "the prior on the image",
-        names_file=True,
-        doc="It may be anything that the problem's own function takes.",
+        "tv", "the prior on the image", names_file=True, doc="It may be anything that the problem's own function takes."
     )
     tol: float | None = number(None, "the solver's relative tolerance", least=0)
     max_iter: int = option(MAX_ITER, "the most iterations of one solve", at_least(1, int), check=require_count)
@@ -227,6 +224,7 @@ class Options:
         words, files = [task], self._find_named_files()
         for name, default, _ in self.list_specs():
             value = "file" if name in files else getattr(self, name)
+            value = tuple(value) if isinstance(value, list) else value
             if _is_plain(value) and value != default and name not in ("quiet", "scratch", "device"):
                 words.append(f"{name}={value}")
         return " ".join(words)
@@ -244,9 +242,8 @@ def document_options(kind: Documented) -> Documented:
     fill, entries = partial(textwrap.fill, width=116, initial_indent=" " * 4, subsequent_indent=" " * 8), []
     for name, _, spec in kind.list_specs():
         words = f" The choices are {', '.join(f'`{own!r}`' for own in spec.choices)}." if spec.choices else ""
-        entries.append(
-            fill(f"{name}: {spec.help[:1].upper()}{spec.help[1:]}.{words} {spec.doc}", break_on_hyphens=False)
-        )
+        entry = f"{name}: {spec.help[:1].upper()}{spec.help[1:]}.{words} {spec.doc}"
+        entries.append(fill(entry, break_on_hyphens=False))
     kind.__doc__ = "\n".join([inspect.getdoc(kind) or "", "", "Args:", *entries])
     return kind
 
