@@ -101,7 +101,7 @@ def long_stack(tmp_path):
 
 
 def wait_for_a_part(folder, process, count=2):
-    while len(list(folder.glob(".*.parts/*/tile0-*"))) < count:
+    while len(list(folder.glob(".*.parts/*/page-*"))) < count:
         assert process.poll() is None, process.communicate()
         time.sleep(0.02)
 

@@ -12,7 +12,8 @@ import numpy as np
 from torch import Tensor
 
 from torchpdhg.core.checks import import_extra, widen
-from torchpdhg.files import bitmaps, cfl, containers, dicom, dicom_writing, hdf5, nifti, ome_zarr, tiff, tiff_writing
+from torchpdhg.files import bitmaps, containers, dicom, dicom_writing, hdf5, nifti, ome_zarr, tiff, tiff_writing
+from torchpdhg.files.cfl import BartArray, find_data_file, find_header_file, read_bart, write_cfl
 from torchpdhg.files.containers import Container
 from torchpdhg.files.geometry import Geometry
 from torchpdhg.files.picture import Picture
@@ -160,11 +161,11 @@ FORMATS = [
     Format(
         "BART",
         (".cfl",),
-        cfl.read_bart,
-        stage=cfl.write_cfl,
+        read_bart,
+        stage=write_cfl,
         holds=(KSPACE,),
-        companions=lambda path: [cfl.find_header_file(path)],
-        names=lambda path, *_: [path, cfl.find_header_file(path)],
+        companions=lambda path: [find_header_file(path)],
+        names=lambda path, *_: [path, find_header_file(path)],
     ),
 ]
 
@@ -258,7 +259,7 @@ def read_content(source: Any, content: str) -> Record:
     """Read a file by its format, or wrap arrays that are in memory. Plain arrays come back in a `Container`."""
     path = IN_MEMORY
     if is_path(source):
-        require_readable(path := cfl.find_data_file(Path(source)))
+        require_readable(path := find_data_file(Path(source)))
         entry = detect_format(path, content)
         assert entry.read is not None
         with translate_errors(path, f"{'an' if entry is ZARR else 'a'} {entry.name} file"):
@@ -284,7 +285,7 @@ def as_container(content: Record) -> Container:
         return content
     if isinstance(content, Picture):
         return Container(content.path, {"": content.array})
-    if isinstance(content, cfl.BartArray):
+    if isinstance(content, BartArray):
         return Container(content.path, {"": content.array.squeeze()})
     content.close()
     raise FileError(content.path, "holds a raw scan, where an array or a picture is needed")
