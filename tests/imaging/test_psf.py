@@ -318,3 +318,18 @@ def test_a_hyperstack_takes_maps_and_a_start_in_its_own_shape(tmp_path):
     first = pdhg.deblur(picture, PSF, 0.02, **options)
     assert relative_error(first.x[:, 1], TRUTH) < 0.2
     assert pdhg.deblur(picture, PSF, 0.02, init=first, **options).iterations == 0
+
+
+@pytest.mark.parametrize("name", ["bounds", "delta"])
+def test_a_hyperstack_takes_bounds_and_a_width_in_its_own_shape(tmp_path, name):
+    # With as many slices as channels, a map whose axes stayed would fit, and be wrong.
+    generator = torch.Generator().manual_seed(0)
+    y, values = torch.rand(3, 3, 8, 8, generator=generator), torch.rand(3, 1, 8, 8, generator=generator)
+    picture = pdhg.io.read_image(write(tmp_path / "y.tif", y, "ZCYX"))
+
+    def deblur(y, values):
+        given = {"bounds": (None, values)} if name == "bounds" else {"delta": values}
+        options = {"ndim": 3, "regularizer": "huber", "tol": 0, "max_iter": 5, "backend": "torch"}
+        return pdhg.deblur(y, torch.ones(1, 3, 3) / 9, 0.1, **options, **given).x
+
+    assert_close(deblur(picture, values), deblur(y.transpose(0, 1), values.transpose(0, 1)).transpose(0, 1))

@@ -39,6 +39,16 @@ def test_a_subclass_states_its_noise_and_weight(given, level):
     assert_close(solution.x, pdhg.denoise(Y, level / 2).x)
 
 
+def test_the_steps_of_a_network_start_from_each_other():
+    class Unstarted(DeblurringProblem):
+        def start(self):
+            raise AssertionError("a step went back to the problem's first guess")
+
+    prior = pdhg.PlugAndPlay(lambda x, sigma: x, steps=2)
+    settings = build_settings({"regularizer": prior, "fidelity": "kl", "tol": 1e-2, "backend": "torch"})
+    assert restore(Unstarted(20 * Y + 5, torch.ones(3, 3) / 9, settings)).status == ("completed",)
+
+
 def test_a_default_of_the_problem_gives_way_to_the_caller():
     assert build_settings({}).with_defaults(tol=0.5).solver.tol == 0.5
     # The solver's own default, but the caller asked for it.

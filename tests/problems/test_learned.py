@@ -23,7 +23,7 @@ from torchpdhg.functions import Huber
 from torchpdhg.nn import LearnedRegularizer
 from torchpdhg.operators import NUFFT, Convolution, Custom, Downsample, Mask, Radon, Sense
 from torchpdhg.operators.filter_bank import WeightedFilters
-from torchpdhg.problems import weight_network
+from torchpdhg.problems import learned_regularizer
 
 learned = partial(pdhg.reconstruct, regularizer="learned")
 
@@ -254,7 +254,7 @@ def test_samples_are_independent_and_the_weight_repeats_the_answer():
 def test_the_network_gives_the_same_in_strips(monkeypatch):
     network, inputs = pdhg.load("learned").network, (torch.randn(2, 1, 2, 410, 9), torch.randn(2, 14))
     whole = network(*inputs)
-    monkeypatch.setattr(weight_network, "PIXELS", 100)
+    monkeypatch.setattr(learned_regularizer, "PIXELS", 100)
     assert_close(network(*inputs), whole, atol=1e-3, rtol=1e-4)
 
 

@@ -1,21 +1,21 @@
 """What is estimated from measurements: their noise, a Wiener fit to them, and the weight of a regularizer."""
 
-from torchpdhg.estimation.noise_level import (
-    check_noise,
-    compute_mean_count,
-    estimate_count_noise,
-    estimate_noise,
-    measure_spread,
-    round_to_spread,
-)
+# The names below are the package's interface.
+# ruff: noqa: F401
 from torchpdhg.estimation.noise_model import (
     CountScale,
     Noise,
     apply_anscombe,
+    check_noise,
+    compute_mean_count,
+    estimate_count_noise,
     estimate_image_noise,
+    estimate_noise,
     estimate_row_noise,
     fit_noise_model,
     invert_anscombe,
+    measure_spread,
+    round_to_spread,
 )
 from torchpdhg.estimation.weights import (
     compare_with_tv,
@@ -27,29 +27,3 @@ from torchpdhg.estimation.weights import (
     minimise_risk,
 )
 from torchpdhg.estimation.wiener import Measured, WienerFit, fit_wiener
-
-__all__ = [
-    "CountScale",
-    "Measured",
-    "Noise",
-    "WienerFit",
-    "apply_anscombe",
-    "check_noise",
-    "compare_with_tv",
-    "compute_dark_shift",
-    "compute_impulse_weight",
-    "compute_mean_count",
-    "compute_stack_weight",
-    "compute_tv_weight",
-    "estimate_count_noise",
-    "estimate_image_noise",
-    "estimate_noise",
-    "estimate_row_noise",
-    "fit_noise_model",
-    "fit_roughly",
-    "fit_wiener",
-    "invert_anscombe",
-    "measure_spread",
-    "minimise_risk",
-    "round_to_spread",
-]

@@ -94,9 +94,8 @@ class Measured:
     def simulate_noise(self, level: Tensor) -> Tensor:
         """Draw seeded noise in the measured entries of y, at the (B,) level that x is to see."""
         # Each real part of `random_like` has a variance of ½.
-        return tree.scale(
-            tree.random_like(self.y, 2) * self.find_measured(), level * (1 if self.like.is_complex() else 2**0.5)
-        )
+        factor = 1 if self.like.is_complex() else 2**0.5
+        return tree.scale(tree.random_like(self.y, 2) * self.find_measured(), level * factor)
 
 
 class WienerFit(NamedTuple):

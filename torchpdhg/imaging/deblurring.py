@@ -21,7 +21,7 @@ from torchpdhg.kernels.tv import to_real_tensor
 from torchpdhg.operators import Convolution, Crop
 from torchpdhg.operators.fourier import find_fast_length
 from torchpdhg.operators.gradient import as_spacing
-from torchpdhg.problems.inverse import Context, DataTerm, Inverse, state_data_term
+from torchpdhg.problems.inverse import Context, DataTerm, Inverse, check_bounds, state_data_term
 from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.restoration import restore
 from torchpdhg.problems.settings import Settings
@@ -71,22 +71,18 @@ def deblur(
     >>> bool(deblur(blurred, torch.ones(3, 3) / 9, 0.05).converged)
     True
     """
-    settings = parse_settings(
-        "deblur",
-        options,
-        KEYWORDS,
-        regularizer=regularizer,
-        fidelity=fidelity,
-        ndim=ndim,
-        boundary=boundary,
-        noise=noise,
-    )
+    named = {"regularizer": regularizer, "fidelity": fidelity, "ndim": ndim, "boundary": boundary, "noise": noise}
+    settings = parse_settings("deblur", options | named, KEYWORDS)
     back = None
     if isinstance(kernel, Picture) or isinstance(y, Picture):
         # Maps, `init` and x have the shape of `y.array`, and the solver wants the axes of space last.
         y, kernel, order = _read_pictures(y, kernel, settings, as_given)
         back, callback = [order.index(axis) for axis in range(y.ndim)], settings.solver.callback
         y, weight, background, init = (_permute(each, order) for each in (y, weight, background, settings.solver.init))
+        if settings.bounds is not None:
+            lower, upper = check_bounds(settings.bounds)
+            settings = settings._replace(bounds=(_permute(lower, order), _permute(upper, order)))
+        settings = settings._replace(delta=_permute(settings.delta, order))
         settings = settings.with_solver(init=init, callback=callback and (lambda now: callback(_permute(now, back))))
     problem = DeblurringProblem(
         y,
@@ -217,10 +213,8 @@ def _restore_offset(y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | N
 
 def _compute_margins(sides: Sequence[int], sizes: Sequence[int], fast: bool) -> tuple[tuple[int, int], ...]:
     """Compute how far a kernel of these sizes reads beyond each side; with `fast`, up to a fast length of the FFT."""
-    spares = [
-        (find_fast_length(n + size - 1) - n if fast and size > 1 else size - 1)
-        for n, size in zip(sides, sizes, strict=True)
-    ]
+    pairs = zip(sides, sizes, strict=True)
+    spares = [find_fast_length(n + size - 1) - n if fast and size > 1 else size - 1 for n, size in pairs]
     return tuple((spare // 2, (spare + 1) // 2) for spare in spares)
 
 

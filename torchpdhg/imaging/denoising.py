@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import (
-    as_data,
-)
+from torchpdhg.core.checks import as_data
 from torchpdhg.core.devices import wrap_solver_call
 from torchpdhg.core.layout import Images, as_images, measure_mask_gain, parse_mask
 from torchpdhg.core.module import match_precision

@@ -122,9 +122,8 @@ def find_centre(kernel: Tensor, level: float = 0.5) -> list[float]:
 def has_stray_peak(kernel: Tensor) -> bool:
     """Tell whether a kernel's brightest entries are a spike that lies beside the body of its light."""
     body = torch.cat([kernel[None], _gather_neighbours(kernel)]).median(0).values
-    return (
-        bool(0 < body.max() < kernel.max() / HOT) and math.dist(find_centre(kernel)[-2:], find_centre(body)[-2:]) > NEAR
-    )
+    is_spike = bool(0 < body.max() < kernel.max() / HOT)
+    return is_spike and math.dist(find_centre(kernel)[-2:], find_centre(body)[-2:]) > NEAR
 
 
 def _measure_shifts(kernel: Tensor) -> list[int]:
@@ -329,13 +328,8 @@ def find_channel_axis(geometry: Geometry, volume: bool) -> int | None:
     """Find the leading axis that counts channels: the one of that name, or in a volume one of no known meaning."""
     depth = geometry.depth() if volume else None
     names = [axis.name if place != depth and axis.length > 1 else "" for place, axis in enumerate(geometry.leading)]
-    found = [
-        place
-        for wanted in ("page" if volume else None, "channel")
-        for place, name in enumerate(names)
-        if name == wanted
-    ]
-    return found[-1] if found else None
+    wanted = "page" if volume and "channel" not in names else "channel"
+    return max((place for place, name in enumerate(names) if name == wanted), default=None)
 
 
 def _are_equal(size: float | None, other: float | None) -> bool:

@@ -175,7 +175,6 @@ def _solve(layout: _Layout, meta: Images, weight: Any, settings: Settings) -> So
 
 def _state_terms(data: Tensor, weight: Any, delta: Any, settings: Settings, axis: int, places: range) -> Any:
     """State f, g, K and the start of the denoising problem for the held slices at these places."""
-
     x, weight, delta = cut_slices((data, weight, delta), axis, places)
     g, K, _ = build_prior(Images(x, x.shape, x.dtype, "y"), weight, settings._replace(delta=delta))
     if K.traits.gradient_order == 1:

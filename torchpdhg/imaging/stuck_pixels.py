@@ -54,10 +54,8 @@ def report_stuck_pixels(stuck: Tensor, name: object) -> Tensor:
     most = MOST_SHARE * math.prod(stuck.shape[-2:]) + max(stuck.shape[-2:])
     chosen = stuck & (stuck.sum((-2, -1), keepdim=True) <= most)
     if left := int(stuck.sum() - chosen.sum()):
-        message = (
-            f"{left} pixels look stuck, which is too many to be faults, so they are left; correct them if they are"
-        )
-        warnings.warn(f"{name}: {message}", stacklevel=find_caller_level())
+        message = "pixels look stuck, which is too many to be faults, so they are left; correct them if they are"
+        warnings.warn(f"{name}: {left} {message}", stacklevel=find_caller_level())
     if count := int(chosen.sum()):
         message = f"{count} stuck pixel(s) are filled in from their neighbours; pass as_given=True to keep them"
         warnings.warn(f"{name}: {message}", stacklevel=find_caller_level())

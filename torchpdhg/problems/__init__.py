@@ -1,1 +1,1 @@
-"""Ready-made problems: thin builders over `solve`."""
+"""The general problems that are stated for `solve`, and their regularizers."""

@@ -205,10 +205,10 @@ class Inverse:
         images, bounds = self.images, check_bounds(self.settings.bounds)
         return [images.extend(images.align(bound, "bounds")) if hasattr(bound, "shape") else bound for bound in bounds]
 
-    def solve(self, prior: Prior, options: SolverOptions) -> Solution:
-        """Minimise the data term plus a prior, within any bounds."""
+    def solve(self, prior: Prior, options: SolverOptions, guess: Tensor | None = None) -> Solution:
+        """Minimise the data term plus a prior, within any bounds, from `start()` or a `guess` that has margins."""
         settings, images, y, inliers = self.settings, self.images, self.y, self.inliers
-        x = images.extend(self.start())
+        x = images.extend(self.start() if guess is None else guess[images.inside(guess)])
         context = Context(x, prior, settings.bounds is not None, options)
         if inliers is None:
             data = self.data_term(context)

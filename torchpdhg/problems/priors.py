@@ -29,7 +29,7 @@ class Prior(NamedTuple):
 
     g: Function
     K: LinearOperator
-    first_order: bool
+    first_order: bool = False
 
 
 def check_regularizer(given: Any, words: Collection[str]) -> Any:
@@ -66,6 +66,7 @@ def build_prior(images: Images, weight: Tensor | float, settings: Settings) -> P
     g, K = decompose_function(as_function(g, "the regularizer"), as_operator(K, x, "the regularizer's K"), x)
     image, norm = make_range_zeros(K, x), get_kind(g) in GROUP_NORMS
     first_order = norm and K.traits.gradient_order == 1
+    space = slice(-settings.ndim, None)
     if not isinstance(weight, Tensor):
         g = scale_function(g, weight, image) if weight else Zero()
     elif directed:
@@ -74,9 +75,7 @@ def build_prior(images: Images, weight: Tensor | float, settings: Settings) -> P
         g, K = absorb_weights(g, K, images.extend(weight))
     elif is_per_sample(weight):
         g = scale_function(g, weight.reshape(-1), image)
-    elif (
-        norm and image.shape[-settings.ndim :] == x.shape[-settings.ndim :] and (is_identity(K) or not K.traits.unitary)
-    ):
+    elif norm and image.shape[space] == x.shape[space] and (is_identity(K) or not K.traits.unitary):
         g = reweight(g, align_with_bands(images, weight) if image.ndim > x.ndim else images.extend(weight))
     else:
         raise ValueError(

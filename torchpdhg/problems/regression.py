@@ -162,15 +162,15 @@ def _solve_one(matrix: Tensor, b: Tensor, weights: Tensor, options: SolverOption
     if missing and solution.converged:
         message = f"the LASSO did not converge in {budget} iterations. Raise max_iter."
         warnings.warn(message, ConvergenceWarning, stacklevel=find_caller_level())
+    if missing:
+        # What holds for the working set then says nothing of the whole problem.
+        status = torch.full_like(solution.status_code, Status.OUT_OF_ITERATIONS)
+        never = torch.zeros_like(solution.certified)
+        solution = replace(solution, status_code=status, certified=never, gap=solution.gap * torch.nan)
     return replace(
         solution,
         x=torch.zeros_like(x).index_copy(1, chosen, solution.x),
-        certified=solution.certified & (missing == 0),
-        status_code=torch.full_like(solution.status_code, Status.OUT_OF_ITERATIONS)
-        if missing
-        else solution.status_code,
         iterations=torch.full_like(solution.iterations, spent),
-        gap=solution.gap if missing == 0 else solution.gap * torch.nan,
         tau=torch.zeros_like(weights).detach().index_copy(1, chosen, solution.tau),
     )
 

@@ -90,15 +90,12 @@ def _build_huber(images: Images, weight: Weight, settings: Settings) -> Terms:
 
     if settings.delta is None:
         x, axes = images.data, tuple(range(1, images.data.ndim))
-        delta = HUBER_SHARE * (
-            vector_norm(x - x.mean(axes, keepdim=True), dim=axes, keepdim=True) / x[0].numel() ** 0.5
-        )
+        deviation = vector_norm(x - x.mean(axes, keepdim=True), dim=axes, keepdim=True) / x[0].numel() ** 0.5
+        delta = HUBER_SHARE * deviation
     else:
         delta = images.weight(settings.delta, "delta")
-    g = Huber(
-        align_with_bands(images, weight), align_with_bands(images, delta), _list_norm_axes(images, settings, weight)
-    )
-    return g, _make_gradient(settings)
+    shared = _list_norm_axes(images, settings, weight)
+    return Huber(align_with_bands(images, weight), align_with_bands(images, delta), shared), _make_gradient(settings)
 
 
 def _build_tgv(images: Images, weight: Weight, settings: Settings) -> Terms:

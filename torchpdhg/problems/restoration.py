@@ -1,4 +1,4 @@
-"""Solving an image problem: choose any missing weight, then solve once, or in rounds for a prior with a network."""
+"""Solving an inverse problem: choose any missing weight, then solve once, or in rounds for a prior with a network."""
 
 import math
 import warnings
@@ -105,7 +105,7 @@ def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
                 solution = _solve_round_by_cg(problem, Round(data, penalty), x, own, not later)
             else:
                 stated = Penalty(penalty.K._replace(weights=tree.scale(penalty.K.weights, curvature)))
-                solution = _solve_with_penalty(problem, stated, x, own)
+                solution = problem.solve(Prior(stated, Identity()), own, x)
         solutions.append(replace(solution, auxiliary=None if later else stated.K.weights))
         x = problem.get_uncropped(solution)
         # Without bounds the two are equal at the solution, and the first is the more exact before it.
@@ -172,7 +172,7 @@ def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
         if problem.is_least_squares:
             return data.prox(point, rho, *limits)
         pull = SquaredL2(point, tree.spread(rho * curvature, x) / (1 if counts is None else counts.compute_variance(x)))
-        return problem.get_uncropped(_solve_with_penalty(problem, pull, x, _loosen(options)))
+        return problem.get_uncropped(problem.solve(Prior(pull, Identity()), _loosen(options), x))
 
     if problem.is_least_squares and is_identity(data.A):
         x, steps = box.prox(prior._denoise(data.y, fit.noise), 1.0), 1
@@ -225,9 +225,3 @@ def _loosen(options: SolverOptions) -> SolverOptions:
 
 def _make_box(problem: Inverse) -> Function:
     return Zero() if problem.settings.bounds is None else Box(*problem.align_bounds())
-
-
-def _solve_with_penalty(problem: Inverse, penalty: Function, guess: Tensor, options: SolverOptions) -> Solution:
-    """Minimise a problem's fidelity plus penalty(x) by any method, with a new first guess."""
-    moved = problem.replace(images=problem.images._replace(data=guess[problem.images.inside(guess)]))
-    return moved.solve(Prior(penalty, Identity(), False), options)
