@@ -10,12 +10,13 @@ from torch.testing import assert_close
 
 import torchpdhg as pdhg
 from tests.support.references import COMPLEX, blocks, differences, optimum, rand, randn
+from torchpdhg.core.devices import COMPILES_SOLVES
 from torchpdhg.functions import L1, Box, Linear, Point, Prox, SquaredL2
 from torchpdhg.operators import Convolution, Gradient, Identity, LinearOperator, Matrix
 from torchpdhg.solvers import ChambollePock
-from torchpdhg.solvers.equilibration import compute_diagonal_steps, estimate_scaled_norm
 from torchpdhg.solvers.methods import METHODS
 from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.steps import compute_diagonal_steps, estimate_scaled_norm
 
 BLUR = torch.ones(3, 3) / 9
 
@@ -311,3 +312,10 @@ def test_a_wide_lasso_is_right_whether_or_not_its_support_can_be_guessed(case):
     assert_close(narrow.objective, whole.objective, rtol=1e-6, atol=0)
     if case == "plain":
         assert narrow.iterations < whole.iterations / 4
+
+
+@pytest.mark.skipif(not COMPILES_SOLVES, reason="this release of torch cannot trace a solve")
+def test_a_solve_that_guesses_its_steps_compiles_whole():
+    layer, y = pdhg.nn.TVLayer(0.1, iterations=1, regularizer="tgv"), rand(1, 1, 12, 12)
+    torch.compiler.reset()
+    assert_close(torch.compile(layer, fullgraph=True, backend="eager")(y), layer(y))

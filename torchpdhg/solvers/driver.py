@@ -13,13 +13,11 @@ from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate import Certifier, LastTest
 from torchpdhg.solvers.certificate.monitor import Drift, Monitor
-from torchpdhg.solvers.fused import choose_backend
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, State
-from torchpdhg.solvers.outcome import Outcome
-from torchpdhg.solvers.plan import Plan
+from torchpdhg.solvers.plan import Plan, choose_backend
 from torchpdhg.solvers.polish import FIRST_FLAT, Polisher
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.solution import Solution, Status
+from torchpdhg.solvers.solution import Outcome, Solution, Status
 from torchpdhg.solvers.steps import scale_step
 
 Observer = Callable[[Solution], Any]
@@ -56,12 +54,15 @@ class Driver:
         due = iteration + every if every else self.method.schedule_check(self.plan.problem, iteration)
         return min(due, self.max_iter)
 
+    def _make_certifier(self, state: State, problem: Problem) -> Certifier:
+        x, y = self.method.result(problem, state)
+        return Certifier(problem, self.goal, x, y, state.tau, state.sigma, state.get_smooth_gradient(x))
+
     def judge(self, state: State, problem: Problem) -> tuple[Outcome, Tensor]:
         """Run the full stopping test on a state, and return its outcome with each sample's gap or estimated error."""
-        x, y = self.method.result(problem, state)
+        certifier = self._make_certifier(state, problem)
         with torch.no_grad():
-            certifier = Certifier(problem, self.goal, state._get_smooth_gradient(x))
-            outcome, error = certifier.judge(x, y, state.tau, state.sigma, state.measures)
+            outcome, error = certifier.judge(state.measures)
         if outcome.iterations is None:
             outcome = outcome._replace(iterations=torch.full(error.shape, state.iteration, device=error.device))
         tau, sigma, settled = tree.detach((state.tau, state.sigma, self.method.settle_steps(problem, state)))
@@ -97,9 +98,12 @@ class Driver:
                 state = self._advance_once(state, target, measure=True)
             count, target = state.iteration, self._schedule_check(state.iteration)
             drift, settled = drift.update(state.x, count, self.goal.tol)
-            passed = self._screen(state, last) if screened and count < min(thorough_at, self.max_iter) else None
-            if not (passed is None or passed.any() or observers):
-                continue
+            passed = None
+            if screened and count < min(thorough_at, self.max_iter):
+                with torch.no_grad():
+                    passed = self._make_certifier(state, self.problem).screen(state.measures, last) & last.running
+                if not (passed.any() or observers):
+                    continue
             outcome, error = self._judge_and_confirm(state, last)
             if settled is not None:
                 outcome = outcome.resume(outcome.converged & ~settled)
@@ -111,7 +115,10 @@ class Driver:
                 outcome = outcome.take(~finished.running, finished)
             early = count < FIRST_FLAT and self.problem.structure.images
             if stopping and not (early or outcome.certified.all()):
-                monitor, outcome = self._review(monitor, outcome, error if passed is None else None, finished, count)
+                with torch.no_grad():
+                    if passed is None and not self.method.judges:
+                        monitor, outcome = monitor.update(self.problem, outcome, error, count)
+                    outcome = self._polish(outcome, finished, count, thorough=passed is None)
             last = LastTest.record(outcome, count, last, passed) if stopping else None
             active = last.running if stopping else np.ones(len(error), bool)
             ended = not active.any() or count >= self.max_iter
@@ -139,25 +146,11 @@ class Driver:
         outcome, error = self.judge(state, self.problem)
         return last.confirm(outcome, state.iteration, self.goal.tol), error
 
-    @torch.no_grad()
-    def _screen(self, state: State, last: LastTest) -> np.ndarray:
-        """Find the running samples that the full stopping test may accept."""
-        x, y = self.method.result(self.problem, state)
-        certifier = Certifier(self.problem, self.goal, state._get_smooth_gradient(x))
-        return certifier.screen(x, y, state.tau, state.measures, last) & last.running
-
-    @torch.no_grad()
-    def _review(
-        self, monitor: Monitor, outcome: Outcome, error: Tensor | None, finished: Outcome | None, count: int
-    ) -> tuple[Monitor, Outcome]:
-        """Let the monitor and the polisher amend an outcome. `error` is None unless the test is a thorough one."""
-        if error is not None and not self.method.judges:
-            monitor, outcome = monitor.update(self.problem, outcome, error, count)
-        if self.polisher is not None:
-            fresh = torch.ones_like(outcome.running) if finished is None else finished.running
-            progress = 0 if error is None else count, count >= self.max_iter
-            outcome = self.polisher.polish(self.problem, outcome, fresh, *progress)
-        return monitor, outcome
+    def _polish(self, outcome: Outcome, finished: Outcome | None, count: int, thorough: bool) -> Outcome:
+        if self.polisher is None:
+            return outcome
+        fresh = torch.ones_like(outcome.running) if finished is None else finished.running
+        return self.polisher.polish(self.problem, outcome, fresh, count if thorough else 0, count >= self.max_iter)
 
     def _is_worth_shrinking(self, count: int, state: State) -> bool:
         """Whether `count` finished samples should leave the batch."""

@@ -9,7 +9,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -24,12 +24,11 @@ from torchpdhg.solvers.certificate import Certifier
 from torchpdhg.solvers.driver import Driver
 from torchpdhg.solvers.methods.base import State
 from torchpdhg.solvers.options import TOL
-from torchpdhg.solvers.outcome import Outcome
 from torchpdhg.solvers.plan import Plan
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.programmes.active_set import ActiveSet
 from torchpdhg.solvers.programmes.programme import Programme
-from torchpdhg.solvers.solution import ConvergenceWarning
+from torchpdhg.solvers.solution import ConvergenceWarning, Outcome
 
 # Iterations in S: more make each product with its Jacobian cheaper per iteration, and cost memory.
 RUN = {"torch": 4, "fused": 10}
@@ -74,13 +73,12 @@ def _attach_by_iterating(plan: Plan, start: State, outcome: Outcome) -> Outcome:
         return problem.join_norms(tree.dot(tree.scale(v, steps), v).sqrt())
 
     def invert(cotangent: Tree) -> Tree:
-        _warn_of_rough(rough, f"Lower tol to {tol / REFINEMENT:g}")
         accuracy = max(0.03 * math.sqrt(tol or TOL), 100 * tree.eps(point))
         least = min(ADJOINT_BUDGET * allowed, LEAST_ITERATIONS) if tol else LEAST_ITERATIONS
         with use_full_precision(tree.first(point)):
             return _solve_adjoint(iterate, point, cotangent, measure, accuracy, max(allowed, least, length) // length)
 
-    return _attach(outcome, iterate(point), invert)
+    return _attach(outcome, iterate(point), invert, rough, f"Lower tol to {tol / REFINEMENT:g}")
 
 
 def _attach_on_active_set(plan: Plan, problem: Programme, start: State, outcome: Outcome) -> Outcome:
@@ -88,25 +86,24 @@ def _attach_on_active_set(plan: Plan, problem: Programme, start: State, outcome:
     outcome, point, rough = _refine(plan, start, outcome, ACTIVE_SET_TOL, plan.options.max_iter)
     with torch.no_grad():
         active = ActiveSet.find(problem, *point)
-
-    def invert(cotangent: Tree) -> Tree:
-        _warn_of_rough(rough, "Raise max_iter")
-        return active.invert(cotangent)
-
-    return _attach(outcome, active.iterate(), invert)
+    return _attach(outcome, active.iterate(), active.invert, rough, "Raise max_iter")
 
 
-def _attach(outcome: Outcome, iterated: Tree, invert: Map) -> Outcome:
-    """Route the gradient of an outcome's x and y through `invert` into `iterated`, which is S at the solution."""
+def _attach(outcome: Outcome, iterated: Tree, invert: Map, rough: int, advice: str) -> Outcome:
+    """Route the gradient of an outcome's x and y through `invert` into `iterated`, which is S at the solution.
+
+    The backward pass warns, with the `advice`, if refining has left some samples `rough`.
+    """
+
+    def warn_and_invert(cotangent: Tree) -> Tree:
+        if rough:
+            message = f"the implicit gradient of {rough} sample(s) may be off by more than 1%, because their solution "
+            warnings.warn(f"{message}settles slowly. {advice}.", ConvergenceWarning, 2)
+        return invert(cotangent)
+
     solution = tree.detach((outcome.x, outcome.y))
-    x, y = tree.rebuild(solution, _AtSolution.apply(solution, invert, *tree.leaves(iterated)))
+    x, y = tree.rebuild(solution, _AtSolution.apply(solution, warn_and_invert, *tree.leaves(iterated)))
     return outcome._replace(x=x, y=y)
-
-
-def _warn_of_rough(count: int, advice: str) -> None:
-    if count:
-        message = f"the implicit gradient of {count} sample(s) may be off by more than 1%, because their solution "
-        warnings.warn(f"{message}settles slowly. {advice}.", ConvergenceWarning, 3)
 
 
 @torch.no_grad()
@@ -119,12 +116,12 @@ def _refine(plan: Plan, start: State, outcome: Outcome, tol: float, budget: int)
     if not (plan.options.tol > tol and outcome.converged.any()):
         return outcome, (x, y), 0
     options = replace(plan.options, tol=tol, max_iter=budget, certify=False)
-    method = plan.method.aim_at(options.goal)
+    method = replace(cast(Any, plan.method), goal=options.goal) if plan.method.judges else plan.method
     state = method.init(plan.problem, start._replace(x=x, y=y, warm=True))
     finer = Driver(plan._replace(method=method, options=options)).run(state, warm=True)
     # A loss passes the error of x on to the gradient, so an answer that rests on an estimate is replaced too.
     if (estimated := outcome.converged & ~outcome.certified).any():
-        again = Certifier(plan.problem, plan.options.goal).judge(*finer.point)[0]
+        again = Certifier(plan.problem, plan.options.goal, *finer.point).judge()[0]
         better = again._replace(iterations=finer.iterations).take(finer.converged, finer)
         better = better._replace(iterations=outcome.iterations + finer.iterations)
         outcome = outcome.take(estimated & better.converged, better)
@@ -162,12 +159,9 @@ def _solve_adjoint(
         active = active & (size(term) > enough)
         if not active.any():
             return total
-    warnings.warn(
-        f"the implicit gradient of {int(active.sum())} sample(s) did not converge: the solution may not be "
-        "unique, or not differentiable here. Lower tol, raise max_iter, or use grad='checkpoint'.",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
+    message = f"the implicit gradient of {int(active.sum())} sample(s) did not converge: the solution may not be "
+    message += "unique, or not differentiable here. Lower tol, raise max_iter, or use grad='checkpoint'."
+    warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return total
 
 

@@ -13,8 +13,7 @@ from torchpdhg.core.scalars import MAX_ITER, is_number, require_choice, require_
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.solvers.methods.base import Method
-from torchpdhg.solvers.outcome import Goal
-from torchpdhg.solvers.solution import Solution, WarmStart
+from torchpdhg.solvers.solution import Goal, Solution, WarmStart
 
 TOL = 1e-4
 

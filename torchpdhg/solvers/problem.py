@@ -22,7 +22,7 @@ from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.solvers.analysis import Preconditioner, analyse
 from torchpdhg.solvers.analysis.pieces import Piece, list_pieces
 from torchpdhg.solvers.analysis.repair import Repair, match_repair
-from torchpdhg.solvers.outcome import Goal, Measures
+from torchpdhg.solvers.solution import Goal, Measures
 
 
 class Problem:
@@ -57,8 +57,9 @@ class Problem:
         self, f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree, preconditioner: Any = None
     ) -> None:
         self.f, self.g, self.K, self.h, self.like = f, g, K, h, like
-        self.structure, self.blur = analyse(f, g, K, h, like), match_blur(f, h, like)
-        self.counted_blur = match_poisson_blur(f, g, K, h, like)
+        self.structure = analyse(f, g, K, h, like)
+        # The data term, if it is least squares or a Poisson loss of a convolution, which FFTs can invert.
+        self.convolution_fit, self.poisson_fit = match_blur(f, h, like), match_poisson_blur(f, g, K, h, like)
         self.preconditioner: Preconditioner | None = preconditioner
 
     @property
@@ -83,11 +84,11 @@ class Problem:
         """A filter that shrinks a residual at the frequencies where h curves most, since there x is near its goal."""
         if self.preconditioner is not None:
             return self.preconditioner.apply
-        return None if self.h is None or self.blur is None else self._blur_damping
+        return None if self.h is None or self.convolution_fit is None else self._convolution_damping
 
     @cached_property
-    def _blur_damping(self) -> Callable[[Tree], Tree] | None:
-        return self.blur and self.blur.make_damping(self.like)
+    def _convolution_damping(self) -> Callable[[Tree], Tree] | None:
+        return self.convolution_fit and self.convolution_fit.make_damping(self.like)
 
     @property
     def is_divisible(self) -> bool:

@@ -1,4 +1,4 @@
-"""Denoising a volume that ranks share: the usual method, on a problem whose updates and sums span all of them.
+"""Solving for a volume that ranks share: the usual method, on a problem whose updates and sums span all of them.
 
 An iteration couples only neighbouring slices. So a rank takes several on its own slices and their margins, as if that
 were all, and spoils only the margins. Its neighbours then send it the right ones.
@@ -23,15 +23,13 @@ from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.solvers.analysis.repair import compute_fenchel_gap
 from torchpdhg.solvers.certificate import Certifier, start_sums
-from torchpdhg.solvers.fused import choose_backend
 from torchpdhg.solvers.fused.tv import FusedTV
 from torchpdhg.solvers.methods.adaptive import Adaptive
 from torchpdhg.solvers.methods.base import State
 from torchpdhg.solvers.options import SolverOptions
-from torchpdhg.solvers.outcome import Goal, Measures
-from torchpdhg.solvers.plan import Plan
+from torchpdhg.solvers.plan import Plan, choose_backend
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.solution import Solution
+from torchpdhg.solvers.solution import Goal, Measures, Solution
 from torchpdhg.solvers.solve import run_plan
 
 # Iterations between exchanges. The first dual update and the stopping test each need one slice more.
@@ -47,7 +45,7 @@ Terms = Callable[[range], tuple[Function, Function, LinearOperator, Tree]]
 
 
 class Sharded(Problem):
-    """A denoising problem on one rank's slices of a volume, whose margins are exchanged after each few iterations."""
+    """A problem with TV or TGV on one rank's slices of a volume, whose margins are exchanged now and then."""
 
     longest_run, repair, sharded = RUN, None, True
 
@@ -108,8 +106,8 @@ class Sharded(Problem):
         scaling = ranks.reduce(scaling, "MIN")
         for slab in slabs:
             own, wider = self._build_part(slab.own), self._build_part(slab.held)
-            trial = slab.trim(Certifier(wider, goal).try_update(slab.cut_wide(x), slab.cut_wide(y), tau, sigma))
-            sums = sums + Certifier(own, goal).sum_part(slab.cut(x), slab.cut(y), tau, sigma, trial)
+            trial = slab.trim(Certifier(wider, goal, slab.cut_wide(x), slab.cut_wide(y), tau, sigma).try_update())
+            sums = sums + Certifier(own, goal, slab.cut(x), slab.cut(y), tau, sigma).sum_part(trial)
             dual = tree.scale(self._make_feasible(slab.cut_wide(y)), scaling)
             gradient = slab.trim(self.K.adjoint(dual))
             if self.structure.second_order:
@@ -118,12 +116,12 @@ class Sharded(Problem):
             gap = gap + compute_fenchel_gap(own.g, trial.image, slab.trim(dual))
         sums = ranks.reduce(torch.cat([gap[None], sums]))
         gap = torch.where(sums[0].isfinite(), sums[0], math.nan)
-        measures = Certifier(self, goal).summarise(x, y, tau, sigma, sums[1:], gap)
+        measures = Certifier(self, goal, x, y, tau, sigma).summarise(sums[1:], gap)
         return measures if self.structure.second_order else measures._replace(estimate=None)
 
 
 def solve_sharded(build_terms: Terms, margins: Margins, options: SolverOptions, level: Tensor | None) -> Solution:
-    """Denoise a volume across ranks, and return the solution on the slices that this rank holds.
+    """Solve for a volume across ranks, and return the solution on the slices that this rank holds.
 
     `options.init` is a start on those slices. Any `level` was taken off the data, and is put back.
     """

@@ -13,7 +13,7 @@ from torchpdhg.core.scalars import MAX_ITER
 from torchpdhg.functions import Function
 from torchpdhg.solvers import arguments
 from torchpdhg.solvers.analysis.pieces import cast_like
-from torchpdhg.solvers.certificate import Certifier
+from torchpdhg.solvers.certificate import repair_gap
 from torchpdhg.solvers.driver import Driver, Observer
 from torchpdhg.solvers.implicit import attach_gradient
 from torchpdhg.solvers.methods.base import Method, State
@@ -133,7 +133,7 @@ def run_plan(plan: Plan, start: State, postsolve: Postsolve) -> Solution:
         outcome = attach_gradient(plan, start, outcome)
     if stopping:
         with torch.no_grad():
-            outcome = Certifier(problem, options.goal).repair_gap(outcome)
+            outcome = repair_gap(problem, options.goal, outcome)
         if start.warm and not problem.slabs:
             # A warm start may have taken no iteration, and the result must not share memory with it.
             outcome = outcome._replace(x=tree.apply(torch.clone, outcome.x), y=tree.apply(torch.clone, outcome.y))

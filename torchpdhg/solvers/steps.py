@@ -6,24 +6,29 @@ With block norms Nᵢⱼ, any positive scales aⱼ for the primal blocks and b�
 
 for which ‖Σ^½ K T^½‖ ≤ 1 by Schur's test. The error bound of PDHG is least when each scale is its block's
 distance from the solution, so one rule sets the primal/dual ratio and balances stacked blocks.
+
+A matrix also gets a step for each row and column, by equilibration, so that no entry of x or y has a unit of its own.
 """
 
 import copy
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_readable
-from torchpdhg.core.linalg import LANCZOS_MARGIN, quantise
+from torchpdhg.core.linalg import LANCZOS_MARGIN, estimate_norm, quantise, restrict
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.scaling import Scales as Sizes
-from torchpdhg.operators import LinearOperator
+from torchpdhg.operators import LinearOperator, Matrix, Stack
+from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.block import tabulate_norms
-from torchpdhg.solvers.equilibration import bound_scaled_norm, compute_diagonal_steps, estimate_scaled_norm
+from torchpdhg.operators.simplify import match_small_matrix
 from torchpdhg.solvers.problem import Problem
 
 # Steps are this share of the longest that converge, which leaves room for rounding.
@@ -45,6 +50,13 @@ FLAT = 1e6
 LEAST_CURVATURE = 1e-30
 
 Sketch = tuple[Tensor, ...]
+DIAGONAL_RULES = ("pock-chambolle", "equilibrate")
+# Rounds of scaling the columns and the rows in turn, where each row is a constraint with a unit of its own.
+PASSES = 10
+# Rounds for a sparse matrix: by geometric means, and then by sums.
+GEOMETRIC_PASSES, SUM_PASSES = 8, 3
+
+Map = Callable[[Tree], Tree]
 
 
 class Scales(NamedTuple):
@@ -87,11 +99,7 @@ class Side(NamedTuple):
         return torch.stack(largest, 1).sqrt()
 
     def compute_steps(self, per_block: Tensor) -> Tree:
-        parts = [
-            tree.apply(lambda leaf, index=index: tree.spread(per_block[:, index], leaf), like)
-            for index, like in enumerate(self.split(self.like))
-        ]
-        steps = tree.join(parts)
+        steps = tree.join([shape_step(per_block[:, i], like) for i, like in enumerate(self.split(self.like))])
         return steps if self.diagonal is None else tree.apply(torch.mul, steps, self.diagonal)
 
 
@@ -108,10 +116,9 @@ class StepRule:
                 fs, gs, entries = [problem.f], [problem.g], [(0, 0, problem.K)]
             self.primal, self.dual = Side(fs, x, primal), Side(gs, y, dual)
             norms = {(i, j): self._bound_norm(block, i, j) for i, j, block in entries}
-            height, width = len(gs), len(fs)
             # A zero block allows any step, and must not be divided by.
             norms = {place: quantise(torch.where(n > 0, n, 1.0), 64) for place, n in norms.items()}
-            self.norms = tabulate_norms(norms, height, width).expand(len(tree.first(x)), height, width)
+            self.norms = tabulate_norms(norms, len(gs), len(fs)).expand(len(tree.first(x)), len(gs), len(fs))
             self.lipschitz = compute_lipschitz(problem, primal)
 
     def _bound_norm(self, block: LinearOperator, row: int, column: int) -> Tensor:
@@ -128,30 +135,32 @@ class StepRule:
         vars(part).update({name: tree.select(value, index, batch) for name, value in vars(self).items()})
         return part
 
-    @torch.no_grad()
     def guess_scales(self) -> Scales:
         """Guess each block's distance from the solution, from the functions' typical minimisers and subgradients."""
         problem, x = self.problem, self.primal.like
-        unit_x, unit_y = self.primal.find_unit(), self.dual.find_unit()
-        starts = torch.stack([tree.norm(part) for part in self.primal.split(x)], 1)
-        of_f, of_g = self.primal.list_sizes(), self.dual.list_sizes()
-        of_h = None if problem.h is None else Sizes(*problem.h.typical_scales(x))
-        sizes = torch.maximum(starts, torch.stack([each.size for each in of_f], 1))
-        sizes = sizes if of_h is None else _replace_zero(sizes, of_h.size[:, None])
-        targets = torch.stack([each.size for each in of_g], 1)
-        a = _replace_zero(sizes * unit_x, self._carry_across(targets / unit_y, 1))
-        # A block that still has no size is to add as much to Kx as all the others do.
-        a = _replace_zero(_replace_zero(a, NEAR * self._carry_across(self._multiply_norms(a), 1)), 1.0)
+        # Not a decorator, which torch.compile cannot follow on a method of an object made during the trace.
+        with torch.no_grad():
+            unit_x, unit_y = self.primal.find_unit(), self.dual.find_unit()
+            starts = torch.stack([tree.norm(part) for part in self.primal.split(x)], 1)
+            of_f, of_g = self.primal.list_sizes(), self.dual.list_sizes()
+            of_h = None if problem.h is None else Sizes(*problem.h.typical_scales(x))
+            sizes = torch.maximum(starts, torch.stack([each.size for each in of_f], 1))
+            sizes = sizes if of_h is None else _replace_zero(sizes, of_h.size[:, None])
+            targets = torch.stack([each.size for each in of_g], 1)
+            a = _replace_zero(sizes * unit_x, self._carry_across(targets / unit_y, 1))
+            # A block that still has no size is to add as much to Kx as all the others do.
+            a = _replace_zero(_replace_zero(a, NEAR * self._carry_across(self._multiply_norms(a), 1)), 1.0)
 
-        reach = self._multiply_norms(a) * unit_y
-        slopes_g = [each.estimate_slope(reach[:, i]) for i, each in enumerate(of_g)]
-        slopes_f = [each.estimate_slope((a / unit_x)[:, j]) for j, each in enumerate(of_f)]
-        if of_h is not None:
-            slopes_f = [torch.maximum(each, of_h.estimate_slope(sizes[:, 0])) for each in slopes_f]
-        b = _replace_zero(torch.stack(slopes_g, 1) * unit_y, self._carry_across(torch.stack(slopes_f, 1) / unit_x, 2))
-        b = _replace_zero(_replace_zero(b, b.amax(1, keepdim=True)), reach / unit_y)
-        a = a * torch.where(starts.sum(1, keepdim=True) > 0.5 * sizes.sum(1, keepdim=True), NEAR, 1.0)
-        return Scales(*(quantise(problem.join_norms(side), 4) for side in (a, b)))
+            reach = self._multiply_norms(a) * unit_y
+            slopes_g = [each.estimate_slope(reach[:, i]) for i, each in enumerate(of_g)]
+            slopes_f = [each.estimate_slope((a / unit_x)[:, j]) for j, each in enumerate(of_f)]
+            if of_h is not None:
+                slopes_f = [torch.maximum(each, of_h.estimate_slope(sizes[:, 0])) for each in slopes_f]
+            carried = self._carry_across(torch.stack(slopes_f, 1) / unit_x, 2)
+            b = _replace_zero(torch.stack(slopes_g, 1) * unit_y, carried)
+            b = _replace_zero(_replace_zero(b, b.amax(1, keepdim=True)), reach / unit_y)
+            a = a * torch.where(starts.sum(1, keepdim=True) > 0.5 * sizes.sum(1, keepdim=True), NEAR, 1.0)
+            return Scales(*(quantise(problem.join_norms(side), 4) for side in (a, b)))
 
     def _carry_across(self, values: Tensor, axis: int) -> Tensor:
         """Carry sizes of blocks across K, as the largest of each divided by the norm of the block of K between."""
@@ -307,7 +316,88 @@ def find_largest_step(step: Tree, like: Tree) -> Tensor:
 
 def _require_below(value: Tensor, limit: float, name: str, shown: str) -> None:
     if is_readable(value) and value.max() > limit:
-        raise ValueError(
-            f"{name} is {value.max():.4g} but must be below {shown} to converge; lower the steps, or leave "
-            "them out to have them chosen"
-        )
+        advice = "lower the steps, or leave them out to have them chosen"
+        raise ValueError(f"{name} is {value.max():.4g} but must be below {shown} to converge; {advice}")
+
+
+def equilibrate(forward: Map, adjoint: Map, rows: Tree, invert: Callable[[Tensor], Tensor], passes: int) -> Tree:
+    """Find factors for the rows of a nonnegative matrix by Sinkhorn's iteration, starting from `rows`.
+
+    `invert` takes the sums of the rows or columns to their reciprocals, and decides what an empty one gets.
+    """
+    for _ in range(passes):
+        rows = tree.apply(invert, forward(tree.apply(invert, adjoint(rows))))
+        rows = tree.divide(rows, torch.stack([tree.largest(leaf) for leaf in tree.leaves(rows)]).amax(0))
+    return rows
+
+
+def equilibrate_sparse(entries: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Find factors for the columns and rows of a SciPy COO array, after which each line's magnitudes sum to about 1.
+
+    Geometric means come first, since they remove the units of rows and columns in a few passes, where sums take many.
+    """
+    lines, logarithms, lengths = (entries.col, entries.row), np.log(abs(entries.data)), entries.shape[::-1]
+    counts = [np.bincount(line, minlength=length).clip(1) for line, length in zip(lines, lengths, strict=True)]
+    factors = [np.zeros(length) for length in lengths]
+    for side in (1, 0) * GEOMETRIC_PASSES:
+        sums = np.bincount(lines[side], logarithms + factors[1 - side][lines[1 - side]], lengths[side])
+        factors[side] = -sums / counts[side]
+    columns, rows = np.exp(factors[0]), np.exp(factors[1])
+    for _ in range(SUM_PASSES):
+        scaled = abs(entries.data) * columns[lines[0]] * rows[lines[1]]
+        for factor, line in zip((columns, rows), lines, strict=True):
+            sums = np.bincount(line, scaled, len(factor))
+            factor /= np.sqrt(np.where(sums > 0, sums, 1))
+    return columns, rows
+
+
+def compute_diagonal_steps(problem: Problem, y: Tree, rule: str) -> tuple[Tree, Tree]:
+    """Compute diagonal steps T and Σ from the entries of K, up to a common factor.
+
+    The rule `"columns"`, the automatic choice for matrices, equilibrates the columns and then the scaled rows.
+    """
+    power, known, h = 1 if rule == "pock-chambolle" else 2, problem.structure, problem.h
+    operators = [problem.K] * (known.has_g or h is None)
+    operators += [known.fit.operator] if known.fit is not None and rule == "columns" else []
+    magnitude, columns = Stack(*operators).entry_magnitudes(power), _make_ones(problem.like)
+
+    def find_steps(function: Any, sums: Tree) -> Tree:
+        return function.usable_step(tree.apply(lambda leaf: 1 / quantise(1 / _invert(leaf), 4), sums))
+
+    passes = PASSES - 1 if rule == "columns" and known.constrained else 0
+    rows = equilibrate(magnitude, magnitude.adjoint, _make_ones(make_range_zeros(magnitude, columns)), _invert, passes)
+    tau = find_steps(problem.f, magnitude.adjoint(rows))
+    if not known.has_g and h is not None:
+        return tau, _make_ones(y)
+    sums = magnitude(tree.apply(torch.mul, columns, tau) if rule == "columns" else columns)
+    return tau, find_steps(problem.g, sums[0] if len(operators) > 1 else sums)
+
+
+def _make_ones(like: Tree) -> Tree:
+    return tree.apply(lambda leaf: torch.ones_like(leaf.real), like)
+
+
+def _invert(sums: Tensor) -> Tensor:
+    # An empty row or column takes any step; the smallest of the others is a safe one.
+    largest = tree.spread(tree.largest(sums), sums)
+    return 1 / torch.where(sums > 0, sums, torch.where(largest > 0, largest, 1.0))
+
+
+def estimate_scaled_norm(operator: LinearOperator, like: Tree, tau: Tree, sigma: Tree) -> Tensor:
+    """Estimate ‖Σ^½ K T^½‖ from above by Lanczos steps, for an operator K and diagonal steps T and Σ."""
+    root = tree.apply(lambda step: step**0.5, tau)
+
+    def apply_normal(v: Tree) -> Tree:
+        back = operator.adjoint(tree.scale(operator(tree.scale(v, root)), sigma))
+        return tree.scale(restrict(back, like), root)
+
+    return estimate_norm(apply_normal, like)
+
+
+def bound_scaled_norm(problem: Problem, operator: LinearOperator, like: Tree, tau: Tree, sigma: Tree) -> Tensor:
+    """Bound ‖Σ^½ K T^½‖ directly if K is a small matrix that all samples share, and otherwise by Lanczos steps."""
+    matrix = match_small_matrix(operator, *problem.terms)
+    if matrix is None or like.ndim != 2:
+        return estimate_scaled_norm(operator, like, tau, sigma)
+    rows = sigma[0, :, None].sqrt() if isinstance(sigma, Tensor) else 1.0
+    return Matrix(matrix * (rows * tau[0].sqrt())).norm()

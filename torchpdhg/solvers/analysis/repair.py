@@ -7,7 +7,7 @@ the regularizer's null space. All duals are then scaled until they are back in t
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +18,6 @@ from torchpdhg.core.slabs import Slab
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import is_zero
-from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.fourier import apply_periodic_pseudo_inverse
 from torchpdhg.operators.gradient import integrate_second_order
 from torchpdhg.operators.simplify import is_identity, match_second_order
@@ -56,12 +55,6 @@ class PseudoInverse(NamedTuple):
 
 def _make_ramp(x: Tensor) -> Tensor:
     return torch.arange(x.shape[-1], dtype=tree.real_dtype(x), device=x.device) - (x.shape[-1] - 1) / 2
-
-
-def _match_pseudo_inverse(operator: LinearOperator) -> PseudoInverse | None:
-    traits = operator.traits
-    inverse = PseudoInverse(operator.adjoint_pseudo_inverse, traits.spatial_axes, traits.null_space)
-    return inverse if traits.unitary or traits.null_space else None
 
 
 class Repair(NamedTuple):
@@ -130,20 +123,21 @@ class Repair(NamedTuple):
         if not chosen or inverse.coefficients == 0:
             return excess
         data = [pieces[i] for i in chosen]
-        last: dict[str, Any] = {}
 
-        def apply_normal(level: Tensor) -> Tensor:
-            last["changes"] = [_mask_ignored(piece.function, piece(level)) for piece in data]
-            last["sum"] = sum_adjoints(data, last["changes"], image)
-            return inverse.project(last["sum"])
+        def respond(level: Tensor) -> tuple[list[Tensor], Tensor]:
+            changes = [_mask_ignored(piece.function, piece(level)) for piece in data]
+            return changes, sum_adjoints(data, changes, image)
 
         unknowns, wanted = inverse.coefficients * math.prod(image.shape[1 : -inverse.ndim]), inverse.project(excess)
         # With one unknown the first direction is the answer, which spares applying the operators twice.
-        level = wanted if unknowns == 1 else solve_cg(apply_normal, wanted, None, MOST_NULL_STEPS, 1e-6)
-        length = tree.ratio(tree.dot(level, wanted), tree.dot(level, apply_normal(level)))
-        for index, change in zip(chosen, last["changes"], strict=True):
+        level = wanted
+        if unknowns > 1:
+            level = solve_cg(lambda v: inverse.project(respond(v)[1]), wanted, None, MOST_NULL_STEPS, 1e-6)
+        changes, total = respond(level)
+        length = tree.ratio(tree.dot(level, wanted), tree.dot(level, inverse.project(total)))
+        for index, change in zip(chosen, changes, strict=True):
             duals[index] = tree.add_scaled(duals[index], length, change, -1)
-        return tree.add_scaled(excess, length, last["sum"], -1)
+        return tree.add_scaled(excess, length, total, -1)
 
 
 def compute_fenchel_gap(function: Function, value: Tensor, dual: Tensor) -> Tensor:
@@ -160,8 +154,12 @@ def match_repair(pieces: list[Piece], like: Tree) -> Repair | None:
         return Repair(pieces, 0, PseudoInverse(solve or slopes.adjoint_pseudo_inverse, K.ndim, 1), True)
     if any(set(piece.blocks) != {0} for piece in pieces):
         return None
-    inverses = [(i, _match_pseudo_inverse(p.blocks[0])) for i, p in enumerate(pieces) if _is_regularizer(p, like)]
-    found = [Repair(pieces, index, inverse, False) for index, inverse in inverses if inverse is not None]
+    found = []
+    for index, piece in enumerate(pieces):
+        A = piece.blocks[0]
+        if (A.traits.unitary or A.traits.null_space) and _is_regularizer(piece, like):
+            inverse = PseudoInverse(A.adjoint_pseudo_inverse, A.traits.spatial_axes, A.traits.null_space)
+            found.append(Repair(pieces, index, inverse, False))
     # Where a unitary operator stands beside differences, it is these that make the problem one of images.
     return max(found, key=lambda r: (r.inverse.coefficients, pieces[r.first].function.traits.norm), default=None)
 

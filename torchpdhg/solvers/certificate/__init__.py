@@ -14,9 +14,8 @@ from torchpdhg.core.devices import has_float64, is_eager_cpu, is_traced
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.solvers.certificate.entrywise import ROUNDING, check_entries, is_rounding
-from torchpdhg.solvers.outcome import Goal, Measures, Outcome
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.solution import Status
+from torchpdhg.solvers.solution import Goal, Measures, Outcome, Status
 from torchpdhg.solvers.steps import find_largest_step
 
 # With no gap, the objective error is at most ⟨residual, x − x*⟩ plus a computable term. The unknown ‖x − x*‖ is
@@ -63,10 +62,6 @@ class _Terms(NamedTuple):
     # The lengths of Kᴴy and ∇h(x); and where Kx is outside g's domain, those of the subgradient and the point.
     gradients: tuple[Tensor, ...]
     measure_outside: Callable[[], tuple[Tree, Tree]]
-
-
-# The norms, f(x), g(Kx), and a call that gives the rest where an estimate is needed.
-_Measured = tuple[_Norms, Tensor, Tensor, Callable[[], _Terms]]
 
 
 class LastTest(NamedTuple):
@@ -121,19 +116,23 @@ def _sum_products(a: Tree, b: Tree) -> Tensor:
 
 
 class Certifier(NamedTuple):
-    """The stopping test of one solve. Call it without autograd."""
+    """The stopping test of a pair (x, y), in the metric of the steps τ and σ. Call it without autograd."""
 
     problem: Problem
     goal: Goal
-    # ∇h at the x that it is asked about, if that is known.
+    x: Tree
+    y: Tree
+    tau: Tree
+    sigma: Tree
+    # ∇h(x), if that is known.
     smooth_gradient: Tree = None
 
-    def judge(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, measures: Any = None) -> tuple[Outcome, Tensor]:
+    def judge(self, measures: Any = None) -> tuple[Outcome, Tensor]:
         """Test the pair (x, y), and return the outcome with the gap or the estimated error on which it rests.
 
         A kernel's `Measures` spare the work, and the `Outcome` of a method that judges by itself stands as it is.
         """
-        problem, goal = self.problem, self.goal
+        problem, goal, x, y, tau, sigma, _ = self
         if isinstance(measures := measures or problem.measure(x, y, tau, sigma, goal), Outcome):
             return measures, measures.gap
         use_gap = goal.use_gap and not problem.structure.unmatched
@@ -142,130 +141,137 @@ class Certifier(NamedTuple):
             proven = met = goal.is_met(measures.objective, error := gap)
             if measures.estimate is not None and not goal.certify:
                 met = goal.is_met(measures.objective, error := measures.error)
-            return _conclude((x, y, tau, sigma), met, proven, measures.objective, gap, *measures[2:4]), error
+            return self._conclude(met, proven, measures.objective, gap, *measures[2:4]), error
         smooth = 0.0 if problem.h is None else problem.h(x)
         if problem.slabs:
-            trial, (norms, rest, at_image, find_terms) = self._measure_slabs(x, y, tau, sigma)
+            trial, sums = self._sum_slabs()
+            norms, terms, rest, at_image = self._unpack(sums)
         else:
-            trial = self.try_update(x, y, tau, sigma)
-            norms, rest, at_image, find_terms = self._measure(x, y, tau, sigma, trial)
+            trial, terms = self.try_update(), None
+            norms, rest, at_image = self._measure(trial), problem.f(x), problem.g(trial.image)
         rest = rest + smooth
         if problem.structure.constrained and problem.structure.self_contained:
-            at_image = torch.where(self._is_infeasible(trial.image, sigma, norms), math.inf, at_image)
+            at_image = torch.where(self._is_infeasible(trial.image, norms), math.inf, at_image)
         objective = rest + at_image
-        gap = objective - (self._bound_below(x, y, *trial[1:3], smooth) if use_gap else math.nan)
+        gap = objective - (self._bound_below(trial.gradient, trial.smooth_gradient, smooth) if use_gap else math.nan)
         error = gap = torch.where(gap.isfinite(), gap.clamp_min(0), math.nan)
         trusted = gap.isfinite()
         if not (is_eager_cpu(gap) and trusted.all()):
-            objective, estimate, small = self._estimate(x, tau, norms, find_terms(), rest, at_image)
+            terms = self._find_terms(trial, norms) if terms is None else terms
+            objective, estimate, small = self._estimate(norms, terms, rest, at_image)
             error, trusted = torch.where(trusted, gap, estimate), trusted | small
-        noise = _estimate_rounding(x, y, norms)
+        # The rounding error of ⟨Kx, y⟩, and so of the objective and the gap.
+        entries = sum(leaf[0].numel() for leaf in tree.leaves(y))
+        noise = tree.eps(x) * join_parts(norms.x) * join_parts(norms.y) / math.sqrt(entries)
         close = goal.is_met(objective, error) & goal.is_met(objective, noise / 8)
         converged, gap = trusted & (close | objective.isnan()), gap + noise
         primal = _unscale(norms.primal_residual, trial.primal_residual, tau)
-        values = objective, gap, primal, _unscale(norms.excess, trial.excess, sigma)
-        outcome = _conclude((x, y, tau, sigma), converged, goal.is_met(objective, gap), *values)
+        dual = _unscale(norms.excess, trial.excess, sigma)
+        outcome = self._conclude(converged, goal.is_met(objective, gap), objective, gap, primal, dual)
         if goal.tol > 0:
             outcome = self._accept_zero(outcome, norms, at_image.isfinite(), trusted, error)
             outcome = check_entries(problem, outcome, trial.image, trial.gradient, trial.primal_residual, goal.tol)
         if goal.certify and (outcome.converged & ~outcome.certified).any():
-            outcome = self.repair_gap(outcome, None if problem.slabs else trial.gradient)
+            outcome = repair_gap(problem, goal, outcome, None if problem.slabs else trial.gradient)
             outcome = outcome.resume(outcome.converged & ~outcome.certified)
         return outcome, error
 
-    def _measure(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, trial: _Trial) -> _Measured:
-        """Take the lengths and the values of f and g that the test needs, at (x, y) and in the trial update."""
-        scaled = (trial.image, sigma), (trial.gradient, tau), (trial.primal_residual, tau), (trial.excess, sigma)
-        iterates = measure_parts((x, y), (tau, sigma), -0.5)
-        norms = _Norms(*iterates, *(measure_parts(value, step, 0.5) for value, step in scaled))
+    def _conclude(self, met: Tensor, proven: Tensor, objective: Tensor, gap: Tensor, *residuals: Tensor) -> Outcome:
+        """Make the outcome of the test, in which a sample whose two residuals overflowed has not converged."""
+        primal, dual = residuals
+        finite = primal + dual < math.inf
+        met = met & finite & ~objective.isinf()
+        status = torch.where(met, Status.OPTIMAL, torch.where(finite, Status.UNFINISHED, Status.OVERFLOW))
+        return Outcome(self.x, self.y, status, met & proven, objective, gap, primal, dual, None, self.tau, self.sigma)
 
-        def find_terms() -> _Terms:
-            subgradient, parts = tree.add_scaled(y, sigma, trial.excess), (join_parts(norms.gradient),) * 2
-            if trial.smooth_gradient is not None:
-                both = tree.sub(trial.gradient, trial.smooth_gradient), trial.smooth_gradient
-                parts = join_parts(measure_parts(both[0], tau, 0.5)), join_parts(measure_parts(both[1], tau, 0.5))
+    def _measure(self, trial: _Trial) -> _Norms:
+        tau, sigma = self.tau, self.sigma
+        iterates = measure_parts((self.x, self.y), (tau, sigma), -0.5)
+        values = trial.image, trial.gradient, trial.primal_residual, trial.excess
+        return _Norms(*iterates, *measure_parts(values, (sigma, tau, tau, sigma), 0.5))
 
-            def measure_outside() -> tuple[Tree, Tree]:
-                return measure_parts(subgradient, sigma, -0.5), measure_parts(trial.point, sigma, 0.5)
+    def _find_terms(self, trial: _Trial, norms: _Norms) -> _Terms:
+        subgradient, parts = tree.add_scaled(self.y, self.sigma, trial.excess), (join_parts(norms.gradient),) * 2
+        if trial.smooth_gradient is not None:
+            both = tree.sub(trial.gradient, trial.smooth_gradient), trial.smooth_gradient
+            parts = tuple(join_parts(measure_parts(each, self.tau, 0.5)) for each in both)
 
-            return _Terms(self.problem.g(trial.point), tree.dot(subgradient, trial.excess), parts, measure_outside)
+        def measure_outside() -> tuple[Tree, Tree]:
+            return measure_parts(subgradient, self.sigma, -0.5), measure_parts(trial.point, self.sigma, 0.5)
 
-        return norms, self.problem.f(x), self.problem.g(trial.image), find_terms
+        return _Terms(self.problem.g(trial.point), tree.dot(subgradient, trial.excess), parts, measure_outside)
 
-    def _measure_slabs(self, x: Tensor, y: Tensor, tau: Tree, sigma: Tree) -> tuple[_Trial, _Measured]:
-        """Measure a volume slab by slab, for a g that is finite everywhere. The trial returned is the last slab's."""
+    def _sum_slabs(self) -> tuple[_Trial, Tensor]:
+        """Total `sum_part` over the slabs, for a g that is finite everywhere. The trial returned is the last slab's."""
+        x, y = self.x, self.y
         smooth_gradient, sums = cast(Function, self.problem.h).gradient(x), start_sums(x, y)
         for slab in self.problem.slabs:
-            local = self._replace(smooth_gradient=slab.cut_wide(smooth_gradient))
-            trial = slab.trim(local.try_update(slab.cut_wide(x), slab.cut_wide(y), tau, sigma))
-            sums = sums + self.sum_part(slab.cut(x), slab.cut(y), tau, sigma, trial)
-        return trial, _unpack_sums(sums, x, y)
+            wide = self._replace(x=slab.cut_wide(x), y=slab.cut_wide(y), smooth_gradient=slab.cut_wide(smooth_gradient))
+            trial = slab.trim(wide.try_update())
+            sums = sums + self._replace(x=slab.cut(x), y=slab.cut(y)).sum_part(trial)
+        return trial, sums
 
-    def sum_part(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, trial: _Trial) -> Tensor:
+    def sum_part(self, trial: _Trial) -> Tensor:
         """Measure one part of a volume for the stopping test, as (values, B) sums that add up over the parts."""
-        norms, f, g, find_terms = self._measure(x, y, tau, sigma, trial)
-        terms = find_terms()
+        norms, f, g = self._measure(trial), self.problem.f(self.x), self.problem.g(trial.image)
+        terms = self._find_terms(trial, norms)
         squares = torch.stack(tree.leaves((*terms.gradients, *norms))).square()
         return torch.cat([torch.stack([f, g, terms.at_point, terms.pairing]), squares])
 
-    def summarise(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, sums: Tensor, gap: Tensor) -> Measures:
+    def _unpack(self, sums: Tensor) -> tuple[_Norms, _Terms, Tensor, Tensor]:
+        """Read the norms, the terms, f(x) and g(Kx) of a whole volume from its total of `sum_part`."""
+        x, y = self.x, self.y
+        (f, g, at_point, pairing), (first, second, *sizes) = sums[:4], sums[4:].sqrt()
+        terms = _Terms(at_point, pairing, (first, second), lambda: (tree.apply(lambda _: g * math.nan, y),) * 2)
+        return _Norms(*tree.rebuild((x, y, y, x, x, y), sizes)), terms, f, g
+
+    def summarise(self, sums: Tensor, gap: Tensor) -> Measures:
         """Turn a volume's gap and its total of `sum_part` into `Measures`. An untrusted estimate is NaN."""
-        norms, f, g, find_terms = _unpack_sums(sums, x, y)
-        objective, estimate, small = self._estimate(x, tau, norms, find_terms(), f, g)
-        residuals = _unscale(norms.primal_residual, x, tau), _unscale(norms.excess, y, sigma)
+        norms, terms, f, g = self._unpack(sums)
+        objective, estimate, small = self._estimate(norms, terms, f, g)
+        residuals = _unscale(norms.primal_residual, self.x, self.tau), _unscale(norms.excess, self.y, self.sigma)
         return Measures(objective, gap, *residuals, torch.where(small, estimate, math.nan))
 
-    def repair_gap(self, outcome: Outcome, gradient: Tree = None) -> Outcome:
-        """Give a true duality gap to the samples of an outcome that have none, if their duals can be made feasible."""
-        problem, missing = self.problem, outcome.gap.isnan()
-        if not missing.any() or problem.repair is None or not has_float64(outcome.gap):
-            return outcome
-        duals = problem.find_duals(outcome.x, outcome.y, outcome.tau, gradient)
-        gap = problem.repair._replace(slabs=problem.slabs).bound_gap(outcome.x, duals)[0]
-        gap = torch.where(missing, gap, outcome.gap)
-        proven = outcome.converged & self.goal.is_met(outcome.objective, gap)
-        return outcome._replace(gap=gap, certified=outcome.certified | proven)
-
-    def screen(self, x: Tree, y: Tree, tau: Tree, measures: Any, last: LastTest) -> np.ndarray:
+    def screen(self, measures: Any, last: LastTest) -> np.ndarray:
         """Find the samples that the full stopping test may accept, with less work and one read of the device.
 
         One that had no gap is judged by the main part of its estimate, beside the objective that it had then.
         """
-        problem = self.problem
+        problem, x = self.problem, self.x
         if measures is not None and last.gapped.all():
             objective, error = _read(measures.objective, measures.error)
         else:
-            (gradient, smooth_gradient), values = self._compute_gradients(x, y), []
+            (gradient, smooth_gradient), values = self._compute_gradients(), []
             if last.gapped.any():
                 smooth = 0.0 if problem.h is None else problem.h(x)
                 value = problem.f(x) + problem.g(problem.K(x)) + smooth
-                values += [value, value - self._bound_below(x, y, gradient, smooth_gradient, smooth)]
+                values += [value, value - self._bound_below(gradient, smooth_gradient, smooth)]
             if not last.gapped.all():
-                residual = measure_parts(self._compute_residual(x, gradient, tau), tau, 0.5)
-                values.append(_sum_products(residual, self._guess_distances(x, tau)))
+                residual = measure_parts(self._compute_residual(gradient), self.tau, 0.5)
+                values.append(_sum_products(residual, self._guess_distances()))
             read = _read(*values)
             objective = np.where(last.gapped, read[0], last.objective)
             error = np.where(last.gapped, read[min(1, len(read) - 1)], read[-1])
         slack = 1 if problem.preconditioner is None else EARLY_SLACK
         return ~((slack * self.goal.tol * abs(objective) < error) & (error < math.inf))
 
-    def _is_infeasible(self, image: Tree, sigma: Tree, norms: _Norms) -> Tensor:
+    def _is_infeasible(self, image: Tree, norms: _Norms) -> Tensor:
         """Whether Kx lies outside g's domain in the metric of the steps, where no large entry hides a small one."""
         inside = self.problem.g.prox(image, torch.finfo(tree.real_dtype(tree.first(image))).tiny ** 0.5)
-        distance = join_parts(measure_parts(tree.sub(image, inside), sigma, 0.5))
+        distance = join_parts(measure_parts(tree.sub(image, inside), self.sigma, 0.5))
         return distance > ROUNDING * tree.eps(image) * join_parts(norms.x)
 
-    def _compute_gradients(self, x: Tree, y: Tree) -> tuple[Tree, Tree | None]:
+    def _compute_gradients(self) -> tuple[Tree, Tree | None]:
         """Compute the Lagrangian's gradient Kᴴy + ∇h(x), and also ∇h(x) by itself."""
-        gradient, h, smooth_gradient = self.problem.adjoint(y), self.problem.h, self.smooth_gradient
+        gradient, h, smooth_gradient = self.problem.adjoint(self.y), self.problem.h, self.smooth_gradient
         if h is not None and smooth_gradient is None:
-            smooth_gradient = h.gradient(x)
+            smooth_gradient = h.gradient(self.x)
         return gradient if smooth_gradient is None else tree.add(gradient, smooth_gradient), smooth_gradient
 
-    def _compute_residual(self, x: Tree, gradient: Tree, tau: Tree) -> Tree:
+    def _compute_residual(self, gradient: Tree) -> Tree:
         """Compute the primal residual (x − prox_τf(x − τ·gradient))/τ, damped where h is strongly curved."""
         # With no f the residual is the gradient itself, which the trial update would round away beside a large x.
-        problem = self.problem
+        problem, x, tau = self.problem, self.x, self.tau
         if problem.structure.has_f and problem.preconditioner is None:
             gradient = tree.divide(tree.sub(x, problem.f.prox(tree.add_scaled(x, tau, gradient, -1), tau)), tau)
         elif problem.structure.has_f:
@@ -274,47 +280,41 @@ class Certifier(NamedTuple):
             gradient = tree.add(gradient, problem.f.prox_conjugate(ascent, tree.reciprocal(tau)))
         return gradient if problem.damping is None else problem.damping(gradient)
 
-    def try_update(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> _Trial:
+    def try_update(self) -> _Trial:
         """Take one primal and one dual update from (x, y), to find their residuals."""
-        problem = self.problem
-        image, (gradient, smooth_gradient) = problem.K(x), self._compute_gradients(x, y)
-        point = problem.g.prox(tree.add(image, tree.divide(y, sigma)), tree.reciprocal(sigma))
-        residual = self._compute_residual(x, gradient, tau)
-        return _Trial(image, gradient, smooth_gradient, residual, point, tree.sub(image, point))
+        image, (gradient, smooth_gradient) = self.problem.K(self.x), self._compute_gradients()
+        point = self.problem.g.prox(tree.add(image, tree.divide(self.y, self.sigma)), tree.reciprocal(self.sigma))
+        return _Trial(image, gradient, smooth_gradient, self._compute_residual(gradient), point, tree.sub(image, point))
 
-    def _bound_below(
-        self, x: Tree, y: Tree, gradient: Tree, smooth_gradient: Tree | None, smooth: Tensor | float
-    ) -> Tensor:
+    def _bound_below(self, gradient: Tree, smooth_gradient: Tree | None, smooth: Tensor | float) -> Tensor:
         """Bound the optimum from below by the dual objective at the largest multiple of y that is dual feasible."""
         f, g, h = self.problem.f, self.problem.g, self.problem.h
         descent = tree.scale(gradient, -1.0)
         scaling = f.dual_scaling(descent)
         if is_eager_cpu(scaling) and not (scaling > 0).any():
             return scaling * math.nan
-        of_f, scaling = scaling, torch.minimum(scaling, g.dual_scaling(y))
+        of_f, scaling = scaling, torch.minimum(scaling, g.dual_scaling(self.y))
         usable = scaling.nan_to_num(0.0)
         descent, share = tree.scale(descent, usable), scaling
         if h is not None and not h.traits.nonnegative:
             # Nothing bounds h* between zero and ∇h(x), so that part of the dual is not scaled.
             descent, share = tree.add_scaled(descent, 1 - usable, smooth_gradient, -1), torch.ones_like(share)
             scaling = torch.where(of_f < 1, math.nan, scaling)
-        bound = -f.conjugate(descent) - g.conjugate(tree.scale(y, usable))
+        bound = -f.conjugate(descent) - g.conjugate(tree.scale(self.y, usable))
         if h is not None:
             # h* is convex, known at ∇h(x) by Fenchel's equality, and for a nonnegative h at most 0 at zero.
-            bound = bound - share * (tree.dot(smooth_gradient, x) - smooth)
+            bound = bound - share * (tree.dot(smooth_gradient, self.x) - smooth)
         return torch.where(scaling > 0, bound, math.nan)
 
-    def _estimate(
-        self, x: Tree, tau: Tree, norms: _Norms, terms: _Terms, rest: Tensor, at_image: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _estimate(self, norms: _Norms, terms: _Terms, rest: Tensor, at_image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the objective, an estimate of its error that needs no gap, and whether the KKT residuals are small."""
         tol, feasible = self.goal.tol, at_image.isfinite()
         objective = rest + torch.where(feasible, at_image, terms.at_point)
         dual_error = (at_image - terms.at_point - terms.pairing).abs()
-        primal_error = _sum_products(norms.primal_residual, self._guess_distances(x, tau))
+        primal_error = _sum_products(norms.primal_residual, self._guess_distances())
 
         # With no objective to judge by, or no curvature to keep the solution near, the residuals must be smaller.
-        known, noise = self.problem.structure, ROUNDING * tree.eps(x) * join_parts(norms.x)
+        known, noise = self.problem.structure, ROUNDING * tree.eps(self.x) * join_parts(norms.x)
         linear = not (known.curved or known.images)
         loose = torch.where(objective.isnan() | linear, tol, math.sqrt(tol))
         largest = reduce(torch.maximum, terms.gradients, 0.1 * join_parts(norms.y))
@@ -327,8 +327,9 @@ class Certifier(NamedTuple):
                 small = small & (feasible | (excess <= tol * size))
         return objective, dual_error + primal_error, small
 
-    def _guess_distances(self, x: Tree, tau: Tree) -> Tree:
+    def _guess_distances(self) -> Tree:
         """Guess how far each part of x is from the solution, as a share of its own size."""
+        x, tau = self.x, self.tau
         if not self.problem.structure.images:
             return tree.scale(measure_parts(x, tau, -0.5), OTHER_SHARE)
         centred = tree.apply(lambda part: part - part.mean(tuple(range(1, part.ndim)), keepdim=True), x)
@@ -354,28 +355,25 @@ class Certifier(NamedTuple):
         return outcome._replace(status_code=status, certified=outcome.certified | (zero & gap.isfinite()), gap=gap)
 
 
+def repair_gap(problem: Problem, goal: Goal, outcome: Outcome, gradient: Tree = None) -> Outcome:
+    """Give a true duality gap to the samples of an outcome that have none, if their duals can be made feasible."""
+    missing = outcome.gap.isnan()
+    if not missing.any() or problem.repair is None or not has_float64(outcome.gap):
+        return outcome
+    duals = problem.find_duals(outcome.x, outcome.y, outcome.tau, gradient)
+    gap = problem.repair._replace(slabs=problem.slabs).bound_gap(outcome.x, duals)[0]
+    gap = torch.where(missing, gap, outcome.gap)
+    proven = outcome.converged & goal.is_met(outcome.objective, gap)
+    return outcome._replace(gap=gap, certified=outcome.certified | proven)
+
+
 def start_sums(x: Tree, y: Tree) -> Tensor:
     """Make zeros in the shape that `Certifier.sum_part` gives for these variables."""
     return tree.fill(x, 0.0).expand(6 + 3 * len(tree.leaves((x, y))), -1)
 
 
-def _unpack_sums(sums: Tensor, x: Tree, y: Tree) -> _Measured:
-    (f, g, at_point, pairing), (first, second, *sizes) = sums[:4], sums[4:].sqrt()
-    terms = _Terms(at_point, pairing, (first, second), lambda: (tree.apply(lambda _: g * math.nan, y),) * 2)
-    return _Norms(*tree.rebuild((x, y, y, x, x, y), sizes)), f, g, lambda: terms
-
-
 def _read(*values: Tensor) -> np.ndarray:
     return np.array(torch.stack(values).tolist())
-
-
-def _conclude(point: Tree, converged: Tensor, proven: Tensor, *values: Tensor) -> Outcome:
-    """Make the outcome at (x, y, τ, σ) from the objective, the gap and the two residuals, unless those overflowed."""
-    (x, y, tau, sigma), (objective, gap, primal, dual) = point, values
-    finite = primal + dual < math.inf
-    converged = converged & finite & ~objective.isinf()
-    status = torch.where(converged, Status.OPTIMAL, torch.where(finite, Status.UNFINISHED, Status.OVERFLOW))
-    return Outcome(x, y, status, converged & proven, objective, gap, primal, dual, None, tau, sigma)
 
 
 def _unscale(norms: Tree, value: Tree, step: Tree) -> Tensor:
@@ -385,9 +383,3 @@ def _unscale(norms: Tree, value: Tree, step: Tree) -> Tensor:
         return tree.norm(part) if _is_diagonal(size) else norm * find_largest_step(size, part) ** -0.5
 
     return join_parts(tree.apply(measure, norms, value, step))
-
-
-def _estimate_rounding(x: Tree, y: Tree, norms: _Norms) -> Tensor:
-    """Estimate the rounding error of ⟨Kx, y⟩, and so of the objective and the gap."""
-    entries = sum(leaf[0].numel() for leaf in tree.leaves(y))
-    return tree.eps(x) * join_parts(norms.x) * join_parts(norms.y) / math.sqrt(entries)

@@ -16,8 +16,8 @@ from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import is_zero
 from torchpdhg.operators import LinearOperator
 from torchpdhg.solvers.analysis.pieces import VANISHING, Piece
-from torchpdhg.solvers.outcome import Outcome
 from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.solution import Outcome
 
 # Random vectors that measure the terms of an operator, and the rounding errors that a sum is allowed.
 PROBES, ROUNDING = 4, 16

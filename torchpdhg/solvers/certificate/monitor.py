@@ -10,15 +10,14 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import has_float64
 from torchpdhg.core.tree import Tree
-from torchpdhg.functions import Function, SeparableSum
+from torchpdhg.functions import SeparableSum
 from torchpdhg.functions.blur import find_bounded_blur_margins
 from torchpdhg.operators.simplify import is_identity
 from torchpdhg.solvers.analysis.pieces import VANISHING, Piece, sum_adjoints
 from torchpdhg.solvers.certificate import join_parts, measure_parts
 from torchpdhg.solvers.certificate.entrywise import is_negligible, sum_terms
-from torchpdhg.solvers.outcome import Outcome
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.solution import Status
+from torchpdhg.solvers.solution import Outcome, Status
 from torchpdhg.solvers.steps import find_largest_step, measure_length
 
 # The iteration at which tests are first compared.
@@ -31,7 +30,7 @@ REACH = 1000
 RAY_ACCURACY = {torch.float32: 1e-5, torch.float64: 1e-8}
 # A flat image has no contrast to be judged by, so this share of its norm counts as contrast.
 LEAST_CONTRAST = 0.01
-# A warm start counts as this many iterations, about as many as a bead takes to gather most of its light.
+# A warm start counts as this many iterations, about as many as a point takes to gather most of its mass.
 HEAD_START = 100
 
 
@@ -111,8 +110,9 @@ class Monitor(NamedTuple):
         least = error if self.least is None else torch.fmin(self.least, error)
         if count < 0.8 * self.next_look:
             return self._replace(least=least), outcome
-        point, iterates = outcome.point, None
-        if _may_have_no_solution(problem, outcome) and has_float64(error):
+        point, known, iterates = outcome.point, problem.structure, None
+        doubtful = known.self_contained and known.may_have_no_solution and has_float64(error) and problem.pieces
+        if doubtful and (outcome.running & ~(outcome.gap < math.inf)).any():
             iterates = tree.double((outcome.x, tree.join(problem.find_duals(*point[:3]))))
         if count < self.next_look:
             return self._replace(least=least, iterates=iterates), outcome
@@ -138,12 +138,6 @@ def _is_stalled(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> T
     return step <= STALL_ROUNDING * tree.eps(x) * size
 
 
-def _may_have_no_solution(problem: Problem, outcome: Outcome) -> bool:
-    known = problem.structure
-    possible = known.self_contained and known.may_have_no_solution and problem.pieces
-    return bool(possible and (outcome.running & ~(outcome.gap < math.inf)).any())
-
-
 def _build_rays(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Rays:
     pieces, wide = [piece.widen(x) for piece in problem.pieces], tree.double(x)
 
@@ -154,9 +148,8 @@ def _build_rays(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> R
             step = tree.spread(find_largest_step(step, x) / gain, piece(wide))
         return step.double()
 
-    function: Function = SeparableSum(*(p.function for p in pieces)) if len(pieces) > 1 else pieces[0].function
     return Rays(
-        function,
+        SeparableSum(*(piece.function for piece in pieces)) if len(pieces) > 1 else pieces[0].function,
         lambda v: tree.join([piece(v) for piece in pieces]),
         lambda duals: sum_adjoints(pieces, tree.leaves(duals), wide),
         tau,
@@ -172,10 +165,10 @@ def _estimate_gain(piece: Piece, like: Tree) -> Tensor:
 
 
 class Drift(NamedTuple):
-    """The test of whether an image behind a blur has stopped moving. `image` is None where the test does not apply.
+    """The test of whether x behind a convolution has stopped moving. `image` is None where the test does not apply.
 
-    With a bound such as x ≥ 0, light gathers into points that are far narrower than the blur. That takes hundreds of
-    iterations and hardly changes the objective, most of which is the noise of the empty field.
+    With a bound such as x ≥ 0, mass gathers into points that are far narrower than the kernel. That takes hundreds of
+    iterations and hardly changes the objective, most of which is the noise where x is zero.
     """
 
     # The part of x that the data show, as it was at the last stopping test.

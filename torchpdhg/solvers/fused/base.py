@@ -14,14 +14,17 @@ from torchpdhg.functions.simplify import is_one
 from torchpdhg.kernels.tv import Fidelity, align_axes, is_per_sample
 from torchpdhg.solvers.problem import Problem
 
+UNTRUSTED = "Triton is missing, or its kernel failed a first check"
+
 
 class Fused(Problem):
     """A problem some of whose updates a kernel runs."""
 
     backend = "fused"
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, kernel: Any = None) -> None:
         self.__dict__.update(problem.__dict__)
+        self.kernel = kernel
 
 
 def are_constants(*steps: Tree) -> bool:

@@ -14,11 +14,11 @@ from torchpdhg.kernels.autograd import is_eager
 from torchpdhg.kernels.filters import FilterKernel
 from torchpdhg.kernels.tv import align_axes, is_per_sample
 from torchpdhg.operators.prepared import unwrap_prepared
-from torchpdhg.solvers.fused.base import Fused
+from torchpdhg.solvers.fused.base import UNTRUSTED, Fused
 from torchpdhg.solvers.fused.first_use import are_filters_trusted
 from torchpdhg.solvers.methods.base import Method
-from torchpdhg.solvers.outcome import Measures
 from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.solution import Measures
 
 # On CUDA a program holds all the taps of all the filters.
 MOST_CUDA_TAPS, MOST_CUDA_FILTERS = 128, 64
@@ -34,17 +34,15 @@ def match_filter_kernel(g: Any, K: Any, x: Tensor) -> FilterKernel | str:
     delta = align_axes(g._align_groups("delta", y), y) if g._smoothed else None
     if delta is not None and not is_per_sample(delta):
         return "Huber's delta must be one for each sample at most"
-    weight = align_axes(g._align_groups("weight", y), y)
-    kernel = FilterKernel(
-        K._centre_filters(x.real), weight, None if delta is None else delta.flatten(), bool(g._get_axes(y))
-    )
+    weight, joined = align_axes(g._align_groups("weight", y), y), bool(g._get_axes(y))
+    kernel = FilterKernel(K._centre_filters(x.real), weight, None if delta is None else delta.flatten(), joined)
     if is_on_host(x):
         return kernel
     if kernel.filters.dtype != torch.float32 or torch.are_deterministic_algorithms_enabled():
         return "on CUDA the filters' kernel takes single precision, and is not deterministic"
     if K.filters > MOST_CUDA_FILTERS or kernel.filters[0].numel() > MOST_CUDA_TAPS:
         return f"on CUDA the filters' kernel takes up to {MOST_CUDA_FILTERS} filters of {MOST_CUDA_TAPS} taps"
-    return kernel if are_filters_trusted(kernel, x) else "Triton is missing, or its kernel failed a first check"
+    return kernel if are_filters_trusted(kernel, x) else UNTRUSTED
 
 
 def match_filters(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
@@ -59,10 +57,6 @@ class FusedFilters(Fused):
 
     note = "the filters and the dual update ran in a kernel"
     kernel: FilterKernel
-
-    def __init__(self, problem: Problem, kernel: FilterKernel) -> None:
-        super().__init__(problem)
-        self.kernel = kernel
 
     def ascend(self, y: Tensor, x: Tensor, sigma: Any) -> Tensor:
         return self.kernel.ascend(y, x, sigma)[0] if _is_uniform(sigma) else super().ascend(y, x, sigma)

@@ -21,8 +21,8 @@ from torchpdhg.kernels.variant import Variant, find_variant
 from torchpdhg.operators.block import SecondOrder
 from torchpdhg.solvers.certificate import Certifier
 from torchpdhg.solvers.fused.learned_steps import build_learned_steps, build_tv_terms
-from torchpdhg.solvers.outcome import Goal
 from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.solution import Goal
 
 
 def is_tv_trusted(
@@ -124,5 +124,5 @@ def compare_with_torch(
         *results, sums = launch.tv_iterations(*arguments, *bounds, measured)
         agree([*results, *launch.tv_iterations_backward(*seeds, *arguments)], [*expected, *expected_grads])
         if measured:
-            found = Certifier(problem, Goal(0.0)).judge(*expected, tau, sigma)[0]
+            found = Certifier(problem, Goal(0.0), *expected, tau, sigma).judge()[0]
             agree(sums, torch.stack([found.objective, found.gap, found.primal_residual, found.dual_residual]))

@@ -1,4 +1,4 @@
-"""TV and TGV on kernels: whole iterations of denoising, the regularizer's half of other problems, and exact 1-D TV."""
+"""TV and TGV on kernels: whole iterations beside a distance, the dual update of other problems, and exact 1-D TV."""
 
 import math
 from collections.abc import Sequence
@@ -20,11 +20,12 @@ from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, a
 from torchpdhg.operators import Diagonal, Gradient
 from torchpdhg.operators.base import Composition, make_range_zeros
 from torchpdhg.operators.prepared import unwrap_prepared
-from torchpdhg.solvers.fused.base import Fused, are_constants, match_fidelity
+from torchpdhg.solvers.fused.base import UNTRUSTED, Fused, are_constants, match_fidelity
 from torchpdhg.solvers.fused.first_use import is_tv_trusted
+from torchpdhg.solvers.methods.adaptive import Adaptive
 from torchpdhg.solvers.methods.base import Method, State
-from torchpdhg.solvers.outcome import Measures
 from torchpdhg.solvers.problem import Problem, multiply_step
+from torchpdhg.solvers.solution import Measures
 from torchpdhg.solvers.steps import SAFETY, bound_operator_norm
 
 # What a core's own cache holds of a kernel's working set.
@@ -47,7 +48,7 @@ def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
         return f"method {method.name!r} does not use the kernel's dual update"
     fused = FusedRegularizer(problem, kernel) if fidelity is None else FusedTV(problem, kernel, fidelity)
     if not is_on_host(x) and not fused.is_trusted_on_cuda():
-        return "Triton is missing, or its kernel failed a first check"
+        return UNTRUSTED
     return fused
 
 
@@ -93,10 +94,6 @@ class FusedRegularizer(Fused):
     note = "only TV ran in a kernel, because whole iterations need an ℓ₂ or ℓ₁ distance for f and no smooth term"
     kernel: TVKernel
 
-    def __init__(self, problem: Problem, kernel: TVKernel) -> None:
-        super().__init__(problem)
-        self.kernel = kernel
-
     def _is_trusted(self, fidelity: Fidelity) -> bool:
         kernel = self.kernel
         data, mask = kernel.with_channels(fidelity.data), kernel.with_channels(fidelity.mask)
@@ -120,7 +117,7 @@ class FusedRegularizer(Fused):
 
 
 class FusedTV(FusedRegularizer):
-    """TV denoising whose whole iterations run in a kernel."""
+    """A problem of TV and a distance from data, whose whole iterations run in a kernel."""
 
     note = "whole iterations ran in a kernel"
     whole = True
@@ -158,7 +155,7 @@ class FusedTV(FusedRegularizer):
 def match_tgv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
     """Put a problem whose g(Kx) is 2-D TGV on the TGV kernel, or return the reason that it does not fit."""
     f, g, K, x = cast(Any, (problem.f, problem.g, problem.K, problem.like[0]))
-    inner = method.has_inner_steps(problem)
+    inner = isinstance(method, Adaptive) and method.has_inner_steps(problem)
     if not (K.ndim == 2 and x.ndim == 4 and (inner or (problem.h is None and method.is_fusable(problem)))):
         return "the TGV kernel runs Chambolle-Pock steps on 2-D images"
     if get_kind(f) is not SeparableSum or get_kind(g) is not SeparableSum or get_kind(f.functions[1]) is not Zero:
@@ -172,7 +169,7 @@ def match_tgv(problem: Problem, method: Method, unrolled: bool) -> Problem | str
     if not is_on_host(x) and unrolled:
         return "on CUDA the TGV kernel has no backward pass, so it needs grad='implicit'"
     if not (is_on_host(x) or is_tv_trusted(kernel.model(fidelity.kind), x, weights[0], None, fidelity.mask)):
-        return "Triton is missing, or its kernel failed a first check"
+        return UNTRUSTED
     return FusedTGV(problem, kernel, None if inner else fidelity)
 
 
@@ -183,8 +180,8 @@ class FusedTGV(Fused):
     kernel: TGVKernel
 
     def __init__(self, problem: Problem, kernel: TGVKernel, fidelity: Fidelity | None) -> None:
-        super().__init__(problem)
-        self.kernel, self.fidelity, self.whole = kernel, fidelity, fidelity is not None and is_on_host(fidelity.data)
+        super().__init__(problem, kernel)
+        self.fidelity, self.whole = fidelity, fidelity is not None and is_on_host(fidelity.data)
         self.note = "only TGV ran in a kernel" if fidelity is None else "whole iterations ran in a kernel"
 
     def iterate(
@@ -196,7 +193,7 @@ class FusedTGV(Fused):
 
 
 def match_chains(problem: Problem) -> Problem | None:
-    """Return the problem on a kernel if it is TV denoising of real 1-D signals, which needs no iteration."""
+    """Return the problem on a kernel if it is the prox of TV for real 1-D signals, which needs no iteration."""
     known, x, (f, g, K, h) = problem.structure, problem.like, cast(Any, problem.terms)
     if not (known.differences and known.distance_weight == 1 and h is None) or g.traits.curved:
         return None
@@ -209,9 +206,9 @@ def match_chains(problem: Problem) -> Problem | None:
 
 @dataclass(frozen=True)
 class Exact(Method):
-    """The direct solution of 1-D TV denoising, found in `init`. It takes the name of the method that it replaces."""
+    """The direct solution of the prox of 1-D TV, found in `init`. It keeps the name of the default method."""
 
-    name, exact = "adaptive", True
+    name = "adaptive"
 
     def describe(self, problem: Problem, start: State) -> str:
         return "the signal was solved exactly"

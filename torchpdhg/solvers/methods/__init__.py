@@ -10,9 +10,8 @@ from torchpdhg.solvers.methods.chambolle_pock import (
     GapGuided,
     ResidualBalancing,
 )
-from torchpdhg.solvers.methods.proximal_gradient import DualProximalGradient, ForwardBackward
 from torchpdhg.solvers.methods.restarted import Restarted
-from torchpdhg.solvers.methods.splitting import ADMM, DouglasRachford
+from torchpdhg.solvers.methods.splitting import ADMM, DouglasRachford, DualProximalGradient, ForwardBackward
 from torchpdhg.solvers.methods.stochastic import SPDHG
 
 METHODS: dict[str, Method] = {

@@ -44,7 +44,7 @@ TRUST = 0.8
 AVERAGE_FROM, AVERAGED = 200, 32
 # In the accelerated warm-up, γτ starts as FIRST_PRODUCT / offset. The offset is larger for a warm start.
 FIRST_PRODUCT, COLD_OFFSET, WARM_OFFSET = 2.0, 2, 20
-# An iteration couples only neighbouring pixels, so the warm-up lasts this many times the image's side, within limits.
+# An iteration couples only neighbouring entries, so the warm-up lasts this many times x's longest axis, within limits.
 CROSSINGS, SHORTEST, LONGEST = 4, 100, 2000
 
 
@@ -167,9 +167,9 @@ class Adaptive(Method):
     since τσ‖K‖² < 1 and τ < 2/L always hold.
 
     Where K is a gradient, it warms up with a faster heuristic. With a strongly convex f, the first 100 to 2000
-    iterations take accelerated steps. With a blur, the first 400 are Douglas-Rachford steps, and with any other smooth
-    term the first 1000 are FISTA steps. Both of those approximate the prox of g(K·) by ten nested iterations.
-    With photon counts behind a blur, the first 1000 are those of near-circulant splitting.
+    iterations take accelerated steps. With least squares of a convolution, the first 400 are Douglas-Rachford steps,
+    and with any other smooth term the first 1000 are FISTA steps. Both approximate the prox of g(K·) by ten nested
+    iterations. With a Poisson loss of a convolution, the first 1000 are those of near-circulant splitting.
 
     Args:
         relaxation: Over-relaxation of the pair (x, y), between 0 and 2.
@@ -187,9 +187,9 @@ class Adaptive(Method):
     def _make_first(self, problem: Problem) -> Method:
         """Make the warm-up that suits the problem, or the main method if none does."""
         known = problem.structure
-        if known.differences and problem.blur is not None:
+        if known.differences and problem.convolution_fit is not None:
             return InexactDouglasRachford(self.relaxation)
-        if problem.counted_blur is not None:
+        if problem.poisson_fit is not None:
             return NearCirculant()
         if problem.h is None:
             convexity = problem.f.strong_convexity(problem.like) if known.differences else 0.0
@@ -222,7 +222,8 @@ class Adaptive(Method):
         return self._make_first(problem).is_fusable(problem)
 
     def has_inner_steps(self, problem: Problem) -> bool:
-        return self._make_first(problem).has_inner_steps(problem)
+        """Whether the warm-up approximates the prox of g(K·) by inner iterations."""
+        return isinstance(self._make_first(problem), (InexactDouglasRachford, InexactFISTA))
 
     def describe(self, problem: Problem, start: State) -> str:
         if not isinstance(first := self._make_first(problem), Rebalanced):

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchpdhg.core.iteration import Step, make_relaxed_steps
 from torchpdhg.core.module import reset_stale_abilities
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.outcome import Goal, Measures, Outcome
 from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.solution import Measures, Outcome
 from torchpdhg.solvers.steps import Scales, StepRule, complete_steps
 
 # Adaptive methods look at their progress at multiples of this. An epoch ends when it is this share of all
@@ -52,7 +52,7 @@ class State(NamedTuple):
     def has_steps(self) -> bool:
         return self.tau is not None or self.sigma is not None
 
-    def _get_smooth_gradient(self, x: Tree) -> Tree:
+    def get_smooth_gradient(self, x: Tree) -> Tree:
         """Return ∇h(x) if the method has kept it, and otherwise None."""
         return self.evaluated[1] if self.evaluated is not None and self.evaluated[0] is x else None
 
@@ -73,8 +73,6 @@ class Method:
     divisible = False
     # Whether it has a gradient step for h, and whether it calls `Problem.ascend`, which a kernel can run.
     takes_smooth = uses_dual_update = True
-    # Whether autograd through its own steps gives the derivative of the solution.
-    exact = False
     # Whether it gives each sample's status itself, as an `Outcome` in its `measures`.
     judges = False
 
@@ -121,20 +119,12 @@ class Method:
         # A test costs several iterations. Spacing them at a tenth of the count bounds that cost and the overshoot.
         return REVIEW_EVERY * (iteration // REVIEW_EVERY + min(max(iteration // 100, 2), 20))
 
-    def aim_at(self, goal: Goal) -> "Method":
-        """Return the method to use for another tolerance, which differs only if it runs its own stopping test."""
-        return self
-
     def settle_steps(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
         """Give constant steps (τ, σ) for the fixed-point map that the implicit gradient inverts."""
         return state.tau, state.sigma
 
     def is_fusable(self, problem: Problem) -> bool:
         """Whether the method runs on `Problem.iterate`, with steps that a kernel can take."""
-        return False
-
-    def has_inner_steps(self, problem: Problem) -> bool:
-        """Whether the method approximates the prox of g(K·) by inner iterations."""
         return False
 
     def describe(self, problem: Problem, start: State) -> str:

@@ -16,7 +16,6 @@ from torchpdhg.core.scalars import require_choice
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.calculus import compute_conjugate_convexity
 from torchpdhg.solvers.certificate import Certifier
-from torchpdhg.solvers.equilibration import DIAGONAL_RULES
 from torchpdhg.solvers.methods.base import (
     REVIEW_EVERY,
     Method,
@@ -27,9 +26,10 @@ from torchpdhg.solvers.methods.base import (
     set_constant_steps,
     start_balanced,
 )
-from torchpdhg.solvers.outcome import Goal
 from torchpdhg.solvers.problem import Problem, multiply_step
+from torchpdhg.solvers.solution import Goal
 from torchpdhg.solvers.steps import (
+    DIAGONAL_RULES,
     SAFETY,
     Scales,
     StepRule,
@@ -228,17 +228,15 @@ class Accelerated(Scheduled):
         dual = 1.0 if side == "primal" else compute_conjugate_convexity(problem.g, start.y)
         if not (is_positive(primal) and is_positive(dual)):
             needs = {"primal": "f strongly convex", "dual": "g smooth", "both": "f strongly convex and g smooth"}
-            raise self.make_misfit_error(
-                f"it needs {needs.get(self.side, 'f strongly convex or g smooth')}", "adaptive"
-            )
+            need = needs.get(self.side, "f strongly convex or g smooth")
+            raise self.make_misfit_error(f"it needs {need}", "adaptive")
         primal, dual = round_modulus(primal), round_modulus(dual)
         if start.has_steps:
             tau, sigma = complete_steps(problem, start.y, start.tau, start.sigma)
             product = primal * tau if side == "primal" else dual * sigma if side == "dual" else 0.0
             if not isinstance(product, (int, float)):
-                raise self.make_misfit_error(
-                    "given steps must be plain numbers, on the strongly convex side", "chambolle_pock"
-                )
+                reason = "given steps must be plain numbers, on the strongly convex side"
+                raise self.make_misfit_error(reason, "chambolle_pock")
             return State(start.x, start.y, tau, sigma, _Schedule(side, product, math.inf), warm=start.warm)
         gain, product = bound_operator_norm(problem) / SAFETY, WARM_PRODUCT if start.warm else COLD_PRODUCT
         if side == "both":
@@ -372,7 +370,7 @@ class GapGuided(Scheduled):
     def review(self, problem: Problem, state: State) -> State:
         theta, accepted, previous, failures = state.memory
         with torch.no_grad():
-            outcome = Certifier(problem, Goal(0.0)).judge(state.x, state.y, state.tau, state.sigma)[0]
+            outcome = Certifier(problem, Goal(0.0), state.x, state.y, state.tau, state.sigma).judge()[0]
         error = torch.where(outcome.gap.isnan(), outcome.primal_residual * outcome.dual_residual, outcome.gap)
         fell = error < previous
         accepted, failures = torch.where(fell, theta, accepted), failures + ~fell

@@ -1,7 +1,7 @@
-"""A warm-up for photon counts behind a blur: PDHG whose primal step inverts the blur and the differences by FFT."""
+"""A warm-up for a Poisson loss of a convolution: PDHG whose primal step inverts all the operators by FFT."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -34,7 +34,7 @@ class _Steps(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    # The blur's spectrum and its conjugate; and for each block, a spectrum that bounds that of KᴴK.
+    # The convolution's spectrum and its conjugate; and for each block, a spectrum that bounds that of KᴴK.
     spectra: tuple[Tensor, Tensor]
     bounds: tuple[Tensor, ...]
     steps: _Steps
@@ -57,9 +57,9 @@ class NearCirculant(Method):
         return iteration + REVIEW_EVERY if iteration < 100 else super().schedule_check(problem, iteration)
 
     def init(self, problem: Problem, start: State) -> State:
-        blur, x, (*priors, data) = _get_blur(problem), start.x, problem.g.as_sum()
-        spectrum, axes = blur.compute_spectrum(x), blur.axes
-        bounds = [_bound_spectrum(operator, x, spectrum) for operator in blur.others]
+        term, x, (*priors, data) = cast(PoissonBlur, problem.poisson_fit), start.x, problem.g.as_sum()
+        spectrum, axes = term.compute_spectrum(x), term.axes
+        bounds = [_bound_spectrum(operator, x, spectrum) for operator in term.others]
         bounds += [tree.real_product(spectrum, spectrum), x.new_ones((1,) * x.ndim)]
         with torch.no_grad():
             spread = tree.norm(x - x.mean(axes, keepdim=True)) + 1e-3 * tree.norm(x)
@@ -78,31 +78,26 @@ class NearCirculant(Method):
 
     def step(self, problem: Problem, state: State) -> State:
         own: _Memory = state.memory.own
-        blur, sigma, results = _get_blur(problem), own.steps.sigma, []
-        axes, grid = blur.axes, state.x.shape[blur.axes[0] :]
+        term, sigma, results = cast(PoissonBlur, problem.poisson_fit), own.steps.sigma, []
+        axes, grid = term.axes, state.x.shape[term.axes[0] :]
 
         def descend(spectrum: Tensor, duals: Any) -> Tensor:
-            sharp = sum((K.adjoint(y) for K, y in zip(blur.others, duals, strict=False)), duals[-1])
-            blurred = fft.rfftn(blur.crop.adjoint(duals[-2]), dim=axes)
-            adjoint = torch.addcmul(fft.rfftn(sharp, dim=axes), own.spectra[1], blurred)
+            direct = sum((K.adjoint(y) for K, y in zip(term.others, duals, strict=False)), duals[-1])
+            filtered = fft.rfftn(term.crop.adjoint(duals[-2]), dim=axes)
+            adjoint = torch.addcmul(fft.rfftn(direct, dim=axes), own.spectra[1], filtered)
             return torch.addcmul(spectrum, own.steps.tau, adjoint, value=-1)
 
         def ascend(duals: Any, spectrum: Tensor) -> Any:
-            x, blurred = fft.irfftn(spectrum, grid, axes), blur.crop(fft.irfftn(spectrum * own.spectra[0], grid, axes))
+            x, filtered = fft.irfftn(spectrum, grid, axes), term.crop(fft.irfftn(spectrum * own.spectra[0], grid, axes))
             priors = [problem.ascend_block(i, y, x, sigma[i]) for i, y in enumerate(duals[:-2])]
-            data = problem.g.as_sum()[-1].prox_conjugate(torch.addcmul(duals[-2], sigma[-2], blurred), sigma[-2])
+            data = problem.g.as_sum()[-1].prox_conjugate(torch.addcmul(duals[-2], sigma[-2], filtered), sigma[-2])
             results.append(problem.f.prox(free := torch.addcdiv(x, duals[-1], sigma[-1]), 1 / sigma[-1]))
             return *priors, data, (free - results[0]) * sigma[-1]
 
         plain = primal_dual_step(*own.iterates, descend, ascend)
         own = own._replace(iterates=tree.apply(lambda old, new: torch.lerp(old, new, RELAXATION), own.iterates, plain))
         state = state._replace(x=results[0], y=plain[1][:-1], memory=state.memory._replace(own=own))
-        return _rebalance(blur, state) if state.iteration + 1 in REBALANCED_AT else state
-
-
-def _get_blur(problem: Problem) -> PoissonBlur:
-    assert problem.counted_blur is not None
-    return problem.counted_blur
+        return _rebalance(term, state) if state.iteration + 1 in REBALANCED_AT else state
 
 
 def _bound_spectrum(operator: Any, x: Tensor, like: Tensor) -> Tensor:
@@ -123,21 +118,18 @@ def _make_steps(sizes: Tensor, bounds: Any, state: State) -> _Steps:
 def _set_plain_steps(state: State, memory: WarmUp) -> State:
     """Give the state the steps of plain PDHG with the same σ, for the stopping test and for after the warm-up."""
     steps, bounds = memory.own.steps, memory.own.bounds[:-1]
-    load: Any = sum(
-        size * tree.largest(bound.detach()) for size, bound in zip(steps.sizes.unbind(1), bounds, strict=False)
-    )
+    load: Any = sum(size * tree.largest(bound.detach()) for size, bound in zip(steps.sizes.unbind(1), bounds))
     return state._replace(tau=shape_step(SAFETY**2 / load, state.x), sigma=steps.sigma[:-1], memory=memory)
 
 
-def _rebalance(blur: PoissonBlur, state: State) -> State:
+def _rebalance(term: PoissonBlur, state: State) -> State:
     own: _Memory = state.memory.own
     with torch.no_grad():
         change, duals = tree.sub(own.iterates, own.earlier)
-        x, blurred = (
-            fft.irfftn(each, state.x.shape[blur.axes[0] :], blur.axes) for each in (change, change * own.spectra[0])
-        )
-        arguments = [*(K(x) for K in blur.others), blur.crop(blurred), x]
-        factors = [FACTORS[0]] * len(blur.others) + [*FACTORS[1:]]
+        grid = state.x.shape[term.axes[0] :]
+        x, filtered = (fft.irfftn(each, grid, term.axes) for each in (change, change * own.spectra[0]))
+        arguments = [*(K(x) for K in term.others), term.crop(filtered), x]
+        factors = [FACTORS[0]] * len(term.others) + [*FACTORS[1:]]
         aims = [c * tree.ratio(tree.norm(y), tree.norm(u)) for c, y, u in zip(factors, duals, arguments, strict=True)]
         ratios = (torch.stack(aims, 1) / own.steps.sizes).clamp(1 / MOST_CHANGE, MOST_CHANGE)
         # A dual that has not moved, as that of a slack bound, says nothing of its step.

@@ -11,8 +11,8 @@ from torchpdhg.core import tree
 from torchpdhg.core.linalg import CGState, advance_cg, solve_cg, start_cg
 from torchpdhg.functions import Function
 from torchpdhg.solvers.methods.base import Method, State
-from torchpdhg.solvers.outcome import Measures
 from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.solution import Measures
 
 # The error is estimated from the fall of the objective over this many steps (Hestenes and Stiefel 1952), and over the
 # last third of all steps, up to the second number, since it can pause for long.
@@ -61,6 +61,14 @@ def can_move(box: Function, x: Tensor, direction: Tensor) -> Tensor:
     return (box.prox(torch.add(x, direction.sgn(), alpha=FAR), 1.0) != x) | (direction == 0)
 
 
+def _restart(problem: Any, x: Tensor, residual: Tensor) -> CGState:
+    """Start conjugate gradients at x, with the preconditioner restricted to the entries that may move."""
+    if not problem.structure.has_f:
+        return start_cg(x, residual, problem.h.preconditioned)
+    free = can_move(problem.f, x, residual)
+    return start_cg(x, residual, lambda r: free * problem.h.preconditioned(free * r))
+
+
 @dataclass(frozen=True)
 class ConjugateGradients(Method):
     """Preconditioned conjugate gradients, for a `Quadratic` h and an f that is zero or a box. It records no gradient.
@@ -89,19 +97,11 @@ class ConjugateGradients(Method):
         h: Any = problem.h
         x = problem.f.prox(start.x, 1.0)
         residual = -h.gradient(x)
-        conjugate = start_cg(x, residual, self._get_preconditioner(problem, x, residual))
+        conjugate = _restart(problem, x, residual)
         # The steps serve only the test for a stall, so the curvature along one direction will do.
         curvature = tree.dot(conjugate.direction, residual).abs(), tree.dot(residual, residual)
         tau = tree.spread(tree.ratio(*curvature, 1.0), x)
         return State(x, start.y, tau, 1 / tau, _Memory(conjugate, ()))
-
-    @staticmethod
-    def _get_preconditioner(problem: Problem, x: Tensor, residual: Tensor) -> Any:
-        h: Any = problem.h
-        if not problem.structure.has_f:
-            return h.preconditioned
-        free = can_move(problem.f, x, residual)
-        return lambda r: free * h.preconditioned(free * r)
 
     def step(self, problem: Problem, state: State) -> State:
         h: Any = problem.h
@@ -124,7 +124,7 @@ class ConjugateGradients(Method):
         share = torch.where(share > 0.6, 1.0, share)
         x = tree.where(share == 1, end, tree.add_scaled(old.x, share, move))
         residual = tree.add_scaled(old.residual, share, image, -1)
-        new = start_cg(x, residual, self._get_preconditioner(problem, x, residual))
+        new = _restart(problem, x, residual)
         kept = tree.ratio(new.energy - tree.dot(new.direction, old.residual), old.energy).clamp_min(0)
         combined = tree.add_scaled(new.direction, kept, direction * can_move(problem.f, x, residual))
         # After a move that failed, the residual itself is a direction whose projection descends.

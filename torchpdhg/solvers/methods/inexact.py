@@ -77,9 +77,6 @@ class _Inner(NamedTuple):
 class _Inexact(Method):
     relaxation: float
 
-    def has_inner_steps(self, problem: Problem) -> bool:
-        return True
-
     def schedule_check(self, problem: Problem, iteration: int) -> int:
         return iteration + REVIEW_EVERY if iteration < 100 else super().schedule_check(problem, iteration)
 
@@ -158,7 +155,7 @@ class InexactFISTA(_Inexact):
         spare, size = own.previous if problem.slabs else None, own.sizes[:, phase]
         extrapolated = torch.lerp(own.previous, old, size, out=spare)
         if early := _is_early(problem, state.iteration):
-            now = tree.first(h.gradient(state.x) if (known := state._get_smooth_gradient(state.x)) is None else known)
+            now = tree.first(h.gradient(state.x) if (known := state.get_smooth_gradient(state.x)) is None else known)
             gradient = now if own.gradient is None else torch.lerp(own.gradient, now, size)
             own = own._replace(gradient=now)
         else:
@@ -242,7 +239,7 @@ def _compute_momentum(age: Tensor, like: Tensor) -> Tensor:
 
 class _Splitting(NamedTuple):
     inner: _Inner
-    # Stacked on axis 1, the points on the grid: for the image, and for its blurred copy if the data do not fill it.
+    # Stacked on axis 1, the points on the grid: for the image, and for its filtered copy if the data do not fill it.
     points: Tensor
     # How often padding repeats each entry of x.
     repeats: Tensor | None
@@ -251,74 +248,75 @@ class _Splitting(NamedTuple):
     sign: Tensor
     # The spectra that take the reflections to twice the projected image, and that image to the points. With no second
     # point, the second spectrum is the data's own share.
-    from_sharp: Tensor
-    from_blurred: Tensor
+    from_direct: Tensor
+    from_filtered: Tensor
     spectra: Tensor | None
 
 
 @dataclass(frozen=True)
 class InexactDouglasRachford(_Inexact):
-    """Douglas-Rachford steps between a blur, which is inverted exactly on a periodic grid, and TV.
+    """Douglas-Rachford steps between a convolution, which is inverted exactly on a periodic grid, and TV.
 
-    Where the data do not fill that grid, the blurred image is a variable too (Almeida and Figueiredo 2013).
+    Where the data do not fill that grid, the filtered image is a variable too (Almeida and Figueiredo 2013).
     """
 
     def describe(self, problem: Problem, start: State) -> str:
         return "split the blur from nested steps on TV, by Douglas-Rachford"
 
     def init(self, problem: Problem, start: State) -> State:
-        blur, x = problem.blur, start.x
-        assert blur is not None
-        spectrum, (data, known), weight = blur.compute_spectrum(x), blur.embed_data(x), blur.get_weight(x)
+        term, x = problem.convolution_fit, start.x
+        assert term is not None
+        spectrum, (data, known), weight = term.compute_spectrum(x), term.embed_data(x), term.get_weight(x)
         with torch.no_grad():
             gains = spectrum.abs()
             gains = gains.reshape(len(gains) if gains.ndim == x.ndim else 1, -1)
             curvature = quantise((tree.fill(x, 1.0) * weight * tree.largest(gains) ** 2).clamp_min(1e-30), 64)
-            guess = tree.divide(tree.scale(blur.fit.back_project_target(x), weight), curvature)
-            spread = tree.norm(guess - guess.mean(tuple(range(-len(blur.grid), 0)), keepdim=True))
+            guess = tree.divide(tree.scale(term.fit.back_project_target(x), weight), curvature)
+            spread = tree.norm(guess - guess.mean(tuple(range(-len(term.grid), 0)), keepdim=True))
             slope = problem.g.typical_scales(make_range_zeros(problem.K, x))[1] * bound_operator_norm(problem) / 8**0.5
             ratio = quantise(tree.ratio(SPLIT_SHARE * spread * curvature, slope, 1.0).clamp(*SPLIT_RANGE), 4)
-        step, axes = ratio / curvature, tuple(range(-len(blur.grid), 0))
-        # The blurred copy is held by the geometric mean of the two terms' curvatures.
-        penalty = 1.0 if blur.window is None else tree.spread(ratio.rsqrt(), x)
+        step, axes = ratio / curvature, tuple(range(-len(term.grid), 0))
+        # The filtered copy is held by the geometric mean of the two terms' curvatures.
+        penalty = 1.0 if term.window is None else tree.spread(ratio.rsqrt(), x)
         gain = tree.spread(step * weight, x) * penalty
-        from_sharp = (1 / (1 + gain * tree.real_product(spectrum, spectrum))).to(spectrum.dtype)
-        from_blurred, padded = from_sharp * gain * spectrum.conj(), blur.pad(x)
-        repeats = blur.fold(torch.ones_like(padded)) if blur.pads else None
+        from_direct = (1 / (1 + gain * tree.real_product(spectrum, spectrum))).to(spectrum.dtype)
+        from_filtered, padded = from_direct * gain * spectrum.conj(), term.pad(x)
+        repeats = term.fold(torch.ones_like(padded)) if term.pads else None
         closeness = shape_step(1 / step, x) if repeats is None else repeats / shape_step(step, x)
         inner = _Inner(closeness, *_match_steps(problem, start.y, INNER_SHARE * step))
         adjoint = tree.scale(problem.adjoint(start.y), step)
-        sharp = _pad_to_grid(blur.pad(x + (adjoint if repeats is None else adjoint / repeats)), blur.grid)
-        points, offsets, signs, spectra = [sharp], [torch.zeros_like(sharp)], [torch.ones_like(sharp)], None
-        signs[0][blur.locate_corner(x)] = -1
-        if blur.window is None:
-            from_blurred = from_blurred * fft.rfftn(data, dim=axes)
+        direct = _pad_to_grid(term.pad(x + (adjoint if repeats is None else adjoint / repeats)), term.grid)
+        points, offsets, signs, spectra = [direct], [torch.zeros_like(direct)], [torch.ones_like(direct)], None
+        signs[0][term.locate_corner(x)] = -1
+        if term.window is None:
+            from_filtered = from_filtered * fft.rfftn(data, dim=axes)
         else:
-            blurred = fft.irfftn(fft.rfftn(_pad_to_grid(padded, blur.grid), dim=axes) * spectrum, blur.grid, axes)
+            filtered = fft.irfftn(fft.rfftn(_pad_to_grid(padded, term.grid), dim=axes) * spectrum, term.grid, axes)
             # A warm start's misfit is the dual of the data.
-            misfit = known * (blurred - data) / penalty
-            points.append(blurred + misfit if start.warm else torch.where(known > 0, data, blurred))
+            misfit = known * (filtered - data) / penalty
+            points.append(filtered + misfit if start.warm else torch.where(known > 0, data, filtered))
             offsets.append(2 * data / (known + penalty))
             signs.append((penalty - known) / (penalty + known))
-            spectra = _stack([torch.ones_like(from_sharp), spectrum])
+            spectra = _stack([torch.ones_like(from_direct), spectrum])
         reflection = _stack(offsets), _stack(signs)
-        own = _Splitting(inner, _stack(points), repeats, *reflection, 2 * from_sharp, 2 * from_blurred, spectra)
+        own = _Splitting(inner, _stack(points), repeats, *reflection, 2 * from_direct, 2 * from_filtered, spectra)
         steps = inner[1:] if problem.h is None else _match_steps(problem, start.y, _find_gradient_step(problem))
         return State(x, start.y, steps[0], steps[1], WarmUp((x, start.y), own), review_at=SPLIT_LENGTH)
 
     def step(self, problem: Problem, state: State) -> State:
         own: _Splitting = state.memory.own
-        blur: Any = problem.blur
-        axes, corner = tuple(range(-len(blur.grid), 0)), blur.locate_corner(state.x)
+        term: Any = problem.convolution_fit
+        axes, corner = tuple(range(-len(term.grid), 0)), term.locate_corner(state.x)
         point = own.points[:, 0][corner]
-        point = point if own.repeats is None else blur.fold(point) / own.repeats
+        point = point if own.repeats is None else term.fold(point) / own.repeats
         x, y = self._approach(problem, state.x, state.y, point, own.inner)
         reflected = torch.addcmul(own.offset, own.sign, own.points)
-        reflected[:, 0][corner].add_(blur.pad(x), alpha=2)
-        sharp, *blurred = fft.rfftn(reflected, dim=axes).unbind(1)
-        image = torch.addcmul(own.from_blurred * blurred[0] if blurred else own.from_blurred, sharp, own.from_sharp)
+        reflected[:, 0][corner].add_(term.pad(x), alpha=2)
+        direct, *filtered = fft.rfftn(reflected, dim=axes).unbind(1)
+        image = own.from_filtered * filtered[0] if filtered else own.from_filtered
+        image = torch.addcmul(image, direct, own.from_direct)
         both = image[:, None] if own.spectra is None else image[:, None] * own.spectra
-        points = torch.lerp(own.points, fft.irfftn(both, blur.grid, axes).sub_(reflected), SPLIT_RELAXATION / 2)
+        points = torch.lerp(own.points, fft.irfftn(both, term.grid, axes).sub_(reflected), SPLIT_RELAXATION / 2)
         return state._replace(x=x, y=y, memory=state.memory._replace(own=own._replace(points=points)))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -65,12 +65,11 @@ class Restarted(Method):
 
     name, divisible, takes_smooth = "restarted", True, False
 
-    def _start_balance(self, problem: Problem, start: State) -> Any:
-        """Make the record that gives the steps, and rebalances them at each restart."""
-        return _BlockBalance(*start_balanced(self, problem, start)[1:])
-
     def init(self, problem: Problem, start: State) -> State:
-        balance = self._start_balance(problem, start)
+        if problem.is_programme:
+            balance = cast(Any, problem).start_balance()
+        else:
+            balance = _BlockBalance(*start_balanced(self, problem, start)[1:])
         point, zero = (start.x, start.y), tree.fill(start.x, 0.0)
         run = _Run(balance, point, point, point, zero, zero, zero + math.inf)
         tau, sigma = balance.compute_steps()

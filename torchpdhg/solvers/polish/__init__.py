@@ -11,12 +11,11 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.solvers.certificate import Certifier
-from torchpdhg.solvers.outcome import Goal, Outcome
-from torchpdhg.solvers.polish.exact import polish_by_newton, polish_sparse
 from torchpdhg.solvers.polish.flat import count_flat_unknowns, is_nearly_flat, polish_flat
+from torchpdhg.solvers.polish.newton import polish_by_newton, polish_sparse
 from torchpdhg.solvers.polish.systems import estimate_newton_seconds, find_pattern
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.solution import Status
+from torchpdhg.solvers.solution import Goal, Outcome, Status
 
 # The first iteration at which an answer in the regularizer's null space is tried.
 FIRST_FLAT = 100
@@ -99,7 +98,7 @@ class Polisher:
             part = problem if len(index) == batch else problem.select_samples(index)
             answer = way(part, self.goal, tree.select(outcome, index, batch))
             if (ended := wanted[index] & ~answer.running).any():
-                tested = Certifier(part, Goal(0.0, False)).judge(*answer.point)[0]
+                tested = Certifier(part, Goal(0.0, False), *answer.point).judge()[0]
                 answer = answer._replace(primal_residual=tested.primal_residual, dual_residual=tested.dual_residual)
                 outcome = outcome.put(index[ended], tree.select(answer, ended.nonzero()[:, 0], len(index)))
                 self.notes.add(NOTES[way])

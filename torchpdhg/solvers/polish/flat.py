@@ -10,11 +10,10 @@ from torchpdhg.core.tree import Tree, count_reals
 from torchpdhg.solvers.analysis.pieces import VANISHING, assemble_dual, cast_like, evaluate_pieces, flatten, unflatten
 from torchpdhg.solvers.analysis.repair import Repair
 from torchpdhg.solvers.certificate.entrywise import is_rounding
-from torchpdhg.solvers.outcome import Goal, Outcome
-from torchpdhg.solvers.polish.exact import AIM, list_unit_vectors, minimise
+from torchpdhg.solvers.polish.newton import AIM, list_unit_vectors, minimise
 from torchpdhg.solvers.polish.systems import Dense
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.solution import Status
+from torchpdhg.solvers.solution import Goal, Outcome, Status
 
 
 def count_flat_unknowns(repair: Repair, like: Tree) -> int:

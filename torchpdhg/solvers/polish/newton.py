@@ -1,26 +1,42 @@
-"""The proximal method of multipliers, with semismooth Newton steps inside (Li, Sun and Toh 2018).
+"""Polishing by Newton steps in float64, until the duals prove the answer or that there is none.
 
-It is PDHG with each update made implicit, so that the steps may grow without limit, and needs only the proxes.
+The method is the proximal method of multipliers, with semismooth Newton steps inside (Li, Sun and Toh 2018). It is
+PDHG with each update made implicit, so that the steps may grow without limit, and needs only the proxes.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.solvers.analysis.pieces import VANISHING
-from torchpdhg.solvers.polish.systems import System
+from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.analysis.pieces import VANISHING, assemble_dual, cast_like, flatten, unflatten
+from torchpdhg.solvers.certificate.entrywise import ROW_SHARE, is_rounding
+from torchpdhg.solvers.certificate.monitor import Rays
+from torchpdhg.solvers.polish.interior import list_interiors
+from torchpdhg.solvers.polish.systems import Dense, Pattern, Sparse, System, find_pattern
+from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.solution import Goal, Outcome, Status
 
-# σ grows after a round of few Newton steps, and falls after one that reached the most. τ grows in any case, and
-# alone, and faster, when it is what holds the round back.
-FEW_STEPS, MOST_STEPS, GROWTH = 8, 30, 8.0
+# σ grows after a round of few Newton steps, and falls after one that is cut short at MANY_STEPS. τ grows in any case,
+# and alone, and faster, when it is what holds the round back.
+FEW_STEPS, MANY_STEPS, GROWTH = 8, 30, 8.0
 # The most that σ may exceed the balance of the duals and Ax by, since it multiplies the rounding of Ax.
 MOST_GROWTH = 1e8
 # A round ends when what a Newton step still gains is this share of what the round has moved, squared.
 ROUND_SHARE = 0.01
 SEARCHES = 40
+# Limits on the Newton steps of one attempt, and on their estimated time.
+MOST_STEPS, MOST_SECONDS = 300, 20
+# The answer and its proof are exact for a matrix whose entries differ from the problem's by this share at most.
+BACKWARD_ERROR = 1e-10
+# The share of the tolerance that is aimed at, which leaves the rest for rounding the answer.
+AIM = 0.01
+# x as the prox of f gives it, from x and a point of φ's domain.
+Place = Callable[[Tensor, Tensor], Tensor]
 
 
 class Round(NamedTuple):
@@ -68,7 +84,7 @@ class Newton:
         length = _search_line(compute_slope, gain)
         self.x, self.count = x + length[:, None] * direction, self.count + 1
         primal, dual = tree.dot(drift, x - self.anchor), tree.dot((duals - self.duals) / sigma, duals - self.duals)
-        ended = active & ((gain <= ROUND_SHARE * (primal + dual)) | (self.count >= MOST_STEPS))
+        ended = active & ((gain <= ROUND_SHARE * (primal + dual)) | (self.count >= MANY_STEPS))
         if not ended.any():
             return None
         # The duals take their last step along the Jacobian, where σ does not magnify the rounding of x.
@@ -82,7 +98,7 @@ class Newton:
         result = Round(ended, x + direction, *exact, self.x - self.anchor, duals - self.duals)
         self.anchor, self.duals = tree.where(ended, (self.x, duals), (self.anchor, self.duals))
         held_back = primal > GROWTH**2 * dual
-        growth = torch.where(self.count <= FEW_STEPS, GROWTH, torch.where(self.count < MOST_STEPS, 2.0, 1 / GROWTH))
+        growth = torch.where(self.count <= FEW_STEPS, GROWTH, torch.where(self.count < MANY_STEPS, 2.0, 1 / GROWTH))
         growth = torch.where(held_back, growth.clamp_max(1), growth)[:, None]
         # Duals on their way to zero say nothing of the balance.
         limit = MOST_GROWTH * torch.maximum(balance, 1e-3 * self.balance)
@@ -118,3 +134,150 @@ def _search_line(compute_slope: Callable[[Tensor], Tensor], gain: Tensor) -> Ten
 
 def _find_crossing(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
     return a[0] - a[1] * (b[0] - a[0]) / (b[1] - a[1])
+
+
+class Found(NamedTuple):
+    """The flat x and duals at which Newton steps ended, with each sample's status and a point of φ's domain near Ax."""
+
+    status: Tensor
+    x: Tensor
+    duals: Tensor
+    point: Tensor
+    # φ(point) + φ*(duals) − ⟨point, duals⟩, where the duals are not quite a subgradient. NaN if nothing is proven.
+    slack: Any = 0.0
+
+
+def minimise(system: System, x: Tensor, duals: Tensor, tol: float, place: Place, steps: int = MOST_STEPS) -> Found:
+    """Take Newton steps until each sample is proven optimal or to have no solution."""
+    newton, size = Newton(system, x, duals), x.abs()
+    rays = _build_rays(system, newton.columns / newton.balance, newton.rows * newton.balance)
+    found = Found(torch.zeros(len(x), dtype=torch.long, device=x.device), x, duals, duals)
+    for _ in range(steps):
+        active = (found.status == Status.UNFINISHED) & (tree.norm((newton.x, newton.duals)) < 1e100)
+        if not active.any():
+            break
+        if (last := newton.step(active)) is None:
+            continue
+        # What is left of an entry on its way to zero is no use to any relative test.
+        size, x = torch.maximum(size, last.x.abs()), place(last.x, last.point)
+        x = torch.where(x.abs() > 1e-15 * size, x, 0.0)
+        objective, gap, proven = assess(system, x, last.duals, last.point, (newton.columns, newton.rows))
+        solved = proven & (gap <= AIM * tol * objective.abs() + _estimate_rounding(system, x, last.duals))
+        status = torch.where(solved, Status.OPTIMAL, Status.UNFINISHED)
+        if (late := last.ended & ~solved & (newton.rounds > 4)).any():
+            status = torch.where(late, rays.judge(newton.x, newton.duals, last.moved, last.duals_moved), status)
+        found = Found(*tree.where(last.ended, (status, x, last.duals, last.point), found[:4]))
+    return found
+
+
+def _build_rays(system: System, tau: Tensor, sigma: Tensor) -> Rays:
+    return Rays(system, system.forward, system.adjoint, tau, sigma, 10 * BACKWARD_ERROR)
+
+
+def _minimise_from_inside(system: Sparse, x: Tensor, duals: Tensor, goal: Goal, place: Place) -> Found | None:
+    """Minimise one sample's φ(Ax) by the interior-point method, or return None if that proves nothing."""
+    units, start, tiny = system.equilibrate(), (x, duals), torch.full_like(duals, VANISHING)
+    rays, optimal = _build_rays(system, *units), torch.full((1,), Status.OPTIMAL, device=x.device)
+    for interior in list_interiors(system, units[1]):
+        before = start
+        for x, duals, complementarity in interior.follow_path(*start, units):
+            image = system.forward(x)
+            value = system.evaluate(system.prox(image, tiny)).sum().abs()
+            enough = AIM * goal.tol * value + _estimate_rounding(system, x, duals)
+            # The prox gives exact zeros and bounds, but may move the rows too far.
+            step = tree.norm(x * units[0].rsqrt()) / tree.norm(duals * units[1].rsqrt()).clamp_min(VANISHING) / units[1]
+            for size in (step, tiny) if complementarity <= enough and not interior.is_elastic else ():
+                point = system.prox(system.forward(answer := place(x, system.prox(image + size * duals, size))), tiny)
+                objective, gap, proven = assess(system, answer, duals, point, units)
+                slack = (objective + system.conjugate(duals) - tree.dot(point, duals)).abs()
+                # Rounded data can make rows disagree by less than the tolerance.
+                near = not goal.certify and assess(system, answer, duals, point, units, ROW_SHARE * goal.tol)[2]
+                if (proven or near) and gap + slack <= 4 * enough:
+                    return Found(optimal, answer, duals, point, slack if proven else math.nan)
+            for direction in (duals, duals - before[1]):
+                status = rays.judge(x, duals, x - before[0], direction)
+                if status == Status.INFEASIBLE or (status == Status.UNBOUNDED and not interior.is_elastic):
+                    return Found(status, *start, duals)
+            before = x, duals
+    return None
+
+
+def assess(
+    system: System, x: Tensor, duals: Tensor, point: Tensor, units: Tree = None, rows: float = BACKWARD_ERROR
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the objective φ(Ax) with constraints counted as met, its gap, and whether x and the duals are feasible."""
+    image, gradient = system.forward(x), system.adjoint(duals)
+    at_image, at_point, excess = system.evaluate(image), system.evaluate(point), image - point
+    objective = torch.where(at_image.isfinite(), at_image, at_point).sum(1)
+    broken = at_image.isinf().repeat_interleave(torch.tensor(system.lengths, device=x.device), 1)
+    gap = (objective - at_point.sum(1) - tree.dot(duals * ~broken, excess)).abs()
+    gap = gap + tree.dot((duals * broken).abs(), excess.abs()) + tree.dot(gradient.abs(), x.abs())
+    if units is None:
+        return objective, gap, gap.isfinite()
+    gradients, images = system.adjoint(duals.abs(), 1), system.forward(x.abs(), 1)
+    nothing = (objective == 0) & all(f.traits.nonnegative for f in system.functions)
+    balanced = _is_negligible(gradient, gradients, units[0]) | nothing
+    return objective, gap * ~nothing, balanced & _is_negligible(excess * broken, images + point.abs(), units[1], rows)
+
+
+def _is_negligible(values: Tensor, terms: Tensor, step: Tensor, error: float = BACKWARD_ERROR) -> Tensor:
+    """Whether each value is negligible beside the terms that it sums, or where those vanish beside the others'."""
+    floor = 1e-4 * (terms * step.sqrt()).amax(1, keepdim=True) / step.sqrt()
+    return (values.abs() <= max(error, BACKWARD_ERROR) * terms + BACKWARD_ERROR * floor).all(1)
+
+
+def _estimate_rounding(system: System, x: Tensor, duals: Tensor) -> Tensor:
+    return 4 * tree.eps(x) * tree.dot(duals.abs(), system.forward(x.abs(), 1))
+
+
+def polish_by_newton(problem: Problem, goal: Goal, outcome: Outcome, pattern: Pattern | None = None) -> Outcome:
+    """Polish the whole problem by Newton steps, from the iterates. With a sparse `pattern` it has one sample."""
+    x, y, tau, _ = outcome.point
+    pieces, wide = [piece.widen(x) for piece in problem.pieces], tree.double(x)
+    system = Dense(pieces, list_unit_vectors(wide)) if pattern is None else Sparse(pieces, wide, pattern)
+    duals = flatten(tree.double(tuple(problem.find_duals(x, y, tau))))
+
+    def place(flat: Tensor, points: Tensor) -> Tensor:
+        """Take x from the prox of f, so that it lies within its bounds and has exact zeros."""
+        parts = tree.leaves(unflatten(flat, wide))
+        for piece, point in zip(pieces, unflatten(points, system.like), strict=True):
+            if piece.is_direct:
+                parts[piece.place] = point
+        return flatten(tuple(parts))
+
+    found = _minimise_from_inside(system, flatten(wide), duals, goal, place) if isinstance(system, Sparse) else None
+    if found is None:
+        steps = MOST_STEPS if pattern is None else min(MOST_STEPS, int(MOST_SECONDS / pattern.seconds))
+        found = minimise(system, flatten(wide), duals, goal.tol, place, steps)
+    answer = cast_like(unflatten(found.x, wide), x)
+    objective, gap, _ = assess(system, flatten(tree.double(answer)), found.duals, found.point)
+    noise = _estimate_rounding(system, found.x, found.duals)
+    gap, solved = gap + noise, found.status == Status.OPTIMAL
+    if problem.structure.nonnegative:
+        feasible = system.evaluate(system.forward(found.x)).isfinite().all(1)
+        zero = (solved | feasible) & is_rounding(problem.pieces, answer)
+        gap = torch.where(zero, torch.fmin(gap, objective), gap)
+    else:
+        zero = solved & (objective.abs() + gap <= noise * tree.eps(x) / tree.eps(wide) + 2 * noise)
+    status = goal.judge_rounded(found.status, objective, gap)
+    y = tree.where(solved, assemble_dual(problem.pieces, unflatten(found.duals, system.like), y), y)
+    gap = torch.where(zero, gap, gap + found.slack)
+    certified, gap = zero | (solved & goal.is_met(objective, gap)), torch.where(solved | zero, gap, math.nan)
+    x, status = tree.where(solved | zero, answer, x), torch.where(zero, Status.OPTIMAL, status)
+    return outcome._replace(x=x, y=y, status_code=status, certified=certified, objective=objective, gap=gap)
+
+
+def polish_sparse(problem: Problem, goal: Goal, outcome: Outcome) -> Outcome:
+    """Polish one sample by Newton steps with sparse factors, or leave it unfinished if those would take too long."""
+    if (pattern := find_pattern(problem.pieces, problem.like)) is None:
+        return outcome.resume(torch.ones_like(outcome.certified))
+    return polish_by_newton(problem, goal, outcome, pattern)
+
+
+def list_unit_vectors(like: Tree) -> Iterator[Tree]:
+    """List the standard basis of a variable's real entries, with each vector repeated for all samples."""
+    zeros = flatten(tree.zeros_like(like))
+    for index in range(zeros.shape[1]):
+        unit = zeros.clone()
+        unit[:, index] = 1
+        yield unflatten(unit, like)

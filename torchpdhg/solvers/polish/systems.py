@@ -1,7 +1,7 @@
 """A problem as min φ(Ax) on real float64 vectors, with a dense or a sparse A, and the factorisations that it needs."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree, count_reals
 from torchpdhg.functions import Function
 from torchpdhg.solvers.analysis.pieces import Piece, assemble_matrix, flatten, unflatten
-from torchpdhg.solvers.equilibration import equilibrate, equilibrate_sparse
+from torchpdhg.solvers.steps import equilibrate, equilibrate_sparse
 
 # A dense factorisation does this many of SuperLU's operations in the time of one.
 DENSE_SPEED = 30
@@ -85,13 +85,18 @@ def plan_elimination(pattern: Any, limit: float) -> Elimination | None:
     return best if best.work <= limit else None
 
 
+def _split_steps(functions: list[Function], like: Tree, step: Tensor) -> list[Tensor]:
+    return [f.usable_step(part.real) for f, part in zip(functions, unflatten(step, like), strict=True)]
+
+
 class System:
     """The problem min φ(Ax), with what Newton steps need of A. `like` has an argument for each piece's function."""
 
     def __init__(self, pieces: Sequence[Piece], like: tuple[Tensor, ...]) -> None:
         self.functions, self.like = [piece.function for piece in pieces], like
         self.lengths = [count_reals(part) for part in like]
-        self._last_steps: tuple[Any, Any] = (None, None)
+        # A line search takes many proxes with one step.
+        self._split_steps = lru_cache(maxsize=1)(partial(_split_steps, self.functions, like))
 
     def forward(self, x: Tensor, power: int = 0) -> Tensor:
         """Compute Ax. With a `power` of 1 or 2, that power of the entries' magnitudes stands for A."""
@@ -115,12 +120,6 @@ class System:
     def conjugate(self, duals: Tensor) -> Tensor:
         parts = zip(self.functions, unflatten(duals, self.like), strict=True)
         return torch.stack([f.conjugate(part) for f, part in parts]).sum(0)
-
-    def _split_steps(self, step: Tensor) -> list[Tensor]:
-        if step is not self._last_steps[0]:
-            parts = unflatten(step, self.like)
-            self._last_steps = step, [f.usable_step(part.real) for f, part in zip(self.functions, parts, strict=True)]
-        return self._last_steps[1]
 
     def _map_prox(self, name: str, point: Tensor, step: Tensor) -> Tensor:
         triples = zip(self.functions, unflatten(point, self.like), self._split_steps(step), strict=True)

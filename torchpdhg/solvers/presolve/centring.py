@@ -20,11 +20,10 @@ from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.simplify import recentre_function
 from torchpdhg.solvers.analysis.pieces import Piece, evaluate_pieces, sum_adjoints
 from torchpdhg.solvers.certificate.entrywise import is_rounding
-from torchpdhg.solvers.outcome import Goal
 from torchpdhg.solvers.problem import Problem
-from torchpdhg.solvers.solution import Solution, Status
+from torchpdhg.solvers.solution import Goal, Solution, Status
 
-# In standard deviations: the level from which a channel is moved, and the level that is left, as a photograph has.
+# In standard deviations: the level from which a channel is moved, and the level that is left, as is usual in data.
 FAR, LEFT = 8, 2
 
 
@@ -114,7 +113,7 @@ def find_centring(problem: Problem) -> Centring | None:
 
 
 def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
-    """Whether a denoising target plainly has no large offset. This costs less than the general test."""
+    """Whether the target of a distance from x plainly has no large offset. This costs less than the general test."""
     function = function.function if get_kind(function) is Localised else function
     target = _get_target(function)
     if target is None or target.shape != like.shape or isinstance(getattr(function, "weight", None), Tensor):

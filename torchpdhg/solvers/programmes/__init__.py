@@ -1,7 +1,7 @@
 """Linear programmes and their kin: a sparse matrix, and functions that are piecewise linear or quadratic.
 
-This module rewrites such a problem as one `Programme`, and its solution back. `restarted` iterates on it, in torch or
-in the kernel of `halpern` and `slices`, and `active_set` differentiates its solution.
+This module rewrites such a problem as one `Programme`, and its solution back. `Restarted` iterates on it in torch, or
+the kernel of `halpern` and `slices` does, and `active_set` differentiates its solution.
 """
 
 import math
@@ -20,10 +20,9 @@ from torchpdhg.operators import Matrix
 from torchpdhg.operators.simplify import is_identity
 from torchpdhg.solvers.analysis.pieces import assemble_dual, assemble_matrix, cast_like, flatten, unflatten
 from torchpdhg.solvers.certificate.entrywise import is_rounding
-from torchpdhg.solvers.outcome import Goal
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.programmes.programme import Programme, Source
-from torchpdhg.solvers.solution import Solution, Status
+from torchpdhg.solvers.solution import Goal, Solution, Status
 
 # A dense matrix counts if it has this many entries, and no term is curved or this share of them at most is not zero.
 LEAST_ENTRIES, MOST_ENTRIES, SPARSE_SHARE = 2**14, 2**25, 0.1

@@ -1,11 +1,12 @@
 """The CPU kernel of a programme: restarted Halpern PDHG on one sample, with its restarts and its stopping test.
 
-It takes the steps of `EntrywiseRestarted`. X and Y are the primal and the dual variable, with the fields of `slices`;
+It takes the steps of `Restarted`. X and Y are the primal and the dual variable, with the fields of `slices`;
 V is either of them, and W the other. T is one PDHG iteration on z = (x, y).
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -18,12 +19,12 @@ from torchpdhg.kernels.cpu.compiler import compile_variant
 from torchpdhg.kernels.threads import count_threads, run_all
 from torchpdhg.solvers.certificate.entrywise import FLOOR, ROW_SHARE, find_dual_tolerance
 from torchpdhg.solvers.certificate.monitor import RAY_ACCURACY, REACH
+from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.methods.restarted import LONGEST_SHARE, NECESSARY, SUFFICIENT
-from torchpdhg.solvers.outcome import Goal, Outcome
 from torchpdhg.solvers.programmes import programme as rule
 from torchpdhg.solvers.programmes import slices
 from torchpdhg.solvers.programmes.slices import compile_part, multiply, multiply_magnitudes, update_dual, update_primal
-from torchpdhg.solvers.solution import Status
+from torchpdhg.solvers.solution import Goal, Outcome, Status
 
 LOWER, UPPER, LEAST, MOST, CENTRE, SMOOTHING, STEP, POINT, ANCHOR, RESULT, MOVED, REFLECTED = slices.UPDATED_FIELDS
 # Further fields: an entry is taken to have SCALE·GAIN to go, and DIAGONAL is its step before the primal weight.
@@ -38,6 +39,8 @@ NOISE = 64 * EPS
 TEST_GROWTH = 1.1
 # An entry counts among the largest from this share of the largest on.
 LARGE = 1e-3
+# The kernel returns to Python each time the count has doubled, within these numbers of updates for each sample.
+LEAST_RUN, LONGEST_RUN = 5e7, 1e9
 # What a sample keeps beside its variables. `size`, `slope` and `boost` are the `Programme`'s.
 # It `descends` once it has a ray along which the objective falls for ever.
 RUN = np.dtype(
@@ -420,3 +423,27 @@ def _lay_out_fields(matrix: slices.Slices, table: Sequence[Tensor], scale: Tenso
     for row, value in [*enumerate(table), (SCALE, scale), (POINT, start), (ANCHOR, start)]:
         V[:, row, : len(order)] = value.numpy().take(order, 1)
     return V
+
+
+@dataclass(frozen=True)
+class CompiledRestarted(Method):
+    """Restarted Halpern PDHG in the CPU kernel. It works in place, and so cannot be replayed or differentiated."""
+
+    goal: Goal
+
+    name, judges = "restarted", True
+
+    def init(self, problem: Any, start: State) -> State:
+        # A warm start is tested before the kernel has run.
+        tau, sigma = problem.start_balance().compute_steps() if start.warm else (None, None)
+        return start._replace(tau=tau, sigma=sigma, memory=Batch(problem, start.x, start.y))
+
+    def schedule_check(self, problem: Any, iteration: int) -> int:
+        size = problem.entries.nnz + 4 * problem.rows
+        count = min(max(iteration, LEAST_RUN / size), LONGEST_RUN / size)
+        return iteration + rule.PERIOD * math.ceil(count / rule.PERIOD)
+
+    def advance(self, problem: Any, state: State, count: int, measure: bool) -> State:
+        outcome = state.memory.advance(state.iteration + count, self.goal)
+        x, y, tau, sigma = outcome.point
+        return State(x, y, tau, sigma, state.memory, state.iteration + count, measures=outcome)

@@ -13,8 +13,8 @@ from torchpdhg.functions.piecewise import Piecewise
 from torchpdhg.operators import LinearOperator, Matrix
 from torchpdhg.solvers.analysis.pieces import Piece
 from torchpdhg.solvers.certificate.entrywise import find_typical
-from torchpdhg.solvers.equilibration import equilibrate_sparse, estimate_scaled_norm
 from torchpdhg.solvers.problem import Problem
+from torchpdhg.solvers.steps import equilibrate_sparse, estimate_scaled_norm
 
 # A matrix with more than this share of its entries, and more than this many, is multiplied as a dense one.
 DENSE_SHARE, DENSE_ENTRIES = 0.25, 100_000

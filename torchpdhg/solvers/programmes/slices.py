@@ -152,7 +152,5 @@ def _build_product(kernel: Any) -> Any:
     return compute_product
 
 
-multiply, multiply_magnitudes = (
-    _build_product(_build_slice_loop(_store)),
-    _build_product(_build_slice_loop(_store, take_magnitudes=True)),
-)
+multiply = _build_product(_build_slice_loop(_store))
+multiply_magnitudes = _build_product(_build_slice_loop(_store, take_magnitudes=True))
