@@ -75,7 +75,7 @@ def test_wrong_angles(true, stated, geometry):
 def test_good_scans_with_their_usual_flaws(angles, detectors, geometry):
     exact = chords(angles, detectors, **geometry)
     noisy = -(torch.poisson(200 * torch.exp(-exact)).clamp_min(0.5) / 200).log()
-    A = build_radon(exact, angles, None, {"centre": (detectors - 1) / 2} | geometry)
+    A = build_radon(exact, angles, None, **{"centre": (detectors - 1) / 2} | geometry)
     for sinogram in (exact, 1e-20 * exact, noisy, exact - 0.1 * exact**2, exact + 0.02 * torch.randn(detectors)):
         assert (describe_missing_rays(A, sinogram[None]), describe_misfit(A, sinogram[None])) == (None, None)
 

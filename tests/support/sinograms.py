@@ -7,6 +7,7 @@ import torch
 # Centre, half axes and attenuation, with the slice from −1 to 1.
 ELLIPSES = [(0.05, -0.05, 0.8, 0.65, 1.0), (-0.25, 0.2, 0.2, 0.3, -0.5), (0.4, -0.2, 0.15, 0.15, 0.8)]
 FAN = {"source_distance": 3.0, "detector_distance": 1.5}
+GEOMETRIES = [{}, {"centre": 31.3, "detector_pixel": 0.04}, FAN | {"detector_pixel": 0.05, "centre": 39.6}]
 
 
 def turn(count, degrees=180):

@@ -1,8 +1,7 @@
 from .axis import find_axis, find_centre
 from .back_projection import fdk, filtered_back_projection
 from .consistency import find_direction
-from .corrections import fill_dead_columns, level_beam, remove_zingers
-from .stripes import remove_stripes
+from .corrections import fill_dead_columns, level_beam, remove_stripes, remove_zingers
 
 __all__ = [
     "fdk",

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpdhg.ct.nexus import read_angle_unit
-from torchpdhg.ct.projections import ANGLE_NAMES
+from torchpdhg.ct.projections import ANGLE_NAMES, read_angle_unit
 from torchpdhg.files.formats import PROJECTIONS, as_container, find_format, is_path, read_content
 from torchpdhg.storage.reading import NUMBER, FileError, read_lines, require_readable, translate_errors
 

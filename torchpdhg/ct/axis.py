@@ -57,6 +57,7 @@ SIGNIFICANT = 3.5
 MORE_MOTION = 1.5
 # Motion below this share of the data's spread may be the beam's. Edges below this share of the mean ray are air.
 LEAST_MOTION, AIRY_EDGES = 0.005, 0.25
+NO_AXIS = "the rotation axis cannot be found from these views, so the detector's middle is taken"
 
 
 class Axis(NamedTuple):
@@ -88,10 +89,7 @@ def find_centre(sinogram: Any, *, angles: Any, **geometry: Any) -> float:
 def choose_centre(found: float | None, detectors: int) -> float:
     """Choose the centre of rotation that was found, or with a warning the detector's middle if none was."""
     if found is None:
-        warnings.warn(
-            "the rotation axis cannot be found from these views, so the detector's middle is taken; give the centre",
-            stacklevel=3,
-        )
+        warnings.warn(f"{NO_AXIS}; give the centre", stacklevel=3)
     return (detectors - 1) / 2 if found is None else found
 
 
@@ -209,10 +207,8 @@ def pair_opposites(
 
 def _locate_by_opposites(data: Tensor, A: Radon, rough: float | None) -> float | None:
     """Locate the centre of rotation at which a sinogram's rays best match their opposites, near any `rough` guess."""
-    close = measure_arc(A.angles).widths.max() < (
-        NEAR_VIEWS if A.source_distance is None or rough is not None else COARSE_VIEWS
-    )
-    if (pair := pair_opposites(data, A, bool(close), COMPARED)) is None:
+    widest = NEAR_VIEWS if A.source_distance is None or rough is not None else COARSE_VIEWS
+    if (pair := pair_opposites(data, A, bool(measure_arc(A.angles).widths.max() < widest), COMPARED)) is None:
         return None
     # Air that holds no noise matches air exactly, which must not count.
     blank = 1e-6 * float(data.var()) + 1e-300
@@ -353,11 +349,8 @@ def locate_mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis 
             return None
         near = Axis(given[0])
     line = descend(given, [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b])
-    if 2 * abs(line[1]) < LEAST_LEAN or not measure_asymmetry(line) < min(
-        SYMMETRIC * measure_asymmetry(given), MOST_ASYMMETRY
-    ):
-        return near
-    return Axis(line[0] - line[1], line[1] / middle)
+    is_better = measure_asymmetry(line) < min(SYMMETRIC * measure_asymmetry(given), MOST_ASYMMETRY)
+    return Axis(line[0] - line[1], line[1] / middle) if is_better and 2 * abs(line[1]) >= LEAST_LEAN else near
 
 
 def _fit_median_line(points: np.ndarray) -> tuple[float, float]:
@@ -408,8 +401,6 @@ def _measure_change(profiles: Tensor) -> _Change:
     usual = profiles.mean(0)
     basis = torch.linalg.qr(torch.stack([torch.ones_like(usual), usual], 1)).Q
     changes = (profiles - usual) - (profiles - usual) @ basis @ basis.T
-    shared, likeness = (
-        (changes[1:] * changes[:-1]).mean(),
-        torch.cosine_similarity(changes[1:], changes[:-1], eps=1e-30),
-    )
+    shared = (changes[1:] * changes[:-1]).mean()
+    likeness = torch.cosine_similarity(changes[1:], changes[:-1], eps=1e-30)
     return _Change(float(changes.square().mean()), float(shared), compute_t_value(likeness))

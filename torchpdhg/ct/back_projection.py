@@ -37,11 +37,11 @@ def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = N
     under half a turn. Where it has to find the centre, it also warns if the views do not agree with one another, as
     they do not with wrong angles. That check takes the strongest slice, and one for each of up to 16 axes.
     """
-    scans, shape = Scans.parse(sinogram, angles, size, geometry)
+    scans, shape = Scans.parse(sinogram, angles, size, **geometry)
     if is_readable(scans.data):
         alone, strongest = scans.alone, int(torch.linalg.vector_norm(scans.data.detach(), dim=(1, 2, 3)).argmax())
         _warn_of_missing_rays(alone.get_operator(strongest), scans.data[strongest])
-        if geometry.get("centre") is None:
+        if scans.centre_found:
             # Slices that found one axis share their whole geometry, so one fit speaks for them.
             firsts = [alone.owners.index(owner) for owner in range(len(alone.operators))]
             for sample in sorted({strongest, *firsts[:: math.ceil(len(firsts) / FITTED)]}):
@@ -57,11 +57,11 @@ def fdk(projections: Any, *, angles: Any, shape: Sequence[int] | None = None, **
     `filtered_back_projection`. It is exact only in the source's plane. An object is taken to go on beyond the
     detector's first and last rows as it is in them.
     """
-    scans, shape = ConeScans.parse(projections, angles, shape, geometry)
+    scans, shape = ConeScans.parse(projections, angles, shape, **geometry)
     for sample, scan in enumerate(scans.data[:, 0] if is_readable(scans.data) else ()):
         fan, rows = scans.alone.get_operator(sample).fan, scan.transpose(0, 1)
         _warn_of_missing_rays(fan, rows)
-        if geometry.get("centre") is None:
+        if scans.centre_found:
             _warn_of_misfit(fan, rows, cone=True)
     return scans.projectors.map_groups(back_project, scans.data[:, 0]).reshape(shape)
 
@@ -101,9 +101,8 @@ def _back_project_slices(A: Radon, sinograms: Tensor, use_kernel: bool) -> Tenso
         else:
             # A slice is a volume of one plane, and its detector has one row.
             geometry = centre, A.pixel / A.pitch, 0, A.pixel * curvature, 0, 0
-            sums = _sum_in_torch(views.transpose(0, 1)[:, :, None], angles, (1, A.size, A.size), geometry, NEAREST)[
-                :, 0
-            ]
+            rows = views.transpose(0, 1)[:, :, None]
+            sums = _sum_in_torch(rows, angles, (1, A.size, A.size), geometry, NEAREST)[:, 0]
         images[first : first + SLICES] = sums
     return images
 

@@ -19,8 +19,8 @@ from torchpdhg.ct.consistency import (
     find_direction,
 )
 from torchpdhg.ct.options import CTOptions
-from torchpdhg.ct.rows import Survey, stack_rows
 from torchpdhg.ct.sinograms import build_probe
+from torchpdhg.ct.survey import Survey, stack_rows
 from torchpdhg.operators import Radon
 from torchpdhg.storage.reading import FileError
 from torchpdhg.workflow.options import ANYWAY

@@ -227,15 +227,17 @@ def _bin_detectors(sinograms: Tensor, A: Radon, most: int, room: float = OUTSIDE
 
 
 @fall_back_to_cpu
-def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
+def find_direction(
+    sinogram: Any, *, angles: Any, centre: Any = None, source_distance: Any = None, **geometry: Any
+) -> int:
     """Find which way a fan-beam scan turns: −1 if it fits clearly better with its angles negated, and 1 otherwise.
 
     Each ray is compared with its opposite under both signs. Where that does not decide, a coarse slice is fitted each
-    way. In a parallel beam the two only mirror the picture, so the result is 1. The arguments are as in `find_centre`,
-    and `geometry` may hold the `centre`. The sinograms may be the rows of a cone beam, in their order.
+    way. In a parallel beam the two only mirror the picture, so the result is 1. The geometry is as in `Radon`, and with
+    no `centre` each sign gets its own. The sinograms may be the rows of a cone beam, in their order.
     """
     data = as_sinogram(sinogram).detach()
-    if geometry.get("source_distance") is None or min(data.shape[-2:]) < FEWEST:
+    if source_distance is None or min(data.shape[-2:]) < FEWEST:
         return 1
     with torch.device("cpu"):
         rows, turns = data.reshape(-1, *data.shape[-2:]), as_angles(angles).detach().cpu()
@@ -243,11 +245,10 @@ def find_direction(sinogram: Any, *, angles: Any, **geometry: Any) -> int:
         if measure_arc(turns).length < math.pi:
             return 1
         bands = torch.stack([band.mean(0) for band in rows.tensor_split(min(BANDS, len(rows)))]).cpu()
-        bands, A = _bin_detectors(bands, build_probe(bands, turns, geometry), min(PAIRED_DETECTORS, 2 * len(turns)))
-        # Each direction gets the centre that suits it best.
+        A = build_probe(bands, turns, geometry | {"centre": centre, "source_distance": source_distance})
+        bands, A = _bin_detectors(bands, A, min(PAIRED_DETECTORS, 2 * len(turns)))
         given, other = (
-            axis.locate_centre(bands.mean(0), sign * turns, get_beam(A)) if geometry.get("centre") is None else None
-            for sign in (1, -1)
+            axis.locate_centre(bands.mean(0), sign * turns, get_beam(A)) if centre is None else None for sign in (1, -1)
         )
         forward = A._replace(centre=given or other or A.centre)
         backward = A._replace(centre=other or given or A.centre, angles=-A.angles)

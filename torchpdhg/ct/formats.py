@@ -1,7 +1,9 @@
 """Reading X-ray projections from files, folders and arrays, and CT's entries in the table of formats."""
 
+import math
 import posixpath
 import re
+import warnings
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -10,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from torchpdhg.ct import nikon
-from torchpdhg.ct.nexus import find_detector, read_angle_unit, read_millimetres, read_nexus
-from torchpdhg.ct.projections import ANGLE_NAMES, Projections, Stack, wrap_field, wrap_stack
-from torchpdhg.files.containers import Container, read_attribute
+from torchpdhg.ct.projections import ANGLE_NAMES, Projections, Stack, read_angle_unit, wrap_field, wrap_stack
+from torchpdhg.files.containers import Container, as_text, read_attribute
 from torchpdhg.files.formats import (
     HDF5,
     PROJECTIONS,
@@ -23,17 +24,11 @@ from torchpdhg.files.formats import (
     list_descriptions,
     read_content,
 )
+from torchpdhg.files.geometry import MILLIMETRES
 from torchpdhg.files.images import read_image
 from torchpdhg.files.ome_zarr import Chunked
 from torchpdhg.files.picture import Picture
-from torchpdhg.storage.reading import (
-    FileError,
-    is_folder,
-    list_files,
-    release,
-    spool,
-    translate_errors,
-)
+from torchpdhg.storage.reading import FileError, is_folder, join_names, list_files, release, spool, translate_errors
 
 FLAT_NAMES, DARK_NAMES = ("data_white", "flat", "flats", "white"), ("data_dark", "dark", "darks")
 DATA_NAMES = ("sinogram", "sino", "projections", "proj", "data")
@@ -42,6 +37,9 @@ FLAT_WORDS = r"(pre|post)?((flat|white|bright)(field|beam|image)?s?|open(beam)?s
 DARK_WORDS = r"(pre|post)?(dark(field|current|image|end|hst)?s?|df|di)"
 # So many images with like names and no such word are the projections, however many flat fields there are.
 LEAST_VIEWS = 8
+# The image keys of NeXus, and the words in the name of an array that may hold its angles.
+PROJECTION, FLAT, DARK = 0, 1, 2
+ANGLE_WORDS = ("theta", "angle", "rot", "omega")
 
 
 def read_projections(path: Any, *, key: str | None = None) -> Projections:
@@ -63,8 +61,8 @@ def read_projections(path: Any, *, key: str | None = None) -> Projections:
             array = pages[0] if len(pages) == 1 else pages
             return Projections(content.path, wrap_stack(content.path, array), **_read_pitches(content), bare=array)
         container = as_container(content)
-        detector = None if container.file is None else find_detector(container, key)
-        scan = _read_arrays(container, key) if detector is None else read_nexus(container, detector)
+        detector = None if container.file is None else _find_nexus_detector(container, key)
+        scan = _read_arrays(container, key) if detector is None else _read_nexus(container, detector)
         return replace(scan, file=content.file)
 
 
@@ -134,12 +132,10 @@ def _read_nikon(path: Path) -> Projections:
 def _read_folder(folder: Path) -> Projections:
     """Read a folder as one scan: by the file that describes it, or as images whose names mark the flats and darks."""
     if described := list_descriptions(folder):
-        if len(described) > 1:
-            first = described[0]
-            raise FileError(
-                folder, f"holds {len(described)} {first.suffix.lower()} files; name one, such as {first.name}"
-            )
-        return read_projections(described[0])
+        first, count = described[0], len(described)
+        if count > 1:
+            raise FileError(folder, f"holds {count} {first.suffix.lower()} files; name one, such as {first.name}")
+        return read_projections(first)
     if not (paths := list_images(folder)):
         raise FileError(folder, "holds no images")
     names = {path: re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(path.relative_to(folder))).lower() for path in paths}
@@ -150,9 +146,7 @@ def _read_folder(folder: Path) -> Projections:
 
     # The words of the projections are the sample's, as in white_oak_0001.
     families = Counter(words.values()).most_common()
-    plain = [
-        own for own, count in families if count >= LEAST_VIEWS and not is_marked(own, f"{FLAT_WORDS}|{DARK_WORDS}")
-    ]
+    plain = [own for own, n in families if n >= LEAST_VIEWS and not is_marked(own, f"{FLAT_WORDS}|{DARK_WORDS}")]
     sample = plain[0] if plain else families[0][0]
     darks = [path for path in paths if is_marked(words[path] - sample, DARK_WORDS)]
     flats = [path for path in paths if is_marked(words[path] - sample, FLAT_WORDS) and path not in darks]
@@ -175,10 +169,8 @@ def _find_data_name(container: Container, key: str | None) -> str:
             images = named
             break
     if len(images) != 1:
-        raise FileError(
-            container.path,
-            f"cannot tell which array holds the projections among {container.describe_arrays()}; pass key=",
-        )
+        message = f"cannot tell which array holds the projections among {container.describe_arrays()}; pass key="
+        raise FileError(container.path, message)
     return images[0]
 
 
@@ -191,9 +183,8 @@ def _read_arrays(container: Container, key: str | None) -> Projections:
 
     def find_beside(*names: str) -> str | None:
         own = (posixpath.join(posixpath.dirname(name), each) for each in names)
-        return next((each for each in own if each in container.broken), None) or container.find_name(
-            *names, beside=name
-        )
+        broken = next((each for each in own if each in container.broken), None)
+        return broken or container.find_name(*names, beside=name)
 
     def read_number(*names: str) -> float | None:
         return None if (found := find_beside(*names)) is None else float(np.ravel(container.read_array(found))[0])
@@ -206,7 +197,7 @@ def _read_arrays(container: Container, key: str | None) -> Projections:
         for found in (find_beside(*FLAT_NAMES), find_beside(*DARK_NAMES))
     )
     columns, rows = (
-        read_millimetres(
+        _read_millimetres(
             arrays.get(find_beside(f"actual_pixel_size_{axis}", f"pixel_size_{axis}", f"{axis}_pixel_size") or "?")
         )
         for axis in "xy"
@@ -226,6 +217,116 @@ def _list_nikon_files(path: Path) -> list[Path]:
     """List the images of the scan that an `.xtekct` file describes, and any lists of angles beside it."""
     lists = [own for own in path.parent.iterdir() if own.suffix.lower() in (".ang", ".txt")]
     return [*nikon.read_xtekct(path).images, *sorted(lists)]
+
+
+def _read_millimetres(item: Any) -> float | None:
+    """Read the length in an HDF5 dataset in mm, or give None if it has no known unit or is not positive."""
+    factor = MILLIMETRES.get(read_attribute(item, "units") or read_attribute(item, "unit"))
+    size = float(item[(0,) * item.ndim]) * factor if factor else 0.0
+    return size if 0 < size < math.inf else None
+
+
+def _find_nexus_detector(container: Container, key: str | None) -> str | None:
+    """Find the NeXus group that holds a scan's frames and image keys, or give None if the file has none.
+
+    `key` may name the group, its frames, or an entry above it.
+    """
+    arrays, chosen = container.arrays, (key or "").strip("/")
+    groups = [posixpath.dirname(name) for name in arrays if posixpath.basename(name) == "image_key"]
+    groups = [group for group in groups if f"{group}/data/".startswith(chosen + "/" * bool(chosen))]
+    # An entry's own detector, and a subentry of NXtomo, go before other links to the same frames.
+    groups.sort(key=lambda group: (not group.endswith("instrument/detector"), "instrument" not in group))
+    frames = container.drop_aliases(name for group in groups if (name := f"{group}/data") in arrays)
+    frames = [name for name in frames if arrays[name].ndim > 1]
+    if len(frames) > 1:
+        entries = [_get_entry(name) for name in frames]
+        names = entries if len(set(entries)) == len(entries) else frames
+        raise FileError(container.path, f"holds the scans {join_names(names, 5)}; name one with key=")
+    missing = [group for group in groups if f"{group}/data" in container.broken]
+    return posixpath.dirname(frames[0]) if frames else next(iter(missing), None)
+
+
+def _get_entry(name: str) -> str:
+    return name.rsplit("/instrument/", 1)[0] if "/instrument/" in name else name.split("/")[0]
+
+
+def _read_nexus(container: Container, detector: str) -> Projections:
+    """Read the projections, fields, pixel size and angles that belong to one detector of a NeXus file."""
+    path, arrays, entry = container.path, container.arrays, _get_entry(detector)
+    frames = container.open_array(f"{detector}/data")
+    # The control key also marks the frames that were only taken for alignment.
+    control = f"{detector}/image_key_control"
+    keys = container.read_array(control if control in arrays else f"{detector}/image_key").ravel()
+    if len(keys) != len(frames) or PROJECTION not in keys:
+        raise FileError(path, f"has {len(frames)} images, but {len(keys)} image keys or none for a projection")
+    flips = _read_flips(container, entry, detector)
+    data, flats, darks = (
+        _flip(wrap_stack(path, frames, 0, keys == key), *flips) if key in keys else None
+        for key in (PROJECTION, FLAT, DARK)
+    )
+    assert data is not None
+    # The size at the sample allows for the optics and the beam's spread, and that of the detector may not.
+    columns, rows = (
+        _read_millimetres(arrays.get(f"{entry}/sample/{name}")) or _read_millimetres(arrays.get(f"{detector}/{name}"))
+        for name in ("x_pixel_size", "y_pixel_size")
+    )
+    geometry = {"detector_pixel": columns} if columns else {}
+    scan = Projections(path, data, flats, darks, geometry=geometry, row_pitch=rows)
+    if (name := _find_nexus_angles(container, entry, f"{detector}/data", (len(keys), data.shape[0]))) is None:
+        return scan
+    angles = container.read_array(name).ravel()
+    if len(angles) == len(keys):
+        angles = angles[keys == PROJECTION]
+    return scan.with_angles(angles, read_angle_unit(arrays[name]))
+
+
+def _find_nexus_angles(container: Container, entry: str, frames: str, counts: tuple[int, int]) -> str | None:
+    """Find the name of a NeXus scan's angles: NXtomo's own, or the one turning axis that NXdata sets by the frames."""
+    arrays = container.arrays
+    if (standard := f"{entry}/sample/rotation_angle") in arrays:
+        return standard
+    beside = {posixpath.dirname(name) for name, array in arrays.items() if array.id == arrays[frames].id}
+    names = container.drop_aliases(
+        name
+        for name, array in arrays.items()
+        if posixpath.dirname(name) in beside
+        and array.shape in [(count,) for count in counts]
+        and any(word in posixpath.basename(name).lower() for word in ANGLE_WORDS)
+    )
+    # A readback is truer than the value that was asked for.
+    names = [name for name in names if not name.endswith("_set")] or names
+    return names[0] if len(names) == 1 else None
+
+
+def _read_flips(container: Container, entry: str, detector: str) -> tuple[bool, bool]:
+    """Read whether a NeXus detector records its rows and its columns in reverse, by a field or by half a turn."""
+    arrays, group = container.arrays, container.file[entry]
+    flips = [
+        (name := f"{detector}/{axis}_flipped") in arrays and as_text(container.open_array(name)[()]) in ("true", "1")
+        for axis in "yx"
+    ]
+    # Before its version 2, ESRF's writer had x along the beam and z upwards. NeXus has z along the beam and y upwards.
+    is_early = read_attribute(group, "version").startswith(("0.", "1."))
+    old = is_early and read_attribute(group, "NeXus_Coordinate_System") != "mcstas"
+    for turn in (array for name, array in arrays.items() if name.startswith(f"{detector}/transformations/")):
+        if read_attribute(turn, "transformation_type") == "rotation":
+            degrees = float(turn[(0,) * turn.ndim]) * (180 / math.pi if read_angle_unit(turn) == "radians" else 1)
+            across, up, beam = np.roll(np.ravel(turn.attrs.get("vector", (0, 0, 0))) != 0, -old)
+            half_turns = round(degrees / 180)
+            if abs(degrees - 180 * half_turns) > 1e-3:
+                warnings.warn(f"{container.path}: its detector's turn of {degrees:g}° is not applied", stacklevel=1)
+            elif half_turns % 2:
+                flips = [flips[0] ^ bool(across or beam), flips[1] ^ bool(up or beam)]
+    return flips[0], flips[1]
+
+
+def _flip(stack: Stack, rows: bool, columns: bool) -> Stack:
+    def load(wanted: slice) -> np.ndarray:
+        places = range(stack.shape[1])[:: -1 if rows else 1][wanted]
+        block = stack.load(slice(min(places), max(places) + 1))[:, :: places.step]
+        return np.ascontiguousarray(block[..., ::-1] if columns else block)
+
+    return Stack(stack.shape, stack.dtype, load) if rows or columns else stack
 
 
 FORMATS = (

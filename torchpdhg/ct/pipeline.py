@@ -23,10 +23,9 @@ from torchpdhg.ct.formats import read_projections
 from torchpdhg.ct.options import COUNT_FIDELITIES, FIDELITIES, CTOptions, choose_fidelity
 from torchpdhg.ct.problem import CTProblem
 from torchpdhg.ct.projections import Projections
-from torchpdhg.ct.rows import Flaws, Sinogram, Survey, describe_flaws, read_rows
 from torchpdhg.ct.scans import ConeScans, Scans, build_cone_beam, get_plane
 from torchpdhg.ct.sinograms import build_radon, get_beam, measure_radii
-from torchpdhg.ct.survey import survey_scan
+from torchpdhg.ct.survey import Flaws, Sinogram, Survey, describe_flaws, read_rows, survey_scan
 from torchpdhg.files.formats import is_path
 from torchpdhg.files.geometry import Axis, Geometry
 from torchpdhg.files.images import read_image
@@ -132,8 +131,8 @@ class CTPipeline(CTOptions):
             warnings.warn(f"{scan.path}: {message}", stacklevel=1)
         like, angles = torch.empty(views, columns, device=self.torch_device), torch.as_tensor(scan.angles, device="cpu")
         geometry = scan.geometry | {"centre": survey.axis.at((height - 1) / 2)}
-        pixel = _choose_pixel(build_radon(like, angles, None, geometry), self)
-        return build_radon(like, angles, self.size, geometry | {"pixel": pixel})
+        pixel = _choose_pixel(build_radon(like, angles, None, **geometry), self)
+        return build_radon(like, angles, self.size, pixel=pixel, **geometry)
 
     @torch.no_grad()
     def solve(self, sinogram: Sinogram, A: Radon) -> Slice:
@@ -198,9 +197,8 @@ class CTPipeline(CTOptions):
             solution = restore(problem := CTProblem(scans, extent, settings, scans.shape), self.weight)
             image, predicted = solution.x, problem.A(problem.get_uncropped(solution))
         elif is_cone and any(getattr(part, "ndim", None) == 2 for part in getattr(network, "modules", list)()):
-            raise ValueError(
-                f"{self.prior.name} is a model for slices; drop it, or take the rows as fans with skip='cone'"
-            )
+            advice = "drop it, or take the rows as fans with skip='cone'"
+            raise ValueError(f"{self.prior.name} is a model for slices; {advice}")
         else:
             predicted, image = A(x := network(data, A)), x[0, 0]
         return image, measure_energies(predicted, data, transmission, float(scans.ray_noise.mean()), not beam_guessed)
@@ -213,9 +211,8 @@ class CTPipeline(CTOptions):
         if is_number(self.support):
             inside = measure_radii(A, (A.size, A.size)) <= self.support
         else:
-            mask = (
-                read_image(self.support).grey() if is_path(self.support) else as_tensor(self.support, "support").float()
-            )
+            given = self.support
+            mask = read_image(given).grey() if is_path(given) else as_tensor(given, "support").float()
             inside = (mask.abs() > mask.abs().max() / 2).squeeze().to(self.torch_device)
         if inside.shape != (A.size, A.size) or not inside.any():
             marked = f"{int(inside.sum())} of {tuple(inside.shape)}"
@@ -287,19 +284,19 @@ def _plan_cone(survey: Survey, options: CTOptions) -> tuple[ConeBeam, range, int
     geometry |= {"centre": survey.axis.at(row), "centre_row": row}
     like = torch.empty((), device=options.torch_device).expand(views, height, columns)
     angles = torch.as_tensor(scan.angles, device="cpu")
-    whole = build_cone_beam(like, angles, None, geometry)
+    whole = build_cone_beam(like, angles, None, **geometry)
     pixel, first, last = _choose_pixel(whole.fan, options), survey.rows[0], survey.rows[-1]
     side, per_row = options.size or max(round(whole.pixel * whole.shape[1] / pixel), 1), whole.row_pitch / pixel
     slices = max(round((last + 1 - first) * per_row), 1)
     geometry |= {"pixel": pixel, "centre_slice": (slices - 1) / 2 + (row - (first + last) / 2) * per_row}
-    rows = _find_shadow_rows(build_cone_beam(like, angles, (slices, side, side), geometry))
+    rows = _find_shadow_rows(build_cone_beam(like, angles, (slices, side, side), **geometry))
     # Rays much closer than the voxels cost time and add nothing.
     binning = max(min(math.floor(pixel / max(whole.row_pitch, whole.fan.pitch) + 1e-6), len(rows)), 1)
     rows = rows[: len(rows) // binning * binning]
     centres = [(place + 0.5) / binning - 0.5 for place in (survey.axis.at(row), row - rows[0])]
     geometry |= {"centre": centres[0], "centre_row": centres[1], "detector_pixel": [binning * own for own in pitches]}
     binned = like[:, : len(rows) // binning, : columns // binning]
-    return build_cone_beam(binned, angles, (slices, side, side), geometry), rows, binning
+    return build_cone_beam(binned, angles, (slices, side, side), **geometry), rows, binning
 
 
 def _find_shadow_rows(A: ConeBeam) -> range:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchpdhg.files.containers import read_attribute
 from torchpdhg.files.picture import HUGE, MISSING_MARKS
 from torchpdhg.operators.radon import is_in_degrees
 from torchpdhg.storage.reading import FileError, Record, release, require_memory, spool, translate_errors
@@ -109,6 +110,11 @@ class Projections(Record):
         width = self.geometry.get("detector_pixel")
         geometry = self.geometry | ({"detector_pixel": self.row_pitch} if self.row_pitch else {})
         return replace(self, data=data, flats=flats, darks=darks, geometry=geometry, row_pitch=width, bare=None)
+
+
+def read_angle_unit(item: Any) -> str | None:
+    """Read the unit of an HDF5 dataset of angles from its attributes: degrees, radians or None."""
+    return {"deg": "degrees", "rad": "radians", "°": "degrees"}.get(read_attribute(item, "units")[:3])
 
 
 def wrap_stack(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None)) -> Stack:

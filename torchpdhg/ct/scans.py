@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -18,7 +18,7 @@ from torchpdhg.ct import sinograms
 from torchpdhg.ct.axis import NEAR_VIEWS, find_each_centre, locate_centre
 from torchpdhg.ct.consistency import find_direction
 from torchpdhg.ct.options import COUNT_FIDELITIES
-from torchpdhg.ct.sinograms import AIR, BEAM, build_radon, get_beam
+from torchpdhg.ct.sinograms import AIR, BEAM, POINT, build_radon, get_beam
 from torchpdhg.operators import ConeBeam, LinearOperator, Radon
 from torchpdhg.operators.block import Distributed, PerSample, as_per_sample
 from torchpdhg.operators.radon import as_angles
@@ -55,16 +55,24 @@ class Scans:
         alone: The projector that each scan would have alone. `projectors` holds them on the largest of their grids.
         transmission: The share of the beam that passed along each ray, if the fidelity needs it.
         ranks: The processes that share out a cone beam's views.
+        centre_found: Whether the rotation axis comes from the data, and not from the user.
     """
 
     # The number of axes of space, what messages call the result, and the keywords that describe the geometry.
     NDIM, NAME = 2, "the slices"
     GEOMETRY: tuple[str, ...] = (*BEAM, "pixel", "centre", "detectors")
+    _locate_centre: Callable[..., float | None] = staticmethod(locate_centre)
+    _build_projector: Callable[..., LinearOperator] = staticmethod(build_radon)
 
     def __init__(
-        self, data: Tensor, alone: LinearOperator, transmission: Tensor | None = None, ranks: Ranks | None = None
+        self,
+        data: Tensor,
+        alone: LinearOperator,
+        transmission: Tensor | None = None,
+        ranks: Ranks | None = None,
+        centre_found: bool = False,
     ) -> None:
-        self.data, self.transmission, self.ranks = data, transmission, ranks
+        self.data, self.transmission, self.ranks, self.centre_found = data, transmission, ranks, centre_found
         self.alone = as_per_sample(alone, len(data))
         self.shape = max([A.shape if self.NDIM == 3 else (A.size, A.size) for A in self.alone.operators])
         self.projectors = self.alone.convert(self._resize)
@@ -75,10 +83,12 @@ class Scans:
         value: Any,
         angles: Any,
         size: Any,
-        geometry: dict[str, Any],
         flat: Any = None,
         fidelity: Any = "l2",
         ranks: Ranks | None = None,
+        /,
+        centre: Any = None,
+        **geometry: Any,
     ) -> tuple[Self, tuple[int, ...]]:
         """Check the scans that a user passed, find any missing centre, and give the shape of the result as well."""
         given, is_weighted = cls._check(value, flat is None), fidelity in COUNT_FIDELITIES
@@ -88,17 +98,18 @@ class Scans:
             transmission = sinograms.compute_transmission(data, fidelity) if is_weighted else None
         else:
             data, transmission = sinograms.convert_counts(given, flat, layout)
-        if geometry.get("centre") is None:
-            if flat is not None:
-                # Line integrals that were passed as counts would lead the search astray.
-                cls._check(data, True)
+        if centre is None:
+            # Line integrals that were passed as counts would lead the search astray. The true counts of a hollow
+            # object that is wider than the detector look the same, and a cone beam often zooms in on one.
+            if flat is not None and cls.NDIM == 2:
+                sinograms.require_line_integrals(data)
             centres = find_each_centre(data.detach()[:, 0], lambda scan: cls._locate_centre(scan, angles, geometry))
-            places = {centre: place for place, centre in enumerate(dict.fromkeys(centres))}
-            distinct = [cls._build_projector(given, angles, size, geometry | {"centre": centre}) for centre in places]
-            alone: LinearOperator = PerSample(distinct, [places[centre] for centre in centres])
+            places = {own: place for place, own in enumerate(dict.fromkeys(centres))}
+            distinct = [cls._build_projector(given, angles, size, centre=own, **geometry) for own in places]
+            alone: LinearOperator = PerSample(distinct, [places[own] for own in centres])
         else:
-            alone = cls._build_projector(given, angles, size, geometry)
-        scans = cls(data, alone, transmission if is_weighted else None, ranks)
+            alone = cls._build_projector(given, angles, size, centre=centre, **geometry)
+        scans = cls(data, alone, transmission if is_weighted else None, ranks, centre is None)
         return scans, (*given.shape[: -cls.NDIM], *scans.shape)
 
     @staticmethod
@@ -107,14 +118,6 @@ class Scans:
         if is_integrals:
             sinograms.require_line_integrals(data)
         return data
-
-    @staticmethod
-    def _locate_centre(scan: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:
-        return locate_centre(scan, angles, geometry)
-
-    @staticmethod
-    def _build_projector(data: Tensor, angles: Any, size: Any, geometry: dict[str, Any]) -> LinearOperator:
-        return build_radon(data, angles, size, geometry)
 
     def _resize(self, A: Any) -> LinearOperator:
         return A._resize(self.shape[-1])
@@ -170,11 +173,46 @@ class Scans:
         return unit * max(GROUP_PIXELS // (unit * (self.shape[-1] + sum(margins[-1])) ** 2), 1)
 
 
+def build_cone_beam(
+    views: Tensor, angles: Any, shape: Any, /, detector_shape: Any = None, pixel: Any = None, **geometry: Any
+) -> ConeBeam:
+    """Build the `ConeBeam` for projections of this shape. With no `shape`, the volume is what the detector sees."""
+    angles, (count, rows, columns) = as_angles(angles), views.shape[-3:]
+    if len(angles) != count:
+        hint = "; pass projections.transpose(-3, -2)" if len(angles) == rows else ""
+        raise ValueError(
+            f"angles has {len(angles)} entries, but the projections of shape {tuple(views.shape)} have {count} views "
+            f"on their third axis from the end{hint}"
+        )
+    if detector_shape and tuple(detector_shape) != (rows, columns):
+        raise ValueError(f"detector_shape is {detector_shape}, but each view is {rows, columns}")
+    stated = {name: own for name, own in geometry.items() if own is not None} | {"detector_shape": (rows, columns)}
+    if missing := [name for name in ("source_distance", "detector_distance") if name not in stated]:
+        raise ValueError(f"a cone beam needs {'= and '.join(missing)}=, measured from the axis in the unit of pixel")
+    angles = angles.to(tree.widest(views)).to(views.device)
+    if shape is not None:
+        return ConeBeam(angles, shape, pixel=1.0 if pixel is None else pixel, **stated)
+    probe = ConeBeam(angles, (1, 1, 1), pixel=POINT, **stated)
+    pixel = pixel or probe.fan.pitch
+    parallel = {"centre": probe.centre, "pixel": pixel, "detector_pixel": probe.fan.pitch}
+    side = build_radon(views[..., 0, :], angles, None, **parallel).size
+    if side * pixel / 2 >= probe.source_distance:
+        raise ValueError(
+            f"source_distance is {probe.source_distance:g}, but the detector sees {side * pixel / 2:.3g} to each side "
+            "of the axis, so the source would be inside the object; give the distances and detector_pixel= in one unit"
+        )
+    side = max(min(side, math.floor(WIDEST * probe.source_distance / pixel) - 2), 1)
+    slices = max(round(rows * probe.row_pitch / pixel), 1)
+    level = (slices - 1) / 2 + (probe.centre_row - (rows - 1) / 2) * probe.row_pitch / pixel
+    return ConeBeam(angles, (slices, side, side), pixel=pixel, **{"centre_slice": level} | stated)
+
+
 class ConeScans(Scans):
     """A batch of cone-beam scans, (B, 1, angles, rows, columns), each with its `ConeBeam` onto a common volume."""
 
     NDIM, NAME = 3, "the volume"
     GEOMETRY = (*BEAM, "pixel", "centre", "detector_shape", "centre_row", "centre_slice", "tilt")
+    _build_projector = staticmethod(build_cone_beam)
 
     def __init__(self, data: Tensor, *others: Any) -> None:
         super().__init__(data, *others)
@@ -199,7 +237,7 @@ class ConeScans(Scans):
 
         Over a whole turn, any row is as symmetric round the axis as that of a fan is.
         """
-        A = _build_cone_probe(scan, angles, geometry)
+        A = build_cone_beam(scan, angles, (1, 1, 1), **geometry | {"pixel": POINT})
         views, reach = undo_tilt(A, scan), max(FLAT * A.source_distance / A.row_pitch, 0.5)
         first, last = max(math.ceil(A.centre_row - reach), 0), max(math.floor(A.centre_row + reach) + 1, 0)
         plane, whole = views[:, first:last].mean(1), views.mean(1)
@@ -209,10 +247,6 @@ class ConeScans(Scans):
             fans.reverse()
         found = (locate_centre(sinogram, A.angles, get_beam(A.fan)) for sinogram in fans)
         return next((centre for centre in found if centre is not None), None)
-
-    @staticmethod
-    def _build_projector(data: Tensor, angles: Any, size: Any, geometry: dict[str, Any]) -> LinearOperator:
-        return build_cone_beam(data, angles, size, geometry)
 
     def _resize(self, A: Any) -> LinearOperator:
         return A._replace(shape=self.shape, fan=A.fan._resize(max(self.shape[1:])))
@@ -251,45 +285,6 @@ class ConeScans(Scans):
 def get_plane(A: Radon | ConeBeam) -> Radon:
     """Get the projector of a single slice: a `Radon` itself, or the fan in the plane of a cone beam's source."""
     return A.fan if isinstance(A, ConeBeam) else A
-
-
-def build_cone_beam(views: Tensor, angles: Any, shape: Sequence[int] | None, geometry: dict[str, Any]) -> ConeBeam:
-    """Build the `ConeBeam` for projections of this shape. With no `shape`, the volume is what the detector sees."""
-    probe = _build_cone_probe(views, angles, geometry)
-    angles, (rows, _) = probe.angles, probe.detector_shape
-    geometry = {name: own for name, own in geometry.items() if own is not None} | {"detector_shape": views.shape[-2:]}
-    if shape is not None:
-        return ConeBeam(angles, shape, **geometry)
-    pixel = geometry.get("pixel") or probe.fan.pitch
-    parallel = {"centre": probe.centre, "pixel": pixel, "detector_pixel": probe.fan.pitch}
-    side = build_radon(views[..., 0, :], angles, None, parallel).size
-    if side * pixel / 2 >= probe.source_distance:
-        raise ValueError(
-            f"source_distance is {probe.source_distance:g}, but the detector sees {side * pixel / 2:.3g} to each side "
-            "of the axis, so the source would be inside the object; give the distances and detector_pixel= in one unit"
-        )
-    side = max(min(side, math.floor(WIDEST * probe.source_distance / pixel) - 2), 1)
-    slices = max(round(rows * probe.row_pitch / pixel), 1)
-    level = (slices - 1) / 2 + (probe.centre_row - (rows - 1) / 2) * probe.row_pitch / pixel
-    return ConeBeam(angles, (slices, side, side), **{"centre_slice": level, **geometry, "pixel": pixel})
-
-
-def _build_cone_probe(views: Tensor, angles: Any, geometry: dict[str, Any]) -> ConeBeam:
-    """Check a cone beam's geometry against its projections, and build it round a volume that has no extent."""
-    angles, (count, *detector) = as_angles(angles), views.shape[-3:]
-    if len(angles) != count:
-        hint = "; pass projections.transpose(-3, -2)" if len(angles) == detector[0] else ""
-        raise ValueError(
-            f"angles has {len(angles)} entries, but the projections of shape {tuple(views.shape)} have {count} views "
-            f"on their third axis from the end{hint}"
-        )
-    if tuple(geometry.get("detector_shape") or detector) != tuple(detector):
-        raise ValueError(f"detector_shape is {geometry['detector_shape']}, but each view is {tuple(detector)}")
-    if missing := [name for name in ("source_distance", "detector_distance") if geometry.get(name) is None]:
-        raise ValueError(f"a cone beam needs {'= and '.join(missing)}=, measured from the axis in the unit of pixel")
-    angles = angles.to(tree.widest(views)).to(views.device)
-    stated = {name: value for name, value in geometry.items() if value is not None}
-    return ConeBeam(angles, (1, 1, 1), **{**stated, "detector_shape": detector, "pixel": 1e-30})
 
 
 def undo_tilt(A: ConeBeam, views: Tensor) -> Tensor:

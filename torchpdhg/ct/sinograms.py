@@ -17,6 +17,8 @@ from torchpdhg.operators.radon import as_angles
 
 # The keywords of `Radon` that describe the beam, whatever the slice and the axis.
 BEAM = ("detector_pixel", "source_distance", "detector_distance")
+# The side of a pixel that stands for the axis alone, where only the rays matter.
+POINT = 1e-30
 # Line integrals beyond this leave no photons, so they are not in natural units.
 OPAQUE = 25.0
 # The edges of a sinogram show air if they are below this share of its typical value.
@@ -65,32 +67,33 @@ def as_sinogram(value: Any, name: str = "sinogram") -> Tensor:
     return data
 
 
-def build_radon(sinogram: Tensor, angles: Any, size: int | None, geometry: dict[str, Any]) -> Radon:
+def build_radon(
+    sinogram: Tensor, angles: Any, size: int | None, /, detectors: Any = None, pixel: Any = None, **geometry: Any
+) -> Radon:
     """Build the `Radon` for a sinogram of this shape. With no `size`, the slice is as wide as the detector sees."""
-    angles, (views, detectors) = as_angles(angles), sinogram.shape[-2:]
+    angles, (views, columns) = as_angles(angles), sinogram.shape[-2:]
     if len(angles) != views:
-        hint = "; it looks transposed, so pass sinogram.mT" if len(angles) == detectors else ""
+        hint = "; it looks transposed, so pass sinogram.mT" if len(angles) == columns else ""
         raise ValueError(
             f"angles has {len(angles)} entries, but the sinogram of shape {tuple(sinogram.shape)} has {views} views "
             f"on its axis before last{hint}"
         )
-    if geometry.get("detectors") not in (None, detectors):
-        raise ValueError(f"detectors is {geometry['detectors']}, but the sinogram has {detectors} on its last axis")
+    if detectors not in (None, columns):
+        raise ValueError(f"detectors is {detectors}, but the sinogram has {columns} on its last axis")
     angles = angles.to(tree.widest(sinogram)).to(sinogram.device)
-    geometry = {**geometry, "detectors": detectors}
     if size is None:
-        probe = Radon(angles, 1, **{**geometry, "pixel": 1e-30})
-        pixel = geometry.get("pixel") or probe.pitch
+        probe = Radon(angles, 1, detectors=columns, pixel=POINT, **geometry)
+        pixel = pixel or probe.pitch
         reach = float(probe.offsets().detach().abs().max()) + probe.pitch / 2
         # A detector that is set well to one side sees its other half in the second half of a turn.
-        wide = reach > 0.6 * detectors * probe.pitch and is_readable(angles) and measure_arc(angles).is_full
-        size, geometry["pixel"] = max(round((2 * reach if wide else detectors * probe.pitch) / pixel), 1), pixel
-    return Radon(angles, size, **geometry)
+        wide = reach > 0.6 * columns * probe.pitch and is_readable(angles) and measure_arc(angles).is_full
+        size = max(round((2 * reach if wide else columns * probe.pitch) / pixel), 1)
+    return Radon(angles, size, detectors=columns, pixel=1.0 if pixel is None else pixel, **geometry)
 
 
 def build_probe(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> Radon:
     """Build a `Radon` that only describes a sinogram's rays, round a slice too small to hold any source."""
-    return build_radon(sinogram, angles, 1, geometry | {"pixel": 1e-30})
+    return build_radon(sinogram, angles, 1, **geometry | {"pixel": POINT})
 
 
 def get_beam(A: Radon) -> dict[str, Any]:
@@ -148,10 +151,8 @@ def is_raw_counts(sinogram: Tensor) -> bool:
     """Tell whether a sinogram looks like raw counts, with the air at its edges brightest and not near zero."""
     values = sinogram.detach().flatten()[:: sinogram.numel() // 10**6 | 1]
     low, high = (float(values.kthvalue(max(round(share * len(values)), 1)).values) for share in (0.02, 0.98))
-    rim, noise = (
-        float(get_edges(sinogram).median(1).values.min()),
-        float(estimate_row_noise(sinogram.flatten(0, -2)[None])),
-    )
+    rim = float(get_edges(sinogram).median(1).values.min())
+    noise = float(estimate_row_noise(sinogram.flatten(0, -2)[None]))
     return (
         sinogram.shape[-1] >= 8
         and high - low > 8 * noise
@@ -193,10 +194,8 @@ def estimate_ray_noise(data: Tensor, shares: Tensor | None, angles: Tensor) -> T
     along = estimate_row_noise(data, shares)
     if not is_readable(data) or min(data.shape[-2:]) < 8 * BINNED or not angles.diff().abs().median() < CLOSE_VIEWS:
         return along
-    binned, weights = (
-        None if own is None else functional.avg_pool2d(own.detach(), (1, BINNED)).mT for own in (data, shares)
-    )
-    assert binned is not None
+    binned = functional.avg_pool2d(data.detach(), (1, BINNED)).mT
+    weights = None if shares is None else functional.avg_pool2d(shares.detach(), (1, BINNED)).mT
     near, far = (
         BINNED**0.5 * estimate_row_noise(binned[..., ::step], None if weights is None else weights[..., ::step])
         for step in (1, 2)

@@ -1,23 +1,24 @@
-"""Settling what a file of projections holds: its angles, its fields, its kind of values, and its rotation axis."""
+"""Surveying a file of projections for its angles, fields, values and axis, and reading its rows by that survey."""
 
 import math
 import warnings
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchpdhg.ct import corrections as correct
 from torchpdhg.ct.angle_lists import read_angles
-from torchpdhg.ct.axis import FEWEST, Axis, is_axis_along_rows, locate_axis, locate_mirror_axis
+from torchpdhg.ct.axis import FEWEST, NO_AXIS, Axis, is_axis_along_rows, locate_axis, locate_mirror_axis
 from torchpdhg.ct.consistency import find_direction
 from torchpdhg.ct.formats import read_field
 from torchpdhg.ct.options import CTOptions
 from torchpdhg.ct.projections import Projections, Stack
-from torchpdhg.ct.rows import Survey, read_rows, stack_rows
 from torchpdhg.ct.sinograms import BEAM, get_edges, is_raw_counts, is_truncated, measure_arc, require_line_integrals
 from torchpdhg.storage.reading import FileError
 
@@ -38,6 +39,47 @@ LEAST_ARC, MOST_TURNS, GOLDEN_STEP = math.radians(7), 8, 2.5
 VIEWS, BANDS, BAND_ROWS = 180, 64, 4
 # The logarithm of measured counts stays below this.
 OPAQUE = 15.0
+# An edge with less than this share of the counts near it is not in the open beam. Noise and gains differ by less.
+SHADED = 0.9
+
+
+class Flaws(NamedTuple):
+    """What was taken out of a detector row: counts of columns and readings, and the largest stripe and drift."""
+
+    dead: int = 0
+    zingers: int = 0
+    stripes: float = 0.0
+    drift: float = 0.0
+
+
+class Sinogram(NamedTuple):
+    """The (angles, columns) line integrals of one detector row, and the column of the axis in it."""
+
+    row: int
+    values: Tensor
+    from_counts: bool
+    centre: float | None
+    flaws: Flaws
+    # Whether they are counts with no flat field.
+    beam_guessed: bool = False
+
+
+class Survey(NamedTuple):
+    """A CT scan with its angles and fields, the detector rows to reconstruct, whether it holds counts, and its axis."""
+
+    scan: Projections
+    rows: range
+    counts: bool
+    # Whether it is taken as a cone beam, and the row in the source's plane.
+    cone: bool
+    centre_row: float
+    notes: dict[str, str]
+    axis: Axis = Axis(0.0)
+    # The axis that the data show, if they show one.
+    found: Axis | None = None
+    # The rows that a slice falls by for each column, as it does across a turned detector.
+    slope: float = 0.0
+    truncated: bool = False
 
 
 def survey_scan(scan: Projections, options: CTOptions) -> Survey:
@@ -211,9 +253,8 @@ def _align(survey: Survey, options: CTOptions) -> Survey:
     data = stack_rows(survey, rows.tolist(), corrections)
     require_line_integrals(data)
     if options.corrects("direction"):
-        judged = (
-            stack_rows(survey, range(0, height, math.ceil(height / CONE_ROWS)), corrections) if survey.cone else data
-        )
+        spaced = range(0, height, math.ceil(height / CONE_ROWS))
+        judged = stack_rows(survey, spaced, corrections) if survey.cone else data
         if find_direction(judged, angles=angles, centre=options.centre, **scan.geometry) < 0:
             pivot, what = (angles[0], "steps") if scan.fixed_start and options.angles is None else (0.0, "angles")
             angles = (2 * pivot - angles) % (2 * math.pi)
@@ -262,8 +303,7 @@ def _choose_axis(survey: Survey, found: Axis | None, object_row: float, options:
     """Choose the rotation axis: the one that was found, or else the middle, overruled by a given centre and tilt."""
     scan, row = survey.scan, object_row if options.centre is None else survey.centre_row
     if found is None and options.centre is None:
-        message = "the rotation axis cannot be found from these views, so the detector's middle is taken; give centre="
-        warnings.warn(f"{scan.path}: {message}", stacklevel=1)
+        warnings.warn(f"{scan.path}: {NO_AXIS}; give centre=", stacklevel=1)
     axis = found or Axis((scan.data.shape[2] - 1) / 2)
     if options.centre is not None:
         lean = axis.lean if scan.alignment is not None and survey.cone else 0.0
@@ -286,3 +326,97 @@ def _find_slope(survey: Survey, rows: np.ndarray) -> Survey:
         turned = turned._replace(axis=locate_axis(data, scan.angles, rows, scan.geometry) or turned.axis)
     before, after = (float(own.sum(2).var(1).sum()) for own in (stack_rows(survey, rows.tolist(), corrections), data))
     return turned if after < 0.8 * before and turned.axis.lean else survey
+
+
+def read_rows(survey: Survey, rows: Sequence[int], corrections: Collection[str]) -> Iterator[Sinogram]:
+    """Read the sinograms of some rising rows with the named corrections, along the slope of the survey's slices."""
+    if not survey.slope:
+        yield from _read_level_rows(survey, rows, corrections)
+        return
+    _, height, columns = survey.scan.data.shape
+    places = {
+        row: (row + survey.slope * (np.arange(columns) - survey.axis.at(row))).clip(0, height - 1) for row in rows
+    }
+    spans = {row: range(math.floor(own.min()), math.ceil(own.max()) + 1) for row, own in places.items()}
+    source = _read_level_rows(survey, sorted({other for span in spans.values() for other in span}), corrections)
+    kept: dict[int, Sinogram] = {}
+    for row in rows:
+        kept = {other: own for other, own in kept.items() if other >= spans[row][0]}
+        while spans[row][-1] not in kept:
+            following = next(source)
+            kept[following.row] = following
+        shares = {other: torch.from_numpy((1 - np.abs(places[row] - other)).clip(0)).float() for other in spans[row]}
+        yield kept[row]._replace(values=torch.stack([kept[n].values * share for n, share in shares.items()]).sum(0))
+
+
+def stack_rows(survey: Survey, rows: Sequence[int], corrections: Collection[str]) -> Tensor:
+    """Read a few detector rows, with the named corrections, as (rows, angles, columns) line integrals."""
+    return torch.stack([sinogram.values for sinogram in read_rows(survey, rows, corrections)])
+
+
+def _read_level_rows(survey: Survey, rows: Sequence[int], corrections: Collection[str]) -> Iterator[Sinogram]:
+    scan, counts, loaded = survey.scan, survey.counts, range(0)
+    assert scan.angles is not None
+    # The views are judged in the order in which neighbours are alike: as they were taken, unless they jump about.
+    jumps = np.median(np.abs(np.diff(np.unwrap(scan.angles)))) > 4 * math.pi / len(scan.angles)
+    order = np.argsort(scan.angles) if jumps else np.arange(len(scan.angles))
+    for row in rows:
+        if row not in loaded:
+            last = max(other for other in rows if other < row + scan.data.block_rows)
+            loaded, span = range(row, last + 1), slice(row, last + 1)
+            block = scan.data.load(span)
+            flats, darks = (_average_images(own, span) for own in (scan.flats, scan.darks))
+        sinogram = torch.from_numpy(block[:, (place := row - loaded[0])])
+        if counts:
+            beam = _guess_open_beam(sinogram) if flats is None else flats[place]
+            sinogram = correct.normalise_counts(sinogram, beam, 0.0 if darks is None else darks[place])
+        if not sinogram.isfinite().any():
+            warnings.warn(f"{scan.path}: some rows have no beam, or no finite values, and are black", stacklevel=1)
+        values, flaws = _correct_flaws(sinogram.numpy(), order, survey.axis.at(row), corrections)
+        yield Sinogram(row, torch.from_numpy(values), counts, survey.axis.at(row), flaws, counts and flats is None)
+
+
+def _correct_flaws(
+    raw: np.ndarray, order: np.ndarray, centre: float, corrections: Collection[str]
+) -> tuple[np.ndarray, Flaws]:
+    """Make the named corrections to one sinogram: the beam's drift in the order of time, and the rest in `order`."""
+    values, in_time = raw[order], np.argsort(order)
+    bad = correct.find_dead_pixels(values) if "dead" in corrections else ~np.isfinite(values)
+    whole = correct.fill_gaps(values, bad)
+    values = correct.replace_zingers(whole) if "zingers" in corrections else whole
+    flaws = Flaws(int(bad.all(0).sum()), int((values != whole).sum() + bad[:, ~bad.all(0)].sum()))
+    if "fading" in corrections:
+        drift = correct.estimate_drift(values[in_time])
+        values, flaws = values - drift[order, None], flaws._replace(drift=float(np.ptp(drift)))
+    if "stripes" in corrections:
+        stripes = correct.estimate_stripes(values, centre)
+        values, flaws = values - stripes, flaws._replace(stripes=float(np.abs(stripes).max()))
+    return values[in_time], flaws
+
+
+def describe_flaws(flaws: Sequence[Flaws]) -> dict[str, str]:
+    """Describe what the corrections changed in all rows, as a picture's notes."""
+    dead, zingers, stripes, drifts = zip(Flaws(), *flaws, strict=True)
+    notes = {
+        "dead": (sum(dead), f"{sum(dead)} dead pixel(s) filled in"),
+        "zingers": (sum(zingers), f"{sum(zingers)} zinger(s) or lost reading(s) replaced"),
+        "stripes": (max(stripes), f"stripes of up to {max(stripes):.2g} removed"),
+        "fading": (max(drifts), f"a beam that drifts by {1 - math.exp(-max(drifts)):.0%} levelled"),
+    }
+    return {topic: note for topic, (size, note) in notes.items() if size}
+
+
+def _average_images(field: Stack | None, rows: slice) -> Tensor | None:
+    """Average some rows of flat or dark images over the middle half of each pixel's values, which drops cosmic rays."""
+    if field is None:
+        return None
+    images = field.load(rows)
+    return torch.from_numpy(np.sort(images, 0)[len(images) // 4 : len(images) - len(images) // 4].mean(0))
+
+
+def _guess_open_beam(counts: Tensor) -> Tensor:
+    """Guess the open beam's counts from a sinogram's brighter edge, or from nearby if a collimator shades that."""
+    edge, count = get_edges(counts).nanmedian(1).values.max(), counts.shape[1] // 4
+    usual = correct.filter_median(counts.nanmedian(0).values.nan_to_num(0.0).numpy(), max(count // 10, 1))
+    nearby = float(np.r_[0, usual[:count], usual[len(usual) - count :]].max())
+    return (edge.new_tensor(nearby) if edge < SHADED * nearby else edge).expand(counts.shape[1])
