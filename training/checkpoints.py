@@ -74,13 +74,12 @@ class PlainArguments:
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Any:
         """Build the module from a checkpoint as Lightning does, if the file holds only tensors and plain values."""
         with fetch_file(checkpoint_path) as path:
-            read_contents(path)
-            kwargs = cls._read_arguments(path) | kwargs | {"_instantiator": None}
+            kwargs = cls._find_arguments(path, read_contents(path)) | kwargs | {"_instantiator": None}
             return super().load_from_checkpoint(path, *args, **kwargs)  # type: ignore[misc]
 
     @classmethod
-    def _read_arguments(cls, path: Path) -> dict[str, Any]:
-        """Read the constructor arguments that replace the hyperparameters of the checkpoint at `path`."""
+    def _find_arguments(cls, path: Path, checkpoint: Checkpoint) -> dict[str, Any]:
+        """Find the constructor arguments that replace the hyperparameters of the checkpoint at `path`."""
         return {}
 
 
@@ -94,10 +93,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 
 def identify_run(checkpoint: Checkpoint) -> str:
-    """Name the run that wrote a checkpoint.
-
-    Those of release 0.1 have no name, and are told by their folder and shapes.
-    """
+    """Name the run that wrote a checkpoint. One of release 0.1 has no name, and is told by its folder and shapes."""
     if RUN_KEY in checkpoint:
         return str(checkpoint[RUN_KEY])
     folders = [state.get("dirpath") for state in _get_file_states(checkpoint).values()]
@@ -241,10 +237,7 @@ def find_free_name(path: Path) -> Path:
 
 @contextmanager
 def lock_folder(root: Path) -> Iterator[None]:
-    """Lock a run's folder, and refuse one in which another process is training, where the system has locks.
-
-    A kill releases the lock.
-    """
+    """Lock a run's folder, where the system has locks, and refuse one that is locked. A kill releases it."""
     root.mkdir(parents=True, exist_ok=True)
     with open(root / ".training", "a") as file:
         if sys.platform != "win32":

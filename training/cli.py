@@ -15,9 +15,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-import jsonargparse
 import torch
-import yaml
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.plugins import TorchCheckpointIO
@@ -42,20 +40,18 @@ from torchpdhg.training.checkpoints import (
     read_checkpoint,
     retire_requeued,
 )
-from torchpdhg.training.config_files import require_safe, resolve_configs
+from torchpdhg.training.config_files import guard_settings, require_safe
 from torchpdhg.training.data import TaskData
 from torchpdhg.training.module import Reconstruction
 
 # torch's own, for ranks that wait for one another.
 DEFAULT_TIMEOUT = timedelta(minutes=30)
-MODEL_FLAGS = ("--model.model=", "--ckpt_path=")
+# The flags that name a file. Each is parted from its value before the parser sees it.
+FILE_FLAGS = ("--config=", "--model.model=", "--ckpt_path=")
 
 
 class ConfigRecord(SaveConfigCallback):
-    """A callback that saves the full config under a free name.
-
-    With no logger it goes to the run's folder, beside the user's own.
-    """
+    """A callback that saves the full config under a free name, since with no logger it lies beside the user's own."""
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self.config_filename = find_free_name(Path(trainer.log_dir, "config.yaml")).name
@@ -146,16 +142,13 @@ class TrainingCLI(LightningCLI):
         return start.restarts > 0
 
     def _find_source(self, given: str | None, restarted: bool) -> Path | None:
-        """Find the checkpoint to start from.
-
-        A job that was requeued or restarted goes on from the furthest of its run.
-        """
+        """Find the checkpoint to start from, which for a requeued or restarted job is the furthest of its run."""
         fitting, unfinished = self.subcommand == "fit", not (self.root / MODEL).exists()
         if given is None:
             requeued = SLURMEnvironment.detect() and find_checkpoints(self.root, "hpc")
-            given = "last" if fitting and (requeued or (restarted and unfinished)) else None
-        if given is None:
-            return None
+            if not (fitting and (requeued or (restarted and unfinished))):
+                return None
+            given = "last"
         named = find_checkpoints(self.root, given) if given in ("last", "best", "hpc") else [Path(given).expanduser()]
         # A job's script can say `last` from its first start on.
         if not named and not (fitting and given == "last"):
@@ -196,14 +189,12 @@ class TrainingCLI(LightningCLI):
         checkpoint: Any = trainer.checkpoint_callback
         best, root = getattr(checkpoint, "best_model_path", ""), self.root
         candidates: list[tuple[float, Any, str]] = []
-        if best and getattr(checkpoint, "monitor", None) != "val_psnr":
-            candidates = [(math.inf, best, "the best model")]
-        elif best:
+        if best:
+            score = checkpoint.best_model_score if getattr(checkpoint, "monitor", None) == "val_psnr" else math.inf
             # The callback lacks the score if its file is in another folder, or was written by a spawned process.
-            score = checkpoint.best_model_score
             if score is None:
                 score = read_checkpoint(Path(best))["callbacks"][checkpoint.state_key]["best_model_score"]
-            candidates = [(float(score), best, "the best model")]
+            candidates.append((float(score), best, "the best model"))
         if not best or trainer.fit_loop.epoch_loop.batch_progress.current.completed % trainer.num_training_batches:
             trainer.save_checkpoint(root / LAST)
             candidates.append((self._validate(), self.model.model, "the last model"))
@@ -236,7 +227,7 @@ class TrainingCLI(LightningCLI):
 
 def _complete_arguments(arguments: list[str]) -> list[str]:
     """Complete a command line that names a trained model or a checkpoint but no config, with one for fine-tuning."""
-    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith(MODEL_FLAGS) else [word])]
+    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith(FILE_FLAGS) else [word])]
     model = checkpoint = None
     for index, (flag, name) in enumerate(itertools.pairwise(words)):
         is_file = os.path.isfile(name)
@@ -276,31 +267,13 @@ def _escape_logged_paths(paths: list[Path | None]) -> Iterator[None]:
         logger.removeFilter(escape_names)
 
 
-@contextmanager
-def _check_parsed_yaml() -> Iterator[None]:
-    """Have the parser check each text before it reads it, so also the files that a setting names."""
-    read = jsonargparse.get_loader("yaml")
-
-    def check_and_read(text: str) -> Any:
-        require_safe(text)
-        return read(text)
-
-    jsonargparse.set_loader("yaml", check_and_read, exceptions=(yaml.YAMLError,))
-    try:
-        yield
-    finally:
-        jsonargparse.set_loader("yaml", read, exceptions=(yaml.YAMLError,))
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Run `torchpdhg-train` on these arguments, or on those of the process."""
     # Dead channels and decaying moments fill with denormal numbers, which many CPUs handle slowly.
     torch.set_flush_denormal(True)
     original = sys.argv
     words = _complete_arguments(original[1:] if arguments is None else arguments)
-    for word in words:
-        require_safe(word.split("=", 1)[-1] if word.startswith("-") else word)
-    with resolve_configs(words) as resolved, _check_parsed_yaml(), warnings.catch_warnings():
+    with guard_settings(words) as resolved, warnings.catch_warnings():
         # The logs are always there first, and `before_fit` protects earlier results.
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
         # DDP starts the other ranks from sys.argv, and Lightning warns if it is given both.

@@ -1,6 +1,7 @@
 """Reading training configs, and refusing those that are too large or that name classes which may not be built."""
 
 import inspect
+import itertools
 import math
 import pkgutil
 import re
@@ -13,6 +14,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, get_type_hints
 
+import jsonargparse
 import lightning.pytorch as pl
 import torch
 import yaml
@@ -118,17 +120,31 @@ def _make_class_path_public(match: re.Match[str]) -> str:
 
 
 @contextmanager
-def resolve_configs(arguments: list[str]) -> Iterator[list[str]]:
-    """Give the command's arguments with each config replaced by a checked, temporary copy in ASCII."""
-    split = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
+def guard_settings(arguments: list[str]) -> Iterator[list[str]]:
+    """Check a command's arguments, and give them with each config replaced by a checked, temporary copy in ASCII.
+
+    Meanwhile the parser checks each text before it reads it, so also the files that a setting names.
+    """
+    words, read = list(arguments), jsonargparse.get_loader("yaml")
+    for word in words:
+        require_safe(word.split("=", 1)[-1] if word.startswith("-") else word)
+
+    def check_and_read(text: str) -> Any:
+        require_safe(text)
+        return read(text)
+
     with tempfile.TemporaryDirectory(prefix="torchpdhg-") as folder:
-        for index in range(1, len(split)):
-            if split[index - 1] in ("--config", "-c"):
-                copy = Path(folder, str(index), Path(split[index]).name)
+        for index, (flag, name) in enumerate(itertools.pairwise(arguments), 1):
+            if flag in ("--config", "-c"):
+                copy = Path(folder, str(index), Path(name).name)
                 copy.parent.mkdir()
-                copy.write_text(read_config(split[index]), encoding="utf-8")
-                split[index] = str(copy)
-        yield split
+                copy.write_text(read_config(name), encoding="utf-8")
+                words[index] = str(copy)
+        jsonargparse.set_loader("yaml", check_and_read, exceptions=(yaml.YAMLError,))
+        try:
+            yield words
+        finally:
+            jsonargparse.set_loader("yaml", read, exceptions=(yaml.YAMLError,))
 
 
 def require_safe(value: Any) -> None:

@@ -194,7 +194,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
     def _make_example(self, draw: Draw) -> Example:
         raise NotImplementedError
 
-    def _require_suited(self, model: torch.nn.Module) -> None:
+    def require_suited(self, model: torch.nn.Module) -> None:
         """Refuse a model that is for another task, or for another number of axes of space."""
         checked = isinstance(model, (Task, LearnedRegularizer)) or not self._takes_any_network
         if checked and not isinstance(model, self._models):
@@ -203,7 +203,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
         if get_ndim(model) not in (None, self.ndim):
             raise ValueError(f"the model has ndim={get_ndim(model)}, but the data have ndim={self.ndim}")
 
-    def _list_folders(self, *options: str) -> list[tuple[str, str]]:
+    def list_folders(self, *options: str) -> list[tuple[str, str]]:
         """List the folders that these options name, by default those of all three splits, each after its option."""
         given = ((option, getattr(self, option)) for option in options or ("train_dir", "val_dir", "test_dir"))
         listed = ((option, names if isinstance(names, (list, tuple)) else [names]) for option, names in given)
@@ -221,7 +221,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
     def _list_groups(self, split: str) -> list[list[Any]]:
         """List a split's pages or slices, in one group for each folder."""
         training = split == "train"
-        own = self._list_folders("val_dir") if split == "val" else self._list_folders("test_dir", "val_dir")
+        own = self.list_folders("val_dir") if split == "val" else self.list_folders("test_dir", "val_dir")
         if own and not training:
             return [self._list_sources(self._list_files(*own[0]), False)]
         names = self.train_dir if isinstance(self.train_dir, (list, tuple)) else [self.train_dir]

@@ -10,22 +10,12 @@ from torch import Tensor
 
 from torchpdhg.core.checks import import_extra
 from torchpdhg.core.scalars import require_choice, require_count
-from torchpdhg.estimation import Noise, apply_anscombe, fit_noise_model
+from torchpdhg.estimation import Noise, apply_anscombe
 from torchpdhg.files.images import is_image
 from torchpdhg.nn import Deblurrer, Denoiser
 from torchpdhg.operators import Convolution
 from torchpdhg.training.data import Draw, Example, TaskData, require_folder
-from torchpdhg.training.pages import (
-    MOST_CACHED,
-    Page,
-    Units,
-    cache_by_file,
-    find_partners,
-    list_pages,
-    measure_units,
-    open_picture,
-    read_page,
-)
+from torchpdhg.training.pages import Page, Units, estimate_page_noise, find_partners, list_pages, measure_units
 from torchpdhg.training.self_supervision import RECORRUPTION, recorrupt
 
 # Shipped inside scikit-image. Its camera.png is left out, for the demo to test on.
@@ -107,7 +97,7 @@ class ImageData(TaskData):
     def _partners(self) -> dict[Path, Path]:
         """The target file of each input file that has one."""
         inputs: dict[Path, list[Path]] = {}
-        for option, name in self._list_folders():
+        for option, name in self.list_folders():
             if (targets := self._get_target_dir(option)) is not None:
                 inputs.setdefault(require_folder("target_dir", targets), []).append(require_folder(option, name))
         return dict(pair for targets, folders in inputs.items() for pair in find_partners(folders, targets).items())
@@ -124,10 +114,10 @@ class ImageData(TaskData):
         if not draw.training:
             sides = VALIDATION_VOLUME if self.ndim == 3 and draw.split == "val" else shape
             middle = tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in zip(shape, sides, strict=True))
-            return [read_page(page, self.channels, middle) for page in pages]
+            return [page.read(self.channels, middle) for page in pages]
         corner = [int(generator.integers(n - side + 1)) for n, side in zip(shape, self._patch_shape, strict=True)]
         window = tuple(slice(start, start + side) for start, side in zip(corner, self._patch_shape, strict=True))
-        patches = torch.stack([read_page(page, self.channels, window) for page in pages])
+        patches = torch.stack([page.read(self.channels, window) for page in pages])
         patches = patches.flip(-1) if generator.toss() else patches
         patches = patches.rot90(int(generator.integers(4)), (-2, -1)) if self.ndim > 1 else patches
         return list(patches.flip(-3) if self.ndim == 3 and generator.toss() else patches)
@@ -176,7 +166,7 @@ class DenoiseData(ImageData):
         self.target_dir, self.val_target_dir, self.test_target_dir = target_dir, val_target_dir, test_target_dir
         if noisy and target_dir is not None:
             raise ValueError("noisy says that there are no clean images, but target_dir names some; drop one")
-        if (noisy or target_dir) and not self._list_folders():
+        if (noisy or target_dir) and not self.list_folders():
             raise ValueError("the built-in photographs are clean; name the noisy files with train_dir")
         if photons is not None and not 0 < photons[0] <= photons[1]:
             raise ValueError(f"photons must be a positive lowest and highest count, not {photons}")
@@ -202,7 +192,7 @@ class DenoiseData(ImageData):
         partner = list_pages(self._partners[page.path], self.channels, self.ndim)[page.number]
         noisy, clean = self._read_patches(draw, page, partner)
         # The partner sets the units, unless the two are on different scales.
-        alike = open_picture(page.path).full_scale == open_picture(partner.path).full_scale
+        alike = page.picture.full_scale == partner.picture.full_scale
         own, units = self._find_units(partner.path if alike else page.path), self._find_units(partner.path)
         return own.normalise(noisy), units.normalise(clean), self._find_noise(page, own)
 
@@ -231,14 +221,8 @@ class DenoiseData(ImageData):
 
     def _find_noise(self, page: Page, units: Units) -> Noise:
         if self.sigma is None:
-            return _estimate_page_noise(page, units, self.channels)
-        return Noise(self.sigma / open_picture(page.path).full_scale / (units.white - units.black))
-
-
-@cache_by_file(MOST_CACHED)
-def _estimate_page_noise(page: Page, units: Units, channels: int) -> Noise:
-    """Estimate a page's noise as the command would, so that a model later sees the levels that it was trained on."""
-    return fit_noise_model(units.normalise(read_page(page, channels)))
+            return estimate_page_noise(page, units, self.channels)
+        return Noise(self.sigma / page.picture.full_scale / (units.white - units.black))
 
 
 class DeblurData(ImageData):

@@ -19,7 +19,7 @@ from torchvision.utils import make_grid
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_nonnegative, widen
 from torchpdhg.core.scalars import require_choice
-from torchpdhg.model_files.records import CHECKPOINT_KEY, describe, load, read_contents
+from torchpdhg.model_files.records import CHECKPOINT_KEY, describe, load
 from torchpdhg.networks.tasks import has_iterates
 from torchpdhg.operators import Sense
 from torchpdhg.storage.reading import FileError
@@ -94,25 +94,21 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
 
     def setup(self, stage: str) -> None:
         if isinstance(data := getattr(self.trainer, "datamodule", None), TaskData):
-            data._require_suited(self.model)
+            data.require_suited(self.model)
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return self.model(*inputs)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        losses = torch.cat([self._compute_losses(part) for part in self._as_examples(batch)])
+        losses = torch.cat([self._supervise(part) for part in self._as_examples(batch)])
         self.log("train_loss", losses.mean(), prog_bar=True, batch_size=len(losses))
         return losses.mean()
 
-    def _compute_losses(self, batch: Example) -> Tensor:
-        def compare(result: Tensor) -> Tensor:
-            return compute_losses(
-                self.loss, *_pair_with_target(result, batch), batch["weight"], _find_operator(batch) is None
-            )
-
+    def _supervise(self, batch: Example) -> Tensor:
+        """Run the model on a batch, and compute the loss of each sample."""
         if not self.deep_supervision:
-            return compare(self(*batch["inputs"]))
-        *earlier, last = map(compare, self.model(*batch["inputs"], iterates=True))
+            return _compute_losses(self.loss, self(*batch["inputs"]), batch)
+        *earlier, last = (_compute_losses(self.loss, x, batch) for x in self.model(*batch["inputs"], iterates=True))
         return last + self.deep_supervision * sum(earlier) / max(len(earlier), 1)
 
     def _as_examples(self, batch: Batch) -> list[Example]:
@@ -143,7 +139,7 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
     def on_predict_start(self) -> None:
         """Move earlier predictions aside, unless they are the input."""
         folder, data = Path(self.trainer.default_root_dir) / "predictions", getattr(self.trainer, "datamodule", None)
-        for _, name in data._list_folders() if isinstance(data, TaskData) else []:
+        for _, name in data.list_folders() if isinstance(data, TaskData) else []:
             if Path(name).resolve().is_relative_to(folder.resolve()):
                 raise FileError(name, "is both read and written; give the trainer another default_root_dir")
         if self.trainer.is_global_zero and any(folder.glob("*")):
@@ -217,10 +213,10 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             restore_folders(checkpoint, self.trainer)
 
     @classmethod
-    def _read_arguments(cls, path: Path) -> dict[str, Any]:
+    def _find_arguments(cls, path: Path, checkpoint: dict[str, Any]) -> dict[str, Any]:
         if cls.__init__ is not Reconstruction.__init__:
             return {}
-        return read_contents(path).get(SETTINGS_KEY, {}) | {"model": str(path), "weights": None}
+        return checkpoint.get(SETTINGS_KEY, {}) | {"model": str(path), "weights": None}
 
 
 def _claim_name(path: Path) -> Path:
@@ -246,13 +242,10 @@ def _pair_with_target(result: Tensor, batch: Example) -> tuple[Tensor, Tensor]:
     return result, target
 
 
-def compute_losses(
-    loss: str | Callable[[Tensor, Tensor], Tensor], result: Tensor, target: Tensor, weight: Any, of_images: bool
-) -> Tensor:
-    """Compute the loss of each sample's result against its target.
-
-    `weight` is that of the squared error, and `of_images` is false for measurements.
-    """
+def _compute_losses(loss: str | Callable[[Tensor, Tensor], Tensor], output: Tensor, batch: Example) -> Tensor:
+    """Compute the loss of each sample of a model's output against the batch's target."""
+    result, target = _pair_with_target(output, batch)
+    of_images = _find_operator(batch) is None
     if not isinstance(loss, str):
         value = loss(result, target)
         if not isinstance(value, Tensor) or value.is_complex():
@@ -270,7 +263,7 @@ def compute_losses(
         # Scores look at magnitudes; the complex error keeps the phase right too.
         squared = 0.25 * squared + (result.abs() - target.abs()).square()
     error = squared.flatten(1).mean(1)
-    return (error + 1e-12).log() if loss == "log_mse" else weight * error
+    return (error + 1e-12).log() if loss == "log_mse" else batch["weight"] * error
 
 
 def scale_for_scores(result: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:

@@ -19,6 +19,10 @@ COIL_GRID = 40
 ELLIPSES = 16
 
 
+def divide_by_peak(image: Tensor) -> Tensor:
+    return image / image.abs().max().clamp_min(1e-30)
+
+
 def draw_ellipse_phantom(size: int, generator: np.random.Generator, swell: Any = 1.0) -> Tensor:
     """Draw a head-sized ellipse with smaller ones inside. `swell` multiplies the size and the brightness of each."""
     swell = np.broadcast_to(swell, (2, ELLIPSES))
@@ -45,7 +49,7 @@ def add_contrast_uptake(series: Tensor, generator: Random) -> Tensor:
     """Brighten some tissues of a (frames, H, W) series, each at its own time, as a contrast agent would."""
     level, times = series.abs().mean(0), torch.linspace(0, 1, len(series))[:, None, None]
     for _ in range(3):
-        field = (level / level.max().clamp_min(1e-30)).sqrt() + 0.15 * _draw_smooth_field(level.shape, 6, generator)[0]
+        field = divide_by_peak(level).sqrt() + 0.15 * _draw_smooth_field(level.shape, 6, generator)[0]
         tissue = torch.exp(-(((field - generator.uniform(0.2, 0.9)) / generator.uniform(0.1, 0.3)) ** 2))
         course = torch.sigmoid((times - generator.uniform(0, 1)) * generator.normal(0, 8))
         series = series * (1 + generator.uniform(0, 1.5) * tissue * course)
@@ -98,7 +102,7 @@ def add_phase(image: Tensor, generator: Random) -> Tensor:
 
     A magnitude image also gets a new contrast, and fine phase.
     """
-    shape, image = image.shape, image / image.abs().max().clamp_min(1e-30)
+    shape, image = image.shape, divide_by_peak(image)
     smooth, phase = draw_smooth_phase(shape, generator), torch.zeros(shape)
     if not image.is_complex():
         image = image.clamp_min(0) ** generator.uniform(0.7, 1.5)

@@ -77,7 +77,7 @@ class OperatorData(ImageData):
         require_choice(method, METHODS, "method")
         self.noise, self.dtype = noise, torch.complex64 if complex_valued else torch.float32
         self.noisy, self.method, self.sigma, self.target_dir = noisy, method, sigma, target_dir
-        self._measured = noisy and bool(self._list_folders())
+        self._measured = noisy and bool(self.list_folders())
         if not noisy and method != "ssdu":
             raise ValueError(f"method={method!r} is for data with no clean images; pass noisy=True")
         if (target_dir is not None) != (self._measured and method == "noise2noise"):
@@ -96,7 +96,7 @@ class OperatorData(ImageData):
     @cached_property
     def units(self) -> Units:
         """The pixel values that count as 0 and 1 in all files. The model's images and measurements are in these."""
-        folders = self._list_folders("train_dir") or self._list_folders()
+        folders = self.list_folders("train_dir") or self.list_folders()
         files = [path for folder in folders for path in self._list_files(*folder)]
         sampled = map(super()._find_units, files[:: len(files) // SAMPLED_FILES + 1])
         blacks, whites = zip(*(list(sampled) or [Units(0.0, 1.0)]), strict=True)

@@ -1,15 +1,16 @@
 """The pages of image files in the units of training, and the pairing of noisy files with their targets."""
 
-import threading
+import functools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-import cachetools
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg.estimation import Noise, fit_noise_model
 from torchpdhg.files.images import list_images, read_image
 from torchpdhg.files.picture import Index, Picture, compute_brightness
 from torchpdhg.storage.reading import join_names
@@ -21,7 +22,7 @@ MOST_LISTED = 30
 # The files or pages whose range and noise level are kept. Each is a few numbers.
 MOST_CACHED = 2**18
 
-Call = TypeVar("Call", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 
 class Page(NamedTuple):
@@ -35,8 +36,21 @@ class Page(NamedTuple):
     space: tuple[int, ...] = ()
 
     @property
+    def picture(self) -> Picture:
+        return open_picture(self.path)
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(open_picture(self.path).geometry.shape[axis] for axis in self.space)
+        return tuple(self.picture.geometry.shape[axis] for axis in self.space)
+
+    def read(self, channels: int = 1, window: tuple[slice, ...] = ()) -> Tensor:
+        """Read the page, or a window of it, as (channels, …). With one channel, colour becomes brightness."""
+        parts, ndim = dict(zip(self.space, window)), len(self.space)
+        index: Index = tuple(parts.get(axis, slice(None)) if at is None else at for axis, at in enumerate(self.place))
+        kept = [axis for axis, at in enumerate(self.place) if at is None]
+        pixels = self.picture.read(index).movedim([1 + kept.index(axis) for axis in self.space], [*range(-ndim, 0)])
+        pixels = pixels.flatten(0, -ndim - 1)
+        return compute_brightness(pixels[None])[0] if channels == 1 else pixels.expand(channels, *pixels.shape[1:])
 
     def name_example(self, index: int) -> str:
         return f"{index:05d}_{self.path.name.split('.')[0]}"
@@ -52,13 +66,14 @@ class Units(NamedTuple):
         return ((pixels - self.black) / (self.white - self.black)).float()
 
 
-def cache_by_file(size: int) -> Callable[[Call], Call]:
+def cache_by_file(size: int) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Keep a function's last results until their file changes. Its first argument is a path, or has one as `path`."""
 
-    def identify(source: Any, *others: Any) -> tuple[Any, ...]:
-        return source, getattr(source, "path", source).stat().st_mtime_ns, *others
+    def decorate(read: Callable[..., Result]) -> Callable[..., Result]:
+        cached = functools.lru_cache(size)(lambda modified, *arguments: read(*arguments))
+        return lambda source, *others: cached(getattr(source, "path", source).stat().st_mtime_ns, source, *others)
 
-    return cachetools.cached(cachetools.LRUCache(size), identify, threading.Lock())  # type: ignore[return-value]
+    return decorate
 
 
 @cache_by_file(256)
@@ -73,11 +88,7 @@ def list_pages(path: Path, channels: int = 1, ndim: int = 2, in_time: bool = Fal
     """
     picture = open_picture(path)
     geometry, last = picture.geometry, len(picture.geometry.shape) - 1
-    joined = [
-        position
-        for position, axis in enumerate(geometry.leading)
-        if axis.name == "channel" and axis.length == channels > 1
-    ]
+    joined = [at for at, axis in enumerate(geometry.leading) if axis.name == "channel" and axis.length == channels > 1]
     if channels not in (1, picture.channels) and not joined and (picture.channels, channels) != (1, 3):
         raise ValueError(f"{path} has {picture.channels} channel(s), but channels is {channels}")
     stacked = [axis for axis in (geometry.depth(), geometry.time()) if axis is not None and geometry.shape[axis] > 1]
@@ -92,20 +103,6 @@ def list_pages(path: Path, channels: int = 1, ndim: int = 2, in_time: bool = Fal
     ]
 
 
-def read_page(page: Page, channels: int = 1, window: tuple[slice, ...] = ()) -> Tensor:
-    """Read a page, or a window of it, as (channels, …). With one channel, colour becomes brightness."""
-    parts = dict(zip(page.space, window))
-    index: Index = tuple(parts.get(axis, slice(None)) if at is None else at for axis, at in enumerate(page.place))
-    kept = [axis for axis, at in enumerate(page.place) if at is None]
-    pixels = (
-        open_picture(page.path)
-        .read(index)
-        .movedim([1 + kept.index(axis) for axis in page.space], [*range(-len(page.space), 0)])
-    )
-    pixels = pixels.flatten(0, -len(page.space) - 1)
-    return compute_brightness(pixels[None])[0] if channels == 1 else pixels.expand(channels, *pixels.shape[1:])
-
-
 @cache_by_file(MOST_CACHED)
 def measure_units(path: Path, stated: tuple[float, ...] | None) -> Units:
     """Find the values that count as black and white in a file, unless they are `stated`.
@@ -118,7 +115,7 @@ def measure_units(path: Path, stated: tuple[float, ...] | None) -> Units:
     if picture.dtype.itemsize == 1 and picture.dtype.kind != "i":
         return Units(0.0, 1.0 if picture.full_scale > 1 or picture.dtype == bool else 255.0)
     pages = list_pages(path)
-    values = torch.cat([read_page(page).flatten() for page in pages[:: -(-len(pages) // SAMPLED_PAGES)]])
+    values = torch.cat([page.read().flatten() for page in pages[:: -(-len(pages) // SAMPLED_PAGES)]])
     if values.is_complex():
         raise ValueError(f"{path} is complex; save its real and imaginary parts as two channels")
     values = values if picture.padding is None else values[values != picture.padding]
@@ -127,6 +124,12 @@ def measure_units(path: Path, stated: tuple[float, ...] | None) -> Units:
         if low >= -0.5 * white and 0.25 * white <= high <= 1.5 * white:
             return Units(0.0, white)
     return Units(low, high if high > low else low + 1)
+
+
+@cache_by_file(MOST_CACHED)
+def estimate_page_noise(page: Page, units: Units, channels: int) -> Noise:
+    """Estimate a page's noise as the command would, so that a model later sees the levels that it was trained on."""
+    return fit_noise_model(units.normalise(page.read(channels)))
 
 
 def _name_without_suffix(path: Path, folder: Path) -> str:
@@ -141,14 +144,14 @@ def _read_shape(path: Path) -> tuple[int, ...]:
 
 def find_partners(folders: Sequence[Path], clean: Path) -> dict[Path, Path]:
     """Pair each image in the folders with the one of the same name in `clean`. An error lists every fault at once."""
-    targets: dict[str, list[Path]] = {}
-    for path in list_images(clean):
-        targets.setdefault(_name_without_suffix(path, clean), []).append(path)
+    targets, by_name = list_images(clean), defaultdict(list)
+    for path in targets:
+        by_name[_name_without_suffix(path, clean)].append(path)
     found, used, faults = {}, set(), []
     for folder in folders:
         for path in list_images(folder):
-            name, shown = _name_without_suffix(path, folder), path.relative_to(folder)
-            candidates = [clean / shown] if clean / shown in targets.get(name, []) else targets.get(name, [])
+            namesakes, shown = by_name[_name_without_suffix(path, folder)], path.relative_to(folder)
+            candidates = [clean / shown] if clean / shown in namesakes else namesakes
             used |= set(candidates)
             if len(candidates) != 1:
                 faults.append(f"{shown} has {'several partners' if candidates else 'no partner'}")
@@ -156,12 +159,7 @@ def find_partners(folders: Sequence[Path], clean: Path) -> dict[Path, Path]:
                 faults.append(f"{shown} has shape {_read_shape(path)} but its partner {_read_shape(candidates[0])}")
             else:
                 found[path] = candidates[0]
-    faults += [
-        f"{path.relative_to(clean)} is only in {clean}"
-        for paths in targets.values()
-        for path in paths
-        if path not in used
-    ]
+    faults += [f"{path.relative_to(clean)} is only in {clean}" for path in targets if path not in used]
     if faults:
         raise ValueError(
             f"the files of {', '.join(map(str, folders))} and {clean} do not pair up: {join_names(faults, MOST_LISTED)}"

@@ -50,6 +50,13 @@ def test_the_table_holds_every_public_class_that_can_be_built():
     assert modules - set(map(find_class, MODULE_OF)) == {pdhg.operators.LinearOperator, pdhg.functions.Function}
 
 
+def test_a_layer_built_from_inner_classes_opens_whole(tmp_path):
+    regularizer, operator = find_class("GroupNorm")(0.5, (1, 2)), pdhg.operators.Gradient() @ find_class("_Centring")()
+    model, y = nn.SolverLayer(regularizer, operator, iterations=3), torch.rand(1, 1, 6, 6)
+    pdhg.save(model, tmp_path / "model.pt")
+    assert torch.equal(pdhg.load(tmp_path / "model.pt")(y), model(y))
+
+
 def test_a_class_of_ones_own_is_not_taken_for_the_librarys_of_the_same_name(tmp_path):
     pdhg.save(type("CNN", (nn.CNN,), {})(1, 1), tmp_path / "model.pt")
     with pytest.raises(ValueError, match="holds CNN, which is not part of torchpdhg"):

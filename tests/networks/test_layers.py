@@ -219,3 +219,8 @@ def test_implicit_training_with_kinks_is_bounded_and_warns(delta):
         network(blocks(16, 16).float()[None, None]).square().sum().backward()
     assert any("use Huber with a fixed delta" in str(each.message) for each in caught)
     assert called.call_args.args[-1] * implicit.RUN["torch"] <= 2000
+
+
+def test_a_denoiser_warns_if_a_network_with_no_ndim_has_differences_for_volumes():
+    with pytest.warns(UserWarning, match="pass ndim=3"):
+        nn.Denoiser(nn.SolverLayer(L1(), pdhg.operators.Gradient(3)))

@@ -1,5 +1,6 @@
 """Layers and wrappers that denoise or deblur images, for any units, channels and kind of noise."""
 
+import warnings
 from typing import Any, Self
 
 import torch
@@ -16,7 +17,7 @@ from torchpdhg.model_files.records import load
 from torchpdhg.networks.layers import WeightedLayer
 from torchpdhg.networks.stages import apply_network
 from torchpdhg.networks.tasks import ExportedCall, Task, finish_results
-from torchpdhg.operators import Convolution
+from torchpdhg.operators import Convolution, Gradient
 from torchpdhg.problems.keywords import build_settings, parse_settings
 
 # What a network sees as the noise level, whatever it was.
@@ -60,15 +61,20 @@ class Denoiser(Task):
         require_choice(views, (1, 2, 4, 8) if self.ndim > 1 else (1, 2), "views")
         if own not in (None, self.ndim):
             raise ValueError(f"ndim is {ndim}, but the network has ndim={own}; build both with the same")
+        if own is ndim is None and any(isinstance(part, Gradient) and part.ndim == 3 for part in network.modules()):
+            warnings.warn("the network has a 3-D Gradient, but is given slices; pass ndim=3", stacklevel=2)
+
+    def _count_channels(self) -> int:
+        return getattr(self.network, "channels", 1)
 
     @property
     def fine_tuning_data(self) -> dict[str, Any]:
         """The arguments of `DenoiseData` that suit this denoiser."""
-        return {"ndim": self.ndim}
+        return {"channels": self._count_channels(), "ndim": self.ndim}
 
     def describe_export(self, channels: int | None = None) -> ExportedCall:
         """Describe the ONNX graph from `y`, (B, channels, …), and `sigma`, (B,), to the denoised images."""
-        y = torch.zeros(2, channels or getattr(self.network, "channels", 1), *(29, 37, 43)[-self.ndim :])
+        y = torch.zeros(2, channels or self._count_channels(), *(29, 37, 43)[-self.ndim :])
         return ExportedCall(
             {"y": y, "sigma": torch.ones(2)},
             [(0, *range(2, y.ndim)), (0,)],
@@ -136,12 +142,10 @@ class Denoiser(Task):
 
     def _denoise_scaled(self, planes: Tensor, iterates: bool) -> list[Tensor]:
         """Denoise planes whose noise level is `NETWORK_NOISE`, and average over the turned and mirrored views."""
-        together = getattr(self.network, "channels", 1) > 1
-        images = planes if together else planes.flatten(0, 1).unsqueeze(1)
+        images = planes if self._count_channels() > 1 else planes.flatten(0, 1).unsqueeze(1)
         views = 1 if self.training else self.views
-        results = self._average_flips(
-            images, FLIPS[: (views + 1) // 2] if self.ndim > 1 else FLIPS[::3][:views], iterates
-        )
+        flips = FLIPS[: (views + 1) // 2] if self.ndim > 1 else FLIPS[::3][:views]
+        results = self._average_flips(images, flips, iterates)
         if views > 1 and self.ndim > 1:
             turned = self._average_flips(images.mT, FLIPS[: views // 2], iterates)
             results = [(result + other.mT) / 2 for result, other in zip(results, turned, strict=True)]
@@ -182,14 +186,8 @@ class ColourDenoiser(Denoiser):
     def views(self, count: int) -> None:
         self.grey.views = count
 
-    @property
-    def fine_tuning_data(self) -> dict[str, Any]:
-        """The arguments of `DenoiseData` that suit this denoiser: its `ndim`, and three channels."""
-        return {"channels": 3, "ndim": self.ndim}
-
-    def describe_export(self, channels: int | None = None) -> ExportedCall:
-        """Describe the ONNX graph of a `Denoiser`, which by default takes three channels."""
-        return super().describe_export(channels or 3)
+    def _count_channels(self) -> int:
+        return 3
 
     def _denoise_scaled(self, planes: Tensor, iterates: bool) -> list[Tensor]:
         *earlier, last = self.grey._denoise_scaled(planes, iterates)

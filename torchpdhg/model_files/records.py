@@ -48,6 +48,17 @@ CLASSES = {
     "torchpdhg.operators.block": "PerSample SecondOrder",
     "torchpdhg.functions.base": "Composed Scaled Summed Translated",
     "torchpdhg.functions.indicators": "ConjugateSet Localised",
+    # No public call returns these, but a layer that was built from one of them could always be saved.
+    "torchpdhg.functions.norms": "GroupNorm",
+    "torchpdhg.operators.filter_bank": "WeightedFilters",
+    "torchpdhg.operators.sense": "_Hybrid",
+    "torchpdhg.solvers.presolve.form": "_Part",
+    "torchpdhg.problems.learned_regularizer": "Penalty",
+    "torchpdhg.problems.regression": "_Centring",
+    "torchpdhg.ct.problem": "Transmission",
+    "torchpdhg.mri.dynamic": "Frames LocalNuclear",
+    "torchpdhg.mri.networks": "_UnitSense",
+    "torchpdhg.training.self_supervision": "Subsampled",
 }
 MODULE_OF = {name: module for module, names in CLASSES.items() for name in names.split()}
 
@@ -177,18 +188,20 @@ def _encode(value: Any) -> Any:
         return {"own": f"the file {os.path.basename(value)}"}
     if value is None or type(value) in (bool, int, float, complex, str):
         return value
-    if type(value).__name__ not in MODULE_OF or find_class(type(value).__name__) is not type(value):
-        return {"own": getattr(value, "__name__", type(value).__name__)}
+    kind = type(value)
+    is_listed = kind.__module__.startswith("torchpdhg.") and kind.__name__ in MODULE_OF
+    if not is_listed or find_class(kind.__name__) is not kind:
+        return {"own": getattr(value, "__name__", kind.__name__)}
     positional, named = [], {}
-    if type(value).__init__ is not nn.Module.__init__:
-        for name, parameter in inspect.signature(type(value).__init__).parameters.items():
+    if kind.__init__ is not nn.Module.__init__:
+        for name, parameter in inspect.signature(kind.__init__).parameters.items():
             if parameter.kind is parameter.VAR_POSITIONAL:
                 positional = _encode(list(getattr(value, name)))
             elif parameter.kind is parameter.VAR_KEYWORD:
                 named.update({key: _encode(item) for key, item in getattr(value, name).items()})
             elif name != "self":
                 named[name] = _encode(value._get_argument(name))
-    return {"class": type(value).__name__, "positional": positional, "arguments": named}
+    return {"class": kind.__name__, "positional": positional, "arguments": named}
 
 
 def _build(value: Any) -> Any:

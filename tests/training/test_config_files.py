@@ -57,7 +57,7 @@ PLACES = {
         "torch.hub.load",
         "numpy.memmap",
         "h5py.File",
-        "tests.training.test_config_classes.logging.FileHandler",
+        "tests.training.test_config_files.logging.FileHandler",
     ],
 )
 def test_other_classes_are_refused_wherever_they_stand(place, name, victim):
@@ -93,8 +93,8 @@ def test_the_command_refuses_them_by_every_route(route, config, victim, tmp_path
     "flags",
     [
         [
-            "--model.loss=tests.training.test_config_classes.own_loss",
-            "--model.model.network={class_path: tests.training.test_config_classes.own_network}",
+            "--model.loss=tests.training.test_config_files.own_loss",
+            "--model.model.network={class_path: tests.training.test_config_files.own_network}",
             "--trainer.logger={class_path: CSVLogger, init_args: {save_dir: logs}}",
             "--trainer.callbacks+=LearningRateMonitor",
             "--trainer.plugins=lightning.pytorch.plugins.environments.LightningEnvironment",
