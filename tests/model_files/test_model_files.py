@@ -51,7 +51,7 @@ def test_the_table_holds_every_public_class_that_can_be_built():
 
 
 def test_a_layer_built_from_inner_classes_opens_whole(tmp_path):
-    regularizer, operator = find_class("GroupNorm")(0.5, (1, 2)), pdhg.operators.Gradient() @ find_class("_Centring")()
+    regularizer, operator = find_class("GroupNorm")(0.5, (1, 2), 0.1), find_class("_Centring")()
     model, y = nn.SolverLayer(regularizer, operator, iterations=3), torch.rand(1, 1, 6, 6)
     pdhg.save(model, tmp_path / "model.pt")
     assert torch.equal(pdhg.load(tmp_path / "model.pt")(y), model(y))
