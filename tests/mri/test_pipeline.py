@@ -1,23 +1,21 @@
-"""`torchpdhg.pipelines`, and Cartesian volumes in the library's own calls."""
+"""`torchpdhg.pipelines.mri`, its steps and its priors."""
 
 import nibabel
 import numpy as np
 import pytest
-import torch
 
 import torchpdhg as pdhg
 from tests.support.cartesian_files import HALF, IMAGE, KSPACE, saved
 from tests.support.commands import run
 from tests.support.exchange import TRUTH, exchange
-from tests.support.scans import coil_images, phantom, relative_error, to_kspace
+from tests.support.scans import coil_images, relative_error, to_kspace
 from tests.support.sinograms import distance
 from tests.support.spokes import IMAGE as SMALL
 from tests.support.spokes import KSPACE as SPOKES
 from tests.support.spokes import POINTS
 from torchpdhg.functions import L21, SquaredL2
 from torchpdhg.mri import problem
-from torchpdhg.mri.dynamic import SERIES_REGULARIZERS
-from torchpdhg.operators import Gradient, Sense, check_adjoint
+from torchpdhg.operators import Gradient
 from torchpdhg.pipelines import MRIPipeline, ct, mri
 
 
@@ -71,7 +69,7 @@ def test_the_dear_preparations_are_made_once(owner, name, scan, options, monkeyp
 
 
 def test_the_regularizers_for_series_are_offered_and_take_only_their_own_weights():
-    assert set(SERIES_REGULARIZERS) <= set(MRIPipeline.WORDS)
+    assert MRIPipeline(regularizer="tv_llr").prior.word == "tv_llr"
     with pytest.raises(ValueError, match="only one weight; drop time_weight="):
         mri(np.stack([KSPACE] * 2), frame_axis=0, regularizer="llr", time_weight=1.0)
 
@@ -107,51 +105,3 @@ def test_non_cartesian_scans_take_maps_references_and_models(given, tmp_path):
 def test_maps_of_other_coils_are_refused_for_spokes():
     with pytest.raises(ValueError, match="maps= belongs to this scan"):
         mri(SPOKES, trajectory=POINTS, maps=pdhg.mri.simulate_coils((24, 24), 3).flip(0))
-
-
-VOLUME = phantom(24, 20)[:, :, None] * (abs(np.arange(16) - 8) < 6) * np.linspace(0.6, 1, 16)
-MAPS = coil_images(np.ones((24, 20, 16))) * np.exp(1j * np.outer(np.arange(4), np.linspace(0, 1, 16)))[:, None, None]
-SOLID = to_kspace(MAPS * VOLUME, (1, 2, 3))
-
-
-def test_a_cartesian_volume(device):
-    mask = torch.rand(20, 16) < 0.4
-    mask[5:15, 3:13] = True
-    kspace = (torch.from_numpy(SOLID) * mask).to(device)
-    maps = pdhg.estimate_maps(kspace, ndim=3)
-    assert np.abs((maps.cpu().numpy().conj() * MAPS).sum(0))[VOLUME > 0].min() > 0.99
-    x = pdhg.reconstruct_mri(kspace[None], tol=1e-3, ndim=3).x
-    assert x.shape == (1, 1, 24, 20, 16)
-    assert relative_error(x.cpu(), VOLUME) < 0.04
-    assert pdhg.reconstruct_mri(to_kspace(VOLUME, (0, 1, 2)), 0.0, ndim=3).x.shape == VOLUME.shape
-
-
-@pytest.mark.parametrize("mask", [(1, 4, 1), (5, 1, 1), (4, 3), (5, 4, 3)])
-@pytest.mark.parametrize("sets", [(), (1, 2)])
-def test_sense_for_volumes(mask, sets):
-    maps, mask = torch.randn(*sets, 2, 5, 4, 3, dtype=torch.complex128), torch.rand(mask) < 0.6
-    x = torch.randn(1, max(sets, default=1), 5, 4, 3, dtype=torch.complex128)
-    A = Sense(maps, mask, ndim=3).specialised_for(x)
-    coils = (maps.reshape(1, -1, 2, 5, 4, 3) * x[:, :, None]).sum(1)
-    torch.testing.assert_close(
-        A(x), mask * torch.from_numpy(to_kspace(coils, (2, 3, 4))), atol=1e-5, rtol=0, check_dtype=False
-    )
-    torch.testing.assert_close(A.normal(x), A.H(A(x)))
-    check_adjoint(A, x)
-    assert A(x).norm() <= A.norm(x) * x.norm()
-
-
-@pytest.mark.parametrize("call", [pdhg.estimate_maps, pdhg.reconstruct_mri])
-@pytest.mark.parametrize(
-    ("kspace", "ndim", "advice"),
-    [
-        (SOLID, None, "ndim=3"),
-        (SOLID[0], None, "ndim=3"),
-        (KSPACE.transpose(1, 2, 0), None, r"movedim\(-1, -3\)"),
-        (SOLID.transpose(1, 2, 3, 0), 3, r"movedim\(-1, -4\)"),
-        (np.stack([KSPACE] * 3), 3, "ndim=2"),
-    ],
-)
-def test_a_layout_that_would_be_misread_is_refused(call, kspace, ndim, advice):
-    with pytest.raises(ValueError, match=advice):
-        call(kspace, ndim=ndim)

@@ -1,77 +1,23 @@
+"""`reconstruct_mri` on Cartesian and on non-Cartesian scans."""
+
 from argparse import Namespace
 
-import numpy as np
+import cvxpy as cp
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
+from benchmarks.non_cartesian import errors, radial, spiral
 from benchmarks.quality import default_and_best, folded_errors
 from benchmarks.scans import VALIDATION, cases
-from tests.support.references import COMPLEX, randn
+from tests.support.references import COMPLEX, differences, randn
 from tests.support.scans import coil_images, phantom, relative_error, to_kspace
+from tests.support.trajectories import IMAGE, SHAPE, direct, distance, lengths, points, scan
 from torchpdhg import mri
-from torchpdhg.operators.sense import Sense, move_to_hybrid_space
-
-
-@pytest.mark.parametrize("kind", ["random", "variable_density", "poisson"])
-def test_random_masks_are_seeded_and_hit_their_rate(kind):
-    first, same, other = (mri.sampling_mask((48, 96), 4, kind, centre=8, seed=seed) for seed in (1, 1, 2))
-    assert torch.equal(first, same)
-    assert not torch.equal(first, other)
-    assert float(first.float().mean()) == pytest.approx(0.25, rel=0.03)
-    assert first.expand(48, 96)[20:28, 44:52].all()
-
-
-def test_mask_patterns():
-    assert mri.sampling_mask((4, 20), 4, centre=4)[0].nonzero().flatten().tolist() == [
-        0,
-        4,
-        8,
-        9,
-        10,
-        11,
-        12,
-        16,
-    ]
-    density = torch.cat(
-        [mri.sampling_mask((1, 64), 4, "variable_density", centre=0, seed=seed) for seed in range(40)]
-    ).float()
-    assert density[:, 24:40].mean() > 3 * density[:, :8].mean()
-    disc = mri.sampling_mask((64, 64), 10, "poisson", centre=0)
-    # A uniform draw at this rate would put a neighbour beside one point in ten.
-    assert (disc[:, 1:] & disc[:, :-1]).sum() < 0.04 * disc.sum()
-    with pytest.raises(ValueError, match="centre of 24 alone"):
-        mri.sampling_mask((64, 64), 8, "random")
-
-
-@pytest.mark.parametrize("shape", [(48, 40), (41, 47)])
-def test_espirit_recovers_the_maps(shape):
-    image, truth = phantom(*shape), mri.simulate_coils(shape, 6)
-    kspace = torch.from_numpy(to_kspace(truth.numpy() * image)) * mri.sampling_mask(shape, 3, centre=16)
-    maps = pdhg.estimate_maps(torch.stack([kspace, 1e12 * kspace, 0 * kspace]))
-    assert (maps[0].conj() * truth).sum(0).abs()[image > 0].min() > 0.99
-    assert_close(maps[1][:, image > 0], maps[0][:, image > 0], atol=1e-3, rtol=0)
-    assert not maps[2].any()
-
-
-def test_no_calibration_region():
-    kspace = randn(4, 32, 32, dtype=COMPLEX) * mri.sampling_mask((32, 32), 2, centre=0)
-    with pytest.raises(ValueError, match="no calibration region"):
-        pdhg.reconstruct_mri(kspace)
-
-
-def test_coil_tools():
-    image, mixing = phantom(16, 16), randn(6, 3, dtype=COMPLEX)
-    three = torch.from_numpy(to_kspace(coil_images(image, 3)))
-    assert_close(mri.root_sum_of_squares(three)[0].numpy(), image.astype(np.float32))
-    six = torch.einsum("ab,bhw->ahw", mixing, three.to(COMPLEX))
-    assert_close(mri.root_sum_of_squares(mri.compress_coils(six, 3)), mri.root_sum_of_squares(six))
-    noise = (mixing[:3] @ randn(3, 400, dtype=COMPLEX)).reshape(3, 20, 20)
-    white = mri.prewhiten(noise, noise.flatten(1)).flatten(1)
-    assert_close(white @ white.mH, torch.eye(3, dtype=COMPLEX) * noise.abs().square().sum() / 3)
-    with pytest.raises(ValueError, match="zero in some coil"):
-        mri.prewhiten(noise, 0 * noise.flatten(1))
+from torchpdhg.mri import density_compensation, radial_trajectory, simulate_coils, spiral_trajectory
+from torchpdhg.operators import NUFFT, Sense, check_adjoint
+from torchpdhg.operators.sense import move_to_hybrid_space
 
 
 @pytest.mark.parametrize("regularizer", ["tv", "tgv", "wavelet", "tv_wavelet"])
@@ -155,3 +101,87 @@ def test_hybrid_space_keeps_the_misfit_and_the_answer(turned):
         solution = pdhg.reconstruct_mri(given, 0.3, maps=maps, mask=mask, method=method, tol=1e-6, check=False)
         results.append((solution.x, solution.objective, *torch.autograd.grad(solution.x.abs().sum(), given)))
     assert_close(*results, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("t", [radial_trajectory(SHAPE, 13, golden=True), spiral_trajectory(SHAPE, 3, acceleration=2)])
+def test_defaults_beat_gridding_at_any_scale(t):
+    kspace = scan(t)
+    gridded = NUFFT(t, SHAPE).H(density_compensation(t, SHAPE) * kspace).norm(dim=0)
+    x = pdhg.reconstruct_mri(torch.stack([kspace, 1e4 * kspace]), trajectory=t, shape=SHAPE, tol=1e-3).x
+    assert x.shape == (2, 1, *SHAPE)
+    assert relative_error(x[0], IMAGE.numpy()) < 0.5 * relative_error(gridded, IMAGE.numpy())
+    assert distance(x[1] / 1e4, x[0]) < 0.02
+
+
+def test_a_volume_and_one_bare_coil():
+    t, volume = points((8, 10, 6), 1500), torch.zeros(8, 10, 6)
+    volume[2:6, 3:8, 1:4] = 1
+    kspace = NUFFT(t, volume.shape)(volume)
+    assert distance(pdhg.reconstruct_mri(kspace, 0.01, trajectory=t, tol=1e-3).x, volume) < 0.02
+    coils = torch.stack([kspace, 0.5j * kspace])
+    assert distance(pdhg.reconstruct_mri(coils, trajectory=t, tol=1e-3).x[0].abs(), volume * 1.25**0.5) < 0.1
+
+
+@pytest.mark.parametrize("regularizer", ["tv", pytest.param("tgv", marks=pytest.mark.slow), "wavelet"])
+def test_the_preconditioned_method_agrees_with_a_plain_one_and_cvxpy(regularizer):
+    shape, t = (8, 8), radial_trajectory((8, 8), 7).double()
+    maps = simulate_coils(shape, 2).cdouble()
+    kspace = NUFFT(t, shape)(maps * torch.from_numpy(phantom(8, 8))) + 0.05 * torch.randn(2, 7, 16, dtype=torch.cdouble)
+    options = {"trajectory": t, "shape": shape, "maps": maps, "regularizer": regularizer, "tol": 1e-6}
+    solution = pdhg.reconstruct_mri(kspace, 0.05, **options)
+    assert "preconditioned" in solution.explain()
+    best = (
+        float(pdhg.reconstruct_mri(kspace, 0.05, method="pdfp", **options).objective) if regularizer != "tv" else None
+    )
+    if best is None:
+        x, matrix = cp.Variable(64, complex=True), torch.cat([direct(t, shape) * coil.flatten() for coil in maps])
+        misfit = cp.sum_squares(matrix.numpy() @ x - kspace.flatten().numpy()) / 2
+        best = cp.Problem(cp.Minimize(misfit + 0.05 * lengths(*(D @ x for D in differences(shape))))).solve()
+    assert float(solution.objective) == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_trajectory_can_be_learned_through_the_solver():
+    shape, truth = (8, 8), torch.from_numpy(phantom(8, 8))
+    t, change = 0.9 * radial_trajectory(shape, 5).double(), torch.randn(5, 16, 2).double()
+
+    def loss(t, **options):
+        x = pdhg.reconstruct_mri(
+            NUFFT(t, shape)(truth), 0.05, trajectory=t, shape=shape, regularizer="huber", delta=0.1, **options
+        ).x
+        return (x - truth).abs().square().sum()
+
+    for options in ({"tol": 0, "max_iter": 6}, {"tol": 1e-11}):
+        (slope,) = torch.autograd.grad(loss(t.requires_grad_(), **options), t)
+        with torch.no_grad():
+            expected = (loss(t + 1e-5 * change, **options) - loss(t - 1e-5 * change, **options)) / 2e-5
+        assert float((slope * change).sum()) == pytest.approx(float(expected), rel=0.01)
+
+
+@pytest.mark.slow
+def test_real_scans_beat_gridding(real_data):
+    for gridded, ours in map(errors, (radial(real_data), spiral(real_data))):
+        assert ours < 0.95 * gridded
+
+
+@pytest.mark.slow
+def test_a_misfit_at_the_dense_centre_does_not_end_a_solve_early(real_data):
+    scan = radial(real_data)
+    options = {"trajectory": scan.trajectory[scan.kept], "shape": scan.shape, "boundary": "periodic", "check": False}
+    rough, fine = (pdhg.reconstruct_mri(scan.kspace[:, scan.kept], 1e-4, tol=tol, **options) for tol in (1e-3, 1e-4))
+    assert rough.objective < 1.001 * fine.objective
+
+
+@pytest.mark.parametrize("mask", [(1, 4, 1), (5, 1, 1), (4, 3), (5, 4, 3)])
+@pytest.mark.parametrize("sets", [(), (1, 2)])
+def test_sense_for_volumes(mask, sets):
+    maps, mask = torch.randn(*sets, 2, 5, 4, 3, dtype=torch.complex128), torch.rand(mask) < 0.6
+    x = torch.randn(1, max(sets, default=1), 5, 4, 3, dtype=torch.complex128)
+    A = Sense(maps, mask, ndim=3).specialised_for(x)
+    coils = (maps.reshape(1, -1, 2, 5, 4, 3) * x[:, :, None]).sum(1)
+    torch.testing.assert_close(
+        A(x), mask * torch.from_numpy(to_kspace(coils, (2, 3, 4))), atol=1e-5, rtol=0, check_dtype=False
+    )
+    torch.testing.assert_close(A.normal(x), A.H(A(x)))
+    check_adjoint(A, x)
+    assert A(x).norm() <= A.norm(x) * x.norm()

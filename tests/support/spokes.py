@@ -15,3 +15,4 @@ def measured(image, points=POINTS):
 
 
 KSPACE = measured(IMAGE)
+QUICK = ("--tol", 0, "--max-iter", 40)

@@ -1,6 +1,7 @@
-"""Checks that a scan is centred Cartesian k-space, with the axes that it seems to have.
+"""The checks and corrections of a whole MRI scan, before any of it is reconstructed.
 
-The argument `kspace` is always one (coils, H, W) slice with signal in it.
+Cartesian k-space must be centred, with the axes that it seems to have, and the argument `kspace` is one (coils, H, W)
+slice of it with signal in it. Non-Cartesian samples must belong to their trajectory.
 """
 
 import math
@@ -13,7 +14,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.mri.echo import find_echo_offset, find_sampled_box, get_sides
-from torchpdhg.mri.files.scans import Scan
+from torchpdhg.mri.files.scans import NonCartesianScan, Scan
+from torchpdhg.mri.misfit import WRONG
+from torchpdhg.mri.options import MRIOptions
+from torchpdhg.mri.spokes import Delays, Spokes, apply_delays, find_needed_width, find_spokes, fit_delays
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 from torchpdhg.storage.reading import FileError
 from torchpdhg.workflow.options import ANYWAY
@@ -27,6 +31,10 @@ GHOST_GRID, GHOST_LINES, GHOST_PHASES = 64, 16, 32
 LOOKED_AT = 9
 # One side of the question must have this many times the other's power to settle where the image's centre is.
 CLEAR = 4.0
+# This share of the samples, those nearest the centre, must be so many times as strong as the mean.
+CENTRAL, ECHO = 0.02, 3.0
+# Frames are pooled until they have so many spokes to estimate delays from.
+AMPLE_SPOKES = 20
 
 
 def centre_and_check(scan: Scan, shift: str = "auto", force: bool = False) -> Scan:
@@ -63,10 +71,10 @@ def _find_fault(scan: Scan, kspace: Tensor) -> str | None:
             f"is not k-space along its {('rows', 'columns')[axes[0]]}' axis: it looks like radial spokes or other "
             "non-Cartesian data (trajectory=), or is already transformed along it, or needs coil_axis= or slice_axis="
         )
-    if not has_echo(kspace):
+    if not _has_echo(kspace):
         return "has no echo, so it looks like noise, not k-space; check key="
     # One coil's own phase can mimic a slight ghost.
-    if measure_ghost(kspace) > 0.015 + 0.025 / len(kspace):
+    if _measure_ghost(kspace) > 0.015 + 0.025 / len(kspace):
         return "its odd and even lines disagree, as in uncorrected EPI, which gives a ghost; correct it first"
     misread = "what was taken for its {0}s looks like a third axis of k-space: pass volume=True, or {0}_axis= if not"
     if "coil" in scan.guessed and len(kspace) >= 4 and _is_third_axis(kspace):
@@ -87,7 +95,7 @@ def _is_third_axis(stack: Tensor) -> bool:
     """Whether the first axis of a stack of k-space planes peaks in its middle, as an axis of k-space does."""
     stack = stack / stack.abs().max().clamp_min(1e-37)
     own, transformed = (data.abs().square().sum((1, 2)).double() for data in (stack, centred_ifft(stack, (0,))))
-    is_peaked = measure_peakedness(own) > max(2, 1.5 * measure_peakedness(transformed))
+    is_peaked = _measure_peakedness(own) > max(2, 1.5 * _measure_peakedness(transformed))
     return is_peaked and int(own.argmax()) == len(own) // 2
 
 
@@ -98,10 +106,12 @@ def _centre_scan(scan: Scan, kspace: Tensor, choice: str) -> Scan:
     """
     if choice != "auto":
         return _shift_scan(scan, [0, 1] * (choice in ("kspace", "both")), choice in ("image", "both"))
-    if find_image_like_axes(kspace) or not has_echo(kspace):
+    if find_image_like_axes(kspace) or not _has_echo(kspace):
         return scan
-    axes = find_uncentred_axes(kspace)
-    contrasts = measure_edge_contrast(torch.fft.fftshift(kspace, [axis + 1 for axis in axes]) if axes else kspace)
+    # A plain FFT leaves the echo at the edge of k-space.
+    offsets = zip(find_echo_offset(kspace), kspace.shape[1:], strict=True)
+    axes = [axis for axis, (shift, length) in enumerate(offsets) if abs(shift) >= 0.45 * length - 1]
+    contrasts = _measure_edge_contrast(torch.fft.fftshift(kspace, [axis + 1 for axis in axes]) if axes else kspace)
     split, whole = min(contrasts) > 1 and max(contrasts) > CLEAR, max(contrasts) < 1 and min(contrasts) < 1 / CLEAR
     if axes and (scan.volume or not (split or whole)):
         raise FileError(
@@ -144,7 +154,7 @@ def _sum_power(data: Tensor) -> Tensor:
     return (data.abs() / data.abs().max()).square().sum(0).double()
 
 
-def measure_peakedness(profile: Tensor) -> float:
+def _measure_peakedness(profile: Tensor) -> float:
     """Measure how peaked a power profile is: 1 if its nonzero entries are equal, and up to their count."""
     return float((profile > 0).sum() * profile.square().sum() / profile.sum() ** 2)
 
@@ -155,12 +165,12 @@ def find_image_like_axes(kspace: Tensor) -> list[int]:
     for axis in (0, 1):
         own, transformed = (_sum_power(data).sum(1 - axis) for data in (kspace, centred_ifft(kspace, (axis + 1,))))
         sampled = int((own > 0).sum()) / len(own)
-        if len(own) >= SHORTEST and measure_peakedness(transformed) * sampled > FLATTER * measure_peakedness(own):
+        if len(own) >= SHORTEST and _measure_peakedness(transformed) * sampled > FLATTER * _measure_peakedness(own):
             found.append(axis)
     return found
 
 
-def has_echo(kspace: Tensor) -> bool:
+def _has_echo(kspace: Tensor) -> bool:
     """Whether k-space has an echo: neighbouring samples that stand clear of the rest, as those of noise do not."""
     power = _sum_power(kspace)
     sums, counts = (functional.avg_pool2d(each[None], 3, 1, 1)[0] for each in (power, (power > 0).double()))
@@ -168,17 +178,8 @@ def has_echo(kspace: Tensor) -> bool:
     return min(power.shape) < SHORTEST or bool(nearby.max() > (2 + 8 / len(kspace) ** 0.5) * power[power > 0].mean())
 
 
-def find_uncentred_axes(kspace: Tensor) -> list[int]:
-    """Find the axes along which the echo lies at the edge of k-space, as a plain FFT leaves it."""
-    offsets = zip(find_echo_offset(kspace), kspace.shape[1:], strict=True)
-    return [axis for axis, (shift, length) in enumerate(offsets) if abs(shift) >= 0.45 * length - 1]
-
-
-def measure_edge_contrast(kspace: Tensor) -> list[float]:
-    """Measure the image's power at the edges over that in the middle, for each axis.
-
-    It is large for an image that is split across its edges.
-    """
+def _measure_edge_contrast(kspace: Tensor) -> list[float]:
+    """Measure the image's power at the edges over that in the middle, for each axis. It is large if that is split."""
     region = find_sampled_box(kspace.any(0), (0, 0), GHOST_GRID)
     if min(get_sides(region)) < SHORTEST:
         return [1.0, 1.0]
@@ -190,12 +191,11 @@ def measure_edge_contrast(kspace: Tensor) -> list[float]:
     return contrasts
 
 
-def measure_ghost(kspace: Tensor) -> float:
+def _measure_ghost(kspace: Tensor) -> float:
     """Measure an EPI ghost: the share of the image's ℓ₁ norm that goes when alternate lines are best corrected.
 
-    The corrections that are tried shift, turn in phase or reverse every other line.
-
-    Uncorrected EPI has a ghost at half the field of view, which the right correction folds back into the object.
+    Uncorrected EPI has a ghost at half the field of view, which the right correction folds back into the object. Those
+    that are tried shift, turn in phase or reverse every other line.
     """
     region = find_sampled_box(kspace.any(0), (0, 0), GHOST_GRID)
     if min(get_sides(region)) < GHOST_LINES:
@@ -220,3 +220,56 @@ def _measure_column_ghost(block: Tensor) -> float:
         table = (power + (turns[:, None, None] * cross).real).clamp_min(0).sqrt().sum(2)
         norms.append(table[phases, places + rows // 2].sum(2))
     return float(1 - torch.stack(norms).min() / norms[0][40, 0])
+
+
+def require_matching_trajectory(scan: NonCartesianScan, force: bool) -> None:
+    """Refuse non-Cartesian samples that are zero, or unless `force` is set, that are not strongest at the centre."""
+    kspace, points = scan.read(0)
+    if not kspace.any():
+        raise FileError(scan.path, "all its samples are zero")
+    power, radii = (kspace.abs() / kspace.abs().max()).square().sum(0).flatten(), points.norm(dim=-1).flatten()
+    central = power[radii.argsort()[: max(round(CENTRAL * len(radii)), 1)]].mean()
+    if not force and not central > ECHO * power.mean():
+        raise FileError(
+            scan.path,
+            "its signal is not strongest where the trajectory crosses the centre of k-space, so the two do not belong "
+            f"together in this order; {ANYWAY}",
+        )
+
+
+def read_spokes(scan: NonCartesianScan, least: int = AMPLE_SPOKES) -> Spokes | None:
+    """Read the radial spokes of a scan's middle slice, from enough frames to have `least`; None if it is not radial."""
+    time = scan.geometry.time()
+    middle = tuple(slice(None) if axis == time else side // 2 for axis, side in enumerate(scan.page_shape))
+    parts: list[tuple[Tensor, Tensor]] = []
+    for index in np.ravel(np.arange(scan.images).reshape(scan.page_shape)[middle]).tolist():
+        parts.append(scan.read(index))
+        if sum(len(points) for _, points in parts) >= least:
+            break
+    kspaces, trajectories = zip(*parts, strict=True)
+    return find_spokes(torch.cat(kspaces, 1), torch.cat(trajectories))
+
+
+def correct_spokes(scan: NonCartesianScan, options: MRIOptions) -> NonCartesianScan:
+    """Correct a radial scan's gradient delays, and widen its grid to hold the whole object, as the options allow."""
+    if (spokes := read_spokes(scan)) is None:
+        return scan
+    rank, notes = spokes.points.shape[-1], {}
+    delays = fit_delays(spokes) if options.corrects("delays") else None
+    # Any delay would lower the disagreement of spokes at the wrong angles a little.
+    if delays is not None and delays.is_significant and delays.after < WRONG:
+        sizes, phase = " and ".join(f"{own:.2f}" for own in delays.matrix.diag()), float(delays.phases.norm())
+        phases = f", and phases of up to {phase:.2f} rad," * bool(phase)
+        notes["delays"] = f"gradient delays of {sizes} samples{phases} corrected"
+    else:
+        delays = Delays(torch.zeros(rank, rank), torch.zeros(rank))
+    width = find_needed_width(spokes) if options.corrects("width") and not options.has_given_maps else 1.0
+    grid = (*(side + 2 * round(side * (width - 1) / 2) for side in scan.grid[:rank]), *scan.grid[rank:])
+    if width > 1:
+        notes["width"] = f"solved on {'×'.join(map(str, grid))} and cropped, since the object is wider"
+
+    def load(index: int) -> tuple[np.ndarray, np.ndarray]:
+        kspace, points = apply_delays(*scan.read(index), delays)
+        return kspace.numpy(), points.numpy() * np.divide(grid, scan.grid)
+
+    return replace(scan, load=load, grid=grid, notes=scan.notes | notes) if notes else scan

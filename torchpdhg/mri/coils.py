@@ -15,7 +15,7 @@ from torchpdhg.operators.fourier import centred_ifft
 
 @fall_back_to_cpu
 def root_sum_of_squares(kspace: Any) -> Tensor:
-    """The magnitude image (…, 1, H, W) of k-space (…, coils, H, W), unsampled points taken as zero."""
+    """Compute the (…, 1, H, W) magnitude image of (…, coils, H, W) k-space, with unsampled points taken as zero."""
     scan = as_kspace(kspace)
     coils = centred_ifft(scan.data).abs()
     # In float64, since the squares of raw scanner values can leave float32's range.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from torchpdhg.functions.simplify import absorb_weights
 from torchpdhg.kernels.tv import align_axes
 from torchpdhg.mri.inputs import as_kspace, as_mask, as_samples, is_non_cartesian
 from torchpdhg.mri.maps import average_frames, estimate_maps, estimate_smooth_maps
+from torchpdhg.mri.options import SERIES_REGULARIZERS, SeriesRegularizer
 from torchpdhg.mri.problem import (
     ERROR_FACTOR,
     CartesianMeasurement,
@@ -39,23 +40,6 @@ from torchpdhg.problems.restoration import restore
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
 
-
-class SeriesRegularizer(NamedTuple):
-    """The default weights of a named regularizer for series, and the keywords that it reads."""
-
-    # The default weight and time_weight, as multiples of the weight for TV on a single frame.
-    space: float
-    time: float
-    keywords: tuple[str, ...]
-
-
-# The multiples were chosen on the three series of the benchmark.
-SERIES_REGULARIZERS = {
-    "tv": SeriesRegularizer(0.5, 2.2, ("time_weight", "spacing")),
-    "tv_aniso": SeriesRegularizer(0.35, 1.7, ("time_weight", "spacing")),
-    "llr": SeriesRegularizer(1.5, 0.0, ("block",)),
-    "tv_llr": SeriesRegularizer(0.3, 1.2, ("time_weight", "spacing", "block")),
-}
 # The kernels take the ratio of the two weights as a voxel's size, which cannot be zero or infinite.
 LEAST_RATIO = 1e-7
 BLOCK, STILL_STEPS = 8, 4
@@ -127,7 +111,7 @@ def reconstruct_dynamic_mri(
     else:
         measurement = as_cartesian_series(kspace, mask, maps)
     if check and solver.tol != 0 and is_readable(measurement.data):
-        measurement.warn_of_misfit(measurement.fit().measure_unexplained() if weight is None else 0.0, maps is None)
+        measurement.warn_of_misfit(use_fit=weight is None, estimated_maps=maps is None)
     settings = Settings(regularizer, fidelity, noise=noise, spacing=spacing, solver=solver)
     return DynamicMRIProblem(measurement, settings, block).reconstruct(weight, time_weight)
 
@@ -155,9 +139,9 @@ class DynamicMRIProblem(Inverse):
     def __init__(self, measurement: Measurement, settings: Settings, block: int = BLOCK) -> None:
         self.measurement, self.block, self.for_network = measurement, block, has_network(settings.regularizer)
         self.noise_factor, data = torch.as_tensor(measurement.factor).median(), measurement.data[None]
-        A, guess = compute_first_guess(Frames(measurement.operator), data)
+        A, guess = compute_first_guess(Framewise(measurement.operator), data)
         guess = _fit_still_image(LeastSquares(A, data), guess)
-        images = _SeriesLayout(guess, tuple(guess[0].transpose(0, 1).shape), guess.dtype, "the series")
+        images = _SeriesLayout(guess, tuple(_as_batch(guess).shape), guess.dtype, "the series")
         super().__init__(A, data, images, settings._replace(ndim=3))
 
     def noise(self) -> Tensor:
@@ -165,30 +149,31 @@ class DynamicMRIProblem(Inverse):
 
     def compute_weights(self, level: Tensor) -> tuple[float, float]:
         """Compute the named regularizer's default weights in space and in time, from each frame's noise level."""
-        fit, name = self.measurement.fit(), self.settings.regularizer
+        fit, kind = self.measurement.fit, SERIES_REGULARIZERS[self.settings.regularizer]
         each = compute_default_weight(fit._replace(level=level), "tv")
-        single, (space, time, _) = float(each.sum() / (each > 0).sum().clamp_min(1)), SERIES_REGULARIZERS[name]
+        single = float(each.sum() / (each > 0).sum().clamp_min(1))
         # The singular values of noise reach the sum of the roots of a matrix's two sides.
-        reach = self.block + len(fit.image) ** 0.5
-        return single * space * (reach if name == "llr" else 1), single * (time * reach if name == "tv_llr" else time)
+        reach = self.block + len(fit.image) ** 0.5 if kind.low_rank else 1
+        return single * kind.space * (1 if kind.variation else reach), single * (kind.time * reach)
 
     def reconstruct(self, weight: Any = None, time_weight: Any = None) -> Solution:
         """Solve for the series with these weights in space and in time. Each that is None is chosen from the data."""
-        settings, name, noise = self.settings, self.settings.name, None
-        if name is None:
+        settings, noise = self.settings, None
+        if settings.name is None:
             return restore(self, None if weight is None else self._check_weight(weight, "weight"))
-        time_weight = 0.0 if name == "llr" else time_weight
+        kind = SERIES_REGULARIZERS[settings.name]
+        time_weight = time_weight if kind.variation else 0.0
         if weight is None or time_weight is None:
             noise = self.choose_noise()
-            level = self.measurement.factor * (self.measurement.fit().level if settings.noise is None else noise)
+            level = self.measurement.factor * (self.measurement.fit.level if settings.noise is None else noise)
             curvature = float(self.measure_curvature(self.noise_factor * noise.detach()))
             space, time = (curvature * own for own in self.compute_weights(level))
             weight, time_weight = space if weight is None else weight, time if time_weight is None else time_weight
-        weight = self._check_weight(weight, "weight", by_direction=name != "llr")
+        weight = self._check_weight(weight, "weight", by_direction=bool(kind.variation))
         time_weight = self._check_weight(time_weight, "time_weight")
-        terms = self._build_terms(name, weight, time_weight)
+        terms = self._build_terms(kind, weight, time_weight)
         solution = restore(self.replace(settings=settings._replace(regularizer=terms, spacing=None)), 1.0)
-        weights = weight if name == "llr" else (weight, time_weight)
+        weights = (weight, time_weight) if kind.variation else weight
         return replace(solution, weight=tree.detach(weights), noise=tree.detach(noise))
 
     def _check_weight(self, weight: Any, name: str, by_direction: bool = False) -> Any:
@@ -208,21 +193,21 @@ class DynamicMRIProblem(Inverse):
         require_device(weight, name, images.data, "kspace")
         return align_axes(weight, images.data[0])
 
-    def _build_terms(self, name: str, space: Any, time: Any) -> Any:
+    def _build_terms(self, kind: SeriesRegularizer, space: Any, time: Any) -> Any:
         """Build a named regularizer with its weights inside it, as a function or a pair (g, K)."""
-        if "llr" not in name:
-            return self._build_variation(space, time, isotropic=name == "tv")
-        if isinstance(low_rank := space if name == "llr" else time, Tensor) and low_rank.ndim:
+        if not kind.low_rank:
+            return self._build_variation(kind, space, time)
+        if isinstance(weight := time if kind.variation else space, Tensor) and weight.ndim:
             raise ValueError("the weight of the low rank is that of whole blocks in all frames, and cannot be a map")
-        if name == "llr":
-            return LocalNuclear(low_rank, self.block)
-        g, K = self._build_variation(space, 0.0, isotropic=True)
-        return (g, LocalNuclear(low_rank, self.block)), (K, None)
+        if not kind.variation:
+            return LocalNuclear(weight, self.block)
+        g, K = self._build_variation(kind, space, 0.0)
+        return (g, LocalNuclear(weight, self.block)), (K, None)
 
-    def _build_variation(self, space: Any, time: Any, isotropic: bool) -> tuple[Any, LinearOperator]:
+    def _build_variation(self, kind: SeriesRegularizer, space: Any, time: Any) -> tuple[Any, LinearOperator]:
         """Build total variation in space and time as a pair (g, K), with these weights on its differences."""
         pixel, like = as_spacing(self.settings.spacing, 2) or (1.0, 1.0), self.images.data
-        norm = (lambda weight: L21(weight, (1, 2))) if isotropic else L1
+        norm = (lambda weight: L21(weight, (1, 2))) if kind.variation == "isotropic" else L1
         if isinstance(space, Tensor) or isinstance(time, Tensor):
             time, space = (as_series(align_axes(weight, like[0])) for weight in (time, space))
             in_space = space.split(1, 1) if space.shape[1] > like.shape[1] else (space, space)
@@ -237,7 +222,7 @@ class _SeriesLayout(Images):
     """The shapes of a series, whose frames come first for the caller, and after the sets of maps for the solver."""
 
     def restore(self, x: Tensor) -> Tensor:
-        return x[0].transpose(0, 1)
+        return _as_batch(x)
 
     def stack(self, x: Tensor) -> Tensor:
         return as_series(x)
@@ -263,7 +248,7 @@ def _fit_still_image(fit: LeastSquares, like: Tensor) -> Tensor:
     return tree.scale(still, size).expand_as(like).clone()
 
 
-class Frames(LinearOperator):
+class Framewise(LinearOperator):
     """An operator on a batch of images, applied to one series: from (1, C, frames, …) to (1, frames, …)."""
 
     def __init__(self, operator: LinearOperator) -> None:
@@ -280,7 +265,7 @@ class Frames(LinearOperator):
         return as_series(self.operator.normal(_as_batch(x)))
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
-        return Frames(self.operator.specialised_for(_as_batch(like)))
+        return Framewise(self.operator.specialised_for(_as_batch(like)))
 
     def norm_bound(self, like: Tensor | None) -> Tensor | None:
         return None if like is None else tree.double(self.operator.norm(_as_batch(like))).max()

@@ -91,13 +91,9 @@ def find_calibration_region(sampled: Tensor, offset: Offset, largest: int) -> Re
 
 
 def is_large_enough(region: Region, shape: Sequence[int]) -> bool:
-    """Whether a calibration region is large enough to give coil maps.
-
-    A thin slab needs no more than all its partitions.
-    """
-    return all(
-        side >= min(LEAST_CALIBRATION, n if len(shape) > 2 else math.inf) for side, n in zip(get_sides(region), shape)
-    )
+    """Whether a calibration region is large enough to give coil maps. A thin slab needs only all its partitions."""
+    needed = np.minimum(LEAST_CALIBRATION, shape) if len(shape) > 2 else LEAST_CALIBRATION
+    return bool((np.array(get_sides(region)) >= needed).all())
 
 
 def is_fully_sampled(sampled: Tensor) -> bool:
@@ -123,9 +119,8 @@ def apply_window(kspace: Tensor, region: Region, offset: Offset | None = None) -
         before = side // 2 if offset is None else kspace.shape[axis] // 2 + offset[axis] - part.start
         if 0 <= before < side and abs(before - side // 2) > NEAR:
             after = side - 1 - before
-            tapers.append(
-                torch.cat([_make_taper(2 * before + 1, kspace)[:before], _make_taper(2 * after + 1, kspace)[after:]])
-            )
+            rising, falling = _make_taper(2 * before + 1, kspace), _make_taper(2 * after + 1, kspace)
+            tapers.append(torch.cat([rising[:before], falling[after:]]))
         else:
             tapers.append(_make_taper(side, kspace))
     result = torch.zeros_like(kspace)
@@ -184,11 +179,10 @@ def _mark_known(kspace: Tensor, reaches: dict[int, Reach]) -> Tensor:
 
 def _run_pocs(kspace: Tensor, reaches: dict[int, Reach]) -> Tensor:
     """Estimate the missing side of k-space by imposing in turn the phase of its centre and the known samples (POCS)."""
-    halves = [
-        min(reaches[axis]) if axis in reaches else (length - 1) // 2 for axis, length in enumerate(kspace.shape[-2:])
-    ]
-    rows, columns = (slice(n // 2 - half, n // 2 + half + 1) for n, half in zip(kspace.shape[-2:], halves, strict=True))
-    phase, known = centred_ifft(apply_window(kspace, (rows, columns))).sgn(), _mark_known(kspace, reaches)
+    shape = kspace.shape[-2:]
+    halves = [min(reaches[axis]) if axis in reaches else (length - 1) // 2 for axis, length in enumerate(shape)]
+    centre = tuple(slice(n // 2 - half, n // 2 + half + 1) for n, half in zip(shape, halves, strict=True))
+    phase, known = centred_ifft(apply_window(kspace, centre)).sgn(), _mark_known(kspace, reaches)
     estimate = kspace * known
     for _ in range(POCS_STEPS):
         estimate = torch.where(known, kspace, centred_fft((centred_ifft(estimate) * phase.conj()).real * phase))

@@ -210,10 +210,7 @@ def as_samples(kspace: Any, trajectory: Any, shape: Sequence[int] | None, framed
 
 
 def find_least_shape(trajectory: Tensor) -> tuple[int, ...]:
-    """Find the least even image sides whose k-space holds a trajectory.
-
-    Sides within a tenth of the longest are made equal to it.
-    """
+    """Find the least even image sides that hold a trajectory. Those within a tenth of the longest are set to it."""
     reaches = trajectory.detach().abs().flatten(0, -2).amax(0).tolist()
     _require_cycles(max(reaches))
     reaches = [max(reaches) if reach > 0.9 * max(reaches) else reach for reach in reaches]

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchpdhg.mri.checks import centre_and_check
 from torchpdhg.mri.echo import LEAST_CALIBRATION, find_calibration_region, find_echo_offset, get_sides, recentre
@@ -16,13 +16,11 @@ from torchpdhg.mri.files.reading import open_scan
 from torchpdhg.mri.files.scans import AnyScan, Choices, NonCartesianScan, Scan
 from torchpdhg.mri.inputs import as_samples
 from torchpdhg.mri.maps import CALIBRATION, choose_maps, estimate_maps, estimate_smooth_maps
-from torchpdhg.mri.options import ReadOptions
+from torchpdhg.mri.options import MRIOptions
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 from torchpdhg.storage.reading import FileError, release, spool
 
-# From the number of an image of the scan to its maps, or to its reference k-space.
 ReadImage = Callable[[int], Tensor]
-Accepted = TypeVar("Accepted")
 
 # The relative error of a transform in float32.
 ROUNDING = 2e-7
@@ -31,16 +29,29 @@ AMPLE = 12
 
 
 class MapSource:
-    """The source of the k-space from which each slice of a Cartesian scan gets its coil maps."""
+    """The source of the coil maps of each image of a scan. Closing `files` releases any maps or reference scan."""
 
-    def __init__(self, scan: Scan) -> None:
-        self.scan = scan
-        self.reference: ReadImage | None = None
+    def __init__(self, scan: Any) -> None:
+        self.scan, self.files = scan, ExitStack()
+        # From the number of an image to the (sets, coils, …) maps, or the reference k-space, that the user gave.
+        self.read_maps: ReadImage | None = None
+        self.read_reference: ReadImage | None = None
+
+    def open_files(self, options: MRIOptions) -> None:
+        """Open any coil maps or reference scan that the options name. Nothing stays open if that fails."""
+        with self.files:
+            if options.maps is not None:
+                self.read_maps = self._open_maps(options.maps)
+            elif options.calibration is not None and isinstance(self.scan, Scan):
+                self.read_reference = self._open_reference_lines(options.calibration)
+            elif options.calibration is not None:
+                self.read_maps = self._open_reference_maps(options)
+            self.files = self.files.pop_all()
 
     def find_calibration(self, index: int, kspace: Tensor) -> tuple[Tensor | None, str | None]:
-        """Find better k-space for a slice's coil maps than its own `kspace`, and a note for the user; or None."""
-        if self.reference is not None:
-            return self.reference(index).to(kspace.device), None
+        """Find better k-space for a Cartesian slice's maps than its own `kspace`, and a note for the user; or None."""
+        if self.read_reference is not None:
+            return self.read_reference(index).to(kspace.device), None
         if self.scan.load_calibration is not None:
             return self.scan.read(index, True).to(kspace.device), "maps from its calibration lines"
         if _count_lines(kspace) < AMPLE and self.scan.slices > self.scan.depth:
@@ -75,6 +86,77 @@ class MapSource:
             release(sums)
         return sums
 
+    def _open_maps(self, given: Any) -> ReadImage:
+        scan = self.scan
+        shapes = [scan.sample_shape[1:]] if isinstance(scan, Scan) else [scan.grid[-2:], scan.image_shape[-2:]]
+        maps = self._open_companion(given, shapes=shapes)
+        depth = maps.geometry.shape[-3] if scan.ndim == 3 else scan.depth
+        names = [axis.name for axis in maps.geometry.leading]
+        numbers = np.arange(maps.slices).reshape(maps.page_shape)
+        if "maps" in names:
+            sets = len(numbers := np.moveaxis(numbers, names.index("maps"), 0))
+        else:
+            sets = maps.slices if depth == 1 and maps.slices <= 4 else 1
+        if maps.slices not in (sets, sets * depth):
+            raise FileError(maps.path, f"has maps for {maps.slices // sets} slices, but the scan has {depth}")
+        table = np.broadcast_to(numbers.reshape(sets, -1), (sets, depth))
+
+        def read_slice(place: int) -> Tensor:
+            return torch.stack([maps.read(number) for number in table[:, place].tolist()])
+
+        if scan.ndim == 3:
+            return lambda _: _require_grid(torch.stack(list(map(read_slice, range(depth))), 2), scan, maps)
+        return lambda index: read_slice(scan.slice_numbers[index])
+
+    def _open_reference_lines(self, given: Any) -> ReadImage:
+        """Open the reference scan of a Cartesian scan, and pad its k-space, which may have a smaller matrix, to fit."""
+        reference, shape = self._open_companion(given), self.scan.sample_shape[1:]
+        matches = _match_slices(self.scan, reference)
+        return lambda index: crop_or_pad(reference.read(matches[index], True), shape, centred=True)
+
+    def _open_reference_maps(self, options: MRIOptions) -> ReadImage:
+        """Open the reference scan of a non-Cartesian scan, from which each slice's coil maps are then estimated.
+
+        A Cartesian reference has the picture's field of view. A non-Cartesian one may share the scan's trajectory.
+        """
+        scan, edge = self.scan, options.trajectory_edge
+        ways = [Choices(trajectory=own, matrix=scan.grid, trajectory_edge=edge) for own in (None, options.trajectory)]
+        reference = self._open_companion(options.calibration, sampled=ways)
+        matches = [0] * scan.images if scan.ndim > reference.ndim else _match_slices(scan, reference)
+
+        @lru_cache(maxsize=1)
+        def estimate(number: int) -> Tensor:
+            if isinstance(reference, Scan):
+                return estimate_maps(_resample_reference(reference, number, scan), ndim=scan.ndim)[None]
+            kspace, points = reference.read(number)
+            return estimate_smooth_maps(as_samples(kspace / kspace.abs().max(), points, reference.grid))
+
+        return lambda index: _require_grid(estimate(matches[index]), scan, reference)
+
+    def _open_companion(self, given: Any, shapes: Sequence[Any] = (), sampled: Sequence[Choices] = ()) -> Any:
+        """Open maps or a reference scan, in the first layout that has the scan's coils, or raise the first one's error.
+
+        Maps are images, whose planes have one of the `shapes`. `sampled` are ways to read a non-Cartesian reference.
+        """
+        scan, faults = self.scan, []
+        across = scan.geometry.axes[-3].name if scan.volume else "z"
+        layout = Choices(volume=scan.volume, image_axis=across if shapes else None)
+        layouts = [replace(layout, coil_axis=axis) for axis in (None, -4 if scan.volume else -3, 0, -1, 1, 2)]
+        for choices in [layout] if isinstance(given, AnyScan) else [*layouts, *sampled]:
+            try:
+                other = given if isinstance(given, AnyScan) else self.files.enter_context(open_scan(given, choices))
+                if not (sampled or isinstance(other, Scan)):
+                    raise FileError(other.path, "is non-Cartesian, and only Cartesian data serve here")
+                coils, shape = scan.sample_shape[0], other.sample_shape
+                if shape[0] != coils or (shapes and shape[1:] not in shapes):
+                    wanted = (coils, *shapes[-1]) if shapes else f"{coils} coil(s)"
+                    raise FileError(other.path, f"has (coils, H, W) of {shape}, but the scan has {wanted}")
+                # An array of spokes has the shape of Cartesian k-space.
+                return centre_and_check(other) if sampled and isinstance(other, Scan) else other
+            except FileError as fault:
+                faults.append(fault)
+        raise faults[0]
+
 
 def _count_lines(kspace: Tensor) -> int:
     """Count the neighbouring lines round the echo of (coils, H, W) k-space that can calibrate coil maps."""
@@ -96,64 +178,6 @@ def estimate_map_sets(calibration: Tensor, sets: int | None) -> Tensor:
     return estimate_maps(calibration, sets=sets, ndim=2).reshape(-1, *calibration.shape)
 
 
-def open_maps(given: Any, scan: AnyScan, shapes: Sequence[tuple[int, ...]], files: ExitStack) -> ReadImage:
-    """Open a file or array of coil maps for a scan, whose planes must have one of the `shapes`."""
-    attempts = _list_layouts(scan, image_axis=scan.geometry.axes[-3].name if scan.volume else "z")
-    maps = _open_first(given, attempts, lambda other: _require_like(_require_cartesian(other), scan, shapes), files)
-    depth = maps.geometry.shape[-3] if scan.ndim == 3 else scan.depth
-    names = [axis.name for axis in maps.geometry.leading]
-    numbers = np.arange(maps.slices).reshape(maps.page_shape)
-    if "maps" in names:
-        sets = len(numbers := np.moveaxis(numbers, names.index("maps"), 0))
-    else:
-        sets = maps.slices if depth == 1 and maps.slices <= 4 else 1
-    if maps.slices not in (sets, sets * depth):
-        raise FileError(maps.path, f"has maps for {maps.slices // sets} slices, but the scan has {depth}")
-    table = np.broadcast_to(numbers.reshape(sets, -1), (sets, depth))
-
-    def read_slice(place: int) -> Tensor:
-        return torch.stack([maps.read(number) for number in table[:, place].tolist()])
-
-    if scan.ndim == 3:
-        return lambda _: _require_grid(torch.stack([read_slice(place) for place in range(depth)], 2), scan, maps)
-    return lambda index: read_slice(scan.slice_numbers[index])
-
-
-def open_reference_lines(given: Any, scan: Scan, files: ExitStack) -> ReadImage:
-    """Open the reference scan of a Cartesian scan, and pad its k-space, which may have a smaller matrix, to fit."""
-    other = _open_first(given, _list_layouts(scan), lambda own: _require_like(_require_cartesian(own), scan), files)
-    matches = _match_slices(scan, other)
-    return lambda index: crop_or_pad(other.read(matches[index], True), scan.sample_shape[1:], centred=True)
-
-
-def open_reference_maps(given: Any, scan: NonCartesianScan, options: ReadOptions, files: ExitStack) -> ReadImage:
-    """Open the reference scan of a non-Cartesian scan, from which each slice's coil maps are then estimated.
-
-    A Cartesian reference has the picture's field of view. A non-Cartesian one may share the scan's trajectory.
-    """
-
-    def accept(other: AnyScan) -> AnyScan:
-        _require_like(other, scan)
-        # An array of spokes has the shape of Cartesian k-space.
-        return centre_and_check(other) if isinstance(other, Scan) else other
-
-    sampled = [
-        Choices(trajectory=points, matrix=scan.grid, trajectory_edge=options.trajectory_edge)
-        for points in (None, options.trajectory)
-    ]
-    reference = _open_first(given, [*_list_layouts(scan), *sampled], accept, files)
-    matches = [0] * scan.images if scan.ndim > reference.ndim else _match_slices(scan, reference)
-
-    @lru_cache(maxsize=1)
-    def estimate(number: int) -> Tensor:
-        if isinstance(reference, Scan):
-            return estimate_maps(_resample_reference(reference, number, scan), ndim=scan.ndim)[None]
-        kspace, points = reference.read(number)
-        return estimate_smooth_maps(as_samples(kspace / kspace.abs().max(), points, reference.grid))
-
-    return lambda index: _require_grid(estimate(matches[index]), scan, reference)
-
-
 def _resample_reference(reference: Scan, number: int, scan: NonCartesianScan) -> Tensor:
     """Resample a slice of a Cartesian reference, or for a volume all its slices, to the k-space of the scan's image."""
 
@@ -170,49 +194,6 @@ def _resample_reference(reference: Scan, number: int, scan: NonCartesianScan) ->
     # The transforms have filled the lines that were not measured with rounding errors.
     measured = kspace.abs().amax(0) > ROUNDING * kspace.abs().max()
     return crop_or_pad(kspace * measured, scan.image_shape, centred=True)
-
-
-def extend_to_grid(maps: Tensor, grid: Sequence[int]) -> Tensor:
-    """Extend the (sets, coils, …) coil maps of a picture by their edges, into the margins of a wider grid."""
-    margins = [new - old for old, new in zip(maps.shape[2:], grid, strict=True)]
-    return functional.pad(maps, [n for margin in margins[::-1] for n in (margin // 2, (margin + 1) // 2)], "replicate")
-
-
-def _list_layouts(scan: AnyScan, image_axis: str | None = None) -> list[Choices]:
-    """List the ways to read a bare array of maps or reference lines for a scan, by where its coils may be."""
-    axes = (None, -4 if scan.volume else -3, 0, -1, 1, 2)
-    return [Choices(coil_axis=axis, volume=scan.volume, image_axis=image_axis) for axis in axes]
-
-
-def _open_first(
-    given: Any, attempts: list[Choices], accept: Callable[[AnyScan], Accepted], files: ExitStack
-) -> Accepted:
-    """Open a file with the first of some choices whose result `accept` passes, or else raise the first one's error."""
-    if isinstance(given, AnyScan):
-        return accept(given)
-    faults = []
-    for choices in attempts:
-        try:
-            files.callback((other := open_scan(given, choices)).close)
-            return accept(other)
-        except FileError as fault:
-            faults.append(fault)
-    raise faults[0]
-
-
-def _require_cartesian(other: AnyScan) -> Scan:
-    if not isinstance(other, Scan):
-        raise FileError(other.path, "is non-Cartesian, and only Cartesian data serve here")
-    return other
-
-
-def _require_like(other: Any, scan: AnyScan, shapes: Sequence[tuple[int, ...]] = ()) -> Any:
-    """Refuse maps or a reference unless they have the scan's coils, and one of the `shapes` if any are given."""
-    coils, shape = scan.sample_shape[0], other.sample_shape
-    if shape[0] != coils or (shapes and shape[1:] not in shapes):
-        wanted = (coils, *shapes[-1]) if shapes else f"{coils} coil(s)"
-        raise FileError(other.path, f"has (coils, H, W) of {shape}, but the scan has {wanted}")
-    return other
 
 
 def _require_grid(maps: Tensor, scan: AnyScan, origin: AnyScan) -> Tensor:

@@ -5,7 +5,7 @@ NLINV needs no fully sampled centre, which an undersampled spiral does not have.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,6 @@ from torchpdhg.mri.echo import (
     make_phase_ramp,
 )
 from torchpdhg.mri.inputs import Samples, as_cartesian, as_mask, as_samples, is_non_cartesian
-from torchpdhg.mri.misfit import measure_map_error
 from torchpdhg.mri.sampling import density_compensation
 from torchpdhg.operators import NUFFT, LinearOperator
 from torchpdhg.operators.fourier import centred_ifft
@@ -70,11 +69,11 @@ def estimate_maps(
     shape: Sequence[int] | None = None,
     ndim: int | None = None,
 ) -> Tensor:
-    """Coil sensitivity maps shaped as `kspace`, (…, coils, H, W), by ESPIRiT on the fully sampled part round its echo.
+    """Estimate (…, coils, H, W) coil sensitivity maps, by ESPIRiT on the fully sampled part of k-space round its echo.
 
-    The maps have unit norm over the coils, and are zero outside the object. Their phase is relative to the
-    coils' principal component, which is smooth wherever there is signal, and it takes up the ramp of an echo
-    that is off centre. They carry no gradient.
+    The maps have unit norm over the coils, are zero outside the object, and carry no gradient. Their phase is relative
+    to the coils' principal component, which is smooth wherever there is signal, and takes up the ramp of an echo that
+    is off centre.
 
     Args:
         kspace: Complex and centred.
@@ -104,37 +103,35 @@ def estimate_maps(
         raise ValueError(f"sets={sets} needs at least as many coils, but kspace has {data.shape[1]}")
     if data.shape[1] == 1:
         return torch.ones_like(data).reshape(scan.shape)
-    maps = data.new_zeros((len(data), sets, *data.shape[1:]))
+    maps, sides = data.new_zeros((len(data), sets, *data.shape[1:])), data.shape[2:]
     for index, sampled in enumerate((as_mask(mask, scan) != 0).expand_as(data)):
         measured = data[index] * sampled
         if not measured.any():
             continue
         offset = find_echo_offset(measured)
         region = find_calibration_region(sampled.all(0), offset, calibration)
-        if not is_large_enough(region, data.shape[2:]):
+        if not is_large_enough(region, sides):
             found, needed = ("×".join(map(str, own)) for own in (get_sides(region), [LEAST_CALIBRATION] * len(axes)))
             raise ValueError(
                 f"no calibration region: the fully sampled centre of k-space is {found}, and estimating coil maps "
                 f"needs {needed}; pass maps from a reference scan or a time average"
             )
         sizes = _choose_kernel_sides(get_sides(region), kernel_size, len(measured))
-        maps[index], principal = _run_espirit(measured[(..., *region)], data.shape[2:], sizes, threshold, crop, sets)
-        maps[index, 0] = _cover_tissue(
-            maps[index, 0], centred_ifft(apply_window(measured, region, offset), axes), principal
-        )
-        if get_sides(widest := find_calibration_region(sampled.all(0), offset, max(data.shape[2:]))) != get_sides(
-            region
-        ):
+        maps[index], principal = _run_espirit(measured[(..., *region)], sides, sizes, threshold, crop, sets)
+        blurred = centred_ifft(apply_window(measured, region, offset), axes)
+        maps[index, 0] = _fill_maps(maps[index, 0], blurred, principal, _mark_tissue)
+        widest = find_calibration_region(sampled.all(0), offset, max(sides))
+        if get_sides(widest) != get_sides(region):
             sharp = centred_ifft(apply_window(measured, widest, offset), axes)
-            maps[index, 0] = _cover_small_objects(maps[index, 0], sharp, principal)
+            maps[index, 0] = _fill_maps(maps[index, 0], sharp, principal, _mark_small_objects)
         if any(offset):
-            maps[index] *= make_phase_ramp(data.shape[2:], offset, data)
+            maps[index] *= make_phase_ramp(sides, offset, data)
     return maps.reshape(scan.shape if sets == 1 else (*scan.shape[: -len(axes) - 1], *maps.shape[1:]))
 
 
 @fall_back_to_cpu
 def choose_maps(kspace: Any) -> Tensor:
-    """Coil maps (sets, coils, H, W) of one (coils, H, W) slice, with as many sets and kernels as its data need.
+    """Estimate (sets, coils, H, W) coil maps of a (coils, H, W) slice, with as many sets and kernels as its data need.
 
     There is a second set wherever tissue folds over, even in a narrow strip. Pass the result to `reconstruct_mri`, and
     take the root sum of squares of its channels.
@@ -146,8 +143,10 @@ def choose_maps(kspace: Any) -> Tensor:
     maps = estimate_maps(data, threshold=None, sets=min(len(data), 2), ndim=2).reshape(-1, *data.shape)
     offset = find_echo_offset(data)
     blurred = centred_ifft(apply_window(data, find_calibration_region(data.any(0), offset, CALIBRATION), offset))
-    one, both = (measure_map_error(own, blurred) for own in (maps[:1], maps))
-    return maps if one**2 - both**2 > SECOND_SET_SHARE**2 else maps[:1]
+    blurred = blurred / blurred.abs().max().clamp_min(1e-37)
+    projections = maps * (maps.conj() * blurred).sum(1, keepdim=True)
+    one, both = (float((blurred - own.sum(0)).norm()) for own in (projections[:1], projections))
+    return maps if one**2 - both**2 > (SECOND_SET_SHARE * float(blurred.norm())) ** 2 else maps[:1]
 
 
 def average_frames(kspace: Tensor, sampled: Tensor) -> Tensor:
@@ -162,44 +161,37 @@ def _choose_kernel_sides(region: list[int], largest: int, coils: int) -> list[in
     return [min(largest, max(side // 2, 2), side) for side in region]
 
 
-def _cover_tissue(maps: Tensor, blurred: Tensor, principal: Tensor) -> Tensor:
-    """Fill in coil maps from blurred coil images, wherever ESPIRiT has left them zero in tissue.
+def _fill_maps(maps: Tensor, images: Tensor, principal: Tensor, mark: Callable[[Tensor, Tensor], np.ndarray]) -> Tensor:
+    """Fill in coil maps where ESPIRiT has left them zero, with coil images over their root sum of squares.
 
-    Tissue is where those images show some, and whatever that and the maps enclose, such as a dark lung.
+    `mark` chooses the pixels, from that root sum of squares and the mask of those with no maps.
     """
-    from scipy.ndimage import binary_fill_holes
-
-    blurred = blurred / blurred.abs().max().clamp_min(1e-37)
-    strength = blurred.abs().square().sum(0).sqrt()
-    shown = (strength > TISSUE_SHARE * strength.max()) | maps.any(0)
-    return _fill_maps(maps, binary_fill_holes(shown.cpu().numpy()), blurred, strength, principal)
-
-
-def _cover_small_objects(maps: Tensor, sharp: Tensor, principal: Tensor) -> Tensor:
-    """Fill in coil maps for small objects, such as a marker, that stand clear of the noise in `sharp` coil images.
-
-    The calibration blurs a small object away, so that ESPIRiT leaves it out.
-    """
-    from scipy.ndimage import binary_dilation
-
     if not (outside := ~maps.any(0)).any():
         return maps
-    sharp = sharp / sharp.abs().max().clamp_min(1e-37)
-    strength = sharp.abs().square().sum(0).sqrt()
+    images = images / images.abs().max().clamp_min(1e-37)
+    strength = images.abs().square().sum(0).sqrt()
+    missed = torch.from_numpy(mark(strength, outside)).to(maps.device) & outside
+    reference = torch.tensordot(principal.conj(), images, 1).sgn().conj()
+    return torch.where(missed, images * reference / strength.clamp_min(1e-18), maps)
+
+
+def _mark_tissue(strength: Tensor, outside: Tensor) -> np.ndarray:
+    """Mark the tissue that a blurred image shows, and whatever that and the maps enclose, such as a dark lung."""
+    from scipy.ndimage import binary_fill_holes
+
+    return binary_fill_holes(((strength > TISSUE_SHARE * strength.max()) | ~outside).cpu().numpy())
+
+
+def _mark_small_objects(strength: Tensor, outside: Tensor) -> np.ndarray:
+    """Mark objects that stand clear of the noise in a sharp image, but that the calibration has blurred away."""
+    from scipy.ndimage import binary_dilation
+
     least = torch.maximum(ABOVE_BACKGROUND * strength[outside].median(), FAINTEST_SHARE * strength.max())
     # Ghosts, as of motion or of a mean over frames, run along whole lines, and so raise the median of their own.
     background = torch.where(outside, strength, math.nan)
     for axis in range(strength.ndim):
         least = torch.fmax(least, ABOVE_BACKGROUND * background.nanmedian(axis, keepdim=True).values)
-    shown = (outside & (strength > least)).cpu().numpy()
-    return _fill_maps(maps, binary_dilation(shown, iterations=2), sharp, strength, principal)
-
-
-def _fill_maps(maps: Tensor, wanted: np.ndarray, images: Tensor, strength: Tensor, principal: Tensor) -> Tensor:
-    """Fill the `wanted` pixels that have no maps with the coil images over their root sum of squares, `strength`."""
-    missed = torch.from_numpy(wanted).to(maps.device) & ~maps.any(0)
-    reference = torch.tensordot(principal.conj(), images, 1).sgn().conj()
-    return torch.where(missed, images * reference / strength.clamp_min(1e-18), maps)
+    return binary_dilation((outside & (strength > least)).cpu().numpy(), iterations=2)
 
 
 def _run_espirit(
@@ -316,10 +308,7 @@ def _run_nlinv(kspace: Tensor, trajectory: Tensor, shape: Sequence[int]) -> Tens
 
 
 def _make_cosines(shape: Sequence[int], coarse: Sequence[int], like: Tensor) -> list[Tensor]:
-    """Make a (waves, length) basis of cosines for each image axis.
-
-    Unlike a Fourier series, a sum of them need not wrap round.
-    """
+    """Make a (waves, length) basis of cosines for each axis. Unlike a Fourier series, their sum need not wrap round."""
     bases = []
     for length, least in zip(shape, coarse, strict=True):
         order = torch.arange(min(WAVES[len(shape)], least), device=like.device)[:, None]

@@ -53,18 +53,14 @@ class Fit(NamedTuple):
         return math.sqrt(self.subtract_noise(self.residual) / (float(self.energy.sum()) or 1))
 
 
-def fit_least_squares(A: Sense, kspace: Tensor, steps: int = FIT_STEPS) -> Fit:
-    """Fit an image to (B, coils, H, W) Cartesian k-space, which is zero where A does not sample, by CG-SENSE."""
-    return fit_weighted(A, kspace, kspace != 0, steps)
-
-
-def fit_weighted(A: LinearOperator, kspace: Tensor, areas: Tensor, steps: int = FIT_STEPS) -> Fit:
+def fit_least_squares(A: LinearOperator, kspace: Tensor, areas: Tensor | None = None, steps: int = FIT_STEPS) -> Fit:
     """Fit an image to k-space by a few steps of conjugate gradients, and estimate the noise from the residual.
 
-    Each sample counts by the area of k-space that it stands for. A includes the roots of those areas.
+    Each sample counts by the area of k-space that it stands for, and A includes the roots of those `areas`. With None,
+    k-space is Cartesian, and zero where A does not sample.
     """
     with torch.no_grad():
-        areas = areas.to(tree.real_dtype(kspace)).expand(kspace.shape)
+        areas = (kspace != 0 if areas is None else areas).to(tree.real_dtype(kspace)).expand(kspace.shape)
         mapped = not isinstance(A, Sense) or A.maps is not None
         A, weighed = move_to_hybrid_space(A, kspace * areas.sqrt())
         back_projection = A.adjoint(weighed)
@@ -101,13 +97,6 @@ def measure_central_error(A: Sense, kspace: Tensor) -> Tensor:
         variance = tree.total(error.abs().square() * measured) / tree.total(measured).clamp_min(1)
         fitted = (variance / spare.clamp_min(LEAST_SPARE)).sqrt()
         return torch.where(spare > 0, fitted, WEAK_SHARE * estimate_kspace_noise(kspace))
-
-
-def measure_map_error(maps: Tensor, coil_images: Tensor) -> float:
-    """Measure the share of (coils, H, W) images, in norm, outside the span of orthonormal (sets, coils, H, W) maps."""
-    images = coil_images / coil_images.abs().max().clamp_min(1e-37)
-    inside = (maps * (maps.conj() * images).sum(1, keepdim=True)).sum(0)
-    return float((images - inside).norm() / images.norm().clamp_min(1e-18))
 
 
 def estimate_kspace_noise(kspace: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.mri.dynamic import DynamicMRIProblem, as_cartesian_series, as_series
 from torchpdhg.mri.inputs import Samples, as_kspace, as_maps, as_mask, as_samples, get_image_shape, is_non_cartesian
 from torchpdhg.mri.maps import estimate_maps, estimate_smooth_maps
-from torchpdhg.mri.misfit import estimate_kspace_noise, fit_weighted, measure_central_error
+from torchpdhg.mri.misfit import estimate_kspace_noise, fit_least_squares, measure_central_error
 from torchpdhg.networks.stages import apply_network, normalise
 from torchpdhg.networks.tasks import ExportedCall, Task, finish_results
 from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
@@ -26,7 +26,7 @@ from torchpdhg.solvers.solution import Solution
 
 # In pixels. A blur this wide uses only the centre of k-space, which is free of aliasing.
 PHASE_BLUR = 5
-# Noise levels are relative to the object's intensity.
+# A network's conditions are logarithms, near zero for this usual scan. Noise is relative to the object's intensity.
 USUAL_NOISE, NOISE_RANGE, USUAL_ACCELERATION = 0.02, (1e-3, 0.3), 3.0
 
 # For weight maps: the iterations of the first solve, with the default weights.
@@ -40,11 +40,10 @@ LARGEST_CHANGE = 5.0
 class MRIReconstructor(Task):
     """An MRI network, called as `model(kspace, mask, maps)`, from (…, coils, H, W) k-space of any scale to images.
 
-    The images are complex and (…, 1, H, W).
-    As in `reconstruct_mri`, a missing mask is read from the zeros and missing maps are estimated. The
-    network sees maps of unit norm, an image of unit intensity with its smooth phase moved into the maps,
-    and line masks as columns. With `trajectory=` and `shape=`, the samples are non-Cartesian as in `reconstruct_mri`;
-    the network then needs `data_steps`, and sees one view.
+    The images are complex and (…, 1, H, W). As in `reconstruct_mri`, a missing mask is read from the zeros and missing
+    maps are estimated. The network sees maps of unit norm, an image of unit intensity with its smooth phase moved into
+    the maps, and line masks as columns. With `trajectory=` and `shape=`, the samples are non-Cartesian as in
+    `reconstruct_mri`; the network then needs `data_steps`, and sees one view.
 
     Args:
         network: It is called as `network(kspace, A)`. One with `conditions` of 1 to 3 is also told that many of these:
@@ -132,12 +131,11 @@ class MRIReconstructor(Task):
         data = self._cast_input(samples.data) * _invert(intensity).reshape(-1, *[1] * (samples.data.ndim - 1))
         unit = unit * _find_smooth_phase(gridded * _invert(intensity))
         A = transform.specialised_for(gridded) @ Coils(maps * unit)
-        fit = fit_weighted(A, data, areas.reshape(-1, 1, *transform.samples))
-        count = getattr(self.network, "conditions", 0)
-        conditions = _make_conditions(fit.weakest, 1 / fit.acceleration, lambda: fit.level, count) if count else None
+        fit = fit_least_squares(A, data, areas.reshape(-1, 1, *transform.samples))
+        measures = [lambda: fit.weakest, lambda: 1 / fit.acceleration, lambda: fit.level]
         A = prepare_operator(A, gridded)
         A, data = normalise(A, transform._weigh(data), quantise(A.norm(gridded), 64))
-        results = self._run_conditioned(data, A, conditions, iterates)
+        results = self._run_conditioned(data, A, measures, iterates)
         shape = (*samples.leading, *[1] * (not samples.bare), *transform.shape)
         return finish_results(results, iterates, lambda x: (x * intensity * unit).reshape(shape).to(samples.data.dtype))
 
@@ -148,26 +146,24 @@ class MRIReconstructor(Task):
         coils, mask = centred_ifft(kspace), torch.cat([mask.expand(kspace.shape[0], -1, -1, -1)] * count)
         coils, maps = (torch.cat([_transform_view(part, view) for view in range(count)]) for part in (coils, maps))
         results = (x.unflatten(0, (count, -1)) for x in self._run_view(centred_fft(coils) * mask, mask, maps, iterates))
-        return [
-            torch.stack([_transform_view(x[view], view, undo=True) for view in range(count)]).mean(0) for x in results
-        ]
+        return [torch.stack([_transform_view(x[n], n, undo=True) for n in range(count)]).mean(0) for x in results]
 
     def _run_view(self, kspace: Tensor, mask: Tensor, maps: Tensor, iterates: bool) -> list[Tensor]:
-        A, count = _UnitSense(maps, mask), getattr(self.network, "conditions", 0)
-        share = tree.double(mask).mean((1, 2, 3)).expand(kspace.shape[0])
-        conditions = (
-            _make_conditions(estimate_kspace_noise(kspace), share, lambda: measure_central_error(A, kspace), count)
-            if count
-            else None
-        )
-        return self._run_conditioned(kspace, A, conditions, iterates)
+        A, share = _UnitSense(maps, mask), tree.double(mask).mean((1, 2, 3)).expand(kspace.shape[0])
+        measures = [lambda: estimate_kspace_noise(kspace), lambda: share, lambda: measure_central_error(A, kspace)]
+        return self._run_conditioned(kspace, A, measures, iterates)
 
     def _run_conditioned(
-        self, kspace: Tensor, A: LinearOperator, conditions: Tensor | None, iterates: bool
+        self, kspace: Tensor, A: LinearOperator, measures: Sequence[Callable[[], Tensor]], iterates: bool
     ) -> list[Tensor]:
-        """Run the network on normalised k-space; one that takes conditions is followed by `final_steps` on the data."""
-        if conditions is None:
+        """Run the network on normalised k-space; one that takes conditions is followed by `final_steps` on the data.
+
+        `measures` give the scan's noise, sampled share and error. Only those that the network takes are called.
+        """
+        if not (count := getattr(self.network, "conditions", 0)):
             return self._run_network(iterates, kspace, A)
+        encoders = (_encode_level, _encode_share, _encode_level)
+        conditions = torch.stack([encode(measure()) for encode, measure in zip(encoders, measures[:count])], 1)
         results = self._run_network(iterates, kspace, A, conditions.to(tree.real_dtype(kspace)))
         for _ in range(self.final_steps):
             results = [x + A.adjoint(kspace) - A.normal(x) for x in results]
@@ -200,25 +196,17 @@ def _transform_view(image: Tensor, view: int, undo: bool = False) -> Tensor:
 
 
 def _bound_overlap(sets: Tensor) -> Tensor:
-    """Bound, at each pixel, the squared norm of sets of coil maps that are not orthogonal.
-
-    The data steps diverge where it is above 1.
-    """
+    """Bound the squared norm of sets of coil maps that are not orthogonal. The data steps diverge above 1."""
     products = torch.einsum("bschw,btchw->bsthw", sets.conj(), sets).detach()
     return products.abs().sum(2).amax(1, keepdim=True).clamp_min(1)
 
 
-def _make_conditions(weakest: Tensor, share: Tensor, error: Callable[[], Tensor], count: int) -> Tensor:
-    """Make the first `count` conditions of a network: logarithms of the noise, acceleration and error of a scan.
+def _encode_level(level: Tensor) -> Tensor:
+    return (level.clamp(*NOISE_RANGE) / USUAL_NOISE).log() / 2
 
-    They are near zero for a usual scan.
-    """
 
-    def normalise_level(level: Tensor) -> Tensor:
-        return (level.clamp(*NOISE_RANGE) / USUAL_NOISE).log() / 2
-
-    conditions = [normalise_level(weakest), -(USUAL_ACCELERATION * share.clamp(1e-2, 1)).log()][:count]
-    return torch.stack(conditions + ([normalise_level(error())] if count > 2 else []), 1)
+def _encode_share(share: Tensor) -> Tensor:
+    return -(USUAL_ACCELERATION * share.clamp(1e-2, 1)).log()
 
 
 def _measure_intensity(image: Tensor) -> Tensor:
@@ -312,13 +300,11 @@ class _Series:
         self.measurement = measurement = as_cartesian_series(kspace, mask, maps)
         self.problem = DynamicMRIProblem(measurement, Settings("tv_aniso"))
         with torch.no_grad():
-            fit = measurement.fit()
+            fit = measurement.fit
             if fit.image.shape[1] > 1:
                 raise ValueError("the model takes one set of coil maps")
-            level = torch.maximum(
-                measurement.factor * fit.level, LEAST_NOISE * fit.gain * tree.largest(fit.image.abs())
-            )
-            space, time = self.problem.compute_weights(level)
+            least = LEAST_NOISE * fit.gain * tree.largest(fit.image.abs())
+            space, time = self.problem.compute_weights(torch.maximum(measurement.factor * fit.level, least))
         self.defaults = kspace.real.new_tensor([time, space, space]).reshape(3, 1, 1, 1)
         self.step = _invert(fit.gain.max().to(self.defaults) ** 2)
 
@@ -329,10 +315,7 @@ class _Series:
         return problem.reconstruct(*_split_weights(weights))
 
     def make_features(self, solution: Solution, weights: Tensor) -> Tensor:
-        """Make the network's 16 input channels from a solution.
-
-        They do not depend on the scale or the phase of the scan.
-        """
+        """Make the network's 16 input channels from a solution, free of the scale and the phase of the scan."""
         A, x, step = self.measurement.operator, as_series(solution.x), self.step
         # A step on the data puts back some of the detail, and the noise, that TV took out.
         restored = x - step * as_series(A.adjoint(A(solution.x) - self.measurement.data))

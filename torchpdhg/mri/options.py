@@ -2,12 +2,38 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from torchpdhg.workflow.options import SMALLEST, Command, Options, at_least, choice, count, file, number, option, switch
 
 MASK_KINDS = ("equispaced", "random", "variable_density", "poisson")
 SHIFTS = ("auto", "none", "kspace", "image", "both")
+
+
+class SeriesRegularizer(NamedTuple):
+    """A named regularizer for a series of MRI frames: its terms, and their default weights."""
+
+    # The default weight and time_weight, as multiples of the weight for TV on a single frame.
+    space: float
+    time: float
+    # The kind of its total variation, if it has any: "isotropic" or "anisotropic".
+    variation: str | None
+    # Whether it has a locally low-rank term. That takes time_weight in place of TV in time, or weight if it is alone.
+    low_rank: bool
+
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        """The keywords of `reconstruct_dynamic_mri` that shape this regularizer."""
+        return ("time_weight", "spacing") * bool(self.variation) + ("block",) * self.low_rank
+
+
+# The multiples were chosen on the three series of the benchmark.
+SERIES_REGULARIZERS = {
+    "tv": SeriesRegularizer(0.5, 2.2, "isotropic", low_rank=False),
+    "tv_aniso": SeriesRegularizer(0.35, 1.7, "anisotropic", low_rank=False),
+    "llr": SeriesRegularizer(1.5, 0.0, None, low_rank=True),
+    "tv_llr": SeriesRegularizer(0.3, 1.2, "isotropic", low_rank=True),
+}
 
 
 # argparse quotes this name, in "invalid axis value".
@@ -24,7 +50,7 @@ class ReadOptions:
     slice_axis: int | None = option(None, "the slices' axis in a bare array", int, group="stack")
     frame_axis: int | None = option(None, "the frames' axis in a bare array", int, group="stack")
     volume: bool = switch("a bare array is 3-D k-space, as (coils, X, Y, Z)")
-    encoding: int | None = count(None, "the encoding of an ISMRMRD file (default: 0)")
+    encoding: int | None = count(None, "the encoding of an ISMRMRD file (default: the first)")
     trajectory: Any = file(
         "the points of non-Cartesian samples",
         str,
@@ -59,7 +85,7 @@ class MRIOptions(ReadOptions, Options):
     centre: int = count(24, "the central lines that undersample= keeps")
     seed: int = count(0, "the seed of the mask for undersample=")
 
-    WORDS = (*Options.WORDS, "llr", "tv_llr")
+    WORDS = tuple(dict.fromkeys([*Options.WORDS, *SERIES_REGULARIZERS]))
     CORRECTIONS = ("delays", "width", "streaks")
     HINTS: ClassVar = {
         "weight": "in the data's units; default: from the data",

@@ -11,15 +11,13 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.checks import import_extra
-from torchpdhg.files.geometry import Geometry
+from torchpdhg.files.geometry import SPATIAL, Geometry
 from torchpdhg.files.picture import Picture
-from torchpdhg.mri.cartesian import CartesianSurvey
 from torchpdhg.mri.files.reading import read_kspace
 from torchpdhg.mri.files.scans import AnyScan, Scan
 from torchpdhg.mri.networks import DynamicMRIReconstructor, MRIReconstructor
-from torchpdhg.mri.non_cartesian import NonCartesianSurvey
 from torchpdhg.mri.options import MRIOptions, ReadOptions
-from torchpdhg.mri.survey import Frames, Misfit, Result, Survey
+from torchpdhg.mri.survey import CartesianSurvey, Frames, Misfit, NonCartesianSurvey, Result, Survey
 from torchpdhg.networks.tasks import Reconstructor
 from torchpdhg.storage.reading import FileError, release, spool
 from torchpdhg.workflow.options import document_options
@@ -71,7 +69,7 @@ class MRIPipeline(MRIOptions):
             if (stored := self.read(scan)) is not scan:
                 files.callback(stored.close)
             survey = self.survey(stored)
-            files.callback(survey.files.close)
+            files.callback(survey.source.files.close)
             check(survey.scan.geometry)
 
             def reconstruct(groups: Sequence[list[int]]) -> Iterator[Result]:
@@ -83,13 +81,11 @@ class MRIPipeline(MRIOptions):
 
     def read(self, scan: Any) -> AnyScan:
         """Read a file or an array by `io.read_kspace` with these options. A scan that has been read stays as it is."""
-        given = {
-            own.name: value for own in fields(ReadOptions) if (value := getattr(self, own.name)) is not own.default
-        }
+        names = [own.name for own in fields(ReadOptions) if getattr(self, own.name) is not own.default]
         if not isinstance(scan, AnyScan):
-            return read_kspace(scan, **given)
-        if given:
-            raise FileError(scan.path, f"has been read already; give {'=, '.join(given)}= to read_kspace")
+            return read_kspace(scan, **{name: getattr(self, name) for name in names})
+        if names:
+            raise FileError(scan.path, f"has been read already; give {'=, '.join(names)}= to read_kspace")
         return scan
 
     @torch.no_grad()
@@ -141,18 +137,25 @@ class MRIPipeline(MRIOptions):
         *pages, height, width = geometry.shape
         size = {"size": f"{math.prod(pages)} slice(s) of {height}×{width} from {survey.coils} coil(s)"}
         size |= {"frames": f"{len(survey.groups[0])} frames together"} if len(survey.groups[0]) > 1 else {}
-        *leading, rows, columns = survey.order_axes()
         return Picture(
             scan.path,
             stored,
             geometry,
-            array_axes=(*(axis for axis in leading if geometry.shape[axis] > 1), rows, columns),
+            array_axes=_list_array_axes(scan),
             sources=(*scan.sources, *self.sources),
             history=self.describe("mri"),
             reconstructed=True,
             notes=size | notes,
             figures=figures,
         )
+
+
+def _list_array_axes(scan: AnyScan) -> tuple[int, ...]:
+    """List the axes of a scan's geometry that an array of the result has. A bare volume goes back to x, y, z."""
+    axes, order = scan.geometry.axes, list(range(len(scan.geometry.axes)))
+    if isinstance(scan, Scan) and scan.keeps_order:
+        order[-3:] = sorted(order[-3:], key=lambda position: SPATIAL.index(axes[position].name))
+    return (*(position for position in order[:-2] if axes[position].length > 1), *order[-2:])
 
 
 def _score(image: Tensor, reference: Tensor) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,16 +14,7 @@ from torchpdhg.core.devices import has_float64, is_readable, wrap_solver_call
 from torchpdhg.core.layout import Images, measure_mask_gain
 from torchpdhg.mri.inputs import Samples, as_cartesian, as_maps, as_mask, as_samples, is_non_cartesian
 from torchpdhg.mri.maps import estimate_maps, estimate_smooth_maps
-from torchpdhg.mri.misfit import (
-    DOUBTFUL,
-    MOTION,
-    TRAJECTORY,
-    WIDER,
-    Fit,
-    describe_misfit,
-    fit_least_squares,
-    fit_weighted,
-)
+from torchpdhg.mri.misfit import DOUBTFUL, MOTION, TRAJECTORY, WIDER, Fit, describe_misfit, fit_least_squares
 from torchpdhg.mri.spokes import find_spokes, list_radial_causes
 from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
 from torchpdhg.operators.sense import move_to_hybrid_space
@@ -59,20 +51,16 @@ class Measurement(ABC):
     noise_share = 1.0
     # Whether the fit costs so little that a solve should start from it.
     has_cheap_fit = False
-    _fit: Fit | None = None
-
-    def fit(self) -> Fit:
-        """Fit a rough least-squares image to the data, and estimate their noise. The result is kept."""
-        if self._fit is None:
-            self._fit = self._compute_fit()
-        return self._fit
+    # A rough least-squares image, with the noise and the operator's gain. Subclasses compute it at its first use.
+    fit: Fit
 
     def estimate_noise(self, for_network: bool) -> Tensor:
         """Estimate the (B,) error of one sample, as the default weights or as a network expect it."""
-        return self.fit().level / self.noise_share if for_network else self.fit().level
+        return self.fit.level / self.noise_share if for_network else self.fit.level
 
-    def warn_of_misfit(self, share: float, estimated_maps: bool) -> None:
-        """Warn, with the likely causes, if this `share` of the data is unexplained or if they contradict themselves."""
+    def warn_of_misfit(self, use_fit: bool, estimated_maps: bool) -> None:
+        """Warn, with the likely causes, if the data contradict themselves, or with `use_fit` if no image fits them."""
+        share = self.fit.measure_unexplained() if use_fit else 0.0
         doubt = "its coil maps may be poor" if estimated_maps else "maps= may not belong to it"
         if message := self._describe_flaws(share, [doubt] * (self.data.shape[1] > 1), estimated_maps):
             warnings.warn(message, stacklevel=find_caller_level())
@@ -84,10 +72,6 @@ class Measurement(ABC):
     @abstractmethod
     def call_model(self, model: Callable[..., Tensor]) -> Tensor:
         """Reconstruct the data by a model that is called as `MRIReconstructor` is."""
-
-    @abstractmethod
-    def _compute_fit(self) -> Fit:
-        """Fit a least-squares image to the data, with the operator's gain filled in."""
 
     @abstractmethod
     def _describe_flaws(self, share: float, poor_maps: list[str], estimated_maps: bool) -> str | None:
@@ -106,11 +90,8 @@ class CartesianMeasurement(Measurement):
             maps = as_maps(maps, kspace)
         elif self.kspace.shape[1] > 1:
             maps = estimate_maps(self.kspace, self.mask, ndim=ndim)
-        self.data, self.leading, self.bare = (
-            self.kspace * self.mask,
-            kspace.shape[: -ndim - 1],
-            len(kspace.shape) == ndim,
-        )
+        self.leading, self.bare = kspace.shape[: -ndim - 1], len(kspace.shape) == ndim
+        self.data = self.kspace * self.mask
         self.operator = Sense(maps, self.mask, ndim).specialised_for(self.data)
         self.factor = measure_mask_gain(self.mask, self.data)
 
@@ -121,7 +102,8 @@ class CartesianMeasurement(Measurement):
     def call_model(self, model: Callable[..., Tensor]) -> Tensor:
         return model(self.data, self.mask, self.operator.maps)
 
-    def _compute_fit(self) -> Fit:
+    @cached_property
+    def fit(self) -> Fit:
         A, data = self.operator, self.data
         if self.mask.dtype != torch.bool:
             # The noise is white only before the mask has multiplied it.
@@ -138,7 +120,6 @@ class NonCartesianMeasurement(Measurement):
     """Non-Cartesian k-space with its operator. With `compensate`, both count less where the trajectory is dense."""
 
     noise_share = 0.5**0.5
-    _areas: Tensor | None = None
 
     def __init__(self, samples: Samples, maps: Any, compensate: bool) -> None:
         self.samples, self.leading, self.bare = samples, samples.leading, samples.bare
@@ -148,12 +129,9 @@ class NonCartesianMeasurement(Measurement):
             transform = samples.build_transform((self.areas / self.typical_area).clamp_max(1))
         self.operator, self.data = transform @ self.coils, transform._weigh(samples.data)
 
-    @property
+    @cached_property
     def areas(self) -> Tensor:
-        """The area of k-space that each point of the trajectory stands for, computed at its first use."""
-        if self._areas is None:
-            self._areas = self.samples.compute_areas()
-        return self._areas
+        return self.samples.compute_areas()
 
     @property
     def typical_area(self) -> Tensor:
@@ -169,11 +147,12 @@ class NonCartesianMeasurement(Measurement):
         transform = self.samples.transform
         return model(self.samples.data, None, self.coils.maps, trajectory=transform.trajectory, shape=transform.shape)
 
-    def _compute_fit(self) -> Fit:
+    @cached_property
+    def fit(self) -> Fit:
         with torch.no_grad():
             data, transform = self.samples.data, self.samples.build_transform(self.areas)
             A = transform.specialised_for(data.new_zeros((len(data), *transform.shape))) @ self.coils
-            fit = fit_weighted(A, data, self.areas.reshape(-1, 1, *transform.samples))
+            fit = fit_least_squares(A, data, self.areas.reshape(-1, 1, *transform.samples))
             # Readouts disagree most at the centre, so the residual may far exceed the noise.
             level = (torch.minimum(fit.level, fit.weakest) * fit.weakest / 2).sqrt()
             return fit._replace(level=level, gain=self.coils.norm(fit.image) / self.typical_area.sqrt())
@@ -205,9 +184,8 @@ class MRIProblem(Inverse):
             A, data = move_to_hybrid_space(A, data)
         A, guess = compute_first_guess(A, data)
         shape = (*measurement.leading, *guess.shape[1 + measurement.bare :])
-        super().__init__(
-            A, data, Images(guess, shape, guess.dtype, "the image"), settings._replace(ndim=guess.ndim - 2)
-        )
+        images = Images(guess, shape, guess.dtype, "the image")
+        super().__init__(A, data, images, settings._replace(ndim=guess.ndim - 2))
 
     def noise(self) -> Tensor:
         return self.measurement.estimate_noise(self.for_network)
@@ -215,10 +193,10 @@ class MRIProblem(Inverse):
     def weight(self, noise: Tensor) -> Tensor:
         if self.settings.name is None or self.settings.fidelity != "l2":
             return super().weight(noise)
-        return compute_default_weight(self.measurement.fit()._replace(level=noise), self.settings.name)
+        return compute_default_weight(self.measurement.fit._replace(level=noise), self.settings.name)
 
     def start(self) -> Tensor:
-        return self.measurement.fit().image if self.starts_from_fit else super().start()
+        return self.measurement.fit.image if self.starts_from_fit else super().start()
 
 
 def compute_default_weight(fit: Fit, regularizer: str) -> Tensor:
@@ -302,7 +280,7 @@ def reconstruct_mri(
             x = problem.images.stack(solution.x.detach()).to(problem.images.dtype)
             # A fit is dear, and a result that explains the data makes it needless.
             close = weight is not None and (problem.A(x) - problem.y).norm() <= DOUBTFUL * problem.y.norm()
-        measurement.warn_of_misfit(0.0 if close else measurement.fit().measure_unexplained(), maps is None)
+        measurement.warn_of_misfit(use_fit=not close, estimated_maps=maps is None)
     return solution
 
 

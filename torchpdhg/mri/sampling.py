@@ -25,7 +25,7 @@ DENSITY_STEPS, DENSITY_TOLERANCE = 12, 1e-3
 def sampling_mask(
     shape: tuple[int, int], acceleration: float = 4, kind: str = "equispaced", *, centre: int = 24, seed: int = 0
 ) -> Tensor:
-    """A boolean mask for (H, W) k-space whose `centre` middle lines are all sampled.
+    """Make a boolean sampling mask for (H, W) k-space whose `centre` middle lines are all sampled.
 
     - `"equispaced"`: every `acceleration`-th column, from column `seed` modulo that spacing, plus the centre.
     - `"random"`: W / `acceleration` columns in all, the others drawn uniformly.
@@ -91,9 +91,9 @@ def _draw_poisson_disc(centre: np.ndarray, wanted: int, generator: "np.random.Ge
 
 
 def radial_trajectory(shape: Sequence[int], spokes: int, samples: int | None = None, *, golden: bool = False) -> Tensor:
-    """A radial trajectory of (spokes, samples, 2) points, by default with twice the image's side in samples.
+    """Make a radial trajectory of (spokes, samples, 2) points, by default with twice the image's side in samples.
 
-    They divide half a turn evenly. With `golden`, each is 111.25° on from the last, so that any run of them is
+    The spokes divide half a turn evenly. With `golden`, each is 111.25° on from the last, so that any run of them is
     nearly even and can be a frame (Winkelmann et al. 2007).
     """
     sides = _check_sides(shape)
@@ -108,7 +108,7 @@ def radial_trajectory(shape: Sequence[int], spokes: int, samples: int | None = N
 def spiral_trajectory(
     shape: Sequence[int], arms: int, samples: int | None = None, *, acceleration: float = 1.0, power: float = 1.0
 ) -> Tensor:
-    """A spiral trajectory of (arms, samples, 2) points, by default with about half a cycle between samples.
+    """Make a spiral trajectory of (arms, samples, 2) points, by default with about half a cycle between samples.
 
     Args:
         acceleration: The mean distance between neighbouring turns; 1 samples fully.
@@ -134,7 +134,7 @@ def _check_sides(shape: Sequence[int]) -> Tensor:
 
 
 def density_compensation(trajectory: Any, shape: Sequence[int]) -> Tensor:
-    """The area of k-space that each sample stands for, in cells of the grid (Pipe and Menon 1999).
+    """Compute the area of k-space that each sample stands for, in cells of the grid (Pipe and Menon 1999).
 
     `NUFFT(trajectory, shape).H(weights * kspace)` is then the gridding reconstruction. Where samples are more than a
     cell apart, the weights stop growing. They carry no gradient.

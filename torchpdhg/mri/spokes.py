@@ -53,7 +53,6 @@ class Delays(NamedTuple):
     """The gradient delays of a radial scan, and the phases that eddy currents give its spokes.
 
     A spoke with the step d between samples lies `matrix`·d from its stated place, with the phase `phases`·d/|d|.
-
     `before` and `after` are the shares of the central samples, beyond their noise, that no object explains.
     """
 
@@ -67,7 +66,7 @@ class Delays(NamedTuple):
         return max(float(part.abs().max()) for part in (self.matrix, self.phases))
 
     @property
-    def are_significant(self) -> bool:
+    def is_significant(self) -> bool:
         """Whether the delays are large enough, and explain enough of the spokes' disagreement, to be corrected."""
         return self.largest > NEGLIGIBLE and self.after < LEAST_GAIN * self.before
 
@@ -95,7 +94,7 @@ def find_spokes(kspace: Tensor, trajectory: Tensor) -> Spokes | None:
 
 
 def estimate_delays(kspace: Any, trajectory: Any) -> Tensor:
-    """The gradient delays of a radial scan, as a symmetric matrix S in samples: 2×2, or 3×3 for spokes in a volume.
+    """Estimate the gradient delays of a radial scan, as a symmetric matrix S in samples: 2×2, or 3×3 in a volume.
 
     A spoke with the step d between samples truly lies S·d from where `trajectory` has it (Peters, Derbyshire and
     McVeigh 2003). S is chosen so that the samples near the centre best fit one object within the readout's field of
@@ -111,10 +110,9 @@ def estimate_delays(kspace: Any, trajectory: Any) -> Tensor:
 def correct_delays(kspace: Any, trajectory: Any) -> tuple[Tensor, Tensor]:
     """Correct the gradient delays of a radial scan, and give its k-space and trajectory.
 
-    The trajectory is moved by `estimate_delays`, and the outermost samples, which may overshoot, are dropped.
-
-    Eddy currents also give each spoke a phase by its direction (Moussavi et al. 2014), which is taken off.
-    Both come back as they are if the delays are too small to tell from none.
+    The trajectory is moved by `estimate_delays`, and the outermost samples, which may overshoot, are dropped. Eddy
+    currents also give each spoke a phase by its direction (Moussavi et al. 2014), which is taken off. Both arguments
+    come back as they are if the delays are too small to tell from none.
 
     >>> from torchpdhg.mri import radial_trajectory, simulate_coils
     >>> from torchpdhg.operators import NUFFT
@@ -126,11 +124,11 @@ def correct_delays(kspace: Any, trajectory: Any) -> tuple[Tensor, Tensor]:
     """
     delays = fit_delays(_as_spokes(kspace, trajectory))
     data, points = as_complex(kspace), as_tensor(trajectory, "trajectory")
-    return apply_delays(data, points, delays) if delays.are_significant else (data, points)
+    return apply_delays(data, points, delays) if delays.is_significant else (data, points)
 
 
 def field_of_view_needed(kspace: Any, trajectory: Any) -> float:
-    """How many times the field of view a grid must be, from 1 to 2, to hold all that oversampled spokes see.
+    """Find how many times the field of view a grid must be, from 1 to 2, to hold all that oversampled spokes see.
 
     Multiply both `trajectory` and `shape` by it, and crop the image. The arguments are as in `estimate_delays`.
     """
@@ -294,7 +292,7 @@ def find_needed_width(spokes: Spokes) -> float:
 
 
 def streak_weights(image: Any, disagreement: float) -> Tensor:
-    """An (H, W) factor for the weight of TV that smooths radial streaks: 1 in the object, and larger round it.
+    """Compute an (H, W) factor for the weight of TV that smooths radial streaks: 1 in the object, and larger round it.
 
     Faint tissue there loses its detail.
 
@@ -326,7 +324,7 @@ def list_radial_causes(spokes: Spokes, misfit: bool) -> list[str]:
     if measure_disagreement(spokes) > AGREEING:
         delays = fit_delays(spokes)
         crossing = delays.after if delays.after < WRONG else delays.before
-        if delays.are_significant and delays.largest > VISIBLE_DELAY and delays.after < WRONG:
+        if delays.is_significant and delays.largest > VISIBLE_DELAY and delays.after < WRONG:
             causes += [f"its trajectory is off by gradient delays of up to {delays.matrix.abs().max():.2f} samples"]
     disagreeing = f"its spokes disagree by {crossing:.0%} where they cross, so "
     if crossing > DISAGREEING:

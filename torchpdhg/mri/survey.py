@@ -1,26 +1,38 @@
-"""The steps of the MRI pipeline that Cartesian and non-Cartesian scans share, and what the steps hand on."""
+"""The steps of the MRI pipeline for Cartesian and for non-Cartesian scans, and the records that they hand on."""
 
 import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from torchpdhg.mri import echo, spokes
+from torchpdhg.mri.checks import centre_and_check, correct_spokes, read_spokes, require_matching_trajectory
 from torchpdhg.mri.coils import find_compression, find_whitening, mix_coils
-from torchpdhg.mri.dynamic import SERIES_REGULARIZERS, DynamicMRIProblem
-from torchpdhg.mri.files.scans import AnyScan
-from torchpdhg.mri.map_sources import ReadImage
-from torchpdhg.mri.misfit import DOUBTFUL, WRONG, describe_misfit
+from torchpdhg.mri.dynamic import DynamicMRIProblem
+from torchpdhg.mri.files.scans import AnyScan, NonCartesianScan, Scan
+from torchpdhg.mri.inputs import as_kspace, as_mask, as_samples
+from torchpdhg.mri.map_sources import MapSource, estimate_map_sets
+from torchpdhg.mri.maps import average_frames, estimate_smooth_maps
+from torchpdhg.mri.misfit import DOUBTFUL, MOTION, TRAJECTORY, WIDER, WRONG, describe_misfit, fit_least_squares
 from torchpdhg.mri.networks import DynamicMRIReconstructor
-from torchpdhg.mri.options import MRIOptions
-from torchpdhg.mri.problem import Measurement, MRIProblem, compute_default_weight
-from torchpdhg.mri.spokes import DISAGREEING
+from torchpdhg.mri.options import SERIES_REGULARIZERS, MRIOptions
+from torchpdhg.mri.problem import (
+    CartesianMeasurement,
+    Measurement,
+    MRIProblem,
+    NonCartesianMeasurement,
+    compute_default_weight,
+)
+from torchpdhg.mri.sampling import sampling_mask
 from torchpdhg.networks.tasks import Reconstructor
+from torchpdhg.operators import Sense
+from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.regularizers import REGULARIZERS
 from torchpdhg.problems.restoration import restore
@@ -31,6 +43,10 @@ from torchpdhg.workflow.options import ANYWAY
 FAINT = 0.1
 # A longer series is cut into parts of about this many entries, of all coils.
 MOST_TOGETHER = 2**25
+# Calibration lines join the image's if those predict them this well, in all and in their gain.
+LINE_ERROR, GAIN_ERROR = 0.25, 0.04
+# The default weight of these regularizers is raised round the object, against streaks.
+SMOOTHING_STREAKS = ("tv", "tv_aniso", "huber", "tgv")
 
 
 class Frames(NamedTuple):
@@ -83,21 +99,18 @@ class Survey(ABC):
     """A checked MRI scan, with the steps that reconstruct it. There is one subclass for each kind of sampling.
 
     `groups` lists the numbers of the images that are reconstructed together. Each goes through `correct`, `find_maps`
-    and `solve`. Closing `files` releases any maps or reference scan.
+    and `solve`. Closing `source.files` releases any maps or reference scan.
     """
 
     # The share by which radial spokes disagree where they cross.
     disagreement = 0.0
-    # From the number of an image to its (sets, coils, …) maps, if the user gave their source.
-    read_maps: ReadImage | None = None
 
     def __init__(self, scan: AnyScan, options: MRIOptions) -> None:
         self.scan: Any = scan
         self.coils = scan.sample_shape[0]
         self.groups = self._group_images(options)
-        with ExitStack() as files:
-            self._open_map_files(options, files)
-            self.files = files.pop_all()
+        self.source = MapSource(scan)
+        self.source.open_files(options)
 
     @abstractmethod
     def correct(self, indices: Sequence[int], options: MRIOptions) -> Frames:
@@ -112,16 +125,8 @@ class Survey(ABC):
         """Reconstruct frames that have coil maps, on the grid of the scan's geometry."""
 
     @abstractmethod
-    def _open_map_files(self, options: MRIOptions, files: ExitStack) -> None:
-        """Open any coil maps or reference scan that the options name, and leave their closing to `files`."""
-
-    @abstractmethod
     def _list_causes(self, options: MRIOptions, poor_maps: list[str]) -> list[str]:
         """List the likely reasons that no image explains the scan, in order, with `poor_maps` in their place."""
-
-    def order_axes(self) -> list[int]:
-        """Order the axes of the scan's geometry as an array of the result has them."""
-        return list(range(len(self.scan.geometry.axes)))
 
     def judge(self, misfits: list[Misfit], options: MRIOptions) -> float:
         """Compute the share of the data that the results leave unexplained, and warn of or refuse a large one."""
@@ -129,7 +134,7 @@ class Survey(ABC):
         strong = [misfit for misfit in misfits if misfit.energy >= FAINT * strongest > 0] or [Misfit(energy=1.0)]
         least = math.sqrt(max(misfit.least / misfit.energy for misfit in strong))
         result = math.sqrt(max(misfit.result / misfit.energy for misfit in strong))
-        if least > DOUBTFUL or self.disagreement > DISAGREEING:
+        if least > DOUBTFUL or self.disagreement > spokes.DISAGREEING:
             message, is_wrong = describe_misfit(self._explain_misfit(options), least), least > WRONG
         elif result > 2 * DOUBTFUL:
             advice = "lower weight=, or raise max_iter=" if options.model is None else "drop model="
@@ -148,7 +153,7 @@ class Survey(ABC):
             return self._list_causes(options, ["its coil maps may be poor (calibration=, maps=)"] * (self.coils > 1))
         causes, given = self._list_causes(options, []), "calibration" if options.maps is None else "maps"
         advice = f"check that {given}= belongs to this scan, with the same field of view"
-        causes.insert(int(self.disagreement > DISAGREEING), advice)
+        causes.insert(int(self.disagreement > spokes.DISAGREEING), advice)
         return causes
 
     def _group_images(self, options: MRIOptions) -> list[list[int]]:
@@ -164,8 +169,8 @@ class Survey(ABC):
                     "spokes_per_frame="
                 )
             return numbers.reshape(-1, 1).tolist()
-        if word == "llr" and options.time_weight is not None:
-            raise ValueError("regularizer='llr' has only one weight; drop time_weight=")
+        if word in SERIES_REGULARIZERS and options.time_weight is not None and not SERIES_REGULARIZERS[word].variation:
+            raise ValueError(f"regularizer={word!r} has only one weight; drop time_weight=")
         count = scan.page_shape[time]
         parts = min(math.ceil(count * self.coils * math.prod(scan.image_shape) / MOST_TOGETHER), count // 2)
         series = np.moveaxis(numbers, time, -1).reshape(-1, count)
@@ -184,7 +189,7 @@ class Survey(ABC):
         return mixing
 
 
-def find_scales(kspace: Tensor, maps: Tensor, options: MRIOptions) -> Scales:
+def _find_scales(kspace: Tensor, maps: Tensor, options: MRIOptions) -> Scales:
     """Find the peaks of k-space and its maps. A user's own regularizer needs the data's units, so it gets ones."""
     prior = options.prior
     if prior.network is None and prior.word is None and not has_network(prior.regularizer):
@@ -192,14 +197,14 @@ def find_scales(kspace: Tensor, maps: Tensor, options: MRIOptions) -> Scales:
     return Scales(float(kspace.abs().max()) or 1.0, float(maps.abs().max()) or 1.0)
 
 
-def solve_measurement(
+def _solve_measurement(
     measurement: Measurement, scales: Scales, options: MRIOptions, spacing: Any = None, factor: Any = 1.0
 ) -> tuple[Tensor, Misfit]:
     """Reconstruct one frame or a series with the options' prior, and measure how well the images explain the data.
 
     The measurement has been divided by `scales`, and so are the images. `factor` multiplies a frame's default weight.
     """
-    prior, fit = options.prior, measurement.fit()
+    prior, fit = options.prior, measurement.fit
     # A network's weight is a noise level, which the maps' gain does not change.
     unit = scales.kspace * (1 if has_network(prior.regularizer) else scales.maps)
     weight, time_weight = (None if own is None else own / unit for own in (options.weight, options.time_weight))
@@ -216,3 +221,199 @@ def solve_measurement(
         images = restore(MRIProblem(measurement, options.make_settings(spacing)), weight).x
     least, result = (fit.subtract_noise(energy) for energy in (fit.residual, measurement.measure_residual(images)))
     return images, Misfit(*(energy * scales.kspace**2 for energy in (least, result, float(fit.energy.sum()))))
+
+
+class CartesianSurvey(Survey):
+    """A Cartesian MRI scan that has been centred and checked, with the steps that reconstruct its slices."""
+
+    scan: Scan
+
+    def __init__(self, scan: Scan, options: MRIOptions) -> None:
+        if options.spokes_per_frame:
+            raise FileError(scan.path, "is Cartesian, so spokes_per_frame= does not apply")
+        super().__init__(centre_and_check(scan, options.fftshift, options.force), options)
+
+    def correct(self, indices: Sequence[int], options: MRIOptions) -> Frames:
+        kspace = torch.stack([self.scan.read(index) for index in indices]).to(options.torch_device)
+        mask = kspace.any(1, keepdim=True) & (True if self.scan.mask is None else self.scan.mask.to(kspace.device))
+        offset, full = echo.find_echo_offset(average_frames(kspace, mask)), None
+        if options.undersample is not None and mask.any():
+            patterns = [_draw_pattern(own[0], offset, options, number) for number, own in enumerate(mask)]
+            full, mask = kspace, mask & torch.stack(patterns)[:, None]
+        mixing = self._find_mixing(average_frames(kspace, mask), options.coils)
+        kspace, mask = echo.recentre(mix_coils(mixing, kspace * mask), offset), echo.recentre(mask, offset)
+        notes = {"echo": f"echo {offset} samples off centre"} if any(offset) else {}
+        full = None if full is None else mix_coils(mixing, full)
+        return Frames(self, indices, kspace, mixing, notes, mask, offset=offset, full=full)
+
+    def find_maps(self, frames: Frames, options: MRIOptions) -> Frames:
+        kspace, mask, notes, first = frames.kspace, frames.mask, dict(frames.notes), frames.indices[0]
+        if self.source.read_maps is not None:
+            maps = mix_coils(frames.mixing, self.source.read_maps(first).to(kspace.device))
+        else:
+            average, has_coils = average_frames(kspace, mask), kspace.shape[1] > 1
+            other, note = self.source.find_calibration(first, average) if has_coils else (None, None)
+            maps = estimate_map_sets(average if other is None else mix_coils(frames.mixing, other), options.sets)
+            if self.scan.embedded and has_coils and self.source.read_reference is None and frames.full is None:
+                extra = torch.stack([self.scan.read(index, True) for index in frames.indices]).to(kspace.device)
+                extra = echo.recentre(mix_coils(frames.mixing, extra), frames.offset)
+                kspace = torch.stack([_add_agreeing_lines(*pair, maps) for pair in zip(kspace, extra, strict=True)])
+                mask = kspace.any(1, keepdim=True)
+            if note or (other is None and has_coils and len(kspace) > 1):
+                notes["maps"] = note or "maps from the time average"
+        if len(maps) > 1:
+            chosen = self.source.read_maps is None and not options.sets
+            notes["sets"] = f"{len(maps)} sets of maps" + ", since the object folds over" * chosen
+        return frames._replace(kspace=kspace, mask=mask, maps=maps, notes=notes)
+
+    def solve(self, frames: Frames, options: MRIOptions) -> Result:
+        scan, kspace, maps, notes = self.scan, frames.kspace, frames.maps, dict(frames.notes)
+        reaches = echo.find_partial_axes(frames.mask.any(0)[0].roll(frames.offset, (0, 1)), frames.offset)
+        for axis, reach in reaches.items():
+            lines = ("rows", "columns")[axis]
+            counts = f"{sum(reach) + 1} of {2 * max(reach) + 1}"
+            notes[lines] = f"partial Fourier ({counts} {lines}), filled in from the phase"
+        reference = None if frames.full is None else scan.finished(_join_sets(Sense(maps[None]).adjoint(frames.full)))
+        mask, shape = as_mask(frames.mask, as_kspace(kspace)), kspace.shape[2:]
+        if mask.shape[-2] == 1 and scan.image_shape[0] < shape[0] == (scan.grid or shape)[0]:
+            # Under a column mask the rows are independent, so those of the oversampled readout can go now.
+            kept = (scan.image_shape[0], shape[1])
+            kspace, maps = centred_fft(crop_or_pad(centred_ifft(kspace, (-2,)), kept), (-2,)), crop_or_pad(maps, kept)
+        scales = _find_scales(kspace, maps, options)
+        unit_maps = (maps[0] if len(maps) == 1 else maps)[None] / scales.maps
+        measurement = CartesianMeasurement(as_kspace(kspace / scales.kspace), mask, unit_maps)
+        images, misfit = _solve_measurement(measurement, scales, options, self._find_spacing(shape))
+        if options.prior.network is None:
+            # Outside the maps there are no data, only what the regularizer spreads there.
+            images = images * maps.any(1)
+        images = images * (scales.kspace / scales.maps)
+        if reaches:
+            images = torch.stack([echo.fill_partial_fourier(frame, reaches) for frame in images]) * maps.any(1)
+        images = _join_sets(crop_or_pad(images, shape)) * echo.make_phase_ramp(shape, frames.offset, kspace)
+        return Result(frames.indices, scan.finished(images), notes, misfit, reference)
+
+    def _list_causes(self, options: MRIOptions, poor_maps: list[str]) -> list[str]:
+        may_fold = options.sets == 1 and not options.has_given_maps
+        causes = ["the object may fold over, so drop sets=, or pass sets=2"] * may_fold
+        # A header rules out misread axes, and the checks rule out EPI unless they were overruled.
+        causes += ["its axes may be misread (coil_axis=, slice_axis=, volume=True)"] * bool(self.scan.guessed)
+        causes += ["its odd and even lines may disagree, as in uncorrected EPI"] * options.force
+        return [*causes, MOTION, *poor_maps]
+
+    def _find_spacing(self, shape: Sequence[int]) -> tuple[float, ...] | None:
+        """Find the relative height and width of the pixels that k-space of this shape gives; None if near square."""
+        steps = [axis.step for axis in self.scan.geometry.axes[-2:] if axis.step is not None]
+        if len(steps) < 2:
+            return None
+        # The header's voxels are those after interpolation.
+        sizes = [step * new / old for step, new, old in zip(steps, self.scan.grid or shape, shape)]
+        return tuple(size / min(sizes) for size in sizes) if max(sizes) > 1.1 * min(sizes) else None
+
+
+def _join_sets(images: Tensor) -> Tensor:
+    """Join the (frames, sets, H, W) images of several sets of maps: their root sum of squares, in the first's phase."""
+    if images.shape[1] == 1:
+        return images[:, 0]
+    return torch.polar(images.abs().double().square().sum(1).sqrt().float(), images[:, 0].angle())
+
+
+def _draw_pattern(mask: Tensor, offset: tuple[int, ...], options: MRIOptions, frame: int) -> Tensor:
+    """Draw the mask with which `undersample=` thins one fully sampled frame, centred on its echo."""
+    if not echo.is_fully_sampled(mask):
+        raise ValueError("is already undersampled, so there is nothing to score against; drop undersample=")
+    (height, width), seed = mask.shape, options.seed + frame
+    drawn = sampling_mask((height, width), options.undersample or 1, options.pattern, centre=options.centre, seed=seed)
+    return drawn.roll(offset, (0, 1)).to(mask.device)
+
+
+def _add_agreeing_lines(kspace: Tensor, calibration: Tensor, maps: Tensor) -> Tensor:
+    """Add calibration lines to a slice's k-space, if the image of its own lines predicts them.
+
+    They may have another contrast or gain, even where the header embeds them.
+    """
+    extra = calibration.any(0) & ~kspace.any(0)
+    scale = kspace.abs().max()
+    fit = fit_least_squares(Sense(maps[None], kspace.any(0)), kspace[None] / scale, steps=30)
+    predicted, measured = Sense(maps[None], extra)(fit.image)[0], calibration * extra / scale
+    gain = (predicted.conj() * measured).sum() / predicted.norm().square()
+    agree = (measured - predicted).norm() < LINE_ERROR * measured.norm() and (gain - 1).abs() < GAIN_ERROR
+    return torch.where(extra, calibration, kspace) if agree else kspace
+
+
+class NonCartesianSurvey(Survey):
+    """A non-Cartesian MRI scan that has been checked and corrected, with the steps that reconstruct its images."""
+
+    scan: NonCartesianScan
+
+    def __init__(self, scan: NonCartesianScan, options: MRIOptions) -> None:
+        cartesian = {
+            "undersample=": options.undersample is not None,
+            f"sets={options.sets}": options.sets not in (None, 1),
+            f"fftshift={options.fftshift!r}": options.fftshift not in ("auto", "none"),
+            "volume=True": options.volume,
+            "a model for series": isinstance(options.prior.network, DynamicMRIReconstructor),
+        }
+        if names := ", ".join(name for name, given in cartesian.items() if given):
+            raise FileError(scan.path, f"is non-Cartesian, and {names} needs Cartesian k-space")
+        require_matching_trajectory(scan, options.force)
+        scan = correct_spokes(scan, options)
+        if options.spokes_per_frame is not None:
+            scan, spare = scan.in_frames(options.spokes_per_frame)
+            if spare:
+                loss = f"its last {spare} spokes do not fill a frame, and are left out"
+                warnings.warn(f"{scan.path}: {loss}", stacklevel=1)
+        # Frames may differ, so only the spokes of one are compared.
+        if (radial := read_spokes(scan, least=1)) is not None:
+            self.disagreement = spokes.measure_disagreement(radial)
+        super().__init__(scan, options)
+
+    def correct(self, indices: Sequence[int], options: MRIOptions) -> Frames:
+        kspace, points = (part.to(options.torch_device) for part in _stack_frames(list(map(self.scan.read, indices))))
+        mixing = self._find_mixing(kspace.transpose(0, 1).flatten(1, 2), options.coils)
+        notes = {"lines": "{} non-Cartesian readouts of {} samples".format(*kspace.shape[2:])}
+        points = points[0] if (points == points[:1]).all() else points
+        return Frames(self, indices, mix_coils(mixing, kspace), mixing, notes, trajectory=points)
+
+    def find_maps(self, frames: Frames, options: MRIOptions) -> Frames:
+        scan, kspace = self.scan, frames.kspace
+        if self.source.read_maps is None:
+            samples = as_samples(kspace / kspace.abs().max(), frames.trajectory, scan.grid, framed=True)
+            return frames._replace(maps=estimate_smooth_maps(samples, pooled=True))
+        maps = self.source.read_maps(frames.indices[0])
+        # Maps of the picture go on by their edges into the margins of a wider grid.
+        margins = [new - old for old, new in zip(maps.shape[2:], scan.grid, strict=True)]
+        padding = [n for margin in margins[::-1] for n in (margin // 2, (margin + 1) // 2)]
+        maps = functional.pad(maps, padding, "replicate").to(kspace.device)
+        if maps[1:].any():
+            warnings.warn(f"{scan.path}: is non-Cartesian, so only the first set of maps is used", stacklevel=1)
+        return frames._replace(maps=mix_coils(frames.mixing, maps[:1].flatten(2, -2)).unflatten(2, maps.shape[2:-1]))
+
+    def solve(self, frames: Frames, options: MRIOptions) -> Result:
+        scan, notes, scales = self.scan, dict(frames.notes), _find_scales(frames.kspace, frames.maps, options)
+        samples = as_samples(frames.kspace / scales.kspace, frames.trajectory, scan.grid, framed=True)
+        measurement = NonCartesianMeasurement(samples, frames.maps / scales.maps, compensate=True)
+        factor: Tensor | float = 1.0
+        may_smooth = options.weight is None and options.prior.word in SMOOTHING_STREAKS and options.corrects("streaks")
+        if may_smooth and self.disagreement > spokes.AGREEING and len(frames.kspace) == 1 and scan.ndim == 2:
+            factor = spokes.streak_weights(measurement.fit.image[0, 0], self.disagreement)
+            notes["streaks"] = f"smoothed more round the object, since the spokes disagree by {self.disagreement:.0%}"
+        images, misfit = _solve_measurement(measurement, scales, options, factor=factor)
+        # The transform is orthonormal on the grid, which may be wider than the picture.
+        unit = scales.kspace / scales.maps * math.sqrt(math.prod(scan.image_shape) / math.prod(scan.grid))
+        images = crop_or_pad((images * frames.maps.any(1, keepdim=True))[:, 0], scan.image_shape) * unit
+        return Result(frames.indices, images, notes, misfit._replace(least=min(misfit.least, misfit.result)))
+
+    def _list_causes(self, options: MRIOptions, poor_maps: list[str]) -> list[str]:
+        if (radial := read_spokes(self.scan)) is None:
+            return [TRAJECTORY, f"{WIDER} (matrix=, trajectory_edge=)", MOTION, *poor_maps]
+        return spokes.list_radial_causes(radial, misfit=True) or [*poor_maps, MOTION]
+
+
+def _stack_frames(frames: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """Stack the k-space and the trajectories of frames that may differ in their number of lines.
+
+    A frame with fewer lines than the others repeats some, which density compensation then weighs as one.
+    """
+    count = max(len(points) for _, points in frames)
+    kspace = torch.stack([own[:, torch.arange(count) % len(points)] for own, points in frames])
+    return kspace, torch.stack([points[torch.arange(count) % len(points)] for _, points in frames])

@@ -13,7 +13,8 @@ from torchpdhg.files.cfl import DIMENSIONS, BartArray
 from torchpdhg.files.containers import Container, is_complex, to_complex
 from torchpdhg.files.formats import KSPACE, as_container, read_content
 from torchpdhg.files.geometry import SPATIAL, Axis, Geometry
-from torchpdhg.mri.files.scans import Choices, Load, NonCartesianScan, Scan, cut_into_slices, find_complete_axis
+from torchpdhg.mri.echo import FULL_SHARE
+from torchpdhg.mri.files.scans import AnyScan, Choices, Load, NonCartesianScan, Scan, cut_into_slices
 from torchpdhg.mri.inputs import NORMALISED, find_least_shape
 from torchpdhg.operators.nufft import OVERSHOOT
 from torchpdhg.storage.reading import FileError, release, require_memory, require_stored
@@ -44,10 +45,7 @@ def choose_array(container: Container, key: str | None, but: str | None = None) 
 
 
 def read_cartesian_array(path: Path, array: Any, choices: Choices, reversed_axes: bool = False) -> Scan:
-    """Make a Cartesian scan that reads an array lazily.
-
-    With `reversed_axes` they are stored in reverse, as MATLAB's v7.3 files do.
-    """
+    """Make a Cartesian scan that reads an array lazily. `reversed_axes` undoes the order of MATLAB's v7.3 files."""
     shape = tuple(array.shape[::-1] if reversed_axes else array.shape)
     paired = not is_complex(array.dtype)
     if paired and (array.dtype.kind not in "fi" or shape[-1:] != (2,)):
@@ -84,7 +82,7 @@ def _build_cartesian_scan(
         for coil in (first := load(0)):
             sampled |= coil != 0
             release(first)
-        across = find_complete_axis(path, sampled)
+        across = _find_complete_axis(path, sampled)
         read_slice = cut_into_slices(load, across, space[across].length, space[across].length)
     else:
         across = SPATIAL.index(choices.image_axis)
@@ -95,6 +93,18 @@ def _build_cartesian_scan(
 
     axes = (*frames, space[across], *space[:across], *space[across + 1 :])
     return Scan(path, Geometry(axes), read_slice, bare=True, volume=True, keeps_order=True)
+
+
+def _find_complete_axis(path: Path, sampled: np.ndarray) -> int:
+    """Find a fully sampled axis of a 3-D mask, along which k-space can be transformed and cut into slices."""
+    filled = {}
+    for axis in range(3):
+        places = sampled.any(tuple(other for other in range(3) if other != axis), keepdims=True)
+        if np.array_equal(sampled, sampled.any(axis, keepdims=True) & places):
+            filled[axis] = np.trim_zeros(places.ravel()).mean() if places.any() else 1.0
+    if max(filled.values(), default=0) < FULL_SHARE:
+        raise FileError(path, "is undersampled along all three axes, so it cannot be cut into slices")
+    return max(filled, key=filled.__getitem__)
 
 
 def _find_axes(path: Path, shape: tuple[int, ...], choices: Choices) -> tuple[int | None, int | None]:
@@ -121,10 +131,7 @@ def _find_axes(path: Path, shape: tuple[int, ...], choices: Choices) -> tuple[in
 
 
 def _list_frame_axes(dims: tuple[int, ...]) -> list[Axis]:
-    """List the dimensions of a BART file that count images, slowest first.
-
-    Averages are merged, so they are left out.
-    """
+    """List the dimensions of a BART file that count images, slowest first. Averages are merged, and so left out."""
     return [axis for axis in list(map(Axis, DIMENSIONS, dims))[:3:-1] if axis.length > 1 and axis.name != "average"]
 
 
@@ -134,8 +141,10 @@ def _select_image(array: np.ndarray, index: int) -> np.ndarray:
     return np.moveaxis(array, AVERAGE, 0)[(..., *place)]
 
 
-def read_cartesian_bart(content: BartArray, choices: Choices) -> Scan:
-    """Make a Cartesian scan from a BART array, with its averages merged."""
+def read_bart(content: BartArray, choices: Choices) -> AnyScan:
+    """Make a scan from a BART array, with its averages merged. It is Cartesian unless `choices` names a trajectory."""
+    if choices.trajectory is not None:
+        return _read_non_cartesian_bart(content, choices)
     path, dims = content.path, content.array.shape
     space, frames = [axis for axis in map(Axis, DIMENSIONS[:3], dims) if axis.length > 1], _list_frame_axes(dims)
     if len(space) < 2:
@@ -237,7 +246,7 @@ def expand_matrix(path: Path, matrix: int | Sequence[int], ndim: int) -> tuple[i
     return tuple(sides) * (ndim // len(sides))
 
 
-def read_non_cartesian_bart(content: BartArray, choices: Choices) -> NonCartesianScan:
+def _read_non_cartesian_bart(content: BartArray, choices: Choices) -> NonCartesianScan:
     """Make a non-Cartesian scan from a BART array and the trajectory that `choices` names.
 
     Both files have the readout and the lines on dimensions 1 and 2, and the same meaning for those from 4 on.
@@ -269,13 +278,11 @@ def find_trajectory(container: Container, key: str | None) -> str | None:
     if name is None or name == key:
         return None
     own = container.arrays[name]
-    lengths = sorted(n for n in own.shape if n > 3)
+    lengths = {n for n in own.shape if n > 3}
     if not is_complex(own.dtype) and not {2, 3} & {*own.shape[:1], *own.shape[-1:]}:
         return None
-    others = [
-        a for other, a in container.arrays.items() if other != name and is_complex(a.dtype) and key in (None, other)
-    ]
-    if not lengths or not any(all(n in array.shape for n in lengths) for array in others):
+    others = [array for other, array in container.arrays.items() if other != name and key in (None, other)]
+    if not lengths or not any(is_complex(array.dtype) and lengths <= set(array.shape) for array in others):
         return None
     # k may also be k-space itself, whose neighbouring samples have nothing in common.
     values = container.read_array(name).squeeze()
@@ -285,7 +292,7 @@ def find_trajectory(container: Container, key: str | None) -> str | None:
     return name if min(np.median(np.abs(bend)) for bend in bends) < 0.02 * np.median(size) else None
 
 
-def read_non_cartesian_arrays(container: Container, choices: Choices) -> NonCartesianScan:
+def read_samples(container: Container, choices: Choices) -> NonCartesianScan:
     """Make a non-Cartesian scan from the k-space in a file of arrays, and the trajectory that `choices` names."""
     path, name = container.path, choices.trajectory if isinstance(choices.trajectory, str) else None
     samples = container.read_array(choose_array(container, choices.key, but=name))

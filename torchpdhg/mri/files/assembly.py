@@ -10,10 +10,15 @@ import torch
 
 from torchpdhg.files.geometry import SPATIAL, Axis, Geometry, build_axis, is_orthonormal, stack_slices, swap_lps_ras
 from torchpdhg.mri.files.arrays import expand_matrix, find_readout_axis, find_unit, read_trajectory
-from torchpdhg.mri.files.readouts import Acquisitions, Layout, Readouts, Space
-from torchpdhg.mri.files.scans import Choices, Load, NonCartesianScan, Scan, cut_into_slices
-from torchpdhg.storage.reading import FileError, require_memory, require_stored
+from torchpdhg.mri.files.scans import Choices, Load, NonCartesianScan, Scan, cut_into_slices, require_coils
+from torchpdhg.mri.formats import Readouts, Space
+from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
+from torchpdhg.storage.reading import FileError, require_memory, require_stored, spool
 
+# Headers and counters disagree by this many samples through rounding alone.
+SLIP = 2
+# A grid this many times larger than its data comes from a damaged header.
+EMPTIEST = 200
 # A header that asks for more interpolation or padding than this is damaged.
 LARGEST_GROWTH = 8
 NOISE_LINES = 256
@@ -25,16 +30,126 @@ PHYSICAL_UNITS = (1e-3, 0.1, 1.0, 1e-3 / (2 * math.pi))
 WIDEST = 1.5
 
 
-def assemble_cartesian(raw: Acquisitions) -> Scan:
+class Layout:
+    """The Cartesian grid that holds some of a scanner's readouts, with the centre of k-space in its middle."""
+
+    def __init__(self, readouts: Readouts, chosen: np.ndarray, encoded: Space) -> None:
+        self.readouts, path = readouts, readouts.path
+        if len(np.unique(readouts.coils[chosen])) > 1:
+            raise FileError(path, "its lines differ in their number of coils")
+        self.coils = int(readouts.coils[chosen][0])
+        require_coils(path, self.coils)
+        count = readouts.count
+        discard = np.where(readouts.backwards[:, None], readouts.discard[:, ::-1], readouts.discard)
+        # Each readout's first and last kept sample, once it runs forwards.
+        self.kept = np.stack([discard[:, 0], count - discard[:, 1]], 1)
+        if self.coils == 0 or (np.diff(self.kept[chosen]) <= 0).any():
+            raise FileError(path, "damaged: some of its lines have no samples")
+        centres = [self._find_centre_samples(chosen), *readouts.centre_steps.T]
+        spans = [(self.kept[:, 0], self.kept[:, 1] - 1), *((step, step) for step in readouts.steps.T)]
+        placed = [
+            _place_on_axis(span, centre, chosen, length)
+            for span, centre, length in zip(spans, centres, encoded.matrix, strict=True)
+        ]
+        self.starts, self.size = np.stack([start for start, _ in placed], 1), [length for _, length in placed]
+        self.field_of_view = list(encoded.field_of_view)
+        if encoded.matrix[0] and np.diff(self.kept[chosen]).min() == self.size[0] == 2 * encoded.matrix[0]:
+            # The header leaves out the readout's oversampling.
+            self.field_of_view[0] *= 2
+        require_memory(path, self.size, 8, "one image")
+        require_stored(path, (self.coils, *self.size), 8, readouts.stored)
+        if math.prod(self.size) > EMPTIEST * count[chosen].sum():
+            fault = f"its header and counters ask for a grid of {self.size}, far beyond its data"
+            raise FileError(path, f"damaged: {fault}")
+
+    def _find_centre_samples(self, chosen: np.ndarray) -> np.ndarray:
+        """Find the index of the echo's sample in each readout, once it runs forwards.
+
+        For a reversed readout ISMRMRD counts as the samples are stored, but Siemens and its converter count after
+        the reversal. The echo's place settles it.
+        """
+        readouts = self.readouts
+        stated = np.where(readouts.centre_sample > 0, readouts.centre_sample, readouts.count // 2)
+        mirrored, backwards = readouts.count - 1 - stated, np.flatnonzero(chosen & readouts.backwards)
+        if not len(backwards):
+            return stated
+        off_centre = np.abs(readouts.steps[backwards] - np.median(readouts.steps[chosen], axis=0)).sum(1)
+        central = backwards[off_centre.argsort()[:256]]
+        powers = {i: (np.abs(readouts.samples(i)[:, ::-1]).astype(float) ** 2).sum(0) for i in central}
+        strongest = max(powers, key=lambda index: powers[index].max())
+        peak, choices = int(powers[strongest].argmax()), (int(mirrored[strongest]), int(stated[strongest]))
+        if abs(choices[0] - choices[1]) <= 2 * SLIP:
+            forwards = stated[chosen & ~readouts.backwards]
+            peak = int(forwards[0]) if len(forwards) else int(readouts.count[strongest]) // 2
+        as_stored = abs(choices[0] - peak) <= abs(choices[1] - peak)
+        return np.where(readouts.backwards & as_stored, mirrored, stated)
+
+    def choose_sizes(self, axis: int) -> tuple[int, int]:
+        """Choose the points across the encoded field of view that give the header's voxel size, and those kept."""
+        length, extent, wanted = self.size[axis], self.field_of_view[axis], self.readouts.wanted
+        size, kept = wanted.matrix[axis], wanted.field_of_view[axis]
+        share = kept / extent if kept > 0 and extent > 0 else None
+        if length == 1:
+            return 1, 1
+        if not (share is None or 1 / LARGEST_GROWTH <= share <= LARGEST_GROWTH) or size > LARGEST_GROWTH * length:
+            fault = f"its header asks for {size} voxels over {kept:g} mm from {length} over {extent:g}"
+            raise FileError(self.readouts.path, f"damaged: {fault}")
+        if size <= 1:
+            return length, round(length * (share or 1))
+        return (max(size, length) if share is None else round(size / share)), size
+
+    def fill(self, chosen: np.ndarray) -> np.ndarray:
+        """Fill a (coils, readout, phase, partition) grid of k-space with the chosen readouts, averaging repeats."""
+        kspace, counts = spool((self.coils, *self.size[::-1]), np.complex64), np.zeros(self.size[::-1], np.float32)
+        for index in np.flatnonzero(chosen).tolist():
+            line, (first, last), (start, *place) = self.readouts.samples(index), self.kept[index], self.starts[index]
+            where = (*place[::-1], slice(start, start + last - first))
+            kspace[(slice(None), *where)] += (line[:, ::-1] if self.readouts.backwards[index] else line)[:, first:last]
+            counts[where] += 1
+        kspace /= np.maximum(counts, 1)
+        return kspace.transpose(0, 3, 2, 1)
+
+    def fill_like(self, chosen: np.ndarray, other: "Layout") -> np.ndarray:
+        """Fill k-space with the chosen readouts, and resample it to another layout's matrix and field of view."""
+        kspace = self.fill(chosen)
+        sizes = zip(self.field_of_view, other.field_of_view, self.size, strict=True)
+        ratios = [wanted / own if own and wanted and length > 1 else 1.0 for own, wanted, length in sizes]
+        if self.size == other.size and np.allclose(ratios, 1, atol=1e-3):
+            return kspace
+        block = torch.from_numpy(np.array(kspace))
+        for axis, ratio in enumerate(ratios, 1):
+            if abs(ratio - 1) > 1e-3:
+                present = block.any(tuple(a for a in range(4) if a != axis)).nonzero()
+                part = block.narrow(axis, int(present.min()), int(present.max() - present.min()) + 1).movedim(axis, -1)
+                images = crop_or_pad(centred_ifft(part, (-1,)), (round(min(ratio, 8) * part.shape[-1]),))
+                block = (centred_fft(images, (-1,)) * part.any(-1, keepdim=True)).movedim(-1, axis)
+        return crop_or_pad(block, other.size, centred=True).numpy()
+
+
+def _place_on_axis(
+    span: tuple[np.ndarray, np.ndarray], centre: np.ndarray, chosen: np.ndarray, length: int
+) -> tuple[np.ndarray, int]:
+    """Find where each readout starts along an axis of the grid, and a length, at least the header's, to hold them."""
+    first, last = span
+    length = length or int(last[chosen].max()) + 1
+    centre = np.where(centre > 0, centre, max(length, int(last[chosen].max()) + 1) // 2)
+    before, after = int((centre - first)[chosen].max()), int((last - centre)[chosen].max())
+    if before > length // 2 or after > (length - 1) // 2:
+        if last[chosen].max() < length and np.abs(centre[chosen] - length // 2).max() <= SLIP:
+            return first, length
+        length = 2 * max(before, after + 1)
+    return first - centre + length // 2, length
+
+
+def assemble_cartesian(readouts: Readouts) -> Scan:
     """Sort a scanner's Cartesian readouts into a scan of slices, with its calibration lines, noise and geometry."""
-    readouts, encoded, wanted, reference = raw.readouts, raw.encoded, raw.wanted, raw.reference
-    path, imaging = readouts.path, readouts.imaging
+    path, imaging, encoded, wanted = readouts.path, readouts.imaging, readouts.encoded, readouts.wanted
     layout = Layout(readouts, imaging, encoded)
     if len(np.unique(readouts.steps[imaging], axis=0)) < 2:
         raise FileError(path, "all its lines have the same line counter, so their places in k-space are unknown")
     axes, numbers, slices = _number_images(readouts)
     _require_one_place(readouts, numbers, max(layout.field_of_view[2], SAME_PLACE))
-    grid, sizes = zip(*(_choose_sizes(readouts, layout, wanted, axis) for axis in range(3)), strict=True)
+    grid, sizes = zip(*map(layout.choose_sizes, range(3)), strict=True)
     require_stored(path, (*(axis.length for axis in axes), *np.maximum(grid, layout.size)), 8, readouts.stored)
 
     # A volume falls into slices along the partitions if no line lacks any, and else along the readout.
@@ -47,8 +162,10 @@ def assemble_cartesian(raw: Acquisitions) -> Scan:
 
     load_calibration, embedded = None, False
     if (extra := readouts.calibration & ~imaging).any():
-        apart = _is_calibration_separate(readouts, reference)
-        own = Layout(readouts, extra, reference or encoded) if apart else Layout(readouts, imaging | extra, encoded)
+        # The calibration lines may be a block of their own, or only fill gaps between the others.
+        steps = np.unique(readouts.steps[extra & _mark_same_image(readouts, extra)], axis=0)
+        apart = readouts.reference is not None or len(steps) > 0.95 * math.prod(np.ptp(steps, axis=0) + 1)
+        own = Layout(readouts, extra if apart else imaging | extra, readouts.reference or encoded)
         if own.coils != layout.coils:
             raise FileError(path, f"its calibration lines have {own.coils} coils, and its image {layout.coils}")
         load_calibration = cut(lambda n: own.fill_like(_choose_calibration(readouts, numbers, n, apart), layout))
@@ -78,22 +195,6 @@ def assemble_cartesian(raw: Acquisitions) -> Scan:
 def _read_noise(readouts: Readouts, coils: int) -> torch.Tensor | None:
     lines = np.flatnonzero(readouts.noise & (readouts.coils == coils))[:NOISE_LINES]
     return torch.from_numpy(np.concatenate([readouts.samples(index) for index in lines], 1)) if len(lines) else None
-
-
-def _choose_sizes(readouts: Readouts, layout: Layout, wanted: Space, axis: int) -> tuple[int, int]:
-    """Choose how many points across the encoded field of view give the header's voxel size, and how many are kept."""
-    length, extent = layout.size[axis], layout.field_of_view[axis]
-    size, kept = wanted.matrix[axis], wanted.field_of_view[axis]
-    share = kept / extent if kept > 0 and extent > 0 else None
-    if length == 1:
-        return 1, 1
-    if not (share is None or 1 / LARGEST_GROWTH <= share <= LARGEST_GROWTH) or size > LARGEST_GROWTH * length:
-        raise FileError(
-            readouts.path, f"damaged: its header asks for {size} voxels over {kept:g} mm from {length} over {extent:g}"
-        )
-    if size <= 1:
-        return length, round(length * (share or 1))
-    return (max(size, length) if share is None else round(size / share)), size
 
 
 def _number_images(readouts: Readouts) -> tuple[list[Axis], np.ndarray, np.ndarray]:
@@ -141,13 +242,6 @@ def _require_one_place(readouts: Readouts, numbers: np.ndarray, thickness: float
         raise FileError(readouts.path, "lines of one image differ in read_dir or phase_dir, so it is not Cartesian")
 
 
-def _is_calibration_separate(readouts: Readouts, reference: Space | None) -> bool:
-    """Whether a scan's calibration lines are a block of their own, and do not just fill gaps between the others."""
-    chosen = readouts.calibration & ~readouts.imaging
-    lines = np.unique(readouts.steps[chosen & _mark_same_image(readouts, chosen)], axis=0)
-    return reference is not None or len(lines) > 0.95 * math.prod(np.ptp(lines, axis=0) + 1)
-
-
 def _choose_calibration(readouts: Readouts, numbers: np.ndarray, frame: int, apart: bool) -> np.ndarray:
     """Mark the readouts that calibrate one image: those of its slice, and if possible of its echo and frame."""
     own = np.flatnonzero(readouts.imaging & (numbers == frame))
@@ -181,10 +275,7 @@ def _build_geometry(
     to_centre = [(n // 2 - (n - axis.length) // 2) * (axis.step or 1.0) for n, axis in zip(grid, space)]
     corner = positions[0] - np.array(to_centre) @ directions[0]
     if oriented:
-        space = [
-            axis._replace(direction=swap_lps_ras(direction))
-            for axis, direction in zip(space, directions[0], strict=True)
-        ]
+        space = [axis._replace(direction=swap_lps_ras(own)) for axis, own in zip(space, directions[0], strict=True)]
     *frames, stack = axes
     if space[2].length > 1:
         frames += [stack._replace(name="slab")] * (stack.length > 1)
@@ -198,15 +289,15 @@ def _build_geometry(
     return Geometry((*frames, *(space[axis] for axis in order)), origin, irregular)
 
 
-def assemble_non_cartesian(raw: Acquisitions, choices: Choices) -> NonCartesianScan:
+def assemble_non_cartesian(readouts: Readouts, choices: Choices) -> NonCartesianScan:
     """Sort a scanner's non-Cartesian readouts into a scan of images, with their trajectory, noise and geometry."""
-    readouts, encoded, wanted = raw.readouts, raw.encoded, raw.wanted
+    encoded, wanted = readouts.encoded, readouts.wanted
     path, chosen = readouts.path, np.flatnonzero(readouts.imaging)
     kept = np.stack([readouts.discard[:, 0], readouts.count - readouts.discard[:, 1]], 1)
     if len(np.unique(readouts.coils[chosen])) > 1 or np.ptp(np.diff(kept[chosen])) or np.diff(kept[chosen]).min() < 1:
         raise FileError(path, "its non-Cartesian readouts differ in their number of coils or of samples, or are empty")
     axes, numbers, slices = _number_images(readouts)
-    trajectory, partitions = _gather_trajectory(raw, choices.trajectory, chosen, kept), readouts.steps[chosen, 1]
+    trajectory, partitions = _gather_trajectory(readouts, choices.trajectory, kept), readouts.steps[chosen, 1]
     ndim = 3 if encoded.matrix[2] > 1 or np.ptp(partitions) else 2
     # A third number in a 2-D scan is a density weight. A stack of stars may leave its third axis to the counter.
     stacked = np.ptp(partitions) > 0 and (trajectory.shape[2] < 3 or not np.ptp(trajectory[..., 2], 1).any())
@@ -215,7 +306,7 @@ def assemble_non_cartesian(raw: Acquisitions, choices: Choices) -> NonCartesianS
     if min(sizes) < 2 or trajectory.shape[2] + stacked < ndim:
         raise FileError(path, f"its header gives no {ndim}-D matrix that fits its trajectory; pass matrix=")
     extents = wanted.field_of_view
-    # The header's second side often counts spokes, so the readout alone tells the overchoices.
+    # The header's second side often counts spokes, so the readout alone tells the oversampling.
     wider = encoded.field_of_view[0] / extents[0] if min(encoded.field_of_view[0], extents[0]) > 0 else 1.0
     # Where the header asks for interpolation, the samples end short of the image's edge of k-space.
     reached = min(encoded.matrix[0] / wider / sizes[0], 1.0) if encoded.matrix[0] and choices.matrix is None else 1.0
@@ -255,18 +346,19 @@ def assemble_non_cartesian(raw: Acquisitions, choices: Choices) -> NonCartesianS
     return NonCartesianScan(path, geometry, load, tuple(grid), _read_noise(readouts, coils))
 
 
-def _gather_trajectory(raw: Acquisitions, given: Any, chosen: np.ndarray, kept: np.ndarray) -> np.ndarray:
+def _gather_trajectory(raw: Readouts, given: Any, kept: np.ndarray) -> np.ndarray:
     """Gather the (readouts, kept samples, coordinates) trajectory of a scan, from its file or from the one `given`.
 
     One that is given has a line for each line counter or for each readout.
     """
+    chosen = np.flatnonzero(raw.imaging)
     if given is None:
         if raw.points is None:
             raise FileError(raw.path, f"is non-Cartesian ({raw.trajectory}), and holds no points; pass trajectory=")
         return np.stack([raw.points(index)[slice(*kept[index])] for index in chosen.tolist()])
-    points, counters = np.squeeze(read_trajectory(raw.path, given)), raw.readouts.steps[chosen, 0]
+    points, counters = np.squeeze(read_trajectory(raw.path, given)), raw.steps[chosen, 0]
     points = points[..., :2] if not points[..., 2:].any() else points
-    whole, (first, last) = int(raw.readouts.count[chosen[0]]), kept[chosen[0]]
+    whole, (first, last) = int(raw.count[chosen[0]]), kept[chosen[0]]
     layouts = [points, points.swapaxes(0, 1)] if points.ndim == 3 else []
     # BART has the readout first, and with as many lines as samples only their directions tell.
     for lines in sorted(layouts, key=lambda own: find_readout_axis(own) != 1):

@@ -13,18 +13,10 @@ from torchpdhg.files.cfl import BartArray, find_data_file
 from torchpdhg.files.containers import Container, is_complex, to_complex
 from torchpdhg.files.formats import KSPACE, as_container, has_content, is_path, read_content
 from torchpdhg.files.geometry import Geometry, build_axis
-from torchpdhg.mri.files.arrays import (
-    choose_array,
-    find_trajectory,
-    read_cartesian_array,
-    read_cartesian_bart,
-    read_non_cartesian_arrays,
-    read_non_cartesian_bart,
-)
+from torchpdhg.mri.files.arrays import choose_array, find_trajectory, read_bart, read_cartesian_array, read_samples
 from torchpdhg.mri.files.assembly import assemble_cartesian, assemble_non_cartesian
-from torchpdhg.mri.files.ismrmrd import Encoding, read_ismrmrd
-from torchpdhg.mri.files.readouts import Acquisitions
 from torchpdhg.mri.files.scans import AnyScan, Choices, NonCartesianScan, Scan
+from torchpdhg.mri.formats import Encoding, Readouts, read_ismrmrd
 from torchpdhg.storage.reading import FileError, Record, join_names, require_memory, translate_errors
 
 # Any of these marks a file as fastMRI's, whose 3-D k-space is slices of one coil.
@@ -32,6 +24,7 @@ FASTMRI_NAMES = ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc", "
 
 
 def is_kspace_file(path: Path) -> bool:
+    """Tell whether a file's suffix is that of a format that holds k-space."""
     return has_content(path, KSPACE)
 
 
@@ -48,7 +41,7 @@ def read_kspace(
     matrix: int | Sequence[int] | None = None,
     trajectory_edge: float | None = None,
 ) -> Scan | NonCartesianScan:
-    """A scanner's k-space, with the geometry of its images. Samples are read as they are used, where the format allows.
+    """Read MRI k-space, with the geometry of its images. Samples are read as they are used, where the format allows.
 
     Args:
         path: A file, or a complex array, which is taken as that of a .npy file would be.
@@ -103,9 +96,9 @@ def _interpret(content: Record, choices: Choices) -> AnyScan:
     if isinstance(content, AnyScan):
         return content
     if isinstance(content, BartArray):
-        return (read_cartesian_bart if choices.trajectory is None else read_non_cartesian_bart)(content, choices)
-    if isinstance(content, Acquisitions):
-        if not content.readouts.imaging.any():
+        return read_bart(content, choices)
+    if isinstance(content, Readouts):
+        if not content.imaging.any():
             raise FileError(content.path, "holds no imaging acquisitions")
         cartesian = content.trajectory == "cartesian" and choices.trajectory is None
         return assemble_cartesian(content) if cartesian else assemble_non_cartesian(content, choices)
@@ -115,7 +108,7 @@ def _interpret(content: Record, choices: Choices) -> AnyScan:
         return _interpret(read_ismrmrd(content.path, records, xml, choices.encoding), choices)
     trajectory = find_trajectory(container, choices.key) if choices.trajectory is None else choices.trajectory
     if trajectory is not None:
-        return read_non_cartesian_arrays(container, replace(choices, trajectory=trajectory))
+        return read_samples(container, replace(choices, trajectory=trajectory))
     file, plain = container.file, container.file is not None and not container.reversed_axes
     kspace = container.open_array("kspace") if plain and "kspace" in (*container.arrays, *container.broken) else None
     is_unsaid = (choices.key, choices.coil_axis, choices.stack_axis) == (None, None, None) and not choices.volume

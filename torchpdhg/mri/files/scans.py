@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchpdhg.files.geometry import SPATIAL, Axis, Geometry
-from torchpdhg.mri.echo import FULL_SHARE
 from torchpdhg.mri.options import ReadOptions
 from torchpdhg.operators.fourier import centred_ifft, crop_or_pad, resample_by_fft
 from torchpdhg.storage.reading import FileError, Record, release, require_memory, spool, translate_errors
@@ -215,18 +214,6 @@ AnyScan = Scan | NonCartesianScan
 def require_coils(path: Path, count: int) -> None:
     if count > MOST_CHANNELS:
         raise FileError(path, f"has {count} coils, above the limit of {MOST_CHANNELS}; is that axis really the coils'?")
-
-
-def find_complete_axis(path: Path, sampled: np.ndarray) -> int:
-    """Find a fully sampled axis of a 3-D mask, along which k-space can be transformed and cut into slices."""
-    filled = {}
-    for axis in range(3):
-        places = sampled.any(tuple(other for other in range(3) if other != axis), keepdims=True)
-        if np.array_equal(sampled, sampled.any(axis, keepdims=True) & places):
-            filled[axis] = np.trim_zeros(places.ravel()).mean() if places.any() else 1.0
-    if max(filled.values(), default=0) < FULL_SHARE:
-        raise FileError(path, "is undersampled along all three axes, so it cannot be cut into slices")
-    return max(filled, key=filled.__getitem__)
 
 
 def cut_into_slices(volume: Load, axis: int, grid: int, depth: int) -> Load:

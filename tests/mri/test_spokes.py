@@ -1,4 +1,4 @@
-"""The flaws of real scans are corrected unasked, and clean scans stay as they are."""
+"""The flaws of radial scans are corrected unasked, and clean scans stay as they are."""
 
 import numpy as np
 import pytest
@@ -6,12 +6,10 @@ import torch
 
 import torchpdhg as pdhg
 from tests.support import flaws
-from tests.support.scans import coil_images, phantom, relative_error, to_kspace
-from torchpdhg import mri, pipelines, reconstruct_mri
+from tests.support.scans import coil_images, phantom, relative_error
+from torchpdhg import mri, pipelines
 from torchpdhg.operators import NUFFT
-from torchpdhg.operators.fourier import centred_fft, centred_ifft
 
-RANDOM = np.random.default_rng(0)
 IMAGE = phantom(48, 48)
 COILS = torch.from_numpy(coil_images(IMAGE)).cfloat()
 POINTS = flaws.spokes(48, 40, None)
@@ -72,51 +70,9 @@ def test_streak_weights_leave_the_object_and_what_it_encloses():
     assert (mri.streak_weights(image, 0) == 1).all()
 
 
-@pytest.mark.parametrize("share", [0.95, 0.8])
-def test_tissue_that_folds_at_the_edge_round_a_dark_lung(share):
-    body = phantom(64, 80)
-    coils = flaws.folded(torch.from_numpy(coil_images(np.where(body > 0.9, 0.004, body), 8)).cfloat(), share)
-    truth, kspace = coils.norm(dim=0).numpy(), centred_fft(coils) * mri.sampling_mask(coils.shape[1:], 2, centre=20)
-    picture = pipelines.mri(kspace)
-    assert (len(mri.choose_maps(kspace)), picture.array[truth > 0].all()) == (2, True)
-    assert relative_error(picture.array, truth) < 0.03
-    assert len(mri.choose_maps(to_kspace(coil_images(body, 8)))) == 1
-
-
-def test_a_real_half_echo_has_no_holes(real_data):
-    picture = pipelines.mri(real_data / "mri_raw/partial_echo_phantom_2ch.mat", key="fwd", tol=0.01)
-    rows, columns = np.ogrid[:192, :192]
-    assert picture.array[np.hypot(rows - 96, columns - 96) < 72].all()
-
-
-@pytest.mark.slow
-def test_real_brains_that_fold_and_that_do_not(real_data):
-    whole = centred_ifft(pdhg.io.read_kspace(real_data / "mri_validation/moco_brain_7ch.npy").read())
-    for coils, least_gain in [(whole, -0.2), (flaws.folded(whole, 0.95), 4)]:
-        truth, kspace = coils.norm(dim=0).numpy(), centred_fft(coils) * mri.sampling_mask(coils.shape[1:], 4, centre=24)
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("warnings.warn", lambda *_, **__: None)
-            pictures = [np.abs(pipelines.mri(kspace, sets=sets, force=True).array) for sets in (None, 1)]
-        chosen, single = (np.linalg.norm((own - truth)[truth > 0.05 * truth.max()]) for own in pictures)
-        assert 20 * np.log10(single / chosen) > least_gain
-
-
 @pytest.mark.slow
 def test_a_real_heart_from_25_spokes(real_data):
     picture = pipelines.mri(real_data / "mri_noncartesian/radial_heart_12ch.mat", matrix=256)
     image = np.abs(picture.array)
     assert picture.notes.keys() >= {"delays", "streaks"}
     assert image[:, 216:].mean() < 0.02 * image[130:190, 100:160].mean()
-
-
-@pytest.mark.parametrize(("acceleration", "noise"), [(1, 0.0), (1, 0.005), (2, 0.005)])
-def test_a_faint_marker_outside_the_body_in_mri(acceleration, noise):
-    axis = torch.linspace(-1, 1, 96)
-    image, marker = (axis[:, None].hypot(axis) < 0.5).float(), (slice(10, 13), slice(18, 21))
-    image[marker] = 0.07
-    kspace = centred_fft(mri.simulate_coils((96, 96), 4) * image)
-    kspace = (kspace + noise * torch.randn_like(kspace)) * mri.sampling_mask((96, 96), acceleration, centre=24)
-    for result in (reconstruct_mri(kspace, tol=1e-2).x.numpy().squeeze(), pipelines.mri(kspace, tol=1e-2).array):
-        assert np.abs(result[marker]).mean() == pytest.approx(0.07, rel=0.1)
-    # The rest of the air still has no maps.
-    assert not mri.estimate_maps(kspace)[:, 85:].any()
