@@ -13,8 +13,9 @@ from torchpdhg.core import tree
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate import Certifier, LastTest
 from torchpdhg.solvers.certificate.monitor import Drift, Monitor
+from torchpdhg.solvers.fused import choose_backend
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, State
-from torchpdhg.solvers.plan import Plan, choose_backend
+from torchpdhg.solvers.plan import Plan
 from torchpdhg.solvers.polish import FIRST_FLAT, Polisher
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Outcome, Solution, Status

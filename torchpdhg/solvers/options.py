@@ -1,4 +1,4 @@
-"""The keywords of `solve`, as one checked record."""
+"""The arguments of `solve`, checked, with its keywords as one record."""
 
 import math
 from collections.abc import Callable

@@ -1,1 +1,61 @@
-"""The problems that run on kernels, and the translations between their terms and the kernels' plain tensors."""
+"""Deciding whether a problem in normal form matches a kernel."""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from torchpdhg.core import tree
+from torchpdhg.core.devices import has_float64, is_eager_cpu, is_on_host, is_transformed
+from torchpdhg.core.module import get_kind, list_tensors
+from torchpdhg.core.scalars import require_choice
+from torchpdhg.core.slabs import LARGE_VOLUME, has_slices, split_into_slabs
+from torchpdhg.core.tree import Tree
+from torchpdhg.kernels.tv import TVKernel
+from torchpdhg.operators import FilterBank, Gradient
+from torchpdhg.operators.base import Composition
+from torchpdhg.operators.block import SecondOrder
+from torchpdhg.operators.prepared import unwrap_prepared
+from torchpdhg.solvers.fused.base import are_constants
+from torchpdhg.solvers.fused.filters import match_filters
+from torchpdhg.solvers.fused.tv import Exact, match_chains, match_first_block, match_tgv, match_tv
+from torchpdhg.solvers.methods import METHODS
+from torchpdhg.solvers.methods.adaptive import Adaptive
+from torchpdhg.solvers.methods.base import Method, State
+from torchpdhg.solvers.options import SolverOptions
+from torchpdhg.solvers.problem import Problem
+
+# Each matcher gives the problem on its kernel, or the reason that it does not fit.
+MATCHERS = {Gradient: match_tv, Composition: match_tv, SecondOrder: match_tgv, FilterBank: match_filters}
+
+
+def choose_backend(
+    backend: str, problem: Problem, method: Method, unrolled: bool, steps: Tree = None
+) -> tuple[Problem, str]:
+    """Put a problem on a kernel if one fits, and return it with the clause of `Solution.explain` that says so.
+
+    `unrolled` says that autograd records the iterations.
+    """
+    match = "backend='torch' was asked for" if backend == "torch" else _match_kernel(problem, method, steps, unrolled)
+    if isinstance(match, Problem):
+        return match, match.note
+    return problem, explain_torch(backend, match)
+
+
+def explain_torch(backend: str, reason: str) -> str:
+    """Word the clause that says why no kernel ran, or raise an error if `backend` asked for one."""
+    if backend == "fused":
+        raise ValueError(f"no fused kernel fits: {reason}; use backend='auto'")
+    return f"it ran in torch, because {reason}"
+
+
+def _match_kernel(problem: Problem, method: Method, steps: Tree, unrolled: bool) -> Problem | str:
+    K: Any = unwrap_prepared(problem.K)
+    counts = problem.poisson_fit is not None and isinstance(method, Adaptive)
+    known = get_kind(K.inner) is Gradient if get_kind(K) is Composition else get_kind(K) in MATCHERS
+    if not (counts or known):
+        return "K is neither one Gradient nor TGV's operator nor a FilterBank"
+    if tree.first(problem.like).device.type not in ("cpu", "cuda") or is_transformed():
+        return "the kernels run on the CPU and on CUDA, outside torch.func transforms and forward mode"
+    if not are_constants(steps) or getattr(method, "diagonal", None):
+        return "tau and sigma must be constants, one for each sample at most"
+    return (match_first_block if counts else MATCHERS[get_kind(K)])(problem, method, unrolled)

@@ -1,4 +1,4 @@
-"""What the fused problems share: their base class, and the data terms and steps that kernels take."""
+"""The base class of fused problems, and the translations between a problem's terms and a kernel's plain tensors."""
 
 from typing import Any
 
