@@ -57,6 +57,14 @@ def test_a_layer_built_from_inner_classes_opens_whole(tmp_path):
     assert torch.equal(pdhg.load(tmp_path / "model.pt")(y), model(y))
 
 
+def test_a_class_opens_under_its_former_name(tmp_path):
+    pdhg.save(find_class("Framewise")(pdhg.operators.Identity()), path := tmp_path / "model.pt")
+    record = torch.load(path, weights_only=True)
+    record["model"]["class"] = "Frames"
+    torch.save(record, path)
+    assert type(pdhg.load(path)).__name__ == "Framewise"
+
+
 def test_a_class_of_ones_own_is_not_taken_for_the_librarys_of_the_same_name(tmp_path):
     pdhg.save(type("CNN", (nn.CNN,), {})(1, 1), tmp_path / "model.pt")
     with pytest.raises(ValueError, match="holds CNN, which is not part of torchpdhg"):

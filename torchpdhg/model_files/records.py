@@ -56,11 +56,13 @@ CLASSES = {
     "torchpdhg.problems.learned_regularizer": "Penalty",
     "torchpdhg.problems.regression": "_Centring",
     "torchpdhg.ct.problem": "Transmission",
-    "torchpdhg.mri.dynamic": "Frames LocalNuclear",
+    "torchpdhg.mri.dynamic": "Framewise LocalNuclear",
     "torchpdhg.mri.networks": "_UnitSense",
     "torchpdhg.training.self_supervision": "Subsampled",
 }
 MODULE_OF = {name: module for module, names in CLASSES.items() for name in names.split()}
+# The classes that older files hold under another name.
+RENAMED = {"Frames": "Framewise"}
 
 
 class OwnPart(ValueError):
@@ -216,7 +218,8 @@ def _build(value: Any) -> Any:
         raise OwnPart(value["own"])
     if "mapping" in value:
         return _build_each(value["mapping"])
-    kind, named = find_class(value["class"]), _build_each(_fill_in_ndim(value["class"], value["arguments"]))
+    kind = find_class(RENAMED.get(value["class"], value["class"]))
+    named = _build_each(_fill_in_ndim(kind.__name__, value["arguments"]))
     given = inspect.signature(kind.__init__).bind(None, *_build(value["positional"]), **named)
     require_small_counts(kind.__name__, given.arguments | given.kwargs)
     # `save` lists these. A single one would be copied for every iteration.
