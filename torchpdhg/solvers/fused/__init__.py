@@ -1,27 +1,20 @@
 """Deciding whether a problem in normal form matches a kernel."""
 
-from typing import Any, NamedTuple
-
-import torch
+from typing import Any
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import has_float64, is_eager_cpu, is_on_host, is_transformed
-from torchpdhg.core.module import get_kind, list_tensors
-from torchpdhg.core.scalars import require_choice
-from torchpdhg.core.slabs import LARGE_VOLUME, has_slices, split_into_slabs
+from torchpdhg.core.devices import is_transformed
+from torchpdhg.core.module import get_kind
 from torchpdhg.core.tree import Tree
-from torchpdhg.kernels.tv import TVKernel
 from torchpdhg.operators import FilterBank, Gradient
 from torchpdhg.operators.base import Composition
 from torchpdhg.operators.block import SecondOrder
 from torchpdhg.operators.prepared import unwrap_prepared
 from torchpdhg.solvers.fused.base import are_constants
 from torchpdhg.solvers.fused.filters import match_filters
-from torchpdhg.solvers.fused.tv import Exact, match_chains, match_first_block, match_tgv, match_tv
-from torchpdhg.solvers.methods import METHODS
+from torchpdhg.solvers.fused.tv import match_first_block, match_tgv, match_tv
 from torchpdhg.solvers.methods.adaptive import Adaptive
-from torchpdhg.solvers.methods.base import Method, State
-from torchpdhg.solvers.options import SolverOptions
+from torchpdhg.solvers.methods.base import Method
 from torchpdhg.solvers.problem import Problem
 
 # Each matcher gives the problem on its kernel, or the reason that it does not fit.

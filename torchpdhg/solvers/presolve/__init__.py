@@ -7,39 +7,20 @@ Only this, the rewriting into `programmes` and the kernels' matchers in `fused` 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import reduce
-from operator import add
-from typing import Any, NamedTuple, cast
 
-import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_traced, is_transformed
-from torchpdhg.core.module import get_kind, list_modules
-from torchpdhg.core.tree import Tree
-from torchpdhg.functions import L1, Bounded, Box, Function, LeastSquares, Linear, SeparableSum, SquaredL2, Zero
-from torchpdhg.functions.base import Composed, Summed, Translated, is_affine
-from torchpdhg.functions.blur import match_blur
-from torchpdhg.functions.simplify import compose_function, scale_argument, scale_function, simplify_function
-from torchpdhg.functions.total_variation import TotalVariation
-from torchpdhg.operators import Block, Gradient, Identity, LinearOperator, Stack
-from torchpdhg.operators.base import make_range_zeros
-from torchpdhg.operators.prepared import as_circulant, find_spectrum, prepare_operator
-from torchpdhg.operators.simplify import match_second_order, simplify_operator, split_factor
 from torchpdhg.solvers import arguments
-from torchpdhg.solvers.analysis import build_preconditioner, match_smooth_term, narrow_to_first
-from torchpdhg.solvers.methods import METHODS
 from torchpdhg.solvers.methods.base import State
 from torchpdhg.solvers.methods.restarted import Restarted
 from torchpdhg.solvers.options import SolverOptions
 from torchpdhg.solvers.presolve.centring import find_centring
 from torchpdhg.solvers.presolve.form import NormalForm, regroup_sums
-from torchpdhg.solvers.problem import Problem, multiply_step
+from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.programmes import find_flattening
-from torchpdhg.solvers.solution import LiftedDual, Solution
-from torchpdhg.solvers.steps import SMOOTH_LIMIT, find_largest_step
+from torchpdhg.solvers.solution import Solution
 
 # From the solution of a presolved problem to that of the caller's.
 Postsolve = Callable[[Solution], Solution]
