@@ -144,7 +144,9 @@ class MapSource:
         layouts = [replace(layout, coil_axis=axis) for axis in (None, -4 if scan.volume else -3, 0, -1, 1, 2)]
         for choices in [layout] if isinstance(given, AnyScan) else [*layouts, *sampled]:
             try:
-                other = given if isinstance(given, AnyScan) else self.files.enter_context(open_scan(given, choices))
+                other: Any = given
+                if not isinstance(given, AnyScan):
+                    other = self.files.enter_context(open_scan(given, choices))
                 if not (sampled or isinstance(other, Scan)):
                     raise FileError(other.path, "is non-Cartesian, and only Cartesian data serve here")
                 coils, shape = scan.sample_shape[0], other.sample_shape

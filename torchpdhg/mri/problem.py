@@ -51,8 +51,11 @@ class Measurement(ABC):
     noise_share = 1.0
     # Whether the fit costs so little that a solve should start from it.
     has_cheap_fit = False
-    # A rough least-squares image, with the noise and the operator's gain. Subclasses compute it at its first use.
-    fit: Fit
+
+    @property
+    @abstractmethod
+    def fit(self) -> Fit:
+        """A rough least-squares image, with the noise and the operator's gain, computed at its first use."""
 
     def estimate_noise(self, for_network: bool) -> Tensor:
         """Estimate the (B,) error of one sample, as the default weights or as a network expect it."""
