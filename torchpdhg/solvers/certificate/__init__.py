@@ -193,8 +193,8 @@ class Certifier(NamedTuple):
     def _find_terms(self, trial: _Trial, norms: _Norms) -> _Terms:
         subgradient, parts = tree.add_scaled(self.y, self.sigma, trial.excess), (join_parts(norms.gradient),) * 2
         if trial.smooth_gradient is not None:
-            both = tree.sub(trial.gradient, trial.smooth_gradient), trial.smooth_gradient
-            parts = tuple(join_parts(measure_parts(each, self.tau, 0.5)) for each in both)
+            adjoint = measure_parts(tree.sub(trial.gradient, trial.smooth_gradient), self.tau, 0.5)
+            parts = join_parts(adjoint), join_parts(measure_parts(trial.smooth_gradient, self.tau, 0.5))
 
         def measure_outside() -> tuple[Tree, Tree]:
             return measure_parts(subgradient, self.sigma, -0.5), measure_parts(trial.point, self.sigma, 0.5)
