@@ -9,7 +9,7 @@ import torchpdhg as pdhg
 from benchmarks.common import quietly, table
 from benchmarks.own_data import trained
 from torchpdhg.operators import Sense
-from torchpdhg.training.mri_files import read_series
+from torchpdhg.training.mri_data import read_series
 
 # Coils, the acceleration, and the noise level relative to the peak.
 SCANS = [(1, 5, 0.005), (4, 6, 0.02)]

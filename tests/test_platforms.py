@@ -20,7 +20,7 @@ from tests.support.exchange import INTEGRALS
 from tests.support.references import blocks, run_python
 from tests.support.scans import write_fastmri
 from torchpdhg.kernels import threads
-from torchpdhg.operators import gridding
+from torchpdhg.operators import nufft
 from torchpdhg.storage import reading, writing
 
 
@@ -62,7 +62,7 @@ def test_plain_threads_give_the_same_answer(two_threads, monkeypatch):
 
 def test_macos_does_without_finufft(monkeypatch):
     monkeypatch.setattr(sys, "platform", "darwin")
-    assert not gridding.has_finufft()
+    assert not nufft.has_finufft()
 
 
 @pytest.fixture

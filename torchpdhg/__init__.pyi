@@ -2,14 +2,14 @@ from . import ct, functions, io, mri, nn, operators, pipelines, solvers
 from .ct.problem import reconstruct_cone_beam, reconstruct_ct
 from .imaging.deblurring import deblur
 from .imaging.denoising import denoise, inpaint
-from .model_files.records import load, save
+from .model_files import load, save
 from .mri.dynamic import reconstruct_dynamic_mri
 from .mri.maps import estimate_maps
 from .mri.problem import reconstruct_mri
 from .networks.export import export_onnx
 from .problems.plug_and_play import PlugAndPlay
-from .problems.reconstruction import reconstruct
 from .problems.regression import fused_lasso, lasso
+from .problems.restoration import reconstruct
 from .solvers.solution import ConvergenceWarning, Solution
 from .solvers.solve import solve
 

@@ -17,7 +17,7 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from torchpdhg.model_files.records import read_contents
+from torchpdhg.model_files import read_contents
 from torchpdhg.storage.escaping import escape
 from torchpdhg.storage.reading import FileError, join_names
 from torchpdhg.storage.writing import open_atomically

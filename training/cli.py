@@ -24,7 +24,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchpdhg.core.ranks import meet_ranks
-from torchpdhg.model_files.records import OwnPart, fill_weights, list_shipped_models, load, save
+from torchpdhg.model_files import OwnPart, fill_weights, list_shipped_models, load, save
 from torchpdhg.storage.escaping import escape
 from torchpdhg.storage.reading import FileError, require_readable
 from torchpdhg.training.checkpoints import (

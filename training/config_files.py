@@ -22,8 +22,8 @@ from lightning.pytorch import accelerators, loggers, plugins, profilers, strateg
 from lightning.pytorch.callbacks.progress.rich_progress import RichProgressBarTheme
 from lightning.pytorch.cli import SaveConfigCallback
 
+from torchpdhg.model_files import MODULE_OF
 from torchpdhg.model_files.limits import require_small_counts
-from torchpdhg.model_files.records import MODULE_OF
 from torchpdhg.storage.reading import FileError, read_lines, require_readable
 
 SHIPPED = Path(str(resources.files("torchpdhg.configs")))

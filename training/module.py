@@ -19,7 +19,7 @@ from torchvision.utils import make_grid
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_nonnegative, widen
 from torchpdhg.core.scalars import require_choice
-from torchpdhg.model_files.records import CHECKPOINT_KEY, describe, load
+from torchpdhg.model_files import CHECKPOINT_KEY, describe, load
 from torchpdhg.networks.tasks import has_iterates
 from torchpdhg.operators import Sense
 from torchpdhg.storage.reading import FileError

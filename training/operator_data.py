@@ -19,7 +19,7 @@ from torchpdhg.nn import LearnedRegularizer, Reconstructor
 from torchpdhg.operators import Convolution, Custom, Downsample, Identity, LinearOperator, Mask, Radon, Sense
 from torchpdhg.operators.custom import as_operator
 from torchpdhg.operators.fourier import crop_or_pad
-from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.training.data import Draw, Example, Examples, Random
 from torchpdhg.training.image_data import ImageData
 from torchpdhg.training.mri_simulation import draw_ellipse_phantom

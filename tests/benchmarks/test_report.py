@@ -43,7 +43,10 @@ def test_each_failure_is_written_as_it_ends_and_the_others_still_run(tmp_path, m
     path, seen = tmp_path / "report.md", []
     monkeypatch.setattr(report, "print", lambda *_, **__: seen.append(rows_of(path)), raising=False)
     names = ["crashes", "wrong", "unfused", "raises", "right"]
-    assert report.main([*names, "--device=cpu", f"--output={path}", "--module=tests.support.report_cases", "--jobs=2"]) == 1
+    assert (
+        report.main([*names, "--device=cpu", f"--output={path}", "--module=tests.support.report_cases", "--jobs=2"])
+        == 1
+    )
     assert [row[0] for row in seen[0].values()] == ["FAILED: crashed with exit status 3", *["not run"] * 4]
     assert [row[0][:22] for row in seen[-1].values()][1:] == [
         "FAILED: wrong answer, ",

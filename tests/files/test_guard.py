@@ -181,7 +181,7 @@ def test_a_file_that_appears_during_the_work_is_kept(capsys, monkeypatch):
 
 def test_write_looks_for_its_inputs_at_most_once(monkeypatch):
     searches = []
-    monkeypatch.setattr("torchpdhg.files.output.find_inputs", lambda sources: searches.append(sources) or [])
+    monkeypatch.setattr("torchpdhg.files.images.find_inputs", lambda sources: searches.append(sources) or [])
     for expected in (0, 1):
         pdhg.io.write("a.npy", PIXELS)
         assert len(searches) == expected

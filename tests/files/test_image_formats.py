@@ -19,7 +19,7 @@ import torchpdhg as pdhg
 from tests.support.commands import RANDOM, copy, failure, pixels, psnr, run
 from tests.support.pictures import png_chunk, write_dicom
 from tests.support.references import blocks, run_python
-from torchpdhg.estimation.noise_model import estimate_image_noise
+from torchpdhg.estimation.noise import estimate_image_noise
 from torchpdhg.imaging import pipeline
 from torchpdhg.workflow.tiles import Tiling
 

@@ -15,7 +15,7 @@ import torchpdhg as pdhg
 from tests.support.commands import RANDOM, copy, failure, pixels, run
 from tests.support.pictures import png_chunk
 from tests.support.references import blocks
-from torchpdhg.estimation.noise_model import estimate_image_noise
+from torchpdhg.estimation.noise import estimate_image_noise
 from torchpdhg.imaging import pipeline
 
 

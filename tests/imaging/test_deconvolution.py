@@ -15,7 +15,7 @@ from tests.support.commands import failure, run
 from tests.support.references import blur_matrix, optimum, rand, regularizer, value_at
 from tests.support.stacks import KERNEL, TRUTH, counts
 from tests.support.volumes import best_richardson_lucy, blurred, gaussian, relative_error, specimen
-from torchpdhg.imaging import deblur_pipeline, pipeline
+from torchpdhg.imaging import pipeline
 from torchpdhg.imaging.stuck_pixels import mend_stuck_pixels
 from torchpdhg.workflow import tiles
 
@@ -200,8 +200,8 @@ def test_real_stacks_have_only_the_stuck_pixels_that_they_are_given(real_data):
 
 def test_tiles_and_bands_report_their_stuck_pixels_once(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(pipeline, "TORCH_TILES", tiles.Tiling(2**14, 2**14, 0))
-    monkeypatch.setattr(deblur_pipeline, "WIDEST_MARGIN", 8)
-    monkeypatch.setattr(deblur_pipeline, "BAND", 1)
+    monkeypatch.setattr(pipeline, "WIDEST_MARGIN", 8)
+    monkeypatch.setattr(pipeline, "BAND", 1)
     y = counts(20.0)
     y[:, 15:17, 11], y[:, 39, 30], y[:, 5, 30] = 30_000, 30_000, 30_000
     np.save(tmp_path / "y.npy", y.numpy())

@@ -16,7 +16,7 @@ import torchpdhg as pdhg
 from tests.support.references import run_python
 from torchpdhg import functions, nn, operators
 from torchpdhg.cli import main, train
-from torchpdhg.model_files.records import describe
+from torchpdhg.model_files import describe
 from torchpdhg.training.config_files import read_config, require_small_yaml
 
 # What the refusals may add to the memory of a process that has imported everything.

@@ -13,7 +13,7 @@ from tests.support.references import ROOT, blocks, run_python
 from tests.support.scans import coil_images, phantom, relative_error, to_kspace
 from torchpdhg import nn
 from torchpdhg.core.module import Module
-from torchpdhg.model_files.records import FORMAT_VERSION, MODULE_OF, PRETRAINED, find_class
+from torchpdhg.model_files import FORMAT_VERSION, MODULE_OF, PRETRAINED, find_class
 
 FORMATS = ROOT / "tests" / "formats"
 

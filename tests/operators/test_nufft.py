@@ -13,12 +13,12 @@ from torch.testing import assert_close
 from tests.support.devices import as_on_a_gpu
 from tests.support.trajectories import SHAPE, direct, distance, points
 from torchpdhg.mri import density_compensation
-from torchpdhg.operators import FFT, NUFFT, check_adjoint, gridding
+from torchpdhg.operators import FFT, NUFFT, check_adjoint, nufft
 
 
 @pytest.fixture(params=["finufft", "torch"])
 def path(request):
-    with mock.patch.object(gridding, "has_finufft", lambda: request.param == "finufft"):
+    with mock.patch.object(nufft, "has_finufft", lambda: request.param == "finufft"):
         yield
 
 
@@ -40,9 +40,9 @@ def test_cufinufft_runs_on_a_device_unless_it_fails_its_check(monkeypatch, sign)
             return torch.from_numpy(self.plan.execute(data.numpy()))
 
     monkeypatch.setitem(sys.modules, "cufinufft", SimpleNamespace(Plan=Plan))
-    monkeypatch.setattr(gridding, "has_cufinufft", lambda device: True)
-    monkeypatch.setattr(gridding, "_get_cuda_options", lambda device: {"gpu_device_id": 0, "gpu_stream": 0})
-    monkeypatch.setattr(gridding, "is_cufinufft_working", cache(gridding.is_cufinufft_working.__wrapped__))
+    monkeypatch.setattr(nufft, "has_cufinufft", lambda device: True)
+    monkeypatch.setattr(nufft, "_get_cuda_options", lambda device: {"gpu_device_id": 0, "gpu_stream": 0})
+    monkeypatch.setattr(nufft, "is_cufinufft_working", cache(nufft.is_cufinufft_working.__wrapped__))
     t, x = points(SHAPE, 50), torch.randn(1, *SHAPE, dtype=torch.cfloat)
     A, matrix = NUFFT(t, SHAPE), direct(t, SHAPE).cfloat()
     with as_on_a_gpu(), pytest.warns(match="cufinufft failed its check") if sign < 0 else nullcontext():

@@ -13,7 +13,7 @@ from tests.support.references import COMPLEX, REAL, rand, randn
 from torchpdhg import operators as op
 from torchpdhg.core import tree
 from torchpdhg.operators.block import PerSample, SecondOrder
-from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.training.self_supervision import hide_measurements
 
 

@@ -9,9 +9,8 @@ from torchpdhg.functions import L21
 from torchpdhg.imaging.deblurring import DeblurringProblem
 from torchpdhg.operators import Gradient
 from torchpdhg.problems.keywords import build_settings
-from torchpdhg.problems.reconstruction import DenoisingProblem
 from torchpdhg.problems.regularizers import REGULARIZERS, align_with_bands
-from torchpdhg.problems.restoration import restore
+from torchpdhg.problems.restoration import DenoisingProblem, restore
 
 Y = torch.rand(1, 1, 16, 16, generator=torch.Generator().manual_seed(0))
 

@@ -22,7 +22,7 @@ from torchpdhg.core.layout import OPPONENT_COLOURS
 from torchpdhg.functions import Huber
 from torchpdhg.nn import LearnedRegularizer
 from torchpdhg.operators import NUFFT, Convolution, Custom, Downsample, Mask, Radon, Sense
-from torchpdhg.operators.filter_bank import WeightedFilters
+from torchpdhg.operators.convolution import WeightedFilters
 from torchpdhg.problems import learned_regularizer
 
 learned = partial(pdhg.reconstruct, regularizer="learned")

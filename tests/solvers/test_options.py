@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchpdhg as pdhg
 from tests.support.references import randn
 from torchpdhg.functions import L1, SquaredL2
-from torchpdhg.solvers.options import SOLVER_KEYWORDS, SolverOptions
+from torchpdhg.solvers.arguments import SOLVER_KEYWORDS, SolverOptions
 from torchpdhg.solvers.solution import Status, WarmStart
 from torchpdhg.solvers.solve import solve_with
 

@@ -17,10 +17,10 @@ from tests.support.references import ROOT
 from tests.support.scans import coil_images, phantom, to_kspace, write_cfl, write_fastmri
 from tests.support.training import QUIET, arguments, printed
 from torchpdhg.cli import train
-from torchpdhg.estimation.noise_model import fit_noise_model
+from torchpdhg.estimation.noise import fit_noise_model
 from torchpdhg.nn import Denoiser, LearnedPrimalDual, UnrolledPDHG
 from torchpdhg.training import DenoiseData, MRIData, Reconstruction
-from torchpdhg.training.mri_files import list_slices
+from torchpdhg.training.mri_data import list_slices
 
 CAMERA = skimage.data.camera()[::2, ::2]
 TILES = [CAMERA[top : top + 64, left : left + 64] for top in (32, 96) for left in (64, 128)]

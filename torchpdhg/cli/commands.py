@@ -20,7 +20,7 @@ from torchpdhg.cli.parser import find_commands, spell_as_flags
 from torchpdhg.core.ranks import Ranks
 from torchpdhg.files.formats import list_suffixes
 from torchpdhg.files.guard import COLLISION, Guard, find_inputs, list_replaceable, locate
-from torchpdhg.files.output import write_picture
+from torchpdhg.files.images import write_picture
 from torchpdhg.networks.export import write_onnx
 from torchpdhg.storage.escaping import escape
 from torchpdhg.storage.reading import FileError, is_folder

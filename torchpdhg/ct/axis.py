@@ -21,7 +21,7 @@ from torchpdhg.ct.sinograms import (
     measure_typical_ray,
     require_line_integrals,
 )
-from torchpdhg.estimation.noise_model import estimate_row_noise
+from torchpdhg.estimation.noise import estimate_row_noise
 from torchpdhg.operators import Radon
 
 # A fan adds harmonics to a view's first moment, which fall as powers of the object's radius over the source's distance.

@@ -29,8 +29,8 @@ from torchpdhg.functions.scaling import Scales, find_shrinkage, indicate, make_s
 from torchpdhg.operators import ConeBeam, LinearOperator, Radon
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.block import gather_shards
-from torchpdhg.operators.prepared import prepare_operator
 from torchpdhg.operators.radon import as_angles
+from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.problems.inverse import Context, DataTerm, Inverse
 from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.priors import has_network

@@ -11,7 +11,7 @@ from torch.nn import functional
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_finite, require_nonnegative, widen
 from torchpdhg.core.devices import is_readable
-from torchpdhg.estimation.noise_model import estimate_row_noise
+from torchpdhg.estimation.noise import estimate_row_noise
 from torchpdhg.operators import Radon
 from torchpdhg.operators.radon import as_angles
 

@@ -2,7 +2,7 @@
 
 # The names below are the package's interface.
 # ruff: noqa: F401
-from torchpdhg.estimation.noise_model import (
+from torchpdhg.estimation.noise import (
     CountScale,
     Noise,
     apply_anscombe,

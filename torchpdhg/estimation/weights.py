@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import quantise
-from torchpdhg.estimation.noise_model import compute_mean_count
+from torchpdhg.estimation.noise import compute_mean_count
 from torchpdhg.estimation.wiener import Measured, WienerFit, fit_wiener, fit_wiener_by_fft
 from torchpdhg.operators import Gradient
 from torchpdhg.operators.simplify import is_identity

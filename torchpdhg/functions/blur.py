@@ -15,7 +15,7 @@ from torchpdhg.functions.quadratic import LeastSquares, Zero
 from torchpdhg.operators import Convolution, Crop, Gradient
 from torchpdhg.operators.base import Composition, make_range_zeros
 from torchpdhg.operators.fourier import crop_corner, filter_by_fft, find_fast_length
-from torchpdhg.operators.prepared import unwrap_prepared
+from torchpdhg.operators.simplify import unwrap_prepared
 
 # The step of the prox that `make_damping` imitates, in units of 1/L.
 DAMPING = 100

@@ -17,7 +17,7 @@ from torchpdhg.functions.scaling import Scales, indicate, keep_scale, make_scale
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import Resolvent, make_range_zeros
 from torchpdhg.operators.fourier import FourierResolvent
-from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.operators.simplify import prepare_operator
 
 
 class Zero(Function):

@@ -16,8 +16,7 @@ from torchpdhg.functions.total_variation import TotalVariation
 from torchpdhg.kernels.tv import is_per_sample
 from torchpdhg.operators import Diagonal
 from torchpdhg.operators.base import LinearOperator, make_range_zeros
-from torchpdhg.operators.prepared import prepare_operator
-from torchpdhg.operators.simplify import compose, is_identity, simplify_operator
+from torchpdhg.operators.simplify import compose, is_identity, prepare_operator, simplify_operator
 
 GROUP_NORMS = (L1, Huber, GroupNorm)
 CONSTRAINTS = (Zero, Box, Simplex, HalfSpace, ConjugateSet)

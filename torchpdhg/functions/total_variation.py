@@ -189,7 +189,7 @@ def approach_prox(
 
 def match_tv_kernel(g: Function, K: Any, x: Tensor) -> TVKernel | None:
     """Return the fused kernel for g after the differences of K, a `Gradient` or TGV's operator, if one fits."""
-    if get_kind(g) not in (L1, Huber, GroupNorm) or not isinstance(g, GroupNorm) or not fits_kernels(x, K.ndim):
+    if get_kind(g) not in (L1, Huber, GroupNorm) or not isinstance(g, GroupNorm) or not is_kernel_layout(x, K.ndim):
         return None
     y = x.unsqueeze(1).expand(-1, K.ndim, *x.shape[1:])
     axes, spatial = set(g._get_axes(y)), range(y.ndim - K.ndim, y.ndim)
@@ -217,6 +217,6 @@ def flatten_directions(maps: Tensor, y: Tensor, has_channels: bool) -> Tensor:
     return maps.expand(-1, *leading, *maps.shape[2 + has_channels :]).flatten(1, 1 + has_channels)
 
 
-def fits_kernels(x: Tensor, ndim: int) -> bool:
+def is_kernel_layout(x: Tensor, ndim: int) -> bool:
     """Whether the fused kernels take an x of this layout and channel count, with `ndim` axes of space."""
     return ndim <= 3 and x.ndim in (ndim + 1, ndim + 2) and math.prod(x.shape[1:-ndim]) <= MOST_CHANNELS

@@ -5,11 +5,9 @@ from pathlib import Path
 from torchpdhg.files import dicom
 from torchpdhg.files.formats import find_format
 from torchpdhg.files.guard import Guard, is_same_path
-from torchpdhg.files.images import is_image, read_image
-from torchpdhg.files.output import choose_format
+from torchpdhg.files.images import choose_format, is_image, read_image
 from torchpdhg.files.picture import Picture
-from torchpdhg.imaging.deblur_pipeline import DeblurPipeline
-from torchpdhg.imaging.pipeline import DenoisePipeline, InpaintPipeline
+from torchpdhg.imaging.pipeline import DeblurPipeline, DenoisePipeline, InpaintPipeline
 from torchpdhg.storage.reading import FileError, is_folder
 from torchpdhg.workflow.jobs import Batch, Job, Request, find_jobs
 from torchpdhg.workflow.parts import Parts

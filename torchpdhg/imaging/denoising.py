@@ -16,8 +16,7 @@ from torchpdhg.imaging.sharded import denoise_sharded
 from torchpdhg.operators import Diagonal, Mask
 from torchpdhg.problems.inverse import FIDELITIES, Context, DataTerm, Inverse
 from torchpdhg.problems.keywords import parse_settings
-from torchpdhg.problems.reconstruction import DenoisingProblem
-from torchpdhg.problems.restoration import restore
+from torchpdhg.problems.restoration import DenoisingProblem, restore
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
 

@@ -13,7 +13,7 @@ from torchpdhg.core.layout import Images, as_images, mix_colours
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.estimation import apply_anscombe, fit_noise_model, invert_anscombe
 from torchpdhg.imaging.denoising import solve_denoising
-from torchpdhg.model_files.records import load
+from torchpdhg.model_files import load
 from torchpdhg.networks.layers import WeightedLayer
 from torchpdhg.networks.stages import apply_network
 from torchpdhg.networks.tasks import ExportedCall, Task, finish_results

@@ -4,11 +4,10 @@ from torchpdhg.ct.formats import read_projections
 from torchpdhg.ct.projections import Projections
 from torchpdhg.files.formats import Format, register_format
 from torchpdhg.files.geometry import Axis, Geometry
-from torchpdhg.files.images import read_image
-from torchpdhg.files.output import write
+from torchpdhg.files.images import read_image, write
 from torchpdhg.files.picture import Picture
-from torchpdhg.mri.files.reading import read_kspace
-from torchpdhg.mri.files.scans import NonCartesianScan, Scan
+from torchpdhg.mri.reading import read_kspace
+from torchpdhg.mri.scans import NonCartesianScan, Scan
 from torchpdhg.storage.reading import FileError
 
 __all__ = [

@@ -1,1 +1,241 @@
 """Saving and loading models, with no code in the file."""
+
+import importlib
+import inspect
+import os
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg.core.module import Module
+from torchpdhg.model_files.limits import (
+    BuildingBudget,
+    PastLimit,
+    require_small_archive,
+    require_small_contents,
+    require_small_counts,
+)
+from torchpdhg.storage.escaping import escape
+from torchpdhg.storage.reading import FileError, require_readable, shorten_line
+from torchpdhg.storage.writing import open_atomically
+
+# Format 2 added constructor arguments with defaults, and a mark for parts of the user's own. Format 3 added
+# the `views` of an MRIReconstructor. Format 4 added `ndim`, `checkpoint`, backbones and `final_steps`.
+FORMAT_VERSION = 4
+# Lightning checkpoints hold the same record under this key, and the weights under this prefix.
+CHECKPOINT_KEY = "torchpdhg"
+CHECKPOINT_PREFIX = "model."
+PRETRAINED = Path(__file__).parent.parent / "pretrained"
+# The classes that a file may name, by the module that offers them. Their names, constructor arguments and state keys
+# are the format. A module is imported only when it is needed, since most of them load models themselves.
+CLASSES = {
+    "torchpdhg": "PlugAndPlay",
+    "torchpdhg.nn": """
+        CNN ColourDenoiser Deblurrer Denoiser DynamicMRIReconstructor LearnedPrimalDual LearnedRegularizer
+        MRIReconstructor Reconstructor SolverLayer TVLayer UnrolledPDHG""",
+    "torchpdhg.operators": """
+        Block Coils ConeBeam Convolution Crop Custom Diagonal Downsample FFT FilterBank Foreign Gradient Identity Mask
+        Matrix NUFFT Radon Reshape SecondDifference Sense Stack StationaryWavelet SymmetrisedGradient Wavelet""",
+    "torchpdhg.functions": """
+        Bounded Box Conjugate HalfSpace Hinge Huber KL L1 L1Ball L2 L21 L2Ball LeastSquares Linear Linf Nuclear Pinball
+        Point Prox SeparableSum Simplex Smooth SquaredL2 TotalVariation Zero""",
+    # Arithmetic on operators and functions makes these, and so do the ready-made problems.
+    "torchpdhg.operators.base": "Adjoint Composition Multiple Sum",
+    "torchpdhg.operators.block": "PerSample SecondOrder",
+    "torchpdhg.functions.base": "Composed Scaled Summed Translated",
+    "torchpdhg.functions.indicators": "ConjugateSet Localised",
+    # No public call returns these, but a layer that was built from one of them could always be saved.
+    "torchpdhg.functions.norms": "GroupNorm",
+    "torchpdhg.operators.convolution": "WeightedFilters",
+    "torchpdhg.operators.sense": "_Hybrid",
+    "torchpdhg.solvers.presolve": "_Part",
+    "torchpdhg.problems.learned_regularizer": "Penalty",
+    "torchpdhg.problems.regression": "_Centring",
+    "torchpdhg.ct.problem": "Transmission",
+    "torchpdhg.mri.dynamic": "Framewise LocalNuclear",
+    "torchpdhg.mri.networks": "_UnitSense",
+    "torchpdhg.training.self_supervision": "Subsampled",
+}
+MODULE_OF = {name: module for module, names in CLASSES.items() for name in names.split()}
+# The classes that older files hold under another name.
+RENAMED = {"Frames": "Framewise"}
+
+
+class OwnPart(ValueError):
+    """The error for a stored model with a part from outside the library, which only its author's code can build."""
+
+
+def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write `model` so that `load` rebuilds it. An interrupted write leaves any old file as it was.
+
+    No code is stored, so a model with parts of your own is built again by you, and filled by `load(path, into=)`.
+    """
+    weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
+    record = {**describe(model), "weights": weights}
+    with open_atomically(path) as file:
+        torch.save(record, file)
+
+
+def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) -> nn.Module:
+    """Open a model file, a checkpoint of `torchpdhg-train`, or a shipped model, on the CPU in eval mode.
+
+    The shipped models are `"denoise-pdhg"`, `"denoise-lpd"`, `"denoise-colour"` and `"mri-lpd"`. No code in a file
+    is run. With `into`, the weights are put into that model, as they must be if it has parts of your own.
+
+    >>> load("denoise-pdhg")(torch.rand(32, 32), 0.1).shape
+    torch.Size([32, 32])
+    """
+    shipped = list_shipped_models()
+    path = shipped.get(path_or_name, Path(path_or_name))  # type: ignore[arg-type]
+    if not path.exists():
+        raise FileNotFoundError(f"{escape(path)}: no such file, and not a shipped model ({', '.join(shipped)})")
+    record = _read_record(path)
+    if record["format_version"] > FORMAT_VERSION:
+        raise FileError(
+            path,
+            f"model format {record['format_version']} is newer than this torchpdhg reads ({FORMAT_VERSION}); "
+            "upgrade torchpdhg",
+        )
+    if into is not None:
+        fill_weights(into, record["weights"], path)
+        return into.eval()
+    try:
+        # Initial weights are random, and loading must not move the caller's generator.
+        with torch.random.fork_rng(devices=[]), BuildingBudget(path.stat().st_size):
+            model = _build(record["model"])
+        model.load_state_dict(record["weights"], assign=True)
+    except OwnPart as error:
+        raise OwnPart(
+            f"{escape(path)}: holds {shorten_line(str(error), 100)}, which is not part of torchpdhg; build the model "
+            "and call load(path, into=model), or give its config, and the file as model.weights"
+        ) from None
+    except PastLimit as error:
+        raise FileError(path, f"{error}; to use it, build the model and call load(path, into=model)") from None
+    except (LookupError, TypeError, RuntimeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise FileError(path, f"damaged model file ({shorten_line(str(error), 200)})") from error
+    return model.eval()
+
+
+def fill_weights(model: nn.Module, weights: dict[str, Any], path: Path) -> None:
+    """Put the weights from the file at `path` into a model, and blame the file if they do not fit."""
+    try:
+        model.load_state_dict(weights)
+    except RuntimeError as error:
+        raise FileError(path, f"its weights do not fit this model ({shorten_line(str(error), 300)})") from None
+
+
+def list_shipped_models() -> dict[str, Path]:
+    """List the files of the pretrained models by their names."""
+    return {path.stem: path for path in sorted(PRETRAINED.glob("*.pt"))}
+
+
+def find_class(name: str) -> type[Module]:
+    """Import the class that a model file names."""
+    return getattr(importlib.import_module(MODULE_OF[name]), name)
+
+
+def describe(model: nn.Module) -> dict[str, Any]:
+    """Describe a model by the format's version, its class and its constructor's arguments."""
+    return {"format_version": FORMAT_VERSION, "model": _encode(model)}
+
+
+def read_contents(path: Path) -> dict[str, Any]:
+    """Read the tensors and plain values in a model file or a checkpoint, on the CPU, without running its code."""
+    require_readable(path)
+    try:
+        require_small_archive(path)
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except (FileError, OSError):
+        raise
+    except zipfile.BadZipFile:
+        raise FileError(path, "not a model file, or cut short") from None
+    except pickle.UnpicklingError:
+        raise FileError(path, "holds pickled objects, which are never loaded; use torchpdhg.save") from None
+    except Exception as error:
+        raise FileError(path, "not a model file, or damaged") from error
+    require_small_contents(path, contents)
+    return contents if isinstance(contents, dict) else {}
+
+
+def _read_record(path: Path) -> dict[str, Any]:
+    """Read the description and the weights of the model in a model file or a Lightning checkpoint."""
+    record = read_contents(path)
+    if isinstance(record.get(CHECKPOINT_KEY), dict) and isinstance(record.get("state_dict"), dict):
+        weights = ((str(name), value) for name, value in record["state_dict"].items())
+        own = {k.removeprefix(CHECKPOINT_PREFIX): v for k, v in weights if k.startswith(CHECKPOINT_PREFIX)}
+        record = {**record[CHECKPOINT_KEY], "weights": own}
+    if not isinstance(record.get("format_version"), int) or not isinstance(record.get("weights"), dict):
+        raise FileError(path, "not written by torchpdhg.save or torchpdhg-train")
+    return record
+
+
+def _encode(value: Any) -> Any:
+    """Turn a model or one of its constructor's arguments into tensors and plain values."""
+    if isinstance(value, nn.Parameter):
+        return {"parameter": value.detach().cpu().clone(), "trainable": value.requires_grad}
+    if isinstance(value, Tensor):
+        return value.detach().cpu().clone()
+    if isinstance(value, (list, nn.ModuleList)):
+        return [_encode(item) for item in value]
+    if isinstance(value, tuple):
+        return tuple(_encode(item) for item in value)
+    if isinstance(value, dict):
+        return {"mapping": {key: _encode(item) for key, item in value.items()}}
+    if isinstance(value, (str, os.PathLike)) and os.path.dirname(value):
+        # Such as a layer's regularizer. The names of the user's folders stay out of the file.
+        return {"own": f"the file {os.path.basename(value)}"}
+    if value is None or type(value) in (bool, int, float, complex, str):
+        return value
+    kind = type(value)
+    is_listed = kind.__module__.startswith("torchpdhg.") and kind.__name__ in MODULE_OF
+    if not is_listed or find_class(kind.__name__) is not kind:
+        return {"own": getattr(value, "__name__", kind.__name__)}
+    positional, named = [], {}
+    if kind.__init__ is not nn.Module.__init__:
+        for name, parameter in inspect.signature(kind.__init__).parameters.items():
+            if parameter.kind is parameter.VAR_POSITIONAL:
+                positional = _encode(list(getattr(value, name)))
+            elif parameter.kind is parameter.VAR_KEYWORD:
+                named.update({key: _encode(item) for key, item in getattr(value, name).items()})
+            elif name != "self":
+                named[name] = _encode(value._get_argument(name))
+    return {"class": kind.__name__, "positional": positional, "arguments": named}
+
+
+def _build(value: Any) -> Any:
+    """Build a model or a constructor's argument from the tensors and plain values that `_encode` made of it."""
+    if isinstance(value, (list, tuple)):
+        return type(value)(_build(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "parameter" in value:
+        return nn.Parameter(value["parameter"], value["trainable"])
+    if "own" in value:
+        raise OwnPart(value["own"])
+    if "mapping" in value:
+        return _build_each(value["mapping"])
+    kind = find_class(RENAMED.get(value["class"], value["class"]))
+    named = _build_each(_fill_in_ndim(kind.__name__, value["arguments"]))
+    given = inspect.signature(kind.__init__).bind(None, *_build(value["positional"]), **named)
+    require_small_counts(kind.__name__, given.arguments | given.kwargs)
+    # `save` lists these. A single one would be copied for every iteration.
+    if any(isinstance(given.arguments.get(name), nn.Module) for name in ("primal", "dual")):
+        raise TypeError("the networks of the iterations are not a list")
+    return kind._from_record(*given.args[1:], **given.kwargs)
+
+
+def _fill_in_ndim(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Give a wrapper's `ndim` to its stored `UnrolledPDHG`, which in an older file may have none."""
+    network = arguments.get("network", {})
+    if name not in ("Denoiser", "Deblurrer", "MRIReconstructor") or network.get("class") != "UnrolledPDHG":
+        return arguments
+    ndim = network["arguments"].get("ndim") or arguments.get("ndim") or 2
+    return arguments | {"network": network | {"arguments": network["arguments"] | {"ndim": ndim}}}
+
+
+def _build_each(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: _build(item) for key, item in values.items()}

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.mri.echo import find_echo_offset, find_sampled_box, get_sides
-from torchpdhg.mri.files.scans import NonCartesianScan, Scan
 from torchpdhg.mri.misfit import WRONG
 from torchpdhg.mri.options import MRIOptions
+from torchpdhg.mri.scans import NonCartesianScan, Scan
 from torchpdhg.mri.spokes import Delays, Spokes, apply_delays, find_needed_width, find_spokes, fit_delays
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 from torchpdhg.storage.reading import FileError

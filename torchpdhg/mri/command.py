@@ -1,7 +1,7 @@
 """What `torchpdhg mri` runs."""
 
-from torchpdhg.mri.files.reading import is_kspace_file
 from torchpdhg.mri.pipeline import MRIPipeline
+from torchpdhg.mri.reading import is_kspace_file
 from torchpdhg.workflow.jobs import Batch, Request, find_jobs, plan_scans
 
 

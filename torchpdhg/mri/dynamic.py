@@ -35,8 +35,7 @@ from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.problems.inverse import FIDELITIES, Inverse, require_fidelity
 from torchpdhg.problems.keywords import list_keywords, parse_solver_options, require_applicable
 from torchpdhg.problems.priors import check_regularizer, has_network
-from torchpdhg.problems.reconstruction import compute_first_guess
-from torchpdhg.problems.restoration import restore
+from torchpdhg.problems.restoration import compute_first_guess, restore
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
 

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchpdhg.mri.checks import centre_and_check
 from torchpdhg.mri.echo import LEAST_CALIBRATION, find_calibration_region, find_echo_offset, get_sides, recentre
-from torchpdhg.mri.files.reading import open_scan
-from torchpdhg.mri.files.scans import AnyScan, Choices, NonCartesianScan, Scan
 from torchpdhg.mri.inputs import as_samples
 from torchpdhg.mri.maps import CALIBRATION, choose_maps, estimate_maps, estimate_smooth_maps
 from torchpdhg.mri.options import MRIOptions
+from torchpdhg.mri.reading import open_scan
+from torchpdhg.mri.scans import AnyScan, Choices, NonCartesianScan, Scan
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 from torchpdhg.storage.reading import FileError, release, spool
 

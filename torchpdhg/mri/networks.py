@@ -20,7 +20,7 @@ from torchpdhg.networks.stages import apply_network, normalise
 from torchpdhg.networks.tasks import ExportedCall, Task, finish_results
 from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
-from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
 

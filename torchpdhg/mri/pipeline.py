@@ -13,10 +13,10 @@ from torch import Tensor
 from torchpdhg.core.checks import import_extra
 from torchpdhg.files.geometry import SPATIAL, Geometry
 from torchpdhg.files.picture import Picture
-from torchpdhg.mri.files.reading import read_kspace
-from torchpdhg.mri.files.scans import AnyScan, Scan
 from torchpdhg.mri.networks import DynamicMRIReconstructor, MRIReconstructor
 from torchpdhg.mri.options import MRIOptions, ReadOptions
+from torchpdhg.mri.reading import read_kspace
+from torchpdhg.mri.scans import AnyScan, Scan
 from torchpdhg.mri.survey import CartesianSurvey, Frames, Misfit, NonCartesianSurvey, Result, Survey
 from torchpdhg.networks.tasks import Reconstructor
 from torchpdhg.storage.reading import FileError, release, spool

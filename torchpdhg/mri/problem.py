@@ -21,9 +21,8 @@ from torchpdhg.operators.sense import move_to_hybrid_space
 from torchpdhg.problems.inverse import Inverse
 from torchpdhg.problems.keywords import list_keywords, parse_settings
 from torchpdhg.problems.priors import has_network
-from torchpdhg.problems.reconstruction import compute_first_guess
 from torchpdhg.problems.regularizers import REGULARIZERS
-from torchpdhg.problems.restoration import restore
+from torchpdhg.problems.restoration import compute_first_guess, restore
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.reports import find_caller_level
 from torchpdhg.solvers.solution import Solution

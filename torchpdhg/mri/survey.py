@@ -15,7 +15,6 @@ from torchpdhg.mri import echo, spokes
 from torchpdhg.mri.checks import centre_and_check, correct_spokes, read_spokes, require_matching_trajectory
 from torchpdhg.mri.coils import find_compression, find_whitening, mix_coils
 from torchpdhg.mri.dynamic import DynamicMRIProblem
-from torchpdhg.mri.files.scans import AnyScan, NonCartesianScan, Scan
 from torchpdhg.mri.inputs import as_kspace, as_mask, as_samples
 from torchpdhg.mri.map_sources import MapSource, estimate_map_sets
 from torchpdhg.mri.maps import average_frames, estimate_smooth_maps
@@ -30,6 +29,7 @@ from torchpdhg.mri.problem import (
     compute_default_weight,
 )
 from torchpdhg.mri.sampling import sampling_mask
+from torchpdhg.mri.scans import AnyScan, NonCartesianScan, Scan
 from torchpdhg.networks.tasks import Reconstructor
 from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad

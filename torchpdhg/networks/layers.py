@@ -13,7 +13,7 @@ from torchpdhg.functions.simplify import reweight
 from torchpdhg.networks.stages import measure_gain
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.custom import as_operator
-from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.problems.keywords import list_keywords, require_known
 from torchpdhg.solvers.solve import solve
 

@@ -12,7 +12,7 @@ from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module
 from torchpdhg.networks.stages import apply_network, normalise
 from torchpdhg.operators.custom import as_operator
-from torchpdhg.problems.reconstruction import compute_first_guess
+from torchpdhg.problems.restoration import compute_first_guess
 
 
 class ExportedCall(NamedTuple):

@@ -27,12 +27,11 @@ from torchpdhg.kernels.tv import Fidelity, import_launcher
 from torchpdhg.networks.stages import LEAST_NORM, MOST_NORM, apply_network, run_stages, select_stage
 from torchpdhg.operators import FilterBank, Gradient, LinearOperator
 from torchpdhg.operators.custom import as_operator
-from torchpdhg.operators.prepared import prepare_operator
+from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.problems.keywords import require_known
-from torchpdhg.solvers.fused.base import match_fidelity
+from torchpdhg.solvers.fused.base import build_learned_steps, match_fidelity
 from torchpdhg.solvers.fused.filters import match_filter_kernel
 from torchpdhg.solvers.fused.first_use import is_tv_trusted
-from torchpdhg.solvers.fused.learned_steps import build_learned_steps
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.reports import find_caller_level
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution

@@ -3,10 +3,9 @@
 from torchpdhg.operators.base import LinearOperator, Traits
 from torchpdhg.operators.block import Block, Stack
 from torchpdhg.operators.cone_beam import ConeBeam
-from torchpdhg.operators.convolution import Convolution
+from torchpdhg.operators.convolution import Convolution, FilterBank
 from torchpdhg.operators.custom import Custom, Foreign, check_adjoint
 from torchpdhg.operators.elementary import Crop, Diagonal, Downsample, Identity, Mask, Reshape
-from torchpdhg.operators.filter_bank import FilterBank
 from torchpdhg.operators.fourier import FFT
 from torchpdhg.operators.gradient import Gradient, SecondDifference, SymmetrisedGradient
 from torchpdhg.operators.matrix import Matrix

@@ -25,13 +25,12 @@ from torchpdhg.functions.simplify import GROUP_NORMS, decompose_function
 from torchpdhg.operators import Block, Diagonal, Identity, LinearOperator, Mask, Stack
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.gradient import as_spacing
-from torchpdhg.operators.prepared import find_spectrum, prepare_operator
-from torchpdhg.operators.simplify import compose, is_identity
+from torchpdhg.operators.simplify import compose, find_spectrum, is_identity, prepare_operator
 from torchpdhg.problems.priors import Prior, build_prior, has_network
 from torchpdhg.problems.regularizers import REGULARIZERS
 from torchpdhg.problems.settings import Settings
+from torchpdhg.solvers.arguments import SolverOptions
 from torchpdhg.solvers.methods.stochastic import SPDHG
-from torchpdhg.solvers.options import SolverOptions
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution
 from torchpdhg.solvers.solve import solve_with
 

@@ -12,7 +12,7 @@ from torchpdhg.problems.inverse import FIDELITIES, require_fidelity
 from torchpdhg.problems.priors import check_regularizer
 from torchpdhg.problems.regularizers import REGULARIZERS
 from torchpdhg.problems.settings import Settings
-from torchpdhg.solvers.options import SOLVER_KEYWORDS, SolverOptions
+from torchpdhg.solvers.arguments import SOLVER_KEYWORDS, SolverOptions
 
 SETTINGS = tuple(name for name in Settings._fields if name not in ("solver", "unset"))
 # None is refused for these, since it may have been meant as "no regularizer". For the rest it gives the default.

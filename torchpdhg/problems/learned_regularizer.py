@@ -20,10 +20,10 @@ from torchpdhg.core.scalars import require_count
 from torchpdhg.estimation import CountScale, Measured, WienerFit, check_noise, estimate_noise, fit_wiener
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import Traits
-from torchpdhg.model_files.records import load
+from torchpdhg.model_files import load
 from torchpdhg.operators import Gradient, Identity
+from torchpdhg.operators.convolution import WeightedFilters, as_planes, make_cosine_filters
 from torchpdhg.operators.custom import as_operator
-from torchpdhg.operators.filter_bank import WeightedFilters, as_planes, make_cosine_filters
 from torchpdhg.operators.probing import choose_map
 from torchpdhg.operators.simplify import is_identity
 from torchpdhg.solvers.analysis.repair import MOST_NULL_STEPS

@@ -13,7 +13,7 @@ from torchpdhg.core.module import Module
 from torchpdhg.core.scalars import require_count
 from torchpdhg.estimation import CountScale, Measured, WienerFit
 from torchpdhg.functions import Function
-from torchpdhg.model_files.records import load
+from torchpdhg.model_files import load
 
 # The scheduled level s falls from FIRST to LAST times that of the `WienerFit`, and ρ is COUPLING·(noise/s)².
 FIRST, LAST, COUPLING, LAST_COUPLING = 3.0, 0.19, 0.32, 2.0

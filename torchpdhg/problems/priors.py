@@ -12,7 +12,7 @@ from torchpdhg.core.scalars import require_choice
 from torchpdhg.functions import Function, Zero
 from torchpdhg.functions.simplify import GROUP_NORMS, absorb_weights, decompose_function, reweight, scale_function
 from torchpdhg.kernels.tv import is_per_sample
-from torchpdhg.model_files.records import list_shipped_models
+from torchpdhg.model_files import list_shipped_models
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.custom import as_operator

@@ -16,7 +16,7 @@ from torchpdhg.operators import Gradient, LinearOperator, Matrix, Stack
 from torchpdhg.operators.matrix import as_matrix
 from torchpdhg.problems.inverse import check_bounds, solve_in_layout
 from torchpdhg.problems.keywords import parse_solver_options
-from torchpdhg.solvers.options import SolverOptions
+from torchpdhg.solvers.arguments import SolverOptions
 from torchpdhg.solvers.reports import find_caller_level
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status, WarmStart
 from torchpdhg.solvers.solve import solve_with

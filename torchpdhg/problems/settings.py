@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from torchpdhg.solvers.options import SolverOptions
+from torchpdhg.solvers.arguments import SolverOptions
 
 
 class Settings(NamedTuple):

@@ -20,10 +20,10 @@ from torchpdhg.core.devices import is_traced, use_full_precision
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.module import list_tensors
 from torchpdhg.core.tree import Tree
+from torchpdhg.solvers.arguments import TOL
 from torchpdhg.solvers.certificate import Certifier
 from torchpdhg.solvers.driver import Driver
 from torchpdhg.solvers.methods.base import State
-from torchpdhg.solvers.options import TOL
 from torchpdhg.solvers.plan import Plan
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.programmes.active_set import ActiveSet

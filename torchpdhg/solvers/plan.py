@@ -10,11 +10,11 @@ from torchpdhg.core.module import list_tensors
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.core.slabs import LARGE_VOLUME, has_slices, split_into_slabs
 from torchpdhg.kernels.tv import TVKernel
+from torchpdhg.solvers.arguments import SolverOptions
 from torchpdhg.solvers.fused import choose_backend, explain_torch
 from torchpdhg.solvers.fused.tv import Exact, match_chains
 from torchpdhg.solvers.methods import METHODS
 from torchpdhg.solvers.methods.base import Method, State
-from torchpdhg.solvers.options import SolverOptions
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.programmes.programme import Programme
 

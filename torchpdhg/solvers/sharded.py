@@ -22,12 +22,12 @@ from torchpdhg.functions import Function
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.solvers.analysis.repair import compute_fenchel_gap
+from torchpdhg.solvers.arguments import SolverOptions
 from torchpdhg.solvers.certificate import Certifier, start_sums
 from torchpdhg.solvers.fused import choose_backend
 from torchpdhg.solvers.fused.tv import FusedTV
 from torchpdhg.solvers.methods.adaptive import Adaptive
 from torchpdhg.solvers.methods.base import State
-from torchpdhg.solvers.options import SolverOptions
 from torchpdhg.solvers.plan import Plan
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Goal, Measures, Solution

@@ -13,11 +13,11 @@ from torchpdhg.core.scalars import MAX_ITER
 from torchpdhg.functions import Function
 from torchpdhg.solvers import arguments
 from torchpdhg.solvers.analysis.pieces import cast_like
+from torchpdhg.solvers.arguments import TOL, SolverOptions
 from torchpdhg.solvers.certificate import repair_gap
 from torchpdhg.solvers.driver import Driver, Observer
 from torchpdhg.solvers.implicit import attach_gradient
 from torchpdhg.solvers.methods.base import Method, State
-from torchpdhg.solvers.options import TOL, SolverOptions
 from torchpdhg.solvers.plan import Plan, make_plan
 from torchpdhg.solvers.presolve import Postsolve, presolve
 from torchpdhg.solvers.reports import show_progress, warn_of_failures

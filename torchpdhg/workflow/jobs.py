@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from torchpdhg.files.cfl import find_data_file, find_header_file
 from torchpdhg.files.geometry import Geometry
 from torchpdhg.files.guard import Guard, is_same_path
-from torchpdhg.files.output import choose_format
+from torchpdhg.files.images import choose_format
 from torchpdhg.files.picture import Picture
 from torchpdhg.storage.reading import FileError, is_folder, join_names, list_files
 from torchpdhg.workflow.parts import Parts

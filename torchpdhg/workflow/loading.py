@@ -11,7 +11,7 @@ from torch import nn
 
 from torchpdhg.files.cfl import find_data_file
 from torchpdhg.files.formats import is_path
-from torchpdhg.model_files.records import load
+from torchpdhg.model_files import load
 from torchpdhg.problems.plug_and_play import PlugAndPlay, is_denoiser
 from torchpdhg.problems.priors import check_regularizer, has_network
 from torchpdhg.problems.regularizers import REGULARIZERS

@@ -14,7 +14,7 @@ from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.custom import is_unmatched
 from torchpdhg.operators.fourier import filter_mirrored
-from torchpdhg.operators.prepared import find_spectrum, unwrap_prepared
+from torchpdhg.operators.simplify import find_spectrum, unwrap_prepared
 
 # The preconditioned spectrum is nearly flat, so few Lanczos steps come near its top. A step may be half as long again.
 SCALING_STEPS = 8

@@ -13,8 +13,7 @@ from torchpdhg.core.tree import Tree, count_reals
 from torchpdhg.functions import Function
 from torchpdhg.operators import Identity, LinearOperator
 from torchpdhg.operators.base import make_range_zeros
-from torchpdhg.operators.prepared import widen_operator
-from torchpdhg.operators.simplify import compose, extract_entries, is_identity
+from torchpdhg.operators.simplify import compose, extract_entries, is_identity, widen_operator
 
 IDENTITY = Identity()
 # A prox with this step is the projection onto the function's domain. It needs float64.

@@ -9,7 +9,7 @@ from torchpdhg.core.tree import Tree
 from torchpdhg.operators import FilterBank, Gradient
 from torchpdhg.operators.base import Composition
 from torchpdhg.operators.block import SecondOrder
-from torchpdhg.operators.prepared import unwrap_prepared
+from torchpdhg.operators.simplify import unwrap_prepared
 from torchpdhg.solvers.fused.base import are_constants
 from torchpdhg.solvers.fused.filters import match_filters
 from torchpdhg.solvers.fused.tv import match_first_block, match_tgv, match_tv

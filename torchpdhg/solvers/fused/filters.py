@@ -13,7 +13,7 @@ from torchpdhg.functions.simplify import GROUP_NORMS
 from torchpdhg.kernels.autograd import is_eager
 from torchpdhg.kernels.filters import FilterKernel
 from torchpdhg.kernels.tv import align_axes, is_per_sample
-from torchpdhg.operators.prepared import unwrap_prepared
+from torchpdhg.operators.simplify import unwrap_prepared
 from torchpdhg.solvers.fused.base import UNTRUSTED, Fused
 from torchpdhg.solvers.fused.first_use import are_filters_trusted
 from torchpdhg.solvers.methods.base import Method

@@ -20,7 +20,7 @@ from torchpdhg.kernels.tv import flatten_steps
 from torchpdhg.kernels.variant import Variant, find_variant
 from torchpdhg.operators.block import SecondOrder
 from torchpdhg.solvers.certificate import Certifier
-from torchpdhg.solvers.fused.learned_steps import build_learned_steps, build_tv_terms
+from torchpdhg.solvers.fused.base import build_learned_steps, build_tv_terms
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Goal
 

@@ -15,11 +15,11 @@ from torchpdhg.core.module import get_kind
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import L1, SeparableSum, SquaredL2, Zero
 from torchpdhg.functions.norms import GroupNorm
-from torchpdhg.functions.total_variation import fits_kernels, flatten_directions, match_tv_kernel, solve_tv_1d
+from torchpdhg.functions.total_variation import flatten_directions, is_kernel_layout, match_tv_kernel, solve_tv_1d
 from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, align_axes, is_per_sample
 from torchpdhg.operators import Diagonal, Gradient
 from torchpdhg.operators.base import Composition, make_range_zeros
-from torchpdhg.operators.prepared import unwrap_prepared
+from torchpdhg.operators.simplify import unwrap_prepared
 from torchpdhg.solvers.fused.base import UNTRUSTED, Fused, are_constants, match_fidelity
 from torchpdhg.solvers.fused.first_use import is_tv_trusted
 from torchpdhg.solvers.methods.adaptive import Adaptive
@@ -36,7 +36,7 @@ def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
     """Put a problem whose g(Kx) is total variation on the TV kernel, or return the reason that it does not fit."""
     x, whole = problem.like, cast(Any, unwrap_prepared(problem.K))
     K: Any = whole.inner if (scaled := get_kind(whole) is Composition) else whole
-    if not fits_kernels(x, K.ndim):
+    if not is_kernel_layout(x, K.ndim):
         return f"x must be (B, C, …) with up to 3 axes and {MOST_CHANNELS} channels"
     kernel = match_tv_kernel(problem.g, K, x)
     if kernel is None:

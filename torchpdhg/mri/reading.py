@@ -13,10 +13,10 @@ from torchpdhg.files.cfl import BartArray, find_data_file
 from torchpdhg.files.containers import Container, is_complex, to_complex
 from torchpdhg.files.formats import KSPACE, as_container, has_content, is_path, read_content
 from torchpdhg.files.geometry import Geometry, build_axis
-from torchpdhg.mri.files.arrays import choose_array, find_trajectory, read_bart, read_cartesian_array, read_samples
-from torchpdhg.mri.files.assembly import assemble_cartesian, assemble_non_cartesian
-from torchpdhg.mri.files.scans import AnyScan, Choices, NonCartesianScan, Scan
+from torchpdhg.mri.arrays import choose_array, find_trajectory, read_bart, read_cartesian_array, read_samples
+from torchpdhg.mri.assembly import assemble_cartesian, assemble_non_cartesian
 from torchpdhg.mri.formats import Encoding, Readouts, read_ismrmrd
+from torchpdhg.mri.scans import AnyScan, Choices, NonCartesianScan, Scan
 from torchpdhg.storage.reading import FileError, Record, join_names, require_memory, translate_errors
 
 # Any of these marks a file as fastMRI's, whose 3-D k-space is slices of one coil.

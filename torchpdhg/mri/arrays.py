@@ -14,8 +14,8 @@ from torchpdhg.files.containers import Container, is_complex, to_complex
 from torchpdhg.files.formats import KSPACE, as_container, read_content
 from torchpdhg.files.geometry import SPATIAL, Axis, Geometry
 from torchpdhg.mri.echo import FULL_SHARE
-from torchpdhg.mri.files.scans import AnyScan, Choices, Load, NonCartesianScan, Scan, cut_into_slices
 from torchpdhg.mri.inputs import NORMALISED, find_least_shape
+from torchpdhg.mri.scans import AnyScan, Choices, Load, NonCartesianScan, Scan, cut_into_slices
 from torchpdhg.operators.nufft import OVERSHOOT
 from torchpdhg.storage.reading import FileError, release, require_memory, require_stored
 

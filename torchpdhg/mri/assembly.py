@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from torchpdhg.files.geometry import SPATIAL, Axis, Geometry, build_axis, is_orthonormal, stack_slices, swap_lps_ras
-from torchpdhg.mri.files.arrays import expand_matrix, find_readout_axis, find_unit, read_trajectory
-from torchpdhg.mri.files.scans import Choices, Load, NonCartesianScan, Scan, cut_into_slices, require_coils
+from torchpdhg.mri.arrays import expand_matrix, find_readout_axis, find_unit, read_trajectory
 from torchpdhg.mri.formats import Readouts, Space
+from torchpdhg.mri.scans import Choices, Load, NonCartesianScan, Scan, cut_into_slices, require_coils
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 from torchpdhg.storage.reading import FileError, require_memory, require_stored, spool
 

@@ -13,9 +13,9 @@ from torchpdhg.files.images import is_image
 from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.mri.checks import centre_and_check, find_image_like_axes
 from torchpdhg.mri.echo import find_echo_offset, is_fully_sampled, recentre
-from torchpdhg.mri.files.reading import is_kspace_file, read_cartesian
 from torchpdhg.mri.inputs import as_kspace, as_mask
 from torchpdhg.mri.map_sources import MapSource, estimate_map_sets
+from torchpdhg.mri.reading import is_kspace_file, read_cartesian
 from torchpdhg.nn import DynamicMRIReconstructor, MRIReconstructor
 from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, resample_by_fft

@@ -1,1 +1,0 @@
-"""The readers of k-space, and the records of a scan that they give."""
