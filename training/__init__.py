@@ -7,10 +7,7 @@ for _module in ("lightning", "torchmetrics", "torchvision"):
 
 from torchpdhg.training.image_data import DeblurData, DenoiseData  # noqa: E402
 from torchpdhg.training.module import Reconstruction  # noqa: E402
-from torchpdhg.training.mri_data import (
-    DynamicMRIData,
-    MRIData,  # noqa: E402
-)
+from torchpdhg.training.mri_data import DynamicMRIData, MRIData  # noqa: E402
 from torchpdhg.training.operator_data import CTData, InverseData, OperatorData  # noqa: E402
 
 __all__ = [

@@ -68,7 +68,7 @@ def test_the_slurm_script_passes_its_cpus_on():
 def test_a_command_ends_after_torchrun_restarts_it(tmp_path):
     np.save(tmp_path / "in.npy", np.random.default_rng(0).random((4, 32, 32), np.float32))
     words = "denoise", tmp_path / "in.npy", tmp_path / "out.npy", "--weight", 0.1
-    status, _, err = finished(agent(2, "tests.core.test_rendezvous", *words, restarts=1))
+    status, _, err = finished(agent(2, __name__, *words, restarts=1))
     assert status == 0, err[-3000:]
     assert (tmp_path / "killed").exists()
     assert np.load(tmp_path / "out.npy").std() < 0.8 * np.load(tmp_path / "in.npy").std()

@@ -186,7 +186,8 @@ def build_cone_beam(
         )
     if detector_shape and tuple(detector_shape) != (rows, columns):
         raise ValueError(f"detector_shape is {detector_shape}, but each view is {rows, columns}")
-    stated = {name: own for name, own in geometry.items() if own is not None} | {"detector_shape": (rows, columns)}
+    stated = {name: own for name, own in geometry.items() if own is not None}
+    stated["detector_shape"] = rows, columns
     if missing := [name for name in ("source_distance", "detector_distance") if name not in stated]:
         raise ValueError(f"a cone beam needs {'= and '.join(missing)}=, measured from the axis in the unit of pixel")
     angles = angles.to(tree.widest(views)).to(views.device)

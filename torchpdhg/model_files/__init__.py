@@ -218,7 +218,8 @@ def _build(value: Any) -> Any:
         raise OwnPart(value["own"])
     if "mapping" in value:
         return _build_each(value["mapping"])
-    kind = find_class(RENAMED.get(value["class"], value["class"]))
+    name: str = value["class"]
+    kind = find_class(RENAMED.get(name, name))
     named = _build_each(_fill_in_ndim(kind.__name__, value["arguments"]))
     given = inspect.signature(kind.__init__).bind(None, *_build(value["positional"]), **named)
     require_small_counts(kind.__name__, given.arguments | given.kwargs)
