@@ -14,8 +14,9 @@ add_module_names = autodoc_inherit_docstrings = False
 autoclass_content = "both"
 # These members are the solver's own.
 INNER = (
-    "task, advance, review, schedule, next_check, settled_steps, fusable, has_inner_steps, describe, iterate, pieces, "
-    "rows, repair, damping, is_divisible, for_samples, fixed_point_step, describe_export, fine_tuning_data, "
+    "task, advance, review, schedule, schedule_check, settle_steps, is_fusable, has_inner_steps, describe, iterate, "
+    "pieces, rows, repair, damping, is_divisible, step_pdfp, get_smooth_gradient, find_duals, get_units, join_norms, "
+    "estimate_iteration_seconds, measure, back_project_target, scan_together, describe_export, fine_tuning_data, "
     "fine_tuning_config"
 )
 autodoc_default_options = {"members": True, "imported-members": True, "exclude-members": INNER}

@@ -206,7 +206,7 @@ class DenoisePipeline(DenoiseOptions, PicturePipeline):
         return self.prior.word in SHARDED_REGULARIZERS and self.fidelity == "l2"
 
     @cached_property
-    def _for_colour(self) -> "DenoisePipeline":
+    def _colour_pipeline(self) -> "DenoisePipeline":
         """The pipeline for colour pictures, which may use another shipped model."""
         return replace(self, model=COLOUR_MODELS[self.prior.name]) if self.prior.name in COLOUR_MODELS else self
 
@@ -215,7 +215,7 @@ class DenoisePipeline(DenoiseOptions, PicturePipeline):
             return self._plan_solver(page, lambda y, _, settings: DenoisingProblem(y, settings))
         samples, scale = page.samples, page.picture.full_scale
         is_colour = page.picture.channels == 3 and any((sample != sample[:1]).any() for sample in samples)
-        prior, noise = (self._for_colour if is_colour else self).prior, self._choose_noise(samples, scale)
+        prior, noise = (self._colour_pipeline if is_colour else self).prior, self._choose_noise(samples, scale)
         if noise.gain:
             how = f"{prior.name}, photon noise of gain {noise.gain * scale:.3g}"
         else:

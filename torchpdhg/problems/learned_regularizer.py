@@ -118,26 +118,26 @@ class Round(Quadratic):
         self.has_tight_gap = is_identity(data.A)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.value_and_gradient(x)[0]
+        return self.evaluate_with_gradient(x)[0]
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._project(self.penalty.gradient(x) - self.data.back_project_residual(x))
 
-    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate_with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         error, slope = self.A(x) - self.data.y, self.penalty.gradient(x)
         value = (tree.dot(error, error) + tree.dot(x - _average_planes(x), slope)) / 2
         return value, self._project(slope + self.data.adjoint(error))
 
-    def hessian(self, v: Tensor) -> Tensor:
+    def apply_hessian(self, v: Tensor) -> Tensor:
         return self._project(self.data.normal(v) + self.penalty.gradient(v))
 
-    def preconditioned(self, residual: Tensor) -> Tensor:
+    def precondition(self, residual: Tensor) -> Tensor:
         return self._preconditioner(residual)
 
     def lipschitz(self, like: Tensor) -> Tensor:
         return self.A.norm(like) ** 2 + self.penalty.lipschitz(like)
 
-    def gap(self, x: Tensor, residual: Tensor) -> Tensor:
+    def bound_gap(self, x: Tensor, residual: Tensor) -> Tensor:
         """Compute the duality gap, with the residual's means put in the data's dual and the rest in the penalty's."""
         if self.has_tight_gap:
             return tree.dot(residual, residual) / 2
@@ -288,8 +288,8 @@ class LearnedRegularizer(Module):
 
         def minimise(penalty: Penalty, x: Tensor, later: int) -> tuple[Tensor, Tensor]:
             problem = Round(data, penalty)
-            limits = problem.preconditioned, TRAINING_STEPS, TRAINING_TOL
-            x = solve_positive(lambda v: -problem.gradient(v), problem.hessian, x, *limits)
+            limits = problem.precondition, TRAINING_STEPS, TRAINING_TOL
+            x = solve_positive(lambda v: -problem.gradient(v), problem.apply_hessian, x, *limits)
             rounds.append(x)
             return x, data.back_project_residual(x)
 

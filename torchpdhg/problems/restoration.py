@@ -150,7 +150,7 @@ def _solve_round_by_cg(
         x = torch.where(free, x, box.prox(x + descent.sign() * (1 + x.abs()), 1.0))
 
     def invert_hessian(grad: Tensor) -> Tensor:
-        matrix, preconditioner = (lambda v, f=f: free * f(v) for f in (objective.hessian, objective.preconditioned))
+        matrix, preconditioner = (lambda v, f=f: free * f(v) for f in (objective.apply_hessian, objective.precondition))
         with use_full_precision(grad):
             return solve_cg(matrix, free * grad, None, MAX_ITER, 0.1 * math.sqrt(options.tol), preconditioner)
 

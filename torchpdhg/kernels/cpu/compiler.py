@@ -19,14 +19,14 @@ class _Cache(FunctionCache):
     """Numba's disk cache, in which damage or a full disk costs a compilation and nothing more."""
 
     def load_overload(self, *arguments: Any) -> Any:
-        if (loaded := self._tried(super().load_overload, *arguments)) is None:
+        if (loaded := self._try(super().load_overload, *arguments)) is None:
             _announce()
         return loaded
 
     def save_overload(self, *arguments: Any) -> None:
-        self._tried(super().save_overload, *arguments)
+        self._try(super().save_overload, *arguments)
 
-    def _tried(self, call: Callable[..., Any], *arguments: Any) -> Any:
+    def _try(self, call: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return call(*arguments)
         except Exception:  # Unpickling a damaged file can raise anything.

@@ -16,7 +16,18 @@ from torch import Tensor
 
 from torchpdhg.kernels.cones import GROWTH, LENGTH, ROW, SCALE, SIDEWAYS, SLICE, SLOPE, START
 from torchpdhg.kernels.cpu.compiler import OPTIONS, compile_variant
-from torchpdhg.kernels.cpu.simd import fill, first_lane, load, minimum, permute, pick, relu, store, to_float, truncate
+from torchpdhg.kernels.cpu.simd import (
+    fill,
+    get_first_lane,
+    load,
+    minimum,
+    permute,
+    pick,
+    relu,
+    store,
+    to_float,
+    truncate,
+)
 from torchpdhg.kernels.threads import run_in_shares
 
 LANES = 8
@@ -77,7 +88,7 @@ def _read(source: Any, step: int, count: int, spare: Any, target: Any, at: int, 
         for each in range(count):
             rise = minimum(relu(lift * notes[SPACING, each] + level), top)
             index = truncate(rise)
-            start, within = places[each] + first_lane(index), index - first_lane(index)
+            start, within = places[each] + get_first_lane(index), index - get_first_lane(index)
             window = (
                 load(source, start, LANES) * notes[OWN, each] + load(source, start + step, LANES) * notes[NEXT, each]
             )
@@ -105,7 +116,7 @@ def _write(volume: Any, step: int, count: int, spare: Any, sums: Any, at: int, s
         for each in range(count):
             spacing = notes[SPACING, each]
             index = truncate(minimum(relu(lowest * (real(1) / spacing) + after), top))
-            row, within = first_lane(index), index - first_lane(index)
+            row, within = get_first_lane(index), index - get_first_lane(index)
             rising, total = (to_float(index, one) - levels[1]) * spacing - lowest, fill(real(0), LANES)
             for tap in range(taps):
                 weight = relu(minimum(rising, one + one - rising))

@@ -212,7 +212,7 @@ def _read_weights(weight: Any, f: int, start: int, count: int, spare: Any) -> An
     return spare[:count]
 
 
-def _weighted_normal(bank: Bank, first: int, last: int, scratch: Scratch, x: Any, weight: Any, out: Any) -> None:
+def _add_weighted_normal(bank: Bank, first: int, last: int, scratch: Scratch, x: Any, weight: Any, out: Any) -> None:
     """Add Kᴴ(weight·Kx) to `out`, for the blocks of the image from `first` to `last`."""
     while first < last:
         count, start, entries = _fill_tile(bank, first, last, scratch)
@@ -227,7 +227,7 @@ def _weighted_normal(bank: Bank, first: int, last: int, scratch: Scratch, x: Any
 
 @cache
 def build_weighted_pass() -> Any:
-    return compile_variant(_weighted_normal, "", **PASS_OPTIONS)
+    return compile_variant(_add_weighted_normal, "", **PASS_OPTIONS)
 
 
 @cache
@@ -274,7 +274,7 @@ def build_forward_pass(parts: int, clips: bool) -> Any:
             _synthesise(bank, scratch.first, scratch.blocks, count, adjoint)
             first += count
 
-    return _for_variant(forward, parts, clips)
+    return _compile_pass(forward, parts, clips)
 
 
 @cache
@@ -342,7 +342,7 @@ def build_backward_pass(parts: int, clips: bool) -> Any:
             _correlate(bank, scratch.second, x, scratch.blocks, count, to_filters)
             first += count
 
-    return _for_variant(backward, parts, clips)
+    return _compile_pass(backward, parts, clips)
 
 
 @_inlined
@@ -362,5 +362,5 @@ def _pull_through_weights(grad: Any, w: Any, factor: Any, to_weight: Any, f: int
     return total
 
 
-def _for_variant(function: Callable[..., None], parts: int, clips: bool) -> Any:
+def _compile_pass(function: Callable[..., None], parts: int, clips: bool) -> Any:
     return compile_variant(function, f"{parts}_{int(clips)}", **PASS_OPTIONS)

@@ -230,7 +230,7 @@ def truncate(_: Any, value: Any) -> Any:
 
 
 @_intrinsic
-def first_lane(_: Any, value: Any) -> Any:
+def get_first_lane(_: Any, value: Any) -> Any:
     return value.dtype(value), lambda _, builder, __, given: builder.extract_element(given[0], ir.IntType(32)(0))
 
 

@@ -202,14 +202,14 @@ def allocate(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(np.empty(shape, NUMPY_TYPES[dtype]))
 
 
-def _pointer(_: Any, address: Any, like: Any) -> Any:
+def _cast_pointer(_: Any, address: Any, like: Any) -> Any:
     kind = types.CPointer(like.dtype)
     return kind(address, like), lambda context, builder, _, args: builder.inttoptr(
         args[0], context.get_value_type(kind)
     )
 
 
-pointer: Any = intrinsic(_pointer)
+pointer: Any = intrinsic(_cast_pointer)
 
 
 @njit(**OPTIONS)

@@ -31,17 +31,17 @@ class Quadratic(Function):
     # Whether `gap` is near enough to the true error for a solve to wait for it.
     has_tight_gap = False
 
-    def hessian(self, v: Tensor) -> Tensor:
+    def apply_hessian(self, v: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def preconditioned(self, residual: Tensor) -> Tensor:
+    def precondition(self, residual: Tensor) -> Tensor:
         """Apply a positive approximation of the Hessian's inverse to `residual`."""
         raise NotImplementedError
 
-    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate_with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
-    def gap(self, x: Tensor, residual: Tensor) -> Tensor:
+    def bound_gap(self, x: Tensor, residual: Tensor) -> Tensor:
         """Bound the objective's error ½⟨residual, Hessian⁻¹·residual⟩ from above."""
         raise NotImplementedError
 
@@ -64,9 +64,9 @@ def can_move(box: Function, x: Tensor, direction: Tensor) -> Tensor:
 def _restart(problem: Any, x: Tensor, residual: Tensor) -> CGState:
     """Start conjugate gradients at x, with the preconditioner restricted to the entries that may move."""
     if not problem.structure.has_f:
-        return start_cg(x, residual, problem.h.preconditioned)
+        return start_cg(x, residual, problem.h.precondition)
     free = can_move(problem.f, x, residual)
-    return start_cg(x, residual, lambda r: free * problem.h.preconditioned(free * r))
+    return start_cg(x, residual, lambda r: free * problem.h.precondition(free * r))
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class ConjugateGradients(Method):
         h: Any = problem.h
         old = state.memory.conjugate
         bounded = problem.structure.has_f
-        new = self._step_projected(problem, old) if bounded else advance_cg(h.hessian, old, h.preconditioned)
+        new = self._step_projected(problem, old) if bounded else advance_cg(h.apply_hessian, old, h.precondition)
         fall = tree.dot(new.x - old.x, new.residual + old.residual) / 2
         kept = min(max(state.iteration // 3, WINDOW - 1), LONGEST_WINDOW)
         return state._replace(x=new.x, memory=_Memory(new, (fall, *state.memory.falls[:kept])))
@@ -115,9 +115,9 @@ class ConjugateGradients(Method):
     def _step_projected(self, problem: Problem, old: CGState) -> CGState:
         h: Any = problem.h
         direction = old.direction * can_move(problem.f, old.x, old.direction)
-        length = tree.ratio(tree.dot(old.residual, direction), tree.dot(direction, h.hessian(direction)))
+        length = tree.ratio(tree.dot(old.residual, direction), tree.dot(direction, h.apply_hessian(direction)))
         end = problem.f.prox(tree.add_scaled(old.x, length, direction), 1.0)
-        image = h.hessian(move := end - old.x)
+        image = h.apply_hessian(move := end - old.x)
         slope, curvature = tree.dot(old.residual, move), tree.dot(move, image)
         # The whole move is kept while it gains half of what the best would, so that entries reach their bounds.
         share = tree.ratio(slope, curvature).clamp_min(0)
@@ -137,23 +137,25 @@ class ConjugateGradients(Method):
     def _measure(self, problem: Problem, state: State) -> Measures:
         """Measure the objective and its error by the true residual, since the recurrence's never stops falling."""
         h: Any = problem.h
-        value, gradient = h.value_and_gradient(state.x)
+        value, gradient = h.evaluate_with_gradient(state.x)
         # The multipliers of the active bounds take up their part of the residual.
         residual = -gradient * can_move(problem.f, state.x, -gradient) if problem.structure.has_f else -gradient
         # An error that falls as 1/k² is k/2 times its fall in one step.
         falls = torch.stack(state.memory.falls)
         fall = torch.maximum(falls[:WINDOW].sum(0).abs() * max(state.iteration / (2 * WINDOW), 1.0), falls.sum(0))
-        estimate = torch.maximum(fall, tree.dot(residual, h.preconditioned(residual)) / 2)
+        estimate = torch.maximum(fall, tree.dot(residual, h.precondition(residual)) / 2)
         estimate = torch.where(h.is_rounding(value), 0.0, estimate)
         near, gap = estimate <= self.tol * value, value
         if (due := near | (state.iteration >= self.gap_from)).any():
-            gap = torch.where(due, torch.fmin(h.gap(state.x, residual), value), value)
+            gap = torch.where(due, torch.fmin(h.bound_gap(state.x, residual), value), value)
         if h.has_tight_gap and state.iteration < WAIT_FOR_GAP:
             estimate = torch.where(h.is_rounding(value), 0.0, gap)
         if self.prove and (unproven := near & (gap > self.tol * value)).any():
             # Unlike x, the correction is too small to be rounded away. The loose bound covers only what it leaves.
             steps = 20 * max(state.iteration, 2 * WINDOW)
-            image = h.hessian(change := solve_cg(h.hessian, residual, None, steps, PROOF_TOL, h.preconditioned))
-            tight = tree.dot(residual - image / 2, change) + h.gap(state.x, residual - image)
+            image = h.apply_hessian(
+                change := solve_cg(h.apply_hessian, residual, None, steps, PROOF_TOL, h.precondition)
+            )
+            tight = tree.dot(residual - image / 2, change) + h.bound_gap(state.x, residual - image)
             gap = torch.where(unproven, torch.fmin(gap, tight), gap)
         return Measures(value, gap, tree.norm(residual), torch.zeros_like(value), estimate)
