@@ -1,4 +1,4 @@
-"""The entry points of `torchpdhg` and `torchpdhg-train`, which import the library only once they need it."""
+"""The entry points of the `torchpdhg` and `torchpdhg-train` commands, which import the library lazily."""
 
 import atexit
 import gc
@@ -34,7 +34,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def as_module() -> int:
-    """Run `python -m torchpdhg`, which under torchrun shares the work with the other ranks."""
+    """Run `python -m torchpdhg` and return the exit status; under torchrun, share the work among the ranks."""
     if int(os.environ.get("WORLD_SIZE", 1)) < 2 or not {"RANK", "MASTER_ADDR", "MASTER_PORT"} <= set(os.environ):
         return main()
     leads = os.environ["RANK"] == "0"
@@ -54,7 +54,7 @@ def as_module() -> int:
 
 
 def _set_up_process(flags: Namespace, leads: bool) -> None:
-    """Set up the log and the garbage collector of a process that runs nothing but the command."""
+    """Configure logging and garbage collection for a process that runs only the command line."""
     logging.getLogger("torchpdhg").disabled = getattr(flags, "quiet", False) or not leads
     # Otherwise the collector spends a second on torch's and Numba's objects, as they are imported and at exit.
     gc.set_threshold(50_000)

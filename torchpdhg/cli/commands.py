@@ -1,4 +1,4 @@
-"""Running a parsed command: guarding its outputs, doing its unfinished jobs, and printing what they found."""
+"""Running a parsed command: checking its output paths, processing its unfinished inputs, and printing results."""
 
 import importlib
 import itertools
@@ -55,7 +55,7 @@ def _export_model(flags: Namespace, leads: bool) -> int:
 
 
 def _plan_batch(flags: Namespace, leads: bool) -> Batch:
-    """Ask the command's subject for the jobs that these flags call for."""
+    """Build the command's list of jobs from its flags, by calling `plan_batch` in the subpackage that defines it."""
     for path in (flags.input, flags.output):
         # This raises for a loop of links, a name that is too long, or a file in place of a folder.
         with suppress(FileNotFoundError):
@@ -73,7 +73,7 @@ def _plan_batch(flags: Namespace, leads: bool) -> Batch:
 
 
 class _BatchRun:
-    """One run of a batch, which goes on from what an unfinished run of the same command left in its journal."""
+    """One run of a command over its input files, which skips those that an interrupted run has finished."""
 
     def __init__(self, flags: Namespace, batch: Batch, ranks: Ranks | None) -> None:
         self.flags, self.batch, self.everyone = flags, batch, Parts(ranks=ranks)
@@ -95,14 +95,14 @@ class _BatchRun:
         self.guard = Guard(read, flags.overwrite, self._list_replaceable() if batch.in_place else [], self.leftovers)
 
     def _list_replaceable(self) -> list[Path]:
-        """List the jobs' own input files that no other job or option reads, and that may thus be replaced."""
+        """List the input files that may be overwritten in place, because only their own job reads them."""
         readings = [self.shared, *self.inputs.values()]
         readers = Counter(path for read in readings for path in {own.resolve() for own in read})
         own = (path for job, read in self.inputs.items() for path in list_replaceable(job.sources, read))
         return [path for path in own if readers[path.resolve()] == 1]
 
     def run(self) -> int:
-        """Do the jobs that no earlier run has finished, and give the exit status."""
+        """Process every input that no earlier run has finished, and return the exit status."""
         everyone = self.everyone
         with _make_folders([job.target.parent for job in self.jobs if self.fills_folder], everyone.leads):
             self._check_targets()
@@ -119,7 +119,7 @@ class _BatchRun:
         return int(failed)
 
     def _check_targets(self) -> None:
-        """Refuse the batch if any of its outputs cannot or must not be written."""
+        """Raise if any output path is unwritable, is used twice, or would overwrite a protected file."""
         targets = [job.target for job in self.jobs]
         for output in {target.parent: target for target in targets}.values():
             require_writable(output)
@@ -129,7 +129,10 @@ class _BatchRun:
         self.everyone.exchange(None)
 
     def _run_own_jobs(self) -> int:
-        """Do this rank's jobs, and count those that fail. Ranks take whole files if there are enough."""
+        """Process this rank's share of the input files, and return the number that failed.
+
+        With fewer files than ranks, all ranks work on each file together.
+        """
         jobs, ranks = self.jobs, self.everyone.ranks
         if ranks is not None and len(jobs) >= ranks.size:
             jobs, ranks = jobs[ranks.rank :: ranks.size], None
@@ -137,7 +140,7 @@ class _BatchRun:
         return sum(not self._try_job(job, ranks) for job in tqdm(jobs, unit="file", disable=not shows_bar or None))
 
     def _try_job(self, job: Job, ranks: Ranks | None) -> bool:
-        """Do one job, print its outcome, and tell whether it succeeded.
+        """Process one input, print its report or its error, and return whether it succeeded.
 
         A failure stops the other jobs only if `ranks` work on this one together. It gets a single line, so the job's
         warnings wait until it has succeeded.
@@ -155,7 +158,10 @@ class _BatchRun:
         return True
 
     def _run_job(self, job: Job, ranks: Ranks | None, caught: list[Any]) -> tuple[list[str], list[str]]:
-        """Write a job's output, which takes its name only once it is in the journal. Give its lines and warnings."""
+        """Process one input, write its output atomically, and return the report lines and warnings to print.
+
+        The temporary files are renamed only after the job is recorded in the journal.
+        """
         inputs = [*self.inputs[job], *self.shared]
         key = fingerprint(self.flags, inputs)
         with keep_parts(job.target, key, ranks) as parts, Transaction() as transaction:
@@ -171,7 +177,7 @@ class _BatchRun:
         return lines, remarks
 
     def _write_output(self, job: Job, parts: Parts, transaction: Transaction) -> list[str]:
-        """Make and write a job's picture, and give the lines to print about it.
+        """Compute a job's result image, write it to the output file, and return the report lines to print.
 
         The picture does not outlive this call, since it may map an input, which Windows could then not replace.
         """
@@ -185,7 +191,7 @@ class _BatchRun:
         return lines
 
     def _print(self, job: Job, lines: list[str], remarks: list[str]) -> None:
-        """Print a job's lines and warnings. A quiet command leaves out the first line, which says what was done."""
+        """Print a finished job's report lines and warnings; `--quiet` omits the first line, the summary."""
         for line in lines[1:] if self.flags.quiet else lines:
             tqdm.write(escape(line))
         for remark in remarks:
@@ -207,7 +213,7 @@ def describe_error(error: BaseException, flags: Namespace, source: Path | None =
 
 @contextmanager
 def _make_folders(wanted: list[Path], tidies: bool) -> Iterator[None]:
-    """Make the folders for a block to write to. With `tidies`, new ones that stay empty are removed afterwards."""
+    """Create the output folders for a `with` block; with `tidies`, remove new ones that are still empty after it."""
     made = {folder for path in wanted for folder in (path, *path.parents) if not folder.exists()}
     try:
         for path in wanted:

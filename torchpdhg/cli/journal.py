@@ -1,4 +1,4 @@
-"""How a killed command goes on: the journal of its finished outputs, and the finished parts of the next one."""
+"""Resuming a killed command: the on-disk journal of finished outputs, and checkpoints of the current one."""
 
 import hashlib
 import json
@@ -32,7 +32,10 @@ def _digest_flags(flags: Namespace) -> str:
 
 
 def stamp(path: Path) -> str:
-    """Digest the size and modification time of a file, or of all the files in a store. Renaming changes nothing."""
+    """Hash the size and modification time of a file, or of all files in a Zarr store, to detect changes.
+
+    Renaming does not change the hash.
+    """
     marks = []
     for own in walk_files(path):
         with suppress(OSError):
@@ -41,21 +44,21 @@ def stamp(path: Path) -> str:
 
 
 def fingerprint(flags: Namespace, inputs: Iterable[Path]) -> str:
-    """Digest all that a result depends on: the flags, the library, and the size and time of each input."""
+    """Hash all that a result depends on: the flags, the library's code, and each input's size and modification time."""
     stamps = [(str(path.resolve()), stamp(path)) for path in inputs]
     return _digest((torchpdhg.__version__, _digest_library(), _digest_flags(flags), stamps))
 
 
 @cache
 def _digest_library() -> str:
-    """Digest the code and the shipped weights, since an installation from a clone may change under one version."""
+    """Hash the library's code and shipped weights, which in a clone may change without a new version number."""
     files = sorted(path for kind in ("*.py", "*.pt") for path in Path(torchpdhg.__file__).parent.rglob(kind))
     return _digest([hashlib.sha256(path.read_bytes()).digest() for path in files])
 
 
 @contextmanager
 def keep_parts(target: Path, key: str, ranks: Ranks | None) -> Iterator[Parts]:
-    """Give the `Parts` of one job, which are kept in a hidden folder beside its `target`.
+    """Yield a `Parts` that checkpoints a job's finished slices or tiles in a hidden folder beside its output.
 
     Only parts with the same fingerprint `key` are used again. They stay until the output is written, or until bad input
     makes a single process give it up.
@@ -80,7 +83,10 @@ def keep_parts(target: Path, key: str, ranks: Ranks | None) -> Iterator[Parts]:
 
 @dataclass(frozen=True)
 class Entry:
-    """The journal's record of what one job was about to write, with paths relative to the journal's folder."""
+    """The journal's record of one job: its input and output paths, hashes that detect changes, and its warnings.
+
+    Paths are relative to the folder of the outputs.
+    """
 
     flags: str
     # The stamps of the files that flags name.
@@ -95,7 +101,7 @@ class Entry:
 
 
 class Journal:
-    """The record on disk of the outputs that a command has finished.
+    """The on-disk record of the outputs that a command has finished, from which a killed run resumes.
 
     Each entry is on disk before its outputs take their names, so no moment of a kill makes a file be done twice.
     """
@@ -111,7 +117,7 @@ class Journal:
 
     @property
     def folder(self) -> Path:
-        """The hidden folder of the entries, which lies beside the outputs and is named after the input and output."""
+        """The hidden folder of the journal's entries, beside the outputs and named after the input and output."""
         place = self._place
         names = [_shorten(path, place) for path in (self.flags.input, self.flags.output)]
         return place / f".torchpdhg-{_digest(names)[:12]}.finished"
@@ -119,7 +125,10 @@ class Journal:
     def record(
         self, key: str, inputs: Iterable[Path], sources: Iterable[Path], pending: dict[Path, Path], remarks: list[str]
     ) -> None:
-        """Write the entry of a job whose temporary files, in `pending`, are about to take their names."""
+        """Write a finished job's journal entry to disk, before its temporary files are renamed to the output paths.
+
+        `pending` maps each temporary file to its output path.
+        """
         shorten = partial(_shorten, place=self._place)
         outputs = {shorten(final): (own.name, stamp(own), stamp(final)) for own, final in pending.items()}
         entry = Entry(
@@ -135,9 +144,9 @@ class Journal:
             raise WriteError(self.flags.output, f"cannot be written: {error.strerror}") from None
 
     def recover(self) -> tuple[dict[Path, list[str]], set[Path]]:
-        """Finish any renaming that a kill cut short, and tell what an earlier run of the same command has done.
+        """Complete any renaming that a killed run left half done, and return the inputs and outputs that it finished.
 
-        It gives each finished source with its warnings, and the outputs, up to date or not, that nothing has changed.
+        Each finished input comes with its warnings. The outputs are those still unmodified, up to date or not.
         """
         finished: dict[Path, list[str]] = {}
         unchanged: set[Path] = set()
@@ -162,7 +171,7 @@ class Journal:
         return finished, unchanged
 
     def _finish_renaming(self, entry: Entry) -> set[Path]:
-        """Give an entry's temporary files their names, and list its outputs that are as it made them."""
+        """Rename a journal entry's leftover temporary files to their outputs, and return the unmodified outputs."""
         outputs = set()
         # What a run began with leave to overwrite is finished, since half an image is of no use.
         has_begun = any(stamp(self._expand(name)) == new for name, (_, new, _) in entry.outputs.items())
@@ -183,7 +192,7 @@ class Journal:
         return outputs
 
     def list_outputs(self) -> set[Path]:
-        """List the names that earlier runs were to write."""
+        """List the output paths that earlier, unfinished runs recorded in the journal."""
         return {self._expand(name) for entry in self._read_entries() for name in entry.outputs}
 
     def remove(self) -> None:
@@ -205,6 +214,6 @@ class Journal:
 
 
 def _shorten(path: Path, place: Path) -> str:
-    """Name a path relative to `place`, so that the two may be moved together, unless it is on another drive."""
+    """Make a path relative to the folder `place`, so that both may be moved together, unless it is on another drive."""
     path = locate(path)
     return os.path.relpath(path, place) if path.drive == place.drive else str(path)

@@ -1,4 +1,4 @@
-"""The flags of `torchpdhg`, built from the subjects' option records. Nothing here imports torch."""
+"""The argument parser of `torchpdhg`, built from each command's dataclass of options without importing torch."""
 
 import argparse
 import importlib
@@ -28,14 +28,14 @@ class _Parser(argparse.ArgumentParser):
 
 @cache
 def find_commands() -> dict[str, Command]:
-    """Find the commands of every subject, which is a folder of the package with a `command.py`."""
+    """Collect the subcommands, by name, from every subpackage (such as MRI or CT) that has a `command.py`."""
     subjects = sorted(path.parent.name for path in Path(torchpdhg.__file__).parent.glob("*/command.py"))
     modules = (importlib.import_module(f"torchpdhg.{subject}.options") for subject in subjects)
     return {command.name: command for module in modules for command in module.COMMANDS}
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """Build the parser of `torchpdhg`, with the subjects' commands and `export`."""
+    """Build the argument parser of `torchpdhg`, with a subparser for each processing command and for `export`."""
     description = "Restore images, and reconstruct scans."
     parser = _Parser(prog="torchpdhg", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=torchpdhg.__version__)
@@ -73,7 +73,7 @@ def _add_flags(parser: argparse.ArgumentParser, command: Command) -> None:
 
 
 def _describe_argument(default: Any, spec: Spec) -> dict[str, Any]:
-    """Make the keywords of `add_argument` for a switch, a list that may be given again, or a value."""
+    """Build an option's keywords for argparse's `add_argument`: a boolean flag, a repeatable list or a value."""
     if default is False:
         return {"action": "store_true"}
     keywords = {"type": spec.parse, "choices": spec.choices, "metavar": spec.metavar}

@@ -1,1 +1,1 @@
-"""Pictures and arrays in files: their records, the table of formats, and the guard on writing."""
+"""Reading and writing images and arrays: their classes, the file formats, and the check against overwriting."""

@@ -1,4 +1,4 @@
-"""Pictures for a screen: PNG, JPEG, BMP, WebP and Netpbm, with a numbered file for each page, and GIF animations."""
+"""Reading and writing PNG, JPEG, BMP, WebP and Netpbm, with a numbered file per 2-D image, and writing GIF."""
 
 import math
 import os
@@ -98,7 +98,7 @@ def _split_chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
 
 
 def require_faithful(path: Path, picture: Picture) -> None:
-    """Refuse a picture that one bitmap cannot hold, for its pages, its channels, its phase or its range."""
+    """Raise if one bitmap file would lose part of a picture: extra slices or channels, its phase or its range."""
     if picture.pages > 1 or picture.dtype.kind == "c" or not _has_colours(picture):
         _refuse(path, f"{picture.pages} page(s) of {picture.channels} {picture.dtype} channel(s)")
     if (outside := _find_unusual_range(picture)) is not None:
@@ -106,7 +106,7 @@ def require_faithful(path: Path, picture: Picture) -> None:
 
 
 def refuse_animation(path: Path, _: Picture) -> None:
-    """Refuse a GIF as the output of a restoration, which its few shades would undo."""
+    """Raise an error that rejects GIF as a restoration's output format, since it has only 256 shades."""
     _refuse(path, "more than 256 shades")
 
 
@@ -119,14 +119,14 @@ def _has_colours(picture: Picture) -> bool:
 
 
 def _find_unusual_range(picture: Picture) -> tuple[float, float] | None:
-    """Find the range of a picture's values if they lie far outside [0, 1] and it states no black and white levels."""
+    """Return a picture's (min, max) if it is signed or far outside [0, 1] and has no display window, or else None."""
     low, high = (value / picture.full_scale for value in find_value_range(picture))
     is_outside = picture.window is None and (picture.dtype.kind == "i" or low < -1 or high > 2)
     return (low, high) if is_outside else None
 
 
 def fit_window(path: Path, picture: Picture, keeps_range: bool = False) -> Picture:
-    """Give a picture the black and white levels that it needs on a screen, and warn of what the file will lose.
+    """Return the picture with a display window (black and white levels) if it needs one, and warn of what is lost.
 
     `keeps_range` says that the format stores values of any range, so that they need not be scaled.
     """
@@ -146,7 +146,10 @@ def fit_window(path: Path, picture: Picture, keeps_range: bool = False) -> Pictu
 
 
 def render_page(picture: Picture, kind: str) -> Picture:
-    """Convert a picture of one page to the values that a viewer shows, in a type that the format `kind` holds."""
+    """Convert one 2-D image to display values, applying its palette and window, in a dtype that its format holds.
+
+    `kind` names the file format, such as "PNG".
+    """
     picture = picture if kind == "JPEG" else picture.without_ink()
     (page,), scale = picture.planes(), picture.full_scale
     if page.dtype.kind in "fc":
@@ -167,7 +170,7 @@ def render_page(picture: Picture, kind: str) -> Picture:
 
 
 def _save_by_pillow(file: Any, picture: Picture, kind: str) -> None:
-    """Save a rendered page in any format but PNG, with its colour profile and its pixel size."""
+    """Save a 2-D image of display values with Pillow, in any format but PNG, with its ICC profile and pixel size."""
     array, (rows, columns) = picture.stored, picture.geometry.axes[-2:]
     if picture.alpha and kind != "WEBP":
         warnings.warn(f"{picture.path}: {kind} has no alpha channel; write .png to keep it", stacklevel=1)
@@ -184,7 +187,7 @@ def _save_by_pillow(file: Any, picture: Picture, kind: str) -> None:
 
 
 def _encode_png(path: Path, picture: Picture) -> bytes:
-    """Encode a rendered page as PNG, with its colour chunks, its colour profile and its pixel size."""
+    """Encode a 2-D image of display values as PNG bytes, with its colour chunks, ICC profile and pixel size."""
     array, (rows, columns) = picture.stored, picture.geometry.axes[-2:]
     array = array[..., 0] if array.shape[-1] == 1 else array
     if array.dtype.itemsize == 1 or array.ndim == 2:
@@ -208,7 +211,7 @@ def _encode_png(path: Path, picture: Picture) -> bytes:
 
 
 def name_pages(path: Path, geometry: Geometry, _: Picture | None = None) -> list[Path]:
-    """Name a numbered file for each page of a picture, such as `name_000.png` or `name_echo001_000.png`."""
+    """List a numbered file path for each 2-D image of a stack, such as `name_000.png` or `name_echo001_000.png`."""
     counted = [position for position, axis in enumerate(geometry.leading) if axis.length > 1]
     labels = {p: geometry.axes[p].name * (p != counted[-1] or geometry.depth() not in (p, None)) for p in counted}
     return [
@@ -231,7 +234,7 @@ def _take_page(picture: Picture, stored: np.ndarray) -> Picture:
 
 
 def write_pages(path: Path, picture: Picture, transaction: Transaction, kind: str) -> None:
-    """Write a bitmap for each page of a picture, all on one grey scale."""
+    """Write each 2-D image of a stack to its own bitmap file, all with the same black and white levels."""
     picture = fit_window(path, picture)
     for name, plane in zip(names := name_pages(path, picture.geometry), picture.planes(), strict=True):
         page = render_page(_take_page(picture, plane), kind)
@@ -247,7 +250,7 @@ def write_pages(path: Path, picture: Picture, transaction: Transaction, kind: st
 
 
 def write_animations(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a GIF that plays a picture's frames, or else its slices, with one file for each place on any other axis."""
+    """Write a picture's time frames, or else its slices, as an animated GIF, one per index of any other axes."""
     picture = fit_window(path, picture)
     played, stored = _find_played_axis(picture.geometry), picture.stored
     series = stored[..., None, :, :, :] if played is None else np.moveaxis(stored, played, -4)

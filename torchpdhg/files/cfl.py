@@ -1,4 +1,4 @@
-"""BART's files: complex64 in Fortran order, beside a header of dimensions that each have a fixed meaning."""
+"""Reading and writing BART's .cfl files: complex64 in Fortran order, with the dimensions in a .hdr file."""
 
 import math
 from dataclasses import dataclass
@@ -19,12 +19,12 @@ DIMENSIONS = (
 
 @dataclass(frozen=True)
 class BartArray(Record):
-    """The content of a .cfl file, whose `array` maps it with an axis for each of BART's dimensions."""
+    """The content of a BART .cfl file, as a memory-mapped `array` with an axis for each of BART's 16 dimensions."""
 
     array: np.ndarray
 
     def to_picture(self) -> Picture:
-        """View the array as a picture, whose rows and columns are the first two axes of space that are in use."""
+        """View the array as a `Picture`, whose rows and columns are the first two spatial axes longer than 1."""
         dims = self.array.shape
         space = sorted(range(3), key=lambda rank: dims[rank] == 1)
         ranks = [rank for rank in (*range(len(dims) - 1, 2, -1), space[2]) if dims[rank] > 1] + space[:2]
@@ -38,7 +38,7 @@ def find_header_file(path: Path) -> Path:
 
 
 def find_data_file(path: Path) -> Path:
-    """Find the .cfl file of a BART pair that is named by its stem or its header. Any other path comes back as it is."""
+    """Return the .cfl path of a BART .cfl/.hdr pair named by its stem or header, and any other path unchanged."""
     if path.suffix.lower() == ".hdr":
         return path.with_suffix(".cfl")
     return data if not path.exists() and (data := path.with_name(path.name + ".cfl")).exists() else path
@@ -64,7 +64,10 @@ def read_bart(path: Path) -> BartArray:
 
 
 def write_cfl(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a picture as a BART pair. An axis that BART has no name for takes the last dimension that is free."""
+    """Write a picture as BART's .cfl and .hdr files.
+
+    An axis that BART has no name for takes the last free dimension.
+    """
     images, geometry = picture.with_channels_first()
     names = [axis.name for axis in geometry.axes]
     free = [rank for rank, name in enumerate(DIMENSIONS) if name not in (*names, "average")]

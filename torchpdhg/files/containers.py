@@ -1,4 +1,4 @@
-"""The arrays that a .npy, .npz, MATLAB or HDF5 file holds, by name."""
+"""Reading the named arrays of .npy, .npz, MATLAB and HDF5 files, and writing .npy."""
 
 import importlib
 import math
@@ -41,7 +41,7 @@ DEEPEST = 100
 
 @dataclass(frozen=True)
 class Container(Record):
-    """The arrays of one file, by name. They are read when they are indexed, where the format allows.
+    """The arrays of one HDF5, MATLAB or NumPy file, by name, which are read lazily where the format allows.
 
     A struct's fields are named `struct/field`, and the one array of a .npy file has the empty name.
     """
@@ -53,7 +53,7 @@ class Container(Record):
     broken: dict[str, str] = field(default_factory=dict)
 
     def open_array(self, name: str) -> Any:
-        """Give an array without reading it, or raise a `FileError` if it is missing or cannot be read."""
+        """Return the named array without loading its data, or raise a `FileError` if it is missing or unreadable."""
         if name in self.broken:
             raise FileError(self.path, f"its array {name} is a link to {self.broken[name]}, which is missing")
         if name not in self.arrays:
@@ -64,7 +64,7 @@ class Container(Record):
         return self.arrays[name]
 
     def read_array(self, name: str) -> np.ndarray:
-        """Read a whole array, with its axes in their order and pairs of real and imaginary parts as complex numbers."""
+        """Load the named array, undoing MATLAB's axis reversal and joining (real, imag) pairs as complex."""
         array = self.open_array(name)
         require_memory(self.path, array.shape, array.dtype.itemsize)
         with translate_errors(self.path, "an array"):
@@ -72,23 +72,23 @@ class Container(Record):
         return values.T if self.reversed_axes else values
 
     def drop_aliases(self, names: Iterable[str]) -> list[str]:
-        """Keep only the first of the `names` that lead, through links, to one array."""
+        """Remove from `names` those that are HDF5 links to the same array as an earlier name."""
         firsts: dict[Any, str] = {}
         for name in names:
             firsts.setdefault(getattr(self.arrays[name], "id", name), name)
         return list(firsts.values())
 
     def describe_arrays(self) -> str:
-        """Name the largest arrays with their shapes, and any linked files that are missing, for a message."""
+        """List the file's largest arrays with their shapes, and any missing linked files, for an error message."""
         names = sorted(self.drop_aliases(self.arrays), key=lambda name: -math.prod(self.arrays[name].shape))
         found = join_names([f"{name} {tuple(self.arrays[name].shape)}" for name in names], 5) or "no arrays"
         missing = list(dict.fromkeys(self.broken.values()))
         return found + f", and links to the missing {join_names(missing, 2)}" * bool(missing)
 
     def find_name(self, *names: str, beside: str | None = None) -> str | None:
-        """Find the full name of the first array whose own name is one of `names`, which are tried in their order.
+        """Return the full path in the file of the first array whose base name is in `names`, tried in order, or None.
 
-        With `beside`, the nearest to that array, and none from the group of another array of its name.
+        With `beside`, it takes the match nearest to that array, and skips groups with another array of that name.
         """
         keys = [key for name in names for key in self.arrays if posixpath.basename(key).lower() == name]
         if beside is not None:
@@ -160,7 +160,7 @@ def write_npy(path: Path, picture: Picture, transaction: Transaction) -> None:
 
 
 def read_hdf5(path: Path, reversed_axes: bool = False) -> Container:
-    """Open an HDF5 file and list its arrays, also those behind the soft and external links that HDF5 passes over."""
+    """Open an HDF5 file and collect its datasets by name without reading them, following soft and external links."""
     h5py = import_extra("h5py", "mri")
     file = h5py.File(path, "r")
     container, groups = Container(path, {}, reversed_axes, file=file), [("", file, {file["/"].id})]
@@ -205,13 +205,13 @@ def read_matlab(path: Path) -> Container:
 
 
 class _Stream:
-    """A reader of bytes that arrive in parts, which holds only the latest."""
+    """A forward-only reader over an iterator of byte chunks, which buffers only the latest bytes."""
 
     def __init__(self, parts: Iterator[bytes]) -> None:
         self.parts, self.held, self.start = parts, b"", 0
 
     def read(self, position: int, count: int) -> bytes:
-        """Read `count` bytes, or fewer at the end, from a position that is not before the last one."""
+        """Read up to `count` bytes at `position`, which must not lie before that of the previous read."""
         while self.start + len(self.held) < position + count and (part := next(self.parts, None)) is not None:
             passed = min(position - self.start, len(self.held))
             self.held, self.start = self.held[passed:] + part, self.start + passed
@@ -219,7 +219,7 @@ class _Stream:
 
 
 def _require_matlab_size(path: Path) -> None:
-    """Refuse a MATLAB file of version 5 to 7 that declares too much, before SciPy reads all of its arrays."""
+    """Raise if the arrays in a MATLAB v5 to v7 file are too large to load, before SciPy reads them all."""
     size = checked = 0
     with open(path, "rb") as file:
         order = "<" if file.read(HEADER_BYTES)[-2:] == b"IM" else ">"
@@ -237,7 +237,7 @@ def _require_matlab_size(path: Path) -> None:
 
 
 def _list_sizes(path: Path, stream: _Stream, order: str) -> Iterator[int]:
-    """Give the bytes that each run of numbers in a MATLAB variable takes, and the entries of each cell or struct."""
+    """Yield the memory in bytes that each numeric element, cell array or struct of a MATLAB variable will need."""
     position, ends = 0, list[int]()
     while len(tag := stream.read(position, 8)) == 8:
         kind, length = struct.unpack(order + "II", tag)

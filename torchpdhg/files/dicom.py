@@ -46,7 +46,7 @@ META_START = 144
 
 
 class Frame(NamedTuple):
-    """One 2-D image of a DICOM file: the file, its header, and the image's number in it."""
+    """One 2-D image of a DICOM file: the file's path, its pydicom header, and the frame's index in the file."""
 
     path: Path
     dataset: Any
@@ -63,7 +63,10 @@ class Frame(NamedTuple):
         return default
 
     def find_position(self) -> np.ndarray | None:
-        """Find the place of the frame's first pixel. An RT dose gives the first frame's, and offsets from it."""
+        """Return the patient coordinates of the frame's first pixel, or None if the header has none.
+
+        An RT dose file gives the first frame's position, and offsets from it.
+        """
         first, cosines = self.get("ImagePositionPatient"), self.get("ImageOrientationPatient")
         if first is None or cosines is None or self.dataset.get("GridFrameOffsetVector") is None:
             return first
@@ -71,7 +74,7 @@ class Frame(NamedTuple):
         return first + (offsets[self.number] - offsets[0]) * np.cross(cosines[:3], cosines[3:])
 
     def build_axes(self) -> tuple[Axis, ...]:
-        """Make the axes of the frame's rows and columns."""
+        """Build the `Axis` records of the frame's rows and columns, with their lengths and pixel spacing in mm."""
         steps = self.get("PixelSpacing", self.dataset.get("ImagerPixelSpacing") or (None, None))
         sides = self.dataset.Rows, self.dataset.Columns
         return tuple(build_axis(*axis, "mm") for axis in zip("yx", sides, steps, strict=True))

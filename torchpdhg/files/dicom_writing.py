@@ -48,7 +48,7 @@ UNKNOWN = (
 
 
 def is_rewritable(picture: Picture) -> bool:
-    """Tell whether a picture came from DICOM whose header can be written again with new pixels."""
+    """Tell whether a picture was read from little-endian 8- or 16-bit DICOM, whose header the output can reuse."""
     if picture.format != "DICOM":
         return False
     dataset = picture.header[0].dataset
@@ -56,7 +56,10 @@ def is_rewritable(picture: Picture) -> bool:
 
 
 def name_files(path: Path, _: Geometry, picture: Picture | None) -> list[Path]:
-    """Name an output for each file of the DICOM series that was read. They keep their names if the first does."""
+    """List the output paths for a DICOM series, one for each input file.
+
+    If the first output has the first input's name, all keep their names. Otherwise they are numbered.
+    """
     if picture is None or not is_rewritable(picture):
         return [path]
     names = [source.name for source in dict.fromkeys(frame.path for frame in picture.header)]
@@ -66,7 +69,7 @@ def name_files(path: Path, _: Geometry, picture: Picture | None) -> list[Path]:
 
 
 def require_faithful(path: Path, picture: Picture) -> None:
-    """Refuse to restore a DICOM image to DICOM if its header would be lost."""
+    """Raise if a DICOM input is to be written as DICOM but its header cannot be reused, and so would be lost."""
     if picture.format == "DICOM" and not is_rewritable(picture):
         raise FileError(path, f"{NOT_REWRITTEN}; write .nii.gz or .tif")
 
@@ -144,7 +147,10 @@ def _derive_dataset(frames: list[Frame], planes: np.ndarray, settings: str) -> A
 
 
 def _build_capture(picture: Picture) -> Any:
-    """Make a multi-frame secondary capture with no patient. A slope and an intercept keep the units of grey values."""
+    """Build a DICOM multi-frame secondary capture dataset from a picture, with empty patient fields.
+
+    A rescale slope and intercept preserve the units of grey values.
+    """
     pydicom = import_extra("pydicom", "mri")
 
     def make_sequence(**elements: Any) -> list[Any]:
@@ -213,7 +219,7 @@ def _digest_pixels(dataset: Any) -> str:
 
 
 def _locate_frames(geometry: Geometry) -> list[Any] | None:
-    """Find each page's first pixel in DICOM's coordinates, if the pixels have a size and the slices an even grid."""
+    """Compute each frame's DICOM ImagePositionPatient, or None without a pixel size in mm and evenly spaced slices."""
     depth, (rows, columns) = geometry.depth(), geometry.axes[-2:]
     if not rows.unit == columns.unit == "mm" or geometry.irregular or (depth is None and geometry.origin is None):
         return None

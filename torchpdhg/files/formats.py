@@ -1,4 +1,4 @@
-"""The table of file formats, and the reading of a file by its format."""
+"""The registry of file formats, the detection of a file's format, and reading a file with that format's reader."""
 
 import importlib
 import os
@@ -70,7 +70,7 @@ class Format:
 
     @property
     def is_picture(self) -> bool:
-        """Whether its files hold pictures and nothing else, so that a folder of them may be one scan or series."""
+        """Whether this format's files hold only images, so that a folder of them may be one scan or series."""
         return self.holds == (IMAGE,)
 
     def can(self, action: Action) -> bool:
@@ -171,7 +171,7 @@ FORMATS = [
 
 
 def register_format(entry: Format) -> None:
-    """Let the readers, `write` and the pipelines take one more format. It goes before any other of the same suffix.
+    """Register a file format with the readers, `write` and the pipelines, ahead of any other with its suffix.
 
     Its files, too, are written whole or not at all: `entry.write` gets the same name in a temporary folder.
     """
@@ -185,7 +185,7 @@ def register_format(entry: Format) -> None:
 
 @cache
 def _import_subject_formats() -> list[Format]:
-    """Gather the `FORMATS` of every other folder of the package that has a `formats.py`.
+    """Import the file formats that other subpackages, such as MRI and CT, list as `FORMATS` in their `formats.py`.
 
     They are found on disk, so the table is the same whichever folders a program has imported.
     """
@@ -195,7 +195,10 @@ def _import_subject_formats() -> list[Format]:
 
 
 def iterate_formats(action: Action) -> Iterator[Format]:
-    """Give the formats that can be read or written, in order. A search that ends early imports no subject's readers."""
+    """Yield the file formats that support reading, or writing, in order of priority.
+
+    A search that ends early imports no other subpackage's readers.
+    """
     yield from (entry for entry in FORMATS if entry.can(action))
     yield from (entry for entry in _import_subject_formats() if entry.can(action))
 
@@ -206,7 +209,10 @@ def find_format(path: Path, action: Action = "read") -> Format | None:
 
 
 def has_content(path: Path, content: str) -> bool:
-    """Tell by its suffix, or else its first bytes, whether a file holds `content`: images, k-space or projections."""
+    """Tell by its suffix, or else its first bytes, whether a file's format can hold images, k-space or projections.
+
+    `content` says which of the three.
+    """
     if (named := find_format(path)) is not None:
         return content in named.holds
     # That name is the index of a disk of DICOM files.
@@ -219,19 +225,19 @@ def _recognise_format(path: Path, content: str | None = None) -> Format | None:
 
 
 def list_descriptions(folder: Path) -> list[Path]:
-    """List the files in a folder that each describe a scan, and are read in place of the folder."""
+    """List a folder's scan description files: metadata files that are opened to read the whole folder as a scan."""
     visible = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     return [path for path in visible if (named := find_format(path)) and named.describes_folder]
 
 
 def list_suffixes(action: Action, content: str | None = None) -> str:
-    """Join with spaces the suffixes of the formats that read or write this content."""
+    """List, in one space-separated string, the file suffixes from which `content` can be read or to which written."""
     chosen = (entry for entry in iterate_formats(action) if content in (None, *entry.holds))
     return " ".join(dict.fromkeys(suffix for entry in chosen for suffix in entry.suffixes))
 
 
 def detect_format(path: Path, content: str) -> Format:
-    """Find the format of a file that exists, or raise a `FileError` that lists those in which `content` may come.
+    """Detect an existing file's format, or raise a `FileError` that lists the supported formats.
 
     Pictures are often misnamed, so their first bytes decide. Raw data may start with any bytes, so their name does.
     """
@@ -256,7 +262,7 @@ def is_path(source: Any) -> bool:
 
 
 def read_content(source: Any, content: str) -> Record:
-    """Read a file by its format, or wrap arrays that are in memory. Plain arrays come back in a `Container`."""
+    """Read a file with its format's reader, or wrap in-memory arrays, as a picture, a scan or a `Container`."""
     path = IN_MEMORY
     if is_path(source):
         require_readable(path := find_data_file(Path(source)))
@@ -280,7 +286,7 @@ def _as_array(value: Any) -> Any:
 
 
 def as_container(content: Record) -> Container:
-    """Give the arrays of what `read_content` has read, or raise a `FileError` if it is a raw scan."""
+    """Convert a loaded picture or array file to a `Container` of named arrays; raise a `FileError` for a raw scan."""
     if isinstance(content, Container):
         return content
     if isinstance(content, Picture):

@@ -1,4 +1,7 @@
-"""What each axis of an array means and where it points. Readers make this record, and writers keep what they can."""
+"""Image geometry: each axis's meaning, voxel spacing and direction, and the origin in patient coordinates.
+
+Readers build a `Geometry`, and writers keep as much of it as their format holds.
+"""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +32,7 @@ SAME_SIZE = 1e-3
 
 
 class Axis(NamedTuple):
-    """One axis of an array, with its meaning, length, step and direction.
+    """One axis of an image array: its name, length, sample spacing with its unit, and direction in space.
 
     `name` is x, y or z, or a word such as time, echo or channel; "page" is an axis of unknown meaning.
     """
@@ -44,7 +47,7 @@ class Axis(NamedTuple):
 
 
 def build_axis(name: str, length: int, step: float | None, unit: str | None) -> Axis:
-    """Make an `Axis` from a step in any unit of length or time, which becomes mm or seconds. A bad step is dropped."""
+    """Build an `Axis`, converting its sample spacing to mm or seconds and dropping an invalid spacing."""
     if step is None or not 0 < step < math.inf:
         return Axis(name, length)
     factor = (MILLIMETRES if name in SPATIAL else SECONDS).get((unit or "").strip().lower())
@@ -54,7 +57,10 @@ def build_axis(name: str, length: int, step: float | None, unit: str | None) -> 
 
 
 def fill_steps(axes: Sequence[Axis]) -> list[float]:
-    """List the steps of the axes, with the finest known one for any that is unknown, or has no unit beside lengths."""
+    """List the axes' sample spacings, using the finest known one where a spacing is missing.
+
+    A spacing with no unit counts as missing if another axis is in mm.
+    """
     lengths = any(axis.unit == "mm" for axis in axes)
     known = [axis.step if axis.unit == "mm" or not lengths else None for axis in axes]
     finest = min(filter(None, known), default=1.0)
@@ -62,7 +68,7 @@ def fill_steps(axes: Sequence[Axis]) -> list[float]:
 
 
 def scale_lengths(axes: Sequence[Axis]) -> tuple[list[float], str]:
-    """Give the steps of axes of space in one unit: µm if the finest is below 10 µm, as microscopes give them."""
+    """Return the voxel spacings of spatial axes and their unit: mm, µm if the finest is below 10 µm, or none."""
     steps = fill_steps(axes)
     unit, factor = ("µm", 1000) if min(steps) < 0.01 else ("mm", 1)
     if not any(axis.unit == "mm" for axis in axes):
@@ -72,7 +78,10 @@ def scale_lengths(axes: Sequence[Axis]) -> tuple[list[float], str]:
 
 @dataclass(frozen=True)
 class Geometry:
-    """The axes of an array in their order, and its place in space. The last two are a picture's rows and columns."""
+    """The geometry of an image array: its axes with their spacings and directions, and its origin in space.
+
+    The last two axes are the rows and columns.
+    """
 
     axes: tuple[Axis, ...]
     # The centre of the first voxel, in mm.
@@ -92,17 +101,17 @@ class Geometry:
         return self.axes[:-2]
 
     def of_page(self, index: Sequence[int]) -> "Geometry":
-        """Give the geometry with the voxel size of one page, which has this index along the leading axes."""
+        """Return the geometry of the 2-D image at this leading index, for stacks whose images differ in voxel size."""
         return self.variants[index[0]] if self.variants else self
 
     def require_one_size(self, path: Path) -> None:
-        """Refuse to write pages of different voxel sizes to a file that states only one."""
+        """Raise a `FileError` if the stack's images differ in voxel size, since the output file can state only one."""
         if self.variants:
             kept = "OME-TIFF" if self.axes[0].name == "series" else "DICOM"
             raise FileError(path, f"holds one voxel size, but the input's pages differ in pixel spacing; write {kept}")
 
     def depth(self) -> int | None:
-        """Find the position of the axis that stacks pictures into a volume, if there is one."""
+        """Return the index of the slice axis, which stacks 2-D images into a volume, or None if there is none."""
         for names in (SPATIAL, ("slab",), ("page",)):
             found = [index for index, axis in enumerate(self.leading) if axis.name in names and axis.length > 1]
             if found:
@@ -110,12 +119,12 @@ class Geometry:
         return next((index for index, axis in enumerate(self.leading) if axis.name in SPATIAL), None)
 
     def time(self) -> int | None:
-        """Find the position of the axis that counts frames, if any: the heart's phases, or else the repetitions."""
+        """Return the index of the time axis (cardiac phases, or else repetitions), or None if there is none."""
         names = [axis.name if axis.length > 1 else "" for axis in self.leading]
         return next((names.index(name) for name in ("phase", "time") if name in names), None)
 
     def spacing(self, positions: Sequence[int]) -> tuple[float, ...] | None:
-        """Compute the steps of the axes at these positions as multiples of the finest, or None if they are alike.
+        """Compute the voxel spacings of the axes at these indices relative to the finest, or None if isotropic.
 
         An unknown one counts as 1.
         """
@@ -124,7 +133,7 @@ class Geometry:
         return ratios if max(ratios) > 1.001 else None
 
     def affine(self, axes: Sequence[Axis]) -> np.ndarray:
-        """Compute the 4×4 matrix from indices along three of the axes to mm. Without an orientation it only scales."""
+        """Compute the 4×4 affine from voxel indices along three axes to mm; with no orientation it only scales."""
         matrix = np.diag([*fill_steps(axes), 1.0])
         if self.origin is not None:
             first, second, third = (axis.direction for axis in axes)
@@ -140,7 +149,7 @@ class Geometry:
 
 
 def merge_geometries(variants: Sequence[Geometry]) -> Geometry:
-    """Merge the geometries of a stack's entries into one, which keeps them as `variants` if their voxels differ."""
+    """Merge the geometries of a stack's images into one, keeping each as `variants` if their voxel sizes differ."""
     columns = list(zip(*(variant.axes for variant in variants), strict=True))
     alike = [np.allclose([own.step or 0 for own in axes], axes[0].step or 0, SAME_SIZE, 0) for axes in columns]
     sized = all(same for same, axes in zip(alike, columns, strict=True) if axes[0].name in SPATIAL)
@@ -162,7 +171,7 @@ def is_orthonormal(directions: np.ndarray) -> bool:
 
 
 def stack_slices(positions: np.ndarray, normal: np.ndarray, thickness: float | None) -> tuple[Axis, str | None]:
-    """Make the z axis of slices at sorted positions in DICOM's coordinates, and say why if they are no even grid."""
+    """Build the z axis from sorted DICOM slice positions, and return it with a message if they are unevenly spaced."""
     if len(positions) == 1:
         return build_axis("z", 1, thickness, "mm")._replace(direction=swap_lps_ras(normal)), None
     steps = np.diff(positions, axis=0)

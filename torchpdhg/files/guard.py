@@ -1,4 +1,4 @@
-"""The one check that stands between a writer and the files that exist, and the search for the inputs to protect."""
+"""The check that keeps outputs from overwriting inputs or other files, and the search for the inputs to protect."""
 
 import os
 import unicodedata
@@ -17,7 +17,7 @@ COLLISION = "two inputs would both be written here; rename one of them"
 
 
 class Guard:
-    """A check of output names, which refuses any whose writing would lose an input or another file.
+    """A check of output paths, which rejects any that would overwrite an input or, without permission, another file.
 
     Args:
         inputs: Every file and store that is read.
@@ -37,18 +37,18 @@ class Guard:
         self.written: set[Path] = set()
 
     def check(self, names: Iterable[Path]) -> None:
-        """Raise a `FileError` if writing any of these names would lose data."""
+        """Raise a `FileError` if writing to any of these paths would overwrite a protected file."""
         for name in names:
             if os.path.lexists(name) and (cause := self._find_objection(name)):
                 raise FileError(name, cause)
 
     def claim(self, names: Iterable[Path]) -> None:
-        """Check names that are about to be written, and refuse them from then on."""
+        """Check that these output paths may be written, and record them so that a second write to any is rejected."""
         self.check(names := list(names))
         self.written.update(map(locate, names))
 
     def require_distinct(self, names: Iterable[Path]) -> None:
-        """Refuse planned outputs of which two are one file, also where the file system ignores case."""
+        """Raise if two output paths name the same file, also on a file system that ignores case."""
         alike: dict[str, list[Path]] = {}
         for name in names:
             alike.setdefault(unicodedata.normalize("NFC", str(name)).casefold(), []).append(name)
@@ -57,7 +57,7 @@ class Guard:
                 raise FileError(same[0], COLLISION)
 
     def _find_objection(self, name: Path) -> str | None:
-        """Say why a name that exists may not be written, or give None if it may."""
+        """Return the reason why an existing path must not be overwritten, or None if it may be."""
         entry = locate(name)
         if entry in self.written:
             return COLLISION
@@ -88,30 +88,36 @@ class Guard:
 
 
 def identify(path: Path) -> object:
-    """Give a file's identity on its disk, which is the same through all its names and links."""
+    """Return a file's device and inode numbers, which identify it through all its names and links."""
     status = path.stat()
     # Some of Windows' file systems number no files.
     return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
 
 
 def locate(path: Path) -> Path:
-    """Make a path absolute, with the links among its folders resolved but not the last, which a write would replace."""
+    """Make a path absolute, resolving symbolic links in its folders but not in the name, which a write replaces."""
     return path.parent.resolve() / path.name
 
 
 def is_same_path(source: Path, target: Path) -> bool:
-    """Tell whether two paths are spelt alike, apart from the working folder. A link is another path."""
+    """Tell whether two paths are equal once made absolute; a symbolic link does not equal its target."""
     return os.path.abspath(source) == os.path.abspath(target) and locate(source) == locate(target)
 
 
 def list_replaceable(sources: list[Path], inputs: list[Path]) -> list[Path]:
-    """List the files of an image that an output in place may replace: its `sources`, unless it has further `inputs`."""
+    """List the files of an image that may be overwritten in place, or none if reading it also opens other files.
+
+    `sources` are the image's own files, and `inputs` all that reading it opens.
+    """
     own = [*sources, *(find_header_file(path) for path in sources if path.suffix.lower() == ".cfl")]
     return own if {path.resolve() for path in inputs} <= {path.resolve() for path in own} else []
 
 
 def find_inputs(sources: Iterable[Path]) -> list[Path]:
-    """List the files and stores that reading these paths opens. Only headers are read."""
+    """List every file and Zarr store that reading these paths would open, including headers and linked files.
+
+    Only headers are read to find them.
+    """
     found: dict[Path, None] = {}
     for source in map(find_data_file, sources):
         for path in _list_folder(source) if is_folder(source) else [source]:

@@ -1,4 +1,4 @@
-"""HDF5: the files in which an array's data really lie, and the writing of a picture with its geometry."""
+"""HDF5: finding linked files, checking that a dataset's data exist, and storing a picture with its geometry."""
 
 import importlib
 import math
@@ -22,7 +22,7 @@ INDEX_BYTES = 32
 
 
 def _find_targets(holder: Path, name: str) -> list[Path]:
-    """List the files that a link in `holder` may mean by `name`, in the order in which HDF5 looks for them."""
+    """List the existing files that an external link `name` in the file `holder` may mean, in HDF5's search order."""
     return [place for place in (holder.parent / name, holder.parent / Path(name).name, Path(name)) if place.is_file()]
 
 
@@ -43,7 +43,7 @@ def find_linked_files(path: Path) -> list[Path]:
 
 
 def _list_targets(file: Any) -> Iterator[str]:
-    """Give the names of the other files that an open HDF5 file refers to, as it spells them."""
+    """Yield the file names in an open HDF5 file's external links, virtual datasets and external storage."""
     h5py, links = import_extra("h5py", "mri"), []
     file.visititems_links(lambda name, link: links.append((name, link)))
     for name, link in links:
@@ -58,7 +58,7 @@ def _list_targets(file: Any) -> Iterator[str]:
 
 
 def measure_storage(path: Path, dataset: Any, seen: dict[Any, int | None]) -> int:
-    """Count the bytes on disk behind an HDF5 array, and refuse it if they are missing or far too few.
+    """Count the bytes that an HDF5 dataset occupies on disk, and raise if its data are missing or far too small.
 
     HDF5 fills in zeros, in silence, for what was never written and for the parts of a virtual array that it cannot
     find. `seen` holds the arrays met so far, with None for those that lead to this one.

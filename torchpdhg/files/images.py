@@ -1,4 +1,4 @@
-"""Reading and writing a picture in any format, with its depth, axes, geometry and range."""
+"""Reading and writing a picture in any format, keeping its bit depth, axes, geometry and range of values."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -48,7 +48,7 @@ def list_images(folder: Path) -> list[Path]:
 
 
 def read_image(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], *, key: str | None = None) -> Picture:
-    """Read a picture, a stack or a volume, with its geometry. Large files are mapped, and read as they are used.
+    """Read a picture, a stack or a volume, with its geometry. Large files are memory-mapped and read lazily.
 
     Args:
         path: A file; or a folder or a list of files that make up one DICOM series.
@@ -71,7 +71,7 @@ def read_image(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], 
 
 
 def _has_more(content: Record) -> bool:
-    """Tell whether a file holds anything that writing one picture to it would not put back."""
+    """Tell whether an HDF5 file holds other data beside the picture, which overwriting it would lose."""
     is_hdf5 = isinstance(content, Container) and content.file is not None
     return is_hdf5 and (list(content.file) != [hdf5.NAME] or len(content.file.attrs) > 0)
 
@@ -105,7 +105,7 @@ def _pick_picture(container: Container, key: str | None) -> Picture:
 
 
 def write(path: str | os.PathLike[str], picture: Picture | Tensor | np.ndarray) -> None:
-    """Write a picture in the format that the name ends in, with as much of its geometry and header as that holds.
+    """Write a picture in the format of the path's suffix, with as much of its geometry and header as the format holds.
 
     The file is written whole or not at all. PNG and its kin get a numbered file for each page, and a warning says
     where they, or DICOM, lose the phase or the range of the values.
@@ -132,16 +132,19 @@ def write(path: str | os.PathLike[str], picture: Picture | Tensor | np.ndarray) 
 
 
 def _guard_sources(path: Path, picture: Picture) -> Guard:
-    """Make the guard of a picture's own files. It lets `path` be replaced if the picture is all that it holds."""
+    """Build the check that keeps a write from overwriting the files that a picture was read from.
+
+    It allows `path` itself to be replaced if the picture is that file's whole content.
+    """
     inputs, is_whole = find_inputs(picture.sources), not picture.reconstructed and not picture.partial
     own = [source for source in map(find_data_file, picture.sources) if is_whole and is_same_path(source, path)]
     return Guard(inputs, overwrite=True, in_place=list_replaceable(own, inputs))
 
 
 def write_picture(path: Path, picture: Picture, transaction: Transaction, ranks: Ranks | None = None) -> None:
-    """Write a picture's files in a transaction, with no check of what they replace; that is for a `Guard`.
+    """Write a picture to temporary files that `transaction` later renames, without checking what they overwrite.
 
-    All the `ranks` call it for a format that is `parallel`, and only the first of them for any other.
+    That check is left to a `Guard`. All `ranks` call this for a `parallel` format, and only rank 0 for any other.
     """
     entry = choose_format(path, picture.geometry, picture)
     if entry.write is not None:
@@ -152,7 +155,7 @@ def write_picture(path: Path, picture: Picture, transaction: Transaction, ranks:
 
 
 def choose_format(path: Path, geometry: Geometry | None = None, picture: Picture | None = None) -> Format:
-    """Choose the format to write, by the name. It raises if a library is missing, or the geometry does not fit.
+    """Choose the output format by the path's suffix, and raise if its library is missing or it cannot hold the axes.
 
     A picture whose file had no suffix, as DICOM often has none, keeps its format under such a name.
     """
@@ -170,7 +173,7 @@ def choose_format(path: Path, geometry: Geometry | None = None, picture: Picture
 
 
 def _as_picture(values: Any) -> Picture:
-    """Wrap a tensor or an array as a picture. One or three entries just before the rows are its channels."""
+    """Wrap a tensor or array as a `Picture`, taking a third-last axis of length 1 or 3 as the channels."""
     array = np.asarray(as_container(read_content(values, IMAGE)).open_array(""))
     if array.ndim > 2 and array.shape[-1] > 4 and array.shape[-3] in (1, 3):
         rank = array.ndim

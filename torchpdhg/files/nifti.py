@@ -51,7 +51,7 @@ def read_nifti(path: Path) -> Picture:
 
 
 def _read_voxels(path: Path, proxy: Any, nibabel: Any) -> np.ndarray:
-    """Read a NIfTI's voxels as (…, z, y, x, channels), in the file's units. They are mapped where that is possible."""
+    """Read a NIfTI file's voxels as (…, z, y, x, channels) in the file's units, memory-mapped where possible."""
     colours, scaled = len(proxy.dtype.names or "v"), (proxy.slope, proxy.inter) != (1, 0)
     dtype, shape = proxy.dtype[0] if colours > 1 else proxy.dtype, (*proxy.shape[::-1], colours)
     if path.suffix.lower() != ".gz" and not scaled:
@@ -69,7 +69,7 @@ def _read_voxels(path: Path, proxy: Any, nibabel: Any) -> np.ndarray:
 
 
 def require_even(path: Path, geometry: Geometry) -> None:
-    """Refuse a geometry that is not one even grid of as many axes as NIfTI holds."""
+    """Raise if NIfTI cannot store this geometry: uneven slices, varying voxel sizes or too many axes."""
     import_extra("nibabel", "mri")
     geometry.require_one_size(path)
     if geometry.irregular is not None:
@@ -93,7 +93,7 @@ def write_nifti(path: Path, picture: Picture, transaction: Transaction) -> None:
 
 
 def _reuse_header(picture: Picture) -> tuple[Any, Iterable[np.ndarray]]:
-    """Copy the NIfTI header that a picture was read with, and give its slices as that header stores them."""
+    """Return a copy of the NIfTI header that a picture was read with, and its slices as that header stores them."""
     header, proxy = picture.header.header.copy(), picture.header.dataobj
     planes: Iterable[np.ndarray] = picture.planes()
     if picture.widened:
@@ -108,7 +108,7 @@ def _reuse_header(picture: Picture) -> tuple[Any, Iterable[np.ndarray]]:
 
 
 def _build_header(picture: Picture) -> tuple[Any, Iterable[np.ndarray]]:
-    """Make a NIfTI header for a picture, and give its slices in the file's order: in depth, in time, then the rest."""
+    """Build a new NIfTI header for a picture, and return it with the 2-D slices in file order (depth, time, others)."""
     array, geometry = picture.with_channels_first()
     dtype = np.dtype({"b1": "u1", "f2": "f4"}.get(picture.exported_dtype.str[1:], picture.exported_dtype))
     nibabel, depth = import_extra("nibabel", "mri"), geometry.depth()

@@ -1,4 +1,4 @@
-"""OME-Zarr 0.4 and 0.5, whose chunks are files of their own, so that ranks can read and write them side by side."""
+"""Reading and writing OME-Zarr 0.4 and 0.5, whose chunks are separate files that ranks can access in parallel."""
 
 import json
 import math
@@ -44,8 +44,9 @@ CHUNK_KEY = re.compile(r"(c|\d+)([./]\d+)*")
 
 @dataclass
 class Chunked:
-    """A Zarr array that is decoded as it is indexed, without the leading axes that `fixed` indexes.
+    """A lazy NumPy-like view of a Zarr array, which decodes chunks only when it is indexed.
 
+    `fixed` holds indices for leading axes, which the view leaves out.
     With `channel`, it has a last axis of length 1, as a picture's `stored` has.
     """
 
@@ -87,14 +88,17 @@ class Chunked:
         return self[()].transpose(axes)
 
     def as_pages(self) -> "Chunked | None":
-        """View the array as (pages, H, W), or give None if an axis before those has several entries."""
+        """View the array as a 3-D stack (N, H, W), or return None if it is 2-D or an earlier axis is longer than 1."""
         *leading, _, _ = self.source.shape
         fits = leading and math.prod(leading[:-1]) == 1
         return replace(self, fixed=(0,) * (len(leading) - 1), channel=False) if fits else None
 
 
 def read_zarr(path: Path) -> Picture:
-    """Read the finest level of a store's first image, the level that `path` names, or a bare Zarr array."""
+    """Read an OME-Zarr image at full resolution, or the pyramid level or plain Zarr array that `path` names.
+
+    Of several multiscale images in one group, it reads the first.
+    """
     zarr = import_extra("zarr", "zarr")
     node, folder, level = zarr.open(path, mode="r"), path.absolute(), None
     if isinstance(node, zarr.Array):
@@ -118,7 +122,10 @@ def read_zarr(path: Path) -> Picture:
 
 
 def _find_level(zarr: Any, folder: Path) -> tuple[Any, dict[str, Any] | None]:
-    """Find the OME-Zarr image that an array is a level of, if any, and its entry there, which holds its voxel size."""
+    """Find the OME-Zarr group that has the array in `folder` as a pyramid level, and that level's metadata.
+
+    The metadata hold its voxel size. Both are None if there is no such group.
+    """
     for parent in takewhile(has_zarr_header, folder.parents):
         for scales in _get_metadata(group := zarr.open(parent, mode="r")).get("multiscales", [])[:1]:
             for level in scales["datasets"]:
@@ -147,7 +154,10 @@ def _read_axes(scales: dict[str, Any], level: dict[str, Any], shape: tuple[int, 
 
 
 def _open_array(path: Path, array: Any, folder: Path) -> Any:
-    """Wrap a Zarr array, whose unwritten chunks read as blank, unless it declares far more than its files hold."""
+    """Wrap a Zarr array for lazy reading, and raise if it declares far more data than its files hold.
+
+    Chunks that were never written read as blank.
+    """
     chunks = math.prod(-(-length // side) for length, side in zip(array.shape, array.chunks, strict=True))
     pieces, size = max(chunks, math.prod(array.shape[:-2])), np.dtype(array.dtype).itemsize
     require_memory(path, array.chunks, size, "one chunk")
@@ -170,7 +180,7 @@ def _get_metadata(group: Any) -> dict[str, Any]:
 
 
 def place_axes(path: Path, geometry: Geometry) -> dict[str, int]:
-    """Find the positions in a geometry of OME-Zarr's axes t, c, z, y and x, and refuse it if it has further ones."""
+    """Map OME-Zarr's axis names t, c, z, y and x to a geometry's axis indices, and raise if it has further axes."""
     import_extra("zarr", "zarr")
     geometry.require_one_size(path)
     count, found = len(geometry.axes), {"t": geometry.time(), "c": None, "z": geometry.depth()}
@@ -183,7 +193,7 @@ def place_axes(path: Path, geometry: Geometry) -> dict[str, int]:
 
 
 def _describe_axes(axes: dict[str, Axis]) -> tuple[list[dict[str, str]], list[float]]:
-    """Give the OME-Zarr header's entry and the scale of each of the axes t, c, z, y and x that there are."""
+    """Build the OME-Zarr `axes` metadata (name, type, unit) and the scale factors for these axes."""
     space = [name for name in axes if name in SPATIAL]
     lengths, unit = scale_lengths([axes[name] for name in space])
     steps, units = dict(zip(space, lengths, strict=True)), dict.fromkeys(space, LENGTH_UNITS.get(unit, ""))
@@ -198,7 +208,7 @@ def _describe_axes(axes: dict[str, Axis]) -> tuple[list[dict[str, str]], list[fl
 def _open_store(
     path: Path, transaction: Transaction, ranks: Ranks | None, create: Callable[[Path], None]
 ) -> Iterator[Path]:
-    """Give the temporary store that all ranks fill, once the first has made it by `create` in its transaction."""
+    """Yield the path of a temporary Zarr store that rank 0 creates with `create` and all ranks then write to."""
     gather = (lambda value: [value]) if ranks is None else ranks.gather
     leads = ranks is None or ranks.rank == 0
     require_writable(path)
@@ -215,7 +225,10 @@ def _open_store(
 
 
 def write_zarr(path: Path, picture: Picture, transaction: Transaction, ranks: Ranks | None = None) -> None:
-    """Write a picture as OME-Zarr of one level. Each chunk lies in one page, so every rank writes its own pages."""
+    """Write a picture as OME-Zarr with one resolution level, each rank writing its own share of the 2-D images.
+
+    No chunk spans two images.
+    """
     zarr, picture = import_extra("zarr", "zarr"), picture.without_ink()
     colours = [Axis("channel", picture.channels)] * (picture.channels > 1)
     geometry = replace(picture.geometry, axes=(*colours, *picture.geometry.axes))
@@ -247,12 +260,12 @@ def write_zarr(path: Path, picture: Picture, transaction: Transaction, ranks: Ra
 
 
 def find_link_targets(store: Path) -> list[Path]:
-    """List where the symbolic links in a store lead."""
+    """List the targets of the symbolic links in a Zarr store."""
     return [path.resolve() for path in walk_files(store) if path.is_symlink()]
 
 
 def find_extra_entry(store: Path) -> Path | None:
-    """Find a file in a store that is no part of its one image or array, such as a label, a sibling or a note."""
+    """Find a file in a Zarr store that does not belong to its main image, such as a label map or a note, or None."""
     arrays = [PurePosixPath(level) for level in _list_levels(store)]
     groups = {group for array in arrays for group in (array, *array.parents)}
     for path in walk_files(store):
@@ -266,7 +279,7 @@ def find_extra_entry(store: Path) -> Path | None:
 
 
 def _list_levels(store: Path) -> list[str]:
-    """List the paths of the arrays of a store's first image. A bare array is its own only level."""
+    """List the paths of the pyramid levels of a Zarr store's first image; a plain array is its own only level."""
     header = _read_header(store / "zarr.json")
     if header.get("node_type") == "array" or (store / ".zarray").is_file():
         return ["."]

@@ -1,4 +1,4 @@
-"""The `Picture` record: an image's pixels with its geometry and header, read and written a piece at a time."""
+"""The `Picture` class: an image's pixels with its geometry and header, read and written a piece at a time."""
 
 import itertools
 import math
@@ -29,11 +29,11 @@ FILL_REACH = 4
 
 @dataclass(frozen=True)
 class Picture(Record):
-    """A picture, a stack or a volume, from `read_image` or a pipeline.
+    """An image, stack or volume with its geometry and file header, as `read_image` or a pipeline returns it.
 
     Attributes:
         path: The file that it came from.
-        stored: Upright and (pages…, H, W, channels), in the file's type. It is often a map of the file.
+        stored: Upright and (pages…, H, W, channels), in the file's type. It is often memory-mapped.
         geometry: The meaning, step and direction of each axis but the channels.
         window: The values that a viewer shows as black and white, or None for [0, 1].
         notes: What a pipeline found and did, as a phrase for each topic.
@@ -81,7 +81,7 @@ class Picture(Record):
 
     @property
     def channels(self) -> int:
-        """The number of channels, without that of opacity."""
+        """The number of channels, not counting an alpha channel."""
         return self.stored.shape[-1] - self.alpha
 
     @property
@@ -91,7 +91,7 @@ class Picture(Record):
 
     @property
     def array(self) -> np.ndarray:
-        """The stored values, as a .npy file gets them; `np.asarray(picture)` gives the same."""
+        """The raw pixel values as a NumPy array, as written to a .npy file; `np.asarray(picture)` gives the same."""
         rank = self.stored.ndim
         axes = self.array_axes or range(rank - (self.stored.shape[-1] == 1))
         view = self.stored.transpose([*(axis for axis in range(rank) if axis not in axes), *axes])
@@ -122,14 +122,17 @@ class Picture(Record):
         return _find_range(self.planes())
 
     def scan_together(self, ranks: Ranks | None) -> None:
-        """Let each rank look for the marks of missing data in its own pages, so that none need read them all."""
+        """Compute and cache a float picture's minimum and maximum across ranks, each reading only its share of images.
+
+        They serve to detect a no-data value such as -9999.
+        """
         if ranks is not None and self.dtype.kind == "f":
             pages = find_share(self.pages, ranks)
             shares = ranks.gather(_find_range(self.planes(pages)) if pages else ())
             vars(self)["_extremes"] = _find_range(map(np.array, shares))
 
     def is_missing(self, values: np.ndarray) -> np.ndarray:
-        """Mark those of the picture's stored `values` that stand for pixels with no data."""
+        """Return a boolean mask of the raw pixel `values` that equal the picture's no-data value."""
         mark = self.missing_value
         return np.zeros(values.shape, bool) if mark is None else np.isnan(values) if mark != mark else values == mark
 
@@ -156,7 +159,10 @@ class Picture(Record):
         return self.read().reshape(self.channels, -1, *self.stored.shape[-3:-1]).transpose(0, 1)
 
     def with_pixels(self, pixels: Any) -> "Picture":
-        """Make a picture with this one's type, geometry and header, and new values that are shaped as `pixels`."""
+        """Return a copy of the picture with new pixel values, keeping its dtype, geometry and header.
+
+        The new values are shaped like the `pixels` property.
+        """
         values, (*pages, height, width, _) = as_tensor(pixels, "pixels"), self.stored.shape
         wanted = (self.pages, self.channels, height, width)
         if [n for n in values.shape if n != 1] != [n for n in wanted if n != 1]:
@@ -177,12 +183,12 @@ class Picture(Record):
         return replace(self, stored=spool(self.stored.shape, self.dtype, folder), padding=self.missing_value)
 
     def blank_floats(self, folder: Path | None = None) -> "Picture":
-        """Make a `blank` picture of float32, for a result that may leave the range of this one's integers."""
+        """Make a float32 picture of zeros with this one's geometry and header, for results beyond its integer range."""
         stored = spool(self.stored.shape, np.float32, folder)
         return replace(self, stored=stored, padding=self.missing_value, palette=None, widened=True)
 
     def put(self, index: Index, pixels: Tensor, source: "Picture") -> None:
-        """Store (channels, …) floats in a part of the picture, with the opacity and missing pixels of `source`."""
+        """Write (channels, …) floats into a region of the picture, copying alpha and no-data pixels from `source`."""
         values = pixels.detach().cpu().movedim(0, -1).numpy()
         if not np.isfinite(values).all():
             raise FileError(self.path, "the result holds NaN or infinite values; scale the data, or lower weight=")
@@ -197,14 +203,14 @@ class Picture(Record):
         release(source.stored)
 
     def planes(self, pages: range | None = None) -> Iterator[np.ndarray]:
-        """Give each page as it is stored, as (H, W, channels), or only a run of the `pages`."""
+        """Yield each 2-D image's raw values as (H, W, channels), or only the images in the range `pages`."""
         run = (None,) if pages is None else (pages.start, pages.stop)
         for index in itertools.islice(np.ndindex(*self.stored.shape[:-3]), *run):
             yield self.stored[index]
             release(self.stored)
 
     def with_channels_first(self) -> tuple[np.ndarray, Geometry]:
-        """Give the stored colours and their geometry, with no opacity, and a leading axis if there are several."""
+        """Return the raw pixel array and its geometry, without alpha, with channels first if there are several."""
         picture = self.without_ink()
         if picture.channels == 1:
             return picture.stored[..., 0], self.geometry
@@ -212,12 +218,15 @@ class Picture(Record):
         return np.moveaxis(picture.stored[..., : picture.channels], -1, 0), replace(self.geometry, axes=axes)
 
     def exported(self, values: np.ndarray) -> np.ndarray:
-        """Convert stored values for a format that keeps no phase: a complex reconstruction becomes its magnitude."""
+        """Return the magnitude of `values` if the picture is a complex reconstruction, and otherwise `values`.
+
+        It is for formats that keep no phase.
+        """
         return np.abs(values) if self.reconstructed and self.dtype.kind == "c" else values
 
     @property
     def exported_dtype(self) -> np.dtype:
-        """The type of the values that `exported` gives."""
+        """The dtype for formats that keep no phase: real for a complex reconstruction, else the picture's own."""
         return self.exported(np.zeros(1, self.dtype)).dtype
 
     def without_ink(self) -> "Picture":
@@ -251,13 +260,13 @@ def compute_brightness(pixels: Tensor) -> Tensor:
 
 
 def find_share(count: int, ranks: Ranks | None) -> range:
-    """Find the run of `count` items, such as pages, that falls to this rank. A single process has them all."""
+    """Return the contiguous range of `count` items that is assigned to this rank, or all of them without ranks."""
     rank, size = (0, 1) if ranks is None else (ranks.rank, ranks.size)
     return range(count * rank // size, count * (rank + 1) // size)
 
 
 def find_value_range(picture: Picture) -> tuple[float, float]:
-    """Find the least and the greatest stored value that is not missing, or magnitude if the values are complex."""
+    """Find a picture's minimum and maximum raw value, ignoring no-data floats and taking magnitudes if complex."""
     kind = picture.dtype.kind
     known = (plane[~picture.is_missing(plane)] if kind == "f" else plane for plane in picture.planes())
     return _find_range(map(np.abs, known) if kind == "c" else known)
@@ -294,7 +303,7 @@ def build_picture(path: Path, stored: np.ndarray, axes: list[Axis] | None = None
 
 
 def wrap_array(path: Path, array: np.ndarray) -> Picture:
-    """Make a `Picture` of a bare array, in which a last axis of at most four entries counts channels."""
+    """Wrap a plain array as a `Picture`, taking a last axis of length at most 4 as the channels."""
     has_channels = array.ndim > 2 and array.shape[-1] <= 4
     return build_picture(path, array if has_channels else array[..., None], array_axes=tuple(range(array.ndim)))
 

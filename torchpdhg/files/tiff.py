@@ -60,7 +60,7 @@ D50 = np.array([0.96422, 1.0, 0.82521])
 
 
 class Header(NamedTuple):
-    """What a TIFF output keeps of the TIFF that was read.
+    """The metadata of an input TIFF that is carried over to a TIFF output: its variant and ImageJ or OME details.
 
     The flavour is "plain", "imagej" with ImageJ's metadata, or "ome" with an `Image` for each series.
     """
@@ -111,7 +111,7 @@ def read_tiff(path: Path) -> Picture:
 
 @contextmanager
 def _open(path: Path) -> Iterator[tuple[Any, list[Path]]]:
-    """Open a TIFF with its OME metadata, wherever they are, and list the files that those name.
+    """Open a TIFF with its OME metadata, which may lie in a companion file, and yield it with all the set's paths.
 
     tifffile sets memory aside for every page, real or declared, so their number is checked first.
     """
@@ -137,7 +137,10 @@ def _open(path: Path) -> Iterator[tuple[Any, list[Path]]]:
 
 
 def _open_binary(path: Path, uuid: str | None, companion: Path) -> tuple[Any, Element | None]:
-    """Open an OME-TIFF whose XML is in a companion, which is a text file or the first TIFF of its set."""
+    """Open an OME-TIFF whose XML metadata lie in a companion file, and return it with the XML's root element.
+
+    The companion is a text file or the first TIFF of the set.
+    """
     if not companion.is_file():
         warnings.warn(f"{path}: its axes and voxel size are unknown, as {companion.name} is missing", stacklevel=1)
         return tifffile.TiffFile(path, is_ome=False), None
@@ -161,13 +164,13 @@ def _measure_files(files: list[Path]) -> Iterator[int]:
 
 
 def find_companions(path: Path) -> list[Path]:
-    """List the files of the set that a TIFF belongs to, such as those of a multi-file OME-TIFF."""
+    """List the other files of the multi-file dataset that a TIFF belongs to, such as a multi-file OME-TIFF."""
     with capture_logs("tifffile"), warnings.catch_warnings(action="ignore"), _open(path) as (_, files):
         return files[1:]
 
 
 def _choose_series(path: Path, file: Any) -> list[Any]:
-    """Choose the series of a TIFF that make up its picture, and warn of the previews that are left out."""
+    """List a TIFF's image series without its thumbnails and masks, and warn if any are left out."""
     if file.is_lsm:
         return file.series[:1]
 
@@ -190,7 +193,7 @@ def _choose_series(path: Path, file: Any) -> list[Any]:
 
 
 def _read_samples(path: Path, series: list[Any]) -> np.ndarray:
-    """Read TIFF series as (series, …): mapped if they lie in one piece, and otherwise decoded page by page."""
+    """Read the pixels of TIFF series as a (series, …) array, memory-mapped if contiguous, else decoded page by page."""
     first, page = series[0], series[0].keyframe
     converted = _needs_libtiff(page)
     if len(series) == 1 and not first.is_multifile and first.dataoffset is not None and not converted:
@@ -217,7 +220,7 @@ def _read_samples(path: Path, series: list[Any]) -> np.ndarray:
 
 
 def _read_header(file: Any, series: list[Any], axes: list[Axis]) -> tuple[Header, Geometry]:
-    """Read a TIFF's flavour and metadata, and give `axes` the steps that it states."""
+    """Read a TIFF's plain, ImageJ or OME metadata, and its geometry: `axes` with the spacings that the file states."""
 
     def measure(steps: dict[str, tuple[Any, Any]]) -> Geometry:
         return Geometry(tuple(build_axis(axis.name, axis.length, *steps.get(axis.name, (None, None))) for axis in axes))
@@ -261,13 +264,13 @@ def _find_ome_images(root: Element) -> list[Element]:
 
 
 def _find_ome_files(root: Element, folder: Path) -> list[Path]:
-    """List the files that OME XML names for its pixels, as far as they exist."""
+    """List the existing files that OME XML names as holding its pixel data."""
     names = dict.fromkeys(own.get("FileName", "") for own in root.iterfind(".//{*}TiffData/{*}UUID"))
     return [folder / name for name in names if (folder / name).is_file()]
 
 
 def _count_ome_values(root: Element) -> tuple[int, int]:
-    """Count the values that OME XML declares, and the planes, for each of which tifffile sets memory aside."""
+    """Count the pixel values and the 2-D planes that OME XML declares; tifffile allocates memory for each plane."""
     sizes = [[int(own.get(f"Size{axis}", 1)) for axis in "ZCTYX"] for own in root.iterfind("{*}Image/{*}Pixels")]
     runs = [int(own.get("PlaneCount", own.get("NumPlanes", 1))) for own in root.iterfind(".//{*}TiffData")]
     ranges = [
@@ -278,7 +281,7 @@ def _count_ome_values(root: Element) -> tuple[int, int]:
 
 
 def _read_ome_steps(image: Element) -> dict[str, tuple[float, str]]:
-    """Read the step and the unit of each axis of an OME `Image` that has them."""
+    """Read the voxel sizes and the frame interval, with their units, from an OME `Image` element, by axis name."""
     pixels: Any = image.find("{*}Pixels")
     return {
         name: (float(pixels.get(key)), pixels.get(f"{key}Unit", "s" if name == "time" else "µm"))
@@ -310,7 +313,10 @@ def _require_known_colours(path: Any, page: Any) -> None:
 
 
 def _needs_libtiff(page: Any) -> bool:
-    """Tell whether a TIFF page is YCbCr outside JPEG, whose coefficients, ranges and subsampling libtiff applies."""
+    """Tell whether a TIFF page needs libtiff to convert it to RGB, as YCbCr does unless it is interleaved JPEG.
+
+    libtiff applies the coefficients, ranges and subsampling.
+    """
     return page.photometric == PHOTOMETRIC.YCBCR and (page.compression not in JPEG or page.planarconfig != 1)
 
 

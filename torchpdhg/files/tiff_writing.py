@@ -29,7 +29,7 @@ KEPT = ("AcquisitionDate", "Description", "StageLabel")
 
 
 def write_tiff(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a picture as a plain, ImageJ or OME TIFF: the kind that was read, unless the name or voxels need OME."""
+    """Write a picture as plain, ImageJ or OME TIFF, keeping the input's variant unless the name or voxels need OME."""
     if picture.format != "TIFF":
         picture.geometry.require_one_size(path)
         picture = replace(picture, geometry=_rename_axes(picture.geometry))
@@ -79,7 +79,7 @@ def _write_ome(path: Path, picture: Picture, images: tuple[Element, ...], transa
 
 
 def _make_ome_xml(images: Sequence[Element], dtype: Any, shape: tuple[int, ...], letters: str, uuid: str) -> bytes:
-    """Make the OME XML of a new TIFF that has one series of this shape for each of `images`, with their details.
+    """Build the OME XML for a new TIFF, with one series of this shape per element of `images`, copying its metadata.
 
     `shape` and `letters` end in the samples of a pixel.
     """
@@ -97,7 +97,7 @@ def _make_ome_xml(images: Sequence[Element], dtype: Any, shape: tuple[int, ...],
 
 
 def _copy_details(old: Element, new: Element) -> None:
-    """Copy the name, date, steps, channels and stage positions of one OME `Image` to another."""
+    """Copy the name, date, voxel sizes, channels and stage positions from one OME `Image` element to another."""
     source: Any = old.find("{*}Pixels")
     pixels: Any = new.find("{*}Pixels")
     new.set("Name", old.get("Name", new.get("Name", "")))
@@ -119,14 +119,14 @@ def _spell_axes(picture: Picture) -> str:
 
 
 def _suits_imagej(picture: Picture) -> bool:
-    """Tell whether ImageJ's flavour holds a picture's axes and its type, which for RGB is 8 bits alone."""
+    """Tell whether an ImageJ TIFF can store a picture's axis order and dtype; for RGB it allows only 8 bits."""
     types = ("uint8", "uint16", "int16", "float32") if picture.stored.shape[-1] == 1 else ("uint8",)
     ordered = re.fullmatch("T?Z?C?YXS?", _spell_axes(picture)) is not None
     return ordered and picture.exported_dtype.name in types and picture.channels in (1, 3)
 
 
 def _rename_axes(geometry: Geometry) -> Geometry:
-    """Name axes as TIFF does: rows y, columns x and slices z, with frames as time and echoes as channels."""
+    """Rename a geometry's axes for TIFF: y, x and z in space, cardiac phases as time, and echoes as channels."""
     own = [axis.name for axis in geometry.leading]
     names = ["z" if name in SPATIAL else name for name in own] + ["y", "x"]
     for name, known in [("phase", "time"), ("echo", "channel")]:
@@ -136,7 +136,7 @@ def _rename_axes(geometry: Geometry) -> Geometry:
 
 
 def _needs_ome(geometry: Geometry) -> bool:
-    """Tell whether a geometry has steps between its pages, which only OME holds for every type of pixel."""
+    """Tell whether a geometry has a slice spacing or frame interval, which only OME-TIFF stores for every dtype."""
     space = [place for place, axis in enumerate(geometry.axes) if axis.name in SPATIAL]
     sized = any(axis.step and axis.unit for axis in geometry.leading) or (len(space) > 2 and geometry.spacing(space))
     return bool(sized) and all(axis.name in (*SPATIAL, "time", "channel") for axis in geometry.axes)
@@ -169,7 +169,7 @@ def _write_series(writer: Any, picture: Picture, header: Header, dtype: np.dtype
 
 
 def _compute_resolution(picture: Picture, header: Header) -> dict[str, Any]:
-    """Give tifffile's keywords for the size of a picture's pixels, or none if that is unknown or does not fit."""
+    """Compute tifffile's resolution keywords from a picture's pixel size, or none if it is unknown or out of range."""
     rows, columns = picture.geometry.axes[-2:]
     if not (rows.step and columns.step):
         return {}

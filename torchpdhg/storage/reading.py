@@ -1,4 +1,4 @@
-"""What all readers share: errors that name a file, limits on what a header may declare, and large arrays on disk."""
+"""What all file readers share: errors that name a file, size limits against bad headers, and disk-backed arrays."""
 
 import importlib
 import logging
@@ -53,14 +53,14 @@ class FileError(ValueError):
 
 
 def shorten_line(text: str, most: int) -> str:
-    """Make text one printable line of about `most` letters. The middle is cut, since advice comes last."""
+    """Shorten text to one printable line of about `most` characters, cutting the middle since advice comes last."""
     line = escape(" ".join(text.split()))
     return line if len(line) <= most else f"{line[: most // 2]} … {line[-most // 2 :]}"
 
 
 @dataclass(frozen=True)
 class Record:
-    """The base of what readers return, which knows the file that it came from.
+    """The base class of data read from a file, such as an image or a scan, which holds its path and open handle.
 
     A record that reads lazily holds its file open until `close`, or the end of a `with`.
     """
@@ -137,13 +137,16 @@ def read_limit() -> float | None:
 
 
 def require_size(path: Path, shape: Sequence[int], item_size: int, blank: bool = False) -> None:
-    """Refuse an array that will be read whole, from its header alone, before any memory is set aside for it."""
+    """Raise if the array that a file's header declares exceeds the memory limit or is implausible for the file.
+
+    It is for an array that will be read whole, and runs before any memory is allocated.
+    """
     require_memory(path, shape, item_size)
     require_stored(path, shape, item_size, blank=blank)
 
 
 def require_memory(path: Path, shape: Sequence[int], item_size: int, what: str = "data") -> None:
-    """Refuse a file for which more than the limit would be held in memory at once."""
+    """Raise a `FileError` if an array of this shape, read from a file, would exceed the memory limit."""
     if path == IN_MEMORY:
         return
     limit, declared = read_limit() or DEFAULT_LIMIT_GB * 2**30, math.prod(map(int, shape)) * item_size
@@ -164,7 +167,9 @@ def require_stored(
     piece_bytes: int = PIECE_BYTES,
     blank: bool = False,
 ) -> None:
-    """Refuse an array that is read in pieces if it declares far more than is stored, or more than the user's limit.
+    """Raise if a file's header declares far more data than is on disk, or more than the user's size limit.
+
+    It is for an array that is read piece by piece.
 
     Args:
         path: The file to blame.
@@ -208,7 +213,7 @@ def inflate(pieces: Iterable[Any], bits: int = zlib.MAX_WBITS) -> Iterator[bytes
 
 
 def import_codecs(path: Path) -> ModuleType:
-    """Import imagecodecs for a file that needs it. All other files work where it is not installed."""
+    """Import the optional imagecodecs package, or raise a `FileError` that says this file needs it."""
     try:
         return importlib.import_module("imagecodecs")
     except ModuleNotFoundError:
@@ -216,7 +221,7 @@ def import_codecs(path: Path) -> ModuleType:
 
 
 def list_files(folder: Path) -> list[Path]:
-    """List the files and stores below a folder, in order, but for hidden ones and those of the system."""
+    """List the files and Zarr stores below a folder, recursively and sorted, without hidden or system files."""
     found = []
     # Unlike `iterdir`, this passes over a folder that may not be read.
     for path in sorted(folder.glob("*")):
@@ -235,7 +240,7 @@ def join_names(names: Sequence[str], most: int = 10) -> str:
 
 
 def spool(shape: Sequence[int], dtype: Any, folder: Path | None = None) -> np.ndarray:
-    """Make an array of zeros, which is mapped to a temporary file in `folder` if it is large."""
+    """Allocate an array of zeros, memory-mapped to a temporary file in `folder` if it is large."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size <= SPOOL_BYTES:
         return np.zeros(shape, dtype)
@@ -248,7 +253,7 @@ def spool(shape: Sequence[int], dtype: Any, folder: Path | None = None) -> np.nd
 
 
 def release(array: Any) -> None:
-    """Let the system drop the memory that a mapped array has used so far. Other arrays are left alone."""
+    """Let the operating system free the resident memory of a memory-mapped array; do nothing for other arrays."""
     while array is not None and not isinstance(array, mmap.mmap):
         array = getattr(array, "base", None)
     if array is not None and hasattr(mmap, "MADV_DONTNEED"):
@@ -256,7 +261,7 @@ def release(array: Any) -> None:
 
 
 def iterate_planes(array: np.ndarray, rank: int = 2) -> Iterator[np.ndarray]:
-    """Give each part of an array that spans its last `rank` axes. A mapped array's memory is released on the way."""
+    """Yield each subarray over the last `rank` axes, freeing a memory-mapped array's resident memory after each."""
     for index in np.ndindex(*array.shape[:-rank]):
         yield array[index]
         release(array)
@@ -282,7 +287,7 @@ def capture_logs(*names: str) -> Iterator[list[str]]:
 
 @contextmanager
 def translate_errors(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a reader library raises on a bad file into a `FileError`, and keep its remarks quiet."""
+    """Turn any error that a third-party reader raises on a bad file into a `FileError`, and mute its warnings."""
     try:
         with capture_logs("nibabel.global", "pydicom", "imagecodecs"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"(?!torchpdhg)")
@@ -295,7 +300,10 @@ def translate_errors(path: Path, kind: str) -> Iterator[None]:
 
 
 def read_lines(path: Path) -> list[str]:
-    """Read the lines of a file in UTF-8, Windows-1252 or what its byte order mark names, with plain minus signs."""
+    """Read the lines of a text file, detecting its encoding and replacing Unicode minus signs with hyphens.
+
+    The encoding is UTF-8, Windows-1252 or the one that a byte order mark names.
+    """
     from bs4 import UnicodeDammit
 
     with capture_logs("bs4.dammit"):
@@ -304,7 +312,7 @@ def read_lines(path: Path) -> list[str]:
 
 
 def walk_files(path: Path) -> Iterator[Path]:
-    """Give a file itself, or each file and link below a folder, in a fixed order. Links are not followed."""
+    """Yield the path if it is a file, or else every file and link below it, in a fixed order and following no links."""
     if not path.is_dir():
         yield path
     for folder, folders, names in os.walk(path):

@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, whatever the format."""
+"""Atomic writing of files of any format, through temporary files that are renamed on success."""
 
 import gc
 import io
@@ -67,7 +67,7 @@ class _Output(io.RawIOBase):
 
 
 class Transaction:
-    """Files that are written under temporary names, and take their own when the `with` block ends without an error.
+    """An atomic write of several files: temporary files are renamed to their final paths if the `with` succeeds.
 
     Windows replaces no file that is open or mapped, so an output that is also an input must wait for its reader.
     A signal that would end the process still does, once the temporary files are gone. A program's own handlers stay.
@@ -104,7 +104,7 @@ class Transaction:
             self._settle()
 
     def _settle(self) -> None:
-        """Delete the temporary files or, if an interruption came while they were being renamed, rename the rest."""
+        """Delete the temporary files, or finish renaming them if an interruption came during the renaming."""
         for temporary, final in self.pending.items():
             if self._renaming and temporary.exists():
                 rename(temporary, final)
@@ -119,7 +119,10 @@ class Transaction:
 
     @contextmanager
     def reserve(self, path: Path) -> Iterator[Path]:
-        """Give an unused name for the file or folder that is to replace `path`. It is given up if the block fails."""
+        """Yield a temporary path that will be renamed to `path` on commit, and is deleted if the `with` block fails.
+
+        It may become a file or a folder.
+        """
         require_writable(path)
         self.pending[temporary := _name_temporary(path)] = path
         try:
@@ -134,7 +137,10 @@ class Transaction:
 
     @contextmanager
     def open_file(self, path: Path) -> Iterator[Any]:
-        """Open the binary file that is to replace `path`. The block fails unless every byte has reached the disk."""
+        """Open a temporary binary file that will replace `path` on commit, and raise if any write to it fails.
+
+        The block succeeds only once every byte has reached the disk.
+        """
         _refuse_folder(path)
         with self.reserve(path) as temporary, io.FileIO(temporary, "w+") as file:
             output = _Output(file)
@@ -148,7 +154,7 @@ class Transaction:
 
     @contextmanager
     def redirect(self, path: Path) -> Iterator[Path]:
-        """Give `path`'s name in a new folder, for a writer that opens its own files. All are to move beside `path`."""
+        """Yield a temporary path for a writer that opens its own files, which all move beside `path` on commit."""
         _refuse_folder(path)
         with self.reserve(path) as folder:
             folder.mkdir()
@@ -186,7 +192,7 @@ def _refuse_folder(path: Path) -> None:
 
 
 def is_case_insensitive(folder: Path) -> bool:
-    """Tell whether names that differ only in case are one file in a folder, as on Windows and macOS."""
+    """Tell whether a folder's file system ignores the case of names, as on Windows and macOS."""
     probe = _name_temporary(folder / "probe")
     probe.touch(exist_ok=False)
     try:
@@ -196,7 +202,7 @@ def is_case_insensitive(folder: Path) -> bool:
 
 
 def rename(temporary: Path, final: Path) -> None:
-    """Give a finished file or store its name, and the permissions of what had that name."""
+    """Rename a temporary file or Zarr store to its final path, keeping the permissions of any file it replaces."""
     with suppress(OSError):
         if final.is_dir() == temporary.is_dir():
             shutil.copymode(final, temporary)
@@ -228,7 +234,10 @@ def _rename_store(temporary: Path, final: Path) -> None:
 
 
 def remove_leftovers(written: Iterable[Path]) -> None:
-    """Remove the temporary files that killed runs left for these outputs. A slower run of the same name then fails."""
+    """Delete the temporary files that killed runs left for these outputs.
+
+    A slower run that is still writing the same output then fails.
+    """
     finals = {(path.parent, _make_prefix(path)): path for path in written}
     for folder in {folder for folder, _ in finals}:
         for leftover in sorted(folder.glob(".*.part")):

@@ -1,1 +1,1 @@
-"""What the pipelines and commands share: options, the parts of a job, and tiles."""
+"""What the pipelines and commands share: options, jobs, checkpointed work across ranks, and tiling."""

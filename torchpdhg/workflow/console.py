@@ -1,4 +1,4 @@
-"""How both commands fail: every expected error is one line on standard error and a non-zero exit."""
+"""Error reporting for the command-line programs: an expected error is one line on stderr and a non-zero exit."""
 
 import io
 import sys
@@ -21,7 +21,10 @@ def summarise_error(error: BaseException) -> str:
 def run_reporting_errors(
     run: Callable[[], int | None], wording: Callable[[BaseException], str] = summarise_error
 ) -> int:
-    """Call a command's `run` and give its exit status. An expected error is printed as `wording` describes it."""
+    """Call `run` and return its exit status, printing an expected error as one line instead of a traceback.
+
+    `wording` turns the error into that line.
+    """
     # On Windows a pipe has a legacy encoding, in which a σ or a file's name would end the command.
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,4 +1,4 @@
-"""What passes between the command line and a subject: the user's request, and the batch of jobs that answers it."""
+"""The records between the command line and a pipeline: the user's request, and the jobs that carry it out."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from torchpdhg.workflow.parts import Parts
 
 
 class Request(NamedTuple):
-    """A command as the user gave it."""
+    """A parsed command line: the subcommand's name, the input and output paths, the output format and the options."""
 
     command: str
     input: Path
@@ -29,7 +29,7 @@ class Request(NamedTuple):
 
 
 class Job(NamedTuple):
-    """One input of a command, and the output that is to be made of it."""
+    """One unit of a command's work: the path of an input image or scan, and the path of its output."""
 
     source: Path
     target: Path
@@ -38,12 +38,15 @@ class Job(NamedTuple):
 
     @property
     def sources(self) -> list[Path]:
-        """All the files of the input, which for a BART pair is its data file."""
+        """The paths of all the input's files; a BART .cfl/.hdr pair is given by its .cfl file."""
         return [find_data_file(self.source), *self.others]
 
 
 class Batch(NamedTuple):
-    """The work of one command, which the command line then guards, shares among ranks, writes and resumes."""
+    """The work of one command: its input and output paths, the function that processes each, and shared inputs.
+
+    The command line checks the paths, divides the jobs among ranks, writes the results and resumes a killed run.
+    """
 
     jobs: list[Job]
     # It shows the guard the names of a job's outputs as soon as it knows them, and makes the picture.
@@ -57,7 +60,7 @@ class Batch(NamedTuple):
 def find_jobs(
     request: Request, reads: Callable[[Path], bool], grouped: Callable[[list[Path]], list[list[Path]]] | None = None
 ) -> list[Job]:
-    """List a job for the input file, or for each file of the input folder that `reads` accepts.
+    """Pair the input file, or each file in the input folder that `reads` accepts, with its output path.
 
     Outputs in a folder keep their inputs' relative names. `grouped` may join the files that make up one image.
     """
@@ -85,7 +88,10 @@ def find_jobs(
 
 
 def plan_scans(request: Request, pipeline: Any, jobs: list[Job]) -> Batch:
-    """Plan the batch of a pipeline that reconstructs raw scans, and is called as `pipeline(path, check, parts)`."""
+    """Build the `Batch` that reconstructs each job's raw MRI or CT scan with `pipeline`.
+
+    The pipeline is called as `pipeline(path, check, parts)`.
+    """
 
     def process(job: Job, guard: Guard, parts: Parts) -> Picture:
         # An unknown format is refused before the scan is read.

@@ -1,4 +1,4 @@
-"""Finding and loading what options name: a device, a network or a regularizer, and files."""
+"""Turning a pipeline's options into objects: the torch device, the network or regularizer, and input paths."""
 
 import copy
 import os
@@ -19,7 +19,7 @@ from torchpdhg.storage.reading import FileError, Record
 
 
 class LoadedPrior(NamedTuple):
-    """What a pipeline reconstructs with: a network for the whole task, or else a regularizer for the solver."""
+    """A pipeline's loaded prior: an end-to-end network, or else a regularizer for the solver, and its display name."""
 
     network: Any
     # What the problems take as `regularizer`.
@@ -29,17 +29,17 @@ class LoadedPrior(NamedTuple):
 
     @property
     def word(self) -> str | None:
-        """The name of the regularizer, such as `"tv"`, or None if it has none or a network takes its place."""
+        """The regularizer's name, such as `"tv"`, or None if it was not given by name or a network replaces it."""
         return self.regularizer if self.network is None and isinstance(self.regularizer, str) else None
 
     @property
     def reads_spacing(self) -> bool:
-        """Whether the regularizer is a named one that takes differences, and so depends on a pixel's size."""
+        """Whether the regularizer is a built-in one with finite differences, and so depends on the pixel spacing."""
         return self.word in REGULARIZERS and "spacing" in REGULARIZERS[self.word].settings
 
 
 def find_device(name: str | torch.device | None) -> torch.device:
-    """Find the device of this name, or with None CUDA if there is one. One that cannot be used is refused."""
+    """Return the named torch device, by default CUDA if available, and raise if it cannot be used."""
     name = name or ("cuda" if torch.cuda.is_available() else "cpu")
     try:
         return torch.empty(0, device=name).device
@@ -50,9 +50,10 @@ def find_device(name: str | torch.device | None) -> torch.device:
 def load_prior(
     model: Any, regularizer: Any, words: Sequence[str], networks: tuple[type, ...], device: torch.device
 ) -> LoadedPrior:
-    """Load a pipeline's `model` onto the device, or with no model its `regularizer`, which may be one of `words`.
+    """Load a pipeline's network, or its regularizer if `model` is None, onto the device.
 
-    A model does the whole task if it is one of the `networks` or the user's own. A denoiser becomes a plug-and-play
+    `words` are the names that `regularizer` may have.
+    A model runs end to end if it is one of the `networks` or the user's own. A denoiser becomes a plug-and-play
     prior, and a learned regularizer goes to the solver.
     """
     given = regularizer if model is None else model
@@ -75,13 +76,13 @@ def load_prior(
 
 
 def _copy_to(model: Any, device: torch.device) -> Any:
-    """Copy a module to the device unless it is there already, so that the caller's own stays where it is."""
+    """Copy a module to the device unless it is already there, so that the caller's module is never moved."""
     tensors = [*model.parameters(), *model.buffers()] if isinstance(model, nn.Module) else []
     return copy.deepcopy(model).to(device) if any(own.device != device for own in tensors) else model
 
 
 def find_sources(value: Any) -> Sequence[Path]:
-    """Find the existing files or folders that an option's value names, or that it was read from."""
+    """List the files or folders behind an option's value: the existing path it names, or those it was read from."""
     if isinstance(value, Record):
         return value.sources
     return [path.absolute()] if is_path(value) and os.path.exists(path := find_data_file(Path(value))) else []

@@ -1,6 +1,6 @@
-"""Option records, in which each field is both a keyword of a pipeline and a flag of its command.
+"""Dataclasses of options, in which each field is both a keyword of a pipeline and a command-line flag.
 
-Importing this module and building a record need no torch, so that help and usage errors come at once.
+Importing this module and building the options need no torch, so that help and usage errors come at once.
 """
 
 import inspect
@@ -32,7 +32,7 @@ File = str | os.PathLike[str]
 
 
 class Spec(NamedTuple):
-    """What the field of an option states besides its name, type and default."""
+    """The metadata of a pipeline option: its help text, its validator, and how its command-line flag is parsed."""
 
     # A phrase for the command's help and for the documentation, and further sentences for the latter alone.
     help: str
@@ -52,7 +52,10 @@ class Spec(NamedTuple):
 
 
 def option(default: Any, help: str, parse: Callable[[str], Any] = str, **details: Any) -> Any:
-    """Declare a field of an option record. `details` are further fields of its `Spec`."""
+    """Declare a dataclass field that is both a pipeline keyword and a command-line flag, with its default and help.
+
+    `details` are further fields of its `Spec`.
+    """
     return field(default=default, metadata={"spec": Spec(help, parse=parse, **details)})
 
 
@@ -78,7 +81,7 @@ def count(default: int | None, help: str, least: int = 0, **details: Any) -> Any
 
 
 def choice(default: Any, help: str, choices: Sequence[Any], **details: Any) -> Any:
-    """Declare an option that is one of `choices`, or None if that is its default."""
+    """Declare an option whose value must be one of `choices`, or None if None is its default."""
 
     def check(value: Any, name: str) -> None:
         require_choice(value, (*choices, None) if default is None else choices, name)
@@ -87,7 +90,7 @@ def choice(default: Any, help: str, choices: Sequence[Any], **details: Any) -> A
 
 
 def file(help: str, parse: Callable[[str], Any] = Path, **details: Any) -> Any:
-    """Declare an option that may name a file or a folder, which is then protected as an input."""
+    """Declare an option that may name an input file or folder, which outputs are then not allowed to overwrite."""
     return option(None, help, parse, names_file=True, **details)
 
 
@@ -110,7 +113,10 @@ def at_least(least: float, kind: Callable[[str], Any] = float) -> Callable[[str]
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The options that all pipelines share. A subject adds its own in a subclass, and its pipeline subclasses that."""
+    """The options common to all pipelines, such as the regularizer, its weight, the tolerance and the device.
+
+    Each subpackage adds its own options in a subclass, and its pipeline inherits from that subclass.
+    """
 
     weight: float | None = number(None, "the regularizer's weight", least=0, group="prior")
     model: Any = file(
@@ -153,7 +159,7 @@ class Options:
 
     @classmethod
     def list_specs(cls) -> Iterator[tuple[str, Any, Spec]]:
-        """List each option's name, default and `Spec`, with this class's hints and choices filled in."""
+        """Yield each option's name, default and metadata, with this class's help hints and choices filled in."""
         hints = {"tol": f"default: {cls.TOL:g}", **cls.HINTS}
         words: dict[str, Sequence[Any] | None] = {"regularizer": (*cls.WORDS, "learned"), "skip": cls.CORRECTIONS}
         for own in fields(cls):
@@ -173,12 +179,12 @@ class Options:
         return isinstance(self.regularizer, str) and self.regularizer in self.WORDS
 
     def corrects(self, name: str) -> bool:
-        """Tell whether the correction of this name is to be made, which it is unless `skip` lists it."""
+        """Tell whether the named data correction is enabled, that is, not listed in the `skip` option."""
         return name not in self._skipped
 
     @property
     def scratch_folder(self) -> Path | None:
-        """The folder in which large results wait, or None for the system's temporary folder."""
+        """The folder for the temporary files of large results, or None for the system's temporary folder."""
         return None if self.scratch is None else Path(self.scratch)
 
     @cached_property
@@ -196,7 +202,10 @@ class Options:
         return load_prior(self.model, self.regularizer, self.WORDS, self.NETWORKS, self.torch_device)
 
     def make_settings(self, spacing: tuple[float, ...] | None = None, **more: Any) -> "Settings":
-        """Make a problem's settings from these options and `more` keywords, with `spacing` if the prior reads it."""
+        """Build the solver's settings (regularizer, tolerance, iteration limit) from these options and `more` keywords.
+
+        The pixel `spacing` is passed on only if the regularizer depends on it.
+        """
         from torchpdhg.problems.keywords import build_settings
 
         tol, spacing = self.TOL if self.tol is None else self.tol, spacing if self.prior.reads_spacing else None
@@ -205,7 +214,7 @@ class Options:
 
     @property
     def sources(self) -> tuple[Path, ...]:
-        """The files and folders that these options name."""
+        """The paths of the input files and folders that these options name, such as a model file."""
         return tuple(path for paths in self._find_named_files().values() for path in paths)
 
     def _find_named_files(self) -> dict[str, Sequence[Path]]:
@@ -217,9 +226,9 @@ class Options:
         return {name: paths for name in names if (paths := find_sources(getattr(self, name)))}
 
     def describe(self, task: str) -> str:
-        """Name the task, and the options that shape its result and differ from their defaults.
+        """Return one line with the task's name and each option that affects the result and differs from its default.
 
-        Outputs keep this as their history, so it holds no file's name.
+        Output files store this line as their provenance, so it holds no file's name.
         """
         words, files = [task], self._find_named_files()
         for name, default, _ in self.list_specs():
@@ -249,9 +258,9 @@ def document_options(kind: Documented) -> Documented:
 
 
 class Command(NamedTuple):
-    """A subcommand of `torchpdhg`, whose flags are the fields of `options`.
+    """A subcommand of `torchpdhg`: its name, help summary, dataclass of options and default output format.
 
-    A subject lists its own as `COMMANDS` in its `options.py`, and runs them by `plan_batch` in its `command.py`.
+    A subpackage lists its own as `COMMANDS` in its `options.py`, and runs them by `plan_batch` in its `command.py`.
     """
 
     name: str

@@ -1,4 +1,4 @@
-"""The parts of a command's work, such as slices or tiles: which rank makes each, and where finished ones are kept."""
+"""Dividing a job's slices or tiles among ranks, and checkpointing the finished ones on disk."""
 
 import os
 import pickle
@@ -32,7 +32,7 @@ Make = Callable[[Sequence[Any]], Iterator[Any]]
 
 @dataclass
 class Parts:
-    """Shares the slices or tiles of one job among ranks, and keeps the finished ones for a run that is started again.
+    """A scheduler that divides one job's slices or tiles among ranks, and checkpoints them so a killed run resumes.
 
     Both happen through files in `folder`. With no folder, one process makes the parts in turn and keeps nothing.
     """
@@ -56,19 +56,22 @@ class Parts:
         return self.leads or self.parallel_output
 
     def mark_written(self, pages: Sequence[int]) -> np.ndarray:
-        """Mark the pages that this rank writes, and so must hold, of a result whose leading axes are `pages`."""
+        """Return a boolean mask of the result's 2-D images that this rank writes, and so must hold.
+
+        `pages` is the shape of the result's leading axes, and of the mask.
+        """
         marks = np.full(int(np.prod(pages)), self.leads and not self.parallel_output)
         marks[find_share(len(marks), self.ranks)] |= self.parallel_output
         return marks.reshape(pages)
 
     def exchange(self, value: Any) -> list[Any]:
-        """Wait for all ranks to come this far, and list the value that each of them passed."""
+        """Wait for all ranks, and return the list of the values that they passed (an all-gather)."""
         return [value] if self.ranks is None else self.ranks.gather(value)
 
     def gather(
         self, name: str, items: Sequence[Any], make: Make, quiet: bool = True, jointly: bool = False
     ) -> Iterator[Any]:
-        """Yield the result of each item in order, whether this rank makes it, another does, or an earlier run did.
+        """Yield each item's result in order, computing it on this rank or loading it from another rank or earlier run.
 
         A result that was kept comes back with lists for its tuples, and its warnings are raised again.
 
@@ -105,7 +108,7 @@ class Parts:
             yield result
 
     def _choose_own(self, paths: list[Path], jointly: bool) -> list[int]:
-        """List the numbers of the parts that this rank must make, which are its share of those not yet in `paths`."""
+        """List the indices of the slices or tiles that this rank must compute: its share of the unfinished ones."""
         looked_for = enumerate(paths) if self.leads else ()
         missing = self.exchange([index for index, path in looked_for if not _is_whole(path)])[0]
         missing = list(range(len(paths))) if jointly and missing else missing
@@ -126,7 +129,7 @@ class Parts:
 
 
 def _record_warnings(results: Iterator[Any]) -> Iterator[tuple[Any, list[str]]]:
-    """Pair each result with the messages of the warnings that making it raised."""
+    """Yield each result of an iterator with the messages of the warnings raised while it was computed."""
     while True:
         with warnings.catch_warnings(record=True) as remarks:
             result = next(results)
@@ -134,7 +137,7 @@ def _record_warnings(results: Iterator[Any]) -> Iterator[tuple[Any, list[str]]]:
 
 
 def _make_plain(value: Any) -> Any:
-    """Convert a result to the types that torch loads without running code.
+    """Convert a result to lists, CPU tensors and Python scalars, which `torch.load(weights_only=True)` accepts.
 
     Tensors are copied, since a view would be saved with all that it is a view of.
     """
@@ -165,7 +168,7 @@ def _save(path: Path, part: Any) -> None:
 
 
 def _load(path: Path) -> Any:
-    """Load a kept part with its tensors mapped, so that a rank reads only those that it uses."""
+    """Load a checkpointed slice or tile with memory-mapped tensors, so that a rank reads only what it uses."""
     return torch.load(path, weights_only=True, mmap=True)
 
 

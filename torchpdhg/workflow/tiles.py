@@ -1,4 +1,7 @@
-"""Restoring a picture page by page and tile by tile, in memory that does not grow with the file."""
+"""Restoring an image file in overlapping tiles, in memory that does not grow with the file.
+
+A page is one 2-D image or 3-D volume of the file.
+"""
 
 import itertools
 import math
@@ -29,7 +32,7 @@ Place = tuple[int, ...]
 
 
 class Tiling(NamedTuple):
-    """The rule for cutting a page into overlapping tiles."""
+    """The limits for cutting an image into overlapping tiles: the largest uncut size, the tile size and the halo."""
 
     # A page of at most so many entries stays whole.
     whole: float
@@ -40,19 +43,19 @@ class Tiling(NamedTuple):
 
 
 class Tile(NamedTuple):
-    """A piece of a page: the region that is computed, and the core of it that is kept."""
+    """A tile of an image or volume: the region that is computed, with its halo, and the core that is kept."""
 
     outer: Region
     core: Region
 
     def crop(self, pixels: Tensor, region: Region) -> Tensor:
-        """Cut a region of the page out of the tile's (C, …) pixels."""
+        """Crop the tile's (C, …) pixels to a region that is given in the whole image's coordinates."""
         pairs = zip(region, self.outer, strict=True)
         return pixels[:, *(slice(own.start - outer.start, own.stop - outer.start) for own, outer in pairs)]
 
     @property
     def borders(self) -> list[Region]:
-        """The last row, column or slice of each neighbour that comes before this tile, where the two overlap."""
+        """The one-pixel strips of this tile's halo that lie in the preceding tiles, used to detect seams."""
         return [
             (*self.core[:axis], slice(own.start - 1, own.start), *self.core[axis + 1 :])
             for axis, own in enumerate(self.core)
@@ -61,7 +64,7 @@ class Tile(NamedTuple):
 
 
 class Page(NamedTuple):
-    """What is known of one image or volume of a picture before it is restored."""
+    """One image or volume to restore: its index in the stack, sample tiles with their pixels, and its voxel spacing."""
 
     picture: Picture
     place: Place
@@ -72,7 +75,7 @@ class Page(NamedTuple):
 
     @property
     def ndim(self) -> int:
-        """The number of its axes of space."""
+        """The number of spatial dimensions, 2 or 3."""
         return len(self.tiles[0].core)
 
 
@@ -82,7 +85,7 @@ Plan = Callable[[Page], Restore]
 
 
 class Layout(NamedTuple):
-    """How a picture is divided into pages, and each page into tiles."""
+    """The division of an image stack into separately restored 2-D images or volumes (pages), and of each into tiles."""
 
     picture: Picture
     # The position of the axis that joins slices in a volume, if any.
@@ -93,23 +96,23 @@ class Layout(NamedTuple):
 
     @property
     def axes(self) -> list[int]:
-        """The positions of a page's axes among the picture's."""
+        """The indices of the stack's spatial axes: depth if volumes are restored, then rows and columns."""
         count = len(self.picture.geometry.axes)
         return [axis for axis in (self.depth, count - 2, count - 1) if axis is not None]
 
     @property
     def places(self) -> list[Place]:
-        """The place of each page."""
+        """The index, along the stack's leading axes, of each image or volume that is restored separately."""
         leading = self.picture.geometry.shape[:-2]
         return list(np.ndindex(*(1 if axis == self.depth else length for axis, length in enumerate(leading))))
 
     def locate(self, place: Place, region: Region) -> Index:
-        """Make the index into the picture of a region of the page at `place`."""
+        """Build the index into the whole stack for `region` of the image or volume at leading index `place`."""
         return (*(region[0] if axis == self.depth else own for axis, own in enumerate(place)), *region[-2:])
 
 
 def cut_tiles(shape: tuple[int, ...], channels: int, tiling: Tiling) -> list[Tile]:
-    """Cut a page into tiles, by dividing its longest side further until they are small enough."""
+    """Cut an image or volume into overlapping tiles, subdividing the longest side until each is small enough."""
     counts, margin = [1] * len(shape), tiling.margin
 
     def measure_sides() -> list[int]:
@@ -128,9 +131,9 @@ def cut_tiles(shape: tuple[int, ...], channels: int, tiling: Tiling) -> list[Til
 
 
 def plan_layout(picture: Picture, depth: int | None, tiling: Tiling, ranks: Ranks | None) -> Layout:
-    """Divide a picture into pages and tiles, or into slabs for the `ranks` that could solve a page together.
+    """Divide an image stack into images or volumes, and each of those into tiles or into one slab per rank.
 
-    They do so where a single process would solve the page whole, unless each of them can take other pages.
+    Ranks solve one image together where a single process would not tile it, unless each can take other images.
     """
     layout = Layout(picture, depth, [])
     shape = tuple(picture.geometry.shape[axis] for axis in layout.axes)
@@ -147,8 +150,9 @@ def plan_layout(picture: Picture, depth: int | None, tiling: Tiling, ranks: Rank
 def restore_picture(
     layout: Layout, result: Picture, plan: Plan, parts: Parts, device: torch.device, quiet: bool
 ) -> str:
-    """Restore every tile, fill those pages of `result` that this rank writes, and say in a few words how it was done.
+    """Restore an image stack tile by tile into `result`, and return a short description of the method.
 
+    Each rank fills only the pages that it writes.
     `plan` sees each page first, and gives the function that restores its tiles. Seams and clipping get a warning.
     """
     picture, tiles = layout.picture, layout.tiles
@@ -177,7 +181,11 @@ def restore_picture(
 def _restore_tiles(
     layout: Layout, plan: Plan, device: torch.device, units: Sequence[tuple[Place, Tile]]
 ) -> Iterator[Any]:
-    """Restore tiles of pages, and yield for each its core, its borders, its page's range, its peak and its method."""
+    """Restore the given tiles in turn, and yield each one's core pixels with the data to check seams and clipping.
+
+    Each result is the core, the border strips, the page's range of values, the core's maximum, and the method's
+    description.
+    """
     picture, tiles, planned = layout.picture, layout.tiles, None
     for place, tile in units:
         if place != planned:
@@ -195,7 +203,7 @@ def _restore_tiles(
 
 
 def _as_shard(pixels: Tensor, length: int) -> Tensor:
-    """Wrap this rank's (C, …) slab in the `DTensor` of a page whose first axis of space has this length."""
+    """Wrap this rank's (C, …) slab as a `DTensor` sharded along the first spatial axis, of global size `length`."""
     from torch.distributed.tensor import DeviceMesh, Shard
 
     mesh = DeviceMesh.from_group(cast(Any, torch.distributed.group.WORLD), pixels.device.type)
@@ -203,7 +211,10 @@ def _as_shard(pixels: Tensor, length: int) -> Tensor:
 
 
 def _warn_of_flaws(layout: Layout, result: Picture, peak: float, seam: float) -> None:
-    """Warn if a volume's `peak` is clipped by its integers, or if tiles differ by a visible share `seam`."""
+    """Warn if a restored volume is clipped by its integer type, or if neighbouring tiles leave a visible seam.
+
+    `peak` is the result's maximum, and `seam` the tiles' largest disagreement as a fraction of the range.
+    """
     path = layout.picture.path
     if layout.depth is not None and result.dtype.kind in "ui":
         top = np.iinfo(result.dtype).max if result.full_scale == 1 else 1
