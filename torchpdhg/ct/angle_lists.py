@@ -1,4 +1,4 @@
-"""Reading angles from an array, or from a text file as people and programs write them: a list, or a table's column."""
+"""Reading a CT scan's projection angles from an array, or from a text file with a list or a table of them."""
 
 import csv
 import itertools
@@ -75,7 +75,10 @@ def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | N
 
 
 def _has_total(values: Any, counts: Collection[int]) -> bool:
-    """Tell whether a list ends in the sum of its other values, as one entry too many or one far beyond them."""
+    """Whether the last of a list of angles is really a spreadsheet's total of the others.
+
+    It must equal their sum, and be one entry too many or far larger than they are.
+    """
     *others, last = values
     is_extra = len(values) not in counts and len(others) in counts
     is_sum = len(others) > 1 and math.isclose(last, sum(others), rel_tol=1e-3, abs_tol=1e-6)
@@ -83,7 +86,7 @@ def _has_total(values: Any, counts: Collection[int]) -> bool:
 
 
 def _find_headed_column(lines: list[str]) -> tuple[list[str], int | None, dict[int, int]]:
-    """Cut a table's lines down to the column that its heading names as the angles.
+    """Extract the column of a text table whose heading names it as the angles.
 
     It also gives the heading's line number, and each line's place by the table's index column. With no such heading,
     all the lines stay as they are.
@@ -124,7 +127,10 @@ def _read_index(names: list[str], angles: int, rows: dict[int, list[str]]) -> di
 
 
 def _has_fractions(rows: list[list[str]], column: list[str]) -> bool:
-    """Tell whether rows such as 22,5 are decimals and not two cells, since what follows the comma rises and falls."""
+    """Whether CSV rows such as 22,5 are numbers with a decimal comma, and not two cells.
+
+    The sign of this is that the part after the comma both rises and falls.
+    """
     if not all(re.fullmatch(r"-?\d+,\d+", ",".join(row).strip()) for row in rows if row):
         return False
     return len(set(np.sign(np.diff([int(cell) for cell in column if cell])))) > 1
@@ -168,7 +174,7 @@ def _is_index(column: np.ndarray) -> bool:
 
 
 def _choose_column(path: Path, rows: list[list[float]], counts: Collection[int]) -> np.ndarray:
-    """Choose the angles from rows of numbers: all of them in order, or the one column that varies and is no index."""
+    """Extract the angles from a table of numbers: either all its entries, or its one varying non-index column."""
     everything = np.concatenate(rows)
     if len(rows) == 1 or len(everything) == len(rows) or (len(everything) in counts and len(rows) not in counts):
         return everything
@@ -185,7 +191,7 @@ def _choose_column(path: Path, rows: list[list[float]], counts: Collection[int])
 
 
 def convert_minutes(path: Path, line: str) -> str:
-    """Rewrite each angle such as 15°30' in a line of text as decimal degrees."""
+    """Rewrite each angle in degrees and minutes, such as 15°30', in a line of text as decimal degrees."""
 
     def convert(match: re.Match[str]) -> str:
         parts = (float(part.replace(",", ".")) / 60**place for place, part in enumerate(match.groups("0")))

@@ -1,4 +1,4 @@
-"""Finding the rotation axis from the data: its column, how it leans, and whether it runs along the detector's rows."""
+"""Finding a CT scan's rotation axis from the data: its detector column, its tilt, and whether it is horizontal."""
 
 import math
 import statistics
@@ -87,14 +87,14 @@ def find_centre(sinogram: Any, *, angles: Any, **geometry: Any) -> float:
 
 
 def choose_centre(found: float | None, detectors: int) -> float:
-    """Choose the centre of rotation that was found, or with a warning the detector's middle if none was."""
+    """Return the centre of rotation `found`, or if that is None, warn and return the detector's middle."""
     if found is None:
         warnings.warn(f"{NO_AXIS}; give the centre", stacklevel=3)
     return (detectors - 1) / 2 if found is None else found
 
 
 def locate_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:
-    """Locate the centre of rotation in one (angles, detectors) sinogram, or give None if it shows none."""
+    """Estimate the centre of rotation from one (angles, detectors) sinogram, or return None if that fails."""
     if torch.compiler.is_dynamo_compiling():
         # The search branches on values at every step, so a compiler has nothing to gain.
         return torch.compiler.disable(locate_centre)(sinogram, angles, geometry)
@@ -110,7 +110,7 @@ def locate_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> fl
 
 
 def _locate_by_moments(data: Tensor, A: Radon) -> float | None:
-    """Locate the centre of rotation as the column that each view's centre of mass circles.
+    """Estimate the centre of rotation by fitting a sinusoid to the views' centres of mass; None if the fit is poor.
 
     Round the true axis, a view's first moment is a sum of harmonics of its angle, with no constant.
     """
@@ -135,7 +135,10 @@ def _locate_by_moments(data: Tensor, A: Radon) -> float | None:
 
 
 def _subtract_air(data: Tensor) -> Tensor:
-    """Subtract from each view the line that fits the air beside the object, which would bias its first moment."""
+    """Subtract from each view a linear background fitted to the air beside the object.
+
+    That background would bias the view's centre of mass.
+    """
     index, level = torch.arange(data.shape[1], dtype=data.dtype), AIR * measure_typical_ray(data[None])[0]
     seen = (_smooth(data) > level).any(0).nonzero()[:, 0]
     margin = 3 + data.shape[1] // 50
@@ -156,8 +159,9 @@ def _smooth(data: Tensor) -> Tensor:
 def pair_opposites(
     data: Tensor, A: Radon, close: bool, most: int
 ) -> Callable[[Any, int], tuple[Tensor, Tensor, Tensor]] | None:
-    """Make a function that pairs a sinogram's rays with their opposites, given a centre and the angles' sign.
+    """Make a function that pairs each ray of a sinogram with its conjugate ray, measured from the opposite side.
 
+    The function takes a centre of rotation and the sign of the angles.
     It gives up to `most` smoothed views in the order of their angles, their opposite rays, and a mask of those that
     were measured. Centres of shape (K, 1, 1) give the last two a first axis. With `close`, opposites are interpolated
     between views. If there is nothing to compare, there is no function.
@@ -177,7 +181,7 @@ def pair_opposites(
     reach = 0.51 * step if close else 1e-4
 
     def wrap(angles: Tensor) -> Tensor:
-        """Wrap angles to places on the scan's arc, or beyond whichever of its ends is the nearer."""
+        """Wrap angles modulo 2π into the scan's angular range, or to just outside its nearer end."""
         spare = math.pi - arc.length / 2
         return (angles + spare) % (2 * math.pi) - spare
 
@@ -235,9 +239,9 @@ def _locate_by_opposites(data: Tensor, A: Radon, rough: float | None) -> float |
 
 
 def find_each_centre(samples: Tensor, locate: Callable[[Tensor], float | None]) -> list[float]:
-    """Find the centre of rotation of each scan in a batch, by calling `locate` on it alone.
+    """Find the centre of rotation of each scan in a batch, by calling `locate` on each scan separately.
 
-    One that shows none takes the median of the others, or failing that what their mean shows.
+    Where that fails, a scan takes the median of the others' centres, or failing that the centre of the mean scan.
     """
     if len(samples) == 1:
         return [choose_centre(locate(samples[0]), samples.shape[-1])]
@@ -256,7 +260,7 @@ def find_each_centre(samples: Tensor, locate: Callable[[Tensor], float | None]) 
 
 
 def _has_object(sample: Tensor) -> bool:
-    """Tell whether (angles, …, detectors) line integrals are more than white noise round a level."""
+    """Whether (angles, …, detectors) line integrals show an object, and not just a constant plus white noise."""
     sinogram = sample.reshape(len(sample), -1, sample.shape[-1]).mean(1).cpu().double()
     changes = sinogram - sinogram.mean()
     products = changes[:, 1:] * changes[:, :-1]
@@ -267,7 +271,7 @@ def _has_object(sample: Tensor) -> bool:
 
 
 def name_samples(indices: Sequence[int]) -> str:
-    """Name the first few of some samples by their indices, for a message."""
+    """Format batch indices for a message, as in "samples 0, 1, 2, 3, 4 and 7 more"."""
     listed, more = ", ".join(map(str, indices[:5])), len(indices) - 5
     return f"sample{'s' * (len(indices) > 1)} {listed}" + (f" and {more} more" if more > 0 else "")
 
@@ -297,7 +301,7 @@ def find_axis(
 def locate_axis(
     data: Tensor, angles: Any, rows: np.ndarray, geometry: dict[str, Any], leaning: bool = True
 ) -> Axis | None:
-    """Locate the rotation axis as the robust line through the centres of some rows' sinograms, or give None."""
+    """Estimate the rotation axis by a robust line fit to some detector rows' centres of rotation; None on failure."""
     contrasts = data.mean(1).std(1)
     seen = (contrasts >= FAINT * contrasts.max()).numpy()
     found = [locate_centre(own, angles, geometry) for own in data[seen]] if leaning and seen.sum() > 1 else []
@@ -313,7 +317,7 @@ def locate_axis(
 
 
 def locate_mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis | None:
-    """Refine the axis `near` to the line about which an image is most nearly symmetric, if that is clearly better.
+    """Estimate the rotation axis as an image's line of mirror symmetry, keeping the guess `near` if no clearly better.
 
     Over a whole turn, any statistic of each pixel of a cone beam's views is such an image. `aspect` is a pixel's height
     over its width. With none to start from, it is sought from the middle, and must clearly beat those beside it.
@@ -324,7 +328,10 @@ def locate_mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis 
     row, column = torch.meshgrid(*(torch.arange(0, n, stride, device="cpu") for n in (rows, columns)), indexing="ij")
 
     def measure_asymmetry(line: tuple[float, float]) -> float:
-        """Measure the image's asymmetry about a line, given by its middle column and its shift to the last row."""
+        """Measure the relative squared difference between the image and its reflection about a line.
+
+        The line is given by its column in the middle row, and its shift from there to the last row.
+        """
         lean = line[1] / middle
         step = 2 * (column - line[0] - lean * (row - middle)) / (1 + (lean / aspect) ** 2)
         grid = torch.stack([(column - step) / (columns - 1), (row + step * lean / aspect**2) / (rows - 1)], -1) * 2 - 1
@@ -366,7 +373,10 @@ def compute_t_value(values: Tensor) -> float:
 
 
 class _Change(NamedTuple):
-    """How much profiles vary with the angle: in all, in what neighbouring views share, and the latter's t value."""
+    """Statistics of how detector profiles vary with the rotation angle.
+
+    They are the variance, the covariance of neighbouring views, and the t value of that covariance.
+    """
 
     total: float
     shared: float
@@ -374,7 +384,7 @@ class _Change(NamedTuple):
 
 
 def is_axis_along_rows(views: Tensor) -> bool:
-    """Tell whether (angles, rows, columns) line integrals, sorted by angle, turn about a horizontal axis.
+    """Whether (angles, rows, columns) projections, sorted by angle, show a rotation about a horizontal axis.
 
     Matter moves across the axis and hardly along it. So the sum of each line of pixels that crosses the axis stays the
     same, while the sums of the lines that run along it form a sinogram.
@@ -397,7 +407,7 @@ def _measure_motion(views: Tensor) -> _Change:
 
 
 def _measure_change(profiles: Tensor) -> _Change:
-    """Measure how (angles, rows) values vary with the angle, apart from flicker and from a change of all in scale."""
+    """Measure how (angles, rows) profiles vary with the rotation angle, ignoring each view's offset and gain."""
     usual = profiles.mean(0)
     basis = torch.linalg.qr(torch.stack([torch.ones_like(usual), usual], 1)).Q
     changes = (profiles - usual) - (profiles - usual) @ basis @ basis.T

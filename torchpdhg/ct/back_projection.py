@@ -72,7 +72,7 @@ def _warn_of_missing_rays(A: Radon, sinograms: Tensor) -> None:
 
 
 def _warn_of_misfit(A: Radon, sinograms: Tensor, cone: bool = False) -> bool:
-    """Warn if no slice explains (B, angles, detectors) sinograms, and tell whether it warned."""
+    """Warn if (B, angles, detectors) sinograms are inconsistent with the projector's geometry; True if it warned."""
     if misfit := describe_misfit(A, sinograms, cone):
         warnings.warn(f"{misfit}; check the angles, their direction and the distances", stacklevel=3)
     return bool(misfit)
@@ -151,7 +151,9 @@ def _sum_in_torch(
 
 
 def _make_ramp_filter(A: Radon, like: Tensor, corner: float) -> tuple[float, Callable[[Tensor, slice], Tensor]]:
-    """Make a function that weights and ramp-filters some views of sinograms, and give the axis's column in its result.
+    """Make the weighting and ramp filter of filtered back-projection, as a function of sinograms.
+
+    It also returns the rotation axis's column in the filtered views, which are padded.
 
     A filtered view has tails beyond the detector, which pixels up to `corner` from the axis need.
     """
@@ -179,9 +181,9 @@ def _fade(share: Tensor) -> Tensor:
 
 
 def _weigh_rays(A: Radon, index: Tensor, centre: float) -> Tensor:
-    """Weigh each ray by its view's angular width, its cosine, and its share beside the opposite ray.
+    """Compute each ray's back-projection weight: angular step × fan-angle cosine × redundancy weight.
 
-    The shares are those of Noo, Defrise, Clackdoyle and Kudo (2002).
+    The redundancy weights are those of Noo, Defrise, Clackdoyle and Kudo (2002).
     """
     arc, angles = measure_arc(A.angles), tree.double(A.angles.detach())[:, None]
     lean = ((index - centre) * A.pitch / (A.source_distance or math.inf)).atan()

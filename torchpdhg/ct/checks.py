@@ -1,4 +1,4 @@
-"""Judging whether a CT picture can be trusted, and naming the likely causes if not."""
+"""Checking a CT reconstruction's residual and geometry, and naming the likely causes of a poor fit."""
 
 import math
 import warnings
@@ -53,7 +53,7 @@ class Energies(NamedTuple):
 def measure_energies(
     predicted: Tensor, data: Tensor, shares: Tensor | None, noise: float, flat_known: bool
 ) -> Energies:
-    """Measure how much of (1, 1, angles, …) line integrals their prediction leaves unexplained, beyond the noise.
+    """Compute the squared norms of a CT residual, less its noise, and of the (1, 1, angles, …) measured data.
 
     Where the open beam was only guessed, what is left in all views alike is the beam's, and does not count.
     """
@@ -73,7 +73,7 @@ def measure_energies(
 
 
 def _subtract_noise(views: Tensor, noise: float) -> float:
-    """Compute the sum of squares of a residual's views, less that of their noise.
+    """Compute the sum of squares of a residual sinogram, minus the part expected from noise.
 
     The noise is read between views, since no two share it even if the detector blurs it.
     """
@@ -83,7 +83,10 @@ def _subtract_noise(views: Tensor, noise: float) -> float:
 
 
 def judge_residual(survey: Survey, options: CTOptions, energies: Sequence[Energies]) -> tuple[float, dict[str, str]]:
-    """Compute the largest share of any slice's data that is unexplained, with any note. Warn or raise if high."""
+    """Compute the worst slice's relative residual beyond the noise, and warn or raise if it is large.
+
+    It also returns any note for the user.
+    """
     strongest = max((data for _, data, _ in energies), default=0.0)
     judged = [(left / energy, coarse / energy) for left, energy, coarse in energies if energy >= FAINT * strongest > 0]
     share, coarse = (max(own) ** 0.5 for own in zip((0.0, 0.0), *judged, strict=True))
@@ -101,7 +104,10 @@ def judge_residual(survey: Survey, options: CTOptions, energies: Sequence[Energi
 
 
 def _is_geometry_confirmed(survey: Survey, options: CTOptions) -> bool:
-    """Tell whether a scan shows its axis, and its views agree with one another under its angles as under no others."""
+    """Whether the data confirm a scan's geometry: its rotation axis was found, and its angles fit better than others.
+
+    It is False if an option that the user gave may explain a poor fit.
+    """
     if survey.found is None or _list_settings(survey, options):
         return False
     scan, (A, data) = survey.scan, _read_judged_rows(survey, options)
@@ -111,7 +117,10 @@ def _is_geometry_confirmed(survey: Survey, options: CTOptions) -> bool:
 
 
 def judge_back_projection(survey: Survey, options: CTOptions) -> None:
-    """Warn if the scan lacks rays or fits no slice, since back-projection leaves no residual to judge."""
+    """Warn if a scan has missing rays or inconsistent geometry, before it is reconstructed by back-projection.
+
+    Back-projection computes no residual that would show these faults.
+    """
     scan, (A, data) = survey.scan, _read_judged_rows(survey, options)
     with torch.device("cpu"):
         missing = describe_missing_rays(A, data)
@@ -123,7 +132,7 @@ def judge_back_projection(survey: Survey, options: CTOptions) -> None:
 
 
 def _read_judged_rows(survey: Survey, options: CTOptions) -> tuple[Radon, Tensor]:
-    """Read the sinograms by which a scan's geometry is judged, and build their projector.
+    """Read a few detector rows' sinograms for checking a scan's geometry, and build their projector.
 
     They are rows from all over a cone beam, or else the strongest of a few, since each may have its own centre.
     """

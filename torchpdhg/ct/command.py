@@ -1,4 +1,4 @@
-"""The jobs of `torchpdhg ct`, whose input is one scan, in a file or a folder, or a folder of scans."""
+"""The `torchpdhg ct` command, which plans a job for one scan (a file or a folder) or for each in a folder of scans."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Testing a scan's geometry against its data: for missing rays, views that disagree, a wrong arc or a reversed turn."""
+"""Checking a CT geometry against its data: missing rays, inconsistent views, wrong angular range or direction."""
 
 import math
 from typing import Any
@@ -56,7 +56,7 @@ BETTER_DIRECTION = 0.72
 
 
 def describe_missing_rays(A: Radon, sinograms: Tensor) -> str | None:
-    """Describe the lines through the object that (B, angles, detectors) sinograms lack, or else give None."""
+    """Compose a warning if sinograms lack rays through the object (limited angles or truncation); else return None."""
     data = _pick_strongest(sinograms)
     share, arc = _measure_missing_share(A, data), measure_arc(A.angles)
     # A gap of two steps belongs to the sampling. Random views leave over seven at their ends in 1 scan of 140.
@@ -77,7 +77,7 @@ def describe_missing_rays(A: Radon, sinograms: Tensor) -> str | None:
 
 @torch.no_grad()
 def describe_misfit(A: Radon, sinograms: Tensor, cone: bool = False) -> str | None:
-    """Describe how much of (B, angles, detectors) sinograms no slice explains, or give None if a coarse slice does.
+    """Compose a warning if a coarse reconstruction of sinograms leaves a large residual; else return None.
 
     What is the same in all views, such as an uneven beam, does not count. The rows of a `cone` beam cross many slices,
     so it is their mean that is judged, and more leniently.
@@ -119,7 +119,7 @@ def _is_random(angles: Tensor) -> bool:
 
 
 def _find_holes(angles: Tensor) -> tuple[Tensor, Tensor]:
-    """Find the starts and the lengths of the parts of the circle that hold none of a scan's angles."""
+    """Find the start and the length of each large gap in a scan's angular coverage of the full circle."""
     turned, arc = (angles.detach() % (2 * math.pi)).sort().values, measure_arc(angles)
     gaps = turned.diff(append=turned[:1] + 2 * math.pi)
     step = gaps[gaps > 1e-4].median()
@@ -132,7 +132,7 @@ def _find_holes(angles: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _measure_missing_share(A: Radon, data: Tensor) -> float:
-    """Measure the share of the lines through the object, as far out as a sinogram shows it, that no ray ran along."""
+    """Estimate the fraction of the lines through the object that the scan did not measure in either direction."""
     (starts, lengths), radius = _find_holes(A.angles), _find_radius(A, data)
     offsets = torch.linspace(-radius, radius, 64, dtype=starts.dtype, device=starts.device)
     angles = torch.arange(0.5, DIRECTIONS, dtype=starts.dtype, device=starts.device)[:, None] * 2 * math.pi / DIRECTIONS
@@ -153,7 +153,7 @@ def _measure_missing_share(A: Radon, data: Tensor) -> float:
 
 @torch.no_grad()
 def describe_wrong_arc(A: Radon, data: Tensor) -> str | None:
-    """Describe a wider or narrower range of angles that fits a sinogram clearly better, or give None if none does.
+    """Compose a warning if a wider or narrower angular range fits a sinogram clearly better; else return None.
 
     Over half a turn, a false axis and a bent slice explain most of such an error, so the misfit itself stays small.
     """
@@ -210,7 +210,10 @@ def _fit_residual(A: Radon, sinograms: Tensor) -> Tensor:
 
 
 def _bin_detectors(sinograms: Tensor, A: Radon, most: int, room: float = OUTSIDE) -> tuple[Tensor, Radon]:
-    """Average sinograms down to `most` detectors or fewer, with a projector for a slice `room` times their width."""
+    """Bin sinograms to at most `most` detector pixels, and build the matching coarse projector.
+
+    Its slice is `room` times as wide as the detector.
+    """
     width = math.ceil(A.detectors / most)
     binned, pitch = functional.avg_pool1d(sinograms, width), A.pitch * width
     radius = min(room * float(A.offsets().detach().abs().max()) + pitch, 0.7 * (A.source_distance or math.inf))
@@ -258,7 +261,10 @@ def find_direction(
 
 
 def _compare_opposites(bands: Tensor, forward: Radon, backward: Radon) -> float:
-    """Compute by how many standard errors opposite rays agree better under `forward`; 0 if few have opposites."""
+    """Compute a t statistic for whether conjugate rays agree better under the `forward` rotation than the `backward`.
+
+    It is 0 if few rays are measured from both sides.
+    """
     if measure_arc(forward.angles).widths.max() >= axis.COARSE_VIEWS:
         return 0.0
     squares = []

@@ -59,12 +59,15 @@ def filter_median(values: np.ndarray, reach: int, axis: int = -1, mode: str = "r
 
 
 def _compute_typical_ray(values: np.ndarray) -> float:
-    """Compute the usual line integral through the object in a sinogram, however much air surrounds it."""
+    """Compute a sinogram's typical line integral through the object, as Σv² / Σ|v|, which ignores the air round it."""
     return float((values**2).sum() / (np.abs(values).sum() or 1))
 
 
 def _map_sinograms(correct: Callable[[np.ndarray], np.ndarray], sinogram: Any, finite: bool = True) -> Tensor:
-    """Apply a correction of (angles, detectors) arrays to a stack of them, on any device and with no gradient."""
+    """Apply a NumPy function of one (angles, detectors) sinogram to each in a tensor, with no gradient.
+
+    The tensor may be on any device.
+    """
     data = as_tensor(sinogram, "sinogram").detach()
     if data.ndim < 2 or data.numel() == 0 or data.is_complex():
         raise ValueError(f"sinogram is {data.dtype} of shape {tuple(data.shape)}; pass real (…, angles, detectors)")
@@ -76,7 +79,7 @@ def _map_sinograms(correct: Callable[[np.ndarray], np.ndarray], sinogram: Any, f
 
 
 def normalise_counts(counts: Tensor, flat: Tensor, dark: Tensor | float) -> Tensor:
-    """Convert (angles, detectors) counts to line integrals by the flat and dark fields, with NaN at useless pixels.
+    """Convert (angles, detectors) counts to line integrals by flat- and dark-field correction, with NaN at bad pixels.
 
     A ray with no counts is taken to have had half of the fewest that any has.
     """
@@ -106,7 +109,7 @@ def remove_zingers(sinogram: Any) -> Tensor:
 
 
 def replace_zingers(values: np.ndarray) -> np.ndarray:
-    """Replace the zingers of one (angles, detectors) array, as `remove_zingers` describes."""
+    """Replace the zingers (isolated bright readings) of one sinogram by interpolation; see `remove_zingers`."""
     if min(values.shape) < SHORTEST:
         return values
     in_time, across = (filter_median(values, 2, axis) for axis in (0, 1))
@@ -129,10 +132,10 @@ def replace_zingers(values: np.ndarray) -> np.ndarray:
 
 
 def _is_crack(values: np.ndarray, dips: np.ndarray) -> np.ndarray:
-    """Mark the dips of a sinogram that belong to the object, since filling them would give their view too much mass.
+    """Mark the dips in a sinogram that are real features of the object, such as cracks, and not zingers.
 
-    Every view sees the same mass. What a crack lacks in the one view that looks along it, the next ones lack too, only
-    spread over more columns. What a zinger takes, they do not.
+    Every view sees the same mass, so filling a crack would give its view too much. What a crack lacks in the one view
+    that looks along it, the next ones lack too, only spread over more columns. What a zinger takes, they do not.
     """
     from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
@@ -148,7 +151,7 @@ def _is_crack(values: np.ndarray, dips: np.ndarray) -> np.ndarray:
 
 
 def fill_dead_columns(sinogram: Any) -> Tensor:
-    """Fill the dead columns of (…, angles, detectors) line integrals, and all that is not finite, along the detector.
+    """Interpolate along the detector over the dead columns and non-finite entries of (…, angles, detectors) sinograms.
 
     A column is dead if it hardly changes while the object turns in front of its neighbours, or flickers alone.
     """
@@ -182,16 +185,16 @@ def find_dead_pixels(values: np.ndarray) -> np.ndarray:
 
 
 def level_beam(sinogram: Any) -> Tensor:
-    """Remove from (…, angles, detectors) line integrals the level that a fading or flickering beam adds to each view.
+    """Correct (…, angles, detectors) line integrals for drift in beam intensity, by subtracting each view's offset.
 
-    The level is read in the air at the detector's edges. Nothing changes if neither edge shows air throughout, or if
-    the level stays within 1.5%.
+    The offset is read in the air at the detector's edges. Nothing changes if neither edge shows air throughout, or if
+    the offset stays within 1.5%.
     """
     return _map_sinograms(lambda values: values - estimate_drift(values)[:, None], sinogram)
 
 
 def estimate_drift(values: np.ndarray) -> np.ndarray:
-    """Estimate the level that a drifting beam adds to each view of one sinogram, from the air at its edges."""
+    """Estimate the offset that drift in beam intensity adds to each view of a sinogram, from the air at its edges."""
     views, count = len(values), max(values.shape[1] // 50, 2)
     nothing = np.zeros(views, values.dtype)
     if min(values.shape) < SHORTEST:
@@ -239,7 +242,7 @@ def remove_stripes(sinogram: Any, *, centre: float | None = None) -> Tensor:
 
 
 def estimate_stripes(values: np.ndarray, centre: float | None) -> np.ndarray:
-    """Estimate the stripes of one (angles, detectors) array, as `remove_stripes` describes."""
+    """Estimate the additive stripes of one sinogram, which cause ring artefacts; see `remove_stripes`."""
     if len(values) < SHORTEST or values.shape[1] < 2 * SHORTEST:
         return np.zeros_like(values)
     centre, least = (values.shape[1] - 1) / 2 if centre is None else centre, LEAST_SHARE * _compute_typical_ray(values)
@@ -256,18 +259,21 @@ def _mirror(profile: np.ndarray, centre: float) -> np.ndarray:
 
 
 def _measure_mirror(profile: np.ndarray, centre: float, signs: np.ndarray) -> np.ndarray:
-    """Measure a profile's largest value with these signs within a column and a half of each column's mirror image."""
+    """For each detector column, find a profile's largest value near that column's reflection about the rotation axis.
+
+    The values are first multiplied by `signs`, and near means within a column and a half.
+    """
     return np.max([np.nan_to_num(_mirror(profile, centre + shift)) * signs for shift in np.arange(-3, 4) / 4], 0)
 
 
 def _estimate_local_deviation(values: np.ndarray, reach: int = 15) -> np.ndarray:
-    """Estimate a robust standard deviation round each column, and at least half the usual one."""
+    """Estimate a robust standard deviation in a window round each column, clamped to at least half the median one."""
     local = NORMAL * filter_median(np.abs(values), min(reach, values.shape[-1] // 3))
     return np.maximum(local, np.median(local) / 2)
 
 
 def _measure_slopes(values: np.ndarray) -> np.ndarray:
-    """Measure the usual step from each column of a sinogram to the next, in each of a few parts of the scan.
+    """Measure the typical difference between adjacent columns of a sinogram, in each of a few blocks of views.
 
     It is the mean of the middle half, since the median of whole counts moves only in jumps.
     """
@@ -276,7 +282,7 @@ def _measure_slopes(values: np.ndarray) -> np.ndarray:
 
 
 def _find_sharp_stripes(values: np.ndarray, centre: float, least: float) -> np.ndarray:
-    """Find the profile of a sinogram's stripes whose edges are sharp, and at the same columns in all views."""
+    """Estimate the offset in each detector column of a sinogram's sharp-edged stripes that are constant over views."""
     profile = np.zeros(values.shape[1])
     for places, steps in _pair_edges(values, centre, least):
         span = np.arange(places[0], places[-1] + 1)
@@ -285,7 +291,10 @@ def _find_sharp_stripes(values: np.ndarray, centre: float, least: float) -> np.n
 
 
 def _find_blurred_stripes(values: np.ndarray, centre: float, least: float) -> np.ndarray:
-    """Find the profile of a sinogram's wide stripes with soft edges, which become sharp when columns are binned."""
+    """Estimate the offset in each detector column of a sinogram's wide, soft-edged stripes.
+
+    Their edges become sharp when columns are binned.
+    """
     count, slopes, profile = values.shape[1] // BIN, np.diff(values, axis=1), np.zeros(values.shape[1])
     for shift in range(0, BIN * (count >= 4 * SHORTEST), BIN // 2):
         binned = (values - profile)[:, shift : shift + (count - 1) * BIN].reshape(len(values), -1, BIN).mean(2)
@@ -304,12 +313,15 @@ def _find_blurred_stripes(values: np.ndarray, centre: float, least: float) -> np
 
 
 def _integrate_steps(steps: np.ndarray) -> np.ndarray:
-    """Integrate the steps between columns to a stripe's profile, tilted so that it ends at zero."""
+    """Sum the differences between adjacent columns cumulatively into a stripe's profile, detrended to end at zero."""
     return np.cumsum(steps - steps.mean())
 
 
 def _pair_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the places and sizes of each stripe's edges in a sinogram, which add up to about zero, narrowest first."""
+    """Detect a sinogram's stripes as groups of edges whose jumps cancel, and yield each group's columns and jumps.
+
+    The narrowest stripes come first.
+    """
     parts, estimates = _measure_slopes(values), []
     # The object's slope is read over few columns where it is rough, and over more where it is smooth.
     for reach in (2, 7):
@@ -383,7 +395,7 @@ def _find_varying_stripes(values: np.ndarray, centre: float, least: float) -> np
 
 
 def _find_faint_stripes(values: np.ndarray, centre: float) -> np.ndarray:
-    """Find the profile of the small differences in gain between all of a sinogram's columns."""
+    """Estimate the small offset that uneven detector gain adds to each column of a sinogram."""
     from scipy import ndimage
 
     slopes = _measure_slopes(values)

@@ -1,4 +1,4 @@
-"""Reading X-ray projections from files, folders and arrays, and CT's entries in the table of formats."""
+"""Reading X-ray projections from arrays, image folders, and Data Exchange, NeXus and Nikon files."""
 
 import math
 import posixpath
@@ -43,7 +43,9 @@ ANGLE_WORDS = ("theta", "angle", "rot", "omega")
 
 
 def read_projections(path: Any, *, key: str | None = None) -> Projections:
-    """Read a CT scan, with the fields, angles and lengths that its file holds. Rows are read as they are used.
+    """Read a CT scan's projections, with any flat and dark fields, angles and geometry that its file holds.
+
+    Detector rows are read as they are used.
 
     Args:
         path: A file, a folder of images, Nikon's `.xtekct` file or its folder, or an array
@@ -130,7 +132,7 @@ def _read_nikon(path: Path) -> Projections:
 
 
 def _read_folder(folder: Path) -> Projections:
-    """Read a folder as one scan: by the file that describes it, or as images whose names mark the flats and darks."""
+    """Read a folder as one CT scan, by its metadata file or as images whose names mark the flat and dark fields."""
     if described := list_descriptions(folder):
         first, count = described[0], len(described)
         if count > 1:
@@ -175,7 +177,7 @@ def _find_data_name(container: Container, key: str | None) -> str:
 
 
 def _read_arrays(container: Container, key: str | None) -> Projections:
-    """Read a scan from a Data Exchange file, the struct of the Helsinki datasets, or any arrays with plain names."""
+    """Read a CT scan from named arrays: a Data Exchange file, a Helsinki dataset's MATLAB struct, or the like."""
     path, arrays, name = container.path, container.arrays, _find_data_name(container, key)
 
     def open_array(name: str) -> Any:
@@ -251,7 +253,7 @@ def _get_entry(name: str) -> str:
 
 
 def _read_nexus(container: Container, detector: str) -> Projections:
-    """Read the projections, fields, pixel size and angles that belong to one detector of a NeXus file."""
+    """Read the projections, flat and dark fields, pixel size and angles of one detector in a NeXus file."""
     path, arrays, entry = container.path, container.arrays, _get_entry(detector)
     frames = container.open_array(f"{detector}/data")
     # The control key also marks the frames that were only taken for alignment.
@@ -281,7 +283,10 @@ def _read_nexus(container: Container, detector: str) -> Projections:
 
 
 def _find_nexus_angles(container: Container, entry: str, frames: str, counts: tuple[int, int]) -> str | None:
-    """Find the name of a NeXus scan's angles: NXtomo's own, or the one turning axis that NXdata sets by the frames."""
+    """Find the name of the dataset that holds a NeXus scan's rotation angles, or return None.
+
+    It is NXtomo's `rotation_angle`, or else the only array of angles in an NXdata group with the frames.
+    """
     arrays = container.arrays
     if (standard := f"{entry}/sample/rotation_angle") in arrays:
         return standard
@@ -299,7 +304,7 @@ def _find_nexus_angles(container: Container, entry: str, frames: str, counts: tu
 
 
 def _read_flips(container: Container, entry: str, detector: str) -> tuple[bool, bool]:
-    """Read whether a NeXus detector records its rows and its columns in reverse, by a field or by half a turn."""
+    """Read whether a NeXus detector's rows and its columns are flipped, from its flip flags and any 180° rotations."""
     arrays, group = container.arrays, container.file[entry]
     flips = [
         (name := f"{detector}/{axis}_flipped") in arrays and as_text(container.open_array(name)[()]) in ("true", "1")

@@ -30,7 +30,10 @@ NUMBER_HEADING = r"proj(ection)?( ?(no|nr|num(ber)?)\.?)?"
 
 
 class Description(NamedTuple):
-    """The scan in an `.xtekct` file, with lengths in mm, pairs of (row, column), and `Radon`'s angles in degrees."""
+    """The metadata of a Nikon CT scan from its `.xtekct` file: image paths, angles and cone-beam geometry.
+
+    Lengths are in mm, pairs are (row, column), and the angles are `Radon`'s but in degrees.
+    """
 
     images: list[Path]
     detector_shape: tuple[float | None, float | None]
@@ -112,7 +115,7 @@ def read_xtekct(path: Path) -> Description:
 
 
 def locate_detector(scan: Description, shape: tuple[int, ...]) -> tuple[dict[str, float], Alignment | None]:
-    """Compute the distances and the alignment of a Nikon scan's detector, as `ConeBeam` measures them from the axis."""
+    """Convert a Nikon scan's geometry to the distances, detector centre and tilt that `ConeBeam` takes."""
     (top, bottom), tilt = scan.axis_ends, math.radians(scan.tilt)
     roll = math.atan2(bottom - top, shape[0] * scan.pitches[0]) if scan.roll is None else math.radians(scan.roll)
     geometry = {"detector_pixel": scan.pitches[1], "source_distance": scan.to_object}
@@ -132,7 +135,10 @@ def locate_detector(scan: Description, shape: tuple[int, ...]) -> tuple[dict[str
 
 
 def _read_entries(path: Path) -> Mapping[str, str]:
-    """Read an `.xtekct` file's values by their keys in lower case. The scan's own section goes before the others."""
+    """Parse an `.xtekct` INI file into a mapping from lower-case keys to values.
+
+    The scan's own section takes precedence over the others.
+    """
     parser = configparser.ConfigParser(
         allow_no_value=True, delimiters=("=",), inline_comment_prefixes=(";",), strict=False, interpolation=None
     )
@@ -191,7 +197,7 @@ def _read_angle_list(path: Path, count: int) -> np.ndarray:
 
 
 def _order_angles(path: Path, rows: list[tuple[int, str]], count: int) -> np.ndarray:
-    """Put the angles of (number, angle) rows in order, and refuse a list that lacks one or has two for a number.
+    """Sort (projection number, angle) rows into an array of angles, and raise if one is missing or ambiguous.
 
     A row of counts or totals repeats a number, but is no part of their run.
     """

@@ -11,7 +11,7 @@ FIDELITIES, COUNT_FIDELITIES = ("l2", "weighted", "poisson", "l1"), ("weighted",
 
 
 def choose_fidelity(fidelity: Any, is_counts: bool) -> Any:
-    """Choose the fidelity of a CT problem: the given one, or else the default for counts or for line integrals."""
+    """Choose a CT problem's data term: `fidelity` if given, else "weighted" for counts and "l2" for line integrals."""
     return fidelity or ("weighted" if is_counts else "l2")
 
 
@@ -29,7 +29,7 @@ def _declare_length(help: str, least: float = SMALLEST) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class CTOptions(Options):
-    """The keywords of `CTPipeline`, each with its default, its check and its help."""
+    """The options of a CT reconstruction, each with its default, its validation and its help text."""
 
     key: str | None = option(None, "the array or the NeXus entry to read, where a file holds several")
     angles: Any = file(
@@ -109,7 +109,7 @@ class CTOptions(Options):
 
     @property
     def corrections(self) -> set[str]:
-        """The names of the corrections that `skip` leaves in force."""
+        """The names of the corrections to apply, such as stripe removal: all but those in the option `skip`."""
         return set(filter(self.corrects, self.CORRECTIONS))
 
 

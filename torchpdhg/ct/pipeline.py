@@ -43,7 +43,7 @@ SLAB_VOXELS = 2**26
 
 
 class Slice(NamedTuple):
-    """A reconstructed (size, size) slice, with its sinogram and, if it was solved for, how well it explains that."""
+    """A reconstructed (size, size) CT slice, with its sinogram and the squared norms of its residual and data."""
 
     sinogram: Sinogram
     image: Tensor
@@ -66,7 +66,7 @@ def ct(scan: Any, **options: Any) -> Picture:
 
 @document_options
 class CTPipeline(CTOptions):
-    """The options of a CT reconstruction, and its steps. Calling it on a scan runs them all and gives a `Picture`.
+    """The CT reconstruction pipeline, which is configured by its options and called on a scan to give a `Picture`.
 
     The picture's `notes` say what was found and done. Its `figures` hold the axis as `centre` and `lean`, and
     `unexplained`, the share of the data beyond their noise that it does not explain. Doubts are warnings. A `model` of
@@ -87,7 +87,10 @@ class CTPipeline(CTOptions):
     def __call__(
         self, scan: Any, check: Callable[[Geometry], Any] = lambda _: None, parts: Parts | None = None
     ) -> Picture:
-        """Run all steps on a scan. `check` sees the result's geometry first, and `parts` shares and keeps the work."""
+        """Reconstruct a CT scan from start to finish: read it, find its rotation axis, correct it, solve and assemble.
+
+        `check` is called on the result's geometry first, and `parts` distributes and checkpoints the work.
+        """
         with ExitStack() as files:
             stored, parts = self.read(scan), parts or Parts()
             survey = self.survey(stored if stored is scan else files.enter_context(stored))
@@ -106,25 +109,28 @@ class CTPipeline(CTOptions):
             return self.assemble(survey, A, (Slice(Sinogram(*first), *rest) for first, *rest in kept), parts)
 
     def read(self, scan: Any) -> Projections:
-        """Read a scan as `io.read_projections` does, with these options. One that has been read stays as it is."""
+        """Read projections from a file, a folder or an array. A scan that is already open is returned as it is."""
         if isinstance(scan, Projections) and self.key is not None:
             raise FileError(scan.path, "has been read already; give key= to read_projections")
         return scan if isinstance(scan, Projections) else read_projections(scan, key=self.key)
 
     @torch.no_grad()
     def survey(self, scan: Any) -> Survey:
-        """Settle a scan's angles, fields, lengths and rows, whether its values are counts, and its rotation axis."""
+        """Determine a scan's angles, flat and dark fields, geometry and rotation axis, and whether it holds counts."""
         survey = survey_scan(scan if isinstance(scan, Projections) else self.read(scan), self)
         if self.fbp:
             judge_back_projection(survey, self)
         return survey
 
     def correct(self, survey: Survey, rows: Sequence[int] | None = None) -> Iterator[Sinogram]:
-        """Read the line integrals of these rising rows, or of the survey's, with the detector's flaws taken out."""
+        """Yield the sinogram of each detector row, corrected for dead pixels, zingers, beam drift and stripes.
+
+        `rows` must be in ascending order, and defaults to the survey's.
+        """
         return read_rows(survey, survey.rows if rows is None else rows, self.corrections)
 
     def find_geometry(self, survey: Survey) -> Radon:
-        """Build the projector of the scan's middle row, on the device."""
+        """Build the `Radon` projector for the scan's middle detector row, on the pipeline's device."""
         scan, (views, height, columns) = survey.scan, survey.scan.data.shape
         if survey.cone:
             message = "each row is taken as a fan, which blurs a cone beam's outer slices; see solve_volume"
@@ -136,7 +142,9 @@ class CTPipeline(CTOptions):
 
     @torch.no_grad()
     def solve(self, sinogram: Sinogram, A: Radon) -> Slice:
-        """Reconstruct one slice, in attenuation per unit of length, round the axis as it falls in that row."""
+        """Reconstruct one slice from its sinogram, in attenuation per unit of length, with that row's centre of
+        rotation.
+        """
         data = sinogram.values.to(self.torch_device)
         if sinogram.centre not in (None, A.centre):
             A = Radon(A.angles, A.size, detectors=A.detectors, centre=sinogram.centre, pixel=A.pixel, **get_beam(A))
@@ -145,7 +153,7 @@ class CTPipeline(CTOptions):
         return Slice(sinogram, *self._reconstruct(A, data, sinogram.from_counts, sinogram.beam_guessed))
 
     def assemble(self, survey: Survey, A: Radon, slices: Iterable[Slice], parts: Parts | None = None) -> Picture:
-        """Join slices into one picture, and check that it explains the data. Rows with no slice are black."""
+        """Join the reconstructed slices into one picture, and check their residual. Rows with no slice are black."""
         flaws, energies = [], []
 
         def number_images() -> Iterator[tuple[int, Tensor]]:
@@ -184,7 +192,7 @@ class CTPipeline(CTOptions):
     def _reconstruct(
         self, A: Radon | ConeBeam, rays: Tensor, is_counts: bool, beam_guessed: bool, ranks: Ranks | None = None
     ) -> tuple[Tensor, Energies]:
-        """Reconstruct a slice or a volume by the solver or the network, and measure what it leaves unexplained."""
+        """Reconstruct a slice or a volume by the solver or the network, and measure its residual."""
         data, fidelity, network = rays[None, None], choose_fidelity(self.fidelity, is_counts), self.prior.network
         is_cone, transmission = isinstance(A, ConeBeam), torch.exp(-data) if fidelity in COUNT_FIDELITIES else None
         scans = (ConeScans if is_cone else Scans)(data, A, transmission, ranks)
@@ -204,7 +212,7 @@ class CTPipeline(CTOptions):
         return image, measure_energies(predicted, data, transmission, float(scans.ray_noise.mean()), not beam_guessed)
 
     def _build_bounds(self, A: Radon) -> tuple[Any, Any] | None:
-        """Build the bounds on a slice from `allow_negative`, `upper_bound` and `support`."""
+        """Build the lower and upper bounds on the attenuation, from the options for negativity, maximum and support."""
         lower, upper = -math.inf if self.allow_negative else 0.0, self.upper_bound or math.inf
         if self.support is None:
             return None if lower == -upper else (None if self.allow_negative else lower, self.upper_bound)
@@ -222,7 +230,7 @@ class CTPipeline(CTOptions):
     def _store(
         self, survey: Survey, A: Radon | ConeBeam, images: Iterable[tuple[int, Tensor]], parts: Parts
     ) -> np.ndarray:
-        """Store the numbered slices that this rank is to write in one array, which is on disk if it is large."""
+        """Collect this process's share of (index, image) slices in one array, which is on disk if it is large."""
         stored = spool((*_build_geometry(survey, A).shape, 1), np.float32, self.scratch_folder)
         is_written = parts.mark_written(stored.shape[:-3]).ravel()
         for index, image in images:
@@ -237,7 +245,7 @@ class CTPipeline(CTOptions):
     def _build_picture(
         self, survey: Survey, A: Radon | ConeBeam, stored: np.ndarray, flaws: list[Flaws], energies: list[Energies]
     ) -> Picture:
-        """Judge how well the stored slices explain the data, and make them a picture with its notes and figures."""
+        """Check the residual of the reconstructed slices, and wrap them in a `Picture` with notes and statistics."""
         scan, (*slices, side, _, _), centre = survey.scan, stored.shape, survey.axis.at(survey.centre_row)
         share, remarks = judge_residual(survey, self, energies)
         notes = {
@@ -264,7 +272,7 @@ def _choose_pixel(whole: Radon, options: CTOptions) -> float:
 
 
 def _build_geometry(survey: Survey, A: Radon | ConeBeam) -> Geometry:
-    """Build the axes of the picture that a projector reconstructs from a survey's rows."""
+    """Build the geometry of the reconstructed CT image: the names, lengths and voxel sizes of its axes."""
     step, unit, plane = survey.rows.step, "mm" if "detector_pixel" in survey.scan.geometry else "", get_plane(A)
     if isinstance(A, ConeBeam):
         slices, depth = math.ceil(A.shape[0] / step), step * A.pixel
@@ -312,7 +320,10 @@ def _find_shadow_rows(A: ConeBeam) -> range:
 
 
 def _back_project_slabs(A: ConeBeam, stored: np.ndarray, chosen: Sequence[int]) -> Iterator[Tensor]:
-    """Reconstruct some rising slices by FDK, a slab at a time, from the (rows, angles, columns) data that see it."""
+    """Yield the chosen slices by FDK, a slab at a time, reading only the detector rows that each slab projects onto.
+
+    `stored` is (rows, angles, columns), and `chosen` is in ascending order.
+    """
     depth = max(SLAB_VOXELS // math.prod(A.shape[1:]), 1)
     for _, run in itertools.groupby(enumerate(chosen), lambda pair: (pair[1] - pair[0], pair[1] // depth)):
         levels = [level for _, level in run]

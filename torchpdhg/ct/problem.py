@@ -105,7 +105,7 @@ def _conjugate_of_decay(m: Tensor) -> Tensor:
 
 
 class Slices(Images):
-    """The layout of a batch of slices or volumes, in which every axis before those of space counts samples."""
+    """The shape of a batch of CT slices or volumes, whose leading axes are all batch axes, with no channel axis."""
 
     def align(self, value: Any, name: str) -> Tensor:
         tensor = as_tensor(value, name)
@@ -120,7 +120,7 @@ class Slices(Images):
 
 
 class CTProblem(Inverse):
-    """The reconstruction of CT scans on one grid with margins, starting from their filtered back-projection.
+    """The inverse problem for a batch of CT scans on one padded grid, initialised by filtered back-projection.
 
     `shape` is that of the result, by default (B, …) with the scans' grid.
     """
@@ -140,11 +140,14 @@ class CTProblem(Inverse):
         super().__init__(A, scans.data, images, settings)
 
     def noise(self) -> Tensor:
-        """Estimate the (B,) error of one ray from noise and from the pixel grid, times the root of any transmission."""
+        """Estimate the (B,) standard error of a line integral, from measurement noise and discretisation error.
+
+        It is multiplied by the square root of any transmission.
+        """
         return torch.hypot(self.scans.ray_noise, self._grid_error).view(len(self.y), -1).mean(1)
 
     def weight(self, noise: Tensor) -> Tensor:
-        """Compute the (B,) default weight, which is near the noise that the data term's gradient has in one pixel."""
+        """Compute the (B,) default regularization weight, about the noise per pixel of the data term's gradient."""
         if self.settings.name is None or isinstance(self.settings.fidelity, Function):
             return super().weight(noise)
         A, data = get_plane(self.projector), self.sinograms
@@ -162,7 +165,7 @@ class CTProblem(Inverse):
 
     @cached_property
     def _root_transmission(self) -> Any:
-        """The root of the usual transmission of a ray through the object, or 1 if the fidelity ignores it."""
+        """The square root of the typical transmission of a ray through the object, or 1 for an unweighted loss."""
         if self.shares is None:
             return 1.0
         size = self.sinograms.detach().abs()
@@ -170,14 +173,14 @@ class CTProblem(Inverse):
 
     @cached_property
     def _grid_error(self) -> Tensor:
-        """The rough amount by which even exact line integrals differ from the projection of any pixels."""
+        """The estimated discretisation error of a line integral, which the pixel grid causes even with exact data."""
         A, data = get_plane(self.projector), self.sinograms.detach()
         # For a disc, this is near its attenuation.
         attenuation = tree.ratio(measure_typical_ray(data) ** 2, tree.total(data.abs()) * A.pitch / len(A.angles))
         return LEAST_ERROR * attenuation * A.pixel * self._root_transmission
 
     def data_term(self, context: Context) -> DataTerm:
-        """State the fidelity as a smooth term where the projector's preconditioner can serve, and otherwise in g."""
+        """Build the CT data term: a smooth term if the projector can be preconditioned, and else part of g(Kx)."""
         A, y, fidelity, shares = self.A, self.y, self.settings.fidelity, self.shares
 
         def make_misfit(index: Any = ...) -> Function:
@@ -193,7 +196,7 @@ class CTProblem(Inverse):
 
 
 def _mark_field_of_view(A: Radon | ConeBeam, images: Tensor) -> Tensor:
-    """Mark the pixels of these images that lie within the detector's reach from the axis."""
+    """Mark the pixels inside the field of view, the circle round the rotation axis that the detector covers."""
     fan = get_plane(A)
     seen = measure_radii(fan, images.shape[-2:]) <= fan.offsets().detach().abs().max() + fan.pitch
     return seen.expand(len(images), *[1] * (images.ndim - 3), -1, -1)
@@ -297,7 +300,7 @@ def reconstruct_cone_beam(
 
 
 def _solve_scans(scans: Scans, shape: tuple[int, ...], weight: Any, settings: Settings, widen: bool) -> Solution:
-    """Solve each scan of a batch as it would be solved alone, for a result of this shape."""
+    """Reconstruct a batch of CT scans in groups of like geometry, so that no scan's result depends on the others."""
     count, leading = len(scans.data), shape[: -scans.NDIM]
     if scans.centre_found and (against := [sample for sample in range(count) if scans.is_reversed(sample)]):
         whose = f" of {name_samples(against)}" if len(against) < count else ""
@@ -316,7 +319,7 @@ def _solve_scans(scans: Scans, shape: tuple[int, ...], weight: Any, settings: Se
 
 
 class Group(NamedTuple):
-    """The indices of scans that are solved together, their extent, and the whole batch's layout and measurements."""
+    """A sub-batch of CT scans solved together: their indices and padding, and the full batch's shape and data."""
 
     samples: Tensor
     extent: Extent
@@ -324,13 +327,13 @@ class Group(NamedTuple):
     data: Tensor
 
     def select_weight(self, weight: Any, ndim: int) -> Any:
-        """Take the group's part of a regularizer's weight, which may have a map for each of `ndim` directions."""
+        """Select this sub-batch's samples from a regularization weight, which may vary by pixel and by direction."""
         if (maps := self.layout.align_directions(weight, ndim)) is not None:
             return maps[self.samples, :, 0].movedim(1, max(len(self.extent.margins) - ndim, 0))
         return self._select_map(weight, "weight")
 
     def select_settings(self, settings: Settings) -> Settings:
-        """Take the group's part of every setting that holds something for each sample."""
+        """Select this sub-batch's samples from every per-sample setting, such as the noise, bounds and step sizes."""
         index, count, layout, solver = self.samples, len(self.data), self.layout, settings.solver
         noise, init = settings.noise, solver.init
         bounds: Any = settings.bounds
@@ -362,7 +365,7 @@ class Group(NamedTuple):
         return term.select_samples(self.samples, like) if isinstance(term, (Function, LinearOperator)) else term
 
     def _select_start(self, init: Solution) -> Solution:
-        """Take the group's part of an earlier solution of the whole batch, cropped to the group's own margins."""
+        """Select this sub-batch's warm start from a solution of the full batch, cropped to the sub-batch's padding."""
         count, space, widest = len(self.data), self.layout.data.shape[2:], self.layout.margins
         grid = tuple(length + sum(pair) for length, pair in zip(space, widest, strict=True))
 
@@ -379,9 +382,11 @@ class Group(NamedTuple):
 
 
 def _split_batch(scans: Scans, shape: tuple[int, ...], extents: Sequence[Extent], settings: Settings) -> list[Group]:
-    """Group the scans that share their projector and their extent, so that none depends on its neighbours.
+    """Split a batch of CT scans into sub-batches that share a projector and need the same padding of the grid.
 
-    A callback, or a term that may hold the batch's data out of sight, keeps it whole, with the widest margins.
+    No scan's result then depends on the others.
+
+    A callback, or a term that may hold the batch's data out of sight, keeps the batch whole, with the widest margins.
     """
     data, members = scans.data, dict[tuple[Extent, int], list[int]]()
     for sample, kind in enumerate(zip(extents, scans.alone.owners, strict=True)):
@@ -402,7 +407,7 @@ def _split_batch(scans: Scans, shape: tuple[int, ...], extents: Sequence[Extent]
 
 
 def _is_divisible(term: Any) -> bool:
-    """Tell whether a fidelity, a regularizer or a smooth term can be cut down to some of the samples."""
+    """Whether a term of the objective (data term, regularizer or smooth term) can be restricted to a sub-batch."""
     if isinstance(term, (tuple, list)):
         function, operator = term
         return isinstance(function, Function) and _is_divisible(function) and _is_divisible(operator)
@@ -412,7 +417,10 @@ def _is_divisible(term: Any) -> bool:
 
 
 def _join_solutions(parts: list[Solution], groups: list[Group], weight: Any) -> Solution:
-    """Join the groups' solutions in the batch's order. What covers the margins is padded with zeros to the widest."""
+    """Merge the solutions of sub-batches into one, in the original batch order.
+
+    Tensors on padded grids are zero-padded to the widest grid.
+    """
     order, layout = torch.cat([group.samples for group in groups]).argsort(), groups[0].layout
 
     def pad(tensors: list[Tensor]) -> list[Tensor]:
@@ -435,12 +443,12 @@ def _join_solutions(parts: list[Solution], groups: list[Group], weight: Any) -> 
 
 
 def _repad(tensor: Tensor, old: Margins, new: Margins) -> Tensor:
-    """Pad a tensor with zeros, or crop it, from the old margins to the new."""
+    """Change a tensor's padding from `old` to `new` (before, after) widths per axis, by adding zeros or cropping."""
     return functional.pad(tensor, [n - o for pair in zip(new[::-1], old[::-1], strict=True) for n, o in zip(*pair)])
 
 
 def _expand_to_batch(value: Any, part: Solution) -> Tensor:
-    """Give a field of a solution the batch's axis, since a step may be one number for the whole group."""
+    """Broadcast a value from a solution, such as a scalar step size, to one entry for each sample of its batch."""
     tensor = torch.atleast_1d(torch.as_tensor(value, device=part.x.device))
     tensor = tensor.expand(len(part.x), *tensor.shape[1:])
     return tensor.reshape(-1) if tensor[0].numel() == 1 else tensor

@@ -22,7 +22,10 @@ BLOCK_ENTRIES = 2**25
 
 @dataclass(frozen=True)
 class Stack:
-    """A stack of (images, rows, columns) whose `load` reads a slice of the rows as float32, with NaN where missing."""
+    """A lazily read (images, rows, columns) stack of detector images.
+
+    `load` reads a range of rows as float32, with NaN where values are missing.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -38,7 +41,7 @@ class Stack:
 
 
 class Alignment(NamedTuple):
-    """Where a cone beam's detector stands, as `ConeBeam` takes it."""
+    """The alignment of a cone beam's detector: the rotation axis's column, the source's row, and three tilt angles."""
 
     centre: float
     centre_row: float
@@ -47,7 +50,7 @@ class Alignment(NamedTuple):
 
 @dataclass(frozen=True)
 class Projections(Record):
-    """A CT scan as its detector recorded it.
+    """The raw projections of a CT scan, with any flat and dark fields, angles and geometry.
 
     Attributes:
         path: The file or folder that it came from.
@@ -90,7 +93,7 @@ class Projections(Record):
         return np.rad2deg(self.angles) if self.angles is not None and self.angle_unit == "degrees" else self.angles
 
     def with_angle_axis(self, axis: int) -> "Projections":
-        """Copy a scan from a bare array, with another of the array's axes counting the angles."""
+        """Copy a scan that was read from a plain array, taking that array's `axis` as the axis of the angles."""
         if not 0 <= axis < self.bare.ndim:
             raise FileError(self.path, f"angle_axis={axis} is not an axis of its shape {self.bare.shape}")
         return replace(self, data=wrap_stack(self.path, self.bare, axis))
@@ -142,7 +145,10 @@ def wrap_stack(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None))
 
 
 def wrap_field(path: Path, array: Any, data: Stack, axis: int = 0) -> Stack:
-    """Wrap flat or dark images as a `Stack`. One alone may come without an axis that counts them, or be one number."""
+    """Wrap flat-field or dark-field images as a lazily read `Stack`.
+
+    A single image may lack the first axis, or be one number.
+    """
     if math.prod(array.shape) == 1:
         array = np.full(data.shape[1:], np.ravel(array[()])[0])
     one = array.ndim == 1 or (array.ndim == 2 and data.shape[1] > 1)

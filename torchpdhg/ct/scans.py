@@ -1,4 +1,4 @@
-"""Batches of CT scans, of slices or of cone-beam volumes, with their projectors and the margins that they need."""
+"""Batches of CT scans, of slices or cone-beam volumes, with their projectors and the padding that their grids need."""
 
 import math
 import warnings
@@ -41,7 +41,7 @@ Margins: TypeAlias = tuple[tuple[int, int], ...]
 
 
 class Extent(NamedTuple):
-    """The margins that hold all of a scan's object, and the solver's default tolerance if the object decides it."""
+    """The padding that a reconstruction grid needs to hold a scan's whole object, and any default solver tolerance."""
 
     margins: Margins
     tol: float | None = None
@@ -90,7 +90,10 @@ class Scans:
         centre: Any = None,
         **geometry: Any,
     ) -> tuple[Self, tuple[int, ...]]:
-        """Check the scans that a user passed, find any missing centre, and give the shape of the result as well."""
+        """Validate a user's sinograms and build their batch with its projectors, finding the centre if none is given.
+
+        It also returns the shape of the reconstruction.
+        """
         given, is_weighted = cls._check(value, flat is None), fidelity in COUNT_FIDELITIES
         layout = (-1, 1, *given.shape[-cls.NDIM :])
         if flat is None:
@@ -128,12 +131,15 @@ class Scans:
         return type(self)(self.data[index], self.projectors.select(index), transmission, self.ranks)
 
     def pick_rows(self, rays: Tensor) -> Tensor:
-        """Pick the (B·rows, 1, angles, columns) sinograms that stand for the scans, from a tensor shaped as `data`."""
+        """Pick representative (B·rows, 1, angles, columns) sinograms from projections: for 2-D scans, all of them."""
         return rays
 
     @cached_property
     def ray_noise(self) -> Tensor:
-        """The noise level of a ray in each sinogram that `pick_rows` gives, times the root of any transmission."""
+        """The estimated noise level of a line integral in each representative sinogram of the batch.
+
+        It is multiplied by the square root of any transmission.
+        """
         transmission = None if self.transmission is None else self.pick_rows(self.transmission.detach())
         # The first use may need no gradient, though a later one does.
         with torch.enable_grad():
@@ -141,19 +147,19 @@ class Scans:
             return sinograms.estimate_ray_noise(self.pick_rows(self.data), transmission, angles)
 
     def is_reversed(self, sample: int) -> bool:
-        """Tell whether the fan of one scan fits its data clearly better with the angles negated."""
+        """Whether one fan- or cone-beam scan of the batch fits its data clearly better with the angles negated."""
         A = self.alone.get_operator(sample)
         return A.source_distance is not None and find_direction(self.data[sample], angles=A.angles, **get_beam(A)) < 0
 
     def find_extents(self, widen: bool) -> list[Extent]:
-        """Find the margins round the common grid that each scan needs to hold all that its rays crossed.
+        """Find how much each scan's reconstruction grid must be padded to hold all of the object that its rays crossed.
 
         Without `widen`, the sides get none, and an object that reaches beyond them is a warning.
         """
         return [Extent(((side, side),) * 2) for side in self._find_side_margins(widen)[1]]
 
     def _find_side_margins(self, widen: bool) -> tuple[list[int], list[int]]:
-        """Find the margin at the sides that each scan needs on its own grid, and what remains on the common one."""
+        """Find the sideways padding, in pixels, that each scan needs on its own grid and on the batch's common grid."""
         rows, fans = self.pick_rows(self.data)[:, 0].unflatten(0, (len(self.data), -1)), self.alone.convert(get_plane)
         if len(fans.operators) == 1:
             return (alone := _measure_overhang(fans.get_operator(0), rows, widen)), alone
@@ -164,7 +170,7 @@ class Scans:
         return alone, [max(own - (max(self.shape[-2:]) - size) // 2, 0) for own, size in zip(alone, sizes, strict=True)]
 
     def extend(self, margins: Margins) -> LinearOperator:
-        """Build the projector of the whole batch on the common grid with these margins."""
+        """Build the projector of the whole batch on the reconstruction grid padded by `margins`."""
         return self.projectors.convert(lambda A: A._resize(A.size + sum(margins[-1]))).simplify()
 
     def limit_group(self, margins: Margins) -> int:
@@ -326,7 +332,10 @@ def _measure_overhang(A: Radon, data: Tensor, widen: bool) -> list[int]:
 
 
 def _find_outer_slices(A: ConeBeam, scan: Tensor, sides: int) -> tuple[tuple[int, int], bool]:
-    """Count the slices before and after the volume that a scan's rays cross, and tell if its object is longer."""
+    """Count the extra slices needed at each end of a cone-beam volume to hold the object that the rays cross.
+
+    It also returns whether the object extends beyond the cone.
+    """
     if not is_readable(scan):
         return (0, 0), False
     levels = scan.detach().mean((0, 2))

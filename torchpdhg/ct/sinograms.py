@@ -1,4 +1,4 @@
-"""Sinograms as users pass them: checking them, and reading their noise, their edges and their arc."""
+"""Validating sinograms, building their projectors, and measuring their noise, truncation and angular range."""
 
 import math
 from collections.abc import Sequence
@@ -42,7 +42,10 @@ class Arc(NamedTuple):
 
 
 def measure_arc(angles: Tensor) -> Arc:
-    """Measure the arc that a scan's angles cover. A gap much wider than all others lies outside it."""
+    """Measure the angular range that a scan covers, and each view's angular step.
+
+    A gap much wider than all others lies outside the range.
+    """
     turned, order = (tree.double(angles.detach()) % (2 * math.pi)).sort()
     gaps = turned.diff(append=turned[:1] + 2 * math.pi)
     widest, others = int(gaps.argmax()), gaps.sort().values[:-1]
@@ -92,12 +95,15 @@ def build_radon(
 
 
 def build_probe(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> Radon:
-    """Build a `Radon` that only describes a sinogram's rays, round a slice too small to hold any source."""
+    """Build a `Radon` projector with a single tiny pixel, which serves only to describe a sinogram's ray geometry.
+
+    The pixel is too small to contain any source.
+    """
     return build_radon(sinogram, angles, 1, **geometry | {"pixel": POINT})
 
 
 def get_beam(A: Radon) -> dict[str, Any]:
-    """Get a projector's detector pixel and distances, as keywords for another."""
+    """Get a projector's detector pixel size and source and detector distances, as keyword arguments for another."""
     return {name: getattr(A, name) for name in BEAM}
 
 
@@ -131,7 +137,7 @@ def compute_transmission(data: Tensor, fidelity: str) -> Tensor:
 
 
 def require_line_integrals(sinogram: Tensor) -> None:
-    """Refuse sinograms that look like raw counts, both as a stack and in one of their slices."""
+    """Raise if sinograms look like raw counts and not line integrals, both as a whole and in at least one slice."""
     if not is_readable(sinogram) or not is_raw_counts(sinogram):
         return
     if any(map(is_raw_counts, sinogram.reshape(-1, *sinogram.shape[-2:]))):
@@ -173,12 +179,15 @@ def _average_edges(sinograms: Tensor) -> Tensor:
 
 
 def is_cut_off(sinograms: Tensor, level: Tensor | None = None) -> Tensor:
-    """Tell for each sinogram whether its object reaches beyond the detector. `level` replaces its typical ray."""
+    """Whether each sinogram's object extends past either edge of the detector.
+
+    The edge values are compared with `level`, by default the typical line integral.
+    """
     return _average_edges(sinograms).amax(1) > AIR * (measure_typical_ray(sinograms) if level is None else level)
 
 
 def is_truncated(sinograms: Tensor, angles: Tensor, share: float = AIR) -> Tensor:
-    """Tell for each sinogram whether its edges show over `share` of a typical ray.
+    """Whether each sinogram is truncated, with edge values above the fraction `share` of a typical line integral.
 
     A whole turn makes up for one edge.
     """

@@ -1,4 +1,4 @@
-"""Surveying a file of projections for its angles, fields, values and axis, and reading its rows by that survey."""
+"""Determining a CT scan's angles, flat fields and rotation axis, and reading its rows as corrected sinograms."""
 
 import math
 import warnings
@@ -44,7 +44,7 @@ SHADED = 0.9
 
 
 class Flaws(NamedTuple):
-    """What was taken out of a detector row: counts of columns and readings, and the largest stripe and drift."""
+    """The artefacts corrected in one sinogram: counts of dead columns and zingers, and the stripe and drift sizes."""
 
     dead: int = 0
     zingers: int = 0
@@ -65,7 +65,7 @@ class Sinogram(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """A CT scan with its angles and fields, the detector rows to reconstruct, whether it holds counts, and its axis."""
+    """A CT scan with what was found before reconstruction: its rotation axis, beam type and rows to reconstruct."""
 
     scan: Projections
     rows: range
@@ -83,7 +83,7 @@ class Survey(NamedTuple):
 
 
 def survey_scan(scan: Projections, options: CTOptions) -> Survey:
-    """Settle a scan's angles, fields, lengths, rows, kind of values and axis, from the file and the options."""
+    """Determine a scan's angles, flat and dark fields, geometry and rotation axis, and whether it holds raw counts."""
     scan, notes = _apply_fields_and_lengths(_apply_angles(scan, options), options), {}
     if _has_horizontal_axis(scan, options):
         if scan.alignment is not None:
@@ -103,7 +103,7 @@ def survey_scan(scan: Projections, options: CTOptions) -> Survey:
 
 
 def _apply_angles(stored: Projections, options: CTOptions) -> Projections:
-    """Give a scan the angles of the options or of its file: in radians, within one turn, and one for each view."""
+    """Set a scan's projection angles from the options or its file, validated and converted to radians in [0, 2π)."""
     scan, path, ends = stored, stored.path, _parse_range(options.angles)
     unit: str | None
     if options.angles is None:
@@ -158,7 +158,7 @@ def _parse_range(given: Any) -> tuple[float, float, bool] | None:
 
 
 def _apply_fields_and_lengths(scan: Projections, options: CTOptions) -> Projections:
-    """Put the flat field, the dark field and the lengths that the options give in place of the file's."""
+    """Override a scan's flat field, dark field, detector pixel size and distances with any that the options give."""
     flats = scan.flats if options.flat is None else read_field(options.flat, scan.data)
     darks = scan.darks if options.dark is None else read_field(options.dark, scan.data)
     for name, stack in [("flat", flats), ("dark", darks)]:
@@ -171,7 +171,7 @@ def _apply_fields_and_lengths(scan: Projections, options: CTOptions) -> Projecti
 
 
 def _choose_rows(scan: Projections, given: Any) -> range:
-    """Choose the detector rows that the option `slices` names."""
+    """Parse the user's selection of slices, such as "100:200:10", into a range of detector rows."""
     every = range(scan.data.shape[1])
     try:
         if isinstance(given, (range, slice)):
@@ -219,7 +219,10 @@ def _read_coarsely(data: Stack, chosen: np.ndarray) -> Tensor:
 
 
 def _has_counts(scan: Projections, options: CTOptions) -> bool:
-    """Tell whether a scan holds raw counts and not line integrals, or raise if its middle row does not show."""
+    """Whether a scan holds raw counts and not line integrals.
+
+    It raises if the options do not say and the middle row is ambiguous.
+    """
     if options.values is not None or scan.flats is not None:
         return options.values != "integrals"
     middle = scan.data.shape[1] // 2
@@ -244,7 +247,7 @@ def _has_counts(scan: Projections, options: CTOptions) -> bool:
 
 
 def _align(survey: Survey, options: CTOptions) -> Survey:
-    """Complete a survey with the direction in which the scan turns and its rotation axis, from a few rows."""
+    """Find a scan's direction of rotation and its rotation axis from a few rows, and add them to its survey."""
     scan, notes, height = survey.scan, survey.notes, survey.scan.data.shape[1]
     assert scan.angles is not None
     rows = np.unique(np.linspace(0.1, 0.9, AXIS_ROWS) * height // 1).astype(int)
@@ -273,7 +276,7 @@ def _align(survey: Survey, options: CTOptions) -> Survey:
 
 
 def _search_axis(survey: Survey, data: Tensor, rows: np.ndarray, options: CTOptions) -> Axis | None:
-    """Search for the rotation axis in the sinograms of some rows, and take the file's if they show none or agree.
+    """Estimate the rotation axis from some rows' sinograms, or take the file's axis if the estimate fails or agrees.
 
     A file may hold the values of an earlier calibration, so the data come first.
     """
@@ -315,7 +318,10 @@ def _choose_axis(survey: Survey, found: Axis | None, object_row: float, options:
 
 
 def _find_slope(survey: Survey, rows: np.ndarray) -> Survey:
-    """Find the slope of the object's slices across a turned detector. Along a true slice, all views have one sum."""
+    """Find the slope at which the object's slices cross a detector that is rotated in its plane.
+
+    Along a true slice, all views have the same sum.
+    """
     if abs(survey.axis.lean) > STEEPEST or survey.truncated:
         return survey
     scan, turned, corrections = survey.scan, survey, set(CTOptions.CORRECTIONS) - {"stripes"}
@@ -329,7 +335,10 @@ def _find_slope(survey: Survey, rows: np.ndarray) -> Survey:
 
 
 def read_rows(survey: Survey, rows: Sequence[int], corrections: Collection[str]) -> Iterator[Sinogram]:
-    """Read the sinograms of some rising rows with the named corrections, along the slope of the survey's slices."""
+    """Yield the sinogram of each of these detector rows, in ascending order, with the named corrections applied.
+
+    If the detector is rotated in its plane, the rows are resampled along the object's slices.
+    """
     if not survey.slope:
         yield from _read_level_rows(survey, rows, corrections)
         return
@@ -379,7 +388,10 @@ def _read_level_rows(survey: Survey, rows: Sequence[int], corrections: Collectio
 def _correct_flaws(
     raw: np.ndarray, order: np.ndarray, centre: float, corrections: Collection[str]
 ) -> tuple[np.ndarray, Flaws]:
-    """Make the named corrections to one sinogram: the beam's drift in the order of time, and the rest in `order`."""
+    """Apply the named corrections (dead pixels, zingers, beam drift, stripes) to one sinogram, and report each.
+
+    Drift is estimated with the views in order of time, and the rest with them in `order`.
+    """
     values, in_time = raw[order], np.argsort(order)
     bad = correct.find_dead_pixels(values) if "dead" in corrections else ~np.isfinite(values)
     whole = correct.fill_gaps(values, bad)
@@ -407,7 +419,7 @@ def describe_flaws(flaws: Sequence[Flaws]) -> dict[str, str]:
 
 
 def _average_images(field: Stack | None, rows: slice) -> Tensor | None:
-    """Average some rows of flat or dark images over the middle half of each pixel's values, which drops cosmic rays."""
+    """Average flat or dark images, in some rows, by each pixel's interquartile mean, which drops cosmic rays."""
     if field is None:
         return None
     images = field.load(rows)
@@ -415,7 +427,10 @@ def _average_images(field: Stack | None, rows: slice) -> Tensor | None:
 
 
 def _guess_open_beam(counts: Tensor) -> Tensor:
-    """Guess the open beam's counts from a sinogram's brighter edge, or from nearby if a collimator shades that."""
+    """Estimate a missing flat field from the counts at a sinogram's brighter edge.
+
+    If a collimator shades that edge, nearby columns are used.
+    """
     edge, count = get_edges(counts).nanmedian(1).values.max(), counts.shape[1] // 4
     usual = correct.filter_median(counts.nanmedian(0).values.nan_to_num(0.0).numpy(), max(count // 10, 1))
     nearby = float(np.r_[0, usual[:count], usual[len(usual) - count :]].max())

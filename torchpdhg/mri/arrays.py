@@ -1,4 +1,4 @@
-"""Scans from BART's files and from bare arrays, whose axes, and any trajectory's unit, no header names."""
+"""Reading MRI scans from BART files and from plain arrays, where no header names the axes or the trajectory's unit."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -30,7 +30,7 @@ USUAL_STEPS = (0.05, 2.5)
 
 
 def choose_array(container: Container, key: str | None, but: str | None = None) -> str:
-    """Choose the name of the array in a file that holds k-space: `key` if it is given, and never `but`."""
+    """Choose the name of a file's k-space array: `key` if given, or else the one candidate not named `but`."""
     if key is not None:
         return key
     others = container.drop_aliases(name for name in container.arrays if name != but)
@@ -131,12 +131,18 @@ def _find_axes(path: Path, shape: tuple[int, ...], choices: Choices) -> tuple[in
 
 
 def _list_frame_axes(dims: tuple[int, ...]) -> list[Axis]:
-    """List the dimensions of a BART file that count images, slowest first. Averages are merged, and so left out."""
+    """List a BART array's batch axes, such as time and slice, slowest first.
+
+    Averages are merged, so they are left out.
+    """
     return [axis for axis in list(map(Axis, DIMENSIONS, dims))[:3:-1] if axis.length > 1 and axis.name != "average"]
 
 
 def _select_image(array: np.ndarray, index: int) -> np.ndarray:
-    """Select one image of a BART array by its number along `_list_frame_axes`, as (averages, dimensions 0 to 3)."""
+    """Select the data of one image from a BART array, by its flat index over the batch axes.
+
+    The result is (averages, dimensions 0 to 3).
+    """
     place: Any = np.unravel_index(index, array.shape[4:AVERAGE] + array.shape[-1:], "F")
     return np.moveaxis(array, AVERAGE, 0)[(..., *place)]
 
@@ -165,7 +171,7 @@ def _average_repeats(repeats: np.ndarray) -> np.ndarray:
 def find_unit(
     path: Path, points: np.ndarray, sides: Sequence[int], edge: float | None, more: Sequence[Any] = ()
 ) -> np.ndarray:
-    """Find the unit of a trajectory, as the factor on each axis that turns it into cycles per field of view.
+    """Find the scale factor for each axis that converts a k-space trajectory to cycles per field of view.
 
     `edge` is the user's value at the edge of k-space, and `more` holds further values that a header makes likely.
     """
@@ -211,7 +217,7 @@ def find_readout_axis(points: np.ndarray) -> int:
 def _build_non_cartesian_scan(
     path: Path, samples: Callable[[int], np.ndarray], points: np.ndarray, frames: list[Axis], choices: Choices
 ) -> NonCartesianScan:
-    """Build a scan from a reader of samples and their trajectory, which it scales to cycles per field of view.
+    """Build a non-Cartesian scan from a k-space loader and a trajectory, rescaled to cycles per field of view.
 
     `samples` gives an image's (coils, …, readout), and `points` is (images or 1, …, readout, coordinates).
     """
@@ -273,7 +279,7 @@ def _read_non_cartesian_bart(content: BartArray, choices: Choices) -> NonCartesi
 
 
 def find_trajectory(container: Container, key: str | None) -> str | None:
-    """Find the name of an array in a file that, by its name, shape and smoothness, is the trajectory of another."""
+    """Find which array in a file is the k-space trajectory, by its name, shape and smoothness; None if none is."""
     name = container.find_name(*TRAJECTORY_NAMES)
     if name is None or name == key:
         return None
@@ -326,7 +332,7 @@ def read_trajectory(path: Path, given: Any, container: Container | None = None) 
 
 
 def _match_axes(path: Path, samples: np.ndarray, points: np.ndarray, choices: Choices) -> NonCartesianScan:
-    """Make a scan by matching the axes of bare k-space to those of its trajectory.
+    """Build a non-Cartesian scan by matching the unlabelled axes of a k-space array to those of its trajectory.
 
     The coils' axis is the one that the trajectory lacks. The trajectory's axes may come in reverse.
     """

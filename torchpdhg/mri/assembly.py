@@ -31,7 +31,10 @@ WIDEST = 1.5
 
 
 class Layout:
-    """The Cartesian grid that holds some of a scanner's readouts, with the centre of k-space in its middle."""
+    """The Cartesian k-space grid for some of a scanner's readouts: its size, and where each readout lies in it.
+
+    The centre of k-space is in the middle.
+    """
 
     def __init__(self, readouts: Readouts, chosen: np.ndarray, encoded: Space) -> None:
         self.readouts, path = readouts, readouts.path
@@ -63,7 +66,7 @@ class Layout:
             raise FileError(path, f"damaged: {fault}")
 
     def _find_centre_samples(self, chosen: np.ndarray) -> np.ndarray:
-        """Find the index of the echo's sample in each readout, once it runs forwards.
+        """Find the index of the k-space centre in each readout, after any reversed readouts have been flipped.
 
         For a reversed readout ISMRMRD counts as the samples are stored, but Siemens and its converter count after
         the reversal. The echo's place settles it.
@@ -85,7 +88,7 @@ class Layout:
         return np.where(readouts.backwards & as_stored, mirrored, stated)
 
     def choose_sizes(self, axis: int) -> tuple[int, int]:
-        """Choose the points across the encoded field of view that give the header's voxel size, and those kept."""
+        """Choose an image axis's length after interpolation to the header's voxel size, and after cropping."""
         length, extent, wanted = self.size[axis], self.field_of_view[axis], self.readouts.wanted
         size, kept = wanted.matrix[axis], wanted.field_of_view[axis]
         share = kept / extent if kept > 0 and extent > 0 else None
@@ -129,7 +132,10 @@ class Layout:
 def _place_on_axis(
     span: tuple[np.ndarray, np.ndarray], centre: np.ndarray, chosen: np.ndarray, length: int
 ) -> tuple[np.ndarray, int]:
-    """Find where each readout starts along an axis of the grid, and a length, at least the header's, to hold them."""
+    """Compute each readout's start index along one k-space axis, and an axis length that holds all the readouts.
+
+    The length is at least the header's.
+    """
     first, last = span
     length = length or int(last[chosen].max()) + 1
     centre = np.where(centre > 0, centre, max(length, int(last[chosen].max()) + 1) // 2)
@@ -198,7 +204,7 @@ def _read_noise(readouts: Readouts, coils: int) -> torch.Tensor | None:
 
 
 def _number_images(readouts: Readouts) -> tuple[list[Axis], np.ndarray, np.ndarray]:
-    """Number the images that a scanner's readouts belong to.
+    """Assign each raw readout the index of the image that it belongs to, from its slice, echo and frame counters.
 
     The results are the axes that count images, each readout's image, and a readout of each slice in the order of their
     places.
@@ -243,7 +249,7 @@ def _require_one_place(readouts: Readouts, numbers: np.ndarray, thickness: float
 
 
 def _choose_calibration(readouts: Readouts, numbers: np.ndarray, frame: int, apart: bool) -> np.ndarray:
-    """Mark the readouts that calibrate one image: those of its slice, and if possible of its echo and frame."""
+    """Mark the calibration lines for one image's coil maps: those of its slice, and if possible its echo and frame."""
     own = np.flatnonzero(readouts.imaging & (numbers == frame))
     chosen = readouts.calibration & ~readouts.imaging
     for name, counter in reversed(list(readouts.counters.items()) if len(own) else []):

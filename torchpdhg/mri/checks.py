@@ -38,7 +38,7 @@ AMPLE_SPOKES = 20
 
 
 def centre_and_check(scan: Scan, shift: str = "auto", force: bool = False) -> Scan:
-    """Move the centre of a scan to the middle, and unless `force` is set, refuse one that is not k-space."""
+    """Apply any missing fftshift to a scan, and unless `force` is set, raise if it does not look like k-space."""
     kspace = _read_strongest(scan)
     centred = _centre_scan(scan, kspace, shift)
     if not force and (fault := _find_fault(centred, kspace if centred is scan else _read_strongest(centred))):
@@ -85,7 +85,10 @@ def _find_fault(scan: Scan, kspace: Tensor) -> str | None:
 
 
 def _has_slices_of_kspace(scan: Scan) -> bool:
-    """Whether the slices of a scan are really a third axis of k-space. All are read only if the middle is strong."""
+    """Whether a scan's supposed slice axis is really a third axis of k-space.
+
+    All the slices are read only if the middle one is strong.
+    """
     before, middle, after = (_sum_energy(scan.read(scan.slices // 2 + step)) for step in (-1, 0, 1))
     first_coils = (scan.read(index)[0] for index in range(scan.slices))
     return middle > 1.3 * max(before, after) and _is_third_axis(torch.stack(list(first_coils)))
@@ -100,7 +103,7 @@ def _is_third_axis(stack: Tensor) -> bool:
 
 
 def _centre_scan(scan: Scan, kspace: Tensor, choice: str) -> Scan:
-    """Move to the middle the origin that a plain FFT leaves in the corner of k-space, of the image, or of both.
+    """Apply a missing fftshift to a scan's k-space, its image or both, as detected or as `choice` says.
 
     `choice` is the option `fftshift`.
     """
@@ -129,7 +132,7 @@ def _centre_scan(scan: Scan, kspace: Tensor, choice: str) -> Scan:
 
 
 def _shift_scan(scan: Scan, axes: list[int], image: bool) -> Scan:
-    """Make a scan that shifts k-space by half along `axes` as it is read, and if `image` is set, the image too."""
+    """Wrap a scan so that reading it applies fftshift to k-space along `axes`, and if `image` is set, to the image."""
     if not axes and not image:
         return scan
     depth = scan.geometry.shape[-3] if scan.volume else 1
@@ -171,7 +174,7 @@ def find_image_like_axes(kspace: Tensor) -> list[int]:
 
 
 def _has_echo(kspace: Tensor) -> bool:
-    """Whether k-space has an echo: neighbouring samples that stand clear of the rest, as those of noise do not."""
+    """Whether k-space has a peak of neighbouring samples well above the mean power, which pure noise lacks."""
     power = _sum_power(kspace)
     sums, counts = (functional.avg_pool2d(each[None], 3, 1, 1)[0] for each in (power, (power > 0).double()))
     nearby = sums / counts.clamp_min(1 / 3)
@@ -179,7 +182,10 @@ def _has_echo(kspace: Tensor) -> bool:
 
 
 def _measure_edge_contrast(kspace: Tensor) -> list[float]:
-    """Measure the image's power at the edges over that in the middle, for each axis. It is large if that is split."""
+    """Measure the ratio of the image's power at its edges to that in its middle, along each axis.
+
+    A large ratio suggests a missing fftshift.
+    """
     region = find_sampled_box(kspace.any(0), (0, 0), GHOST_GRID)
     if min(get_sides(region)) < SHORTEST:
         return [1.0, 1.0]
@@ -192,7 +198,7 @@ def _measure_edge_contrast(kspace: Tensor) -> list[float]:
 
 
 def _measure_ghost(kspace: Tensor) -> float:
-    """Measure an EPI ghost: the share of the image's ℓ₁ norm that goes when alternate lines are best corrected.
+    """Measure EPI ghosting, as the relative drop in the image's ℓ₁ norm under the best odd-even line correction.
 
     Uncorrected EPI has a ghost at half the field of view, which the right correction folds back into the object. Those
     that are tried shift, turn in phase or reverse every other line.
@@ -223,7 +229,7 @@ def _measure_column_ghost(block: Tensor) -> float:
 
 
 def require_matching_trajectory(scan: NonCartesianScan, force: bool) -> None:
-    """Refuse non-Cartesian samples that are zero, or unless `force` is set, that are not strongest at the centre."""
+    """Raise if non-Cartesian samples are all zero or, unless `force` is set, do not peak at the centre of k-space."""
     kspace, points = scan.read(0)
     if not kspace.any():
         raise FileError(scan.path, "all its samples are zero")
@@ -238,7 +244,7 @@ def require_matching_trajectory(scan: NonCartesianScan, force: bool) -> None:
 
 
 def read_spokes(scan: NonCartesianScan, least: int = AMPLE_SPOKES) -> Spokes | None:
-    """Read the radial spokes of a scan's middle slice, from enough frames to have `least`; None if it is not radial."""
+    """Read the radial spokes of a scan's middle slice, pooling frames to reach `least` spokes; None if not radial."""
     time = scan.geometry.time()
     middle = tuple(slice(None) if axis == time else side // 2 for axis, side in enumerate(scan.page_shape))
     parts: list[tuple[Tensor, Tensor]] = []

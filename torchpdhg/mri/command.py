@@ -1,4 +1,4 @@
-"""What `torchpdhg mri` runs."""
+"""The `torchpdhg mri` command, which plans a reconstruction job for each k-space file."""
 
 from torchpdhg.mri.pipeline import MRIPipeline
 from torchpdhg.mri.reading import is_kspace_file

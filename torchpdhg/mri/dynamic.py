@@ -119,7 +119,10 @@ KEYWORDS = ("weight", *list_keywords(reconstruct_dynamic_mri))
 
 
 def as_cartesian_series(kspace: Any, mask: Any, maps: Any) -> CartesianMeasurement:
-    """Check (frames, coils, H, W) k-space and build its operator. Missing maps come from the average over time."""
+    """Validate (frames, coils, H, W) k-space, and pair it with its SENSE operator.
+
+    Missing coil maps are estimated from the average over time.
+    """
     series = as_kspace(kspace)
     if len(series.shape) != 4:
         raise ValueError(f"kspace has shape {series.shape}, but a series is (frames, coils, H, W), even for one coil")
@@ -131,7 +134,7 @@ def as_cartesian_series(kspace: Any, mask: Any, maps: Any) -> CartesianMeasureme
 
 
 class DynamicMRIProblem(Inverse):
-    """The joint reconstruction of a batch of k-space as the frames of one series, with weights in space and time."""
+    """The inverse problem of dynamic MRI, which reconstructs all frames jointly with a spatiotemporal regularizer."""
 
     error_factor = ERROR_FACTOR
 
@@ -156,7 +159,7 @@ class DynamicMRIProblem(Inverse):
         return single * kind.space * (1 if kind.variation else reach), single * (kind.time * reach)
 
     def reconstruct(self, weight: Any = None, time_weight: Any = None) -> Solution:
-        """Solve for the series with these weights in space and in time. Each that is None is chosen from the data."""
+        """Reconstruct the series with these spatial and temporal regularization weights; None means automatic."""
         settings, noise = self.settings, None
         if settings.name is None:
             return restore(self, None if weight is None else self._check_weight(weight, "weight"))
@@ -176,7 +179,7 @@ class DynamicMRIProblem(Inverse):
         return replace(solution, weight=tree.detach(weights), noise=tree.detach(noise))
 
     def _check_weight(self, weight: Any, name: str, by_direction: bool = False) -> Any:
-        """Check a weight for a series, and give it as a number, a scalar with a gradient, or a map with x's axes."""
+        """Validate a regularization weight, and return a float, a differentiable scalar or a per-pixel tensor."""
         weight, images = weight if is_number(weight) else as_tensor(weight, name), self.images
         require_nonnegative(weight, name)
         if not isinstance(weight, Tensor) or weight.numel() == 1:
@@ -193,7 +196,10 @@ class DynamicMRIProblem(Inverse):
         return align_axes(weight, images.data[0])
 
     def _build_terms(self, kind: SeriesRegularizer, space: Any, time: Any) -> Any:
-        """Build a named regularizer with its weights inside it, as a function or a pair (g, K)."""
+        """Build the regularizer of a series (TV, locally low rank or both) with these spatial and temporal weights.
+
+        The result is a function, or a pair (g, K) that stands for g(Kx).
+        """
         if not kind.low_rank:
             return self._build_variation(kind, space, time)
         if isinstance(weight := time if kind.variation else space, Tensor) and weight.ndim:
@@ -204,7 +210,7 @@ class DynamicMRIProblem(Inverse):
         return (g, LocalNuclear(weight, self.block)), (K, None)
 
     def _build_variation(self, kind: SeriesRegularizer, space: Any, time: Any) -> tuple[Any, LinearOperator]:
-        """Build total variation in space and time as a pair (g, K), with these weights on its differences."""
+        """Build weighted total variation in space and time, as a norm g and a finite-difference operator K."""
         pixel, like = as_spacing(self.settings.spacing, 2) or (1.0, 1.0), self.images.data
         norm = (lambda weight: L21(weight, (1, 2))) if kind.variation == "isotropic" else L1
         if isinstance(space, Tensor) or isinstance(time, Tensor):
@@ -218,7 +224,10 @@ class DynamicMRIProblem(Inverse):
 
 
 class _SeriesLayout(Images):
-    """The shapes of a series, whose frames come first for the caller, and after the sets of maps for the solver."""
+    """The conversion of an image series between the caller's (frames, C, H, W) and the solver's (1, C, frames, H, W).
+
+    C counts the sets of coil maps.
+    """
 
     def restore(self, x: Tensor) -> Tensor:
         return _as_batch(x)
@@ -248,7 +257,7 @@ def _fit_still_image(fit: LeastSquares, like: Tensor) -> Tensor:
 
 
 class Framewise(LinearOperator):
-    """An operator on a batch of images, applied to one series: from (1, C, frames, …) to (1, frames, …)."""
+    """A linear operator that applies another to each frame of a series: from (1, C, frames, …) to (1, frames, …)."""
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The echo of Cartesian k-space: where it lies, what was sampled round it, and the side that partial Fourier omits.
+"""Locating the echo (the peak) of Cartesian k-space and its calibration region, and partial Fourier filling.
 
 k-space here is (coils, H, W), or a volume.
 """
@@ -64,7 +64,10 @@ def make_phase_ramp(shape: Sequence[int], offset: Offset, like: Tensor) -> Tenso
 
 
 def find_sampled_box(sampled: Tensor, offset: Offset, largest: int) -> Region:
-    """Find a fully sampled box of a mask, with sides up to `largest`, by growing it from `offset` off the middle."""
+    """Find a fully sampled box in a k-space mask by growing it outwards from the centre plus `offset`.
+
+    No side exceeds `largest`.
+    """
     mask = sampled.cpu().numpy()
     edges = [[length // 2 + shift, length // 2 + shift + 1] for length, shift in zip(mask.shape, offset, strict=True)]
     growing = bool(mask[tuple(low for low, _ in edges)])
@@ -85,7 +88,10 @@ def get_sides(region: Region) -> list[int]:
 
 
 def find_calibration_region(sampled: Tensor, offset: Offset, largest: int) -> Region:
-    """Find the fully sampled box of k-space round the echo, or round the middle if that one is too small for maps."""
+    """Find the fully sampled calibration region round the peak of k-space.
+
+    If that region is too small for coil maps, the one round the middle is taken.
+    """
     region = find_sampled_box(sampled, offset, largest)
     return region if is_large_enough(region, sampled.shape) else find_sampled_box(sampled, (0,) * len(offset), largest)
 
@@ -169,7 +175,10 @@ def fill_partial_fourier(image: Tensor, reaches: dict[int, Reach]) -> Tensor:
 
 
 def _mark_known(kspace: Tensor, reaches: dict[int, Reach]) -> Tensor:
-    """Mark the samples that partial Fourier filling keeps: all but the missing ones whose mirror image was measured."""
+    """Mark the k-space samples that partial Fourier filling leaves unchanged.
+
+    They are all but the missing ones whose mirror image was measured.
+    """
     known = torch.ones(kspace.shape[-2:], dtype=torch.bool, device=kspace.device)
     for axis, (before, after) in reaches.items():
         places = torch.arange(known.shape[axis], device=known.device) - known.shape[axis] // 2

@@ -96,7 +96,10 @@ class Readouts(Record):
 
 
 class Encoding:
-    """One encoding of an ISMRMRD XML header. Real headers often break the schema, so it is not enforced."""
+    """A parser for one `<encoding>` element of an ISMRMRD XML header.
+
+    Real headers often break the schema, so it is not enforced.
+    """
 
     def __init__(self, path: Path, xml: bytes | str, number: int = 0) -> None:
         header = ElementTree.fromstring(xml)
@@ -324,7 +327,7 @@ def _convert_quaternions(quaternions: np.ndarray) -> np.ndarray:
 
 
 def _read_spaces(header: dict[str, Any]) -> tuple[Space, Space]:
-    """Read the encoded and the wanted matrix and field of view from a Siemens protocol."""
+    """Read the matrix size and field of view of the encoded and the reconstructed space from a Siemens header."""
     kspace, first = header["MeasYaps"]["sKSpace"], header["MeasYaps"]["sSliceArray"]["asSlice"][0]
     extents = np.array([first["dReadoutFOV"], first["dPhaseFOV"], first["dThickness"]])
     volume, base = kspace.get("ucDimension") == THREE_D, kspace["lBaseResolution"]

@@ -68,7 +68,7 @@ def as_mask(mask: Any, kspace: Images) -> Tensor:
 
 
 def as_maps(maps: Any, kspace: Images) -> Tensor:
-    """Check coil maps against k-space, and shape them as (B or 1, coils, H, W).
+    """Validate coil sensitivity maps against k-space, and reshape them to (B or 1, coils, H, W).
 
     Maps with one axis more than k-space come in sets, and are shaped as (B or 1, sets, coils, H, W).
     """
@@ -83,7 +83,7 @@ def as_maps(maps: Any, kspace: Images) -> Tensor:
 
 
 def as_cartesian(kspace: Any, ndim: int | None) -> Images:
-    """Convert Cartesian k-space to a batch, and refuse it if its power shows that its axes would be misread.
+    """Convert Cartesian k-space to a batch, and raise if its power profile suggests that its axes are misordered.
 
     With `ndim=2` the caller vouches for the layout. None also means 2, but is checked.
     """
@@ -111,7 +111,7 @@ def as_cartesian(kspace: Any, ndim: int | None) -> Images:
 
 
 def _measure_profile(data: Tensor, axis: int) -> Tensor:
-    """Measure the peak power of k-space at each place along an axis, without the places that were not sampled."""
+    """Measure the peak power of k-space at each index along an axis, leaving out indices that were not sampled."""
     sizes = torch.view_as_real(data.resolve_conj()).abs().movedim(axis % data.ndim, 0)
     peaks = sizes.amax(tuple(range(1, sizes.ndim)))
     return peaks[peaks > 0].cpu().double().square()
@@ -127,7 +127,7 @@ def _measure_decay(profile: Tensor) -> float:
 
 
 def _is_like_kspace(profile: Tensor) -> bool:
-    """Whether a power profile falls steeply on both sides of its middle, as that of k-space does, but not of coils."""
+    """Whether a power profile falls steeply on both sides of its middle, as a k-space axis does, unlike coils."""
     if len(profile) < SHORTEST or _measure_decay(profile) < STEEP:
         return False
     distances = (torch.arange(len(profile), device="cpu") - (peak := int(profile.argmax()))).abs()
@@ -210,7 +210,10 @@ def as_samples(kspace: Any, trajectory: Any, shape: Sequence[int] | None, framed
 
 
 def find_least_shape(trajectory: Tensor) -> tuple[int, ...]:
-    """Find the least even image sides that hold a trajectory. Those within a tenth of the longest are set to it."""
+    """Find the smallest even image shape whose k-space holds a trajectory.
+
+    Sides within a tenth of the longest are set to the longest.
+    """
     reaches = trajectory.detach().abs().flatten(0, -2).amax(0).tolist()
     _require_cycles(max(reaches))
     reaches = [max(reaches) if reach > 0.9 * max(reaches) else reach for reach in reaches]

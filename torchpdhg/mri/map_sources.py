@@ -49,7 +49,10 @@ class MapSource:
             self.files = self.files.pop_all()
 
     def find_calibration(self, index: int, kspace: Tensor) -> tuple[Tensor | None, str | None]:
-        """Find better k-space for a Cartesian slice's maps than its own `kspace`, and a note for the user; or None."""
+        """Find separate calibration k-space for a slice's coil maps, with a note for the user; (None, None) if none.
+
+        The source is a reference scan, the file's calibration lines, or the average over time.
+        """
         if self.read_reference is not None:
             return self.read_reference(index).to(kspace.device), None
         if self.scan.load_calibration is not None:
@@ -61,7 +64,7 @@ class MapSource:
         return None, None
 
     def _average_over_time(self, index: int) -> Tensor:
-        """Average the k-space of a slice over its frames, and over its echoes too if that gives needed lines."""
+        """Average a slice's k-space over its frames, and over its echoes too if it needs more calibration lines."""
         place, echo = self._locate(index)
         sums = torch.from_numpy(np.array(self._sums[place]))
         release(self._sums)
@@ -134,7 +137,10 @@ class MapSource:
         return lambda index: _require_grid(estimate(matches[index]), scan, reference)
 
     def _open_companion(self, given: Any, shapes: Sequence[Any] = (), sampled: Sequence[Choices] = ()) -> Any:
-        """Open maps or a reference scan, in the first layout that has the scan's coils, or raise the first one's error.
+        """Open a file of coil maps or a reference scan, trying axis orders until its coil count matches the main
+        scan's.
+
+        If none does, the first order's error is raised.
 
         Maps are images, whose planes have one of the `shapes`. `sampled` are ways to read a non-Cartesian reference.
         """
@@ -161,12 +167,15 @@ class MapSource:
 
 
 def _count_lines(kspace: Tensor) -> int:
-    """Count the neighbouring lines round the echo of (coils, H, W) k-space that can calibrate coil maps."""
+    """Count the lines in the fully sampled calibration region of (coils, H, W) k-space, along its shorter side."""
     return min(get_sides(find_calibration_region(kspace.any(0), find_echo_offset(kspace), CALIBRATION)))
 
 
 def estimate_map_sets(calibration: Tensor, sets: int | None) -> Tensor:
-    """Estimate (sets, coils, H, W) coil maps from a slice of k-space. With `sets=None`, the data choose how many."""
+    """Estimate (sets, coils, H, W) ESPIRiT coil maps from a slice of k-space.
+
+    With `sets=None`, the data decide the number of sets.
+    """
     if len(calibration) == 1:
         return torch.ones_like(calibration)[None]
     if calibration.any() and (lines := _count_lines(calibration)) < LEAST_CALIBRATION:
@@ -181,7 +190,10 @@ def estimate_map_sets(calibration: Tensor, sets: int | None) -> Tensor:
 
 
 def _resample_reference(reference: Scan, number: int, scan: NonCartesianScan) -> Tensor:
-    """Resample a slice of a Cartesian reference, or for a volume all its slices, to the k-space of the scan's image."""
+    """Resample a Cartesian reference scan to calibration k-space on the image grid of a non-Cartesian scan.
+
+    It takes the slice `number`, or for a volume all the slices.
+    """
 
     def read_coil_images(index: int) -> Tensor:
         return reference.finished(centred_ifft(reference.read(index, True)))

@@ -1,4 +1,6 @@
-"""Coil sensitivities: by ESPIRiT (Uecker et al. 2014) on a grid, and by NLINV (Uecker et al. 2008) off it.
+"""Estimating coil sensitivity maps: by ESPIRiT for Cartesian k-space, and by NLINV for non-Cartesian.
+
+The methods are those of Uecker et al. (2014) and Uecker et al. (2008).
 
 NLINV needs no fully sampled centre, which an undersampled spiral does not have.
 """
@@ -176,14 +178,20 @@ def _fill_maps(maps: Tensor, images: Tensor, principal: Tensor, mark: Callable[[
 
 
 def _mark_tissue(strength: Tensor, outside: Tensor) -> np.ndarray:
-    """Mark the tissue that a blurred image shows, and whatever that and the maps enclose, such as a dark lung."""
+    """Mark the pixels that need coil sensitivities: bright tissue, and any holes that it encloses, such as a lung.
+
+    Pixels that already have maps count as tissue.
+    """
     from scipy.ndimage import binary_fill_holes
 
     return binary_fill_holes(((strength > TISSUE_SHARE * strength.max()) | ~outside).cpu().numpy())
 
 
 def _mark_small_objects(strength: Tensor, outside: Tensor) -> np.ndarray:
-    """Mark objects that stand clear of the noise in a sharp image, but that the calibration has blurred away."""
+    """Mark small objects that lie outside the coil maps' support but are well above the noise in a sharp image.
+
+    The low resolution of the calibration region blurs them away.
+    """
     from scipy.ndimage import binary_dilation
 
     least = torch.maximum(ABOVE_BACKGROUND * strength[outside].median(), FAINTEST_SHARE * strength.max())
@@ -286,7 +294,10 @@ def estimate_smooth_maps(samples: Samples, pooled: bool = False) -> Tensor:
 
 
 def _run_nlinv(kspace: Tensor, trajectory: Tensor, shape: Sequence[int]) -> Tensor:
-    """Fit (coils, *shape) coil maps of unit norm, with a coarse image, to (coils, S) samples at (S, ndim) points."""
+    """Estimate unit-norm coil sensitivity maps from non-Cartesian k-space by nonlinear inversion (NLINV).
+
+    The (coils, *shape) maps are fitted jointly with a coarse image, to (coils, S) samples at (S, ndim) points.
+    """
     coarse = [min(length, COARSE[len(shape)]) for length in shape]
     near = (trajectory.abs() <= trajectory.new_tensor(coarse) / 2).all(1)
     samples, points = kspace[:, near], trajectory[near]
@@ -308,7 +319,10 @@ def _run_nlinv(kspace: Tensor, trajectory: Tensor, shape: Sequence[int]) -> Tens
 
 
 def _make_cosines(shape: Sequence[int], coarse: Sequence[int], like: Tensor) -> list[Tensor]:
-    """Make a (waves, length) basis of cosines for each axis. Unlike a Fourier series, their sum need not wrap round."""
+    """Make a (frequencies, length) cosine basis for each image axis, in which smooth coil maps are expanded.
+
+    Unlike a Fourier series, a sum of these cosines need not be periodic.
+    """
     bases = []
     for length, least in zip(shape, coarse, strict=True):
         order = torch.arange(min(WAVES[len(shape)], least), device=like.device)[:, None]

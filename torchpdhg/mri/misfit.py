@@ -1,4 +1,4 @@
-"""Estimates of a scan's noise, and of how much of it no image can explain."""
+"""Estimates of an MRI scan's noise level, and of its least-squares residual beyond that noise."""
 
 import math
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ WIDER = "the object may be wider than the field of view"
 
 
 class Fit(NamedTuple):
-    """A rough least-squares image of a scan, with (B,) measures of the scan's noise and undersampling."""
+    """A rough least-squares MRI image, with its residual, noise level and acceleration for each sample of the batch."""
 
     image: Tensor
     # ‖Ax − y‖², over this many samples of all coils, with this many pixels inside the maps.
@@ -45,11 +45,11 @@ class Fit(NamedTuple):
     gain: Any = 1.0
 
     def subtract_noise(self, energy: Tensor) -> float:
-        """Sum a residual's (B,) energy, and take off the part that the noise of the samples accounts for."""
+        """Sum the (B,) squared norms of a residual over the batch, and subtract the energy expected from noise."""
         return max(float(energy.sum()) - float((self.samples * self.weakest**2).sum()), 0)
 
     def measure_unexplained(self) -> float:
-        """Measure the share of the data's norm, beyond their noise, that the least-squares image does not explain."""
+        """Compute the norm of the least-squares residual, with the noise subtracted, relative to the data's norm."""
         return math.sqrt(self.subtract_noise(self.residual) / (float(self.energy.sum()) or 1))
 
 
@@ -81,7 +81,7 @@ def fit_least_squares(A: LinearOperator, kspace: Tensor, areas: Tensor | None = 
 
 
 def measure_central_error(A: Sense, kspace: Tensor) -> Tensor:
-    """Measure the (B,) error of a sample in the central columns of k-space, where errors of the coil maps add most.
+    """Estimate the (B,) RMS error per sample in the central columns of k-space, where coil map errors add most.
 
     It is the residual of a least-squares fit to k-space of about unit size. All rows count, so a strip of the image
     has the level of the whole.
@@ -115,6 +115,6 @@ def estimate_kspace_noise(kspace: Tensor) -> Tensor:
 
 
 def describe_misfit(causes: list[str], share: float) -> str:
-    """Word the warning that no image explains this share of a scan, with its likely causes in order."""
+    """Compose a warning that a scan's relative residual `share` is too large, listing the likely causes in order."""
     finding = f"no image explains {share:.0%} of the data, beyond their noise"
     return f"{finding if share > DOUBTFUL else 'the data disagree'}: {'; or '.join(causes)}"

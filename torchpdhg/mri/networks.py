@@ -1,4 +1,4 @@
-"""The task networks of MRI: one for single images, and one that chooses weight maps for a series."""
+"""MRI reconstruction networks: one for single images, and one that predicts TV weight maps for a dynamic series."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -156,7 +156,9 @@ class MRIReconstructor(Task):
     def _run_conditioned(
         self, kspace: Tensor, A: LinearOperator, measures: Sequence[Callable[[], Tensor]], iterates: bool
     ) -> list[Tensor]:
-        """Run the network on normalised k-space; one that takes conditions is followed by `final_steps` on the data.
+        """Run the network on normalised k-space, with any conditioning inputs, such as the noise level, that it takes.
+
+        A conditioned network is followed by `final_steps` data-consistency steps.
 
         `measures` give the scan's noise, sampled share and error. Only those that the network takes are called.
         """
@@ -171,7 +173,7 @@ class MRIReconstructor(Task):
 
 
 class _UnitSense(Sense):
-    """A `Sense` operator whose maps have unit norm at each pixel, which spares a network measuring its norm."""
+    """A SENSE operator whose coil maps are known to have unit norm at each pixel, so its norm need not be measured."""
 
     def _bound_coil_gain(self, like: Tensor | None) -> float:
         return 1.0
@@ -189,14 +191,20 @@ def _is_row_mask(mask: Tensor) -> Tensor:
 
 
 def _transform_view(image: Tensor, view: int, undo: bool = False) -> Tensor:
-    """Turn an image into one of its four views, or back: odd views are turned half round, and the last two moved."""
+    """Apply or undo one of four test-time augmentations of a complex image.
+
+    Odd views are rotated by 180° and conjugated, and the last two are shifted by a pixel.
+    """
     image = image.roll((1, 1), (-2, -1)) if view > 1 and not undo else image
     image = image.flip((-2, -1)).conj().resolve_conj() if view % 2 else image
     return image.roll((-1, -1), (-2, -1)) if view > 1 and undo else image
 
 
 def _bound_overlap(sets: Tensor) -> Tensor:
-    """Bound the squared norm of sets of coil maps that are not orthogonal. The data steps diverge above 1."""
+    """Bound, at each pixel, the squared operator norm of several sets of coil maps that may not be orthogonal.
+
+    Data-consistency steps diverge above 1.
+    """
     products = torch.einsum("bschw,btchw->bsthw", sets.conj(), sets).detach()
     return products.abs().sum(2).amax(1, keepdim=True).clamp_min(1)
 
@@ -255,7 +263,10 @@ class DynamicMRIReconstructor(Task):
         self.rounds, self.iterations, self.tol = rounds, iterations, tol
 
     def forward(self, kspace: Any, mask: Any = None, maps: Any = None, *, iterates: bool = False) -> Tensor:
-        """Reconstruct a series. With `iterates`, give the solution with constant weights and that of each round."""
+        """Reconstruct a dynamic MRI series by TV with learned weight maps.
+
+        With `iterates`, return the solution with constant weights and the solution after each update of the maps.
+        """
         if (kspace := as_tensor(kspace, "kspace")).ndim == 5:
             parts = ([None] * len(kspace) if each is None else each for each in (kspace, mask, maps))
             return torch.stack([self(*scan, iterates=iterates) for scan in zip(*parts, strict=True)], int(iterates))
@@ -266,7 +277,7 @@ class DynamicMRIReconstructor(Task):
         return finish_results([each.x for each in solutions], iterates)
 
     def weights(self, kspace: Any, mask: Any = None, maps: Any = None) -> tuple[Tensor, Tensor]:
-        """Compute the weight maps that the network chooses for one series, in space and in time.
+        """Compute the per-pixel TV weights, spatial and temporal, that the network predicts for one series.
 
         They are the `weight` and `time_weight` of `reconstruct_dynamic_mri` with `regularizer="tv_aniso"`.
         """
@@ -274,7 +285,9 @@ class DynamicMRIReconstructor(Task):
         return _split_weights(self._run_rounds(series)[1])
 
     def _run_rounds(self, series: "_Series") -> tuple[list[Solution], Tensor]:
-        """Run all rounds but the last solve, and give their solutions and the last (3, frames, H, W) weights.
+        """Alternate between solving the TV problem and predicting new TV weight maps from its solution.
+
+        It returns the solutions and the last (3, frames, H, W) weights, with which the caller makes the final solve.
 
         Only those weights have a gradient.
         """
@@ -294,7 +307,10 @@ class DynamicMRIReconstructor(Task):
 
 
 class _Series:
-    """The TV problem of one series, with its (3, 1, 1, 1) default weights: in time, down and across."""
+    """The TV reconstruction problem of one dynamic MRI series, with default weights for time, height and width.
+
+    The weights have shape (3, 1, 1, 1).
+    """
 
     def __init__(self, kspace: Tensor, mask: Any, maps: Any) -> None:
         self.measurement = measurement = as_cartesian_series(kspace, mask, maps)
@@ -310,12 +326,12 @@ class _Series:
 
     @wrap_solver_call
     def solve(self, weights: Tensor, **options: Any) -> Solution:
-        """Reconstruct the series with (3, frames, H, W) weights, and these options of the solver."""
+        """Reconstruct the series by TV with (3, frames, H, W) weights for the differences in time, height and width."""
         problem = self.problem.replace(settings=self.problem.settings.with_solver(**options))
         return problem.reconstruct(*_split_weights(weights))
 
     def make_features(self, solution: Solution, weights: Tensor) -> Tensor:
-        """Make the network's 16 input channels from a solution, free of the scale and the phase of the scan."""
+        """Compute the network's 16 input channels from a TV solution, invariant to the scan's scale and phase."""
         A, x, step = self.measurement.operator, as_series(solution.x), self.step
         # A step on the data puts back some of the detail, and the noise, that TV took out.
         restored = x - step * as_series(A.adjoint(A(solution.x) - self.measurement.data))

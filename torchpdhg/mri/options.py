@@ -11,7 +11,7 @@ SHIFTS = ("auto", "none", "kspace", "image", "both")
 
 
 class SeriesRegularizer(NamedTuple):
-    """A named regularizer for a series of MRI frames: its terms, and their default weights."""
+    """A dynamic MRI regularizer's specification: its default weights, and whether it has TV and low-rank parts."""
 
     # The default weight and time_weight, as multiples of the weight for TV on a single frame.
     space: float
@@ -23,7 +23,7 @@ class SeriesRegularizer(NamedTuple):
 
     @property
     def keywords(self) -> tuple[str, ...]:
-        """The keywords of `reconstruct_dynamic_mri` that shape this regularizer."""
+        """The names of the keyword arguments of `reconstruct_dynamic_mri` that apply to this regularizer."""
         return ("time_weight", "spacing") * bool(self.variation) + ("block",) * self.low_rank
 
 

@@ -42,7 +42,7 @@ def mri(scan: Any, **options: Any) -> Picture:
 
 @document_options
 class MRIPipeline(MRIOptions):
-    """The options of an MRI reconstruction, and its steps. Calling it on a scan runs them all and gives a `Picture`.
+    """The MRI reconstruction pipeline, which is configured by its options and called on a scan to give a `Picture`.
 
     The picture's `notes` say what was found and done. Its `figures` hold `unexplained`, the share of the data beyond
     their noise that it does not explain, and with `undersample` the `psnr` and `ssim`. Doubts are warnings.
@@ -61,7 +61,7 @@ class MRIPipeline(MRIOptions):
     def __call__(
         self, scan: Any, check: Callable[[Geometry], Any] = lambda _: None, parts: Parts | None = None
     ) -> Picture:
-        """Reconstruct a scan with all the steps.
+        """Reconstruct an MRI scan from start to finish: read it, check it, estimate coil maps, solve and assemble.
 
         `check` sees the images' geometry before any is solved for. A command's `parts` share out and keep the slices.
         """
@@ -80,7 +80,10 @@ class MRIPipeline(MRIOptions):
             return self.assemble(survey, (Result(*own)._replace(misfit=Misfit(*own[3])) for own in results), parts)
 
     def read(self, scan: Any) -> AnyScan:
-        """Read a file or an array by `io.read_kspace` with these options. A scan that has been read stays as it is."""
+        """Read k-space from a file or an array with the pipeline's options.
+
+        A scan that is already open is returned as it is.
+        """
         names = [own.name for own in fields(ReadOptions) if getattr(self, own.name) is not own.default]
         if not isinstance(scan, AnyScan):
             return read_kspace(scan, **{name: getattr(self, name) for name in names})
@@ -90,7 +93,7 @@ class MRIPipeline(MRIOptions):
 
     @torch.no_grad()
     def survey(self, scan: Any) -> Survey:
-        """Check that the scan is what it seems, correct its centre or its spokes, and group its images."""
+        """Validate a scan, correct a missing fftshift or gradient delays, and group the images to solve together."""
         scan = scan if isinstance(scan, AnyScan) else self.read(scan)
         if self.undersample is not None:
             import_extra("skimage.metrics", "mri")
@@ -98,17 +101,26 @@ class MRIPipeline(MRIOptions):
 
     @torch.no_grad()
     def correct(self, survey: Survey, indices: Sequence[int]) -> Frames:
-        """Read one of `survey.groups` onto the device, whiten and compress its coils, and centre its echo."""
+        """Load some images' k-space onto the device, whiten and compress the coils, and centre the echo.
+
+        `indices` is one of `survey.groups`.
+        """
         return survey.correct(indices, self)
 
     @torch.no_grad()
     def find_maps(self, frames: Frames) -> Frames:
-        """Give frames their coil `maps`, from `maps`, `calibration`, the file's calibration lines, or the data."""
+        """Attach coil sensitivity maps to frames of k-space.
+
+        They come from `maps`, `calibration`, the file's calibration lines, or the data.
+        """
         return frames.survey.find_maps(frames, self) if frames.kspace.any() else frames
 
     @torch.no_grad()
     def solve(self, frames: Frames) -> Result:
-        """Reconstruct frames, interpolated and cropped as the header asks. Any with no maps go through `find_maps`."""
+        """Reconstruct images from frames of k-space, interpolated and cropped as the header asks.
+
+        Missing coil maps are estimated first, by `find_maps`.
+        """
         scan = frames.survey.scan
         if not frames.kspace.any():
             return Result(frames.indices, frames.kspace.new_zeros((len(frames.indices), *scan.image_shape)), {})
@@ -118,7 +130,7 @@ class MRIPipeline(MRIOptions):
         return result
 
     def assemble(self, survey: Survey, results: Iterable[Result], parts: Parts | None = None) -> Picture:
-        """Join results into one picture, and check that it explains the data. Images with no result are black."""
+        """Join the reconstructed slices into one picture, and check their residual. Images with no result are black."""
         scan, geometry = survey.scan, survey.scan.geometry
         # The results wait on disk, so memory holds one slice or series however many there are.
         stored = spool((*geometry.shape, 1), np.complex64, self.scratch_folder)
@@ -151,7 +163,10 @@ class MRIPipeline(MRIOptions):
 
 
 def _list_array_axes(scan: AnyScan) -> tuple[int, ...]:
-    """List the axes of a scan's geometry that an array of the result has. A bare volume goes back to x, y, z."""
+    """List the axes of a scan's geometry to keep, in order, when its result is exported as an array.
+
+    A volume that came from a plain array goes back to x, y, z.
+    """
     axes, order = scan.geometry.axes, list(range(len(scan.geometry.axes)))
     if isinstance(scan, Scan) and scan.keeps_order:
         order[-3:] = sorted(order[-3:], key=lambda position: SPATIAL.index(axes[position].name))

@@ -54,14 +54,16 @@ class Measurement(ABC):
     @property
     @abstractmethod
     def fit(self) -> Fit:
-        """A rough least-squares image, with the noise and the operator's gain, computed at its first use."""
+        """A rough least-squares reconstruction, with the estimated noise level and operator norm, computed lazily."""
 
     def estimate_noise(self, for_network: bool) -> Tensor:
-        """Estimate the (B,) error of one sample, as the default weights or as a network expect it."""
+        """Estimate the (B,) noise level of a k-space sample, scaled for a network or for the default-weight rule."""
         return self.fit.level / self.noise_share if for_network else self.fit.level
 
     def warn_of_misfit(self, use_fit: bool, estimated_maps: bool) -> None:
-        """Warn, with the likely causes, if the data contradict themselves, or with `use_fit` if no image fits them."""
+        """Warn, with the likely causes, if k-space is inconsistent or, with `use_fit`, has a large least-squares
+        residual.
+        """
         share = self.fit.measure_unexplained() if use_fit else 0.0
         doubt = "its coil maps may be poor" if estimated_maps else "maps= may not belong to it"
         if message := self._describe_flaws(share, [doubt] * (self.data.shape[1] > 1), estimated_maps):
@@ -69,15 +71,15 @@ class Measurement(ABC):
 
     @abstractmethod
     def measure_residual(self, images: Tensor) -> Tensor:
-        """Compute the (B,) energy of what images leave of the data, with each sample weighted as in the fit."""
+        """Compute the (B,) squared norm of the k-space residual of images, density-weighted if non-Cartesian."""
 
     @abstractmethod
     def call_model(self, model: Callable[..., Tensor]) -> Tensor:
-        """Reconstruct the data by a model that is called as `MRIReconstructor` is."""
+        """Reconstruct images from this k-space by a network that is called as `model(kspace, mask, maps)`."""
 
     @abstractmethod
     def _describe_flaws(self, share: float, poor_maps: list[str], estimated_maps: bool) -> str | None:
-        """Word the warning for a scan with this `share` unexplained; None if nothing seems wrong with it."""
+        """Compose a warning of the likely faults of a scan whose relative residual is `share`; None if all is well."""
 
 
 class CartesianMeasurement(Measurement):
@@ -119,7 +121,10 @@ class CartesianMeasurement(Measurement):
 
 
 class NonCartesianMeasurement(Measurement):
-    """Non-Cartesian k-space with its operator. With `compensate`, both count less where the trajectory is dense."""
+    """Non-Cartesian k-space with its NUFFT and coil operator.
+
+    With `compensate`, both are weighted by density compensation.
+    """
 
     noise_share = 0.5**0.5
 
@@ -137,7 +142,7 @@ class NonCartesianMeasurement(Measurement):
 
     @property
     def typical_area(self) -> Tensor:
-        """The area that a sample stands for in the greater part of k-space."""
+        """The typical density compensation weight: the area-weighted mean of the k-space area per sample."""
         return self.areas.square().sum() / self.areas.sum()
 
     def measure_residual(self, images: Tensor) -> Tensor:
@@ -171,7 +176,7 @@ class NonCartesianMeasurement(Measurement):
 
 
 class MRIProblem(Inverse):
-    """The reconstruction of each image of a batch of k-space, with MRI's own noise estimate, weight and start."""
+    """The inverse problem of parallel MRI for a batch, with its noise estimate, default weight and initial guess."""
 
     error_factor = ERROR_FACTOR
 
@@ -202,7 +207,7 @@ class MRIProblem(Inverse):
 
 
 def compute_default_weight(fit: Fit, regularizer: str) -> Tensor:
-    """Compute a regularizer's (B,) weight for MRI from a sample's error σ and the image's mean gradient length s.
+    """Compute the (B,) default regularization weight for MRI from the noise level σ and mean gradient magnitude s.
 
     A Laplace prior of scale s would ask for σ²/s, and pure noise for σ. The best weights of validation scans and
     simulations lie half-way, and rise slowly with the undersampling.
@@ -215,7 +220,10 @@ def compute_default_weight(fit: Fit, regularizer: str) -> Tensor:
 
 
 def choose_compensation(call: str, compensate: bool | None, trajectory: Any, weight: Any) -> bool:
-    """Settle the keyword `compensate`, which needs a trajectory, and by default goes with an automatic weight."""
+    """Decide whether to use density compensation, which by default is on if the regularization weight is automatic.
+
+    Asking for it with no trajectory raises an error.
+    """
     if compensate and trajectory is None:
         raise ValueError(f"{call}(): compensate= weights the samples of a trajectory; pass trajectory=, or drop it")
     return weight is None if compensate is None else compensate

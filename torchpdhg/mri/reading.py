@@ -1,4 +1,4 @@
-"""`read_kspace`, which tells the kinds of k-space file apart, and fastMRI's layout."""
+"""Reading MRI k-space: `read_kspace`, which detects the type of file, and the reader of fastMRI files."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -78,7 +78,7 @@ def read_cartesian(source: Any) -> Scan:
 
 
 def open_scan(source: Any, choices: Choices) -> AnyScan:
-    """Open a file or an array of k-space as a scan, which holds the file open and knows what it was made from."""
+    """Open a file or an array of k-space as a lazily read scan, which keeps the file open and lists its sources."""
     content = read_content(source, KSPACE)
     with content.close_on_failure():
         with translate_errors(content.path, "k-space"):
@@ -92,7 +92,10 @@ def open_scan(source: Any, choices: Choices) -> AnyScan:
 
 
 def _interpret(content: Record, choices: Choices) -> AnyScan:
-    """Make a scan of whatever a format's reader gave: readouts, a BART array, named arrays, or already a scan."""
+    """Convert a file's parsed content (raw readouts, a BART array or named arrays) to an MRI scan.
+
+    A scan is returned as it is.
+    """
     if isinstance(content, AnyScan):
         return content
     if isinstance(content, BartArray):

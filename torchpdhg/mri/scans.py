@@ -1,4 +1,4 @@
-"""The records that hold a scan: Cartesian k-space as a sequence of slices, and any other as one of images."""
+"""The classes that hold an MRI scan and read its k-space lazily: Cartesian by slice, and non-Cartesian by image."""
 
 import math
 from abc import ABC, abstractmethod
@@ -25,7 +25,10 @@ MOST_CHANNELS = 1024
 
 @dataclass(frozen=True, kw_only=True)
 class Choices(ReadOptions):
-    """What the user said of a file of k-space that does not describe itself. Axes count as the file stores them."""
+    """The user's options for reading a k-space file that lacks metadata, such as its coil axis and trajectory.
+
+    Axes count as the file stores them.
+    """
 
     # The file holds images, such as coil maps, so a volume is only cut along this axis of it.
     image_axis: str | None = None
@@ -35,7 +38,9 @@ class Choices(ReadOptions):
         return self.slice_axis if self.frame_axis is None else self.frame_axis
 
     def check_axes(self, path: Path, shape: tuple[int, ...]) -> tuple[int | None, int | None]:
-        """Check the stated axes of the coils and of the slices or frames against a shape, and count them from 0."""
+        """Validate the user's coil axis and slice or frame axis against a shape, and return them as nonnegative
+        indices.
+        """
         for name in ("coil_axis", "slice_axis", "frame_axis"):
             if (axis := getattr(self, name)) not in (None, "none") and not -len(shape) <= axis < len(shape):
                 raise FileError(path, f"{name}={axis} is not an axis of k-space of shape {shape}")
@@ -45,7 +50,7 @@ class Choices(ReadOptions):
 
 @dataclass(frozen=True)
 class _BaseScan(Record, ABC):
-    """What Cartesian and non-Cartesian scans share: a numbered sequence of images, and the slice that each shows."""
+    """The base class of Cartesian and non-Cartesian MRI scans, which holds the geometry of their images."""
 
     geometry: Geometry
     # The names of the axes that count places in space, and not echoes or frames.
@@ -58,7 +63,7 @@ class _BaseScan(Record, ABC):
 
     @property
     def page_shape(self) -> tuple[int, ...]:
-        """The lengths of the axes that count the scan's images."""
+        """The shape of the scan's leading axes, such as frames, echoes and slices, which index its images."""
         return self.geometry.shape[: -self.ndim]
 
     @property
@@ -194,7 +199,10 @@ class NonCartesianScan(_BaseScan):
         return torch.from_numpy(np.array(samples, np.complex64)), torch.from_numpy(np.array(points, np.float32))
 
     def in_frames(self, spokes: int) -> tuple["NonCartesianScan", int]:
-        """Cut each image's lines into frames of so many spokes, and give that scan and the count of lines left over."""
+        """Split a continuous acquisition into time frames of `spokes` spokes each.
+
+        It returns the new scan, and the number of spokes left over.
+        """
         frames, spare = divmod(len(self.load(0)[1]), spokes)
         if not frames:
             raise FileError(self.path, f"has {spare} spokes for each image, fewer than spokes_per_frame={spokes}")
@@ -217,7 +225,7 @@ def require_coils(path: Path, count: int) -> None:
 
 
 def cut_into_slices(volume: Load, axis: int, grid: int, depth: int) -> Load:
-    """Make a reader of 2-D slices of k-space from one of (coils, X, Y, Z) volumes.
+    """Turn a loader of (coils, X, Y, Z) k-space into a loader of 2-D slices, by an inverse FFT along one axis.
 
     Each volume is transformed along `axis` onto `grid` points, of which the middle `depth` are kept.
     """

@@ -72,7 +72,7 @@ class Delays(NamedTuple):
 
 
 def find_spokes(kspace: Tensor, trajectory: Tensor) -> Spokes | None:
-    """Find the radial spokes of a scan, or None if it is not radial.
+    """Extract the radial spokes from non-Cartesian k-space and its trajectory, or return None if it is not radial.
 
     They are on the CPU, with their points in float64. Of a stack of stars they are those of the central plane.
     """
@@ -128,7 +128,9 @@ def correct_delays(kspace: Any, trajectory: Any) -> tuple[Tensor, Tensor]:
 
 
 def field_of_view_needed(kspace: Any, trajectory: Any) -> float:
-    """Find how many times the field of view a grid must be, from 1 to 2, to hold all that oversampled spokes see.
+    """Find the factor, from 1 to 2, by which the field of view must grow to hold the object of a radial scan.
+
+    The spokes' readout oversampling shows what lies outside it.
 
     Multiply both `trajectory` and `shape` by it, and crop the image. The arguments are as in `estimate_delays`.
     """
@@ -152,7 +154,7 @@ def _as_spokes(kspace: Any, trajectory: Any) -> Spokes:
 
 
 def apply_delays(kspace: Tensor, trajectory: Tensor, delays: Delays) -> tuple[Tensor, Tensor]:
-    """Move a radial trajectory by its gradient delays, and take the spokes' phases off the k-space.
+    """Shift a radial trajectory by its gradient delays, and remove each spoke's eddy-current phase from k-space.
 
     Each outer end loses as many samples as the delays could move off the grid.
     """
@@ -167,7 +169,7 @@ def apply_delays(kspace: Tensor, trajectory: Tensor, delays: Delays) -> tuple[Te
 
 
 def measure_disagreement(spokes: Spokes) -> float:
-    """Measure how far spokes disagree where they cross: the share, beyond the noise, that no object explains."""
+    """Measure how inconsistent radial spokes are at the centre of k-space, as a relative residual beyond the noise."""
     ndim = spokes.points.shape[-1]
     return _CentralSamples(spokes, SPOKES[ndim] // 2).measure_beyond_noise(np.zeros((ndim + 1, ndim)))
 
@@ -193,7 +195,7 @@ def fit_delays(spokes: Spokes) -> Delays:
 
 
 class _CentralSamples:
-    """The samples near the centre of some spokes, to which trial gradient delays are fitted.
+    """The samples of some radial spokes near the centre of k-space, from which gradient delays are estimated.
 
     Lengths are in samples. Delays are given as their matrix, with the phases as a last row.
     """
@@ -207,14 +209,18 @@ class _CentralSamples:
         self.middles = np.linalg.norm(self.points, axis=2).argmin(1)
 
     def select_samples(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Select the (coils, spokes, samples) values that the delays `near` put at the centre, with their points."""
+        """Select each spoke's samples nearest the k-space centre under the gradient delays `near`, with their
+        positions.
+
+        The values are (coils, spokes, samples).
+        """
         (count, length, ndim), steps = self.points.shape, self.steps
         first = self.middles - np.einsum("si,ij,sj->s", steps, near[:-1], steps).round().astype(int) - REACH[ndim]
         columns = first.clip(0, length - 2 * REACH[ndim] - 1)[:, None] + np.arange(2 * REACH[ndim] + 1)
         return self.data[:, np.arange(count)[:, None], columns], self.points[np.arange(count)[:, None], columns]
 
     def compute_residual(self, delays: np.ndarray, near: np.ndarray, error: float) -> np.ndarray:
-        """Compute what no object explains of the central samples under these delays, relative to their norm."""
+        """Compute the relative residual of the best fit to the central k-space samples, under trial gradient delays."""
         samples, places = self.select_samples(near)
         phases = self.steps @ delays[-1] / np.linalg.norm(self.steps, axis=1)
         samples = (samples * np.exp(-1j * phases)[:, None]).reshape(len(samples), -1).T / (np.linalg.norm(samples) or 1)
@@ -222,7 +228,7 @@ class _CentralSamples:
         return _subtract_best_fit(places, np.concatenate([samples.real, samples.imag], 1), error)
 
     def measure_misfit(self, delays: np.ndarray, error: float = USUAL_ERROR) -> float:
-        """Measure the share of the central samples that no object explains under these delays."""
+        """Compute the norm of the relative residual of the central k-space samples, under trial gradient delays."""
         return float(np.linalg.norm(self.compute_residual(delays, delays, error)))
 
     def measure_beyond_noise(self, delays: np.ndarray) -> float:
@@ -257,7 +263,10 @@ def _choose_spread_out(steps: Tensor, count: int) -> Tensor:
 
 
 def _subtract_best_fit(places: np.ndarray, samples: np.ndarray, error: float) -> np.ndarray:
-    """Subtract from k-space samples their best fit by any object in a ball as wide as the readout's field of view."""
+    """Compute the residual of k-space samples after their best fit by an object confined to the field of view.
+
+    The object lies in a ball as wide as the readout's field of view.
+    """
     from scipy import linalg, spatial, special
 
     x = math.pi * spatial.distance.pdist(places).clip(1e-3)
@@ -267,7 +276,7 @@ def _subtract_best_fit(places: np.ndarray, samples: np.ndarray, error: float) ->
 
 
 def find_needed_width(spokes: Spokes) -> float:
-    """Find how many times the field of view a grid must be to hold the object, from the spokes' projections."""
+    """Find the factor by which the field of view must grow to hold the object, from the radial spokes' projections."""
     steps, nearest = spokes.steps, spokes.points.norm(dim=2).argmin(1, keepdim=True)
     count = min(2 * int(nearest.min()), 2 * (spokes.points.shape[1] - int(nearest.max())), PROFILE_SAMPLES)
     if count < LEAST_PROFILE:
@@ -292,7 +301,7 @@ def find_needed_width(spokes: Spokes) -> float:
 
 
 def streak_weights(image: Any, disagreement: float) -> Tensor:
-    """Compute an (H, W) factor for the weight of TV that smooths radial streaks: 1 in the object, and larger round it.
+    """Compute an (H, W) multiplier of the TV weight that suppresses radial streaks: 1 in the object, larger outside.
 
     Faint tissue there loses its detail.
 
@@ -316,7 +325,7 @@ def streak_weights(image: Any, disagreement: float) -> Tensor:
 
 
 def list_radial_causes(spokes: Spokes, misfit: bool) -> list[str]:
-    """List the flaws that radial spokes show by themselves, with no coil maps, as phrases for a warning.
+    """List the faults that radial spokes reveal without coil maps, such as gradient delays, as phrases for a warning.
 
     Slight flaws count only if there is a `misfit` to explain.
     """

@@ -1,4 +1,4 @@
-"""The steps of the MRI pipeline for Cartesian and for non-Cartesian scans, and the records that they hand on."""
+"""The MRI pipeline's steps for Cartesian and non-Cartesian scans, and the named tuples passed between the steps."""
 
 import math
 import warnings
@@ -70,7 +70,10 @@ class Frames(NamedTuple):
 
 
 class Misfit(NamedTuple):
-    """The energies, beyond the noise, of what no image explains and of what the result does not; and the data's own."""
+    """The squared norms of the least-squares residual, the result's residual and the data.
+
+    The noise is subtracted from both residuals.
+    """
 
     least: float = 0.0
     result: float = 0.0
@@ -89,14 +92,16 @@ class Result(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """What k-space and its coil maps are divided by before a solve, so that their squares fit float32."""
+    """The divisors that normalise k-space and its coil maps before a solve, so that their squares fit float32."""
 
     kspace: float = 1.0
     maps: float = 1.0
 
 
 class Survey(ABC):
-    """A checked MRI scan, with the steps that reconstruct it. There is one subclass for each kind of sampling.
+    """A validated MRI scan, with the methods that reconstruct it.
+
+    Cartesian and non-Cartesian scans each have a subclass.
 
     `groups` lists the numbers of the images that are reconstructed together. Each goes through `correct`, `find_maps`
     and `solve`. Closing `source.files` releases any maps or reference scan.
@@ -118,18 +123,18 @@ class Survey(ABC):
 
     @abstractmethod
     def find_maps(self, frames: Frames, options: MRIOptions) -> Frames:
-        """Add coil maps to frames that have some signal."""
+        """Attach coil sensitivity maps, given or estimated, to frames of k-space that are not all zero."""
 
     @abstractmethod
     def solve(self, frames: Frames, options: MRIOptions) -> Result:
-        """Reconstruct frames that have coil maps, on the grid of the scan's geometry."""
+        """Reconstruct images from frames of k-space and their coil maps, at the scan's output size."""
 
     @abstractmethod
     def _list_causes(self, options: MRIOptions, poor_maps: list[str]) -> list[str]:
-        """List the likely reasons that no image explains the scan, in order, with `poor_maps` in their place."""
+        """List the likely causes of a large residual as phrases, likeliest first, including those in `poor_maps`."""
 
     def judge(self, misfits: list[Misfit], options: MRIOptions) -> float:
-        """Compute the share of the data that the results leave unexplained, and warn of or refuse a large one."""
+        """Compute the worst slice's relative residual beyond the noise, and warn or raise if it is large."""
         strongest = max((misfit.energy for misfit in misfits), default=0.0)
         strong = [misfit for misfit in misfits if misfit.energy >= FAINT * strongest > 0] or [Misfit(energy=1.0)]
         least = math.sqrt(max(misfit.least / misfit.energy for misfit in strong))
@@ -148,7 +153,10 @@ class Survey(ABC):
         return result
 
     def _explain_misfit(self, options: MRIOptions) -> list[str]:
-        """List the likely causes of a misfit. Maps that the user gave come first, unless the spokes disagree."""
+        """List the likely causes of a large residual, as phrases for a warning.
+
+        Coil maps that the user gave come first, unless the spokes disagree.
+        """
         if not options.has_given_maps:
             return self._list_causes(options, ["its coil maps may be poor (calibration=, maps=)"] * (self.coils > 1))
         causes, given = self._list_causes(options, []), "calibration" if options.maps is None else "maps"
@@ -157,7 +165,9 @@ class Survey(ABC):
         return causes
 
     def _group_images(self, options: MRIOptions) -> list[list[int]]:
-        """Group the numbers of the scan's images into series, if the prior joins frames, and else one by one."""
+        """Group the indices of the images to be solved together: time series for a temporal prior, or else single
+        images.
+        """
         scan, word = self.scan, options.prior.word
         numbers, time = np.arange(math.prod(scan.page_shape)).reshape(scan.page_shape), scan.geometry.time()
         for_series = isinstance(options.prior.network, DynamicMRIReconstructor)
@@ -177,7 +187,7 @@ class Survey(ABC):
         return [part.tolist() for frames in series for part in np.array_split(frames, parts)]
 
     def _find_mixing(self, kspace: Tensor, coils: int | None) -> Tensor:
-        """Find the matrix that whitens the coils by the scan's noise, and compresses those of `kspace` to `coils`."""
+        """Compute the coil-mixing matrix that prewhitens the noise and compresses k-space to `coils` virtual coils."""
         mixing = torch.eye(len(kspace), dtype=torch.complex128, device="cpu")
         if self.scan.noise is not None and len(kspace) > 1:
             try:
@@ -190,7 +200,10 @@ class Survey(ABC):
 
 
 def _find_scales(kspace: Tensor, maps: Tensor, options: MRIOptions) -> Scales:
-    """Find the peaks of k-space and its maps. A user's own regularizer needs the data's units, so it gets ones."""
+    """Find the peak magnitudes of k-space and its coil maps, by which they are normalised before a solve.
+
+    A user's own regularizer needs the data's units, so it gets ones.
+    """
     prior = options.prior
     if prior.network is None and prior.word is None and not has_network(prior.regularizer):
         return Scales()
@@ -200,7 +213,7 @@ def _find_scales(kspace: Tensor, maps: Tensor, options: MRIOptions) -> Scales:
 def _solve_measurement(
     measurement: Measurement, scales: Scales, options: MRIOptions, spacing: Any = None, factor: Any = 1.0
 ) -> tuple[Tensor, Misfit]:
-    """Reconstruct one frame or a series with the options' prior, and measure how well the images explain the data.
+    """Reconstruct one frame or a series with the chosen regularizer or network, and measure the residual.
 
     The measurement has been divided by `scales`, and so are the images. `factor` multiplies a frame's default weight.
     """
@@ -311,14 +324,17 @@ class CartesianSurvey(Survey):
 
 
 def _join_sets(images: Tensor) -> Tensor:
-    """Join the (frames, sets, H, W) images of several sets of maps: their root sum of squares, in the first's phase."""
+    """Combine the (frames, sets, H, W) images of several ESPIRiT map sets by root sum of squares.
+
+    The result has the phase of the first set.
+    """
     if images.shape[1] == 1:
         return images[:, 0]
     return torch.polar(images.abs().double().square().sum(1).sqrt().float(), images[:, 0].angle())
 
 
 def _draw_pattern(mask: Tensor, offset: tuple[int, ...], options: MRIOptions, frame: int) -> Tensor:
-    """Draw the mask with which `undersample=` thins one fully sampled frame, centred on its echo."""
+    """Draw a mask for retrospectively undersampling one fully sampled frame, centred on the peak of its k-space."""
     if not echo.is_fully_sampled(mask):
         raise ValueError("is already undersampled, so there is nothing to score against; drop undersample=")
     (height, width), seed = mask.shape, options.seed + frame
@@ -327,7 +343,7 @@ def _draw_pattern(mask: Tensor, offset: tuple[int, ...], options: MRIOptions, fr
 
 
 def _add_agreeing_lines(kspace: Tensor, calibration: Tensor, maps: Tensor) -> Tensor:
-    """Add calibration lines to a slice's k-space, if the image of its own lines predicts them.
+    """Merge calibration lines into a slice's k-space, if they agree with a SENSE reconstruction of its imaging lines.
 
     They may have another contrast or gain, even where the header embeds them.
     """
