@@ -1,1 +1,1 @@
-"""What every layer uses: argument checks, layouts, arithmetic on variables, and the PDHG iteration."""
+"""The utilities that every layer uses: argument checks, image layouts, batched arithmetic, and the PDHG iteration."""

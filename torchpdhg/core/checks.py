@@ -1,4 +1,4 @@
-"""Converting what users pass into tensors, and saying what is wrong when it cannot be used."""
+"""Conversion of users' arguments to tensors, and checks that raise a clear error for invalid ones."""
 
 import importlib
 import math
@@ -16,7 +16,7 @@ HALF_PRECISION = (torch.float16, torch.bfloat16)
 
 
 def require_own_values(tensor: Tensor, name: str) -> None:
-    """Refuse a tensor subclass that only wraps other tensors, since a kernel would read memory that it lacks."""
+    """Raise for a wrapper tensor subclass such as `DTensor`, since a compiled kernel cannot read its memory."""
     if not is_traced(tensor) and type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__:
         kind = type(tensor).__name__
         advice = f"{name}.full_tensor()" if kind == "DTensor" else "a plain tensor"

@@ -1,4 +1,4 @@
-"""What a tensor's device allows, and what any trace or function transform around it allows."""
+"""Queries and guards for a tensor's device and precision, and for any tracing or `torch.func` transform in effect."""
 
 import functools
 import threading
@@ -61,17 +61,20 @@ def is_eager_cpu(x: Tensor) -> bool:
 
 
 def can_synchronise(x: Tensor) -> bool:
-    """Whether the host may wait for the values of x, which it cannot in a trace or a CUDA graph capture."""
+    """Whether Python may read the values of x, which is impossible during tracing or CUDA graph capture."""
     return not (is_traced(x) or (x.is_cuda and torch.cuda.is_current_stream_capturing()))
 
 
 def is_readable(x: Tensor) -> bool:
-    """Whether an argument check may read the values of x, even if that means waiting for its device."""
+    """Whether an argument check may read the values of x, even if that synchronises with the GPU."""
     return can_synchronise(x) and (is_on_host(x) or not getattr(_thread, "skips_checks", False))
 
 
 def skip_device_checks(call: Call, when: Callable[..., bool] = lambda **_: True) -> Call:
-    """Wrap a call so that its argument checks do not read values on a GPU, `when` its keywords say so."""
+    """Wrap a function so that its argument checks skip the values of GPU tensors, and so do not synchronise.
+
+    The checks are skipped only if the predicate `when` holds for the call's keyword arguments.
+    """
 
     @functools.wraps(call)
     def run(*arguments: Any, **options: Any) -> Any:
@@ -87,7 +90,7 @@ def skip_device_checks(call: Call, when: Callable[..., bool] = lambda **_: True)
 
 
 def wrap_solver_call(call: Call) -> Call:
-    """Wrap a public call that solves, so that `tol=0` waits for no GPU and an old compiler does not trace it."""
+    """Wrap a solver function so that `tol=0` avoids GPU synchronisation and an old torch.compile does not trace it."""
     call = skip_device_checks(call, lambda tol=None, **_: isinstance(tol, (int, float)) and tol == 0)
 
     @functools.wraps(call)
@@ -125,7 +128,7 @@ def fall_back_to_cpu(call: Call) -> Call:
 
 
 def use_full_precision(x: Tensor) -> AbstractContextManager[Any]:
-    """Turn off autocast, and the rounding of float32 products to TF32 or bfloat16, which no tolerance survives."""
+    """Return a context that turns off autocast and TF32 or bfloat16 products, which would spoil any tolerance."""
     kind = x.device.type
     narrowed = kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind)
     plain: Any = torch.autocast(kind, enabled=False) if narrowed else nullcontext()

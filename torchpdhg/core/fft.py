@@ -1,4 +1,4 @@
-"""torch's FFTs, in a form that takes a broadcast input or gradient on every release of torch."""
+"""Wrappers of torch's FFTs that accept expanded (zero-stride) inputs and gradients on every release of torch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ Transform = Callable[..., Tensor]
 
 
 def _guard_strides(transform: Transform) -> Transform:
-    """Wrap an FFT so that older releases do not hand MKL strides of zero, which the gradient of a sum has."""
+    """Wrap an FFT so that older torch releases never pass MKL a zero-stride tensor, such as the gradient of a sum."""
 
     def run(x: Tensor, *arguments: Any, **options: Any) -> Tensor:
         result = transform(x.contiguous() if 0 in x.stride() else x, *arguments, **options)

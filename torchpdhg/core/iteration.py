@@ -1,4 +1,4 @@
-"""The primal-dual hybrid gradient (PDHG) iteration, and its schedules of steps."""
+"""The primal-dual hybrid gradient (PDHG) iteration, and its schedules of relaxation and step sizes."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ KNEE, LATE_POWER = 120, 0.55
 
 
 class Step(NamedTuple):
-    """The parameters of one PDHG iteration: multiples of the steps τ and σ, the extrapolation θ, and the relaxation.
+    """The parameters of one PDHG iteration: multipliers of the step sizes τ and σ, extrapolation θ, and relaxation.
 
     A zero `tau` leaves x as it is, which makes the step a dual update alone.
     """
@@ -45,19 +45,25 @@ def primal_dual_step(
 
 
 def make_relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
-    """List `count` over-relaxed PDHG steps that follow the first `done`, with every tenth and the last unrelaxed."""
+    """List the parameters of the next `count` over-relaxed PDHG iterations, after `done` earlier ones.
+
+    Every tenth iteration, and the last, is unrelaxed.
+    """
     relaxed, plain = Step(theta=theta, relaxation=relaxation), Step(theta=theta)
     ends = range(done + 1, done + count + 1)
     return [plain if end % PLAIN_EVERY == 0 or end == done + count else relaxed for end in ends]
 
 
 def compute_step_divisor(count: int) -> float:
-    """Compute the divisor of τ at iteration `count` of accelerated PDHG: that count, and later a root of it."""
+    """Compute the factor by which accelerated PDHG has shrunk the primal step size at iteration `count`.
+
+    It equals `count` at first, and later grows as a root of it.
+    """
     return count if count <= KNEE else KNEE * (count / KNEE) ** LATE_POWER
 
 
 def accelerate_steps(steps: list[Step], now: int) -> list[Step]:
-    """Rescale steps that begin at iteration `now` as accelerated PDHG does, with τ shrinking and σ growing."""
+    """Apply accelerated PDHG's schedule (τ shrinks, σ grows) to a list of iterations that starts at iteration `now`."""
     first = compute_step_divisor(now)
     return [
         Step(first / compute_step_divisor(k), compute_step_divisor(k + 1) / first, 1.0, step.relaxation)

@@ -1,4 +1,4 @@
-"""Images, masks and colours as users pass them, and the (B, C, …) layout in which the library works."""
+"""Conversion of users' images, masks, weights and colours to the (B, C, …) layout in which the library works."""
 
 from typing import Any, NamedTuple
 
@@ -25,9 +25,9 @@ LEAST_FACTOR, LARGEST_FACTOR = -0.5, 1.9
 
 
 def parse_mask(value: Any) -> Tensor:
-    """Convert a mask of whole numbers, such as 0 and 255, to booleans, and leave one of real factors as it is.
+    """Convert a mask of whole numbers, such as 0 and 255, to booleans, and leave a soft (fractional) mask as it is.
 
-    A mask that takes a gradient always holds factors.
+    A mask that requires a gradient always counts as soft.
     """
     mask = as_tensor(value, "mask")
     if not (mask.is_floating_point() or mask.is_complex()):
@@ -51,7 +51,7 @@ def parse_mask(value: Any) -> Tensor:
 
 
 def measure_mask_gain(mask: Tensor, like: Tensor) -> Tensor:
-    """Compute the typical size √(Σm⁴/Σm²) of each sample's mask entries, which is 1 for a boolean or empty mask."""
+    """Compute the typical magnitude √(Σm⁴/Σm²) of the mask m for each sample; 1 for a boolean or all-zero mask."""
     if mask.dtype == torch.bool:
         return tree.fill(like, 1.0)
     squares = tree.double(mask.detach()).square().expand(len(like), *mask.shape[1:])
@@ -89,7 +89,7 @@ class Images(NamedTuple):
     margins: tuple[tuple[int, int], ...] = ()
 
     def restore(self, x: Tensor) -> Tensor:
-        """Drop the margins of a result, and give it the shape and dtype of the caller's input."""
+        """Crop any padding off a (B, C, …) result, and give it the shape and dtype of the caller's input."""
         return (x[self.inside(x)] if self.margins else x).reshape(self.shape).to(self.dtype)
 
     def stack(self, x: Tensor) -> Tensor:
@@ -97,12 +97,12 @@ class Images(NamedTuple):
         return x.reshape(self.data.shape)
 
     def inside(self, x: Tensor) -> tuple[Any, ...]:
-        """Return the index that cuts the margins off a tensor that has them."""
+        """Return the index that crops the padding (`margins`) off a padded image."""
         axes = enumerate(self.margins, -len(self.margins))
         return ..., *(slice(before, x.shape[axis] - after) for axis, (before, after) in axes)
 
     def extend(self, value: Any) -> Any:
-        """Pad the input, or a map over it, into the margins by repeating its edges."""
+        """Pad an image, or a per-pixel weight map, by the widths in `margins`, repeating its edge values."""
         for axis, (before, after) in enumerate(self.margins, -len(self.margins)):
             if isinstance(value, Tensor) and value.shape[axis] == (length := self.data.shape[axis]):
                 sources = torch.arange(-before, length + after, device=value.device).clamp(0, length - 1)
@@ -110,7 +110,7 @@ class Images(NamedTuple):
         return value
 
     def align(self, value: Any, name: str) -> Tensor:
-        """Check that a tensor broadcasts against the caller's input, and give it the axes of `data`."""
+        """Check that a tensor broadcasts against the caller's image, and reshape it to the (B, C, …) layout."""
         tensor = as_tensor(value, name)
         require_device(tensor, name, self.data, self.name)
         require_broadcast(tensor, name, self.shape, self.name)
@@ -121,7 +121,7 @@ class Images(NamedTuple):
         return tensor
 
     def weight(self, value: Any, name: str = "weight") -> Tensor | float:
-        """Check a weight, which is a number, a (B,) tensor or a map, and shape it to broadcast against `data`."""
+        """Check a weight (a number, one per sample, or one per pixel), and shape it to broadcast against the images."""
         if is_number(value):
             require_nonnegative(value, name)
             return float(value)
@@ -142,7 +142,7 @@ class Images(NamedTuple):
         return match_precision(self.align(tensor, name), self.data)
 
     def align_directions(self, value: Any, ndim: int) -> Tensor | None:
-        """Shape a weight that has a map for each of `ndim` directions as (B, ndim, C, …); return None for any other.
+        """Stack a weight that has one map for each gradient direction as (B, ndim, C, …), or else return None.
 
         The directions have an axis of their own before the channels, or take the place of a single channel.
         """
@@ -169,7 +169,7 @@ def name_space_axes(ndim: int) -> str:
 
 
 def as_images(value: Any, ndim: int = 2, name: str = "y") -> Images:
-    """Check an image, a stack of channels or a batch with `ndim` axes of space, and lay it out as (B, C, …)."""
+    """Check an image, a multichannel image or a batch with `ndim` spatial axes, and reshape it to (B, C, …)."""
     require_choice(ndim, (1, 2, 3), "ndim")
     data = as_data(value, name)
     if not ndim <= data.ndim <= ndim + 2:

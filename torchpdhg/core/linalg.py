@@ -21,7 +21,10 @@ WAIT_EVERY = 4
 
 
 def estimate_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor:
-    """Bound each sample's ‖K‖ from above by Lanczos steps on the map KᴴK. With fewer steps it is only an estimate."""
+    """Bound each sample's operator norm ‖K‖ from above by the Lanczos method on `normal`, which applies KᴴK.
+
+    With fewer steps than the default it is only an estimate.
+    """
     with torch.no_grad():
         vector = tree.random_like(like)
         vector = tree.divide(vector, tree.norm(vector))
@@ -53,7 +56,7 @@ def bound_nonnegative_norm(normal: Map, like: Tensor, steps: int) -> Tensor:
 
 
 def bound_largest_eigenvalue(matrix: Tensor) -> Tensor:
-    """Bound the largest eigenvalue of positive semi-definite matrices tightly, with no wait for the device."""
+    """Compute a tight upper bound on the largest eigenvalue of positive semi-definite matrices, with no GPU sync."""
     wide = tree.fill(matrix, 0.0)
     # It starts above 1 to cover rounding.
     bound = torch.full(matrix.shape[:-2], 1 + max(1e-12, 100 * tree.eps(wide)), dtype=wide.dtype, device=matrix.device)
@@ -66,7 +69,7 @@ def bound_largest_eigenvalue(matrix: Tensor) -> Tensor:
 
 
 def restrict(value: Tree, like: Tree) -> Tree:
-    """Project `value` onto the space of the variable `like`, which for a real variable takes the real part."""
+    """Take the real part of each complex tensor in `value` whose counterpart in `like` is real."""
     return tree.apply(lambda part, x: part.real if part.is_complex() and not x.is_complex() else part, value, like)
 
 
@@ -109,7 +112,10 @@ def solve_cg(
 
 
 class _Inverse(torch.autograd.Function):
-    """The identity on a solution of Mx = b, whose backward pass sends M⁻¹ times the gradient to the residual."""
+    """An autograd function for implicit differentiation of Mx = b, which returns the solution x unchanged.
+
+    Its backward pass sends M⁻¹ times the gradient to the residual.
+    """
 
     @staticmethod
     def forward(ctx: Any, residual: Tensor, x: Tensor, invert: Map) -> Tensor:
@@ -123,7 +129,10 @@ class _Inverse(torch.autograd.Function):
 
 
 def solve_positive(residual: Map, matrix: Map, start: Tensor, preconditioner: Map, steps: int, tol: float) -> Tensor:
-    """Solve Mx = b for a positive definite M until residual(x) = b − Mx shrinks by `tol`, with an implicit gradient."""
+    """Solve a positive definite system Mx = b by preconditioned conjugate gradients, with implicit differentiation.
+
+    It stops once residual(x) = b − Mx has shrunk by the factor `tol`.
+    """
 
     def invert(rhs: Tensor) -> Tensor:
         with use_full_precision(rhs):
@@ -135,7 +144,10 @@ def solve_positive(residual: Map, matrix: Map, start: Tensor, preconditioner: Ma
 
 
 def attach_implicit_gradient(x: Tensor, residual: Map, invert: Map) -> Tensor:
-    """Give a solution of residual(x) = b − Mx = 0 the gradient that it has through b and M, beside its own."""
+    """Make a solution x of Mx = b differentiable in M and b by implicit differentiation.
+
+    `residual` computes b − Mx, and `invert` applies M⁻¹. Any gradient that x already has is kept.
+    """
     if not torch.is_grad_enabled() or not (recorded := residual(x)).requires_grad:
         return x
     return _Inverse.apply(recorded, x, invert)
@@ -169,20 +181,23 @@ class _Linear(torch.autograd.Function):
 
 
 def attach_adjoint(forward: Map, adjoint: Map, x: Tree, result_like: Tree = None) -> Tree:
-    """Apply a linear map that autograd need not follow, with `adjoint` as its backward pass. Nothing is stored."""
+    """Apply the linear map `forward` to x, with `adjoint` as its custom backward pass, saving no activations."""
     if not is_recorded(*(values := tree.leaves(x))):
         return forward(x)
     return tree.rebuild(result_like, _Linear.apply(forward, adjoint, tree.apply(lambda _: None, x), *values))
 
 
 def apply_linear(forward: Map, adjoint: Map, x: Tree, result_like: Tree = None) -> Tree:
-    """Apply a constant linear map with `adjoint` as its backward pass, unless a compiler or transform follows it."""
+    """Apply a constant linear map to x, with `adjoint` as its custom backward pass.
+
+    Under torch.compile, `torch.func` or forward-mode autograd, `forward` is called plainly instead.
+    """
     followed = torch.compiler.is_compiling() or is_transformed()
     return forward(x) if followed else attach_adjoint(forward, adjoint, x, result_like)
 
 
 def quantise(value: Tensor, per_octave: int = 16) -> Tensor:
-    """Round a positive step parameter up to a fixed geometric grid.
+    """Round a positive step size up to a fixed geometric grid with `per_octave` values for each doubling.
 
     Steps chosen from the data then stay constant under small changes of it, so back-propagation, which
     treats them as constants, gives the exact derivative. The offset keeps round numbers off the jumps.

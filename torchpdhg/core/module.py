@@ -1,4 +1,4 @@
-"""The base of every operator, function and network, and the rules for what a subclass inherits.
+"""The base class of every operator, function and network, and the rules for which fast paths a subclass inherits.
 
 What a subclass keeps of its parents' abilities depends on what it overrides, never on who wrote it.
 """
@@ -23,7 +23,10 @@ SPECIAL = ("__call__", "__getattr__", "__getattribute__")
 
 
 def reset_stale_abilities(cls: type, base: type, described: Mapping[str, Sequence[str]]) -> None:
-    """Restore the default of each ability that `cls` inherits from above an override of a method it describes."""
+    """Reset inherited optional methods of `cls` to the defaults of `base` where an override has made them invalid.
+
+    `described` maps each optional method, such as a norm bound, to the methods that it describes, such as `forward`.
+    """
     parents = cls.__mro__[: cls.__mro__.index(base)]
 
     def find_definers(name: str) -> list[int]:
@@ -37,7 +40,10 @@ def reset_stale_abilities(cls: type, base: type, described: Mapping[str, Sequenc
 
 
 def find_kind(cls: type) -> type:
-    """Return the parent that `cls` behaves as if it overrides nothing but the constructor, and otherwise `cls`."""
+    """Return the class that `cls` counts as when fast paths are chosen: an ancestor, or `cls` itself.
+
+    A subclass counts as its parent if it overrides nothing but the constructor.
+    """
     parent = getattr(cls, "_kind", None)
     if parent is None:
         return cls
@@ -48,7 +54,10 @@ def find_kind(cls: type) -> type:
 
 
 def get_kind(term: Any) -> type:
-    """Return the class that a function or an operator behaves as, on which rewrites and kernels match."""
+    """Return the class by which simplifications and fused kernels recognise a convex function or an operator.
+
+    That is its own class, or its parent's if it overrides nothing but the constructor.
+    """
     return type(None) if term is None else term._kind
 
 
@@ -65,11 +74,11 @@ class Module(nn.Module):
 
     @classmethod
     def _from_record(cls, *arguments: Any, **keywords: Any) -> Self:
-        """Build the module from the constructor arguments that a model file holds."""
+        """Build the module from the constructor arguments that were saved in a model file."""
         return cls(*arguments, **keywords)
 
     def _get_argument(self, name: str) -> Any:
-        """Return the value of a constructor argument, for `save` to record."""
+        """Return the value of the named constructor argument, so that it can be saved in a model file."""
         return attrgetter(self._argument_paths.get(name, name))(self)
 
     def _keep(self, name: str, value: Any) -> None:
@@ -112,7 +121,7 @@ class Module(nn.Module):
 
 
 def list_modules(module: nn.Module | None) -> list[nn.Module]:
-    """List a module and all inside it, in a way that torch.compile can follow for modules built while it traces."""
+    """List a module and all its submodules, in a form that torch.compile can trace even for newly built modules."""
     if module is None:
         return []
     return [module, *(part for child in module._modules.values() for part in list_modules(child))]
@@ -124,7 +133,10 @@ def list_tensors(module: nn.Module | None) -> list[Tensor]:
 
 
 def is_opaque(module: nn.Module | None) -> bool:
-    """Whether some part of a module does not state that it is self-contained, and so may use tensors from outside."""
+    """Whether a module contains an operator or function, such as a user's, that may use tensors it has not registered.
+
+    These are the ones whose `traits.self_contained` is false.
+    """
     stated = (getattr(part, "traits", None) for part in list_modules(module) if isinstance(part, Module))
     return any(traits is not None and not traits.self_contained for traits in stated)
 

@@ -1,4 +1,4 @@
-"""Process groups of `torch.distributed`: forming one, and collectives that carry gradients and share failures."""
+"""Process groups of `torch.distributed`: forming one, and differentiable collectives that raise errors on all ranks."""
 
 import builtins
 import sys
@@ -23,13 +23,13 @@ OUT_OF_STEP = (
 
 
 def is_sharded(value: Any) -> bool:
-    """Whether the value is a `DTensor`, found without importing their slow module."""
+    """Whether the value is a `DTensor`, checked without the slow import of `torch.distributed.tensor`."""
     module = sys.modules.get("torch.distributed.tensor") if type(value).__name__ == "DTensor" else None
     return module is not None and isinstance(value, module.DTensor)
 
 
 def get_sharding(value: Any, name: str) -> tuple["Ranks", int]:
-    """Return the ranks that share a `DTensor`, and the axis along which they do, counted from the end."""
+    """Return the process group over which a `DTensor` is sharded, and the sharded axis as a negative index."""
     split = [(place, own) for place, own in enumerate(value.placements) if not own.is_replicate()]
     if len(split) != 1 or type(split[0][1]).__name__ != "Shard":
         raise ValueError(f"{name} must be sharded along one axis, but has the placements {value.placements}")
@@ -37,7 +37,7 @@ def get_sharding(value: Any, name: str) -> tuple["Ranks", int]:
 
 
 def as_dtensor(shard: Tensor, mesh: Any, placements: Sequence[Any], axis: int, length: int) -> Any:
-    """Wrap this rank's shard as a `DTensor` whose shards, even or not, have this total length along the axis."""
+    """Wrap this rank's shard as a `DTensor` of total `length` along the sharded axis; the shards may be uneven."""
     from torch.distributed.tensor import DTensor
 
     shape = list(shard.shape)
@@ -47,7 +47,7 @@ def as_dtensor(shard: Tensor, mesh: Any, placements: Sequence[Any], axis: int, l
 
 
 class Ranks:
-    """A process group whose collectives carry gradients, and stop all ranks when one of them fails.
+    """A process group whose collectives are differentiable, and raise on all ranks when one rank fails.
 
     A value that all ranks hold has the same gradient in each, as a replicated `DTensor` has.
 
@@ -66,7 +66,7 @@ class Ranks:
         return self._device if self._backends.get(tensor.device.type, "gloo") == "gloo" else tensor.device
 
     def _agree(self, step: str, failure: Exception | None = None) -> None:
-        """Raise on every rank unless all have come to the collective that `step` names, and none has failed."""
+        """Check that all ranks have reached the collective named `step` and none has failed; else raise on all."""
         code = zlib.crc32(step.encode()) if failure is None else FAILED
         codes = torch.tensor([code, -code], device=self._device)
         # It stays set if this raises, since a rank that has gone answers no more.
@@ -88,7 +88,7 @@ class Ranks:
 
     @contextmanager
     def fail_together(self) -> Iterator[None]:
-        """Raise an error that one rank meets in this block on the others too, at their next collective."""
+        """Return a context in which an exception on one rank is also raised on the others, at their next collective."""
         try:
             yield
         except Exception as error:
@@ -118,12 +118,12 @@ class Ranks:
                     )
 
     def require_same_options(self, **options: Any) -> None:
-        """Refuse options, among those that are numbers or words, that differ between ranks. `progress` may differ."""
+        """Raise if a keyword option that is a number, a string or None differs between ranks. `progress` may differ."""
         plain = {name: own for name, own in options.items() if own is None or isinstance(own, (int, float, str))}
         self.require_same(**plain | {"progress": None})
 
     def reduce(self, value: Tensor, how: str = "SUM") -> Tensor:
-        """Reduce a tensor over the ranks by a `ReduceOp`, such as SUM or MIN, without a gradient."""
+        """All-reduce a tensor over the ranks with the named `ReduceOp`, such as SUM or MIN, without a gradient."""
         self._agree(f"a {how.lower()} of {value.dtype}{list(value.shape)}")
         result = value.detach().resolve_conj().to(self._choose_device(value))
         result = result.clone(memory_format=torch.contiguous_format)
@@ -135,15 +135,15 @@ class Ranks:
         return attach_adjoint(self.reduce, Tensor.clone, part)
 
     def share(self, value: Tensor) -> Tensor:
-        """Mark a value that all ranks hold for use in each one's own work, so that its gradient is summed over them."""
+        """Return a replicated tensor unchanged, with a backward pass that sums its gradient over all ranks."""
         return attach_adjoint(Tensor.clone, self.reduce, value) if value.requires_grad else value
 
     def join(self, part: Tensor, axis: int, lengths: Sequence[int]) -> Tensor:
-        """Concatenate all ranks' parts along an axis, on which they have these lengths."""
+        """All-gather the ranks' shards and concatenate them along an axis, on which their sizes are `lengths`."""
         return attach_adjoint(partial(self._join, axis, lengths), partial(self._split, axis, lengths), part)
 
     def split(self, whole: Tensor, axis: int, lengths: Sequence[int]) -> Tensor:
-        """Split a tensor that all ranks hold into parts of these lengths, and return this rank's."""
+        """Split a replicated tensor along an axis into shards of the given lengths, and return this rank's shard."""
         return attach_adjoint(partial(self._split, axis, lengths), partial(self._join, axis, lengths), whole)
 
     def _split(self, axis: int, lengths: Sequence[int], whole: Tensor) -> Tensor:
@@ -160,7 +160,10 @@ class Ranks:
         return whole
 
     def exchange(self, sends: Sequence[tuple[int, Tensor]], places: Sequence[tuple[int, Tensor]], step: str) -> None:
-        """Send each tensor to its rank, and fill each place from its rank. The messages of two ranks match in order."""
+        """Send and receive tensors point to point, given (rank, tensor) pairs to send and (rank, buffer) pairs to fill.
+
+        The messages between two ranks are matched in order.
+        """
         self._agree(step)
         kept = iter([tensor for rank, tensor in sends if rank == self.rank])
         copies = [(place, next(kept)) for rank, place in places if rank == self.rank]
@@ -186,7 +189,7 @@ LOOK_EVERY = 0.02
 
 
 class Start(NamedTuple):
-    """One start of all ranks by torchrun: this rank's number, how many starts came before, and a fresh store."""
+    """The rendezvous of one torchrun launch: this process's rank, the world size, the restart count and a store."""
 
     rank: int
     size: int
@@ -194,7 +197,7 @@ class Start(NamedTuple):
     store: Any
 
     def form_group(self, backend: str, timeout: timedelta) -> None:
-        """Make the ranks of this start the default process group."""
+        """Initialise the default `torch.distributed` process group from this rendezvous."""
         self.store.set_timeout(timeout)
         store = distributed.PrefixStore("group", self.store)
         distributed.init_process_group(backend, store=store, rank=self.rank, world_size=self.size, timeout=timeout)

@@ -1,4 +1,4 @@
-"""Checks of plain Python values, which need no torch, so that option records can use them too."""
+"""Checks of plain Python arguments, which import no torch so that the dataclasses of options can use them too."""
 
 import numbers
 from collections.abc import Collection

@@ -1,4 +1,4 @@
-"""Slabs of a volume with margins of neighbouring slices, to bound memory or to share the volume between ranks."""
+"""Splitting a volume into slabs of slices with halos, to bound memory or to distribute the volume over ranks."""
 
 import itertools
 import math
@@ -22,34 +22,37 @@ MOST_FIELDS = 8
 
 
 def has_slices(value: Any, axis: int = -3) -> bool:
-    """Whether `value` is a tensor that varies along the axis, which counts from the end."""
+    """Whether `value` is a tensor with more than one entry along `axis`, a negative index."""
     return isinstance(value, Tensor) and value.ndim >= -axis and value.shape[axis] > 1
 
 
 def cut_slices(value: Any, axis: int, places: range) -> Any:
-    """View a range of slices of a tensor, or of each in a tuple. What is constant along the axis stays whole."""
+    """Return a view of a range of slices along an axis of a tensor, or of each tensor in a tuple.
+
+    A value that broadcasts along the axis is returned whole.
+    """
     if isinstance(value, tuple):
         return tree.pack_like(value, [cut_slices(part, axis, places) for part in value])
     return value.narrow(axis, places.start, len(places)) if has_slices(value, axis) else value
 
 
 class Slab(NamedTuple):
-    """Neighbouring slices of a volume, `own`, and the same with the margins that their differences read, `held`."""
+    """A slab of a volume: the range of slices that it owns (`own`), and that range extended by its halo (`held`)."""
 
     own: range
     held: range
     axis: int = -3
 
     def cut(self, value: Any) -> Any:
-        """View the slab's own slices of a volume."""
+        """Return a view of this slab's slices of a volume, without the halo."""
         return cut_slices(value, self.axis, self.own)
 
     def cut_wide(self, value: Any) -> Any:
-        """View the slab's slices of a volume together with their margins."""
+        """Return a view of this slab's slices of a volume, including the halo."""
         return cut_slices(value, self.axis, self.held)
 
     def trim(self, value: Any) -> Any:
-        """Drop the margins from a result that was computed from `cut_wide`."""
+        """Drop the halo slices from a result that was computed on the slab with its halo."""
         return cut_slices(value, self.axis, range(self.own.start - self.held.start, self.own.stop - self.held.start))
 
 
@@ -59,7 +62,7 @@ def _make_slabs(edges: Sequence[int], reach: int, length: int, axis: int) -> lis
 
 
 def split_into_slabs(x: Tensor) -> list[Slab]:
-    """Divide the slices of a (…, D, H, W) volume evenly into slabs, each with a margin of one slice."""
+    """Divide the slices of a (…, D, H, W) volume evenly into slabs, each with a halo of one slice."""
     depth = x.shape[-3]
     count = max(min(x.numel() // ENTRIES, depth // THINNEST), 1)
     return _make_slabs([depth * part // count for part in range(count + 1)], 1, depth, -3)
@@ -83,7 +86,10 @@ def map_slabs(slabs: Sequence[Slab], call: Callable[..., Any], inputs: Sequence[
 
 
 def map_lines(axis: int, call: Callable[[Tensor], Tensor], x: Tensor, into: Tensor) -> None:
-    """Write `call(x)`, which mixes entries only along one axis, into `into` a slab at a time. `into` may be x."""
+    """Apply `call`, which acts only along `axis`, to x in chunks to save memory, writing the result to `into`.
+
+    `into` may be x.
+    """
     other = max((own for own in range(-x.ndim, 0) if own != axis), key=lambda own: x.shape[own])
     step = math.ceil((length := x.shape[other]) / math.ceil(x.numel() / ENTRIES))
     for slab in _make_slabs([*range(0, length, step), length], 0, length, other):
@@ -91,7 +97,7 @@ def map_lines(axis: int, call: Callable[[Tensor], Tensor], x: Tensor, into: Tens
 
 
 class _Run(NamedTuple):
-    """A run of slices that goes to a rank or comes from it, by its place among those that this rank holds."""
+    """A range of consecutive halo slices to exchange with another rank: that rank, the local start and the length."""
 
     rank: int
     first: int
@@ -99,9 +105,9 @@ class _Run(NamedTuple):
 
 
 class Margins:
-    """A rank's share of a volume, with the copies of its neighbours' slices (the halo) that it keeps up to date.
+    """The halo exchange for a volume that is sharded over ranks: this rank's slices, and copies of its neighbours'.
 
-    `axis` counts from the end, and `lengths` are the ranks' shares of it. A margin may span several thin shares.
+    `axis` counts from the end, and `lengths` are the sizes of the ranks' shards. A halo may span several thin shards.
 
     Attributes:
         held: The numbers of the slices that this rank holds. Those of a periodic axis may lie beyond its ends.
@@ -128,26 +134,29 @@ class Margins:
         return tensor.narrow(self.axis, self.own.start, len(self.own))
 
     def pad(self, share: Tensor) -> Tensor:
-        """Pad this rank's share of a volume with margins of zeros."""
+        """Pad this rank's shard of a volume with halo slices of zeros."""
         shape = list(share.shape)
         shape[self.axis] = len(self.held)
         self.trim(tensor := share.new_zeros(shape)).copy_(share)
         return tensor
 
     def split_into_slabs(self, x: Tensor, reach: int) -> list[Slab]:
-        """Divide this rank's own slices of x into slabs with margins of `reach`. A GPU takes them all in one."""
+        """Divide this rank's slices of x into slabs with halos of `reach` slices. On a GPU they form a single slab."""
         held = len(self.held)
         depth = max(ENTRIES * held // x.numel(), 2 * THINNEST) if is_eager_cpu(x) else held
         return _make_slabs([*self.own[::depth], self.own.stop], reach, held, self.axis)
 
     def take(self, whole: Tensor) -> Tensor:
-        """Select the slices that this rank holds from a whole map, which may be constant along the axis."""
+        """Select this rank's slices, with their halo, from a full-size tensor.
+
+        One that broadcasts there is kept whole.
+        """
         if not has_slices(whole, self.axis):
             return whole
         return whole.index_select(self.axis, torch.tensor(self.held, device=whole.device) % self.total)
 
     def refresh(self, tensor: Tensor) -> Tensor:
-        """Fill a tensor's margins from the ranks that own those slices; in place, unless autograd records it."""
+        """Fill a tensor's halo from the ranks that own those slices; in place, unless autograd records the tensor."""
         if is_recorded(tensor):
             return attach_adjoint(lambda own: self._fill(own.clone()), self._return_margins, tensor)
         return self._fill(tensor)
@@ -163,7 +172,7 @@ class Margins:
         return tensor
 
     def _return_margins(self, grad: Tensor) -> Tensor:
-        """Add the gradient of each margin to its owner's slices, which is the transpose of `_fill`."""
+        """Add the gradient of each halo slice to the rank that owns the slice, which is the adjoint of the exchange."""
         result = self.pad(self.trim(grad))
         places = self._list_parts(result, self._sent)
         buffers = [(rank, torch.empty_like(place)) for rank, place in places]

@@ -1,4 +1,4 @@
-"""Arithmetic on variables: a tensor or a nested tuple of tensors, each with the batch first."""
+"""Arithmetic on a solver's variables, each a tensor or a nested tuple of tensors with the batch axis first."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
@@ -50,17 +50,20 @@ def shapes(tree: Tree) -> Any:
 
 
 def count_entries(like: Tree) -> int:
-    """Count the entries in one sample of a variable."""
+    """Count the elements in one sample of a batched tensor, or of a nested tuple of them."""
     return sum(leaf[0].numel() for leaf in leaves(like))
 
 
 def count_reals(like: Tree) -> int:
-    """Count the real numbers in one sample of a variable, two for each complex entry."""
+    """Count the real numbers in one sample of a batched tensor or tuple of tensors, two for each complex element."""
     return sum(leaf[0].numel() * (1 + leaf.is_complex()) for leaf in leaves(like))
 
 
 def spread(factor: Any, like: Tensor) -> Any:
-    """Shape a number, a (B,) tensor or a map so that it multiplies `like` in its precision."""
+    """Reshape a per-sample (B,) factor to broadcast against the batch `like`, and cast it to that precision.
+
+    A number passes unchanged, and a tensor with more axes is only cast.
+    """
     if not isinstance(factor, Tensor):
         return factor
     if factor.ndim == 1 and like.ndim > 1:
@@ -94,7 +97,7 @@ def reciprocal(step: Tree) -> Tree:
 
 
 def add_scaled(a: Tree, factor: Any, b: Tree, sign: int = 1) -> Tree:
-    """Compute a + sign·factor·b, for a factor that is a number, a (B,) tensor or a map."""
+    """Compute a + sign·factor·b on tensors or tuples of them, for a scalar, per-sample or per-element factor."""
 
     def add_leaf(u: Tensor, s: Any, v: Tensor) -> Tensor:
         if isinstance(s, Tensor):
@@ -105,7 +108,7 @@ def add_scaled(a: Tree, factor: Any, b: Tree, sign: int = 1) -> Tree:
 
 
 def blend(a: Tree, b: Tree, share: Any) -> Tree:
-    """Interpolate two variables as a + share·(b − a), which extrapolates for a share above 1."""
+    """Interpolate linearly between tensors or tuples of them as a + share·(b − a); a share above 1 extrapolates."""
     return add_scaled(a, share, sub(b, a))
 
 
@@ -123,7 +126,7 @@ def widest(like: Tensor) -> torch.dtype:
 
 
 def double(a: Tree) -> Tree:
-    """Cast a variable to float64 or complex128, where its device has them."""
+    """Cast a tensor, or each in a nested tuple, to float64 or complex128 if its device supports them."""
     return apply(lambda leaf: leaf.to(COMPLEX_DTYPES[widest(leaf)] if leaf.is_complex() else widest(leaf)), a)
 
 
@@ -133,7 +136,7 @@ def where(chosen: Tensor, a: Tree, b: Tree) -> Tree:
 
 
 def select(value: Any, index: Tensor, batch: int) -> Any:
-    """Take the samples `index` of every tensor whose first axis is the batch, through tuples and records."""
+    """Index the batch axis of every batched tensor in `value`, recursing into tuples and named tuples."""
     if isinstance(value, Tensor):
         return value.index_select(0, index) if value.ndim and len(value) == batch else value
     if isinstance(value, tuple):
@@ -142,7 +145,7 @@ def select(value: Any, index: Tensor, batch: int) -> Any:
 
 
 def scatter(whole: Any, index: Tensor, part: Any) -> Any:
-    """Copy a tuple or record of batched tensors, with the samples `index` replaced by those of `part`."""
+    """Copy a batched tensor, or a tuple of them, with the samples at `index` replaced by those of `part`."""
     if isinstance(whole, Tensor):
         return whole.index_copy(0, index, part.expand(len(index), *whole.shape[1:]))
     return pack_like(whole, [scatter(old, index, new) for old, new in zip(whole, part, strict=True)])
@@ -154,7 +157,7 @@ def pack_like(record: Any, parts: list[Any]) -> Any:
 
 
 def join(parts: list[Tree]) -> Tree:
-    """Pack several parts into a tuple, or return the only one bare."""
+    """Return the parts as a tuple, or the part itself if there is only one."""
     return tuple(parts) if len(parts) > 1 else parts[0]
 
 
@@ -175,7 +178,7 @@ def real_product(a: Tensor, b: Tensor) -> Tensor:
 
 
 def dot(a: Tree, b: Tree) -> Tensor:
-    """Compute each sample's real inner product of two variables, in float64."""
+    """Compute each sample's real inner product of two batched tensors or tuples of tensors, in float64."""
     first_term, *terms = [_dot_leaves(u, v) for u, v in zip(leaves(a), leaves(b), strict=True)]
     return sum(terms, first_term)
 

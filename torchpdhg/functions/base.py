@@ -32,7 +32,9 @@ ABILITIES = {
 
 
 class Traits(NamedTuple):
-    """What a function states about itself. Each default is safe for any function. Pass them by keyword.
+    """The properties that a convex function declares, such as being separable, from which solvers choose fast paths.
+
+    Each default is safe for any function. Pass them by keyword.
 
     Attributes:
         self_contained: It holds every tensor that it uses, takes any precision and batch size, and has a prox that
@@ -57,7 +59,7 @@ class Traits(NamedTuple):
 
 
 class Function(Module):
-    """A closed convex function of each sample: `f(x)` is a (B,) float64 tensor.
+    """The base class of closed convex functions, evaluated per sample of a batch: `f(x)` is a (B,) float64 tensor.
 
     A subclass needs only `prox`. With `forward` a solution reports its objective, and with `conjugate` too,
     its duality gap. `2 * f` scales, `f + g` adds, `f @ A` composes, and `f.translated(b)` is x ↦ f(x − b).
@@ -122,7 +124,10 @@ class Function(Module):
         return Composed(self, operator)
 
     def dual_scaling(self, y: Tree) -> Tensor:
-        """The largest s ≤ 1 that puts s·y in the domain of f*, or NaN. By default it is searched for by bisection."""
+        """Find the largest s ≤ 1 that puts s·y in the domain of the conjugate f*, or NaN if there is none.
+
+        By default it is found by bisection.
+        """
         return search_scaling(self.conjugate, y)
 
     def conjugate_argmax(self, y: Tree) -> Tree:
@@ -130,7 +135,8 @@ class Function(Module):
         raise NotImplementedError(f"{type(self).__name__} does not give the gradient of its conjugate")
 
     def typical_scales(self, like: Tree) -> Scales:
-        """The rough (B,) norms of a minimiser and of a subgradient, and the curvature, which set the first steps.
+        """Estimate the minimiser's norm, the subgradient's norm and the curvature, to set the initial step
+        sizes.
 
         Each is 0 if unknown. By default they are measured from two values and three proxes.
         """
@@ -138,26 +144,34 @@ class Function(Module):
         return probe_scales(self, like) if stated else make_scales(like)
 
     def usable_step(self, step: Tree) -> Tree:
-        """The largest step below the diagonal `step` that is constant over the entries that the prox couples."""
+        """Reduce per-element step sizes to their minimum over each group of elements that the prox couples."""
         if self.traits.separable:
             return step
         least = torch.stack([leaf.reshape(len(leaf), -1).amin(1) for leaf in tree.leaves(step)]).amin(0)
         return tree.apply(lambda leaf: tree.spread(least, leaf), step)
 
     def as_sum(self) -> list["Function"]:
-        """The function's terms, if it is a sum over the parts of a tuple. Each part gets steps of its own."""
+        """Return the summands if the function is a separable sum f₁(x₁) + f₂(x₂) + …, and otherwise `[self]`.
+
+        Each summand's variable gets its own step sizes.
+        """
         return [self]
 
     def as_composition(self, like: Tree) -> tuple["Function", LinearOperator] | None:
-        """The pair (φ, A) if the function is x ↦ φ(Ax) on inputs such as `like`, so a solve can use the prox of φ."""
+        """Return the pair (φ, A) if the function is x ↦ φ(Ax), so that a solver can use the prox of φ, and else None.
+
+        `like` is an example input.
+        """
         return None
 
     def specialised_for(self, like: Tree) -> "Function":
-        """A copy of the function for inputs such as `like` alone, with what every call needs computed once."""
+        """Return an equivalent function with its constants precomputed for inputs of the shape and dtype of `like`."""
         return self
 
     def select_samples(self, index: Tensor, like: Tree) -> "Function":
-        """The function for the samples `index` of a batch such as `like`. It is asked only of self-contained ones.
+        """Restrict the function to the samples at `index` of the batch, given an example `like` of the full input.
+
+        It is called only on functions whose `traits.self_contained` is true.
 
         By default, a held tensor counts as one for each sample if it has as many axes as the input, and a held function
         takes the same input.
@@ -212,7 +226,7 @@ class Function(Module):
 
 
 class Wrapper(Function):
-    """A function that has the properties of the function it holds, unless it says otherwise."""
+    """A base for convex functions that wrap another, and by default take its traits, scales and strong convexity."""
 
     def __init__(self, function: Function) -> None:
         super().__init__()
@@ -337,7 +351,7 @@ class Translated(Wrapper):
 
 
 class Composed(Function):
-    """A function after an operator, written `f @ operator`: smooth if f is, and with a prox if that is unitary."""
+    """The composition x ↦ f(Ax), written `f @ A`, which is smooth if f is and has a prox if A is unitary."""
 
     def __init__(self, function: Function, operator: LinearOperator) -> None:
         super().__init__()
@@ -410,7 +424,7 @@ class Summed(Function):
         return combine_traits(self.functions)
 
     def split_affine(self, like: Tree) -> tuple[Function, list[Function]] | None:
-        """Split the sum into one term and a list of all the others, or return None unless those are affine."""
+        """Split the sum into a main summand and a list of the others, or return None unless those are affine."""
         main, *others = sorted(self.functions, key=lambda function: is_affine(function, like))
         return (main, others) if all(is_affine(function, like) for function in others) else None
 
@@ -468,16 +482,16 @@ class Summed(Function):
 
 
 def combine_traits(functions: Sequence[Function]) -> Traits:
-    """Derive the traits of a sum of functions from those of its terms."""
+    """Derive the properties of a sum of convex functions, such as separability, from those of its summands."""
     every, some = (Traits(*map(combine, zip(*[f.traits for f in functions]))) for combine in (all, any))
     return every._replace(quadratic=False, norm=False, curved=some.curved, constraint=some.constraint)
 
 
 def is_affine(function: Function, like: Tree) -> bool:
-    """Whether a function's gradient is constant by construction."""
+    """Whether a function is known to be affine: it declares no curvature, and its gradient is 0-Lipschitz."""
     return not function.traits.curved and (constant := function.lipschitz(like)) is not None and is_zero(constant)
 
 
 def is_zero(value: Tensor | float) -> bool:
-    """Whether a constant is the number zero, as opposed to a tensor, whose values are never read."""
+    """Whether the value is the Python number zero. A tensor gives False, and its values are never read."""
     return not isinstance(value, Tensor) and value == 0

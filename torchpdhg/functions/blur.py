@@ -1,4 +1,4 @@
-"""Recognising data terms whose operator pads, convolves on a periodic grid, and crops."""
+"""Recognising deblurring data terms whose operator pads, convolves circularly and crops, so that FFTs apply."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ DAMPING = 100
 
 
 class Blur(NamedTuple):
-    """A least-squares term of a blur, stated on a periodic grid where FFTs apply.
+    """A least-squares deblurring term, restated on a periodic grid so that its convolution can be applied by FFT.
 
     x, with any margins that its padding adds, lies in the first corner of the grid. The rest of the grid is free.
     """
@@ -41,7 +41,7 @@ class Blur(NamedTuple):
         return self.fit._align_weight(like)
 
     def locate_corner(self, like: Tensor) -> Any:
-        """Return the index of the padded x in the periodic grid."""
+        """Return the slices that select the padded image within the larger periodic FFT grid."""
         margins = self.convolution._list_margins()
         return ..., *[slice(like.shape[axis] + self.pads * (before + after)) for axis, before, after in margins]
 
@@ -50,7 +50,7 @@ class Blur(NamedTuple):
         return self.convolution._compute_response(like, self.grid)[..., : self.grid[-1] // 2 + 1]
 
     def make_damping(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """Make a filter that shrinks a residual at the frequencies which the blur passes, about as its prox would."""
+        """Make a Fourier filter that damps a residual where the blur's gain is high, imitating the data term's prox."""
         with torch.no_grad():
             power, axes = self.compute_spectrum(like).abs().square(), tuple(range(-len(self.grid), 0))
             gain = 1 / (1 + DAMPING * tree.ratio(power, power.amax(axes, keepdim=True)))
@@ -64,16 +64,16 @@ class Blur(NamedTuple):
         return functional.pad(target, widths), functional.pad(torch.ones_like(target[:1]), widths)
 
     def pad(self, x: Tensor) -> Tensor:
-        """Extend x by the margins that the blur reads."""
+        """Pad x by the blur kernel's half-widths, unless the convolution is circular."""
         return self.convolution._pad(x) if self.pads else x
 
     def fold(self, padded: Tensor) -> Tensor:
-        """Add the margins back onto x, which is the adjoint of `pad`."""
+        """Apply the adjoint of padding: crop the border, and add it onto the pixels that it was copied from."""
         return self.convolution._fold(padded) if self.pads else padded
 
 
 class PoissonBlur(NamedTuple):
-    """The parts of a Poisson deconvolution: the circular blur and crop of g's last term, and the other operators."""
+    """The operators of a Poisson deconvolution problem: the circular blur, the crop after it, and the regularizers'."""
 
     convolution: Convolution
     crop: Crop
@@ -90,7 +90,10 @@ class PoissonBlur(NamedTuple):
 
 
 def match_poisson_blur(f: Function, g: Function, K: Any, h: Function | None, like: Any) -> PoissonBlur | None:
-    """Recognise g as regularizers and a Poisson loss of a blurred real image, beside a separable f, or return None."""
+    """Recognise f(x) + g(Kx) as a Poisson deconvolution of a real image, and return its operators, or else None.
+
+    g must be regularizers followed by a Poisson loss, and f must be separable.
+    """
     rows, terms = K.as_blocks(), g.as_sum()
     if h is not None or not isinstance(like, Tensor) or like.is_complex() or not 1 < len(rows) == len(terms):
         return None
@@ -106,7 +109,7 @@ def match_poisson_blur(f: Function, g: Function, K: Any, h: Function | None, lik
 def find_bounded_blur_margins(
     f: Function, g: Function, K: Any, h: Function | None
 ) -> tuple[tuple[int, int], ...] | None:
-    """Return the margins of x that the data leave out if a problem has a blur and a bound, and else None."""
+    """Return the widths cropped off the blurred image if the problem is a constrained deblurring, or else None."""
     terms: list[Any] = [part for term in (f, g, h) if term is not None for part in term.as_sum()]
     if not any(term.traits.constraint for term in terms):
         return None
@@ -119,7 +122,7 @@ def find_bounded_blur_margins(
 
 
 def _match_convolution(operator: Any) -> tuple[Any, Any]:
-    """Split an operator into any crop and the real convolution before it, which is None if it has another form."""
+    """Split an operator of the form crop ∘ real convolution into (crop, convolution), with None for a missing part."""
     operator = unwrap_prepared(operator)
     crop = operator.outer if get_kind(operator) is Composition and get_kind(operator.outer) is Crop else None
     operator = operator if crop is None else operator.inner
@@ -127,7 +130,7 @@ def _match_convolution(operator: Any) -> tuple[Any, Any]:
 
 
 def match_blur(f: Function, h: Function | None, like: Any) -> Blur | None:
-    """Recognise f + h as one least-squares term of a blurred real image, or return None."""
+    """Recognise f + h as a single least-squares deblurring term for a real image, and return it, or else None."""
     fit: Any = f if h is None else h
     alone = h is None or get_kind(f) is Zero
     if get_kind(fit) is not LeastSquares or not alone or tree.first(like).is_complex():

@@ -1,4 +1,4 @@
-"""Functions built from others: the convex conjugate, and the sum over the parts of a tuple."""
+"""Convex functions built from others: the convex conjugate, and the separable sum f₁(x₁) + f₂(x₂) + …"""
 
 from collections.abc import Callable
 from functools import reduce

@@ -1,4 +1,4 @@
-"""Convex functions from a user's own prox or formula, and the test of a conjugate that a user states."""
+"""Convex functions from a user's own prox or formula, and a numerical check of a user's convex conjugate."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -19,7 +19,7 @@ SLACK = 1e-3
 
 
 def _evaluate(value: Value | None, x: Tree) -> Tensor:
-    """Sum what a user's formula returns for each sample, or give NaN if there is no formula."""
+    """Evaluate a user's function at x and sum the result to one value per sample, or return NaN if it is None."""
     if value is None:
         return tree.fill(x, torch.nan)
     values, batch = value(x), len(tree.first(x))
@@ -62,7 +62,10 @@ class Prox(Function):
 
 
 class Smooth(Function):
-    """A smooth convex function from `value(x)`, one per sample, whose autograd gradient is `lipschitz`-continuous."""
+    """A smooth convex function defined by a user's `value(x)`, one per sample, and differentiated by autograd.
+
+    `lipschitz` is a Lipschitz constant of the gradient.
+    """
 
     _argument_paths: ClassVar = {"lipschitz": "constant"}
 
@@ -83,7 +86,7 @@ class Smooth(Function):
 
 
 def check_conjugate(function: Function, like: Tree, name: str) -> None:
-    """Test a user's conjugate by the Fenchel-Young inequality, since one that is too low would give a false proof."""
+    """Check a user's convex conjugate by the Fenchel-Young inequality, lest the duality gap be false."""
     if function.traits.self_contained:
         return
     with torch.no_grad():

@@ -67,7 +67,7 @@ class Box(_Set):
 
 
 class Bounded(Wrapper):
-    """A function that acts on each entry alone, restricted to lower ≤ x ≤ upper."""
+    """An elementwise (separable) convex function plus the box constraint lower ≤ x ≤ upper."""
 
     _argument_paths: ClassVar = {"lower": "box.lower", "upper": "box.upper"}
 
@@ -114,7 +114,7 @@ class Bounded(Wrapper):
 
 
 class Localised(Bounded):
-    """A function together with a box known to hold a minimiser of the whole problem, which tightens the duality gap."""
+    """A convex function with bounds known to contain the solution, which are used only to tighten the duality gap."""
 
     # The box counts in the dual alone.
     traits, conjugate, conjugate_argmax = Bounded.traits, Bounded.conjugate, Bounded.conjugate_argmax
@@ -184,7 +184,7 @@ class Simplex(_Set):
         return super().usable_step(step) if self.dim is None else step.amin(self.dim, keepdim=True)
 
     def _split_groups(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Reshape x to (B, groups, entries), with a simplex in each group, and return it with the (B, 1) total."""
+        """Reshape x to (B, groups, entries), one simplex per group, and return it with the (B, 1) required sum."""
         self._require_real(x)
         if self.dim is not None and not (-x.ndim < self.dim < x.ndim and self.dim):
             raise ValueError(f"dim={self.dim} must name an axis after the batch of an input shaped {tuple(x.shape)}")

@@ -1,4 +1,4 @@
-"""Data terms for counts, labels and quantiles."""
+"""The Poisson, hinge and pinball (quantile) losses."""
 
 import math
 from typing import Any

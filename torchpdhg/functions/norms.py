@@ -52,7 +52,7 @@ def threshold_singular_values(x: Tensor, threshold: Tensor, clip: bool = False) 
 
 
 class _Clip(torch.autograd.Function):
-    """A clamp to ±limit, whose backward pass takes a third of the time and memory of torch's."""
+    """An autograd function that clamps to ±limit, whose backward pass takes a third of torch's time and memory."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, limit: Tensor) -> Tensor:
@@ -75,7 +75,10 @@ def _clip(x: Tensor, limit: Any) -> Tensor:
 
 
 class GroupNorm(Function):
-    """A sum of norms, Σ weight·H(‖group‖₂), with H the identity or Huber's function of width `delta`."""
+    """A sum of norms Σ weight·H(‖group‖₂) over groups along the axes `dim`, with H the identity or a Huber function.
+
+    The Huber function has the width `delta`.
+    """
 
     weight: Any
     delta: Any
@@ -125,7 +128,7 @@ class GroupNorm(Function):
         return squares.sqrt()
 
     def _bound_below(self, lengths: Tensor, floor: Any) -> Tensor:
-        """Raise the norms to at least `floor`, and above zero, so that they can be divided by."""
+        """Clamp the norms from below to `floor` and to a tiny positive number, so that dividing by them is safe."""
         larger = torch.maximum(lengths, floor) if isinstance(floor, Tensor) else lengths.clamp_min(floor)
         return larger.clamp_min(torch.finfo(lengths.dtype).tiny ** 0.5)
 

@@ -1,4 +1,4 @@
-"""One form for the separable functions that are piecewise linear or quadratic."""
+"""A common six-coefficient representation of the separable convex functions that are piecewise linear or quadratic."""
 
 import math
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from torchpdhg.functions.scaling import find_shrinkage, indicate
 
 
 class Table(NamedTuple):
-    """The coefficients of a convex function of one number that is piecewise linear or quadratic.
+    """The coefficients of a scalar convex piecewise linear or quadratic function: bounds, slopes, centre and smoothing.
 
     For lower ≤ x ≤ upper, it is the maximum of s·(x − centre) − smoothing·s²/2 over least ≤ s ≤ most.
     """
@@ -31,7 +31,10 @@ class Table(NamedTuple):
 
 
 def tabulate_function(f: Any, like: Tensor) -> Table | None:
-    """Write a function of real inputs as a `Table` whose fields broadcast against `like`, or return None."""
+    """Express an elementwise convex function by its piecewise quadratic coefficients, or return None if it has none.
+
+    The inputs must be real, and the coefficients broadcast against the example input `like`.
+    """
     kind = get_kind(f)
 
     def align(name: str, holder: Function = f) -> Tensor:
@@ -74,7 +77,10 @@ def tabulate_function(f: Any, like: Tensor) -> Table | None:
 
 
 def tabulate_norm_sum(f: Any, like: Tensor) -> tuple[Table, Tensor] | None:
-    """Write a sum of norms as a `Table` with unlimited slopes, and the radius of each group's ball of slopes."""
+    """Express a sum of group norms as piecewise quadratic coefficients and the radius of each group's dual ball.
+
+    The coefficients leave the slopes unlimited, since the balls bound them. Any other function gives None.
+    """
     if get_kind(f) not in (GroupNorm, Huber):
         return None
     radius = like.new_zeros(()) + f._align("weight", like)
@@ -84,12 +90,15 @@ def tabulate_norm_sum(f: Any, like: Tensor) -> tuple[Table, Tensor] | None:
 
 
 def shift_table(table: Table, shift: Tensor) -> Table:
-    """Make the `Table` of x ↦ f(x − shift) from that of f."""
+    """Return the piecewise quadratic coefficients of x ↦ f(x − shift), given those of f."""
     return table._replace(lower=table.lower + shift, upper=table.upper + shift, centre=table.centre + shift)
 
 
 class Piecewise(Function):
-    """A piecewise quadratic function of vectors: the sum over entries of a `Table` with (B, n) or (1, n) fields."""
+    """A separable piecewise quadratic function of (B, n) vectors, with its own coefficients for each element.
+
+    The fields of its `Table` are (B, n) or (1, n).
+    """
 
     lower: Tensor
     upper: Tensor
@@ -118,7 +127,7 @@ class Piecewise(Function):
         return tree.total(slope * (offset - self.smoothing * slope / 2))
 
     def evaluate_clamped(self, x: Tensor) -> Tensor:
-        """Evaluate the function at the nearest point that is within its bounds."""
+        """Evaluate the function after clamping x to its lower and upper bounds, so that the value is finite."""
         return self._evaluate(x.clamp(self.lower, self.upper))
 
     def forward(self, x: Tensor) -> Tensor:

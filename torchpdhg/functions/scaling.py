@@ -1,4 +1,4 @@
-"""The scales of a convex function: rough sizes for the first steps, and how far a point lies from its domain."""
+"""Estimates of a convex function's magnitudes for initial step sizes, and the scaling of points into its domain."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,9 @@ FAR = 1e3
 
 
 class Scales(NamedTuple):
-    """Rough (B,) norms of the points that matter to a function and of its subgradients there, each 0 if unknown.
+    """Rough per-sample magnitudes of a convex function: the norm of a minimiser, of a subgradient, and the curvature.
+
+    Each is a (B,) tensor, and 0 if unknown.
 
     Further out, the subgradients grow to `curvature` times the point.
     """
@@ -26,7 +28,7 @@ class Scales(NamedTuple):
     curvature: Tensor
 
     def estimate_slope(self, size: Tensor) -> Tensor:
-        """Estimate the norm of a subgradient at a point of this norm."""
+        """Estimate the norm of the function's subgradient at a point whose norm is `size`."""
         return torch.maximum(self.slope, self.curvature * size)
 
 
@@ -36,7 +38,10 @@ def make_scales(like: Tree, size: Any = 0.0, slope: Any = 0.0, curvature: Any = 
 
 
 def probe_scales(function: Any, like: Tree) -> Scales:
-    """Measure a function's scales from its values at two far points, if it grows as a norm or as its square."""
+    """Estimate a convex function's minimiser norm, subgradient norm and curvature from its values at two far points.
+
+    This works if the function grows as a norm or as its square.
+    """
     root = math.sqrt(tree.count_entries(like))
     far = tree.scale(tree.random_like(like), FAR * (tree.norm(like) / root).clamp_min(1))
     # The value is asked only where the prox has put a point, and so inside the domain.
@@ -54,7 +59,10 @@ def probe_scales(function: Any, like: Tree) -> Scales:
 
 
 def reduce_per_sample(value: Any, like: Tensor, reduce: Any) -> Tensor | float:
-    """Reduce a map over each sample by `torch.amin` or `torch.amax`. A number passes unchanged."""
+    """Reduce a per-element tensor to one value per sample by `torch.amin` or `torch.amax`.
+
+    A number passes unchanged.
+    """
     if not isinstance(value, Tensor):
         return value
     values = value.detach().to(tree.widest(like)).to(like.device)
@@ -69,7 +77,10 @@ BISECTIONS, LEAST_LOGIT = 8, -8.0
 
 
 def indicate(excess: Tensor, size: Any, like: Tensor) -> Tensor:
-    """Evaluate an indicator function per sample: 0 if no `excess` is above the rounding error of `size`, else ∞."""
+    """Evaluate a constraint's indicator per sample: 0 if the violation `excess` is within rounding error, else ∞.
+
+    The rounding error is relative to the magnitude `size`.
+    """
     outside = (excess > SLACK * tree.eps(like) * size).reshape(len(excess), -1).any(1)
     return torch.where(outside, math.inf, tree.fill(like, 0.0))
 
@@ -107,5 +118,8 @@ def search_scaling(function: Callable[[Tree], Tensor], y: Tree) -> Tensor:
 
 
 def keep_scale(function: Any, y: Tree) -> Tensor:
-    """Return ones, the `dual_scaling` of a conjugate that is finite everywhere, or only on a cone or a point."""
+    """Return a scale of 1 for each sample, for functions whose dual variable y is never rescaled to be feasible.
+
+    It is the `dual_scaling` of a conjugate that is finite everywhere, or only on a cone or a point.
+    """
     return tree.fill(y, 1.0)

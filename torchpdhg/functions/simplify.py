@@ -1,4 +1,4 @@
-"""Rewriting a function as the plainest one that is equal to it, and matching those that have a fast path."""
+"""Algebraic rewrites of convex functions into simpler equivalent ones, which the solvers' fast paths recognise."""
 
 from typing import Any
 
@@ -34,12 +34,14 @@ def _multiply(a: Any, b: Any) -> Any:
 
 
 def reweight(f: Any, factor: Any) -> Function:
-    """Multiply a function by a factor. A sum of norms stays one, so that its factor may be a map."""
+    """Multiply a convex function by a factor, which for a sum of norms goes into its weight and may vary per pixel."""
     return _rebuild_norm(f, _multiply(f.weight, factor)) if get_kind(f) in GROUP_NORMS else f * factor
 
 
 def absorb_weights(g: Any, K: LinearOperator, weights: Tensor) -> tuple[Function, LinearOperator]:
-    """Restate g(weights·Kx) as a new g and K, for a sum of norms g and weights with the axes of Kx.
+    """Rewrite x ↦ g(weights·Kx) as an equivalent pair (g, K) that absorbs the per-element weights.
+
+    g is a sum of norms, and the weights have the axes of Kx.
 
     The largest weight of each group goes into g, so that K's norm does not grow and its steps suit every pixel.
     """
@@ -58,7 +60,7 @@ def _rebuild_norm(f: Any, weight: Any, delta: Any = None) -> Function:
 
 
 def simplify_function(f: Any, like: Tree) -> Function:
-    """Rewrite a function with its factors inside weights, its shifts inside targets, and no double conjugate."""
+    """Simplify a convex function by folding scale factors into weights and shifts into targets, and f** into f."""
     kind = get_kind(f)
     if kind is Scaled:
         return scale_function(simplify_function(f.function, like), f._align_factor(like), like)
@@ -85,7 +87,7 @@ def simplify_function(f: Any, like: Tree) -> Function:
 
 
 def _simplify_sum(parts: list[Any], like: Tree) -> Function:
-    """Add up functions, dropping any `Zero`, and turning a `Box` into the bounds of a separable rest."""
+    """Add up convex functions, dropping zeros and merging a box constraint into the rest if that is separable."""
     first, *others = sorted([part for part in parts if get_kind(part) is not Zero] or parts[:1], key=_is_box)
     if not others:
         return first
@@ -101,7 +103,7 @@ def _is_box(f: Function) -> bool:
 
 
 def decompose_function(f: Function, operator: LinearOperator, like: Tree) -> tuple[Function, LinearOperator]:
-    """Restate f∘operator as a pair (φ, A) in which φ is simplified and has no operator inside."""
+    """Rewrite x ↦ f(operator(x)) as a pair (φ, A), with every operator inside f moved into A and φ simplified."""
     f = simplify_function(f, image := make_range_zeros(operator, like))
     inner = f.as_composition(image)
     return (f, operator) if inner is None else decompose_function(inner[0], compose(inner[1], operator), like)
@@ -126,7 +128,10 @@ def _make_least_squares(operator: LinearOperator, target: Any, weight: Any, like
 
 
 def scale_function(f: Any, factor: Any, like: Tree) -> Function:
-    """Multiply a simplified function by a number or a (B,) tensor, inside its own weights where it has any."""
+    """Multiply a convex function by a scalar or per-sample factor, folding it into the function's weights if possible.
+
+    The function must already be simplified.
+    """
     kind = get_kind(f)
     if is_one(factor) or kind in CONSTRAINTS:
         return f
@@ -174,7 +179,10 @@ def _translate(f: Any, shift: Any, like: Tensor) -> Function:
 
 
 def scale_argument(f: Any, factor: float, like: Tree) -> Function | None:
-    """Form z ↦ f(factor·z) for a simplified f, or return None if that is no function of the same class."""
+    """Return the function z ↦ f(factor·z) by rescaling the parameters of f, or None if its class does not allow that.
+
+    f must already be simplified.
+    """
     kind = get_kind(f)
     if kind is Translated:
         inner = scale_argument(f.function, factor, like)
@@ -188,7 +196,10 @@ def scale_argument(f: Any, factor: float, like: Tree) -> Function | None:
 
 
 def recentre_function(f: Any, shift: Tensor, level: Tensor, like: Tensor, x: Tree) -> Function | None:
-    """Form z ↦ f(z + shift) for a simplified f, subtracting in float64. `shift` is the image of x's `level`."""
+    """Return the function z ↦ f(z + shift) by shifting the target or bounds of f in float64, or None if unsupported.
+
+    f must already be simplified. `level` is the offset taken out of x, and `shift` is that offset as f sees it.
+    """
 
     def subtract(holder: Function, name: str, amount: Tensor = shift) -> Tensor:
         value = getattr(holder, name)

@@ -1,4 +1,4 @@
-"""Total variation as a function with a prox of its own."""
+"""Total variation as a convex function, with the algorithms that compute its proximal map."""
 
 import math
 import warnings
@@ -124,7 +124,7 @@ def solve_tv_1d(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _iterate_prox(norm: GroupNorm, K: Gradient, point: Tensor) -> Tensor:
-    """Compute the prox of total variation at a step of 1, by PDHG until its duality gap is near rounding."""
+    """Compute the prox of total variation with step size 1, by PDHG until the duality gap is near rounding error."""
     kernel = match_tv_kernel(norm, K, point) if is_eager_cpu(point) and not is_transformed() else None
     x, y, squared = point, make_range_zeros(K, point), 1.01 * K.norm_bound(None) ** 2
     one = tree.spread(tree.fill(point, 1.0), point)
@@ -159,7 +159,7 @@ def approach_prox(
     sigma: Tree,
     steps: Sequence[Step],
 ) -> tuple[Tree, Tree]:
-    """Take PDHG steps on (weight/2)·‖x − point‖² + g(Kx) from an earlier (x, y), by `kernel` if there is one.
+    """Run warm-started PDHG iterations on (weight/2)·‖x − point‖² + g(Kx), using the fused `kernel` if one is given.
 
     Where x is TGV's pair, only its image is drawn towards the point.
     """
@@ -188,7 +188,10 @@ def approach_prox(
 
 
 def match_tv_kernel(g: Function, K: Any, x: Tensor) -> TVKernel | None:
-    """Return the fused kernel for g after the differences of K, a `Gradient` or TGV's operator, if one fits."""
+    """Return the fused total variation kernel for the regularizer g(∇x), or None if no kernel supports g and x.
+
+    K is a `Gradient` or the operator of total generalised variation, and gives the boundary and the spacing.
+    """
     if get_kind(g) not in (L1, Huber, GroupNorm) or not isinstance(g, GroupNorm) or not is_kernel_layout(x, K.ndim):
         return None
     y = x.unsqueeze(1).expand(-1, K.ndim, *x.shape[1:])
@@ -212,11 +215,14 @@ def match_tv_kernel(g: Function, K: Any, x: Tensor) -> TVKernel | None:
 
 
 def flatten_directions(maps: Tensor, y: Tensor, has_channels: bool) -> Tensor:
-    """Reshape weight maps with the axes of the dual y as the kernels list them, one per direction and channel."""
+    """Merge the direction and channel axes of per-pixel TV weights into one axis, as the fused kernels expect.
+
+    The weights have the axes of the dual variable y.
+    """
     leading = y.shape[1 : 2 + has_channels]
     return maps.expand(-1, *leading, *maps.shape[2 + has_channels :]).flatten(1, 1 + has_channels)
 
 
 def is_kernel_layout(x: Tensor, ndim: int) -> bool:
-    """Whether the fused kernels take an x of this layout and channel count, with `ndim` axes of space."""
+    """Whether the fused total variation kernels support the shape and channel count of x, with `ndim` spatial axes."""
     return ndim <= 3 and x.ndim in (ndim + 1, ndim + 2) and math.prod(x.shape[1:-ndim]) <= MOST_CHANNELS

@@ -21,7 +21,9 @@ ABILITIES = (
 
 
 class Traits(NamedTuple):
-    """What an operator states about itself. Each default is safe for any operator. Pass them by keyword.
+    """The properties that a linear operator declares, such as being unitary, from which solvers choose fast paths.
+
+    Each default is safe for any operator. Pass them by keyword.
 
     Attributes:
         self_contained: It holds every tensor that it uses, takes any precision and batch size, and has an exact
@@ -50,7 +52,7 @@ class Traits(NamedTuple):
 
 
 def make_traits(*parts: Any, **stated: Any) -> Traits:
-    """Make the traits of an operator that is self-contained if its parts are, and states these others."""
+    """Build an operator's `Traits` from keywords, setting `self_contained` if all the operators in `parts` have it."""
     return Traits(all(part.traits.self_contained for part in parts), **stated)
 
 
@@ -90,7 +92,7 @@ class LinearOperator(Module):
         return self.adjoint(self(x))
 
     def norm(self, like: Tree | None = None) -> Tensor:
-        """An upper bound on the operator norm, in float64: one for all samples or one for each.
+        """Compute an upper bound on the operator norm, in float64: one for all samples or one for each.
 
         `like` is an input of the right shape. Operators with no closed-form bound need it. Nothing is
         cached, so the bound always describes the operator as it is now.
@@ -107,15 +109,17 @@ class LinearOperator(Module):
         return torch.full((), bound, dtype=tree.widest(lead), device=lead.device)
 
     def norm_bound(self, like: Tree | None) -> Tensor | float | None:
-        """A closed-form upper bound on the operator norm. With None, `norm` estimates one by Lanczos steps."""
+        """Return a closed-form upper bound on the operator norm, or None to have it estimated by the Lanczos method."""
         return 1.0 if self.traits.unitary else None
 
     def specialised_for(self, like: Tree) -> "LinearOperator":
-        """A copy of the operator for inputs such as `like` alone, with what every call needs computed once."""
+        """Return an equivalent operator with its constants precomputed for inputs of the shape and dtype of `like`."""
         return self
 
     def select_samples(self, index: Tensor, like: Tree) -> "LinearOperator":
-        """The operator for the samples `index` of a batch such as `like`. It is asked only of self-contained ones.
+        """Restrict the operator to the samples at `index` of the batch, given an example `like` of the full input.
+
+        It is called only on operators whose `traits.self_contained` is true.
 
         By default, a held tensor counts as one for each sample if it has as many axes as the input.
         """
@@ -124,18 +128,21 @@ class LinearOperator(Module):
         return self._replace(**{name: tree.select(value, index, len(x)) for name, value in batched.items()})
 
     def as_blocks(self) -> list[list["LinearOperator | None"]]:
-        """The rows of the operator as a block matrix, with None for a zero block. Each block gets steps of its own."""
+        """Return the operator as the rows of a block matrix, with None for a zero block.
+
+        Each block gets its own step sizes.
+        """
         return [[self]]
 
     def entry_magnitudes(self, power: int) -> "LinearOperator":
-        """The operator whose entries are |Kᵢⱼ|^power, or bounds on them. Only diagonal steps need it."""
+        """Return the operator whose matrix entries are |Kᵢⱼ|^power, or bounds on them, for diagonal preconditioning."""
         raise ValueError(
             f"diagonal steps need the entries of K, which {type(self).__name__} does not give; "
             "use method='auto', which balances blocks without them"
         )
 
     def normal_spectrum(self, like: Tree) -> Tensor | None:
-        """The eigenvalues of a circulant that is near a multiple of KᴴK, from which a solve makes its preconditioner.
+        """Return the eigenvalues of a circulant approximation of KᴴK, up to scale, for use in a preconditioner.
 
         They broadcast against x, in the order of a plain FFT, and vary only along the batch and in space. One number
         for each sample asks for no preconditioner. With None, a solve to a tolerance estimates them from two impulses.
@@ -143,22 +150,28 @@ class LinearOperator(Module):
         return None
 
     def data_preconditioner(self, y: Tensor) -> "LinearOperator | None":
-        """A filter P on results such as y that gives PK a nearly flat spectrum, on which networks learn faster."""
+        """Return a filter P on the measurements y that makes the spectrum of PK nearly flat, or None.
+
+        Networks learn faster on the filtered data.
+        """
         return None
 
     def split_measurements(self, y: Tensor) -> list[tuple["LinearOperator", Any]]:
-        """The blocks of the operator that `spdhg` draws from, each with the index of its part of the result y."""
+        """Split the operator into measurement subsets for stochastic PDHG, each paired with its index into y."""
         return [(self, ...)]
 
     def adjoint_pseudo_inverse(self, r: Tensor) -> Tensor:
-        """The least-norm q with Kᴴq = r, for an r orthogonal to the null space.
+        """Compute the least-norm q with Kᴴq = r, for an r orthogonal to the null space of K.
 
         It gives inverse problems a duality gap. It is asked only of a unitary operator, or one with a `null_space`.
         """
         return self(r)
 
     def normal_resolvent(self, like: Tree) -> Resolvent:
-        """The resolvent (v, t) ↦ (I + t·KᴴK)⁻¹v for a (B,) t, by default by conjugate gradients, without autograd."""
+        """Return a function (v, t) ↦ (I + t·KᴴK)⁻¹v, where t holds one number per sample.
+
+        By default it uses conjugate gradients, without autograd.
+        """
         if self.traits.unitary:
             return lambda v, t: tree.divide(v, 1 + t)
 
@@ -203,12 +216,15 @@ class LinearOperator(Module):
 
 
 def make_range_zeros(operator: LinearOperator, x: Tree) -> Tree:
-    """Make zeros in the shape of the operator's result for the input x, which take no memory."""
+    """Return zeros with the shape and dtype of `operator(x)`, as an expanded view that takes no memory."""
     return operator._make_range_zeros(x)
 
 
 class MatrixFree(LinearOperator):
-    """A constant operator whose `_forward` and `_adjoint` are each other's backward pass, so that nothing is stored."""
+    """A base for constant operators whose backward pass is their adjoint, so that autograd saves no activations.
+
+    A subclass defines `_forward` and `_adjoint`.
+    """
 
     _forward: Callable[[Tensor], Tensor]
     _adjoint: Callable[[Tensor], Tensor]
@@ -221,7 +237,7 @@ class MatrixFree(LinearOperator):
 
 
 class Wrapper(LinearOperator):
-    """An operator that takes the input of the one it holds, and has that one's KᴴK unless it says otherwise."""
+    """A base for operators that wrap another operator, and by default delegate KᴴK, its spectrum and the norm to it."""
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()

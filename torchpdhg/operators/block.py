@@ -1,4 +1,4 @@
-"""Operators that are assembled from several: block matrices, one for each sample, and one for each rank."""
+"""Operators assembled from several others: block matrices, one operator per sample, and one per distributed rank."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -56,7 +56,7 @@ class Block(LinearOperator):
         return self.rows
 
     def _map_blocks(self, change: Callable[[LinearOperator, Any], LinearOperator], like: Tree = None) -> "Block":
-        """Make the block matrix whose blocks are `change(block, its part of the input like)`."""
+        """Return a new block matrix with each block replaced by `change(block, its example input)`."""
         parts = _unpack(like, self._width)
         return Block([[b and change(b, part) for b, part in zip(row, parts, strict=True)] for row in self.rows])
 
@@ -128,7 +128,7 @@ def _sum_by_place(terms: list[tuple[int, Tree]], count: int) -> Tree:
 
 
 class PerSample(LinearOperator):
-    """An operator that applies `operators[owners[b]]` to sample b, for samples that were measured differently.
+    """An operator that applies a different operator to each sample of a batch: `operators[owners[b]]` to sample b.
 
     The operators hold nothing for single samples. To be applied, they must agree in their shapes and their spectra.
     """
@@ -146,11 +146,11 @@ class PerSample(LinearOperator):
         return self.operators[0] if len(self.operators) == 1 else self
 
     def convert(self, change: Callable[[Any], LinearOperator]) -> "PerSample":
-        """Make a `PerSample` for the same samples in which `change` has been applied to each operator."""
+        """Return a copy of this per-sample operator with `change` applied to each operator that it holds."""
         return PerSample([change(operator) for operator in self.operators], self.owners)
 
     def select(self, index: Tensor | slice) -> "PerSample":
-        """Make the `PerSample` of some samples of the batch, without the operators that only the others use."""
+        """Restrict this per-sample operator to the samples at `index`, dropping the operators that they do not use."""
         if isinstance(index, slice):
             owners = self.owners[index]
         else:
@@ -159,7 +159,7 @@ class PerSample(LinearOperator):
         return PerSample([self.operators[owner] for owner in places], [places[owner] for owner in owners])
 
     def map_groups(self, call: Callable[[Any, Tensor], Tensor], batch: Tensor) -> Tensor:
-        """Run `call` on each operator and its samples of the batch, and put the results in the batch's order."""
+        """Run `call(operator, samples)` on each group of samples that share an operator, and reassemble the batch."""
         if len(self.operators) == 1:
             return call(self.operators[0], batch)
         owners = torch.tensor(self.owners, device=batch.device)
@@ -194,12 +194,12 @@ class PerSample(LinearOperator):
 
 
 def as_per_sample(operator: LinearOperator, batch: int) -> PerSample:
-    """Wrap an operator as a `PerSample` in which it serves the whole batch, unless it is one already."""
+    """Wrap an operator as a `PerSample` that applies it to every sample of the batch, unless it is one already."""
     return operator if isinstance(operator, PerSample) else PerSample([operator], [0] * batch)
 
 
 class Distributed(Wrapper):
-    """A column of operators, x ↦ (A₁x, A₂x, …) joined along an axis, of which each rank applies its own.
+    """A stacked operator x ↦ (A₁x, A₂x, …) in which each distributed rank applies one block, with outputs concatenated.
 
     All ranks hold the whole x and the whole result, so a solver runs alike in each. `whole` is the operator that the
     blocks make up, if it is known; it gives the norm and the spectrum.
@@ -230,7 +230,10 @@ class Distributed(Wrapper):
 
 
 def gather_shards(y: Any, ranks: Ranks, axis: int, name: str, first: int) -> tuple[Tensor, list[int]]:
-    """Collect a whole `DTensor` in every rank, with the lengths of its shards. No axis before `first` may be split."""
+    """All-gather a `DTensor` into a full tensor on every rank, and return it with the lengths of its shards.
+
+    The axes before `first` must not be sharded.
+    """
     if axis < first:
         raise ValueError(f"{name} is sharded by samples, which are independent; pass {name}.to_local()")
     shard = y.to_local()

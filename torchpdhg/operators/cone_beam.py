@@ -107,7 +107,7 @@ class ConeBeam(XRayTransform):
 
     @property
     def row_pitch(self) -> float:
-        """The height of a detector's row, as seen at the rotation axis."""
+        """The height of a detector row, demagnified to the rotation axis."""
         return self.fan.pitch * self.detector_pixel[0] / self.detector_pixel[1]
 
     def _get_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -132,7 +132,7 @@ class ConeBeam(XRayTransform):
         return CONES(sums.T.reshape(*views.shape[:2], *self._upright[:2]), rays, self.shape, True)
 
     def _compute_homography(self) -> Tensor:
-        """Compute the homography from (row, column, 1), counted from the centre, to an upright detector."""
+        """Compute the homography that maps centred (row, column, 1) on the tilted detector to an untilted one."""
         (cos, sin), (cos_row, sin_row), (cos_column, sin_column) = ((math.cos(a), math.sin(a)) for a in self.tilt)
         turn, nod, swing = torch.tensor(
             [
@@ -157,7 +157,7 @@ class ConeBeam(XRayTransform):
         return row / depth.clamp_min(1e-3), column / depth.clamp_min(1e-3)
 
     def _fit_upright_detector(self) -> tuple[int, ...]:
-        """Size the upright detector that covers the tilted one: its rows, columns, and margins at top and left."""
+        """Compute the rows, columns, and top and left margins of an untilted detector that covers the tilted one."""
         if not any(self.tilt):
             return *self.detector_shape, 0, 0
         with torch.no_grad():
@@ -175,11 +175,14 @@ class ConeBeam(XRayTransform):
         return self._compute_slants(*self._locate_pixels(homography)).to(like.dtype)
 
     def _compute_slants(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Compute the length of the ray to each detector position, relative to that of the level ray beneath it."""
+        """Compute 1/cos of the cone angle of the ray to each detector position, which scales its path length."""
         return (1 + (rows * self.row_pitch) ** 2 / (self.source_distance**2 + (columns * self.fan.pitch) ** 2)).sqrt()
 
     def _list_taps(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield the 16 upright pixels, and weights, that interpolate each tilted pixel. Four would blur."""
+        """Yield the 16 (index, weight) pairs that interpolate the tilted detector bicubically from an untilted one.
+
+        Bilinear interpolation would blur.
+        """
         (row, column), (rows, columns, top, left) = self._locate_pixels(self._compute_homography()), self._upright
         first, down = _interpolate_cubic((row + self.centre_row + top).flatten(), rows)
         before, across = _interpolate_cubic((column + self.centre + left).flatten(), columns)
@@ -189,7 +192,7 @@ class ConeBeam(XRayTransform):
             yield (first + a) * columns + (before + b), weight.abs() if self._magnitudes else weight
 
     def _trace_rays(self) -> Tensor:
-        """Tabulate the fan's rays for the kernels, with the height that a detector row has along each."""
+        """Build the projector's table of ray geometry: each fan-beam ray, and a detector row's height along it."""
         (_, columns, top, left), (_, height, width), side = self._upright, self.shape, self.fan.size
         fan = self.fan._replace(detectors=columns, centre=self.centre + left)
         start, slope, length, sideways = fan._trace_rays().unflatten(0, (-1, columns)).unbind(2)
@@ -205,19 +208,19 @@ class ConeBeam(XRayTransform):
         return torch.stack([start, slope, length, sideways, *heights, *middles], -1).flatten(0, 1)
 
     def _pad_volume(self, slices: Sequence[int], sides: int) -> "ConeBeam":
-        """Make the projector with the same rays for a volume with more slices before and after, and wider sides."""
+        """Return a projector with the same scan geometry for a volume padded with extra slices and wider sides."""
         shape = (self.shape[0] + sum(slices), *(side + 2 * sides for side in self.shape[1:]))
         fan = self.fan._resize(max(shape[1:]))
         return self._replace(shape=shape, fan=fan, centre_slice=self.centre_slice + slices[0], _table=None)
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
-        """An operator that bounds the entries to this power, by a pixel's diagonal times the steepest slant."""
+        """Return an operator whose entries bound |Aᵢⱼ|^power, using the longest path of a ray through a voxel."""
         longest = math.sqrt(2) * self.pixel * self._compute_lengths(self.fan.offsets()).detach().max()
         own = self._replace(_magnitudes=True)
         return own if power == 1 else own * (longest * (1 + any(self.tilt))) ** (power - 1)
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
-        """The spectrum of AᴴA, which in each slice is taken to be that of the fan beam."""
+        """Approximate the Fourier spectrum of AᴴA in each slice by that of the fan-beam projector."""
         return self.fan._compute_spectrum(self.shape[1:], like)
 
     def data_preconditioner(self, y: Tensor) -> LinearOperator:
@@ -229,7 +232,7 @@ class ConeBeam(XRayTransform):
 
 
 def _interpolate_cubic(places: Tensor, length: int) -> tuple[Tensor, list[Tensor]]:
-    """Return the first of the four samples round each place, and their weights in cubic convolution (Keys 1981)."""
+    """Return the first index and the four weights of cubic interpolation at each position (Keys 1981)."""
     first = (places.detach().floor() - 1).clamp(0, length - 4)
     t = places - first - 1
     s = 1 - t

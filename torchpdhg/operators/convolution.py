@@ -31,7 +31,7 @@ PADDINGS = ("circular", "reflect", "zeros")
 
 
 class Convolution(LinearOperator):
-    """True convolution of the last `ndim` axes with `kernel`, centred at `size // 2`; keeps the shape.
+    """Convolution (not correlation) of the last `ndim` axes with `kernel`, centred at `size // 2`; keeps the shape.
 
     Leading axes of `kernel` broadcast against the batch and channels. `ndim` defaults to the kernel's own.
     `padding` is `"circular"`, `"reflect"` (as in torch: the edge is not repeated) or `"zeros"`. `method` is
@@ -77,7 +77,7 @@ class Convolution(LinearOperator):
         return copy
 
     def _choose_grid(self, shape: torch.Size) -> list[int]:
-        """Choose the size of the FFT: that of the input, or a fast size that holds its margins too."""
+        """Choose the FFT size: the input's for circular padding, or else a fast size for the padded input."""
         if self.padding == "circular":
             return list(shape[-self.ndim :])
         return [find_fast_length(shape[axis] + before + after) for axis, before, after in self._list_margins()]
@@ -125,13 +125,13 @@ class Convolution(LinearOperator):
         return [(axis, (sizes[axis] - 1) // 2, sizes[axis] // 2) for axis in range(-self.ndim, 0)]
 
     def _list_sources(self, length: int, before: int, after: int, device: torch.device) -> tuple[Tensor, Tensor]:
-        """List the entries of an axis that circular or reflected padding copies before it and after it."""
+        """Return the source indices that circular or reflect padding copies to the two ends of an axis."""
         places, period = torch.arange(-before, length + after, device=device), max(2 * length - 2, 1)
         sources = places % length if self.padding == "circular" else torch.minimum(places % period, -places % period)
         return sources[:before], sources[before + length :]
 
     def _pad(self, x: Tensor) -> Tensor:
-        """Extend x by the margins that the kernel reads, as `padding` says."""
+        """Pad x by the kernel's half-widths, in this operator's padding mode."""
         for axis, before, after in self._list_margins():
             length = x.shape[axis]
             if self.padding == "zeros":
@@ -145,7 +145,7 @@ class Convolution(LinearOperator):
         return x
 
     def _fold(self, y: Tensor) -> Tensor:
-        """Add the margins of y back onto the entries that `_pad` copies them from, which is its adjoint."""
+        """Apply the adjoint of padding: crop y, and add its border onto the entries that it was copied from."""
         for axis, before, after in self._list_margins():
             length = y.shape[axis] - before - after
             head, tail = y.narrow(axis, 0, before), y.narrow(axis, before + length, after)
@@ -184,7 +184,7 @@ class Convolution(LinearOperator):
         return sum(terms, next(terms))
 
     def _compute_response(self, like: Tensor, grid: list[int] | None = None) -> Tensor:
-        """Compute the kernel's Fourier transform on a grid, by default that of `like`."""
+        """Compute the kernel's frequency response on an FFT grid, by default the size of the input `like`."""
         wrapped = match_precision(self.kernel, like)
         for axis, length in enumerate(grid or like.shape[-self.ndim :], -self.ndim):
             size, shape = wrapped.shape[axis], list(wrapped.shape)
@@ -243,7 +243,7 @@ class FilterBank(LinearOperator):
         return (weight - weight.mean(tuple(range(2, weight.ndim)), keepdim=True)).to(like.dtype)
 
     def _split_groups(self, x: Tensor, channels: int) -> Tensor:
-        """Reshape a batch so that each group of this many channels is a sample of its own."""
+        """Split the channels of x into groups of `channels`, and move the groups into the batch axis."""
         if x.ndim != self.ndim + 2 or x.shape[1] % channels:
             raise ValueError(
                 f"this FilterBank takes (B, C, {name_space_axes(self.ndim)}) with C a multiple of {channels}, "
@@ -347,11 +347,11 @@ class WeightedFilters(LinearOperator):
         return _join_planes(x, (*y.shape[:-3], *y.shape[-2:]))
 
     def compute_normal_diagonal(self) -> Tensor:
-        """Approximate the diagonal of KᴴK, as it is for weights that vary slowly."""
+        """Approximate the diagonal of KᴴK, assuming that the weights vary slowly across the image."""
         return torch.einsum("...fhw,f->...hw", self.weights, self.filters.square().sum((1, 2)))
 
     def compute_mean_spectrum(self) -> Tensor:
-        """Compute the eigenvalues that KᴴK has for each filter's mean weight and periodic borders."""
+        """Compute the eigenvalues of a circulant approximation of KᴴK that uses each filter's mean weight."""
         size, (height, width) = self.filters.shape[-1], self.weights.shape[-2:]
         power = fft.fftn(self.filters, s=(2 * size - 1,) * 2, dim=(1, 2)).abs().square()
         stencil = fft.ifftn(torch.einsum("...f,fhw->...hw", self.weights.mean((-2, -1)), power), dim=(-2, -1))

@@ -1,4 +1,4 @@
-"""Operators from a user's own function or from another library, and the tests of what such operators claim."""
+"""Operators from a user's own function or another library, and numerical checks of their adjoints and norms."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -123,7 +123,7 @@ def pull_back(function: Callable[[Tree], Tree], x: Tree, cotangent: Tree) -> Tre
 
 
 def _has_other_leaves(outputs: list[Tensor], inputs: list[Tensor]) -> bool:
-    """Whether the outputs depend on a tensor that needs a gradient and is not an input, such as a captured one."""
+    """Whether the autograd graph of `outputs` has a leaf tensor other than `inputs`, such as a captured parameter."""
     waiting: list[Any] = [output.grad_fn for output in outputs]
     seen = set()
     while waiting:
@@ -164,12 +164,15 @@ def _require_adjoint(operator: LinearOperator, x: Tree, image: Tree, tol: float)
 
 
 def is_unmatched(term: nn.Module | None) -> bool:
-    """Whether a term holds an operator whose adjoint is not claimed to be exact."""
+    """Whether a module contains a `Custom` operator with `check=False`, whose adjoint may be only approximate."""
     return any(isinstance(part, Custom) and not part.check for part in list_modules(term))
 
 
 def check_operator(operator: LinearOperator, like: Tree) -> None:
-    """Test the adjoint, normal operator and norm that a user's operator states, lest a certificate be false."""
+    """Check a user's operator on a random input, and raise if its adjoint, normal operator or norm bound is wrong.
+
+    An error in any of them could make a reported duality gap false.
+    """
     if not is_opaque(operator) or is_unmatched(operator):
         return
     tol, x = max(1e4 * tree.eps(like), 1e-5), tree.random_like(like, seed=1)
@@ -241,7 +244,10 @@ def is_foreign(value: Any) -> bool:
 
 
 def as_operator(value: Any, like: Tree | None = None, name: str = "K") -> LinearOperator:
-    """Convert a matrix, function, tuple or None to an operator. A function needs an input `like` for its adjoint."""
+    """Convert a matrix, a function, a tuple of operators or None (the identity) to a `LinearOperator`.
+
+    A function needs an example input `like`, from which autograd derives its adjoint.
+    """
     if value is None:
         return Identity()
     if isinstance(value, LinearOperator) and type(value).adjoint is not LinearOperator.adjoint:

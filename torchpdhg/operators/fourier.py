@@ -35,7 +35,7 @@ def crop_or_pad(x: Tensor, shape: Sequence[int], centred: bool = False) -> Tenso
 
 
 def crop_corner(x: Tensor, shape: Sequence[int]) -> Tensor:
-    """Keep the first entries of the last axes, up to this shape."""
+    """Crop the last axes of x to `shape`, keeping the entries from index 0 on."""
     return x[(slice(None),) * (x.ndim - len(shape)) + tuple(slice(length) for length in shape)]
 
 
@@ -54,7 +54,7 @@ def resample_by_fft(x: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def make_cosine_basis(size: int) -> Tensor:
-    """Make the matrix of the orthonormal discrete cosine transform, with one wave in each row."""
+    """Make the matrix of the orthonormal discrete cosine transform, with one basis vector in each row."""
     order = torch.arange(size, dtype=torch.float64)
     waves = torch.cos(torch.outer(order, order + 0.5) * torch.pi / size)
     return waves / waves.norm(dim=1, keepdim=True)
@@ -80,7 +80,7 @@ def invert_dct(y: Tensor) -> Tensor:
 
 
 def find_fast_length(least: int) -> int:
-    """Find the first even FFT length from `least` on with no prime factor above 7, since others are far slower.
+    """Find a fast FFT length of at least `least`: an even one with no prime factor above 7, as others are far slower.
 
     Long transforms are faster still if 8 divides their length.
     """
@@ -92,14 +92,17 @@ def find_fast_length(least: int) -> int:
 
 
 def filter_by_fft(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) -> Tensor:
-    """Multiply the spectrum of the last axes, padded to `grid`, by `response`, which is Hermitian if `real`."""
+    """Filter the last axes of x by FFT with a frequency response, after zero-padding them to the size `grid`.
+
+    `real` says that the response is Hermitian.
+    """
     return _filter_axes(x, response, grid, tuple(range(-len(grid), 0)), real)
 
 
 def filter_mirrored(x: Tensor, gains: Tensor) -> Tensor:
-    """Multiply the spectrum of x by `gains`, along the axes on which they vary.
+    """Filter x by FFT with the frequency response `gains`, mirroring x along any axis on which `gains` is longer.
 
-    Gains of twice its length filter x together with its mirror image, so that nothing wraps round.
+    Only the axes on which `gains` varies are filtered. Mirroring doubles the length of x, so that nothing wraps round.
     """
     axes, shape = tuple(axis for axis in range(1, x.ndim) if gains.shape[axis] > 1) or (x.ndim - 1,), x.shape
     for axis in axes:
@@ -141,7 +144,7 @@ def apply_periodic_pseudo_inverse(operator: LinearOperator, ndim: int, r: Tensor
 
 
 class FourierResolvent:
-    """The resolvent (v, t) ↦ (I + t·KᴴK)⁻¹v by FFT, for a circulant KᴴK with these eigenvalues."""
+    """A callable that computes (I + t·KᴴK)⁻¹v by FFT, given the eigenvalues of a circulant KᴴK."""
 
     def __init__(self, eigenvalues: Tensor, ndim: int) -> None:
         self.whole, self.axes = eigenvalues, tuple(range(-ndim, 0))
@@ -151,7 +154,10 @@ class FourierResolvent:
         self.offset: tuple[Any, Any] = (None, None)
 
     def __call__(self, v: Tensor, t: Tensor, offset: Tensor | None = None) -> Tensor:
-        """Apply the resolvent to v + t·offset, summed in the spectrum, since in space a large t would round v away."""
+        """Compute (I + t·KᴴK)⁻¹(v + t·offset).
+
+        The sum is taken in the Fourier domain, since in the image domain a large t would round v away.
+        """
         there, back = (fft.fftn, fft.ifftn) if v.is_complex() else (fft.rfftn, fft.irfftn)
         spectrum = there(v, dim=self.axes)
         if offset is not None:

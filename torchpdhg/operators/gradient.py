@@ -163,7 +163,7 @@ class Gradient(_Differences):
 
 
 class SecondDifference(_Differences):
-    """Second differences x[i−1] − 2x[i] + x[i+1] along the last `ndim` axes, stacked as `Gradient` stacks them.
+    """Second differences x[i−1] − 2x[i] + x[i+1] along each of the last `ndim` axes: (B, …) ↦ (B, ndim, …).
 
     With `boundary="neumann"` it is zero at both ends, so that a straight line costs nothing.
 
@@ -230,7 +230,9 @@ class SymmetrisedGradient(_Differences):
 
 
 def integrate_second_order(change: Tensor, operator: Any) -> Tensor:
-    """Find a Q with ∇ᴴEᴴQ = ∇ᴴ·change, where E is TGV's symmetrised gradient with Neumann borders.
+    """Integrate the vector field `change` into a symmetric tensor field Q that satisfies ∇ᴴEᴴQ = ∇ᴴ·change.
+
+    E is the symmetrised gradient of total generalised variation (TGV), with Neumann boundaries.
 
     Running sums along its own axis give each diagonal entry of Q. What a whole line sums to goes into the last
     entry of EᴴQ, which ∇ᴴ ignores.

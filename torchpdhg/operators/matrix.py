@@ -1,4 +1,4 @@
-"""Dense and sparse matrices."""
+"""Dense and sparse matrices as linear operators."""
 
 import warnings
 from collections.abc import Callable
@@ -96,7 +96,7 @@ class Matrix(LinearOperator):
         return _multiply_right(x, matrix.conj() if adjoint else matrix.mT)
 
     def _multiply_compressed(self, adjoint: bool, x: Tensor) -> Tensor:
-        """Multiply by a CSR copy of the sparse matrix or its adjoint, which is made again when the matrix changes."""
+        """Multiply x by the sparse matrix or its adjoint, using a cached CSR copy that is kept up to date."""
         values = self.matrix._values()
         versions = [part._version for part in (self.matrix, values) if not part.is_inference()]
         if self not in _COMPRESSED:

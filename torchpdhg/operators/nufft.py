@@ -65,7 +65,7 @@ class _Transform(torch.autograd.Function):
 
 
 def has_finufft() -> bool:
-    """Whether finufft is installed and safe. On macOS its second OpenMP runtime would end the process."""
+    """Whether finufft is installed and usable, which excludes macOS, where its second OpenMP runtime would crash."""
     return sys.platform != "darwin" and importlib.util.find_spec("finufft") is not None
 
 
@@ -122,7 +122,7 @@ def run_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: 
 
 
 def run_gridding(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
-    """Compute the non-uniform FFT or its adjoint in torch, by interpolating on a grid that is twice as fine."""
+    """Compute the non-uniform FFT or its adjoint in plain torch, by gridding with twofold oversampling."""
     width, axes = min(math.ceil(math.log10(MARGIN / tolerance)) + 1, 16), tuple(range(-len(shape), 0))
     grid = [find_fast_length(2 * max(length, width)) for length in shape]
     taps = _list_taps(points, shape, grid, width, value)
@@ -146,7 +146,7 @@ def _evaluate_kernel(distance: Tensor, width: int) -> Tensor:
 def _list_taps(
     points: Tensor, shape: Sequence[int], grid: Sequence[int], width: int, like: Tensor
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield the indices and weights of the grid entries round each point, as (S, width), a line at a time."""
+    """Yield the flat grid indices and gridding weights around each k-space point, one row of the stencil at a time."""
     indices, weights = [], []
     for axis, (length, fine) in enumerate(zip(shape, grid, strict=True)):
         place = tree.double(points[:, axis, None]) * (fine / length) + fine // 2
@@ -268,7 +268,7 @@ class NUFFT(LinearOperator):
         return value.to(torch.promote_types(value.dtype, torch.complex64))
 
     def _transform(self, value: Tensor, grid: Sequence[int], adjoint: bool) -> Tensor:
-        """Apply the unweighted transform or its adjoint, on a grid of any size with the pixels of `shape`."""
+        """Apply the NUFFT or its adjoint without weights, for an image of size `grid` with the same pixel size."""
         inner, outer = (self.samples, grid) if adjoint else (grid, self.samples)
         points = self.trajectory.reshape(-1, math.prod(self.samples), len(grid))
         if tuple(grid) != self.shape:
@@ -279,7 +279,7 @@ class NUFFT(LinearOperator):
         return torch.stack(results).reshape(*value.shape[: value.ndim - len(inner)], *outer)
 
     def _compute_psf(self, weights: Tensor, grid: Sequence[int]) -> Tensor:
-        """Compute the point spread function of weighted samples on a centred grid, for each trajectory."""
+        """Compute each trajectory's centred point spread function (adjoint NUFFT of `weights`) at the size `grid`."""
         gain = math.sqrt(math.prod(grid)) / math.prod(self.shape)
         return self._transform(weights.reshape(-1, *self.samples), grid, True) * gain
 
@@ -304,7 +304,7 @@ class NUFFT(LinearOperator):
         return bound if self.batched else bound[0]
 
     def normal_spectrum(self, like: Tensor) -> Tensor | None:
-        """The diagonal of the normal operator in the Fourier basis (Chan 1988), raised to its nearby peaks."""
+        """Compute the spectrum of Chan's (1988) circulant approximation of AᴴA, smoothed by a local maximum filter."""
         if self.weights is not None:
             return make_flat_spectrum(like)
         axes, response = tuple(range(-len(self.shape), 0)), self.specialised_for(like)._eigenvalues

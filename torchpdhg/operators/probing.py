@@ -1,4 +1,4 @@
-"""Circulant and diagonal approximations of AᴴA, read from its responses to impulses and to noise."""
+"""Circulant and diagonal approximations of a normal operator AᴴA, from its responses to impulses and noise."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
@@ -27,7 +27,7 @@ SMOOTHING = 2
 
 
 class Approximation(NamedTuple):
-    """A diagonal or circulant matrix near AᴴA, from which AᴴA plus a penalty is preconditioned."""
+    """A diagonal or circulant approximation of the normal operator AᴴA of each sample, for use in a preconditioner."""
 
     # Shaped as x: the diagonal, or else the eigenvalues in the order of a plain FFT over the last `ndim` axes.
     values: Tensor
@@ -42,11 +42,14 @@ class Approximation(NamedTuple):
     held: bool = False
 
     def project(self, x: Tensor) -> Tensor:
-        """Set x to zero at the entries that are held there because A does not measure them."""
+        """Set x to zero outside its known support, the pixels that A measures. Without such a support, return x."""
         return x * self.seen if self.held and self.seen is not None else x
 
     def invert_with(self, spectrum: Callable[[], Tensor], diagonal: Callable[[], Tensor]) -> Map:
-        """Invert this matrix plus a penalty, whose approximate spectrum or diagonal the two callables give."""
+        """Return a preconditioner that applies the inverse of this approximation of AᴴA plus a penalty matrix.
+
+        The two callables give the penalty's approximate spectrum and diagonal.
+        """
 
         @torch.no_grad()
         def invert(values: Tensor, penalty: Callable[[], Tensor]) -> Tensor:
@@ -66,7 +69,10 @@ class Approximation(NamedTuple):
 
 
 def choose_map(chosen: Tensor, build_first: Callable[[], Map], build_second: Callable[[], Map]) -> Map:
-    """Combine two maps on batches: the first for the `chosen` samples, and the second for the others."""
+    """Return a function on batches that applies one function to the `chosen` samples and another to the rest.
+
+    Each of the two is built only if some sample needs it.
+    """
     if all(flags := chosen.tolist()) or not any(flags):
         return build_first() if flags[0] else build_second()
     first, second = build_first(), build_second()
@@ -74,19 +80,22 @@ def choose_map(chosen: Tensor, build_first: Callable[[], Map], build_second: Cal
 
 
 class NormalProbe:
-    """Measurements of a normal operator AᴴA on inputs such as `like`, whose last `ndim` axes are those of space."""
+    """A helper that estimates the spectrum or diagonal of a normal operator AᴴA by applying it to test images.
+
+    `like` is an example input, whose last `ndim` axes are spatial.
+    """
 
     def __init__(self, normal: Map, like: Tensor, ndim: int) -> None:
         self.normal, self.like, self.ndim = normal, like.detach(), ndim
         self.sides, self.axes = like.shape[-ndim:], tuple(range(-ndim, 0))
 
     def apply(self, x: Tensor) -> Tensor:
-        """Compute AᴴAx, of which a real x gets the real part."""
+        """Compute AᴴAx, keeping only the real part if x is real."""
         return restrict(self.normal(x), x)
 
     @cached_property
     def noise(self) -> Tensor:
-        """Seeded noise of power 1 at every frequency, with which the trace of a circulant matrix is exact."""
+        """A fixed noise image with unit power at every frequency, which gives a circulant matrix's trace exactly."""
         phases = fft.fftn(tree.random_like(self.like), dim=self.axes).sgn()
         return restrict(fft.ifftn(phases, dim=self.axes, norm="ortho"), self.like).contiguous()
 
@@ -157,7 +166,7 @@ class NormalProbe:
 
 
 def make_flat_spectrum(like: Tensor) -> Tensor:
-    """Make the constant spectrum with which an operator's `normal_spectrum` asks for no preconditioner."""
+    """Return a constant spectrum of ones, which tells the solver that an operator needs no Fourier preconditioner."""
     return like.new_ones((1,) * like.ndim, dtype=tree.real_dtype(like))
 
 
@@ -167,7 +176,7 @@ def _normalise(spectrum: Tensor) -> Tensor:
 
 
 def _transform_psf(psf: Tensor, grid: Sequence[int], radius: int | None = None) -> Tensor:
-    """Compute the spectrum on `grid` of a centred, tapered response, taking each frequency's largest channel."""
+    """Window a centred point spread function and take its FFT at size `grid`, keeping the largest channel per bin."""
     axes = tuple(range(-len(grid), 0))
     psf = taper_psf(psf, [max(min(psf.shape[axis] // 2, radius or psf.shape[axis]), 1) for axis in axes])
     spectrum = fft.fftn(torch.fft.ifftshift(crop_or_pad(psf, grid, centred=True), axes), dim=axes)

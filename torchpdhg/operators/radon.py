@@ -1,4 +1,4 @@
-"""The X-ray transform of slices, for parallel and fan beams."""
+"""The 2-D Radon (X-ray) transform, for parallel and fan beams."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ LEAST_VIEWS, MOST_SUBSETS = 3, 30
 
 
 class XRayTransform(LinearOperator):
-    """The base of the CT projectors, whose kernels take a batch of real images and a table of rays."""
+    """The base class of the CT projectors, which runs their projection kernels on a table of ray geometry."""
 
     traits = make_traits()
     # The shapes of one image and of its views, and the kernels between batches of those.
@@ -45,7 +45,10 @@ class XRayTransform(LinearOperator):
         return self._run(self._back_project, y, *self._get_shapes()[::-1])
 
     def _run(self, kernel: Any, value: Tensor, inner: tuple[int, ...], outer: tuple[int, ...]) -> Tensor:
-        """Apply a kernel that maps real (B, *inner) to (B, *outer) to a tensor of any leading axes and dtype."""
+        """Run a projection or back-projection kernel on a real or complex tensor with any leading axes.
+
+        The kernel itself maps real (B, *inner) to (B, *outer).
+        """
         angles: Any = self.angles
         require_device(angles, "angles", value, "the input")
         if value.shape[-len(inner) :] != inner:
@@ -130,11 +133,11 @@ class Radon(XRayTransform):
 
     @property
     def pitch(self) -> float:
-        """The width of a detector pixel, as seen at the rotation axis."""
+        """The width of a detector pixel, demagnified to the rotation axis."""
         return self.detector_pixel / (1 + self.detector_distance / (self.source_distance or math.inf))
 
     def offsets(self) -> Tensor:
-        """Each ray's signed distance from the rotation axis, along the line through it parallel to the detector."""
+        """Compute each detector pixel's signed position on a virtual detector that passes through the rotation axis."""
         index = torch.arange(self.detectors, dtype=tree.widest(self.angles), device=self.angles.device)
         return (index - self.centre) * self.pitch
 
@@ -160,15 +163,15 @@ class Radon(XRayTransform):
         return RAYS(sums.flatten(1), rays, (self.size, self.size), True)
 
     def _resize(self, size: int) -> "Radon":
-        """Make the projector with the same rays and pixel width for slices of another side."""
+        """Return a projector with the same scan geometry and pixel width for images of `size` × `size` pixels."""
         return self._replace(size=size, _table=None)
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
-        """An operator that bounds the entries to this power, since no entry is above a pixel's diagonal."""
+        """Return an operator whose entries bound |Aᵢⱼ|^power, since no entry exceeds a pixel's diagonal."""
         return self if power == 1 else self * (math.sqrt(2) * self.pixel) ** (power - 1)
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
-        """The spectrum of AᴴA, which falls as 1/|k| because each view adds a line through the origin."""
+        """Approximate the Fourier spectrum of AᴴA, which falls as 1/|k| as each view adds a line through the origin."""
         return self._compute_spectrum((self.size,) * 2, like)
 
     def _compute_spectrum(self, sides: Sequence[int], like: Tensor) -> Tensor:
@@ -211,5 +214,5 @@ def as_angles(value: Any) -> Tensor:
 
 
 def is_in_degrees(angles: Tensor) -> bool:
-    """Whether the angles reach so many turns, read as radians, that they must be degrees."""
+    """Whether the projection angles are too large to be radians (over about two turns), and so must be degrees."""
     return bool(angles.detach().abs().max() > 2 * math.pi * MOST_TURNS)

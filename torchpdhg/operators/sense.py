@@ -58,19 +58,25 @@ class Sense(LinearOperator):
         return part if self._filter is None else part._replace(_filter=None).specialised_for(like[: len(index)])
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
-        """A flat spectrum, since the coils spread each sampled line and no circulant is near KᴴK."""
+        """Return a flat spectrum, which turns off Fourier preconditioning.
+
+        The coils spread each sampled line in k-space, so no circulant matrix is close to KᴴK.
+        """
         return make_flat_spectrum(like)
 
     def _find_sampled_axes(self) -> tuple[int, ...]:
         return tuple(axis for axis in self._space if self._get_full_mask().shape[axis] > 1) or (-1,)
 
     def _get_full_mask(self) -> Tensor:
-        """Return the mask with an axis for each axis of space."""
+        """Return the sampling mask, with leading axes added until it has at least `ndim` axes."""
         assert self.mask is not None
         return self.mask if self.mask.ndim >= self.ndim else self.mask[(None,) * (self.ndim - self.mask.ndim)]
 
     def _make_filter(self, like: Tensor) -> Tensor:
-        """Make the filter of `normal`: the squared mask in plain FFT order, as the centring shifts commute with it."""
+        """Make the k-space filter of the normal operator AᴴA: the squared sampling mask, in uncentred FFT order.
+
+        The centring shifts commute with this filter, so `normal` leaves them out.
+        """
         mask = self._get_full_mask()
         twice = mask if mask.dtype == torch.bool else mask.square()
         return torch.fft.ifftshift(twice, self._find_sampled_axes()).to(tree.real_dtype(like).to_complex())
@@ -92,7 +98,7 @@ class Sense(LinearOperator):
         return self._combine(coils) * self._phases[0].conj()
 
     def _apply_mask(self, value: Tensor, kspace: Tensor) -> Tensor:
-        """Multiply k-space, or a factor that broadcasts against it, by the mask if there is one."""
+        """Multiply `value` by the sampling mask, if there is one, after checking the mask's shape against `kspace`."""
         if self.mask is None:
             return value
         require_broadcast(self.mask, "mask", kspace.shape, "k-space")
@@ -108,7 +114,10 @@ class Sense(LinearOperator):
         return self._combine(fft.ifftn(fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
 
     def _find_line_kernel(self, value: Tensor, of_coils: bool) -> "_Lines | None":
-        """Return the CPU kernel for these images or this k-space, if the mask selects lines and all shapes fit."""
+        """Return the fast CPU implementation for masks that sample whole k-space lines, or None if it does not apply.
+
+        `value` is k-space if `of_coils`, and otherwise a batch of images.
+        """
         maps, mask = self.maps, self.mask
         if maps is None or mask is None or not is_eager_cpu(value) or is_transformed():
             return None
@@ -180,7 +189,10 @@ class Sense(LinearOperator):
 
 
 class _Lines(NamedTuple):
-    """The CPU kernel of `Sense` under a mask of whole lines. Only the sampled lines go through the second FFT."""
+    """A fast CPU implementation of the SENSE operator for masks that sample whole k-space lines.
+
+    Only the sampled lines go through the second FFT.
+    """
 
     strips: Any
     # The (lines, length) factors after the plain FFTs, and whether the lines are rows.
@@ -212,7 +224,7 @@ class _Lines(NamedTuple):
         return self._turn(self.strips.adjoint(lines)).contiguous()
 
     def extract_lines(self, y: Tensor) -> Tensor:
-        """Take the sampled lines out of k-space, and transform them back along their length."""
+        """Select the sampled lines of k-space, and apply the inverse FFT along the readout direction."""
         return fft.ifft(self._turn(y).mT[:, :, self.strips.columns] * self.phases.conj(), norm="ortho")
 
     def forward(self, x: Tensor) -> Tensor:
@@ -229,7 +241,7 @@ class _Lines(NamedTuple):
 
 
 class _Hybrid(Wrapper):
-    """The SENSE operator into hybrid space, (B, coils, sampled lines, length), which skips the FFT along the lines."""
+    """The SENSE operator without the readout FFT, which maps images to hybrid space: (B, coils, lines, readout)."""
 
     def __init__(self, sense: Sense, shape: tuple[int, ...]) -> None:
         super().__init__(sense)
@@ -248,7 +260,9 @@ class _Hybrid(Wrapper):
 
 
 def move_to_hybrid_space(A: LinearOperator, kspace: Tensor) -> tuple[LinearOperator, Tensor]:
-    """Restate a SENSE fit on the sampled lines alone, with the same ‖Ax − y‖, if a kernel runs A.
+    """Convert a SENSE operator and its k-space to hybrid space (sampled lines, readout inverted), keeping ‖Ax − y‖.
+
+    Both are returned unchanged unless the fast CPU kernel for whole lines applies.
 
     The k-space must be zero off the mask.
     """
@@ -295,7 +309,7 @@ class Coils(LinearOperator):
 
 
 def _make_phase_ramps(like: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
-    """Make the phase ramps that, before and after a plain FFT, stand for the two shifts of a centred one."""
+    """Make the two phase ramps that replace ifftshift and fftshift when multiplied in before and after a plain FFT."""
     sides = []
     for length in like.shape[-ndim:]:
         index, middle = torch.arange(length, device=like.device), length // 2

@@ -1,4 +1,4 @@
-"""Putting an operator into the form that a solve uses: prepared for its input, simplified, or as a matrix."""
+"""Preparing a linear operator for a solver: caching its constants, simplifying it, and extracting its matrix."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,9 @@ from torchpdhg.operators.probing import NormalProbe
 
 
 class _Prepared(LinearOperator):
-    """An operator specialised for one shape, dtype and device, which leaves the caller's own as it was.
+    """A wrapper that caches an operator's norm, spectrum and resolvent for one input shape, dtype and device.
+
+    The caller's operator is left unchanged.
 
     What carries a gradient, such as a spectrum, is computed here and now. The constants wait for their first use.
     """
@@ -75,7 +77,10 @@ class _Prepared(LinearOperator):
 
 
 def prepare_operator(operator: LinearOperator, like: Tree) -> LinearOperator:
-    """Specialise an operator for inputs such as `like`, block by block, unless it has nothing to prepare."""
+    """Wrap an operator, or each of its blocks, to cache its norm and other constants for inputs shaped as `like`.
+
+    An operator with nothing to cache is returned unchanged.
+    """
     if get_kind(operator) in (_Prepared, Identity, Gradient, SecondOrder):
         return operator
     if get_kind(operator) is Block:
@@ -88,14 +93,17 @@ def unwrap_prepared(operator: LinearOperator) -> LinearOperator:
 
 
 def list_prepared(module: nn.Module | None) -> list[tuple[LinearOperator, Tree]]:
-    """List the outermost prepared operators inside a module, each with the input that it was prepared for."""
+    """List the outermost operators in a module that `prepare_operator` has wrapped, each with its example input."""
     if isinstance(module, _Prepared):
         return [(module, module._like[0])]
     return [pair for child in (module._modules.values() if module is not None else ()) for pair in list_prepared(child)]
 
 
 def find_spectrum(operator: LinearOperator, like: Tensor, estimated_axes: int = 0) -> tuple[Tensor | None, bool]:
-    """Return the spectrum of KᴴK, or None if it is flat, and whether it was estimated over `estimated_axes` axes."""
+    """Return the Fourier spectrum of KᴴK (None if flat or unknown), and whether it had to be estimated by probing.
+
+    It is estimated, over the last `estimated_axes` axes, only if the operator states none and that count is positive.
+    """
     with torch.no_grad():
         spectrum = operator.normal_spectrum(like)
     if estimated := spectrum is None and estimated_axes > 0:
@@ -106,7 +114,10 @@ def find_spectrum(operator: LinearOperator, like: Tensor, estimated_axes: int = 
 
 
 def as_circulant(operator: LinearOperator, ndim: int) -> LinearOperator | None:
-    """Give a prepared operator a resolvent by FFT if its KᴴK proves to be circulant, and else return None."""
+    """Return a copy of the operator that inverts I + t·KᴴK by FFT if KᴴK tests as circulant, and otherwise None.
+
+    The operator must come from `prepare_operator`.
+    """
     if not isinstance(operator, _Prepared):
         return None
     eigenvalues = NormalProbe(operator.normal, operator._like[0], ndim).find_circulant_spectrum()
@@ -117,7 +128,7 @@ def as_circulant(operator: LinearOperator, ndim: int) -> LinearOperator | None:
 
 
 def widen_operator(operator: LinearOperator, like: Tensor) -> LinearOperator:
-    """Adapt an operator to float64 inputs, preparing it again since a float32 spectrum would stay coarse."""
+    """Return a version of the operator for float64 inputs, recomputing any constants that were cached in float32."""
     if tree.real_dtype(like) == torch.float64:
         return operator
     if is_opaque(operator):
@@ -126,7 +137,7 @@ def widen_operator(operator: LinearOperator, like: Tensor) -> LinearOperator:
 
 
 class _Widened(LinearOperator):
-    """An operator with float64 inputs and results, around one that may take only the dtype of `like`."""
+    """A wrapper with float64 inputs and outputs, which casts them for an operator that may work only in float32."""
 
     def __init__(self, operator: LinearOperator, like: Tensor) -> None:
         super().__init__()
@@ -151,7 +162,7 @@ def compose(outer: LinearOperator, inner: LinearOperator) -> LinearOperator:
 
 
 def split_factor(K: Any) -> tuple[float, LinearOperator]:
-    """Split an operator K into a real number and the plainest operator that it multiplies."""
+    """Factor an operator as K = c·L, pulling out its real scalar multipliers, and return (c, L)."""
     kind = get_kind(K)
     if kind is Multiple and isinstance(K.factor, (int, float)) and 0 < abs(K.factor) < math.inf:
         factor, inner = split_factor(K.operator)
@@ -176,7 +187,7 @@ def simplify_operator(K: Any) -> LinearOperator:
 
 
 def match_second_order(rows: list[list[Any]]) -> SecondOrder | None:
-    """Return the operator of total generalised variation if these rows of blocks make it up, and else None."""
+    """Recognise the block matrix [[∇, −I], [0, E]] of total generalised variation as one operator, or return None."""
     if [[block is not None for block in row] for row in rows] != [[True, True], [False, True]]:
         return None
     slopes, (factor, plain), bends = rows[0][0], split_factor(unwrap_prepared(rows[0][1])), unwrap_prepared(rows[1][1])
@@ -187,7 +198,7 @@ def match_second_order(rows: list[list[Any]]) -> SecondOrder | None:
 
 
 def match_small_matrix(K: LinearOperator, *terms: nn.Module | None) -> Tensor | None:
-    """Return the entries of K if it is a small dense matrix and no matrix in the terms differs between samples."""
+    """Return K's matrix if it is small and dense and no matrix in the modules `terms` is batched, or else None."""
     plain: Any = unwrap_prepared(K)
     shared = all(part.matrix.ndim == 2 for term in terms for part in list_modules(term) if isinstance(part, Matrix))
     return plain.matrix if shared and get_kind(plain) is Matrix and plain._is_small() else None
@@ -234,7 +245,7 @@ def extract_entries(operator: Any, like: Tensor) -> Any:
 
 @torch.no_grad()
 def probe_entries(apply: Callable[[Tensor], Tensor], like: Tensor) -> Any:
-    """Recover the entries of a linear map with short rows from its responses to combs of impulses, or return None.
+    """Recover the sparse matrix of a linear function from its responses to impulse trains, or return None on failure.
 
     Where a row meets only one impulse of a comb, weighting the impulses by their index tells which. A third, random
     weighting confirms it. Entries that are known are subtracted, and so uncover others under the next spacing.

@@ -91,7 +91,7 @@ class Wavelet(_WaveletTransform):
 
 
 class StationaryWavelet(_WaveletTransform):
-    """The detail bands of a periodic wavelet transform at every shift: (B, …) ↦ (B, bands, …), finest first.
+    """The detail bands of the periodic undecimated wavelet transform: (B, …) ↦ (B, bands, …), finest first.
 
     Each level has 2^ndim − 1 bands. They are scaled so that their ℓ₁ norm is the mean, over all shifts of the
     image, of the ℓ₁ norm of `Wavelet`'s details.
@@ -140,7 +140,10 @@ class StationaryWavelet(_WaveletTransform):
 
 
 def _combine(terms: list[Tensor], taps: tuple[float, ...]) -> Tensor:
-    """Sum the terms weighted by half the taps, as each stage keeps twice the orthogonal transform's coefficients."""
+    """Compute the weighted sum Σ terms[i]·taps[i]/2, which is one filter of the undecimated wavelet transform.
+
+    The taps are halved because each stage keeps twice the orthogonal transform's coefficients.
+    """
     total = terms[0] * (taps[0] / 2)
     for term, tap in zip(terms[1:], taps[1:], strict=True):
         total = total.add(term, alpha=tap / 2)
