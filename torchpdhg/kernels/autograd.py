@@ -1,4 +1,4 @@
-"""A kernel with its own backward pass, as a step that autograd can differentiate any number of times."""
+"""A wrapper that lets autograd differentiate a compiled kernel any number of times."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from torchpdhg.core.devices import is_traced, is_transformed
 
 
 class Differentiable(NamedTuple):
-    """A kernel with its backward pass and its version in torch, which all take the same tensors or Nones."""
+    """A compiled kernel, its backward pass and a torch reference version, all taking the same tensors or Nones."""
 
     forward: Callable[..., tuple[Tensor, ...]]
     # It first takes the gradient of each result, or None, and which of the tensors need theirs.
@@ -25,7 +25,7 @@ class Differentiable(NamedTuple):
 
 
 def is_eager(x: Tensor) -> bool:
-    """Whether x is a plain tensor outside any trace or transform, so that a `Differentiable` can take it."""
+    """Whether x is a plain CPU or CUDA tensor outside any trace or transform, so that a kernel can take it."""
     if is_traced(x):
         return False
     plain = type(x) in (Tensor, torch.nn.Parameter) and x.dtype.to_real() in (torch.float32, torch.float64)

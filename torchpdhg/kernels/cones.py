@@ -1,4 +1,4 @@
-"""Sums along the rays of a cone beam by bilinear interpolation (Joseph 1982), in plain torch.
+"""The cone-beam projector and its transpose in plain torch, by bilinear interpolation (Joseph 1982).
 
 Volumes are (B, Z, H, W) and sums (B, views, rows, columns). The rays to one column of the detector lie above one
 another, so they share a row of the (views·columns, 8) `rays`. It starts as in `rays.py`. On line l, the ray to row r is
@@ -55,7 +55,10 @@ def back_project_in_torch(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> T
 
 
 def _draw_example(random: Any, _: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
-    """Draw a small volume, sums and rays for the first-use check; one Triton program serves every shape."""
+    """Draw a small random volume, projections and rays, on which the Triton kernel is compared with torch.
+
+    One Triton program serves every shape.
+    """
     rays = random(6, 8) * torch.tensor([7, 2, 1, 1, 1, 0.05, 4, 5], device="cpu")
     rays[:, SLOPE], rays[:, SIDEWAYS] = rays[:, SLOPE] - 1, rays[:, SIDEWAYS].round()
     return random(2, 5, 7, 9), random(2, 2, 4, 3), rays

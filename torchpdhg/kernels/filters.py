@@ -19,9 +19,10 @@ TRANSPOSES = (functional.conv_transpose1d, functional.conv_transpose2d, function
 
 
 class FilterKernel(NamedTuple):
-    """g(Kx), where K correlates x with the filters, and g is `weight` times a sum of norms or of Huber's functions.
+    """The fused kernel for a regularizer g(Kx), where K is a filter bank and g a weighted sum of norms.
 
-    An x with a multiple of the filters' channels is taken group by group, as `FilterBank` takes it.
+    K correlates x with the filters, and the norms may be Huber's functions. An x with a multiple of the filters'
+    channels is taken group by group, as `FilterBank` takes it.
     """
 
     # (F, channels, size, …), and (B or 1, the channels of Kx or 1, …).
@@ -35,7 +36,10 @@ class FilterKernel(NamedTuple):
     def ascend(
         self, y: Tensor, x: Tensor, sigma: Any, relaxation: float = 1.0, factor: Any = 1.0
     ) -> tuple[Tensor, Tensor]:
-        """Compute the relaxed dual update for `factor`·g, and Kᴴ of it. `sigma` and `factor` are numbers or (B,)."""
+        """Take the over-relaxed PDHG dual update for `factor`·g, and return the new y and Kᴴy.
+
+        `sigma` and `factor` are numbers or (B,).
+        """
         groups, smoothing = x.shape[1] // self.filters.shape[1], None
         sigma, factor = (to_real_tensor(each, x).reshape(-1).expand(len(x)) for each in (sigma, factor))
         if self.delta is not None:

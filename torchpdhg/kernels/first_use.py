@@ -13,7 +13,7 @@ _VERDICTS: dict[Hashable, bool] = {}
 
 
 def is_trusted(kernel: Hashable, like: Tensor, compare: Callable[[torch.dtype, torch.device], None]) -> bool:
-    """Whether a kernel agrees with torch in the dtype and on the device of `like`.
+    """Whether a Triton kernel passes its one-off comparison with torch, for the dtype and device of `like`.
 
     `compare` raises if it does not, and runs once for each kernel. While a graph is traced or captured it cannot run,
     so an untried kernel is not trusted then.

@@ -1,4 +1,4 @@
-"""Images as flat arrays with a border, in which each tap of a filter is one fixed offset.
+"""A zero-padded, flat image layout, in which each tap of a filter is one fixed memory offset.
 
 A complex image counts as a real one of twice the width, whose taps lie two entries apart.
 """
@@ -15,7 +15,10 @@ ALIGNMENT = 32
 
 
 class Padding(NamedTuple):
-    """The layout of (N, channels, *space) images for filters of side `size`. `parts` is 2 if they are complex."""
+    """The zero-padded memory layout of (N, channels, *space) images, for filters of side `size`.
+
+    `parts` is 2 if they are complex.
+    """
 
     space: tuple[int, ...]
     channels: int
@@ -28,7 +31,7 @@ class Padding(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The real entries in a line of an image."""
+        """The number of real values in one image row, in which a complex pixel counts twice."""
         return self.space[-1] * self.parts
 
     @property
@@ -38,14 +41,14 @@ class Padding(NamedTuple):
 
     @property
     def inside(self) -> tuple[Any, ...]:
-        """The index of the images in an array of shape (N, *shape). Zeros lie round them."""
+        """The index that selects the unpadded images from the zero-padded (N, *shape) array."""
         reach, before = self.size // 2, self.size // 2 * self.parts
         return ..., *(slice(reach, reach + length) for length in self.space[:-1]), slice(before, before + self.width)
 
 
 @lru_cache(maxsize=32)
 def compute_offsets(padding: Padding) -> tuple[np.ndarray, np.ndarray]:
-    """Compute the flat offset of each line's first tap, and of each of a filter's taps from the first."""
+    """Compute the flat offset of each row in a padded image, and of each filter tap relative to the first tap."""
     shape, ndim = padding.shape, len(padding.space)
     strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(ndim)] + [padding.parts])
     lines = strides @ np.indices((1, *padding.space[:-1], 1)).reshape(ndim + 1, -1)

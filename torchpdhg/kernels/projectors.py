@@ -22,8 +22,9 @@ Kernel = Callable[[Tensor, Tensor, Sequence[int]], Tensor]
 
 
 class Projector:
-    """The operators `project_<name>` and `back_project_<name>`, whose kernels are in `cpu.<name>` and `cuda.<name>`.
+    """A CT projector and its transpose as differentiable `torch.library` operators, with CPU and CUDA kernels.
 
+    They are `project_<name>` and `back_project_<name>`, and the kernels are in `cpu.<name>` and `cuda.<name>`.
     `example(random, shape)` gives images, sums and a table, on which Triton is checked before its first use.
     """
 

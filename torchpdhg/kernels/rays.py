@@ -1,4 +1,4 @@
-"""Sums along rays by linear interpolation (Joseph 1982), in plain torch.
+"""The 2-D CT projector and its transpose in plain torch, by linear interpolation along rays (Joseph 1982).
 
 Images are (B, size, size) and sums (B, R). Each row of the (R, 4) `rays` holds where the ray crosses the image's first
 line, how far it moves from line to line, its length between two lines, and 1 if those lines are columns, not rows.
@@ -15,7 +15,10 @@ from torchpdhg.kernels.projectors import CHUNK_ENTRIES, Projector
 
 
 def _list_taps(rays: Tensor, size: int, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Yield the index of the padded pixel left of each crossing of a ray, with its weight and the next one's."""
+    """Yield the pixel indices and the two linear interpolation weights along each ray, in chunks of rays.
+
+    An index is that of the padded pixel to the left of a crossing.
+    """
     lines = torch.arange(size, device=rays.device)
     for part in rays.split(max(CHUNK_ENTRIES // (size * len(like)), 1)):
         start, slope, length, sideways = part[:, :, None].unbind(1)

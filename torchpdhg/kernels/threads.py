@@ -1,4 +1,4 @@
-"""Running a kernel's shares side by side, on as many threads as torch uses.
+"""Running the parts of a CPU kernel's work in parallel, on as many threads as torch uses.
 
 After each of its own operations, torch's OpenMP threads spin for milliseconds and would compete with any
 others, so on Linux the shares run on those very threads. They do not survive a fork (nor does Numba's
@@ -50,7 +50,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def run_all(job: Callable[[Any], None], shares: Sequence[Any]) -> None:
-    """Run `job` on each share, side by side.
+    """Call `job` on each item of `shares`, in parallel threads.
 
     It returns, or raises, only when no job is running, since jobs write through raw addresses.
     """
@@ -78,7 +78,10 @@ def run_all(job: Callable[[Any], None], shares: Sequence[Any]) -> None:
 
 
 def run_in_shares(job: Callable[[int, int], None], length: int, updates: int) -> None:
-    """Run `job(low, high)` on equal parts of `range(length)`, on as many threads as the work of `updates` repays."""
+    """Split `range(length)` into equal parts, and call `job(low, high)` on each in parallel.
+
+    `updates` is the amount of work, which decides how many threads are worth starting.
+    """
     threads = min(count_threads(updates), max(length, 1))
     run_all(lambda part: job(length * part // threads, length * (part + 1) // threads), range(threads))
 

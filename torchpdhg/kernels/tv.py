@@ -1,4 +1,4 @@
-"""The kernels of TV and TGV as `torch.library` operators, and the records that describe a problem to them.
+"""The fused TV and TGV kernels as `torch.library` operators, and the descriptions of the problems they take.
 
 A `schedule` is a flat list of (τ multiple, σ multiple, θ, relaxation), one quadruple per iteration. `tau`,
 `sigma`, `delta` and the bounds are scalars or one per sample, and all tensors share the precision of x.
@@ -128,7 +128,10 @@ MOST_CHANNELS = 16
 
 
 class Fidelity(NamedTuple):
-    """A data term that the kernels take: its kind, and its data, mask and bounds, which are shaped as x is."""
+    """A data term in the form that the TV kernels take: its type ("l2", "l1", "given"), data, mask and bounds.
+
+    The tensors are shaped as x is.
+    """
 
     kind: str
     data: Tensor
@@ -138,7 +141,10 @@ class Fidelity(NamedTuple):
 
 
 class TVKernel(NamedTuple):
-    """A TV regularizer that the kernels run, on x of shape (B, C, …) or, without `has_channels`, (B, …)."""
+    """The parameters of a TV regularizer, with a method that runs fused PDHG iterations on it.
+
+    x is (B, C, …) or, without `has_channels`, (B, …).
+    """
 
     kind: str
     weight: Tensor
@@ -167,7 +173,7 @@ class TVKernel(NamedTuple):
         measure: bool = False,
         **how: Any,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Run one iteration for each step, and return x, y and the stopping test's sums.
+        """Run one fused PDHG iteration for each of `steps`, and return x, y and the stopping test's sums.
 
         `how` holds the CPU kernel's `in_place` or `band`, which take no gradient.
         """
@@ -192,7 +198,10 @@ class TVKernel(NamedTuple):
 
 
 class TGVKernel(NamedTuple):
-    """TGV of 2-D images, with one weight of each order for a sample. Variables and steps are pairs."""
+    """The parameters of 2-D TGV, with a method that runs fused PDHG iterations on it.
+
+    A sample has one weight of each order, and variables and steps are pairs.
+    """
 
     weights: list[Tensor]
     boundary: str

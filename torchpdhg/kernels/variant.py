@@ -11,7 +11,7 @@ Schedule = list[float] | Tensor
 
 
 class Variant(NamedTuple):
-    """Everything that is fixed when a kernel is compiled.
+    """The compile-time parameters of a TV or TGV kernel, such as the regularizer, data term and channel count.
 
     `regularizer` is `"iso"`, `"aniso"`, `"tgv"`, or `"scaled"` for `"iso"` with a map that multiplies the differences
     of each direction and channel. Those maps follow the weight's, and get no gradient. `fidelity` is `"l2"`, `"l1"`,
@@ -53,12 +53,15 @@ def encode_model(regularizer: str, fidelity: str, boundary: str, spacing: tuple[
 
 
 def read_gains(model: str) -> dict[str, float]:
-    """Read each axis's reciprocal voxel size from an encoded model, under the names that the kernels use."""
+    """Parse each axis's reciprocal voxel size from a TV problem's string encoding, keyed as gain0, gain1, …."""
     return {f"gain{axis}": 1 / float(size) for axis, size in enumerate(model.split()[3:])}
 
 
 def find_variant(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, huber: bool) -> Variant:
-    """Find the kernel variant for an encoded model, x of shape (B, C, …), and maps with as many axes or none."""
+    """Work out a TV kernel's compile-time parameters from the problem's string encoding and its tensors.
+
+    x is (B, C, …), and the weight and the mask have as many axes or none.
+    """
     regularizer, fidelity, boundary, *spacing = model.split()
     uniform = weight.ndim == 0 or weight.numel() == len(weight)
     return Variant(
@@ -76,5 +79,5 @@ def find_variant(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, hub
 
 
 def sum_to_shape(grad: Tensor, like: Tensor) -> Tensor:
-    """Sum a gradient for each pixel to the shape of a map, of one value per sample, or of a scalar."""
+    """Sum a per-pixel gradient down to the shape of `like`: a weight image, one value per sample, or a scalar."""
     return grad.sum_to_size(tuple(like.shape) + (1,) * (grad.ndim - like.ndim)).reshape(like.shape)

@@ -1,4 +1,4 @@
-"""The methods that `solve` takes as `method=`, and what it takes to write another."""
+"""The optimisation methods that `solve` takes as `method=`, and the base classes for writing a new one."""
 
 from torchpdhg.solvers.methods.adaptive import Adaptive
 from torchpdhg.solvers.methods.base import Method, State

@@ -1,4 +1,4 @@
-"""The arguments of `solve`, checked, with its keywords as one record."""
+"""Validating the arguments of `solve`, and holding its keywords in one dataclass."""
 
 import itertools
 import math
@@ -77,12 +77,12 @@ class SolverOptions:
 
     @property
     def goal(self) -> Goal:
-        """The options that say when an answer is good enough."""
+        """The stopping criterion: the tolerance, and whether a duality gap is used or required."""
         return Goal(self.tol, self.use_gap is None or self.use_gap, self.certify and self.tol > 0)
 
     @property
     def gradient_mode(self) -> str:
-        """The option `grad`, with `"auto"` resolved to implicit at a tolerance and to unrolled at a fixed count."""
+        """The differentiation mode: `grad`, with `"auto"` resolved to implicit if tol > 0 and unrolled if not."""
         return self.grad if self.grad != "auto" else "implicit" if self.tol > 0 else "unroll"
 
     @property
@@ -92,11 +92,11 @@ class SolverOptions:
 
     @property
     def is_free(self) -> bool:
-        """Whether the solver chooses the method and the steps, and so may move terms between f, g and h."""
+        """Whether the caller left the method and step sizes to the solver, which may then regroup f, g and h."""
         return self.method == "auto" and self.tau is None and self.sigma is None
 
     def may_read(self, x: Tensor) -> bool:
-        """Whether the solver's choices may depend on the data's values, which a fixed count or a trace forbids."""
+        """Whether the solver may branch on tensor values, which needs tol > 0 and no tracing."""
         return self.tol > 0 and not is_traced(x)
 
 
@@ -105,7 +105,7 @@ SOLVER_KEYWORDS = tuple(_DEFAULTS)
 
 
 class Terms(NamedTuple):
-    """The problem as the caller stated it, and its start in the precision of the solve."""
+    """The caller's f, g, K and h, with the starting point x cast to the precision of the solve."""
 
     f: Function
     g: Function
@@ -115,7 +115,7 @@ class Terms(NamedTuple):
 
 
 def check_terms(f: Any, g: Any, K: Any, x0: Tree, options: SolverOptions) -> Terms:
-    """Turn the arguments of `solve` into functions and an operator, and refuse any that hold bad values."""
+    """Convert the arguments of `solve` to functions and an operator, and raise an error on any invalid value."""
     if torch.jit.is_tracing():
         raise ValueError("torch.jit.trace cannot record a solve; use torch.export.export or torch.compile, with tol=0")
     x, stopping = tree.apply(widen, x0), options.tol > 0
@@ -158,7 +158,10 @@ def as_function(function: Any, name: str) -> Function:
 
 
 def _check_tensors(terms: dict[str, Any], x: Tree) -> None:
-    """Check every tensor that the terms hold, since parameters may have changed since they were built."""
+    """Raise if a tensor in f, g, K or h is on the wrong device, is not finite, or is a negative weight.
+
+    Parameters may have changed since the terms were built.
+    """
     lead = tree.first(x)
     for name, term in terms.items():
         for module in list_modules(term):
@@ -180,20 +183,26 @@ def _gather_tensors(terms: Sequence[nn.Module | None], variables: Tree) -> list[
 
 
 def may_need_gradient(terms: Terms, options: SolverOptions) -> bool:
-    """Whether a solve may be differentiated: a tensor requires a gradient, or a term or the method may hide one."""
+    """Whether a solve may be differentiated: an input requires a gradient, or user code may hold one that does."""
     held = _gather_tensors(terms[:4], (terms.x, options.tau, options.sigma))
     hidden = any(is_opaque(term) for term in terms[:4]) or not getattr(options.method, "divisible", True)
     return hidden or any(tensor.requires_grad for tensor in held)
 
 
 def refuse_tangents(terms: Sequence[nn.Module | None], *variables: Tree) -> None:
-    """Refuse forward-mode derivatives, since a stopping test does not wait for them and polishing drops them."""
+    """Raise if an input carries a forward-mode tangent.
+
+    A stopping test does not wait for it, and polishing drops it.
+    """
     if is_forward_mode() and any(unpack_dual(t).tangent is not None for t in _gather_tensors(terms, variables)):
         raise ValueError("forward-mode derivatives need a fixed count of iterations; pass tol=0 and max_iter")
 
 
 def check_claims(problem: Problem, functions: list[tuple[str, Function, Tree]]) -> None:
-    """Test the adjoints and conjugates of all parts that are not self-contained, in K or inside a function."""
+    """Test numerically that the user-defined operators' adjoints and functions' conjugates are correct.
+
+    It covers all parts that are not self-contained, in K or inside a function.
+    """
     if is_readable(tree.first(problem.like)):
         inside = (pair for term in (problem.f, problem.g, problem.h) for pair in list_prepared(term))
         for operator, like in [(problem.K, problem.like), *inside]:
@@ -203,7 +212,7 @@ def check_claims(problem: Problem, functions: list[tuple[str, Function, Tree]]) 
 
 
 def as_step(step: Any, name: str, like: Tree) -> Tree:
-    """Check a step that the caller gave for the variable `like`, and return it as numbers or tensors."""
+    """Validate a step size that the caller gave for a variable shaped as `like`, and return it as floats or tensors."""
     if step is None:
         return None
     if isinstance(step, tuple):
@@ -241,7 +250,7 @@ def adopt_warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
 
 
 def mark_negative_weights(x: Tree, terms: Sequence[nn.Module | None]) -> Tree:
-    """Turn x into NaN if a term has a negative weight. This stands in for the check of weights that cannot be read."""
+    """Turn x into NaN if a function has a negative weight, for weights that cannot be checked, as in a trace."""
     for module in (part for term in terms for part in list_modules(term)):
         for name in module.__dict__.get("_weight_names", ()):
             value = getattr(module, name)

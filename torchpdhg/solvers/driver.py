@@ -1,4 +1,4 @@
-"""The one loop: it advances a method, and stops each sample when that sample is done."""
+"""The solver's main loop, which advances a method and stops each sample once it passes the stopping test."""
 
 import copy
 import math
@@ -27,7 +27,10 @@ LEAVING_SHARE, LEAVING_ENTRIES = 0.25, 4096
 
 
 class Driver:
-    """One run of a plan's method. Its `problem` holds the samples that have not yet left the batch."""
+    """The main loop of one solve, which iterates, tests for convergence and drops finished samples from the batch.
+
+    Its `problem` holds the samples that remain.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.problem, self.method = plan, plan.problem, plan.method
@@ -37,13 +40,13 @@ class Driver:
         self.departed: tuple[Outcome, Tensor] | None = None
 
     def advance(self, state: State, until: int, measure: bool = False) -> State:
-        """Iterate up to the count `until`. `measure` says that a stopping test follows."""
+        """Iterate until the iteration count reaches `until`. `measure` says that a stopping test follows."""
         while state.iteration < until:
             state = self._advance_once(state, until, measure)
         return state
 
     def _advance_once(self, state: State, until: int, measure: bool) -> State:
-        """Take as many iterations as one call of the method may, after any review that is due."""
+        """Let the method adapt its step sizes if that is due, then run as many iterations as one call to it allows."""
         if state.iteration == state.review_at:
             state = self.method.review(self.problem, state)
         longest = self.problem.longest_run
@@ -70,7 +73,7 @@ class Driver:
         return outcome._replace(tau=tau, sigma=sigma, settled_steps=settled), error
 
     def make_solution(self, outcome: Outcome) -> Solution:
-        """Make the public `Solution` of an outcome, in which samples that have used up `max_iter` say so."""
+        """Convert a stopping test's outcome to the public `Solution`, marking samples that have reached `max_iter`."""
         spent = outcome.running & (outcome.iterations >= self.max_iter)
         outcome = outcome._replace(status_code=torch.where(spent, Status.OUT_OF_ITERATIONS, outcome.status_code))
         shared: Any = {name: value for name, value in zip(Outcome._fields, outcome) if name != "settled_steps"}
@@ -136,7 +139,7 @@ class Driver:
             del outcome
 
     def _judge_and_confirm(self, state: State, last: LastTest | None) -> tuple[Outcome, Tensor]:
-        """Run the full stopping test, in which the objective must bear out an estimate that uses a preconditioner."""
+        """Run the full stopping test, and check any preconditioned error estimate against the objective's decrease."""
         preconditioner = self.problem.preconditioner
         if self.goal.tol == 0 or preconditioner is None or not (state.iteration or preconditioner.estimated):
             return self.judge(state, self.problem)
@@ -154,7 +157,7 @@ class Driver:
         return self.polisher.polish(self.problem, outcome, fresh, count if thorough else 0, count >= self.max_iter)
 
     def _is_worth_shrinking(self, count: int, state: State) -> bool:
-        """Whether `count` finished samples should leave the batch."""
+        """Whether dropping `count` finished samples from the batch is allowed and saves more than the copy costs."""
         entries = count * sum(leaf[0].numel() for leaf in tree.leaves((state.x, state.y)))
         worth = count >= LEAVING_SHARE * len(tree.first(state.x)) and entries >= LEAVING_ENTRIES
         return worth and self.plan.shrink and self.problem.is_divisible
@@ -199,7 +202,7 @@ class Driver:
 
 
 def _spread_steps(outcome: Outcome) -> Outcome:
-    """Turn the steps of an outcome into tensors whose first axis is the batch."""
+    """Expand the step sizes in a stopping test's outcome to tensors whose first axis is the batch."""
     ones, variables = tree.fill(outcome.x, 1.0), (outcome.x, outcome.y)
     tau, sigma = scale_step((outcome.tau, outcome.sigma), ones, variables)
     return outcome._replace(tau=tau, sigma=sigma, settled_steps=scale_step(outcome.settled_steps, ones, variables))

@@ -1,4 +1,4 @@
-"""Gradients at the solution, in memory that does not grow with the iterations.
+"""Implicit differentiation of a solution, in memory that does not grow with the number of iterations.
 
 A solution z is a fixed point of the iteration S, so a cotangent v gives the parameters (∂S/∂θ)ᵀu, where
 u = v + (∂S/∂z)ᵀu. That system is singular when the dual is not unique, as with TV; averaged iterations
@@ -46,7 +46,7 @@ Map = Callable[[Tree], Tree]
 
 
 def attach_gradient(plan: Plan, start: State, outcome: Outcome) -> Outcome:
-    """Make an outcome's x and y differentiable in whatever the problem's terms depend on, by implicit gradients."""
+    """Make a solution's x and y differentiable in the problem's parameters, by implicit differentiation."""
     solution = tree.detach((outcome.x, outcome.y))
     if torch.compiler.is_compiling() or is_traced(tree.first(solution)):
         raise ValueError("the implicit gradient cannot be traced; use tol=0 with grad='unroll'")
@@ -82,7 +82,7 @@ def _attach_by_iterating(plan: Plan, start: State, outcome: Outcome) -> Outcome:
 
 
 def _attach_on_active_set(plan: Plan, problem: Programme, start: State, outcome: Outcome) -> Outcome:
-    """Attach a backward pass that solves a programme's adjoint system directly, on its active set."""
+    """Attach a backward pass that solves a linear or quadratic programme's adjoint system on its active set."""
     outcome, point, rough = _refine(plan, start, outcome, ACTIVE_SET_TOL, plan.options.max_iter)
     with torch.no_grad():
         active = ActiveSet.find(problem, *point)
@@ -90,9 +90,10 @@ def _attach_on_active_set(plan: Plan, problem: Programme, start: State, outcome:
 
 
 def _attach(outcome: Outcome, iterated: Tree, invert: Map, rough: int, advice: str) -> Outcome:
-    """Route the gradient of an outcome's x and y through `invert` into `iterated`, which is S at the solution.
+    """Give a solution a backward pass that solves the adjoint system and backpropagates through the iteration.
 
-    The backward pass warns, with the `advice`, if refining has left some samples `rough`.
+    `invert` solves that system, and `iterated` is the fixed-point map S at the solution. The backward pass warns, with
+    the `advice`, if refining has left some samples `rough`.
     """
 
     def warn_and_invert(cotangent: Tree) -> Tree:
@@ -108,9 +109,10 @@ def _attach(outcome: Outcome, iterated: Tree, invert: Map, rough: int, advice: s
 
 @torch.no_grad()
 def _refine(plan: Plan, start: State, outcome: Outcome, tol: float, budget: int) -> tuple[Outcome, Tree, int]:
-    """Solve on from an outcome to the tolerance `tol`, if that is finer, in at most `budget` iterations.
+    """Continue a solve to the tighter tolerance `tol`, in at most `budget` iterations, before differentiating it.
 
-    It returns the outcome, the point at which to linearise, and how many samples fell short.
+    Nothing is done if `tol` is not tighter. It returns the outcome, the point at which to linearise, and how many
+    samples fell short.
     """
     x, y = tree.detach((outcome.x, outcome.y))
     if not (plan.options.tol > tol and outcome.converged.any()):

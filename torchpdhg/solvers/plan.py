@@ -1,4 +1,4 @@
-"""The one place that decides how a problem is solved."""
+"""Choosing a solve's method, backend, gradient mode and polishing, all in one place."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from torchpdhg.solvers.programmes.programme import Programme
 
 
 class Plan(NamedTuple):
-    """Every choice of one solve: the problem on its backend, the method, and how both are to be run."""
+    """The choices made for one solve: the problem on its backend, the method, the gradient mode and polishing."""
 
     problem: Problem
     method: Method
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
 
 
 def make_plan(problem: Problem, start: State, options: SolverOptions) -> Plan:
-    """Choose the method, the backend and the kind of gradient for a presolved problem."""
+    """Choose the method, the backend and the differentiation mode for a presolved problem."""
     x, known, recorded = tree.first(problem.like), problem.structure, options.is_recorded
     automatic = options.is_free and options.may_read(x)
     if automatic and options.backend != "torch" and (chains := match_chains(problem)) is not None:
@@ -92,7 +92,7 @@ def _name_best_method(problem: Problem, start: State) -> str:
 
 
 def _choose_programme_method(problem: Programme, options: SolverOptions) -> tuple[Method, str]:
-    """Choose the kernel for a programme if it fits, and return the method with a clause that says where it runs."""
+    """Choose the compiled or the torch restarted PDHG for a linear or quadratic programme, with a note on why."""
     if options.backend == "torch":
         reason = "backend='torch' was asked for"
     elif not is_on_host(problem.like):

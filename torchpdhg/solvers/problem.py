@@ -1,4 +1,4 @@
-"""One problem, min f(x) + g(Kx) + h(x), and the updates that methods are made of."""
+"""The problem min f(x) + g(Kx) + h(x) as the methods see it, with its primal and dual updates."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -72,7 +72,7 @@ class Problem:
 
     @cached_property
     def rows(self) -> int:
-        """How many real numbers the arguments of all the pieces hold, for one sample."""
+        """The number of real rows, for one sample, in the stacked matrix A of the objective written as Σ φᵢ(Aᵢx)."""
         return sum(tree.count_reals(piece.make_zeros(self.like)) for piece in self.pieces)
 
     @cached_property
@@ -81,7 +81,10 @@ class Problem:
 
     @property
     def damping(self) -> Callable[[Tree], Tree] | None:
-        """A filter that shrinks a residual at the frequencies where h curves most, since there x is near its goal."""
+        """A Fourier filter that shrinks the primal residual where h has high curvature, or None if there is none.
+
+        At those frequencies x is near its goal.
+        """
         if self.preconditioner is not None:
             return self.preconditioner.apply
         return None if self.h is None or self.convolution_fit is None else self._convolution_damping
@@ -92,11 +95,11 @@ class Problem:
 
     @property
     def is_divisible(self) -> bool:
-        """Whether samples can be selected, which a term that may hold data out of sight forbids."""
+        """Whether the batch can be split by sample, which is not so if user code may hold hidden per-sample data."""
         return not any(is_opaque(term) for term in self.terms)
 
     def select_samples(self, index: Tensor) -> "Problem":
-        """Make the problem of the samples at `index` alone. It runs in torch."""
+        """Return the problem restricted to the samples at `index` in the batch. It runs in torch."""
         x, g = self.like, self.g.select_samples(index, make_range_zeros(self.K, self.like))
         f, K, h = (term and term.select_samples(index, x) for term in (self.f, self.K, self.h))
         return Problem(f, g, K, h, *tree.select((x, self.preconditioner), index, len(tree.first(x))))  # type: ignore[arg-type]
@@ -107,17 +110,26 @@ class Problem:
         return max(tree.first(self.like).shape[1:])
 
     def join_norms(self, norms: Tensor) -> Tensor:
-        """Combine the norms of the parts that each rank holds into those of whole variables."""
+        """Combine each distributed rank's partial norms into global ones.
+
+        On one process they are returned unchanged.
+        """
         return norms
 
     def find_duals(self, x: Tree, y: Tree, tau: Tree, gradient: Tree = None) -> list[Tensor]:
-        """Find each piece's dual variable at the iterates (x, y). `gradient` is Kᴴy + ∇h(x), if that is known."""
+        """Recover the dual variable of each summand φᵢ(Aᵢx) of the objective from the iterates (x, y).
+
+        `gradient` is Kᴴy + ∇h(x), if that is known.
+        """
         if gradient is None and self.structure.has_f:
             gradient = self.gradient(x, y)
         return [piece.find_dual(x, y, gradient, tau) for piece in self.pieces]
 
     def get_units(self, side: int, step: Tree) -> tuple[Tree, Tensor | None]:
-        """Return the squared unit of each entry of x (side 0) or y (side 1), and any typical size of a residual."""
+        """Return the squared scale of each entry of x (side 0) or y (side 1), and a typical residual size or None.
+
+        By default the scale is the step size.
+        """
         return step, None
 
     def estimate_iteration_seconds(self) -> float:
@@ -125,7 +137,7 @@ class Problem:
         return 1e-9 * self.rows if self.whole else 2e-4 + 1e-8 * self.rows
 
     def measure(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, goal: Goal) -> Measures | None:
-        """Measure (x, y) for the stopping test if that cannot do so by itself, as across ranks; otherwise None."""
+        """Let a subclass supply the objective, gap and residuals at (x, y), as across ranks; by default return None."""
         return None
 
     def adjoint(self, y: Tree) -> Tree:
@@ -150,7 +162,7 @@ class Problem:
         return self.g.prox_conjugate(tree.add_scaled(y, sigma, self.K(x)), sigma)
 
     def ascend_block(self, index: int, y: Tensor, x: Tensor, sigma: Tensor) -> Tensor:
-        """Take the dual update of one row of a stacked K, with its term of g."""
+        """Take the dual update for block `index` of a stacked K, with the matching summand of g."""
         row: Any = self.K.as_blocks()[index][0]
         return self.g.as_sum()[index].prox_conjugate(tree.add_scaled(y, sigma, row(x)), sigma)
 
@@ -165,7 +177,10 @@ class Problem:
     def iterate(
         self, x: Tree, y: Tree, tau: Tree, sigma: Tree, steps: Sequence[Step], measure: bool = False
     ) -> tuple[Tree, Tree, Measures | None]:
-        """Take one PDHG iteration for each of the `steps`. With `measure`, a kernel also returns what it measured."""
+        """Take one PDHG iteration for each of `steps`, and return x, y and any stopping-test sums.
+
+        Only a kernel gives those sums, and only with `measure`.
+        """
         for step in steps:
             x, y = self.step(x, y, tau, sigma, step)
         return x, y, None

@@ -1,4 +1,4 @@
-"""Telling the caller how a solve is going, and why it stopped short."""
+"""The progress bar of a solve, and the warnings for samples that did not converge."""
 
 import os
 import sys
@@ -36,7 +36,7 @@ def show_progress(total: int | None, name: str) -> Iterator[Callable[[Solution],
 
 
 def warn_of_failures(solution: Solution, tol: float) -> None:
-    """Warn once of all the samples that failed. One that a callback stopped has not failed."""
+    """Issue one warning that covers all the samples that did not converge. One that a callback stopped is left out."""
     statuses, sentences = solution.status, []
     for status in sorted(set(statuses) - {"optimal", "unfinished"}):
         chosen = torch.tensor([each == status for each in statuses], device=solution.gap.device)

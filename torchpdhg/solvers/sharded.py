@@ -1,7 +1,8 @@
-"""Solving for a volume that ranks share: the usual method, on a problem whose updates and sums span all of them.
+"""Solving a TV or TGV problem on a volume that is sharded across distributed ranks, with halo exchange.
 
-An iteration couples only neighbouring slices. So a rank takes several on its own slices and their margins, as if that
-were all, and spoils only the margins. Its neighbours then send it the right ones.
+The usual method runs, on a problem whose updates and sums span all ranks. An iteration couples only neighbouring
+slices. So a rank takes several on its own slices and their margins, as if that were all, and spoils only the margins.
+Its neighbours then send it the right ones.
 """
 
 import math
@@ -46,7 +47,7 @@ Terms = Callable[[range], tuple[Function, Function, LinearOperator, Tree]]
 
 
 class Sharded(Problem):
-    """A problem with TV or TGV on one rank's slices of a volume, whose margins are exchanged now and then."""
+    """One rank's part of a TV or TGV problem on a sharded volume, which exchanges halos every few iterations."""
 
     longest_run, repair, sharded = RUN, None, True
 
@@ -95,7 +96,7 @@ class Sharded(Problem):
         return Problem(f, g, K, None, like)
 
     def _make_feasible(self, y: Tree) -> Tree:
-        """Replace the first of TGV's duals, so that the vector field's part of Kᴴy is zero."""
+        """Recompute TGV's first dual variable from its second, so that the vector field's part of Kᴴy is zero."""
         return (cast(Any, self.K.as_blocks()[1][1]).adjoint(y[1]), y[1]) if self.structure.second_order else y
 
     def measure(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, goal: Goal) -> Measures:
@@ -122,7 +123,7 @@ class Sharded(Problem):
 
 
 def solve_sharded(build_terms: Terms, margins: Margins, options: SolverOptions, level: Tensor | None) -> Solution:
-    """Solve for a volume across ranks, and return the solution on the slices that this rank holds.
+    """Solve a TV or TGV problem on a volume sharded across ranks, and return the solution on this rank's slices.
 
     `options.init` is a start on those slices. Any `level` was taken off the data, and is put back.
     """

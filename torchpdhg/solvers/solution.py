@@ -1,4 +1,4 @@
-"""The records of a solve: what is asked of an answer, what a stopping test finds, and the `Solution` returned."""
+"""The data types of a solve: the stopping criterion, a stopping test's result, and the returned `Solution`."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -15,7 +15,7 @@ ROUNDED_SLACK = 8
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve, or its implicit gradient, stopped short of the tolerance."""
+    """The warning that a solve, or its implicit gradient, stopped short of the tolerance."""
 
 
 class Status(IntEnum):
@@ -123,7 +123,7 @@ class Solution:
 
 
 class Goal(NamedTuple):
-    """The arguments of `solve` that say when an answer is good enough."""
+    """The stopping criterion of a solve: the relative tolerance, and whether a duality gap is used or required."""
 
     tol: float
     use_gap: bool = True
@@ -134,13 +134,16 @@ class Goal(NamedTuple):
         return error <= self.tol * objective.abs()
 
     def judge_rounded(self, status: Tensor, objective: Tensor, error: Tensor) -> Tensor:
-        """Give the status `PRECISION_LIMIT` to optimal samples whose error is too large once x has been rounded."""
+        """Downgrade optimal samples to `PRECISION_LIMIT` if rounding x to its dtype has made their error too large."""
         near = self.is_met(objective, error if self.certify else error / ROUNDED_SLACK)
         return torch.where((status == Status.OPTIMAL) & ~near, Status.PRECISION_LIMIT, status)
 
 
 class Measures(NamedTuple):
-    """The (B,) sums that a kernel or a method takes as it iterates, which spare the stopping test its own."""
+    """Each sample's objective, duality gap and residuals, when a kernel or method computes them as it iterates.
+
+    They are (B,), and spare the stopping test that work.
+    """
 
     objective: Tensor
     gap: Tensor
@@ -155,7 +158,10 @@ class Measures(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A primal-dual pair with the result of its stopping test. The fields are those of `Solution`, and one more."""
+    """A primal-dual pair with the status, objective, gap and residuals from its stopping test.
+
+    The fields are those of `Solution`, and one more.
+    """
 
     x: Tree
     y: Tree
@@ -181,7 +187,7 @@ class Outcome(NamedTuple):
 
     @property
     def point(self) -> tuple[Tree, Tree, Tree, Tree]:
-        """The iterates and their steps, as (x, y, τ, σ)."""
+        """The iterates and their step sizes, as (x, y, τ, σ)."""
         return self.x, self.y, self.tau, self.sigma
 
     def resume(self, chosen: Tensor) -> "Outcome":
@@ -189,9 +195,9 @@ class Outcome(NamedTuple):
         return self._replace(status_code=self.status_code * ~chosen, certified=self.certified & ~chosen)
 
     def take(self, chosen: Tensor, other: "Outcome") -> "Outcome":
-        """Replace the chosen samples by those of another outcome, but keep all the steps."""
+        """Replace the samples in the mask `chosen` by those of another outcome, keeping this outcome's step sizes."""
         return Outcome(*(tree.where(chosen, other[:-3], self[:-3]) + self[-3:]))
 
     def put(self, index: Tensor, part: "Outcome") -> "Outcome":
-        """Replace the samples at `index` by all those of a smaller outcome, but keep all the steps."""
+        """Write a smaller batch's outcome into the samples at `index`, keeping this outcome's step sizes."""
         return Outcome(*(tree.scatter(self[:-3], index, part[:-3]) + self[-3:]))

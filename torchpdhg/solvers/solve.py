@@ -1,4 +1,4 @@
-"""The public entry to every method."""
+"""The public `solve` function, which minimises f(x) + g(Kx) + h(x) by any of the methods."""
 
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
@@ -87,7 +87,10 @@ def solve_with(f: Any, g: Any, K: Any, x0: Any, options: SolverOptions) -> Solut
 
 @wrap_solver_call
 def _solve(f: Any, g: Any, K: Any, x0: Any, options: SolverOptions, *, tol: float) -> Solution:
-    """Take the six steps of a solve. `tol` is a keyword because the wrapper reads it."""
+    """Validate, presolve, plan, run and postsolve one problem, and warn of samples that did not converge.
+
+    `tol` is a keyword because the wrapper reads it.
+    """
     x0 = arguments.as_variable(x0)
     terms = arguments.check_terms(f, g, K, x0, options)
     # With nothing to differentiate, the search for an implicit gradient is spared too.
@@ -106,7 +109,7 @@ def _solve(f: Any, g: Any, K: Any, x0: Any, options: SolverOptions, *, tol: floa
 
 
 def run_plan(plan: Plan, start: State, postsolve: Postsolve) -> Solution:
-    """Carry out a plan from a start, attach its gradient, and give the solution back in the caller's terms."""
+    """Run the chosen method from `start`, attach the gradient, and return the postsolved solution."""
     problem, method, options, grad = plan.problem, plan.method, plan.options, plan.grad
     driver, stopping, callback = Driver(plan), options.tol > 0, options.callback
 

@@ -1,4 +1,4 @@
-"""Step sizes that converge, from the blocks of K and the distances that the variables have to go.
+"""Choosing convergent PDHG step sizes, from the block norms of K and estimated distances to the solution.
 
 With block norms Nᵢⱼ, any positive scales aⱼ for the primal blocks and bᵢ for the dual ones give
 
@@ -67,7 +67,7 @@ class Scales(NamedTuple):
 
 
 class Side(NamedTuple):
-    """The primal or the dual variable: each block's function, an example, and its diagonal steps."""
+    """The primal or the dual variable's blocks, with each one's function, example tensor and diagonal step sizes."""
 
     functions: list[Function]
     like: Tree
@@ -81,18 +81,18 @@ class Side(NamedTuple):
         return variable if self.blocks > 1 else (variable,)
 
     def list_sizes(self) -> list[Sizes]:
-        """List the typical sizes of the minimiser and the subgradients of each block's function."""
+        """List the typical norms of the minimiser and the subgradients of each block's function."""
         return [Sizes(*f.typical_scales(v)) for f, v in zip(self.functions, self.split(self.like), strict=True)]
 
     def sketch(self, variable: Tree) -> tuple[Tensor, ...]:
-        """Reduce each block of a variable to a short vector that keeps its distances, in the metric of the steps."""
+        """Subsample each block of a variable to a short vector that roughly preserves step-weighted distances."""
         variable = tree.detach(variable)
         if self.diagonal is not None:
             variable = tree.apply(lambda v, d: v * d.rsqrt(), variable, self.diagonal)
         return tuple(torch.cat([_thin(leaf) for leaf in tree.leaves(part)], 1) for part in self.split(variable))
 
     def find_unit(self) -> Tensor | float:
-        """Find what a norm of 1 typically is in the metric of the diagonal steps, for each block."""
+        """Estimate each block's factor from Euclidean norms to norms weighted by any diagonal step sizes."""
         if self.diagonal is None:
             return 1.0
         largest = [find_largest_step(tree.reciprocal(part), part) for part in self.split(self.diagonal)]
@@ -104,7 +104,7 @@ class Side(NamedTuple):
 
 
 class StepRule:
-    """The norms of a problem's blocks of K, from which it gives convergent steps. None of it carries a gradient."""
+    """A rule that computes convergent step sizes τ and σ from the norms of K's blocks. It carries no gradient."""
 
     def __init__(self, problem: Problem, y: Tree, diagonal: str | None = None) -> None:
         self.problem = problem
@@ -130,7 +130,7 @@ class StepRule:
         return bound_scaled_norm(self.problem, block, like, *steps)
 
     def samples(self, index: Tensor, batch: int) -> "StepRule":
-        """Make the step rule of the samples at `index` alone. It can no longer give `guess_scales`."""
+        """Return this step-size rule restricted to the samples at `index`. It can no longer give `guess_scales`."""
         part = copy.copy(self)
         vars(part).update({name: tree.select(value, index, batch) for name, value in vars(self).items()})
         return part
@@ -163,7 +163,10 @@ class StepRule:
             return Scales(*(quantise(problem.join_norms(side), 4) for side in (a, b)))
 
     def _carry_across(self, values: Tensor, axis: int) -> Tensor:
-        """Carry sizes of blocks across K, as the largest of each divided by the norm of the block of K between."""
+        """Estimate the primal blocks' sizes from the dual blocks', or the reverse, by dividing by K's block norms.
+
+        Each is the largest such quotient.
+        """
         return tree.ratio(values.unsqueeze(3 - axis), self.norms).amax(axis)
 
     def _multiply_norms(self, a: Tensor) -> Tensor:
@@ -171,7 +174,10 @@ class StepRule:
         return (self.norms @ a[:, :, None])[:, :, 0]
 
     def compute_steps(self, scales: Scales, condat: bool = False) -> tuple[Tree, Tree]:
-        """Compute τ and σ from the scales. With a smooth term they suit PDFP, or with `condat` Condat-Vũ."""
+        """Compute τ and σ from each block's estimated distance to the solution.
+
+        With a smooth term they suit PDFP, or with `condat` Condat-Vũ.
+        """
         a, b = scales
         load = (b[:, None] @ self.norms)[:, 0]
         if self.lipschitz is not None and not condat:
@@ -185,11 +191,11 @@ class StepRule:
         return self.primal.sketch(x) + self.dual.sketch(y)
 
     def measure_distances(self, a: Sketch, b: Sketch) -> Tensor:
-        """Measure the distance between two sketches in each block, as (B, primal blocks + dual blocks)."""
+        """Estimate the distance between two subsampled iterates in each block, as (B, primal blocks + dual blocks)."""
         return self.problem.join_norms(torch.stack([tree.norm(difference) for difference in tree.sub(a, b)], 1))
 
     def rebalance(self, scales: Scales, moved: Tensor, trust: float) -> Scales:
-        """Move the scales towards the distances that the blocks have travelled."""
+        """Move each block's estimated distance to the solution towards the distance that the block has travelled."""
         with torch.no_grad():
             old = torch.cat(scales, 1)
             if not self.problem.structure.curved:
@@ -203,7 +209,7 @@ class StepRule:
 
 
 def _thin(leaf: Tensor) -> Tensor:
-    """Take a regular sample of a tensor's entries, scaled to have about the norm of them all."""
+    """Subsample a tensor's entries at a regular stride, scaled so that the norm is about that of the whole tensor."""
     flat = leaf.reshape(len(leaf), -1)
     # Primes, so that the sample does not fall into the same columns of every row.
     stride = next((prime for prime in (1009, 251, 61, 13) if flat.shape[1] >= prime * SKETCH_ENTRIES // 4), 1)
@@ -231,7 +237,7 @@ def compute_lipschitz(problem: Problem, diagonal: Tree | None = None) -> Tensor 
 
 @torch.no_grad()
 def limit_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: Tree, step: Tensor) -> Tensor:
-    """Shorten the (B,) gradient step from h's Lipschitz constant where h is so flat that it would fling x far away.
+    """Cap each sample's gradient step size of about 1/L, when h is so flat that one step would move x too far.
 
     `gradient` is that of h at the start.
     """
@@ -259,7 +265,7 @@ def bound_operator_norm(problem: Problem) -> Tensor | float:
 
 
 def complete_steps(problem: Problem, y: Tree, tau: Tree, sigma: Tree, condat: bool = False) -> tuple[Tree, Tree]:
-    """Fill in the step that the caller left out, and refuse a pair that cannot converge."""
+    """Choose whichever of τ and σ the caller left out, and raise if the given step sizes cannot converge."""
     lipschitz, given_both = compute_lipschitz(problem), tau is not None and sigma is not None
     tau, sigma = shape_step(tau, problem.like), shape_step(sigma, y)
     numbers = all(not isinstance(step, (Tensor, tuple)) for step in (tau, sigma))
@@ -291,24 +297,24 @@ def complete_steps(problem: Problem, y: Tree, tau: Tree, sigma: Tree, condat: bo
 
 
 def shape_step(step: Any, like: Tree) -> Tree:
-    """Shape and cast the tensors of a step for the variable `like` once, so that each iteration need not."""
+    """Reshape and cast step-size tensors to broadcast against the variable `like`, so that iterations need not."""
     if not isinstance(step, (Tensor, tuple)):
         return step
     return tree.apply(lambda leaf, s: tree.spread(s, leaf), like, step)
 
 
 def scale_step(step: Tree, factors: Tensor, like: Tree) -> Tree:
-    """Multiply a step by one factor for each sample, shaped for the variable `like`."""
+    """Multiply a step size by one factor for each sample, broadcasting against the variable `like`."""
     return tree.apply(lambda leaf, s: s * tree.spread(factors, leaf), like, step)
 
 
 def measure_length(value: Tree, step: Tree) -> Tensor:
-    """Measure each sample's length √Σ|valueᵢ|²/stepᵢ, in the metric of a step."""
+    """Compute each sample's norm weighted by the inverse step sizes, √Σ|valueᵢ|²/stepᵢ."""
     return tree.dot(tree.divide(value, step), value).sqrt()
 
 
 def find_largest_step(step: Tree, like: Tree) -> Tensor:
-    """Find each sample's largest entry of a step."""
+    """Find each sample's largest step size, over all blocks and entries."""
     zero = tree.fill(like, 0.0)
     values = [tree.largest(s) if isinstance(s, Tensor) and s.ndim else s for s in tree.leaves(step)]
     return reduce(torch.maximum, [zero + value for value in values])
@@ -332,7 +338,7 @@ def equilibrate(forward: Map, adjoint: Map, rows: Tree, invert: Callable[[Tensor
 
 
 def equilibrate_sparse(entries: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Find factors for the columns and rows of a SciPy COO array, after which each line's magnitudes sum to about 1.
+    """Compute column and row scalings of a SciPy COO array, so that each row and column has an ℓ₁ norm near 1.
 
     Geometric means come first, since they remove the units of rows and columns in a few passes, where sums take many.
     """

@@ -21,6 +21,8 @@ MOST_SCANS = 8
 
 
 class Chains(NamedTuple):
+    """A batch of exact 1-D TV solutions, with their dual variables, jump signs and stopping-test sums."""
+
     x: Tensor
     dual: Tensor
     # Of x[i+1] − x[i], before x was rounded.
@@ -112,7 +114,7 @@ def _run_dynamic_programme(values: Any, bounds: Any, signs: Any) -> None:
 
 @compile_kernel
 def _fill(values: Any, bounds: Any, signs: Any, x: Any, dual: Any) -> None:
-    """Write the 1-D TV solution and its dual from the signs of its jumps.
+    """Write the 1-D TV solution and its dual variable, given the signs of the solution's jumps.
 
     Each run is at its mean, moved by the weights of the jumps at its ends.
     """

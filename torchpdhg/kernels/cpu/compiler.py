@@ -1,4 +1,4 @@
-"""Compiling a kernel once for each machine."""
+"""Compiling Numba kernels, and caching them on disk so that each machine compiles them once."""
 
 import hashlib
 import logging
@@ -16,7 +16,7 @@ OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
 
 
 class _Cache(FunctionCache):
-    """Numba's disk cache, in which damage or a full disk costs a compilation and nothing more."""
+    """Numba's disk cache, changed to recompile instead of raising when a file is damaged or the disk is full."""
 
     def load_overload(self, *arguments: Any) -> Any:
         if (loaded := self._try(super().load_overload, *arguments)) is None:

@@ -1,7 +1,8 @@
-"""A cone beam's projection, its transpose, and the last step of FDK, on the CPU.
+"""CPU kernels for the cone-beam projector, its transpose, and the back-projection of FDK.
 
-Volumes and views are stored as upright profiles, with the height along the lanes of a vector. All three kernels then
-read a blend of two neighbouring profiles at evenly spaced heights, which one load and a permutation fetch together.
+Volumes and views are stored as vertical columns (profiles), with the height along the lanes of a vector. All three
+kernels then read a blend of two neighbouring profiles at evenly spaced heights, which one load and a permutation fetch
+together.
 """
 
 import math
@@ -44,7 +45,7 @@ _part: Any = njit(**OPTIONS)
 
 @_part
 def _cross(ray: Any, shape: Any, first: int, end: int, spare: Any) -> tuple[int, int]:
-    """List in `spare` the voxel columns that one detector column's rays cross, between two lines of the volume.
+    """List in `spare` the voxel columns that one detector column's rays cross, in volume lines `first` to `end`.
 
     Return their count, and the step to a neighbouring one.
     """
@@ -71,9 +72,10 @@ def _bound_spacings(notes: Any, count: int) -> tuple[float, float]:
 
 @_part
 def _read(source: Any, step: int, count: int, spare: Any, target: Any, at: int, sizes: Any, levels: Any) -> None:
-    """Interpolate the profiles listed in `spare`, and add them to one of `target`. `sizes` are the two lengths.
+    """Interpolate the vertical columns of `source` listed in `spare`, and add their sum to a column of `target`.
 
-    `levels` holds the heights that coincide in the two, and how far the entries beyond the source's ends reach.
+    `sizes` are the lengths of a source column and of a target column. `levels` holds the heights that coincide in the
+    two, and how far the entries beyond the source's ends reach.
     """
     (places, notes, lanes), real = spare, source.dtype.type
     least, most = _bound_spacings(notes, count)
@@ -99,9 +101,9 @@ def _read(source: Any, step: int, count: int, spare: Any, target: Any, at: int, 
 
 @_part
 def _write(volume: Any, step: int, count: int, spare: Any, sums: Any, at: int, sizes: Any, levels: Any) -> None:
-    """Back-project one detector column into the voxel columns listed in `spare`, as the transpose of `_read`.
+    """Back-project one detector column into the voxel columns that its rays cross, which `spare` lists.
 
-    Each voxel gathers from the rays that pass within one voxel of it.
+    This is the transpose of `_read`. Each voxel gathers from the rays that pass within one voxel of it.
     """
     (places, notes, lanes), real = spare, volume.dtype.type
     least, most = _bound_spacings(notes, count)
@@ -171,7 +173,7 @@ def _sum_views(views: Any, waves: Any, volume: Any, sizes: Any, geometry: Any, s
 
 
 def _allocate_profiles(like: Tensor, shape: Sequence[int], length: int) -> Tensor:
-    """Allocate zeroed, padded columns of `length` values, which start at entry 1.
+    """Allocate a zeroed array of padded vertical columns, each with `length` values from index 1 on.
 
     An odd pitch spreads them over the whole cache.
     """

@@ -1,4 +1,4 @@
-"""Passes over an image that apply a bank of filters, act on the coefficients, and apply the bank's adjoint.
+"""CPU kernels that apply a filter bank, update the coefficients, and apply the bank's adjoint in one pass.
 
 The image is laid out as in `padding.py`. A tile is a few blocks of entries that follow each other, and its coefficients
 stay in the core's cache from the first product to the last. Indices are unsigned where a loop should vectorise, since
@@ -28,14 +28,14 @@ FILTERS, TAPS = 4, 3
 
 
 def group_rows(matrix: np.ndarray) -> np.ndarray:
-    """Split a matrix into groups of rows, as (groups, columns, ROWS), and fill the last group with zeros."""
+    """Split a matrix into zero-padded groups of as many rows as one SIMD product takes: (groups, columns, ROWS)."""
     filled = np.zeros((-(-len(matrix) // ROWS) * ROWS, matrix.shape[1]), matrix.dtype)
     filled[: len(matrix)] = matrix
     return np.ascontiguousarray(filled.reshape(-1, ROWS, matrix.shape[1]).transpose(0, 2, 1))
 
 
 def _build_product(adds: bool) -> Any:
-    """Build the SIMD loop of a small matrix product, for ROWS rows and one block of entries i.
+    """Build a Numba intrinsic for a small SIMD matrix product, of `ROWS` rows by one block of image entries i.
 
     It computes target[at + rows[r] + i] = Σₖ factors[k, r]·source[start + columns[k] + i].
 
@@ -83,7 +83,7 @@ set_product, add_product = _build_product(False), _build_product(True)
 
 
 def _build_correlation(whole: bool) -> Any:
-    """Build the SIMD loop that adds up the gradient of a few filters' taps.
+    """Build a Numba intrinsic that accumulates the gradient with respect to a few filters' taps.
 
     It computes sums[f, t] += Σᵢ coefficients[rows[f] + at + i]·source[taps[t] + start + i], lane by lane.
 
@@ -128,7 +128,7 @@ _index = np.uint64
 
 
 class Bank(NamedTuple):
-    """A filter bank as grouped matrices and tables of offsets, ready for the SIMD products."""
+    """A filter bank laid out for SIMD matrix products: its taps in groups of rows, and their memory offsets."""
 
     filters: int
     # The factors of the filters and of their adjoint.
@@ -154,7 +154,7 @@ class Scratch(NamedTuple):
 
 @_inlined
 def _fill_tile(bank: Bank, block: int, stop: int, scratch: Scratch) -> tuple[int, int, int]:
-    """List in `scratch` the image's blocks that fill one tile, from `block` on.
+    """Choose the next SIMD blocks of the image that fill one cache tile, and list their offsets in `scratch`.
 
     Return their number, their first entry, and their count of entries.
     """
@@ -201,7 +201,10 @@ def _correlate(bank: Bank, coefficients: Any, image: Any, blocks: Any, count: in
 # Without reference counts, only a function that Numba itself inlines can return a view.
 @njit(inline="always", **PASS_OPTIONS)
 def _read_weights(weight: Any, f: int, start: int, count: int, spare: Any) -> Any:
-    """Return filter f's weight at `count` pixels from `start` on. `weight` is (filters or 1, pixels or 1)."""
+    """Return the regularization weights of filter `f` at `count` pixels from `start` on.
+
+    `weight` is (filters or 1, pixels or 1).
+    """
     own = weight[f if len(weight) > 1 else 0]
     if len(own) > 1:
         return own[start : start + count]
@@ -213,7 +216,7 @@ def _read_weights(weight: Any, f: int, start: int, count: int, spare: Any) -> An
 
 
 def _add_weighted_normal(bank: Bank, first: int, last: int, scratch: Scratch, x: Any, weight: Any, out: Any) -> None:
-    """Add Kᴴ(weight·Kx) to `out`, for the blocks of the image from `first` to `last`."""
+    """Add Kᴴ(weight·Kx) to `out` for a filter bank K, over the image's SIMD blocks `first` to `last`."""
     while first < last:
         count, start, entries = _fill_tile(bank, first, last, scratch)
         _analyse(bank, x, scratch.blocks, count, scratch.first)
@@ -347,7 +350,7 @@ def build_backward_pass(parts: int, clips: bool) -> Any:
 
 @_inlined
 def _pull_through_weights(grad: Any, w: Any, factor: Any, to_weight: Any, f: int, start: int) -> Any:
-    """Split the gradient of factor·w, adding the weights' part to `to_weight` and returning the factor's."""
+    """Backpropagate through factor·w: add the gradient of w to `to_weight`, and return the gradient of `factor`."""
     total = factor - factor
     for i in range(_index(len(w))):
         total += grad[i] * w[i]

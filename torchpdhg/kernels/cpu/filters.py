@@ -1,4 +1,4 @@
-"""Running the filter passes on tensors."""
+"""Launching the CPU filter-bank kernels on torch tensors, with padding and threads."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -38,7 +38,7 @@ WORK = 3
 
 @lru_cache(maxsize=32)
 def _tabulate_bank(padding: Padding, count: int) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """Compute the order of the adjoint's taps, and the tables of offsets for a `Bank` of `count` filters."""
+    """Compute the order of the adjoint's taps, and the memory offsets for a bank of `count` filters."""
     lines, taps = compute_offsets(padding)
     # Taps of one group lie in different lines where they can, since stores that overlap wait for each other.
     order = np.arange(len(taps)).reshape(-1, padding.size).T.flatten()
@@ -56,7 +56,7 @@ def _tabulate_bank(padding: Padding, count: int) -> tuple[np.ndarray, tuple[Any,
 
 @lru_cache(maxsize=32)
 def _cut_bands(padding: Padding, batch: int, itemsize: int) -> list[int]:
-    """Cut an image into bands for the threads, and return their borders in blocks.
+    """Split an image into bands of rows for the threads, and return the band boundaries in SIMD blocks.
 
     The taps of a band reach no further than the next band.
     """
@@ -69,7 +69,10 @@ def _cut_bands(padding: Padding, batch: int, itemsize: int) -> list[int]:
 
 
 class _Run:
-    """One pass of a filter bank over (N, channels, …) images, in NumPy, whose calls cost less than torch's."""
+    """The padded layout and the thread bands for one launch of a filter-bank kernel on (N, channels, …) images.
+
+    It works in NumPy, whose calls cost less than torch's.
+    """
 
     def __init__(self, padding: Padding, filters: Tensor, batch: int) -> None:
         matrix = _to_real_array(filters).reshape(len(filters), -1)
@@ -79,7 +82,7 @@ class _Run:
         self.cuts = _cut_bands(padding, batch, matrix.itemsize)
 
     def launch(self, kernel: Any, arguments: Callable[[int, int, np.ndarray], Sequence[Any]]) -> np.ndarray:
-        """Run a pass on every band of every sample, and return the padded images that it adds up.
+        """Run a kernel on every band of every sample in parallel, and return the padded images that it accumulates.
 
         `arguments` gives the rest of the kernel's, from the sample, the band, and its sums.
         """
@@ -114,7 +117,7 @@ class _Run:
     def bind_inputs(
         self, x: Tensor, y: Tensor, weight: Tensor, factor: Tensor, smoothing: Tensor | None, relaxation: float
     ) -> Callable[[int], tuple[Any, ...]]:
-        """Return a function that gives one sample's inputs to the forward or the backward pass."""
+        """Convert the dual update's inputs to arrays, and return a function from a sample's index to its inputs."""
         images, duals, factors, number = self.pad(x), _flatten_channels(y), _to_real_array(factor), self.dtype.type
         weight = weight[:1] if weight.stride(0) == 0 else weight
         weights = _flatten_channels(
@@ -139,7 +142,7 @@ def _flatten_channels(y: Tensor) -> np.ndarray:
 def filter_step(
     filters: Tensor, x: Tensor, y: Tensor, *terms: Any, relaxation: float, joined: bool
 ) -> tuple[Tensor, Tensor]:
-    """Update a filter bank's dual variable and apply Kᴴ to it, as `make_dual_step` defines."""
+    """Update a filter bank's dual variable on the CPU, and return it with Kᴴ of it. See `make_dual_step`."""
     run, dual = _Run(Padding.of(x, filters), filters, len(x)), allocate(y.shape, y.dtype)
     inputs, duals, parts = run.bind_inputs(x, y, *terms, relaxation), _flatten_channels(dual), run.padding.parts  # type: ignore[call-arg]
     kernel = build_forward_pass(parts, parts == 1 and not joined and terms[2] is None)
@@ -185,7 +188,7 @@ def filter_step_backward(
 
 
 def apply_weighted_normal(x: Tensor, filters: Tensor, weights: Tensor) -> Tensor:
-    """Compute Wᵀ(weights·Wx) for a filter bank W, on images whose border is repeated.
+    """Compute Wᵀ(weights·Wx) for a filter bank W, with replicate padding at the image borders.
 
     x is (N, parts, H, W), `filters` (F, size, size) and `weights` (N, F, H, W), which the parts share.
     """

@@ -1,4 +1,4 @@
-"""Running the CPU kernels of TV and TGV on tensors."""
+"""Launching the CPU kernels of TV and TGV on torch tensors, across threads."""
 
 import itertools
 import math
@@ -27,7 +27,7 @@ def _get_address(tensor: Tensor) -> int:
 
 
 def _tabulate(tensors: Sequence[Tensor | None], ndim: int) -> np.ndarray:
-    """List the addresses and strides of tensors, as the table that `transfer` reads.
+    """Build an integer array of the tensors' addresses and byte strides, through which a kernel accesses them.
 
     The axes between the batch and the last `ndim` become separate fields.
     """
@@ -48,7 +48,7 @@ def _tabulate(tensors: Sequence[Tensor | None], ndim: int) -> np.ndarray:
 
 
 def _make_gains(model: str, like: Tensor) -> dict[str, Tensor]:
-    """Make a tensor of the reciprocal voxel size of each axis.
+    """Make a scalar tensor of each axis's reciprocal voxel size, keyed by the name that the kernels use.
 
     The caller must hold these while the kernel runs, since a table has only their addresses.
     """
@@ -56,7 +56,10 @@ def _make_gains(model: str, like: Tensor) -> dict[str, Tensor]:
 
 
 def _tabulate_scalars(**values: Tensor | None) -> np.ndarray:
-    """List the address and stride of each of `SCALARS`; those that are not given point at τ."""
+    """Build an array of the address and stride of each per-sample kernel parameter, such as τ, σ or the weight.
+
+    The order is that of `SCALARS`, and those that are not given point at τ.
+    """
     rows = {
         name: (_get_address(value), value.stride(0) * value.element_size() if value.numel() > 1 else 0)
         for name, value in values.items()
@@ -71,7 +74,7 @@ def _resolve(*tensors: Tensor) -> list[Tensor]:
 
 
 def _tabulate_steps(schedule: Schedule, like: Tensor) -> np.ndarray:
-    """Convert a schedule to a (B or 1, iterations, 5) array, whose columns `STEP` names."""
+    """Convert a schedule of step sizes to a (B or 1, iterations, 5) array. `STEP` names its columns."""
     if isinstance(schedule, Tensor):
         return schedule.detach().contiguous().numpy()
     steps = np.ones((1, len(schedule) // 4, 5), NUMPY_TYPES[like.dtype.to_real()])
@@ -80,7 +83,7 @@ def _tabulate_steps(schedule: Schedule, like: Tensor) -> np.ndarray:
 
 
 def _measure_grid(x: Tensor) -> tuple[int, int, int, int]:
-    """Return an image's numbers of slabs and of lines in a slab, its width, and the padded length of a row."""
+    """Return an image's shape as the kernels see it: (slices, rows per slice, width, padded width)."""
     *outer, width = x.shape[2:]
     slabs, lines = (*outer, 1, 1)[:2]
     return slabs, lines, width, (-(-width // PAD) + 1) * PAD
@@ -88,7 +91,7 @@ def _measure_grid(x: Tensor) -> tuple[int, int, int, int]:
 
 @lru_cache(maxsize=64)
 def _cut_bands(batch: int, slabs: int, steps: int, threads: int) -> list[np.ndarray]:
-    """Share the slabs of a batch equally among threads, as rows of (sample, first, end).
+    """Divide a batch's slices equally among threads, giving each an array of (sample, first, end) ranges.
 
     A sample is split only if its bands are deeper than their margins.
     """
@@ -120,7 +123,7 @@ def _launch(
     *out: Any,
     bands: Sequence[np.ndarray] | None = None,
 ) -> None:
-    """Run a sweep kernel on the threads, each with a workspace of its own.
+    """Run a TV kernel in parallel over bands of the image, giving each thread its own scratch buffer.
 
     A slab leaves the sweep `depth` slabs behind its front. `fields` counts those of the zeros, and of a row.
     """
@@ -137,7 +140,10 @@ def _launch(
 
 
 def _cut_strips(variant: Variant, x: Tensor, depth: int) -> list[slice]:
-    """Cut a volume's lines into strips whose workspace fits the cache, which is up to four times as fast."""
+    """Split a volume's rows into strips small enough that the kernel's scratch buffer fits the cache.
+
+    This is up to four times as fast.
+    """
     _, lines, _, pitch = _measure_grid(x)
     line = (
         min(_count_slots(depth), x.shape[2])
@@ -202,7 +208,7 @@ def _sweep(
 
 
 def _overwrite(sweep: Any, state: list[Any], band: range, depth: int, lines: slice) -> None:
-    """Run a sweep in place, setting aside the results round the borders that two threads both read."""
+    """Run a TV kernel in place on several threads, buffering the results in the halos that two threads read."""
 
     def tasks(*ends: Sequence[int]) -> list[np.ndarray]:
         return [np.array([(0, *span)], np.int64) for span in ends]
@@ -241,7 +247,7 @@ def tv_iterations(
     in_place: bool = False,
     band: range | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Run the TV iterations of `iterate_tv` on the CPU.
+    """Run PDHG iterations for TV on the CPU, and return x, y and the stopping test's sums. See `iterate_tv`.
 
     `in_place` takes one real volume with Neumann borders. With `band`, only those slabs are written and measured.
     """
@@ -284,7 +290,10 @@ def _sweep_back(
     scalars: np.ndarray,
     schedule: Schedule,
 ) -> list[Tensor]:
-    """Compute the gradients of the state, the data, the weights and any delta by pixel, and of learned steps."""
+    """Run the backward TV or TGV kernel, and return the gradients of its inputs.
+
+    They are those of the state and the data, of the weights and any delta for each pixel, and of any learned steps.
+    """
     fields, ndim, x = lay_out_fields(variant), variant.ndim, state[0]
     real = x.dtype.to_real()
     grads = [allocate(like.shape, like.dtype) for like in (*state, x)]

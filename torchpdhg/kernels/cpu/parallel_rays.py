@@ -1,4 +1,4 @@
-"""Sums along the evenly spaced rays of parallel views, and their transpose, eight at a time in float32.
+"""The CPU parallel-beam projector and its transpose in float32, vectorised over eight evenly spaced rays.
 
 Eight neighbouring rays cross a line within a few pixels, so two loads and two permutations fetch all that they read.
 The transpose gathers likewise: eight neighbouring pixels lie between a few rays. That needs the rays to be at least a
@@ -55,19 +55,22 @@ def _fill_subsets(rays: Any, table: Any) -> int:
 
 
 def find_subsets(rays: np.ndarray) -> np.ndarray:
-    """Tabulate the evenly spaced subsets of parallel views; the table is empty if any ray lies in none."""
+    """Group parallel-beam rays into evenly spaced subsets, and return an array with one row describing each.
+
+    The array is empty if any ray lies in no subset.
+    """
     table = np.empty((len(rays), 8))
     return table[: _fill_subsets(rays, table)].copy()
 
 
 def choose_pitch(length: int) -> int:
-    """Choose the padded length of a line. An odd number of cache lines spreads a column over the whole cache."""
+    """Choose the padded length of an image row. An odd number of cache lines spreads a column over the whole cache."""
     return ((length + 2 * PAD + 15) // 16 | 1) * 16
 
 
 @_kernel
 def gather(planes: Any, subsets: Any, sums: Any, spare: Any, low: int, high: int) -> None:
-    """Add the line integrals of the subsets of rays from `low` to `high` to `sums`.
+    """Forward-project an image along the ray subsets `low` to `high`, adding the line integrals to `sums`.
 
     `planes` is (2, size, pitch): the image and its transpose, `PAD` entries in.
     """
@@ -100,7 +103,7 @@ def gather(planes: Any, subsets: Any, sums: Any, spare: Any, low: int, high: int
 
 @_kernel
 def pack(sums: Any, subsets: Any, packed: Any) -> None:
-    """Copy each subset's sums, times their rays' length, to a row of `packed` from entry `PAD` on."""
+    """Copy each ray subset's sinogram values, scaled by ray length, into its own padded row of `packed`."""
     for subset in range(len(subsets)):
         row = subsets[subset]
         first, stride = int(row[FIRST]), int(row[STRIDE])
@@ -110,7 +113,10 @@ def pack(sums: Any, subsets: Any, packed: Any) -> None:
 
 @_kernel
 def scatter(planes: Any, subsets: Any, packed: Any, spare: Any, low: int, high: int) -> None:
-    """Back-project into the bands of `WRITTEN_BAND` lines from `low` to `high`, of the image and its transpose."""
+    """Back-project a sinogram into the bands of rows `low` to `high` of the image and of its transpose.
+
+    A band has `WRITTEN_BAND` rows.
+    """
     size, pitch, offsets = planes.shape[1], planes.shape[2], spare[1]
     for band in range(low * WRITTEN_BAND, high * WRITTEN_BAND, WRITTEN_BAND):
         lines = min(WRITTEN_BAND, size - band)

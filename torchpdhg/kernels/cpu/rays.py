@@ -1,4 +1,4 @@
-"""Sums along any rays, their transpose, and the last step of filtered back-projection, on the CPU.
+"""CPU kernels for the 2-D projector along arbitrary rays, its transpose, and the back-projection of FBP.
 
 Several images share the lanes of a vector.
 
@@ -29,7 +29,7 @@ VECTOR_BYTES = 32
 
 @compile_kernel
 def _find_crossings(rays: Any, size: int) -> Any:
-    """Find each ray's first and end line inside the padded image, its place on the first, and its step."""
+    """Find the range of image lines that each ray crosses, with its fixed-point start position and slope."""
     table = np.zeros((len(rays), 4), np.int64)
     for ray in range(len(rays)):
         start, slope = rays[ray, 0] + 1, rays[ray, 1]
@@ -85,7 +85,7 @@ def _build_scatter(lanes: int) -> Any:
 
 
 def group_by_lanes(batch: Tensor) -> Iterator[tuple[slice, int, int]]:
-    """Yield each slice of a batch that shares a SIMD vector, with its length and the vector's lanes."""
+    """Split a batch into groups that fit one SIMD vector, and yield each one's slice, size and number of lanes."""
     lanes = VECTOR_BYTES // batch.element_size()
     for first in range(0, len(batch), lanes):
         count = min(lanes, len(batch) - first)
@@ -166,10 +166,11 @@ def _build_kernel(lanes: int) -> Any:
 
 
 def sum_views(views: Tensor, angles: Tensor, across: Tensor, geometry: tuple[float, float, float, float]) -> Tensor:
-    """Back-project filtered (B, angles, detectors) views to (B, size, size), with pixels at `across` each axis.
+    """Back-project filtered (B, angles, detectors) views to (B, size, size) images.
 
-    `geometry` holds the centre, the detectors per unit of length, the reciprocal of the source's distance, and the
-    least share of that distance at which a pixel is taken to lie. A view is zero beyond its ends.
+    `across` holds the pixels' coordinates along each axis. `geometry` holds the centre, the detectors per unit of
+    length, the reciprocal of the source's distance, and the least share of that distance at which a pixel is taken to
+    lie. A view is zero beyond its ends.
     """
     size, real = len(across), across.numpy().dtype.type
     waves = torch.stack([angles.cos(), angles.sin()], 1).to(views.dtype).numpy()

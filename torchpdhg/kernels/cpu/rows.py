@@ -1,4 +1,4 @@
-"""What the TV kernels do to one row: the two updates, the stopping test's sums, and the backward pass."""
+"""SIMD code for one image row of the TV kernels: the PDHG updates, the stopping test and the backward pass."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -19,7 +19,7 @@ def norm(values: Sequence[Lanes]) -> Lanes:
 
 
 class Group(NamedTuple):
-    """Dual entries that share one norm, and the weight map (by number) that bounds it."""
+    """The indices of the dual components that share one norm, and of the weight image that bounds that norm."""
 
     members: list[int]
     map_index: int = 0
@@ -27,7 +27,7 @@ class Group(NamedTuple):
 
 
 class Model:
-    """K, its adjoint and the two proxes of a `Variant`, on one SIMD vector of pixels.
+    """A generator of SIMD code for a TV or TGV problem's K, Kᴴ and two proxes, on one vector of pixels.
 
     Planes run over channels, then real and imaginary parts.
     """
@@ -61,11 +61,11 @@ class Model:
         return [range(channel * parts, (channel + 1) * parts) for channel in range(self.variant.channels)]
 
     def _find_scale(self, dual: int) -> int | None:
-        """Find the weight map that multiplies the differences of one dual entry, if there is one."""
+        """Return the buffer index of the per-pixel factor on one dual component's differences, or None if unscaled."""
         return self.fields.weight[1 + dual // self.variant.parts] if self.variant.regularizer == "scaled" else None
 
     def forward(self, primal: Sequence[int]) -> list[Lanes]:
-        """Apply K, the differences of TV or TGV, to the workspace's fields with these indices."""
+        """Apply K, the finite differences of TV or TGV, to the primal components at these buffer indices."""
         row, n, axes = self.row, self.planes, range(self.variant.ndim)
         slopes = [row.difference(primal[plane], axis) for axis in axes for plane in range(n)]
         if not self.tgv:
@@ -77,7 +77,7 @@ class Model:
         return [slope - row.get(w) for slope, w in zip(slopes, field, strict=True)] + stretch + shear
 
     def adjoint(self, dual: Sequence[int]) -> list[Lanes]:
-        """Apply Kᴴ to the workspace's fields with these indices."""
+        """Apply Kᴴ, the adjoint of the TV or TGV differences, to the dual components at these buffer indices."""
         row, n, axes = self.row, self.planes, range(self.variant.ndim)
         terms = [
             [row.difference_adjoint(dual[axis * n + p], axis, self._find_scale(axis * n + p)) for axis in axes]
@@ -133,7 +133,7 @@ class Model:
     def project_backward(
         self, group: Group, values: Sequence[Lanes], grads: Sequence[Lanes]
     ) -> tuple[list[Lanes], Lanes, Lanes]:
-        """Compute the gradients of the dual prox for one group's argument, weight and delta."""
+        """Backpropagate through the dual prox of one norm group, to its argument, its weight and Huber's delta."""
         weight, size = self.get_weight(group), norm(values)
         floor = self._compute_floor(weight)
         inverse = 1 / size.at_least(floor)
@@ -149,14 +149,17 @@ class Model:
         return self.row.get(self.fields.mask[channel % self.variant.masks]) if self.variant.masks else None
 
     def _compute_share(self, channel: int, errors: Sequence[Lanes]) -> Lanes:
-        """Compute the fraction of the way to the data that the prox of f moves."""
+        """Compute the factor s in prox_τf(v) = v + s·(data − v), for one channel of the data term f."""
         if self.variant.fidelity == "l1":
             return self._compute_shrinkage(self.tau, errors)
         mask = self.get_mask(channel)
         return self.pull if mask is None else self.tau * mask / (1 + self.tau * mask)
 
     def compute_moves(self, x: Sequence[Lanes], gradient: Sequence[Lanes]) -> list[Lanes]:
-        """Compute the primal move prox_τf(x − τ·gradient) − x. f leaves TGV's vector field alone."""
+        """Compute the change of x in the primal update, prox_τf(x − τ·gradient) − x.
+
+        f leaves TGV's vector field alone.
+        """
         result, errors = (
             [-tau * push for tau, push in zip(self.taus, gradient, strict=True)],
             self.compute_errors(x, gradient),
@@ -173,12 +176,15 @@ class Model:
         return result
 
     def compute_errors(self, x: Sequence[Lanes], gradient: Sequence[Lanes]) -> list[Lanes]:
-        """Compute the data minus x − τ·gradient, the argument of the primal prox."""
+        """Compute the residual data − (x − τ·gradient) of the point at which the primal prox is taken."""
         data = self.row.get_all(self.fields.data)
         return [data[plane] - x[plane] + self.tau * gradient[plane] for plane in range(self.planes)]
 
     def fit_backward(self, channel: int, errors: Sequence[Lanes], grads: Sequence[Lanes]) -> list[Lanes]:
-        """Compute the gradient of the primal prox for one channel's data; its argument gets the rest of `grads`."""
+        """Backpropagate `grads` through the primal prox to one channel's data.
+
+        The prox's argument gets the rest of `grads`.
+        """
         if self.variant.fidelity == "given":
             return list(grads)
         share = self._compute_share(channel, errors)
@@ -189,7 +195,10 @@ class Model:
         return [share * (grad - error * radial) for grad, error in zip(grads, errors, strict=True)]
 
     def measure_fidelity(self, x: Sequence[Lanes], gradient: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
-        """Compute f(x) and its part of the gap, which is how far f + ⟨gradient, ·⟩ at x is above its minimum."""
+        """Compute the data term f(x) and its part of the duality gap.
+
+        That part is how far f + ⟨gradient, ·⟩ at x is above its minimum.
+        """
         values, gaps = [], []
         lower, upper = self.row.scalars["lower"], self.row.scalars["upper"]
         for plane, (data, v) in enumerate(zip(self.row.get_all(self.fields.data), gradient, strict=True)):
@@ -208,7 +217,7 @@ class Model:
         return sum(values[1:], values[0]), sum(gaps[1:], gaps[0])
 
     def measure_regularizer(self, slopes: Sequence[Lanes], dual: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
-        """Compute g(Kx) and its part of the gap, g(Kx) + g*(y) − ⟨Kx, y⟩."""
+        """Compute the regularizer g(Kx) and its part of the duality gap, g(Kx) + g*(y) − ⟨Kx, y⟩."""
         values, gaps, delta = [], [], self.row.scalars["delta"]
         for group in self.groups:
             weight = self.get_weight(group)
@@ -252,7 +261,7 @@ def _update_dual(model: Model, taped: bool) -> None:
 
 
 def _update(row: Row, primal: bool, dual: bool, taped: bool) -> None:
-    """Emit the primal update of one row and the dual update of the row behind it.
+    """Emit the code for the primal update of one image row and the dual update of the previous row.
 
     In one loop, the additions of the first hide behind the root and division of the second. With no division
     to wait for, two short loops overlap better.
@@ -290,7 +299,7 @@ update_first, update, update_last, record_first, record, record_last = (
 
 @make_row_operation
 def measure_row(row: Row) -> None:
-    """Sum one row's share of the objective, the gap, and the squares of the two residuals."""
+    """Emit code that sums the objective, the duality gap and the two squared residuals over one image row."""
     model, fields = Model(row), row.fields
     if model.tgv:
         return

@@ -1,7 +1,8 @@
-"""The SENSE operator under a mask of whole columns, where the rows are independent, with an FFT of its own.
+"""A CPU kernel for the SENSE operator, for k-space masks that sample whole columns.
 
-A strip of rows fills the lanes of a vector. It is multiplied by a coil's map, transformed along the rows, masked,
-transformed back and summed over the coils, all in the first cache.
+The image rows are then independent, and the kernel has an FFT of its own. A strip of rows fills the lanes of a vector.
+It is multiplied by a coil's map, transformed along the rows, masked, transformed back and summed over the coils, all in
+the first cache.
 
 A line is (length, 2, lanes), with its real and imaginary parts apart. The forward transform decimates in frequency and
 the inverse in time (Gentleman and Sande 1966), so the spectrum between them needs no reordering.
@@ -31,6 +32,8 @@ Complex = tuple[Lanes, Lanes]
 
 
 class Plan(NamedTuple):
+    """The stages, twiddle factors and output order of a mixed-radix FFT."""
+
     # Each stage's radix, and the distance between the entries of one butterfly.
     stages: np.ndarray
     # exp(−2πik/length) as (length, 2), and the frequency that each entry of the spectrum holds.
@@ -81,7 +84,7 @@ def _butterfly(values: list[Complex]) -> list[Complex]:
 
 
 def _emit_stage(emitter: Emitter, radix: int, inverse: bool) -> None:
-    """Emit one stage of an FFT; the inverse swaps the real and imaginary parts."""
+    """Emit the LLVM code of one butterfly stage of an FFT. The inverse swaps the real and imaginary parts."""
     builder, index, lanes = emitter.builder, emitter.index, emitter.vector.count
     line, roots, _, span, blocks = emitter.values
     parts = (lanes, 0) if inverse else (0, lanes)
@@ -105,7 +108,7 @@ def _emit_stage(emitter: Emitter, radix: int, inverse: bool) -> None:
 def _build_stage(inverse: bool) -> Any:
     @intrinsic(prefer_literal=True)
     def stage(_: Any, line: Any, roots: Any, radix: Any, span: Any, blocks: Any, radices: Any) -> Any:
-        """Run one stage of an FFT in place, on `blocks` runs of radix·span entries.
+        """Run one butterfly stage of an FFT in place, on `blocks` blocks of radix·span entries.
 
         `radices` is a constant such as "2_3_4_5".
         """

@@ -1,4 +1,4 @@
-"""Explicit SIMD for Numba, so that vectorisation does not hang on a proof that a dozen pointers do not alias.
+"""Explicit SIMD vectors for Numba, whose auto-vectoriser cannot prove that a dozen pointers do not alias.
 
 Python arithmetic on `Lanes` emits LLVM vector instructions, so loops over channels and axes unroll while a kernel is
 built. `Vector` is the same register as a Numba value, for kernels that are written as plain loops. Vectors take +, −
@@ -30,7 +30,7 @@ def get_vector_bytes() -> int:
 
 
 class Lanes:
-    """One SIMD register of floats."""
+    """One SIMD register of floats, whose Python arithmetic emits LLVM vector instructions."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
@@ -131,7 +131,10 @@ class Lanes:
 
 
 class Emitter:
-    """A writer of LLVM loads and stores for the arrays that a Numba intrinsic takes, whose pointers are in `values`."""
+    """A helper that emits LLVM vector loads and stores on a Numba intrinsic's array arguments.
+
+    `values` holds their pointers.
+    """
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.builder, self.index = builder, ir.IntType(64)
@@ -159,7 +162,7 @@ class Emitter:
         self.builder.store(value.value, place, align=self.size)
 
     def make_cell(self, value: Lanes | None = None) -> Any:
-        """Make a vector variable, which the compiler keeps in a register."""
+        """Allocate a mutable SIMD accumulator, zero by default, which the compiler keeps in a register."""
         return cgutils.alloca_once_value(self.builder, self.vector(None) if value is None else value.value)
 
     def read_cell(self, cell: Any) -> Lanes:
@@ -169,7 +172,10 @@ class Emitter:
         self.builder.store((self.read_cell(cell) + value).value, cell)
 
     def mask_tail(self, value: Lanes, count: Any, vector: int) -> Lanes:
-        """Zero the lanes of a block's vector number `vector` that lie beyond the block's first `count` entries."""
+        """Zero the SIMD lanes of `value` that lie past the first `count` entries of a block of several vectors.
+
+        `vector` is the index of `value` in the block.
+        """
         lanes, builder = self.vector.count, self.builder
         places = ir.Constant(self.vector, [float(vector * lanes + lane) for lane in range(lanes)])
         limit = Lanes.splat(builder, builder.sitofp(count, self.vector.element), lanes)
@@ -198,7 +204,10 @@ def _locate(kind: Vector, context: Any, builder: Any, signature: Any, arguments:
 
 @_intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
-    """Load a constant `count` of entries of a contiguous array, from a flat offset on. Bounds are not checked."""
+    """Load a SIMD vector of a constant `count` of entries from a flat offset in an array, with no bounds check.
+
+    The array must be contiguous.
+    """
     kind = Vector(array.dtype, count.literal_value)
     return kind(array, types.intp, count), lambda *call: call[1].load(_locate(kind, *call), align=4)
 
@@ -265,13 +274,13 @@ def _emit_permutation(builder: Any, window: Any, index: Any) -> Any:
 
 @_intrinsic
 def permute(_: Any, window: Any, index: Any) -> Any:
-    """Gather window[index % 8] for eight lanes, in one instruction for float32 where `has_permutation`."""
+    """Permute an eight-lane SIMD vector, giving window[index % 8]. It is one instruction for float32 with AVX2."""
     return window(window, index), lambda _, builder, __, given: _emit_permutation(builder, *given)
 
 
 @_intrinsic
 def pick(_: Any, array: Any, offset: Any, index: Any) -> Any:
-    """Gather array[offset + index % 8] for eight lanes."""
+    """Load array[offset + index % 8] into each of the eight lanes of a SIMD vector."""
     kind = Vector(array.dtype, 8)
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:

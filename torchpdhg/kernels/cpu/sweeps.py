@@ -1,4 +1,4 @@
-"""The TV kernels' loops over rows, compiled and cached for each variant.
+"""The CPU TV kernels' loops over image rows, compiled and cached for each type of problem.
 
 Images are (slabs, lines, width): a 2-D image has one line in each slab, and a 1-D signal one slab.
 """
@@ -29,7 +29,7 @@ from torchpdhg.kernels.variant import Variant
 
 @njit(forceinline=True, **OPTIONS)
 def _locate_row(slabs: Any, line: int, tape: int, grid: Any) -> Any:
-    """Compute the offsets of a row and its neighbours in the workspace, as `PLACES` names them.
+    """Compute the scratch-buffer offsets of an image row and of its stencil neighbours. `PLACES` names them.
 
     `slabs` holds the offsets of the previous, this and the next slab, with −1 where there is none.
     """
@@ -78,7 +78,10 @@ def _locate_slab(slab: int, low: int, high: int, ring: Any) -> Any:
 
 @njit(forceinline=True, **OPTIONS)
 def _locate_taped(slabs: Any, line: int, start: int, grid: Any) -> Any:
-    """Compute a row's offsets in the workspace, with this iteration's tape `start` entries into the row."""
+    """Compute the scratch-buffer offsets of a row, its neighbours, and the values saved for its backward pass.
+
+    This iteration's saved values lie `start` entries into the row.
+    """
     return _locate_row(slabs, line, slabs[1] + line * grid[1] + start, grid)
 
 
@@ -146,7 +149,7 @@ def build_forward_sweep(variant: Variant) -> Any:
 
 @cache
 def build_backward_sweep(variant: Variant) -> Any:
-    """Compile the kernel that repeats the TV iterations onto a tape and runs it backwards, in one pass.
+    """Compile the kernel that recomputes the TV iterations and backpropagates through them, in one memory pass.
 
     Each row of the ring holds its own tape. A slab that has had its last iteration takes the incoming gradients, and
     goes back through the iterations as the front moves on. With learned steps, `sums` gets each slab's share of their

@@ -14,9 +14,9 @@ CHUNK = 1024
 
 
 def transform(whole: Tensor, corner: tuple[int, ...], axis: int, taps: Taps, inverse: bool) -> None:
-    """Apply one level of a wavelet transform or its inverse in place, along a negative `axis` of the `corner`.
+    """Apply one level of a wavelet transform or its inverse in place, along one axis of a tensor's leading block.
 
-    `whole` is real and contiguous.
+    `corner` is the block's shape, and `axis` is negative. `whole` is real and contiguous.
     """
     flat = whole.view(-1).numpy()
     *tables, filters = _plan(tuple(whole.shape), corner, axis, taps, inverse)
@@ -25,7 +25,7 @@ def transform(whole: Tensor, corner: tuple[int, ...], axis: int, taps: Taps, inv
 
 @lru_cache(maxsize=64)
 def _plan(shape: tuple[int, ...], corner: tuple[int, ...], axis: int, taps: Taps, inverse: bool) -> tuple[Any, ...]:
-    """Tabulate the offsets and filters of one level of a wavelet transform.
+    """Precompute the memory offsets and polyphase filters for one level of a wavelet transform.
 
     Both ways, two sequences of entries are filtered into two others: the even and odd ones, or the two bands.
     """
@@ -47,7 +47,7 @@ def _plan(shape: tuple[int, ...], corner: tuple[int, ...], axis: int, taps: Taps
 
 @partial(compile_kernel, fastmath={"contract"})
 def _filter_lines(flat: Any, starts: Any, run: int, sources: Any, targets: Any, odd: Any, filters: Any) -> None:
-    """Filter each line of an array into two wavelet bands, or back, in place.
+    """Apply a two-band wavelet analysis or synthesis filter in place to each 1-D line of a flat array.
 
     Each entry of a line is a `run` of neighbours. An odd length moves one entry, from `odd[0]` to `odd[1]`.
     """

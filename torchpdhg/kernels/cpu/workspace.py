@@ -1,4 +1,4 @@
-"""The memory in which the TV kernels work, and how rows of tensors are moved to it and from it.
+"""The scratch buffer of the CPU TV kernels, and the copying of tensor rows into and out of it.
 
 A workspace row holds every field of one image row, each `pitch` long with `PAD` spare entries in front and rounded up
 to whole vectors, so that no loop needs a remainder. The workspace starts with the guides (two masks and a row of
@@ -37,7 +37,10 @@ PLACES = ("here", "before0", "own0", "after0", "before1", "own1", "after1", "tap
 
 
 class Fields(NamedTuple):
-    """The index of each field in a row. The inputs come first, in the order in which they are loaded."""
+    """The indices at which one scratch-buffer row stores each quantity: x, y, data, weights, gradients and so on.
+
+    The inputs come first, in the order in which they are loaded.
+    """
 
     primal: range
     dual: range
@@ -69,7 +72,7 @@ def lay_out_fields(variant: Variant) -> Fields:
 
 
 class Row:
-    """One row of the workspace, while its LLVM code is emitted.
+    """A generator of LLVM loads, stores and finite differences on one image row in the kernel's scratch buffer.
 
     Inside `emit_loop`, reads and writes address one vector.
     """
@@ -90,7 +93,7 @@ class Row:
 
     @contextmanager
     def behind(self) -> Iterator[None]:
-        """Make reads and writes address the trailing row, whose dual update runs beside this primal one."""
+        """Temporarily redirect loads and stores to the previous row, whose dual update shares this row's loop."""
         self.places, self.trailing = self.trailing, self.places
         yield
         self.places, self.trailing = self.trailing, self.places
@@ -124,7 +127,10 @@ class Row:
         return self._divide_by_spacing(following - self.get(field), axis)
 
     def difference_adjoint(self, field: int, axis: int, scale: int | None = None) -> Lanes:
-        """Apply the adjoint of forward differences to a field, or to its product with the field `scale`."""
+        """Apply the adjoint forward difference along `axis` to the buffer component at index `field`.
+
+        With `scale`, it is first multiplied by the component at that index.
+        """
 
         def get(place: str = "here", shift: int = 0) -> Lanes:
             value = self.get(field, place, shift)
@@ -141,20 +147,23 @@ class Row:
             self.builder.store(value, self._locate(field, "here", target))
 
     def extend_right(self, fields: Sequence[int]) -> None:
-        """Fill the entry past the row's end by the boundary rule, before differences are taken."""
+        """Fill the ghost cell after the row's end from the boundary condition, ready for forward differences."""
         width = self.places["width"]
         source = width.type(0) if self.variant.periodic else self.builder.sub(width, width.type(1))
         self._copy_entry(fields, source, width)
 
     def extend_left(self, fields: Sequence[int]) -> None:
-        """Fill the entry before the row's start, before the differences' adjoint; for Neumann it stays zero."""
+        """Fill the ghost cell before the row's start, ready for the adjoint differences. For Neumann it stays zero."""
         width = self.places["width"]
         if self.variant.periodic:
             fields = [*fields, *self.fields.weight[1:]] if self.variant.regularizer == "scaled" else fields
             self._copy_entry(fields, self.builder.sub(width, width.type(1)), width.type(-1))
 
     def emit_loop(self, body: Callable[[], Sequence[Lanes] | None], precise: Sequence[bool] = ()) -> None:
-        """Emit `body` for each vector of the row, and add up what it returns: in float64 where `precise`."""
+        """Emit a loop that runs `body` on each SIMD vector of the row, and sums the values that `body` returns.
+
+        A sum is in float64 where `precise`.
+        """
         builder, width = self.builder, self.places["width"]
         wide = ir.VectorType(ir.DoubleType(), self.count)
         cells = [cgutils.alloca_once_value(builder, (wide if exact else self.kind)(None)) for exact in precise]
@@ -167,7 +176,10 @@ class Row:
 
 
 def make_row_operation(emit: Callable[[Row], None]) -> Any:
-    """Make `emit` callable from Numba as `f(variant key, workspace, places, scalars)`, giving four sums."""
+    """Wrap a function that emits LLVM code for one image row as a Numba intrinsic.
+
+    It is called as `f(variant key, workspace, places, scalars)`, and gives four sums.
+    """
 
     @intrinsic(prefer_literal=True)
     def operation(_: Any, key: Any, work: Any, places: Any, scalars: Any) -> Any:
@@ -214,7 +226,10 @@ pointer: Any = intrinsic(_cast_pointer)
 
 @njit(**OPTIONS)
 def transfer(table: Any, work: Any, offset: int, pitch: int, width: int, where: Any, store: bool) -> None:
-    """Copy row `where` = (sample, slab, line) of each tensor to or from consecutive fields at `offset`."""
+    """Copy one image row of each tensor into the scratch buffer `work`, or with `store` back out of it.
+
+    `where` is (sample, slab, line), and the rows go to consecutive fields from `offset` on.
+    """
     size = work.itemsize
     for field in range(table.shape[0]):
         outer = table[field, 0] + where[0] * table[field, 1] + where[1] * table[field, 2] + where[2] * table[field, 3]
@@ -245,7 +260,10 @@ def transfer(table: Any, work: Any, offset: int, pitch: int, width: int, where: 
 
 @contextmanager
 def borrow_workspace(layout: Hashable, entries: int, pitch: int, width: int, dtype: Any) -> Iterator[np.ndarray]:
-    """Lend a workspace with its guides and padding in place; its fields hold what the last use left."""
+    """Lend a pooled scratch buffer to a TV kernel, with its boundary masks and padding set up.
+
+    Its fields hold what the last use left.
+    """
     spare = _get_spares((layout, entries, pitch, width, dtype))
     try:
         work = spare.pop()

@@ -1,4 +1,4 @@
-"""Sums along the rays of a cone beam, and their transpose, in Triton. Each lane follows one ray through one volume."""
+"""The cone-beam projector and its transpose in Triton. Each lane follows one ray through one volume."""
 
 from collections.abc import Sequence
 

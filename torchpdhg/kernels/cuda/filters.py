@@ -26,7 +26,10 @@ def _locate_patches(
     COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
     FILTERS: tl.constexpr, TAPS: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """Return a program's sample, the (TAPS, FILTERS) matrix, its weights, and the indices and masks of x and y."""
+    """Load the filter matrix and the weights for one block of pixels, and index its patches of x and entries of y.
+
+    It returns the sample, the (TAPS, FILTERS) matrix, the weights, and the indices and masks of x and y.
+    """
     sample, index, valid = locate(pixels, BLOCK)
     tap, f = tl.arange(0, TAPS), tl.arange(0, FILTERS)
     EACH: tl.constexpr = SIZE**NDIM
@@ -51,7 +54,7 @@ def _multiply(a, b):
 
 @triton.jit
 def _load_parts(array, at, mask, PARTS: tl.constexpr):
-    """Load real and imaginary parts. Those of a real array are zeros, which no product uses."""
+    """Load the real and imaginary parts of an array's entries. A real array gives zeros, which no product uses."""
     real = tl.load(array + at, mask, 0.0)
     return real, tl.load(array + at + 1, mask, 0.0) if PARTS == 2 else tl.zeros_like(real)
 
@@ -138,7 +141,7 @@ def _view_as_real(x: Tensor) -> Tensor:
 
 
 class _Run:
-    """The arguments that the filter bank's forward and backward programs share, by name."""
+    """The padded inputs and keyword arguments that the filter bank's forward and backward Triton kernels share."""
 
     def __init__(
         self, filters: Tensor, x: Tensor, y: Tensor, terms: Sequence[Any], relaxation: float, joined: bool
@@ -193,7 +196,7 @@ class _Run:
 def filter_step(
     filters: Tensor, x: Tensor, y: Tensor, *terms: Any, relaxation: float, joined: bool
 ) -> tuple[Tensor, Tensor]:
-    """Update a filter bank's dual variable and apply Kᴴ to it, as `make_dual_step` defines."""
+    """Update a filter bank's dual variable on CUDA, and return it with Kᴴ of it. See `make_dual_step`."""
     run, dual = _Run(filters, x, y, terms, relaxation, joined), y.new_empty(y.shape)
     run.launch(filter_forward, dual=_view_as_real(dual))
     return dual, run.crop_sums()

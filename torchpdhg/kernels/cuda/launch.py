@@ -1,4 +1,4 @@
-"""Running the Triton programs of TV and TGV on tensors. Nothing here waits for the device."""
+"""Launching the Triton kernels of TV and TGV on torch tensors. Nothing here waits for the device."""
 
 import math
 from typing import Any
@@ -21,12 +21,12 @@ def _pack(tensor: Tensor) -> Tensor:
 
 
 def _view_planes(tensor: Tensor, channel_axis: int) -> Tensor:
-    """View a tensor as real, with the parts of a complex channel as neighbouring planes."""
+    """View a complex tensor as real, with each channel's real and imaginary parts on a new axis after the channels."""
     return torch.view_as_real(tensor.resolve_conj()).movedim(-1, channel_axis + 1) if tensor.is_complex() else tensor
 
 
 def _copy_planes(tensor: Tensor, channel_axis: int) -> Tensor:
-    """Copy a tensor to contiguous real planes, for a program to write."""
+    """Copy a tensor to a contiguous real one that a kernel may overwrite, splitting real and imaginary parts."""
     return _view_planes(tensor, channel_axis).clone(memory_format=torch.contiguous_format)
 
 
@@ -35,7 +35,7 @@ def _join_planes(planes: Tensor, like: Tensor, channel_axis: int) -> Tensor:
 
 
 def _list_steps(schedule: Schedule) -> list[dict[str, Any]]:
-    """List each iteration's step arguments by name.
+    """Convert a schedule of step sizes to one dict of kernel keyword arguments for each iteration.
 
     Learned ones are (B,) tensors, so that the host need not read them.
     """
@@ -51,7 +51,7 @@ def _list_steps(schedule: Schedule) -> list[dict[str, Any]]:
 
 
 class _Run:
-    """The arguments that all launches of one call share, by the names that the programs give them."""
+    """The buffers and keyword arguments that all Triton launches of one TV or TGV call share."""
 
     def __init__(
         self,
@@ -111,7 +111,10 @@ class _Run:
         launch_program(program, len(self.x) * self.blocks, self.x, **(self.shared | own))
 
     def attach_weights(self, step: dict[str, Any]) -> dict[str, Any]:
-        """Add to a learned step's arguments the regularizer's weights, times that step's factor."""
+        """Add the regularizer's weights, scaled by a learned factor, to one iteration's kernel arguments.
+
+        Steps that are not learned are returned as they are.
+        """
         weights = self.shared["weights"]
         return step | {"weights": weights * tree.spread(step["factors"], weights)} if self.learned else step
 

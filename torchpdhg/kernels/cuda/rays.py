@@ -1,4 +1,4 @@
-"""Sums along rays, and their transpose, in Triton. Each lane follows one ray through the lines of one image."""
+"""The 2-D CT projector and its transpose in Triton. Each lane follows one ray through the lines of one image."""
 
 from collections.abc import Sequence
 

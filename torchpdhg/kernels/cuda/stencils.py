@@ -1,4 +1,4 @@
-"""What the Triton programs share: their launch, their indexing, and finite differences.
+"""Helpers that the Triton kernels share: launching, pixel indexing and finite-difference stencils.
 
 Tensors are real and contiguous: x is (B, planes, D, H, W), where the planes run over channels and then real
 and imaginary parts, and the dual is (B, NDIM, planes, D, H, W). One program takes BLOCK pixels of one sample,
@@ -15,7 +15,10 @@ import triton.language as tl
 
 
 def launch_program(program: Any, count: int, like: torch.Tensor, *arguments: Any, **named: Any) -> None:
-    """Launch `count` copies of a Triton program on the device of `like`, with those of `named` that it takes."""
+    """Launch a Triton kernel on a grid of `count` blocks, passing only the keyword arguments that it accepts.
+
+    It runs on the device of `like`.
+    """
     with torch.cuda.device(like.device) if like.is_cuda else nullcontext():
         program[(count,)](*arguments, **{name: named[name] for name in program.arg_names[len(arguments) :]})
 
@@ -76,7 +79,7 @@ def adjoint(
     dual, plane, index, valid, pixels, height, width, gain0, gain1, gain2,
     PLANES: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr,
 ):  # fmt: skip
-    """Compute Kᴴy on one plane; `dual` points at the sample."""
+    """Compute the adjoint gradient Kᴴy for one real channel of the image. `dual` points at the sample."""
     total = tl.zeros(index.shape, dual.dtype.element_ty)
     for axis in tl.static_range(NDIM):
         field = dual + (axis * PLANES + plane) * tl.cast(pixels, tl.int64)
@@ -93,7 +96,10 @@ def load_step(steps, sample, factor):
 
 @triton.jit
 def load_map(maps, sample, channel, index, valid, pixels, COUNT: tl.constexpr):
-    """Load the sample's one value if COUNT is 0, and otherwise the pixels of one of its COUNT maps."""
+    """Load per-pixel weights or mask values for one channel, or the sample's single value if `COUNT` is 0.
+
+    `COUNT` is the number of such images that a sample has.
+    """
     if COUNT == 0:
         return tl.load(maps + sample) + tl.zeros(index.shape, maps.dtype.element_ty)
     else:
@@ -104,7 +110,7 @@ def load_map(maps, sample, channel, index, valid, pixels, COUNT: tl.constexpr):
 def compute_share(
     squared, tau, mask, sample, channel, index, valid, pixels, L1: tl.constexpr, MASKS: tl.constexpr, TINY: tl.constexpr
 ):
-    """Compute the fraction of the way to the data that the prox of f moves."""
+    """Compute the factor s in prox_τf(v) = v + s·(data − v), for an ℓ₁, masked ℓ₂ or ℓ₂ data term f."""
     if L1:
         return tau / tl.maximum(tl.maximum(tl.sqrt(squared), tau), TINY)
     elif MASKS > 0:

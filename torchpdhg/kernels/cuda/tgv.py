@@ -49,7 +49,7 @@ def update_order(
     CHANNELS: tl.constexpr, PARTS: tl.constexpr, PERIODIC: tl.constexpr, ORDER: tl.constexpr, TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """Update TGV's dual variable of the first or the second `ORDER`."""
+    """Update the dual variable of TGV's first-order or second-order term, as `ORDER` selects."""
     sample, index, valid = locate(pixels, BLOCK)
     PLANES: tl.constexpr = CHANNELS * PARTS
     real = target.dtype.element_ty

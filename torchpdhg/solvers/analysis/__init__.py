@@ -1,4 +1,4 @@
-"""What is known of a problem before it is solved: its structure, and a preconditioner for its smooth term."""
+"""Analysing a problem before it is solved: its structure, and a preconditioner for its smooth term."""
 
 from typing import Any, NamedTuple
 
@@ -31,7 +31,10 @@ class SmoothTerm(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """The facts about a problem from which its method, its steps and its stopping test are chosen."""
+    """The properties of a problem, such as curvature and constraints, that decide its method and step sizes.
+
+    They also decide its stopping test.
+    """
 
     has_f: bool
     has_g: bool
@@ -72,7 +75,7 @@ class Structure(NamedTuple):
 
 
 def analyse(f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> Structure:
-    """Find the structure of min f(x) + g(Kx) + h(x) from the abilities that its terms state."""
+    """Collect the properties of min f(x) + g(Kx) + h(x) that the solver needs, from what f, g, K and h declare."""
     rows, terms = K.as_blocks(), [f, g] if h is None else [f, g, h]
     primal, dual = ([term] if count == 1 else term.as_sum() for term, count in ((f, len(rows[0])), (g, len(rows))))
     if (len(dual), len(primal)) != (len(rows), len(rows[0])):
@@ -108,7 +111,7 @@ def analyse(f: Function, g: Function, K: LinearOperator, h: Function | None, lik
 
 
 def list_operator_traits(*terms: Any) -> list[Any]:
-    """List the traits of every operator inside the terms."""
+    """List the declared properties (`traits`) of every linear operator nested in these functions or operators."""
     return [part.traits for term in terms for part in list_modules(term) if isinstance(part, LinearOperator)]
 
 
@@ -125,7 +128,7 @@ def _is_quadratic(h: Function, like: Tree) -> bool:
 
 
 def match_smooth_term(h: Function, like: Tree) -> SmoothTerm | None:
-    """Split h into a smooth function after an operator on x, or on x's first part; None if it is not one."""
+    """Write h as φ(Ax) with a smooth φ, or return None if it has no such form. A may act on x's first part alone."""
     x = like if (term := narrow_to_first(h)) is h else tree.first(like)
     if (composition := term.as_composition(x)) is None:
         return None
@@ -134,7 +137,7 @@ def match_smooth_term(h: Function, like: Tree) -> SmoothTerm | None:
 
 
 class Preconditioner(NamedTuple):
-    """A circulant M for a smooth term φ(Ax) whose A measures some frequencies far more than others."""
+    """A circulant preconditioner M for a smooth term φ(Ax) whose A weights some frequencies far more than others."""
 
     # The eigenvalues of M⁻¹, scaled so that the largest is 1.
     gains: Tensor
@@ -143,7 +146,7 @@ class Preconditioner(NamedTuple):
     cheap_normal: bool
 
     def compute_steps(self, term: SmoothTerm, like: Tensor) -> Tensor:
-        """Scale the eigenvalues of M⁻¹ for each sample, so that M⁻¹ times the term's Hessian has a norm near 1."""
+        """Compute each sample's step size at each frequency: M⁻¹, scaled so that M⁻¹·Hessian has a norm near 1."""
         normal, root, own = term.operator.normal, self.gains.sqrt(), unwrap_prepared(term.operator)
         first = torch.zeros(1, dtype=torch.long, device=like.device)
         shared = len(like) > len(root) and own.traits.self_contained and own.select_samples(first, like) is own
@@ -156,7 +159,7 @@ class Preconditioner(NamedTuple):
         return self.gains / tree.spread(quantise((term.curvature * norm**2).clamp_min(1e-30), 16), like)
 
     def apply(self, gradient: Tree) -> Tree:
-        """Apply M⁻¹ to the image's part of a gradient."""
+        """Apply the inverse preconditioner M⁻¹ to the image component of a gradient, leaving any others unchanged."""
         image, *others = tree.leaves(gradient)
         return tree.rebuild(gradient, [filter_mirrored(image, self.gains), *others])
 

@@ -1,4 +1,4 @@
-"""The problem as one sum Σ φᵢ(Aᵢx), in which f, g and h are alike. Its dual constraint is Σ Aᵢᴴqᵢ = 0."""
+"""The objective f(x) + g(Kx) + h(x) rewritten as one sum of "pieces" Σ φᵢ(Aᵢx). Its dual constraint is Σ Aᵢᴴqᵢ = 0."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ VANISHING = 1e-100
 
 
 class Piece(NamedTuple):
-    """One term φ(Σⱼ blocks[j](xⱼ)) of the objective, where xⱼ is part j of x, or all of x if that is a tensor."""
+    """One summand φ(Σⱼ blocks[j](xⱼ)) of the objective, where xⱼ is part j of x, or all of x if x is a tensor."""
 
     function: Any
     blocks: dict[int, Any]
@@ -31,13 +31,13 @@ class Piece(NamedTuple):
     inside: LinearOperator = IDENTITY
 
     def __call__(self, x: Tree) -> Tensor:
-        """Compute the argument Aᵢx of the piece's function."""
+        """Apply this summand's linear operator to x, giving the argument Aᵢx of its function."""
         first, *rest = (block(tree.pick(x, column)) for column, block in self.blocks.items())
         return sum(rest, first)
 
     @property
     def is_direct(self) -> bool:
-        """Whether the piece is a term of f with no operator inside, so that its prox gives a part of x."""
+        """Whether this summand belongs to f and acts on x without an operator, so that its prox gives a part of x."""
         return self.term == "f" and is_identity(self.inside)
 
     def make_zeros(self, like: Tree) -> Tree:
@@ -45,11 +45,14 @@ class Piece(NamedTuple):
         return make_range_zeros(block, tree.pick(like, column))
 
     def widen(self, like: Tree) -> "Piece":
-        """Return the piece with operators that take float64 inputs."""
+        """Return a copy of this summand whose operators take float64 inputs."""
         return self._replace(blocks={j: widen_operator(block, tree.pick(like, j)) for j, block in self.blocks.items()})
 
     def find_dual(self, x: Tree, y: Tree, gradient: Tree, tau: Tree) -> Tensor:
-        """Find the piece's dual qᵢ at (x, y), given gradient = Kᴴy + ∇h(x); zero where they do not determine it."""
+        """Recover this summand's dual variable qᵢ from the iterates (x, y), given gradient = Kᴴy + ∇h(x).
+
+        It is zero where they do not determine it.
+        """
         if self.term != "h" and self.inside.traits.unitary:
             if self.term == "g":
                 return self.inside(tree.pick(y, self.place))
@@ -65,7 +68,7 @@ def evaluate_pieces(pieces: Sequence[Piece], x: Tree) -> Tensor:
 
 
 def sum_adjoints(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:
-    """Compute Σ Aᵢᴴqᵢ over the pieces' operators Aᵢ and duals qᵢ, which is zero at a solution."""
+    """Compute Σ Aᵢᴴqᵢ over the summands' operators Aᵢ and dual variables qᵢ, which is zero at a solution."""
     parts = [torch.zeros_like(leaf) for leaf in tree.leaves(like)]
     for piece, dual in zip(pieces, duals, strict=True):
         for column, block in piece.blocks.items():
@@ -74,7 +77,7 @@ def sum_adjoints(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -
 
 
 def assemble_dual(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:
-    """Assemble the dual variable y of g from the duals of the pieces."""
+    """Assemble the dual variable y of g(Kx) from the dual variables of the objective's summands."""
     parts = [torch.zeros_like(leaf) for leaf in tree.leaves(like)]
     for piece, dual in zip(pieces, duals, strict=True):
         if piece.term == "g":
@@ -104,7 +107,7 @@ def unflatten(vector: Tensor, like: Tree) -> Tree:
 
 
 def assemble_matrix(pieces: Sequence[Piece], like: Tree) -> Any:
-    """Stack the pieces' operators into a SciPy COO array with no zeros, or return None if an entry is unknown."""
+    """Stack the summands' operators into a SciPy COO array with no zeros, or return None if an entry is unknown."""
     from scipy import sparse
 
     parts, found, height = tree.leaves(like), [], 0
@@ -121,7 +124,10 @@ def assemble_matrix(pieces: Sequence[Piece], like: Tree) -> Any:
 
 
 def list_pieces(f: Function, g: Function, K: LinearOperator, h: Function | None, like: Tree) -> list[Piece]:
-    """Split f(x) + g(Kx) + h(x) into pieces, or return none if some term couples tensors in a way of its own."""
+    """Split f(x) + g(Kx) + h(x) into summands φᵢ(Aᵢx), or return an empty list if it cannot be split.
+
+    That happens when a term couples several tensors in a way of its own.
+    """
     columns, pieces, blocks = len(tree.leaves(like)), [], K.as_blocks()
     if isinstance(like, tuple) and not all(isinstance(part, Tensor) for part in like):
         return []
@@ -141,7 +147,7 @@ def list_pieces(f: Function, g: Function, K: LinearOperator, h: Function | None,
 
 
 def _decompose(piece: Piece, like: Tree) -> Piece | None:
-    """Move any operator inside a piece's function out into its blocks; None if the piece then has no conjugate."""
+    """Rewrite a summand (φ∘B)(Ax) as φ(BAx), or return None if the resulting φ has no known conjugate."""
     if not isinstance(image := piece.make_zeros(like), Tensor):
         return None
     if (composition := piece.function.as_composition(image)) is None:

@@ -1,7 +1,8 @@
-"""A true duality gap for a data term beside a regularizer, from duals that miss their constraint Σ Aᵢᴴqᵢ = 0.
+"""Making nearly feasible dual variables satisfy Σ Aᵢᴴqᵢ = 0, so that they give a valid duality gap.
 
-The regularizer's dual absorbs the violation through a pseudo-inverse. The data terms absorb the part of it that lies in
-the regularizer's null space. All duals are then scaled until they are back in their conjugates' domains.
+It serves a data term beside a regularizer. The regularizer's dual absorbs the violation through a pseudo-inverse. The
+data terms absorb the part of it that lies in the regularizer's null space. All duals are then scaled until they are
+back in their conjugates' domains.
 """
 
 import math
@@ -37,11 +38,14 @@ class PseudoInverse(NamedTuple):
     coefficients: int
 
     def project(self, x: Tensor) -> Tensor:
-        """Project x onto the null space."""
+        """Project x onto the null space of the regularizer's operator."""
         return self.expand(self.fit(x), x) if self.coefficients else x.new_zeros(()).expand_as(x)
 
     def fit(self, x: Tensor) -> Tensor:
-        """Fit the null space's coefficients to x: its mean, and for a line also its slope along the last axis."""
+        """Compute x's coordinates in the regularizer's null space: its mean, and its slope if ramps lie there too.
+
+        The slope is along the last axis.
+        """
         level = x.mean(tuple(range(-self.ndim, 0)), keepdim=True)
         if self.coefficients == 1:
             return level
@@ -58,7 +62,7 @@ def _make_ramp(x: Tensor) -> Tensor:
 
 
 class Repair(NamedTuple):
-    """The parts of a problem with which duals are made feasible, so that they give a true duality gap."""
+    """The summands and the regularizer's pseudo-inverse, with which dual variables are made feasible for a gap."""
 
     pieces: list[Piece]
     # The regularizer is piece `first`, or for TGV pieces 0 and 1.
@@ -70,13 +74,13 @@ class Repair(NamedTuple):
 
     @property
     def others(self) -> list[int]:
-        """The indices of the pieces that are not the regularizer."""
+        """The indices of the objective's summands other than the regularizer."""
         return [i for i in range(len(self.pieces)) if not self.first <= i <= self.first + self.second_order]
 
     def bound_gap(self, x: Tree, duals: list[Tensor], near: bool = True) -> tuple[Tensor, Iterator[Tensor]]:
-        """Bound the objective's error at x, or give NaN, and return with it the feasible duals that prove the bound.
+        """Make the dual variables feasible, and return the duality gap at x together with those feasible duals.
 
-        `near` says that the duals nearly meet their constraint.
+        The gap is NaN where no bound holds. `near` says that the duals nearly meet their constraint.
         """
         pieces, duals, image = self.pieces, list(duals), tree.first(x)
         if self.second_order:
@@ -109,7 +113,7 @@ class Repair(NamedTuple):
         return torch.where(gap.isfinite(), gap.clamp_min(0), math.nan), proof
 
     def _list_parts(self, duals: list[Tensor]) -> Iterator[tuple[Piece, Tensor, Slab | None]]:
-        """List each piece with its dual, and split those of f and g into slabs if there are any."""
+        """Yield each summand with its dual variable, splitting those of f and g into slabs for a large volume."""
         for piece, dual in zip(self.pieces, duals, strict=True):
             if self.slabs and piece.term != "h":
                 yield from ((piece, slab.cut(dual), slab) for slab in self.slabs)
@@ -117,7 +121,10 @@ class Repair(NamedTuple):
                 yield piece, dual, None
 
     def _remove_null_part(self, image: Tensor, duals: list[Tensor], excess: Tensor) -> Tensor:
-        """Move the data terms' duals until `excess`, which is Σ Aᵢᴴqᵢ, has no part in the null space, and return it."""
+        """Adjust the data terms' duals until Σ Aᵢᴴqᵢ is orthogonal to the regularizer's null space.
+
+        `excess` is that sum before the adjustment, and the result is the sum after it.
+        """
         inverse, pieces = self.inverse, self.pieces
         chosen = [i for i in self.others if set(pieces[i].blocks) == {0} and _is_data(pieces[i], image)]
         if not chosen or inverse.coefficients == 0:
@@ -146,7 +153,7 @@ def compute_fenchel_gap(function: Function, value: Tensor, dual: Tensor) -> Tens
 
 
 def match_repair(pieces: list[Piece], like: Tree) -> Repair | None:
-    """Find the piece that is a regularizer after an operator with a pseudo-inverse, or return None."""
+    """Set up the restoring of dual feasibility, or return None if no regularizer's operator has a pseudo-inverse."""
     rows = [[piece.blocks.get(j) for j in (0, 1)] for piece in pieces[:2] if _is_regularizer(piece, like)]
     if all(set(piece.blocks) == {0} for piece in pieces[2:]) and (K := match_second_order(rows)) is not None:
         slopes, bends = pieces[0].blocks[0], pieces[1].blocks[1]
@@ -165,7 +172,7 @@ def match_repair(pieces: list[Piece], like: Tree) -> Repair | None:
 
 
 def _is_affine(piece: Piece, like: Tree) -> bool:
-    """Whether a piece's function is affine, so that it has one dual only and can absorb nothing."""
+    """Whether a summand's function is affine, so that its dual variable is fixed and cannot be adjusted."""
     return not piece.function.traits.curved and is_zero(piece.function.lipschitz(piece.make_zeros(like)))
 
 
@@ -184,12 +191,15 @@ def _is_strongly_convex(function: Function, like: Tensor) -> bool:
 
 
 def _has_finite_conjugate(piece: Piece, image: Tensor) -> bool:
-    """Whether a piece is a function of the image itself whose conjugate is finite everywhere."""
+    """Whether a summand acts directly on the image and is strongly convex, so its conjugate is finite everywhere."""
     return is_identity(piece.blocks.get(0)) and _is_strongly_convex(piece.function, image)  # type: ignore[arg-type]
 
 
 def _mask_ignored(function: Function, change: Tensor) -> Tensor:
-    """Zero a change of a function's dual wherever the function ignores its argument, since the dual is zero there."""
+    """Zero a correction to a function's dual variable at the entries that the function does not depend on.
+
+    The dual variable is zero there.
+    """
     if _is_strongly_convex(function, change):
         return change
     try:

@@ -28,7 +28,10 @@ EARLY_SLACK = 3
 
 
 class _Trial(NamedTuple):
-    """One trial update of PDHG from (x, y), which yields exact subgradients. `image` is Kx."""
+    """The results of one trial PDHG update from (x, y): Kx, the gradients and the residuals.
+
+    They yield exact subgradients. `image` is Kx.
+    """
 
     image: Tree
     gradient: Tree
@@ -41,9 +44,9 @@ class _Trial(NamedTuple):
 
 
 class _Norms(NamedTuple):
-    """The length of each part of the iterates and of a trial update, in the metric of the steps, where ‖K‖ is near 1.
+    """The norms of the iterates, Kx, the gradient and the residuals, weighted by the step sizes so that ‖K‖ ≈ 1.
 
-    They are taken once: on images each costs a tenth of an iteration.
+    There is one for each part of a variable. They are taken once: on images each costs a tenth of an iteration.
     """
 
     x: Tree
@@ -55,7 +58,10 @@ class _Norms(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """The further terms of an error estimate: g at the trial's point, and ⟨subgradient there, excess⟩."""
+    """The values of g, the inner product and the norms that estimate the objective's error when there is no gap.
+
+    The first two are g at the trial's point, and ⟨subgradient there, excess⟩.
+    """
 
     at_point: Tensor
     pairing: Tensor
@@ -65,7 +71,7 @@ class _Terms(NamedTuple):
 
 
 class LastTest(NamedTuple):
-    """What the host remembers of each sample's own last full stopping test."""
+    """A NumPy record of each sample's last full stopping test: still running, had a gap, objective and iteration."""
 
     running: np.ndarray
     gapped: np.ndarray
@@ -74,13 +80,13 @@ class LastTest(NamedTuple):
 
     @staticmethod
     def record(outcome: Outcome, iteration: int, earlier: Any, tested: np.ndarray | None) -> "LastTest":
-        """Read an outcome from its device. If only some samples were `tested`, the others keep the earlier record."""
+        """Copy a stopping test's results to the CPU. If only some samples were `tested`, the others keep `earlier`."""
         running, gap, objective = _read(outcome.running, outcome.gap, outcome.objective)
         now = LastTest(running > 0, np.isfinite(gap), objective, np.full(len(gap), iteration))
         return now if tested is None else LastTest(*(np.where(tested, *two) for two in zip(now, earlier, strict=True)))
 
     def confirm(self, outcome: Outcome, iteration: int, tol: float) -> Outcome:
-        """Resume the samples whose estimated error is belied by the fall of the objective since the last test.
+        """Mark samples as unfinished if their objective fell too much since the last test for them to have converged.
 
         An error that falls as 1/k² is k/2 times its fall in one iteration.
         """
@@ -91,7 +97,7 @@ class LastTest(NamedTuple):
 
 
 def measure_parts(value: Tree, step: Tree, power: float) -> Tree:
-    """Measure the length ‖step^power·value‖ of each part of a variable."""
+    """Compute the weighted norm ‖step^power·value‖ of each tensor in a variable, for each sample."""
 
     def measure(part: Tensor, size: Any) -> Tensor:
         if _is_diagonal(size):
@@ -116,7 +122,10 @@ def _sum_products(a: Tree, b: Tree) -> Tensor:
 
 
 class Certifier(NamedTuple):
-    """The stopping test of a pair (x, y), in the metric of the steps τ and σ. Call it without autograd."""
+    """The stopping test of a primal-dual pair (x, y), with norms weighted by the step sizes.
+
+    Call it without autograd.
+    """
 
     problem: Problem
     goal: Goal
@@ -128,7 +137,7 @@ class Certifier(NamedTuple):
     smooth_gradient: Tree = None
 
     def judge(self, measures: Any = None) -> tuple[Outcome, Tensor]:
-        """Test the pair (x, y), and return the outcome with the gap or the estimated error on which it rests.
+        """Run the stopping test on (x, y), and return its outcome with each sample's duality gap or estimated error.
 
         A kernel's `Measures` spare the work, and the `Outcome` of a method that judges by itself stands as it is.
         """
@@ -177,7 +186,7 @@ class Certifier(NamedTuple):
         return outcome, error
 
     def _conclude(self, met: Tensor, proven: Tensor, objective: Tensor, gap: Tensor, *residuals: Tensor) -> Outcome:
-        """Make the outcome of the test, in which a sample whose two residuals overflowed has not converged."""
+        """Build the stopping test's `Outcome`, and mark the samples whose residuals are not finite as overflowed."""
         primal, dual = residuals
         finite = primal + dual < math.inf
         met = met & finite & ~objective.isinf()
@@ -202,7 +211,10 @@ class Certifier(NamedTuple):
         return _Terms(self.problem.g(trial.point), tree.dot(subgradient, trial.excess), parts, measure_outside)
 
     def _sum_slabs(self) -> tuple[_Trial, Tensor]:
-        """Total `sum_part` over the slabs, for a g that is finite everywhere. The trial returned is the last slab's."""
+        """Accumulate the stopping test's sums over a large volume, slab by slab, for a g that is finite everywhere.
+
+        The trial returned is the last slab's.
+        """
         x, y = self.x, self.y
         smooth_gradient, sums = cast(Function, self.problem.h).gradient(x), start_sums(x, y)
         for slab in self.problem.slabs:
@@ -212,30 +224,37 @@ class Certifier(NamedTuple):
         return trial, sums
 
     def sum_part(self, trial: _Trial) -> Tensor:
-        """Measure one part of a volume for the stopping test, as (values, B) sums that add up over the parts."""
+        """Compute the stopping test's function values and squared norms on one slab of a volume.
+
+        They are (values, B) sums that add up over the slabs.
+        """
         norms, f, g = self._measure(trial), self.problem.f(self.x), self.problem.g(trial.image)
         terms = self._find_terms(trial, norms)
         squares = torch.stack(tree.leaves((*terms.gradients, *norms))).square()
         return torch.cat([torch.stack([f, g, terms.at_point, terms.pairing]), squares])
 
     def _unpack(self, sums: Tensor) -> tuple[_Norms, _Terms, Tensor, Tensor]:
-        """Read the norms, the terms, f(x) and g(Kx) of a whole volume from its total of `sum_part`."""
+        """Unpack sums accumulated over a volume's slabs into norms, inputs of the error estimate, f(x) and g(Kx)."""
         x, y = self.x, self.y
         (f, g, at_point, pairing), (first, second, *sizes) = sums[:4], sums[4:].sqrt()
         terms = _Terms(at_point, pairing, (first, second), lambda: (tree.apply(lambda _: g * math.nan, y),) * 2)
         return _Norms(*tree.rebuild((x, y, y, x, x, y), sizes)), terms, f, g
 
     def summarise(self, sums: Tensor, gap: Tensor) -> Measures:
-        """Turn a volume's gap and its total of `sum_part` into `Measures`. An untrusted estimate is NaN."""
+        """Compute a volume's objective, residuals and error estimate from the sums accumulated over its slabs.
+
+        An untrusted estimate is NaN.
+        """
         norms, terms, f, g = self._unpack(sums)
         objective, estimate, small = self._estimate(norms, terms, f, g)
         residuals = _unscale(norms.primal_residual, self.x, self.tau), _unscale(norms.excess, self.y, self.sigma)
         return Measures(objective, gap, *residuals, torch.where(small, estimate, math.nan))
 
     def screen(self, measures: Any, last: LastTest) -> np.ndarray:
-        """Find the samples that the full stopping test may accept, with less work and one read of the device.
+        """Run a cheap pre-test that marks the samples which might pass the full stopping test.
 
-        One that had no gap is judged by the main part of its estimate, beside the objective that it had then.
+        It reads the device once. A sample that had no gap is judged by the main part of its estimate, beside the
+        objective that it had then.
         """
         problem, x = self.problem, self.x
         if measures is not None and last.gapped.all():
@@ -256,7 +275,10 @@ class Certifier(NamedTuple):
         return ~((slack * self.goal.tol * abs(objective) < error) & (error < math.inf))
 
     def _is_infeasible(self, image: Tree, norms: _Norms) -> Tensor:
-        """Whether Kx lies outside g's domain in the metric of the steps, where no large entry hides a small one."""
+        """Whether Kx (`image`) lies outside g's domain by more than rounding error.
+
+        The distance is weighted by the step sizes, so that no large entry hides a small one.
+        """
         inside = self.problem.g.prox(image, torch.finfo(tree.real_dtype(tree.first(image))).tiny ** 0.5)
         distance = join_parts(measure_parts(tree.sub(image, inside), self.sigma, 0.5))
         return distance > ROUNDING * tree.eps(image) * join_parts(norms.x)
@@ -281,7 +303,7 @@ class Certifier(NamedTuple):
         return gradient if problem.damping is None else problem.damping(gradient)
 
     def try_update(self) -> _Trial:
-        """Take one primal and one dual update from (x, y), to find their residuals."""
+        """Take one trial primal and dual update from (x, y), and return the resulting gradients and residuals."""
         image, (gradient, smooth_gradient) = self.problem.K(self.x), self._compute_gradients()
         point = self.problem.g.prox(tree.add(image, tree.divide(self.y, self.sigma)), tree.reciprocal(self.sigma))
         return _Trial(image, gradient, smooth_gradient, self._compute_residual(gradient), point, tree.sub(image, point))
@@ -339,7 +361,7 @@ class Certifier(NamedTuple):
         return tree.scale(tree.apply(self.problem.join_norms, measure_parts(centred, tau, -0.5)), share)
 
     def _accept_zero(self, outcome: Outcome, norms: _Norms, inside: Tensor, trusted: Tensor, error: Tensor) -> Outcome:
-        """Accept the samples whose objective is zero but for rounding, which no relative test can."""
+        """Mark as optimal the samples whose objective is zero up to rounding, which no relative test can accept."""
         problem, x, objective, gap = self.problem, outcome.x, outcome.objective, outcome.gap
         noise, size = ROUNDING * tree.eps(x), join_parts(norms.x)
         if problem.structure.nonnegative:
@@ -356,7 +378,7 @@ class Certifier(NamedTuple):
 
 
 def repair_gap(problem: Problem, goal: Goal, outcome: Outcome, gradient: Tree = None) -> Outcome:
-    """Give a true duality gap to the samples of an outcome that have none, if their duals can be made feasible."""
+    """Compute a duality gap for the samples that lack one, by making their dual variables feasible if possible."""
     missing = outcome.gap.isnan()
     if not missing.any() or problem.repair is None or not has_float64(outcome.gap):
         return outcome
@@ -368,7 +390,7 @@ def repair_gap(problem: Problem, goal: Goal, outcome: Outcome, gradient: Tree = 
 
 
 def start_sums(x: Tree, y: Tree) -> Tensor:
-    """Make zeros in the shape that `Certifier.sum_part` gives for these variables."""
+    """Make a zeroed accumulator for the stopping test's sums over slabs, shaped as `Certifier.sum_part` gives them."""
     return tree.fill(x, 0.0).expand(6 + 3 * len(tree.leaves((x, y))), -1)
 
 
@@ -377,7 +399,7 @@ def _read(*values: Tensor) -> np.ndarray:
 
 
 def _unscale(norms: Tree, value: Tree, step: Tree) -> Tensor:
-    """Compute the Euclidean length of a variable from the lengths of its parts in the metric of a step."""
+    """Convert the step-weighted norms of a variable's parts to the Euclidean norm of the whole variable."""
 
     def measure(norm: Tensor, part: Tensor, size: Tensor | float) -> Tensor:
         return tree.norm(part) if _is_diagonal(size) else norm * find_largest_step(size, part) ** -0.5

@@ -1,4 +1,4 @@
-"""The test of each row and each column at its own scale.
+"""Stopping tests that check the residual of each row and each column of K relative to its own scale.
 
 One norm over all entries lets a single huge one hide the rest. Where an operator's entries are not known, the sizes of
 the terms that it sums are measured with random signs.
@@ -32,7 +32,7 @@ OF_X, OF_SPREAD = 2, 64
 
 
 def check_entries(problem: Problem, outcome: Outcome, Kx: Tree, gradient: Tree, residual: Tree, tol: float) -> Outcome:
-    """Resume the converged samples of an outcome that have a row or a column with too large a residual of its own.
+    """Mark converged samples as unfinished if the residual of any single constraint or unknown is too large.
 
     `gradient` is Kᴴy + ∇h(x), and `residual` is the primal residual.
     """
@@ -48,7 +48,7 @@ def check_entries(problem: Problem, outcome: Outcome, Kx: Tree, gradient: Tree, 
 
 
 def _has_units(problem: Problem) -> bool:
-    """Whether x is a list of unknowns, each of which may have its own unit, and not an image."""
+    """Whether x is a vector of unknowns that may each have a different scale, as opposed to an image."""
     known = problem.structure
     return not known.images and (known.by_entries or all(leaf.ndim <= 2 for leaf in tree.leaves(problem.like)))
 
@@ -60,7 +60,7 @@ def find_typical(*values: Tensor) -> Tensor:
 
 
 def find_dual_tolerance(tol: float, curved: bool) -> float:
-    """Find how nearly the terms of each entry of the gradient must cancel, where no gap proves an answer.
+    """Compute the relative tolerance on each entry of the stationarity residual, for when there is no duality gap.
 
     A residual of r can hide an error in the objective of (r/s)², or with no curvature of r/s, behind a relative
     singular value s. So it is held far below the tolerance.
@@ -77,7 +77,7 @@ def sum_terms(problem: Problem, K: LinearOperator, value: Tree) -> Tree:
 
 
 def _are_rows_met(problem: Problem, x: Tree, image: Tree, sigma: Tree, tol: float) -> Tensor:
-    """Whether each constraint in g is met at its own scale."""
+    """Whether each sample meets every constraint in g, to a tolerance relative to that constraint's own scale."""
     tiny = torch.finfo(tree.real_dtype(tree.first(x))).tiny ** 0.5
     excess = tree.sub(image, point := problem.g.prox(image, tiny))
     if not _has_units(problem):
@@ -90,7 +90,10 @@ def _are_rows_met(problem: Problem, x: Tree, image: Tree, sigma: Tree, tol: floa
 
 
 def _are_columns_balanced(problem: Problem, outcome: Outcome, residual: Tree, gradient: Tree, tol: float) -> Tensor:
-    """Whether the terms of each entry of the gradient cancel, so that no slow descent can hide behind the residual."""
+    """Whether each entry of the stationarity residual is small relative to the summands that make it up.
+
+    No slow descent can then hide behind the residual's norm.
+    """
     known, h, (x, y, tau, _) = problem.structure, problem.h, outcome.point
     sizes = tree.add(sum_terms(problem, problem.K.H, y), tree.apply(torch.abs, gradient))
     # The steps bound what a change of x does to the gradient.
@@ -108,7 +111,7 @@ def _are_columns_balanced(problem: Problem, outcome: Outcome, residual: Tree, gr
 def is_negligible(
     residual: Tree, sizes: Tree, tolerance: float, rounded: Tree, step: Tree, usual: Tensor | None = None
 ) -> Tensor:
-    """Whether each entry of the residual is within the tolerance of its size, or within the rounding of `rounded`.
+    """Whether each sample's residual is entrywise within `tolerance`·`sizes`, plus the rounding error of `rounded`.
 
     `step` takes the units out, so that an entry whose terms all vanish can be judged beside the others: beside
     their geometric mean, or the `usual` size where the data give one.
@@ -126,7 +129,7 @@ def is_negligible(
 
 
 def is_rounding(pieces: Sequence[Piece], x: Tree) -> Tensor:
-    """Whether the objective at x is zero but for rounding, for pieces that are never negative.
+    """Whether an objective of nonnegative summands is zero at x, up to rounding error.
 
     Each is judged alone, or a heavy regularizer's sensitivity would excuse any misfit of the data.
     """

@@ -35,9 +35,10 @@ HEAD_START = 100
 
 
 class Rays(NamedTuple):
-    """Proofs that min φ(Ax) has no solution, from the direction in which the iterates run off (Applegate et al. 2024).
+    """A test for certificates that min φ(Ax) is infeasible or unbounded, from the direction of diverging iterates.
 
-    All of it is in float64. `accuracy` is how nearly the direction must meet its conditions.
+    It follows Applegate et al. (2024). All of it is in float64. `accuracy` is how nearly the direction must meet its
+    conditions.
     """
 
     # Anything with `prox` and `prox_conjugate`.
@@ -57,7 +58,7 @@ class Rays(NamedTuple):
         return torch.where(self._is_separating(x, duals_moved), Status.INFEASIBLE, unbounded)
 
     def _is_separating(self, x: Tree, direction: Tree) -> Tensor:
-        """Whether some w with Aᴴw = 0 separates the range of A from the domain of φ."""
+        """Whether the dual direction certifies infeasibility: a w with Aᴴw = 0 separates A's range from φ's domain."""
         image, tiny = self.image(x), tree.apply(lambda step: VANISHING / step, self.sigma)
         beyond = tree.add(self.function.prox(image, tiny), tree.divide(direction, self.sigma))
         point = self.function.prox(beyond, tiny)
@@ -68,7 +69,7 @@ class Rays(NamedTuple):
         return self._is_proof(margin - REACH * doubt, measure_length(miss, tree.reciprocal(self.tau)), *sizes)
 
     def _is_descending(self, duals: Tree, direction: Tree) -> Tensor:
-        """Whether φ(Ax) falls for ever along the direction."""
+        """Whether the primal direction certifies unboundedness, in that φ(Ax) decreases without limit along it."""
         image, tiny = self.image(direction), tree.apply(lambda step: VANISHING * step, self.sigma)
         beyond = tree.add_scaled(self.function.prox_conjugate(duals, tiny), self.sigma, image)
         slope = self.function.prox_conjugate(beyond, tiny)
@@ -79,7 +80,7 @@ class Rays(NamedTuple):
         return self._is_proof(margin, measure_length(miss, tree.reciprocal(self.sigma)), *sizes)
 
     def _is_proof(self, margin: Tensor, miss: Tensor, size: Tensor, whole: Tensor, other: Tensor) -> Tensor:
-        """Whether a ray's margin is real, and its miss of the conditions negligible, so that it rules out a solution.
+        """Whether a candidate ray is a valid certificate: its margin exceeds rounding and its violation is negligible.
 
         `size`, `whole` and `other` are the lengths of the ray, of the direction that it is part of, and of the other
         variable.
@@ -95,7 +96,7 @@ def _sum_magnitude_products(a: Tree, b: Tree) -> Tensor:
 
 
 class Monitor(NamedTuple):
-    """A record of earlier stopping tests, which is compared with a new one each time the count has doubled."""
+    """The history of earlier stopping tests, used to detect stalls and divergence each time the iterations double."""
 
     next_look: int = FIRST_LOOK
     # The least error up to the last look, and up to now.
@@ -127,7 +128,7 @@ class Monitor(NamedTuple):
 
 
 def _is_stalled(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Tensor:
-    """Whether one iteration moves (x, y) by no more than their rounding."""
+    """Whether one iteration changes (x, y) by no more than rounding error."""
     moved = tree.sub(problem.step_pdfp(x, y, tau, sigma), (x, y))
     if problem.h is None and not problem.structure.images:
         # Each entry beside its own terms, or a huge one would hide the progress of the rest.
@@ -159,16 +160,17 @@ def _build_rays(problem: Problem, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> R
 
 
 def _estimate_gain(piece: Piece, like: Tree) -> Tensor:
-    """Estimate the squared gain of a piece's operator from one random input."""
+    """Estimate ‖Av‖²/‖v‖² for one summand's operator A, from a single random input v."""
     noise = tree.random_like(like)
     return (tree.norm(piece(noise)) / tree.norm(noise)).square().clamp_min(1e-100)
 
 
 class Drift(NamedTuple):
-    """The test of whether x behind a convolution has stopped moving. `image` is None where the test does not apply.
+    """An extra stopping test for deconvolution with bounds, which checks that x itself has stopped moving.
 
-    With a bound such as x ≥ 0, mass gathers into points that are far narrower than the kernel. That takes hundreds of
-    iterations and hardly changes the objective, most of which is the noise where x is zero.
+    `image` is None where the test does not apply. With a bound such as x ≥ 0, mass gathers into points that are far
+    narrower than the kernel. That takes hundreds of iterations and hardly changes the objective, most of which is the
+    noise where x is zero.
     """
 
     # The part of x that the data show, as it was at the last stopping test.
@@ -184,9 +186,9 @@ class Drift(NamedTuple):
         return Drift(None, 0) if margins is None else Drift(_crop(x, margins), 0, margins, was_optimal)
 
     def update(self, x: Tree, iteration: int, tol: float) -> tuple["Drift", Tensor | None]:
-        """Record x, and find the samples that are within √tol of where they are heading; None stands for all.
+        """Record x, and mark the samples whose estimated relative distance from their limit is below √tol.
 
-        A distance that falls as 1/k is k times its fall in one iteration.
+        A result of None marks all samples. A distance that falls as 1/k is k times its fall in one iteration.
         """
         if self.image is None or iteration == self.iteration:
             return self, self.was_optimal

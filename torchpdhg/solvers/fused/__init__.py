@@ -1,4 +1,4 @@
-"""Deciding whether a problem in normal form matches a kernel."""
+"""Deciding whether a fused kernel can run a presolved problem."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ MATCHERS = {Gradient: match_tv, Composition: match_tv, SecondOrder: match_tgv, F
 def choose_backend(
     backend: str, problem: Problem, method: Method, unrolled: bool, steps: Tree = None
 ) -> tuple[Problem, str]:
-    """Put a problem on a kernel if one fits, and return it with the clause of `Solution.explain` that says so.
+    """Switch a problem to a fused kernel if one fits, and return it with a note on the choice for `Solution.explain`.
 
     `unrolled` says that autograd records the iterations.
     """
@@ -35,7 +35,7 @@ def choose_backend(
 
 
 def explain_torch(backend: str, reason: str) -> str:
-    """Word the clause that says why no kernel ran, or raise an error if `backend` asked for one."""
+    """Return a note on why no fused kernel ran, or raise an error if `backend` is "fused"."""
     if backend == "fused":
         raise ValueError(f"no fused kernel fits: {reason}; use backend='auto'")
     return f"it ran in torch, because {reason}"

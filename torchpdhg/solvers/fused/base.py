@@ -1,4 +1,4 @@
-"""The base class of fused problems, and the translations between a problem's terms and a kernel's plain tensors."""
+"""The base class of problems that use a fused kernel, and conversions between functions and kernel inputs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,7 +25,7 @@ UNTRUSTED = "Triton is missing, or its kernel failed a first check"
 
 
 class Fused(Problem):
-    """A problem some of whose updates a kernel runs."""
+    """A problem that runs some or all of its PDHG updates in a compiled kernel."""
 
     backend = "fused"
 
@@ -35,12 +35,12 @@ class Fused(Problem):
 
 
 def are_constants(*steps: Tree) -> bool:
-    """Whether a kernel takes these steps: one for each sample at most, with no gradient."""
+    """Whether the step sizes have at most one value per sample and need no gradient, as the kernels require."""
     return not any(isinstance(s, Tensor) and (s.requires_grad or not is_per_sample(s)) for s in tree.leaves(steps))
 
 
 def match_fidelity(f: Any, x: Tensor) -> Fidelity | None:
-    """Describe f as the ℓ₂ or ℓ₁ data term of a kernel, or return None if it is neither."""
+    """Convert f to the ℓ₂ or ℓ₁ data term that a TV kernel takes, or return None if it is neither."""
 
     def read(holder: Function, name: str) -> Tensor:
         value = holder._align(name, x)
@@ -60,7 +60,7 @@ def match_fidelity(f: Any, x: Tensor) -> Fidelity | None:
 
 
 def build_learned_steps(model: str, launch: Any) -> Differentiable:
-    """Build TV iterations on a kernel as a function that is differentiable in each iteration's steps too.
+    """Build a function that runs fused TV iterations and is also differentiable in each iteration's step sizes.
 
     It takes x, y, data, weight, delta, mask and the tensor form of a `Schedule`, and gives (x, y).
 
@@ -94,7 +94,10 @@ def build_learned_steps(model: str, launch: Any) -> Differentiable:
 def build_tv_terms(
     model: str, data: Tensor, weight: Tensor, delta: Any, mask: Any
 ) -> tuple[Function, Function, Gradient]:
-    """Build the f, g and K that a TV kernel stands for. `weight` has as many axes as `data`."""
+    """Build the f, g and K of the problem that a TV kernel solves, from the kernel's inputs.
+
+    `weight` has as many axes as `data`.
+    """
     variant = find_variant(model, data, weight, mask, delta is not None)
     f = L1().translated(data) if variant.fidelity == "l1" else SquaredL2(data, 1.0 if mask is None else mask)
     weight = weight.unflatten(1, (variant.ndim if variant.weights > variant.channels else 1, -1))

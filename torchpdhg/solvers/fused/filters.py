@@ -1,4 +1,4 @@
-"""A `FilterBank` on a kernel, which takes K, the dual update and Kᴴ in one pass."""
+"""Matching filter-bank regularizers to the fused kernel that applies K, the dual update and Kᴴ in one pass."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,7 +25,7 @@ MOST_CUDA_TAPS, MOST_CUDA_FILTERS = 128, 64
 
 
 def match_filter_kernel(g: Any, K: Any, x: Tensor) -> FilterKernel | str:
-    """Build the kernel for g after the `FilterBank` K, or return the reason that none fits."""
+    """Build the fused kernel for g(Kx) with a `FilterBank` K, or return a string that says why none fits."""
     if not is_eager(x) or x.ndim != K.ndim + 2 or x.shape[1] % K.channels:
         return "the filters' kernel takes (B, C, …) in single or double precision, outside a trace"
     y = x.new_empty(()).expand(len(x), x.shape[1] // K.channels * K.filters, *x.shape[2:])

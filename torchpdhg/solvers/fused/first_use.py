@@ -28,7 +28,7 @@ from torchpdhg.solvers.solution import Goal
 def is_tv_trusted(
     model: str, x: Tensor, weight: Tensor, delta: Tensor | None, mask: Tensor | None, learned: bool = False
 ) -> bool:
-    """Whether the TV kernel for this (B, C, …) input agrees with torch."""
+    """Whether the CUDA TV kernel for this (B, C, …) input agrees with torch on a small test problem."""
     variant = find_variant(model, x, weight, mask, delta is not None)._replace(learned=learned)
     return _is_trusted_at_size(variant, x, partial(compare_with_torch, model, variant))
 
@@ -50,7 +50,7 @@ def find_specialisation(space: tuple[int, ...]) -> tuple[tuple[bool, bool], ...]
 
 
 def _make_sampler(dtype: torch.dtype, device: torch.device) -> Callable[..., Tensor]:
-    """Make a source of seeded, positive tensors that require a gradient."""
+    """Return a function that draws seeded, positive random tensors that require a gradient."""
     generator = torch.Generator("cpu").manual_seed(0)
 
     def draw(*shape: int, dtype: torch.dtype = dtype) -> Tensor:

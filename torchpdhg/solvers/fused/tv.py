@@ -1,4 +1,4 @@
-"""TV and TGV on kernels: whole iterations beside a distance, the dual update of other problems, and exact 1-D TV."""
+"""Matching TV and TGV problems to fused kernels, for whole iterations, the dual update alone, or exact 1-D TV."""
 
 import math
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ CACHE_BYTES = 400_000
 
 
 def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
-    """Put a problem whose g(Kx) is total variation on the TV kernel, or return the reason that it does not fit."""
+    """Switch a problem whose g(Kx) is total variation to the fused TV kernel, or return why that does not fit."""
     x, whole = problem.like, cast(Any, unwrap_prepared(problem.K))
     K: Any = whole.inner if (scaled := get_kind(whole) is Composition) else whole
     if not is_kernel_layout(x, K.ndim):
@@ -53,7 +53,7 @@ def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
 
 
 def match_first_block(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
-    """Put the first term of a stacked g(Kx) on the TV kernel, or return the reason that it does not fit."""
+    """Switch the first summand of a stacked g(Kx) to the fused TV kernel, or return why that does not fit."""
     if get_kind(K := problem.K.as_blocks()[0][0]) is not Gradient:
         return "the regularizer's operator is not a Gradient"
     match = match_tv(Problem(Zero(), problem.g.as_sum()[0], cast(Any, K), None, problem.like), method, unrolled)
@@ -61,7 +61,7 @@ def match_first_block(problem: Problem, method: Method, unrolled: bool) -> Probl
 
 
 class FusedBlock(Fused):
-    """A problem whose g is a sum of terms, with the dual update of the first in a kernel."""
+    """A problem whose g is a separable sum, in which the first summand's dual update runs in the TV kernel."""
 
     note = "only TV's dual update ran in a kernel"
 
@@ -74,7 +74,7 @@ class FusedBlock(Fused):
 
 
 def _attach_scales(kernel: TVKernel, outer: Any, x: Tensor) -> TVKernel | None:
-    """Turn a kernel of isotropic TV into one for differences that a `Diagonal` has multiplied, or give None."""
+    """Extend an isotropic TV kernel to differences scaled by the diagonal operator `outer`, or return None."""
     if get_kind(outer) is not Diagonal or kernel.kind != "iso" or not is_on_host(x):
         return None
     y = x.unsqueeze(1).expand(-1, kernel.ndim(x), *x.shape[1:])
@@ -109,7 +109,10 @@ class FusedRegularizer(Fused):
         return self.kernel.run(x, y, Fidelity("given" if is_on_host(x) else "l2", x), sigma, sigma, [Step(tau=0.0)])[1]
 
     def step(self, x: Tensor, y: Tensor, tau: Any, sigma: Any, step: Step) -> tuple[Tensor, Tensor]:
-        """Take one PDHG iteration, of which on the CPU the kernel also takes the extrapolation and the relaxation."""
+        """Take one PDHG iteration.
+
+        On the CPU, the kernel does the extrapolation and relaxation with the dual update.
+        """
         if not is_on_host(x) or step.tau == 0 or isinstance(step.theta, Tensor) or not are_constants(sigma):
             return super().step(x, y, tau, sigma, step)
         update = Fidelity("given", self.descend(x, y, multiply_step(tau, step.tau)))
@@ -117,7 +120,7 @@ class FusedRegularizer(Fused):
 
 
 class FusedTV(FusedRegularizer):
-    """A problem of TV and a distance from data, whose whole iterations run in a kernel."""
+    """A problem of TV plus an ℓ₂ or ℓ₁ data term, whose whole iterations run in a fused kernel."""
 
     note = "whole iterations ran in a kernel"
     whole = True
@@ -153,7 +156,7 @@ class FusedTV(FusedRegularizer):
 
 
 def match_tgv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
-    """Put a problem whose g(Kx) is 2-D TGV on the TGV kernel, or return the reason that it does not fit."""
+    """Switch a problem whose g(Kx) is 2-D TGV to the fused TGV kernel, or return why that does not fit."""
     f, g, K, x = cast(Any, (problem.f, problem.g, problem.K, problem.like[0]))
     inner = isinstance(method, Adaptive) and method.has_inner_steps(problem)
     if not (K.ndim == 2 and x.ndim == 4 and (inner or (problem.h is None and method.is_fusable(problem)))):
@@ -174,7 +177,7 @@ def match_tgv(problem: Problem, method: Method, unrolled: bool) -> Problem | str
 
 
 class FusedTGV(Fused):
-    """A problem with TGV on a kernel, which runs whole iterations, or with no `fidelity` only inner steps."""
+    """A TGV problem whose iterations run in a fused kernel. With no `fidelity`, only the inner prox iterations do."""
 
     longest_run = 10
     kernel: TGVKernel
@@ -193,7 +196,7 @@ class FusedTGV(Fused):
 
 
 def match_chains(problem: Problem) -> Problem | None:
-    """Return the problem on a kernel if it is the prox of TV for real 1-D signals, which needs no iteration."""
+    """Mark a problem for the exact direct solver if it is TV denoising of real 1-D signals, or else return None."""
     known, x, (f, g, K, h) = problem.structure, problem.like, cast(Any, problem.terms)
     if not (known.differences and known.distance_weight == 1 and h is None) or g.traits.curved:
         return None
@@ -206,7 +209,7 @@ def match_chains(problem: Problem) -> Problem | None:
 
 @dataclass(frozen=True)
 class Exact(Method):
-    """The direct solution of the prox of 1-D TV, found in `init`. It keeps the name of the default method."""
+    """A method that solves 1-D TV denoising directly in `init`, without iterating. It reports the default's name."""
 
     name = "adaptive"
 

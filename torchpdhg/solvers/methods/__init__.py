@@ -1,4 +1,4 @@
-"""The methods, by name."""
+"""The built-in optimisation methods, and the table that maps each `method=` name to one of them."""
 
 from torchpdhg.solvers.methods.adaptive import Adaptive
 from torchpdhg.solvers.methods.base import Method

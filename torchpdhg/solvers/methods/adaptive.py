@@ -64,7 +64,7 @@ class _Epoch(NamedTuple):
 
 @dataclass(frozen=True)
 class Rebalanced(Scheduled):
-    """Over-relaxed Chambolle-Pock in epochs of growing length, after each of which the steps are set anew.
+    """Over-relaxed Chambolle-Pock that rebalances its step sizes after each of a series of lengthening epochs.
 
     A long epoch ends on the average of its iterates, if that is nearer to a fixed point.
     """
@@ -78,7 +78,7 @@ class Rebalanced(Scheduled):
         return state._replace(memory=_Epoch(rule, scales, origin, origin, None, REVIEW_EVERY))
 
     def resume(self, problem: Problem, state: State) -> State:
-        """Go on from the iterates and steps of a warm-up."""
+        """Start the main phase from the iterates and step sizes at which a warm-up method ended."""
         rule, origin = StepRule(problem, state.y), state.memory.origin
         sides = rule.primal.split(state.tau), rule.dual.split(state.sigma)
         scales = Scales(*(torch.stack([find_largest_step(step, state.x) for step in side], 1).sqrt() for side in sides))
@@ -109,7 +109,7 @@ class Rebalanced(Scheduled):
 
 @dataclass(frozen=True)
 class RebalancedFixedPoint(Rebalanced):
-    """PDFP, for a problem with a smooth term, in epochs after each of which the steps are set anew."""
+    """The primal-dual fixed point method (PDFP) for a smooth term, with step sizes rebalanced after each epoch."""
 
     step, advance, is_fusable = PDFP.step, Method.advance, Method.is_fusable
 
@@ -126,7 +126,7 @@ def _start_epoch(
 
 @torch.no_grad()
 def _measure_residual(problem: Problem, point: tuple[Tree, Tree], state: State) -> Tensor:
-    """Measure ‖T(z) − z‖ in the metric of the steps, where z is the point and T is one iteration."""
+    """Compute the fixed-point residual ‖T(z) − z‖ of one iteration T at z = `point`, weighted by the step sizes."""
     steps = state.tau, state.sigma
     return problem.join_norms(measure_length(tree.sub(problem.step_pdfp(*point, *steps), point), steps))
 
@@ -156,7 +156,7 @@ class AcceleratedWarmUp(Scheduled):
 
 @dataclass(frozen=True)
 class Adaptive(Method):
-    """PDHG that sets its own steps, by the idea of the primal weight (Applegate et al. 2021).
+    """PDHG that tunes its own step sizes, following the primal weight of Applegate et al. (2021).
 
     It minimises f(x) + g(Kx) + h(x) by the iteration of `ChambollePock`, over-relaxed, or by that of `PDFP` if there
     is an h. After epochs of growing length, it sets
@@ -185,7 +185,7 @@ class Adaptive(Method):
         return (Rebalanced if problem.h is None else RebalancedFixedPoint)(self.relaxation)
 
     def _make_first(self, problem: Problem) -> Method:
-        """Make the warm-up that suits the problem, or the main method if none does."""
+        """Choose the warm-up method that suits the problem, or the main method if none does."""
         known = problem.structure
         if known.differences and problem.convolution_fit is not None:
             return InexactDouglasRachford(self.relaxation)
@@ -211,7 +211,7 @@ class Adaptive(Method):
         return self._make_current(problem, state).advance(problem, state, count, measure)
 
     def review(self, problem: Problem, state: State) -> State:
-        """At the end of the warm-up, switch to the main method, which has a proof of convergence."""
+        """Rebalance the step sizes, or after the warm-up switch to the main method, which provably converges."""
         main, state = self._make_main(problem), state._replace(evaluated=None)
         return main.resume(problem, state) if isinstance(state.memory, WarmUp) else main.review(problem, state)
 

@@ -1,4 +1,4 @@
-"""What every method is: `init` and `step` on an explicit state."""
+"""The base classes and the state of the solver's methods, and the step-size helpers that they share."""
 
 import math
 from functools import cached_property
@@ -20,7 +20,7 @@ EPOCH_SHARE = 0.3
 
 
 class State(NamedTuple):
-    """The iterates of a `Method`, and all else that it carries along. Make the next one with `_replace`.
+    """The iterates, step sizes and any other memory of a `Method` between iterations. Make the next with `_replace`.
 
     Attributes:
         x, y: The primal and dual iterates, batch first.
@@ -90,7 +90,10 @@ class Method:
             raise self.make_misfit_error("it has no gradient step for smooth=", "pdfp")
 
     def init(self, problem: Problem, start: State) -> State:
-        """Make the first state, by default with constant steps that have 1/τ − σ‖K‖² > L/2, the caller's if given."""
+        """Make the initial state, by default with constant step sizes that satisfy 1/τ − σ‖K‖² > L/2.
+
+        They are the caller's, if given.
+        """
         return set_constant_steps(problem, start, condat=True)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -102,7 +105,7 @@ class Method:
         return state.x, state.y
 
     def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
-        """Take `count` steps; `measure` says that a stopping test follows."""
+        """Run `count` iterations, and return the new state. `measure` says that a stopping test follows."""
         state = state._replace(pause_at=state.iteration + count)
         for _ in range(count):
             if not isinstance(after := self.step(problem, state), State):
@@ -111,24 +114,33 @@ class Method:
         return state
 
     def review(self, problem: Problem, state: State) -> State:
-        """Adapt to the progress so far, and set the next `review_at`."""
+        """Adapt the method's parameters, such as step sizes, to the progress so far, and schedule the next adaptation.
+
+        That is the state's `review_at`.
+        """
         return state
 
     def schedule_check(self, problem: Problem, iteration: int) -> int:
-        """Give the iteration of the next stopping test. It depends on no value, and so on no other sample."""
+        """Return the iteration of the next stopping test.
+
+        It depends on no tensor's values, and so on no other sample.
+        """
         # A test costs several iterations. Spacing them at a tenth of the count bounds that cost and the overshoot.
         return REVIEW_EVERY * (iteration // REVIEW_EVERY + min(max(iteration // 100, 2), 20))
 
     def settle_steps(self, problem: Problem, state: State) -> tuple[Tree, Tree]:
-        """Give constant steps (τ, σ) for the fixed-point map that the implicit gradient inverts."""
+        """Return constant step sizes (τ, σ) for the fixed-point iteration that implicit differentiation uses."""
         return state.tau, state.sigma
 
     def is_fusable(self, problem: Problem) -> bool:
-        """Whether the method runs on `Problem.iterate`, with steps that a kernel can take."""
+        """Whether the method's iterations are plain PDHG steps that a fused kernel can run.
+
+        They go through `Problem.iterate`.
+        """
         return False
 
     def describe(self, problem: Problem, start: State) -> str:
-        """Word the clause of `Solution.explain` that says which iteration runs."""
+        """Return a phrase that names the algorithm in use, for the sentence of `Solution.explain`."""
         return f"the method was {self.name}"
 
     def make_misfit_error(self, reason: str, alternative: str) -> ValueError:
@@ -136,12 +148,15 @@ class Method:
 
 
 class Scheduled(Method):
-    """A method whose iterations are a list of `Step`s known in advance, which one kernel call can run."""
+    """A method whose step sizes are known several iterations ahead, so that one kernel call can run them all."""
 
     divisible, takes_smooth = True, False
 
     def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
-        """List the next `count` steps, as multiples of the steps in `state`, and give the state that follows them."""
+        """List the parameters of the next `count` iterations, and return them with the state that follows.
+
+        Their step sizes are multiples of those in `state`.
+        """
         return [Step()] * count, state
 
     def step(self, problem: Problem, state: State) -> State:
@@ -161,7 +176,10 @@ class Scheduled(Method):
 
 
 def relax_steps(state: State, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
-    """List the next `count` over-relaxed steps. The last before the driver pauses is plain, so that x is feasible."""
+    """List the parameters of the next `count` over-relaxed iterations.
+
+    The last before the driver pauses is not relaxed, so that x is feasible.
+    """
     return make_relaxed_steps(state.iteration, max(state.pause_at - state.iteration, count), relaxation, theta)[:count]
 
 
@@ -170,7 +188,7 @@ def find_epoch_end(began: int) -> int:
 
 
 def set_constant_steps(problem: Problem, start: State, diagonal: str | None = None, condat: bool = False) -> State:
-    """Give a first state constant steps: the caller's, completed, or else those of the step rule."""
+    """Set constant step sizes in the initial state, keeping any that the caller gave and choosing the rest."""
     if start.has_steps:
         tau, sigma = complete_steps(problem, start.y, start.tau, start.sigma, condat)
     else:
@@ -185,14 +203,20 @@ def require_relaxation(relaxation: float) -> None:
 
 
 class WarmUp(NamedTuple):
-    """The memory of a warm-up: the iterates that it started from, and its own. It ends at the state's `review_at`."""
+    """The memory of a warm-up phase: the iterates that it started from, and the warm-up method's private data.
+
+    The phase ends at the state's `review_at`.
+    """
 
     origin: tuple[Tree, Tree]
     own: Any
 
 
 def start_balanced(method: Method, problem: Problem, start: State) -> tuple[State, StepRule, Scales]:
-    """Make the first state of a method that rebalances its steps, and return it with their rule and their scales."""
+    """Make the initial state of a method with adaptive step sizes, and return it with the step rule and scales.
+
+    The scales are the guessed distances from the solution.
+    """
     if start.has_steps:
         alternative = "chambolle_pock" if problem.h is None else "pdfp"
         raise method.make_misfit_error("it chooses tau and sigma itself", alternative)

@@ -1,4 +1,4 @@
-"""PDHG and its published variants: with constant steps, a smooth term, acceleration, or a rule that adapts it."""
+"""PDHG and its published variants: constant, accelerated or adaptive step sizes, and a smooth term."""
 
 import math
 from dataclasses import dataclass
@@ -125,7 +125,7 @@ def _require_theta(theta: float) -> None:
 
 
 def _safeguard(problem: Problem, state: State, moved: Tree) -> State:
-    """Shrink both steps in each sample whose last move of x shows that τσ‖K‖² ≥ 1."""
+    """Shrink both step sizes in each sample whose last change of x shows that τσ‖K‖² ≥ 1."""
     with torch.no_grad():
         image = problem.K(moved)
         energy = tree.dot(tree.divide(moved, state.tau), moved)
@@ -188,7 +188,7 @@ def is_positive(value: Tensor | float) -> bool:
 
 
 def round_modulus(value: Tensor | float) -> Any:
-    """Round a modulus of strong convexity down onto the grid that `quantise` uses."""
+    """Round a tensor of strong convexity moduli down to a logarithmic grid. A plain number is left as it is."""
     return 1 / quantise(1 / value) if isinstance(value, Tensor) else value
 
 
@@ -248,7 +248,10 @@ class Accelerated(Scheduled):
         return State(start.x, start.y, tau, sigma, schedule, warm=start.warm)
 
     def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
-        """List the next accelerated steps, which for the dual side are those of the mirrored problem."""
+        """List the step sizes and θ of the next `count` accelerated iterations, and return the state that follows.
+
+        For the dual side they are those of the mirrored problem.
+        """
         side, product, restart_at = state.memory
         steps, factor = [], 1.0
         for iteration in range(state.iteration + 1, state.iteration + count + 1):
@@ -293,7 +296,7 @@ class _Balance(NamedTuple):
 
 @dataclass(frozen=True)
 class ResidualBalancing(Scheduled):
-    """PDHG that keeps its two residuals alike (Goldstein et al. 2015).
+    """PDHG that adapts its step sizes to balance the primal and dual residuals (Goldstein et al. 2015).
 
     It minimises f(x) + g(Kx) by the iteration of `ChambollePock`. After every ten, if the primal residual is over 1.5
     times the dual one, it sets

@@ -1,4 +1,4 @@
-"""A warm-up for a Poisson loss of a convolution: PDHG whose primal step inverts all the operators by FFT."""
+"""A warm-up method for Poisson deconvolution: PDHG whose primal step is preconditioned by FFT."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
@@ -101,7 +101,10 @@ class NearCirculant(Method):
 
 
 def _bound_spectrum(operator: Any, x: Tensor, like: Tensor) -> Tensor:
-    """Bound KᴴK by a circulant's spectrum. Differences that stop at the border are below those that wrap round."""
+    """Return the eigenvalues of a circulant matrix that bounds KᴴK from above.
+
+    Differences that stop at the border are below those that wrap round.
+    """
     if operator.traits.gradient_order != 1:
         return tree.spread(tree.fill(x, 1.0) * operator.norm(x) ** 2, x)
     spectrum = compute_laplacian_spectrum(x, operator.ndim, operator.spacing)[..., : like.shape[-1]]
@@ -116,7 +119,10 @@ def _make_steps(sizes: Tensor, bounds: Any, state: State) -> _Steps:
 
 
 def _set_plain_steps(state: State, memory: WarmUp) -> State:
-    """Give the state the steps of plain PDHG with the same σ, for the stopping test and for after the warm-up."""
+    """Set the state's step sizes to those of unpreconditioned PDHG with the same σ.
+
+    They serve the stopping test, and the iterations after the warm-up.
+    """
     steps, bounds = memory.own.steps, memory.own.bounds[:-1]
     load: Any = sum(size * tree.largest(bound.detach()) for size, bound in zip(steps.sizes.unbind(1), bounds))
     return state._replace(tau=shape_step(SAFETY**2 / load, state.x), sigma=steps.sigma[:-1], memory=memory)

@@ -26,9 +26,9 @@ FAR = 1e30
 
 
 class Quadratic(Function):
-    """A convex quadratic function, with all that `ConjugateGradients` needs to know of it."""
+    """The interface of a convex quadratic for conjugate gradients: Hessian product, preconditioner and error bound."""
 
-    # Whether `gap` is near enough to the true error for a solve to wait for it.
+    # Whether `bound_gap` is near enough to the true error for a solve to wait for it.
     has_tight_gap = False
 
     def apply_hessian(self, v: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ class Quadratic(Function):
         raise NotImplementedError
 
     def is_rounding(self, value: Tensor) -> Tensor:
-        """Whether a value of the objective is too small to be told from zero."""
+        """Whether a value of the objective is zero up to rounding error."""
         raise NotImplementedError
 
 
@@ -57,12 +57,12 @@ class _Memory(NamedTuple):
 
 
 def can_move(box: Function, x: Tensor, direction: Tensor) -> Tensor:
-    """Find the entries of x that the bounds of `box` allow to move along `direction`."""
+    """Mark the entries of x that can move along `direction` without leaving the bounds of `box`."""
     return (box.prox(torch.add(x, direction.sgn(), alpha=FAR), 1.0) != x) | (direction == 0)
 
 
 def _restart(problem: Any, x: Tensor, residual: Tensor) -> CGState:
-    """Start conjugate gradients at x, with the preconditioner restricted to the entries that may move."""
+    """Start conjugate gradients at x, with the preconditioner restricted to the entries not held at a bound."""
     if not problem.structure.has_f:
         return start_cg(x, residual, problem.h.precondition)
     free = can_move(problem.f, x, residual)
@@ -135,7 +135,10 @@ class ConjugateGradients(Method):
         return state._replace(measures=self._measure(problem, state) if measure else None)
 
     def _measure(self, problem: Problem, state: State) -> Measures:
-        """Measure the objective and its error by the true residual, since the recurrence's never stops falling."""
+        """Compute the objective, the gap and an error estimate for the stopping test, from a recomputed residual.
+
+        The recurrence's own residual never stops falling.
+        """
         h: Any = problem.h
         value, gradient = h.evaluate_with_gradient(state.x)
         # The multipliers of the active bounds take up their part of the residual.

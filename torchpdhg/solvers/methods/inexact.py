@@ -1,4 +1,4 @@
-"""Warm-ups that take one step on the data, and then approximate the prox of g(K·) by a few cheap PDHG iterations."""
+"""Warm-up methods that take a step on the data term, then approximate the prox of g(K·) by a few PDHG steps."""
 
 import math
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ def _find_gradient_step(problem: Problem) -> Tensor:
 
 
 def _match_steps(problem: Problem, y: Tree, tau: Tensor) -> tuple[Tree, Tree]:
-    """Find convergent steps (τ, σ) in which the image has the given τ."""
+    """Choose convergent PDHG step sizes (τ, σ) for all variables, given the primal step size of the image."""
     if not problem.structure.second_order:
         return shape_step(tau, problem.like), shape_step((SAFETY / bound_operator_norm(problem)) ** 2 / tau, y)
     rule, one = StepRule(Problem(problem.f, problem.g, problem.K, None, problem.like), y), torch.ones_like(tau)
@@ -66,7 +66,7 @@ def _match_steps(problem: Problem, y: Tree, tau: Tensor) -> tuple[Tree, Tree]:
 
 
 class _Inner(NamedTuple):
-    """The weight and the steps of the inner problem (weight/2)·‖x − point‖² + g(Kx)."""
+    """The weight and the PDHG step sizes of the inner prox problem (weight/2)·‖x − point‖² + g(Kx)."""
 
     weight: Tensor
     tau: Tree
@@ -111,7 +111,7 @@ class _Descent(NamedTuple):
 
 @dataclass(frozen=True)
 class InexactFISTA(_Inexact):
-    """FISTA on the smooth term, with the prox of g(K·) approximated from the last iteration's dual.
+    """FISTA on the smooth term, with the prox of g(K·) approximated by a few warm-started PDHG iterations.
 
     Any f gets one prox after each round of inner steps. With a preconditioner M, the step is M⁻¹. The inner steps
     cannot take that, so they use its largest eigenvalue, and the difference is applied to the last round's duals,
@@ -176,7 +176,7 @@ class InexactFISTA(_Inexact):
     def _take_round(
         self, problem: Problem, x: Tree, y: Tree, own: _Descent, origin: Tensor, gradient: Tensor
     ) -> tuple[Tree, Tree, _Descent]:
-        """Take one round of inner steps towards the prox of f + g(K·), at a gradient step from `origin`."""
+        """Take a gradient step from `origin`, then approximate the prox of f + g(K·) by a few inner PDHG iterations."""
 
         def descend(y: Tree, origin: Tensor, gradient: Tensor, seen: Tensor, subgradient: Any, last: Any) -> Any:
             if own.steps is None:
@@ -205,7 +205,10 @@ class InexactFISTA(_Inexact):
 
 
 def _is_early(problem: Problem, iteration: int) -> bool:
-    """Whether FISTA still takes ∇h at x and extrapolates it, which makes tests cheap. Later its rounding would show."""
+    """Whether FISTA is in its first iterations on a quadratic h, where it extrapolates ∇h instead of evaluating it.
+
+    It then takes ∇h at x, which makes stopping tests cheap. Later the extrapolation's rounding would show.
+    """
     return iteration < EARLY and problem.structure.quadratic and not problem.slabs
 
 
@@ -218,7 +221,10 @@ def _mark_seen(problem: Problem, own: _Descent, gradient: Tensor) -> _Descent:
 
 @torch.no_grad()
 def _review_momentum(own: _Descent, extrapolated: Tensor, image: Tensor, old: Tensor) -> _Descent:
-    """Reset the momentum where the step has turned against the motion, or has grown with the errors of the prox."""
+    """Restart FISTA's momentum in the samples whose latest step opposes the motion or has grown in length.
+
+    Such growth comes from the errors of the inexact prox.
+    """
     length = torch.linalg.vector_norm(back := extrapolated - image, dim=tuple(range(1, image.ndim)))
     kept = (tree.dot(back, image - old) <= 0) & (length <= MOST_GROWTH * own.length)
     age = (own.age + REVIEW_EVERY) * kept
@@ -226,7 +232,10 @@ def _review_momentum(own: _Descent, extrapolated: Tensor, image: Tensor, old: Te
 
 
 def _count_rounds(problem: Problem) -> int:
-    """Count the rounds of inner steps for each gradient. More let the duals catch up, which pays if they are cheap."""
+    """Return how many times the inner prox iterations are repeated for each gradient evaluation.
+
+    More repeats let the duals catch up, which pays if they are cheap.
+    """
     costly = problem.preconditioner is not None and not problem.preconditioner.cheap_normal
     return PRECONDITIONED_ROUNDS if costly and narrow_to_first(problem.f).traits.separable else 1
 
@@ -255,9 +264,10 @@ class _Splitting(NamedTuple):
 
 @dataclass(frozen=True)
 class InexactDouglasRachford(_Inexact):
-    """Douglas-Rachford steps between a convolution, which is inverted exactly on a periodic grid, and TV.
+    """Douglas-Rachford splitting for TV deconvolution, with an exact FFT solve for the blur and an inexact TV prox.
 
-    Where the data do not fill that grid, the filtered image is a variable too (Almeida and Figueiredo 2013).
+    The blur is inverted on a periodic grid. Where the data do not fill that grid, the filtered image is a variable too
+    (Almeida and Figueiredo 2013).
     """
 
     def describe(self, problem: Problem, start: State) -> str:

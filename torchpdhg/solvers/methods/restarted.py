@@ -20,7 +20,7 @@ SUFFICIENT, NECESSARY, LONGEST_SHARE = 0.2, 0.8, 0.36
 
 
 class _BlockBalance(NamedTuple):
-    """One step for each block of x and of y, which is rebalanced at each restart."""
+    """The step sizes of restarted PDHG, one for each block of x and of y, which are rebalanced at each restart."""
 
     rule: StepRule
     scales: Scales

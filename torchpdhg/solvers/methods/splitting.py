@@ -34,7 +34,7 @@ HALVINGS = 3
 
 
 class Momentum(NamedTuple):
-    """FISTA's extrapolated point, and a weight that resets when a step turns against the motion."""
+    """FISTA's extrapolated point and momentum parameter t, which restarts when a step opposes the motion."""
 
     point: Tree
     weight: Tensor
@@ -139,7 +139,10 @@ class DualProximalGradient(Method):
             raise self.make_misfit_error("it needs f strongly convex", "adaptive")
 
     def _is_closed_form(self, problem: Problem) -> bool:
-        """Whether the first step gives the answer Kᴴ·prox_g(K·data), as for a squared distance and a unitary K."""
+        """Whether one iteration solves the problem exactly, as when f is a squared distance and K is unitary.
+
+        The answer is then Kᴴ·prox_g(K·data).
+        """
         return problem.structure.distance_weight is not None and problem.K.traits.unitary and not self.backtracking
 
     def schedule_check(self, problem: Problem, iteration: int) -> int:
@@ -191,7 +194,10 @@ def _is_unitary(problem: Problem, y: Tree) -> bool:
 
 
 def _choose_penalty(problem: Problem, start: State) -> Tensor:
-    """Choose the (B,) penalty of ADMM or Douglas-Rachford, which plays the part of σ, from any step that was given."""
+    """Choose each sample's penalty parameter for ADMM or Douglas-Rachford, from `sigma` or `tau` if one was given.
+
+    It plays the part of σ.
+    """
     if start.sigma is not None:
         return find_largest_step(start.sigma, start.y)
     if start.tau is not None:

@@ -53,7 +53,10 @@ class SPDHG(Rebalanced):
             raise ValueError(f"probabilities must all be positive, not {self.probabilities}")
 
     def init(self, problem: Problem, start: State) -> State:
-        """Make the first state, with each smooth block's dual scale set from its gradient, since runs are short."""
+        """Make the initial state, estimating the size of each smooth block's dual variable from its gradient.
+
+        Runs are too short to learn that size.
+        """
         state = super().init(problem, start)
         rule, (primal, dual) = state.memory.rule, state.memory.scales
         with torch.no_grad():
@@ -76,7 +79,7 @@ class SPDHG(Rebalanced):
         return shares / shares.sum()
 
     def _compute_steps(self, state: State, chances: np.ndarray) -> tuple[Tree, Tree]:
-        """Compute the τ that makes the error bound least, and for each block the largest σ that converges with it."""
+        """Compute the τ that minimises SPDHG's error bound, and for each dual block the largest σ that converges."""
         rule, (primal, dual) = state.memory.rule, state.memory.scales
         norms = rule.norms
         shares = torch.stack([tree.fill(norms, chance) for chance in chances], 1)

@@ -1,4 +1,4 @@
-"""Polishing: solving directly, and proving the answer, for the samples on which iterating has stalled.
+"""Polishing: finishing stalled samples with a direct or Newton solver that certifies their optimality.
 
 When that is tried depends on a sample's own sizes and count of iterations, never on the rest of its batch.
 """
@@ -38,7 +38,10 @@ NOTES: dict[Way, str] = {
 
 
 class Polisher:
-    """The schedule of polishing in one solve. `notes` has a clause for each way that has ended a sample."""
+    """The scheduler that decides when stalled samples are handed to a direct or Newton solver, in one solve.
+
+    `notes` has a clause for each such solver that has finished a sample.
+    """
 
     def __init__(self, goal: Goal) -> None:
         self.goal, self.next_flat, self.newton_tried_at, self.notes = goal, FIRST_FLAT, 0, set[str]()
@@ -46,7 +49,7 @@ class Polisher:
         self.seconds: float | None = None
 
     def polish(self, problem: Problem, outcome: Outcome, fresh: Tensor, count: int, last: bool) -> Outcome:
-        """Polish the samples of an outcome for which that is now worth its cost.
+        """Try a direct or Newton solver on the unfinished or uncertified samples for which one is now worth its cost.
 
         `fresh` marks the samples that had not stopped before. A `count` of 0 iterations only seeks proofs, and `last`
         says that no iteration is left.
@@ -72,7 +75,7 @@ class Polisher:
         return self._apply(polish_by_newton, problem, outcome, wanted, unknowns)
 
     def _is_sparse_due(self, problem: Problem, outcome: Outcome, wanted: Tensor, count: int, last: bool) -> bool:
-        """Whether the iterations have run out, or have taken as long as Newton steps with sparse factors would."""
+        """Whether to try sparse Newton steps now: the iterations have run out, or have already cost as much time."""
         real = not any(leaf.is_complex() for leaf in tree.leaves((outcome.x, outcome.y)))
         if not (real and 0 < problem.rows <= MOST_SPARSE_ROWS and count >= 8 * self.newton_tried_at):
             return False
@@ -86,7 +89,10 @@ class Polisher:
         return self.seconds < math.inf and spent >= USUAL_STEPS * self.seconds
 
     def _apply(self, way: Way, problem: Problem, outcome: Outcome, wanted: Tensor, columns: int) -> Outcome:
-        """Polish the wanted samples in one way, in groups whose matrices of that many columns fit in memory."""
+        """Run the polishing solver `way` on the samples marked in `wanted`, in groups small enough to fit in memory.
+
+        Each sample's matrix has `columns` columns.
+        """
         if not wanted.any():
             return outcome
         batch, room = len(wanted), max(MOST_ENTRIES // (problem.rows * columns), 1)
@@ -106,5 +112,8 @@ class Polisher:
 
 
 def _is_stuck(outcome: Outcome, fresh: Tensor, due: bool = True) -> Tensor:
-    """Whether each fresh sample has stalled, or with `due` is merely still running."""
+    """Mark the samples that have just stalled at the precision limit, or with `due` are still running.
+
+    `fresh` marks those that had not stopped before.
+    """
     return fresh & ((outcome.status_code == Status.PRECISION_LIMIT) | (outcome.running & due))

@@ -1,4 +1,7 @@
-"""The answer under a heavy weight: the best x in the regularizer's null space, and duals that prove it."""
+"""Solving directly under a very large weight, where the solution lies in the regularizer's null space.
+
+Dual variables are then built that prove it optimal.
+"""
 
 import math
 
@@ -29,7 +32,7 @@ def is_nearly_flat(repair: Repair, x: Tree, objective: Tensor) -> Tensor:
 
 
 def polish_flat(problem: Problem, goal: Goal, outcome: Outcome) -> Outcome:
-    """Minimise the data terms over the null space by Newton steps, and repair the duals into a proof."""
+    """Minimise the data terms over the regularizer's null space by Newton steps, and certify that by a duality gap."""
     assert problem.repair is not None
     x, y, tau, _ = outcome.point
     repair = problem.repair._replace(pieces=[piece.widen(x) for piece in problem.pieces])
@@ -72,7 +75,10 @@ def polish_flat(problem: Problem, goal: Goal, outcome: Outcome) -> Outcome:
 
 
 def _round_to_grid(coefficients: Tensor, image: Tensor, eps: float) -> Tensor:
-    """Round the coefficients of a line so that it is exactly straight, since a heavy weight multiplies any bend."""
+    """Round a linear ramp's offset and slope so that it is exactly straight in floating point.
+
+    A heavy weight multiplies any bend.
+    """
     if coefficients.shape[-1] == 1:
         return coefficients
     parts = torch.view_as_real(coefficients).movedim(-1, -2) if coefficients.is_complex() else coefficients

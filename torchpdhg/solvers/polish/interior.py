@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method (Mehrotra 1992), which polishes a large problem.
+"""A primal-dual interior-point method (Mehrotra 1992), which finishes large sparse problems that have stalled.
 
 Semismooth Newton steps find a few kinks each, and so take thousands where the duals have far to go, as in trend
 filtering. This takes some dozens of steps, on
@@ -34,13 +34,16 @@ def _measure_size(values: np.ndarray) -> float:
 
 
 class Interior:
-    """The saddle problem of the interior-point method, whose duals q obey constraints c(q) ≤ 0.
+    """The saddle-point problem of the interior-point method, whose dual variables q obey constraints c(q) ≤ 0.
 
     The entries of c are first signs·q[bounded] − limits, and then (‖q in a ball‖² − radius²)/2.
     """
 
     def __init__(self, system: Sparse, table: Table, radii: list[Any], limit: Any = math.inf) -> None:
-        """Set up the constraints on the duals. With a finite `limit` on those, bounds may be broken at a price."""
+        """Set up the interval and ball constraints on the dual variables.
+
+        With a finite `limit` on the duals, the primal bounds may be broken at a price.
+        """
         from scipy import sparse
 
         lower, upper, least, most, centre, smoothing = table
@@ -78,7 +81,7 @@ class Interior:
         return np.r_[self.limits - self.signs * q[self.bounded], (self.radii**2 - self.balls @ q**2) / 2]
 
     def _expand_constraints(self, q: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Expand the change of the constraints c(q) along `change` into its terms of first and of second order."""
+        """Compute the first-order and second-order Taylor terms of the constraints c(q) along `change`."""
         first = np.r_[self.signs * change[self.bounded], self.balls @ (q * change)]
         return first, np.r_[np.zeros(len(self.signs)), self.balls @ change**2 / 2]
 
@@ -163,9 +166,10 @@ class Interior:
 
 
 def list_interiors(system: Sparse, sigma: Tensor) -> Iterator[Interior]:
-    """Yield a system's saddle problem, and then that of breaking its bounds least; none unless all terms have tables.
+    """Yield the interior-point formulation of a problem, and then that of minimising its constraint violation.
 
-    The second always has a solution, whose duals are a ray if the first is infeasible.
+    Nothing is yielded unless each function is piecewise linear or quadratic, or a sum of norms. The second problem
+    always has a solution, whose duals are a ray if the first is infeasible.
     """
     tables, radii = [], []
     for f, like in zip(system.functions, system.like, strict=True):

@@ -1,4 +1,4 @@
-"""Polishing by Newton steps in float64, until the duals prove the answer or that there is none.
+"""Finishing a solve by Newton steps in float64, until optimality, infeasibility or unboundedness is certified.
 
 The method is the proximal method of multipliers, with semismooth Newton steps inside (Li, Sun and Toh 2018). It is
 PDHG with each update made implicit, so that the steps may grow without limit, and needs only the proxes.
@@ -40,7 +40,10 @@ Place = Callable[[Tensor, Tensor], Tensor]
 
 
 class Round(NamedTuple):
-    """The iterates at the end of a round of Newton steps. The duals are a subgradient at `point`, which is near Ax."""
+    """The iterates after one outer iteration of the proximal method of multipliers, and how far they moved.
+
+    The duals are a subgradient at `point`, which is near Ax.
+    """
 
     ended: Tensor
     x: Tensor
@@ -67,7 +70,10 @@ class Newton:
         return torch.where((balance > 0) & balance.isfinite(), balance, fallback)
 
     def step(self, active: Tensor) -> Round | None:
-        """Take one Newton step for the active samples, and return a `Round` if that of some sample has ended."""
+        """Take one semismooth Newton step, and return the iterates if it ends some sample's outer iteration, else None.
+
+        Only the `active` samples move.
+        """
         system, x, tau, sigma = self.system, self.x, self.columns * self.primal_factor, self.rows * self.dual_factor
         image = system.forward(x)
         ascent = self.duals + sigma * image
@@ -112,7 +118,10 @@ class Newton:
 
 
 def _search_line(compute_slope: Callable[[Tensor], Tensor], gain: Tensor) -> Tensor:
-    """Find a step length up to 1 near the zero of a rising slope that starts at −gain, and may bend sharply upwards."""
+    """Search for a step length up to 1 at which a convex function's directional derivative is nearly zero.
+
+    The derivative starts at −gain, and may bend sharply upwards.
+    """
     length = torch.ones_like(gain)
     slope = compute_slope(length)
     low, high, higher = (0 * gain, -gain), (length, slope), (length, slope)
@@ -137,7 +146,7 @@ def _find_crossing(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor
 
 
 class Found(NamedTuple):
-    """The flat x and duals at which Newton steps ended, with each sample's status and a point of φ's domain near Ax."""
+    """The result of the Newton solver: each sample's status, flattened x and duals, and a feasible point near Ax."""
 
     status: Tensor
     x: Tensor
@@ -148,7 +157,10 @@ class Found(NamedTuple):
 
 
 def minimise(system: System, x: Tensor, duals: Tensor, tol: float, place: Place, steps: int = MOST_STEPS) -> Found:
-    """Take Newton steps until each sample is proven optimal or to have no solution."""
+    """Minimise φ(Ax) by semismooth Newton steps, until each sample is proven optimal, infeasible or unbounded.
+
+    It takes at most `steps` of them.
+    """
     newton, size = Newton(system, x, duals), x.abs()
     rays = _build_rays(system, newton.columns / newton.balance, newton.rows * newton.balance)
     found = Found(torch.zeros(len(x), dtype=torch.long, device=x.device), x, duals, duals)
@@ -175,7 +187,7 @@ def _build_rays(system: System, tau: Tensor, sigma: Tensor) -> Rays:
 
 
 def _minimise_from_inside(system: Sparse, x: Tensor, duals: Tensor, goal: Goal, place: Place) -> Found | None:
-    """Minimise one sample's φ(Ax) by the interior-point method, or return None if that proves nothing."""
+    """Minimise one sample's φ(Ax) by the interior-point method, or return None if it reaches no certificate."""
     units, start, tiny = system.equilibrate(), (x, duals), torch.full_like(duals, VANISHING)
     rays, optimal = _build_rays(system, *units), torch.full((1,), Status.OPTIMAL, device=x.device)
     for interior in list_interiors(system, units[1]):
@@ -221,7 +233,10 @@ def assess(
 
 
 def _is_negligible(values: Tensor, terms: Tensor, step: Tensor, error: float = BACKWARD_ERROR) -> Tensor:
-    """Whether each value is negligible beside the terms that it sums, or where those vanish beside the others'."""
+    """Whether each sample's residuals are all negligible relative to the magnitudes of the summands that form them.
+
+    Where those summands vanish, the other residuals' summands set the scale.
+    """
     floor = 1e-4 * (terms * step.sqrt()).amax(1, keepdim=True) / step.sqrt()
     return (values.abs() <= max(error, BACKWARD_ERROR) * terms + BACKWARD_ERROR * floor).all(1)
 
@@ -231,14 +246,17 @@ def _estimate_rounding(system: System, x: Tensor, duals: Tensor) -> Tensor:
 
 
 def polish_by_newton(problem: Problem, goal: Goal, outcome: Outcome, pattern: Pattern | None = None) -> Outcome:
-    """Polish the whole problem by Newton steps, from the iterates. With a sparse `pattern` it has one sample."""
+    """Refine the PDHG iterates to a certified solution by Newton steps in float64.
+
+    With a sparse `pattern` the problem has one sample.
+    """
     x, y, tau, _ = outcome.point
     pieces, wide = [piece.widen(x) for piece in problem.pieces], tree.double(x)
     system = Dense(pieces, list_unit_vectors(wide)) if pattern is None else Sparse(pieces, wide, pattern)
     duals = flatten(tree.double(tuple(problem.find_duals(x, y, tau))))
 
     def place(flat: Tensor, points: Tensor) -> Tensor:
-        """Take x from the prox of f, so that it lies within its bounds and has exact zeros."""
+        """Replace parts of x by their values from the prox of f, which meet their bounds and have exact zeros."""
         parts = tree.leaves(unflatten(flat, wide))
         for piece, point in zip(pieces, unflatten(points, system.like), strict=True):
             if piece.is_direct:
@@ -268,7 +286,7 @@ def polish_by_newton(problem: Problem, goal: Goal, outcome: Outcome, pattern: Pa
 
 
 def polish_sparse(problem: Problem, goal: Goal, outcome: Outcome) -> Outcome:
-    """Polish one sample by Newton steps with sparse factors, or leave it unfinished if those would take too long."""
+    """Finish one sample by Newton steps with a sparse factorisation, or leave it unfinished if that is too costly."""
     if (pattern := find_pattern(problem.pieces, problem.like)) is None:
         return outcome.resume(torch.ones_like(outcome.certified))
     return polish_by_newton(problem, goal, outcome, pattern)

@@ -50,7 +50,7 @@ def _compile_count() -> Callable[..., float]:
 
 
 class Elimination(NamedTuple):
-    """An order of the unknowns that keeps Cholesky factors sparse, or None if they are dense, with their cost."""
+    """A fill-reducing ordering for Cholesky factorisation, or None to factorise densely, with the operation count."""
 
     order: np.ndarray | None
     work: float
@@ -90,7 +90,10 @@ def _split_steps(functions: list[Function], like: Tree, step: Tensor) -> list[Te
 
 
 class System:
-    """The problem min φ(Ax), with what Newton steps need of A. `like` has an argument for each piece's function."""
+    """The problem min φ(Ax) on flat real vectors, with the products, proxes and linear solves of a Newton method.
+
+    `like` has an argument for each piece's function.
+    """
 
     def __init__(self, pieces: Sequence[Piece], like: tuple[Tensor, ...]) -> None:
         self.functions, self.like = [piece.function for piece in pieces], like
@@ -99,14 +102,17 @@ class System:
         self._split_steps = lru_cache(maxsize=1)(partial(_split_steps, self.functions, like))
 
     def forward(self, x: Tensor, power: int = 0) -> Tensor:
-        """Compute Ax. With a `power` of 1 or 2, that power of the entries' magnitudes stands for A."""
+        """Compute Ax, or with a `power` of 1 or 2 multiply x by the entrywise |A| or |A|² instead."""
         raise NotImplementedError
 
     def adjoint(self, duals: Tensor, power: int = 0) -> Tensor:
         raise NotImplementedError
 
     def linearise(self, point: Tensor, sigma: Tensor, tau: Tensor, rhs: Tensor) -> tuple[Tensor, Callable[..., Tensor]]:
-        """Return (AᵀΣJA + 1/τ)⁻¹·rhs and the map ΣJA, where J is the Jacobian of `prox_conjugate` at the point."""
+        """Solve the Newton system (AᵀΣJA + 1/τ)·d = rhs, and return d and a function that applies ΣJA.
+
+        J is the Jacobian of `prox_conjugate` at the point.
+        """
         raise NotImplementedError
 
     def _equilibrate_rows(self) -> Tensor:
@@ -114,7 +120,7 @@ class System:
         raise NotImplementedError
 
     def evaluate(self, point: Tensor) -> Tensor:
-        """Evaluate each piece's function at its part of the point, as (B, pieces)."""
+        """Evaluate each summand of φ at its slice of the flat vector `point`, giving a (B, summands) tensor."""
         return torch.stack([f(part) for f, part in zip(self.functions, unflatten(point, self.like), strict=True)], 1)
 
     def conjugate(self, duals: Tensor) -> Tensor:
@@ -132,7 +138,10 @@ class System:
         return self._map_prox("prox_conjugate", y, step)
 
     def equilibrate(self) -> tuple[Tensor, Tensor]:
-        """Find T and Σ that give the columns of Σ^½ A T^½ a length of 1, and its rows equal lengths where φ allows."""
+        """Compute diagonal scalings T and Σ that equilibrate A, so that the columns of Σ^½ A T^½ have unit length.
+
+        Its rows get equal lengths where φ allows.
+        """
         sigma = self._equilibrate_rows()
         steps = [step.expand(like.shape) for step, like in zip(self._split_steps(sigma), self.like, strict=True)]
         sigma = flatten(tuple(s * (1 + 1j) if like.is_complex() else s for s, like in zip(steps, self.like)))
@@ -140,7 +149,10 @@ class System:
 
 
 class Dense(System):
-    """A system with a dense matrix for each sample, whose column j is the image of the j-th variable of `basis`."""
+    """The problem min φ(Ax) with A stored as a dense matrix for each sample.
+
+    Column j is A applied to the j-th variable of `basis`.
+    """
 
     def __init__(self, pieces: Sequence[Piece], basis: Iterable[Tree]) -> None:
         columns = []
@@ -182,14 +194,17 @@ def _apply_prox_conjugate(function: Function, like: Tensor, step: Tensor, vector
 
 
 def _invert(sums: Tensor) -> Tensor:
-    """Invert the sums of rows or columns. An empty one gets the largest of the others, so as not to hold them back."""
+    """Take reciprocals of a matrix's row or column sums, giving an empty row or column the largest reciprocal.
+
+    It then does not hold the others back.
+    """
     inverse = torch.where(sums > 1e-24 * sums.amax(1, keepdim=True), 1 / sums, 0.0)
     largest = inverse.amax(1, keepdim=True)
     return torch.where(inverse > 0, inverse, torch.where(largest > 0, largest, 1.0))
 
 
 def _solve_shifted(gram: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
-    """Solve with gram + diagonal by Cholesky, after adding enough that rounding leaves it positive definite."""
+    """Solve (gram + diag(diagonal))·x = rhs by Cholesky, with a small shift that keeps it positive definite."""
     entries = gram.diagonal(dim1=1, dim2=2)
     entries += diagonal + 4 * rhs.shape[1] ** 0.5 * tree.eps(rhs) * entries
     factor, failed = torch.linalg.cholesky_ex(gram)
@@ -198,7 +213,10 @@ def _solve_shifted(gram: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
 
 
 class Pattern(NamedTuple):
-    """A sparse matrix A, the (groups, entries) indices that each piece's prox couples, and how to factorise AᵀJA."""
+    """A problem's sparse matrix A, the groups of rows that each prox couples, and the Cholesky ordering of AᵀJA.
+
+    Each summand's groups are (groups, entries) indices.
+    """
 
     matrix: Any
     groups: list[np.ndarray]
@@ -215,7 +233,7 @@ def estimate_newton_seconds(rows: int, work: float = 0.0) -> float:
 
 
 def find_pattern(pieces: Sequence[Piece], like: Tree) -> Pattern | None:
-    """Find the sparse matrix of the pieces and its elimination order, or None if Newton steps would take too long."""
+    """Assemble the problem's sparse matrix and Cholesky ordering, or return None if Newton steps would be too slow."""
     groups = [_find_groups(piece.function, piece.make_zeros(like)[:1]) for piece in pieces]
     if max(each.shape[1] for each in groups) > LARGEST_GROUP or (matrix := assemble_matrix(pieces, like)) is None:
         return None
@@ -249,7 +267,7 @@ def _multiply_sparse(matrix: Any, vector: Tensor) -> Tensor:
 
 
 class Sparse(System):
-    """A system with a sparse matrix, for one real sample."""
+    """The problem min φ(Ax) with A stored as a SciPy sparse matrix, for one real sample."""
 
     def __init__(self, pieces: Sequence[Piece], like: Tree, pattern: Pattern) -> None:
         super().__init__(pieces, tuple(tree.double(piece.make_zeros(like)) for piece in pieces))

@@ -1,4 +1,4 @@
-"""Rewriting a problem into the form that is fastest to solve, and its solution back into the caller's terms.
+"""Presolve and postsolve: rewriting a problem into its fastest form, and mapping the solution back.
 
 Every term is simplified, which changes no iterate. If the solver is also free to choose its method and steps, the
 problem is taken apart into terms fᵢ(Kᵢx), and each is put where it costs least.
@@ -51,7 +51,7 @@ Postsolve = Callable[[Solution], Solution]
 
 
 def presolve(terms: arguments.Terms, options: SolverOptions) -> tuple[Problem, State, Postsolve]:
-    """Rewrite the caller's terms, and return the problem to solve, its start, and the way back from its solution."""
+    """Rewrite a problem into its fastest form, and return it with its initial state and the postsolve map."""
     x, init, warm, was_optimal = terms.x, options.init, options.init is not None, None
     automatic = options.is_free and options.may_read(tree.first(x))
     form = NormalForm(regroup_sums(terms, options), options.is_free, automatic)
@@ -77,7 +77,10 @@ def presolve(terms: arguments.Terms, options: SolverOptions) -> tuple[Problem, S
 
 
 def _may_flatten(options: SolverOptions, x: Tensor) -> bool:
-    """Whether the options let a problem become a `Programme`, which runs `Restarted` and records no gradient."""
+    """Whether the options allow rewriting the problem as one sparse linear or quadratic programme.
+
+    A `Programme` runs `Restarted` and records no gradient.
+    """
     restarted = options.method in ("auto", "restarted", Restarted()) and options.tau is None and options.sigma is None
     # At a fixed count it waits to be asked for, since it reads the data.
     wanted = options.tol > 0 or options.backend == "fused"
@@ -89,7 +92,7 @@ HALF = 0.49
 
 
 class Term(NamedTuple):
-    """One term function(operator(x)) of g, and where it came from."""
+    """One summand function(operator(x)) of g(Kx), with a record of which part of the caller's g it came from."""
 
     function: Any
     operator: Any
@@ -117,7 +120,7 @@ class _Part(LinearOperator):
 
 
 class NormalForm:
-    """The caller's terms as a simplified `problem`, with what it takes to give a solution back in those terms.
+    """The caller's problem after simplifying and regrouping f, g and h, with the data to map a solution back.
 
     With `free` it moves terms between f, g and h, and with `probe` it may estimate an operator's spectrum. A leaf is a
     term of the caller's g that is no separable sum.
@@ -149,7 +152,7 @@ class NormalForm:
         self.problem = Problem(f, g, K, h, x, None if h is None or exact else build_preconditioner(h, g, K, x, probe))
 
     def list_functions(self) -> list[tuple[str, Function, Tree]]:
-        """List f and the terms of g, each with its name and an example of its argument."""
+        """List f and the summands of g, each with its name and an example of its argument."""
         leaves = [("g", leaf.function, make_range_zeros(leaf.operator, self.x)) for leaf in self.leaves]
         return [("f", self.stated_f, self.x), *leaves]
 
@@ -159,7 +162,10 @@ class NormalForm:
         return term is not None and find_spectrum(term.operator, image, axes * self.probe)[0] is not None
 
     def _split_beside_tgv(self, f: Function, g: Function, K: Any) -> tuple[Function, LinearOperator, Function] | None:
-        """Move a data term from beside TGV in g to h, if it can be preconditioned there, and return g, K and h."""
+        """Move a TGV problem's data term from g to the smooth term h if it can be preconditioned, and return (g, K, h).
+
+        Otherwise return None.
+        """
         rows, parts = K.as_blocks(), g.as_sum()
         if not len(rows) == len(parts) == 3 or (tgv := match_second_order(rows[:2])) is None or rows[2][1] is not None:
             return None
@@ -173,7 +179,10 @@ class NormalForm:
         return SeparableSum(*parts[:2]), tgv, SeparableSum(data, Zero())
 
     def _flatten(self, g: Any, K: Any, factor: float) -> Any:
-        """Add the terms of g(factor·Kx) to `leaves`, and return the shape of its dual as a tree of their numbers."""
+        """Split g(factor·Kx) recursively into summands, append them to `leaves`, and return their nested indices.
+
+        The nesting is that of the dual variable.
+        """
         own, plain = split_factor(K)
         factor = factor * own
         if get_kind(plain) is Block and len((rows := plain.as_blocks())[0]) == 1:
@@ -190,7 +199,10 @@ class NormalForm:
         return len(self.leaves) - 1
 
     def _place(self, f: Any, h: Any) -> tuple[Function, Function | None]:
-        """Put each term in f, g or h, wherever it costs least. It sets `kept`, the terms of g, and returns f and h."""
+        """Assign each summand of the objective to f, g or h, wherever it is cheapest, and return f and h.
+
+        Those of g go in `kept`.
+        """
         if get_kind(f) is Box and get_kind(h) is Linear:
             f, h = Bounded(h, f.lower, f.upper), None
         x, terms = self.x, [self._unfold(term) for term in self.leaves]
@@ -225,7 +237,10 @@ class NormalForm:
         return f, h
 
     def _match_circulant_fit(self, f: Any, terms: list[Term]) -> tuple[Function, list[Term]] | None:
-        """Make f a squared error whose prox is an FFT solve, if the terms are that and a regularizer."""
+        """Move a circulant least-squares term into f, where its prox is an FFT solve, if one regularizer remains.
+
+        Return the new f and the terms of g, or None.
+        """
         if get_kind(f) is Composed:
             terms = [*terms, Term(f.function, f.operator, inside=f.operator)]
         elif get_kind(f) is not Zero:
@@ -238,7 +253,7 @@ class NormalForm:
         return (data, priors) if get_kind(data) is LeastSquares else None  # type: ignore[return-value]
 
     def _unfold(self, term: Term) -> Term:
-        """Move the operator inside a term's function out, unless the function has a cheap prox as it is."""
+        """Rewrite a summand (φ∘B)(Ax) as φ(BAx), unless φ∘B already has a cheap prox."""
         function, image = term.function, make_range_zeros(term.operator, self.x)
         if get_kind(function) not in (TotalVariation, Composed):
             return term
@@ -263,7 +278,10 @@ class NormalForm:
         return list(dual) if len(self.kept) > 1 else [dual]
 
     def _get_layout(self) -> list[tuple[int | None, bool]]:
-        """Say which of the caller's terms each part of the dual belongs to, as `LiftedDual` does."""
+        """List, for each part of the dual variable, its index in the caller's g and whether an operator was moved out.
+
+        This is the layout of `LiftedDual`.
+        """
         return [(term.leaf, term.inside is not None) for term in self.kept]
 
     def _arrange(self, values: list[Any]) -> Tree:
@@ -274,7 +292,7 @@ class NormalForm:
         return self._arrange([make_range_zeros(leaf.operator, self.x) for leaf in self.leaves])
 
     def adopt_dual(self, y: Tree, lifted: LiftedDual | None) -> Tree:
-        """Turn the caller's dual y into that of the normal form, or take `lifted` if it has this form's layout."""
+        """Convert a warm start's dual variable y to that of the presolved problem, or reuse `lifted` if it fits."""
         layout, dual = lifted or (None, None)
         if layout == self._get_layout() and tree.shapes(dual) == tree.shapes(self.zeros):
             return tree.apply(lambda old, like: old.detach().to(like.dtype), dual, self.zeros)
@@ -287,7 +305,7 @@ class NormalForm:
         return tree.join(parts)
 
     def restore(self, solution: Solution) -> Solution:
-        """Turn a solution of the normal form into one of the problem as the caller stated it."""
+        """Map a solution of the presolved problem back to the problem as the caller stated it."""
         x, scale, duals = solution.x, self.scale, self._split(solution.y)
         kept = {term.leaf: (term, index) for index, term in enumerate(self.kept)}
         moved = [leaf for leaf in self.leaves if leaf.leaf not in kept or kept[leaf.leaf][0].inside is not None]
@@ -326,12 +344,15 @@ class NormalForm:
 
 
 def _has_direct_prox(operator: LinearOperator) -> bool:
-    """Whether least squares with an operator has a prox without conjugate gradients, which take dozens of calls."""
+    """Whether the prox of least squares with this operator has a direct solve, so needs no conjugate gradients.
+
+    Those take dozens of calls.
+    """
     return operator.traits.direct_resolvent or operator.traits.unitary
 
 
 def regroup_sums(terms: arguments.Terms, options: SolverOptions) -> arguments.Terms:
-    """Move the smooth terms of a sum in f into h, wherever f would otherwise have no prox.
+    """Move the smooth summands of f into the smooth term h, when f would otherwise have no prox.
 
     For a method that takes no gradient steps, an affine h joins f instead.
     """

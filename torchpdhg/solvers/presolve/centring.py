@@ -1,4 +1,4 @@
-"""An image on a large offset, solved for its difference from that offset.
+"""Subtracting a large constant offset from an image problem before the solve, and adding it back after.
 
 The regularizer ignores a constant, so only the data move. Otherwise the offset would take the digits of x, and set
 the first steps.
@@ -28,7 +28,7 @@ FAR, LEFT = 8, 2
 
 
 class Centring(NamedTuple):
-    """A problem whose data have had an offset taken off, with the original and the offset."""
+    """A problem with a large constant offset subtracted from its data, with the original problem and the offset."""
 
     problem: Problem
     original: Problem
@@ -40,14 +40,17 @@ class Centring(NamedTuple):
     noise: Tensor
 
     def start(self, x: Tree, warm: bool) -> Tree:
-        """Take the offset off a start. A cold start that does not have the offset is first replaced by the mean."""
+        """Subtract the offset from the starting point x.
+
+        A cold start that lacks the offset is first replaced by the mean.
+        """
         image, *others = tree.leaves(x)
         distance = tree.spread((image - self.mean).abs().flatten(1).mean(1), image)
         far = (self.level != 0) & (distance > FAR * self.spread)
         return tree.rebuild(x, [torch.where(far & (not warm), self.mean, image) - self.level, *others])
 
     def undo(self, solution: Solution, goal: Goal) -> Solution:
-        """Add the offset back to a solution, and amend its gap and status by what that rounds away."""
+        """Add the offset back to a solution, and correct its objective, gap and status for the rounding error."""
         image, *others = tree.leaves(solution.x)
         restored = image + self.level
         with torch.no_grad():
@@ -70,7 +73,10 @@ class Centring(NamedTuple):
 
 
 def find_centring(problem: Problem) -> Centring | None:
-    """Take a large offset off an image problem's data; None if no sample has one, or a term cannot be moved exactly."""
+    """Subtract a large constant offset from an image problem's data, or return None if no sample has one.
+
+    It is also None if a term cannot be shifted exactly.
+    """
     like, known = tree.first(problem.like), problem.structure
     if not (known.images and known.self_contained):
         return None
@@ -113,7 +119,7 @@ def find_centring(problem: Problem) -> Centring | None:
 
 
 def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
-    """Whether the target of a distance from x plainly has no large offset. This costs less than the general test."""
+    """Whether a cheap test shows that a denoising term's data have no large mean relative to their spread."""
     function = function.function if get_kind(function) is Localised else function
     target = _get_target(function)
     if target is None or target.shape != like.shape or isinstance(getattr(function, "weight", None), Tensor):
@@ -124,7 +130,7 @@ def _is_plainly_near(function: Any, like: Tensor, ndim: int) -> bool:
 
 
 def _is_unlike(function: Any, response: Tensor, target: Tensor) -> bool:
-    """Whether the data are far from any multiple of `response`, which is what a constant image would give."""
+    """Whether the data are far from any multiple of `response`, the forward operator applied to a constant image."""
     if get_kind(function) is not SquaredL2 or isinstance(function.weight, Tensor) or target.shape != response.shape:
         return False
     along = (response.conj() * target).flatten(1).sum(1).abs()
@@ -144,7 +150,10 @@ def _get_target(function: Any) -> Tensor | None:
 
 
 def _fit_constant(piece: Piece, target: Tensor, response: Tensor, like: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
-    """Fit a constant to each channel of the data, and return it with the size of what it leaves, in the units of x."""
+    """Fit an image that is constant in each channel to the data, and return the constants and the residual's size.
+
+    Both are in the units of x.
+    """
     axes = tuple(range(-ndim, 0))
     function: Any = _strip_bounds(piece.function)
     function = function.function if get_kind(function) is Translated else function

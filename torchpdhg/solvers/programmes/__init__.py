@@ -1,4 +1,4 @@
-"""Linear programmes and their kin: a sparse matrix, and functions that are piecewise linear or quadratic.
+"""Solving linear programmes and similar problems: a sparse matrix with piecewise linear or quadratic functions.
 
 This module rewrites such a problem as one `Programme`, and its solution back. `Restarted` iterates on it in torch, or
 the kernel of `halpern` and `slices` does, and `active_set` differentiates its solution.
@@ -29,7 +29,7 @@ LEAST_ENTRIES, MOST_ENTRIES, SPARSE_SHARE = 2**14, 2**25, 0.1
 
 
 class Flattening(NamedTuple):
-    """A problem rewritten as a `Programme`, with what it takes to carry a start there and a solution back."""
+    """A problem rewritten as one linear or quadratic programme, with the maps for its start and its solution."""
 
     problem: Programme
     # Zeros shaped as the source's dual, and the bounds of its x.
@@ -46,7 +46,7 @@ class Flattening(NamedTuple):
             return flat, flatten(tree.double(tuple(piece.find_dual(x, y, gradient, 1.0) for piece in rows)))
 
     def undo(self, solution: Solution, goal: Goal) -> Solution:
-        """Turn the programme's solution into the original problem's, amended by what rounding to its dtype does."""
+        """Map the programme's solution back to the original problem, correcting its gap for rounding to x's dtype."""
         source, _, rows, shift = self.problem.source
         flat, images = solution.x + shift, tuple(piece.make_zeros(source.like) for piece in rows)
         flat = flat + (flat.clamp(*self.bounds) - flat).detach()
@@ -100,7 +100,10 @@ def _is_programme(problem: Problem) -> bool:
 
 
 def _join_tables(tables: list[Any], likes: list[Tensor]) -> Table:
-    """Join the tables of several functions into one for all their entries. A field has one row if no sample differs."""
+    """Concatenate the per-entry parameters (bounds, slopes, kinks) of several piecewise functions into one `Table`.
+
+    A field has one row if no sample differs.
+    """
 
     def spread(value: Any, like: Tensor) -> Tensor:
         value = value if isinstance(value, Tensor) else like.new_full((), value)
@@ -114,7 +117,7 @@ def _join_tables(tables: list[Any], likes: list[Tensor]) -> Table:
 
 
 def _shift_tables(f: Table, g: Table, matrix: Any, shift: Tensor, eps: float) -> tuple[Table, Table]:
-    """Rewrite the tables of f and g for the variable x − shift.
+    """Rewrite the bounds and kinks of the piecewise functions f and g for the shifted variable x − shift.
 
     A row's bound that x misses only by the rounding of the data moves to where x ends.
     """
@@ -132,7 +135,7 @@ def _shift_tables(f: Table, g: Table, matrix: Any, shift: Tensor, eps: float) ->
 
 @torch.no_grad()
 def find_flattening(problem: Problem, zeros: Tree) -> Flattening | None:
-    """Rewrite a problem as a `Programme`, or return None if it is not one.
+    """Rewrite a problem as a linear or quadratic programme with one matrix, or return None if it is not one.
 
     It needs a sparse or a large matrix, which all samples share, and a `Table` for each function.
     """

@@ -1,4 +1,4 @@
-"""Gradients at the solution of a `Programme`, from one sparse linear system on its active set.
+"""Implicit gradients of a linear or quadratic programme, from one sparse linear system on its active set.
 
 The solution is a fixed point of (x, y) ↦ (prox_τf(x − τAᵀy), prox_σg*(y + σAx)). With D and E the derivatives of the
 two proxes, which are diagonal, and A scaled by the steps, a cotangent (u, v) asks for the (p, q) with
@@ -34,7 +34,7 @@ VISIBLE = 1e-4
 
 
 class _System:
-    """One sample's adjoint system, on the entries at which the derivatives `slopes` of the proxes are not zero."""
+    """One sample's adjoint linear system, on the entries where the prox derivatives `slopes` are not zero."""
 
     def __init__(self, skew: Any, slopes: np.ndarray) -> None:
         from scipy import sparse
@@ -50,7 +50,10 @@ class _System:
         return elimination is not None and elimination.order is not None
 
     def _split(self, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Split `rhs` into a solution and the part that has none, which is a null vector. Both are zero elsewhere."""
+        """Solve the adjoint system for `rhs`, and return the solution and the residual, which lies in the null space.
+
+        Both are zero outside the system's entries.
+        """
         from scipy.sparse.linalg import lsmr
 
         own, result = rhs[self.kept], np.zeros((2, len(rhs)))
@@ -74,7 +77,7 @@ class _System:
 
 
 class ActiveSet(NamedTuple):
-    """A programme's solution, and which of its entries are held at a bound or a kink."""
+    """A linear or quadratic programme's solution, with the set of its entries that lie at a bound or a kink."""
 
     problem: Programme
     point: tuple[Tensor, Tensor]
@@ -105,7 +108,7 @@ class ActiveSet(NamedTuple):
         return ActiveSet(problem, (x, y), (tau, sigma), (nudges[0], nudges[1]), torch.cat(held, 1), torch.cat(free, 1))
 
     def iterate(self) -> tuple[Tensor, Tensor]:
-        """Apply one PDHG iteration to the solution, made of the caller's own terms so that autograd reaches them."""
+        """Apply one PDHG iteration at the solution, using the caller's own functions so that autograd reaches them."""
         source, direct, rows, shift = self.problem.source
         (x, y), (tau, sigma), like = self.point, self.steps, tree.double(source.like)
         rows, variable = [piece.widen(source.like) for piece in rows], unflatten(x + shift, like)
@@ -119,7 +122,7 @@ class ActiveSet(NamedTuple):
         return flatten(tuple(parts)), flatten(duals)
 
     def _find_moving(self) -> np.ndarray:
-        """Find the entries of x and y whose bounds, kinks or rows of A take a gradient."""
+        """Mark the entries of x and y whose bounds, kinks or rows of A require a gradient."""
         source, direct, rows, _ = self.problem.source
 
         def mark_moving(piece: Piece | None, like: Tensor) -> np.ndarray:
@@ -135,7 +138,10 @@ class ActiveSet(NamedTuple):
             return np.concatenate(parts + [mark_moving(piece, piece.make_zeros(source.like)) for piece in rows])
 
     def invert(self, cotangent: Tree) -> Tree:
-        """Turn a cotangent of the solution into that of `iterate`, and warn if the gradient is not unique."""
+        """Solve the adjoint system for a cotangent of the solution, and warn if the gradient is not unique.
+
+        The result is the cotangent of `iterate`.
+        """
         from scipy import sparse
 
         (a, b), columns, roots = self.problem.scales, self.point[0].shape[1], torch.cat(self.steps, 1).sqrt()
@@ -161,7 +167,10 @@ class ActiveSet(NamedTuple):
 
 
 def _measure_size(values: Tensor) -> Tensor:
-    """Measure a (B, 1) typical magnitude, which neither a huge entry nor vanishing ones sway; 1 if all vanish."""
+    """Estimate each sample's typical magnitude as the 90th percentile of its non-negligible entries, or 1 if none.
+
+    Neither a huge entry nor vanishing ones sway it. The result is (B, 1).
+    """
     values = values.abs()
     values = torch.where(values > 1e-12 * values.amax(1, keepdim=True), values, torch.nan)
     return values.nanquantile(0.9, 1, keepdim=True, interpolation="lower").nan_to_num(1.0)

@@ -1,7 +1,7 @@
-"""The CPU kernel of a programme: restarted Halpern PDHG on one sample, with its restarts and its stopping test.
+"""The CPU kernel for sparse linear and quadratic programmes: restarted Halpern PDHG with its stopping test.
 
-It takes the steps of `Restarted`. X and Y are the primal and the dual variable, with the fields of `slices`;
-V is either of them, and W the other. T is one PDHG iteration on z = (x, y).
+It solves one sample at a time. It takes the steps of `Restarted`. X and Y are the primal and the dual variable, with
+the fields of `slices`; V is either of them, and W the other. T is one PDHG iteration on z = (x, y).
 """
 
 import math
@@ -119,7 +119,7 @@ def _take_magnitudes(vector: Any) -> Any:
 
 @compile_part
 def _judge(At: Any, A: Any, X: Any, Y: Any, run: Any, goal: Any) -> int:
-    """Run the stopping test on the last iterate, store its objective, gap and residuals in `run`, and give a status."""
+    """Test the last iterate for convergence, store its objective, gap and residuals in `run`, and return a status."""
     x, y = X[RESULT], Y[RESULT]
     image, gradient = multiply(A, x), multiply(At, y)
     rows, columns = multiply_magnitudes(A, _take_magnitudes(x)), multiply_magnitudes(At, _take_magnitudes(y))
@@ -179,7 +179,10 @@ def _judge(At: Any, A: Any, X: Any, Y: Any, run: Any, goal: Any) -> int:
 
 @compile_part
 def _find_domain_end(V: Any, i: int, direction: float, duals: Any) -> float:
-    """Find where the domain of entry i's function, or with `duals` that of its conjugate, ends in a direction."""
+    """Return the lower or upper end of the domain of entry i's function, as the sign of `direction` selects.
+
+    With `duals` it is the domain of the conjugate.
+    """
     bound = V[UPPER if direction > 0 else LOWER, i]
     if not duals:
         return bound
@@ -188,10 +191,11 @@ def _find_domain_end(V: Any, i: int, direction: float, duals: Any) -> float:
 
 @compile_part
 def _is_ray(forward: Any, backward: Any, V: Any, W: Any, origin: Any, least: float, primal: Any) -> bool:
-    """Whether the move of a variable from `origin` proves that there is no solution (Applegate et al. 2024).
+    """Whether the iterate's displacement from `origin` certifies infeasibility or unboundedness.
 
-    As a direction of y it must separate Ax from the domain of g, and as one of x it must descend for ever. `backward`
-    takes it to the other variable W. Entries that have moved less than `least` times their scale are left out.
+    It follows Applegate et al. (2024). As a direction of y it must separate Ax from the domain of g, and as one of x it
+    must descend for ever. `backward` takes it to the other variable W. Entries that have moved less than `least` times
+    their scale are left out.
     """
     sign, other = -1.0 if primal else 1.0, W[RESULT]
     image, terms = multiply(forward, other), multiply_magnitudes(forward, _take_magnitudes(other))
@@ -218,7 +222,10 @@ def _is_ray(forward: Any, backward: Any, V: Any, W: Any, origin: Any, least: flo
 
 @compile_part
 def _set_steps(matrix: Any, V: Any, W: Any, factor: float) -> None:
-    """Set each step of V to its distance over |A| times those of W, for which ‖Σ^½ A T^½‖ ≤ 1 by Schur's test."""
+    """Set the diagonal step sizes of the primal or dual variable V, from both variables' estimated distances to go.
+
+    Each is V's distance over |A| times those of W, for which ‖Σ^½ A T^½‖ ≤ 1 by Schur's test.
+    """
     distances = np.empty(W.shape[1])
     for j in range(len(distances)):
         distances[j] = W[SCALE, j] * W[GAIN, j]
@@ -229,7 +236,7 @@ def _set_steps(matrix: Any, V: Any, W: Any, factor: float) -> None:
 
 @compile_part
 def _square(V: Any, vector: Any) -> float:
-    """Compute a vector's squared length in the metric of the variable's diagonal steps."""
+    """Compute Σ vectorᵢ²/stepᵢ, the squared norm weighted by the diagonal step sizes of the variable V."""
     total = 0.0
     for i, value in enumerate(vector):
         total += value**2 / V[DIAGONAL, i]
@@ -238,7 +245,7 @@ def _square(V: Any, vector: Any) -> float:
 
 @compile_part
 def _measure_distances(matrix: Any, V: Any, W: Any, length: int) -> Any:
-    """Measure how far each entry of V has gone since the restart, or give zero if rounding may have taken it there."""
+    """Measure how far each entry of the variable V has moved since the last restart, counting rounding as zero."""
     result = multiply_magnitudes(matrix, _take_magnitudes(W[RESULT]))
     for i, terms in enumerate(result):
         distance = abs(V[RESULT, i] - V[ANCHOR, i])
@@ -278,7 +285,7 @@ def _anchor(V: Any, factor: float) -> None:
 
 @compile_part
 def _restart(At: Any, A: Any, X: Any, Y: Any, run: Any) -> None:
-    """Set the primal weight and the gains from the distances travelled, and anchor the next run at T(z)."""
+    """Restart at the latest iterate, and update the primal weight and step sizes from the distances travelled."""
     of_x, of_y = _measure_distances(At, X, Y, run.length), _measure_distances(A, Y, X, run.length)
     a, b, share = _square(X, of_x), _square(Y, of_y), rule.RUNNING_SHARE**2
     ratio = math.sqrt(b / a) / run.weight if a > 0 and b > 0 else rule.RESTING_FACTOR ** np.sign(b - a)
@@ -298,7 +305,10 @@ def _restart(At: Any, A: Any, X: Any, Y: Any, run: Any) -> None:
 
 @compile_part
 def _has_ray(forward: Any, backward: Any, V: Any, W: Any, zeros: Any, primal: Any) -> bool:
-    """Whether a variable's last step, last run, whole way or largest entries prove that there is no solution."""
+    """Whether any of four candidate directions from the iterates certifies infeasibility or unboundedness.
+
+    They are a variable's last step, its move since the restart, its value, and its largest entries.
+    """
     before, largest = np.empty(V.shape[1]), 0.0
     for i in range(len(before)):
         before[i], largest = V[RESULT, i] - V[MOVED, i], max(largest, abs(V[RESULT, i]) / V[SCALE, i])
@@ -324,7 +334,7 @@ def _is_affine(V: Any) -> int:
 
 
 def _advance(At: Any, A: Any, X: Any, Y: Any, runs: Any, sample: int, until: int, goal: Tolerances) -> None:
-    """Iterate on one sample, with restarts and stopping tests, up to the count `until` or until it can stop."""
+    """Run restarted Halpern PDHG on one sample, until iteration `until` or until the stopping test ends it."""
     run, zeros = runs[sample], np.zeros(max(X.shape[1], Y.shape[1]))
     affine_x, affine_y, dual, reflected = _is_affine(X), _is_affine(Y), Y[POINT], X[REFLECTED]
     fresh = run.iteration == 0
@@ -374,7 +384,10 @@ def _compile() -> Any:
 
 
 class Batch:
-    """The kernel's memory for a programme: its matrix in slices, and each sample's variables and `RUN` record."""
+    """The arrays on which the sparse PDHG kernel works: the matrix in SELL format, and each sample's iterates.
+
+    Each sample also has a `RUN` record.
+    """
 
     def __init__(self, problem: rule.Programme, x: Tensor, y: Tensor) -> None:
         entries, tables = problem.entries, (problem.f.table, problem.g.table)
@@ -386,7 +399,7 @@ class Batch:
             self.runs[name] = np.asarray(value)
 
     def advance(self, until: int, goal: Goal) -> Outcome:
-        """Iterate each unfinished sample up to the count `until`, or until it can stop, and return the outcome."""
+        """Run the kernel on each unfinished sample until it stops or reaches `until`, and return the outcome."""
         problem, kernel, (X, Y), runs, tol = self.problem, _compile(), self.variables, self.runs, float(goal.tol)
         limits = ROW_SHARE * tol, find_dual_tolerance(tol, problem.structure.curved)
         eps = tree.eps(problem.source.problem.like)
@@ -409,12 +422,18 @@ class Batch:
         return Outcome(x, y, status, (run["proven"] > 0) & (status == SOLVED), *values, *others, tau, sigma)
 
     def _read(self, field: int) -> list[Tensor]:
-        """Read one field of x and of y, as (B, entries) in the programme's own order."""
+        """Copy one stored quantity, such as the iterates or step sizes, for x and y into (B, entries) tensors.
+
+        The entries are in the programme's own order.
+        """
         return [torch.from_numpy(V[:, field].take(A.places, 1)) for V, A in zip(self.variables, self.matrices)]
 
 
 def _lay_out_fields(matrix: slices.Slices, table: Sequence[Tensor], scale: Tensor, start: Tensor) -> np.ndarray:
-    """Lay a variable out as (B, fields, entries), aligned for vectors. Entries that fill the last slice stay zero."""
+    """Pack a variable's start, scales and function parameters into a SIMD-aligned (B, fields, entries) array.
+
+    Entries that fill the last slice stay zero.
+    """
     shape = len(start), FIELDS, (len(matrix.starts) - 1) * slices.WIDTH
     memory = np.zeros(int(np.prod(shape)) + 8)
     V = memory[-memory.ctypes.data % 64 // 8 :][: len(memory) - 8].reshape(shape)

@@ -1,4 +1,7 @@
-"""min f(x) + g(Ax) over float64 vectors, for one matrix A and `Piecewise` functions: a linear programme or the like."""
+"""Linear and quadratic programmes as min f(x) + g(Ax) over float64 vectors, and their diagonal step sizes.
+
+A is one matrix, and f and g are `Piecewise` functions.
+"""
 
 import math
 from functools import cached_property
@@ -39,7 +42,10 @@ EMPTY = 1e-9
 
 
 class Source(NamedTuple):
-    """The problem that a programme stands for. The programme's x is that problem's, flattened, less `shift`."""
+    """The original problem from which a linear or quadratic programme was built, with its summands and shift.
+
+    The programme's x is that problem's, flattened, less `shift`.
+    """
 
     problem: Problem
     # The pieces whose prox gives a part of x, and those that make the rows of A.
@@ -68,9 +74,9 @@ class Programme(Problem):
 
     @cached_property
     def boost(self) -> float:
-        """A factor on both steps, where signs cancel in long rows and so the sums of magnitudes overstate the norm.
+        """A factor of at least 1 that lengthens both step sizes when sums of |Aᵢⱼ| overestimate the matrix's norm.
 
-        The norm is then measured once, and the gains stay at 1.
+        That happens where signs cancel in long rows. The norm is then measured once, and the gains stay at 1.
         """
         if self.entries.nnz < LONG_ROWS * math.sqrt(math.prod(self.entries.shape)):
             return 1.0
@@ -91,7 +97,7 @@ class Programme(Problem):
         return Guess(*(_replace_nan(each, math.inf).expand(len(self.like)) for each in (size, slope, weight)))
 
     def start_balance(self) -> "EntryBalance":
-        """Make the first steps for each entry, whose gains are all 1."""
+        """Make the initial diagonal step sizes of restarted PDHG, before any adaptation."""
         gains = tuple(torch.ones_like(scale).expand(len(self.like), -1) for scale in self.scales)
         return EntryBalance(self.K.entry_magnitudes(1), self.scales, gains, self.guess.weight, self.boost)
 
@@ -104,9 +110,9 @@ class Programme(Problem):
 
 
 class Guess(NamedTuple):
-    """Typical scaled entries of Ax and of Aᵀy, or ∞ where the data give none; and the first primal weight.
+    """Typical magnitudes of the equilibrated Ax and Aᵀy, guessed from the data, and the initial primal weight.
 
-    They are geometric means, which no single huge entry sways.
+    The magnitudes are geometric means, which no single huge entry sways. They are ∞ where the data give none.
     """
 
     size: Tensor
@@ -119,10 +125,10 @@ def _replace_nan(value: Tensor, fallback: Any) -> Tensor:
 
 
 class EntryBalance(NamedTuple):
-    """The steps of a programme, from a distance scale·gain that each entry is taken to have to go.
+    """Adaptive diagonal step sizes for a programme, from each entry's estimated distance to the solution.
 
-    They follow the rule of `solvers.steps` with a block for each entry. The primal weight ω then divides τ and
-    multiplies σ.
+    That distance is scale·gain. The steps follow the rule of `solvers.steps` with a block for each entry. The primal
+    weight ω then divides τ and multiplies σ.
     """
 
     magnitudes: LinearOperator
@@ -150,7 +156,10 @@ class EntryBalance(NamedTuple):
         return [tree.dot(v / d, v) for point in points for v, d in zip(point, diagonals, strict=True)]
 
     def rebalance(self, here: Tree, anchor: Tree, length: Tensor, iteration: int) -> "EntryBalance":
-        """Set the gains and the primal weight from the distances travelled from `anchor` in `length` iterations."""
+        """Update the per-entry step sizes and the primal weight from how far the iterates moved since the last restart.
+
+        That restart was at `anchor`, `length` iterations ago.
+        """
         (x, y), moved = tree.apply(torch.abs, (here, tree.sub(here, anchor)))
         terms = tree.add_scaled((x, y), self.compute_steps(), (self.magnitudes.adjoint(y), self.magnitudes(x)))
         moved = tree.apply(lambda move, size: move * (move > ROUNDED * length[:, None] * size), moved, terms)

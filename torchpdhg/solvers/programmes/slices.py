@@ -1,7 +1,8 @@
-"""A sparse matrix in slices of rows (SELL, Kreutzer et al. 2014), its products, and the PDHG updates that follow them.
+"""The sliced ELLPACK (SELL) sparse format, with SIMD matrix-vector products fused with the PDHG updates.
 
-A slice is as many rows as a vector has lanes. Rows are sorted by their length, so that little of a slice is padding.
-Each variable is a float64 array with a row for each of the fields below, and a column for each entry in that order.
+The format is that of Kreutzer et al. (2014). A slice is as many rows as a vector has lanes. Rows are sorted by their
+length, so that little of a slice is padding. Each variable is a float64 array with a row for each of the fields below,
+and a column for each entry in that order.
 """
 
 from collections.abc import Callable
@@ -36,7 +37,10 @@ class Slices(NamedTuple):
 def slice_matrix(
     rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
 ) -> tuple[Slices, Slices]:
-    """Store a sparse matrix's transpose and the matrix in slices, each taking vectors in the other's order."""
+    """Convert a COO matrix to the sliced ELLPACK format, and return its transpose and itself in that format.
+
+    Each takes vectors in the other's order of rows.
+    """
     counts = np.bincount(columns, minlength=shape[1]), np.bincount(rows, minlength=shape[0])
     orders = [np.argsort(-count, kind="stable") for count in counts]
     places = [np.empty_like(order) for order in orders]
@@ -64,7 +68,7 @@ def _fill_slices(starts: Any, rows: Any, columns: Any, values: Any, width: int) 
 
 
 def _build_slice_loop(body: Callable[..., None], take_magnitudes: bool = False) -> Any:
-    """Build a Numba intrinsic that multiplies a sliced matrix by a vector, and calls `body` on each slice's sums.
+    """Build a Numba intrinsic for a sliced ELLPACK matrix-vector product, which passes each slice's sums to `body`.
 
     It takes (source, starts, columns, values, target, first, second).
 
@@ -106,9 +110,10 @@ def _store(load: Any, store: Any, sums: Lanes, *_: Any) -> None:
 
 
 def _build_update(primal: bool) -> Callable[..., None]:
-    """Build the primal or the dual half of a reflected Halpern iteration, in which the anchor has the weight `share`.
+    """Build the SIMD code for the primal or the dual half of a reflected Halpern PDHG iteration.
 
-    Of the two bits of `flags`, the first says that the function is affine, and the second that T(z) is wanted.
+    The anchor has the weight `share`. Of the two bits of `flags`, the first says that the function is affine, and the
+    second that T(z) is wanted.
     """
 
     def body(load: Any, store: Any, sums: Lanes, share: Any, flags: Any) -> None:
