@@ -1,4 +1,4 @@
-"""A run's checkpoints: written whole, read without running code, found to resume from, and never written over."""
+"""Writing training checkpoints atomically, reading them safely, finding one to resume, and keeping old ones."""
 
 import errno
 import itertools
@@ -52,7 +52,7 @@ class WholeCheckpoints(TorchCheckpointIO):
 
 @contextmanager
 def fetch_file(source: Any) -> Iterator[Path]:
-    """Give a local path to a file: its own, or that of a temporary copy of what a URL or an open file holds."""
+    """Yield a local path for a file given as a path, URL or open file, copying the last two to a temporary file."""
     named = isinstance(source, (str, os.PathLike))
     if named and "://" not in str(source):
         yield Path(source).expanduser()
@@ -68,7 +68,7 @@ def fetch_file(source: Any) -> Iterator[Path]:
 
 
 class PlainArguments:
-    """A mixin for Lightning's modules, which passes a checkpoint's hyperparameters as values and never builds them."""
+    """A mixin that makes Lightning's `load_from_checkpoint` safe, by never building classes that the file names."""
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Any:
@@ -79,7 +79,9 @@ class PlainArguments:
 
     @classmethod
     def _find_arguments(cls, path: Path, checkpoint: Checkpoint) -> dict[str, Any]:
-        """Find the constructor arguments that replace the hyperparameters of the checkpoint at `path`."""
+        """Return the constructor arguments that override a checkpoint's saved hyperparameters, which by default are
+        none.
+        """
         return {}
 
 
@@ -93,7 +95,10 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 
 def identify_run(checkpoint: Checkpoint) -> str:
-    """Name the run that wrote a checkpoint. One of release 0.1 has no name, and is told by its folder and shapes."""
+    """Return the ID of the training run that wrote a checkpoint.
+
+    One of release 0.1 has no ID, so its folder and weight shapes are hashed.
+    """
     if RUN_KEY in checkpoint:
         return str(checkpoint[RUN_KEY])
     folders = [state.get("dirpath") for state in _get_file_states(checkpoint).values()]
@@ -116,7 +121,7 @@ def remove_folders(checkpoint: Checkpoint) -> None:
 
 
 def restore_folders(checkpoint: Checkpoint, trainer: Any) -> None:
-    """Point each `ModelCheckpoint` at the files of this run that are in its folder now.
+    """Rewrite the `ModelCheckpoint` paths in a loaded checkpoint to point at this run's files in the current folder.
 
     A callback replaces and removes the files in its state, so it is given none that another run or the user made.
     """
@@ -153,7 +158,7 @@ def _get_file_states(checkpoint: Checkpoint) -> dict[str, dict[str, Any]]:
 
 
 def _move_files(state: dict[str, Any], folder: str) -> dict[str, Any]:
-    """Copy a `ModelCheckpoint`'s state with its files in another folder, and without its `dirpath`."""
+    """Copy a `ModelCheckpoint` state with its file paths rewritten into `folder`, and without its `dirpath`."""
     old = str(state.get("dirpath") or "")
 
     def move(path: str) -> str:
@@ -173,7 +178,10 @@ def find_checkpoints(root: Path, word: str = "last") -> list[Path]:
 
 
 def choose_furthest(paths: Sequence[Path]) -> Path | None:
-    """Choose the checkpoint with the most steps among those of the first one's run. A kill may have cut one short."""
+    """Choose the checkpoint with the most training steps, among those from the same run as the first readable one.
+
+    Unreadable files are skipped, since a kill may have cut one short.
+    """
     if len(paths) < 2:
         return next(iter(paths), None)
     steps, run = {}, None
@@ -187,7 +195,9 @@ def choose_furthest(paths: Sequence[Path]) -> Path | None:
 
 
 def prepare_folder(root: Path, source: Path | None, inputs: Sequence[Path], best_key: str) -> None:
-    """Move aside what a run from the checkpoint `source`, or a new run, would write over or be confused by.
+    """Move earlier checkpoints and models in the output folder aside, so that training overwrites none of them.
+
+    `source` is the checkpoint to resume from, or None for a new run.
 
     A resumed run keeps its best checkpoint and model, and fetches the first if it has come from another folder.
     `best_key` is the state key of the callback that writes it, which changes with the score that it follows.
@@ -209,7 +219,10 @@ def prepare_folder(root: Path, source: Path | None, inputs: Sequence[Path], best
 
 
 def shelve(root: Path, paths: Sequence[Path], inputs: Sequence[Path] = ()) -> None:
-    """Move files to a new folder `previous_N`. One of the `inputs` is copied, since other ranks have yet to read it."""
+    """Move files into a new backup folder `root/previous_N`.
+
+    Any of the `inputs` is copied instead, since other ranks have yet to read it.
+    """
     if not paths:
         return
     shelf = next(path for n in itertools.count(1) if not os.path.lexists(path := root / f"previous_{n}"))
@@ -223,7 +236,7 @@ def shelve(root: Path, paths: Sequence[Path], inputs: Sequence[Path] = ()) -> No
 
 
 def retire_requeued(root: Path) -> None:
-    """Move a finished run's requeue checkpoints out of the way, or the next job in this folder would resume them."""
+    """Move a finished run's SLURM requeue checkpoints to a subfolder, so that the next job does not resume them."""
     for path in find_checkpoints(root, "hpc"):
         (root / "requeued").mkdir(exist_ok=True)
         path.rename(find_free_name(root / "requeued" / path.name))

@@ -51,7 +51,10 @@ FILE_FLAGS = ("--config=", "--model.model=", "--ckpt_path=")
 
 
 class ConfigRecord(SaveConfigCallback):
-    """A callback that saves the full config under a free name, since with no logger it lies beside the user's own."""
+    """A callback that saves the run's full config under an unused file name.
+
+    With no logger it lies beside the user's own config, which it must not overwrite.
+    """
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self.config_filename = find_free_name(Path(trainer.log_dir, "config.yaml")).name
@@ -79,7 +82,7 @@ class TrainingCLI(LightningCLI):
         parser.set_defaults({"best.monitor": "val_psnr", "best.mode": "max", "best.filename": "best"})
 
     def _add_instantiators(self) -> None:
-        """Store no config in the checkpoints, since Lightning would later build the model from that."""
+        """Do nothing, so that Lightning stores no config in checkpoints and never builds a model from one."""
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         try:
@@ -132,7 +135,7 @@ class TrainingCLI(LightningCLI):
         fill_weights(self.model, checkpoint["state_dict"], path)
 
     def _meet_again(self) -> bool:
-        """Form the process group if torchrun may restart the ranks, and say whether it has."""
+        """Form the distributed process group if torchrun allows restarts, and return whether this run is a restart."""
         strategy = self.trainer.strategy
         if not int(os.environ.get("TORCHELASTIC_MAX_RESTARTS") or 0) or torch.distributed.is_initialized():
             return False
@@ -142,7 +145,10 @@ class TrainingCLI(LightningCLI):
         return start.restarts > 0
 
     def _find_source(self, given: str | None, restarted: bool) -> Path | None:
-        """Find the checkpoint to start from, which for a requeued or restarted job is the furthest of its run."""
+        """Find the checkpoint to resume or evaluate from, given the `--ckpt_path` value, or return None.
+
+        A requeued or restarted job takes the one of its run with the most steps.
+        """
         fitting, unfinished = self.subcommand == "fit", not (self.root / MODEL).exists()
         if given is None:
             requeued = SLURMEnvironment.detect() and find_checkpoints(self.root, "hpc")
@@ -162,12 +168,15 @@ class TrainingCLI(LightningCLI):
         return super()._prepare_subcommand_kwargs(subcommand) | {"ckpt_path": None}
 
     def _start_from(self, path: Path | None) -> None:
-        """Fix the checkpoint of the trainer's next call. Given none under SLURM, it would look for one itself."""
+        """Set the checkpoint that the trainer's next call loads.
+
+        Given none under SLURM, it would look for one itself.
+        """
         connector = self.trainer._checkpoint_connector
         connector._ckpt_path, connector._user_managed = path and str(path), True
 
     def before_fit(self) -> None:
-        """Move an earlier run's results aside unless they are resumed, and score a model that starts trained."""
+        """Move an earlier run's results aside unless it is being resumed, and validate a pretrained starting model."""
         if self.trainer.is_global_zero:
             named = [self.config["fit"]["model"].get(key) for key in ("model", "weights")]
             inputs = [Path(name) for name in named if isinstance(name, str)]
@@ -210,7 +219,7 @@ class TrainingCLI(LightningCLI):
             retire_requeued(root)
 
     def _save_model(self, model: torch.nn.Module) -> None:
-        """Write the run's model file, and keep under another name a different one that is there already."""
+        """Save the trained model as the run's `model.pt`, first renaming any different file of that name."""
         path = self.root / MODEL
         save(model, new := find_free_name(path.with_name(f".{MODEL}")))
         if os.path.lexists(path) and not (path.is_file() and filecmp.cmp(path, new, shallow=False)):
@@ -226,7 +235,7 @@ class TrainingCLI(LightningCLI):
 
 
 def _complete_arguments(arguments: list[str]) -> list[str]:
-    """Complete a command line that names a trained model or a checkpoint but no config, with one for fine-tuning."""
+    """Add a fine-tuning config to a training command line that names a model or checkpoint but no config."""
     words = [part for word in arguments for part in (word.split("=", 1) if word.startswith(FILE_FLAGS) else [word])]
     model = checkpoint = None
     for index, (flag, name) in enumerate(itertools.pairwise(words)):

@@ -114,14 +114,19 @@ def read_config(name: str) -> str:
 
 
 def _make_class_path_public(match: re.Match[str]) -> str:
-    """Name a class of the library by its public path. A run's `config.yaml` may hold an inner one, which moves."""
+    """Rewrite a matched `class_path` of a torchpdhg class to its public import path.
+
+    A run's `config.yaml` may hold an internal path, which can change.
+    """
     key, name = match.groups()
     return f"{key}{MODULE_OF[name]}.{name}" if name in MODULE_OF else match[0]
 
 
 @contextmanager
 def guard_settings(arguments: list[str]) -> Iterator[list[str]]:
-    """Check a command's arguments, and give them with each config replaced by a checked, temporary copy in ASCII.
+    """Check command-line arguments for unsafe classes, and yield them with each config replaced by a checked copy.
+
+    The copies are temporary files in ASCII.
 
     Meanwhile the parser checks each text before it reads it, so also the files that a setting names.
     """
@@ -148,7 +153,7 @@ def guard_settings(arguments: list[str]) -> Iterator[list[str]]:
 
 
 def require_safe(value: Any) -> None:
-    """Refuse settings, as written or as parsed, that name anything but modules and Lightning's parts at any depth.
+    """Raise an error if a training config names, at any depth, a class or function that is not safe to build.
 
     The parser builds whatever a `class_path` names where an argument's type is loose, and reads strings as YAML there.
     """
@@ -188,7 +193,7 @@ def _require_safe_text(text: str) -> None:
 
 
 def _count_parsings(value: Any) -> int:
-    """Count how often the parser reads classes' arguments in some settings, which doubles with each nesting."""
+    """Count how often jsonargparse would parse class arguments in a config, which doubles with each nested class."""
     parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
     inside = sum(map(_count_parsings, parts))
     return 1 + 2 * inside if isinstance(value, dict) and "class_path" in value else inside
@@ -218,7 +223,10 @@ def _require_subclass(kind: Any, name: str) -> None:
 
 
 def _require_tensor_function(function: Any) -> None:
-    """Refuse a function in a config, such as a loss, if it is Python's own, or torch's and not for tensors."""
+    """Reject a function named in a config, such as a loss, if it is from the standard library or a torch utility.
+
+    Of torch, only `torch.nn` and the built-in tensor functions are allowed.
+    """
     module, name = getattr(function, "__module__", None) or "builtins", function.__name__
     package = module.split(".")[0]
     of_torch = package == "torch" and not (module.startswith("torch.nn.") or inspect.isbuiltin(function))

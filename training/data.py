@@ -25,7 +25,7 @@ USUAL_WEIGHT = 1000.0
 
 
 class Random(np.random.Generator):
-    """NumPy's default generator, with the further draws that examples are made from."""
+    """NumPy's default random generator, plus coin tosses, seeds, log-uniform numbers and Gaussian noise tensors."""
 
     def __init__(self, seed: int | Sequence[int]) -> None:
         super().__init__(np.random.PCG64(seed))
@@ -49,7 +49,7 @@ class Random(np.random.Generator):
 
 
 class Example(TypedDict):
-    """A model's inputs and the target that it should give, with the weight of the squared error and a file name."""
+    """One training example: a model's inputs, its target, the weight of the squared error and a file name."""
 
     inputs: tuple[Tensor, ...]
     target: Tensor
@@ -62,7 +62,7 @@ class Example(TypedDict):
 
 
 class Draw(NamedTuple):
-    """The page or slice and the random generator that one example is made from."""
+    """What one training example is made from: a source image or slice, a seed, a random generator and the split."""
 
     source: Any
     # A seed. Examples with the same one may share costly work.
@@ -75,12 +75,12 @@ class Draw(NamedTuple):
         return self.split == "train"
 
     def build_example(self, inputs: tuple[Tensor, ...], target: Tensor, weight: float = USUAL_WEIGHT) -> Example:
-        """Gather a model's inputs and target as an example, which is named after its source."""
+        """Pack a model's inputs, target and loss weight into an `Example` that is named after its source file."""
         name = self.source.name_example(self.scene[-1])
         return Example(inputs=inputs, target=target, weight=np.float32(weight), name=name)
 
     def choose_level(self, bounds: Sequence[float]) -> float:
-        """Draw a level between two bounds, evenly in its logarithm; outside training, take their geometric mean."""
+        """Draw a number log-uniformly between two bounds in training, and otherwise return their geometric mean."""
         if self.training:
             return float(self.generator.draw_log_uniform(bounds))
         return float(np.exp(np.log(np.maximum(bounds, 1e-12)).mean()))
@@ -126,7 +126,7 @@ def collate(examples: list[Example]) -> Any:
 
 
 class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
-    """A sampler that counts on from the examples already used, so that a resumed run repeats none of them."""
+    """A distributed sampler whose indices continue from the global step, so that a resumed run repeats no example."""
 
     def __init__(self, examples: Examples, batch_size: int, trainer: Any) -> None:
         super().__init__(examples, trainer.world_size, trainer.global_rank, shuffle=False)
@@ -184,11 +184,11 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
         raise NotImplementedError
 
     def _can_validate_itself(self, source: Any) -> bool:
-        """Tell whether a page's or slice's validation examples hold something that its training examples do not."""
+        """Whether one image or slice can be in both splits, because training never sees its validation data."""
         return False
 
     def _list_sources(self, files: list[Any], training: bool) -> list[Any]:
-        """List the pages or slices in the files."""
+        """List the images or slices in the files, from which examples are made."""
         raise NotImplementedError
 
     def _make_example(self, draw: Draw) -> Example:
@@ -204,7 +204,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
             raise ValueError(f"the model has ndim={get_ndim(model)}, but the data have ndim={self.ndim}")
 
     def list_folders(self, *options: str) -> list[tuple[str, str]]:
-        """List the folders that these options name, by default those of all three splits, each after its option."""
+        """List (option, folder) pairs for the named data options, by default `train_dir`, `val_dir` and `test_dir`."""
         given = ((option, getattr(self, option)) for option in options or ("train_dir", "val_dir", "test_dir"))
         listed = ((option, names if isinstance(names, (list, tuple)) else [names]) for option, names in given)
         return [(option, name) for option, names in listed for name in names if name is not None]
@@ -219,7 +219,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
         return read
 
     def _list_groups(self, split: str) -> list[list[Any]]:
-        """List a split's pages or slices, in one group for each folder."""
+        """List the source images or slices of a dataset split, in one list for each folder."""
         training = split == "train"
         own = self.list_folders("val_dir") if split == "val" else self.list_folders("test_dir", "val_dir")
         if own and not training:
@@ -230,7 +230,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
         return [choose(files, training) for files in groups]
 
     def _split_files(self, files: list[Any], training: bool) -> list[Any]:
-        """List the training or the validation pages, by holding out whole files, or the last pages of the only one."""
+        """List the training or validation images, holding out the last files, or a single file's last images."""
         parts = files if len(files) > 1 else self._list_sources(files, training)
         if len(parts) == 1 and self._can_validate_itself(parts[0]):
             return parts

@@ -35,7 +35,7 @@ VALIDATION_VOLUME = (32, 256, 256)
 
 
 class ImageData(TaskData):
-    """The base of the data modules that cut their examples from the pages of image files."""
+    """The base class of the data modules whose examples are random crops of image files."""
 
     target_dir: str | None = None
 
@@ -90,12 +90,12 @@ class ImageData(TaskData):
         return measure_units(path, self.data_range and tuple(self.data_range))
 
     def _get_target_dir(self, option: str) -> str | None:
-        """Look up the folder with the partners of the files in `train_dir`, `val_dir` or `test_dir`."""
+        """Return the folder of target images for the inputs in `option`: `train_dir`, `val_dir` or `test_dir`."""
         return self.target_dir
 
     @cached_property
     def _partners(self) -> dict[Path, Path]:
-        """The target file of each input file that has one."""
+        """A mapping from each input image file to its paired target file."""
         inputs: dict[Path, list[Path]] = {}
         for option, name in self.list_folders():
             if (targets := self._get_target_dir(option)) is not None:
@@ -109,7 +109,10 @@ class ImageData(TaskData):
         return groups
 
     def _read_patches(self, draw: Draw, *pages: Page) -> list[Tensor]:
-        """Read the same random crop of each page, turned and mirrored alike; outside training, read the whole pages."""
+        """Read the same randomly placed, rotated and flipped crop from each image.
+
+        Outside training, read the whole images, or for validation the middle of a volume.
+        """
         generator, shape = draw.generator, pages[0].shape
         if not draw.training:
             sides = VALIDATION_VOLUME if self.ndim == 3 and draw.split == "val" else shape
@@ -187,7 +190,7 @@ class DenoiseData(ImageData):
         return draw.build_example((y, *levels), target, 100 / max((noise.sigma**2 + noise.gain / 2) ** 0.5, 1e-3))
 
     def _read_pair(self, draw: Draw) -> tuple[Tensor, Tensor, Noise]:
-        """Read the same patch of a noisy file and of its partner, and find the first one's noise."""
+        """Read the same patch of a noisy image and its paired target, and return both with the input's noise."""
         page = draw.source
         partner = list_pages(self._partners[page.path], self.channels, self.ndim)[page.number]
         noisy, clean = self._read_patches(draw, page, partner)
@@ -208,7 +211,9 @@ class DenoiseData(ImageData):
         return counted + sigma * generator.draw_noise(image), image, noise
 
     def _recorrupt(self, draw: Draw) -> tuple[Tensor, Tensor, Noise]:
-        """Make an input and a target with independent noise from one noisy patch, and give the input's noise."""
+        """Make a Recorrupted-to-Recorrupted input and target from one noisy patch, and return both with the input's
+        noise.
+        """
         y, noise = self._read_clean(draw), self._find_noise(draw.source, self._find_units(draw.source.path))
         if draw.split == "predict":
             return y, y, noise

@@ -220,7 +220,10 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
 
 
 def _claim_name(path: Path) -> Path:
-    """Create an empty file under a free name like `path`, since scans in different folders may share their name."""
+    """Reserve an unused file name, `path` or a numbered variant, by creating it empty.
+
+    Scans in different folders may share their name.
+    """
     while True:
         with suppress(FileExistsError):
             (free := find_free_name(path)).touch(exist_ok=False)
@@ -228,12 +231,12 @@ def _claim_name(path: Path) -> Path:
 
 
 def _find_operator(batch: Example) -> Any:
-    """Find the operator that measures the model's result, for a batch with no true image."""
+    """Return the operator that maps the model's output to a self-supervised batch's target measurements, or None."""
     return Sense(batch["inputs"][2], batch["held_out"]) if "held_out" in batch else batch.get("operator")
 
 
 def _pair_with_target(result: Tensor, batch: Example) -> tuple[Tensor, Tensor]:
-    """Return the model's result, or its measurements if there is no true image, and the batch's target."""
+    """Return the prediction and the target for a loss; if self-supervised, the prediction is mapped to measurements."""
     result, target = widen(result), widen(batch["target"])
     if (operator := _find_operator(batch)) is not None:
         result = operator(result)

@@ -36,7 +36,7 @@ VALIDATION_FRAMES = 16
 
 
 class Slice(NamedTuple):
-    """A slice or series of a file, or with no file the phantom of that number."""
+    """A reference to one MRI slice or series in a file, or to a numbered synthetic phantom if `path` is None."""
 
     path: Path | None
     number: int
@@ -47,7 +47,7 @@ class Slice(NamedTuple):
 
 
 class Scene(NamedTuple):
-    """The coil images and coil maps of one measured or simulated slice, from which many examples are cut."""
+    """The coil images and sensitivity maps of one measured or simulated slice, from which many examples are cut."""
 
     coil_images: Tensor
     maps: Tensor
@@ -152,7 +152,10 @@ class MRIData(_ScanData):
         return draw.build_example(inputs, kspace * held_out) | {"held_out": held_out[None]}
 
     def _find_scene(self, draw: Draw) -> Scene:
-        """Read a raw slice or simulate a scan. Those simulated for training are kept for the examples that follow."""
+        """Return the coil images and sensitivity maps for an example, read from raw k-space or simulated.
+
+        Those simulated for training are cached for the examples that follow.
+        """
         if draw.source.raw:
             return read_raw_slice(draw.source)
         scene = self._scenes.get(draw.scene) or self._simulate_scene(draw)
@@ -189,7 +192,7 @@ class MRIData(_ScanData):
         return Scene(coil_images, maps, by_points=by_points)
 
     def _draw_framing(self, shape: torch.Size, by_points: bool, generator: Random) -> tuple[float, Any]:
-        """Draw the zoom of an image, and the rows and columns of its simulated scan."""
+        """Draw a random zoom factor for an image, and the matrix size (rows, columns) of its simulated scan."""
         if not self.varied:
             return self.width * generator.uniform(0.75, 1.3) / max(shape), (self.width, self.width)
         if by_points:
@@ -280,7 +283,7 @@ class DynamicMRIData(_ScanData):
         return draw.build_example((noisy * mask[:, None], mask[:, None], maps), target)
 
     def _augment(self, series: Tensor, generator: Random) -> Tensor:
-        """Cut a few frames from a series at a random pace, in either order, turned, resized and with a new contrast."""
+        """Augment a dynamic MRI series by a random frame stride, time reversal, rotation, size and contrast."""
         pace = int(generator.integers(1, max(min(len(series) // self.frames, 3), 1) + 1))
         first = int(generator.integers(max(len(series) - pace * (self.frames - 1), 1)))
         series = series[first::pace][: self.frames]
@@ -317,7 +320,10 @@ def _is_raw(path: Path) -> bool:
 
 @cache_by_file(32)
 def read_raw_slice(source: Slice) -> Scene:
-    """Read a slice of k-space as coil images with a peak of 1, with the echo centred and any lines as columns."""
+    """Read one slice of raw k-space, and return its coil images, estimated sensitivity maps and sampling mask.
+
+    The images peak at 1, the echo is centred, and any sampled lines become columns.
+    """
     assert source.path is not None
     with read_cartesian(source.path) as stored:
         number = source.number

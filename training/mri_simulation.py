@@ -1,4 +1,4 @@
-"""Multi-coil scans simulated from images, with the faults of real ones."""
+"""Simulating multi-coil MRI scans from images, with the artefacts of real ones, and random phantoms and masks."""
 
 from typing import Any
 
@@ -58,7 +58,7 @@ def add_contrast_uptake(series: Tensor, generator: Random) -> Tensor:
 
 
 def draw_strip(images: Tensor, rows: int, generator: Random) -> slice:
-    """Draw a run of rows of (N, H, W) images, round one that is not empty.
+    """Choose a random range of `rows` consecutive rows of (N, H, W) images, round a row that contains signal.
 
     Under a mask of columns, such a strip is a whole scan.
     """
@@ -75,7 +75,7 @@ def draw_smooth_phase(shape: torch.Size, generator: Random) -> Tensor:
 
 
 def draw_outline(shape: torch.Size, generator: Random) -> Tensor:
-    """Draw a smooth field that is below 1 inside a random rounded blob."""
+    """Draw a random body outline, as a smooth 2-D level-set function that is below 1 inside a rounded blob."""
     rows, columns = (torch.linspace(-1, 1, length) for length in shape)
     power = generator.uniform(2, 4)
     radius = (rows[:, None].abs() ** power + columns.abs() ** power) ** (1 / power)
@@ -83,7 +83,7 @@ def draw_outline(shape: torch.Size, generator: Random) -> Tensor:
 
 
 def cut_out_body(photograph: Tensor, generator: Random) -> Tensor:
-    """Make a photograph look like a body: a blob of it on a dark ground, often under a bright rim as of fat."""
+    """Make a photograph resemble an MRI slice by masking it to a random blob, often with a bright rim like fat."""
     radius = draw_outline(photograph.shape, generator)
     body = (photograph - photograph.min()) ** generator.uniform(0.8, 2)
     if generator.toss():
@@ -156,7 +156,7 @@ def _draw_loop_fields(shape: torch.Size, coils: int, generator: Random) -> Tenso
 def simulate_scan(
     image: Tensor, coils: int, noise: float, generator: Random, ghost: float = 0.01
 ) -> tuple[Tensor, Tensor]:
-    """Simulate noisy coil images of a complex image, with a peak near 1, and estimate their maps by ESPIRiT."""
+    """Simulate noisy coil images of a complex image, with a peak near 1, and estimate sensitivity maps by ESPIRiT."""
     shape = image.shape
     if generator.toss(0.7):
         fields = _draw_loop_fields(shape, coils, generator)

@@ -95,7 +95,10 @@ class OperatorData(ImageData):
 
     @cached_property
     def units(self) -> Units:
-        """The pixel values that count as 0 and 1 in all files. The model's images and measurements are in these."""
+        """The pixel values that are normalised to 0 and 1, shared by all files.
+
+        The model's images and measurements are on this scale.
+        """
         folders = self.list_folders("train_dir") or self.list_folders()
         files = [path for folder in folders for path in self._list_files(*folder)]
         sampled = map(super()._find_units, files[:: len(files) // SAMPLED_FILES + 1])
@@ -126,7 +129,10 @@ class OperatorData(ImageData):
         return super().examples(split)
 
     def _make_example(self, draw: Draw) -> Example:
-        """Make an example of a seed and a target: an image, or a stack of one or two files' measurements."""
+        """Make a training example that holds only a noise seed and a target, to be measured later on the device.
+
+        The target is a clean image, or a stack of one or two files' measurements.
+        """
         page = draw.source
         if self._measured:
             paths = [page.path, *([self._partners[page.path]] if self._partners else [])]
@@ -226,7 +232,7 @@ def _draw_downsampling(generator: Random, side: int) -> LinearOperator:
 
 
 def _draw_holes(generator: Random, side: int) -> LinearOperator:
-    """Draw a mask that loses single pixels, or small blocks of them."""
+    """Draw a random inpainting mask that drops single pixels or small blocks."""
     block = int(generator.choice([1, 1, 1, 1, 2, 4]))
     known = generator.random((side // block,) * 2) < generator.uniform(0.15 if block == 1 else 0.6, 0.9)
     return Mask(torch.from_numpy(known.repeat(block, 0).repeat(block, 1)))

@@ -1,4 +1,4 @@
-"""The pages of image files in the units of training, and the pairing of noisy files with their targets."""
+"""Reading training images from files, normalising their range, and pairing noisy files with their targets."""
 
 import functools
 from collections import defaultdict
@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 
 
 class Page(NamedTuple):
-    """One row, picture, volume or series of an image file, from which examples are cut."""
+    """A reference to one row, 2-D image, volume or series in an image file, from which training examples are cut."""
 
     path: Path
     # Into the file's axes. None stands for a whole axis: one of `space`, or its channels taken together.
@@ -44,7 +44,10 @@ class Page(NamedTuple):
         return tuple(self.picture.geometry.shape[axis] for axis in self.space)
 
     def read(self, channels: int = 1, window: tuple[slice, ...] = ()) -> Tensor:
-        """Read the page, or a window of it, as (channels, …). With one channel, colour becomes brightness."""
+        """Read this image, or a window of it, as a (channels, …) tensor.
+
+        With one channel, colour becomes brightness.
+        """
         parts, ndim = dict(zip(self.space, window)), len(self.space)
         index: Index = tuple(parts.get(axis, slice(None)) if at is None else at for axis, at in enumerate(self.place))
         kept = [axis for axis, at in enumerate(self.place) if at is None]
@@ -67,7 +70,10 @@ class Units(NamedTuple):
 
 
 def cache_by_file(size: int) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """Keep a function's last results until their file changes. Its first argument is a path, or has one as `path`."""
+    """Make an LRU cache decorator whose entries expire when their file is modified.
+
+    The cached function's first argument is a path, or has one as `path`.
+    """
 
     def decorate(read: Callable[..., Result]) -> Callable[..., Result]:
         cached = functools.lru_cache(size)(lambda modified, *arguments: read(*arguments))
@@ -128,12 +134,15 @@ def measure_units(path: Path, stated: tuple[float, ...] | None) -> Units:
 
 @cache_by_file(MOST_CACHED)
 def estimate_page_noise(page: Page, units: Units, channels: int) -> Noise:
-    """Estimate a page's noise as the command would, so that a model later sees the levels that it was trained on."""
+    """Estimate one training image's noise model in the same way as the `denoise` command.
+
+    A model then later sees the levels that it was trained on.
+    """
     return fit_noise_model(units.normalise(page.read(channels)))
 
 
 def _name_without_suffix(path: Path, folder: Path) -> str:
-    """Name a file within its folder without its suffix, so that partners may differ in format."""
+    """Return a file's path relative to `folder` without its suffix, so that paired files may differ in format."""
     return Path(path.relative_to(folder).as_posix().removesuffix(".gz")).with_suffix("").as_posix()
 
 

@@ -30,7 +30,7 @@ def recorrupt(y: Tensor, sigma: Any, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Subsampled(Composition):
-    """An operator followed by a `Mask`, which keeps the norm and the data filter of the whole operator."""
+    """A forward operator followed by a `Mask`, which reports the unmasked operator's norm and data preconditioner."""
 
     def norm_bound(self, like: Any) -> Tensor | float | None:
         return self.inner.norm_bound(like)

@@ -1,4 +1,4 @@
-"""Estimating the noise in images and in the measurements of any operator, and evening out that of photon counts."""
+"""Estimating the noise level of images and measurements, and stabilising the variance of photon counts."""
 
 import math
 import warnings
@@ -69,7 +69,7 @@ class _Patches(NamedTuple):
         return _Patches(*(part[which] for part in self))
 
     def undo_clipping(self) -> "_Patches":
-        """Drop the patches that are mostly clipped, and give the rest back the power that clipping cut off."""
+        """Drop the mostly saturated patches, and correct the others' power for the variance lost to clipping."""
         usable = self.select(self.clipped <= MOST_CLIPPED)
         kept = _compute_clipped_variance(usable.clipped)
         return usable._replace(detail=usable.detail / kept, fine=usable.fine / kept[:, None])
@@ -104,7 +104,7 @@ def _cut_patches(planes: Tensor, size: int, stride: int) -> Tensor:
 
 
 def _analyse_patches(image: Tensor, stride: int, highest: bool = False) -> _Patches:
-    """Measure the cosine spectra of the 8×8 patches of a (C, H, W) image.
+    """Compute the mean, DCT power and clipped fraction of the 8×8 patches of a (C, H, W) image.
 
     With `highest`, the middle frequencies count as detail too, and `fine` holds their mean and that of the rest.
     """
@@ -158,7 +158,7 @@ def estimate_image_noise(image: Tensor) -> float:
 
 @fall_back_to_cpu
 def _estimate_masked_noise(image: Tensor, known: Tensor) -> float:
-    """Estimate the level of white noise in a (C, H, W) image that is known only in places; NaN if they are too few.
+    """Estimate the white noise level of a (C, H, W) image from its `known` pixels, or return NaN if they are too few.
 
     Low cosine frequencies are fitted to the known pixels of each patch. Patches are ranked by the fit's power, and the
     noise is read from what it leaves.
@@ -184,7 +184,10 @@ def _estimate_masked_noise(image: Tensor, known: Tensor) -> float:
 
 
 def estimate_row_noise(rows: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Estimate the (B,) level of white noise, times the root of any weights, from the rows' median third difference."""
+    """Estimate each sample's white noise level from the median absolute third difference along its rows.
+
+    With `weights`, each difference is first multiplied by the square root of its weight.
+    """
     if rows.shape[-1] < 4:
         return tree.fill(rows, 0.0)
     rough = rows.detach().diff(3).abs() / math.sqrt(20)
@@ -204,7 +207,7 @@ def _is_noise_free(signal: Tensor) -> bool:
 
 @fall_back_to_cpu
 def fit_noise_model(image: Tensor, counts: bool = False) -> Noise:
-    """Fit a `Noise` to an image: Poisson-Gaussian for `counts`, or if brighter means noisier, else Gaussian.
+    """Estimate an image's noise model: Poisson-Gaussian for `counts` or if brighter means noisier, else Gaussian.
 
     The last two axes of `image` are those of a picture. A (C, L) signal is read for Gaussian noise alone.
     """
@@ -237,13 +240,18 @@ def measure_spread(y: Tensor) -> Tensor:
 
 
 def round_to_spread(value: Tensor, y: Tensor) -> Tensor:
-    """Round an estimate that scales with y to a share of y's standard deviation, so that its gradient is known."""
+    """Quantise an estimate as a multiple of y's standard deviation, so that its gradient flows only through that
+    factor.
+    """
     spread = measure_spread(y)
     return quantise(value.detach() / spread.detach(), 64) * spread
 
 
 def check_noise(noise: Any, y: Tensor) -> Tensor:
-    """Check a `noise=` argument and give it as a (B,) tensor, with a warning if its units seem not to be y's."""
+    """Validate a `noise=` level and return it as a (B,) tensor.
+
+    Warn if it is far above y's standard deviation, which suggests the wrong units.
+    """
     level = as_tensor(noise, "noise")
     require_nonnegative(level, "noise")
     if level.numel() not in (1, len(y)):
@@ -289,7 +297,7 @@ def _is_smoothness_kept(data: Measured, known: Tensor) -> Tensor:
 
 
 def estimate_count_noise(data: Measured, y: Tensor) -> Tensor:
-    """Estimate the (B,) level that the Poisson noise in `data` has at the mean of the counts y."""
+    """Estimate each sample's Poisson noise standard deviation in `data`, at the mean of the photon counts y."""
     # The root of a count has the same noise at any brightness.
     roots = data.with_data(data.y.detach().clamp_min(0).sqrt())
     return round_to_spread(2 * estimate_noise(roots) * compute_mean_count(y).detach().sqrt(), y)
@@ -301,7 +309,10 @@ def compute_mean_count(y: Tensor) -> Tensor:
 
 
 def _read_levels(y: Tensor, known: Tensor, data: Measured) -> Tensor:
-    """Read each sample's noise level from the known entries of y: in patches, or else along rows. NaN if too few."""
+    """Estimate each sample's noise level from the `known` entries of y, in patches or else along rows.
+
+    The level is NaN where too few entries are known.
+    """
 
     def read(sample: Tensor, seen: Tensor) -> float:
         def read_rows() -> float:
@@ -353,15 +364,15 @@ class CountScale:
         self.mean = x.relu().mean(tuple(range(1, x.ndim)), keepdim=True).clamp_min(1e-30)
 
     def compute_variance(self, x: Tensor) -> Tensor:
-        """Compute the variance of the noise at each pixel, over its value at the mean brightness."""
+        """Compute the Poisson noise variance at each pixel, relative to the variance at the mean brightness."""
         return (x.relu() / self.mean + DARK) / (1 + DARK)
 
     def stabilise(self, x: Tensor) -> Tensor:
-        """Transform counts so that their noise has one level. The curve goes on as a straight line below zero."""
+        """Apply the variance-stabilising (Anscombe) transform to photon counts, extended linearly below zero."""
         root = self.compute_variance(x).sqrt()
         return 2 * (1 + DARK) * self.mean * root + x.clamp_max(0) / root
 
     def invert(self, value: Tensor) -> Tensor:
-        """Turn a result of `stabilise` back into counts."""
+        """Invert the variance-stabilising transform, which gives photon counts again."""
         root, least = value / (2 * (1 + DARK) * self.mean), (DARK / (1 + DARK)) ** 0.5
         return (1 + DARK) * self.mean * torch.where(root > least, root**2 - least**2, 2 * least * (root - least))

@@ -1,4 +1,4 @@
-"""Rules, and a search, for the weight of a regularizer that suits the data."""
+"""Choosing a regularization weight from the data, by fitted rules or by minimising Stein's unbiased risk estimate."""
 
 from collections.abc import Callable
 
@@ -33,7 +33,7 @@ def fit_roughly(data: Measured, noise: Tensor) -> WienerFit:
 
 
 def compute_tv_weight(fit: WienerFit, ndim: int) -> Tensor:
-    """Compute the (B,) weight of total variation beside least squares, from a Wiener estimate.
+    """Compute each sample's default total variation weight for a least-squares data term, from a Wiener estimate.
 
     It is noise²/level, times the square of the share of pixels at which the estimate is flat beside its own noise.
     """
@@ -43,14 +43,17 @@ def compute_tv_weight(fit: WienerFit, ndim: int) -> Tensor:
 
 
 def compute_impulse_weight(data: Measured, multiple: float) -> Tensor:
-    """Compute a `multiple` of the (B,) weight of total variation beside an ℓ₁ fidelity, from the gain of A."""
+    """Compute each sample's default total variation weight for an ℓ₁ data term, times `multiple`.
+
+    The weight is proportional to the root mean square gain of the forward operator.
+    """
     return quantise(IMPULSE_WEIGHT * data.approximation.mean.sqrt() * multiple, 64)
 
 
 def compute_stack_weight(
     y: Tensor, background: Tensor | None, kernel: Tensor, noise: Tensor, multiple: float
 ) -> Tensor:
-    """Compute a `multiple` of the (B,) weight of total variation for deconvolving a 3-D stack of photon counts.
+    """Compute each sample's default total variation weight for Poisson deconvolution of a 3-D stack, times `multiple`.
 
     It is near the noise that the gradient of the likelihood has in one voxel, where the light is.
     """
@@ -61,7 +64,9 @@ def compute_stack_weight(
 
 
 def compute_dark_shift(y: Tensor, background: Tensor | None) -> Tensor:
-    """Compute what the shifted Poisson model adds to the counts y and their background, to broadcast against y.
+    """Compute the offset that the shifted Poisson model adds to the counts y and their background, to keep them from 0.
+
+    The offset broadcasts against y.
 
     With no light at all, the likelihood's curvature has no bound. Meeting a tolerance there changes nothing visible.
     """
@@ -77,7 +82,10 @@ def _measure_usual_count(y: Tensor, background: Tensor | None) -> Tensor:
 
 
 def compare_with_tv(regularizer: Callable[[Tensor], Tensor], x: Tensor, ndim: int) -> Tensor:
-    """Compute the (B,) factor that makes a regularizer grow with the scale of x as TV does, or 1 if there is none."""
+    """Compute each sample's factor that makes a regularizer as strong as total variation at x.
+
+    Strength is the derivative with respect to the scale of x. The factor is 1 where no positive, finite one exists.
+    """
     variation = tree.total(torch.linalg.vector_norm(Gradient(ndim)(x), dim=1))
     factor = variation / ((regularizer(1.1 * x) - regularizer(0.9 * x)) / 0.2)
     return torch.where((factor > 0) & factor.isfinite(), factor, 1.0)

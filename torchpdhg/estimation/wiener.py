@@ -30,7 +30,10 @@ ROUNDING = 4
 
 @dataclass(frozen=True)
 class Measured:
-    """Measurements y = Ax + white noise, for a batch of x such as `like`, with `ndim` axes of space."""
+    """A linear inverse problem y = Ax + white noise, from which the noise level and the weight are estimated.
+
+    `like` is a tensor with the shape and dtype of the batch x, whose last `ndim` axes are spatial.
+    """
 
     A: LinearOperator
     y: Tensor
@@ -50,7 +53,7 @@ class Measured:
         return self.probe.approximate()
 
     def require_values(self) -> None:
-        """Refuse data whose values cannot be read, as in a trace or under `vmap`."""
+        """Raise an error if the measurements' values cannot be read, as while tracing or under `vmap`."""
         if is_traced(self.y):
             raise ValueError(
                 "choosing a weight, and a prior with a network, depend on the data and cannot be traced or vmapped; "
@@ -58,13 +61,13 @@ class Measured:
             )
 
     def with_data(self, y: Tensor) -> "Measured":
-        """Copy the problem with other measurements, and keep what is known of the operator."""
+        """Copy the problem with new measurements y, and keep the cached approximation of AᴴA."""
         other = copy.copy(self)
         vars(other)["y"] = y
         return other
 
     def find_measured(self) -> Tensor:
-        """Mark the entries of y at which the operator measures anything."""
+        """Return a boolean mask of the entries of y that the forward operator actually measures."""
         return self.A(self.probe.noise) != 0
 
     def normal(self, x: Tensor) -> Tensor:
@@ -92,7 +95,10 @@ class Measured:
         )
 
     def simulate_noise(self, level: Tensor) -> Tensor:
-        """Draw seeded noise in the measured entries of y, at the (B,) level that x is to see."""
+        """Draw seeded white noise of a (B,) level in the measured entries of y.
+
+        For a real x, complex noise has that level in each of its real and imaginary parts.
+        """
         # Each real part of `random_like` has a variance of ½.
         factor = 1 if self.like.is_complex() else 2**0.5
         return tree.scale(tree.random_like(self.y, 2) * self.find_measured(), level * factor)
@@ -143,7 +149,7 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
     penalty = mean * _guess_penalty(data, x, noise, roughness)
 
     def solve(descent: Map, K: Gradient, start: Tensor) -> Tensor:
-        """Minimise a least-squares term with this negative gradient, plus the current penalty on Kx."""
+        """Minimise a least-squares term, given by its negative gradient `descent`, plus the penalty on ‖Kx‖²."""
         factor = tree.spread(penalty, start)
         return solve_positive(
             lambda v: descent(v) - factor * K.normal(v),
@@ -176,7 +182,10 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
 
 @torch.no_grad()
 def _fit_constant(data: Measured) -> Tensor:
-    """Fit a constant image to the data, as a start. The tolerance would otherwise be relative to their offset."""
+    """Fit a constant image to the measurements, as the linear solver's starting point.
+
+    The solver's tolerance would otherwise be relative to the data's offset.
+    """
     ones, axes = torch.ones_like(data.like), tuple(range(-data.ndim, 0))
     gain = data.normal(ones).real.mean(axes, keepdim=True)
     seen = gain > tree.spread(1e-3 * data.approximation.mean, gain)
@@ -185,7 +194,7 @@ def _fit_constant(data: Measured) -> Tensor:
 
 @torch.no_grad()
 def _guess_penalty(data: Measured, start: Tensor, noise: Tensor, roughness: Tensor) -> Tensor:
-    """Estimate the Wiener penalty, over the mean eigenvalue of AᴴA, as if AᴴA were circulant."""
+    """Estimate the Wiener regularization weight, relative to AᴴA's mean eigenvalue, as if AᴴA were circulant."""
     near, axes = data.approximation, tuple(range(-data.ndim, 0))
     mean = near.mean.clamp_min(1e-30)
     gains = tree.where(near.diagonal, torch.ones_like(near.values), tree.divide(near.values, mean))
@@ -194,7 +203,10 @@ def _guess_penalty(data: Measured, start: Tensor, noise: Tensor, roughness: Tens
 
 
 def _fit_spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughness: Tensor, least: float) -> Tensor:
-    """Fit the Wiener penalty by MacKay's update, from the spectrum of Aᴴy and the eigenvalues `gains` of AᴴA."""
+    """Fit the Wiener filter's regularization weight by MacKay's evidence update in the Fourier domain.
+
+    `spectrum` is that of Aᴴy, and `gains` and `roughness` are the eigenvalues of AᴴA and of the Laplacian.
+    """
     scaled = tree.divide(spectrum, noise.clamp_min(1e-30))
     power = roughness * tree.real_product(scaled, scaled).clamp_max(1e24)
     penalty = torch.full_like(noise, LEAST_PENALTIES[0])
@@ -219,7 +231,11 @@ def fit_wiener_by_fft(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
 
 
 def _find_equivalent_penalty(freedom: Tensor, roughness: Tensor) -> Tensor:
-    """Find the λ for which the mean of 1/(1 + λ·roughness) is `freedom`, by Newton's method on their logits."""
+    """Find the weight λ at which a Wiener denoiser has the fraction `freedom` of the image's degrees of freedom.
+
+    Newton's method on logits solves mean(1/(1 + λ·roughness)) = freedom, where `roughness` holds the Laplacian's
+    eigenvalues.
+    """
     values, goal = tree.double(roughness).reshape(1, -1), freedom.logit()
     logarithm = -goal - values.mean().clamp_min(1e-3).log()
     for _ in range(NEWTON_STEPS):

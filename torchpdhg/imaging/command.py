@@ -1,4 +1,4 @@
-"""The jobs of the commands that denoise, deblur and inpaint."""
+"""Turning a `denoise`, `deblur` or `inpaint` command into a batch of jobs, one for each input picture."""
 
 from pathlib import Path
 
@@ -34,7 +34,10 @@ def plan_batch(request: Request) -> Batch:
 
 
 def _find_picture_jobs(request: Request, volume: bool) -> list[Job]:
-    """List a job for each picture. The files of a DICOM series go together if they are to be one volume or file."""
+    """List the input and output paths of each picture that a command is to restore.
+
+    The files of a DICOM series form one job if they are to be one volume or one file.
+    """
     named = find_format(request.output, "write")
     one_file = named is not None and not named.paged and not is_folder(request.output)
 

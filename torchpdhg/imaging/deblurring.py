@@ -161,7 +161,7 @@ class DeblurringProblem(Inverse):
 
 
 def _check_kernel(given: Any, y: Tensor) -> Tensor:
-    """Refuse a kernel that cannot blur y, and give it y's precision."""
+    """Check that a blur kernel is finite, on y's device and real if y is real, and cast it to y's precision."""
     kernel = as_data(given, "kernel")
     require_finite(kernel, "kernel")
     require_device(kernel, "kernel", y, "y")
@@ -171,7 +171,10 @@ def _check_kernel(given: Any, y: Tensor) -> Tensor:
 
 
 def _read_pictures(y: Any, kernel: Any, settings: Settings, as_given: bool) -> tuple[Tensor, Any, list[int]]:
-    """Read y, the kernel on y's voxels, and the order that puts y's axes of space last. Either may be a `Picture`."""
+    """Convert an image y and a blur kernel, either of which may be a `Picture`, to arrays on the same voxel grid.
+
+    Also return the permutation that puts y's spatial axes last.
+    """
     require_choice(ndim := settings.ndim, (1, 2, 3), "ndim")
     data, geometry = as_data(y, "y"), y.geometry if isinstance(y, Picture) else None
     order = list(range(data.ndim)) if geometry is None else _order_axes(y, ndim)
@@ -184,7 +187,7 @@ def _read_pictures(y: Any, kernel: Any, settings: Settings, as_given: bool) -> t
 
 
 def _permute(value: Any, axes: list[int]) -> Any:
-    """Permute the axes of a map or of a solution's x, and pass on anything that has another number of them."""
+    """Permute the axes of a per-pixel array or of a solution's x, and return a value of any other rank unchanged."""
     if isinstance(value, Solution):
         return replace(value, x=_permute(value.x, axes))
     return as_tensor(value, "a map").permute(axes) if getattr(value, "ndim", None) == len(axes) else value
@@ -200,7 +203,9 @@ def _order_axes(picture: Picture, ndim: int) -> list[int]:
 
 
 def _restore_offset(y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Raise counts and their background alike until no count is negative, which is the shifted Poisson model."""
+    """Add one offset to the counts y and their background `level`, so that no count is negative (shifted Poisson
+    model).
+    """
     if y.is_complex() or not is_readable(y) or not (y < 0).any():
         return y, level
     flat = y.detach().flatten(1)
@@ -212,7 +217,10 @@ def _restore_offset(y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | N
 
 
 def _compute_margins(sides: Sequence[int], sizes: Sequence[int], fast: bool) -> tuple[tuple[int, int], ...]:
-    """Compute how far a kernel of these sizes reads beyond each side; with `fast`, up to a fast length of the FFT."""
+    """Compute the padding before and after each image axis that convolving with a kernel of shape `sizes` needs.
+
+    With `fast`, the padded length is rounded up to a fast FFT length.
+    """
     pairs = zip(sides, sizes, strict=True)
     spares = [find_fast_length(n + size - 1) - n if fast and size > 1 else size - 1 for n, size in pairs]
     return tuple((spare // 2, (spare + 1) // 2) for spare in spares)

@@ -69,7 +69,7 @@ class Denoiser(Task):
 
     @property
     def fine_tuning_data(self) -> dict[str, Any]:
-        """The arguments of `DenoiseData` that suit this denoiser."""
+        """The channel count and number of spatial axes that the training data need for fine-tuning this denoiser."""
         return {"channels": self._count_channels(), "ndim": self.ndim}
 
     def describe_export(self, channels: int | None = None) -> ExportedCall:
@@ -107,7 +107,7 @@ class Denoiser(Task):
         return finish_results([torch.complex(*pair) for pair in zip(*parts, strict=True)], iterates, images.restore)
 
     def _denoise_blindly(self, image: Tensor, iterates: bool) -> list[Tensor]:
-        """Estimate the kind and level of the noise in one image, and remove it."""
+        """Estimate the Gaussian or Poisson noise model of one image, and denoise the image with that model."""
         noise = fit_noise_model(image[0].detach())
         sigma, gain, offset = (image.new_full((1,) * image.ndim, value) for value in noise)
         if noise.gain:
@@ -124,7 +124,9 @@ class Denoiser(Task):
         return [invert_anscombe(clean, sigma, gain, offset) for clean in results]
 
     def _denoise_gaussian(self, data: Tensor, level: Tensor, iterates: bool) -> list[Tensor]:
-        """Remove Gaussian noise, by showing the network brightness and colour differences at its own noise level."""
+        """Remove Gaussian noise by running the network on luminance and chrominance, scaled to its training noise
+        level.
+        """
         unit, space = level / NETWORK_NOISE, tuple(range(2, data.ndim))
         planes = mix_colours(data - data.mean(space, keepdim=True), inverse=False)
         if data.shape[1] == 3:
@@ -141,7 +143,10 @@ class Denoiser(Task):
         return [data + mix_colours(unit * change.clamp(-most, most), inverse=True) for change in changes]
 
     def _denoise_scaled(self, planes: Tensor, iterates: bool) -> list[Tensor]:
-        """Denoise planes whose noise level is `NETWORK_NOISE`, and average over the turned and mirrored views."""
+        """Run the denoising network on normalised image planes, and average over rotations and flips (self-ensemble).
+
+        The planes' noise level is `NETWORK_NOISE`.
+        """
         images = planes if self._count_channels() > 1 else planes.flatten(0, 1).unsqueeze(1)
         views = 1 if self.training else self.views
         flips = FLIPS[: (views + 1) // 2] if self.ndim > 1 else FLIPS[::3][:views]
@@ -163,7 +168,7 @@ class Denoiser(Task):
 
 
 class ColourDenoiser(Denoiser):
-    """A grey `Denoiser`, which is not trained further, and a network that corrects its result on colour images.
+    """A colour denoiser made of a frozen greyscale `Denoiser` and a network that corrects its result.
 
     Args:
         grey: A `Denoiser`, or its name or file.
@@ -179,7 +184,7 @@ class ColourDenoiser(Denoiser):
 
     @property
     def views(self) -> int:
-        """The number of turned and mirrored copies that the grey model averages over."""
+        """The number of rotated and flipped copies of the image that the greyscale denoiser averages over."""
         return self.grey.views
 
     @views.setter
@@ -215,7 +220,7 @@ class Deblurrer(Task):
 
 
 def _spread_level(images: Images, like: Tensor, value: Any, name: str) -> Tensor:
-    """Spread a noise level or gain to one for each sample, in a shape that broadcasts to the images."""
+    """Expand a noise level or photon gain to one value per sample, in a shape that broadcasts against the images."""
     first = like[(slice(None), *[slice(1)] * (like.ndim - 1))]
     return (torch.ones_like(first) * images.weight(value, name)).to(like.dtype)
 
@@ -246,7 +251,10 @@ class TVLayer(WeightedLayer):
     def _from_record(
         cls, weight: Any = 0.1, *, learnable: bool = False, iterations: Any = None, **options: Any
     ) -> Self:
-        """Build the layer of a model file, which may hold a setting that its regularizer ignores, or `sigma` alone."""
+        """Build the layer from the arguments saved in a model file, without the constructor's checks of its keywords.
+
+        A file may hold a setting that its regularizer ignores, or `sigma` without `tau`.
+        """
         layer = cls.__new__(cls)
         WeightedLayer.__init__(layer, weight, learnable, iterations, options)
         return layer

@@ -47,7 +47,10 @@ BuildProblem = Callable[[Tensor, Region, Settings], Inverse]
 
 
 class PicturePipeline(PictureOptions):
-    """Restores a picture page by page and tile by tile. Each task's subclass says how, in `_plan_page`."""
+    """The base class of the pipelines that restore a picture file one page (2-D image or volume) and tile at a time.
+
+    Each task's subclass overrides `_plan_page`.
+    """
 
     TASK: ClassVar[str]
     # Whether the task's operator runs inside the solver's kernels.
@@ -74,7 +77,7 @@ class PicturePipeline(PictureOptions):
 
     @property
     def _is_shardable(self) -> bool:
-        """Whether several ranks can solve one page together, as a `DTensor`."""
+        """Whether several distributed processes can restore one image together, as a sharded `DTensor`."""
         return False
 
     @torch.no_grad()
@@ -100,12 +103,15 @@ class PicturePipeline(PictureOptions):
 
     @cached_property
     def _file_digests(self) -> list[str]:
-        """Digests of the kernel, the mask or the model, which tell two DICOM series apart without naming a file."""
+        """Short SHA-256 digests of the kernel, mask or model files.
+
+        They tell two output DICOM series apart without naming a file.
+        """
         files = (own for path in find_inputs(self.sources) for own in walk_files(path))
         return [hashlib.sha256(path.read_bytes()).hexdigest()[:12] for path in files if path.is_file()]
 
     def _needs_floats(self, picture: Picture) -> bool:
-        """Tell whether the result may leave the range that the picture's own type holds."""
+        """Whether the result should be stored as floats, because it may exceed the range of the picture's own dtype."""
         return False
 
     def _choose_tiling(self, picture: Picture, volume: bool) -> Tiling:
@@ -121,18 +127,24 @@ class PicturePipeline(PictureOptions):
         return tiling._replace(margin=VOLUME_MARGIN) if volume else tiling
 
     def _plan_page(self, page: Page) -> Restore:
-        """Settle what all the tiles of a page share, and give the function that restores one of them."""
+        """Choose the parameters that all tiles of one image or volume share, and return a function that restores a
+        tile.
+        """
         raise NotImplementedError
 
     def _find_spacing(self, page: Page) -> tuple[float, ...] | None:
-        """Give the sides of a page's voxel relative to the smallest, from `spacing` or else from the file."""
+        """Return an image's voxel sizes relative to the smallest, from the `spacing` option or else from the file."""
         if self.spacing is None:
             return page.spacing
         sizes = self.spacing[-page.ndim :]
         return tuple(size / min(sizes) for size in sizes)
 
     def _plan_solver(self, page: Page, build: BuildProblem) -> Restore:
-        """Give the function that solves the problem that `build` states for a tile. All tiles share one weight."""
+        """Return a function that restores one tile of an image by solving the inverse problem that `build` makes for
+        it.
+
+        All tiles share one regularization weight.
+        """
         settings, weight = self._make_page_settings(page), self.weight
         if weight is None and len(page.samples) > 1:
             weight = _choose_shared_weight(page, build, settings)
@@ -149,7 +161,7 @@ class PicturePipeline(PictureOptions):
         return solve
 
     def _make_page_settings(self, page: Page) -> Settings:
-        """Make the settings that the problems of all of a page's tiles share."""
+        """Build the regularizer, noise and solver settings that all tiles of one image or volume share."""
         noise, delta = None if self.sigma is None else self.sigma / page.picture.full_scale, None
         if len(page.samples) > 1 and self.prior.word == "huber":
             delta = HUBER_SHARE * float(torch.cat([sample.flatten() for sample in page.samples]).std())
@@ -161,7 +173,10 @@ class PicturePipeline(PictureOptions):
 
 @wrap_solver_call
 def _choose_shared_weight(page: Page, build: BuildProblem, settings: Settings) -> float:
-    """Choose one weight for a page, as the median of its sampled tiles' own. A network's is the noise level."""
+    """Choose one regularization weight for a tiled image, as the median of the default weights of sampled tiles.
+
+    For a prior with a network, the weight is the noise level.
+    """
     named = settings._replace(regularizer=settings.name or "tv")
     problems = (build(sample, tile.core, named) for sample, tile in zip(page.samples, page.tiles, strict=True))
     weights, noises = zip(*(problem.choose_weight() for problem in problems), strict=True)
@@ -169,7 +184,10 @@ def _choose_shared_weight(page: Page, build: BuildProblem, settings: Settings) -
 
 
 def _find_depth(picture: Picture, for_model: bool) -> int | None:
-    """Find the axis along which a picture's pages stack into a volume. For a 3-D model it may be that of time."""
+    """Find the axis along which a picture's 2-D slices stack into a volume, or None.
+
+    With `for_model`, for a 3-D network, the time axis may serve.
+    """
     geometry = picture.geometry
     if geometry.irregular is not None:
         advice = "use a 2-D model" if for_model else "drop volume=True"
@@ -207,7 +225,7 @@ class DenoisePipeline(DenoiseOptions, PicturePipeline):
 
     @cached_property
     def _colour_pipeline(self) -> "DenoisePipeline":
-        """The pipeline for colour pictures, which may use another shipped model."""
+        """The pipeline for colour pictures: this one, or a copy with the colour version of the pretrained model."""
         return replace(self, model=COLOUR_MODELS[self.prior.name]) if self.prior.name in COLOUR_MODELS else self
 
     def _plan_page(self, page: Page) -> Restore:
@@ -223,7 +241,7 @@ class DenoisePipeline(DenoiseOptions, PicturePipeline):
         return lambda pixels, _: (prior.network(pixels, noise.sigma, noise.gain or None, noise.offset), how)
 
     def _choose_noise(self, samples: list[Tensor], full_scale: int) -> Noise:
-        """Give the noise that the options state, or else the median of the models fitted to the sampled tiles."""
+        """Return the noise model given in the options, or else the median of the models fitted to sampled tiles."""
         sigma, gain = ((value or 0.0) / full_scale for value in (self.sigma, self.gain))
         if gain or (self.sigma is not None and self.fidelity != "kl"):
             return Noise(sigma, gain)
@@ -279,7 +297,7 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
         return None if self.kernel is None else read_psf(read_image(self.kernel), self.volume, self.as_given)
 
     def _make_kernel(self, page: Page) -> Tensor:
-        """Make a page's blur kernel on its voxels, with an axis for the colours if they are blurred differently."""
+        """Build the blur kernel on an image's voxel grid, with a channel axis if each colour has its own blur."""
         picture = page.picture
         if self._psf is None:
             return self._make_gaussian(page.ndim, self._find_spacing(page))
@@ -290,7 +308,10 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
         return kernels[0] if len(kernels) == 1 else kernels if axis is None else kernels[page.place[axis]]
 
     def _make_gaussian(self, ndim: int, spacing: tuple[float, ...] | None) -> Tensor:
-        """Make a Gaussian kernel of `gaussian` columns, which in a stack is physically as wide along each axis."""
+        """Build a normalised Gaussian blur kernel whose standard deviation in pixels is the `gaussian` option.
+
+        In a volume that is measured along a row, and the other axes get the same physical width.
+        """
         assert self.gaussian is not None
         kernel, sizes = torch.ones((), device=self.torch_device), spacing if spacing and ndim == 3 else (1.0,) * ndim
         for width in (self.gaussian * sizes[-1] / size for size in sizes):
@@ -350,7 +371,7 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
 
 
 def _find_stuck_in_page(page: Page, kernel: Tensor) -> Tensor:
-    """Mark and report a volume's stuck pixels, as (C, 1, H, W), from all its slices."""
+    """Find the camera's hot and dead pixels in a volume, warn of them, and return their (C, 1, H, W) mask."""
     picture, depth = page.picture, page.picture.geometry.depth()
     assert depth is not None
     slices, rows, columns = (picture.geometry.shape[axis] for axis in (depth, -2, -1))

@@ -51,7 +51,9 @@ Voxel = list[float | None]
 
 
 def tidy_kernel(kernel: Tensor, ndim: int, measured: bool = False, name: object = "kernel") -> Tensor:
-    """Unwrap and centre a PSF and remove its hot pixels, for each channel and sample by itself, with a warning.
+    """Apply any missing fftshift to a PSF, centre it and remove its hot pixels, with a warning.
+
+    Each channel and sample is treated separately.
 
     A `measured` one is known to show a bead, which is centred wherever it lies. Any other is moved only from the corner
     or from n/2 − 1, which are the centres of other programs. Gradients pass through the changes.
@@ -76,7 +78,7 @@ def stack_kernels(kernels: Sequence[Tensor]) -> Tensor:
 
 
 def _tidy(kernel: Tensor, measured: bool) -> tuple[Tensor, list[str]]:
-    """Unwrap and centre one PSF and remove its hot pixels, and give a phrase for each change too."""
+    """Apply any missing fftshift to one PSF, centre it and remove its hot pixels; also list the changes."""
     changes: list[str] = []
     if not kernel.detach().sum() > 0 or min(kernel.shape[-2:]) < LEAST_SIDE:
         return kernel, changes
@@ -120,7 +122,7 @@ def find_centre(kernel: Tensor, level: float = 0.5) -> list[float]:
 
 
 def has_stray_peak(kernel: Tensor) -> bool:
-    """Tell whether a kernel's brightest entries are a spike that lies beside the body of its light."""
+    """Whether a PSF's brightest pixel is an isolated spike away from the centre of its main lobe."""
     body = torch.cat([kernel[None], _gather_neighbours(kernel)]).median(0).values
     is_spike = bool(0 < body.max() < kernel.max() / HOT)
     return is_spike and math.dist(find_centre(kernel)[-2:], find_centre(body)[-2:]) > NEAR
@@ -134,7 +136,7 @@ def _measure_shifts(kernel: Tensor) -> list[int]:
 
 
 def _is_single(kernel: Tensor) -> bool:
-    """Tell whether a kernel's fainter light lies round its brightest, and forms no second lobe."""
+    """Whether a PSF has a single lobe, judged by whether its bright core and its fainter light share a centroid."""
     return math.dist(find_centre(kernel)[-2:], find_centre(kernel, LOBE)[-2:]) < 1
 
 
@@ -145,7 +147,7 @@ def _gather_neighbours(kernel: Tensor) -> Tensor:
 
 
 def _find_lone(kernel: Tensor) -> Tensor:
-    """Mark a kernel's spikes: entries far above their neighbours in the plane, which themselves do not rise."""
+    """Return a mask of a PSF's isolated spikes: pixels far brighter than their flat in-plane neighbourhood."""
     around = _gather_neighbours(kernel)
     flanks = around[:4].mean(0) - around[4:].mean(0)
     noise, heights = flanks.abs().median(), kernel - around.mean(0)
@@ -153,7 +155,10 @@ def _find_lone(kernel: Tensor) -> Tensor:
 
 
 def _choose_hot(kernel: Tensor, smooth: Tensor, lone: Tensor) -> Tensor:
-    """Mark as hot pixels the spikes that lie outside the PSF's light and off its axis, which is bright out of focus."""
+    """Select a PSF's hot pixels: those of the spikes in the mask `lone` that lie off its main lobe and optical axis.
+
+    The axis is spared since it is bright out of focus. `smooth` is the kernel without its spikes.
+    """
     middle = tuple(size // 2 for size in kernel.shape)
     hot = lone & (kernel > FAINT * max(smooth.max(), kernel[middle])) & (smooth < OUTSIDE * smooth.max())
     for row, column in {middle[-2:], tuple(round(place) for place in find_centre(smooth)[-2:])}:
@@ -163,7 +168,7 @@ def _choose_hot(kernel: Tensor, smooth: Tensor, lone: Tensor) -> Tensor:
 
 
 def _find_wrapped_axes(kernel: Tensor) -> list[int]:
-    """List the axes along which a kernel is centred on its first entry and wraps round, as an FFT wants it."""
+    """List the axes along which a PSF needs an fftshift, because its peak is at index 0 and wraps round the edge."""
     # The squares leave out the faint cone that fills every plane of a widefield PSF.
     power = tree.ratio(kernel, kernel.abs().max()).square()
     power = tree.ratio(power, power.sum())
@@ -229,7 +234,7 @@ def resample_kernel(kernel: Tensor, ratios: Sequence[float], sides: Sequence[int
 
 
 class PSF(NamedTuple):
-    """A file's kernels as (C, Z, H, W), each centred and with a sum of 1."""
+    """A point spread function read from a file: (C, Z, H, W) kernels, each centred and with a sum of 1."""
 
     kernels: Tensor
     source: Picture
@@ -237,7 +242,7 @@ class PSF(NamedTuple):
     coloured: bool
 
     def fit(self, geometry: Geometry | None, spacing: Sequence[float] | None, channels: int, ndim: int) -> Tensor:
-        """Resample the kernels on the voxels of a picture with that many channels, as (C or 1, …) with `ndim` axes.
+        """Resample the PSF on a picture's voxel grid, and return (`channels` or 1, …) kernels with `ndim` spatial axes.
 
         They stay on their own voxels if there is no `geometry`. A `spacing` corrects the proportions of its voxels.
         """
@@ -262,7 +267,11 @@ class PSF(NamedTuple):
         return max(math.ceil(size / ratio) for size, ratio in zip(self.kernels.shape[1:], ratios, strict=True))
 
     def _compare_voxels(self, geometry: Geometry, spacing: Sequence[float] | None) -> tuple[list[float], str]:
-        """Compute the picture's voxel over the PSF's along Z, Y and X, with 1 where in doubt, and say what differs."""
+        """Compute the ratios of the picture's voxel sizes to the PSF's along Z, Y and X, and a warning text if they
+        differ.
+
+        A ratio is 1 where a size is in doubt.
+        """
         theirs, own, first = _get_voxel(geometry), _get_voxel(self.source.geometry), int(self.kernels.shape[1] == 1)
         own[0] = None if first else own[0]
         trusted = [_is_measured(size) for size in theirs]
@@ -291,7 +300,10 @@ class PSF(NamedTuple):
 
 
 def read_psf(picture: Picture, volume: bool, as_given: bool = False) -> PSF:
-    """Read a PSF from a picture, whose pages are slices if `volume` is true, and tidy it unless `as_given`."""
+    """Read a PSF from an image file and normalise it, and unless `as_given` centre it and remove its hot pixels.
+
+    The file's pages are Z slices if `volume` is true.
+    """
     geometry, path = picture.geometry, picture.path
     values = picture.without_ink().read()
     depth = geometry.depth()
@@ -325,7 +337,10 @@ def read_psf(picture: Picture, volume: bool, as_given: bool = False) -> PSF:
 
 
 def find_channel_axis(geometry: Geometry, volume: bool) -> int | None:
-    """Find the leading axis that counts channels: the one of that name, or in a volume one of no known meaning."""
+    """Find the index of a picture's channel axis among its leading axes, or None.
+
+    In a volume with no axis named "channel", an axis of no known meaning serves.
+    """
     depth = geometry.depth() if volume else None
     names = [axis.name if place != depth and axis.length > 1 else "" for place, axis in enumerate(geometry.leading)]
     wanted = "page" if volume and "channel" not in names else "channel"
@@ -341,7 +356,7 @@ def _is_measured(size: float | None) -> bool:
 
 
 def _apply_spacing(spacing: Sequence[float], stated: Voxel, psf: Voxel) -> tuple[Voxel, bool]:
-    """Give a picture's voxel in mm from a spacing, which has no unit, and whether its file bears out that scale."""
+    """Convert a unitless `spacing` to voxel sizes in mm, and say whether the file's `stated` sizes agree."""
     width, given = stated[-1], [*[None] * (3 - len(spacing)), *spacing]
     sure = False
     if width and _is_measured(width):

@@ -36,9 +36,9 @@ WHOLE_ENTRIES, BLOCK_ENTRIES = 2**24, 2**21
 
 
 class _Layout:
-    """The conversion between the caller's shards and the (B, C, …) tensors, with margins, that a rank holds.
+    """The conversion between the shards of a `DTensor` and the (B, C, …) tensors with halos that each rank solves on.
 
-    For the kernel's sake, the sharded axis changes places with the first axis of space. TGV keeps its order.
+    For the fused kernel's sake, the sharded axis changes places with the first axis of space. TGV keeps its order.
     """
 
     def __init__(self, y: Any, ranks: Ranks, axis: int, settings: Settings) -> None:
@@ -60,13 +60,16 @@ class _Layout:
         self.margins = Margins(ranks, self.first, self.lengths, MARGIN, settings.boundary == "periodic")
 
     def swap_axes(self, tensor: Tensor, dual: bool = False) -> Tensor:
-        """Swap the sharded axis with the first axis of space, or back. A `dual` has its directions swapped too."""
+        """Swap the sharded axis with the first spatial axis.
+
+        For a `dual` variable, swap its gradient components too.
+        """
         if self.axis == self.first or tensor.ndim < self.ndim:
             return tensor
         return (tensor[:, self.order] if dual else tensor).transpose(self.axis, self.first)
 
     def hold(self, shard: Tensor, dual: bool = False) -> Tensor:
-        """Turn a shard into what this rank holds, with its margins filled from the other ranks."""
+        """Convert a shard to the solver's axis order, and pad it with a halo of slices from the neighbouring ranks."""
         return self.margins.refresh(self.margins.pad(self.swap_axes(shard, dual)))
 
     def get_shard(self, value: Any, name: str) -> Tensor:
@@ -77,7 +80,10 @@ class _Layout:
         return shard
 
     def as_dtensor(self, held: Tensor, dual: bool = False, rank: int | None = None) -> Any:
-        """Turn what this rank holds into a `DTensor` that is sharded as y is, with only `rank` axes if given."""
+        """Strip the halo from this rank's tensor, and wrap it as a `DTensor` that is sharded like the noisy input.
+
+        If `rank` is given, leading axes are dropped until that many remain.
+        """
         from torch.distributed.tensor import Shard
 
         shard = self.swap_axes(self.margins.trim(held), dual)
@@ -86,7 +92,10 @@ class _Layout:
         return as_dtensor(shard, self.y.device_mesh, places, self.axis, self.margins.total)
 
     def align_weight(self, value: Any, name: str, whole: Images) -> Any:
-        """Shape a weight for this rank's slices. It is a number, a tensor that all ranks have, or a sharded map."""
+        """Cut a regularization weight to this rank's slices and halo.
+
+        The weight is a number, a tensor that all ranks have, or a sharded per-pixel map.
+        """
         if is_sharded(value) and not all(own.is_replicate() for own in value.placements):
             whole.align(whole.data.new_zeros(()).expand(value.shape), name)
             shard = self.get_shard(value, name)
@@ -101,7 +110,7 @@ class _Layout:
 
 
 def denoise_sharded(y: Any, weight: Any, settings: Settings) -> Solution:
-    """Denoise a `DTensor` with all its ranks, each of which holds its own shard and a margin of its neighbours'."""
+    """Denoise a sharded `DTensor` across all its ranks, each of which holds its own shard and a halo."""
     (ranks, axis), options = get_sharding(y, "y"), settings.solver
     with ranks.fail_together(), use_full_precision(y.to_local()):
         _require_supported(settings)
@@ -130,7 +139,10 @@ def _require_supported(settings: Settings) -> None:
 
 
 def _solve(layout: _Layout, meta: Images, weight: Any, settings: Settings) -> Solution:
-    """Solve on this rank's slices, and give the variables back as `DTensor`s. `meta` has the shape of all of y."""
+    """Run distributed denoising on this rank's shard, and return a solution whose variables are `DTensor`s.
+
+    `meta` has the shape of the whole input.
+    """
     margins, shard = layout.margins, layout.y.to_local()
     data = as_data(margins.pad(layout.swap_axes(shard[(None,) * (meta.data.ndim - shard.ndim)])), "y")
     dtype, data = data.dtype, widen(data)
@@ -174,7 +186,7 @@ def _solve(layout: _Layout, meta: Images, weight: Any, settings: Settings) -> So
 
 
 def _state_terms(data: Tensor, weight: Any, delta: Any, settings: Settings, axis: int, places: range) -> Any:
-    """State f, g, K and the start of the denoising problem for the held slices at these places."""
+    """Build f, g, K and the starting point of the denoising problem min f(x) + g(Kx) for the local slices `places`."""
     x, weight, delta = cut_slices((data, weight, delta), axis, places)
     g, K, _ = build_prior(Images(x, x.shape, x.dtype, "y"), weight, settings._replace(delta=delta))
     if K.traits.gradient_order == 1:
@@ -183,7 +195,7 @@ def _state_terms(data: Tensor, weight: Any, delta: Any, settings: Settings, axis
 
 
 def _measure_moments(data: Tensor, margins: Margins, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Compute over all ranks each channel's mean and standard deviation, and each sample's (B,) deviation."""
+    """Compute each channel's mean and standard deviation, and each sample's standard deviation, across all ranks."""
     ranks, own, axes = margins.ranks, margins.trim(data), tuple(range(2, data.ndim))
 
     def average(rows: Tensor) -> Tensor:
@@ -199,7 +211,10 @@ def _measure_moments(data: Tensor, margins: Margins, count: int) -> tuple[Tensor
 
 @torch.no_grad()
 def _choose_weight(layout: _Layout, data: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
-    """Choose the (B,) weight and noise level from the whole volume, or for a large one as the ranks' medians."""
+    """Choose each sample's regularization weight and noise level for a sharded volume.
+
+    A small volume is gathered whole. For a large one, each rank reads a block and the medians are taken.
+    """
     margins, ranks = layout.margins, layout.margins.ranks
     if math.prod(layout.y.shape[-settings.ndim :]) * data.shape[1] <= WHOLE_ENTRIES:
         sample = ranks.join(margins.trim(data), margins.axis, layout.lengths)

@@ -50,7 +50,10 @@ def find_stuck_pixels(y: Tensor, kernel: Tensor) -> Tensor:
 
 
 def report_stuck_pixels(stuck: Tensor, name: object) -> Tensor:
-    """Warn of the stuck pixels in a mask, and give those to fill in, which are none in a stack that has too many."""
+    """Warn of the stuck pixels in a mask, and return the mask of those to fill in.
+
+    A stack with implausibly many is left alone.
+    """
     most = MOST_SHARE * math.prod(stuck.shape[-2:]) + max(stuck.shape[-2:])
     chosen = stuck & (stuck.sum((-2, -1), keepdim=True) <= most)
     if left := int(stuck.sum() - chosen.sum()):
@@ -63,7 +66,7 @@ def report_stuck_pixels(stuck: Tensor, name: object) -> Tensor:
 
 
 def _find_frozen(stack: np.ndarray, flank: float) -> np.ndarray:
-    """Mark the spots and lines of a stack that have one value in all slices, where noise could not explain that."""
+    """Return a mask of the pixels and lines that have the same value in all slices of a stack, beyond chance."""
     steps, top = len(stack) - 1, stack.max()
     repeats = (stack[1:] == stack[:-1]).sum(0)
     stuck = np.zeros_like(repeats, bool)
@@ -78,7 +81,7 @@ def _find_frozen(stack: np.ndarray, flank: float) -> np.ndarray:
 
 
 def _find_hot(stack: np.ndarray, flank: float) -> np.ndarray:
-    """Mark a stack's spots of up to 2×2 that stand out in nine slices of ten, and are sharper than the PSF allows."""
+    """Return a mask of a stack's hot pixels: spots of up to 2×2, sharper than the PSF, seen in 90% of slices."""
     from scipy import ndimage
 
     mean = stack.mean(0)
@@ -120,14 +123,19 @@ def _measure_heights(stack: np.ndarray, pixels: Pixels) -> np.ndarray:
 
 
 def _measure_rises(stack: np.ndarray, inside: Pixels, beside: Pixels) -> tuple[np.ndarray, np.ndarray]:
-    """Compute how far a spot, and the pixels beside it, lie above its surroundings in each slice."""
+    """Compute per slice how far a spot's pixels (`inside`) and its neighbours (`beside`) lie above the local
+    background.
+    """
     heights = _measure_heights(stack, inside).mean(1)
     spot, sides = (stack[:, rows, columns].mean(1) for rows, columns in (inside, beside))
     return heights, sides - (spot - heights)
 
 
 def _is_flankless(stack: np.ndarray, inside: Pixels, beside: Pixels, flank: float) -> bool:
-    """Tell whether a spot's neighbours rise by far less than the share `flank` of it that the PSF would give them."""
+    """Whether a spot is too sharp to be real light, because its neighbours are far dimmer than the PSF would make them.
+
+    `flank` is the height of the PSF beside its peak, as a fraction of the peak.
+    """
     # A narrow bead that lies between pixels lights them alike, and has far lower flanks.
     share = min(flank ** min(len(inside[0]), 4) / (MARGIN * max(DEEP / len(stack), 1)), MOST_FLANK)
     heights, flanks = _measure_rises(stack, inside, beside)
@@ -137,7 +145,7 @@ def _is_flankless(stack: np.ndarray, inside: Pixels, beside: Pixels, flank: floa
 
 
 def _measure_flank(kernel: Tensor) -> float:
-    """Compute how high the four neighbours of a kernel's peak are, as a share of the peak above its surroundings."""
+    """Compute the mean height of the four pixels next to a PSF's peak, relative to the peak above the background."""
     plane = functional.pad(kernel[kernel.flatten(1).amax(1).argmax()], [REACH] * 4).double().numpy()
     row, column = np.unravel_index(plane.argmax(), plane.shape)
     if not plane.max() > 0:
@@ -148,7 +156,7 @@ def _measure_flank(kernel: Tensor) -> float:
 
 
 def fill_pixels(planes: Tensor, chosen: Tensor) -> Tensor:
-    """Give each chosen pixel the mean of those beside it in its plane that are not chosen."""
+    """Replace each pixel in the mask `chosen` by the mean of its unmasked in-plane neighbours."""
     if not chosen.any():
         return planes
     chosen = chosen.expand(planes.shape)

@@ -66,7 +66,7 @@ RENAMED = {"Frames": "Framewise"}
 
 
 class OwnPart(ValueError):
-    """The error for a stored model with a part from outside the library, which only its author's code can build."""
+    """The error on loading a model that contains a user-defined module or function, which a file cannot store."""
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -121,7 +121,7 @@ def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) ->
 
 
 def fill_weights(model: nn.Module, weights: dict[str, Any], path: Path) -> None:
-    """Put the weights from the file at `path` into a model, and blame the file if they do not fit."""
+    """Load a state dict into a model, and raise a `FileError` that names `path` if the weights do not fit."""
     try:
         model.load_state_dict(weights)
     except RuntimeError as error:
@@ -174,7 +174,7 @@ def _read_record(path: Path) -> dict[str, Any]:
 
 
 def _encode(value: Any) -> Any:
-    """Turn a model or one of its constructor's arguments into tensors and plain values."""
+    """Serialise a model or a constructor argument recursively as tensors and plain Python values."""
     if isinstance(value, nn.Parameter):
         return {"parameter": value.detach().cpu().clone(), "trainable": value.requires_grad}
     if isinstance(value, Tensor):
@@ -207,7 +207,7 @@ def _encode(value: Any) -> Any:
 
 
 def _build(value: Any) -> Any:
-    """Build a model or a constructor's argument from the tensors and plain values that `_encode` made of it."""
+    """Rebuild a model or a constructor argument recursively from its serialised tensors and plain Python values."""
     if isinstance(value, (list, tuple)):
         return type(value)(_build(item) for item in value)
     if not isinstance(value, dict):
@@ -230,7 +230,9 @@ def _build(value: Any) -> Any:
 
 
 def _fill_in_ndim(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Give a wrapper's `ndim` to its stored `UnrolledPDHG`, which in an older file may have none."""
+    """Add the missing `ndim` to an `UnrolledPDHG` in an older model file, from the arguments of the model that wraps
+    it.
+    """
     network = arguments.get("network", {})
     if name not in ("Denoiser", "Deblurrer", "MRIReconstructor") or network.get("class") != "UnrolledPDHG":
         return arguments

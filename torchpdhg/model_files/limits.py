@@ -73,7 +73,10 @@ def require_small_contents(path: Path, contents: Any) -> None:
 
 
 def require_small_counts(kind: str, arguments: Mapping[str, Any]) -> None:
-    """Refuse the arguments of one of our classes if a count among them is above its limit."""
+    """Raise an error if a constructor argument such as a depth or an iteration count is above its safety limit.
+
+    `kind` is the name of the class.
+    """
     for name, value in arguments.items():
         limit = LARGEST.get(name)
         count = value.max().item() if limit and isinstance(value, Tensor) and value.numel() else value

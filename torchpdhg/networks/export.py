@@ -43,7 +43,7 @@ def export_onnx(model: nn.Module, path: str | os.PathLike[str], channels: int | 
 
 
 def write_onnx(model: Any, path: str | os.PathLike[str], channels: int | None, transaction: Transaction) -> None:
-    """Write the ONNX graph that a model's `describe_export` states, as one file of a transaction."""
+    """Export a model as an ONNX graph, and write the file as part of an atomic file `transaction`."""
     if not hasattr(model, "describe_export"):
         raise ValueError(
             f"only a model with an ONNX form, such as a Denoiser, is exported, not a {type(model).__name__}"
@@ -80,7 +80,7 @@ def write_onnx(model: Any, path: str | os.PathLike[str], channels: int | None, t
 
 
 class _Call(nn.Module):
-    """A function of a model and its inputs as a module, which is what the exporters take."""
+    """A module that wraps `call(model, *inputs)`, since the exporters take only modules."""
 
     def __init__(self, model: nn.Module, call: Callable[..., Tensor]) -> None:
         super().__init__()
@@ -91,7 +91,7 @@ class _Call(nn.Module):
 
 
 def _remove_notes(message: Any) -> None:
-    """Clear the exporter's notes throughout an ONNX message. They hold stack traces, with the paths of source files."""
+    """Clear the metadata and doc strings throughout an ONNX protobuf. They hold stack traces, with source paths."""
     for field, value in message.ListFields():
         if field.name in ("metadata_props", "doc_string"):
             message.ClearField(field.name)
@@ -148,7 +148,7 @@ RULES: dict[str, Callable[..., Any]] = {
 
 
 def _apply_fft(transform: Callable[..., Tensor], z: Any, *arguments: Any, **keywords: Any) -> Parts:
-    """Apply a Fourier transform to the parts of z between two real views, the form that the exporter knows."""
+    """Apply an FFT to a complex tensor held as real and imaginary parts, in a form that the ONNX exporter supports."""
     pairs = torch.stack([_as_parts(z).real, _as_parts(z).imag], -1)
     return Parts(*torch.view_as_real(transform(torch.view_as_complex(pairs), *arguments, **keywords)).unbind(-1))
 

@@ -173,7 +173,10 @@ class LearnedPrimalDual(Module):
             raise ValueError(f"the data are {image.dtype}; build with complex_valued={image.is_complex()}")
 
     def _compute_primal_change(self, index: int, slots: Tensor, conditions: Tensor | None) -> Tensor:
-        """Compute the primal network's change to the memory from (B, memory + 1, C, …) slots."""
+        """Run the primal network of iteration `index`, and return its additive update to the primal memory.
+
+        `slots` is (B, memory + 1, C, …): the memory and the back-projected dual variable.
+        """
         if slots.shape[2] == self.channels:
             change = self._apply_part("primal", index, slots.flatten(1, 2), self.memory * self.channels, conditions)
             return change.unflatten(1, (self.memory, -1))
@@ -188,7 +191,11 @@ class LearnedPrimalDual(Module):
         return h + change.unflatten(0, inputs.shape[:2]).transpose(1, 2)
 
     def _apply_part(self, name: str, index: int, slots: Tensor, count: int, conditions: Tensor | None = None) -> Tensor:
-        """Apply an iteration's primal or dual network to real or complex slots, and check that `count` come back."""
+        """Run the primal or dual network of iteration `index` on real or complex channels, and check its output's
+        shape.
+
+        The output must have `count` channels, where a complex channel counts once.
+        """
         planes = [slots.real, slots.imag] if self.complex_valued else [slots]
         wanted = (slots.shape[0], count * len(planes), *slots.shape[2:])
         if conditions is not None:

@@ -1,4 +1,4 @@
-"""What the unrolled networks share: the loop over their stages, the call of a part, and the scaling of A."""
+"""What unrolled networks share: the loop over iterations, mixed-precision calls, and normalising the operator."""
 
 import math
 from collections.abc import Callable
@@ -21,9 +21,9 @@ State = TypeVar("State")
 def run_stages(
     stage: Callable[[int, State], tuple[State, Tensor]], state: State, count: int, checkpoint: bool, iterates: bool
 ) -> Tensor:
-    """Run `count` stages of a network, and return the last image, or with `iterates` a stack of them all.
+    """Run `count` iterations of an unrolled network, and return the last image, or with `iterates` a stack of all.
 
-    With `checkpoint`, autograd keeps only the state before every √count stages, and runs those again on its way back.
+    With `checkpoint`, autograd keeps only the state before every √count stages, and reruns those in the backward pass.
     """
 
     def run_segment(state: State, first: int, last: int) -> tuple[State, list[Tensor]]:
@@ -48,7 +48,7 @@ def run_stages(
 
 
 def select_stage(values: Any, index: int) -> Any:
-    """Pick a stage's part from a list that has one for each stage, or one that all stages share."""
+    """Return iteration `index`'s entry of a list that has one entry per iteration, or a single shared entry."""
     return values[index if len(values) > 1 else 0]
 
 
@@ -71,7 +71,7 @@ ROUGH_STEPS = 8
 
 
 def measure_gain(A: LinearOperator, like: Tensor, most: float = MOST_NORM) -> Tensor | None:
-    """Measure the (B,) norm of A for each sample where it is far from 1, and give 1 for the other samples.
+    """Estimate the operator norm of A for each sample, to normalise A by; a norm that is near 1 is given as 1.
 
     `like` is the back-projection Aᴴy. The result is None if the norm is plainly near 1 for all samples.
     """

@@ -16,7 +16,7 @@ from torchpdhg.problems.restoration import compute_first_guess
 
 
 class ExportedCall(NamedTuple):
-    """The call of a model that its ONNX graph holds, on real tensors."""
+    """What exporting a model to ONNX needs: real example inputs, their dynamic axes, and the function to trace."""
 
     # By the names of the graph's inputs. Their sizes should all differ, so that tracing takes none for another.
     examples: dict[str, Tensor]
@@ -43,7 +43,7 @@ class Task(Module):
         self.network = network
 
     def _cast_input(self, data: Tensor) -> Tensor:
-        """Cast data to the network's precision, single at the least, and refuse them if they are on another device."""
+        """Cast the input to the network's precision (at least float32), and raise an error if their devices differ."""
         for weight in self.network.parameters():
             if weight.device != data.device:
                 raise ValueError(
@@ -70,7 +70,7 @@ def has_iterates(network: nn.Module) -> bool:
 
 
 def finish_results(results: list[Tensor], iterates: bool, finish: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
-    """Apply `finish` to a network's last result, or with `iterates` to each result, and stack those."""
+    """Post-process a network's last output with `finish`, or with `iterates` every iteration's output, stacked."""
     return torch.stack([finish(x) for x in results]) if iterates else finish(results[-1])
 
 

@@ -1,4 +1,4 @@
-"""PDHG iterations as a network, which run on a kernel where one fits."""
+"""Unrolled PDHG: a fixed number of iterations as a trainable network, run on fused kernels where possible."""
 
 import copy
 import math
@@ -64,7 +64,7 @@ class _Steps(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """The convex problem f(x) + g(Kx) + h(x) that a network iterates on for one batch, and where it starts."""
+    """The functions and operators of the problem f(x) + g(Kx) + h(x) for one batch, with the first x and step size."""
 
     start: Tensor
     f: Function
@@ -170,7 +170,10 @@ class UnrolledPDHG(Module):
 
     @classmethod
     def _from_record(cls, *arguments: Any, ndim: int | None = None, **keywords: Any) -> Self:
-        """Build the network of a model file, whose `ndim` stands even if its `Gradient` has more axes."""
+        """Build the network from the arguments saved in a model file.
+
+        The saved `ndim` is kept even if the network's `Gradient` has more axes.
+        """
         network = cls(*arguments, **keywords)
         network.ndim = ndim or network.ndim
         return network
@@ -224,7 +227,9 @@ class UnrolledPDHG(Module):
         return solution.x
 
     def _has_kinks(self, solution: Solution) -> bool:
-        """Tell whether the regularizer's curvature, times ‖K‖², is far beyond that of a squared error."""
+        """Whether the regularizer is non-smooth or nearly so: its gradient's Lipschitz constant times ‖K‖² is very
+        large.
+        """
         curvature = self._apply_weight(self.regularizer).lipschitz(tree.detach(solution.y))
         return curvature is None or bool((curvature * self.operators[0].norm(solution.x) ** 2 > MOST_CURVATURE).any())
 
@@ -270,7 +275,7 @@ class UnrolledPDHG(Module):
         return _Terms(x, f, h, g, operators, tau)
 
     def _scale_start(self, x: Tensor, y: Tensor, A: LinearOperator | None) -> tuple[Tensor, Any]:
-        """Choose the start and the first primal step from x = Aᴴy, for a fidelity that enters by its gradient."""
+        """Rescale the start x = Aᴴy and the primal step size if steps on the data term would diverge or stall."""
         one, constant = tree.fill(y, 1.0), self.fidelity.lipschitz(y)
         curvature = one * (1.0 if constant is None else constant)
         # Any other fidelity has a bounded gradient, whose curvature alone makes nothing diverge.
@@ -286,7 +291,10 @@ class UnrolledPDHG(Module):
         return reweight(g, self.weight * widen(self.log_weight[0]).exp())
 
     def _compute_steps(self, problems: list[Problem], first_tau: Any) -> Tensor:
-        """Compute the primal and dual steps τ and σ, as (iterations, 2, B), from one problem for each K."""
+        """Compute the primal and dual step sizes τ and σ of every iteration, as (iterations, 2, B).
+
+        `problems` has one entry for each distinct operator K.
+        """
         one, lipschitz = tree.fill(problems[0].like, 1.0), compute_lipschitz(problems[0])
         norms = [bound_operator_norm(problem) for problem in problems] if self.first_norm is None else [self.first_norm]
         tau, slack = one * first_tau * widen(self.log_tau).exp()[:, None], widen(self.log_sigma)[:, None]
@@ -299,7 +307,9 @@ class UnrolledPDHG(Module):
 
 
 def _choose_ndim(operator: Any, ndim: int | None) -> int:
-    """Check a network's number of axes of space against its operator K, or take it from K if it is None."""
+    """Return a network's number of spatial axes: `ndim` checked against the operator's, or the operator's if it is
+    None.
+    """
     stated = (getattr(part, "ndim", None) for part in ([] if operator is None else operator.modules()))
     own = max((count for count in stated if isinstance(count, int)), default=2)
     if ndim is None:
@@ -322,7 +332,7 @@ def _measure_learned_norm(operator: Any) -> Tensor | None:
 
 
 def _build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps: _Steps, iterates: bool) -> Stages:
-    """Build the PDHG iterations of `problem` as stages for `run_stages`.
+    """Build the function that runs one unrolled PDHG iteration, and return it with its first state and call count.
 
     `problem` gives f, g, h and the start. Each iteration has its own K and prox, or all share one.
     """
@@ -349,7 +359,9 @@ def _build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps
 
 
 def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: _Steps, length: int) -> Stages:
-    """Build stages that each run `length` whole iterations of TV denoising in one call of the kernel.
+    """Build the function that runs `length` unrolled TV denoising iterations in one fused kernel call.
+
+    It is returned with its first state and call count.
 
     The kernel's first step is a dual update alone, and each later one has the next iteration's dual update.
     """
@@ -366,13 +378,13 @@ def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: _Steps, lengt
 
 
 def _stack_schedule(x: Tensor, tau: Tensor, theta: Tensor, sigma: Tensor, weight: Tensor) -> Tensor:
-    """Stack the parameters of the iterations as the (B, count, 5) table that the TV kernel reads."""
+    """Stack each iteration's step sizes, extrapolation θ and weight into the (B, count, 5) tensor for the TV kernel."""
     columns = torch.broadcast_tensors(tau.T, sigma.T, theta, torch.ones_like(theta), weight)
     return torch.stack([each.to(tree.real_dtype(x)) for each in columns], 2)
 
 
 def _match_tv_run(g: Any, K: Any, x: Tensor, fidelity: Fidelity) -> Run | None:
-    """Find the fused kernel that iterates on g(Kx) and this fidelity, if g(Kx) is a total variation."""
+    """Return a function that runs PDHG iterations on the fused kernel if g(Kx) is a total variation, or else None."""
     kernel = match_tv_kernel(g, K, x) if get_kind(K) is Gradient else None
     if kernel is None or not kernel.has_channels:
         return None
@@ -384,7 +396,7 @@ def _match_tv_run(g: Any, K: Any, x: Tensor, fidelity: Fidelity) -> Run | None:
 
 
 def _build_dual_update(g: Any, K: Any, like: Tensor) -> DualUpdate:
-    """Build the update y ← prox of σg* at y + σKx, on the kernel of TV or of filter banks where one fits."""
+    """Build the PDHG dual update y ← prox of σg* at y + σKx, on a fused TV or filter bank kernel where one fits."""
     kernel = match_filter_kernel(g, K, like) if get_kind(K) is FilterBank else None
     run = _match_tv_run(g, K, like, Fidelity("l2", like)) if is_eager(like) else None
 

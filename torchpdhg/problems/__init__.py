@@ -1,1 +1,1 @@
-"""The general problems that are stated for `solve`, and their regularizers."""
+"""Ready-made inverse problems and sparse regression, with the regularizers that they take."""

@@ -41,7 +41,7 @@ SEARCH_OPTIONS = SolverOptions(tol=1e-3, max_iter=300)
 
 
 class DataTerm(NamedTuple):
-    """A fidelity as one of: a function of x with a prox; a smooth function of x; functions of operator(x).
+    """A data fidelity term, held as a function with a prox, as a smooth function, or as (function, operator) pairs.
 
     This fixes the shape of the dual, and lets every method fit. Under `method="auto"` the solver may still move it.
     """
@@ -52,7 +52,7 @@ class DataTerm(NamedTuple):
 
 
 class Context(NamedTuple):
-    """What the form of a data term depends on: the unknown x, the prior, any bounds, and the solver's options."""
+    """The facts that decide how a data term is handed to the solver: x, the regularizer, bounds and solver options."""
 
     x: Tensor
     prior: Prior
@@ -64,17 +64,22 @@ class Context(NamedTuple):
         return self.solver.method == "spdhg" or isinstance(self.solver.method, SPDHG)
 
     def can_precondition(self, A: LinearOperator) -> bool:
-        """Tell whether inexact FISTA would take a smooth data term with the preconditioner that A states."""
+        """Whether the problem suits inexact FISTA with a smooth data term and the operator A's own preconditioner."""
         nested = self.prior.first_order or self.prior.K.traits.gradient_order == 2
         return nested and self.solver.is_free and find_spectrum(A, self.x)[0] is not None
 
     def state_in_g(self, A: LinearOperator, y: Tensor, misfit: Callable[[Any], Function]) -> DataTerm:
-        """State a data term as part of g, in blocks for SPDHG. `misfit` gives the function for an index into y."""
+        """Express a data term as part of g(Kx), so that it gets a dual variable, split into blocks for stochastic PDHG.
+
+        `misfit(index)` returns the fidelity function for `y[index]`.
+        """
         parts = A.split_measurements(y) if self.is_stochastic else [(A, ...)]
         return DataTerm(composite=[(misfit(index), part) for part, index in parts])
 
     def localise(self, f: Function, y: Tensor) -> Function:
-        """Tell f that a minimiser lies within the range of y, where that holds, which tightens the duality gap."""
+        """Attach the bounds [min y, max y] to the data term f if a minimiser must lie in them, to tighten the duality
+        gap.
+        """
         if not self.prior.first_order or self.bounded or y.is_complex():
             return f
         axes = tuple(range(1, y.ndim))
@@ -110,7 +115,10 @@ class Inverse:
         return estimation.estimate_count_noise(self.measured.with_data(counts), self.y)
 
     def weight(self, noise: Tensor) -> Tensor:
-        """Compute the regularizer's (B,) default weight for a noise level: by a rule if it is named, else by search."""
+        """Compute each sample's default regularization weight for a noise level.
+
+        A named regularizer has a rule; any other, and any 1-D problem, searches for the weight of least estimated risk.
+        """
         data, settings = self.measured, self.settings
         data.require_values()
         with torch.no_grad():
@@ -128,11 +136,11 @@ class Inverse:
         return weight * self.measure_curvature(estimation.round_to_spread(fit.noise, self.y))
 
     def start(self) -> Tensor:
-        """Give the x from which the solver starts, without any margins."""
+        """Return the solver's initial image x, without border padding."""
         return self.images.data
 
     def data_term(self, context: Context) -> DataTerm:
-        """State fidelity(Ax − y) in the form that suits the rest of the problem."""
+        """Express the data term fidelity(Ax − y) in the form (prox, gradient or dual) that suits the solver."""
         return state_data_term(self.A, self.y, self.settings.fidelity, context)
 
     @property
@@ -162,14 +170,17 @@ class Inverse:
         return self.noise() if self.settings.noise is None else estimation.check_noise(self.settings.noise, self.y)
 
     def choose_weight(self) -> tuple[Tensor, Tensor]:
-        """Compute the (B,) default weight, and the noise level behind it. A network's weight is a noise level."""
+        """Return each sample's default regularization weight, and the noise level that it was chosen for.
+
+        For a prior with a network, the weight is a noise level.
+        """
         with use_full_precision(self.images.data):
             noise = self.choose_noise()
             level = noise * self.noise_factor
             return level if has_network(self.settings.regularizer) else self.weight(level), noise
 
     def compute_weight_multiple(self) -> float:
-        """Compute the default weight of the named regularizer on all channels, as a multiple of TV's on one."""
+        """Compute the ratio of this regularizer's default weight to that of single-channel total variation."""
         settings = self.settings
         entry, channels = REGULARIZERS[settings.regularizer], math.prod(self.images.data.shape[1 : -settings.ndim])
         # Differences are divided by the spacing, which the weight makes up for along the finest axis.
@@ -177,7 +188,11 @@ class Inverse:
         return entry.weight * spacing * channels ** (CHANNEL_POWER * entry.joins_channels)
 
     def measure_curvature(self, noise: Tensor) -> Tensor:
-        """Compute the (B,) curvature of the quadratic with the fidelity's slope at a residual of the noise level."""
+        """Compute each sample's curvature c for which (c/2)‖r‖² approximates the fidelity at residuals r of size
+        `noise`.
+
+        The two have the same slope there.
+        """
         fidelity, y = self.settings.fidelity, self.y
         if fidelity == "kl":
             return 1 / estimation.compute_mean_count(y)
@@ -196,16 +211,19 @@ class Inverse:
         return curvature
 
     def get_uncropped(self, solution: Solution) -> Any:
-        """Give a solution's x as it was solved for: (B, C, …), with any margins."""
+        """Return a solution's x in the solver's (B, C, …) layout, including any border padding."""
         return solution.uncropped if self.images.margins else self.images.stack(solution.x)
 
     def align_bounds(self) -> list[Any]:
-        """Shape the lower and the upper bound to broadcast against x with its margins."""
+        """Return the lower and upper bounds on x, shaped to broadcast against x with its border padding."""
         images, bounds = self.images, check_bounds(self.settings.bounds)
         return [images.extend(images.align(bound, "bounds")) if hasattr(bound, "shape") else bound for bound in bounds]
 
     def solve(self, prior: Prior, options: SolverOptions, guess: Tensor | None = None) -> Solution:
-        """Minimise the data term plus a prior, within any bounds, from `start()` or a `guess` that has margins."""
+        """Minimise the data term plus the regularizer `prior` within any bounds, and return the solution.
+
+        The solver starts from `start()`, or from a `guess` that includes the border padding.
+        """
         settings, images, y, inliers = self.settings, self.images, self.y, self.inliers
         x = images.extend(self.start() if guess is None else guess[images.inside(guess)])
         context = Context(x, prior, settings.bounds is not None, options)
@@ -237,7 +255,10 @@ class Inverse:
         return solve_in_layout(images, f, g, K, start, options)
 
     def _search_weight(self, fit: WienerFit, tv_weight: Tensor) -> Tensor:
-        """Search for the weight of least estimated risk, from the one at which the regularizer is as strong as TV."""
+        """Search for the regularization weight that minimises Stein's unbiased risk estimate.
+
+        The search starts where the regularizer is as strong as total variation with `tv_weight`.
+        """
         images, A = self.images._replace(dtype=self.images.data.dtype), self.measured.A
         settings, warm = self.settings._replace(fidelity="l2"), None
 
@@ -270,7 +291,7 @@ FIDELITIES: dict[str, Callable[..., Function]] = {
 
 
 def require_fidelity(fidelity: Any, words: Sequence[str]) -> None:
-    """Refuse a `fidelity=` argument that is neither a `Function` nor one of the words."""
+    """Raise an error unless a `fidelity=` argument is a `Function` or one of the names in `words`."""
     if not isinstance(fidelity, Function):
         require_choice(fidelity, words, "fidelity", "a Function")
 
@@ -278,7 +299,7 @@ def require_fidelity(fidelity: Any, words: Sequence[str]) -> None:
 def state_data_term(
     A: Any, y: Tensor, fidelity: Any, context: Context, split: bool = False, background: Any = None
 ) -> DataTerm:
-    """State fidelity(Ax + background − y) in f, in g or in the smooth term, whichever suits A and the context.
+    """Express the data term fidelity(Ax + background − y) as f, g or h of the problem f(x) + g(Kx) + h(x).
 
     `split` keeps a squared error that has no cheap prox in g, so that every method fits. `background` has y's shape.
     """
@@ -302,7 +323,7 @@ def state_data_term(
 
 
 def _state_custom_term(A: LinearOperator, y: Tensor, fidelity: Function, context: Context) -> DataTerm:
-    """State the data term for a fidelity that the caller gave as a `Function` of the residual."""
+    """Express a user's `Function` of the residual Ax − y as f, g or h of the problem f(x) + g(Kx) + h(x)."""
     function, inside = decompose_function(fidelity, Identity(), y)
     A, y = compose(inside, A), inside(y)
     misfit = function.translated(y)
@@ -326,7 +347,10 @@ def _is_only_smooth(function: Function, like: Any) -> bool:
 
 
 def _move_unitary_term(g: Function, K: LinearOperator, x: Tensor) -> tuple[Any, Any, Any]:
-    """Move the last term of g(Kx) into f if its operator is unitary and so needs no dual variable; give f, g and K."""
+    """Move the last summand of g(Kx) into f(x) if its operator is unitary, and return the new f, g and K.
+
+    Such a summand has a prox, and so needs no dual variable.
+    """
     (*functions, last), (*rows, (operator,)) = g.as_sum(), K.as_blocks()
     if operator is None or len(rows) != len(functions) or len(rows) > 1 or not operator.traits.unitary:
         return None, g, K
@@ -351,7 +375,10 @@ def check_bounds(bounds: Any) -> tuple[Any, Any]:
 
 
 def solve_in_layout(images: Images, f: Any, g: Any, K: Any, start: Any, options: SolverOptions) -> Solution:
-    """Minimise f(x) + g(Kx), with x in the caller's shape in the result, the warm start and the callback."""
+    """Minimise f(x) + g(Kx), converting x between the solver's (B, C, …) layout and the user's shape.
+
+    The result, the warm start and the callback all use the user's shape.
+    """
     if isinstance(options.init, Solution):
         options = replace(options, init=_as_start(options.init, images, start))
     if (callback := options.callback) is not None:
@@ -360,13 +387,16 @@ def solve_in_layout(images: Images, f: Any, g: Any, K: Any, start: Any, options:
 
 
 def as_result(solution: Solution, images: Images) -> Solution:
-    """Give a solution's x the caller's shape and dtype, and set any margins and TGV's vector field beside it."""
+    """Convert a solution's x to the user's shape and dtype.
+
+    The uncropped x and TGV's vector field go into `uncropped` and `auxiliary`.
+    """
     x, auxiliary = solution.x if isinstance(solution.x, tuple) else (solution.x, None)
     return replace(solution, x=images.restore(x), auxiliary=auxiliary, uncropped=x if images.margins else None)
 
 
 def _as_start(init: Solution, images: Images, start: Any) -> Solution:
-    """Put an earlier result back into the solver's layout, which undoes `as_result`."""
+    """Convert an earlier solution from the user's shape to the solver's (B, C, …) layout, for a warm start."""
     if not isinstance(init.x, Tensor) or tuple(init.x.shape) != images.shape:
         raise ValueError(f"init.x has shape {tree.shapes(init.x)}, but this problem's x has {images.shape}")
     x = images.extend(images.stack(init.x.detach()))

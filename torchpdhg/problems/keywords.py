@@ -1,4 +1,4 @@
-"""Parsing the keywords of a problem or a layer into records, with errors that name the call that the user made."""
+"""Validating the keyword arguments of problems and layers, with errors that name the function that the user called."""
 
 import difflib
 import inspect
@@ -56,7 +56,9 @@ def parse_settings(
 
 
 def build_settings(keywords: Mapping[str, Any]) -> Settings:
-    """Gather keywords in a `Settings`, without asking whether each applies."""
+    """Build an image problem's `Settings` from keyword arguments, without checking that each applies to the
+    regularizer.
+    """
     given = [name for name in SETTINGS if name in keywords and (keywords[name] is not None or name in NEVER_NONE)]
     settings = Settings(**{name: keywords[name] for name in given})
     require_choice(settings.boundary, ("neumann", "periodic"), "boundary")
@@ -68,7 +70,7 @@ def build_settings(keywords: Mapping[str, Any]) -> Settings:
 
 
 def parse_solver_options(call: str, keywords: Mapping[str, Any], others: Collection[str] = ()) -> SolverOptions:
-    """Check the keywords of a call that takes those of `solve` and some `others`, and gather the solver's."""
+    """Build `SolverOptions` from keyword arguments, and reject any that is neither the solver's nor in `others`."""
     _require_understood(call, keywords, others)
     return _build_solver_options(keywords)
 
@@ -89,7 +91,7 @@ def _require_understood(call: str, keywords: Mapping[str, Any], others: Collecti
 
 
 def require_known(call: str, keywords: Mapping[str, Any], others: Collection[str] = ()) -> None:
-    """Refuse a keyword that is neither one of `solve` nor one of the `others` that the call takes."""
+    """Raise a `TypeError`, with a spelling hint, for a keyword that is neither a solver option nor in `others`."""
     for name in keywords:
         if name not in SOLVER_KEYWORDS and name not in others:
             near = difflib.get_close_matches(name, [*others, *SOLVER_KEYWORDS], 1)
@@ -98,7 +100,10 @@ def require_known(call: str, keywords: Mapping[str, Any], others: Collection[str
 
 
 def require_applicable(call: str, regularizer: Any, name: str, takers: Collection[str]) -> None:
-    """Refuse the keyword `name` unless the regularizer is one of the `takers`, the named ones that read it."""
+    """Raise an error if the keyword `name` was given for a regularizer that ignores it.
+
+    `takers` names the regularizers that use it.
+    """
     if not (isinstance(regularizer, str) and regularizer in takers):
         own = isinstance(regularizer, (Function, tuple, list))
         advice = "give it to your own function or operator" if own else "drop it"

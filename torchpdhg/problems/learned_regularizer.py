@@ -51,7 +51,7 @@ def is_colour(x: Tensor) -> bool:
 
 
 def decorrelate(x: Tensor, inverse: bool = False) -> Tensor:
-    """Turn a colour image into brightness and two colour differences, or back. Any other image stays as it is."""
+    """Convert an RGB batch to luminance and two chrominance channels, or back. Any other image stays as it is."""
     return mix_colours(x, inverse) if is_colour(x) else x
 
 
@@ -60,7 +60,11 @@ def _average_planes(x: Tensor) -> Tensor:
 
 
 class Penalty(Function):
-    """One round's regularizer ½‖K·decorrelate(x)‖², where K's first two filters are the differences down and across."""
+    """The quadratic regularizer ½‖Kx‖² of one reweighting step, where K is a filter bank with per-pixel weights.
+
+    RGB images are first converted to luminance and chrominance. K's first two filters are the vertical and horizontal
+    differences.
+    """
 
     traits = Traits(nonnegative=True, curved=True)
 
@@ -99,14 +103,20 @@ class Penalty(Function):
         return choose_map(local, invert_in_colours, invert_by_plane)
 
     def bound_conjugate(self, r: Tensor) -> Tensor:
-        """Bound the penalty's convex conjugate from above at an r of mean zero, by a dual on the two differences."""
+        """Compute an upper bound on this quadratic regularizer's convex conjugate at a zero-mean r.
+
+        The bound uses a dual variable on the two finite-difference filters alone.
+        """
         flow = Gradient().adjoint_pseudo_inverse(decorrelate(r)).movedim(1, -3)
         curvature = self.K.weights[..., :2, :, :] * self.K.filters[0].square().amax()
         return tree.total(tree.real_product(flow, flow) / curvature) / 2
 
 
 class Round(Quadratic):
-    """One round's objective ½‖Ax − y‖² + penalty(x), over the x that `Approximation.project` leaves unchanged."""
+    """The quadratic objective ½‖Ax − y‖² + penalty(x) of one reweighting step of a learned regularizer.
+
+    It is taken over the x that `Approximation.project` leaves unchanged.
+    """
 
     traits = Traits(nonnegative=True, curved=True)
 
@@ -138,7 +148,10 @@ class Round(Quadratic):
         return self.A.norm(like) ** 2 + self.penalty.lipschitz(like)
 
     def bound_gap(self, x: Tensor, residual: Tensor) -> Tensor:
-        """Compute the duality gap, with the residual's means put in the data's dual and the rest in the penalty's."""
+        """Compute the duality gap at x from the `residual` of the normal equations.
+
+        The residual's mean in each plane goes into the data term's dual variable, and the rest into the regularizer's.
+        """
         if self.has_tight_gap:
             return tree.dot(residual, residual) / 2
         if not has_float64(x):
@@ -159,7 +172,9 @@ class Round(Quadratic):
 
 
 class WeightNetwork(nn.Module):
-    """A small U-Net on the logarithms of local energies, from (N, parts, 2, H, W) to (N, outputs, H, W) logits.
+    """A small U-Net that predicts the logits of a learned regularizer's per-pixel filter weights.
+
+    It works on the logarithms of local energies, and maps (N, parts, 2, H, W) to (N, outputs, H, W).
 
     The two channels are the image and the penalty's gradient there. The parts, real and imaginary, add their
     energies, so the result depends on neither the image's offset nor its sign or phase.
@@ -182,7 +197,10 @@ class WeightNetwork(nn.Module):
         nn.init.zeros_(self.last.weight)
 
     def forward(self, images: Tensor, conditions: Tensor) -> Tensor:
-        """Compute the logits, in the precision and on the device of the images, a few planes or rows at a time."""
+        """Predict the logits of the per-pixel filter weights, in strips to bound the memory.
+
+        The images set the precision and the device.
+        """
         if (self.analysis.dtype, self.analysis.device) != (images.dtype, images.device):
             weights = {name: value.to(images) for name, value in self.named_parameters()}
             return torch.func.functional_call(self, weights, (images, conditions))
@@ -305,7 +323,10 @@ class LearnedRegularizer(Module):
     def _run_rounds(
         self, fit: WienerFit, minimise: Minimise, rounds: int, recorded: int, factor: Any = 1.0, photons: bool = False
     ) -> Tensor:
-        """Alternate between predicting the weights and minimising, from a Wiener estimate, and give the last solution.
+        """Solve the learned regularizer's convex subproblems in turn, each with weights predicted from the last
+        solution.
+
+        The first weights come from the Wiener estimate `fit`, and the last solution is returned.
 
         Only the last `recorded` rounds are differentiated. `factor` multiplies the weights, and `photons` marks counts.
         """
@@ -326,7 +347,7 @@ class LearnedRegularizer(Module):
         return x
 
     def _predict_weights(self, x: Tensor, gradient: Tensor, fit: WienerFit, factor: Any) -> Tensor:
-        """Predict the weights m, as (B, …, filters, H, W), from a solution and its penalty's gradient."""
+        """Predict the (B, …, filters, H, W) per-pixel filter weights from an image and the regularizer's gradient."""
         scale = (fit.noise / fit.level) ** 2
         lags = [10 * fit.blur[:, i % x.shape[-2], j % x.shape[-1]] for i, j in LAGS]
         conditions = torch.stack([*lags, 4 * fit.sharpness, (fit.level / fit.detail).log()], 1)
@@ -340,7 +361,7 @@ class LearnedRegularizer(Module):
 
 
 def load_regularizer(given: str | os.PathLike[str]) -> LearnedRegularizer:
-    """Load the `LearnedRegularizer` that a shipped name or a model file holds, with its parameters frozen."""
+    """Load a `LearnedRegularizer` by its pretrained name or from a model file, with its parameters frozen."""
     model = _load_shipped() if given == "learned" else load(given).requires_grad_(False)
     if not isinstance(model, LearnedRegularizer):
         raise ValueError(

@@ -73,7 +73,10 @@ class PlugAndPlay(Module):
         counts: CountScale | None,
         limits: tuple[int, float],
     ) -> Tensor:
-        """Take all the ADMM steps from a Wiener estimate, within the bounds. `limits` are those of `Measured.prox`."""
+        """Run plug-and-play ADMM from the Wiener estimate `fit`, and return the image, within the bounds `box`.
+
+        `limits` holds the step limit and the tolerance of the conjugate gradient solves.
+        """
 
         def denoise(v: Tensor, level: Tensor, view: int) -> Tensor:
             z = self._denoise(v if counts is None else counts.stabilise(v), level, view)
@@ -95,7 +98,10 @@ class PlugAndPlay(Module):
         return prox(x, z, LAST_COUPLING * (fit.noise / level) ** 2) if box.traits.zero else z
 
     def _denoise(self, x: Tensor, level: Tensor, view: int = 0) -> Tensor:
-        """Denoise a batch at a (B,) noise level. A `Denoiser` sees the `view`-th of the eight turns and mirrorings."""
+        """Apply the denoiser to a batch at a (B,) noise level.
+
+        A `Denoiser` sees the batch under the one of the eight rotations and flips that `view` selects.
+        """
         if x.is_complex():
             return torch.complex(*(self._denoise(part, level * 0.5**0.5, view) for part in (x.real, x.imag)))
         if is_denoiser(self.denoiser):

@@ -33,7 +33,10 @@ class Prior(NamedTuple):
 
 
 def check_regularizer(given: Any, words: Collection[str]) -> Any:
-    """Check a `regularizer=` argument, which may be one of the words, and load it if it names a learned model."""
+    """Validate a `regularizer=` argument, and load the model if it names a learned one.
+
+    `words` lists the names of the built-in regularizers that are allowed.
+    """
     pair = isinstance(given, (tuple, list)) and len(given) == 2 and isinstance(given[0], (Function, tuple, list))
     if pair or isinstance(given, Function) or has_network(given) or (isinstance(given, str) and given in words):
         return given
@@ -54,7 +57,10 @@ def has_network(regularizer: Any) -> bool:
 
 
 def build_prior(images: Images, weight: Tensor | float, settings: Settings) -> Prior:
-    """State the weighted regularizer as g(Kx), for a weight from `Images.weight` or `Images.align_directions`."""
+    """Express the regularizer in `settings`, times `weight`, as a function g and a linear operator K for g(Kx).
+
+    The weight comes from `Images.weight` or `Images.align_directions`.
+    """
     given, directed = settings.regularizer, isinstance(weight, Tensor) and weight.ndim > images.data.ndim
     if isinstance(given, str):
         if directed and given not in ("tv", "tv_aniso"):

@@ -36,7 +36,10 @@ VIOLATION = 1 + 1e-5
 
 
 class _Centring(LinearOperator):
-    """The operator that subtracts the mean along the last axis, twice, since once leaves a large offset's rounding."""
+    """The linear operator that subtracts the mean along the last axis.
+
+    It does so twice, since one pass leaves the rounding error of a large offset.
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         x = x - x.mean(-1, keepdim=True)
@@ -47,7 +50,7 @@ class _Centring(LinearOperator):
 
 
 def _check_data(A: Any, b: Any) -> tuple[Tensor, Tensor, Images]:
-    """Check A and b, and give the matrix, the (B, m) targets, and zero coefficients with the result's layout."""
+    """Validate a regression's A and b, and return the matrix, the (B, m) targets and an all-zero starting x."""
     matrix, targets = as_matrix(A, "A"), as_data(b, "b")
     if targets.ndim not in (1, 2) or targets.shape[-1] != matrix.shape[-2] or matrix.ndim != 2:
         raise ValueError(
@@ -137,7 +140,7 @@ def _solve_by_working_sets(matrix: Tensor, targets: Tensor, weight: Tensor | flo
 
 
 def _solve_one(matrix: Tensor, b: Tensor, weights: Tensor, options: SolverOptions) -> Solution:
-    """Solve the LASSO for one (1, m) target, adding columns until none outside the set is above its weight."""
+    """Solve the LASSO for one (1, m) target on a working set of columns, grown until no other violates optimality."""
     budget, spent = options.max_iter, 0
     x, y, correlation = (part[None] for part in _guess_solution(matrix, b[0], weights[0]))
     chosen = x[0].nonzero()[:, 0]
@@ -183,7 +186,10 @@ def _take_columns(matrix: Tensor, chosen: Tensor) -> Tensor:
 def _rank_columns(
     correlation: Tensor, weights: Tensor, inside: Tensor, violation: float = 1.0
 ) -> tuple[Tensor, int, int]:
-    """Compute each column's correlation over its weight, how many outside the set exceed it, and how many to add."""
+    """Score each LASSO column by |correlation|/weight, to choose which join the working set `inside`.
+
+    Return the scores, the number of outside columns that score above `violation`, and how many to add.
+    """
     pressure = correlation.abs() / weights.detach().clamp_min(torch.finfo(weights.dtype).tiny)
     missing = int((pressure.index_fill(0, inside, 0) > violation).sum())
     return pressure, missing, min(missing, max(FIRST_COLUMNS, len(inside)))
@@ -219,7 +225,10 @@ def _guess_solution(matrix: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor,
 
 
 def _exchange(gram: Tensor, correlation: Tensor, weights: Tensor, signs: Tensor) -> Tensor:
-    """Solve the LASSO on a few columns by exchanging wrong signs, from a guess in which 0 is outside the support."""
+    """Solve a small LASSO from its Gram matrix by block pivoting on the coefficients' signs.
+
+    `signs` is the first guess, with 0 for a coefficient outside the support.
+    """
     values = torch.zeros_like(correlation)
     for _ in range(EXCHANGES):
         active = signs.abs()

@@ -24,7 +24,7 @@ HUBER_SHARE = 0.05
 
 
 class Regularizer(NamedTuple):
-    """A named regularizer: how to state weight·R(x) as g(Kx), and what its default weight depends on."""
+    """The description of a built-in regularizer: a builder of its g and K, its default weight, and its options."""
 
     build: Callable[[Images, Weight, Settings], Terms]
     # The default weight, as a multiple of TV's.
@@ -38,7 +38,7 @@ class Regularizer(NamedTuple):
 
 
 def align_with_bands(images: Images, weight: Weight) -> Any:
-    """Shape a weight map to broadcast against Kx, which has an axis of directions or bands and covers any margins."""
+    """Reshape a per-pixel regularization weight to broadcast against gradients or wavelet bands of the padded image."""
     from torchpdhg.kernels.tv import is_per_sample
 
     if isinstance(weight, (int, float)):
@@ -53,7 +53,10 @@ def _differs_by_channel(weight: Weight | None, settings: Settings) -> bool:
 
 
 def _list_norm_axes(images: Images, settings: Settings, weight: Weight | None = None) -> range:
-    """List the axes of Kx that share one norm, which are the directions and channels. A weight must not vary there."""
+    """List the direction and channel axes of an image's gradient, over which isotropic TV takes its norm.
+
+    Raise an error if `weight` differs between channels.
+    """
     if _differs_by_channel(weight, settings):
         raise ValueError(
             f"the channels of {settings.name!r} share one norm, so weight must be the same for all of them"

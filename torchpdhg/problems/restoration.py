@@ -1,4 +1,4 @@
-"""Solving an inverse problem: choose any missing weight, then solve once, or in rounds for a prior with a network."""
+"""Solving an inverse problem with a fixed, learned or plug-and-play prior, and choosing any missing weight."""
 
 import math
 import warnings
@@ -72,7 +72,7 @@ def restore(problem: Inverse, weight: Any = None) -> Solution:
 
 
 def _reject_outliers(problem: Inverse) -> Inverse:
-    """Turn a robust fidelity into least squares on the measurements that TV's fit keeps (Cai, Chan and Nikolova 2008).
+    """Replace a robust data term by least squares on the inliers of a TV reconstruction (Cai, Chan and Nikolova 2008).
 
     A network would take outliers for detail, and lower its weights until they stayed.
     """
@@ -89,7 +89,10 @@ def _reject_outliers(problem: Inverse) -> Inverse:
 
 
 def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
-    """Solve the rounds of a `LearnedRegularizer`, and give the last one's solution with the iterations of all."""
+    """Solve an inverse problem with a learned regularizer, as a sequence of reweighted convex subproblems.
+
+    Return the last subproblem's solution, with the iteration count of them all.
+    """
     settings, options, data = problem.settings, problem.settings.solver, problem.measured
     if settings.ndim < 2:
         raise ValueError("a learned regularizer is for images and volumes; with ndim=1 use 'tv' or 'tgv'")
@@ -133,7 +136,10 @@ def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
 def _solve_round_by_cg(
     problem: Inverse, objective: Round, start: Tensor, options: SolverOptions, last: bool
 ) -> Solution:
-    """Minimise a round's quadratic within any bounds by conjugate gradients, and attach its implicit gradient."""
+    """Minimise one quadratic subproblem of a learned regularizer by conjugate gradients, within any bounds.
+
+    The result carries its implicit gradient.
+    """
     box, bounded = _make_box(problem), problem.settings.bounds is not None
     with torch.no_grad():
         gap_from = 0 if options.callback or options.progress else options.max_iter
@@ -159,7 +165,7 @@ def _solve_round_by_cg(
 
 
 def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
-    """Take the steps of a `PlugAndPlay` prior. The solver's options apply to the data problem of each step."""
+    """Solve an inverse problem by plug-and-play ADMM. The solver's options apply to each step's data subproblem."""
     prior, options, data = problem.settings.regularizer, problem.settings.solver, problem.measured
     if refused := [name for name in OF_THE_LAST if getattr(options, name)]:
         raise ValueError(f"plug-and-play takes a fixed number of steps and proves nothing, so it has no {refused[0]}=")
@@ -202,7 +208,11 @@ def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
 
 
 def _split_weight(problem: Inverse, weight: Tensor | float) -> tuple[Tensor, Any]:
-    """Split a network's weight into a (B,) noise level and, for a map, a factor on the weights of the filters."""
+    """Split a learned prior's `weight` argument into a noise level per sample and a per-pixel factor on the
+    regularizer.
+
+    The factor is 1 unless the weight varies over the image.
+    """
     level = tree.fill(problem.y, 0.0)
     if not isinstance(weight, Tensor) or is_per_sample(weight):
         return level + (weight.reshape(-1) if isinstance(weight, Tensor) else weight), 1.0
@@ -218,13 +228,15 @@ def _fit_first_estimate(problem: Inverse, noise: Tensor) -> WienerFit:
 
 
 def _choose_cg_limits(tol: float) -> tuple[int, float]:
-    """Choose the most steps and the relative residual for a linear solve that only leads up to the answer."""
+    """Choose the iteration limit and relative residual of an intermediate conjugate gradient solve, from the final
+    `tol`.
+    """
     accuracy = min(3 * math.sqrt(tol or FIXED_COUNT_TOL), 0.04)
     return round(-15 * math.log(accuracy)), accuracy
 
 
 def _loosen(options: SolverOptions) -> SolverOptions:
-    """Loosen the solver's options for a solve that only leads up to the answer."""
+    """Return solver options for an intermediate solve: a looser tolerance, no warm start, callback or certificate."""
     return replace(options, tol=max(min(EARLY_ROUNDS * options.tol, LOOSEST_TOL), options.tol), **OF_THE_LAST)
 
 
@@ -302,7 +314,7 @@ def reconstruct(
 
 
 def compute_first_guess(A: LinearOperator, y: Tensor, real: bool = False) -> tuple[LinearOperator, Tensor]:
-    """Compute the start Aᴴy/‖A‖², and give A back with its norm kept, so that it is not estimated twice."""
+    """Return the operator A with its norm cached, and the starting image Aᴴy/‖A‖²."""
     back = A.adjoint(y)
     if not isinstance(back, Tensor):
         raise ValueError(f"A.H(y) has shape {tree.shapes(back)}, but x must be one tensor; use solve for several")

@@ -1,4 +1,4 @@
-"""The record that holds the keywords of an image problem."""
+"""The settings of an image problem: its regularizer, data term, bounds, noise level and solver options."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,7 +7,10 @@ from torchpdhg.solvers.arguments import SolverOptions
 
 
 class Settings(NamedTuple):
-    """Every keyword of an image problem but its weight. `denoise` says what each means."""
+    """An image problem's regularizer, data term, bounds, noise level and solver options.
+
+    These are all its keywords but the weight, and `denoise` says what each means.
+    """
 
     regularizer: Any = "tv"
     fidelity: Any = "l2"
