@@ -45,14 +45,9 @@ def without_field_aliases(app, kind, name, value, skip, options):
     return skip or (getattr(value, "__doc__", None) or "").startswith("Alias for field")
 
 
-def without_private_fields(app, kind, name, value, options, signature, result):
-    return signature and re.sub(r", _\w+=[^,)]*", "", signature), result
-
-
 def setup(app):
     app.connect("source-read", linked_from_the_site)
     app.connect("include-read", linked_from_the_site)
     # Before napoleon, whose sections are indented too.
     app.connect("autodoc-process-docstring", as_restructured_text, priority=100)
-    app.connect("autodoc-process-signature", without_private_fields)
     app.connect("autodoc-skip-member", without_field_aliases)

@@ -50,7 +50,7 @@ added = {name.split(".")[0] for name in set(sys.modules) - before} - set(sys.std
 print(*added, "torch._dynamo" in sys.modules)
 """
     *packages, compiler = run_python(code).split()
-    assert (set(packages) <= {"torchpdhg", "torch", "lazy_loader", "cachetools"}, compiler) == (True, "False")
+    assert (set(packages) <= {"torchpdhg", "torch", "lazy_loader"}, compiler) == (True, "False")
 
 
 @pytest.mark.parametrize(("words", "status"), [(["--help"], 0), (["ct", "--help"], 0), (["mri", "--sets", "0"], 2)])

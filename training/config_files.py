@@ -24,7 +24,7 @@ from lightning.pytorch.cli import SaveConfigCallback
 
 from torchpdhg.model_files import MODULE_OF
 from torchpdhg.model_files.limits import require_small_counts
-from torchpdhg.storage.reading import FileError, read_lines, require_readable
+from torchpdhg.storage.reading import FileError, read_text, require_readable
 
 SHIPPED = Path(str(resources.files("torchpdhg.configs")))
 # The shipped configs have under 1 kB, 70 values and 9 levels. A list of angles may add some thousand values.
@@ -96,7 +96,7 @@ def read_config(name: str) -> str:
     require_readable(path)
     if path.stat().st_size > LARGEST_BYTES:
         raise FileError(path, f"is larger than the limit of {LARGEST_BYTES >> 20} MB for a config")
-    text = "\n".join(read_lines(path))
+    text = read_text(path)
     if "\0" in text:
         raise FileError(path, "is not UTF-8 and has no byte-order mark; save the file as UTF-8")
     try:

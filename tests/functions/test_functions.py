@@ -131,9 +131,11 @@ def test_every_function_has_a_case():
     def descendants(kind):
         return {d for child in kind.__subclasses__() for d in {child, *descendants(child)}}
 
-    own = {k for k in descendants(fn.Function) if k.__module__.startswith(fn.__name__) and k.__name__[0] != "_"}
-    # Two are bases, and `Piecewise` is tested with the programmes.
-    assert {kind.__name__ for kind in own - covered} == {"Wrapper", "ConjugateSet", "Piecewise"}
+    own = {k for k in descendants(fn.Function) if k.__module__.startswith("torchpdhg") and k.__name__[0] != "_"}
+    bases = {"Wrapper", "ConjugateSet", "Quadratic"}
+    # These are tested with the problems that use them.
+    apart = {"Piecewise", "Penalty", "Round", "LocalNuclear", "Transmission"}
+    assert {kind.__name__ for kind in own - covered} == bases | apart
 
 
 @pytest.mark.parametrize(("name", "dtype"), VARIANTS)

@@ -276,10 +276,10 @@ def test_a_trained_model_states_its_config_for_fine_tuning(name, data, capsys):
 
 
 def test_accents_in_a_config_do_not_depend_on_the_locale(tmp_path, capsys):
-    text = (ROOT / "configs" / "denoise-lpd-start.yaml").read_text("utf-8").replace("runs/", "données/")
+    text = (ROOT / "configs" / "denoise-lpd-start.yaml").read_text("utf-8").replace("runs/", "données−1/")
     (tmp_path / "config.yaml").write_text(f"# σ\n{text}", encoding="utf-8")
     assert read_config(str(tmp_path / "config.yaml")).isascii()
-    assert printed(tmp_path / "config.yaml", capsys)["trainer"]["default_root_dir"] == "données/denoise-lpd-start"
+    assert printed(tmp_path / "config.yaml", capsys)["trainer"]["default_root_dir"] == "données−1/denoise-lpd-start"
 
 
 @pytest.mark.parametrize(("text", "cause"), [("model:\n\tloss: mse\n", "line 2"), ("# later\n", "no settings")])

@@ -1,5 +1,7 @@
 """The options of the pipelines are the flags of the commands."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 
@@ -54,3 +56,11 @@ def test_doubts_are_warnings_and_name_keywords():
 def test_options_are_checked_before_any_work(options, cause):
     with pytest.raises(ValueError, match=cause):
         MRIPipeline(**options)
+
+
+def test_a_pipeline_of_ones_own_may_add_a_plain_field():
+    @dataclass(frozen=True, kw_only=True)
+    class Own(CTPipeline):
+        passes: int = 1
+
+    assert Own(passes=2, size=8).describe("ct") == "ct size=8 passes=2"

@@ -90,7 +90,7 @@ def map_lines(axis: int, call: Callable[[Tensor], Tensor], x: Tensor, into: Tens
 
     `into` may be x.
     """
-    other = max((own for own in range(-x.ndim, 0) if own != axis), key=lambda own: x.shape[own])
+    other = max((own for own in range(-x.ndim, 0) if (own - axis) % x.ndim), key=lambda own: x.shape[own])
     step = math.ceil((length := x.shape[other]) / math.ceil(x.numel() / ENTRIES))
     for slab in _make_slabs([*range(0, length, step), length], 0, length, other):
         slab.cut(into).copy_(call(slab.cut(x)))

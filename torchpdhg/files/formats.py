@@ -253,7 +253,7 @@ def detect_format(path: Path, content: str) -> Format:
     if named is not None:
         *names, last = dict.fromkeys(own.name for own in iterate_formats("read") if set(named.holds) & set(own.holds))
         raise FileError(path, f"not a {', '.join(names)} or {last} file")
-    kind = {IMAGE: "image", KSPACE: "k-space", PROJECTIONS: "projection"}[content]
+    kind = {KSPACE: "k-space", PROJECTIONS: "projection"}.get(content, content)
     raise FileError(path, f"unknown {kind} format; the name must end in one of {list_suffixes('read', content)}")
 
 

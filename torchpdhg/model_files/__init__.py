@@ -51,7 +51,6 @@ CLASSES = {
     # No public call returns these, but a layer that was built from one of them could always be saved.
     "torchpdhg.functions.norms": "GroupNorm",
     "torchpdhg.operators.convolution": "WeightedFilters",
-    "torchpdhg.operators.sense": "_Hybrid",
     "torchpdhg.solvers.presolve": "_Part",
     "torchpdhg.problems.learned_regularizer": "Penalty",
     "torchpdhg.problems.regression": "_Centring",
@@ -83,8 +82,8 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
 def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) -> nn.Module:
     """Open a model file, a checkpoint of `torchpdhg-train`, or a shipped model, on the CPU in eval mode.
 
-    The shipped models are `"denoise-pdhg"`, `"denoise-lpd"`, `"denoise-colour"` and `"mri-lpd"`. No code in a file
-    is run. With `into`, the weights are put into that model, as they must be if it has parts of your own.
+    The shipped models are `"denoise-pdhg"`, `"denoise-lpd"`, `"denoise-colour"`, `"mri-lpd"` and `"learned"`. No code
+    in a file is run. With `into`, the weights are put into that model, as they must be if it has parts of your own.
 
     >>> load("denoise-pdhg")(torch.rand(32, 32), 0.1).shape
     torch.Size([32, 32])

@@ -226,6 +226,7 @@ def _solve_measurement(
     elif prior.network is not None:
         images = measurement.call_model(prior.network)
     elif prior.word is not None and len(measurement.data) > 1:
+        # The parser of settings knows only the regularizers of single images.
         settings = options.make_settings(regularizer="tv")._replace(regularizer=prior.word, spacing=spacing)
         images = DynamicMRIProblem(measurement, settings).reconstruct(weight, time_weight).x
     else:

@@ -299,16 +299,17 @@ def translate_errors(path: Path, kind: str) -> Iterator[None]:
         raise FileError(path, f"damaged, cut short or not {kind} ({quote})") from error
 
 
-def read_lines(path: Path) -> list[str]:
-    """Read the lines of a text file, detecting its encoding and replacing Unicode minus signs with hyphens.
-
-    The encoding is UTF-8, Windows-1252 or the one that a byte order mark names.
-    """
+def read_text(path: Path) -> str:
+    """Read a text file in UTF-8, in Windows-1252, or in the encoding that its byte order mark names."""
     from bs4 import UnicodeDammit
 
     with capture_logs("bs4.dammit"):
-        text = UnicodeDammit(path.read_bytes(), user_encodings=["utf-8", "windows-1252"]).unicode_markup or ""
-    return text.replace("−", "-").replace("\x1a", "").splitlines()
+        return UnicodeDammit(path.read_bytes(), user_encodings=["utf-8", "windows-1252"]).unicode_markup or ""
+
+
+def read_lines(path: Path) -> list[str]:
+    """Read the lines of a text file of numbers, with hyphens for Unicode minus signs and no DOS end-of-file mark."""
+    return read_text(path).replace("−", "-").replace("\x1a", "").splitlines()
 
 
 def walk_files(path: Path) -> Iterator[Path]:

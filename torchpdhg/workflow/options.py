@@ -163,7 +163,7 @@ class Options:
         hints = {"tol": f"default: {cls.TOL:g}", **cls.HINTS}
         words: dict[str, Sequence[Any] | None] = {"regularizer": (*cls.WORDS, "learned"), "skip": cls.CORRECTIONS}
         for own in fields(cls):
-            spec: Spec = own.metadata["spec"]
+            spec: Spec = own.metadata.get("spec", Spec("", flag=False))
             stated = own.default is not False and own.default not in (None, ())
             hint = hints.get(own.name, f"default: {own.default}" if stated else "")
             choices = words.get(own.name, spec.choices)
