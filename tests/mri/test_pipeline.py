@@ -3,6 +3,7 @@
 import nibabel
 import numpy as np
 import pytest
+import torch
 
 import torchpdhg as pdhg
 from tests.support.cartesian_files import HALF, IMAGE, KSPACE, saved
@@ -105,3 +106,17 @@ def test_non_cartesian_scans_take_maps_references_and_models(given, tmp_path):
 def test_maps_of_other_coils_are_refused_for_spokes():
     with pytest.raises(ValueError, match="maps= belongs to this scan"):
         mri(SPOKES, trajectory=POINTS, maps=pdhg.mri.simulate_coils((24, 24), 3).flip(0))
+
+
+@pytest.mark.parametrize("radial", [False, True])
+def test_one_set_of_ones_own_maps_needs_no_axis_of_sets(radial):
+    pipeline = pdhg.pipelines.MRIPipeline(tol=0.01, **({"trajectory": POINTS} if radial else {"sets": 1}))
+    survey = pipeline.survey(SPOKES if radial else KSPACE)
+    frames = pipeline.find_maps(pipeline.correct(survey, survey.groups[0]))
+    assert torch.equal(pipeline.solve(frames._replace(maps=frames.maps[0])).images, pipeline.solve(frames).images)
+
+
+def test_the_solvers_warning_points_at_the_caller():
+    with pytest.warns(pdhg.ConvergenceWarning) as caught:
+        pdhg.pipelines.mri(KSPACE, undersample=2, centre=12, max_iter=3, tol=1e-6, force=True)
+    assert {own.filename for own in caught if own.category is pdhg.ConvergenceWarning} == {__file__}

@@ -133,3 +133,13 @@ def test_a_stored_layer_keeps_keywords_that_a_new_one_refuses(stored, same, tmp_
     layer.options |= stored
     pdhg.save(layer, tmp_path / "layer.pt")
     assert_close(pdhg.load(tmp_path / "layer.pt")(Y), same().x)
+
+
+@pytest.mark.parametrize("name", ["regularizer", "boundary"])
+def test_none_gives_the_default_where_it_cannot_mean_no_regularizer(name, tmp_path):
+    y = torch.rand(1, 1, 8, 8)
+    pdhg.save(pdhg.nn.TVLayer(0.1, iterations=3, **{name: None}), tmp_path / "layer.pt")
+    assert torch.equal(pdhg.load(tmp_path / "layer.pt")(y), pdhg.nn.TVLayer(0.1, iterations=3)(y))
+    assert torch.equal(pdhg.denoise(y, 0.1, **{name: None}).x, pdhg.denoise(y, 0.1).x)
+    with pytest.raises(ValueError, match="regularizer= cannot be None"):
+        pdhg.deblur(y, torch.ones(3, 3), 0.1, regularizer=None)

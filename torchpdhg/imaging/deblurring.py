@@ -72,7 +72,7 @@ def deblur(
     True
     """
     named = {"regularizer": regularizer, "fidelity": fidelity, "ndim": ndim, "boundary": boundary, "noise": noise}
-    settings = parse_settings("deblur", options | named, KEYWORDS)
+    settings = parse_settings("deblur", options, KEYWORDS, **named)
     back = None
     if isinstance(kernel, Picture) or isinstance(y, Picture):
         # Maps, `init` and x have the shape of `y.array`, and the solver wants the axes of space last.

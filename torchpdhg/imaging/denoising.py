@@ -60,9 +60,8 @@ def denoise(
     """
     # Ranks that share y must fail together, or the others would wait for the one that has a bad keyword.
     with get_sharding(y, "y")[0].fail_together() if is_sharded(y) else nullcontext():
-        settings = parse_settings(
-            "denoise", options, regularizer=regularizer, fidelity=fidelity, ndim=ndim, boundary=boundary, noise=noise
-        )
+        options |= {"regularizer": regularizer, "boundary": boundary}
+        settings = parse_settings("denoise", options, fidelity=fidelity, ndim=ndim, noise=noise)
     return solve_denoising(y, weight, settings)
 
 

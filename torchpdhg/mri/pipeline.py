@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.core.checks import import_extra
+from torchpdhg.core.checks import as_tensor, import_extra
 from torchpdhg.files.geometry import SPATIAL, Geometry
 from torchpdhg.files.picture import Picture
 from torchpdhg.mri.networks import DynamicMRIReconstructor, MRIReconstructor
@@ -119,12 +119,17 @@ class MRIPipeline(MRIOptions):
     def solve(self, frames: Frames) -> Result:
         """Reconstruct images from frames of k-space, interpolated and cropped as the header asks.
 
-        Missing coil maps are estimated first, by `find_maps`.
+        The coil maps are (coils, H, W) or (sets, coils, H, W). Missing ones are estimated first, by `find_maps`.
         """
         scan = frames.survey.scan
         if not frames.kspace.any():
             return Result(frames.indices, frames.kspace.new_zeros((len(frames.indices), *scan.image_shape)), {})
-        result = frames.survey.solve(self.find_maps(frames) if frames.maps is None else frames, self)
+        if frames.maps is None:
+            frames = self.find_maps(frames)
+        maps = as_tensor(frames.maps, "maps").to(frames.kspace)
+        if maps.ndim == 1 + len(scan.image_shape):
+            maps = maps[None]
+        result = frames.survey.solve(frames._replace(maps=maps), self)
         if not result.images.isfinite().all():
             raise FileError(scan.path, "the result holds NaN or infinite values; check weight= and model=")
         return result

@@ -276,7 +276,7 @@ def reconstruct_mri(
     torch.Size([1, 1, 32, 32])
     """
     named = {"regularizer": regularizer, "fidelity": fidelity, "boundary": boundary, "noise": noise}
-    settings = parse_settings("reconstruct_mri", options | named, KEYWORDS)
+    settings = parse_settings("reconstruct_mri", options, KEYWORDS, **named)
     compensate = choose_compensation("reconstruct_mri", compensate, trajectory, weight)
     measurement: Measurement
     if is_non_cartesian(trajectory, shape, mask):

@@ -15,7 +15,7 @@ from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.arguments import SOLVER_KEYWORDS, SolverOptions
 
 SETTINGS = tuple(name for name in Settings._fields if name not in ("solver", "unset"))
-# None is refused for these, since it may have been meant as "no regularizer". For the rest it gives the default.
+# None gives a setting its default. Where a signature names these, it is refused, as it may mean "no regularizer".
 NEVER_NONE = ("regularizer", "fidelity", "ndim", "boundary")
 # For each setting that shapes a named regularizer, the regularizers that read it.
 READERS = {
@@ -41,6 +41,9 @@ def parse_settings(
         fidelities: The words that it takes for `fidelity`.
         **named: The settings in its own signature.
     """
+    for name in NEVER_NONE:
+        if name in named and named[name] is None:
+            raise ValueError(f"{call}(): {name}= cannot be None; leave it out for the default")
     keywords = {**keywords, **named}
     _require_understood(call, keywords, (*SETTINGS, "weight", *others))
     settings = build_settings(keywords)
@@ -59,8 +62,7 @@ def build_settings(keywords: Mapping[str, Any]) -> Settings:
     """Build an image problem's `Settings` from keyword arguments, without checking that each applies to the
     regularizer.
     """
-    given = [name for name in SETTINGS if name in keywords and (keywords[name] is not None or name in NEVER_NONE)]
-    settings = Settings(**{name: keywords[name] for name in given})
+    settings = Settings(**{name: keywords[name] for name in SETTINGS if keywords.get(name) is not None})
     require_choice(settings.boundary, ("neumann", "periodic"), "boundary")
     return settings._replace(
         regularizer=check_regularizer(settings.regularizer, REGULARIZERS),

@@ -84,7 +84,11 @@ class Parts:
         """
 
         def make_with_bar(chosen: Sequence[Any]) -> Iterator[Any]:
-            yield from tqdm(make(chosen), total=len(chosen), unit=name, leave=False, disable=quiet or None)
+            # The work runs outside tqdm's frames, so that its warnings point at the caller.
+            with tqdm(total=len(chosen), unit=name, leave=False, disable=quiet or None) as bar:
+                for result in make(chosen):
+                    yield result
+                    bar.update()
 
         if self.folder is None or (len(items) == 1 and self.ranks is None):
             yield from make_with_bar(items)
