@@ -55,7 +55,7 @@ def _export_model(flags: Namespace, leads: bool) -> int:
 
 
 def _plan_batch(flags: Namespace, leads: bool) -> Batch:
-    """Build the command's list of jobs from its flags, by calling `plan_batch` in the subpackage that defines it."""
+    """Pair a subcommand's input files with output paths, and bundle them with the function that processes each."""
     for path in (flags.input, flags.output):
         # This raises for a loop of links, a name that is too long, or a file in place of a folder.
         with suppress(FileNotFoundError):
@@ -73,7 +73,7 @@ def _plan_batch(flags: Namespace, leads: bool) -> Batch:
 
 
 class _BatchRun:
-    """One run of a command over its input files, which skips those that an interrupted run has finished."""
+    """A runner that applies a command to each input file, skipping those that an interrupted run has finished."""
 
     def __init__(self, flags: Namespace, batch: Batch, ranks: Ranks | None) -> None:
         self.flags, self.batch, self.everyone = flags, batch, Parts(ranks=ranks)
@@ -95,7 +95,7 @@ class _BatchRun:
         self.guard = Guard(read, flags.overwrite, self._list_replaceable() if batch.in_place else [], self.leftovers)
 
     def _list_replaceable(self) -> list[Path]:
-        """List the input files that may be overwritten in place, because only their own job reads them."""
+        """List the input files that may be overwritten in place, because no other output is computed from them."""
         readings = [self.shared, *self.inputs.values()]
         readers = Counter(path for read in readings for path in {own.resolve() for own in read})
         own = (path for job, read in self.inputs.items() for path in list_replaceable(job.sources, read))
@@ -119,7 +119,7 @@ class _BatchRun:
         return int(failed)
 
     def _check_targets(self) -> None:
-        """Raise if any output path is unwritable, is used twice, or would overwrite a protected file."""
+        """Raise if any output path is unwritable, is used twice, or would overwrite an input or other file unasked."""
         targets = [job.target for job in self.jobs]
         for output in {target.parent: target for target in targets}.values():
             require_writable(output)
@@ -177,7 +177,7 @@ class _BatchRun:
         return lines, remarks
 
     def _write_output(self, job: Job, parts: Parts, transaction: Transaction) -> list[str]:
-        """Compute a job's result image, write it to the output file, and return the report lines to print.
+        """Restore or reconstruct one input, write the image to its output file, and return the report lines to print.
 
         The picture does not outlive this call, since it may map an input, which Windows could then not replace.
         """
@@ -191,7 +191,7 @@ class _BatchRun:
         return lines
 
     def _print(self, job: Job, lines: list[str], remarks: list[str]) -> None:
-        """Print a finished job's report lines and warnings; `--quiet` omits the first line, the summary."""
+        """Print the report lines and warnings for one processed input; `--quiet` omits the first line, the summary."""
         for line in lines[1:] if self.flags.quiet else lines:
             tqdm.write(escape(line))
         for remark in remarks:
@@ -204,7 +204,7 @@ def _print_warning(message: object, flags: Namespace, source: Path | None = None
 
 
 def describe_error(error: BaseException, flags: Namespace, source: Path | None = None) -> str:
-    """Describe an error in one line, which starts with the file at fault and names flags in place of keywords."""
+    """Format an error as one line that starts with the file at fault and spells `name=value` as `--name value`."""
     if isinstance(error, FileError):
         return f"{escape(error.path)}: {spell_as_flags(error.cause, vars(flags))}"
     line = spell_as_flags(summarise_error(error), vars(flags))

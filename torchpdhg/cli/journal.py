@@ -58,7 +58,7 @@ def _digest_library() -> str:
 
 @contextmanager
 def keep_parts(target: Path, key: str, ranks: Ranks | None) -> Iterator[Parts]:
-    """Yield a `Parts` that checkpoints a job's finished slices or tiles in a hidden folder beside its output.
+    """Yield an object that checkpoints the finished slices or tiles of the output `target` in a hidden folder.
 
     Only parts with the same fingerprint `key` are used again. They stay until the output is written, or until bad input
     makes a single process give it up.
@@ -83,7 +83,7 @@ def keep_parts(target: Path, key: str, ranks: Ranks | None) -> Iterator[Parts]:
 
 @dataclass(frozen=True)
 class Entry:
-    """The journal's record of one job: its input and output paths, hashes that detect changes, and its warnings.
+    """A progress log entry for one processed input: its paths, its outputs, hashes to detect changes, and warnings.
 
     Paths are relative to the folder of the outputs.
     """
@@ -101,7 +101,7 @@ class Entry:
 
 
 class Journal:
-    """The on-disk record of the outputs that a command has finished, from which a killed run resumes.
+    """An on-disk progress log of the outputs that a command has finished, from which a killed command resumes.
 
     Each entry is on disk before its outputs take their names, so no moment of a kill makes a file be done twice.
     """
@@ -117,7 +117,7 @@ class Journal:
 
     @property
     def folder(self) -> Path:
-        """The hidden folder of the journal's entries, beside the outputs and named after the input and output."""
+        """The hidden folder of the progress log, beside the outputs and named by a hash of the command's paths."""
         place = self._place
         names = [_shorten(path, place) for path in (self.flags.input, self.flags.output)]
         return place / f".torchpdhg-{_digest(names)[:12]}.finished"
@@ -125,10 +125,7 @@ class Journal:
     def record(
         self, key: str, inputs: Iterable[Path], sources: Iterable[Path], pending: dict[Path, Path], remarks: list[str]
     ) -> None:
-        """Write a finished job's journal entry to disk, before its temporary files are renamed to the output paths.
-
-        `pending` maps each temporary file to its output path.
-        """
+        """Log on disk that an input has been processed, before its temporary files are renamed to the output paths."""
         shorten = partial(_shorten, place=self._place)
         outputs = {shorten(final): (own.name, stamp(own), stamp(final)) for own, final in pending.items()}
         entry = Entry(
@@ -144,7 +141,7 @@ class Journal:
             raise WriteError(self.flags.output, f"cannot be written: {error.strerror}") from None
 
     def recover(self) -> tuple[dict[Path, list[str]], set[Path]]:
-        """Complete any renaming that a killed run left half done, and return the inputs and outputs that it finished.
+        """Finish renaming a killed command's temporary files, and return the inputs and outputs that it completed.
 
         Each finished input comes with its warnings. The outputs are those still unmodified, up to date or not.
         """
@@ -171,7 +168,7 @@ class Journal:
         return finished, unchanged
 
     def _finish_renaming(self, entry: Entry) -> set[Path]:
-        """Rename a journal entry's leftover temporary files to their outputs, and return the unmodified outputs."""
+        """Rename a log entry's leftover temporary files to their output paths, and return the intact outputs."""
         outputs = set()
         # What a run began with leave to overwrite is finished, since half an image is of no use.
         has_begun = any(stamp(self._expand(name)) == new for name, (_, new, _) in entry.outputs.items())

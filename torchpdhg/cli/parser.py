@@ -73,7 +73,7 @@ def _add_flags(parser: argparse.ArgumentParser, command: Command) -> None:
 
 
 def _describe_argument(default: Any, spec: Spec) -> dict[str, Any]:
-    """Build an option's keywords for argparse's `add_argument`: a boolean flag, a repeatable list or a value."""
+    """Build the keyword arguments of argparse's `add_argument` for one option, from its default and metadata."""
     if default is False:
         return {"action": "store_true"}
     keywords = {"type": spec.parse, "choices": spec.choices, "metavar": spec.metavar}
@@ -87,7 +87,7 @@ def _spell_flag(name: str) -> str:
 
 
 def spell_as_flags(message: str, names: Container[str], source: object = None) -> str:
-    """Rewrite the options in a message as flags, so that `sets=2` becomes `--sets 2`.
+    """Rewrite Python keywords in a message as command-line flags, so that `sets=2` becomes `--sets 2`.
 
     Only the options in `names` are rewritten, and the name of the file `source` stays as it is.
     """

@@ -39,7 +39,7 @@ class _Watch(threading.Thread):
         self._first = threading.Lock()
 
     def report(self, cause: str) -> None:
-        """Print why the command stops, unless another rank has done so. With no store, each machine says it once."""
+        """Print the fatal error `cause` once for all ranks, or once per machine if their TCP store is unreachable."""
         if not self._first.acquire(blocking=False):
             return
         try:
@@ -64,7 +64,7 @@ class _Watch(threading.Thread):
             os._exit(1)
 
     def _wait_for_trouble(self) -> str:
-        """Send heartbeats until the command ends or a rank is lost, and give the reason to stop."""
+        """Send heartbeats until the command ends or another rank stops responding, and return the reason to stop."""
         address, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
         client = distributed.TCPStore(address, port, timeout=timedelta(seconds=FIRST_SILENCE))
         client.set_timeout(timedelta(seconds=SILENCE))
@@ -80,7 +80,7 @@ class _Watch(threading.Thread):
 
 
 def run_on_ranks(run: Callable[[Ranks], int], on_cpu: bool, wording: Callable[[BaseException], str]) -> int:
-    """Join the other ranks of torchrun, call `run` on each, and give the worst exit status.
+    """Set up torchrun's process group, call `run` on this rank, and return the highest exit status of all ranks.
 
     After a failure, which `wording` describes, the process ends here, since torch would wait for the others.
     """

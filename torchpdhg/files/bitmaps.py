@@ -106,7 +106,7 @@ def require_faithful(path: Path, picture: Picture) -> None:
 
 
 def refuse_animation(path: Path, _: Picture) -> None:
-    """Raise an error that rejects GIF as a restoration's output format, since it has only 256 shades."""
+    """Raise an error that rejects GIF as the output format for a restored image, since it has only 256 shades."""
     _refuse(path, "more than 256 shades")
 
 
@@ -146,7 +146,7 @@ def fit_window(path: Path, picture: Picture, keeps_range: bool = False) -> Pictu
 
 
 def render_page(picture: Picture, kind: str) -> Picture:
-    """Convert one 2-D image to display values, applying its palette and window, in a dtype that its format holds.
+    """Convert one 2-D image to display values by its palette and black and white levels, for the file format `kind`.
 
     `kind` names the file format, such as "PNG".
     """
@@ -250,7 +250,7 @@ def write_pages(path: Path, picture: Picture, transaction: Transaction, kind: st
 
 
 def write_animations(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a picture's time frames, or else its slices, as an animated GIF, one per index of any other axes."""
+    """Write a picture's time frames, or else its slices, as an animated GIF, with separate files along other axes."""
     picture = fit_window(path, picture)
     played, stored = _find_played_axis(picture.geometry), picture.stored
     series = stored[..., None, :, :, :] if played is None else np.moveaxis(stored, played, -4)

@@ -86,7 +86,7 @@ class Container(Record):
         return found + f", and links to the missing {join_names(missing, 2)}" * bool(missing)
 
     def find_name(self, *names: str, beside: str | None = None) -> str | None:
-        """Return the full path in the file of the first array whose base name is in `names`, tried in order, or None.
+        """Search the file for an array called one of `names`, in any HDF5 group, and return its full path or None.
 
         With `beside`, it takes the match nearest to that array, and skips groups with another array of that name.
         """
@@ -150,7 +150,7 @@ def _read_npy_header(path: Path, file: IO[bytes]) -> tuple[tuple[int, ...], np.d
 
 
 def write_npy(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a picture's `array` as a .npy file, a page at a time."""
+    """Write a picture's raw pixel values as a .npy file, one 2-D image at a time."""
     array = picture.array
     with transaction.open_file(path) as file:
         descriptor = np.lib.format.dtype_to_descr(array.dtype)

@@ -53,7 +53,7 @@ class Frame(NamedTuple):
     number: int
 
     def get(self, keyword: str, default: Any = None) -> Any:
-        """Look up a numeric attribute of the frame, in its own functional groups, the shared ones, or the header."""
+        """Look up a numeric DICOM attribute in the frame's functional groups, the shared ones, or the header."""
         group = next(group for group, keywords in GROUPS.items() if keyword in keywords)
         holders = list(self.dataset.get("PerFrameFunctionalGroupsSequence", [])[self.number : self.number + 1])
         holders += self.dataset.get("SharedFunctionalGroupsSequence", [])
@@ -204,7 +204,7 @@ def _is_decodable(pixels: Any, dataset: Any) -> bool:
 
 
 def _arrange_frames(frames: list[Frame]) -> tuple[list[Frame], Geometry]:
-    """Sort DICOM frames by repetition and then by position, and work out their geometry."""
+    """Sort DICOM frames by time point and then by slice position, and return them with the stack's geometry."""
     first, dataset = frames[0], frames[0].dataset
     rows, columns = first.build_axes()
     positions, cosines = [own.find_position() for own in frames], [own.get("ImageOrientationPatient") for own in frames]

@@ -26,7 +26,7 @@ IMAGE, KSPACE, PROJECTIONS = CONTENTS = ("image", "kspace", "projections")
 
 @dataclass(frozen=True)
 class Format:
-    """A file format, with its reader, its writer and what its files can hold, for `register_format`.
+    """A description of a file format: its suffixes, its reader and writer, and what kinds of data its files hold.
 
     Args:
         name: What messages call it.
@@ -171,7 +171,7 @@ FORMATS = [
 
 
 def register_format(entry: Format) -> None:
-    """Register a file format with the readers, `write` and the pipelines, ahead of any other with its suffix.
+    """Register a file format for all reading and writing, with priority over any other format of the same suffix.
 
     Its files, too, are written whole or not at all: `entry.write` gets the same name in a temporary folder.
     """
@@ -209,7 +209,7 @@ def find_format(path: Path, action: Action = "read") -> Format | None:
 
 
 def has_content(path: Path, content: str) -> bool:
-    """Tell by its suffix, or else its first bytes, whether a file's format can hold images, k-space or projections.
+    """Tell by its suffix or first bytes whether a file can hold `content`, which is images, k-space or projections.
 
     `content` says which of the three.
     """
@@ -225,13 +225,13 @@ def _recognise_format(path: Path, content: str | None = None) -> Format | None:
 
 
 def list_descriptions(folder: Path) -> list[Path]:
-    """List a folder's scan description files: metadata files that are opened to read the whole folder as a scan."""
+    """List the metadata files in a folder that describe the whole folder as one scan, such as a CT parameter file."""
     visible = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     return [path for path in visible if (named := find_format(path)) and named.describes_folder]
 
 
 def list_suffixes(action: Action, content: str | None = None) -> str:
-    """List, in one space-separated string, the file suffixes from which `content` can be read or to which written."""
+    """Join with spaces the suffixes of the readable or writable formats, optionally only those that hold `content`."""
     chosen = (entry for entry in iterate_formats(action) if content in (None, *entry.holds))
     return " ".join(dict.fromkeys(suffix for entry in chosen for suffix in entry.suffixes))
 
@@ -262,7 +262,7 @@ def is_path(source: Any) -> bool:
 
 
 def read_content(source: Any, content: str) -> Record:
-    """Read a file with its format's reader, or wrap in-memory arrays, as a picture, a scan or a `Container`."""
+    """Load a path or in-memory arrays as an image, a raw MRI or CT scan, or a collection of named arrays."""
     path = IN_MEMORY
     if is_path(source):
         require_readable(path := find_data_file(Path(source)))
@@ -286,7 +286,7 @@ def _as_array(value: Any) -> Any:
 
 
 def as_container(content: Record) -> Container:
-    """Convert a loaded picture or array file to a `Container` of named arrays; raise a `FileError` for a raw scan."""
+    """Convert a loaded image or array file to a collection of named arrays; raise for a raw MRI or CT scan."""
     if isinstance(content, Container):
         return content
     if isinstance(content, Picture):

@@ -101,7 +101,7 @@ class Geometry:
         return self.axes[:-2]
 
     def of_page(self, index: Sequence[int]) -> "Geometry":
-        """Return the geometry of the 2-D image at this leading index, for stacks whose images differ in voxel size."""
+        """Return the geometry of the stack's 2-D image at `index`, which is `self` unless the voxel sizes vary."""
         return self.variants[index[0]] if self.variants else self
 
     def require_one_size(self, path: Path) -> None:
@@ -149,7 +149,7 @@ class Geometry:
 
 
 def merge_geometries(variants: Sequence[Geometry]) -> Geometry:
-    """Merge the geometries of a stack's images into one, keeping each as `variants` if their voxel sizes differ."""
+    """Merge the geometries of a stack's images into one, which also keeps each original if their voxel sizes differ."""
     columns = list(zip(*(variant.axes for variant in variants), strict=True))
     alike = [np.allclose([own.step or 0 for own in axes], axes[0].step or 0, SAME_SIZE, 0) for axes in columns]
     sized = all(same for same, axes in zip(alike, columns, strict=True) if axes[0].name in SPATIAL)

@@ -17,7 +17,7 @@ COLLISION = "two inputs would both be written here; rename one of them"
 
 
 class Guard:
-    """A check of output paths, which rejects any that would overwrite an input or, without permission, another file.
+    """A checker that rejects output paths which would overwrite an input file or, unless allowed, any other file.
 
     Args:
         inputs: Every file and store that is read.
@@ -37,7 +37,7 @@ class Guard:
         self.written: set[Path] = set()
 
     def check(self, names: Iterable[Path]) -> None:
-        """Raise a `FileError` if writing to any of these paths would overwrite a protected file."""
+        """Raise a `FileError` if writing to a path would overwrite an input, or another file, without permission."""
         for name in names:
             if os.path.lexists(name) and (cause := self._find_objection(name)):
                 raise FileError(name, cause)
@@ -105,7 +105,7 @@ def is_same_path(source: Path, target: Path) -> bool:
 
 
 def list_replaceable(sources: list[Path], inputs: list[Path]) -> list[Path]:
-    """List the files of an image that may be overwritten in place, or none if reading it also opens other files.
+    """List an image's own files as safe to overwrite in place, or none if reading it also opens other files.
 
     `sources` are the image's own files, and `inputs` all that reading it opens.
     """

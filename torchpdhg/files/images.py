@@ -88,7 +88,7 @@ def _read_series(paths: list[Path]) -> Picture:
 
 
 def _pick_picture(container: Container, key: str | None) -> Picture:
-    """Read the array `key` of a file as a picture, or the only array that can be one."""
+    """Read the array named `key` from a file as an image; with no key, read the file's only image-like array."""
     path, arrays = container.path, container.arrays
     images = container.drop_aliases(
         name for name, own in arrays.items() if own.ndim > 1 and (own.dtype.kind in "buif" or is_complex(own.dtype))
@@ -173,7 +173,7 @@ def choose_format(path: Path, geometry: Geometry | None = None, picture: Picture
 
 
 def _as_picture(values: Any) -> Picture:
-    """Wrap a tensor or array as a `Picture`, taking a third-last axis of length 1 or 3 as the channels."""
+    """Wrap a tensor or array as a `Picture`, taking (…, C, H, W) with C = 1 or 3 as channels-first."""
     array = np.asarray(as_container(read_content(values, IMAGE)).open_array(""))
     if array.ndim > 2 and array.shape[-1] > 4 and array.shape[-3] in (1, 3):
         rank = array.ndim

@@ -93,7 +93,7 @@ def write_nifti(path: Path, picture: Picture, transaction: Transaction) -> None:
 
 
 def _reuse_header(picture: Picture) -> tuple[Any, Iterable[np.ndarray]]:
-    """Return a copy of the NIfTI header that a picture was read with, and its slices as that header stores them."""
+    """Copy the NIfTI header that a picture was read with, and convert its slices to that header's dtype and scaling."""
     header, proxy = picture.header.header.copy(), picture.header.dataobj
     planes: Iterable[np.ndarray] = picture.planes()
     if picture.widened:

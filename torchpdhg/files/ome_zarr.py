@@ -88,7 +88,7 @@ class Chunked:
         return self[()].transpose(axes)
 
     def as_pages(self) -> "Chunked | None":
-        """View the array as a 3-D stack (N, H, W), or return None if it is 2-D or an earlier axis is longer than 1."""
+        """View a (1, …, 1, N, H, W) array as a stack (N, H, W), or return None if it has any other shape."""
         *leading, _, _ = self.source.shape
         fits = leading and math.prod(leading[:-1]) == 1
         return replace(self, fixed=(0,) * (len(leading) - 1), channel=False) if fits else None

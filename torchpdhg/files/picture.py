@@ -29,7 +29,7 @@ FILL_REACH = 4
 
 @dataclass(frozen=True)
 class Picture(Record):
-    """An image, stack or volume with its geometry and file header, as `read_image` or a pipeline returns it.
+    """An image, stack or volume with its voxel geometry and file header, as read from a file or reconstructed.
 
     Attributes:
         path: The file that it came from.
@@ -122,10 +122,7 @@ class Picture(Record):
         return _find_range(self.planes())
 
     def scan_together(self, ranks: Ranks | None) -> None:
-        """Compute and cache a float picture's minimum and maximum across ranks, each reading only its share of images.
-
-        They serve to detect a no-data value such as -9999.
-        """
+        """Cache a float picture's min and max, for detecting no-data values; each rank reads a share of the images."""
         if ranks is not None and self.dtype.kind == "f":
             pages = find_share(self.pages, ranks)
             shares = ranks.gather(_find_range(self.planes(pages)) if pages else ())
@@ -137,7 +134,7 @@ class Picture(Record):
         return np.zeros(values.shape, bool) if mark is None else np.isnan(values) if mark != mark else values == mark
 
     def read(self, index: Index = ()) -> Tensor:
-        """Read a part of the picture as (channels, …) floats, with missing pixels filled in.
+        """Read the region `index` of the picture as a (channels, …) float tensor, with no-data pixels filled in.
 
         `index` leaves out the channels. Pictures of 1 to 16 bits count as [0, 1]. Measurements, such as Hounsfield
         units, keep their values.
@@ -155,7 +152,7 @@ class Picture(Record):
 
     @property
     def pixels(self) -> Tensor:
-        """The whole picture as a tensor of (pages, channels, H, W)."""
+        """The whole picture as a tensor of shape (2-D images, channels, H, W)."""
         return self.read().reshape(self.channels, -1, *self.stored.shape[-3:-1]).transpose(0, 1)
 
     def with_pixels(self, pixels: Any) -> "Picture":
@@ -175,15 +172,15 @@ class Picture(Record):
         return replace(result, history=f"{self.history} {checksum:08x}".strip())
 
     def grey(self) -> Tensor:
-        """Compute the brightness of each pixel, as (pages, 1, H, W)."""
+        """Convert the picture to greyscale, as a tensor of shape (2-D images, 1, H, W)."""
         return compute_brightness(self.without_ink().pixels)
 
     def blank(self, folder: Path | None = None) -> "Picture":
-        """Make a picture of zeros with this one's type, geometry and header, for `put` to fill."""
+        """Allocate a picture of zeros with this one's dtype, geometry and header, to receive a result."""
         return replace(self, stored=spool(self.stored.shape, self.dtype, folder), padding=self.missing_value)
 
     def blank_floats(self, folder: Path | None = None) -> "Picture":
-        """Make a float32 picture of zeros with this one's geometry and header, for results beyond its integer range."""
+        """Allocate a float32 picture of zeros with this geometry and header, for results that integers would clip."""
         stored = spool(self.stored.shape, np.float32, folder)
         return replace(self, stored=stored, padding=self.missing_value, palette=None, widened=True)
 
@@ -218,7 +215,7 @@ class Picture(Record):
         return np.moveaxis(picture.stored[..., : picture.channels], -1, 0), replace(self.geometry, axes=axes)
 
     def exported(self, values: np.ndarray) -> np.ndarray:
-        """Return the magnitude of `values` if the picture is a complex reconstruction, and otherwise `values`.
+        """Return the magnitude of `values` if this picture is a complex reconstructed image, and otherwise `values`.
 
         It is for formats that keep no phase.
         """
@@ -226,11 +223,11 @@ class Picture(Record):
 
     @property
     def exported_dtype(self) -> np.dtype:
-        """The dtype for formats that keep no phase: real for a complex reconstruction, else the picture's own."""
+        """The dtype for saving the picture without phase: real for a complex reconstruction, otherwise its own."""
         return self.exported(np.zeros(1, self.dtype)).dtype
 
     def without_ink(self) -> "Picture":
-        """Convert a CMYK picture to RGB. Any other comes back as it is."""
+        """Convert a CMYK picture to RGB, and return any other picture unchanged."""
         if not self.cmyk:
             return self
         light = 1 - self.stored[..., :4].astype(np.float32) / self.full_scale
@@ -284,7 +281,7 @@ def find_full_scale(dtype: np.dtype) -> int:
 
 
 def quantise(values: np.ndarray, dtype: np.dtype, full_scale: int) -> np.ndarray:
-    """Convert floats to a file's type, with 1 stored as `full_scale`. Integers are rounded and clipped."""
+    """Multiply floats by `full_scale` and convert them to `dtype`, rounding and clipping if it is an integer type."""
     if dtype.kind == "b":
         return values >= 0.5
     if dtype.kind in "ui":
@@ -294,7 +291,7 @@ def quantise(values: np.ndarray, dtype: np.dtype, full_scale: int) -> np.ndarray
 
 
 def build_picture(path: Path, stored: np.ndarray, axes: list[Axis] | None = None, **details: Any) -> Picture:
-    """Make a `Picture` of (pages…, H, W, channels) values, or raise a `FileError` if they are no image."""
+    """Wrap an (…, H, W, channels) array as a `Picture`, or raise a `FileError` if it is empty or not numeric."""
     if stored.dtype.kind not in "buifc" or stored.ndim < 3 or stored.size == 0:
         raise FileError(path, f"holds {stored.dtype} of shape {stored.shape[:-1]}, which is not an image")
     names = ["page"] * (stored.ndim - 3) + ["y", "x"]

@@ -60,7 +60,7 @@ D50 = np.array([0.96422, 1.0, 0.82521])
 
 
 class Header(NamedTuple):
-    """The metadata of an input TIFF that is carried over to a TIFF output: its variant and ImageJ or OME details.
+    """The metadata of an input TIFF that is copied to a TIFF output: its flavour, and its ImageJ or OME fields.
 
     The flavour is "plain", "imagej" with ImageJ's metadata, or "ome" with an `Image` for each series.
     """
@@ -111,7 +111,7 @@ def read_tiff(path: Path) -> Picture:
 
 @contextmanager
 def _open(path: Path) -> Iterator[tuple[Any, list[Path]]]:
-    """Open a TIFF with its OME metadata, which may lie in a companion file, and yield it with all the set's paths.
+    """Open a TIFF with its OME metadata, and yield the open file and the paths of all files in its dataset.
 
     tifffile sets memory aside for every page, real or declared, so their number is checked first.
     """

@@ -29,7 +29,7 @@ KEPT = ("AcquisitionDate", "Description", "StageLabel")
 
 
 def write_tiff(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a picture as plain, ImageJ or OME TIFF, keeping the input's variant unless the name or voxels need OME."""
+    """Write a picture as plain, ImageJ or OME TIFF like its input; an .ome name or a slice spacing may select OME."""
     if picture.format != "TIFF":
         picture.geometry.require_one_size(path)
         picture = replace(picture, geometry=_rename_axes(picture.geometry))
@@ -49,7 +49,7 @@ def write_tiff(path: Path, picture: Picture, transaction: Transaction) -> None:
 
 
 def _write_ome(path: Path, picture: Picture, images: tuple[Element, ...], transaction: Transaction) -> None:
-    """Write a picture as OME-TIFF, with the details of the OME `images` that it was read from.
+    """Write a picture as OME-TIFF, copying the metadata in `images`, the input file's OME XML `Image` elements.
 
     Pages of no known meaning become slices, or else frames. Each entry of an axis that OME lacks is a series.
     """
@@ -79,7 +79,7 @@ def _write_ome(path: Path, picture: Picture, images: tuple[Element, ...], transa
 
 
 def _make_ome_xml(images: Sequence[Element], dtype: Any, shape: tuple[int, ...], letters: str, uuid: str) -> bytes:
-    """Build the OME XML for a new TIFF, with one series of this shape per element of `images`, copying its metadata.
+    """Build the OME XML for a new TIFF of this shape and dtype, copying metadata from the input's `Image` elements.
 
     `shape` and `letters` end in the samples of a pixel.
     """

@@ -7,5 +7,5 @@ UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\
 
 
 def escape(text: object) -> str:
-    """Spell out the characters that a terminal would act on, as Python does in a string."""
+    """Replace the control characters in a text with backslash escapes, so that it is safe to print in a terminal."""
     return UNSAFE.sub(lambda match: ascii(match[0])[1:-1], str(text))

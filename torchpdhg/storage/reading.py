@@ -203,7 +203,7 @@ def require_stored(
 
 
 def inflate(pieces: Iterable[Any], bits: int = zlib.MAX_WBITS) -> Iterator[bytes]:
-    """Decompress a zlib stream, in parts of at most 17 MB. Negative `bits` mean a stream with no header."""
+    """Decompress a zlib stream incrementally, yielding chunks of at most 17 MB; negative `bits` mean no header."""
     stream = zlib.decompressobj(bits)
     for piece in pieces:
         for start in range(0, len(piece), 2**14):

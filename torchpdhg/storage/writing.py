@@ -104,7 +104,7 @@ class Transaction:
             self._settle()
 
     def _settle(self) -> None:
-        """Delete the temporary files, or finish renaming them if an interruption came during the renaming."""
+        """Clean up this atomic write: finish renaming its temporary files if that had begun, or else delete them."""
         for temporary, final in self.pending.items():
             if self._renaming and temporary.exists():
                 rename(temporary, final)
@@ -154,7 +154,7 @@ class Transaction:
 
     @contextmanager
     def redirect(self, path: Path) -> Iterator[Path]:
-        """Yield a temporary path for a writer that opens its own files, which all move beside `path` on commit."""
+        """Yield a temporary path for a library that writes its own files; on commit they move to `path`'s folder."""
         _refuse_folder(path)
         with self.reserve(path) as folder:
             folder.mkdir()
@@ -175,7 +175,7 @@ def open_atomically(path: str | os.PathLike[str]) -> Iterator[Any]:
 
 
 def require_writable(path: Path) -> None:
-    """Raise unless a new file can be made beside `path`."""
+    """Raise an error if no file can be created in the folder that contains `path`."""
     if not path.parent.is_dir():
         raise FileError(path, f"cannot be written: the folder {path.parent} does not exist")
     probe = _name_temporary(path)

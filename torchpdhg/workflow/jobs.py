@@ -43,7 +43,7 @@ class Job(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The work of one command: its input and output paths, the function that processes each, and shared inputs.
+    """A command's list of input and output paths, with the function that processes each and the files all need.
 
     The command line checks the paths, divides the jobs among ranks, writes the results and resumes a killed run.
     """
@@ -88,7 +88,7 @@ def find_jobs(
 
 
 def plan_scans(request: Request, pipeline: Any, jobs: list[Job]) -> Batch:
-    """Build the `Batch` that reconstructs each job's raw MRI or CT scan with `pipeline`.
+    """Bundle pairs of input and output paths with a function that reconstructs each MRI or CT scan by `pipeline`.
 
     The pipeline is called as `pipeline(path, check, parts)`.
     """

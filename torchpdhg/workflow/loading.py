@@ -19,7 +19,7 @@ from torchpdhg.storage.reading import FileError, Record
 
 
 class LoadedPrior(NamedTuple):
-    """A pipeline's loaded prior: an end-to-end network, or else a regularizer for the solver, and its display name."""
+    """A reconstruction prior that is ready to use: an end-to-end network or a regularizer, and its display name."""
 
     network: Any
     # What the problems take as `regularizer`.
@@ -50,7 +50,7 @@ def find_device(name: str | torch.device | None) -> torch.device:
 def load_prior(
     model: Any, regularizer: Any, words: Sequence[str], networks: tuple[type, ...], device: torch.device
 ) -> LoadedPrior:
-    """Load a pipeline's network, or its regularizer if `model` is None, onto the device.
+    """Load the neural network `model` (a module, file or pretrained name), or else `regularizer`, onto the device.
 
     `words` are the names that `regularizer` may have.
     A model runs end to end if it is one of the `networks` or the user's own. A denoiser becomes a plug-and-play
@@ -82,7 +82,7 @@ def _copy_to(model: Any, device: torch.device) -> Any:
 
 
 def find_sources(value: Any) -> Sequence[Path]:
-    """List the files or folders behind an option's value: the existing path it names, or those it was read from."""
+    """List the input paths that an option's value refers to: the path itself, or the files its data were read from."""
     if isinstance(value, Record):
         return value.sources
     return [path.absolute()] if is_path(value) and os.path.exists(path := find_data_file(Path(value))) else []

@@ -32,7 +32,7 @@ File = str | os.PathLike[str]
 
 
 class Spec(NamedTuple):
-    """The metadata of a pipeline option: its help text, its validator, and how its command-line flag is parsed."""
+    """The metadata of a command's option: its help text, its validator, and how its command-line flag is parsed."""
 
     # A phrase for the command's help and for the documentation, and further sentences for the latter alone.
     help: str
@@ -52,7 +52,7 @@ class Spec(NamedTuple):
 
 
 def option(default: Any, help: str, parse: Callable[[str], Any] = str, **details: Any) -> Any:
-    """Declare a dataclass field that is both a pipeline keyword and a command-line flag, with its default and help.
+    """Declare a dataclass field that is both a Python keyword and a command-line flag, with its default and help.
 
     `details` are further fields of its `Spec`.
     """
@@ -60,7 +60,7 @@ def option(default: Any, help: str, parse: Callable[[str], Any] = str, **details
 
 
 def number(default: float | None, help: str, least: float = -LARGEST, **details: Any) -> Any:
-    """Declare an option that is None or a number from `least` to `LARGEST`."""
+    """Declare a keyword and command-line option whose value is None or a finite number of at least `least`."""
 
     def check(value: Any, name: str) -> None:
         is_scalar = is_number(value) or getattr(value, "ndim", None) == 0
@@ -71,7 +71,7 @@ def number(default: float | None, help: str, least: float = -LARGEST, **details:
 
 
 def count(default: int | None, help: str, least: int = 0, **details: Any) -> Any:
-    """Declare an option that is None or a whole number of at least `least`."""
+    """Declare a keyword and command-line option whose value is None or an integer of at least `least`."""
 
     def check(value: Any, name: str) -> None:
         if value is not None:
@@ -113,7 +113,7 @@ def at_least(least: float, kind: Callable[[str], Any] = float) -> Callable[[str]
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The options common to all pipelines, such as the regularizer, its weight, the tolerance and the device.
+    """The options common to the MRI, CT and image commands, such as the regularizer, tolerance and device.
 
     Each subpackage adds its own options in a subclass, and its pipeline inherits from that subclass.
     """
@@ -159,7 +159,7 @@ class Options:
 
     @classmethod
     def list_specs(cls) -> Iterator[tuple[str, Any, Spec]]:
-        """Yield each option's name, default and metadata, with this class's help hints and choices filled in."""
+        """Yield the name, the default and the metadata (help text, choices, parser) of each option of this class."""
         hints = {"tol": f"default: {cls.TOL:g}", **cls.HINTS}
         words: dict[str, Sequence[Any] | None] = {"regularizer": (*cls.WORDS, "learned"), "skip": cls.CORRECTIONS}
         for own in fields(cls):
@@ -179,7 +179,7 @@ class Options:
         return isinstance(self.regularizer, str) and self.regularizer in self.WORDS
 
     def corrects(self, name: str) -> bool:
-        """Tell whether the named data correction is enabled, that is, not listed in the `skip` option."""
+        """Tell whether a data correction, such as of MRI gradient delays, is enabled (not in the `skip` option)."""
         return name not in self._skipped
 
     @property
@@ -196,7 +196,7 @@ class Options:
 
     @cached_property
     def prior(self) -> "LoadedPrior":
-        """The network or regularizer that `model` and `regularizer` name, loaded onto the device."""
+        """The neural network or regularizer that these options select, loaded onto the compute device."""
         from torchpdhg.workflow.loading import load_prior
 
         return load_prior(self.model, self.regularizer, self.WORDS, self.NETWORKS, self.torch_device)
@@ -247,7 +247,7 @@ Documented = TypeVar("Documented", bound=type[Options])
 
 
 def document_options(kind: Documented) -> Documented:
-    """Append the description of each option to a pipeline's docstring, as its `Args` section."""
+    """Append the help text of each field of an options dataclass to the class's docstring, as its `Args` section."""
     fill, entries = partial(textwrap.fill, width=116, initial_indent=" " * 4, subsequent_indent=" " * 8), []
     for name, _, spec in kind.list_specs():
         words = f" The choices are {', '.join(f'`{own!r}`' for own in spec.choices)}." if spec.choices else ""

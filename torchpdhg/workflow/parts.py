@@ -32,7 +32,7 @@ Make = Callable[[Sequence[Any]], Iterator[Any]]
 
 @dataclass
 class Parts:
-    """A scheduler that divides one job's slices or tiles among ranks, and checkpoints them so a killed run resumes.
+    """A scheduler that divides an image's slices or tiles among ranks, and checkpoints them to resume after a crash.
 
     Both happen through files in `folder`. With no folder, one process makes the parts in turn and keeps nothing.
     """
@@ -56,7 +56,7 @@ class Parts:
         return self.leads or self.parallel_output
 
     def mark_written(self, pages: Sequence[int]) -> np.ndarray:
-        """Return a boolean mask of the result's 2-D images that this rank writes, and so must hold.
+        """Return a boolean mask that marks which 2-D images of the output stack this rank writes to the file.
 
         `pages` is the shape of the result's leading axes, and of the mask.
         """
@@ -71,7 +71,7 @@ class Parts:
     def gather(
         self, name: str, items: Sequence[Any], make: Make, quiet: bool = True, jointly: bool = False
     ) -> Iterator[Any]:
-        """Yield each item's result in order, computing it on this rank or loading it from another rank or earlier run.
+        """Yield in order the results of `make` for `items`, sharing the work among ranks and reusing checkpoints.
 
         A result that was kept comes back with lists for its tuples, and its warnings are raised again.
 

@@ -64,7 +64,7 @@ class Tile(NamedTuple):
 
 
 class Page(NamedTuple):
-    """One image or volume to restore: its index in the stack, sample tiles with their pixels, and its voxel spacing."""
+    """One image or volume of a stack, with its index, its voxel spacing and the pixels of a few sample tiles."""
 
     picture: Picture
     place: Place
@@ -85,7 +85,7 @@ Plan = Callable[[Page], Restore]
 
 
 class Layout(NamedTuple):
-    """The division of an image stack into separately restored 2-D images or volumes (pages), and of each into tiles."""
+    """The division of an image stack into separately processed images or volumes (pages), and of each into tiles."""
 
     picture: Picture
     # The position of the axis that joins slices in a volume, if any.
@@ -96,18 +96,18 @@ class Layout(NamedTuple):
 
     @property
     def axes(self) -> list[int]:
-        """The indices of the stack's spatial axes: depth if volumes are restored, then rows and columns."""
+        """The indices of the stack's spatial axes: the slice axis if it is processed in 3-D, then rows and columns."""
         count = len(self.picture.geometry.axes)
         return [axis for axis in (self.depth, count - 2, count - 1) if axis is not None]
 
     @property
     def places(self) -> list[Place]:
-        """The index, along the stack's leading axes, of each image or volume that is restored separately."""
+        """The index tuple, over the stack's leading axes, of each image or volume that is processed separately."""
         leading = self.picture.geometry.shape[:-2]
         return list(np.ndindex(*(1 if axis == self.depth else length for axis, length in enumerate(leading))))
 
     def locate(self, place: Place, region: Region) -> Index:
-        """Build the index into the whole stack for `region` of the image or volume at leading index `place`."""
+        """Build the index tuple that selects from the whole stack `region` of the image or volume at index `place`."""
         return (*(region[0] if axis == self.depth else own for axis, own in enumerate(place)), *region[-2:])
 
 
@@ -150,7 +150,7 @@ def plan_layout(picture: Picture, depth: int | None, tiling: Tiling, ranks: Rank
 def restore_picture(
     layout: Layout, result: Picture, plan: Plan, parts: Parts, device: torch.device, quiet: bool
 ) -> str:
-    """Restore an image stack tile by tile into `result`, and return a short description of the method.
+    """Restore (denoise, deblur, …) an image stack tile by tile into `result`, and return the method's description.
 
     Each rank fills only the pages that it writes.
     `plan` sees each page first, and gives the function that restores its tiles. Seams and clipping get a warning.
@@ -181,7 +181,7 @@ def restore_picture(
 def _restore_tiles(
     layout: Layout, plan: Plan, device: torch.device, units: Sequence[tuple[Place, Tile]]
 ) -> Iterator[Any]:
-    """Restore the given tiles in turn, and yield each one's core pixels with the data to check seams and clipping.
+    """Restore (denoise, deblur, …) each tile, and yield its pixels without the halo, with data to check for seams.
 
     Each result is the core, the border strips, the page's range of values, the core's maximum, and the method's
     description.
@@ -211,7 +211,7 @@ def _as_shard(pixels: Tensor, length: int) -> Tensor:
 
 
 def _warn_of_flaws(layout: Layout, result: Picture, peak: float, seam: float) -> None:
-    """Warn if a restored volume is clipped by its integer type, or if neighbouring tiles leave a visible seam.
+    """Warn if a result exceeds the range of its integer dtype, or if neighbouring tiles leave a visible seam.
 
     `peak` is the result's maximum, and `seam` the tiles' largest disagreement as a fraction of the range.
     """
