@@ -107,7 +107,7 @@ def identify_run(checkpoint: Checkpoint) -> str:
 
 
 def read_if_of_run(path: str | Path, run: str) -> Checkpoint | None:
-    """Read the checkpoint at `path` if there is one and the named run wrote it, or else return None."""
+    """Load the checkpoint at `path` if it was written by the training run whose ID is `run`, or else return None."""
     with suppress(ValueError, OSError):
         if identify_run(checkpoint := read_checkpoint(Path(path))) == run:
             return checkpoint
@@ -171,7 +171,7 @@ def _move_files(state: dict[str, Any], folder: str) -> dict[str, Any]:
 
 
 def find_checkpoints(root: Path, word: str = "last") -> list[Path]:
-    """List the files in a run's folder that `--ckpt_path` can mean by `last`, `best` or `hpc`."""
+    """List the checkpoint files in `root` that match Lightning's `--ckpt_path` keyword `last`, `best` or `hpc`."""
     requeued = sorted(root.glob(REQUEUED), key=lambda path: (len(path.name), path.name), reverse=True)
     named = {"last": [root / LAST, *requeued, root / BEST], "best": [root / BEST], "hpc": requeued}[word]
     return [path for path in named if path.is_file()]
@@ -250,7 +250,7 @@ def find_free_name(path: Path) -> Path:
 
 @contextmanager
 def lock_folder(root: Path) -> Iterator[None]:
-    """Lock a run's folder, where the system has locks, and refuse one that is locked. A kill releases it."""
+    """Hold a file lock on a training output folder (not on Windows), and raise if another process already holds it."""
     root.mkdir(parents=True, exist_ok=True)
     with open(root / ".training", "a") as file:
         if sys.platform != "win32":

@@ -62,7 +62,7 @@ class ConfigRecord(SaveConfigCallback):
 
 
 class StartingModel(Callback):
-    """A callback that holds the validation score and weights which fine-tuning must beat, also across a resume."""
+    """A callback that checkpoints the pretrained model's weights and validation score, as fine-tuning's baseline."""
 
     def __init__(self) -> None:
         self.record: dict[str, Any] = {}
@@ -193,7 +193,7 @@ class TrainingCLI(LightningCLI):
         return scores[0]["val_psnr"] if scores else -math.inf
 
     def after_fit(self) -> None:
-        """Save the best model among the validated epochs, the last step and the starting model."""
+        """Save whichever validates best of the best checkpoint, the final model and the pretrained starting model."""
         trainer = self.trainer
         checkpoint: Any = trainer.checkpoint_callback
         best, root = getattr(checkpoint, "best_model_path", ""), self.root
@@ -261,7 +261,7 @@ def _complete_arguments(arguments: list[str]) -> list[str]:
 
 @contextmanager
 def _escape_logged_paths(paths: list[Path | None]) -> Iterator[None]:
-    """Escape the control characters of these paths in what Lightning reports."""
+    """Within this context, escape control characters in these file paths wherever Lightning logs them."""
 
     def escape_names(record: logging.LogRecord) -> bool:
         for name in (str(path) for path in paths if path is not None):

@@ -62,7 +62,7 @@ class Example(TypedDict):
 
 
 class Draw(NamedTuple):
-    """What one training example is made from: a source image or slice, a seed, a random generator and the split."""
+    """The inputs for generating one training example: a source image, a seed, a random generator and the data split."""
 
     source: Any
     # A seed. Examples with the same one may share costly work.
@@ -138,7 +138,7 @@ class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
 
 
 class TaskData(PlainArguments, lightning.LightningDataModule):
-    """The base of the data modules, which splits files into training and validation and loads their examples."""
+    """The base Lightning data module, which splits files into training and validation sets and builds their loaders."""
 
     # The wrappers whose inputs the examples hold, and whether a module that is no wrapper may be tried on them too.
     _models: tuple[type, ...] = (torch.nn.Module,)
@@ -184,7 +184,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
         raise NotImplementedError
 
     def _can_validate_itself(self, source: Any) -> bool:
-        """Whether one image or slice can be in both splits, because training never sees its validation data."""
+        """Whether one image or slice may serve for both training and validation, since part of its data is held out."""
         return False
 
     def _list_sources(self, files: list[Any], training: bool) -> list[Any]:
@@ -195,7 +195,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
         raise NotImplementedError
 
     def require_suited(self, model: torch.nn.Module) -> None:
-        """Refuse a model that is for another task, or for another number of axes of space."""
+        """Raise an error if the model's class or number of spatial dimensions does not suit this data module."""
         checked = isinstance(model, (Task, LearnedRegularizer)) or not self._takes_any_network
         if checked and not isinstance(model, self._models):
             wanted = self._models[0].__name__
@@ -277,5 +277,5 @@ def require_folder(option: str, name: str) -> Path:
 
 
 def get_ndim(model: torch.nn.Module) -> int | None:
-    """Look up the number of axes of space that a model or its wrapped network states, if any."""
+    """Return the number of spatial dimensions (`ndim`) of a model or of the network that it wraps, or None."""
     return getattr(model, "ndim", getattr(model.network, "ndim", None) if isinstance(model, Task) else None)

@@ -90,7 +90,7 @@ class ImageData(TaskData):
         return measure_units(path, self.data_range and tuple(self.data_range))
 
     def _get_target_dir(self, option: str) -> str | None:
-        """Return the folder of target images for the inputs in `option`: `train_dir`, `val_dir` or `test_dir`."""
+        """Return the folder of targets paired with the input folder option `train_dir`, `val_dir` or `test_dir`."""
         return self.target_dir
 
     @cached_property
@@ -130,7 +130,7 @@ class ImageData(TaskData):
 
 
 class DenoiseData(ImageData):
-    """A data module of noisy images, as `(y, sigma)`, or `(y, sigma, gain, offset)` for photon counts.
+    """A data module for training denoisers on noisy patches `(y, sigma)`, plus `gain, offset` for photon counts.
 
     The files are clean and get simulated noise, unless `target_dir` or `noisy` says that they are noisy already.
     The built-in data are scikit-image's photographs.
@@ -231,7 +231,7 @@ class DenoiseData(ImageData):
 
 
 class DeblurData(ImageData):
-    """A data module of images under a random Gaussian blur plus noise, as `(y, kernel)`.
+    """A data module for training deblurrers on `(y, kernel)`: noisy patches under a random Gaussian blur kernel.
 
     Args:
         patch_size: Side of the training crops.

@@ -49,7 +49,7 @@ WINDOW = 11
 
 
 class Reconstruction(PlainArguments, lightning.LightningModule):
-    """A Lightning module that trains `model(*inputs)` to give the target of each example.
+    """A Lightning module that trains an image reconstruction model by a loss between its outputs and the targets.
 
     It takes the examples of a data module, or any loader's `(*inputs, target)`.
 
@@ -137,7 +137,7 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             self._score("test", part, index)
 
     def on_predict_start(self) -> None:
-        """Move earlier predictions aside, unless they are the input."""
+        """Move an existing predictions folder to a backup, and raise an error if the input data lies inside it."""
         folder, data = Path(self.trainer.default_root_dir) / "predictions", getattr(self.trainer, "datamodule", None)
         for _, name in data.list_folders() if isinstance(data, TaskData) else []:
             if Path(name).resolve().is_relative_to(folder.resolve()):

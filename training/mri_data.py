@@ -59,7 +59,7 @@ class Scene(NamedTuple):
 
 
 class _ScanData(TaskData):
-    """The base of the MRI data modules, whose sources are the slices or series of files, or numbered phantoms."""
+    """The base class of the MRI data modules, which draw examples from scan files or from synthetic phantoms."""
 
     val_every: int
     _phantoms: int
@@ -296,7 +296,7 @@ class DynamicMRIData(_ScanData):
 
 
 def list_slices(path: Path) -> list[Slice]:
-    """List the slices of a file of k-space, or those of a file of images that are not faint."""
+    """List a file's MRI slices: all of them for raw k-space, and all but the nearly empty ones for images."""
     if _is_raw(path):
         with read_cartesian(path) as scan:
             return [Slice(path, number, True) for number in range(centre_and_check(scan).slices)]

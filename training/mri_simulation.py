@@ -24,7 +24,7 @@ def divide_by_peak(image: Tensor) -> Tensor:
 
 
 def draw_ellipse_phantom(size: int, generator: np.random.Generator, swell: Any = 1.0) -> Tensor:
-    """Draw a head-sized ellipse with smaller ones inside. `swell` multiplies the size and the brightness of each."""
+    """Draw a random Shepp-Logan-like phantom of ellipses; `swell` scales each ellipse's size and brightness."""
     swell = np.broadcast_to(swell, (2, ELLIPSES))
     axis = np.linspace(-1, 1, size)
     plane, image = axis[:, None] + 1j * axis, np.zeros((size, size))

@@ -37,7 +37,7 @@ USUAL_ERROR = 0.05
 
 
 class OperatorData(ImageData):
-    """A data module of images measured by your own operator, as `(y, operator)`, for a `Reconstructor` or a network.
+    """A data module that measures images with a user-supplied linear operator, and yields the inputs `(y, operator)`.
 
     All the files share one scale, `units`, since a model sees the measurements in their own.
 
@@ -95,7 +95,7 @@ class OperatorData(ImageData):
 
     @cached_property
     def units(self) -> Units:
-        """The pixel values that are normalised to 0 and 1, shared by all files.
+        """The black and white pixel values, shared by all image files, that normalisation maps to 0 and 1.
 
         The model's images and measurements are on this scale.
         """
@@ -129,7 +129,7 @@ class OperatorData(ImageData):
         return super().examples(split)
 
     def _make_example(self, draw: Draw) -> Example:
-        """Make a training example that holds only a noise seed and a target, to be measured later on the device.
+        """Make a training example of a target and a noise seed, from which the model's inputs are built on the device.
 
         The target is a clean image, or a stack of one or two files' measurements.
         """
@@ -151,7 +151,7 @@ class OperatorData(ImageData):
         return y
 
     def on_after_batch_transfer(self, batch: Example, dataloader_idx: int) -> Example:
-        """Measure the whole batch on the model's device, with noise from the examples' seeds."""
+        """Build the model's inputs on its device, applying the operator and seeded noise to any clean targets."""
         (seeds, predicting), given = batch["inputs"], widen(batch["target"])
         A, generators = self.operator.to(given.device), [Random(seed) for seed in seeds.tolist()]
 
@@ -302,7 +302,7 @@ class InverseData(ImageData):
         return draw.build_example((torch.tensor(draw.generator.draw_seed(62)),), image[:, :side, :side], 1.0)
 
     def on_after_batch_transfer(self, batch: Example, dataloader_idx: int) -> Example:
-        """Draw an operator from the examples' seeds, and measure the whole batch on the model's device."""
+        """Apply a randomly drawn forward operator and noise to a batch of clean images, to build the model's inputs."""
         generator, x = Random(batch["inputs"][0].tolist()), batch["target"]
         shares = np.array(list(self.tasks.values()))
         task = str(generator.choice(list(self.tasks), p=shares / shares.sum()))

@@ -88,7 +88,7 @@ def open_picture(path: Path) -> Picture:
 
 
 def list_pages(path: Path, channels: int = 1, ndim: int = 2, in_time: bool = False) -> list[Page]:
-    """List a file's rows, pictures, or volumes and series, for `ndim` of 1, 2 or 3.
+    """List references to the rows (`ndim` 1), 2-D images (2), or volumes or time series (3) in an image file.
 
     A file with both slices and frames gives volumes, or with `in_time` series.
     """
@@ -111,7 +111,7 @@ def list_pages(path: Path, channels: int = 1, ndim: int = 2, in_time: bool = Fal
 
 @cache_by_file(MOST_CACHED)
 def measure_units(path: Path, stated: tuple[float, ...] | None) -> Units:
-    """Find the values that count as black and white in a file, unless they are `stated`.
+    """Find the pixel values of an image file to normalise to 0 and 1, using the range `stated` if it is given.
 
     Pictures in 0 to 1 or 0 to 255 keep that scale, noise included. Any other file gets its own range.
     """
@@ -152,7 +152,7 @@ def _read_shape(path: Path) -> tuple[int, ...]:
 
 
 def find_partners(folders: Sequence[Path], clean: Path) -> dict[Path, Path]:
-    """Pair each image in the folders with the one of the same name in `clean`. An error lists every fault at once."""
+    """Map each image file in `folders` to the same-named target in `clean`, or raise an error listing all faults."""
     targets, by_name = list_images(clean), defaultdict(list)
     for path in targets:
         by_name[_name_without_suffix(path, clean)].append(path)

@@ -24,7 +24,7 @@ RECORRUPTION = 0.5
 
 
 def recorrupt(y: Tensor, sigma: Any, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Make an input and a target with independent errors from y, which has Gaussian noise (Pang et al. 2021)."""
+    """Make a Recorrupted-to-Recorrupted input and target from y, which has Gaussian noise (Pang et al. 2021)."""
     extra = tree.scale(noise, sigma)
     return y + RECORRUPTION * extra, y - extra / RECORRUPTION
 
@@ -58,7 +58,7 @@ def hide_measurements(A: LinearOperator, held_out: Tensor) -> LinearOperator:
 
 
 def split_samples(sampled: Tensor, draw: Draw) -> tuple[Tensor, Tensor]:
-    """Split a scan's k-space samples into masks of the inputs and of those to predict, for SSDU.
+    """Split a k-space sampling mask into an input mask and a held-out loss mask, for self-supervised training (SSDU).
 
     Validation predicts samples that training never sees.
     """

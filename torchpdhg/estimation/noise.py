@@ -85,7 +85,7 @@ class _Patches(NamedTuple):
 
 
 def _compute_clipped_variance(share: Tensor) -> Tensor:
-    """Compute the variance of a standard normal variable whose lowest `share` is clipped."""
+    """Compute the variance of max(z, t) for a standard normal z, where t is its quantile at probability `share`."""
     level = -torch.special.ndtri(share.clamp_min(1e-9))
     density = torch.exp(-0.5 * level**2) / math.sqrt(2 * math.pi)
     return (level**2 + 1) * (1 - share) + level * density - (level * (1 - share) + density) ** 2
@@ -197,7 +197,7 @@ def estimate_row_noise(rows: Tensor, weights: Tensor | None = None) -> Tensor:
 
 
 def _is_noise_free(signal: Tensor) -> bool:
-    """Tell whether a 1-D signal is made of flat runs, whose steps an estimate would take for noise.
+    """Whether a 1-D signal is piecewise constant with no noise, so that a noise estimate would only see its jumps.
 
     Under noise, even clipped or sparse, at least half of the changes of value are followed by another.
     """
@@ -240,9 +240,7 @@ def measure_spread(y: Tensor) -> Tensor:
 
 
 def round_to_spread(value: Tensor, y: Tensor) -> Tensor:
-    """Quantise an estimate as a multiple of y's standard deviation, so that its gradient flows only through that
-    factor.
-    """
+    """Round an estimate's ratio to y's standard deviation and scale it back, so that only y gets a gradient."""
     spread = measure_spread(y)
     return quantise(value.detach() / spread.detach(), 64) * spread
 
@@ -288,7 +286,7 @@ def estimate_noise(data: Measured) -> Tensor:
 
 
 def _is_smoothness_kept(data: Measured, known: Tensor) -> Tensor:
-    """Tell for each sample whether the operator maps a smooth x to smooth measurements."""
+    """Whether, for each sample, the forward operator of `data` maps a smooth image to smooth measurements."""
     if (pointwise := data.approximation.diagonal & (data.y.shape == data.like.shape)).all():
         return pointwise
     gains = 1 / (compute_laplacian_spectrum(data.probe.noise, data.ndim) + SMOOTH_FREQUENCY**2)
@@ -297,7 +295,7 @@ def _is_smoothness_kept(data: Measured, known: Tensor) -> Tensor:
 
 
 def estimate_count_noise(data: Measured, y: Tensor) -> Tensor:
-    """Estimate each sample's Poisson noise standard deviation in `data`, at the mean of the photon counts y."""
+    """Estimate each sample's Poisson noise standard deviation at the mean of the non-zero photon counts y."""
     # The root of a count has the same noise at any brightness.
     roots = data.with_data(data.y.detach().clamp_min(0).sqrt())
     return round_to_spread(2 * estimate_noise(roots) * compute_mean_count(y).detach().sqrt(), y)
@@ -309,7 +307,7 @@ def compute_mean_count(y: Tensor) -> Tensor:
 
 
 def _read_levels(y: Tensor, known: Tensor, data: Measured) -> Tensor:
-    """Estimate each sample's noise level from the `known` entries of y, in patches or else along rows.
+    """Estimate each sample's noise standard deviation from the entries of y where the mask `known` is true.
 
     The level is NaN where too few entries are known.
     """
@@ -358,7 +356,7 @@ def invert_anscombe(mean: Tensor, sigma: Any, gain: Any, offset: Any) -> Tensor:
 
 
 class CountScale:
-    """Anscombe's transform for an image of photon counts, scaled to keep the noise level of its mean brightness."""
+    """The variance-stabilising (Anscombe) transform of photon counts, scaled to keep the noise at mean brightness."""
 
     def __init__(self, x: Tensor) -> None:
         self.mean = x.relu().mean(tuple(range(1, x.ndim)), keepdim=True).clamp_min(1e-30)

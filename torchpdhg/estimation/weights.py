@@ -28,7 +28,7 @@ KERNEL_ERROR, DARKEST = 0.01, 0.05
 
 
 def fit_roughly(data: Measured, noise: Tensor) -> WienerFit:
-    """Compute a Wiener estimate that is quick, and good enough to choose a weight from."""
+    """Compute a quick, approximate Wiener reconstruction, from which a default regularization weight is chosen."""
     return fit_wiener_by_fft(data.y, noise, data.ndim) if is_identity(data.A) else fit_wiener(data, noise, *FIT_LIMITS)
 
 
@@ -75,7 +75,7 @@ def compute_dark_shift(y: Tensor, background: Tensor | None) -> Tensor:
 
 
 def _measure_usual_count(y: Tensor, background: Tensor | None) -> Tensor:
-    """Compute the (B,) mean of the counts y, with each weighted by its light above the background."""
+    """Compute a typical photon count per sample: the mean of y, weighted by the excess of y over the background."""
     y = y.detach()
     light = y if background is None else (y - background.detach()).relu()
     return tree.ratio(tree.dot(y, light), tree.total(light)).clamp_min(1e-30)
@@ -94,7 +94,7 @@ def compare_with_tv(regularizer: Callable[[Tensor], Tensor], x: Tensor, ndim: in
 def minimise_risk(
     data: Measured, noise: Tensor, weight: Tensor, predict: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 ) -> Tensor:
-    """Find the (B,) weight that minimises Stein's unbiased estimate of ‖A(x − truth)‖² (Ramani, Blu and Unser 2008).
+    """Find (B,) regularization weights that minimise Stein's unbiased estimate of ‖A(x − truth)‖² (Ramani et al. 2008).
 
     From `weight` it walks downhill by a fixed factor, and ends with a parabola through three points.
     `predict(weight, y, perturbed)` solves for both sets of measurements, and gives Ax for each.

@@ -149,7 +149,7 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
     penalty = mean * _guess_penalty(data, x, noise, roughness)
 
     def solve(descent: Map, K: Gradient, start: Tensor) -> Tensor:
-        """Minimise a least-squares term, given by its negative gradient `descent`, plus the penalty on ‖Kx‖²."""
+        """Solve the normal equations of a least-squares term, with negative gradient `descent`, plus penalty·‖Kx‖²."""
         factor = tree.spread(penalty, start)
         return solve_positive(
             lambda v: descent(v) - factor * K.normal(v),

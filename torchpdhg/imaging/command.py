@@ -16,7 +16,7 @@ PIPELINES = {kind.TASK: kind for kind in (DenoisePipeline, DeblurPipeline, Inpai
 
 
 def plan_batch(request: Request) -> Batch:
-    """Plan the restoration of each picture that a command's input holds."""
+    """List the image files that a command must restore, with a function that reads and restores one of them."""
     pipeline = PIPELINES[request.command](**request.options)
 
     def process(job: Job, guard: Guard, parts: Parts) -> Picture:

@@ -99,7 +99,7 @@ def deblur(
 
 
 class DeblurringProblem(Inverse):
-    """The inverse problem y = kernel ⊛ x + background + noise. The arguments are those of `deblur`, and two more.
+    """The deblurring problem of recovering an image x from y = kernel ⊛ x + background + noise; see `deblur`.
 
     Args:
         as_stack: Give 3-D counts the tolerance, the shift of their dark parts and the default weight of a stack.
@@ -187,7 +187,7 @@ def _read_pictures(y: Any, kernel: Any, settings: Settings, as_given: bool) -> t
 
 
 def _permute(value: Any, axes: list[int]) -> Any:
-    """Permute the axes of a per-pixel array or of a solution's x, and return a value of any other rank unchanged."""
+    """Permute the axes of an array, or of a `Solution`'s image; a value without len(axes) axes is left unchanged."""
     if isinstance(value, Solution):
         return replace(value, x=_permute(value.x, axes))
     return as_tensor(value, "a map").permute(axes) if getattr(value, "ndim", None) == len(axes) else value
@@ -227,7 +227,7 @@ def _compute_margins(sides: Sequence[int], sizes: Sequence[int], fast: bool) -> 
 
 
 def _align_background(given: Any, images: Images) -> Tensor | None:
-    """Check a `background=` argument and expand it to the shape of the data. The number 0 gives None."""
+    """Validate a blurred image's additive background level and expand it to the image's shape; 0 gives None."""
     if is_number(given) and given == 0:
         return None
     level = to_real_tensor(images.weight(given, "background"), images.data).expand(images.data.shape)

@@ -66,7 +66,7 @@ def denoise(
 
 
 def solve_denoising(y: Any, weight: Any, settings: Settings) -> Solution:
-    """Denoise a tensor or a sharded `DTensor`, with settings that are already parsed."""
+    """Denoise an image tensor or a sharded `DTensor` with the regularizer and solver options in `settings`."""
     return denoise_sharded(y, weight, settings) if is_sharded(y) else restore(DenoisingProblem(y, settings), weight)
 
 

@@ -107,7 +107,7 @@ class Denoiser(Task):
         return finish_results([torch.complex(*pair) for pair in zip(*parts, strict=True)], iterates, images.restore)
 
     def _denoise_blindly(self, image: Tensor, iterates: bool) -> list[Tensor]:
-        """Estimate the Gaussian or Poisson noise model of one image, and denoise the image with that model."""
+        """Estimate one image's Gaussian or Poisson-Gaussian noise parameters, and denoise the image using them."""
         noise = fit_noise_model(image[0].detach())
         sigma, gain, offset = (image.new_full((1,) * image.ndim, value) for value in noise)
         if noise.gain:
@@ -124,9 +124,7 @@ class Denoiser(Task):
         return [invert_anscombe(clean, sigma, gain, offset) for clean in results]
 
     def _denoise_gaussian(self, data: Tensor, level: Tensor, iterates: bool) -> list[Tensor]:
-        """Remove Gaussian noise by running the network on luminance and chrominance, scaled to its training noise
-        level.
-        """
+        """Remove Gaussian noise with the network, in luminance and chrominance scaled to its training noise level."""
         unit, space = level / NETWORK_NOISE, tuple(range(2, data.ndim))
         planes = mix_colours(data - data.mean(space, keepdim=True), inverse=False)
         if data.shape[1] == 3:

@@ -8,7 +8,7 @@ from torchpdhg.workflow.options import SMALLEST, Command, Options, at_least, cho
 
 
 def sizes(text: str) -> tuple[float, ...]:
-    """Parse a voxel's sides, as in `2,0.5,0.5`. argparse quotes this name, in "invalid sizes value"."""
+    """Parse comma-separated voxel sizes such as `2,0.5,0.5`. argparse shows this function's name in its errors."""
     return tuple(map(at_least(SMALLEST), text.split(",")))
 
 
@@ -29,7 +29,7 @@ class PictureOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class StackOptions(PictureOptions):
-    """The options of the tasks that also work on volumes and on counts, which are denoising and deblurring."""
+    """The command-line options of denoising and deblurring: 3-D processing, voxel spacing and the data term."""
 
     volume: bool = switch("work across slices too, by their spacing")
     spacing: tuple[float, ...] | None = option(

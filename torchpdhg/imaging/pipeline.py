@@ -68,7 +68,7 @@ class PicturePipeline(PictureOptions):
 
     @property
     def joins_slices(self) -> bool:
-        """Whether a stack is restored as a volume, as opposed to page by page."""
+        """Whether a stack of slices is restored as one 3-D volume, rather than as independent 2-D images."""
         return self.volume or self._has_volume_model
 
     @property
@@ -82,7 +82,7 @@ class PicturePipeline(PictureOptions):
 
     @torch.no_grad()
     def __call__(self, picture: Picture, output: Format, parts: Parts) -> Picture:
-        """Restore a picture that is to be written in the format `output`."""
+        """Denoise, deblur or inpaint a picture tile by tile, to be written in the file format `output`."""
         if picture.labels:
             raise FileError(picture.path, "is a map of labels, not of intensities")
         depth = _find_depth(picture, self._has_volume_model) if self.joins_slices else None
@@ -103,7 +103,7 @@ class PicturePipeline(PictureOptions):
 
     @cached_property
     def _file_digests(self) -> list[str]:
-        """Short SHA-256 digests of the kernel, mask or model files.
+        """Short SHA-256 digests of the blur kernel, inpainting mask or pretrained model files that the pipeline reads.
 
         They tell two output DICOM series apart without naming a file.
         """
@@ -115,7 +115,7 @@ class PicturePipeline(PictureOptions):
         return False
 
     def _choose_tiling(self, picture: Picture, volume: bool) -> Tiling:
-        """Choose the size of the tiles, by the memory that the network or the solver needs for each pixel."""
+        """Choose the size and overlap of the tiles into which a large picture is split, to bound the memory used."""
         if self._has_volume_model:
             return VOLUME_MODEL_TILES
         if (word := self.prior.word) is None:
@@ -225,7 +225,7 @@ class DenoisePipeline(DenoiseOptions, PicturePipeline):
 
     @cached_property
     def _colour_pipeline(self) -> "DenoisePipeline":
-        """The pipeline for colour pictures: this one, or a copy with the colour version of the pretrained model."""
+        """The denoising pipeline for RGB pictures: this one, or a copy with the pretrained model's colour version."""
         return replace(self, model=COLOUR_MODELS[self.prior.name]) if self.prior.name in COLOUR_MODELS else self
 
     def _plan_page(self, page: Page) -> Restore:
@@ -260,7 +260,7 @@ class InpaintPipeline(InpaintOptions, PicturePipeline):
 
     @cached_property
     def _known(self) -> Tensor:
-        """The (H, W) mask of the known pixels."""
+        """The (H, W) boolean mask that is true at the pixels that need no inpainting, read from the mask file."""
         shades = read_image(self.mask).grey().abs()
         if len(shades) > 1:
             raise FileError(self.mask, f"has {len(shades)} pages, but one serves for all the pages of the input")
@@ -293,7 +293,7 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
 
     @cached_property
     def _psf(self) -> PSF | None:
-        """The point-spread function in the file `kernel`, or None for a Gaussian blur."""
+        """The point spread function read from the user's blur kernel file, or None if the blur is a Gaussian."""
         return None if self.kernel is None else read_psf(read_image(self.kernel), self.volume, self.as_given)
 
     def _make_kernel(self, page: Page) -> Tensor:

@@ -212,7 +212,7 @@ def _is_spot(kernel: Tensor) -> bool:
 
 
 def resample_kernel(kernel: Tensor, ratios: Sequence[float], sides: Sequence[int]) -> Tensor:
-    """Interpolate a centred PSF on voxels that are `ratios` times its own, out to `sides` from its centre."""
+    """Resample a centred PSF on voxels `ratios` times as large as its own, with a radius of at most `sides` voxels."""
     from scipy.interpolate import CubicSpline
 
     values = kernel.cpu().numpy()
@@ -262,7 +262,7 @@ class PSF(NamedTuple):
         return kernels if ndim == 3 else kernels[:, 0]
 
     def measure_side(self, geometry: Geometry | None, spacing: Sequence[float] | None) -> int:
-        """Compute the kernels' longest side, in the voxels of a picture."""
+        """Compute the length of the PSF's longest side, in voxels, once resampled on the voxel grid of a picture."""
         ratios = [1.0] * 3 if geometry is None else self._compare_voxels(geometry, spacing)[0]
         return max(math.ceil(size / ratio) for size, ratio in zip(self.kernels.shape[1:], ratios, strict=True))
 
@@ -356,7 +356,7 @@ def _is_measured(size: float | None) -> bool:
 
 
 def _apply_spacing(spacing: Sequence[float], stated: Voxel, psf: Voxel) -> tuple[Voxel, bool]:
-    """Convert a unitless `spacing` to voxel sizes in mm, and say whether the file's `stated` sizes agree."""
+    """Convert the user's unitless voxel `spacing` to mm, and say whether the file's `stated` width fixed the unit."""
     width, given = stated[-1], [*[None] * (3 - len(spacing)), *spacing]
     sure = False
     if width and _is_measured(width):

@@ -139,7 +139,7 @@ def _require_supported(settings: Settings) -> None:
 
 
 def _solve(layout: _Layout, meta: Images, weight: Any, settings: Settings) -> Solution:
-    """Run distributed denoising on this rank's shard, and return a solution whose variables are `DTensor`s.
+    """Run distributed denoising on this rank's shard, and return the primal and dual solution as `DTensor`s.
 
     `meta` has the shape of the whole input.
     """
@@ -186,7 +186,7 @@ def _solve(layout: _Layout, meta: Images, weight: Any, settings: Settings) -> So
 
 
 def _state_terms(data: Tensor, weight: Any, delta: Any, settings: Settings, axis: int, places: range) -> Any:
-    """Build f, g, K and the starting point of the denoising problem min f(x) + g(Kx) for the local slices `places`."""
+    """Build f, g, K and the first x of the denoising problem min f(x) + g(Kx), on slices `places` along `axis`."""
     x, weight, delta = cut_slices((data, weight, delta), axis, places)
     g, K, _ = build_prior(Images(x, x.shape, x.dtype, "y"), weight, settings._replace(delta=delta))
     if K.traits.gradient_order == 1:
@@ -231,7 +231,7 @@ def _choose_weight(layout: _Layout, data: Tensor, settings: Settings) -> tuple[T
 
 
 def _as_start(init: Any, layout: _Layout, data: Tensor, level: Tensor | None, settings: Settings) -> WarmStart:
-    """Turn an earlier sharded `Solution` into a warm start on this rank's slices, less any offset `level`."""
+    """Build this rank's warm start from an earlier sharded solution, subtracting the offset `level` from its image."""
     second_order = settings.regularizer == "tgv"
     if not isinstance(init, Solution) or init.x.shape != layout.y.shape or (init.auxiliary is None) == second_order:
         raise ValueError("init must be a Solution of the same kind of problem, for a y of this shape")

@@ -50,7 +50,7 @@ def find_stuck_pixels(y: Tensor, kernel: Tensor) -> Tensor:
 
 
 def report_stuck_pixels(stuck: Tensor, name: object) -> Tensor:
-    """Warn of the stuck pixels in a mask, and return the mask of those to fill in.
+    """Warn of the stuck (hot or dead) camera pixels in a mask, and return a mask of the pixels to be replaced.
 
     A stack with implausibly many is left alone.
     """

@@ -69,7 +69,7 @@ class OwnPart(ValueError):
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write `model` so that `load` rebuilds it. An interrupted write leaves any old file as it was.
+    """Save a model's class, constructor arguments and weights to a file for `load`, replacing any file atomically.
 
     No code is stored, so a model with parts of your own is built again by you, and filled by `load(path, into=)`.
     """
@@ -138,7 +138,7 @@ def find_class(name: str) -> type[Module]:
 
 
 def describe(model: nn.Module) -> dict[str, Any]:
-    """Describe a model by the format's version, its class and its constructor's arguments."""
+    """Build a model file's header: a dict of the format version and the model's class and constructor arguments."""
     return {"format_version": FORMAT_VERSION, "model": _encode(model)}
 
 

@@ -36,7 +36,7 @@ FACTORIES = ("empty", "zeros", "ones", "full", "rand", "randn", "arange")
 
 
 class PastLimit(ValueError):
-    """The error for a stored model that asks for more work or memory than a file may."""
+    """The error raised when loading a model file would exceed the safety limits on computation or memory."""
 
 
 def require_small_archive(path: Path) -> None:
@@ -56,7 +56,7 @@ def require_small_archive(path: Path) -> None:
 
 
 def require_small_contents(path: Path, contents: Any) -> None:
-    """Refuse a file's contents if they are nested too deeply, or repeat their parts until they far outgrow the file."""
+    """Raise an error if a loaded model file's data is nested too deeply, or expands far beyond the file's size."""
     stored = path.stat().st_size
     values, room, waiting = SPARE_STEPS + stored, 16 * (SPARE_BYTES + stored), [(contents, 0)]
     while waiting:
@@ -88,7 +88,7 @@ def require_small_counts(kind: str, arguments: Mapping[str, Any]) -> None:
 
 
 class BuildingBudget(TorchFunctionMode):
-    """A torch mode that stops constructors before they make far more weights than a file of `stored` bytes holds."""
+    """A torch function mode that raises if building a model allocates far more than its file's `stored` bytes."""
 
     def __init__(self, stored: int) -> None:
         super().__init__()

@@ -80,7 +80,7 @@ def write_onnx(model: Any, path: str | os.PathLike[str], channels: int | None, t
 
 
 class _Call(nn.Module):
-    """A module that wraps `call(model, *inputs)`, since the exporters take only modules."""
+    """An `nn.Module` whose `forward` calls a given function on a model and its inputs, for ONNX export."""
 
     def __init__(self, model: nn.Module, call: Callable[..., Tensor]) -> None:
         super().__init__()

@@ -19,7 +19,7 @@ from torchpdhg.solvers.solve import solve
 
 
 class WeightedLayer(Module):
-    """The base of the layers that solve a problem: it holds a fixed or learned weight, and the solver's keywords."""
+    """The base class of layers that solve a regularized problem, with a fixed or learned regularization weight."""
 
     def __init__(self, weight: Any, learnable: bool, iterations: int | None, options: dict[str, Any]) -> None:
         super().__init__()

@@ -127,7 +127,7 @@ class LearnedPrimalDual(Module):
         *,
         iterates: bool = False,
     ) -> Tensor:
-        """Reconstruct (B, channels, …) images from measurements y = A x + noise; `conditions` is (B, count).
+        """Reconstruct (B, channels, …) images from y = Ax + noise, with optional (B, n) conditioning features.
 
         With `iterates`, the result is the image after each iteration, along a new first axis.
         """
@@ -173,7 +173,7 @@ class LearnedPrimalDual(Module):
             raise ValueError(f"the data are {image.dtype}; build with complex_valued={image.is_complex()}")
 
     def _compute_primal_change(self, index: int, slots: Tensor, conditions: Tensor | None) -> Tensor:
-        """Run the primal network of iteration `index`, and return its additive update to the primal memory.
+        """Run iteration `index`'s primal CNN, and return the residual that is added to the primal memory channels.
 
         `slots` is (B, memory + 1, C, …): the memory and the back-projected dual variable.
         """
@@ -215,7 +215,7 @@ class LearnedPrimalDual(Module):
     def _apply_data_prox(
         self, x: Tensor, A: LinearOperator, back_projection: Tensor, index: int, conditions: Tensor | None
     ) -> Tensor:
-        """Approximate argmin ½‖v − x‖² + (t/2)‖Av − y‖² over v, by `data_steps` steps with the learned weight t."""
+        """Approximate the prox at x of the data term (t/2)‖Ax − y‖², with iteration `index`'s learned weight t."""
         weight = widen(self.log_data_weight[index])
         if conditions is not None:
             weight = weight + tree.spread((conditions * self.data_weight_slopes[index]).sum(1), x)
@@ -233,7 +233,7 @@ class LearnedPrimalDual(Module):
 
 
 def _list_networks(name: str, given: Backbone, channels: tuple[int, int], count: int) -> nn.ModuleList:
-    """List the networks of `count` iterations, one each or one for all, from a module, a list or a factory."""
+    """Build a `ModuleList` of one network per unrolled iteration, or one shared, from a module, list or factory."""
     if isinstance(given, (Sequence, nn.ModuleList)) and not isinstance(given, str):
         networks = list(given)
         if len(networks) not in (1, count):

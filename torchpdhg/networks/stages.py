@@ -93,7 +93,7 @@ def measure_gain(A: LinearOperator, like: Tensor, most: float = MOST_NORM) -> Te
 
 
 def normalise(A: LinearOperator, y: Tensor, gain: Tensor) -> tuple[LinearOperator, Tensor]:
-    """Divide an operator and its data by a gain, which is one number or one for each sample."""
+    """Divide the operator A and the measurements y by `gain`, a scale factor that is shared or given per sample."""
     gain = torch.where(gain > 0, gain, 1.0).to(tree.real_dtype(y))
     gain = gain.reshape(()) if gain.numel() == 1 else gain
     return Multiple(A, 1 / gain), tree.divide(y, gain)

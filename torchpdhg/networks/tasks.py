@@ -29,7 +29,7 @@ class ExportedCall(NamedTuple):
 
 
 class Task(Module):
-    """The base of the wrappers that give a network the arguments, shapes and scaling of one task.
+    """The base class of modules that wrap a network with the pre- and post-processing for a task such as denoising.
 
     With `iterates=True`, a call gives the result of each iteration of the network, along a new first axis.
 

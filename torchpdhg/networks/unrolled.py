@@ -55,7 +55,7 @@ Run = Callable[[Tensor, Tensor | None, Tensor, Tensor], tuple[Tensor, ...]]
 
 
 class _Steps(NamedTuple):
-    """The parameters of each PDHG iteration: the (B,) steps τ and σ, θ, and the regularizer's weight."""
+    """The per-iteration PDHG parameters: (B,) step sizes τ and σ, extrapolation θ and the regularization weight."""
 
     tau: Tensor
     sigma: Tensor
@@ -77,7 +77,7 @@ class _Terms(NamedTuple):
 
 
 class UnrolledPDHG(Module):
-    """A fixed number of Chambolle-Pock iterations on fidelity(Ax − y) + weight·regularizer(Kx), with learned parts.
+    """An unrolled, trainable network of Chambolle-Pock iterations on fidelity(Ax − y) + weight·regularizer(Kx).
 
     Untrained, it equals `solve(..., method="chambolle_pock", tol=0, max_iter=iterations)` from x = Aᴴy with
     the same `tau`. With a forward operator A or a learned `prox`, the fidelity must be smooth and enters by
@@ -227,9 +227,7 @@ class UnrolledPDHG(Module):
         return solution.x
 
     def _has_kinks(self, solution: Solution) -> bool:
-        """Whether the regularizer is non-smooth or nearly so: its gradient's Lipschitz constant times ‖K‖² is very
-        large.
-        """
+        """Whether the regularizer is non-smooth, or nearly so in that its gradient has a huge Lipschitz constant."""
         curvature = self._apply_weight(self.regularizer).lipschitz(tree.detach(solution.y))
         return curvature is None or bool((curvature * self.operators[0].norm(solution.x) ** 2 > MOST_CURVATURE).any())
 
@@ -247,7 +245,7 @@ class UnrolledPDHG(Module):
         return run_stages(*stages, self.checkpoint, iterates)
 
     def solve(self, y: Tensor, operator: LinearOperator | None = None, **options: Any) -> Solution:
-        """Solve the learned problem to a certified tolerance; `options` are those of `torchpdhg.solve`."""
+        """Minimise the objective with the learned parameters to convergence, by `torchpdhg.solve` with `options`."""
         require_known("UnrolledPDHG.solve", options)
         self._require_one_problem()
         x, f, h, g, operators, _ = self._build_terms(y, operator)
@@ -275,7 +273,7 @@ class UnrolledPDHG(Module):
         return _Terms(x, f, h, g, operators, tau)
 
     def _scale_start(self, x: Tensor, y: Tensor, A: LinearOperator | None) -> tuple[Tensor, Any]:
-        """Rescale the start x = Aᴴy and the primal step size if steps on the data term would diverge or stall."""
+        """Return the initial image x and the primal step size, rescaled by 1/‖A‖² if PDHG would diverge or stall."""
         one, constant = tree.fill(y, 1.0), self.fidelity.lipschitz(y)
         curvature = one * (1.0 if constant is None else constant)
         # Any other fidelity has a bounded gradient, whose curvature alone makes nothing diverge.
@@ -322,7 +320,7 @@ def _choose_ndim(operator: Any, ndim: int | None) -> int:
 
 
 def _measure_learned_norm(operator: Any) -> Tensor | None:
-    """Measure the norm of an operator that has parameters, if that can be done without an input."""
+    """Compute the operator norm of a learnable linear operator; None if it is not learnable or needs an input shape."""
     if not list(operator.parameters()):
         return None
     try:
@@ -332,7 +330,7 @@ def _measure_learned_norm(operator: Any) -> Tensor | None:
 
 
 def _build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps: _Steps, iterates: bool) -> Stages:
-    """Build the function that runs one unrolled PDHG iteration, and return it with its first state and call count.
+    """Build a function that runs the next unrolled PDHG iteration(s); also return its initial state and call count.
 
     `problem` gives f, g, h and the start. Each iteration has its own K and prox, or all share one.
     """
@@ -359,7 +357,7 @@ def _build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps
 
 
 def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: _Steps, length: int) -> Stages:
-    """Build the function that runs `length` unrolled TV denoising iterations in one fused kernel call.
+    """Build a function that runs `length` unrolled PDHG iterations of TV denoising in one call of a compiled kernel.
 
     It is returned with its first state and call count.
 
@@ -378,13 +376,13 @@ def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: _Steps, lengt
 
 
 def _stack_schedule(x: Tensor, tau: Tensor, theta: Tensor, sigma: Tensor, weight: Tensor) -> Tensor:
-    """Stack each iteration's step sizes, extrapolation θ and weight into the (B, count, 5) tensor for the TV kernel."""
+    """Stack each iteration's step sizes, extrapolation and weight as (B, iterations, 5) for the compiled TV kernel."""
     columns = torch.broadcast_tensors(tau.T, sigma.T, theta, torch.ones_like(theta), weight)
     return torch.stack([each.to(tree.real_dtype(x)) for each in columns], 2)
 
 
 def _match_tv_run(g: Any, K: Any, x: Tensor, fidelity: Fidelity) -> Run | None:
-    """Return a function that runs PDHG iterations on the fused kernel if g(Kx) is a total variation, or else None."""
+    """Return a function that runs PDHG iterations in a compiled kernel if g(Kx) is total variation, or else None."""
     kernel = match_tv_kernel(g, K, x) if get_kind(K) is Gradient else None
     if kernel is None or not kernel.has_channels:
         return None
@@ -396,7 +394,7 @@ def _match_tv_run(g: Any, K: Any, x: Tensor, fidelity: Fidelity) -> Run | None:
 
 
 def _build_dual_update(g: Any, K: Any, like: Tensor) -> DualUpdate:
-    """Build the PDHG dual update y ← prox of σg* at y + σKx, on a fused TV or filter bank kernel where one fits."""
+    """Build the PDHG dual update y ← prox of σg* at y + σKx, using a compiled TV or filter bank kernel if possible."""
     kernel = match_filter_kernel(g, K, like) if get_kind(K) is FilterBank else None
     run = _match_tv_run(g, K, like, Fidelity("l2", like)) if is_eager(like) else None
 

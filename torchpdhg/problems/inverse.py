@@ -52,7 +52,7 @@ class DataTerm(NamedTuple):
 
 
 class Context(NamedTuple):
-    """The facts that decide how a data term is handed to the solver: x, the regularizer, bounds and solver options."""
+    """The image, regularizer, bounds flag and solver options that decide how a data fidelity term is formulated."""
 
     x: Tensor
     prior: Prior
@@ -64,7 +64,7 @@ class Context(NamedTuple):
         return self.solver.method == "spdhg" or isinstance(self.solver.method, SPDHG)
 
     def can_precondition(self, A: LinearOperator) -> bool:
-        """Whether the problem suits inexact FISTA with a smooth data term and the operator A's own preconditioner."""
+        """Whether the problem can be solved by inexact FISTA, preconditioned with the spectrum of the operator A."""
         nested = self.prior.first_order or self.prior.K.traits.gradient_order == 2
         return nested and self.solver.is_free and find_spectrum(A, self.x)[0] is not None
 
@@ -77,9 +77,7 @@ class Context(NamedTuple):
         return DataTerm(composite=[(misfit(index), part) for part, index in parts])
 
     def localise(self, f: Function, y: Tensor) -> Function:
-        """Attach the bounds [min y, max y] to the data term f if a minimiser must lie in them, to tighten the duality
-        gap.
-        """
+        """Attach the box [min y, max y] to the data term f if it holds a minimiser, to tighten the duality gap."""
         if not self.prior.first_order or self.bounded or y.is_complex():
             return f
         axes = tuple(range(1, y.ndim))
@@ -149,7 +147,7 @@ class Inverse:
 
     @cached_property
     def measured(self) -> Measured:
-        """The least-squares form of the problem, from which the noise and the weight are estimated."""
+        """The problem reduced to y = Ax + white noise, for estimating the noise level and the regularization weight."""
         like, ndim = self.images.extend(self.images.data), self.settings.ndim
         A, y = prepare_operator(self.A, like), self.A(self.y) if get_kind(self.A) is Mask else self.y
         y = y if self.background is None else y - self.background
@@ -375,7 +373,7 @@ def check_bounds(bounds: Any) -> tuple[Any, Any]:
 
 
 def solve_in_layout(images: Images, f: Any, g: Any, K: Any, start: Any, options: SolverOptions) -> Solution:
-    """Minimise f(x) + g(Kx), converting x between the solver's (B, C, …) layout and the user's shape.
+    """Minimise f(x) + g(Kx) on (B, C, …) tensors, and return the solution in the shape of the user's input image.
 
     The result, the warm start and the callback all use the user's shape.
     """
@@ -387,7 +385,7 @@ def solve_in_layout(images: Images, f: Any, g: Any, K: Any, start: Any, options:
 
 
 def as_result(solution: Solution, images: Images) -> Solution:
-    """Convert a solution's x to the user's shape and dtype.
+    """Convert a solution's image from the solver's (B, C, …) layout to the shape and dtype of the user's input.
 
     The uncropped x and TGV's vector field go into `uncropped` and `auxiliary`.
     """

@@ -32,7 +32,7 @@ def parse_settings(
     fidelities: Sequence[str] = tuple(FIDELITIES),
     **named: Any,
 ) -> Settings:
-    """Check the keywords of an image problem, refuse any that does not apply, and gather them in a `Settings`.
+    """Validate an image restoration function's keyword arguments, and return them as regularizer and solver settings.
 
     Args:
         call: The name of the public function, for messages.
@@ -72,7 +72,7 @@ def build_settings(keywords: Mapping[str, Any]) -> Settings:
 
 
 def parse_solver_options(call: str, keywords: Mapping[str, Any], others: Collection[str] = ()) -> SolverOptions:
-    """Build `SolverOptions` from keyword arguments, and reject any that is neither the solver's nor in `others`."""
+    """Build `SolverOptions` from keyword arguments, raising for any unknown keyword that `others` does not list."""
     _require_understood(call, keywords, others)
     return _build_solver_options(keywords)
 

@@ -286,7 +286,7 @@ class LearnedRegularizer(Module):
         self.network = WeightNetwork(filters, width, len(LAGS) + 2)
 
     def filter_bank(self) -> Tensor:
-        """Give the filters W, as (filters, size, size). Each has a mean of zero, and their squares sum to 1 in all."""
+        """Return the regularizer's zero-mean convolution filters as (filters, size, size), with a total energy of 1."""
         middle, differences = self.size // 2, self.taps.new_zeros((2, self.size, self.size))
         differences[:, middle, middle] = -1
         differences[0, middle + 1, middle] = differences[1, middle, middle + 1] = 1
@@ -294,7 +294,7 @@ class LearnedRegularizer(Module):
         return taps / (torch.linalg.vector_norm(taps, dim=(1, 2), keepdim=True) * self.filters**0.5)
 
     def forward(self, y: Any, operator: Any = None, noise: Any = None, *, iterates: bool = False) -> Tensor:
-        """Reconstruct (B, C, H, W) images from y = operator(x) + noise, whose level is a number, (B,), or None.
+        """Reconstruct (B, C, H, W) images from noisy measurements y; `noise` is their standard deviation, or None.
 
         With `iterates`, the result is the solution of each round, along a new first axis.
         """

@@ -124,7 +124,7 @@ class PlugAndPlay(Module):
 
 
 def is_denoiser(model: Any) -> bool:
-    """Tell whether a model is a `Denoiser`, which takes any units and a noise level for each sample."""
+    """Whether a model is a `Denoiser` network, which accepts any intensity scale and per-sample noise levels."""
     return isinstance(model, nn.Module) and getattr(model, "takes_noise_level", False)
 
 

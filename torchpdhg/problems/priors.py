@@ -52,7 +52,7 @@ def _is_model_name(word: str) -> bool:
 
 
 def has_network(regularizer: Any) -> bool:
-    """Tell whether a regularizer is a `LearnedRegularizer` or a `PlugAndPlay`, whose weight is a noise level."""
+    """Whether a regularizer uses a neural network (learned or plug-and-play), so that its weight is a noise level."""
     return isinstance(regularizer, (LearnedRegularizer, PlugAndPlay))
 
 

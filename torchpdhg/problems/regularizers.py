@@ -24,7 +24,7 @@ HUBER_SHARE = 0.05
 
 
 class Regularizer(NamedTuple):
-    """The description of a built-in regularizer: a builder of its g and K, its default weight, and its options."""
+    """A built-in regularizer g(Kx): a function that builds g and K, its default weight, and the options it takes."""
 
     build: Callable[[Images, Weight, Settings], Terms]
     # The default weight, as a multiple of TV's.

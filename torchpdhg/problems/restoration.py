@@ -208,8 +208,7 @@ def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
 
 
 def _split_weight(problem: Inverse, weight: Tensor | float) -> tuple[Tensor, Any]:
-    """Split a learned prior's `weight` argument into a noise level per sample and a per-pixel factor on the
-    regularizer.
+    """Split a learned regularizer's `weight` into a per-sample noise level and a per-pixel multiplier.
 
     The factor is 1 unless the weight varies over the image.
     """

@@ -39,5 +39,5 @@ class Settings(NamedTuple):
         return self._replace(solver=replace(self.solver, **changes), unset=unset)
 
     def with_defaults(self, **defaults: Any) -> "Settings":
-        """Copy the settings with new values for those of the solver's options that the caller did not give."""
+        """Copy the settings, applying `defaults` only to the solver options that the user did not set explicitly."""
         return self.with_solver(**{name: value for name, value in defaults.items() if name in self.unset})
