@@ -38,7 +38,7 @@ def is_forward_mode() -> bool:
 
 
 def is_transformed() -> bool:
-    """Whether `torch.func` or forward-mode autograd is active, which kernels and custom gradients do not support."""
+    """Whether `torch.func` or forward-mode autograd is active, ruling out compiled kernels and custom gradients."""
     return torch._C._are_functorch_transforms_active() or is_forward_mode()
 
 
@@ -71,7 +71,7 @@ def is_readable(x: Tensor) -> bool:
 
 
 def skip_device_checks(call: Call, when: Callable[..., bool] = lambda **_: True) -> Call:
-    """Wrap a function so that its argument checks skip the values of GPU tensors, and so do not synchronise.
+    """Wrap a function so that its argument validation does not read GPU tensors, which would synchronise.
 
     The checks are skipped only if the predicate `when` holds for the call's keyword arguments.
     """
@@ -90,7 +90,7 @@ def skip_device_checks(call: Call, when: Callable[..., bool] = lambda **_: True)
 
 
 def wrap_solver_call(call: Call) -> Call:
-    """Wrap a solver function so that `tol=0` avoids GPU synchronisation and an old torch.compile does not trace it."""
+    """Wrap a solver to skip checks of GPU values when `tol=0`, and to run eagerly under an old torch.compile."""
     call = skip_device_checks(call, lambda tol=None, **_: isinstance(tol, (int, float)) and tol == 0)
 
     @functools.wraps(call)
@@ -128,7 +128,7 @@ def fall_back_to_cpu(call: Call) -> Call:
 
 
 def use_full_precision(x: Tensor) -> AbstractContextManager[Any]:
-    """Return a context that turns off autocast and TF32 or bfloat16 products, which would spoil any tolerance."""
+    """Return a context manager that turns off autocast and TF32 or bfloat16 products, which are too inexact."""
     kind = x.device.type
     narrowed = kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind)
     plain: Any = torch.autocast(kind, enabled=False) if narrowed else nullcontext()

@@ -32,7 +32,7 @@ def primal_dual_step(
     theta: Any = 1.0,
     relaxation: float = 1.0,
 ) -> tuple[Tree, Tree]:
-    """Take one PDHG iteration from (x, y), with the primal and dual updates that a solver or a network passes.
+    """Take one PDHG iteration from (x, y): `update_x`, extrapolation by `theta`, `update_y`, then relaxation.
 
     The dual update comes second, so no extrapolated point is kept between steps. After one first dual
     update, the primal iterates are those of Chambolle and Pock's dual-first form.
@@ -45,10 +45,7 @@ def primal_dual_step(
 
 
 def make_relaxed_steps(done: int, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
-    """List the parameters of the next `count` over-relaxed PDHG iterations, after `done` earlier ones.
-
-    Every tenth iteration, and the last, is unrelaxed.
-    """
+    """List the parameters of the next `count` PDHG iterations, over-relaxing all but every tenth and the last."""
     relaxed, plain = Step(theta=theta, relaxation=relaxation), Step(theta=theta)
     ends = range(done + 1, done + count + 1)
     return [plain if end % PLAIN_EVERY == 0 or end == done + count else relaxed for end in ends]
@@ -63,7 +60,7 @@ def compute_step_divisor(count: int) -> float:
 
 
 def accelerate_steps(steps: list[Step], now: int) -> list[Step]:
-    """Apply accelerated PDHG's schedule (τ shrinks, σ grows) to a list of iterations that starts at iteration `now`."""
+    """Give the PDHG iterations `steps`, numbered from `now`, shrinking primal and growing dual step sizes."""
     first = compute_step_divisor(now)
     return [
         Step(first / compute_step_divisor(k), compute_step_divisor(k + 1) / first, 1.0, step.relaxation)

@@ -51,7 +51,7 @@ def parse_mask(value: Any) -> Tensor:
 
 
 def measure_mask_gain(mask: Tensor, like: Tensor) -> Tensor:
-    """Compute the typical magnitude √(Σm⁴/Σm²) of the mask m for each sample; 1 for a boolean or all-zero mask."""
+    """Compute a soft mask's typical value, √(Σmask⁴/Σmask²), per sample; 1 for a boolean or all-zero mask."""
     if mask.dtype == torch.bool:
         return tree.fill(like, 1.0)
     squares = tree.double(mask.detach()).square().expand(len(like), *mask.shape[1:])
@@ -79,7 +79,7 @@ LEAST_SIDE = 8
 
 
 class Images(NamedTuple):
-    """A checked batch of images as (B, C, …), with what is needed to give a result the caller's shape and dtype."""
+    """A validated batch of images reshaped to (B, C, …), with the original shape and dtype to restore afterwards."""
 
     data: Tensor
     shape: tuple[int, ...]
@@ -89,20 +89,20 @@ class Images(NamedTuple):
     margins: tuple[tuple[int, int], ...] = ()
 
     def restore(self, x: Tensor) -> Tensor:
-        """Crop any padding off a (B, C, …) result, and give it the shape and dtype of the caller's input."""
+        """Crop any padding off a (B, C, …) result, and give it the shape and dtype of the original images."""
         return (x[self.inside(x)] if self.margins else x).reshape(self.shape).to(self.dtype)
 
     def stack(self, x: Tensor) -> Tensor:
-        """Reshape a result from the caller's layout to the (B, C, …) layout of `data`."""
+        """Reshape a tensor that has the original images' shape to the batched (B, C, …) layout."""
         return x.reshape(self.data.shape)
 
     def inside(self, x: Tensor) -> tuple[Any, ...]:
-        """Return the index that crops the padding (`margins`) off a padded image."""
+        """Return the tuple of slices that crops the padded border off the image x."""
         axes = enumerate(self.margins, -len(self.margins))
         return ..., *(slice(before, x.shape[axis] - after) for axis, (before, after) in axes)
 
     def extend(self, value: Any) -> Any:
-        """Pad an image, or a per-pixel weight map, by the widths in `margins`, repeating its edge values."""
+        """Pad an image or per-pixel weights by this batch's stored border widths, repeating the edge values."""
         for axis, (before, after) in enumerate(self.margins, -len(self.margins)):
             if isinstance(value, Tensor) and value.shape[axis] == (length := self.data.shape[axis]):
                 sources = torch.arange(-before, length + after, device=value.device).clamp(0, length - 1)
@@ -110,7 +110,7 @@ class Images(NamedTuple):
         return value
 
     def align(self, value: Any, name: str) -> Tensor:
-        """Check that a tensor broadcasts against the caller's image, and reshape it to the (B, C, …) layout."""
+        """Check that a tensor broadcasts against the original images, and reshape it to the (B, C, …) layout."""
         tensor = as_tensor(value, name)
         require_device(tensor, name, self.data, self.name)
         require_broadcast(tensor, name, self.shape, self.name)
@@ -142,7 +142,7 @@ class Images(NamedTuple):
         return match_precision(self.align(tensor, name), self.data)
 
     def align_directions(self, value: Any, ndim: int) -> Tensor | None:
-        """Stack a weight that has one map for each gradient direction as (B, ndim, C, …), or else return None.
+        """Reshape per-pixel weights given for each gradient direction to (B, ndim, C, …); None for other weights.
 
         The directions have an axis of their own before the channels, or take the place of a single channel.
         """

@@ -45,7 +45,7 @@ def estimate_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor
 
 
 def bound_nonnegative_norm(normal: Map, like: Tensor, steps: int) -> Tensor:
-    """Bound each sample's ‖K‖ for a K with no negative entry, by ‖K‖² ≤ max(KᴴKv / v) for v > 0 (Collatz 1942)."""
+    """Bound each sample's norm of a non-negative matrix K by power iteration on `normal`, KᴴK (Collatz 1942)."""
     with torch.no_grad():
         image = torch.ones_like(like)
         for _ in range(steps):
@@ -74,7 +74,7 @@ def restrict(value: Tree, like: Tree) -> Tree:
 
 
 class CGState(NamedTuple):
-    """The state of conjugate gradients. `energy` is the residual's (B,) squared norm under the preconditioner."""
+    """The state of conjugate gradients: iterate, residual r, search direction, and ⟨r, preconditioned r⟩ per sample."""
 
     x: Tree
     residual: Tree

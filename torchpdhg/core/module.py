@@ -23,7 +23,7 @@ SPECIAL = ("__call__", "__getattr__", "__getattribute__")
 
 
 def reset_stale_abilities(cls: type, base: type, described: Mapping[str, Sequence[str]]) -> None:
-    """Reset inherited optional methods of `cls` to the defaults of `base` where an override has made them invalid.
+    """Reset inherited methods, such as a norm bound, to those of `base` if `cls` overrides what they depend on.
 
     `described` maps each optional method, such as a norm bound, to the methods that it describes, such as `forward`.
     """
@@ -40,10 +40,7 @@ def reset_stale_abilities(cls: type, base: type, described: Mapping[str, Sequenc
 
 
 def find_kind(cls: type) -> type:
-    """Return the class that `cls` counts as when fast paths are chosen: an ancestor, or `cls` itself.
-
-    A subclass counts as its parent if it overrides nothing but the constructor.
-    """
+    """Return the class to dispatch on for `cls`: its parent if it overrides only the constructor, else `cls`."""
     parent = getattr(cls, "_kind", None)
     if parent is None:
         return cls
@@ -54,10 +51,7 @@ def find_kind(cls: type) -> type:
 
 
 def get_kind(term: Any) -> type:
-    """Return the class by which simplifications and fused kernels recognise a convex function or an operator.
-
-    That is its own class, or its parent's if it overrides nothing but the constructor.
-    """
+    """Return a convex function's or operator's class, or an ancestor if its class overrides only the constructor."""
     return type(None) if term is None else term._kind
 
 
@@ -91,7 +85,7 @@ class Module(nn.Module):
             self.register_buffer(name, as_tensor(value, name))
 
     def _replace(self, **parts: Any) -> Self:
-        """Make a shallow copy of the module with these tensors, modules or plain attributes replaced.
+        """Make a shallow copy of the module, with the attributes named by the keywords set to new values.
 
         torch.compile cannot follow the copy, so code that must trace as one graph constructs a new module instead.
         """
@@ -133,7 +127,7 @@ def list_tensors(module: nn.Module | None) -> list[Tensor]:
 
 
 def is_opaque(module: nn.Module | None) -> bool:
-    """Whether a module contains an operator or function, such as a user's, that may use tensors it has not registered.
+    """Whether a module contains a part, such as a user's callable, that may use unregistered parameters or buffers.
 
     These are the ones whose `traits.self_contained` is false.
     """

@@ -118,7 +118,7 @@ class Ranks:
                     )
 
     def require_same_options(self, **options: Any) -> None:
-        """Raise if a keyword option that is a number, a string or None differs between ranks. `progress` may differ."""
+        """Raise if a keyword argument (a number, string or None) differs between ranks, except one named progress."""
         plain = {name: own for name, own in options.items() if own is None or isinstance(own, (int, float, str))}
         self.require_same(**plain | {"progress": None})
 
@@ -189,7 +189,7 @@ LOOK_EVERY = 0.02
 
 
 class Start(NamedTuple):
-    """The rendezvous of one torchrun launch: this process's rank, the world size, the restart count and a store."""
+    """The result of a torchrun rendezvous: this process's rank, the world size, restart count and key-value store."""
 
     rank: int
     size: int
@@ -241,7 +241,7 @@ def meet_ranks(seconds: float) -> Start:
 
 
 def choose_backend(start: Start, gpu: int | None) -> str:
-    """Choose the group's backend: NCCL beside gloo if each rank has a GPU to itself, and otherwise gloo alone."""
+    """Choose the `torch.distributed` backend: NCCL and gloo if each rank has its own GPU, and otherwise gloo alone."""
     start.store.set(f"gpu/{start.rank}", "none" if gpu is None else str(torch.cuda.get_device_properties(gpu).uuid))
     gpus = {start.store.get(f"gpu/{rank}") for rank in range(start.size)} - {b"none"}
     return "cpu:gloo,cuda:nccl" if len(gpus) == start.size else "gloo"

@@ -97,7 +97,7 @@ def map_lines(axis: int, call: Callable[[Tensor], Tensor], x: Tensor, into: Tens
 
 
 class _Run(NamedTuple):
-    """A range of consecutive halo slices to exchange with another rank: that rank, the local start and the length."""
+    """A range of consecutive halo slices to send or receive: the peer's rank, the first local index and the count."""
 
     rank: int
     first: int
@@ -105,7 +105,7 @@ class _Run(NamedTuple):
 
 
 class Margins:
-    """The halo exchange for a volume that is sharded over ranks: this rank's slices, and copies of its neighbours'.
+    """The halo exchange of a volume sharded over processes, which copies in the slices next to this rank's shard.
 
     `axis` counts from the end, and `lengths` are the sizes of the ranks' shards. A halo may span several thin shards.
 
@@ -147,10 +147,7 @@ class Margins:
         return _make_slabs([*self.own[::depth], self.own.stop], reach, held, self.axis)
 
     def take(self, whole: Tensor) -> Tensor:
-        """Select this rank's slices, with their halo, from a full-size tensor.
-
-        One that broadcasts there is kept whole.
-        """
+        """Select this rank's slices and halo from a full-size tensor, unless it broadcasts along the sharded axis."""
         if not has_slices(whole, self.axis):
             return whole
         return whole.index_select(self.axis, torch.tensor(self.held, device=whole.device) % self.total)

@@ -20,7 +20,7 @@ LARGE = 2**22
 
 
 def apply(fn: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
-    """Map a function over the tensors of nested tuples. An argument that is not a tuple is shared by all of them."""
+    """Apply `fn` to the corresponding tensors of nested tuples; a non-tuple in `others` is passed to every call."""
     if not isinstance(tree, tuple):
         return fn(tree, *others)
     return tuple(apply(fn, part, *[pick(other, index) for other in others]) for index, part in enumerate(tree))
@@ -121,7 +121,7 @@ def detach(a: Tree) -> Tree:
 
 
 def widest(like: Tensor) -> torch.dtype:
-    """Return float64, or float32 on a device that lacks it. Wherever this module says float64, it means this."""
+    """Return float64, or float32 if the device of `like` lacks it. Wherever this module says float64, it means this."""
     return torch.float64 if has_float64(like) else torch.float32
 
 
@@ -152,12 +152,12 @@ def scatter(whole: Any, index: Tensor, part: Any) -> Any:
 
 
 def pack_like(record: Any, parts: list[Any]) -> Any:
-    """Pack the parts into a named tuple of the type of `record`, or into a plain tuple."""
+    """Convert a list to the same named tuple type as `record`, or to a plain tuple if `record` is not a named one."""
     return type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)
 
 
 def join(parts: list[Tree]) -> Tree:
-    """Return the parts as a tuple, or the part itself if there is only one."""
+    """Convert a list to a tuple, or return its only element if it has just one."""
     return tuple(parts) if len(parts) > 1 else parts[0]
 
 

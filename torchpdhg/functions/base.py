@@ -124,14 +124,11 @@ class Function(Module):
         return Composed(self, operator)
 
     def dual_scaling(self, y: Tree) -> Tensor:
-        """Find the largest s ≤ 1 that puts s·y in the domain of the conjugate f*, or NaN if there is none.
-
-        By default it is found by bisection.
-        """
+        """Find the largest s ≤ 1 that puts s·y in the conjugate's domain, by default by bisection; NaN if none."""
         return search_scaling(self.conjugate, y)
 
     def conjugate_argmax(self, y: Tree) -> Tree:
-        """The gradient ∇f*(y): the x that maximises ⟨x, y⟩ − f(x); for a separable f, ±∞ in entries that have none."""
+        """Compute the conjugate's gradient, argmax_x ⟨x, y⟩ − f(x); for a separable f, ±∞ where it is unbounded."""
         raise NotImplementedError(f"{type(self).__name__} does not give the gradient of its conjugate")
 
     def typical_scales(self, like: Tree) -> Scales:
@@ -193,7 +190,7 @@ class Function(Module):
         self._weight_names = (*self._weight_names, name)
 
     def _align(self, name: str, x: Tensor) -> Any:
-        """Return the attribute `name`, checked and shaped to broadcast against x, in the precision of x."""
+        """Return the attribute `name`, such as a weight, shaped to broadcast against x and in the precision of x."""
         value = getattr(self, name)
         if not isinstance(value, Tensor):
             return value
@@ -226,7 +223,7 @@ class Function(Module):
 
 
 class Wrapper(Function):
-    """A base for convex functions that wrap another, and by default take its traits, scales and strong convexity."""
+    """A base class for convex functions built from one inner function, whose properties they take by default."""
 
     def __init__(self, function: Function) -> None:
         super().__init__()
@@ -409,7 +406,7 @@ class Composed(Function):
 
 
 class Summed(Function):
-    """A sum of functions of one variable, written `f + g`: smooth if all are, with a prox if all but one are affine.
+    """A sum of functions of the same argument, `f + g`: smooth if all are, with a prox if all but one are affine.
 
     As the f of `solve`, it may also hold a `Box` beside a separable function, and any smooth functions.
     """
@@ -424,7 +421,7 @@ class Summed(Function):
         return combine_traits(self.functions)
 
     def split_affine(self, like: Tree) -> tuple[Function, list[Function]] | None:
-        """Split the sum into a main summand and a list of the others, or return None unless those are affine."""
+        """Split the sum into one summand and a list of affine ones, or return None if two or more are not affine."""
         main, *others = sorted(self.functions, key=lambda function: is_affine(function, like))
         return (main, others) if all(is_affine(function, like) for function in others) else None
 

@@ -50,14 +50,14 @@ class Blur(NamedTuple):
         return self.convolution._compute_response(like, self.grid)[..., : self.grid[-1] // 2 + 1]
 
     def make_damping(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """Make a Fourier filter that damps a residual where the blur's gain is high, imitating the data term's prox."""
+        """Return a function that filters a residual by FFT, damping where the blur's gain is high, as a prox would."""
         with torch.no_grad():
             power, axes = self.compute_spectrum(like).abs().square(), tuple(range(-len(self.grid), 0))
             gain = 1 / (1 + DAMPING * tree.ratio(power, power.amax(axes, keepdim=True)))
         return lambda r: crop_corner(filter_by_fft(r, gain, self.grid, real=True), like.shape[axes[0] :])
 
     def embed_data(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Place the blurred data on the periodic grid, and return them with a mask that is 1 where they are known."""
+        """Zero-pad the blurred image to the FFT size, and return it with a mask that is 1 on the observed pixels."""
         target = self.fit._expand_target(make_range_zeros(self.fit.operator, like))
         spans = zip(self.window or [0] * len(self.grid), target.shape[-len(self.grid) :], self.grid, strict=True)
         widths = [width for start, length, size in reversed(list(spans)) for width in (start, size - start - length)]
@@ -73,7 +73,7 @@ class Blur(NamedTuple):
 
 
 class PoissonBlur(NamedTuple):
-    """The operators of a Poisson deconvolution problem: the circular blur, the crop after it, and the regularizers'."""
+    """The operators of a Poisson deconvolution: a circular blur, the crop after it, and each regularizer's operator."""
 
     convolution: Convolution
     crop: Crop
@@ -84,7 +84,7 @@ class PoissonBlur(NamedTuple):
         return tuple(range(-self.convolution.ndim, 0))
 
     def compute_spectrum(self, like: Tensor) -> Tensor:
-        """Compute the blur kernel's real FFT, with as many axes as x."""
+        """Compute the blur kernel's real FFT at the size of the image `like`, shaped to broadcast over its batch."""
         spectrum = self.convolution._compute_response(like)[..., : like.shape[-1] // 2 + 1].contiguous()
         return spectrum.reshape(*[1] * (like.ndim - spectrum.ndim), *spectrum.shape)
 
@@ -109,7 +109,7 @@ def match_poisson_blur(f: Function, g: Function, K: Any, h: Function | None, lik
 def find_bounded_blur_margins(
     f: Function, g: Function, K: Any, h: Function | None
 ) -> tuple[tuple[int, int], ...] | None:
-    """Return the widths cropped off the blurred image if the problem is a constrained deblurring, or else None."""
+    """Return the border widths cropped after the blur if f + g∘K + h is constrained deblurring, and else None."""
     terms: list[Any] = [part for term in (f, g, h) if term is not None for part in term.as_sum()]
     if not any(term.traits.constraint for term in terms):
         return None

@@ -19,7 +19,7 @@ SLACK = 1e-3
 
 
 def _evaluate(value: Value | None, x: Tree) -> Tensor:
-    """Evaluate a user's function at x and sum the result to one value per sample, or return NaN if it is None."""
+    """Call the user's function `value` on x and sum its output per sample, or return NaN if `value` is None."""
     if value is None:
         return tree.fill(x, torch.nan)
     values, batch = value(x), len(tree.first(x))

@@ -184,7 +184,7 @@ class Simplex(_Set):
         return super().usable_step(step) if self.dim is None else step.amin(self.dim, keepdim=True)
 
     def _split_groups(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Reshape x to (B, groups, entries), one simplex per group, and return it with the (B, 1) required sum."""
+        """Reshape x to (B, vectors, entries), each vector on its own simplex; also return their (B, 1) target sum."""
         self._require_real(x)
         if self.dim is not None and not (-x.ndim < self.dim < x.ndim and self.dim):
             raise ValueError(f"dim={self.dim} must name an axis after the batch of an input shaped {tuple(x.shape)}")

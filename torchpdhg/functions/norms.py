@@ -30,7 +30,7 @@ def project_l1_ball(x: Tensor, radius: Tensor) -> Tensor:
 
 
 def threshold_singular_values(x: Tensor, threshold: Tensor, clip: bool = False) -> Tensor:
-    """Soft-threshold the singular values of x, or with `clip` clamp them to the threshold, free of cancellation."""
+    """Soft-threshold the singular values of the matrices x, or with `clip` clamp them to at most `threshold`."""
     left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
     shrunk = (values - tree.spread(threshold, values)).relu()
     kept = torch.minimum(values, tree.spread(threshold, values)) if clip else shrunk
@@ -75,10 +75,7 @@ def _clip(x: Tensor, limit: Any) -> Tensor:
 
 
 class GroupNorm(Function):
-    """A sum of norms Σ weight·H(‖group‖₂) over groups along the axes `dim`, with H the identity or a Huber function.
-
-    The Huber function has the width `delta`.
-    """
+    """A weighted sum of Euclidean norms taken over the axes `dim`, each Huber-smoothed if a width `delta` is given."""
 
     weight: Any
     delta: Any
@@ -128,7 +125,7 @@ class GroupNorm(Function):
         return squares.sqrt()
 
     def _bound_below(self, lengths: Tensor, floor: Any) -> Tensor:
-        """Clamp the norms from below to `floor` and to a tiny positive number, so that dividing by them is safe."""
+        """Clamp `lengths` to at least `floor` and at least a tiny positive number, so that dividing by them is safe."""
         larger = torch.maximum(lengths, floor) if isinstance(floor, Tensor) else lengths.clamp_min(floor)
         return larger.clamp_min(torch.finfo(lengths.dtype).tiny ** 0.5)
 

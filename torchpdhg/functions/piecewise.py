@@ -31,7 +31,7 @@ class Table(NamedTuple):
 
 
 def tabulate_function(f: Any, like: Tensor) -> Table | None:
-    """Express an elementwise convex function by its piecewise quadratic coefficients, or return None if it has none.
+    """Return the bounds, slopes, centre and smoothing of an elementwise piecewise quadratic f; None for any other f.
 
     The inputs must be real, and the coefficients broadcast against the example input `like`.
     """
@@ -77,7 +77,7 @@ def tabulate_function(f: Any, like: Tensor) -> Table | None:
 
 
 def tabulate_norm_sum(f: Any, like: Tensor) -> tuple[Table, Tensor] | None:
-    """Express a sum of group norms as piecewise quadratic coefficients and the radius of each group's dual ball.
+    """Return the piecewise quadratic coefficients and the weights (dual ball radii) of a sum of Euclidean norms f.
 
     The coefficients leave the slopes unlimited, since the balls bound them. Any other function gives None.
     """

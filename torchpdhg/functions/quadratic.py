@@ -173,7 +173,7 @@ class LeastSquares(Function):
         self._adjoint_target: list[Tree] = []
 
     def specialised_for(self, like: Tree) -> "LeastSquares":
-        """Return a copy that caches the operator's constants, and Aᴴb if needed, for inputs shaped as `like`."""
+        """Return a copy that caches the operator's constants, and Aᴴ·target if needed, for inputs shaped as `like`."""
         copy = LeastSquares(prepare_operator(self.operator, like), self.target, self.weight)
         traits, small = copy.operator.traits, tree.count_reals(like) < LARGE_VOLUME
         if small or traits.cheap_normal or traits.direct_resolvent or is_opaque(copy.operator):
@@ -250,7 +250,7 @@ class LeastSquares(Function):
 
 
 def flatten_step(step: Any) -> Any:
-    """Reshape a step size that is constant within each sample to a number or a 1-D tensor, and raise for any other."""
+    """Return a step size as a number or a 1-D tensor with one value per sample, and raise if it is per element."""
     step = tree.leaves(step)[0]
     if not isinstance(step, Tensor) or step.ndim == 0:
         return step

@@ -16,11 +16,9 @@ FAR = 1e3
 
 
 class Scales(NamedTuple):
-    """Rough per-sample magnitudes of a convex function: the norm of a minimiser, of a subgradient, and the curvature.
+    """Estimates, for a convex function, of the norm of its minimiser, the norm of its subgradient and its curvature.
 
-    Each is a (B,) tensor, and 0 if unknown.
-
-    Further out, the subgradients grow to `curvature` times the point.
+    Each is a (B,) tensor, and 0 if unknown. Further out, the subgradients grow to `curvature` times the point.
     """
 
     size: Tensor
@@ -59,10 +57,7 @@ def probe_scales(function: Any, like: Tree) -> Scales:
 
 
 def reduce_per_sample(value: Any, like: Tensor, reduce: Any) -> Tensor | float:
-    """Reduce a per-element tensor to one value per sample by `torch.amin` or `torch.amax`.
-
-    A number passes unchanged.
-    """
+    """Reduce a tensor to one value per sample by `reduce` (`torch.amin` or `torch.amax`); return a number as it is."""
     if not isinstance(value, Tensor):
         return value
     values = value.detach().to(tree.widest(like)).to(like.device)
@@ -86,7 +81,7 @@ def indicate(excess: Tensor, size: Any, like: Tensor) -> Tensor:
 
 
 def mark_unbounded(slope: Tensor, limit: Any) -> Tensor:
-    """Return ±∞ where `slope` is beyond ±`limit` by more than rounding, and 0 elsewhere."""
+    """Return ∞ with the sign of `slope` where |slope| exceeds `limit` by more than rounding error, and 0 elsewhere."""
     return torch.where(slope.abs() > (1 + SLACK * tree.eps(slope)) * limit, slope.sign() * math.inf, 0.0)
 
 
@@ -118,7 +113,7 @@ def search_scaling(function: Callable[[Tree], Tensor], y: Tree) -> Tensor:
 
 
 def keep_scale(function: Any, y: Tree) -> Tensor:
-    """Return a scale of 1 for each sample, for functions whose dual variable y is never rescaled to be feasible.
+    """Return 1 for each sample, as the factor that would shrink the dual variable y into the conjugate's domain.
 
     It is the `dual_scaling` of a conjugate that is finite everywhere, or only on a cone or a point.
     """

@@ -34,12 +34,12 @@ def _multiply(a: Any, b: Any) -> Any:
 
 
 def reweight(f: Any, factor: Any) -> Function:
-    """Multiply a convex function by a factor, which for a sum of norms goes into its weight and may vary per pixel."""
+    """Return the convex function factor·f; if f is a sum of norms, the factor scales its weights, even per pixel."""
     return _rebuild_norm(f, _multiply(f.weight, factor)) if get_kind(f) in GROUP_NORMS else f * factor
 
 
 def absorb_weights(g: Any, K: LinearOperator, weights: Tensor) -> tuple[Function, LinearOperator]:
-    """Rewrite x ↦ g(weights·Kx) as an equivalent pair (g, K) that absorbs the per-element weights.
+    """Return a function g' and an operator K' with g'(K'x) = g(weights·Kx), for per-element weights.
 
     g is a sum of norms, and the weights have the axes of Kx.
 
@@ -60,7 +60,7 @@ def _rebuild_norm(f: Any, weight: Any, delta: Any = None) -> Function:
 
 
 def simplify_function(f: Any, like: Tree) -> Function:
-    """Simplify a convex function by folding scale factors into weights and shifts into targets, and f** into f."""
+    """Return an equivalent convex function with scalar multipliers, shifts and double conjugates folded away."""
     kind = get_kind(f)
     if kind is Scaled:
         return scale_function(simplify_function(f.function, like), f._align_factor(like), like)
@@ -87,7 +87,7 @@ def simplify_function(f: Any, like: Tree) -> Function:
 
 
 def _simplify_sum(parts: list[Any], like: Tree) -> Function:
-    """Add up convex functions, dropping zeros and merging a box constraint into the rest if that is separable."""
+    """Sum convex functions, dropping zero ones and merging a box constraint with the others if they are separable."""
     first, *others = sorted([part for part in parts if get_kind(part) is not Zero] or parts[:1], key=_is_box)
     if not others:
         return first
@@ -103,7 +103,7 @@ def _is_box(f: Function) -> bool:
 
 
 def decompose_function(f: Function, operator: LinearOperator, like: Tree) -> tuple[Function, LinearOperator]:
-    """Rewrite x ↦ f(operator(x)) as a pair (φ, A), with every operator inside f moved into A and φ simplified."""
+    """Return (φ, A) with φ(Ax) = f(operator(x)), where every linear operator inside f has been moved into A."""
     f = simplify_function(f, image := make_range_zeros(operator, like))
     inner = f.as_composition(image)
     return (f, operator) if inner is None else decompose_function(inner[0], compose(inner[1], operator), like)
@@ -128,10 +128,7 @@ def _make_least_squares(operator: LinearOperator, target: Any, weight: Any, like
 
 
 def scale_function(f: Any, factor: Any, like: Tree) -> Function:
-    """Multiply a convex function by a scalar or per-sample factor, folding it into the function's weights if possible.
-
-    The function must already be simplified.
-    """
+    """Multiply a simplified convex function by a scalar or per-sample factor, in its own weights if possible."""
     kind = get_kind(f)
     if is_one(factor) or kind in CONSTRAINTS:
         return f

@@ -75,7 +75,7 @@ class TotalVariation(Function):
         self.differences, self.isotropic = Gradient(ndim, boundary, spacing), isotropic
 
     def _make_norm(self, like: Tensor) -> GroupNorm:
-        """Make the sum of norms that gives this total variation when it is applied to ∇x."""
+        """Return the weighted ℓ₂,₁ norm (ℓ₁ if anisotropic) that gives this total variation when applied to ∇x."""
         weight = self._align("weight", like)
         weight = align_axes(weight, like)[:, None] if isinstance(weight, Tensor) else weight
         return L21(weight, range(1, like.ndim - self.differences.ndim + 1)) if self.isotropic else L1(weight)
@@ -102,9 +102,9 @@ class TotalVariation(Function):
 
 
 def solve_tv_1d(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Compute the exact prox of 1-D total variation, its dual, and each sample's objective, gap and dual misfit.
+    """Denoise `data` exactly by 1-D total variation; return the solution, its dual variable and per-sample statistics.
 
-    A kernel finds the jumps. Between them x is a mean, which autograd differentiates exactly.
+    The statistics are the objective, gap and dual misfit. Between jumps x is a mean, which autograd differentiates.
     """
     from torchpdhg.kernels.cpu.chains import solve_chains
 
@@ -159,7 +159,7 @@ def approach_prox(
     sigma: Tree,
     steps: Sequence[Step],
 ) -> tuple[Tree, Tree]:
-    """Run warm-started PDHG iterations on (weight/2)·‖x − point‖² + g(Kx), using the fused `kernel` if one is given.
+    """Approximate the minimiser of (weight/2)·‖x − point‖² + g(Kx) by PDHG from the primal-dual pair `start`.
 
     Where x is TGV's pair, only its image is drawn towards the point.
     """
@@ -188,7 +188,7 @@ def approach_prox(
 
 
 def match_tv_kernel(g: Function, K: Any, x: Tensor) -> TVKernel | None:
-    """Return the fused total variation kernel for the regularizer g(∇x), or None if no kernel supports g and x.
+    """Return the compiled PDHG kernel for the total variation regularizer g(Kx), or None if none supports g and x.
 
     K is a `Gradient` or the operator of total generalised variation, and gives the boundary and the spacing.
     """
@@ -215,7 +215,7 @@ def match_tv_kernel(g: Function, K: Any, x: Tensor) -> TVKernel | None:
 
 
 def flatten_directions(maps: Tensor, y: Tensor, has_channels: bool) -> Tensor:
-    """Merge the direction and channel axes of per-pixel TV weights into one axis, as the fused kernels expect.
+    """Merge the gradient direction and channel axes of the per-pixel total variation weights `maps` into one axis.
 
     The weights have the axes of the dual variable y.
     """
@@ -224,5 +224,5 @@ def flatten_directions(maps: Tensor, y: Tensor, has_channels: bool) -> Tensor:
 
 
 def is_kernel_layout(x: Tensor, ndim: int) -> bool:
-    """Whether the fused total variation kernels support the shape and channel count of x, with `ndim` spatial axes."""
+    """Whether the compiled total variation kernels support the shape and channels of x, with `ndim` spatial axes."""
     return ndim <= 3 and x.ndim in (ndim + 1, ndim + 2) and math.prod(x.shape[1:-ndim]) <= MOST_CHANNELS

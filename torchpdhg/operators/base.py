@@ -52,7 +52,7 @@ class Traits(NamedTuple):
 
 
 def make_traits(*parts: Any, **stated: Any) -> Traits:
-    """Build an operator's `Traits` from keywords, setting `self_contained` if all the operators in `parts` have it."""
+    """Build an operator's property flags from keywords, inheriting `self_contained` from its component operators."""
     return Traits(all(part.traits.self_contained for part in parts), **stated)
 
 
@@ -150,7 +150,7 @@ class LinearOperator(Module):
         return None
 
     def data_preconditioner(self, y: Tensor) -> "LinearOperator | None":
-        """Return a filter P on the measurements y that makes the spectrum of PK nearly flat, or None.
+        """Return a filter P for measurements like y that makes this operator's spectrum nearly flat in PK, or None.
 
         Networks learn faster on the filtered data.
         """
@@ -221,7 +221,7 @@ def make_range_zeros(operator: LinearOperator, x: Tree) -> Tree:
 
 
 class MatrixFree(LinearOperator):
-    """A base for constant operators whose backward pass is their adjoint, so that autograd saves no activations.
+    """A base for operators with no parameters that backpropagate by their adjoint, so autograd saves no activations.
 
     A subclass defines `_forward` and `_adjoint`.
     """

@@ -18,7 +18,7 @@ from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
 
 
 class Block(LinearOperator):
-    """A block matrix of operators: `rows[i][j]` maps variable j to result i, and `None` is a zero block.
+    """A block matrix of operators: `rows[i][j]` maps input j to output i, and `None` is a zero block.
 
     It takes and returns tuples, except that a single row or column stands for a bare tensor.
 
@@ -56,7 +56,7 @@ class Block(LinearOperator):
         return self.rows
 
     def _map_blocks(self, change: Callable[[LinearOperator, Any], LinearOperator], like: Tree = None) -> "Block":
-        """Return a new block matrix with each block replaced by `change(block, its example input)`."""
+        """Return a block matrix with each block replaced by `change(block, x)`, where x is its input within `like`."""
         parts = _unpack(like, self._width)
         return Block([[b and change(b, part) for b, part in zip(row, parts, strict=True)] for row in self.rows])
 
@@ -85,7 +85,7 @@ class Block(LinearOperator):
 
 
 class Stack(Block):
-    """A column of operators that all take the same variable: x ↦ (K₁x, K₂x, …)."""
+    """A vertical stack of operators that all take the same input: x ↦ (K₁x, K₂x, …)."""
 
     def __init__(self, *operators: LinearOperator) -> None:
         super().__init__([[operator] for operator in operators])
@@ -128,9 +128,9 @@ def _sum_by_place(terms: list[tuple[int, Tree]], count: int) -> Tree:
 
 
 class PerSample(LinearOperator):
-    """An operator that applies a different operator to each sample of a batch: `operators[owners[b]]` to sample b.
+    """A linear operator that applies a different one of several operators to each sample of a batch.
 
-    The operators hold nothing for single samples. To be applied, they must agree in their shapes and their spectra.
+    Sample b gets `operators[owners[b]]`. The operators hold no per-sample data, and must agree in shapes and spectra.
     """
 
     def __init__(self, operators: Sequence[LinearOperator], owners: Sequence[int]) -> None:
@@ -194,12 +194,12 @@ class PerSample(LinearOperator):
 
 
 def as_per_sample(operator: LinearOperator, batch: int) -> PerSample:
-    """Wrap an operator as a `PerSample` that applies it to every sample of the batch, unless it is one already."""
+    """Wrap one operator as a `PerSample` (an operator for each of `batch` samples), unless it is one already."""
     return operator if isinstance(operator, PerSample) else PerSample([operator], [0] * batch)
 
 
 class Distributed(Wrapper):
-    """A stacked operator x ↦ (A₁x, A₂x, …) in which each distributed rank applies one block, with outputs concatenated.
+    """A stacked operator x ↦ (A₁x, A₂x, …) in which each process applies one block, and the outputs are all-gathered.
 
     All ranks hold the whole x and the whole result, so a solver runs alike in each. `whole` is the operator that the
     blocks make up, if it is known; it gives the norm and the spectrum.

@@ -132,7 +132,7 @@ class ConeBeam(XRayTransform):
         return CONES(sums.T.reshape(*views.shape[:2], *self._upright[:2]), rays, self.shape, True)
 
     def _compute_homography(self) -> Tensor:
-        """Compute the homography that maps centred (row, column, 1) on the tilted detector to an untilted one."""
+        """Compute the 3 × 3 homography from pixel coordinates on the tilted detector to those on an untilted one."""
         (cos, sin), (cos_row, sin_row), (cos_column, sin_column) = ((math.cos(a), math.sin(a)) for a in self.tilt)
         turn, nod, swing = torch.tensor(
             [
@@ -147,7 +147,7 @@ class ConeBeam(XRayTransform):
         return torch.cat([(swing @ nod @ turn * units / units[:, None])[:, :2], turn[:, 2:]], 1)
 
     def _locate_pixels(self, homography: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Compute each detector pixel's row and column from the centre, mapped by the homography if one is given."""
+        """Compute each detector pixel's row and column offset from the centre, warped by `homography` if given."""
         like = self.fan.offsets()
         rows = torch.arange(self.detector_shape[0], dtype=like.dtype, device=like.device)[:, None] - self.centre_row
         columns = like / self.fan.pitch
@@ -192,7 +192,7 @@ class ConeBeam(XRayTransform):
             yield (first + a) * columns + (before + b), weight.abs() if self._magnitudes else weight
 
     def _trace_rays(self) -> Tensor:
-        """Build the projector's table of ray geometry: each fan-beam ray, and a detector row's height along it."""
+        """Compute each ray's start, slope and step length within a slice, and how its height varies along it."""
         (_, columns, top, left), (_, height, width), side = self._upright, self.shape, self.fan.size
         fan = self.fan._replace(detectors=columns, centre=self.centre + left)
         start, slope, length, sideways = fan._trace_rays().unflatten(0, (-1, columns)).unbind(2)

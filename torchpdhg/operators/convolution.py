@@ -243,7 +243,7 @@ class FilterBank(LinearOperator):
         return (weight - weight.mean(tuple(range(2, weight.ndim)), keepdim=True)).to(like.dtype)
 
     def _split_groups(self, x: Tensor, channels: int) -> Tensor:
-        """Split the channels of x into groups of `channels`, and move the groups into the batch axis."""
+        """Reshape x from (B, G·channels, …) to (B·G, channels, …), moving its G groups of channels into the batch."""
         if x.ndim != self.ndim + 2 or x.shape[1] % channels:
             raise ValueError(
                 f"this FilterBank takes (B, C, {name_space_axes(self.ndim)}) with C a multiple of {channels}, "
@@ -289,7 +289,7 @@ def make_cosine_filters(filters: int, size: int, channels: int, ndim: int = 2) -
 
 
 def as_planes(x: Tensor) -> Tensor:
-    """Reshape images to (N, parts, H, W), with the real and imaginary parts of a complex x as two planes."""
+    """Reshape real images to (N, 1, H, W), and complex ones to (N, 2, H, W) real and imaginary parts."""
     planes = x.reshape(-1, 1, *x.shape[-2:])
     return torch.cat([planes.real, planes.imag], 1) if x.is_complex() else planes
 
@@ -299,7 +299,7 @@ def _join_planes(planes: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 class WeightedFilters(LinearOperator):
-    """The operator x ↦ √weights·(Wx), where W correlates the last two axes with each filter, repeating the border.
+    """A bank of 2-D filters with replicate padding, whose responses are multiplied by per-pixel √weights.
 
     `filters` is (F, size, size), and `weights` has the shape of the result, (B, …, F, H, W).
     """

@@ -100,7 +100,7 @@ def filter_by_fft(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) 
 
 
 def filter_mirrored(x: Tensor, gains: Tensor) -> Tensor:
-    """Filter x by FFT with the frequency response `gains`, mirroring x along any axis on which `gains` is longer.
+    """Filter x by FFT with the frequency response `gains`, mirror-padding x on each axis where `gains` is longer.
 
     Only the axes on which `gains` varies are filtered. Mirroring doubles the length of x, so that nothing wraps round.
     """
@@ -134,7 +134,7 @@ def make_impulse(like: Tensor, ndim: int) -> Tensor:
 
 
 def apply_periodic_pseudo_inverse(operator: LinearOperator, ndim: int, r: Tensor) -> Tensor:
-    """Compute K(KᴴK)⁺r by FFT, for a bank K of circular filters that pass all frequencies but zero."""
+    """Compute K(KᴴK)⁺r by FFT, where K is `operator`, a bank of circular filters that pass all frequencies but zero."""
     grid = r.shape[-ndim:]
     impulse = make_impulse(r.new_empty((1, *grid), dtype=torch.float64), ndim)
     gain = fft.fftn(operator(impulse)[0], dim=tuple(range(-len(grid), 0))).abs().square().sum(0)

@@ -73,7 +73,7 @@ class _Differences(MatrixFree):
         return x if self.spacing is None else x * (1 / self.spacing[axis])
 
     def _differentiate(self, x: Tensor, axis: int) -> Tensor:
-        """Compute x[i+1] − x[i] along one of the `ndim` axes, with zero at a Neumann boundary."""
+        """Compute the forward difference x[i+1] − x[i] along a spatial axis, with zero at a Neumann boundary."""
         dim, inner = axis - self.ndim, x.shape[axis - self.ndim] - 1
         if self.boundary == "periodic":
             steps = torch.add(x.roll(-1, dim), x, alpha=self._sign)
@@ -230,9 +230,9 @@ class SymmetrisedGradient(_Differences):
 
 
 def integrate_second_order(change: Tensor, operator: Any) -> Tensor:
-    """Integrate the vector field `change` into a symmetric tensor field Q that satisfies ∇ᴴEᴴQ = ∇ᴴ·change.
+    """Find a symmetric tensor field Q with ∇ᴴEᴴQ = ∇ᴴ·change by cumulative sums, where E is the symmetrised gradient.
 
-    E is the symmetrised gradient of total generalised variation (TGV), with Neumann boundaries.
+    The boundaries are Neumann, and `operator` gives the number of axes and their spacing.
 
     Running sums along its own axis give each diagonal entry of Q. What a whole line sums to goes into the last
     entry of EᴴQ, which ∇ᴴ ignores.

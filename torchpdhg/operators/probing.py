@@ -42,11 +42,11 @@ class Approximation(NamedTuple):
     held: bool = False
 
     def project(self, x: Tensor) -> Tensor:
-        """Set x to zero outside its known support, the pixels that A measures. Without such a support, return x."""
+        """Set x to zero at the pixels that the forward operator does not measure, if x is known to vanish there."""
         return x * self.seen if self.held and self.seen is not None else x
 
     def invert_with(self, spectrum: Callable[[], Tensor], diagonal: Callable[[], Tensor]) -> Map:
-        """Return a preconditioner that applies the inverse of this approximation of AᴴA plus a penalty matrix.
+        """Return a function that approximately inverts AᴴA + R, given a regularizer R's spectrum and diagonal.
 
         The two callables give the penalty's approximate spectrum and diagonal.
         """
@@ -69,7 +69,7 @@ class Approximation(NamedTuple):
 
 
 def choose_map(chosen: Tensor, build_first: Callable[[], Map], build_second: Callable[[], Map]) -> Map:
-    """Return a function on batches that applies one function to the `chosen` samples and another to the rest.
+    """Return a function that applies `build_first()` to the `chosen` samples and `build_second()` to the others.
 
     Each of the two is built only if some sample needs it.
     """
@@ -176,7 +176,7 @@ def _normalise(spectrum: Tensor) -> Tensor:
 
 
 def _transform_psf(psf: Tensor, grid: Sequence[int], radius: int | None = None) -> Tensor:
-    """Window a centred point spread function and take its FFT at size `grid`, keeping the largest channel per bin."""
+    """Compute a centred, windowed point spread function's FFT at size `grid`, taking the maximum over channels."""
     axes = tuple(range(-len(grid), 0))
     psf = taper_psf(psf, [max(min(psf.shape[axis] // 2, radius or psf.shape[axis]), 1) for axis in axes])
     spectrum = fft.fftn(torch.fft.ifftshift(crop_or_pad(psf, grid, centred=True), axes), dim=axes)

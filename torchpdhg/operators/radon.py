@@ -23,7 +23,7 @@ LEAST_VIEWS, MOST_SUBSETS = 3, 30
 
 
 class XRayTransform(LinearOperator):
-    """The base class of the CT projectors, which runs their projection kernels on a table of ray geometry."""
+    """The base class of the CT projectors, which computes projections and back-projections along traced rays."""
 
     traits = make_traits()
     # The shapes of one image and of its views, and the kernels between batches of those.
@@ -45,10 +45,7 @@ class XRayTransform(LinearOperator):
         return self._run(self._back_project, y, *self._get_shapes()[::-1])
 
     def _run(self, kernel: Any, value: Tensor, inner: tuple[int, ...], outer: tuple[int, ...]) -> Tensor:
-        """Run a projection or back-projection kernel on a real or complex tensor with any leading axes.
-
-        The kernel itself maps real (B, *inner) to (B, *outer).
-        """
+        """Apply the (back-)projection function `kernel` to a real or complex tensor: (…, *inner) ↦ (…, *outer)."""
         angles: Any = self.angles
         require_device(angles, "angles", value, "the input")
         if value.shape[-len(inner) :] != inner:
@@ -142,7 +139,7 @@ class Radon(XRayTransform):
         return (index - self.centre) * self.pitch
 
     def _trace_rays(self) -> Tensor:
-        """Tabulate each ray's start and slope in pixels, its length per step, and whether it runs along the rows."""
+        """Compute each ray's start and slope in pixels, its length per step, and whether it is mainly horizontal."""
         angles, offsets = tree.double(self.angles)[:, None], self.offsets()
         cos, sin, lean = angles.cos(), angles.sin(), offsets / (self.source_distance or math.inf)
         # A point of each ray and its direction, in columns and rows from the slice's middle.
@@ -171,7 +168,7 @@ class Radon(XRayTransform):
         return self if power == 1 else self * (math.sqrt(2) * self.pixel) ** (power - 1)
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
-        """Approximate the Fourier spectrum of AᴴA, which falls as 1/|k| as each view adds a line through the origin."""
+        """Approximate the Fourier spectrum of back-projection after projection (AᴴA), which falls as 1/frequency."""
         return self._compute_spectrum((self.size,) * 2, like)
 
     def _compute_spectrum(self, sides: Sequence[int], like: Tensor) -> Tensor:

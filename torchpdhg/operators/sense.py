@@ -114,7 +114,7 @@ class Sense(LinearOperator):
         return self._combine(fft.ifftn(fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
 
     def _find_line_kernel(self, value: Tensor, of_coils: bool) -> "_Lines | None":
-        """Return the fast CPU implementation for masks that sample whole k-space lines, or None if it does not apply.
+        """Return a fast CPU version of this operator if its mask samples whole k-space lines, and otherwise None.
 
         `value` is k-space if `of_coils`, and otherwise a batch of images.
         """
@@ -168,7 +168,7 @@ class Sense(LinearOperator):
         return self._bound_coil_gain(like) * (tree.largest(sizes) if sizes.ndim == self.ndim + 2 else sizes.max())
 
     def _bound_coil_gain(self, like: Tensor | None) -> Tensor | float:
-        """Bound the norm of the operator without its mask, by the coils' largest gain at any pixel."""
+        """Bound the unmasked operator's norm by the largest gain of the coil sensitivity maps at any pixel."""
         if self.maps is None:
             return 1.0
         if self.maps.ndim == self.ndim + 3 and (like is None or like.ndim == self.ndim + 2):
@@ -260,7 +260,7 @@ class _Hybrid(Wrapper):
 
 
 def move_to_hybrid_space(A: LinearOperator, kspace: Tensor) -> tuple[LinearOperator, Tensor]:
-    """Convert a SENSE operator and its k-space to hybrid space (sampled lines, readout inverted), keeping ‖Ax − y‖.
+    """Return an equivalent SENSE operator and data in hybrid space: sampled lines only, inverse FFT along the readout.
 
     Both are returned unchanged unless the fast CPU kernel for whole lines applies.
 

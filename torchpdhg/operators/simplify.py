@@ -93,14 +93,14 @@ def unwrap_prepared(operator: LinearOperator) -> LinearOperator:
 
 
 def list_prepared(module: nn.Module | None) -> list[tuple[LinearOperator, Tree]]:
-    """List the outermost operators in a module that `prepare_operator` has wrapped, each with its example input."""
+    """List the outermost operators in a module that cache constants for one input shape, each with an example input."""
     if isinstance(module, _Prepared):
         return [(module, module._like[0])]
     return [pair for child in (module._modules.values() if module is not None else ()) for pair in list_prepared(child)]
 
 
 def find_spectrum(operator: LinearOperator, like: Tensor, estimated_axes: int = 0) -> tuple[Tensor | None, bool]:
-    """Return the Fourier spectrum of KᴴK (None if flat or unknown), and whether it had to be estimated by probing.
+    """Return the Fourier spectrum of the normal operator KᴴK (None if flat or unknown), and whether it is estimated.
 
     It is estimated, over the last `estimated_axes` axes, only if the operator states none and that count is positive.
     """
@@ -114,7 +114,7 @@ def find_spectrum(operator: LinearOperator, like: Tensor, estimated_axes: int = 
 
 
 def as_circulant(operator: LinearOperator, ndim: int) -> LinearOperator | None:
-    """Return a copy of the operator that inverts I + t·KᴴK by FFT if KᴴK tests as circulant, and otherwise None.
+    """Return a copy of the operator K that inverts I + t·KᴴK by FFT, or None if KᴴK is not a circular convolution.
 
     The operator must come from `prepare_operator`.
     """
@@ -137,7 +137,7 @@ def widen_operator(operator: LinearOperator, like: Tensor) -> LinearOperator:
 
 
 class _Widened(LinearOperator):
-    """A wrapper with float64 inputs and outputs, which casts them for an operator that may work only in float32."""
+    """A wrapper that gives a float32 operator float64 inputs and outputs, by casting before and after it."""
 
     def __init__(self, operator: LinearOperator, like: Tensor) -> None:
         super().__init__()
@@ -179,7 +179,7 @@ def split_factor(K: Any) -> tuple[float, LinearOperator]:
 
 
 def simplify_operator(K: Any) -> LinearOperator:
-    """Rewrite an operator with its real factors gathered into one and its identities removed."""
+    """Return an equivalent operator with its real scalar multipliers merged into one and identity factors removed."""
     factor, inner = split_factor(K)
     if get_kind(inner) is Block:
         inner = cast(Block, inner)._map_blocks(lambda block, _: simplify_operator(block))
@@ -198,7 +198,7 @@ def match_second_order(rows: list[list[Any]]) -> SecondOrder | None:
 
 
 def match_small_matrix(K: LinearOperator, *terms: nn.Module | None) -> Tensor | None:
-    """Return K's matrix if it is small and dense and no matrix in the modules `terms` is batched, or else None."""
+    """Return K as a tensor if it is a small dense matrix and no module in `terms` has batched matrices; else None."""
     plain: Any = unwrap_prepared(K)
     shared = all(part.matrix.ndim == 2 for term in terms for part in list_modules(term) if isinstance(part, Matrix))
     return plain.matrix if shared and get_kind(plain) is Matrix and plain._is_small() else None
