@@ -174,7 +174,7 @@ def _is_index(column: np.ndarray) -> bool:
 
 
 def _choose_column(path: Path, rows: list[list[float]], counts: Collection[int]) -> np.ndarray:
-    """Extract the angles from a table of numbers: either all its entries, or its one varying non-index column."""
+    """Extract the angles from a table: all its numbers, or else the column that is neither constant nor a row index."""
     everything = np.concatenate(rows)
     if len(rows) == 1 or len(everything) == len(rows) or (len(everything) in counts and len(rows) not in counts):
         return everything

@@ -373,7 +373,7 @@ def compute_t_value(values: Tensor) -> float:
 
 
 class _Change(NamedTuple):
-    """Statistics of how detector profiles vary with the rotation angle.
+    """Statistics of how much a scan's 1-D detector profiles change from one rotation angle to the next.
 
     They are the variance, the covariance of neighbouring views, and the t value of that covariance.
     """

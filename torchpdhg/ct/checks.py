@@ -42,7 +42,7 @@ JUDGED_CONE_ROWS, JUDGED_ROWS = 32, 5
 
 
 class Energies(NamedTuple):
-    """Sums of squares that judge a reconstruction: of its residual beyond the noise, and of the data."""
+    """The squared norms of a CT reconstruction's residual, with the noise subtracted, and of the measured data."""
 
     unexplained: float = 0.0
     data: float = 0.0
@@ -53,7 +53,7 @@ class Energies(NamedTuple):
 def measure_energies(
     predicted: Tensor, data: Tensor, shares: Tensor | None, noise: float, flat_known: bool
 ) -> Energies:
-    """Compute the squared norms of a CT residual, less its noise, and of the (1, 1, angles, …) measured data.
+    """Compute the squared norm of the CT residual `predicted − data`, with the noise subtracted, and that of `data`.
 
     Where the open beam was only guessed, what is left in all views alike is the beam's, and does not count.
     """
@@ -83,10 +83,7 @@ def _subtract_noise(views: Tensor, noise: float) -> float:
 
 
 def judge_residual(survey: Survey, options: CTOptions, energies: Sequence[Energies]) -> tuple[float, dict[str, str]]:
-    """Compute the worst slice's relative residual beyond the noise, and warn or raise if it is large.
-
-    It also returns any note for the user.
-    """
+    """Return the worst slice's noise-corrected relative residual and any note for the user; warn or raise if large."""
     strongest = max((data for _, data, _ in energies), default=0.0)
     judged = [(left / energy, coarse / energy) for left, energy, coarse in energies if energy >= FAINT * strongest > 0]
     share, coarse = (max(own) ** 0.5 for own in zip((0.0, 0.0), *judged, strict=True))
@@ -104,7 +101,7 @@ def judge_residual(survey: Survey, options: CTOptions, energies: Sequence[Energi
 
 
 def _is_geometry_confirmed(survey: Survey, options: CTOptions) -> bool:
-    """Whether the data confirm a scan's geometry: its rotation axis was found, and its angles fit better than others.
+    """Whether a CT scan's rotation axis was found, and its data agree with its stated angles and rotation direction.
 
     It is False if an option that the user gave may explain a poor fit.
     """

@@ -11,7 +11,7 @@ from torchpdhg.workflow.jobs import Batch, Job, Request, find_jobs, plan_scans
 
 
 def plan_batch(request: Request) -> Batch:
-    """Plan the reconstruction of each CT scan that the command's input holds."""
+    """List the input and output paths of `torchpdhg ct`, with the function that reconstructs each input scan."""
     pipeline, source, target = CTPipeline(**request.options), request.input, request.output
     if is_folder(source) and _is_one_scan(request):
         jobs = [Job(source, target / f"{source.resolve().name}.{request.format}" if is_folder(target) else target)]
@@ -21,7 +21,7 @@ def plan_batch(request: Request) -> Batch:
 
 
 def _is_one_scan(request: Request) -> bool:
-    """Tell whether the input is a folder of projections, as opposed to a folder of scans with some results in it."""
+    """Whether the command's input folder holds the projection images of one scan, and not several scan files."""
     folder, output = request.input, request.output.resolve()
     scans = {path.stem for path in list_files(folder) if has_content(path, PROJECTIONS)}
     images = {locate(path) for path in list_images(folder) if Path(path.name.removesuffix(".gz")).stem not in scans}

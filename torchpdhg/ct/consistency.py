@@ -108,7 +108,7 @@ def _find_radius(A: Radon, data: Tensor) -> float:
 
 
 def _find_shadow(data: Tensor) -> Tensor:
-    """Mark the detectors of a sinogram that see the object in a good part of the views."""
+    """Mark the detector pixels in the object's shadow, whose mean over a sinogram's views is above that of air."""
     return data.mean(0) > AIR * measure_typical_ray(data[None])
 
 
@@ -194,7 +194,7 @@ def _coarsen(A: Radon, data: Tensor) -> tuple[Tensor, Radon]:
 
 
 def _fit_residual(A: Radon, sinograms: Tensor) -> Tensor:
-    """Fit nonnegative slices to sinograms, and give the residual less each detector's mean.
+    """Fit nonnegative slices to sinograms, and return the residual with each detector pixel's mean subtracted.
 
     The fit is FISTA with the steps of SIRT.
     """
@@ -285,7 +285,7 @@ def _compare_opposites(bands: Tensor, forward: Radon, backward: Radon) -> float:
 
 @torch.no_grad()
 def _measure_fit_error(bands: Tensor, A: Radon) -> float:
-    """Measure the squared residual of coarse slices that are fitted to (bands, angles, detectors) sinograms."""
+    """Reconstruct coarse slices from (slices, angles, detectors) sinograms, and return the residual's squared norm."""
     views = torch.arange(0, len(A.angles), math.ceil(len(A.angles) / DIRECTION_VIEWS))
     # With fewer views than detectors, any angles would fit.
     most = min(FITTED_DETECTORS, max(len(views) // 2, FEWEST))
@@ -295,7 +295,7 @@ def _measure_fit_error(bands: Tensor, A: Radon) -> float:
 
 
 def _subtract_means(sinograms: Tensor, usable: Tensor) -> Tensor:
-    """Subtract each detector's mean and each view's over the usable rays, since stripes and flicker lie in those."""
+    """Remove stripes and flicker by subtracting each sinogram column's and view's mean over the `usable` rays."""
     for dim in (-2, -1):
         means = (sinograms * usable).sum(dim, keepdim=True) / usable.sum(dim, keepdim=True).clamp_min(1)
         sinograms = (sinograms - means) * usable

@@ -64,10 +64,7 @@ def _compute_typical_ray(values: np.ndarray) -> float:
 
 
 def _map_sinograms(correct: Callable[[np.ndarray], np.ndarray], sinogram: Any, finite: bool = True) -> Tensor:
-    """Apply a NumPy function of one (angles, detectors) sinogram to each in a tensor, with no gradient.
-
-    The tensor may be on any device.
-    """
+    """Apply a NumPy function to each (angles, detectors) sinogram of a tensor on any device, with no gradient."""
     data = as_tensor(sinogram, "sinogram").detach()
     if data.ndim < 2 or data.numel() == 0 or data.is_complex():
         raise ValueError(f"sinogram is {data.dtype} of shape {tuple(data.shape)}; pass real (…, angles, detectors)")
@@ -227,7 +224,7 @@ def estimate_drift(values: np.ndarray) -> np.ndarray:
 
 
 def remove_stripes(sinogram: Any, *, centre: float | None = None) -> Tensor:
-    """Remove the stripes, which become rings, from (…, angles, detectors) line integrals in the order of their views.
+    """Remove the stripes that cause ring artefacts from (…, angles, detectors) sinograms whose views are in order.
 
     Three kinds are taken off in turn: strong stripes of any width, found by their edges in the median view; narrow ones
     that come, go or drift; and the faint unevenness of all columns, by as much smoothing of the median view as lowers
@@ -313,15 +310,12 @@ def _find_blurred_stripes(values: np.ndarray, centre: float, least: float) -> np
 
 
 def _integrate_steps(steps: np.ndarray) -> np.ndarray:
-    """Sum the differences between adjacent columns cumulatively into a stripe's profile, detrended to end at zero."""
+    """Integrate the jumps between adjacent columns into a stripe's profile, detrended so that it ends at zero."""
     return np.cumsum(steps - steps.mean())
 
 
 def _pair_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Detect a sinogram's stripes as groups of edges whose jumps cancel, and yield each group's columns and jumps.
-
-    The narrowest stripes come first.
-    """
+    """Yield each sinogram stripe, narrowest first, as the columns of its edges and their jumps, which cancel."""
     parts, estimates = _measure_slopes(values), []
     # The object's slope is read over few columns where it is rough, and over more where it is smooth.
     for reach in (2, 7):
@@ -363,7 +357,7 @@ def _pair_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tup
 
 
 def _find_varying_stripes(values: np.ndarray, centre: float, least: float) -> np.ndarray:
-    """Find a sinogram's stripes of up to three columns that change with the angle, as an array of its shape."""
+    """Estimate a sinogram's narrow stripes (up to three columns) that vary with the angle, as an offset per entry."""
     steps, reach, views = np.diff(values, axis=1), len(values) // PARTS, np.arange(len(values))
     if reach < LEAST_LASTING or values.shape[1] < 8 * SHORTEST:
         return np.zeros(values.shape)

@@ -92,7 +92,7 @@ def _get_pages(picture: Picture) -> Any:
 
 
 def _read_pitches(picture: Picture) -> dict[str, Any]:
-    """Read the detector's pixel sizes from a picture's geometry, as keywords of `Projections`."""
+    """Read the detector's pixel width and height in mm from an image file's metadata, as keywords for `Projections`."""
     # Programs write 72, 96 or 300 dots per inch for no reason.
     rows, columns = (
         axis.step if axis.unit == "mm" and axis.step and round(25.4 / axis.step, 1) not in (1, 72, 96, 300) else None

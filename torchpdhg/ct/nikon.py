@@ -135,10 +135,7 @@ def locate_detector(scan: Description, shape: tuple[int, ...]) -> tuple[dict[str
 
 
 def _read_entries(path: Path) -> Mapping[str, str]:
-    """Parse an `.xtekct` INI file into a mapping from lower-case keys to values.
-
-    The scan's own section takes precedence over the others.
-    """
+    """Parse an `.xtekct` INI file into a mapping with lower-case keys; the scan's own section overrides the others."""
     parser = configparser.ConfigParser(
         allow_no_value=True, delimiters=("=",), inline_comment_prefixes=(";",), strict=False, interpolation=None
     )

@@ -142,9 +142,7 @@ class CTPipeline(CTOptions):
 
     @torch.no_grad()
     def solve(self, sinogram: Sinogram, A: Radon) -> Slice:
-        """Reconstruct one slice from its sinogram, in attenuation per unit of length, with that row's centre of
-        rotation.
-        """
+        """Reconstruct one slice, in attenuation per unit length, from its sinogram at that row's rotation centre."""
         data = sinogram.values.to(self.torch_device)
         if sinogram.centre not in (None, A.centre):
             A = Radon(A.angles, A.size, detectors=A.detectors, centre=sinogram.centre, pixel=A.pixel, **get_beam(A))
@@ -169,7 +167,7 @@ class CTPipeline(CTOptions):
     def solve_volume(
         self, survey: Survey, check: Callable[[Geometry], Any] = lambda _: None, parts: Parts | None = None
     ) -> Picture:
-        """Reconstruct a surveyed cone-beam scan as a volume of cubic voxels, whose slices are solved together."""
+        """Reconstruct a cone-beam scan as one volume of cubic voxels, solving for all its slices jointly."""
         (A, rows, binning), parts = _plan_cone(survey, self), parts or Parts()
         flaws, energies = list[Flaws](), list[Energies]()
         check(_build_geometry(survey, A))
@@ -192,7 +190,7 @@ class CTPipeline(CTOptions):
     def _reconstruct(
         self, A: Radon | ConeBeam, rays: Tensor, is_counts: bool, beam_guessed: bool, ranks: Ranks | None = None
     ) -> tuple[Tensor, Energies]:
-        """Reconstruct a slice or a volume by the solver or the network, and measure its residual."""
+        """Reconstruct a slice or volume from line integrals `rays`, by PDHG or a network, and measure its residual."""
         data, fidelity, network = rays[None, None], choose_fidelity(self.fidelity, is_counts), self.prior.network
         is_cone, transmission = isinstance(A, ConeBeam), torch.exp(-data) if fidelity in COUNT_FIDELITIES else None
         scans = (ConeScans if is_cone else Scans)(data, A, transmission, ranks)
@@ -230,7 +228,7 @@ class CTPipeline(CTOptions):
     def _store(
         self, survey: Survey, A: Radon | ConeBeam, images: Iterable[tuple[int, Tensor]], parts: Parts
     ) -> np.ndarray:
-        """Collect this process's share of (index, image) slices in one array, which is on disk if it is large."""
+        """Copy the (index, image) slices that this process is to write into one volume array, kept on disk if large."""
         stored = spool((*_build_geometry(survey, A).shape, 1), np.float32, self.scratch_folder)
         is_written = parts.mark_written(stored.shape[:-3]).ravel()
         for index, image in images:
@@ -267,7 +265,7 @@ class CTPipeline(CTOptions):
 
 
 def _choose_pixel(whole: Radon, options: CTOptions) -> float:
-    """Choose the side of a pixel: the given one, or that with which `size` pixels cover the default slice `whole`."""
+    """Choose the slice's pixel size: `options.pixel`, or the one at which `options.size` pixels span `whole`'s grid."""
     return options.pixel or whole.pixel * whole.size / (options.size or whole.size)
 
 
@@ -283,7 +281,7 @@ def _build_geometry(survey: Survey, A: Radon | ConeBeam) -> Geometry:
 
 
 def _plan_cone(survey: Survey, options: CTOptions) -> tuple[ConeBeam, range, int]:
-    """Build the projector of the slices that were asked for, and choose the detector rows to read and their binning."""
+    """Build the cone-beam projector of the selected slices, and choose the detector rows to read and their binning."""
     scan, (views, height, columns), row = survey.scan, survey.scan.data.shape, survey.centre_row
     width = scan.geometry.get("detector_pixel", 1.0)
     pitches = scan.row_pitch or width, width
@@ -308,7 +306,7 @@ def _plan_cone(survey: Survey, options: CTOptions) -> tuple[ConeBeam, range, int
 
 
 def _find_shadow_rows(A: ConeBeam) -> range:
-    """Find the detector rows on which the shadow of the cylinder inside the volume falls."""
+    """Find the range of detector rows onto which the cylinder inscribed in a cone-beam volume projects."""
     reach, (rows, columns) = A.shape[1] * A.pixel / 2 / A.source_distance, A.detector_shape
     heights = [(level - A.centre_slice) * A.pixel / A.row_pitch for level in (-1, A.shape[0])]
     upright = [height / (1 + sign * reach) for height in heights for sign in (-1, 1)]

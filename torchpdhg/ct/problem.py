@@ -52,7 +52,7 @@ NEWTON_STEPS = 6
 
 
 class Transmission(Function):
-    """The Poisson loss Σ exp(−u) + t·u of line integrals u, less its least value, for a measured transmission t.
+    """The Poisson loss Σ exp(−u) + t·u of line integrals u for a measured transmission t, shifted to a minimum of 0.
 
     Below u = 0, which no real object reaches, exp(−u) goes on as its parabola, so that the curvature is at most 1.
     """
@@ -85,7 +85,7 @@ class Transmission(Function):
         return u - tree.spread(step, u) * self.prox_conjugate(tree.divide(u, step), tree.reciprocal(step))
 
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
-        """Compute the conjugate's prox t − m, where m + step·log m = t − y, by Newton's method on log(m/step)."""
+        """Compute the conjugate loss's prox: the transmission t minus the Newton root m of m + step·log m = t − y."""
         t, step = self._align("shares", y), tree.spread(step, y) + torch.zeros_like(y[..., :1])
         level = (t - y) / step - step.log()
         root = torch.where(level > 1, level.clamp_min(1).log(), level).detach()
@@ -100,12 +100,12 @@ class Transmission(Function):
 
 
 def _conjugate_of_decay(m: Tensor) -> Tensor:
-    """Compute the largest value of −m·u − exp(−u) over u, with exp(−u) continued as a parabola below 0."""
+    """Compute the convex conjugate of exp(−u) at −m, with exp(−u) continued as a parabola below u = 0."""
     return torch.where(m > 1, (m - 1) ** 2 / 2 - 1, torch.xlogy(m, m.clamp_min(1e-300)) - m)
 
 
 class Slices(Images):
-    """The shape of a batch of CT slices or volumes, whose leading axes are all batch axes, with no channel axis."""
+    """A batch of CT slices or volumes, with the caller's original shape, which has batch axes but no channel axis."""
 
     def align(self, value: Any, name: str) -> Tensor:
         tensor = as_tensor(value, name)
@@ -147,7 +147,7 @@ class CTProblem(Inverse):
         return torch.hypot(self.scans.ray_noise, self._grid_error).view(len(self.y), -1).mean(1)
 
     def weight(self, noise: Tensor) -> Tensor:
-        """Compute the (B,) default regularization weight, about the noise per pixel of the data term's gradient."""
+        """Compute the (B,) default regularization weight, roughly the noise per pixel of the back-projected data."""
         if self.settings.name is None or isinstance(self.settings.fidelity, Function):
             return super().weight(noise)
         A, data = get_plane(self.projector), self.sinograms
@@ -180,7 +180,7 @@ class CTProblem(Inverse):
         return LEAST_ERROR * attenuation * A.pixel * self._root_transmission
 
     def data_term(self, context: Context) -> DataTerm:
-        """Build the CT data term: a smooth term if the projector can be preconditioned, and else part of g(Kx)."""
+        """Build the CT data fidelity: a smooth term if the projector can be preconditioned, or else a dualised one."""
         A, y, fidelity, shares = self.A, self.y, self.settings.fidelity, self.shares
 
         def make_misfit(index: Any = ...) -> Function:
@@ -300,7 +300,7 @@ def reconstruct_cone_beam(
 
 
 def _solve_scans(scans: Scans, shape: tuple[int, ...], weight: Any, settings: Settings, widen: bool) -> Solution:
-    """Reconstruct a batch of CT scans in groups of like geometry, so that no scan's result depends on the others."""
+    """Reconstruct a batch of CT scans in sub-batches of equal geometry, so no result depends on other scans."""
     count, leading = len(scans.data), shape[: -scans.NDIM]
     if scans.centre_found and (against := [sample for sample in range(count) if scans.is_reversed(sample)]):
         whose = f" of {name_samples(against)}" if len(against) < count else ""

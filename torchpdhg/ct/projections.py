@@ -83,7 +83,7 @@ class Projections(Record):
         return (self.row_pitch or width) / width
 
     def with_angles(self, angles: Any, unit: str | None = None) -> "Projections":
-        """Copy the scan with these angles. With no unit, they are degrees if they go beyond 4π."""
+        """Copy the scan with new projection angles, which with no `unit` are taken as degrees if they exceed 4π."""
         values = np.array(angles, float).ravel()
         unit = unit or ("degrees" if len(values) and is_in_degrees(torch.from_numpy(values)) else "radians")
         return replace(self, angles=np.deg2rad(values) if unit == "degrees" else values, angle_unit=unit)
@@ -121,7 +121,7 @@ def read_angle_unit(item: Any) -> str | None:
 
 
 def wrap_stack(path: Path, array: Any, axis: int = 0, chosen: Any = slice(None)) -> Stack:
-    """Wrap an array of projections, whose `axis` counts the images, as a `Stack`. With two axes, it has one row."""
+    """Wrap an array of projection images, indexed by `axis`, as a lazily read `Stack`; a 2-D array is one sinogram."""
     if array.dtype.kind not in "uif" or array.ndim not in (2, 3) or not math.prod(array.shape):
         raise FileError(path, f"holds {array.dtype} of shape {array.shape}, which is no stack of real projections")
     others = [length for position, length in enumerate(array.shape) if position != axis]

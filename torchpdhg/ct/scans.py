@@ -48,7 +48,7 @@ class Extent(NamedTuple):
 
 
 class Scans:
-    """A batch of sinograms, each with its `Radon` onto a common grid. `ConeScans` overrides what differs for volumes.
+    """A batch of CT sinograms, each with its `Radon` projector onto a shared image grid; `ConeScans` is for volumes.
 
     Args:
         data: (B, 1, angles, …) line integrals.
@@ -90,10 +90,7 @@ class Scans:
         centre: Any = None,
         **geometry: Any,
     ) -> tuple[Self, tuple[int, ...]]:
-        """Validate a user's sinograms and build their batch with its projectors, finding the centre if none is given.
-
-        It also returns the shape of the reconstruction.
-        """
+        """Validate sinograms, find any missing rotation centre, and return a `Scans` batch and its result's shape."""
         given, is_weighted = cls._check(value, flat is None), fidelity in COUNT_FIDELITIES
         layout = (-1, 1, *given.shape[-cls.NDIM :])
         if flat is None:
@@ -126,17 +123,17 @@ class Scans:
         return A._resize(self.shape[-1])
 
     def select(self, index: Tensor) -> Self:
-        """Take some of the scans, on the grid of the whole batch."""
+        """Select the scans at `index` as a smaller batch, which keeps the full batch's reconstruction grid."""
         transmission = None if self.transmission is None else self.transmission[index]
         return type(self)(self.data[index], self.projectors.select(index), transmission, self.ranks)
 
     def pick_rows(self, rays: Tensor) -> Tensor:
-        """Pick representative (B·rows, 1, angles, columns) sinograms from projections: for 2-D scans, all of them."""
+        """Extract a few detector rows' sinograms, as (B·rows, 1, angles, columns); 2-D scans are returned whole."""
         return rays
 
     @cached_property
     def ray_noise(self) -> Tensor:
-        """The estimated noise level of a line integral in each representative sinogram of the batch.
+        """The estimated noise level of the line integrals, for each scan's sinogram or a few rows of a cone-beam scan.
 
         It is multiplied by the square root of any transmission.
         """
@@ -182,7 +179,7 @@ class Scans:
 def build_cone_beam(
     views: Tensor, angles: Any, shape: Any, /, detector_shape: Any = None, pixel: Any = None, **geometry: Any
 ) -> ConeBeam:
-    """Build the `ConeBeam` for projections of this shape. With no `shape`, the volume is what the detector sees."""
+    """Build the `ConeBeam` projector for `views`, onto a volume of `shape`, by default all that the detector sees."""
     angles, (count, rows, columns) = as_angles(angles), views.shape[-3:]
     if len(angles) != count:
         hint = "; pass projections.transpose(-3, -2)" if len(angles) == rows else ""
@@ -240,7 +237,7 @@ class ConeScans(Scans):
 
     @staticmethod
     def _locate_centre(scan: Tensor, angles: Any, geometry: dict[str, Any]) -> float | None:
-        """Locate the rotation axis in the rows of the source's plane, or in the mean of all rows.
+        """Estimate a cone-beam scan's centre of rotation from its central or averaged detector rows; None on failure.
 
         Over a whole turn, any row is as symmetric round the axis as that of a fan is.
         """
@@ -290,7 +287,7 @@ class ConeScans(Scans):
 
 
 def get_plane(A: Radon | ConeBeam) -> Radon:
-    """Get the projector of a single slice: a `Radon` itself, or the fan in the plane of a cone beam's source."""
+    """Get the 2-D projector of one slice: `A` itself if it is a `Radon`, or else the cone beam's central fan beam."""
     return A.fan if isinstance(A, ConeBeam) else A
 
 
@@ -306,7 +303,7 @@ def undo_tilt(A: ConeBeam, views: Tensor) -> Tensor:
 
 
 def _measure_overhang(A: Radon, data: Tensor, widen: bool) -> list[int]:
-    """Measure how many pixels the object of each (rows, angles, detectors) sample reaches beyond the slice.
+    """Measure, from each scan's sinograms, by how many pixels its object extends beyond the reconstruction grid.
 
     Without `widen` the result is 0, and such an object is a warning.
     """

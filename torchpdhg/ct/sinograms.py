@@ -30,7 +30,7 @@ CLOSE_VIEWS, BINNED, MOST_HIDDEN = 0.04, 2, 10.0
 
 
 class Arc(NamedTuple):
-    """The part of the circle that a scan's angles cover, in radians, and the width that each angle stands for."""
+    """The angular range of a CT scan, as a start and a length in radians, with each view's angular step."""
 
     start: float
     length: float
@@ -73,7 +73,7 @@ def as_sinogram(value: Any, name: str = "sinogram") -> Tensor:
 def build_radon(
     sinogram: Tensor, angles: Any, size: int | None, /, detectors: Any = None, pixel: Any = None, **geometry: Any
 ) -> Radon:
-    """Build the `Radon` for a sinogram of this shape. With no `size`, the slice is as wide as the detector sees."""
+    """Build the `Radon` projector for `sinogram`, onto a slice `size` pixels wide, by default the field of view."""
     angles, (views, columns) = as_angles(angles), sinogram.shape[-2:]
     if len(angles) != views:
         hint = "; it looks transposed, so pass sinogram.mT" if len(angles) == columns else ""
@@ -114,7 +114,7 @@ def measure_radii(A: Radon, sides: Sequence[int]) -> Tensor:
 
 
 def convert_counts(counts: Tensor, flat: Any, layout: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """Convert counts to line integrals and to the transmission, both reshaped to `layout` with the batch first."""
+    """Convert counts to (line integrals, transmission) with the flat field `flat`, and reshape both to `layout`."""
     beam = as_tensor(flat, "flat").to(counts)
     require_broadcast(beam, "flat", counts.shape, "the counts")
     require_nonnegative(counts, "with flat=, the sinogram holds counts, and so")
@@ -168,7 +168,7 @@ def is_raw_counts(sinogram: Tensor) -> bool:
 
 
 def measure_typical_ray(sinograms: Tensor) -> Tensor:
-    """Measure the (B,) usual line integral through the object in sinograms, however much air surrounds it."""
+    """Measure each sinogram's typical line integral through the object, as Σv² / Σ|v|, which ignores the air."""
     values = sinograms.detach()
     return tree.ratio(tree.dot(values, values), tree.total(values.abs()))
 
@@ -196,7 +196,7 @@ def is_truncated(sinograms: Tensor, angles: Tensor, share: float = AIR) -> Tenso
 
 
 def estimate_ray_noise(data: Tensor, shares: Tensor | None, angles: Tensor) -> Tensor:
-    """Estimate the (B,) noise level of a line integral in sinograms, times the root of any transmission `shares`.
+    """Estimate the (B,) noise level of sinograms, each ray weighted by the square root of its transmission `shares`.
 
     A scintillator blurs the noise along the detector, which hides it there. Between close views it is still white.
     """

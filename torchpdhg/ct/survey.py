@@ -65,7 +65,7 @@ class Sinogram(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """A CT scan with what was found before reconstruction: its rotation axis, beam type and rows to reconstruct."""
+    """A CT scan with what is determined before reconstruction: its rotation axis, beam type and rows to reconstruct."""
 
     scan: Projections
     rows: range
@@ -134,7 +134,7 @@ def _apply_angles(stored: Projections, options: CTOptions) -> Projections:
 
 
 def _warn_of_other_angles(path: Path, given: np.ndarray, stored: np.ndarray) -> None:
-    """Warn if the given angles contradict the file's. Another start or sign only turns or mirrors the picture."""
+    """Warn if the `given` projection angles differ from the file's `stored` ones by more than an offset or a sign."""
     if (apart := min(np.ptp(np.unwrap(given + sign * stored)) for sign in (-1, 1))) > SAME_ANGLES:
         first, last = np.degrees(stored[[0, -1]])
         message = f"angles= differs by up to {np.degrees(apart):.3g}° from its own, which run from {first:.4g}°"
@@ -142,7 +142,7 @@ def _warn_of_other_angles(path: Path, given: np.ndarray, stored: np.ndarray) -> 
 
 
 def _is_turning(angles: np.ndarray, count: int) -> bool:
-    """Tell whether there are `count` finite angles, which are not all the same."""
+    """Whether `angles` is usable as a scan's projection angles: `count` finite values that are not all equal."""
     return bool(len(angles) == count and np.isfinite(angles).all() and np.ptp(angles))
 
 
@@ -204,7 +204,7 @@ def _has_horizontal_axis(scan: Projections, options: CTOptions) -> bool:
 
 
 def _read_coarsely(data: Stack, chosen: np.ndarray) -> Tensor:
-    """Read some views, averaged in bands of rows and of columns. A pixel that is ever missing counts as constant."""
+    """Read the `chosen` projections, binned in rows and columns; a pixel that is ever missing is held constant."""
     (_, height, width), bands = data.shape, []
     step = math.ceil(height / BANDS)
     # A compressed file is decoded whole for each read, so as many bands as fit are read together.
@@ -247,7 +247,7 @@ def _has_counts(scan: Projections, options: CTOptions) -> bool:
 
 
 def _align(survey: Survey, options: CTOptions) -> Survey:
-    """Find a scan's direction of rotation and its rotation axis from a few rows, and add them to its survey."""
+    """Estimate a scan's rotation direction and axis from a few detector rows, and return `survey` updated with them."""
     scan, notes, height = survey.scan, survey.notes, survey.scan.data.shape[1]
     assert scan.angles is not None
     rows = np.unique(np.linspace(0.1, 0.9, AXIS_ROWS) * height // 1).astype(int)
@@ -303,7 +303,7 @@ def _search_axis(survey: Survey, data: Tensor, rows: np.ndarray, options: CTOpti
 
 
 def _choose_axis(survey: Survey, found: Axis | None, object_row: float, options: CTOptions) -> Axis:
-    """Choose the rotation axis: the one that was found, or else the middle, overruled by a given centre and tilt."""
+    """Choose the rotation axis: `found` or else the detector's middle, overridden by the user's centre and tilt."""
     scan, row = survey.scan, object_row if options.centre is None else survey.centre_row
     if found is None and options.centre is None:
         warnings.warn(f"{scan.path}: {NO_AXIS}; give centre=", stacklevel=1)
@@ -318,7 +318,7 @@ def _choose_axis(survey: Survey, found: Axis | None, object_row: float, options:
 
 
 def _find_slope(survey: Survey, rows: np.ndarray) -> Survey:
-    """Find the slope at which the object's slices cross a detector that is rotated in its plane.
+    """Return `survey` with the slope, in rows per column, at which slices cross a detector rotated in its plane.
 
     Along a true slice, all views have the same sum.
     """
@@ -407,7 +407,7 @@ def _correct_flaws(
 
 
 def describe_flaws(flaws: Sequence[Flaws]) -> dict[str, str]:
-    """Describe what the corrections changed in all rows, as a picture's notes."""
+    """Summarise the dead pixels, zingers, stripes and beam drift corrected in all sinograms, as messages by topic."""
     dead, zingers, stripes, drifts = zip(Flaws(), *flaws, strict=True)
     notes = {
         "dead": (sum(dead), f"{sum(dead)} dead pixel(s) filled in"),

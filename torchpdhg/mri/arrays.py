@@ -45,7 +45,7 @@ def choose_array(container: Container, key: str | None, but: str | None = None) 
 
 
 def read_cartesian_array(path: Path, array: Any, choices: Choices, reversed_axes: bool = False) -> Scan:
-    """Make a Cartesian scan that reads an array lazily. `reversed_axes` undoes the order of MATLAB's v7.3 files."""
+    """Wrap a Cartesian k-space array as a lazily read scan; `reversed_axes` undoes MATLAB v7.3's axis order."""
     shape = tuple(array.shape[::-1] if reversed_axes else array.shape)
     paired = not is_complex(array.dtype)
     if paired and (array.dtype.kind not in "fi" or shape[-1:] != (2,)):
@@ -74,7 +74,7 @@ def read_cartesian_array(path: Path, array: Any, choices: Choices, reversed_axes
 def _build_cartesian_scan(
     path: Path, load: Load, frames: list[Axis], space: list[Axis], choices: Choices, guessed: tuple[str, ...] = ()
 ) -> Scan:
-    """Build a scan from a reader of (coils, *space) frames of k-space, and cut any volumes into slices."""
+    """Build a Cartesian scan from `load`, which reads one frame's k-space, and split any 3-D frames into 2-D slices."""
     if len(space) == 2:
         return Scan(path, Geometry((*frames, *space)), load, bare=True, guessed=guessed)
     if choices.image_axis is None:
@@ -108,7 +108,7 @@ def _find_complete_axis(path: Path, sampled: np.ndarray) -> int:
 
 
 def _find_axes(path: Path, shape: tuple[int, ...], choices: Choices) -> tuple[int | None, int | None]:
-    """Find the axes of the coils and of the slices in bare k-space, from the user's choices and the lengths."""
+    """Infer which axes of an unlabelled k-space array are coils and slices, from its shape and the user's options."""
     coil_axis, slice_axis = choices.check_axes(path, shape)
     if math.prod(shape) == 0 or (coil_axis is not None and coil_axis == slice_axis):
         raise FileError(path, f"k-space of shape {shape} is empty, or its coil and slice axes were given alike")
@@ -148,7 +148,7 @@ def _select_image(array: np.ndarray, index: int) -> np.ndarray:
 
 
 def read_bart(content: BartArray, choices: Choices) -> AnyScan:
-    """Make a scan from a BART array, with its averages merged. It is Cartesian unless `choices` names a trajectory."""
+    """Convert a BART k-space array to a scan, with averages merged; non-Cartesian if `choices` gives a trajectory."""
     if choices.trajectory is not None:
         return _read_non_cartesian_bart(content, choices)
     path, dims = content.path, content.array.shape
@@ -246,7 +246,7 @@ def _build_non_cartesian_scan(
 
 
 def expand_matrix(path: Path, matrix: int | Sequence[int], ndim: int) -> tuple[int, ...]:
-    """Expand the option `matrix`, which may be one side for all axes, to a side for each of `ndim` axes."""
+    """Expand an image matrix size, which may be one number for all axes, to a tuple with one length per axis."""
     if len(sides := np.ravel(matrix).tolist()) not in (1, ndim):
         raise FileError(path, f"its trajectory has {ndim} coordinates, so matrix= takes one side or {ndim}")
     return tuple(sides) * (ndim // len(sides))

@@ -249,7 +249,7 @@ def _require_one_place(readouts: Readouts, numbers: np.ndarray, thickness: float
 
 
 def _choose_calibration(readouts: Readouts, numbers: np.ndarray, frame: int, apart: bool) -> np.ndarray:
-    """Mark the calibration lines for one image's coil maps: those of its slice, and if possible its echo and frame."""
+    """Mark the calibration readouts for image number `frame`: those of its slice and, if possible, echo and frame."""
     own = np.flatnonzero(readouts.imaging & (numbers == frame))
     chosen = readouts.calibration & ~readouts.imaging
     for name, counter in reversed(list(readouts.counters.items()) if len(own) else []):

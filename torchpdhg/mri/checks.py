@@ -158,12 +158,12 @@ def _sum_power(data: Tensor) -> Tensor:
 
 
 def _measure_peakedness(profile: Tensor) -> float:
-    """Measure how peaked a power profile is: 1 if its nonzero entries are equal, and up to their count."""
+    """Measure how peaked a power profile is, from 1 (equal nonzero entries) up to the number of nonzero entries."""
     return float((profile > 0).sum() * profile.square().sum() / profile.sum() ** 2)
 
 
 def find_image_like_axes(kspace: Tensor) -> list[int]:
-    """Find the axes, of 0 and 1, along which supposed k-space looks like an image, or repeats as radial spokes do."""
+    """List the in-plane axes (0, 1) along which supposed k-space looks like an image or repeated radial spokes."""
     found = []
     for axis in (0, 1):
         own, transformed = (_sum_power(data).sum(1 - axis) for data in (kspace, centred_ifft(kspace, (axis + 1,))))

@@ -6,5 +6,5 @@ from torchpdhg.workflow.jobs import Batch, Request, find_jobs, plan_scans
 
 
 def plan_batch(request: Request) -> Batch:
-    """Plan the reconstruction of a file of k-space, or of each such file in a folder."""
+    """List the input and output paths of `torchpdhg mri`, with the function that reconstructs each k-space file."""
     return plan_scans(request, MRIPipeline(**request.options), find_jobs(request, is_kspace_file))

@@ -150,7 +150,7 @@ class DynamicMRIProblem(Inverse):
         return self.measurement.estimate_noise(self.for_network).median()[None]
 
     def compute_weights(self, level: Tensor) -> tuple[float, float]:
-        """Compute the named regularizer's default weights in space and in time, from each frame's noise level."""
+        """Compute the default spatial and temporal regularization weights, from each frame's noise level."""
         fit, kind = self.measurement.fit, SERIES_REGULARIZERS[self.settings.regularizer]
         each = compute_default_weight(fit._replace(level=level), "tv")
         single = float(each.sum() / (each > 0).sum().clamp_min(1))
@@ -245,7 +245,7 @@ class _SeriesLayout(Images):
 
 
 def _fit_still_image(fit: LeastSquares, like: Tensor) -> Tensor:
-    """Fit one image to all the frames of a series, which together sample far more than any one does, and repeat it."""
+    """Fit one image to all frames' k-space, which is far better sampled than one frame's, and repeat it per frame."""
 
     def apply_normal(image: Tensor) -> Tensor:
         return fit.operator.normal(image.expand_as(like)).mean(2, keepdim=True)

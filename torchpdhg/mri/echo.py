@@ -32,7 +32,7 @@ Offset = tuple[int, ...]
 
 
 def find_echo_offset(kspace: Tensor) -> Offset:
-    """Find how many samples the echo lies from the middle of k-space, along each axis."""
+    """Find the offset, in samples along each axis, of the k-space peak (the echo) from the middle of the array."""
     strength = kspace.abs()
     power = (strength / strength.max().clamp_min(torch.finfo(strength.dtype).tiny)).square().sum(0)
     centred = (0,) * power.ndim
@@ -115,7 +115,7 @@ def _make_taper(length: int, like: Tensor) -> Tensor:
 
 
 def apply_window(kspace: Tensor, region: Region, offset: Offset | None = None) -> Tensor:
-    """Keep one region of k-space under a Hann window, which gives a blurred image with no ringing.
+    """Taper `region` of k-space with a Hann window and zero the rest, for a low-resolution image with no ringing.
 
     The taper peaks in the region's middle, or at an echo `offset` from that of k-space that lies well to one side.
     """

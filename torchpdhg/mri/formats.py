@@ -54,7 +54,7 @@ class Space(NamedTuple):
 
 @dataclass(frozen=True)
 class Readouts(Record):
-    """A scanner's raw MRI file: a reader of its readouts' samples, and their headers, with an array entry for each."""
+    """The readouts of a raw MRI scanner file: a loader of each one's samples, and arrays of their header fields."""
 
     samples: Callable[[int], np.ndarray]
     encoded: Space
@@ -127,7 +127,7 @@ class Encoding:
 
 
 def read_ismrmrd(path: Path, records: Any, xml: bytes, number: int | None) -> Readouts:
-    """Read the readouts of an ISMRMRD dataset that belong to the encoding `number`, by default the first."""
+    """Read the readouts of an ISMRMRD dataset that belong to its encoding space `number`, by default the first."""
     own = number or 0
     ismrmrd, encoding = import_extra("ismrmrd", "mri"), Encoding(path, xml, own)
     require_memory(path, records.shape, records.dtype.itemsize, "the headers of its lines")

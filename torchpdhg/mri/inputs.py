@@ -37,7 +37,7 @@ def as_complex(value: Any) -> Tensor:
 
 
 def as_kspace(value: Any, ndim: int = 2) -> Images:
-    """Convert (…, coils, H, W) or (H, W) k-space to a complex (B, coils, H, W) batch, or a volume's likewise."""
+    """Convert k-space with `ndim` spatial axes and any coil and batch axes to a complex (B, coils, *space) batch."""
     data, axes = as_complex(value), name_space_axes(ndim)
     if data.ndim < ndim:
         raise ValueError(f"kspace has shape {tuple(data.shape)}; pass ({axes}) or (…, coils, {axes})")
@@ -118,7 +118,7 @@ def _measure_profile(data: Tensor, axis: int) -> Tensor:
 
 
 def _measure_decay(profile: Tensor) -> float:
-    """Measure the ratio of a power profile's peak to its weaker outer quarter; 1 for a peak at either end."""
+    """Divide a power profile's peak by the median of its weaker outer quarter; 1 if the peak is at either end."""
     if len(profile) < 2:
         return FLAT
     quarter, peak = max(len(profile) // 4, 1), int(profile.argmax())
@@ -172,7 +172,7 @@ class Samples(NamedTuple):
 
 
 def is_non_cartesian(trajectory: Any, shape: Any, mask: Any) -> bool:
-    """Whether a call was given a trajectory. Raises if `shape` or `mask` belongs to the other kind of scan."""
+    """Whether a trajectory is given; raises for `mask` with a trajectory, or for `shape` without one."""
     if trajectory is None and shape is not None:
         raise ValueError("shape goes with a trajectory; Cartesian k-space has the shape of its image")
     if trajectory is not None and mask is not None:
@@ -181,7 +181,7 @@ def is_non_cartesian(trajectory: Any, shape: Any, mask: Any) -> bool:
 
 
 def as_samples(kspace: Any, trajectory: Any, shape: Sequence[int] | None, framed: bool = False) -> Samples:
-    """Check non-Cartesian k-space against its trajectory, and put it into a batch.
+    """Validate non-Cartesian k-space against its trajectory, and return it as a batch with the trajectory's NUFFT.
 
     With `framed`, kspace is (frames, coils, *samples), and the trajectory may have an axis for the frames.
     """

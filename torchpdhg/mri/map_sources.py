@@ -29,7 +29,7 @@ AMPLE = 12
 
 
 class MapSource:
-    """The source of the coil maps of each image of a scan. Closing `files` releases any maps or reference scan."""
+    """A provider of coil maps or calibration data for a scan's images; close `files` to release what it opened."""
 
     def __init__(self, scan: Any) -> None:
         self.scan, self.files = scan, ExitStack()
@@ -79,7 +79,7 @@ class MapSource:
 
     @cached_property
     def _sums(self) -> np.ndarray:
-        """The sums of k-space over time, as (slices, echoes, coils + 1, H, W). The last plane counts the samples."""
+        """The k-space summed over time, as (slices, echoes, coils + 1, H, W); the extra coil counts the samples."""
         coils, *shape = self.scan.sample_shape
         echoes = next((axis.length for axis in self.scan.geometry.leading if axis.name == "echo"), 1)
         sums = spool((self.scan.depth, echoes, coils + 1, *shape), np.complex64)

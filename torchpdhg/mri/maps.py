@@ -133,7 +133,7 @@ def estimate_maps(
 
 @fall_back_to_cpu
 def choose_maps(kspace: Any) -> Tensor:
-    """Estimate (sets, coils, H, W) coil maps of a (coils, H, W) slice, with as many sets and kernels as its data need.
+    """Estimate a slice's (sets, coils, H, W) ESPIRiT coil maps, choosing the number of sets and the threshold itself.
 
     There is a second set wherever tissue folds over, even in a narrow strip. Pass the result to `reconstruct_mri`, and
     take the root sum of squares of its channels.
@@ -164,7 +164,7 @@ def _choose_kernel_sides(region: list[int], largest: int, coils: int) -> list[in
 
 
 def _fill_maps(maps: Tensor, images: Tensor, principal: Tensor, mark: Callable[[Tensor, Tensor], np.ndarray]) -> Tensor:
-    """Fill in coil maps where ESPIRiT has left them zero, with coil images over their root sum of squares.
+    """Fill pixels where ESPIRiT's coil maps are zero with the coil `images` divided by their root sum of squares.
 
     `mark` chooses the pixels, from that root sum of squares and the mask of those with no maps.
     """

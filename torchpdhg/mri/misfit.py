@@ -81,7 +81,7 @@ def fit_least_squares(A: LinearOperator, kspace: Tensor, areas: Tensor | None = 
 
 
 def measure_central_error(A: Sense, kspace: Tensor) -> Tensor:
-    """Estimate the (B,) RMS error per sample in the central columns of k-space, where coil map errors add most.
+    """Estimate the (B,) RMS residual of a SENSE fit in the central columns of k-space, where coil map errors peak.
 
     It is the residual of a least-squares fit to k-space of about unit size. All rows count, so a strip of the image
     has the level of the whole.

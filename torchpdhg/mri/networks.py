@@ -156,7 +156,7 @@ class MRIReconstructor(Task):
     def _run_conditioned(
         self, kspace: Tensor, A: LinearOperator, measures: Sequence[Callable[[], Tensor]], iterates: bool
     ) -> list[Tensor]:
-        """Run the network on normalised k-space, with any conditioning inputs, such as the noise level, that it takes.
+        """Run the network on normalised k-space, passing any side inputs that it takes, such as the noise level.
 
         A conditioned network is followed by `final_steps` data-consistency steps.
 

@@ -80,10 +80,7 @@ class MRIPipeline(MRIOptions):
             return self.assemble(survey, (Result(*own)._replace(misfit=Misfit(*own[3])) for own in results), parts)
 
     def read(self, scan: Any) -> AnyScan:
-        """Read k-space from a file or an array with the pipeline's options.
-
-        A scan that is already open is returned as it is.
-        """
+        """Read k-space from a file or an array with the pipeline's options; an open scan is returned as it is."""
         names = [own.name for own in fields(ReadOptions) if getattr(self, own.name) is not own.default]
         if not isinstance(scan, AnyScan):
             return read_kspace(scan, **{name: getattr(self, name) for name in names})
@@ -109,7 +106,7 @@ class MRIPipeline(MRIOptions):
 
     @torch.no_grad()
     def find_maps(self, frames: Frames) -> Frames:
-        """Attach coil sensitivity maps to frames of k-space.
+        """Return `frames` of k-space with their coil sensitivity maps attached, which are loaded or estimated.
 
         They come from `maps`, `calibration`, the file's calibration lines, or the data.
         """
@@ -117,7 +114,7 @@ class MRIPipeline(MRIOptions):
 
     @torch.no_grad()
     def solve(self, frames: Frames) -> Result:
-        """Reconstruct images from frames of k-space, interpolated and cropped as the header asks.
+        """Reconstruct images from frames of k-space, and interpolate and crop them to the matrix in the scan's header.
 
         The coil maps are (coils, H, W) or (sets, coils, H, W). Missing ones are estimated first, by `find_maps`.
         """
@@ -168,7 +165,7 @@ class MRIPipeline(MRIOptions):
 
 
 def _list_array_axes(scan: AnyScan) -> tuple[int, ...]:
-    """List the axes of a scan's geometry to keep, in order, when its result is exported as an array.
+    """List the positions of the axes that a scan's image keeps, in output order, when it is exported as a plain array.
 
     A volume that came from a plain array goes back to x, y, z.
     """

@@ -57,13 +57,11 @@ class Measurement(ABC):
         """A rough least-squares reconstruction, with the estimated noise level and operator norm, computed lazily."""
 
     def estimate_noise(self, for_network: bool) -> Tensor:
-        """Estimate the (B,) noise level of a k-space sample, scaled for a network or for the default-weight rule."""
+        """Estimate the (B,) noise level of a k-space sample; `for_network` rescales it as a network's input."""
         return self.fit.level / self.noise_share if for_network else self.fit.level
 
     def warn_of_misfit(self, use_fit: bool, estimated_maps: bool) -> None:
-        """Warn, with the likely causes, if k-space is inconsistent or, with `use_fit`, has a large least-squares
-        residual.
-        """
+        """Warn, with likely causes, if k-space is inconsistent or (with `use_fit`) has a large fit residual."""
         share = self.fit.measure_unexplained() if use_fit else 0.0
         doubt = "its coil maps may be poor" if estimated_maps else "maps= may not belong to it"
         if message := self._describe_flaws(share, [doubt] * (self.data.shape[1] > 1), estimated_maps):
@@ -207,7 +205,7 @@ class MRIProblem(Inverse):
 
 
 def compute_default_weight(fit: Fit, regularizer: str) -> Tensor:
-    """Compute the (B,) default regularization weight for MRI from the noise level σ and mean gradient magnitude s.
+    """Compute the (B,) default regularization weight from a rough image's noise level σ and mean gradient magnitude s.
 
     A Laplace prior of scale s would ask for σ²/s, and pure noise for σ. The best weights of validation scans and
     simulations lie half-way, and rise slowly with the undersampling.

@@ -78,7 +78,7 @@ def read_cartesian(source: Any) -> Scan:
 
 
 def open_scan(source: Any, choices: Choices) -> AnyScan:
-    """Open a file or an array of k-space as a lazily read scan, which keeps the file open and lists its sources."""
+    """Open a file or an array of k-space as a lazily read scan, which keeps the file open and records its paths."""
     content = read_content(source, KSPACE)
     with content.close_on_failure():
         with translate_errors(content.path, "k-space"):
@@ -92,10 +92,7 @@ def open_scan(source: Any, choices: Choices) -> AnyScan:
 
 
 def _interpret(content: Record, choices: Choices) -> AnyScan:
-    """Convert a file's parsed content (raw readouts, a BART array or named arrays) to an MRI scan.
-
-    A scan is returned as it is.
-    """
+    """Convert a parsed file (raw readouts, a BART array or named arrays) to an MRI scan, unless it is one already."""
     if isinstance(content, AnyScan):
         return content
     if isinstance(content, BartArray):
@@ -138,7 +135,7 @@ def _find_ismrmrd_group(container: Container, key: str | None) -> str | None:
 
 
 def _read_fastmri(container: Container) -> Scan:
-    """Make a scan from a fastMRI file.
+    """Read a fastMRI HDF5 file as a Cartesian scan, with its sampling mask and image geometry.
 
     Its k-space is (slices, [coils,] readout, phase), with zero columns as padding and a `mask` in the test sets.
     """

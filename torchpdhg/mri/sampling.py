@@ -149,7 +149,7 @@ def density_compensation(trajectory: Any, shape: Sequence[int]) -> Tensor:
 
 
 def bin_frames(kspace: Any, trajectory: Any, spokes: int) -> tuple[Tensor, Tensor]:
-    """Cut one long acquisition into frames of so many spokes or arms, for `reconstruct_dynamic_mri`.
+    """Split a continuous acquisition into time frames of `spokes` spokes or arms each, for `reconstruct_dynamic_mri`.
 
     (coils, lines, samples) and (lines, samples, 2) become (frames, coils, spokes, samples) and (frames, spokes,
     samples, 2). Lines that do not fill a last frame are left out, with a warning.

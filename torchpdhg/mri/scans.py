@@ -38,9 +38,7 @@ class Choices(ReadOptions):
         return self.slice_axis if self.frame_axis is None else self.frame_axis
 
     def check_axes(self, path: Path, shape: tuple[int, ...]) -> tuple[int | None, int | None]:
-        """Validate the user's coil axis and slice or frame axis against a shape, and return them as nonnegative
-        indices.
-        """
+        """Validate the user's coil axis and slice or frame axis against `shape`, and return both as indices ≥ 0."""
         for name in ("coil_axis", "slice_axis", "frame_axis"):
             if (axis := getattr(self, name)) not in (None, "none") and not -len(shape) <= axis < len(shape):
                 raise FileError(path, f"{name}={axis} is not an axis of k-space of shape {shape}")
@@ -59,7 +57,7 @@ class _BaseScan(Record, ABC):
     @property
     @abstractmethod
     def ndim(self) -> int:
-        """The number of axes of each image that is solved for."""
+        """The number of spatial axes of each reconstructed image: 2 for slices, or 3 for whole volumes."""
 
     @property
     def page_shape(self) -> tuple[int, ...]:
@@ -131,7 +129,7 @@ class Scan(_BaseScan):
         return torch.stack([self.read(index) for index in range(self.slices)])
 
     def read(self, index: int = 0, calibration: bool = False) -> Tensor:
-        """Read one slice of k-space as (coils, H, W) complex64; with `calibration`, any lines for its coil maps."""
+        """Read one slice's (coils, H, W) complex64 k-space or, with `calibration`, any separate calibration lines."""
         self.require_open()
         index = range(self.slices)[index]
         load = self.load_calibration if calibration and self.load_calibration else self.load
@@ -199,10 +197,7 @@ class NonCartesianScan(_BaseScan):
         return torch.from_numpy(np.array(samples, np.complex64)), torch.from_numpy(np.array(points, np.float32))
 
     def in_frames(self, spokes: int) -> tuple["NonCartesianScan", int]:
-        """Split a continuous acquisition into time frames of `spokes` spokes each.
-
-        It returns the new scan, and the number of spokes left over.
-        """
+        """Split a continuous acquisition into time frames of `spokes` spokes; return (new scan, spokes left over)."""
         frames, spare = divmod(len(self.load(0)[1]), spokes)
         if not frames:
             raise FileError(self.path, f"has {spare} spokes for each image, fewer than spokes_per_frame={spokes}")

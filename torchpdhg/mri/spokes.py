@@ -209,8 +209,7 @@ class _CentralSamples:
         self.middles = np.linalg.norm(self.points, axis=2).argmin(1)
 
     def select_samples(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Select each spoke's samples nearest the k-space centre under the gradient delays `near`, with their
-        positions.
+        """Select the values and positions of each spoke's samples nearest the k-space centre, given the delays `near`.
 
         The values are (coils, spokes, samples).
         """
@@ -236,7 +235,7 @@ class _CentralSamples:
         return math.sqrt(max(self.measure_misfit(delays) ** 2 - self.noise**2 / power, 0))
 
     def refine(self, start: np.ndarray, error: float, phases: bool = True) -> np.ndarray:
-        """Refine delays by Gauss-Newton steps from `start`. `error` is a sample's variance, as a share of its power."""
+        """Refine gradient delays from `start` by nonlinear least squares; `error` is the relative noise variance."""
         from scipy.optimize import least_squares
 
         lower = np.tril_indices(len(start) - (not phases), m=start.shape[1])

@@ -50,7 +50,7 @@ SMOOTHING_STREAKS = ("tv", "tv_aniso", "huber", "tgv")
 
 
 class Frames(NamedTuple):
-    """One image, or the frames of a series, as (frames, coils, …) k-space with a mask or a trajectory."""
+    """The (frames, coils, …) k-space of one image or one time series, with its sampling mask or trajectory."""
 
     survey: "Survey"
     indices: Sequence[int]
@@ -70,7 +70,7 @@ class Frames(NamedTuple):
 
 
 class Misfit(NamedTuple):
-    """The squared norms of the least-squares residual, the result's residual and the data.
+    """The squared norms of a least-squares fit's k-space residual, the final image's residual, and the k-space data.
 
     The noise is subtracted from both residuals.
     """
@@ -81,7 +81,7 @@ class Misfit(NamedTuple):
 
 
 class Result(NamedTuple):
-    """The (frames, …) complex images of one slice or series, on the grid of the scan's geometry."""
+    """The reconstructed (frames, …) complex images of one slice or series, with their indices and residual norms."""
 
     indices: Sequence[int]
     images: Tensor
@@ -99,7 +99,7 @@ class Scales(NamedTuple):
 
 
 class Survey(ABC):
-    """A validated MRI scan, with the methods that reconstruct it.
+    """A validated MRI scan, with the methods that load its k-space, find its coil maps and reconstruct its images.
 
     Cartesian and non-Cartesian scans each have a subclass.
 
@@ -131,7 +131,7 @@ class Survey(ABC):
 
     @abstractmethod
     def _list_causes(self, options: MRIOptions, poor_maps: list[str]) -> list[str]:
-        """List the likely causes of a large residual as phrases, likeliest first, including those in `poor_maps`."""
+        """List the likely causes of a large residual as phrases, likeliest first, including any `poor_maps` phrases."""
 
     def judge(self, misfits: list[Misfit], options: MRIOptions) -> float:
         """Compute the worst slice's relative residual beyond the noise, and warn or raise if it is large."""
@@ -165,9 +165,7 @@ class Survey(ABC):
         return causes
 
     def _group_images(self, options: MRIOptions) -> list[list[int]]:
-        """Group the indices of the images to be solved together: time series for a temporal prior, or else single
-        images.
-        """
+        """Group the indices of images to solve jointly: time series for a temporal regularizer, or else one each."""
         scan, word = self.scan, options.prior.word
         numbers, time = np.arange(math.prod(scan.page_shape)).reshape(scan.page_shape), scan.geometry.time()
         for_series = isinstance(options.prior.network, DynamicMRIReconstructor)
