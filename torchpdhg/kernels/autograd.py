@@ -10,7 +10,7 @@ from torchpdhg.core.devices import is_traced, is_transformed
 
 
 class Differentiable(NamedTuple):
-    """A compiled kernel, its backward pass and a torch reference version, all taking the same tensors or Nones."""
+    """A differentiable callable that pairs a compiled kernel with its backward pass and a plain torch equivalent."""
 
     forward: Callable[..., tuple[Tensor, ...]]
     # It first takes the gradient of each result, or None, and which of the tensors need theirs.
@@ -25,7 +25,7 @@ class Differentiable(NamedTuple):
 
 
 def is_eager(x: Tensor) -> bool:
-    """Whether x is a plain CPU or CUDA tensor outside any trace or transform, so that a kernel can take it."""
+    """Whether x is a plain float CPU or CUDA tensor, neither traced nor transformed, as compiled kernels need."""
     if is_traced(x):
         return False
     plain = type(x) in (Tensor, torch.nn.Parameter) and x.dtype.to_real() in (torch.float32, torch.float64)

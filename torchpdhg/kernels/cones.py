@@ -18,7 +18,7 @@ START, SLOPE, LENGTH, SIDEWAYS, SCALE, GROWTH, ROW, SLICE = range(8)
 
 
 def _list_taps(rays: Tensor, shape: Sequence[int], rows: int, like: Tensor) -> Iterator[list[tuple[Tensor, Tensor]]]:
-    """Yield the indices and weights of the four padded voxels round each crossing of a ray, in chunks of columns."""
+    """Yield the voxel indices and bilinear interpolation weights along cone-beam rays, a chunk of rays at a time."""
     depth, height, width = shape
     lines, index = torch.arange(max(height, width), device=rays.device), torch.arange(rows, device=rays.device)[:, None]
     for part in rays.split(max(CHUNK_ENTRIES // (len(lines) * rows * len(like)), 1)):

@@ -36,7 +36,7 @@ class FilterKernel(NamedTuple):
     def ascend(
         self, y: Tensor, x: Tensor, sigma: Any, relaxation: float = 1.0, factor: Any = 1.0
     ) -> tuple[Tensor, Tensor]:
-        """Take the over-relaxed PDHG dual update for `factor`·g, and return the new y and Kᴴy.
+        """Take PDHG's over-relaxed dual update for the regularizer scaled by `factor`, and return the new y and Kᴴy.
 
         `sigma` and `factor` are numbers or (B,).
         """
@@ -60,7 +60,7 @@ class FilterKernel(NamedTuple):
         sigma: Any,
         steps: Sequence[Step],
     ) -> tuple[Tensor, Tensor]:
-        """Run one PDHG iteration for each step. `descend` gives the primal update from x, Kᴴy and τ."""
+        """Run one PDHG iteration per entry of `steps`, and return x, y. `descend(x, Kᴴy, τ)` is the primal update."""
         dual: Any = self.ascend(y, x, sigma, 0.0) if steps and steps[0].tau else (y, None)
         for step in steps:
             # The kernel relaxes the dual variable, which is far the larger.

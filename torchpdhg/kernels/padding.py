@@ -15,10 +15,7 @@ ALIGNMENT = 32
 
 
 class Padding(NamedTuple):
-    """The zero-padded memory layout of (N, channels, *space) images, for filters of side `size`.
-
-    `parts` is 2 if they are complex.
-    """
+    """The zero-padded layout of (N, channels, *space) images for filters of side `size`; `parts` is 2 if complex."""
 
     space: tuple[int, ...]
     channels: int

@@ -110,11 +110,11 @@ torch.library.register_autograd("torchpdhg::tv_iterations_backward", _refuse_sec
 
 
 def iterate_tv(x: Tensor, *arguments: Any, **how: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Run PDHG on ½·mask·|x − data|² or |x − data|, plus TV; x is (B, C, …) and the dual y (B, ndim, C, …).
+    """Run compiled PDHG iterations for TV denoising with a masked ℓ₂ or ℓ₁ data term; return x, y and any diagnostics.
 
-    With `measure`, the third result is (4, B): the objective, the gap and the two residual norms. An ℓ₁ or
-    masked gap uses `lower` and `upper`, which must enclose a minimiser. The backward pass recomputes the
-    iterations from the inputs, and stores nothing else.
+    x is (B, C, …) and y (B, ndim, C, …). With `measure`, the diagnostics are (4, B): the objective, the gap and the two
+    residual norms. An ℓ₁ or masked gap uses `lower` and `upper`, which must enclose a minimiser. The backward pass
+    recomputes the iterations from the inputs, and stores nothing else.
     """
     recorded = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (x, *arguments[:4]))
     if recorded or is_traced(x):
@@ -128,7 +128,7 @@ MOST_CHANNELS = 16
 
 
 class Fidelity(NamedTuple):
-    """A data term in the form that the TV kernels take: its type ("l2", "l1", "given"), data, mask and bounds.
+    """A data term for the compiled TV kernels: its type (such as "l2" or "l1"), target data, mask and bounds on x.
 
     The tensors are shaped as x is.
     """
@@ -173,7 +173,7 @@ class TVKernel(NamedTuple):
         measure: bool = False,
         **how: Any,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Run one fused PDHG iteration for each of `steps`, and return x, y and the stopping test's sums.
+        """Run one compiled PDHG iteration per entry of `steps`; return x, y and any objective, gap and residuals.
 
         `how` holds the CPU kernel's `in_place` or `band`, which take no gradient.
         """
@@ -233,6 +233,6 @@ def to_real_tensor(value: Any, like: Tensor) -> Tensor:
 
 
 def align_axes(value: Any, like: Tensor) -> Tensor:
-    """Convert a value to a tensor with as many axes as `like`, by adding leading ones."""
+    """Convert a value to a tensor with as many axes as `like`, by prepending axes of length 1."""
     tensor = value if isinstance(value, Tensor) and value.is_complex() else to_real_tensor(value, like)
     return tensor if tensor.ndim == like.ndim else tensor.reshape((1,) * (like.ndim - tensor.ndim) + tensor.shape)

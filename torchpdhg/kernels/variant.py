@@ -48,17 +48,17 @@ class Variant(NamedTuple):
 
 
 def encode_model(regularizer: str, fidelity: str, boundary: str, spacing: tuple[float, ...] | None) -> str:
-    """Encode a TV problem's constants as one string, which a `torch.library` operator can take."""
+    """Join a TV problem's regularizer, data term, boundary and voxel sizes into a string, for `torch.library`."""
     return " ".join([regularizer, fidelity, boundary, *[str(size) for size in spacing or ()]])
 
 
 def read_gains(model: str) -> dict[str, float]:
-    """Parse each axis's reciprocal voxel size from a TV problem's string encoding, keyed as gain0, gain1, …."""
+    """Parse the voxel sizes in the TV problem's description `model`, and return {"gain0": 1/size₀, "gain1": …}."""
     return {f"gain{axis}": 1 / float(size) for axis, size in enumerate(model.split()[3:])}
 
 
 def find_variant(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, huber: bool) -> Variant:
-    """Work out a TV kernel's compile-time parameters from the problem's string encoding and its tensors.
+    """Derive a TV kernel's compile-time parameters from the problem's description string `model` and tensor shapes.
 
     x is (B, C, …), and the weight and the mask have as many axes or none.
     """

@@ -38,7 +38,7 @@ TOL = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class SolverOptions:
-    """The keywords of `solve`, whose docstring explains each one. A bad value raises an error that names it."""
+    """The validated keyword arguments of `solve`, such as method, tolerance and step sizes. `solve` explains each."""
 
     smooth: Function | None = None
     method: str | Method = "auto"
@@ -105,7 +105,7 @@ SOLVER_KEYWORDS = tuple(_DEFAULTS)
 
 
 class Terms(NamedTuple):
-    """The caller's f, g, K and h, with the starting point x cast to the precision of the solve."""
+    """The functions and operator of min f(x) + g(Kx) + h(x), with the starting point x in the working precision."""
 
     f: Function
     g: Function
@@ -145,7 +145,7 @@ def as_variable(x0: Any) -> Tree:
 
 
 def as_function(function: Any, name: str) -> Function:
-    """Turn None, a prox or a tuple of functions into a `Function`. `name` is the argument that an error names."""
+    """Convert None (zero), a prox callable or a tuple of functions to a `Function`. `name` is for error messages."""
     if function is None:
         return Zero()
     if isinstance(function, Function):
@@ -212,7 +212,7 @@ def check_claims(problem: Problem, functions: list[tuple[str, Function, Tree]]) 
 
 
 def as_step(step: Any, name: str, like: Tree) -> Tree:
-    """Validate a step size that the caller gave for a variable shaped as `like`, and return it as floats or tensors."""
+    """Validate a user's step size against the shape of the iterate `like`, and return it as floats or tensors."""
     if step is None:
         return None
     if isinstance(step, tuple):
@@ -250,7 +250,7 @@ def adopt_warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
 
 
 def mark_negative_weights(x: Tree, terms: Sequence[nn.Module | None]) -> Tree:
-    """Turn x into NaN if a function has a negative weight, for weights that cannot be checked, as in a trace."""
+    """Return x as NaN if any function has a negative weight whose value cannot be read to raise, as when tracing."""
     for module in (part for term in terms for part in list_modules(term)):
         for name in module.__dict__.get("_weight_names", ()):
             value = getattr(module, name)

@@ -46,7 +46,7 @@ class Driver:
         return state
 
     def _advance_once(self, state: State, until: int, measure: bool) -> State:
-        """Let the method adapt its step sizes if that is due, then run as many iterations as one call to it allows."""
+        """Adapt the step sizes if due, then run one chunk of iterations, up to `until` or the next adaptation."""
         if state.iteration == state.review_at:
             state = self.method.review(self.problem, state)
         longest = self.problem.longest_run
@@ -139,7 +139,7 @@ class Driver:
             del outcome
 
     def _judge_and_confirm(self, state: State, last: LastTest | None) -> tuple[Outcome, Tensor]:
-        """Run the full stopping test, and check any preconditioned error estimate against the objective's decrease."""
+        """Run the stopping test; with a preconditioner, also confirm that the objective has stopped decreasing."""
         preconditioner = self.problem.preconditioner
         if self.goal.tol == 0 or preconditioner is None or not (state.iteration or preconditioner.estimated):
             return self.judge(state, self.problem)

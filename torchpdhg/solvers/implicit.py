@@ -90,7 +90,7 @@ def _attach_on_active_set(plan: Plan, problem: Programme, start: State, outcome:
 
 
 def _attach(outcome: Outcome, iterated: Tree, invert: Map, rough: int, advice: str) -> Outcome:
-    """Give a solution a backward pass that solves the adjoint system and backpropagates through the iteration.
+    """Make the solution's x and y differentiable by the implicit function theorem, given an adjoint system's solver.
 
     `invert` solves that system, and `iterated` is the fixed-point map S at the solution. The backward pass warns, with
     the `advice`, if refining has left some samples `rough`.
@@ -131,7 +131,7 @@ def _refine(plan: Plan, start: State, outcome: Outcome, tol: float, budget: int)
 
 
 def _iterate(problem: Problem, z: Tree, steps: Tree, count: int) -> Tree:
-    """Apply the fixed-point map S, which is `count` iterations at constant steps (τ, σ), to z = (x, y)."""
+    """Apply the fixed-point map S to z = (x, y): `count` primal-dual iterations at the constant step sizes (τ, σ)."""
     (x, y), (tau, sigma) = z, steps
     if problem.h is None:
         return problem.iterate(x, y, tau, sigma, [Step(relaxation=RELAXATION)] * (count - 1) + [Step()])[:2]

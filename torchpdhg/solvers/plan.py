@@ -20,7 +20,7 @@ from torchpdhg.solvers.programmes.programme import Programme
 
 
 class Plan(NamedTuple):
-    """The choices made for one solve: the problem on its backend, the method, the gradient mode and polishing."""
+    """The choices of how to solve one problem: its backend, method, differentiation mode and whether to polish."""
 
     problem: Problem
     method: Method
@@ -57,7 +57,7 @@ def make_plan(problem: Problem, start: State, options: SolverOptions) -> Plan:
 
 
 def _is_sliceable(problem: Problem) -> bool:
-    """Whether a problem can be updated slab by slab: TV of one large volume on the CPU, beside a smooth term."""
+    """Whether a problem can be solved slab by slab to save memory: TV plus a smooth term, on one large CPU volume."""
     x, kernel, f = problem.like, problem.kernel, problem.f
     if not isinstance(kernel, TVKernel) or problem.h is None or problem.convolution_fit or x.is_complex():
         return False
@@ -68,7 +68,7 @@ def _is_sliceable(problem: Problem) -> bool:
 
 
 def _choose_method(method: str | Method, problem: Problem, start: State) -> Method:
-    """Turn the option `method` into a `Method`, and check that it fits the problem."""
+    """Resolve a method's name or "auto" to a `Method` object, and raise if that method cannot solve the problem."""
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method must be an object, not a class; pass {method.__name__}()")
     if not isinstance(method, Method):

@@ -110,10 +110,7 @@ class Problem:
         return max(tree.first(self.like).shape[1:])
 
     def join_norms(self, norms: Tensor) -> Tensor:
-        """Combine each distributed rank's partial norms into global ones.
-
-        On one process they are returned unchanged.
-        """
+        """Combine the partial norms of distributed ranks into global ones; on one process return them unchanged."""
         return norms
 
     def find_duals(self, x: Tree, y: Tree, tau: Tree, gradient: Tree = None) -> list[Tensor]:
@@ -126,7 +123,7 @@ class Problem:
         return [piece.find_dual(x, y, gradient, tau) for piece in self.pieces]
 
     def get_units(self, side: int, step: Tree) -> tuple[Tree, Tensor | None]:
-        """Return the squared scale of each entry of x (side 0) or y (side 1), and a typical residual size or None.
+        """Return the squared per-entry scale of x (`side` 0) or y (1) for the stopping test, and any typical residual.
 
         By default the scale is the step size.
         """
@@ -137,7 +134,7 @@ class Problem:
         return 1e-9 * self.rows if self.whole else 2e-4 + 1e-8 * self.rows
 
     def measure(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, goal: Goal) -> Measures | None:
-        """Let a subclass supply the objective, gap and residuals at (x, y), as across ranks; by default return None."""
+        """Return None; a subclass, such as a distributed one, returns the objective, gap and residuals at (x, y)."""
         return None
 
     def adjoint(self, y: Tree) -> Tree:
@@ -177,9 +174,9 @@ class Problem:
     def iterate(
         self, x: Tree, y: Tree, tau: Tree, sigma: Tree, steps: Sequence[Step], measure: bool = False
     ) -> tuple[Tree, Tree, Measures | None]:
-        """Take one PDHG iteration for each of `steps`, and return x, y and any stopping-test sums.
+        """Take one PDHG iteration per entry of `steps`, and return x, y and any objective, gap and residuals.
 
-        Only a kernel gives those sums, and only with `measure`.
+        Only a compiled kernel gives the last three, and only with `measure`.
         """
         for step in steps:
             x, y = self.step(x, y, tau, sigma, step)

@@ -32,14 +32,14 @@ class Status(IntEnum):
 
 
 class WarmStart(NamedTuple):
-    """A primal and a dual point for `init=`, where there is no earlier `Solution`."""
+    """A primal-dual pair (x, y) to pass as `init=` to `solve`, for a warm start without an earlier `Solution`."""
 
     x: Tree
     y: Tree
 
 
 class LiftedDual(NamedTuple):
-    """The dual variable that the solver iterated on, after it moved an operator out of one of the functions."""
+    """The solver's internal dual variable, saved for warm starts, after presolve moved an operator from g into K."""
 
     # For each part of y: the index of its term in the caller's g, if any, and whether an operator was moved out.
     layout: list[tuple[int | None, bool]]
@@ -48,7 +48,7 @@ class LiftedDual(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Solution:
-    """The answer of a solve, and its certificate. Only the variables carry gradients.
+    """The result of `solve`: x and y, with each sample's status, objective and gap. Only x and y carry gradients.
 
     Attributes:
         x: The primal solution.

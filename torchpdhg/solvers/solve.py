@@ -87,7 +87,7 @@ def solve_with(f: Any, g: Any, K: Any, x0: Any, options: SolverOptions) -> Solut
 
 @wrap_solver_call
 def _solve(f: Any, g: Any, K: Any, x0: Any, options: SolverOptions, *, tol: float) -> Solution:
-    """Validate, presolve, plan, run and postsolve one problem, and warn of samples that did not converge.
+    """Solve min f(x) + g(Kx) + h(x): validate, presolve, choose and run a method, postsolve, and warn on failure.
 
     `tol` is a keyword because the wrapper reads it.
     """

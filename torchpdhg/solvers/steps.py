@@ -60,14 +60,14 @@ Map = Callable[[Tree], Tree]
 
 
 class Scales(NamedTuple):
-    """The (B, blocks) distances from the solution that are assumed for the primal and the dual blocks."""
+    """Estimated distances to the solution, which set step sizes: a (B, blocks) tensor each for the primal and dual."""
 
     primal: Tensor
     dual: Tensor
 
 
 class Side(NamedTuple):
-    """The primal or the dual variable's blocks, with each one's function, example tensor and diagonal step sizes."""
+    """The primal or the dual half of a problem, for choosing step sizes: its functions, shapes and diagonal steps."""
 
     functions: list[Function]
     like: Tree
@@ -92,7 +92,7 @@ class Side(NamedTuple):
         return tuple(torch.cat([_thin(leaf) for leaf in tree.leaves(part)], 1) for part in self.split(variable))
 
     def find_unit(self) -> Tensor | float:
-        """Estimate each block's factor from Euclidean norms to norms weighted by any diagonal step sizes."""
+        """Estimate the ratio of the step-weighted norm to the Euclidean norm, for each primal or dual block."""
         if self.diagonal is None:
             return 1.0
         largest = [find_largest_step(tree.reciprocal(part), part) for part in self.split(self.diagonal)]
@@ -163,14 +163,11 @@ class StepRule:
             return Scales(*(quantise(problem.join_norms(side), 4) for side in (a, b)))
 
     def _carry_across(self, values: Tensor, axis: int) -> Tensor:
-        """Estimate the primal blocks' sizes from the dual blocks', or the reverse, by dividing by K's block norms.
-
-        Each is the largest such quotient.
-        """
+        """Estimate the primal blocks' magnitudes as the largest dual magnitude over K's block norm, or the reverse."""
         return tree.ratio(values.unsqueeze(3 - axis), self.norms).amax(axis)
 
     def _multiply_norms(self, a: Tensor) -> Tensor:
-        """Bound each block of Kx by Σⱼ Nᵢⱼ·aⱼ, for primal blocks of the sizes `a`."""
+        """Bound the norm of each block of Kx by Σⱼ ‖Kᵢⱼ‖·aⱼ, where aⱼ is the norm of block j of x."""
         return (self.norms @ a[:, :, None])[:, :, 0]
 
     def compute_steps(self, scales: Scales, condat: bool = False) -> tuple[Tree, Tree]:
@@ -255,7 +252,7 @@ def limit_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: Tr
 
 
 def bound_operator_norm(problem: Problem) -> Tensor | float:
-    """Bound ‖K‖ by a positive value, which is a plain number when it depends on no tensor."""
+    """Return a positive upper bound on the operator norm ‖K‖: a Python number if possible, or one for each sample."""
     with torch.no_grad():
         bound = problem.K.norm_bound(problem.like)
         if bound is not None and not isinstance(bound, Tensor):
@@ -327,7 +324,7 @@ def _require_below(value: Tensor, limit: float, name: str, shown: str) -> None:
 
 
 def equilibrate(forward: Map, adjoint: Map, rows: Tree, invert: Callable[[Tensor], Tensor], passes: int) -> Tree:
-    """Find factors for the rows of a nonnegative matrix by Sinkhorn's iteration, starting from `rows`.
+    """Compute row scalings that equilibrate a nonnegative matrix, by Sinkhorn's iteration starting from `rows`.
 
     `invert` takes the sums of the rows or columns to their reciprocals, and decides what an empty one gets.
     """
@@ -358,7 +355,7 @@ def equilibrate_sparse(entries: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def compute_diagonal_steps(problem: Problem, y: Tree, rule: str) -> tuple[Tree, Tree]:
-    """Compute diagonal steps T and Σ from the entries of K, up to a common factor.
+    """Compute per-entry primal and dual step sizes (T, Σ) from the magnitudes of K's entries, up to a common factor.
 
     The rule `"columns"`, the automatic choice for matrices, equilibrates the columns and then the scaled rows.
     """

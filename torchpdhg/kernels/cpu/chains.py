@@ -21,7 +21,7 @@ MOST_SCANS = 8
 
 
 class Chains(NamedTuple):
-    """A batch of exact 1-D TV solutions, with their dual variables, jump signs and stopping-test sums."""
+    """The exact solutions of 1-D TV denoising for a batch, with their duals, jump signs, objectives and gaps."""
 
     x: Tensor
     dual: Tensor

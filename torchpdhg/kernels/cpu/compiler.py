@@ -60,7 +60,7 @@ def compile_kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def compile_variant(function: Callable[..., Any], key: str, **options: Any) -> Any:
-    """Compile a kernel that is built from several source files, and cache it under `key`."""
+    """Compile `function` with Numba, naming its disk cache entry by `key` and a hash of its folder's source files."""
     digest = _hash_sources(Path(function.__code__.co_filename).parent)
     function.__name__ = function.__qualname__ = f"{function.__name__}_{key}_{digest}"
     return compile_kernel(function, **options)

@@ -45,9 +45,9 @@ _part: Any = njit(**OPTIONS)
 
 @_part
 def _cross(ray: Any, shape: Any, first: int, end: int, spare: Any) -> tuple[int, int]:
-    """List in `spare` the voxel columns that one detector column's rays cross, in volume lines `first` to `end`.
+    """List in the scratch array `spare` the voxel columns that one detector column's rays cross, with weights.
 
-    Return their count, and the step to a neighbouring one.
+    Only image rows or columns `first` to `end` count. Return how many there are, and the stride to a neighbouring one.
     """
     (places, notes, _), (height, width, pitch), count = spare, shape, 0
     lines, side, along, across = (width, height, 1, width) if ray[SIDEWAYS] else (height, width, width, 1)
@@ -72,10 +72,10 @@ def _bound_spacings(notes: Any, count: int) -> tuple[float, float]:
 
 @_part
 def _read(source: Any, step: int, count: int, spare: Any, target: Any, at: int, sizes: Any, levels: Any) -> None:
-    """Interpolate the vertical columns of `source` listed in `spare`, and add their sum to a column of `target`.
+    """Forward-project or back-project into one vertical column of `target`, by summing interpolated `source` columns.
 
-    `sizes` are the lengths of a source column and of a target column. `levels` holds the heights that coincide in the
-    two, and how far the entries beyond the source's ends reach.
+    `spare` lists those columns. `sizes` are the lengths of a source and a target column. `levels` holds the heights
+    that coincide in the two, and how far the entries beyond the source's ends reach.
     """
     (places, notes, lanes), real = spare, source.dtype.type
     least, most = _bound_spacings(notes, count)
@@ -173,9 +173,9 @@ def _sum_views(views: Any, waves: Any, volume: Any, sizes: Any, geometry: Any, s
 
 
 def _allocate_profiles(like: Tensor, shape: Sequence[int], length: int) -> Tensor:
-    """Allocate a zeroed array of padded vertical columns, each with `length` values from index 1 on.
+    """Allocate zeros of shape (*shape, padded length), to hold vertical voxel or detector columns from index 1 on.
 
-    An odd pitch spreads them over the whole cache.
+    An odd number of SIMD vectors in each column spreads the columns over the whole cache.
     """
     return like.new_zeros((*shape, ((length + 2 * LANES) // LANES | 1) * LANES))
 

@@ -28,14 +28,14 @@ FILTERS, TAPS = 4, 3
 
 
 def group_rows(matrix: np.ndarray) -> np.ndarray:
-    """Split a matrix into zero-padded groups of as many rows as one SIMD product takes: (groups, columns, ROWS)."""
+    """Split a matrix's rows into zero-padded groups of a fixed size for SIMD, shaped (groups, columns, group size)."""
     filled = np.zeros((-(-len(matrix) // ROWS) * ROWS, matrix.shape[1]), matrix.dtype)
     filled[: len(matrix)] = matrix
     return np.ascontiguousarray(filled.reshape(-1, ROWS, matrix.shape[1]).transpose(0, 2, 1))
 
 
 def _build_product(adds: bool) -> Any:
-    """Build a Numba intrinsic for a small SIMD matrix product, of `ROWS` rows by one block of image entries i.
+    """Build a Numba intrinsic that multiplies a few rows of filter taps by a block of image patches, using SIMD.
 
     It computes target[at + rows[r] + i] = Σₖ factors[k, r]·source[start + columns[k] + i].
 
@@ -154,9 +154,9 @@ class Scratch(NamedTuple):
 
 @_inlined
 def _fill_tile(bank: Bank, block: int, stop: int, scratch: Scratch) -> tuple[int, int, int]:
-    """Choose the next SIMD blocks of the image that fill one cache tile, and list their offsets in `scratch`.
+    """Fill one cache-sized tile with the next SIMD-sized runs of pixels, listing their offsets in `scratch`.
 
-    Return their number, their first entry, and their count of entries.
+    Return the number of runs, the index of their first entry, and their total count of entries.
     """
     size = BLOCK_BYTES // scratch.first.itemsize
     per_line, count, entries = -(-bank.width // size), 0, 0
@@ -235,7 +235,7 @@ def build_weighted_pass() -> Any:
 
 @cache
 def build_forward_pass(parts: int, clips: bool) -> Any:
-    """Compile the pass that updates a filter bank's dual variable and applies Kᴴ to it.
+    """Compile the CPU kernel for PDHG's dual update with a filter bank K, which also computes Kᴴy of the new y.
 
     `clips` says that each real entry has its own norm and no smoothing, which makes the prox a clamp.
     """

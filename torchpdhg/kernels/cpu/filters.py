@@ -38,7 +38,7 @@ WORK = 3
 
 @lru_cache(maxsize=32)
 def _tabulate_bank(padding: Padding, count: int) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """Compute the order of the adjoint's taps, and the memory offsets for a bank of `count` filters."""
+    """Compute the index tables for convolving a padded image with `count` filters: tap order and memory offsets."""
     lines, taps = compute_offsets(padding)
     # Taps of one group lie in different lines where they can, since stores that overlap wait for each other.
     order = np.arange(len(taps)).reshape(-1, padding.size).T.flatten()
@@ -69,10 +69,7 @@ def _cut_bands(padding: Padding, batch: int, itemsize: int) -> list[int]:
 
 
 class _Run:
-    """The padded layout and the thread bands for one launch of a filter-bank kernel on (N, channels, …) images.
-
-    It works in NumPy, whose calls cost less than torch's.
-    """
+    """A launcher of CPU filter-bank kernels on bands of padded images, in NumPy since torch's calls cost more."""
 
     def __init__(self, padding: Padding, filters: Tensor, batch: int) -> None:
         matrix = _to_real_array(filters).reshape(len(filters), -1)
@@ -82,9 +79,9 @@ class _Run:
         self.cuts = _cut_bands(padding, batch, matrix.itemsize)
 
     def launch(self, kernel: Any, arguments: Callable[[int, int, np.ndarray], Sequence[Any]]) -> np.ndarray:
-        """Run a kernel on every band of every sample in parallel, and return the padded images that it accumulates.
+        """Run a compiled kernel in parallel on bands of each image's rows, and return the sum of its padded outputs.
 
-        `arguments` gives the rest of the kernel's, from the sample, the band, and its sums.
+        `arguments` gives the kernel's remaining arguments, from the sample, the band, and its output array.
         """
         bank, batch, bands = self.bank, self.shape[0], len(self.cuts) - 1
         # Neighbouring bands overlap, so they add to two copies by turns.
@@ -142,7 +139,7 @@ def _flatten_channels(y: Tensor) -> np.ndarray:
 def filter_step(
     filters: Tensor, x: Tensor, y: Tensor, *terms: Any, relaxation: float, joined: bool
 ) -> tuple[Tensor, Tensor]:
-    """Update a filter bank's dual variable on the CPU, and return it with Kᴴ of it. See `make_dual_step`."""
+    """Take PDHG's dual update for the filter bank K on the CPU, and return the new y and Kᴴy. See `make_dual_step`."""
     run, dual = _Run(Padding.of(x, filters), filters, len(x)), allocate(y.shape, y.dtype)
     inputs, duals, parts = run.bind_inputs(x, y, *terms, relaxation), _flatten_channels(dual), run.padding.parts  # type: ignore[call-arg]
     kernel = build_forward_pass(parts, parts == 1 and not joined and terms[2] is None)

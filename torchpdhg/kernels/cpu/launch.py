@@ -48,9 +48,9 @@ def _tabulate(tensors: Sequence[Tensor | None], ndim: int) -> np.ndarray:
 
 
 def _make_gains(model: str, like: Tensor) -> dict[str, Tensor]:
-    """Make a scalar tensor of each axis's reciprocal voxel size, keyed by the name that the kernels use.
+    """Return 1/(voxel size) for each axis as a scalar tensor, parsed from the TV problem's description `model`.
 
-    The caller must hold these while the kernel runs, since a table has only their addresses.
+    The caller must keep these alive while the compiled kernel runs, since it is given only their addresses.
     """
     return {name: like.new_tensor(gain) for name, gain in read_gains(model).items()}
 
@@ -74,7 +74,7 @@ def _resolve(*tensors: Tensor) -> list[Tensor]:
 
 
 def _tabulate_steps(schedule: Schedule, like: Tensor) -> np.ndarray:
-    """Convert a schedule of step sizes to a (B or 1, iterations, 5) array. `STEP` names its columns."""
+    """Pack each iteration's τ and σ factors, θ, relaxation and weight factor into a (B or 1, iterations, 5) array."""
     if isinstance(schedule, Tensor):
         return schedule.detach().contiguous().numpy()
     steps = np.ones((1, len(schedule) // 4, 5), NUMPY_TYPES[like.dtype.to_real()])
@@ -83,7 +83,7 @@ def _tabulate_steps(schedule: Schedule, like: Tensor) -> np.ndarray:
 
 
 def _measure_grid(x: Tensor) -> tuple[int, int, int, int]:
-    """Return an image's shape as the kernels see it: (slices, rows per slice, width, padded width)."""
+    """Return the sizes of a (B, C, …) image or volume as (slices, rows per slice, width, width padded for SIMD)."""
     *outer, width = x.shape[2:]
     slabs, lines = (*outer, 1, 1)[:2]
     return slabs, lines, width, (-(-width // PAD) + 1) * PAD
@@ -91,9 +91,9 @@ def _measure_grid(x: Tensor) -> tuple[int, int, int, int]:
 
 @lru_cache(maxsize=64)
 def _cut_bands(batch: int, slabs: int, steps: int, threads: int) -> list[np.ndarray]:
-    """Divide a batch's slices equally among threads, giving each an array of (sample, first, end) ranges.
+    """Divide a batch's slices equally among threads, giving each an array of (sample, first slice, end slice) ranges.
 
-    A sample is split only if its bands are deeper than their margins.
+    A sample is split only if its ranges are thicker than their halos.
     """
     unit = 1 if slabs >= 4 * steps else slabs
     units = batch * slabs // unit
@@ -208,7 +208,7 @@ def _sweep(
 
 
 def _overwrite(sweep: Any, state: list[Any], band: range, depth: int, lines: slice) -> None:
-    """Run a TV kernel in place on several threads, buffering the results in the halos that two threads read."""
+    """Run compiled TV iterations in place on several threads, delaying writes to the halos that two threads share."""
 
     def tasks(*ends: Sequence[int]) -> list[np.ndarray]:
         return [np.array([(0, *span)], np.int64) for span in ends]
@@ -247,9 +247,9 @@ def tv_iterations(
     in_place: bool = False,
     band: range | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Run PDHG iterations for TV on the CPU, and return x, y and the stopping test's sums. See `iterate_tv`.
+    """Run PDHG iterations for TV denoising on the CPU, and return x, y and any objective, gap and residual norms.
 
-    `in_place` takes one real volume with Neumann borders. With `band`, only those slabs are written and measured.
+    See `iterate_tv`. `in_place` takes one real Neumann volume. With `band`, only those slices are written and measured.
     """
     variant = find_variant(model, x, weight, mask, delta is not None)
     x, y, data = _resolve(x, y, data)
@@ -290,7 +290,7 @@ def _sweep_back(
     scalars: np.ndarray,
     schedule: Schedule,
 ) -> list[Tensor]:
-    """Run the backward TV or TGV kernel, and return the gradients of its inputs.
+    """Backpropagate the output gradients `seeds` through compiled TV or TGV iterations, and return input gradients.
 
     They are those of the state and the data, of the weights and any delta for each pixel, and of any learned steps.
     """

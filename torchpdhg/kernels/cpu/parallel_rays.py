@@ -55,10 +55,7 @@ def _fill_subsets(rays: Any, table: Any) -> int:
 
 
 def find_subsets(rays: np.ndarray) -> np.ndarray:
-    """Group parallel-beam rays into evenly spaced subsets, and return an array with one row describing each.
-
-    The array is empty if any ray lies in no subset.
-    """
+    """Group parallel-beam rays into evenly spaced subsets, one per row of the result; empty if any ray fits in none."""
     table = np.empty((len(rays), 8))
     return table[: _fill_subsets(rays, table)].copy()
 
@@ -113,7 +110,7 @@ def pack(sums: Any, subsets: Any, packed: Any) -> None:
 
 @_kernel
 def scatter(planes: Any, subsets: Any, packed: Any, spare: Any, low: int, high: int) -> None:
-    """Back-project a sinogram into the bands of rows `low` to `high` of the image and of its transpose.
+    """Back-project a sinogram onto the image and its transpose, for the bands of rows numbered `low` to `high`.
 
     A band has `WRITTEN_BAND` rows.
     """

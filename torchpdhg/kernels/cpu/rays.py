@@ -85,7 +85,7 @@ def _build_scatter(lanes: int) -> Any:
 
 
 def group_by_lanes(batch: Tensor) -> Iterator[tuple[slice, int, int]]:
-    """Split a batch into groups that fit one SIMD vector, and yield each one's slice, size and number of lanes."""
+    """Split a batch into groups with one sample per SIMD lane, and yield each group's slice, size and vector width."""
     lanes = VECTOR_BYTES // batch.element_size()
     for first in range(0, len(batch), lanes):
         count = min(lanes, len(batch) - first)

@@ -19,7 +19,7 @@ def norm(values: Sequence[Lanes]) -> Lanes:
 
 
 class Group(NamedTuple):
-    """The indices of the dual components that share one norm, and of the weight image that bounds that norm."""
+    """The dual components that share one Euclidean norm in TV or TGV, and the index of that norm's weight image."""
 
     members: list[int]
     map_index: int = 0
@@ -27,7 +27,7 @@ class Group(NamedTuple):
 
 
 class Model:
-    """A generator of SIMD code for a TV or TGV problem's K, Kᴴ and two proxes, on one vector of pixels.
+    """A generator of SIMD code for the operator K, its adjoint and the primal and dual proxes of TV or TGV denoising.
 
     Planes run over channels, then real and imaginary parts.
     """
@@ -61,11 +61,11 @@ class Model:
         return [range(channel * parts, (channel + 1) * parts) for channel in range(self.variant.channels)]
 
     def _find_scale(self, dual: int) -> int | None:
-        """Return the buffer index of the per-pixel factor on one dual component's differences, or None if unscaled."""
+        """Return where the scratch buffer holds a dual component's per-pixel gradient scaling, or None if unscaled."""
         return self.fields.weight[1 + dual // self.variant.parts] if self.variant.regularizer == "scaled" else None
 
     def forward(self, primal: Sequence[int]) -> list[Lanes]:
-        """Apply K, the finite differences of TV or TGV, to the primal components at these buffer indices."""
+        """Emit Kx, the TV or TGV finite differences, where `primal` indexes x's components in the scratch buffer."""
         row, n, axes = self.row, self.planes, range(self.variant.ndim)
         slopes = [row.difference(primal[plane], axis) for axis in axes for plane in range(n)]
         if not self.tgv:
@@ -77,7 +77,7 @@ class Model:
         return [slope - row.get(w) for slope, w in zip(slopes, field, strict=True)] + stretch + shear
 
     def adjoint(self, dual: Sequence[int]) -> list[Lanes]:
-        """Apply Kᴴ, the adjoint of the TV or TGV differences, to the dual components at these buffer indices."""
+        """Emit Kᴴy, the adjoint TV or TGV differences, where `dual` indexes y's components in the scratch buffer."""
         row, n, axes = self.row, self.planes, range(self.variant.ndim)
         terms = [
             [row.difference_adjoint(dual[axis * n + p], axis, self._find_scale(axis * n + p)) for axis in axes]
@@ -105,7 +105,7 @@ class Model:
         return floor.at_least(self.row.tiny)
 
     def _compute_shrinkage(self, radius: Lanes, values: Sequence[Lanes], most: Lanes | None = None) -> Lanes:
-        """Compute min(radius / ‖values‖, most), which is exactly `most` (by default 1) inside the ball."""
+        """Compute the factor min(radius / ‖values‖, most) that projects onto a ball: exactly `most`, or 1, inside."""
         limit, tiny = 1.0 if most is None else most, self.row.tiny
         if len(values) == 1:
             ratio = radius / abs(values[0]).at_least(tiny)
@@ -114,7 +114,7 @@ class Model:
         return ratio.if_above(limit, limit, ratio)
 
     def project(self, arguments: Sequence[Lanes], factor: Lanes | None = None) -> list[Lanes]:
-        """Compute `factor` times the prox of g*, which is v·weight / max(‖v‖, weight + σ·delta)."""
+        """Emit TV's dual prox v·weight / max(‖v‖, weight + σ·delta), a projection onto a ball, times any `factor`."""
         result = list(arguments)
         for group in self.groups:
             weight, values = self.get_weight(group), [arguments[i] for i in group.members]
@@ -350,7 +350,7 @@ def _count_sums(row: Row) -> int:
 
 
 def _back_to_dual(row: Row, adjoint: bool, projection: bool) -> None:
-    """Emit the backward pass of one iteration's Kᴴ, and then of the dual prox of the iteration before it."""
+    """Emit code that backpropagates one image row through Kᴴy, and then through the dual prox that produced y."""
     model, fields = Model(row), row.fields
 
     def body() -> list[Lanes]:
@@ -375,7 +375,7 @@ back_through_projection, back_through_both, back_through_adjoint = (
 
 @make_row_operation
 def back_through_fit(row: Row) -> None:
-    """Emit the backward pass of the primal update. With learned steps it sums the gradients of log τ, log σ and θ."""
+    """Emit one image row's backward pass of the primal update, summing any gradients of learned log τ, log σ and θ."""
     model, fields = Model(row), row.fields
     relaxation = row.scalars["relaxation"]
 

@@ -132,7 +132,7 @@ FORWARD, ADJOINT, NORMAL = range(3)
 
 
 class Strips:
-    """The SENSE operator x ↦ mask·F(maps·x), with F the orthonormal FFT along the rows, on the sampled `columns`.
+    """The multi-coil MRI operator x ↦ mask·FFT(maps·x), with an orthonormal 1-D FFT, giving only the sampled columns.
 
     `maps` is (B or 1, sets, coils, H, W), `mask` (B or 1, coils or 1, W), x (B, sets, H, W), and the
     samples (B, coils, columns, H). `plan_fft` must have a plan for W.

@@ -20,7 +20,7 @@ FLAGS = ("contract",)
 
 @cache
 def has_feature(name: str) -> bool:
-    """Whether the CPU that Numba compiles for has a feature, which NUMBA_CPU_FEATURES can take away."""
+    """Whether Numba's target CPU has an instruction set such as "avx2", respecting NUMBA_CPU_FEATURES."""
     chosen = vars(config)["CPU_FEATURES"]
     return f"+{name}" in (codegen.get_host_cpu_features() if chosen is None else chosen).split(",")
 
@@ -94,7 +94,7 @@ class Lanes:
         return self.value.type.element == ir.FloatType() and has_feature("avx2")
 
     def divide_by_root(self, square: "Lanes") -> "Lanes":
-        """Compute self / √square, for a normal, finite `square`.
+        """Compute self / √square, by a fast reciprocal square root if available; `square` is finite, not subnormal.
 
         A root and a division take longer than all the rest of an iteration. The processor's estimate, of 14 bits
         with AVX-512 and 12 with AVX2, and one Newton step come within two rounding errors without either.
@@ -172,9 +172,9 @@ class Emitter:
         self.builder.store((self.read_cell(cell) + value).value, cell)
 
     def mask_tail(self, value: Lanes, count: Any, vector: int) -> Lanes:
-        """Zero the SIMD lanes of `value` that lie past the first `count` entries of a block of several vectors.
+        """Zero the SIMD lanes of `value` that lie past the end of the data, which has `count` valid entries.
 
-        `vector` is the index of `value` in the block.
+        `value` is vector number `vector` in a run of consecutive vectors, and `count` is from the run's start.
         """
         lanes, builder = self.vector.count, self.builder
         places = ir.Constant(self.vector, [float(vector * lanes + lane) for lane in range(lanes)])
@@ -204,10 +204,7 @@ def _locate(kind: Vector, context: Any, builder: Any, signature: Any, arguments:
 
 @_intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
-    """Load a SIMD vector of a constant `count` of entries from a flat offset in an array, with no bounds check.
-
-    The array must be contiguous.
-    """
+    """Load `count` entries, a constant, at a flat offset of a contiguous array as a SIMD vector, checking no bounds."""
     kind = Vector(array.dtype, count.literal_value)
     return kind(array, types.intp, count), lambda *call: call[1].load(_locate(kind, *call), align=4)
 

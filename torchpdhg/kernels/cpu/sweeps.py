@@ -29,9 +29,9 @@ from torchpdhg.kernels.variant import Variant
 
 @njit(forceinline=True, **OPTIONS)
 def _locate_row(slabs: Any, line: int, tape: int, grid: Any) -> Any:
-    """Compute the scratch-buffer offsets of an image row and of its stencil neighbours. `PLACES` names them.
+    """Compute the offsets in the scratch buffer of an image row and of the neighbouring rows in its stencil.
 
-    `slabs` holds the offsets of the previous, this and the next slab, with −1 where there is none.
+    `slabs` holds the offsets of the previous, this and the next slice, or −1 for none. `PLACES` names the results.
     """
     lines, row, pitch, width, periodic = grid
     zeros, here = ZEROS * pitch, slabs[1] + line * row

@@ -14,9 +14,9 @@ CHUNK = 1024
 
 
 def transform(whole: Tensor, corner: tuple[int, ...], axis: int, taps: Taps, inverse: bool) -> None:
-    """Apply one level of a wavelet transform or its inverse in place, along one axis of a tensor's leading block.
+    """Apply one level of a wavelet transform or its inverse in place, along one axis of the approximation subband.
 
-    `corner` is the block's shape, and `axis` is negative. `whole` is real and contiguous.
+    That subband is the leading block of shape `corner`, and `axis` is negative. `whole` is real and contiguous.
     """
     flat = whole.view(-1).numpy()
     *tables, filters = _plan(tuple(whole.shape), corner, axis, taps, inverse)

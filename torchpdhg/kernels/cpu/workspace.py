@@ -37,7 +37,7 @@ PLACES = ("here", "before0", "own0", "after0", "before1", "own1", "after1", "tap
 
 
 class Fields(NamedTuple):
-    """The indices at which one scratch-buffer row stores each quantity: x, y, data, weights, gradients and so on.
+    """The layout of the TV kernel's scratch buffer: the index ranges that hold x, y, data, weights and gradients.
 
     The inputs come first, in the order in which they are loaded.
     """
@@ -127,7 +127,7 @@ class Row:
         return self._divide_by_spacing(following - self.get(field), axis)
 
     def difference_adjoint(self, field: int, axis: int, scale: int | None = None) -> Lanes:
-        """Apply the adjoint forward difference along `axis` to the buffer component at index `field`.
+        """Emit the adjoint of the forward difference along `axis`, for component `field` of the scratch buffer.
 
         With `scale`, it is first multiplied by the component at that index.
         """

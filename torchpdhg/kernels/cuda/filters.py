@@ -26,7 +26,7 @@ def _locate_patches(
     COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
     FILTERS: tl.constexpr, TAPS: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """Load the filter matrix and the weights for one block of pixels, and index its patches of x and entries of y.
+    """Load the filter taps and regularization weights for one block of pixels, and compute its indices into x and y.
 
     It returns the sample, the (TAPS, FILTERS) matrix, the weights, and the indices and masks of x and y.
     """
@@ -196,7 +196,7 @@ class _Run:
 def filter_step(
     filters: Tensor, x: Tensor, y: Tensor, *terms: Any, relaxation: float, joined: bool
 ) -> tuple[Tensor, Tensor]:
-    """Update a filter bank's dual variable on CUDA, and return it with Kᴴ of it. See `make_dual_step`."""
+    """Take PDHG's dual update for the filter bank K on CUDA, and return the new y and Kᴴy. See `make_dual_step`."""
     run, dual = _Run(filters, x, y, terms, relaxation, joined), y.new_empty(y.shape)
     run.launch(filter_forward, dual=_view_as_real(dual))
     return dual, run.crop_sums()

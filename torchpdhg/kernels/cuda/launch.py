@@ -26,7 +26,7 @@ def _view_planes(tensor: Tensor, channel_axis: int) -> Tensor:
 
 
 def _copy_planes(tensor: Tensor, channel_axis: int) -> Tensor:
-    """Copy a tensor to a contiguous real one that a kernel may overwrite, splitting real and imaginary parts."""
+    """Copy a tensor to a contiguous real one, with any real and imaginary parts on a new axis after the channels."""
     return _view_planes(tensor, channel_axis).clone(memory_format=torch.contiguous_format)
 
 

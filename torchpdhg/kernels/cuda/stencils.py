@@ -79,7 +79,7 @@ def adjoint(
     dual, plane, index, valid, pixels, height, width, gain0, gain1, gain2,
     PLANES: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr,
 ):  # fmt: skip
-    """Compute the adjoint gradient Kᴴy for one real channel of the image. `dual` points at the sample."""
+    """Compute Kᴴy, the negative divergence of one sample's dual variable, for one real channel of the image."""
     total = tl.zeros(index.shape, dual.dtype.element_ty)
     for axis in tl.static_range(NDIM):
         field = dual + (axis * PLANES + plane) * tl.cast(pixels, tl.int64)
@@ -96,10 +96,7 @@ def load_step(steps, sample, factor):
 
 @triton.jit
 def load_map(maps, sample, channel, index, valid, pixels, COUNT: tl.constexpr):
-    """Load per-pixel weights or mask values for one channel, or the sample's single value if `COUNT` is 0.
-
-    `COUNT` is the number of such images that a sample has.
-    """
+    """Load a block of one channel's weight or mask values; `COUNT` is the images per sample, or 0 for a scalar."""
     if COUNT == 0:
         return tl.load(maps + sample) + tl.zeros(index.shape, maps.dtype.element_ty)
     else:

@@ -105,7 +105,7 @@ def measure(
     SIZE: tl.constexpr, MASKS: tl.constexpr, WEIGHTS: tl.constexpr, HUBER: tl.constexpr, TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """Sum the objective, the duality gap and the two squared residuals over each block of pixels. ℓ₁ data are real."""
+    """Sum TV denoising's objective, gap and squared primal and dual residuals per block of pixels. ℓ₁ data are real."""
     sample, index, valid = locate(pixels, BLOCK)
     PLANES: tl.constexpr = CHANNELS * PARTS
     real = x.dtype.element_ty

@@ -31,10 +31,7 @@ class SmoothTerm(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """The properties of a problem, such as curvature and constraints, that decide its method and step sizes.
-
-    They also decide its stopping test.
-    """
+    """The problem's properties, such as curvature and constraints, that decide method, step sizes and stopping test."""
 
     has_f: bool
     has_g: bool
@@ -128,7 +125,7 @@ def _is_quadratic(h: Function, like: Tree) -> bool:
 
 
 def match_smooth_term(h: Function, like: Tree) -> SmoothTerm | None:
-    """Write h as φ(Ax) with a smooth φ, or return None if it has no such form. A may act on x's first part alone."""
+    """Write h as φ(Ax) with a smooth φ, or return None if that fails. A may act on a tuple's first tensor alone."""
     x = like if (term := narrow_to_first(h)) is h else tree.first(like)
     if (composition := term.as_composition(x)) is None:
         return None
@@ -146,7 +143,7 @@ class Preconditioner(NamedTuple):
     cheap_normal: bool
 
     def compute_steps(self, term: SmoothTerm, like: Tensor) -> Tensor:
-        """Compute each sample's step size at each frequency: M⁻¹, scaled so that M⁻¹·Hessian has a norm near 1."""
+        """Compute a step size per sample and frequency: the inverse preconditioner M⁻¹, scaled so ‖M⁻¹·Hessian‖ ≈ 1."""
         normal, root, own = term.operator.normal, self.gains.sqrt(), unwrap_prepared(term.operator)
         first = torch.zeros(1, dtype=torch.long, device=like.device)
         shared = len(like) > len(root) and own.traits.self_contained and own.select_samples(first, like) is own
@@ -165,7 +162,7 @@ class Preconditioner(NamedTuple):
 
 
 def build_preconditioner(h: Function, g: Function, K: Any, like: Tree, probe: bool) -> Preconditioner | None:
-    """Build a circulant preconditioner for the smooth term h beside g(Kx), or return None if none helps.
+    """Build a circulant preconditioner for the smooth term h in min h(x) + g(Kx), or return None if none helps.
 
     With `probe`, a spectrum that the operator does not state is estimated beside TV or TGV.
     """

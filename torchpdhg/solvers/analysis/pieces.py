@@ -21,7 +21,7 @@ VANISHING = 1e-100
 
 
 class Piece(NamedTuple):
-    """One summand φ(Σⱼ blocks[j](xⱼ)) of the objective, where xⱼ is part j of x, or all of x if x is a tensor."""
+    """One summand φ(Σⱼ Aⱼxⱼ) of the objective: a function φ, and a linear operator Aⱼ for each tensor xⱼ it uses."""
 
     function: Any
     blocks: dict[int, Any]
@@ -37,7 +37,7 @@ class Piece(NamedTuple):
 
     @property
     def is_direct(self) -> bool:
-        """Whether this summand belongs to f and acts on x without an operator, so that its prox gives a part of x."""
+        """Whether this summand is a term of f with no linear operator inside, so that its prox acts directly on x."""
         return self.term == "f" and is_identity(self.inside)
 
     def make_zeros(self, like: Tree) -> Tree:
@@ -88,12 +88,12 @@ def assemble_dual(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) 
 
 
 def cast_like(value: Tree, like: Tree) -> Tree:
-    """Cast each tensor of a variable to the dtype of its counterpart in `like`."""
+    """Cast each tensor in a tensor or tuple `value` to the dtype of its counterpart in `like`."""
     return tree.apply(lambda leaf, other: leaf.to(other.dtype), value, like)
 
 
 def flatten(value: Tree) -> Tensor:
-    """Flatten a variable into one real vector for each sample."""
+    """Flatten and concatenate a tensor or tuple of tensors into one real (B, entries) matrix."""
     parts = [torch.view_as_real(leaf.resolve_conj()) if leaf.is_complex() else leaf for leaf in tree.leaves(value)]
     return torch.cat([part.reshape(len(part), -1) for part in parts], 1)
 
@@ -107,7 +107,7 @@ def unflatten(vector: Tensor, like: Tree) -> Tree:
 
 
 def assemble_matrix(pieces: Sequence[Piece], like: Tree) -> Any:
-    """Stack the summands' operators into a SciPy COO array with no zeros, or return None if an entry is unknown."""
+    """Stack the summands' linear operators into one SciPy COO matrix, or return None if their entries are unknown."""
     from scipy import sparse
 
     parts, found, height = tree.leaves(like), [], 0

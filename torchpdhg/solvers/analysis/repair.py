@@ -42,10 +42,7 @@ class PseudoInverse(NamedTuple):
         return self.expand(self.fit(x), x) if self.coefficients else x.new_zeros(()).expand_as(x)
 
     def fit(self, x: Tensor) -> Tensor:
-        """Compute x's coordinates in the regularizer's null space: its mean, and its slope if ramps lie there too.
-
-        The slope is along the last axis.
-        """
+        """Compute x's coordinates in the regularizer's null space: its mean, and any ramp's slope on the last axis."""
         level = x.mean(tuple(range(-self.ndim, 0)), keepdim=True)
         if self.coefficients == 1:
             return level
@@ -62,7 +59,7 @@ def _make_ramp(x: Tensor) -> Tensor:
 
 
 class Repair(NamedTuple):
-    """The summands and the regularizer's pseudo-inverse, with which dual variables are made feasible for a gap."""
+    """A helper that makes dual variables feasible by the pseudo-inverse of the regularizer's operator, to get a gap."""
 
     pieces: list[Piece]
     # The regularizer is piece `first`, or for TGV pieces 0 and 1.
@@ -153,7 +150,7 @@ def compute_fenchel_gap(function: Function, value: Tensor, dual: Tensor) -> Tens
 
 
 def match_repair(pieces: list[Piece], like: Tree) -> Repair | None:
-    """Set up the restoring of dual feasibility, or return None if no regularizer's operator has a pseudo-inverse."""
+    """Build the helper that makes dual variables feasible, or return None if no regularizer has a pseudo-inverse."""
     rows = [[piece.blocks.get(j) for j in (0, 1)] for piece in pieces[:2] if _is_regularizer(piece, like)]
     if all(set(piece.blocks) == {0} for piece in pieces[2:]) and (K := match_second_order(rows)) is not None:
         slopes, bends = pieces[0].blocks[0], pieces[1].blocks[1]
@@ -196,10 +193,7 @@ def _has_finite_conjugate(piece: Piece, image: Tensor) -> bool:
 
 
 def _mask_ignored(function: Function, change: Tensor) -> Tensor:
-    """Zero a correction to a function's dual variable at the entries that the function does not depend on.
-
-    The dual variable is zero there.
-    """
+    """Zero a correction to a function's dual variable at the entries that the function ignores, where the dual is 0."""
     if _is_strongly_convex(function, change):
         return change
     try:

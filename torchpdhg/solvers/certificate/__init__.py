@@ -58,7 +58,7 @@ class _Norms(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """The values of g, the inner product and the norms that estimate the objective's error when there is no gap.
+    """The intermediate values from which the objective's error is estimated when no duality gap is available.
 
     The first two are g at the trial's point, and ⟨subgradient there, excess⟩.
     """
@@ -71,7 +71,7 @@ class _Terms(NamedTuple):
 
 
 class LastTest(NamedTuple):
-    """A NumPy record of each sample's last full stopping test: still running, had a gap, objective and iteration."""
+    """Each sample's last stopping test, in NumPy: whether it was unfinished or had a gap, its objective, iteration."""
 
     running: np.ndarray
     gapped: np.ndarray
@@ -86,7 +86,7 @@ class LastTest(NamedTuple):
         return now if tested is None else LastTest(*(np.where(tested, *two) for two in zip(now, earlier, strict=True)))
 
     def confirm(self, outcome: Outcome, iteration: int, tol: float) -> Outcome:
-        """Mark samples as unfinished if their objective fell too much since the last test for them to have converged.
+        """Revoke convergence for uncertified samples whose objective is still changing too fast since the last test.
 
         An error that falls as 1/k² is k/2 times its fall in one iteration.
         """
@@ -97,7 +97,7 @@ class LastTest(NamedTuple):
 
 
 def measure_parts(value: Tree, step: Tree, power: float) -> Tree:
-    """Compute the weighted norm ‖step^power·value‖ of each tensor in a variable, for each sample."""
+    """Compute each sample's weighted norm ‖step^power·value‖, separately for each tensor if `value` is a tuple."""
 
     def measure(part: Tensor, size: Any) -> Tensor:
         if _is_diagonal(size):
@@ -112,20 +112,17 @@ def _is_diagonal(step: Tensor | float) -> bool:
 
 
 def join_parts(norms: Tree) -> Tensor:
-    """Compute the norm of a whole variable from those of its parts."""
+    """Combine the per-sample norms of several tensors into their joint Euclidean norm, √Σ normᵢ²."""
     return reduce(torch.hypot, tree.leaves(norms))
 
 
 def _sum_products(a: Tree, b: Tree) -> Tensor:
-    """Sum the products of two variables' norms over their parts, which bounds their inner product."""
+    """Compute Σ aᵢ·bᵢ from two tuples of norms, which bounds an inner product by Cauchy-Schwarz."""
     return reduce(torch.add, tree.leaves(tree.apply(torch.mul, a, b)))
 
 
 class Certifier(NamedTuple):
-    """The stopping test of a primal-dual pair (x, y), with norms weighted by the step sizes.
-
-    Call it without autograd.
-    """
+    """The stopping test of a primal-dual pair (x, y), in norms weighted by the step sizes. Call it without autograd."""
 
     problem: Problem
     goal: Goal
@@ -234,7 +231,7 @@ class Certifier(NamedTuple):
         return torch.cat([torch.stack([f, g, terms.at_point, terms.pairing]), squares])
 
     def _unpack(self, sums: Tensor) -> tuple[_Norms, _Terms, Tensor, Tensor]:
-        """Unpack sums accumulated over a volume's slabs into norms, inputs of the error estimate, f(x) and g(Kx)."""
+        """Split the sums accumulated over a volume's slabs into norms, the error estimate's inputs, f(x) and g(Kx)."""
         x, y = self.x, self.y
         (f, g, at_point, pairing), (first, second, *sizes) = sums[:4], sums[4:].sqrt()
         terms = _Terms(at_point, pairing, (first, second), lambda: (tree.apply(lambda _: g * math.nan, y),) * 2)
@@ -329,7 +326,7 @@ class Certifier(NamedTuple):
         return torch.where(scaling > 0, bound, math.nan)
 
     def _estimate(self, norms: _Norms, terms: _Terms, rest: Tensor, at_image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the objective, an estimate of its error that needs no gap, and whether the KKT residuals are small."""
+        """Return the objective, its error estimated without a duality gap, and whether the KKT residuals are small."""
         tol, feasible = self.goal.tol, at_image.isfinite()
         objective = rest + torch.where(feasible, at_image, terms.at_point)
         dual_error = (at_image - terms.at_point - terms.pairing).abs()
@@ -350,7 +347,7 @@ class Certifier(NamedTuple):
         return objective, dual_error + primal_error, small
 
     def _guess_distances(self) -> Tree:
-        """Guess how far each part of x is from the solution, as a share of its own size."""
+        """Guess each primal tensor's distance from the solution, as a heuristic fraction of its step-weighted norm."""
         x, tau = self.x, self.tau
         if not self.problem.structure.images:
             return tree.scale(measure_parts(x, tau, -0.5), OTHER_SHARE)
@@ -390,7 +387,7 @@ def repair_gap(problem: Problem, goal: Goal, outcome: Outcome, gradient: Tree = 
 
 
 def start_sums(x: Tree, y: Tree) -> Tensor:
-    """Make a zeroed accumulator for the stopping test's sums over slabs, shaped as `Certifier.sum_part` gives them."""
+    """Return a zeroed accumulator for the stopping test's function values and squared norms over a volume's slabs."""
     return tree.fill(x, 0.0).expand(6 + 3 * len(tree.leaves((x, y))), -1)
 
 
@@ -399,7 +396,7 @@ def _read(*values: Tensor) -> np.ndarray:
 
 
 def _unscale(norms: Tree, value: Tree, step: Tree) -> Tensor:
-    """Convert the step-weighted norms of a variable's parts to the Euclidean norm of the whole variable."""
+    """Compute each sample's Euclidean norm of `value`, reusing its step-weighted `norms` where the step is a scalar."""
 
     def measure(norm: Tensor, part: Tensor, size: Tensor | float) -> Tensor:
         return tree.norm(part) if _is_diagonal(size) else norm * find_largest_step(size, part) ** -0.5

@@ -111,10 +111,10 @@ def _are_columns_balanced(problem: Problem, outcome: Outcome, residual: Tree, gr
 def is_negligible(
     residual: Tree, sizes: Tree, tolerance: float, rounded: Tree, step: Tree, usual: Tensor | None = None
 ) -> Tensor:
-    """Whether each sample's residual is entrywise within `tolerance`·`sizes`, plus the rounding error of `rounded`.
+    """Whether every entry of a sample's residual is at most `tolerance`·`sizes`, allowing for rounding error.
 
-    `step` takes the units out, so that an entry whose terms all vanish can be judged beside the others: beside
-    their geometric mean, or the `usual` size where the data give one.
+    `rounded` holds magnitudes whose rounding is also allowed. `step` takes the units out, so that an entry whose terms
+    all vanish is judged beside the others' geometric mean, or the `usual` size where the data give one.
     """
     roots = tree.apply(lambda size, each: tree.spread(each, size) ** 0.5, sizes, step)
     scaled = [leaf.reshape(len(leaf), -1) for leaf in tree.leaves(tree.scale(sizes, roots))]

@@ -91,12 +91,12 @@ class Rays(NamedTuple):
 
 
 def _sum_magnitude_products(a: Tree, b: Tree) -> Tensor:
-    """Compute Σ|aᵢ||bᵢ|, in which a huge entry of one variable counts only beside the same entry of the other."""
+    """Compute Σ|aᵢ||bᵢ| for each sample, a bound on the inner product that is tighter than ‖a‖‖b‖."""
     return tree.dot(*tree.apply(torch.abs, (a, b)))
 
 
 class Monitor(NamedTuple):
-    """The history of earlier stopping tests, used to detect stalls and divergence each time the iterations double."""
+    """A detector of stalled or diverging samples, which compares errors each time the iteration count doubles."""
 
     next_look: int = FIRST_LOOK
     # The least error up to the last look, and up to now.

@@ -60,7 +60,7 @@ def match_fidelity(f: Any, x: Tensor) -> Fidelity | None:
 
 
 def build_learned_steps(model: str, launch: Any) -> Differentiable:
-    """Build a function that runs fused TV iterations and is also differentiable in each iteration's step sizes.
+    """Build a function that runs compiled TV denoising iterations and is differentiable in their step sizes too.
 
     It takes x, y, data, weight, delta, mask and the tensor form of a `Schedule`, and gives (x, y).
 
@@ -94,7 +94,7 @@ def build_learned_steps(model: str, launch: Any) -> Differentiable:
 def build_tv_terms(
     model: str, data: Tensor, weight: Tensor, delta: Any, mask: Any
 ) -> tuple[Function, Function, Gradient]:
-    """Build the f, g and K of the problem that a TV kernel solves, from the kernel's inputs.
+    """Build f, g and K of the TV denoising problem min f(x) + g(Kx) that the string `model` and the tensors describe.
 
     `weight` has as many axes as `data`.
     """

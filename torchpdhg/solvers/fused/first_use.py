@@ -45,7 +45,7 @@ def _is_trusted_at_size(variant: Hashable, x: Tensor, compare: Callable[..., Non
 
 
 def find_specialisation(space: tuple[int, ...]) -> tuple[tuple[bool, bool], ...]:
-    """Find which sizes are 1 and which are multiples of 16, since Triton compiles a program for each case."""
+    """Return whether the pixel count, height and width are 1 or multiples of 16, as Triton compiles for each case."""
     return tuple((bool(size == 1), bool(size % 16 == 0)) for size in (math.prod(space), *space[-2:]))
 
 
@@ -72,7 +72,7 @@ def _require_agreement(step: Differentiable, tensors: list[Tensor | None], draw:
 def compare_filters(
     shape: tuple[int, ...], joined: bool, dtype: torch.dtype, device: torch.device, space: tuple[int, ...]
 ) -> None:
-    """Raise if the Triton programs for filters of this shape give other values or gradients than torch."""
+    """Raise if the Triton filter-bank kernel and torch differ in values or gradients, on a random test problem."""
     draw, real, (count, channels) = _make_sampler(dtype, device), dtype.to_real(), shape[:2]
     filters, weight = draw(*shape, dtype=real) - 0.55, draw(2, 1 if joined else count, *space, dtype=real)
     # About half of the groups lie inside their ball.
@@ -84,7 +84,7 @@ def compare_filters(
 def compare_with_torch(
     model: str, variant: Variant, dtype: torch.dtype, device: torch.device, space: tuple[int, ...]
 ) -> None:
-    """Raise if the Triton programs' iterates, sums or gradients differ from the torch path's."""
+    """Raise if the Triton TV or TGV kernel and torch differ in iterates, gap or gradients, on a random problem."""
     from torchpdhg.kernels.cuda import launch
 
     draw, real = _make_sampler(dtype, device), dtype.to_real()

@@ -74,7 +74,7 @@ class FusedBlock(Fused):
 
 
 def _attach_scales(kernel: TVKernel, outer: Any, x: Tensor) -> TVKernel | None:
-    """Extend an isotropic TV kernel to differences scaled by the diagonal operator `outer`, or return None."""
+    """Return the isotropic TV kernel for ‖outer(∇x)‖ with a real diagonal `outer`, or None if that is not supported."""
     if get_kind(outer) is not Diagonal or kernel.kind != "iso" or not is_on_host(x):
         return None
     y = x.unsqueeze(1).expand(-1, kernel.ndim(x), *x.shape[1:])
@@ -177,7 +177,7 @@ def match_tgv(problem: Problem, method: Method, unrolled: bool) -> Problem | str
 
 
 class FusedTGV(Fused):
-    """A TGV problem whose iterations run in a fused kernel. With no `fidelity`, only the inner prox iterations do."""
+    """A TGV problem run by a compiled kernel: whole iterations for a simple data term, else only TGV's inner prox."""
 
     longest_run = 10
     kernel: TGVKernel
@@ -209,7 +209,7 @@ def match_chains(problem: Problem) -> Problem | None:
 
 @dataclass(frozen=True)
 class Exact(Method):
-    """A method that solves 1-D TV denoising directly in `init`, without iterating. It reports the default's name."""
+    """A direct, non-iterative solver for 1-D TV denoising. It reports the name of the default method, "adaptive"."""
 
     name = "adaptive"
 

@@ -90,10 +90,7 @@ class Method:
             raise self.make_misfit_error("it has no gradient step for smooth=", "pdfp")
 
     def init(self, problem: Problem, start: State) -> State:
-        """Make the initial state, by default with constant step sizes that satisfy 1/τ − σ‖K‖² > L/2.
-
-        They are the caller's, if given.
-        """
+        """Make the initial state, by default with the caller's step sizes or constant ones with 1/τ − σ‖K‖² > L/2."""
         return set_constant_steps(problem, start, condat=True)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -114,10 +111,7 @@ class Method:
         return state
 
     def review(self, problem: Problem, state: State) -> State:
-        """Adapt the method's parameters, such as step sizes, to the progress so far, and schedule the next adaptation.
-
-        That is the state's `review_at`.
-        """
+        """Adapt parameters such as step sizes to the progress so far, and set `review_at` for the next adaptation."""
         return state
 
     def schedule_check(self, problem: Problem, iteration: int) -> int:
@@ -133,10 +127,7 @@ class Method:
         return state.tau, state.sigma
 
     def is_fusable(self, problem: Problem) -> bool:
-        """Whether the method's iterations are plain PDHG steps that a fused kernel can run.
-
-        They go through `Problem.iterate`.
-        """
+        """Whether the method takes plain PDHG steps through `Problem.iterate`, which a compiled kernel can run."""
         return False
 
     def describe(self, problem: Problem, start: State) -> str:
@@ -153,7 +144,7 @@ class Scheduled(Method):
     divisible, takes_smooth = True, False
 
     def schedule(self, problem: Problem, state: State, count: int) -> tuple[list[Step], State]:
-        """List the parameters of the next `count` iterations, and return them with the state that follows.
+        """List step-size factors, θ and relaxation for the next `count` iterations, and return the state after them.
 
         Their step sizes are multiples of those in `state`.
         """
@@ -176,7 +167,7 @@ class Scheduled(Method):
 
 
 def relax_steps(state: State, count: int, relaxation: float, theta: Any = 1.0) -> list[Step]:
-    """List the parameters of the next `count` over-relaxed iterations.
+    """List the step-size factors, extrapolation θ and relaxation of each of the next `count` PDHG iterations.
 
     The last before the driver pauses is not relaxed, so that x is feasible.
     """
@@ -213,10 +204,7 @@ class WarmUp(NamedTuple):
 
 
 def start_balanced(method: Method, problem: Problem, start: State) -> tuple[State, StepRule, Scales]:
-    """Make the initial state of a method with adaptive step sizes, and return it with the step rule and scales.
-
-    The scales are the guessed distances from the solution.
-    """
+    """Return an adaptive method's initial state, its step-size rule, and the guessed distances to the solution."""
     if start.has_steps:
         alternative = "chambolle_pock" if problem.h is None else "pdfp"
         raise method.make_misfit_error("it chooses tau and sigma itself", alternative)

@@ -181,7 +181,7 @@ class _Schedule(NamedTuple):
 
 
 def is_positive(value: Tensor | float) -> bool:
-    """Whether a value is positive for all samples. A tensor that cannot be read is taken to be."""
+    """Whether a value is positive for all samples. A tensor whose values cannot be read, as when tracing, counts."""
     if not isinstance(value, Tensor):
         return value > 0
     return not is_readable(value) or bool((value > 0).all())

@@ -45,9 +45,9 @@ class _Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class NearCirculant(Method):
-    """Near-circulant splitting (Ryu, Ko and Won 2020). f gets a dual too, and x steps by the inverse of Σ σᵢCᵢ.
+    """Near-circulant splitting (Ryu, Ko and Won 2020): PDHG preconditioned by FFT with a circulant matrix Σ σᵢCᵢ.
 
-    Each Cᵢ is a circulant that bounds KᵢᴴKᵢ, so it converges for any σ. It returns the last prox of f as x.
+    Each Cᵢ bounds KᵢᴴKᵢ, so it converges for any σ. f gets a dual variable too, and x is the last prox of f.
     """
 
     def describe(self, problem: Problem, start: State) -> str:

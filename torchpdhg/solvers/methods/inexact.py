@@ -55,7 +55,7 @@ def _find_gradient_step(problem: Problem) -> Tensor:
 
 
 def _match_steps(problem: Problem, y: Tree, tau: Tensor) -> tuple[Tree, Tree]:
-    """Choose convergent PDHG step sizes (τ, σ) for all variables, given the primal step size of the image."""
+    """Choose convergent PDHG step sizes (τ, σ), including any for TGV's vector field, from the image's step `tau`."""
     if not problem.structure.second_order:
         return shape_step(tau, problem.like), shape_step((SAFETY / bound_operator_norm(problem)) ** 2 / tau, y)
     rule, one = StepRule(Problem(problem.f, problem.g, problem.K, None, problem.like), y), torch.ones_like(tau)
@@ -241,7 +241,7 @@ def _count_rounds(problem: Problem) -> int:
 
 
 def _compute_momentum(age: Tensor, like: Tensor) -> Tensor:
-    """Compute FISTA's extrapolation 1 + (k − 1)/(k + 2), for the next counts k since the last restart."""
+    """Compute FISTA's next few extrapolation factors 1 + (k − 1)/(k + 2), from k = `age` steps after a restart."""
     counts = age[:, None] + torch.arange(REVIEW_EVERY, device=age.device)
     return (2 - 3 / (counts + 2)).clamp_min(1).to(like.dtype).reshape(len(age), -1, *[1] * (like.ndim - 1))
 

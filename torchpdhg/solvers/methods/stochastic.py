@@ -53,9 +53,9 @@ class SPDHG(Rebalanced):
             raise ValueError(f"probabilities must all be positive, not {self.probabilities}")
 
     def init(self, problem: Problem, start: State) -> State:
-        """Make the initial state, estimating the size of each smooth block's dual variable from its gradient.
+        """Make the initial state, with step sizes that use each smooth term's gradient norm as its dual's magnitude.
 
-        Runs are too short to learn that size.
+        A solve has too few iterations to learn that magnitude.
         """
         state = super().init(problem, start)
         rule, (primal, dual) = state.memory.rule, state.memory.scales

@@ -38,7 +38,7 @@ NOTES: dict[Way, str] = {
 
 
 class Polisher:
-    """The scheduler that decides when stalled samples are handed to a direct or Newton solver, in one solve.
+    """A helper that finishes stalled samples with a direct or Newton solver, when that is worth its cost.
 
     `notes` has a clause for each such solver that has finished a sample.
     """
@@ -112,7 +112,7 @@ class Polisher:
 
 
 def _is_stuck(outcome: Outcome, fresh: Tensor, due: bool = True) -> Tensor:
-    """Mark the samples that have just stalled at the precision limit, or with `due` are still running.
+    """Return a mask of the samples that have just stalled at the precision limit or, if `due`, are still running.
 
     `fresh` marks those that had not stopped before.
     """

@@ -75,9 +75,9 @@ def polish_flat(problem: Problem, goal: Goal, outcome: Outcome) -> Outcome:
 
 
 def _round_to_grid(coefficients: Tensor, image: Tensor, eps: float) -> Tensor:
-    """Round a linear ramp's offset and slope so that it is exactly straight in floating point.
+    """Round a linear ramp's offset and slope so that its second differences are exactly zero in floating point.
 
-    A heavy weight multiplies any bend.
+    A large regularization weight would magnify any that are not.
     """
     if coefficients.shape[-1] == 1:
         return coefficients

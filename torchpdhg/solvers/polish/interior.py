@@ -121,7 +121,7 @@ class Interior:
     def follow_path(
         self, x: Tensor, duals: Tensor, steps: tuple[Tensor, Tensor]
     ) -> Iterator[tuple[Tensor, Tensor, float]]:
-        """Yield x, the duals and their complementarity along the central path. `steps` equilibrate the system."""
+        """Run the interior-point method, yielding x, the duals and their complementarity. `steps` equilibrate A."""
         start, slopes, *units = (each[0].cpu().numpy() for each in (x, duals, steps[0].sqrt(), steps[1].sqrt()))
         with np.errstate(all="ignore"):
             for point, q, gap in self._iterate(start, slopes, units):
@@ -166,7 +166,7 @@ class Interior:
 
 
 def list_interiors(system: Sparse, sigma: Tensor) -> Iterator[Interior]:
-    """Yield the interior-point formulation of a problem, and then that of minimising its constraint violation.
+    """Yield a problem's interior-point formulation, then a feasibility problem that minimises constraint violation.
 
     Nothing is yielded unless each function is piecewise linear or quadratic, or a sum of norms. The second problem
     always has a solution, whose duals are a ray if the first is infeasible.

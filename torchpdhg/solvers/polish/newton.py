@@ -157,10 +157,7 @@ class Found(NamedTuple):
 
 
 def minimise(system: System, x: Tensor, duals: Tensor, tol: float, place: Place, steps: int = MOST_STEPS) -> Found:
-    """Minimise φ(Ax) by semismooth Newton steps, until each sample is proven optimal, infeasible or unbounded.
-
-    It takes at most `steps` of them.
-    """
+    """Minimise φ(Ax) by at most `steps` semismooth Newton steps, until proven optimal, infeasible or unbounded."""
     newton, size = Newton(system, x, duals), x.abs()
     rays = _build_rays(system, newton.columns / newton.balance, newton.rows * newton.balance)
     found = Found(torch.zeros(len(x), dtype=torch.long, device=x.device), x, duals, duals)
@@ -217,7 +214,7 @@ def _minimise_from_inside(system: Sparse, x: Tensor, duals: Tensor, goal: Goal, 
 def assess(
     system: System, x: Tensor, duals: Tensor, point: Tensor, units: Tree = None, rows: float = BACKWARD_ERROR
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the objective φ(Ax) with constraints counted as met, its gap, and whether x and the duals are feasible."""
+    """Return the objective φ(Ax) with constraints counted as met, its gap, and whether x and `duals` are feasible."""
     image, gradient = system.forward(x), system.adjoint(duals)
     at_image, at_point, excess = system.evaluate(image), system.evaluate(point), image - point
     objective = torch.where(at_image.isfinite(), at_image, at_point).sum(1)
@@ -246,17 +243,14 @@ def _estimate_rounding(system: System, x: Tensor, duals: Tensor) -> Tensor:
 
 
 def polish_by_newton(problem: Problem, goal: Goal, outcome: Outcome, pattern: Pattern | None = None) -> Outcome:
-    """Refine the PDHG iterates to a certified solution by Newton steps in float64.
-
-    With a sparse `pattern` the problem has one sample.
-    """
+    """Refine PDHG iterates to a certified solution by Newton steps in float64. A sparse `pattern` needs one sample."""
     x, y, tau, _ = outcome.point
     pieces, wide = [piece.widen(x) for piece in problem.pieces], tree.double(x)
     system = Dense(pieces, list_unit_vectors(wide)) if pattern is None else Sparse(pieces, wide, pattern)
     duals = flatten(tree.double(tuple(problem.find_duals(x, y, tau))))
 
     def place(flat: Tensor, points: Tensor) -> Tensor:
-        """Replace parts of x by their values from the prox of f, which meet their bounds and have exact zeros."""
+        """Overwrite the flattened x with f's prox outputs in `points`, which meet the bounds and have exact zeros."""
         parts = tree.leaves(unflatten(flat, wide))
         for piece, point in zip(pieces, unflatten(points, system.like), strict=True):
             if piece.is_direct:
@@ -293,7 +287,7 @@ def polish_sparse(problem: Problem, goal: Goal, outcome: Outcome) -> Outcome:
 
 
 def list_unit_vectors(like: Tree) -> Iterator[Tree]:
-    """List the standard basis of a variable's real entries, with each vector repeated for all samples."""
+    """Yield the standard basis vectors in the shape of `like`, one per real entry and the same for all samples."""
     zeros = flatten(tree.zeros_like(like))
     for index in range(zeros.shape[1]):
         unit = zeros.clone()

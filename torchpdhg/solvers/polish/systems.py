@@ -90,9 +90,9 @@ def _split_steps(functions: list[Function], like: Tree, step: Tensor) -> list[Te
 
 
 class System:
-    """The problem min φ(Ax) on flat real vectors, with the products, proxes and linear solves of a Newton method.
+    """The base class for min φ(Ax) on flat real vectors, with the products, proxes and linear solves for Newton steps.
 
-    `like` has an argument for each piece's function.
+    `like` holds an example argument of each summand of φ.
     """
 
     def __init__(self, pieces: Sequence[Piece], like: tuple[Tensor, ...]) -> None:
@@ -109,9 +109,9 @@ class System:
         raise NotImplementedError
 
     def linearise(self, point: Tensor, sigma: Tensor, tau: Tensor, rhs: Tensor) -> tuple[Tensor, Callable[..., Tensor]]:
-        """Solve the Newton system (AᵀΣJA + 1/τ)·d = rhs, and return d and a function that applies ΣJA.
+        """Solve the semismooth Newton system (AᵀΣJA + 1/τ)·d = rhs, in which J is the dual prox's Jacobian at `point`.
 
-        J is the Jacobian of `prox_conjugate` at the point.
+        Return d and a function that applies ΣJA.
         """
         raise NotImplementedError
 
@@ -213,9 +213,9 @@ def _solve_shifted(gram: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
 
 
 class Pattern(NamedTuple):
-    """A problem's sparse matrix A, the groups of rows that each prox couples, and the Cholesky ordering of AᵀJA.
+    """The sparse structure for Newton steps: the matrix A, the rows that each prox couples, and a Cholesky ordering.
 
-    Each summand's groups are (groups, entries) indices.
+    The ordering is that of AᵀJA. Each summand's groups of coupled rows are (groups, entries) indices.
     """
 
     matrix: Any
@@ -253,7 +253,7 @@ def _find_groups(function: Any, image: Tensor) -> np.ndarray:
 
 
 def _assemble_blocks(groups: list[np.ndarray], values: list[np.ndarray]) -> Any:
-    """Assemble the block-diagonal sparse matrix that has these (groups, entries, entries) values."""
+    """Assemble a sparse matrix, block-diagonal up to ordering, from the dense blocks `values` at indices `groups`."""
     from scipy import sparse
 
     starts = np.cumsum([0, *(each.size for each in groups)])

@@ -92,7 +92,7 @@ HALF = 0.49
 
 
 class Term(NamedTuple):
-    """One summand function(operator(x)) of g(Kx), with a record of which part of the caller's g it came from."""
+    """One summand function(operator(x)) of g(Kx), with the index and scaling that relate it to the user's own g."""
 
     function: Any
     operator: Any
@@ -104,7 +104,7 @@ class Term(NamedTuple):
 
 
 class _Part(LinearOperator):
-    """The projection (x₀, x₁, …) ↦ xⱼ, which makes a row of TGV's operator a term of its own. It needs no adjoint."""
+    """The linear operator (x₀, x₁, …) ↦ xⱼ, used to split TGV into separate summands. It needs no adjoint."""
 
     _keeps_length = True
 
@@ -162,10 +162,7 @@ class NormalForm:
         return term is not None and find_spectrum(term.operator, image, axes * self.probe)[0] is not None
 
     def _split_beside_tgv(self, f: Function, g: Function, K: Any) -> tuple[Function, LinearOperator, Function] | None:
-        """Move a TGV problem's data term from g to the smooth term h if it can be preconditioned, and return (g, K, h).
-
-        Otherwise return None.
-        """
+        """Move a TGV problem's data term from g to h and return (g, K, h), or None if it cannot be preconditioned."""
         rows, parts = K.as_blocks(), g.as_sum()
         if not len(rows) == len(parts) == 3 or (tgv := match_second_order(rows[:2])) is None or rows[2][1] is not None:
             return None
@@ -179,10 +176,7 @@ class NormalForm:
         return SeparableSum(*parts[:2]), tgv, SeparableSum(data, Zero())
 
     def _flatten(self, g: Any, K: Any, factor: float) -> Any:
-        """Split g(factor·Kx) recursively into summands, append them to `leaves`, and return their nested indices.
-
-        The nesting is that of the dual variable.
-        """
+        """Split g(factor·Kx) recursively into summands, store them, and return their indices nested as the dual is."""
         own, plain = split_factor(K)
         factor = factor * own
         if get_kind(plain) is Block and len((rows := plain.as_blocks())[0]) == 1:
@@ -264,7 +258,7 @@ class NormalForm:
         return term._replace(function=function, operator=operator, inside=inside)
 
     def _normalise_weight(self, f: Any) -> Function:
-        """Rescale the objective so that the data term f has a weight of 1, as kernels take it, and return that f."""
+        """Divide the objective by the data term's weight, as the compiled kernels need 1, and return the rescaled f."""
         inner: Any = f.function if get_kind(f) is Translated else f
         if get_kind(inner) not in (SquaredL2, L1) or isinstance(inner.weight, Tensor) or inner.weight in (0, 1):
             return f
@@ -278,7 +272,7 @@ class NormalForm:
         return list(dual) if len(self.kept) > 1 else [dual]
 
     def _get_layout(self) -> list[tuple[int | None, bool]]:
-        """List, for each part of the dual variable, its index in the caller's g and whether an operator was moved out.
+        """List each dual tensor's summand index in the user's g, and whether presolve moved an operator from g into K.
 
         This is the layout of `LiftedDual`.
         """
@@ -292,7 +286,7 @@ class NormalForm:
         return self._arrange([make_range_zeros(leaf.operator, self.x) for leaf in self.leaves])
 
     def adopt_dual(self, y: Tree, lifted: LiftedDual | None) -> Tree:
-        """Convert a warm start's dual variable y to that of the presolved problem, or reuse `lifted` if it fits."""
+        """Convert a warm start's dual y to the presolved problem's, or reuse its saved internal dual `lifted`."""
         layout, dual = lifted or (None, None)
         if layout == self._get_layout() and tree.shapes(dual) == tree.shapes(self.zeros):
             return tree.apply(lambda old, like: old.detach().to(like.dtype), dual, self.zeros)

@@ -29,7 +29,7 @@ LEAST_ENTRIES, MOST_ENTRIES, SPARSE_SHARE = 2**14, 2**25, 0.1
 
 
 class Flattening(NamedTuple):
-    """A problem rewritten as one linear or quadratic programme, with the maps for its start and its solution."""
+    """A problem rewritten as one linear or quadratic programme, with methods to convert its start and its solution."""
 
     problem: Programme
     # Zeros shaped as the source's dual, and the bounds of its x.

@@ -34,7 +34,7 @@ VISIBLE = 1e-4
 
 
 class _System:
-    """One sample's adjoint linear system, on the entries where the prox derivatives `slopes` are not zero."""
+    """One sample's sparse linear system for implicit differentiation, restricted to entries not at a bound or kink."""
 
     def __init__(self, skew: Any, slopes: np.ndarray) -> None:
         from scipy import sparse
@@ -122,7 +122,7 @@ class ActiveSet(NamedTuple):
         return flatten(tuple(parts)), flatten(duals)
 
     def _find_moving(self) -> np.ndarray:
-        """Mark the entries of x and y whose bounds, kinks or rows of A require a gradient."""
+        """Return a mask of the entries of x and y whose bounds, kinks or constraint-matrix rows require a gradient."""
         source, direct, rows, _ = self.problem.source
 
         def mark_moving(piece: Piece | None, like: Tensor) -> np.ndarray:

@@ -51,7 +51,7 @@ RUN = np.dtype(
 
 
 class Tolerances(NamedTuple):
-    """The tolerances of the objective, the rows and the columns, and the rounding error of the caller's dtype."""
+    """The stopping tolerances on the objective and on primal and dual feasibility, with the dtype's machine epsilon."""
 
     tol: float
     rows: float
@@ -68,7 +68,7 @@ def _clamp(value: float, lower: float, upper: float) -> float:
 
 @compile_part
 def _find_slope(V: Any, i: int, value: float, dual: float) -> float:
-    """Find the subgradient of entry i's function at `value` that is nearest to `dual`."""
+    """Return the subgradient at `value` nearest to `dual`, for the scalar convex function stored in V[:, i]."""
     if V[SMOOTHING, i] > 0:
         least = most = _clamp((value - V[CENTRE, i]) / V[SMOOTHING, i], V[LEAST, i], V[MOST, i])
     else:
@@ -85,7 +85,7 @@ def _evaluate(V: Any, i: int, value: float) -> float:
 
 @compile_part
 def _find_argmax(V: Any, i: int, value: float, dual: float) -> float:
-    """Find the point nearest to `value` at which `dual` is a subgradient of entry i's function; ∞ if there is none."""
+    """Return the maximiser of dual·u − φ(u) nearest to `value`, or ±∞, for the scalar function φ stored in V[:, i]."""
     peak = V[CENTRE, i] + V[SMOOTHING, i] * dual
     least = math.inf if dual > V[MOST, i] else -math.inf if dual <= V[LEAST, i] else peak
     most = -math.inf if dual < V[LEAST, i] else math.inf if dual >= V[MOST, i] else peak
@@ -94,7 +94,7 @@ def _find_argmax(V: Any, i: int, value: float, dual: float) -> float:
 
 @compile_part
 def _compute_gap(V: Any, i: int, value: float, dual: float) -> float:
-    """Compute the Fenchel-Young gap φ(value) + φ*(dual) − value·dual of entry i's function φ."""
+    """Compute the Fenchel-Young gap φ(value) + φ*(dual) − value·dual, for the scalar function φ stored in V[:, i]."""
     best = _find_argmax(V, i, value, dual)
     if best == value or math.isinf(best):
         return abs(best - value)
@@ -179,7 +179,7 @@ def _judge(At: Any, A: Any, X: Any, Y: Any, run: Any, goal: Any) -> int:
 
 @compile_part
 def _find_domain_end(V: Any, i: int, direction: float, duals: Any) -> float:
-    """Return the lower or upper end of the domain of entry i's function, as the sign of `direction` selects.
+    """Return the domain's upper bound if `direction` > 0, else its lower, for the scalar function stored in V[:, i].
 
     With `duals` it is the domain of the conjugate.
     """
@@ -222,7 +222,7 @@ def _is_ray(forward: Any, backward: Any, V: Any, W: Any, origin: Any, least: flo
 
 @compile_part
 def _set_steps(matrix: Any, V: Any, W: Any, factor: float) -> None:
-    """Set the diagonal step sizes of the primal or dual variable V, from both variables' estimated distances to go.
+    """Set the diagonal step sizes in V (primal or dual) from V's and its partner W's distances to the solution.
 
     Each is V's distance over |A| times those of W, for which ‖Σ^½ A T^½‖ ≤ 1 by Schur's test.
     """
@@ -236,7 +236,7 @@ def _set_steps(matrix: Any, V: Any, W: Any, factor: float) -> None:
 
 @compile_part
 def _square(V: Any, vector: Any) -> float:
-    """Compute Σ vectorᵢ²/stepᵢ, the squared norm weighted by the diagonal step sizes of the variable V."""
+    """Compute Σ vectorᵢ²/stepᵢ, the squared norm weighted by the inverse diagonal step sizes that are stored in V."""
     total = 0.0
     for i, value in enumerate(vector):
         total += value**2 / V[DIAGONAL, i]
@@ -245,7 +245,7 @@ def _square(V: Any, vector: Any) -> float:
 
 @compile_part
 def _measure_distances(matrix: Any, V: Any, W: Any, length: int) -> Any:
-    """Measure how far each entry of the variable V has moved since the last restart, counting rounding as zero."""
+    """Return how far each entry of the iterate stored in V moved since the last restart, counting rounding as zero."""
     result = multiply_magnitudes(matrix, _take_magnitudes(W[RESULT]))
     for i, terms in enumerate(result):
         distance = abs(V[RESULT, i] - V[ANCHOR, i])
@@ -376,7 +376,7 @@ def _advance(At: Any, A: Any, X: Any, Y: Any, runs: Any, sample: int, until: int
 
 @cache
 def _compile() -> Any:
-    """Compile the kernel that iterates on one sample, or load it from the cache on disk."""
+    """Compile the Numba kernel that runs restarted Halpern PDHG on one sample, or load it from the disk cache."""
     # The cache on disk watches this folder alone, so the constants from elsewhere are part of its key.
     statuses = RUNNING, SOLVED, STALLED, INFEASIBLE, UNBOUNDED, OVERFLOWED
     key = hash((FLOOR, REACH, ACCURACY, SUFFICIENT, NECESSARY, LONGEST_SHARE, *statuses))
@@ -430,7 +430,7 @@ class Batch:
 
 
 def _lay_out_fields(matrix: slices.Slices, table: Sequence[Tensor], scale: Tensor, start: Tensor) -> np.ndarray:
-    """Pack a variable's start, scales and function parameters into a SIMD-aligned (B, fields, entries) array.
+    """Pack the primal or dual start, scales and function parameters into one SIMD-aligned (B, fields, entries) array.
 
     Entries that fill the last slice stay zero.
     """

@@ -42,7 +42,7 @@ EMPTY = 1e-9
 
 
 class Source(NamedTuple):
-    """The original problem from which a linear or quadratic programme was built, with its summands and shift.
+    """The original problem behind a linear or quadratic programme, with its summands and the offset taken from x.
 
     The programme's x is that problem's, flattened, less `shift`.
     """
@@ -125,7 +125,7 @@ def _replace_nan(value: Tensor, fallback: Any) -> Tensor:
 
 
 class EntryBalance(NamedTuple):
-    """Adaptive diagonal step sizes for a programme, from each entry's estimated distance to the solution.
+    """Adaptive per-entry PDHG step sizes for a linear or quadratic programme, from estimated distances to the optimum.
 
     That distance is scale·gain. The steps follow the rule of `solvers.steps` with a block for each entry. The primal
     weight ω then divides τ and multiplies σ.
