@@ -157,7 +157,7 @@ def test_tiles_share_a_weight_that_suits_them(flags, files, monkeypatch):
     arguments = "inpaint", "inpaint.npy", "out.npy", "--mask", "known.png", *flags
     scores = []
     for tiling in (pipeline.MODEL_TILES, tiles.Tiling(0, 80 * 80, 16)):
-        monkeypatch.setattr(pipeline, "tiling_for", lambda *_, tiling=tiling, **__: tiling)
+        monkeypatch.setattr(pipeline.InpaintPipeline, "_choose_tiling", lambda *_, tiling=tiling, **__: tiling)
         assert run(*arguments) == 0
         scores.append(decibels(torch.from_numpy(np.load("out.npy")), camera(96)))
     assert 0 < abs(scores[0] - scores[1]) < 0.3

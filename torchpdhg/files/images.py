@@ -173,7 +173,7 @@ def choose_format(path: Path, geometry: Geometry | None = None, picture: Picture
 
 
 def _as_picture(values: Any) -> Picture:
-    """Wrap a tensor or array as a `Picture`, taking (…, C, H, W) with C = 1 or 3 as channels-first."""
+    """Attach axis meanings to a tensor or array so that it can be written; (…, 1 or 3, H, W) is channels-first."""
     array = np.asarray(as_container(read_content(values, IMAGE)).open_array(""))
     if array.ndim > 2 and array.shape[-1] > 4 and array.shape[-3] in (1, 3):
         rank = array.ndim

@@ -257,7 +257,7 @@ def compute_brightness(pixels: Tensor) -> Tensor:
 
 
 def find_share(count: int, ranks: Ranks | None) -> range:
-    """Return the contiguous range of `count` items that is assigned to this rank, or all of them without ranks."""
+    """Return the range of `count` items that this distributed process handles; a lone process handles all."""
     rank, size = (0, 1) if ranks is None else (ranks.rank, ranks.size)
     return range(count * rank // size, count * (rank + 1) // size)
 
@@ -291,7 +291,7 @@ def quantise(values: np.ndarray, dtype: np.dtype, full_scale: int) -> np.ndarray
 
 
 def build_picture(path: Path, stored: np.ndarray, axes: list[Axis] | None = None, **details: Any) -> Picture:
-    """Wrap an (…, H, W, channels) array as a `Picture`, or raise a `FileError` if it is empty or not numeric."""
+    """Make an image record from an (…, H, W, channels) array; raise `FileError` if it is empty or not numeric."""
     if stored.dtype.kind not in "buifc" or stored.ndim < 3 or stored.size == 0:
         raise FileError(path, f"holds {stored.dtype} of shape {stored.shape[:-1]}, which is not an image")
     names = ["page"] * (stored.ndim - 3) + ["y", "x"]
@@ -300,7 +300,7 @@ def build_picture(path: Path, stored: np.ndarray, axes: list[Axis] | None = None
 
 
 def wrap_array(path: Path, array: np.ndarray) -> Picture:
-    """Wrap a plain array as a `Picture`, taking a last axis of length at most 4 as the channels."""
+    """Make an image record from a plain array, taking a last axis of length at most 4 as the channels."""
     has_channels = array.ndim > 2 and array.shape[-1] <= 4
     return build_picture(path, array if has_channels else array[..., None], array_axes=tuple(range(array.ndim)))
 

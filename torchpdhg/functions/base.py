@@ -485,7 +485,7 @@ def combine_traits(functions: Sequence[Function]) -> Traits:
 
 
 def is_affine(function: Function, like: Tree) -> bool:
-    """Whether a function is known to be affine: it declares no curvature, and its gradient is 0-Lipschitz."""
+    """Whether a function is known to be affine: its gradient is 0-Lipschitz, and `traits.curved` is false."""
     return not function.traits.curved and (constant := function.lipschitz(like)) is not None and is_zero(constant)
 
 

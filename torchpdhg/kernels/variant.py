@@ -79,5 +79,5 @@ def find_variant(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, hub
 
 
 def sum_to_shape(grad: Tensor, like: Tensor) -> Tensor:
-    """Sum a per-pixel gradient down to the shape of `like`: a weight image, one value per sample, or a scalar."""
+    """Sum a per-pixel gradient to the shape of `like`, which has a value per pixel, per sample or in all."""
     return grad.sum_to_size(tuple(like.shape) + (1,) * (grad.ndim - like.ndim)).reshape(like.shape)

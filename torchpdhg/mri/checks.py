@@ -158,7 +158,7 @@ def _sum_power(data: Tensor) -> Tensor:
 
 
 def _measure_peakedness(profile: Tensor) -> float:
-    """Measure how peaked a power profile is, from 1 (equal nonzero entries) up to the number of nonzero entries."""
+    """Measure how peaked the signal power along an axis is, from 1 (flat) up to the number of nonzero entries."""
     return float((profile > 0).sum() * profile.square().sum() / profile.sum() ** 2)
 
 

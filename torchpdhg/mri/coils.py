@@ -55,7 +55,7 @@ def find_compression(kspace: Tensor, coils: int) -> Tensor:
 
 
 def find_whitening(noise: Tensor, coils: int) -> Tensor:
-    """Find the matrix that makes (coils, samples) noise uncorrelated and equal, at the same mean power."""
+    """Find the matrix that whitens (coils, samples) noise, and keeps its mean power."""
     if noise.ndim != 2 or noise.shape[0] != coils or noise.shape[1] < coils:
         raise ValueError(f"noise has shape {tuple(noise.shape)}, but must be ({coils}, samples) with samples ≥ {coils}")
     require_finite(noise, "noise")

@@ -83,7 +83,7 @@ def as_maps(maps: Any, kspace: Images) -> Tensor:
 
 
 def as_cartesian(kspace: Any, ndim: int | None) -> Images:
-    """Convert Cartesian k-space to a batch, and raise if its power profile suggests that its axes are misordered.
+    """Convert Cartesian k-space to a batch, and raise if the power along its axes suggests a wrong axis order.
 
     With `ndim=2` the caller vouches for the layout. None also means 2, but is checked.
     """
@@ -118,7 +118,7 @@ def _measure_profile(data: Tensor, axis: int) -> Tensor:
 
 
 def _measure_decay(profile: Tensor) -> float:
-    """Divide a power profile's peak by the median of its weaker outer quarter; 1 if the peak is at either end."""
+    """Divide the peak of the power along an axis by the median of its weaker outer quarter; 1 for a peak at an end."""
     if len(profile) < 2:
         return FLAT
     quarter, peak = max(len(profile) // 4, 1), int(profile.argmax())
@@ -127,7 +127,7 @@ def _measure_decay(profile: Tensor) -> float:
 
 
 def _is_like_kspace(profile: Tensor) -> bool:
-    """Whether a power profile falls steeply on both sides of its middle, as a k-space axis does, unlike coils."""
+    """Whether the power along an array axis peaks near the middle, as along k-space but not along the coils."""
     if len(profile) < SHORTEST or _measure_decay(profile) < STEEP:
         return False
     distances = (torch.arange(len(profile), device="cpu") - (peak := int(profile.argmax()))).abs()

@@ -92,7 +92,7 @@ class SolverOptions:
 
     @property
     def is_free(self) -> bool:
-        """Whether the caller left the method and step sizes to the solver, which may then regroup f, g and h."""
+        """Whether the caller left the method and step sizes open, so that the objective's terms may be regrouped."""
         return self.method == "auto" and self.tau is None and self.sigma is None
 
     def may_read(self, x: Tensor) -> bool:

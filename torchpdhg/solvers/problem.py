@@ -81,7 +81,7 @@ class Problem:
 
     @property
     def damping(self) -> Callable[[Tree], Tree] | None:
-        """A Fourier filter that shrinks the primal residual where h has high curvature, or None if there is none.
+        """A Fourier filter that shrinks the primal residual where the smooth term curves most, or None.
 
         At those frequencies x is near its goal.
         """
@@ -159,7 +159,7 @@ class Problem:
         return self.g.prox_conjugate(tree.add_scaled(y, sigma, self.K(x)), sigma)
 
     def ascend_block(self, index: int, y: Tensor, x: Tensor, sigma: Tensor) -> Tensor:
-        """Take the dual update for block `index` of a stacked K, with the matching summand of g."""
+        """Take the dual update of block `index`, where the term g(Kx) is a sum over stacked operators."""
         row: Any = self.K.as_blocks()[index][0]
         return self.g.as_sum()[index].prox_conjugate(tree.add_scaled(y, sigma, row(x)), sigma)
 

@@ -39,7 +39,7 @@ class WarmStart(NamedTuple):
 
 
 class LiftedDual(NamedTuple):
-    """The solver's internal dual variable, saved for warm starts, after presolve moved an operator from g into K."""
+    """The dual variable of the problem as presolve rewrote it, kept for warm starts if it is not the caller's."""
 
     # For each part of y: the index of its term in the caller's g, if any, and whether an operator was moved out.
     layout: list[tuple[int | None, bool]]

@@ -218,7 +218,7 @@ def _replace_zero(values: Tensor, fallback: Any) -> Tensor:
 
 
 def compute_lipschitz(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
-    """Compute the (B,) Lipschitz constant of ∇h, in the metric of any diagonal steps; positive even if h is affine."""
+    """Compute the (B,) Lipschitz constant of the smooth term's gradient, under any diagonal steps; never zero."""
     h, x = problem.h, problem.like
     if h is None:
         return None
@@ -234,7 +234,7 @@ def compute_lipschitz(problem: Problem, diagonal: Tree | None = None) -> Tensor 
 
 @torch.no_grad()
 def limit_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: Tree, step: Tensor) -> Tensor:
-    """Cap each sample's gradient step size of about 1/L, when h is so flat that one step would move x too far.
+    """Cap each sample's gradient step size where the smooth term is so flat that one step would move x too far.
 
     `gradient` is that of h at the start.
     """

@@ -19,7 +19,7 @@ def norm(values: Sequence[Lanes]) -> Lanes:
 
 
 class Group(NamedTuple):
-    """The dual components that share one Euclidean norm in TV or TGV, and the index of that norm's weight image."""
+    """The dual components that share one Euclidean norm in TV or TGV, and which per-pixel weights multiply it."""
 
     members: list[int]
     map_index: int = 0

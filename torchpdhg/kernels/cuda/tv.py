@@ -105,7 +105,7 @@ def measure(
     SIZE: tl.constexpr, MASKS: tl.constexpr, WEIGHTS: tl.constexpr, HUBER: tl.constexpr, TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """Sum TV denoising's objective, gap and squared primal and dual residuals per block of pixels. ℓ₁ data are real."""
+    """Sum TV denoising's objective, duality gap and squared residuals per block of pixels; ℓ₁ needs real data."""
     sample, index, valid = locate(pixels, BLOCK)
     PLANES: tl.constexpr = CHANNELS * PARTS
     real = x.dtype.element_ty

@@ -110,7 +110,7 @@ class Repair(NamedTuple):
         return torch.where(gap.isfinite(), gap.clamp_min(0), math.nan), proof
 
     def _list_parts(self, duals: list[Tensor]) -> Iterator[tuple[Piece, Tensor, Slab | None]]:
-        """Yield each summand with its dual variable, splitting those of f and g into slabs for a large volume."""
+        """Yield each of the objective's summands with its dual variable, in slabs for a large volume."""
         for piece, dual in zip(self.pieces, duals, strict=True):
             if self.slabs and piece.term != "h":
                 yield from ((piece, slab.cut(dual), slab) for slab in self.slabs)

@@ -208,7 +208,7 @@ class Certifier(NamedTuple):
         return _Terms(self.problem.g(trial.point), tree.dot(subgradient, trial.excess), parts, measure_outside)
 
     def _sum_slabs(self) -> tuple[_Trial, Tensor]:
-        """Accumulate the stopping test's sums over a large volume, slab by slab, for a g that is finite everywhere.
+        """Accumulate the stopping test's sums over a large volume, slab by slab, when g(Kx) holds no constraint.
 
         The trial returned is the last slab's.
         """
@@ -272,7 +272,7 @@ class Certifier(NamedTuple):
         return ~((slack * self.goal.tol * abs(objective) < error) & (error < math.inf))
 
     def _is_infeasible(self, image: Tree, norms: _Norms) -> Tensor:
-        """Whether Kx (`image`) lies outside g's domain by more than rounding error.
+        """Whether Kx (`image`) breaks a constraint in the term g(Kx) by more than rounding error.
 
         The distance is weighted by the step sizes, so that no large entry hides a small one.
         """
@@ -288,7 +288,7 @@ class Certifier(NamedTuple):
         return gradient if smooth_gradient is None else tree.add(gradient, smooth_gradient), smooth_gradient
 
     def _compute_residual(self, gradient: Tree) -> Tree:
-        """Compute the primal residual (x − prox_τf(x − τ·gradient))/τ, damped where h is strongly curved."""
+        """Compute the primal residual (x − prox_τf(x − τ·gradient))/τ, damped where the smooth term curves most."""
         # With no f the residual is the gradient itself, which the trial update would round away beside a large x.
         problem, x, tau = self.problem, self.x, self.tau
         if problem.structure.has_f and problem.preconditioner is None:

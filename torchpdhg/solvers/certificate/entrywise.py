@@ -77,7 +77,7 @@ def sum_terms(problem: Problem, K: LinearOperator, value: Tree) -> Tree:
 
 
 def _are_rows_met(problem: Problem, x: Tree, image: Tree, sigma: Tree, tol: float) -> Tensor:
-    """Whether each sample meets every constraint in g, to a tolerance relative to that constraint's own scale."""
+    """Whether each sample meets every constraint on Kx, to a tolerance relative to that constraint's own scale."""
     tiny = torch.finfo(tree.real_dtype(tree.first(x))).tiny ** 0.5
     excess = tree.sub(image, point := problem.g.prox(image, tiny))
     if not _has_units(problem):

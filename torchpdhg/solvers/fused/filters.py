@@ -53,7 +53,7 @@ def match_filters(problem: Problem, method: Method, unrolled: bool) -> Problem |
 
 
 class FusedFilters(Fused):
-    """A problem with any f and h, whose filter bank and dual update run in a kernel."""
+    """A problem whose regularizer is a filter bank, and whose dual update runs in compiled code."""
 
     note = "the filters and the dual update ran in a kernel"
     kernel: FilterKernel

@@ -61,7 +61,7 @@ def match_first_block(problem: Problem, method: Method, unrolled: bool) -> Probl
 
 
 class FusedBlock(Fused):
-    """A problem whose g is a separable sum, in which the first summand's dual update runs in the TV kernel."""
+    """A problem with several dual blocks, of which the first is TV's and is updated in compiled code."""
 
     note = "only TV's dual update ran in a kernel"
 
@@ -89,7 +89,7 @@ def _attach_scales(kernel: TVKernel, outer: Any, x: Tensor) -> TVKernel | None:
 
 
 class FusedRegularizer(Fused):
-    """A problem with any f and h, whose dual update of TV runs in a kernel."""
+    """A problem with any data term and a TV regularizer, whose dual update runs in compiled code."""
 
     note = "only TV ran in a kernel, because whole iterations need an ℓ₂ or ℓ₁ distance for f and no smooth term"
     kernel: TVKernel

@@ -139,7 +139,7 @@ class Method:
 
 
 class Scheduled(Method):
-    """A method whose step sizes are known several iterations ahead, so that one kernel call can run them all."""
+    """A method whose step sizes are known in advance, so that compiled code can run many iterations in one call."""
 
     divisible, takes_smooth = True, False
 

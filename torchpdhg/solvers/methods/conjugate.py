@@ -71,7 +71,7 @@ def _restart(problem: Any, x: Tensor, residual: Tensor) -> CGState:
 
 @dataclass(frozen=True)
 class ConjugateGradients(Method):
-    """Preconditioned conjugate gradients, for a `Quadratic` h and an f that is zero or a box. It records no gradient.
+    """Preconditioned conjugate gradients for a convex quadratic, with or without bounds. It records no gradient.
 
     With a box, each step is taken in the entries that are free, is projected, and is then shortened to the least
     value along it. The directions follow Polak and Ribière's rule.

@@ -205,7 +205,7 @@ class InexactFISTA(_Inexact):
 
 
 def _is_early(problem: Problem, iteration: int) -> bool:
-    """Whether FISTA is in its first iterations on a quadratic h, where it extrapolates ∇h instead of evaluating it.
+    """Whether FISTA is in its first iterations on a quadratic, where it extrapolates the gradient to save its cost.
 
     It then takes ∇h at x, which makes stopping tests cheap. Later the extrapolation's rounding would show.
     """

@@ -50,7 +50,7 @@ def _compile_count() -> Callable[..., float]:
 
 
 class Elimination(NamedTuple):
-    """A fill-reducing ordering for Cholesky factorisation, or None to factorise densely, with the operation count."""
+    """A plan for Cholesky factorisation: a fill-reducing ordering (None if dense) and its operation count."""
 
     order: np.ndarray | None
     work: float

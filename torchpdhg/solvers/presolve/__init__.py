@@ -120,7 +120,7 @@ class _Part(LinearOperator):
 
 
 class NormalForm:
-    """The caller's problem after simplifying and regrouping f, g and h, with the data to map a solution back.
+    """The caller's problem after its terms are simplified and regrouped, with the data to map a solution back.
 
     With `free` it moves terms between f, g and h, and with `probe` it may estimate an operator's spectrum. A leaf is a
     term of the caller's g that is no separable sum.
@@ -272,7 +272,7 @@ class NormalForm:
         return list(dual) if len(self.kept) > 1 else [dual]
 
     def _get_layout(self) -> list[tuple[int | None, bool]]:
-        """List each dual tensor's summand index in the user's g, and whether presolve moved an operator from g into K.
+        """List each dual tensor's summand in the caller's g(Kx), and whether its inner operator was stacked onto K.
 
         This is the layout of `LiftedDual`.
         """
