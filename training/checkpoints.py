@@ -178,9 +178,9 @@ def find_checkpoints(root: Path, word: str = "last") -> list[Path]:
 
 
 def choose_furthest(paths: Sequence[Path]) -> Path | None:
-    """Choose the checkpoint with the most training steps, among those from the same run as the first readable one.
+    """Choose the checkpoint with the most training steps.
 
-    Unreadable files are skipped, since a kill may have cut one short.
+    Only the run of the first readable file counts. Unreadable ones are skipped, since a kill may have cut one short.
     """
     if len(paths) < 2:
         return next(iter(paths), None)

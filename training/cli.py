@@ -135,7 +135,7 @@ class TrainingCLI(LightningCLI):
         fill_weights(self.model, checkpoint["state_dict"], path)
 
     def _meet_again(self) -> bool:
-        """Form the distributed process group if torchrun allows restarts, and return whether this run is a restart."""
+        """Connect the distributed processes if torchrun may restart them, and return whether this run is a restart."""
         strategy = self.trainer.strategy
         if not int(os.environ.get("TORCHELASTIC_MAX_RESTARTS") or 0) or torch.distributed.is_initialized():
             return False

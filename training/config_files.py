@@ -193,7 +193,10 @@ def _require_safe_text(text: str) -> None:
 
 
 def _count_parsings(value: Any) -> int:
-    """Count how often jsonargparse would parse class arguments in a config, which doubles with each nested class."""
+    """Count how many times jsonargparse would parse the classes in a config.
+
+    Each level of nesting doubles the count.
+    """
     parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
     inside = sum(map(_count_parsings, parts))
     return 1 + 2 * inside if isinstance(value, dict) and "class_path" in value else inside

@@ -184,7 +184,8 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
         raise NotImplementedError
 
     def _can_validate_itself(self, source: Any) -> bool:
-        """Whether one image or slice may serve for both training and validation, since part of its data is held out."""
+        """Whether a single image or slice is enough for both training and validation."""
+        # True where a subclass holds out part of the image's own data.
         return False
 
     def _list_sources(self, files: list[Any], training: bool) -> list[Any]:
@@ -230,7 +231,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
         return [choose(files, training) for files in groups]
 
     def _split_files(self, files: list[Any], training: bool) -> list[Any]:
-        """List the training or validation images, holding out the last files, or a single file's last images."""
+        """Split the files' images into a training and a validation set, and return the one that `training` selects."""
         parts = files if len(files) > 1 else self._list_sources(files, training)
         if len(parts) == 1 and self._can_validate_itself(parts[0]):
             return parts

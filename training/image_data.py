@@ -130,10 +130,10 @@ class ImageData(TaskData):
 
 
 class DenoiseData(ImageData):
-    """A data module for training denoisers on noisy patches `(y, sigma)`, plus `gain, offset` for photon counts.
+    """A Lightning data module for training denoisers, whose inputs are noisy patches and their noise parameters.
 
     The files are clean and get simulated noise, unless `target_dir` or `noisy` says that they are noisy already.
-    The built-in data are scikit-image's photographs.
+    The inputs are `(y, sigma)`, plus `gain, offset` for photon counts. The built-in data are scikit-image's photos.
 
     Args:
         patch_size: Side of the training crops.
@@ -190,7 +190,7 @@ class DenoiseData(ImageData):
         return draw.build_example((y, *levels), target, 100 / max((noise.sigma**2 + noise.gain / 2) ** 0.5, 1e-3))
 
     def _read_pair(self, draw: Draw) -> tuple[Tensor, Tensor, Noise]:
-        """Read the same patch of a noisy image and its paired target, and return both with the input's noise."""
+        """Return a patch of a noisy image, the same patch of its target image, and the noisy image's noise model."""
         page = draw.source
         partner = list_pages(self._partners[page.path], self.channels, self.ndim)[page.number]
         noisy, clean = self._read_patches(draw, page, partner)
@@ -211,9 +211,7 @@ class DenoiseData(ImageData):
         return counted + sigma * generator.draw_noise(image), image, noise
 
     def _recorrupt(self, draw: Draw) -> tuple[Tensor, Tensor, Noise]:
-        """Make a Recorrupted-to-Recorrupted input and target from one noisy patch, and return both with the input's
-        noise.
-        """
+        """Make a self-supervised Recorrupted-to-Recorrupted pair from a noisy patch: (input, target, noise model)."""
         y, noise = self._read_clean(draw), self._find_noise(draw.source, self._find_units(draw.source.path))
         if draw.split == "predict":
             return y, y, noise

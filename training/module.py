@@ -236,7 +236,7 @@ def _find_operator(batch: Example) -> Any:
 
 
 def _pair_with_target(result: Tensor, batch: Example) -> tuple[Tensor, Tensor]:
-    """Return the prediction and the target for a loss; if self-supervised, the prediction is mapped to measurements."""
+    """Return the (prediction, target) that the loss compares: images, or measurements if self-supervised."""
     result, target = widen(result), widen(batch["target"])
     if (operator := _find_operator(batch)) is not None:
         result = operator(result)

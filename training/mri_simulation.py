@@ -119,7 +119,10 @@ def add_phase(image: Tensor, generator: Random) -> Tensor:
 
 
 def zoom_by_fft(image: Tensor, zoom: float, shape: tuple[int, int]) -> Tensor:
-    """Zoom an image by cutting its k-space, with a scanner's sharp edges and ringing, and crop or pad it to `shape`."""
+    """Zoom an image by cropping or zero-padding its k-space, and then crop or pad the result to `shape`.
+
+    This gives the sharp edges and the ringing of a scanner's images.
+    """
     zoomed = resample_by_fft(image, [max(round(zoom * length), 1) for length in image.shape])
     return crop_or_pad(zoomed, shape, centred=True)
 
@@ -156,7 +159,7 @@ def _draw_loop_fields(shape: torch.Size, coils: int, generator: Random) -> Tenso
 def simulate_scan(
     image: Tensor, coils: int, noise: float, generator: Random, ghost: float = 0.01
 ) -> tuple[Tensor, Tensor]:
-    """Simulate noisy coil images of a complex image, with a peak near 1, and estimate sensitivity maps by ESPIRiT."""
+    """Simulate a multi-coil MRI scan of an image, and return the noisy coil images and ESPIRiT sensitivity maps."""
     shape = image.shape
     if generator.toss(0.7):
         fields = _draw_loop_fields(shape, coils, generator)

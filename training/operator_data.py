@@ -129,7 +129,7 @@ class OperatorData(ImageData):
         return super().examples(split)
 
     def _make_example(self, draw: Draw) -> Example:
-        """Make a training example of a target and a noise seed, from which the model's inputs are built on the device.
+        """Make a training example that holds only a target and a noise seed; the inputs are simulated later from these.
 
         The target is a clean image, or a stack of one or two files' measurements.
         """

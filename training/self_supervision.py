@@ -30,7 +30,7 @@ def recorrupt(y: Tensor, sigma: Any, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Subsampled(Composition):
-    """A forward operator followed by a `Mask`, which reports the unmasked operator's norm and data preconditioner."""
+    """A forward operator followed by a mask. It reuses the norm bound and preconditioner of the unmasked operator."""
 
     def norm_bound(self, like: Any) -> Tensor | float | None:
         return self.inner.norm_bound(like)

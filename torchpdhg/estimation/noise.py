@@ -207,7 +207,7 @@ def _is_noise_free(signal: Tensor) -> bool:
 
 @fall_back_to_cpu
 def fit_noise_model(image: Tensor, counts: bool = False) -> Noise:
-    """Estimate an image's noise model: Poisson-Gaussian for `counts` or if brighter means noisier, else Gaussian.
+    """Fit a noise model to an image: Poisson-Gaussian if `counts` or if noise grows with brightness, else Gaussian.
 
     The last two axes of `image` are those of a picture. A (C, L) signal is read for Gaussian noise alone.
     """
@@ -240,8 +240,9 @@ def measure_spread(y: Tensor) -> Tensor:
 
 
 def round_to_spread(value: Tensor, y: Tensor) -> Tensor:
-    """Round an estimate's ratio to y's standard deviation and scale it back, so that only y gets a gradient."""
+    """Round the ratio of `value` to y's standard deviation, and return that ratio times the standard deviation."""
     spread = measure_spread(y)
+    # Only y gets a gradient.
     return quantise(value.detach() / spread.detach(), 64) * spread
 
 
@@ -295,7 +296,7 @@ def _is_smoothness_kept(data: Measured, known: Tensor) -> Tensor:
 
 
 def estimate_count_noise(data: Measured, y: Tensor) -> Tensor:
-    """Estimate each sample's Poisson noise standard deviation at the mean of the non-zero photon counts y."""
+    """Estimate the standard deviation of Poisson noise in each sample of counts y, at its mean non-zero count."""
     # The root of a count has the same noise at any brightness.
     roots = data.with_data(data.y.detach().clamp_min(0).sqrt())
     return round_to_spread(2 * estimate_noise(roots) * compute_mean_count(y).detach().sqrt(), y)
@@ -333,11 +334,12 @@ def _read_levels(y: Tensor, known: Tensor, data: Measured) -> Tensor:
 
 
 def _estimate_from_residual(data: Measured, known: Tensor, level: Tensor) -> Tensor:
-    """Estimate the noise level from a Wiener fit's residual over its spare degrees of freedom (MacKay 1992)."""
+    """Estimate each sample's noise level from the residual Ax − y of a Wiener reconstruction x (MacKay 1992)."""
     per_entry = 1 + (data.y.is_complex() and not data.like.is_complex())
     count = tree.total(known.float())
     for _ in range(FIT_ROUNDS):
         fit = fit_wiener(data, level)
+        # The degrees of freedom that the fit leaves to the residual.
         spare = (count - fit.freedom * data.like[0].numel() / per_entry).clamp_min(0.02 * count)
         level = tree.norm(data.A(fit.x) - data.y) / spare.clamp_min(1e-9).sqrt()
     return level
@@ -356,7 +358,7 @@ def invert_anscombe(mean: Tensor, sigma: Any, gain: Any, offset: Any) -> Tensor:
 
 
 class CountScale:
-    """The variance-stabilising (Anscombe) transform of photon counts, scaled to keep the noise at mean brightness."""
+    """The Anscombe transform, scaled to give all photon counts the noise level of an image's mean brightness."""
 
     def __init__(self, x: Tensor) -> None:
         self.mean = x.relu().mean(tuple(range(1, x.ndim)), keepdim=True).clamp_min(1e-30)

@@ -64,9 +64,9 @@ def compute_stack_weight(
 
 
 def compute_dark_shift(y: Tensor, background: Tensor | None) -> Tensor:
-    """Compute the offset that the shifted Poisson model adds to the counts y and their background, to keep them from 0.
+    """Compute the offset to add to photon counts y and their background, so that the Poisson mean stays above 0.
 
-    The offset broadcasts against y.
+    This is the shifted Poisson model. The offset broadcasts against y.
 
     With no light at all, the likelihood's curvature has no bound. Meeting a tolerance there changes nothing visible.
     """
@@ -75,7 +75,7 @@ def compute_dark_shift(y: Tensor, background: Tensor | None) -> Tensor:
 
 
 def _measure_usual_count(y: Tensor, background: Tensor | None) -> Tensor:
-    """Compute a typical photon count per sample: the mean of y, weighted by the excess of y over the background."""
+    """Compute each sample's typical photon count, as a mean of y weighted by the signal above the background."""
     y = y.detach()
     light = y if background is None else (y - background.detach()).relu()
     return tree.ratio(tree.dot(y, light), tree.total(light)).clamp_min(1e-30)

@@ -105,10 +105,10 @@ class Measured:
 
 
 class WienerFit(NamedTuple):
-    """A Wiener estimate, the minimiser x of ‖Ax − y‖² + penalty·‖∇x‖², with (B,) measures of its quality.
+    """A Wiener estimate x, which minimises ‖Ax − y‖² + penalty·‖∇x‖², with its noise level and degrees of freedom.
 
     Attributes:
-        noise: The level of the noise in each entry of y that counts, raised if it is too low to regularise.
+        noise: The (B,) level of the noise in each entry of y that counts, raised if it is too low to regularise.
         detail: The prior's standard deviation of a difference, noise/√penalty.
         freedom: The degrees of freedom of x, as a share of its entries.
         level: The noise level of the denoising problem that leaves as many. For A = I it is `noise`.
@@ -149,7 +149,7 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
     penalty = mean * _guess_penalty(data, x, noise, roughness)
 
     def solve(descent: Map, K: Gradient, start: Tensor) -> Tensor:
-        """Solve the normal equations of a least-squares term, with negative gradient `descent`, plus penalty·‖Kx‖²."""
+        """Minimise a least-squares term plus penalty·‖Kx‖² over x; `descent(x)` is that term's negative gradient."""
         factor = tree.spread(penalty, start)
         return solve_positive(
             lambda v: descent(v) - factor * K.normal(v),
@@ -194,9 +194,9 @@ def _fit_constant(data: Measured) -> Tensor:
 
 @torch.no_grad()
 def _guess_penalty(data: Measured, start: Tensor, noise: Tensor, roughness: Tensor) -> Tensor:
-    """Estimate the Wiener regularization weight, relative to AᴴA's mean eigenvalue, as if AᴴA were circulant."""
+    """Guess each sample's regularization weight for a Wiener reconstruction, by treating AᴴA as a convolution."""
     near, axes = data.approximation, tuple(range(-data.ndim, 0))
-    mean = near.mean.clamp_min(1e-30)
+    mean = near.mean.clamp_min(1e-30)  # The weight is relative to this, AᴴA's mean eigenvalue.
     gains = tree.where(near.diagonal, torch.ones_like(near.values), tree.divide(near.values, mean))
     spectrum = fft.fftn(data.back_project_residual(start), dim=axes, norm="ortho")
     return quantise(_fit_spectral_penalty(spectrum, noise * mean.sqrt(), gains, roughness, LEAST_PENALTIES[0]), 8)
@@ -231,10 +231,10 @@ def fit_wiener_by_fft(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
 
 
 def _find_equivalent_penalty(freedom: Tensor, roughness: Tensor) -> Tensor:
-    """Find the weight λ at which a Wiener denoiser has the fraction `freedom` of the image's degrees of freedom.
+    """Find the regularization weight λ at which a Wiener denoiser's mean frequency response equals `freedom`.
 
     Newton's method on logits solves mean(1/(1 + λ·roughness)) = freedom, where `roughness` holds the Laplacian's
-    eigenvalues.
+    eigenvalues. That mean is the denoiser's degrees of freedom per pixel.
     """
     values, goal = tree.double(roughness).reshape(1, -1), freedom.logit()
     logarithm = -goal - values.mean().clamp_min(1e-3).log()

@@ -49,8 +49,9 @@ def deblur(
     as_given: bool = False,
     **options: Any,
 ) -> Solution:
-    """Minimise ½‖kernel ⊛ x + background − y‖² + weight·R(x), for a true convolution centred at `size // 2`.
+    """Deblur the image y by minimising ½‖kernel ⊛ x + background − y‖² + weight·R(x), where R is the regularizer.
 
+    ⊛ is a true convolution, centred at index `size // 2` of the kernel.
     `kernel` has `ndim` axes, or more for one per channel or sample, and may require a gradient. `padding` is
     `"circular"`, `"reflect"` (the edge is not repeated), or `"free"` for a crop of a larger scene: the border that
     was blurred into y is solved for too, and x keeps y's shape. `background` is a number, one for each sample, or a
@@ -171,9 +172,9 @@ def _check_kernel(given: Any, y: Tensor) -> Tensor:
 
 
 def _read_pictures(y: Any, kernel: Any, settings: Settings, as_given: bool) -> tuple[Tensor, Any, list[int]]:
-    """Convert an image y and a blur kernel, either of which may be a `Picture`, to arrays on the same voxel grid.
+    """Convert an image y and a blur kernel to arrays, resampling a kernel from an image file on y's voxel grid.
 
-    Also return the permutation that puts y's spatial axes last.
+    Either may be a `Picture`. Also return the permutation that puts y's spatial axes last.
     """
     require_choice(ndim := settings.ndim, (1, 2, 3), "ndim")
     data, geometry = as_data(y, "y"), y.geometry if isinstance(y, Picture) else None

@@ -124,7 +124,8 @@ class Denoiser(Task):
         return [invert_anscombe(clean, sigma, gain, offset) for clean in results]
 
     def _denoise_gaussian(self, data: Tensor, level: Tensor, iterates: bool) -> list[Tensor]:
-        """Remove Gaussian noise with the network, in luminance and chrominance scaled to its training noise level."""
+        """Remove Gaussian noise of standard deviation `level` with the network, and list the denoised images."""
+        # The network sees luminance and chrominance, scaled to the noise level at which it was trained.
         unit, space = level / NETWORK_NOISE, tuple(range(2, data.ndim))
         planes = mix_colours(data - data.mean(space, keepdim=True), inverse=False)
         if data.shape[1] == 3:

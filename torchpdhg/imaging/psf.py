@@ -129,7 +129,7 @@ def has_stray_peak(kernel: Tensor) -> bool:
 
 
 def _measure_shifts(kernel: Tensor) -> list[int]:
-    """Compute by how many entries a kernel's peak lies from its middle, along each axis."""
+    """Compute the offset in pixels of a blur kernel's peak from the middle of its array, along each axis."""
     centre = find_centre(kernel)
     offsets = [place - size // 2 for place, size in zip(centre, kernel.shape, strict=True)]
     return [round(offset) * (abs(offset) > NEAR) for offset in offsets]
@@ -155,7 +155,7 @@ def _find_lone(kernel: Tensor) -> Tensor:
 
 
 def _choose_hot(kernel: Tensor, smooth: Tensor, lone: Tensor) -> Tensor:
-    """Select a PSF's hot pixels: those of the spikes in the mask `lone` that lie off its main lobe and optical axis.
+    """Return a mask of a PSF's hot pixels: the spikes marked in `lone` that lie off its main lobe and optical axis.
 
     The axis is spared since it is bright out of focus. `smooth` is the kernel without its spikes.
     """
@@ -187,7 +187,7 @@ def _find_wrapped_axes(kernel: Tensor) -> list[int]:
 
 
 def _is_disc(kernel: Tensor) -> bool:
-    """Tell whether a kernel is a flat disc, exactly symmetric about n/2 − 1, as the blur of a lens out of focus is."""
+    """Whether an n×n blur kernel is a flat defocus disc whose centre is exactly at index n/2 − 1 on both axes."""
     size = kernel.shape[-1]
     if kernel.shape != (size, size) or size % 2 or kernel[-1].any() or not torch.allclose(kernel, kernel.T):
         return False
@@ -356,7 +356,10 @@ def _is_measured(size: float | None) -> bool:
 
 
 def _apply_spacing(spacing: Sequence[float], stated: Voxel, psf: Voxel) -> tuple[Voxel, bool]:
-    """Convert the user's unitless voxel `spacing` to mm, and say whether the file's `stated` width fixed the unit."""
+    """Convert the user's voxel sizes `spacing` to mm, and also return whether their unit is certain.
+
+    The unit is certain if the pixel width among the file's `stated` sizes confirms it.
+    """
     width, given = stated[-1], [*[None] * (3 - len(spacing)), *spacing]
     sure = False
     if width and _is_measured(width):

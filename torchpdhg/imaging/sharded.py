@@ -186,7 +186,7 @@ def _solve(layout: _Layout, meta: Images, weight: Any, settings: Settings) -> So
 
 
 def _state_terms(data: Tensor, weight: Any, delta: Any, settings: Settings, axis: int, places: range) -> Any:
-    """Build f, g, K and the first x of the denoising problem min f(x) + g(Kx), on slices `places` along `axis`."""
+    """Return (f, g, K, initial x) for denoising the slices `places` of `data` by minimising f(x) + g(Kx)."""
     x, weight, delta = cut_slices((data, weight, delta), axis, places)
     g, K, _ = build_prior(Images(x, x.shape, x.dtype, "y"), weight, settings._replace(delta=delta))
     if K.traits.gradient_order == 1:
@@ -231,7 +231,7 @@ def _choose_weight(layout: _Layout, data: Tensor, settings: Settings) -> tuple[T
 
 
 def _as_start(init: Any, layout: _Layout, data: Tensor, level: Tensor | None, settings: Settings) -> WarmStart:
-    """Build this rank's warm start from an earlier sharded solution, subtracting the offset `level` from its image."""
+    """Build this rank's primal and dual warm start from `init`, the solution of an earlier sharded solve."""
     second_order = settings.regularizer == "tgv"
     if not isinstance(init, Solution) or init.x.shape != layout.y.shape or (init.auxiliary is None) == second_order:
         raise ValueError("init must be a Solution of the same kind of problem, for a y of this shape")

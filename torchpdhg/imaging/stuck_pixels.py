@@ -66,7 +66,7 @@ def report_stuck_pixels(stuck: Tensor, name: object) -> Tensor:
 
 
 def _find_frozen(stack: np.ndarray, flank: float) -> np.ndarray:
-    """Return a mask of the pixels and lines that have the same value in all slices of a stack, beyond chance."""
+    """Return a mask of the stuck pixels and lines of a stack, whose value is the same in every slice."""
     steps, top = len(stack) - 1, stack.max()
     repeats = (stack[1:] == stack[:-1]).sum(0)
     stuck = np.zeros_like(repeats, bool)
@@ -81,7 +81,7 @@ def _find_frozen(stack: np.ndarray, flank: float) -> np.ndarray:
 
 
 def _find_hot(stack: np.ndarray, flank: float) -> np.ndarray:
-    """Return a mask of a stack's hot pixels: spots of up to 2×2, sharper than the PSF, seen in 90% of slices."""
+    """Return an (H, W) mask of a stack's hot pixels: tiny spots that are sharper than the PSF and in most slices."""
     from scipy import ndimage
 
     mean = stack.mean(0)
@@ -123,9 +123,7 @@ def _measure_heights(stack: np.ndarray, pixels: Pixels) -> np.ndarray:
 
 
 def _measure_rises(stack: np.ndarray, inside: Pixels, beside: Pixels) -> tuple[np.ndarray, np.ndarray]:
-    """Compute per slice how far a spot's pixels (`inside`) and its neighbours (`beside`) lie above the local
-    background.
-    """
+    """Return two arrays of per-slice heights above the background: of a spot (`inside`) and its rim (`beside`)."""
     heights = _measure_heights(stack, inside).mean(1)
     spot, sides = (stack[:, rows, columns].mean(1) for rows, columns in (inside, beside))
     return heights, sides - (spot - heights)
@@ -145,7 +143,7 @@ def _is_flankless(stack: np.ndarray, inside: Pixels, beside: Pixels, flank: floa
 
 
 def _measure_flank(kernel: Tensor) -> float:
-    """Compute the mean height of the four pixels next to a PSF's peak, relative to the peak above the background."""
+    """Compute how bright the four neighbours of a PSF's peak are, as a fraction of the peak (background subtracted)."""
     plane = functional.pad(kernel[kernel.flatten(1).amax(1).argmax()], [REACH] * 4).double().numpy()
     row, column = np.unravel_index(plane.argmax(), plane.shape)
     if not plane.max() > 0:

@@ -229,9 +229,7 @@ def _build(value: Any) -> Any:
 
 
 def _fill_in_ndim(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Add the missing `ndim` to an `UnrolledPDHG` in an older model file, from the arguments of the model that wraps
-    it.
-    """
+    """Return an old model file's constructor arguments, with `ndim` added to an unrolled network that lacks it."""
     network = arguments.get("network", {})
     if name not in ("Denoiser", "Deblurrer", "MRIReconstructor") or network.get("class") != "UnrolledPDHG":
         return arguments

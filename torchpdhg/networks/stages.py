@@ -71,9 +71,9 @@ ROUGH_STEPS = 8
 
 
 def measure_gain(A: LinearOperator, like: Tensor, most: float = MOST_NORM) -> Tensor | None:
-    """Estimate the operator norm of A for each sample, to normalise A by; a norm that is near 1 is given as 1.
+    """Estimate each sample's operator norm ‖A‖, by which a network divides A to normalise it.
 
-    `like` is the back-projection Aᴴy. The result is None if the norm is plainly near 1 for all samples.
+    `like` is the back-projection Aᴴy. A norm near 1 is given as 1, and the result is None if all plainly are.
     """
     with torch.no_grad():
         bound = A.norm_bound(like)

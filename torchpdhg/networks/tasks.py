@@ -70,7 +70,7 @@ def has_iterates(network: nn.Module) -> bool:
 
 
 def finish_results(results: list[Tensor], iterates: bool, finish: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
-    """Post-process a network's last output with `finish`, or with `iterates` every iteration's output, stacked."""
+    """Apply `finish` to an unrolled network's last output, or, if `iterates` is true, to all outputs and stack them."""
     return torch.stack([finish(x) for x in results]) if iterates else finish(results[-1])
 
 

@@ -64,7 +64,7 @@ class _Steps(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """The functions and operators of the problem f(x) + g(Kx) + h(x) for one batch, with the first x and step size."""
+    """The problem f(x) + g(Kx) + h(x) that unrolled PDHG runs on: f, g, h, each K, the initial x and step size."""
 
     start: Tensor
     f: Function
@@ -227,7 +227,7 @@ class UnrolledPDHG(Module):
         return solution.x
 
     def _has_kinks(self, solution: Solution) -> bool:
-        """Whether the regularizer is non-smooth, or nearly so in that its gradient has a huge Lipschitz constant."""
+        """Whether the regularizer is non-smooth, or has a gradient whose Lipschitz constant is too large to use."""
         curvature = self._apply_weight(self.regularizer).lipschitz(tree.detach(solution.y))
         return curvature is None or bool((curvature * self.operators[0].norm(solution.x) ** 2 > MOST_CURVATURE).any())
 
@@ -273,7 +273,7 @@ class UnrolledPDHG(Module):
         return _Terms(x, f, h, g, operators, tau)
 
     def _scale_start(self, x: Tensor, y: Tensor, A: LinearOperator | None) -> tuple[Tensor, Any]:
-        """Return the initial image x and the primal step size, rescaled by 1/‖A‖² if PDHG would diverge or stall."""
+        """Return the initial image and primal step size, divided by ‖A‖² if PDHG would diverge or stall."""
         one, constant = tree.fill(y, 1.0), self.fidelity.lipschitz(y)
         curvature = one * (1.0 if constant is None else constant)
         # Any other fidelity has a bounded gradient, whose curvature alone makes nothing diverge.
@@ -330,7 +330,7 @@ def _measure_learned_norm(operator: Any) -> Tensor | None:
 
 
 def _build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps: _Steps, iterates: bool) -> Stages:
-    """Build a function that runs the next unrolled PDHG iteration(s); also return its initial state and call count.
+    """Return a function that advances unrolled PDHG, its initial state, and the number of times to call it.
 
     `problem` gives f, g, h and the start. Each iteration has its own K and prox, or all share one.
     """
@@ -376,7 +376,7 @@ def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: _Steps, lengt
 
 
 def _stack_schedule(x: Tensor, tau: Tensor, theta: Tensor, sigma: Tensor, weight: Tensor) -> Tensor:
-    """Stack each iteration's step sizes, extrapolation and weight as (B, iterations, 5) for the compiled TV kernel."""
+    """Stack the PDHG parameters (τ, σ, θ, 1, weight) as (B, iterations, 5), for the compiled TV kernel."""
     columns = torch.broadcast_tensors(tau.T, sigma.T, theta, torch.ones_like(theta), weight)
     return torch.stack([each.to(tree.real_dtype(x)) for each in columns], 2)
 

@@ -52,7 +52,7 @@ class DataTerm(NamedTuple):
 
 
 class Context(NamedTuple):
-    """The image, regularizer, bounds flag and solver options that decide how a data fidelity term is formulated."""
+    """The inputs for formulating a data term: the image x, the regularizer, whether x is bounded, solver options."""
 
     x: Tensor
     prior: Prior
@@ -64,20 +64,20 @@ class Context(NamedTuple):
         return self.solver.method == "spdhg" or isinstance(self.solver.method, SPDHG)
 
     def can_precondition(self, A: LinearOperator) -> bool:
-        """Whether the problem can be solved by inexact FISTA, preconditioned with the spectrum of the operator A."""
+        """Whether the regularizer, the solver options and the operator A all allow preconditioned inexact FISTA."""
         nested = self.prior.first_order or self.prior.K.traits.gradient_order == 2
         return nested and self.solver.is_free and find_spectrum(A, self.x)[0] is not None
 
     def state_in_g(self, A: LinearOperator, y: Tensor, misfit: Callable[[Any], Function]) -> DataTerm:
-        """Express a data term as part of g(Kx), so that it gets a dual variable, split into blocks for stochastic PDHG.
+        """Express a data term as (function, operator) summands of g(Kx): one, or several for stochastic PDHG.
 
-        `misfit(index)` returns the fidelity function for `y[index]`.
+        Each gets a dual variable. `misfit(index)` returns the fidelity function for `y[index]`.
         """
         parts = A.split_measurements(y) if self.is_stochastic else [(A, ...)]
         return DataTerm(composite=[(misfit(index), part) for part, index in parts])
 
     def localise(self, f: Function, y: Tensor) -> Function:
-        """Attach the box [min y, max y] to the data term f if it holds a minimiser, to tighten the duality gap."""
+        """Tell the data term f that a minimiser lies in [min y, max y], if one does, to tighten the duality gap."""
         if not self.prior.first_order or self.bounded or y.is_complex():
             return f
         axes = tuple(range(1, y.ndim))
@@ -186,10 +186,9 @@ class Inverse:
         return entry.weight * spacing * channels ** (CHANNEL_POWER * entry.joins_channels)
 
     def measure_curvature(self, noise: Tensor) -> Tensor:
-        """Compute each sample's curvature c for which (c/2)‖r‖² approximates the fidelity at residuals r of size
-        `noise`.
+        """Compute each sample's c such that (c/2)‖r‖² approximates the data term for a residual r of pure noise.
 
-        The two have the same slope there.
+        The two have the same slope at a residual whose entries have the size `noise`.
         """
         fidelity, y = self.settings.fidelity, self.y
         if fidelity == "kl":

@@ -347,7 +347,8 @@ class LearnedRegularizer(Module):
         return x
 
     def _predict_weights(self, x: Tensor, gradient: Tensor, fit: WienerFit, factor: Any) -> Tensor:
-        """Predict the (B, …, filters, H, W) per-pixel filter weights from an image and the regularizer's gradient."""
+        """Predict the learned regularizer's weight for each filter and pixel of x, as (B, …, filters, H, W)."""
+        # `gradient` is the regularizer's gradient at x.
         scale = (fit.noise / fit.level) ** 2
         lags = [10 * fit.blur[:, i % x.shape[-2], j % x.shape[-1]] for i, j in LAGS]
         conditions = torch.stack([*lags, 4 * fit.sharpness, (fit.level / fit.detail).log()], 1)

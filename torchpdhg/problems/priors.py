@@ -25,7 +25,7 @@ from torchpdhg.solvers.arguments import as_function
 
 
 class Prior(NamedTuple):
-    """A weighted regularizer in the form g(Kx), and whether it is a norm of first differences."""
+    """A weighted regularizer g(Kx), and a flag for whether it is a norm of the image gradient (total variation)."""
 
     g: Function
     K: LinearOperator
@@ -52,7 +52,7 @@ def _is_model_name(word: str) -> bool:
 
 
 def has_network(regularizer: Any) -> bool:
-    """Whether a regularizer uses a neural network (learned or plug-and-play), so that its weight is a noise level."""
+    """Whether a regularizer uses a neural network (learned or plug-and-play). Its `weight` then means a noise level."""
     return isinstance(regularizer, (LearnedRegularizer, PlugAndPlay))
 
 

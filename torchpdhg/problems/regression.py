@@ -140,7 +140,7 @@ def _solve_by_working_sets(matrix: Tensor, targets: Tensor, weight: Tensor | flo
 
 
 def _solve_one(matrix: Tensor, b: Tensor, weights: Tensor, options: SolverOptions) -> Solution:
-    """Solve the LASSO for one (1, m) target on a working set of columns, grown until no other violates optimality."""
+    """Solve the LASSO for one target b on a subset of the columns, which grows until the full problem is solved."""
     budget, spent = options.max_iter, 0
     x, y, correlation = (part[None] for part in _guess_solution(matrix, b[0], weights[0]))
     chosen = x[0].nonzero()[:, 0]
@@ -197,10 +197,11 @@ def _rank_columns(
 
 @torch.no_grad()
 def _guess_solution(matrix: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Guess the LASSO's x, its dual y = Ax − b and Aᴴy by an active-set method, with no higher objective than x = 0.
+    """Guess a LASSO solution x by an active-set method, and return x, the residual y = Ax − b, and Aᴴy.
 
     Given the support and its signs, the solution is that of a small linear system. Exchanging all wrong entries
     at once usually finds them in a few steps, but may cycle, so this only supplies a start for the solver.
+    The guess never has a higher objective than x = 0.
     """
     x, y, correlation = b.new_zeros(len(weights)), -b, -b @ matrix.conj()
     if b.is_complex():

@@ -227,9 +227,7 @@ def _fit_first_estimate(problem: Inverse, noise: Tensor) -> WienerFit:
 
 
 def _choose_cg_limits(tol: float) -> tuple[int, float]:
-    """Choose the iteration limit and relative residual of an intermediate conjugate gradient solve, from the final
-    `tol`.
-    """
+    """Return the iteration limit and tolerance of an inner conjugate gradient solve, given the outer solve's `tol`."""
     accuracy = min(3 * math.sqrt(tol or FIXED_COUNT_TOL), 0.04)
     return round(-15 * math.log(accuracy)), accuracy
 
