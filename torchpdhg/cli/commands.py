@@ -119,7 +119,7 @@ class _BatchRun:
         return int(failed)
 
     def _check_targets(self) -> None:
-        """Raise if any output path is unwritable, is used twice, or would overwrite an input or other file unasked."""
+        """Raise if an output path is unwritable or used twice, or would overwrite a file without permission."""
         targets = [job.target for job in self.jobs]
         for output in {target.parent: target for target in targets}.values():
             require_writable(output)

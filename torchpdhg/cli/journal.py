@@ -141,7 +141,7 @@ class Journal:
             raise WriteError(self.flags.output, f"cannot be written: {error.strerror}") from None
 
     def recover(self) -> tuple[dict[Path, list[str]], set[Path]]:
-        """Finish renaming a killed command's temporary files, and return the inputs and outputs that it completed.
+        """Finish renaming a killed command's temporary files, and return its (finished inputs, intact outputs).
 
         Each finished input comes with its warnings. The outputs are those still unmodified, up to date or not.
         """
@@ -211,6 +211,7 @@ class Journal:
 
 
 def _shorten(path: Path, place: Path) -> str:
-    """Make a path relative to the folder `place`, so that both may be moved together, unless it is on another drive."""
+    """Express a path relative to the folder `place`, or as an absolute path if it is on another drive."""
+    # A relative path stays valid when both are moved together.
     path = locate(path)
     return os.path.relpath(path, place) if path.drive == place.drive else str(path)

@@ -39,12 +39,13 @@ class _Watch(threading.Thread):
         self._first = threading.Lock()
 
     def report(self, cause: str) -> None:
-        """Print the fatal error `cause` once for all ranks, or once per machine if their TCP store is unreachable."""
+        """Print the fatal error `cause`, unless another rank has already printed one."""
         if not self._first.acquire(blocking=False):
             return
         try:
             first = self.store.add("stopped", 1) == 1
         except (RuntimeError, AttributeError):
+            # The ranks' TCP store is unreachable, so one rank on each machine prints.
             first = os.environ.get("LOCAL_RANK", str(self.rank)) == "0"
         if first:
             print(f"torchpdhg: error: {cause}", file=sys.stderr, flush=True)

@@ -90,7 +90,10 @@ def skip_device_checks(call: Call, when: Callable[..., bool] = lambda **_: True)
 
 
 def wrap_solver_call(call: Call) -> Call:
-    """Wrap a solver to skip checks of GPU values when `tol=0`, and to run eagerly under an old torch.compile."""
+    """Decorate a solver so that `tol=0`, a fixed iteration count, skips argument checks that wait for the GPU.
+
+    Where torch is too old to compile a solver, the call is also excluded from `torch.compile` and runs eagerly.
+    """
     call = skip_device_checks(call, lambda tol=None, **_: isinstance(tol, (int, float)) and tol == 0)
 
     @functools.wraps(call)

@@ -60,7 +60,7 @@ def compute_step_divisor(count: int) -> float:
 
 
 def accelerate_steps(steps: list[Step], now: int) -> list[Step]:
-    """Give the PDHG iterations `steps`, numbered from `now`, shrinking primal and growing dual step sizes."""
+    """Return the iterations `steps` with accelerated PDHG's step sizes; the first is iteration number `now`."""
     first = compute_step_divisor(now)
     return [
         Step(first / compute_step_divisor(k), compute_step_divisor(k + 1) / first, 1.0, step.relaxation)

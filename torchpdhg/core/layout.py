@@ -51,7 +51,7 @@ def parse_mask(value: Any) -> Tensor:
 
 
 def measure_mask_gain(mask: Tensor, like: Tensor) -> Tensor:
-    """Compute a soft mask's typical value, √(Σmask⁴/Σmask²), per sample; 1 for a boolean or all-zero mask."""
+    """Compute the typical value √(Σmask⁴/Σmask²) of each sample's fractional mask; a boolean or zero mask gives 1."""
     if mask.dtype == torch.bool:
         return tree.fill(like, 1.0)
     squares = tree.double(mask.detach()).square().expand(len(like), *mask.shape[1:])
@@ -102,7 +102,7 @@ class Images(NamedTuple):
         return ..., *(slice(before, x.shape[axis] - after) for axis, (before, after) in axes)
 
     def extend(self, value: Any) -> Any:
-        """Pad an image or per-pixel weights by this batch's stored border widths, repeating the edge values."""
+        """Pad an image or a per-pixel weight map by the border widths in `self.margins`, repeating edge values."""
         for axis, (before, after) in enumerate(self.margins, -len(self.margins)):
             if isinstance(value, Tensor) and value.shape[axis] == (length := self.data.shape[axis]):
                 sources = torch.arange(-before, length + after, device=value.device).clamp(0, length - 1)
@@ -142,7 +142,7 @@ class Images(NamedTuple):
         return match_precision(self.align(tensor, name), self.data)
 
     def align_directions(self, value: Any, ndim: int) -> Tensor | None:
-        """Reshape per-pixel weights given for each gradient direction to (B, ndim, C, …); None for other weights.
+        """Reshape weight maps, one for each gradient direction, to (B, ndim, C, …); return None if not per direction.
 
         The directions have an axis of their own before the channels, or take the place of a single channel.
         """

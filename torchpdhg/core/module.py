@@ -23,9 +23,9 @@ SPECIAL = ("__call__", "__getattr__", "__getattribute__")
 
 
 def reset_stale_abilities(cls: type, base: type, described: Mapping[str, Sequence[str]]) -> None:
-    """Reset inherited methods, such as a norm bound, to those of `base` if `cls` overrides what they depend on.
+    """Stop a subclass from inheriting methods, such as a norm bound, that its own overrides have made wrong.
 
-    `described` maps each optional method, such as a norm bound, to the methods that it describes, such as `forward`.
+    `described` maps each such method to those that it depends on, such as `forward`. It is reset to that of `base`.
     """
     parents = cls.__mro__[: cls.__mro__.index(base)]
 
@@ -51,7 +51,7 @@ def find_kind(cls: type) -> type:
 
 
 def get_kind(term: Any) -> type:
-    """Return a convex function's or operator's class, or an ancestor if its class overrides only the constructor."""
+    """Return the class of a convex function or operator, ignoring subclasses that override only the constructor."""
     return type(None) if term is None else term._kind
 
 
@@ -127,7 +127,7 @@ def list_tensors(module: nn.Module | None) -> list[Tensor]:
 
 
 def is_opaque(module: nn.Module | None) -> bool:
-    """Whether a module contains a part, such as a user's callable, that may use unregistered parameters or buffers.
+    """Whether a module may use tensors that are not its parameters or buffers, as a user's callable can.
 
     These are the ones whose `traits.self_contained` is false.
     """

@@ -118,7 +118,7 @@ class Ranks:
                     )
 
     def require_same_options(self, **options: Any) -> None:
-        """Raise if a keyword argument (a number, string or None) differs between ranks, except one named progress."""
+        """Raise if a number, string or None among the keywords differs between ranks; `progress` may differ."""
         plain = {name: own for name, own in options.items() if own is None or isinstance(own, (int, float, str))}
         self.require_same(**plain | {"progress": None})
 

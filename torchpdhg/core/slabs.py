@@ -147,7 +147,7 @@ class Margins:
         return _make_slabs([*self.own[::depth], self.own.stop], reach, held, self.axis)
 
     def take(self, whole: Tensor) -> Tensor:
-        """Select this rank's slices and halo from a full-size tensor, unless it broadcasts along the sharded axis."""
+        """Select this rank's slices and their halo from a whole volume; return a single slice unchanged."""
         if not has_slices(whole, self.axis):
             return whole
         return whole.index_select(self.axis, torch.tensor(self.held, device=whole.device) % self.total)

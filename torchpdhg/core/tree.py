@@ -121,7 +121,7 @@ def detach(a: Tree) -> Tree:
 
 
 def widest(like: Tensor) -> torch.dtype:
-    """Return float64, or float32 if the device of `like` lacks it. Wherever this module says float64, it means this."""
+    """Return the dtype that this module uses as float64: float64, or float32 if the device of `like` lacks it."""
     return torch.float64 if has_float64(like) else torch.float32
 
 
@@ -215,7 +215,8 @@ def ratio(a: Tensor, b: Tensor, fallback: Any = 0.0) -> Tensor:
 
 
 def random_like(like: Tree, seed: int = 0) -> Tree:
-    """Draw seeded Gaussian noise, the same in every sample so that no result depends on the rest of its batch."""
+    """Draw seeded Gaussian noise shaped as `like`, with the same values in every sample of the batch."""
+    # So that no result depends on the rest of its batch, all samples get the same noise.
 
     def draw(x: Tensor, offset: int, first: int, end: int) -> Tensor:
         # A hash of the position needs no generator, so it traces and leaves torch's seed alone.

@@ -119,14 +119,14 @@ def _has_colours(picture: Picture) -> bool:
 
 
 def _find_unusual_range(picture: Picture) -> tuple[float, float] | None:
-    """Return a picture's (min, max) if it is signed or far outside [0, 1] and has no display window, or else None."""
+    """Return an image's (min, max) if it needs rescaling for display, being signed or far outside [0, 1]; else None."""
     low, high = (value / picture.full_scale for value in find_value_range(picture))
     is_outside = picture.window is None and (picture.dtype.kind == "i" or low < -1 or high > 2)
     return (low, high) if is_outside else None
 
 
 def fit_window(path: Path, picture: Picture, keeps_range: bool = False) -> Picture:
-    """Return the picture with a display window (black and white levels) if it needs one, and warn of what is lost.
+    """Set the black and white levels of an image that needs them for display, and warn if its range or phase is lost.
 
     `keeps_range` says that the format stores values of any range, so that they need not be scaled.
     """
@@ -250,7 +250,7 @@ def write_pages(path: Path, picture: Picture, transaction: Transaction, kind: st
 
 
 def write_animations(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a picture's time frames, or else its slices, as an animated GIF, with separate files along other axes."""
+    """Write an image stack as animated GIFs that play through time, or through the slices if it has no time axis."""
     picture = fit_window(path, picture)
     played, stored = _find_played_axis(picture.geometry), picture.stored
     series = stored[..., None, :, :, :] if played is None else np.moveaxis(stored, played, -4)

@@ -24,7 +24,7 @@ class BartArray(Record):
     array: np.ndarray
 
     def to_picture(self) -> Picture:
-        """View the array as a `Picture`, whose rows and columns are the first two spatial axes longer than 1."""
+        """View the BART array as an image stack, with its first two spatial axes longer than 1 as rows and columns."""
         dims = self.array.shape
         space = sorted(range(3), key=lambda rank: dims[rank] == 1)
         ranks = [rank for rank in (*range(len(dims) - 1, 2, -1), space[2]) if dims[rank] > 1] + space[:2]

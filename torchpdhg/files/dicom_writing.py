@@ -219,7 +219,7 @@ def _digest_pixels(dataset: Any) -> str:
 
 
 def _locate_frames(geometry: Geometry) -> list[Any] | None:
-    """Compute each frame's DICOM ImagePositionPatient, or None without a pixel size in mm and evenly spaced slices."""
+    """Compute each frame's DICOM ImagePositionPatient, or return None if the geometry does not determine it."""
     depth, (rows, columns) = geometry.depth(), geometry.axes[-2:]
     if not rows.unit == columns.unit == "mm" or geometry.irregular or (depth is None and geometry.origin is None):
         return None

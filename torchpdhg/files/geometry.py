@@ -149,7 +149,7 @@ class Geometry:
 
 
 def merge_geometries(variants: Sequence[Geometry]) -> Geometry:
-    """Merge the geometries of a stack's images into one, which also keeps each original if their voxel sizes differ."""
+    """Merge the geometries of a stack's images into one; if their voxel sizes differ, it also lists the originals."""
     columns = list(zip(*(variant.axes for variant in variants), strict=True))
     alike = [np.allclose([own.step or 0 for own in axes], axes[0].step or 0, SAME_SIZE, 0) for axes in columns]
     sized = all(same for same, axes in zip(alike, columns, strict=True) if axes[0].name in SPATIAL)

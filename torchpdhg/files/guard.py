@@ -95,7 +95,8 @@ def identify(path: Path) -> object:
 
 
 def locate(path: Path) -> Path:
-    """Make a path absolute, resolving symbolic links in its folders but not in the name, which a write replaces."""
+    """Make a path absolute and resolve symbolic links in its parent folders, but not in its last component."""
+    # A write replaces a link of that name, and not the file that it points to.
     return path.parent.resolve() / path.name
 
 
@@ -105,7 +106,7 @@ def is_same_path(source: Path, target: Path) -> bool:
 
 
 def list_replaceable(sources: list[Path], inputs: list[Path]) -> list[Path]:
-    """List an image's own files as safe to overwrite in place, or none if reading it also opens other files.
+    """List the input files that an in-place write may replace: all of `sources`, or none if they refer to other files.
 
     `sources` are the image's own files, and `inputs` all that reading it opens.
     """

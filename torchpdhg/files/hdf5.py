@@ -58,7 +58,7 @@ def _list_targets(file: Any) -> Iterator[str]:
 
 
 def measure_storage(path: Path, dataset: Any, seen: dict[Any, int | None]) -> int:
-    """Count the bytes that an HDF5 dataset occupies on disk, and raise if its data are missing or far too small.
+    """Count the bytes that an HDF5 dataset occupies on disk, and raise if they are far too few for its shape.
 
     HDF5 fills in zeros, in silence, for what was never written and for the parts of a virtual array that it cannot
     find. `seen` holds the arrays met so far, with None for those that lead to this one.

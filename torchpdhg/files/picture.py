@@ -122,7 +122,8 @@ class Picture(Record):
         return _find_range(self.planes())
 
     def scan_together(self, ranks: Ranks | None) -> None:
-        """Cache a float picture's min and max, for detecting no-data values; each rank reads a share of the images."""
+        """Compute and cache a float image stack's min and max, with each rank reading a share of the images."""
+        # The no-data value is detected from these extremes.
         if ranks is not None and self.dtype.kind == "f":
             pages = find_share(self.pages, ranks)
             shares = ranks.gather(_find_range(self.planes(pages)) if pages else ())
@@ -180,7 +181,7 @@ class Picture(Record):
         return replace(self, stored=spool(self.stored.shape, self.dtype, folder), padding=self.missing_value)
 
     def blank_floats(self, folder: Path | None = None) -> "Picture":
-        """Allocate a float32 picture of zeros with this geometry and header, for results that integers would clip."""
+        """Allocate a picture of zeros with this one's shape, geometry and header, but with the dtype float32."""
         stored = spool(self.stored.shape, np.float32, folder)
         return replace(self, stored=stored, padding=self.missing_value, palette=None, widened=True)
 
@@ -207,7 +208,7 @@ class Picture(Record):
             release(self.stored)
 
     def with_channels_first(self) -> tuple[np.ndarray, Geometry]:
-        """Return the raw pixel array and its geometry, without alpha, with channels first if there are several."""
+        """Return (pixel array, geometry) with any alpha channel dropped; several channels become the first axis."""
         picture = self.without_ink()
         if picture.channels == 1:
             return picture.stored[..., 0], self.geometry
@@ -223,7 +224,7 @@ class Picture(Record):
 
     @property
     def exported_dtype(self) -> np.dtype:
-        """The dtype for saving the picture without phase: real for a complex reconstruction, otherwise its own."""
+        """The dtype in which the pixels are saved: real for a complex reconstruction, which is saved as a magnitude."""
         return self.exported(np.zeros(1, self.dtype)).dtype
 
     def without_ink(self) -> "Picture":
@@ -263,7 +264,7 @@ def find_share(count: int, ranks: Ranks | None) -> range:
 
 
 def find_value_range(picture: Picture) -> tuple[float, float]:
-    """Find a picture's minimum and maximum raw value, ignoring no-data floats and taking magnitudes if complex."""
+    """Return the (min, max) of an image's stored values, or of their magnitudes if complex, without no-data floats."""
     kind = picture.dtype.kind
     known = (plane[~picture.is_missing(plane)] if kind == "f" else plane for plane in picture.planes())
     return _find_range(map(np.abs, known) if kind == "c" else known)
@@ -291,7 +292,7 @@ def quantise(values: np.ndarray, dtype: np.dtype, full_scale: int) -> np.ndarray
 
 
 def build_picture(path: Path, stored: np.ndarray, axes: list[Axis] | None = None, **details: Any) -> Picture:
-    """Make an image record from an (…, H, W, channels) array; raise `FileError` if it is empty or not numeric."""
+    """Build an image with its geometry from an (…, H, W, channels) array; raise if that is empty or not numeric."""
     if stored.dtype.kind not in "buifc" or stored.ndim < 3 or stored.size == 0:
         raise FileError(path, f"holds {stored.dtype} of shape {stored.shape[:-1]}, which is not an image")
     names = ["page"] * (stored.ndim - 3) + ["y", "x"]
@@ -300,7 +301,7 @@ def build_picture(path: Path, stored: np.ndarray, axes: list[Axis] | None = None
 
 
 def wrap_array(path: Path, array: np.ndarray) -> Picture:
-    """Make an image record from a plain array, taking a last axis of length at most 4 as the channels."""
+    """Build an image with a default geometry from an array, whose last axis is the channels if its length is ≤ 4."""
     has_channels = array.ndim > 2 and array.shape[-1] <= 4
     return build_picture(path, array if has_channels else array[..., None], array_axes=tuple(range(array.ndim)))
 

@@ -60,9 +60,9 @@ D50 = np.array([0.96422, 1.0, 0.82521])
 
 
 class Header(NamedTuple):
-    """The metadata of an input TIFF that is copied to a TIFF output: its flavour, and its ImageJ or OME fields.
+    """The metadata to copy from an input TIFF to the output: its variant (plain, ImageJ or OME) and its fields.
 
-    The flavour is "plain", "imagej" with ImageJ's metadata, or "ome" with an `Image` for each series.
+    `flavour` is "plain", "imagej" with ImageJ's metadata, or "ome" with an `Image` for each series.
     """
 
     flavour: str
@@ -258,7 +258,7 @@ def _read_header(file: Any, series: list[Any], axes: list[Axis]) -> tuple[Header
 
 
 def _find_ome_images(root: Element) -> list[Element]:
-    """List the OME `Image` elements that have pixels in TIFF files, or all if none says where its pixels are."""
+    """List the `Image` elements of OME XML that have a `TiffData` entry, or all of them if none has one."""
     images = root.findall("{*}Image")
     return [image for image in images if image.find("{*}Pixels/{*}TiffData") is not None] or images
 
@@ -270,7 +270,8 @@ def _find_ome_files(root: Element, folder: Path) -> list[Path]:
 
 
 def _count_ome_values(root: Element) -> tuple[int, int]:
-    """Count the pixel values and the 2-D planes that OME XML declares; tifffile allocates memory for each plane."""
+    """Return the (number of pixel values, number of 2-D planes) that OME XML declares."""
+    # The planes matter because tifffile allocates memory for each.
     sizes = [[int(own.get(f"Size{axis}", 1)) for axis in "ZCTYX"] for own in root.iterfind("{*}Image/{*}Pixels")]
     runs = [int(own.get("PlaneCount", own.get("NumPlanes", 1))) for own in root.iterfind(".//{*}TiffData")]
     ranges = [
@@ -291,7 +292,7 @@ def _read_ome_steps(image: Element) -> dict[str, tuple[float, str]]:
 
 
 def make_ome_image(axes: Sequence[Axis], channels: Sequence[str] = ()) -> Element:
-    """Make an OME `Image` with the voxel size, frame interval and channel names of a picture that has no XML."""
+    """Build an OME XML `Image` element that states the axes' voxel size and frame interval, and the channel names."""
     space = [axis for axis in axes if axis.name in SPATIAL]
     steps, unit = scale_lengths(space)
     known = {axis.name: (step, unit or "pixel") for axis, step in zip(space, steps, strict=True) if axis.step}
@@ -313,7 +314,7 @@ def _require_known_colours(path: Any, page: Any) -> None:
 
 
 def _needs_libtiff(page: Any) -> bool:
-    """Tell whether a TIFF page needs libtiff to convert it to RGB, as YCbCr does unless it is interleaved JPEG.
+    """Tell whether a TIFF page is YCbCr that only libtiff can convert to RGB, which is all but interleaved JPEG.
 
     libtiff applies the coefficients, ranges and subsampling.
     """

@@ -29,7 +29,10 @@ KEPT = ("AcquisitionDate", "Description", "StageLabel")
 
 
 def write_tiff(path: Path, picture: Picture, transaction: Transaction) -> None:
-    """Write a picture as plain, ImageJ or OME TIFF like its input; an .ome name or a slice spacing may select OME."""
+    """Write an image as a TIFF of the same variant (plain, ImageJ or OME) as the file that it was read from.
+
+    OME is chosen for an .ome name, and to keep a slice spacing where the input's variant cannot be reused.
+    """
     if picture.format != "TIFF":
         picture.geometry.require_one_size(path)
         picture = replace(picture, geometry=_rename_axes(picture.geometry))

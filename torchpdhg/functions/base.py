@@ -124,16 +124,18 @@ class Function(Module):
         return Composed(self, operator)
 
     def dual_scaling(self, y: Tree) -> Tensor:
-        """Find the largest s ≤ 1 that puts s·y in the conjugate's domain, by default by bisection; NaN if none."""
+        """Find each sample's largest s ≤ 1 for which the conjugate f*(s·y) is finite, or NaN if there is none."""
         return search_scaling(self.conjugate, y)
 
     def conjugate_argmax(self, y: Tree) -> Tree:
-        """Compute the conjugate's gradient, argmax_x ⟨x, y⟩ − f(x); for a separable f, ±∞ where it is unbounded."""
+        """Compute the conjugate's gradient, argmax_x ⟨x, y⟩ − f(x).
+
+        For a separable f, an entry is ±∞ if the objective grows without bound in that direction.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not give the gradient of its conjugate")
 
     def typical_scales(self, like: Tree) -> Scales:
-        """Estimate the minimiser's norm, the subgradient's norm and the curvature, to set the initial step
-        sizes.
+        """Estimate the function's minimiser norm, subgradient norm and curvature, for choosing initial step sizes.
 
         Each is 0 if unknown. By default they are measured from two values and three proxes.
         """
@@ -485,7 +487,7 @@ def combine_traits(functions: Sequence[Function]) -> Traits:
 
 
 def is_affine(function: Function, like: Tree) -> bool:
-    """Whether a function is known to be affine: its gradient is 0-Lipschitz, and `traits.curved` is false."""
+    """Whether a convex function is known to be affine, that is, linear plus a constant."""
     return not function.traits.curved and (constant := function.lipschitz(like)) is not None and is_zero(constant)
 
 

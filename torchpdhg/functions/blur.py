@@ -50,7 +50,8 @@ class Blur(NamedTuple):
         return self.convolution._compute_response(like, self.grid)[..., : self.grid[-1] // 2 + 1]
 
     def make_damping(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return a function that filters a residual by FFT, damping where the blur's gain is high, as a prox would."""
+        """Return a function that applies the FFT filter 1 / (1 + c·|H|²), where H is the blur's frequency response."""
+        # It damps a residual where the blur's gain is high, as a prox would.
         with torch.no_grad():
             power, axes = self.compute_spectrum(like).abs().square(), tuple(range(-len(self.grid), 0))
             gain = 1 / (1 + DAMPING * tree.ratio(power, power.amax(axes, keepdim=True)))
@@ -109,7 +110,10 @@ def match_poisson_blur(f: Function, g: Function, K: Any, h: Function | None, lik
 def find_bounded_blur_margins(
     f: Function, g: Function, K: Any, h: Function | None
 ) -> tuple[tuple[int, int], ...] | None:
-    """Return the border widths cropped after the blur if f + g∘K + h is constrained deblurring, and else None."""
+    """Return the widths of the crop that follows the blur in a deblurring problem with a constraint, or else None.
+
+    The problem is to minimise f(x) + g(Kx) + h(x).
+    """
     terms: list[Any] = [part for term in (f, g, h) if term is not None for part in term.as_sum()]
     if not any(term.traits.constraint for term in terms):
         return None

@@ -114,7 +114,7 @@ class Bounded(Wrapper):
 
 
 class Localised(Bounded):
-    """A convex function with bounds known to contain the solution, which are used only to tighten the duality gap."""
+    """A convex function with known bounds on the solution, which tighten the duality gap but do not constrain x."""
 
     # The box counts in the dual alone.
     traits, conjugate, conjugate_argmax = Bounded.traits, Bounded.conjugate, Bounded.conjugate_argmax
@@ -184,7 +184,7 @@ class Simplex(_Set):
         return super().usable_step(step) if self.dim is None else step.amin(self.dim, keepdim=True)
 
     def _split_groups(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Reshape x to (B, vectors, entries), each vector on its own simplex; also return their (B, 1) target sum."""
+        """Return x as (B, vectors, entries), and the (B, 1) total that each of those vectors must sum to."""
         self._require_real(x)
         if self.dim is not None and not (-x.ndim < self.dim < x.ndim and self.dim):
             raise ValueError(f"dim={self.dim} must name an axis after the batch of an input shaped {tuple(x.shape)}")

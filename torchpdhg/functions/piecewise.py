@@ -17,7 +17,7 @@ from torchpdhg.functions.scaling import find_shrinkage, indicate
 
 
 class Table(NamedTuple):
-    """The coefficients of a scalar convex piecewise linear or quadratic function: bounds, slopes, centre and smoothing.
+    """The coefficients that define a convex, piecewise linear or quadratic function of one scalar.
 
     For lower ≤ x ≤ upper, it is the maximum of s·(x − centre) − smoothing·s²/2 over least ≤ s ≤ most.
     """
@@ -31,7 +31,7 @@ class Table(NamedTuple):
 
 
 def tabulate_function(f: Any, like: Tensor) -> Table | None:
-    """Return the bounds, slopes, centre and smoothing of an elementwise piecewise quadratic f; None for any other f.
+    """Return the coefficients that express f as an elementwise piecewise quadratic, or None if it is not one.
 
     The inputs must be real, and the coefficients broadcast against the example input `like`.
     """
@@ -77,9 +77,9 @@ def tabulate_function(f: Any, like: Tensor) -> Table | None:
 
 
 def tabulate_norm_sum(f: Any, like: Tensor) -> tuple[Table, Tensor] | None:
-    """Return the piecewise quadratic coefficients and the weights (dual ball radii) of a sum of Euclidean norms f.
+    """Express a weighted sum of Euclidean norms f as (piecewise quadratic coefficients, weight of each norm).
 
-    The coefficients leave the slopes unlimited, since the balls bound them. Any other function gives None.
+    The slopes are unlimited, since dual balls with the weights as radii bound them. Any other function gives None.
     """
     if get_kind(f) not in (GroupNorm, Huber):
         return None

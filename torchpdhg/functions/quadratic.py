@@ -173,7 +173,7 @@ class LeastSquares(Function):
         self._adjoint_target: list[Tree] = []
 
     def specialised_for(self, like: Tree) -> "LeastSquares":
-        """Return a copy that caches the operator's constants, and Aᴴ·target if needed, for inputs shaped as `like`."""
+        """Return a copy with constants such as Aᴴ·target precomputed for inputs of the shape and dtype of `like`."""
         copy = LeastSquares(prepare_operator(self.operator, like), self.target, self.weight)
         traits, small = copy.operator.traits, tree.count_reals(like) < LARGE_VOLUME
         if small or traits.cheap_normal or traits.direct_resolvent or is_opaque(copy.operator):

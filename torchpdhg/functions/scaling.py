@@ -113,7 +113,7 @@ def search_scaling(function: Callable[[Tree], Tensor], y: Tree) -> Tensor:
 
 
 def keep_scale(function: Any, y: Tree) -> Tensor:
-    """Return 1 for each sample, as the factor that would shrink the dual variable y into the conjugate's domain.
+    """Return the factor 1 for each sample, which leaves the dual variable y unscaled in the duality gap.
 
     It is the `dual_scaling` of a conjugate that is finite everywhere, or only on a cone or a point.
     """

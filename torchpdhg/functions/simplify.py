@@ -34,7 +34,7 @@ def _multiply(a: Any, b: Any) -> Any:
 
 
 def reweight(f: Any, factor: Any) -> Function:
-    """Return the convex function factor·f; if f is a sum of norms, the factor scales its weights, even per pixel."""
+    """Return the convex function factor·f; for a sum of norms, `factor` may be a per-pixel map of weights."""
     return _rebuild_norm(f, _multiply(f.weight, factor)) if get_kind(f) in GROUP_NORMS else f * factor
 
 

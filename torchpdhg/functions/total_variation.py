@@ -41,7 +41,7 @@ LOOSE_GAP = 1e-4
 
 
 class TotalVariation(Function):
-    """Total variation, weight·Σ‖∇x‖₂ over the last `ndim` axes, with directions and channels under one norm.
+    """Total variation, weight·Σ‖∇x‖₂ over the last `ndim` axes; each pixel's norm spans all directions and channels.
 
     Under `method="auto"`, `solve` treats it as `L21` after `Gradient`, in whichever term it stands. Its own `prox` is
     exact for one real channel in 1-D, and otherwise iterates to near the precision of x.
@@ -102,7 +102,7 @@ class TotalVariation(Function):
 
 
 def solve_tv_1d(data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Denoise `data` exactly by 1-D total variation; return the solution, its dual variable and per-sample statistics.
+    """Denoise `data` exactly by 1-D total variation, and return (solution, dual variable, convergence statistics).
 
     The statistics are the objective, gap and dual misfit. Between jumps x is a mean, which autograd differentiates.
     """

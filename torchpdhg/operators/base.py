@@ -52,7 +52,7 @@ class Traits(NamedTuple):
 
 
 def make_traits(*parts: Any, **stated: Any) -> Traits:
-    """Build an operator's property flags from keywords, inheriting `self_contained` from its component operators."""
+    """Build an operator's property flags from keywords; it is free of unregistered tensors only if all `parts` are."""
     return Traits(all(part.traits.self_contained for part in parts), **stated)
 
 
@@ -150,7 +150,7 @@ class LinearOperator(Module):
         return None
 
     def data_preconditioner(self, y: Tensor) -> "LinearOperator | None":
-        """Return a filter P for measurements like y that makes this operator's spectrum nearly flat in PK, or None.
+        """Return a filter P on measurements such as y that roughly equalises the singular values of PK, or None.
 
         Networks learn faster on the filtered data.
         """
@@ -237,7 +237,7 @@ class MatrixFree(LinearOperator):
 
 
 class Wrapper(LinearOperator):
-    """A base for operators that wrap another operator, and by default delegate KᴴK, its spectrum and the norm to it."""
+    """A base class for operators that wrap another operator K, and by default use its KᴴK, spectrum and norm."""
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()

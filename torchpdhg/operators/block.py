@@ -56,7 +56,7 @@ class Block(LinearOperator):
         return self.rows
 
     def _map_blocks(self, change: Callable[[LinearOperator, Any], LinearOperator], like: Tree = None) -> "Block":
-        """Return a block matrix with each block replaced by `change(block, x)`, where x is its input within `like`."""
+        """Return a block matrix with each block replaced by `change(block, x)`, x being its column's part of `like`."""
         parts = _unpack(like, self._width)
         return Block([[b and change(b, part) for b, part in zip(row, parts, strict=True)] for row in self.rows])
 

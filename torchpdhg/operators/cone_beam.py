@@ -192,7 +192,7 @@ class ConeBeam(XRayTransform):
             yield (first + a) * columns + (before + b), weight.abs() if self._magnitudes else weight
 
     def _trace_rays(self) -> Tensor:
-        """Compute each ray's start, slope and step length within a slice, and how its height varies along it."""
+        """Tabulate each ray's start, slope and step length in the slice plane, and the coefficients of its height."""
         (_, columns, top, left), (_, height, width), side = self._upright, self.shape, self.fan.size
         fan = self.fan._replace(detectors=columns, centre=self.centre + left)
         start, slope, length, sideways = fan._trace_rays().unflatten(0, (-1, columns)).unbind(2)

@@ -230,7 +230,7 @@ class SymmetrisedGradient(_Differences):
 
 
 def integrate_second_order(change: Tensor, operator: Any) -> Tensor:
-    """Find a symmetric tensor field Q with ∇ᴴEᴴQ = ∇ᴴ·change by cumulative sums, where E is the symmetrised gradient.
+    """Solve ∇ᴴEᴴQ = ∇ᴴ·change for a symmetric tensor field Q, where E is the symmetrised gradient.
 
     The boundaries are Neumann, and `operator` gives the number of axes and their spacing.
 

@@ -141,7 +141,7 @@ class Matrix(LinearOperator):
 
 
 def _compress(matrix: Tensor, adjoint: bool, dtype: torch.dtype, *stamp: int) -> Tensor:
-    """Convert a COO matrix or its adjoint to CSR. The `stamp` tells a cache when the values have changed."""
+    """Convert a sparse COO matrix or its adjoint to CSR; `stamp` is unused here, and serves only as a cache key."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support")
         rows = (matrix.detach().t() if adjoint else matrix.detach()).coalesce().to_sparse_csr()

@@ -268,7 +268,7 @@ class NUFFT(LinearOperator):
         return value.to(torch.promote_types(value.dtype, torch.complex64))
 
     def _transform(self, value: Tensor, grid: Sequence[int], adjoint: bool) -> Tensor:
-        """Apply the NUFFT or its adjoint without weights, for an image of size `grid` with the same pixel size."""
+        """Apply the unweighted NUFFT or its adjoint for an image of size `grid`, keeping the size of a pixel."""
         inner, outer = (self.samples, grid) if adjoint else (grid, self.samples)
         points = self.trajectory.reshape(-1, math.prod(self.samples), len(grid))
         if tuple(grid) != self.shape:
@@ -324,7 +324,8 @@ class NUFFT(LinearOperator):
 
 
 def _multiply_toeplitz(x: Tensor, response: Tensor, shape: Sequence[int]) -> Tensor:
-    """Multiply x by a Toeplitz matrix through its circulant embedding, one axis at a time so no FFT runs on zeros."""
+    """Multiply x by a Toeplitz matrix by FFT, given the eigenvalues `response` of its circulant embedding."""
+    # Padding one axis at a time spares the FFTs of rows that are all zeros.
     axes = range(-len(shape), 0)
     for axis in axes:
         x = fft.fft(x, response.shape[axis], axis)

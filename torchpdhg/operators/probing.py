@@ -42,7 +42,7 @@ class Approximation(NamedTuple):
     held: bool = False
 
     def project(self, x: Tensor) -> Tensor:
-        """Set x to zero at the pixels that the forward operator does not measure, if x is known to vanish there."""
+        """Zero the unmeasured pixels of x if they lie outside the image's known support; else return x unchanged."""
         return x * self.seen if self.held and self.seen is not None else x
 
     def invert_with(self, spectrum: Callable[[], Tensor], diagonal: Callable[[], Tensor]) -> Map:
@@ -95,7 +95,8 @@ class NormalProbe:
 
     @cached_property
     def noise(self) -> Tensor:
-        """A fixed noise image with unit power at every frequency, which gives a circulant matrix's trace exactly."""
+        """A fixed noise image with unit power at every frequency, used as a probe to estimate a matrix's trace."""
+        # With this probe, the estimate is exact for a circulant matrix.
         phases = fft.fftn(tree.random_like(self.like), dim=self.axes).sgn()
         return restrict(fft.ifftn(phases, dim=self.axes, norm="ortho"), self.like).contiguous()
 
@@ -176,7 +177,7 @@ def _normalise(spectrum: Tensor) -> Tensor:
 
 
 def _transform_psf(psf: Tensor, grid: Sequence[int], radius: int | None = None) -> Tensor:
-    """Compute a centred, windowed point spread function's FFT at size `grid`, taking the maximum over channels."""
+    """Compute the FFT, at size `grid`, of a windowed point spread function; keep each frequency's largest channel."""
     axes = tuple(range(-len(grid), 0))
     psf = taper_psf(psf, [max(min(psf.shape[axis] // 2, radius or psf.shape[axis]), 1) for axis in axes])
     spectrum = fft.fftn(torch.fft.ifftshift(crop_or_pad(psf, grid, centred=True), axes), dim=axes)

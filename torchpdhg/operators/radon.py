@@ -164,7 +164,8 @@ class Radon(XRayTransform):
         return self._replace(size=size, _table=None)
 
     def entry_magnitudes(self, power: int) -> LinearOperator:
-        """Return an operator whose entries bound |Aᵢⱼ|^power, since no entry exceeds a pixel's diagonal."""
+        """Return a multiple of this projector whose matrix entries are upper bounds on |Aᵢⱼ|^power."""
+        # No entry exceeds the length of a pixel's diagonal.
         return self if power == 1 else self * (math.sqrt(2) * self.pixel) ** (power - 1)
 
     def normal_spectrum(self, like: Tensor) -> Tensor:

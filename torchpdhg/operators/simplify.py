@@ -198,7 +198,7 @@ def match_second_order(rows: list[list[Any]]) -> SecondOrder | None:
 
 
 def match_small_matrix(K: LinearOperator, *terms: nn.Module | None) -> Tensor | None:
-    """Return K as a tensor if it is a small dense matrix and no module in `terms` has batched matrices; else None."""
+    """Return the matrix of the operator K as a tensor if it is small and dense, and otherwise None."""
     plain: Any = unwrap_prepared(K)
     shared = all(part.matrix.ndim == 2 for term in terms for part in list_modules(term) if isinstance(part, Matrix))
     return plain.matrix if shared and get_kind(plain) is Matrix and plain._is_small() else None

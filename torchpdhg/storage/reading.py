@@ -137,7 +137,7 @@ def read_limit() -> float | None:
 
 
 def require_size(path: Path, shape: Sequence[int], item_size: int, blank: bool = False) -> None:
-    """Raise if the array that a file's header declares exceeds the memory limit or is implausible for the file.
+    """Raise if a file declares an array too large for the memory limit, or far larger than the file could hold.
 
     It is for an array that will be read whole, and runs before any memory is allocated.
     """
@@ -203,7 +203,7 @@ def require_stored(
 
 
 def inflate(pieces: Iterable[Any], bits: int = zlib.MAX_WBITS) -> Iterator[bytes]:
-    """Decompress a zlib stream incrementally, yielding chunks of at most 17 MB; negative `bits` mean no header."""
+    """Decompress a zlib stream incrementally, yielding chunks of at most 17 MB; `bits` is zlib's `wbits`."""
     stream = zlib.decompressobj(bits)
     for piece in pieces:
         for start in range(0, len(piece), 2**14):

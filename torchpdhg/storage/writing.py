@@ -154,7 +154,7 @@ class Transaction:
 
     @contextmanager
     def redirect(self, path: Path) -> Iterator[Path]:
-        """Yield a temporary path for a library that writes its own files; on commit they move to `path`'s folder."""
+        """Yield a temporary path for a third-party writer; the files that it creates move beside `path` on commit."""
         _refuse_folder(path)
         with self.reserve(path) as folder:
             folder.mkdir()

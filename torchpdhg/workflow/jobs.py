@@ -43,7 +43,7 @@ class Job(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """A command's list of input and output paths, with the function that processes each and the files all need.
+    """The work of one command: its (input, output) paths, the function that processes each, and shared input files.
 
     The command line checks the paths, divides the jobs among ranks, writes the results and resumes a killed run.
     """

@@ -55,7 +55,7 @@ class Tile(NamedTuple):
 
     @property
     def borders(self) -> list[Region]:
-        """The one-pixel strips of this tile's halo that lie in the preceding tiles, used to detect seams."""
+        """The one-pixel strips just before this tile's core on each axis, where it overlaps a neighbouring tile."""
         return [
             (*self.core[:axis], slice(own.start - 1, own.start), *self.core[axis + 1 :])
             for axis, own in enumerate(self.core)
@@ -64,7 +64,7 @@ class Tile(NamedTuple):
 
 
 class Page(NamedTuple):
-    """One image or volume of a stack, with its index, its voxel spacing and the pixels of a few sample tiles."""
+    """One image or volume of a stack: its index, its voxel spacing, and the pixels of a few of its tiles."""
 
     picture: Picture
     place: Place
@@ -181,7 +181,7 @@ def restore_picture(
 def _restore_tiles(
     layout: Layout, plan: Plan, device: torch.device, units: Sequence[tuple[Place, Tile]]
 ) -> Iterator[Any]:
-    """Restore (denoise, deblur, …) each tile, and yield its pixels without the halo, with data to check for seams.
+    """Restore (denoise, deblur, …) each tile, and yield a tuple that starts with its pixels without the halo.
 
     Each result is the core, the border strips, the page's range of values, the core's maximum, and the method's
     description.
