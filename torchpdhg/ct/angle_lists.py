@@ -43,7 +43,7 @@ def read_angles(source: Any, counts: Collection[int]) -> tuple[np.ndarray, str |
 
 
 def _read_text(path: Path, counts: Collection[int]) -> tuple[np.ndarray, str | None]:
-    """Read angles and any unit from a text file, past its titles, comments, index column and totals."""
+    """Read (angles, unit or None) from a text file, skipping any titles, comments, index column and totals."""
     require_readable(path)
     with translate_errors(path, "a list of numbers"):
         # The heading may name a total too, so only lines that end in numbers are dropped.
@@ -174,7 +174,7 @@ def _is_index(column: np.ndarray) -> bool:
 
 
 def _choose_column(path: Path, rows: list[list[float]], counts: Collection[int]) -> np.ndarray:
-    """Extract the angles from a table: all its numbers, or else the column that is neither constant nor a row index."""
+    """Extract the angles from rows of numbers, which are either a plain list or a table with one column of angles."""
     everything = np.concatenate(rows)
     if len(rows) == 1 or len(everything) == len(rows) or (len(everything) in counts and len(rows) not in counts):
         return everything

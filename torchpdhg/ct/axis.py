@@ -181,7 +181,7 @@ def pair_opposites(
     reach = 0.51 * step if close else 1e-4
 
     def wrap(angles: Tensor) -> Tensor:
-        """Wrap angles modulo 2π into the scan's angular range, or to just outside its nearer end."""
+        """Wrap angles modulo 2π into the full turn that is centred on the middle of the scan's angular range."""
         spare = math.pi - arc.length / 2
         return (angles + spare) % (2 * math.pi) - spare
 
@@ -317,10 +317,11 @@ def locate_axis(
 
 
 def locate_mirror_axis(image: Tensor, near: Axis | None, aspect: float) -> Axis | None:
-    """Estimate the rotation axis as an image's line of mirror symmetry, keeping the guess `near` if no clearly better.
+    """Estimate the rotation axis as the line about which an image is most nearly mirror-symmetric; None on failure.
 
     Over a whole turn, any statistic of each pixel of a cone beam's views is such an image. `aspect` is a pixel's height
-    over its width. With none to start from, it is sought from the middle, and must clearly beat those beside it.
+    over its width. The guess `near` is kept unless another line is clearly better. With no guess, the search starts
+    from the middle, and the line must clearly beat those beside it.
     """
     (rows, columns), middle = image.shape, (len(image) - 1) / 2
     image = functional.avg_pool2d(image[None, None].float(), 3, 1, 1, count_include_pad=False)

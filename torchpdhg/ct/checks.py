@@ -42,7 +42,7 @@ JUDGED_CONE_ROWS, JUDGED_ROWS = 32, 5
 
 
 class Energies(NamedTuple):
-    """The squared norms of a CT reconstruction's residual, with the noise subtracted, and of the measured data."""
+    """The squared norm of a CT reconstruction's residual minus that expected of noise, and the data's squared norm."""
 
     unexplained: float = 0.0
     data: float = 0.0
@@ -83,7 +83,10 @@ def _subtract_noise(views: Tensor, noise: float) -> float:
 
 
 def judge_residual(survey: Survey, options: CTOptions, energies: Sequence[Energies]) -> tuple[float, dict[str, str]]:
-    """Return the worst slice's noise-corrected relative residual and any note for the user; warn or raise if large."""
+    """Warn or raise if a CT reconstruction fits its data poorly, and return (relative residual, notes for the user).
+
+    The relative residual is the worst slice's ‖Ax − y‖ / ‖y‖, after the part expected from noise is subtracted.
+    """
     strongest = max((data for _, data, _ in energies), default=0.0)
     judged = [(left / energy, coarse / energy) for left, energy, coarse in energies if energy >= FAINT * strongest > 0]
     share, coarse = (max(own) ** 0.5 for own in zip((0.0, 0.0), *judged, strict=True))

@@ -264,7 +264,7 @@ def _measure_mirror(profile: np.ndarray, centre: float, signs: np.ndarray) -> np
 
 
 def _estimate_local_deviation(values: np.ndarray, reach: int = 15) -> np.ndarray:
-    """Estimate a robust standard deviation in a window round each column, clamped to at least half the median one."""
+    """Estimate a robust standard deviation of zero-mean values in a sliding window round each column."""
     local = NORMAL * filter_median(np.abs(values), min(reach, values.shape[-1] // 3))
     return np.maximum(local, np.median(local) / 2)
 
@@ -310,12 +310,12 @@ def _find_blurred_stripes(values: np.ndarray, centre: float, least: float) -> np
 
 
 def _integrate_steps(steps: np.ndarray) -> np.ndarray:
-    """Integrate the jumps between adjacent columns into a stripe's profile, detrended so that it ends at zero."""
+    """Compute a stripe's profile across columns as the cumulative sum of its jumps, after subtracting their mean."""
     return np.cumsum(steps - steps.mean())
 
 
 def _pair_edges(values: np.ndarray, centre: float, least: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each sinogram stripe, narrowest first, as the columns of its edges and their jumps, which cancel."""
+    """Find a sinogram's stripes, narrowest first, and yield (columns of its edges, jumps at those edges) for each."""
     parts, estimates = _measure_slopes(values), []
     # The object's slope is read over few columns where it is rough, and over more where it is smooth.
     for reach in (2, 7):

@@ -145,7 +145,8 @@ def _read_entries(path: Path) -> Mapping[str, str]:
 
 
 def _list_images(path: Path, entries: Mapping[str, str]) -> list[Path]:
-    """List a Nikon scan's numbered TIFF files, from their stated folder or, since scans move, from beside the file."""
+    """List the numbered TIFF files of the Nikon scan that the `.xtekct` file at `path` describes, in order."""
+    # Scans get moved, so the images may lie beside the file and not in the folder that it names.
     folders = [path.parent / PureWindowsPath(entries.get("inputfoldername", "")).name, path.parent]
     names = [re.escape(name) for name in (entries.get("inputname"), entries.get("name"), path.stem) if name]
     for folder in filter(Path.is_dir, folders):

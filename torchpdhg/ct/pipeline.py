@@ -66,9 +66,9 @@ def ct(scan: Any, **options: Any) -> Picture:
 
 @document_options
 class CTPipeline(CTOptions):
-    """The CT reconstruction pipeline, which is configured by its options and called on a scan to give a `Picture`.
+    """A configurable CT pipeline, which is called on a scan and returns the reconstructed volume with its metadata.
 
-    The picture's `notes` say what was found and done. Its `figures` hold the axis as `centre` and `lean`, and
+    The result's `notes` say what was found and done. Its `figures` hold the axis as `centre` and `lean`, and
     `unexplained`, the share of the data beyond their noise that it does not explain. Doubts are warnings. A `model` of
     your own is called as `model(sinogram, A)`.
     """
@@ -151,7 +151,7 @@ class CTPipeline(CTOptions):
         return Slice(sinogram, *self._reconstruct(A, data, sinogram.from_counts, sinogram.beam_guessed))
 
     def assemble(self, survey: Survey, A: Radon, slices: Iterable[Slice], parts: Parts | None = None) -> Picture:
-        """Join the reconstructed slices into one picture, and check their residual. Rows with no slice are black."""
+        """Stack the reconstructed slices into a volume with metadata, and check their fit. Missing slices are zero."""
         flaws, energies = [], []
 
         def number_images() -> Iterator[tuple[int, Tensor]]:
@@ -243,7 +243,7 @@ class CTPipeline(CTOptions):
     def _build_picture(
         self, survey: Survey, A: Radon | ConeBeam, stored: np.ndarray, flaws: list[Flaws], energies: list[Energies]
     ) -> Picture:
-        """Check the residual of the reconstructed slices, and wrap them in a `Picture` with notes and statistics."""
+        """Attach geometry, notes and statistics to the reconstructed volume, and warn or raise if it fits poorly."""
         scan, (*slices, side, _, _), centre = survey.scan, stored.shape, survey.axis.at(survey.centre_row)
         share, remarks = judge_residual(survey, self, energies)
         notes = {
@@ -265,7 +265,7 @@ class CTPipeline(CTOptions):
 
 
 def _choose_pixel(whole: Radon, options: CTOptions) -> float:
-    """Choose the slice's pixel size: `options.pixel`, or the one at which `options.size` pixels span `whole`'s grid."""
+    """Choose the reconstruction's pixel size: the user's, or else one at which the slice spans the field of view."""
     return options.pixel or whole.pixel * whole.size / (options.size or whole.size)
 
 
@@ -281,7 +281,7 @@ def _build_geometry(survey: Survey, A: Radon | ConeBeam) -> Geometry:
 
 
 def _plan_cone(survey: Survey, options: CTOptions) -> tuple[ConeBeam, range, int]:
-    """Build the cone-beam projector of the selected slices, and choose the detector rows to read and their binning."""
+    """Set up a cone-beam reconstruction, and return (projector, detector rows to read, detector binning factor)."""
     scan, (views, height, columns), row = survey.scan, survey.scan.data.shape, survey.centre_row
     width = scan.geometry.get("detector_pixel", 1.0)
     pitches = scan.row_pitch or width, width

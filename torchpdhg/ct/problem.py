@@ -105,7 +105,7 @@ def _conjugate_of_decay(m: Tensor) -> Tensor:
 
 
 class Slices(Images):
-    """A batch of CT slices or volumes, with the caller's original shape, which has batch axes but no channel axis."""
+    """A batch of CT slices or volumes that remembers the shape to return to the caller, which has no channel axis."""
 
     def align(self, value: Any, name: str) -> Tensor:
         tensor = as_tensor(value, name)
@@ -180,7 +180,7 @@ class CTProblem(Inverse):
         return LEAST_ERROR * attenuation * A.pixel * self._root_transmission
 
     def data_term(self, context: Context) -> DataTerm:
-        """Build the CT data fidelity: a smooth term if the projector can be preconditioned, or else a dualised one."""
+        """Build the CT objective's data fidelity term, which penalises the mismatch between Ax and the measurements."""
         A, y, fidelity, shares = self.A, self.y, self.settings.fidelity, self.shares
 
         def make_misfit(index: Any = ...) -> Function:
@@ -300,7 +300,7 @@ def reconstruct_cone_beam(
 
 
 def _solve_scans(scans: Scans, shape: tuple[int, ...], weight: Any, settings: Settings, widen: bool) -> Solution:
-    """Reconstruct a batch of CT scans in sub-batches of equal geometry, so no result depends on other scans."""
+    """Reconstruct a batch of CT scans, by solving together those that share a projector and merging the solutions."""
     count, leading = len(scans.data), shape[: -scans.NDIM]
     if scans.centre_found and (against := [sample for sample in range(count) if scans.is_reversed(sample)]):
         whose = f" of {name_samples(against)}" if len(against) < count else ""
@@ -308,6 +308,7 @@ def _solve_scans(scans: Scans, shape: tuple[int, ...], weight: Any, settings: Se
         warnings.warn(message, stacklevel=3)
     if getattr(weight, "shape", None) == leading:
         weight = weight.reshape(*leading, *[1] * scans.NDIM)
+    # Each scan gets the geometry that it would have alone, so that no result depends on the other scans.
     groups = _split_batch(scans, shape, scans.find_extents(widen), settings)
     if len(groups) == 1:
         return restore(CTProblem(scans, groups[0].extent, settings, shape), weight)
@@ -319,10 +320,11 @@ def _solve_scans(scans: Scans, shape: tuple[int, ...], weight: Any, settings: Se
 
 
 class Group(NamedTuple):
-    """A sub-batch of CT scans solved together: their indices and padding, and the full batch's shape and data."""
+    """A subset of a batch of CT scans that share a projector and a grid, and so are solved together."""
 
     samples: Tensor
     extent: Extent
+    # The shape and the data of the full batch.
     layout: Slices
     data: Tensor
 

@@ -41,9 +41,10 @@ Margins: TypeAlias = tuple[tuple[int, int], ...]
 
 
 class Extent(NamedTuple):
-    """The padding that a reconstruction grid needs to hold a scan's whole object, and any default solver tolerance."""
+    """The padding that a reconstruction grid needs in order to hold the whole of a scanned object."""
 
     margins: Margins
+    # The solver's default tolerance for this scan, if it differs from the usual one.
     tol: float | None = None
 
 
@@ -156,7 +157,7 @@ class Scans:
         return [Extent(((side, side),) * 2) for side in self._find_side_margins(widen)[1]]
 
     def _find_side_margins(self, widen: bool) -> tuple[list[int], list[int]]:
-        """Find the sideways padding, in pixels, that each scan needs on its own grid and on the batch's common grid."""
+        """Find how many pixels of sideways padding each scan needs, as two lists: for its own grid, and the batch's."""
         rows, fans = self.pick_rows(self.data)[:, 0].unflatten(0, (len(self.data), -1)), self.alone.convert(get_plane)
         if len(fans.operators) == 1:
             return (alone := _measure_overhang(fans.get_operator(0), rows, widen)), alone

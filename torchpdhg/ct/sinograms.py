@@ -137,7 +137,7 @@ def compute_transmission(data: Tensor, fidelity: str) -> Tensor:
 
 
 def require_line_integrals(sinogram: Tensor) -> None:
-    """Raise if sinograms look like raw counts and not line integrals, both as a whole and in at least one slice."""
+    """Raise a ValueError if sinograms look like raw detector counts and not line integrals."""
     if not is_readable(sinogram) or not is_raw_counts(sinogram):
         return
     if any(map(is_raw_counts, sinogram.reshape(-1, *sinogram.shape[-2:]))):

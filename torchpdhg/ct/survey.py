@@ -188,7 +188,7 @@ def _choose_rows(scan: Projections, given: Any) -> range:
 
 
 def _has_horizontal_axis(scan: Projections, options: CTOptions) -> bool:
-    """Tell whether the rotation axis lies along the detector's rows, as the options say or a bare array's data show."""
+    """Whether the rotation axis is horizontal on the detector, as the user states or else as the projections show."""
     if options.rotation_axis is not None:
         return options.rotation_axis == "horizontal"
     if scan.bare is None or scan.data.shape[1] < FEWEST:
@@ -204,7 +204,7 @@ def _has_horizontal_axis(scan: Projections, options: CTOptions) -> bool:
 
 
 def _read_coarsely(data: Stack, chosen: np.ndarray) -> Tensor:
-    """Read the `chosen` projections, binned in rows and columns; a pixel that is ever missing is held constant."""
+    """Read the `chosen` projections at low resolution, as a (views, binned rows, binned columns) tensor."""
     (_, height, width), bands = data.shape, []
     step = math.ceil(height / BANDS)
     # A compressed file is decoded whole for each read, so as many bands as fit are read together.
@@ -213,6 +213,7 @@ def _read_coarsely(data: Stack, chosen: np.ndarray) -> Tensor:
         block = data.load(slice(first, first + together - step + min(step, BAND_ROWS)))
         for start in range(0, block.shape[1], step):
             band = torch.from_numpy(block[chosen, start : start + min(step, BAND_ROWS)])
+            # A pixel that is missing in any view is given one constant value in all views.
             band = torch.where(band.isfinite().all(0), band, band.nanmedian().nan_to_num(0.0, 0.0, 0.0))
             bands.append(functional.avg_pool1d(band.mean(1), math.ceil(width / BANDS)))
     return torch.stack(bands, 1)
@@ -276,9 +277,10 @@ def _align(survey: Survey, options: CTOptions) -> Survey:
 
 
 def _search_axis(survey: Survey, data: Tensor, rows: np.ndarray, options: CTOptions) -> Axis | None:
-    """Estimate the rotation axis from some rows' sinograms, or take the file's axis if the estimate fails or agrees.
+    """Estimate the rotation axis from the sinograms `data` of some detector rows; None if no axis is found.
 
-    A file may hold the values of an earlier calibration, so the data come first.
+    A file may hold the values of an earlier calibration, so the data come first. The axis that it states is taken
+    only if the estimate fails or agrees with it.
     """
     scan, (_, height, width) = survey.scan, survey.scan.data.shape
     angles, geometry = torch.as_tensor(scan.angles, device="cpu"), scan.geometry
@@ -318,9 +320,9 @@ def _choose_axis(survey: Survey, found: Axis | None, object_row: float, options:
 
 
 def _find_slope(survey: Survey, rows: np.ndarray) -> Survey:
-    """Return `survey` with the slope, in rows per column, at which slices cross a detector rotated in its plane.
+    """Correct for a detector that is rotated in its own plane, by finding the slope at which slices cross its rows.
 
-    Along a true slice, all views have the same sum.
+    Returns `survey` with that slope, in rows per column. Along a true slice, all views have the same sum.
     """
     if abs(survey.axis.lean) > STEEPEST or survey.truncated:
         return survey

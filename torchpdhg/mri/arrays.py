@@ -148,7 +148,7 @@ def _select_image(array: np.ndarray, index: int) -> np.ndarray:
 
 
 def read_bart(content: BartArray, choices: Choices) -> AnyScan:
-    """Convert a BART k-space array to a scan, with averages merged; non-Cartesian if `choices` gives a trajectory."""
+    """Convert a BART k-space array to a Cartesian or non-Cartesian scan, averaging any repeated acquisitions."""
     if choices.trajectory is not None:
         return _read_non_cartesian_bart(content, choices)
     path, dims = content.path, content.array.shape

@@ -88,7 +88,7 @@ class Layout:
         return np.where(readouts.backwards & as_stored, mirrored, stated)
 
     def choose_sizes(self, axis: int) -> tuple[int, int]:
-        """Choose an image axis's length after interpolation to the header's voxel size, and after cropping."""
+        """Choose two lengths for an image axis: (after interpolating to the header's voxel size, after cropping)."""
         length, extent, wanted = self.size[axis], self.field_of_view[axis], self.readouts.wanted
         size, kept = wanted.matrix[axis], wanted.field_of_view[axis]
         share = kept / extent if kept > 0 and extent > 0 else None
@@ -249,9 +249,10 @@ def _require_one_place(readouts: Readouts, numbers: np.ndarray, thickness: float
 
 
 def _choose_calibration(readouts: Readouts, numbers: np.ndarray, frame: int, apart: bool) -> np.ndarray:
-    """Mark the calibration readouts for image number `frame`: those of its slice and, if possible, echo and frame."""
+    """Mark the readouts from which to estimate the coil sensitivity maps of image number `frame`."""
     own = np.flatnonzero(readouts.imaging & (numbers == frame))
     chosen = readouts.calibration & ~readouts.imaging
+    # They must be of the image's slice, and are of its echo and frame too where those have any.
     for name, counter in reversed(list(readouts.counters.items()) if len(own) else []):
         same = chosen & (counter == counter[own[0]])
         if not same.any() and name == "slice":

@@ -198,7 +198,7 @@ def _measure_edge_contrast(kspace: Tensor) -> list[float]:
 
 
 def _measure_ghost(kspace: Tensor) -> float:
-    """Measure EPI ghosting, as the relative drop in the image's ℓ₁ norm under the best odd-even line correction.
+    """Measure EPI ghosting, as the fraction by which correcting every other k-space line lowers the image's ℓ₁ norm.
 
     Uncorrected EPI has a ghost at half the field of view, which the right correction folds back into the object. Those
     that are tried shift, turn in phase or reverse every other line.
@@ -244,7 +244,7 @@ def require_matching_trajectory(scan: NonCartesianScan, force: bool) -> None:
 
 
 def read_spokes(scan: NonCartesianScan, least: int = AMPLE_SPOKES) -> Spokes | None:
-    """Read the radial spokes of a scan's middle slice, pooling frames to reach `least` spokes; None if not radial."""
+    """Read the radial spokes of a scan's middle slice, or return None if the scan is not radial."""
     time = scan.geometry.time()
     middle = tuple(slice(None) if axis == time else side // 2 for axis, side in enumerate(scan.page_shape))
     parts: list[tuple[Tensor, Tensor]] = []

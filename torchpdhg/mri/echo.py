@@ -97,7 +97,8 @@ def find_calibration_region(sampled: Tensor, offset: Offset, largest: int) -> Re
 
 
 def is_large_enough(region: Region, shape: Sequence[int]) -> bool:
-    """Whether a calibration region is large enough to give coil maps. A thin slab needs only all its partitions."""
+    """Whether a calibration region of k-space is large enough to estimate coil sensitivity maps from."""
+    # A thin slab needs only all its partitions.
     needed = np.minimum(LEAST_CALIBRATION, shape) if len(shape) > 2 else LEAST_CALIBRATION
     return bool((np.array(get_sides(region)) >= needed).all())
 

@@ -118,7 +118,7 @@ def _measure_profile(data: Tensor, axis: int) -> Tensor:
 
 
 def _measure_decay(profile: Tensor) -> float:
-    """Divide the peak of the power along an axis by the median of its weaker outer quarter; 1 for a peak at an end."""
+    """Measure how steeply signal power falls off along an axis, as the ratio of its peak to its level near an end."""
     if len(profile) < 2:
         return FLAT
     quarter, peak = max(len(profile) // 4, 1), int(profile.argmax())

@@ -29,9 +29,10 @@ AMPLE = 12
 
 
 class MapSource:
-    """A provider of coil maps or calibration data for a scan's images; close `files` to release what it opened."""
+    """A provider of the coil sensitivity maps, or the calibration k-space, for each image of a scan."""
 
     def __init__(self, scan: Any) -> None:
+        # Close `files` to release what was opened.
         self.scan, self.files = scan, ExitStack()
         # From the number of an image to the (sets, coils, …) maps, or the reference k-space, that the user gave.
         self.read_maps: ReadImage | None = None
@@ -64,11 +65,12 @@ class MapSource:
         return None, None
 
     def _average_over_time(self, index: int) -> Tensor:
-        """Average a slice's k-space over its frames, and over its echoes too if it needs more calibration lines."""
+        """Average a slice's k-space over time, to give calibration data from which to estimate its coil maps."""
         place, echo = self._locate(index)
         sums = torch.from_numpy(np.array(self._sums[place]))
         release(self._sums)
         own, every = (part[:-1] / part[-1].real.clamp_min(1) for part in (sums[echo], sums.sum(0)))
+        # The other echoes are averaged in only if this one has too few calibration lines.
         return own if _count_lines(own) >= min(AMPLE, _count_lines(every)) else every
 
     def _locate(self, index: int) -> tuple[int, int]:
@@ -79,7 +81,7 @@ class MapSource:
 
     @cached_property
     def _sums(self) -> np.ndarray:
-        """The k-space summed over time, as (slices, echoes, coils + 1, H, W); the extra coil counts the samples."""
+        """The (slices, echoes, coils + 1, H, W) sums of k-space over time; the last channel counts the summands."""
         coils, *shape = self.scan.sample_shape
         echoes = next((axis.length for axis in self.scan.geometry.leading if axis.name == "echo"), 1)
         sums = spool((self.scan.depth, echoes, coils + 1, *shape), np.complex64)
@@ -137,10 +139,9 @@ class MapSource:
         return lambda index: _require_grid(estimate(matches[index]), scan, reference)
 
     def _open_companion(self, given: Any, shapes: Sequence[Any] = (), sampled: Sequence[Choices] = ()) -> Any:
-        """Open a file of coil maps or a reference scan, trying axis orders until its coil count matches the main
-        scan's.
+        """Open a file of coil maps or a reference scan, and check that it has as many coils as the main scan.
 
-        If none does, the first order's error is raised.
+        Several axis orders are tried, and if none fits, the first one's error is raised.
 
         Maps are images, whose planes have one of the `shapes`. `sampled` are ways to read a non-Cartesian reference.
         """

@@ -133,7 +133,7 @@ def estimate_maps(
 
 @fall_back_to_cpu
 def choose_maps(kspace: Any) -> Tensor:
-    """Estimate a slice's (sets, coils, H, W) ESPIRiT coil maps, choosing the number of sets and the threshold itself.
+    """Estimate a slice's (sets, coils, H, W) ESPIRiT coil maps, with an automatic threshold and number of sets.
 
     There is a second set wherever tissue folds over, even in a narrow strip. Pass the result to `reconstruct_mri`, and
     take the root sum of squares of its channels.
@@ -188,7 +188,7 @@ def _mark_tissue(strength: Tensor, outside: Tensor) -> np.ndarray:
 
 
 def _mark_small_objects(strength: Tensor, outside: Tensor) -> np.ndarray:
-    """Mark small objects that lie outside the coil maps' support but are well above the noise in a sharp image.
+    """Mark the pixels of small, bright objects that lie outside the region where the coil maps are nonzero.
 
     The low resolution of the calibration region blurs them away.
     """

@@ -27,7 +27,7 @@ WIDER = "the object may be wider than the field of view"
 
 
 class Fit(NamedTuple):
-    """A rough least-squares MRI image, with its residual, noise level and acceleration for each sample of the batch."""
+    """A rough least-squares MRI reconstruction of a batch, with each scan's residual, noise level and acceleration."""
 
     image: Tensor
     # ‖Ax − y‖², over this many samples of all coils, with this many pixels inside the maps.
@@ -49,7 +49,7 @@ class Fit(NamedTuple):
         return max(float(energy.sum()) - float((self.samples * self.weakest**2).sum()), 0)
 
     def measure_unexplained(self) -> float:
-        """Compute the norm of the least-squares residual, with the noise subtracted, relative to the data's norm."""
+        """Compute the least-squares fit's ‖Ax − y‖ / ‖y‖, after subtracting the residual expected from noise."""
         return math.sqrt(self.subtract_noise(self.residual) / (float(self.energy.sum()) or 1))
 
 
@@ -81,10 +81,10 @@ def fit_least_squares(A: LinearOperator, kspace: Tensor, areas: Tensor | None = 
 
 
 def measure_central_error(A: Sense, kspace: Tensor) -> Tensor:
-    """Estimate the (B,) RMS residual of a SENSE fit in the central columns of k-space, where coil map errors peak.
+    """Estimate each scan's RMS residual of a least-squares SENSE fit, over the central columns of k-space.
 
-    It is the residual of a least-squares fit to k-space of about unit size. All rows count, so a strip of the image
-    has the level of the whole.
+    Errors in the coil maps are largest there. The k-space must be of about unit size. All rows count, so a strip of the
+    image has the level of the whole.
     """
     with torch.no_grad():
         back_projection = A.adjoint(kspace)

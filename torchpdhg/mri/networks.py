@@ -106,7 +106,7 @@ class MRIReconstructor(Task):
         return finish_results(self._average_views(normalised, mask, maps * coil_axis(unit), iterates), iterates, finish)
 
     def describe_export(self, channels: int | None = None) -> ExportedCall:
-        """Describe the ONNX graph, whose k-space, maps and result have real and imaginary parts on a last axis."""
+        """Describe the inputs and the call for ONNX export, which stores complex tensors as (…, 2) real ones."""
 
         def call(model: nn.Module, kspace: Tensor, mask: Tensor, maps: Tensor) -> Tensor:
             return torch.view_as_real(model(torch.view_as_complex(kspace), mask, torch.view_as_complex(maps)))
@@ -331,7 +331,8 @@ class _Series:
         return problem.reconstruct(*_split_weights(weights))
 
     def make_features(self, solution: Solution, weights: Tensor) -> Tensor:
-        """Compute the network's 16 input channels from a TV solution, invariant to the scan's scale and phase."""
+        """Compute, from a TV reconstruction, the 16 feature channels from which the network predicts TV weights."""
+        # No feature depends on the scan's scale or phase.
         A, x, step = self.measurement.operator, as_series(solution.x), self.step
         # A step on the data puts back some of the detail, and the noise, that TV took out.
         restored = x - step * as_series(A.adjoint(A(solution.x) - self.measurement.data))

@@ -42,9 +42,9 @@ def mri(scan: Any, **options: Any) -> Picture:
 
 @document_options
 class MRIPipeline(MRIOptions):
-    """The MRI reconstruction pipeline, which is configured by its options and called on a scan to give a `Picture`.
+    """A configurable MRI pipeline, which is called on a scan and returns the reconstructed images with metadata.
 
-    The picture's `notes` say what was found and done. Its `figures` hold `unexplained`, the share of the data beyond
+    The result's `notes` say what was found and done. Its `figures` hold `unexplained`, the share of the data beyond
     their noise that it does not explain, and with `undersample` the `psnr` and `ssim`. Doubts are warnings.
 
     A module of your own in `model` is called as `model(kspace, mask, maps)`. The regularizers `"llr"` and `"tv_llr"`
@@ -132,7 +132,7 @@ class MRIPipeline(MRIOptions):
         return result
 
     def assemble(self, survey: Survey, results: Iterable[Result], parts: Parts | None = None) -> Picture:
-        """Join the reconstructed slices into one picture, and check their residual. Images with no result are black."""
+        """Stack the reconstructed images into one array with metadata, and check their fit. Missing images are zero."""
         scan, geometry = survey.scan, survey.scan.geometry
         # The results wait on disk, so memory holds one slice or series however many there are.
         stored = spool((*geometry.shape, 1), np.complex64, self.scratch_folder)
@@ -165,7 +165,7 @@ class MRIPipeline(MRIOptions):
 
 
 def _list_array_axes(scan: AnyScan) -> tuple[int, ...]:
-    """List the positions of the axes that a scan's image keeps, in output order, when it is exported as a plain array.
+    """List which axes of a scan's reconstruction are written to a plain array file, in the order they are written.
 
     A volume that came from a plain array goes back to x, y, z.
     """
@@ -176,7 +176,7 @@ def _list_array_axes(scan: AnyScan) -> tuple[int, ...]:
 
 
 def _score(image: Tensor, reference: Tensor) -> tuple[float, float]:
-    """Compute the PSNR and SSIM of an image's magnitude against that of a reference, whose peak counts as 1."""
+    """Compute (PSNR, SSIM) of an image's magnitude against a reference's, with the reference's peak as data range."""
     metrics = import_extra("skimage.metrics", "mri")
     pair = [(each.abs() / reference.abs().max()).cpu().numpy() for each in (reference, image)]
     return metrics.peak_signal_noise_ratio(*pair, data_range=1), metrics.structural_similarity(*pair, data_range=1)

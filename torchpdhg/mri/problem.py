@@ -57,11 +57,11 @@ class Measurement(ABC):
         """A rough least-squares reconstruction, with the estimated noise level and operator norm, computed lazily."""
 
     def estimate_noise(self, for_network: bool) -> Tensor:
-        """Estimate the (B,) noise level of a k-space sample; `for_network` rescales it as a network's input."""
+        """Estimate the noise level in each scan's k-space, as a (B,) tensor."""
         return self.fit.level / self.noise_share if for_network else self.fit.level
 
     def warn_of_misfit(self, use_fit: bool, estimated_maps: bool) -> None:
-        """Warn, with likely causes, if k-space is inconsistent or (with `use_fit`) has a large fit residual."""
+        """Warn, listing likely causes, if the k-space seems faulty or does not fit its coil maps."""
         share = self.fit.measure_unexplained() if use_fit else 0.0
         doubt = "its coil maps may be poor" if estimated_maps else "maps= may not belong to it"
         if message := self._describe_flaws(share, [doubt] * (self.data.shape[1] > 1), estimated_maps):
@@ -81,7 +81,7 @@ class Measurement(ABC):
 
 
 class CartesianMeasurement(Measurement):
-    """Cartesian k-space with its `Sense` operator. A missing mask is read from the zeros, and maps are estimated."""
+    """Cartesian k-space with its SENSE operator, whose sampling mask and coil maps are estimated if not given."""
 
     operator: Sense
     has_cheap_fit = True

@@ -91,10 +91,10 @@ def _draw_poisson_disc(centre: np.ndarray, wanted: int, generator: "np.random.Ge
 
 
 def radial_trajectory(shape: Sequence[int], spokes: int, samples: int | None = None, *, golden: bool = False) -> Tensor:
-    """Make a radial trajectory of (spokes, samples, 2) points, by default with twice the image's side in samples.
+    """Make a radial k-space trajectory, as a (spokes, samples, 2) tensor of points.
 
     The spokes divide half a turn evenly. With `golden`, each is 111.25° on from the last, so that any run of them is
-    nearly even and can be a frame (Winkelmann et al. 2007).
+    nearly even and can be a frame (Winkelmann et al. 2007). `samples` defaults to twice the image's longer side.
     """
     sides = _check_sides(shape)
     samples = 2 * max(shape) if samples is None else samples
@@ -108,9 +108,10 @@ def radial_trajectory(shape: Sequence[int], spokes: int, samples: int | None = N
 def spiral_trajectory(
     shape: Sequence[int], arms: int, samples: int | None = None, *, acceleration: float = 1.0, power: float = 1.0
 ) -> Tensor:
-    """Make a spiral trajectory of (arms, samples, 2) points, by default with about half a cycle between samples.
+    """Make a spiral k-space trajectory, as an (arms, samples, 2) tensor of points.
 
     Args:
+        samples: The points on each arm; by default enough to lie about half a k-space grid cell apart.
         acceleration: The mean distance between neighbouring turns; 1 samples fully.
         power: The radius grows as this power of the angle, so values above 1 sample the centre more densely.
     """

@@ -169,7 +169,10 @@ def apply_delays(kspace: Tensor, trajectory: Tensor, delays: Delays) -> tuple[Te
 
 
 def measure_disagreement(spokes: Spokes) -> float:
-    """Measure how inconsistent radial spokes are at the centre of k-space, as a relative residual beyond the noise."""
+    """Measure how much radial spokes disagree where they cross at the centre of k-space; 0 if noise explains it.
+
+    The result is ‖residual‖ / ‖samples‖ for the best fit to the central samples, with the noise's part subtracted.
+    """
     ndim = spokes.points.shape[-1]
     return _CentralSamples(spokes, SPOKES[ndim] // 2).measure_beyond_noise(np.zeros((ndim + 1, ndim)))
 
@@ -209,9 +212,9 @@ class _CentralSamples:
         self.middles = np.linalg.norm(self.points, axis=2).argmin(1)
 
     def select_samples(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Select the values and positions of each spoke's samples nearest the k-space centre, given the delays `near`.
+        """Select the samples of each spoke that lie nearest the centre of k-space, and return (values, positions).
 
-        The values are (coils, spokes, samples).
+        The centre is located with the gradient delays `near`. The values are (coils, spokes, samples).
         """
         (count, length, ndim), steps = self.points.shape, self.steps
         first = self.middles - np.einsum("si,ij,sj->s", steps, near[:-1], steps).round().astype(int) - REACH[ndim]
@@ -219,7 +222,7 @@ class _CentralSamples:
         return self.data[:, np.arange(count)[:, None], columns], self.points[np.arange(count)[:, None], columns]
 
     def compute_residual(self, delays: np.ndarray, near: np.ndarray, error: float) -> np.ndarray:
-        """Compute the relative residual of the best fit to the central k-space samples, under trial gradient delays."""
+        """Shift the central k-space samples by trial gradient `delays`, fit an object, and return the residual."""
         samples, places = self.select_samples(near)
         phases = self.steps @ delays[-1] / np.linalg.norm(self.steps, axis=1)
         samples = (samples * np.exp(-1j * phases)[:, None]).reshape(len(samples), -1).T / (np.linalg.norm(samples) or 1)
@@ -227,7 +230,7 @@ class _CentralSamples:
         return _subtract_best_fit(places, np.concatenate([samples.real, samples.imag], 1), error)
 
     def measure_misfit(self, delays: np.ndarray, error: float = USUAL_ERROR) -> float:
-        """Compute the norm of the relative residual of the central k-space samples, under trial gradient delays."""
+        """Score trial gradient `delays` by ‖residual‖ / ‖samples‖ of the best fit to the central k-space samples."""
         return float(np.linalg.norm(self.compute_residual(delays, delays, error)))
 
     def measure_beyond_noise(self, delays: np.ndarray) -> float:
@@ -235,7 +238,7 @@ class _CentralSamples:
         return math.sqrt(max(self.measure_misfit(delays) ** 2 - self.noise**2 / power, 0))
 
     def refine(self, start: np.ndarray, error: float, phases: bool = True) -> np.ndarray:
-        """Refine gradient delays from `start` by nonlinear least squares; `error` is the relative noise variance."""
+        """Refine the gradient delays `start` by nonlinear least squares, so that the spokes agree where they cross."""
         from scipy.optimize import least_squares
 
         lower = np.tril_indices(len(start) - (not phases), m=start.shape[1])
@@ -264,7 +267,7 @@ def _choose_spread_out(steps: Tensor, count: int) -> Tensor:
 def _subtract_best_fit(places: np.ndarray, samples: np.ndarray, error: float) -> np.ndarray:
     """Compute the residual of k-space samples after their best fit by an object confined to the field of view.
 
-    The object lies in a ball as wide as the readout's field of view.
+    The object lies in a ball as wide as the readout's field of view. `error` is the relative noise variance.
     """
     from scipy import linalg, spatial, special
 

@@ -134,7 +134,10 @@ class Survey(ABC):
         """List the likely causes of a large residual as phrases, likeliest first, including any `poor_maps` phrases."""
 
     def judge(self, misfits: list[Misfit], options: MRIOptions) -> float:
-        """Compute the worst slice's relative residual beyond the noise, and warn or raise if it is large."""
+        """Warn or raise if the reconstruction fits its k-space poorly, and return the worst slice's ‖Ax − y‖ / ‖y‖.
+
+        The part of the residual that is expected from noise does not count.
+        """
         strongest = max((misfit.energy for misfit in misfits), default=0.0)
         strong = [misfit for misfit in misfits if misfit.energy >= FAINT * strongest > 0] or [Misfit(energy=1.0)]
         least = math.sqrt(max(misfit.least / misfit.energy for misfit in strong))
