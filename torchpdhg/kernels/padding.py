@@ -15,12 +15,12 @@ ALIGNMENT = 32
 
 
 class Padding(NamedTuple):
-    """The zero-padded layout of (N, channels, *space) images for filters of side `size`; `parts` is 2 if complex."""
+    """The memory layout of (N, channels, *space) images that are zero-padded for convolution with a filter bank."""
 
     space: tuple[int, ...]
     channels: int
-    size: int
-    parts: int
+    size: int  # The filters' side length.
+    parts: int  # 2 for complex images, and 1 for real ones.
 
     @staticmethod
     def of(x: Tensor, filters: Tensor) -> "Padding":

@@ -173,9 +173,9 @@ class TVKernel(NamedTuple):
         measure: bool = False,
         **how: Any,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Run one compiled PDHG iteration per entry of `steps`; return x, y and any objective, gap and residuals.
+        """Run one compiled PDHG iteration per entry of `steps`; return (x, y, convergence statistics if `measure`).
 
-        `how` holds the CPU kernel's `in_place` or `band`, which take no gradient.
+        See `iterate_tv`. `how` holds the CPU kernel's `in_place` or `band`, which take no gradient.
         """
         kind, data, mask, lower, upper = fidelity
         x, y, sums = iterate_tv(

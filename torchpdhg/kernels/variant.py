@@ -79,5 +79,5 @@ def find_variant(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, hub
 
 
 def sum_to_shape(grad: Tensor, like: Tensor) -> Tensor:
-    """Sum a per-pixel gradient to the shape of `like`, which has a value per pixel, per sample or in all."""
+    """Sum a gradient over its broadcast axes to the shape of `like`, aligning the leading axes of the two."""
     return grad.sum_to_size(tuple(like.shape) + (1,) * (grad.ndim - like.ndim)).reshape(like.shape)

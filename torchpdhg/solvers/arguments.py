@@ -183,7 +183,7 @@ def _gather_tensors(terms: Sequence[nn.Module | None], variables: Tree) -> list[
 
 
 def may_need_gradient(terms: Terms, options: SolverOptions) -> bool:
-    """Whether a solve may be differentiated: an input requires a gradient, or user code may hold one that does."""
+    """Whether any input of a solve requires a gradient, or is user-defined code that may hide a tensor that does."""
     held = _gather_tensors(terms[:4], (terms.x, options.tau, options.sigma))
     hidden = any(is_opaque(term) for term in terms[:4]) or not getattr(options.method, "divisible", True)
     return hidden or any(tensor.requires_grad for tensor in held)
@@ -250,7 +250,10 @@ def adopt_warm_start(init: Any, x: Tree, y: Tree) -> tuple[Tree, Tree]:
 
 
 def mark_negative_weights(x: Tree, terms: Sequence[nn.Module | None]) -> Tree:
-    """Return x as NaN if any function has a negative weight whose value cannot be read to raise, as when tracing."""
+    """Return x filled with NaN if a function in `terms` has a negative weight tensor, and otherwise unchanged.
+
+    Only weights whose values cannot be read, as when tracing, are tested, since no error can be raised for them.
+    """
     for module in (part for term in terms for part in list_modules(term)):
         for name in module.__dict__.get("_weight_names", ()):
             value = getattr(module, name)

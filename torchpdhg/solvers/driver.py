@@ -87,7 +87,10 @@ class Driver:
         )
 
     def run(self, state: State, warm: bool, observers: Sequence[Observer] = ()) -> Outcome:
-        """Iterate until every sample has stopped, or an observer returns True. The host waits only at the tests."""
+        """Iterate until every sample has stopped or an observer callback returns True, and return the outcome.
+
+        The CPU waits for the device only at the stopping tests.
+        """
         problem, monitor, finished, stopping = self.problem, Monitor(), None, self.goal.tol > 0
         # A warm start may be good enough as it is.
         target = 0 if warm and stopping else self._schedule_check(0)

@@ -81,9 +81,9 @@ class Problem:
 
     @property
     def damping(self) -> Callable[[Tree], Tree] | None:
-        """A Fourier filter that shrinks the primal residual where the smooth term curves most, or None.
+        """A function that preconditions the stopping test's primal residual by a Fourier filter, or None.
 
-        At those frequencies x is near its goal.
+        It shrinks the frequencies at which the smooth term's Hessian is largest, since there x is near the solution.
         """
         if self.preconditioner is not None:
             return self.preconditioner.apply
@@ -95,7 +95,8 @@ class Problem:
 
     @property
     def is_divisible(self) -> bool:
-        """Whether the batch can be split by sample, which is not so if user code may hold hidden per-sample data."""
+        """Whether single samples can be selected from the problem's batch."""
+        # User-defined code may hold hidden per-sample data.
         return not any(is_opaque(term) for term in self.terms)
 
     def select_samples(self, index: Tensor) -> "Problem":
@@ -123,18 +124,19 @@ class Problem:
         return [piece.find_dual(x, y, gradient, tau) for piece in self.pieces]
 
     def get_units(self, side: int, step: Tree) -> tuple[Tree, Tensor | None]:
-        """Return the squared per-entry scale of x (`side` 0) or y (1) for the stopping test, and any typical residual.
+        """Return the scales by which the stopping test judges each entry of x (`side` 0) or of y (`side` 1).
 
-        By default the scale is the step size.
+        They are each entry's squared scale, by default its step size, and a typical residual's magnitude or None.
         """
         return step, None
 
     def estimate_iteration_seconds(self) -> float:
-        """Estimate the time of one sample's iteration. A clock would make answers depend on the machine's load."""
+        """Estimate from the problem's size how many seconds one iteration takes for one sample."""
+        # A clock would make answers depend on the machine's load.
         return 1e-9 * self.rows if self.whole else 2e-4 + 1e-8 * self.rows
 
     def measure(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, goal: Goal) -> Measures | None:
-        """Return None; a subclass, such as a distributed one, returns the objective, gap and residuals at (x, y)."""
+        """Let a subclass compute the objective, duality gap and residuals at (x, y); this base version returns None."""
         return None
 
     def adjoint(self, y: Tree) -> Tree:
@@ -174,9 +176,9 @@ class Problem:
     def iterate(
         self, x: Tree, y: Tree, tau: Tree, sigma: Tree, steps: Sequence[Step], measure: bool = False
     ) -> tuple[Tree, Tree, Measures | None]:
-        """Take one PDHG iteration per entry of `steps`, and return x, y and any objective, gap and residuals.
+        """Take one PDHG iteration per entry of `steps`, and return (x, y, convergence statistics or None).
 
-        Only a compiled kernel gives the last three, and only with `measure`.
+        Only a compiled kernel gives the statistics (objective, gap and residuals), and only with `measure`.
         """
         for step in steps:
             x, y = self.step(x, y, tau, sigma, step)

@@ -39,7 +39,7 @@ class WarmStart(NamedTuple):
 
 
 class LiftedDual(NamedTuple):
-    """The dual variable of the problem as presolve rewrote it, kept for warm starts if it is not the caller's."""
+    """The dual variable of the presolved problem, kept for warm starts when it differs from the caller's dual y."""
 
     # For each part of y: the index of its term in the caller's g, if any, and whether an operator was moved out.
     layout: list[tuple[int | None, bool]]

@@ -130,7 +130,8 @@ class StepRule:
         return bound_scaled_norm(self.problem, block, like, *steps)
 
     def samples(self, index: Tensor, batch: int) -> "StepRule":
-        """Return this step-size rule restricted to the samples at `index`. It can no longer give `guess_scales`."""
+        """Return a copy of this step-size rule that is restricted to the samples at `index` in the batch."""
+        # The copy does not support `guess_scales`.
         part = copy.copy(self)
         vars(part).update({name: tree.select(value, index, batch) for name, value in vars(self).items()})
         return part
@@ -163,7 +164,7 @@ class StepRule:
             return Scales(*(quantise(problem.join_norms(side), 4) for side in (a, b)))
 
     def _carry_across(self, values: Tensor, axis: int) -> Tensor:
-        """Estimate the primal blocks' magnitudes as the largest dual magnitude over K's block norm, or the reverse."""
+        """Estimate the primal blocks' norms from the dual blocks' `values` (`axis` 1), or the reverse (`axis` 2)."""
         return tree.ratio(values.unsqueeze(3 - axis), self.norms).amax(axis)
 
     def _multiply_norms(self, a: Tensor) -> Tensor:
@@ -218,7 +219,10 @@ def _replace_zero(values: Tensor, fallback: Any) -> Tensor:
 
 
 def compute_lipschitz(problem: Problem, diagonal: Tree | None = None) -> Tensor | None:
-    """Compute the (B,) Lipschitz constant of the smooth term's gradient, under any diagonal steps; never zero."""
+    """Compute each sample's Lipschitz constant of the smooth term's gradient, or None if there is no smooth term.
+
+    With `diagonal` step sizes it is the constant in their metric. It is never zero.
+    """
     h, x = problem.h, problem.like
     if h is None:
         return None

@@ -43,7 +43,8 @@ class _NoCache(NullCache):
 
 @cache
 def _announce() -> None:
-    """Log once that kernels are being compiled; a warning would end a program that runs with `-W error`."""
+    """Log, once per process, that kernels are being compiled."""
+    # `warnings.warn` would end a program that runs with `-W error`.
     logging.getLogger("torchpdhg").warning(
         "torchpdhg: compiling kernels for this processor, a few seconds for each kind of problem; later runs reuse them"
     )

@@ -45,9 +45,9 @@ _part: Any = njit(**OPTIONS)
 
 @_part
 def _cross(ray: Any, shape: Any, first: int, end: int, spare: Any) -> tuple[int, int]:
-    """List in the scratch array `spare` the voxel columns that one detector column's rays cross, with weights.
+    """Find the vertical voxel columns that one detector column's rays cross, and their interpolation weights.
 
-    Only image rows or columns `first` to `end` count. Return how many there are, and the stride to a neighbouring one.
+    Write those in image rows or columns `first` to `end` to `spare`. Return their count and the stride to a neighbour.
     """
     (places, notes, _), (height, width, pitch), count = spare, shape, 0
     lines, side, along, across = (width, height, 1, width) if ray[SIDEWAYS] else (height, width, width, 1)
@@ -173,9 +173,9 @@ def _sum_views(views: Any, waves: Any, volume: Any, sizes: Any, geometry: Any, s
 
 
 def _allocate_profiles(like: Tensor, shape: Sequence[int], length: int) -> Tensor:
-    """Allocate zeros of shape (*shape, padded length), to hold vertical voxel or detector columns from index 1 on.
+    """Allocate a zero tensor of shape (*shape, padded length), for vertical columns of voxels or detector pixels.
 
-    An odd number of SIMD vectors in each column spreads the columns over the whole cache.
+    Data start at index 1. An odd number of SIMD vectors in each column spreads the columns over the whole cache.
     """
     return like.new_zeros((*shape, ((length + 2 * LANES) // LANES | 1) * LANES))
 

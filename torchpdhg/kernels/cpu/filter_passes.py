@@ -154,9 +154,9 @@ class Scratch(NamedTuple):
 
 @_inlined
 def _fill_tile(bank: Bank, block: int, stop: int, scratch: Scratch) -> tuple[int, int, int]:
-    """Fill one cache-sized tile with the next SIMD-sized runs of pixels, listing their offsets in `scratch`.
+    """List in `scratch` the offsets of the next SIMD blocks of pixels, as many as fit in one cache-sized tile.
 
-    Return the number of runs, the index of their first entry, and their total count of entries.
+    Return the number of blocks, the index of their first entry, and their total count of entries.
     """
     size = BLOCK_BYTES // scratch.first.itemsize
     per_line, count, entries = -(-bank.width // size), 0, 0

@@ -69,9 +69,10 @@ def _cut_bands(padding: Padding, batch: int, itemsize: int) -> list[int]:
 
 
 class _Run:
-    """A launcher of CPU filter-bank kernels on bands of padded images, in NumPy since torch's calls cost more."""
+    """A helper that pads images, splits them into bands of rows, and runs a CPU filter-bank kernel on each band."""
 
     def __init__(self, padding: Padding, filters: Tensor, batch: int) -> None:
+        # The arrays are NumPy's, since each call to torch costs more.
         matrix = _to_real_array(filters).reshape(len(filters), -1)
         order, tables = _tabulate_bank(padding, len(matrix))
         self.bank = Bank(len(matrix), group_rows(matrix), group_rows(matrix.T[order]), *tables)

@@ -247,7 +247,7 @@ def tv_iterations(
     in_place: bool = False,
     band: range | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Run PDHG iterations for TV denoising on the CPU, and return x, y and any objective, gap and residual norms.
+    """Run PDHG iterations for TV denoising on the CPU; return (x, y, convergence statistics if `measure` is set).
 
     See `iterate_tv`. `in_place` takes one real Neumann volume. With `band`, only those slices are written and measured.
     """

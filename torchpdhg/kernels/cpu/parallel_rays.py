@@ -55,7 +55,10 @@ def _fill_subsets(rays: Any, table: Any) -> int:
 
 
 def find_subsets(rays: np.ndarray) -> np.ndarray:
-    """Group parallel-beam rays into evenly spaced subsets, one per row of the result; empty if any ray fits in none."""
+    """Group parallel-beam rays into subsets of evenly spaced rays, and return a table with one row per subset.
+
+    The table is empty if some ray belongs to no such subset.
+    """
     table = np.empty((len(rays), 8))
     return table[: _fill_subsets(rays, table)].copy()
 

@@ -19,9 +19,10 @@ def norm(values: Sequence[Lanes]) -> Lanes:
 
 
 class Group(NamedTuple):
-    """The dual components that share one Euclidean norm in TV or TGV, and which per-pixel weights multiply it."""
+    """The indices of the TV or TGV dual components that are projected together onto one Euclidean ball."""
 
     members: list[int]
+    # Which per-pixel weight map gives the ball's radius, and whether the group is TGV's second-order term.
     map_index: int = 0
     second: bool = False
 
@@ -105,16 +106,20 @@ class Model:
         return floor.at_least(self.row.tiny)
 
     def _compute_shrinkage(self, radius: Lanes, values: Sequence[Lanes], most: Lanes | None = None) -> Lanes:
-        """Compute the factor min(radius / ‖values‖, most) that projects onto a ball: exactly `most`, or 1, inside."""
+        """Compute the scale factor min(radius / ‖values‖, most) of a projection onto a ball; `most` defaults to 1."""
         limit, tiny = 1.0 if most is None else most, self.row.tiny
         if len(values) == 1:
             ratio = radius / abs(values[0]).at_least(tiny)
         else:
             ratio = radius.divide_by_root(sum((v * v for v in values[1:]), values[0] * values[0] + tiny**2))
+        # Inside the ball the factor is exactly `limit`.
         return ratio.if_above(limit, limit, ratio)
 
     def project(self, arguments: Sequence[Lanes], factor: Lanes | None = None) -> list[Lanes]:
-        """Emit TV's dual prox v·weight / max(‖v‖, weight + σ·delta), a projection onto a ball, times any `factor`."""
+        """Emit the code for TV's dual prox, which projects each pixel's dual vector v onto a ball.
+
+        The result is v·weight / max(‖v‖, weight + σ·delta), multiplied by `factor` if that is given.
+        """
         result = list(arguments)
         for group in self.groups:
             weight, values = self.get_weight(group), [arguments[i] for i in group.members]
@@ -375,7 +380,7 @@ back_through_projection, back_through_both, back_through_adjoint = (
 
 @make_row_operation
 def back_through_fit(row: Row) -> None:
-    """Emit one image row's backward pass of the primal update, summing any gradients of learned log τ, log σ and θ."""
+    """Emit the code that backpropagates through PDHG's primal update, for one image row."""
     model, fields = Model(row), row.fields
     relaxation = row.scalars["relaxation"]
 
@@ -399,6 +404,7 @@ def back_through_fit(row: Row) -> None:
             row.set(fields.primal[plane], old[plane] + extrapolated[plane])
         if not row.variant.learned:
             return []
+        # Sum the gradients of the learned log τ, log σ and θ.
         taped = row.get_all(fields.taped_moves, "tape")
         moves, ahead = taped[: model.planes], taped[model.planes :]
         # For any prox, the derivative of the update by log τ is the prox's Jacobian times the move.

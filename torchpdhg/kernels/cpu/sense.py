@@ -132,10 +132,10 @@ FORWARD, ADJOINT, NORMAL = range(3)
 
 
 class Strips:
-    """The multi-coil MRI operator x ↦ mask·FFT(maps·x), with an orthonormal 1-D FFT, giving only the sampled columns.
+    """The multi-coil MRI operator: multiply by sensitivity maps, FFT along the width, and keep the sampled columns.
 
     `maps` is (B or 1, sets, coils, H, W), `mask` (B or 1, coils or 1, W), x (B, sets, H, W), and the
-    samples (B, coils, columns, H). `plan_fft` must have a plan for W.
+    samples (B, coils, columns, H). `plan_fft` must have a plan for W. The FFT is orthonormal, and `mask` weights it.
     """
 
     def __init__(self, maps: Tensor, mask: Tensor) -> None:

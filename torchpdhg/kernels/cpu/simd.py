@@ -94,7 +94,7 @@ class Lanes:
         return self.value.type.element == ir.FloatType() and has_feature("avx2")
 
     def divide_by_root(self, square: "Lanes") -> "Lanes":
-        """Compute self / √square, by a fast reciprocal square root if available; `square` is finite, not subnormal.
+        """Compute self / √square in each SIMD lane. `square` must be finite and not subnormal.
 
         A root and a division take longer than all the rest of an iteration. The processor's estimate, of 14 bits
         with AVX-512 and 12 with AVX2, and one Newton step come within two rounding errors without either.
@@ -204,7 +204,8 @@ def _locate(kind: Vector, context: Any, builder: Any, signature: Any, arguments:
 
 @_intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
-    """Load `count` entries, a constant, at a flat offset of a contiguous array as a SIMD vector, checking no bounds."""
+    """Load `count` consecutive entries of a contiguous array, from the flat index `offset`, as one SIMD vector."""
+    # `count` must be a compile-time constant. Bounds are not checked.
     kind = Vector(array.dtype, count.literal_value)
     return kind(array, types.intp, count), lambda *call: call[1].load(_locate(kind, *call), align=4)
 

@@ -93,7 +93,8 @@ class Row:
 
     @contextmanager
     def behind(self) -> Iterator[None]:
-        """Temporarily redirect loads and stores to the previous row, whose dual update shares this row's loop."""
+        """Redirect loads and stores to the previous image row, for the duration of a `with` block."""
+        # The previous row's dual update runs in this row's loop.
         self.places, self.trailing = self.trailing, self.places
         yield
         self.places, self.trailing = self.trailing, self.places

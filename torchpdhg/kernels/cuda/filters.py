@@ -54,7 +54,7 @@ def _multiply(a, b):
 
 @triton.jit
 def _load_parts(array, at, mask, PARTS: tl.constexpr):
-    """Load the real and imaginary parts of an array's entries. A real array gives zeros, which no product uses."""
+    """Load an array's entries as (real part, imaginary part). For a real array the second is a placeholder of zeros."""
     real = tl.load(array + at, mask, 0.0)
     return real, tl.load(array + at + 1, mask, 0.0) if PARTS == 2 else tl.zeros_like(real)
 

@@ -96,7 +96,8 @@ def load_step(steps, sample, factor):
 
 @triton.jit
 def load_map(maps, sample, channel, index, valid, pixels, COUNT: tl.constexpr):
-    """Load a block of one channel's weight or mask values; `COUNT` is the images per sample, or 0 for a scalar."""
+    """Load one channel's per-pixel regularization weights or mask values, for a block of pixels."""
+    # `COUNT` is the number of maps per sample, or 0 if each sample has a single scalar.
     if COUNT == 0:
         return tl.load(maps + sample) + tl.zeros(index.shape, maps.dtype.element_ty)
     else:

@@ -105,7 +105,7 @@ def measure(
     SIZE: tl.constexpr, MASKS: tl.constexpr, WEIGHTS: tl.constexpr, HUBER: tl.constexpr, TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """Sum TV denoising's objective, duality gap and squared residuals per block of pixels; ℓ₁ needs real data."""
+    """Sum TV denoising's objective, duality gap and squared primal and dual residuals over each block of pixels."""
     sample, index, valid = locate(pixels, BLOCK)
     PLANES: tl.constexpr = CHANNELS * PARTS
     real = x.dtype.element_ty
@@ -125,7 +125,7 @@ def measure(
         move = compute_share(error * error, tau, mask, sample, plane // PARTS, index, valid, pixels, L1, MASKS, TINY)
         move = move * error / tau - gradient
         primal += move * move
-        if L1:
+        if L1:  # For real data only.
             cost = tl.abs(misfit)
             least = tl.minimum((upper - target) * (1 + gradient), (target - lower) * (1 - gradient))
             gap += cost + gradient * misfit - tl.minimum(least, 0.0)

@@ -125,7 +125,8 @@ def _is_quadratic(h: Function, like: Tree) -> bool:
 
 
 def match_smooth_term(h: Function, like: Tree) -> SmoothTerm | None:
-    """Write h as φ(Ax) with a smooth φ, or return None if that fails. A may act on a tuple's first tensor alone."""
+    """Write h as φ(Ax), and return the operator A and the Lipschitz constant of ∇φ, or None if h has no such form."""
+    # If h depends only on the first tensor of a tuple, A acts on that tensor alone.
     x = like if (term := narrow_to_first(h)) is h else tree.first(like)
     if (composition := term.as_composition(x)) is None:
         return None
@@ -143,7 +144,10 @@ class Preconditioner(NamedTuple):
     cheap_normal: bool
 
     def compute_steps(self, term: SmoothTerm, like: Tensor) -> Tensor:
-        """Compute a step size per sample and frequency: the inverse preconditioner M⁻¹, scaled so ‖M⁻¹·Hessian‖ ≈ 1."""
+        """Compute the preconditioned gradient step size for each sample and each Fourier frequency.
+
+        The steps are the inverse preconditioner M⁻¹, scaled so that ‖M⁻¹·Hessian‖ ≈ 1.
+        """
         normal, root, own = term.operator.normal, self.gains.sqrt(), unwrap_prepared(term.operator)
         first = torch.zeros(1, dtype=torch.long, device=like.device)
         shared = len(like) > len(root) and own.traits.self_contained and own.select_samples(first, like) is own

@@ -42,7 +42,7 @@ class PseudoInverse(NamedTuple):
         return self.expand(self.fit(x), x) if self.coefficients else x.new_zeros(()).expand_as(x)
 
     def fit(self, x: Tensor) -> Tensor:
-        """Compute x's coordinates in the regularizer's null space: its mean, and any ramp's slope on the last axis."""
+        """Fit a constant, or a linear ramp if the regularizer ignores ramps, to x; return the mean or (mean, slope)."""
         level = x.mean(tuple(range(-self.ndim, 0)), keepdim=True)
         if self.coefficients == 1:
             return level
@@ -59,11 +59,12 @@ def _make_ramp(x: Tensor) -> Tensor:
 
 
 class Repair(NamedTuple):
-    """A helper that makes dual variables feasible by the pseudo-inverse of the regularizer's operator, to get a gap."""
+    """A helper that corrects dual variables to be feasible, so that a finite duality gap can be computed."""
 
     pieces: list[Piece]
     # The regularizer is piece `first`, or for TGV pieces 0 and 1.
     first: int
+    # The pseudo-inverse of the regularizer's operator, which gives the correction.
     inverse: PseudoInverse
     second_order: bool
     # The slabs of a large volume, in which the gap is then summed.
@@ -193,7 +194,8 @@ def _has_finite_conjugate(piece: Piece, image: Tensor) -> bool:
 
 
 def _mask_ignored(function: Function, change: Tensor) -> Tensor:
-    """Zero a correction to a function's dual variable at the entries that the function ignores, where the dual is 0."""
+    """Return `change`, a correction to a function's dual variable, zeroed at the entries that the function ignores."""
+    # The dual variable must stay 0 at an ignored entry.
     if _is_strongly_convex(function, change):
         return change
     try:

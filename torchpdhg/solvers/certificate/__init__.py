@@ -44,9 +44,9 @@ class _Trial(NamedTuple):
 
 
 class _Norms(NamedTuple):
-    """The norms of the iterates, Kx, the gradient and the residuals, weighted by the step sizes so that ‖K‖ ≈ 1.
+    """The step-size-weighted norms of x, y, Kx, the gradient and the residuals, for the stopping test.
 
-    There is one for each part of a variable. They are taken once: on images each costs a tenth of an iteration.
+    The weights make ‖K‖ ≈ 1. Each tensor has its own norm, taken once: on images it costs a tenth of an iteration.
     """
 
     x: Tree
@@ -71,16 +71,16 @@ class _Terms(NamedTuple):
 
 
 class LastTest(NamedTuple):
-    """Each sample's last stopping test, in NumPy: whether it was unfinished or had a gap, its objective, iteration."""
+    """A NumPy record of each sample's most recent stopping test, such as its objective and iteration number."""
 
     running: np.ndarray
-    gapped: np.ndarray
+    gapped: np.ndarray  # Whether the sample had a duality gap.
     objective: np.ndarray
     iteration: np.ndarray
 
     @staticmethod
     def record(outcome: Outcome, iteration: int, earlier: Any, tested: np.ndarray | None) -> "LastTest":
-        """Copy a stopping test's results to the CPU. If only some samples were `tested`, the others keep `earlier`."""
+        """Copy a stopping test's results to NumPy; samples outside the mask `tested` keep their `earlier` results."""
         running, gap, objective = _read(outcome.running, outcome.gap, outcome.objective)
         now = LastTest(running > 0, np.isfinite(gap), objective, np.full(len(gap), iteration))
         return now if tested is None else LastTest(*(np.where(tested, *two) for two in zip(now, earlier, strict=True)))
@@ -208,9 +208,9 @@ class Certifier(NamedTuple):
         return _Terms(self.problem.g(trial.point), tree.dot(subgradient, trial.excess), parts, measure_outside)
 
     def _sum_slabs(self) -> tuple[_Trial, Tensor]:
-        """Accumulate the stopping test's sums over a large volume, slab by slab, when g(Kx) holds no constraint.
+        """Sum the stopping test's function values and squared norms over a large volume, one slab at a time.
 
-        The trial returned is the last slab's.
+        Return the last slab's trial update and the sums. The term g(Kx) must hold no constraint.
         """
         x, y = self.x, self.y
         smooth_gradient, sums = cast(Function, self.problem.h).gradient(x), start_sums(x, y)
@@ -288,7 +288,7 @@ class Certifier(NamedTuple):
         return gradient if smooth_gradient is None else tree.add(gradient, smooth_gradient), smooth_gradient
 
     def _compute_residual(self, gradient: Tree) -> Tree:
-        """Compute the primal residual (x − prox_τf(x − τ·gradient))/τ, damped where the smooth term curves most."""
+        """Compute the primal residual (x − prox_τf(x − τ·gradient))/τ for the stopping test."""
         # With no f the residual is the gradient itself, which the trial update would round away beside a large x.
         problem, x, tau = self.problem, self.x, self.tau
         if problem.structure.has_f and problem.preconditioner is None:
@@ -297,6 +297,7 @@ class Certifier(NamedTuple):
             # The same by Moreau's identity, since a τ that suits the largest curvature is too short for the rest.
             ascent = tree.sub(tree.divide(x, tau), gradient)
             gradient = tree.add(gradient, problem.f.prox_conjugate(ascent, tree.reciprocal(tau)))
+        # Damp the frequencies at which the smooth term's Hessian is largest.
         return gradient if problem.damping is None else problem.damping(gradient)
 
     def try_update(self) -> _Trial:
@@ -347,7 +348,7 @@ class Certifier(NamedTuple):
         return objective, dual_error + primal_error, small
 
     def _guess_distances(self) -> Tree:
-        """Guess each primal tensor's distance from the solution, as a heuristic fraction of its step-weighted norm."""
+        """Guess how far each tensor of x is from the solution, as a heuristic fraction of that tensor's norm."""
         x, tau = self.x, self.tau
         if not self.problem.structure.images:
             return tree.scale(measure_parts(x, tau, -0.5), OTHER_SHARE)
@@ -358,7 +359,8 @@ class Certifier(NamedTuple):
         return tree.scale(tree.apply(self.problem.join_norms, measure_parts(centred, tau, -0.5)), share)
 
     def _accept_zero(self, outcome: Outcome, norms: _Norms, inside: Tensor, trusted: Tensor, error: Tensor) -> Outcome:
-        """Mark as optimal the samples whose objective is zero up to rounding, which no relative test can accept."""
+        """Mark as optimal the samples whose objective is zero up to rounding error."""
+        # A tolerance relative to the objective can never be met at zero.
         problem, x, objective, gap = self.problem, outcome.x, outcome.objective, outcome.gap
         noise, size = ROUNDING * tree.eps(x), join_parts(norms.x)
         if problem.structure.nonnegative:

@@ -45,7 +45,8 @@ def _is_trusted_at_size(variant: Hashable, x: Tensor, compare: Callable[..., Non
 
 
 def find_specialisation(space: tuple[int, ...]) -> tuple[tuple[bool, bool], ...]:
-    """Return whether the pixel count, height and width are 1 or multiples of 16, as Triton compiles for each case."""
+    """Return a pair (equals 1, is a multiple of 16) for each of an image's pixel count, height and width."""
+    # Triton compiles a separate program for each case.
     return tuple((bool(size == 1), bool(size % 16 == 0)) for size in (math.prod(space), *space[-2:]))
 
 

@@ -177,7 +177,10 @@ def match_tgv(problem: Problem, method: Method, unrolled: bool) -> Problem | str
 
 
 class FusedTGV(Fused):
-    """A TGV problem run by a compiled kernel: whole iterations for a simple data term, else only TGV's inner prox."""
+    """A problem with a TGV regularizer, whose PDHG updates run in a compiled kernel.
+
+    With an ℓ₂ or ℓ₁ data term the kernel runs whole iterations, and otherwise only those that approximate TGV's prox.
+    """
 
     longest_run = 10
     kernel: TGVKernel
@@ -209,9 +212,9 @@ def match_chains(problem: Problem) -> Problem | None:
 
 @dataclass(frozen=True)
 class Exact(Method):
-    """A direct, non-iterative solver for 1-D TV denoising. It reports the name of the default method, "adaptive"."""
+    """A direct, non-iterative solver for 1-D TV denoising."""
 
-    name = "adaptive"
+    name = "adaptive"  # It reports the name of the default method.
 
     def describe(self, problem: Problem, start: State) -> str:
         return "the signal was solved exactly"

@@ -55,7 +55,7 @@ def _find_gradient_step(problem: Problem) -> Tensor:
 
 
 def _match_steps(problem: Problem, y: Tree, tau: Tensor) -> tuple[Tree, Tree]:
-    """Choose convergent PDHG step sizes (τ, σ), including any for TGV's vector field, from the image's step `tau`."""
+    """Return convergent PDHG step sizes (τ, σ) for all variables, given the image's primal step size `tau`."""
     if not problem.structure.second_order:
         return shape_step(tau, problem.like), shape_step((SAFETY / bound_operator_norm(problem)) ** 2 / tau, y)
     rule, one = StepRule(Problem(problem.f, problem.g, problem.K, None, problem.like), y), torch.ones_like(tau)
@@ -205,9 +205,9 @@ class InexactFISTA(_Inexact):
 
 
 def _is_early(problem: Problem, iteration: int) -> bool:
-    """Whether FISTA is in its first iterations on a quadratic, where it extrapolates the gradient to save its cost.
+    """Whether FISTA is still in its first few iterations on a problem whose smooth term is quadratic.
 
-    It then takes ∇h at x, which makes stopping tests cheap. Later the extrapolation's rounding would show.
+    It then takes ∇h at x and extrapolates that, which makes stopping tests cheap. Later the rounding would show.
     """
     return iteration < EARLY and problem.structure.quadratic and not problem.slabs
 

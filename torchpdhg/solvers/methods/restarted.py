@@ -20,7 +20,7 @@ SUFFICIENT, NECESSARY, LONGEST_SHARE = 0.2, 0.8, 0.36
 
 
 class _BlockBalance(NamedTuple):
-    """Restarted PDHG's step-size state: a rule and each primal and dual block's estimated distance to the solution."""
+    """The data from which restarted PDHG computes its step sizes: each block's estimated distance to the solution."""
 
     rule: StepRule
     scales: Scales

@@ -53,9 +53,9 @@ class SPDHG(Rebalanced):
             raise ValueError(f"probabilities must all be positive, not {self.probabilities}")
 
     def init(self, problem: Problem, start: State) -> State:
-        """Make the initial state, with step sizes that use each smooth term's gradient norm as its dual's magnitude.
+        """Make SPDHG's initial state, and choose its initial step sizes.
 
-        A solve has too few iterations to learn that magnitude.
+        A smooth term's gradient norm estimates its dual variable's norm, which a solve has too few iterations to learn.
         """
         state = super().init(problem, start)
         rule, (primal, dual) = state.memory.rule, state.memory.scales

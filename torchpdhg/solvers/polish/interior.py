@@ -121,7 +121,8 @@ class Interior:
     def follow_path(
         self, x: Tensor, duals: Tensor, steps: tuple[Tensor, Tensor]
     ) -> Iterator[tuple[Tensor, Tensor, float]]:
-        """Run the interior-point method, yielding x, the duals and their complementarity. `steps` equilibrate A."""
+        """Run the interior-point method, and yield its iterates as (x, dual variables, complementarity gap)."""
+        # `steps` are the diagonal step sizes that equilibrate A.
         start, slopes, *units = (each[0].cpu().numpy() for each in (x, duals, steps[0].sqrt(), steps[1].sqrt()))
         with np.errstate(all="ignore"):
             for point, q, gap in self._iterate(start, slopes, units):

@@ -146,12 +146,12 @@ def _find_crossing(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor
 
 
 class Found(NamedTuple):
-    """The result of the Newton solver: each sample's status, flattened x and duals, and a feasible point near Ax."""
+    """The result of the Newton solver for min φ(Ax): each sample's status, flattened x and dual variables."""
 
     status: Tensor
     x: Tensor
     duals: Tensor
-    point: Tensor
+    point: Tensor  # A point near Ax that meets φ's constraints.
     # φ(point) + φ*(duals) − ⟨point, duals⟩, where the duals are not quite a subgradient. NaN if nothing is proven.
     slack: Any = 0.0
 
@@ -214,7 +214,10 @@ def _minimise_from_inside(system: Sparse, x: Tensor, duals: Tensor, goal: Goal, 
 def assess(
     system: System, x: Tensor, duals: Tensor, point: Tensor, units: Tree = None, rows: float = BACKWARD_ERROR
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the objective φ(Ax) with constraints counted as met, its gap, and whether x and `duals` are feasible."""
+    """Evaluate a candidate solution of min φ(Ax), and return (objective, duality gap, whether it is feasible).
+
+    Where Ax violates a summand's constraint, that summand is evaluated at `point`. Both x and `duals` must be feasible.
+    """
     image, gradient = system.forward(x), system.adjoint(duals)
     at_image, at_point, excess = system.evaluate(image), system.evaluate(point), image - point
     objective = torch.where(at_image.isfinite(), at_image, at_point).sum(1)
@@ -243,7 +246,10 @@ def _estimate_rounding(system: System, x: Tensor, duals: Tensor) -> Tensor:
 
 
 def polish_by_newton(problem: Problem, goal: Goal, outcome: Outcome, pattern: Pattern | None = None) -> Outcome:
-    """Refine PDHG iterates to a certified solution by Newton steps in float64. A sparse `pattern` needs one sample."""
+    """Refine PDHG iterates to a certified solution by Newton steps in float64.
+
+    With a sparsity `pattern` the steps use a sparse matrix, and the batch must have one sample.
+    """
     x, y, tau, _ = outcome.point
     pieces, wide = [piece.widen(x) for piece in problem.pieces], tree.double(x)
     system = Dense(pieces, list_unit_vectors(wide)) if pattern is None else Sparse(pieces, wide, pattern)

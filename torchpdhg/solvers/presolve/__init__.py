@@ -231,9 +231,9 @@ class NormalForm:
         return f, h
 
     def _match_circulant_fit(self, f: Any, terms: list[Term]) -> tuple[Function, list[Term]] | None:
-        """Move a circulant least-squares term into f, where its prox is an FFT solve, if one regularizer remains.
+        """Make a least-squares term with a circulant operator the function f, so that its prox is solved by FFT.
 
-        Return the new f and the terms of g, or None.
+        Exactly one regularizer must remain in g. Return the new f and the terms of g, or None.
         """
         if get_kind(f) is Composed:
             terms = [*terms, Term(f.function, f.operator, inside=f.operator)]
@@ -258,7 +258,8 @@ class NormalForm:
         return term._replace(function=function, operator=operator, inside=inside)
 
     def _normalise_weight(self, f: Any) -> Function:
-        """Divide the objective by the data term's weight, as the compiled kernels need 1, and return the rescaled f."""
+        """Divide the whole objective by the data term's weight, and return the data term f, now with weight 1."""
+        # The compiled kernels need a weight of 1.
         inner: Any = f.function if get_kind(f) is Translated else f
         if get_kind(inner) not in (SquaredL2, L1) or isinstance(inner.weight, Tensor) or inner.weight in (0, 1):
             return f
@@ -272,9 +273,9 @@ class NormalForm:
         return list(dual) if len(self.kept) > 1 else [dual]
 
     def _get_layout(self) -> list[tuple[int | None, bool]]:
-        """List each dual tensor's summand in the caller's g(Kx), and whether its inner operator was stacked onto K.
+        """Describe each presolved dual tensor: (index of its summand in the caller's g, whether it was rewritten).
 
-        This is the layout of `LiftedDual`.
+        A summand is rewritten by stacking its inner operator onto K. This is the layout of `LiftedDual`.
         """
         return [(term.leaf, term.inside is not None) for term in self.kept]
 
@@ -286,7 +287,8 @@ class NormalForm:
         return self._arrange([make_range_zeros(leaf.operator, self.x) for leaf in self.leaves])
 
     def adopt_dual(self, y: Tree, lifted: LiftedDual | None) -> Tree:
-        """Convert a warm start's dual y to the presolved problem's, or reuse its saved internal dual `lifted`."""
+        """Convert a warm start's dual variable y to the dual variable of the presolved problem."""
+        # `lifted` is an earlier solve's presolved dual, which is reused if it fits.
         layout, dual = lifted or (None, None)
         if layout == self._get_layout() and tree.shapes(dual) == tree.shapes(self.zeros):
             return tree.apply(lambda old, like: old.detach().to(like.dtype), dual, self.zeros)

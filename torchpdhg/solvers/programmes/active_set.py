@@ -50,9 +50,9 @@ class _System:
         return elimination is not None and elimination.order is not None
 
     def _split(self, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Solve the adjoint system for `rhs`, and return the solution and the residual, which lies in the null space.
+        """Solve the adjoint linear system for `rhs` in the least-squares sense, and return (solution, residual).
 
-        Both are zero outside the system's entries.
+        The residual lies in the null space. Both are zero outside the system's entries.
         """
         from scipy.sparse.linalg import lsmr
 

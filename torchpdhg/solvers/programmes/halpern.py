@@ -222,9 +222,9 @@ def _is_ray(forward: Any, backward: Any, V: Any, W: Any, origin: Any, least: flo
 
 @compile_part
 def _set_steps(matrix: Any, V: Any, W: Any, factor: float) -> None:
-    """Set the diagonal step sizes in V (primal or dual) from V's and its partner W's distances to the solution.
+    """Compute PDHG's per-entry step sizes for the primal or the dual variable, and store them in its array V.
 
-    Each is V's distance over |A| times those of W, for which ‖Σ^½ A T^½‖ ≤ 1 by Schur's test.
+    Each is V's distance to the solution over |A| times those of the other variable W: ‖Σ^½ A T^½‖ ≤ 1 by Schur's test.
     """
     distances = np.empty(W.shape[1])
     for j in range(len(distances)):
@@ -245,10 +245,11 @@ def _square(V: Any, vector: Any) -> float:
 
 @compile_part
 def _measure_distances(matrix: Any, V: Any, W: Any, length: int) -> Any:
-    """Return how far each entry of the iterate stored in V moved since the last restart, counting rounding as zero."""
+    """Return how far each entry of the primal or dual iterate, stored in V, has moved since the last restart."""
     result = multiply_magnitudes(matrix, _take_magnitudes(W[RESULT]))
     for i, terms in enumerate(result):
         distance = abs(V[RESULT, i] - V[ANCHOR, i])
+        # A move within rounding error counts as zero.
         result[i] = distance if distance > rule.ROUNDED * length * (abs(V[RESULT, i]) + V[STEP, i] * terms) else 0.0
     return result
 

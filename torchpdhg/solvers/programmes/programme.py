@@ -42,7 +42,7 @@ EMPTY = 1e-9
 
 
 class Source(NamedTuple):
-    """The original problem behind a linear or quadratic programme, with its summands and the offset taken from x.
+    """The original problem from which a linear or quadratic programme was built, kept to map its solution back.
 
     The programme's x is that problem's, flattened, less `shift`.
     """
@@ -110,9 +110,9 @@ class Programme(Problem):
 
 
 class Guess(NamedTuple):
-    """Typical magnitudes of the equilibrated Ax and Aᵀy, guessed from the data, and the initial primal weight.
+    """Initial guesses for a linear or quadratic programme: the magnitudes of Ax and Aᵀy, and PDHG's primal weight.
 
-    The magnitudes are geometric means, which no single huge entry sways. They are ∞ where the data give none.
+    The magnitudes are geometric means of the equilibrated data, which no huge entry sways, or ∞ if the data give none.
     """
 
     size: Tensor
