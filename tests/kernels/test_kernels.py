@@ -198,10 +198,10 @@ def test_compilation_is_cached_across_processes():
     pdhg.denoise(torch.rand(8, 8), 0.1)
     code = """
 import torch, torchpdhg
-from torchpdhg.kernels.cpu.sweeps import forward_sweep
+from torchpdhg.kernels.cpu.sweeps import build_forward_sweep
 from torchpdhg.kernels.variant import Variant
 torchpdhg.denoise(torch.rand(8, 8), 0.1)
-statistics = forward_sweep(Variant("iso", "l2", False, 2, 1, 1, 0, 0, False, False)).stats
+statistics = build_forward_sweep(Variant("iso", "l2", False, 2, 1, 1, 0, 0, False, False)).stats
 print(len(statistics.cache_hits), len(statistics.cache_misses))
 """
     assert run_python(code, env=os.environ).split() == ["1", "0"]
