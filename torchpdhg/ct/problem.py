@@ -105,7 +105,7 @@ def _conjugate_of_decay(m: Tensor) -> Tensor:
 
 
 class Slices(Images):
-    """A batch of CT slices or volumes that remembers the shape to return to the caller, which has no channel axis."""
+    """A batch of CT slices or volumes as (B, 1, …), with the shape in which the user gave them, which had no channels."""
 
     def align(self, value: Any, name: str) -> Tensor:
         tensor = as_tensor(value, name)

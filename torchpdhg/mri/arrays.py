@@ -253,7 +253,7 @@ def expand_matrix(path: Path, matrix: int | Sequence[int], ndim: int) -> tuple[i
 
 
 def _read_non_cartesian_bart(content: BartArray, choices: Choices) -> NonCartesianScan:
-    """Make a non-Cartesian scan from a BART array and the trajectory that `choices` names.
+    """Read non-Cartesian k-space from a BART array, and pair it with the user's `trajectory=`.
 
     Both files have the readout and the lines on dimensions 1 and 2, and the same meaning for those from 4 on.
     """
@@ -299,7 +299,7 @@ def find_trajectory(container: Container, key: str | None) -> str | None:
 
 
 def read_samples(container: Container, choices: Choices) -> NonCartesianScan:
-    """Make a non-Cartesian scan from the k-space in a file of arrays, and the trajectory that `choices` names."""
+    """Read non-Cartesian k-space from a NumPy, MATLAB or HDF5 file, and pair it with the user's `trajectory=`."""
     path, name = container.path, choices.trajectory if isinstance(choices.trajectory, str) else None
     samples = container.read_array(choose_array(container, choices.key, but=name))
     if samples.dtype.kind != "c":
@@ -310,7 +310,7 @@ def read_samples(container: Container, choices: Choices) -> NonCartesianScan:
 
 
 def read_trajectory(path: Path, given: Any, container: Container | None = None) -> np.ndarray:
-    """Read the trajectory that was given for the scan in `path`, with its coordinates on the last axis."""
+    """Read a k-space trajectory from a file, an array, or a named dataset beside the k-space; coordinates come last."""
     if container is not None and isinstance(given, str) and given in container.arrays:
         points = container.read_array(given)
     else:

@@ -80,7 +80,7 @@ def choose_map(chosen: Tensor, build_first: Callable[[], Map], build_second: Cal
 
 
 class NormalProbe:
-    """A helper that estimates the spectrum or diagonal of a normal operator AᴴA by applying it to test images.
+    """An estimator of the spectrum or diagonal of a normal operator AᴴA, which applies it to test images.
 
     `like` is an example input, whose last `ndim` axes are spatial.
     """

@@ -208,9 +208,9 @@ def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
 
 
 def _split_weight(problem: Inverse, weight: Tensor | float) -> tuple[Tensor, Any]:
-    """Split a learned regularizer's `weight` into a per-sample noise level and a per-pixel multiplier.
+    """Split a regularization weight into each sample's mean, and the square of each pixel's ratio to that mean.
 
-    The factor is 1 unless the weight varies over the image.
+    A learned regularizer takes the mean as its noise level. The ratio is 1 unless the weight varies over the image.
     """
     level = tree.fill(problem.y, 0.0)
     if not isinstance(weight, Tensor) or is_per_sample(weight):

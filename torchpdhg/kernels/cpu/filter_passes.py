@@ -350,7 +350,10 @@ def build_backward_pass(parts: int, clips: bool) -> Any:
 
 @_inlined
 def _pull_through_weights(grad: Any, w: Any, factor: Any, to_weight: Any, f: int, start: int) -> Any:
-    """Backpropagate through factor·w: add the gradient of w to `to_weight`, and return the gradient of `factor`."""
+    """Backpropagate through a per-pixel weight w times a scalar `factor`, and return the scalar's gradient.
+
+    The gradient of w goes to `to_weight`, where filters that share one weight add theirs up.
+    """
     total = factor - factor
     for i in range(_index(len(w))):
         total += grad[i] * w[i]

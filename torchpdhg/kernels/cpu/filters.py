@@ -69,7 +69,7 @@ def _cut_bands(padding: Padding, batch: int, itemsize: int) -> list[int]:
 
 
 class _Run:
-    """A helper that pads images, splits them into bands of rows, and runs a CPU filter-bank kernel on each band."""
+    """One filter-bank pass on the CPU: it pads the images, and runs compiled code on each band of rows."""
 
     def __init__(self, padding: Padding, filters: Tensor, batch: int) -> None:
         # The arrays are NumPy's, since each call to torch costs more.

@@ -70,7 +70,7 @@ def choose_pitch(length: int) -> int:
 
 @_kernel
 def gather(planes: Any, subsets: Any, sums: Any, spare: Any, low: int, high: int) -> None:
-    """Forward-project an image along the ray subsets `low` to `high`, adding the line integrals to `sums`.
+    """Forward-project an image along the groups of parallel rays `low` to `high`, adding the integrals to `sums`.
 
     `planes` is (2, size, pitch): the image and its transpose, `PAD` entries in.
     """

@@ -131,7 +131,7 @@ class Lanes:
 
 
 class Emitter:
-    """A helper that emits LLVM vector loads and stores on a Numba intrinsic's array arguments.
+    """A code generator for LLVM vector loads and stores on a Numba intrinsic's array arguments.
 
     `values` holds their pointers.
     """

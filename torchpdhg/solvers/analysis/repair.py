@@ -59,7 +59,7 @@ def _make_ramp(x: Tensor) -> Tensor:
 
 
 class Repair(NamedTuple):
-    """A helper that corrects dual variables to be feasible, so that a finite duality gap can be computed."""
+    """A correction that makes dual variables satisfy Σ Aᵢᴴqᵢ = 0, so that the duality gap is finite."""
 
     pieces: list[Piece]
     # The regularizer is piece `first`, or for TGV pieces 0 and 1.
@@ -151,7 +151,7 @@ def compute_fenchel_gap(function: Function, value: Tensor, dual: Tensor) -> Tens
 
 
 def match_repair(pieces: list[Piece], like: Tree) -> Repair | None:
-    """Build the helper that makes dual variables feasible, or return None if no regularizer has a pseudo-inverse."""
+    """Find a way to make duals satisfy Σ Aᵢᴴqᵢ = 0, or None if no regularizer's operator has a pseudo-inverse."""
     rows = [[piece.blocks.get(j) for j in (0, 1)] for piece in pieces[:2] if _is_regularizer(piece, like)]
     if all(set(piece.blocks) == {0} for piece in pieces[2:]) and (K := match_second_order(rows)) is not None:
         slopes, bends = pieces[0].blocks[0], pieces[1].blocks[1]

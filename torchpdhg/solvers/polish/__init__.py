@@ -38,7 +38,7 @@ NOTES: dict[Way, str] = {
 
 
 class Polisher:
-    """A helper that finishes stalled samples with a direct or Newton solver, when that is worth its cost.
+    """The step that finishes stalled samples with a direct or Newton solver, when that is worth its cost.
 
     `notes` has a clause for each such solver that has finished a sample.
     """
