@@ -105,7 +105,7 @@ def _conjugate_of_decay(m: Tensor) -> Tensor:
 
 
 class Slices(Images):
-    """A batch of CT slices or volumes as (B, 1, …), with the shape in which the user gave them, which had no channels."""
+    """A batch of CT slices or volumes as (B, 1, …), with the user's own shape, which has no channel axis."""
 
     def align(self, value: Any, name: str) -> Tensor:
         tensor = as_tensor(value, name)

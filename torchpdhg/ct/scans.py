@@ -213,7 +213,7 @@ def build_cone_beam(
 
 
 class ConeScans(Scans):
-    """A batch of cone-beam scans, (B, 1, angles, rows, columns), each with its `ConeBeam` onto a common volume."""
+    """A batch of cone-beam scans, each with its own projector, which all map from one voxel grid."""
 
     NDIM, NAME = 3, "the volume"
     GEOMETRY = (*BEAM, "pixel", "centre", "detector_shape", "centre_row", "centre_slice", "tilt")

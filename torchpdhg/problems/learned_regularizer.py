@@ -197,7 +197,7 @@ class WeightNetwork(nn.Module):
         nn.init.zeros_(self.last.weight)
 
     def forward(self, images: Tensor, conditions: Tensor) -> Tensor:
-        """Predict the logits of the per-pixel filter weights, in strips to bound the memory.
+        """Predict from an image how strongly each regularizing filter is penalised at each pixel, as logits.
 
         The images set the precision and the device.
         """

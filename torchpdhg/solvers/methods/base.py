@@ -127,7 +127,7 @@ class Method:
         return state.tau, state.sigma
 
     def is_fusable(self, problem: Problem) -> bool:
-        """Whether the method takes plain PDHG steps through `Problem.iterate`, which a compiled kernel can run."""
+        """Whether the method's iterations are the textbook PDHG updates, which compiled code can run in its place."""
         return False
 
     def describe(self, problem: Problem, start: State) -> str:

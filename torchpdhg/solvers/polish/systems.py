@@ -90,7 +90,7 @@ def _split_steps(functions: list[Function], like: Tree, step: Tensor) -> list[Te
 
 
 class System:
-    """The base class for min φ(Ax) on flat real vectors, with the products, proxes and linear solves for Newton steps.
+    """A convex problem min φ(Ax) on real vectors, with the matrix products and linear solves for Newton steps.
 
     `like` holds an example argument of each summand of φ.
     """
