@@ -14,7 +14,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchpdhg.kernels.cuda.stencils import launch_program, locate
+from torchpdhg.kernels.cuda.programs import launch_program
+from torchpdhg.kernels.cuda.stencils import locate
 from torchpdhg.kernels.padding import Padding
 
 BLOCK = 64

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.kernels.cuda import tgv, tv
-from torchpdhg.kernels.cuda.stencils import launch_program
+from torchpdhg.kernels.cuda.programs import launch_program
 from torchpdhg.kernels.variant import Schedule, find_variant, read_gains, sum_to_shape
 
 BLOCK = 256

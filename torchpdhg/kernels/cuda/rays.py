@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchpdhg.kernels.cuda.stencils import launch_program
+from torchpdhg.kernels.cuda.programs import launch_program
 
 BLOCK = 128
 

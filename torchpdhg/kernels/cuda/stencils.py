@@ -1,4 +1,4 @@
-"""Helpers that the Triton kernels share: launching, pixel indexing and finite-difference stencils.
+"""Helpers that the Triton kernels share: pixel indexing and finite-difference stencils.
 
 Tensors are real and contiguous: x is (B, planes, D, H, W), where the planes run over channels and then real
 and imaginary parts, and the dual is (B, NDIM, planes, D, H, W). One program takes BLOCK pixels of one sample,
@@ -6,21 +6,8 @@ with all their planes. Each program writes only its own pixels, and reads neighb
 the launch does not write.
 """
 
-from contextlib import nullcontext
-from typing import Any
-
-import torch
 import triton
 import triton.language as tl
-
-
-def launch_program(program: Any, count: int, like: torch.Tensor, *arguments: Any, **named: Any) -> None:
-    """Launch a Triton kernel on a grid of `count` blocks, passing only the keyword arguments that it accepts.
-
-    It runs on the device of `like`.
-    """
-    with torch.cuda.device(like.device) if like.is_cuda else nullcontext():
-        program[(count,)](*arguments, **{name: named[name] for name in program.arg_names[len(arguments) :]})
 
 
 @triton.jit
