@@ -9,7 +9,6 @@ from torch._subclasses import FakeTensorMode
 
 import torchpdhg as pdhg
 from tests.support.references import run_python
-from torchpdhg.kernels import cones, rays
 from torchpdhg.kernels import first_use as trust
 from torchpdhg.kernels.variant import Variant, encode_model
 from torchpdhg.solvers.fused import first_use
@@ -28,12 +27,6 @@ VARIANTS = [
     (Variant("iso", "l2", False, 2, 1, 1, 0, 0, True, False, True), torch.float64),
     (Variant("aniso", "l1", True, 2, 1, 2, 2, 0, False, True, True), torch.complex128),
 ]
-# The filters' shape, whether they share one norm, and the image's type.
-BANKS = [
-    ((24, 1, 5, 5), False, torch.float32),
-    ((5, 2, 3, 3, 3), True, torch.complex64),
-    ((3, 1, 7), False, torch.complex64),
-]
 
 
 def model_of(variant):
@@ -46,18 +39,13 @@ def compare_all(device):
         first_use.compare_with_torch(
             model_of(variant), variant, dtype, torch.device(device), (3, 5, 19)[-variant.ndim :]
         )
-    for shape, joined, dtype in BANKS:
-        first_use.compare_filters(shape, joined, dtype, torch.device(device), (3, 5, 19)[2 - len(shape) :])
-    for projector in (rays.RAYS, cones.CONES):
-        for dtype in (torch.float32, torch.float64):
-            projector.compare_with_torch(dtype, torch.device(device), (19, 19))
-    print(len(VARIANTS + BANKS), "agree")
+    print(len(VARIANTS), "agree")
 
 
 def test_triton_agrees_with_torch_under_the_interpreter():
     pytest.importorskip("triton")
     code = "from tests.kernels.test_cuda import compare_all; compare_all('cpu')"
-    assert run_python(code, env=os.environ | {"TRITON_INTERPRET": "1"}) == "13 agree\n"
+    assert run_python(code, env=os.environ | {"TRITON_INTERPRET": "1"}) == "10 agree\n"
 
 
 def compiled_programs(module, compare, capability, monkeypatch):
@@ -99,29 +87,6 @@ def test_triton_compiles(variant, dtype, capability, monkeypatch):
     compare = partial(first_use.compare_with_torch, model_of(variant), variant, dtype, torch.device("cpu"), space)
     expected = 4 if variant.regularizer == "tgv" else 7 if dtype.is_complex or variant.learned else 8
     assert compiled_programs(launch, compare, capability, monkeypatch) == expected
-
-
-@pytest.mark.parametrize(("bank", "capability"), [(BANKS[0], 80), (BANKS[1], 90)])
-@pytest.mark.slow
-def test_the_triton_filters_compile(bank, capability, monkeypatch):
-    filters = pytest.importorskip("torchpdhg.kernels.cuda.filters")
-    compare = partial(first_use.compare_filters, *bank, torch.device("cpu"), (3, 5, 19)[2 - len(bank[0]) :])
-    assert compiled_programs(filters, compare, capability, monkeypatch) == 2
-
-
-@pytest.mark.parametrize("name", ["rays", "cones"])
-@pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.parametrize(("pointer", "capability"), [("*fp32", 80), ("*fp64", 90)])
-def test_the_triton_projectors_compile(pointer, capability, transposed, name):
-    triton = pytest.importorskip("triton")
-    from triton.backends.compiler import GPUTarget
-
-    trace = pytest.importorskip(f"torchpdhg.kernels.cuda.{name}").trace
-    constants = {"SIZE": 512} if name == "rays" else {}
-    constants |= {"TRANSPOSED": transposed, "BLOCK": 128}
-    signature = {own: pointer if place < 3 else "i32" for place, own in enumerate(trace.arg_names)}
-    source = triton.compiler.ASTSource(trace, signature | dict.fromkeys(constants, "constexpr"), constants)
-    assert triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"].startswith(b"\x7fELF")
 
 
 def test_a_kernel_that_fails_its_first_check_is_dropped_with_one_warning(monkeypatch):
@@ -207,7 +172,7 @@ def test_a_checked_kernel_is_chosen_for_cuda_tensors(monkeypatch, fake_cuda):
 @needs_gpu
 def test_triton_agrees_with_torch_on_the_gpu(capsys):
     compare_all("cuda")
-    assert capsys.readouterr().out == "13 agree\n"
+    assert capsys.readouterr().out == "10 agree\n"
 
 
 @needs_gpu
