@@ -11,11 +11,11 @@ from torchpdhg.core.iteration import Step
 from torchpdhg.core.module import get_kind
 from torchpdhg.functions.simplify import GROUP_NORMS
 from torchpdhg.kernels.autograd import is_eager
+from torchpdhg.kernels.filter_checks import are_filters_trusted
 from torchpdhg.kernels.filters import FilterKernel
 from torchpdhg.kernels.tv import align_axes, is_per_sample
 from torchpdhg.operators.simplify import unwrap_prepared
 from torchpdhg.solvers.fused.base import UNTRUSTED, Fused
-from torchpdhg.solvers.fused.first_use import are_filters_trusted
 from torchpdhg.solvers.methods.base import Method
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Measures

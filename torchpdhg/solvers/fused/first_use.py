@@ -1,9 +1,8 @@
-"""The tiny problems on which the CUDA kernels of TV, TGV and filter banks are compared with torch."""
+"""The tiny problems on which the CUDA kernels of TV and TGV are compared with torch."""
 
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +12,7 @@ from torchpdhg.core.iteration import Step
 from torchpdhg.functions import SeparableSum, Zero
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.norms import GroupNorm
-from torchpdhg.kernels.autograd import Differentiable
-from torchpdhg.kernels.filters import FilterKernel, make_dual_step
+from torchpdhg.kernels.agreement import make_sampler, require_agreement
 from torchpdhg.kernels.first_use import is_trusted
 from torchpdhg.kernels.tv import flatten_steps
 from torchpdhg.kernels.variant import Variant, find_variant
@@ -33,11 +31,6 @@ def is_tv_trusted(
     return _is_trusted_at_size(variant, x, partial(compare_with_torch, model, variant))
 
 
-def are_filters_trusted(kernel: FilterKernel, x: Tensor) -> bool:
-    shape = tuple(kernel.filters.shape)
-    return _is_trusted_at_size((shape, kernel.joined), x, partial(compare_filters, shape, kernel.joined))
-
-
 def _is_trusted_at_size(variant: Hashable, x: Tensor, compare: Callable[..., None]) -> bool:
     # The same remainders, and so the same specialisation.
     small = tuple(length if length < 2 else 2 + (length - 2) % 16 for length in x.shape[2:])
@@ -50,45 +43,13 @@ def find_specialisation(space: tuple[int, ...]) -> tuple[tuple[bool, bool], ...]
     return tuple((bool(size == 1), bool(size % 16 == 0)) for size in (math.prod(space), *space[-2:]))
 
 
-def _make_sampler(dtype: torch.dtype, device: torch.device) -> Callable[..., Tensor]:
-    """Return a function that draws seeded, positive random tensors that require a gradient."""
-    generator = torch.Generator("cpu").manual_seed(0)
-
-    def draw(*shape: int, dtype: torch.dtype = dtype) -> Tensor:
-        return (torch.rand(shape, dtype=dtype, generator=generator, device="cpu") + 0.05).to(device).requires_grad_()
-
-    return draw
-
-
-def _require_agreement(step: Differentiable, tensors: list[Tensor | None], draw: Callable[..., Tensor]) -> None:
-    inputs = [each for each in tensors if each is not None and each.requires_grad]
-    results, expected = step(*tensors), step.reference(*tensors)
-    seeds = [draw(*result.shape).detach() for result in expected]
-    grads = (torch.autograd.grad(each, inputs, seeds, materialize_grads=True) for each in (results, expected))
-    for ours, theirs in zip(*((*each, *more) for each, more in zip((results, expected), grads)), strict=True):
-        tolerance = 2000 * torch.finfo(ours.dtype).eps * max(float(theirs.detach().abs().max()), 1)
-        torch.testing.assert_close(ours, theirs, rtol=0, atol=tolerance)
-
-
-def compare_filters(
-    shape: tuple[int, ...], joined: bool, dtype: torch.dtype, device: torch.device, space: tuple[int, ...]
-) -> None:
-    """Raise if the Triton filter-bank kernel and torch differ in values or gradients, on a random test problem."""
-    draw, real, (count, channels) = _make_sampler(dtype, device), dtype.to_real(), shape[:2]
-    filters, weight = draw(*shape, dtype=real) - 0.55, draw(2, 1 if joined else count, *space, dtype=real)
-    # About half of the groups lie inside their ball.
-    x, y = ((draw(2, each, *space) - 0.55) / (count**0.5 if joined else 1) for each in (channels, count))
-    tensors: Any = [filters, x, y, weight, draw(2, dtype=real), draw(2, dtype=real) / 4]
-    _require_agreement(make_dual_step(False, 1.5, joined), tensors, draw)
-
-
 def compare_with_torch(
     model: str, variant: Variant, dtype: torch.dtype, device: torch.device, space: tuple[int, ...]
 ) -> None:
     """Raise if the Triton TV or TGV kernel and torch differ in iterates, gap or gradients, on a random problem."""
     from torchpdhg.kernels.cuda import launch
 
-    draw, real = _make_sampler(dtype, device), dtype.to_real()
+    draw, real = make_sampler(dtype, device), dtype.to_real()
     tolerance, steps = 2000 * torch.finfo(real).eps, [Step(0.0), Step(1.0, 0.9, 0.8, 1.5), Step()]
     agree = partial(torch.testing.assert_close, rtol=tolerance, atol=tolerance)
 
@@ -101,7 +62,7 @@ def compare_with_torch(
 
     if variant.learned:
         learned = torch.where(torch.arange(5, device=device) == 3, 1, draw(2, 3, 5, dtype=real))
-        return _require_agreement(build_learned_steps(model, launch), [x, y, data, weight, delta, mask, learned], draw)
+        return require_agreement(build_learned_steps(model, launch), [x, y, data, weight, delta, mask, learned], draw)
     f, g, K = build_tv_terms(model, data, weight, delta, mask)
     if variant.regularizer == "tgv":
         state = [x, draw(*y.shape), y, draw(2, 3, *x.shape[1:])]
