@@ -10,6 +10,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.devices import is_recorded, is_traced, is_transformed
 from torchpdhg.functions.base import Function, Traits
 from torchpdhg.functions.scaling import Scales, find_shrinkage, indicate, make_scales, mark_unbounded, reduce_per_sample
+from torchpdhg.functions.singular_values import compute_singular_values, threshold_singular_values
 
 
 def project_simplex(x: Tensor, total: Tensor) -> Tensor:
@@ -27,28 +28,6 @@ def project_l1_ball(x: Tensor, radius: Tensor) -> Tensor:
     size = x.abs()
     on_sphere = x * tree.ratio(project_simplex(size, radius), size)
     return tree.where(tree.total(size) <= radius, x, on_sphere)
-
-
-def threshold_singular_values(x: Tensor, threshold: Tensor, clip: bool = False) -> Tensor:
-    """Soft-threshold the singular values of the matrices x, or with `clip` clamp them to at most `threshold`."""
-    left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
-    shrunk = (values - tree.spread(threshold, values)).relu()
-    kept = torch.minimum(values, tree.spread(threshold, values)) if clip else shrunk
-    result = (left * kept.unsqueeze(-2)) @ right
-    if not is_recorded(x):
-        return result
-    # Autograd's SVD divides by differences of singular values, so add the derivative in closed form.
-    change, shrunk = x - x.detach(), shrunk.detach()
-    s_i, s_j = values.unsqueeze(-1), values.unsqueeze(-2)
-    f_i, f_j = shrunk.unsqueeze(-1), shrunk.unsqueeze(-2)
-    stretch = torch.where((f_i > 0) & (f_j > 0), 1.0, tree.ratio((f_i - f_j).abs(), (s_i - s_j).abs()))
-    turn, gain = tree.ratio(f_i + f_j, s_i + s_j), tree.ratio(shrunk, values)
-    core = left.mH @ change @ right.mH
-    inside = left @ (stretch * (core + core.mH) + turn * (core - core.mH)) @ right / 2
-    beyond_columns = ((change @ right.mH - left @ core) * gain.unsqueeze(-2)) @ right
-    beyond_rows = (left * gain.unsqueeze(-2)) @ (left.mH @ change - core @ right)
-    derivative = inside + beyond_columns + beyond_rows
-    return result + (change - derivative if clip else derivative)
 
 
 class _Clip(torch.autograd.Function):
@@ -262,7 +241,7 @@ class Nuclear(_WholeNorm):
     """The nuclear norm: weight times the sum of the singular values of the matrices on the last two axes."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._align_samples("weight", x) * tree.total(torch.linalg.svdvals(self._as_matrices(x)))
+        return self._align_samples("weight", x) * tree.total(compute_singular_values(self._as_matrices(x)))
 
     def prox(self, x: Tensor, step: Any) -> Tensor:
         return threshold_singular_values(self._as_matrices(x), self._compute_threshold(x, step))
@@ -271,7 +250,7 @@ class Nuclear(_WholeNorm):
         return threshold_singular_values(self._as_matrices(y), self._align_samples("weight", y), clip=True)
 
     def _compute_dual_norm(self, y: Tensor) -> Tensor:
-        return tree.largest(torch.linalg.svdvals(self._as_matrices(y)))
+        return tree.largest(compute_singular_values(self._as_matrices(y)))
 
     @staticmethod
     def _as_matrices(x: Tensor) -> Tensor:
