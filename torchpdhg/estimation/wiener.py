@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.devices import is_traced
-from torchpdhg.core.linalg import Map, quantise, restrict, solve_positive
+from torchpdhg.core.linalg import Map, quantise, restrict
+from torchpdhg.kernels.conjugate import solve_positive
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.gradient import compute_laplacian_spectrum
 from torchpdhg.operators.probing import Approximation, NormalProbe

@@ -12,11 +12,12 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_device, require_nonnegative
 from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.layout import Images
-from torchpdhg.core.linalg import quantise, solve_cg
+from torchpdhg.core.linalg import quantise
 from torchpdhg.core.scalars import is_number, require_count
 from torchpdhg.functions import L1, L21, LeastSquares
 from torchpdhg.functions.norms import Nuclear
 from torchpdhg.functions.simplify import absorb_weights
+from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.kernels.tv import align_axes
 from torchpdhg.mri.inputs import as_kspace, as_mask, as_samples, is_non_cartesian
 from torchpdhg.mri.maps import average_frames, estimate_maps, estimate_smooth_maps

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import fall_back_to_cpu
-from torchpdhg.core.linalg import solve_cg
 from torchpdhg.core.scalars import require_count
+from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.mri.echo import (
     LEAST_CALIBRATION,
     apply_window,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_eager_cpu
-from torchpdhg.core.linalg import solve_cg
+from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.operators import LinearOperator, Sense
 from torchpdhg.operators.sense import move_to_hybrid_space
 

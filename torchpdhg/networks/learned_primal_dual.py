@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, widen
 from torchpdhg.core.layout import name_space_axes
-from torchpdhg.core.linalg import iterate_chebyshev, restrict, solve_cg
+from torchpdhg.core.linalg import iterate_chebyshev, restrict
 from torchpdhg.core.module import Module, match_precision
 from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.networks.cnn import CNN
 from torchpdhg.networks.stages import MOST_NORM, apply_network, measure_gain, normalise, run_stages, select_stage
 from torchpdhg.operators import Identity, LinearOperator

@@ -14,12 +14,13 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_finite, widen
 from torchpdhg.core.devices import has_float64, use_full_precision
 from torchpdhg.core.layout import mix_colours
-from torchpdhg.core.linalg import Map, solve_cg, solve_positive
+from torchpdhg.core.linalg import Map
 from torchpdhg.core.module import Module
 from torchpdhg.core.scalars import require_count
 from torchpdhg.estimation import CountScale, Measured, WienerFit, check_noise, estimate_noise, fit_wiener
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import Traits
+from torchpdhg.kernels.conjugate import solve_cg, solve_positive
 from torchpdhg.model_files import load
 from torchpdhg.operators import Gradient, Identity
 from torchpdhg.operators.convolution import WeightedFilters, as_planes, make_cosine_filters

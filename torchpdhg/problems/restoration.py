@@ -12,12 +12,13 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_finite, widen
 from torchpdhg.core.devices import is_on_host, use_full_precision, wrap_solver_call
 from torchpdhg.core.layout import Images, as_images
-from torchpdhg.core.linalg import attach_implicit_gradient, quantise, solve_cg
+from torchpdhg.core.linalg import attach_implicit_gradient, quantise
 from torchpdhg.core.module import get_kind
 from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.core.scalars import MAX_ITER, require_choice
 from torchpdhg.estimation import CountScale, WienerFit, fit_wiener, measure_spread
 from torchpdhg.functions import Box, Function, SquaredL2, Zero
+from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.kernels.tv import is_per_sample
 from torchpdhg.operators import Diagonal, Identity, LinearOperator, Mask
 from torchpdhg.operators.block import Distributed, gather_shards

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import solve_cg
 from torchpdhg.core.slabs import Slab
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import is_zero
+from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.operators.fourier import apply_periodic_pseudo_inverse
 from torchpdhg.operators.gradient import integrate_second_order
 from torchpdhg.operators.simplify import is_identity, match_second_order

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import CGState, advance_cg, solve_cg, start_cg
 from torchpdhg.functions import Function
+from torchpdhg.kernels.conjugate import CGState, advance_cg, solve_cg, start_cg
 from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Measures
