@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpdhg.core.devices import is_readable, is_traced
+from torchpdhg.core.placement import convert_array
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 
@@ -27,12 +27,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         require_own_values(value, name)
         return value
-    try:
-        array = np.asarray(value)
-        # torch takes neither negative strides, foreign byte order nor read-only memory.
-        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}") from error
+    return convert_array(value, name)
 
 
 def as_data(value: Any, name: str) -> Tensor:

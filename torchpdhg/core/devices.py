@@ -4,19 +4,20 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-# Kinds of device: those whose values cost nothing to read, and those that have no float64.
-HOSTS, WITHOUT_FLOAT64 = ("cpu",), ("mps",)
+from torchpdhg.core.placement import WITHOUT_FLOAT64, Call, place_arguments
+
+# The kinds of device whose values cost nothing to read.
+HOSTS = ("cpu",)
 # The oldest release whose compiler is known to follow the solver's named tuples. 2.6 and 2.9 cannot.
 OLDEST_COMPILER = "2.14"
 COMPILES_SOLVES = torch.__version__ >= OLDEST_COMPILER
 
-Call = TypeVar("Call", bound=Callable[..., Any])
 # Whether checks skip values on a GPU. It is no argument, as the checks lie in public constructors, which users' own
 # hooks call during a solve. Like torch's grad mode, it is a mode of the thread.
 _thread = threading.local()
@@ -92,9 +93,10 @@ def skip_device_checks(call: Call, when: Callable[..., bool] = lambda **_: True)
 def wrap_solver_call(call: Call) -> Call:
     """Decorate a solver so that `tol=0`, a fixed iteration count, skips argument checks that wait for the GPU.
 
+    Arrays among its arguments move to the device of its tensors.
     Where torch is too old to compile a solver, the call is also excluded from `torch.compile` and runs eagerly.
     """
-    call = skip_device_checks(call, lambda tol=None, **_: isinstance(tol, (int, float)) and tol == 0)
+    call = skip_device_checks(place_arguments(call), lambda tol=None, **_: isinstance(tol, (int, float)) and tol == 0)
 
     @functools.wraps(call)
     def run(*arguments: Any, **options: Any) -> Any:
@@ -114,7 +116,11 @@ def _leave_the_graph(compiler: Any) -> None:
 
 
 def fall_back_to_cpu(call: Call) -> Call:
-    """Wrap a call so that it runs on the CPU if its first tensor is on a device that has no float64."""
+    """Wrap a call so that it runs on the CPU if its first tensor is on a device that has no float64.
+
+    On any other device, arrays among its arguments join its tensors.
+    """
+    call = place_arguments(call)
 
     def move(value: Any) -> Any:
         return value.cpu() if isinstance(value, Tensor) else value

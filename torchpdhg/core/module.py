@@ -3,7 +3,6 @@
 What a subclass keeps of its parents' abilities depends on what it overrides, never on who wrote it.
 """
 
-import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
@@ -14,6 +13,7 @@ from torch import Tensor, nn
 
 from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import has_float64
+from torchpdhg.core.placement import replace_parts
 from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import real_dtype
 
@@ -61,6 +61,8 @@ class Module(nn.Module):
     _kind: ClassVar[type]
     # Where it keeps each constructor argument that is not in the attribute of the same name.
     _argument_paths: ClassVar[dict[str, str]] = {}
+    # The buffers that were given as arrays or lists, and so go to whichever device the data is on.
+    _array_names: tuple[str, ...] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -75,26 +77,26 @@ class Module(nn.Module):
         """Return the value of the named constructor argument, so that it can be saved in a model file."""
         return attrgetter(self._argument_paths.get(name, name))(self)
 
-    def _keep(self, name: str, value: Any) -> None:
-        """Store an attribute: a number as it is, a parameter as a parameter, and any other array as a buffer."""
+    def _keep(self, name: str, value: Any, given: Any = None) -> None:
+        """Store an attribute: a number as it is, a parameter as a parameter, and any other array as a buffer.
+
+        `given` is the caller's argument, if `value` was converted from it.
+        """
         if value is None or isinstance(value, nn.Parameter):
             setattr(self, name, value)
         elif is_number(value):
             setattr(self, name, value.item() if hasattr(value, "item") else value)
         else:
             self.register_buffer(name, as_tensor(value, name))
+            if not isinstance(value if given is None else given, Tensor):
+                self._array_names = (*self._array_names, name)
 
     def _replace(self, **parts: Any) -> Self:
         """Make a shallow copy of the module, with the attributes named by the keywords set to new values.
 
         torch.compile cannot follow the copy, so code that must trace as one graph constructs a new module instead.
         """
-        other = copy.copy(self)
-        stores = [vars(self)[name].copy() for name in ("_parameters", "_buffers", "_modules")]
-        other._parameters, other._buffers, other._modules = stores
-        for name, value in parts.items():
-            next((store for store in stores if name in store), vars(other))[name] = value
-        return other
+        return replace_parts(self, parts)
 
     def _get_own_tensors(self) -> dict[str, Tensor]:
         return {name: value for name, value in (self._parameters | self._buffers).items() if value is not None}

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.devices import is_eager_cpu, is_readable, is_transformed
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.ct.consistency import describe_misfit, describe_missing_rays
 from torchpdhg.ct.scans import ConeScans, Scans, undo_tilt
 from torchpdhg.ct.sinograms import measure_arc
@@ -29,6 +30,7 @@ GROUP_ENTRIES, LEAST_VIEWS = 2**19, 16
 FITTED = 16
 
 
+@place_arguments
 def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = None, **geometry: Any) -> Tensor:
     """Reconstruct (…, size, size) slices from sinograms directly, by back-projection with a ramp filter.
 
@@ -50,6 +52,7 @@ def filtered_back_projection(sinogram: Any, *, angles: Any, size: int | None = N
     return scans.projectors.map_groups(back_project, scans.data[:, 0]).reshape(shape)
 
 
+@place_arguments
 def fdk(projections: Any, *, angles: Any, shape: Sequence[int] | None = None, **geometry: Any) -> Tensor:
     """Reconstruct (…, Z, H, W) volumes from cone-beam projections directly, after Feldkamp, Davis and Kress (1984).
 

@@ -17,6 +17,7 @@ from torchpdhg.core.checks import as_tensor, require_broadcast, require_device
 from torchpdhg.core.devices import is_readable
 from torchpdhg.core.layout import Images
 from torchpdhg.core.module import is_opaque
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.ct.axis import name_samples
 from torchpdhg.ct.back_projection import back_project
@@ -202,6 +203,7 @@ def _mark_field_of_view(A: Radon | ConeBeam, images: Tensor) -> Tensor:
     return seen.expand(len(images), *[1] * (images.ndim - 3), -1, -1)
 
 
+@place_arguments
 def reconstruct_ct(
     sinogram: Any,
     weight: Any = None,
@@ -249,6 +251,7 @@ def reconstruct_ct(
     return _solve_scans(scans, shape, weight, settings, widen=size is None)
 
 
+@place_arguments
 def reconstruct_cone_beam(
     projections: Any,
     weight: Any = None,

@@ -13,6 +13,7 @@ from torchpdhg.core.checks import as_tensor, require_broadcast, require_nonnegat
 from torchpdhg.core.devices import is_readable
 from torchpdhg.core.linalg import restrict
 from torchpdhg.core.module import Module, match_precision, reset_stale_abilities
+from torchpdhg.core.placement import follow_inputs
 from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.scaling import Scales, make_scales, probe_scales, search_scaling
@@ -77,6 +78,7 @@ class Function(Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        follow_inputs(cls)
         reset_stale_abilities(cls, Function, ABILITIES)
 
     def forward(self, x: Tree) -> Tensor:
@@ -186,9 +188,9 @@ class Function(Module):
         return self._replace(**parts, **{name: part.select_samples(index, like) for name, part in inner.items()})
 
     def _keep_weight(self, name: str, value: Any) -> None:
-        value = value if is_number(value) else as_tensor(value, name)
-        require_nonnegative(value, name)
-        self._keep(name, value)
+        weight = value if is_number(value) else as_tensor(value, name)
+        require_nonnegative(weight, name)
+        self._keep(name, weight, value)
         self._weight_names = (*self._weight_names, name)
 
     def _align(self, name: str, x: Tensor) -> Any:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
 from torchpdhg.core.devices import is_readable
+from torchpdhg.core.placement import place_beside
 from torchpdhg.functions.base import Function, Traits, Wrapper
 from torchpdhg.functions.calculus import Conjugate
 from torchpdhg.functions.norms import GroupNorm, Linf, project_simplex
@@ -40,7 +41,8 @@ class Box(_Set):
         self._may_be_infinite = ("lower", "upper")
         self._keep("lower", -math.inf if lower is None else lower)
         self._keep("upper", math.inf if upper is None else upper)
-        ordered = self.lower <= self.upper
+        placed = place_beside(self)
+        ordered = placed.lower <= placed.upper
         if (is_readable(ordered) and not ordered.all()) if isinstance(ordered, Tensor) else not ordered:
             raise ValueError("bounds are NaN, or lower is above upper; pass lower ≤ upper")
 
@@ -220,7 +222,7 @@ class HalfSpace(_Set):
 
     def __init__(self, normal: Any, offset: Any = 0.0) -> None:
         super().__init__()
-        self._keep("normal", as_tensor(normal, "normal"))
+        self._keep("normal", as_tensor(normal, "normal"), normal)
         self._keep("offset", offset)
         if is_readable(self.normal) and not self.normal.any():
             raise ValueError("normal is zero, so it bounds no half-space; pass a non-zero one")

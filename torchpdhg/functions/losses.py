@@ -21,9 +21,8 @@ class KL(Function):
 
     def __init__(self, target: Any) -> None:
         super().__init__()
-        target = as_tensor(target, "target")
-        require_nonnegative(target, "target")
-        self._keep("target", target)
+        self._keep("target", as_tensor(target, "target"), target)
+        require_nonnegative(self.target, "target")
 
     def _align_counts(self, x: Tensor) -> Tensor:
         self._require_real(x)

@@ -10,6 +10,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.layout import Images, as_images, mix_colours
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.estimation import apply_anscombe, fit_noise_model, invert_anscombe
 from torchpdhg.imaging.denoising import solve_denoising
@@ -81,6 +82,7 @@ class Denoiser(Task):
             lambda model, y, sigma: model(y, sigma.reshape(-1, *[1] * (y.ndim - 1))),
         )
 
+    @place_arguments
     def forward(
         self, y: Any, sigma: Any = None, gain: Any = None, offset: Any = 0.0, *, iterates: bool = False
     ) -> Tensor:
@@ -210,6 +212,7 @@ class Deblurrer(Task):
 
     fine_tuning_config = "deblur-quick"
 
+    @place_arguments
     def forward(self, y: Any, kernel: Any, *, iterates: bool = False) -> Tensor:
         ndim = getattr(self.network, "ndim", None) or 2
         images = as_images(y, ndim)
@@ -258,6 +261,7 @@ class TVLayer(WeightedLayer):
         WeightedLayer.__init__(layer, weight, learnable, iterations, options)
         return layer
 
+    @place_arguments
     def forward(self, y: Tensor, weight: Any = None) -> Tensor:
         return self._solve(y, self.weight if weight is None else weight, **self._get_options())
 

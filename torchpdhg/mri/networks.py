@@ -11,6 +11,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.linalg import quantise
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.mri.dynamic import DynamicMRIProblem, as_cartesian_series, as_series
 from torchpdhg.mri.inputs import Samples, as_kspace, as_maps, as_mask, as_samples, get_image_shape, is_non_cartesian
@@ -63,6 +64,7 @@ class MRIReconstructor(Task):
         require_count(final_steps, "final_steps", least=0)
         self.views, self.final_steps = views, final_steps
 
+    @place_arguments
     def forward(
         self,
         kspace: Any,
@@ -262,6 +264,7 @@ class DynamicMRIReconstructor(Task):
         require_count(iterations, "iterations")
         self.rounds, self.iterations, self.tol = rounds, iterations, tol
 
+    @place_arguments
     def forward(self, kspace: Any, mask: Any = None, maps: Any = None, *, iterates: bool = False) -> Tensor:
         """Reconstruct a dynamic MRI series by TV with learned weight maps.
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.checks import as_tensor
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.mri.options import MASK_KINDS
 from torchpdhg.operators.fourier import taper_psf
@@ -149,6 +150,7 @@ def density_compensation(trajectory: Any, shape: Sequence[int]) -> Tensor:
         return weights.real.contiguous()
 
 
+@place_arguments
 def bin_frames(kspace: Any, trajectory: Any, spokes: int) -> tuple[Tensor, Tensor]:
     """Split a continuous acquisition into time frames of `spokes` spokes or arms each, for `reconstruct_dynamic_mri`.
 

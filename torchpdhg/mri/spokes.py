@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core.checks import as_data, as_tensor, require_finite, require_nonnegative
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.mri.coils import find_compression, mix_coils
 from torchpdhg.mri.inputs import as_complex
 from torchpdhg.mri.misfit import MOTION, TRAJECTORY, WRONG, estimate_kspace_noise
@@ -93,6 +94,7 @@ def find_spokes(kspace: Tensor, trajectory: Tensor) -> Spokes | None:
     return spokes if is_radial else None
 
 
+@place_arguments
 def estimate_delays(kspace: Any, trajectory: Any) -> Tensor:
     """Estimate the gradient delays of a radial scan, as a symmetric matrix S in samples: 2×2, or 3×3 in a volume.
 
@@ -107,6 +109,7 @@ def estimate_delays(kspace: Any, trajectory: Any) -> Tensor:
     return fit_delays(_as_spokes(kspace, trajectory)).matrix.float()
 
 
+@place_arguments
 def correct_delays(kspace: Any, trajectory: Any) -> tuple[Tensor, Tensor]:
     """Correct the gradient delays of a radial scan, and give its k-space and trajectory.
 
@@ -127,6 +130,7 @@ def correct_delays(kspace: Any, trajectory: Any) -> tuple[Tensor, Tensor]:
     return apply_delays(data, points, delays) if delays.is_significant else (data, points)
 
 
+@place_arguments
 def field_of_view_needed(kspace: Any, trajectory: Any) -> float:
     """Find the factor, from 1 to 2, by which the field of view must grow to hold the object of a radial scan.
 
@@ -302,6 +306,7 @@ def find_needed_width(spokes: Spokes) -> float:
     return next(filter(is_wide_enough, WIDTHS), WIDTHS[-1])
 
 
+@place_arguments
 def streak_weights(image: Any, disagreement: float) -> Tensor:
     """Compute an (H, W) multiplier of the TV weight that suppresses radial streaks: 1 in the object, larger outside.
 

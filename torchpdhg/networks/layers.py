@@ -8,6 +8,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
 from torchpdhg.core.devices import wrap_solver_call
 from torchpdhg.core.module import Module
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.functions import Function, SquaredL2
 from torchpdhg.functions.simplify import reweight
 from torchpdhg.networks.stages import measure_gain
@@ -87,6 +88,7 @@ class SolverLayer(WeightedLayer):
         self.regularizer, self.operator, self.forward_operator = regularizer, operator, forward_operator
         self.fidelity = fidelity
 
+    @place_arguments
     def forward(self, y: Tensor, forward_operator: LinearOperator | None = None) -> Tensor:
         A = self.forward_operator if forward_operator is None else as_operator(forward_operator, name="A")
         return self._solve(y, A, **self._get_options())

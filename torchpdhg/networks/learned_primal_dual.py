@@ -13,6 +13,7 @@ from torchpdhg.core.checks import as_data, widen
 from torchpdhg.core.layout import name_space_axes
 from torchpdhg.core.linalg import iterate_chebyshev, restrict
 from torchpdhg.core.module import Module, match_precision
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.networks.cnn import CNN
@@ -120,6 +121,7 @@ class LearnedPrimalDual(Module):
     def _get_argument(self, name: str) -> Any:
         return getattr(self, name) if self._given.get(name, True) else None
 
+    @place_arguments
     def forward(
         self,
         y: Tensor,

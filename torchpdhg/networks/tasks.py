@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchpdhg.core.checks import as_data
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.networks.stages import apply_network, normalise
 from torchpdhg.operators.custom import as_operator
 from torchpdhg.problems.restoration import compute_first_guess
@@ -81,6 +82,7 @@ class Reconstructor(Task):
     get the root of a ramp filter, so that the adjoint gives a sharp picture.
     """
 
+    @place_arguments
     def forward(self, y: Any, operator: Any, *, iterates: bool = False) -> Tensor:
         data, A = self._cast_input(as_data(y, "y")), as_operator(operator, name="operator")
         P = A.data_preconditioner(data)

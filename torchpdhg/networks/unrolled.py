@@ -15,6 +15,7 @@ from torchpdhg.core.devices import is_on_host, skip_device_checks
 from torchpdhg.core.iteration import primal_dual_step
 from torchpdhg.core.linalg import quantise, restrict
 from torchpdhg.core.module import Module, get_kind, match_precision
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import L21, Function, SquaredL2, Zero
@@ -201,6 +202,7 @@ class UnrolledPDHG(Module):
         if len(self.operators) > 1 or len(self.log_weight) > 1 or len(self.proxes):
             raise ValueError("running to convergence needs one convex problem; pass shared=True and no prox")
 
+    @place_arguments
     def forward(self, y: Tensor, operator: LinearOperator | None = None, *, iterates: bool = False) -> Tensor:
         """Restore a batch from y = A x + noise; without `operator`, A is the identity.
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import apply_linear, estimate_norm, restrict
 from torchpdhg.core.module import Module, match_precision, reset_stale_abilities
+from torchpdhg.core.placement import follow_inputs
 from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import Tree
 from torchpdhg.kernels.conjugate import solve_cg
@@ -76,6 +77,7 @@ class LinearOperator(Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        follow_inputs(cls)
         reset_stale_abilities(cls, LinearOperator, dict.fromkeys(ABILITIES, ("forward", "adjoint")))
 
     def forward(self, x: Tree) -> Tree:

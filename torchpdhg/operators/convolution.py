@@ -42,13 +42,13 @@ class Convolution(LinearOperator):
 
     def __init__(self, kernel: Any, ndim: int | None = None, padding: str = "circular", method: str = "auto") -> None:
         super().__init__()
-        kernel = as_tensor(kernel, "kernel")
+        given, kernel = kernel, as_tensor(kernel, "kernel")
         self.ndim = kernel.ndim if ndim is None else ndim
         if not 1 <= self.ndim <= kernel.ndim or kernel.numel() == 0:
             raise ValueError(f"kernel has shape {tuple(kernel.shape)}; pass a non-empty one with {self.ndim or 1} axes")
         require_choice(padding, PADDINGS, "padding")
         require_choice(method, ("auto", "fft", "spatial"), "method")
-        self._keep("kernel", kernel)
+        self._keep("kernel", kernel, given)
         self.padding, self.method = padding, method
         # In a specialised copy: the spectrum and its conjugate, as `filter_by_fft` takes them.
         self._spectra: tuple[Tensor, Tensor] | None = None

@@ -41,7 +41,7 @@ class Diagonal(LinearOperator):
 
     def __init__(self, diagonal: Any) -> None:
         super().__init__()
-        self._keep("diagonal", as_tensor(diagonal, "diagonal"))
+        self._keep("diagonal", as_tensor(diagonal, "diagonal"), diagonal)
 
     def _get_entries(self) -> Tensor:
         return self.diagonal
@@ -80,7 +80,7 @@ class Mask(Diagonal):
 
     def __init__(self, mask: Any) -> None:
         LinearOperator.__init__(self)
-        self._keep("mask", parse_mask(mask))
+        self._keep("mask", parse_mask(mask), mask)
 
     def _get_entries(self) -> Tensor:
         return self.mask

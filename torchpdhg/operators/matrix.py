@@ -14,6 +14,7 @@ from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import has_float64, is_traced, is_transformed
 from torchpdhg.core.linalg import apply_linear, bound_largest_eigenvalue
 from torchpdhg.core.module import match_precision
+from torchpdhg.core.placement import convert_sparse
 from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, make_traits
 
 # Up to this size the Gram matrix is cheaper than Lanczos steps.
@@ -24,11 +25,7 @@ _COMPRESSED: "WeakKeyDictionary[Matrix, Callable[..., Tensor]]" = WeakKeyDiction
 
 def as_matrix(matrix: Any, name: str) -> Tensor:
     """Convert a matrix to a dense tensor, or any sparse one of torch or SciPy to a coalesced COO tensor."""
-    if hasattr(matrix, "tocoo"):
-        entries = matrix.tocoo()
-        indices = torch.stack([as_tensor(entries.row, name), as_tensor(entries.col, name)]).long()
-        matrix = torch.sparse_coo_tensor(indices, as_tensor(entries.data, name), entries.shape, check_invariants=True)
-    matrix = as_tensor(matrix, name)
+    matrix = convert_sparse(matrix, name) if hasattr(matrix, "tocoo") else as_tensor(matrix, name)
     sparse = matrix.layout != torch.strided
     if matrix.ndim not in ((2,) if sparse else (2, 3)) or 0 in matrix.shape:
         raise ValueError(f"{name} has shape {tuple(matrix.shape)}; pass a non-empty (m, n) matrix")
@@ -49,7 +46,7 @@ class Matrix(LinearOperator):
 
     def __init__(self, matrix: Any) -> None:
         super().__init__()
-        self._keep("matrix", as_matrix(matrix, "matrix"))
+        self._keep("matrix", as_matrix(matrix, "matrix"), matrix)
 
     @property
     def traits(self) -> Traits:

@@ -217,13 +217,13 @@ class NUFFT(LinearOperator):
         if tolerance is not None and not (is_number(tolerance) and 0 < tolerance < 1):
             raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance!r}")
         self.shape, self.tolerance, self.batched = as_image_shape(shape), tolerance, batched
-        self._keep("trajectory", as_trajectory(trajectory, self.shape, batched))
-        if weights is not None:
+        self._keep("trajectory", as_trajectory(trajectory, self.shape, batched), trajectory)
+        if (given := weights) is not None:
             require_nonnegative(weights := as_tensor(weights, "weights"), "weights")
             require_broadcast(weights, "weights", self.trajectory.shape[:-1], "the samples")
             if weights.shape != self.trajectory.shape[:-1]:
                 weights = weights.expand(self.trajectory.shape[:-1]).clone()
-        self._keep("weights", weights)
+        self._keep("weights", weights, given)
         self.register_buffer("_eigenvalues", None, persistent=False)
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:

@@ -120,7 +120,7 @@ class Radon(XRayTransform):
         detectors = math.ceil(2 * shadow / self.pitch - 1e-9) if detectors is None else detectors
         require_count(detectors, "detectors")
         self.detectors = int(detectors)
-        self._keep("angles", as_angles(angles))
+        self._keep("angles", as_angles(angles), angles)
         self._keep("centre", (self.detectors - 1) / 2 if centre is None else centre)
         require_finite(self.centre, "centre")
         if isinstance(self.centre, Tensor) and self.centre.ndim:

@@ -36,11 +36,11 @@ class Sense(LinearOperator):
         super().__init__()
         require_choice(ndim, (2, 3), "ndim")
         self.ndim, self._space, self._coil = ndim, tuple(range(-ndim, 0)), -ndim - 1
-        if mask is not None:
+        if (given := mask) is not None:
             mask = parse_mask(mask)
             mask = mask if isinstance(mask, nn.Parameter) else mask[(None,) * (ndim - mask.ndim)]
         self._keep("maps", maps)
-        self._keep("mask", mask)
+        self._keep("mask", mask, given)
         # In a specialised copy: the mask as `normal` takes it, the factors before and after a plain FFT, and kernels.
         self._filter: Tensor | None = None
         self._phases: tuple[Tensor, Tensor] | None = None
@@ -286,7 +286,7 @@ class Coils(LinearOperator):
 
     def __init__(self, maps: Any) -> None:
         super().__init__()
-        self._keep("maps", as_tensor(maps, "maps"))
+        self._keep("maps", as_tensor(maps, "maps"), maps)
 
     def _align_maps(self, value: Tensor, channels: int) -> Tensor:
         maps = self.maps if self.maps.ndim == value.ndim else self.maps[None]

@@ -16,6 +16,7 @@ from torchpdhg.core.devices import has_float64, use_full_precision
 from torchpdhg.core.layout import mix_colours
 from torchpdhg.core.linalg import Map
 from torchpdhg.core.module import Module
+from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_count
 from torchpdhg.estimation import CountScale, Measured, WienerFit, check_noise, estimate_noise, fit_wiener
 from torchpdhg.functions import Function
@@ -294,6 +295,7 @@ class LearnedRegularizer(Module):
         taps = torch.cat([differences, self.taps - self.taps.mean((1, 2), keepdim=True)])
         return taps / (torch.linalg.vector_norm(taps, dim=(1, 2), keepdim=True) * self.filters**0.5)
 
+    @place_arguments
     def forward(self, y: Any, operator: Any = None, noise: Any = None, *, iterates: bool = False) -> Tensor:
         """Reconstruct (B, C, H, W) images from noisy measurements y; `noise` is their standard deviation, or None.
 

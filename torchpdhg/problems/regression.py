@@ -11,6 +11,7 @@ from torchpdhg.core.checks import as_data, require_device, require_finite, widen
 from torchpdhg.core.devices import wrap_solver_call
 from torchpdhg.core.layout import Images
 from torchpdhg.core.module import match_precision
+from torchpdhg.core.placement import place_argument
 from torchpdhg.functions import L1, Bounded, Function, SeparableSum, SquaredL2
 from torchpdhg.operators import Gradient, LinearOperator, Matrix, Stack
 from torchpdhg.operators.matrix import as_matrix
@@ -51,7 +52,9 @@ class _Centring(LinearOperator):
 
 def _check_data(A: Any, b: Any) -> tuple[Tensor, Tensor, Images]:
     """Validate a regression's A and b, and return the matrix, the (B, m) targets and an all-zero starting x."""
-    matrix, targets = as_matrix(A, "A"), as_data(b, "b")
+    targets = as_data(b, "b")
+    # Unlike the A of other calls, this one may be a list of rows.
+    matrix = as_matrix(place_argument(A, "matrix", targets.device), "A")
     if targets.ndim not in (1, 2) or targets.shape[-1] != matrix.shape[-2] or matrix.ndim != 2:
         raise ValueError(
             f"A has shape {tuple(matrix.shape)} and b has {tuple(targets.shape)}; pass A as (m, n), and b as "
