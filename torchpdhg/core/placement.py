@@ -140,10 +140,15 @@ def follow_inputs(cls: type) -> None:
             setattr(cls, name, _follow_input(method))
 
 
+def _holds_arrays(module: nn.Module | None) -> bool:
+    return module is not None and ("_array_names" in vars(module) or any(map(_holds_arrays, module._modules.values())))
+
+
 def _follow_input(method: Call) -> Call:
     def run(self: Any, *arguments: Any, **options: Any) -> Any:
-        placed = place_beside(self, *arguments, *options.values()) if self._array_names else self
-        return method(placed, *arguments, **options)
+        if not torch.compiler.is_compiling() and _holds_arrays(self):
+            self = place_beside(self, *arguments, *options.values())
+        return method(self, *arguments, **options)
 
     return _disguise(run, method)
 
