@@ -166,7 +166,9 @@ def approach_prox(
     x, y = start
     # TV's kernels pass no gradient to the weight.
     if isinstance(kernel, (TVKernel, TGVKernel)) and not weight.requires_grad:
-        return kernel.run(x, y, Fidelity("l2", point, weight), tau, sigma, steps)[:2]
+        fidelity = Fidelity("l2", point, weight)
+        if isinstance(kernel, TGVKernel) or kernel.is_trusted(fidelity, x, y):
+            return kernel.run(x, y, fidelity, tau, sigma, steps)[:2]
     f = SeparableSum(SquaredL2(point, weight), Zero()) if isinstance(x, tuple) else SquaredL2(point, weight)
 
     def descend(x: Tree, adjoint: Tree, tau: Tree) -> Tree:

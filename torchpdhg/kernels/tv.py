@@ -4,7 +4,7 @@ A `schedule` is a flat list of (τ multiple, σ multiple, θ, relaxation), one q
 `sigma`, `delta` and the bounds are scalars or one per sample, and all tensors share the precision of x.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import is_on_host, is_traced
+from torchpdhg.core.devices import is_on_host, is_recorded, is_traced
 from torchpdhg.core.iteration import Step
 from torchpdhg.kernels import threads  # noqa: F401
 from torchpdhg.kernels.variant import encode_model
@@ -123,7 +123,7 @@ def iterate_tv(x: Tensor, *arguments: Any, **how: Any) -> tuple[Tensor, Tensor, 
     return import_launcher(x).tv_iterations(x, *arguments, **how)
 
 
-# Channels are unrolled, so compile time grows with them.
+# Channels are unrolled on the CPU, so compile time grows with them, and on CUDA they share a tile.
 MOST_CHANNELS = 16
 
 
@@ -143,7 +143,7 @@ class Fidelity(NamedTuple):
 class TVKernel(NamedTuple):
     """The parameters of a TV regularizer, with a method that runs fused PDHG iterations on it.
 
-    x is (B, C, …) or, without `has_channels`, (B, …).
+    x is (B, C, …) or, without `has_channels`, (B, …). `check` is the first-use check of a device that has one.
     """
 
     kind: str
@@ -152,6 +152,7 @@ class TVKernel(NamedTuple):
     boundary: str
     spacing: tuple[float, ...] | None
     has_channels: bool
+    check: Callable[..., bool] | None = None
 
     def model(self, fidelity: str) -> str:
         return encode_model(self.kind, fidelity, self.boundary, self.spacing)
@@ -161,6 +162,18 @@ class TVKernel(NamedTuple):
 
     def with_channels(self, x: Any) -> Any:
         return x if self.has_channels or x is None else x[:, None]
+
+    def is_trusted(self, fidelity: Fidelity, *state: Tensor) -> bool:
+        """Whether the kernel for this data term has passed its first-use check.
+
+        If autograd would record a run from the iterates `state`, the backward pass must pass a check of its own.
+        """
+        if self.check is None:
+            return True
+        data, mask = self.with_channels(fidelity.data), self.with_channels(fidelity.mask)
+        tracked = *state, data, self.weight, *([] if self.delta is None else [self.delta])
+        backward = bool(state) and is_recorded(*tracked)
+        return self.check(self.model(fidelity.kind), data, self.weight, self.delta, mask, backward)
 
     def run(
         self,

@@ -389,7 +389,7 @@ def _match_tv_run(g: Any, K: Any, x: Tensor, fidelity: Fidelity) -> Run | None:
     if kernel is None or not kernel.has_channels:
         return None
     model, constants = kernel.model(fidelity.kind), (kernel.weight, kernel.delta, fidelity.mask)
-    if not (is_on_host(x) or is_tv_trusted(model, x, *constants, learned=True)):
+    if not (is_on_host(x) or is_tv_trusted(model, x, *constants, torch.is_grad_enabled(), learned=True)):
         return None
     steps, zeros = build_learned_steps(model, import_launcher(x)), x.new_zeros(()).expand(len(x), K.ndim, *x.shape[1:])
     return lambda x, y, data, schedule: steps(x, zeros if y is None else y, data, *constants, schedule)

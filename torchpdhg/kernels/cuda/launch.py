@@ -6,57 +6,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core import tree
+from torchpdhg.core.constants import get_constant
 from torchpdhg.kernels.cuda import tgv, tv
 from torchpdhg.kernels.cuda.programs import launch_program
+from torchpdhg.kernels.cuda.tiling import Launch, choose_tile, plan_launches
+from torchpdhg.kernels.cuda.windows import encode
 from torchpdhg.kernels.variant import Schedule, find_variant, read_gains, sum_to_shape
 
 BLOCK = 256
 
 
-def _pack(tensor: Tensor) -> Tensor:
-    """Make a tensor contiguous and aligned to 16 bytes, since Triton compiles another program for one that is not."""
-    ready = tensor.is_contiguous() and tensor.data_ptr() % 16 == 0
-    return tensor if ready else tensor.clone(memory_format=torch.contiguous_format)
+def _view_real(tensor: Tensor) -> Tensor:
+    """View any real and imaginary parts as a last axis. Only a lazy conjugate or negation is copied."""
+    tensor = tensor.resolve_conj().resolve_neg()
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
-def _view_planes(tensor: Tensor, channel_axis: int) -> Tensor:
-    """View a complex tensor as real, with each channel's real and imaginary parts on a new axis after the channels."""
-    return torch.view_as_real(tensor.resolve_conj()).movedim(-1, channel_axis + 1) if tensor.is_complex() else tensor
+def _tabulate_steps(schedule: Schedule, like: Tensor) -> Tensor:
+    """Return a schedule on the device, as (1 or B, iterations, 5)."""
+    if isinstance(schedule, Tensor):
+        return schedule
+    return get_constant((tuple((*schedule[i : i + 4], 1.0) for i in range(0, len(schedule), 4)),), like)
 
 
-def _copy_planes(tensor: Tensor, channel_axis: int) -> Tensor:
-    """Copy a tensor to a contiguous real one, with any real and imaginary parts on a new axis after the channels."""
-    return _view_planes(tensor, channel_axis).clone(memory_format=torch.contiguous_format)
-
-
-def _join_planes(planes: Tensor, like: Tensor, channel_axis: int) -> Tensor:
-    return torch.view_as_complex(planes.movedim(channel_axis + 1, -1).contiguous()) if like.is_complex() else planes
-
-
-def _list_steps(schedule: Schedule) -> list[dict[str, Any]]:
-    """Convert a schedule of step sizes to one dict of kernel keyword arguments for each iteration.
-
-    Learned ones are (B,) tensors, so that the host need not read them.
-    """
-    names = ("tau_factor", "sigma_factor", "theta", "relaxation")
-    if not isinstance(schedule, Tensor):
-        return [dict(zip(names, schedule[i : i + 4], strict=True)) for i in range(0, len(schedule), 4)]
-    # Each is padded to 16 bytes, as `_pack` asks.
-    columns = torch.nn.functional.pad(schedule.detach().permute(1, 2, 0), [0, -len(schedule) % 4]).contiguous()
-    return [
-        dict.fromkeys(names, 1.0) | {"taus": tau, "sigmas": sigma, "thetas": theta, "factors": factor}
-        for tau, sigma, theta, _, factor in columns[..., : len(schedule)]
-    ]
+def _tabulate_gains(model: str, ndim: int, like: Tensor) -> Tensor:
+    return get_constant(tuple(read_gains(model).values()) or (1.0,) * ndim, like)
 
 
 class _Run:
-    """The buffers and keyword arguments that all Triton launches of one TV or TGV call share."""
+    """The arguments that all Triton launches of one TV call share. Inputs are read in place, by their strides."""
 
     def __init__(
         self,
         x: Tensor,
-        y: Tensor,
         data: Tensor,
         weight: Tensor,
         delta: Tensor | None,
@@ -65,101 +47,81 @@ class _Run:
         sigma: Tensor,
         schedule: Schedule,
         model: str,
+        lower: Tensor | None = None,
+        upper: Tensor | None = None,
     ) -> None:
-        variant, batch, space = find_variant(model, x, weight, mask, delta is not None), len(x), x.shape[2:]
-
-        def maps(value: Tensor) -> Tensor:
-            return _pack(value.expand(batch, value.shape[1], *space))
-
-        per_sample = self.per_sample = lambda value: _pack(value.reshape(-1).expand(batch))
-        self.variant = variant
-        self.learned, self.steps = isinstance(schedule, Tensor), _list_steps(schedule)
-        self.x, self.dual, taus = _copy_planes(x, 1), _copy_planes(y, 2), per_sample(tau)
-        self.blocks = math.ceil(math.prod(space) / BLOCK)
+        variant = self.variant = find_variant(model, x, weight, mask, delta is not None)
+        steps, self.like = _tabulate_steps(schedule, tau).expand(len(x), -1, 5), x
+        self.iterations, self.learned = steps.shape[1], isinstance(schedule, Tensor)
+        # How many images the backward pass needs of each iteration.
+        self.taped = variant.ndim + (variant.fidelity == "l1") + 2 * self.learned
+        # A program is never given None: tensors that a variant does not read point at τ.
+        taus = tau.reshape(-1).expand(len(x))
+        scalars = {"sigmas": sigma, "deltas": delta, "lowers": lower, "uppers": upper}
+        scalars = {name: taus if each is None else each.reshape(-1).expand(len(x)) for name, each in scalars.items()}
+        packed = [variant.parts * math.prod(x.shape[axis:]) for axis in range(1, x.ndim + 1)]
+        if variant.weights > variant.channels:
+            weights = weight.unflatten(1, (variant.ndim, -1)).expand(len(x), variant.ndim, *x.shape[1:])
+        else:
+            weights = weight.expand_as(x) if variant.weights else weight.reshape(-1).expand(len(x))
         self.shared: dict[str, Any] = {
-            "x": self.x,
-            "dual": self.dual,
-            "extrapolated": torch.empty_like(self.x),
-            "data": _pack(_view_planes(data.expand_as(x), 1).resolve_neg()),
-            "weights": maps(weight) if variant.weights else per_sample(weight),
-            # A program is never given None: tensors that a variant does not read point at the steps.
-            "deltas": taus if delta is None else per_sample(delta),
-            "mask": taus if mask is None else maps(mask),
-            **dict.fromkeys(("errors", "arguments", "moves", "thetas", "sums"), taus),
             "taus": taus,
-            "sigmas": per_sample(sigma),
-            "pixels": math.prod(space),
-            "height": space[-2] if len(space) > 1 else 1,
-            "width": space[-1],
-            **{"gain0": 1.0, "gain1": 1.0, "gain2": 1.0, **read_gains(model)},
-            "CHANNELS": variant.channels,
-            "PARTS": variant.parts,
-            "NDIM": variant.ndim,
-            "PERIODIC": variant.periodic,
-            "L1": variant.fidelity == "l1",
-            "SIZE": variant.parts if variant.regularizer == "aniso" else variant.ndim * variant.planes,
-            "WEIGHTS": variant.weights,
-            "MASKS": variant.masks,
-            "HUBER": variant.huber,
-            "TAPE": False,
-            "LEARNED": self.learned,
-            "TINY": 1.1e-19 if self.x.dtype == torch.float32 else 1e-37,
-            "BLOCK": BLOCK,
+            **scalars,
+            **self.describe("data", data.to(x.dtype).expand_as(x)),
+            **self.describe("mask", taus if mask is None else mask.to(tau.dtype).expand_as(x)),
+            **self.describe("weights", weights),
+            "steps": steps,
+            "spacings": encode([*(each.stride(0) for each in (taus, *scalars.values())), *steps.stride()]),
+            "gains": _tabulate_gains(model, variant.ndim, tau) if variant.spaced else tau,
+            "packed": encode([*packed, len(x) * self.taped]),
+            "sizes": encode(x.shape[1:]),
+            "tape": tau,
+            "sums": x.new_empty(4, dtype=torch.float64),
+            "measure": 0,
+            "TAPE": 0,
         }
 
-    def launch(self, program: Any, **own: Any) -> None:
-        launch_program(program, len(self.x) * self.blocks, self.x, **(self.shared | own))
+    def describe(self, name: str, tensor: Tensor, argument: str | None = None) -> dict[str, Any]:
+        """Return the two arguments by which a program reads an image, or a field with its directions on axis 1."""
+        real, axes = _view_real(tensor), self.like.ndim
+        strides = list(real.stride()[: tensor.ndim])
+        strides += [strides.pop(1)] if tensor.ndim > axes else [0] * (axes + 1 - tensor.ndim)
+        return {argument or name: real, f"{name}_strides": encode(strides)}
 
-    def attach_weights(self, step: dict[str, Any]) -> dict[str, Any]:
-        """Add the regularizer's weights, scaled by a learned factor, to one iteration's kernel arguments.
+    def plan(self, backward: bool, measure: bool = False) -> tuple[Launch, ...]:
+        """Choose the tile of the launches that follow, and list them."""
+        self.tile = choose_tile(self.variant, self.shared["taus"].element_size(), backward)
+        self.groups = -(-self.variant.channels // self.tile.channels)
+        return plan_launches(self.tile, tuple(self.like.shape), self.iterations, measure)
 
-        Steps that are not learned are returned as they are.
-        """
-        weights = self.shared["weights"]
-        return step | {"weights": weights * tree.spread(step["factors"], weights)} if self.learned else step
+    def allocate_sums(self, launch: Launch, *shape: int) -> Tensor:
+        """Allocate the sums of a launch, as (B, programs for each sample, *shape)."""
+        return self.like.new_empty((len(self.like), self.groups * math.prod(launch.tiles), *shape), dtype=torch.float64)
 
-    def iterate(self, step: dict[str, Any], **tape: Any) -> None:
-        self.launch(tv.update_primal, **step, **tape)
-        self.launch(tv.update_dual, **self.attach_weights(step), **tape)
+    def advance(self, program: Any, launch: Launch, x: Tensor, y: Tensor, **own: Any) -> tuple[Tensor, Tensor]:
+        """Launch a program that takes an image and a field to new ones."""
+        results = (x.new_empty(x.shape), y.new_empty(y.shape)) if launch.count else (x, y)
+        own |= self.describe("x", x, "x_in") | self.describe("y", y, "y_in") | launch._asdict()
+        own |= {"x_out": _view_real(results[0]), "y_out": _view_real(results[1]), "tiles": encode(launch.tiles)}
+        count = len(x) * self.groups * math.prod(launch.tiles)
+        launch_program(program, count, x, **self.shared | own, T=self.tile, num_warps=self.tile.warps)
+        return results
 
 
 def tv_iterations(x: Tensor, y: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    *arguments_of_run, lower, upper, measure = arguments
-    run = _Run(x, y, *arguments_of_run)
-    for step in run.steps:
-        run.iterate(step)
-    sums = x.new_empty((4, len(x), run.blocks) if measure else (4, 0), dtype=torch.float64)
-    if measure:
-        lowers, uppers = (run.shared["taus"] if bound is None else run.per_sample(bound) for bound in (lower, upper))
-        run.launch(tv.measure, **run.steps[-1], lowers=lowers, uppers=uppers, sums=sums)
-        sums = sums.sum(2)
-        sums[2:].sqrt_()
-    return _join_planes(run.x, x, 1), _join_planes(run.dual, y, 2), sums
-
-
-def tgv_iterations(
-    state: list[Tensor],
-    data: Tensor,
-    mask: Tensor | None,
-    weights: list[Tensor],
-    steps: list[Tensor],
-    schedule: list[float],
-    model: str,
-) -> list[Tensor]:
-    run = _Run(state[0], state[2], data, weights[0], None, mask, steps[0], steps[2], schedule, model)
-    field, bends = _copy_planes(state[1], 2), _copy_planes(state[3], 2)
-    run.shared |= {"field": field, "field_ahead": torch.empty_like(field), "bends": bends}
-    run.shared["field_taus"] = run.per_sample(steps[1])
-    orders = [
-        {"ORDER": 1, "target": run.dual, "radii": run.shared["weights"], "steps": run.shared["sigmas"]},
-        {"ORDER": 2, "target": bends, "radii": run.per_sample(weights[1]), "steps": run.per_sample(steps[3])},
-    ]
-    for step in run.steps:
-        run.launch(tv.update_primal, **step)
-        run.launch(tgv.update_field, **step)
-        for order in orders:
-            run.launch(tgv.update_order, **step, **order)
-    return list(map(_join_planes, (run.x, field, run.dual, bends), state, (1, 2, 2, 2)))
+    """Run PDHG iterations for TV denoising on CUDA. See `iterate_tv`."""
+    *constants, measure = arguments
+    run = _Run(x, *constants)
+    *launches, last = run.plan(False, measure)
+    for launch in launches:
+        x, y = run.advance(tv.iterate, launch, x, y)
+    totals = x.new_empty((4, len(x) * measure), dtype=torch.float64)
+    if not measure:
+        return *run.advance(tv.iterate, last, x, y), totals
+    sums = run.allocate_sums(last, 4)
+    x, y = run.advance(tv.iterate, last, x, y, sums=sums, measure=1)
+    launch_program(tv.finish_sums, len(x), x, sums, totals, sums.shape[1], BLOCK=BLOCK)
+    return x, y, totals
 
 
 def tv_iterations_backward(
@@ -172,42 +134,74 @@ def tv_iterations_backward(
     delta: Tensor | None,
     *rest: Any,
 ) -> list[Tensor]:
-    run = _Run(x, y, data, weight, delta, *rest)
-    tapes = [{"arguments": torch.empty_like(run.dual)} for _ in run.steps]
-    for step, tape in zip(run.steps, tapes, strict=True):
-        for name in ["errors"] * (run.variant.fidelity == "l1") + ["moves", "extrapolated"] * run.learned:
-            tape[name] = torch.empty_like(run.x)
-        run.iterate(step, TAPE=True, **tape)
-    grads = {
-        "grad_x": _copy_planes(grad_x, 1),
-        "grad_dual": _copy_planes(grad_y, 2),
-        "grad_data": torch.zeros_like(run.x),
-        "grad_weights": run.x.new_zeros((len(x), max(run.variant.weights, 1), *x.shape[2:])),
-        "grad_deltas": run.x.new_zeros((len(x), 1, *x.shape[2:])),
-        # The forward state is no longer needed.
-        "grad_arguments": run.dual,
-        "grad_descent": run.x,
+    """Run the iterations again on a tape, and return the gradients of x, y, the data, the weight and any δ.
+
+    Those of learned steps follow.
+    """
+    run = _Run(x, data, weight, delta, *rest)
+    run.shared |= {
+        "tape": _view_real(x.new_empty((run.iterations, len(x), run.taped, *x.shape[1:]))),
+        "TAPE": run.taped,
     }
+    launches = run.plan(True)
+    for launch in launches:
+        x, y = run.advance(tv.iterate, launch, x, y)
+    count, grad_data = max(run.tile.weights, 1), x.new_empty(x.shape)
+    maps = weight.new_empty((len(x), count + run.tile.huber, run.groups, *x.shape[2:]))
+    run.shared |= {"grad_data": _view_real(grad_data), **run.describe("grad_maps", maps), "LEARNED": run.learned}
     to_steps = []
-    for step, tape in zip(run.steps[::-1], tapes[::-1], strict=True):
-        own, step = grads, run.attach_weights(step)
-        if run.learned:
-            own = grads | {name: torch.zeros_like(grads[name]) for name in ("grad_weights", "grad_deltas")}
-            own["sums"] = x.new_empty((3, len(x), run.blocks), dtype=torch.float64)
-        for program in (tv.back_through_projection, tv.back_through_fit, tv.back_through_adjoint):
-            run.launch(program, **step, **tape, **own)
-        if run.learned:
-            to_weights, to_deltas, (tau, sigma, theta) = own["grad_weights"], own["grad_deltas"], own["sums"].sum(2)
-            grads["grad_weights"].addcmul_(to_weights, tree.spread(step["factors"], to_weights))
-            grads["grad_deltas"].add_(to_deltas)
-            sigma = sigma + tree.total(to_deltas) * run.shared["deltas"] * (delta is not None)
-            factor = tree.total(to_weights * tree.spread(step["weights"], to_weights))
-            to_steps.append(torch.stack([tau, sigma, theta, factor], 1))
-    results = [
-        _join_planes(grads["grad_x"], x, 1),
-        _join_planes(grads["grad_dual"], y, 2),
-        sum_to_shape(_join_planes(grads["grad_data"], x, 1), data),
-        sum_to_shape(grads["grad_weights"], weight),
-    ]
-    results += [] if delta is None else [sum_to_shape(grads["grad_deltas"], delta)]
-    return [*results, torch.stack(to_steps[::-1], 1)] if run.learned else results
+    for launch in reversed(launches):
+        own = {"sums": run.allocate_sums(launch, launch.count, 4)} if run.learned else {}
+        fresh = int(launch is launches[-1])
+        grad_x, grad_y = run.advance(tv.iterate_backward, launch, grad_x, grad_y, fresh=fresh, **own)
+        to_steps += [each.sum(1) for each in own.values()]
+    grads = [sum_to_shape(grad_data, data), sum_to_shape(maps[:, :count].flatten(1, 2), weight).contiguous()]
+    grads += [] if delta is None else [sum_to_shape(maps[:, count], delta).contiguous()]
+    return [grad_x, grad_y, *grads, *([torch.cat(to_steps[::-1], 1)] if run.learned else [])]
+
+
+def _copy_planes(tensor: Tensor, channel_axis: int) -> Tensor:
+    """Copy a tensor to a contiguous real one, with any real and imaginary parts on a new axis after the channels."""
+    planes = _view_real(tensor).movedim(-1, channel_axis + 1) if tensor.is_complex() else tensor
+    return planes.clone(memory_format=torch.contiguous_format)
+
+
+def _join_planes(planes: Tensor, like: Tensor, channel_axis: int) -> Tensor:
+    return torch.view_as_complex(planes.movedim(channel_axis + 1, -1).contiguous()) if like.is_complex() else planes
+
+
+def tgv_iterations(
+    state: list[Tensor],
+    data: Tensor,
+    mask: Tensor | None,
+    weights: list[Tensor],
+    steps: list[Tensor],
+    schedule: list[float],
+    model: str,
+) -> list[Tensor]:
+    """Run PDHG iterations for TGV denoising on CUDA, and return the image, its vector field and their two duals."""
+    like, axes = state[0], (1, 2, 2, 2)
+    variant, pixels = find_variant(model, like, weights[0], mask, False), math.prod(like.shape[2:])
+    x, field, dual, bends = planes = list(map(_copy_planes, state, axes))
+    taus, field_taus, *sigmas = (each.reshape(-1).expand(len(x)).contiguous() for each in steps)
+    radii = [each.reshape(-1).expand(len(x)).contiguous() for each in weights]
+    shared = {
+        **{"x": x, "field": field, "dual": dual, "bends": bends, "taus": taus, "field_taus": field_taus},
+        "extrapolated": torch.empty_like(x),
+        "field_ahead": torch.empty_like(field),
+        "data": _copy_planes(data.expand_as(like), 1),
+        "mask": taus if mask is None else mask.expand(like.shape).contiguous(),
+        "gains": _tabulate_gains(model, 2, x),
+        **{"pixels": pixels, "height": like.shape[2], "width": like.shape[3]},
+        **{"CHANNELS": variant.channels, "PARTS": variant.parts, "PERIODIC": variant.periodic},
+        **{"L1": variant.fidelity == "l1", "MASKED": mask is not None, "BLOCK": BLOCK},
+        "TINY": 1.1e-19 if x.dtype == torch.float32 else 1e-37,
+    }
+    count = len(x) * math.ceil(pixels / BLOCK)
+    for step in _tabulate_steps(schedule, x)[0]:
+        launch_program(tgv.update_image, count, x, **shared, step=step)
+        launch_program(tgv.update_field, count, x, **shared, step=step)
+        for order, target in enumerate((dual, bends)):
+            own = {"target": target, "radii": radii[order], "sigmas": sigmas[order], "ORDER": order + 1}
+            launch_program(tgv.update_order, count, x, **shared, **own, step=step)
+    return list(map(_join_planes, planes, state, axes))

@@ -9,7 +9,7 @@ import torch
 OPTIONS = ("num_warps", "num_stages", "maxnreg")
 
 
-def launch_program(program: Any, count: int, like: torch.Tensor, *arguments: Any, **named: Any) -> None:
+def launch_program(program: Any, count: int, like: torch.Tensor, /, *arguments: Any, **named: Any) -> None:
     """Launch a Triton kernel on a grid of `count` blocks, passing only the keyword arguments that it accepts.
 
     It runs on the device of `like`.

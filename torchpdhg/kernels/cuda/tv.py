@@ -1,287 +1,282 @@
-"""Triton programs for the TV iteration, its stopping test and its backward pass."""
+"""Triton programs that run several TV iterations on a tile, with the stopping test's sums or the backward pass.
+
+A row of the table `steps` has an iteration's multiples of τ and σ, θ, the relaxation and a multiple of the weight.
+`spacings` are the strides between samples of τ, σ, δ, the two bounds and the table, and then between the table's rows
+and columns. `packed` are the strides of a contiguous image, and then the number of images in a page of the tape.
+"""
 
 import triton
 import triton.language as tl
 
-from torchpdhg.kernels.cuda.stencils import (
-    adjoint,
-    compute_floor,
-    compute_share,
-    difference,
-    load_map,
-    load_step,
-    locate,
+from torchpdhg.kernels.cuda.stencils import compile_once
+from torchpdhg.kernels.cuda.windows import (
+    add_planes,
+    decode,
+    load_field,
+    open_window,
+    pair_groups,
+    point_at,
+    store_field,
+    take_adjoint,
+    take_gradient,
 )
 
 
 @triton.jit
-def update_primal(
-    x, dual, data, mask, taus, thetas, extrapolated, errors, moves, pixels, height, width,
-    gain0: tl.float64, gain1: tl.float64, gain2: tl.float64,
-    tau_factor: tl.float64, theta: tl.float64, relaxation: tl.float64,
-    CHANNELS: tl.constexpr, PARTS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr, L1: tl.constexpr,
-    MASKS: tl.constexpr, TAPE: tl.constexpr, LEARNED: tl.constexpr, TINY: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
-    sample, index, valid = locate(pixels, BLOCK)
-    PLANES: tl.constexpr = CHANNELS * PARTS
-    real = x.dtype.element_ty
-    tau = load_step(taus, sample, tau_factor)
-    forward, overshoot = (
-        tl.load(thetas + sample) if LEARNED else tl.full((), theta, tl.float64).to(real),
-        tl.full((), relaxation - 1, tl.float64).to(real),
-    )
-    duals = dual + sample * NDIM * PLANES * pixels
-    for channel in tl.static_range(CHANNELS):
-        squared = tl.zeros((BLOCK,), real)
-        # The first round finds the modulus that the parts share, which only ℓ₁ needs.
-        for finish in tl.static_range(0 if L1 else 1, 2):
-            for part in tl.static_range(PARTS):
-                at = (sample * PLANES + channel * PARTS + part) * pixels + index
-                old = tl.load(x + at, valid, 0.0)
-                gradient = adjoint(
-                    duals, channel * PARTS + part, index, valid, pixels, height, width, gain0, gain1, gain2,
-                    PLANES, NDIM, PERIODIC,
-                )  # fmt: skip
-                error = tl.load(data + at, valid, 0.0) - (old - tau * gradient)
-                if finish == 0:
-                    squared += error * error
-                else:
-                    share = compute_share(squared, tau, mask, sample, channel, index, valid, pixels, L1, MASKS, TINY)
-                    new = old - tau * gradient + share * error
-                    tl.store(extrapolated + at, new + forward * (new - old), valid)
-                    tl.store(x + at, new + overshoot * (new - old), valid)
-                    if TAPE and L1:
-                        tl.store(errors + at, error, valid)
-                    if TAPE and LEARNED:
-                        tl.store(moves + at, new - old, valid)
+def load_step(taus, sigmas, steps, spacings, sample, iteration):
+    row, column = steps + sample * decode(spacings[5]) + iteration * decode(spacings[6]), decode(spacings[7])
+    tau = tl.load(taus + sample * decode(spacings[0])) * tl.load(row)
+    sigma = tl.load(sigmas + sample * decode(spacings[1])) * tl.load(row + column)
+    return tau, sigma, tl.load(row + 2 * column), tl.load(row + 3 * column), tl.load(row + 4 * column)
 
 
 @triton.jit
-def update_dual(
-    dual, extrapolated, weights, deltas, sigmas, arguments, pixels, height, width,
-    gain0: tl.float64, gain1: tl.float64, gain2: tl.float64,
-    sigma_factor: tl.float64, relaxation: tl.float64,
-    CHANNELS: tl.constexpr, PARTS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr, SIZE: tl.constexpr,
-    WEIGHTS: tl.constexpr, HUBER: tl.constexpr, TAPE: tl.constexpr, TINY: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
-    sample, index, valid = locate(pixels, BLOCK)
-    PLANES: tl.constexpr = CHANNELS * PARTS
-    real = dual.dtype.element_ty
-    sigma = load_step(sigmas, sample, sigma_factor)
-    overshoot = tl.full((), relaxation - 1, tl.float64).to(real)
-    # A group is a run of SIZE consecutive (axis, plane) pairs that share one norm.
-    for group in tl.static_range(NDIM * PLANES // SIZE):
-        weight = load_map(weights, sample, group, index, valid, pixels, WEIGHTS)
-        floor = compute_floor(weight, deltas, sample, sigma, HUBER, TINY)
-        squared = tl.zeros((BLOCK,), real)
-        for finish in tl.static_range(2):
-            for member in tl.static_range(group * SIZE, (group + 1) * SIZE):
-                at = (sample * NDIM * PLANES + member) * pixels + index
-                plane = extrapolated + (sample * PLANES + member % PLANES) * pixels
-                old = tl.load(dual + at, valid, 0.0)
-                argument = old + sigma * difference(
-                    plane, index, valid, pixels, height, width, gain0, gain1, gain2, member // PLANES, NDIM, PERIODIC
-                )
-                if finish == 0:
-                    squared += argument * argument
-                else:
-                    new = argument * (weight / tl.maximum(tl.sqrt(squared), floor))
-                    tl.store(dual + at, new + overshoot * (new - old), valid)
-                    if TAPE:
-                        tl.store(arguments + at, argument, valid)
+def load_constants(mask, mask_strides, weights, weights_strides, deltas, spacings, indices, inside, T: tl.constexpr):
+    """Load the data term's mask, the regularizer's weight in each direction, and Huber's δ."""
+    pull = tl.load(point_at(mask, mask_strides, indices, False, T), inside, 0.0) if T.masked else 1.0
+    if T.weights > 0:
+        maps = point_at(weights, weights_strides, indices, False, T)
+        radii = load_field(maps, decode(weights_strides[T.ndim + 2]), inside, T.weights)
+    else:
+        radii = (tl.load(weights + indices[0] * decode(weights_strides[0])),)
+    if T.weights < 2:
+        for _ in tl.static_range(1, tl.constexpr(T.ndim)):
+            radii += (radii[0],)
+    return pull, radii, tl.load(deltas + indices[0] * decode(spacings[2])) if T.huber else 0.0
 
 
 @triton.jit
-def store_total(sums, TERM: tl.constexpr, values, valid):
-    total = tl.sum(tl.where(valid, values, 0.0).to(tl.float64))
-    tl.store(sums + TERM * tl.num_programs(0).to(tl.int64) + tl.program_id(0), total)
+def compute_share(error, tau, pull, T: tl.constexpr):
+    """Compute the factor s in prox_τf(v) = v + s·error, with error = data − v, for an ℓ₁ or masked ℓ₂ data term f."""
+    if T.l1:
+        size = tl.sqrt(add_planes(error * error, 2, T)) if T.parts == 2 else tl.abs(error)
+        share = tau / tl.maximum(size, tl.maximum(tau, T.tiny))
+    else:
+        share = tau * pull / (1 + tau * pull)
+    return share
 
 
 @triton.jit
-def measure(
-    x, dual, data, mask, weights, deltas, taus, sigmas, lowers, uppers, sums, pixels, height, width,
-    gain0: tl.float64, gain1: tl.float64, gain2: tl.float64, tau_factor: tl.float64, sigma_factor: tl.float64,
-    CHANNELS: tl.constexpr, PARTS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr, L1: tl.constexpr,
-    SIZE: tl.constexpr, MASKS: tl.constexpr, WEIGHTS: tl.constexpr, HUBER: tl.constexpr, TINY: tl.constexpr,
-    BLOCK: tl.constexpr,
-):  # fmt: skip
-    """Sum TV denoising's objective, duality gap and squared primal and dual residuals over each block of pixels."""
-    sample, index, valid = locate(pixels, BLOCK)
-    PLANES: tl.constexpr = CHANNELS * PARTS
-    real = x.dtype.element_ty
-    tau, sigma = load_step(taus, sample, tau_factor), load_step(sigmas, sample, sigma_factor)
-    lower, upper, delta = tl.load(lowers + sample), tl.load(uppers + sample), tl.load(deltas + sample)
-    objective, gap = tl.zeros((BLOCK,), real), tl.zeros((BLOCK,), real)
-    primal, ascent = tl.zeros((BLOCK,), real), tl.zeros((BLOCK,), real)
-    duals = dual + sample * NDIM * PLANES * pixels
-    for plane in tl.static_range(PLANES):
-        at = (sample * PLANES + plane) * pixels + index
-        value, target = tl.load(x + at, valid, 0.0), tl.load(data + at, valid, 0.0)
-        gradient = adjoint(
-            duals, plane, index, valid, pixels, height, width, gain0, gain1, gain2, PLANES, NDIM, PERIODIC
-        )
-        misfit = value - target
-        error = tau * gradient - misfit
-        move = compute_share(error * error, tau, mask, sample, plane // PARTS, index, valid, pixels, L1, MASKS, TINY)
-        move = move * error / tau - gradient
-        primal += move * move
-        if L1:  # For real data only.
-            cost = tl.abs(misfit)
-            least = tl.minimum((upper - target) * (1 + gradient), (target - lower) * (1 - gradient))
-            gap += cost + gradient * misfit - tl.minimum(least, 0.0)
-        elif MASKS > 0:
-            pull = load_map(mask, sample, plane // PARTS, index, valid, pixels, MASKS)
-            best = tl.maximum(tl.minimum(target - gradient / tl.maximum(pull, TINY), upper), lower)
-            cost = 0.5 * pull * misfit * misfit
-            gap += cost + gradient * (value - best) - 0.5 * pull * (best - target) * (best - target)
-        else:
-            cost = 0.5 * misfit * misfit
-            gap += 0.5 * (misfit + gradient) * (misfit + gradient)
-        objective += cost
-    for group in tl.static_range(NDIM * PLANES // SIZE):
-        weight = load_map(weights, sample, group, index, valid, pixels, WEIGHTS)
-        slopes, pairing = tl.zeros((BLOCK,), real), tl.zeros((BLOCK,), real)
-        olds, squared = tl.zeros((BLOCK,), real), tl.zeros((BLOCK,), real)
-        for finish in tl.static_range(2):
-            for member in tl.static_range(group * SIZE, (group + 1) * SIZE):
-                old = tl.load(duals + member * tl.cast(pixels, tl.int64) + index, valid, 0.0)
-                slope = difference(
-                    x + (sample * PLANES + member % PLANES) * pixels, index, valid, pixels, height, width,
-                    gain0, gain1, gain2, member // PLANES, NDIM, PERIODIC,
-                )  # fmt: skip
-                argument = old + sigma * slope
-                if finish == 0:
-                    slopes, pairing = slopes + slope * slope, pairing + slope * old
-                    olds, squared = olds + old * old, squared + argument * argument
-                else:
-                    reach = tl.maximum(tl.sqrt(squared), compute_floor(weight, deltas, sample, sigma, HUBER, TINY))
-                    change = (old - argument * (weight / reach)) / sigma
-                    ascent += change * change
-        size = tl.sqrt(slopes)
-        if HUBER:
-            size = tl.where(size < delta, 0.5 * slopes / tl.maximum(delta, TINY), size - 0.5 * delta)
-            gap += 0.5 * delta * olds / tl.maximum(weight, TINY)
-        objective += weight * size
-        gap += weight * size - pairing
-    store_total(sums, 0, objective, valid)
-    store_total(sums, 1, gap, valid)
-    store_total(sums, 2, primal, valid)
-    store_total(sums, 3, ascent, valid)
+def ascend(y, slopes, sigma, radii, factor, delta, T: tl.constexpr):
+    """Return y + σKx and the dual update, which is its prox."""
+    arguments, projected = (), ()
+    for axis in tl.static_range(tl.constexpr(T.ndim)):
+        arguments += (y[axis] + sigma * slopes[axis],)
+    squares = pair_groups(arguments, arguments, T)
+    for axis in tl.static_range(tl.constexpr(T.ndim)):
+        radius = factor * radii[axis]
+        most = radius / tl.maximum(radius + sigma * delta, T.tiny) if T.huber else 1.0
+        projected += (arguments[axis] * tl.minimum(radius * tl.rsqrt(squares[axis] + T.tiny * T.tiny), most),)
+    return arguments, projected
 
 
 @triton.jit
-def back_through_projection(
-    grad_dual, arguments, weights, deltas, sigmas, grad_arguments, grad_weights, grad_deltas, pixels,
-    sigma_factor: tl.float64, relaxation: tl.float64,
-    CHANNELS: tl.constexpr, PARTS: tl.constexpr, NDIM: tl.constexpr, SIZE: tl.constexpr, WEIGHTS: tl.constexpr,
-    HUBER: tl.constexpr, TINY: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
-    sample, index, valid = locate(pixels, BLOCK)
-    MEMBERS: tl.constexpr = NDIM * CHANNELS * PARTS
-    MAPS: tl.constexpr = WEIGHTS if WEIGHTS > 0 else 1
-    real = grad_dual.dtype.element_ty
-    sigma = load_step(sigmas, sample, sigma_factor)
-    share = tl.full((), relaxation, tl.float64).to(real)
-    grad_delta = tl.zeros((BLOCK,), real)
-    for map_index in tl.static_range(MAPS):
-        weight = load_map(weights, sample, map_index, index, valid, pixels, WEIGHTS)
-        floor = compute_floor(weight, deltas, sample, sigma, HUBER, TINY)
-        grad_weight = tl.zeros((BLOCK,), real)
-        for group in tl.static_range(map_index, MEMBERS // SIZE, MAPS):
-            squared, along = tl.zeros((BLOCK,), real), tl.zeros((BLOCK,), real)
-            for member in tl.static_range(group * SIZE, (group + 1) * SIZE):
-                at = (sample * MEMBERS + member) * pixels + index
-                argument = tl.load(arguments + at, valid, 0.0)
-                squared += argument * argument
-                along += argument * share * tl.load(grad_dual + at, valid, 0.0)
-            outside = tl.sqrt(squared) > floor
-            inverse = 1 / tl.maximum(tl.sqrt(squared), floor)
-            along *= inverse
-            through_floor = tl.where(outside, 0.0, along * weight * inverse)
-            grad_weight += along - through_floor
-            grad_delta -= sigma * through_floor
-            for member in tl.static_range(group * SIZE, (group + 1) * SIZE):
-                at = (sample * MEMBERS + member) * pixels + index
-                grad = tl.load(grad_dual + at, valid, 0.0)
-                radial = tl.where(outside, tl.load(arguments + at, valid, 0.0) * along * inverse, 0.0)
-                pulled = weight * inverse * (share * grad - radial)
-                tl.store(grad_arguments + at, pulled, valid)
-                tl.store(grad_dual + at, pulled + (1 - share) * grad, valid)
-        target = grad_weights + (sample * MAPS + map_index) * pixels + index
-        tl.store(target, tl.load(target, valid, 0.0) + grad_weight, valid)
-    if HUBER:
-        target = grad_deltas + sample * pixels + index
-        tl.store(target, tl.load(target, valid, 0.0) + grad_delta, valid)
+def store_total(target, values, counted):
+    tl.store(target, tl.sum(tl.where(counted, values, 0.0).to(tl.float64)))
 
 
 @triton.jit
-def back_through_fit(
-    grad_x, grad_arguments, errors, extrapolated, moves, mask, taus, sigmas, thetas, grad_descent, grad_data, sums,
-    pixels, height, width,
-    gain0: tl.float64, gain1: tl.float64, gain2: tl.float64,
-    tau_factor: tl.float64, sigma_factor: tl.float64, theta: tl.float64, relaxation: tl.float64,
-    CHANNELS: tl.constexpr, PARTS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr, L1: tl.constexpr,
-    MASKS: tl.constexpr, LEARNED: tl.constexpr, TINY: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
-    """Run the backward pass of the primal update.
+def measure_data_term(x, target, gradient, pull, lower, upper, T: tl.constexpr):
+    """Return each entry's share of the data term and of the gap. Those that need bounds hold for real data only."""
+    misfit = x - target
+    if T.l1:
+        cost = tl.abs(misfit)
+        least = tl.minimum((upper - target) * (1 + gradient), (target - lower) * (1 - gradient))
+        gap = cost + gradient * misfit - tl.minimum(least, 0.0)
+    elif T.masked:
+        best = tl.maximum(tl.minimum(target - gradient / tl.maximum(pull, T.tiny), upper), lower)
+        cost = 0.5 * pull * misfit * misfit
+        gap = cost + gradient * (x - best) - 0.5 * pull * (best - target) * (best - target)
+    else:
+        cost, gap = 0.5 * misfit * misfit, 0.5 * (misfit + gradient) * (misfit + gradient)
+    return cost, gap
 
-    With learned steps, `sums` gets each block's share of the gradients of log τ, log σ and θ.
+
+@triton.jit
+def measure_regularizer(y, slopes, radii, delta, T: tl.constexpr):
+    """Return each entry's share of the regularizer and of the gap. A group's first plane has all of it."""
+    squares, pairings, olds = pair_groups(slopes, slopes, T), pair_groups(slopes, y, T), pair_groups(y, y, T)
+    cost, gap = tl.zeros_like(y[0]), tl.zeros_like(y[0])
+    for axis in tl.static_range(tl.constexpr(1 if T.isotropic else T.ndim)):
+        size = tl.sqrt(squares[axis])
+        if T.huber:
+            size = tl.where(size < delta, 0.5 * squares[axis] / tl.maximum(delta, T.tiny), size - 0.5 * delta)
+            gap += 0.5 * delta * olds[axis] / tl.maximum(radii[axis], T.tiny)
+        cost += radii[axis] * size
+        gap += radii[axis] * size - pairings[axis]
+    leads = tl.arange(0, T.size) < T.pixels
+    return tl.where(leads, cost, 0.0), tl.where(leads, gap, 0.0)
+
+
+@compile_once
+def iterate(
+    x_in, x_strides, y_in, y_strides, data, data_strides, mask, mask_strides, weights, weights_strides,
+    taus, sigmas, deltas, lowers, uppers, steps, spacings, gains, x_out, y_out, tape, packed, sums,
+    sizes, tiles, halo, first, count, measure, T: tl.constexpr, TAPE: tl.constexpr,
+):  # fmt: skip
+    """Run `count` iterations, and with `measure` sum the objective, the gap and the squared residuals over the tile.
+
+    With a nonzero TAPE it instead keeps that many images of each iteration: y + σKx, an ℓ₁ term's error, and for
+    learned steps the move of x and its extrapolation. The tape is (iterations, B, TAPE, C, …).
     """
-    sample, index, valid = locate(pixels, BLOCK)
-    PLANES: tl.constexpr = CHANNELS * PARTS
-    real = grad_x.dtype.element_ty
-    tau, sigma = load_step(taus, sample, tau_factor), load_step(sigmas, sample, sigma_factor)
-    forward = tl.load(thetas + sample) if LEARNED else tl.full((), theta, tl.float64).to(real)
-    kept = tl.full((), relaxation, tl.float64).to(real)
-    to_tau, to_sigma, to_theta = tl.zeros((BLOCK,), real), tl.zeros((BLOCK,), real), tl.zeros((BLOCK,), real)
-    duals = grad_arguments + sample * NDIM * PLANES * pixels
-    for channel in tl.static_range(CHANNELS):
-        squared, along = tl.zeros((BLOCK,), real), tl.zeros((BLOCK,), real)
-        for finish in tl.static_range(0 if L1 else 1, 2):
-            for part in tl.static_range(PARTS):
-                at = (sample * PLANES + channel * PARTS + part) * pixels + index
-                old = tl.load(grad_x + at, valid, 0.0)
-                ahead = sigma * adjoint(
-                    duals, channel * PARTS + part, index, valid, pixels, height, width, gain0, gain1, gain2,
-                    PLANES, NDIM, PERIODIC,
-                )  # fmt: skip
-                fitted = kept * old + (1 + forward) * ahead
-                error = tl.load(errors + at, valid, 0.0) if L1 else tl.zeros((BLOCK,), real)
-                if finish == 0:
-                    squared += error * error
-                    along += error * fitted
-                else:
-                    share = compute_share(squared, tau, mask, sample, channel, index, valid, pixels, L1, MASKS, TINY)
-                    size = tl.maximum(tl.sqrt(squared), TINY)
-                    to_data = share * (
-                        fitted - tl.where(size > tl.maximum(tau, TINY), error * (along / size / size), 0.0)
-                    )
-                    tl.store(grad_data + at, tl.load(grad_data + at, valid, 0.0) + to_data, valid)
-                    tl.store(grad_descent + at, fitted - to_data, valid)
-                    tl.store(grad_x + at, fitted - to_data + (1 - kept) * old - forward * ahead, valid)
-                    if LEARNED:
-                        move = tl.load(moves + at, valid, 0.0)
-                        to_tau, to_theta = to_tau + (fitted - to_data) * move, to_theta + ahead * move
-                        to_sigma += ahead * tl.load(extrapolated + at, valid, 0.0)
-    if LEARNED:
-        store_total(sums, 0, to_tau, valid)
-        store_total(sums, 1, to_sigma, valid)
-        store_total(sums, 2, to_theta, valid)
+    indices, inside, owned, links = open_window(sizes, tiles, halo, T)
+    sample, image = indices[0], decode(packed[0])
+    x = tl.load(point_at(x_in, x_strides, indices, True, T), inside, 0.0)
+    y = load_field(point_at(y_in, y_strides, indices, True, T), decode(y_strides[T.ndim + 2]), inside, T.ndim)
+    target = tl.load(point_at(data, data_strides, indices, True, T), inside, 0.0)
+    pull, radii, delta = load_constants(
+        mask, mask_strides, weights, weights_strides, deltas, spacings, indices, inside, T
+    )
+    for iteration in range(first, first + count):
+        tau, sigma, theta, relaxation, factor = load_step(taus, sigmas, steps, spacings, sample, iteration)
+        descended = x - tau * take_adjoint(y, links, gains, T)
+        error = target - descended
+        fitted = descended + compute_share(error, tau, pull, T) * error
+        move = fitted - x
+        x, ahead = fitted + (relaxation - 1) * move, fitted + theta * move
+        arguments, projected = ascend(y, take_gradient(ahead, links, gains, T), sigma, radii, factor, delta, T)
+        relaxed = ()
+        for axis in tl.static_range(tl.constexpr(T.ndim)):
+            relaxed += (projected[axis] + (relaxation - 1) * (projected[axis] - y[axis]),)
+        y = relaxed
+        if TAPE > 0:
+            page = tape + (iteration * decode(packed[T.ndim + 2]) + sample * (TAPE - 1)) * image
+            kept = arguments + (error, move, ahead) if T.l1 else arguments + (move, ahead)
+            store_field(point_at(page, packed, indices, True, T), image, kept, owned, TAPE)
+    if count > 0:
+        tl.store(point_at(x_out, packed, indices, True, T), x, owned)
+        store_field(point_at(y_out + sample * (T.ndim - 1) * image, packed, indices, True, T), image, y, owned, T.ndim)
+    if TAPE == 0:  # noqa: SIM102
+        if measure > 0:
+            last = load_step(taus, sigmas, steps, spacings, sample, first + count - 1)
+            bounds = tl.load(lowers + sample * decode(spacings[3])), tl.load(uppers + sample * decode(spacings[4]))
+            totals = sums + 4 * tl.program_id(0).to(tl.int64)
+            measure_tile(totals, x, y, target, pull, radii, delta, last[0], last[1], bounds, owned, links, gains, T)
 
 
 @triton.jit
-def back_through_adjoint(
-    grad_dual, grad_descent, taus, pixels, height, width, tau_factor: tl.float64,
-    gain0: tl.float64, gain1: tl.float64, gain2: tl.float64,
-    CHANNELS: tl.constexpr, PARTS: tl.constexpr, NDIM: tl.constexpr, PERIODIC: tl.constexpr, BLOCK: tl.constexpr,
+def measure_tile(totals, x, y, target, pull, radii, delta, tau, sigma, bounds, owned, links, gains, T: tl.constexpr):
+    gradient = take_adjoint(y, links, gains, T)
+    error = tau * gradient - (x - target)
+    move = compute_share(error, tau, pull, T) * error / tau - gradient
+    store_total(totals + 2, move * move, owned)
+    cost, gap = measure_data_term(x, target, gradient, pull, bounds[0], bounds[1], T)
+    slopes = take_gradient(x, links, gains, T)
+    more_cost, more_gap = measure_regularizer(y, slopes, radii, delta, T)
+    store_total(totals, cost + more_cost, owned)
+    store_total(totals + 1, gap + more_gap, owned)
+    projected, squares = ascend(y, slopes, sigma, radii, 1.0, delta, T)[1], tl.zeros_like(x)
+    for axis in tl.static_range(tl.constexpr(T.ndim)):
+        change = (y[axis] - projected[axis]) / sigma
+        squares += change * change
+    store_total(totals + 3, squares, owned)
+
+
+@compile_once
+def finish_sums(sums, totals, count, BLOCK: tl.constexpr):
+    """Add up a sample's `count` tiles in a fixed order, to the (4, B) objective, gap and norms of the residuals."""
+    sample, term = tl.program_id(0).to(tl.int64), tl.arange(0, 4)
+    total = tl.zeros((BLOCK, 4), tl.float64)
+    for start in range(0, count, BLOCK):
+        index = start + tl.arange(0, BLOCK)[:, None]
+        total += tl.load(sums + (sample * count + index) * 4 + term[None, :], index < count, 0.0)
+    result = tl.sum(total, 0)
+    tl.store(totals + term * tl.num_programs(0) + sample, tl.where(term < 2, result, tl.sqrt(tl.abs(result))))
+
+
+@triton.jit
+def pull_through_prox(grad_y, arguments, relaxation, sigma, radii, factor, delta, T: tl.constexpr):
+    """Return the gradients of the dual update's argument, of each direction's weight, and of σδ."""
+    squares, pairings = pair_groups(arguments, arguments, T), pair_groups(arguments, grad_y, T)
+    to_arguments, to_radii, to_floor = (), (), tl.zeros_like(grad_y[0])
+    for axis in tl.static_range(tl.constexpr(T.ndim)):
+        radius, size = factor * radii[axis], tl.sqrt(squares[axis])
+        floor = tl.maximum(radius + sigma * delta, T.tiny)
+        outside, inverse = size > floor, 1 / tl.maximum(size, floor)
+        along = relaxation * pairings[axis] * inverse
+        through_floor = tl.where(outside, 0.0, along * radius * inverse)
+        radial = tl.where(outside, arguments[axis] * along * inverse, 0.0)
+        to_arguments += (radius * inverse * (relaxation * grad_y[axis] - radial),)
+        to_radii += (along - through_floor,)
+        if axis == 0 or not T.isotropic:
+            to_floor -= through_floor
+    return to_arguments, to_radii, to_floor
+
+
+@triton.jit
+def add_to(pointers, values, owned, fresh):
+    tl.store(pointers, values + tl.load(pointers, owned & (fresh == 0), 0.0), owned)
+
+
+@compile_once
+def iterate_backward(
+    x_in, x_strides, y_in, y_strides, mask, mask_strides, weights, weights_strides,
+    taus, sigmas, deltas, steps, spacings, gains, x_out, y_out, tape, packed,
+    grad_data, grad_maps, grad_maps_strides, sums,
+    sizes, tiles, halo, first, count, fresh, T: tl.constexpr, TAPE: tl.constexpr, LEARNED: tl.constexpr,
 ):  # fmt: skip
-    sample, index, valid = locate(pixels, BLOCK)
-    PLANES: tl.constexpr = CHANNELS * PARTS
-    tau = load_step(taus, sample, tau_factor)
-    for member in tl.static_range(NDIM * PLANES):
-        target = grad_dual + (sample * NDIM * PLANES + member) * pixels + index
-        plane = grad_descent + (sample * PLANES + member % PLANES) * pixels
-        slope = difference(
-            plane, index, valid, pixels, height, width, gain0, gain1, gain2, member // PLANES, NDIM, PERIODIC
+    """Carry the gradients of x and y back through `count` iterations, and add to those of the data and the maps.
+
+    The maps are each weight's and then δ's. `fresh` says that nothing has been added yet. For learned steps, `sums`
+    gets the tile's share of each iteration's gradients of log τ, log σ, θ and the logarithm of the weight.
+    """
+    indices, inside, owned, links = open_window(sizes, tiles, halo, T)
+    sample, image, leads = indices[0], decode(packed[0]), tl.arange(0, T.size) < T.pixels
+    MAPS: tl.constexpr = T.weights if T.weights > 1 else 1
+    grad_x = tl.load(point_at(x_in, x_strides, indices, True, T), inside, 0.0)
+    grad_y = load_field(point_at(y_in, y_strides, indices, True, T), decode(y_strides[T.ndim + 2]), inside, T.ndim)
+    pull, radii, delta = load_constants(
+        mask, mask_strides, weights, weights_strides, deltas, spacings, indices, inside, T
+    )
+    to_data, to_delta, to_weights = tl.zeros_like(grad_x), tl.zeros_like(grad_x), ()
+    for _ in tl.static_range(MAPS):
+        to_weights += (tl.zeros_like(grad_x),)
+    for done in range(count):
+        iteration = first + count - 1 - done
+        tau, sigma, theta, relaxation, factor = load_step(taus, sigmas, steps, spacings, sample, iteration)
+        page = tape + (iteration * decode(packed[T.ndim + 2]) + sample * (TAPE - 1)) * image
+        kept = point_at(page, packed, indices, True, T)
+        to_arguments, to_radii, to_floor = pull_through_prox(
+            grad_y, load_field(kept, image, inside, T.ndim), relaxation, sigma, radii, factor, delta, T
         )
-        tl.store(target, tl.load(target, valid, 0.0) - tau * slope, valid)
+        to_factor, added = tl.zeros_like(grad_x), ()
+        for index in tl.static_range(MAPS):
+            change = to_radii[index]
+            if MAPS == 1 and not T.isotropic:
+                for axis in tl.static_range(1, tl.constexpr(T.ndim)):
+                    change += to_radii[axis]
+            added += (to_weights[index] + factor * change,)
+            to_factor += factor * radii[index] * change
+        to_weights = added
+        to_delta += sigma * to_floor
+        to_ahead = sigma * take_adjoint(to_arguments, links, gains, T)
+        to_fitted = relaxation * grad_x + (1 + theta) * to_ahead
+        if T.l1:
+            error = tl.load(kept + T.ndim * image, inside, 0.0)
+            size = tl.maximum(tl.sqrt(add_planes(error * error, T.parts, T)), T.tiny)
+            radial = error * (add_planes(error * to_fitted, T.parts, T) / size / size)
+            to_error = compute_share(error, tau, pull, T) * (
+                to_fitted - tl.where(size > tl.maximum(tau, T.tiny), radial, 0.0)
+            )
+        else:
+            to_error = compute_share(to_fitted, tau, pull, T) * to_fitted
+        to_data += to_error
+        to_descended = to_fitted - to_error
+        grad_x = to_descended + (1 - relaxation) * grad_x - theta * to_ahead
+        if LEARNED:
+            move, ahead = tl.load(kept + (TAPE - 2) * image, owned, 0.0), tl.load(kept + (TAPE - 1) * image, owned, 0.0)
+            totals = sums + 4 * (tl.program_id(0).to(tl.int64) * count + iteration - first)
+            store_total(totals, to_descended * move, owned)
+            store_total(totals + 1, to_ahead * ahead + tl.where(leads, sigma * delta * to_floor, 0.0), owned)
+            store_total(totals + 2, to_ahead * move, owned)
+            store_total(totals + 3, to_factor, owned & leads)
+        slopes, pulled = take_gradient(to_descended, links, gains, T), ()
+        for axis in tl.static_range(tl.constexpr(T.ndim)):
+            pulled += (to_arguments[axis] + (1 - relaxation) * grad_y[axis] - tau * slopes[axis],)
+        grad_y = pulled
+    tl.store(point_at(x_out, packed, indices, True, T), grad_x, owned)
+    store_field(point_at(y_out + sample * (T.ndim - 1) * image, packed, indices, True, T), image, grad_y, owned, T.ndim)
+    add_to(point_at(grad_data, packed, indices, True, T), to_data, owned, fresh)
+    maps, to_maps = point_at(grad_maps, grad_maps_strides, indices, False, T), to_weights + (to_delta,)
+    for index in tl.static_range(MAPS + T.huber):
+        add_to(maps + index * decode(grad_maps_strides[T.ndim + 2]), to_maps[index], owned & leads, fresh)

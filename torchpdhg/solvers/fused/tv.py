@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_on_host
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.module import get_kind
@@ -46,10 +47,9 @@ def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
     fidelity = match_fidelity(problem.f, x) if problem.h is None and method.is_fusable(problem) else None
     if fidelity is None and not method.uses_dual_update:
         return f"method {method.name!r} does not use the kernel's dual update"
+    kernel = kernel if is_on_host(x) else kernel._replace(check=is_tv_trusted)
     fused = FusedRegularizer(problem, kernel) if fidelity is None else FusedTV(problem, kernel, fidelity)
-    if not is_on_host(x) and not fused.is_trusted_on_cuda():
-        return UNTRUSTED
-    return fused
+    return fused if kernel.is_trusted(fused.make_idle_fidelity(x)) else UNTRUSTED
 
 
 def match_first_block(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
@@ -94,19 +94,16 @@ class FusedRegularizer(Fused):
     note = "only TV ran in a kernel, because whole iterations need an ℓ₂ or ℓ₁ distance for f and no smooth term"
     kernel: TVKernel
 
-    def _is_trusted(self, fidelity: Fidelity) -> bool:
-        kernel = self.kernel
-        data, mask = kernel.with_channels(fidelity.data), kernel.with_channels(fidelity.mask)
-        return is_tv_trusted(kernel.model(fidelity.kind), data, kernel.weight, kernel.delta, mask)
-
-    def is_trusted_on_cuda(self) -> bool:
-        plain, weighted = Fidelity("l2", self.like), Fidelity("l2", self.like, align_axes(1.0, self.like))
-        return self._is_trusted(plain) and (self.whole or self._is_trusted(weighted))
+    def make_idle_fidelity(self, x: Tensor) -> Fidelity:
+        """Make a data term for a dual update alone. On CUDA it is of the kind that is compiled for other steps."""
+        if is_on_host(x):
+            return Fidelity("given", x)
+        return Fidelity("l2", x, align_axes(get_constant(1.0, x, tree.real_dtype(x)), x))
 
     def ascend(self, y: Tensor, x: Tensor, sigma: Any) -> Tensor:
-        if not are_constants(sigma):
+        if not (are_constants(sigma) and self.kernel.is_trusted(fidelity := self.make_idle_fidelity(x), x, y)):
             return super().ascend(y, x, sigma)
-        return self.kernel.run(x, y, Fidelity("given" if is_on_host(x) else "l2", x), sigma, sigma, [Step(tau=0.0)])[1]
+        return self.kernel.run(x, y, fidelity, sigma, sigma, [Step(tau=0.0)])[1]
 
     def step(self, x: Tensor, y: Tensor, tau: Any, sigma: Any, step: Step) -> tuple[Tensor, Tensor]:
         """Take one PDHG iteration.
@@ -142,13 +139,13 @@ class FusedTV(FusedRegularizer):
         else:
             self.longest_run = 250 if small and not recorded else 20 if narrow else 10
 
-    def is_trusted_on_cuda(self) -> bool:
-        return self._is_trusted(self.fidelity) and super().is_trusted_on_cuda()
+    def make_idle_fidelity(self, x: Tensor) -> Fidelity:
+        return super().make_idle_fidelity(x) if is_on_host(x) else self.fidelity._replace(data=x)
 
     def iterate(
         self, x: Tensor, y: Tensor, tau: Any, sigma: Any, steps: Sequence[Step], measure: bool = False
     ) -> tuple[Tensor, Tensor, Measures | None]:
-        if not are_constants(tau, sigma):
+        if not (are_constants(tau, sigma) and self.kernel.is_trusted(self.fidelity, x, y)):
             return super().iterate(x, y, tau, sigma, steps)
         measure = measure and self.measures
         x, y, sums = self.kernel.run(x, y, self.fidelity, tau, sigma, steps, measure)
