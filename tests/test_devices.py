@@ -188,14 +188,14 @@ def under_the_interpreter():
 
     names, launched = ("tv", "inpaint", "tgv", "deblur", "mri"), []
     expected = [problems()[name](tol=0, max_iter=3) for name in names]
-    launching = launch._Run.launch
+    launching = launch.launch_program
 
-    def uncounted(run, program, **own):
+    def uncounted(program, *arguments, **own):
         launched.append(program.__name__)
         with _disable_current_modes():
-            launching(run, program, **own)
+            launching(program, *arguments, **own)
 
-    with as_on_a_gpu(), torch.no_grad(), mock.patch.object(launch._Run, "launch", uncounted):
+    with as_on_a_gpu(), torch.no_grad(), mock.patch.object(launch, "launch_program", uncounted):
         for name, reference in zip(names, expected, strict=True):
             solution = problems()[name](tol=0, max_iter=3)
             assert solution.backend == "fused"
@@ -203,7 +203,7 @@ def under_the_interpreter():
         launched.clear()
         counts = for_each_test(problems()["tv"])
     # Eight tests in one solve and four in the other.
-    assert launched.count("measure") == 12
+    assert launched.count("finish_sums") == 12
     print(counts["operations"] + 1 <= 10, counts["read"])
 
 

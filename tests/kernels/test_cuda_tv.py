@@ -1,6 +1,5 @@
 """The Triton kernels of TV and TGV: their values in the interpreter, their traffic, and what they compile to."""
 
-
 import pytest
 import torch
 
