@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.devices import is_eager_cpu, is_readable, is_transformed
+from torchpdhg.core.devices import is_eager_cpu, is_on_host, is_readable, is_transformed
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.ct.consistency import describe_misfit, describe_missing_rays
 from torchpdhg.ct.scans import ConeScans, Scans, undo_tilt
 from torchpdhg.ct.sinograms import measure_arc
+from torchpdhg.kernels import filtered_views
 from torchpdhg.operators import ConeBeam, Radon
 from torchpdhg.operators.fourier import find_fast_length
 
@@ -22,10 +23,11 @@ from torchpdhg.operators.fourier import find_fast_length
 ARC_FADE, DETECTOR_FADE = 0.3, 0.1
 # A fan's pixel counts as at least this share of the source's distance from it.
 NEAREST = 0.1
-# So many slices are filtered at a time, and torch holds so many places of pixels in views.
-SLICES, CHUNK_ENTRIES = 16, 2**21
-# A cone beam's views are filtered in groups of about so many entries, and at least so many at once.
-GROUP_ENTRIES, LEAST_VIEWS = 2**19, 16
+# So many slices are filtered at a time.
+SLICES = 16
+# A cone beam's views are filtered in groups of about so many entries, and at least so many at once. On a device, where
+# each group costs launches and a pass over the volume, they are as large as keeps their spectra under a gigabyte.
+GROUP_ENTRIES, DEVICE_GROUP_ENTRIES, LEAST_VIEWS = 2**19, 2**24, 16
 # So many slices of a stack are fitted to check its geometry, since a fit costs about as much as a back-projection.
 FITTED = 16
 
@@ -93,19 +95,17 @@ def back_project(A: Radon | ConeBeam, data: Tensor) -> Tensor:
 def _back_project_slices(A: Radon, sinograms: Tensor, use_kernel: bool) -> Tensor:
     centre, filter_views = _make_ramp_filter(A, sinograms, A.size / math.sqrt(2))
     angles, curvature = A.angles.detach(), 1 / (A.source_distance or math.inf)
-    across = (torch.arange(A.size, dtype=sinograms.dtype, device=sinograms.device) - (A.size - 1) / 2) * A.pixel
     images = sinograms.new_empty((len(sinograms), A.size, A.size))
     for first in range(0, len(sinograms), SLICES):
         views = filter_views(sinograms[first : first + SLICES], slice(None))
         if use_kernel:
             from torchpdhg.kernels.cpu.rays import sum_views
 
+            across = (torch.arange(A.size, dtype=views.dtype, device=views.device) - (A.size - 1) / 2) * A.pixel
             sums = sum_views(views, angles, across, (centre, 1 / A.pitch, curvature, NEAREST))
         else:
-            # A slice is a volume of one plane, and its detector has one row.
             geometry = centre, A.pixel / A.pitch, 0, A.pixel * curvature, 0, 0
-            rows = views.transpose(0, 1)[:, :, None]
-            sums = _sum_in_torch(rows, angles, (1, A.size, A.size), geometry, NEAREST)[:, 0]
+            sums = filtered_views.sum_views(views, angles, (A.size, A.size), geometry, NEAREST)
         images[first : first + SLICES] = sums
     return images
 
@@ -114,7 +114,8 @@ def _back_project_cone(A: ConeBeam, scan: Tensor, use_kernel: bool) -> Tensor:
     centre, filter_views = _make_ramp_filter(A.fan, scan, math.hypot(*A.shape[1:]) / 2)
     cosines = 1 / A._compute_slants(*A._locate_pixels()).detach().to(scan.dtype)
     steps = A.pixel / A.fan.pitch, A.pixel / A.row_pitch, A.pixel / A.source_distance
-    geometry, count = (centre, *steps, A.centre_row, A.centre_slice), max(GROUP_ENTRIES // scan[0].numel(), LEAST_VIEWS)
+    geometry = centre, *steps, A.centre_row, A.centre_slice
+    count = max((GROUP_ENTRIES if is_on_host(scan) else DEVICE_GROUP_ENTRIES) // scan[0].numel(), LEAST_VIEWS)
 
     def filter_groups() -> Iterator[tuple[Tensor, Tensor]]:
         for first in range(0, len(scan), count):
@@ -126,31 +127,8 @@ def _back_project_cone(A: ConeBeam, scan: Tensor, use_kernel: bool) -> Tensor:
         from torchpdhg.kernels.cpu.cones import sum_cone_views
 
         return sum_cone_views(filter_groups(), scan, A.shape, geometry)
-    parts = (_sum_in_torch(views[:, None], angles, A.shape, geometry)[0] for views, angles in filter_groups())
+    parts = (filtered_views.sum_views(views[None], angles, A.shape, geometry)[0] for views, angles in filter_groups())
     return sum(parts, scan.new_zeros(()))
-
-
-def _sum_in_torch(
-    views: Tensor, angles: Tensor, shape: Sequence[int], geometry: Iterable[float], nearest: float = 0.0
-) -> Tensor:
-    """Back-project filtered (angles, B, rows, columns) views to (B, *shape), with the distance weights of FDK.
-
-    `geometry` is as in the kernel, `sum_cone_views`. No voxel counts as nearer to the source than the share `nearest`.
-    """
-    (centre, columns, rows, curvature, row, level), volumes = geometry, views.new_zeros((views.shape[1], *shape))
-    middles = level, (shape[1] - 1) / 2, (shape[2] - 1) / 2
-    rise, down, right = (torch.arange(n, dtype=views.dtype, device=views.device) - m for n, m in zip(shape, middles))
-    count = max(CHUNK_ENTRIES // volumes.numel(), 1)
-    for chunk, turns in zip(functional.pad(views, [1, 1]).split(count), angles.split(count), strict=True):
-        cos, sin = (wave.to(views.dtype)[:, None, None, None] for wave in (turns.cos(), turns.sin()))
-        nearness: Any = 1 / (1 - curvature * (sin * right + cos * down[:, None])).clamp_min(nearest) if curvature else 1
-        across = (cos * right - sin * down[:, None]) * nearness * columns + centre + 1
-        places = across, rise[:, None, None] * nearness * rows + row
-        shares = [(2 * place + 1) / n - 1 for place, n in zip(places, chunk.shape[:1:-1], strict=True)]
-        grid = torch.stack(torch.broadcast_tensors(*shares), -1).flatten(2, 3)
-        values = functional.grid_sample(chunk, grid, padding_mode="border", align_corners=False).unflatten(3, shape[1:])
-        volumes = volumes + (values * nearness[:, None] ** 2 if curvature else values).sum(0)
-    return volumes
 
 
 def _make_ramp_filter(A: Radon, like: Tensor, corner: float) -> tuple[float, Callable[[Tensor, slice], Tensor]]:

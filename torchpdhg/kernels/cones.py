@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.kernels.projectors import CHUNK_ENTRIES, Projector
+from torchpdhg.kernels.projectors import CHUNK_ENTRIES, Projector, draw_fan
 
 START, SLOPE, LENGTH, SIDEWAYS, SCALE, GROWTH, ROW, SLICE = range(8)
 
@@ -54,14 +54,11 @@ def back_project_in_torch(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> T
     return flat.unflatten(1, padded)[:, 1:-1, 1:-1, 1:-1]
 
 
-def _draw_example(random: Any, _: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
-    """Draw a small random volume, projections and rays, on which the Triton kernel is compared with torch.
-
-    One Triton program serves every shape.
-    """
-    rays = random(6, 8) * torch.tensor([7, 2, 1, 1, 1, 0.05, 4, 5], device="cpu")
-    rays[:, SLOPE], rays[:, SIDEWAYS] = rays[:, SLOPE] - 1, rays[:, SIDEWAYS].round()
-    return random(2, 5, 7, 9), random(2, 2, 4, 3), rays
+def _draw_example(random: Any) -> tuple[Tensor, ...]:
+    """Draw small volumes and sums, and the tables of a cone, on which the Triton kernels are compared with torch."""
+    fan, views = draw_fan(random(3) + 2 * torch.arange(3, device="cpu"), 11, 3, 9)
+    heights = [0.7 + random(33), 0.05 * random(33), *(random(1).expand(33) + middle for middle in (5, 9))]
+    return random(2, 17, 3, 9), random(2, 3, 11, 11), torch.cat([fan, torch.stack(heights, 1)], 1), views
 
 
 CONES = Projector("cones", project_in_torch, back_project_in_torch, _draw_example)

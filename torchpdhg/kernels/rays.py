@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.kernels.projectors import CHUNK_ENTRIES, Projector
+from torchpdhg.kernels.projectors import CHUNK_ENTRIES, Projector, draw_fan
 
 
 def _list_taps(rays: Tensor, size: int, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -45,13 +45,9 @@ def back_project_in_torch(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> T
     return planes[:, 0] + planes[:, 1].mT
 
 
-def _draw_example(random: Any, shape: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
-    start, slope, length, sideways = random(4, 7)
-    return (
-        random(2, *shape),
-        random(2, 7),
-        torch.stack([start * shape[0], 2 * slope - 1, 1 + length, sideways.round()], 1),
-    )
+def _draw_example(random: Any) -> tuple[Tensor, ...]:
+    """Draw small images and sums, and the tables of a fan, on which the Triton kernels are compared with torch."""
+    return random(2, 9, 9), random(2, 17 * 5), *draw_fan(7 * random(17), 5, 9, 9)
 
 
 RAYS = Projector("rays", project_in_torch, back_project_in_torch, _draw_example)

@@ -13,9 +13,13 @@ from torchpdhg.core.scalars import is_number, require_count
 from torchpdhg.kernels.cones import CONES
 from torchpdhg.operators.base import LinearOperator
 from torchpdhg.operators.radon import Radon, XRayTransform, as_length
+from torchpdhg.operators.resampling import Resample, Rows, tabulate_taps
+from torchpdhg.operators.tables import is_constant
 
 # A detector that leans further from the upright is nearly edge-on, or its angles are in degrees.
 MOST_TILT = math.pi / 4
+# The tables of the detector do not depend on these, so subsets of the views share them.
+OF_VIEWS = ("angles", "_table")
 
 
 class ConeBeam(XRayTransform):
@@ -113,23 +117,30 @@ class ConeBeam(XRayTransform):
     def _get_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return self.shape, (len(self.angles), *self.detector_shape)
 
-    def _project(self, volumes: Tensor, rays: Tensor) -> Tensor:
-        sums = CONES(volumes, rays, (len(self.angles), *self._upright[:2]))
+    def _project(self, volumes: Tensor, rays: Tensor, views: Tensor | None) -> Tensor:
+        sums = CONES(volumes, rays, (len(self.angles), *self._upright[:2]), views)
         if not any(self.tilt):
-            return sums * self._compute_lengths(sums)
-        pixels, total = sums.flatten(2).flatten(0, 1).T.contiguous(), sums.new_zeros(())
-        for index, weight in self._list_taps(sums):
-            total = torch.addcmul(total, pixels.index_select(0, index), weight)
+            return sums * self._recall(self._compute_lengths, sums, OF_VIEWS)
+        pixels = sums.flatten(2).flatten(0, 1).T.contiguous()
+        if sums.is_cuda and is_constant(self, sums):
+            total = Resample.apply(pixels, *self._recall(self._tabulate_taps, sums, OF_VIEWS))
+        else:
+            total = sums.new_zeros(())
+            for index, weight in self._list_taps(sums):
+                total = torch.addcmul(total, pixels.index_select(0, index), weight)
         return total.T.contiguous()
 
-    def _back_project(self, views: Tensor, rays: Tensor) -> Tensor:
+    def _back_project(self, y: Tensor, rays: Tensor, views: Tensor | None) -> Tensor:
         if not any(self.tilt):
-            return CONES(views * self._compute_lengths(views), rays, self.shape, True)
-        pixels = views.flatten(2).flatten(0, 1).T.contiguous()
-        sums = pixels.new_zeros((math.prod(self._upright[:2]), pixels.shape[1]))
-        for index, weight in self._list_taps(views):
-            sums = sums.index_add(0, index, pixels * weight)
-        return CONES(sums.T.reshape(*views.shape[:2], *self._upright[:2]), rays, self.shape, True)
+            return CONES(y * self._recall(self._compute_lengths, y, OF_VIEWS), rays, self.shape, views, True)
+        pixels = y.flatten(2).flatten(0, 1).T.contiguous()
+        if y.is_cuda and is_constant(self, y):
+            sums = Resample.apply(pixels, *self._recall(self._tabulate_taps, y, OF_VIEWS)[::-1])
+        else:
+            sums = pixels.new_zeros((math.prod(self._upright[:2]), pixels.shape[1]))
+            for index, weight in self._list_taps(y):
+                sums = sums.index_add(0, index, pixels * weight)
+        return CONES(sums.T.reshape(*y.shape[:2], *self._upright[:2]), rays, self.shape, views, True)
 
     def _compute_homography(self) -> Tensor:
         """Compute the 3 × 3 homography from pixel coordinates on the tilted detector to those on an untilted one."""
@@ -191,11 +202,19 @@ class ConeBeam(XRayTransform):
             weight = (down[a] * across[b] * lengths).to(like.dtype)[:, None]
             yield (first + a) * columns + (before + b), weight.abs() if self._magnitudes else weight
 
+    def _tabulate_taps(self, like: Tensor) -> tuple[Rows, Rows]:
+        return tabulate_taps(self._list_taps(like), math.prod(self._upright[:2]))
+
+    def _make_upright_fan(self) -> Radon:
+        return self.fan._replace(detectors=self._upright[1], centre=self.centre + self._upright[3])
+
+    def _tabulate_views(self) -> Tensor | None:
+        return self._make_upright_fan()._tabulate_views() if type(self)._trace_rays is ConeBeam._trace_rays else None
+
     def _trace_rays(self) -> Tensor:
         """Tabulate each ray's start, slope and step length in the slice plane, and the coefficients of its height."""
-        (_, columns, top, left), (_, height, width), side = self._upright, self.shape, self.fan.size
-        fan = self.fan._replace(detectors=columns, centre=self.centre + left)
-        start, slope, length, sideways = fan._trace_rays().unflatten(0, (-1, columns)).unbind(2)
+        (_, columns, top, _), (_, height, width), side = self._upright, self.shape, self.fan.size
+        start, slope, length, sideways = self._make_upright_fan()._trace_rays().unflatten(0, (-1, columns)).unbind(2)
         angles, turned = tree.double(self.angles)[:, None], sideways > 0
         lines, across = (torch.where(turned, *pair).to(start.dtype) for pair in [(width, height), (height, width)])
         start = start - (side - across) / 2 + slope * (side - lines) / 2
@@ -228,7 +247,7 @@ class ConeBeam(XRayTransform):
 
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         subsets = self.fan.split_measurements(y)
-        return [(self._replace(fan=fan, _table=None), (*index, slice(None))) for fan, index in subsets]
+        return [(self._take_views(y, fan=fan), (*index, slice(None))) for fan, index in subsets]
 
 
 def _interpolate_cubic(places: Tensor, length: int) -> tuple[Tensor, list[Tensor]]:

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, require_device, require_finite
-from torchpdhg.core.devices import is_readable
+from torchpdhg.core.devices import is_on_host, is_readable
 from torchpdhg.core.linalg import bound_nonnegative_norm
 from torchpdhg.core.scalars import is_number, require_count
+from torchpdhg.kernels.projectors import tabulate_views
 from torchpdhg.kernels.rays import RAYS
 from torchpdhg.operators.base import LinearOperator, make_traits
 from torchpdhg.operators.convolution import Convolution
+from torchpdhg.operators.tables import recall_table
 
 # Angles beyond this many turns are taken for degrees.
 MOST_TURNS = 2.1
@@ -28,9 +30,10 @@ class XRayTransform(LinearOperator):
     traits = make_traits()
     # The shapes of one image and of its views, and the kernels between batches of those.
     _get_shapes: Callable[[], tuple[tuple[int, ...], tuple[int, ...]]]
-    _project: Callable[[Tensor, Tensor], Tensor]
-    _back_project: Callable[[Tensor, Tensor], Tensor]
+    _project: Callable[[Tensor, Tensor, Tensor | None], Tensor]
+    _back_project: Callable[[Tensor, Tensor, Tensor | None], Tensor]
     _trace_rays: Callable[[], Tensor]
+    _tabulate_views: Callable[[], Tensor | None]
     # In a specialised copy, the traced rays.
     _table: Tensor | None
 
@@ -56,8 +59,22 @@ class XRayTransform(LinearOperator):
         if value.is_complex():
             return torch.complex(*(self._run(kernel, part, inner, outer) for part in (value.real, value.imag)))
         batch = value.to(torch.promote_types(value.dtype, torch.float32)).reshape(-1, *inner)
-        result = kernel(batch, self._trace_rays() if self._table is None else self._table)
+        result = kernel(batch, *self._recall(self._build_tables, batch))
         return result.reshape(*value.shape[: -len(inner)], *outer)
+
+    def _recall(self, build: Callable[[Tensor], Any], like: Tensor, unused: Sequence[str] = ()) -> Any:
+        return recall_table(self, build, like, self._table is not None, unused)
+
+    def _build_tables(self, like: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Tabulate the rays, and the views if Triton's kernels may run, which take both in the input's dtype."""
+        rays = self._trace_rays() if self._table is None else self._table
+        views = None if is_on_host(like) or rays.requires_grad else self._tabulate_views()
+        return (rays, None) if views is None else (rays.to(like.dtype), views.to(like.dtype))
+
+    def _take_views(self, y: Tensor, **parts: Any) -> LinearOperator:
+        """Return a copy with the parts that select some of the views, which is specialised if this one is."""
+        subset = self._replace(**parts, _table=None)
+        return subset if self._table is None else subset.specialised_for(y)
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
         return self._replace(_table=self._trace_rays()) if self._table is None else self
@@ -150,14 +167,21 @@ class Radon(XRayTransform):
         start = middle + across - slope * (middle + along)
         return torch.stack([start, slope, self.pixel * (1 + slope**2).sqrt(), sideways], -1).flatten(0, 1)
 
+    def _tabulate_views(self) -> Tensor | None:
+        """Tabulate how each view maps pixels to detectors; None for a subclass that lays out its own rays."""
+        if type(self).offsets is not Radon.offsets or type(self)._trace_rays is not Radon._trace_rays:
+            return None
+        curvature = self.pixel / (self.source_distance or math.inf)
+        return tabulate_views(tree.double(self.angles), self.pixel / self.pitch, curvature, self.centre)
+
     def _get_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return (self.size, self.size), (len(self.angles), self.detectors)
 
-    def _project(self, images: Tensor, rays: Tensor) -> Tensor:
-        return RAYS(images, rays, [len(self.angles) * self.detectors])
+    def _project(self, images: Tensor, rays: Tensor, views: Tensor | None) -> Tensor:
+        return RAYS(images, rays, [len(self.angles) * self.detectors], views)
 
-    def _back_project(self, sums: Tensor, rays: Tensor) -> Tensor:
-        return RAYS(sums.flatten(1), rays, (self.size, self.size), True)
+    def _back_project(self, sums: Tensor, rays: Tensor, views: Tensor | None) -> Tensor:
+        return RAYS(sums.flatten(1), rays, (self.size, self.size), views, True)
 
     def _resize(self, size: int) -> "Radon":
         """Return a projector with the same scan geometry and pixel width for images of `size` × `size` pixels."""
@@ -188,7 +212,7 @@ class Radon(XRayTransform):
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         count = min(math.ceil(len(self.angles) / LEAST_VIEWS), MOST_SUBSETS)
         subsets = [slice(first, None, count) for first in range(count)]
-        return [(self._replace(angles=self.angles[views], _table=None), (..., views, slice(None))) for views in subsets]
+        return [(self._take_views(y, angles=self.angles[views]), (..., views, slice(None))) for views in subsets]
 
 
 def as_length(value: Any, name: str) -> float:
