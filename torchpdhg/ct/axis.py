@@ -98,9 +98,9 @@ def locate_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> fl
     if torch.compiler.is_dynamo_compiling():
         # The search branches on values at every step, so a compiler has nothing to gain.
         return torch.compiler.disable(locate_centre)(sinogram, angles, geometry)
-    data = sinogram.cpu().double()
+    data, angles = sinogram.cpu().double(), torch.as_tensor(angles, device="cpu").detach()
     with torch.device("cpu"):
-        A = build_probe(data, torch.as_tensor(angles).detach(), geometry | {"centre": None})
+        A = build_probe(data, angles, geometry | {"centre": None})
         if not data.any():
             return A.centre
         rough = None if is_cut_off(data[None]) else _locate_by_moments(data, A)

@@ -242,12 +242,12 @@ def find_direction(
     data = as_sinogram(sinogram).detach()
     if source_distance is None or min(data.shape[-2:]) < FEWEST:
         return 1
+    rows, turns = data.reshape(-1, *data.shape[-2:]), as_angles(angles).detach().cpu()
+    bands = torch.stack([band.mean(0) for band in rows.tensor_split(min(BANDS, len(rows)))]).cpu()
     with torch.device("cpu"):
-        rows, turns = data.reshape(-1, *data.shape[-2:]), as_angles(angles).detach().cpu()
         # Only rays that are measured twice can disagree.
         if measure_arc(turns).length < math.pi:
             return 1
-        bands = torch.stack([band.mean(0) for band in rows.tensor_split(min(BANDS, len(rows)))]).cpu()
         A = build_probe(bands, turns, geometry | {"centre": centre, "source_distance": source_distance})
         bands, A = _bin_detectors(bands, A, min(PAIRED_DETECTORS, 2 * len(turns)))
         given, other = (
