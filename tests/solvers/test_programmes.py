@@ -15,6 +15,7 @@ import torchpdhg as pdhg
 from tests.support import large_sweep, sweep
 from tests.support.devices import as_on_a_gpu, counted
 from tests.support.references import REAL, optimum, rand, randn
+from tests.support.simulated import on_simulated_cuda
 from torchpdhg import functions as F
 from torchpdhg import operators as O
 from torchpdhg.functions.piecewise import Piecewise, Table, tabulate_function
@@ -45,7 +46,7 @@ def banded_lp(n, seed=0):
 
 
 def solved_lp(A, c, upper, b, dtype=REAL, **options):
-    start = torch.zeros(torch.atleast_2d(c).shape, dtype=dtype)
+    start = torch.zeros(torch.atleast_2d(c).shape, dtype=dtype, device=c.device)
     return pdhg.solve(F.Bounded(F.Linear(c), 0, upper), F.Box(None, b), O.Matrix(A), start, **options)
 
 
@@ -164,9 +165,42 @@ def test_each_sample_of_a_batch_is_solved_as_it_is_alone(two_threads):
 def test_a_device_waits_only_at_stopping_tests():
     def reads(count):
         with pytest.warns(pdhg.ConvergenceWarning), as_on_a_gpu():
-            return counted(partial(solved_lp, *banded_lp(400), max_iter=count, check_every=count))["read"]
+            options = {"max_iter": count, "check_every": count, "backend": "torch"}
+            return counted(partial(solved_lp, *banded_lp(400), **options))["read"]
 
     assert reads(130) == reads(50)
+
+
+@on_simulated_cuda
+def test_a_small_programme_on_cuda_runs_in_the_cpus_kernel():
+    (A, _, upper, b), costs, results = banded_lp(40), randn(2, 40), []
+    for device in ("cpu", "cuda"):
+        c, rows, seen = costs.to(device).clone().requires_grad_(), b.to(device).clone().requires_grad_(), []
+        solution = solved_lp(A, c, upper.numpy(), rows, tol=1e-7, callback=seen.append)
+        (solution.x.square().sum() + solution.y.square().sum()).backward()
+        again = solved_lp(A, 1.01 * c.detach() + 0.01, upper.numpy(), rows.detach(), tol=1e-7, init=solution)
+        assert {solution.backend, again.backend} == {"fused"}
+        fields = [value for each in (solution, again, seen[0]) for value in vars(each).values()]
+        results.append([c.grad, rows.grad, *(value for value in fields if isinstance(value, torch.Tensor))])
+    assert "in a kernel on the CPU, because the programme is too small" in solution.explain()
+    for expected, found in zip(*results, strict=True):
+        assert found.is_cuda
+        assert_close(found.cpu(), expected, equal_nan=True)
+    assert solution.objective[0].item() == pytest.approx(highs(A, costs[0], (0, upper), (-np.inf, b)).fun, rel=1e-6)
+
+
+@on_simulated_cuda
+def test_a_large_batch_of_programmes_stays_on_cuda_unless_the_kernel_is_asked_for():
+    A, _, upper, b = banded_lp(400)
+
+    def run(batch, backend):
+        costs, options = randn(batch, 400).to("cuda"), {"max_iter": 2, "backend": backend}
+        with pytest.warns(pdhg.ConvergenceWarning):
+            return solved_lp(A, costs, upper.numpy(), b.numpy(), **options).explain()
+
+    assert "faster on its device" in run(100, "auto")
+    assert "on the CPU, because backend='fused'" in run(100, "fused")
+    assert "it ran in torch" in run(1, "torch")
 
 
 def test_a_descending_ray_of_an_infeasible_programme_is_not_unboundedness():

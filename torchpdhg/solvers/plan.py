@@ -93,16 +93,19 @@ def _name_best_method(problem: Problem, start: State) -> str:
 
 def _choose_programme_method(problem: Programme, options: SolverOptions) -> tuple[Method, str]:
     """Choose the compiled or the torch restarted PDHG for a linear or quadratic programme, with a note on why."""
+    moved = not is_on_host(problem.like)
     if options.backend == "torch":
         reason = "backend='torch' was asked for"
-    elif not is_on_host(problem.like):
-        reason = "the kernel for sparse matrices runs on the CPU"
     elif problem.is_dense:
         reason = "the matrix is dense"
+    elif moved and options.backend == "auto" and not problem.is_small:
+        reason = "the programme is large enough to be faster on its device than in the CPU's kernel"
     else:
         # Importing Numba takes time.
         from torchpdhg.solvers.programmes.halpern import CompiledRestarted
 
         problem.backend = "fused"
-        return CompiledRestarted(options.goal), "whole iterations ran in a kernel"
+        why = "the programme is too small to fill its device" if problem.is_small else "backend='fused' was asked for"
+        where = f" on the CPU, because {why}" if moved else ""
+        return CompiledRestarted(options.goal), f"whole iterations ran in a kernel{where}"
     return METHODS["restarted"], explain_torch(options.backend, reason)

@@ -387,7 +387,7 @@ def _compile() -> Any:
 class Batch:
     """The arrays on which the sparse PDHG kernel works: the matrix in SELL format, and each sample's iterates.
 
-    Each sample also has a `RUN` record.
+    Each sample also has a `RUN` record. The arrays are on the CPU, and the outcomes on the programme's own device.
     """
 
     def __init__(self, problem: rule.Programme, x: Tensor, y: Tensor) -> None:
@@ -397,7 +397,7 @@ class Batch:
         self.variables = list(map(_lay_out_fields, self.matrices, tables, problem.scales, (x, y)))
         self.runs = np.zeros(len(x), RUN)
         for name, value in zip(("size", "slope", "first_weight", "boost"), (*problem.guess, problem.boost)):
-            self.runs[name] = np.asarray(value)
+            self.runs[name] = value.numpy(force=True) if isinstance(value, Tensor) else value
 
     def advance(self, until: int, goal: Goal) -> Outcome:
         """Run the kernel on each unfinished sample until it stops or reaches `until`, and return the outcome."""
@@ -420,7 +420,8 @@ class Batch:
         values = run["objective"].masked_fill(descends, -math.inf), run["gap"].masked_fill(descends, math.nan)
         others = run["primal_residual"], run["dual_residual"], run["iteration"]
         (x, y), (tau, sigma) = self._read(RESULT), self._read(STEP)
-        return Outcome(x, y, status, (run["proven"] > 0) & (status == SOLVED), *values, *others, tau, sigma)
+        fields = x, y, status, (run["proven"] > 0) & (status == SOLVED), *values, *others, tau, sigma
+        return Outcome(*(field.to(problem.like.device) for field in fields))
 
     def _read(self, field: int) -> list[Tensor]:
         """Copy one stored quantity, such as the iterates or step sizes, for x and y into (B, entries) tensors.
@@ -441,7 +442,7 @@ def _lay_out_fields(matrix: slices.Slices, table: Sequence[Tensor], scale: Tenso
     V[:, SCALE] = V[:, GAIN] = 1
     order = np.argsort(matrix.places)
     for row, value in [*enumerate(table), (SCALE, scale), (POINT, start), (ANCHOR, start)]:
-        V[:, row, : len(order)] = value.numpy().take(order, 1)
+        V[:, row, : len(order)] = value.numpy(force=True).take(order, 1)
     return V
 
 

@@ -23,6 +23,9 @@ from torchpdhg.solvers.steps import equilibrate_sparse, estimate_scaled_norm
 DENSE_SHARE, DENSE_ENTRIES = 0.25, 100_000
 # The norm is measured from this many entries in a row or column on, and is used if it lengthens the steps this much.
 LONG_ROWS, LEAST_BOOST = 30, 2.5
+# The CPU kernel's time for one entry of the matrix in one iteration. In torch, an iteration is about 25 operations,
+# and launching one on a GPU is taken to cost 8 µs.
+ENTRY_SECONDS, LAUNCH_SECONDS = 1.5e-9, 2e-4
 
 # The kernel in `halpern` shares the rest. A programme looks at its error this many iterations apart, and its steps are
 # this share of the longest that converge.
@@ -105,8 +108,19 @@ class Programme(Problem):
         return self.scales[side] ** 2, self.guess[1 - side]
 
     def estimate_iteration_seconds(self) -> float:
-        compiled = self.backend == "fused"
-        return 1.5e-9 * (self.entries.nnz + 2 * self.rows) if compiled else super().estimate_iteration_seconds()
+        return self._kernel_seconds if self.backend == "fused" else super().estimate_iteration_seconds()
+
+    @property
+    def _kernel_seconds(self) -> float:
+        return ENTRY_SECONDS * (self.entries.nnz + 2 * self.rows)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether one CPU thread would take an iteration of the whole batch in less time than a GPU needs to launch it.
+
+        The count of threads is left out, so that the choice is the same on every machine.
+        """
+        return len(self.like) * self._kernel_seconds <= LAUNCH_SECONDS
 
 
 class Guess(NamedTuple):
