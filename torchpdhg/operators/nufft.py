@@ -7,16 +7,18 @@ import importlib.util
 import itertools
 import math
 import sys
+import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_device, require_finite, require_nonnegative
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import can_synchronise, is_eager_cpu, is_on_host, is_readable, is_transformed
 from torchpdhg.core.linalg import estimate_norm
 from torchpdhg.core.module import match_precision
@@ -29,39 +31,47 @@ from torchpdhg.operators.probing import make_flat_spectrum
 SHARPNESS, QUADRATURE = 2.3, 400
 # The error that the libraries estimate is exceeded by up to this factor.
 MARGIN = 4
+# Both directions and the doubled grid of `normal`, and one to spare. Each holds a fine grid outside torch's allocator.
+KEPT_PLANS = 4
 
 
-def apply_nufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
+def apply_nufft(
+    value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool, plans: "Plans"
+) -> Tensor:
     """Apply the non-uniform FFT at these points, or its adjoint, differentiably in the value and in the points."""
     if torch.compiler.is_compiling() or is_transformed():
         return run_gridding(value, points, shape, tolerance, adjoint)
-    return _Transform.apply(value, points, tuple(shape), tolerance, adjoint)
+    return _Transform.apply(value, points, plans, tuple(shape), tolerance, adjoint)
 
 
 class _Transform(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, points: Tensor, *options: Any) -> Tensor:
+    def forward(ctx: Any, value: Tensor, points: Tensor, plans: "Plans", *options: Any) -> Tensor:
         ctx.save_for_backward(value if points.requires_grad else None, points)
-        ctx.options = options
+        ctx.plans, ctx.options = plans, options
         if is_on_host(value):
             by_library = is_eager_cpu(value) and has_finufft()
         else:
+            # Setting a plan's points waits for the device, so a CUDA graph records the torch path.
             by_library = can_synchronise(value) and is_cufinufft_working(value.device, len(options[0]))
-        return (run_finufft if by_library else run_gridding)(value, points, *options)
+        return run_finufft(value, points, *options, plans) if by_library else run_gridding(value, points, *options)
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         (value, points), (shape, tolerance, adjoint) = ctx.saved_tensors, ctx.options
-        pulled = apply_nufft(seed, points, shape, tolerance, not adjoint) if ctx.needs_input_grad[0] else None
+        pulled = (
+            apply_nufft(seed, points, shape, tolerance, not adjoint, ctx.plans) if ctx.needs_input_grad[0] else None
+        )
         if not ctx.needs_input_grad[1]:
-            return pulled, None, None, None, None
+            return pulled, None, None, None, None, None
         # A sample's derivative along an axis is the transform of the image times its position on that axis.
         (image, samples), slopes = (seed, value) if adjoint else (value, seed), []
         for axis, length in enumerate(shape):
             places = (torch.arange(length, device=image.device) - length // 2).to(tree.real_dtype(image))
             turned = image * (-2j * math.pi / length * places).reshape(-1, *[1] * (len(shape) - axis - 1))
-            slopes.append(tree.real_product(samples, apply_nufft(turned, points, shape, tolerance, False)).sum(0))
-        return pulled, torch.stack(slopes, 1).to(points.dtype), None, None, None
+            moved = apply_nufft(turned, points, shape, tolerance, False, ctx.plans)
+            slopes.append(tree.real_product(samples, moved).sum(0))
+        return pulled, torch.stack(slopes, 1).to(points.dtype), None, None, None, None
 
 
 def has_finufft() -> bool:
@@ -98,26 +108,62 @@ def _get_cuda_options(device: torch.device) -> dict[str, int]:
     return {"gpu_device_id": device.index, "gpu_stream": torch.cuda.current_stream(device).cuda_stream}
 
 
-def run_finufft(value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool) -> Tensor:
+# A plan has working memory, so two threads must not use it at once.
+_PLANNING = threading.Lock()
+
+
+class Plans:
+    """The plans of cufinufft that an operator keeps between calls, each with a copy of the points that it was given.
+
+    Shallow copies of the operator share them. A deep copy or a pickle starts with none.
+    """
+
+    def __init__(self) -> None:
+        # From the least to the most recently used.
+        self._idle: dict[tuple[Any, ...], tuple[Any, Tensor]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plans, ()
+
+    def execute(self, settings: tuple[Any, ...], angles: Tensor, value: Tensor) -> Tensor:
+        """Transform `value` at the points `angles` on torch's current stream, by a plan with these settings."""
+        options = _get_cuda_options(value.device)
+        key = *settings, angles.shape, *options.values()
+        with _PLANNING:
+            # A plan that raises is not put back.
+            plan, known = self._idle.pop(key, (None, None))
+            if plan is None or known is None:
+                plan = importlib.import_module("cufinufft").Plan(*settings, upsampfac=2.0, **options)
+                with torch.inference_mode(False):
+                    known = angles.clone()
+                plan.setpts(*known)
+            # Values are compared, since points can change with no trace, as through `.data`.
+            elif not torch.equal(known, angles):
+                # A plan keeps alive every array that it was ever given, so it always gets the same memory.
+                plan.setpts(*known.copy_(angles))
+            result = plan.execute(value)
+            self._idle = dict([*self._idle.items(), (key, (plan, known))][-KEPT_PLANS:])
+        return result
+
+
+def run_finufft(
+    value: Tensor, points: Tensor, shape: Sequence[int], tolerance: float, adjoint: bool, plans: Plans | None = None
+) -> Tensor:
     """Compute the non-uniform FFT or its adjoint by finufft on the CPU's arrays, or by cufinufft on CUDA tensors."""
-    host, threads = is_on_host(value), torch.get_num_threads() if value.numel() > 2**14 else 1
     # In float32 the points alone would be off by the image's side times the rounding error.
     dtype = value.dtype if tolerance > 1e-6 * max(shape) else torch.complex128
-    angles = points.detach().double() * 2 * math.pi / torch.tensor(shape, device=points.device)
+    angles = points.detach().double() * 2 * math.pi / get_constant(tuple(shape), points, torch.int64)
     angles = angles.T.to(dtype.to_real()).contiguous()
-    plan = importlib.import_module("finufft" if host else "cufinufft").Plan(
-        1 if adjoint else 2,
-        tuple(shape),
-        len(value),
-        max(tolerance / MARGIN, 1e-14),
-        1 if adjoint else -1,
-        str(dtype).removeprefix("torch."),
-        upsampfac=2.0,
-        **({"nthreads": threads} if host else _get_cuda_options(value.device)),
-    )
+    kind, sign, accuracy = 1 if adjoint else 2, 1 if adjoint else -1, max(tolerance / MARGIN, 1e-14)
+    settings = kind, tuple(shape), len(value), accuracy, sign, str(dtype).removeprefix("torch.")
     given = value.detach().to(dtype).resolve_conj().resolve_neg().contiguous()
-    plan.setpts(*(angles.numpy() if host else angles))
-    result = torch.from_numpy(plan.execute(given.numpy())) if host else plan.execute(given)
+    if is_on_host(value):
+        threads = torch.get_num_threads() if value.numel() > 2**14 else 1
+        plan = importlib.import_module("finufft").Plan(*settings, upsampfac=2.0, nthreads=threads)
+        plan.setpts(*angles.numpy())
+        result = torch.from_numpy(plan.execute(given.numpy()))
+    else:
+        result = (plans or Plans()).execute(settings, angles, given)
     return result.reshape(len(value), *(shape if adjoint else [-1])).to(value.dtype) / math.sqrt(math.prod(shape))
 
 
@@ -225,6 +271,12 @@ class NUFFT(LinearOperator):
                 weights = weights.expand(self.trajectory.shape[:-1]).clone()
         self._keep("weights", weights, given)
         self.register_buffer("_eigenvalues", None, persistent=False)
+        self._plans = Plans()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # The plans hold memory on the device that the operator may be leaving.
+        self._plans = Plans()
+        return super()._apply(fn, recurse)
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
         return self._replace(**{name: value[index] for name, value in self._get_own_tensors().items() if self.batched})
@@ -275,7 +327,9 @@ class NUFFT(LinearOperator):
             points = torch.stack([tree.double(points[..., k]) * (n / self.shape[k]) for k, n in enumerate(grid)], -1)
         groups = value.reshape(len(points), -1, *([points.shape[1]] if adjoint else grid))
         tolerance = self.tolerance or TOLERANCES[value.dtype]
-        results = [apply_nufft(*pair, grid, tolerance, adjoint) for pair in zip(groups, points, strict=True)]
+        results = [
+            apply_nufft(*pair, grid, tolerance, adjoint, self._plans) for pair in zip(groups, points, strict=True)
+        ]
         return torch.stack(results).reshape(*value.shape[: value.ndim - len(inner)], *outer)
 
     def _compute_psf(self, weights: Tensor, grid: Sequence[int]) -> Tensor:
