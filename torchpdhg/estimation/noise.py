@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
-from torchpdhg.core.devices import fall_back_to_cpu
+from torchpdhg.core.constants import get_constant
+from torchpdhg.core.devices import fall_back_to_cpu, is_on_host
 from torchpdhg.core.linalg import quantise
 from torchpdhg.estimation.wiener import Measured, fit_wiener
 from torchpdhg.operators.fourier import filter_by_fft, make_cosine_basis
@@ -103,6 +104,10 @@ def _cut_patches(planes: Tensor, size: int, stride: int) -> Tensor:
     return planes.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size * size)
 
 
+def _get_cosine_basis(size: int, like: Tensor) -> Tensor:
+    return get_constant(tuple(map(tuple, make_cosine_basis(size).tolist())), like)
+
+
 def _analyse_patches(image: Tensor, stride: int, highest: bool = False) -> _Patches:
     """Compute the mean, DCT power and clipped fraction of the 8×8 patches of a (C, H, W) image.
 
@@ -116,7 +121,7 @@ def _analyse_patches(image: Tensor, stride: int, highest: bool = False) -> _Patc
     # At a scale of 1 and without their offsets, the squares of any image's values keep their precision.
     unit = (high - low).clamp_min(torch.finfo(planes.dtype).tiny)
     patches = _cut_patches((planes - low) / unit, size, stride)
-    power = ((patches - patches[:, :1]) @ torch.kron(*[make_cosine_basis(size).to(patches)] * 2).T).square_()
+    power = ((patches - patches[:, :1]) @ torch.kron(*[_get_cosine_basis(size, patches)] * 2).T).square_()
     order = torch.arange(size, device=image.device)
     frequency = (order[:, None] + order).flatten()
     bands, fine = ((frequency > 0) & (frequency < size)).to(power), frequency >= ((11 * size) // 8 if highest else size)
@@ -167,11 +172,11 @@ def _estimate_masked_noise(image: Tensor, known: Tensor) -> float:
     size = min(math.ceil(math.sqrt(MASKED_PIXELS / max(float(known.float().mean()), 0.05))), *image.shape[1:])
     stride = _choose_stride(planes, MOST_MASKED_PATCHES)
     patches, seen = (_cut_patches(each, size, stride).double() for each in (planes, known))
-    waves, count = make_cosine_basis(size).to(patches), seen.sum(1)
+    waves, count = _get_cosine_basis(size, patches), seen.sum(1)
     basis = torch.stack([torch.outer(waves[i], waves[j]).flatten() for i in range(5) for j in range(5 - i)], 1)
     centred = seen * (patches - (seen * patches).sum(1, keepdim=True) / count[:, None].clamp_min(1))
     gram = (seen @ (basis[:, :, None] * basis[:, None]).flatten(1)).unflatten(1, (basis.shape[1], -1))
-    root = torch.linalg.cholesky(gram + 1e-10 * torch.eye(basis.shape[1]).to(gram))
+    root = torch.linalg.cholesky(gram + 1e-10 * torch.eye(basis.shape[1], dtype=gram.dtype, device=gram.device))
     fitted = torch.linalg.solve_triangular(root, (centred @ basis)[..., None], upper=False).square().sum((1, 2))
     # Where whole lines are missing, some of the frequencies cannot be told apart, and take up no pixel.
     rank, total = (root.diagonal(dim1=1, dim2=2) > 1e-3).sum(1).clamp_min(1), centred.square().sum(1)
@@ -257,7 +262,8 @@ def check_noise(noise: Any, y: Tensor) -> Tensor:
         raise ValueError(
             f"noise must be a number, or one for each of the {len(y)} sample(s), not of shape {tuple(level.shape)}"
         )
-    level = tree.fill(y, 0.0) + level.reshape(-1).to(y.device)
+    # A scalar on the CPU joins any device with no upload.
+    level = tree.fill(y, 0.0) + (level if level.ndim == 0 and is_on_host(level) else level.reshape(-1).to(y.device))
     spread = measure_spread(y.detach())
     if y[0].numel() >= 100 and (wrong := (level > IMPOSSIBLE * spread) & (spread > 1e-18)).any():
         warnings.warn(
@@ -329,8 +335,8 @@ def _read_levels(y: Tensor, known: Tensor, data: Measured) -> Tensor:
         # Measurements such as sinograms may be smooth along their rows alone.
         return level if y.shape == data.like.shape else min(level, read_rows())
 
-    levels = [read(*pair) for pair in zip(y, known, strict=True)]
-    return tree.fill(y, 0.0).new_tensor(levels) * (1 + y.is_complex()) ** 0.5
+    levels = [tree.fill(y[:1], read(*pair)) for pair in zip(y, known, strict=True)]
+    return torch.cat(levels) * (1 + y.is_complex()) ** 0.5
 
 
 def _estimate_from_residual(data: Measured, known: Tensor, level: Tensor) -> Tensor:

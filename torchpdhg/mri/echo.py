@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpdhg.core import tree
+from torchpdhg.core.constants import get_constant
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
 
 # The fewest calibration lines that give usable maps.
@@ -40,8 +42,10 @@ def find_echo_offset(kspace: Tensor) -> Offset:
         return centred
     # One spike is not an echo, so a sample counts only as far as two of its neighbours bear it out.
     strongest = power.flatten().topk(min(CANDIDATES, power.numel())).indices
-    places, sizes = torch.stack(torch.unravel_index(strongest, power.shape), 1), strongest.new_tensor(power.shape)
-    steps = torch.cartesian_prod(*[strongest.new_tensor([-1, 0, 1])] * power.ndim)
+    sizes = get_constant(tuple(power.shape), strongest)
+    strides = get_constant(tuple(math.prod(power.shape[axis + 1 :]) for axis in range(power.ndim)), strongest)
+    places = strongest[:, None] // strides % sizes
+    steps = torch.cartesian_prod(*[get_constant((-1, 0, 1), strongest)] * power.ndim)
     support = power[((places[:, None] + steps) % sizes).unbind(-1)].topk(3).values[:, -1]
     peak = places[torch.minimum(power.flatten()[strongest], 100 * support).argmax()]
     offset = tuple((peak - sizes // 2).tolist())
@@ -56,11 +60,11 @@ def recentre(data: Tensor, offset: Offset) -> Tensor:
 def make_phase_ramp(shape: Sequence[int], offset: Offset, like: Tensor) -> Tensor:
     """Make the linear phase on an image that moves its k-space by `offset` samples."""
     turns = [
-        (torch.arange(length, dtype=torch.float64) - length // 2) * shift / length
+        (torch.arange(length, dtype=tree.widest(like), device=like.device) - length // 2) * shift / length
         for length, shift in zip(shape, offset, strict=True)
     ]
     ramp = torch.exp(2j * math.pi * torch.stack(torch.meshgrid(turns, indexing="ij")).sum(0))
-    return ramp.to(like.dtype).to(like.device)
+    return ramp.to(like.dtype)
 
 
 def find_sampled_box(sampled: Tensor, offset: Offset, largest: int) -> Region:

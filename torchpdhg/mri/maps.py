@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import fall_back_to_cpu
 from torchpdhg.core.scalars import require_count
 from torchpdhg.kernels.conjugate import solve_cg
@@ -299,7 +300,7 @@ def _run_nlinv(kspace: Tensor, trajectory: Tensor, shape: Sequence[int]) -> Tens
     The (coils, *shape) maps are fitted jointly with a coarse image, to (coils, S) samples at (S, ndim) points.
     """
     coarse = [min(length, COARSE[len(shape)]) for length in shape]
-    near = (trajectory.abs() <= trajectory.new_tensor(coarse) / 2).all(1)
+    near = (trajectory.abs() <= get_constant(tuple(coarse), trajectory) / 2).all(1)
     samples, points = kspace[:, near], trajectory[near]
     if not samples.any():
         if kspace.any():

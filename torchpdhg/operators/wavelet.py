@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_eager_cpu, is_transformed
 from torchpdhg.core.scalars import require_count
 from torchpdhg.operators.base import MatrixFree, Traits, make_traits
@@ -65,7 +66,7 @@ class Wavelet(_WaveletTransform):
         return torch.complex(result[0], result[1]) if x.is_complex() else result
 
     def _run_level(self, whole: Tensor, corner: tuple[int, ...], axes: list[int], inverse: bool) -> None:
-        taps = torch.tensor(self._taps, dtype=whole.dtype).to(whole.device, non_blocking=True)
+        taps = get_constant(self._taps, whole)
         where: Any = (..., *[slice(length) for length in corner])
         part = whole[where]
         for axis in axes:

@@ -2,18 +2,20 @@
 
 import os
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
+from torchpdhg.core.devices import is_on_host
 from torchpdhg.core.linalg import quantise
-from torchpdhg.core.module import Module
+from torchpdhg.core.module import Module, list_tensors
 from torchpdhg.core.scalars import require_count
 from torchpdhg.estimation import CountScale, Measured, WienerFit
 from torchpdhg.functions import Function
-from torchpdhg.model_files import load
+from torchpdhg.model_files import list_shipped_models, load
 
 # The scheduled level s falls from FIRST to LAST times that of the `WienerFit`, and ρ is COUPLING·(noise/s)².
 FIRST, LAST, COUPLING, LAST_COUPLING = 3.0, 0.19, 0.32, 2.0
@@ -63,6 +65,16 @@ class PlugAndPlay(Module):
             # Averaging several views gains next to nothing here.
             model.views = 1
         self.denoiser, self.steps = model, steps
+        self._shipped = denoiser if isinstance(denoiser, str) and denoiser in list_shipped_models() else None
+
+    def _place_denoiser(self, x: Tensor) -> Any:
+        """Return the denoiser for x. One that was loaded by name takes x's device and precision."""
+        model = self.denoiser
+        if self._shipped is not None and not is_on_host(x):
+            original = _load_denoiser(self._shipped, torch.device("cpu"), torch.float32)
+            if _is_same_denoiser(model, original):
+                return _load_denoiser(self._shipped, x.device, x.dtype)
+        return model.to(x) if self._loaded else model
 
     def _iterate(
         self,
@@ -115,12 +127,28 @@ class PlugAndPlay(Module):
             # A network errs a little otherwise on each view, and those errors then do not add up.
             mirror, turns = ([-1] * (view // 4 % 2), view) if ndim > 1 else ([-1] * (view % 2), 0)
             planes = planes.rot90(turns, (-2, -1)).flip(mirror)
-            model = self.denoiser.to(x) if self._loaded else self.denoiser
+            model = self._place_denoiser(x)
             result = _check_result(model(planes, level.repeat_interleave(len(planes) // len(x))), planes)
             return result.flip(mirror).rot90(-turns, (-2, -1)).reshape(x.shape)
         # A number carries no gradient, so it is rounded like a step size.
         levels = quantise(level, 64).tolist()
         return torch.cat([_check_result(self.denoiser(one, s), one) for one, s in zip(x.split(1), levels, strict=True)])
+
+
+@cache
+def _load_denoiser(name: str, device: torch.device, dtype: torch.dtype) -> Any:
+    """Load a shipped denoiser onto a device once, for all the priors that name it. It must never be changed."""
+    # Weights that were made in inference mode could never join a graph later.
+    with torch.inference_mode(False):
+        return PlugAndPlay(name).denoiser.to(device, dtype)
+
+
+def _is_same_denoiser(model: Any, original: Any) -> bool:
+    """Whether a denoiser is still as it was loaded: on the CPU, frozen, and with the original's weights and views."""
+    tensors, expected = list_tensors(model), list_tensors(original)
+    if type(model) is not type(original) or model.views != original.views or len(tensors) != len(expected):
+        return False
+    return all(a.is_cpu and not a.requires_grad and torch.equal(a, b) for a, b in zip(tensors, expected))
 
 
 def is_denoiser(model: Any) -> bool:
