@@ -8,6 +8,7 @@ where CUDA allows that. Triton programs run in the interpreter, so `TRITON_INTER
 imported. A CUDA graph is a list of operations on fixed memory. Nothing here can show a time or a race.
 """
 
+import warnings
 import weakref
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -118,6 +119,9 @@ class _Graph:
             raise RuntimeError("a capture is under way already")
         self.simulation.graph = self
 
+    def pool(self):
+        return None
+
     def capture_end(self):
         self.simulation.graph = None
         with _unseen():
@@ -135,7 +139,7 @@ class _Graph:
 
     def add(self, call, arguments, options, results):
         def freeze(tensor):
-            if _locate(tensor) == HOST:
+            if _locate(tensor) != GPU:
                 return tensor.clone()
             return _Address(tensor) if tensor.layout == torch.strided else tensor
 
@@ -268,11 +272,13 @@ class _Operations(TorchDispatchMode):
 
 class _Simulation:
     def __init__(self):
-        self.counts, self.graph = Counts(), None
+        self.counts, self.graph, self.debug_mode = Counts(), None, 0
         # Where the running call of torch makes its tensors, and whether its `device=` said so.
         self.side, self.is_asked = EITHER, False
 
     def count(self, kind, amount=1):
+        if kind in ("waits", "uploads") and amount and self.debug_mode in (1, "warn"):
+            warnings.warn("called a synchronizing CUDA operation", stacklevel=1)
         if self.graph is None:
             setattr(self.counts, kind, getattr(self.counts, kind) + amount)
         elif kind in ("waits", "uploads") and amount:
@@ -322,7 +328,9 @@ def simulate():
     replaced = {
         "CUDAGraph": partial(_Graph, simulation),
         "is_current_stream_capturing": lambda: simulation.graph is not None,
-        "graph_pool_handle": lambda: None,
+        "is_initialized": lambda: True,
+        "get_sync_debug_mode": lambda: simulation.debug_mode,
+        "set_sync_debug_mode": partial(setattr, simulation, "debug_mode"),
         "synchronize": lambda *_: simulation.count("waits"),
         **dict.fromkeys(("Stream", "current_stream"), lambda *_, **__: stream),
         **dict.fromkeys(("device", "stream"), lambda *_: nullcontext()),

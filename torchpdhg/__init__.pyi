@@ -8,6 +8,7 @@ from .mri.maps import estimate_maps
 from .mri.problem import reconstruct_mri
 from .networks.export import export_onnx
 from .problems.plug_and_play import PlugAndPlay
+from .problems.prepared import prepare
 from .problems.regression import fused_lasso, lasso
 from .problems.restoration import reconstruct
 from .solvers.solution import ConvergenceWarning, Solution
@@ -33,6 +34,7 @@ __all__ = [
     "nn",
     "operators",
     "pipelines",
+    "prepare",
     "reconstruct",
     "reconstruct_cone_beam",
     "reconstruct_ct",

@@ -15,7 +15,7 @@ from torchpdhg.kernels.conjugate import solve_positive
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.gradient import compute_laplacian_spectrum
 from torchpdhg.operators.probing import Approximation, NormalProbe
-from torchpdhg.operators.simplify import is_identity
+from torchpdhg.operators.simplify import compute_once_for, is_identity
 
 # The penalty of each solve is at least this share of the mean eigenvalue of AᴴA. It comes down in stages, since
 # conjugate gradients would not fill the null space of A from a cold start under a small one.
@@ -51,7 +51,7 @@ class Measured:
         if is_identity(self.A):
             one = tree.fill(self.like, 1.0)
             return Approximation(torch.ones_like(self.like.real), one == 0, self.ndim, one)
-        return self.probe.approximate()
+        return compute_once_for(self.A, self.like, lambda: self.probe.approximate(), self.ndim)
 
     def require_values(self) -> None:
         """Raise an error if the measurements' values cannot be read, as while tracing or under `vmap`."""

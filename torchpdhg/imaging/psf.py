@@ -15,6 +15,7 @@ from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_readable
+from torchpdhg.core.preparation import compute_once
 from torchpdhg.files.geometry import Geometry
 from torchpdhg.files.picture import Picture, compute_brightness
 from torchpdhg.imaging.stuck_pixels import fill_pixels
@@ -60,7 +61,8 @@ def tidy_kernel(kernel: Tensor, ndim: int, measured: bool = False, name: object 
     """
     if ndim < 2 or kernel.ndim < ndim or kernel.is_complex() or not is_readable(kernel):
         return kernel
-    results = [_tidy(one, measured) for one in kernel.reshape(-1, *kernel.shape[-ndim:]).cpu()]
+    each = kernel.reshape(-1, *kernel.shape[-ndim:])
+    results = compute_once(lambda: [_tidy(one, measured) for one in each.cpu()], each, measured)
     if not (changes := dict.fromkeys(change for _, own in results for change in own)):
         return kernel
     # The words hold no values, so Python shows them once in a loop of training.

@@ -12,8 +12,10 @@ from torchpdhg.core.checks import HALF_PRECISION
 from torchpdhg.core.devices import is_eager_cpu, is_readable, is_transformed
 from torchpdhg.core.linalg import estimate_norm, quantise
 from torchpdhg.core.module import Module, match_precision
+from torchpdhg.core.preparation import replay
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import Multiple
+from torchpdhg.operators.simplify import compute_once_for
 
 State = TypeVar("State")
 
@@ -42,7 +44,7 @@ def run_stages(
 
             state, more = checkpointed(run_segment, state, first, first + length, use_reentrant=False)
         else:
-            state, more = run_segment(state, first, count)
+            state, more = replay(run_segment, state, first, count)
         images += more
     return torch.stack(images) if iterates else images[0]
 
@@ -55,7 +57,8 @@ def select_stage(values: Any, index: int) -> Any:
 def apply_network(network: nn.Module, x: Tensor, *others: Any) -> Tensor:
     """Compute network(x) in the precision of x, even if autocast or the network's weights make it work in half."""
     # The library's own networks choose the precision of each of their parts.
-    return match_precision(network(x if isinstance(network, Module) else cast_to_weights(network, x), *others), x)
+    given = x if isinstance(network, Module) else cast_to_weights(network, x)
+    return match_precision(replay(network, given, *others), x)
 
 
 def cast_to_weights(network: nn.Module, x: Tensor) -> Tensor:
@@ -86,7 +89,7 @@ def measure_gain(A: LinearOperator, like: Tensor, most: float = MOST_NORM) -> Te
             near = (rough >= LEAST_NORM) & (rough <= most)
             if is_readable(near) and near.all():
                 return None
-            bound = estimate_norm(A.normal, like, ROUGH_STEPS)
+            bound = compute_once_for(A, like, lambda: estimate_norm(A.normal, like, ROUGH_STEPS))
     norm = tree.fill(like, 0.0) + bound
     far = ~near & (norm > 0) & ((norm < LEAST_NORM) | (norm > most))
     return None if is_eager_cpu(far) and not far.any() else torch.where(far, quantise(norm, 64), 1.0)

@@ -20,6 +20,7 @@ from torchpdhg.operators.base import LinearOperator, Traits
 from torchpdhg.operators.block import Stack
 from torchpdhg.operators.elementary import Identity
 from torchpdhg.operators.matrix import Matrix
+from torchpdhg.operators.simplify import compute_once_for
 
 # A fast normal operator, such as a Toeplitz product, is often a close approximation.
 NORMAL_TOL = 1e-3
@@ -173,8 +174,11 @@ def check_operator(operator: LinearOperator, like: Tree) -> None:
 
     An error in any of them could make a reported duality gap false.
     """
-    if not is_opaque(operator) or is_unmatched(operator):
-        return
+    if is_opaque(operator) and not is_unmatched(operator):
+        compute_once_for(operator, like, lambda: _test_claims(operator, like))
+
+
+def _test_claims(operator: LinearOperator, like: Tree) -> None:
     tol, x = max(1e4 * tree.eps(like), 1e-5), tree.random_like(like, seed=1)
     with torch.no_grad():
         image = operator(x)

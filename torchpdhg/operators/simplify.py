@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.module import get_kind, is_opaque, list_modules
+from torchpdhg.core.preparation import compute_once, describe_form, is_prepared
 from torchpdhg.core.tree import Tree
 from torchpdhg.operators.base import Adjoint, Composition, LinearOperator, Multiple, Resolvent, Sum, make_range_zeros
 from torchpdhg.operators.block import Block, SecondOrder
@@ -19,6 +20,8 @@ from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
 from torchpdhg.operators.matrix import Matrix
 from torchpdhg.operators.probing import NormalProbe
 
+Result = TypeVar("Result")
+
 
 class _Prepared(LinearOperator):
     """A wrapper that caches an operator's norm, spectrum and resolvent for one input shape, dtype and device.
@@ -27,6 +30,9 @@ class _Prepared(LinearOperator):
 
     What carries a gradient, such as a spectrum, is computed here and now. The constants wait for their first use.
     """
+
+    # For `compute_once`.
+    _never_changes = True
 
     def __init__(self, operator: LinearOperator, like: Tree) -> None:
         super().__init__()
@@ -85,7 +91,21 @@ def prepare_operator(operator: LinearOperator, like: Tree) -> LinearOperator:
         return operator
     if get_kind(operator) is Block:
         return cast(Block, operator)._map_blocks(prepare_operator, like)
-    return _Prepared(operator, like)
+    return compute_once_for(operator, like, lambda: _Prepared(operator, like))
+
+
+def compute_once_for(operator: LinearOperator, like: Tree, compute: Callable[[], Result], *others: Any) -> Result:
+    """Return `compute()`, or in a prepared call its earlier result for an equal operator, input shape and `others`."""
+    if not is_prepared():
+        return compute()
+    form, identity = describe_form(like), cast(Any, operator)
+    if is_opaque(operator) and not isinstance(operator, _Prepared):
+        # A user's code may depend on anything, but a linear map is known by what it does to a random input.
+        image = operator(tree.apply(torch.clone, compute_once(lambda: tree.random_like(like, seed=3), form)))
+        parts = [part for part in list_modules(operator) if isinstance(part, LinearOperator)]
+        claims = [(type(part), part.traits, vars(part).get("bound"), vars(part).get("check")) for part in parts]
+        identity = image, operator.adjoint(image), claims
+    return compute_once(compute, identity, form, *others)
 
 
 def unwrap_prepared(operator: LinearOperator) -> LinearOperator:
@@ -109,7 +129,7 @@ def find_spectrum(operator: LinearOperator, like: Tensor, estimated_axes: int = 
     if estimated := spectrum is None and estimated_axes > 0:
         ready = operator if isinstance(operator, _Prepared) else _Prepared(operator, like)
         probe = NormalProbe(ready.normal, ready._like[0], estimated_axes)
-        spectrum = ready._compute_once("estimate", lambda _: probe.estimate_spectrum())
+        spectrum = ready._compute_once(f"estimate {estimated_axes}", lambda _: probe.estimate_spectrum())
     return None if spectrum is None or spectrum.numel() == len(spectrum) else spectrum, estimated
 
 
@@ -120,11 +140,15 @@ def as_circulant(operator: LinearOperator, ndim: int) -> LinearOperator | None:
     """
     if not isinstance(operator, _Prepared):
         return None
-    eigenvalues = NormalProbe(operator.normal, operator._like[0], ndim).find_circulant_spectrum()
-    if eigenvalues is None:
-        return None
-    traits = operator.traits._replace(direct_resolvent=True, cheap_resolvent=True)
-    return operator._replace(traits=traits, _known=operator._known | {"resolvent": FourierResolvent(eigenvalues, ndim)})
+
+    def convert(like: Tensor) -> LinearOperator | None:
+        if (eigenvalues := NormalProbe(operator.normal, like, ndim).find_circulant_spectrum()) is None:
+            return None
+        traits = operator.traits._replace(direct_resolvent=True, cheap_resolvent=True)
+        known = operator._known | {"resolvent": FourierResolvent(eigenvalues, ndim)}
+        return operator._replace(traits=traits, _known=known)
+
+    return compute_once(lambda: convert(operator._like[0]), operator, ndim)
 
 
 def widen_operator(operator: LinearOperator, like: Tensor) -> LinearOperator:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.preparation import replay
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.certificate import Certifier, LastTest
 from torchpdhg.solvers.certificate.monitor import Drift, Monitor
@@ -49,9 +50,11 @@ class Driver:
         """Adapt the step sizes if due, then run one chunk of iterations, up to `until` or the next adaptation."""
         if state.iteration == state.review_at:
             state = self.method.review(self.problem, state)
-        longest = self.problem.longest_run
+        problem, longest = self.problem, self.problem.longest_run
         end = min(until, state.review_at or until, (state.iteration // longest + 1) * longest)
-        return self.method.advance(self.problem, state, end - state.iteration, measure and end == until)
+        arguments = problem, state, end - state.iteration, measure and end == until
+        # A kernel of whole iterations takes fewer launches than a replay and its copies would.
+        return self.method.advance(*arguments) if problem.whole else replay(self.method.advance, *arguments)
 
     def _schedule_check(self, iteration: int) -> int:
         every = self.plan.options.check_every

@@ -7,7 +7,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchpdhg.core.preparation import Preparation
 from torchpdhg.core.ranks import Ranks
 from torchpdhg.files.picture import find_share
 from torchpdhg.storage.reading import FileError, WriteError
@@ -25,6 +26,8 @@ from torchpdhg.storage.reading import FileError, WriteError
 WORTH_KEEPING = 1.0
 # It keeps them only if the disk has room for so many times those still to come, since the output comes first.
 ROOM = 4
+# Items share only what comes from so few bytes, since coil maps of volumes would be held several times over.
+MOST_KEPT_BYTES = 2**25
 
 # From some items, in their order, to their results: tuples of tensors, numbers, words and dictionaries.
 Make = Callable[[Sequence[Any]], Iterator[Any]]
@@ -86,7 +89,7 @@ class Parts:
         def make_with_bar(chosen: Sequence[Any]) -> Iterator[Any]:
             # The work runs outside tqdm's frames, so that its warnings point at the caller.
             with tqdm(total=len(chosen), unit=name, leave=False, disable=quiet or None) as bar:
-                for result in make(chosen):
+                for result in _share_preparation(make, chosen):
                     yield result
                     bar.update()
 
@@ -130,6 +133,16 @@ class Parts:
         self.exchange(None)
         if not folder.is_dir():
             raise FileError(folder.parent.parent, "is not the same folder on all machines; write to a shared disk")
+
+
+def _share_preparation(make: Make, items: Sequence[Any]) -> Iterator[Any]:
+    """Yield the results of `make`, which makes each item as a prepared call would, with what the others left."""
+    results, preparation = make(items), Preparation(MOST_KEPT_BYTES)
+    for _ in items:
+        with preparation.activate() if len(items) > 1 else nullcontext():
+            result = next(results)
+        yield result
+        del result
 
 
 def _record_warnings(results: Iterator[Any]) -> Iterator[tuple[Any, list[str]]]:

@@ -14,7 +14,7 @@ from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.custom import is_unmatched
 from torchpdhg.operators.fourier import filter_mirrored
-from torchpdhg.operators.simplify import find_spectrum, unwrap_prepared
+from torchpdhg.operators.simplify import compute_once_for, find_spectrum, unwrap_prepared
 
 # The preconditioned spectrum is nearly flat, so few Lanczos steps come near its top. A step may be half as long again.
 SCALING_STEPS = 8
@@ -148,6 +148,11 @@ class Preconditioner(NamedTuple):
 
         The steps are the inverse preconditioner M⁻¹, scaled so that ‖M⁻¹·Hessian‖ ≈ 1.
         """
+        norm = compute_once_for(term.operator, like, lambda: self._estimate_scaled_norm(term, like), self.gains)
+        return self.gains / tree.spread(quantise((term.curvature * norm**2).clamp_min(1e-30), 16), like)
+
+    def _estimate_scaled_norm(self, term: SmoothTerm, like: Tensor) -> Tensor:
+        """Estimate each sample's ‖A·M^(−½)‖."""
         normal, root, own = term.operator.normal, self.gains.sqrt(), unwrap_prepared(term.operator)
         first = torch.zeros(1, dtype=torch.long, device=like.device)
         shared = len(like) > len(root) and own.traits.self_contained and own.select_samples(first, like) is own
@@ -156,8 +161,7 @@ class Preconditioner(NamedTuple):
         def apply_scaled(v: Tensor) -> Tensor:
             return filter_mirrored(restrict(normal(filter_mirrored(v, root)), v), root)
 
-        norm = estimate_norm(apply_scaled, probe, SCALING_STEPS).expand(len(like))
-        return self.gains / tree.spread(quantise((term.curvature * norm**2).clamp_min(1e-30), 16), like)
+        return estimate_norm(apply_scaled, probe, SCALING_STEPS).expand(len(like))
 
     def apply(self, gradient: Tree) -> Tree:
         """Apply the inverse preconditioner M⁻¹ to the image component of a gradient, leaving any others unchanged."""
