@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import torchpdhg as pdhg
+from benchmarks.simulated_cuda import simulate
 from tests.support.simulated import on_simulated_cuda
 from torchpdhg import ct, mri, nn
 from torchpdhg import functions as F
@@ -187,3 +188,44 @@ def test_a_cpu_tensor_beside_cuda_data_is_an_error():
     for name in ("weight map", "inpaint", "deblur", "lasso", "stack", "radial", "ct"):
         with pytest.raises(ValueError, match=r"is on cpu but .* is on cuda:0"):
             CALLS[name](v)
+
+
+WARM = {
+    "wavelet": lambda v: pdhg.denoise(v.y, 0.1, regularizer="wavelet", **SHORT),
+    "Wavelet": lambda v: O.Wavelet()(v.y),
+    "tgv": lambda v: pdhg.denoise(v.y, 0.1, regularizer="tgv", **SHORT),
+    "inpaint": lambda v: pdhg.inpaint(v.y, v.mask, 0.1, **SHORT),
+    "lasso": lambda v: pdhg.lasso(v.matrix, v.b, 0.5, tol=1e-2),
+    "radial": lambda v: pdhg.reconstruct_mri(v.spokes, **radial(v), **SHORT),
+    "series": lambda v: pdhg.reconstruct_dynamic_mri(v.series, maps=v.maps, regularizer="llr", **SHORT),
+    "network": lambda v: nn.Denoiser(v.network)(v.y),
+    "plug and play": lambda v: pdhg.PlugAndPlay("denoise-lpd")._denoise(v.y, v.pair),
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "radial")) for name in WARM])
+@on_simulated_cuda
+def test_a_warm_call_uploads_nothing(name):
+    v = make_inputs(lambda array: torch.from_numpy(array).to("cuda"))
+    v.network = unrolled(v)
+    for _ in range(2):
+        with simulate() as counts:
+            WARM[name](v)
+    assert counts.operations > 0 == counts.uploads, counts
+
+
+@on_simulated_cuda
+def test_a_shipped_prior_stays_on_the_cpu_and_its_changed_weights_count():
+    y, prior = make_inputs().y, pdhg.PlugAndPlay("denoise-lpd")
+
+    def run(y, prior):
+        return pdhg.denoise(y, noise=0.1, regularizer=prior).x.cpu()
+
+    before = run(y, prior)
+    assert not any(weight.is_cuda for weight in prior.parameters())
+    for weight in prior.parameters():
+        weight.data.mul_(0.9)
+    expected = run(y.cpu(), prior)
+    assert (expected - before).abs().max() > 1e-2
+    torch.testing.assert_close(run(y, prior), expected, rtol=0, atol=1e-4)
+    torch.testing.assert_close(run(y, pdhg.PlugAndPlay("denoise-lpd")), before)

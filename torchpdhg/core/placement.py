@@ -84,9 +84,9 @@ def place_argument(value: Any, name: str, device: torch.device) -> Any:
         if not is_array:
             return type(value)(place_argument(part, "x0" if name == "bounds" else name, device) for part in value)
     else:
-        # A `Picture` has its own rules for its axes, and a NumPy scalar is a number.
-        foreign = not isinstance(value, (Tensor, np.generic)) and not hasattr(value, "geometry")
-        is_array = foreign and name in ARRAYS and hasattr(value, "__array__")
+        # `deblur` reads the geometry of a `Picture`, and a NumPy scalar is a number.
+        kept = isinstance(value, (Tensor, np.generic)) or (name in ("y", "kernel") and hasattr(value, "geometry"))
+        is_array = name in ARRAYS and hasattr(value, "__array__") and not kept
     return _upload(convert_array(value, name), device) if is_array else value
 
 
@@ -141,7 +141,8 @@ def follow_inputs(cls: type) -> None:
 
 
 def _holds_arrays(module: nn.Module | None) -> bool:
-    return module is not None and ("_array_names" in vars(module) or any(map(_holds_arrays, module._modules.values())))
+    held = {} if module is None else vars(module)
+    return "_array_names" in held or any(map(_holds_arrays, held.get("_modules", {}).values()))
 
 
 def _follow_input(method: Call) -> Call:

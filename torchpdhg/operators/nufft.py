@@ -10,7 +10,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, Self
 
 import torch
@@ -54,7 +54,7 @@ class _Transform(torch.autograd.Function):
         else:
             # Setting a plan's points waits for the device, so a CUDA graph records the torch path.
             by_library = can_synchronise(value) and is_cufinufft_working(value.device, len(options[0]))
-        return run_finufft(value, points, *options, plans) if by_library else run_gridding(value, points, *options)
+        return (partial(run_finufft, plans=plans) if by_library else run_gridding)(value, points, *options)
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:

@@ -23,9 +23,9 @@ from torchpdhg.solvers.steps import equilibrate_sparse, estimate_scaled_norm
 DENSE_SHARE, DENSE_ENTRIES = 0.25, 100_000
 # The norm is measured from this many entries in a row or column on, and is used if it lengthens the steps this much.
 LONG_ROWS, LEAST_BOOST = 30, 2.5
-# The CPU kernel's time for one entry of the matrix in one iteration. In torch, an iteration is about 25 operations,
+# The CPU kernel's time for one entry of the matrix in one iteration. In torch, an iteration is 32 operations,
 # and launching one on a GPU is taken to cost 8 µs.
-ENTRY_SECONDS, LAUNCH_SECONDS = 1.5e-9, 2e-4
+ENTRY_SECONDS, LAUNCH_SECONDS = 1.5e-9, 32 * 8e-6
 
 # The kernel in `halpern` shares the rest. A programme looks at its error this many iterations apart, and its steps are
 # this share of the longest that converge.
