@@ -57,7 +57,7 @@ def test_fixed_counts_stay_on_the_device_and_never_read_it(name, fake_cuda):
 
 
 def test_a_checked_kernel_is_chosen_for_cuda_tensors(monkeypatch, fake_cuda):
-    monkeypatch.setattr(trust, "_VERDICTS", {(PLAIN, torch.float32, torch.device("cuda", 0)): True})
+    monkeypatch.setattr(trust, "_VERDICTS", {((PLAIN, False), torch.float32, torch.device("cuda", 0)): True})
     with FakeTensorMode(), torch.no_grad():
         solution = pdhg.denoise(on_cuda(8, 8), 0.1, **FIXED)
     assert (solution.backend, solution.x.device.type) == ("fused", "cuda")

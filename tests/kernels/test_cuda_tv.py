@@ -31,7 +31,7 @@ def model_of(variant):
 
 def compare(variant, dtype, space=None):
     arguments = model_of(variant), variant, dtype, torch.device("cuda", 0), space
-    first_use.compare_iterates(*arguments)
+    first_use.compare_iterates(*arguments, bounded=variant != PLAIN and not dtype.is_complex)
     if variant.regularizer != "tgv":
         first_use.compare_gradients(*arguments)
 

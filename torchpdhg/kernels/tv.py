@@ -172,8 +172,8 @@ class TVKernel(NamedTuple):
             return True
         data, mask = self.with_channels(fidelity.data), self.with_channels(fidelity.mask)
         tracked = *state, data, self.weight, *([] if self.delta is None else [self.delta])
-        backward = bool(state) and is_recorded(*tracked)
-        return self.check(self.model(fidelity.kind), data, self.weight, self.delta, mask, backward)
+        backward, bounded = bool(state) and is_recorded(*tracked), fidelity.lower is not None
+        return self.check(self.model(fidelity.kind), data, self.weight, self.delta, mask, backward, bounded)
 
     def run(
         self,

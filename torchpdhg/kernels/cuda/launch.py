@@ -53,6 +53,7 @@ class _Run:
         variant = self.variant = find_variant(model, x, weight, mask, delta is not None)
         steps, self.like = _tabulate_steps(schedule, tau).expand(len(x), -1, 5), x
         self.iterations, self.learned = steps.shape[1], isinstance(schedule, Tensor)
+        self.bounded = lower is not None
         # How many images the backward pass needs of each iteration.
         self.taped = variant.ndim + (variant.fidelity == "l1") + 2 * self.learned
         # A program is never given None: tensors that a variant does not read point at τ.
@@ -90,7 +91,7 @@ class _Run:
 
     def plan(self, backward: bool, measure: bool = False) -> tuple[Launch, ...]:
         """Choose the tile of the launches that follow, and list them."""
-        self.tile = choose_tile(self.variant, self.shared["taus"].element_size(), backward)
+        self.tile = choose_tile(self.variant, self.shared["taus"].element_size(), self.bounded or measure, backward)
         self.groups = -(-self.variant.channels // self.tile.channels)
         return plan_launches(self.tile, tuple(self.like.shape), self.iterations, measure)
 

@@ -13,6 +13,10 @@ from torchpdhg.kernels.variant import Variant
 
 # The bytes of one field of a tile. Twice as many would not fit the registers of a multiprocessor.
 TILE_BYTES = 16384
+# The tile is halved for each of these that a variant's count of fields exceeds. Above them, the compiler spilt.
+MOST_FIELDS = (6, 11)
+# The gradients and the tape that the backward pass holds, counted as further fields.
+BACKWARD_FIELDS = 6
 # A longer tile would mostly idle on a batch of short signals.
 SIGNAL_PIXELS = 256
 # What it costs to read and write a tile and to launch a program, in iterations of one tile. They are estimates for an
@@ -28,6 +32,7 @@ class Tile:
 
     A tile is a flat vector over (channels, parts, *shape). It holds all `channels` that share a norm, padded to a power
     of two. `weights` counts the maps that a pixel of one channel has: none, one, or one for each direction.
+    `measures` says that the program can take the stopping test's sums.
     """
 
     shape: tuple[int, ...]
@@ -40,6 +45,7 @@ class Tile:
     masked: bool
     weights: int
     huber: bool
+    measures: bool
     itemsize: int
 
     @property
@@ -68,22 +74,31 @@ class Tile:
 
     @property
     def warps(self) -> int:
-        return max(self.size // 256, 4)
+        # 16 bytes of each field for a thread, or 32 in the largest tiles. Float64 needs a thread's 255 registers.
+        return min(max(self.size * self.itemsize // 512, 4), 64 // self.itemsize)
 
 
 @lru_cache(maxsize=256)
-def choose_tile(variant: Variant, itemsize: int, backward: bool = False) -> Tile:
-    """Choose the largest and squarest tile that fits the registers, for reals of `itemsize` bytes."""
-    isotropic = variant.regularizer == "iso"
+def choose_tile(variant: Variant, itemsize: int, bounded: bool = False, backward: bool = False) -> Tile:
+    """Choose the largest and squarest tile that fits the registers, for reals of `itemsize` bytes.
+
+    `bounded` says that x has bounds, without which an ℓ₁ or masked data term has no gap.
+    """
+    isotropic, l1, masked = variant.regularizer == "iso", variant.fidelity == "l1", variant.masks > 0
     channels = 1 << (variant.channels - 1).bit_length() if isotropic else 1
-    pixels = TILE_BYTES // (itemsize * channels * variant.parts)
+    weights = variant.ndim if variant.weights > variant.channels else min(variant.weights, 1)
+    extras = [l1, masked, weights, variant.huber, variant.periodic, bounded and (l1 or masked)]
+    # Three separate norms, and the routines of float64, each take about as many registers as a field.
+    extras += [not isotropic and variant.ndim == 3, itemsize == 8]
+    fields = 2 + variant.ndim + sum(extras) + backward * BACKWARD_FIELDS
+    size = TILE_BYTES // itemsize >> sum(fields > most for most in MOST_FIELDS)
     # A side of 4 is the least that has an inside.
-    pixels = max(pixels // 2 if backward else pixels, 4**variant.ndim)
+    pixels = max(size // (channels * variant.parts), 4**variant.ndim)
     bits = (min(pixels, SIGNAL_PIXELS) if variant.ndim == 1 else pixels).bit_length() - 1
     shape = tuple(1 << (bits + axis) // variant.ndim for axis in range(variant.ndim))
-    weights = variant.ndim if variant.weights > variant.channels else min(variant.weights, 1)
-    flags = isotropic, variant.periodic, variant.spaced, variant.fidelity == "l1", variant.masks > 0
-    return Tile(shape, channels, variant.parts, *flags, weights, variant.huber, itemsize)
+    flags = isotropic, variant.periodic, variant.spaced, l1, masked
+    measures = not backward and (bounded or not (l1 or masked))
+    return Tile(shape, channels, variant.parts, *flags, weights, variant.huber, measures, itemsize)
 
 
 class Launch(NamedTuple):

@@ -31,18 +31,18 @@ def load_step(taus, sigmas, steps, spacings, sample, iteration):
 
 
 @triton.jit
-def load_constants(mask, mask_strides, weights, weights_strides, deltas, spacings, indices, inside, T: tl.constexpr):
+def load_constants(mask, mask_strides, weights, weights_strides, deltas, spacings, corner, inside, T: tl.constexpr):
     """Load the data term's mask, the regularizer's weight in each direction, and Huber's δ."""
-    pull = tl.load(point_at(mask, mask_strides, indices, False, T), inside, 0.0) if T.masked else 1.0
+    pull = tl.load(point_at(mask, mask_strides, corner, False, T), inside, 0.0) if T.masked else 1.0
     if T.weights > 0:
-        maps = point_at(weights, weights_strides, indices, False, T)
+        maps = point_at(weights, weights_strides, corner, False, T)
         radii = load_field(maps, decode(weights_strides[T.ndim + 2]), inside, T.weights)
     else:
-        radii = (tl.load(weights + indices[0] * decode(weights_strides[0])),)
+        radii = (tl.load(weights + corner[0] * decode(weights_strides[0])),)
     if T.weights < 2:
         for _ in tl.static_range(1, tl.constexpr(T.ndim)):
             radii += (radii[0],)
-    return pull, radii, tl.load(deltas + indices[0] * decode(spacings[2])) if T.huber else 0.0
+    return pull, radii, tl.load(deltas + corner[0] * decode(spacings[2])) if T.huber else 0.0
 
 
 @triton.jit
@@ -57,22 +57,23 @@ def compute_share(error, tau, pull, T: tl.constexpr):
 
 
 @triton.jit
-def ascend(y, slopes, sigma, radii, factor, delta, T: tl.constexpr):
-    """Return y + σKx and the dual update, which is its prox."""
-    arguments, projected = (), ()
+def ascend(y, slopes, sigma, relaxation, radii, factor, delta, T: tl.constexpr):
+    """Return y + σKx and the dual update, which goes `relaxation` times the way from y to the prox of that."""
+    arguments, updated = (), ()
     for axis in tl.static_range(tl.constexpr(T.ndim)):
         arguments += (y[axis] + sigma * slopes[axis],)
     squares = pair_groups(arguments, arguments, T)
     for axis in tl.static_range(tl.constexpr(T.ndim)):
         radius = factor * radii[axis]
-        most = radius / tl.maximum(radius + sigma * delta, T.tiny) if T.huber else 1.0
-        projected += (arguments[axis] * tl.minimum(radius * tl.rsqrt(squares[axis] + T.tiny * T.tiny), most),)
-    return arguments, projected
+        most = relaxation * radius / tl.maximum(radius + sigma * delta, T.tiny) if T.huber else relaxation
+        scale = tl.minimum(relaxation * radius * tl.rsqrt(squares[axis] + T.tiny * T.tiny), most)
+        updated += (scale * arguments[axis] + (1 - relaxation) * y[axis],)
+    return arguments, updated
 
 
 @triton.jit
 def store_total(target, values, counted):
-    tl.store(target, tl.sum(tl.where(counted, values, 0.0).to(tl.float64)))
+    tl.store(target, tl.sum(tl.where(counted, values, 0.0)).to(tl.float64))
 
 
 @triton.jit
@@ -108,6 +109,14 @@ def measure_regularizer(y, slopes, radii, delta, T: tl.constexpr):
     return tl.where(leads, cost, 0.0), tl.where(leads, gap, 0.0)
 
 
+@triton.jit
+def open_page(tape, packed, corner, iteration, TAPE: tl.constexpr, T: tl.constexpr):
+    """Return the pointers to the first image that the tape has of an iteration."""
+    # The absolute value stops the compiler from keeping a running pointer for each entry and image, which spills.
+    page = tl.abs(iteration) * decode(packed[T.ndim + 2]) + corner[0] * (TAPE - 1)
+    return point_at(tape + page * decode(packed[0]), packed, corner, True, T)
+
+
 @compile_once
 def iterate(
     x_in, x_strides, y_in, y_strides, data, data_strides, mask, mask_strides, weights, weights_strides,
@@ -119,13 +128,13 @@ def iterate(
     With a nonzero TAPE it instead keeps that many images of each iteration: y + σKx, an ℓ₁ term's error, and for
     learned steps the move of x and its extrapolation. The tape is (iterations, B, TAPE, C, …).
     """
-    indices, inside, owned, links = open_window(sizes, tiles, halo, T)
-    sample, image = indices[0], decode(packed[0])
-    x = tl.load(point_at(x_in, x_strides, indices, True, T), inside, 0.0)
-    y = load_field(point_at(y_in, y_strides, indices, True, T), decode(y_strides[T.ndim + 2]), inside, T.ndim)
-    target = tl.load(point_at(data, data_strides, indices, True, T), inside, 0.0)
+    corner, inside, owned, links = open_window(sizes, tiles, halo, T)
+    sample, image = corner[0], decode(packed[0])
+    x = tl.load(point_at(x_in, x_strides, corner, True, T), inside, 0.0)
+    y = load_field(point_at(y_in, y_strides, corner, True, T), decode(y_strides[T.ndim + 2]), inside, T.ndim)
+    target = tl.load(point_at(data, data_strides, corner, True, T), inside, 0.0)
     pull, radii, delta = load_constants(
-        mask, mask_strides, weights, weights_strides, deltas, spacings, indices, inside, T
+        mask, mask_strides, weights, weights_strides, deltas, spacings, corner, inside, T
     )
     for iteration in range(first, first + count):
         tau, sigma, theta, relaxation, factor = load_step(taus, sigmas, steps, spacings, sample, iteration)
@@ -134,19 +143,14 @@ def iterate(
         fitted = descended + compute_share(error, tau, pull, T) * error
         move = fitted - x
         x, ahead = fitted + (relaxation - 1) * move, fitted + theta * move
-        arguments, projected = ascend(y, take_gradient(ahead, links, gains, T), sigma, radii, factor, delta, T)
-        relaxed = ()
-        for axis in tl.static_range(tl.constexpr(T.ndim)):
-            relaxed += (projected[axis] + (relaxation - 1) * (projected[axis] - y[axis]),)
-        y = relaxed
+        arguments, y = ascend(y, take_gradient(ahead, links, gains, T), sigma, relaxation, radii, factor, delta, T)
         if TAPE > 0:
-            page = tape + (iteration * decode(packed[T.ndim + 2]) + sample * (TAPE - 1)) * image
             kept = arguments + (error, move, ahead) if T.l1 else arguments + (move, ahead)
-            store_field(point_at(page, packed, indices, True, T), image, kept, owned, TAPE)
+            store_field(open_page(tape, packed, corner, iteration, TAPE, T), image, kept, owned, TAPE)
     if count > 0:
-        tl.store(point_at(x_out, packed, indices, True, T), x, owned)
-        store_field(point_at(y_out + sample * (T.ndim - 1) * image, packed, indices, True, T), image, y, owned, T.ndim)
-    if TAPE == 0:  # noqa: SIM102
+        tl.store(point_at(x_out, packed, corner, True, T), x, owned)
+        store_field(point_at(y_out + sample * (T.ndim - 1) * image, packed, corner, True, T), image, y, owned, T.ndim)
+    if T.measures:  # noqa: SIM102
         if measure > 0:
             last = load_step(taus, sigmas, steps, spacings, sample, first + count - 1)
             bounds = tl.load(lowers + sample * decode(spacings[3])), tl.load(uppers + sample * decode(spacings[4]))
@@ -165,7 +169,7 @@ def measure_tile(totals, x, y, target, pull, radii, delta, tau, sigma, bounds, o
     more_cost, more_gap = measure_regularizer(y, slopes, radii, delta, T)
     store_total(totals, cost + more_cost, owned)
     store_total(totals + 1, gap + more_gap, owned)
-    projected, squares = ascend(y, slopes, sigma, radii, 1.0, delta, T)[1], tl.zeros_like(x)
+    projected, squares = ascend(y, slopes, sigma, 1.0, radii, 1.0, delta, T)[1], tl.zeros_like(x)
     for axis in tl.static_range(tl.constexpr(T.ndim)):
         change = (y[axis] - projected[axis]) / sigma
         squares += change * change
@@ -220,13 +224,13 @@ def iterate_backward(
     The maps are each weight's and then δ's. `fresh` says that nothing has been added yet. For learned steps, `sums`
     gets the tile's share of each iteration's gradients of log τ, log σ, θ and the logarithm of the weight.
     """
-    indices, inside, owned, links = open_window(sizes, tiles, halo, T)
-    sample, image, leads = indices[0], decode(packed[0]), tl.arange(0, T.size) < T.pixels
+    corner, inside, owned, links = open_window(sizes, tiles, halo, T)
+    sample, image, leads = corner[0], decode(packed[0]), tl.arange(0, T.size) < T.pixels
     MAPS: tl.constexpr = T.weights if T.weights > 1 else 1
-    grad_x = tl.load(point_at(x_in, x_strides, indices, True, T), inside, 0.0)
-    grad_y = load_field(point_at(y_in, y_strides, indices, True, T), decode(y_strides[T.ndim + 2]), inside, T.ndim)
+    grad_x = tl.load(point_at(x_in, x_strides, corner, True, T), inside, 0.0)
+    grad_y = load_field(point_at(y_in, y_strides, corner, True, T), decode(y_strides[T.ndim + 2]), inside, T.ndim)
     pull, radii, delta = load_constants(
-        mask, mask_strides, weights, weights_strides, deltas, spacings, indices, inside, T
+        mask, mask_strides, weights, weights_strides, deltas, spacings, corner, inside, T
     )
     to_data, to_delta, to_weights = tl.zeros_like(grad_x), tl.zeros_like(grad_x), ()
     for _ in tl.static_range(MAPS):
@@ -234,8 +238,7 @@ def iterate_backward(
     for done in range(count):
         iteration = first + count - 1 - done
         tau, sigma, theta, relaxation, factor = load_step(taus, sigmas, steps, spacings, sample, iteration)
-        page = tape + (iteration * decode(packed[T.ndim + 2]) + sample * (TAPE - 1)) * image
-        kept = point_at(page, packed, indices, True, T)
+        kept = open_page(tape, packed, corner, iteration, TAPE, T)
         to_arguments, to_radii, to_floor = pull_through_prox(
             grad_y, load_field(kept, image, inside, T.ndim), relaxation, sigma, radii, factor, delta, T
         )
@@ -274,9 +277,9 @@ def iterate_backward(
         for axis in tl.static_range(tl.constexpr(T.ndim)):
             pulled += (to_arguments[axis] + (1 - relaxation) * grad_y[axis] - tau * slopes[axis],)
         grad_y = pulled
-    tl.store(point_at(x_out, packed, indices, True, T), grad_x, owned)
-    store_field(point_at(y_out + sample * (T.ndim - 1) * image, packed, indices, True, T), image, grad_y, owned, T.ndim)
-    add_to(point_at(grad_data, packed, indices, True, T), to_data, owned, fresh)
-    maps, to_maps = point_at(grad_maps, grad_maps_strides, indices, False, T), to_weights + (to_delta,)
+    tl.store(point_at(x_out, packed, corner, True, T), grad_x, owned)
+    store_field(point_at(y_out + sample * (T.ndim - 1) * image, packed, corner, True, T), image, grad_y, owned, T.ndim)
+    add_to(point_at(grad_data, packed, corner, True, T), to_data, owned, fresh)
+    maps, to_maps = point_at(grad_maps, grad_maps_strides, corner, False, T), to_weights + (to_delta,)
     for index in tl.static_range(MAPS + T.huber):
         add_to(maps + index * decode(grad_maps_strides[T.ndim + 2]), to_maps[index], owned & leads, fresh)

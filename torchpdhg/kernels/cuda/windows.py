@@ -23,53 +23,60 @@ def decode(number):
 
 
 @triton.jit
-def place_on_axis(AXIS: tl.constexpr, T: tl.constexpr):
-    return tl.arange(0, T.size) // T.strides[AXIS] % T.shape[AXIS]
+def place_on_axis(lane, AXIS: tl.constexpr, T: tl.constexpr):
+    return lane // T.strides[AXIS] % T.shape[AXIS]
 
 
 @triton.jit
 def open_window(sizes, tiles, halo, T: tl.constexpr):
     """Place this program's tile on an image whose `sizes` are (channels, *space).
 
-    Returns its entries' indices (sample, channel, *space, part), and three masks: the entries that exist, those that
-    this program writes, and for each axis those that have a next neighbour.
+    Returns its corner (sample, channel, *space), and three masks: the entries that exist, those that this program
+    writes, and for each axis those that have a next neighbour. On a periodic axis the corner is each entry's position.
     """
     rest, lane = tl.program_id(0), tl.arange(0, T.size)
     inside, owned = tl.full((T.size,), True, tl.int1), tl.full((T.size,), True, tl.int1)
-    indices, links = (lane // T.pixels % T.parts,), ()
+    corner, links = (), ()
     for axis in tl.static_range(tl.constexpr(T.ndim) - 1, -1, -1):
-        length, count, local = decode(sizes[axis + 1]), decode(tiles[axis]).to(tl.int32), place_on_axis(axis, T)
+        length, count, local = decode(sizes[axis + 1]), decode(tiles[axis]).to(tl.int32), place_on_axis(lane, axis, T)
         number, rest = rest % count, rest // count
         origin = number.to(tl.int64) * (T.shape[axis] - 2 * halo)
         left = tl.minimum(length - origin, T.shape[axis] + 1).to(tl.int32)
         if T.periodic:
+            # (origin − halo + local) mod length, with no division of 64 bits.
             period = tl.minimum(length, T.shape[axis]).to(tl.int32)
-            position = origin + (period - halo % period) % period + (length - period)
-            position = position - tl.where(position >= length, length, 0) + local % period
-            position -= tl.where(position >= length, length, 0)
+            start = origin + length - 1 - (halo - 1) % period
+            position = start - tl.where(start >= length, length, 0) + local % period
+            corner = (position - tl.where(position >= length, length, 0),) + corner
             owned &= (local >= halo) & (local < T.shape[axis] - halo) & (local - halo < left)
             links = (local >= 0,) + links
         else:
-            position = origin + local
             inside &= local < left
             owned &= local >= tl.where(number > 0, halo, 0)
             owned &= local < tl.where(number < count - 1, T.shape[axis] - halo, left)
-            links = (local < left - 1,) + links
-        indices = (position,) + indices
+            corner, links = (origin,) + corner, (local < left - 1,) + links
     channels = decode(sizes[0]).to(tl.int32)
-    groups = (channels + T.channels - 1) // T.channels
-    channel = rest % groups * T.channels + lane // (T.pixels * T.parts)
     if T.channels > 2:
-        inside, owned = inside & (channel < channels), owned & (channel < channels)
-    return ((rest // groups).to(tl.int64), channel) + indices, inside, owned, links
+        real = lane < channels * T.parts * T.pixels
+        inside, owned = inside & real, owned & real
+    groups = 1 if T.isotropic else channels
+    return ((rest // groups).to(tl.int64), (rest % groups).to(tl.int64)) + corner, inside, owned, links
 
 
 @triton.jit
-def point_at(tensor, strides, indices, COMPLEX: tl.constexpr, T: tl.constexpr):
+def point_at(tensor, strides, corner, COMPLEX: tl.constexpr, T: tl.constexpr):
+    """Return the pointers to a tile's entries in a tensor. Unless it is COMPLEX, the two parts share an entry."""
     for axis in tl.static_range(tl.constexpr(T.ndim) + 2):
-        tensor += indices[axis] * decode(strides[axis])
-    if COMPLEX:
-        tensor += indices[T.ndim + 2]
+        tensor += corner[axis] * decode(strides[axis])
+    # Taken apart, the thread's offset is computed once, and that of each of its registers is the same for all threads.
+    lane = tl.arange(0, T.size)
+    for half in tl.static_range(2):
+        bits = lane % (32 * T.warps) if half == 0 else lane // (32 * T.warps) * (32 * T.warps)
+        offset = bits // (T.pixels * T.parts) * decode(strides[1])
+        if not T.periodic:
+            for axis in tl.static_range(tl.constexpr(T.ndim)):
+                offset += place_on_axis(bits, axis, T) * decode(strides[axis + 2])
+        tensor += offset + bits // T.pixels % T.parts if COMPLEX else offset
     return tensor
 
 
@@ -134,7 +141,9 @@ def take_adjoint(field, links, gains, T: tl.constexpr):
     """Compute Kᴴy, the negative divergence. It is wrong in the tile's first layer, unless the image starts there."""
     for axis in tl.static_range(tl.constexpr(T.ndim)):
         flow = tl.where(links[axis], field[axis], 0.0)
-        change = tl.where(place_on_axis(axis, T) > 0, shift(flow, -T.strides[axis], T), 0.0) - flow
+        change = (
+            tl.where(place_on_axis(tl.arange(0, T.size), axis, T) > 0, shift(flow, -T.strides[axis], T), 0.0) - flow
+        )
         change = change * tl.load(gains + axis) if T.spaced else change
         total = change if axis == 0 else total + change  # noqa: F821
     return total

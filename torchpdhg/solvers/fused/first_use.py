@@ -34,14 +34,16 @@ def is_tv_trusted(
     delta: Tensor | None,
     mask: Tensor | None,
     backward: bool = False,
+    bounded: bool = False,
     learned: bool = False,
 ) -> bool:
     """Whether the CUDA TV kernel for this (B, C, …) input agrees with torch on a small test problem.
 
-    With `backward` its gradients must agree too, and with `learned` those of the steps as well.
+    With `backward` its gradients must agree too, and with `learned` those of the steps as well. `bounded` says that
+    it will be given bounds on x.
     """
     variant = _simplify_variant(find_variant(model, x, weight, mask, delta is not None))
-    if not is_trusted(variant, x, partial(compare_iterates, model, variant)):
+    if not is_trusted((variant, bounded), x, partial(compare_iterates, model, variant, bounded=bounded)):
         return False
     variant = variant._replace(learned=learned)
     return not backward or is_trusted((variant, "backward"), x, partial(compare_gradients, model, variant))
@@ -69,15 +71,20 @@ def _draw_problem(variant: Variant, draw: Callable[..., Tensor], real: torch.dty
     ]
 
 
-def _choose_space(variant: Variant, real: torch.dtype, backward: bool) -> list[int]:
+def _choose_space(variant: Variant, real: torch.dtype, **kind: bool) -> list[int]:
     """Return the size of an image that reaches beyond one tile along each axis."""
-    tile = choose_tile(variant, real.itemsize, backward)
+    tile = choose_tile(variant, real.itemsize, **kind)
     return [side + 1 + axis for axis, side in enumerate(tile.shape)]
 
 
 @torch.no_grad()
 def compare_iterates(
-    model: str, variant: Variant, dtype: torch.dtype, device: torch.device, space: Sequence[int] | None = None
+    model: str,
+    variant: Variant,
+    dtype: torch.dtype,
+    device: torch.device,
+    space: Sequence[int] | None = None,
+    bounded: bool = False,
 ) -> None:
     """Raise if the Triton TV or TGV kernel and torch differ in iterates or stopping sums, on a random problem."""
     from torchpdhg.kernels.cuda import launch
@@ -85,7 +92,8 @@ def compare_iterates(
     draw, real, tgv = make_sampler(dtype, device), dtype.to_real(), variant.regularizer == "tgv"
     tolerance = 2000 * torch.finfo(real).eps
     agree = partial(torch.testing.assert_close, rtol=tolerance, atol=tolerance)
-    tensors = _draw_problem(variant, draw, real, space or ((17, 19) if tgv else _choose_space(variant, real, False)))
+    space = space or ((17, 19) if tgv else _choose_space(variant, real, bounded=bounded))
+    tensors = _draw_problem(variant, draw, real, space)
     x, y, data, weight, delta, mask, tau, sigma = tensors
     f, g, K = build_tv_terms(model, data, weight, delta, mask)
     if tgv:
@@ -97,10 +105,10 @@ def compare_iterates(
         sizes = tree.leaves(pairs[2:])
         results = launch.tgv_iterations(state, data, mask, [weight, weight / 2], sizes, flatten_steps(STEPS), model)
         return agree(results, tree.leaves(expected))
-    plain = variant.fidelity == "l2" and mask is None
-    bounds = [None, None] if plain or dtype.is_complex else [tau * 0 - 1, tau * 0 + 3]
-    problem = Problem(f if bounds[0] is None else Localised(f, -1, 3), g, K, None, x)
-    expected, measured = problem.iterate(x, y, tau, sigma, STEPS)[:2], plain or bounds[0] is not None
+    bounds = [tau * 0 - 1, tau * 0 + 3] if bounded else [None, None]
+    problem = Problem(Localised(f, -1, 3) if bounded else f, g, K, None, x)
+    expected = problem.iterate(x, y, tau, sigma, STEPS)[:2]
+    measured = bounded or (variant.fidelity == "l2" and mask is None)
     *results, sums = launch.tv_iterations(*tensors, flatten_steps(STEPS), model, *bounds, measured)
     agree(results, list(expected))
     if measured:
@@ -123,7 +131,7 @@ def compare_gradients(
         return [*launch.tv_iterations_backward(*grads, *tensors, *options), *[None] * 4][: len(tensors)]
 
     def compare() -> None:
-        tensors = _draw_problem(variant, draw, real, space or _choose_space(variant, real, True))
+        tensors = _draw_problem(variant, draw, real, space or _choose_space(variant, real, backward=True))
         if not variant.learned:
             return require_agreement(Differentiable(iterate, pull_back, iterate), tensors, draw)
         steps = torch.where(torch.arange(5, device=device) == 3, 1, draw(2, 3, 5, dtype=real))
