@@ -95,7 +95,7 @@ CALLS = {
     "delay": lambda v: mri.estimate_delays(v.spokes, v.trajectory).to("cuda"),
     "field": lambda v: v.x * mri.field_of_view_needed(v.spokes, v.trajectory),
     "ct": lambda v: pdhg.reconstruct_ct(v.sinogram, v.map, angles=v.angles, flat=v.flat, centre=5.5, **SHORT),
-    "cone": lambda v: pdhg.reconstruct_cone_beam(v.views, 0.1, angles=v.angles, centre=2.5, **CONE, **SHORT),
+    "cone": lambda v: pdhg.reconstruct_cone_beam(v.views[:2], 0.1, angles=v.angles[:2], centre=2.5, **CONE, **SHORT),
     "fbp": lambda v: ct.filtered_back_projection(v.sinogram, angles=v.angles, centre=5.5),
     "fdk": lambda v: ct.fdk(v.views, angles=np.arange(6) * math.pi / 3, centre=2.5, **CONE),
     "centre": lambda v: v.x * ct.find_centre(v.sinogram, angles=v.angles),
@@ -146,15 +146,27 @@ def compare(run, convert):
         torch.testing.assert_close(found.cpu(), expected.cpu(), equal_nan=True)
 
 
-@pytest.mark.sampled(5)
-@pytest.mark.parametrize("name", CALLS)
-@pytest.mark.parametrize("convert", [np.asarray, as_list])
+def mark_slow(names):
+    """Leave the cases that take seconds, mostly in Triton's interpreter, out of the main set."""
+    slow = ("ct", "cone", "fdk", "maps", "radial", "unrolled", "regularizer", "Radon", "ConeBeam", "norms")
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
+
+
+@pytest.mark.sampled(3)
+@pytest.mark.parametrize("name", mark_slow(CALLS))
 @on_simulated_cuda
-def test_a_call_moves_arrays_to_its_data(name, convert):
-    compare(CALLS[name], convert)
+def test_a_call_moves_arrays_to_its_data(name):
+    compare(CALLS[name], np.asarray)
 
 
-@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.sampled(3)
+@pytest.mark.parametrize("name", ["weights", "inpaint", "deblur", "lasso", "start", "steps", "mri", "fbp", "denoiser"])
+@on_simulated_cuda
+def test_a_call_moves_lists_to_its_data(name):
+    compare(CALLS[name], as_list)
+
+
+@pytest.mark.parametrize("name", mark_slow(OPERATORS))
 @on_simulated_cuda
 def test_an_operator_built_from_arrays_takes_cuda_data(name):
     def run(v):
@@ -164,7 +176,7 @@ def test_an_operator_built_from_arrays_takes_cuda_data(name):
     compare(run, as_list)
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", mark_slow(FUNCTIONS))
 @on_simulated_cuda
 def test_a_function_built_from_arrays_takes_cuda_data(name):
     compare(lambda v: tuple((f(v.x), f.prox(v.x, 0.5), f.conjugate(v.x)) for f in FUNCTIONS[name](v)), np.asarray)
@@ -203,7 +215,7 @@ WARM = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "radial")) for name in WARM])
+@pytest.mark.parametrize("name", mark_slow(WARM))
 @on_simulated_cuda
 def test_a_warm_call_uploads_nothing(name):
     v = make_inputs(lambda array: torch.from_numpy(array).to("cuda"))

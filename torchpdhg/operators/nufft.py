@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -108,42 +109,40 @@ def _get_cuda_options(device: torch.device) -> dict[str, int]:
     return {"gpu_device_id": device.index, "gpu_stream": torch.cuda.current_stream(device).cuda_stream}
 
 
-# A plan has working memory, so two threads must not use it at once.
-_PLANNING = threading.Lock()
-
-
 class Plans:
     """The plans of cufinufft that an operator keeps between calls, each with a copy of the points that it was given.
 
-    Shallow copies of the operator share them. A deep copy or a pickle starts with none.
+    Shallow copies of the operator share them. They lie beside this object, so that a deep copy or a pickle starts with
+    none, and operators that differ only in their plans count as equal.
     """
-
-    def __init__(self) -> None:
-        # From the least to the most recently used.
-        self._idle: dict[tuple[Any, ...], tuple[Any, Tensor]] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Plans, ()
 
     def execute(self, settings: tuple[Any, ...], angles: Tensor, value: Tensor) -> Tensor:
         """Transform `value` at the points `angles` on torch's current stream, by a plan with these settings."""
         options = _get_cuda_options(value.device)
         key = *settings, angles.shape, *options.values()
         with _PLANNING:
+            kept = _PLANS.setdefault(self, {})
             # A plan that raises is not put back.
-            plan, known = self._idle.pop(key, (None, None))
-            if plan is None or known is None:
-                plan = importlib.import_module("cufinufft").Plan(*settings, upsampfac=2.0, **options)
-                with torch.inference_mode(False):
-                    known = angles.clone()
-                plan.setpts(*known)
-            # Values are compared, since points can change with no trace, as through `.data`.
-            elif not torch.equal(known, angles):
+            plan, known = kept.pop(key, None) or _make_plan(settings, options, angles)
+            # Values are compared, since points can change with no trace, as through `.data`. The wait also tells a
+            # prepared call not to capture this.
+            if not torch.equal(known, angles):
                 # A plan keeps alive every array that it was ever given, so it always gets the same memory.
                 plan.setpts(*known.copy_(angles))
             result = plan.execute(value)
-            self._idle = dict([*self._idle.items(), (key, (plan, known))][-KEPT_PLANS:])
+            _PLANS[self] = dict([*kept.items(), (key, (plan, known))][-KEPT_PLANS:])
         return result
+
+
+# Each operator's plans, from the least to the most recently used. A plan has working memory, so threads take turns.
+_PLANS, _PLANNING = WeakKeyDictionary[Plans, dict[Any, tuple[Any, Tensor]]](), threading.Lock()
+
+
+def _make_plan(settings: tuple[Any, ...], options: dict[str, int], angles: Tensor) -> tuple[Any, Tensor]:
+    """Make a plan of cufinufft, and the memory for its points, which as yet equals no points."""
+    with torch.inference_mode(False):
+        known = torch.full(angles.shape, math.nan, dtype=angles.dtype, device=angles.device)
+    return importlib.import_module("cufinufft").Plan(*settings, upsampfac=2.0, **options), known
 
 
 def run_finufft(

@@ -390,6 +390,9 @@ class Batch:
     Each sample also has a `RUN` record. The arrays are on the CPU, and the outcomes on the programme's own device.
     """
 
+    # With no dictionary of attributes, a prepared call neither copies these arrays nor tries to capture the kernel.
+    __slots__ = ("matrices", "problem", "runs", "variables")
+
     def __init__(self, problem: rule.Programme, x: Tensor, y: Tensor) -> None:
         entries, tables = problem.entries, (problem.f.table, problem.g.table)
         self.problem = problem
