@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, widen
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_on_host, skip_device_checks
 from torchpdhg.core.iteration import primal_dual_step
 from torchpdhg.core.linalg import quantise, restrict
@@ -241,7 +242,7 @@ class UnrolledPDHG(Module):
         # Reflected at 1 rather than clamped, so that it keeps a gradient there.
         theta = torch.where(theta > 1, 2 - theta, theta).clamp_min(0) if self.constrain else theta
         count, weights = self.iterations, self.weight * widen(self.log_weight).exp()
-        tau, sigma = self._compute_steps(problems, first_tau).unbind(1)
+        tau, sigma = self._compute_steps(problems, first_tau)
         steps = _Steps(tau, sigma, theta.expand(count), weights.expand(count))
         stages = _build_stages(problems[0], operators, self.proxes, steps, iterates)
         return run_stages(*stages, self.checkpoint, iterates)
@@ -290,8 +291,8 @@ class UnrolledPDHG(Module):
     def _apply_weight(self, g: Function) -> Function:
         return reweight(g, self.weight * widen(self.log_weight[0]).exp())
 
-    def _compute_steps(self, problems: list[Problem], first_tau: Any) -> Tensor:
-        """Compute the primal and dual step sizes τ and σ of every iteration, as (iterations, 2, B).
+    def _compute_steps(self, problems: list[Problem], first_tau: Any) -> tuple[Tensor, Tensor]:
+        """Compute the primal and dual step sizes τ and σ of every iteration, each as (iterations, B).
 
         `problems` has one entry for each distinct operator K.
         """
@@ -302,8 +303,12 @@ class UnrolledPDHG(Module):
             slack = torch.where(slack > 0, -slack, slack)
             tau = tau if lipschitz is None else torch.minimum(tau, SMOOTH_LIMIT / lipschitz)
         room = 1 / tau if lipschitz is None else (1 / tau - lipschitz / 2).clamp_min(1e-3 / tau)
-        sigma = room * slack.exp() * (SAFETY / torch.stack([one * norm for norm in norms])) ** 2
-        return torch.stack([each.expand(self.iterations, -1) for each in (tau, sigma)], 1)
+        # One norm may stay a Python number, which takes no operations.
+        norm = (
+            norms[0] if len(norms) == 1 and isinstance(norms[0], float) else torch.stack([one * each for each in norms])
+        )
+        sigma = room * slack.exp() * (SAFETY / norm) ** 2
+        return tau.expand(self.iterations, -1), sigma.expand(self.iterations, -1)
 
 
 def _choose_ndim(operator: Any, ndim: int | None) -> int:
@@ -366,8 +371,9 @@ def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: _Steps, lengt
     The kernel's first step is a dual update alone, and each later one has the next iteration's dual update.
     """
     tau, sigma, theta, weight = steps
-    before = (torch.cat([torch.zeros_like(each[:1]), each]) for each in (tau, theta))
-    schedule = _stack_schedule(x, *before, *(torch.cat([each, each[-1:]]) for each in (sigma, weight)))
+    before = (torch.cat([get_constant(0.0, each).expand_as(each[:1]), each]) for each in (tau, theta))
+    # Nothing uses the last dual update.
+    schedule = _stack_schedule(x, *before, *(torch.cat([each, each[-1:].detach()]) for each in (sigma, weight)))
     runs = schedule.tensor_split(list(range(length + 1, len(tau) + 1, length)), 1)
 
     def run_stage(index: int, state: tuple[Tensor, Tensor | None]) -> tuple[Any, Tensor]:
@@ -379,7 +385,7 @@ def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: _Steps, lengt
 
 def _stack_schedule(x: Tensor, tau: Tensor, theta: Tensor, sigma: Tensor, weight: Tensor) -> Tensor:
     """Stack the PDHG parameters (τ, σ, θ, 1, weight) as (B, iterations, 5), for the compiled TV kernel."""
-    columns = torch.broadcast_tensors(tau.T, sigma.T, theta, torch.ones_like(theta), weight)
+    columns = torch.broadcast_tensors(tau.T, sigma.T, theta, get_constant(1.0, theta), weight)
     return torch.stack([each.to(tree.real_dtype(x)) for each in columns], 2)
 
 
@@ -391,7 +397,10 @@ def _match_tv_run(g: Any, K: Any, x: Tensor, fidelity: Fidelity) -> Run | None:
     model, constants = kernel.model(fidelity.kind), (kernel.weight, kernel.delta, fidelity.mask)
     if not (is_on_host(x) or is_tv_trusted(model, x, *constants, torch.is_grad_enabled(), learned=True)):
         return None
-    steps, zeros = build_learned_steps(model, import_launcher(x)), x.new_zeros(()).expand(len(x), K.ndim, *x.shape[1:])
+    steps, zeros = (
+        build_learned_steps(model, import_launcher(x)),
+        get_constant(0.0, x).expand(len(x), K.ndim, *x.shape[1:]),
+    )
     return lambda x, y, data, schedule: steps(x, zeros if y is None else y, data, *constants, schedule)
 
 
@@ -406,7 +415,7 @@ def _build_dual_update(g: Any, K: Any, like: Tensor) -> DualUpdate:
             shape = (len(x), x.shape[1] // K.channels * K.filters, *x.shape[2:])
             return kernel.ascend(x.new_zeros(shape) if y is None else y, x, sigma, factor=weight)
         if run is not None and x.dtype == like.dtype:
-            zero = torch.zeros_like(weight[None])
+            zero = get_constant((0.0,), weight)
             y = run(x, y, x.detach(), _stack_schedule(x, zero[None], zero, sigma[None], weight[None]))[1]
         else:
             point = tree.scale(K(x), sigma) if y is None else tree.add_scaled(y, sigma, K(x))

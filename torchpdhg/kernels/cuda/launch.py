@@ -150,15 +150,16 @@ def tv_iterations_backward(
     count, grad_data = max(run.tile.weights, 1), x.new_empty(x.shape)
     maps = weight.new_empty((len(x), count + run.tile.huber, run.groups, *x.shape[2:]))
     run.shared |= {"grad_data": _view_real(grad_data), **run.describe("grad_maps", maps), "LEARNED": run.learned}
-    to_steps = []
+    to_steps = x.new_empty((len(x), run.iterations, 4), dtype=torch.float64)
     for launch in reversed(launches):
         own = {"sums": run.allocate_sums(launch, launch.count, 4)} if run.learned else {}
         fresh = int(launch is launches[-1])
         grad_x, grad_y = run.advance(tv.iterate_backward, launch, grad_x, grad_y, fresh=fresh, **own)
-        to_steps += [each.sum(1) for each in own.values()]
+        if run.learned:
+            torch.sum(own["sums"], 1, out=to_steps.narrow(1, launch.first, launch.count))
     grads = [sum_to_shape(grad_data, data), sum_to_shape(maps[:, :count].flatten(1, 2), weight).contiguous()]
     grads += [] if delta is None else [sum_to_shape(maps[:, count], delta).contiguous()]
-    return [grad_x, grad_y, *grads, *([torch.cat(to_steps[::-1], 1)] if run.learned else [])]
+    return [grad_x, grad_y, *grads, *[to_steps] * run.learned]
 
 
 def _copy_planes(tensor: Tensor, channel_axis: int) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.module import get_kind
 from torchpdhg.core.tree import Tree
@@ -68,18 +69,22 @@ def build_learned_steps(model: str, launch: Any) -> Differentiable:
     """
 
     def arrange(*tensors: Any) -> tuple[Any, ...]:
-        one = tensors[-1].new_ones(())
+        one = get_constant(1.0, tensors[-1])
         return *tensors[:-1], one, one, tensors[-1], model
 
     def forward(*tensors: Any) -> tuple[Tensor, ...]:
         return launch.tv_iterations(*arrange(*tensors), None, None, False)[:2]
 
     def backward(grads: Sequence[Tensor | None], _: Any, *tensors: Any) -> list[Tensor | None]:
-        seeds = (like.new_zeros(()).expand_as(like) if grad is None else grad for grad, like in zip(grads, tensors))
+        seeds = (
+            get_constant(0.0, like).expand_as(like) if grad is None else grad for grad, like in zip(grads, tensors)
+        )
         *results, sums = launch.tv_iterations_backward(*seeds, *arrange(*tensors))
-        (tau, sigma, theta, factor), steps = sums.to(tensors[-1].dtype).unbind(2), tensors[-1]
-        tau, sigma, factor = (tree.ratio(each, steps[..., i]) for each, i in [(tau, 0), (sigma, 1), (factor, 4)])
-        to_steps = torch.stack([tau, sigma, theta, torch.zeros_like(tau), factor], 2)
+        # All but θ's are gradients of logarithms, and the relaxation has none.
+        steps = tensors[-1]
+        sums = torch.cat([sums, sums[..., 3:]], 2).to(steps.dtype)
+        to_steps = (sums / steps).masked_fill_(steps <= 0, 0)
+        to_steps[..., 2], to_steps[..., 3] = sums[..., 2], get_constant(0.0, steps)
         return [*results, *[None] * (6 - len(results)), to_steps]
 
     def reference(x: Tensor, y: Tensor, data: Tensor, weight: Tensor, delta: Any, mask: Any, steps: Tensor) -> Any:
