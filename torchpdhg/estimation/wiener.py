@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.devices import is_traced
+from torchpdhg.core.devices import is_recorded, is_traced
 from torchpdhg.core.linalg import Map, quantise, restrict
 from torchpdhg.kernels.conjugate import solve_positive
+from torchpdhg.kernels.fusion import fuse
+from torchpdhg.kernels.penalties import add_laplacian
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.gradient import compute_laplacian_spectrum
 from torchpdhg.operators.probing import Approximation, NormalProbe
@@ -144,33 +146,35 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
     target = data.normal(probe)
     # The same number, with its gradient.
     mean = mean * tree.ratio(trace := tree.dot(probe, target), trace.detach(), 1.0)
-    # With periodic borders the trace is exact for a circulant A. The image has borders of its own.
-    periodic, bordered = Gradient(ndim, "periodic"), Gradient(ndim)
-    x, resolved = project(_fit_constant(data)), torch.zeros_like(like)
-    penalty = mean * _guess_penalty(data, x, noise, roughness)
+    x, resolved, bordered = project(_fit_constant(data)), torch.zeros_like(like), Gradient(ndim)
+    penalty, recorded = mean * _guess_penalty(data, x, noise, roughness), is_recorded(target, noise, data.y)
 
-    def solve(descent: Map, K: Gradient, start: Tensor) -> Tensor:
-        """Minimise a least-squares term plus penalty·‖Kx‖² over x; `descent(x)` is that term's negative gradient."""
-        factor = tree.spread(penalty, start)
-        return solve_positive(
-            lambda v: descent(v) - factor * K.normal(v),
-            lambda v: data.normal(v) + factor * K.normal(v),
-            start,
-            data.approximation.invert_with(lambda: factor * roughness, lambda: factor * 2 * ndim),
-            steps,
-            tol,
-        )
+    def refine(x: Tensor, resolved: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """Solve again for the estimate and for its response to the probe, under the penalty factor·‖∇x‖²."""
+        preconditioner = data.approximation.invert_with(lambda: factor * roughness, lambda: factor * 2 * ndim)
+
+        def solve(descent: Map, start: Tensor, periodic: bool) -> Tensor:
+            return solve_positive(
+                lambda v: add_laplacian(_add_laplacian, v, factor, descent(v), -1, ndim, periodic),
+                lambda v: add_laplacian(_add_laplacian, v, factor, data.normal(v), 1, ndim, periodic),
+                start,
+                preconditioner,
+                steps,
+                tol,
+            )
+
+        # With periodic borders the trace is exact for a circulant A. The image has borders of its own.
+        with torch.set_grad_enabled(recorded):
+            return solve(data.back_project_residual, x, False), solve(lambda v: target - data.normal(v), resolved, True)
 
     for least in LEAST_PENALTIES:
-        if least != LEAST_PENALTIES[0]:
-            slopes = bordered(x)
-            penalty = tree.ratio(noise**2 * tree.dot(probe, resolved), tree.dot(slopes, slopes), MOST_PENALTY * mean)
-        penalty = torch.minimum(torch.maximum(penalty, least * mean), MOST_PENALTY * mean)
-        x = solve(data.back_project_residual, bordered, x)
-        resolved = solve(lambda v: target - data.normal(v), periodic, resolved)
-    freedom, slopes = (tree.dot(probe, resolved) / count).clamp(1e-6, 1 - 1e-6), bordered(x)
-    power = LEAST_PENALTIES[-1] * tree.dot(slopes, slopes) / freedom + (ROUNDING * tree.eps(x)) ** 2 * tree.dot(x, x)
-    noise = torch.maximum(noise, (mean * (power / count + torch.finfo(tree.real_dtype(x)).tiny)).sqrt())
+        if least == LEAST_PENALTIES[0]:
+            penalty = _limit_penalty(penalty, mean, least)
+        else:
+            penalty = _update_penalty(bordered(x), noise, tree.dot(probe, resolved), mean, least)
+        x, resolved = refine(x, resolved, tree.spread(penalty, x))
+    slopes, floors = bordered(x), ((ROUNDING * tree.eps(x)) ** 2, torch.finfo(tree.real_dtype(x)).tiny)
+    freedom, noise = _count_freedom(x, probe, resolved, tree.dot(slopes, slopes), noise, mean, count, *floors)
     equivalent = _find_equivalent_penalty(freedom, roughness)
     response = 1 / (1 + tree.spread(equivalent, like) * roughness)
     own = (fft.fftn(resolved, dim=axes) * fft.fftn(probe, dim=axes).conj()).real
@@ -179,6 +183,30 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
     sharpness = (tree.dot(resolved, resolved) / count - tree.total(response**2) / roughness.numel()) / freedom
     detail = noise / penalty.sqrt()
     return WienerFit(x, noise, detail, freedom, detail * equivalent.sqrt(), blur, sharpness)
+
+
+def _add_laplacian(x: Tensor, factor: Tensor, base: Tensor, sign: int, ndim: int, periodic: bool) -> Tensor:
+    return torch.add(base, factor * Gradient(ndim, "periodic" if periodic else "neumann").normal(x), alpha=sign)
+
+
+def _limit_penalty(penalty: Tensor, mean: Tensor, least: float) -> Tensor:
+    return torch.minimum(torch.maximum(penalty, least * mean), MOST_PENALTY * mean)
+
+
+@fuse
+def _update_penalty(ops: Any, slopes: Tensor, noise: Tensor, trace: Tensor, mean: Tensor, least: float) -> Tensor:
+    """Take MacKay's update of the penalty, from the estimate's differences and its degrees of freedom `trace`."""
+    penalty = ops.ratio(noise.square() * trace, ops.dot(slopes, slopes), MOST_PENALTY * mean)
+    return _limit_penalty(penalty, mean, least)
+
+
+@fuse
+def _count_freedom(ops: Any, x: Tensor, probe: Tensor, resolved: Tensor, roughness: Tensor, *scalars: Any) -> Any:
+    """Give the estimate's degrees of freedom for each entry, and the noise, raised if it is too low to regularise."""
+    noise, mean, count, rounding, tiny = scalars
+    freedom = (ops.dot(probe, resolved) / count).clamp(1e-6, 1 - 1e-6)
+    power = LEAST_PENALTIES[-1] * roughness / freedom + rounding * ops.dot(x, x)
+    return freedom, torch.maximum(noise, (mean * (power / count + tiny)).sqrt())
 
 
 @torch.no_grad()
@@ -212,9 +240,16 @@ def _fit_spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughn
     power = roughness * tree.real_product(scaled, scaled).clamp_max(1e24)
     penalty = torch.full_like(noise, LEAST_PENALTIES[0])
     for _ in range(SPECTRAL_STEPS):
-        inverse = 1 / torch.addcmul(gains, tree.spread(penalty, gains), roughness).clamp_min(1e-6)
-        penalty = tree.ratio(tree.dot(gains, inverse), tree.dot(power, inverse.square())).clamp(least, MOST_PENALTY)
+        penalty = _update_spectral_penalty(gains, roughness.expand_as(gains), power, penalty, least)
     return penalty
+
+
+@fuse
+def _update_spectral_penalty(
+    ops: Any, gains: Tensor, roughness: Tensor, power: Tensor, old: Tensor, least: float
+) -> Any:
+    inverse = 1 / torch.addcmul(gains, ops.spread(old, gains), roughness).clamp_min(1e-6)
+    return ops.ratio(ops.dot(gains, inverse), ops.dot(power, inverse.square())).clamp(least, MOST_PENALTY)
 
 
 def fit_wiener_by_fft(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
@@ -240,8 +275,13 @@ def _find_equivalent_penalty(freedom: Tensor, roughness: Tensor) -> Tensor:
     values, goal = tree.double(roughness).reshape(1, -1), freedom.logit()
     logarithm = -goal - values.mean().clamp_min(1e-3).log()
     for _ in range(NEWTON_STEPS):
-        shares = 1 / (1 + logarithm.exp()[:, None] * values)
-        mean = shares.mean(1).clamp_max(1 - 1e-7)
-        slope = (shares * (1 - shares)).mean(1) / (mean * (1 - mean))
-        logarithm = (logarithm + (mean.logit() - goal) / slope.clamp_min(0.2)).clamp(-16, 10)
+        logarithm = _take_newton_step(values.expand(len(goal), -1), logarithm, goal, values.shape[1])
     return logarithm.exp()
+
+
+@fuse
+def _take_newton_step(ops: Any, values: Tensor, logarithm: Tensor, goal: Tensor, count: int) -> Tensor:
+    shares = 1 / (1 + ops.spread(logarithm.exp(), values) * values)
+    mean = (ops.total(shares) / count).clamp_max(1 - 1e-7)
+    slope = ops.total(shares * (1 - shares)) / count / (mean * (1 - mean))
+    return (logarithm + (mean.logit() - goal) / slope.clamp_min(0.2)).clamp(-16, 10)

@@ -9,8 +9,9 @@ from torchpdhg.core import tree
 from torchpdhg.core.devices import can_synchronise, is_on_host, use_full_precision
 from torchpdhg.core.linalg import Map, attach_implicit_gradient
 from torchpdhg.core.tree import Tree
+from torchpdhg.kernels.fusion import fuse
 
-# Steps of conjugate gradients between two reads of a device.
+# Steps between two reads of a device. With a good preconditioner one or two are enough, so those are read too.
 WAIT_EVERY = 4
 
 
@@ -21,6 +22,8 @@ class CGState(NamedTuple):
     residual: Tree
     direction: Tree
     energy: Tensor
+    # How far the last step lowered the quadratic, if that was asked for.
+    fall: Tensor | None = None
 
 
 def start_cg(x: Tree, residual: Tree, preconditioner: Map | None) -> CGState:
@@ -28,12 +31,32 @@ def start_cg(x: Tree, residual: Tree, preconditioner: Map | None) -> CGState:
     return CGState(x, residual, direction, tree.dot(residual, direction))
 
 
-def advance_cg(matrix: Map, state: CGState, preconditioner: Map | None, active: Any = True) -> CGState:
-    image = matrix(state.direction)
-    length = tree.ratio(state.energy * active, tree.dot(state.direction, image))
-    x, residual = tree.add_scaled(state.x, length, state.direction), tree.add_scaled(state.residual, length, image, -1)
-    new = start_cg(x, residual, preconditioner)
-    return new._replace(direction=tree.add_scaled(new.direction, tree.ratio(new.energy, state.energy), state.direction))
+def advance_cg(
+    matrix: Map, state: CGState, preconditioner: Map | None, enough: Tensor | None = None, measure: bool = False
+) -> CGState:
+    """Take one step, but not for the samples whose energy is down to `enough`. `measure` asks for the `fall`."""
+    x, residual = _move(state.x, state.residual, state.direction, matrix(state.direction), state.energy, enough)
+    descent = residual if preconditioner is None else preconditioner(residual)
+    moved = (x, state.x, state.residual) if measure else ()
+    return CGState(x, residual, *_turn(residual, descent, state.direction, state.energy, *moved))
+
+
+@fuse
+def _move(ops: Any, x: Tree, residual: Tree, direction: Tree, image: Tree, energy: Tensor, enough: Any) -> Any:
+    length = ops.ratio(energy if enough is None else energy * (energy > enough), ops.dot(direction, image))
+    return ops.add_scaled(x, length, direction), ops.add_scaled(residual, length, image, -1)
+
+
+@fuse
+def _turn(ops: Any, residual: Tree, descent: Tree, direction: Tree, before: Tensor, *moved: Tree) -> Any:
+    energy = ops.dot(residual, descent)
+    direction = ops.add_scaled(descent, ops.ratio(energy, before), direction)
+    return direction, energy, compute_fall(ops, residual, *moved) if moved else None
+
+
+def compute_fall(ops: Any, residual: Tree, x: Tree, old_x: Tree, old_residual: Tree) -> Tensor:
+    """Compute how far a quadratic fell between two points, from its negative gradients there."""
+    return ops.dot(ops.sub(x, old_x), ops.add(residual, old_residual)) / 2
 
 
 def solve_cg(
@@ -45,10 +68,10 @@ def solve_cg(
     if start is not None:
         state = start_cg(start, tree.sub(rhs, matrix(start)), preconditioner)
     for count in range(steps):
-        active = state.energy > enough
-        if tol > 0 and can_synchronise(active) and (is_on_host(active) or count % WAIT_EVERY == 0) and not active.any():
+        due = is_on_host(enough) or (count > 0 and (count <= 2 or count % WAIT_EVERY == 0))
+        if tol > 0 and due and can_synchronise(enough) and not (state.energy > enough).any():
             break
-        state = advance_cg(matrix, state, preconditioner, active)
+        state = advance_cg(matrix, state, preconditioner, enough)
     return state.x
 
 

@@ -2,15 +2,15 @@
 
 import math
 import os
-from collections.abc import Callable
-from functools import cache, cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpdhg.core import tree
+from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_data, require_finite, widen
 from torchpdhg.core.devices import has_float64, use_full_precision
 from torchpdhg.core.layout import mix_colours
@@ -22,6 +22,8 @@ from torchpdhg.estimation import CountScale, Measured, WienerFit, check_noise, e
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import Traits
 from torchpdhg.kernels.conjugate import solve_cg, solve_positive
+from torchpdhg.kernels.fusion import fuse
+from torchpdhg.kernels.penalties import add_weighted_normal, has_weighted_kernel
 from torchpdhg.model_files import load
 from torchpdhg.operators import Gradient, Identity
 from torchpdhg.operators.convolution import WeightedFilters, as_planes, make_cosine_filters
@@ -61,25 +63,62 @@ def _average_planes(x: Tensor) -> Tensor:
     return x.mean((-2, -1), keepdim=True)
 
 
+def _add_signed(x: Tensor, base: Tensor | None, sign: int) -> Tensor:
+    return x if base is None else torch.add(x, base, alpha=sign)
+
+
+def _add_normal(x: Tensor, filters: Tensor, weights: Tensor, base: Tensor | None, sign: int) -> Tensor:
+    """Compute the gradient of ½ Σ weights·|filters ⋆ x|² plus sign·base, in torch or in the CPU's kernel."""
+    # The filters ignore a constant, but their rounding would not.
+    return _apply_normal(x - _average_planes(x), filters, weights, base, sign)
+
+
+def _apply_normal(centred: Tensor, filters: Tensor, weights: Tensor, base: Tensor | None, sign: int) -> Tensor:
+    return _add_signed(WeightedFilters(filters, weights).normal(centred), base, sign)
+
+
+class FilterSpectra:
+    """The power spectra of a bank of filters on an image's grid, kept as small factors that serve every round."""
+
+    def __init__(self, filters: Tensor, shape: Sequence[int]) -> None:
+        side = 2 * filters.shape[-1] - 1
+        self.power = fft.fftn(filters.detach(), s=(side, side), dim=(1, 2)).abs().square()
+        lags = torch.fft.fftfreq(side, 1 / side, device=filters.device, dtype=filters.dtype)
+        places = -2j * torch.pi * torch.arange(max(shape), device=lags.device)[:, None] * lags
+        self.waves = {length: torch.exp(places[:length] / length) for length in set(shape)}
+
+    def average(self, weights: Tensor) -> Tensor:
+        """Compute the eigenvalues of a circulant approximation of Wᵀ(weights·W) that uses each filter's mean weight."""
+        stencil = fft.ifftn(torch.einsum("...f,fhw->...hw", weights.mean((-2, -1)), self.power), dim=(-2, -1))
+        return (self.waves[weights.shape[-2]] @ stencil @ self.waves[weights.shape[-1]].T).real.relu()
+
+
 class Penalty(Function):
     """The quadratic regularizer ½‖Kx‖² of one reweighting step, where K is a filter bank with per-pixel weights.
 
-    RGB images are first converted to luminance and chrominance. K's first two filters are the vertical and horizontal
-    differences.
+    RGB images are first converted to luminance and chrominance. K's filters have zero mean, and the first two are the
+    vertical and horizontal differences. Only the preconditioner needs their `spectra`.
     """
 
     traits = Traits(nonnegative=True, curved=True)
 
-    def __init__(self, K: WeightedFilters) -> None:
+    def __init__(self, K: WeightedFilters, spectra: FilterSpectra | None = None) -> None:
         super().__init__()
-        self.K = K
+        self.K, self.spectra = K, spectra
 
     def forward(self, x: Tensor) -> Tensor:
         return tree.dot(x - _average_planes(x), self.gradient(x)) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
-        # The filters ignore a constant, but their rounding would not.
-        return decorrelate(self.K.normal(decorrelate(x - _average_planes(x))), inverse=True)
+        return self.add_gradient(x, None)
+
+    def add_gradient(self, x: Tensor, base: Tensor | None, sign: int = 1) -> Tensor:
+        """Compute the penalty's gradient at x plus sign·base."""
+        if not is_colour(x):
+            return add_weighted_normal(_add_normal, x, self.K.filters, self.K.weights, base, sign)
+        planes = decorrelate(x - _average_planes(x))
+        normal = add_weighted_normal(_apply_normal, planes, self.K.filters, self.K.weights, None, 1)
+        return _add_signed(decorrelate(normal, inverse=True), base, sign)
 
     def lipschitz(self, like: Tensor) -> Tensor:
         return self._norm**2
@@ -90,7 +129,8 @@ class Penalty(Function):
 
     def make_preconditioner(self, data: Measured) -> Map:
         """Build an approximate inverse of AᴴA plus this penalty's Hessian."""
-        near, parts = data.approximation, (self.K.compute_mean_spectrum, self.K.compute_normal_diagonal)
+        near, spectra = data.approximation, cast(FilterSpectra, self.spectra)
+        parts = partial(spectra.average, self.K.weights), self.K.compute_normal_diagonal
         if not is_colour(data.like):
             return near.invert_with(*parts)
 
@@ -133,15 +173,15 @@ class Round(Quadratic):
         return self.evaluate_with_gradient(x)[0]
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._project(self.penalty.gradient(x) - self.data.back_project_residual(x))
+        return self._project(self.penalty.add_gradient(x, self.data.back_project_residual(x), -1))
 
     def evaluate_with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         error, slope = self.A(x) - self.data.y, self.penalty.gradient(x)
-        value = (tree.dot(error, error) + tree.dot(x - _average_planes(x), slope)) / 2
-        return value, self._project(slope + self.data.adjoint(error))
+        value, gradient = _add_terms(x - _average_planes(x), slope, self.data.adjoint(error), tree.dot(error, error))
+        return value, self._project(gradient)
 
     def apply_hessian(self, v: Tensor) -> Tensor:
-        return self._project(self.data.normal(v) + self.penalty.gradient(v))
+        return self._project(self.penalty.add_gradient(v, self.data.normal(v)))
 
     def precondition(self, residual: Tensor) -> Tensor:
         return self._preconditioner(residual)
@@ -170,7 +210,18 @@ class Round(Quadratic):
         return tree.dot(level, taken) / 2 + self.penalty.bound_conjugate(left - _average_planes(left)) + unmet
 
     def is_rounding(self, value: Tensor) -> Tensor:
-        return value <= (ROUNDING * tree.eps(self.data.y) * tree.norm(self.data.y)) ** 2
+        return _is_negligible(self.data.y, value, ROUNDING * tree.eps(self.data.y))
+
+
+@fuse
+def _add_terms(ops: Any, centred: Tensor, slope: Tensor, data_slope: Tensor, squared_error: Tensor) -> Any:
+    """Add the penalty and the data term, and their gradients."""
+    return (squared_error + ops.dot(centred, slope)) / 2, slope + data_slope
+
+
+@fuse
+def _is_negligible(ops: Any, y: Tensor, value: Tensor, share: float) -> Tensor:
+    return value <= (share * ops.dot(y, y).sqrt()).square()
 
 
 class WeightNetwork(nn.Module):
@@ -239,8 +290,8 @@ class WeightNetwork(nn.Module):
         coarse = self._apply_block(2, self._apply_block(1, self.down[1](fine)))
         fine = self._apply_block(4, self._apply_block(3, fine + functional.pixel_shuffle(self.up[0](coarse), 2)))
         # The last layer up, with its pixel shuffle.
-        order = torch.arange(4 * FEATURES, device=images.device).view(-1, 4).T.flatten()
-        up = functional.linear(fine.movedim(1, -1), self.up[1].weight.flatten(1)[order], self.up[1].bias[order])
+        weight, bias = (each.reshape(FEATURES, 4, -1).transpose(0, 1) for each in (self.up[1].weight, self.up[1].bias))
+        up = functional.linear(fine.movedim(1, -1), weight.flatten(0, 1), bias.flatten())
         hidden = functional.linear(features, self.mix.weight.flatten(1), self.mix.bias).add_(outer[:, None, None])
         hidden.view(count, -1, 2, up.shape[2], 2 * FEATURES).add_(up.unflatten(-1, (2, -1)).transpose(2, 3))
         direct, last = (layer.weight.flatten(1).expand(count, -1, -1) for layer in (self.direct, self.last))
@@ -274,6 +325,8 @@ class LearnedRegularizer(Module):
     """
 
     fine_tuning_config = "learned-finetune"
+    # Whether this is the one frozen model that the name "learned" stands for, which each device has a copy of.
+    _is_shared = False
 
     def __init__(self, filters: int = 25, size: int = 5, width: int = 48, rounds: int = 4) -> None:
         super().__init__()
@@ -290,8 +343,9 @@ class LearnedRegularizer(Module):
     def filter_bank(self) -> Tensor:
         """Return the regularizer's zero-mean convolution filters as (filters, size, size), with a total energy of 1."""
         middle, differences = self.size // 2, self.taps.new_zeros((2, self.size, self.size))
-        differences[:, middle, middle] = -1
-        differences[0, middle + 1, middle] = differences[1, middle, middle + 1] = 1
+        differences[:, middle, middle].fill_(-1)
+        differences[0, middle + 1, middle].fill_(1)
+        differences[1, middle, middle + 1].fill_(1)
         taps = torch.cat([differences, self.taps - self.taps.mean((1, 2), keepdim=True)])
         return taps / (torch.linalg.vector_norm(taps, dim=(1, 2), keepdim=True) * self.filters**0.5)
 
@@ -335,38 +389,51 @@ class LearnedRegularizer(Module):
         """
         require_count(rounds, "rounds")
         x, counts = fit.x, CountScale(fit.x) if photons else None
+        model = _load_shipped(x.device) if self._is_shared else self
+        filters, predict = model.filter_bank().to(x.device, tree.real_dtype(x)), model._make_predictor(fit)
+        spectra = FilterSpectra(filters, x.shape[-2:])
         gradient = tree.scale(Gradient().normal(x), (fit.noise / fit.detail) ** 2)
         gradient = gradient if counts is None else gradient / counts.compute_variance(x)
         for later in reversed(range(rounds)):
             with torch.set_grad_enabled(torch.is_grad_enabled() and later < recorded):
                 if counts is None:
-                    weights = self._predict_weights(x, gradient, fit, factor)
+                    weights = predict(x, gradient, factor)
                 else:
                     variance = counts.compute_variance(x)
                     local = (variance.mean(1, keepdim=True) if is_colour(x) else variance).unsqueeze(-3)
-                    even = counts.stabilise(x)
-                    weights = self._predict_weights(even, gradient * variance.sqrt(), fit, factor / local)
-                x, gradient = minimise(Penalty(WeightedFilters(self.filter_bank().to(weights), weights)), x, later)
+                    weights = predict(counts.stabilise(x), gradient * variance.sqrt(), factor / local)
+                x, gradient = minimise(Penalty(WeightedFilters(filters.to(weights), weights), spectra), x, later)
         return x
 
-    def _predict_weights(self, x: Tensor, gradient: Tensor, fit: WienerFit, factor: Any) -> Tensor:
-        """Predict the learned regularizer's weight for each filter and pixel of x, as (B, …, filters, H, W)."""
-        # `gradient` is the regularizer's gradient at x.
-        scale = (fit.noise / fit.level) ** 2
-        lags = [10 * fit.blur[:, i % x.shape[-2], j % x.shape[-1]] for i, j in LAGS]
-        conditions = torch.stack([*lags, 4 * fit.sharpness, (fit.level / fit.detail).log()], 1)
-        conditions = conditions.repeat_interleave(x[0, ..., 0, 0].numel(), 0).to(tree.real_dtype(x))
-        # For a blank sample, the product of the two divisors would underflow.
-        pair = tree.divide((x - _average_planes(x), tree.divide(gradient, scale)), fit.level)
-        logits = self.network(torch.stack([as_planes(decorrelate(each)) for each in pair], 2), conditions)
-        shares = logits.contiguous().sigmoid_().reshape(*x.shape[:-2], -1, *x.shape[-2:])
-        unit = tree.spread(scale, shares) * factor
-        return torch.addcmul(LEAST_WEIGHT * unit, MOST_WEIGHT * unit, shares)
+    def _has_kernel(self, x: Tensor) -> bool:
+        """Whether a Triton program runs the filters on images like x."""
+        return has_weighted_kernel(_add_normal, x, self.filters, self.size)
+
+    def _make_predictor(self, fit: WienerFit) -> Callable[[Tensor, Tensor, Any], Tensor]:
+        """Make the function that predicts the weight of each filter and pixel, as (B, …, filters, H, W).
+
+        It takes x, the regularizer's gradient there, and a factor for the weights.
+        """
+        *_, height, width = shape = fit.x.shape
+        lags = 10 * torch.stack([fit.blur[:, i % height, j % width] for i, j in LAGS], 1)
+        conditions = torch.cat([lags, 4 * fit.sharpness[:, None], (fit.level / fit.detail).log()[:, None]], 1)
+        conditions = conditions.repeat_interleave(math.prod(shape[1:-2]), 0).to(tree.real_dtype(fit.x))
+        scale, level = (tree.spread(each, fit.x) for each in ((fit.noise / fit.level) ** 2, fit.level))
+
+        def predict(x: Tensor, gradient: Tensor, factor: Any) -> Tensor:
+            # For a blank sample, the product of the two divisors would underflow.
+            pair = (x - _average_planes(x)) / level, gradient / scale / level
+            logits = self.network(torch.stack([as_planes(decorrelate(each)) for each in pair], 2), conditions)
+            shares = logits.contiguous().sigmoid_().reshape(*shape[:-2], -1, height, width)
+            unit = scale[..., None] * factor
+            return torch.addcmul(LEAST_WEIGHT * unit, MOST_WEIGHT * unit, shares)
+
+        return predict
 
 
 def load_regularizer(given: str | os.PathLike[str]) -> LearnedRegularizer:
     """Load a `LearnedRegularizer` by its pretrained name or from a model file, with its parameters frozen."""
-    model = _load_shipped() if given == "learned" else load(given).requires_grad_(False)
+    model = _load_shipped(torch.device("cpu")) if given == "learned" else load(given).requires_grad_(False)
     if not isinstance(model, LearnedRegularizer):
         raise ValueError(
             f"{given} is a {type(model).__name__}, not a LearnedRegularizer; a denoiser goes in PlugAndPlay(denoiser)"
@@ -375,7 +442,9 @@ def load_regularizer(given: str | os.PathLike[str]) -> LearnedRegularizer:
 
 
 @cache
-def _load_shipped() -> nn.Module:
+def _load_shipped(device: torch.device) -> Any:
     # Weights that were made in inference mode could never join a graph later.
     with torch.inference_mode(False):
-        return load("learned").requires_grad_(False)
+        model: Any = load("learned").requires_grad_(False).to(device)
+    model._is_shared = True
+    return model

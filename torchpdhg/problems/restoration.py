@@ -123,7 +123,7 @@ def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
     model = settings.regularizer
     model._run_rounds(fit, minimise, model.rounds, model.rounds, factor, settings.fidelity == "kl")
     last = solutions[-1]
-    fused = is_on_host(data.like) and (implicit or not last.x.requires_grad)
+    fused = (implicit or not last.x.requires_grad) if is_on_host(data.like) else model._has_kernel(data.like)
     return replace(
         last,
         iterations=torch.stack([each.iterations for each in solutions]).sum(0),

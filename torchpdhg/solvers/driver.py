@@ -52,9 +52,10 @@ class Driver:
             state = self.method.review(self.problem, state)
         problem, longest = self.problem, self.problem.longest_run
         end = min(until, state.review_at or until, (state.iteration // longest + 1) * longest)
-        arguments = problem, state, end - state.iteration, measure and end == until
+        arguments = problem, state, end - state.iteration, (tested := measure and end == until)
         # A kernel of whole iterations takes fewer launches than a replay and its copies would.
-        return self.method.advance(*arguments) if problem.whole else replay(self.method.advance, *arguments)
+        state = self.method.advance(*arguments) if problem.whole else replay(self.method.advance, *arguments)
+        return self.method.complete_measures(problem, state) if tested else state
 
     def _schedule_check(self, iteration: int) -> int:
         every = self.plan.options.check_every

@@ -110,6 +110,10 @@ class Method:
             state = after._replace(iteration=state.iteration + 1)
         return state
 
+    def complete_measures(self, problem: Problem, state: State) -> State:
+        """Finish the measures for a stopping test. Unlike `advance`, just before it, this may read the device."""
+        return state
+
     def review(self, problem: Problem, state: State) -> State:
         """Adapt parameters such as step sizes to the progress so far, and set `review_at` for the next adaptation."""
         return state

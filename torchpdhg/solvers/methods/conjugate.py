@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.functions import Function
-from torchpdhg.kernels.conjugate import CGState, advance_cg, solve_cg, start_cg
+from torchpdhg.kernels.conjugate import CGState, advance_cg, compute_fall, solve_cg, start_cg
+from torchpdhg.kernels.fusion import fuse
 from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Measures
@@ -54,6 +55,8 @@ class _Memory(NamedTuple):
     conjugate: CGState
     # How far the objective fell in each of the last steps, the latest first.
     falls: tuple[Tensor, ...]
+    # From `advance` to `complete_measures`: the gradient in the free entries, and whether the objective is rounding.
+    tested: tuple[Tensor, Tensor] | None = None
 
 
 def can_move(box: Function, x: Tensor, direction: Tensor) -> Tensor:
@@ -67,6 +70,18 @@ def _restart(problem: Any, x: Tensor, residual: Tensor) -> CGState:
         return start_cg(x, residual, problem.h.precondition)
     free = can_move(problem.f, x, residual)
     return start_cg(x, residual, lambda r: free * problem.h.precondition(free * r))
+
+
+@fuse
+def _guess_step(ops: Any, residual: Tensor, energy: Tensor) -> Tensor:
+    return ops.ratio(energy.abs(), ops.dot(residual, residual), 1.0)
+
+
+@fuse
+def _estimate_error(ops: Any, gradient: Tensor, scaled: Tensor, recent: Tensor, whole: Tensor, factor: float) -> Any:
+    """Estimate the objective's error from its falls and from the preconditioned gradient, and give ‖gradient‖."""
+    fall = torch.maximum(recent.abs() * factor, whole)
+    return torch.maximum(fall, ops.dot(gradient, scaled) / 2), ops.dot(gradient, gradient).sqrt()
 
 
 @dataclass(frozen=True)
@@ -99,18 +114,19 @@ class ConjugateGradients(Method):
         residual = -h.gradient(x)
         conjugate = _restart(problem, x, residual)
         # The steps serve only the test for a stall, so the curvature along one direction will do.
-        curvature = tree.dot(conjugate.direction, residual).abs(), tree.dot(residual, residual)
-        tau = tree.spread(tree.ratio(*curvature, 1.0), x)
-        return State(x, start.y, tau, 1 / tau, _Memory(conjugate, ()))
+        tau = tree.spread(_guess_step(residual, conjugate.energy), x)
+        return State(x, start.y, tau, tau.reciprocal(), _Memory(conjugate, ()))
 
     def step(self, problem: Problem, state: State) -> State:
         h: Any = problem.h
         old = state.memory.conjugate
-        bounded = problem.structure.has_f
-        new = self._step_projected(problem, old) if bounded else advance_cg(h.apply_hessian, old, h.precondition)
-        fall = tree.dot(new.x - old.x, new.residual + old.residual) / 2
+        if problem.structure.has_f:
+            new = self._step_projected(problem, old)
+            fall: Any = compute_fall(tree, new.residual, new.x, old.x, old.residual)
+        else:
+            fall = (new := advance_cg(h.apply_hessian, old, h.precondition, measure=True)).fall
         kept = min(max(state.iteration // 3, WINDOW - 1), LONGEST_WINDOW)
-        return state._replace(x=new.x, memory=_Memory(new, (fall, *state.memory.falls[:kept])))
+        return state._replace(x=new.x, memory=_Memory(new, (fall, *state.memory.falls[:kept])), measures=None)
 
     def _step_projected(self, problem: Problem, old: CGState) -> CGState:
         h: Any = problem.h
@@ -132,33 +148,48 @@ class ConjugateGradients(Method):
 
     def advance(self, problem: Problem, state: State, count: int, measure: bool) -> State:
         state = Method.advance(self, problem, state, count, measure)
-        return state._replace(measures=self._measure(problem, state) if measure else None)
+        return self._measure(problem, state) if measure else state
 
-    def _measure(self, problem: Problem, state: State) -> Measures:
-        """Compute the objective, the gap and an error estimate for the stopping test, from a recomputed residual.
+    def _measure(self, problem: Problem, state: State) -> State:
+        """Compute the objective and an error estimate for the stopping test, from a recomputed residual.
 
         The recurrence's own residual never stops falling.
         """
         h: Any = problem.h
         value, gradient = h.evaluate_with_gradient(state.x)
         # The multipliers of the active bounds take up their part of the residual.
-        residual = -gradient * can_move(problem.f, state.x, -gradient) if problem.structure.has_f else -gradient
+        gradient = gradient * can_move(problem.f, state.x, -gradient) if problem.structure.has_f else gradient
+        falls, rounding = torch.stack(state.memory.falls), h.is_rounding(value)
+        whole = falls.sum(0)
+        recent = whole if len(falls) <= WINDOW else falls[:WINDOW].sum(0)
         # An error that falls as 1/k² is k/2 times its fall in one step.
-        falls = torch.stack(state.memory.falls)
-        fall = torch.maximum(falls[:WINDOW].sum(0).abs() * max(state.iteration / (2 * WINDOW), 1.0), falls.sum(0))
-        estimate = torch.maximum(fall, tree.dot(residual, h.precondition(residual)) / 2)
-        estimate = torch.where(h.is_rounding(value), 0.0, estimate)
-        near, gap = estimate <= self.tol * value, value
-        if (due := near | (state.iteration >= self.gap_from)).any():
-            gap = torch.where(due, torch.fmin(h.bound_gap(state.x, residual), value), value)
+        factor = max(state.iteration / (2 * WINDOW), 1.0)
+        estimate, size = _estimate_error(gradient, h.precondition(gradient), recent, whole, factor)
+        measures = Measures(value, value, size, torch.zeros_like(value), estimate.masked_fill(rounding, 0.0))
+        return state._replace(measures=measures, memory=state.memory._replace(tested=(gradient, rounding)))
+
+    def complete_measures(self, problem: Problem, state: State) -> State:
+        """Compute the gap of the samples that are near enough for it to matter."""
+        h: Any = problem.h
+        measures: Any = state.measures
+        gradient, rounding = state.memory.tested
+        state, late = state._replace(memory=state.memory._replace(tested=None)), state.iteration >= self.gap_from
+        if not (self.tol or late or h.has_tight_gap):
+            return state
+        value, gap, estimate = measures.objective, measures.gap, measures.estimate
+        near = estimate <= self.tol * value
+        # A tight gap costs less than to wait for the answer.
+        if late or h.has_tight_gap or near.any():
+            bound = torch.fmin(h.bound_gap(state.x, -gradient), value)
+            gap = bound if late else torch.where(near, bound, value)
         if h.has_tight_gap and state.iteration < WAIT_FOR_GAP:
-            estimate = torch.where(h.is_rounding(value), 0.0, gap)
+            estimate = gap.masked_fill(rounding, 0.0)
         if self.prove and (unproven := near & (gap > self.tol * value)).any():
             # Unlike x, the correction is too small to be rounded away. The loose bound covers only what it leaves.
-            steps = 20 * max(state.iteration, 2 * WINDOW)
+            steps, residual = 20 * max(state.iteration, 2 * WINDOW), -gradient
             image = h.apply_hessian(
                 change := solve_cg(h.apply_hessian, residual, None, steps, PROOF_TOL, h.precondition)
             )
             tight = tree.dot(residual - image / 2, change) + h.bound_gap(state.x, residual - image)
             gap = torch.where(unproven, torch.fmin(gap, tight), gap)
-        return Measures(value, gap, tree.norm(residual), torch.zeros_like(value), estimate)
+        return state._replace(measures=measures._replace(gap=gap, estimate=estimate))
