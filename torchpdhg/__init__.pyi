@@ -1,5 +1,7 @@
 from . import ct, functions, io, mri, nn, operators, pipelines, solvers
 from .ct.problem import reconstruct_cone_beam, reconstruct_ct
+from .estimation.noise import estimate_noise
+from .estimation.record import Noise
 from .imaging.deblurring import deblur
 from .imaging.denoising import denoise, inpaint
 from .model_files import load, save
@@ -17,12 +19,14 @@ from .solvers.solve import solve
 __version__: str
 __all__ = [
     "ConvergenceWarning",
+    "Noise",
     "PlugAndPlay",
     "Solution",
     "ct",
     "deblur",
     "denoise",
     "estimate_maps",
+    "estimate_noise",
     "export_onnx",
     "functions",
     "fused_lasso",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpdhg.core.checks import import_extra
 from torchpdhg.core.scalars import require_choice, require_count
-from torchpdhg.estimation import Noise, apply_anscombe
+from torchpdhg.estimation import PoissonGaussian, apply_anscombe
 from torchpdhg.files.images import is_image
 from torchpdhg.nn import Deblurrer, Denoiser
 from torchpdhg.operators import Convolution
@@ -189,7 +189,7 @@ class DenoiseData(ImageData):
         # The error grows about as the noise level does, so this gives every level a like say.
         return draw.build_example((y, *levels), target, 100 / max((noise.sigma**2 + noise.gain / 2) ** 0.5, 1e-3))
 
-    def _read_pair(self, draw: Draw) -> tuple[Tensor, Tensor, Noise]:
+    def _read_pair(self, draw: Draw) -> tuple[Tensor, Tensor, PoissonGaussian]:
         """Return a patch of a noisy image, the same patch of its target image, and the noisy image's noise model."""
         page = draw.source
         partner = list_pages(self._partners[page.path], self.channels, self.ndim)[page.number]
@@ -199,18 +199,18 @@ class DenoiseData(ImageData):
         own, units = self._find_units(partner.path if alike else page.path), self._find_units(partner.path)
         return own.normalise(noisy), units.normalise(clean), self._find_noise(page, own)
 
-    def _add_noise(self, draw: Draw) -> tuple[Tensor, Tensor, Noise]:
+    def _add_noise(self, draw: Draw) -> tuple[Tensor, Tensor, PoissonGaussian]:
         """Simulate a noisy patch from a clean one, and return both and the noise's parameters."""
         image, generator = self._read_clean(draw), draw.generator
         sigma = (generator.uniform(*self.noise) if draw.training else self.val_noise) / 255
-        counted, noise = image, Noise(sigma)
+        counted, noise = image, PoissonGaussian(sigma)
         if self.photons is not None:
             count = draw.choose_level(self.photons)
             counted = torch.from_numpy(generator.poisson(count * image.clamp_min(0).numpy()) / count).float()
-            noise = Noise(sigma, 1 / count)
+            noise = PoissonGaussian(sigma, 1 / count)
         return counted + sigma * generator.draw_noise(image), image, noise
 
-    def _recorrupt(self, draw: Draw) -> tuple[Tensor, Tensor, Noise]:
+    def _recorrupt(self, draw: Draw) -> tuple[Tensor, Tensor, PoissonGaussian]:
         """Make a self-supervised Recorrupted-to-Recorrupted pair from a noisy patch: (input, target, noise model)."""
         y, noise = self._read_clean(draw), self._find_noise(draw.source, self._find_units(draw.source.path))
         if draw.split == "predict":
@@ -220,12 +220,12 @@ class DenoiseData(ImageData):
             sigma = 1 / float(apply_anscombe(torch.ones(()), *noise))
             y = sigma * apply_anscombe(y, *noise)
         noisier, target = recorrupt(y, sigma, draw.generator.draw_noise(y))
-        return noisier, target, Noise(sigma * (1 + RECORRUPTION**2) ** 0.5)
+        return noisier, target, PoissonGaussian(sigma * (1 + RECORRUPTION**2) ** 0.5)
 
-    def _find_noise(self, page: Page, units: Units) -> Noise:
+    def _find_noise(self, page: Page, units: Units) -> PoissonGaussian:
         if self.sigma is None:
             return estimate_page_noise(page, units, self.channels)
-        return Noise(self.sigma / page.picture.full_scale / (units.white - units.black))
+        return PoissonGaussian(self.sigma / page.picture.full_scale / (units.white - units.black))
 
 
 class DeblurData(ImageData):

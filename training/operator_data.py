@@ -13,7 +13,7 @@ from torch.nn import functional
 from torchpdhg.core import tree
 from torchpdhg.core.checks import require_finite, widen
 from torchpdhg.core.scalars import require_choice, require_count
-from torchpdhg.estimation import Measured, estimate_noise
+from torchpdhg.estimation import Measured, estimate_level
 from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.nn import LearnedRegularizer, Reconstructor
 from torchpdhg.operators import Convolution, Custom, Downsample, Identity, LinearOperator, Mask, Radon, Sense
@@ -125,7 +125,7 @@ class OperatorData(ImageData):
             y = torch.stack([self._read_measured(page.path, page.number) for page in sampled])
             like = torch.zeros(len(y), self.channels, *self._patch_shape, dtype=self.dtype)
             measured = Measured(prepare_operator(self.operator.cpu(), like), y, like, self.ndim)
-            self.sigma = float(estimate_noise(measured).median())
+            self.sigma = float(estimate_level(measured).median())
         return super().examples(split)
 
     def _make_example(self, draw: Draw) -> Example:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpdhg.estimation import Noise, fit_noise_model
+from torchpdhg.estimation import PoissonGaussian, fit_noise_model
 from torchpdhg.files.images import list_images, read_image
 from torchpdhg.files.picture import Index, Picture, compute_brightness
 from torchpdhg.storage.reading import join_names
@@ -133,7 +133,7 @@ def measure_units(path: Path, stated: tuple[float, ...] | None) -> Units:
 
 
 @cache_by_file(MOST_CACHED)
-def estimate_page_noise(page: Page, units: Units, channels: int) -> Noise:
+def estimate_page_noise(page: Page, units: Units, channels: int) -> PoissonGaussian:
     """Estimate one training image's noise model in the same way as the `denoise` command.
 
     A model then later sees the levels that it was trained on.

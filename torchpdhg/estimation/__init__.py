@@ -4,12 +4,14 @@
 # ruff: noqa: F401
 from torchpdhg.estimation.noise import (
     CountScale,
-    Noise,
+    PoissonGaussian,
     apply_anscombe,
     check_noise,
     compute_mean_count,
+    describe_noise,
     estimate_count_noise,
     estimate_image_noise,
+    estimate_level,
     estimate_noise,
     estimate_row_noise,
     fit_noise_model,
@@ -17,6 +19,7 @@ from torchpdhg.estimation.noise import (
     measure_spread,
     round_to_spread,
 )
+from torchpdhg.estimation.record import Noise
 from torchpdhg.estimation.weights import (
     compare_with_tv,
     compute_dark_shift,

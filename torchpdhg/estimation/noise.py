@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -11,8 +12,12 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
 from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import fall_back_to_cpu, is_on_host
+from torchpdhg.core.layout import as_images
 from torchpdhg.core.linalg import quantise
+from torchpdhg.estimation.record import Noise
+from torchpdhg.estimation.spectrum import read_spectrum
 from torchpdhg.estimation.wiener import Measured, fit_wiener
+from torchpdhg.operators import Identity
 from torchpdhg.operators.fourier import filter_by_fft, make_cosine_basis
 from torchpdhg.operators.gradient import compute_laplacian_spectrum
 from torchpdhg.operators.simplify import is_identity
@@ -50,7 +55,7 @@ LEAST_SHARE = 0.002
 IMPOSSIBLE = 5
 
 
-class Noise(NamedTuple):
+class PoissonGaussian(NamedTuple):
     """A Poisson-Gaussian noise model, in which a pixel of mean m has the variance sigma² + gain·(m − offset)."""
 
     sigma: float
@@ -211,13 +216,13 @@ def _is_noise_free(signal: Tensor) -> bool:
 
 
 @fall_back_to_cpu
-def fit_noise_model(image: Tensor, counts: bool = False) -> Noise:
+def fit_noise_model(image: Tensor, counts: bool = False) -> PoissonGaussian:
     """Fit a noise model to an image: Poisson-Gaussian if `counts` or if noise grows with brightness, else Gaussian.
 
     The last two axes of `image` are those of a picture. A (C, L) signal is read for Gaussian noise alone.
     """
     if image.ndim == 2:
-        return Noise(float(estimate_row_noise(image[None])))
+        return PoissonGaussian(float(estimate_row_noise(image[None])))
     image = image.flatten(0, -3)
     patches = _analyse_patches(image, _choose_stride(image, MOST_PATCHES))
     if len(patches.mean) >= BANDS * LEAST_PATCHES:
@@ -231,11 +236,11 @@ def fit_noise_model(image: Tensor, counts: bool = False) -> Noise:
         # Gaussian noise that is clipped at black also has less variance in the dark.
         growing = _measure_level(bands[-1]) ** 2 > LEAST_GROWTH * min(map(_measure_level, bands[:2])) ** 2
         if gain > 0 and darkest > 0 and (counts or (growing and stray < MOST_STRAY)):
-            return Noise(0.0, gain, float(means[0]) - darkest / gain)
+            return PoissonGaussian(0.0, gain, float(means[0]) - darkest / gain)
     level = _measure_level(patches)
     if counts and level > 0 and (mean := float(patches.select_flattest().mean.mean())) > 0:
-        return Noise(0.0, level**2 / mean)
-    return Noise(level)
+        return PoissonGaussian(0.0, level**2 / mean)
+    return PoissonGaussian(level)
 
 
 def measure_spread(y: Tensor) -> Tensor:
@@ -256,7 +261,7 @@ def check_noise(noise: Any, y: Tensor) -> Tensor:
 
     Warn if it is far above y's standard deviation, which suggests the wrong units.
     """
-    level = as_tensor(noise, "noise")
+    level = noise.level if isinstance(noise, Noise) else as_tensor(noise, "noise")
     require_nonnegative(level, "noise")
     if level.numel() not in (1, len(y)):
         raise ValueError(
@@ -274,7 +279,34 @@ def check_noise(noise: Any, y: Tensor) -> Tensor:
     return level
 
 
-def estimate_noise(data: Measured) -> Tensor:
+def estimate_noise(y: Any, ndim: int = 2) -> Noise:
+    """Estimate the noise of each image: its level, spectrum, growth with brightness and covariance between channels.
+
+    y is laid out as for `denoise`. Pass the result as `noise=`.
+
+    >>> noisy = 0.1 * torch.randn(64, 64)
+    >>> round(float(estimate_noise(noisy)), 1)
+    0.1
+    """
+    data = as_images(y, ndim).data.detach()
+    return describe_noise(Measured(Identity(), data, data, ndim))
+
+
+def describe_noise(data: Measured) -> Noise:
+    """Estimate the whole record of the noise in measurements that are an image."""
+    level, records = estimate_level(data), []
+    for index, sample in enumerate(data.y.detach()):
+        record = Noise.white(level[index : index + 1], len(sample))
+        planar = data.ndim > 1 and not sample.is_complex()
+        if planar and (found := read_spectrum(sample.reshape(len(sample), -1, *sample.shape[-2:]))) is not None:
+            power, directions = (part[None] for part in found)
+            own = power.mean().sqrt()[None]
+            record = replace(record, level=own, spectrum=power / own**2, directions=directions)
+        records.append(record)
+    return Noise.join(records)
+
+
+def estimate_level(data: Measured) -> Tensor:
     """Estimate the (B,) standard deviation of white noise in the measurements of any operator.
 
     It is read from the flattest parts of y if A keeps a smooth x smooth, and otherwise from what a fit leaves of y.
@@ -305,7 +337,7 @@ def estimate_count_noise(data: Measured, y: Tensor) -> Tensor:
     """Estimate the standard deviation of Poisson noise in each sample of counts y, at its mean non-zero count."""
     # The root of a count has the same noise at any brightness.
     roots = data.with_data(data.y.detach().clamp_min(0).sqrt())
-    return round_to_spread(2 * estimate_noise(roots) * compute_mean_count(y).detach().sqrt(), y)
+    return round_to_spread(2 * estimate_level(roots) * compute_mean_count(y).detach().sqrt(), y)
 
 
 def compute_mean_count(y: Tensor) -> Tensor:

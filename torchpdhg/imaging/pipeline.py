@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from torchpdhg.core.devices import wrap_solver_call
 from torchpdhg.core.ranks import is_sharded
-from torchpdhg.estimation import Noise, fit_noise_model
+from torchpdhg.estimation import PoissonGaussian, fit_noise_model
 from torchpdhg.files.formats import Format
 from torchpdhg.files.guard import find_inputs
 from torchpdhg.files.images import read_image
@@ -240,11 +240,11 @@ class DenoisePipeline(DenoiseOptions, PicturePipeline):
             how = f"{prior.name}, noise level {noise.sigma * scale:.3g}"
         return lambda pixels, _: (prior.network(pixels, noise.sigma, noise.gain or None, noise.offset), how)
 
-    def _choose_noise(self, samples: list[Tensor], full_scale: int) -> Noise:
+    def _choose_noise(self, samples: list[Tensor], full_scale: int) -> PoissonGaussian:
         """Return the noise model given in the options, or else the median of the models fitted to sampled tiles."""
         sigma, gain = ((value or 0.0) / full_scale for value in (self.sigma, self.gain))
         if gain or (self.sigma is not None and self.fidelity != "kl"):
-            return Noise(sigma, gain)
+            return PoissonGaussian(sigma, gain)
         return sorted(fit_noise_model(sample, self.fidelity == "kl") for sample in samples)[len(samples) // 2]
 
 

@@ -108,7 +108,7 @@ class Inverse:
     def noise(self) -> Tensor:
         """Estimate the (B,) standard deviation of the noise in the measurements."""
         if self.settings.fidelity != "kl":
-            return estimation.estimate_noise(self.measured)
+            return estimation.estimate_level(self.measured)
         counts = self.measured.y if self.background is None else self.y
         return estimation.estimate_count_noise(self.measured.with_data(counts), self.y)
 

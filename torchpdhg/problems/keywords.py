@@ -7,6 +7,7 @@ from typing import Any
 
 from torchpdhg.core.checks import as_tensor, require_nonnegative
 from torchpdhg.core.scalars import is_number, require_choice
+from torchpdhg.estimation import Noise
 from torchpdhg.functions import Function
 from torchpdhg.problems.inverse import FIDELITIES, require_fidelity
 from torchpdhg.problems.priors import check_regularizer
@@ -53,7 +54,7 @@ def parse_settings(
         if keywords.get(name) is not None and (name != "boundary" or settings.boundary != "neumann"):
             require_applicable(call, settings.regularizer, name, readers)
     for name in ("noise", "tgv_ratio", "wavelet_ratio"):
-        if (value := getattr(settings, name)) is not None:
+        if (value := getattr(settings, name)) is not None and not isinstance(value, Noise):
             require_nonnegative(value if is_number(value) else as_tensor(value, name), name)
     return settings
 

@@ -18,7 +18,7 @@ from torchpdhg.core.linalg import Map
 from torchpdhg.core.module import Module
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_count
-from torchpdhg.estimation import CountScale, Measured, WienerFit, check_noise, estimate_noise, fit_wiener
+from torchpdhg.estimation import CountScale, Measured, WienerFit, check_noise, estimate_level, fit_wiener
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import Traits
 from torchpdhg.kernels.conjugate import solve_cg, solve_positive
@@ -371,7 +371,7 @@ class LearnedRegularizer(Module):
         with use_full_precision(y):
             data = Measured(A.specialised_for(like), y, like.detach(), 2)
             with torch.no_grad():
-                level = estimate_noise(data) if noise is None else check_noise(noise, y)
+                level = estimate_level(data) if noise is None else check_noise(noise, y)
                 fit = fit_wiener(data, level, TRAINING_STEPS, TRAINING_TOL)
             count = int(torch.randint(2, self.rounds + 2, ())) if self.training else self.rounds
             x = self._run_rounds(fit, minimise, count, RECORDED_ROUNDS)

@@ -68,6 +68,7 @@ class Solution:
         certified: (B,) whether `gap` proves that the tolerance is met. Elsewhere `converged` rests on an estimate.
         weight: From the image problems, the regularizer's weight: the one given, or (B,) if it was chosen.
         noise: (B,) the noise level from which the weight was chosen; otherwise None.
+        noise_model: The whole `Noise` record that was used, which `noise=` takes; otherwise None.
         tol: The tolerance that `converged` refers to.
         method_note: The clause of `explain()` on the iteration.
         backend_note: The clauses of `explain()` on the backend, and on any polishing.
@@ -94,6 +95,7 @@ class Solution:
     auxiliary: Any = None
     weight: Any = None
     noise: Any = None
+    noise_model: Any = None
     uncropped: Tensor | None = None
     lifted_dual: LiftedDual | None = None
 
