@@ -9,7 +9,7 @@ import torch
 from benchmarks.simulated_cuda import simulate
 from tests.support.simulated import on_simulated_cuda
 from tests.support.triton_compiler import CAPABILITIES, compile_clean
-from torchpdhg.ct.back_projection import back_project
+from torchpdhg.ct.back_projection import back_project, filtered_back_projection
 from torchpdhg.kernels import filtered_views, first_use
 from torchpdhg.operators import ConeBeam, Radon
 
@@ -53,7 +53,7 @@ def require_near(found, wanted, bound=1e-11):
 
 @pytest.mark.parametrize("name", [*FANS, *CONES])
 @pytest.mark.parametrize(("dtype", "bound"), [(torch.float64, 1e-11), (torch.float32, 1e-5)])
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 @on_simulated_cuda
 def test_triton_gives_the_dense_matrix_and_its_transpose(name, dtype, bound):
     """All values are positive, so that a ray that is missed cannot be hidden by another."""
@@ -78,6 +78,45 @@ def test_warm_calls_make_one_launch_and_few_operations(name):
             call(value)
         assert (counts.programs, counts.uploads, counts.waits) == (1, 0, 0), counts
         assert counts.operations <= (4 if name == "tilted" else 1), counts
+
+
+@on_simulated_cuda
+def test_many_lines_and_many_views_take_several_steps():
+    wide, many = Radon([0.2, 1.4], 70, detectors=9, detector_pixel=9.0), Radon(torch.arange(37) / 6, 3)
+    x, y = draw(wide, 1)[0], draw(many, 1)[1]
+    wanted = wide(x), many.H(y)
+    require_near(wide.to("cuda")(x.to("cuda")), wanted[0])
+    require_near(many.to("cuda").H(y.to("cuda")), wanted[1])
+
+
+@pytest.mark.parametrize("name", ["offset fan", "tilted"])
+@pytest.mark.sampled(2)
+@on_simulated_cuda
+def test_a_graph_follows_the_angles_and_leaves_no_table_behind(name):
+    A, B, graph = build(name, ANGLES[1:3]), build(name, ANGLES[1:3]).to("cuda"), torch.cuda.CUDAGraph()
+    y = draw(A, 1)[1]
+    on_device = y.to("cuda")
+    B.H(on_device)
+    A.angles.add_(0.3), B.angles.add_(0.3)
+    graph.capture_begin()
+    captured = B.H(on_device)
+    graph.capture_end()
+    require_near(B.H(on_device), A.H(y))
+    A.angles.add_(0.3), B.angles.add_(0.3)
+    graph.replay()
+    require_near(captured, A.H(y))
+
+
+@on_simulated_cuda
+def test_a_warm_filtered_back_projection_of_slices_with_two_axes_uploads_nothing():
+    angles, disc = torch.arange(8) * math.pi / 4, torch.nn.functional.pad(torch.ones(3, 3), [2, 3] * 2)
+    y = torch.stack([Radon(angles, 8, detectors=12, centre=centre)(disc) for centre in (4.5, 6.0)])
+    wanted, y, angles = filtered_back_projection(y, angles=angles, size=4), y.to("cuda"), angles.to("cuda")
+    for _ in range(2):
+        with simulate() as counts:
+            found = filtered_back_projection(y, angles=angles, size=4)
+    assert (counts.programs, counts.uploads) == (2, 0), counts
+    require_near(found, wanted, 1e-5)
 
 
 @on_simulated_cuda

@@ -18,6 +18,7 @@ from torchpdhg.ct.sinograms import measure_arc
 from torchpdhg.kernels import filtered_views
 from torchpdhg.operators import ConeBeam, Radon
 from torchpdhg.operators.fourier import find_fast_length
+from torchpdhg.solvers.reports import find_caller_level
 
 # Where rays are measured twice, one copy fades in over this many radians, or this share of the detector.
 ARC_FADE, DETECTOR_FADE = 0.3, 0.1
@@ -73,13 +74,13 @@ def fdk(projections: Any, *, angles: Any, shape: Sequence[int] | None = None, **
 
 def _warn_of_missing_rays(A: Radon, sinograms: Tensor) -> None:
     if missing := describe_missing_rays(A, sinograms):
-        warnings.warn(f"{missing}; an iterative reconstruction does better", stacklevel=3)
+        warnings.warn(f"{missing}; an iterative reconstruction does better", stacklevel=find_caller_level())
 
 
 def _warn_of_misfit(A: Radon, sinograms: Tensor, cone: bool = False) -> bool:
     """Warn if (B, angles, detectors) sinograms are inconsistent with the projector's geometry; True if it warned."""
     if misfit := describe_misfit(A, sinograms, cone):
-        warnings.warn(f"{misfit}; check the angles, their direction and the distances", stacklevel=3)
+        warnings.warn(f"{misfit}; check the angles, their direction and the distances", stacklevel=find_caller_level())
     return bool(misfit)
 
 

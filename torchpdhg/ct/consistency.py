@@ -144,9 +144,8 @@ def _measure_missing_share(A: Radon, data: Tensor) -> float:
         return ~in_hole & (index >= -0.5) & (index <= A.detectors - 0.5)
 
     # Beyond an edge that shows air, there is nothing to measure.
-    shadow = _find_shadow(data)[[0, -1]]
-    first, last = A.offsets().detach()[[0, -1]]
-    is_air = ((offsets < first) & ~shadow[0]) | ((offsets > last) & ~shadow[1])
+    shadow, places = _find_shadow(data), A.offsets().detach()
+    is_air = ((offsets < places[0]) & ~shadow[0]) | ((offsets > places[-1]) & ~shadow[-1])
     known = is_measured(angles, offsets) | is_measured(opposite, -offsets) | is_air | is_air.flip(0)
     return 1 - float(known.float().mean())
 

@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_device
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_readable
 from torchpdhg.core.layout import Images
 from torchpdhg.core.module import is_opaque
@@ -37,6 +38,7 @@ from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.restoration import restore
 from torchpdhg.problems.settings import Settings
+from torchpdhg.solvers.reports import find_caller_level
 from torchpdhg.solvers.solution import Solution
 
 # The default weight's factor, and the least error of a ray, as a share of what one pixel of the object adds to it. The
@@ -308,7 +310,7 @@ def _solve_scans(scans: Scans, shape: tuple[int, ...], weight: Any, settings: Se
     if scans.centre_found and (against := [sample for sample in range(count) if scans.is_reversed(sample)]):
         whose = f" of {name_samples(against)}" if len(against) < count else ""
         message = f"the data{whose} fit better if the fan turns the other way; pass the negated angles"
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=find_caller_level())
     if getattr(weight, "shape", None) == leading:
         weight = weight.reshape(*leading, *[1] * scans.NDIM)
     # Each scan gets the geometry that it would have alone, so that no result depends on the other scans.
@@ -408,7 +410,7 @@ def _split_batch(scans: Scans, shape: tuple[int, ...], extents: Sequence[Extent]
     if settings.solver.callback is not None or not all(map(_is_divisible, terms)):
         runs = [(list(range(len(data))), Extent(widest, max(extent.tol or 0.0 for extent in extents) or None))]
     layout = Slices(data.new_zeros(()).expand(len(data), 1, *scans.shape), shape, data.dtype, scans.NAME, widest)
-    return [Group(torch.tensor(samples, device=data.device), extent, layout, data) for samples, extent in runs]
+    return [Group(get_constant(tuple(samples), data, torch.int64), extent, layout, data) for samples, extent in runs]
 
 
 def _is_divisible(term: Any) -> bool:

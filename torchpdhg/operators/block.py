@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_recorded
 from torchpdhg.core.linalg import bound_largest_eigenvalue
 from torchpdhg.core.ranks import Ranks
@@ -162,9 +163,9 @@ class PerSample(LinearOperator):
         """Run `call(operator, samples)` on each group of samples that share an operator, and reassemble the batch."""
         if len(self.operators) == 1:
             return call(self.operators[0], batch)
-        owners = torch.tensor(self.owners, device=batch.device)
-        order = owners.argsort(stable=True)
-        groups = zip(self.operators, order.split(owners.bincount().tolist()), strict=True)
+        order = get_constant(tuple(self.owners), batch, torch.int64).argsort(stable=True)
+        sizes = [self.owners.count(owner) for owner in range(len(self.operators))]
+        groups = zip(self.operators, order.split(sizes), strict=True)
         return torch.cat([call(operator, batch[samples]) for operator, samples in groups])[order.argsort()]
 
     def forward(self, x: Tensor) -> Tensor:
