@@ -1,6 +1,7 @@
 """The Triton kernels of CT, in the interpreter on a simulated GPU and through the compiler."""
 
 import math
+import re
 from unittest import mock
 
 import pytest
@@ -229,3 +230,6 @@ def test_six_programs_serve_every_size_with_no_spill_fence_or_atomic(dtype, capa
     assert [each.atomics for each in binaries] == [0] * 6
     # Shared memory there would mean that values move between threads in the inner loops.
     assert not any(each.shared for each in binaries if "cones" in each.name)
+    # The hint of `point_at` would make a vector access wrong.
+    vectors = r"(LDG|STG)\S*\.(64|128)" if dtype == torch.float32 else r"(LDG|STG)\S*\.128"
+    assert not any(re.search(vectors, each.assembly) for each in binaries)

@@ -23,6 +23,7 @@ from torchpdhg.ct.sinograms import (
 )
 from torchpdhg.estimation.noise import estimate_row_noise
 from torchpdhg.operators import Radon
+from torchpdhg.solvers.reports import find_caller_level
 
 # A fan adds harmonics to a view's first moment, which fall as powers of the object's radius over the source's distance.
 FAN_HARMONICS = 3
@@ -89,7 +90,7 @@ def find_centre(sinogram: Any, *, angles: Any, **geometry: Any) -> float:
 def choose_centre(found: float | None, detectors: int) -> float:
     """Return the centre of rotation `found`, or if that is None, warn and return the detector's middle."""
     if found is None:
-        warnings.warn(f"{NO_AXIS}; give the centre", stacklevel=3)
+        warnings.warn(f"{NO_AXIS}; give the centre", stacklevel=find_caller_level())
     return (detectors - 1) / 2 if found is None else found
 
 
@@ -254,7 +255,7 @@ def find_each_centre(samples: Tensor, locate: Callable[[Tensor], float | None]) 
         warnings.warn(
             f"the rotation axis cannot be found from the views of {name_samples(lost)}, so that of the others, "
             f"{common:.2f}, is taken; give the centre",
-            stacklevel=4,
+            stacklevel=find_caller_level(),
         )
     return [common if centre is None else centre for centre in found]
 

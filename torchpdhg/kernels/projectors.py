@@ -116,9 +116,8 @@ def draw_fan(angles: Tensor, columns: int, height: int, width: int) -> tuple[Ten
     # Each ray is the line on which of_x·x + of_y·y = place.
     of_x, of_y = a - place * c, b - place * d
     sideways = of_y.abs() > of_x.abs()
-    main, other, lines, side = (
-        torch.where(sideways, *pair) for pair in [(of_y, of_x), (of_x, of_y), (width, height), (height, width)]
-    )
+    main, other = torch.where(sideways, of_y, of_x), torch.where(sideways, of_x, of_y)
+    lines, side = torch.where(sideways, width, height), torch.where(sideways, height, width)
     slope = -other / main
     start = (side - 1) / 2 + place / main - slope * (lines - 1) / 2
     return torch.stack([start, slope, (1 + slope**2).sqrt(), sideways], -1).flatten(0, 1), views

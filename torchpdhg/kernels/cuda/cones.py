@@ -19,9 +19,10 @@ from torchpdhg.kernels.cuda.footprints import (
     find_footprint,
     find_lines,
     hat,
+    interpolate_line,
     locate_tile,
     measure_from_middle,
-    split_place,
+    point_at,
     weigh_ray,
 )
 from torchpdhg.kernels.cuda.programs import launch_program
@@ -47,17 +48,15 @@ def sum_along_cones(volumes, turned, rays, sums, count, rows, columns, depth, he
     line, end = find_lines(start, slope, lines, side)
     total = tl.zeros((ROWS, LANES), start.dtype)
     while line < end:
-        left, share, has_left, has_right = split_place(start + slope * line, side, line < lines)
         rise = level + lift * (scale + growth * line)
         below = clamp(rise, 0.0, top).to(tl.int32)
         rise -= below.to(rise.dtype)
-        at = volume + (line * side + left) + below.to(tl.int64) * plane
         for tap in tl.static_range(2):
-            own = at + tap * has_second * plane
-            value = tl.load(own, has_left, 0.0) * (1 - share) + tl.load(own + 1, has_right, 0.0) * share
+            first = volume + line * side + tap * has_second * plane
+            value = interpolate_line(first, below.to(tl.int64) * plane, start + slope * line, side, line < lines)
             total += value * hat(rise - tap, has_second.to(rise.dtype) if tap else 1.0)
         line += 1
-    at = sums + ((sample * count + ray // columns) * rows + row) * columns + ray % columns
+    at = point_at(sums, ((sample * count + ray // columns) * rows + row) * columns + ray % columns)
     tl.store(at, total * tl.load(entry + 2), (ray < count * columns) & (row < rows))
 
 
@@ -79,11 +78,11 @@ def gather_from_cones(sums, rays, views, volumes, count, rows, columns, depth, h
     while count > 0:
         column, taps = find_footprint(views, down, right, columns)
         while taps > 0:
-            ray = rays + 8 * column.to(tl.int64)
-            line, weight = weigh_ray(ray, y.to(down.dtype), x.to(down.dtype))
+            ray = 8 * column.to(tl.int64)
+            line, weight = weigh_ray(rays, ray, y.to(down.dtype), x.to(down.dtype))
             weight *= 1 / unit
             # The rays to this column pass the pixel at evenly spaced heights.
-            spacing = tl.load(ray + 4) + tl.load(ray + 5) * line
+            spacing = tl.load(rays + ray + 4) + tl.load(rays + ray + 5) * line
             density = 1 / tl.where(tl.abs(spacing) < 1e-20, 1e-20, spacing)
             needed = tl.minimum(tl.ceil(2 * tl.abs(density)), rows.to(down.dtype)).to(tl.int32)
             needed = tl.minimum(tl.max(tl.where(weight == 0, 0, needed)), rows)
@@ -93,12 +92,13 @@ def gather_from_cones(sums, rays, views, volumes, count, rows, columns, depth, h
             distance = (row.to(down.dtype) - middle) * rise - lift * weight - step * weight
             at, offset = sums + column, row * columns
             while needed > 0:
-                total += tl.load(at + offset) * hat(distance, weight)
+                total += tl.load(point_at(at, offset)) * hat(distance, weight)
                 at, distance, needed = at + columns, distance + rise, needed - 1
             column, taps = column + 1, taps - 1
         sums, rays, views, count = sums + rows * columns, rays + 8 * columns, views + 5, count - 1
     z = bottom + step
-    tl.store(volumes + (sample * depth + z) * height * width + (y * width + x), total * unit, inside & (z < depth))
+    target = point_at(volumes, (sample * depth + z) * height * width + (y * width + x))
+    tl.store(target, total * unit, inside & (z < depth))
 
 
 def project(volumes: Tensor, rays: Tensor, shape: Sequence[int], *_: Any) -> Tensor:

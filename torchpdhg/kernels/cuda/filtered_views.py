@@ -7,9 +7,14 @@ import triton.language as tl
 from torch import Tensor
 
 from torchpdhg.kernels.cuda.cones import SIZES, SLICE_BYTES
-from torchpdhg.kernels.cuda.footprints import LANES, clamp, count_tiles, hat, locate_tile, measure_from_middle
+from torchpdhg.kernels.cuda.footprints import LANES, clamp, count_tiles, hat, locate_tile, measure_from_middle, point_at
 from torchpdhg.kernels.cuda.programs import launch_program
 from torchpdhg.kernels.cuda.rays import VIEWS, WARPS
+
+
+@triton.jit
+def blend_columns(view, left, before, after):
+    return tl.load(point_at(view, left)) * before + tl.load(point_at(view + 1, left)) * after
 
 
 @triton.jit(do_not_specialize=["values", "views", "volumes", *SIZES])
@@ -35,20 +40,20 @@ def sum_filtered_views(
         place = (tl.load(view) * right + tl.load(view + 1) * down) * nearness + centre
         left, weight = clamp(place, 0.0, last).to(tl.int32), tl.where(index < count, nearness * nearness, 0.0)
         before, after = hat(place - left, 1.0) * weight, hat(place - left - 1, 1.0) * weight
-        at = values + (sample * count + own) * rows * columns + left
+        at = values + (sample * count + own) * rows * columns
         if SLICES == 1:
-            total += tl.load(at) * before + tl.load(at + 1) * after
+            total += blend_columns(at, left, before, after)
         else:
             rise = clamp(lift * nearness + middle, 0.0, (rows - 1).to(down.dtype))
             row = tl.minimum(rise.to(tl.int32), tl.maximum(rows - 2, 0))
-            at += row * columns
-            lower = tl.load(at) * before + tl.load(at + 1) * after
-            at += tl.where(rows > 1, columns, 0)
-            total += lower + (tl.load(at) * before + tl.load(at + 1) * after - lower) * (rise - row)
+            lower = blend_columns(at, row * columns + left, before, after)
+            upper = blend_columns(at + tl.where(rows > 1, columns, 0), row * columns + left, before, after)
+            total += lower + (upper - lower) * (rise - row)
         first += VIEWS
     if VIEWS > 1:
         total = tl.sum(total, 0)[None, :]
-    tl.store(volumes + (sample * depth + z) * height * width + (y * width + x), total, inside & (z < depth))
+    target = point_at(volumes, (sample * depth + z) * height * width + (y * width + x))
+    tl.store(target, total, inside & (z < depth))
 
 
 def sum_views(values: Tensor, views: Tensor, shape: Sequence[int]) -> Tensor:

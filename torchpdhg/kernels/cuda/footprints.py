@@ -32,6 +32,16 @@ def hat(distance, peak):
 
 
 @triton.jit
+def point_at(base, offset):
+    """Add offsets to pointers, and have a warp's lanes lie along the last axis, where Triton 3.6 would take the first.
+
+    The hint overstates, as the addresses are only near one another. It cannot lead to vector accesses, since no program
+    here is specialised on the alignment of its tensors.
+    """
+    return tl.max_contiguous(base + offset, [1, 2])
+
+
+@triton.jit
 def locate_tile(height, width):
     """Find this program's plane, the row and column of each lane's pixel, and whether the image has that pixel.
 
@@ -72,11 +82,12 @@ def find_footprint(view, down, right, columns):
 
 
 @triton.jit
-def weigh_ray(ray, y, x):
-    """Find the line on which a ray passes the pixel at (y, x), and the pixel's weight in the ray's sum."""
-    sideways = tl.load(ray + 3) > 0
+def weigh_ray(rays, at, y, x):
+    """Find the line on which the ray at `rays + at` passes the pixel (y, x), and the pixel's weight in its sum."""
+    start, slope = tl.load(point_at(rays, at)), tl.load(point_at(rays + 1, at))
+    length, sideways = tl.load(point_at(rays + 2, at)), tl.load(point_at(rays + 3, at)) > 0
     line, across = tl.where(sideways, x, y), tl.where(sideways, y, x)
-    return line, hat(tl.load(ray) + tl.load(ray + 1) * line - across, 1.0) * tl.load(ray + 2)
+    return line, hat(start + slope * line - across, 1.0) * length
 
 
 @triton.jit
@@ -89,9 +100,11 @@ def find_lines(start, slope, lines, side):
 
 
 @triton.jit
-def split_place(place, side, real):
-    """Find the entry before each place in a line, the share of the one after it, and whether each of them exists."""
+def interpolate_line(line, offset, place, side, real):
+    """Interpolate the lines at `line + offset`, which are zero beyond their ends and wherever `real` is false."""
     place = clamp(place, -2.0, side.to(place.dtype))
     floor = tl.floor(place)
-    left = floor.to(tl.int32)
-    return left, place - floor, real & (left >= 0) & (left < side), real & (left >= -1) & (left < side - 1)
+    left, share = floor.to(tl.int32), place - floor
+    before = tl.load(point_at(line + left, offset), real & (left >= 0) & (left < side), 0.0)
+    after = tl.load(point_at(line + left + 1, offset), real & (left >= -1) & (left < side - 1), 0.0)
+    return before * (1 - share) + after * share

@@ -12,9 +12,10 @@ from torchpdhg.kernels.cuda.footprints import (
     count_tiles,
     find_footprint,
     find_lines,
+    interpolate_line,
     locate_tile,
     measure_from_middle,
-    split_place,
+    point_at,
     weigh_ray,
 )
 from torchpdhg.kernels.cuda.programs import launch_program
@@ -36,9 +37,7 @@ def sum_along_rays(images, turned, rays, sums, count, size, LINES: tl.constexpr)
     total = tl.zeros((LINES, LANES), start.dtype)
     while first < end:
         line = first + tl.arange(0, LINES)[:, None]
-        left, share, has_left, has_right = split_place(start + slope * line, size, line < size)
-        at = image + (line * size + left)
-        total += tl.load(at, has_left, 0.0) * (1 - share) + tl.load(at + 1, has_right, 0.0) * share
+        total += interpolate_line(image, line * size, start + slope * line, size, line < size)
         first += LINES
     tl.store(sums + sample * count + ray, tl.sum(total, 0)[None, :] * tl.load(entry + 2), ray < count)
 
@@ -56,8 +55,8 @@ def gather_from_rays(sums, rays, views, images, count, columns, size, VIEWS: tl.
         ray, taps = find_footprint(views + 5 * view.to(tl.int64), down, right, columns)
         ray += view * columns
         while taps > 0:
-            _, weight = weigh_ray(rays + 4 * ray.to(tl.int64), y.to(down.dtype), x.to(down.dtype))
-            total += weight * tl.load(sums + ray, index < count, 0.0)
+            _, weight = weigh_ray(rays, 4 * ray.to(tl.int64), y.to(down.dtype), x.to(down.dtype))
+            total += weight * tl.load(point_at(sums, ray), index < count, 0.0)
             ray, taps = ray + 1, taps - 1
         first += VIEWS
     tl.store(images + sample.to(tl.int64) * size * size + (y * size + x), tl.sum(total, 0)[None, :], inside)
