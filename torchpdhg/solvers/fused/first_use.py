@@ -134,7 +134,7 @@ def compare_gradients(
         tensors = _draw_problem(variant, draw, real, space or _choose_space(variant, real, backward=True))
         if not variant.learned:
             return require_agreement(Differentiable(iterate, pull_back, iterate), tensors, draw)
-        steps = torch.where(torch.arange(5, device=device) == 3, 1, draw(2, 3, 5, dtype=real))
+        steps = torch.where(torch.arange(5, device=device) == 3, 1, draw(2, len(STEPS), 5, dtype=real))
         require_agreement(build_learned_steps(model, launch), [*tensors[:6], steps], draw)
 
     try:
