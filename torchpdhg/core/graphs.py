@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.devices import is_recorded
-from torchpdhg.core.inventory import SCALARS, HiddenStateError, Inventory, describe_layout, is_plain
+from torchpdhg.core.inventory import MOST_READ, SCALARS, HiddenStateError, Inventory, describe_layout, is_plain
 
 # Beside a tensor of more bytes, an operation takes the GPU about as long as Python takes to launch it (10 µs at 3 TB/s,
 # for three such tensors). A graph would then only cost memory.
@@ -91,7 +91,8 @@ class Graphs:
             return function(*arguments)
         tensors = inventory.tensors
         devices = {tensor.device for tensor in tensors if tensor.is_cuda}
-        if self.failed or len(devices) != 1 or is_recorded(*tensors):
+        too_large = any(own.numel() * own.itemsize > MOST_READ for own in tensors if not own.is_cuda)
+        if self.failed or too_large or len(devices) != 1 or is_recorded(*tensors):
             return function(*arguments)
         key = _make_key(inventory)
         if (entry := self.entries.get(key)) is None:

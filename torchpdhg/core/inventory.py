@@ -2,10 +2,10 @@
 
 import inspect
 import sys
-import sysconfig
 from collections.abc import Hashable, Iterator
 from enum import Enum
 from functools import cache, partial
+from pathlib import Path
 from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -16,7 +16,8 @@ from torch import Tensor, nn
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device})
 # An object that is larger than this one keeps state in C, where nothing can be seen.
 PLAIN_SIZE = type("Plain", (), {}).__basicsize__
-LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+# Reading more bytes of an array for each description would cost more than a CUDA graph saves.
+MOST_READ = 2**20
 
 
 class HiddenStateError(TypeError):
@@ -63,7 +64,7 @@ class Inventory:
             return describe_layout(value)
         if isinstance(value, (type, ModuleType, CodeType, Enum)) or hasattr(kind, self._stop_at):
             return (value,)
-        if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject:
+        if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject and value.nbytes <= MOST_READ:
             return value.shape, value.dtype, value.tobytes()
         if kind is FunctionType:
             cells = [cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell)]
@@ -96,7 +97,8 @@ def _is_users(module: str | None) -> bool:
     """Whether a module is a script, a notebook or a user's own file, whose global names may be set again."""
     if module is None or module.partition(".")[0] in ("torchpdhg", *sys.stdlib_module_names):
         return False
-    return not (getattr(sys.modules.get(module), "__file__", None) or "").startswith(LIBRARIES)
+    folders = Path(getattr(sys.modules.get(module), "__file__", None) or "").parts
+    return "site-packages" not in folders and "dist-packages" not in folders
 
 
 def _read_globals(function: FunctionType) -> list[Any]:

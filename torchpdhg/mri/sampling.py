@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.placement import place_arguments
+from torchpdhg.core.preparation import compute_once
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.mri.options import MASK_KINDS
 from torchpdhg.operators.fourier import taper_psf
@@ -143,11 +144,15 @@ def density_compensation(trajectory: Any, shape: Sequence[int]) -> Tensor:
     """
     with torch.no_grad():
         A = NUFFT(trajectory, shape, tolerance=DENSITY_TOLERANCE)
-        weights, gain = A._make_ones(A.trajectory), math.sqrt(math.prod(A._doubled))
-        for _ in range(DENSITY_STEPS):
-            spread = taper_psf(A._compute_psf(weights, A._doubled), A.shape)
-            weights = weights / (gain * A._transform(spread[0], A._doubled, False)).abs()
-        return weights.real.contiguous()
+        return compute_once(lambda: _balance_weights(A), A).real.clone(memory_format=torch.contiguous_format)
+
+
+def _balance_weights(A: NUFFT) -> Tensor:
+    weights, gain = A._make_ones(A.trajectory), math.sqrt(math.prod(A._doubled))
+    for _ in range(DENSITY_STEPS):
+        spread = taper_psf(A._compute_psf(weights, A._doubled), A.shape)
+        weights = weights / (gain * A._transform(spread[0], A._doubled, False)).abs()
+    return weights
 
 
 @place_arguments

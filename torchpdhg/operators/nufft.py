@@ -23,6 +23,7 @@ from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import can_synchronise, is_eager_cpu, is_on_host, is_readable, is_transformed
 from torchpdhg.core.linalg import estimate_norm
 from torchpdhg.core.module import match_precision
+from torchpdhg.core.preparation import compute_once
 from torchpdhg.core.scalars import is_number, require_count
 from torchpdhg.operators.base import LinearOperator, make_traits
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad, find_fast_length, taper_psf
@@ -348,12 +349,13 @@ class NUFFT(LinearOperator):
     def specialised_for(self, like: Tensor) -> LinearOperator:
         if self._eigenvalues is not None:
             return self
-        return self._replace(_eigenvalues=self._embed_in_circulant(self._check(like, self.shape, "images")))
+        like = self._check(like, self.shape, "images")
+        return self._replace(_eigenvalues=compute_once(lambda: self._embed_in_circulant(like), self, like.dtype))
 
     def norm_bound(self, like: Tensor | None) -> Tensor:
         lead, count = self.trajectory if like is None else like, len(self.trajectory) if self.batched else 1
         image = lead.new_zeros((count, *self.shape), dtype=torch.promote_types(lead.dtype, torch.complex64))
-        bound = estimate_norm(self.specialised_for(image).normal, image)
+        bound = compute_once(lambda: estimate_norm(self.specialised_for(image).normal, image), self, image.dtype)
         return bound if self.batched else bound[0]
 
     def normal_spectrum(self, like: Tensor) -> Tensor | None:

@@ -22,13 +22,14 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_readable
 from torchpdhg.core.linalg import LANCZOS_MARGIN, estimate_norm, quantise, restrict
+from torchpdhg.core.preparation import compute_once
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.scaling import Scales as Sizes
 from torchpdhg.operators import LinearOperator, Matrix, Stack
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.block import tabulate_norms
-from torchpdhg.operators.simplify import match_small_matrix
+from torchpdhg.operators.simplify import compute_once_for, match_small_matrix
 from torchpdhg.solvers.problem import Problem
 
 # Steps are this share of the longest that converge, which leaves room for rounding.
@@ -405,6 +406,6 @@ def bound_scaled_norm(problem: Problem, operator: LinearOperator, like: Tree, ta
     """Bound ‖Σ^½ K T^½‖ directly if K is a small matrix that all samples share, and otherwise by Lanczos steps."""
     matrix = match_small_matrix(operator, *problem.terms)
     if matrix is None or like.ndim != 2:
-        return estimate_scaled_norm(operator, like, tau, sigma)
+        return compute_once_for(operator, like, lambda: estimate_scaled_norm(operator, like, tau, sigma), tau, sigma)
     rows = sigma[0, :, None].sqrt() if isinstance(sigma, Tensor) else 1.0
-    return Matrix(matrix * (rows * tau[0].sqrt())).norm()
+    return compute_once(lambda: Matrix(matrix * (rows * tau[0].sqrt())).norm(), matrix, rows, tau)

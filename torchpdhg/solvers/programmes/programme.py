@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.preparation import compute_once
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.piecewise import Piecewise
 from torchpdhg.operators import LinearOperator, Matrix
@@ -73,7 +74,9 @@ class Programme(Problem):
         matrix = Matrix(torch.from_numpy(entries.toarray()) if self.is_dense else entries).to(like.device)
         super().__init__(f, g, matrix, None, like)
         self.rows = sum(entries.shape)
-        self.scales = tuple(torch.from_numpy(each).to(like.device)[None] for each in equilibrate_sparse(entries))
+        stored = map(torch.from_numpy, (entries.row, entries.col, entries.data))
+        scales = compute_once(lambda: equilibrate_sparse(entries), entries.shape, *stored)
+        self.scales = tuple(torch.from_numpy(each).to(like.device)[None] for each in scales)
 
     @cached_property
     def boost(self) -> float:
