@@ -1,8 +1,10 @@
 """Checking each CUDA kernel against torch on a tiny problem, before it is trusted with a real one."""
 
 import importlib.util
+import threading
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from torch import Tensor
 from torchpdhg.core.devices import can_synchronise, use_full_precision
 
 _VERDICTS: dict[Hashable, bool] = {}
+_thread = threading.local()
 
 
 def is_trusted(kernel: Hashable, like: Tensor, compare: Callable[[torch.dtype, torch.device], None]) -> bool:
@@ -28,11 +31,26 @@ def has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
+def is_fusion_paused() -> bool:
+    return getattr(_thread, "paused", False)
+
+
+@contextmanager
+def pause_fusion() -> Iterator[None]:
+    """Have this thread run the functions that `fuse` decorates in plain torch, as a reference must."""
+    before, _thread.paused = is_fusion_paused(), True
+    try:
+        yield
+    finally:
+        _thread.paused = before
+
+
 def _try_kernel(compare: Callable[..., None], dtype: torch.dtype, device: torch.device) -> bool:
     try:
         with (
             torch.inference_mode(False),
             torch.enable_grad(),
+            pause_fusion(),
             torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved),
             use_full_precision(torch.empty(0, device=device)),
         ):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 # Keywords for Triton's compiler, which are no arguments of a program.
-OPTIONS = ("num_warps", "num_stages", "maxnreg")
+OPTIONS = ("num_warps", "num_stages", "maxnreg", "enable_fp_fusion")
 
 
 def launch_program(program: Any, count: int, like: torch.Tensor, /, *arguments: Any, **named: Any) -> None:
