@@ -201,7 +201,7 @@ def norm(a: Tree) -> Tensor:
 def fill(like: Tree, value: float) -> Tensor:
     """Make a (B,) float64 tensor that holds `value` for each sample of `like`."""
     leaf = first(like)
-    return torch.full((leaf.shape[0],), value, dtype=widest(leaf), device=leaf.device)
+    return leaf.new_full((leaf.shape[0],), value, dtype=widest(leaf))
 
 
 def eps(like: Tree) -> float:

@@ -11,6 +11,7 @@ from torchpdhg.core.devices import is_recorded, is_traced, is_transformed
 from torchpdhg.functions.base import Function, Traits
 from torchpdhg.functions.scaling import Scales, find_shrinkage, indicate, make_scales, mark_unbounded, reduce_per_sample
 from torchpdhg.functions.singular_values import compute_singular_values, threshold_singular_values
+from torchpdhg.kernels.codegen import fuse
 
 
 def project_simplex(x: Tensor, total: Tensor) -> Tensor:
@@ -56,6 +57,7 @@ def _clip(x: Tensor, limit: Any) -> Tensor:
 class GroupNorm(Function):
     """A weighted sum of Euclidean norms taken over the axes `dim`, each Huber-smoothed if a width `delta` is given."""
 
+    fused_state = "weight", "dim", "delta"
     weight: Any
     delta: Any
 
@@ -108,6 +110,7 @@ class GroupNorm(Function):
         larger = torch.maximum(lengths, floor) if isinstance(floor, Tensor) else lengths.clamp_min(floor)
         return larger.clamp_min(torch.finfo(lengths.dtype).tiny ** 0.5)
 
+    @fuse
     def forward(self, x: Tensor) -> Tensor:
         lengths = self._compute_norms(x)
         if self._smoothed:
@@ -116,11 +119,13 @@ class GroupNorm(Function):
             lengths = torch.where(lengths < delta, inner, lengths - delta / 2)
         return tree.total(self._align_groups("weight", x) * lengths)
 
+    @fuse
     def prox(self, x: Tensor, step: Any) -> Tensor:
         threshold = tree.spread(step, x) * self._align_groups("weight", x)
         floor = threshold + self._align_groups("delta", x) if self._smoothed else threshold
         return x * (1 - threshold / self._bound_below(self._compute_norms(x), floor))
 
+    @fuse
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
         weight = self._align_groups("weight", y)
         if self.dim == () and not (self._smoothed or y.is_complex()):
@@ -128,6 +133,7 @@ class GroupNorm(Function):
         floor = weight + tree.spread(step, y) * self._align_groups("delta", y) if self._smoothed else weight
         return y * (weight / self._bound_below(self._compute_norms(y), floor))
 
+    @fuse
     def conjugate(self, y: Tensor) -> Tensor:
         weight, lengths = self._align_groups("weight", y), self._compute_norms(y)
         value = indicate(lengths - weight, weight, y)
@@ -136,9 +142,11 @@ class GroupNorm(Function):
         squares = self._align_groups("delta", y) * lengths.square()
         return value + tree.total(squares / self._bound_below(lengths, weight)) / 2
 
+    @fuse
     def dual_scaling(self, y: Tensor) -> Tensor:
         return find_shrinkage(self._compute_norms(y), self._align_groups("weight", y))
 
+    @fuse
     def typical_scales(self, like: Tensor) -> Scales:
         axes = self._get_axes(like)
         groups = [1 if axis in axes else length for axis, length in enumerate(like.shape)]
@@ -151,6 +159,8 @@ class L1(GroupNorm):
     >>> L1().prox(torch.tensor([[3 + 4j, 0]]), 1.0)
     tensor([[2.4000+3.2000j, 0.0000+0.0000j]])
     """
+
+    fused_state = GroupNorm.fused_state
 
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__(weight, ())
@@ -181,6 +191,8 @@ class Huber(GroupNorm):
 
     r is |x|, or the Euclidean norm over the axes `dim`.
     """
+
+    fused_state = GroupNorm.fused_state
 
     def __init__(self, weight: Any = 1.0, delta: Any = 1.0, dim: int | Sequence[int] = ()) -> None:
         super().__init__(weight, dim, delta)

@@ -14,6 +14,7 @@ from torchpdhg.core.slabs import LARGE_VOLUME
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions.base import Function, Traits
 from torchpdhg.functions.scaling import Scales, indicate, keep_scale, make_scales, mark_unbounded, reduce_per_sample
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import Resolvent, make_range_zeros
 from torchpdhg.operators.fourier import FourierResolvent
@@ -24,6 +25,7 @@ class Zero(Function):
     """The function that is 0 everywhere."""
 
     traits = Traits(self_contained=True, separable=True, nonnegative=True, zero=True)
+    fused_state = ()
     dual_scaling = keep_scale
 
     def forward(self, x: Tree) -> Tensor:
@@ -46,6 +48,9 @@ class Zero(Function):
 
     def conjugate_argmax(self, y: Tensor) -> Tensor:
         return mark_unbounded(y, 0.0)
+
+    def typical_scales(self, like: Tree) -> Scales:
+        return make_scales(like)
 
 
 class Linear(Function):
@@ -89,6 +94,7 @@ class SquaredL2(Function):
     """The squared distance ½ Σ weight·|x − target|². A zero weight leaves its entry free."""
 
     traits = Traits(self_contained=True, separable=True, nonnegative=True, curved=True, quadratic=True)
+    fused_state = "target", "weight"
     target: Any
     weight: Any
 
@@ -97,6 +103,7 @@ class SquaredL2(Function):
         self._keep("target", target)
         self._keep_weight("weight", weight)
 
+    @fuse
     def forward(self, x: Tensor) -> Tensor:
         error = x - self._align("target", x)
         if x.is_complex() and not isinstance(self.weight, Tensor):
@@ -104,10 +111,12 @@ class SquaredL2(Function):
             return self.weight / 2 * tree.dot(error, error)
         return tree.total(self._align("weight", x) / 2 * tree.real_product(error, error))
 
+    @fuse
     def prox(self, x: Tensor, step: Any) -> Tensor:
         gain = tree.spread(step, x) * self._align("weight", x)
         return x + gain / (1 + gain) * (self._align("target", x) - x)
 
+    @fuse
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
         step, weight = tree.spread(step, y), self._align("weight", y)
         return (y - step * self._align("target", y)) * (weight / (weight + step))
@@ -124,6 +133,7 @@ class SquaredL2(Function):
             return self._compute_peak(y)
         return self._align("target", y) + (y / self._align("weight", y)).nan_to_num(0.0, math.inf, -math.inf)
 
+    @fuse
     def conjugate(self, y: Tensor) -> Tensor:
         if not isinstance(self.weight, Tensor) and self.weight > 0:
             return tree.dot(y, y / (2 * self.weight) + self._align("target", y))
@@ -144,6 +154,7 @@ class SquaredL2(Function):
     def strong_convexity(self, like: Tensor) -> Tensor | float:
         return reduce_per_sample(self._align("weight", like), like, torch.amin)
 
+    @fuse
     def typical_scales(self, like: Tensor) -> Scales:
         size = tree.norm(torch.zeros_like(like) + self._align("target", like))
         curvature = tree.total(self._expand_weight(like)) / like[0].numel()
@@ -203,6 +214,9 @@ class LeastSquares(Function):
         complex_ = isinstance(self.target, Tensor) and self.target.is_complex()
         return image.to(image.dtype.to_complex()) if complex_ else image
 
+    def _align_target(self, image: Tensor) -> Any:
+        return self._align("target", self._promote(image))
+
     def _expand_target(self, image: Tensor) -> Tensor:
         image = self._promote(image)
         return torch.zeros_like(image) + self._align("target", image)
@@ -215,11 +229,11 @@ class LeastSquares(Function):
         return restrict(self.operator.adjoint(target), like)
 
     def _compute_residual(self, x: Tree) -> Tree:
-        return tree.apply(lambda image: image - self._align("target", self._promote(image)), self.operator(x))
+        return tree.apply(lambda image: image - self._align_target(image), self.operator(x))
 
     def forward(self, x: Tree) -> Tensor:
-        error = self._compute_residual(x)
-        return self._align_weight(x) / 2 * tree.dot(error, error)
+        images = self.operator(x)
+        return _measure_misfit(images, tree.apply(self._align_target, images), self._align_weight(x))
 
     def gradient(self, x: Tree) -> Tree:
         if self.operator.traits.cheap_normal or is_opaque(self.operator):
@@ -233,20 +247,31 @@ class LeastSquares(Function):
     def prox(self, x: Tree, step: Any) -> Tree:
         with torch.no_grad():
             resolvent = self.operator.normal_resolvent(x)
-        t = tree.fill(x, 1.0) * self._align_weight(x) * flatten_step(step)
+        t = _multiply_samples(x, self._align_weight(x), flatten_step(step))
         plain = not (torch.is_grad_enabled() or is_traced(x))
         if plain and isinstance(resolvent, FourierResolvent) and self._adjoint_target:
             return resolvent(x, t, self.back_project_target(x))
         return solve_shifted(self.operator, resolvent, tree.add_scaled(x, t, self.back_project_target(x)), t)
 
     def lipschitz(self, like: Tree) -> Tensor:
-        return tree.fill(like, 1.0) * tree.detach(self._align_weight(like)) * self.operator.norm(like) ** 2
+        return _multiply_samples(like, tree.detach(self._align_weight(like)), self.operator.norm(like) ** 2)
 
     def typical_scales(self, like: Tree) -> Scales:
         # The size is where steepest descent from zero first lands.
         slope = tree.norm(descent := self.back_project_target(like))
         size = slope * tree.ratio(slope, tree.norm(self.operator(descent))) ** 2
         return make_scales(like, size, self._align_weight(like) * slope)
+
+
+@fuse
+def _multiply_samples(like: Tree, first: Any, second: Any) -> Tensor:
+    """Multiply two numbers or (B,) tensors, giving one float64 for each sample of `like`."""
+    return tree.fill(like, 1.0) * first * second
+
+
+@fuse
+def _measure_misfit(images: Tree, targets: Tree, weight: Any) -> Tensor:
+    return weight / 2 * tree.dot(error := tree.sub(images, targets), error)
 
 
 def flatten_step(step: Any) -> Any:

@@ -32,7 +32,7 @@ class Scales(NamedTuple):
 
 def make_scales(like: Tree, size: Any = 0.0, slope: Any = 0.0, curvature: Any = 0.0) -> Scales:
     zero = tree.fill(like, 0.0)
-    return Scales(zero + size, zero + slope, zero + curvature)
+    return Scales(*(zero + each if isinstance(each, Tensor) or each else zero for each in (size, slope, curvature)))
 
 
 def probe_scales(function: Any, like: Tree) -> Scales:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_eager_cpu
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.operators import LinearOperator, Sense
 from torchpdhg.operators.sense import move_to_hybrid_space
@@ -60,24 +61,50 @@ def fit_least_squares(A: LinearOperator, kspace: Tensor, areas: Tensor | None = 
     k-space is Cartesian, and zero where A does not sample.
     """
     with torch.no_grad():
-        areas = (kspace != 0 if areas is None else areas).to(tree.real_dtype(kspace)).expand(kspace.shape)
-        mapped = not isinstance(A, Sense) or A.maps is not None
-        A, weighed = move_to_hybrid_space(A, kspace * areas.sqrt())
+        (areas, weighed), mapped = _weigh(kspace, areas), not isinstance(A, Sense) or A.maps is not None
+        A, weighed = move_to_hybrid_space(A, weighed)
         back_projection = A.adjoint(weighed)
-        # Scanner values can have squares outside float32's range.
-        size = tree.largest(back_projection.abs()).clamp_min(torch.finfo(tree.real_dtype(back_projection)).tiny)
-        image = solve_cg(A.normal, tree.divide(back_projection, size), None, steps, FIT_TOL)
-        error = A(image) - tree.divide(weighed, size)
-        residual, samples = tree.dot(error, error) * size**2, tree.total(areas).clamp_min(1)
-        unknowns = tree.total(((back_projection != 0) | (not mapped)).float())
-        # Each unknown that the samples can determine takes up one of them, of a typical area.
-        spare = 1 - torch.minimum(unknowns, samples) * tree.dot(areas, areas) / samples**2
+        size, scaled = _normalise(back_projection)
+        image = solve_cg(A.normal, scaled, None, steps, FIT_TOL)
         weakest = estimate_kspace_noise(kspace.reshape(*kspace.shape[:2], 1, -1))
-        unseen = (WEAK_SHARE * weakest) ** 2 * (1 - spare / LEAST_SPARE).clamp_min(0)
-        level = (residual / samples / spare.clamp_min(LEAST_SPARE) + unseen).sqrt()
-        cells = kspace.shape[1] * back_projection[0, 0].numel()
-        energy = tree.dot(weighed, weighed)
-        return Fit(tree.scale(image, size), residual, samples, unknowns, level, weakest, cells / samples, energy)
+        return _rate_fit(image, A(image), weighed, size, back_projection, areas, weakest, mapped)
+
+
+@fuse
+def _weigh(kspace: Tensor, areas: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return the area of each sample, and the samples times the roots of their areas."""
+    areas = (kspace != 0 if areas is None else areas).to(tree.real_dtype(kspace)).expand(kspace.shape)
+    return areas, kspace * areas.sqrt()
+
+
+@fuse
+def _normalise(image: Tensor) -> tuple[Tensor, Tensor]:
+    # Scanner values can have squares outside float32's range.
+    size = tree.largest(image.abs()).clamp_min(torch.finfo(tree.real_dtype(image)).tiny)
+    return size, tree.divide(image, size)
+
+
+@fuse
+def _rate_fit(
+    image: Tensor,
+    fitted: Tensor,
+    data: Tensor,
+    size: Tensor,
+    back: Tensor,
+    areas: Tensor,
+    weakest: Tensor,
+    mapped: bool,
+) -> Fit:
+    """Measure how well `fitted`, the k-space of `image`, explains `data` / `size`, whose back-projection is `back`."""
+    error = fitted - tree.divide(data, size)
+    residual, samples = tree.dot(error, error) * size**2, tree.total(areas).clamp_min(1)
+    unknowns = tree.total(((back != 0) | (not mapped)).float())
+    # Each unknown that the samples can determine takes up one of them, of a typical area.
+    spare = 1 - torch.minimum(unknowns, samples) * tree.dot(areas, areas) / samples**2
+    unseen = (WEAK_SHARE * weakest) ** 2 * (1 - spare / LEAST_SPARE).clamp_min(0)
+    level = (residual / samples / spare.clamp_min(LEAST_SPARE) + unseen).sqrt()
+    cells, energy = areas.shape[1] * math.prod(back.shape[2:]), tree.dot(data, data)
+    return Fit(tree.scale(image, size), residual, samples, unknowns, level, weakest, cells / samples, energy)
 
 
 def measure_central_error(A: Sense, kspace: Tensor) -> Tensor:
@@ -104,14 +131,24 @@ def estimate_kspace_noise(kspace: Tensor) -> Tensor:
 
     The shipped MRI network was trained on these numbers, so a change to them needs new weights.
     """
-    parts = torch.view_as_real(kspace.detach().resolve_conj()) if kspace.is_complex() else kspace.detach()[..., None]
-    power = tree.double(parts).square().mean(1).sum(-1).flatten(1)
-    coils, count = tree.double(torch.ones_like(kspace[0, :, 0, 0].real).sum()), (power > 0).sum(1, keepdim=True)
-    # Most of k-space is mostly noise. The lower quartile of a noise-only mean over coils, by Wilson and Hilferty.
-    quartile = (1 - 1 / (9 * coils) - 0.6745 / (9 * coils).sqrt()) ** 3
-    rank = (power.shape[1] - count + count // 4).clamp_max(power.shape[1] - 1)
+    power = _measure_power(kspace.detach().resolve_conj()).flatten(1)
     ordered = torch.from_numpy(np.sort(power.numpy())) if is_eager_cpu(power) else power.sort(1).values
-    return (ordered.gather(1, rank)[:, 0] / quartile).sqrt()
+    count = (power > 0).sum(1, keepdim=True)
+    rank = (power.shape[1] - count + count // 4).clamp_max(power.shape[1] - 1)
+    return _divide_by_quartile(ordered.gather(1, rank)[:, 0], torch.ones_like(kspace[0, :, 0, 0].real).sum())
+
+
+@fuse
+def _measure_power(kspace: Tensor) -> Tensor:
+    parts = torch.view_as_real(kspace) if kspace.is_complex() else kspace[..., None]
+    return tree.double(parts).square().mean(1).sum(-1)
+
+
+@fuse
+def _divide_by_quartile(power: Tensor, coils: Tensor) -> Tensor:
+    # Most of k-space is mostly noise. The lower quartile of a noise-only mean over coils, by Wilson and Hilferty.
+    coils = tree.double(coils)
+    return (power / (1 - 1 / (9 * coils) - 0.6745 / (9 * coils).sqrt()) ** 3).sqrt()
 
 
 def describe_misfit(causes: list[str], share: float) -> str:

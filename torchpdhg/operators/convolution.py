@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, is_broadcastable, widen
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_eager_cpu, is_recorded, is_transformed, use_full_precision
 from torchpdhg.core.layout import name_space_axes
 from torchpdhg.core.linalg import apply_linear, bound_nonnegative_norm
@@ -189,7 +190,7 @@ class Convolution(LinearOperator):
         for axis, length in enumerate(grid or like.shape[-self.ndim :], -self.ndim):
             size, shape = wrapped.shape[axis], list(wrapped.shape)
             shape[axis] = length
-            positions = (torch.arange(size, device=like.device) - size // 2) % length
+            positions = get_constant(tuple((n - size // 2) % length for n in range(size)), like, torch.int64)
             wrapped = wrapped.new_zeros(shape).index_add(axis, positions, wrapped)
         return fft.fftn(wrapped, dim=tuple(range(-self.ndim, 0)))
 

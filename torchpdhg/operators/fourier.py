@@ -11,6 +11,7 @@ from torch.nn import functional
 from torchpdhg.core import fft, tree
 from torchpdhg.core.devices import is_eager_cpu
 from torchpdhg.core.scalars import require_count
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.operators.base import LinearOperator, make_traits
 
 
@@ -138,7 +139,7 @@ def apply_periodic_pseudo_inverse(operator: LinearOperator, ndim: int, r: Tensor
     grid = r.shape[-ndim:]
     impulse = make_impulse(r.new_empty((1, *grid), dtype=torch.float64), ndim)
     gain = fft.fftn(operator(impulse)[0], dim=tuple(range(-len(grid), 0))).abs().square().sum(0)
-    gain.flatten()[0] = math.inf
+    gain.flatten()[:1].fill_(math.inf)
     # In float64, since the operator takes differences of a potential that is far larger than they are.
     return operator(filter_by_fft(tree.double(r), 1 / gain, grid, real=True)).to(r.dtype)
 
@@ -159,22 +160,25 @@ class FourierResolvent:
         The sum is taken in the Fourier domain, since in the image domain a large t would round v away.
         """
         there, back = (fft.fftn, fft.ifftn) if v.is_complex() else (fft.rfftn, fft.irfftn)
-        spectrum = there(v, dim=self.axes)
+        spectrum, eigenvalues = there(v, dim=self.axes), self.whole if v.is_complex() else self.half
         if offset is not None:
             self.offset = self.offset if self.offset[0] is offset else (offset, there(offset, dim=self.axes))
-            spectrum = tree.add_scaled(spectrum, t, self.offset[1])
-        return back(spectrum * self._compute_gain(v, t), s=v.shape[self.axes[0] :], dim=self.axes)
-
-    def _compute_gain(self, v: Tensor, t: Tensor) -> Tensor:
         # Steps seldom change. On a GPU, comparing them would cost more than the gain does.
-        key = (v.is_complex(), t.tolist()) if is_eager_cpu(t) else None
-        if key is not None and key == self.gain[0]:
-            return self.gain[1]
-        gain = (tree.spread(t, v) * (self.whole if v.is_complex() else self.half)).add_(1).reciprocal_()
-        gain = torch.complex(gain, torch.zeros_like(gain))
-        if key is not None:
-            self.gain = key, gain
-        return gain
+        if is_eager_cpu(t) and (key := (v.is_complex(), t.tolist())) != self.gain[0]:
+            self.gain = key, torch.complex(gain := _compute_gain(eigenvalues, t, v), torch.zeros_like(gain))
+        gain = self.gain[1] if is_eager_cpu(t) else None
+        spectrum = _resolve(spectrum, t, None if offset is None else self.offset[1], eigenvalues, gain)
+        return back(spectrum, s=v.shape[self.axes[0] :], dim=self.axes)
+
+
+def _compute_gain(eigenvalues: Tensor, t: Tensor, like: Tensor) -> Tensor:
+    return (tree.spread(t, like) * eigenvalues + 1).reciprocal()
+
+
+@fuse
+def _resolve(spectrum: Tensor, t: Tensor, offset: Tensor | None, eigenvalues: Tensor, gain: Tensor | None) -> Tensor:
+    spectrum = spectrum if offset is None else tree.add_scaled(spectrum, t, offset)
+    return spectrum * (_compute_gain(eigenvalues, t, spectrum) if gain is None else gain)
 
 
 class FFT(LinearOperator):

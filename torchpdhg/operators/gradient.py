@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from numbers import Real
 from typing import Any
 
@@ -10,20 +10,27 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.devices import is_traced
+from torchpdhg.core.constants import get_constant
+from torchpdhg.core.devices import is_eager_cpu
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.core.slabs import map_lines
-from torchpdhg.operators.base import LinearOperator, MatrixFree, Resolvent, Traits, make_traits
+from torchpdhg.kernels.codegen import fuse
+from torchpdhg.operators.base import LinearOperator, MatrixFree, Resolvent, Traits, expand_zero, make_traits
 from torchpdhg.operators.fourier import (
     FourierResolvent,
     apply_dct,
     apply_periodic_pseudo_inverse,
+    crop_corner,
     invert_dct,
     make_impulse,
     pad_axis,
 )
 
 BOUNDARIES = ("neumann", "periodic")
+# All that an operator of differences holds.
+STATE = "ndim", "boundary", "spacing", "_sign"
+# The most entries of an image with its mirror images, up to which a Poisson solve on a GPU takes one FFT of them.
+MOST_MIRRORED = 2**24
 
 
 def as_spacing(spacing: Sequence[float] | float | None, ndim: int) -> tuple[float, ...] | None:
@@ -110,6 +117,8 @@ class Gradient(_Differences):
     tensor([[[2., 3., 0.]]])
     """
 
+    fused_state = STATE
+
     @property
     def traits(self) -> Traits:
         return make_traits(spatial_axes=self.ndim, gradient_order=1, null_space=1, exact_entries=True)
@@ -117,13 +126,15 @@ class Gradient(_Differences):
     def _make_range_zeros(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or x.ndim <= self.ndim:
             return super()._make_range_zeros(x)
-        return x.new_zeros(()).expand(x.shape[0], self.ndim, *x.shape[1:])
+        return expand_zero(x, (x.shape[0], self.ndim, *x.shape[1:]))
 
+    @fuse
     def _forward(self, x: Tensor) -> Tensor:
         return torch.stack([self._differentiate(x, axis) for axis in range(self.ndim)], 1)
 
+    @fuse
     def _adjoint(self, y: Tensor) -> Tensor:
-        if self.boundary == "periodic" or is_traced(y):
+        if self.boundary == "periodic" or not is_eager_cpu(y):
             return reduce(torch.add, [self._differentiate_adjoint(y[:, axis], axis) for axis in range(self.ndim)])
         # In place, which halves the passes over memory.
         result = y.new_zeros((len(y), *y.shape[2:]))
@@ -144,6 +155,8 @@ class Gradient(_Differences):
         """Compute K(KᴴK)⁺r by a Poisson solve, which for Neumann borders takes cosine transforms."""
         if self.boundary == "periodic":
             return apply_periodic_pseudo_inverse(self, self.ndim, r)
+        if not is_eager_cpu(r) and r.numel() * 2**self.ndim <= MOST_MIRRORED:
+            return self._invert_mirrored(r)
         if r.is_complex():
             return torch.complex(*(self.adjoint_pseudo_inverse(part) for part in (r.real, r.imag)))
         waves, gain, axes = r.to(torch.float64, copy=True), r.new_zeros((), dtype=torch.float64), range(-self.ndim, 0)
@@ -151,7 +164,7 @@ class Gradient(_Differences):
             angles = torch.arange(r.shape[axis], dtype=torch.float64, device=r.device) * math.pi / (2 * r.shape[axis])
             map_lines(-1, apply_dct, lines := waves.movedim(axis, -1), lines)
             gain = gain[..., None] + (2 * angles.sin() / size).square()
-        gain.flatten()[0] = math.inf
+        gain.flatten()[:1].fill_(math.inf)
         waves /= gain
         del gain
         for axis in axes:
@@ -160,6 +173,34 @@ class Gradient(_Differences):
         for direction, axis in enumerate(axes):
             map_lines(axis, partial(self._differentiate, axis=direction), waves, result[:, direction])
         return result
+
+    def _invert_mirrored(self, r: Tensor) -> Tensor:
+        """Compute K(KᴴK)⁺r with Neumann borders in few launches, by an FFT of r with its mirror images."""
+        axes, sides = tuple(range(-self.ndim, 0)), r.shape[-self.ndim :]
+        there, back = (fft.fftn, fft.ifftn) if r.is_complex() else (fft.rfftn, fft.irfftn)
+        spectrum, gains = there(_mirror(r, axes), dim=axes), []
+        for axis, side, size in zip(axes, sides, self.spacing or (1.0,) * self.ndim, strict=True):
+            table = get_constant(_list_eigenvalues(2 * side, size), r, torch.float64)
+            gains.append(table[: spectrum.shape[axis]].reshape(-1, *[1] * (-1 - axis)))
+        potential = back(_divide_by_sum(spectrum, *gains), s=[2 * side for side in sides], dim=axes)
+        return self._forward(crop_corner(potential, sides)).to(r.dtype)
+
+
+@fuse
+def _mirror(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    return reduce(lambda x, axis: torch.cat([x, x.flip(axis)], axis), axes, tree.double(x))
+
+
+@fuse
+def _divide_by_sum(spectrum: Tensor, *gains: Tensor) -> Tensor:
+    total = reduce(torch.add, gains)
+    return spectrum * torch.where(total > 0, 1 / total, 0.0)
+
+
+@lru_cache(maxsize=64)
+def _list_eigenvalues(length: int, size: float) -> tuple[float, ...]:
+    """List the eigenvalues of minus the periodic second difference, with voxels of this size."""
+    return tuple((2 * math.sin(math.pi * k / length) / size) ** 2 for k in range(length))
 
 
 class SecondDifference(_Differences):
@@ -212,14 +253,18 @@ class SymmetrisedGradient(_Differences):
     axis 1 is the Frobenius norm of the symmetric matrix.
     """
 
+    fused_state = STATE
+
     def _list_pairs(self) -> list[tuple[int, int]]:
         return [(i, j) for i in range(self.ndim) for j in range(i + 1, self.ndim)]
 
+    @fuse
     def _forward(self, x: Tensor) -> Tensor:
         diagonal = [self._differentiate(x[:, i], i) for i in range(self.ndim)]
         mixed = (self._differentiate(x[:, i], j) + self._differentiate(x[:, j], i) for i, j in self._list_pairs())
         return torch.stack(diagonal + [each * 0.5**0.5 for each in mixed], 1)
 
+    @fuse
     def _adjoint(self, y: Tensor) -> Tensor:
         field = [self._differentiate_adjoint(y[:, i], i) for i in range(self.ndim)]
         for index, (i, j) in enumerate(self._list_pairs()):

@@ -1,6 +1,8 @@
 """The operators of parallel MRI: coil sensitivities, and SENSE on a Cartesian grid."""
 
+import cmath
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -8,11 +10,13 @@ from torch import Tensor, nn
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, require_broadcast
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_eager_cpu, is_traced, is_transformed
 from torchpdhg.core.layout import parse_mask
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.module import get_kind, match_precision
 from torchpdhg.core.scalars import require_choice
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.operators.base import LinearOperator, Wrapper, make_traits
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
 from torchpdhg.operators.probing import make_flat_spectrum
@@ -29,6 +33,7 @@ class Sense(LinearOperator):
     """
 
     traits = make_traits(cheap_normal=True)
+    fused_state = "maps", "mask", "ndim", "_filter", "_phases"
     maps: Tensor | None
     mask: Tensor | None
 
@@ -86,16 +91,30 @@ class Sense(LinearOperator):
             return apply_linear(lines.forward, lines.adjoint, x.to(lines.dtype))
         if self._phases is None:
             return self._apply_mask(kspace := centred_fft(self._expand(x), self._space), kspace)
-        spectrum = fft.fftn(self._expand(x * self._phases[0]), dim=self._space, norm="ortho")
-        return spectrum * self._apply_mask(self._phases[1], spectrum)
+        return self._sample(fft.fftn(self._spread(x), dim=self._space, norm="ortho"), False)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if (lines := self._find_line_kernel(y, True)) is not None:
             return apply_linear(lines.adjoint, lines.forward, y.to(lines.dtype))
         if self._phases is None:
             return self._combine(centred_ifft(self._apply_mask(y, y), self._space))
-        coils = fft.ifftn(y * self._apply_mask(self._phases[1].conj(), y), dim=self._space, norm="ortho")
-        return self._combine(coils) * self._phases[0].conj()
+        return self._gather(fft.ifftn(self._sample(y, True), dim=self._space, norm="ortho"))
+
+    @fuse
+    def _spread(self, x: Tensor) -> Tensor:
+        """Make what each coil sees, times the phases that come before a plain FFT."""
+        return self._expand(x * cast(Any, self._phases)[0])
+
+    @fuse
+    def _gather(self, coils: Tensor) -> Tensor:
+        """Apply the adjoint of `_spread`."""
+        return self._combine(coils) * cast(Any, self._phases)[0].conj()
+
+    @fuse
+    def _sample(self, kspace: Tensor, adjoint: bool) -> Tensor:
+        """Multiply by the mask, and by the phases that come after a plain FFT or by their conjugates."""
+        phases = cast(Any, self._phases)[1]
+        return kspace * self._apply_mask(phases.conj() if adjoint else phases, kspace)
 
     def _apply_mask(self, value: Tensor, kspace: Tensor) -> Tensor:
         """Multiply `value` by the sampling mask, if there is one, after checking the mask's shape against `kspace`."""
@@ -153,6 +172,7 @@ class Sense(LinearOperator):
     def _has_sets(self, x: Tensor) -> bool:
         return self.maps is not None and self.maps.ndim == x.ndim + 1 == self.ndim + 3
 
+    @fuse
     def _combine(self, coils: Tensor) -> Tensor:
         if self.maps is None:
             return coils
@@ -167,6 +187,7 @@ class Sense(LinearOperator):
         sizes = tree.double(self.mask.abs())
         return self._bound_coil_gain(like) * (tree.largest(sizes) if sizes.ndim == self.ndim + 2 else sizes.max())
 
+    @fuse
     def _bound_coil_gain(self, like: Tensor | None) -> Tensor | float:
         """Bound the unmasked operator's norm by the largest gain of the coil sensitivity maps at any pixel."""
         if self.maps is None:
@@ -310,13 +331,17 @@ class Coils(LinearOperator):
 
 def _make_phase_ramps(like: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     """Make the two phase ramps that replace ifftshift and fftshift when multiplied in before and after a plain FFT."""
-    sides = []
-    for length in like.shape[-ndim:]:
-        index, middle = torch.arange(length, device=like.device), length // 2
-        turns = torch.stack([index * middle, (index - middle) * middle]) % length
-        angles = turns.to(tree.widest(like)) * (2 * math.pi / length)
-        sides.append(match_precision(torch.polar(torch.ones_like(angles), angles), like))
+    dtype = tree.real_dtype(like).to_complex()
+    sides = [get_constant(_list_phases(length), like, dtype) for length in like.shape[-ndim:]]
     phases = sides[0]
     for side in sides[1:]:
         phases = phases[..., None] * side[(slice(None), *[None] * (phases.ndim - 1))]
     return phases.unbind()
+
+
+@lru_cache(maxsize=64)
+def _list_phases(length: int) -> tuple[tuple[complex, ...], ...]:
+    middle, unit = length // 2, 2 * math.pi / length
+    return tuple(
+        tuple(cmath.rect(1, (n - start) * middle % length * unit) for n in range(length)) for start in (0, middle)
+    )

@@ -18,6 +18,7 @@ from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.core.scalars import MAX_ITER, require_choice
 from torchpdhg.estimation import CountScale, WienerFit, fit_wiener, measure_spread
 from torchpdhg.functions import Box, Function, SquaredL2, Zero
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.kernels.tv import is_per_sample
 from torchpdhg.operators import Diagonal, Identity, LinearOperator, Mask
@@ -318,6 +319,11 @@ def compute_first_guess(A: LinearOperator, y: Tensor, real: bool = False) -> tup
         raise ValueError(f"A.H(y) has shape {tree.shapes(back)}, but x must be one tensor; use solve for several")
     back = back.real if real and back.is_complex() else back
     A = A if A.traits.cheap_resolvent else prepare_operator(A, back)
+    return A, _divide_by_square(back, A.norm(back))
+
+
+@fuse
+def _divide_by_square(back: Tensor, norm: Tensor) -> Tensor:
     # Rounded like a step, so that the start's scale is constant under small changes of A.
-    gain = quantise(tree.fill(back, 0.0) + A.norm(back), 64)
-    return A, tree.scale(back, tree.ratio(torch.ones_like(gain), gain**2))
+    gain = quantise(tree.fill(back, 0.0) + norm, 64)
+    return tree.scale(back, tree.ratio(tree.fill(back, 1.0), gain**2))

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.preparation import replay
 from torchpdhg.core.tree import Tree
-from torchpdhg.solvers.certificate import Certifier, LastTest
+from torchpdhg.kernels.codegen import fuse
+from torchpdhg.solvers.certificate import Certifier, LastTest, confirm
 from torchpdhg.solvers.certificate.monitor import Drift, Monitor
 from torchpdhg.solvers.fused import choose_backend
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, State
@@ -78,8 +79,7 @@ class Driver:
 
     def make_solution(self, outcome: Outcome) -> Solution:
         """Convert a stopping test's outcome to the public `Solution`, marking samples that have reached `max_iter`."""
-        spent = outcome.running & (outcome.iterations >= self.max_iter)
-        outcome = outcome._replace(status_code=torch.where(spent, Status.OUT_OF_ITERATIONS, outcome.status_code))
+        outcome = outcome._replace(status_code=_mark_spent(outcome.status_code, outcome.iterations, self.max_iter))
         shared: Any = {name: value for name, value in zip(Outcome._fields, outcome) if name != "settled_steps"}
         return Solution(
             **shared,
@@ -112,16 +112,16 @@ class Driver:
             passed = None
             if screened and count < min(thorough_at, self.max_iter):
                 with torch.no_grad():
-                    passed = self._make_certifier(state, self.problem).screen(state.measures, last) & last.running
-                if not (passed.any() or observers):
+                    passed = self._make_certifier(state, self.problem).screen(state.measures, last)
+                if not (any(read := passed.tolist()) or observers):
                     continue
             outcome, error = self._judge_and_confirm(state, last)
             if settled is not None:
                 outcome = outcome.resume(outcome.converged & ~settled)
             if passed is None:
                 thorough_at = max(2 * count, FIRST_FLAT)
-            elif not passed.all():
-                outcome = outcome.resume(torch.tensor(~passed, device=error.device))
+            elif not all(read):
+                outcome = outcome.resume(~passed)
             if finished is not None:
                 outcome = outcome.take(~finished.running, finished)
             early = count < FIRST_FLAT and self.problem.structure.images
@@ -130,7 +130,7 @@ class Driver:
                     if passed is None and not self.method.judges:
                         monitor, outcome = monitor.update(self.problem, outcome, error, count)
                     outcome = self._polish(outcome, finished, count, thorough=passed is None)
-            last = LastTest.record(outcome, count, last, passed) if stopping else None
+            last = LastTest.record(outcome, last, None if passed is None or all(read) else passed) if stopping else None
             active = last.running if stopping else np.ones(len(error), bool)
             ended = not active.any() or count >= self.max_iter
             if ended or observers:
@@ -141,8 +141,8 @@ class Driver:
                 del current
             finished = None if active.all() else outcome
             if self._is_worth_shrinking(int((~active).sum()), state):
-                state, monitor, drift = tree.select((state, monitor, drift), self._shrink(outcome), len(active))
-                last, finished = LastTest(*(part[active] for part in last)), None
+                state, monitor, drift = tree.select((state, monitor, drift), kept := self._shrink(outcome), len(active))
+                last, finished = last.keep_running(kept), None
             del outcome
 
     def _judge_and_confirm(self, state: State, last: LastTest | None) -> tuple[Outcome, Tensor]:
@@ -155,7 +155,7 @@ class Driver:
             plain.preconditioner = None
             return self.judge(state, plain)
         outcome, error = self.judge(state, self.problem)
-        return last.confirm(outcome, state.iteration, self.goal.tol), error
+        return confirm(outcome, last.results, self.goal.tol), error
 
     def _polish(self, outcome: Outcome, finished: Outcome | None, count: int, thorough: bool) -> Outcome:
         if self.polisher is None:
@@ -206,6 +206,11 @@ class Driver:
             here = self.method.result(self.problem, state)
             result = here if result is None or iterations is None else tree.where(iterations < stop, result, here)
         return result[0], result[1], state
+
+
+@fuse
+def _mark_spent(status: Tensor, iterations: Tensor, limit: int) -> Tensor:
+    return torch.where((status == Status.UNFINISHED) & (iterations >= limit), Status.OUT_OF_ITERATIONS, status)
 
 
 def _spread_steps(outcome: Outcome) -> Outcome:

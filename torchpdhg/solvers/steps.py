@@ -26,6 +26,7 @@ from torchpdhg.core.preparation import compute_once
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.scaling import Scales as Sizes
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.operators import LinearOperator, Matrix, Stack
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.block import tabulate_norms
@@ -234,7 +235,12 @@ def compute_lipschitz(problem: Problem, diagonal: Tree | None = None) -> Tensor 
             raise ValueError(f"smooth= is {type(h).__name__}, which is not smooth; pass it as f or g")
         elif diagonal is not None:
             constant = constant * find_largest_step(diagonal, x)
-    return quantise((tree.fill(problem.like, 0.0) + constant).clamp_min(LEAST_CURVATURE), 64)
+    return _round_curvature(tree.detach(x), constant)
+
+
+@fuse
+def _round_curvature(like: Tree, constant: Any) -> Tensor:
+    return quantise((tree.fill(like, 0.0) + constant).clamp_min(LEAST_CURVATURE), 64)
 
 
 @torch.no_grad()
@@ -244,12 +250,27 @@ def limit_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: Tr
     `gradient` is that of h at the start.
     """
     (x, y), norm = start, bound_operator_norm(problem)
-    size = torch.maximum(tree.norm(x), problem.f.typical_scales(x)[0])
-    slope = norm * Sizes(*problem.g.typical_scales(y)).estimate_slope(norm * size)
+    of_g = Sizes(*problem.g.typical_scales(y))
+    *pulls, trial, shaped, point = _try_step(x, gradient, step, problem.f.typical_scales(x)[0], of_g, norm)
+    return _cap_step(x, problem.f.prox(point, shaped), step, trial, *pulls)
+
+
+@fuse
+def _try_step(x: Tree, gradient: Tree, step: Tensor, of_f: Tensor, of_g: Sizes, norm: Any) -> tuple[Any, ...]:
+    """Return x's typical size, the pull on it and the gradient's norm; then a trial step, shaped too, and its point."""
+    size = torch.maximum(tree.norm(x), of_f)
+    slope = norm * of_g.estimate_slope(norm * size)
     pull = torch.maximum(slope / PULL_OF_G, (steepness := tree.norm(gradient)) / PULL_OF_H)
     # A start at zero tells no size, but one trial step does, unless only its cut-off has stopped it.
     trial = torch.minimum(step, tree.ratio(FLAT * _replace_zero(size, 1.0), pull, step))
-    reach = tree.norm(tree.sub(problem.f.prox(tree.add_scaled(x, trial, gradient, -1), shape_step(trial, x)), x))
+    return size, pull, steepness, trial, shape_step(trial, x), tree.add_scaled(x, trial, gradient, -1)
+
+
+@fuse
+def _cap_step(
+    x: Tree, moved: Tree, step: Tensor, trial: Tensor, size: Tensor, pull: Tensor, steepness: Tensor
+) -> Tensor:
+    reach = tree.norm(tree.sub(moved, x))
     told = reach.isfinite() & ((trial == step) | (reach < trial * steepness / PULL_OF_H))
     size = _replace_zero(torch.maximum(size, torch.where(told, reach, 0.0)), 1.0)
     fallback = torch.where(step < 1 / LEAST_CURVATURE / 2, step, 1.0)
@@ -310,11 +331,13 @@ def scale_step(step: Tree, factors: Tensor, like: Tree) -> Tree:
     return tree.apply(lambda leaf, s: s * tree.spread(factors, leaf), like, step)
 
 
+@fuse
 def measure_length(value: Tree, step: Tree) -> Tensor:
     """Compute each sample's norm weighted by the inverse step sizes, √Σ|valueᵢ|²/stepᵢ."""
     return tree.dot(tree.divide(value, step), value).sqrt()
 
 
+@fuse
 def find_largest_step(step: Tree, like: Tree) -> Tensor:
     """Find each sample's largest step size, over all blocks and entries."""
     zero = tree.fill(like, 0.0)

@@ -69,11 +69,12 @@ def evaluate_pieces(pieces: Sequence[Piece], x: Tree) -> Tensor:
 
 def sum_adjoints(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:
     """Compute Σ Aᵢᴴqᵢ over the summands' operators Aᵢ and dual variables qᵢ, which is zero at a solution."""
-    parts = [torch.zeros_like(leaf) for leaf in tree.leaves(like)]
+    likes, sums = tree.leaves(like), dict[int, Tensor]()
     for piece, dual in zip(pieces, duals, strict=True):
         for column, block in piece.blocks.items():
-            parts[column] = parts[column] + restrict(block.adjoint(dual), parts[column])
-    return tree.rebuild(like, parts)
+            term = restrict(block.adjoint(dual), likes[column])
+            sums[column] = sums[column] + term if column in sums else term.to(torch.result_type(term, likes[column]))
+    return tree.rebuild(like, [sums[n] if n in sums else torch.zeros_like(leaf) for n, leaf in enumerate(likes)])
 
 
 def assemble_dual(pieces: Sequence[Piece], duals: Sequence[Tensor], like: Tree) -> Tree:

@@ -18,6 +18,7 @@ from torchpdhg.core.slabs import Slab
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import is_zero
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.operators.fourier import apply_periodic_pseudo_inverse
 from torchpdhg.operators.gradient import integrate_second_order
@@ -37,6 +38,17 @@ class PseudoInverse(NamedTuple):
     ndim: int
     coefficients: int
 
+    @property
+    def null_space(self) -> "NullSpace":
+        return NullSpace(self.ndim, self.coefficients)
+
+
+class NullSpace(NamedTuple):
+    """The polynomials with so many coefficients over the last `ndim` axes, which a regularizer ignores."""
+
+    ndim: int
+    coefficients: int
+
     def project(self, x: Tensor) -> Tensor:
         """Project x onto the null space of the regularizer's operator."""
         return self.expand(self.fit(x), x) if self.coefficients else x.new_zeros(()).expand_as(x)
@@ -52,6 +64,18 @@ class PseudoInverse(NamedTuple):
     def expand(self, coefficients: Tensor, like: Tensor) -> Tensor:
         level = coefficients[..., :1].expand_as(like)
         return level if self.coefficients == 1 else level + coefficients[..., 1:] * _make_ramp(like)
+
+    @fuse
+    def split(self, excess: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `excess` without its part in this space, and a bound on that part's product with `image`."""
+        left = self.project(excess)
+        return excess - left, tree.norm(left) * tree.norm(image)
+
+    @fuse
+    def cancel(self, level: Tensor, wanted: Tensor, total: Tensor, values: Tree, changes: Tree) -> Tree:
+        """Subtract from `values` the multiple of `changes` for which `total` has the part `wanted` along `level`."""
+        length = tree.ratio(tree.dot(level, wanted), tree.dot(level, self.project(total)))
+        return tree.add_scaled(values, length, changes, -1)
 
 
 def _make_ramp(x: Tensor) -> Tensor:
@@ -90,8 +114,7 @@ class Repair(NamedTuple):
             duals[taker], gap = duals[taker] - excess, tree.fill(x, 0.0)
         else:
             excess = self._remove_null_part(image, duals, excess)
-            left = self.inverse.project(excess)
-            excess, gap = excess - left, tree.norm(left) * tree.norm(image)
+            excess, gap = self.inverse.null_space.split(excess, image)
             change = self.inverse.solve(excess)
             del excess
             if self.slabs:
@@ -106,9 +129,9 @@ class Repair(NamedTuple):
         scaling = reduce(torch.minimum, [piece.function.dual_scaling(dual) for piece, dual, _ in parts])
         for piece, dual, slab in parts:
             value = piece(x) if slab is None else slab.trim(piece(slab.cut_wide(x)))
-            gap = gap + compute_fenchel_gap(piece.function, value, tree.scale(dual, scaling))
+            gap = _add_gap(gap, piece.function, value, dual, scaling)
         proof = (tree.scale(dual, scaling) for dual in duals)
-        return torch.where(gap.isfinite(), gap.clamp_min(0), math.nan), proof
+        return tidy_gap(gap), proof
 
     def _list_parts(self, duals: list[Tensor]) -> Iterator[tuple[Piece, Tensor, Slab | None]]:
         """Yield each of the objective's summands with its dual variable, in slabs for a large volume."""
@@ -123,7 +146,7 @@ class Repair(NamedTuple):
 
         `excess` is that sum before the adjustment, and the result is the sum after it.
         """
-        inverse, pieces = self.inverse, self.pieces
+        inverse, pieces = self.inverse.null_space, self.pieces
         chosen = [i for i in self.others if set(pieces[i].blocks) == {0} and _is_data(pieces[i], image)]
         if not chosen or inverse.coefficients == 0:
             return excess
@@ -139,10 +162,21 @@ class Repair(NamedTuple):
         if unknowns > 1:
             level = solve_cg(lambda v: inverse.project(respond(v)[1]), wanted, None, MOST_NULL_STEPS, 1e-6)
         changes, total = respond(level)
-        length = tree.ratio(tree.dot(level, wanted), tree.dot(level, inverse.project(total)))
-        for index, change in zip(chosen, changes, strict=True):
-            duals[index] = tree.add_scaled(duals[index], length, change, -1)
-        return tree.add_scaled(excess, length, total, -1)
+        excess, *moved = inverse.cancel(level, wanted, total, (excess, *[duals[i] for i in chosen]), (total, *changes))
+        for index, dual in zip(chosen, moved, strict=True):
+            duals[index] = dual
+        return excess
+
+
+@fuse
+def _add_gap(gap: Tensor, function: Function, value: Tensor, dual: Tensor, scaling: Tensor) -> Tensor:
+    return gap + compute_fenchel_gap(function, value, tree.scale(dual, scaling))
+
+
+@fuse
+def tidy_gap(gap: Tensor) -> Tensor:
+    """Make a duality gap zero where rounding has made it negative, and NaN where it is not finite."""
+    return torch.where(gap.isfinite(), gap.clamp_min(0), math.nan)
 
 
 def compute_fenchel_gap(function: Function, value: Tensor, dual: Tensor) -> Tensor:

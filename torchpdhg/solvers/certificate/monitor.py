@@ -14,8 +14,8 @@ from torchpdhg.functions import SeparableSum
 from torchpdhg.functions.blur import find_bounded_blur_margins
 from torchpdhg.operators.simplify import is_identity
 from torchpdhg.solvers.analysis.pieces import VANISHING, Piece, sum_adjoints
-from torchpdhg.solvers.certificate import join_parts, measure_parts
 from torchpdhg.solvers.certificate.entrywise import is_negligible, sum_terms
+from torchpdhg.solvers.certificate.judge import join_parts, measure_parts
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Outcome, Status
 from torchpdhg.solvers.steps import find_largest_step, measure_length

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import fft, tree
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.iteration import make_relaxed_steps
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.slabs import map_slabs
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.total_variation import approach_prox
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.tv import Fidelity, TVKernel
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.fourier import filter_mirrored
@@ -57,12 +59,17 @@ def _find_gradient_step(problem: Problem) -> Tensor:
 def _match_steps(problem: Problem, y: Tree, tau: Tensor) -> tuple[Tree, Tree]:
     """Return convergent PDHG step sizes (τ, σ) for all variables, given the image's primal step size `tau`."""
     if not problem.structure.second_order:
-        return shape_step(tau, problem.like), shape_step((SAFETY / bound_operator_norm(problem)) ** 2 / tau, y)
+        return _pair_steps(tau, tree.detach(problem.like), tree.detach(y), bound_operator_norm(problem))
     rule, one = StepRule(Problem(problem.f, problem.g, problem.K, None, problem.like), y), torch.ones_like(tau)
     # The field is a slope, so its scale goes with the norm of the differences.
     gain = rule.norms[:, 0, 0] / 8**0.5
     primal = torch.stack([one, FIELD_SCALE * gain], 1) * (tau * rule.norms[:, 0, 0] / SAFETY)[:, None]
     return rule.compute_steps(Scales(primal, torch.stack([one, BEND_SCALE / gain], 1)))
+
+
+@fuse
+def _pair_steps(tau: Tensor, x: Tree, y: Tree, norm: Any) -> tuple[Tree, Tree]:
+    return shape_step(tau, x), shape_step((SAFETY / norm) ** 2 / tau, y)
 
 
 class _Inner(NamedTuple):
@@ -213,10 +220,15 @@ def _is_early(problem: Problem, iteration: int) -> bool:
 
 
 def _mark_seen(problem: Problem, own: _Descent, gradient: Tensor) -> _Descent:
-    seen = (own.seen.masked_fill_ if problem.slabs else own.seen.masked_fill)(gradient.bool(), 1)
     # An f would need the same weights in its own prox.
-    weight = seen.real.clamp_min(UNSEEN) / own.step if own.subgradient is None else own.inner.weight
-    return own._replace(seen=seen, inner=own.inner._replace(weight=weight))
+    seen, weight = _weigh_seen(own.seen, gradient, own.step if own.subgradient is None else None, bool(problem.slabs))
+    return own._replace(seen=seen, inner=own.inner if weight is None else own.inner._replace(weight=weight))
+
+
+@fuse
+def _weigh_seen(seen: Tensor, gradient: Tensor, step: Tensor | None, in_place: bool) -> tuple[Tensor, Tensor | None]:
+    seen = (seen.masked_fill_ if in_place else seen.masked_fill)(gradient.bool(), 1)
+    return seen, None if step is None else seen.real.clamp_min(UNSEEN) / step
 
 
 @torch.no_grad()
@@ -225,10 +237,17 @@ def _review_momentum(own: _Descent, extrapolated: Tensor, image: Tensor, old: Te
 
     Such growth comes from the errors of the inexact prox.
     """
-    length = torch.linalg.vector_norm(back := extrapolated - image, dim=tuple(range(1, image.ndim)))
-    kept = (tree.dot(back, image - old) <= 0) & (length <= MOST_GROWTH * own.length)
-    age = (own.age + REVIEW_EVERY) * kept
+    age, length = _advance_age(extrapolated, image, old, own.age, own.length)
     return own._replace(age=age, sizes=_compute_momentum(age, image), length=length)
+
+
+@fuse
+def _advance_age(
+    extrapolated: Tensor, image: Tensor, old: Tensor, age: Tensor, before: Tensor
+) -> tuple[Tensor, Tensor]:
+    length = torch.linalg.vector_norm(back := extrapolated - image, dim=tuple(range(1, image.ndim)))
+    kept = (tree.dot(back, image - old) <= 0) & (length <= MOST_GROWTH * before)
+    return (age + REVIEW_EVERY) * kept, length
 
 
 def _count_rounds(problem: Problem) -> int:
@@ -242,8 +261,13 @@ def _count_rounds(problem: Problem) -> int:
 
 def _compute_momentum(age: Tensor, like: Tensor) -> Tensor:
     """Compute FISTA's next few extrapolation factors 1 + (k − 1)/(k + 2), from k = `age` steps after a restart."""
-    counts = age[:, None] + torch.arange(REVIEW_EVERY, device=age.device)
-    return (2 - 3 / (counts + 2)).clamp_min(1).to(like.dtype).reshape(len(age), -1, *[1] * (like.ndim - 1))
+    sizes = _extrapolate_ages(age, get_constant(tuple(range(REVIEW_EVERY)), age), like.dtype)
+    return sizes.reshape(len(age), -1, *[1] * (like.ndim - 1))
+
+
+@fuse
+def _extrapolate_ages(age: Tensor, steps: Tensor, dtype: torch.dtype) -> Tensor:
+    return (2 - 3 / (age[:, None] + steps + 2)).clamp_min(1).to(dtype)
 
 
 class _Splitting(NamedTuple):
@@ -278,19 +302,13 @@ class InexactDouglasRachford(_Inexact):
         assert term is not None
         spectrum, (data, known), weight = term.compute_spectrum(x), term.embed_data(x), term.get_weight(x)
         with torch.no_grad():
-            gains = spectrum.abs()
-            gains = gains.reshape(len(gains) if gains.ndim == x.ndim else 1, -1)
-            curvature = quantise((tree.fill(x, 1.0) * weight * tree.largest(gains) ** 2).clamp_min(1e-30), 64)
-            guess = tree.divide(tree.scale(term.fit.back_project_target(x), weight), curvature)
-            spread = tree.norm(guess - guess.mean(tuple(range(-len(term.grid), 0)), keepdim=True))
-            slope = problem.g.typical_scales(make_range_zeros(problem.K, x))[1] * bound_operator_norm(problem) / 8**0.5
-            ratio = quantise(tree.ratio(SPLIT_SHARE * spread * curvature, slope, 1.0).clamp(*SPLIT_RANGE), 4)
-        step, axes = ratio / curvature, tuple(range(-len(term.grid), 0))
+            slope = problem.g.typical_scales(make_range_zeros(problem.K, x))[1]
+            back, norm = term.fit.back_project_target(x), bound_operator_norm(problem)
+            step, ratio = _choose_split_step(spectrum, back, weight, slope, norm, len(term.grid))
+        axes, padded = tuple(range(-len(term.grid), 0)), term.pad(x)
         # The filtered copy is held by the geometric mean of the two terms' curvatures.
         penalty = 1.0 if term.window is None else tree.spread(ratio.rsqrt(), x)
-        gain = tree.spread(step * weight, x) * penalty
-        from_direct = (1 / (1 + gain * tree.real_product(spectrum, spectrum))).to(spectrum.dtype)
-        from_filtered, padded = from_direct * gain * spectrum.conj(), term.pad(x)
+        from_direct, from_filtered = _make_projection(spectrum, tree.spread(step * weight, x), penalty)
         repeats = term.fold(torch.ones_like(padded)) if term.pads else None
         closeness = shape_step(1 / step, x) if repeats is None else repeats / shape_step(step, x)
         inner = _Inner(closeness, *_match_steps(problem, start.y, INNER_SHARE * step))
@@ -322,12 +340,37 @@ class InexactDouglasRachford(_Inexact):
         x, y = self._approach(problem, state.x, state.y, point, own.inner)
         reflected = torch.addcmul(own.offset, own.sign, own.points)
         reflected[:, 0][corner].add_(term.pad(x), alpha=2)
-        direct, *filtered = fft.rfftn(reflected, dim=axes).unbind(1)
-        image = own.from_filtered * filtered[0] if filtered else own.from_filtered
-        image = torch.addcmul(image, direct, own.from_direct)
-        both = image[:, None] if own.spectra is None else image[:, None] * own.spectra
+        both = _project(fft.rfftn(reflected, dim=axes), own.from_direct, own.from_filtered, own.spectra)
         points = torch.lerp(own.points, fft.irfftn(both, term.grid, axes).sub_(reflected), SPLIT_RELAXATION / 2)
         return state._replace(x=x, y=y, memory=state.memory._replace(own=own._replace(points=points)))
+
+
+@fuse
+def _choose_split_step(spectrum: Tensor, back: Tensor, weight: Any, slope: Tensor, norm: Any, ndim: int) -> Any:
+    """Choose the step of Douglas-Rachford from the back-projected data, and return it also as a multiple of 1/L."""
+    gains = spectrum.abs()
+    gains = gains if gains.ndim == back.ndim else gains[None]
+    curvature = quantise((tree.fill(back, 1.0) * weight * tree.largest(gains) ** 2).clamp_min(1e-30), 64)
+    guess = tree.divide(tree.scale(back, weight), curvature)
+    spread = tree.norm(guess - guess.mean(tuple(range(-ndim, 0)), keepdim=True))
+    ratio = quantise(tree.ratio(SPLIT_SHARE * spread * curvature, slope * norm / 8**0.5, 1.0).clamp(*SPLIT_RANGE), 4)
+    return ratio / curvature, ratio
+
+
+@fuse
+def _make_projection(spectrum: Tensor, step: Tensor, penalty: Any) -> tuple[Tensor, Tensor]:
+    """Make the spectra that take the direct and the filtered reflection to the projected image."""
+    gain = step * penalty
+    from_direct = (1 / (1 + gain * tree.real_product(spectrum, spectrum))).to(spectrum.dtype)
+    return from_direct, from_direct * gain * spectrum.conj()
+
+
+@fuse
+def _project(spectra: Tensor, from_direct: Tensor, from_filtered: Tensor, to_points: Tensor | None) -> Tensor:
+    """Take the spectra of the reflections to those of twice the projected points."""
+    image = from_filtered if to_points is None else from_filtered * spectra[:, 1]
+    image = torch.addcmul(image, spectra[:, 0], from_direct)[:, None]
+    return image if to_points is None else image * to_points
 
 
 def _stack(parts: list[Tensor]) -> Tensor:

@@ -27,7 +27,7 @@ def count_flat_unknowns(repair: Repair, like: Tree) -> int:
 
 def is_nearly_flat(repair: Repair, x: Tree, objective: Tensor) -> Tensor:
     """Whether projecting x onto the regularizer's null space does not raise the objective."""
-    flat = repair.inverse.project(tree.first(x))
+    flat = repair.inverse.null_space.project(tree.first(x))
     return ~(evaluate_pieces([repair.pieces[i] for i in repair.others], flat) > (1 + 1e-3) * objective)
 
 
@@ -36,7 +36,7 @@ def polish_flat(problem: Problem, goal: Goal, outcome: Outcome) -> Outcome:
     assert problem.repair is not None
     x, y, tau, _ = outcome.point
     repair = problem.repair._replace(pieces=[piece.widen(x) for piece in problem.pieces])
-    image, inverse = tree.double(tree.first(x)), repair.inverse
+    image, inverse = tree.double(tree.first(x)), repair.inverse.null_space
     duals = [tree.double(dual) for dual in problem.find_duals(x, y, tau)]
     start, data = inverse.fit(image), [repair.pieces[i] for i in repair.others]
     dense = Dense(data, (inverse.expand(unit, image).contiguous() for unit in list_unit_vectors(start)))

@@ -18,6 +18,7 @@ from torchpdhg.functions import KL, Bounded, Box, Function, SeparableSum, Square
 from torchpdhg.functions.base import Translated
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.simplify import recentre_function
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.solvers.analysis.pieces import Piece, evaluate_pieces, sum_adjoints
 from torchpdhg.solvers.certificate.entrywise import is_rounding
 from torchpdhg.solvers.problem import Problem
@@ -133,8 +134,13 @@ def _is_unlike(function: Any, response: Tensor, target: Tensor) -> bool:
     """Whether the data are far from any multiple of `response`, the forward operator applied to a constant image."""
     if get_kind(function) is not SquaredL2 or isinstance(function.weight, Tensor) or target.shape != response.shape:
         return False
+    return bool(_are_apart(response, target).all())
+
+
+@fuse
+def _are_apart(response: Tensor, target: Tensor) -> Tensor:
     along = (response.conj() * target).flatten(1).sum(1).abs()
-    return bool((along * (1 + FAR**-2) < tree.norm(response) * tree.norm(target)).all())
+    return along * (1 + FAR**-2) < tree.norm(response) * tree.norm(target)
 
 
 def _strip_bounds(function: Any) -> Function:
