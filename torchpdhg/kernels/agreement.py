@@ -26,3 +26,9 @@ def require_agreement(step: Differentiable, tensors: list[Tensor | None], draw: 
     for ours, theirs in zip(*((*each, *more) for each, more in zip((results, expected), grads)), strict=True):
         tolerance = 2000 * torch.finfo(ours.dtype).eps * max(float(theirs.detach().abs().max()), 1)
         torch.testing.assert_close(ours, theirs, rtol=0, atol=tolerance)
+
+
+def require_close(ours: Tensor, theirs: Tensor) -> None:
+    """Raise unless two results agree to the rounding of long sums. Products in plain TF32 would not."""
+    tolerance = 500 * torch.finfo(ours.dtype).eps * max(float(theirs.abs().max()), 1)
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=tolerance)

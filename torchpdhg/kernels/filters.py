@@ -11,11 +11,16 @@ from torch.nn import functional
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_on_host
 from torchpdhg.core.iteration import Step, primal_dual_step
+from torchpdhg.kernels.agreement import make_sampler, require_close
 from torchpdhg.kernels.autograd import Differentiable
+from torchpdhg.kernels.first_use import is_trusted
+from torchpdhg.kernels.recomputation import pull_back
 from torchpdhg.kernels.tv import to_real_tensor
 
 CORRELATIONS = (functional.conv1d, functional.conv2d, functional.conv3d)
 TRANSPOSES = (functional.conv_transpose1d, functional.conv_transpose2d, functional.conv_transpose3d)
+# The images of the first-use check, which span two of a program's blocks.
+TRIAL_SPACES = ((75,), (5, 15), (3, 5, 5))
 
 
 class FilterKernel(NamedTuple):
@@ -95,10 +100,47 @@ def make_dual_step(host: bool, relaxation: float, joined: bool) -> Differentiabl
     if host:
         from torchpdhg.kernels.cpu.filters import filter_step, filter_step_backward
     else:
-        from torchpdhg.kernels.cuda.filters import filter_step, filter_step_backward
+        from torchpdhg.kernels.cuda.filters import filter_step
 
-    calls: Any = (filter_step, filter_step_backward, _step_in_torch)
+    calls: Any = (filter_step, filter_step_backward if host else _step_back_on_cuda, _step_in_torch)
     return Differentiable(*(partial(call, relaxation=relaxation, joined=joined) for call in calls))
+
+
+def _step_back_on_cuda(grads: Any, needed: Sequence[bool], *tensors: Any, relaxation: float, joined: bool) -> Any:
+    """Run the dual update's backward pass, whose kernel is compiled and checked only now that it is wanted."""
+    from torchpdhg.kernels.cuda.filters import filter_step_backward
+
+    if are_filters_trusted(tuple(tensors[0].shape), joined, tensors[1], backward=True):
+        return filter_step_backward(grads, needed, *tensors, relaxation=relaxation, joined=joined)
+    return pull_back(partial(_step_in_torch, relaxation=relaxation, joined=joined), grads, needed, *tensors)
+
+
+def are_filters_trusted(shape: tuple[int, ...], joined: bool, x: Tensor, backward: bool = False) -> bool:
+    """Whether the CUDA kernel for filters of this shape, or its backward pass, agrees with torch on a tiny problem."""
+    return is_trusted((shape, joined, backward), x, partial(compare_filters, shape, joined, backward))
+
+
+def compare_filters(shape: tuple[int, ...], joined: bool, backward: bool, dtype: torch.dtype, device: Any) -> None:
+    """Raise if the Triton filter-bank kernel and torch differ in values, or in gradients, on a random problem."""
+    from torchpdhg.kernels.cuda.filters import filter_step, filter_step_backward
+
+    draw, real, (count, channels) = make_sampler(dtype, device), dtype.to_real(), shape[:2]
+    space, options = TRIAL_SPACES[len(shape) - 3], dict[str, Any](relaxation=1.5, joined=joined)
+    with torch.no_grad():
+        filters, weight = draw(*shape, dtype=real) - 0.55, draw(2, 1 if joined else count, *space, dtype=real)
+        # About half of the groups lie inside their ball.
+        x, y = ((draw(2, each, *space) - 0.55) / (count**0.5 if joined else 1) for each in (channels, count))
+        tensors: Any = filters, x, y, weight, draw(2, dtype=real), draw(2, dtype=real) / 4
+        if backward:
+            arguments: Any = (draw(*y.shape), draw(*x.shape)), [True] * len(tensors), *tensors
+            pair: Any = (
+                filter_step_backward(*arguments, **options),
+                pull_back(partial(_step_in_torch, **options), *arguments),
+            )
+        else:
+            pair = filter_step(*tensors, **options), _step_in_torch(*tensors, **options)
+    for ours, theirs in zip(*pair, strict=True):
+        require_close(ours, theirs)
 
 
 def _step_in_torch(

@@ -1,6 +1,6 @@
 """When the CUDA kernels of quadratic roughness penalties apply, their first-use checks, and their gradients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.devices import is_recorded, use_full_precision
-from torchpdhg.kernels.agreement import make_sampler
+from torchpdhg.kernels.agreement import make_sampler, require_close
 from torchpdhg.kernels.autograd import Differentiable
 from torchpdhg.kernels.first_use import is_trusted
 from torchpdhg.kernels.fusion import is_plain_cuda
+from torchpdhg.kernels.recomputation import pull_back
 
 # A thread keeps two values for each tap in registers, which holds 7×7 in float32 and 5×5 in float64.
 MOST_TAP_BYTES = 200
@@ -51,15 +52,7 @@ def add_weighted_normal(
             return (reference(*tensors, sign),)
 
     forward = partial(penalties.add_weighted_normal, sign=sign)
-    return Differentiable(forward, partial(_pull_back, run_in_torch), run_in_torch)(x, filters, weights, base)[0]
-
-
-def _pull_back(call: Callable[..., Any], grads: Any, needed: Sequence[bool], *tensors: Any) -> list[Tensor | None]:
-    """Run `call` again with autograd, and give the gradients of the tensors that need one."""
-    leaves = [each if each is None else each.detach().requires_grad_(need) for each, need in zip(tensors, needed)]
-    with torch.enable_grad(), use_full_precision(tensors[0]):
-        pulled = iter(torch.autograd.grad(call(*leaves), [each for each, need in zip(leaves, needed) if need], grads))
-    return [next(pulled) if need else None for need in needed]
+    return Differentiable(forward, partial(pull_back, run_in_torch), run_in_torch)(x, filters, weights, base)[0]
 
 
 def add_laplacian(
@@ -80,11 +73,6 @@ def add_laplacian(
     return penalties.add_laplacian(*arguments)
 
 
-def _require_close(ours: Tensor, theirs: Tensor) -> None:
-    tolerance = 200 * torch.finfo(ours.dtype).eps * float(theirs.abs().max())
-    torch.testing.assert_close(ours, theirs, rtol=0, atol=tolerance)
-
-
 def compare_weighted_normal(reference: Reference, count: int, size: int, dtype: torch.dtype, device: Any) -> None:
     """Raise if the Triton kernel of weighted filters and torch differ, on a random image of several tiles."""
     from torchpdhg.kernels.cuda import penalties
@@ -93,7 +81,7 @@ def compare_weighted_normal(reference: Reference, count: int, size: int, dtype: 
     with torch.no_grad():
         taps, weights = draw(count, size, size, dtype=real), draw(1, 1, count, 15, 31, dtype=real)
         arguments = draw(1, 1, 15, 31), taps - taps.mean((1, 2), keepdim=True), weights, draw(1, 1, 15, 31), -1
-        _require_close(penalties.add_weighted_normal(*arguments)[0], reference(*arguments))
+        require_close(penalties.add_weighted_normal(*arguments)[0], reference(*arguments))
 
 
 def compare_laplacian(reference: Reference, dtype: torch.dtype, device: torch.device) -> None:
@@ -104,4 +92,4 @@ def compare_laplacian(reference: Reference, dtype: torch.dtype, device: torch.de
     with torch.no_grad():
         for periodic in (False, True):
             arguments = draw(2, 3, 5, 37), draw(2, 1, 1, 1, dtype=dtype.to_real()), draw(2, 3, 5, 37), -1, 3, periodic
-            _require_close(penalties.add_laplacian(*arguments), reference(*arguments))
+            require_close(penalties.add_laplacian(*arguments), reference(*arguments))

@@ -1,8 +1,7 @@
-"""The filter bank's dual update and its backward pass, as one Triton program each, in float32.
+"""The filter bank's dual update and its backward pass as Triton programs, in float32.
 
-A program takes BLOCK pixels of one sample with all their filters, as matrix products with the pixels' patches. Images
-are laid out as in `padding.py`. The adjoint is added up by atomic additions, whose order, and so whose rounding, varies
-from run to run.
+A program takes BLOCK pixels of one sample, and multiplies their patches by GROUP filters at a time. A second program
+gathers the adjoint, so nothing is atomic and every run gives the same digits. A complex image is taken as real pairs.
 """
 
 import math
@@ -14,184 +13,261 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchpdhg.kernels.cuda.programs import launch_program
-from torchpdhg.kernels.cuda.stencils import locate
-from torchpdhg.kernels.padding import Padding
+from torchpdhg.kernels.cuda.programs import launch_program, view_as_real
+from torchpdhg.kernels.cuda.stencils import compile_once
 
-BLOCK = 64
+# The filters and the taps in one product. From 64 rows on, an H100 takes its asynchronous products, which need fences.
+GROUP = 32
+# With more pixels, with fewer warps, or with loads that run ahead of a loop, registers spill.
+BLOCK, OPTIONS = 64, {"num_warps": 8, "num_stages": 1}
+GRADIENT_BLOCK, ADJOINT_BLOCK = 16, 128
+# The filters' gradient is summed in about so many parts, which is four for each multiprocessor of an H100.
+GRADIENT_SHARES = 512
 
 
 @triton.jit
-def _locate_patches(
-    filters, weights, pixels, height, width, pitch, slab, plane, weight_sample, weight_filter, weight_pixel,
-    COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
-    FILTERS: tl.constexpr, TAPS: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
-    """Load the filter taps and regularization weights for one block of pixels, and compute its indices into x and y.
+def _locate(entries, BLOCK: tl.constexpr):
+    """Give the number of this program's image, and the indices of its block of that image's entries."""
+    blocks = tl.cdiv(entries, BLOCK)
+    return (tl.program_id(0) // blocks).to(tl.int64), tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
 
-    It returns the sample, the (TAPS, FILTERS) matrix, the weights, and the indices and masks of x and y.
-    """
-    sample, index, valid = locate(pixels, BLOCK)
-    tap, f = tl.arange(0, TAPS), tl.arange(0, FILTERS)
-    EACH: tl.constexpr = SIZE**NDIM
-    real_tap, real_filter = tap < CHANNELS * EACH, f < COUNT
-    matrix = tl.load(
-        filters + f[None, :] * CHANNELS * EACH + tap[:, None], real_tap[:, None] & real_filter[None, :], 0.0
-    )
-    within = tap % EACH
-    shift = (tap // EACH).to(tl.int64) * plane + within // (SIZE * SIZE) * slab
-    shift += within // SIZE % SIZE * pitch + within % SIZE * PARTS
-    corner = sample * CHANNELS * plane + index // width // height * slab + index // width % height * pitch
-    patches, inside = (corner + index % width * PARTS)[:, None] + shift[None, :], valid[:, None] & real_tap[None, :]
-    duals, held = (sample * COUNT + f[None, :]) * pixels + index[:, None], valid[:, None] & real_filter[None, :]
-    own = sample * weight_sample + f[None, :].to(tl.int64) * weight_filter + index[:, None] * weight_pixel
-    return sample, matrix, tl.load(weights + own, held, 0.0), patches, inside, duals, held
+
+@triton.jit
+def _follow_tap(pixel, sides, tap, SIGN: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr):
+    """Give the offset at which a tap reads, times SIGN, and whether a pixel and the one at that offset are inside."""
+    offset = SIGN * (tap % SIZE - SIZE // 2)
+    column = pixel % sides[2] + offset
+    inside = (pixel < sides[0] * sides[1] * sides[2]) & (column >= 0) & (column < sides[2])
+    if NDIM > 1:
+        down = SIGN * (tap // SIZE % SIZE - SIZE // 2)
+        row = pixel // sides[2] % sides[1] + down
+        offset, inside = offset + down * sides[2], inside & (row >= 0) & (row < sides[1])
+    if NDIM > 2:
+        deeper = SIGN * (tap // (SIZE * SIZE) % SIZE - SIZE // 2)
+        plane = pixel // sides[2] // sides[1] + deeper
+        offset, inside = offset + deeper * sides[1] * sides[2], inside & (plane >= 0) & (plane < sides[0])
+    return offset, inside
+
+
+@triton.jit
+def _load_patches(
+    image, index, sides, tap, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr
+):  # fmt: skip
+    """Load what these taps read for these pixels of one sample, with zeros outside it."""
+    offset, inside = _follow_tap(index, sides, tap, 1, SIZE, NDIM)
+    channel, pixels = tap // SIZE**NDIM, sides[0] * sides[1] * sides[2]
+    return tl.load(image + (channel * pixels + offset + index) * PARTS, inside & (channel < CHANNELS), 0.0)
 
 
 @triton.jit
 def _multiply(a, b):
-    return tl.dot(a, b, input_precision="ieee")
+    # Three products of the leading and trailing bits. One in plain TF32 would keep only ten bits.
+    return tl.dot(a, b, input_precision="tf32x3")
 
 
 @triton.jit
-def _load_parts(array, at, mask, PARTS: tl.constexpr):
-    """Load an array's entries as (real part, imaginary part). For a real array the second is a placeholder of zeros."""
-    real = tl.load(array + at, mask, 0.0)
-    return real, tl.load(array + at + 1, mask, 0.0) if PARTS == 2 else tl.zeros_like(real)
+def _add_responses(
+    filters, image, duals, held, f, index, sides,
+    COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
+):  # fmt: skip
+    """Compute y + Kx for a column of filters and a row of pixels, as its real and imaginary parts."""
+    TAPS: tl.constexpr = CHANNELS * SIZE**NDIM
+    real = tl.load(duals, held, 0.0)
+    imag = tl.load(duals + 1, held, 0.0) if PARTS == 2 else tl.zeros_like(real)
+    for first in range(0, TAPS, f.shape[0]):
+        tap = first + tl.arange(0, f.shape[0])
+        matrix = tl.load(filters + f * TAPS + tap[None, :], (f < COUNT) & (tap[None, :] < TAPS), 0.0)
+        real += _multiply(matrix, _load_patches(image, index, sides, tap[:, None], CHANNELS, SIZE, NDIM, PARTS))
+        if PARTS == 2:
+            patches = _load_patches(image + 1, index, sides, tap[:, None], CHANNELS, SIZE, NDIM, PARTS)
+            imag += _multiply(matrix, patches)
+    return real, imag
 
 
 @triton.jit
-def _sum_group(values, JOINED: tl.constexpr):
-    return tl.sum(values, 1)[:, None] + tl.zeros_like(values) if JOINED else values
+def _relax(new, old, relaxation):
+    return new + (relaxation - 1) * (new - old)
 
 
-@triton.jit
+@compile_once
 def filter_forward(
-    filters, x, y, weights, factors, smoothings, dual, sums, relaxation,
-    pixels, height, width, pitch, slab, plane, weight_sample, weight_filter, weight_pixel,
+    filters, x, y, weights, factors, smoothings, dual, relaxation, smoothed, depth, height, width,
+    weight_sample: tl.int64, weight_filter: tl.int64, weight_pixel: tl.int64,
     COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
-    FILTERS: tl.constexpr, TAPS: tl.constexpr, JOINED: tl.constexpr, BLOCK: tl.constexpr,
+    JOINED: tl.constexpr, GROUP: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    sample, matrix, weight, patches, inside, duals, held = _locate_patches(
-        filters, weights, pixels, height, width, pitch, slab, plane, weight_sample, weight_filter, weight_pixel,
-        COUNT, CHANNELS, SIZE, NDIM, PARTS, FILTERS, TAPS, BLOCK,
-    )  # fmt: skip
-    near, near_imag = _load_parts(x, patches, inside, PARTS)
-    old, old_imag = _load_parts(y, duals * PARTS, held, PARTS)
-    v = old + _multiply(near, matrix)
-    v_imag = old_imag + _multiply(near_imag, matrix) if PARTS == 2 else old_imag
-    weight *= tl.load(factors + sample)
-    floor = tl.maximum(weight + tl.load(smoothings + sample), 1.1e-19)
-    scale = weight / tl.maximum(tl.sqrt(_sum_group(v * v + v_imag * v_imag, JOINED)), floor)
-    for part in tl.static_range(PARTS):
-        new = (v_imag if part else v) * scale
-        new += (relaxation - 1) * (new - (old_imag if part else old))
-        tl.store(dual + duals * PARTS + part, new, held)
-        tl.atomic_add(sums + patches + part, _multiply(new, tl.trans(matrix)), inside, sem="relaxed")
+    sample, index = _locate(depth * height * width, BLOCK)
+    sides, pixels, index = (depth, height, width), (depth * height * width).to(tl.int64), index[None, :]
+    x += sample * CHANNELS * pixels * PARTS
+    factor, smoothing = tl.load(factors + sample), tl.load(smoothings + sample, smoothed != 0, 0.0)
+    squares = tl.zeros((1, BLOCK), tl.float32)
+    # One norm of all the filters takes a sweep of its own.
+    for sweep in tl.static_range(0 if JOINED else 1, 2):
+        for first in range(0, COUNT, GROUP):
+            f = first + tl.arange(0, GROUP)[:, None]
+            at, held = ((sample * COUNT + f) * pixels + index) * PARTS, (index < pixels) & (f < COUNT)
+            v, v_imag = _add_responses(filters, x, y + at, held, f, index, sides, COUNT, CHANNELS, SIZE, NDIM, PARTS)
+            if sweep == 0:
+                squares += tl.sum(v * v + v_imag * v_imag, 0, keep_dims=True)
+            else:
+                weight = factor * tl.load(
+                    weights + sample * weight_sample + f * weight_filter + index * weight_pixel, held, 0.0
+                )
+                size = tl.sqrt(squares if JOINED else v * v + v_imag * v_imag)
+                scale = weight / tl.maximum(size, tl.maximum(weight + smoothing, 1.1e-19))
+                for part in tl.static_range(PARTS):
+                    new = _relax((v_imag if part else v) * scale, tl.load(y + at + part, held, 0.0), relaxation)
+                    tl.store(dual + at + part, new, held)
 
 
-@triton.jit
+@compile_once
 def filter_backward(
-    filters, x, y, weights, factors, smoothings, of_dual, of_adjoint, sums, to_y, to_limits, to_floors, to_filters,
-    relaxation, pixels, height, width, pitch, slab, plane, weight_sample, weight_filter, weight_pixel,
+    filters, x, y, weights, factors, smoothings, of_dual, of_adjoint, dual, to_responses, to_y, to_weights, to_terms,
+    relaxation, smoothed, seeded, mapped, depth, height, width,
+    weight_sample: tl.int64, weight_filter: tl.int64, weight_pixel: tl.int64,
     COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
-    FILTERS: tl.constexpr, TAPS: tl.constexpr, JOINED: tl.constexpr, BLOCK: tl.constexpr,
+    JOINED: tl.constexpr, GROUP: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """Compute the gradients of a filter bank's dual update.
+    """Compute the dual update again, with the gradients of Kx, y and, if they are `mapped`, each pixel's weights.
 
-    `to_floors` and `to_filters` get each program's share. A joined group's gradients go to its first filter.
+    `to_terms` gets each program's share for the factor and the smoothing. A joined norm's go to its first filter.
     """
-    sample, matrix, weight, patches, inside, duals, held = _locate_patches(
-        filters, weights, pixels, height, width, pitch, slab, plane, weight_sample, weight_filter, weight_pixel,
-        COUNT, CHANNELS, SIZE, NDIM, PARTS, FILTERS, TAPS, BLOCK,
-    )  # fmt: skip
-    near, near_imag = _load_parts(x, patches, inside, PARTS)
-    seeds, seeds_imag = _load_parts(of_adjoint, patches, inside, PARTS)
-    old, old_imag = _load_parts(y, duals * PARTS, held, PARTS)
-    t, t_imag = _load_parts(of_dual, duals * PARTS, held, PARTS)
-    v, t = old + _multiply(near, matrix), t + _multiply(seeds, matrix)
-    v_imag = old_imag + _multiply(near_imag, matrix) if PARTS == 2 else old_imag
-    t_imag = t_imag + _multiply(seeds_imag, matrix) if PARTS == 2 else t_imag
-    weight *= tl.load(factors + sample)
-    floor = tl.maximum(weight + tl.load(smoothings + sample), 1.1e-19)
-    size = tl.sqrt(_sum_group(v * v + v_imag * v_imag, JOINED))
-    reach = tl.maximum(size, floor)
-    scale, pull = weight / reach, relaxation * _sum_group(v * t + v_imag * t_imag, JOINED) / reach
-    radial, through = tl.where(size > floor, pull / reach, 0.0), tl.where(size > floor, 0.0, pull * scale)
-    counted = held & (tl.arange(0, FILTERS)[None, :] == 0) if JOINED else held
-    program = tl.program_id(0).to(tl.int64)
-    tl.store(to_limits + duals, tl.where(counted, pull - through, 0.0), held)
-    tl.store(to_floors + program, -tl.sum(tl.where(counted, through, 0.0)))
-    products = tl.zeros((TAPS, FILTERS), tl.float32)
-    for part in tl.static_range(PARTS):
-        value, seed = v_imag if part else v, t_imag if part else t
-        new, pulled = value * scale, scale * (relaxation * seed - value * radial)
-        new += (relaxation - 1) * (new - (old_imag if part else old))
-        tl.store(to_y + duals * PARTS + part, pulled + (1 - relaxation) * seed, held)
-        tl.atomic_add(sums + patches + part, _multiply(pulled, tl.trans(matrix)), inside, sem="relaxed")
-        products += _multiply(tl.trans(near_imag if part else near), pulled)
-        products += _multiply(tl.trans(seeds_imag if part else seeds), new)
-    entries = tl.arange(0, TAPS)[:, None] * FILTERS + tl.arange(0, FILTERS)[None, :]
-    tl.store(to_filters + program * TAPS * FILTERS + entries, products)
+    sample, index = _locate(depth * height * width, BLOCK)
+    sides, pixels, index = (depth, height, width), (depth * height * width).to(tl.int64), index[None, :]
+    x += sample * CHANNELS * pixels * PARTS
+    of_adjoint += sample * CHANNELS * pixels * PARTS
+    factor, smoothing = tl.load(factors + sample), tl.load(smoothings + sample, smoothed != 0, 0.0)
+    squares, products = tl.zeros((1, BLOCK), tl.float32), tl.zeros((1, BLOCK), tl.float32)
+    to_factor, to_smoothing = tl.zeros((), tl.float32), tl.zeros((), tl.float32)
+    for sweep in tl.static_range(0 if JOINED else 1, 2):
+        for first in range(0, COUNT, GROUP):
+            f = first + tl.arange(0, GROUP)[:, None]
+            entry, held = (sample * COUNT + f) * pixels + index, (index < pixels) & (f < COUNT)
+            at, given = entry * PARTS, held & (seeded != 0)
+            v, v_imag = _add_responses(filters, x, y + at, held, f, index, sides, COUNT, CHANNELS, SIZE, NDIM, PARTS)
+            t, t_imag = _add_responses(
+                filters, of_adjoint, of_dual + at, given, f, index, sides, COUNT, CHANNELS, SIZE, NDIM, PARTS
+            )
+            if sweep == 0:
+                squares += tl.sum(v * v + v_imag * v_imag, 0, keep_dims=True)
+                products += tl.sum(v * t + v_imag * t_imag, 0, keep_dims=True)
+            else:
+                own = tl.load(weights + sample * weight_sample + f * weight_filter + index * weight_pixel, held, 0.0)
+                size = tl.sqrt(squares if JOINED else v * v + v_imag * v_imag)
+                floor = tl.maximum(factor * own + smoothing, 1.1e-19)
+                reach = tl.maximum(size, floor)
+                scale = factor * own / reach
+                pull = relaxation * (products if JOINED else v * t + v_imag * t_imag) / reach
+                radial, through = tl.where(size > floor, pull / reach, 0.0), tl.where(size > floor, 0.0, pull * scale)
+                counted = held & (f == 0) if JOINED else held
+                to_limit = tl.where(counted, pull - through, 0.0)
+                tl.store(to_weights + entry, to_limit * factor, held & (mapped != 0))
+                to_factor += tl.sum(to_limit * own)
+                to_smoothing -= tl.sum(tl.where(counted, through, 0.0))
+                for part in tl.static_range(PARTS):
+                    value, seed = v_imag if part else v, t_imag if part else t
+                    pulled = scale * (relaxation * seed - value * radial)
+                    tl.store(
+                        dual + at + part, _relax(value * scale, tl.load(y + at + part, held, 0.0), relaxation), held
+                    )
+                    tl.store(to_responses + at + part, pulled, held)
+                    tl.store(to_y + at + part, pulled + (1 - relaxation) * seed, held)
+    tl.store(to_terms + 2 * tl.program_id(0).to(tl.int64), to_factor)
+    tl.store(to_terms + 2 * tl.program_id(0).to(tl.int64) + 1, to_smoothing)
 
 
-def _view_as_real(x: Tensor) -> Tensor:
-    """Make a tensor contiguous and real, with the two parts of a complex entry side by side."""
-    x = x.detach().resolve_conj().resolve_neg().contiguous()
-    return torch.view_as_real(x).flatten(-2) if x.is_complex() else x
+@compile_once
+def filter_adjoint(
+    filters, y, result, depth, height, width,
+    COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
+    GROUP: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Gather Kᴴy for a block of entries in one channel of one sample."""
+    image, index = _locate(depth * height * width * PARTS, BLOCK)
+    stride = (depth * height * width).to(tl.int64) * PARTS
+    y += image // CHANNELS * COUNT * stride
+    filters += image % CHANNELS * SIZE**NDIM
+    total = tl.zeros((BLOCK,), tl.float32)
+    for tap in range(SIZE**NDIM):
+        offset, inside = _follow_tap(index // PARTS, (depth, height, width), tap, -1, SIZE, NDIM)
+        duals, held = (y + offset * PARTS + index)[None, :], inside[None, :]
+        for first in tl.static_range(0, COUNT, GROUP):
+            f = first + tl.arange(0, GROUP)[:, None]
+            taps = tl.load(filters + f * CHANNELS * SIZE**NDIM + tap, f < COUNT, 0.0)
+            total += tl.sum(taps * tl.load(duals + f * stride, held & (f < COUNT), 0.0), 0)
+    tl.store(result + image * stride + index, total, index < stride)
+
+
+@compile_once
+def filter_gradient(
+    x, to_responses, of_adjoint, dual, to_filters, depth, height, width, shares,
+    COUNT: tl.constexpr, CHANNELS: tl.constexpr, SIZE: tl.constexpr, NDIM: tl.constexpr, PARTS: tl.constexpr,
+    GROUP: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Add up the gradient of a group of taps of a group of filters, over one of the `shares` of a sample's pixels."""
+    TAPS: tl.constexpr = CHANNELS * SIZE**NDIM
+    ACROSS: tl.constexpr = (TAPS + GROUP - 1) // GROUP
+    TILES: tl.constexpr = (COUNT + GROUP - 1) // GROUP * ACROSS
+    tile, share = tl.program_id(0) % TILES, (tl.program_id(0) // TILES).to(tl.int64)
+    f, tap = tile // ACROSS * GROUP + tl.arange(0, GROUP)[:, None], tile % ACROSS * GROUP + tl.arange(0, GROUP)[None, :]
+    sample, sides, pixels = share // shares, (depth, height, width), depth * height * width
+    start, total = (share % shares * BLOCK).to(tl.int32), tl.zeros((GROUP, GROUP), tl.float32)
+    while start < pixels:
+        index, column = start + tl.arange(0, BLOCK)[None, :], start + tl.arange(0, BLOCK)[:, None]
+        at, held = ((sample * COUNT + f) * pixels + index) * PARTS, (index < pixels) & (f < COUNT)
+        for part in range(PARTS):
+            for term in tl.static_range(2):
+                image = (of_adjoint if term else x) + sample * CHANNELS * pixels * PARTS + part
+                patches = _load_patches(image, column, sides, tap, CHANNELS, SIZE, NDIM, PARTS)
+                total += _multiply(tl.load((dual if term else to_responses) + at + part, held, 0.0), patches)
+        start += shares * BLOCK
+    tl.store(to_filters + (share * COUNT + f) * TAPS + tap, total, (f < COUNT) & (tap < TAPS))
 
 
 class _Run:
-    """The padded inputs and keyword arguments that the filter bank's forward and backward Triton kernels share."""
+    """The keyword arguments that the filter bank's Triton programs share."""
 
     def __init__(
         self, filters: Tensor, x: Tensor, y: Tensor, terms: Sequence[Any], relaxation: float, joined: bool
     ) -> None:
-        (weight, factor, smoothing), padding = terms, Padding.of(x, filters)
-        self.padding, space, self.blocks = padding, padding.space, -(-math.prod(padding.space) // BLOCK)
+        (weight, factor, smoothing), space = terms, x.shape[2:]
+        self.like, self.pixels, factors = x, math.prod(space), view_as_real(factor)
         weight = weight.detach() if math.prod(weight.shape[2:]) == 1 else weight.detach().expand(-1, -1, *space)
-        weight, images = weight.flatten(2), self.pad(x)
+        weight = weight.resolve_neg().flatten(2)
         strides = (stride * (length > 1) for length, stride in zip(weight.shape, weight.stride(), strict=True))
         self.shared: dict[str, Any] = {
-            "filters": filters.detach().contiguous(),
-            "x": images,
-            "y": _view_as_real(y),
+            "filters": view_as_real(filters),
+            "x": view_as_real(x),
+            "y": view_as_real(y),
             "weights": weight,
-            "factors": factor.detach().contiguous(),
-            "smoothings": torch.zeros_like(factor) if smoothing is None else smoothing.detach().contiguous(),
-            "sums": torch.zeros_like(images),
+            "factors": factors,
+            "smoothings": factors if smoothing is None else view_as_real(smoothing),
+            "smoothed": int(smoothing is not None),
             "relaxation": float(relaxation),
-            "pixels": math.prod(space),
-            "height": space[-2] if len(space) > 1 else 1,
-            "width": space[-1],
-            "pitch": padding.shape[-1],
-            "slab": math.prod(padding.shape[-2:]),
-            "plane": math.prod(padding.shape[1:]),
+            **dict(zip(("depth", "height", "width"), (1, 1, *space)[-3:], strict=True)),
             **dict(zip(("weight_sample", "weight_filter", "weight_pixel"), strides, strict=True)),
             "COUNT": len(filters),
-            "CHANNELS": padding.channels,
-            "SIZE": padding.size,
+            "CHANNELS": x.shape[1],
+            "SIZE": filters.shape[-1],
             "NDIM": len(space),
-            "PARTS": padding.parts,
-            # A matrix product takes powers of two, from 16 on.
-            "FILTERS": max(triton.next_power_of_2(len(filters)), 16),
-            "TAPS": max(triton.next_power_of_2(filters[0].numel()), 16),
+            "PARTS": 1 + x.is_complex(),
             "JOINED": joined,
+            "GROUP": GROUP,
             "BLOCK": BLOCK,
         }
 
-    def pad(self, x: Tensor) -> Tensor:
-        images = x.real.new_zeros((len(x), *self.padding.shape))
-        images[self.padding.inside] = _view_as_real(x)
-        return images
+    def count_programs(self) -> int:
+        return len(self.like) * -(-self.pixels // BLOCK)
 
-    def crop_sums(self) -> Tensor:
-        x = self.shared["sums"][self.padding.inside].clone(memory_format=torch.contiguous_format)
-        return x if self.padding.parts == 1 else torch.view_as_complex(x.unflatten(-1, (-1, 2)))
+    def launch(self, program: Any, count: int, **own: Any) -> None:
+        real = {name: view_as_real(value) if isinstance(value, Tensor) else value for name, value in own.items()}
+        launch_program(program, count, self.like, **(self.shared | real))
 
-    def launch(self, program: Any, **own: Tensor) -> None:
-        x = self.shared["x"]
-        launch_program(program, len(x) * self.blocks, x, **(self.shared | own))
+    def apply_adjoint(self, y: Tensor) -> Tensor:
+        result = self.like.new_empty(self.like.shape)
+        count = math.prod(result.shape[:2]) * -(-self.pixels * self.shared["PARTS"] // ADJOINT_BLOCK)
+        self.launch(filter_adjoint, count, y=y, result=result, BLOCK=ADJOINT_BLOCK)
+        return result
 
 
 def filter_step(
@@ -199,8 +275,8 @@ def filter_step(
 ) -> tuple[Tensor, Tensor]:
     """Take PDHG's dual update for the filter bank K on CUDA, and return the new y and Kᴴy. See `make_dual_step`."""
     run, dual = _Run(filters, x, y, terms, relaxation, joined), y.new_empty(y.shape)
-    run.launch(filter_forward, dual=_view_as_real(dual))
-    return dual, run.crop_sums()
+    run.launch(filter_forward, run.count_programs(), dual=dual, **OPTIONS)
+    return dual, run.apply_adjoint(dual)
 
 
 def filter_step_backward(
@@ -213,26 +289,43 @@ def filter_step_backward(
     relaxation: float,
     joined: bool,
 ) -> list[Tensor | None]:
-    run, (weight, factor, smoothing) = _Run(filters, x, y, terms, relaxation, joined), terms
-    of_dual, of_adjoint = (torch.zeros_like(like) if grad is None else grad for grad, like in zip(grads, (y, x)))
-    to_y, to_limits = y.new_empty(y.shape), filters.new_empty(y.shape)
-    to_floors = filters.new_empty((len(x), run.blocks))
-    to_filters = filters.new_empty((len(x) * run.blocks, run.shared["TAPS"], run.shared["FILTERS"]))
-    seeds = {"of_dual": _view_as_real(of_dual), "of_adjoint": run.pad(of_adjoint)}
+    run, (of_dual, of_adjoint), to_filters = _Run(filters, x, y, terms, relaxation, joined), grads, None
+    to_y, to_weights = y.new_empty(y.shape), filters.new_empty(y.shape if needed[3] else 1)
+    to_terms = filters.new_empty((len(x), run.count_programs() // len(x), 2))
+    common = {name: y.new_empty(y.shape) for name in ("dual", "to_responses")}
+    common["of_adjoint"] = torch.zeros_like(x) if of_adjoint is None else of_adjoint
     run.launch(
         filter_backward,
-        **seeds,
-        to_y=_view_as_real(to_y),
-        to_limits=to_limits,
-        to_floors=to_floors,
-        to_filters=to_filters,
+        run.count_programs(),
+        of_dual=run.shared["y"] if of_dual is None else of_dual,
+        seeded=int(of_dual is not None),
+        mapped=int(needed[3]),
+        to_y=to_y,
+        to_weights=to_weights,
+        to_terms=to_terms,
+        **common,
+        **OPTIONS,
     )
-    to_limits = to_limits.sum_to_size(weight.shape)
+    if needed[0]:
+        shares = min(-(-run.pixels // BLOCK), -(-GRADIENT_SHARES // len(x)))
+        parts = filters.new_empty((len(x) * shares, *filters.shape))
+        tiles = -(-len(filters) // GROUP) * -(-filters[0].numel() // GROUP)
+        run.launch(
+            filter_gradient,
+            len(parts) * tiles,
+            to_filters=parts,
+            shares=shares,
+            BLOCK=GRADIENT_BLOCK,
+            **common,
+            **OPTIONS,
+        )
+        to_filters = parts.sum(0)
+    to_factor, to_smoothing = to_terms.sum(1).unbind(1) if any(needed[4:]) else (None, None)
     return [
-        to_filters.sum(0).T[: len(filters), : filters[0].numel()].reshape(filters.shape),
-        run.crop_sums(),
+        to_filters,
+        run.apply_adjoint(common["to_responses"]) if needed[1] else None,
         to_y,
-        to_limits * factor.reshape(-1, *[1] * (y.ndim - 1)) if needed[3] else None,
-        (to_limits * weight).flatten(1).sum(1),
-        None if smoothing is None else to_floors.sum(1),
+        to_weights.sum_to_size(terms[0].shape) if needed[3] else None,
+        to_factor,
+        to_smoothing if needed[5] else None,
     ]

@@ -11,13 +11,13 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.kernels.cuda import symbols
 from torchpdhg.kernels.cuda.programs import launch_program
+from torchpdhg.kernels.cuda.stencils import compile_once
 from torchpdhg.kernels.cuda.symbols import Sum, Symbol
 
 # A sample is shared by at most so many blocks, which is four for each multiprocessor of an H100.
@@ -102,7 +102,7 @@ def _define_program(name: str, parameters: Sequence[str], body: Sequence[str]) -
     linecache.cache[path] = len(source), None, source.splitlines(keepends=True), path
     scope: dict[str, Any] = {"__name__": __name__, "tl": tl}
     exec(compile(source, path, "exec"), scope)
-    return triton.jit(scope[name], do_not_specialize=[each.partition(":")[0] for each in parameters])
+    return compile_once(scope[name])
 
 
 @cache

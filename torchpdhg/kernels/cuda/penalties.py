@@ -10,6 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchpdhg.kernels.cuda.programs import launch_program, view_as_real
+from torchpdhg.kernels.cuda.stencils import compile_once
 
 # A tile with its halo has these rows, and gives each thread two pixels if their taps take at most so many bytes.
 # Otherwise it is half as wide, since registers would spill.
@@ -37,7 +38,7 @@ def _fold_borders(sums, places, length, AXIS: tl.constexpr):
     return sums + tl.where(places == 0, before, 0.0) + tl.where(places == length - 1, after, 0.0)
 
 
-@triton.jit(do_not_specialize=["x", "filters", "weights", "base", "result", "height", "width", "parts"])
+@compile_once
 def weighted_normal(
     x, filters, weights, base, result, gain, height, width, parts,
     COUNT: tl.constexpr, SIZE: tl.constexpr, TAPS: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
@@ -106,9 +107,7 @@ def _differentiate_twice(here, value, valid, index, stride, length, wraps):
     return (value - before) + (value - after)
 
 
-@triton.jit(
-    do_not_specialize=["x", "factors", "base", "result", "entries", "depth", "height", "width", "parts", "wraps"]
-)
+@compile_once
 def laplacian(
     x, factors, base, result, sign, entries: tl.int64, depth, height, width, parts, wraps, BLOCK: tl.constexpr
 ):  # fmt: skip

@@ -1,5 +1,6 @@
 """Matching filter-bank regularizers to the fused kernel that applies K, the dual update and Kᴴ in one pass."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +12,7 @@ from torchpdhg.core.iteration import Step
 from torchpdhg.core.module import get_kind
 from torchpdhg.functions.simplify import GROUP_NORMS
 from torchpdhg.kernels.autograd import is_eager
-from torchpdhg.kernels.filter_checks import are_filters_trusted
-from torchpdhg.kernels.filters import FilterKernel
+from torchpdhg.kernels.filters import FilterKernel, are_filters_trusted
 from torchpdhg.kernels.tv import align_axes, is_per_sample
 from torchpdhg.operators.simplify import unwrap_prepared
 from torchpdhg.solvers.fused.base import UNTRUSTED, Fused
@@ -20,8 +20,8 @@ from torchpdhg.solvers.methods.base import Method
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Measures
 
-# On CUDA a program holds all the taps of all the filters.
-MOST_CUDA_TAPS, MOST_CUDA_FILTERS = 128, 64
+# On CUDA the adjoint is gathered tap by tap, which suits only small banks, and a sample of x is indexed in 32 bits.
+MOST_CUDA_TAPS, MOST_CUDA_FILTERS, MOST_CUDA_ENTRIES = 128, 64, 2**29
 
 
 def match_filter_kernel(g: Any, K: Any, x: Tensor) -> FilterKernel | str:
@@ -38,11 +38,11 @@ def match_filter_kernel(g: Any, K: Any, x: Tensor) -> FilterKernel | str:
     kernel = FilterKernel(K._centre_filters(x.real), weight, None if delta is None else delta.flatten(), joined)
     if is_on_host(x):
         return kernel
-    if kernel.filters.dtype != torch.float32 or torch.are_deterministic_algorithms_enabled():
-        return "on CUDA the filters' kernel takes single precision, and is not deterministic"
+    if kernel.filters.dtype != torch.float32 or not 0 < math.prod(x.shape[1:]) <= MOST_CUDA_ENTRIES:
+        return f"on CUDA the filters' kernel takes single precision, and up to {MOST_CUDA_ENTRIES} entries a sample"
     if K.filters > MOST_CUDA_FILTERS or kernel.filters[0].numel() > MOST_CUDA_TAPS:
         return f"on CUDA the filters' kernel takes up to {MOST_CUDA_FILTERS} filters of {MOST_CUDA_TAPS} taps"
-    return kernel if are_filters_trusted(kernel, x) else UNTRUSTED
+    return kernel if are_filters_trusted(tuple(kernel.filters.shape), joined, x) else UNTRUSTED
 
 
 def match_filters(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
