@@ -58,8 +58,8 @@ class _Run:
         self.taped = variant.ndim + (variant.fidelity == "l1") + 2 * self.learned
         # A program is never given None: tensors that a variant does not read point at τ.
         taus = tau.reshape(-1).expand(len(x))
-        scalars = {"sigmas": sigma, "deltas": delta, "lowers": lower, "uppers": upper}
-        scalars = {name: taus if each is None else each.reshape(-1).expand(len(x)) for name, each in scalars.items()}
+        given = {"sigmas": sigma, "deltas": delta, "lowers": lower, "uppers": upper}
+        scalars = {name: taus if each is None else each.reshape(-1).expand(len(x)) for name, each in given.items()}
         packed = [variant.parts * math.prod(x.shape[axis:]) for axis in range(1, x.ndim + 1)]
         if variant.weights > variant.channels:
             weights = weight.unflatten(1, (variant.ndim, -1)).expand(len(x), variant.ndim, *x.shape[1:])
@@ -101,7 +101,7 @@ class _Run:
 
     def advance(self, program: Any, launch: Launch, x: Tensor, y: Tensor, **own: Any) -> tuple[Tensor, Tensor]:
         """Launch a program that takes an image and a field to new ones."""
-        results = (x.new_empty(x.shape), y.new_empty(y.shape)) if launch.count else (x, y)
+        results = (x.new_empty(x.shape), y.new_empty(y.shape)) if launch.depth else (x, y)
         own |= self.describe("x", x, "x_in") | self.describe("y", y, "y_in") | launch._asdict()
         own |= {"x_out": _view_real(results[0]), "y_out": _view_real(results[1]), "tiles": encode(launch.tiles)}
         count = len(x) * self.groups * math.prod(launch.tiles)
@@ -152,11 +152,11 @@ def tv_iterations_backward(
     run.shared |= {"grad_data": _view_real(grad_data), **run.describe("grad_maps", maps), "LEARNED": run.learned}
     to_steps = x.new_empty((len(x), run.iterations, 4), dtype=torch.float64)
     for launch in reversed(launches):
-        own = {"sums": run.allocate_sums(launch, launch.count, 4)} if run.learned else {}
+        own = {"sums": run.allocate_sums(launch, launch.depth, 4)} if run.learned else {}
         fresh = int(launch is launches[-1])
         grad_x, grad_y = run.advance(tv.iterate_backward, launch, grad_x, grad_y, fresh=fresh, **own)
         if run.learned:
-            torch.sum(own["sums"], 1, out=to_steps.narrow(1, launch.first, launch.count))
+            torch.sum(own["sums"], 1, out=to_steps.narrow(1, launch.first, launch.depth))
     grads = [sum_to_shape(grad_data, data), sum_to_shape(maps[:, :count].flatten(1, 2), weight).contiguous()]
     grads += [] if delta is None else [sum_to_shape(maps[:, count], delta).contiguous()]
     return [grad_x, grad_y, *grads, *[to_steps] * run.learned]

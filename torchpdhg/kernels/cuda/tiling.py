@@ -105,7 +105,7 @@ class Launch(NamedTuple):
     """One launch: its first iteration, how many it runs, its halo, and the number of tiles along each axis."""
 
     first: int
-    count: int
+    depth: int
     halo: int
     tiles: tuple[int, ...]
 
@@ -150,7 +150,7 @@ def count_bytes(shape: tuple[int, ...], iterations: int = 10, measure: bool = Fa
     """
     space, moved = shape[2:], 0
     tile = choose_tile(Variant("iso", "l2", False, len(space), shape[1], 1, 0, 0, False, False), 4)
-    for _, count, halo, tiles in plan_launches(tile, tuple(shape), iterations, measure):
+    for _, depth, halo, tiles in plan_launches(tile, tuple(shape), iterations, measure):
         read = math.prod(length + 2 * halo * (number - 1) for length, number in zip(space, tiles, strict=True))
-        moved += 4 * (tile.ndim + 2) * read + 4 * (tile.ndim + 1) * math.prod(space) * (count > 0)
+        moved += 4 * (tile.ndim + 2) * read + 4 * (tile.ndim + 1) * math.prod(space) * (depth > 0)
     return moved / (iterations * math.prod(space))

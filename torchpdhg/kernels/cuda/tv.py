@@ -5,6 +5,9 @@ A row of the table `steps` has an iteration's multiples of τ and σ, θ, the re
 and columns. `packed` are the strides of a contiguous image, and then the number of images in a page of the tape.
 """
 
+# Triton builds a tuple by adding to an empty one.
+# mypy: disable-error-code="assignment"
+
 import triton
 import triton.language as tl
 
@@ -121,9 +124,9 @@ def open_page(tape, packed, corner, iteration, TAPE: tl.constexpr, T: tl.constex
 def iterate(
     x_in, x_strides, y_in, y_strides, data, data_strides, mask, mask_strides, weights, weights_strides,
     taus, sigmas, deltas, lowers, uppers, steps, spacings, gains, x_out, y_out, tape, packed, sums,
-    sizes, tiles, halo, first, count, measure, T: tl.constexpr, TAPE: tl.constexpr,
+    sizes, tiles, halo, first, depth, measure, T: tl.constexpr, TAPE: tl.constexpr,
 ):  # fmt: skip
-    """Run `count` iterations, and with `measure` sum the objective, the gap and the squared residuals over the tile.
+    """Run `depth` iterations, and with `measure` sum the objective, the gap and the squared residuals over the tile.
 
     With a nonzero TAPE it instead keeps that many images of each iteration: y + σKx, an ℓ₁ term's error, and for
     learned steps the move of x and its extrapolation. The tape is (iterations, B, TAPE, C, …).
@@ -136,7 +139,7 @@ def iterate(
     pull, radii, delta = load_constants(
         mask, mask_strides, weights, weights_strides, deltas, spacings, corner, inside, T
     )
-    for iteration in range(first, first + count):
+    for iteration in range(first, first + depth):
         tau, sigma, theta, relaxation, factor = load_step(taus, sigmas, steps, spacings, sample, iteration)
         descended = x - tau * take_adjoint(y, links, gains, T)
         error = target - descended
@@ -147,12 +150,12 @@ def iterate(
         if TAPE > 0:
             kept = arguments + (error, move, ahead) if T.l1 else arguments + (move, ahead)
             store_field(open_page(tape, packed, corner, iteration, TAPE, T), image, kept, owned, TAPE)
-    if count > 0:
+    if depth > 0:
         tl.store(point_at(x_out, packed, corner, True, T), x, owned)
         store_field(point_at(y_out + sample * (T.ndim - 1) * image, packed, corner, True, T), image, y, owned, T.ndim)
     if T.measures:  # noqa: SIM102
         if measure > 0:
-            last = load_step(taus, sigmas, steps, spacings, sample, first + count - 1)
+            last = load_step(taus, sigmas, steps, spacings, sample, first + depth - 1)
             bounds = tl.load(lowers + sample * decode(spacings[3])), tl.load(uppers + sample * decode(spacings[4]))
             totals = sums + 4 * tl.program_id(0).to(tl.int64)
             measure_tile(totals, x, y, target, pull, radii, delta, last[0], last[1], bounds, owned, links, gains, T)
@@ -217,9 +220,9 @@ def iterate_backward(
     x_in, x_strides, y_in, y_strides, mask, mask_strides, weights, weights_strides,
     taus, sigmas, deltas, steps, spacings, gains, x_out, y_out, tape, packed,
     grad_data, grad_maps, grad_maps_strides, sums,
-    sizes, tiles, halo, first, count, fresh, T: tl.constexpr, TAPE: tl.constexpr, LEARNED: tl.constexpr,
+    sizes, tiles, halo, first, depth, fresh, T: tl.constexpr, TAPE: tl.constexpr, LEARNED: tl.constexpr,
 ):  # fmt: skip
-    """Carry the gradients of x and y back through `count` iterations, and add to those of the data and the maps.
+    """Carry the gradients of x and y back through `depth` iterations, and add to those of the data and the maps.
 
     The maps are each weight's and then δ's. `fresh` says that nothing has been added yet. For learned steps, `sums`
     gets the tile's share of each iteration's gradients of log τ, log σ, θ and the logarithm of the weight.
@@ -235,8 +238,8 @@ def iterate_backward(
     to_data, to_delta, to_weights = tl.zeros_like(grad_x), tl.zeros_like(grad_x), ()
     for _ in tl.static_range(MAPS):
         to_weights += (tl.zeros_like(grad_x),)
-    for done in range(count):
-        iteration = first + count - 1 - done
+    for done in range(depth):
+        iteration = first + depth - 1 - done
         tau, sigma, theta, relaxation, factor = load_step(taus, sigmas, steps, spacings, sample, iteration)
         kept = open_page(tape, packed, corner, iteration, TAPE, T)
         to_arguments, to_radii, to_floor = pull_through_prox(
@@ -268,7 +271,7 @@ def iterate_backward(
         grad_x = to_descended + (1 - relaxation) * grad_x - theta * to_ahead
         if LEARNED:
             move, ahead = tl.load(kept + (TAPE - 2) * image, owned, 0.0), tl.load(kept + (TAPE - 1) * image, owned, 0.0)
-            totals = sums + 4 * (tl.program_id(0).to(tl.int64) * count + iteration - first)
+            totals = sums + 4 * (tl.program_id(0).to(tl.int64) * depth + iteration - first)
             store_total(totals, to_descended * move, owned)
             store_total(totals + 1, to_ahead * ahead + tl.where(leads, sigma * delta * to_floor, 0.0), owned)
             store_total(totals + 2, to_ahead * move, owned)

@@ -5,6 +5,9 @@ its strides along (sample, channel, *space, direction), in reals; an imaginary p
 is written is contiguous, and no launch reads what another of its programs writes.
 """
 
+# Triton builds a tuple by adding to an empty one.
+# mypy: disable-error-code="assignment"
+
 import triton
 import triton.language as tl
 
@@ -139,11 +142,12 @@ def take_gradient(image, links, gains, T: tl.constexpr):
 @triton.jit
 def take_adjoint(field, links, gains, T: tl.constexpr):
     """Compute Kᴴy, the negative divergence. It is wrong in the tile's first layer, unless the image starts there."""
+    total = tl.zeros_like(field[0])
     for axis in tl.static_range(tl.constexpr(T.ndim)):
         flow = tl.where(links[axis], field[axis], 0.0)
         change = (
             tl.where(place_on_axis(tl.arange(0, T.size), axis, T) > 0, shift(flow, -T.strides[axis], T), 0.0) - flow
         )
         change = change * tl.load(gains + axis) if T.spaced else change
-        total = change if axis == 0 else total + change  # noqa: F821
+        total = change if axis == 0 else total + change
     return total

@@ -124,8 +124,9 @@ def compare_gradients(
 
     draw, real, options = make_sampler(dtype, device), dtype.to_real(), (flatten_steps(STEPS), model)
 
-    def iterate(x: Tensor, y: Tensor, data: Tensor, weight: Tensor, delta: Any, mask: Any, *steps: Tensor) -> Any:
-        return Problem(*build_tv_terms(model, data, weight, delta, mask), None, x).iterate(x, y, *steps, STEPS)[:2]
+    def iterate(*tensors: Any) -> Any:
+        x, y, *terms, tau, sigma = tensors
+        return Problem(*build_tv_terms(model, *terms), None, x).iterate(x, y, tau, sigma, STEPS)[:2]
 
     def pull_back(grads: Any, _: Any, *tensors: Any) -> list[Tensor | None]:
         return [*launch.tv_iterations_backward(*grads, *tensors, *options), *[None] * 4][: len(tensors)]
