@@ -1,13 +1,11 @@
-"""The CUDA kernels behind the learned regularizer: its filters, the Laplacian, and fused arithmetic."""
+"""The CUDA kernels behind the learned regularizer: its filters, and its conjugate gradients."""
 
 import warnings
-from contextlib import suppress
 from functools import partial
 from unittest import mock
 
 import numpy as np
 import pytest
-import scipy.ndimage
 import torch
 from torch.testing import assert_close
 
@@ -16,10 +14,8 @@ from benchmarks.simulated_cuda import simulate
 from tests.support.simulated import on_simulated_cuda
 from tests.support.triton_compiler import CAPABILITIES, compile_clean
 from torchpdhg.core import tree
-from torchpdhg.estimation.wiener import _add_laplacian
-from torchpdhg.kernels import first_use, fusion
+from torchpdhg.kernels import first_use
 from torchpdhg.kernels.conjugate import solve_cg
-from torchpdhg.kernels.penalties import add_laplacian
 from torchpdhg.operators import Convolution
 from torchpdhg.operators.convolution import WeightedFilters
 from torchpdhg.problems.learned_regularizer import Penalty
@@ -76,81 +72,20 @@ def test_the_weighted_filters_have_first_and_second_derivatives():
         assert float(sum((grad * move).sum() for grad, move in zip(grads, moves))) == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize("periodic", [False, True])
-@on_simulated_cuda
-def test_the_laplacian_against_scipy(periodic):
-    for shape, ndim, dtype in [
-        ((2, 7), 1, torch.float32),
-        ((2, 2, 1, 5), 2, torch.complex64),
-        ((2, 3, 2, 99), 3, None),
-    ]:
-        x, base = torch.randn(2, *shape, dtype=dtype)
-        factor, mode = tree.spread(torch.rand(2), x), "wrap" if periodic else "nearest"
-        second = sum(scipy.ndimage.correlate1d(x.numpy(), [-1, 2, -1], axis, mode=mode) for axis in range(-ndim, 0))
-        call = partial(
-            add_laplacian, _add_laplacian, *(each.to("cuda") for each in (x, factor, base)), -1, ndim, periodic
-        )
-        call()
-        with simulate() as counts:
-            found = call()
-        assert counts.launches == counts.programs == 1, counts
-        assert_close(found.cpu(), base - factor * torch.from_numpy(second))
-
-
-@fusion.fuse
-def mix(ops, a, b, scale, number):
-    level = ops.ratio(ops.dot(a, b), scale * number, 0.1)
-    moved = ops.add_scaled(a, level, b, -1)
-    return moved, torch.maximum(scale, ops.dot(moved, moved).sqrt()), level.clamp(-1, 1e30) <= number
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
-@on_simulated_cuda
-def test_a_fused_function_equals_torch_for_any_layout_and_keeps_nan(dtype):
-    from torchpdhg.kernels.cuda import fusion as programs
-
-    a, b = torch.randn(4, 70, 33, dtype=dtype).mT.conj(), torch.randn(1, 33, 70, dtype=dtype)
-    a[3, 0, 0], scale = torch.nan, torch.tensor([2.0, 0, -1, 0, 1e3, 0, 1, 0], dtype=torch.float64)
-    expected = mix(a, b.expand_as(a), scale[::2], 1 / 3)
-    arguments = a.to("cuda"), b.to("cuda").expand_as(a), scale.to("cuda")[::2], 1 / 3
-    mix(*arguments)
-    # With fewer shares than blocks, each takes several.
-    with simulate() as counts, mock.patch.object(programs, "MOST_SHARES", 2):
-        found = mix(*arguments)
-    assert counts.programs == 3, counts
-    tolerance = 100 * tree.eps(a)
-    assert_close([each.cpu() for each in found], expected, rtol=tolerance, atol=tolerance, equal_nan=True)
-
-
-@on_simulated_cuda
-def test_a_fused_function_gives_way_to_autograd_and_to_other_arguments():
-    a, scale = torch.rand(2, 5, device="cuda"), torch.rand(2, device="cuda")
-    for arguments in [(a.clone().requires_grad_(), a), (a, a[:, :1]), (a, a.double()), ((a, a), (a, a))]:
-        with simulate() as counts:
-            moved = tree.first(mix(*arguments, scale, 1.0)[0])
-        assert (counts.programs, moved.requires_grad) == (0, tree.first(arguments[0]).requires_grad), counts
-
-
 @on_simulated_cuda
 def test_a_kernel_that_fails_its_check_gives_way_with_one_warning():
-    from torchpdhg.kernels.cuda import fusion as programs
-    from torchpdhg.kernels.cuda import penalties
+    from torchpdhg.kernels.cuda import weighted_filters
 
-    x, filters, weights = draw_penalty((2, 1, 4, 5), 3, 3, torch.float32)
-    for module, call, given in [
-        (penalties, apply_penalty, (filters, weights)),
-        (programs, mix, (x, x[:, 0, 0, 0], 1.0)),
-    ]:
-        moved = [each.to("cuda") if isinstance(each, torch.Tensor) else each for each in (x, *given)]
-        with (
-            mock.patch.object(module, "launch_program"),
-            mock.patch.object(first_use, "_VERDICTS", {}),
-            warnings.catch_warnings(record=True) as caught,
-        ):
-            warnings.simplefilter("always")
-            found = [tree.first(call(*moved)).cpu() for _ in range(2)]
-        assert ["torch runs instead" in str(each.message) for each in caught] == [True], caught
-        assert_close(found[1], tree.first(call(x, *given)), rtol=1e-4, atol=1e-4)
+    tensors = draw_penalty((2, 1, 4, 5), 3, 3, torch.float32)
+    with (
+        mock.patch.object(weighted_filters, "launch_program"),
+        mock.patch.object(first_use, "_VERDICTS", {}),
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always")
+        found = [apply_penalty(*(each.to("cuda") for each in tensors)).cpu() for _ in range(2)]
+    assert ["torch runs instead" in str(each.message) for each in caught] == [True], caught
+    assert_close(found[1], apply_penalty(*tensors), rtol=1e-4, atol=1e-4)
 
 
 @on_simulated_cuda
@@ -159,10 +94,10 @@ def test_conjugate_gradients_solve_each_sample_in_four_launches_a_step():
     matrix, rhs = root @ root.mH + torch.eye(6), torch.randn(3, 6, 1, dtype=torch.complex128)
     rhs[1] = 0
     solve = partial(solve_cg, matrix.to("cuda").matmul, rhs.to("cuda"), None)
-    solve(1)
+    solve(2)
     with simulate() as counts:
         found = solve(8)
-    assert (counts.programs, counts.waits) == (4 * 8, 0), counts
+    assert (counts.programs, counts.waits) == (2 + 4 * 8, 0), counts
     assert_close(found.cpu(), torch.from_numpy(np.linalg.solve(matrix.numpy(), rhs.numpy())))
 
 
@@ -186,7 +121,7 @@ def test_the_learned_regularizer_gives_the_same_and_uploads_nothing():
 
     with simulate() as counts, mock.patch.object(ConjugateGradients, "advance", advance_unseen):
         found = call(*tensors)
-    assert counts.uploads <= 4, counts
+    assert counts.uploads == 0 and counts.launches <= 1000 + 20 * int(found.iterations), counts
     assert (found.backend, found.status, int(found.iterations)) == ("fused", expected.status, int(expected.iterations))
     assert_close(found.x.cpu(), expected.x, rtol=0, atol=1e-4)
     assert_close(found.gap.cpu(), expected.gap, rtol=0.05, atol=0)
@@ -223,40 +158,14 @@ def test_the_learned_regularizer_has_the_same_gradients(case):
         pytest.param(25, 5, torch.float64, marks=pytest.mark.slow),
     ],
 )
-def test_the_penalties_compile_once_for_all_images(count, size, dtype, capability):
-    penalties = pytest.importorskip("torchpdhg.kernels.cuda.penalties")
+def test_the_weighted_filters_compile_once_for_all_images(count, size, dtype, capability):
+    weighted_filters = pytest.importorskip("torchpdhg.kernels.cuda.weighted_filters")
 
     def launch():
         for shape, kind in [((1, 1, 32, 32), dtype), ((2, 3, 1, 7), dtype), ((1, 1, 5, 1), dtype.to_complex())]:
             x, filters, weights = draw_penalty(shape, count, size, kind)
             unaligned = torch.cat([x.flatten()[:1], x.flatten()])[1:].view(shape)
-            penalties.add_weighted_normal(x, filters, weights, None, 1)
-            penalties.add_weighted_normal(unaligned, filters, weights, x, -1)
-            penalties.add_laplacian(unaligned, x.real[:, :1, :1, :1], x, 1, 2, kind.is_complex)
+            weighted_filters.add_weighted_normal(x, filters, weights, None, 1)
+            weighted_filters.add_weighted_normal(unaligned, filters, weights, x, -1)
 
-    assert [(each.name, each.atomics) for each in compile_clean(launch, capability)] == [
-        ("weighted_normal", 0),
-        ("laplacian", 0),
-    ]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("capability", CAPABILITIES)
-def test_the_fused_functions_of_a_solve_compile_once_for_all_images(capability, monkeypatch):
-    programs, calls = pytest.importorskip("torchpdhg.kernels.cuda.fusion"), {}
-    monkeypatch.setattr(fusion, "is_plain_cuda", lambda *values: all(isinstance(each, torch.Tensor) for each in values))
-    monkeypatch.setattr(fusion, "is_trusted", lambda key, *_: calls.setdefault(key))
-    pdhg.deblur(*blur(), 0.02, regularizer="learned")
-
-    def launch():
-        for function, slots in calls:
-            with suppress(AssertionError):
-                fusion.compare_fused(function, slots, None, torch.device("cpu"))
-            for shape in [(1, 32, 32), (3, 1)]:
-                tensors = [each and torch.ones(shape[: 1 + 2 * each.is_array], dtype=each.dtype) for each in slots]
-                numbers = [1 if each and each.dtype is None else given for each, given in zip(slots, tensors)]
-                programs.run_fused(function, slots, numbers)
-
-    binaries = compile_clean(launch, capability)
-    assert 20 <= len(binaries) <= sum(len(programs.record(*key).stages) for key in calls)
-    assert not any(each.atomics for each in binaries)
+    assert [each.atomics for each in compile_clean(launch, capability)] == [0]

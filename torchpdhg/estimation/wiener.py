@@ -1,19 +1,20 @@
 """A linear estimate of x under a Gaussian prior on its gradient, which measures how hard an inverse problem is."""
 
 import copy
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import fft, tree
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_recorded, is_traced
 from torchpdhg.core.linalg import Map, quantise, restrict
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_positive
-from torchpdhg.kernels.fusion import fuse
-from torchpdhg.kernels.penalties import add_laplacian
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.gradient import compute_laplacian_spectrum
 from torchpdhg.operators.probing import Approximation, NormalProbe
@@ -135,18 +136,14 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
     and `tol` limit each linear solve. The shipped networks were trained on these numbers, so keep them exactly.
     """
     data.require_values()
-    like, ndim, mean = data.like, data.ndim, data.approximation.mean
-    # An operator that measures nothing, as with the maps of a blank scan, has no scale of its own.
-    mean = torch.where(mean > 0, mean.clamp_min(1e-30), 1.0)
+    like, ndim = data.like, data.ndim
     axes, project = tuple(range(-ndim, 0)), data.approximation.project
-    probe, roughness = project(data.probe.noise), compute_laplacian_spectrum(like, ndim)
-    count = tree.total(project(torch.ones_like(like.real))).clamp_min(1)
+    probe, roughness = project(data.probe.noise), _sum_line_spectra(like, ndim)
     # A real x sees half of the power of complex noise.
     noise = noise * 0.5**0.5 if data.y.is_complex() and not like.is_complex() else noise
     target = data.normal(probe)
-    # The same number, with its gradient.
-    mean = mean * tree.ratio(trace := tree.dot(probe, target), trace.detach(), 1.0)
-    x, resolved, bordered = project(_fit_constant(data)), torch.zeros_like(like), Gradient(ndim)
+    mean, count = _measure_operator(data.approximation.mean, probe, target, project(torch.ones_like(like.real)))
+    x, resolved = project(_fit_constant(data)), torch.zeros_like(like)
     penalty, recorded = mean * _guess_penalty(data, x, noise, roughness), is_recorded(target, noise, data.y)
 
     def refine(x: Tensor, resolved: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
@@ -155,8 +152,8 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
 
         def solve(descent: Map, start: Tensor, periodic: bool) -> Tensor:
             return solve_positive(
-                lambda v: add_laplacian(_add_laplacian, v, factor, descent(v), -1, ndim, periodic),
-                lambda v: add_laplacian(_add_laplacian, v, factor, data.normal(v), 1, ndim, periodic),
+                lambda v: _add_laplacian(v, factor, descent(v), -1, ndim, periodic),
+                lambda v: _add_laplacian(v, factor, data.normal(v), 1, ndim, periodic),
                 start,
                 preconditioner,
                 steps,
@@ -171,42 +168,86 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
         if least == LEAST_PENALTIES[0]:
             penalty = _limit_penalty(penalty, mean, least)
         else:
-            penalty = _update_penalty(bordered(x), noise, tree.dot(probe, resolved), mean, least)
+            penalty = _update_penalty(x, ndim, probe, resolved, noise, mean, least)
         x, resolved = refine(x, resolved, tree.spread(penalty, x))
-    slopes, floors = bordered(x), ((ROUNDING * tree.eps(x)) ** 2, torch.finfo(tree.real_dtype(x)).tiny)
-    freedom, noise = _count_freedom(x, probe, resolved, tree.dot(slopes, slopes), noise, mean, count, *floors)
+    freedom, noise = _count_freedom(x, ndim, probe, resolved, noise, mean, count)
     equivalent = _find_equivalent_penalty(freedom, roughness)
-    response = 1 / (1 + tree.spread(equivalent, like) * roughness)
-    own = (fft.fftn(resolved, dim=axes) * fft.fftn(probe, dim=axes).conj()).real
-    own = tree.scale(own, like[0].numel() / count / roughness.numel())
-    blur = fft.ifftn((own - response).reshape(len(like), -1, *roughness.shape).mean(1), dim=axes).real
-    sharpness = (tree.dot(resolved, resolved) / count - tree.total(response**2) / roughness.numel()) / freedom
+    spectra = fft.fftn(resolved, dim=axes), fft.fftn(probe, dim=axes)
+    excess, sharpness = _compare_responses(resolved, *spectra, roughness[None], equivalent, freedom, count)
+    blur = fft.ifftn(excess.reshape(len(like), -1, *roughness.shape).mean(1), dim=axes).real
     detail = noise / penalty.sqrt()
     return WienerFit(x, noise, detail, freedom, detail * equivalent.sqrt(), blur, sharpness)
 
 
+def _sum_line_spectra(like: Tensor, ndim: int) -> Tensor:
+    """Compute the periodic Laplacian's eigenvalues in one launch for each further axis, from tables on the device."""
+    dtype = tree.real_dtype(like)
+    lines = (get_constant(_list_line_spectrum(side, dtype), like, dtype) for side in like.shape[-ndim:])
+    return reduce(lambda total, line: total[..., None] + line, lines)
+
+
+@lru_cache(maxsize=64)
+def _list_line_spectrum(side: int, dtype: torch.dtype) -> tuple[float, ...]:
+    return tuple(compute_laplacian_spectrum(torch.empty(side, dtype=dtype, device="cpu"), 1).tolist())
+
+
+@fuse
+def _measure_operator(mean: Tensor, probe: Tensor, target: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
+    """Give AᴴA's `mean` eigenvalue with the gradient that its response to the probe has, and the count of unknowns."""
+    # An operator that measures nothing, as with the maps of a blank scan, has no scale of its own.
+    mean, trace = torch.where(mean > 0, mean.clamp_min(1e-30), 1.0), tree.dot(probe, target)
+    return mean * tree.ratio(trace, trace.detach(), 1.0), tree.total(support).clamp_min(1)
+
+
+@fuse
+def _compare_responses(
+    resolved: Tensor,
+    spectrum: Tensor,
+    probed: Tensor,
+    roughness: Tensor,
+    equivalent: Tensor,
+    freedom: Tensor,
+    count: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Give the estimator's frequency response less that of the denoiser with the penalty `equivalent`, and its
+    sharpness.
+
+    `spectrum` and `probed` are the FFTs of `resolved` and of the probe.
+    """
+    response = 1 / (1 + tree.spread(equivalent, resolved) * roughness)
+    own = tree.scale((spectrum * probed.conj()).real, math.prod(resolved.shape[1:]) / count / roughness.numel())
+    sharpness = (tree.dot(resolved, resolved) / count - tree.total(response**2) / roughness.numel()) / freedom
+    return own - response, sharpness
+
+
+@fuse
 def _add_laplacian(x: Tensor, factor: Tensor, base: Tensor, sign: int, ndim: int, periodic: bool) -> Tensor:
     return torch.add(base, factor * Gradient(ndim, "periodic" if periodic else "neumann").normal(x), alpha=sign)
 
 
+@fuse
 def _limit_penalty(penalty: Tensor, mean: Tensor, least: float) -> Tensor:
     return torch.minimum(torch.maximum(penalty, least * mean), MOST_PENALTY * mean)
 
 
 @fuse
-def _update_penalty(ops: Any, slopes: Tensor, noise: Tensor, trace: Tensor, mean: Tensor, least: float) -> Tensor:
-    """Take MacKay's update of the penalty, from the estimate's differences and its degrees of freedom `trace`."""
-    penalty = ops.ratio(noise.square() * trace, ops.dot(slopes, slopes), MOST_PENALTY * mean)
+def _update_penalty(
+    x: Tensor, ndim: int, probe: Tensor, resolved: Tensor, noise: Tensor, mean: Tensor, least: float
+) -> Tensor:
+    """Take MacKay's update of the penalty, from the estimate x and the estimator's response to the probe."""
+    slopes = Gradient(ndim)(x)
+    penalty = tree.ratio(noise**2 * tree.dot(probe, resolved), tree.dot(slopes, slopes), MOST_PENALTY * mean)
     return _limit_penalty(penalty, mean, least)
 
 
 @fuse
-def _count_freedom(ops: Any, x: Tensor, probe: Tensor, resolved: Tensor, roughness: Tensor, *scalars: Any) -> Any:
+def _count_freedom(
+    x: Tensor, ndim: int, probe: Tensor, resolved: Tensor, noise: Tensor, mean: Tensor, count: Tensor
+) -> tuple[Tensor, Tensor]:
     """Give the estimate's degrees of freedom for each entry, and the noise, raised if it is too low to regularise."""
-    noise, mean, count, rounding, tiny = scalars
-    freedom = (ops.dot(probe, resolved) / count).clamp(1e-6, 1 - 1e-6)
-    power = LEAST_PENALTIES[-1] * roughness / freedom + rounding * ops.dot(x, x)
-    return freedom, torch.maximum(noise, (mean * (power / count + tiny)).sqrt())
+    freedom, slopes = (tree.dot(probe, resolved) / count).clamp(1e-6, 1 - 1e-6), Gradient(ndim)(x)
+    power = LEAST_PENALTIES[-1] * tree.dot(slopes, slopes) / freedom + (ROUNDING * tree.eps(x)) ** 2 * tree.dot(x, x)
+    return freedom, torch.maximum(noise, (mean * (power / count + torch.finfo(tree.real_dtype(x)).tiny)).sqrt())
 
 
 @torch.no_grad()
@@ -216,19 +257,34 @@ def _fit_constant(data: Measured) -> Tensor:
     The solver's tolerance would otherwise be relative to the data's offset.
     """
     ones, axes = torch.ones_like(data.like), tuple(range(-data.ndim, 0))
-    gain = data.normal(ones).real.mean(axes, keepdim=True)
-    seen = gain > tree.spread(1e-3 * data.approximation.mean, gain)
-    return ones * data.back_project_residual(0 * ones).mean(axes, keepdim=True) * tree.ratio(1.0 * seen, gain)
+    gain, level = data.normal(ones).real.mean(axes, keepdim=True), data.adjoint(data.y).mean(axes, keepdim=True)
+    return _divide_where_seen(ones, level, gain, data.approximation.mean)
+
+
+@fuse
+def _divide_where_seen(ones: Tensor, level: Tensor, gain: Tensor, mean: Tensor) -> Tensor:
+    return ones * level * tree.ratio(1.0 * (gain > tree.spread(1e-3 * mean, gain)), gain)
 
 
 @torch.no_grad()
 def _guess_penalty(data: Measured, start: Tensor, noise: Tensor, roughness: Tensor) -> Tensor:
     """Guess each sample's regularization weight for a Wiener reconstruction, by treating AᴴA as a convolution."""
     near, axes = data.approximation, tuple(range(-data.ndim, 0))
-    mean = near.mean.clamp_min(1e-30)  # The weight is relative to this, AᴴA's mean eigenvalue.
-    gains = tree.where(near.diagonal, torch.ones_like(near.values), tree.divide(near.values, mean))
+    gains, noise = _normalise_gains(near.values, near.diagonal, near.mean, noise)
     spectrum = fft.fftn(data.back_project_residual(start), dim=axes, norm="ortho")
-    return quantise(_fit_spectral_penalty(spectrum, noise * mean.sqrt(), gains, roughness, LEAST_PENALTIES[0]), 8)
+    return _round_penalty(_fit_spectral_penalty(spectrum, noise, gains, roughness, LEAST_PENALTIES[0]))
+
+
+@fuse
+def _normalise_gains(values: Tensor, diagonal: Tensor, mean: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Give AᴴA's eigenvalues over their mean, to which the weight is relative, and the noise level of Aᴴy."""
+    mean = mean.clamp_min(1e-30)
+    return torch.where(tree.spread(diagonal, values), 1.0, tree.divide(values, mean)), noise * mean.sqrt()
+
+
+@fuse
+def _round_penalty(penalty: Tensor) -> Tensor:
+    return quantise(penalty, 8)
 
 
 def _fit_spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughness: Tensor, least: float) -> Tensor:
@@ -236,20 +292,22 @@ def _fit_spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughn
 
     `spectrum` is that of Aᴴy, and `gains` and `roughness` are the eigenvalues of AᴴA and of the Laplacian.
     """
-    scaled = tree.divide(spectrum, noise.clamp_min(1e-30))
-    power = roughness * tree.real_product(scaled, scaled).clamp_max(1e24)
-    penalty = torch.full_like(noise, LEAST_PENALTIES[0])
+    power, penalty = _weigh_power(spectrum, noise, roughness), torch.full_like(noise, LEAST_PENALTIES[0])
     for _ in range(SPECTRAL_STEPS):
-        penalty = _update_spectral_penalty(gains, roughness.expand_as(gains), power, penalty, least)
+        penalty = _update_spectral_penalty(gains, roughness, power, penalty, least)
     return penalty
 
 
 @fuse
-def _update_spectral_penalty(
-    ops: Any, gains: Tensor, roughness: Tensor, power: Tensor, old: Tensor, least: float
-) -> Any:
-    inverse = 1 / torch.addcmul(gains, ops.spread(old, gains), roughness).clamp_min(1e-6)
-    return ops.ratio(ops.dot(gains, inverse), ops.dot(power, inverse.square())).clamp(least, MOST_PENALTY)
+def _weigh_power(spectrum: Tensor, noise: Tensor, roughness: Tensor) -> Tensor:
+    scaled = tree.divide(spectrum, noise.clamp_min(1e-30))
+    return roughness * tree.real_product(scaled, scaled).clamp_max(1e24)
+
+
+@fuse
+def _update_spectral_penalty(gains: Tensor, roughness: Tensor, power: Tensor, old: Tensor, least: float) -> Any:
+    inverse = 1 / torch.addcmul(gains, tree.spread(old, gains), roughness).clamp_min(1e-6)
+    return tree.ratio(tree.dot(gains, inverse), tree.dot(power, inverse.square())).clamp(least, MOST_PENALTY)
 
 
 def fit_wiener_by_fft(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
@@ -275,13 +333,13 @@ def _find_equivalent_penalty(freedom: Tensor, roughness: Tensor) -> Tensor:
     values, goal = tree.double(roughness).reshape(1, -1), freedom.logit()
     logarithm = -goal - values.mean().clamp_min(1e-3).log()
     for _ in range(NEWTON_STEPS):
-        logarithm = _take_newton_step(values.expand(len(goal), -1), logarithm, goal, values.shape[1])
+        logarithm = _take_newton_step(values, logarithm, goal)
     return logarithm.exp()
 
 
 @fuse
-def _take_newton_step(ops: Any, values: Tensor, logarithm: Tensor, goal: Tensor, count: int) -> Tensor:
-    shares = 1 / (1 + ops.spread(logarithm.exp(), values) * values)
-    mean = (ops.total(shares) / count).clamp_max(1 - 1e-7)
-    slope = ops.total(shares * (1 - shares)) / count / (mean * (1 - mean))
-    return (logarithm + (mean.logit() - goal) / slope.clamp_min(0.2)).clamp(-16, 10)
+def _take_newton_step(values: Tensor, logarithm: Tensor, goal: Tensor) -> Tensor:
+    shares = 1 / (1 + tree.spread(logarithm.exp(), values) * values)
+    mean = shares.mean(1).clamp_max(1 - 1e-7)
+    slope = (shares * (1 - shares)).mean(1) / (mean * (1 - mean))
+    return (logarithm + ((mean / (1 - mean)).log() - goal) / slope.clamp_min(0.2)).clamp(-16, 10)

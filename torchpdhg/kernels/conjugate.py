@@ -9,7 +9,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.devices import can_synchronise, is_on_host, use_full_precision
 from torchpdhg.core.linalg import Map, attach_implicit_gradient
 from torchpdhg.core.tree import Tree
-from torchpdhg.kernels.fusion import fuse
+from torchpdhg.kernels.codegen import fuse
 
 # Steps between two reads of a device. With a good preconditioner one or two are enough, so those are read too.
 WAIT_EVERY = 4
@@ -42,34 +42,43 @@ def advance_cg(
 
 
 @fuse
-def _move(ops: Any, x: Tree, residual: Tree, direction: Tree, image: Tree, energy: Tensor, enough: Any) -> Any:
-    length = ops.ratio(energy if enough is None else energy * (energy > enough), ops.dot(direction, image))
-    return ops.add_scaled(x, length, direction), ops.add_scaled(residual, length, image, -1)
+def _move(x: Tree, residual: Tree, direction: Tree, image: Tree, energy: Tensor, enough: Any) -> Any:
+    length = tree.ratio(energy if enough is None else energy * (energy > enough), tree.dot(direction, image))
+    return tree.add_scaled(x, length, direction), tree.add_scaled(residual, length, image, -1)
 
 
 @fuse
-def _turn(ops: Any, residual: Tree, descent: Tree, direction: Tree, before: Tensor, *moved: Tree) -> Any:
-    energy = ops.dot(residual, descent)
-    direction = ops.add_scaled(descent, ops.ratio(energy, before), direction)
-    return direction, energy, compute_fall(ops, residual, *moved) if moved else None
+def _turn(residual: Tree, descent: Tree, direction: Tree, before: Tensor, *moved: Tree) -> Any:
+    energy = tree.dot(residual, descent)
+    direction = tree.add_scaled(descent, tree.ratio(energy, before), direction)
+    return direction, energy, compute_fall(residual, *moved) if moved else None
 
 
-def compute_fall(ops: Any, residual: Tree, x: Tree, old_x: Tree, old_residual: Tree) -> Tensor:
+@fuse
+def compute_fall(residual: Tree, x: Tree, old_x: Tree, old_residual: Tree) -> Tensor:
     """Compute how far a quadratic fell between two points, from its negative gradients there."""
-    return ops.dot(ops.sub(x, old_x), ops.add(residual, old_residual)) / 2
+    return tree.dot(tree.sub(x, old_x), tree.add(residual, old_residual)) / 2
+
+
+@fuse
+def _measure_start(rhs: Tree, direction: Tree, share: float) -> tuple[Tensor, Tensor]:
+    """Give the energy at zero, and the share of it at which to stop."""
+    energy = tree.dot(rhs, direction)
+    return energy, share * energy.detach()
 
 
 def solve_cg(
     matrix: Map, rhs: Tree, start: Tree | None, steps: int, tol: float = 0.0, preconditioner: Map | None = None
 ) -> Tree:
     """Solve matrix(x) = rhs by conjugate gradients, for `steps` steps or until the relative residual is below `tol`."""
-    state = start_cg(tree.zeros_like(rhs), rhs, preconditioner)
-    enough = max(tol, tree.eps(rhs)) ** 2 * state.energy.detach()
+    direction = rhs if preconditioner is None else preconditioner(rhs)
+    energy, enough = _measure_start(rhs, direction, max(tol, tree.eps(rhs)) ** 2)
+    state = CGState(tree.zeros_like(rhs), rhs, direction, energy)
     if start is not None:
         state = start_cg(start, tree.sub(rhs, matrix(start)), preconditioner)
     for count in range(steps):
         due = is_on_host(enough) or (count > 0 and (count <= 2 or count % WAIT_EVERY == 0))
-        if tol > 0 and due and can_synchronise(enough) and not (state.energy > enough).any():
+        if tol > 0 and due and can_synchronise(enough) and not any((state.energy > enough).tolist()):
             break
         state = advance_cg(matrix, state, preconditioner, enough)
     return state.x

@@ -21,9 +21,9 @@ from torchpdhg.core.scalars import require_count
 from torchpdhg.estimation import CountScale, Measured, WienerFit, check_noise, estimate_noise, fit_wiener
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import Traits
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_cg, solve_positive
-from torchpdhg.kernels.fusion import fuse
-from torchpdhg.kernels.penalties import add_weighted_normal, has_weighted_kernel
+from torchpdhg.kernels.weighted_filters import add_weighted_normal, has_weighted_kernel
 from torchpdhg.model_files import load
 from torchpdhg.operators import Gradient, Identity
 from torchpdhg.operators.convolution import WeightedFilters, as_planes, make_cosine_filters
@@ -150,8 +150,12 @@ class Penalty(Function):
         The bound uses a dual variable on the two finite-difference filters alone.
         """
         flow = Gradient().adjoint_pseudo_inverse(decorrelate(r)).movedim(1, -3)
-        curvature = self.K.weights[..., :2, :, :] * self.K.filters[0].square().amax()
-        return tree.total(tree.real_product(flow, flow) / curvature) / 2
+        return _sum_energy(flow, self.K.weights[..., :2, :, :], self.K.filters[0].square().amax())
+
+
+@fuse
+def _sum_energy(flow: Tensor, weights: Tensor, gain: Tensor) -> Tensor:
+    return tree.total(tree.real_product(flow, flow) / (weights * gain)) / 2
 
 
 class Round(Quadratic):
@@ -177,7 +181,7 @@ class Round(Quadratic):
 
     def evaluate_with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         error, slope = self.A(x) - self.data.y, self.penalty.gradient(x)
-        value, gradient = _add_terms(x - _average_planes(x), slope, self.data.adjoint(error), tree.dot(error, error))
+        value, gradient = _add_terms(x, _average_planes(x), slope, error, self.data.adjoint(error))
         return value, self._project(gradient)
 
     def apply_hessian(self, v: Tensor) -> Tensor:
@@ -206,22 +210,28 @@ class Round(Quadratic):
         steps = min(wanted[0].numel(), MOST_NULL_STEPS)
         level = solve_cg(lambda v: _average_planes(normal(v)), wanted, None, steps, 1e-6).expand_as(x)
         left = residual - (taken := normal(level))
-        unmet = tree.norm(_average_planes(left).expand_as(x)) * tree.norm(x)
-        return tree.dot(level, taken) / 2 + self.penalty.bound_conjugate(left - _average_planes(left)) + unmet
+        centred, slack = _split_residual(x, left, _average_planes(left), level, taken)
+        return slack[0] + self.penalty.bound_conjugate(centred) + slack[1]
 
     def is_rounding(self, value: Tensor) -> Tensor:
-        return _is_negligible(self.data.y, value, ROUNDING * tree.eps(self.data.y))
+        return _is_negligible(self.data.y, value)
 
 
 @fuse
-def _add_terms(ops: Any, centred: Tensor, slope: Tensor, data_slope: Tensor, squared_error: Tensor) -> Any:
+def _add_terms(x: Tensor, level: Tensor, slope: Tensor, error: Tensor, data_slope: Tensor) -> Any:
     """Add the penalty and the data term, and their gradients."""
-    return (squared_error + ops.dot(centred, slope)) / 2, slope + data_slope
+    return (tree.dot(error, error) + tree.dot(x - level, slope)) / 2, slope + data_slope
 
 
 @fuse
-def _is_negligible(ops: Any, y: Tensor, value: Tensor, share: float) -> Tensor:
-    return value <= (share * ops.dot(y, y).sqrt()).square()
+def _split_residual(x: Tensor, left: Tensor, mean: Tensor, level: Tensor, taken: Tensor) -> Any:
+    """Give what is `left` of a residual without its mean, and the gap's parts for the data term and for that mean."""
+    return left - mean, (tree.dot(level, taken) / 2, tree.norm(mean.expand_as(x)) * tree.norm(x))
+
+
+@fuse
+def _is_negligible(y: Tensor, value: Tensor) -> Tensor:
+    return value <= (ROUNDING * tree.eps(y) * tree.norm(y)) ** 2
 
 
 class WeightNetwork(nn.Module):

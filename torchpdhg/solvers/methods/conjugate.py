@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.functions import Function
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import CGState, advance_cg, compute_fall, solve_cg, start_cg
-from torchpdhg.kernels.fusion import fuse
 from torchpdhg.solvers.methods.base import Method, State
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Measures
@@ -73,15 +73,16 @@ def _restart(problem: Any, x: Tensor, residual: Tensor) -> CGState:
 
 
 @fuse
-def _guess_step(ops: Any, residual: Tensor, energy: Tensor) -> Tensor:
-    return ops.ratio(energy.abs(), ops.dot(residual, residual), 1.0)
+def _guess_steps(residual: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
+    tau = tree.spread(tree.ratio(energy.abs(), tree.dot(residual, residual), 1.0), residual)
+    return tau, 1 / tau
 
 
 @fuse
-def _estimate_error(ops: Any, gradient: Tensor, scaled: Tensor, recent: Tensor, whole: Tensor, factor: float) -> Any:
-    """Estimate the objective's error from its falls and from the preconditioned gradient, and give ‖gradient‖."""
-    fall = torch.maximum(recent.abs() * factor, whole)
-    return torch.maximum(fall, ops.dot(gradient, scaled) / 2), ops.dot(gradient, gradient).sqrt()
+def _estimate_error(value: Tensor, gradient: Tensor, scaled: Tensor, rounding: Tensor, *falls: Tensor) -> Measures:
+    """Estimate the objective's error from its preconditioned gradient `scaled`, and from two guesses by its falls."""
+    estimate = torch.maximum(torch.maximum(falls[0].abs(), falls[1]), tree.dot(gradient, scaled) / 2)
+    return Measures(value, value, tree.norm(gradient), tree.fill(value, 0.0), estimate.masked_fill(rounding, 0.0))
 
 
 @dataclass(frozen=True)
@@ -114,15 +115,14 @@ class ConjugateGradients(Method):
         residual = -h.gradient(x)
         conjugate = _restart(problem, x, residual)
         # The steps serve only the test for a stall, so the curvature along one direction will do.
-        tau = tree.spread(_guess_step(residual, conjugate.energy), x)
-        return State(x, start.y, tau, tau.reciprocal(), _Memory(conjugate, ()))
+        return State(x, start.y, *_guess_steps(residual, conjugate.energy), _Memory(conjugate, ()))
 
     def step(self, problem: Problem, state: State) -> State:
         h: Any = problem.h
         old = state.memory.conjugate
         if problem.structure.has_f:
             new = self._step_projected(problem, old)
-            fall: Any = compute_fall(tree, new.residual, new.x, old.x, old.residual)
+            fall: Any = compute_fall(new.residual, new.x, old.x, old.residual)
         else:
             fall = (new := advance_cg(h.apply_hessian, old, h.precondition, measure=True)).fall
         kept = min(max(state.iteration // 3, WINDOW - 1), LONGEST_WINDOW)
@@ -163,9 +163,8 @@ class ConjugateGradients(Method):
         whole = falls.sum(0)
         recent = whole if len(falls) <= WINDOW else falls[:WINDOW].sum(0)
         # An error that falls as 1/k² is k/2 times its fall in one step.
-        factor = max(state.iteration / (2 * WINDOW), 1.0)
-        estimate, size = _estimate_error(gradient, h.precondition(gradient), recent, whole, factor)
-        measures = Measures(value, value, size, torch.zeros_like(value), estimate.masked_fill(rounding, 0.0))
+        recent = recent * (state.iteration / (2 * WINDOW)) if state.iteration > 2 * WINDOW else recent
+        measures = _estimate_error(value, gradient, h.precondition(gradient), rounding, recent, whole)
         return state._replace(measures=measures, memory=state.memory._replace(tested=(gradient, rounding)))
 
     def complete_measures(self, problem: Problem, state: State) -> State:

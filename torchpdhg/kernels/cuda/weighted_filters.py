@@ -1,6 +1,6 @@
-"""The gradients of two quadratic penalties on an image's roughness, as one Triton program each.
+"""A bank of filters, a weight for each response and the bank's adjoint, as one Triton program with no atomics.
 
-Each adds its result to a multiple of another image, and takes a complex image as real pairs.
+It adds its result to a multiple of another image, and takes a complex image as real pairs.
 """
 
 import math
@@ -15,7 +15,6 @@ from torchpdhg.kernels.cuda.stencils import compile_once
 # A tile with its halo has these rows, and gives each thread two pixels if their taps take at most so many bytes.
 # Otherwise it is half as wide, since registers would spill.
 ROWS, WARPS, MOST_TAP_BYTES = 16, 8, 100
-BLOCK = 512
 
 
 @triton.jit
@@ -96,36 +95,3 @@ def add_weighted_normal(x: Tensor, filters: Tensor, weights: Tensor, base: Tenso
     constants = len(filters), size, triton.next_power_of_2(size**2), ROWS, columns
     launch_program(weighted_normal, count, x, *tensors, gain, height, width, parts, *constants, num_warps=WARPS)
     return (result,)
-
-
-@triton.jit
-def _differentiate_twice(here, value, valid, index, stride, length, wraps):
-    """Sum a value's differences from its two neighbours along an axis. At a Neumann border it is its own neighbour."""
-    place, round_trip = index // stride % length, (length - 1) * stride * wraps
-    before = tl.load(here + tl.where(place > 0, -stride, round_trip), valid, 0.0)
-    after = tl.load(here + tl.where(place < length - 1, stride, -round_trip), valid, 0.0)
-    return (value - before) + (value - after)
-
-
-@compile_once
-def laplacian(
-    x, factors, base, result, sign, entries: tl.int64, depth, height, width, parts, wraps, BLOCK: tl.constexpr
-):  # fmt: skip
-    blocks, program = tl.cdiv(entries, BLOCK), tl.program_id(0).to(tl.int64)
-    sample, index = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
-    valid, at, stride = index < entries, sample * entries + index, parts.to(tl.int64)
-    value = tl.load(x + at, valid, 0.0)
-    sums = _differentiate_twice(x + at, value, valid, index, stride, width, wraps)
-    sums += _differentiate_twice(x + at, value, valid, index, stride * width, height, wraps)
-    if depth > 1:
-        sums += _differentiate_twice(x + at, value, valid, index, stride * width * height, depth, wraps)
-    tl.store(result + at, tl.load(base + at, valid, 0.0) + sign * tl.load(factors + sample) * sums, valid)
-
-
-def add_laplacian(x: Tensor, factor: Tensor, base: Tensor, sign: int, ndim: int, periodic: bool) -> Tensor:
-    """Compute base + sign·factor·∇ᴴ∇x over the last `ndim` axes, for a factor with one value for each sample."""
-    result, parts = x.new_empty(x.shape), 1 + x.is_complex()
-    entries, sides = x.numel() // len(x) * parts, (1, 1, *x.shape[-ndim:])[-3:]
-    arguments = *map(view_as_real, (x, factor, base, result)), float(sign), entries, *sides, parts, int(periodic)
-    launch_program(laplacian, len(x) * -(-entries // BLOCK), x, *arguments, BLOCK)
-    return result
