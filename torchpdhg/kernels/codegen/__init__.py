@@ -30,6 +30,8 @@ MOST_ENTRIES = 2**26
 # The kinds of arguments that each function remembers.
 MOST_PLANS = 256
 PLAIN = (int, float, complex, bool, str, type(None), torch.dtype)
+# Left to itself, the compiler spills at 128 registers. With no multiply-add, a product rounds as in torch.
+OPTIONS = {"num_warps": WARPS, "maxnreg": 255, "enable_fp_fusion": False}
 
 
 def fuse(function: Call) -> Call:
@@ -120,7 +122,7 @@ class _Plan(NamedTuple):
         with np.errstate(all="ignore"):
             for source, blocks, places in self.stages:
                 given = table, partials, *[tensors[place] for place in places]
-                launch_program(_build(source), blocks, like, *given, num_warps=WARPS, enable_fp_fusion=False)
+                launch_program(_build(source), blocks, like, *given, **OPTIONS)
         return outputs
 
     def run(self, inputs: Sequence[Tensor]) -> Any:
