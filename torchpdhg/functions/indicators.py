@@ -16,6 +16,7 @@ from torchpdhg.functions.calculus import Conjugate
 from torchpdhg.functions.norms import GroupNorm, Linf, project_simplex
 from torchpdhg.functions.quadratic import Linear
 from torchpdhg.functions.scaling import Scales, indicate, keep_scale, make_scales
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.operators import Identity, LinearOperator
 
 
@@ -33,6 +34,7 @@ class Box(_Set):
     """The constraint lower ≤ x ≤ upper. Each bound is a number, a tensor, or None for no bound."""
 
     traits = Traits(self_contained=True, separable=True, nonnegative=True, constraint=True)
+    fused_state = "lower", "upper"
     lower: Any
     upper: Any
 
@@ -51,18 +53,22 @@ class Box(_Set):
         zero = x.new_zeros(())
         return zero + self._align("lower", x), zero + self._align("upper", x)
 
+    @fuse
     def forward(self, x: Tensor) -> Tensor:
         return indicate((x - self.prox(x, 1.0)).abs(), tree.spread(tree.largest(x.abs()), x), x)
 
+    @fuse
     def prox(self, x: Tensor, step: Any) -> Tensor:
         return x.clamp(*self._align_bounds(x))
 
+    @fuse
     def prox_conjugate(self, y: Tensor, step: Any) -> Tensor:
         # In this form a slack constraint gets a multiplier of exactly zero.
         (lower, upper), step = self._align_bounds(y), tree.spread(step, y)
         above = torch.where(upper.isfinite(), y - step * upper.nan_to_num(posinf=0), 0.0).relu()
         return above - torch.where(lower.isfinite(), step * lower.nan_to_num(neginf=0) - y, 0.0).relu()
 
+    @fuse
     def conjugate(self, y: Tensor) -> Tensor:
         lower, upper = self._align_bounds(y)
         return tree.total(y * torch.where(y > 0, upper, torch.where(y < 0, lower, 0.0)))

@@ -1,14 +1,12 @@
 """The interface of linear operators, and their adjoints, multiples, products and sums."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.constants import get_constant
-from torchpdhg.core.devices import can_synchronise, is_on_host
 from torchpdhg.core.linalg import apply_linear, estimate_norm, restrict
 from torchpdhg.core.module import Module, match_precision, reset_stale_abilities
 from torchpdhg.core.placement import follow_inputs
@@ -193,7 +191,7 @@ class LinearOperator(Module):
             image = self(x)
         if any(leaf.shape[:1] != tree.first(x).shape[:1] for leaf in tree.leaves(image)):
             raise ValueError(f"K maps shape {tree.shapes(x)} to {tree.shapes(image)}; it must keep the batch axis")
-        return tree.apply(lambda leaf: expand_zero(leaf, leaf.shape), image)
+        return tree.apply(lambda leaf: leaf.new_zeros(()).expand(leaf.shape), image)
 
     @property
     def H(self) -> "LinearOperator":
@@ -218,13 +216,6 @@ class LinearOperator(Module):
 
     def __neg__(self) -> "LinearOperator":
         return self * -1.0
-
-
-def expand_zero(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """Return zeros with the dtype and device of `like`, as a view that takes no memory, and on a GPU no launch."""
-    return (get_constant(0.0, like) if not is_on_host(like) and can_synchronise(like) else like.new_zeros(())).expand(
-        shape
-    )
 
 
 def make_range_zeros(operator: LinearOperator, x: Tree) -> Tree:

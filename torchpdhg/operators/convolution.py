@@ -17,6 +17,7 @@ from torchpdhg.core.layout import name_space_axes
 from torchpdhg.core.linalg import apply_linear, bound_nonnegative_norm
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.filters import CORRELATIONS, TRANSPOSES
 from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, make_traits
 from torchpdhg.operators.fourier import (
@@ -39,6 +40,7 @@ class Convolution(LinearOperator):
     `"fft"`, `"spatial"`, or `"auto"` for the cheaper.
     """
 
+    fused_state = "kernel", "ndim", "padding", "method", "_spectra"
     kernel: Tensor
 
     def __init__(self, kernel: Any, ndim: int | None = None, padding: str = "circular", method: str = "auto") -> None:
@@ -131,6 +133,7 @@ class Convolution(LinearOperator):
         sources = places % length if self.padding == "circular" else torch.minimum(places % period, -places % period)
         return sources[:before], sources[before + length :]
 
+    @fuse
     def _pad(self, x: Tensor) -> Tensor:
         """Pad x by the kernel's half-widths, in this operator's padding mode."""
         for axis, before, after in self._list_margins():
@@ -145,13 +148,18 @@ class Convolution(LinearOperator):
                 x = torch.cat([x.index_select(axis, first), x, x.index_select(axis, last)], axis)
         return x
 
+    @fuse
     def _fold(self, y: Tensor) -> Tensor:
         """Apply the adjoint of padding: crop y, and add its border onto the entries that it was copied from."""
         for axis, before, after in self._list_margins():
             length = y.shape[axis] - before - after
             head, tail = y.narrow(axis, 0, before), y.narrow(axis, before + length, after)
             y = y.narrow(axis, before, length)
-            if self.padding == "reflect" and after < length:
+            if self.padding == "reflect" and after < length and not is_eager_cpu(y):
+                # Not in place, so that it can be fused.
+                y = y + pad_axis(head.flip(axis), axis, 1, length - 1 - before)
+                y = y + pad_axis(tail.flip(axis), axis, length - 1 - after, 1)
+            elif self.padding == "reflect" and after < length:
                 y = y.clone()
                 y.narrow(axis, 1, before).add_(head.flip(axis))
                 y.narrow(axis, length - 1 - after, after).add_(tail.flip(axis))

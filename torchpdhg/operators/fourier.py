@@ -100,14 +100,21 @@ def filter_by_fft(x: Tensor, response: Tensor, grid: Sequence[int], real: bool) 
     return _filter_axes(x, response, grid, tuple(range(-len(grid), 0)), real)
 
 
+@fuse
+def mirror(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Append to x its mirror image, along each of the axes in turn."""
+    for axis in axes:
+        x = torch.cat([x, x.flip(axis)], axis)
+    return x
+
+
 def filter_mirrored(x: Tensor, gains: Tensor) -> Tensor:
     """Filter x by FFT with the frequency response `gains`, mirror-padding x on each axis where `gains` is longer.
 
     Only the axes on which `gains` varies are filtered. Mirroring doubles the length of x, so that nothing wraps round.
     """
     axes, shape = tuple(axis for axis in range(1, x.ndim) if gains.shape[axis] > 1) or (x.ndim - 1,), x.shape
-    for axis in axes:
-        x = torch.cat([x, x.flip(axis)], axis) if gains.shape[axis] > shape[axis] else x
+    x = mirror(x, tuple(axis for axis in axes if gains.shape[axis] > shape[axis]))
     x = _filter_axes(x, gains, [x.shape[axis] for axis in axes], axes, real=True)
     return x if x.shape == shape else crop_corner(x, shape)
 

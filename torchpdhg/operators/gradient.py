@@ -15,7 +15,7 @@ from torchpdhg.core.devices import is_eager_cpu
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.core.slabs import map_lines
 from torchpdhg.kernels.codegen import fuse
-from torchpdhg.operators.base import LinearOperator, MatrixFree, Resolvent, Traits, expand_zero, make_traits
+from torchpdhg.operators.base import LinearOperator, MatrixFree, Resolvent, Traits, make_traits
 from torchpdhg.operators.fourier import (
     FourierResolvent,
     apply_dct,
@@ -23,6 +23,7 @@ from torchpdhg.operators.fourier import (
     crop_corner,
     invert_dct,
     make_impulse,
+    mirror,
     pad_axis,
 )
 
@@ -126,7 +127,7 @@ class Gradient(_Differences):
     def _make_range_zeros(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or x.ndim <= self.ndim:
             return super()._make_range_zeros(x)
-        return expand_zero(x, (x.shape[0], self.ndim, *x.shape[1:]))
+        return x.new_zeros(()).expand(x.shape[0], self.ndim, *x.shape[1:])
 
     @fuse
     def _forward(self, x: Tensor) -> Tensor:
@@ -178,17 +179,12 @@ class Gradient(_Differences):
         """Compute K(KᴴK)⁺r with Neumann borders in few launches, by an FFT of r with its mirror images."""
         axes, sides = tuple(range(-self.ndim, 0)), r.shape[-self.ndim :]
         there, back = (fft.fftn, fft.ifftn) if r.is_complex() else (fft.rfftn, fft.irfftn)
-        spectrum, gains = there(_mirror(r, axes), dim=axes), []
+        spectrum, gains = there(mirror(tree.double(r), axes), dim=axes), []
         for axis, side, size in zip(axes, sides, self.spacing or (1.0,) * self.ndim, strict=True):
             table = get_constant(_list_eigenvalues(2 * side, size), r, torch.float64)
             gains.append(table[: spectrum.shape[axis]].reshape(-1, *[1] * (-1 - axis)))
         potential = back(_divide_by_sum(spectrum, *gains), s=[2 * side for side in sides], dim=axes)
         return self._forward(crop_corner(potential, sides)).to(r.dtype)
-
-
-@fuse
-def _mirror(x: Tensor, axes: tuple[int, ...]) -> Tensor:
-    return reduce(lambda x, axis: torch.cat([x, x.flip(axis)], axis), axes, tree.double(x))
 
 
 @fuse

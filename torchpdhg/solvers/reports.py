@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import torch
 
 from torchpdhg.core import tree
-from torchpdhg.solvers.solution import ConvergenceWarning, Solution
+from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status
 
 CAUSES = {
     "infeasible": "are infeasible: no x meets all the constraints.",
@@ -39,7 +39,7 @@ def warn_of_failures(solution: Solution, tol: float) -> None:
     """Issue one warning that covers all the samples that did not converge. One that a callback stopped is left out."""
     statuses, sentences = solution.status, []
     for status in sorted(set(statuses) - {"optimal", "unfinished"}):
-        chosen = torch.tensor([each == status for each in statuses], device=solution.gap.device)
+        chosen = solution.status_code == Status[status.upper()]
         cause = CAUSES.get(status) or _describe_shortfall(solution, chosen, status, tol)
         sentences.append(f"{statuses.count(status)} of {len(statuses)} sample(s) {cause}")
     if sentences:

@@ -187,20 +187,15 @@ class InexactFISTA(_Inexact):
 
         def descend(y: Tree, origin: Tensor, gradient: Tensor, seen: Tensor, subgradient: Any, last: Any) -> Any:
             if own.steps is None:
-                point, adjoint = torch.addcmul(origin, own.step, gradient, value=-1), None
-            else:
-                adjoint, seen = tree.first(problem.adjoint(y)), seen.to(origin.dtype)
-                adjoint = adjoint if subgradient is None else torch.addcdiv(adjoint, subgradient, own.step)
-                ahead = adjoint if last is None else torch.lerp(last, adjoint, 1 + DUAL_MOMENTUM)
-                # Entries that the data do not reach take the longest step, and the filter must not spread into them.
-                move = torch.addcmul(filter_mirrored(seen * (gradient + ahead), own.steps), ahead, own.step, value=-1)
-                point = torch.addcmul(origin, seen, move, value=-1)
-            point = point if subgradient is None else point - subgradient
+                point = torch.addcmul(origin, own.step, gradient, value=-1)
+                return point if subgradient is None else point - subgradient, None
+            adjoint, seen = tree.first(problem.adjoint(y)), seen.to(origin.dtype)
+            adjoint, ahead, slope = _look_ahead(adjoint, last, subgradient, own.step, gradient, seen)
+            point = _move(origin, seen, filter_mirrored(slope, own.steps), subgradient, ahead, own.step)
             return point, adjoint if _count_rounds(problem) > 1 else None
 
         def project(image: Tensor, subgradient: Tensor) -> Any:
-            image = narrow_to_first(problem.f).prox(free := image + subgradient, own.step)
-            return image, free - image
+            return _apply_prox(narrow_to_first(problem.f), image, subgradient, own.step)
 
         inputs = y, origin, gradient, own.seen, own.subgradient, own.adjoint
         point, adjoint = map_slabs(problem.slabs, descend, inputs, [None, own.adjoint])
@@ -209,6 +204,29 @@ class InexactFISTA(_Inexact):
             return x, y, own._replace(adjoint=adjoint)
         image, subgradient = map_slabs(problem.slabs, project, both := (tree.first(x), own.subgradient), both)
         return tree.rebuild(x, [image, *tree.leaves(x)[1:]]), y, own._replace(subgradient=subgradient, adjoint=adjoint)
+
+
+@fuse
+def _look_ahead(adjoint: Tensor, last: Any, subgradient: Any, step: Tensor, gradient: Tensor, seen: Tensor) -> Any:
+    """Return Kᴴy plus f's subgradient, that sum extrapolated from the `last`, and the slope that is to be filtered."""
+    adjoint = adjoint if subgradient is None else torch.addcdiv(adjoint, subgradient, step)
+    ahead = adjoint if last is None else torch.lerp(last, adjoint, 1 + DUAL_MOMENTUM)
+    # Entries that the data do not reach take the longest step, and the filter must not spread into them.
+    return adjoint, ahead, seen * (gradient + ahead)
+
+
+@fuse
+def _move(origin: Tensor, seen: Tensor, filtered: Tensor, subgradient: Any, ahead: Tensor, step: Tensor) -> Tensor:
+    """Take the preconditioned step from `origin`, without the part that the inner iterations will take."""
+    point = torch.addcmul(origin, seen, torch.addcmul(filtered, ahead, step, value=-1), value=-1)
+    return point if subgradient is None else point - subgradient
+
+
+@fuse
+def _apply_prox(f: Function, image: Tensor, subgradient: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the prox of f at the image plus its last subgradient, and the new subgradient, times `step`."""
+    image = f.prox(free := image + subgradient, step)
+    return image, free - image
 
 
 def _is_early(problem: Problem, iteration: int) -> bool:
