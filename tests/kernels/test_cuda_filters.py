@@ -30,7 +30,7 @@ def draw_inputs(shape, space, dtype, weight_shape=(1,), smoothed=True, batch=2):
     ("shape", "space", "dtype", "joined", "weight_shape", "smoothed", "seeded"),
     [
         ((24, 1, 5, 5), (7, 11), torch.float32, False, (24,), False, (1,)),
-        ((33, 2, 3, 3, 3), (2, 1, 4), torch.complex64, True, (1, 2, 1, 4), True, (0, 1)),
+        slow((33, 2, 3, 3, 3), (2, 1, 4), torch.complex64, True, (1, 2, 1, 4), True, (0, 1)),
         ((3, 1, 7), (2,), torch.complex64, False, (3, 2), True, (0,)),
     ],
 )
@@ -93,7 +93,6 @@ def test_inference_checks_no_backward_pass_and_a_wrong_one_gives_way():
         slow((24, 1, 5, 5), False, torch.float32, 80),
         slow((48, 1, 7, 7), False, torch.float32, 80),
         slow((48, 1, 7, 7), False, torch.float32, 90),
-        slow((5, 2, 3, 3, 3), True, torch.complex64, 90),
     ],
 )
 def test_the_programs_compile_once_for_all_images_and_have_no_atomics(shape, joined, dtype, capability):

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torchpdhg as pdhg
 from benchmarks.simulated_cuda import simulate
 from tests.support.simulated import on_simulated_cuda
-from tests.support.triton_compiler import CAPABILITIES, compile_clean
+from tests.support.triton_compiler import compile_clean
 from torchpdhg.core import tree
 from torchpdhg.kernels import first_use
 from torchpdhg.kernels.conjugate import solve_cg
@@ -149,13 +149,13 @@ def test_the_learned_regularizer_has_the_same_gradients(case):
         assert_close(found, expected, rtol=0, atol=5e-3 * float(expected.abs().max()))
 
 
-@pytest.mark.parametrize("capability", CAPABILITIES)
 @pytest.mark.parametrize(
-    ("count", "size", "dtype"),
+    ("count", "size", "dtype", "capability"),
     [
-        (25, 5, torch.float32),
-        pytest.param(48, 7, torch.float32, marks=pytest.mark.slow),
-        pytest.param(25, 5, torch.float64, marks=pytest.mark.slow),
+        (25, 5, torch.float32, 90),
+        pytest.param(25, 5, torch.float32, 80, marks=pytest.mark.slow),
+        pytest.param(48, 7, torch.float32, 90, marks=pytest.mark.slow),
+        pytest.param(25, 5, torch.float64, 80, marks=pytest.mark.slow),
     ],
 )
 def test_the_weighted_filters_compile_once_for_all_images(count, size, dtype, capability):

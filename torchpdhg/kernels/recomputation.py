@@ -14,7 +14,7 @@ def pull_back(call: Callable[..., Any], grads: Any, needed: Sequence[bool], *ten
 
     `grads` has the gradient of each result, or None.
     """
-    leaves = [each if each is None else each.detach().requires_grad_(need) for each, need in zip(tensors, needed)]
+    leaves: Any = [each if each is None else each.detach().requires_grad_(need) for each, need in zip(tensors, needed)]
     with torch.enable_grad(), use_full_precision(tensors[0]):
         results, seeds = zip(*(pair for pair in zip(call(*leaves), grads, strict=True) if pair[1] is not None))
         pulled = iter(torch.autograd.grad(results, [each for each, need in zip(leaves, needed) if need], seeds))

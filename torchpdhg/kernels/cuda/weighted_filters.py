@@ -55,10 +55,8 @@ def weighted_normal(
     i, j = tl.arange(0, ROWS)[None, :, None], tl.arange(0, COLUMNS)[None, None, :]
     is_tap, row, column = tap < SIZE * SIZE, top + i, left + j
     below, beside = tl.where(is_tap, tap // SIZE - REACH, 0), tl.where(is_tap, tap % SIZE - REACH, 0)
-    own, near = (
-        _locate_nearest(row, column, height, width),
-        _locate_nearest(row + below, column + beside, height, width),
-    )
+    own = _locate_nearest(row, column, height, width)
+    near = _locate_nearest(row + below, column + beside, height, width)
     inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
     # The filters ignore a constant, but their rounding would not.
     patches = tl.load(x + origin + near * parts) - tl.load(x + origin + own * parts)

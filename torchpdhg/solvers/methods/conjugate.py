@@ -160,8 +160,7 @@ class ConjugateGradients(Method):
         # The multipliers of the active bounds take up their part of the residual.
         gradient = gradient * can_move(problem.f, state.x, -gradient) if problem.structure.has_f else gradient
         falls, rounding = torch.stack(state.memory.falls), h.is_rounding(value)
-        whole = falls.sum(0)
-        recent = whole if len(falls) <= WINDOW else falls[:WINDOW].sum(0)
+        recent, whole = falls[:WINDOW].sum(0), falls.sum(0)
         # An error that falls as 1/k² is k/2 times its fall in one step.
         recent = recent * (state.iteration / (2 * WINDOW)) if state.iteration > 2 * WINDOW else recent
         measures = _estimate_error(value, gradient, h.precondition(gradient), rounding, recent, whole)
