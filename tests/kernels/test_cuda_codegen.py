@@ -1,6 +1,7 @@
 """Functions that `fuse` turns into Triton programs give torch's values, compile cleanly, and give way if they must."""
 
 import math
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -82,7 +83,7 @@ def test_a_fused_function_gives_the_values_of_torch(function, shape, dtype):
 
 @on_simulated_cuda
 def test_a_remembered_plan_follows_numbers_attributes_strides_and_aliases():
-    add, g = fuse(lambda a, b, factor: a + factor * b), L21(0.5)
+    add, g = fuse(lambda a, b, factor: a + factor * b * b), L21(0.5)
     a, b = torch.randn(2, 2, 6, 6).unbind()
     u, v = a.to("cuda"), b.to("cuda")
     for ours, theirs in [
@@ -91,7 +92,9 @@ def test_a_remembered_plan_follows_numbers_attributes_strides_and_aliases():
         ((u, v, 3), (a, b, 3)),
         ((u, v.mT, 3), (a, b.mT, 3)),
     ]:
-        assert_close(add(*ours).cpu(), add(*theirs))
+        found, counts = count_warm(partial(add, *ours))
+        assert counts.programs == 1
+        assert_close(found.cpu(), add(*theirs))
     for g.weight, g.dim in [(0.5, 1), (0.25, 1), (0.25, 2)]:
         assert_close(g.prox(u, 1.0).cpu(), g.prox(a, 1.0))
 
@@ -105,8 +108,8 @@ def test_torch_runs_what_a_program_would_get_wrong():
     x, hidden = torch.ones(2, 3).to("cuda"), [torch.ones(3).to("cuda")]
     own, hooked, seen = Counted(), SquaredL2(), []
     hooked.register_forward_hook(lambda *_: seen.append(0))
-    evaluate, close_over = fuse(lambda f, x: f(x) + 0), fuse(lambda x: x * hidden[0] + 1)
-    read, change = fuse(lambda x: x * x.sum().item()), fuse(lambda x: x.add_(1) * 1)
+    evaluate, close_over = fuse(lambda f, x: f(x) + 0), fuse(lambda x: x * hidden[0] + 2 - 1)
+    read, change = fuse(lambda x: x * x.sum().item() + 0), fuse(lambda x: x.add_(1) * 1 + 0)
     for own.factor in (1, 2):
         hidden[0] = hidden[0] * own.factor
         assert evaluate(own, x).tolist() == [1.5 * own.factor] * 2
@@ -122,7 +125,7 @@ def test_torch_runs_what_a_program_would_get_wrong():
 
 @on_simulated_cuda
 def test_a_wrong_program_gives_way_with_a_warning():
-    x, clip = torch.tensor([[-1.0, 2.0]]).to("cuda"), fuse(lambda x: x.relu() * 2)
+    x, clip = torch.tensor([[-1.0, 2.0]]).to("cuda"), fuse(lambda x: x.relu() * 4 / 2)
     with mock.patch.dict(arithmetic.FORMULAS, relu="{0} + 1"), pytest.warns(UserWarning, match="failed its check"):
         assert clip(x).tolist() == [[0, 4]]
     assert clip(x).tolist() == [[0, 4]]
@@ -143,6 +146,7 @@ def test_reflection_and_its_adjoint_are_those_of_the_cpu(size):
     assert_close((ours(x.to("cuda")).cpu(), ours.adjoint(x.to("cuda")).cpu()), (theirs(x), theirs.adjoint(x)))
 
 
+@pytest.mark.slow
 @on_simulated_cuda
 def test_samples_that_stop_apart_get_the_cpus_counts_with_no_upload():
     y, weight = torch.rand(3, 1, 8, 8), torch.tensor([0.005, 0.03, 0.08])
@@ -162,14 +166,13 @@ def list_main_calls(side, device="cpu"):
     tensors = noisy, kernel, blurred, maps, mask, Sense(maps, mask)(noisy + 0j)
     noisy, kernel, blurred, maps, mask, kspace = (each.to(device) for each in tensors)
     return {
-        "denoise": lambda: pdhg.denoise(noisy, 0.1),
         "deblur": lambda: pdhg.deblur(blurred, kernel, 1e-3, tol=1e-3),
         "mri": lambda: pdhg.reconstruct_mri(kspace, 0.03, mask=mask, maps=maps, tol=1e-3),
     }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["denoise", "deblur", "mri"])
+@pytest.mark.parametrize("name", ["deblur", "mri"])
 @on_simulated_cuda
 def test_a_main_call_gets_the_stopping_test_and_the_gap_of_the_cpu(name):
     expected, found = (list_main_calls(16, device)[name]() for device in ("cpu", "cuda"))

@@ -173,8 +173,8 @@ class FourierResolvent:
         # Steps seldom change. On a GPU, comparing them would cost more than the gain does.
         if is_eager_cpu(t) and (key := (v.is_complex(), t.tolist())) != self.gain[0]:
             self.gain = key, torch.complex(gain := _compute_gain(eigenvalues, t, v), torch.zeros_like(gain))
-        gain = self.gain[1] if is_eager_cpu(t) else None
-        spectrum = _resolve(spectrum, t, None if offset is None else self.offset[1], eigenvalues, gain)
+        known = self.gain[1] if is_eager_cpu(t) else None
+        spectrum = _resolve(spectrum, t, None if offset is None else self.offset[1], eigenvalues, known)
         return back(spectrum, s=v.shape[self.axes[0] :], dim=self.axes)
 
 

@@ -336,7 +336,7 @@ def _make_phase_ramps(like: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     phases = sides[0]
     for side in sides[1:]:
         phases = phases[..., None] * side[(slice(None), *[None] * (phases.ndim - 1))]
-    return phases.unbind()
+    return phases[0], phases[1]
 
 
 @lru_cache(maxsize=64)

@@ -6,6 +6,7 @@ The function is written once, in torch. `fuse` records what it does to arguments
 import functools
 import hashlib
 import linecache
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -27,6 +28,8 @@ Call = TypeVar("Call", bound=Callable[..., Any])
 
 # Larger tensors stay in torch. That keeps offsets far inside int32, and bounds the memory of the first check.
 MOST_ENTRIES = 2**26
+# By our estimate, a launch from here costs the host about as much as so many of torch's operations.
+FEWEST_OPERATIONS = 3
 # The kinds of arguments that each function remembers.
 MOST_PLANS = 256
 PLAIN = (int, float, complex, bool, str, type(None), torch.dtype)
@@ -150,11 +153,13 @@ def _make_plan(tape: Tape, result: Any, inputs: list[Tensor]) -> _Plan | None:
     outputs = list(dict.fromkeys(each for each in leaves if isinstance(each, Node) and each not in tape.inputs))
     if not (tape.is_pure and outputs and all(isinstance(each, (Node, *PLAIN)) for each in leaves)):
         return None
+    if sum(not node.operation.is_view for node in tape.steps) < FEWEST_OPERATIONS:
+        return None
     try:
         writer = Writer(tape.inputs, tape.steps, outputs)
-    except Unfusable:
+    except Exception:  # Not only `Unfusable`: another release of torch may record an operation in another form.
         return None
-    if max(writer.partials, *(np.prod(node.shape) for node in tape.steps)) > 4 * MOST_ENTRIES:
+    if max(writer.partials, *(math.prod(node.shape) for node in tape.steps)) > 4 * MOST_ENTRIES:
         return None
     plan = _Plan(writer.stages, tuple(writer.table), writer.partials, tape.inputs, outputs, result)
     kernel = "fused", *(stage.source for stage in plan.stages), *(each.dtype for each in inputs)

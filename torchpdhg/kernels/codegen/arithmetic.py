@@ -185,13 +185,13 @@ class Arithmetic:
                     value = value if given[place] is None else self.let(formula.format(value, *take(place)))
                 return (value,)
             case "nan_to_num":
-                (first,), top = take(0), torch.finfo(dtype).max
-                value, infinity = (first,), constant(math.inf, "infinity")[0]
-                tests = [(f"!= {first}", 0), (f"== {infinity}", top), (f"== -{infinity}", -top)]
-                for place, (test, default) in enumerate(tests, 1):
-                    fill = constant(default if given[place] is None else given[place], place)
-                    value = self.choose(f"{first} {test}", fill, value, dtype)
-                return value
+                result, top = take(0), torch.finfo(dtype).max
+                (first,), (infinity,) = result, constant(math.inf, "infinity")
+                cases = [(f"!= {first}", 0), (f"== {infinity}", top), (f"== -{infinity}", -top)]
+                for place, (test, default) in enumerate(cases, 1):
+                    stand_in = constant(default if given[place] is None else given[place], place)
+                    result = self.choose(f"{first} {test}", stand_in, result, dtype)
+                return result
             case _ if name in FORMULAS:
                 return (self.let(FORMULAS[name].format(*(take(place)[0] for place in range(len(given))))),)
         raise Unfusable(name)

@@ -78,8 +78,8 @@ class Certifier(NamedTuple):
             return measures, measures.gap
         use_gap = goal.use_gap and not problem.structure.unmatched
         if measures is not None and use_gap:
-            *verdict, gap, error = judge_measures(measures, goal)
-            return Outcome(x, y, *verdict, measures.objective, gap, *measures[2:4], None, tau, sigma), error
+            status, certified, gap, error = judge_measures(measures, goal)
+            return Outcome(x, y, status, certified, measures.objective, gap, *measures[2:4], None, tau, sigma), error
         judge, known, smooth = self._make_judge(), problem.structure, 0.0 if problem.h is None else problem.h(x)
         if problem.slabs:
             trial, sums = self._sum_slabs()
@@ -232,7 +232,7 @@ def _evaluate_dual(f: Function, g: Function, y: Tree, descent: Tree, of_f: Tenso
     `smooth` is None, or x with ∇h(x), h(x), and whether h is never negative.
     """
     scaling = torch.minimum(of_f, g.dual_scaling(y))
-    usable, (x, smooth_gradient, value, nonnegative) = scaling.nan_to_num(0.0), smooth or (None, None, None, True)
+    usable, (x, smooth_gradient, value, nonnegative) = scaling.nan_to_num(0.0), smooth or (None, None, 0.0, True)
     descent, share = tree.scale(descent, usable), scaling
     if not nonnegative:
         # Nothing bounds h* between zero and ∇h(x), so that part of the dual is not scaled.
@@ -252,13 +252,13 @@ def _find_gap(at_x: Tensor, smooth: Any, at_image: Tensor, bound: Any) -> tuple[
 
 
 @fuse
-def _may_pass(last: tuple[Tensor, ...], tol: float, measures: Measures | None, guess: Tensor | None) -> Tensor:
+def _may_pass(last: tuple[Tensor, ...], tol: float, measures: Measures | None, guess: Any) -> Tensor:
     """Mark the running samples that are not plainly short of `tol`, by their gap if they had one, or by a `guess`."""
     running, gap, before, _ = last
     objective, error = (before, guess) if measures is None else (measures.objective, measures.error)
     if measures is not None and guess is not None:
         objective, error = tree.where(gap.isfinite(), (objective, error), (before, guess))
-    return running & ~((tol * objective.abs() < error) & (cast(Tensor, error) < math.inf))
+    return running & ~((tol * objective.abs() < error) & (error < math.inf))
 
 
 def repair_gap(problem: Problem, goal: Goal, outcome: Outcome, gradient: Tree = None) -> Outcome:
