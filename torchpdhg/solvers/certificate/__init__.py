@@ -79,7 +79,8 @@ class Certifier(NamedTuple):
         use_gap = goal.use_gap and not problem.structure.unmatched
         if measures is not None and use_gap:
             status, certified, gap, error = judge_measures(measures, goal)
-            return Outcome(x, y, status, certified, measures.objective, gap, *measures[2:4], None, tau, sigma), error
+            objective, _, primal, dual, _ = measures
+            return Outcome(x, y, status, certified, objective, gap, primal, dual, None, tau, sigma), error
         judge, known, smooth = self._make_judge(), problem.structure, 0.0 if problem.h is None else problem.h(x)
         if problem.slabs:
             trial, sums = self._sum_slabs()
