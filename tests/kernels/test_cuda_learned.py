@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 import torchpdhg as pdhg
 from benchmarks.simulated_cuda import simulate
+from tests.kernels.test_cuda_codegen import list_plans, list_sources
 from tests.support.simulated import on_simulated_cuda
 from tests.support.triton_compiler import compile_clean
 from torchpdhg.core import tree
@@ -169,3 +170,22 @@ def test_the_weighted_filters_compile_once_for_all_images(count, size, dtype, ca
             weighted_filters.add_weighted_normal(unaligned, filters, weights, x, -1)
 
     assert [each.atomics for each in compile_clean(launch, capability)] == [0]
+
+
+def deblur_call(side):
+    return partial(pdhg.deblur, *blur(side=side), 0.02, regularizer="learned", tol=1e-2)
+
+
+@pytest.mark.usefixtures("no_triton")
+def test_another_size_needs_no_new_generated_program():
+    assert list_sources(deblur_call(70)) == list_sources(deblur_call(12)) != set()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_triton")
+@pytest.mark.parametrize("capability", [80, 90])
+def test_the_generated_programs_compile_with_no_spill_or_fence(capability):
+    # All of them would take too long, so each kind of GPU gets half.
+    plans = list_plans(deblur_call(12))[capability == 90 :: 2]
+    binaries = compile_clean(lambda: [plan.launch(inputs) for plan, inputs in plans], capability)
+    assert not any(binary.atomics for binary in binaries)

@@ -435,10 +435,14 @@ class LearnedRegularizer(Module):
             pair = (x - _average_planes(x)) / level, gradient / scale / level
             logits = self.network(torch.stack([as_planes(decorrelate(each)) for each in pair], 2), conditions)
             shares = logits.contiguous().sigmoid_().reshape(*shape[:-2], -1, height, width)
-            unit = scale[..., None] * factor
-            return torch.addcmul(LEAST_WEIGHT * unit, MOST_WEIGHT * unit, shares)
+            return torch.addcmul(*_scale_limits(scale[..., None], factor), shares)
 
         return predict
+
+
+@fuse
+def _scale_limits(scale: Tensor, factor: Any) -> tuple[Tensor, Tensor]:
+    return LEAST_WEIGHT * (unit := scale * factor), MOST_WEIGHT * unit
 
 
 def load_regularizer(given: str | os.PathLike[str]) -> LearnedRegularizer:
