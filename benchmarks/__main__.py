@@ -34,6 +34,7 @@ SUITES = (
     "volumes",
     "ranks",
     "own_parts",
+    "launches",
     *ON_REAL_DATA,
 )
 

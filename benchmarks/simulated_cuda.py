@@ -8,6 +8,7 @@ where CUDA allows that. Triton programs run in the interpreter, so `TRITON_INTER
 imported. A CUDA graph is a list of operations on fixed memory. Nothing here can show a time or a race.
 """
 
+import pkgutil
 import warnings
 import weakref
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -274,7 +275,7 @@ class _Simulation:
     def __init__(self):
         self.counts, self.graph, self.debug_mode = Counts(), None, 0
         # Where the running call of torch makes its tensors, and whether its `device=` said so.
-        self.side, self.is_asked = EITHER, False
+        self.side, self.is_asked, self.skips_programs = EITHER, False, False
 
     def count(self, kind, amount=1):
         if kind in ("waits", "uploads") and amount and self.debug_mode in (1, "warn"):
@@ -307,11 +308,23 @@ class _Simulation:
         if any(_locate(each) == HOST for each in tensors):
             raise ValueError("Pointer argument cannot be accessed from Triton (cpu tensor?)")
         self.count("programs")
+        run = (lambda *_, **__: None) if self.skips_programs else run
         if self.graph is not None:
             self.graph.save_inputs(tensors)
             self.graph.add(partial(run, program), arguments, options, [])
         with _unseen():
             return run(program, *arguments, **options)
+
+    def launch_twins(self, launcher, twin, *arguments, **options):
+        """Run a kernel's Python with its programs left out, and fill its results from those of `twin`."""
+        with mock.patch.object(self, "skips_programs", True):
+            result = launcher(*arguments, **options)
+        if self.graph is not None:
+            self.graph.add(twin, arguments, options, _list_tensors(result))
+        with _unseen(), torch.no_grad():
+            for target, value in zip(_list_tensors(result), _list_tensors(twin(*arguments, **options)), strict=True):
+                target.copy_(value)
+        return result
 
 
 # One device for the process, since a graph outlives the block that captured it.
@@ -348,3 +361,34 @@ def simulate():
         stack.callback(setattr, simulation, "counts", outer)
         simulation.counts = counts
         yield counts
+
+
+@contextmanager
+def use_cpu_kernels():
+    """Take the kernels' values from the CPU's or from torch, which is far faster. Their launches are counted all the same."""
+    from torchpdhg.kernels.codegen import _Plan
+    from torchpdhg.kernels.cpu import cones, launch, rays
+    from torchpdhg.operators.convolution import WeightedFilters
+
+    def add_weighted_normal(x, bank, weights, base, sign):
+        return WeightedFilters(bank, weights).normal(x) + (0 if base is None else sign * base)
+
+    twins = {
+        **{f"launch.{name}": getattr(launch, name) for name in ("tv_iterations", "tv_iterations_backward")},
+        "launch.tgv_iterations": launch.tgv_iterations,
+        "rays.project": rays.project,
+        "rays.back_project": lambda *arguments: rays.back_project(*arguments[:3]),
+        "cones.project": lambda *arguments: cones.project(*arguments[:3]),
+        "cones.back_project": lambda *arguments: cones.back_project(*arguments[:3]),
+        "weighted_filters.add_weighted_normal": add_weighted_normal,
+    }
+
+    def launch_fused(plan, inputs, launch=_Plan.launch):
+        return _SIMULATION.launch_twins(partial(launch, plan), partial(plan.tape.replay, outputs=plan.outputs), inputs)
+
+    with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(_Plan, "launch", launch_fused))
+        for name, twin in twins.items():
+            path = f"torchpdhg.kernels.cuda.{name}"
+            stack.enter_context(mock.patch(path, partial(_SIMULATION.launch_twins, pkgutil.resolve_name(path), twin)))
+        yield

@@ -10,6 +10,7 @@ import torch
 from benchmarks.simulated_cuda import simulate
 from tests.support.simulated import on_simulated_cuda
 from tests.support.triton_compiler import CAPABILITIES, compile_clean
+from torchpdhg.core.devices import skip_device_checks
 from torchpdhg.ct.back_projection import back_project, filtered_back_projection
 from torchpdhg.kernels import filtered_views, first_use
 from torchpdhg.operators import ConeBeam, Radon
@@ -76,9 +77,17 @@ def test_warm_calls_make_one_launch_and_few_operations(name):
     for call, value in [(A, x), (A.adjoint, y)]:
         call(value)
         with simulate() as counts:
-            call(value)
+            skip_device_checks(call)(value)
         assert (counts.programs, counts.uploads, counts.waits) == (1, 0, 0), counts
         assert counts.operations <= (4 if name == "tilted" else 1), counts
+
+
+@on_simulated_cuda
+def test_a_change_of_the_angles_that_leaves_no_trace_is_followed():
+    A, x = Radon(torch.tensor([0.2], device="cuda"), 4), torch.rand(4, 4)
+    A(x.to("cuda"))
+    A.angles.data += 1
+    torch.testing.assert_close(A(x.to("cuda")).cpu(), Radon([1.2], 4)(x))
 
 
 @on_simulated_cuda

@@ -1,8 +1,11 @@
 """Prepared calls give the plain call's answers, for less work."""
 
 import dataclasses
+import inspect
 import math
 import threading
+import types
+import warnings
 from functools import partial
 
 import numpy as np
@@ -11,7 +14,7 @@ import torch
 from torch import nn
 
 import torchpdhg as pdhg
-from benchmarks.simulated_cuda import simulate
+from benchmarks.simulated_cuda import simulate, use_cpu_kernels
 from tests.support.simulated import on_simulated_cuda
 from torchpdhg.core import tree
 from torchpdhg.functions import L21, SquaredL2
@@ -112,10 +115,11 @@ def test_answers_are_the_plain_calls_and_outlast_the_next(name):
 @pytest.mark.sampled(8)
 @on_simulated_cuda
 def test_on_cuda_graphs_give_the_plain_answers_with_fewer_launches(name):
-    with torch.no_grad():
+    with torch.no_grad(), use_cpu_kernels():
         fast, plain, draw_next = prepare_case(name, "cuda")
         first, second = draw_next(), draw_next()
         kept, earlier = first.clone(), fast(first)
+        fast(second.clone())
         with simulate() as ours:
             result = fast(second)
         with simulate() as theirs:
@@ -124,6 +128,27 @@ def test_on_cuda_graphs_give_the_plain_answers_with_fewer_launches(name):
         assert_same(earlier, plain(first))
     assert torch.equal(first, kept)
     assert ours.replays and ours.launches < 0.9 * theirs.launches and not ours.uploads, (ours, theirs)
+
+
+@pytest.mark.parametrize("name", ["ct", "mri", "deblur", "radial", "lasso"])
+@pytest.mark.slow
+@on_simulated_cuda
+def test_no_graph_keeps_the_operator_of_an_earlier_call(name):
+    call, before, after, keywords, measure = build_case(name, "cuda")
+    keywords |= {"tol": 1e-9, "max_iter": 2}
+    with torch.no_grad(), use_cpu_kernels(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", pdhg.ConvergenceWarning)
+        fast = pdhg.prepare(call, *before, y := draw(measure, "cuda"), *after, **keywords)
+        for factor in (0.95, 0.9, 0.85):
+            named = inspect.signature(call).bind(*before, y, *after, **keywords).arguments
+            changed = {key: factor * own for key, own in named.items() if key in OPERATORS}
+            with simulate() as counts:
+                result = fast(y, **changed)
+            assert_same(result, call(**{**named.pop("options"), **named, **changed}))
+    assert counts.replays, counts
+
+
+OPERATORS = ("A", "kernel", "maps", "angles", "trajectory")
 
 
 class Counted(Custom):
@@ -263,18 +288,21 @@ def test_a_graph_follows_each_change_to_its_model():
     assert fast(y).requires_grad
 
 
-@pytest.mark.parametrize("name", ["logs", "changes its input", "waits"])
+@pytest.mark.parametrize("name", ["logs", "changes its input", "waits", "hides a tensor"])
 @on_simulated_cuda
 def test_a_call_that_no_graph_could_repeat_runs_eagerly(name):
-    log = []
+    log, settings = [], types.ModuleType("settings")
     call = {
         "logs": lambda y: log.append(0) or 2 * y,
         "changes its input": lambda y: 2 * y.add_(1),
         "waits": lambda y: y * (2 if y.sum() > 4 else 3),
+        "hides a tensor": lambda y: y + settings.offset,
     }[name]
+    settings.offset = torch.ones(4, device="cuda")
     fast = pdhg.prepare(call, torch.zeros(4, device="cuda"))
     log.clear()
     for value in (2, 0, 2):
+        settings.offset = settings.offset + 1
         given, twin = (torch.full((4,), float(value), device="cuda") for _ in range(2))
         assert torch.equal(fast(given), call(twin)) and torch.equal(given, twin)
     assert len(log) == 6 * (name == "logs")

@@ -1,11 +1,13 @@
 """Running a test on the simulated GPU, in one child process that has Triton's interpreter and lasts for all tests."""
 
+import faulthandler
 import functools
 import importlib
 import multiprocessing
 import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 
 import pytest
 import torch
@@ -17,6 +19,7 @@ from benchmarks.simulated_cuda import simulate
 def _start():
     os.environ["TRITON_INTERPRET"] = "1"
     torch.set_num_threads(1)
+    faulthandler.enable()
 
 
 @functools.cache
@@ -45,6 +48,11 @@ def on_simulated_cuda(test):
     @functools.wraps(test)
     def run(**arguments):
         pytest.importorskip("triton", minversion="3.6")
-        _get_child().submit(_run, test.__module__, test.__name__, arguments).result()
+        try:
+            _get_child().submit(_run, test.__module__, test.__name__, arguments).result()
+        except BrokenProcessPool:
+            # The next test gets a new child.
+            _get_child.cache_clear()
+            raise
 
     return run

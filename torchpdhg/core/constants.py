@@ -27,6 +27,11 @@ def get_constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) ->
     return _CAPTURED[key]
 
 
+def list_captured_constants() -> list[Tensor]:
+    """List the tables that a CUDA graph has read, which are kept for good."""
+    return list(_CAPTURED.values())
+
+
 @lru_cache(maxsize=4096)
 def _upload(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):

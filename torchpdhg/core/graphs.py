@@ -15,7 +15,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
+from torchpdhg.core.constants import list_captured_constants
 from torchpdhg.core.devices import is_recorded
 from torchpdhg.core.inventory import MOST_READ, SCALARS, HiddenStateError, Inventory, describe_layout, is_plain
 
@@ -42,7 +45,7 @@ class _Graph(NamedTuple):
     rebuild: Rebuild
 
     def fits(self, tensors: list[Tensor]) -> bool:
-        return all(_locate(tensors[place]) == _locate(own) for place, own in self.in_place.items())
+        return all(tensors[place].data_ptr() == own.data_ptr() for place, own in self.in_place.items())
 
     def replay(self, inventory: Inventory) -> Any:
         _copy_all(list(self.buffers.values()), [inventory.tensors[place] for place in self.buffers])
@@ -91,8 +94,7 @@ class Graphs:
             return function(*arguments)
         tensors = inventory.tensors
         devices = {tensor.device for tensor in tensors if tensor.is_cuda}
-        too_large = any(own.numel() * own.itemsize > MOST_READ for own in tensors if not own.is_cuda)
-        if self.failed or too_large or len(devices) != 1 or is_recorded(*tensors):
+        if self.failed or len(devices) != 1 or is_recorded(*tensors) or not all(map(_is_capturable, tensors)):
             return function(*arguments)
         key = _make_key(inventory)
         if (entry := self.entries.get(key)) is None:
@@ -170,8 +172,12 @@ class Graphs:
             stack.enter_context(warnings.catch_warnings(action="ignore"))
             graph.capture_begin(pool=pool, capture_error_mode="thread_local")
             stack.callback(graph.capture_end)
-            rebuild, results = _take_apart(call(), inventory)
+            with _MemoryWatch() as watch:
+                result = call()
+            rebuild, results = _take_apart(result, inventory)
             _copy_all(outputs, results)
+        if watch.given - _locate_all((buffers, in_place, list_captured_constants())):
+            raise HiddenStateError("a tensor that the arguments do not lead to, and that may change unseen")
         return _Graph(graph, in_place, buffers, outputs, rebuild)
 
     def _find_buffers(self, side: str, tensors: list[Tensor]) -> list[Tensor]:
@@ -187,7 +193,7 @@ class Graphs:
 
 def _make_key(inventory: Inventory) -> Hashable:
     """Sum up all that a capture freezes: the arguments' form, the values of their CPU tensors, and torch's modes."""
-    hosts = (own.detach().to_dense().resolve_conj().resolve_neg() for own in inventory.tensors if not own.is_cuda)
+    hosts = (own.detach().resolve_conj().resolve_neg() for own in inventory.tensors if not own.is_cuda)
     values = tuple(own.reshape(-1).contiguous().view(torch.uint8).numpy().tobytes() for own in hosts)
     autocast = torch.is_autocast_enabled("cuda") and torch.get_autocast_dtype("cuda")
     return inventory.description, values, autocast, torch.is_grad_enabled(), torch.is_inference_mode_enabled()
@@ -257,14 +263,31 @@ def _watch_for_waits() -> Iterator[list[Any]]:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
+def _is_capturable(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and (tensor.is_cuda or tensor.nbytes <= MOST_READ)
+
+
 def _is_worth_copying(tensor: Tensor) -> bool:
     return tensor.is_cuda and tensor.layout == torch.strided and _compact(tensor).nbytes <= MOST_BYTES
 
 
-def _locate(tensor: Tensor) -> int:
-    if tensor.layout != torch.strided:
-        tensor = tensor._values() if tensor.is_sparse else tensor.values()
-    return tensor.data_ptr()
+class _MemoryWatch(TorchFunctionMode):
+    """Notes each piece of a GPU's memory that Python hands to torch or Triton, and that it did not see being made."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.made, self.given = set[int](), set[int]()
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        self.given |= _locate_all((arguments, options)) - self.made
+        self.made |= _locate_all(result := function(*arguments, **options or {})) - self.given
+        return result
+
+
+def _locate_all(values: Any) -> set[int]:
+    """Find where the memory of each CUDA tensor among nested values begins. A sparse one stands for itself."""
+    tensors = (own for own in tree_leaves(values) if isinstance(own, Tensor) and own.is_cuda)
+    return {own.untyped_storage().data_ptr() if own.layout == torch.strided else id(own) for own in tensors}
 
 
 def _read_versions(tensors: list[Tensor]) -> list[int]:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device})
+UNCHANGING = (type, ModuleType, CodeType, Enum)
 # An object that is larger than this one keeps state in C, where nothing can be seen.
 PLAIN_SIZE = type("Plain", (), {}).__basicsize__
 # Reading more bytes of an array for each description would cost more than a CUDA graph saves.
@@ -31,15 +32,16 @@ class Inventory:
     with equal descriptions differ only in the values of their `tensors`, which come in the same order.
 
     Args:
-        stop_at: The name of a class attribute. An object whose class has it never changes, and stands for itself.
+        derived: Whether to list what objects have derived from their own values. It is what their `_list_tables`
+            gives, and all inside one whose class has `_never_changes`, which otherwise stands for itself.
     """
 
-    def __init__(self, *roots: Any, stop_at: str = "") -> None:
+    def __init__(self, *roots: Any, derived: bool = True) -> None:
         self.tensors: list[Tensor] = []
         # All that was met but scalars, and each one's place in that list by its id.
         self.objects: list[Any] = []
         self.places: dict[int, int] = {}
-        self._stop_at = stop_at
+        self._derived = derived
         self.description = self._describe_all(roots)
 
     def _describe_all(self, values: Any) -> tuple[Hashable, ...]:
@@ -62,7 +64,7 @@ class Inventory:
                 raise HiddenStateError(kind.__name__)
             self.tensors.append(value)
             return describe_layout(value)
-        if isinstance(value, (type, ModuleType, CodeType, Enum)) or hasattr(kind, self._stop_at):
+        if isinstance(value, UNCHANGING) or (not self._derived and hasattr(kind, "_never_changes")):
             return (value,)
         if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject and value.nbytes <= MOST_READ:
             return value.shape, value.dtype, value.tobytes()
@@ -78,7 +80,8 @@ class Inventory:
             return kind, self._describe_all((value.start, value.stop, value.step))
         if not is_plain(value):
             raise HiddenStateError(kind.__name__)
-        return kind, self._describe_items(vars(value)), self._describe_all(_list_own_members(kind))
+        tables = value._list_tables() if self._derived and hasattr(kind, "_list_tables") else ()
+        return kind, self._describe_items(vars(value)), self._describe_all((*tables, *_list_own_members(kind)))
 
 
 def is_plain(value: Any) -> bool:

@@ -65,7 +65,7 @@ class Preparation:
 
     def recall(self, compute: Callable[[], Result], sources: tuple[Any, ...]) -> Result:
         try:
-            inventory = Inventory(compute.__code__, *sources, stop_at="_never_changes")
+            inventory = Inventory(compute.__code__, *sources, derived=False)
         except HiddenStateError:
             return compute()
         tensors = inventory.tensors

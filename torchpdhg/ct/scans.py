@@ -22,6 +22,7 @@ from torchpdhg.ct.sinograms import AIR, BEAM, POINT, build_radon, get_beam
 from torchpdhg.operators import ConeBeam, LinearOperator, Radon
 from torchpdhg.operators.block import Distributed, PerSample, as_per_sample
 from torchpdhg.operators.radon import as_angles
+from torchpdhg.solvers.reports import find_caller_level
 
 # An object that the detector cuts off is solved for on a slice that is wider by this share on each side.
 OUTSIDE = 0.2
@@ -324,7 +325,7 @@ def _measure_overhang(A: Radon, data: Tensor, widen: bool) -> list[int]:
         warnings.warn(
             f"rays that miss the slice of {A.size} pixels show an object, so the picture is wrong near its edges; "
             "enlarge size or pixel, or check the centre",
-            stacklevel=6,
+            stacklevel=find_caller_level(),
         )
     return [0] * len(data)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import can_synchronise, is_on_host, use_full_precision
 from torchpdhg.core.linalg import Map, attach_implicit_gradient
+from torchpdhg.core.preparation import replay
 from torchpdhg.core.tree import Tree
 from torchpdhg.kernels.codegen import fuse
 
@@ -76,12 +77,19 @@ def solve_cg(
     state = CGState(tree.zeros_like(rhs), rhs, direction, energy)
     if start is not None:
         state = start_cg(start, tree.sub(rhs, matrix(start)), preconditioner)
-    for count in range(steps):
-        due = is_on_host(enough) or (count > 0 and (count <= 2 or count % WAIT_EVERY == 0))
-        if tol > 0 and due and can_synchronise(enough) and not any((state.energy > enough).tolist()):
-            break
-        state = advance_cg(matrix, state, preconditioner, enough)
+    reads = tol > 0 and can_synchronise(enough)
+    done, host = 0, is_on_host(enough)
+    while done < steps and not (reads and (done or host) and not any((state.energy > enough).tolist())):
+        stretch = 1 if host or done < 2 else WAIT_EVERY - done % WAIT_EVERY
+        count = min(stretch, steps - done) if reads else steps
+        state, done = replay(_take_steps, matrix, state, preconditioner, enough, count), done + count
     return state.x
+
+
+def _take_steps(matrix: Map, state: CGState, preconditioner: Map | None, enough: Tensor, count: int) -> CGState:
+    for _ in range(count):
+        state = advance_cg(matrix, state, preconditioner, enough)
+    return state
 
 
 def solve_positive(residual: Map, matrix: Map, start: Tensor, preconditioner: Map, steps: int, tol: float) -> Tensor:

@@ -16,7 +16,7 @@ from torchpdhg.kernels.projectors import tabulate_views
 from torchpdhg.kernels.rays import RAYS
 from torchpdhg.operators.base import LinearOperator, make_traits
 from torchpdhg.operators.convolution import Convolution
-from torchpdhg.operators.tables import recall_table
+from torchpdhg.operators.tables import list_tables, recall_table
 
 # Angles beyond this many turns are taken for degrees.
 MOST_TURNS = 2.1
@@ -64,6 +64,10 @@ class XRayTransform(LinearOperator):
 
     def _recall(self, build: Callable[[Tensor], Any], like: Tensor, unused: Sequence[str] = ()) -> Any:
         return recall_table(self, build, like, self._table is not None, unused)
+
+    def _list_tables(self) -> list[Any]:
+        # For `Inventory`. Under capture, an operator that may yet change builds its tables again.
+        return [] if self._table is None else list_tables(self)
 
     def _build_tables(self, like: Tensor) -> tuple[Tensor, Tensor | None]:
         """Tabulate the rays, and the views if Triton's kernels may run, which take both in the input's dtype."""

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 import torch
 from torch import Tensor, nn
 
-from torchpdhg.core.devices import can_synchronise, is_on_host, is_traced, is_transformed
+from torchpdhg.core.devices import can_synchronise, is_on_host, is_readable, is_traced, is_transformed
 from torchpdhg.core.module import list_modules, list_tensors
 from torchpdhg.core.scalars import is_number
 
@@ -20,6 +20,8 @@ class _Entry:
     table: Any
     # Held so that no other tensor takes the address of one of them.
     sources: list[Tensor]
+    # A change through `.data` leaves no other trace.
+    values: list[Tensor]
 
 
 # A table lives as long as an operator that has used it. Operators with the same geometry share one.
@@ -55,8 +57,14 @@ def recall_table(
     settings = tuple(value for value in values if value is None or is_number(value) or isinstance(value, tuple))
     stamps = tuple((id(own), own.data_ptr(), id(operator) if own.is_inference() else own._version) for own in tensors)
     key = type(operator), slot, settings, stamps
-    if (entry := _SHARED.get(key)) is None:
+    entry = _SHARED.get(key)
+    if entry is None or (is_readable(like) and not all(map(torch.equal, entry.values, tensors))):
         with torch.inference_mode(False):
-            entry = _SHARED[key] = _Entry(build(like), tensors)
+            entry = _SHARED[key] = _Entry(build(like), tensors, [own.clone() for own in tensors])
     owned[slot] = entry
     return entry.table
+
+
+def list_tables(operator: nn.Module) -> list[Any]:
+    """List the tables that an operator has used so far."""
+    return [entry.table for entry in _OWNED.get(operator, {}).values()]

@@ -54,9 +54,12 @@ class Driver:
         problem, longest = self.problem, self.problem.longest_run
         end = min(until, state.review_at or until, (state.iteration // longest + 1) * longest)
         arguments = problem, state, end - state.iteration, (tested := measure and end == until)
-        # A kernel of whole iterations takes fewer launches than a replay and its copies would.
-        state = self.method.advance(*arguments) if problem.whole else replay(self.method.advance, *arguments)
+        state = self._replay(self.method.advance, *arguments)
         return self.method.complete_measures(problem, state) if tested else state
+
+    def _replay(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        # A kernel of whole iterations takes fewer launches than a replay and its copies would.
+        return function(*arguments) if self.problem.whole else replay(function, *arguments)
 
     def _schedule_check(self, iteration: int) -> int:
         every = self.plan.options.check_every
@@ -112,7 +115,7 @@ class Driver:
             passed = None
             if screened and count < min(thorough_at, self.max_iter):
                 with torch.no_grad():
-                    passed = self._make_certifier(state, self.problem).screen(state.measures, last)
+                    passed = self._replay(self._make_certifier(state, self.problem).screen, state.measures, last)
                 if not (any(read := passed.tolist()) or observers):
                     continue
             outcome, error = self._judge_and_confirm(state, last)

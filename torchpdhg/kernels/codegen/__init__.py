@@ -110,7 +110,7 @@ class _Plan(NamedTuple):
     stages: list[Stage]
     table: tuple[float, ...]
     partials: int
-    inputs: list[Node]
+    tape: Tape
     outputs: list[Node]
     # What the function returns, with a `Node` for each tensor.
     result: Any
@@ -129,7 +129,7 @@ class _Plan(NamedTuple):
         return outputs
 
     def run(self, inputs: Sequence[Tensor]) -> Any:
-        values = dict(zip((*self.inputs, *self.outputs), (*inputs, *self.launch(inputs)), strict=True))
+        values = dict(zip((*self.tape.inputs, *self.outputs), (*inputs, *self.launch(inputs)), strict=True))
         return _replace(self.result, Node, values.__getitem__)
 
 
@@ -161,21 +161,21 @@ def _make_plan(tape: Tape, result: Any, inputs: list[Tensor]) -> _Plan | None:
         return None
     if max(writer.partials, *(math.prod(node.shape) for node in tape.steps)) > 4 * MOST_ENTRIES:
         return None
-    plan = _Plan(writer.stages, tuple(writer.table), writer.partials, tape.inputs, outputs, result)
+    plan = _Plan(writer.stages, tuple(writer.table), writer.partials, tape, outputs, result)
     kernel = "fused", *(stage.source for stage in plan.stages), *(each.dtype for each in inputs)
-    return plan if is_trusted(kernel, inputs[0], lambda _, device: _compare(plan, tape, device)) else None
+    return plan if is_trusted(kernel, inputs[0], lambda _, device: _compare(plan, device)) else None
 
 
-def _compare(plan: _Plan, tape: Tape, device: torch.device) -> None:
+def _compare(plan: _Plan, device: torch.device) -> None:
     """Raise unless the programs agree with torch on random inputs. The caller's own may be zero, or cancel."""
     generator, inputs = np.random.default_rng(0), []
-    for node in tape.inputs:
+    for node in plan.tape.inputs:
         count = _count_span(node.shape, node.strides)
         values = torch.from_numpy(generator.random((count, 1 + node.dtype.is_complex), np.float32)) + 0.5
         values = torch.view_as_complex(values) if node.dtype.is_complex else values[:, 0]
         values = values if node.dtype.is_floating_point or node.dtype.is_complex else values.floor()
         inputs.append(values.to(node.dtype).to(device).as_strided(node.shape, node.strides))
-    for found, expected in zip(plan.launch(inputs), tape.replay(inputs, plan.outputs), strict=True):
+    for found, expected in zip(plan.launch(inputs), plan.tape.replay(inputs, plan.outputs), strict=True):
         # A difference of large sums keeps only their absolute error.
         slack = 1e-4 + 1e-8 * max(each.numel() for each in inputs) * (found[:1].numel() == 1 if found.ndim else 1)
         if not found.isclose(expected, 1e-3, slack, equal_nan=True).all():

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import has_float64, is_eager_cpu, is_traced
+from torchpdhg.core.preparation import replay
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.kernels.codegen import fuse
@@ -81,6 +82,18 @@ class Certifier(NamedTuple):
             status, certified, gap, error = judge_measures(measures, goal)
             objective, _, primal, dual, _ = measures
             return Outcome(x, y, status, certified, objective, gap, primal, dual, None, tau, sigma), error
+        trial, (outcome, error, zero) = replay(self._judge_by_trial, use_gap)
+        if goal.tol > 0:
+            outcome = self._accept_zero(outcome, zero)
+            outcome = check_entries(problem, outcome, trial.image, trial.gradient, trial.primal_residual, goal.tol)
+        if goal.certify and (outcome.converged & ~outcome.certified).any():
+            outcome = repair_gap(problem, goal, outcome, None if problem.slabs else trial.gradient)
+            outcome = outcome.resume(outcome.converged & ~outcome.certified)
+        return outcome, error
+
+    def _judge_by_trial(self, use_gap: bool) -> tuple[Trial, tuple[Outcome, Tensor, Tensor]]:
+        """Take a trial update, and give it with the outcome, the error, and the samples whose objective may be zero."""
+        problem, x = self.problem, self.x
         judge, known, smooth = self._make_judge(), problem.structure, 0.0 if problem.h is None else problem.h(x)
         if problem.slabs:
             trial, sums = self._sum_slabs()
@@ -96,14 +109,7 @@ class Certifier(NamedTuple):
         # Where every sample has a gap, no estimate is needed. Only the CPU can tell that for nothing.
         estimated = not (is_eager_cpu(gap) and gap.isfinite().all())
         at_point = problem.g(trial.point) if estimated and not summed else None
-        outcome, error, zero = judge.decide(trial, rest, at_image, gap, estimated, at_point, *summed)
-        if goal.tol > 0:
-            outcome = self._accept_zero(outcome, zero)
-            outcome = check_entries(problem, outcome, trial.image, trial.gradient, trial.primal_residual, goal.tol)
-        if goal.certify and (outcome.converged & ~outcome.certified).any():
-            outcome = repair_gap(problem, goal, outcome, None if problem.slabs else trial.gradient)
-            outcome = outcome.resume(outcome.converged & ~outcome.certified)
-        return outcome, error
+        return trial, judge.decide(trial, rest, at_image, gap, estimated, at_point, *summed)
 
     def _make_judge(self) -> Judge:
         problem, known = self.problem, self.problem.structure
@@ -267,7 +273,7 @@ def repair_gap(problem: Problem, goal: Goal, outcome: Outcome, gradient: Tree = 
     if not outcome.gap.isnan().any() or problem.repair is None or not has_float64(outcome.gap):
         return outcome
     duals = problem.find_duals(outcome.x, outcome.y, outcome.tau, gradient)
-    gap = problem.repair._replace(slabs=problem.slabs).bound_gap(outcome.x, duals)[0]
+    gap = replay(problem.repair._replace(slabs=problem.slabs).bound_gap, outcome.x, duals)[0]
     gap, certified = _take_gap(outcome[2:6], goal, gap)
     return outcome._replace(gap=gap, certified=certified)
 
