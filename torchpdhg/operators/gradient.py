@@ -51,7 +51,8 @@ def compute_laplacian_spectrum(like: Tensor, ndim: int, spacing: Sequence[float]
     """Compute the eigenvalues of the Laplacian ∇ᵀ∇ with periodic borders, over the last `ndim` axes."""
     total = like.new_zeros((), dtype=tree.real_dtype(like))
     for side, size in zip(like.shape[-ndim:], spacing or (1,) * ndim, strict=True):
-        total = total[..., None] + (2 - 2 * torch.cos(torch.arange(side).to(total) * (2 * math.pi / side))) / size**2
+        angles = torch.arange(side, dtype=total.dtype, device=total.device) * (2 * math.pi / side)
+        total = total[..., None] + (2 - 2 * angles.cos()) / size**2
     return total
 
 
