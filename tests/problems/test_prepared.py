@@ -55,7 +55,7 @@ def build_case(name, device="cpu"):
         "mri": lambda: (pdhg.reconstruct_mri, (), (0.02,), rough | {"mask": mask, "maps": maps}, sense),
         "radial": lambda: (
             *(pdhg.reconstruct_mri, (), ()),
-            rough | {"trajectory": spokes, "maps": maps, "check": False},
+            rough | {"trajectory": spokes, "shape": (SIDE, SIDE), "maps": maps, "check": False},
             NUFFT(spokes, (SIDE, SIDE)) @ Coils(maps),
         ),
         "ct": lambda: (pdhg.reconstruct_ct, (), (0.1,), rough | {"angles": angles, "centre": 7.5}, project(angles)),
