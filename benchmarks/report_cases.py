@@ -15,11 +15,14 @@ import numpy as np
 import torch
 
 import torchpdhg as pdhg
-from torchpdhg.functions import L1
+from torchpdhg.functions import L1, Bounded, Box, Linear
 from torchpdhg.operators import NUFFT, ConeBeam, Convolution, FilterBank, Radon, Sense
 
 TV, TV_BACKWARD = "launch.tv_iterations", "launch.tv_iterations_backward"
 RAYS, CONES = ("rays.project", "rays.back_project"), ("cones.project", "cones.back_project")
+# A kernel that the CPU has under another name gives that after a slash.
+FBP, FDK = "filtered_views.sum_views/rays.sum_views", "filtered_views.sum_views/cones.sum_cone_views"
+LEARNED = "weighted_filters.add_weighted_normal/filters.apply_weighted_normal"
 
 
 class Case(NamedTuple):
@@ -137,6 +140,43 @@ def mri_cartesian(device, side):
     return lambda: pdhg.reconstruct_mri(kspace, mask=mask).x
 
 
+def prepare_with_graphs(call, y, *arguments, **keywords):
+    """The prepared call, on other measurements than its example. On CUDA it must have a graph."""
+    fast = pdhg.prepare(call, 0.7 * y, *arguments, **keywords)
+    if y.is_cuda and not any(entry.graph for entry in fast._preparation.graphs.entries.values()):
+        raise RuntimeError("prepare captured no CUDA graph")
+    return lambda: fast(y)
+
+
+@case()
+def prepared_mri(device, side):
+    kspace, mask, maps = simulate_mri(device, side)
+    fast = prepare_with_graphs(pdhg.reconstruct_mri, kspace, 0.005, mask=mask, maps=maps, tol=1e-3)
+    return lambda: fast().x
+
+
+@case()
+@torch.no_grad()
+def prepared_model(device, side):
+    y = add_noise(draw_phantom(side, side), 0.1, device)
+    return torch.no_grad()(prepare_with_graphs(pdhg.load("denoise-lpd").to(device), y, 0.1))
+
+
+@case()
+def mri_low_rank(device, side):
+    kspace, mask, maps = simulate_mri(device, side // 4)
+    frames = add_noise(kspace.cpu().expand(8, -1, -1, -1), 0.01 * mask.cpu(), device)
+    return lambda: pdhg.reconstruct_dynamic_mri(frames, 0.05, mask=mask, maps=maps, regularizer="llr").x
+
+
+@case()
+def linear_programme(device, side):
+    A = torch.rand(side, 2 * side) * (torch.rand(side, 2 * side) < 0.05)
+    b, cost = (A @ torch.rand(2 * side))[None].to(device), torch.rand(1, 2 * side).to(device)
+    f, A = Bounded(Linear(cost), 0, 1), A.to_sparse().to(device)
+    return lambda: pdhg.solve(f, Box(b, None), A, torch.zeros_like(cost), tol=1e-6).objective
+
+
 @case(TV)
 def mri_radial(device, side):
     shape = (max(side // 2, 32),) * 2
@@ -152,13 +192,13 @@ def ct_parallel(device, side):
     return lambda: pdhg.reconstruct_ct(sinogram, **geometry).x
 
 
-@case()
+@case(FBP)
 def ct_fan_back_projection(device, side):
     sinogram, geometry = simulate_ct(device, side, side, 2 * math.pi, source_distance=3.0 * side)
     return lambda: pdhg.ct.filtered_back_projection(sinogram, centre=(sinogram.shape[1] - 1) / 2, **geometry)
 
 
-@case(TV, *CONES)
+@case(TV, *CONES, FDK)
 def cone_beam(device, side):
     side = max(side // 4, 16)
     angles, geometry = (
@@ -170,7 +210,7 @@ def cone_beam(device, side):
     return lambda: (pdhg.reconstruct_cone_beam(views, **geometry).x, pdhg.ct.fdk(views, **geometry))
 
 
-@case()
+@case(LEARNED)
 def learned_regularizer(device, side):
     y = add_noise(draw_phantom(side, side), 0.1, device)
     return lambda: pdhg.denoise(y, regularizer="learned").x

@@ -53,6 +53,7 @@ def count_kernels(call, names, device):
     """How often one call runs each of these kernels, which are Triton's on CUDA and Numba's on the CPU."""
     if device.type not in ("cpu", "cuda"):
         return {}
+    names = [name.split("/")[0 if device.type == "cuda" else -1] for name in names]
     counts = dict.fromkeys(names, 0)
 
     def count(name, kernel):
@@ -90,9 +91,9 @@ def check(case, device, side, wait):
         torch.manual_seed(0)
         return case.build(device, side)
 
-    call = build(device)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        call = build(device)
         cold, first = time_call(call, device)
     first = [own.clone() for own in list_tensors(first)]
     # The first call also runs each kernel to try it, so only a later one shows which are used.

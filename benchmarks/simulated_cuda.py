@@ -365,7 +365,7 @@ def simulate():
 
 @contextmanager
 def use_cpu_kernels():
-    """Take the kernels' values from the CPU's or from torch, which is far faster. Their launches are counted all the same."""
+    """Take the kernels' values from the CPU's or from torch, which is far faster, and still count their launches."""
     from torchpdhg.kernels.codegen import _Plan
     from torchpdhg.kernels.cpu import cones, launch, rays
     from torchpdhg.operators.convolution import WeightedFilters

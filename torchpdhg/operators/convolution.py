@@ -351,21 +351,10 @@ class WeightedFilters(LinearOperator):
         x = functional.fold(patches.flatten(1, 2), tuple(side + 2 * reach for side in y.shape[-2:]), size)
         for axis in (-2, -1):
             before, x, after = x.split([reach, y.shape[axis], reach], axis)
-            ends = torch.tensor([0, y.shape[axis] - 1], device=y.device)
+            ends = get_constant((0, y.shape[axis] - 1), y, torch.int64)
             x = x.index_add(axis, ends, torch.cat([before.sum(axis, True), after.sum(axis, True)], axis))
         return _join_planes(x, (*y.shape[:-3], *y.shape[-2:]))
 
     def compute_normal_diagonal(self) -> Tensor:
         """Approximate the diagonal of KᴴK, assuming that the weights vary slowly across the image."""
         return torch.einsum("...fhw,f->...hw", self.weights, self.filters.square().sum((1, 2)))
-
-    def compute_mean_spectrum(self) -> Tensor:
-        """Compute the eigenvalues of a circulant approximation of KᴴK that uses each filter's mean weight."""
-        size, (height, width) = self.filters.shape[-1], self.weights.shape[-2:]
-        power = fft.fftn(self.filters, s=(2 * size - 1,) * 2, dim=(1, 2)).abs().square()
-        stencil = fft.ifftn(torch.einsum("...f,fhw->...hw", self.weights.mean((-2, -1)), power), dim=(-2, -1))
-        lags = torch.fft.fftfreq(2 * size - 1, 1 / (2 * size - 1), device=power.device, dtype=power.dtype)
-        down, across = (
-            torch.exp(-2j * torch.pi * torch.arange(n, device=lags.device)[:, None] * lags / n) for n in (height, width)
-        )
-        return (down @ stencil @ across.T).real.relu()

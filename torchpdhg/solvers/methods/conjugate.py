@@ -172,7 +172,7 @@ class ConjugateGradients(Method):
         measures: Any = state.measures
         gradient, rounding = state.memory.tested
         state, late = state._replace(memory=state.memory._replace(tested=None)), state.iteration >= self.gap_from
-        if not (self.tol or late or h.has_tight_gap):
+        if not (self.tol or late):
             return state
         value, gap, estimate = measures.objective, measures.gap, measures.estimate
         near = estimate <= self.tol * value
