@@ -162,7 +162,10 @@ def list_main_calls(side, device="cpu"):
     image, kernel = (axis[:, None].hypot(axis) < 0.7).float()[None, None], torch.ones(5, 5) / 25
     noisy, blurred = image + 0.1 * torch.randn_like(image), pdhg.operators.Convolution(kernel)(image)
     blurred = blurred + 0.01 * torch.randn_like(image)
-    maps, mask = pdhg.mri.simulate_coils((side, side), 8), pdhg.mri.sampling_mask((side, side), 2, centre=8)
+    maps, mask = (
+        pdhg.mri.simulate_coils((side, side), source.MOST_TERMS),
+        pdhg.mri.sampling_mask((side, side), 2, centre=8),
+    )
     tensors = noisy, kernel, blurred, maps, mask, Sense(maps, mask)(noisy + 0j)
     noisy, kernel, blurred, maps, mask, kspace = (each.to(device) for each in tensors)
     return {

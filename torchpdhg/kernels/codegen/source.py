@@ -20,7 +20,8 @@ from torchpdhg.kernels.codegen.tape import Node
 # Four entries for each thread. So many blocks for one sample fill an H100 by half, and are cheap to join.
 BLOCK, WARPS, MOST_BLOCKS = 1024, 8, 512
 # The most terms of a sum over some axes only, such as coils or directions, which is written out.
-MOST_TERMS = 32
+# With 32 coils a program took all 255 registers.
+MOST_TERMS = 16
 RESHAPES = ("view", "_unsafe_view", "unsqueeze", "squeeze")
 REDUCTIONS = ("sum", "mean", "amax", "any", "linalg_vector_norm")
 
