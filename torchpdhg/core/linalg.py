@@ -12,35 +12,6 @@ from torchpdhg.core.tree import Tree
 
 Map = Callable[[Tree], Tree]
 
-LANCZOS_STEPS = 32
-# Lanczos approaches from below. After 32 steps it is over 3% short with probability under 1e-6·√n,
-# whatever the spectrum (Kuczyński and Woźniakowski 1992).
-LANCZOS_MARGIN = 1.03
-
-
-def estimate_norm(normal: Map, like: Tree, steps: int = LANCZOS_STEPS) -> Tensor:
-    """Bound each sample's operator norm ‖K‖ from above by the Lanczos method on `normal`, which applies KᴴK.
-
-    With fewer steps than the default it is only an estimate.
-    """
-    with torch.no_grad():
-        vector = tree.random_like(like)
-        vector = tree.divide(vector, tree.norm(vector))
-        previous, beta = tree.zeros_like(vector), tree.fill(like, 0.0)
-        alphas, betas = [], []
-        for _ in range(min(steps, 2 * tree.count_entries(like))):
-            image = restrict(normal(vector), vector)
-            alpha = tree.dot(vector, image)
-            image = tree.add_scaled(tree.add_scaled(image, alpha, vector, -1), beta, previous, -1)
-            beta = tree.norm(image)
-            beta = torch.where(beta > 100 * tree.eps(like) * alpha.abs(), beta, 0.0)
-            previous, vector = vector, tree.scale(image, tree.ratio(torch.ones_like(beta), beta))
-            alphas.append(alpha)
-            betas.append(beta)
-        band = torch.diag_embed(torch.stack(betas, 1)[:, :-1], 1)
-        tridiagonal = torch.diag_embed(torch.stack(alphas, 1)) + band + band.mT
-        return LANCZOS_MARGIN * bound_largest_eigenvalue(tridiagonal).sqrt()
-
 
 def bound_nonnegative_norm(normal: Map, like: Tensor, steps: int) -> Tensor:
     """Bound each sample's norm of a non-negative matrix K by power iteration on `normal`, KᴴK (Collatz 1942)."""

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torchpdhg.core import tree
 from torchpdhg.core.checks import HALF_PRECISION
 from torchpdhg.core.devices import is_eager_cpu, is_readable, is_transformed
-from torchpdhg.core.linalg import estimate_norm, quantise
+from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module, match_precision
 from torchpdhg.core.preparation import replay
+from torchpdhg.kernels.lanczos import estimate_norm
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import Multiple
 from torchpdhg.operators.simplify import compute_once_for

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import apply_linear, estimate_norm, restrict
+from torchpdhg.core.linalg import apply_linear, restrict
 from torchpdhg.core.module import Module, match_precision, reset_stale_abilities
 from torchpdhg.core.placement import follow_inputs
 from torchpdhg.core.scalars import is_number
 from torchpdhg.core.tree import Tree
 from torchpdhg.kernels.conjugate import solve_cg
+from torchpdhg.kernels.lanczos import estimate_norm
 
 Resolvent = Callable[[Tree, Tensor], Tree]
 ABILITIES = (

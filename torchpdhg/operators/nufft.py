@@ -21,10 +21,10 @@ from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_device, require_finite, require_nonnegative
 from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import can_synchronise, is_eager_cpu, is_on_host, is_readable, is_transformed
-from torchpdhg.core.linalg import estimate_norm
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.preparation import compute_once
 from torchpdhg.core.scalars import is_number, require_count
+from torchpdhg.kernels.lanczos import estimate_norm
 from torchpdhg.operators.base import LinearOperator, make_traits
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad, find_fast_length, taper_psf
 from torchpdhg.operators.probing import make_flat_spectrum

@@ -21,12 +21,13 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_readable
-from torchpdhg.core.linalg import LANCZOS_MARGIN, estimate_norm, quantise, restrict
+from torchpdhg.core.linalg import quantise, restrict
 from torchpdhg.core.preparation import compute_once
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.scaling import Scales as Sizes
 from torchpdhg.kernels.codegen import fuse
+from torchpdhg.kernels.lanczos import LANCZOS_MARGIN, estimate_norm
 from torchpdhg.operators import LinearOperator, Matrix, Stack
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.block import tabulate_norms

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import estimate_norm, quantise, restrict
+from torchpdhg.core.linalg import quantise, restrict
 from torchpdhg.core.module import list_modules
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
+from torchpdhg.kernels.lanczos import estimate_norm
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.custom import is_unmatched
