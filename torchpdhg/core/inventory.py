@@ -2,10 +2,10 @@
 
 import inspect
 import sys
-import sysconfig
 from collections.abc import Hashable, Iterator
 from enum import Enum
 from functools import cache, partial
+from pathlib import Path
 from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -14,9 +14,11 @@ import torch
 from torch import Tensor, nn
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device})
+UNCHANGING = (type, ModuleType, CodeType, Enum)
 # An object that is larger than this one keeps state in C, where nothing can be seen.
 PLAIN_SIZE = type("Plain", (), {}).__basicsize__
-LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+# Reading more bytes of an array for each description would cost more than a CUDA graph saves.
+MOST_READ = 2**20
 
 
 class HiddenStateError(TypeError):
@@ -30,15 +32,16 @@ class Inventory:
     with equal descriptions differ only in the values of their `tensors`, which come in the same order.
 
     Args:
-        stop_at: The name of a class attribute. An object whose class has it never changes, and stands for itself.
+        derived: Whether to list what objects have derived from their own values. It is what their `_list_tables`
+            gives, and all inside one whose class has `_never_changes`, which otherwise stands for itself.
     """
 
-    def __init__(self, *roots: Any, stop_at: str = "") -> None:
+    def __init__(self, *roots: Any, derived: bool = True) -> None:
         self.tensors: list[Tensor] = []
         # All that was met but scalars, and each one's place in that list by its id.
         self.objects: list[Any] = []
         self.places: dict[int, int] = {}
-        self._stop_at = stop_at
+        self._derived = derived
         self.description = self._describe_all(roots)
 
     def _describe_all(self, values: Any) -> tuple[Hashable, ...]:
@@ -61,9 +64,9 @@ class Inventory:
                 raise HiddenStateError(kind.__name__)
             self.tensors.append(value)
             return describe_layout(value)
-        if isinstance(value, (type, ModuleType, CodeType, Enum)) or hasattr(kind, self._stop_at):
+        if isinstance(value, UNCHANGING) or (not self._derived and hasattr(kind, "_never_changes")):
             return (value,)
-        if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject:
+        if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject and value.nbytes <= MOST_READ:
             return value.shape, value.dtype, value.tobytes()
         if kind is FunctionType:
             cells = [cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell)]
@@ -77,7 +80,8 @@ class Inventory:
             return kind, self._describe_all((value.start, value.stop, value.step))
         if not is_plain(value):
             raise HiddenStateError(kind.__name__)
-        return kind, self._describe_items(vars(value)), self._describe_all(_list_own_members(kind))
+        tables = value._list_tables() if self._derived and hasattr(kind, "_list_tables") else ()
+        return kind, self._describe_items(vars(value)), self._describe_all((*tables, *_list_own_members(kind)))
 
 
 def is_plain(value: Any) -> bool:
@@ -96,7 +100,8 @@ def _is_users(module: str | None) -> bool:
     """Whether a module is a script, a notebook or a user's own file, whose global names may be set again."""
     if module is None or module.partition(".")[0] in ("torchpdhg", *sys.stdlib_module_names):
         return False
-    return not (getattr(sys.modules.get(module), "__file__", None) or "").startswith(LIBRARIES)
+    folders = Path(getattr(sys.modules.get(module), "__file__", None) or "").parts
+    return "site-packages" not in folders and "dist-packages" not in folders
 
 
 def _read_globals(function: FunctionType) -> list[Any]:

@@ -11,11 +11,13 @@ from torch.nn import functional
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, is_broadcastable, widen
+from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_eager_cpu, is_recorded, is_transformed, use_full_precision
 from torchpdhg.core.layout import name_space_axes
 from torchpdhg.core.linalg import apply_linear, bound_nonnegative_norm
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.filters import CORRELATIONS, TRANSPOSES
 from torchpdhg.operators.base import LinearOperator, Resolvent, Traits, make_traits
 from torchpdhg.operators.fourier import (
@@ -38,6 +40,7 @@ class Convolution(LinearOperator):
     `"fft"`, `"spatial"`, or `"auto"` for the cheaper.
     """
 
+    fused_state = "kernel", "ndim", "padding", "method", "_spectra"
     kernel: Tensor
 
     def __init__(self, kernel: Any, ndim: int | None = None, padding: str = "circular", method: str = "auto") -> None:
@@ -130,6 +133,7 @@ class Convolution(LinearOperator):
         sources = places % length if self.padding == "circular" else torch.minimum(places % period, -places % period)
         return sources[:before], sources[before + length :]
 
+    @fuse
     def _pad(self, x: Tensor) -> Tensor:
         """Pad x by the kernel's half-widths, in this operator's padding mode."""
         for axis, before, after in self._list_margins():
@@ -144,13 +148,18 @@ class Convolution(LinearOperator):
                 x = torch.cat([x.index_select(axis, first), x, x.index_select(axis, last)], axis)
         return x
 
+    @fuse
     def _fold(self, y: Tensor) -> Tensor:
         """Apply the adjoint of padding: crop y, and add its border onto the entries that it was copied from."""
         for axis, before, after in self._list_margins():
             length = y.shape[axis] - before - after
             head, tail = y.narrow(axis, 0, before), y.narrow(axis, before + length, after)
             y = y.narrow(axis, before, length)
-            if self.padding == "reflect" and after < length:
+            if self.padding == "reflect" and after < length and not is_eager_cpu(y):
+                # Not in place, so that it can be fused.
+                y = y + pad_axis(head.flip(axis), axis, 1, length - 1 - before)
+                y = y + pad_axis(tail.flip(axis), axis, length - 1 - after, 1)
+            elif self.padding == "reflect" and after < length:
                 y = y.clone()
                 y.narrow(axis, 1, before).add_(head.flip(axis))
                 y.narrow(axis, length - 1 - after, after).add_(tail.flip(axis))
@@ -189,7 +198,7 @@ class Convolution(LinearOperator):
         for axis, length in enumerate(grid or like.shape[-self.ndim :], -self.ndim):
             size, shape = wrapped.shape[axis], list(wrapped.shape)
             shape[axis] = length
-            positions = (torch.arange(size, device=like.device) - size // 2) % length
+            positions = get_constant(tuple((n - size // 2) % length for n in range(size)), like, torch.int64)
             wrapped = wrapped.new_zeros(shape).index_add(axis, positions, wrapped)
         return fft.fftn(wrapped, dim=tuple(range(-self.ndim, 0)))
 
@@ -342,21 +351,10 @@ class WeightedFilters(LinearOperator):
         x = functional.fold(patches.flatten(1, 2), tuple(side + 2 * reach for side in y.shape[-2:]), size)
         for axis in (-2, -1):
             before, x, after = x.split([reach, y.shape[axis], reach], axis)
-            ends = torch.tensor([0, y.shape[axis] - 1], device=y.device)
+            ends = get_constant((0, y.shape[axis] - 1), y, torch.int64)
             x = x.index_add(axis, ends, torch.cat([before.sum(axis, True), after.sum(axis, True)], axis))
         return _join_planes(x, (*y.shape[:-3], *y.shape[-2:]))
 
     def compute_normal_diagonal(self) -> Tensor:
         """Approximate the diagonal of KᴴK, assuming that the weights vary slowly across the image."""
         return torch.einsum("...fhw,f->...hw", self.weights, self.filters.square().sum((1, 2)))
-
-    def compute_mean_spectrum(self) -> Tensor:
-        """Compute the eigenvalues of a circulant approximation of KᴴK that uses each filter's mean weight."""
-        size, (height, width) = self.filters.shape[-1], self.weights.shape[-2:]
-        power = fft.fftn(self.filters, s=(2 * size - 1,) * 2, dim=(1, 2)).abs().square()
-        stencil = fft.ifftn(torch.einsum("...f,fhw->...hw", self.weights.mean((-2, -1)), power), dim=(-2, -1))
-        lags = torch.fft.fftfreq(2 * size - 1, 1 / (2 * size - 1), device=power.device, dtype=power.dtype)
-        down, across = (
-            torch.exp(-2j * torch.pi * torch.arange(n, device=lags.device)[:, None] * lags / n) for n in (height, width)
-        )
-        return (down @ stencil @ across.T).real.relu()

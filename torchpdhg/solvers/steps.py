@@ -21,14 +21,17 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_readable
-from torchpdhg.core.linalg import LANCZOS_MARGIN, estimate_norm, quantise, restrict
+from torchpdhg.core.linalg import quantise, restrict
+from torchpdhg.core.preparation import compute_once
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import Function
 from torchpdhg.functions.scaling import Scales as Sizes
+from torchpdhg.kernels.codegen import fuse
+from torchpdhg.kernels.lanczos import LANCZOS_MARGIN, estimate_norm
 from torchpdhg.operators import LinearOperator, Matrix, Stack
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.block import tabulate_norms
-from torchpdhg.operators.simplify import match_small_matrix
+from torchpdhg.operators.simplify import compute_once_for, match_small_matrix
 from torchpdhg.solvers.problem import Problem
 
 # Steps are this share of the longest that converge, which leaves room for rounding.
@@ -233,7 +236,12 @@ def compute_lipschitz(problem: Problem, diagonal: Tree | None = None) -> Tensor 
             raise ValueError(f"smooth= is {type(h).__name__}, which is not smooth; pass it as f or g")
         elif diagonal is not None:
             constant = constant * find_largest_step(diagonal, x)
-    return quantise((tree.fill(problem.like, 0.0) + constant).clamp_min(LEAST_CURVATURE), 64)
+    return _round_curvature(tree.detach(x), constant)
+
+
+@fuse
+def _round_curvature(like: Tree, constant: Any) -> Tensor:
+    return quantise((tree.fill(like, 0.0) + constant).clamp_min(LEAST_CURVATURE), 64)
 
 
 @torch.no_grad()
@@ -243,12 +251,27 @@ def limit_gradient_step(problem: Problem, start: tuple[Tree, Tree], gradient: Tr
     `gradient` is that of h at the start.
     """
     (x, y), norm = start, bound_operator_norm(problem)
-    size = torch.maximum(tree.norm(x), problem.f.typical_scales(x)[0])
-    slope = norm * Sizes(*problem.g.typical_scales(y)).estimate_slope(norm * size)
+    of_g = Sizes(*problem.g.typical_scales(y))
+    *pulls, trial, shaped, point = _try_step(x, gradient, step, problem.f.typical_scales(x)[0], of_g, norm)
+    return _cap_step(x, problem.f.prox(point, shaped), step, trial, *pulls)
+
+
+@fuse
+def _try_step(x: Tree, gradient: Tree, step: Tensor, of_f: Tensor, of_g: Sizes, norm: Any) -> tuple[Any, ...]:
+    """Return x's typical size, the pull on it and the gradient's norm; then a trial step, shaped too, and its point."""
+    size = torch.maximum(tree.norm(x), of_f)
+    slope = norm * of_g.estimate_slope(norm * size)
     pull = torch.maximum(slope / PULL_OF_G, (steepness := tree.norm(gradient)) / PULL_OF_H)
     # A start at zero tells no size, but one trial step does, unless only its cut-off has stopped it.
     trial = torch.minimum(step, tree.ratio(FLAT * _replace_zero(size, 1.0), pull, step))
-    reach = tree.norm(tree.sub(problem.f.prox(tree.add_scaled(x, trial, gradient, -1), shape_step(trial, x)), x))
+    return size, pull, steepness, trial, shape_step(trial, x), tree.add_scaled(x, trial, gradient, -1)
+
+
+@fuse
+def _cap_step(
+    x: Tree, moved: Tree, step: Tensor, trial: Tensor, size: Tensor, pull: Tensor, steepness: Tensor
+) -> Tensor:
+    reach = tree.norm(tree.sub(moved, x))
     told = reach.isfinite() & ((trial == step) | (reach < trial * steepness / PULL_OF_H))
     size = _replace_zero(torch.maximum(size, torch.where(told, reach, 0.0)), 1.0)
     fallback = torch.where(step < 1 / LEAST_CURVATURE / 2, step, 1.0)
@@ -309,11 +332,13 @@ def scale_step(step: Tree, factors: Tensor, like: Tree) -> Tree:
     return tree.apply(lambda leaf, s: s * tree.spread(factors, leaf), like, step)
 
 
+@fuse
 def measure_length(value: Tree, step: Tree) -> Tensor:
     """Compute each sample's norm weighted by the inverse step sizes, √Σ|valueᵢ|²/stepᵢ."""
     return tree.dot(tree.divide(value, step), value).sqrt()
 
 
+@fuse
 def find_largest_step(step: Tree, like: Tree) -> Tensor:
     """Find each sample's largest step size, over all blocks and entries."""
     zero = tree.fill(like, 0.0)
@@ -405,6 +430,6 @@ def bound_scaled_norm(problem: Problem, operator: LinearOperator, like: Tree, ta
     """Bound ‖Σ^½ K T^½‖ directly if K is a small matrix that all samples share, and otherwise by Lanczos steps."""
     matrix = match_small_matrix(operator, *problem.terms)
     if matrix is None or like.ndim != 2:
-        return estimate_scaled_norm(operator, like, tau, sigma)
+        return compute_once_for(operator, like, lambda: estimate_scaled_norm(operator, like, tau, sigma), tau, sigma)
     rows = sigma[0, :, None].sqrt() if isinstance(sigma, Tensor) else 1.0
-    return Matrix(matrix * (rows * tau[0].sqrt())).norm()
+    return compute_once(lambda: Matrix(matrix * (rows * tau[0].sqrt())).norm(), matrix, rows, tau)

@@ -124,8 +124,9 @@ def compare_gradients(
 
     draw, real, options = make_sampler(dtype, device), dtype.to_real(), (flatten_steps(STEPS), model)
 
-    def iterate(x: Tensor, y: Tensor, data: Tensor, weight: Tensor, delta: Any, mask: Any, *steps: Tensor) -> Any:
-        return Problem(*build_tv_terms(model, data, weight, delta, mask), None, x).iterate(x, y, *steps, STEPS)[:2]
+    def iterate(*tensors: Any) -> Any:
+        x, y, *terms, tau, sigma = tensors
+        return Problem(*build_tv_terms(model, *terms), None, x).iterate(x, y, tau, sigma, STEPS)[:2]
 
     def pull_back(grads: Any, _: Any, *tensors: Any) -> list[Tensor | None]:
         return [*launch.tv_iterations_backward(*grads, *tensors, *options), *[None] * 4][: len(tensors)]
@@ -134,7 +135,7 @@ def compare_gradients(
         tensors = _draw_problem(variant, draw, real, space or _choose_space(variant, real, backward=True))
         if not variant.learned:
             return require_agreement(Differentiable(iterate, pull_back, iterate), tensors, draw)
-        steps = torch.where(torch.arange(5, device=device) == 3, 1, draw(2, 3, 5, dtype=real))
+        steps = torch.where(torch.arange(5, device=device) == 3, 1, draw(2, len(STEPS), 5, dtype=real))
         require_agreement(build_learned_steps(model, launch), [*tensors[:6], steps], draw)
 
     try:
