@@ -19,7 +19,7 @@ import torchpdhg as pdhg
 from tests.support.commands import RANDOM, copy, failure, pixels, psnr, run
 from tests.support.pictures import png_chunk, write_dicom
 from tests.support.references import blocks, run_python
-from torchpdhg.estimation.noise import estimate_image_noise
+from torchpdhg.estimation import estimate_noise
 from torchpdhg.imaging import pipeline
 from torchpdhg.workflow.tiles import Tiling
 
@@ -229,7 +229,7 @@ def test_deblurring_a_crop_leaves_its_border_no_worse(tmp_path):
 @pytest.mark.parametrize("scene", [0 * PHOTO, PHOTO // 16, PHOTO // 4, 255 - PHOTO // 8])
 def test_the_noise_of_a_clipped_picture(scene):
     clean = torch.from_numpy(np.kron(scene[..., 0], np.ones((3, 3))))[None]
-    assert estimate_image_noise((clean + 25 * torch.randn_like(clean)).clamp(0, 255).round()) == pytest.approx(
+    assert float(estimate_noise((clean + 25 * torch.randn_like(clean)).clamp(0, 255).round())) == pytest.approx(
         25, rel=0.1
     )
 

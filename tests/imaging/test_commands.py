@@ -15,7 +15,7 @@ import torchpdhg as pdhg
 from tests.support.commands import RANDOM, copy, failure, pixels, run
 from tests.support.pictures import png_chunk
 from tests.support.references import blocks
-from torchpdhg.estimation.noise import estimate_image_noise
+from torchpdhg.estimation import estimate_noise
 from torchpdhg.imaging import pipeline
 
 
@@ -155,7 +155,7 @@ def test_noise_estimate(sigma):
     import skimage.data
 
     image = torch.from_numpy(skimage.data.coins()).float()[None]
-    assert estimate_image_noise(image + sigma * torch.randn_like(image)) == pytest.approx(sigma, rel=0.12)
+    assert float(estimate_noise(image + sigma * torch.randn_like(image))) == pytest.approx(sigma, rel=0.12)
 
 
 def test_one_bad_file_does_not_lose_the_folder(photo, tmp_path, capsys):

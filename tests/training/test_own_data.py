@@ -17,7 +17,7 @@ from tests.support.references import ROOT
 from tests.support.scans import coil_images, phantom, to_kspace, write_cfl, write_fastmri
 from tests.support.training import QUIET, arguments, printed
 from torchpdhg.cli import train
-from torchpdhg.estimation.noise import fit_noise_model
+from torchpdhg.estimation import fit_noise_model
 from torchpdhg.nn import Denoiser, LearnedPrimalDual, UnrolledPDHG
 from torchpdhg.training import DenoiseData, MRIData, Reconstruction
 from torchpdhg.training.mri_data import list_slices

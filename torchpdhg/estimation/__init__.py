@@ -2,20 +2,15 @@
 
 # The names below are the package's interface.
 # ruff: noqa: F401
+from torchpdhg.estimation.counts import CountScale, PoissonGaussian, apply_anscombe, fit_noise_model, invert_anscombe
 from torchpdhg.estimation.noise import (
-    CountScale,
-    PoissonGaussian,
-    apply_anscombe,
     check_noise,
     compute_mean_count,
     describe_noise,
     estimate_count_noise,
-    estimate_image_noise,
     estimate_level,
     estimate_noise,
     estimate_row_noise,
-    fit_noise_model,
-    invert_anscombe,
     measure_spread,
     round_to_spread,
 )

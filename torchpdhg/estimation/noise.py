@@ -1,196 +1,147 @@
-"""Estimating the noise level of images and measurements, and stabilising the variance of photon counts."""
+"""Estimating the noise of images and of the measurements of any operator."""
 
 import math
 import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor, require_nonnegative
-from torchpdhg.core.constants import get_constant
-from torchpdhg.core.devices import fall_back_to_cpu, is_on_host
+from torchpdhg.core.devices import has_float64, is_on_host, use_full_precision
 from torchpdhg.core.layout import as_images
 from torchpdhg.core.linalg import quantise
+from torchpdhg.estimation.patches import SIDE, Reading, read_masked_level, read_patches
 from torchpdhg.estimation.record import Noise
-from torchpdhg.estimation.spectrum import read_spectrum
+from torchpdhg.estimation.spectrum import MOST_CHANNELS, Spectrum, read_spectrum
 from torchpdhg.estimation.wiener import Measured, fit_wiener
 from torchpdhg.operators import Identity
-from torchpdhg.operators.fourier import filter_by_fft, make_cosine_basis
+from torchpdhg.operators.fourier import filter_by_fft
 from torchpdhg.operators.gradient import compute_laplacian_spectrum
 from torchpdhg.operators.simplify import is_identity
 from torchpdhg.solvers.reports import find_caller_level
 
-# The most patches to look at, the fewest to read a level from, and the share of them that counts as flat.
-MOST_PATCHES, LEAST_PATCHES, FLAT_SHARE = 200_000, 200, 0.1
-# To read one level for a whole image: the share of its patches, and the say of the middle frequencies in their choice.
-FLATTEST_SHARE, MIDDLE_WEIGHT = 0.03, 4.0
-# The correction for texture in the highest frequencies, which was chosen on training photographs with white noise.
-FLAT_RATIO, TEXTURE_POWER, MOST_TEXTURE = 1.1, 1.5, 4.0
-# Patches that overlap by more than half add little, unless there are fewer than this many.
-ENOUGH_PATCHES, HALF_PATCH = 5000, 4
 # A signal has no noise if at most this share of its changes of value are followed by another.
 LONE_CHANGES = 0.35
-# With a mask, patches are so large that they hold this many known pixels.
-MASKED_PIXELS, MOST_MASKED_PATCHES = 32, 1500
-# A patch with more of its pixels at black or white is left out.
-MOST_CLIPPED = 0.75
-# Noise counts as Poisson if its variance, in this many bands of brightness, grows so many times along a line, from
-# which it strays by at most this share.
-BANDS, LEAST_GROWTH, MOST_STRAY = 8, 2.0, 0.25
-# Black counts as this share of the mean brightness, so that no noise level is zero.
-DARK = 0.05
-# Planes with a shorter side are read along their rows.
-LEAST_SIDE = 8
+# Up to this `Reading.slope`, the noise of one channel is white in any case.
+WHITE_SLOPE = 1.3
+# Beyond this slope, texture hides the noise even in the flattest patches, and the level falls by this power of it.
+# Both were chosen on training photographs with white noise of 0.2 to 10%.
+HIDDEN_SLOPE, HIDDEN_POWER = 4.0, 0.5
+# A point spread function is sought within this many pixels of its centre, and has this share of its energy there.
+BLUR_REACH, BLUR_SHARE = 31, 0.99
 # Measurements are smooth if, for a random x whose power lies below this frequency, they read as noise of less than this
 # share of their spread.
 SMOOTH_FREQUENCY, SMOOTH_SHARE = 0.1, 0.2
 # How often a fit and the noise level that it leaves are computed from each other.
 FIT_ROUNDS = 4
-# Noise that was smoothed, as in a CT slice, reads as nearly none. No estimate is below this share of the data's spread.
+# No estimate is below this share of the data's spread, at which a solve leaves a clean picture as it is.
 LEAST_SHARE = 0.002
 # No noise is this many times the spread of the data that hold it.
 IMPOSSIBLE = 5
 
 
-class PoissonGaussian(NamedTuple):
-    """A Poisson-Gaussian noise model, in which a pixel of mean m has the variance sigma² + gain·(m − offset)."""
+def estimate_noise(y: Any, ndim: int = 2) -> Noise:
+    """Estimate the noise of each image: its level, spectrum, growth with brightness and covariance between channels.
 
-    sigma: float
-    gain: float = 0.0
-    offset: float = 0.0
+    The noise is read from the flattest parts of y, leaving out those that are blank, clipped or drawn. What cannot be
+    told from white noise counts as white, and a clean picture gets a level near zero. Pass the result as `noise=`.
 
+    Args:
+        y: An image or a batch, laid out as for `denoise`.
+        ndim: How many trailing axes are spatial. Signals and complex images are read for a level alone.
 
-class _Patches(NamedTuple):
-    """Statistics of an image's patches: the mean, the power at low and at high frequencies, and the share clipped."""
-
-    mean: Tensor
-    detail: Tensor
-    fine: Tensor
-    clipped: Tensor
-
-    def select(self, which: Tensor) -> "_Patches":
-        return _Patches(*(part[which] for part in self))
-
-    def undo_clipping(self) -> "_Patches":
-        """Drop the mostly saturated patches, and correct the others' power for the variance lost to clipping."""
-        usable = self.select(self.clipped <= MOST_CLIPPED)
-        kept = _compute_clipped_variance(usable.clipped)
-        return usable._replace(detail=usable.detail / kept, fine=usable.fine / kept[:, None])
-
-    def select_flattest(self, share: float = FLAT_SHARE) -> "_Patches":
-        ranked = self.detail.argsort()
-        count = max(int(share * len(ranked)), LEAST_PATCHES)
-        # Clipping ties the two sets together, so the more there is, the less the choice may rest on the ranking.
-        return self.select(ranked[: max(int(1.5 * float(self.clipped[ranked[:count]].mean()) * len(ranked)), count)])
-
-    def measure_variance(self) -> float:
-        return float(self.fine.mean(0).median())
-
-
-def _compute_clipped_variance(share: Tensor) -> Tensor:
-    """Compute the variance of max(z, t) for a standard normal z, where t is its quantile at probability `share`."""
-    level = -torch.special.ndtri(share.clamp_min(1e-9))
-    density = torch.exp(-0.5 * level**2) / math.sqrt(2 * math.pi)
-    return (level**2 + 1) * (1 - share) + level * density - (level * (1 - share) + density) ** 2
-
-
-def _choose_stride(image: Tensor, most: int) -> int:
-    return math.ceil(math.sqrt(image.numel() / most))
-
-
-def _split_complex(image: Tensor) -> Tensor:
-    return torch.cat([image.real, image.imag]) if image.is_complex() else image
-
-
-def _cut_patches(planes: Tensor, size: int, stride: int) -> Tensor:
-    return planes.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size * size)
-
-
-def _get_cosine_basis(size: int, like: Tensor) -> Tensor:
-    return get_constant(tuple(map(tuple, make_cosine_basis(size).tolist())), like)
-
-
-def _analyse_patches(image: Tensor, stride: int, highest: bool = False) -> _Patches:
-    """Compute the mean, DCT power and clipped fraction of the 8×8 patches of a (C, H, W) image.
-
-    With `highest`, the middle frequencies count as detail too, and `fine` holds their mean and that of the rest.
+    >>> noise = estimate_noise(0.1 * torch.randn(64, 64))
+    >>> round(float(noise), 1), bool(noise.is_white)
+    (0.1, True)
     """
-    size = min(8, *image.shape[1:])
-    if size < 3:
-        raise ValueError("the image is too small to estimate its noise from; give the weight or the noise level")
-    planes = _split_complex(image)
-    low, high = planes.aminmax()
-    # At a scale of 1 and without their offsets, the squares of any image's values keep their precision.
-    unit = (high - low).clamp_min(torch.finfo(planes.dtype).tiny)
-    patches = _cut_patches((planes - low) / unit, size, stride)
-    power = ((patches - patches[:, :1]) @ torch.kron(*[_get_cosine_basis(size, patches)] * 2).T).square_()
-    order = torch.arange(size, device=image.device)
-    frequency = (order[:, None] + order).flatten()
-    bands, fine = ((frequency > 0) & (frequency < size)).to(power), frequency >= ((11 * size) // 8 if highest else size)
-    detail = power @ (bands + MIDDLE_WEIGHT * (middle := (frequency >= size) & ~fine))
-    means = torch.stack([middle, fine], 1).to(power)
-    power = power @ (means / means.sum(0).clamp_min(1)) if highest else power[:, fine]
-    at_bounds = torch.stack([planes == low, planes == high]).to(power)
-    clipped = at_bounds.unfold(2, size, stride).sum(-1).unfold(3, size, stride).sum(-1).amax(0).flatten() / size**2
-    low, unit = low.double(), unit.double()
-    found = _Patches(
-        low + unit * patches.mean(1).double(), unit**2 * detail.double(), unit**2 * power.double(), clipped.double()
-    )
-    # Saturated and padded areas hold no noise to read.
-    return found.select(detail > 0)
+    data = as_images(y, ndim).data.detach()
+    with use_full_precision(data):
+        return describe_noise(Measured(Identity(), data, data, ndim))
 
 
-def _measure_level(patches: _Patches) -> float:
-    usable = patches.undo_clipping()
-    return math.sqrt(usable.select_flattest().measure_variance()) if len(usable.mean) else 0.0
+def estimate_level(data: Measured) -> Tensor:
+    """Estimate the (B,) standard deviation of the noise in the measurements of any operator, taking it for white."""
+    return describe_noise(data, whole=False).level
 
 
-@fall_back_to_cpu
-def estimate_image_noise(image: Tensor) -> float:
-    """Estimate the standard deviation of white Gaussian noise in a (C, H, W) image.
+def describe_noise(data: Measured, whole: bool = True) -> Noise:
+    """Estimate the noise in the measurements of any operator; without `whole`, only its level.
 
-    Patches are ranked by their low and middle cosine frequencies, and the noise is read from the highest ones of the
-    flattest. The two sets are independent, so the choice does not bias the reading (Ponomarenko et al. 2007).
-    Where pixels are clipped at the image's lowest or highest value, the power that was cut off is put back.
+    It is read from the flattest parts of y if A keeps a smooth x smooth, and otherwise from what a fit leaves of y.
+    More than a level is read only where y is a real image, as after a blur or a mask.
     """
-    stride = max(min(_choose_stride(image, ENOUGH_PATCHES), HALF_PATCH), _choose_stride(image, MOST_PATCHES // 20))
-    patches = _analyse_patches(image, stride, highest=True).undo_clipping()
-    if not len(patches.mean):
-        return 0.0
-    middle, highest = patches.select_flattest(FLATTEST_SHARE).fine.mean(0).tolist()
-    # Where the power still falls with the frequency, some of the highest is texture too.
-    excess = min(max(middle / (FLAT_RATIO * highest or 1), 1) ** TEXTURE_POWER, MOST_TEXTURE)
-    return math.sqrt(highest / excess)
+    data.require_values()
+    with torch.no_grad():
+        y, plain = data.y.detach(), is_identity(data.A)
+        known = torch.ones_like(y, dtype=torch.bool) if plain else data.find_measured() | (y != 0)
+        readings = [_read_sample(*pair, data) for pair in zip(y, known, strict=True)]
+        level, spread = _list_levels(readings, y), measure_spread(y)
+        trusted = level.isfinite() if plain else level.isfinite() & _is_smoothness_kept(data, known)
+        if not trusted.all():
+            level = torch.where(trusted, level, _estimate_from_residual(data, known, 0.2 * spread))
+        pictured = not y.is_complex() and y.ndim == data.like.ndim > 3 and y.shape[1] == data.like.shape[1]
+        find_blurs, records = cache(lambda: _find_blurs(data)), []
+        for index, reading in enumerate(readings):
+            record = Noise.white(level[index : index + 1], y.shape[1] if pictured else 1)
+            record = replace(record, brightness=record.gain + reading.brightness)
+            if plain and reading.slope > HIDDEN_SLOPE:
+                record = replace(record, level=record.level * (HIDDEN_SLOPE / reading.slope) ** HIDDEN_POWER)
+            if whole and pictured and trusted[index]:
+                find_blur = None if plain else lambda index=index: find_blurs()[index]
+                record = _complete(record, reading, y[index], spread[index], find_blur)
+            records.append(record)
+        noise = Noise.join(records)
+    return _round_record(replace(noise, level=torch.maximum(noise.level, LEAST_SHARE * spread)), data.y)
 
 
-@fall_back_to_cpu
-def _estimate_masked_noise(image: Tensor, known: Tensor) -> float:
-    """Estimate the white noise level of a (C, H, W) image from its `known` pixels, or return NaN if they are too few.
+def _complete(white: Noise, reading: Reading, image: Tensor, spread: Tensor, find_blur: Any) -> Noise:
+    """Add the growth and the spectrum to the record of one (C, …, H, W) image."""
+    shared = 1 < len(image) <= MOST_CHANNELS
+    if not (reading.gain or (reading.regions and (shared or reading.slope > WHITE_SLOPE or len(reading.regions) > 1))):
+        return white
+    if (blur := find_blur and find_blur()) is False:
+        return white
+    if reading.gain:
+        return replace(white, level=white.gain + reading.level, gain=white.gain + reading.gain)
+    planes = (image / spread).reshape(len(image) if shared else 1, -1, *image.shape[-2:])
+    planes, blur = (each if each is None or has_float64(each) else each.cpu() for each in (planes, blur))
+    found: Spectrum | None = None
+    for region in reading.regions:
+        found = found or read_spectrum(planes, region.to(planes.device), blur)
+    if found is None:
+        return white
+    power, directions = (each[None].to(spread.dtype).to(spread.device) for each in found)
+    level, spectrum = power.mean().sqrt()[None] * spread, quantise(power / power.mean(), 32)
+    spectrum = (spectrum / spectrum.mean()).expand(1, len(image), -1, -1)
+    return replace(white, level=level, spectrum=spectrum, directions=directions if shared else white.directions)
 
-    Low cosine frequencies are fitted to the known pixels of each patch. Patches are ranked by the fit's power, and the
-    noise is read from what it leaves.
-    """
-    planes, known = _split_complex(image), known.repeat(1 + image.is_complex(), 1, 1)
-    size = min(math.ceil(math.sqrt(MASKED_PIXELS / max(float(known.float().mean()), 0.05))), *image.shape[1:])
-    stride = _choose_stride(planes, MOST_MASKED_PATCHES)
-    patches, seen = (_cut_patches(each, size, stride).double() for each in (planes, known))
-    waves, count = _get_cosine_basis(size, patches), seen.sum(1)
-    basis = torch.stack([torch.outer(waves[i], waves[j]).flatten() for i in range(5) for j in range(5 - i)], 1)
-    centred = seen * (patches - (seen * patches).sum(1, keepdim=True) / count[:, None].clamp_min(1))
-    gram = (seen @ (basis[:, :, None] * basis[:, None]).flatten(1)).unflatten(1, (basis.shape[1], -1))
-    root = torch.linalg.cholesky(gram + 1e-10 * torch.eye(basis.shape[1], dtype=gram.dtype, device=gram.device))
-    fitted = torch.linalg.solve_triangular(root, (centred @ basis)[..., None], upper=False).square().sum((1, 2))
-    # Where whole lines are missing, some of the frequencies cannot be told apart, and take up no pixel.
-    rank, total = (root.diagonal(dim1=1, dim2=2) > 1e-3).sum(1).clamp_min(1), centred.square().sum(1)
-    # Saturated and padded areas hold no noise to read.
-    usable = (count >= rank + 8) & (total > 1e-20 * patches.square().sum(1))
-    if not usable.any():
-        return 0.0 if (count >= rank + 8).any() else math.nan
-    flattest = (fitted / rank)[usable].argsort()[: max(int(FLAT_SHARE / 2 * int(usable.sum())), LEAST_PATCHES // 4)]
-    return math.sqrt(max(float((total - fitted)[usable][flattest].sum() / (count - rank)[usable][flattest].sum()), 0.0))
+
+def _find_blurs(data: Measured) -> list[Any]:
+    """Find each sample's point spread function: None if A only masks, and False if y is no picture of x."""
+    impulse, sides = torch.zeros_like(data.like), data.y.shape[-2:]
+    if data.y.shape == data.like.shape and data.approximation.diagonal.all():
+        return [None] * len(impulse)
+    # Two by two, so that an operator that drops every second pixel sees some of it.
+    count = [math.ceil(round(own / side - 0.4)) or 1 for own, side in zip(impulse.shape[-2:], sides, strict=True)]
+    impulse[(..., *(slice(own // 2, own // 2 + n) for own, n in zip(impulse.shape[-2:], count, strict=True)))] = 1
+    response = data.A(impulse).flatten(1, -3).mean(1)
+    near = response[(..., *(slice(max(side // 2 - BLUR_REACH, 0), side // 2 + BLUR_REACH + 1) for side in sides))]
+    compact = (tree.dot(near, near) > BLUR_SHARE * tree.dot(response, response)).tolist()
+    return [own if is_compact else False for own, is_compact in zip(near, compact, strict=True)]
+
+
+def _round_record(noise: Noise, y: Tensor) -> Noise:
+    """Round a record in units of y's standard deviation, so that its gradient is that of y's scale and offset."""
+    noise = replace(noise, level=round_to_spread(noise.level, y))
+    if not noise.gain.any():
+        return noise
+    spread, mean = measure_spread(y), tree.total(y) / y[0].numel()
+    steps = (1024 * (noise.brightness - mean) / spread).detach().round()
+    return replace(noise, gain=round_to_spread(noise.gain, y), brightness=mean + steps / 1024 * spread)
 
 
 def estimate_row_noise(rows: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -213,34 +164,6 @@ def _is_noise_free(signal: Tensor) -> bool:
     """
     changes = signal[1:] != signal[:-1]
     return bool((changes[1:] & changes[:-1]).sum() <= LONE_CHANGES * changes.sum())
-
-
-@fall_back_to_cpu
-def fit_noise_model(image: Tensor, counts: bool = False) -> PoissonGaussian:
-    """Fit a noise model to an image: Poisson-Gaussian if `counts` or if noise grows with brightness, else Gaussian.
-
-    The last two axes of `image` are those of a picture. A (C, L) signal is read for Gaussian noise alone.
-    """
-    if image.ndim == 2:
-        return PoissonGaussian(float(estimate_row_noise(image[None])))
-    image = image.flatten(0, -3)
-    patches = _analyse_patches(image, _choose_stride(image, MOST_PATCHES))
-    if len(patches.mean) >= BANDS * LEAST_PATCHES:
-        bands = [patches.select(part) for part in patches.mean.argsort().chunk(BANDS)]
-        flat = [band.select_flattest(3 * FLAT_SHARE) for band in bands]
-        means = torch.tensor([float(band.mean.mean()) for band in flat]).double()
-        variances = torch.tensor([band.measure_variance() for band in flat]).double()
-        design = torch.stack([means - means[0], torch.ones_like(means)], 1) / variances.clamp_min(1e-300)[:, None]
-        gain, darkest = torch.linalg.lstsq(design, torch.ones_like(means)[:, None]).solution[:, 0].tolist()
-        stray = float((design @ design.new_tensor([gain, darkest]) - 1).square().mean().sqrt())
-        # Gaussian noise that is clipped at black also has less variance in the dark.
-        growing = _measure_level(bands[-1]) ** 2 > LEAST_GROWTH * min(map(_measure_level, bands[:2])) ** 2
-        if gain > 0 and darkest > 0 and (counts or (growing and stray < MOST_STRAY)):
-            return PoissonGaussian(0.0, gain, float(means[0]) - darkest / gain)
-    level = _measure_level(patches)
-    if counts and level > 0 and (mean := float(patches.select_flattest().mean.mean())) > 0:
-        return PoissonGaussian(0.0, level**2 / mean)
-    return PoissonGaussian(level)
 
 
 def measure_spread(y: Tensor) -> Tensor:
@@ -279,58 +202,14 @@ def check_noise(noise: Any, y: Tensor) -> Tensor:
     return level
 
 
-def estimate_noise(y: Any, ndim: int = 2) -> Noise:
-    """Estimate the noise of each image: its level, spectrum, growth with brightness and covariance between channels.
-
-    y is laid out as for `denoise`. Pass the result as `noise=`.
-
-    >>> noisy = 0.1 * torch.randn(64, 64)
-    >>> round(float(estimate_noise(noisy)), 1)
-    0.1
-    """
-    data = as_images(y, ndim).data.detach()
-    return describe_noise(Measured(Identity(), data, data, ndim))
-
-
-def describe_noise(data: Measured) -> Noise:
-    """Estimate the whole record of the noise in measurements that are an image."""
-    level, records = estimate_level(data), []
-    for index, sample in enumerate(data.y.detach()):
-        record = Noise.white(level[index : index + 1], len(sample))
-        planar = data.ndim > 1 and not sample.is_complex()
-        if planar and (found := read_spectrum(sample.reshape(len(sample), -1, *sample.shape[-2:]))) is not None:
-            power, directions = (part[None] for part in found)
-            own = power.mean().sqrt()[None]
-            record = replace(record, level=own, spectrum=power / own**2, directions=directions)
-        records.append(record)
-    return Noise.join(records)
-
-
-def estimate_level(data: Measured) -> Tensor:
-    """Estimate the (B,) standard deviation of white noise in the measurements of any operator.
-
-    It is read from the flattest parts of y if A keeps a smooth x smooth, and otherwise from what a fit leaves of y.
-    """
-    data.require_values()
-    with torch.no_grad():
-        y = data.y.detach()
-        known = torch.ones_like(y, dtype=torch.bool) if is_identity(data.A) else data.find_measured() | (y != 0)
-        level = _read_levels(y, known, data)
-        trusted = level.isfinite()
-        if not is_identity(data.A):
-            trusted &= _is_smoothness_kept(data, known)
-        if not trusted.all():
-            level = torch.where(trusted, level, _estimate_from_residual(data, known, 0.2 * measure_spread(y)))
-    return round_to_spread(torch.maximum(level, LEAST_SHARE * measure_spread(y)), data.y)
-
-
 def _is_smoothness_kept(data: Measured, known: Tensor) -> Tensor:
     """Whether, for each sample, the forward operator of `data` maps a smooth image to smooth measurements."""
     if (pointwise := data.approximation.diagonal & (data.y.shape == data.like.shape)).all():
         return pointwise
     gains = 1 / (compute_laplacian_spectrum(data.probe.noise, data.ndim) + SMOOTH_FREQUENCY**2)
     smooth = data.A(filter_by_fft(data.probe.noise, gains, gains.shape, real=True))
-    return pointwise | (_read_levels(smooth, known, data) < SMOOTH_SHARE * measure_spread(smooth))
+    levels = _list_levels([_read_sample(*pair, data) for pair in zip(smooth, known, strict=True)], smooth)
+    return pointwise | (levels < SMOOTH_SHARE * measure_spread(smooth))
 
 
 def estimate_count_noise(data: Measured, y: Tensor) -> Tensor:
@@ -345,30 +224,32 @@ def compute_mean_count(y: Tensor) -> Tensor:
     return tree.ratio(tree.total(y), tree.total(y != 0), 1.0).clamp_min(1e-30)
 
 
-def _read_levels(y: Tensor, known: Tensor, data: Measured) -> Tensor:
-    """Estimate each sample's noise standard deviation from the entries of y where the mask `known` is true.
+def _list_levels(readings: list[Reading], y: Tensor) -> Tensor:
+    return torch.cat([tree.fill(y[:1], reading.level) for reading in readings]) * (1 + y.is_complex()) ** 0.5
 
-    The level is NaN where too few entries are known.
-    """
 
-    def read(sample: Tensor, seen: Tensor) -> float:
-        def read_rows() -> float:
-            signal = sample[seen]
-            parts = torch.view_as_real(signal).T if signal.is_complex() else signal
-            return float(estimate_row_noise(parts[None])) if len(signal) >= 2 * LEAST_SIDE else math.nan
+def _read_sample(sample: Tensor, seen: Tensor, data: Measured) -> Reading:
+    """Read the noise of one sample of y from the entries that are `seen`. The level is NaN if they are too few."""
 
-        complete = bool(seen.all())
-        if _is_noise_free(sample.flatten() if complete else sample[seen]):
-            return 0.0
-        if data.ndim == 1 or sample.ndim == 1 or min(sample.shape[-2:]) < LEAST_SIDE:
-            return read_rows()
-        planes = sample.reshape(-1, *sample.shape[-2:])
-        level = estimate_image_noise(planes) if complete else _estimate_masked_noise(planes, seen.reshape_as(planes))
-        # Measurements such as sinograms may be smooth along their rows alone.
-        return level if y.shape == data.like.shape else min(level, read_rows())
+    def read_rows() -> float:
+        signal = sample[seen]
+        parts = torch.view_as_real(signal).T if signal.is_complex() else signal
+        return float(estimate_row_noise(parts[None])) if len(signal) >= 2 * SIDE else math.nan
 
-    levels = [tree.fill(y[:1], read(*pair)) for pair in zip(y, known, strict=True)]
-    return torch.cat(levels) * (1 + y.is_complex()) ** 0.5
+    complete = bool(seen.all())
+    if _is_noise_free(sample.flatten() if complete else sample[seen]):
+        return Reading(0.0)
+    if data.ndim == 1 or sample.ndim == 1 or min(sample.shape[-2:]) < SIDE:
+        return Reading(read_rows())
+    planes, known = sample.reshape(-1, *sample.shape[-2:]), seen.reshape(-1, *sample.shape[-2:])
+    if planes.is_complex():
+        planes, known = torch.cat([planes.real, planes.imag]), known.repeat(2, 1, 1)
+    reading = read_patches(planes, None if complete else known)
+    if not complete:
+        reading = reading if reading.gain else reading._replace(level=read_masked_level(planes, known))
+    # Measurements such as sinograms may be smooth along their rows alone.
+    same = data.y.shape == data.like.shape or reading.gain
+    return reading if same else reading._replace(level=min(reading.level, read_rows()))
 
 
 def _estimate_from_residual(data: Measured, known: Tensor, level: Tensor) -> Tensor:
@@ -381,36 +262,3 @@ def _estimate_from_residual(data: Measured, known: Tensor, level: Tensor) -> Ten
         spare = (count - fit.freedom * data.like[0].numel() / per_entry).clamp_min(0.02 * count)
         level = tree.norm(data.A(fit.x) - data.y) / spare.clamp_min(1e-9).sqrt()
     return level
-
-
-def apply_anscombe(y: Tensor, sigma: Any, gain: Any, offset: Any) -> Tensor:
-    """Apply the generalised Anscombe transform, after which Poisson-Gaussian noise has a level near 1."""
-    return 2 * ((y - offset) / gain + (sigma / gain) ** 2 + 3 / 8).clamp_min(1e-6).sqrt()
-
-
-def invert_anscombe(mean: Tensor, sigma: Any, gain: Any, offset: Any) -> Tensor:
-    """Recover the mean of y from that of its Anscombe transform, by Mäkitalo and Foi's (2013) unbiased inverse."""
-    d, root = mean.clamp_min(1.5**0.5), 1.5**0.5
-    counts = d**2 / 4 + root / (4 * d) - 11 / (8 * d**2) + 5 * root / (8 * d**3) - 1 / 8
-    return offset + gain * (counts - (sigma / gain) ** 2)
-
-
-class CountScale:
-    """The Anscombe transform, scaled to give all photon counts the noise level of an image's mean brightness."""
-
-    def __init__(self, x: Tensor) -> None:
-        self.mean = x.relu().mean(tuple(range(1, x.ndim)), keepdim=True).clamp_min(1e-30)
-
-    def compute_variance(self, x: Tensor) -> Tensor:
-        """Compute the Poisson noise variance at each pixel, relative to the variance at the mean brightness."""
-        return (x.relu() / self.mean + DARK) / (1 + DARK)
-
-    def stabilise(self, x: Tensor) -> Tensor:
-        """Apply the variance-stabilising (Anscombe) transform to photon counts, extended linearly below zero."""
-        root = self.compute_variance(x).sqrt()
-        return 2 * (1 + DARK) * self.mean * root + x.clamp_max(0) / root
-
-    def invert(self, value: Tensor) -> Tensor:
-        """Invert the variance-stabilising transform, which gives photon counts again."""
-        root, least = value / (2 * (1 + DARK) * self.mean), (DARK / (1 + DARK)) ** 0.5
-        return (1 + DARK) * self.mean * torch.where(root > least, root**2 - least**2, 2 * least * (root - least))

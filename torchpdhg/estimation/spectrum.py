@@ -1,42 +1,200 @@
 """Reading the spectrum of a picture's noise, and the directions in which its channels share it."""
 
 import math
+from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from torchpdhg.core import fft
 from torchpdhg.core.constants import get_constant
-from torchpdhg.operators.fourier import make_cosine_basis
+from torchpdhg.estimation.patches import GRAIN, choose_stride, get_cosine_basis
 
-SIDE, MOST_PATCHES, LEAST_PATCHES, FLAT_SHARE = 16, 2000, 12, 0.1
-# The edges of rings of frequencies, in half cycles across a patch.
-RINGS = (0.5, 1.5, 2.5, 4.5, 6.5, 9, 12, 16, 30)
+# The side of a patch; the most patches to look at; and how many, at least and as a share, count as flat.
+SIDE, MOST_PATCHES, LEAST_FLAT, FLAT_SHARE = 16, 1100, 12, 0.1
+# The edges of rings of frequencies, in half cycles across a patch, and the say of each in the choice of flat patches.
+EDGES, SAYS = (1.5, 2.5, 4.5, 6.5, 9, 12, 16, 30), (0.1, 0.2, 0.25, 0.25, 0.2, 0.0, 0.0)
+RADII = tuple(math.hypot(down, across) for down in range(SIDE) for across in range(SIDE))
+RINGS = tuple(tuple(float(low < radius <= high) for radius in RADII) for low, high in pairwise(EDGES))
+# As shares of the picture's standard deviation: the least noise that is more than a photograph's grain, and the most
+# that a camera leaves in the top ring, in grey and in colour.
+LOUD, CAMERA_FLOORS = 0.08, (0.021, 0.04)
+# The lowest frequencies hold the picture even in flat patches, so their noise is at most this many times a ring's.
+PLATEAU = 2.0
+# Channels share white noise if its variance differs by this factor between directions, or by the second even in grain.
+UNEVEN, VERY_UNEVEN, MOST_CHANNELS = 1.5, 30.0, 16
+# A blur's gaps are sought in windows of this side, between these frequencies. Its power there is below this share.
+WINDOW, GAP_BAND, GAP_POWER = 64, (0.2, 0.35), 0.004
 
 
-def read_spectrum(image: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Read the (C, n, n) noise power and its directions from a (C, D, H, W) image, or give None if it is white."""
-    if min(image.shape[-2:]) < 3 * SIDE:
+class Spectrum(NamedTuple):
+    """The (C, n, n) power of one picture's noise, along each of its (C, C) directions; see `Noise`."""
+
+    power: Tensor
+    directions: Tensor
+
+
+class _Flat(NamedTuple):
+    """The (C, N, SIDE²) cosine coefficients of the flattest patches, and the ring powers of every patch."""
+
+    waves: Tensor
+    rings: Tensor
+
+
+def read_spectrum(image: Tensor, region: Tensor, blur: Tensor | None = None) -> Spectrum | None:
+    """Read the spectrum of the noise in a real (C, D, H, W) image, or give None if it is white or cannot be told.
+
+    The image has a standard deviation of 1. `region` is a (C·D, h, w) grid over it, true where noise may be read.
+    `blur` is a (H, W) point spread function that the picture has passed through, and its noise has not.
+    """
+    if (flat := _find_flat_patches(image, region)) is None:
         return None
-    stride = max(math.ceil(math.sqrt(image[0].numel() / MOST_PATCHES)), 4)
-    patches = image.unfold(2, SIDE, stride).unfold(3, SIDE, stride).flatten(1, 3).double()
-    basis = get_constant(tuple(map(tuple, make_cosine_basis(SIDE).tolist())), patches)
+    rings = _get_rings(flat.waves)
+    directions = _find_directions(flat.waves, rings[2:].sum(0))[1]
+    power = (directions @ flat.waves.flatten(1)).unflatten(1, (-1, SIDE**2)).square().mean(1)
+    profiles = power @ rings.T
+    if blur is not None and (found := _scale_to_gaps(power, profiles, image, blur)) is not None:
+        return Spectrum(_smooth(found), directions)
+    if not _is_noise(profiles, flat.rings, blur):
+        return _read_covariance(flat.waves, profiles)
+    # A steep spectrum goes on rising further.
+    rise = (profiles[:, 2:3] / profiles[:, 3:4].clamp_min(1e-20)).clamp_min(PLATEAU)
+    plateau = torch.minimum(profiles[:, :2].mean(1, keepdim=True), rise * profiles[:, 2:3])
+    return Spectrum(_smooth(torch.where(get_constant(RADII, power) > EDGES[2], power, plateau)), directions)
+
+
+def _get_rings(like: Tensor) -> Tensor:
+    """Give the matrix that averages a patch's frequencies over each ring."""
+    rings = get_constant(RINGS, like)
+    return rings / rings.sum(1, keepdim=True)
+
+
+def _find_flat_patches(image: Tensor, region: Tensor) -> _Flat | None:
+    if min(image.shape[-2:]) < 2 * SIDE:
+        return None
+    count = image[0].numel()
+    stride = max(choose_stride(count, MOST_PATCHES), min(choose_stride(count, MOST_PATCHES // 3), SIDE // 2))
+    # An odd stride meets the blocks of a JPEG file at every offset.
+    patches = image.unfold(2, SIDE, stride | 1).unfold(3, SIDE, stride | 1)
+    outside = functional.adaptive_max_pool2d((~region).float(), patches.shape[2:4]).unflatten(0, image.shape[:2])
+    patches = patches[:, outside.amin(0) == 0]
+    if patches.shape[1] < 3 * LEAST_FLAT:
+        return None
+    basis = get_cosine_basis(SIDE, patches)
     waves = (basis @ (patches - patches[..., :1, :1]) @ basis.T).flatten(2)
-    order = torch.arange(SIDE, device=image.device)
-    radius, edges = (order[:, None] ** 2 + order**2).sqrt().flatten()[:, None], get_constant(RINGS, patches)
-    rings = ((radius > edges[:-1]) & (radius <= edges[1:])).to(patches)
-    power = waves.square().sum(0) @ (rings / rings.sum(0))
-    usable = power[:, -1] > 0
-    waves, power = waves[:, usable], power[usable]
-    if len(power) < 4 * LEAST_PATCHES:
+    logs = (waves.square().mean(0) @ _get_rings(waves).T).clamp_min(1e-20).log()
+    flattest = (logs @ get_constant(SAYS, logs)).argsort()[: max(int(FLAT_SHARE * len(logs)), LEAST_FLAT)]
+    return _Flat(waves[:, flattest].double(), logs)
+
+
+def _find_directions(waves: Tensor, band: Tensor) -> tuple[Tensor, Tensor]:
+    """Find the variances and the principal directions of the channels in a band of frequencies, the largest first."""
+    chosen = (waves * (band > 0)).flatten(1)
+    variances, vectors = torch.linalg.eigh(chosen @ chosen.T / (waves.shape[1] * (band > 0).sum()))
+    # Rounded, so that they are constants to the gradient.
+    return variances.flip(0), torch.linalg.qr((vectors.flip(1) * 1024).round()).Q.T
+
+
+def _smooth(power: Tensor) -> Tensor:
+    square = power.unflatten(1, (SIDE, SIDE)).clamp_min(1e-6 * power.max())
+    return functional.avg_pool2d(square.log(), 3, 1, 1, count_include_pad=False).exp()
+
+
+def _is_noise(profiles: Tensor, rings: Tensor, blur: Tensor | None) -> bool:
+    """Whether the flat patches hold smoothed noise, and not texture over white noise.
+
+    The power of smoothed noise is level at low frequencies and then falls, while that of texture falls throughout.
+    `profiles` holds each direction's power in each ring, and `rings` the logarithms of that of every patch. The limits
+    are on logarithms of power. They part the training set's camera noise, and simulated smoothed and compressed noise,
+    from 93 training photographs with white noise of 0.5 to 2%.
+    """
+    logs, weakest = profiles.mean(0).clamp_min(1e-20).log().tolist(), profiles[-1].tolist()
+    low, middle, fall, top = logs[0] - logs[2], logs[2] - logs[4], logs[2] - logs[6], logs[5] - logs[6]
+    has_colour = len(profiles) > 1 and weakest[3] > 1e-3 * math.exp(logs[6])
+    # White noise shows in the colours, where a photograph has little texture.
+    if has_colour and weakest[3] < 2 * weakest[6] and weakest[6] > 0.05 * math.exp(logs[6]):
+        return False
+    # Noise is alike in the flattest third of the patches.
+    span = float((rings[:, 2:4] + rings[:, 3:5]).quantile(get_constant((0.05, 0.35), rings), 0).diff(dim=0).min()) / 2
+    loud = logs[3] > 2 * math.log(LOUD)
+    steady = span < min(0.9 - low / 2 + fall / 10, 0.7) and fall > max(1.1, 1.2 * low)
+    # Compression leaves the power level up to the middle, and cuts off the top.
+    compressed = top > 0.38 and middle < 0.45 * top and low < 2.3
+    if loud and (steady or compressed):
+        return True
+    # A blur gives the picture itself a steep fall, but then a steeper one than its own.
+    if blur is not None and fall > _measure_fall(blur):
+        return False
+    smeared = fall > 3.5 and low < min(middle - 0.45, 2.1)
+    # A camera removes noise unevenly, and leaves next to none at the top.
+    floor = CAMERA_FLOORS[has_colour and fall > 3.2]
+    return smeared or (fall > max(2.0, 0.9 * low) and top > 0.8 and logs[6] < 2 * math.log(floor))
+
+
+def _measure_fall(blur: Tensor) -> float:
+    """Compute the logarithm of the power that a blur passes in the third ring over that in the last."""
+    step = math.ceil(max(blur.shape) / 2 / SIDE)
+    passed = fft.fftn(blur, s=(2 * SIDE * step,) * 2).abs().square()[::step, ::step]
+    rings = _get_rings(passed) @ passed[:SIDE, :SIDE].flatten()
+    return float((rings[2] / rings[6].clamp_min(1e-20)).log())
+
+
+def _read_covariance(waves: Tensor, profiles: Tensor) -> Spectrum | None:
+    """Read white noise that is stronger in some directions than in others, or give None if it is alike in all."""
+    band = _get_rings(waves)[-2:].sum(0)
+    variances, directions = _find_directions(waves, band)
+    most, least = float(variances[0]), float(variances[-1])
+    # The eigenvalues of a sample covariance spread by themselves (Marchenko and Pastur 1967).
+    chance = (1 + 2 * math.sqrt(len(waves) / (waves.shape[1] * int((band > 0).sum())))) ** 4
+    uneven = most > chance * UNEVEN * least and (most > least + len(waves) * GRAIN**2 or most > VERY_UNEVEN * least)
+    # A direction whose power still falls holds texture.
+    if not uneven or profiles[0, 3] > UNEVEN * profiles[0, -1]:
         return None
-    flattest = power[:, 1:6].log().mean(1).argsort()[: max(int(FLAT_SHARE * len(power)), LEAST_PATCHES)]
-    waves, profile = waves[:, flattest], power[flattest].mean(0)
-    if profile[3] < 12 * profile[-1] or profile[1] / profile[3] > profile[3] / profile[6]:
+    return Spectrum(variances.clamp_min(1e-6 * most)[:, None, None].expand(-1, SIDE, SIDE), directions)
+
+
+def _scale_to_gaps(power: Tensor, profiles: Tensor, image: Tensor, blur: Tensor) -> Tensor | None:
+    """Scale the flat patches' `power` to the noise at the frequencies that a blur removes, or give None if it is white.
+
+    There the whole picture shows its noise, and also what compression and a wrong kernel have added at its edges.
+    """
+    profile = profiles.mean(0)
+    if profile[4] < 2.5 * profile[6] or (noise := _read_gaps(image, blur)) < 1.3 * profile[6]:
         return None
-    fine = waves[..., radius[:, 0] > RINGS[2]].flatten(1)
-    directions = torch.linalg.eigh(fine @ fine.T).eigenvectors.T.flip(0)
-    spectrum = torch.einsum("dc,cnk->dnk", directions, waves).square().mean(1)
-    plateau = 1.5 * spectrum @ rings[:, 2:3] / rings[:, 2].sum()
-    spectrum = torch.where(radius[:, 0] > RINGS[2], spectrum, plateau).unflatten(1, (SIDE, SIDE))
-    logs = spectrum.clamp_min(1e-6 * spectrum.max()).log()
-    return torch.nn.functional.avg_pool2d(logs, 3, 1, 1, count_include_pad=False).exp(), directions
+    scaled = torch.maximum(power * noise / profile[3:5].mean(), profiles[:, -1:].minimum(power))
+    # The frequencies below the gaps, where the noise cannot be read, are taken to hold somewhat more.
+    plateau = PLATEAU * noise * profiles[:, 3:4] / profile[3]
+    return torch.where(get_constant(RADII, power) > EDGES[4], scaled.minimum(plateau), plateau)
+
+
+def _read_gaps(image: Tensor, blur: Tensor) -> float:
+    """Fit the spectrum of an image in `GAP_BAND` as that of a blurred photograph plus a constant, and give the latter.
+
+    It is 0 if the blur has no gaps there.
+    """
+    side = min(WINDOW, *image.shape[-2:])
+    stride = max(side // 2, choose_stride(image.numel(), 200))
+    taper = torch.hann_window(side, False, dtype=image.dtype, device=image.device)
+    window = torch.outer(taper, taper) / taper.square().sum()
+    pieces = image.unfold(2, side, stride).unfold(3, side, stride).reshape(-1, side, side)
+    seen = fft.fftn((pieces - pieces.mean((1, 2), keepdim=True)) * window, dim=(1, 2)).abs().square().mean(0)
+    length = 2 * side * math.ceil(max(blur.shape) / 2 / side)
+    step, frequencies = length // side, torch.fft.fftfreq(length, device=image.device)
+    radius = (frequencies[:, None] ** 2 + frequencies**2).sqrt()
+    passed, leak = (fft.fftn(each, s=(length, length)).abs().square() for each in (blur / blur.abs().sum(), window))
+    # The power of photographs falls about as the frequency to the −2.6, and the window smears it.
+    signal = fft.ifftn(fft.fftn(passed * radius.clamp_min(0.04) ** -2.6) * fft.fftn(leak)).real
+    band = ((radius > GAP_BAND[0]) & (radius <= GAP_BAND[1]))[::step, ::step]
+    seen, signal, passed = (each[band].double() for each in (seen, signal[::step, ::step], passed[::step, ::step]))
+    if not (passed.quantile(0.1) < GAP_POWER and seen.min() > 0):
+        return 0.0
+    design = torch.stack([signal.relu() / signal.mean().clamp_min(1e-30), torch.ones_like(signal)], 1)
+    expected = seen.mean() * (design[:, 0] + 0.1)
+    # Whittle's likelihood, by reweighted least squares.
+    for _ in range(6):
+        weighted = design / expected[:, None]
+        parts = torch.linalg.pinv(weighted.T @ weighted) @ (weighted.T @ (seen / expected))
+        expected = design @ parts.clamp_min(1e-3 * seen.min())
+    return float(parts[1])

@@ -1,0 +1,233 @@
+"""Reading the level of a picture's noise, and its growth with brightness, from the flattest of its small patches."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpdhg.core.constants import get_constant
+from torchpdhg.core.devices import fall_back_to_cpu
+from torchpdhg.operators.fourier import make_cosine_basis
+
+# The side of a patch, the most patches to look at, and the fewest to read a level from.
+SIDE, MOST_PATCHES, LEAST_PATCHES = 8, 10_000, 200
+# Patches that overlap by more than half add little, unless there are fewer than this many.
+ENOUGH_PATCHES = 5000
+# The share of the patches that count as flat, and the say of the middle frequencies in their choice.
+FLAT_SHARE, MIDDLE_WEIGHT = 0.03, 4.0
+# The correction for texture in the highest frequencies, which was chosen on training photographs with white noise.
+FLAT_RATIO, TEXTURE_POWER, MOST_TEXTURE = 1.1, 1.5, 4.0
+# Patches hold white noise and little else if their coarse and middle power are within these multiples of the finest.
+WHITE_COARSE, WHITE_MIDDLE = 2.5, 1.4
+# A patch with more of its pixels at black or white is left out.
+MOST_CLIPPED = 0.75
+# A patch was drawn if this share of its 2×2 cells is even, though its fine detail exceeds this share of the range.
+EVEN_CELLS, BUSY = 0.25, 0.01
+# Fewer patches than this, or than this share, are no region of their own.
+LEAST_REGION, LEAST_REGION_SHARE = 30, 0.05
+# Patches lie apart from the rest if the power leaps by this factor within this share of them all.
+GAP, GAP_SHARE = 16.0, 0.02
+# The bands of brightness, the share of each that counts as flat, and the fewest patches to read one from.
+BANDS, BAND_SHARE, LEAST_IN_BAND = 8, 0.3, 12
+# Noise grows with brightness if its variance rises so many times along a line, and strays from it by this share.
+LEAST_GROWTH, MOST_STRAY = 2.0, 0.25
+# Clean photographs have grain of their own, up to about this share of their standard deviation.
+GRAIN = 0.03
+# With a mask, patches are so large that they hold this many known pixels, and this share of them counts as flat.
+MASKED_PIXELS, MOST_MASKED_PATCHES, MASKED_SHARE = 32, 1500, 0.05
+
+
+class Reading(NamedTuple):
+    """What the patches of one picture say of its noise, if that is white. `Noise` explains the first three."""
+
+    level: float
+    gain: float = 0.0
+    brightness: float = 0.0
+    # The power of the flattest patches at coarse frequencies over that at the finest, which is near 1 for white noise.
+    slope: float = 1.0
+    # Grids over the planes, true where noise may be read. A second one also takes in the parts that lie apart as quiet.
+    regions: tuple[Tensor, ...] = ()
+
+
+class _Patches(NamedTuple):
+    """The statistics of each patch: its mean, its power in three bands of frequency, and the share that is clipped."""
+
+    mean: Tensor
+    coarse: Tensor
+    middle: Tensor
+    finest: Tensor
+    clipped: Tensor
+
+
+def get_cosine_basis(size: int, like: Tensor) -> Tensor:
+    return get_constant(tuple(map(tuple, make_cosine_basis(size).tolist())), like)
+
+
+def choose_stride(count: int, most: int) -> int:
+    """Choose the step between patches at which `count` pixels give about `most` of them."""
+    return math.ceil(math.sqrt(count / most))
+
+
+def _cut_patches(planes: Tensor, size: int, stride: int) -> Tensor:
+    return planes.unfold(1, size, stride).unfold(2, size, stride).flatten(3)
+
+
+@fall_back_to_cpu
+def read_patches(planes: Tensor, known: Tensor | None = None) -> Reading:
+    """Read the noise of real (P, H, W) planes, leaving out their blank, clipped and drawn parts, and any not `known`.
+
+    Patches are ranked by their low and middle cosine frequencies, and the noise is read from the highest ones of the
+    flattest. The two sets are independent, so the choice does not bias the reading (Ponomarenko et al. 2007).
+    """
+    count = planes.numel()
+    stride = max(min(choose_stride(count, ENOUGH_PATCHES), SIDE // 2), choose_stride(count, MOST_PATCHES))
+    whole = None if known is None else _cut_patches(known, SIDE, stride).all(-1)
+    if whole is not None and whole.float().mean() < LEAST_REGION_SHARE:
+        return Reading(math.nan)
+    pixels = _cut_patches(planes, SIDE, stride)
+    low, high = (float(each) for each in pixels.aminmax())
+    if low == high:
+        return Reading(0.0, 0.0, low)
+    # At a scale of 1 and without their offsets, the squares of any image's values keep their precision.
+    table, detail = _analyse_patches(pixels := (pixels - low) / (high - low))
+    patches = _Patches(*table.unbind(-1))
+    blank, fine, reach = detail == 0, patches.middle + patches.finest, math.ceil(SIDE / stride)
+    busy = (fine > 2 * BUSY**2) & (True if whole is None else whole)
+    drawn = _is_partly_even(pixels) & busy
+    inked = ~(blank | drawn) & (patches.clipped <= MOST_CLIPPED) & (True if whole is None else whole)
+    regions = [inner if (inner := inked & ~_widen(blank, reach)).sum() >= LEAST_REGION else inked]
+    if (loud := _leave_out_quiet(fine, regions[0], reach)) is not None:
+        regions.insert(0, loud)
+    grain, is_drawing = GRAIN * float(pixels[..., 0].std(correction=0)), bool(drawn.sum() > busy.sum() / 2)
+    for region in regions:
+        reading, is_white = _read_region(table[region][detail[region].argsort()], grain)
+        if is_white and (not is_drawing or region.sum() >= LEAST_REGION_SHARE * (~blank).sum()):
+            break
+    else:
+        if is_drawing and reading.level > BUSY:
+            return Reading(0.0, 0.0, low + (high - low) * reading.brightness)
+    level, gain, brightness = ((high - low) * value for value in reading[:3])
+    return Reading(level, gain, low + brightness, reading.slope, tuple(regions))
+
+
+def _analyse_patches(pixels: Tensor) -> tuple[Tensor, Tensor]:
+    """Tabulate `_Patches` along a last axis for patches of values from 0 to 1, and give the detail that ranks them."""
+    power = ((pixels - pixels[..., :1]) @ torch.kron(*[get_cosine_basis(SIDE, pixels)] * 2).T).square_()
+    orders = [down + across for down in range(SIDE) for across in range(SIDE)]
+    bands = [[float(first <= order < end) for order in orders] for first, end in ((3, 8), (8, 11), (11, 15), (1, 8))]
+    *bands, ranking = *bands[:3], [low + MIDDLE_WEIGHT * middle for low, middle in zip(bands[3], bands[1], strict=True)]
+    matrix = (*(tuple(each / total for each in band) for band in bands for total in [sum(band)]), tuple(ranking))
+    *powers, detail = (power @ get_constant(matrix, power).T).unbind(-1)
+    clipped = torch.maximum(1 - pixels.ceil().mean(-1), pixels.floor().mean(-1))
+    return torch.stack([pixels.mean(-1), *powers, clipped], -1).double(), detail
+
+
+def _is_partly_even(pixels: Tensor) -> Tensor:
+    """Whether each patch has many 2×2 cells of one value, which noise does not leave unless most of it is clipped."""
+    square = pixels.unflatten(-1, (SIDE, SIDE))
+    if not (pixels[..., 0] == pixels[..., SIDE + 1]).any():
+        return torch.zeros_like(pixels[..., 0], dtype=torch.bool)
+    # Every second cell is enough to tell.
+    corner = square[..., ::2, ::2]
+    even = (corner == square[..., 1::2, 1::2]) & (corner == square[..., ::2, 1::2]) & (corner == square[..., 1::2, ::2])
+    return even.sum((-2, -1)) >= EVEN_CELLS * SIDE**2 / 4
+
+
+def _widen(marked: Tensor, reach: int) -> Tensor:
+    return functional.max_pool2d(marked.float(), 2 * reach + 1, 1, reach) > 0 if marked.any() else marked
+
+
+def _leave_out_quiet(power: Tensor, region: Tensor, reach: int) -> Tensor | None:
+    """Take the patches out of a region whose power lies apart below the rest, as in a painted bar, or give None."""
+    ordered = power[region][:: max(int(region.sum()) // 1000, 1)].sort().values
+    step = math.ceil(GAP_SHARE * len(ordered))
+    leaps = (ordered[step:] > GAP * ordered[: len(ordered) - step])[: int(0.9 * len(ordered))].nonzero()
+    if not len(leaps):
+        return None
+    loud = region & ~_widen(region & (power <= ordered[leaps[-1, 0]]), reach)
+    return loud if loud.sum() >= LEAST_REGION else None
+
+
+def _compute_clipped_variance(share: Tensor) -> Tensor:
+    """Compute the variance of max(z, t) for a standard normal z, where t is its quantile at probability `share`."""
+    level = -torch.special.ndtri(share.clamp_min(1e-9))
+    density = torch.exp(-0.5 * level**2) / math.sqrt(2 * math.pi)
+    return (level**2 + 1) * (1 - share) + level * density - (level * (1 - share) + density) ** 2
+
+
+def _is_white(mean: _Patches) -> bool:
+    return bool(mean.coarse <= WHITE_COARSE * mean.finest and mean.middle <= WHITE_MIDDLE * mean.finest)
+
+
+def _remove_texture(mean: _Patches) -> float:
+    """Give the variance of the noise. Where power still falls with the frequency, some of the finest is texture too."""
+    middle, finest = float(mean.middle), float(mean.finest)
+    return finest / min(max(middle / (FLAT_RATIO * finest or 1), 1) ** TEXTURE_POWER, MOST_TEXTURE)
+
+
+def _read_region(table: Tensor, grain: float) -> tuple[Reading, bool]:
+    """Read the noise from a table of `_Patches` with the flattest first, and say whether they hold little else."""
+    if not len(table):
+        return Reading(0.0), False
+    patches, count = _Patches(*table.T), max(int(FLAT_SHARE * len(table)), LEAST_PATCHES)
+    brightness = float(patches.mean.mean())
+    # Clipping ties the two sets together, so the more there is, the less the choice may rest on the ranking.
+    flat = table[: max(int(1.5 * float(patches.clipped[:count].mean()) * len(table)), count)]
+    mean = _Patches(*(flat / _compute_clipped_variance(flat[:, -1:])).mean(0).tolist())
+    slope = float(mean.coarse / (mean.finest or 1))
+    if (line := _fit_growth(table, grain)) is not None:
+        gain, floor = line
+        return Reading(math.sqrt(floor + gain * brightness), gain, brightness, min(slope, 1.0)), True
+    return Reading(math.sqrt(_remove_texture(mean)), 0.0, brightness, slope), _is_white(mean)
+
+
+def _fit_growth(table: Tensor, grain: float) -> tuple[float, float] | None:
+    """Fit the variance as gain·brightness + floor to a table with the flattest first, or give None if it is even."""
+    means = table[:, 0] - table[:, 0].min()
+    # Narrow bands in the dark, where most of a picture of photons lies.
+    places = (BANDS * (means / means.max().clamp_min(1e-30)).sqrt()).long().clamp_max(BANDS - 1)
+    members = places == torch.arange(BANDS, device=table.device)[:, None]
+    ranks = members.cumsum(1)
+    chosen = (members & (ranks <= (BAND_SHARE * ranks[:, -1:]).clamp_min(LEAST_IN_BAND))).double()
+    rows = (chosen @ table / (counts := chosen.sum(1, keepdim=True)).clamp_min(1))[counts[:, 0] >= LEAST_IN_BAND]
+    bands = [_Patches(*row) for row in rows.tolist()]
+    bands = [band for band in bands if band.finest > 0 and _is_white(band) and (band.clipped < 0.05 or band.mean < 0.5)]
+    variances = [_remove_texture(band) for band in bands]
+    if len(bands) < 2 or variances[-1] < max(LEAST_GROWTH * variances[0], variances[0] + grain**2):
+        return None
+    # Gaussian noise that is clipped at black also has less variance in the dark.
+    unclipped = torch.tensor(variances) / _compute_clipped_variance(torch.tensor([band.clipped for band in bands]))
+    design = torch.tensor([[band.mean / own, 1 / own] for band, own in zip(bands, variances, strict=True)]).double()
+    line = torch.linalg.lstsq(design, torch.ones_like(design[:, :1])).solution[:, 0]
+    (gain, floor), stray = line.tolist(), float((design @ line - 1).square().mean().sqrt())
+    # Two bands lie on a line in any case, so they must differ more.
+    growing = unclipped[-1] > LEAST_GROWTH ** (1 + (len(bands) == 2)) * unclipped[:2].min()
+    return (gain, floor) if growing and stray < MOST_STRAY and gain > 0 < floor + gain * table[:, 0].mean() else None
+
+
+@fall_back_to_cpu
+def read_masked_level(planes: Tensor, known: Tensor) -> float:
+    """Estimate the white noise level of real (P, H, W) planes from their `known` pixels, or NaN if they are too few.
+
+    Low cosine frequencies are fitted to the known pixels of each patch. Patches are ranked by the fit's power, and the
+    noise is read from what it leaves.
+    """
+    size = min(math.ceil(math.sqrt(MASKED_PIXELS / max(float(known.float().mean()), 0.05))), *planes.shape[1:])
+    stride = choose_stride(planes.numel(), MOST_MASKED_PATCHES)
+    patches, seen = (_cut_patches(each, size, stride).flatten(0, 2).double() for each in (planes, known))
+    waves, count = get_cosine_basis(size, patches), seen.sum(1)
+    basis = torch.stack([torch.outer(waves[i], waves[j]).flatten() for i in range(5) for j in range(5 - i)], 1)
+    centred = seen * (patches - (seen * patches).sum(1, keepdim=True) / count[:, None].clamp_min(1))
+    gram = (seen @ (basis[:, :, None] * basis[:, None]).flatten(1)).unflatten(1, (basis.shape[1], -1))
+    root = torch.linalg.cholesky(gram + 1e-10 * torch.eye(basis.shape[1], dtype=gram.dtype, device=gram.device))
+    fitted = torch.linalg.solve_triangular(root, (centred @ basis)[..., None], upper=False).square().sum((1, 2))
+    # Where whole lines are missing, some of the frequencies cannot be told apart, and take up no pixel.
+    rank, total = (root.diagonal(dim1=1, dim2=2) > 1e-3).sum(1).clamp_min(1), centred.square().sum(1)
+    # Saturated and padded areas hold no noise to read.
+    usable = (count >= rank + 8) & (total > 1e-20 * patches.square().sum(1))
+    if not usable.any():
+        return 0.0 if (count >= rank + 8).any() else math.nan
+    flattest = (fitted / rank)[usable].argsort()[: max(int(MASKED_SHARE * int(usable.sum())), LEAST_PATCHES // 4)]
+    return math.sqrt(max(float((total - fitted)[usable][flattest].sum() / (count - rank)[usable][flattest].sum()), 0.0))
