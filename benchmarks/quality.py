@@ -12,7 +12,6 @@ from benchmarks.common import table
 from benchmarks.scans import FULL_SCANS, cases, read_slice
 from torchpdhg.cli import main
 from torchpdhg.mri.misfit import fit_least_squares
-from torchpdhg.mri.problem import compute_default_weight
 from torchpdhg.operators import Sense
 
 
@@ -26,9 +25,7 @@ def best_of(score, start, step=2**0.5):
 
 
 def default_and_best(case, regularizer="tv"):
-    A = Sense(case.maps, case.mask)
-    fit = fit_least_squares(A, case.kspace[None])._replace(gain=A.norm())
-    weight = float(compute_default_weight(fit, regularizer))
+    weight = float(case.reconstruct(None, regularizer=regularizer, tol=0, max_iter=1).weight)
     scores = {}
 
     def score(weight):

@@ -25,6 +25,7 @@ from torchpdhg.ct.back_projection import back_project
 from torchpdhg.ct.options import FIDELITIES, choose_fidelity
 from torchpdhg.ct.scans import ConeScans, Extent, Margins, Scans, get_plane
 from torchpdhg.ct.sinograms import is_cut_off, is_truncated, measure_radii, measure_typical_ray
+from torchpdhg.estimation import Noise
 from torchpdhg.functions import L1, Function, LeastSquares, SquaredL2
 from torchpdhg.functions.base import Traits
 from torchpdhg.functions.scaling import Scales, find_shrinkage, indicate, make_scales
@@ -229,7 +230,7 @@ def reconstruct_ct(
         weight: As in `denoise`. None chooses one for each slice from its noise.
         angles: In radians.
         noise: The standard deviation of a line integral, or with a fidelity for counts that of a ray through air.
-            None estimates it.
+            None estimates it. Of a `Noise` record only the level counts, since `fidelity` says how the rays differ.
         size: None takes the width that the detector sees, by default in pixels of the detector's own size at the axis.
             That grows for an axis far to one side, and a batch takes the largest.
         flat: The counts of the open beam, as a number or for each detector. The sinogram then holds counts.
@@ -313,15 +314,20 @@ def _solve_scans(scans: Scans, shape: tuple[int, ...], weight: Any, settings: Se
         warnings.warn(message, stacklevel=find_caller_level())
     if getattr(weight, "shape", None) == leading:
         weight = weight.reshape(*leading, *[1] * scans.NDIM)
+    if isinstance(settings.noise, Noise):
+        # Slices that were taken for channels each have their own level.
+        settings = settings._replace(noise=settings.noise.covariance.diagonal(0, -2, -1).real.sqrt().flatten())
     # Each scan gets the geometry that it would have alone, so that no result depends on the other scans.
     groups = _split_batch(scans, shape, scans.find_extents(widen), settings)
     if len(groups) == 1:
-        return restore(CTProblem(scans, groups[0].extent, settings, shape), weight)
-    parts = []
-    for group in groups:
-        problem = CTProblem(scans.select(group.samples), group.extent, group.select_settings(settings))
-        parts.append(restore(problem, group.select_weight(weight, settings.ndim)))
-    return _join_solutions(parts, groups, weight)
+        solution = restore(CTProblem(scans, groups[0].extent, settings, shape), weight)
+    else:
+        parts = []
+        for group in groups:
+            problem = CTProblem(scans.select(group.samples), group.extent, group.select_settings(settings))
+            parts.append(restore(problem, group.select_weight(weight, settings.ndim)))
+        solution = _join_solutions(parts, groups, weight)
+    return solution if solution.noise is None else replace(solution, noise_model=Noise.white(solution.noise))
 
 
 class Group(NamedTuple):
@@ -437,7 +443,7 @@ def _join_solutions(parts: list[Solution], groups: list[Group], weight: Any) -> 
         tensors = [_expand_to_batch(leaf, part) for leaf, part in zip(leaves, parts, strict=True)]
         return torch.cat(pad(tensors) if len({tensor.shape[1:] for tensor in tensors}) > 1 else tensors)[order]
 
-    joined: dict[str, Any] = {"lifted_dual": None, "tol": max(part.tol or 0.0 for part in parts)}
+    joined: dict[str, Any] = {"lifted_dual": None, "noise_model": None, "tol": max(part.tol or 0.0 for part in parts)}
     if weight is not None:
         joined["weight"] = weight
     if any(part.uncropped is not None for part in parts):

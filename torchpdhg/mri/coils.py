@@ -1,16 +1,21 @@
-"""Combining, compressing, whitening and simulating receiver coils. Coils lie on axis −3."""
+"""Combining, compressing, whitening and simulating receiver coils, and their smooth phase. Coils lie on axis −3."""
 
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_finite
 from torchpdhg.core.devices import fall_back_to_cpu
 from torchpdhg.core.scalars import require_count
 from torchpdhg.mri.inputs import as_kspace
 from torchpdhg.operators.fourier import centred_ifft
+
+# In pixels. A blur this wide uses only the centre of k-space, which is free of aliasing.
+PHASE_BLUR = 5
 
 
 @fall_back_to_cpu
@@ -64,6 +69,15 @@ def find_whitening(noise: Tensor, coils: int) -> Tensor:
     if not power[0] > 1e-12 * power[-1]:
         raise ValueError("noise is zero in some coil, or copied between coils, so drop that coil to whiten the rest")
     return (directions * (power / power.mean()).rsqrt()) @ directions.mH
+
+
+def find_smooth_phase(image: Tensor, blur: int = PHASE_BLUR) -> Tensor:
+    """Compute the phase of blurred complex planes of about unit size, as numbers of modulus 1."""
+    offsets = torch.arange(-3 * blur, 3 * blur + 1, device=image.device, dtype=tree.real_dtype(image))
+    taps, parts = torch.exp(-0.5 * (offsets / blur) ** 2), torch.stack([image.real, image.imag])
+    for _ in range(2):
+        parts = (functional.pad(parts, [3 * blur] * 2).unfold(-1, len(taps), 1) * taps).sum(-1).mT
+    return torch.polar(torch.ones_like(parts[0]), torch.atan2(parts[1], parts[0]))
 
 
 def simulate_coils(shape: tuple[int, int], coils: int = 8, *, seed: int = 0) -> Tensor:

@@ -14,6 +14,7 @@ from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.layout import Images
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.scalars import is_number, require_count
+from torchpdhg.estimation import Noise
 from torchpdhg.functions import L1, L21, LeastSquares
 from torchpdhg.functions.norms import Nuclear
 from torchpdhg.functions.simplify import absorb_weights
@@ -28,8 +29,10 @@ from torchpdhg.mri.problem import (
     Measurement,
     NonCartesianMeasurement,
     choose_compensation,
-    compute_default_weight,
+    report_noise,
+    whiten_coils,
 )
+from torchpdhg.mri.weights import compute_misfit_weight
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.base import make_traits
 from torchpdhg.operators.gradient import as_spacing
@@ -113,7 +116,13 @@ def reconstruct_dynamic_mri(
     if check and solver.tol != 0 and is_readable(measurement.data):
         measurement.warn_of_misfit(use_fit=weight is None, estimated_maps=maps is None)
     settings = Settings(regularizer, fidelity, noise=noise, spacing=spacing, solver=solver)
-    return DynamicMRIProblem(measurement, settings, block).reconstruct(weight, time_weight)
+    if isinstance(noise, Noise) and len(noise) > 1:
+        raise ValueError(f"noise holds {len(noise)} samples, but a series has one level; select one, as noise[0]")
+    measurement, settings, record = whiten_coils(measurement, settings)
+    if record is not None:
+        record = record[:1]
+        settings = settings._replace(noise=record.level)
+    return report_noise(DynamicMRIProblem(measurement, settings, block).reconstruct(weight, time_weight), record)
 
 
 KEYWORDS = ("weight", *list_keywords(reconstruct_dynamic_mri))
@@ -153,7 +162,7 @@ class DynamicMRIProblem(Inverse):
     def compute_weights(self, level: Tensor) -> tuple[float, float]:
         """Compute the default spatial and temporal regularization weights, from each frame's noise level."""
         fit, kind = self.measurement.fit, SERIES_REGULARIZERS[self.settings.regularizer]
-        each = compute_default_weight(fit._replace(level=level), "tv")
+        each = compute_misfit_weight(fit, level, "tv")
         single = float(each.sum() / (each > 0).sum().clamp_min(1))
         # The singular values of noise reach the sum of the roots of a matrix's two sides.
         reach = self.block + len(fit.image) ** 0.5 if kind.low_rank else 1

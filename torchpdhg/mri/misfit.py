@@ -101,10 +101,44 @@ def _rate_fit(
     unknowns = tree.total(((back != 0) | (not mapped)).float())
     # Each unknown that the samples can determine takes up one of them, of a typical area.
     spare = 1 - torch.minimum(unknowns, samples) * tree.dot(areas, areas) / samples**2
-    unseen = (WEAK_SHARE * weakest) ** 2 * (1 - spare / LEAST_SPARE).clamp_min(0)
-    level = (residual / samples / spare.clamp_min(LEAST_SPARE) + unseen).sqrt()
+    level = _read_level(residual / samples, spare, weakest)
     cells, energy = areas.shape[1] * math.prod(back.shape[2:]), tree.dot(data, data)
     return Fit(tree.scale(image, size), residual, samples, unknowns, level, weakest, cells / samples, energy)
+
+
+@torch.no_grad()
+def compute_residuals(
+    A: LinearOperator, kspace: Tensor, areas: Tensor | None, steps: int = FIT_STEPS, image: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Compute what a least-squares fit leaves of k-space, and of white noise of level 1, and return that noise too.
+
+    The second shows how much of the noise a fit takes up, which no count of the unknowns tells if the sampling is
+    uneven. All three are weighted as in `fit_least_squares`. An `image` spares the first fit.
+    """
+    roots = kspace != 0 if areas is None else areas.sqrt()
+    probe = tree.random_like(kspace) * (roots != 0)
+    image = fit_least_squares(A, kspace, areas, steps).image if image is None else image
+    left = probe * roots - A(fit_least_squares(A, probe, areas, steps).image)
+    return kspace * roots - A(image), left, probe * roots
+
+
+@torch.no_grad()
+def estimate_pure_noise(fit: Fit, A: LinearOperator, kspace: Tensor, areas: Tensor | None) -> Tensor:
+    """Estimate the (B,) noise level of k-space without the error of the maps, from the residual of its `fit`.
+
+    That error, and what the fit has not reached, lie where the signal is strong. So the weak samples are compared too.
+    """
+    own, white, probe = compute_residuals(A, kspace, areas, image=fit.image)
+    spare = tree.ratio(tree.dot(white, white), tree.dot(probe, probe))
+    weak = tree.ratio(*(estimate_kspace_noise(each.reshape(*each.shape[:2], 1, -1)) for each in (own, white)))
+    level = _read_level(fit.residual / fit.samples, spare, fit.weakest).minimum(fit.weakest)
+    return torch.where(spare > LEAST_SPARE, torch.minimum(level, weak), level)
+
+
+def _read_level(variance: Tensor, spare: Tensor, weakest: Tensor) -> Tensor:
+    """Compute the error of a sample from the variance of a residual that holds the share `spare` of it."""
+    unseen = (WEAK_SHARE * weakest) ** 2 * (1 - spare / LEAST_SPARE).clamp_min(0)
+    return (variance / spare.clamp_min(LEAST_SPARE) + unseen).sqrt()
 
 
 def measure_central_error(A: Sense, kspace: Tensor) -> Tensor:

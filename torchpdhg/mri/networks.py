@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
@@ -13,6 +12,7 @@ from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.mri.coils import find_smooth_phase
 from torchpdhg.mri.dynamic import DynamicMRIProblem, as_cartesian_series, as_series
 from torchpdhg.mri.inputs import Samples, as_kspace, as_maps, as_mask, as_samples, get_image_shape, is_non_cartesian
 from torchpdhg.mri.maps import estimate_maps, estimate_smooth_maps
@@ -25,8 +25,6 @@ from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
 
-# In pixels. A blur this wide uses only the centre of k-space, which is free of aliasing.
-PHASE_BLUR = 5
 # A network's conditions are logarithms, near zero for this usual scan. Noise is relative to the object's intensity.
 USUAL_NOISE, NOISE_RANGE, USUAL_ACCELERATION = 0.02, (1e-3, 0.3), 3.0
 
@@ -98,7 +96,7 @@ class MRIReconstructor(Task):
             inverse_gain = inverse_gain / _bound_overlap(maps * coil_axis(inverse_gain)).sqrt()
         zero_filled = Sense(maps * coil_axis(inverse_gain), mask).adjoint(data).detach()
         intensity = _measure_intensity(zero_filled)
-        unit = inverse_gain * _find_smooth_phase(zero_filled * _invert(intensity))
+        unit = inverse_gain * find_smooth_phase(zero_filled * _invert(intensity))
         normalised = data * mask * _invert(intensity)
 
         def finish(x: Tensor) -> Tensor:
@@ -131,7 +129,7 @@ class MRIReconstructor(Task):
         gridded = Coils(maps * unit).adjoint(transform.adjoint(transform._weigh(samples.data))).detach()
         intensity = _measure_intensity(gridded)
         data = self._cast_input(samples.data) * _invert(intensity).reshape(-1, *[1] * (samples.data.ndim - 1))
-        unit = unit * _find_smooth_phase(gridded * _invert(intensity))
+        unit = unit * find_smooth_phase(gridded * _invert(intensity))
         A = transform.specialised_for(gridded) @ Coils(maps * unit)
         fit = fit_least_squares(A, data, areas.reshape(-1, 1, *transform.samples))
         measures = [lambda: fit.weakest, lambda: 1 / fit.acceleration, lambda: fit.level]
@@ -224,14 +222,6 @@ def _measure_intensity(image: Tensor) -> Tensor:
     power = tree.double(image.abs()).square()
     weighted = tree.ratio(tree.total(power.square()), tree.total(power))
     return tree.spread(weighted.sqrt(), image)
-
-
-def _find_smooth_phase(image: Tensor) -> Tensor:
-    offsets = torch.arange(-3 * PHASE_BLUR, 3 * PHASE_BLUR + 1, device=image.device, dtype=tree.real_dtype(image))
-    taps, parts = torch.exp(-0.5 * (offsets / PHASE_BLUR) ** 2), torch.stack([image.real, image.imag])
-    for _ in range(2):
-        parts = (functional.pad(parts, [3 * PHASE_BLUR] * 2).unfold(-1, len(taps), 1) * taps).sum(-1).mT
-    return torch.polar(torch.ones_like(parts[0]), torch.atan2(parts[1], parts[0]))
 
 
 class DynamicMRIReconstructor(Task):

@@ -1,10 +1,12 @@
 """Parallel MRI as an inverse problem: its measurements, its default weight, and `reconstruct_mri`."""
 
+import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,14 +14,29 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import has_float64, is_readable, wrap_solver_call
 from torchpdhg.core.layout import Images, measure_mask_gain
+from torchpdhg.estimation import Noise
+from torchpdhg.mri.coil_noise import check_coil_noise, estimate_coil_noise, find_coil_whitening
+from torchpdhg.mri.coils import find_smooth_phase
 from torchpdhg.mri.inputs import Samples, as_cartesian, as_maps, as_mask, as_samples, is_non_cartesian
 from torchpdhg.mri.maps import estimate_maps, estimate_smooth_maps
-from torchpdhg.mri.misfit import DOUBTFUL, MOTION, TRAJECTORY, WIDER, Fit, describe_misfit, fit_least_squares
+from torchpdhg.mri.misfit import (
+    DOUBTFUL,
+    MOTION,
+    TRAJECTORY,
+    WIDER,
+    Fit,
+    describe_misfit,
+    estimate_pure_noise,
+    fit_least_squares,
+)
 from torchpdhg.mri.spokes import find_spokes, list_radial_causes
-from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
+from torchpdhg.mri.weights import compute_misfit_weight, compute_noise_weight
+from torchpdhg.operators import Coils, LinearOperator, Sense
+from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.operators.sense import move_to_hybrid_space
 from torchpdhg.problems.inverse import Inverse
 from torchpdhg.problems.keywords import list_keywords, parse_settings
+from torchpdhg.problems.plug_and_play import PlugAndPlay
 from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.regularizers import REGULARIZERS
 from torchpdhg.problems.restoration import compute_first_guess, restore
@@ -27,13 +44,17 @@ from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.reports import find_caller_level
 from torchpdhg.solvers.solution import Solution
 
-# The factor of each regularizer in `compute_default_weight`, chosen on two validation scans and on simulations. Any
-# other regularizer takes TV's, times its general multiple of TV.
-MULTIPLES = {"tv": 0.22, "tv_aniso": 0.18, "tgv": 0.18, "wavelet": 0.37, "ti_wavelet": 0.55, "tv_wavelet": 0.13}
-# Exact data still need regularising where they are undersampled.
-LEAST_ERROR = 0.01
 # Unfolding amplifies the noise unevenly, and maps have errors of their own. This suits the validation scans.
 ERROR_FACTOR = 2.5
+# The same where the coils are whitened and samples are put back: for a learned regularizer, and for a denoiser.
+LEARNED_FACTOR, DENOISER_FACTOR = 1.7, 3.5
+# The most of a network prior's residual that is put back. On the validation scans, all of it comes nearest to the full
+# scan, noise included. On simulations, less comes nearer to the truth.
+RESTORED = 0.8
+# In pixels. A sharper phase takes up aliasing where there is one coil.
+PHASE_BLUR = 8
+# Unfolding at a high signal-to-noise ratio needs a denoiser's data steps solved this well.
+DENOISER_TOL = 1e-5
 
 
 class Measurement(ABC):
@@ -50,6 +71,8 @@ class Measurement(ABC):
     noise_share = 1.0
     # Whether the fit costs so little that a solve should start from it.
     has_cheap_fit = False
+    # Whether the default weight follows the noise alone, and not the whole misfit.
+    weighs_by_noise = True
 
     @property
     @abstractmethod
@@ -57,8 +80,45 @@ class Measurement(ABC):
         """A rough least-squares reconstruction, with the estimated noise level and operator norm, computed lazily."""
 
     def estimate_noise(self, for_network: bool) -> Tensor:
-        """Estimate the noise level in each scan's k-space, as a (B,) tensor."""
+        """Estimate the (B,) error of a sample: its noise, and the error of the model."""
         return self.fit.level / self.noise_share if for_network else self.fit.level
+
+    def estimate_weight_level(self) -> Tensor:
+        """Estimate the (B,) level that the default weight of a named regularizer follows."""
+        return estimate_pure_noise(self.fit, *self._fitted) if self.weighs_by_noise else self.fit.level
+
+    def compute_weight(self, level: Tensor, regularizer: str) -> Tensor:
+        """Compute the (B,) default weight of a named regularizer for that level."""
+        return (compute_noise_weight if self.weighs_by_noise else compute_misfit_weight)(self.fit, level, regularizer)
+
+    def estimate_coil_noise(self) -> Noise:
+        """Estimate the error of a sample for a network: its level, and its covariance between the coils."""
+        level = self.estimate_noise(for_network=True)
+        return estimate_coil_noise(level, *self._fitted) if self.can_mix_coils else Noise.white(level)
+
+    @property
+    def can_mix_coils(self) -> bool:
+        """Whether there are several coils, and all have the same samples."""
+        return self.data.shape[1] > 1
+
+    @abstractmethod
+    def transform(self, mixing: Tensor | None, phase: Tensor | None = None) -> Self:
+        """Mix the coils by (B, coils, coils) matrices, and move a phase, shaped as x, from the image into the maps."""
+
+    def restore_samples(self, images: Tensor) -> Tensor:
+        """Put back part of the measured detail that a prior has taken from (B, sets, …) images."""
+        return images
+
+    @property
+    @abstractmethod
+    def _fitted(self) -> tuple[LinearOperator, Tensor, Tensor | None]:
+        """The operator, the k-space and the areas of `fit_least_squares`."""
+
+    @torch.no_grad()
+    def is_explained(self, x: Tensor) -> bool:
+        """Tell whether images in the caller's layout leave too little of the k-space to warn of."""
+        images = x.reshape(len(self.data), -1, *x.shape[len(self.leading) + (not self.bare) :]).to(self.data.dtype)
+        return bool((self.operator(images) - self.data).norm() <= DOUBTFUL * self.data.norm())
 
     def warn_of_misfit(self, use_fit: bool, estimated_maps: bool) -> None:
         """Warn, listing likely causes, if the k-space seems faulty or does not fit its coil maps."""
@@ -104,12 +164,38 @@ class CartesianMeasurement(Measurement):
     def call_model(self, model: Callable[..., Tensor]) -> Tensor:
         return model(self.data, self.mask, self.operator.maps)
 
-    @cached_property
-    def fit(self) -> Fit:
+    @property
+    def can_mix_coils(self) -> bool:
+        return super().can_mix_coils and self.mask.shape[1] == 1
+
+    def transform(self, mixing: Tensor | None, phase: Tensor | None = None) -> Self:
+        other, maps, ndim = _copy_unfitted(self), self.operator.maps, self.operator.ndim
+        if maps is None and phase is None:
+            return self
+        other.kspace = _mix_coils(mixing, self.kspace, ndim)
+        maps = _mix_coils(mixing, torch.ones_like(self.data) if maps is None else maps, ndim)
+        maps = maps if phase is None else maps * (phase if maps.ndim == phase.ndim else phase[:, :, None])
+        other.data, other.operator = other.kspace * self.mask, Sense(maps, self.mask, ndim).specialised_for(self.data)
+        return other
+
+    def restore_samples(self, images: Tensor) -> Tensor:
+        A, data, _ = self._fitted
+        # Of a full scan nothing is put back, since all that a prior can do there is to denoise.
+        missing = 1 - tree.total((self.mask != 0).to(tree.real_dtype(data))) / self.mask[0].numel()
+        step = tree.ratio((2 * missing).clamp_max(RESTORED), (tree.fill(images, 0.0) + A.norm(images)) ** 2)
+        return tree.add_scaled(images, step, A.adjoint(data - A(images)))
+
+    @property
+    def _fitted(self) -> tuple[LinearOperator, Tensor, None]:
         A, data = self.operator, self.data
         if self.mask.dtype != torch.bool:
             # The noise is white only before the mask has multiplied it.
             A, data = Sense(A.maps, self.mask != 0, A.ndim).specialised_for(data), self.kspace * (self.mask != 0)
+        return A, data, None
+
+    @cached_property
+    def fit(self) -> Fit:
+        A, data, _ = self._fitted
         fit = fit_least_squares(A, data)
         return fit._replace(gain=A.norm(fit.image) * self.factor)
 
@@ -132,6 +218,7 @@ class NonCartesianMeasurement(Measurement):
         transform = samples.transform
         if compensate:
             transform = samples.build_transform((self.areas / self.typical_area).clamp_max(1))
+        self._weighted, self.weighs_by_noise = transform, len(transform.shape) == 3
         self.operator, self.data = transform @ self.coils, transform._weigh(samples.data)
 
     @cached_property
@@ -152,12 +239,23 @@ class NonCartesianMeasurement(Measurement):
         transform = self.samples.transform
         return model(self.samples.data, None, self.coils.maps, trajectory=transform.trajectory, shape=transform.shape)
 
+    def transform(self, mixing: Tensor | None, phase: Tensor | None = None) -> Self:
+        other, maps = _copy_unfitted(self), _mix_coils(mixing, self.coils.maps, self.coils.maps.ndim - 2)
+        other.samples = self.samples._replace(data=_mix_coils(mixing, self.samples.data, self.data.ndim - 2))
+        other.coils = Coils(maps if phase is None else maps * phase)
+        other.operator, other.data = self._weighted @ other.coils, self._weighted._weigh(other.samples.data)
+        return other
+
+    @cached_property
+    def _fitted(self) -> tuple[LinearOperator, Tensor, Tensor]:
+        data, transform = self.samples.data, self.samples.build_transform(self.areas)
+        A = transform.specialised_for(data.new_zeros((len(data), *transform.shape))) @ self.coils
+        return A, data, self.areas.reshape(-1, 1, *transform.samples)
+
     @cached_property
     def fit(self) -> Fit:
         with torch.no_grad():
-            data, transform = self.samples.data, self.samples.build_transform(self.areas)
-            A = transform.specialised_for(data.new_zeros((len(data), *transform.shape))) @ self.coils
-            fit = fit_least_squares(A, data, self.areas.reshape(-1, 1, *transform.samples))
+            fit = fit_least_squares(*self._fitted)
             # Readouts disagree most at the centre, so the residual may far exceed the noise.
             level = (torch.minimum(fit.level, fit.weakest) * fit.weakest / 2).sqrt()
             return fit._replace(level=level, gain=self.coils.norm(fit.image) / self.typical_area.sqrt())
@@ -171,6 +269,33 @@ class NonCartesianMeasurement(Measurement):
             causes = causes + poor_maps or [MOTION]
         advice = "" if spokes is None else "; pipelines.mri corrects delays and widens the grid"
         return describe_misfit(causes, share) + advice if causes else None
+
+
+def _copy_unfitted(measurement: Measurement) -> Any:
+    other = copy.copy(measurement)
+    for name in ("fit", "_fitted"):
+        vars(other).pop(name, None)
+    return other
+
+
+def _mix_coils(mixing: Tensor | None, values: Tensor, ndim: int) -> Tensor:
+    """Multiply the coil axis of a batch, which lies before its last `ndim` axes, by each sample's matrix."""
+    if mixing is None:
+        return values
+    matrices = mixing.to(values.dtype)[(slice(None), *[None] * (values.ndim - ndim - 2))]
+    return (matrices @ values.flatten(-ndim)).unflatten(-1, values.shape[-ndim:])
+
+
+def whiten_coils(measurement: Measurement, settings: Settings) -> tuple[Measurement, Settings, Noise | None]:
+    """Whiten the coils by a record in `settings.noise`, and put its level in its place. The record is returned too."""
+    if not isinstance(settings.noise, Noise):
+        return measurement, settings, None
+    noise = check_coil_noise(settings.noise, measurement.data)
+    if (mixing := find_coil_whitening(noise)) is not None:
+        if not measurement.can_mix_coils:
+            raise ValueError("noise is shared between the coils, so mask must be the same for all; or pass its level")
+        measurement = measurement.transform(mixing)
+    return measurement, settings._replace(noise=noise.level), noise
 
 
 class MRIProblem(Inverse):
@@ -193,28 +318,62 @@ class MRIProblem(Inverse):
         super().__init__(A, data, images, settings._replace(ndim=guess.ndim - 2))
 
     def noise(self) -> Tensor:
-        return self.measurement.estimate_noise(self.for_network)
+        return self.measurement.estimate_noise(True) if self.for_network else self.measurement.estimate_weight_level()
 
     def weight(self, noise: Tensor) -> Tensor:
         if self.settings.name is None or self.settings.fidelity != "l2":
             return super().weight(noise)
-        return compute_default_weight(self.measurement.fit._replace(level=noise), self.settings.name)
+        # Differences are divided by the spacing, which the weight makes up for along the finest axis.
+        spaced = "spacing" in REGULARIZERS[self.settings.name].settings
+        finest = min(as_spacing(self.settings.spacing, self.settings.ndim) or [1.0]) if spaced else 1.0
+        return finest * self.measurement.compute_weight(noise, self.settings.name)
 
     def start(self) -> Tensor:
         return self.measurement.fit.image if self.starts_from_fit else super().start()
 
 
-def compute_default_weight(fit: Fit, regularizer: str) -> Tensor:
-    """Compute the (B,) default regularization weight from a rough image's noise level σ and mean gradient magnitude s.
+def restore_scan(measurement: Measurement, settings: Settings, weight: Any = None) -> Solution:
+    """Reconstruct a batch of scans, with the coils whitened if their covariance is known.
 
-    A Laplace prior of scale s would ask for σ²/s, and pure noise for σ. The best weights of validation scans and
-    simulations lie half-way, and rise slowly with the undersampling.
+    With a network prior and no weight, that covariance is estimated too. The prior then sees the image without its
+    smooth phase, and a last step puts measured samples back.
     """
-    slopes = tree.double(Gradient(fit.image.ndim - 2)(fit.image).abs()).square().sum((1, 2)).sqrt()
-    detail = fit.gain * tree.total(slopes) / fit.unknowns.clamp_min(1)
-    error = torch.maximum(fit.level, LEAST_ERROR * detail)
-    multiple = MULTIPLES.get(regularizer, MULTIPLES["tv"] * REGULARIZERS[regularizer].weight)
-    return multiple * fit.gain * error * tree.ratio(error, detail, 1.0).clamp_max(1).sqrt() * fit.acceleration**0.2
+    plain = settings.fidelity == "l2" and settings.bounds is None and settings.solver.smooth is None
+    adapts = plain and weight is None and has_network(settings.regularizer)
+    if adapts and settings.noise is None:
+        settings = settings._replace(noise=measurement.estimate_coil_noise())
+    whitened, settings, noise = whiten_coils(measurement, settings)
+    if adapts:
+        return report_noise(_restore_adapted(measurement, whitened, settings), noise)
+    return report_noise(restore(MRIProblem(whitened, settings), weight), noise)
+
+
+def report_noise(solution: Solution, noise: Noise | None) -> Solution:
+    """Put the record that was used into a solution, or else that of white noise at the level that it reports."""
+    if noise is None:
+        return solution if solution.noise is None else replace(solution, noise_model=Noise.white(solution.noise))
+    return replace(solution, noise=noise.level.detach(), noise_model=noise)
+
+
+def _restore_adapted(measurement: Measurement, whitened: Measurement, settings: Settings) -> Solution:
+    """Reconstruct by a network prior that sees the image without its smooth phase, and put measured samples back."""
+    blurred = measurement.operator.adjoint(measurement.data)
+    phase = find_smooth_phase(tree.divide(blurred, tree.largest(blurred.detach().abs()).clamp_min(1e-30)), PHASE_BLUR)
+    denoises, solver = isinstance(settings.regularizer, PlugAndPlay), settings.solver
+    settings = settings.with_defaults(tol=DENOISER_TOL) if denoises else settings
+    problem = MRIProblem(whitened.transform(None, phase), settings)
+    problem.error_factor = DENOISER_FACTOR if denoises else LEARNED_FACTOR
+    images, init, callback = problem.images, solver.init, solver.callback
+
+    def turn(solution: Solution, factor: Tensor) -> Solution:
+        return replace(solution, x=images.restore(images.stack(solution.x) * factor))
+
+    if isinstance(init, Solution) and tree.shapes(init.x) == images.shape:
+        problem.settings = problem.settings.with_solver(init=turn(init, phase.conj()))
+    if callback is not None:
+        problem.settings = problem.settings.with_solver(callback=lambda solution: callback(turn(solution, phase)))
+    solution = turn(restore(problem), phase)
+    return replace(solution, x=images.restore(measurement.restore_samples(images.stack(solution.x))))
 
 
 def choose_compensation(call: str, compensate: bool | None, trajectory: Any, weight: Any) -> bool:
@@ -252,7 +411,8 @@ def reconstruct_mri(
     Args:
         kspace: Complex (…, coils, H, W), which gives x of shape (…, 1, H, W); or (H, W) for one coil.
         weight: As in `denoise`. None chooses one for each sample from the noise.
-        noise: The standard deviation of the error of one complex sample. None takes what no image explains.
+        noise: The standard deviation of the error of one complex sample. None takes what no image explains. A `Noise`
+            record, with the coils as its channels, also whitens them.
         mask: True where sampled, or factors as in `Mask`; it broadcasts against kspace. None reads it from the zeros.
             The factors multiply kspace too, so pass it as measured, and not as `Sense` with those factors gives it.
         maps: Coil sensitivities, (coils, H, W) or shaped as kspace. None runs `estimate_maps`. Several sets
@@ -281,13 +441,10 @@ def reconstruct_mri(
         measurement = NonCartesianMeasurement(as_samples(kspace, trajectory, shape), maps, compensate)
     else:
         measurement = CartesianMeasurement(as_cartesian(kspace, ndim), mask, maps)
-    problem = MRIProblem(measurement, settings)
-    solution = restore(problem, weight)
-    if check and settings.solver.tol != 0 and is_readable(problem.y):
-        with torch.no_grad():
-            x = problem.images.stack(solution.x.detach()).to(problem.images.dtype)
-            # A fit is dear, and a result that explains the data makes it needless.
-            close = weight is not None and (problem.A(x) - problem.y).norm() <= DOUBTFUL * problem.y.norm()
+    solution = restore_scan(measurement, settings, weight)
+    if check and settings.solver.tol != 0 and is_readable(measurement.data):
+        # A fit is dear, and a result that explains the data makes it needless.
+        close = weight is not None and measurement.is_explained(solution.x)
         measurement.warn_of_misfit(use_fit=not close, estimated_maps=maps is None)
     return solution
 

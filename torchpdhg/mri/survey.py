@@ -24,9 +24,8 @@ from torchpdhg.mri.options import SERIES_REGULARIZERS, MRIOptions
 from torchpdhg.mri.problem import (
     CartesianMeasurement,
     Measurement,
-    MRIProblem,
     NonCartesianMeasurement,
-    compute_default_weight,
+    restore_scan,
 )
 from torchpdhg.mri.sampling import sampling_mask
 from torchpdhg.mri.scans import AnyScan, NonCartesianScan, Scan
@@ -35,7 +34,6 @@ from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.regularizers import REGULARIZERS
-from torchpdhg.problems.restoration import restore
 from torchpdhg.storage.reading import FileError
 from torchpdhg.workflow.options import ANYWAY
 
@@ -232,8 +230,8 @@ def _solve_measurement(
         images = DynamicMRIProblem(measurement, settings).reconstruct(weight, time_weight).x
     else:
         if weight is None and prior.word is not None:
-            weight = float(compute_default_weight(fit, prior.word)) * factor
-        images = restore(MRIProblem(measurement, options.make_settings(spacing)), weight).x
+            weight = float(measurement.compute_weight(measurement.estimate_weight_level(), prior.word)) * factor
+        images = restore_scan(measurement, options.make_settings(spacing), weight).x
     least, result = (fit.subtract_noise(energy) for energy in (fit.residual, measurement.measure_residual(images)))
     return images, Misfit(*(energy * scales.kspace**2 for energy in (least, result, float(fit.energy.sum()))))
 
