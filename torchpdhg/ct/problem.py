@@ -40,7 +40,8 @@ from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.restoration import restore
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.reports import find_caller_level
-from torchpdhg.solvers.solution import Solution
+from torchpdhg.solvers.arguments import SolverOptions
+from torchpdhg.solvers.solution import ConvergenceWarning, Solution
 
 # The default weight's factor, and the least error of a ray, as a share of what one pixel of the object adds to it. The
 # rule was chosen on simulations of a phantom and of a head, from 15 to 120 views.
@@ -49,6 +50,9 @@ MULTIPLE, LEAST_ERROR = 0.55, 0.2
 TRUNCATED = 2.2
 # It grows by this share more as the noise reaches this share of a typical ray.
 NOISY_GROWTH, NOISY = 0.35, 0.04
+# A network is told at least this many times the error that TV leaves, since TV fits part of it. This was chosen on two
+# real scans and on simulations. That solve has this tolerance and limit.
+MISFIT_FACTOR, MISFIT_TOL, MISFIT_STEPS = 1.25, 1e-3, 200
 # With this many voxels, a solve takes long enough to show its progress unasked.
 LARGE = 2**23
 # The steps of Newton's method in the prox of the Poisson loss.
@@ -146,9 +150,28 @@ class CTProblem(Inverse):
     def noise(self) -> Tensor:
         """Estimate the (B,) standard error of a line integral, from measurement noise and discretisation error.
 
-        It is multiplied by the square root of any transmission.
+        It is multiplied by the square root of any transmission. For a network it also covers the error of the model.
         """
-        return torch.hypot(self.scans.ray_noise, self._grid_error).view(len(self.y), -1).mean(1)
+        level = torch.hypot(self.scans.ray_noise, self._grid_error).view(len(self.y), -1).mean(1)
+        if not has_network(self.settings.regularizer) or self.inliers is not None or self.y.shape[-1] < 2:
+            return level
+        return torch.maximum(level, MISFIT_FACTOR * self._measure_misfit())
+
+    @torch.no_grad()
+    def _measure_misfit(self) -> Tensor:
+        """Measure the (B,) level of the fine pattern in the rays that a reconstruction by TV leaves unexplained.
+
+        A network would draw that as streaks. Smooth errors, as of beam hardening, call for no more smoothing.
+        """
+        settings = self.settings
+        solver = SolverOptions(tol=max(settings.solver.tol, MISFIT_TOL), max_iter=MISFIT_STEPS)
+        fidelity = "l2" if self.shares is None else "weighted"
+        by_tv = self.replace(settings=Settings("tv", fidelity, settings.ndim, settings.bounds, solver=solver))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            residual = self.A(self.get_uncropped(restore(by_tv))) - self.y
+        steps = (residual if self.shares is None else residual * self.shares.sqrt()).diff()
+        return tree.norm(steps) / math.sqrt(2 * steps[0].numel())
 
     def weight(self, noise: Tensor) -> Tensor:
         """Compute the (B,) default regularization weight, roughly the noise per pixel of the back-projected data."""

@@ -25,6 +25,7 @@ from torchpdhg.mri.maps import average_frames, estimate_maps, estimate_smooth_ma
 from torchpdhg.mri.options import SERIES_REGULARIZERS, SeriesRegularizer
 from torchpdhg.mri.problem import (
     ERROR_FACTOR,
+    LEARNED_FACTOR,
     CartesianMeasurement,
     Measurement,
     NonCartesianMeasurement,
@@ -172,7 +173,9 @@ class DynamicMRIProblem(Inverse):
         """Reconstruct the series with these spatial and temporal regularization weights; None means automatic."""
         settings, noise = self.settings, None
         if settings.name is None:
-            return restore(self, None if weight is None else self._check_weight(weight, "weight"))
+            if weight is None:
+                return restore(self.replace(error_factor=LEARNED_FACTOR))
+            return restore(self, self._check_weight(weight, "weight"))
         kind = SERIES_REGULARIZERS[settings.name]
         time_weight = time_weight if kind.variation else 0.0
         if weight is None or time_weight is None:

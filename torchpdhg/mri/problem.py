@@ -46,7 +46,7 @@ from torchpdhg.solvers.solution import Solution
 
 # Unfolding amplifies the noise unevenly, and maps have errors of their own. This suits the validation scans.
 ERROR_FACTOR = 2.5
-# The same where the coils are whitened and samples are put back: for a learned regularizer, and for a denoiser.
+# The same with no weight given: for a learned regularizer and for series, and for a denoiser.
 LEARNED_FACTOR, DENOISER_FACTOR = 1.7, 3.5
 # The most of a network prior's residual that is put back. On the validation scans, all of it comes nearest to the full
 # scan, noise included. On simulations, less comes nearer to the truth.
