@@ -11,8 +11,6 @@ from benchmarks import bart
 from benchmarks.common import table
 from benchmarks.scans import FULL_SCANS, cases, read_slice
 from torchpdhg.cli import main
-from torchpdhg.mri.misfit import fit_least_squares
-from torchpdhg.operators import Sense
 
 
 def best_of(score, start, step=2**0.5):

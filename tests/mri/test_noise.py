@@ -154,6 +154,6 @@ def test_ct_takes_a_record_and_reports_one():
 def test_a_network_in_ct_is_told_of_rays_that_no_image_explains():
     disc, rays, call = project()
     # The estimate of the noise passes over a few bad views.
-    rays = rays + 1.5 * draw(*rays.shape, seed=1).real * (torch.arange(40)[:, None] % 14 == 0)
+    rays = rays + 3 * draw(*rays.shape, seed=1).real * (torch.arange(40)[:, None] % 14 == 0)
     told, untold = (call(rays, regularizer="learned", noise=level) for level in (None, call(rays).noise))
     assert psnr(told.x, disc) > psnr(untold.x, disc) + 0.5

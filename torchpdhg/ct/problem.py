@@ -39,8 +39,8 @@ from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.restoration import restore
 from torchpdhg.problems.settings import Settings
-from torchpdhg.solvers.reports import find_caller_level
 from torchpdhg.solvers.arguments import SolverOptions
+from torchpdhg.solvers.reports import find_caller_level
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution
 
 # The default weight's factor, and the least error of a ray, as a share of what one pixel of the object adds to it. The

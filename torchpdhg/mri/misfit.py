@@ -116,10 +116,15 @@ def compute_residuals(
     uneven. All three are weighted as in `fit_least_squares`. An `image` spares the first fit.
     """
     roots = kspace != 0 if areas is None else areas.sqrt()
-    probe = tree.random_like(kspace) * (roots != 0)
+    # Drawing for every coil would take as long as the fit, so each takes a shifted copy of one draw. Random phases
+    # along two axes make the copies independent.
+    count = kspace[0, 0].numel()
+    drawn = tree.random_like(kspace.new_empty((1, count + kspace.shape[1] - 1))).unfold(1, count, 1)
+    probe = drawn.reshape(kspace.shape[1:]) * tree.random_like(kspace[..., :1], 1).sgn()
+    probe = probe * tree.random_like(kspace[..., :1, :] if kspace.ndim > 3 else kspace, 2).sgn() * roots
     image = fit_least_squares(A, kspace, areas, steps).image if image is None else image
-    left = probe * roots - A(fit_least_squares(A, probe, areas, steps).image)
-    return kspace * roots - A(image), left, probe * roots
+    fitted = solve_cg(A.normal, A.adjoint(probe), None, steps, FIT_TOL)
+    return kspace * roots - A(image), probe - A(fitted), probe
 
 
 @torch.no_grad()
