@@ -3,7 +3,9 @@
 import math
 import multiprocessing
 import os
+import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import torch
 
@@ -52,10 +54,11 @@ def count_all():
         with torch.no_grad():
             for name, call, (y, *others), keywords in list_calls():
                 fast = pdhg.prepare(call, y, *others, **keywords)
-                plain, iterations = count(lambda: call(y, *others, **keywords))  # noqa: B023
-                ready = count(lambda: fast(y.clone()))[0]  # noqa: B023
+                plain, iterations = count(partial(call, y, *others, **keywords))
+                ready = count(partial(fast, y.clone()))[0]
                 cells = plain.operations, plain.programs, plain.waits, plain.uploads, ready.launches, ready.waits
                 rows.append([name, iterations, *cells])
+                print("Counted", name, file=sys.stderr)
         network, batch = pdhg.nn.UnrolledPDHG(iterations=10).to("cuda"), torch.rand(8, 1, 128, 128, device="cuda")
         step = [count(lambda: network(batch).square().mean().backward())[0] for _ in range(2)][-1]
     rows.append(

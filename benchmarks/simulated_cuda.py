@@ -366,6 +366,7 @@ def simulate():
 @contextmanager
 def use_cpu_kernels():
     """Take the kernels' values from the CPU's or from torch, which is far faster, and still count their launches."""
+    from torchpdhg.kernels import filtered_views
     from torchpdhg.kernels.codegen import _Plan
     from torchpdhg.kernels.cpu import cones, launch, rays
     from torchpdhg.operators.convolution import WeightedFilters
@@ -374,13 +375,14 @@ def use_cpu_kernels():
         return WeightedFilters(bank, weights).normal(x) + (0 if base is None else sign * base)
 
     twins = {
-        **{f"launch.{name}": getattr(launch, name) for name in ("tv_iterations", "tv_iterations_backward")},
-        "launch.tgv_iterations": launch.tgv_iterations,
-        "rays.project": rays.project,
-        "rays.back_project": lambda *arguments: rays.back_project(*arguments[:3]),
-        "cones.project": lambda *arguments: cones.project(*arguments[:3]),
-        "cones.back_project": lambda *arguments: cones.back_project(*arguments[:3]),
-        "weighted_filters.add_weighted_normal": add_weighted_normal,
+        **{f"cuda.launch.{name}": getattr(launch, name) for name in ("tv_iterations", "tv_iterations_backward")},
+        "cuda.launch.tgv_iterations": launch.tgv_iterations,
+        "cuda.rays.project": rays.project,
+        "cuda.rays.back_project": lambda *arguments: rays.back_project(*arguments[:3]),
+        "cuda.cones.project": lambda *arguments: cones.project(*arguments[:3]),
+        "cuda.cones.back_project": lambda *arguments: cones.back_project(*arguments[:3]),
+        "cuda.weighted_filters.add_weighted_normal": add_weighted_normal,
+        "filtered_views._sum_in_triton": filtered_views._sum_in_torch,
     }
 
     def launch_fused(plan, inputs, launch=_Plan.launch):
@@ -389,6 +391,6 @@ def use_cpu_kernels():
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(_Plan, "launch", launch_fused))
         for name, twin in twins.items():
-            path = f"torchpdhg.kernels.cuda.{name}"
+            path = f"torchpdhg.kernels.{name}"
             stack.enter_context(mock.patch(path, partial(_SIMULATION.launch_twins, pkgutil.resolve_name(path), twin)))
         yield
