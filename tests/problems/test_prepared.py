@@ -196,6 +196,14 @@ def test_an_argument_that_changes_later_is_followed(how, monkeypatch):
     assert_same(fast(y), call(y, *arguments))
 
 
+def test_a_change_to_an_earlier_calls_operator_does_not_reach_its_twin():
+    blurs = [Convolution(make_kernel()) for _ in range(2)]
+    (first, twin), y = (Custom(blur.forward, blur.adjoint) for blur in blurs), draw(blurs[0])
+    fast = pdhg.prepare(pdhg.reconstruct, first, y, 0.01, tol=1e-2)
+    blurs[0].kernel.mul_(0.5)
+    assert_same(fast(y, A=twin), pdhg.reconstruct(twin, y, 0.01, tol=1e-2))
+
+
 @pytest.mark.parametrize("own", [False, True])
 def test_gradients_are_those_of_the_plain_call_each_time(own):
     blur = Convolution(kernel := nn.Parameter(make_kernel()))

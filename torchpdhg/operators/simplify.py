@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
+from torchpdhg.core.devices import is_recorded
 from torchpdhg.core.module import get_kind, is_opaque, list_modules
 from torchpdhg.core.preparation import compute_once, describe_form, is_prepared
 from torchpdhg.core.tree import Tree
@@ -91,7 +92,22 @@ def prepare_operator(operator: LinearOperator, like: Tree) -> LinearOperator:
         return operator
     if get_kind(operator) is Block:
         return cast(Block, operator)._map_blocks(prepare_operator, like)
-    return compute_once_for(operator, like, lambda: _Prepared(operator, like))
+    if not (is_prepared() and is_opaque(operator)):
+        return compute_once_for(operator, like, lambda: _Prepared(operator, like))
+    ready, first, image = compute_once_for(
+        operator, like, lambda: (_Prepared(operator, like), operator, _apply_to_noise(operator, like))
+    )
+    if first is operator:
+        return ready
+    # The kept wrapper runs an earlier call's operator, whose owner may have changed it since, or may be learning it.
+    now = tree.leaves(_apply_to_noise(first, like))
+    unchanged = not is_recorded(*now) and all(map(torch.equal, now, tree.leaves(image)))
+    return ready if unchanged else _Prepared(operator, like)
+
+
+def _apply_to_noise(operator: LinearOperator, like: Tree) -> Tree:
+    noise = compute_once(lambda: tree.random_like(like, seed=3), describe_form(like))
+    return operator(tree.apply(torch.clone, noise))
 
 
 def compute_once_for(operator: LinearOperator, like: Tree, compute: Callable[[], Result], *others: Any) -> Result:
@@ -101,7 +117,7 @@ def compute_once_for(operator: LinearOperator, like: Tree, compute: Callable[[],
     form, identity = describe_form(like), cast(Any, operator)
     if is_opaque(operator) and not isinstance(operator, _Prepared):
         # A user's code may depend on anything, but a linear map is known by what it does to a random input.
-        image = operator(tree.apply(torch.clone, compute_once(lambda: tree.random_like(like, seed=3), form)))
+        image = _apply_to_noise(operator, like)
         parts = [part for part in list_modules(operator) if isinstance(part, LinearOperator)]
         claims = [(type(part), part.traits, vars(part).get("bound"), vars(part).get("check")) for part in parts]
         identity = image, operator.adjoint(image), claims
