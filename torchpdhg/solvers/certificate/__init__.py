@@ -273,7 +273,9 @@ def repair_gap(problem: Problem, goal: Goal, outcome: Outcome, gradient: Tree = 
     if not outcome.gap.isnan().any() or problem.repair is None or not has_float64(outcome.gap):
         return outcome
     duals = problem.find_duals(outcome.x, outcome.y, outcome.tau, gradient)
-    gap = replay(problem.repair._replace(slabs=problem.slabs).bound_gap, outcome.x, duals)[0]
+    repair = problem.repair._replace(slabs=problem.slabs)
+    # The gap alone, since no graph can return the generator that comes with it.
+    gap = replay(lambda x: repair.bound_gap(x, duals)[0], outcome.x)
     gap, certified = _take_gap(outcome[2:6], goal, gap)
     return outcome._replace(gap=gap, certified=certified)
 
