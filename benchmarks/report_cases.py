@@ -7,6 +7,7 @@ CPU, so that every device gets the same ones.
 import copy
 import math
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -160,6 +161,20 @@ def prepared_mri(device, side):
 def prepared_model(device, side):
     y = add_noise(draw_phantom(side, side), 0.1, device)
     return torch.no_grad()(prepare_with_graphs(pdhg.load("denoise-lpd").to(device), y, 0.1))
+
+
+@case()
+def refused_capture(device, side):
+    """A capture that CUDA refuses must leave the call, and torch's random numbers, working."""
+    y = draw_phantom(side, side).to(device)
+
+    def wait(y):
+        getattr(torch, device.type).synchronize()
+        return 2 * y
+
+    with warnings.catch_warnings(action="ignore"):
+        fast = pdhg.prepare(wait, y)
+    return lambda: fast(y) + 0 * torch.rand_like(y)
 
 
 @case()

@@ -120,6 +120,9 @@ class _Graph:
             raise RuntimeError("a capture is under way already")
         self.simulation.graph = self
 
+    def register_generator_state(self, generator):
+        pass
+
     def pool(self):
         return None
 
@@ -341,7 +344,9 @@ def simulate():
     replaced = {
         "CUDAGraph": partial(_Graph, simulation),
         "is_current_stream_capturing": lambda: simulation.graph is not None,
+        "graph_pool_handle": lambda: None,
         "is_initialized": lambda: True,
+        "default_generators": (None,),
         "get_sync_debug_mode": lambda: simulation.debug_mode,
         "set_sync_debug_mode": partial(setattr, simulation, "debug_mode"),
         "synchronize": lambda *_: simulation.count("waits"),

@@ -196,9 +196,10 @@ def test_an_argument_that_changes_later_is_followed(how, monkeypatch):
     assert_same(fast(y), call(y, *arguments))
 
 
-def test_a_change_to_an_earlier_calls_operator_does_not_reach_its_twin():
+@pytest.mark.parametrize("own", [False, True])
+def test_a_change_to_an_earlier_calls_operator_does_not_reach_its_twin(own):
     blurs = [Convolution(make_kernel()) for _ in range(2)]
-    (first, twin), y = (Custom(blur.forward, blur.adjoint) for blur in blurs), draw(blurs[0])
+    (first, twin), y = (Custom(blur.forward, blur.adjoint) if own else blur for blur in blurs), draw(blurs[0])
     fast = pdhg.prepare(pdhg.reconstruct, first, y, 0.01, tol=1e-2)
     blurs[0].kernel.mul_(0.5)
     assert_same(fast(y, A=twin), pdhg.reconstruct(twin, y, 0.01, tol=1e-2))
@@ -294,6 +295,29 @@ def test_a_graph_follows_each_change_to_its_model():
                 assert torch.equal(result, model(y))
             assert counts.replays == 1 and not counts.waits, counts
     assert fast(y).requires_grad
+
+
+class Settings:
+    gain = 2.0
+
+
+class Scaled(nn.Module):
+    @property
+    def gain(self):
+        return Settings.gain
+
+    def forward(self, y):
+        return self.gain * y
+
+
+@on_simulated_cuda
+def test_a_graph_follows_a_property_and_the_attribute_of_a_class():
+    fast = pdhg.prepare(Scaled(), y := torch.ones(2, device="cuda"))
+    Settings.gain += 1
+    for _ in range(3):
+        with simulate() as counts:
+            assert fast(y).tolist() == [Settings.gain] * 2
+    assert counts.replays == 1, counts
 
 
 @pytest.mark.parametrize("name", ["logs", "changes its input", "waits", "hides a tensor"])

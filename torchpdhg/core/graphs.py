@@ -9,7 +9,7 @@ import warnings
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -39,17 +39,18 @@ Rebuild = Callable[[list[Any], list[Tensor]], Any]
 class _Graph(NamedTuple):
     graph: Any
     # By their places among the arguments' tensors: those that it reads where they lie, and buffers for the others.
-    in_place: dict[int, Tensor]
+    in_place: dict[int, tuple[Tensor, int]]
     buffers: dict[int, Tensor]
     results: list[Tensor]
     rebuild: Rebuild
 
     def fits(self, tensors: list[Tensor]) -> bool:
-        return all(tensors[place].data_ptr() == own.data_ptr() for place, own in self.in_place.items())
+        return all(tensors[place].data_ptr() == address for place, (_, address) in self.in_place.items())
 
     def replay(self, inventory: Inventory) -> Any:
         _copy_all(list(self.buffers.values()), [inventory.tensors[place] for place in self.buffers])
-        self.graph.replay()
+        with torch.inference_mode():
+            self.graph.replay()
         _copy_all(results := list(map(_allocate_like, self.results)), self.results)
         return self.rebuild(inventory.objects, results)
 
@@ -124,8 +125,8 @@ class Graphs:
             self.streams[device] = torch.cuda.Stream()
         key, before = _make_key(inventory), [_compact(tensors[place]).clone() for place in changing]
         versions = _read_versions(tensors)
-        # Libraries set up their workspace for each stream, which they cannot do during a capture.
-        with self.suspend(), _use_stream(self.streams[device]), _watch_for_waits() as waits:
+        # On the caller's stream, since code from outside torch may know no other.
+        with self.suspend(), _watch_for_waits() as waits:
             result = call()
         entry.eager = True
         try:
@@ -158,20 +159,32 @@ class Graphs:
         buffers = dict(zip(changing, self._find_buffers("in", [tensors[place] for place in changing]), strict=True))
         outputs = self._find_buffers("out", like)
         # Whatever the caller later does to a tensor, the memory that the graph reads must stay.
-        in_place = {place: own.detach() for place, own in enumerate(tensors) if own.is_cuda and place not in buffers}
+        in_place = {
+            n: (own.detach(), own.data_ptr()) for n, own in enumerate(tensors) if own.is_cuda and n not in buffers
+        }
         others = (entry.graph for entry in self.entries.values() if entry.graph is not None)
-        pool = next((other.graph.pool() for other in others if other.results[0].device == device), None)
+        pools = [other.graph.pool() for other in others if other.results[0].device == device]
+        pool = pools[0] if pools else torch.cuda.graph_pool_handle()
         with self.suspend(), _use_stream(self.streams[device]), ExitStack() as stack:
             for place, buffer in buffers.items():
                 stack.callback(setattr, tensors[place], "data", tensors[place].data)
                 tensors[place].data = buffer
+            # Autocast frees its copies of the weights when its block ends, so the graph must make its own.
+            stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+            torch.set_autocast_cache_enabled(False)
             # Collecting an old graph in the middle would spoil the capture.
             stack.callback(gc.enable if gc.isenabled() else gc.disable)
             gc.disable()
             # The eager run has already given any warning.
             stack.enter_context(warnings.catch_warnings(action="ignore"))
-            graph.capture_begin(pool=pool, capture_error_mode="thread_local")
-            stack.callback(graph.capture_end)
+            # Libraries set up their workspace for each stream, which they cannot do during a capture.
+            call()
+            # In older releases of torch, all graphs write to two tensors of the generator that the first one makes.
+            with torch.inference_mode(False):
+                graph.register_generator_state(torch.cuda.default_generators[device.index])
+            with torch.inference_mode():
+                graph.capture_begin(pool=pool, capture_error_mode="thread_local")
+            stack.callback(_end_capture, graph, device, pool)
             with _MemoryWatch() as watch:
                 result = call()
             rebuild, results = _take_apart(result, inventory)
@@ -191,12 +204,34 @@ class Graphs:
         return buffers
 
 
+def _end_capture(graph: Any, device: torch.device, pool: Any) -> None:
+    """End a capture. If CUDA has refused it, tidy up what older releases of torch then leave, and raise."""
+    try:
+        graph.capture_end()
+    except RuntimeError:
+        for name in ("_cuda_endAllocateToPool", "_cuda_endAllocateCurrentStreamToPool"):
+            with suppress(AttributeError, RuntimeError):
+                getattr(torch._C, name)(device.index, pool)
+        # Only the end of a capture sets the random generator back to its ordinary mode.
+        with suppress(RuntimeError), torch.inference_mode():
+            (empty := torch.cuda.CUDAGraph()).capture_begin(capture_error_mode="thread_local")
+            empty.capture_end()
+        raise
+
+
 def _make_key(inventory: Inventory) -> Hashable:
     """Sum up all that a capture freezes: the arguments' form, the values of their CPU tensors, and torch's modes."""
     hosts = (own.detach().resolve_conj().resolve_neg() for own in inventory.tensors if not own.is_cuda)
-    values = tuple(own.reshape(-1).contiguous().view(torch.uint8).numpy().tobytes() for own in hosts)
+    values = tuple(
+        own.reshape(-1).clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy().tobytes()
+        for own in hosts
+    )
     autocast = torch.is_autocast_enabled("cuda") and torch.get_autocast_dtype("cuda")
-    return inventory.description, values, autocast, torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+    products = torch.backends.cuda.matmul, getattr(torch.backends.cudnn, "conv", torch.backends.cudnn)
+    # torch 2.9 renamed these flags.
+    rounding = tuple(getattr(flags, "fp32_precision", None) or flags.allow_tf32 for flags in products)
+    modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), torch.are_deterministic_algorithms_enabled()
+    return inventory.description, values, autocast, rounding, modes
 
 
 def _take_apart(result: Any, inventory: Inventory) -> tuple[Rebuild, list[Tensor]]:

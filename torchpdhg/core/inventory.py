@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device})
+VALUES = (*SCALARS, Tensor, np.ndarray, tuple, list, dict)
 UNCHANGING = (type, ModuleType, CodeType, Enum)
 # An object that is larger than this one keeps state in C, where nothing can be seen.
 PLAIN_SIZE = type("Plain", (), {}).__basicsize__
@@ -64,6 +65,8 @@ class Inventory:
                 raise HiddenStateError(kind.__name__)
             self.tensors.append(value)
             return describe_layout(value)
+        if isinstance(value, type) and self._derived:
+            return value, self._describe_all(_list_own_members(value))
         if isinstance(value, UNCHANGING) or (not self._derived and hasattr(kind, "_never_changes")):
             return (value,)
         if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject and value.nbytes <= MOST_READ:
@@ -117,9 +120,13 @@ def _list_names(code: CodeType) -> Iterator[str]:
 
 
 def _list_own_members(kind: type) -> list[Any]:
-    """List the methods, numbers and tensors that a user's own class defines, with those of its own parents."""
-    members = (member for each in kind.__mro__ if _is_users(each.__module__) for member in vars(each).values())
-    return [member for member in members if isinstance(member, (FunctionType, int, float, Tensor))]
+    """List the methods, properties and values that a user's own class defines, with those of its own parents."""
+    members = []
+    for name, member in (item for each in kind.__mro__ if _is_users(each.__module__) for item in vars(each).items()):
+        member = member.fget if isinstance(member, property) else getattr(member, "__func__", member)
+        if isinstance(member, FunctionType) or (isinstance(member, VALUES) and not name.startswith("__")):
+            members.append(member)
+    return members
 
 
 def _is_filled(cell: CellType) -> bool:

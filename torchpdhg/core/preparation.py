@@ -33,9 +33,24 @@ _thread = threading.local()
 @dataclass
 class _Kept:
     # Copies, since the caller may change a tensor in place.
-    tensors: list[Tensor]
+    copies: list[list[Tensor]]
+    sources: tuple[Any, ...]
     result: Any
     last_call: int
+
+    def fits(self, given: Inventory) -> bool:
+        """Whether the `given` sources and its own, which the result may hold, have the values that it came from."""
+        if not all(map(_has_values, given.tensors, self.copies)):
+            return False
+        try:
+            own = Inventory(*self.sources, derived=False)
+        except HiddenStateError:
+            return False
+        if own.description != given.description or is_recorded(*own.tensors):
+            return False
+        return all(
+            old is new or _has_values(old, copy) for old, new, copy in zip(own.tensors, given.tensors, self.copies)
+        )
 
 
 class Preparation:
@@ -56,7 +71,7 @@ class Preparation:
             oldest = self.graphs.calls - RESULT_LIFE
             recent = ((key, [own for own in kept if own.last_call >= oldest]) for key, kept in self.kept.items())
             self.kept = {key: kept for key, kept in recent if kept}
-            if torch.cuda.is_initialized():
+            if torch.cuda.is_initialized() and not torch.cuda.is_current_stream_capturing():
                 # All calls share the graphs' buffers, so one on another stream waits for the last.
                 if (stream := torch.cuda.current_stream()) != self.stream and self.stream is not None:
                     stream.wait_stream(self.stream)
@@ -65,31 +80,35 @@ class Preparation:
 
     def recall(self, compute: Callable[[], Result], sources: tuple[Any, ...]) -> Result:
         try:
-            inventory = Inventory(compute.__code__, *sources, derived=False)
+            inventory = Inventory(*sources, derived=False)
         except HiddenStateError:
             return compute()
         tensors = inventory.tensors
         if is_recorded(*tensors) or not all(map(can_synchronise, tensors)):
             return compute()
-        values = [part for tensor in tensors for part in _list_values(tensor.detach())]
-        if sum(own.nbytes for own in values) > self.most_bytes:
+        values = list(map(_list_values, tensors))
+        if sum(own.nbytes for parts in values for own in parts) > self.most_bytes:
             return compute()
         # Autograd refuses tensors that were made in inference mode.
-        key = inventory.description, torch.is_inference_mode_enabled()
+        key = compute.__code__, inventory.description, torch.is_inference_mode_enabled()
         for kept in self.kept.get(key, ()):
-            if all(map(torch.equal, kept.tensors, values)):
+            if kept.fits(inventory):
                 kept.last_call = self.graphs.calls
                 return kept.result
-        kept = _Kept([own.clone() for own in values], compute(), self.graphs.calls)
+        kept = _Kept([[own.clone() for own in parts] for parts in values], sources, compute(), self.graphs.calls)
         self.kept.setdefault(key, []).insert(0, kept)
         return kept.result
 
 
 def _list_values(tensor: Tensor) -> list[Tensor]:
     if tensor.layout == torch.strided:
-        return [tensor]
-    entries = tensor.to_sparse_coo()
+        return [tensor.detach()]
+    entries = tensor.detach().to_sparse_coo()
     return [entries._indices(), entries._values()]
+
+
+def _has_values(tensor: Tensor, values: list[Tensor]) -> bool:
+    return all(map(torch.equal, _list_values(tensor), values))
 
 
 @contextmanager
