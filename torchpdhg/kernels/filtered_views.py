@@ -10,8 +10,9 @@ from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_on_host, is_recorded, is_traced, is_transformed
+from torchpdhg.kernels.agreement import require_close
 from torchpdhg.kernels.first_use import is_trusted
-from torchpdhg.kernels.projectors import make_random, require_close, suits_triton, tabulate_views
+from torchpdhg.kernels.projectors import make_random, suits_triton, tabulate_views
 
 # torch holds so many places of pixels in views at a time.
 CHUNK_ENTRIES = 2**21

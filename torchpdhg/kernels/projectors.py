@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.devices import is_on_host, is_transformed
+from torchpdhg.kernels.agreement import require_close
 from torchpdhg.kernels.first_use import is_trusted
 
 # The torch paths hold this many crossings of rays and lines at a time.
@@ -89,11 +90,6 @@ def make_random() -> Callable[..., Tensor]:
     """Make a function that draws uniform CPU tensors of given sizes, with a seed of its own."""
     generator = torch.Generator("cpu").manual_seed(0)
     return lambda *sizes: torch.rand(sizes, generator=generator, device="cpu", dtype=torch.float32).double()
-
-
-def require_close(found: Tensor, wanted: Tensor) -> None:
-    error = 1000 * torch.finfo(wanted.dtype).eps
-    torch.testing.assert_close(found, wanted, rtol=error, atol=error)
 
 
 def tabulate_views(angles: Tensor, columns: float, curvature: float, *constants: Any) -> Tensor:
