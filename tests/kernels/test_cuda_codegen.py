@@ -13,13 +13,13 @@ import torchpdhg as pdhg
 from benchmarks.simulated_cuda import simulate
 from tests.support.devices import as_on_a_gpu
 from tests.support.simulated import on_simulated_cuda
-from tests.support.triton_compiler import compile_clean
+from tests.support.triton_compiler import CAPABILITIES, compile_clean
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import quantise
 from torchpdhg.functions import L21, SquaredL2
 from torchpdhg.kernels import codegen, first_use
 from torchpdhg.kernels.codegen import arithmetic, fuse, source
-from torchpdhg.operators import Gradient, Sense
+from torchpdhg.operators import Gradient, Radon, Sense
 
 
 def real_arithmetic(a, b, s):
@@ -123,6 +123,24 @@ def test_torch_runs_what_a_program_would_get_wrong():
     assert x.sum().item() == 12
 
 
+@pytest.mark.parametrize("axes", [(1, 2), 2])
+@on_simulated_cuda
+def test_entries_that_cancel_or_are_below_one_count_as_true(axes):
+    x, is_used = torch.tensor([[[0.25, -0.25], [0, 0], [0, 0]]]), fuse(lambda x: (x * 2 - x).any(axes))
+    assert is_used(x.to("cuda")).tolist() == is_used(x).tolist()
+
+
+@on_simulated_cuda
+def test_a_remembered_plan_follows_the_default_dtype():
+    x, third = torch.ones(2, 3).to("cuda"), fuse(lambda x: (x > 0) / 3 + 1)
+    third(x)
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert third(x).tolist() == [[1 / 3 + 1] * 3] * 2
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 @on_simulated_cuda
 def test_a_wrong_program_gives_way_with_a_warning():
     x, clip = torch.tensor([[-1.0, 2.0]]).to("cuda"), fuse(lambda x: x.relu() * 4 / 2)
@@ -214,15 +232,23 @@ def list_sources(call):
     return {stage.source for plan, _ in list_plans(call) for stage in plan.stages}
 
 
-@pytest.mark.usefixtures("no_triton")
-def test_other_sizes_and_weights_need_no_new_program():
-    def solve(side, batch, weight):
-        y, kernel = torch.rand(batch, 1, side, side + 3), torch.ones(3, 3) / 9
-        return lambda: pdhg.deblur(y, kernel, weight, tol=0, max_iter=1)
+def list_short_calls(side, batch, weight):
+    y, kernel, angles = torch.rand(batch, 1, side, side + 3), torch.ones(3, 3) / 9, torch.arange(side) * math.pi / side
+    sinogram, short = Radon(angles, side)(torch.rand(side, side)), {"tol": 0, "max_iter": 1}
+    return {
+        "periodic": lambda: pdhg.deblur(y, kernel, weight, padding="circular", **short),
+        "reflect": lambda: pdhg.deblur(y, kernel, weight, padding="reflect", **short),
+        "tgv": lambda: pdhg.denoise(y, weight, regularizer="tgv", **short),
+        "ct": lambda: pdhg.reconstruct_ct(sinogram, weight, angles=angles, centre=(sinogram.shape[1] - 1) / 2, **short),
+    }
 
-    first = list_sources(solve(12, 2, 0.1))
+
+@pytest.mark.usefixtures("no_triton")
+@pytest.mark.parametrize("name", ["periodic", "reflect", "tgv", "ct"])
+def test_other_sizes_and_weights_need_no_new_program(name):
+    first = list_sources(list_short_calls(12, 2, 0.1)[name])
     assert len(first) > 10
-    assert list_sources(solve(40, 3, 0.03)) == first
+    assert list_sources(list_short_calls(40, 3, 0.03)[name]) == first
 
 
 @pytest.mark.usefixtures("no_triton")
@@ -241,3 +267,19 @@ def test_the_programs_compile_with_no_spill_or_fence(name, capability):
     plans = list_plans(run_cases if name == "operations" else list_main_calls(16)[name])
     binaries = compile_clean(lambda: [plan.launch(inputs) for plan, inputs in plans], capability)
     assert not any(binary.atomics for binary in binaries)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_triton")
+@pytest.mark.parametrize("capability", CAPABILITIES)
+@pytest.mark.parametrize("name", ["deblur", "mri", "reflect", "tgv", "ct"])
+def test_the_longest_programs_of_each_call_compile_for_both_gpus(name, capability):
+    """The calls have some 200 programs, which take minutes to compile. Only long ones come near to spilling."""
+    plans = list_plans((list_main_calls(16) | list_short_calls(16, 1, 0.1))[name])
+    launches = {
+        stage.source: partial(plan._replace(stages=[stage]).launch, inputs)
+        for plan, inputs in plans
+        for stage in plan.stages
+    }
+    binaries = compile_clean(lambda: [launches[each]() for each in sorted(launches, key=len)[-3:]], capability)
+    assert [binary.atomics for binary in binaries] == [0] * 3

@@ -59,7 +59,7 @@ def _run(function: Callable[..., Any], arguments: tuple[Any, ...], plans: dict[A
     """Run a function by its plan for arguments of this kind, which is made now if need be, or else in torch."""
     found: dict[int, tuple[int, Tensor]] = {}
     try:
-        key = _describe(arguments, found)
+        key = _describe(arguments, found), torch.get_default_dtype()
     except Unfusable:
         found.clear()
     inputs = [tensor for _, tensor in found.values()]

@@ -193,6 +193,8 @@ class Writer(Arithmetic):
     def _finish_sum(self, node: Node, index: Index) -> Value:
         source, axes = node.arguments[0], _list_axes(node)
         count = math.prod(source.shape[axis] for axis in axes)
+        if node.name == "any" and source.dtype != torch.bool:
+            raise Unfusable("any of numbers, whose sum may be zero")
         if node in self.sums:
             if index[0].startswith("v"):
                 raise Unfusable("a sum of another sample")
