@@ -1,9 +1,12 @@
 """Prepared calls give the plain call's answers, for less work."""
 
+import copy
 import dataclasses
 import inspect
 import math
+import pickle
 import threading
+import time
 import types
 import warnings
 from functools import partial
@@ -250,6 +253,12 @@ def test_memory_stays_bounded_when_every_call_has_another_operator():
     assert 0 < sizes[5] == sizes[-1]
 
 
+def test_a_copy_works_by_itself():
+    fast, plain, draw_next = prepare_case("deblur")
+    for other in (copy.deepcopy(fast), pickle.loads(pickle.dumps(fast))):
+        assert_same(other(y := draw_next()), plain(y))
+
+
 def test_threads_may_share_one():
     fast, plain, draw_next = prepare_case("own blur")
     scans, results = [draw_next() for _ in range(4)], {}
@@ -320,7 +329,7 @@ def test_a_graph_follows_a_property_and_the_attribute_of_a_class():
     assert counts.replays == 1, counts
 
 
-@pytest.mark.parametrize("name", ["logs", "changes its input", "waits", "hides a tensor"])
+@pytest.mark.parametrize("name", ["logs", "changes its input", "waits", "hides a tensor", "prints", "draws"])
 @on_simulated_cuda
 def test_a_call_that_no_graph_could_repeat_runs_eagerly(name):
     log, settings = [], types.ModuleType("settings")
@@ -328,6 +337,8 @@ def test_a_call_that_no_graph_could_repeat_runs_eagerly(name):
         "logs": lambda y: log.append(0) or 2 * y,
         "changes its input": lambda y: 2 * y.add_(1),
         "waits": lambda y: y * (2 if y.sum() > 4 else 3),
+        "prints": lambda y: print(end="") or 2 * y,
+        "draws": lambda y: y * (np.random.rand() < 2),
         "hides a tensor": lambda y: y + settings.offset,
     }[name]
     settings.offset = torch.ones(4, device="cuda")
@@ -336,15 +347,16 @@ def test_a_call_that_no_graph_could_repeat_runs_eagerly(name):
     for value in (2, 0, 2):
         settings.offset = settings.offset + 1
         given, twin = (torch.full((4,), float(value), device="cuda") for _ in range(2))
-        assert torch.equal(fast(given), call(twin)) and torch.equal(given, twin)
+        with simulate() as counts:
+            assert torch.equal(fast(given), call(twin)) and torch.equal(given, twin) and not counts.replays
     assert len(log) == 6 * (name == "logs")
 
 
 @on_simulated_cuda
 def test_a_graph_that_disagrees_is_dropped_with_one_warning():
-    y = torch.zeros(4, device="cuda")
+    y = torch.zeros(4, device="cuda", dtype=torch.int64)
     with pytest.warns(UserWarning, match="runs eagerly") as caught:
-        fast = pdhg.prepare(lambda y: y + torch.rand_like(y), y)
+        fast = pdhg.prepare(lambda y: y + time.perf_counter_ns(), y)
         with simulate() as counts:
-            assert not torch.equal(fast(y), fast(y))
+            assert len({int(fast(y)[0]) for _ in range(4)}) > 1
     assert (len(caught), counts.replays) == (1, 0)

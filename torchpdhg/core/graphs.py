@@ -5,6 +5,8 @@ those that change from call to call are copied to the graph's own buffers, and i
 """
 
 import gc
+import pickle
+import random
 import warnings
 import weakref
 from collections import defaultdict
@@ -13,6 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -124,14 +127,14 @@ class Graphs:
         if device not in self.streams:
             self.streams[device] = torch.cuda.Stream()
         key, before = _make_key(inventory), [_compact(tensors[place]).clone() for place in changing]
-        versions = _read_versions(tensors)
+        counters = _read_counters(tensors)
         # On the caller's stream, since code from outside torch may know no other.
         with self.suspend(), _watch_for_waits() as waits:
             result = call()
         entry.eager = True
         try:
             # A replay would not repeat a change that the call makes to its arguments.
-            if waits or _make_key(after := Inventory(*roots)) != key or versions != _read_versions(after.tensors):
+            if waits or _make_key(after := Inventory(*roots)) != key or counters != _read_counters(after.tensors):
                 return result
             if any(old is not new for old, new in zip(tensors, after.tensors, strict=True)):
                 return result
@@ -325,8 +328,10 @@ def _locate_all(values: Any) -> set[int]:
     return {own.untyped_storage().data_ptr() if own.layout == torch.strided else id(own) for own in tensors}
 
 
-def _read_versions(tensors: list[Tensor]) -> list[int]:
-    return [0 if tensor.is_inference() else tensor._version for tensor in tensors]
+def _read_counters(tensors: list[Tensor]) -> Any:
+    """Read what shows that a tensor was written to, or that the host drew a random number."""
+    generators = random.getstate(), pickle.dumps(np.random.get_state()), torch.get_rng_state().tolist()
+    return [0 if tensor.is_inference() else tensor._version for tensor in tensors], generators
 
 
 def _compact(tensor: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device})
 VALUES = (*SCALARS, Tensor, np.ndarray, tuple, list, dict)
+INPUT_AND_OUTPUT = frozenset({"print", "open", "input"})
 UNCHANGING = (type, ModuleType, CodeType, Enum)
 # An object that is larger than this one keeps state in C, where nothing can be seen.
 PLAIN_SIZE = type("Plain", (), {}).__basicsize__
@@ -110,7 +111,11 @@ def _is_users(module: str | None) -> bool:
 def _read_globals(function: FunctionType) -> list[Any]:
     if not _is_users(function.__globals__.get("__name__")):
         return []
-    return [function.__globals__.get(name) for name in _list_names(function.__code__)]
+    if not INPUT_AND_OUTPUT.isdisjoint(names := list(_list_names(function.__code__))):
+        raise HiddenStateError("a function that reads or writes outside the program")
+    found = [function.__globals__.get(name) for name in names]
+    modules = [own for own in found if isinstance(own, ModuleType) and _is_users(own.__name__)]
+    return [vars(function), *found, *(vars(module).get(name) for module in modules for name in names)]
 
 
 def _list_names(code: CodeType) -> Iterator[str]:

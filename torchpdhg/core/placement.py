@@ -77,7 +77,7 @@ def place_argument(value: Any, name: str, device: torch.device) -> Any:
     if hasattr(value, "tocoo"):
         return _upload(convert_sparse(value, name), device)
     if isinstance(value, np.ndarray):
-        is_array = value.ndim > (0 if name in ARRAYS else 1)
+        is_array = name != "init" and value.ndim > (0 if name in ARRAYS else 1)
     elif type(value) in (tuple, list):
         grouped = type(value) in GROUPS.get(name, ())
         is_array = name in ARRAYS and not grouped and not any(isinstance(part, Tensor) for part in value)

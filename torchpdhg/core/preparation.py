@@ -63,6 +63,10 @@ class Preparation:
         self.most_bytes, self.kept = most_bytes, dict[Hashable, list[_Kept]]()
         self.graphs, self.lock, self.stream = Graphs(partial(_make_current, None)), threading.RLock(), None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy starts with nothing kept.
+        return Preparation, (self.most_bytes,)
+
     @contextmanager
     def activate(self) -> Iterator[None]:
         """Run one call of the series, after dropping what the last few have not used."""

@@ -72,7 +72,7 @@ class Measured:
 
     def find_measured(self) -> Tensor:
         """Return a boolean mask of the entries of y that the forward operator actually measures."""
-        return self.A(self.probe.noise) != 0
+        return compute_once_for(self.A, self.like, lambda: self.A(self.probe.noise) != 0, self.ndim)
 
     def normal(self, x: Tensor) -> Tensor:
         """Apply AᴴA, and keep the real part for a real x."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.linalg import Map, restrict
+from torchpdhg.core.preparation import compute_once, describe_form
 from torchpdhg.operators.fourier import crop_or_pad, filter_by_fft, make_impulse, taper_psf
 
 # Smaller images leave no room for a window round an impulse.
@@ -96,6 +97,9 @@ class NormalProbe:
     @cached_property
     def noise(self) -> Tensor:
         """A fixed noise image with unit power at every frequency, used as a probe to estimate a matrix's trace."""
+        return compute_once(lambda: self._draw_noise(), describe_form(self.like), self.ndim)
+
+    def _draw_noise(self) -> Tensor:
         # With this probe, the estimate is exact for a circulant matrix.
         phases = fft.fftn(tree.random_like(self.like), dim=self.axes).sgn()
         return restrict(fft.ifftn(phases, dim=self.axes, norm="ortho"), self.like).contiguous()

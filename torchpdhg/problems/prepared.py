@@ -43,7 +43,10 @@ class Prepared(Generic[Result]):
         if not callable(call) or isinstance(call, type):
             raise TypeError(f"prepare takes a function or a model, and then its arguments, not {call!r:.60}")
         self._call, self._preparation = call, Preparation()
-        self._signature = inspect.signature(call.forward if isinstance(call, nn.Module) else call)
+        try:
+            self._signature = inspect.signature(call.forward if isinstance(call, nn.Module) else call)
+        except ValueError:  # Compiled functions have none.
+            self._signature = inspect.signature(lambda *_, **__: None)
         self._place = int(next(iter(self._signature.parameters), None) == "A")
         self._arguments, self._keywords = self._bind(arguments, keywords)
         if len(self._arguments) <= self._place:

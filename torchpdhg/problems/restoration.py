@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_data, require_finite, widen
+from torchpdhg.core.checks import as_data, require_device, require_finite, widen
 from torchpdhg.core.devices import is_on_host, use_full_precision, wrap_solver_call
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.linalg import attach_implicit_gradient, quantise
-from torchpdhg.core.module import get_kind
+from torchpdhg.core.module import get_kind, list_tensors
 from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.core.scalars import MAX_ITER, require_choice
 from torchpdhg.estimation import CountScale, WienerFit, fit_wiener, measure_spread
@@ -297,6 +297,8 @@ def reconstruct(
         raise ValueError(f"y has shape {tuple(given.shape)}, but its first axis must be the batch; pass y[None]")
     data = widen(given)
     require_finite(data, "y")
+    for tensor in list_tensors(A):
+        require_device(tensor, "a tensor of A", data, "y")
     settings = parse_settings(
         "reconstruct", options, regularizer=regularizer, fidelity=fidelity, ndim=ndim, noise=noise
     )
