@@ -1,9 +1,12 @@
 """Prepared calls give the plain call's answers, for less work."""
 
+import copy
 import dataclasses
 import inspect
 import math
+import pickle
 import threading
+import time
 import types
 import warnings
 from functools import partial
@@ -197,6 +200,15 @@ def test_an_argument_that_changes_later_is_followed(how, monkeypatch):
 
 
 @pytest.mark.parametrize("own", [False, True])
+def test_a_change_to_an_earlier_calls_operator_does_not_reach_its_twin(own):
+    blurs = [Convolution(make_kernel()) for _ in range(2)]
+    (first, twin), y = (Custom(blur.forward, blur.adjoint) if own else blur for blur in blurs), draw(blurs[0])
+    fast = pdhg.prepare(pdhg.reconstruct, first, y, 0.01, tol=1e-2)
+    blurs[0].kernel.mul_(0.5)
+    assert_same(fast(y, A=twin), pdhg.reconstruct(twin, y, 0.01, tol=1e-2))
+
+
+@pytest.mark.parametrize("own", [False, True])
 def test_gradients_are_those_of_the_plain_call_each_time(own):
     blur = Convolution(kernel := nn.Parameter(make_kernel()))
     A = Custom(lambda x: blur(x), lambda y: blur.H(y)) if own else blur
@@ -239,6 +251,12 @@ def test_memory_stays_bounded_when_every_call_has_another_operator():
         fast(y, make_kernel(1.1 + count))
         sizes.append(sum(map(len, fast._preparation.kept.values())))
     assert 0 < sizes[5] == sizes[-1]
+
+
+def test_a_copy_works_by_itself():
+    fast, plain, draw_next = prepare_case("deblur")
+    for other in (copy.deepcopy(fast), pickle.loads(pickle.dumps(fast))):
+        assert_same(other(y := draw_next()), plain(y))
 
 
 def test_threads_may_share_one():
@@ -288,7 +306,30 @@ def test_a_graph_follows_each_change_to_its_model():
     assert fast(y).requires_grad
 
 
-@pytest.mark.parametrize("name", ["logs", "changes its input", "waits", "hides a tensor"])
+class Settings:
+    gain = 2.0
+
+
+class Scaled(nn.Module):
+    @property
+    def gain(self):
+        return Settings.gain
+
+    def forward(self, y):
+        return self.gain * y
+
+
+@on_simulated_cuda
+def test_a_graph_follows_a_property_and_the_attribute_of_a_class():
+    fast = pdhg.prepare(Scaled(), y := torch.ones(2, device="cuda"))
+    Settings.gain += 1
+    for _ in range(3):
+        with simulate() as counts:
+            assert fast(y).tolist() == [Settings.gain] * 2
+    assert counts.replays == 1, counts
+
+
+@pytest.mark.parametrize("name", ["logs", "changes its input", "waits", "hides a tensor", "prints", "draws"])
 @on_simulated_cuda
 def test_a_call_that_no_graph_could_repeat_runs_eagerly(name):
     log, settings = [], types.ModuleType("settings")
@@ -296,6 +337,8 @@ def test_a_call_that_no_graph_could_repeat_runs_eagerly(name):
         "logs": lambda y: log.append(0) or 2 * y,
         "changes its input": lambda y: 2 * y.add_(1),
         "waits": lambda y: y * (2 if y.sum() > 4 else 3),
+        "prints": lambda y: print(end="") or 2 * y,
+        "draws": lambda y: y * (np.random.rand() < 2),
         "hides a tensor": lambda y: y + settings.offset,
     }[name]
     settings.offset = torch.ones(4, device="cuda")
@@ -304,15 +347,16 @@ def test_a_call_that_no_graph_could_repeat_runs_eagerly(name):
     for value in (2, 0, 2):
         settings.offset = settings.offset + 1
         given, twin = (torch.full((4,), float(value), device="cuda") for _ in range(2))
-        assert torch.equal(fast(given), call(twin)) and torch.equal(given, twin)
+        with simulate() as counts:
+            assert torch.equal(fast(given), call(twin)) and torch.equal(given, twin) and not counts.replays
     assert len(log) == 6 * (name == "logs")
 
 
 @on_simulated_cuda
 def test_a_graph_that_disagrees_is_dropped_with_one_warning():
-    y = torch.zeros(4, device="cuda")
+    y = torch.zeros(4, device="cuda", dtype=torch.int64)
     with pytest.warns(UserWarning, match="runs eagerly") as caught:
-        fast = pdhg.prepare(lambda y: y + torch.rand_like(y), y)
+        fast = pdhg.prepare(lambda y: y + time.perf_counter_ns(), y)
         with simulate() as counts:
-            assert not torch.equal(fast(y), fast(y))
+            assert len({int(fast(y)[0]) for _ in range(4)}) > 1
     assert (len(caught), counts.replays) == (1, 0)

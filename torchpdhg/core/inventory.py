@@ -14,6 +14,8 @@ import torch
 from torch import Tensor, nn
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device})
+VALUES = (*SCALARS, Tensor, np.ndarray, tuple, list, dict)
+INPUT_AND_OUTPUT = frozenset({"print", "open", "input"})
 UNCHANGING = (type, ModuleType, CodeType, Enum)
 # An object that is larger than this one keeps state in C, where nothing can be seen.
 PLAIN_SIZE = type("Plain", (), {}).__basicsize__
@@ -64,6 +66,8 @@ class Inventory:
                 raise HiddenStateError(kind.__name__)
             self.tensors.append(value)
             return describe_layout(value)
+        if isinstance(value, type) and self._derived:
+            return value, self._describe_all(_list_own_members(value))
         if isinstance(value, UNCHANGING) or (not self._derived and hasattr(kind, "_never_changes")):
             return (value,)
         if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject and value.nbytes <= MOST_READ:
@@ -107,7 +111,11 @@ def _is_users(module: str | None) -> bool:
 def _read_globals(function: FunctionType) -> list[Any]:
     if not _is_users(function.__globals__.get("__name__")):
         return []
-    return [function.__globals__.get(name) for name in _list_names(function.__code__)]
+    if not INPUT_AND_OUTPUT.isdisjoint(names := list(_list_names(function.__code__))):
+        raise HiddenStateError("a function that reads or writes outside the program")
+    found = [function.__globals__.get(name) for name in names]
+    modules = [own for own in found if isinstance(own, ModuleType) and _is_users(own.__name__)]
+    return [vars(function), *found, *(vars(module).get(name) for module in modules for name in names)]
 
 
 def _list_names(code: CodeType) -> Iterator[str]:
@@ -117,9 +125,13 @@ def _list_names(code: CodeType) -> Iterator[str]:
 
 
 def _list_own_members(kind: type) -> list[Any]:
-    """List the methods, numbers and tensors that a user's own class defines, with those of its own parents."""
-    members = (member for each in kind.__mro__ if _is_users(each.__module__) for member in vars(each).values())
-    return [member for member in members if isinstance(member, (FunctionType, int, float, Tensor))]
+    """List the methods, properties and values that a user's own class defines, with those of its own parents."""
+    members = []
+    for name, member in (item for each in kind.__mro__ if _is_users(each.__module__) for item in vars(each).items()):
+        member = member.fget if isinstance(member, property) else getattr(member, "__func__", member)
+        if isinstance(member, FunctionType) or (isinstance(member, VALUES) and not name.startswith("__")):
+            members.append(member)
+    return members
 
 
 def _is_filled(cell: CellType) -> bool:
