@@ -21,7 +21,9 @@ from torchpdhg.estimation.weights import (
     compute_impulse_weight,
     compute_stack_weight,
     compute_tv_weight,
+    find_noisy_parts,
     fit_roughly,
     minimise_risk,
 )
+from torchpdhg.estimation.whitening import compute_white_level
 from torchpdhg.estimation.wiener import Measured, WienerFit, fit_wiener

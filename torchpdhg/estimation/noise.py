@@ -28,9 +28,6 @@ from torchpdhg.solvers.reports import find_caller_level
 LONE_CHANGES = 0.35
 # Up to this `Reading.slope`, the noise of one channel is white in any case.
 WHITE_SLOPE = 1.3
-# Beyond this slope, texture hides the noise even in the flattest patches, and the level falls by this power of it.
-# Both were chosen on training photographs with white noise of 0.2 to 10%.
-HIDDEN_SLOPE, HIDDEN_POWER = 4.0, 0.5
 # A point spread function is sought within this many pixels of its centre, and has this share of its energy there.
 BLUR_REACH, BLUR_SHARE = 31, 0.99
 # Measurements are smooth if, for a random x whose power lies below this frequency, they read as noise of less than this
@@ -86,10 +83,10 @@ def describe_noise(data: Measured, whole: bool = True) -> Noise:
         pictured = not y.is_complex() and y.ndim == data.like.ndim > 3 and y.shape[1] == data.like.shape[1]
         find_blurs, records = cache(lambda: _find_blurs(data)), []
         for index, reading in enumerate(readings):
-            record = Noise.white(level[index : index + 1], y.shape[1] if pictured else 1)
+            record = Noise.white(
+                level[index : index + 1], y.shape[1] if pictured and y.shape[1] <= MOST_CHANNELS else 1
+            )
             record = replace(record, brightness=record.gain + reading.brightness)
-            if plain and reading.slope > HIDDEN_SLOPE:
-                record = replace(record, level=record.level * (HIDDEN_SLOPE / reading.slope) ** HIDDEN_POWER)
             if whole and pictured and trusted[index]:
                 find_blur = None if plain else lambda index=index: find_blurs()[index]
                 record = _complete(record, reading, y[index], spread[index], find_blur)
@@ -116,8 +113,8 @@ def _complete(white: Noise, reading: Reading, image: Tensor, spread: Tensor, fin
         return white
     power, directions = (each[None].to(spread.dtype).to(spread.device) for each in found)
     level, spectrum = power.mean().sqrt()[None] * spread, quantise(power / power.mean(), 32)
-    spectrum = (spectrum / spectrum.mean()).expand(1, len(image), -1, -1)
-    return replace(white, level=level, spectrum=spectrum, directions=directions if shared else white.directions)
+    spectrum = spectrum / spectrum.mean()
+    return replace(white, level=level, spectrum=spectrum, directions=directions)
 
 
 def _find_blurs(data: Measured) -> list[Any]:
@@ -244,7 +241,7 @@ def _read_sample(sample: Tensor, seen: Tensor, data: Measured) -> Reading:
     planes, known = sample.reshape(-1, *sample.shape[-2:]), seen.reshape(-1, *sample.shape[-2:])
     if planes.is_complex():
         planes, known = torch.cat([planes.real, planes.imag]), known.repeat(2, 1, 1)
-    reading = read_patches(planes, None if complete else known)
+    reading = read_patches(planes, None if complete else known, is_identity(data.A))
     if not complete:
         reading = reading if reading.gain else reading._replace(level=read_masked_level(planes, known))
     # Measurements such as sinograms may be smooth along their rows alone.

@@ -21,10 +21,16 @@ FLAT_SHARE, MIDDLE_WEIGHT = 0.03, 4.0
 FLAT_RATIO, TEXTURE_POWER, MOST_TEXTURE = 1.1, 1.5, 4.0
 # Patches hold white noise and little else if their coarse and middle power are within these multiples of the finest.
 WHITE_COARSE, WHITE_MIDDLE = 2.5, 1.4
+# Beyond this `Reading.slope`, and this share of the picture's standard deviation, a weak level may be that of texture.
+# It is lowered if the usual patch has this many times its power, since to remove such noise would gain little.
+HIDDEN_SLOPE, HIDDEN_LEVEL, HIDDEN_RATIO = 2.0, 0.055, 16.0
 # A patch with more of its pixels at black or white is left out.
 MOST_CLIPPED = 0.75
 # A patch was drawn if this share of its 2×2 cells is even, though its fine detail exceeds this share of the range.
 EVEN_CELLS, BUSY = 0.25, 0.01
+# A level above this share of the range is that of strokes, if the flattest cells show less than this share of its
+# variance. A tenth of the cells of unit noise have less than this power.
+STRONG, STROKES, CELL_DECILE = 0.02, 0.4, 0.584
 # Fewer patches than this, or than this share, are no region of their own.
 LEAST_REGION, LEAST_REGION_SHARE = 30, 0.05
 # Patches lie apart from the rest if the power leaps by this factor within this share of them all.
@@ -75,11 +81,12 @@ def _cut_patches(planes: Tensor, size: int, stride: int) -> Tensor:
 
 
 @fall_back_to_cpu
-def read_patches(planes: Tensor, known: Tensor | None = None) -> Reading:
+def read_patches(planes: Tensor, known: Tensor | None = None, sharp: bool = False) -> Reading:
     """Read the noise of real (P, H, W) planes, leaving out their blank, clipped and drawn parts, and any not `known`.
 
     Patches are ranked by their low and middle cosine frequencies, and the noise is read from the highest ones of the
     flattest. The two sets are independent, so the choice does not bias the reading (Ponomarenko et al. 2007).
+    With `sharp`, no blur has taken the finest texture away, so a level that may be that of texture is lowered.
     """
     count = planes.numel()
     stride = max(min(choose_stride(count, ENOUGH_PATCHES), SIDE // 2), choose_stride(count, MOST_PATCHES))
@@ -95,19 +102,30 @@ def read_patches(planes: Tensor, known: Tensor | None = None) -> Reading:
     patches = _Patches(*table.unbind(-1))
     blank, fine, reach = detail == 0, patches.middle + patches.finest, math.ceil(SIDE / stride)
     busy = (fine > 2 * BUSY**2) & (True if whole is None else whole)
-    drawn = _is_partly_even(pixels) & busy
+    drawn = (_count_even_cells(pixels) >= EVEN_CELLS) & busy
+    if patches.clipped.max() > 1 / SIDE**2:
+        detail = detail / _compute_clipped_variance(patches.clipped.clamp_max(MOST_CLIPPED))
     inked = ~(blank | drawn) & (patches.clipped <= MOST_CLIPPED) & (True if whole is None else whole)
     regions = [inner if (inner := inked & ~_widen(blank, reach)).sum() >= LEAST_REGION else inked]
     if (loud := _leave_out_quiet(fine, regions[0], reach)) is not None:
         regions.insert(0, loud)
-    grain, is_drawing = GRAIN * float(pixels[..., 0].std(correction=0)), bool(drawn.sum() > busy.sum() / 2)
-    for region in regions:
-        reading, is_white = _read_region(table[region][detail[region].argsort()], grain)
+    spread, is_drawing = float(pixels[..., 0].std(correction=0)), bool(drawn.sum() > busy.sum() / 2)
+    for count, region in enumerate(regions, 1):
+        order = region.flatten().nonzero()[:, 0][detail[region].argsort()]
+        reading, is_white = _read_region(table.flatten(0, 2)[order], GRAIN * spread, stride)
         if is_white and (not is_drawing or region.sum() >= LEAST_REGION_SHARE * (~blank).sum()):
+            regions = regions[:count]
             break
     else:
         if is_drawing and reading.level > BUSY:
             return Reading(0.0, 0.0, low + (high - low) * reading.brightness)
+    if reading.level > STRONG and not reading.gain:
+        robust = measure_cells(pixels.flatten(0, 2)[order[:LEAST_PATCHES]].unflatten(1, (SIDE, SIDE)))[0]
+        if robust < STROKES * reading.level**2:
+            reading, regions = Reading(math.sqrt(robust), 0.0, reading.brightness), []
+    if sharp and reading.slope > HIDDEN_SLOPE and HIDDEN_LEVEL * spread < reading.level < STRONG:
+        excess = float(patches.coarse.median()) / (HIDDEN_RATIO * reading.level**2)
+        reading = reading._replace(level=reading.level / min(max(excess, 1), 2) ** 0.5)
     level, gain, brightness = ((high - low) * value for value in reading[:3])
     return Reading(level, gain, low + brightness, reading.slope, tuple(regions))
 
@@ -124,15 +142,29 @@ def _analyse_patches(pixels: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack([pixels.mean(-1), *powers, clipped], -1).double(), detail
 
 
-def _is_partly_even(pixels: Tensor) -> Tensor:
-    """Whether each patch has many 2×2 cells of one value, which noise does not leave unless most of it is clipped."""
+def _count_even_cells(pixels: Tensor) -> Tensor:
+    """Compute the share of each patch's 2×2 cells that have one value, which is rare under noise."""
     square = pixels.unflatten(-1, (SIDE, SIDE))
     if not (pixels[..., 0] == pixels[..., SIDE + 1]).any():
-        return torch.zeros_like(pixels[..., 0], dtype=torch.bool)
+        return torch.zeros_like(pixels[..., 0])
     # Every second cell is enough to tell.
     corner = square[..., ::2, ::2]
     even = (corner == square[..., 1::2, 1::2]) & (corner == square[..., ::2, 1::2]) & (corner == square[..., 1::2, ::2])
-    return even.sum((-2, -1)) >= EVEN_CELLS * SIDE**2 / 4
+    return even.sum((-2, -1)) / (SIDE // 2) ** 2
+
+
+def measure_cells(patches: Tensor) -> tuple[float, float]:
+    """Estimate the variance in the 2×2 cells of (…, n, n) patches from the flattest tenth of them, and from them all.
+
+    The two agree for noise. In small print every patch holds strokes, and only the first is that of the noise.
+    """
+    half = patches.shape[-1] // 2
+    cells = patches.reshape(-1, half, 2, half, 2).transpose(2, 3).reshape(-1, 4)
+    power = (cells - cells.mean(1, keepdim=True)).square().sum(1)
+    # Noise that is clipped or rounded has one value in this share of its pixels, and so leaves some cells even.
+    tied = min(float((patches[..., :half, :half] == patches[..., half:, half:]).float().mean().sqrt()), 0.9)
+    decile = float(power.kthvalue(math.ceil((0.1 + tied**4) * len(power))).values)
+    return decile / CELL_DECILE / (1 - tied) ** 2.5, float(power.mean()) / 3
 
 
 def _widen(marked: Tensor, reach: int) -> Tensor:
@@ -167,7 +199,7 @@ def _remove_texture(mean: _Patches) -> float:
     return finest / min(max(middle / (FLAT_RATIO * finest or 1), 1) ** TEXTURE_POWER, MOST_TEXTURE)
 
 
-def _read_region(table: Tensor, grain: float) -> tuple[Reading, bool]:
+def _read_region(table: Tensor, grain: float, stride: int) -> tuple[Reading, bool]:
     """Read the noise from a table of `_Patches` with the flattest first, and say whether they hold little else."""
     if not len(table):
         return Reading(0.0), False
@@ -177,13 +209,13 @@ def _read_region(table: Tensor, grain: float) -> tuple[Reading, bool]:
     flat = table[: max(int(1.5 * float(patches.clipped[:count].mean()) * len(table)), count)]
     mean = _Patches(*(flat / _compute_clipped_variance(flat[:, -1:])).mean(0).tolist())
     slope = float(mean.coarse / (mean.finest or 1))
-    if (line := _fit_growth(table, grain)) is not None:
+    if (line := _fit_growth(table, grain, stride)) is not None:
         gain, floor = line
         return Reading(math.sqrt(floor + gain * brightness), gain, brightness, min(slope, 1.0)), True
     return Reading(math.sqrt(_remove_texture(mean)), 0.0, brightness, slope), _is_white(mean)
 
 
-def _fit_growth(table: Tensor, grain: float) -> tuple[float, float] | None:
+def _fit_growth(table: Tensor, grain: float, stride: int) -> tuple[float, float] | None:
     """Fit the variance as gain·brightness + floor to a table with the flattest first, or give None if it is even."""
     means = table[:, 0] - table[:, 0].min()
     # Narrow bands in the dark, where most of a picture of photons lies.
@@ -191,9 +223,11 @@ def _fit_growth(table: Tensor, grain: float) -> tuple[float, float] | None:
     members = places == torch.arange(BANDS, device=table.device)[:, None]
     ranks = members.cumsum(1)
     chosen = (members & (ranks <= (BAND_SHARE * ranks[:, -1:]).clamp_min(LEAST_IN_BAND))).double()
-    rows = (chosen @ table / (counts := chosen.sum(1, keepdim=True)).clamp_min(1))[counts[:, 0] >= LEAST_IN_BAND]
-    bands = [_Patches(*row) for row in rows.tolist()]
-    bands = [band for band in bands if band.finest > 0 and _is_white(band) and (band.clipped < 0.05 or band.mean < 0.5)]
+    counts = chosen.sum(1, keepdim=True)
+    rows = torch.cat([chosen @ table / counts.clamp_min(1), counts], 1).tolist()
+    sizes = {_Patches(*row): count for *row, count in rows if count >= LEAST_IN_BAND}
+    unsaturated = [band for band in sizes if band.finest > 0 and (band.clipped < 0.05 or band.mean < 0.5)]
+    bands = [band for band in unsaturated if _is_white(band)]
     variances = [_remove_texture(band) for band in bands]
     if len(bands) < 2 or variances[-1] < max(LEAST_GROWTH * variances[0], variances[0] + grain**2):
         return None
@@ -202,9 +236,14 @@ def _fit_growth(table: Tensor, grain: float) -> tuple[float, float] | None:
     design = torch.tensor([[band.mean / own, 1 / own] for band, own in zip(bands, variances, strict=True)]).double()
     line = torch.linalg.lstsq(design, torch.ones_like(design[:, :1])).solution[:, 0]
     (gain, floor), stray = line.tolist(), float((design @ line - 1).square().mean().sqrt())
+    # The standard error of the logarithm of the growth. A patch has ten of the finest frequencies, and overlaps others.
+    error = math.sqrt(2 / 10 * (1 / sizes[bands[0]] + 1 / sizes[bands[-1]])) * max(SIDE / stride, 1)
     # Two bands lie on a line in any case, so they must differ more.
-    growing = unclipped[-1] > LEAST_GROWTH ** (1 + (len(bands) == 2)) * unclipped[:2].min()
-    return (gain, floor) if growing and stray < MOST_STRAY and gain > 0 < floor + gain * table[:, 0].mean() else None
+    growing = unclipped[-1] > LEAST_GROWTH ** (1 + (len(bands) == 2)) * math.exp(error) * unclipped[:2].min()
+    # A band with texture still bounds the noise from above.
+    bounded = all(gain * band.mean + floor < 2 * band.finest for band in unsaturated)
+    positive = gain > 0 and floor + gain * float(table[:, 0].mean()) > 0
+    return (gain, floor) if growing and bounded and positive and stray < MOST_STRAY else None
 
 
 @fall_back_to_cpu

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.constants import get_constant
 from torchpdhg.operators.fourier import filter_by_fft
 
 # No pixel's variance is taken to be below this share of that at the typical brightness.
@@ -39,9 +40,10 @@ class Noise:
     @classmethod
     def white(cls, level: Tensor, channels: int = 1) -> "Noise":
         """Make the record of white noise with a (B,) level."""
-        count, zero = len(level), level.new_zeros(()).expand(len(level))
-        directions = torch.eye(channels, dtype=level.dtype, device=level.device).expand(count, -1, -1)
-        return cls(level, level.new_ones(()).expand(count, channels, 1, 1), directions, zero, zero)
+        rows = tuple(tuple(float(row == column) for column in range(channels)) for row in range(channels))
+        count, zero, one = len(level), get_constant(0.0, level).expand(len(level)), get_constant(1.0, level)
+        directions = get_constant(rows, level).expand(count, -1, -1)
+        return cls(level, one.expand(count, channels, 1, 1), directions, zero, zero)
 
     @classmethod
     def join(cls, records: Sequence["Noise"]) -> "Noise":
@@ -78,6 +80,10 @@ class Noise:
 
     def _list_tensors(self) -> list[Tensor]:
         return [getattr(self, field.name) for field in fields(self)]
+
+    def detach(self) -> "Noise":
+        """Give the record without its gradient."""
+        return Noise(*(part.detach() for part in self._list_tensors()))
 
     def to(self, *arguments: Any) -> "Noise":
         """Move or cast the record, as `Tensor.to` does."""

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from torchpdhg.core import fft
 from torchpdhg.core.constants import get_constant
-from torchpdhg.estimation.patches import GRAIN, choose_stride, get_cosine_basis
+from torchpdhg.estimation.patches import GRAIN, choose_stride, get_cosine_basis, measure_cells
 
 # The side of a patch; the most patches to look at; and how many, at least and as a share, count as flat.
 SIDE, MOST_PATCHES, LEAST_FLAT, FLAT_SHARE = 16, 1100, 12, 0.1
@@ -18,9 +18,9 @@ SIDE, MOST_PATCHES, LEAST_FLAT, FLAT_SHARE = 16, 1100, 12, 0.1
 EDGES, SAYS = (1.5, 2.5, 4.5, 6.5, 9, 12, 16, 30), (0.1, 0.2, 0.25, 0.25, 0.2, 0.0, 0.0)
 RADII = tuple(math.hypot(down, across) for down in range(SIDE) for across in range(SIDE))
 RINGS = tuple(tuple(float(low < radius <= high) for radius in RADII) for low, high in pairwise(EDGES))
-# As shares of the picture's standard deviation: the least noise that is more than a photograph's grain, and the most
-# that a camera leaves in the top ring, in grey and in colour.
-LOUD, CAMERA_FLOORS = 0.08, (0.021, 0.04)
+# As shares of the picture's standard deviation: the least noise that is more than a photograph's grain, the noise
+# that makes up most of a picture, and the most that a camera leaves in the top ring, in grey and in colour.
+LOUD, DOMINANT, CAMERA_FLOORS = 0.08, 0.28, (0.021, 0.04)
 # The lowest frequencies hold the picture even in flat patches, so their noise is at most this many times a ring's.
 PLATEAU = 2.0
 # Channels share white noise if its variance differs by this factor between directions, or by the second even in grain.
@@ -37,8 +37,9 @@ class Spectrum(NamedTuple):
 
 
 class _Flat(NamedTuple):
-    """The (C, N, SIDE²) cosine coefficients of the flattest patches, and the ring powers of every patch."""
+    """The flattest patches with their (C, N, SIDE²) cosine coefficients, and the ring powers of every patch."""
 
+    pixels: Tensor
     waves: Tensor
     rings: Tensor
 
@@ -57,7 +58,7 @@ def read_spectrum(image: Tensor, region: Tensor, blur: Tensor | None = None) -> 
     profiles = power @ rings.T
     if blur is not None and (found := _scale_to_gaps(power, profiles, image, blur)) is not None:
         return Spectrum(_smooth(found), directions)
-    if not _is_noise(profiles, flat.rings, blur):
+    if not _is_noise(profiles, flat, blur):
         return _read_covariance(flat.waves, profiles)
     # A steep spectrum goes on rising further.
     rise = (profiles[:, 2:3] / profiles[:, 3:4].clamp_min(1e-20)).clamp_min(PLATEAU)
@@ -86,7 +87,7 @@ def _find_flat_patches(image: Tensor, region: Tensor) -> _Flat | None:
     waves = (basis @ (patches - patches[..., :1, :1]) @ basis.T).flatten(2)
     logs = (waves.square().mean(0) @ _get_rings(waves).T).clamp_min(1e-20).log()
     flattest = (logs @ get_constant(SAYS, logs)).argsort()[: max(int(FLAT_SHARE * len(logs)), LEAST_FLAT)]
-    return _Flat(waves[:, flattest].double(), logs)
+    return _Flat(patches[:, flattest], waves[:, flattest].double(), logs)
 
 
 def _find_directions(waves: Tensor, band: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,35 +103,47 @@ def _smooth(power: Tensor) -> Tensor:
     return functional.avg_pool2d(square.log(), 3, 1, 1, count_include_pad=False).exp()
 
 
-def _is_noise(profiles: Tensor, rings: Tensor, blur: Tensor | None) -> bool:
+def _is_noise(profiles: Tensor, flat: _Flat, blur: Tensor | None) -> bool:
     """Whether the flat patches hold smoothed noise, and not texture over white noise.
 
     The power of smoothed noise is level at low frequencies and then falls, while that of texture falls throughout.
-    `profiles` holds each direction's power in each ring, and `rings` the logarithms of that of every patch. The limits
-    are on logarithms of power. They part the training set's camera noise, and simulated smoothed and compressed noise,
-    from 93 training photographs with white noise of 0.5 to 2%.
+    `profiles` holds each direction's power in each ring. The limits are on logarithms of power. They part the training
+    set's camera noise, and simulated smoothed and compressed noise, from 93 training photographs with white noise
+    of 0.5 to 2%.
     """
     logs, weakest = profiles.mean(0).clamp_min(1e-20).log().tolist(), profiles[-1].tolist()
     low, middle, fall, top = logs[0] - logs[2], logs[2] - logs[4], logs[2] - logs[6], logs[5] - logs[6]
     has_colour = len(profiles) > 1 and weakest[3] > 1e-3 * math.exp(logs[6])
+    # Neighbours are equal where noise is as weak as the rounding of a file.
+    ties = float((flat.pixels.diff() == 0).float().mean())
     # White noise shows in the colours, where a photograph has little texture.
-    if has_colour and weakest[3] < 2 * weakest[6] and weakest[6] > 0.05 * math.exp(logs[6]):
+    if has_colour and weakest[3] < 2 * weakest[6] and ties < 0.3:
         return False
-    # Noise is alike in the flattest third of the patches.
-    span = float((rings[:, 2:4] + rings[:, 3:5]).quantile(get_constant((0.05, 0.35), rings), 0).diff(dim=0).min()) / 2
-    loud = logs[3] > 2 * math.log(LOUD)
-    steady = span < min(0.9 - low / 2 + fall / 10, 0.7) and fall > max(1.1, 1.2 * low)
-    # Compression leaves the power level up to the middle, and cuts off the top.
-    compressed = top > 0.38 and middle < 0.45 * top and low < 2.3
-    if loud and (steady or compressed):
-        return True
     # A blur gives the picture itself a steep fall, but then a steeper one than its own.
-    if blur is not None and fall > _measure_fall(blur):
+    if blur is not None and fall > min(_measure_fall(blur), 5.0):
         return False
-    smeared = fall > 3.5 and low < min(middle - 0.45, 2.1)
+    if logs[3] > 2 * math.log(LOUD):
+        # Print is as steady as noise, but far from Gaussian.
+        flattest, usual = measure_cells(flat.pixels)
+        if flattest < 0.1 * usual:
+            return False
+        # Noise is alike in the flattest third of the patches.
+        ends = (flat.rings[:, 2:4] + flat.rings[:, 3:5]).quantile(get_constant((0.05, 0.35), flat.rings), 0) / 2
+        span = float(ends.diff(dim=0).min())
+        steady = span < min(0.9 - low / 2 + fall / 10, 0.7) and fall > max(1.1, 1.2 * low) and top > 0.42
+        # Compression leaves the power level up to the middle, and cuts off the top.
+        compressed = top > 0.38 and middle < 0.45 * top and low < 2.3
+        # Sand and ripples come near to both, so what makes up most of a picture must be as even as noise alone.
+        if (steady or compressed) and (logs[3] < 2 * math.log(DOMINANT) or span < 0.45 or fall > 3.2):
+            return True
+        # No photograph has so much fine detail in its colours, and none at the top.
+        if has_colour and weakest[3] > max(LOUD**2, 60 * weakest[6]):
+            return True
+    if fall > 3.5 and low < min(middle - 0.45, 2.1):
+        return True
     # A camera removes noise unevenly, and leaves next to none at the top.
-    floor = CAMERA_FLOORS[has_colour and fall > 3.2]
-    return smeared or (fall > max(2.0, 0.9 * low) and top > 0.8 and logs[6] < 2 * math.log(floor))
+    steep = (top > 0.8 and fall > 2.0) if ties > 0.03 else (top > 1.15 and fall > 3.2)
+    return steep and fall > 0.9 * low and logs[6] < 2 * math.log(CAMERA_FLOORS[has_colour and fall > 3.2])
 
 
 def _measure_fall(blur: Tensor) -> float:

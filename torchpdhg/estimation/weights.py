@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import quantise
@@ -17,6 +18,8 @@ from torchpdhg.operators.simplify import is_identity
 MULTIPLE = 4.7
 # The rule needs only a rough fit: the most steps of each linear solve, and by how much its residual must shrink.
 FIT_LIMITS = 40, 0.07
+# A block of this side is blank if the squares of its steps are below this share of the noise's variance.
+BLOCK, BLANK = 8, 0.003
 # Beside an ℓ₁ fidelity the weight has no unit, and suits impulses whatever their size.
 IMPULSE_WEIGHT = 0.6
 # The search for a weight moves by this factor, at most so often. Its probe has this share of the noise's level.
@@ -27,19 +30,37 @@ STACK_MULTIPLE = 0.65
 KERNEL_ERROR, DARKEST = 0.01, 0.05
 
 
-def fit_roughly(data: Measured, noise: Tensor) -> WienerFit:
+def find_noisy_parts(data: Measured, noise: Tensor) -> Tensor | None:
+    """Mark the entries of a real image y with 1, and those of its blank parts with 0; give None if it has none."""
+    y = data.y.detach()
+    if min(y.shape[-2:]) < 2 * BLOCK:
+        return None
+    steps = y.reshape(-1, *y.shape[-2:])[:, :: BLOCK // 2].diff().square()
+    power = functional.avg_pool2d(steps, (2, BLOCK)).reshape(len(y), -1, steps.shape[1] // 2, steps.shape[2] // BLOCK)
+    noisy = power > tree.spread(BLANK * noise**2, power)
+    noisy = noisy | tree.spread(~noisy.flatten(1).any(1), noisy)
+    if noisy.all() or not (is_identity(data.A) or data.find_measured().all()):
+        return None
+    return functional.interpolate(noisy.to(y), y.shape[-2:]).reshape(y.shape)
+
+
+def fit_roughly(data: Measured, noise: Tensor, noisy: Tensor | None = None) -> WienerFit:
     """Compute a quick, approximate Wiener reconstruction, from which a default regularization weight is chosen."""
-    return fit_wiener_by_fft(data.y, noise, data.ndim) if is_identity(data.A) else fit_wiener(data, noise, *FIT_LIMITS)
+    if not is_identity(data.A):
+        return fit_wiener(data, noise, *FIT_LIMITS)
+    return fit_wiener_by_fft(data.y, noise, data.ndim, None if noisy is None else tree.total(noisy) / noisy[0].numel())
 
 
-def compute_tv_weight(fit: WienerFit, ndim: int) -> Tensor:
+def compute_tv_weight(fit: WienerFit, ndim: int, noisy: Tensor | None = None) -> Tensor:
     """Compute each sample's default total variation weight for a least-squares data term, from a Wiener estimate.
 
     It is noise²/level, times the square of the share of pixels at which the estimate is flat beside its own noise.
+    Only the pixels that `noisy` marks count.
     """
     slopes = tree.divide(Gradient(ndim)(fit.x), (fit.level * fit.freedom).clamp_min(1e-30))
     flat = 1 / (1 + tree.real_product(slopes, slopes).sum(1).sqrt())
-    return MULTIPLE * tree.ratio(fit.noise**2, fit.level) * (tree.total(flat) / flat[0].numel()) ** 2
+    share = tree.total(flat) / flat[0].numel() if noisy is None else tree.dot(flat, noisy) / tree.total(noisy)
+    return MULTIPLE * tree.ratio(fit.noise**2, fit.level) * share**2
 
 
 def compute_impulse_weight(data: Measured, multiple: float) -> Tensor:

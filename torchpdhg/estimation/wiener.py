@@ -310,15 +310,19 @@ def _update_spectral_penalty(gains: Tensor, roughness: Tensor, power: Tensor, ol
     return tree.ratio(tree.dot(gains, inverse), tree.dot(power, inverse.square())).clamp(least, MOST_PENALTY)
 
 
-def fit_wiener_by_fft(y: Tensor, noise: Tensor, ndim: int) -> WienerFit:
-    """Compute a rough Wiener estimate for denoising, by one FFT with periodic borders."""
+def fit_wiener_by_fft(y: Tensor, noise: Tensor, ndim: int, share: Tensor | None = None) -> WienerFit:
+    """Compute a rough Wiener estimate for denoising, by one FFT with periodic borders.
+
+    `share` is the (B,) share of each image that is not blank.
+    """
     axes, roughness = tuple(range(-ndim, 0)), compute_laplacian_spectrum(y, ndim)
     spectrum = (fft.fftn if y.is_complex() else fft.rfftn)(y, dim=axes, norm="ortho")
     roughness = roughness[..., : spectrum.shape[-1]]
     # A large image has frequencies to spare.
     some: Any = (..., *(slice(None, None, max(side // SPECTRAL_SIDE, 1)) for side in y.shape[-ndim:]))
     ones = torch.ones_like(spectrum[some].real)
-    penalty = _fit_spectral_penalty(spectrum[some], noise, ones, roughness[some], LEAST_PENALTIES[-1])
+    spread_out = noise if share is None else noise * share.sqrt()
+    penalty = _fit_spectral_penalty(spectrum[some], spread_out, ones, roughness[some], LEAST_PENALTIES[-1])
     response = 1 / (1 + tree.spread(penalty, y) * roughness)
     x = (fft.ifftn if y.is_complex() else fft.irfftn)(spectrum * response, y.shape[-ndim:], axes, "ortho")
     return WienerFit(x, noise, noise / penalty.sqrt(), tree.total(response) / response[0].numel(), noise, None, None)

@@ -107,6 +107,8 @@ class DeblurringProblem(Inverse):
         nonnegative: Keep x ≥ 0 for counts, unless the settings have bounds.
     """
 
+    is_image = True
+
     def __init__(
         self,
         y: Any,

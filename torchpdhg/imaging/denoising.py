@@ -12,6 +12,7 @@ from torchpdhg.core.devices import wrap_solver_call
 from torchpdhg.core.layout import Images, as_images, measure_mask_gain, parse_mask
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.ranks import get_sharding, is_sharded
+from torchpdhg.estimation import Noise
 from torchpdhg.imaging.sharded import denoise_sharded
 from torchpdhg.operators import Diagonal, Mask
 from torchpdhg.problems.inverse import FIDELITIES, Context, DataTerm, Inverse
@@ -41,8 +42,9 @@ def denoise(
         weight: A number, a (B,) tensor, or a map that broadcasts against y. It may require a gradient. None
             chooses one for each sample, which `Solution.weight` then holds. For a learned or plug-and-play prior, the
             weight is the noise level that it assumes.
-        noise: The standard deviation of the noise in y, as a number or (B,), from which the weight is chosen. None
-            estimates it.
+        noise: The standard deviation of white noise in y, as a number or (B,), or a `Noise` from `estimate_noise`. The
+            weight is chosen from it, and a `Noise` that is not white also weights the squared error. None estimates
+            it, unless a weight is given.
         regularizer: `"tv"` (isotropic; channels share one norm), `"tv_aniso"`, `"huber"`, `"tgv"`,
             `"wavelet"`, `"ti_wavelet"` (translation-invariant) or `"tv_wavelet"`. It may also be a
             `Function` of x, or a pair `(g, K)` for g(Kx), where x is (B, C, …). `"learned"` is the shipped
@@ -109,13 +111,13 @@ class InpaintingProblem(Inverse):
         filled = torch.where(known, images.data, _average_known(images.data, known))
         self.pixels = filled if settings.fidelity in ("l2", "l1") else filled * known
         super().__init__(Mask(known), self.pixels, images._replace(data=filled), settings)
-        self.known, self.factors = self.A, None
+        self.known, self.factors, self.is_image = self.A, None, mask.dtype == torch.bool
         if mask.dtype != torch.bool:
             self.factors = match_precision(images.align(mask, "mask"), self.pixels)
             self.A, self.y = Diagonal(self.factors), self.factors * self.pixels
             self.noise_factor = measure_mask_gain(self.factors, self.pixels)
 
-    def noise(self) -> Tensor:
+    def noise(self) -> Noise | Tensor:
         if self.factors is None:
             return super().noise()
         # The noise is white only before the mask has multiplied it.

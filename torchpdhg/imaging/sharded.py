@@ -16,6 +16,7 @@ from torchpdhg.core.module import match_precision
 from torchpdhg.core.ranks import Ranks, as_dtensor, get_sharding, is_sharded
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.core.slabs import Margins, cut_slices
+from torchpdhg.estimation import Noise
 from torchpdhg.functions import SeparableSum, SquaredL2, Zero
 from torchpdhg.operators import Identity
 from torchpdhg.operators.gradient import as_spacing
@@ -172,6 +173,7 @@ def _solve(layout: _Layout, meta: Images, weight: Any, settings: Settings) -> So
             auxiliary=layout.as_dtensor(field[0]) if field else None,
             weight=weight,
             noise=noise,
+            noise_model=None if noise is None else Noise.white(noise),
         )
 
     options = settings.solver

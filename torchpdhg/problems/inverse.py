@@ -18,7 +18,7 @@ from torchpdhg.core.devices import use_full_precision
 from torchpdhg.core.layout import Images
 from torchpdhg.core.module import get_kind
 from torchpdhg.core.scalars import require_choice
-from torchpdhg.estimation import Measured, WienerFit
+from torchpdhg.estimation import Measured, Noise, WienerFit
 from torchpdhg.functions import KL, L1, Bounded, Box, Function, LeastSquares, SeparableSum, SquaredL2, Zero
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.simplify import GROUP_NORMS, decompose_function
@@ -101,14 +101,16 @@ class Inverse:
     error_factor = 1.0
     # The (B,) factor by which a mask has multiplied the noise of the caller's data.
     noise_factor: Any = 1.0
+    # Whether y is an image whose data term `weigh_residuals` may replace. Other problems read only a record's level.
+    is_image = False
 
     def __init__(self, A: LinearOperator, y: Tensor, images: Images, settings: Settings) -> None:
         self.A, self.y, self.images, self.settings = A, y, images, settings
 
-    def noise(self) -> Tensor:
-        """Estimate the (B,) standard deviation of the noise in the measurements."""
+    def noise(self) -> Noise | Tensor:
+        """Estimate the noise in the measurements, as a record or as the (B,) standard deviation of white noise."""
         if self.settings.fidelity != "kl":
-            return estimation.estimate_level(self.measured)
+            return estimation.describe_noise(self.measured, whole=self.settings.fidelity == "l2")
         counts = self.measured.y if self.background is None else self.y
         return estimation.estimate_count_noise(self.measured.with_data(counts), self.y)
 
@@ -122,8 +124,12 @@ class Inverse:
         with torch.no_grad():
             if settings.name is not None and settings.fidelity == "l1":
                 return estimation.compute_impulse_weight(data, self.compute_weight_multiple())
-            fit = estimation.fit_roughly(data, noise)
-            weight = estimation.compute_tv_weight(fit, settings.ndim)
+            # A number for the noise says that it is everywhere.
+            estimated = settings.noise is None or isinstance(settings.noise, Noise)
+            pictured = estimated and self._is_real_image() and self.y.shape == self.images.data.shape
+            noisy = estimation.find_noisy_parts(data, noise) if pictured else None
+            fit = estimation.fit_roughly(data, noise, noisy)
+            weight = estimation.compute_tv_weight(fit, settings.ndim, self.images.extend(noisy))
             if settings.name is None or settings.ndim == 1:
                 weight = self._search_weight(fit, weight)
             else:
@@ -163,19 +169,40 @@ class Inverse:
         vars(other).update(attributes)
         return other
 
+    def can_weigh(self) -> bool:
+        """Whether the data term is a plain squared error of real images, which can be weighted to suit the noise."""
+        return self._is_real_image() and self.settings.fidelity == "l2" and self.inliers is None
+
+    def _is_real_image(self) -> bool:
+        return self.is_image and self.y.ndim > 3 and self.settings.ndim > 1 and not self.y.is_complex()
+
+    def choose_noise_model(self) -> Noise:
+        """Give the record of the noise that the caller stated, or else estimate it."""
+        if (given := self.settings.noise) is None:
+            return found if isinstance(found := self.noise(), Noise) else Noise.white(found)
+        level = estimation.check_noise(given, self.y)
+        if not isinstance(given, Noise):
+            return Noise.white(level)
+        return (given if len(given) == len(level) else given[[0] * len(level)]).to(level)
+
     def choose_noise(self) -> Tensor:
         """Give the (B,) noise level that the caller stated, or else estimate it."""
-        return self.noise() if self.settings.noise is None else estimation.check_noise(self.settings.noise, self.y)
+        return self.choose_noise_model().level
 
-    def choose_weight(self) -> tuple[Tensor, Tensor]:
-        """Return each sample's default regularization weight, and the noise level that it was chosen for.
+    def compute_white_level(self, noise: Noise) -> Tensor:
+        """Compute the (B,) level of the white noise that calls for as much regularization as `noise` does."""
+        sharp = is_identity(self.A) or get_kind(self.A) is Mask
+        return estimation.compute_white_level(noise, self.y if sharp else None, has_network(self.settings.regularizer))
 
-        For a prior with a network, the weight is a noise level.
+    def choose_weight(self, noise: Noise | None = None) -> tuple[Tensor, Tensor]:
+        """Return each sample's default regularization weight, and the level of white noise that it was chosen for.
+
+        For a prior with a network, the weight is a noise level. `noise` spares the call of `choose_noise_model`.
         """
         with use_full_precision(self.images.data):
-            noise = self.choose_noise()
-            level = noise * self.noise_factor
-            return level if has_network(self.settings.regularizer) else self.weight(level), noise
+            white = self.compute_white_level(self.choose_noise_model() if noise is None else noise)
+            level = white * self.noise_factor
+            return level if has_network(self.settings.regularizer) else self.weight(level), white
 
     def compute_weight_multiple(self) -> float:
         """Compute the ratio of this regularizer's default weight to that of single-channel total variation."""

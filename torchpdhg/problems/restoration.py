@@ -16,7 +16,7 @@ from torchpdhg.core.linalg import attach_implicit_gradient, quantise
 from torchpdhg.core.module import get_kind, list_tensors
 from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.core.scalars import MAX_ITER, require_choice
-from torchpdhg.estimation import CountScale, WienerFit, fit_wiener, measure_spread
+from torchpdhg.estimation import CountScale, Noise, WienerFit, fit_wiener, measure_spread
 from torchpdhg.functions import Box, Function, SquaredL2, Zero
 from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_cg
@@ -30,6 +30,7 @@ from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Penalty, Round, is_colour
 from torchpdhg.problems.priors import Prior, build_prior, has_network
 from torchpdhg.problems.settings import Settings
+from torchpdhg.problems.weighted import weigh_residuals
 from torchpdhg.solvers.arguments import SolverOptions
 from torchpdhg.solvers.methods.conjugate import ConjugateGradients, can_move
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status
@@ -51,26 +52,34 @@ def restore(problem: Inverse, weight: Any = None) -> Solution:
     """Minimise a problem's fidelity(Ax − y) + weight·R(x). A weight of None is chosen from the data."""
     images, settings = problem.images, problem.settings
     network = has_network(settings.regularizer)
-    if weight is not None and not network:
-        maps = images.align_directions(weight, settings.ndim)
-        prior = build_prior(images, images.weight(weight) if maps is None else maps, settings)
+    described = isinstance(settings.noise, Noise)
+    if weight is not None and not (network or described):
+        prior = build_prior(images, _align_weight(images, weight, settings.ndim), settings)
         return replace(problem.solve(prior, settings.solver), weight=weight)
     with use_full_precision(images.data):
         if network:
             # What lies between the rounds keeps the working precision.
             problem = _reject_outliers(problem.replace(images=images._replace(dtype=images.data.dtype)))
-        if weight is None:
-            chosen, noise = problem.choose_weight()
+        noise = problem.choose_noise_model() if weight is None or described else None
+        if (given := weight) is None:
+            chosen = problem.choose_weight(noise)[0]
             weight, shaped = chosen.detach(), tree.spread(chosen, images.data)
         else:
-            noise, shaped = None, images.weight(weight)
+            shaped = images.weight(weight) if network else _align_weight(images, weight, settings.ndim)
+        if noise is not None and (described or settings.noise is None):
+            problem = weigh_residuals(problem, noise, given)
         if isinstance(settings.regularizer, LearnedRegularizer):
             solution = _solve_learned(problem, shaped)
         elif network:
             solution = _run_plug_and_play(problem, shaped)
         else:
             solution = problem.solve(build_prior(images, shaped, settings), settings.solver)
-    return replace(solution, x=solution.x.to(images.dtype), weight=weight, noise=tree.detach(noise))
+    solution = replace(solution, x=solution.x.to(images.dtype), weight=weight)
+    return solution if noise is None else replace(solution, noise=noise.level.detach(), noise_model=noise.detach())
+
+
+def _align_weight(images: Images, weight: Any, ndim: int) -> Tensor | float:
+    return images.weight(weight) if (maps := images.align_directions(weight, ndim)) is None else maps
 
 
 def _reject_outliers(problem: Inverse) -> Inverse:
@@ -246,6 +255,8 @@ def _make_box(problem: Inverse) -> Function:
 class DenoisingProblem(Inverse):
     """The inverse problem in which the image itself is measured."""
 
+    is_image = True
+
     def __init__(self, y: Any, settings: Settings) -> None:
         images = as_images(y, settings.ndim)
         super().__init__(Identity(), images.data, images, settings)
@@ -311,7 +322,7 @@ def reconstruct(
         )
     dtype = given.dtype if given.is_complex() == start.is_complex() else start.dtype
     images = Images(start, tuple(start.shape), dtype, "x")
-    return restore(Inverse(A, data, images, settings), weight)
+    return restore(Inverse(A, data, images, settings).replace(is_image=data.ndim == start.ndim), weight)
 
 
 def compute_first_guess(A: LinearOperator, y: Tensor, real: bool = False) -> tuple[LinearOperator, Tensor]:
