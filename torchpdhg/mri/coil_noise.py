@@ -11,9 +11,9 @@ from torchpdhg.estimation import Noise, check_noise
 from torchpdhg.mri.misfit import compute_residuals
 from torchpdhg.operators import LinearOperator
 
-# This share of an estimated covariance is replaced by white noise, since part of the residual is signal that the fit
-# has not reached. It was chosen on the validation scans and on simulations.
-SHRINKAGE = 0.1
+# This share of an estimated covariance is replaced by white noise, since the maps' error is not spread evenly
+# over the image. It was chosen on the validation scans and on simulations.
+SHRINKAGE = 0.4
 # The steps of that fit.
 STEPS = 16
 # No mixture of coils is taken to have less than this share of the mean variance.

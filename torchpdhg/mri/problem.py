@@ -48,6 +48,9 @@ from torchpdhg.solvers.solution import Solution
 ERROR_FACTOR = 2.5
 # The same with no weight given: for a learned regularizer and for series, and for a denoiser.
 LEARNED_FACTOR, DENOISER_FACTOR = 1.7, 3.5
+# The first grows, up to this many times, as the error exceeds the noise. The maps' error is shaped like the image, and
+# smoothing it away costs detail.
+MOST_EXCESS = 1.6
 # The most of a network prior's residual that is put back. On the validation scans, all of it comes nearest to the full
 # scan, noise included. On simulations, less comes nearer to the truth.
 RESTORED = 0.8
@@ -71,8 +74,8 @@ class Measurement(ABC):
     noise_share = 1.0
     # Whether the fit costs so little that a solve should start from it.
     has_cheap_fit = False
-    # Whether the default weight follows the noise alone, and not the whole misfit.
-    weighs_by_noise = True
+    # Whether the default weight follows the noise alone, and not the whole misfit. It does for the scans of volumes.
+    weighs_by_noise: bool
 
     @property
     @abstractmethod
@@ -90,6 +93,10 @@ class Measurement(ABC):
     def compute_weight(self, level: Tensor, regularizer: str) -> Tensor:
         """Compute the (B,) default weight of a named regularizer for that level."""
         return (compute_noise_weight if self.weighs_by_noise else compute_misfit_weight)(self.fit, level, regularizer)
+
+    def measure_excess(self) -> Tensor:
+        """Measure how many times the (B,) error of a sample exceeds its noise alone."""
+        return tree.ratio(self.fit.level, estimate_pure_noise(self.fit, *self._fitted), 1.0).clamp(1, MOST_EXCESS)
 
     def estimate_coil_noise(self) -> Noise:
         """Estimate the error of a sample for a network: its level, and its covariance between the coils."""
@@ -156,6 +163,8 @@ class CartesianMeasurement(Measurement):
         self.data = self.kspace * self.mask
         self.operator = Sense(maps, self.mask, ndim).specialised_for(self.data)
         self.factor = measure_mask_gain(self.mask, self.data)
+        # A mask of points comes from the two phase-encoding axes of a volume.
+        self.weighs_by_noise = ndim == 3 or min(self.mask.shape[-2:]) > 1
 
     def measure_residual(self, images: Tensor) -> Tensor:
         error = self.operator(images) - self.data
@@ -344,7 +353,7 @@ def restore_scan(measurement: Measurement, settings: Settings, weight: Any = Non
         settings = settings._replace(noise=measurement.estimate_coil_noise())
     whitened, settings, noise = whiten_coils(measurement, settings)
     if adapts:
-        return report_noise(_restore_adapted(measurement, whitened, settings), noise)
+        return report_noise(_restore_adapted(measurement, whitened, settings, noise), noise)
     return report_noise(restore(MRIProblem(whitened, settings), weight), noise)
 
 
@@ -355,14 +364,18 @@ def report_noise(solution: Solution, noise: Noise | None) -> Solution:
     return replace(solution, noise=noise.level.detach(), noise_model=noise)
 
 
-def _restore_adapted(measurement: Measurement, whitened: Measurement, settings: Settings) -> Solution:
+def _restore_adapted(
+    measurement: Measurement, whitened: Measurement, settings: Settings, noise: Noise | None
+) -> Solution:
     """Reconstruct by a network prior that sees the image without its smooth phase, and put measured samples back."""
     blurred = measurement.operator.adjoint(measurement.data)
     phase = find_smooth_phase(tree.divide(blurred, tree.largest(blurred.detach().abs()).clamp_min(1e-30)), PHASE_BLUR)
     denoises, solver = isinstance(settings.regularizer, PlugAndPlay), settings.solver
     settings = settings.with_defaults(tol=DENOISER_TOL) if denoises else settings
     problem = MRIProblem(whitened.transform(None, phase), settings)
-    problem.error_factor = DENOISER_FACTOR if denoises else LEARNED_FACTOR
+    # A number says that the noise is all of the error.
+    excess: Any = 1.0 if denoises or noise is None else measurement.measure_excess()
+    problem.error_factor = DENOISER_FACTOR if denoises else LEARNED_FACTOR * excess
     images, init, callback = problem.images, solver.init, solver.callback
 
     def turn(solution: Solution, factor: Tensor) -> Solution:

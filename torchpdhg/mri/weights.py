@@ -11,15 +11,15 @@ from torchpdhg.problems.regularizers import REGULARIZERS
 # The factor of each regularizer in `compute_misfit_weight`, chosen on two validation scans and on simulations. Any
 # other regularizer takes TV's, times its general multiple of TV.
 MULTIPLES = {"tv": 0.22, "tv_aniso": 0.18, "tgv": 0.18, "wavelet": 0.37, "ti_wavelet": 0.55, "tv_wavelet": 0.13}
-# What `compute_noise_weight` multiplies those by, for slices and for volumes. These and its two powers were fitted to
-# TV's best weights for 55 slices and volumes, of the validation scans and of simulations.
+# What `compute_noise_weight` multiplies those by, for a volume's slices and for all of it. These and its two powers
+# were fitted to TV's best weights for 55 slices and volumes, of the validation scans and of simulations.
 NOISE_MULTIPLES = {2: 3.5, 3: 4.1}
 # Exact data still need regularising where they are undersampled.
 LEAST_ERROR = 0.01
 
 
 def compute_noise_weight(fit: Fit, noise: Tensor, regularizer: str) -> Tensor:
-    """Compute the (B,) default weight from the noise level σ and a rough image's mean gradient magnitude s.
+    """Compute a volume's (B,) default weight from the noise level σ and a rough image's mean gradient magnitude s.
 
     A Laplace prior of scale s would ask for σ²/s, and pure noise for σ. The best weights lie nearer the first, and fall
     slowly with the undersampling, as the noise in the back-projected data does.
@@ -29,9 +29,9 @@ def compute_noise_weight(fit: Fit, noise: Tensor, regularizer: str) -> Tensor:
 
 
 def compute_misfit_weight(fit: Fit, error: Tensor, regularizer: str) -> Tensor:
-    """Compute the (B,) default weight for frames and non-Cartesian slices, from the whole error of a sample.
+    """Compute the (B,) default weight of slices that were scanned as such, from the whole error of a sample.
 
-    Their readouts disagree by more than the noise, and the streaks that this gives grow with the undersampling.
+    Lines and spokes turn the error of the model into ghosts and streaks, which grow with the undersampling.
     """
     unit, noisiness = _measure_error(fit, error, regularizer)
     return unit * noisiness.sqrt() * fit.acceleration**0.2
