@@ -14,7 +14,7 @@ from torchpdhg.core.checks import as_tensor, require_nonnegative
 from torchpdhg.core.devices import has_float64, is_on_host, use_full_precision
 from torchpdhg.core.layout import as_images
 from torchpdhg.core.linalg import quantise
-from torchpdhg.estimation.patches import SIDE, Reading, read_masked_level, read_patches
+from torchpdhg.estimation.patches import SIDE, Reading, choose_stride, read_masked_level, read_patches
 from torchpdhg.estimation.record import Noise
 from torchpdhg.estimation.spectrum import MOST_CHANNELS, Spectrum, read_spectrum
 from torchpdhg.estimation.wiener import Measured, fit_wiener
@@ -28,6 +28,8 @@ from torchpdhg.solvers.reports import find_caller_level
 LONE_CHANGES = 0.35
 # Up to this `Reading.slope`, the noise of one channel is white in any case.
 WHITE_SLOPE = 1.3
+# The relative variance of the eigenvalues that `_may_be_uneven` lets pass. Variances of 3 to 2 give twice as much.
+LEAST_SCATTER = 0.007
 # A point spread function is sought within this many pixels of its centre, and has this share of its energy there.
 BLUR_REACH, BLUR_SHARE = 31, 0.99
 # Measurements are smooth if, for a random x whose power lies below this frequency, they read as noise of less than this
@@ -98,7 +100,8 @@ def describe_noise(data: Measured, whole: bool = True) -> Noise:
 def _complete(white: Noise, reading: Reading, image: Tensor, spread: Tensor, find_blur: Any) -> Noise:
     """Add the growth and the spectrum to the record of one (C, …, H, W) image."""
     shared = 1 < len(image) <= MOST_CHANNELS
-    if not (reading.gain or (reading.regions and (shared or reading.slope > WHITE_SLOPE or len(reading.regions) > 1))):
+    uneven = shared and _may_be_uneven(image / spread)
+    if not (reading.gain or (reading.regions and (uneven or reading.slope > WHITE_SLOPE or len(reading.regions) > 1))):
         return white
     if (blur := find_blur and find_blur()) is False:
         return white
@@ -115,6 +118,17 @@ def _complete(white: Noise, reading: Reading, image: Tensor, spread: Tensor, fin
     level, spectrum = power.mean().sqrt()[None] * spread, quantise(power / power.mean(), 32)
     spectrum = spectrum / spectrum.mean()
     return replace(white, level=level, spectrum=spectrum, directions=directions)
+
+
+def _may_be_uneven(image: Tensor) -> bool:
+    """Tell quickly whether the finest detail of a (C, …, H, W) image is stronger in some directions than in others."""
+    step = 2 * choose_stride(image[0].numel(), 4 * 64**2)
+    rows = image[..., 1::step, :] - image[..., :-1:step, :]
+    detail = (rows[..., 1::step] - rows[..., :-1:step]).flatten(1)
+    # Each pixel counts alike, so that edges do not.
+    detail = detail / detail.square().sum(0).sqrt().clamp_min(1e-20)
+    scatter = detail @ detail.T
+    return bool(scatter.square().sum() * len(image) > (1 + LEAST_SCATTER) * scatter.trace() ** 2)
 
 
 def _find_blurs(data: Measured) -> list[Any]:

@@ -1,13 +1,14 @@
 """Reading the level of a picture's noise, and its growth with brightness, from the flattest of its small patches."""
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import fall_back_to_cpu
 from torchpdhg.operators.fourier import make_cosine_basis
 
@@ -67,8 +68,28 @@ class _Patches(NamedTuple):
     clipped: Tensor
 
 
-def get_cosine_basis(size: int, like: Tensor) -> Tensor:
-    return get_constant(tuple(map(tuple, make_cosine_basis(size).tolist())), like)
+@lru_cache(maxsize=64)
+def _get_table(make: Callable[[int], Tensor], size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    # A tensor that was made in inference mode could never join a graph later.
+    with torch.inference_mode(False):
+        return make(size).to(dtype).to(device)
+
+
+def get_table(make: Callable[[int], Tensor], size: int, like: Tensor) -> Tensor:
+    """Give the constant `make(size)` with the dtype and device of `like`, computing and uploading it only once."""
+    return _get_table(make, size, like.dtype, like.device)
+
+
+def _make_plane_waves(size: int) -> Tensor:
+    return torch.kron(*[make_cosine_basis(size)] * 2).T
+
+
+def _make_bands(size: int) -> Tensor:
+    """Make the matrix that takes a patch's powers to the means of its three bands, and to the detail that ranks it."""
+    orders = (torch.arange(size)[:, None] + torch.arange(size)).flatten()
+    limits = (3, 8), (8, 11), (11, 15), (1, 8)
+    coarse, middle, finest, low = (((orders >= first) & (orders < end)).double() for first, end in limits)
+    return torch.stack([*(band / band.sum() for band in (coarse, middle, finest)), low + MIDDLE_WEIGHT * middle], 1)
 
 
 def choose_stride(count: int, most: int) -> int:
@@ -132,13 +153,9 @@ def read_patches(planes: Tensor, known: Tensor | None = None, sharp: bool = Fals
 
 def _analyse_patches(pixels: Tensor) -> tuple[Tensor, Tensor]:
     """Tabulate `_Patches` along a last axis for patches of values from 0 to 1, and give the detail that ranks them."""
-    power = ((pixels - pixels[..., :1]) @ torch.kron(*[get_cosine_basis(SIDE, pixels)] * 2).T).square_()
-    orders = [down + across for down in range(SIDE) for across in range(SIDE)]
-    bands = [[float(first <= order < end) for order in orders] for first, end in ((3, 8), (8, 11), (11, 15), (1, 8))]
-    *bands, ranking = *bands[:3], [low + MIDDLE_WEIGHT * middle for low, middle in zip(bands[3], bands[1], strict=True)]
-    matrix = (*(tuple(each / total for each in band) for band in bands for total in [sum(band)]), tuple(ranking))
-    *powers, detail = (power @ get_constant(matrix, power).T).unbind(-1)
-    clipped = torch.maximum(1 - pixels.ceil().mean(-1), pixels.floor().mean(-1))
+    power = ((pixels - pixels[..., :1]) @ get_table(_make_plane_waves, SIDE, pixels)).square_()
+    *powers, detail = (power @ get_table(_make_bands, SIDE, power)).unbind(-1)
+    clipped = torch.maximum(1 - pixels.sign().mean(-1), pixels.floor().mean(-1))
     return torch.stack([pixels.mean(-1), *powers, clipped], -1).double(), detail
 
 
@@ -256,7 +273,7 @@ def read_masked_level(planes: Tensor, known: Tensor) -> float:
     size = min(math.ceil(math.sqrt(MASKED_PIXELS / max(float(known.float().mean()), 0.05))), *planes.shape[1:])
     stride = choose_stride(planes.numel(), MOST_MASKED_PATCHES)
     patches, seen = (_cut_patches(each, size, stride).flatten(0, 2).double() for each in (planes, known))
-    waves, count = get_cosine_basis(size, patches), seen.sum(1)
+    waves, count = get_table(make_cosine_basis, size, patches), seen.sum(1)
     basis = torch.stack([torch.outer(waves[i], waves[j]).flatten() for i in range(5) for j in range(5 - i)], 1)
     centred = seen * (patches - (seen * patches).sum(1, keepdim=True) / count[:, None].clamp_min(1))
     gram = (seen @ (basis[:, :, None] * basis[:, None]).flatten(1)).unflatten(1, (basis.shape[1], -1))

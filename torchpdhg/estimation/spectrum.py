@@ -10,14 +10,13 @@ from torch.nn import functional
 
 from torchpdhg.core import fft
 from torchpdhg.core.constants import get_constant
-from torchpdhg.estimation.patches import GRAIN, choose_stride, get_cosine_basis, measure_cells
+from torchpdhg.estimation.patches import GRAIN, choose_stride, get_table, measure_cells
+from torchpdhg.operators.fourier import make_cosine_basis
 
 # The side of a patch; the most patches to look at; and how many, at least and as a share, count as flat.
 SIDE, MOST_PATCHES, LEAST_FLAT, FLAT_SHARE = 16, 1100, 12, 0.1
 # The edges of rings of frequencies, in half cycles across a patch, and the say of each in the choice of flat patches.
 EDGES, SAYS = (1.5, 2.5, 4.5, 6.5, 9, 12, 16, 30), (0.1, 0.2, 0.25, 0.25, 0.2, 0.0, 0.0)
-RADII = tuple(math.hypot(down, across) for down in range(SIDE) for across in range(SIDE))
-RINGS = tuple(tuple(float(low < radius <= high) for radius in RADII) for low, high in pairwise(EDGES))
 # As shares of the picture's standard deviation: the least noise that is more than a photograph's grain, the noise
 # that makes up most of a picture, and the most that a camera leaves in the top ring, in grey and in colour.
 LOUD, DOMINANT, CAMERA_FLOORS = 0.08, 0.28, (0.021, 0.04)
@@ -63,13 +62,22 @@ def read_spectrum(image: Tensor, region: Tensor, blur: Tensor | None = None) -> 
     # A steep spectrum goes on rising further.
     rise = (profiles[:, 2:3] / profiles[:, 3:4].clamp_min(1e-20)).clamp_min(PLATEAU)
     plateau = torch.minimum(profiles[:, :2].mean(1, keepdim=True), rise * profiles[:, 2:3])
-    return Spectrum(_smooth(torch.where(get_constant(RADII, power) > EDGES[2], power, plateau)), directions)
+    return Spectrum(_smooth(torch.where(get_table(_make_radii, SIDE, power) > EDGES[2], power, plateau)), directions)
+
+
+def _make_radii(side: int) -> Tensor:
+    return (torch.arange(side)[:, None] ** 2 + torch.arange(side) ** 2).sqrt().flatten()
+
+
+def _make_rings(side: int) -> Tensor:
+    radii = _make_radii(side)
+    rings = torch.stack([(radii > low) & (radii <= high) for low, high in pairwise(EDGES)]).double()
+    return rings / rings.sum(1, keepdim=True)
 
 
 def _get_rings(like: Tensor) -> Tensor:
     """Give the matrix that averages a patch's frequencies over each ring."""
-    rings = get_constant(RINGS, like)
-    return rings / rings.sum(1, keepdim=True)
+    return get_table(_make_rings, SIDE, like)
 
 
 def _find_flat_patches(image: Tensor, region: Tensor) -> _Flat | None:
@@ -83,8 +91,8 @@ def _find_flat_patches(image: Tensor, region: Tensor) -> _Flat | None:
     patches = patches[:, outside.amin(0) == 0]
     if patches.shape[1] < 3 * LEAST_FLAT:
         return None
-    basis = get_cosine_basis(SIDE, patches)
-    waves = (basis @ (patches - patches[..., :1, :1]) @ basis.T).flatten(2)
+    basis = get_table(make_cosine_basis, SIDE, patches)
+    waves = (((patches - patches[..., :1, :1]) @ basis.T).mT.contiguous() @ basis.T).mT.flatten(2)
     logs = (waves.square().mean(0) @ _get_rings(waves).T).clamp_min(1e-20).log()
     flattest = (logs @ get_constant(SAYS, logs)).argsort()[: max(int(FLAT_SHARE * len(logs)), LEAST_FLAT)]
     return _Flat(patches[:, flattest], waves[:, flattest].double(), logs)
@@ -114,6 +122,8 @@ def _is_noise(profiles: Tensor, flat: _Flat, blur: Tensor | None) -> bool:
     logs, weakest = profiles.mean(0).clamp_min(1e-20).log().tolist(), profiles[-1].tolist()
     low, middle, fall, top = logs[0] - logs[2], logs[2] - logs[4], logs[2] - logs[6], logs[5] - logs[6]
     has_colour = len(profiles) > 1 and weakest[3] > 1e-3 * math.exp(logs[6])
+    if top < 0.38 and fall < 3.5 and weakest[3] < 60 * weakest[6]:
+        return False
     # Neighbours are equal where noise is as weak as the rounding of a file.
     ties = float((flat.pixels.diff() == 0).float().mean())
     # White noise shows in the colours, where a photograph has little texture.
@@ -156,6 +166,8 @@ def _measure_fall(blur: Tensor) -> float:
 
 def _read_covariance(waves: Tensor, profiles: Tensor) -> Spectrum | None:
     """Read white noise that is stronger in some directions than in others, or give None if it is alike in all."""
+    if len(waves) == 1:
+        return None
     band = _get_rings(waves)[-2:].sum(0)
     variances, directions = _find_directions(waves, band)
     most, least = float(variances[0]), float(variances[-1])
@@ -179,7 +191,7 @@ def _scale_to_gaps(power: Tensor, profiles: Tensor, image: Tensor, blur: Tensor)
     scaled = torch.maximum(power * noise / profile[3:5].mean(), profiles[:, -1:].minimum(power))
     # The frequencies below the gaps, where the noise cannot be read, are taken to hold somewhat more.
     plateau = PLATEAU * noise * profiles[:, 3:4] / profile[3]
-    return torch.where(get_constant(RADII, power) > EDGES[4], scaled.minimum(plateau), plateau)
+    return torch.where(get_table(_make_radii, SIDE, power) > EDGES[4], scaled.minimum(plateau), plateau)
 
 
 def _read_gaps(image: Tensor, blur: Tensor) -> float:

@@ -17,8 +17,9 @@ BAND = 0.14, 0.28
 # the root of how far it is below this share of the picture's standard deviation, up to this factor.
 FAINT, MOST_BOOST = 0.1, 1.8
 # The rest are for a fixed regularizer, and then for a network. All were chosen on the training set's camera noise, and
-# on training photographs with simulated noise. First, the power of that factor.
-BOOST_POWERS = 1.0, 1.3
+# on training photographs with simulated noise. First, the power of that factor, and a further factor for the texture
+# that flat parts still hold, which a network would erase.
+BOOST_POWERS, CAUTIONS = (1.0, 1.7), (1.0, 0.78)
 # The powers of 1/variance that weight a residual: over pixels, over channels and over frequencies.
 PIXEL_POWERS, CHANNEL_POWERS, SPECTRAL_POWERS = (0.75, 1.0), (0.4, 1.0), (0.5, 1.0)
 # This share of the power in `BAND` is added at all frequencies. Where the noise is gone, so is most of the picture.
@@ -102,7 +103,7 @@ def compute_white_level(noise: Noise, picture: Tensor | None, network: bool) -> 
     if picture is None:
         return level
     boost = tree.ratio(FAINT * measure_spread(picture), noise.level * power.mean(1).sqrt(), 1.0).clamp(1, MOST_BOOST**2)
-    return level * boost ** (smoothed * BOOST_POWERS[network] / 2)
+    return level * torch.where(smoothed, CAUTIONS[network] * boost ** (BOOST_POWERS[network] / 2), 1.0)
 
 
 def compute_gains(noise: Noise, y: Tensor, network: bool, follow_spectrum: bool) -> Tensor | None:
