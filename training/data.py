@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
 from torchpdhg.core.scalars import require_count
+from torchpdhg.estimation import Noise
 from torchpdhg.networks.tasks import Task
 from torchpdhg.nn import LearnedRegularizer
 from torchpdhg.storage.reading import join_names, list_files
@@ -51,7 +52,8 @@ class Random(np.random.Generator):
 class Example(TypedDict):
     """One training example: a model's inputs, its target, the weight of the squared error and a file name."""
 
-    inputs: tuple[Tensor, ...]
+    # Tensors, or the `Noise` of the first.
+    inputs: tuple[Any, ...]
     target: Tensor
     weight: Any
     name: Any
@@ -74,7 +76,7 @@ class Draw(NamedTuple):
     def training(self) -> bool:
         return self.split == "train"
 
-    def build_example(self, inputs: tuple[Tensor, ...], target: Tensor, weight: float = USUAL_WEIGHT) -> Example:
+    def build_example(self, inputs: tuple[Any, ...], target: Tensor, weight: float = USUAL_WEIGHT) -> Example:
         """Pack a model's inputs, target and loss weight into an `Example` that is named after its source file."""
         name = self.source.name_example(self.scene[-1])
         return Example(inputs=inputs, target=target, weight=np.float32(weight), name=name)
@@ -120,9 +122,16 @@ def collate(examples: list[Example]) -> Any:
     """Stack examples into one batch, or into a list of batches where they differ in shape."""
     by_shape: dict[Any, list[Example]] = {}
     for example in examples:
-        by_shape.setdefault((len(example), *(part.shape for part in example["inputs"])), []).append(example)
-    batches = [default_collate(group) for group in by_shape.values()]
+        shapes = (None if isinstance(part, Noise) else part.shape for part in example["inputs"])
+        by_shape.setdefault((len(example), *shapes), []).append(example)
+    batches = [_stack_examples(group) for group in by_shape.values()]
     return batches[0] if len(batches) == 1 else batches
+
+
+def _stack_examples(examples: list[Example]) -> Any:
+    columns = zip(*(example["inputs"] for example in examples), strict=True)
+    inputs = [Noise.join(parts) if isinstance(parts[0], Noise) else default_collate(list(parts)) for parts in columns]
+    return default_collate([{**example, "inputs": ()} for example in examples]) | {"inputs": inputs}
 
 
 class _OnwardSampler(torch.utils.data.DistributedSampler[int]):
@@ -254,7 +263,7 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Example]:
         examples = self.examples("train")
         sampler = None if self.trainer is None else _OnwardSampler(examples, self.batch_size, self.trainer)
-        return self._build_loader(examples, batch_size=self.batch_size, sampler=sampler, collate_fn=collate)
+        return self._build_loader(examples, batch_size=self.batch_size, sampler=sampler)
 
     def val_dataloader(self) -> DataLoader[Example]:
         return self._build_loader(self.examples("val"))
@@ -267,7 +276,8 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
 
     def _build_loader(self, examples: Examples, **options: Any) -> DataLoader[Example]:
         # A spawned worker takes seconds to start, so it stays for all epochs.
-        return DataLoader(examples, num_workers=self.workers, persistent_workers=self.workers > 0, **options)
+        options |= {"num_workers": self.workers, "persistent_workers": self.workers > 0}
+        return DataLoader(examples, collate_fn=collate, **options)
 
 
 def require_folder(option: str, name: str) -> Path:

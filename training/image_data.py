@@ -10,12 +10,20 @@ from torch import Tensor
 
 from torchpdhg.core.checks import import_extra
 from torchpdhg.core.scalars import require_choice, require_count
-from torchpdhg.estimation import PoissonGaussian, apply_anscombe
+from torchpdhg.estimation import Noise, PoissonGaussian, apply_anscombe, estimate_noise
 from torchpdhg.files.images import is_image
 from torchpdhg.nn import Deblurrer, Denoiser
 from torchpdhg.operators import Convolution
 from torchpdhg.training.data import Draw, Example, TaskData, require_folder
-from torchpdhg.training.pages import Page, Units, estimate_page_noise, find_partners, list_pages, measure_units
+from torchpdhg.training.pages import (
+    Page,
+    Units,
+    cache_by_file,
+    estimate_page_noise,
+    find_partners,
+    list_pages,
+    measure_units,
+)
 from torchpdhg.training.self_supervision import RECORRUPTION, recorrupt
 
 # Shipped inside scikit-image. Its camera.png is left out, for the demo to test on.
@@ -133,7 +141,8 @@ class DenoiseData(ImageData):
     """A Lightning data module for training denoisers, whose inputs are noisy patches and their noise parameters.
 
     The files are clean and get simulated noise, unless `target_dir` or `noisy` says that they are noisy already.
-    The inputs are `(y, sigma)`, plus `gain, offset` for photon counts. The built-in data are scikit-image's photos.
+    The inputs are `(y, sigma)`, plus `gain, offset` for photon counts. For pairs with correlated noise, `sigma` is a
+    `Noise`. The built-in data are scikit-image's photos.
 
     Args:
         patch_size: Side of the training crops.
@@ -185,11 +194,13 @@ class DenoiseData(ImageData):
             y, target, noise = self._read_pair(draw)
         else:
             y, target, noise = self._recorrupt(draw) if self.noisy else self._add_noise(draw)
+        if isinstance(noise, Noise):
+            return draw.build_example((y, noise), target, 100 / max(float(noise), 1e-3))
         levels = [torch.tensor(value, dtype=torch.float32) for value in (noise if noise.gain else noise[:1])]
         # The error grows about as the noise level does, so this gives every level a like say.
         return draw.build_example((y, *levels), target, 100 / max((noise.sigma**2 + noise.gain / 2) ** 0.5, 1e-3))
 
-    def _read_pair(self, draw: Draw) -> tuple[Tensor, Tensor, PoissonGaussian]:
+    def _read_pair(self, draw: Draw) -> tuple[Tensor, Tensor, PoissonGaussian | Noise]:
         """Return a patch of a noisy image, the same patch of its target image, and the noisy image's noise model."""
         page = draw.source
         partner = list_pages(self._partners[page.path], self.channels, self.ndim)[page.number]
@@ -197,7 +208,8 @@ class DenoiseData(ImageData):
         # The partner sets the units, unless the two are on different scales.
         alike = page.picture.full_scale == partner.picture.full_scale
         own, units = self._find_units(partner.path if alike else page.path), self._find_units(partner.path)
-        return own.normalise(noisy), units.normalise(clean), self._find_noise(page, own)
+        record = _estimate_correlated_noise(page, own, self.channels) if self.sigma is None else None
+        return own.normalise(noisy), units.normalise(clean), record or self._find_noise(page, own)
 
     def _add_noise(self, draw: Draw) -> tuple[Tensor, Tensor, PoissonGaussian]:
         """Simulate a noisy patch from a clean one, and return both and the noise's parameters."""
@@ -226,6 +238,13 @@ class DenoiseData(ImageData):
         if self.sigma is None:
             return estimate_page_noise(page, units, self.channels)
         return PoissonGaussian(self.sigma / page.picture.full_scale / (units.white - units.black))
+
+
+@cache_by_file(4096)
+def _estimate_correlated_noise(page: Page, units: Units, channels: int) -> Noise | None:
+    """Estimate the noise of a whole training image as a model later would, or give None if its spectrum is flat."""
+    noise = estimate_noise(units.normalise(page.read(channels))[None], len(page.space))
+    return noise if (noise.spectrum != 1).any() else None
 
 
 class DeblurData(ImageData):

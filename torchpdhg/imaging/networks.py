@@ -1,6 +1,7 @@
 """Layers and wrappers that denoise or deblur images, for any units, channels and kind of noise."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -12,8 +13,9 @@ from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.layout import Images, as_images, mix_colours
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_choice
-from torchpdhg.estimation import apply_anscombe, fit_noise_model, invert_anscombe
+from torchpdhg.estimation import Noise, apply_anscombe, estimate_noise, invert_anscombe
 from torchpdhg.imaging.denoising import solve_denoising
+from torchpdhg.imaging.whitening import find_grey, plan_whitening
 from torchpdhg.model_files import load
 from torchpdhg.networks.layers import WeightedLayer
 from torchpdhg.networks.stages import apply_network
@@ -23,8 +25,8 @@ from torchpdhg.problems.keywords import build_settings, parse_settings
 
 # What a network sees as the noise level, whatever it was.
 NETWORK_NOISE = 0.25
-# Colour differences below this share of the noise level hold none of the noise.
-GREY_SHARE = 0.1
+# No noise is this large, so the bound only matters far outside the trained range.
+MOST_CHANGE = 8 * NETWORK_NOISE
 # Beyond this, float16 rounds by more than the noise level, and a network's features may overflow.
 MOST_HALF = 512.0
 # The axes along which each view is mirrored; half of the views are transposed too.
@@ -32,12 +34,13 @@ FLIPS = [(), (-2, -1), (-2,), (-1,)]
 
 
 class Denoiser(Task):
-    """A wrapper called as `model(y, sigma)`, which removes Gaussian noise of level `sigma` from images.
+    """A wrapper called as `model(y, sigma)`, which removes noise of level `sigma` from images.
 
     y is (H, W), (C, H, W) or (B, C, H, W). `sigma` is in the units of y (0 to 255 for uint8): a number or one per
-    sample. With `gain`, the noise is that of photon counts: y = offset + gain·counts, plus Gaussian noise of level
-    `sigma`. It is then removed under a transform that makes its variance constant. With neither, the kind and level of
-    the noise are estimated.
+    sample for white noise, or a `Noise`. With `gain`, the noise is that of photon counts: y = offset + gain·counts,
+    plus Gaussian noise of level `sigma`. With neither, `estimate_noise` reads the noise from y. Noise that grows with
+    brightness is removed under a transform that makes its variance constant, and correlated noise under a filter that
+    makes it nearly white.
 
     The network sees images without their mean and scaled so that the noise level is ¼, so the model works in any
     units. Three channels are first turned into brightness and two colour differences. A network whose `channels`
@@ -92,12 +95,16 @@ class Denoiser(Task):
             raise ValueError("y is complex, so it holds no photon counts; drop gain")
         data = self._cast_input(images.data)
         unit = torch.iinfo(raw.dtype).max if raw.dtype in (torch.uint8, torch.uint16) else 1
-        level = _spread_level(images, data.real, 0.0 if sigma is None else sigma, "sigma") / unit
+        record = sigma if isinstance(sigma, Noise) else None
+        if record is not None:
+            _require_record_fits(record, data, gain)
+        number = 0.0 if sigma is None or record is not None else sigma
+        level = _spread_level(images, data.real, number, "sigma") / unit
 
         def denoise_part(part: Tensor, share: float = 1.0) -> list[Tensor]:
-            if sigma is None and gain is None:
-                alone = (self._denoise_blindly(image, iterates) for image in part.split(1))
-                return [torch.cat(each) for each in zip(*alone, strict=True)]
+            if record is not None or (sigma is None and gain is None):
+                noise = estimate_noise(part, self.ndim) if record is None else record.rescale(share)
+                return self._denoise_described(part, noise.to(part), iterates)
             if gain is None:
                 return self._denoise_gaussian(part, level * share, iterates)
             zero = tree.spread(as_tensor(offset, "offset").to(data).reshape(-1), data) / unit
@@ -108,13 +115,29 @@ class Denoiser(Task):
         parts = (denoise_part(part, 0.5**0.5) for part in (data.real, data.imag))
         return finish_results([torch.complex(*pair) for pair in zip(*parts, strict=True)], iterates, images.restore)
 
-    def _denoise_blindly(self, image: Tensor, iterates: bool) -> list[Tensor]:
-        """Estimate one image's Gaussian or Poisson-Gaussian noise parameters, and denoise the image using them."""
-        noise = fit_noise_model(image[0].detach())
-        sigma, gain, offset = (image.new_full((1,) * image.ndim, value) for value in noise)
-        if noise.gain:
-            return self._denoise_counts(image, sigma, gain, offset, iterates)
-        return self._denoise_gaussian(image, sigma, iterates)
+    def _denoise_described(self, data: Tensor, noise: Noise, iterates: bool) -> list[Tensor]:
+        """Denoise images by the record of their noise, which is of each sample or of one for all."""
+        correlated, growing = (noise.spectrum != 1).flatten(1).any(1) & (self.ndim > 1), noise.gain > 0
+        if len(noise) > 1 and any(kind.any() and not kind.all() for kind in (correlated, growing)):
+            alone = (self._denoise_described(one, noise[index], iterates) for index, one in enumerate(data.split(1)))
+            return [torch.cat(each) for each in zip(*alone, strict=True)]
+        level, gain, typical = (tree.spread(own, data) for own in (noise.level, noise.gain, noise.brightness))
+        if growing.any():
+            counts = (0.0, gain, typical - level**2 / gain)
+            even = replace(noise, level=torch.ones_like(noise.level), gain=torch.zeros_like(noise.gain))
+            results = self._denoise_described(apply_anscombe(data, *counts), even, iterates)
+            return [invert_anscombe(clean, *counts) for clean in results]
+        if correlated.any():
+            return self._denoise_correlated(data, noise, iterates)
+        return self._denoise_gaussian(data, level, iterates)
+
+    def _denoise_correlated(self, image: Tensor, noise: Noise, iterates: bool) -> list[Tensor]:
+        """Remove noise that is correlated in space or between channels, by filtering it to be nearly white first."""
+        planes = mix_colours(image - image.mean(tuple(range(2, image.ndim)), keepdim=True), inverse=False)
+        whitening = plan_whitening(noise, planes)
+        unit = whitening.level / NETWORK_NOISE
+        changes = self._find_changes(tree.ratio(whitening.apply(planes), unit), iterates)
+        return [image + mix_colours(whitening.undo(unit * change), inverse=True) for change in changes]
 
     def _denoise_counts(
         self, data: Tensor, sigma: Tensor, gain: Tensor, offset: Tensor, iterates: bool
@@ -132,16 +155,18 @@ class Denoiser(Task):
         planes = mix_colours(data - data.mean(space, keepdim=True), inverse=False)
         if data.shape[1] == 3:
             # In a grey picture saved as colour the channels share their noise, and brightness holds all of it.
-            grey = planes[:, 1:].square().mean((1, *space), keepdim=True) < (GREY_SHARE * level) ** 2
+            grey = find_grey(planes, level)
             brightness = (torch.arange(3, device=data.device) == 0).reshape(3, *[1] * self.ndim)
             unit = torch.where(grey, 3**0.5 * unit * brightness, unit)
-        scaled = tree.ratio(planes, unit)
-        if next(self.parameters(), data).dtype == torch.float16:
+        changes = self._find_changes(tree.ratio(planes, unit), iterates)
+        return [data + mix_colours(unit * change, inverse=True) for change in changes]
+
+    def _find_changes(self, scaled: Tensor, iterates: bool) -> list[Tensor]:
+        """List what the network adds to planes whose noise level is `NETWORK_NOISE`."""
+        if next(self.parameters(), scaled).dtype == torch.float16:
             scaled = scaled.clamp(-MOST_HALF, MOST_HALF)
-        changes = [result - scaled for result in self._denoise_scaled(scaled, iterates)]
-        # No noise is this large, so the bound only matters far outside the trained range.
-        most = 8 * NETWORK_NOISE
-        return [data + mix_colours(unit * change.clamp(-most, most), inverse=True) for change in changes]
+        changes = (result - scaled for result in self._denoise_scaled(scaled, iterates))
+        return [change.clamp(-MOST_CHANGE, MOST_CHANGE) for change in changes]
 
     def _denoise_scaled(self, planes: Tensor, iterates: bool) -> list[Tensor]:
         """Run the denoising network on normalised image planes, and average over rotations and flips (self-ensemble).
@@ -219,6 +244,18 @@ class Deblurrer(Task):
         data, blur = self._cast_input(images.data), Convolution(kernel, ndim=ndim)
         planes = [self._run_network(iterates, plane, blur) for plane in data.split(1, 1)]
         return finish_results([torch.cat(each, 1) for each in zip(*planes, strict=True)], iterates, images.restore)
+
+
+def _require_record_fits(noise: Noise, data: Tensor, gain: Any) -> None:
+    """Refuse a record of noise that comes with a `gain`, or that is of other samples or channels than the images."""
+    if gain is not None:
+        raise ValueError("sigma is a Noise, which holds its own gain; drop gain")
+    samples, channels = noise.spectrum.shape[:2]
+    if samples not in (1, len(data)) or channels not in (1, data.shape[1]):
+        raise ValueError(
+            f"sigma is the Noise of {samples} sample(s) with {channels} channel(s), but y has {len(data)} with "
+            f"{data.shape[1]}"
+        )
 
 
 def _spread_level(images: Images, like: Tensor, value: Any, name: str) -> Tensor:
