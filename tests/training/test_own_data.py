@@ -4,6 +4,7 @@ import lightning
 import nibabel
 import numpy as np
 import pytest
+import scipy.ndimage
 import skimage.data
 import tifffile
 import torch
@@ -122,6 +123,24 @@ def test_photon_counts(gain, offset, sigma, tmp_path, capsys):
         assert result.mean() == pytest.approx(clean.mean(), rel=0.01)
     assert "photon noise" in capsys.readouterr().out
     assert scores[0] > scores[1] + 0.5
+
+
+def test_pairs_with_correlated_noise_train_by_its_record(tmp_path):
+    clean = skimage.data.camera()[64:192, 160:288].astype(np.float32)
+    white = np.random.default_rng(0).normal(size=clean.shape)
+    smeared = scipy.ndimage.gaussian_filter(white, 1)
+    for folder in ("noisy", "clean"):
+        (tmp_path / folder).mkdir()
+    for name, noise in {"a": 35 * smeared, "b": 10 * white, "c": 35 * smeared.T}.items():
+        np.save(tmp_path / "noisy" / f"{name}.npy", clean + noise)
+        np.save(tmp_path / "clean" / f"{name}.npy", clean)
+    data = DenoiseData(train_dir=str(tmp_path / "noisy"), target_dir=str(tmp_path / "clean"), epoch_steps=1)
+    y, record = next(iter(data.val_dataloader()))["inputs"]
+    assert not record.is_white and float(record) == pytest.approx(float(pdhg.estimate_noise(y)))
+    task = Reconstruction("denoise-pdhg")
+    lightning.Trainer(max_steps=1, **QUIET).fit(task, data)
+    start = pdhg.load("denoise-pdhg")
+    assert any((a != b).any() for a, b in zip(task.model.parameters(), start.parameters(), strict=True))
 
 
 @pytest.mark.parametrize("scene", [CAMERA, CAMERA // 4])

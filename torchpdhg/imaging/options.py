@@ -17,7 +17,7 @@ class PictureOptions(Options):
     """The options that denoising, deblurring and inpainting share."""
 
     sigma: float | None = number(
-        None, "the noise level in the file's own values, as 25 of 255 (default: estimated)", least=0
+        None, "the level of white noise in the file's own values, as 25 of 255 (default: estimated)", least=0
     )
     no_tiles: bool = switch("solve each page or volume whole, however large")
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from torchpdhg.core.devices import wrap_solver_call
 from torchpdhg.core.ranks import is_sharded
-from torchpdhg.estimation import PoissonGaussian, fit_noise_model
+from torchpdhg.estimation import Noise, PoissonGaussian, estimate_noise, fit_noise_model
 from torchpdhg.files.formats import Format
 from torchpdhg.files.guard import find_inputs
 from torchpdhg.files.images import read_image
@@ -28,6 +28,7 @@ from torchpdhg.imaging.psf import PSF, find_channel_axis, read_psf
 from torchpdhg.imaging.sharded import SHARDED_REGULARIZERS
 from torchpdhg.imaging.stuck_pixels import LEAST_SIDE, fill_pixels, find_stuck_pixels, report_stuck_pixels
 from torchpdhg.operators.gradient import as_spacing
+from torchpdhg.problems.free_border import fill_free_border
 from torchpdhg.problems.inverse import Inverse
 from torchpdhg.problems.regularizers import HUBER_SHARE, REGULARIZERS
 from torchpdhg.problems.restoration import DenoisingProblem, restore
@@ -42,8 +43,12 @@ VOLUME_MARGIN, VOLUME_MODEL_TILES = 16, Tiling(0, 2**21, 16)
 # The shipped model that takes over from each grey one on colour pictures.
 COLOUR_MODELS = {"denoise-lpd": "denoise-colour"}
 
+# A tile with less than this share of the noisiest tile's level is drawn or painted, and has no say.
+CLEAN_SHARE = 0.2
+
 # From a tile's pixels, where in their page they lie, and the settings, to the problem that they pose.
 BuildProblem = Callable[[Tensor, Region, Settings], Inverse]
+Found = TypeVar("Found")
 
 
 class PicturePipeline(PictureOptions):
@@ -143,27 +148,35 @@ class PicturePipeline(PictureOptions):
         """Return a function that restores one tile of an image by solving the inverse problem that `build` makes for
         it.
 
-        All tiles share one regularization weight.
+        All tiles share one regularization weight and one model of the noise.
         """
-        settings, weight = self._make_page_settings(page), self.weight
-        if weight is None and len(page.samples) > 1:
-            weight = _choose_shared_weight(page, build, settings)
+        settings, weight, shared = self._make_page_settings(page), self.weight, None
+        if weight is None and page.is_tiled:
+            weight, shared = _choose_shared_weight(page, build, settings)
+            settings = settings._replace(noise=None if shared.is_white else shared)
 
         @wrap_solver_call
         def solve(pixels: Tensor, tile: Tile) -> tuple[Tensor, str]:
             if is_sharded(pixels):
                 solution = solve_denoising(pixels, weight, settings)
             else:
-                solution = restore(build(pixels, tile.outer, settings), weight)
-            how = f"{self.prior.name}, weight {float(solution.weight):.3g}, {int(solution.iterations)} iterations"
-            return solution.x, how
+                with warnings.catch_warnings():
+                    if shared is not None:
+                        # A nearly blank tile varies by far less than the page's noise.
+                        warnings.filterwarnings("ignore", "noise is .* but the data vary")
+                    problem = fill_free_border(build(pixels, tile.outer, settings), weight, restore)
+                    solution = restore(problem, weight)
+            noise = shared or solution.noise_model
+            found = [] if noise is None else [_describe_noise(noise, page.picture.full_scale)]
+            effort = f"weight {float(solution.weight):.3g}, {int(solution.iterations)} iterations"
+            return solution.x, ", ".join([self.prior.name, *found, effort])
 
         return solve
 
     def _make_page_settings(self, page: Page) -> Settings:
         """Build the regularizer, noise and solver settings that all tiles of one image or volume share."""
         noise, delta = None if self.sigma is None else self.sigma / page.picture.full_scale, None
-        if len(page.samples) > 1 and self.prior.word == "huber":
+        if page.is_tiled and self.prior.word == "huber":
             delta = HUBER_SHARE * float(torch.cat([sample.flatten() for sample in page.samples]).std())
         spacing = self._find_spacing(page)
         settings = self.make_settings(spacing, fidelity=self.fidelity, ndim=page.ndim, noise=noise, delta=delta)
@@ -172,15 +185,30 @@ class PicturePipeline(PictureOptions):
 
 
 @wrap_solver_call
-def _choose_shared_weight(page: Page, build: BuildProblem, settings: Settings) -> float:
-    """Choose one regularization weight for a tiled image, as the median of the default weights of sampled tiles.
+def _choose_shared_weight(page: Page, build: BuildProblem, settings: Settings) -> tuple[float, Noise]:
+    """Choose one regularization weight and one model of the noise for a tiled image: those of a typical tile."""
+    found = []
+    for sample, tile in zip(page.samples, page.tiles, strict=True):
+        problem = build(sample, tile.core, settings)
+        noise = problem.choose_noise_model()
+        found.append((float(problem.choose_weight(noise)[0]), noise))
+    weights, records = zip(*_sort_noisy(found, lambda pair: float(pair[1])), strict=True)
+    return statistics.median(weights), records[len(records) // 2]
 
-    For a prior with a network, the weight is the noise level.
-    """
-    named = settings._replace(regularizer=settings.name or "tv")
-    problems = (build(sample, tile.core, named) for sample, tile in zip(page.samples, page.tiles, strict=True))
-    weights, noises = zip(*(problem.choose_weight() for problem in problems), strict=True)
-    return statistics.median(map(float, weights if settings.name else noises))
+
+def _sort_noisy(tiles: list[Found], measure: Callable[[Found], float]) -> list[Found]:
+    """Sort what was found in each tile by its level of noise, and drop the tiles that are clean beside the noisiest."""
+    least = CLEAN_SHARE * max(map(measure, tiles))
+    return sorted((tile for tile in tiles if measure(tile) >= least), key=measure)
+
+
+def _describe_noise(noise: Noise, full_scale: int) -> str:
+    """Put the noise of one page in a few words, in the file's own values."""
+    spectrum, gain = noise.spectrum, float(noise.gain) * full_scale
+    in_space, in_channels = bool((spectrum != spectrum[..., :1, :1]).any()), bool((spectrum != 1).any())
+    kind = "correlated" if in_space else "photon" if gain else "white"
+    details = [f" and gain {gain:.3g}"] * bool(gain) + [" in uneven channels"] * (in_channels and not in_space)
+    return f"{kind} noise of level {float(noise) * full_scale:.3g}{''.join(details)}"
 
 
 def _find_depth(picture: Picture, for_model: bool) -> int | None:
@@ -233,19 +261,25 @@ class DenoisePipeline(DenoiseOptions, PicturePipeline):
             return self._plan_solver(page, lambda y, _, settings: DenoisingProblem(y, settings))
         samples, scale = page.samples, page.picture.full_scale
         is_colour = page.picture.channels == 3 and any((sample != sample[:1]).any() for sample in samples)
-        prior, noise = (self._colour_pipeline if is_colour else self).prior, self._choose_noise(samples, scale)
-        if noise.gain:
-            how = f"{prior.name}, photon noise of gain {noise.gain * scale:.3g}"
+        if self.sigma is None and self.gain is None and self.fidelity != "kl":
+            records = _sort_noisy([estimate_noise(sample[None], page.ndim) for sample in samples], float)
+            noise = records[len(records) // 2]
+            arguments: tuple[Any, ...] = (noise,)
+            found = _describe_noise(noise, scale)
         else:
-            how = f"{prior.name}, noise level {noise.sigma * scale:.3g}"
-        return lambda pixels, _: (prior.network(pixels, noise.sigma, noise.gain or None, noise.offset), how)
+            sigma, gain, offset = self._choose_counts(samples, scale)
+            arguments = (sigma, gain or None, offset)
+            found = f"photon noise of gain {gain * scale:.3g}" if gain else f"white noise of level {sigma * scale:.3g}"
+        prior = (self._colour_pipeline if is_colour else self).prior
+        return lambda pixels, _: (prior.network(pixels, *arguments), f"{prior.name}, {found}")
 
-    def _choose_noise(self, samples: list[Tensor], full_scale: int) -> PoissonGaussian:
-        """Return the noise model given in the options, or else the median of the models fitted to sampled tiles."""
+    def _choose_counts(self, samples: list[Tensor], full_scale: int) -> PoissonGaussian:
+        """Return the noise that the options state, or else the photon noise of a typical sampled tile."""
         sigma, gain = ((value or 0.0) / full_scale for value in (self.sigma, self.gain))
-        if gain or (self.sigma is not None and self.fidelity != "kl"):
+        if gain or self.fidelity != "kl":
             return PoissonGaussian(sigma, gain)
-        return sorted(fit_noise_model(sample, self.fidelity == "kl") for sample in samples)[len(samples) // 2]
+        fits = _sort_noisy([fit_noise_model(sample, counts=True) for sample in samples], lambda fit: fit.gain)
+        return fits[len(fits) // 2]
 
 
 class InpaintPipeline(InpaintOptions, PicturePipeline):
@@ -337,12 +371,12 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
         kernel, background = self._make_kernel(page), self.background / page.picture.full_scale
         if self.prior.network is not None:
             return lambda pixels, _: (self._apply_network(pixels, kernel), self.prior.name)
-        if background and len(page.samples) == 1 and background >= float(page.samples[0].abs().max()):
+        if background and not page.is_tiled and background >= float(page.samples[0].abs().max()):
             raise ValueError(f"background={self.background:g} is above all its values")
         mends = page.ndim == 3 and self.fidelity != "l1" and not self.as_given
         stuck = _find_stuck_in_page(page, kernel) if mends else None
         # As in `deblur`, dark counts are not shifted for a network that estimates their noise itself.
-        shifts = self.prior.word is not None or self.weight is not None or len(page.samples) > 1
+        shifts = self.prior.word is not None or self.weight is not None or page.is_tiled
 
         def build(y: Tensor, region: Region, settings: Settings) -> Inverse:
             y = y if stuck is None else fill_pixels(y, stuck[..., region[-2], region[-1]])

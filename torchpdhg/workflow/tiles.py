@@ -20,6 +20,8 @@ from torchpdhg.workflow.parts import Parts
 
 # The noise of a tiled page is read from this many of its tiles.
 SAMPLED_TILES = 5
+# A tile is sampled at once if this share of its pixels differ from their neighbours. Emptier ones wait for better.
+FILLED_SHARE = 0.5
 # Neighbouring tiles may disagree by this share of the picture's range before a seam counts as visible.
 SEAM_SHARE = 0.02
 # A volume may overshoot its type's range by this factor before that is reported.
@@ -72,6 +74,8 @@ class Page(NamedTuple):
     tiles: list[Tile]
     samples: list[Tensor]
     spacing: tuple[float, ...] | None
+    # Whether the page has several tiles that are restored apart.
+    is_tiled: bool
 
     @property
     def ndim(self) -> int:
@@ -187,11 +191,13 @@ def _restore_tiles(
     description.
     """
     picture, tiles, planned = layout.picture, layout.tiles, None
+    is_tiled = len(tiles) > 1 and not layout.sharded
     for place, tile in units:
         if place != planned:
-            sampled = [tile] if layout.sharded else tiles[:: math.ceil(len(tiles) / SAMPLED_TILES)]
+            sampled = _choose_samples(layout, place) if is_tiled else [tile]
             samples = [picture.read(layout.locate(place, own.core)).to(device) for own in sampled]
-            restore = plan(Page(picture, place, sampled, samples, picture.geometry.of_page(place).spacing(layout.axes)))
+            spacing = picture.geometry.of_page(place).spacing(layout.axes)
+            restore = plan(Page(picture, place, sampled, samples, spacing, is_tiled))
             planned, span = place, max(float((sample - sample.mean()).abs().max()) for sample in samples)
             del samples
         pixels = picture.read(layout.locate(place, tile.outer)).to(device)
@@ -200,6 +206,19 @@ def _restore_tiles(
         core, *borders = (tile.crop(restored, region) for region in (tile.core, *tile.borders))
         yield core, borders, span, float(core.real.max()), how
         del pixels, restored, core, borders
+
+
+def _choose_samples(layout: Layout, place: Place) -> list[Tile]:
+    """Choose a few tiles from all over a page, and pass over the blank ones, which say nothing of its noise."""
+    tiles, shares = layout.tiles, dict[int, float]()
+    step = math.ceil(len(tiles) / SAMPLED_TILES)
+    for index in sorted(range(len(tiles)), key=lambda index: index % step):
+        pixels = layout.picture.read(layout.locate(place, tiles[index].core))
+        shares[index] = int((pixels[..., 1:] != pixels[..., :-1]).sum()) / pixels.numel()
+        if sum(share >= FILLED_SHARE for share in shares.values()) == SAMPLED_TILES:
+            break
+    fullest = sorted(shares, key=lambda index: -shares[index])[:SAMPLED_TILES]
+    return [tiles[index] for index in sorted(fullest) if shares[index] >= FILLED_SHARE * shares[fullest[0]]]
 
 
 def _as_shard(pixels: Tensor, length: int) -> Tensor:

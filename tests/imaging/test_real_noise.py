@@ -1,0 +1,127 @@
+"""The denoisers and the commands on noise that is not white, and on pages that are partly blank."""
+
+import io
+import re
+from functools import cache
+
+import numpy as np
+import pytest
+import skimage.data
+import torch
+from PIL import Image, ImageDraw
+from scipy.ndimage import gaussian_filter
+
+import torchpdhg as pdhg
+from tests.support.commands import psnr, run
+from torchpdhg.imaging import pipeline
+from torchpdhg.workflow.tiles import Tiling
+
+GREY, COLOUR = skimage.data.camera()[64:192, 160:288], skimage.data.astronaut()[40:168, 150:278]
+load = cache(pdhg.load)
+
+
+def add_noise(clean, level, smear=0.0):
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=clean.shape), smear, axes=(0, 1))
+    return clean + level * noise / noise.std()
+
+
+def as_tensor(picture):
+    return torch.from_numpy(np.atleast_3d(picture) / 255).float().movedim(-1, 0)
+
+
+def restore_file(picture, folder, *arguments):
+    Image.fromarray(picture.clip(0, 255).round().astype(np.uint8)).save(folder / "in.png")
+    assert run(arguments[0], folder / "in.png", folder / "out.png", *arguments[1:]) == 0
+    return np.asarray(Image.open(folder / "out.png"))
+
+
+def measure_gain(result, noisy, clean):
+    return float(20 * ((noisy - clean).norm() / (result - clean).norm()).log10())
+
+
+@pytest.mark.parametrize(
+    ("name", "picture"), [("denoise-pdhg", GREY), ("denoise-lpd", GREY), ("denoise-colour", COLOUR)]
+)
+@torch.no_grad()
+def test_a_denoiser_removes_smeared_noise(name, picture):
+    clean, noisy = as_tensor(picture), as_tensor(add_noise(picture, 10, 1))
+    blind, as_white = (measure_gain(load(name)(noisy, *told), noisy, clean) for told in ((), (10 / 255,)))
+    assert blind > max(2, as_white + 1)
+
+
+@torch.no_grad()
+def test_a_record_serves_other_sizes_units_and_batches():
+    model, smeared, white = load("denoise-colour"), *(as_tensor(add_noise(COLOUR, 10, smear)) for smear in (1, 0))
+    record, result = pdhg.estimate_noise(smeared), model(smeared)
+    torch.testing.assert_close(
+        model(1000 * smeared - 50, record.rescale(1000, -50)), 1000 * result - 50, atol=0.1, rtol=0
+    )
+    torch.testing.assert_close(model(torch.stack([white, smeared]))[1], result, atol=1e-4, rtol=0)
+    torch.testing.assert_close(model(smeared[:, :120], record)[:, :40], result[:, :40], atol=0.01, rtol=0)
+    assert model(smeared[:, :3, :2], record).isfinite().all()
+    with pytest.raises(ValueError, match="3 channel"):
+        model(smeared[:1], record)
+    with pytest.raises(ValueError, match="drop gain"):
+        model(smeared, record, 0.1)
+
+
+@torch.no_grad()
+def test_a_grey_picture_saved_as_colour_stays_grey():
+    clean, noisy = (as_tensor(each).expand(3, -1, -1) for each in (GREY, add_noise(GREY, 10, 1)))
+    result = load("denoise-colour")(noisy)
+    assert (result - result[0]).abs().max() < 1e-5 and measure_gain(result, noisy, clean) > 2
+
+
+def test_gradients_pass_the_filter_of_correlated_noise():
+    noisy = as_tensor(add_noise(GREY, 10, 1)).double()
+    model, record = pdhg.load("denoise-colour").double(), pdhg.estimate_noise(noisy)
+    patch = noisy[:, :12, :12].clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda y: model(y, record), patch, eps=1e-8, atol=1e-4, fast_mode=True)
+
+
+@pytest.mark.parametrize("flags", [(), ("--model", "denoise-lpd")])
+def test_a_drawing_stays_as_it_is(flags, tmp_path):
+    page = Image.new("L", (128, 96), 255)
+    ImageDraw.Draw(page).multiline_text((4, 4), "Clean black text\non a white page\n" * 3, fill=44)
+    drawing = np.asarray(page)
+    assert np.abs(restore_file(drawing, tmp_path, "denoise", *flags) - drawing.astype(int)).max() <= 2
+
+
+@pytest.mark.parametrize("flags", [(), ("--model", "denoise-lpd")])
+def test_the_command_finds_and_names_smeared_noise(flags, tmp_path, capsys):
+    noisy = add_noise(GREY, 10, 1)
+    assert psnr(restore_file(noisy, tmp_path, "denoise", *flags), GREY) > psnr(noisy, GREY) + 2
+    assert float(re.search(r"correlated noise of level ([\d.]+)", capsys.readouterr().out)[1]) == pytest.approx(
+        10, rel=0.3
+    )
+    restore_file(noisy, tmp_path, "denoise", "--sigma", 10, *flags)
+    assert "white noise of level 10" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("smear", [0, 1])
+@pytest.mark.parametrize("flags", [(), ("--model", "denoise-pdhg")])
+def test_tiles_share_the_noise_of_the_one_part_that_has_any(flags, smear, tmp_path, monkeypatch):
+    noisy, canvas, part = add_noise(GREY, 12, smear), np.full((256, 384), 200.0), np.s_[:128, 128:256]
+    alone = psnr(restore_file(noisy, tmp_path, "denoise", *flags), GREY)
+    canvas[part] = noisy
+    for name in ("KERNEL_TILES", "MODEL_TILES"):
+        monkeypatch.setattr(pipeline, name, Tiling(0, 160 * 160, 16))
+    assert psnr(restore_file(canvas, tmp_path, "denoise", *flags)[part], GREY) > alone - 0.5 > psnr(noisy, GREY) + 1
+
+
+@pytest.mark.parametrize("flags", [(), ("--model", "denoise-lpd")])
+def test_deblurring_a_jpeg_file_sharpens_it(flags, tmp_path):
+    blurred = add_noise(gaussian_filter(skimage.data.camera() / 1, 1.5)[64:192, 160:288], 2)
+    Image.fromarray(blurred.clip(0, 255).round().astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=85)
+    compressed = np.asarray(Image.open(file))
+    result = restore_file(compressed, tmp_path, "deblur", "--gaussian", 1.5, *flags)
+    assert psnr(result, GREY) > psnr(compressed, GREY) + 2
+
+
+def test_plug_and_play_beats_tv_with_a_free_border(tmp_path):
+    blurred = add_noise(gaussian_filter(skimage.data.camera() / 1, 1.5)[64:160, 160:256], 1)
+    tv, plugged = (
+        psnr(restore_file(blurred, tmp_path, "deblur", "--gaussian", 1.5, *flags), GREY[:96, :96])
+        for flags in ((), ("--model", "denoise-lpd"))
+    )
+    assert plugged > tv + 0.3
