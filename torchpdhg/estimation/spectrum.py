@@ -17,6 +17,8 @@ from torchpdhg.operators.fourier import make_cosine_basis
 SIDE, MOST_PATCHES, LEAST_FLAT, FLAT_SHARE = 16, 1100, 12, 0.1
 # The edges of rings of frequencies, in half cycles across a patch, and the say of each in the choice of flat patches.
 EDGES, SAYS = (1.5, 2.5, 4.5, 6.5, 9, 12, 16, 30), (0.1, 0.2, 0.25, 0.25, 0.2, 0.0, 0.0)
+# The scores of that choice lie within this span for noise alone.
+NOISE_SPAN = 0.7
 # As shares of the picture's standard deviation: the least noise that is more than a photograph's grain, the noise
 # that makes up most of a picture, and the most that a camera leaves in the top ring, in grey and in colour.
 LOUD, DOMINANT, CAMERA_FLOORS = 0.08, 0.28, (0.021, 0.04)
@@ -94,7 +96,10 @@ def _find_flat_patches(image: Tensor, region: Tensor) -> _Flat | None:
     basis = get_table(make_cosine_basis, SIDE, patches)
     waves = (((patches - patches[..., :1, :1]) @ basis.T).mT.contiguous() @ basis.T).mT.flatten(2)
     logs = (waves.square().mean(0) @ _get_rings(waves).T).clamp_min(1e-20).log()
-    flattest = (logs @ get_constant(SAYS, logs)).argsort()[: max(int(FLAT_SHARE * len(logs)), LEAST_FLAT)]
+    scores, order = (logs @ get_constant(SAYS, logs)).sort()
+    alike = int((scores < scores[len(scores) // 20] + NOISE_SPAN).sum())
+    # Where nearly all patches hold noise alone, the flattest would only be those in which it happens to be weak.
+    flattest = order[: alike if alike > 0.75 * len(order) else max(int(FLAT_SHARE * len(order)), LEAST_FLAT)]
     return _Flat(patches[:, flattest], waves[:, flattest].double(), logs)
 
 
