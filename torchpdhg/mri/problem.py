@@ -4,9 +4,9 @@ import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from torchpdhg.core.layout import Images, measure_mask_gain
 from torchpdhg.estimation import Noise
 from torchpdhg.mri.coil_noise import check_coil_noise, estimate_coil_noise, find_coil_whitening
 from torchpdhg.mri.coils import find_smooth_phase
+from torchpdhg.mri.finer_grid import choose_finer_sides, combine_coils, interpolate_maps
 from torchpdhg.mri.inputs import Samples, as_cartesian, as_maps, as_mask, as_samples, is_non_cartesian
 from torchpdhg.mri.maps import estimate_maps, estimate_smooth_maps
 from torchpdhg.mri.misfit import (
@@ -32,6 +33,7 @@ from torchpdhg.mri.misfit import (
 from torchpdhg.mri.spokes import find_spokes, list_radial_causes
 from torchpdhg.mri.weights import compute_misfit_weight, compute_noise_weight
 from torchpdhg.operators import Coils, LinearOperator, Sense
+from torchpdhg.operators.fourier import crop_or_pad
 from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.operators.sense import move_to_hybrid_space
 from torchpdhg.problems.inverse import Inverse
@@ -54,6 +56,10 @@ MOST_EXCESS = 1.6
 # The most of a network prior's residual that is put back. On the validation scans, all of it comes nearest to the full
 # scan, noise included. On simulations, less comes nearer to the truth.
 RESTORED = 0.8
+# A finer grid is taken if its fit leaves less than this share of the squared residual. The first is for maps that end
+# at the object, as estimated ones do: all such validation scans and simulations gained. The second is for other maps,
+# with which data that were simulated on the grid itself lose.
+FINER_RESIDUALS = 1.02, 0.998
 # In pixels. A sharper phase takes up aliasing where there is one coil.
 PHASE_BLUR = 8
 # Unfolding at a high signal-to-noise ratio needs a denoiser's data steps solved this well.
@@ -112,8 +118,12 @@ class Measurement(ABC):
     def transform(self, mixing: Tensor | None, phase: Tensor | None = None) -> Self:
         """Mix the coils by (B, coils, coils) matrices, and move a phase, shaped as x, from the image into the maps."""
 
-    def restore_samples(self, images: Tensor) -> Tensor:
-        """Put back part of the measured detail that a prior has taken from (B, sets, …) images."""
+    def refine_grid(self) -> "Measurement | None":
+        """State the same samples for images on a finer grid, or give None if that could gain nothing."""
+        return None
+
+    def restore_samples(self, images: Tensor, solved: Any) -> Tensor:
+        """Bring (B, sets, …) images from the grid of the measurement `solved` to this one, and put samples back."""
         return images
 
     @property
@@ -187,11 +197,33 @@ class CartesianMeasurement(Measurement):
         other.data, other.operator = other.kspace * self.mask, Sense(maps, self.mask, ndim).specialised_for(self.data)
         return other
 
-    def restore_samples(self, images: Tensor) -> Tensor:
+    def refine_grid(self) -> Measurement | None:
+        maps, mask, ndim = self.operator.maps, self.mask, self.operator.ndim
+        if maps is None or maps.ndim != self.data.ndim or maps.shape[1] == 1 or mask.shape[2:].numel() == 1:
+            return None
+        other, sides = _copy_unfitted(self), choose_finer_sides(mask, self.data.shape[2:])
+        lengths = [side if n > 1 else 1 for side, n in zip(sides, mask.shape[2:], strict=True)]
+        other.kspace, other.mask = (
+            crop_or_pad(self.kspace, sides, centred=True),
+            crop_or_pad(mask, lengths, centred=True),
+        )
+        other.data = other.kspace * other.mask
+        other.operator = Sense(interpolate_maps(maps, sides), other.mask, ndim).specialised_for(other.data)
+        return other
+
+    def restore_samples(self, images: Tensor, solved: Any) -> Tensor:
         A, data, _ = self._fitted
         # Of a full scan nothing is put back, since all that a prior can do there is to denoise.
         missing = 1 - tree.total((self.mask != 0).to(tree.real_dtype(data))) / self.mask[0].numel()
-        step = tree.ratio((2 * missing).clamp_max(RESTORED), (tree.fill(images, 0.0) + A.norm(images)) ** 2)
+        share = (2 * missing).clamp_max(RESTORED) + tree.fill(images, 0.0)
+        if solved is not self:
+            kspace = crop_or_pad(
+                Sense(solved.operator.maps, ndim=images.ndim - 2)(images), data.shape[2:], centred=True
+            )
+            return combine_coils(
+                tree.add_scaled(kspace, share, data - kspace * (self.mask != 0)), cast(Tensor, self.operator.maps)
+            )
+        step = tree.ratio(share, (tree.fill(images, 0.0) + A.norm(images)) ** 2)
         return tree.add_scaled(images, step, A.adjoint(data - A(images)))
 
     @property
@@ -344,17 +376,31 @@ class MRIProblem(Inverse):
 def restore_scan(measurement: Measurement, settings: Settings, weight: Any = None) -> Solution:
     """Reconstruct a batch of scans, with the coils whitened if their covariance is known.
 
-    With a network prior and no weight, that covariance is estimated too. The prior then sees the image without its
-    smooth phase, and a last step puts measured samples back.
+    With a network prior and no weight, each scan is solved on a finer grid if that explains it as well.
     """
     plain = settings.fidelity == "l2" and settings.bounds is None and settings.solver.smooth is None
-    adapts = plain and weight is None and has_network(settings.regularizer)
-    if adapts and settings.noise is None:
-        settings = settings._replace(noise=measurement.estimate_coil_noise())
-    whitened, settings, noise = whiten_coils(measurement, settings)
-    if adapts:
-        return report_noise(_restore_adapted(measurement, whitened, settings, noise), noise)
-    return report_noise(restore(MRIProblem(whitened, settings), weight), noise)
+    if not (plain and weight is None and has_network(settings.regularizer)):
+        whitened, settings, noise = whiten_coils(measurement, settings)
+        return report_noise(restore(MRIProblem(whitened, settings), weight), noise)
+    if (finer := measurement.refine_grid()) is None:
+        return _restore_by_network(measurement, measurement, settings)
+    fit = measurement.fit
+    better = finer.fit.residual < torch.where(fit.unknowns < fit.image[0].numel(), *FINER_RESIDUALS) * fit.residual
+    if all(flags := better.tolist()) or not any(flags):
+        return _restore_by_network(measurement, finer if flags[0] else measurement, settings)
+    return _choose_samples(better, *(_restore_by_network(measurement, own, settings) for own in (finer, measurement)))
+
+
+def _choose_samples(chosen: Tensor, first: Any, second: Any) -> Any:
+    """Merge two solutions or records of one batch, taking the `chosen` samples from the first."""
+    if isinstance(first, (Solution, Noise)):
+        names = [field.name for field in fields(first)]
+        return replace(first, **{n: _choose_samples(chosen, getattr(first, n), getattr(second, n)) for n in names})
+    if not isinstance(first, Tensor) or first.numel() < len(chosen):
+        return first
+    if first.shape != second.shape:
+        return None
+    return tree.where(chosen, *(each.reshape(len(chosen), -1) for each in (first, second))).reshape(first.shape)
 
 
 def report_noise(solution: Solution, noise: Noise | None) -> Solution:
@@ -364,29 +410,47 @@ def report_noise(solution: Solution, noise: Noise | None) -> Solution:
     return replace(solution, noise=noise.level.detach(), noise_model=noise)
 
 
-def _restore_adapted(
-    measurement: Measurement, whitened: Measurement, settings: Settings, noise: Noise | None
-) -> Solution:
-    """Reconstruct by a network prior that sees the image without its smooth phase, and put measured samples back."""
-    blurred = measurement.operator.adjoint(measurement.data)
+def _restore_by_network(given: Measurement, solved: Measurement, settings: Settings) -> Solution:
+    """Reconstruct the `given` scans by a network prior, from their measurement `solved` on the same or a finer grid.
+
+    The prior is told the error of the model, and sees the image without its smooth phase. A last step puts measured
+    samples back.
+    """
+    if settings.noise is None:
+        settings = settings._replace(noise=solved.estimate_coil_noise())
+    whitened, settings, noise = whiten_coils(solved, settings)
+    blurred = solved.operator.adjoint(solved.data)
     phase = find_smooth_phase(tree.divide(blurred, tree.largest(blurred.detach().abs()).clamp_min(1e-30)), PHASE_BLUR)
     denoises, solver = isinstance(settings.regularizer, PlugAndPlay), settings.solver
     settings = settings.with_defaults(tol=DENOISER_TOL) if denoises else settings
     problem = MRIProblem(whitened.transform(None, phase), settings)
     # A number says that the noise is all of the error.
-    excess: Any = 1.0 if denoises or noise is None else measurement.measure_excess()
+    excess: Any = 1.0 if denoises or noise is None else solved.measure_excess()
     problem.error_factor = DENOISER_FACTOR if denoises else LEARNED_FACTOR * excess
-    images, init, callback = problem.images, solver.init, solver.callback
+    images, init, callback, ndim = problem.images, solver.init, solver.callback, phase.ndim - 2
+    sides = phase.shape[2:] if solved is given else given.data.shape[2:]
+    shape = (*images.shape[:-ndim], *sides)
 
-    def turn(solution: Solution, factor: Tensor) -> Solution:
-        return replace(solution, x=images.restore(images.stack(solution.x) * factor))
+    def finish(solution: Solution) -> Solution:
+        x = given.restore_samples(images.stack(solution.x) * phase, solved)
+        return replace(solution, x=x.reshape(shape))
 
-    if isinstance(init, Solution) and tree.shapes(init.x) == images.shape:
-        problem.settings = problem.settings.with_solver(init=turn(init, phase.conj()))
+    if isinstance(init, Solution):
+        if tree.shapes(init.x) != shape:
+            raise ValueError(f"init.x has shape {tree.shapes(init.x)}, but this problem's x has {shape}")
+        start = init.x.reshape(*phase.shape[:2], *sides)
+        start = start if solved is given else solved.restore_samples(start, given)
+        problem.settings = problem.settings.with_solver(init=replace(init, x=images.restore(start * phase.conj())))
     if callback is not None:
-        problem.settings = problem.settings.with_solver(callback=lambda solution: callback(turn(solution, phase)))
-    solution = turn(restore(problem), phase)
-    return replace(solution, x=images.restore(measurement.restore_samples(images.stack(solution.x))))
+        problem.settings = problem.settings.with_solver(callback=lambda solution: callback(finish(solution)))
+    solution = finish(restore(problem))
+    if solved is not given and (weights := solution.auxiliary) is not None:
+        for axis, side in enumerate(sides):
+            place = weights.ndim - 2 - ndim + axis + (2 if axis >= ndim - 2 else 1)
+            nearest = torch.arange(side, device=weights.device) * weights.shape[place] // side
+            weights = weights.index_select(place, nearest)
+        solution = replace(solution, auxiliary=weights)
+    return report_noise(solution, noise)
 
 
 def choose_compensation(call: str, compensate: bool | None, trajectory: Any, weight: Any) -> bool:
