@@ -1,5 +1,6 @@
 """The error of an MRI scan's samples as a `Noise` record, whose channels are the coils: estimating and whitening it."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -31,6 +32,13 @@ class CoilNoise(Noise):
 
     def __getitem__(self, index: Any) -> "CoilNoise":
         return CoilNoise(**vars(super().__getitem__(index)))
+
+    def detach(self) -> "CoilNoise":
+        return CoilNoise(**vars(super().detach()))
+
+    def to(self, *arguments: Any) -> "CoilNoise":
+        moved = CoilNoise(**vars(Noise.to(replace(self, directions=self.directions.real), *arguments)))
+        return replace(moved, directions=self.directions.to(moved.level.device))
 
 
 def _mix_directions(noise: Noise, values: Tensor) -> Tensor:

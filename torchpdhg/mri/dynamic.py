@@ -33,7 +33,7 @@ from torchpdhg.mri.problem import (
     report_noise,
     whiten_coils,
 )
-from torchpdhg.mri.weights import compute_misfit_weight
+from torchpdhg.mri.weights import compute_default_weight
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.base import make_traits
 from torchpdhg.operators.gradient import as_spacing
@@ -163,7 +163,7 @@ class DynamicMRIProblem(Inverse):
     def compute_weights(self, level: Tensor) -> tuple[float, float]:
         """Compute the default spatial and temporal regularization weights, from each frame's noise level."""
         fit, kind = self.measurement.fit, SERIES_REGULARIZERS[self.settings.regularizer]
-        each = compute_misfit_weight(fit, level, "tv")
+        each = compute_default_weight(fit, level, "tv")
         single = float(each.sum() / (each > 0).sum().clamp_min(1))
         # The singular values of noise reach the sum of the roots of a matrix's two sides.
         reach = self.block + len(fit.image) ** 0.5 if kind.low_rank else 1

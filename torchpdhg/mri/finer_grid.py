@@ -15,10 +15,9 @@ from torchpdhg.operators.fourier import crop_or_pad, find_fast_length
 MARGIN = 10
 
 
-def choose_finer_sides(mask: Tensor, sides: torch.Size) -> list[int]:
+def choose_finer_sides(undersampled: list[bool], sides: torch.Size) -> list[int]:
     """Lengthen the sides of k-space along which the mask leaves samples out."""
-    lengths = mask.shape[-len(sides) :]
-    return [side if n == 1 else find_fast_length(side + MARGIN) for side, n in zip(sides, lengths, strict=True)]
+    return [find_fast_length(side + MARGIN) if own else side for side, own in zip(sides, undersampled, strict=True)]
 
 
 def interpolate_maps(maps: Tensor, sides: list[int]) -> Tensor:

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -31,7 +31,7 @@ from torchpdhg.mri.misfit import (
     fit_least_squares,
 )
 from torchpdhg.mri.spokes import find_spokes, list_radial_causes
-from torchpdhg.mri.weights import compute_misfit_weight, compute_noise_weight
+from torchpdhg.mri.weights import compute_default_weight
 from torchpdhg.operators import Coils, LinearOperator, Sense
 from torchpdhg.operators.fourier import crop_or_pad
 from torchpdhg.operators.gradient import as_spacing
@@ -80,8 +80,6 @@ class Measurement(ABC):
     noise_share = 1.0
     # Whether the fit costs so little that a solve should start from it.
     has_cheap_fit = False
-    # Whether the default weight follows the noise alone, and not the whole misfit. It does for the scans of volumes.
-    weighs_by_noise: bool
 
     @property
     @abstractmethod
@@ -92,13 +90,20 @@ class Measurement(ABC):
         """Estimate the (B,) error of a sample: its noise, and the error of the model."""
         return self.fit.level / self.noise_share if for_network else self.fit.level
 
+    @property
+    @abstractmethod
+    def weighs_by_noise(self) -> Tensor:
+        """(B,) whether the default weight follows the noise alone, as for volumes, and not the whole misfit."""
+
     def estimate_weight_level(self) -> Tensor:
         """Estimate the (B,) level that the default weight of a named regularizer follows."""
-        return estimate_pure_noise(self.fit, *self._fitted) if self.weighs_by_noise else self.fit.level
+        if is_readable(chosen := self.weighs_by_noise) and not chosen.any():
+            return self.fit.level
+        return torch.where(chosen, estimate_pure_noise(self.fit, *self._fitted), self.fit.level)
 
     def compute_weight(self, level: Tensor, regularizer: str) -> Tensor:
         """Compute the (B,) default weight of a named regularizer for that level."""
-        return (compute_noise_weight if self.weighs_by_noise else compute_misfit_weight)(self.fit, level, regularizer)
+        return compute_default_weight(self.fit, level, regularizer, self.weighs_by_noise)
 
     def measure_excess(self) -> Tensor:
         """Measure how many times the (B,) error of a sample exceeds its noise alone."""
@@ -118,9 +123,9 @@ class Measurement(ABC):
     def transform(self, mixing: Tensor | None, phase: Tensor | None = None) -> Self:
         """Mix the coils by (B, coils, coils) matrices, and move a phase, shaped as x, from the image into the maps."""
 
-    def refine_grid(self) -> "Measurement | None":
-        """State the same samples for images on a finer grid, or give None if that could gain nothing."""
-        return None
+    def list_finer_grids(self) -> Iterator[tuple["Measurement", Tensor]]:
+        """State the same samples for images on finer grids, each with the (B,) flags of the scans that it suits."""
+        return iter(())
 
     def restore_samples(self, images: Tensor, solved: Any) -> Tensor:
         """Bring (B, sets, …) images from the grid of the measurement `solved` to this one, and put samples back."""
@@ -173,8 +178,6 @@ class CartesianMeasurement(Measurement):
         self.data = self.kspace * self.mask
         self.operator = Sense(maps, self.mask, ndim).specialised_for(self.data)
         self.factor = measure_mask_gain(self.mask, self.data)
-        # A mask of points comes from the two phase-encoding axes of a volume.
-        self.weighs_by_noise = ndim == 3 or min(self.mask.shape[-2:]) > 1
 
     def measure_residual(self, images: Tensor) -> Tensor:
         error = self.operator(images) - self.data
@@ -197,19 +200,31 @@ class CartesianMeasurement(Measurement):
         other.data, other.operator = other.kspace * self.mask, Sense(maps, self.mask, ndim).specialised_for(self.data)
         return other
 
-    def refine_grid(self) -> Measurement | None:
-        maps, mask, ndim = self.operator.maps, self.mask, self.operator.ndim
-        if maps is None or maps.ndim != self.data.ndim or maps.shape[1] == 1 or mask.shape[2:].numel() == 1:
-            return None
-        other, sides = _copy_unfitted(self), choose_finer_sides(mask, self.data.shape[2:])
-        lengths = [side if n > 1 else 1 for side, n in zip(sides, mask.shape[2:], strict=True)]
-        other.kspace, other.mask = (
-            crop_or_pad(self.kspace, sides, centred=True),
-            crop_or_pad(mask, lengths, centred=True),
-        )
-        other.data = other.kspace * other.mask
-        other.operator = Sense(interpolate_maps(maps, sides), other.mask, ndim).specialised_for(other.data)
-        return other
+    @cached_property
+    def _undersampled(self) -> Tensor:
+        """(B, ndim) whether each scan's mask varies along each axis."""
+        mask = self.mask.detach()
+        varies = [(mask != mask.narrow(axis, 0, 1)).flatten(1).any(1) for axis in range(2, mask.ndim)]
+        return torch.stack(varies, 1).expand(len(self.data), -1)
+
+    @property
+    def weighs_by_noise(self) -> Tensor:
+        # A mask of points comes from the two phase-encoding axes of a volume.
+        return self._undersampled.all(1) | (self.operator.ndim == 3)
+
+    def list_finer_grids(self) -> Iterator[tuple[Measurement, Tensor]]:
+        maps, ndim, patterns = self.operator.maps, self.operator.ndim, self._undersampled.tolist()
+        if maps is None or maps.ndim != self.data.ndim or maps.shape[1] == 1:
+            return
+        for first, axes in enumerate(patterns):
+            if any(axes) and patterns.index(axes) == first:
+                other, sides = _copy_unfitted(self), choose_finer_sides(axes, self.data.shape[2:])
+                lengths = [side if own else n for side, own, n in zip(sides, axes, self.mask.shape[2:], strict=True)]
+                other.kspace = crop_or_pad(self.kspace, sides, centred=True)
+                other.mask = crop_or_pad(self.mask, lengths, centred=True)
+                other.data = other.kspace * other.mask
+                other.operator = Sense(interpolate_maps(maps, sides), other.mask, ndim).specialised_for(other.data)
+                yield other, (self._undersampled == self._undersampled[first]).all(1)
 
     def restore_samples(self, images: Tensor, solved: Any) -> Tensor:
         A, data, _ = self._fitted
@@ -259,8 +274,12 @@ class NonCartesianMeasurement(Measurement):
         transform = samples.transform
         if compensate:
             transform = samples.build_transform((self.areas / self.typical_area).clamp_max(1))
-        self._weighted, self.weighs_by_noise = transform, len(transform.shape) == 3
+        self._weighted = transform
         self.operator, self.data = transform @ self.coils, transform._weigh(samples.data)
+
+    @property
+    def weighs_by_noise(self) -> Tensor:
+        return self.data.new_full((len(self.data),), len(self.samples.transform.shape) == 3, dtype=torch.bool)
 
     @cached_property
     def areas(self) -> Tensor:
@@ -382,17 +401,22 @@ def restore_scan(measurement: Measurement, settings: Settings, weight: Any = Non
     if not (plain and weight is None and has_network(settings.regularizer)):
         whitened, settings, noise = whiten_coils(measurement, settings)
         return report_noise(restore(MRIProblem(whitened, settings), weight), noise)
-    if (finer := measurement.refine_grid()) is None:
-        return _restore_by_network(measurement, measurement, settings)
-    fit = measurement.fit
-    better = finer.fit.residual < torch.where(fit.unknowns < fit.image[0].numel(), *FINER_RESIDUALS) * fit.residual
-    if all(flags := better.tolist()) or not any(flags):
-        return _restore_by_network(measurement, finer if flags[0] else measurement, settings)
-    return _choose_samples(better, *(_restore_by_network(measurement, own, settings) for own in (finer, measurement)))
+    solution, rest = None, torch.ones(len(measurement.data), dtype=torch.bool, device=measurement.data.device)
+    for finer, suited in measurement.list_finer_grids():
+        fit = measurement.fit
+        limit = torch.where(fit.unknowns < fit.image[0].numel(), *FINER_RESIDUALS) * fit.residual
+        if (chosen := suited & (finer.fit.residual < limit)).any():
+            solution = _choose_samples(chosen, _restore_by_network(measurement, finer, settings), solution)
+            rest = rest & ~chosen
+    if solution is None or rest.any():
+        solution = _choose_samples(rest, _restore_by_network(measurement, measurement, settings), solution)
+    return solution
 
 
 def _choose_samples(chosen: Tensor, first: Any, second: Any) -> Any:
     """Merge two solutions or records of one batch, taking the `chosen` samples from the first."""
+    if second is None:
+        return first
     if isinstance(first, (Solution, Noise)):
         names = [field.name for field in fields(first)]
         return replace(first, **{n: _choose_samples(chosen, getattr(first, n), getattr(second, n)) for n in names})
