@@ -25,5 +25,5 @@ from torchpdhg.estimation.weights import (
     fit_roughly,
     minimise_risk,
 )
-from torchpdhg.estimation.whitening import compute_white_level
+from torchpdhg.estimation.whitening import adapt_to_grey, compute_white_level
 from torchpdhg.estimation.wiener import Measured, WienerFit, fit_wiener

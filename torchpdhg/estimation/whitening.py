@@ -1,5 +1,7 @@
 """How a solve allows for noise that is not white: the weights of its residual, and the level that is left."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -74,6 +76,16 @@ class Whitening(LinearOperator):
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
         return Whitening(*tree.select((self.directions, self.gains), index, len(like)))
+
+
+def adapt_to_grey(noise: Noise, y: Tensor) -> Noise:
+    """Give each channel of a grey picture saved as colour the noise of that picture, as the priors expect."""
+    channels = noise.directions.shape[-1]
+    if noise.spectrum.shape[-1] == 1 or channels == 1 or channels != y.shape[1]:
+        return noise
+    grey, identity = (y == y[:, :1]).flatten(1).all(1), Noise.white(noise.level, channels).directions
+    spectrum = tree.where(grey, noise.spectrum.mean(1, keepdim=True).expand_as(noise.spectrum), noise.spectrum)
+    return replace(noise, spectrum=spectrum, directions=tree.where(grey, identity, noise.directions))
 
 
 def _read_band(noise: Noise) -> tuple[Tensor, Tensor]:

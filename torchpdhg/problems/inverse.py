@@ -191,7 +191,7 @@ class Inverse:
 
     def compute_white_level(self, noise: Noise) -> Tensor:
         """Compute the (B,) level of the white noise that calls for as much regularization as `noise` does."""
-        sharp = is_identity(self.A) or get_kind(self.A) is Mask
+        sharp, noise = is_identity(self.A) or get_kind(self.A) is Mask, estimation.adapt_to_grey(noise, self.y)
         return estimation.compute_white_level(noise, self.y if sharp else None, has_network(self.settings.regularizer))
 
     def choose_weight(self, noise: Noise | None = None) -> tuple[Tensor, Tensor]:

@@ -31,6 +31,7 @@ def weigh_residuals(problem: Inverse, noise: Noise, weight: Any) -> Inverse:
         return problem
     if noise.directions.shape[-1] not in (1, y.shape[1]):
         raise ValueError(f"noise describes {noise.directions.shape[-1]} channels, but y has {y.shape[1]}")
+    noise = whitening.adapt_to_grey(noise, y)
     network, known = has_network(settings.regularizer), A.mask if get_kind(A) is Mask else None
     shares = whitening.compute_shares(noise, y, known, network)
     rotates = is_identity(A) and (y.shape[1] == 1 or _is_isotropic(problem, weight)) and not network
