@@ -13,6 +13,7 @@ ON_REAL_DATA = (
     "quality",
     "corrections",
     "models",
+    "camera_noise",
     "priors",
     "learned_mri",
     "own_data",

@@ -30,6 +30,11 @@ PANELS = {
     "training": ("clean", {"noisy": "Streaks", "shipped": "Shipped", "tuned": "Fine-tuned", "clean": "Original"}),
     "deploy": ("clean", {"noisy": "Noisy", "restored": "denoise-colour", "clean": "Original"}),
 }
+# Some pages have further pictures, which are described in the same way.
+FURTHER_ROWS = {"denoise": ["camera"]}
+ROWS = PANELS | {
+    "camera": ("scene", {"shot": "Camera noise", "smoothed": "TV", "developed": "denoise-colour", "scene": "Original"})
+}
 # The README's picture shows each of these before and after.
 GALLERY = {
     "Denoise": ("deploy", "noisy", "restored"),
@@ -67,7 +72,7 @@ def run_page(page):
 
 
 def show(axis, page, names, name, title):
-    image, truth = (names[each].detach().squeeze() for each in (name, PANELS[page][0]))
+    image, truth = (names[each].detach().squeeze() for each in (name, ROWS[page][0]))
     if page in CUTS:
         image, truth = (own.select(CUTS[page], own.shape[CUTS[page]] // 2) for own in (image, truth))
     if name == "points":
@@ -101,11 +106,12 @@ def draw_corrections(names, folder):
 def draw_page(page, names, folder):
     if page == "corrections":
         return draw_corrections(names, folder)
-    titles = PANELS[page][1]
-    figure, axes = plt.subplots(1, len(titles), figsize=(2.65 * len(titles), 3.05), layout="constrained")
-    for axis, (name, title) in zip(axes, titles.items(), strict=True):
-        show(axis, page, names, name, title)
-    save(figure, folder / f"{page}.png")
+    for row in [page, *FURTHER_ROWS.get(page, ())]:
+        titles = ROWS[row][1]
+        figure, axes = plt.subplots(1, len(titles), figsize=(2.65 * len(titles), 3.05), layout="constrained")
+        for axis, (name, title) in zip(axes, titles.items(), strict=True):
+            show(axis, row, names, name, title)
+        save(figure, folder / f"{row}.png")
     if page == "priors":
         draw_filters(names["filters"].detach(), names["smoothing"], folder)
 

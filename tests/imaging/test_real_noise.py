@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter
 
 import torchpdhg as pdhg
 from tests.support.commands import psnr, run
+from tests.support.simulated import on_simulated_cuda
 from torchpdhg.imaging import pipeline
 from torchpdhg.workflow.tiles import Tiling
 
@@ -70,6 +71,15 @@ def test_a_grey_picture_saved_as_colour_stays_grey():
     clean, noisy = (as_tensor(each).expand(3, -1, -1) for each in (GREY, add_noise(GREY, 10, 1)))
     result = load("denoise-colour")(noisy)
     assert (result - result[0]).abs().max() < 1e-5 and measure_gain(result, noisy, clean) > 2
+
+
+@pytest.mark.slow
+@on_simulated_cuda
+def test_correlated_noise_is_removed_on_a_gpu_as_on_the_cpu():
+    noisy, model = as_tensor(add_noise(COLOUR, 10, 1)), pdhg.load("denoise-colour").requires_grad_(False)
+    record, patch = pdhg.estimate_noise(noisy), noisy[:, :24, :24]
+    expected = model(patch, record)
+    torch.testing.assert_close(model.to("cuda")(patch.to("cuda"), record).cpu(), expected, atol=1e-3, rtol=0)
 
 
 def test_gradients_pass_the_filter_of_correlated_noise():

@@ -17,8 +17,9 @@ GREY_SHARE = 0.1
 # unlike any that the network has seen. It was chosen on training photographs with simulated noise.
 FLOOR = 0.1
 # A camera smooths the flat parts, where noise is read, more than the rest. So its noise is taken to be this many times
-# as strong, and is whitened only to this power. These and the next were set on photographs from three cameras.
-CAMERA_BOOST, CAMERA_POWER = 1.8, 0.25
+# as strong, and is whitened only to this power. These and the next were set on photographs from three cameras, and on
+# sharper ones with simulated noise, which want a lower level and a higher power.
+CAMERA_BOOST, CAMERA_POWER = 1.7, 0.4
 # Two signs of a camera, each fully there below its first number and gone above its second: the noise's level over the
 # picture's standard deviation, and the noise's power in the colours over that in the brightness.
 FAINT, COLOURLESS = (0.06, 0.14), (0.15, 0.5)
