@@ -136,11 +136,15 @@ def _find_blurs(data: Measured) -> list[Any]:
     impulse, sides = torch.zeros_like(data.like), data.y.shape[-2:]
     if data.y.shape == data.like.shape and data.approximation.diagonal.all():
         return [None] * len(impulse)
-    # Two by two, so that an operator that drops every second pixel sees some of it.
-    count = [math.ceil(round(own / side - 0.4)) or 1 for own, side in zip(impulse.shape[-2:], sides, strict=True)]
-    impulse[(..., *(slice(own // 2, own // 2 + n) for own, n in zip(impulse.shape[-2:], count, strict=True)))] = 1
+    # As large as a pixel of y, so that an operator that drops pixels sees some of it.
+    rows, columns = (
+        slice(own // 2, own // 2 + max(round(own / side - 0.4), 1))
+        for own, side in zip(impulse.shape[-2:], sides, strict=True)
+    )
+    impulse[..., rows, columns] = 1
     response = data.A(impulse).flatten(1, -3).mean(1)
-    near = response[(..., *(slice(max(side // 2 - BLUR_REACH, 0), side // 2 + BLUR_REACH + 1) for side in sides))]
+    rows, columns = (slice(max(side // 2 - BLUR_REACH, 0), side // 2 + BLUR_REACH + 1) for side in sides)
+    near = response[:, rows, columns]
     compact = (tree.dot(near, near) > BLUR_SHARE * tree.dot(response, response)).tolist()
     return [own if is_compact else False for own, is_compact in zip(near, compact, strict=True)]
 

@@ -22,9 +22,9 @@ FLAT_SHARE, MIDDLE_WEIGHT = 0.03, 4.0
 FLAT_RATIO, TEXTURE_POWER, MOST_TEXTURE = 1.1, 1.5, 4.0
 # Patches hold white noise and little else if their coarse and middle power are within these multiples of the finest.
 WHITE_COARSE, WHITE_MIDDLE = 2.5, 1.4
-# Beyond this `Reading.slope`, and this share of the picture's standard deviation, a weak level may be that of texture.
-# It is lowered if the usual patch has this many times its power, since to remove such noise would gain little.
-HIDDEN_SLOPE, HIDDEN_LEVEL, HIDDEN_RATIO = 2.0, 0.055, 16.0
+# Beyond this `Reading.slope`, a level may be that of texture. It is then bounded by the patches with the least power at
+# the finest frequencies: this share of them has less than 0.31 of the variance of noise, and this leaves a margin.
+TEXTURE_SLOPE, QUIETEST_SHARE, QUIETEST_POWER = 2.0, 0.02, 0.25
 # A patch with more of its pixels at black or white is left out.
 MOST_CLIPPED = 0.75
 # A patch was drawn if this share of its 2×2 cells is even, though its fine detail exceeds this share of the range.
@@ -144,9 +144,9 @@ def read_patches(planes: Tensor, known: Tensor | None = None, sharp: bool = Fals
         robust = measure_cells(pixels.flatten(0, 2)[order[:LEAST_PATCHES]].unflatten(1, (SIDE, SIDE)))[0]
         if robust < STROKES * reading.level**2:
             reading, regions = Reading(math.sqrt(robust), 0.0, reading.brightness), []
-    if sharp and reading.slope > HIDDEN_SLOPE and HIDDEN_LEVEL * spread < reading.level < STRONG:
-        excess = float(patches.coarse.median()) / (HIDDEN_RATIO * reading.level**2)
-        reading = reading._replace(level=reading.level / min(max(excess, 1), 2) ** 0.5)
+    if sharp and reading.slope > TEXTURE_SLOPE and len(finest := patches.finest[region & (patches.clipped < 0.05)]):
+        bound = math.sqrt(float(finest.quantile(QUIETEST_SHARE)) / QUIETEST_POWER)
+        reading = reading._replace(level=min(reading.level, bound))
     level, gain, brightness = ((high - low) * value for value in reading[:3])
     return Reading(level, gain, low + brightness, reading.slope, tuple(regions))
 

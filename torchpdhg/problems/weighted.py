@@ -1,7 +1,7 @@
 """Image problems whose squared error is weighted to suit noise that is not white."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ def weigh_residuals(problem: Inverse, noise: Noise, weight: Any) -> Inverse:
     if noise.directions.shape[-1] not in (1, y.shape[1]):
         raise ValueError(f"noise describes {noise.directions.shape[-1]} channels, but y has {y.shape[1]}")
     noise = whitening.adapt_to_grey(noise, y)
-    network, known = has_network(settings.regularizer), A.mask if get_kind(A) is Mask else None
+    network, known = has_network(settings.regularizer), cast(Mask, A).mask if get_kind(A) is Mask else None
     shares = whitening.compute_shares(noise, y, known, network)
     rotates = is_identity(A) and (y.shape[1] == 1 or _is_isotropic(problem, weight)) and not network
     # After a blur or a mask, or in a regularizer's general method, the spectrum gains little and costs much.
