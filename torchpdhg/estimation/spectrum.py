@@ -132,7 +132,7 @@ def _is_noise(profiles: Tensor, flat: _Flat, blur: Tensor | None) -> bool:
     # Neighbours are equal where noise is as weak as the rounding of a file.
     ties = float((flat.pixels.diff() == 0).float().mean())
     # White noise shows in the colours, where a photograph has little texture.
-    if has_colour and weakest[3] < 2 * weakest[6] and ties < 0.3:
+    if has_colour and weakest[3] < 2.5 * weakest[6] and ties < 0.3:
         return False
     # A blur gives the picture itself a steep fall, but then a steeper one than its own.
     if blur is not None and fall > min(_measure_fall(blur), 5.0):
