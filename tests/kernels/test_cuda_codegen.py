@@ -252,34 +252,14 @@ def test_other_sizes_and_weights_need_no_new_program(name):
 
 
 @pytest.mark.usefixtures("no_triton")
-@pytest.mark.parametrize(
-    ("name", "capability"),
-    [
-        ("operations", 90),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("operations", 80), ("deblur", 80), ("mri", 90)]),
-    ],
-)
+@pytest.mark.parametrize("capability", CAPABILITIES[::-1])
+@pytest.mark.parametrize("name", ["operations", "deblur", "mri", "reflect", "tgv", "ct"])
+@pytest.mark.sampled(12)
 def test_the_programs_compile_with_no_spill_or_fence(name, capability):
     def run_cases():
         for function in CASES:
             fuse(function)(*draw((3, 2, 5, 7)))
 
-    plans = list_plans(run_cases if name == "operations" else list_main_calls(16)[name])
+    plans = list_plans(({"operations": run_cases} | list_main_calls(16) | list_short_calls(16, 1, 0.1))[name])
     binaries = compile_clean(lambda: [plan.launch(inputs) for plan, inputs in plans], capability)
     assert not any(binary.atomics for binary in binaries)
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("no_triton")
-@pytest.mark.parametrize("capability", CAPABILITIES)
-@pytest.mark.parametrize("name", ["deblur", "mri", "reflect", "tgv", "ct"])
-def test_the_longest_programs_of_each_call_compile_for_both_gpus(name, capability):
-    """The calls have some 200 programs, which take minutes to compile. Only long ones come near to spilling."""
-    plans = list_plans((list_main_calls(16) | list_short_calls(16, 1, 0.1))[name])
-    launches = {
-        stage.source: partial(plan._replace(stages=[stage]).launch, inputs)
-        for plan, inputs in plans
-        for stage in plan.stages
-    }
-    binaries = compile_clean(lambda: [launches[each]() for each in sorted(launches, key=len)[-3:]], capability)
-    assert [binary.atomics for binary in binaries] == [0] * 3

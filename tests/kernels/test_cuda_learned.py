@@ -185,7 +185,6 @@ def test_another_size_needs_no_new_generated_program():
 @pytest.mark.usefixtures("no_triton")
 @pytest.mark.parametrize("capability", [80, 90])
 def test_the_generated_programs_compile_with_no_spill_or_fence(capability):
-    # All of them would take too long, so each kind of GPU gets half.
-    plans = list_plans(deblur_call(12))[capability == 90 :: 2]
+    plans = list_plans(deblur_call(12))
     binaries = compile_clean(lambda: [plan.launch(inputs) for plan, inputs in plans], capability)
     assert not any(binary.atomics for binary in binaries)
