@@ -55,7 +55,7 @@ def test_constrained_steps_converge_whatever_is_learned():
         torch.rand(1, 1, 6, 6),
     )
     problems = [pdhg.solvers.problem.Problem(L1(), L1(), K, None, y) for K in network.operators]
-    for K, (tau, sigma) in zip(network.operators, network._compute_steps(problems, network.tau), strict=True):
+    for K, tau, sigma in zip(network.operators, *network._compute_steps(problems, network.tau), strict=True):
         matrix = torch.autograd.functional.jacobian(K, y).reshape(-1, 36)
         assert tau * sigma * torch.linalg.matrix_norm(matrix, 2) ** 2 < 1
 
