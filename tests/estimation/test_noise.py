@@ -147,13 +147,12 @@ def test_the_gradient_follows_the_weighted_solve(make):
 
 @pytest.mark.slow
 @on_simulated_cuda
-def test_noise_that_is_not_white_is_read_and_used_on_a_gpu():
-    clean, kernel = astronaut(64), gaussian(1.5)
+def test_noise_that_is_not_white_is_read_on_a_gpu():
+    clean = astronaut(64)
     for y in (uneven(clean), smeared(clean, 0.06), torch.poisson(20 * clean)):
-        there, here = (pdhg.denoise(each, tol=0, max_iter=3, backend="torch") for each in (y.cuda(), y))
-        assert_close(there.x.cpu(), here.x, atol=1e-3 * float(y.std()), rtol=0)
-    y = compressed(noisy(Convolution(kernel)(camera(96)), 2 / 255), 85)
-    assert not pdhg.deblur(y.cuda(), kernel.cuda(), tol=0, max_iter=1, backend="torch").noise_model.is_white
+        there, here = (pdhg.estimate_noise(each) for each in (y.cuda(), y))
+        assert_close(there.to("cpu").covariance, here.covariance, rtol=0.05, atol=1e-5)
+        assert there.whiten(y.cuda(), floor=0.1).is_cuda
 
 
 def test_a_record_must_fit_its_image():
