@@ -264,7 +264,7 @@ def _follow(value: Any, inventory: Inventory, made: list[Tensor]) -> Rebuild:
     named = {name: _follow(own, inventory, made) for name, own in (value if kind is dict else vars(value)).items()}
 
     def fill(*found: Any) -> Any:
-        filled = kind.__new__(kind)
+        filled = {} if kind is dict else object.__new__(kind)
         (filled if kind is dict else vars(filled)).update({name: part(*found) for name, part in named.items()})
         return filled
 
@@ -358,7 +358,7 @@ def _copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
             else:
                 target.copy_(source)
         for pairs in groups.values():
-            torch._foreach_copy_(*zip(*pairs))
+            torch._foreach_copy_([target for target, _ in pairs], [source for _, source in pairs])
 
 
 def _agree(found: Tensor, expected: Tensor, roundings: int) -> bool:

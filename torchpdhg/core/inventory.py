@@ -46,13 +46,13 @@ class Inventory:
         self._derived = derived
         self.description = self._describe_all(roots)
 
-    def _describe_all(self, values: Any) -> tuple[Hashable, ...]:
+    def _describe_all(self, values: Any) -> tuple[Any, ...]:
         return tuple([(kind, own) if (kind := type(own)) in SCALARS else self._describe(own) for own in values])
 
     def _describe_items(self, items: dict[Any, Any]) -> Hashable:
         return self._describe_all(items), self._describe_all(items.values())
 
-    def _describe(self, value: Any) -> Hashable:
+    def _describe(self, value: Any) -> Any:
         if (place := self.places.get(id(value))) is not None:
             return place
         self.places[id(value)], kind = len(self.objects), type(value)
@@ -134,6 +134,6 @@ def _list_own_members(kind: type) -> list[Any]:
     return members
 
 
-def _is_filled(cell: CellType) -> bool:
+def _is_filled(cell: Any) -> bool:
     # An empty cell is less than any other, and comparing with it does not look at the contents.
     return cell > CellType()

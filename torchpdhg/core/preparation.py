@@ -61,7 +61,8 @@ class Preparation:
 
     def __init__(self, most_bytes: float = math.inf) -> None:
         self.most_bytes, self.kept = most_bytes, dict[Hashable, list[_Kept]]()
-        self.graphs, self.lock, self.stream = Graphs(partial(_make_current, None)), threading.RLock(), None
+        self.graphs, self.lock = Graphs(partial(_make_current, None)), threading.RLock()
+        self.stream: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy starts with nothing kept.

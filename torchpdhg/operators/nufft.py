@@ -122,7 +122,7 @@ class Plans:
         options = _get_cuda_options(value.device)
         key = *settings, angles.shape, *options.values()
         with _PLANNING:
-            kept = _PLANS.setdefault(self, {})
+            kept: Any = _PLANS.setdefault(self, {})
             # A plan that raises is not put back.
             plan, known = kept.pop(key, None) or _make_plan(settings, options, angles)
             # Values are compared, since points can change with no trace, as through `.data`. The wait also tells a
