@@ -28,7 +28,6 @@ from torchpdhg.imaging.psf import PSF, find_channel_axis, read_psf
 from torchpdhg.imaging.sharded import SHARDED_REGULARIZERS
 from torchpdhg.imaging.stuck_pixels import LEAST_SIDE, fill_pixels, find_stuck_pixels, report_stuck_pixels
 from torchpdhg.operators.gradient import as_spacing
-from torchpdhg.problems.free_border import fill_free_border
 from torchpdhg.problems.inverse import Inverse
 from torchpdhg.problems.regularizers import HUBER_SHARE, REGULARIZERS
 from torchpdhg.problems.restoration import DenoisingProblem, restore
@@ -164,8 +163,7 @@ class PicturePipeline(PictureOptions):
                     if shared is not None:
                         # A nearly blank tile varies by far less than the page's noise.
                         warnings.filterwarnings("ignore", "noise is .* but the data vary")
-                    problem = fill_free_border(build(pixels, tile.outer, settings), weight, restore)
-                    solution = restore(problem, weight)
+                    solution = restore(build(pixels, tile.outer, settings), weight)
             noise = shared or solution.noise_model
             found = [] if noise is None else [_describe_noise(noise, page.picture.full_scale)]
             effort = f"weight {float(solution.weight):.3g}, {int(solution.iterations)} iterations"

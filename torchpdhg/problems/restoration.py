@@ -25,6 +25,7 @@ from torchpdhg.operators import Diagonal, Identity, LinearOperator, Mask
 from torchpdhg.operators.block import Distributed, gather_shards
 from torchpdhg.operators.custom import as_operator, check_operator, is_unmatched
 from torchpdhg.operators.simplify import is_identity, list_prepared, prepare_operator
+from torchpdhg.problems.free_border import fill_free_border
 from torchpdhg.problems.inverse import Inverse, as_result, solve_in_layout
 from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Penalty, Round, is_colour
@@ -50,6 +51,7 @@ OF_ANY_METHOD = {*OF_THE_LAST, "tol", "max_iter", "check_every", "grad"}
 
 def restore(problem: Inverse, weight: Any = None) -> Solution:
     """Minimise a problem's fidelity(Ax − y) + weight·R(x). A weight of None is chosen from the data."""
+    problem = fill_free_border(problem, weight, restore)
     images, settings = problem.images, problem.settings
     network = has_network(settings.regularizer)
     described = isinstance(settings.noise, Noise)
