@@ -27,6 +27,7 @@ class Noise:
         spectrum: (B, C, n, n) the power of each part over `level`², with a mean of 1. Entry (i, j) is at i/2n cycles a
             pixel down, and j/2n across. White noise has ones, and may have n = 1.
         directions: (B, C, C) orthonormal rows, the direction of each part. A record with C = 1 suits any channels.
+            Those of MRI coils are complex.
         gain: (B,) how much the variance grows for each unit of brightness; for photons, the value of one.
         brightness: (B,) the typical brightness.
     """
@@ -55,8 +56,7 @@ class Noise:
     @property
     def covariance(self) -> Tensor:
         """(B, C, C) the covariance between the channels of one pixel."""
-        variances = self.level[:, None] ** 2 * self.spectrum.mean((-2, -1))
-        return self.directions.mT @ (variances[..., None] * self.directions)
+        return self.build_matrix(self.level[:, None] ** 2 * self.spectrum.mean((-2, -1)))
 
     @property
     def is_white(self) -> Tensor:
@@ -86,8 +86,16 @@ class Noise:
         return Noise(*(part.detach() for part in self._list_tensors()))
 
     def to(self, *arguments: Any) -> "Noise":
-        """Move or cast the record, as `Tensor.to` does."""
-        return Noise(*(part.to(*arguments) for part in self._list_tensors()))
+        """Move or cast the record, as `Tensor.to` does. Complex directions stay complex."""
+        moved = Noise(*(part.real.to(*arguments) for part in self._list_tensors()))
+        if not self.directions.is_complex():
+            return moved
+        dtype = torch.promote_types(moved.level.dtype, torch.complex64)
+        return replace(moved, directions=self.directions.to(moved.level.device, dtype))
+
+    def build_matrix(self, values: Tensor) -> Tensor:
+        """Build the (B, C, C) matrices that have `directions` as their eigenvectors, and these (B, C) eigenvalues."""
+        return self.directions.mH @ (values[..., None].to(self.directions.dtype) * self.directions)
 
     def rescale(self, factor: Any, offset: Any = 0.0) -> "Noise":
         """Give the record of factor·y + offset, for a positive factor. Each is a number or (B,)."""
@@ -122,7 +130,7 @@ class Noise:
         """Express the channels of a (B, C, …) batch along `directions`, where their noise is independent, or back."""
         if self.directions.shape[-1] == 1:
             return x
-        matrix = (self.directions.mT if inverse else self.directions).to(x.dtype)
+        matrix = (self.directions.mH if inverse else self.directions).to(x.dtype)
         return (matrix @ x.flatten(2)).reshape(x.shape)
 
     def whiten(self, x: Tensor, floor: float = 0.0, inverse: bool = False) -> Tensor:

@@ -1,8 +1,5 @@
 """The error of an MRI scan's samples as a `Noise` record, whose channels are the coils: estimating and whitening it."""
 
-from dataclasses import replace
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -23,29 +20,6 @@ LEAST_VARIANCE = 0.01
 MOST_POWER = 2.0
 
 
-class CoilNoise(Noise):
-    """A `Noise` record whose directions are complex, as those of receiver coils are."""
-
-    @property
-    def covariance(self) -> Tensor:
-        return _mix_directions(self, self.level[:, None] ** 2 * self.spectrum.mean((-2, -1)))
-
-    def __getitem__(self, index: Any) -> "CoilNoise":
-        return CoilNoise(**vars(super().__getitem__(index)))
-
-    def detach(self) -> "CoilNoise":
-        return CoilNoise(**vars(super().detach()))
-
-    def to(self, *arguments: Any) -> "CoilNoise":
-        moved = CoilNoise(**vars(Noise.to(replace(self, directions=self.directions.real), *arguments)))
-        return replace(moved, directions=self.directions.to(moved.level.device))
-
-
-def _mix_directions(noise: Noise, values: Tensor) -> Tensor:
-    """Build the (B, coils, coils) matrices that have a record's directions and these (B, coils) eigenvalues."""
-    return noise.directions.mH @ (values[..., None].to(noise.directions.dtype) * noise.directions)
-
-
 @torch.no_grad()
 def estimate_coil_noise(level: Tensor, A: LinearOperator, kspace: Tensor, areas: Tensor | None = None) -> Noise:
     """Estimate how the coils share an error of this (B,) level, from the residual of a least-squares fit.
@@ -63,7 +37,7 @@ def estimate_coil_noise(level: Tensor, A: LinearOperator, kspace: Tensor, areas:
     changes, directions = _decompose(excess)
     variances = (1 + (1 - SHRINKAGE) * changes.clamp_min(-1)).to(level)
     spectrum, zero = variances / variances.mean(1, keepdim=True), torch.zeros_like(level)
-    return CoilNoise(level, spectrum[..., None, None], directions.mH, zero, zero)
+    return Noise(level, spectrum[..., None, None], directions.mH, zero, zero)
 
 
 def _trace(matrices: Tensor) -> Tensor:
@@ -89,11 +63,11 @@ def check_coil_noise(noise: Noise, kspace: Tensor) -> Noise:
         )
     spectrum, directions = (each.to(level.device) for each in (variances, noise.directions))
     spectrum, directions = (each.expand(len(level), *each.shape[1:]) for each in (spectrum, directions))
-    return CoilNoise(level, spectrum, directions, *[torch.zeros_like(level)] * 2)
+    return Noise(level, spectrum, directions, *[torch.zeros_like(level)] * 2)
 
 
 def find_coil_whitening(noise: Noise) -> Tensor | None:
     """Find the (B, coils, coils) matrices that make a record's noise white at the same level; None if it is so now."""
     if noise.is_white.all():
         return None
-    return _mix_directions(noise, noise.spectrum.mean((-2, -1)).clamp_min(LEAST_VARIANCE).rsqrt())
+    return noise.build_matrix(noise.spectrum.mean((-2, -1)).clamp_min(LEAST_VARIANCE).rsqrt())
