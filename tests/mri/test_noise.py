@@ -74,6 +74,20 @@ def test_a_callback_and_a_start_have_the_phase_of_the_result():
     assert max((each.x - solution.x).norm() for each in (seen[0], again)) < 0.05 * solution.x.norm()
 
 
+def test_no_gap_is_claimed_for_an_image_whose_samples_were_put_back():
+    full, moved = simulate()[1], solve_by_default()
+    assert moved.converged and not moved.certified and moved.gap.isnan() and moved.objective.isnan()
+    assert reconstruct(full, regularizer="learned").gap.isfinite()
+    proved = reconstruct(full * MASK, regularizer="learned", certify=True)
+    assert proved.certified and proved.gap <= 1e-3 * proved.objective
+
+
+def test_a_record_of_coils_stays_complex_when_it_is_cast():
+    record = solve_by_default().noise_model
+    assert record.covariance.imag.any()
+    assert_close(record[0].to(torch.float64).covariance, record.covariance.cdouble(), atol=1e-8, rtol=0)
+
+
 def scan_like_a_scanner(sides):
     """Full k-space that goes on past its edge, with little noise, and a mask of columns."""
     head = torch.from_numpy(skimage.data.shepp_logan_phantom()).float()[::4, ::4]

@@ -1,6 +1,7 @@
 """Parallel MRI as an inverse problem: its measurements, its default weight, and `reconstruct_mri`."""
 
 import copy
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -402,7 +403,7 @@ def restore_scan(measurement: Measurement, settings: Settings, weight: Any = Non
         whitened, settings, noise = whiten_coils(measurement, settings)
         return report_noise(restore(MRIProblem(whitened, settings), weight), noise)
     solution, rest = None, torch.ones(len(measurement.data), dtype=torch.bool, device=measurement.data.device)
-    for finer, suited in measurement.list_finer_grids():
+    for finer, suited in () if settings.solver.certify else measurement.list_finer_grids():
         fit = measurement.fit
         limit = torch.where(fit.unknowns < fit.image[0].numel(), *FINER_RESIDUALS) * fit.residual
         if (chosen := suited & (finer.fit.residual < limit)).any():
@@ -438,7 +439,7 @@ def _restore_by_network(given: Measurement, solved: Measurement, settings: Setti
     """Reconstruct the `given` scans by a network prior, from their measurement `solved` on the same or a finer grid.
 
     The prior is told the error of the model, and sees the image without its smooth phase. A last step puts measured
-    samples back.
+    samples back, unless a certificate is asked for.
     """
     if settings.noise is None:
         settings = settings._replace(noise=solved.estimate_coil_noise())
@@ -456,8 +457,12 @@ def _restore_by_network(given: Measurement, solved: Measurement, settings: Setti
     shape = (*images.shape[:-ndim], *sides)
 
     def finish(solution: Solution) -> Solution:
-        x = given.restore_samples(images.stack(solution.x) * phase, solved)
-        return replace(solution, x=x.reshape(shape))
+        found = images.stack(solution.x) * phase
+        x = found if solver.certify else given.restore_samples(found, solved)
+        # What the solve has measured and proved does not hold for an image that has moved since.
+        kept = (x == found).flatten(1).all(1) if solved is given else torch.zeros_like(solution.certified)
+        objective, gap = (torch.where(kept, own, math.nan) for own in (solution.objective, solution.gap))
+        return replace(solution, x=x.reshape(shape), certified=solution.certified & kept, objective=objective, gap=gap)
 
     if isinstance(init, Solution):
         if tree.shapes(init.x) != shape:
