@@ -1,6 +1,7 @@
 """Solves across ranks, beside those of one process. Each `check_` function runs in every rank."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -86,6 +87,8 @@ def check_default_weights_counts_and_warm_starts():
     for axis in (0, 2):
         ours, alone = agrees(y, axis, None, ndim=3)
         assert_close((ours.weight, ours.noise), (alone.weight, alone.noise))
+    half_blank = torch.cat([y[0], torch.zeros_like(y[0])], -1)
+    assert_close(pdhg.denoise(sharded(half_blank, 0)).weight, pdhg.denoise(half_blank).weight)
     module.WHOLE_ENTRIES, module.BLOCK_ENTRIES = 0, 30_000
     assert_close(pdhg.denoise(sharded(y, 0), ndim=3).weight, alone.weight, rtol=0.2, atol=0)
     fixed = {"ndim": 3, "tol": 0, "max_iter": 37}
@@ -126,6 +129,7 @@ def check_refusals():
     y, last = steps(2, 30, 20), distributed.get_rank() == size - 1
     bad = y.clone()
     bad[0, -1, 0] = math.nan
+    photons = replace(pdhg.Noise.white(torch.tensor([0.1])), gain=torch.tensor([0.01]))
     for call, message in [
         (lambda: pdhg.denoise(sharded(bad, 1), 0.1), "y contains NaN"),
         (lambda: pdhg.denoise(sharded(y, 1), 0.2 if last else 0.1), "weight is 0.1 on rank 0 but 0.2"),
@@ -134,6 +138,7 @@ def check_refusals():
         (lambda: pdhg.denoise(sharded(y, 0), 0.1), "not one of its last ndim=2"),
         (lambda: pdhg.denoise(sharded(y, 1), 0.1, regularizer="wavelet"), "for a DTensor, regularizer"),
         (lambda: pdhg.denoise(sharded(y, 1), 0.1, fidelity="l1"), "no fidelity= for a DTensor"),
+        (lambda: pdhg.denoise(sharded(y, 1), 0.1, noise=photons), "noise must be white"),
         (lambda: pdhg.denoise(sharded(y, 1), sharded(y.abs(), 2)), "sharded as y is"),
     ]:
         with pytest.raises(ValueError, match=message):

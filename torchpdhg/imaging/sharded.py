@@ -18,11 +18,10 @@ from torchpdhg.core.scalars import require_choice
 from torchpdhg.core.slabs import Margins, cut_slices
 from torchpdhg.estimation import Noise
 from torchpdhg.functions import SeparableSum, SquaredL2, Zero
-from torchpdhg.operators import Identity
 from torchpdhg.operators.gradient import as_spacing
-from torchpdhg.problems.inverse import Inverse
 from torchpdhg.problems.priors import build_prior
 from torchpdhg.problems.regularizers import HUBER_SHARE
+from torchpdhg.problems.restoration import DenoisingProblem
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.presolve.centring import FAR
 from torchpdhg.solvers.reports import warn_of_failures
@@ -134,6 +133,8 @@ def _require_supported(settings: Settings) -> None:
     refused = {name: name in settings.solver.changed for name in ("method", "tau", "sigma", "smooth")}
     refused["use_gap"] = not settings.solver.goal.use_gap
     refused |= {"bounds": settings.bounds is not None, "fidelity": settings.fidelity != "l2"}
+    if isinstance(settings.noise, Noise) and not settings.noise.is_white.all():
+        raise ValueError("for a DTensor, noise must be white; drop it, pass a level, or pass y.full_tensor()")
     for name, is_refused in refused.items():
         if is_refused:
             raise ValueError(f"denoise takes no {name}= for a DTensor; drop it, or pass y.full_tensor()")
@@ -226,8 +227,7 @@ def _choose_weight(layout: _Layout, data: Tensor, settings: Settings) -> tuple[T
             axis = max(range(2, data.ndim), key=sample.size)
             sample = sample.narrow(axis, sample.shape[axis] // 8, sample.shape[axis] * 3 // 4)
     sample = layout.swap_axes(sample).contiguous()
-    problem = Inverse(Identity(), sample, Images(sample, sample.shape, sample.dtype, "y"), settings)
-    pairs = torch.stack(problem.choose_weight())
+    pairs = torch.stack(DenoisingProblem(sample, settings).choose_weight())
     weight, noise = ranks.join(pairs[None], 0, [1] * ranks.size).quantile(0.5, 0)
     return weight, noise
 
