@@ -2,11 +2,12 @@
 
 import io
 import re
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
 import skimage.data
+import tifffile
 import torch
 from PIL import Image, ImageDraw
 from scipy.ndimage import gaussian_filter
@@ -135,3 +136,33 @@ def test_plug_and_play_beats_tv_with_a_free_border(tmp_path):
         for flags in ((), ("--model", "denoise-lpd"))
     )
     assert plugged > tv + 0.3
+
+
+@torch.no_grad()
+def test_plug_and_play_denoises_a_white_sample_alike_beside_a_smeared_one():
+    batch = torch.stack([as_tensor(add_noise(GREY[:96, :96], 10, smear)) for smear in (0, 1)])
+    prior = pdhg.PlugAndPlay("denoise-pdhg", steps=3)
+    together = pdhg.denoise(batch, regularizer=prior)
+    assert together.noise_model.is_white.tolist() == [True, False] and together.iterations.tolist() == [1, 3]
+    torch.testing.assert_close(together.x[0], pdhg.denoise(batch[0], regularizer=prior).x)
+
+
+@pytest.mark.parametrize("regularizer", ["tv", "tgv", "wavelet"])
+def test_weighted_and_plain_solves_start_from_each_other(regularizer):
+    kernel = torch.ones(3, 3) / 9
+    counts = torch.poisson(200 * pdhg.operators.Convolution(kernel)(as_tensor(GREY[:96, :96])[None]))
+    solve = partial(pdhg.deblur, counts, kernel, regularizer=regularizer, tol=1e-2)
+    weighted = solve()
+    plain = solve(weighted.weight, init=weighted)
+    again = solve(init=plain)
+    assert not weighted.noise_model.is_white and plain.converged and again.converged
+    assert float(again.objective) == pytest.approx(float(weighted.objective), rel=0.02)
+
+
+def test_the_line_of_a_stack_covers_all_its_pages(tmp_path, capsys):
+    pages = [add_noise(GREY, *noise) for noise in ((20, 0), (10, 1), (10, 0))]
+    tifffile.imwrite(tmp_path / "in.tif", np.float32(pages), photometric="minisblack")
+    assert run("denoise", tmp_path / "in.tif", tmp_path / "out.tif") == 0
+    line = capsys.readouterr().out
+    least, most = map(float, re.search(r"white noise of level ([\d.]+) to ([\d.]+),.*?2 of 3 pages", line).groups())
+    assert (least, most) == pytest.approx((10, 20), rel=0.15) and "correlated noise" in line

@@ -156,7 +156,7 @@ class PicturePipeline(PictureOptions):
 
         @wrap_solver_call
         def solve(pixels: Tensor, tile: Tile) -> tuple[Tensor, str]:
-            if is_sharded(pixels):
+            if sharded := is_sharded(pixels):
                 solution = solve_denoising(pixels, weight, settings)
             else:
                 with warnings.catch_warnings():
@@ -165,7 +165,8 @@ class PicturePipeline(PictureOptions):
                         warnings.filterwarnings("ignore", "noise is .* but the data vary")
                     solution = restore(build(pixels, tile.outer, settings), weight)
             noise = shared or solution.noise_model
-            found = [] if noise is None else [_describe_noise(noise, page.picture.full_scale)]
+            flat = "photon noise" if self.fidelity == "kl" else "noise taken for white," if sharded else "white noise"
+            found = [] if noise is None else [_describe_noise(noise, page.picture.full_scale, flat)]
             effort = f"weight {float(solution.weight):.3g}, {int(solution.iterations)} iterations"
             return solution.x, ", ".join([self.prior.name, *found, effort])
 
@@ -200,13 +201,13 @@ def _sort_noisy(tiles: list[Found], measure: Callable[[Found], float]) -> list[F
     return sorted((tile for tile in tiles if measure(tile) >= least), key=measure)
 
 
-def _describe_noise(noise: Noise, full_scale: int) -> str:
-    """Put the noise of one page in a few words, in the file's own values."""
+def _describe_noise(noise: Noise, full_scale: int, flat: str = "white noise") -> str:
+    """Put the noise of one page in a few words, in the file's own values. `flat` names what has a level alone."""
     spectrum, gain = noise.spectrum, float(noise.gain) * full_scale
     in_space, in_channels = bool((spectrum != spectrum[..., :1, :1]).any()), bool((spectrum != 1).any())
-    kind = "correlated" if in_space else "photon" if gain else "white"
+    kind = "correlated noise" if in_space else "photon noise" if gain else flat
     details = [f" and gain {gain:.3g}"] * bool(gain) + [" in uneven channels"] * (in_channels and not in_space)
-    return f"{kind} noise of level {float(noise) * full_scale:.3g}{''.join(details)}"
+    return f"{kind} of level {float(noise) * full_scale:.3g}{''.join(details)}"
 
 
 def _find_depth(picture: Picture, for_model: bool) -> int | None:

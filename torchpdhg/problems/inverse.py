@@ -103,6 +103,8 @@ class Inverse:
     noise_factor: Any = 1.0
     # Whether y is an image whose data term `weigh_residuals` may replace. Other problems read only a record's level.
     is_image = False
+    # Whether it has done so.
+    is_weighted = False
 
     def __init__(self, A: LinearOperator, y: Tensor, images: Images, settings: Settings) -> None:
         self.A, self.y, self.images, self.settings = A, y, images, settings
@@ -276,6 +278,8 @@ class Inverse:
         # With the data outside f, a gap that rests on a box or a wavelet norm is valid but far too loose to stop on.
         use_gap = data.direct is not None if options.use_gap is None else options.use_gap
         options = replace(options, smooth=options.smooth if smooth is None else smooth, use_gap=use_gap)
+        if isinstance(init := options.init, Solution) and K is not None and (self.is_weighted or init.noise_model):
+            options = replace(options, init=_fit_dual(init, make_range_zeros(K, start), self.is_weighted))
         return solve_in_layout(images, f, g, K, start, options)
 
     def _search_weight(self, fit: WienerFit, tv_weight: Tensor) -> Tensor:
@@ -417,6 +421,15 @@ def as_result(solution: Solution, images: Images) -> Solution:
     """
     x, auxiliary = solution.x if isinstance(solution.x, tuple) else (solution.x, None)
     return replace(solution, x=images.restore(x), auxiliary=auxiliary, uncropped=x if images.margins else None)
+
+
+def _fit_dual(init: Solution, zeros: Any, is_weighted: bool) -> Solution:
+    """Give a warm start the blocks of the dual `zeros`, since weighting the data term may add one or change them."""
+    if tree.shapes(init.y) == tree.shapes(zeros) or (not is_weighted and init.noise_model.is_white.all()):
+        return init
+    known = iter(() if init.y is None else tree.leaves(init.y))
+    y = tree.apply(lambda zero: own if (own := next(known, zero)).shape == zero.shape else zero, zeros)
+    return replace(init, y=y, lifted_dual=None)
 
 
 def _as_start(init: Solution, images: Images, start: Any) -> Solution:

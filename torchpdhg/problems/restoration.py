@@ -31,7 +31,7 @@ from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Penalty, Round, is_colour
 from torchpdhg.problems.priors import Prior, build_prior, has_network
 from torchpdhg.problems.settings import Settings
-from torchpdhg.problems.weighted import weigh_residuals
+from torchpdhg.problems.weighted import Whitened, weigh_residuals
 from torchpdhg.solvers.arguments import SolverOptions
 from torchpdhg.solvers.methods.conjugate import ConjugateGradients, can_move
 from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status
@@ -198,10 +198,15 @@ def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
         pull = SquaredL2(point, tree.spread(rho * curvature, x) / (1 if counts is None else counts.compute_variance(x)))
         return problem.get_uncropped(problem.solve(Prior(pull, Identity()), _loosen(options), x))
 
+    steps: Any
     if problem.is_least_squares and is_identity(data.A):
         x, steps = box.prox(prior._denoise(data.y, fit.noise), 1.0), 1
     else:
         x, steps = prior._iterate(data, fit, prox, box, counts, limits), prior.steps
+    if isinstance(problem, Whitened) and is_identity(problem.plain.A) and (alone := problem.find_unweighted()).any():
+        # A sample with white noise gets the one step that it would get alone.
+        x = tree.where(alone, box.prox(prior._denoise(problem.plain.y, fit.noise), 1.0), x)
+        steps = torch.where(alone, 1, steps)
     unknown, never = tree.fill(x, math.nan), torch.zeros(len(x), dtype=torch.bool, device=x.device)
     solution = Solution(
         x=x,

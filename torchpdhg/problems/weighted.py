@@ -31,6 +31,8 @@ def weigh_residuals(problem: Inverse, noise: Noise, weight: Any) -> Inverse:
         return problem
     if noise.directions.shape[-1] not in (1, y.shape[1]):
         raise ValueError(f"noise describes {noise.directions.shape[-1]} channels, but y has {y.shape[1]}")
+    if noise.directions.is_complex():
+        raise ValueError("noise describes complex channels, such as coils, but y is real; pass its level")
     noise = whitening.adapt_to_grey(noise, y)
     network, known = has_network(settings.regularizer), cast(Mask, A).mask if get_kind(A) is Mask else None
     shares = whitening.compute_shares(noise, y, known, network)
@@ -46,7 +48,7 @@ def weigh_residuals(problem: Inverse, noise: Noise, weight: Any) -> Inverse:
     if known is not None and (known.expand_as(y) != known.expand_as(y)[:, :1]).any():
         return problem if shares is None else _SeparateChannels(problem, shares, None, None)
     matrix = whitening.Whitening(noise.directions.to(gains), gains)
-    return _Whitened(problem, matrix if shares is None else matrix @ Diagonal(shares.sqrt()))
+    return Whitened(problem, matrix if shares is None else matrix @ Diagonal(shares.sqrt()))
 
 
 def _is_isotropic(problem: Inverse, weight: Any) -> bool:
@@ -56,13 +58,21 @@ def _is_isotropic(problem: Inverse, weight: Any) -> bool:
     return settings.name in ISOTROPIC and not has_map and settings.bounds is None and settings.solver.smooth is None
 
 
-class _Whitened(Inverse):
+class Whitened(Inverse):
     """The problem with the data term ½‖W(Ax − y)‖²."""
+
+    is_weighted = True
 
     def __init__(self, plain: Inverse, W: LinearOperator) -> None:
         y = plain.A(plain.y) if get_kind(plain.A) is Mask else plain.y
         super().__init__(compose(W, plain.A), W(y), plain.images, plain.settings)
-        self.plain, self.error_factor = plain, plain.error_factor
+        self.plain, self.W, self.error_factor = plain, W, plain.error_factor
+
+    @torch.no_grad()
+    def find_unweighted(self) -> Tensor:
+        """Tell for each sample whether W leaves it as it is, as it does one with white noise among others."""
+        probe = tree.random_like(self.y)
+        return tree.norm(self.W(probe) - probe) <= 1e-5 * tree.norm(probe)
 
     def start(self) -> Tensor:
         return self.plain.start()
@@ -71,7 +81,7 @@ class _Whitened(Inverse):
         return state_data_term(self.A, self.y, "l2", context, split=True)
 
 
-class _SeparateChannels(_Whitened):
+class _SeparateChannels(Whitened):
     """The same, solved along the directions of the noise, in which W is a factor or a filter for each channel.
 
     The kernels take those as they take a mask or a blur. Solutions are in the caller's own channels.

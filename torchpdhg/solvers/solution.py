@@ -67,7 +67,7 @@ class Solution:
             learned regularizer; otherwise None.
         certified: (B,) whether `gap` proves that the tolerance is met. Elsewhere `converged` rests on an estimate.
         weight: From the image problems, the regularizer's weight: the one given, or (B,) if it was chosen.
-        noise: (B,) the noise level from which the weight was chosen; otherwise None.
+        noise: (B,) the level of the noise, if the weight was chosen from it or a `Noise` was given; otherwise None.
         noise_model: The whole `Noise` record that was used, which `noise=` takes; otherwise None.
         tol: The tolerance that `converged` refers to.
         method_note: The clause of `explain()` on the iteration.

@@ -5,6 +5,7 @@ A page is one 2-D image or 3-D volume of the file.
 
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -22,6 +23,8 @@ from torchpdhg.workflow.parts import Parts
 SAMPLED_TILES = 5
 # A tile is sampled at once if this share of its pixels differ from their neighbours. Emptier ones wait for better.
 FILLED_SHARE = 0.5
+# A number in the description of a page's method.
+NUMBER = re.compile(r"(?<= )(\d+(?:\.\d+)?(?:e[-+]\d+)?)\b")
 # Neighbouring tiles may disagree by this share of the picture's range before a seam counts as visible.
 SEAM_SHARE = 0.02
 # A volume may overshoot its type's range by this factor before that is reported.
@@ -168,9 +171,9 @@ def restore_picture(
         )
     else:
         results = parts.gather("tile" if len(tiles) > 1 else "page", units, make, quiet)
-    written, seam, peak, how = parts.mark_written(picture.geometry.shape[:-2]), 0.0, 0.0, ""
+    written, seam, peak, hows = parts.mark_written(picture.geometry.shape[:-2]), 0.0, 0.0, dict[Place, str]()
     for place, tile in units:
-        core, borders, span, top, how = next(results)
+        core, borders, span, top, hows[place] = next(results)
         peak = max(peak, top)
         if written[(index := layout.locate(place, tile.core))[:-2]].any():
             result.put(index, core, picture)
@@ -179,7 +182,23 @@ def restore_picture(
                 seam = max(seam, float((values.cpu() - result.read(index)).abs().mean()) / span)
         del core, borders
     _warn_of_flaws(layout, result, peak, max(parts.exchange(seam)))
+    how = _merge_descriptions(list(hows.values()))
     return how + (f", in {len(tiles)} {'slabs' if layout.sharded else 'tiles'}" if len(tiles) > 1 else "")
+
+
+def _merge_descriptions(descriptions: list[str]) -> str:
+    """Describe all pages in one line. Those with the same words share a clause, with a range for each number."""
+    groups: dict[tuple[str, ...], list[list[str]]] = {}
+    for description in descriptions:
+        pieces = NUMBER.split(description)
+        groups.setdefault(tuple(pieces[::2]), []).append(pieces[1::2])
+    clauses = []
+    for words, rows in groups.items():
+        ends = ((min(column, key=float), max(column, key=float)) for column in zip(*rows, strict=True))
+        ranges = [least if least == most else f"{least} to {most}" for least, most in ends]
+        clause = "".join(word + span for word, span in zip(words, [*ranges, ""], strict=True))
+        clauses.append(clause + (f" ({len(rows)} of {len(descriptions)} pages)" if len(groups) > 1 else ""))
+    return "; ".join(clauses)
 
 
 def _restore_tiles(
