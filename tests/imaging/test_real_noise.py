@@ -166,3 +166,27 @@ def test_the_line_of_a_stack_covers_all_its_pages(tmp_path, capsys):
     line = capsys.readouterr().out
     least, most = map(float, re.search(r"white noise of level ([\d.]+) to ([\d.]+),.*?2 of 3 pages", line).groups())
     assert (least, most) == pytest.approx((10, 20), rel=0.15) and "correlated noise" in line
+
+
+@pytest.mark.parametrize("field", [0, 0.05, 0.2])
+def test_a_few_photons_on_a_black_field_are_no_drawing(field):
+    spots = gaussian_filter(1.0 * (np.random.default_rng(0).random((96, 96)) < 0.002), 1.5)
+    clean = torch.from_numpy(20 * spots / spots.max() + field).float()
+    noise = pdhg.estimate_noise(3 * (counts := torch.poisson(clean)) + 100)
+    assert float(noise.gain) == pytest.approx(3, rel=0.05)
+    assert float(noise) == pytest.approx(3 * float((counts - clean).std()), rel=0.15)
+
+
+@pytest.mark.parametrize("picture", [GREY, COLOUR], ids=["grey", "colour"])
+@pytest.mark.parametrize("kind", ["speckle", "louder in the dark"])
+@torch.no_grad()
+def test_noise_that_follows_no_line_is_not_read_where_it_is_weakest(picture, kind):
+    clean = as_tensor(picture)
+    noisy = clean + 0.1 * torch.randn_like(clean) * (clean if kind == "speckle" else (1 - clean).sqrt())
+    assert float(pdhg.estimate_noise(noisy)) == pytest.approx(float((noisy - clean).std()), rel=0.35)
+    assert (load("denoise-colour")(noisy) - clean).norm() < 0.6 * (noisy - clean).norm()
+
+
+def test_a_constant_channel_leaves_white_noise_white():
+    noisy = as_tensor(add_noise(COLOUR, 12))
+    assert pdhg.estimate_noise(torch.cat([noisy, torch.ones_like(noisy[:1])])).is_white

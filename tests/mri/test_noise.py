@@ -213,3 +213,12 @@ def test_a_network_in_ct_is_told_of_rays_that_no_image_explains():
     rays = rays + 3 * draw(*rays.shape, seed=1).real * (torch.arange(40)[:, None] % 14 == 0)
     told, untold = (call(rays, regularizer="learned", noise=level) for level in (None, call(rays).noise))
     assert psnr(told.x, disc) > psnr(untold.x, disc) + 0.5
+
+
+def test_a_full_scan_is_zero_outside_its_maps_and_better_than_by_tv():
+    inside = torch.linspace(-1, 1, SIDE)[:, None].hypot(torch.linspace(-1, 1, SIDE)) < 0.8
+    image = simulate()[0] * inside
+    kspace = centred_fft(MAPS * image) + LEVEL * draw(COILS, SIDE, SIDE)
+    tv, learned = (reconstruct(kspace, maps=MAPS * inside, regularizer=name).x for name in ("tv", "learned"))
+    assert not learned[:, ~inside].any()
+    assert psnr(learned, image) > psnr(tv * inside, image)

@@ -40,6 +40,12 @@ GAP, GAP_SHARE = 16.0, 0.02
 BANDS, BAND_SHARE, LEAST_IN_BAND = 8, 0.3, 12
 # Noise grows with brightness if its variance rises so many times along a line, and strays from it by this share.
 LEAST_GROWTH, MOST_STRAY = 2.0, 0.25
+# Noise whose variance rises so many times grows with brightness even if no line fits, as speckle does.
+STEEP_GROWTH = 16.0
+# The line may reach zero this share of the range above the darkest pixel, by the error of its fit.
+DARKEST = 0.02
+# A picture with this share of its pixels at black may hold single photons.
+SPARSE_SHARE = 0.25
 # Clean photographs have grain of their own, up to about this share of their standard deviation.
 GRAIN = 0.03
 # With a mask, patches are so large that they hold this many known pixels, and this share of them counts as flat.
@@ -121,6 +127,9 @@ def read_patches(planes: Tensor, known: Tensor | None = None, sharp: bool = Fals
     # At a scale of 1 and without their offsets, the squares of any image's values keep their precision.
     table, detail = _analyse_patches(pixels := (pixels - low) / (high - low))
     patches = _Patches(*table.unbind(-1))
+    if whole is None and (photon := _find_photon(pixels, patches)):
+        light = (high - low) * float(patches.mean.mean())
+        return Reading(math.sqrt((gain := (high - low) * photon) * light), gain, low + light)
     blank, fine, reach = detail == 0, patches.middle + patches.finest, math.ceil(SIDE / stride)
     busy = (fine > 2 * BUSY**2) & (True if whole is None else whole)
     drawn = (_count_even_cells(pixels) >= EVEN_CELLS) & busy
@@ -140,7 +149,7 @@ def read_patches(planes: Tensor, known: Tensor | None = None, sharp: bool = Fals
     else:
         if is_drawing and reading.level > BUSY:
             return Reading(0.0, 0.0, low + (high - low) * reading.brightness)
-    if reading.level > STRONG and not reading.gain:
+    if reading.level > STRONG and reading.slope > 1:
         robust = measure_cells(pixels.flatten(0, 2)[order[:LEAST_PATCHES]].unflatten(1, (SIDE, SIDE)))[0]
         if robust < STROKES * reading.level**2:
             reading, regions = Reading(math.sqrt(robust), 0.0, reading.brightness), []
@@ -157,6 +166,19 @@ def _analyse_patches(pixels: Tensor) -> tuple[Tensor, Tensor]:
     *powers, detail = (power @ get_table(_make_bands, SIDE, power)).unbind(-1)
     clipped = torch.maximum(1 - pixels.sign().mean(-1), pixels.floor().mean(-1))
     return torch.stack([pixels.mean(-1), *powers, clipped], -1).double(), detail
+
+
+def _find_photon(pixels: Tensor, patches: _Patches) -> float:
+    """Find the value of one photon in a picture of counts that is mostly black, or give 0 for any other picture.
+
+    Such a picture looks clipped or drawn. But it is white, and its variance is its mean times its least step.
+    """
+    mean = _Patches(*(float(each.mean()) for each in patches))
+    if mean.clipped < SPARSE_SHARE or mean.middle > WHITE_MIDDLE * mean.finest:
+        return 0.0
+    step = float(torch.where(pixels > 0, pixels, 1.0).min())
+    # Two values alone are a drawing of dots.
+    return step if step < 1 and 1 / LEAST_GROWTH < mean.finest / (step * mean.mean) < LEAST_GROWTH else 0.0
 
 
 def _count_even_cells(pixels: Tensor) -> Tensor:
@@ -226,14 +248,18 @@ def _read_region(table: Tensor, grain: float, stride: int) -> tuple[Reading, boo
     flat = table[: max(int(1.5 * float(patches.clipped[:count].mean()) * len(table)), count)]
     mean = _Patches(*(flat / _compute_clipped_variance(flat[:, -1:])).mean(0).tolist())
     slope = float(mean.coarse / (mean.finest or 1))
-    if (line := _fit_growth(table, grain, stride)) is not None:
+    sizes, variance = _average_bands(table), _remove_texture(mean)
+    if (line := _fit_growth(sizes, grain, stride)) is not None:
         gain, floor = line
         return Reading(math.sqrt(floor + gain * brightness), gain, brightness, min(slope, 1.0)), True
-    return Reading(math.sqrt(_remove_texture(mean)), 0.0, brightness, slope), _is_white(mean)
+    # Noise that varies with brightness in another way has the flattest patches where it is weakest.
+    if (typical := _find_typical_variance(sizes)) > max(LEAST_GROWTH * variance, variance + grain**2):
+        return Reading(math.sqrt(typical), 0.0, brightness, min(slope, 1.0)), True
+    return Reading(math.sqrt(variance), 0.0, brightness, slope), _is_white(mean)
 
 
-def _fit_growth(table: Tensor, grain: float, stride: int) -> tuple[float, float] | None:
-    """Fit the variance as gain·brightness + floor to a table with the flattest first, or give None if it is even."""
+def _average_bands(table: Tensor) -> dict[_Patches, float]:
+    """Average the flat patches of each band of brightness, from a table with the flattest first, and count them."""
     means = table[:, 0] - table[:, 0].min()
     # Narrow bands in the dark, where most of a picture of photons lies.
     places = (BANDS * (means / means.max().clamp_min(1e-30)).sqrt()).long().clamp_max(BANDS - 1)
@@ -242,7 +268,20 @@ def _fit_growth(table: Tensor, grain: float, stride: int) -> tuple[float, float]
     chosen = (members & (ranks <= (BAND_SHARE * ranks[:, -1:]).clamp_min(LEAST_IN_BAND))).double()
     counts = chosen.sum(1, keepdim=True)
     rows = torch.cat([chosen @ table / counts.clamp_min(1), counts], 1).tolist()
-    sizes = {_Patches(*row): count for *row, count in rows if count >= LEAST_IN_BAND}
+    return {_Patches(*row): count for *row, count in rows if count >= LEAST_IN_BAND}
+
+
+def _find_typical_variance(sizes: dict[_Patches, float]) -> float:
+    """Find the variance that white noise reaches in the bands of half of the patches, or 0 if fewer hold any."""
+    left = sum(sizes.values()) / 2
+    for band in sorted(filter(_is_white, sizes), key=_remove_texture, reverse=True):
+        if (left := left - sizes[band]) <= 0:
+            return _remove_texture(band)
+    return 0.0
+
+
+def _fit_growth(sizes: dict[_Patches, float], grain: float, stride: int) -> tuple[float, float] | None:
+    """Fit the variance as gain·brightness + floor to the bands of a picture, or give None if it is even."""
     unsaturated = [band for band in sizes if band.finest > 0 and (band.clipped < 0.05 or band.mean < 0.5)]
     bands = [band for band in unsaturated if _is_white(band)]
     variances = [_remove_texture(band) for band in bands]
@@ -259,8 +298,15 @@ def _fit_growth(table: Tensor, grain: float, stride: int) -> tuple[float, float]
     growing = unclipped[-1] > LEAST_GROWTH ** (1 + (len(bands) == 2)) * math.exp(error) * unclipped[:2].min()
     # A band with texture still bounds the noise from above.
     bounded = all(gain * band.mean + floor < 2 * band.finest for band in unsaturated)
-    positive = gain > 0 and floor + gain * float(table[:, 0].mean()) > 0
-    return (gain, floor) if growing and bounded and positive and stray < MOST_STRAY else None
+    fits = growing and bounded and gain > 0 and stray < MOST_STRAY
+    if fits and floor > -DARKEST * gain:
+        return gain, floor
+    steep = unclipped[-1] > STEEP_GROWTH * unclipped[:2].min() and _find_typical_variance(sizes) > grain**2
+    if not (fits or steep):
+        return None
+    # A line through black, since the best one would give the darkest pixels less than no noise.
+    power = sum(sizes[band] * own for band, own in zip(bands, variances, strict=True))
+    return power / sum(sizes[band] * band.mean for band in bands), 0.0
 
 
 @fall_back_to_cpu

@@ -171,7 +171,10 @@ def _measure_fall(blur: Tensor) -> float:
 
 def _read_covariance(waves: Tensor, profiles: Tensor) -> Spectrum | None:
     """Read white noise that is stronger in some directions than in others, or give None if it is alike in all."""
-    if len(waves) == 1:
+    if len(waves) <= 1:
+        return None
+    # A constant channel, such as an opaque alpha, says nothing of the others' noise.
+    if not (varies := waves.flatten(1).any(1)).all() and _read_covariance(waves[varies], profiles) is None:
         return None
     band = _get_rings(waves)[-2:].sum(0)
     variances, directions = _find_directions(waves, band)

@@ -43,6 +43,8 @@ class Measured:
     y: Tensor
     like: Tensor
     ndim: int
+    # Whether x is known to be zero wherever A does not see it, as outside a scan's coil maps.
+    has_support: bool = False
 
     @cached_property
     def probe(self) -> NormalProbe:
@@ -54,7 +56,8 @@ class Measured:
         if is_identity(self.A):
             one = tree.fill(self.like, 1.0)
             return Approximation(torch.ones_like(self.like.real), one == 0, self.ndim, one)
-        return compute_once_for(self.A, self.like, lambda: self.probe.approximate(), self.ndim)
+        known = self.has_support
+        return compute_once_for(self.A, self.like, lambda: self.probe.approximate(known), self.ndim, known)
 
     def require_values(self) -> None:
         """Raise an error if the measurements' values cannot be read, as while tracing or under `vmap`."""
@@ -143,6 +146,9 @@ def fit_wiener(data: Measured, noise: Tensor, steps: int = 50, tol: float = 0.03
     noise = noise * 0.5**0.5 if data.y.is_complex() and not like.is_complex() else noise
     target = data.normal(probe)
     mean, count = _measure_operator(data.approximation.mean, probe, target, project(torch.ones_like(like.real)))
+    if data.has_support and data.approximation.seen is not None:
+        # A full scan resolves nearly all, so the chance power of the probe within the support would decide the rest.
+        count = torch.where(data.approximation.diagonal, tree.dot(probe, probe), count)
     x, resolved = project(_fit_constant(data)), torch.zeros_like(like)
     penalty, recorded = mean * _guess_penalty(data, x, noise, roughness), is_recorded(target, noise, data.y)
 

@@ -362,7 +362,7 @@ def whiten_coils(measurement: Measurement, settings: Settings) -> tuple[Measurem
 class MRIProblem(Inverse):
     """The inverse problem of parallel MRI for a batch, with its noise estimate, default weight and initial guess."""
 
-    error_factor = ERROR_FACTOR
+    error_factor, has_support = ERROR_FACTOR, True
 
     def __init__(self, measurement: Measurement, settings: Settings) -> None:
         self.measurement, self.noise_factor, solver = measurement, measurement.factor, settings.solver

@@ -66,7 +66,7 @@ class Approximation(NamedTuple):
             rest = 0.0 if self.held else (1 - seen) * invert(torch.zeros_like(seen), diagonal)
             return lambda r: seen * circulant(seen * r) + rest * r
 
-        return choose_map(self.diagonal, lambda: invert(self.values, diagonal).mul, invert_circulant)
+        return choose_map(self.diagonal, lambda: self.project(invert(self.values, diagonal)).mul, invert_circulant)
 
 
 def choose_map(chosen: Tensor, build_first: Callable[[], Map], build_second: Callable[[], Map]) -> Map:
@@ -112,8 +112,11 @@ class NormalProbe:
         return eigenvalues if _is_near(guess, self.apply(test), 100 * tree.eps(test)).all() else None
 
     @torch.no_grad()
-    def approximate(self) -> Approximation:
-        """Fit a diagonal or a circulant matrix to AᴴA, for each sample, from its responses to two random inputs."""
+    def approximate(self, has_support: bool = False) -> Approximation:
+        """Fit a diagonal or a circulant matrix to AᴴA, for each sample, from its responses to two random inputs.
+
+        `has_support` says that x is zero wherever A does not see it, even if AᴴA is diagonal like a mask.
+        """
         noise, signs = self.noise, self.noise.flip(-1).sgn()
         first, second = self.apply(noise), self.apply(signs)
         mean = tree.dot(noise, first) / noise[0].numel()
@@ -121,17 +124,17 @@ class NormalProbe:
         circulant = _is_near(filter_by_fft(signs, spectrum, self.sides, real=True), second, 1e-3)
         diagonal = ~circulant & _is_near(second.abs() * noise, first, 1e-3)
         values, exact = tree.where(diagonal, second.abs(), spectrum), circulant | diagonal
-        if exact.all():
+        if exact.all() and not has_support:
             return Approximation(values, diagonal, self.ndim, mean)
         for axis in self.axes:
             shifted = [spectrum.roll(shift, axis) for shift in range(-SMOOTHING, SMOOTHING + 1)]
             spectrum = reduce(torch.add, shifted) / len(shifted)
         values = tree.where(exact, values, spectrum)
-        seen = ((first != 0) | (second != 0) | tree.spread(exact, noise)).to(values.dtype)
+        seen = ((first != 0) | (second != 0) | tree.spread(circulant if has_support else exact, noise)).to(values.dtype)
         if seen.all():
             return Approximation(values, diagonal, self.ndim, mean)
         share = (tree.total(seen) / noise[0].numel()).clamp_min(1e-6)
-        values = tree.divide(values, share.sqrt())
+        values = tree.where(diagonal, values, tree.divide(values, share.sqrt()))
         return Approximation(values, diagonal, self.ndim, mean / share, seen, noise.is_complex())
 
     def estimate_spectrum(self) -> Tensor | None:

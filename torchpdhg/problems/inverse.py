@@ -99,6 +99,8 @@ class Inverse:
     inliers: Tensor | None = None
     # A network is told that the error of the first estimate is this many times what its statistics say.
     error_factor = 1.0
+    # As in `Measured`.
+    has_support = False
     # The (B,) factor by which a mask has multiplied the noise of the caller's data.
     noise_factor: Any = 1.0
     # Whether y is an image whose data term `weigh_residuals` may replace. Other problems read only a record's level.
@@ -162,7 +164,8 @@ class Inverse:
         if (shares := self.shares if self.inliers is None else self.inliers) is not None:
             A, y = Diagonal(shares.sqrt()) @ A, shares.sqrt() * y
         # The networks see planes, whatever else x holds.
-        return Measured(A, y, like.detach(), min(ndim, 2) if has_network(self.settings.regularizer) else ndim)
+        ndim = min(ndim, 2) if has_network(self.settings.regularizer) else ndim
+        return Measured(A, y, like.detach(), ndim, self.has_support)
 
     def replace(self, **attributes: Any) -> Self:
         """Make a shallow copy of the problem with some attributes changed."""
