@@ -224,9 +224,11 @@ def test_real_photographs_gain(real_data):
 
 
 def test_a_confocal_slice_is_denoised_as_counts_are(real_data):
-    y = torch.from_numpy(tifffile.imread(real_data / "microscopy" / "confocal_nucleus.tif")[3]).float()
-    counts = pdhg.denoise(y, fidelity="kl", tol=1e-3).x
-    assert (pdhg.denoise(y).x - counts).std() < 0.3 * (y - counts).std()
+    stack = torch.from_numpy(tifffile.imread(real_data / "microscopy" / "confocal_nucleus.tif")).float()
+    # The neighbouring slices show nearly the same, with noise of their own.
+    y, others = stack[3], (stack[2] + stack[4]) / 2
+    default, counts = ((pdhg.denoise(y, fidelity=own, tol=1e-3).x - others).norm() for own in ("l2", "kl"))
+    assert default < counts < (y - others).norm()
 
 
 @pytest.mark.parametrize(("picture", "shake"), [(1, 3), (2, 1)])

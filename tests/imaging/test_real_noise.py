@@ -2,6 +2,7 @@
 
 import io
 import re
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -15,6 +16,8 @@ from scipy.ndimage import gaussian_filter
 import torchpdhg as pdhg
 from tests.support.commands import psnr, run
 from tests.support.simulated import on_simulated_cuda
+from torchpdhg.estimation.counts import GrowthScale
+from torchpdhg.estimation.whitening import Whitening
 from torchpdhg.imaging import pipeline
 from torchpdhg.workflow.tiles import Tiling
 
@@ -190,3 +193,30 @@ def test_noise_that_follows_no_line_is_not_read_where_it_is_weakest(picture, kin
 def test_a_constant_channel_leaves_white_noise_white():
     noisy = as_tensor(add_noise(COLOUR, 12))
     assert pdhg.estimate_noise(torch.cat([noisy, torch.ones_like(noisy[:1])])).is_white
+
+
+@pytest.mark.parametrize("prior", ["tv", "learned", "plugged"])
+@torch.no_grad()
+def test_photons_in_a_small_part_of_the_picture_are_denoised_as_by_their_likelihood(prior):
+    clean = torch.nn.functional.pad(8 * as_tensor(GREY)[:, ::4, ::4], [16] * 4) + 0.1
+    call = partial(pdhg.denoise, torch.poisson(clean), tol=1e-3)
+    regularizer = pdhg.PlugAndPlay("denoise-lpd") if prior == "plugged" else prior
+    default, likelihood = ((call(regularizer=regularizer, fidelity=own).x - clean).norm() for own in ("l2", "kl"))
+    assert default < likelihood
+
+
+def test_the_scale_of_growing_noise_has_the_inverse_root_of_its_variance_as_slope():
+    noise = replace(pdhg.Noise.white(torch.tensor([2.0, 2.0])), gain=torch.tensor([3.0, 0]), brightness=torch.ones(2))
+    scale, x = GrowthScale(noise), torch.linspace(-3, 9, 40).repeat(2, 1, 1, 1).requires_grad_()
+    (slopes,) = torch.autograd.grad((even := scale.stabilise(x)).sum(), x)
+    torch.testing.assert_close((slopes, scale.invert(even)), (noise.compute_variance(x).rsqrt(), x), rtol=0, atol=1e-4)
+
+
+def test_whitening_is_the_matrix_that_it_states():
+    directions, x = torch.linalg.qr(torch.randn(1, 3, 3)).Q, torch.randn(1, 3, 4, 5)
+    W = Whitening(directions, 1 + torch.fft.fft2(torch.randn(1, 3, 4, 5)).abs())
+    matrix = torch.autograd.functional.jacobian(W, x).reshape(60, 60)
+    found = W.adjoint(x), W.normal(x), W.normal_resolvent(x)(x, torch.ones(1)), W.norm(x).float()
+    gram, v = matrix.T @ matrix, x.flatten()
+    expected = matrix.T @ v, gram @ v, torch.linalg.solve(torch.eye(60) + gram, v), torch.linalg.svdvals(matrix)[:1]
+    torch.testing.assert_close([each.flatten() for each in found], list(expected), rtol=1e-3, atol=1e-3)

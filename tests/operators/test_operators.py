@@ -137,7 +137,7 @@ def test_every_operator_has_a_case():
     own = {k for k in descendants(op.LinearOperator) if k.__module__.startswith("torchpdhg") and k.__name__[0] != "_"}
     bases = {"MatrixFree", "Wrapper", "XRayTransform"}
     # The others have tests of their own, and the last exists only once training is imported.
-    apart = {"Distributed", "WeightedFilters", "Framewise"}
+    apart = {"Distributed", "WeightedFilters", "Framewise", "Whitening"}
     assert {kind.__name__ for kind in own - covered} - {"Subsampled"} == bases | apart
 
 

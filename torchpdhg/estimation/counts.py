@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpdhg.core import tree
 from torchpdhg.estimation.noise import estimate_noise
+from torchpdhg.estimation.record import LEAST_VARIANCE, Noise
 
 # Black counts as this share of the mean brightness, so that no noise level is zero.
 DARK = 0.05
@@ -62,3 +64,30 @@ class CountScale:
         """Invert the variance-stabilising transform, which gives photon counts again."""
         root, least = value / (2 * (1 + DARK) * self.mean), (DARK / (1 + DARK)) ** 0.5
         return (1 + DARK) * self.mean * torch.where(root > least, root**2 - least**2, 2 * least * (root - least))
+
+
+class GrowthScale(NamedTuple):
+    """Like `CountScale`, for noise whose growth a record gives. It leaves a sample with no growth as it is."""
+
+    noise: Noise
+
+    def compute_variance(self, x: Tensor) -> Tensor:
+        return self.noise.compute_variance(x)
+
+    def _read_line(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the typical brightness, and the slope of the relative variance."""
+        slope = tree.ratio(self.noise.gain, self.noise.level**2)
+        return tree.spread(self.noise.brightness, like), tree.spread(slope, like)
+
+    def stabilise(self, x: Tensor) -> Tensor:
+        """Integrate 1/√variance from the typical brightness to x, which makes the noise as strong as it is there."""
+        (typical, slope), variance = self._read_line(x), self.compute_variance(x)
+        # Where the variance has reached its floor, the curve goes on as a line.
+        curved, root = tree.ratio(variance - 1, slope, x - typical), variance.sqrt()
+        return typical + 2 * curved / (1 + root) + (x - typical - curved) / root
+
+    def invert(self, value: Tensor) -> Tensor:
+        typical, slope = self._read_line(value)
+        root = (1 + slope * (value - typical) / 2).clamp_min(LEAST_VARIANCE**0.5)
+        curved = tree.ratio(2 * (root - 1), slope, value - typical)
+        return typical + curved * (1 + root) / 2 + (value - typical - curved) * root

@@ -173,7 +173,7 @@ def _find_photon(pixels: Tensor, patches: _Patches) -> float:
 
     Such a picture looks clipped or drawn. But it is white, and its variance is its mean times its least step.
     """
-    mean = _Patches(*(float(each.mean()) for each in patches))
+    mean = _Patches(*torch.stack(patches).flatten(1).mean(1).tolist())
     if mean.clipped < SPARSE_SHARE or mean.middle > WHITE_MIDDLE * mean.finest:
         return 0.0
     step = float(torch.where(pixels > 0, pixels, 1.0).min())
@@ -276,7 +276,9 @@ def _find_typical_variance(sizes: dict[_Patches, float]) -> float:
     left = sum(sizes.values()) / 2
     for band in sorted(filter(_is_white, sizes), key=_remove_texture, reverse=True):
         if (left := left - sizes[band]) <= 0:
-            return _remove_texture(band)
+            # Bands that differ by no more than this noise were made by spikes, which are signal.
+            span = max(own.mean for own in sizes) - min(own.mean for own in sizes)
+            return variance if span**2 > 4 * (variance := _remove_texture(band)) else 0.0
     return 0.0
 
 
@@ -301,12 +303,12 @@ def _fit_growth(sizes: dict[_Patches, float], grain: float, stride: int) -> tupl
     fits = growing and bounded and gain > 0 and stray < MOST_STRAY
     if fits and floor > -DARKEST * gain:
         return gain, floor
-    steep = unclipped[-1] > STEEP_GROWTH * unclipped[:2].min() and _find_typical_variance(sizes) > grain**2
-    if not (fits or steep):
+    steep = unclipped[-1] > STEEP_GROWTH * unclipped[:2].min()
+    if not (fits or steep) or _find_typical_variance(sizes) <= grain**2:
         return None
     # A line through black, since the best one would give the darkest pixels less than no noise.
     power = sum(sizes[band] * own for band, own in zip(bands, variances, strict=True))
-    return power / sum(sizes[band] * band.mean for band in bands), 0.0
+    return power / sum(sizes[band] * float(band.mean) for band in bands), 0.0
 
 
 @fall_back_to_cpu

@@ -55,7 +55,7 @@ def compute_tv_weight(fit: WienerFit, ndim: int, noisy: Tensor | None = None) ->
     """Compute each sample's default total variation weight for a least-squares data term, from a Wiener estimate.
 
     It is noise²/level, times the square of the share of pixels at which the estimate is flat beside its own noise.
-    Only the pixels that `noisy` marks count.
+    Each pixel counts as much as `noisy` says.
     """
     slopes = tree.divide(Gradient(ndim)(fit.x), (fit.level * fit.freedom).clamp_min(1e-30))
     flat = 1 / (1 + tree.real_product(slopes, slopes).sum(1).sqrt())

@@ -144,12 +144,15 @@ def compute_gains(noise: Noise, y: Tensor, network: bool, follow_spectrum: bool)
 
 def compute_shares(noise: Noise, y: Tensor, known: Tensor | None, network: bool) -> Tensor | None:
     """Compute the weight of each squared residual from the brightness round it in y, or None if all are alike."""
-    if not noise.gain.any():
-        return None
+    return estimate_variance(noise, y, known) ** -PIXEL_POWERS[network] if noise.gain.any() else None
+
+
+def estimate_variance(noise: Noise, y: Tensor, known: Tensor | None) -> Tensor:
+    """Estimate each entry's variance over the typical one, from the brightness round it."""
 
     def average(values: Tensor) -> Tensor:
         planes = values.reshape(-1, 1, *values.shape[-2:])
         return functional.avg_pool2d(planes, PILOT_SIDE, 1, PILOT_SIDE // 2, count_include_pad=False).reshape(y.shape)
 
     pilot = average(y) if known is None else tree.ratio(average(y * known), average(known.to(y).expand_as(y)))
-    return noise.compute_variance(pilot) ** -PIXEL_POWERS[network]
+    return noise.compute_variance(pilot)

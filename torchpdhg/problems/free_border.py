@@ -12,8 +12,8 @@ from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.arguments import SolverOptions
 from torchpdhg.solvers.solution import Solution
 
-# TV is solved to this many times the tolerance. Ten times closer gains at most 0.2 dB.
-LOOSER, CLOSEST_TOL = 10, 1e-7
+# TV is solved to this many times the tolerance, within these limits. Ten times closer gains at most 0.2 dB.
+LOOSER, CLOSEST_TOL, LOOSEST_TOL = 10, 1e-7, 1e-3
 
 
 def fill_free_border(problem: Inverse, weight: Any, restore: Callable[[Inverse], Solution]) -> Inverse:
@@ -29,7 +29,7 @@ def fill_free_border(problem: Inverse, weight: Any, restore: Callable[[Inverse],
     assert isinstance(A, Composition)
     # Plug-and-play's weight is a noise level.
     noise = weight if settings.noise is None and is_number(weight) else settings.noise
-    options = SolverOptions(tol=max(LOOSER * settings.solver.tol, CLOSEST_TOL))
+    options = SolverOptions(tol=min(max(LOOSER * settings.solver.tol, CLOSEST_TOL), LOOSEST_TOL))
     rough = restore(
         problem.replace(settings=Settings(ndim=settings.ndim, bounds=settings.bounds, noise=noise, solver=options))
     )

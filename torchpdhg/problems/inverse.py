@@ -17,8 +17,9 @@ from torchpdhg.core.checks import require_nonnegative
 from torchpdhg.core.devices import use_full_precision
 from torchpdhg.core.layout import Images
 from torchpdhg.core.module import get_kind
-from torchpdhg.core.scalars import require_choice
-from torchpdhg.estimation import Measured, Noise, WienerFit
+from torchpdhg.core.scalars import is_number, require_choice
+from torchpdhg.estimation import Measured, Noise, WienerFit, whitening
+from torchpdhg.estimation.counts import GrowthScale
 from torchpdhg.functions import KL, L1, Bounded, Box, Function, LeastSquares, SeparableSum, SquaredL2, Zero
 from torchpdhg.functions.indicators import Localised
 from torchpdhg.functions.simplify import GROUP_NORMS, decompose_function
@@ -99,6 +100,8 @@ class Inverse:
     inliers: Tensor | None = None
     # A network is told that the error of the first estimate is this many times what its statistics say.
     error_factor = 1.0
+    # How much each pixel counts in the choice of a weight, so that a dark field does not pass for a flat object.
+    importance: Tensor | None = None
     # As in `Measured`.
     has_support = False
     # The (B,) factor by which a mask has multiplied the noise of the caller's data.
@@ -133,6 +136,8 @@ class Inverse:
             pictured = estimated and self._is_real_image() and self.y.shape == self.images.data.shape
             noisy = estimation.find_noisy_parts(data, noise) if pictured else None
             fit = estimation.fit_roughly(data, noise, noisy)
+            if self.importance is not None:
+                noisy = self.importance if noisy is None else noisy * self.importance
             weight = estimation.compute_tv_weight(fit, settings.ndim, self.images.extend(noisy))
             if settings.name is None or settings.ndim == 1:
                 weight = self._search_weight(fit, weight)
@@ -205,9 +210,19 @@ class Inverse:
         For a prior with a network, the weight is a noise level. `noise` spares the call of `choose_noise_model`.
         """
         with use_full_precision(self.images.data):
-            white = self.compute_white_level(self.choose_noise_model() if noise is None else noise)
+            white = self.compute_white_level(noise := self.choose_noise_model() if noise is None else noise)
             level = white * self.noise_factor
-            return level if has_network(self.settings.regularizer) else self.weight(level), white
+            if has_network(self.settings.regularizer):
+                return level, white
+            return self._even_out(noise).weight(level), white
+
+    def _even_out(self, noise: Noise) -> Self:
+        """Give the denoising problem on the scale at which noise that grows with brightness is even, for its weight."""
+        plain = self.settings.name is not None and is_identity(self.A) and self.can_weigh()
+        if not plain or is_number(self.settings.noise) or not noise.gain.any():
+            return self
+        importance = whitening.estimate_variance(noise, self.y, None).detach()
+        return self.replace(y=GrowthScale(noise).stabilise(self.y), importance=importance)
 
     def compute_weight_multiple(self) -> float:
         """Compute the ratio of this regularizer's default weight to that of single-channel total variation."""

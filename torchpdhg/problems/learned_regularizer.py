@@ -18,7 +18,7 @@ from torchpdhg.core.linalg import Map
 from torchpdhg.core.module import Module
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_count
-from torchpdhg.estimation import CountScale, Measured, WienerFit, check_noise, estimate_level, fit_wiener
+from torchpdhg.estimation import Measured, WienerFit, check_noise, estimate_level, fit_wiener
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import Traits
 from torchpdhg.kernels.codegen import fuse
@@ -388,17 +388,18 @@ class LearnedRegularizer(Module):
         return torch.stack(rounds) if iterates else x
 
     def _run_rounds(
-        self, fit: WienerFit, minimise: Minimise, rounds: int, recorded: int, factor: Any = 1.0, photons: bool = False
+        self, fit: WienerFit, minimise: Minimise, rounds: int, recorded: int, factor: Any = 1.0, counts: Any = None
     ) -> Tensor:
         """Solve the learned regularizer's convex subproblems in turn, each with weights predicted from the last
         solution.
 
         The first weights come from the Wiener estimate `fit`, and the last solution is returned.
 
-        Only the last `recorded` rounds are differentiated. `factor` multiplies the weights, and `photons` marks counts.
+        Only the last `recorded` rounds are differentiated. `factor` multiplies the weights, and `counts` is the
+        `CountScale` or `GrowthScale` of noise that grows with brightness.
         """
         require_count(rounds, "rounds")
-        x, counts = fit.x, CountScale(fit.x) if photons else None
+        x = fit.x
         model = _load_shipped(x.device) if self._is_shared else self
         filters, predict = model.filter_bank().to(x.device, tree.real_dtype(x)), model._make_predictor(fit)
         spectra = FilterSpectra(filters, x.shape[-2:])

@@ -14,6 +14,7 @@ from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module, list_tensors
 from torchpdhg.core.scalars import require_count
 from torchpdhg.estimation import CountScale, Measured, WienerFit
+from torchpdhg.estimation.counts import GrowthScale
 from torchpdhg.functions import Function
 from torchpdhg.model_files import list_shipped_models, load
 
@@ -82,7 +83,7 @@ class PlugAndPlay(Module):
         fit: WienerFit,
         prox: DataProx,
         box: Function,
-        counts: CountScale | None,
+        counts: CountScale | GrowthScale | None,
         limits: tuple[int, float],
     ) -> Tensor:
         """Run plug-and-play ADMM from the Wiener estimate `fit`, and return the image, within the bounds `box`.

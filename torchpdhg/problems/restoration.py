@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from torchpdhg.core.module import get_kind, list_tensors
 from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.core.scalars import MAX_ITER, require_choice
 from torchpdhg.estimation import CountScale, Noise, WienerFit, fit_wiener, measure_spread
+from torchpdhg.estimation.counts import GrowthScale
 from torchpdhg.functions import Box, Function, SquaredL2, Zero
 from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_cg
@@ -113,7 +114,10 @@ def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
     if data.y.ndim == 4 and is_colour(data.like):
         # In a grey picture saved as colour the channels share their noise, and brightness holds all of it.
         noise = torch.where((data.y == data.y[:, :1]).flatten(1).all(1), 3**0.5 * noise, noise)
-    fit, implicit = _fit_first_estimate(problem, noise), options.tol > 0 and options.grad in ("auto", "implicit")
+    plain, growth = _split_growth(problem)
+    fit = _fit_first_estimate(plain, noise)
+    counts = CountScale(fit.x) if settings.fidelity == "kl" else growth
+    implicit = options.tol > 0 and options.grad in ("auto", "implicit")
     direct = problem.is_least_squares and implicit and not is_unmatched(data.A) and options.changed <= OF_ANY_METHOD
     curvature, solutions = problem.measure_curvature(fit.noise), list[Solution]()
 
@@ -133,7 +137,7 @@ def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
         return x, data.back_project_residual(x) if direct and settings.bounds is None else penalty.gradient(x)
 
     model = settings.regularizer
-    model._run_rounds(fit, minimise, model.rounds, model.rounds, factor, settings.fidelity == "kl")
+    model._run_rounds(fit, minimise, model.rounds, model.rounds, factor, counts)
     last = solutions[-1]
     fused = (implicit or not last.x.requires_grad) if is_on_host(data.like) else model._has_kernel(data.like)
     return replace(
@@ -177,8 +181,11 @@ def _solve_round_by_cg(
     return as_result(replace(solution, x=x), problem.images)
 
 
-def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
+def _run_plug_and_play(given: Inverse, weight: Tensor | float) -> Solution:
     """Solve an inverse problem by plug-and-play ADMM. The solver's options apply to each step's data subproblem."""
+    # In denoising, both terms of each data step would get the same weights, which cancel.
+    denoises = isinstance(given, Whitened) and is_identity(given.plain.A)
+    problem, growth = _split_growth(given) if denoises else (given, None)
     prior, options, data = problem.settings.regularizer, problem.settings.solver, problem.measured
     if refused := [name for name in OF_THE_LAST if getattr(options, name)]:
         raise ValueError(f"plug-and-play takes a fixed number of steps and proves nothing, so it has no {refused[0]}=")
@@ -190,7 +197,7 @@ def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
         raise ValueError("a denoiser takes one noise level for each sample, so weight cannot be a map")
     fit, box, limits = _fit_first_estimate(problem, noise), _make_box(problem), _choose_cg_limits(options.tol)
     curvature = problem.measure_curvature(fit.noise)
-    counts = CountScale(fit.x) if problem.settings.fidelity == "kl" else None
+    counts = CountScale(fit.x) if problem.settings.fidelity == "kl" else growth
 
     def prox(x: Tensor, point: Tensor, rho: Tensor) -> Tensor:
         if problem.is_least_squares:
@@ -199,13 +206,13 @@ def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
         return problem.get_uncropped(problem.solve(Prior(pull, Identity()), _loosen(options), x))
 
     steps: Any
-    if problem.is_least_squares and is_identity(data.A):
+    if problem.is_least_squares and is_identity(data.A) and growth is None:
         x, steps = box.prox(prior._denoise(data.y, fit.noise), 1.0), 1
     else:
         x, steps = prior._iterate(data, fit, prox, box, counts, limits), prior.steps
-    if isinstance(problem, Whitened) and is_identity(problem.plain.A) and (alone := problem.find_unweighted()).any():
+    if denoises and (alone := cast(Whitened, given).find_unweighted()).any():
         # A sample with white noise gets the one step that it would get alone.
-        x = tree.where(alone, box.prox(prior._denoise(problem.plain.y, fit.noise), 1.0), x)
+        x = tree.where(alone, box.prox(prior._denoise(cast(Whitened, given).plain.y, fit.noise), 1.0), x)
         steps = torch.where(alone, 1, steps)
     unknown, never = tree.fill(x, math.nan), torch.zeros(len(x), dtype=torch.bool, device=x.device)
     solution = Solution(
@@ -223,6 +230,16 @@ def _run_plug_and_play(problem: Inverse, weight: Tensor | float) -> Solution:
         method_note=f"took {steps} step(s) of plug-and-play, which minimises no objective and proves nothing",
     )
     return as_result(solution, problem.images)
+
+
+def _split_growth(problem: Inverse) -> tuple[Inverse, GrowthScale | None]:
+    """Give the problem without the weights for noise that grows with brightness, and the scale that evens it out.
+
+    A network knows nothing of weighted residuals, so it sees the image on that scale.
+    """
+    if not isinstance(problem, Whitened) or problem.growth is None:
+        return problem, None
+    return problem.plain, GrowthScale(problem.growth)
 
 
 def _split_weight(problem: Inverse, weight: Tensor | float) -> tuple[Tensor, Any]:

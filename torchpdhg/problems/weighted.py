@@ -42,8 +42,12 @@ def weigh_residuals(problem: Inverse, noise: Noise, weight: Any) -> Inverse:
     gains = whitening.compute_gains(noise, y, network, follows)
     if gains is None and shares is None:
         return problem
-    if gains is None or rotates:
-        return _SeparateChannels(problem, shares, gains, None if gains is None else noise)
+    if gains is None:
+        weighted = _SeparateChannels(problem, shares, None, None)
+        weighted.growth = noise
+        return weighted
+    if rotates:
+        return _SeparateChannels(problem, shares, gains, noise)
     # A mask of its own for each channel would mix what is missing into what is known.
     if known is not None and (known.expand_as(y) != known.expand_as(y)[:, :1]).any():
         return problem if shares is None else _SeparateChannels(problem, shares, None, None)
@@ -62,6 +66,8 @@ class Whitened(Inverse):
     """The problem with the data term ½‖W(Ax − y)‖²."""
 
     is_weighted = True
+    # The noise, if W makes up for nothing but its growth with brightness.
+    growth: Noise | None = None
 
     def __init__(self, plain: Inverse, W: LinearOperator) -> None:
         y = plain.A(plain.y) if get_kind(plain.A) is Mask else plain.y
