@@ -15,7 +15,7 @@ from tests.support.spokes import IMAGE as SMALL
 from tests.support.spokes import KSPACE as SPOKES
 from tests.support.spokes import POINTS
 from torchpdhg.functions import L21, SquaredL2
-from torchpdhg.mri import problem
+from torchpdhg.mri import measurements
 from torchpdhg.operators import Gradient
 from torchpdhg.pipelines import MRIPipeline, ct, mri
 
@@ -58,8 +58,8 @@ def test_every_kind_of_prior(name, tmp_path):
 @pytest.mark.parametrize(
     ("owner", "name", "scan", "options"),
     [
-        (problem, "fit_least_squares", KSPACE * HALF, {}),
-        (problem.Samples, "compute_areas", SPOKES, {"trajectory": POINTS, "skip": "delays"}),
+        (measurements, "fit_least_squares", KSPACE * HALF, {}),
+        (measurements.Samples, "compute_areas", SPOKES, {"trajectory": POINTS, "skip": "delays"}),
     ],
 )
 def test_the_dear_preparations_are_made_once(owner, name, scan, options, monkeypatch):

@@ -22,17 +22,9 @@ from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.kernels.tv import align_axes
 from torchpdhg.mri.inputs import as_kspace, as_mask, as_samples, is_non_cartesian
 from torchpdhg.mri.maps import average_frames, estimate_maps, estimate_smooth_maps
+from torchpdhg.mri.measurements import CartesianMeasurement, Measurement, NonCartesianMeasurement, whiten_coils
 from torchpdhg.mri.options import SERIES_REGULARIZERS, SeriesRegularizer
-from torchpdhg.mri.problem import (
-    ERROR_FACTOR,
-    LEARNED_FACTOR,
-    CartesianMeasurement,
-    Measurement,
-    NonCartesianMeasurement,
-    choose_compensation,
-    report_noise,
-    whiten_coils,
-)
+from torchpdhg.mri.problem import ERROR_FACTOR, LEARNED_FACTOR, choose_compensation, report_noise
 from torchpdhg.mri.weights import compute_default_weight
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.base import make_traits

@@ -18,15 +18,11 @@ from torchpdhg.mri.dynamic import DynamicMRIProblem
 from torchpdhg.mri.inputs import as_kspace, as_mask, as_samples
 from torchpdhg.mri.map_sources import MapSource, estimate_map_sets
 from torchpdhg.mri.maps import average_frames, estimate_smooth_maps
+from torchpdhg.mri.measurements import CartesianMeasurement, Measurement, NonCartesianMeasurement
 from torchpdhg.mri.misfit import DOUBTFUL, MOTION, TRAJECTORY, WIDER, WRONG, describe_misfit, fit_least_squares
 from torchpdhg.mri.networks import DynamicMRIReconstructor
 from torchpdhg.mri.options import SERIES_REGULARIZERS, MRIOptions
-from torchpdhg.mri.problem import (
-    CartesianMeasurement,
-    Measurement,
-    NonCartesianMeasurement,
-    restore_scan,
-)
+from torchpdhg.mri.problem import restore_scan
 from torchpdhg.mri.sampling import sampling_mask
 from torchpdhg.mri.scans import AnyScan, NonCartesianScan, Scan
 from torchpdhg.networks.tasks import Reconstructor
