@@ -22,6 +22,22 @@ NOISE_SPAN = 0.7
 # As shares of the picture's standard deviation: the least noise that is more than a photograph's grain, the noise
 # that makes up most of a picture, and the most that a camera leaves in the top ring, in grey and in colour.
 LOUD, DOMINANT, CAMERA_FLOORS = 0.08, 0.28, (0.021, 0.04)
+# The logarithm of a camera's power falls by at least this much from the third ring to the last.
+CAMERA_FALL = 2.0
+# The flat patches of Gaussian noise have up to this coherence, kurtosis and skewness. Each is followed by the excess
+# that counts as one sign of texture.
+COHERENCE, KURTOSIS, SKEWNESS = (0.18, 0.1), (3.1, 1.0), (0.05, 0.1)
+# A camera's noise shows those signs too, but the more it shows, the fainter it is: on the training set, its share of
+# the picture's standard deviation is at most the larger of the first number, and the second over the signs to a power.
+FAINT, BOLDEST, SIGN_POWER = 0.06, 0.8, 1.7
+# The second is for noise so near the rounding of a file that this share of neighbours is equal. Noise far above the
+# rounding is more nearly Gaussian, and gets as little as this share of it.
+MANY_TIES, LEAST_BOLD = 0.14, 0.25
+# Nor is it more than the larger of the first number, and the second times what the quietest few patches hold. Those are
+# sought among so many, in these tones, since a camera flattens the shadows and the highlights.
+FAINTEST, ABOVE_QUIETEST, FEW, MANY, TONES = 0.033, 2.1, 4, 5000, (0.1, 0.85)
+# A reading of which less than this share can be noise is dropped.
+LEAST_SHARE = 0.3
 # The lowest frequencies hold the picture even in flat patches, so their noise is at most this many times a ring's.
 PLATEAU = 2.0
 # Channels share white noise if its variance differs by this factor between directions, or by the second even in grain.
@@ -61,6 +77,13 @@ def read_spectrum(image: Tensor, region: Tensor, blur: Tensor | None = None) -> 
         return Spectrum(_smooth(found), directions)
     if not _is_noise(profiles, flat, blur):
         return _read_covariance(flat.waves, profiles)
+    share = _find_noise_share(flat, directions[0], image, region)
+    # Texture is mostly brightness, so what the weakest direction holds is noise in all of them.
+    weakest = float(profiles[-1, 3] / profiles[0, 3]) if len(power) > 1 else 0.0
+    if (kept := max(share**2, min(weakest, 1.0))) < LEAST_SHARE**2:
+        return _read_covariance(flat.waves, profiles)
+    power = power * (kept * profiles[:1, 3:4] / profiles[:, 3:4].clamp_min(1e-20)).clamp_max(1) if kept < 1 else power
+    profiles = power @ rings.T
     # A steep spectrum goes on rising further.
     rise = (profiles[:, 2:3] / profiles[:, 3:4].clamp_min(1e-20)).clamp_min(PLATEAU)
     plateau = torch.minimum(profiles[:, :2].mean(1, keepdim=True), rise * profiles[:, 2:3])
@@ -82,19 +105,28 @@ def _get_rings(like: Tensor) -> Tensor:
     return get_table(_make_rings, SIDE, like)
 
 
+def _cut_patches(image: Tensor, region: Tensor, stride: int) -> Tensor:
+    """Cut the (C, N, SIDE, SIDE) patches that lie in the region of any channel."""
+    # An odd stride meets the blocks of a JPEG file at every offset.
+    patches = image.unfold(2, SIDE, stride | 1).unfold(3, SIDE, stride | 1)
+    outside = functional.adaptive_max_pool2d((~region).float(), patches.shape[2:4]).unflatten(0, (-1, image.shape[1]))
+    return patches[:, outside.amin(0) == 0]
+
+
+def _transform(patches: Tensor) -> Tensor:
+    basis = get_table(make_cosine_basis, SIDE, patches)
+    return (((patches - patches[..., :1, :1]) @ basis.T).mT.contiguous() @ basis.T).mT.flatten(2)
+
+
 def _find_flat_patches(image: Tensor, region: Tensor) -> _Flat | None:
     if min(image.shape[-2:]) < 2 * SIDE:
         return None
     count = image[0].numel()
     stride = max(choose_stride(count, MOST_PATCHES), min(choose_stride(count, MOST_PATCHES // 3), SIDE // 2))
-    # An odd stride meets the blocks of a JPEG file at every offset.
-    patches = image.unfold(2, SIDE, stride | 1).unfold(3, SIDE, stride | 1)
-    outside = functional.adaptive_max_pool2d((~region).float(), patches.shape[2:4]).unflatten(0, image.shape[:2])
-    patches = patches[:, outside.amin(0) == 0]
+    patches = _cut_patches(image, region, stride)
     if patches.shape[1] < 3 * LEAST_FLAT:
         return None
-    basis = get_table(make_cosine_basis, SIDE, patches)
-    waves = (((patches - patches[..., :1, :1]) @ basis.T).mT.contiguous() @ basis.T).mT.flatten(2)
+    waves = _transform(patches)
     logs = (waves.square().mean(0) @ _get_rings(waves).T).clamp_min(1e-20).log()
     scores, order = (logs @ get_constant(SAYS, logs)).sort()
     alike = int((scores < scores[len(scores) // 20] + NOISE_SPAN).sum())
@@ -129,8 +161,7 @@ def _is_noise(profiles: Tensor, flat: _Flat, blur: Tensor | None) -> bool:
     has_colour = len(profiles) > 1 and weakest[3] > 1e-3 * math.exp(logs[6])
     if top < 0.38 and fall < 3.5 and weakest[3] < 60 * weakest[6]:
         return False
-    # Neighbours are equal where noise is as weak as the rounding of a file.
-    ties = float((flat.pixels.diff() == 0).float().mean())
+    ties = _count_ties(flat)
     # White noise shows in the colours, where a photograph has little texture.
     if has_colour and weakest[3] < 2.5 * weakest[6] and ties < 0.3:
         return False
@@ -142,9 +173,7 @@ def _is_noise(profiles: Tensor, flat: _Flat, blur: Tensor | None) -> bool:
         flattest, usual = measure_cells(flat.pixels)
         if flattest < 0.1 * usual:
             return False
-        # Noise is alike in the flattest third of the patches.
-        ends = (flat.rings[:, 2:4] + flat.rings[:, 3:5]).quantile(get_constant((0.05, 0.35), flat.rings), 0) / 2
-        span = float(ends.diff(dim=0).min())
+        span = _measure_span(flat.rings)
         steady = span < min(0.9 - low / 2 + fall / 10, 0.7) and fall > max(1.1, 1.2 * low) and top > 0.42
         # Compression leaves the power level up to the middle, and cuts off the top.
         compressed = top > 0.38 and middle < 0.45 * top and low < 2.3
@@ -157,8 +186,66 @@ def _is_noise(profiles: Tensor, flat: _Flat, blur: Tensor | None) -> bool:
     if fall > 3.5 and low < min(middle - 0.45, 2.1):
         return True
     # A camera removes noise unevenly, and leaves next to none at the top.
-    steep = (top > 0.8 and fall > 2.0) if ties > 0.03 else (top > 1.15 and fall > 3.2)
+    steep = (top > 0.8 and fall > CAMERA_FALL) if ties > 0.03 else (top > 1.15 and fall > 3.2)
     return steep and fall > 0.9 * low and logs[6] < 2 * math.log(CAMERA_FLOORS[has_colour and fall > 3.2])
+
+
+def _count_ties(flat: _Flat) -> float:
+    """Give the share of neighbours that are equal, as they are where noise is as weak as the rounding of a file."""
+    return float((flat.pixels.diff() == 0).float().mean())
+
+
+def _measure_span(rings: Tensor) -> float:
+    """Compute the range of the logarithm of the power over the flattest third of the patches, in which noise is alike."""
+    ends = (rings[:, 2:4] + rings[:, 3:5]).quantile(get_constant((0.05, 0.35), rings), 0) / 2
+    return float(ends.diff(dim=0).min())
+
+
+def _find_noise_share(flat: _Flat, direction: Tensor, image: Tensor, region: Tensor) -> float:
+    """Find the share of the flat patches' amplitude along a direction that may be noise, where the rest is texture."""
+    waves = torch.tensordot(direction, flat.waves, 1)
+    profile = _get_rings(waves) @ waves.square().mean(0)
+    level = math.sqrt(float(profile[3]) / len(image))
+    if level <= FAINTEST:
+        return 1.0
+    rounded = min(max((_count_ties(flat) / MANY_TIES) ** 2, LEAST_BOLD), 1.0)
+    limit = rounded * BOLDEST / max(_count_signs(waves, profile, _measure_span(flat.rings)), 0.01) ** SIGN_POWER
+    limit = max(limit, FAINT) if profile[2] > math.exp(CAMERA_FALL) * profile[6] else limit
+    # It fades, so that a picture near the limit does not lose all its gain.
+    share = 1 - max(math.log2(level / limit), 0.0) / math.sqrt(rounded)
+    stride = max(choose_stride(image[0].numel(), MANY), SIDE // 4)
+    patches = _cut_patches(torch.tensordot(direction.to(image), image, 1)[None], region, stride)[0]
+    tones = patches.mean((1, 2))
+    tones = (tones - patches.min()) / (patches.max() - patches.min())
+    waves = _transform(patches[None, (tones > TONES[0]) & (tones < TONES[1])])[0]
+    if len(waves) >= FEW:
+        logs = (waves.square() @ _get_rings(waves)[1:4].T).clamp_min(1e-20).log().mean(1)
+        quietest = math.exp(float(logs.topk(FEW, largest=False).values.mean() - profile[1:4].log().mean()) / 2)
+        share = min(share, max((ABOVE_QUIETEST * quietest) ** 1.5, FAINTEST / level))
+    return max(share, 0.0)
+
+
+def _count_signs(waves: Tensor, profile: Tensor, span: float) -> float:
+    """Measure how far patches, given by (N, SIDE²) cosine coefficients, are from Gaussian noise with no grain."""
+    gains = ((_get_rings(waves)[2:5] > 0) / profile[2:5, None].clamp_min(1e-20).sqrt()).sum(0)
+    basis = get_table(make_cosine_basis, SIDE, waves)
+    white = basis.T @ (waves * gains).unflatten(1, (SIDE, SIDE)) @ basis
+    white = white / white.square().mean((1, 2), keepdim=True).sqrt().clamp_min(1e-20)
+    # The structure tensor of each patch, from the differences along its diagonals.
+    u, v = white[:, 1:, 1:] - white[:, :-1, :-1], white[:, 1:, :-1] - white[:, :-1, 1:]
+    total = (u * u + v * v).sum((1, 2)).clamp_min(1e-20)
+    slanted, upright = (u * u - v * v).sum((1, 2)) / total, 2 * (u * v).sum((1, 2)) / total
+    shape = _count_excess(white.pow(4).mean(), KURTOSIS) + _count_excess(white.pow(3).mean().abs(), SKEWNESS)
+    whole, varying = (
+        shape + _count_excess((slanted**2 + each**2).mean().sqrt(), COHERENCE)
+        for each in (upright, upright - upright.mean())
+    )
+    # Noise may be smeared along the rows or the columns, but then it shows next to no other sign.
+    return (span + 0.6) * (min(whole, 4 * varying) if span < NOISE_SPAN else whole)
+
+
+def _count_excess(value: Tensor, scale: tuple[float, float]) -> float:
+    return max(float(value) - scale[0], 0.0) / scale[1]
 
 
 def _measure_fall(blur: Tensor) -> float:
