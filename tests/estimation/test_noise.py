@@ -23,6 +23,10 @@ def as_tensor(pixels):
     return (array.permute(2, 0, 1) if array.ndim == 3 else array[None])[None].contiguous()
 
 
+def read_picture(path):
+    return as_tensor(Image.open(path))
+
+
 def astronaut(side=96):
     return as_tensor(skimage.data.astronaut()[40 : 40 + side, 150 : 150 + side])
 
@@ -41,6 +45,18 @@ def compressed(x, quality):
         file := io.BytesIO(), "JPEG", quality=quality
     )
     return as_tensor(Image.open(file))
+
+
+def draw_print(size):
+    """Draw a page of letters of this size, or of lines if it is 0."""
+    draw = ImageDraw.Draw(page := Image.new("L", (160, 160) if size else (640, 640), 255))
+    for row, ends in enumerate(torch.randint(640, (40, 4)).tolist()):
+        if size:
+            words = (3 * "The quick brown fox jumps over the lazy dog. ")[row:]
+            draw.text((0, 1.2 * size * row), words, fill=44, font=ImageFont.load_default(size))
+        else:
+            draw.line(ends, fill=44, width=3)
+    return as_tensor(page.resize((160, 160), Image.Resampling.BOX))
 
 
 def uneven(x):
@@ -181,14 +197,7 @@ def test_photons_on_an_empty_field_are_read_from_the_object(dark):
 
 @pytest.mark.parametrize("size", [0, 8, 11, 20])
 def test_clean_print_and_drawings_stay(size):
-    draw = ImageDraw.Draw(page := Image.new("L", (160, 160) if size else (640, 640), 255))
-    for row, ends in enumerate(torch.randint(640, (40, 4)).tolist()):
-        if size:
-            words = (3 * "The quick brown fox jumps over the lazy dog. ")[row:]
-            draw.text((0, 1.2 * size * row), words, fill=44, font=ImageFont.load_default(size))
-        else:
-            draw.line(ends, fill=44, width=3)
-    y = as_tensor(page.resize((160, 160), Image.Resampling.BOX))
+    y = draw_print(size)
     assert (pdhg.denoise(y).x - y).abs().max() < 2 / 255
 
 
@@ -244,3 +253,47 @@ def test_real_camera_shake_is_not_grainy(real_data, picture, shake):
         return max(decibels(each[..., 20:-20, 20:-20], sharp[..., 20:-20, 20:-20]) for each in shifted)
 
     assert score(None) > score(2.5 / 255) - 0.5
+
+
+@pytest.mark.parametrize(
+    ("name", "level"),
+    [("train400/test_012.png", 5), ("train400/test_172.png", 1.3), ("colour_train/35091.jpg", 1.3)],
+    ids=["rock", "water", "lichen"],
+)
+def test_texture_all_over_is_not_read_as_smoothed_noise(real_data, name, level):
+    clean = read_picture(real_data / name)
+    noise = pdhg.estimate_noise(noisy(clean if clean.shape[1] == 1 else clean[..., 64:192, 64:192], level / 255))
+    assert noise.is_white and float(noise) < 1.6 * level / 255
+
+
+def test_skewed_texture_is_not_read_as_smoothed_noise():
+    field = smeared(torch.zeros(1, 1, 160, 160), 1.0)
+    assert not pdhg.estimate_noise(field).is_white
+    assert pdhg.estimate_noise(field + 0.2 * field**2).is_white
+
+
+def test_noise_that_is_smeared_along_the_rows_is_found():
+    line = gaussian(1.5).sum(0, keepdim=True)
+    noise = Convolution(line / line.norm())(smeared(torch.zeros(1, 1, 160, 160), 0.03))
+    assert float(pdhg.estimate_noise(noise + torch.linspace(0, 1, 160))) == pytest.approx(float(noise.std()), rel=0.25)
+
+
+def test_fur_is_bounded_by_the_quietest_part(real_data):
+    stem = real_data / "camera_noise" / "train" / "Canon5D2_5_200_3200_toy_12"
+    y, clean = (read_picture(f"{stem}_{kind}.JPG") for kind in ("real", "mean"))
+    # The flat parts of the other photographs read about 0.4 of their true noise, which the solves allow for.
+    assert 0.3 < float(pdhg.estimate_noise(y)) / float((y - clean).std()) < 0.65
+
+
+def test_texture_in_the_gaps_of_a_blur_is_not_noise(real_data):
+    clean, kernel = read_picture(real_data / "train400" / "test_180.png")[..., :128, :128], torch.eye(9) / 9
+    assert pdhg.deblur(noisy(Convolution(kernel)(clean), 0.002), kernel, tol=0, max_iter=1).noise_model.is_white
+
+
+@pytest.mark.parametrize("size", [7, 9])
+@pytest.mark.parametrize("kind", ["white", "clipped", "compressed"])
+def test_dense_print_gets_no_worse(kind, size):
+    clean = draw_print(size)
+    y = compressed(clean, 90) if kind == "compressed" else noisy(clean, 0.1)
+    y = y.clamp(0, 1) if kind == "clipped" else y
+    assert gain(pdhg.denoise(y, tol=1e-3).x, y, clean) > (1 if kind == "white" else 0)

@@ -32,6 +32,13 @@ EVEN_CELLS, BUSY = 0.25, 0.01
 # A level above this share of the range is that of strokes, if the flattest cells show less than this share of its
 # variance. A tenth of the cells of unit noise have less than this power.
 STRONG, STROKES, CELL_DECILE = 0.02, 0.4, 0.584
+# Flat patches hold ink if their `Reading.slope`, their skewness and their contrast over the range exceed these.
+INK_SLOPE, INK_SKEWNESS, INK_CONTRAST = 1.4, 0.35, 0.06
+# Among 20 to 64 values of unit noise, the largest exceeds that of this rank by about so much.
+TAIL_RANK, TAIL_GAP = 6, 1.15
+# Where this share of a page is clipped, smoothing fades the ink more than it cleans the paper. This share of the level
+# was then best, on print of 7 to 30 pixels with white noise or saved as JPEG.
+CLIPPED_PAPER, CLIPPED_SHARE = 0.15, 0.42
 # Fewer patches than this, or than this share, are no region of their own.
 LEAST_REGION, LEAST_REGION_SHARE = 30, 0.05
 # Patches lie apart from the rest if the power leaps by this factor within this share of them all.
@@ -150,9 +157,9 @@ def read_patches(planes: Tensor, known: Tensor | None = None, sharp: bool = Fals
         if is_drawing and reading.level > BUSY:
             return Reading(0.0, 0.0, low + (high - low) * reading.brightness)
     if reading.level > STRONG and reading.slope > 1:
-        robust = measure_cells(pixels.flatten(0, 2)[order[:LEAST_PATCHES]].unflatten(1, (SIDE, SIDE)))[0]
-        if robust < STROKES * reading.level**2:
-            reading, regions = Reading(math.sqrt(robust), 0.0, reading.brightness), []
+        flattest = pixels.flatten(0, 2)[order[:LEAST_PATCHES]]
+        if (level := _read_between_strokes(flattest, reading, float(patches.clipped[region].mean()))) < reading.level:
+            reading, regions = Reading(level, 0.0, reading.brightness), []
     if sharp and reading.slope > TEXTURE_SLOPE and len(finest := patches.finest[region & (patches.clipped < 0.05)]):
         bound = math.sqrt(float(finest.quantile(QUIETEST_SHARE)) / QUIETEST_POWER)
         reading = reading._replace(level=min(reading.level, bound))
@@ -190,6 +197,26 @@ def _count_even_cells(pixels: Tensor) -> Tensor:
     corner = square[..., ::2, ::2]
     even = (corner == square[..., 1::2, 1::2]) & (corner == square[..., ::2, 1::2]) & (corner == square[..., 1::2, ::2])
     return even.sum((-2, -1)) / (SIDE // 2) ** 2
+
+
+def _read_between_strokes(patches: Tensor, reading: Reading, clipped: float) -> float:
+    """Lower a reading's level if even its flattest (N, SIDE²) patches hold strokes, as in small print.
+
+    `clipped` is the share of the picture that is at black or white.
+    """
+    robust, usual = measure_cells(patches.unflatten(1, (SIDE, SIDE)))
+    level = math.sqrt(robust) if robust < STROKES * reading.level**2 else reading.level
+    if reading.slope < INK_SLOPE or usual < INK_CONTRAST**2:
+        return level
+    centred = patches - patches.mean(1, keepdim=True)
+    skewness = float(centred.pow(3).mean() / centred.square().mean() ** 1.5)
+    if abs(skewness) < INK_SKEWNESS:
+        return level
+    if clipped > CLIPPED_PAPER:
+        return CLIPPED_SHARE * level
+    # Ink lies on one side of the paper's tone, so the other side holds noise alone.
+    palest = (-math.copysign(1, skewness) * centred).topk(TAIL_RANK).values
+    return min(level, float((palest[:, 0] - palest[:, -1]).mean()) / TAIL_GAP) if clipped < 0.01 else level
 
 
 def measure_cells(patches: Tensor) -> tuple[float, float]:

@@ -24,18 +24,21 @@ NOISE_SPAN = 0.7
 LOUD, DOMINANT, CAMERA_FLOORS = 0.08, 0.28, (0.021, 0.04)
 # The logarithm of a camera's power falls by at least this much from the third ring to the last.
 CAMERA_FALL = 2.0
-# The flat patches of Gaussian noise have up to this coherence, kurtosis and skewness. Each is followed by the excess
-# that counts as one sign of texture.
+# Neighbours in flat patches are equal this often where noise is near the rounding of a file, and where it is as weak.
+SOME_TIES, MANY_TIES = 0.03, 0.14
+# The limits from here to `LEAST_SHARE` part the training set's camera noise, and simulated smoothed noise, from the
+# texture of 700 training photographs and crops. The flat patches of Gaussian noise have up to this coherence, kurtosis
+# and skewness. Each is followed by the excess that counts as one sign of texture.
 COHERENCE, KURTOSIS, SKEWNESS = (0.18, 0.1), (3.1, 1.0), (0.05, 0.1)
-# A camera's noise shows those signs too, but the more it shows, the fainter it is: on the training set, its share of
-# the picture's standard deviation is at most the larger of the first number, and the second over the signs to a power.
-FAINT, BOLDEST, SIGN_POWER = 0.06, 0.8, 1.7
-# The second is for noise so near the rounding of a file that this share of neighbours is equal. Noise far above the
-# rounding is more nearly Gaussian, and gets as little as this share of it.
-MANY_TIES, LEAST_BOLD = 0.14, 0.25
-# Nor is it more than the larger of the first number, and the second times what the quietest few patches hold. Those are
-# sought among so many, in these tones, since a camera flattens the shadows and the highlights.
-FAINTEST, ABOVE_QUIETEST, FEW, MANY, TONES = 0.033, 2.1, 4, 5000, (0.1, 0.85)
+# A camera's noise shows those signs too, but the more it shows, the fainter it is. As a share of the picture's standard
+# deviation, it is at most `BOLDEST` over the signs to this power. With few ties, noise is more nearly Gaussian, and the
+# limit falls to `LEAST_BOLD` of that.
+BOLDEST, SIGN_POWER, LEAST_BOLD = 0.8, 1.7, 0.25
+# No signs count against a reading below the first share if it is like a camera's, and none at all below the second.
+FAINT, FAINTEST = 0.06, 0.033
+# Noise is at most so many times what the quietest few patches hold. Those are sought among so many, and between these
+# tones, since a camera flattens the shadows and the highlights.
+ABOVE_QUIETEST, FEW, MANY, TONES = 2.1, 4, 5000, (0.1, 0.85)
 # A reading of which less than this share can be noise is dropped.
 LEAST_SHARE = 0.3
 # The lowest frequencies hold the picture even in flat patches, so their noise is at most this many times a ring's.
@@ -44,6 +47,9 @@ PLATEAU = 2.0
 UNEVEN, VERY_UNEVEN, MOST_CHANNELS = 1.5, 30.0, 16
 # A blur's gaps are sought in windows of this side, between these frequencies. Its power there is below this share.
 WINDOW, GAP_BAND, GAP_POWER = 64, (0.2, 0.35), 0.004
+# The noise in the gaps over the leak, times that noise over the top ring's, stayed below this with white noise on 50
+# blurred training photographs. Real shaken photographs are below it too, but have this share of equal neighbours.
+LEAK_MARGIN, FLAT_TIES = 13.0, 0.2
 
 
 class Spectrum(NamedTuple):
@@ -73,7 +79,7 @@ def read_spectrum(image: Tensor, region: Tensor, blur: Tensor | None = None) -> 
     directions = _find_directions(flat.waves, rings[2:].sum(0))[1]
     power = (directions @ flat.waves.flatten(1)).unflatten(1, (-1, SIDE**2)).square().mean(1)
     profiles = power @ rings.T
-    if blur is not None and (found := _scale_to_gaps(power, profiles, image, blur)) is not None:
+    if blur is not None and (found := _scale_to_gaps(power, profiles, flat, image, blur)) is not None:
         return Spectrum(_smooth(found), directions)
     if not _is_noise(profiles, flat, blur):
         return _read_covariance(flat.waves, profiles)
@@ -186,7 +192,7 @@ def _is_noise(profiles: Tensor, flat: _Flat, blur: Tensor | None) -> bool:
     if fall > 3.5 and low < min(middle - 0.45, 2.1):
         return True
     # A camera removes noise unevenly, and leaves next to none at the top.
-    steep = (top > 0.8 and fall > CAMERA_FALL) if ties > 0.03 else (top > 1.15 and fall > 3.2)
+    steep = (top > 0.8 and fall > CAMERA_FALL) if ties > SOME_TIES else (top > 1.15 and fall > 3.2)
     return steep and fall > 0.9 * low and logs[6] < 2 * math.log(CAMERA_FLOORS[has_colour and fall > 3.2])
 
 
@@ -196,7 +202,7 @@ def _count_ties(flat: _Flat) -> float:
 
 
 def _measure_span(rings: Tensor) -> float:
-    """Compute the range of the logarithm of the power over the flattest third of the patches, in which noise is alike."""
+    """Compute the range of the logarithm of the power over the flattest third of the patches."""
     ends = (rings[:, 2:4] + rings[:, 3:5]).quantile(get_constant((0.05, 0.35), rings), 0) / 2
     return float(ends.diff(dim=0).min())
 
@@ -208,25 +214,29 @@ def _find_noise_share(flat: _Flat, direction: Tensor, image: Tensor, region: Ten
     level = math.sqrt(float(profile[3]) / len(image))
     if level <= FAINTEST:
         return 1.0
-    rounded = min(max((_count_ties(flat) / MANY_TIES) ** 2, LEAST_BOLD), 1.0)
+    ties = _count_ties(flat)
+    rounded = min(max((ties / MANY_TIES) ** 2, LEAST_BOLD), 1.0)
     limit = rounded * BOLDEST / max(_count_signs(waves, profile, _measure_span(flat.rings)), 0.01) ** SIGN_POWER
-    limit = max(limit, FAINT) if profile[2] > math.exp(CAMERA_FALL) * profile[6] else limit
+    limit = max(limit, FAINT if ties > SOME_TIES and profile[2] > math.exp(CAMERA_FALL) * profile[6] else FAINTEST)
     # It fades, so that a picture near the limit does not lose all its gain.
     share = 1 - max(math.log2(level / limit), 0.0) / math.sqrt(rounded)
-    stride = max(choose_stride(image[0].numel(), MANY), SIDE // 4)
-    patches = _cut_patches(torch.tensordot(direction.to(image), image, 1)[None], region, stride)[0]
-    tones = patches.mean((1, 2))
-    tones = (tones - patches.min()) / (patches.max() - patches.min())
+    quietest = _measure_quietest(torch.tensordot(direction.to(image), image, 1), region, profile)
+    return max(min(share, max((ABOVE_QUIETEST * quietest) ** 1.5, FAINTEST / level)), 0.0)
+
+
+def _measure_quietest(planes: Tensor, region: Tensor, profile: Tensor) -> float:
+    """Compute the amplitude of the quietest patches of (D, H, W) planes, as a share of that in the rings' `profile`."""
+    patches = _cut_patches(planes[None], region, max(choose_stride(planes.numel(), MANY), SIDE // 4))[0]
+    tones = (patches.mean((1, 2)) - planes.min()) / (planes.max() - planes.min())
     waves = _transform(patches[None, (tones > TONES[0]) & (tones < TONES[1])])[0]
-    if len(waves) >= FEW:
-        logs = (waves.square() @ _get_rings(waves)[1:4].T).clamp_min(1e-20).log().mean(1)
-        quietest = math.exp(float(logs.topk(FEW, largest=False).values.mean() - profile[1:4].log().mean()) / 2)
-        share = min(share, max((ABOVE_QUIETEST * quietest) ** 1.5, FAINTEST / level))
-    return max(share, 0.0)
+    if len(waves) < FEW:
+        return 1.0
+    logs = (waves.square() @ _get_rings(waves)[1:4].T).clamp_min(1e-20).log().mean(1)
+    return math.exp(float(logs.topk(FEW, largest=False).values.mean() - profile[1:4].log().mean()) / 2)
 
 
 def _count_signs(waves: Tensor, profile: Tensor, span: float) -> float:
-    """Measure how far patches, given by (N, SIDE²) cosine coefficients, are from Gaussian noise with no grain."""
+    """Measure how far the (N, SIDE²) cosine coefficients of patches are from those of Gaussian noise."""
     gains = ((_get_rings(waves)[2:5] > 0) / profile[2:5, None].clamp_min(1e-20).sqrt()).sum(0)
     basis = get_table(make_cosine_basis, SIDE, waves)
     white = basis.T @ (waves * gains).unflatten(1, (SIDE, SIDE)) @ basis
@@ -275,13 +285,17 @@ def _read_covariance(waves: Tensor, profiles: Tensor) -> Spectrum | None:
     return Spectrum(variances.clamp_min(1e-6 * most)[:, None, None].expand(-1, SIDE, SIDE), directions)
 
 
-def _scale_to_gaps(power: Tensor, profiles: Tensor, image: Tensor, blur: Tensor) -> Tensor | None:
+def _scale_to_gaps(power: Tensor, profiles: Tensor, flat: _Flat, image: Tensor, blur: Tensor) -> Tensor | None:
     """Scale the flat patches' `power` to the noise at the frequencies that a blur removes, or give None if it is white.
 
     There the whole picture shows its noise, and also what compression and a wrong kernel have added at its edges.
     """
     profile = profiles.mean(0)
-    if profile[4] < 2.5 * profile[6] or (noise := _read_gaps(image, blur)) < 1.3 * profile[6]:
+    if profile[4] < 2.5 * profile[6]:
+        return None
+    noise, leak = _read_gaps(image, blur)
+    # Texture that leaks into narrow gaps passes for noise. In a picture with truly flat parts it is worth the risk.
+    if noise <= 1.3 * profile[6] or (noise**2 < LEAK_MARGIN * leak * profile[6] and _count_ties(flat) < FLAT_TIES):
         return None
     scaled = torch.maximum(power * noise / profile[3:5].mean(), profiles[:, -1:].minimum(power))
     # The frequencies below the gaps, where the noise cannot be read, are taken to hold somewhat more.
@@ -289,10 +303,10 @@ def _scale_to_gaps(power: Tensor, profiles: Tensor, image: Tensor, blur: Tensor)
     return torch.where(get_table(_make_radii, SIDE, power) > EDGES[4], scaled.minimum(plateau), plateau)
 
 
-def _read_gaps(image: Tensor, blur: Tensor) -> float:
-    """Fit the spectrum of an image in `GAP_BAND` as that of a blurred photograph plus a constant, and give the latter.
+def _read_gaps(image: Tensor, blur: Tensor) -> tuple[float, float]:
+    """Fit the spectrum of an image in `GAP_BAND` as that of a blurred photograph plus a constant.
 
-    It is 0 if the blur has no gaps there.
+    Give the constant, and the photograph's power in the deepest gaps. Both are 0 if the blur has no gaps there.
     """
     side = min(WINDOW, *image.shape[-2:])
     stride = max(side // 2, choose_stride(image.numel(), 200))
@@ -309,7 +323,7 @@ def _read_gaps(image: Tensor, blur: Tensor) -> float:
     band = ((radius > GAP_BAND[0]) & (radius <= GAP_BAND[1]))[::step, ::step]
     seen, signal, passed = (each[band].double() for each in (seen, signal[::step, ::step], passed[::step, ::step]))
     if not (passed.quantile(0.1) < GAP_POWER and seen.min() > 0):
-        return 0.0
+        return 0.0, 0.0
     design = torch.stack([signal.relu() / signal.mean().clamp_min(1e-30), torch.ones_like(signal)], 1)
     expected = seen.mean() * (design[:, 0] + 0.1)
     # Whittle's likelihood, by reweighted least squares.
@@ -317,4 +331,4 @@ def _read_gaps(image: Tensor, blur: Tensor) -> float:
         weighted = design / expected[:, None]
         parts = torch.linalg.pinv(weighted.T @ weighted) @ (weighted.T @ (seen / expected))
         expected = design @ parts.clamp_min(1e-3 * seen.min())
-    return float(parts[1])
+    return float(parts[1]), float(parts[0].relu() * design[:, 0].quantile(0.1))
