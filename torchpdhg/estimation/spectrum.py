@@ -181,10 +181,12 @@ def _is_noise(profiles: Tensor, flat: _Flat, blur: Tensor | None) -> bool:
             return False
         span = _measure_span(flat.rings)
         steady = span < min(0.9 - low / 2 + fall / 10, 0.7) and fall > max(1.1, 1.2 * low) and top > 0.42
+        # A mild smoothing falls ever faster, while texture levels off towards the white noise under it.
+        steady = steady and (fall > 2.3 or top > 1.2 * (logs[4] - logs[5]))
         # Compression leaves the power level up to the middle, and cuts off the top.
         compressed = top > 0.38 and middle < 0.45 * top and low < 2.3
         # Sand and ripples come near to both, so what makes up most of a picture must be as even as noise alone.
-        if (steady or compressed) and (logs[3] < 2 * math.log(DOMINANT) or span < 0.45 or fall > 3.2):
+        if (steady or compressed) and (logs[3] < 2 * math.log(DOMINANT) or span < 0.45 or fall > 2.3):
             return True
         # No photograph has so much fine detail in its colours, and none at the top.
         if has_colour and weakest[3] > max(LOUD**2, 60 * weakest[6]):
