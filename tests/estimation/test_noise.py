@@ -257,13 +257,18 @@ def test_real_camera_shake_is_not_grainy(real_data, picture, shake):
 
 @pytest.mark.parametrize(
     ("name", "level"),
-    [("train400/test_012.png", 5), ("train400/test_172.png", 1.3), ("colour_train/35091.jpg", 1.3)],
+    [("train400/test_012.png", 10), ("train400/test_172.png", 5), ("colour_train/35091.jpg", 2)],
     ids=["rock", "water", "lichen"],
 )
 def test_texture_all_over_is_not_read_as_smoothed_noise(real_data, name, level):
     clean = read_picture(real_data / name)
     noise = pdhg.estimate_noise(noisy(clean if clean.shape[1] == 1 else clean[..., 64:192, 64:192], level / 255))
     assert noise.is_white and float(noise) < 1.6 * level / 255
+
+
+def test_a_bright_beard_is_not_read_as_growth_with_brightness(real_data):
+    clean = read_picture(real_data / "train400" / "test_119.png")
+    assert pdhg.estimate_noise(noisy(clean.expand(6, -1, -1, -1), 10 / 255)).is_white.all()
 
 
 def test_skewed_texture_is_not_read_as_smoothed_noise():

@@ -325,6 +325,10 @@ def _fit_growth(sizes: dict[_Patches, float], grain: float, stride: int) -> tupl
     error = math.sqrt(2 / 10 * (1 / sizes[bands[0]] + 1 / sizes[bands[-1]])) * max(SIDE / stride, 1)
     # Two bands lie on a line in any case, so they must differ more.
     growing = unclipped[-1] > LEAST_GROWTH ** (1 + (len(bands) == 2)) * math.exp(error) * unclipped[:2].min()
+    # The growth must also show where most patches are, and not only in a few bright ones, such as a beard's.
+    roots = design.new_tensor([[sizes[band] ** 0.5] for band in bands])
+    rise, base = torch.linalg.lstsq(roots * design, roots).solution[:, 0].tolist()
+    growing = growing and rise * bands[-1].mean + base > LEAST_GROWTH * (rise * bands[0].mean + base)
     # A band with texture still bounds the noise from above.
     bounded = all(gain * band.mean + floor < 2 * band.finest for band in unsaturated)
     fits = growing and bounded and gain > 0 and stray < MOST_STRAY
