@@ -143,7 +143,7 @@ def test_plug_and_play_beats_tv_with_a_free_border(tmp_path):
 
 @torch.no_grad()
 def test_plug_and_play_denoises_a_white_sample_alike_beside_a_smeared_one():
-    batch = torch.stack([as_tensor(add_noise(GREY[:96, :96], 10, smear)) for smear in (0, 1)])
+    batch = torch.stack([as_tensor(add_noise(GREY, 10, smear)) for smear in (0, 1)])
     prior = pdhg.PlugAndPlay("denoise-pdhg", steps=3)
     together = pdhg.denoise(batch, regularizer=prior)
     assert together.noise_model.is_white.tolist() == [True, False] and together.iterations.tolist() == [1, 3]
