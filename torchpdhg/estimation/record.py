@@ -24,8 +24,8 @@ class Noise:
 
     Attributes:
         level: (B,) the standard deviation of one entry, at the typical brightness.
-        spectrum: (B, C, n, n) the power of each part over `level`², with a mean of 1. Entry (i, j) is at i/2n cycles a
-            pixel down, and j/2n across. White noise has ones, and may have n = 1.
+        spectrum: (B, C, n, n) the power of each part over the square of `level`, with a mean of 1. Entry (i, j) is at
+            i/2n cycles a pixel down, and j/2n across. White noise has ones, and may have n = 1.
         directions: (B, C, C) orthonormal rows, the direction of each part. A record with C = 1 suits any channels.
             Those of MRI coils are complex.
         gain: (B,) how much the variance grows for each unit of brightness; for photons, the value of one.
@@ -105,7 +105,7 @@ class Noise:
     def read_spectrum(self, down: Tensor, across: Tensor) -> Tensor:
         """Interpolate `spectrum` on a grid of frequencies, given in cycles a pixel, as (B, C, len(down), len(across)).
 
-        Times `level`², it is the variance of an orthonormal transform's coefficient at that frequency.
+        Times the square of `level`, it is the variance of an orthonormal transform's coefficient at that frequency.
         """
         side = self.spectrum.shape[-1]
         knots = torch.arange(side, device=self.spectrum.device)
