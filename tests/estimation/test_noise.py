@@ -295,6 +295,11 @@ def test_texture_in_the_gaps_of_a_blur_is_not_noise(real_data):
     assert pdhg.deblur(noisy(Convolution(kernel)(clean), 0.002), kernel, tol=0, max_iter=1).noise_model.is_white
 
 
+def test_compressed_print_keeps_its_ink():
+    y = compressed(draw_print(16), 75)
+    assert (pdhg.denoise(y).x - y).abs().max() < 12 / 255
+
+
 @pytest.mark.parametrize("size", [7, 9])
 @pytest.mark.parametrize("kind", ["white", "clipped", "compressed"])
 def test_dense_print_gets_no_worse(kind, size):

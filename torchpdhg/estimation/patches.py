@@ -33,7 +33,8 @@ EVEN_CELLS, BUSY = 0.25, 0.01
 # variance. A tenth of the cells of unit noise have less than this power.
 STRONG, STROKES, CELL_DECILE = 0.02, 0.4, 0.584
 # Flat patches hold ink if their `Reading.slope`, their skewness and their contrast over the range exceed these.
-INK_SLOPE, INK_SKEWNESS, INK_CONTRAST = 1.4, 0.35, 0.06
+# Less contrast, as between lines of print, takes a skewness that no clipped noise has.
+INK_SLOPE, INK_SKEWNESS, INK_CONTRAST, SPARSE_SKEWNESS = 1.4, 0.35, 0.06, 4.0
 # Among 20 to 64 values of unit noise, the largest exceeds that of this rank by about so much.
 TAIL_RANK, TAIL_GAP = 6, 1.15
 # Where this share of a page is clipped, smoothing fades the ink more than it cleans the paper. This share of the level
@@ -206,11 +207,10 @@ def _read_between_strokes(patches: Tensor, reading: Reading, clipped: float) -> 
     """
     robust, usual = measure_cells(patches.unflatten(1, (SIDE, SIDE)))
     level = math.sqrt(robust) if robust < STROKES * reading.level**2 else reading.level
-    if reading.slope < INK_SLOPE or usual < INK_CONTRAST**2:
-        return level
     centred = patches - patches.mean(1, keepdim=True)
     skewness = float(centred.pow(3).mean() / centred.square().mean() ** 1.5)
-    if abs(skewness) < INK_SKEWNESS:
+    least = INK_SKEWNESS if usual > INK_CONTRAST**2 else SPARSE_SKEWNESS
+    if not (reading.slope > INK_SLOPE and abs(skewness) > least):
         return level
     if clipped > CLIPPED_PAPER:
         return CLIPPED_SHARE * level

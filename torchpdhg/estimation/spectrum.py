@@ -180,7 +180,7 @@ def _is_noise(profiles: Tensor, flat: _Flat, blur: Tensor | None) -> bool:
         if flattest < 0.1 * usual:
             return False
         span = _measure_span(flat.rings)
-        steady = span < min(0.9 - low / 2 + fall / 10, 0.7) and fall > max(1.1, 1.2 * low) and top > 0.48
+        steady = span < min(0.9 - low / 2 + fall / 10, 0.7) and fall > max(1.1, 1.2 * low) and top > 0.53
         # A mild smoothing falls ever faster, while texture levels off towards the white noise under it.
         steady = steady and (fall > 2.3 or top > 1.2 * (logs[4] - logs[5]))
         # Compression leaves the power level up to the middle, and cuts off the top.
