@@ -215,6 +215,7 @@ def reconstruct_mri(
         regularizer, fidelity, boundary, **options: As in `denoise`.
 
     >>> from torchpdhg.mri import sampling_mask, simulate_coils
+    >>> from torchpdhg.operators import Sense
     >>> maps, mask = simulate_coils((32, 32), 4), sampling_mask((32, 32), 2, centre=8)
     >>> kspace = Sense(maps, mask)(torch.ones(1, 1, 32, 32))
     >>> reconstruct_mri(kspace, 0.01, maps=maps).x.shape
