@@ -1,7 +1,9 @@
 """Deblurring pictures and deconvolving stacks."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -15,6 +17,7 @@ from torchpdhg.core.module import match_precision
 from torchpdhg.core.scalars import is_number, require_choice
 from torchpdhg.estimation import compute_dark_shift, compute_stack_weight
 from torchpdhg.files.picture import Picture
+from torchpdhg.imaging.borders import find_cropped
 from torchpdhg.imaging.psf import find_channel_axis, read_psf, tidy_kernel
 from torchpdhg.imaging.stuck_pixels import mend_stuck_pixels
 from torchpdhg.kernels.tv import to_real_tensor
@@ -23,9 +26,11 @@ from torchpdhg.operators.fourier import find_fast_length
 from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.problems.inverse import Context, DataTerm, Inverse, check_bounds, state_data_term
 from torchpdhg.problems.keywords import parse_settings
-from torchpdhg.problems.restoration import restore
+from torchpdhg.problems.priors import has_network
+from torchpdhg.problems.restoration import merge_solutions, restore
 from torchpdhg.problems.settings import Settings
-from torchpdhg.solvers.solution import Solution
+from torchpdhg.solvers.reports import find_caller_level
+from torchpdhg.solvers.solution import Solution, WarmStart
 
 # A closer solve moves a stack by far less than the uncertainty of its default weight does. A free border
 # settles last, and is dropped.
@@ -44,7 +49,7 @@ def deblur(
     fidelity: Any = "l2",
     ndim: int = 2,
     boundary: str = "neumann",
-    padding: str = "circular",
+    padding: str | None = None,
     background: Any = 0,
     as_given: bool = False,
     **options: Any,
@@ -54,15 +59,16 @@ def deblur(
     ⊛ is a true convolution, centred at index `size // 2` of the kernel.
     `kernel` has `ndim` axes, or more for one per channel or sample, and may require a gradient. `padding` is
     `"circular"`, `"reflect"` (the edge is not repeated), or `"free"` for a crop of a larger scene: the border that
-    was blurred into y is solved for too, and x keeps y's shape. `background` is a number, one for each sample, or a
-    map. With `fidelity="kl"`, x ≥ 0 unless `bounds` is given. The other arguments are those of `denoise`.
+    was blurred into y is solved for too, and x keeps y's shape. None is `"free"` for each sample whose borders show
+    that it is a crop, and otherwise `"circular"`. `background` is a number, one for each sample, or a map. With
+    `fidelity="kl"`, x ≥ 0 unless `bounds` is given. The other arguments are those of `denoise`.
 
     A kernel that is a spot of light is centred if it lies in the corner or at n/2 − 1, and loses its hot pixels. One
     that is a `Picture` is also scaled to a sum of 1, and resampled on the voxels of y if that is a `Picture` too.
     Stacks lose their stuck pixels. All but the scaling come with a warning, and `as_given=True` turns them off. Pass
     it while you train a kernel, which would jump as it drifts to n/2 − 1. They are off too where no values can be
-    read: under `vmap` and its kin, in a compiled graph, and with `tol=0` on a GPU. Counts may be negative, as they
-    are once an offset is taken off.
+    read: under `vmap` and its kin, in a compiled graph, and with `tol=0` on a GPU. Where they are off, a `padding` of
+    None is `"circular"`. Counts may be negative, as they are once an offset is taken off.
 
     A stack of counts, with `ndim=3` and no weight, is solved to `tol=1e-3`, or 1e-2 with a free border. Where it is
     darker than 5% of its usual brightness, the difference is added to y and the background, as read noise would be.
@@ -85,18 +91,57 @@ def deblur(
             settings = settings._replace(bounds=(_permute(lower, order), _permute(upper, order)))
         settings = settings._replace(delta=_permute(settings.delta, order))
         settings = settings.with_solver(init=init, callback=callback and (lambda now: callback(_permute(now, back))))
-    problem = DeblurringProblem(
+    build = partial(
+        DeblurringProblem,
         y,
         kernel,
         settings,
-        padding=padding,
         background=background,
         as_given=as_given,
         as_stack=weight is None and settings.name is not None,
         nonnegative="bounds" not in options,
     )
-    solution = restore(problem, weight)
+    problem = build(padding="circular" if padding is None else padding)
+    if padding is None and not as_given and is_readable(problem.y) and is_readable(problem.kernel):
+        cropped = find_cropped(problem.y, problem.kernel, ndim)
+        solution = _restore_each_border(problem, partial(build, padding="free"), cropped, weight)
+    else:
+        solution = restore(problem, weight)
     return solution if back is None else _permute(solution, back)
+
+
+def _restore_each_border(
+    circular: Inverse, build_free: Callable[[], Inverse], cropped: Tensor, weight: Any
+) -> Solution:
+    """Deblur the `cropped` samples of a batch with a free border, and the others with a circular one."""
+    if not cropped.any():
+        return _restore_from_like_start(circular, weight)
+    if _may_fix_shape(circular.settings):
+        warnings.warn(
+            "y looks like a crop of a larger scene, so a circular blur will ring; pass padding='free' if your own "
+            "terms, steps and start suit an image with a border, or padding='circular'",
+            stacklevel=find_caller_level(),
+        )
+        return restore(circular, weight)
+    free = _restore_from_like_start(build_free(), weight)
+    if cropped.all():
+        return free
+    return merge_solutions(cropped.to(free.x.device), free, _restore_from_like_start(circular, weight))
+
+
+def _may_fix_shape(settings: Settings) -> bool:
+    """Whether the caller gave a part that may fit only y's shape, and not the larger image of a free border."""
+    options = settings.solver
+    own_prior = settings.name is None and not has_network(settings.regularizer)
+    return own_prior or isinstance(options.init, WarmStart) or bool(options.changed & {"smooth", "tau", "sigma"})
+
+
+def _restore_from_like_start(problem: Inverse, weight: Any) -> Solution:
+    """Solve a deblurring problem, without its warm start if that came from a solve with the other kind of border."""
+    init = problem.settings.solver.init
+    if isinstance(init, Solution) and (init.uncropped is None) == bool(problem.images.margins):
+        problem = problem.replace(settings=problem.settings.with_solver(init=None))
+    return restore(problem, weight)
 
 
 class DeblurringProblem(Inverse):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -22,7 +22,7 @@ from torchpdhg.problems.keywords import list_keywords, parse_settings
 from torchpdhg.problems.plug_and_play import PlugAndPlay
 from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.regularizers import REGULARIZERS
-from torchpdhg.problems.restoration import compute_first_guess, restore
+from torchpdhg.problems.restoration import compute_first_guess, merge_solutions, restore
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.solution import Solution
 
@@ -88,25 +88,11 @@ def restore_scan(measurement: Measurement, settings: Settings, weight: Any = Non
         fit = measurement.fit
         limit = torch.where(fit.unknowns < fit.image[0].numel(), *FINER_RESIDUALS) * fit.residual
         if (chosen := suited & (finer.fit.residual < limit)).any():
-            solution = _choose_samples(chosen, _restore_by_network(measurement, finer, settings), solution)
+            solution = merge_solutions(chosen, _restore_by_network(measurement, finer, settings), solution)
             rest = rest & ~chosen
     if solution is None or rest.any():
-        solution = _choose_samples(rest, _restore_by_network(measurement, measurement, settings), solution)
+        solution = merge_solutions(rest, _restore_by_network(measurement, measurement, settings), solution)
     return solution
-
-
-def _choose_samples(chosen: Tensor, first: Any, second: Any) -> Any:
-    """Merge two solutions or records of one batch, taking the `chosen` samples from the first."""
-    if second is None:
-        return first
-    if isinstance(first, (Solution, Noise)):
-        names = [field.name for field in fields(first)]
-        return replace(first, **{n: _choose_samples(chosen, getattr(first, n), getattr(second, n)) for n in names})
-    if not isinstance(first, Tensor) or first.numel() < len(chosen):
-        return first
-    if first.shape != second.shape:
-        return None
-    return tree.where(chosen, *(each.reshape(len(chosen), -1) for each in (first, second))).reshape(first.shape)
 
 
 def report_noise(solution: Solution, noise: Noise | None) -> Solution:

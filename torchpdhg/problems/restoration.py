@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, cast
 
 import torch
@@ -79,6 +79,20 @@ def restore(problem: Inverse, weight: Any = None) -> Solution:
             solution = problem.solve(build_prior(images, shaped, settings), settings.solver)
     solution = replace(solution, x=solution.x.to(images.dtype), weight=weight)
     return solution if noise is None else replace(solution, noise=noise.level.detach(), noise_model=noise.detach())
+
+
+def merge_solutions(chosen: Tensor, first: Any, second: Any) -> Any:
+    """Merge two solutions or records of one batch, taking the `chosen` samples from the first."""
+    if second is None:
+        return first
+    if isinstance(first, (Solution, Noise)):
+        names = [field.name for field in fields(first)]
+        return replace(first, **{n: merge_solutions(chosen, getattr(first, n), getattr(second, n)) for n in names})
+    if not isinstance(first, Tensor) or first.numel() < len(chosen):
+        return first
+    if first.shape != second.shape:
+        return None
+    return tree.where(chosen, *(each.reshape(len(chosen), -1) for each in (first, second))).reshape(first.shape)
 
 
 def _align_weight(images: Images, weight: Any, ndim: int) -> Tensor | float:

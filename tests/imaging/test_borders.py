@@ -1,0 +1,69 @@
+import pytest
+import skimage.data
+import torch
+
+import torchpdhg as pdhg
+from torchpdhg.imaging.borders import find_cropped
+from torchpdhg.operators import Convolution
+
+SCENE = torch.from_numpy(skimage.data.camera()[70:170, 180:290] / 255).float()[None, None]
+INNER = ..., slice(10, -10), slice(10, -10)
+KERNELS = {"box": torch.ones(4, 4) / 16, "diagonal": torch.eye(9) / 9, "row": torch.ones(1, 7) / 7}
+
+
+def blur_both_ways(kernel, noise=0.01):
+    """Give a crop of the blurred scene, and then the crop blurred circularly, as one batch."""
+    blur = Convolution(kernel)
+    batch = torch.cat([blur(SCENE)[INNER], blur(SCENE[INNER])])
+    return batch + noise * torch.randn(batch.shape, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("noise", [0, 0.02])
+@pytest.mark.parametrize("factor", [1, 255, 1j])
+def test_a_crop_is_told_from_a_circular_blur(name, noise, factor):
+    y = factor * blur_both_ways(KERNELS[name], noise)
+    assert find_cropped(y, KERNELS[name], 2).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("ndim", [1, 3])
+def test_signals_and_volumes(ndim):
+    ramp = torch.linspace(0, 1, 48).expand(1, 1, *[24] * (ndim - 1), 48)
+    kernel = torch.ones([5] * ndim) / 5**ndim
+    y = torch.cat([ramp, Convolution(kernel, ndim)(ramp)])
+    y = y + 0.01 * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
+    assert find_cropped(y, kernel, ndim).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_default_sharpens_a_crop(name):
+    y = blur_both_ways(KERNELS[name])[:1]
+    assert (pdhg.deblur(y, KERNELS[name]).x - SCENE[INNER]).norm() < 0.7 * (y - SCENE[INNER]).norm()
+
+
+def test_each_sample_gets_its_own_border_and_gradient():
+    kernel = KERNELS["box"]
+    y = blur_both_ways(kernel).requires_grad_()
+    both = pdhg.deblur(y, kernel, 2e-3)
+    for index, padding in enumerate(["free", "circular"]):
+        named = pdhg.deblur(y, kernel, 2e-3, padding=padding)
+        assert torch.equal(both.x[index], named.x[index]) and both.objective[index] == named.objective[index]
+        grads = (torch.autograd.grad(each.x[index].square().sum(), y, retain_graph=True)[0] for each in (both, named))
+        torch.testing.assert_close(*grads)
+
+
+def test_a_warm_start_serves_its_own_border_and_does_not_stop_the_other():
+    kernel = KERNELS["box"]
+    crop, wrapped = blur_both_ways(kernel)
+    first = pdhg.deblur(crop, kernel, 2e-3)
+    assert pdhg.deblur(crop, kernel, 2e-3, init=first).iterations < first.iterations
+    cold = pdhg.deblur(wrapped, kernel, 2e-3)
+    assert torch.equal(pdhg.deblur(wrapped, kernel, 2e-3, init=first).x, cold.x)
+    assert torch.equal(pdhg.deblur(crop, kernel, 2e-3, init=cold).x, first.x)
+
+
+def test_a_regularizer_of_one_shape_keeps_the_circular_border_with_a_warning():
+    y, own = blur_both_ways(KERNELS["box"])[:1], pdhg.functions.SquaredL2(SCENE[INNER])
+    with pytest.warns(UserWarning, match="padding='free'"):
+        solution = pdhg.deblur(y, KERNELS["box"], 0.1, regularizer=own)
+    assert torch.equal(solution.x, pdhg.deblur(y, KERNELS["box"], 0.1, regularizer=own, padding="circular").x)
