@@ -59,7 +59,7 @@ def reconstructions():
 
 
 def stacks(kernel):
-    pdhg.deblur(torch.ones(STACK).cumsum(0), kernel, fidelity="kl", ndim=3, background=1)
+    pdhg.deblur(torch.ones(STACK).cumsum(0), kernel, fidelity="kl", ndim=3, background=1, padding="circular")
     for kind in ("balls", "cells", "shells", "fibres", "points"):
         truth = PEAK * volumes.specimen(kind, STACK, seed=7)
         y = torch.poisson(volumes.blurred(truth, kernel).relu() + BACKGROUND, torch.Generator().manual_seed(0))

@@ -67,3 +67,24 @@ def test_a_regularizer_of_one_shape_keeps_the_circular_border_with_a_warning():
     with pytest.warns(UserWarning, match="padding='free'"):
         solution = pdhg.deblur(y, KERNELS["box"], 0.1, regularizer=own)
     assert torch.equal(solution.x, pdhg.deblur(y, KERNELS["box"], 0.1, regularizer=own, padding="circular").x)
+
+
+@pytest.mark.parametrize("regularizer", ["tgv", "learned"])
+def test_any_default_solution_is_taken_as_a_start(regularizer):
+    y, options = blur_both_ways(KERNELS["box"]), {"regularizer": regularizer, "tol": 1e-2}
+    for data, more in [(y, {}), (y[:1], {"as_given": True})]:
+        first, cold = (pdhg.deblur(data, KERNELS["box"], **options, **each) for each in ({}, more))
+        assert torch.equal(pdhg.deblur(data, KERNELS["box"], init=first, **options, **more).x, cold.x)
+
+
+def test_sparse_beads_are_no_crop():
+    generator, bell = torch.Generator().manual_seed(0), torch.exp(-(torch.arange(-4, 5) ** 2) / 4.5)
+    kernel = torch.outer(bell, bell) / bell.sum() ** 2
+    beads = 5000.0 * (torch.rand(100, 1, 64, 64, generator=generator) < 0.002)
+    assert not find_cropped(torch.poisson(Convolution(kernel)(beads).relu(), generator), kernel, 2).any()
+
+
+def test_a_sloping_background_is_no_crop():
+    kernel, level = KERNELS["box"], torch.linspace(0, 300, 90).expand(80, 90)
+    y = torch.poisson(Convolution(kernel)(200 * SCENE[INNER]) + level, torch.Generator().manual_seed(0))
+    assert pdhg.deblur(y, kernel, 0.05, fidelity="kl", background=level, tol=1e-2).uncropped is None

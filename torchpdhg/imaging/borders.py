@@ -8,8 +8,8 @@ from torch.nn import functional
 BANDS = 16
 # The power of the noise over that of the scene's differences that the test assumes.
 NOISE_SHARE = 0.01
-# A seam counts if it exceeds the usual step by the first factor, plus the second over the number of profiles.
-LEAST_EXCESS, CHANCE = 1.0, 30.0
+# A seam counts if it exceeds the sharpest step elsewhere. Few profiles do so by chance, and need this margin in all.
+CHANCE = 8.0
 
 
 @torch.no_grad()
@@ -41,7 +41,9 @@ def _has_sharp_seam(profiles: Tensor, spread: Tensor) -> Tensor:
     passed = transfer.abs().square()
     weights = (passed + NOISE_SHARE).reciprocal()
     weighted = torch.fft.fft(profiles - profiles.roll(1, -1)) * weights
-    # What each step explains: the sharp one at every place, and the blurred one at the seam.
-    sharp = (torch.fft.ifft(weighted).abs().square() / weights.mean(-1, keepdim=True)).sum((1, 2))
+    total, height = weights.mean(-1, keepdim=True), weighted.mean(-1, keepdim=True)
+    sharp = (height.abs().square() / total).sum((1, 2, 3))
     blurred = ((weighted * transfer.conj()).mean(-1).abs().square() / (weights * passed).mean(-1)).sum((1, 2))
-    return sharp[:, 0] - blurred > (LEAST_EXCESS + CHANCE / profiles.shape[2]) * sharp.quantile(0.5, 1)
+    # What a sharp step explains at each other place, once the seam's is taken off.
+    others = (torch.fft.ifft(weighted - weights * height / total).abs().square() / total).sum((1, 2))
+    return sharp - blurred > (1 + CHANCE / profiles.shape[2]) * others.amax(1)

@@ -101,19 +101,19 @@ def deblur(
         as_stack=weight is None and settings.name is not None,
         nonnegative="bounds" not in options,
     )
-    problem = build(padding="circular" if padding is None else padding)
-    if padding is None and not as_given and is_readable(problem.y) and is_readable(problem.kernel):
-        cropped = find_cropped(problem.y, problem.kernel, ndim)
-        solution = _restore_each_border(problem, partial(build, padding="free"), cropped, weight)
-    else:
-        solution = restore(problem, weight)
+    solution = (
+        _restore_each_border(build, weight, as_given) if padding is None else restore(build(padding=padding), weight)
+    )
     return solution if back is None else _permute(solution, back)
 
 
-def _restore_each_border(
-    circular: Inverse, build_free: Callable[[], Inverse], cropped: Tensor, weight: Any
-) -> Solution:
-    """Deblur the `cropped` samples of a batch with a free border, and the others with a circular one."""
+def _restore_each_border(build: Callable[..., "DeblurringProblem"], weight: Any, as_given: bool) -> Solution:
+    """Deblur the samples that are plainly crops with a free border, and the others with a circular one."""
+    circular = build(padding="circular")
+    y, kernel, level = circular.y, circular.kernel, circular.background
+    if as_given or not (is_readable(y) and is_readable(kernel)):
+        return _restore_from_like_start(circular, weight)
+    cropped = find_cropped(y if level is None else y - level, kernel, circular.settings.ndim)
     if not cropped.any():
         return _restore_from_like_start(circular, weight)
     if _may_fix_shape(circular.settings):
@@ -122,11 +122,13 @@ def _restore_each_border(
             "terms, steps and start suit an image with a border, or padding='circular'",
             stacklevel=find_caller_level(),
         )
-        return restore(circular, weight)
-    free = _restore_from_like_start(build_free(), weight)
+        return _restore_from_like_start(circular, weight)
+    free = _restore_from_like_start(build(padding="free"), weight)
     if cropped.all():
         return free
-    return merge_solutions(cropped.to(free.x.device), free, _restore_from_like_start(circular, weight))
+    merged = merge_solutions(cropped.to(y.device), free, _restore_from_like_start(circular, weight))
+    # The two borders have variables of different shapes.
+    return replace(merged, y=None, tau=None, sigma=None, uncropped=None, lifted_dual=None)
 
 
 def _may_fix_shape(settings: Settings) -> bool:
@@ -137,9 +139,9 @@ def _may_fix_shape(settings: Settings) -> bool:
 
 
 def _restore_from_like_start(problem: Inverse, weight: Any) -> Solution:
-    """Solve a deblurring problem, without its warm start if that came from a solve with the other kind of border."""
+    """Solve a deblurring problem, without its warm start if that came from a solve with another kind of border."""
     init = problem.settings.solver.init
-    if isinstance(init, Solution) and (init.uncropped is None) == bool(problem.images.margins):
+    if isinstance(init, Solution) and (init.y is None or (init.uncropped is None) == bool(problem.images.margins)):
         problem = problem.replace(settings=problem.settings.with_solver(init=None))
     return restore(problem, weight)
 
