@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchpdhg.core import devices, tree
+from torchpdhg.problems import plug_and_play
 
 aten = torch.ops.aten
 # These launch nothing.
@@ -95,17 +96,15 @@ class NoFloat64(TorchDispatchMode):
 
 @contextmanager
 def as_on_mps():
-    """Seeded noise and NumPy's arrays are excused, since they stay on the CPU until they are narrowed."""
-    mode, random_like = NoFloat64(), tree.random_like
-
-    def noise(*arguments, **options):
-        with mock.patch.object(mode, "excused", True):
-            return random_like(*arguments, **options)
+    """Seeded noise, model files and NumPy's arrays are excused, since they stay on the CPU until they are narrowed."""
+    mode = NoFloat64()
+    excuse = mock.patch.object(mode, "excused", True)
 
     with (
         as_on_a_gpu(),
         mock.patch.object(devices, "WITHOUT_FLOAT64", ("cpu",)),
-        mock.patch.object(tree, "random_like", noise),
+        mock.patch.object(tree, "random_like", excuse(tree.random_like)),
+        mock.patch.object(plug_and_play, "load", excuse(plug_and_play.load)),
         mode,
     ):
         yield
