@@ -10,6 +10,8 @@ BANDS = 16
 NOISE_SHARE = 0.01
 # A seam counts if it exceeds the sharpest step elsewhere. Few profiles do so by chance, and need this margin in all.
 CHANCE = 8.0
+# A side of up to this length has too few other places to compare its seam with.
+SHORT_SIDE = 32
 
 
 @torch.no_grad()
@@ -21,7 +23,7 @@ def find_cropped(y: Tensor, kernel: Tensor, ndim: int) -> Tensor:
     """
     cropped, kernel = torch.zeros(len(y), dtype=torch.bool, device="cpu"), kernel.cpu()
     for axis in range(-ndim, 0):
-        if kernel.shape[axis] > 1:
+        if kernel.shape[axis] > 1 and y.shape[axis] > SHORT_SIDE:
             lines = y.movedim(axis, -1).reshape(*y.shape[:2], -1, y.shape[axis])
             bands = min(BANDS, lines.shape[2])
             profiles = lines[:, :, : lines.shape[2] // bands * bands].unflatten(2, (bands, -1)).mean(3)
