@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import is_readable, is_traced
+from torchpdhg.core.devices import has_float64, is_readable, is_traced
 from torchpdhg.core.placement import convert_array
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
+# Below this size, the squares of a sample's residuals leave the range of single precision.
+FAINTEST = 1e-14
 
 
 def require_own_values(tensor: Tensor, name: str) -> None:
@@ -61,6 +63,21 @@ def require_finite(value: Any, name: str) -> None:
         return
     if not finite:
         raise ValueError(f"{name} contains NaN or infinite values; replace them (torch.nan_to_num) or leave them out")
+
+
+def as_working_batch(batch: Tensor, name: str) -> Tensor:
+    """Check that a (B, …) batch is finite, and give it in a precision that can hold the squares of its values."""
+    batch = widen(batch)
+    if not is_readable(batch):
+        return batch
+    values, axes = batch.detach(), tuple(range(1, batch.ndim))
+    # One sum for each sample settles the usual case.
+    if all(FAINTEST * batch.numel() < abs(total) < math.inf for total in values.sum(axes).tolist()):
+        return batch
+    require_finite(batch, name)
+    if has_float64(batch) and any(0 < peak < FAINTEST for peak in values.abs().amax(axes).tolist()):
+        return batch.to(torch.promote_types(batch.dtype, torch.float64))
+    return batch
 
 
 def require_nonnegative(value: Any, name: str) -> None:

@@ -9,11 +9,11 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import (
     as_data,
     as_tensor,
+    as_working_batch,
     require_broadcast,
     require_device,
     require_finite,
     require_nonnegative,
-    widen,
 )
 from torchpdhg.core.devices import is_readable, is_traced, is_transformed
 from torchpdhg.core.module import match_precision
@@ -184,7 +184,5 @@ def as_images(value: Any, ndim: int = 2, name: str = "y") -> Images:
             f"{name} has shape {tuple(data.shape)}, which looks like (H, W, C) with the channels last, but images "
             f"are (C, H, W); pass torch.as_tensor({name}).movedim(-1, {-ndim - 1})"
         )
-    wide = widen(data)
-    require_finite(wide, name)
-    batch = wide.reshape((1,) * (ndim + 2 - data.ndim) + tuple(data.shape))
+    batch = as_working_batch(data.reshape((1,) * (ndim + 2 - data.ndim) + tuple(data.shape)), name)
     return Images(batch, tuple(data.shape), data.dtype, name)

@@ -112,6 +112,12 @@ def apply_linear(forward: Map, adjoint: Map, x: Tree, result_like: Tree = None) 
     return forward(x) if followed else attach_adjoint(forward, adjoint, x, result_like)
 
 
+def as_divisor(value: Tensor) -> Tensor:
+    """Raise a non-negative tensor to the least number that its precision can safely divide by."""
+    limits = torch.finfo(value.dtype)
+    return value.clamp_min(limits.tiny / limits.eps)
+
+
 def quantise(value: Tensor, per_octave: int = 16) -> Tensor:
     """Round a positive step size up to a fixed geometric grid with `per_octave` values for each doubling.
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.linalg import quantise
+from torchpdhg.core.linalg import as_divisor, quantise
 from torchpdhg.estimation.noise import compute_mean_count
 from torchpdhg.estimation.wiener import Measured, WienerFit, fit_wiener, fit_wiener_by_fft
 from torchpdhg.operators import Gradient
@@ -57,7 +57,7 @@ def compute_tv_weight(fit: WienerFit, ndim: int, noisy: Tensor | None = None) ->
     It is noise²/level, times the square of the share of pixels at which the estimate is flat beside its own noise.
     Each pixel counts as much as `noisy` says.
     """
-    slopes = tree.divide(Gradient(ndim)(fit.x), (fit.level * fit.freedom).clamp_min(1e-30))
+    slopes = tree.divide(Gradient(ndim)(fit.x), as_divisor(fit.level * fit.freedom))
     flat = 1 / (1 + tree.real_product(slopes, slopes).sum(1).sqrt())
     share = tree.total(flat) / flat[0].numel() if noisy is None else tree.dot(flat, noisy) / tree.total(noisy)
     return MULTIPLE * tree.ratio(fit.noise**2, fit.level) * share**2

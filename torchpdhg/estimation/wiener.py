@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpdhg.core import fft, tree
 from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_recorded, is_traced
-from torchpdhg.core.linalg import Map, quantise, restrict
+from torchpdhg.core.linalg import Map, as_divisor, quantise, restrict
 from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_positive
 from torchpdhg.operators import Gradient, LinearOperator
@@ -306,7 +306,7 @@ def _fit_spectral_penalty(spectrum: Tensor, noise: Tensor, gains: Tensor, roughn
 
 @fuse
 def _weigh_power(spectrum: Tensor, noise: Tensor, roughness: Tensor) -> Tensor:
-    scaled = tree.divide(spectrum, noise.clamp_min(1e-30))
+    scaled = tree.divide(spectrum, as_divisor(noise))
     return roughness * tree.real_product(scaled, scaled).clamp_max(1e24)
 
 

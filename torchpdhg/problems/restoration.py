@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_data, require_device, require_finite, widen
+from torchpdhg.core.checks import as_data, as_working_batch, require_device
 from torchpdhg.core.devices import is_on_host, use_full_precision, wrap_solver_call
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.linalg import attach_implicit_gradient, quantise
@@ -344,8 +344,7 @@ def reconstruct(
     A = Diagonal(A.mask) if isinstance(A, Mask) and get_kind(A) is Mask and A.mask.dtype != torch.bool else A
     if given.ndim < 2:
         raise ValueError(f"y has shape {tuple(given.shape)}, but its first axis must be the batch; pass y[None]")
-    data = widen(given)
-    require_finite(data, "y")
+    data = as_working_batch(given, "y")
     for tensor in list_tensors(A):
         require_device(tensor, "a tensor of A", data, "y")
     settings = parse_settings(
