@@ -50,7 +50,10 @@ def as_module() -> int:
     from torchpdhg.cli.torchrun import run_on_ranks
 
     on_cpu = (getattr(flags, "device", None) or "").startswith("cpu")
-    return run_on_ranks(partial(run_command, flags), on_cpu, partial(describe_error, flags=flags))
+    status = run_on_ranks(partial(run_command, flags), on_cpu, partial(describe_error, flags=flags))
+    # A thread that torch leaves behind can abort a rank while Python shuts down, and a finished run would then fail.
+    sys.stdout.flush()
+    os._exit(status)
 
 
 def _set_up_process(flags: Namespace, leads: bool) -> None:
