@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 import time
 
 import numpy as np
@@ -124,16 +125,31 @@ def test_a_killed_rank_stops_two_machines_and_the_run_goes_on(long_stack, tmp_pa
     assert sorted(os.listdir(tmp_path)) == ["alone.npy", "in.npy", "out.npy"]
 
 
+def run_until_rank_1_freezes():
+    """It stops at its first part, once its heartbeat has begun, so the work cannot end first."""
+    from torchpdhg.cli import as_module, torchrun
+    from torchpdhg.workflow import parts
+
+    def freeze(*_):
+        (watch,) = (own for own in threading.enumerate() if isinstance(own, torchrun._Watch))
+        while watch.store is None or not watch.store.add("1", 0):
+            time.sleep(0.02)
+        os.kill(os.getpid(), signal.SIGSTOP)
+
+    if os.environ["RANK"] == "1":
+        parts._save = freeze
+    else:
+        torchrun.SILENCE = 3
+    as_module()
+
+
 @pytest.mark.slow
 def test_a_rank_that_freezes_is_given_up(long_stack, tmp_path):
-    code = "import sys, torchpdhg.cli.torchrun as t; t.SILENCE = 3; sys.exit(sys.modules['torchpdhg.cli'].as_module())"
+    code = f"import {__name__} as tests; tests.run_until_rank_1_freezes()"
     place = {"WORLD_SIZE": 2, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
     first, second = (start(["-c", code, *long_stack], RANK=rank, **place) for rank in (0, 1))
     try:
-        wait_for_a_part(tmp_path, second, 8)
-        time.sleep(1.5)
-        second.send_signal(signal.SIGSTOP)
-        status, _, err = finished(first, 90)
+        status, _, err = finished(first, 240)
     finally:
         second.kill()
         second.communicate()
