@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_data, widen
+from torchpdhg.core.checks import as_data, require_finite, widen
 from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import is_on_host, skip_device_checks
 from torchpdhg.core.iteration import primal_dual_step
 from torchpdhg.core.linalg import quantise, restrict
 from torchpdhg.core.module import Module, get_kind, match_precision
 from torchpdhg.core.placement import place_arguments
-from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.core.scalars import is_number, require_choice, require_count
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import L21, Function, SquaredL2, Zero
 from torchpdhg.functions.norms import GroupNorm
@@ -26,8 +26,10 @@ from torchpdhg.functions.total_variation import match_tv_kernel
 from torchpdhg.kernels.autograd import is_eager
 from torchpdhg.kernels.filters import FilterKernel
 from torchpdhg.kernels.tv import Fidelity, import_launcher
+from torchpdhg.networks.equilibrium import find_equilibrium
 from torchpdhg.networks.stages import LEAST_NORM, MOST_NORM, apply_network, run_stages, select_stage
 from torchpdhg.operators import FilterBank, Gradient, LinearOperator
+from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.custom import as_operator
 from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.problems.keywords import require_known
@@ -45,6 +47,8 @@ PARTS = ("steps", "theta", "weight", "operator", "prox")
 TAU = 0.25
 # With `tol`: the most iterations of a training step, and the curvature from which a regularizer counts as not smooth.
 TRAINING_ITERATIONS, MOST_CURVATURE = 500, 1e3
+# The most iterations of an equilibrium model outside training.
+MOST_ITERATIONS = 5000
 # The iterations in one call of TV's kernel, whose backward pass keeps them all in the cache.
 RUN = 10
 
@@ -101,8 +105,9 @@ class UnrolledPDHG(Module):
             or for each direction and channel, in that order.
         prox: Any module from images to images, applied as the primal prox and trained with the rest. For a trained
             denoiser as a prior, see `PlugAndPlay`.
-        tol: If set, `forward` runs the solver to this tolerance, and trains by implicit gradients. A training step
-            takes at most 500 iterations, and warns if they were too few.
+        tol: If set, `forward` runs to this tolerance, and trains by implicit gradients in constant memory. With a
+            `prox` that is a deep equilibrium model, which stops when an iteration moves x by less than `tol` times
+            the spread of its start. A training step takes at most 500 iterations, and warns if they were too few.
         ndim: Axes of space, from 1 to 3. It sets those of the default operator, and a wrapper reads it. None takes
             the operator's own, or else 2.
         checkpoint: Memory grows only as the square root of `iterations`, at the cost of a second forward pass.
@@ -200,8 +205,10 @@ class UnrolledPDHG(Module):
         return getattr(self, name)
 
     def _require_one_problem(self) -> None:
-        if len(self.operators) > 1 or len(self.log_weight) > 1 or len(self.proxes):
-            raise ValueError("running to convergence needs one convex problem; pass shared=True and no prox")
+        # The step changes the answer only where a prox follows it.
+        parts = self.operators, self.log_weight, self.proxes, self.log_tau if len(self.proxes) else ()
+        if any(len(copies) > 1 for copies in parts):
+            raise ValueError("running to convergence needs the same parts in every iteration; pass shared=True")
 
     @place_arguments
     def forward(self, y: Tensor, operator: LinearOperator | None = None, *, iterates: bool = False) -> Tensor:
@@ -214,7 +221,34 @@ class UnrolledPDHG(Module):
         y = as_data(y, "y")
         if self.tol is None:
             return match_precision(self._unroll(widen(y), operator, iterates), y)
-        return match_precision(self._run_to_tolerance(widen(y), operator), y)
+        x = (self._find_equilibrium if len(self.proxes) else self._run_to_tolerance)(widen(y), operator)
+        if x.requires_grad:
+            # The answer does not depend on how it is reached, but DDP waits for every parameter's gradient.
+            x = x + 0 * torch.cat([self.log_tau, self.log_sigma, self.theta_change]).sum().to(tree.real_dtype(x))
+        return match_precision(x, y)
+
+    def _find_equilibrium(self, y: Tensor, operator: LinearOperator | None) -> Tensor:
+        """Find the image that one more iteration, with its learned prox, leaves as it is."""
+        self._require_one_problem()
+        if not (is_number(self.tol) and 0 < self.tol < math.inf):
+            raise ValueError(f"tol must be a positive number, or None to unroll, not {self.tol!r}")
+        require_finite(y, "y")
+        x, f, h, g, operators, first_tau = self._build_terms(y, operator)
+        problem = Problem(f, self._apply_weight(g), operators[0], h, x)
+        tau = self._compute_steps([problem], first_tau)[0][0]
+        # A fixed point depends on neither σ nor θ, so they take values at which plain PDHG converges.
+        sigma = _bound_sigma(tau, compute_lipschitz(problem), bound_operator_norm(problem)).detach()
+
+        def update_x(x: Tensor, dual: Tree) -> Tensor:
+            return apply_network(self.proxes[0], problem.descend(x, dual, tau))
+
+        def step(z: Tree) -> Tree:
+            return primal_dual_step(*z, update_x, lambda dual, x: problem.ascend(dual, x, sigma))
+
+        with torch.no_grad():
+            start = x.detach(), problem.ascend(make_range_zeros(problem.K, x), x, sigma)
+        limit = TRAINING_ITERATIONS if self.training and torch.is_grad_enabled() else MOST_ITERATIONS
+        return find_equilibrium(step, start, (1.0, (tau.detach() / sigma).sqrt()), self.tol, limit)[0]
 
     def _run_to_tolerance(self, y: Tensor, operator: LinearOperator | None) -> Tensor:
         if not (self.training and torch.is_grad_enabled()):
@@ -250,6 +284,8 @@ class UnrolledPDHG(Module):
     def solve(self, y: Tensor, operator: LinearOperator | None = None, **options: Any) -> Solution:
         """Minimise the objective with the learned parameters to convergence, by `torchpdhg.solve` with `options`."""
         require_known("UnrolledPDHG.solve", options)
+        if len(self.proxes):
+            raise ValueError("a network with a learned prox minimises no objective; set its tol, and call it")
         self._require_one_problem()
         x, f, h, g, operators, _ = self._build_terms(y, operator)
         return solve(f, self._apply_weight(g), operators[0], x, smooth=h, **options)
@@ -302,13 +338,18 @@ class UnrolledPDHG(Module):
         if self.constrain:
             slack = torch.where(slack > 0, -slack, slack)
             tau = tau if lipschitz is None else torch.minimum(tau, SMOOTH_LIMIT / lipschitz)
-        room = 1 / tau if lipschitz is None else (1 / tau - lipschitz / 2).clamp_min(1e-3 / tau)
         # One norm may stay a Python number, which takes no operations.
         norm = (
             norms[0] if len(norms) == 1 and isinstance(norms[0], float) else torch.stack([one * each for each in norms])
         )
-        sigma = room * slack.exp() * (SAFETY / norm) ** 2
+        sigma = _bound_sigma(tau, lipschitz, norm) * slack.exp()
         return tau.expand(self.iterations, -1), sigma.expand(self.iterations, -1)
+
+
+def _bound_sigma(tau: Tensor, lipschitz: Any, norm: Any) -> Tensor:
+    """Compute the largest dual step with which PDHG converges, from τ, the smooth term's curvature and ‖K‖."""
+    room = 1 / tau if lipschitz is None else (1 / tau - lipschitz / 2).clamp_min(1e-3 / tau)
+    return room * (SAFETY / norm) ** 2
 
 
 def _choose_ndim(operator: Any, ndim: int | None) -> int:
