@@ -54,7 +54,7 @@ def measure_mask_gain(mask: Tensor, like: Tensor) -> Tensor:
     """Compute the typical value √(Σmask⁴/Σmask²) of each sample's fractional mask; a boolean or zero mask gives 1."""
     if mask.dtype == torch.bool:
         return tree.fill(like, 1.0)
-    squares = tree.double(mask.detach()).square().expand(len(like), *mask.shape[1:])
+    squares = tree.double(mask).square().expand(len(like), *mask.shape[1:])
     return tree.ratio(tree.dot(squares, squares), tree.total(squares), 1.0).sqrt()
 
 

@@ -1,6 +1,6 @@
 """Matrix-free linear algebra on batches of variables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -69,6 +69,23 @@ def attach_implicit_gradient(x: Tensor, residual: Map, invert: Map) -> Tensor:
     return _Inverse.apply(recorded, x, invert)
 
 
+def refuse_gradient(value: Tensor, sources: Sequence[Any], reason: str) -> Tensor:
+    """Return a value that depends on `sources` in a way that autograd cannot follow, so that asking for that raises.
+
+    Only a backward pass that reaches one of the sources through the value fails, with the `reason` as its message.
+    """
+    followed = [source for source in sources if isinstance(source, Tensor) and is_recorded(source)]
+    if not followed:
+        return value
+
+    def refuse(_: Tensor) -> None:
+        raise RuntimeError(reason)
+
+    zero = torch.stack([source.flatten()[:0].real.sum().to(value.device, value.dtype) for source in followed]).sum()
+    zero.register_hook(refuse)
+    return value + zero
+
+
 def iterate_chebyshev(residual: Callable[[Tensor], Tensor], x: Tensor, steps: int) -> Tensor:
     """Approach the solution of Mx = b, for 0 ≤ M ≤ I, by Chebyshev polynomials of the fourth kind (Lottes 2023).
 
@@ -116,6 +133,14 @@ def as_divisor(value: Tensor) -> Tensor:
     """Raise a non-negative tensor to the least number that its precision can safely divide by."""
     limits = torch.finfo(value.dtype)
     return value.clamp_min(limits.tiny / limits.eps)
+
+
+def round_norm(norm: Tensor) -> Tensor:
+    """Round an operator's norm to the nearest of 64 values for each doubling, among which is 1.
+
+    A norm is a maximum, so it has no derivative at a tie, as for coil maps of unit gain. Rounded, it is a constant.
+    """
+    return torch.exp2(torch.log2(norm.detach()).mul(64).round() / 64)
 
 
 def quantise(value: Tensor, per_octave: int = 16) -> Tensor:

@@ -214,6 +214,11 @@ def ratio(a: Tensor, b: Tensor, fallback: Any = 0.0) -> Tensor:
     return torch.where(valid, a / torch.where(valid, b, 1.0), fallback)
 
 
+def root(a: Tensor) -> Tensor:
+    """Take the square root of non-negative entries, with a gradient of zero where an entry is zero."""
+    return torch.where(a == 0, 0.0, torch.where(a == 0, 1.0, a).sqrt()) if a.requires_grad else a.sqrt()
+
+
 def random_like(like: Tree, seed: int = 0) -> Tree:
     """Draw seeded Gaussian noise shaped as `like`, with the same values in every sample of the batch."""
     # So that no result depends on the rest of its batch, all samples get the same noise.

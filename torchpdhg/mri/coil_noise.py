@@ -20,13 +20,12 @@ LEAST_VARIANCE = 0.01
 MOST_POWER = 2.0
 
 
-@torch.no_grad()
 def estimate_coil_noise(level: Tensor, A: LinearOperator, kspace: Tensor, areas: Tensor | None = None) -> Noise:
     """Estimate how the coils share an error of this (B,) level, from the residual of a least-squares fit.
 
     That holds the noise and the maps' error together. The other arguments are those of `fit_least_squares`.
     """
-    unit = level.clamp_min(1e-30)
+    unit = level.detach().clamp_min(1e-30)
     parts = compute_residuals(A, tree.divide(kspace, unit), areas, STEPS)
     own, white, whole = (part.flatten(2) @ part.flatten(2).mH for part in parts)
     # A fit takes up more of the noise in some mixtures of coils than in others, as it does of white noise.

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_data, require_finite
+from torchpdhg.core.checks import FAINTEST, as_data, require_finite
 from torchpdhg.core.devices import fall_back_to_cpu
 from torchpdhg.core.scalars import require_count
 from torchpdhg.mri.inputs import as_kspace
@@ -77,6 +77,9 @@ def find_smooth_phase(image: Tensor, blur: int = PHASE_BLUR) -> Tensor:
     taps, parts = torch.exp(-0.5 * (offsets / blur) ** 2), torch.stack([image.real, image.imag])
     for _ in range(2):
         parts = (functional.pad(parts, [3 * blur] * 2).unfold(-1, len(taps), 1) * taps).sum(-1).mT
+    if parts.requires_grad:
+        # Where there is no signal the phase is arbitrary, and its derivative would overflow.
+        parts = torch.where(parts.abs().amax(0) > FAINTEST, parts, parts.detach())
     return torch.polar(torch.ones_like(parts[0]), torch.atan2(parts[1], parts[0]))
 
 

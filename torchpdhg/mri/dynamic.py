@@ -106,16 +106,17 @@ def reconstruct_dynamic_mri(
         measurement = NonCartesianMeasurement(samples, pooled, compensate)
     else:
         measurement = as_cartesian_series(kspace, mask, maps)
-    if check and solver.tol != 0 and is_readable(measurement.data):
-        measurement.warn_of_misfit(use_fit=weight is None, estimated_maps=maps is None)
     settings = Settings(regularizer, fidelity, noise=noise, spacing=spacing, solver=solver)
     if isinstance(noise, Noise) and len(noise) > 1:
         raise ValueError(f"noise holds {len(noise)} samples, but a series has one level; select one, as noise[0]")
-    measurement, settings, record = whiten_coils(measurement, settings)
+    whitened, settings, record = whiten_coils(measurement, settings)
     if record is not None:
         record = record[:1]
         settings = settings._replace(noise=record.level)
-    return report_noise(DynamicMRIProblem(measurement, settings, block).reconstruct(weight, time_weight), record)
+    solution = DynamicMRIProblem(whitened, settings, block).reconstruct(weight, time_weight)
+    if check and solver.tol != 0 and is_readable(measurement.data):
+        measurement.warn_of_misfit(use_fit=weight is None, estimated_maps=maps is None)
+    return report_noise(solution, record)
 
 
 KEYWORDS = ("weight", *list_keywords(reconstruct_dynamic_mri))
@@ -152,11 +153,11 @@ class DynamicMRIProblem(Inverse):
     def noise(self) -> Tensor:
         return self.measurement.estimate_noise(self.for_network).median()[None]
 
-    def compute_weights(self, level: Tensor) -> tuple[float, float]:
+    def compute_weights(self, level: Tensor) -> tuple[Tensor, Tensor]:
         """Compute the default spatial and temporal regularization weights, from each frame's noise level."""
         fit, kind = self.measurement.fit, SERIES_REGULARIZERS[self.settings.regularizer]
         each = compute_default_weight(fit, level, "tv")
-        single = float(each.sum() / (each > 0).sum().clamp_min(1))
+        single = each.sum() / (each > 0).sum().clamp_min(1)
         # The singular values of noise reach the sum of the roots of a matrix's two sides.
         reach = self.block + len(fit.image) ** 0.5 if kind.low_rank else 1
         return single * kind.space * (1 if kind.variation else reach), single * (kind.time * reach)
@@ -170,16 +171,20 @@ class DynamicMRIProblem(Inverse):
             return restore(self, self._check_weight(weight, "weight"))
         kind = SERIES_REGULARIZERS[settings.name]
         time_weight = time_weight if kind.variation else 0.0
+        factor: Any = 1.0
         if weight is None or time_weight is None:
             noise = self.choose_noise()
             level = self.measurement.factor * (self.measurement.fit.level if settings.noise is None else noise)
-            curvature = float(self.measure_curvature(self.noise_factor * noise.detach()))
+            curvature = self.measure_curvature(self.noise_factor * noise)[0]
             space, time = (curvature * own for own in self.compute_weights(level))
+            if space.requires_grad and weight is None and (time_weight is None or not kind.variation):
+                # The two keep their ratio, so one factor has their gradient, and the terms are those of any other call.
+                factor, space, time = tree.ratio(space, space.detach(), 1.0), space.detach(), time.detach()
             weight, time_weight = space if weight is None else weight, time if time_weight is None else time_weight
         weight = self._check_weight(weight, "weight", by_direction=bool(kind.variation))
         time_weight = self._check_weight(time_weight, "time_weight")
         terms = self._build_terms(kind, weight, time_weight)
-        solution = restore(self.replace(settings=settings._replace(regularizer=terms, spacing=None)), 1.0)
+        solution = restore(self.replace(settings=settings._replace(regularizer=terms, spacing=None)), factor)
         weights = (weight, time_weight) if kind.variation else weight
         return replace(solution, weight=tree.detach(weights), noise=tree.detach(noise))
 

@@ -146,8 +146,8 @@ class Samples(NamedTuple):
 
     @property
     def points(self) -> Tensor:
-        """The trajectory as a (B or 1, S, ndim) list of points, with no gradient."""
-        trajectory = self.transform.trajectory.detach()
+        """The trajectory as a (B or 1, S, ndim) list of points."""
+        trajectory = self.transform.trajectory
         return trajectory.reshape(-1, math.prod(self.transform.samples), trajectory.shape[-1])
 
     def compute_areas(self) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchpdhg.core import tree
 from torchpdhg.core.devices import has_float64, is_readable
 from torchpdhg.core.layout import Images, measure_mask_gain
+from torchpdhg.core.linalg import round_norm
 from torchpdhg.estimation import Noise
 from torchpdhg.mri.coil_noise import check_coil_noise, estimate_coil_noise, find_coil_whitening
 from torchpdhg.mri.finer_grid import choose_finer_sides, combine_coils, interpolate_maps
@@ -61,7 +62,10 @@ class Measurement(ABC):
     @property
     @abstractmethod
     def fit(self) -> Fit:
-        """A rough least-squares reconstruction, with the estimated noise level and operator norm, computed lazily."""
+        """A rough least-squares reconstruction, with the estimated noise level and operator norm, computed lazily.
+
+        It has a gradient only if autograd records its first use.
+        """
 
     def estimate_noise(self, for_network: bool) -> Tensor:
         """Estimate the (B,) error of a sample: its noise, and the error of the model."""
@@ -119,6 +123,7 @@ class Measurement(ABC):
         images = x.reshape(len(self.data), -1, *x.shape[len(self.leading) + (not self.bare) :]).to(self.data.dtype)
         return bool((self.operator(images) - self.data).norm() <= DOUBTFUL * self.data.norm())
 
+    @torch.no_grad()
     def warn_of_misfit(self, use_fit: bool, estimated_maps: bool) -> None:
         """Warn, listing likely causes, if the k-space seems faulty or does not fit its coil maps."""
         share = self.fit.measure_unexplained() if use_fit else 0.0
@@ -215,7 +220,7 @@ class CartesianMeasurement(Measurement):
             return combine_coils(
                 tree.add_scaled(kspace, share, data - kspace * (self.mask != 0)), cast(Tensor, self.operator.maps)
             )
-        step = tree.ratio(share, (tree.fill(images, 0.0) + A.norm(images)) ** 2)
+        step = tree.ratio(share, (tree.fill(images, 0.0) + round_norm(A.norm(images))) ** 2)
         return tree.add_scaled(images, step, A.adjoint(data - A(images)))
 
     @property
@@ -230,7 +235,7 @@ class CartesianMeasurement(Measurement):
     def fit(self) -> Fit:
         A, data, _ = self._fitted
         fit = fit_least_squares(A, data)
-        return fit._replace(gain=A.norm(fit.image) * self.factor)
+        return fit._replace(gain=round_norm(A.norm(fit.image)) * self.factor)
 
     def _describe_flaws(self, share: float, poor_maps: list[str], estimated_maps: bool) -> str | None:
         folded = ["the object may fold over, which needs the maps of mri.choose_maps"] * estimated_maps
@@ -291,11 +296,10 @@ class NonCartesianMeasurement(Measurement):
 
     @cached_property
     def fit(self) -> Fit:
-        with torch.no_grad():
-            fit = fit_least_squares(*self._fitted)
-            # Readouts disagree most at the centre, so the residual may far exceed the noise.
-            level = (torch.minimum(fit.level, fit.weakest) * fit.weakest / 2).sqrt()
-            return fit._replace(level=level, gain=self.coils.norm(fit.image) / self.typical_area.sqrt())
+        fit = fit_least_squares(*self._fitted)
+        # Readouts disagree most at the centre, so the residual may far exceed the noise.
+        level = tree.root(torch.minimum(fit.level, fit.weakest) * fit.weakest / 2)
+        return fit._replace(level=level, gain=round_norm(self.coils.norm(fit.image)) / self.typical_area.sqrt())
 
     def _describe_flaws(self, share: float, poor_maps: list[str], estimated_maps: bool) -> str | None:
         data, transform, misfit = self.samples.data, self.samples.transform, share > DOUBTFUL

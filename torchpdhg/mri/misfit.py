@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import is_eager_cpu
+from torchpdhg.core.devices import is_eager_cpu, is_transformed
 from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.operators import LinearOperator, Sense
@@ -47,11 +47,11 @@ class Fit(NamedTuple):
 
     def subtract_noise(self, energy: Tensor) -> float:
         """Sum the (B,) squared norms of a residual over the batch, and subtract the energy expected from noise."""
-        return max(float(energy.sum()) - float((self.samples * self.weakest**2).sum()), 0)
+        return max(energy.sum().item() - (self.samples * self.weakest**2).sum().item(), 0)
 
     def measure_unexplained(self) -> float:
         """Compute the least-squares fit's ‖Ax − y‖ / ‖y‖, after subtracting the residual expected from noise."""
-        return math.sqrt(self.subtract_noise(self.residual) / (float(self.energy.sum()) or 1))
+        return math.sqrt(self.subtract_noise(self.residual) / (self.energy.sum().item() or 1))
 
 
 def fit_least_squares(A: LinearOperator, kspace: Tensor, areas: Tensor | None = None, steps: int = FIT_STEPS) -> Fit:
@@ -60,14 +60,13 @@ def fit_least_squares(A: LinearOperator, kspace: Tensor, areas: Tensor | None = 
     Each sample counts by the area of k-space that it stands for, and A includes the roots of those `areas`. With None,
     k-space is Cartesian, and zero where A does not sample.
     """
-    with torch.no_grad():
-        (areas, weighed), mapped = _weigh(kspace, areas), not isinstance(A, Sense) or A.maps is not None
-        A, weighed = move_to_hybrid_space(A, weighed)
-        back_projection = A.adjoint(weighed)
-        size, scaled = _normalise(back_projection)
-        image = solve_cg(A.normal, scaled, None, steps, FIT_TOL)
-        weakest = estimate_kspace_noise(kspace.reshape(*kspace.shape[:2], 1, -1))
-        return _rate_fit(image, A(image), weighed, size, back_projection, areas, weakest, mapped)
+    (areas, weighed), mapped = _weigh(kspace, areas), not isinstance(A, Sense) or A.maps is not None
+    A, weighed = move_to_hybrid_space(A, weighed)
+    back_projection = A.adjoint(weighed)
+    size, scaled = _normalise(back_projection)
+    image = solve_cg(A.normal, scaled, None, steps, FIT_TOL)
+    weakest = estimate_kspace_noise(kspace.reshape(*kspace.shape[:2], 1, -1))
+    return _rate_fit(image, A(image), weighed, size, back_projection, areas, weakest, mapped)
 
 
 @fuse
@@ -80,7 +79,7 @@ def _weigh(kspace: Tensor, areas: Tensor | None) -> tuple[Tensor, Tensor]:
 @fuse
 def _normalise(image: Tensor) -> tuple[Tensor, Tensor]:
     # Scanner values can have squares outside float32's range.
-    size = tree.largest(image.abs()).clamp_min(torch.finfo(tree.real_dtype(image)).tiny)
+    size = tree.largest(image.detach().abs()).clamp_min(torch.finfo(tree.real_dtype(image)).tiny)
     return size, tree.divide(image, size)
 
 
@@ -106,7 +105,6 @@ def _rate_fit(
     return Fit(tree.scale(image, size), residual, samples, unknowns, level, weakest, cells / samples, energy)
 
 
-@torch.no_grad()
 def compute_residuals(
     A: LinearOperator, kspace: Tensor, areas: Tensor | None, steps: int = FIT_STEPS, image: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -127,7 +125,6 @@ def compute_residuals(
     return kspace * roots - A(image), probe - A(fitted), probe
 
 
-@torch.no_grad()
 def estimate_pure_noise(fit: Fit, A: LinearOperator, kspace: Tensor, areas: Tensor | None) -> Tensor:
     """Estimate the (B,) noise level of k-space without the error of the maps, from the residual of its `fit`.
 
@@ -143,7 +140,7 @@ def estimate_pure_noise(fit: Fit, A: LinearOperator, kspace: Tensor, areas: Tens
 def _read_level(variance: Tensor, spare: Tensor, weakest: Tensor) -> Tensor:
     """Compute the error of a sample from the variance of a residual that holds the share `spare` of it."""
     unseen = (WEAK_SHARE * weakest) ** 2 * (1 - spare / LEAST_SPARE).clamp_min(0)
-    return (variance / spare.clamp_min(LEAST_SPARE) + unseen).sqrt()
+    return tree.root(variance / spare.clamp_min(LEAST_SPARE) + unseen)
 
 
 def measure_central_error(A: Sense, kspace: Tensor) -> Tensor:
@@ -152,17 +149,16 @@ def measure_central_error(A: Sense, kspace: Tensor) -> Tensor:
     Errors in the coil maps are largest there. The k-space must be of about unit size. All rows count, so a strip of the
     image has the level of the whole.
     """
-    with torch.no_grad():
-        back_projection = A.adjoint(kspace)
-        error = A(solve_cg(A.normal, back_projection, None, FIT_STEPS)) - kspace
-        width = kspace.shape[-1]
-        central = (2 * (torch.arange(width, device=kspace.device) - width // 2) + 1).abs() < CENTRAL_COLUMNS
-        measured = tree.double((kspace.abs() > 0) & central)
-        coils = measured.amax((2, 3)).sum(1)
-        spare = 1 - back_projection.shape[1] / coils.clamp_min(1)
-        variance = tree.total(error.abs().square() * measured) / tree.total(measured).clamp_min(1)
-        fitted = (variance / spare.clamp_min(LEAST_SPARE)).sqrt()
-        return torch.where(spare > 0, fitted, WEAK_SHARE * estimate_kspace_noise(kspace))
+    back_projection = A.adjoint(kspace)
+    error = A(solve_cg(A.normal, back_projection, None, FIT_STEPS)) - kspace
+    width = kspace.shape[-1]
+    central = (2 * (torch.arange(width, device=kspace.device) - width // 2) + 1).abs() < CENTRAL_COLUMNS
+    measured = tree.double((kspace.abs() > 0) & central)
+    coils = measured.amax((2, 3)).sum(1)
+    spare = 1 - back_projection.shape[1] / coils.clamp_min(1)
+    variance = tree.total(error.abs().square() * measured) / tree.total(measured).clamp_min(1)
+    fitted = tree.root(variance / spare.clamp_min(LEAST_SPARE))
+    return torch.where(spare > 0, fitted, WEAK_SHARE * estimate_kspace_noise(kspace))
 
 
 def estimate_kspace_noise(kspace: Tensor) -> Tensor:
@@ -170,8 +166,9 @@ def estimate_kspace_noise(kspace: Tensor) -> Tensor:
 
     The shipped MRI network was trained on these numbers, so a change to them needs new weights.
     """
-    power = _measure_power(kspace.detach().resolve_conj()).flatten(1)
-    ordered = torch.from_numpy(np.sort(power.numpy())) if is_eager_cpu(power) else power.sort(1).values
+    power = _measure_power(kspace.resolve_conj()).flatten(1)
+    by_numpy = is_eager_cpu(power) and not (power.requires_grad or is_transformed())
+    ordered = torch.from_numpy(np.sort(power.numpy())) if by_numpy else power.sort(1).values
     count = (power > 0).sum(1, keepdim=True)
     rank = (power.shape[1] - count + count // 4).clamp_max(power.shape[1] - 1)
     return _divide_by_quartile(ordered.gather(1, rank)[:, 0], torch.ones_like(kspace[0, :, 0, 0].real).sum())
@@ -187,7 +184,7 @@ def _measure_power(kspace: Tensor) -> Tensor:
 def _divide_by_quartile(power: Tensor, coils: Tensor) -> Tensor:
     # Most of k-space is mostly noise. The lower quartile of a noise-only mean over coils, by Wilson and Hilferty.
     coils = tree.double(coils)
-    return (power / (1 - 1 / (9 * coils) - 0.6745 / (9 * coils).sqrt()) ** 3).sqrt()
+    return tree.root(power / (1 - 1 / (9 * coils) - 0.6745 / (9 * coils).sqrt()) ** 3)
 
 
 def describe_misfit(causes: list[str], share: float) -> str:

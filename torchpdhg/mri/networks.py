@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import is_readable, wrap_solver_call
-from torchpdhg.core.linalg import quantise
+from torchpdhg.core.linalg import quantise, refuse_gradient
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.mri.coils import find_smooth_phase
@@ -94,7 +94,7 @@ class MRIReconstructor(Task):
         inverse_gain = _invert(gain)
         if maps.ndim == 5:
             inverse_gain = inverse_gain / _bound_overlap(maps * coil_axis(inverse_gain)).sqrt()
-        zero_filled = Sense(maps * coil_axis(inverse_gain), mask).adjoint(data).detach()
+        zero_filled = Sense(maps * coil_axis(inverse_gain), mask).adjoint(data)
         intensity = _measure_intensity(zero_filled)
         unit = inverse_gain * find_smooth_phase(zero_filled * _invert(intensity))
         normalised = data * mask * _invert(intensity)
@@ -126,7 +126,7 @@ class MRIReconstructor(Task):
         gain = torch.linalg.vector_norm(maps, dim=1, keepdim=True)
         unit, areas = _invert(gain), samples.compute_areas()
         transform = samples.build_transform(areas)
-        gridded = Coils(maps * unit).adjoint(transform.adjoint(transform._weigh(samples.data))).detach()
+        gridded = Coils(maps * unit).adjoint(transform.adjoint(transform._weigh(samples.data)))
         intensity = _measure_intensity(gridded)
         data = self._cast_input(samples.data) * _invert(intensity).reshape(-1, *[1] * (samples.data.ndim - 1))
         unit = unit * find_smooth_phase(gridded * _invert(intensity))
@@ -205,7 +205,7 @@ def _bound_overlap(sets: Tensor) -> Tensor:
 
     Data-consistency steps diverge above 1.
     """
-    products = torch.einsum("bschw,btchw->bsthw", sets.conj(), sets).detach()
+    products = torch.einsum("bschw,btchw->bsthw", sets.conj(), sets)
     return products.abs().sum(2).amax(1, keepdim=True).clamp_min(1)
 
 
@@ -221,7 +221,7 @@ def _measure_intensity(image: Tensor) -> Tensor:
     """Measure the typical magnitude of the object in each image, however much background surrounds it."""
     power = tree.double(image.abs()).square()
     weighted = tree.ratio(tree.total(power.square()), tree.total(power))
-    return tree.spread(weighted.sqrt(), image)
+    return tree.spread(tree.root(weighted), image)
 
 
 class DynamicMRIReconstructor(Task):
@@ -267,7 +267,7 @@ class DynamicMRIReconstructor(Task):
         solutions, weights = self._run_rounds(series)
         limits = {"tol": 0, "max_iter": self.iterations} if self.training else {"tol": self.tol}
         solutions.append(series.solve(weights, init=solutions[-1], **limits))
-        return finish_results([each.x for each in solutions], iterates)
+        return series.refuse_gradient(finish_results([each.x for each in solutions], iterates))
 
     def weights(self, kspace: Any, mask: Any = None, maps: Any = None) -> tuple[Tensor, Tensor]:
         """Compute the per-pixel TV weights, spatial and temporal, that the network predicts for one series.
@@ -275,7 +275,7 @@ class DynamicMRIReconstructor(Task):
         They are the `weight` and `time_weight` of `reconstruct_dynamic_mri` with `regularizer="tv_aniso"`.
         """
         series = _Series(self._cast_input(as_tensor(kspace, "kspace")), mask, maps)
-        return _split_weights(self._run_rounds(series)[1])
+        return _split_weights(series.refuse_gradient(self._run_rounds(series)[1]))
 
     def _run_rounds(self, series: "_Series") -> tuple[list[Solution], Tensor]:
         """Alternate between solving the TV problem and predicting new TV weight maps from its solution.
@@ -314,8 +314,14 @@ class _Series:
                 raise ValueError("the model takes one set of coil maps")
             least = LEAST_NOISE * fit.gain * tree.largest(fit.image.abs())
             space, time = self.problem.compute_weights(torch.maximum(measurement.factor * fit.level, least))
-        self.defaults = kspace.real.new_tensor([time, space, space]).reshape(3, 1, 1, 1)
+        self.defaults = torch.stack([time, space, space]).to(kspace.real.dtype).reshape(3, 1, 1, 1)
         self.step = _invert(fit.gain.max().to(self.defaults) ** 2)
+
+    def refuse_gradient(self, result: Tensor) -> Tensor:
+        """Make a result raise if its gradient in the scan is asked for, since the early rounds are not recorded."""
+        reason = "DynamicMRIReconstructor has gradients only in its own weights; detach kspace, mask and maps, or pass "
+        reason += "the maps of its weights() to reconstruct_dynamic_mri"
+        return refuse_gradient(result, [self.measurement.data, self.measurement.operator.maps], reason)
 
     @wrap_solver_call
     def solve(self, weights: Tensor, **options: Any) -> Solution:

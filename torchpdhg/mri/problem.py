@@ -48,7 +48,7 @@ class MRIProblem(Inverse):
     def __init__(self, measurement: Measurement, settings: Settings) -> None:
         self.measurement, self.noise_factor, solver = measurement, measurement.factor, settings.solver
         self.for_network = has_network(settings.regularizer)
-        # The fit has no gradient for unrolled steps to pass on.
+        # Unrolled steps would have to record the fit too.
         implicit = solver.tol != 0 and solver.grad in ("auto", "implicit") and not self.for_network
         self.starts_from_fit = implicit and measurement.has_cheap_fit and solver.init is None
         A, data = measurement.operator, measurement.data
@@ -71,7 +71,8 @@ class MRIProblem(Inverse):
         return finest * self.measurement.compute_weight(noise, self.settings.name)
 
     def start(self) -> Tensor:
-        return self.measurement.fit.image if self.starts_from_fit else super().start()
+        with torch.no_grad():
+            return self.measurement.fit.image.detach() if self.starts_from_fit else super().start()
 
 
 def restore_scan(measurement: Measurement, settings: Settings, weight: Any = None) -> Solution:
@@ -99,7 +100,7 @@ def report_noise(solution: Solution, noise: Noise | None) -> Solution:
     """Put the record that was used into a solution, or else that of white noise at the level that it reports."""
     if noise is None:
         return solution if solution.noise is None else replace(solution, noise_model=Noise.white(solution.noise))
-    return replace(solution, noise=noise.level.detach(), noise_model=noise)
+    return replace(solution, noise=noise.level.detach(), noise_model=noise.detach())
 
 
 def _restore_by_network(given: Measurement, solved: Measurement, settings: Settings) -> Solution:

@@ -140,11 +140,10 @@ def density_compensation(trajectory: Any, shape: Sequence[int]) -> Tensor:
     """Compute the area of k-space that each sample stands for, in cells of the grid (Pipe and Menon 1999).
 
     `NUFFT(trajectory, shape).H(weights * kspace)` is then the gridding reconstruction. Where samples are more than a
-    cell apart, the weights stop growing. They carry no gradient.
+    cell apart, the weights stop growing. Gradients reach the trajectory.
     """
-    with torch.no_grad():
-        A = NUFFT(trajectory, shape, tolerance=DENSITY_TOLERANCE)
-        return compute_once(lambda: _balance_weights(A), A).real.clone(memory_format=torch.contiguous_format)
+    A = NUFFT(trajectory, shape, tolerance=DENSITY_TOLERANCE)
+    return compute_once(lambda: _balance_weights(A), A).real.clone(memory_format=torch.contiguous_format)
 
 
 def _balance_weights(A: NUFFT) -> Tensor:

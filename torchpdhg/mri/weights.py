@@ -26,7 +26,7 @@ def compute_default_weight(fit: Fit, level: Tensor, regularizer: str, by_noise: 
     `by_noise` marks, σ is the noise alone. Their weights lie nearer the first, and fall slowly.
     """
     ndim = fit.image.ndim - 2
-    slopes = tree.double(Gradient(ndim)(fit.image).abs()).square().sum((1, 2)).sqrt()
+    slopes = tree.root(tree.double(Gradient(ndim)(fit.image).abs()).square().sum((1, 2)))
     detail = fit.gain * tree.total(slopes) / fit.unknowns.clamp_min(1)
     error = torch.maximum(level, LEAST_ERROR * detail)
     multiple = MULTIPLES.get(regularizer, MULTIPLES["tv"] * REGULARIZERS[regularizer].weight)

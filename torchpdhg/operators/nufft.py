@@ -11,11 +11,11 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from typing import Any, Self
+from typing import Any, Self, cast
 from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_device, require_finite, require_nonnegative
@@ -267,8 +267,8 @@ class NUFFT(LinearOperator):
         if (given := weights) is not None:
             require_nonnegative(weights := as_tensor(weights, "weights"), "weights")
             require_broadcast(weights, "weights", self.trajectory.shape[:-1], "the samples")
-            if weights.shape != self.trajectory.shape[:-1]:
-                weights = weights.expand(self.trajectory.shape[:-1]).clone()
+            if not (weights.requires_grad or isinstance(weights, nn.Parameter)):
+                weights = weights.expand(self.trajectory.shape[:-1]).contiguous()
         self._keep("weights", weights, given)
         self.register_buffer("_eigenvalues", None, persistent=False)
         self._plans = Plans()
@@ -279,7 +279,8 @@ class NUFFT(LinearOperator):
         return super()._apply(fn, recurse)
 
     def select_samples(self, index: Tensor, like: Tensor) -> LinearOperator:
-        return self._replace(**{name: value[index] for name, value in self._get_own_tensors().items() if self.batched})
+        held = self._get_own_tensors() | ({} if self.weights is None else {"weights": self._expand_weights()})
+        return self._replace(**{name: value[index] for name, value in held.items() if self.batched})
 
     @property
     def samples(self) -> tuple[int, ...]:
@@ -305,8 +306,13 @@ class NUFFT(LinearOperator):
     def _weigh(self, samples: Tensor) -> Tensor:
         if self.weights is None:
             return samples
-        shape = *self.weights.shape[: self.batched], *[1] * (samples.ndim - self.weights.ndim), *self.samples
-        return samples * match_precision(self.weights, samples).sqrt().reshape(shape)
+        weights = self._expand_weights()
+        shape = *weights.shape[: self.batched], *[1] * (samples.ndim - weights.ndim), *self.samples
+        return samples * match_precision(weights, samples).sqrt().reshape(shape)
+
+    def _expand_weights(self) -> Tensor:
+        weights, shape = cast(Tensor, self.weights), self.trajectory.shape[:-1]
+        return weights if weights.shape == shape else weights.expand(shape)
 
     def _check(self, value: Tensor, trailing: tuple[int, ...], name: str) -> Tensor:
         require_device(self.trajectory, "trajectory", value, f"the {name}")
