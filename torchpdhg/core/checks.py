@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import has_float64, is_readable, is_traced
+from torchpdhg.core import tree
+from torchpdhg.core.devices import is_readable, is_traced
 from torchpdhg.core.placement import convert_array
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
-# Below this size, the squares of a sample's residuals leave the range of single precision.
-FAINTEST = 1e-14
+# Outside these sizes, the squares of a sample or of its residuals leave the range of single precision.
+FAINTEST, BRIGHTEST = 1e-14, 1e15
 
 
 def require_own_values(tensor: Tensor, name: str) -> None:
@@ -72,12 +73,11 @@ def as_working_batch(batch: Tensor, name: str) -> Tensor:
         return batch
     values, axes = batch.detach(), tuple(range(1, batch.ndim))
     # One sum for each sample settles the usual case.
-    if all(FAINTEST * batch.numel() < abs(total) < math.inf for total in values.sum(axes).tolist()):
+    if all(FAINTEST * batch.numel() < abs(total) < BRIGHTEST for total in values.sum(axes).tolist()):
         return batch
     require_finite(batch, name)
-    if has_float64(batch) and any(0 < peak < FAINTEST for peak in values.abs().amax(axes).tolist()):
-        return batch.to(torch.promote_types(batch.dtype, torch.float64))
-    return batch
+    peaks = values.abs().amax(axes).tolist()
+    return tree.double(batch) if any(0 < peak < FAINTEST or peak > BRIGHTEST for peak in peaks) else batch
 
 
 def require_nonnegative(value: Any, name: str) -> None:

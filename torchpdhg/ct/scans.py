@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
+from torchpdhg.core.checks import as_working_batch
 from torchpdhg.core.devices import is_readable
 from torchpdhg.core.module import list_tensors
 from torchpdhg.core.ranks import Ranks
@@ -96,7 +97,7 @@ class Scans:
         given, is_weighted = cls._check(value, flat is None), fidelity in COUNT_FIDELITIES
         layout = (-1, 1, *given.shape[-cls.NDIM :])
         if flat is None:
-            data = given.reshape(layout)
+            data = as_working_batch(given.reshape(layout), "sinogram")
             transmission = sinograms.compute_transmission(data, fidelity) if is_weighted else None
         else:
             data, transmission = sinograms.convert_counts(given, flat, layout)

@@ -20,7 +20,7 @@ from torchpdhg.functions.norms import Nuclear
 from torchpdhg.functions.simplify import absorb_weights
 from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.kernels.tv import align_axes
-from torchpdhg.mri.inputs import as_kspace, as_mask, as_samples, is_non_cartesian
+from torchpdhg.mri.inputs import as_cartesian, as_mask, as_samples, is_non_cartesian
 from torchpdhg.mri.maps import average_frames, estimate_maps, estimate_smooth_maps
 from torchpdhg.mri.measurements import CartesianMeasurement, Measurement, NonCartesianMeasurement, whiten_coils
 from torchpdhg.mri.options import SERIES_REGULARIZERS, SeriesRegularizer
@@ -127,7 +127,7 @@ def as_cartesian_series(kspace: Any, mask: Any, maps: Any) -> CartesianMeasureme
 
     Missing coil maps are estimated from the average over time.
     """
-    series = as_kspace(kspace)
+    series = as_cartesian(kspace, 2)
     if len(series.shape) != 4:
         raise ValueError(f"kspace has shape {series.shape}, but a series is (frames, coils, H, W), even for one coil")
     if mask is not None and (mask := as_tensor(mask, "mask")).ndim == 3:

@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_data, as_tensor, is_broadcastable, require_device, require_finite, widen
+from torchpdhg.core.checks import (
+    as_data,
+    as_tensor,
+    as_working_batch,
+    is_broadcastable,
+    require_device,
+    require_finite,
+    widen,
+)
 from torchpdhg.core.devices import is_readable, is_transformed
 from torchpdhg.core.layout import Images, name_space_axes, parse_mask
 from torchpdhg.core.module import match_precision
@@ -89,6 +97,7 @@ def as_cartesian(kspace: Any, ndim: int | None) -> Images:
     """
     require_choice(ndim, (None, 2, 3), "ndim")
     scan = as_kspace(kspace, ndim or 2)
+    scan = scan._replace(data=as_working_batch(scan.data, "kspace"))
     data, rank = scan.data.detach(), ndim or 2
     if ndim == 2 or not is_readable(data) or (rank == 2 and data.shape[1] < SHORTEST):
         return scan
@@ -205,7 +214,7 @@ def as_samples(kspace: Any, trajectory: Any, shape: Sequence[int] | None, framed
             f"kspace has shape {tuple(data.shape)} and trajectory {tuple(points.shape)}, "
             f"which do not fit {layout}*samples, 2)"
         )
-    batch = data.reshape(-1, data.shape[axes - 1] if axes else 1, *transform.samples)
+    batch = as_working_batch(data.reshape(-1, data.shape[axes - 1] if axes else 1, *transform.samples), "kspace")
     return Samples(batch, transform, tuple(data.shape[: max(axes - 1, 0)]), axes == 0)
 
 

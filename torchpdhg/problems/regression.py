@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.checks import as_data, require_device, require_finite, widen
+from torchpdhg.core.checks import as_data, as_working_batch, require_device, require_finite
 from torchpdhg.core.devices import wrap_solver_call
 from torchpdhg.core.layout import Images
 from torchpdhg.core.module import match_precision
@@ -62,9 +62,8 @@ def _check_data(A: Any, b: Any) -> tuple[Tensor, Tensor, Images]:
         )
     require_device(matrix, "A", targets, "b")
     require_finite(matrix, "A")
-    require_finite(targets, "b")
     dtype = torch.promote_types(matrix.dtype, targets.dtype)
-    batch = widen(torch.atleast_2d(targets).to(dtype))
+    batch = as_working_batch(torch.atleast_2d(targets).to(dtype), "b")
     zeros = batch.new_zeros((len(batch), matrix.shape[1]))
     start = Images(zeros, (*targets.shape[:-1], matrix.shape[1]), dtype, "x")
     return match_precision(matrix, batch), batch, start
