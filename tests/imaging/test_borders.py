@@ -3,8 +3,11 @@ import skimage.data
 import torch
 
 import torchpdhg as pdhg
+from torchpdhg.estimation import Noise
+from torchpdhg.imaging import deblurring
 from torchpdhg.imaging.borders import find_cropped
 from torchpdhg.operators import Convolution
+from torchpdhg.problems.restoration import restore
 
 SCENE = torch.from_numpy(skimage.data.camera()[70:170, 180:290] / 255).float()[None, None]
 INNER = ..., slice(10, -10), slice(10, -10)
@@ -88,3 +91,30 @@ def test_a_sloping_background_is_no_crop():
     kernel, level = KERNELS["box"], torch.linspace(0, 300, 90).expand(80, 90)
     y = torch.poisson(Convolution(kernel)(200 * SCENE[INNER]) + level, torch.Generator().manual_seed(0))
     assert pdhg.deblur(y, kernel, 0.05, fidelity="kl", background=level, tol=1e-2).uncropped is None
+
+
+ENTRIES = torch.tensor([1.0, 2.0, 3.0])
+MAPS = ENTRIES.reshape(3, 1, 1, 1).expand(3, 1, 80, 90)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weight": 2e-3 * ENTRIES.numpy(), "bounds": (0, 0.3 * MAPS), "background": 0.01 * ENTRIES},
+        {"weight": 2e-3 * MAPS, "regularizer": "huber", "delta": 0.01 * ENTRIES},
+        {"noise": 0.01 * ENTRIES},
+        {"noise": Noise.white(0.01 * ENTRIES)},
+    ],
+)
+def test_a_mixed_batch_solves_each_sample_once_with_its_own_arguments(options, monkeypatch):
+    kernels = torch.stack([torch.ones(9, 9) / 81, KERNELS["diagonal"], KERNELS["diagonal"].flip(0)])[:, None]
+    y = torch.stack([blur_both_ways(kernel[0])[index % 2] for index, kernel in enumerate(kernels)])
+    named = [pdhg.deblur(y, kernels, padding=padding, tol=1e-2, **options) for padding in ("free", "circular")]
+    solved = []
+    monkeypatch.setattr(deblurring, "restore", lambda *given: solved.append(len(given[0].y)) or restore(*given))
+    both = pdhg.deblur(y, kernels, tol=1e-2, **options)
+    assert solved == [2, 1]
+    for index in range(3):
+        for name in ("x", "objective", "iterations", *(() if "weight" in options else ("weight", "noise"))):
+            torch.testing.assert_close(getattr(both, name)[index], getattr(named[index % 2], name)[index])

@@ -1,11 +1,12 @@
 """Deblurring pictures and deconvolving stacks."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 from torch import Tensor
 
 from torchpdhg.core import tree
@@ -15,7 +16,7 @@ from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.scalars import is_number, require_choice
-from torchpdhg.estimation import compute_dark_shift, compute_stack_weight
+from torchpdhg.estimation import Noise, compute_dark_shift, compute_stack_weight
 from torchpdhg.files.picture import Picture
 from torchpdhg.imaging.borders import find_cropped
 from torchpdhg.imaging.psf import find_channel_axis, read_psf, tidy_kernel
@@ -34,7 +35,7 @@ from torchpdhg.solvers.solution import Solution, WarmStart
 
 # A closer solve moves a stack by far less than the uncertainty of its default weight does. A free border
 # settles last, and is dropped.
-STACK_TOLS = {"circular": 1e-3, "reflect": 1e-3, "free": 1e-2}
+STACK_TOL, FREE_STACK_TOL = 1e-3, 1e-2
 KEYWORDS = ("padding", "background", "as_given")
 
 
@@ -91,44 +92,61 @@ def deblur(
             settings = settings._replace(bounds=(_permute(lower, order), _permute(upper, order)))
         settings = settings._replace(delta=_permute(settings.delta, order))
         settings = settings.with_solver(init=init, callback=callback and (lambda now: callback(_permute(now, back))))
-    build = partial(
-        DeblurringProblem,
+    problem = DeblurringProblem(
         y,
         kernel,
         settings,
+        padding="circular" if padding is None else padding,
         background=background,
         as_given=as_given,
         as_stack=weight is None and settings.name is not None,
         nonnegative="bounds" not in options,
     )
-    solution = (
-        _restore_each_border(build, weight, as_given) if padding is None else restore(build(padding=padding), weight)
-    )
+    solution = _restore_each_border(problem, weight, as_given) if padding is None else restore(problem, weight)
     return solution if back is None else _permute(solution, back)
 
 
-def _restore_each_border(build: Callable[..., "DeblurringProblem"], weight: Any, as_given: bool) -> Solution:
-    """Deblur the samples that are plainly crops with a free border, and the others with a circular one."""
-    circular = build(padding="circular")
-    y, kernel, level = circular.y, circular.kernel, circular.background
+def _restore_each_border(problem: "DeblurringProblem", weight: Any, as_given: bool) -> Solution:
+    """Solve a circular problem, but give a free border to the samples that are plainly crops."""
+    y, kernel, level, settings = problem.y, problem.kernel, problem.background, problem.settings
     if as_given or not (is_readable(y) and is_readable(kernel)):
-        return _restore_from_like_start(circular, weight)
-    cropped = find_cropped(y if level is None else y - level, kernel, circular.settings.ndim)
+        return _restore_from_like_start(problem, weight)
+    cropped = find_cropped(y if level is None else y - level, kernel, settings.ndim)
     if not cropped.any():
-        return _restore_from_like_start(circular, weight)
-    if _may_fix_shape(circular.settings):
+        return _restore_from_like_start(problem, weight)
+    if _may_fix_shape(settings):
         warnings.warn(
             "y looks like a crop of a larger scene, so a circular blur will ring; pass padding='free' if your own "
             "terms, steps and start suit an image with a border, or padding='circular'",
             stacklevel=find_caller_level(),
         )
-        return _restore_from_like_start(circular, weight)
-    free = _restore_from_like_start(build(padding="free"), weight)
+        return _restore_from_like_start(problem, weight)
     if cropped.all():
-        return free
-    merged = merge_solutions(cropped.to(y.device), free, _restore_from_like_start(circular, weight))
-    # The two borders have variables of different shapes.
-    return replace(merged, y=None, tau=None, sigma=None, uncropped=None, lifted_dual=None)
+        return _restore_from_like_start(problem.free_border(), weight)
+    # A callback, a start and a fidelity of the caller's own know only the whole batch.
+    warm = getattr(settings.solver.init, "y", None) is not None
+    whole = warm or settings.solver.callback is not None or not isinstance(settings.fidelity, str)
+    cropped, solutions = cropped.to(y.device), []
+    for free, chosen in [(True, cropped), (False, ~cropped)]:
+        chosen = chosen | whole
+        part, own = problem.select(chosen, weight)
+        solution = _restore_from_like_start(part.free_border() if free else part, own)
+        # The two borders have variables of different shapes.
+        solution = replace(solution, y=None, tau=None, sigma=None, uncropped=None, lifted_dual=None)
+        solutions.append(_take_samples(solution, (chosen.cumsum(0) - 1).relu(), len(part.y)))
+    merged = merge_solutions(cropped, *solutions)
+    return merged if weight is None else replace(merged, weight=weight)
+
+
+def _take_samples(value: Any, index: Tensor, count: int, ranks: Container[int] = range(1, 9)) -> Any:
+    """Index a record, a solution, or an array with one of `ranks`, if it has an entry for each of `count` samples."""
+    if isinstance(value, Noise):
+        return value[index.to(value.level.device)] if len(value) == count else value
+    if isinstance(value, Solution):
+        return replace(value, **{name: _take_samples(own, index, count) for name, own in vars(value).items()})
+    if isinstance(value, (Tensor, np.ndarray, list)) and (array := as_tensor(value, "a map")).ndim in ranks:
+        return array[index.to(array.device)] if len(array) == count else value
+    return value
 
 
 def _may_fix_shape(settings: Settings) -> bool:
@@ -182,14 +200,38 @@ class DeblurringProblem(Inverse):
             require_nonnegative(data, "y, with fidelity='kl',")
         elif level is not None:
             data, level = data - level, None
-        if padding == "free":
-            margins = _compute_margins(data.shape[-ndim:], kernel.shape[-ndim:], counts and ndim == 3)
-            images, blur = images._replace(margins=margins), Crop(margins) @ blur
         if counts and nonnegative and settings.bounds is None:
             settings = settings._replace(bounds=(0.0, None))
         self.kernel, self.background, self.is_stack = kernel, level, as_stack and counts and ndim == 3
-        settings = settings.with_defaults(tol=STACK_TOLS[padding]) if self.is_stack else settings
+        self._sets_tol = self.is_stack and "tol" in settings.unset
+        settings = settings.with_solver(tol=STACK_TOL) if self._sets_tol else settings
         super().__init__(blur, data, images._replace(data=data), settings)
+        if padding == "free":
+            vars(self).update(vars(self.free_border()))
+
+    def free_border(self) -> Self:
+        """Turn a problem with a circular border into that of a crop, whose border is solved for too."""
+        settings, ndim = self.settings, self.settings.ndim
+        margins = _compute_margins(
+            self.y.shape[-ndim:], self.kernel.shape[-ndim:], settings.fidelity == "kl" and ndim == 3
+        )
+        settings = settings.with_solver(tol=FREE_STACK_TOL) if self._sets_tol else settings
+        return self.replace(A=Crop(margins) @ self.A, images=self.images._replace(margins=margins), settings=settings)
+
+    def select(self, chosen: Tensor, weight: Any) -> tuple[Self, Any]:
+        """Give the circular problem of the samples that the (B,) mask `chosen` marks, and their weight."""
+        settings, rank = self.settings, self.y.ndim
+        take = partial(_take_samples, index=chosen.nonzero()[:, 0], count=len(self.y))
+        y, kernel = take(self.y), take(self.kernel, ranks=[rank])
+        settings = settings._replace(noise=take(settings.noise), delta=take(settings.delta, ranks=[1, rank]))
+        if settings.bounds is not None:
+            lower, upper = (take(bound, ranks=[rank]) for bound in check_bounds(settings.bounds))
+            settings = settings._replace(bounds=(lower, upper))
+        images, blur = self.images._replace(data=y, shape=tuple(y.shape)), Convolution(kernel, settings.ndim)
+        part = self.replace(
+            A=blur, y=y, kernel=kernel, background=take(self.background), images=images, settings=settings
+        )
+        return part, take(weight, ranks=[1, rank, rank + 1])
 
     def weight(self, noise: Tensor) -> Tensor:
         if not self.is_stack or self.settings.name is None:
