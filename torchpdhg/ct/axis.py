@@ -107,7 +107,9 @@ def locate_centre(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> fl
         rough = None if is_cut_off(data[None]) else _locate_by_moments(data, A)
         found = _locate_by_opposites(data, A, rough)
     # Moments are exact on clean data, but beam hardening and drift bias them.
-    return rough if found is None or (rough is not None and abs(found - rough) < AGREEMENT) else found
+    found = rough if found is None or (rough is not None and abs(found - rough) < AGREEMENT) else found
+    # Rounded, it is constant under small changes of the scan, so that gradients which hold it fixed are exact.
+    return None if found is None else round(found * 256) / 256
 
 
 def _locate_by_moments(data: Tensor, A: Radon) -> float | None:

@@ -10,14 +10,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.devices import is_eager_cpu, is_on_host, is_readable, is_transformed
+from torchpdhg.core.devices import is_eager_cpu, is_on_host, is_readable, is_recorded, is_transformed
+from torchpdhg.core.module import list_tensors
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.ct.consistency import describe_misfit, describe_missing_rays
 from torchpdhg.ct.scans import ConeScans, Scans, undo_tilt
-from torchpdhg.ct.sinograms import measure_arc
+from torchpdhg.ct.sinograms import follow_arc
 from torchpdhg.kernels import filtered_views
 from torchpdhg.operators import ConeBeam, Radon
 from torchpdhg.operators.fourier import find_fast_length
+from torchpdhg.operators.radon import read_numbers
 from torchpdhg.solvers.reports import find_caller_level
 
 # Where rays are measured twice, one copy fades in over this many radians, or this share of the detector.
@@ -86,7 +88,8 @@ def _warn_of_misfit(A: Radon, sinograms: Tensor, cone: bool = False) -> bool:
 
 def back_project(A: Radon | ConeBeam, data: Tensor) -> Tensor:
     """Filter and back-project (B, angles, …) line integrals to B slices or volumes on the projector's grid."""
-    use_kernel = is_eager_cpu(data) and not (data.requires_grad or is_transformed())
+    followed = is_transformed() or is_recorded(*list_tensors(A))
+    A, use_kernel = A if followed else A._freeze(), is_eager_cpu(data) and not (followed or data.requires_grad)
     if isinstance(A, Radon):
         return _back_project_slices(A, data, use_kernel)
     volumes = [_back_project_cone(A, scan, use_kernel) for scan in data]
@@ -95,7 +98,7 @@ def back_project(A: Radon | ConeBeam, data: Tensor) -> Tensor:
 
 def _back_project_slices(A: Radon, sinograms: Tensor, use_kernel: bool) -> Tensor:
     centre, filter_views = _make_ramp_filter(A, sinograms, A.size / math.sqrt(2))
-    angles, curvature = A.angles.detach(), 1 / (A.source_distance or math.inf)
+    angles, curvature = A.angles, 1 / A._distance
     images = sinograms.new_empty((len(sinograms), A.size, A.size))
     for first in range(0, len(sinograms), SLICES):
         views = filter_views(sinograms[first : first + SLICES], slice(None))
@@ -113,7 +116,7 @@ def _back_project_slices(A: Radon, sinograms: Tensor, use_kernel: bool) -> Tenso
 
 def _back_project_cone(A: ConeBeam, scan: Tensor, use_kernel: bool) -> Tensor:
     centre, filter_views = _make_ramp_filter(A.fan, scan, math.hypot(*A.shape[1:]) / 2)
-    cosines = 1 / A._compute_slants(*A._locate_pixels()).detach().to(scan.dtype)
+    cosines = 1 / A._compute_slants(*A._locate_pixels()).to(scan.dtype)
     steps = A.pixel / A.fan.pitch, A.pixel / A.row_pitch, A.pixel / A.source_distance
     geometry = centre, *steps, A.centre_row, A.centre_slice
     count = max((GROUP_ENTRIES if is_on_host(scan) else DEVICE_GROUP_ENTRIES) // scan[0].numel(), LEAST_VIEWS)
@@ -122,7 +125,7 @@ def _back_project_cone(A: ConeBeam, scan: Tensor, use_kernel: bool) -> Tensor:
         for first in range(0, len(scan), count):
             views = slice(first, first + count)
             rows = (undo_tilt(A, scan[views]) * cosines).transpose(0, 1)
-            yield filter_views(rows, views).transpose(0, 1), A.angles.detach()[views]
+            yield filter_views(rows, views).transpose(0, 1), A.angles[views]
 
     if use_kernel:
         from torchpdhg.kernels.cpu.cones import sum_cone_views
@@ -132,20 +135,20 @@ def _back_project_cone(A: ConeBeam, scan: Tensor, use_kernel: bool) -> Tensor:
     return sum(parts, scan.new_zeros(()))
 
 
-def _make_ramp_filter(A: Radon, like: Tensor, corner: float) -> tuple[float, Callable[[Tensor, slice], Tensor]]:
+def _make_ramp_filter(A: Radon, like: Tensor, corner: float) -> tuple[Any, Callable[[Tensor, slice], Tensor]]:
     """Make the weighting and ramp filter of filtered back-projection, as a function of sinograms.
 
     It also returns the rotation axis's column in the filtered views, which are padded.
 
     A filtered view has tails beyond the detector, which pixels up to `corner` from the axis need.
     """
-    distance, centre, radius = A.source_distance or math.inf, float(A.centre), corner * A.pixel
-    reach = radius / math.sqrt(max(1 - (radius / distance) ** 2, 0.1)) / A.pitch
+    distance, centre, radius, pitch = map(read_numbers, (A._distance, A.centre, corner * A.pixel, A.pitch))
+    reach = radius / math.sqrt(max(1 - (radius / distance) ** 2, 0.1)) / pitch
     margin = math.ceil(max(reach - min(centre, A.detectors - 1 - centre), A.detectors / 4))
     index = torch.arange(-margin, A.detectors + margin, dtype=tree.widest(like), device=like.device)
     # An object that is cut off is continued and faded out, since a step would ring.
     beyond = (index.clamp(0, A.detectors - 1) - index).abs()
-    weights = (_weigh_rays(A, index, centre) * _fade(1 - 4 * beyond / A.detectors) / A.pitch).to(like.dtype)
+    weights = (_weigh_rays(A, index) * _fade(1 - 4 * beyond / A.detectors) / A.pitch).to(like.dtype)
     # The filter is sampled in space, which gets the mean right (Ramachandran and Lakshminarayanan 1971).
     length = find_fast_length(2 * len(index))
     lag = torch.fft.fftfreq(length, 1 / length, dtype=like.dtype, device=like.device).abs().round()
@@ -155,25 +158,25 @@ def _make_ramp_filter(A: Radon, like: Tensor, corner: float) -> tuple[float, Cal
         weighted = functional.pad(sinograms, [margin] * 2, "replicate") * weights[views]
         return fft.irfft(fft.rfft(weighted, length) * response, length)[..., : len(index)]
 
-    return centre + margin, filter_views
+    return A.centre + margin, filter_views
 
 
 def _fade(share: Tensor) -> Tensor:
     return torch.sin(math.pi / 2 * share.clamp(0, 1)) ** 2
 
 
-def _weigh_rays(A: Radon, index: Tensor, centre: float) -> Tensor:
+def _weigh_rays(A: Radon, index: Tensor) -> Tensor:
     """Compute each ray's back-projection weight: angular step × fan-angle cosine × redundancy weight.
 
     The redundancy weights are those of Noo, Defrise, Clackdoyle and Kudo (2002).
     """
-    arc, angles = measure_arc(A.angles), tree.double(A.angles.detach())[:, None]
-    lean = ((index - centre) * A.pitch / (A.source_distance or math.inf)).atan()
+    arc, angles, centre = follow_arc(A.angles), tree.double(A.angles)[:, None], A.centre
+    lean, is_full = ((index - centre) * A.pitch / A._distance).atan(), bool(arc.is_full)
 
     def fade_at_ends(angles: Tensor, index: Tensor) -> Tensor:
         seen = _fade(torch.minimum(index + 0.5, A.detectors - 0.5 - index) / (DETECTOR_FADE * A.detectors)) + 1e-6
         place = (angles - arc.start) % (2 * math.pi)
-        return seen if arc.is_full else seen * _fade(torch.minimum(place, arc.length - place) / ARC_FADE)
+        return seen if is_full else seen * _fade(torch.minimum(place, arc.length - place) / ARC_FADE)
 
     own, opposite = fade_at_ends(angles, index), fade_at_ends(angles + math.pi - 2 * lean, 2 * centre - index)
     return arc.widths[:, None] * lean.cos() * tree.ratio(own, own + opposite, 1.0)

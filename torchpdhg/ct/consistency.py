@@ -222,7 +222,7 @@ def _bin_detectors(sinograms: Tensor, A: Radon, most: int, room: float = OUTSIDE
         detectors=binned.shape[-1],
         centre=min(max((float(A.centre) + 0.5) / width - 0.5, -1), binned.shape[-1]),
         pixel=pitch,
-        detector_pixel=A.detector_pixel * width,
+        detector_pixel=A._width * width,
         source_distance=A.source_distance,
         detector_distance=A.detector_distance,
     )

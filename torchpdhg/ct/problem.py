@@ -25,7 +25,7 @@ from torchpdhg.ct.back_projection import back_project
 from torchpdhg.ct.options import FIDELITIES, choose_fidelity
 from torchpdhg.ct.scans import ConeScans, Extent, Margins, Scans, get_plane
 from torchpdhg.ct.sinograms import is_cut_off, is_truncated, measure_radii, measure_typical_ray
-from torchpdhg.estimation import Noise
+from torchpdhg.estimation import Noise, round_to_spread
 from torchpdhg.functions import L1, Function, LeastSquares, SquaredL2
 from torchpdhg.functions.base import Traits
 from torchpdhg.functions.scaling import Scales, find_shrinkage, indicate, make_scales
@@ -137,7 +137,13 @@ class CTProblem(Inverse):
         self.scans, self.shares = scans, scans.transmission
         # The rules for the noise and the weight do not depend on the axis, so one projector serves all scans.
         self.projector, self.sinograms = scans.projectors.get_operator(0), scans.pick_rows(scans.data)
-        start = scans.projectors.map_groups(back_project, scans.data[:, 0])[:, None]
+        # An implicit gradient does not depend on the start.
+        with (
+            torch.no_grad()
+            if settings.solver.tol != 0 and settings.solver.grad in ("auto", "implicit")
+            else nullcontext()
+        ):
+            start = scans.projectors.map_groups(back_project, scans.data[:, 0])[:, None]
         # Where not all views see it, the back-projection of a whole object holds only artefacts.
         cut_off = is_cut_off(self.sinograms).view(len(start), -1).any(1)
         start = start * (scans.projectors.map_groups(_mark_field_of_view, start) | tree.spread(cut_off, start))
@@ -152,10 +158,10 @@ class CTProblem(Inverse):
 
         It is multiplied by the square root of any transmission. For a network it also covers the error of the model.
         """
-        level = torch.hypot(self.scans.ray_noise, self._grid_error).view(len(self.y), -1).mean(1)
+        level = tree.root(self.scans.ray_noise**2 + self._grid_error**2).view(len(self.y), -1).mean(1)
         if not has_network(self.settings.regularizer) or self.inliers is not None or self.y.shape[-1] < 2:
             return level
-        return torch.maximum(level, MISFIT_FACTOR * self._measure_misfit())
+        return torch.maximum(level, round_to_spread(MISFIT_FACTOR * self._measure_misfit(), self.y))
 
     @torch.no_grad()
     def _measure_misfit(self) -> Tensor:
@@ -178,7 +184,7 @@ class CTProblem(Inverse):
         if self.settings.name is None or isinstance(self.settings.fidelity, Function):
             return super().weight(noise)
         A, data = get_plane(self.projector), self.sinograms
-        gain = MULTIPLE * self._root_transmission * math.sqrt(len(A.angles) * A.pixel**3 / A.pitch)
+        gain = MULTIPLE * self._root_transmission * (len(A.angles) * A.pixel**3 / A.pitch) ** 0.5
         if is_readable(data):
             gain = gain * (1 + (TRUNCATED - 1) * tree.double(is_truncated(data, A.angles)))
         if self.settings.fidelity == "l1":
@@ -188,20 +194,20 @@ class CTProblem(Inverse):
             noisiness = tree.ratio(error, NOISY * measure_typical_ray(data) * self._root_transmission).clamp_max(1)
             weights = gain * (1 + NOISY_GROWTH * noisiness**2) * torch.maximum(error, self._grid_error)
         rows_in_voxel = A.pixel / self.projector.row_pitch if isinstance(self.scans, ConeScans) else 1
-        return math.sqrt(rows_in_voxel) * weights.view(len(self.y), -1).mean(1)
+        return rows_in_voxel**0.5 * weights.view(len(self.y), -1).mean(1)
 
     @cached_property
     def _root_transmission(self) -> Any:
         """The square root of the typical transmission of a ray through the object, or 1 for an unweighted loss."""
         if self.shares is None:
             return 1.0
-        size = self.sinograms.detach().abs()
-        return tree.ratio(tree.dot(self.scans.pick_rows(self.shares.detach()), size), tree.total(size)).sqrt()
+        size = self.sinograms.abs()
+        return tree.root(tree.ratio(tree.dot(self.scans.pick_rows(self.shares), size), tree.total(size)))
 
     @cached_property
     def _grid_error(self) -> Tensor:
         """The estimated discretisation error of a line integral, which the pixel grid causes even with exact data."""
-        A, data = get_plane(self.projector), self.sinograms.detach()
+        A, data = get_plane(self.projector), self.sinograms
         # For a disc, this is near its attenuation.
         attenuation = tree.ratio(measure_typical_ray(data) ** 2, tree.total(data.abs()) * A.pitch / len(A.angles))
         return LEAST_ERROR * attenuation * A.pixel * self._root_transmission

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_working_batch
@@ -20,9 +19,10 @@ from torchpdhg.ct.axis import NEAR_VIEWS, find_each_centre, locate_centre
 from torchpdhg.ct.consistency import find_direction
 from torchpdhg.ct.options import COUNT_FIDELITIES
 from torchpdhg.ct.sinograms import AIR, BEAM, POINT, build_radon, get_beam
+from torchpdhg.kernels.filtered_views import sample_views
 from torchpdhg.operators import ConeBeam, LinearOperator, Radon
 from torchpdhg.operators.block import Distributed, PerSample, as_per_sample
-from torchpdhg.operators.radon import as_angles
+from torchpdhg.operators.radon import as_angles, read_numbers
 from torchpdhg.solvers.reports import find_caller_level
 
 # An object that the detector cuts off is solved for on a slice that is wider by this share on each side.
@@ -55,7 +55,8 @@ class Scans:
 
     Args:
         data: (B, 1, angles, …) line integrals.
-        alone: The projector that each scan would have alone. `projectors` holds them on the largest of their grids.
+        alone: The projector that each scan would have alone. `projectors` holds them on the largest of their grids, and
+            only those take gradients.
         transmission: The share of the beam that passed along each ray, if the fidelity needs it.
         ranks: The processes that share out a cone beam's views.
         centre_found: Whether the rotation axis comes from the data, and not from the user.
@@ -76,9 +77,10 @@ class Scans:
         centre_found: bool = False,
     ) -> None:
         self.data, self.transmission, self.ranks, self.centre_found = data, transmission, ranks, centre_found
-        self.alone = as_per_sample(alone, len(data))
+        given = as_per_sample(alone, len(data))
+        self.alone = given.convert(lambda A: A._freeze())
         self.shape = max([A.shape if self.NDIM == 3 else (A.size, A.size) for A in self.alone.operators])
-        self.projectors = self.alone.convert(self._resize)
+        self.projectors = given.convert(self._resize)
 
     @classmethod
     def parse(
@@ -140,9 +142,9 @@ class Scans:
 
         It is multiplied by the square root of any transmission.
         """
-        transmission = None if self.transmission is None else self.pick_rows(self.transmission.detach())
         # The first use may need no gradient, though a later one does.
         with torch.enable_grad():
+            transmission = None if self.transmission is None else self.pick_rows(self.transmission)
             angles = self.alone.get_operator(0).angles
             return sinograms.estimate_ray_noise(self.pick_rows(self.data), transmission, angles)
 
@@ -199,8 +201,10 @@ def build_cone_beam(
     angles = angles.to(tree.widest(views)).to(views.device)
     if shape is not None:
         return ConeBeam(angles, shape, pixel=1.0 if pixel is None else pixel, **stated)
-    probe = ConeBeam(angles, (1, 1, 1), pixel=POINT, **stated)
-    pixel = pixel or probe.fan.pitch
+    given = ConeBeam(angles, (1, 1, 1), pixel=POINT, **stated)
+    side_of_voxel = pixel or given.fan.pitch
+    # The shape follows from the present values, and the voxel and the level keep their gradients.
+    probe, pixel = given._freeze(), read_numbers(side_of_voxel)
     parallel = {"centre": probe.centre, "pixel": pixel, "detector_pixel": probe.fan.pitch}
     side = build_radon(views[..., 0, :], angles, None, **parallel).size
     if side * pixel / 2 >= probe.source_distance:
@@ -210,8 +214,8 @@ def build_cone_beam(
         )
     side = max(min(side, math.floor(WIDEST * probe.source_distance / pixel) - 2), 1)
     slices = max(round(rows * probe.row_pitch / pixel), 1)
-    level = (slices - 1) / 2 + (probe.centre_row - (rows - 1) / 2) * probe.row_pitch / pixel
-    return ConeBeam(angles, (slices, side, side), pixel=pixel, **{"centre_slice": level} | stated)
+    level = (slices - 1) / 2 + (given.centre_row - (rows - 1) / 2) * given.row_pitch / side_of_voxel
+    return ConeBeam(angles, (slices, side, side), pixel=side_of_voxel, **{"centre_slice": level} | stated)
 
 
 class ConeScans(Scans):
@@ -244,7 +248,7 @@ class ConeScans(Scans):
 
         Over a whole turn, any row is as symmetric round the axis as that of a fan is.
         """
-        A = build_cone_beam(scan, angles, (1, 1, 1), **geometry | {"pixel": POINT})
+        A = build_cone_beam(scan, angles, (1, 1, 1), **geometry | {"pixel": POINT})._freeze()
         views, reach = undo_tilt(A, scan), max(FLAT * A.source_distance / A.row_pitch, 0.5)
         first, last = max(math.ceil(A.centre_row - reach), 0), max(math.floor(A.centre_row + reach) + 1, 0)
         plane, whole = views[:, first:last].mean(1), views.mean(1)
@@ -296,13 +300,12 @@ def get_plane(A: Radon | ConeBeam) -> Radon:
 
 def undo_tilt(A: ConeBeam, views: Tensor) -> Tensor:
     """Resample (views, rows, columns) projections onto the detector as it would stand without its tilt."""
-    if not any(A.tilt):
+    if not A._is_tilted:
         return views
     tilted = A._locate_pixels(A._compute_homography().inverse())
     places = zip(tilted, (A.centre_row, A.centre), A.detector_shape, strict=True)
     grid = torch.stack([(2 * (place + middle) + 1) / length - 1 for place, middle, length in places][::-1], -1)
-    grid = grid.detach().to(views.dtype)[None]
-    return functional.grid_sample(views[None], grid, padding_mode="border", align_corners=False)[0]
+    return sample_views(views[None], grid.to(views.dtype)[None])[0]
 
 
 def _measure_overhang(A: Radon, data: Tensor, widen: bool) -> list[int]:
@@ -315,7 +318,7 @@ def _measure_overhang(A: Radon, data: Tensor, widen: bool) -> list[int]:
     rows = data.detach().flatten(0, 1)
     if widen:
         strongest = sinograms.measure_typical_ray(rows).view(data.shape[:2]).amax(1)
-        shadows = (data.detach().amax((1, 2)) > 2 * AIR * strongest[:, None]) * A.offsets().detach().abs()
+        shadows = (data.detach().amax((1, 2)) > 2 * AIR * strongest[:, None]) * A.offsets().abs()
         cut_off = sinograms.is_cut_off(rows, strongest.repeat_interleave(data.shape[1])).view(data.shape[:2]).any(1)
         radii = (shadows.amax(1) / A.pixel * (1 + 2 * OUTSIDE * tree.double(cut_off))).tolist()
         room = max(math.ceil(((A.source_distance or 1e30) / A.pixel * 0.7 - A.size / 2) - 1), 0)
@@ -343,10 +346,10 @@ def _find_outer_slices(A: ConeBeam, scan: Tensor, sides: int) -> tuple[tuple[int
     if not seen:
         return (0, 0), False
     reach = (math.hypot(*A.shape[1:]) / 8**0.5 + sides) * A.pixel / A.source_distance
-    heights = A._locate_pixels(A._compute_homography())[0].detach() * A.row_pitch / A.pixel
+    heights = A._locate_pixels(A._compute_homography())[0] * A.row_pitch / A.pixel
     for sign, row, last, edge in [(-1, seen[0], 0, 0), (1, seen[-1], len(levels) - 1, A.shape[0] - 1)]:
         height, room = float((sign * heights[row]).max()), sign * (edge - A.centre_slice)
         # A point's highest shadow is above it, and a ray that leaves the object's top may climb on behind the axis.
         needed = height + abs(height) * reach * (row == last or height < 0)
-        ends.append(math.ceil(needed - room + 1 + any(A.tilt)) if needed > room + 0.5 else 0)
+        ends.append(math.ceil(needed - room + 1 + A._is_tilted) if needed > room + 0.5 else 0)
     return (ends[0], ends[1]), (seen[0] == 0 and ends[0] > 0) or (seen[-1] == len(levels) - 1 and ends[1] > 0)

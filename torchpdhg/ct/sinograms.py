@@ -13,7 +13,7 @@ from torchpdhg.core.checks import as_tensor, require_broadcast, require_finite, 
 from torchpdhg.core.devices import is_readable
 from torchpdhg.estimation.noise import estimate_row_noise
 from torchpdhg.operators import Radon
-from torchpdhg.operators.radon import as_angles
+from torchpdhg.operators.radon import as_angles, read_numbers
 
 # The keywords of `Radon` that describe the beam, whatever the slice and the axis.
 BEAM = ("detector_pixel", "source_distance", "detector_distance")
@@ -32,8 +32,8 @@ CLOSE_VIEWS, BINNED, MOST_HIDDEN = 0.04, 2, 10.0
 class Arc(NamedTuple):
     """The angular range of a CT scan, as a start and a length in radians, with each view's angular step."""
 
-    start: float
-    length: float
+    start: Any
+    length: Any
     widths: Tensor
 
     @property
@@ -46,13 +46,19 @@ def measure_arc(angles: Tensor) -> Arc:
 
     A gap much wider than all others lies outside the range.
     """
-    turned, order = (tree.double(angles.detach()) % (2 * math.pi)).sort()
+    start, length, widths = follow_arc(angles.detach())
+    return Arc(float(start), float(length), widths)
+
+
+def follow_arc(angles: Tensor) -> Arc:
+    """Measure the angular range as `measure_arc` does, but as tensors that have gradients in the angles."""
+    turned, order = (tree.double(angles) % (2 * math.pi)).sort()
     gaps = turned.diff(append=turned[:1] + 2 * math.pi)
     widest, others = int(gaps.argmax()), gaps.sort().values[:-1]
     if len(others) and gaps[widest] > MISSING * others[-1]:
         gaps[widest] = others.sum() / (others > 1e-6).sum().clamp_min(1)
     widths = torch.empty_like(gaps).index_copy(0, order, (gaps + gaps.roll(1)) / 2)
-    return Arc(float(turned[(widest + 1) % len(gaps)] - gaps[widest] / 2), float(gaps.sum()), widths)
+    return Arc(turned[(widest + 1) % len(gaps)] - gaps[widest] / 2, gaps.sum(), widths)
 
 
 def as_sinogram(value: Any, name: str = "sinogram") -> Tensor:
@@ -86,25 +92,25 @@ def build_radon(
     angles = angles.to(tree.widest(sinogram)).to(sinogram.device)
     if size is None:
         probe = Radon(angles, 1, detectors=columns, pixel=POINT, **geometry)
-        pixel = pixel or probe.pitch
-        reach = float(probe.offsets().detach().abs().max()) + probe.pitch / 2
+        pixel, probe = pixel or probe.pitch, probe._freeze()
+        reach = float(probe.offsets().abs().max()) + probe.pitch / 2
         # A detector that is set well to one side sees its other half in the second half of a turn.
         wide = reach > 0.6 * columns * probe.pitch and is_readable(angles) and measure_arc(angles).is_full
-        size = max(round((2 * reach if wide else columns * probe.pitch) / pixel), 1)
+        size = max(round((2 * reach if wide else columns * probe.pitch) / read_numbers(pixel)), 1)
     return Radon(angles, size, detectors=columns, pixel=1.0 if pixel is None else pixel, **geometry)
 
 
 def build_probe(sinogram: Tensor, angles: Any, geometry: dict[str, Any]) -> Radon:
     """Build a `Radon` projector with a single tiny pixel, which serves only to describe a sinogram's ray geometry.
 
-    The pixel is too small to contain any source.
+    The pixel is too small to contain any source. The geometry takes no gradient.
     """
-    return build_radon(sinogram, angles, 1, **geometry | {"pixel": POINT})
+    return build_radon(sinogram, angles, 1, **geometry | {"pixel": POINT})._freeze()
 
 
 def get_beam(A: Radon) -> dict[str, Any]:
     """Get a projector's detector pixel size and source and detector distances, as keyword arguments for another."""
-    return {name: getattr(A, name) for name in BEAM}
+    return {name: getattr(A, name) for name in BEAM} | {"detector_pixel": A._width}
 
 
 def measure_radii(A: Radon, sides: Sequence[int]) -> Tensor:
@@ -122,7 +128,7 @@ def convert_counts(counts: Tensor, flat: Any, layout: Sequence[int]) -> tuple[Te
         raise ValueError("flat must be positive and finite; fill in dead detectors from their neighbours")
     shares = (counts / beam).reshape(layout)
     # A ray with no counts is taken to have had half of the fewest that any has.
-    least = -tree.largest(-torch.where(shares > 0, shares, 1.0).detach())
+    least = -tree.largest(-torch.where(shares > 0, shares, 1.0))
     return -torch.maximum(shares, tree.spread(least / 2, shares)).log(), shares
 
 
@@ -158,7 +164,7 @@ def is_raw_counts(sinogram: Tensor) -> bool:
     values = sinogram.detach().flatten()[:: sinogram.numel() // 10**6 | 1]
     low, high = (float(values.kthvalue(max(round(share * len(values)), 1)).values) for share in (0.02, 0.98))
     rim = float(get_edges(sinogram).median(1).values.min())
-    noise = float(estimate_row_noise(sinogram.flatten(0, -2)[None]))
+    noise = float(estimate_row_noise(sinogram.detach().flatten(0, -2)[None]))
     return (
         sinogram.shape[-1] >= 8
         and high - low > 8 * noise
@@ -169,8 +175,7 @@ def is_raw_counts(sinogram: Tensor) -> bool:
 
 def measure_typical_ray(sinograms: Tensor) -> Tensor:
     """Measure each sinogram's typical line integral through the object, as Σv² / Σ|v|, which ignores the air."""
-    values = sinograms.detach()
-    return tree.ratio(tree.dot(values, values), tree.total(values.abs()))
+    return tree.ratio(tree.dot(sinograms, sinograms), tree.total(sinograms.abs()))
 
 
 def _average_edges(sinograms: Tensor) -> Tensor:
@@ -203,8 +208,8 @@ def estimate_ray_noise(data: Tensor, shares: Tensor | None, angles: Tensor) -> T
     along = estimate_row_noise(data, shares)
     if not is_readable(data) or min(data.shape[-2:]) < 8 * BINNED or not angles.diff().abs().median() < CLOSE_VIEWS:
         return along
-    binned = functional.avg_pool2d(data.detach(), (1, BINNED)).mT
-    weights = None if shares is None else functional.avg_pool2d(shares.detach(), (1, BINNED)).mT
+    binned = functional.avg_pool2d(data, (1, BINNED)).mT
+    weights = None if shares is None else functional.avg_pool2d(shares, (1, BINNED)).mT
     near, far = (
         BINNED**0.5 * estimate_row_noise(binned[..., ::step], None if weights is None else weights[..., ::step])
         for step in (1, 2)

@@ -166,8 +166,8 @@ def estimate_row_noise(rows: Tensor, weights: Tensor | None = None) -> Tensor:
     """
     if rows.shape[-1] < 4:
         return tree.fill(rows, 0.0)
-    rough = rows.detach().diff(3).abs() / math.sqrt(20)
-    rough = (rough if weights is None else rough * weights[..., 1:-2].sqrt()).flatten(1)
+    rough = rows.diff(3).abs() / math.sqrt(20)
+    rough = (rough if weights is None else rough * tree.root(weights[..., 1:-2])).flatten(1)
     # Air that was clipped or masked holds no noise to read.
     return tree.double(torch.where(rough > 0, rough, math.nan).nanmedian(1).values.nan_to_num(0.0)) / 0.6745
 

@@ -13,26 +13,40 @@ from torchpdhg.core.devices import is_on_host, is_recorded, is_traced, is_transf
 from torchpdhg.kernels.agreement import require_close
 from torchpdhg.kernels.first_use import is_trusted
 from torchpdhg.kernels.projectors import make_random, suits_triton, tabulate_views
+from torchpdhg.kernels.recomputation import recompute
 
 # torch holds so many places of pixels in views at a time.
 CHUNK_ENTRIES = 2**21
 
 
 def sum_views(
-    views: Tensor, angles: Tensor, shape: Sequence[int], geometry: Sequence[float], nearest: float = 0.0
+    views: Tensor, angles: Tensor, shape: Sequence[int], geometry: Sequence[Any], nearest: float = 0.0
 ) -> Tensor:
     """Back-project filtered (B, angles, rows, columns) views to (B, Z, H, W), or views with no rows to (B, H, W).
 
     `geometry` is as in the CPU's `sum_cone_views`. No voxel counts as nearer to the source than the share `nearest`.
     """
-    is_plain = not (is_on_host(views) or is_traced(views) or is_transformed() or is_recorded(views))
+    recorded = is_recorded(views, angles, *(own for own in geometry if isinstance(own, Tensor)))
+    is_plain = not (is_on_host(views) or is_traced(views) or is_transformed() or recorded)
     if (
         is_plain
         and suits_triton(views, views.shape[2:], shape)
         and is_trusted(("filtered views", len(shape)), views, partial(compare_with_torch, len(shape)))
     ):
         return _sum_in_triton(views, angles, shape, geometry, nearest)
-    return _sum_in_torch(views, angles, shape, geometry, nearest)
+    return _sum_in_torch(views, angles, shape, geometry, nearest, recorded and not is_traced(views))
+
+
+def sample_views(views: Tensor, grid: Tensor) -> Tensor:
+    """Interpolate (N, C, rows, columns) views bilinearly at the places in `grid`, as `grid_sample` counts them.
+
+    Where a place is a pixel's middle, as many are in a regular scan, its gradient is the mean of the two sides' slopes.
+    """
+    sample = partial(functional.grid_sample, views, padding_mode="border", align_corners=False)
+    if not is_recorded(grid):
+        return sample(grid)
+    nudge = max(1e-10, 4 * tree.eps(grid))
+    return (sample(grid + nudge) + sample(grid - nudge)) / 2
 
 
 def compare_with_torch(ndim: int, dtype: torch.dtype, device: torch.device) -> None:
@@ -54,23 +68,28 @@ def _sum_in_triton(
 
 
 def _sum_in_torch(
-    views: Tensor, angles: Tensor, shape: Sequence[int], geometry: Sequence[float], nearest: float
+    views: Tensor, angles: Tensor, shape: Sequence[int], geometry: Sequence[Any], nearest: float, lean: bool = False
 ) -> Tensor:
+    """With `lean`, autograd keeps none of the places, and the backward pass computes them again."""
     if len(shape) == 2:
         # A slice is a volume of one plane, and its detector has one row.
-        return _sum_in_torch(views[:, :, None], angles, (1, *shape), geometry, nearest)[:, 0]
+        return _sum_in_torch(views[:, :, None], angles, (1, *shape), geometry, nearest, lean)[:, 0]
     views = views.transpose(0, 1)
     (centre, columns, rows, curvature, row, level), volumes = geometry, views.new_zeros((views.shape[1], *shape))
     middles = level, (shape[1] - 1) / 2, (shape[2] - 1) / 2
     rise, down, right = (torch.arange(n, dtype=views.dtype, device=views.device) - m for n, m in zip(shape, middles))
     count = max(CHUNK_ENTRIES // volumes.numel(), 1)
-    for chunk, turns in zip(functional.pad(views, [1, 1]).split(count), angles.split(count), strict=True):
+
+    def sum_chunk(chunk: Tensor, turns: Tensor) -> Tensor:
         cos, sin = (wave.to(views.dtype)[:, None, None, None] for wave in (turns.cos(), turns.sin()))
         nearness: Any = 1 / (1 - curvature * (sin * right + cos * down[:, None])).clamp_min(nearest) if curvature else 1
         across = (cos * right - sin * down[:, None]) * nearness * columns + centre + 1
         places = across, rise[:, None, None] * nearness * rows + row
         shares = [(2 * place + 1) / n - 1 for place, n in zip(places, chunk.shape[:1:-1], strict=True)]
         grid = torch.stack(torch.broadcast_tensors(*shares), -1).flatten(2, 3)
-        values = functional.grid_sample(chunk, grid, padding_mode="border", align_corners=False).unflatten(3, shape[1:])
-        volumes = volumes + (values * nearness[:, None] ** 2 if curvature else values).sum(0)
+        values = sample_views(chunk, grid).unflatten(3, shape[1:])
+        return (values * nearness[:, None] ** 2 if curvature else values).sum(0)
+
+    for pair in zip(functional.pad(views, [1, 1]).split(count), angles.split(count), strict=True):
+        volumes = volumes + (recompute(sum_chunk, *pair) if lean else sum_chunk(*pair))
     return volumes

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpdhg.core.devices import is_on_host, is_transformed
+from torchpdhg.core import tree
+from torchpdhg.core.devices import has_float64, is_on_host, is_recorded, is_transformed
 from torchpdhg.kernels.agreement import require_close
 from torchpdhg.kernels.first_use import is_trusted
 
@@ -17,6 +18,11 @@ from torchpdhg.kernels.first_use import is_trusted
 CHUNK_ENTRIES = 2**22
 # Triton counts within a slice, a view or a table in 32 bits, and goes a little beyond their ends.
 MOST_IN_PLANE = 2**30
+# The step of the differences in a table of rays. It is a whole number of the CPU's fixed-point units, and leaves
+# float64 seven digits.
+NUDGE = 2.0**-24
+# The columns of a table of rays that multiply each sum, and that say which way the ray runs.
+LENGTH, SIDEWAYS = 2, 3
 DIRECTIONS = ("project", "back_project")
 
 _LIBRARY = torch.library.Library("torchpdhg", "FRAGMENT")
@@ -40,7 +46,7 @@ class Projector:
             _LIBRARY.define(f"{own}(Tensor values, Tensor rays, int[] shape, Tensor? views=None) -> Tensor")
         self.operators = [getattr(torch.ops.torchpdhg, own) for own in names]
         for transposed, own in enumerate(names):
-            backward = partial(_backward, self.operators[not transposed])
+            backward = partial(_backward, partial(self, transposed=not transposed))
             # The last serves other devices. With it alone, torch crashes if a dispatch mode asks for the CPU's kernel.
             for key in ("CPU", "CUDA", "CompositeExplicitAutograd"):
                 _LIBRARY.impl(own, partial(self._run, transposed), key)
@@ -50,9 +56,36 @@ class Projector:
     def __call__(
         self, values: Tensor, rays: Tensor, shape: Sequence[int], views: Tensor | None, transposed: bool = False
     ) -> Tensor:
-        if rays.requires_grad or (not torch.compiler.is_compiling() and is_transformed()):
+        moves = is_recorded(rays)
+        if (moves if torch.compiler.is_compiling() else is_transformed()) or (moves and not has_float64(values)):
             return self.in_torch[transposed](values, rays, list(shape))
-        return self.operators[transposed](values, rays, list(shape), views)
+        result = self.operators[transposed](values, rays, list(shape), views)
+        return result + _RayGradient.apply(rays, (self, transposed, values, views), shape) if moves else result
+
+    def differentiate_rays(self, images: Tensor, sums: Tensor, rays: Tensor, views: Tensor | None) -> Tensor:
+        """Compute the gradient of ⟨sums, projection of images⟩ in the table of rays, by projections alone.
+
+        A sum depends on one row of the table, and is piecewise linear in each entry. So one central difference gives a
+        whole column of derivatives, and at a kink, as where a ray meets the pixels' middles, the mean of both sides.
+        """
+        images, sums, table = tree.double((images, sums, rays))
+        gradient, shape = torch.zeros_like(table), list(sums.shape[1:])
+
+        def project(column: int, entries: Any) -> Tensor:
+            moved = table.clone()
+            moved[:, column] = entries
+            return self.operators[False](images, moved, shape, views)
+
+        for column, entries in enumerate(table.T):
+            if column == SIDEWAYS:
+                continue
+            if column == LENGTH:
+                slopes = project(column, 1.0)
+            else:
+                slopes = project(column, entries + NUDGE).sub_(project(column, entries - NUDGE)).div_(2 * NUDGE)
+            # The rays to one column of a cone beam's detector share a row.
+            gradient[:, column] = slopes.mul_(sums).sum((0, 2) if sums.ndim > 2 else 0).flatten()
+        return gradient.to(rays.dtype)
 
     def _import_kernel(self, folder: str, transposed: int) -> Callable[..., Tensor]:
         # Imported on first use, like the other kernels.
@@ -78,6 +111,30 @@ class Projector:
         values, shape = sides[transposed], sides[not transposed].shape[1:]
         found = self._import_kernel("cuda", transposed)(values, rays, shape, views)
         require_close(found, self.in_torch[transposed](values, rays, shape))
+
+
+class _RayGradient(torch.autograd.Function):
+    """Zeros to add to a projector's result, which pass its gradient on to the table of rays.
+
+    The values are no input, so a backward pass that wants only their gradient, as an adjoint solve does, skips this.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, rays: Tensor, call: tuple[Any, ...], shape: Sequence[int]) -> Tensor:
+        ctx.projector, ctx.transposed, values, views = call
+        ctx.save_for_backward(rays, values, views)
+        return values.new_zeros(()).expand(len(values), *shape)
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        rays, values, views = ctx.saved_tensors
+        images, sums = (seed, values) if ctx.transposed else (values, seed)
+        if not torch.is_grad_enabled():
+            return ctx.projector.differentiate_rays(images, sums, rays, views), None, None
+        # A second derivative will be taken. The view keeps out what the values owe to the rays.
+        own = rays.view_as(rays)
+        projected = ctx.projector.in_torch[False](images, own, list(sums.shape[1:]))
+        return torch.autograd.grad(projected, own, sums, create_graph=True)[0], None, None
 
 
 def suits_triton(values: Tensor, *shapes: Sequence[int]) -> bool:

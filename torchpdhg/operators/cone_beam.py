@@ -3,21 +3,25 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpdhg.core import tree
-from torchpdhg.core.scalars import is_number, require_count
+from torchpdhg.core.devices import is_transformed
+from torchpdhg.core.scalars import require_count
 from torchpdhg.kernels.cones import CONES
 from torchpdhg.operators.base import LinearOperator
-from torchpdhg.operators.radon import Radon, XRayTransform, as_length
+from torchpdhg.operators.radon import Radon, XRayTransform, as_length, list_entries, read_numbers
 from torchpdhg.operators.resampling import Resample, Rows, tabulate_taps
 from torchpdhg.operators.tables import is_constant
 
 # A detector that leans further from the upright is nearly edge-on, or its angles are in degrees.
 MOST_TILT = math.pi / 4
+# The derivatives at zero of the three turns of a detector, on its (row, column, depth).
+TURNS = ((0, 1, 0), (-1, 0, 0), (0, 0, 0)), ((0, 0, -1), (0, 0, 0), (1, 0, 0)), ((0, 0, 0), (0, 0, -1), (0, 1, 0))
 # The tables of the detector do not depend on these, so subsets of the views share them.
 OF_VIEWS = ("angles", "_table")
 
@@ -26,8 +30,8 @@ class ConeBeam(XRayTransform):
     """The cone-beam transform: (…, Z, H, W) volumes ↦ (…, angles, rows, columns) line integrals, sampled bilinearly.
 
     The source's plane is `Radon`'s fan beam, with the same conventions. Z and the detector's rows count in the same
-    direction. The adjoint is exact, and no matrix is stored. Gradients also reach the angles and the centre, through a
-    slower path.
+    direction. The adjoint is exact, and no matrix is stored. The angles, the centres, the tilt and each length may be a
+    tensor or a `Parameter`, and take gradients.
 
     Args:
         angles: In radians, in any order.
@@ -50,6 +54,10 @@ class ConeBeam(XRayTransform):
 
     # Whether it takes the magnitudes of the weights by which a tilted detector is read.
     _magnitudes = False
+    # Each is a number or a tuple of them, or a tensor.
+    centre_row: Any
+    centre_slice: Any
+    tilt: Any
 
     def __init__(
         self,
@@ -57,45 +65,50 @@ class ConeBeam(XRayTransform):
         shape: Sequence[int],
         *,
         detector_shape: Sequence[int],
-        source_distance: float,
-        detector_distance: float,
-        pixel: float = 1.0,
-        detector_pixel: float | Sequence[float] = 1.0,
+        source_distance: float | Tensor,
+        detector_distance: float | Tensor,
+        pixel: float | Tensor = 1.0,
+        detector_pixel: float | Sequence[float] | Tensor = 1.0,
         centre: Any = None,
-        centre_row: float | None = None,
-        centre_slice: float | None = None,
-        tilt: float | Sequence[float] = 0.0,
+        centre_row: float | Tensor | None = None,
+        centre_slice: float | Tensor | None = None,
+        tilt: float | Sequence[float] | Tensor = 0.0,
     ) -> None:
         super().__init__()
         self.shape = _as_shape(shape, "shape", ("Z", "H", "W"))
         self.detector_shape = _as_shape(detector_shape, "detector_shape", ("rows", "columns"))
         pitches = _as_numbers(detector_pixel, "detector_pixel", 2)
-        self.detector_pixel = tuple(as_length(own, "detector_pixel") for own in (pitches[0], pitches[-1]))
-        self.pixel, self.source_distance = as_length(pixel, "pixel"), as_length(source_distance, "source_distance")
-        if self.source_distance <= (radius := math.hypot(self.shape[1] + 2, self.shape[2] + 2) * self.pixel / 2):
+        sides = [as_length(own, "detector_pixel") for own in list_entries(read_numbers(pitches))]
+        side, distance = map(read_numbers, (as_length(pixel, "pixel"), as_length(source_distance, "source_distance")))
+        if distance <= (radius := math.hypot(self.shape[1] + 2, self.shape[2] + 2) * side / 2):
             raise ValueError(
-                f"source_distance is {source_distance:g}, so the source would pass through the volume, whose corners "
+                f"source_distance is {distance:g}, so the source would pass through the volume, whose corners "
                 f"are {radius:.3g} from the axis; give it in the unit of pixel"
             )
-        # The source's plane, on a square that holds a slice.
+        # The source's plane, on a square that holds a slice. It holds the lengths, so that each is registered once.
         self.fan = Radon(
             angles,
             max(self.shape[1:]),
             detectors=self.detector_shape[1],
             centre=centre,
             pixel=pixel,
-            detector_pixel=self.detector_pixel[1],
+            detector_pixel=sides[-1],
             source_distance=source_distance,
             detector_distance=detector_distance,
         )
-        self.centre_row = _as_centre(centre_row, "centre_row", self.detector_shape[0])
-        self.centre_slice = _as_centre(centre_slice, "centre_slice", self.shape[0])
-        self.tilt = (*_as_numbers(tilt, "tilt", 3), 0.0, 0.0)[:3]
-        if max(map(abs, self.tilt)) > MOST_TILT:
+        del self.fan.detector_pixel
+        _keep_numbers(self.fan, "detector_pixel", pitches if isinstance(pitches, Tensor) else (sides[0], sides[-1]))
+        self._keep("centre_row", _as_centre(centre_row, "centre_row", self.detector_shape[0]))
+        self._keep("centre_slice", _as_centre(centre_slice, "centre_slice", self.shape[0]))
+        turns = _as_numbers(tilt, "tilt", 3)
+        _keep_numbers(self, "tilt", turns if isinstance(turns, Tensor) else (*turns, 0.0, 0.0)[:3])
+        if max(map(abs, list_entries(read_numbers(turns)))) > MOST_TILT:
             raise ValueError(
                 f"tilt is {tilt}, but takes radians up to π/4; transpose the views of a detector on its side"
             )
-        self._upright = self._fit_upright_detector()
+        # A geometry that holds tensors may change, so its upright detector is fitted at each use.
+        upright, moves = self._fit_upright_detector(), len(self._get_own_tensors() | self.fan._get_own_tensors()) > 1
+        self._fitted = None if moves else upright
 
     @property
     def angles(self) -> Tensor:
@@ -106,20 +119,44 @@ class ConeBeam(XRayTransform):
         return self.fan.centre
 
     @property
-    def detector_distance(self) -> float:
+    def pixel(self) -> Any:
+        return self.fan.pixel
+
+    @property
+    def detector_pixel(self) -> Any:
+        return self.fan.detector_pixel
+
+    @property
+    def source_distance(self) -> Any:
+        return self.fan.source_distance
+
+    @property
+    def detector_distance(self) -> Any:
         return self.fan.detector_distance
 
     @property
-    def row_pitch(self) -> float:
+    def row_pitch(self) -> Any:
         """The height of a detector row, demagnified to the rotation axis."""
-        return self.fan.pitch * self.detector_pixel[0] / self.detector_pixel[1]
+        return self.fan.pitch * list_entries(self.detector_pixel)[0] / self.fan._width
+
+    @property
+    def _is_tilted(self) -> bool:
+        # A tilt of zero has a gradient too.
+        return isinstance(self.tilt, Tensor) or any(list_entries(self.tilt))
+
+    @property
+    def _upright(self) -> tuple[int, ...]:
+        return self._fitted or self._fit_upright_detector()
+
+    def specialised_for(self, like: Tensor) -> LinearOperator:
+        return XRayTransform.specialised_for(self if self._fitted else self._replace(_fitted=self._upright), like)
 
     def _get_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return self.shape, (len(self.angles), *self.detector_shape)
 
     def _project(self, volumes: Tensor, rays: Tensor, views: Tensor | None) -> Tensor:
         sums = CONES(volumes, rays, (len(self.angles), *self._upright[:2]), views)
-        if not any(self.tilt):
+        if not self._is_tilted:
             return sums * self._recall(self._compute_lengths, sums, OF_VIEWS)
         pixels = sums.flatten(2).flatten(0, 1).T.contiguous()
         if sums.is_cuda and is_constant(self, sums):
@@ -131,7 +168,7 @@ class ConeBeam(XRayTransform):
         return total.T.contiguous()
 
     def _back_project(self, y: Tensor, rays: Tensor, views: Tensor | None) -> Tensor:
-        if not any(self.tilt):
+        if not self._is_tilted:
             return CONES(y * self._recall(self._compute_lengths, y, OF_VIEWS), rays, self.shape, views, True)
         pixels = y.flatten(2).flatten(0, 1).T.contiguous()
         if y.is_cuda and is_constant(self, y):
@@ -144,17 +181,12 @@ class ConeBeam(XRayTransform):
 
     def _compute_homography(self) -> Tensor:
         """Compute the 3 × 3 homography from pixel coordinates on the tilted detector to those on an untilted one."""
-        (cos, sin), (cos_row, sin_row), (cos_column, sin_column) = ((math.cos(a), math.sin(a)) for a in self.tilt)
-        turn, nod, swing = torch.tensor(
-            [
-                [[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]],
-                [[cos_row, 0, -sin_row], [0, 1, 0], [sin_row, 0, cos_row]],
-                [[1, 0, 0], [0, cos_column, -sin_column], [0, sin_column, cos_column]],
-            ],
-            dtype=torch.float64,
-            device="cpu",
-        )
-        units = turn.new_tensor([*self.detector_pixel, self.source_distance + self.detector_distance])
+        angles = _stack_on_host([*list_entries(self.tilt), 0.0, 0.0][:3])[:, None, None]
+        # Rodrigues' formula, from the matrix that starts each turn.
+        starts = angles.new_tensor(TURNS)
+        turn, nod, swing = angles.new_ones(3).diag() + angles.sin() * starts + (1 - angles.cos()) * starts @ starts
+        height, distance = list_entries(self.detector_pixel)[0], self.source_distance + self.detector_distance
+        units = _stack_on_host([height, self.fan._width, distance])
         return torch.cat([(swing @ nod @ turn * units / units[:, None])[:, :2], turn[:, 2:]], 1)
 
     def _locate_pixels(self, homography: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -164,12 +196,14 @@ class ConeBeam(XRayTransform):
         columns = like / self.fan.pitch
         if homography is None:
             return rows, columns
-        row, column, depth = (a * rows + b * columns + c for a, b, c in homography.tolist())
+        followed = homography.requires_grad or is_transformed()
+        entries = homography.to(like.dtype).to(like.device) if followed else homography.tolist()
+        row, column, depth = (a * rows + b * columns + c for a, b, c in entries)
         return row / depth.clamp_min(1e-3), column / depth.clamp_min(1e-3)
 
     def _fit_upright_detector(self) -> tuple[int, ...]:
         """Compute the rows, columns, and top and left margins of an untilted detector that covers the tilted one."""
-        if not any(self.tilt):
+        if not self._is_tilted:
             return *self.detector_shape, 0, 0
         with torch.no_grad():
             rows, columns = self._locate_pixels(self._compute_homography())
@@ -177,12 +211,13 @@ class ConeBeam(XRayTransform):
         (top, bottom), (left, right) = ((math.floor(own.min()) - 2, math.ceil(own.max()) + 3) for own in places)
         if max(bottom - top, right - left) > 4 * max(self.detector_shape) + 8:
             raise ValueError(
-                f"with tilt={self.tilt}, an edge of the detector comes round to the source; check its unit"
+                f"with tilt={read_numbers(self.tilt)}, an edge of the detector comes round to the source; "
+                "check its unit"
             )
         return bottom - top, right - left, -top, -left
 
     def _compute_lengths(self, like: Tensor) -> Tensor:
-        homography = self._compute_homography() if any(self.tilt) else None
+        homography = self._compute_homography() if self._is_tilted else None
         return self._compute_slants(*self._locate_pixels(homography)).to(like.dtype)
 
     def _compute_slants(self, rows: Tensor, columns: Tensor) -> Tensor:
@@ -223,7 +258,7 @@ class ConeBeam(XRayTransform):
         onward, aside, pitch = torch.where(turned, sin, cos), torch.where(turned, cos, sin), self.row_pitch / self.pixel
         depth = 1 + onward * (lines - 1) / 2 - aside * (start - (across - 1) / 2)
         heights = [depth * pitch, -(onward + aside * slope) * pitch]
-        middles = [torch.full_like(start, value) for value in (self.centre_row + top, self.centre_slice)]
+        middles = [torch.zeros_like(start) + value for value in (self.centre_row + top, self.centre_slice)]
         return torch.stack([start, slope, length, sideways, *heights, *middles], -1).flatten(0, 1)
 
     def _pad_volume(self, slices: Sequence[int], sides: int) -> "ConeBeam":
@@ -236,7 +271,7 @@ class ConeBeam(XRayTransform):
         """Return an operator whose entries bound |Aᵢⱼ|^power, using the longest path of a ray through a voxel."""
         longest = math.sqrt(2) * self.pixel * self._compute_lengths(self.fan.offsets()).detach().max()
         own = self._replace(_magnitudes=True)
-        return own if power == 1 else own * (longest * (1 + any(self.tilt))) ** (power - 1)
+        return own if power == 1 else own * (longest * (1 + self._is_tilted)) ** (power - 1)
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
         """Approximate the Fourier spectrum of AᴴA in each slice by that of the fan-beam projector."""
@@ -266,12 +301,29 @@ def _as_shape(value: Any, name: str, axes: Sequence[str]) -> tuple[int, ...]:
     return tuple(map(int, value))
 
 
-def _as_numbers(value: Any, name: str, count: int = 1) -> tuple[float, ...]:
-    values = value if isinstance(value, (tuple, list)) and len(value) == count else [value]
-    if not all(is_number(own) and not isinstance(own, complex) and math.isfinite(own) for own in values):
-        raise ValueError(f"{name} must be a finite number{f', or {count} of them' * (count > 1)}, not {value!r:.60}")
-    return tuple(map(float, values))
+def _as_numbers(value: Any, name: str, count: int = 1) -> Any:
+    """Check one finite number or `count` of them, and give a tuple of floats, or one tensor if any is a tensor."""
+    if isinstance(value, (tuple, list)) and (tensors := [own for own in value if isinstance(own, Tensor)]):
+        if any(isinstance(own, nn.Parameter) or own.ndim for own in tensors):
+            raise ValueError(f"{name} is a list that holds a Parameter or an array; pass one tensor with all entries")
+        value = _stack_on_host(value).to(tree.widest(tensors[0])).to(tensors[0].device)
+    read = read_numbers(value)
+    values = read if isinstance(read, (tuple, list)) and len(read) == count > 1 else [read]
+    if not all(isinstance(own, Real) and math.isfinite(own) for own in values):
+        raise ValueError(f"{name} must be a finite number{f', or {count} of them' * (count > 1)}, not {read!r:.60}")
+    return value if isinstance(value, Tensor) else tuple(map(float, values))
 
 
-def _as_centre(value: Any, name: str, length: int) -> float:
-    return (length - 1) / 2 if value is None else _as_numbers(value, name)[0]
+def _keep_numbers(operator: XRayTransform, name: str, value: Any) -> None:
+    operator._keep(name, value) if isinstance(value, Tensor) else setattr(operator, name, value)
+
+
+def _stack_on_host(values: Sequence[Any]) -> Tensor:
+    """Stack numbers and scalar tensors in float64 on the CPU, and keep their gradients."""
+    if not any(isinstance(own, Tensor) for own in values):
+        return torch.tensor(values, dtype=torch.float64, device="cpu")
+    return torch.stack([own.cpu().double() if isinstance(own, Tensor) else _stack_on_host([own])[0] for own in values])
+
+
+def _as_centre(value: Any, name: str, length: int) -> Any:
+    return (length - 1) / 2 if value is None else list_entries(_as_numbers(value, name))[0]

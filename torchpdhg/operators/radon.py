@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from numbers import Real
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -72,8 +73,18 @@ class XRayTransform(LinearOperator):
     def _build_tables(self, like: Tensor) -> tuple[Tensor, Tensor | None]:
         """Tabulate the rays, and the views if Triton's kernels may run, which take both in the input's dtype."""
         rays = self._trace_rays() if self._table is None else self._table
-        views = None if is_on_host(like) or rays.requires_grad else self._tabulate_views()
+        views = None if is_on_host(like) else self._tabulate_views()
         return (rays, None) if views is None else (rays.to(like.dtype), views.to(like.dtype))
+
+    def _freeze(self) -> Self:
+        """Return a copy that holds its present geometry as numbers and detached angles, for code that reads values."""
+        held = {name: own for name, own in self._get_own_tensors().items() if name != "_table"}
+        parts = {name: own.detach() if name == "angles" else read_numbers(own) for name, own in held.items()}
+        frozen = self._replace(_table=None, **{name: cast(Self, own)._freeze() for name, own in self._modules.items()})
+        for name, value in parts.items():
+            delattr(frozen, name)
+            frozen.register_buffer(name, value) if name == "angles" else setattr(frozen, name, value)
+        return frozen
 
     def _take_views(self, y: Tensor, **parts: Any) -> LinearOperator:
         """Return a copy with the parts that select some of the views, which is specialised if this one is."""
@@ -96,7 +107,7 @@ class Radon(XRayTransform):
 
     The conventions are ASTRA's `parallel` and `fanflat`. With x to the right and y up from the slice's middle, a point
     falls on detector `centre + (x·cos a + y·sin a) / detector_pixel` of a parallel beam. The adjoint is exact, and no
-    matrix is stored. Gradients also reach the angles and the centre, through a slower path.
+    matrix is stored. The angles, the centre and each length may be a tensor or a `Parameter`, and take gradients.
 
     Args:
         angles: In radians, in any order.
@@ -111,7 +122,12 @@ class Radon(XRayTransform):
     """
 
     angles: Tensor
+    # Each is a number, or a tensor with no axes.
     centre: Any
+    pixel: Any
+    detector_pixel: Any
+    source_distance: Any
+    detector_distance: Any
 
     def __init__(
         self,
@@ -120,25 +136,31 @@ class Radon(XRayTransform):
         *,
         detectors: int | None = None,
         centre: Any = None,
-        pixel: float = 1.0,
-        detector_pixel: float = 1.0,
-        source_distance: float | None = None,
-        detector_distance: float = 0.0,
+        pixel: float | Tensor = 1.0,
+        detector_pixel: float | Tensor = 1.0,
+        source_distance: float | Tensor | None = None,
+        detector_distance: float | Tensor = 0.0,
     ) -> None:
         super().__init__()
         require_count(size, "size")
-        self.size, self.pixel = int(size), as_length(pixel, "pixel")
-        self.detector_pixel = as_length(detector_pixel, "detector_pixel")
-        self.source_distance = None if source_distance is None else as_length(source_distance, "source_distance")
-        self.detector_distance = as_length(detector_distance, "detector_distance") if detector_distance else 0.0
-        radius = self.size * self.pixel / 2
-        if self.source_distance is not None and self.source_distance <= radius:
+        self.size = int(size)
+        self._keep("pixel", as_length(pixel, "pixel"))
+        self._keep("detector_pixel", as_length(detector_pixel, "detector_pixel"))
+        self._keep(
+            "source_distance", None if source_distance is None else as_length(source_distance, "source_distance")
+        )
+        behind = 0.0 if detector_distance is None else detector_distance
+        self._keep("detector_distance", as_length(behind, "detector_distance", may_be_zero=True))
+        radius, distance = self.size * read_numbers(self.pixel) / 2, read_numbers(self.source_distance) or math.inf
+        if distance <= radius:
             raise ValueError(
-                f"source_distance is {source_distance:g}, which puts the source inside a slice of radius {radius:g}; "
+                f"source_distance is {distance:g}, which puts the source inside a slice of radius {radius:g}; "
                 "give it in the unit of pixel"
             )
-        shadow = radius / math.sqrt(1 - (radius / (self.source_distance or math.inf)) ** 2)
-        detectors = math.ceil(2 * shadow / self.pitch - 1e-9) if detectors is None else detectors
+        if detectors is None:
+            # Lengths in float32 must not add a detector by their rounding.
+            slack, shadow = 1e-3 if self._get_own_tensors() else 1e-9, radius / math.sqrt(1 - (radius / distance) ** 2)
+            detectors = math.ceil(2 * shadow / read_numbers(self.pitch) - slack)
         require_count(detectors, "detectors")
         self.detectors = int(detectors)
         self._keep("angles", as_angles(angles), angles)
@@ -147,12 +169,24 @@ class Radon(XRayTransform):
         if isinstance(self.centre, Tensor) and self.centre.ndim:
             raise ValueError(f"centre must be one number, not of shape {tuple(self.centre.shape)}")
         if (is_number(self.centre) or is_readable(self.centre)) and not -1 <= self.centre <= self.detectors:
-            raise ValueError(f"centre is {self.centre:g}, but counts along the {self.detectors} detectors from 0")
+            raise ValueError(
+                f"centre is {read_numbers(self.centre):g}, but counts along the {self.detectors} detectors from 0"
+            )
 
     @property
-    def pitch(self) -> float:
+    def pitch(self) -> Any:
         """The width of a detector pixel, demagnified to the rotation axis."""
-        return self.detector_pixel / (1 + self.detector_distance / (self.source_distance or math.inf))
+        return self._width / (1 + self.detector_distance / self._distance)
+
+    @property
+    def _width(self) -> Any:
+        # A cone beam's fan holds the height before the width.
+        return self.detector_pixel if is_number(self.detector_pixel) else list_entries(self.detector_pixel)[-1]
+
+    @property
+    def _distance(self) -> Any:
+        """The source's distance from the axis, which is infinite for a parallel beam."""
+        return math.inf if self.source_distance is None else self.source_distance
 
     def offsets(self) -> Tensor:
         """Compute each detector pixel's signed position on a virtual detector that passes through the rotation axis."""
@@ -162,7 +196,7 @@ class Radon(XRayTransform):
     def _trace_rays(self) -> Tensor:
         """Compute each ray's start and slope in pixels, its length per step, and whether it is mainly horizontal."""
         angles, offsets = tree.double(self.angles)[:, None], self.offsets()
-        cos, sin, lean = angles.cos(), angles.sin(), offsets / (self.source_distance or math.inf)
+        cos, sin, lean = angles.cos(), angles.sin(), offsets / self._distance
         # A point of each ray and its direction, in columns and rows from the slice's middle.
         column, row, right, down = offsets * cos, -offsets * sin, lean * cos - sin, -lean * sin - cos
         sideways, middle = right.abs() > down.abs(), (self.size - 1) / 2
@@ -175,7 +209,7 @@ class Radon(XRayTransform):
         """Tabulate how each view maps pixels to detectors; None for a subclass that lays out its own rays."""
         if type(self).offsets is not Radon.offsets or type(self)._trace_rays is not Radon._trace_rays:
             return None
-        curvature = self.pixel / (self.source_distance or math.inf)
+        curvature = self.pixel / self._distance
         return tabulate_views(tree.double(self.angles), self.pixel / self.pitch, curvature, self.centre)
 
     def _get_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -210,7 +244,7 @@ class Radon(XRayTransform):
 
     def data_preconditioner(self, y: Tensor) -> LinearOperator:
         across = self.pitch / (self.size * self.pixel)
-        cycles = torch.fft.fftfreq(self.detectors, across, dtype=tree.real_dtype(y), device=y.device)
+        cycles = torch.fft.fftfreq(self.detectors, dtype=tree.real_dtype(y), device=y.device) / across
         return Convolution(torch.fft.fftshift(fft.ifft(self._compute_density(cycles).rsqrt()).real), ndim=1)
 
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
@@ -219,10 +253,24 @@ class Radon(XRayTransform):
         return [(self._take_views(y, angles=self.angles[views]), (..., views, slice(None))) for views in subsets]
 
 
-def as_length(value: Any, name: str) -> float:
-    if not is_number(value) or not 0 < value < math.inf:
-        raise ValueError(f"{name} must be a positive number, not {value!r}")
-    return float(value)
+def read_numbers(value: Any) -> Any:
+    """Read a tensor with no axes as a number, and one with an axis as a tuple; return anything else as it is."""
+    if not isinstance(value, Tensor):
+        return value
+    return tuple(value.tolist()) if value.ndim == 1 else value.tolist()
+
+
+def list_entries(value: Any) -> tuple[Any, ...]:
+    """List the entries of a tuple or of a tensor with one axis; a single number or scalar tensor is its only entry."""
+    return tuple(value) if isinstance(value, tuple) or getattr(value, "ndim", 0) else (value,)
+
+
+def as_length(value: Any, name: str, may_be_zero: bool = False) -> Any:
+    """Check a length, and give it as a float, or as it is if it is a tensor."""
+    number = read_numbers(value)
+    if not isinstance(number, Real) or not (0 < number < math.inf or (may_be_zero and number == 0)):
+        raise ValueError(f"{name} must be a positive number, or a tensor of one with no axes, not {number!r:.60}")
+    return value if isinstance(value, Tensor) else float(value)
 
 
 def as_angles(value: Any) -> Tensor:
