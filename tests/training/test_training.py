@@ -29,6 +29,8 @@ from torchpdhg.training.operator_data import SHARES
 from torchpdhg.training.soap import Soap
 
 CONFIGS = sorted(path.stem for path in (ROOT / "configs").glob("*.yaml"))
+# These have their papers' sizes, and no shipped weights.
+PUBLISHED = ("mri-modl", "mri-unet", "mri-varnet")
 
 
 @pytest.fixture
@@ -58,6 +60,7 @@ def test_every_shipped_config_trains(config, pictures, tmp_path):
         "--data.batch_size=1",
         *small_data(config, pictures),
         *["--data.patch_size=32"] * (config == "denoise-lpd-finish"),
+        *["--model.model.init_args.network.init_args.width=2"] * (config in PUBLISHED),
     ]
     assert train(arguments("fit", config, tmp_path, *short)) == 0
     checkpoint, model = (
@@ -67,7 +70,7 @@ def test_every_shipped_config_trains(config, pictures, tmp_path):
     assert checkpoint["global_step"] == 2
     if not isinstance(yaml.safe_load(read_config(config))["model"]["model"], str):
         assert_close(pdhg.load(tmp_path / "best.ckpt").state_dict(), model.state_dict())
-    if "quick" not in config:
+    if "quick" not in config and config not in PUBLISHED:
         shipped = pdhg.load(
             config.removesuffix("-start")
             .removesuffix("-finish")

@@ -36,7 +36,7 @@ CLASSES = {
     "torchpdhg": "PlugAndPlay",
     "torchpdhg.nn": """
         CNN ColourDenoiser Deblurrer Denoiser DynamicMRIReconstructor LearnedPrimalDual LearnedRegularizer
-        MRIReconstructor Reconstructor SolverLayer TVLayer UnrolledPDHG""",
+        MoDL MRIReconstructor Reconstructor SolverLayer TVLayer UNet UnrolledPDHG VarNet""",
     "torchpdhg.operators": """
         Block Coils ConeBeam Convolution Crop Custom Diagonal Downsample FFT FilterBank Foreign Gradient Identity Mask
         Matrix NUFFT Radon Reshape SecondDifference Sense Stack StationaryWavelet SymmetrisedGradient Wavelet""",

@@ -14,7 +14,7 @@ from torchpdhg.storage.reading import FileError, require_size
 # The largest value of a constructor argument that sets a length of loop or of list. Published networks have tens of
 # layers and iterations, and a solve takes thousands of iterations.
 LARGEST = {
-    **dict.fromkeys(("ndim", "levels"), 32),
+    **dict.fromkeys(("ndim", "levels", "map_levels"), 32),
     **dict.fromkeys(("depth", "rounds", "stride"), 1000),
     **dict.fromkeys(("iterations", "steps", "data_steps", "final_steps", "size", "detectors"), 100_000),
     "filters": 10_000,

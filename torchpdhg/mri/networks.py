@@ -10,6 +10,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.devices import is_readable, wrap_solver_call
 from torchpdhg.core.linalg import quantise, refuse_gradient
+from torchpdhg.core.module import match_precision
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.mri.coils import find_smooth_phase
@@ -19,6 +20,7 @@ from torchpdhg.mri.maps import estimate_maps, estimate_smooth_maps
 from torchpdhg.mri.misfit import estimate_kspace_noise, fit_least_squares, measure_central_error
 from torchpdhg.networks.stages import apply_network, normalise
 from torchpdhg.networks.tasks import ExportedCall, Task, finish_results
+from torchpdhg.networks.unet import combine_magnitudes
 from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
 from torchpdhg.operators.simplify import prepare_operator
@@ -43,6 +45,9 @@ class MRIReconstructor(Task):
     maps are estimated. The network sees maps of unit norm, an image of unit intensity with its smooth phase moved into
     the maps, and line masks as columns. With `trajectory=` and `shape=`, the samples are non-Cartesian as in
     `reconstruct_mri`; the network then needs `data_steps`, and sees one view.
+
+    A network whose `needs_maps` is false, as for `VarNet()` and `UNet()`, gets an A that masks each coil's k-space. It
+    gives real magnitudes, leaves any maps unused, and takes no trajectory.
 
     Args:
         network: It is called as `network(kspace, A)`. One with `conditions` of 1 to 3 is also told that many of these:
@@ -73,37 +78,36 @@ class MRIReconstructor(Task):
         trajectory: Any = None,
         shape: Sequence[int] | None = None,
     ) -> Tensor:
+        needs_maps = getattr(self.network, "needs_maps", True)
         if is_non_cartesian(trajectory, shape, mask):
+            if not needs_maps:
+                raise ValueError(
+                    f"this {type(self.network).__name__} works on the coil images of a Cartesian scan, so it takes no "
+                    "trajectory; MoDL, UNet(2) and LearnedPrimalDual with data_steps do"
+                )
             framed = getattr(trajectory, "ndim", 0) == getattr(kspace, "ndim", 0) == 4
             return self._run_non_cartesian(as_samples(kspace, trajectory, shape, framed), maps, iterates)
         scan = as_kspace(kspace)
         mask = as_mask(mask, scan)
-        if maps is None:
+        if maps is None and needs_maps:
             maps = estimate_maps(scan.data, mask).reshape(scan.shape)
-        maps, data = self._cast_input(as_maps(maps, scan)), self._cast_input(scan.data)
+        maps, data = self._cast_input(as_maps(maps, scan)) if needs_maps else None, self._cast_input(scan.data)
         rows = _is_row_mask(mask).tolist() if is_readable(mask) else [mask.shape[-1] == 1 and mask.shape[-2] > 1]
         if any(rows) and not all(rows):
-            parts = (each.expand(len(data), *each.shape[1:]).split(1) for each in (data, mask, maps))
+            given = (data, mask) if maps is None else (data, mask, maps)
+            parts = (each.expand(len(data), *each.shape[1:]).split(1) for each in given)
             x = torch.cat([self(*one, iterates=iterates) for one in zip(*parts, strict=True)], int(iterates))
-            return x.reshape(*x.shape[: int(iterates)], *get_image_shape(scan, x.shape[-3])).to(scan.dtype)
+            return match_precision(x.reshape(*x.shape[: int(iterates)], *get_image_shape(scan, x.shape[-3])), scan.data)
         if by_rows := rows[0]:
-            data, mask, maps = data.mT, mask.mT, maps.mT
-        # One image for each set of maps, if they come in sets.
-        coil_axis = (lambda x: x.unsqueeze(2)) if maps.ndim == 5 else (lambda x: x)
-        gain = torch.linalg.vector_norm(maps, dim=-3, keepdim=maps.ndim == 4)
-        inverse_gain = _invert(gain)
-        if maps.ndim == 5:
-            inverse_gain = inverse_gain / _bound_overlap(maps * coil_axis(inverse_gain)).sqrt()
-        zero_filled = Sense(maps * coil_axis(inverse_gain), mask).adjoint(data)
-        intensity = _measure_intensity(zero_filled)
-        unit = inverse_gain * find_smooth_phase(zero_filled * _invert(intensity))
+            data, mask, maps = data.mT, mask.mT, None if maps is None else maps.mT
+        intensity, unit, maps = _normalise_scan(data, mask, maps)
         normalised = data * mask * _invert(intensity)
 
         def finish(x: Tensor) -> Tensor:
             x = x * intensity * unit
-            return (x.mT if by_rows else x).reshape(get_image_shape(scan, x.shape[1])).to(scan.dtype)
+            return match_precision((x.mT if by_rows else x).reshape(get_image_shape(scan, x.shape[1])), scan.data)
 
-        return finish_results(self._average_views(normalised, mask, maps * coil_axis(unit), iterates), iterates, finish)
+        return finish_results(self._average_views(normalised, mask, maps, iterates), iterates, finish)
 
     def describe_export(self, channels: int | None = None) -> ExportedCall:
         """Describe the inputs and the call for ONNX export, which stores complex tensors as (…, 2) real ones."""
@@ -139,16 +143,18 @@ class MRIReconstructor(Task):
         shape = (*samples.leading, *[1] * (not samples.bare), *transform.shape)
         return finish_results(results, iterates, lambda x: (x * intensity * unit).reshape(shape).to(samples.data.dtype))
 
-    def _average_views(self, kspace: Tensor, mask: Tensor, maps: Tensor, iterates: bool) -> list[Tensor]:
+    def _average_views(self, kspace: Tensor, mask: Tensor, maps: Tensor | None, iterates: bool) -> list[Tensor]:
         count = 1 if self.training else self.views
         if count == 1:
             return self._run_view(kspace, mask, maps, iterates)
         coils, mask = centred_ifft(kspace), torch.cat([mask.expand(kspace.shape[0], -1, -1, -1)] * count)
-        coils, maps = (torch.cat([_transform_view(part, view) for view in range(count)]) for part in (coils, maps))
+        coils = torch.cat([_transform_view(coils, view) for view in range(count)])
+        if maps is not None:
+            maps = torch.cat([_transform_view(maps, view) for view in range(count)])
         results = (x.unflatten(0, (count, -1)) for x in self._run_view(centred_fft(coils) * mask, mask, maps, iterates))
         return [torch.stack([_transform_view(x[n], n, undo=True) for n in range(count)]).mean(0) for x in results]
 
-    def _run_view(self, kspace: Tensor, mask: Tensor, maps: Tensor, iterates: bool) -> list[Tensor]:
+    def _run_view(self, kspace: Tensor, mask: Tensor, maps: Tensor | None, iterates: bool) -> list[Tensor]:
         A, share = _UnitSense(maps, mask), tree.double(mask).mean((1, 2, 3)).expand(kspace.shape[0])
         measures = [lambda: estimate_kspace_noise(kspace), lambda: share, lambda: measure_central_error(A, kspace)]
         return self._run_conditioned(kspace, A, measures, iterates)
@@ -177,6 +183,26 @@ class _UnitSense(Sense):
 
     def _bound_coil_gain(self, like: Tensor | None) -> float:
         return 1.0
+
+
+def _normalise_scan(data: Tensor, mask: Tensor, maps: Tensor | None) -> tuple[Tensor, Any, Tensor | None]:
+    """Measure a scan's intensity, and find the factor that gives its maps unit norm and the image's smooth phase.
+
+    The maps times that factor are returned too.
+    """
+    if maps is None:
+        zero_filled = combine_magnitudes(tree.double(centred_ifft(data * mask).abs()))
+        return match_precision(_measure_intensity(zero_filled), data), 1.0, None
+    # One image for each set of maps, if they come in sets.
+    coil_axis = (lambda x: x.unsqueeze(2)) if maps.ndim == 5 else (lambda x: x)
+    gain = torch.linalg.vector_norm(maps, dim=-3, keepdim=maps.ndim == 4)
+    inverse_gain = _invert(gain)
+    if maps.ndim == 5:
+        inverse_gain = inverse_gain / _bound_overlap(maps * coil_axis(inverse_gain)).sqrt()
+    zero_filled = Sense(maps * coil_axis(inverse_gain), mask).adjoint(data)
+    intensity = _measure_intensity(zero_filled)
+    unit = inverse_gain * find_smooth_phase(zero_filled * _invert(intensity))
+    return intensity, unit, maps * coil_axis(unit)
 
 
 def _invert(x: Tensor) -> Tensor:

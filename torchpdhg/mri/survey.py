@@ -220,6 +220,10 @@ def _solve_measurement(
         images = prior.network(measurement.data, measurement.operator)
     elif prior.network is not None:
         images = measurement.call_model(prior.network)
+        if not images.is_complex():
+            # A magnitude cannot be held against the data. The plain fit is, and lends it its phase.
+            least = fit.subtract_noise(fit.residual) * scales.kspace**2
+            return _lend_phase(images, fit.image), Misfit(least, least, float(fit.energy.sum()) * scales.kspace**2)
     elif prior.word is not None and len(measurement.data) > 1:
         # The parser of settings knows only the regularizers of single images.
         settings = options.make_settings(regularizer="tv")._replace(regularizer=prior.word, spacing=spacing)
@@ -230,6 +234,12 @@ def _solve_measurement(
         images = restore_scan(measurement, options.make_settings(spacing), weight).x
     least, result = (fit.subtract_noise(energy) for energy in (fit.residual, measurement.measure_residual(images)))
     return images, Misfit(*(energy * scales.kspace**2 for energy in (least, result, float(fit.energy.sum()))))
+
+
+def _lend_phase(magnitude: Tensor, images: Tensor) -> Tensor:
+    """Give a (B, 1, H, W) magnitude the phase of (B, sets, H, W) images, and share it among the sets as they do."""
+    size = torch.linalg.vector_norm(images, dim=1, keepdim=True)
+    return magnitude * torch.where(size > 0, images / size, images.shape[1] ** -0.5)
 
 
 class CartesianSurvey(Survey):

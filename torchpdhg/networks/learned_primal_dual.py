@@ -18,6 +18,7 @@ from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.networks.cnn import CNN
 from torchpdhg.networks.stages import MOST_NORM, apply_network, measure_gain, normalise, run_stages, select_stage
+from torchpdhg.networks.unet import UNet
 from torchpdhg.operators import Identity, LinearOperator
 from torchpdhg.operators.custom import as_operator
 
@@ -61,7 +62,8 @@ class LearnedPrimalDual(Module):
         primal, dual: Your own Λ and Γ in place of the CNNs: a function from the numbers of input and output channels to
             a module, a module to copy for each iteration, or a list of modules with one for each iteration or one for
             all. Each gives the change, so it learns fastest if it starts at zero. Λ maps (memory + 1)·channels, and the
-            conditions, to memory·channels. Γ maps dual_memory + 2 to dual_memory. Complex channels count twice.
+            conditions, to memory·channels. Γ maps dual_memory + 2 to dual_memory. Complex channels count twice. A
+            `UNet` that is left at one channel, as in `UNet(width=8)`, is built anew with the right ones.
         checkpoint: Memory grows only as the square root of `iterations`, at the cost of a second forward pass.
 
     >>> LearnedPrimalDual(iterations=2)(torch.rand(4, 1, 16, 16)).shape
@@ -111,6 +113,7 @@ class LearnedPrimalDual(Module):
         dual_count = iterations if dual_width or dual is not None else 0
         primal = partial(CNN, width=width, depth=depth, stride=stride, ndim=ndim) if primal is None else primal
         dual = partial(CNN, width=dual_width, depth=2, stride=stride, ndim=ndim) if dual is None else dual
+        primal, dual = _fit_unet(primal, ndim), _fit_unet(dual, ndim)
         self.primal = _list_networks("primal", primal, ((memory + 1) * image + conditions, memory * image), iterations)
         self.dual = _list_networks("dual", dual, ((dual_memory + 2) * parts, dual_memory * parts), dual_count)
         if data_steps:
@@ -233,6 +236,13 @@ class LearnedPrimalDual(Module):
             return tree.add_scaled(restrict(A.normal(v), v), 1 / weight, v)
 
         return solve_cg(multiply, back_projection + x / weight, x, self.data_steps)
+
+
+def _fit_unet(given: Backbone, ndim: int) -> Backbone:
+    """Turn a `UNet` of one channel, or the class, into a function that builds its like for any channels."""
+    if type(given) is UNet and given.inputs == given.outputs == 1:
+        return partial(UNet, width=given.width, levels=given.levels, normalise=given.normalise, ndim=ndim)
+    return partial(UNet, ndim=ndim) if given is UNet else given
 
 
 def _list_networks(name: str, given: Backbone, channels: tuple[int, int], count: int) -> nn.ModuleList:

@@ -11,8 +11,9 @@ from torchpdhg.core.checks import as_data
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module
 from torchpdhg.core.placement import place_arguments
+from torchpdhg.networks.foreign import apply_with_physics, takes_physics
 from torchpdhg.networks.stages import apply_network, normalise
-from torchpdhg.operators.custom import as_operator
+from torchpdhg.operators.custom import as_operator, join_measurements
 from torchpdhg.problems.restoration import compute_first_guess
 
 
@@ -41,7 +42,7 @@ class Task(Module):
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
-        self.network = network
+        self.network, self._takes_physics = network, takes_physics(network)
 
     def _cast_input(self, data: Tensor) -> Tensor:
         """Cast the input to the network's precision (at least float32), and raise an error if their devices differ."""
@@ -59,7 +60,7 @@ class Task(Module):
     def _run_network(self, iterates: bool, *inputs: Any) -> list[Tensor]:
         """Run the network, and list its result, or with `iterates` the result of each iteration."""
         if not iterates:
-            return [apply_network(self.network, *inputs)]
+            return [(apply_with_physics if self._takes_physics else apply_network)(self.network, *inputs)]
         if not has_iterates(self.network):
             raise ValueError(f"the network, a {type(self.network).__name__}, has no iterates= in its forward method")
         return list(self.network(*inputs, iterates=True).unbind())
@@ -84,6 +85,7 @@ class Reconstructor(Task):
 
     @place_arguments
     def forward(self, y: Any, operator: Any, *, iterates: bool = False) -> Tensor:
+        operator, y = join_measurements(operator, y)
         data, A = self._cast_input(as_data(y, "y")), as_operator(operator, name="operator")
         P = A.data_preconditioner(data)
         A, data = (A, data) if P is None else (P @ A, P(data))

@@ -2,10 +2,13 @@
 
 from torchpdhg.imaging.networks import ColourDenoiser, Deblurrer, Denoiser, TVLayer
 from torchpdhg.mri.networks import DynamicMRIReconstructor, MRIReconstructor
+from torchpdhg.mri.varnet import VarNet
 from torchpdhg.networks.cnn import CNN
 from torchpdhg.networks.layers import SolverLayer
 from torchpdhg.networks.learned_primal_dual import LearnedPrimalDual
+from torchpdhg.networks.modl import MoDL
 from torchpdhg.networks.tasks import Reconstructor
+from torchpdhg.networks.unet import UNet
 from torchpdhg.networks.unrolled import UnrolledPDHG
 from torchpdhg.problems.learned_regularizer import LearnedRegularizer
 
@@ -18,8 +21,11 @@ __all__ = [
     "LearnedPrimalDual",
     "LearnedRegularizer",
     "MRIReconstructor",
+    "MoDL",
     "Reconstructor",
     "SolverLayer",
     "TVLayer",
+    "UNet",
     "UnrolledPDHG",
+    "VarNet",
 ]

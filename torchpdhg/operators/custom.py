@@ -12,11 +12,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchpdhg.core import tree
+from torchpdhg.core.checks import as_data
 from torchpdhg.core.devices import is_transformed, use_full_precision
 from torchpdhg.core.linalg import apply_linear
 from torchpdhg.core.module import is_opaque, list_modules
 from torchpdhg.core.tree import Tree
-from torchpdhg.operators.base import LinearOperator, Traits
+from torchpdhg.operators.base import LinearOperator, Traits, Wrapper
 from torchpdhg.operators.block import Stack
 from torchpdhg.operators.elementary import Identity
 from torchpdhg.operators.matrix import Matrix
@@ -207,7 +208,7 @@ class Foreign(Custom):
     """An operator from a SciPy or PyLops `LinearOperator`, or from a linear deepinv physics object without its noise.
 
     SciPy's runs on the CPU, on each sample as a vector, and passes gradients to its input alone. `shape` is that of
-    one sample of x, if it is not a vector. `norm` and `check` are those of `Custom`.
+    one sample of x, if it is not a vector. A stacked physics gives a tuple. `norm` and `check` are those of `Custom`.
 
     >>> import numpy, scipy.sparse.linalg
     >>> Foreign(scipy.sparse.linalg.aslinearoperator(numpy.ones((1, 4))), (2, 2))(torch.ones(1, 2, 2))
@@ -222,8 +223,11 @@ class Foreign(Custom):
         if hasattr(source, "rmatvec"):
             super().__init__(self._apply_by_numpy, self._apply_adjoint_by_numpy, norm=norm, check=check)
         else:
-            super().__init__(source.A, source.A_adjoint, norm=norm, check=check)
+            super().__init__(self._apply_physics, source.A_adjoint, norm=norm, check=check)
         self.source, self.shape = source, shape
+
+    def _apply_physics(self, x: Tensor) -> Tree:
+        return _as_tree(self.source.A(x))
 
     def _multiply(self, x: Tensor, adjoint: bool = False) -> Tensor:
         rows = x.detach().flatten(1).resolve_conj().cpu().numpy()
@@ -241,6 +245,44 @@ class Foreign(Custom):
 
     def _apply_adjoint_by_numpy(self, y: Tensor) -> Tensor:
         return apply_linear(lambda y: self._multiply(y, True), self._multiply, y)
+
+
+def _as_tree(value: Any) -> Any:
+    """Convert deepinv's list of tensors to a tuple, and return anything else as it is."""
+    return tuple(value.x) if type(value).__name__ == "TensorList" else value
+
+
+class _Joined(Wrapper):
+    """An operator with several outputs, which are laid end to end in one vector for each sample."""
+
+    def __init__(self, operator: LinearOperator, parts: Sequence[Tensor]) -> None:
+        super().__init__(operator)
+        self.spaces = [(part.shape[1:], part.is_complex()) for part in parts]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([part.flatten(1) for part in tree.leaves(self.operator(x))], 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        pieces = zip(y.split([shape.numel() for shape, _ in self.spaces], 1), self.spaces, strict=True)
+        parts = tuple((own if is_complex else own.real).reshape(-1, *shape) for own, (shape, is_complex) in pieces)
+        return self.operator.adjoint(parts)
+
+
+def join_measurements(A: Any, y: Any) -> tuple[Any, Any]:
+    """Turn a stack of operators and its several measurements into one operator and one (B, n) tensor.
+
+    Any other A and y are returned as they are.
+    """
+    stacked = A.source if isinstance(A, Foreign) else A
+    stacked = stacked.operators if isinstance(stacked, Stack) else getattr(stacked, "physics_list", stacked)
+    if not isinstance(stacked, (tuple, list)) or len(stacked) < 2:
+        return A, y
+    if not isinstance(y := _as_tree(y), (tuple, list)) or len(y) != len(stacked):
+        raise ValueError(f"A is a stack of {len(stacked)} operators, so y must be a tuple of their measurements")
+    parts = [as_data(part, "y") for part in y]
+    if any(part.ndim < 2 or len(part) != len(parts[0]) for part in parts):
+        raise ValueError(f"y has shapes {tree.shapes(tuple(parts))}, but each must start with the same batch axis")
+    return _Joined(as_operator(A, name="A"), parts), torch.cat([part.flatten(1) for part in parts], 1)
 
 
 def is_foreign(value: Any) -> bool:

@@ -24,7 +24,7 @@ from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.kernels.tv import is_per_sample
 from torchpdhg.operators import Diagonal, Identity, LinearOperator, Mask
 from torchpdhg.operators.block import Distributed, gather_shards
-from torchpdhg.operators.custom import as_operator, check_operator, is_unmatched
+from torchpdhg.operators.custom import as_operator, check_operator, is_unmatched, join_measurements
 from torchpdhg.operators.simplify import is_identity, list_prepared, prepare_operator
 from torchpdhg.problems.free_border import fill_free_border
 from torchpdhg.problems.inverse import Inverse, as_result, solve_in_layout
@@ -321,7 +321,7 @@ def reconstruct(
             in `Custom`.
         y: The measurements, batch first. x is shaped as `A.H(y)`, and is real if that is or if there are `bounds`.
             For a `DTensor` that is sharded along a later axis, A is the block that gives this rank's shard. Every
-            rank then gets the same x, as a plain tensor.
+            rank then gets the same x, as a plain tensor. For a `Stack` or a stacked physics, y has one part for each.
         weight: A number, a (B,) tensor, or a map that broadcasts against x. None chooses one for each sample.
         ndim: How many trailing axes of x are spatial. Any between those and the batch are channels.
         noise, regularizer, fidelity, **options: As in `denoise`.
@@ -339,6 +339,7 @@ def reconstruct(
             options |= {"regularizer": regularizer, "fidelity": fidelity, "ndim": ndim, "noise": noise}
             return reconstruct(A, whole, weight, **options)
     require_choice(ndim, (1, 2, 3), "ndim")
+    A, y = join_measurements(A, y)
     given, A = as_data(y, "y"), as_operator(A, name="A")
     # The problems' short cuts for a `Mask` hold only where it keeps or drops each entry.
     A = Diagonal(A.mask) if isinstance(A, Mask) and get_kind(A) is Mask and A.mask.dtype != torch.bool else A
