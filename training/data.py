@@ -55,6 +55,8 @@ class Example(TypedDict):
     # Tensors, or the `Noise` of the first.
     inputs: tuple[Any, ...]
     target: Tensor
+    # The root sum of squares of a scan's coil images, which is the target of a model with a real output.
+    magnitude: NotRequired[Tensor]
     weight: Any
     name: Any
     # Where there is no true image, `target` holds measurements: k-space at these samples, which the inputs leave out,

@@ -20,8 +20,9 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_nonnegative, widen
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.model_files import CHECKPOINT_KEY, describe, load
+from torchpdhg.networks.foreign import apply_with_physics, takes_physics
 from torchpdhg.networks.tasks import has_iterates
-from torchpdhg.operators import Sense
+from torchpdhg.operators import LinearOperator, Sense
 from torchpdhg.storage.reading import FileError
 from torchpdhg.storage.writing import open_atomically
 from torchpdhg.training.checkpoints import (
@@ -54,7 +55,9 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
     It takes the examples of a data module, or any loader's `(*inputs, target)`.
 
     Args:
-        model: A `Denoiser`, `MRIReconstructor` or other model that suits the data; or the name or file of one.
+        model: A `Denoiser`, `MRIReconstructor` or other model that suits the data; or the name or file of one. A real
+            output is compared with the magnitude of a complex target. A deepinv network gets the data's operator as
+            its physics.
         learning_rate: The peak rate: it rises over the first 2% of the steps or of `max_time`, and falls linearly
             to zero. For data of unknown length it falls from epoch to epoch.
         optimizer: `soap` needs far fewer steps on small networks; `adam` has cheaper ones.
@@ -97,7 +100,19 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             data.require_suited(self.model)
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        return self.model(*inputs)
+        if not takes_physics(self.model):
+            return self.model(*inputs)
+        y, *others = inputs
+        if len(others) == 2 and y.is_complex():
+            return apply_with_physics(self.model, y, Sense(others[1], others[0]))
+        if len(others) == 1 and isinstance(others[0], LinearOperator):
+            return apply_with_physics(self.model, y, others[0])
+        if len(others) == 1 and not isinstance(others[0], Tensor):
+            return self.model(*inputs)
+        raise ValueError(
+            f"a {type(self.model).__name__} takes (y, physics), so it needs MRIData, CTData or OperatorData; for "
+            "DeblurData, wrap it in Deblurrer"
+        )
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         losses = torch.cat([self._supervise(part) for part in self._as_examples(batch)])
@@ -238,8 +253,15 @@ def _find_operator(batch: Example) -> Any:
 def _pair_with_target(result: Tensor, batch: Example) -> tuple[Tensor, Tensor]:
     """Return the (prediction, target) that the loss compares: images, or measurements if self-supervised."""
     result, target = widen(result), widen(batch["target"])
+    if "held_out" in batch and not result.is_complex():
+        raise ValueError(
+            "the scans are undersampled, so the model must predict their k-space, but it gives a magnitude with no "
+            "phase; train it on fully sampled scans, or take a model with a complex output, such as MoDL"
+        )
     if (operator := _find_operator(batch)) is not None:
         result = operator(result)
+    elif target.is_complex() and not result.is_complex():
+        target = batch.get("magnitude", target).abs()
     if result.shape != target.shape:
         raise ValueError(f"the model gives shape {tuple(result.shape)}, but the target has {tuple(target.shape)}")
     return result, target
@@ -260,7 +282,8 @@ def _compute_losses(loss: str | Callable[[Tensor, Tensor], Tensor], output: Tens
     if loss == "ssim":
         if not of_images:
             raise ValueError("loss='ssim' compares images, but self-supervised training has only measurements")
-        return 1 - compute_ssim(*scale_for_scores(result, target))
+        # The magnitude of a complex target is scaled as that is, by its peak.
+        return 1 - compute_ssim(*scale_for_scores(result, target.to(widen(batch["target"]).dtype)))
     squared = tree.real_product(result - target, result - target)
     if target.is_complex() and of_images:
         # Scores look at magnitudes; the complex error keeps the phase right too.
