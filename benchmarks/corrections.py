@@ -26,7 +26,7 @@ def maps(options):
         for coils in (whole, flaws.folded(whole, 0.95)):
             truth = coils.norm(dim=0).numpy()
             kspace, tissue = (
-                centred_fft(coils) * pdhg.mri.sampling_mask(truth.shape, 4, centre=24),
+                centred_fft(coils) * pdhg.mri.sampling_mask(truth.shape, 4, "grappa", centre=24),
                 truth > 0.05 * truth.max(),
             )
             for sets in (1, None):

@@ -6,7 +6,6 @@ import torchpdhg as pdhg
 from benchmarks.common import milliseconds, seconds, table
 from benchmarks.quality import default_and_best
 from benchmarks.scans import FILES, cases, read_slice
-from torchpdhg.mri.options import MASK_KINDS
 
 SCANS = (*FILES, "mri_raw/chiew_brain_16ch.mat")
 ACCELERATIONS = (2, 4, 6, 8)
@@ -35,7 +34,7 @@ def on_every_mask(options, model):
 
     rows = [
         [kind, name.split("/")[1].split("_")[0], *(f"{gain(name, factor, kind):+.2f}" for factor in ACCELERATIONS)]
-        for kind in MASK_KINDS
+        for kind in ("grappa", "random", "variable_density", "poisson")
         for name in SCANS
     ]
     table("Gain over TV at its best weight, in dB", ["Mask", "Scan", *(f"{n}×" for n in ACCELERATIONS)], rows)

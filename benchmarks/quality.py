@@ -58,7 +58,10 @@ def folded_errors(data):
     """Ours through the command with no flags, and BART's at its best weight, against the root sum of squares."""
     full = read_slice(data / "mri_raw" / "lustig_brain_folded_8ch.mat")
     truth = pdhg.mri.root_sum_of_squares(full)[0]
-    kspace, truth = full / truth.max() * pdhg.mri.sampling_mask(full.shape[1:], 2, centre=24), truth / truth.max()
+    kspace, truth = (
+        full / truth.max() * pdhg.mri.sampling_mask(full.shape[1:], 2, "grappa", centre=24),
+        truth / truth.max(),
+    )
 
     def error(image):
         return float((image.abs() - truth).norm() / truth.norm())

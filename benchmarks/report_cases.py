@@ -65,7 +65,10 @@ def add_noise(clean, level, device):
 
 
 def simulate_mri(device, side):
-    maps, mask = pdhg.mri.simulate_coils((side, side), 8), pdhg.mri.sampling_mask((side, side), 4, centre=side // 4)
+    maps, mask = (
+        pdhg.mri.simulate_coils((side, side), 8),
+        pdhg.mri.sampling_mask((side, side), 4, "grappa", centre=side // 4),
+    )
     kspace = Sense(maps, mask)(draw_phantom(side, side)[None, None] + 0j)[0]
     return add_noise(kspace, 0.01 * mask, device), mask.to(device), maps.to(device)
 

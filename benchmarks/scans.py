@@ -33,7 +33,7 @@ def read_slice(path):
         return scan.read(scan.slices // 2)
 
 
-def cases(options, names=FILES, acceleration=4, kind="equispaced", centre=24):
+def cases(options, names=FILES, acceleration=4, kind="grappa", centre=24):
     for name in names:
         full = read_slice(options.data / name).to(options.device)
         full = full / pdhg.mri.root_sum_of_squares(full).max()

@@ -31,7 +31,7 @@ def spellings(options):
 
 def own_sense(options):
     maps = pdhg.mri.simulate_coils((256, 256), 8).to(options.device)
-    mask = pdhg.mri.sampling_mask((256, 256), 4).to(options.device)
+    mask = pdhg.mri.sampling_mask((256, 256), 4, "grappa", centre=24).to(options.device)
 
     def sense(x):
         return mask * torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(maps * x, (2, 3)), norm="ortho"), (2, 3))

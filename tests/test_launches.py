@@ -16,7 +16,7 @@ def build_call(name, device):
     disc = (torch.linspace(-1, 1, 32)[:, None].hypot(torch.linspace(-1, 1, 32)) < 0.7).float()[None, None]
     noisy, kernel = disc + 0.1 * torch.randn_like(disc), torch.ones(5, 5) / 25
     blurred = Convolution(kernel)(disc) + 0.01 * torch.randn_like(disc)
-    maps, mask = pdhg.mri.simulate_coils((32, 32), 4), pdhg.mri.sampling_mask((32, 32), 3, centre=8)
+    maps, mask = pdhg.mri.simulate_coils((32, 32), 4), pdhg.mri.sampling_mask((32, 32), 3, "grappa", centre=8)
     tensors = noisy, kernel, blurred, maps, mask, Sense(maps, mask)(noisy + 0j)
     noisy, kernel, blurred, maps, mask, kspace = (each.to(device) for each in tensors)
     return {

@@ -27,7 +27,7 @@ def problems():
     y, known = clean + 0.1 * randn(*clean.shape), rand(48, 48) < 0.5
     kernel = torch.outer(*[torch.tensor([1.0, 4, 6, 4, 1]).double() / 16] * 2)
     blurred = O.Convolution(kernel)(clean) + 0.01 * randn(*clean.shape)
-    maps, mask = pdhg.mri.simulate_coils((48, 48), 4).cdouble(), pdhg.mri.sampling_mask((48, 48), 3, centre=8)
+    maps, mask = pdhg.mri.simulate_coils((48, 48), 4).cdouble(), pdhg.mri.sampling_mask((48, 48), 3, "grappa", centre=8)
     kspace, spokes = O.Sense(maps, mask)(y), pdhg.mri.radial_trajectory((48, 48), 16).double()
     radial = (O.NUFFT(spokes, (48, 48)) @ O.Coils(maps))(y)
     angles = torch.arange(24).double() * math.pi / 24

@@ -157,7 +157,7 @@ def test_data_scale(scale):
 
 
 def test_kspace_near_1e13():
-    mask = pdhg.mri.sampling_mask((32, 32), 2, centre=12)
+    mask = pdhg.mri.sampling_mask((32, 32), 2, "grappa", centre=12)
     kspace = Sense(pdhg.mri.simulate_coils((32, 32), 4), mask)(blocks(32, 32, 0.02).float()[None, None])
     plain, scaled = pdhg.reconstruct_mri(kspace), pdhg.reconstruct_mri(1e13 * kspace)
     assert_close(scaled.x / 1e13, plain.x, atol=5e-3, rtol=0)

@@ -19,5 +19,5 @@ def _is_the_command() -> bool:
 # `torch.export.load` needs the operators that the library registers. Files need image libraries, which can wait.
 if not _is_the_command():
     for _name in __all__:
-        if _name not in ("io", "pipelines"):
+        if _name not in ("evaluate", "io", "pipelines"):
             __getattr__(_name)

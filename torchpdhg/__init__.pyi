@@ -1,7 +1,9 @@
-from . import ct, functions, io, mri, nn, operators, pipelines, solvers
+from . import ct, functions, io, metrics, mri, nn, operators, pipelines, solvers
 from .ct.problem import reconstruct_cone_beam, reconstruct_ct
 from .estimation.noise import estimate_noise
 from .estimation.record import Noise
+from .evaluation.run import evaluate
+from .evaluation.tables import Evaluation
 from .imaging.deblurring import deblur
 from .imaging.denoising import denoise, inpaint
 from .model_files import load, save
@@ -19,6 +21,7 @@ from .solvers.solve import solve
 __version__: str
 __all__ = [
     "ConvergenceWarning",
+    "Evaluation",
     "Noise",
     "PlugAndPlay",
     "Solution",
@@ -27,6 +30,7 @@ __all__ = [
     "denoise",
     "estimate_maps",
     "estimate_noise",
+    "evaluate",
     "export_onnx",
     "functions",
     "fused_lasso",
@@ -34,6 +38,7 @@ __all__ = [
     "io",
     "lasso",
     "load",
+    "metrics",
     "mri",
     "nn",
     "operators",

@@ -49,6 +49,19 @@ class Random(np.random.Generator):
         return torch.randn(like.shape, dtype=like.dtype, generator=seeded, device="cpu")
 
 
+class Scoring(NamedTuple):
+    """What a slice of an MRI scan is scored against, by fastMRI's rules."""
+
+    # The cropped root-sum-of-squares image, divided by its volume's maximum.
+    reference: Tensor
+    # The factor that puts the model's output on that scale.
+    gain: Tensor
+    # The name that the slices of one volume share.
+    volume: Any
+    # The size to which the output is interpolated before it is cropped, or nothing.
+    grid: Any
+
+
 class Example(TypedDict):
     """One training example: a model's inputs, its target, the weight of the squared error and a file name."""
 
@@ -63,6 +76,7 @@ class Example(TypedDict):
     # or else the result of this operator.
     held_out: NotRequired[Tensor]
     operator: NotRequired[Any]
+    scoring: NotRequired[Scoring]
 
 
 class Draw(NamedTuple):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpdhg.core.checks import import_extra
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.estimation import Noise, PoissonGaussian, apply_anscombe, estimate_noise
+from torchpdhg.evaluation.experiments import draw_test_noise
 from torchpdhg.files.images import is_image
 from torchpdhg.nn import Deblurrer, Denoiser
 from torchpdhg.operators import Convolution
@@ -220,6 +221,8 @@ class DenoiseData(ImageData):
             count = draw.choose_level(self.photons)
             counted = torch.from_numpy(generator.poisson(count * image.clamp_min(0).numpy()) / count).float()
             noise = PoissonGaussian(sigma, 1 / count)
+        if draw.split in ("test", "predict"):
+            return counted + sigma * draw_test_noise(image, draw.source.path, draw.source.number), image, noise
         return counted + sigma * generator.draw_noise(image), image, noise
 
     def _recorrupt(self, draw: Draw) -> tuple[Tensor, Tensor, PoissonGaussian]:

@@ -13,13 +13,14 @@ import torch
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
-from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
+from torchmetrics.functional.image import structural_similarity_index_measure
 from torchvision.utils import make_grid
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_nonnegative, widen
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.model_files import CHECKPOINT_KEY, describe, load
+from torchpdhg.mri.retrospective import crop_magnitude
 from torchpdhg.networks.foreign import apply_with_physics, takes_physics
 from torchpdhg.networks.tasks import has_iterates
 from torchpdhg.operators import LinearOperator, Sense
@@ -35,6 +36,7 @@ from torchpdhg.training.checkpoints import (
     shelve,
 )
 from torchpdhg.training.data import Example, TaskData, get_ndim
+from torchpdhg.training.scores import VolumeMean, measure_slices, number_volumes
 from torchpdhg.training.soap import Soap
 
 # A data module's example or a list of them, or any loader's (*inputs, target).
@@ -89,6 +91,10 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
         self.starts_trained = self.model is not model or weights is not None
         self.learning_rate, self.optimizer, self.loss = learning_rate, optimizer, loss
         self.deep_supervision, self.run_name = deep_supervision, uuid.uuid4().hex
+        names = [f"{stage}_{name}" for stage in ("val", "test") for name in ("psnr", "ssim", "nmse")]
+        self._means = nn.ModuleDict({name: VolumeMean(in_db=name.endswith("psnr")) for name in names})
+        # The samples that this rank has scored in this epoch.
+        self._scored = 0
         require_nonnegative(deep_supervision, "deep_supervision")
         if deep_supervision and not has_iterates(self.model):
             raise ValueError(
@@ -144,12 +150,10 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
         return [Example(inputs=tuple(inputs), target=target, weight=50 / spread, name=None)]
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        for part in self._as_examples(batch):
-            self._score("val", part, index)
+        self._score_batch("val", batch, index)
 
     def test_step(self, batch: Batch, index: int) -> None:
-        for part in self._as_examples(batch):
-            self._score("test", part, index)
+        self._score_batch("test", batch, index)
 
     def on_predict_start(self) -> None:
         """Move an existing predictions folder to a backup, and raise an error if the input data lies inside it."""
@@ -171,21 +175,35 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
                 with open_atomically(_claim_name(folder / f"{name}.npy")) as file:
                     np.save(file, widen(result).squeeze(0).cpu().numpy())
 
+    def _score_batch(self, stage: str, batch: Batch, index: int) -> None:
+        self._scored = self._scored if index else 0
+        for part in self._as_examples(batch):
+            self._score(stage, part, index)
+
+    def _log_scores(self, stage: str, terms: dict[str, tuple[Tensor, ...]], names: Any = None) -> None:
+        volumes = number_volumes(names, self._scored, terms["psnr"][0], self.trainer)
+        self._scored += len(volumes)
+        for name, own in terms.items():
+            mean: Any = self._means[f"{stage}_{name}"]
+            mean.update(volumes, *own)
+            self.log(f"{stage}_{name}", mean, prog_bar=name != "nmse", batch_size=len(volumes))
+
     def _score(self, stage: str, batch: Example, index: int) -> None:
-        results, targets = _pair_with_target(self(*batch["inputs"]), batch)
-        options: Any = {"prog_bar": True, "batch_size": len(targets), "sync_dist": True}
+        output, scoring = self(*batch["inputs"]), batch.get("scoring")
+        results, targets = _pair_with_target(output, batch)
         if _find_operator(batch) is not None:
             error = (results - targets).abs().square().flatten(1).mean(1)
             if "held_out" in batch:
                 # The coil images peak at 1, so this is the error of the samples on the scale of an image's.
                 error = error * targets.shape[1] / batch["held_out"].float().mean((1, 2, 3))
-            self.log(f"{stage}_psnr", -10 * error.log10().mean(), **options)
-            return
-        clips = not targets.is_complex()
-        results, targets = scale_for_scores(results, targets)
-        results = results.clamp(0, 1) if clips else results
-        psnr = peak_signal_noise_ratio(results.flatten(1), targets.flatten(1), 1.0, reduction="elementwise_mean", dim=1)
-        self.log_dict({f"{stage}_psnr": psnr, f"{stage}_ssim": compute_ssim(results, targets).mean()}, **options)
+            return self._log_scores(stage, {"psnr": (error,)})
+        if scoring is not None:
+            targets, grid = scoring.reference, [int(sides[0]) for sides in scoring.grid]
+            results = crop_magnitude(results, grid, targets.shape[2:]) * tree.spread(scoring.gain, targets)
+        else:
+            results, targets = scale_for_scores(results, targets)
+            results = results if batch["target"].is_complex() else results.clamp(0, 1)
+        self._log_scores(stage, measure_slices(results, targets), scoring and scoring.volume)
         if index < 3 and isinstance(self.logger, TensorBoardLogger) and results.ndim > 3:
             panels = torch.stack([results[0], targets[0], 5 * (results[0] - targets[0]).abs()]).clamp(0, 1)
             while panels.ndim > 4:

@@ -16,13 +16,14 @@ from torchpdhg.mri.echo import find_echo_offset, is_fully_sampled, recentre
 from torchpdhg.mri.inputs import as_kspace, as_mask
 from torchpdhg.mri.map_sources import MapSource, estimate_map_sets
 from torchpdhg.mri.reading import is_kspace_file, read_cartesian
+from torchpdhg.mri.retrospective import is_full_scan, open_full_scan
 from torchpdhg.nn import DynamicMRIReconstructor, MRIReconstructor
 from torchpdhg.operators import Sense
-from torchpdhg.operators.fourier import centred_fft, centred_ifft, resample_by_fft
+from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad, resample_by_fft
 from torchpdhg.storage.reading import FileError
 from torchpdhg.training import mri_simulation as simulation
-from torchpdhg.training.data import SCENES_IN_USE, Draw, Example, Random, TaskData
-from torchpdhg.training.pages import cache_by_file, list_pages, open_picture
+from torchpdhg.training.data import SCENES_IN_USE, Draw, Example, Random, Scoring, TaskData
+from torchpdhg.training.pages import MOST_CACHED, cache_by_file, list_pages, open_picture
 from torchpdhg.training.self_supervision import split_samples
 
 # Slices fainter than this share of a volume's brightest hold little but noise.
@@ -72,8 +73,12 @@ class _ScanData(TaskData):
 
     def _list_sources(self, files: list[Any], training: bool) -> list[Slice]:
         each = ([Slice(None, file)] if isinstance(file, int) else self._list_slices(file) for file in files)
-        slices = [one for listed in each for one in listed]
-        return slices if training else slices[:: self.val_every]
+        return [one for listed in each for one in listed]
+
+    def _list_groups(self, split: str) -> list[list[Any]]:
+        # The scores of a test are those of whole volumes.
+        whole = split == "train" or (split != "val" and self.test_dir is not None)
+        return [group[:: 1 if whole else self.val_every] for group in super()._list_groups(split)]
 
 
 class MRIData(_ScanData):
@@ -83,6 +88,9 @@ class MRIData(_ScanData):
     photographs. Scans that are already undersampled have no target, so they train by SSDU (Yaman et al. 2020):
     the model predicts some of their samples from the others. The built-in data are random ellipse phantoms.
 
+    Full scans are validated and tested as `evaluate` does it, by fastMRI's rules. Accelerations count the central
+    columns, and the maps come from those alone.
+
     Args:
         width: Side of the simulated training images.
         rows: Rows in a training example. Masks select columns, so a strip is an exact smaller problem.
@@ -90,8 +98,9 @@ class MRIData(_ScanData):
         accelerations: Training accelerations, drawn uniformly.
         val_acceleration: Acceleration of the equispaced masks for validation and testing.
         noise: Lowest and highest simulated noise level, relative to the image's peak.
-        val_every: Validate and test on every n-th slice.
-        varied: `width` and `coils` are only the largest, and some scans get masks of points.
+        val_every: Validate on every n-th slice. Those of `test_dir` are all tested.
+        varied: `width` and `coils` are only the largest, and some scans get masks of points. Training then has a
+            scanner's masks and calibration, with 14 to 30 central columns besides evenly spaced ones.
         point_share: The share of varied scans that do.
         ghost: The greatest strength of the simulated ghosts of motion and flow, relative to the image.
     """
@@ -130,11 +139,16 @@ class MRIData(_ScanData):
         return list_slices(path)
 
     def _can_validate_itself(self, source: Slice) -> bool:
-        return source.raw and read_raw_slice(source).undersampled
+        return source.raw and not _is_full(source.path)
 
     def _make_example(self, draw: Draw) -> Example:
+        if not draw.training and draw.source.raw and _is_full(draw.source.path):
+            return _make_test_example(draw, self.val_acceleration)
         generator = draw.generator
-        coil_images, maps, sampled, undersampled, by_points = self._find_scene(draw)
+        # The examples of a scene share its maps, and so the central columns that those came from.
+        acceleration = Random([*draw.scene, 2]).choice(self.accelerations) if draw.training else self.val_acceleration
+        calibrated = None if self.varied and draw.training else acceleration
+        coil_images, maps, sampled, undersampled, by_points = self._find_scene(draw, calibrated)
         if draw.training and not by_points:
             rows = simulation.draw_strip(coil_images, self.rows, generator)
             coil_images, maps = coil_images[:, rows], maps[:, rows]
@@ -143,27 +157,33 @@ class MRIData(_ScanData):
             coil_images, maps = coil_images.flip(flips), maps.flip(flips)
         kspace, held_out = centred_fft(coil_images), None
         if sampled is None or not undersampled:
-            mask = self._draw_mask(coil_images.shape[1:], by_points, draw) & (True if sampled is None else sampled)
+            mask = self._draw_mask(coil_images.shape[1:], by_points, draw, calibrated)
+            mask = mask & (True if sampled is None else sampled)
         else:
             mask, held_out = (sampled, None) if draw.split == "predict" else split_samples(sampled, draw)
         inputs = (kspace * mask, mask[None], maps)
-        if held_out is None:
-            return draw.build_example(inputs, (maps.conj() * coil_images).sum(0, keepdim=True))
-        return draw.build_example(inputs, kspace * held_out) | {"held_out": held_out[None]}
+        if held_out is not None:
+            return draw.build_example(inputs, kspace * held_out) | {"held_out": held_out[None]}
+        example = draw.build_example(inputs, (maps.conj() * coil_images).sum(0, keepdim=True))
+        example["magnitude"] = combined = torch.linalg.vector_norm(coil_images, dim=0, keepdim=True)
+        if not draw.training:
+            example["scoring"] = Scoring(combined / combined.max(), 1 / combined.max(), f"simulated {draw.scene}", [])
+        return example
 
-    def _find_scene(self, draw: Draw) -> Scene:
+    def _find_scene(self, draw: Draw, acceleration: float | None) -> Scene:
         """Return the coil images and sensitivity maps for an example, read from raw k-space or simulated.
 
-        Those simulated for training are cached for the examples that follow.
+        The maps come from the central columns of a mask of this `acceleration`, or with None from all of k-space. Those
+        simulated for training are cached for the examples that follow.
         """
         if draw.source.raw:
-            return read_raw_slice(draw.source)
-        scene = self._scenes.get(draw.scene) or self._simulate_scene(draw)
+            return read_raw_slice(draw.source, acceleration if _is_full(draw.source.path) else None)
+        scene = self._scenes.get(draw.scene) or self._simulate_scene(draw, acceleration)
         if draw.training:
             self._scenes[draw.scene] = scene
         return scene
 
-    def _simulate_scene(self, draw: Draw) -> Scene:
+    def _simulate_scene(self, draw: Draw, acceleration: float | None) -> Scene:
         source, generator = draw.source, Random(draw.scene)
         if source.path is None:
             image = simulation.draw_ellipse_phantom(self.width, Random(source.number))
@@ -176,7 +196,7 @@ class MRIData(_ScanData):
         noise = float(generator.draw_log_uniform(self.noise))
         if not draw.training:
             image = simulation.add_phase(image, generator)
-            return Scene(*simulation.simulate_scan(image, self.coils, noise, generator))
+            return Scene(*simulation.simulate_scan(image, self.coils, noise, generator, acceleration=acceleration))
         image = simulation.add_phase(simulation.turn_at_random(image, generator), generator)
         by_points = self.varied and generator.toss(self.point_share)
         image = simulation.zoom_by_fft(image, *self._draw_framing(image.shape, by_points, generator))
@@ -185,7 +205,7 @@ class MRIData(_ScanData):
             image = image * (simulation.draw_outline(image.shape, generator) < 1)
         fewest = 1 if generator.toss(0.15) else (self.coils + 3) // 4 if self.varied else self.coils
         live = min(round(fewest * (self.coils / fewest) ** generator.random()), self.coils)
-        scan = simulation.simulate_scan(image, live, noise, generator, self.ghost)
+        scan = simulation.simulate_scan(image, live, noise, generator, self.ghost, acceleration)
         # Dead coils let the examples stack.
         dead = [0, 0, 0, 0, 0, 0 if self.varied else self.coils - live]
         coil_images, maps = (torch.nn.functional.pad(part, dead) for part in scan)
@@ -203,15 +223,14 @@ class MRIData(_ScanData):
         sides = (16 * round(zoom * length * generator.uniform(0.9, 1.15) / 16) for length in shape)
         return zoom, tuple(min(max(side, NARROWEST), self.width) for side in sides)
 
-    def _draw_mask(self, shape: torch.Size, by_points: bool, draw: Draw) -> Tensor:
+    def _draw_mask(self, shape: torch.Size, by_points: bool, draw: Draw, acceleration: float | None) -> Tensor:
         generator, width = draw.generator, shape[1]
         if not draw.training:
-            centre, seed = round(0.32 * width / self.val_acceleration), generator.draw_seed()
-            return sampling_mask((1, width), self.val_acceleration, centre=centre, seed=seed)
-        acceleration = int(generator.choice(self.accelerations))
+            return sampling_mask((1, width), self.val_acceleration, seed=generator.draw_seed())
+        acceleration = acceleration or generator.choice(self.accelerations)
         if by_points:
             return simulation.draw_point_mask(shape, acceleration, generator)
-        return simulation.draw_line_mask(width, acceleration, generator)
+        return simulation.draw_line_mask(width, acceleration, generator, self.varied)
 
 
 class DynamicMRIData(_ScanData):
@@ -228,7 +247,7 @@ class DynamicMRIData(_ScanData):
         accelerations: Training accelerations, drawn uniformly.
         val_acceleration: That for validation and testing.
         noise: Lowest and highest noise level, relative to the series' peak.
-        val_every: Validate and test on every n-th series.
+        val_every: Validate on every n-th series. Those of `test_dir` are all tested.
     """
 
     _models = (DynamicMRIReconstructor,)
@@ -318,18 +337,46 @@ def _is_raw(path: Path) -> bool:
     return len(find_image_like_axes(torch.cat([page.read() for page in pages]))) < 2
 
 
+@cache_by_file(MOST_CACHED)
+def _is_full(path: Path) -> bool:
+    with read_cartesian(path) as scan:
+        return is_full_scan(centre_and_check(scan) if scan.bare else scan)
+
+
+@cache_by_file(MOST_CACHED)
+def _find_peak(path: Path) -> float:
+    with open_full_scan(path, 1) as scan:
+        return float(scan.read_targets().max())
+
+
+def _make_test_example(draw: Draw, acceleration: float) -> Example:
+    """Make an example of a full scan's slice, with the very inputs and target that `evaluate` has for it."""
+    path, number, _ = draw.source
+    with open_full_scan(path, acceleration, device="cpu") as scan:
+        frames, kspace, mask, maps, scale = scan.undersample(number)
+        reference, peak, grid = scan.survey.read_target(number), _find_peak(path), list(scan.survey.scan.grid or ())
+    full = kspace if frames.full is None else recentre(frames.full, frames.offset) / scale
+    target = (maps.conj() * crop_or_pad(centred_ifft(full), maps.shape[2:])).sum(1)
+    scoring = Scoring(reference[None] / peak, torch.tensor(scale / peak), str(path), grid)
+    return draw.build_example((kspace[0], mask[0], maps[0]), target) | {"scoring": scoring}
+
+
 @cache_by_file(32)
-def read_raw_slice(source: Slice) -> Scene:
+def read_raw_slice(source: Slice, acceleration: float | None = None) -> Scene:
     """Read one slice of raw k-space, and return its coil images, estimated sensitivity maps and sampling mask.
 
-    The images peak at 1, the echo is centred, and any sampled lines become columns.
+    The images peak at 1, the echo is centred, and any sampled lines become columns. With `acceleration`, the maps come
+    from the central columns of such a mask alone.
     """
     assert source.path is not None
     with read_cartesian(source.path) as stored:
         number = source.number
         scan = centre_and_check(stored) if stored.bare else stored
         kspace = scan.read(number) if scan.mask is None else scan.read(number) * scan.mask
-        better = MapSource(scan).find_calibration(number, kspace)[0]
+        if acceleration is None:
+            better = MapSource(scan).find_calibration(number, kspace)[0]
+        else:
+            better = simulation.keep_centre(recentre(kspace, find_echo_offset(kspace)), acceleration)
         maps = estimate_map_sets(kspace if better is None else better, 1)[0]
     full = is_fully_sampled(kspace.any(0))
     kspace = recentre(kspace, find_echo_offset(kspace))

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from torchpdhg.mri.coils import simulate_coils
 from torchpdhg.mri.maps import estimate_maps
-from torchpdhg.mri.sampling import sampling_mask
+from torchpdhg.mri.sampling import count_central_lines, sampling_mask
 from torchpdhg.operators.fourier import centred_fft, crop_or_pad, resample_by_fft
 from torchpdhg.training.data import Random
 
@@ -157,9 +157,12 @@ def _draw_loop_fields(shape: torch.Size, coils: int, generator: Random) -> Tenso
 
 
 def simulate_scan(
-    image: Tensor, coils: int, noise: float, generator: Random, ghost: float = 0.01
+    image: Tensor, coils: int, noise: float, generator: Random, ghost: float = 0.01, acceleration: float | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Simulate a multi-coil MRI scan of an image, and return the noisy coil images and ESPIRiT sensitivity maps."""
+    """Simulate a multi-coil MRI scan of an image, and return the noisy coil images and ESPIRiT sensitivity maps.
+
+    With `acceleration`, the maps come from the central columns of such a mask alone.
+    """
     shape = image.shape
     if generator.toss(0.7):
         fields = _draw_loop_fields(shape, coils, generator)
@@ -183,18 +186,30 @@ def simulate_scan(
     mixing = torch.eye(coils) + shared
     coil_images = coil_images + noise * torch.tensordot(mixing, generator.draw_noise(coil_images), 1)
     calibration, crop = int(generator.choice([16, 20, 24, 24])), float(generator.choice([0.95, 0.95, 0.8, 0]))
-    return coil_images, estimate_maps(centred_fft(coil_images), calibration=calibration, crop=crop)
+    kspace = keep_centre(centred_fft(coil_images), acceleration)
+    return coil_images, estimate_maps(kspace, calibration=calibration, crop=crop)
 
 
-def draw_line_mask(width: int, acceleration: int, generator: Random) -> Tensor:
-    kind = str(generator.choice(["equispaced", "random", "variable_density"], p=[0.6, 0.25, 0.15]))
-    centre = min(int(generator.integers(14, 31)), width // 4)
-    if kind != "equispaced":
+def keep_centre(kspace: Tensor, acceleration: float | None) -> Tensor:
+    """Keep only the central columns of k-space that every mask of this acceleration has, or with None keep all."""
+    if acceleration is None:
+        return kspace
+    width = kspace.shape[-1]
+    centre = count_central_lines(width, acceleration)
+    return kspace * sampling_mask((1, width), width / centre, centre=centre)
+
+
+def draw_line_mask(width: int, acceleration: float, generator: Random, varied: bool = False) -> Tensor:
+    """Draw a mask of columns with fastMRI's centre, or if `varied` with a scanner's spacing and centre."""
+    even = "grappa" if varied else "equispaced"
+    kind = str(generator.choice([even, "random", "variable_density"], p=[0.6, 0.25, 0.15]))
+    centre = min(int(generator.integers(14, 31)), width // 4) if varied else count_central_lines(width, acceleration)
+    if varied and kind != even:
         centre = min(centre, round(0.8 * width / acceleration))
     return sampling_mask((1, width), acceleration, kind, centre=centre, seed=generator.draw_seed())
 
 
-def draw_point_mask(shape: torch.Size, acceleration: int, generator: Random) -> Tensor:
+def draw_point_mask(shape: torch.Size, acceleration: float, generator: Random) -> Tensor:
     """Draw a mask of k-space points with variable density in two dimensions.
 
     Thresholded blue noise stands in for a Poisson disc, which is slow.

@@ -239,7 +239,7 @@ def _draw_holes(generator: Random, side: int) -> LinearOperator:
 
 
 def _draw_mri(generator: Random, side: int) -> LinearOperator:
-    kind, seed = str(generator.choice(["equispaced", "variable_density"])), generator.draw_seed()
+    kind, seed = str(generator.choice(["grappa", "variable_density"])), generator.draw_seed()
     mask = sampling_mask((side, side), int(generator.integers(2, 7)), centre=side // 10, kind=kind, seed=seed)
     maps = simulate_coils((side, side), int(generator.integers(4, 9)), seed=seed)
     return Sense(maps, mask)

@@ -160,7 +160,7 @@ def test_spdhg_on_any_stack_is_seeded_and_certified():
 
 @pytest.mark.parametrize("regularizer", ["tv", "tgv"])
 def test_spdhg_over_coils(regularizer):
-    maps, mask = pdhg.mri.simulate_coils((12, 12), 3), pdhg.mri.sampling_mask((12, 12), 2, centre=2)
+    maps, mask = pdhg.mri.simulate_coils((12, 12), 3), pdhg.mri.sampling_mask((12, 12), 2, "grappa", centre=2)
     kspace = Sense(maps, mask)(ellipses(12)[None, None])
     drawn, plain = (
         pdhg.reconstruct_mri(kspace, 0.02, maps=maps, regularizer=regularizer, method=m) for m in ("spdhg", "auto")

@@ -72,7 +72,7 @@ def operators():
         "mask after blur": Mask(torch.rand(48, 48) < 0.6) @ Convolution(SHAKE),
         "tall matrix": Matrix(torch.randn(3500, 48 * 48) / 48) @ flat,
         "rays": Radon(torch.arange(60) * np.pi / 60, 48) * 0.05,
-        "fourier": Mask(pdhg.mri.sampling_mask((48, 48), 2, centre=8)) @ FFT(),
+        "fourier": Mask(pdhg.mri.sampling_mask((48, 48), 2, "grappa", centre=8)) @ FFT(),
     }
 
 
@@ -96,7 +96,7 @@ def test_the_solution_says_which_weight_it_used():
 
 
 def test_scanners_take_a_noise_level_and_any_regularizer():
-    maps, mask = pdhg.mri.simulate_coils((32, 32), 4), pdhg.mri.sampling_mask((32, 32), 2, centre=8)
+    maps, mask = pdhg.mri.simulate_coils((32, 32), 4), pdhg.mri.sampling_mask((32, 32), 2, "grappa", centre=8)
     kspace, angles = noisy(pdhg.operators.Sense(maps)(camera(32) + 0j), 0.02) * mask, torch.arange(20) * np.pi / 20
     rays = noisy(Radon(angles, 32, detectors=48)(camera(32)[0, 0]), 0.2)
     for level, call in [

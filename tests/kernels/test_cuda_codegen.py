@@ -182,7 +182,7 @@ def list_main_calls(side, device="cpu"):
     blurred = blurred + 0.01 * torch.randn_like(image)
     maps, mask = (
         pdhg.mri.simulate_coils((side, side), source.MOST_TERMS),
-        pdhg.mri.sampling_mask((side, side), 2, centre=8),
+        pdhg.mri.sampling_mask((side, side), 2, "grappa", centre=8),
     )
     tensors = noisy, kernel, blurred, maps, mask, Sense(maps, mask)(noisy + 0j)
     noisy, kernel, blurred, maps, mask, kspace = (each.to(device) for each in tensors)

@@ -147,7 +147,7 @@ def test_shipped_denoisers_beat_tv_and_use_colour(name, sigma):
 
 @pytest.mark.parametrize(("coils", "acceleration"), [(2, 2), (8, 4), (12, 8)])
 def test_shipped_mri_model_takes_any_coil_count_and_size(coils, acceleration):
-    image, mask = phantom(45, 128), pdhg.mri.sampling_mask((45, 128), acceleration, centre=10)
+    image, mask = phantom(45, 128), pdhg.mri.sampling_mask((45, 128), acceleration, "grappa", centre=10)
     kspace = torch.from_numpy(to_kspace(coil_images(image, coils))) * mask
     with torch.no_grad():
         x = pdhg.load("mri-lpd")(1e-6 * kspace, mask, pdhg.mri.simulate_coils((45, 128), coils))
@@ -160,7 +160,7 @@ def test_shipped_models_survive_export(name):
     def inputs():
         if name != "mri-lpd":
             return blocks(18, 21).float()[None, None], torch.rand(1) / 10 + 0.05
-        mask = pdhg.mri.sampling_mask((8, 12), 2, centre=4)
+        mask = pdhg.mri.sampling_mask((8, 12), 2, "grappa", centre=4)
         return (
             torch.randn(1, 3, 8, 12, dtype=torch.complex64) * mask,
             mask,

@@ -69,7 +69,7 @@ def test_ambiguous_files_say_which_flag_settles_them(tmp_path, capsys):
 @pytest.mark.parametrize("model", [[], ["--model", "mri-lpd"]])
 def test_fastmri_layouts(model, tmp_path):
     (tmp_path / "in").mkdir()
-    mask = pdhg.mri.sampling_mask((1, 44), 2, centre=14)[0].numpy()
+    mask = pdhg.mri.sampling_mask((1, 44), 2, "grappa", centre=14)[0].numpy()
     layouts = {
         "single": {"coils": None, "padding": 2, "width": 48},
         "test": {"mask": mask, "width": 44},
@@ -84,7 +84,7 @@ def test_fastmri_layouts(model, tmp_path):
 
 def test_ismrmrd_2d_with_oversampling_noise_averages_and_any_order(tmp_path):
     kspace = to_kspace(coil_images(np.pad(IMAGE, [(16, 16), (0, 0)])))
-    sampled = pdhg.mri.sampling_mask((1, 40), 2, centre=16)[0].nonzero().flatten().tolist()
+    sampled = pdhg.mri.sampling_mask((1, 40), 2, "grappa", centre=16)[0].nonzero().flatten().tolist()
     lines = [
         (
             (1 + z) * gain * kspace[:, :, line],
@@ -148,7 +148,7 @@ def test_every_output_format(tmp_path):
 
 def test_undersampling_is_scored(tmp_path, capsys):
     np.save(tmp_path / "full.npy", KSPACE)
-    result = reconstruct(tmp_path / "full.npy", "--undersample", 4, "--centre", 12)
+    result = reconstruct(tmp_path / "full.npy", "--undersample", 2, "--centre", 12)
     psnr, ssim = map(float, re.search(r"PSNR (\S+) dB, SSIM (\S+)", capsys.readouterr().out).groups())
     assert psnr == pytest.approx(-10 * np.log10(np.mean((np.abs(result) - IMAGE) ** 2)), abs=0.5)
     assert 0.5 < ssim < 1

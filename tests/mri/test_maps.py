@@ -20,7 +20,7 @@ from torchpdhg.operators.fourier import centred_fft, centred_ifft
 @pytest.mark.parametrize("shape", [(48, 40), (41, 47)])
 def test_espirit_recovers_the_maps(shape):
     image, truth = phantom(*shape), mri.simulate_coils(shape, 6)
-    kspace = torch.from_numpy(to_kspace(truth.numpy() * image)) * mri.sampling_mask(shape, 3, centre=16)
+    kspace = torch.from_numpy(to_kspace(truth.numpy() * image)) * mri.sampling_mask(shape, 3, "grappa", centre=16)
     maps = pdhg.estimate_maps(torch.stack([kspace, 1e12 * kspace, 0 * kspace]))
     assert (maps[0].conj() * truth).sum(0).abs()[image > 0].min() > 0.99
     assert_close(maps[1][:, image > 0], maps[0][:, image > 0], atol=1e-3, rtol=0)
@@ -28,7 +28,7 @@ def test_espirit_recovers_the_maps(shape):
 
 
 def test_no_calibration_region():
-    kspace = randn(4, 32, 32, dtype=COMPLEX) * mri.sampling_mask((32, 32), 2, centre=0)
+    kspace = randn(4, 32, 32, dtype=COMPLEX) * mri.sampling_mask((32, 32), 2, "grappa", centre=0)
     with pytest.raises(ValueError, match="no calibration region"):
         pdhg.reconstruct_mri(kspace)
 
@@ -37,7 +37,10 @@ def test_no_calibration_region():
 def test_tissue_that_folds_at_the_edge_round_a_dark_lung(share):
     body = phantom(64, 80)
     coils = flaws.folded(torch.from_numpy(coil_images(np.where(body > 0.9, 0.004, body), 8)).cfloat(), share)
-    truth, kspace = coils.norm(dim=0).numpy(), centred_fft(coils) * mri.sampling_mask(coils.shape[1:], 2, centre=20)
+    truth, kspace = (
+        coils.norm(dim=0).numpy(),
+        centred_fft(coils) * mri.sampling_mask(coils.shape[1:], 2, "grappa", centre=20),
+    )
     picture = pipelines.mri(kspace)
     assert (len(mri.choose_maps(kspace)), picture.array[truth > 0].all()) == (2, True)
     assert relative_error(picture.array, truth) < 0.03
@@ -54,7 +57,10 @@ def test_a_real_half_echo_has_no_holes(real_data):
 def test_real_brains_that_fold_and_that_do_not(real_data):
     whole = centred_ifft(pdhg.io.read_kspace(real_data / "mri_validation/moco_brain_7ch.npy").read())
     for coils, least_gain in [(whole, -0.2), (flaws.folded(whole, 0.95), 4)]:
-        truth, kspace = coils.norm(dim=0).numpy(), centred_fft(coils) * mri.sampling_mask(coils.shape[1:], 4, centre=24)
+        truth, kspace = (
+            coils.norm(dim=0).numpy(),
+            centred_fft(coils) * mri.sampling_mask(coils.shape[1:], 4, "grappa", centre=24),
+        )
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("warnings.warn", lambda *_, **__: None)
             pictures = [np.abs(pipelines.mri(kspace, sets=sets, force=True).array) for sets in (None, 1)]
@@ -68,7 +74,9 @@ def test_a_faint_marker_outside_the_body_in_mri(acceleration, noise):
     image, marker = (axis[:, None].hypot(axis) < 0.5).float(), (slice(10, 13), slice(18, 21))
     image[marker] = 0.07
     kspace = centred_fft(mri.simulate_coils((96, 96), 4) * image)
-    kspace = (kspace + noise * torch.randn_like(kspace)) * mri.sampling_mask((96, 96), acceleration, centre=24)
+    kspace = (kspace + noise * torch.randn_like(kspace)) * mri.sampling_mask(
+        (96, 96), acceleration, "grappa", centre=24
+    )
     for result in (reconstruct_mri(kspace, tol=1e-2).x.numpy().squeeze(), pipelines.mri(kspace, tol=1e-2).array):
         assert np.abs(result[marker]).mean() == pytest.approx(0.07, rel=0.1)
     # The rest of the air still has no maps.

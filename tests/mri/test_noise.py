@@ -19,7 +19,7 @@ from torchpdhg.operators import NUFFT, Radon, Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 
 SIDE, COILS, LEVEL = 48, 6, 0.02
-MAPS, MASK = simulate_coils((SIDE, SIDE), COILS), sampling_mask((SIDE, SIDE), 3, centre=8)
+MAPS, MASK = simulate_coils((SIDE, SIDE), COILS), sampling_mask((SIDE, SIDE), 3, "grappa", centre=8)
 reconstruct = partial(pdhg.reconstruct_mri, maps=MAPS, tol=1e-3, check=False)
 
 
@@ -92,7 +92,7 @@ def scan_like_a_scanner(sides):
     """Full k-space that goes on past its edge, with little noise, and a mask of columns."""
     head = torch.from_numpy(skimage.data.shepp_logan_phantom()).float()[::4, ::4]
     full = crop_or_pad(centred_fft(simulate_coils((120, 120), 8) * functional.pad(head, [10] * 4)), sides, centred=True)
-    return full + 0.002 * draw(8, *sides), sampling_mask((1, sides[1]), 3, centre=16)
+    return full + 0.002 * draw(8, *sides), sampling_mask((1, sides[1]), 3, "grappa", centre=16)
 
 
 @pytest.mark.parametrize("sides", [(48, 48), (45, 49)])
@@ -181,7 +181,7 @@ def test_the_default_weight_of_a_volume_is_near_the_best(real_data):
 @pytest.mark.slow
 def test_both_network_priors_beat_tuned_tv_on_a_real_scan(real_data):
     full = read_slice(real_data / "mri_validation/loraks_mprage_4ch.npy")
-    full, mask = full / pdhg.mri.root_sum_of_squares(full).max(), sampling_mask((1, 256), 4, centre=24)
+    full, mask = full / pdhg.mri.root_sum_of_squares(full).max(), sampling_mask((1, 256), 4, "grappa", centre=24)
     maps = pdhg.estimate_maps(full * mask)[:, 120:184]
     full = centred_fft(centred_ifft(full)[:, 120:184])
     call, reference = partial(pdhg.reconstruct_mri, full * mask, maps=maps), Sense(maps).H(full[None])

@@ -24,7 +24,7 @@ from torchpdhg.operators.sense import move_to_hybrid_space
 def test_reconstruction_needs_nothing_but_kspace(regularizer):
     image = phantom(41, 48)
     kspace = torch.from_numpy(to_kspace(coil_images(image, 6))) + 0.005 * torch.randn(6, 41, 48, dtype=torch.complex64)
-    kspace = kspace * mri.sampling_mask((41, 48), 3, centre=14)
+    kspace = kspace * mri.sampling_mask((41, 48), 3, "grappa", centre=14)
     x = pdhg.reconstruct_mri(
         kspace, regularizer=regularizer, tol=1e-3, wavelet="haar" if "wavelet" in regularizer else None
     ).x
@@ -57,7 +57,7 @@ def test_real_scans_match_the_reference_figures(real_data):
 
 
 def test_nested_iterations_cross_the_background_sooner_and_hand_over(monkeypatch):
-    image, mask = torch.zeros(1, 1, 48, 48), pdhg.mri.sampling_mask((48, 48), 3, centre=8)
+    image, mask = torch.zeros(1, 1, 48, 48), pdhg.mri.sampling_mask((48, 48), 3, "grappa", centre=8)
     image[..., 16:32, 18:30] = 1 + torch.rand(16, 12)
     maps = pdhg.mri.simulate_coils((48, 48), 4) * torch.nn.functional.max_pool2d(image[0], 9, 1, 4).bool()
     kspace = pdhg.operators.Sense(maps, mask)(image + 0.05)

@@ -19,7 +19,7 @@ def test_random_masks_are_seeded_and_hit_their_rate(kind):
 
 
 def test_mask_patterns():
-    assert mri.sampling_mask((4, 20), 4, centre=4)[0].nonzero().flatten().tolist() == [
+    assert mri.sampling_mask((4, 20), 4, "grappa", centre=4)[0].nonzero().flatten().tolist() == [
         0,
         4,
         8,
@@ -37,7 +37,7 @@ def test_mask_patterns():
     # A uniform draw at this rate would put a neighbour beside one point in ten.
     assert (disc[:, 1:] & disc[:, :-1]).sum() < 0.04 * disc.sum()
     with pytest.raises(ValueError, match="centre of 24 alone"):
-        mri.sampling_mask((64, 64), 8, "random")
+        mri.sampling_mask((64, 64), 8, "random", centre=24)
 
 
 @pytest.mark.parametrize(
@@ -53,3 +53,16 @@ def test_gridding_a_full_scan(t):
     smooth = torch.nn.functional.avg_pool2d(IMAGE[None], 3, 1, 1)[0]
     A = NUFFT(t, SHAPE)
     assert distance(A.H(density_compensation(t, SHAPE) * A(smooth)), smooth) < 0.08
+
+
+@pytest.mark.parametrize("kind", ["equispaced", "random", "variable_density"])
+@pytest.mark.parametrize(("width", "acceleration", "centre"), [(368, 4, 29), (368, 8, 15), (321, 2.5, 41), (64, 1, 20)])
+def test_an_acceleration_counts_the_central_lines(kind, width, acceleration, centre):
+    for seed in range(12):
+        (mask,) = mri.sampling_mask((1, width), acceleration, kind, seed=seed)
+        assert mask.sum() == round(width / acceleration)
+        assert mask[width // 2 - centre // 2 :][:centre].all()
+        if kind == "equispaced" and acceleration > 1:
+            # The spacing of fastMRI's masks.
+            gaps = mask[: width // 2 - centre // 2].nonzero().flatten().diff()
+            assert ((gaps - (width - centre) / (round(width / acceleration) - centre)).abs() < 1).all()

@@ -182,7 +182,7 @@ def test_denoiser_works_in_any_units():
 
 def test_mri_model_works_at_any_scale_and_in_either_direction():
     model = perturbed(nn.MRIReconstructor(nn.LearnedPrimalDual(1, width=4, complex_valued=True, data_steps=2)))
-    maps, mask = pdhg.mri.simulate_coils((9, 12), 3), pdhg.mri.sampling_mask((9, 12), 2, centre=4)
+    maps, mask = pdhg.mri.simulate_coils((9, 12), 3), pdhg.mri.sampling_mask((9, 12), 2, "grappa", centre=4)
     kspace = randn(3, 9, 12, dtype=COMPLEX).cfloat() * mask
     expected = model(kspace, mask, maps)
     for scale in (1e-9, 1e13):

@@ -190,7 +190,7 @@ def test_the_iterates_are_the_results_of_shorter_networks(parts):
 
 
 def scan(coils=4, size=(32, 40)):
-    mask, maps = pdhg.mri.sampling_mask(size, 2, centre=10), pdhg.mri.simulate_coils(size, coils)
+    mask, maps = pdhg.mri.sampling_mask(size, 2, "grappa", centre=10), pdhg.mri.simulate_coils(size, coils)
     return torch.from_numpy(to_kspace(coil_images(phantom(*size), coils))) * mask, mask, maps
 
 

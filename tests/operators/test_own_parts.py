@@ -267,7 +267,7 @@ def test_an_own_function_starts_from_good_steps(scale):
 
 
 def image_problems():
-    maps, mask = pdhg.mri.simulate_coils((9, 8), 3).to(COMPLEX), pdhg.mri.sampling_mask((9, 8), 2, centre=2)
+    maps, mask = pdhg.mri.simulate_coils((9, 8), 3).to(COMPLEX), pdhg.mri.sampling_mask((9, 8), 2, "grappa", centre=2)
     square, angles = blocks(8, 8), torch.arange(6).double() * math.pi / 6
     return {
         "denoise": partial(pdhg.denoise, Y),

@@ -51,7 +51,7 @@ def test_a_number_multiplies_in_any_precision():
 @pytest.mark.parametrize("kind", [bool, np.uint8, np.uint16, np.int64, np.float32, np.float64, np.complex64])
 @pytest.mark.parametrize("white", [1, 255])
 def test_marks_keep_their_meaning(kind, white):
-    known, y = sampling_mask((SIDE, SIDE), 2, centre=4).expand(SIDE, SIDE), X.real.float()
+    known, y = sampling_mask((SIDE, SIDE), 2, "grappa", centre=4).expand(SIDE, SIDE), X.real.float()
     picture = (white * known.numpy()).astype(kind)
     assert torch.equal(Mask(picture)(y), known * y)
     assert torch.equal(Sense(MAPS, picture)(X), Sense(MAPS, known)(X))
@@ -87,7 +87,7 @@ def test_the_objective_is_the_stated_one(call, fidelity):
 
 @pytest.mark.parametrize("regularizer", ["tv", "learned"])
 def test_the_scale_of_a_mask_leaves_the_default_picture_and_the_noise_level(regularizer):
-    lines, known = sampling_mask((SIDE, SIDE), 2, centre=4), rand(SIDE, SIDE) < 0.7
+    lines, known = sampling_mask((SIDE, SIDE), 2, "grappa", centre=4), rand(SIDE, SIDE) < 0.7
     kspace, y = Sense(MAPS)(X) + 0.02 * randn(1, 3, SIDE, SIDE, dtype=COMPLEX), blocks(SIDE, SIDE)
     for call, mask in [
         (lambda mask, **more: pdhg.reconstruct_mri(kspace, mask=mask, maps=MAPS, **more), lines),
@@ -133,7 +133,7 @@ CALLS = {
     [(name, False) for name in CALLS] + [(name, True) for name in ("Sense", "a prox", "mri", "a network")],
 )
 def test_a_parameter_gets_the_gradient_of_finite_differences(name, hard):
-    start = sampling_mask((SIDE, SIDE), 1.3, centre=4).double() if hard else 0.3 + 0.6 * rand(1, SIDE)
+    start = sampling_mask((SIDE, SIDE), 1.3, "grappa", centre=4).double() if hard else 0.3 + 0.6 * rand(1, SIDE)
     mask, direction, probe = torch.nn.Parameter(start), randn(*start.shape), randn(SIDE, SIDE)
 
     def loss(mask):

@@ -47,7 +47,7 @@ def draw_mask(kind):
 
 def draw_scan(kind):
     """k-space, its mask and its maps. The sample's own lines are rows, and some of its neighbours' are not."""
-    mask = pdhg.mri.sampling_mask((SIDE, SIDE), 2, centre=12).expand(SIDE, SIDE)
+    mask = pdhg.mri.sampling_mask((SIDE, SIDE), 2, "grappa", centre=12).expand(SIDE, SIDE)
     mask = {"bright": mask, "blank": mask | True, "noise": mask | draw_mask(kind)[0, 0]}.get(kind, mask.T)[None, None]
     maps = pdhg.mri.simulate_coils((SIDE, SIDE), 3)[None] * (5 if kind == "faint" else 1)
     return measure(op.Sense(maps), kind, 1, SIDE, SIDE) * mask, mask, maps

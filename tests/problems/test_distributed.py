@@ -153,7 +153,7 @@ def check_refusals():
 
 
 def check_blocks_of_coils():
-    maps, mask = pdhg.mri.simulate_coils((24, 24), 5), pdhg.mri.sampling_mask((24, 24), 2, centre=4)
+    maps, mask = pdhg.mri.simulate_coils((24, 24), 5), pdhg.mri.sampling_mask((24, 24), 2, "grappa", centre=4)
     y = Sense(maps, mask)(steps(1, 1, 24, 24).to(torch.complex64))
     own = Sense(sharded(maps, 0).to_local(), mask)
     for options in ({}, {"weight": 0.02, "fidelity": "l1", "tol": 1e-3}):

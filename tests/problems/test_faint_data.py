@@ -29,7 +29,7 @@ def test_data_whose_squares_leave_float32_are_solved_as_any_others(name, scale):
 def state_scans():
     x = torch.nn.functional.pad(torch.from_numpy(skimage.data.camera()[100:120, 200:220] / 255).float(), [6] * 4)
     angles, points, matrix = torch.arange(20) * torch.pi / 20, 32 * torch.rand(900, 2) - 16, torch.randn(20, 30)
-    maps, mask = pdhg.mri.simulate_coils((32, 32), 4), pdhg.mri.sampling_mask((32, 32), 2, centre=12)
+    maps, mask = pdhg.mri.simulate_coils((32, 32), 4), pdhg.mri.sampling_mask((32, 32), 2, "grappa", centre=12)
     image = x[None, None].to(torch.complex64)
     kspace, samples, rays = Sense(maps)(image), NUFFT(points, (32, 32))(image), Radon(angles, 32)(x)
     kspace, samples, rays = (own + 0.02 * torch.randn_like(own) for own in (kspace, samples, rays))

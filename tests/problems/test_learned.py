@@ -163,7 +163,7 @@ def test_it_beats_tv_at_its_best_weight(task):
 def other_problems():
     grey, colour = camera(64), torch.from_numpy(skimage.data.astronaut()[60:124, 180:244]).movedim(-1, 0)[None] / 255
     wave = grey * torch.exp(2j * torch.linspace(0, 1, 64))
-    maps, mask = pdhg.mri.simulate_coils((64, 64), 4), pdhg.mri.sampling_mask((64, 64), 3, centre=10)
+    maps, mask = pdhg.mri.simulate_coils((64, 64), 4), pdhg.mri.sampling_mask((64, 64), 3, "grappa", centre=10)
     points, angles = pdhg.mri.radial_trajectory((64, 64), 24), torch.arange(16) * np.pi / 16
     disc = grey[0, 0] * (torch.from_numpy(phantom(64, 64)).abs() > 0)
     spots, volume = torch.rand_like(grey), torch.stack([camera(40)[0, 0].roll(9 * i, 1) for i in range(3)])
@@ -221,7 +221,7 @@ def test_every_problem_takes_a_network_and_gains_on_the_default(name, prior):
 
 def test_a_series_is_regularised_frame_by_frame():
     frames = torch.cat([camera(32), camera(32).flip(-1)]) + 0j
-    maps, mask = pdhg.mri.simulate_coils((32, 32), 4), pdhg.mri.sampling_mask((32, 32), 2, centre=8)
+    maps, mask = pdhg.mri.simulate_coils((32, 32), 4), pdhg.mri.sampling_mask((32, 32), 2, "grappa", centre=8)
     kspace = noisy(Sense(maps)(frames), 0.03) * mask
     together = pdhg.reconstruct_dynamic_mri(kspace, maps=maps, regularizer="learned").x
     assert decibels(together, frames) > decibels(pdhg.reconstruct_mri(kspace, maps=maps).x, frames)
@@ -229,7 +229,7 @@ def test_a_series_is_regularised_frame_by_frame():
 
 def test_x_is_zero_outside_the_coil_maps():
     inside = torch.from_numpy(phantom(48, 48)).abs() > 0
-    A = Sense(pdhg.mri.simulate_coils((48, 48), 4) * inside, pdhg.mri.sampling_mask((48, 48), 2, centre=8))
+    A = Sense(pdhg.mri.simulate_coils((48, 48), 4) * inside, pdhg.mri.sampling_mask((48, 48), 2, "grappa", centre=8))
     x = learned(A, A(noisy(camera(48) + 0j, 0.02))).x
     assert not x[..., ~inside].any()
     assert decibels(x, camera(48) * inside) > 30

@@ -40,7 +40,7 @@ def build_case(name, device="cpu"):
     """A call, the arguments before and after the measurements, its keywords, and what measures an image."""
     blur, angles = Convolution(kernel := make_kernel(device=device)), torch.arange(12.0, device=device) * math.pi / 12
     maps = pdhg.mri.simulate_coils((SIDE, SIDE), 2).to(device)
-    mask, rough = pdhg.mri.sampling_mask((SIDE, SIDE), 2, centre=6).to(device), {"tol": 1e-2}
+    mask, rough = pdhg.mri.sampling_mask((SIDE, SIDE), 2, "grappa", centre=6).to(device), {"tol": 1e-2}
     own, sense, radii = Custom(blur.forward, blur.adjoint), Sense(maps, mask), torch.arange(-8, 8, 0.5, device=device)
     spokes = torch.stack([radii * angles.cos()[:, None], radii * angles.sin()[:, None]], -1)
     matrix = torch.randn(40, SIDE**2).to(device)

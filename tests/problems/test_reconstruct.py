@@ -80,7 +80,7 @@ def test_gradients_reach_the_operator(own, options):
 
 
 def test_ones_own_sense_takes_no_more_iterations():
-    maps, mask = pdhg.mri.simulate_coils((48, 48), 4), pdhg.mri.sampling_mask((48, 48), 3, centre=8)
+    maps, mask = pdhg.mri.simulate_coils((48, 48), 4), pdhg.mri.sampling_mask((48, 48), 3, "grappa", centre=8)
     kspace = pdhg.operators.Sense(maps, mask)(torch.from_numpy(phantom(48, 48)).float()[None, None])
 
     def sense(x):

@@ -85,7 +85,7 @@ def ready_made(scale, dtype, size=40):
     torch.manual_seed(3)
     y, known = (scale * blocks(size, size)).to(dtype), rand(size, size) > 0.5
     A, b = randn(40, 80).to(dtype), scale * randn(40).to(dtype)
-    maps, mask = pdhg.mri.simulate_coils((size, size), 4), pdhg.mri.sampling_mask((size, size), 3, centre=6)
+    maps, mask = pdhg.mri.simulate_coils((size, size), 4), pdhg.mri.sampling_mask((size, size), 3, "grappa", centre=6)
     kspace = pdhg.operators.Sense(maps, mask)(y[None, None])
     return {
         "tv": lambda **o: pdhg.denoise(y, 0.1 * scale, **o),

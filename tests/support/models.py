@@ -90,7 +90,7 @@ def regression(kind):
 
 def mri(name):
     shape = (4, 8) if "wavelet" in name else (5, 6)
-    maps, mask = pdhg.mri.simulate_coils(shape, 3).to(COMPLEX), pdhg.mri.sampling_mask(shape, 2, centre=2)
+    maps, mask = pdhg.mri.simulate_coils(shape, 3).to(COMPLEX), pdhg.mri.sampling_mask(shape, 2, "grappa", centre=2)
 
     def encode(x):
         coils = np.fft.ifftshift(maps.numpy() * x, (1, 2))

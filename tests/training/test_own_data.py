@@ -176,7 +176,7 @@ def test_raw_scans_of_any_width_and_format(tmp_path):
     assert network.primal[0].layers[-1].weight.any()
 
 
-@pytest.mark.parametrize("kind", ["equispaced", "poisson"])
+@pytest.mark.parametrize("kind", ["grappa", "poisson"])
 def test_undersampled_scans_are_split(kind, tmp_path):
     mask = pdhg.mri.sampling_mask((40, 64), 2, kind, centre=16)
     np.save(tmp_path / "scan.npy", to_kspace(coil_images(phantom(40, 64))) * mask.numpy())

@@ -39,6 +39,8 @@ def run_command(flags: Namespace, ranks: Ranks | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _print_warning(message, flags) if leads else None
         if flags.command == "export":
             return _export_model(flags, leads)
+        if flags.command == "evaluate":
+            return _evaluate_methods(flags) if leads else 0
         return _BatchRun(flags, _plan_batch(flags, leads), ranks).run()
 
 
@@ -52,6 +54,13 @@ def _export_model(flags: Namespace, leads: bool) -> int:
             write_onnx(torchpdhg.load(flags.model), flags.output, flags.channels, transaction)
             guard.claim(transaction.pending.values())
     return 0
+
+
+def _evaluate_methods(flags: Namespace) -> int:
+    given = {name: value for name, value in vars(flags).items() if value is not None and value is not False}
+    del given["command"]
+    print(found := torchpdhg.evaluate(**given))
+    return int(bool(found.failures))
 
 
 def _plan_batch(flags: Namespace, leads: bool) -> Batch:
@@ -187,7 +196,9 @@ class _BatchRun:
         reused = [f"{parts.reused} part(s) from an earlier run"] if parts.reused else []
         lines = [f"{job.target}: {'; '.join([*picture.notes.values(), *reused])}"]
         if "psnr" in picture.figures:
-            lines.append("{}: PSNR {psnr:.2f} dB, SSIM {ssim:.4f}".format(job.source, **picture.figures))
+            lines.append(
+                "{}: PSNR {psnr:.2f} dB, SSIM {ssim:.4f}, NMSE {nmse:.3g}".format(job.source, **picture.figures)
+            )
         return lines
 
     def _print(self, job: Job, lines: list[str], remarks: list[str]) -> None:

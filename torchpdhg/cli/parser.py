@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import torchpdhg
+from torchpdhg.mri.options import EVALUATION_OPTIONS, MRIOptions
 from torchpdhg.storage.escaping import escape
 from torchpdhg.workflow.options import Command, Spec, at_least
 
@@ -35,7 +36,7 @@ def find_commands() -> dict[str, Command]:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """Build the argument parser of `torchpdhg`, with a subparser for each processing command and for `export`."""
+    """Build the argument parser of `torchpdhg`, with a subparser for each of its commands."""
     description = "Restore images, and reconstruct scans."
     parser = _Parser(prog="torchpdhg", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=torchpdhg.__version__)
@@ -46,6 +47,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     for command in find_commands().values():
         _add_flags(add_command(command.name, command.summary), command)
+
+    _add_evaluation_flags(add_command("evaluate", "compare methods on full scans or clean pictures"))
 
     export = add_command("export", "write a model as ONNX")
     export.add_argument("model", metavar="NAME_OR_PATH", help="a shipped model or a model file")
@@ -70,6 +73,25 @@ def _add_flags(parser: argparse.ArgumentParser, command: Command) -> None:
         text = "the outputs' suffix, such as tif, npy or nii.gz, when the output is a folder (default: %(default)s)"
         parser.add_argument("--format", metavar="SUFFIX", default=command.default_format, help=text)
     parser.add_argument("--overwrite", action="store_true", help=OVERWRITE)
+
+
+def _add_evaluation_flags(parser: argparse.ArgumentParser) -> None:
+    """Give `torchpdhg evaluate` the arguments of `evaluate`. A flag that is not given is None, or False."""
+    add = parser.add_argument
+    add("folder", type=Path, help="a folder of fully sampled scans or clean pictures, or one such file")
+    add("output", type=Path, help="the folder for the tables, the results and the sheet of pictures")
+    text = "zero-filled (for pictures, input), regularizers such as tv, shipped models, or model files"
+    add("--methods", nargs="+", action="extend", required=True, metavar="NAME_OR_PATH", help=text)
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "type": float}
+    add("--acceleration", **several, metavar="R", help="for scans: keep one in R of the lines (default: 4)")
+    add("--sigma", **several, help="for pictures: the noise level, out of 255 (default: 25, or 2.55 with --kernel)")
+    add("--kernel", type=Path, help="for pictures: an image or .npy of a blur, which is scaled to sum to 1")
+    add("--seed", type=at_least(0, int), help="with a file's name, it decides the mask or the noise (default: 0)")
+    for name, default, spec in MRIOptions.list_specs():
+        if name in (*EVALUATION_OPTIONS, "device", "quiet"):
+            text = spec.help.replace("undersample=", "--acceleration").replace("`", "").replace("%", "%%")
+            add(_spell_flag(name), help=text, **_describe_argument(default and None, spec))
+    add("--overwrite", action="store_true", help="replace outputs that exist")
 
 
 def _describe_argument(default: Any, spec: Spec) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Checks of plain Python arguments, which import no torch so that the dataclasses of options can use them too."""
 
 import numbers
+import zlib
 from collections.abc import Collection
 from typing import Any
 
@@ -24,3 +25,8 @@ def require_count(value: Any, name: str, least: int = 1) -> None:
     """Raise unless the argument `name` is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def derive_seed(name: str, seed: int) -> int:
+    """Derive the seed of one file's mask or noise from its name and the seed of the experiment."""
+    return zlib.crc32(f"{seed} {name}".encode(errors="backslashreplace"))

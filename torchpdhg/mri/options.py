@@ -6,7 +6,19 @@ from typing import Any, ClassVar, NamedTuple
 
 from torchpdhg.workflow.options import SMALLEST, Command, Options, at_least, choice, count, file, number, option, switch
 
-MASK_KINDS = ("equispaced", "random", "variable_density", "poisson")
+MASK_KINDS = ("equispaced", "random", "variable_density", "poisson", "grappa")
+# The options that `evaluate` hands on to the pipeline.
+EVALUATION_OPTIONS = (
+    "pattern",
+    "centre",
+    "key",
+    "coil_axis",
+    "slice_axis",
+    "frame_axis",
+    "volume",
+    "fftshift",
+    "force",
+)
 SHIFTS = ("auto", "none", "kspace", "image", "both")
 
 
@@ -80,10 +92,12 @@ class MRIOptions(ReadOptions, Options):
     )
     sets: int | None = count(None, "the sets of maps to estimate (default: 2 if the object folds over)", least=1)
     coils: int | None = count(None, "compress to this many virtual coils", least=1)
-    undersample: float | None = number(None, "undersample a full scan, and report PSNR and SSIM", 1, metavar="R")
+    undersample: float | None = number(
+        None, "keep one in R of a full scan's lines, and report its scores", 1, metavar="R"
+    )
     pattern: str = choice("equispaced", "the kind of mask for undersample=", MASK_KINDS)
-    centre: int = count(24, "the central lines that undersample= keeps")
-    seed: int = count(0, "the seed of the mask for undersample=")
+    centre: int | None = count(None, "the central lines among those that undersample= keeps (default: 8% at 4×)")
+    seed: int = count(0, "with the file's name, it seeds the mask for undersample=")
 
     WORDS = tuple(dict.fromkeys([*Options.WORDS, *SERIES_REGULARIZERS]))
     CORRECTIONS = ("delays", "width", "streaks")

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchpdhg.core.checks import as_tensor, import_extra
+from torchpdhg import metrics
+from torchpdhg.core.checks import as_tensor
 from torchpdhg.files.geometry import SPATIAL, Geometry
 from torchpdhg.files.picture import Picture
 from torchpdhg.mri.networks import DynamicMRIReconstructor, MRIReconstructor
@@ -45,7 +45,8 @@ class MRIPipeline(MRIOptions):
     """A configurable MRI pipeline, which is called on a scan and returns the reconstructed images with metadata.
 
     The result's `notes` say what was found and done. Its `figures` hold `unexplained`, the share of the data beyond
-    their noise that it does not explain, and with `undersample` the `psnr` and `ssim`. Doubts are warnings.
+    their noise that it does not explain, and with `undersample` the `psnr`, `ssim` and `nmse` by fastMRI's rules.
+    Doubts are warnings.
 
     A module of your own in `model` is called as `model(kspace, mask, maps)`. The regularizers `"llr"` and `"tv_llr"`
     are for frames that are reconstructed together.
@@ -92,8 +93,6 @@ class MRIPipeline(MRIOptions):
     def survey(self, scan: Any) -> Survey:
         """Validate a scan, correct a missing fftshift or gradient delays, and group the images to solve together."""
         scan = scan if isinstance(scan, AnyScan) else self.read(scan)
-        if self.undersample is not None:
-            import_extra("skimage.metrics", "mri")
         return CartesianSurvey(scan, self) if isinstance(scan, Scan) else NonCartesianSurvey(scan, self)
 
     @torch.no_grad()
@@ -136,7 +135,8 @@ class MRIPipeline(MRIOptions):
         scan, geometry = survey.scan, survey.scan.geometry
         # The results wait on disk, so memory holds one slice or series however many there are.
         stored = spool((*geometry.shape, 1), np.complex64, self.scratch_folder)
-        images, misfits, scores, notes = stored.reshape(-1, *scan.image_shape), [], [], scan.notes
+        images, misfits, notes = stored.reshape(-1, *scan.image_shape), [], scan.notes
+        scored = None if self.undersample is None else torch.zeros(images.shape, dtype=torch.float32, device="cpu")
         written = (parts or Parts()).mark_written(geometry.shape[:-2]).reshape(len(images), -1)
         for result in results:
             if written[list(result.indices)].any():
@@ -144,10 +144,12 @@ class MRIPipeline(MRIOptions):
                 release(stored)
             misfits.append(result.misfit)
             notes = result.notes | notes
-            if result.reference is not None:
-                scores += [_score(*pair) for pair in zip(result.images, result.reference, strict=True) if pair[1].any()]
+            if scored is not None:
+                scored[list(result.indices)] = (result.images.abs() * (1 if result.gain is None else result.gain)).cpu()
         figures = {"unexplained": survey.judge(misfits, self)}
-        figures |= dict(zip(("psnr", "ssim"), np.mean(scores, 0).tolist(), strict=True)) if scores else {}
+        if scored is not None and isinstance(survey, CartesianSurvey):
+            target = torch.stack([survey.read_target(index) for index in range(len(scored))])
+            figures |= {name: float(getattr(metrics, name)(scored, target)) for name in metrics.__all__}
         *pages, height, width = geometry.shape
         size = {"size": f"{math.prod(pages)} slice(s) of {height}×{width} from {survey.coils} coil(s)"}
         size |= {"frames": f"{len(survey.groups[0])} frames together"} if len(survey.groups[0]) > 1 else {}
@@ -173,10 +175,3 @@ def _list_array_axes(scan: AnyScan) -> tuple[int, ...]:
     if isinstance(scan, Scan) and scan.keeps_order:
         order[-3:] = sorted(order[-3:], key=lambda position: SPATIAL.index(axes[position].name))
     return (*(position for position in order[:-2] if axes[position].length > 1), *order[-2:])
-
-
-def _score(image: Tensor, reference: Tensor) -> tuple[float, float]:
-    """Compute (PSNR, SSIM) of an image's magnitude against a reference's, with the reference's peak as data range."""
-    metrics = import_extra("skimage.metrics", "mri")
-    pair = [(each.abs() / reference.abs().max()).cpu().numpy() for each in (reference, image)]
-    return metrics.peak_signal_noise_ratio(*pair, data_range=1), metrics.structural_similarity(*pair, data_range=1)

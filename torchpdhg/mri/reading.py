@@ -160,4 +160,14 @@ def _read_fastmri(container: Container) -> Scan:
     lengths = (min(sizes[0] or height, height), min(sizes[1] or width, width), count)
     rows, columns, slices = (build_axis(*axis, "mm") for axis in zip("xyz", lengths, steps, strict=True))
     geometry = Geometry((slices, rows, columns))
-    return Scan(path, geometry, lambda index: to_complex(kspace[index]).reshape(-1, height, width), mask)
+    scan = Scan(path, geometry, lambda index: to_complex(kspace[index]).reshape(-1, height, width), mask)
+    # A file of one coil also holds the image of all the coils, which is not its target.
+    target = datasets.get("reconstruction_esc" if kspace.ndim == 3 else "reconstruction_rss")
+    if target is None or len(target.shape) != 3 or target.shape[0] != count:
+        return scan
+
+    def load_target(index: int) -> np.ndarray:
+        require_memory(path, target.shape[1:], 8, "one slice of its target")
+        return np.abs(target[index])
+
+    return replace(scan, load_target=load_target)

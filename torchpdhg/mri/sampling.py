@@ -16,49 +16,76 @@ from torchpdhg.core.checks import as_tensor
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.preparation import compute_once
 from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.mri.echo import LEAST_CALIBRATION
 from torchpdhg.mri.options import MASK_KINDS
 from torchpdhg.operators.fourier import taper_psf
 from torchpdhg.operators.nufft import NUFFT, as_image_shape
 
+# The share of a mask's columns that lie in its centre, as in fastMRI's masks at 4× and 8×.
+CENTRAL_SHARE = 0.32
 GOLDEN_ANGLE = math.pi * (math.sqrt(5) - 1) / 2
 DENSITY_STEPS, DENSITY_TOLERANCE = 12, 1e-3
 
 
 def sampling_mask(
-    shape: tuple[int, int], acceleration: float = 4, kind: str = "equispaced", *, centre: int = 24, seed: int = 0
+    shape: tuple[int, int],
+    acceleration: float = 4,
+    kind: str = "equispaced",
+    *,
+    centre: int | None = None,
+    seed: int = 0,
 ) -> Tensor:
-    """Make a boolean sampling mask for (H, W) k-space whose `centre` middle lines are all sampled.
+    """Make a boolean mask that samples one in `acceleration` of (H, W) k-space, its `centre` middle lines included.
 
-    - `"equispaced"`: every `acceleration`-th column, from column `seed` modulo that spacing, plus the centre.
-    - `"random"`: W / `acceleration` columns in all, the others drawn uniformly.
-    - `"variable_density"`: likewise, with more of them near the centre.
+    By default the centre is fastMRI's: 8% of the columns at 4×, 4% at 8×, and at least the 6 that coil maps need.
+
+    - `"equispaced"`: the other columns are evenly spaced, from a first one that `seed` chooses.
+    - `"random"`: they are drawn uniformly.
+    - `"variable_density"`: more of them are drawn near the centre.
     - `"poisson"`: an (H, W) variable-density Poisson disc round a `centre`×`centre` square.
+    - `"grappa"`: every `acceleration`-th column, from column `seed` modulo that spacing, and the centre besides. This
+      is a scanner's nominal acceleration, and the mask samples more than the others do.
 
-    >>> sampling_mask((8, 12), 4, centre=2).int()
-    tensor([[1, 0, 0, 0, 1, 1, 1, 0, 1, 0, 0, 0]], dtype=torch.int32)
+    >>> sampling_mask((8, 12), 3, centre=2).int()
+    tensor([[1, 0, 0, 0, 0, 1, 1, 1, 0, 0, 0, 0]], dtype=torch.int32)
     """
     require_choice(kind, MASK_KINDS, "kind")
-    require_count(centre, "centre", least=0)
     if not 1 <= acceleration < math.inf:
         raise ValueError(f"acceleration must be at least 1, not {acceleration}")
     height, width = shape
+    centre = count_central_lines(width, acceleration) if centre is None else centre
+    require_count(centre, "centre", least=0)
     generator = np.random.default_rng(seed)
     mask = _mark_centre(width, centre)
-    if kind == "equispaced":
+    if kind == "grappa":
         mask[np.arange(seed % math.ceil(acceleration), width, acceleration).astype(int)] = True
         return torch.as_tensor(mask[None])
     if kind == "poisson":
         mask = _mark_centre(height, centre)[:, None] & mask
-    wanted = round(mask.size / acceleration)
+    if not (wanted := round(mask.size / acceleration)):
+        raise ValueError(f"an acceleration of {acceleration:g} leaves none of {width} columns")
     if mask.sum() > wanted:
-        raise ValueError(f"a centre of {centre} alone samples more than 1/{acceleration:g}; lower one of them")
+        raise ValueError(
+            f"a centre of {centre} alone samples more than 1/{acceleration:g}; lower one of them, or take the "
+            "'grappa' pattern, which does not count the centre"
+        )
     if kind == "poisson":
         return torch.as_tensor(_draw_poisson_disc(mask, wanted, generator))
+    if kind == "equispaced":
+        if count := wanted - int(mask.sum()):
+            outer = np.flatnonzero(~mask)
+            mask[outer[seed % (len(outer) // count) + np.arange(count) * len(outer) // count]] = True
+        return torch.as_tensor(mask[None])
     distance = np.abs(np.arange(width) - width // 2) / width
     odds = (np.ones(width) if kind == "random" else 1 / (1 + 8 * distance) ** 2) * ~mask
     if wanted > mask.sum():
         mask[generator.choice(width, wanted - mask.sum(), replace=False, p=odds / odds.sum())] = True
     return torch.as_tensor(mask[None])
+
+
+def count_central_lines(width: int, acceleration: float) -> int:
+    """Count the fully sampled central columns that a mask has by default."""
+    return min(max(round(CENTRAL_SHARE * width / acceleration), LEAST_CALIBRATION), round(width / acceleration))
 
 
 def _mark_centre(length: int, count: int) -> np.ndarray:

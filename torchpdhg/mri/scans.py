@@ -109,6 +109,8 @@ class Scan(_BaseScan):
     notes: dict[str, str] = field(default_factory=dict)
     # Whether an array of the result goes back to the order x, y, z.
     keeps_order: bool = False
+    # The magnitude images that the file holds for scoring, as fastMRI's do.
+    load_target: Load | None = field(default=None, repr=False)
 
     @property
     def ndim(self) -> int:

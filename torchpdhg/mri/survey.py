@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchpdhg.core.scalars import derive_seed
 from torchpdhg.mri import echo, spokes
 from torchpdhg.mri.checks import centre_and_check, correct_spokes, read_spokes, require_matching_trajectory
 from torchpdhg.mri.coils import find_compression, find_whitening, mix_coils
@@ -30,7 +31,7 @@ from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.regularizers import REGULARIZERS
-from torchpdhg.storage.reading import FileError
+from torchpdhg.storage.reading import FileError, translate_errors
 from torchpdhg.workflow.options import ANYWAY
 
 # Slices with less of the strongest one's energy are mostly noise, and are not judged alone.
@@ -39,6 +40,8 @@ FAINT = 0.1
 MOST_TOGETHER = 2**25
 # Calibration lines join the image's if those predict them this well, in all and in their gain.
 LINE_ERROR, GAIN_ERROR = 0.25, 0.04
+# A file's target is doubted if it is this far from the image of its k-space, which is more than noise explains.
+OTHER_TARGET = 0.3
 # The default weight of these regularizers is raised round the object, against streaks.
 SMOOTHING_STREAKS = ("tv", "tv_aniso", "huber", "tgv")
 
@@ -81,8 +84,8 @@ class Result(NamedTuple):
     images: Tensor
     notes: dict[str, str]
     misfit: Misfit = Misfit()
-    # The full scan's images, when undersampling.
-    reference: Tensor | None = None
+    # The root sum of squares of maps that the user gave, by which the images are multiplied to be scored.
+    gain: Tensor | None = None
 
 
 class Scales(NamedTuple):
@@ -257,7 +260,9 @@ class CartesianSurvey(Survey):
         mask = kspace.any(1, keepdim=True) & (True if self.scan.mask is None else self.scan.mask.to(kspace.device))
         offset, full = echo.find_echo_offset(average_frames(kspace, mask)), None
         if options.undersample is not None and mask.any():
-            patterns = [_draw_pattern(own[0], offset, options, number) for number, own in enumerate(mask)]
+            # A scanner's pattern is the same for every scan.
+            seed = options.seed if options.pattern == "grappa" else derive_seed(self.scan.path.name, options.seed)
+            patterns = [_draw_pattern(own[0], offset, options, seed + number) for number, own in enumerate(mask)]
             full, mask = kspace, mask & torch.stack(patterns)[:, None]
         mixing = self._find_mixing(average_frames(kspace, mask), options.coils)
         kspace, mask = echo.recentre(mix_coils(mixing, kspace * mask), offset), echo.recentre(mask, offset)
@@ -271,7 +276,9 @@ class CartesianSurvey(Survey):
             maps = mix_coils(frames.mixing, self.source.read_maps(first).to(kspace.device))
         else:
             average, has_coils = average_frames(kspace, mask), kspace.shape[1] > 1
-            other, note = self.source.find_calibration(first, average) if has_coils else (None, None)
+            # The rest of the file holds lines that undersample= has left out.
+            may_look = has_coils and (frames.full is None or self.source.read_reference is not None)
+            other, note = self.source.find_calibration(first, average) if may_look else (None, None)
             maps = estimate_map_sets(average if other is None else mix_coils(frames.mixing, other), options.sets)
             if self.scan.embedded and has_coils and self.source.read_reference is None and frames.full is None:
                 extra = torch.stack([self.scan.read(index, True) for index in frames.indices]).to(kspace.device)
@@ -292,12 +299,10 @@ class CartesianSurvey(Survey):
             lines = ("rows", "columns")[axis]
             counts = f"{sum(reach) + 1} of {2 * max(reach) + 1}"
             notes[lines] = f"partial Fourier ({counts} {lines}), filled in from the phase"
-        reference = None if frames.full is None else scan.finished(_join_sets(Sense(maps[None]).adjoint(frames.full)))
+        is_scored = frames.full is not None and options.maps is not None
+        gain = scan.finished(torch.linalg.vector_norm(maps[0], dim=0)).abs() if is_scored else None
         mask, shape = as_mask(frames.mask, as_kspace(kspace)), kspace.shape[2:]
-        if mask.shape[-2] == 1 and scan.image_shape[0] < shape[0] == (scan.grid or shape)[0]:
-            # Under a column mask the rows are independent, so those of the oversampled readout can go now.
-            kept = (scan.image_shape[0], shape[1])
-            kspace, maps = centred_fft(crop_or_pad(centred_ifft(kspace, (-2,)), kept), (-2,)), crop_or_pad(maps, kept)
+        kspace, maps = self.crop_readout(kspace, mask, maps)
         scales = _find_scales(kspace, maps, options)
         unit_maps = (maps[0] if len(maps) == 1 else maps)[None] / scales.maps
         measurement = CartesianMeasurement(as_kspace(kspace / scales.kspace), mask, unit_maps)
@@ -309,7 +314,34 @@ class CartesianSurvey(Survey):
         if reaches:
             images = torch.stack([echo.fill_partial_fourier(frame, reaches) for frame in images]) * maps.any(1)
         images = _join_sets(crop_or_pad(images, shape)) * echo.make_phase_ramp(shape, frames.offset, kspace)
-        return Result(frames.indices, scan.finished(images), notes, misfit, reference)
+        return Result(frames.indices, scan.finished(images), notes, misfit, gain)
+
+    def crop_readout(self, kspace: Tensor, mask: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
+        """Remove the oversampled readout from k-space and its maps, if a mask of columns keeps the rows independent."""
+        scan, (height, width) = self.scan, kspace.shape[-2:]
+        if mask.shape[-2] > 1 or not scan.image_shape[0] < height == (scan.grid or (height,))[0]:
+            return kspace, maps
+        kept = (scan.image_shape[0], width)
+        return centred_fft(crop_or_pad(centred_ifft(kspace, (-2,)), kept), (-2,)), crop_or_pad(maps, kept)
+
+    def read_target(self, index: int) -> Tensor:
+        """Read the (H, W) image against which a slice of a full scan is scored, by fastMRI's rules.
+
+        It is the one that the file holds, or else the root sum of squares of the whitened coils' images.
+        """
+        scan, kspace = self.scan, self.scan.read(index)
+        coils = scan.finished(centred_ifft(mix_coils(self._find_mixing(kspace, None), kspace)))
+        combined = torch.linalg.vector_norm(coils.abs(), dim=0, dtype=torch.float64).float()
+        if scan.load_target is None:
+            return combined
+        with translate_errors(scan.path, "k-space"):
+            stored = crop_or_pad(torch.from_numpy(np.array(scan.load_target(index), np.float32)), scan.image_shape)
+        if not stored.isfinite().all():
+            raise FileError(scan.path, f"the target of slice {index} holds NaN or infinite pixels")
+        if (stored - combined).double().norm() > OTHER_TARGET * combined.double().norm():
+            doubt = "its stored target is not the image of its k-space, so the scores may mean little"
+            warnings.warn(f"{scan.path}: {doubt}; check its scale and orientation", stacklevel=1)
+        return stored
 
     def _list_causes(self, options: MRIOptions, poor_maps: list[str]) -> list[str]:
         may_fold = options.sets == 1 and not options.has_given_maps
@@ -339,11 +371,11 @@ def _join_sets(images: Tensor) -> Tensor:
     return torch.polar(images.abs().double().square().sum(1).sqrt().float(), images[:, 0].angle())
 
 
-def _draw_pattern(mask: Tensor, offset: tuple[int, ...], options: MRIOptions, frame: int) -> Tensor:
+def _draw_pattern(mask: Tensor, offset: tuple[int, ...], options: MRIOptions, seed: int) -> Tensor:
     """Draw a mask for retrospectively undersampling one fully sampled frame, centred on the peak of its k-space."""
     if not echo.is_fully_sampled(mask):
         raise ValueError("is already undersampled, so there is nothing to score against; drop undersample=")
-    (height, width), seed = mask.shape, options.seed + frame
+    height, width = mask.shape
     drawn = sampling_mask((height, width), options.undersample or 1, options.pattern, centre=options.centre, seed=seed)
     return drawn.roll(offset, (0, 1)).to(mask.device)
 

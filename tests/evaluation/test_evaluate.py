@@ -1,0 +1,264 @@
+"""`evaluate` and its command, and the same scores from `Trainer.test` and `torchpdhg mri`."""
+
+import csv
+import shutil
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from lightning import Trainer
+from PIL import Image
+from scipy import ndimage
+from skimage import metrics as reference
+
+import torchpdhg as pdhg
+from tests.support.scans import coil_images, header, phantom, to_kspace
+from tests.support.training import QUIET
+from torchpdhg.cli import main
+from torchpdhg.training import DenoiseData, MRIData, Reconstruction
+
+SCORES = ("nmse", "psnr", "ssim")
+
+
+def write_scan(path, slices=2, coils=4, seed=0):
+    """A noisy volume in fastMRI's layout, with an oversampled readout and padded columns."""
+    images = np.pad([phantom(32, 40) * (1 + 2 * n) for n in range(slices)], [(0, 0), (16, 16), (8, 8)])
+    kspace, random = to_kspace(np.stack([coil_images(image, coils) for image in images])), np.random.default_rng(seed)
+    kspace = 1e-5 * (kspace + 0.02 * random.standard_normal((*kspace.shape, 2)).view(complex)[..., 0])
+    kspace[..., :2] = kspace[..., -2:] = 0
+    images = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace, (2, 3)), norm="ortho"), (2, 3))
+    target = np.linalg.norm(images, axis=1)[:, 16:48, 8:48].astype(np.float32)
+    with h5py.File(path, "w") as file:
+        file["ismrmrd_header"] = header((64, 52, 1), (32, 40, 1))
+        file["kspace"] = (kspace if coils > 1 else kspace[:, 0]).astype(np.complex64)
+        file["reconstruction_rss"] = target if coils > 1 else 2 * target
+        if coils == 1:
+            file["reconstruction_esc"] = target
+    return target
+
+
+@pytest.fixture
+def scans(tmp_path):
+    (folder := tmp_path / "scans").mkdir()
+    return folder, {"a.h5": write_scan(folder / "a.h5"), "b.h5": write_scan(folder / "b.h5", 3, 1, seed=1)}
+
+
+@pytest.fixture
+def pictures(tmp_path):
+    (folder := tmp_path / "pictures").mkdir()
+    for name, shape in [("a.png", (24, 31)), ("b.png", (20, 20)), ("c.png", (33, 21))]:
+        Image.fromarray((255 * phantom(*shape)).astype(np.uint8)).save(folder / name)
+    return folder
+
+
+def evaluate(*arguments, **options):
+    return pdhg.evaluate(*arguments, device="cpu", quiet=True, **options)
+
+
+def read_table(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+class Combine(torch.nn.Module):
+    def forward(self, kspace, mask, maps):
+        return pdhg.operators.Sense(maps, mask).adjoint(kspace)
+
+
+def test_scans_are_scored_by_fastmris_rules(scans, tmp_path):
+    (folder, targets), out = scans, tmp_path / "out"
+    found = evaluate(["zero-filled", "tv", Combine()], folder, acceleration=2, output=out)
+    rows = read_table(out / "scores.csv")
+    assert list(rows[0]) == ["method", "file", "acceleration", "nmse", "psnr", "ssim", "seconds"]
+    assert len(rows) == 6
+    for row in rows:
+        with h5py.File(out / row["method"] / row["file"]) as file:
+            x, y = file["reconstruction"][()], targets[row["file"]]
+        ssim = reference.structural_similarity(y, x, data_range=y.max(), channel_axis=0)
+        psnr = reference.peak_signal_noise_ratio(y, x, data_range=y.max())
+        expected = [reference.normalized_root_mse(y, x) ** 2, psnr, ssim]
+        assert [float(row[name]) for name in SCORES] == pytest.approx(expected, rel=1e-4)
+    plain, tv, _ = read_table(out / "summary.csv")
+    psnrs = [float(row["psnr"]) for row in rows if row["method"] == "tv"]
+    assert [float(tv["psnr"]), float(tv["psnr_std"])] == pytest.approx([np.mean(psnrs), np.std(psnrs, ddof=1)])
+    assert float(tv["psnr"]) > float(plain["psnr"]) + 1 > 18
+    assert f"{float(tv['psnr']):.2f}" in str(found)
+    assert np.asarray(Image.open(out / "sheet.png")).std() > 50
+
+    figures = pdhg.pipelines.mri(folder / "a.h5", undersample=2).figures
+    assert [figures[name] for name in SCORES] == pytest.approx([found.scores[1][name] for name in SCORES], rel=1e-4)
+    data = MRIData(test_dir=str(folder), val_acceleration=2, val_every=2)
+    (tested,) = Trainer(**QUIET, logger=False).test(Reconstruction(Combine()), data, verbose=False)
+    assert [tested[f"test_{name}"] for name in SCORES] == pytest.approx(
+        [found.summary[2][name] for name in SCORES], 1e-4
+    )
+
+
+def test_methods_get_the_same_measured_samples_and_no_others(scans):
+    folder, seen = scans[0], []
+
+    def spoil(kspace, mask, maps):
+        seen.append([each.clone() for each in (kspace, mask, maps)])
+        for each in (kspace, mask, maps):
+            each.zero_()
+        return kspace[:, :1]
+
+    evaluate({"one": spoil, "two": spoil}, folder, pattern="random")
+    first = seen[0]
+    torch.testing.assert_close(seen[1], first, rtol=0, atol=0)
+    kspace, mask, _ = first
+    assert 12 <= mask.sum() <= 56 / 4
+    assert not (kspace * ~mask).any()
+    assert torch.equal(seen[2][1], mask)
+    assert not torch.equal(seen[-1][1], mask)
+    # Nothing changes with the lines that were not measured, nor with the rest of the folder.
+    with h5py.File(folder / "a.h5", "r+") as file:
+        file["kspace"][...] *= np.where(mask.flatten().numpy(), 1, 1j)
+        del file["reconstruction_rss"]
+    for seed in (0, 1):
+        seen.clear()
+        evaluate([spoil], folder / "a.h5", pattern="random", seed=seed)
+        assert [torch.equal(*each) for each in zip(seen[0], first, strict=True)][:2] == [not seed] * 2
+        assert seed or torch.equal(seen[0][2], first[2])
+
+
+def test_training_examples_have_the_acceleration_and_maps_of_their_measured_lines(scans):
+    folder = scans[0]
+    (folder / "b.h5").unlink()
+    data = MRIData(train_dir=str(folder), val_dir=str(folder), accelerations=(4,), rows=64)
+    kspace, mask, maps = data.examples("train")[0]["inputs"]
+    assert 12 <= mask.sum() <= 56 / 4
+    centre = pdhg.mri.sampling_mask((1, 56), 56 / 6, centre=6)
+    torch.testing.assert_close(maps, pdhg.estimate_maps(kspace * centre), atol=1e-2, rtol=0)
+
+
+def test_failures_are_named_and_means_are_over_the_same_files(scans, tmp_path):
+    folder, out = scans[0], tmp_path / "out"
+    (folder / "bad.h5").write_bytes(b"nonsense")
+    methods = {"plain": "zero-filled", "coils": lambda k: k[:, 1:2], "never": lambda k: k[:, :1] / 0}
+    with pytest.warns(UserWarning, match="failed") as caught:
+        found = evaluate(methods, folder, acceleration=[2, 4], output=out)
+    said = "\n".join(str(each.message) for each in caught)
+    assert all(words in said for words in ("bad.h5 at 2x failed", "coils on b.h5 at 4x failed", "NaN", "left out"))
+    assert [(row["files"], row["failed"]) for row in found.summary] == [(1, 1), (1, 2), (0, 3)] * 2
+    assert found.summary[0]["psnr"] == found.scores[0]["psnr"] > found.summary[3]["psnr"]
+    assert len(read_table(out / "failures.csv")) == 12
+    assert (out / "plain/4x/b.h5").exists()
+
+
+def test_a_target_of_another_scale_is_doubted(scans):
+    with h5py.File(path := scans[0] / "a.h5", "r+") as file:
+        file["reconstruction_rss"][...] *= 60
+    with pytest.warns(UserWarning, match="a.h5 at 4x: its stored target"):
+        evaluate("zero-filled", path)
+
+
+def test_pictures_follow_the_usual_rules(pictures, tmp_path):
+    seen, out = [], tmp_path / "out"
+
+    def keep(y, sigma):
+        seen.append(y[0, 0].numpy().copy())
+        return y.numpy()
+
+    model = pdhg.nn.Denoiser(pdhg.nn.UnrolledPDHG(iterations=2)).train()
+    found = evaluate(["input", keep, "tv", pdhg.denoise, model], pictures, output=out)
+    assert model.training
+    clean = np.asarray(Image.open(pictures / "a.png")) / 255
+    assert (seen[0] - clean).std() == pytest.approx(25 / 255, rel=0.1)
+    assert seen[0].min() < 0
+    psnr = reference.peak_signal_noise_ratio(clean, seen[0].clip(0, 1).astype(float), data_range=1)
+    assert [row["psnr"] for row in found.scores[:2]] == pytest.approx([psnr] * 2)
+    np.testing.assert_allclose(Image.open(out / "keep/a.png"), 255 * seen[0].clip(0, 1), atol=0.51)
+    assert min(row["psnr"] for row in found.summary[2:4]) > found.summary[0]["psnr"] + 1
+    data = DenoiseData(test_dir=str(pictures))
+    (tested,) = Trainer(**QUIET, logger=False).test(Reconstruction(model), data, verbose=False)
+    assert [tested[f"test_{name}"] for name in SCORES] == pytest.approx(
+        [found.summary[4][name] for name in SCORES], 1e-4
+    )
+
+
+def test_deblurring_is_circular(pictures):
+    kernel, seen = np.triu(np.ones((3, 3))), []
+    methods = {"input": "input", "tv": "tv", "own": lambda y, kernel, sigma: seen.append(y) or y}
+    plain, tv, _ = evaluate(methods, pictures / "a.png", kernel=kernel, sigma=1).summary
+    blurred = ndimage.convolve(np.asarray(Image.open(pictures / "a.png")) / 255, kernel / 6, mode="wrap")
+    assert (seen[0].numpy() - blurred).std() == pytest.approx(1 / 255, rel=0.1)
+    assert tv["psnr"] > plain["psnr"] + 5
+
+
+def test_names_stay_text_and_nothing_is_lost(pictures, tmp_path):
+    out = pictures / "out"
+    Image.open(pictures / "a.png").convert("RGB").save(pictures / "a.bmp")
+    shutil.move(pictures / "c.png", pictures / "=c.png")
+    methods = {"../up": "input", "=1+1": "input"}
+    evaluate(methods, pictures, output=out)
+    assert sorted(path.name for path in (out / "_._up").iterdir()) == ["=c.png", "a.bmp.png", "a.png.png", "b.png"]
+    rows = read_table(out / "scores.csv")
+    assert (rows[1]["method"], rows[1]["file"]) == ("'=1+1", "'=c.png")
+    with pytest.raises(ValueError, match="exists"):
+        evaluate(methods, pictures, output=out)
+    assert len(evaluate(methods, pictures, output=out, overwrite=True).scores) == len(rows)
+    before = (pictures / "b.png").read_bytes()
+    with pytest.raises(ValueError, match="is an input"):
+        evaluate({"pictures": "input"}, pictures, output=tmp_path, overwrite=True)
+    assert (pictures / "b.png").read_bytes() == before
+
+
+def test_model_files_of_one_name_are_told_apart(pictures, tmp_path):
+    for run in ("one", "two"):
+        (tmp_path / run).mkdir()
+        pdhg.save(pdhg.nn.Denoiser(pdhg.nn.UnrolledPDHG(iterations=1)), tmp_path / run / "model.pt")
+    assert evaluate(sorted(tmp_path.glob("*/model.pt")), pictures).methods == ["one/model.pt", "two/model.pt"]
+
+
+@pytest.mark.parametrize(
+    ("methods", "options", "cause"),
+    [
+        (["zero-filled"], {}, "neither a model file nor one of input"),
+        (["mri-lpd"], {}, "'mri-lpd' is a MRIReconstructor"),
+        ({"A": "tv", "a": "tv"}, {}, "share a folder"),
+        ([], {}, "empty"),
+        (["tv"], {"sigma": 0.1}, "out of 255"),
+        (["tv"], {"sigma": 25, "acceleration": 4}, "drop one"),
+        (["tv"], {"acceleration": 4}, "holds no scan"),
+        (["tv"], {"kernel": np.zeros((3, 3))}, "positive"),
+    ],
+)
+def test_refusals(methods, options, cause, pictures):
+    with pytest.raises(ValueError, match=cause):
+        evaluate(methods, pictures, **options)
+
+
+def test_the_command(scans, tmp_path, capsys):
+    folder = scans[0]
+    words = ["evaluate", str(folder), str(tmp_path / "out"), "--methods", "zero-filled", "--acceleration", "2", "4"]
+    assert main(words) == 0
+    printed = capsys.readouterr()
+    assert len(printed.out.splitlines()) == 3
+    assert "4/4" in printed.err
+    assert main(words) == 1
+    assert "--overwrite" in capsys.readouterr().err
+    with h5py.File(folder / "b.h5", "r+") as file:
+        file["mask"] = np.arange(56) % 2
+    assert main([*words, "--overwrite", "--quiet"]) == 1
+    assert "b.h5 at 2x failed: is already undersampled" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_ranks_count_each_slice_once(scans, tmp_path):
+    (tmp_path / "ranks.py").write_text(
+        "import sys, lightning, torchpdhg as pdhg\n"
+        "from torchpdhg.training import MRIData, Reconstruction\n"
+        "trainer = lightning.Trainer(accelerator='cpu', devices=2, strategy='ddp', logger=False)\n"
+        "(scores,) = trainer.test(Reconstruction('mri-lpd'), MRIData(test_dir='scans'), verbose=False)\n"
+        "if trainer.is_global_zero:\n"
+        f"    open('scores', 'w').write(' '.join(str(scores['test_' + name]) for name in {SCORES}))\n"
+    )
+    subprocess.run([sys.executable, "ranks.py"], cwd=tmp_path, check=True, capture_output=True)
+    found = evaluate("mri-lpd", scans[0])
+    assert np.loadtxt(tmp_path / "scores") == pytest.approx([found.summary[0][name] for name in SCORES], rel=1e-4)
+    figures = pdhg.pipelines.mri(scans[0] / "b.h5", undersample=4, model="mri-lpd").figures
+    assert [figures[name] for name in SCORES] == pytest.approx([found.scores[1][name] for name in SCORES], rel=1e-3)

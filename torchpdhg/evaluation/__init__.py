@@ -1,0 +1,1 @@
+"""Comparing methods on a folder of scans or pictures."""

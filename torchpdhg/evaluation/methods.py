@@ -1,0 +1,138 @@
+"""Turning the names, files and callables that are to be compared into methods, and calling them."""
+
+import inspect
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchpdhg.core.checks import as_tensor, widen
+from torchpdhg.model_files import list_shipped_models, load
+from torchpdhg.networks.tasks import Task
+from torchpdhg.problems.priors import has_network
+from torchpdhg.problems.regularizers import REGULARIZERS
+from torchpdhg.solvers.solution import Solution
+from torchpdhg.storage.escaping import escape
+from torchpdhg.workflow.loading import load_prior
+
+
+class Method(NamedTuple):
+    """One of the methods that are compared: a callable, a solver's regularizer, or with neither the plain input."""
+
+    name: str
+    call: Any = None
+    regularizer: Any = None
+    # The model file that it came from, which no output may replace.
+    source: Path | None = None
+
+    @property
+    def folder(self) -> str:
+        """The name of the folder for its results, which holds nothing that a file system gives a meaning to."""
+        return re.sub(r'[\\/:*?"<>|]|^[. ]|[. ]$', "_", escape(self.name))[:80]
+
+
+def load_methods(given: Any, baseline: str, networks: tuple[type, ...], device: torch.device) -> list[Method]:
+    """Load a list or a dictionary of methods onto the device.
+
+    `baseline` is the name of the method that does nothing, and `networks` are the wrappers that suit the task.
+    """
+    if isinstance(given, Mapping):
+        named = list(given.items())
+    else:
+        listed = [given] if isinstance(given, (str, os.PathLike)) or callable(given) else list(given)
+        named = [(_name_method(each, listed), each) for each in listed]
+    if not named:
+        raise ValueError("methods is empty; name at least one")
+    methods: dict[str, Method] = {}
+    for name, each in named:
+        if not isinstance(name, str) or not name.strip():
+            raise ValueError(f"a method's name must be some text, not {name!r}")
+        method = _load_method(name, each, baseline, networks, device)
+        if (other := methods.setdefault(method.folder.casefold(), method)) is not method:
+            raise ValueError(
+                f"the methods {other.name!r} and {name!r} would share a folder; give them other names, in a dictionary"
+            )
+    return list(methods.values())
+
+
+def _name_method(given: Any, others: list[Any]) -> str:
+    """Name a callable after itself, and a file by as little of its path as tells it from the others."""
+    if not isinstance(given, (str, os.PathLike)):
+        return getattr(given, "__name__", type(given).__name__)
+    own = Path(given).parts
+    rivals = {Path(each).parts for each in others if isinstance(each, (str, os.PathLike))} - {own}
+    if own and all(Path(*parts).stem != Path(given).stem for parts in rivals):
+        return Path(given).stem
+    count = next((n for n in range(1, len(own)) if all(parts[-n:] != own[-n:] for parts in rivals)), len(own))
+    return "/".join(own[-count:])
+
+
+def _load_method(name: str, given: Any, baseline: str, networks: tuple[type, ...], device: torch.device) -> Method:
+    source = None
+    if isinstance(given, str) and given in (baseline, *REGULARIZERS):
+        return Method(name, regularizer=None if given == baseline else given)
+    if isinstance(given, (str, os.PathLike)):
+        source = Path(given) if os.path.isfile(given) else None
+        if source is None and given not in list_shipped_models():
+            known = ", ".join([baseline, *REGULARIZERS, *list_shipped_models()])
+            raise ValueError(f"the method {os.fspath(given)!r} is neither a model file nor one of {known}")
+        given = load(given)
+    if not callable(given) or isinstance(given, type):
+        raise TypeError(f"the method {name!r} must be a name, a model file, a function or a module, not {given!r:.40}")
+    is_ours = isinstance(given, Task) or has_network(given)
+    try:
+        prior = load_prior(given, None, (), networks if is_ours else (object,), device)
+    except ValueError as error:
+        raise ValueError(f"the method {name!r} {getattr(error, 'cause', error)}") from None
+    return Method(name, prior.network, prior.regularizer, source)
+
+
+def call_method(method: Method, shape: torch.Size, **inputs: Any) -> Tensor:
+    """Call a method on its own copies of the inputs, and check that it gives one finite image of this shape.
+
+    The inputs fill its required arguments in order. An optional argument gets only the input of its own name, so that
+    a mask is never taken for a weight.
+    """
+    inputs = {name: value.clone() if isinstance(value, Tensor) else value for name, value in inputs.items()}
+    try:
+        own = inspect.signature(method.call.forward if isinstance(method.call, nn.Module) else method.call).parameters
+    except ValueError:
+        return check_image(method.call(*inputs.values()), shape)
+    in_order = [each for each in own.values() if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+    takes_all = any(each.kind == each.VAR_POSITIONAL for each in own.values())
+    count = len(inputs) if takes_all else max(sum(each.default is each.empty for each in in_order), 1)
+    taken = [each.name for each in in_order[:count]]
+    named = {name: inputs[name] for name in list(inputs)[count:] if name in own and name not in taken}
+    return check_image(method.call(*list(inputs.values())[:count], **named), shape)
+
+
+def check_image(result: Any, shape: torch.Size) -> Tensor:
+    """Take a method's result as a finite tensor of this (1, channels, H, W) shape, or say why it is none."""
+    image = as_tensor(result.x if isinstance(result, Solution) else result, "the result").detach()
+    if [n for n in image.shape if n != 1] != [n for n in shape if n != 1]:
+        raise ValueError(f"the result has shape {tuple(image.shape)}, and not {tuple(shape)}")
+    if not (image.is_floating_point() or image.is_complex()):
+        raise ValueError(f"the result is {image.dtype}; give floats on the scale of the input")
+    if not image.isfinite().all():
+        raise ValueError("the result holds NaN or infinite values")
+    return widen(image).reshape(shape)
+
+
+@contextmanager
+def switch_to_inference(methods: list[Method]) -> Iterator[None]:
+    """Put the methods' modules into evaluation mode with no gradients, and give them their own modes back after."""
+    modules = [own for each in methods for own in (each.call, each.regularizer) if isinstance(own, nn.Module)]
+    modes = {part: part.training for module in modules for part in module.modules()}
+    try:
+        for module in modules:
+            module.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode

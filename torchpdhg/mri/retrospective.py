@@ -1,0 +1,74 @@
+"""Undersampling a full scan in order to score reconstructions of it, in the same way for every way of scoring."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpdhg.mri.coils import root_sum_of_squares
+from torchpdhg.mri.echo import is_fully_sampled
+from torchpdhg.mri.inputs import as_kspace, as_mask
+from torchpdhg.mri.pipeline import MRIPipeline
+from torchpdhg.mri.scans import Scan
+from torchpdhg.mri.survey import CartesianSurvey, Frames
+from torchpdhg.operators.fourier import crop_or_pad, resample_by_fft
+from torchpdhg.storage.reading import FileError
+
+
+class Undersampled(NamedTuple):
+    """One undersampled slice, as the pipeline's solvers take it and as the inputs of a network."""
+
+    frames: Frames
+    # (1, coils, H, W), divided by `scale` so that its zero-filled image peaks at 1. An empty slice has a scale of 0.
+    kspace: Tensor
+    mask: Tensor
+    # The first set, estimated from the lines in the mask.
+    maps: Tensor
+    scale: float
+
+
+class FullScan(NamedTuple):
+    """An open, fully sampled scan, with the pipeline whose options say how to undersample it."""
+
+    pipeline: MRIPipeline
+    survey: CartesianSurvey
+
+    def undersample(self, index: int) -> Undersampled:
+        """Undersample one slice as `torchpdhg mri --undersample` does, and estimate its coil maps."""
+        frames = self.pipeline.find_maps(self.pipeline.correct(self.survey, [index]))
+        if frames.maps is None:
+            return Undersampled(frames, frames.kspace, frames.mask, torch.zeros_like(frames.kspace), 0.0)
+        mask = as_mask(frames.mask, as_kspace(frames.kspace))
+        kspace, maps = self.survey.crop_readout(frames.kspace, mask, frames.maps[:1])
+        scale = float(root_sum_of_squares(kspace).max())
+        return Undersampled(frames, kspace / scale, mask.expand(1, 1, -1, kspace.shape[-1]), maps, scale)
+
+    def read_targets(self) -> Tensor:
+        """Read the (slices, 1, H, W) magnitude images against which results are scored."""
+        return torch.stack([self.survey.read_target(index) for index in range(self.survey.scan.slices)])[:, None]
+
+
+@contextmanager
+def open_full_scan(path: Path, acceleration: float, **options: Any) -> Iterator[FullScan]:
+    """Open a file that is to be undersampled, and refuse it unless it is Cartesian and fully sampled."""
+    pipeline = MRIPipeline(undersample=acceleration, separately=True, **options)
+    with pipeline.read(path) as scan:
+        if not isinstance(scan, Scan):
+            raise FileError(path, "is non-Cartesian, and only Cartesian k-space can be undersampled")
+        if not is_full_scan(scan):
+            raise FileError(path, "is already undersampled, so there is nothing to score against")
+        yield FullScan(pipeline, CartesianSurvey(scan, pipeline))
+
+
+def is_full_scan(scan: Scan) -> bool:
+    """Tell whether a scan is fully sampled, by its first slice that is not empty."""
+    masks = (scan.read(index).any(0) & (True if scan.mask is None else scan.mask) for index in range(scan.slices))
+    return next((is_fully_sampled(mask) for mask in masks if mask.any()), True)
+
+
+def crop_magnitude(images: Tensor, grid: Sequence[int] | None, shape: Sequence[int]) -> Tensor:
+    """Interpolate a network's images to any `grid` that the scan's header asks for, and crop their magnitudes."""
+    return crop_or_pad(images if not grid else resample_by_fft(images + 0j, grid), shape).abs()
