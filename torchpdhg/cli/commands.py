@@ -197,7 +197,7 @@ class _BatchRun:
         lines = [f"{job.target}: {'; '.join([*picture.notes.values(), *reused])}"]
         if "psnr" in picture.figures:
             lines.append(
-                "{}: PSNR {psnr:.2f} dB, SSIM {ssim:.4f}, NMSE {nmse:.3g}".format(job.source, **picture.figures)
+                "{}: PSNR {psnr:.2f} dB, SSIM {ssim:.4f} and NMSE {nmse:.3g}".format(job.source, **picture.figures)
             )
         return lines
 
