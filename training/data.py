@@ -60,6 +60,8 @@ class Scoring(NamedTuple):
     volume: Any
     # The size to which the output is interpolated before it is cropped, or nothing.
     grid: Any
+    # The (sets, coils, H, W) maps, of which the inputs hold the first.
+    sets: Tensor
 
 
 class Example(TypedDict):

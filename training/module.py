@@ -20,7 +20,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_nonnegative, widen
 from torchpdhg.core.scalars import require_choice
 from torchpdhg.model_files import CHECKPOINT_KEY, describe, load
-from torchpdhg.mri.retrospective import crop_magnitude
+from torchpdhg.mri.retrospective import choose_sets, combine_and_crop
 from torchpdhg.networks.foreign import apply_with_physics, takes_physics
 from torchpdhg.networks.tasks import has_iterates
 from torchpdhg.operators import LinearOperator, Sense
@@ -189,18 +189,21 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             self.log(f"{stage}_{name}", mean, prog_bar=name != "nmse", batch_size=len(volumes))
 
     def _score(self, stage: str, batch: Example, index: int) -> None:
-        output, scoring = self(*batch["inputs"]), batch.get("scoring")
-        results, targets = _pair_with_target(output, batch)
-        if _find_operator(batch) is not None:
-            error = (results - targets).abs().square().flatten(1).mean(1)
-            if "held_out" in batch:
-                # The coil images peak at 1, so this is the error of the samples on the scale of an image's.
-                error = error * targets.shape[1] / batch["held_out"].float().mean((1, 2, 3))
-            return self._log_scores(stage, {"psnr": (error,)})
-        if scoring is not None:
+        if (scoring := batch.get("scoring")) is not None:
+            maps = choose_sets(self.model, scoring.sets)
+            output = widen(self(*batch["inputs"][:2], maps) if maps.ndim == 5 else self(*batch["inputs"]))
+            # This refuses an output of the wrong shape. There may be an image for each set of maps.
+            _pair_with_target(output[:, :1] if output.shape[1] == scoring.sets.shape[1] else output, batch)
             targets, grid = scoring.reference, [int(sides[0]) for sides in scoring.grid]
-            results = crop_magnitude(results, grid, targets.shape[2:]) * tree.spread(scoring.gain, targets)
+            results = combine_and_crop(output, grid, targets.shape[2:]) * tree.spread(scoring.gain, targets)
         else:
+            results, targets = _pair_with_target(self(*batch["inputs"]), batch)
+            if _find_operator(batch) is not None:
+                error = (results - targets).abs().square().flatten(1).mean(1)
+                if "held_out" in batch:
+                    # The coil images peak at 1, so this is the error of the samples on the scale of an image's.
+                    error = error * targets.shape[1] / batch["held_out"].float().mean((1, 2, 3))
+                return self._log_scores(stage, {"psnr": (error,)})
             results, targets = scale_for_scores(results, targets)
             results = results if batch["target"].is_complex() else results.clamp(0, 1)
         self._log_scores(stage, measure_slices(results, targets), scoring and scoring.volume)

@@ -143,7 +143,8 @@ class MRIData(_ScanData):
 
     def _make_example(self, draw: Draw) -> Example:
         if not draw.training and draw.source.raw and _is_full(draw.source.path):
-            return _make_test_example(draw, self.val_acceleration)
+            inputs, target, scoring = _undersample_slice(draw.source, self.val_acceleration)
+            return draw.build_example(inputs, target) | {"scoring": scoring}
         generator = draw.generator
         # The examples of a scene share its maps, and so the central columns that those came from.
         acceleration = Random([*draw.scene, 2]).choice(self.accelerations) if draw.training else self.val_acceleration
@@ -167,7 +168,8 @@ class MRIData(_ScanData):
         example = draw.build_example(inputs, (maps.conj() * coil_images).sum(0, keepdim=True))
         example["magnitude"] = combined = torch.linalg.vector_norm(coil_images, dim=0, keepdim=True)
         if not draw.training:
-            example["scoring"] = Scoring(combined / combined.max(), 1 / combined.max(), f"simulated {draw.scene}", [])
+            peak = combined.max()
+            example["scoring"] = Scoring(combined / peak, 1 / peak, f"simulated {draw.scene}", [], maps[None])
         return example
 
     def _find_scene(self, draw: Draw, acceleration: float | None) -> Scene:
@@ -349,16 +351,20 @@ def _find_peak(path: Path) -> float:
         return float(scan.read_targets().max())
 
 
-def _make_test_example(draw: Draw, acceleration: float) -> Example:
-    """Make an example of a full scan's slice, with the very inputs and target that `evaluate` has for it."""
-    path, number, _ = draw.source
-    with open_full_scan(path, acceleration, device="cpu") as scan:
-        frames, kspace, mask, maps, scale = scan.undersample(number)
-        reference, peak, grid = scan.survey.read_target(number), _find_peak(path), list(scan.survey.scan.grid or ())
-    full = kspace if frames.full is None else recentre(frames.full, frames.offset) / scale
-    target = (maps.conj() * crop_or_pad(centred_ifft(full), maps.shape[2:])).sum(1)
-    scoring = Scoring(reference[None] / peak, torch.tensor(scale / peak), str(path), grid)
-    return draw.build_example((kspace[0], mask[0], maps[0]), target) | {"scoring": scoring}
+@cache_by_file(32)
+def _undersample_slice(source: Slice, acceleration: float) -> tuple[tuple[Tensor, ...], Tensor, Scoring]:
+    """Give a full scan's slice the very inputs and reference that `evaluate` has for it, and a complex target."""
+    assert source.path is not None
+    with open_full_scan(source.path, acceleration, device="cpu") as scan:
+        frames, kspace, mask, sets, scale = scan.undersample(source.number)
+        reference, grid = scan.survey.read_target(source.number), list(scan.survey.scan.grid or ())
+    full, peak = (
+        kspace if frames.full is None else recentre(frames.full, frames.offset) / scale,
+        _find_peak(source.path),
+    )
+    target = (sets[:, 0].conj() * crop_or_pad(centred_ifft(full), kspace.shape[2:])).sum(1)
+    scoring = Scoring(reference[None] / peak, torch.tensor(scale / peak), str(source.path), grid, sets[0])
+    return (kspace[0], mask[0], sets[0, 0]), target, scoring
 
 
 @cache_by_file(32)

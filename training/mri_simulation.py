@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.mri.coils import simulate_coils
+from torchpdhg.mri.echo import LEAST_CALIBRATION
 from torchpdhg.mri.maps import estimate_maps
 from torchpdhg.mri.sampling import count_central_lines, sampling_mask
 from torchpdhg.operators.fourier import centred_fft, crop_or_pad, resample_by_fft
@@ -195,7 +196,8 @@ def keep_centre(kspace: Tensor, acceleration: float | None) -> Tensor:
     if acceleration is None:
         return kspace
     width = kspace.shape[-1]
-    centre = count_central_lines(width, acceleration)
+    # A toy scan may have fewer lines in all than maps need.
+    centre = max(count_central_lines(width, acceleration), LEAST_CALIBRATION)
     return kspace * sampling_mask((1, width), width / centre, centre=centre)
 
 

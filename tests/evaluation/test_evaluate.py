@@ -4,6 +4,8 @@ import csv
 import shutil
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -16,6 +18,7 @@ from skimage import metrics as reference
 
 import torchpdhg as pdhg
 from tests.support.scans import coil_images, header, phantom, to_kspace
+from tests.support.simulated import on_simulated_cuda
 from tests.support.training import QUIET
 from torchpdhg.cli import main
 from torchpdhg.training import DenoiseData, MRIData, Reconstruction
@@ -262,3 +265,32 @@ def test_ranks_count_each_slice_once(scans, tmp_path):
     assert np.loadtxt(tmp_path / "scores") == pytest.approx([found.summary[0][name] for name in SCORES], rel=1e-4)
     figures = pdhg.pipelines.mri(scans[0] / "b.h5", undersample=4, model="mri-lpd").figures
     assert [figures[name] for name in SCORES] == pytest.approx([found.scores[1][name] for name in SCORES], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_folded_scan_has_the_same_scores_everywhere(tmp_path):
+    kspace = to_kspace(coil_images(phantom(48, 128), 6))
+    np.save(tmp_path / "a.npy", kspace[..., ::2].astype(np.complex64))
+    picture = pdhg.pipelines.mri(tmp_path / "a.npy", undersample=2, model="mri-lpd")
+    assert "sets" in picture.notes
+    (row,) = evaluate("mri-lpd", tmp_path, acceleration=2).scores
+    data = MRIData(test_dir=str(tmp_path), val_acceleration=2)
+    (tested,) = Trainer(**QUIET, logger=False).test(Reconstruction("mri-lpd"), data, verbose=False)
+    for name in SCORES:
+        assert [picture.figures[name], tested[f"test_{name}"]] == pytest.approx([row[name]] * 2, rel=1e-3)
+
+
+@pytest.mark.slow
+@on_simulated_cuda
+def test_methods_run_on_the_device():
+    def combine(kspace, mask, maps):
+        assert kspace.is_cuda
+        return Combine()(kspace, mask, maps)
+
+    with tempfile.TemporaryDirectory() as name:
+        write_scan(scan := Path(name) / "a.h5", 1)
+        Image.fromarray((255 * phantom(16, 16)).astype(np.uint8)).save(picture := Path(name) / "a.png")
+        cpu = evaluate(["zero-filled", Combine()], scan).scores + evaluate("input", picture, kernel=np.eye(3)).scores
+        gpu = pdhg.evaluate(["zero-filled", combine], scan, output=Path(name) / "out", device="cuda").scores
+        gpu += pdhg.evaluate("input", picture, kernel=np.eye(3), device="cuda").scores
+    assert [row["psnr"] for row in gpu] == pytest.approx([row["psnr"] for row in cpu], abs=1e-3)

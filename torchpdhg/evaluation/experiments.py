@@ -22,7 +22,7 @@ from torchpdhg.imaging.networks import Deblurrer, Denoiser
 from torchpdhg.mri.networks import MRIReconstructor
 from torchpdhg.mri.pipeline import MRIPipeline
 from torchpdhg.mri.reading import is_kspace_file
-from torchpdhg.mri.retrospective import Undersampled, crop_magnitude, open_full_scan
+from torchpdhg.mri.retrospective import Undersampled, choose_sets, combine_and_crop, open_full_scan
 from torchpdhg.networks.tasks import Reconstructor
 from torchpdhg.operators import Convolution, Identity, Sense
 from torchpdhg.operators.fourier import centred_ifft
@@ -99,18 +99,19 @@ class MRIExperiment(Experiment):
             yield Case(target, float(target.max()), trials, self._write)
 
     def _reconstruct(self, given: Undersampled, method: Method) -> Tensor:
-        frames, kspace, mask, maps, scale = given
-        scan, shape = frames.survey.scan, kspace[:, :1].shape
+        frames, kspace, mask, sets, scale = given
         if method.regularizer is not None:
             return MRIPipeline(regularizer=method.regularizer, device=self.device).solve(frames).images.abs()
+        scan, maps = frames.survey.scan, choose_sets(method.call, sets)
+        # One image, whole or cropped, or one for each set of maps.
+        shapes = [kspace[:, :1].shape, (1, 1, *scan.image_shape), *[sets[:, :, 0].shape] * (maps.ndim == 5)]
         if method.call is None or not scale:
-            coils = crop_magnitude(centred_ifft(kspace), scan.grid, scan.image_shape)
-            return scale * torch.linalg.vector_norm(coils, dim=1)
-        if isinstance(method.call, Reconstructor):
-            image = call_method(method, shape, y=kspace, operator=Sense(maps.clone(), mask.clone()))
+            images = centred_ifft(kspace)
+        elif isinstance(method.call, Reconstructor):
+            images = call_method(method, shapes, y=kspace, operator=Sense(maps.clone(), mask.clone()))
         else:
-            image = call_method(method, shape, kspace=kspace, mask=mask, maps=maps)
-        return scale * crop_magnitude(image[0], scan.grid, scan.image_shape)
+            images = call_method(method, shapes, kspace=kspace, mask=mask, maps=maps)
+        return scale * combine_and_crop(images, scan.grid, scan.image_shape)[0]
 
     def _write(self, path: Path, result: Tensor, transaction: Transaction) -> None:
         with transaction.open_file(path) as file, self.h5py.File(file, "w") as output:
@@ -167,11 +168,11 @@ class PictureExperiment(Experiment):
         blur: dict[str, Any] = {} if self.kernel is None else {"kernel": self.kernel.to(y.device)}
         if method.regularizer is not None:
             solve: Any = partial(deblur, padding="circular", as_given=True, **blur) if blur else denoise
-            image = check_image(solve(y, noise=sigma, regularizer=method.regularizer), y.shape)
+            image = check_image(solve(y, noise=sigma, regularizer=method.regularizer), [y.shape])
         elif isinstance(method.call, Reconstructor):
-            image = call_method(method, y.shape, y=y, operator=Convolution(**blur) if blur else Identity())
+            image = call_method(method, [y.shape], y=y, operator=Convolution(**blur) if blur else Identity())
         else:
-            image = y if method.call is None else call_method(method, y.shape, y=y, **blur, sigma=sigma)
+            image = y if method.call is None else call_method(method, [y.shape], y=y, **blur, sigma=sigma)
         if image.is_complex():
             raise ValueError("the result is complex, but the picture is real")
         return image[0].clamp(0, 1)

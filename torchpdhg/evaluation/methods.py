@@ -3,7 +3,7 @@
 import inspect
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -92,8 +92,8 @@ def _load_method(name: str, given: Any, baseline: str, networks: tuple[type, ...
     return Method(name, prior.network, prior.regularizer, source)
 
 
-def call_method(method: Method, shape: torch.Size, **inputs: Any) -> Tensor:
-    """Call a method on its own copies of the inputs, and check that it gives one finite image of this shape.
+def call_method(method: Method, shapes: Sequence[Sequence[int]], **inputs: Any) -> Tensor:
+    """Call a method on its own copies of the inputs, and check that it gives a finite image of one of these shapes.
 
     The inputs fill its required arguments in order. An optional argument gets only the input of its own name, so that
     a mask is never taken for a weight.
@@ -102,20 +102,21 @@ def call_method(method: Method, shape: torch.Size, **inputs: Any) -> Tensor:
     try:
         own = inspect.signature(method.call.forward if isinstance(method.call, nn.Module) else method.call).parameters
     except ValueError:
-        return check_image(method.call(*inputs.values()), shape)
+        return check_image(method.call(*inputs.values()), shapes)
     in_order = [each for each in own.values() if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
     takes_all = any(each.kind == each.VAR_POSITIONAL for each in own.values())
     count = len(inputs) if takes_all else max(sum(each.default is each.empty for each in in_order), 1)
     taken = [each.name for each in in_order[:count]]
     named = {name: inputs[name] for name in list(inputs)[count:] if name in own and name not in taken}
-    return check_image(method.call(*list(inputs.values())[:count], **named), shape)
+    return check_image(method.call(*list(inputs.values())[:count], **named), shapes)
 
 
-def check_image(result: Any, shape: torch.Size) -> Tensor:
-    """Take a method's result as a finite tensor of this (1, channels, H, W) shape, or say why it is none."""
+def check_image(result: Any, shapes: Sequence[Sequence[int]]) -> Tensor:
+    """Take a method's result as a finite tensor of one of these (1, channels, H, W) shapes, or say why it is none."""
     image = as_tensor(result.x if isinstance(result, Solution) else result, "the result").detach()
-    if [n for n in image.shape if n != 1] != [n for n in shape if n != 1]:
-        raise ValueError(f"the result has shape {tuple(image.shape)}, and not {tuple(shape)}")
+    shape = next((own for own in shapes if [n for n in own if n != 1] == list(image.squeeze().shape)), None)
+    if shape is None:
+        raise ValueError(f"the result has shape {tuple(image.shape)}, and not {tuple(shapes[0])}")
     if not (image.is_floating_point() or image.is_complex()):
         raise ValueError(f"the result is {image.dtype}; give floats on the scale of the input")
     if not image.isfinite().all():

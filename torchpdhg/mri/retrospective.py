@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpdhg.mri.coils import root_sum_of_squares
 from torchpdhg.mri.echo import is_fully_sampled
 from torchpdhg.mri.inputs import as_kspace, as_mask
+from torchpdhg.mri.networks import MRIReconstructor
 from torchpdhg.mri.pipeline import MRIPipeline
 from torchpdhg.mri.scans import Scan
 from torchpdhg.mri.survey import CartesianSurvey, Frames
@@ -25,8 +26,8 @@ class Undersampled(NamedTuple):
     # (1, coils, H, W), divided by `scale` so that its zero-filled image peaks at 1. An empty slice has a scale of 0.
     kspace: Tensor
     mask: Tensor
-    # The first set, estimated from the lines in the mask.
-    maps: Tensor
+    # (1, sets, coils, H, W), estimated from the lines in the mask.
+    sets: Tensor
     scale: float
 
 
@@ -40,11 +41,11 @@ class FullScan(NamedTuple):
         """Undersample one slice as `torchpdhg mri --undersample` does, and estimate its coil maps."""
         frames = self.pipeline.find_maps(self.pipeline.correct(self.survey, [index]))
         if frames.maps is None:
-            return Undersampled(frames, frames.kspace, frames.mask, torch.zeros_like(frames.kspace), 0.0)
+            return Undersampled(frames, frames.kspace, frames.mask, torch.zeros_like(frames.kspace)[None], 0.0)
         mask = as_mask(frames.mask, as_kspace(frames.kspace))
-        kspace, maps = self.survey.crop_readout(frames.kspace, mask, frames.maps[:1])
+        kspace, maps = self.survey.crop_readout(frames.kspace, mask, frames.maps)
         scale = float(root_sum_of_squares(kspace).max())
-        return Undersampled(frames, kspace / scale, mask.expand(1, 1, -1, kspace.shape[-1]), maps, scale)
+        return Undersampled(frames, kspace / scale, mask.expand(1, 1, -1, kspace.shape[-1]), maps[None], scale)
 
     def read_targets(self) -> Tensor:
         """Read the (slices, 1, H, W) magnitude images against which results are scored."""
@@ -69,6 +70,16 @@ def is_full_scan(scan: Scan) -> bool:
     return next((is_fully_sampled(mask) for mask in masks if mask.any()), True)
 
 
-def crop_magnitude(images: Tensor, grid: Sequence[int] | None, shape: Sequence[int]) -> Tensor:
-    """Interpolate a network's images to any `grid` that the scan's header asks for, and crop their magnitudes."""
-    return crop_or_pad(images if not grid else resample_by_fft(images + 0j, grid), shape).abs()
+def choose_sets(model: Any, sets: Tensor) -> Tensor:
+    """Give a model all of the (B, sets, coils, H, W) maps if it takes several sets, and otherwise the first."""
+    return sets if isinstance(model, MRIReconstructor) and sets.shape[1] > 1 else sets[:, 0]
+
+
+def combine_and_crop(images: Tensor, grid: Sequence[int] | None, shape: Sequence[int]) -> Tensor:
+    """Turn (B, coils or sets, H, W) images into the (B, 1, *shape) root sum of squares that is scored.
+
+    They are first interpolated to any `grid` that the scan's header asks for, unless they have that shape already.
+    """
+    if grid and images.shape[2:] != tuple(shape):
+        images = resample_by_fft(images + 0j, grid)
+    return torch.linalg.vector_norm(crop_or_pad(images, shape), dim=1, keepdim=True)
