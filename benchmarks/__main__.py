@@ -18,6 +18,7 @@ ON_REAL_DATA = (
     "learned_mri",
     "own_data",
     "recipes",
+    "sampling",
     "weight_maps",
 )
 SUITES = (

@@ -28,12 +28,20 @@ PANELS = {
     "operators": ("image", {"coarse": "Coarse", "fine": "Restored", "doubled": "Doubled", "single": "Restored"}),
     "functions": ("clean", {"y": "Speckle", "ordinary": "Ordinary TV", "despeckled": "Own term", "clean": "Original"}),
     "training": ("clean", {"noisy": "Streaks", "shipped": "Shipped", "tuned": "Fine-tuned", "clean": "Original"}),
+    "learning_operators": (
+        "head",
+        {"drawn": "Variable density", "by_drawn": "TV", "lines": "Learned", "by_lines": "TV"},
+    ),
     "deploy": ("clean", {"noisy": "Noisy", "restored": "denoise-colour", "clean": "Original"}),
 }
 # Some pages have further pictures, which are described in the same way.
-FURTHER_ROWS = {"denoise": ["camera"]}
+FURTHER_ROWS = {"denoise": ["camera"], "learning_operators": ["learned_trajectory"]}
 ROWS = PANELS | {
-    "camera": ("scene", {"shot": "Camera noise", "smoothed": "TV", "developed": "denoise-colour", "scene": "Original"})
+    "learned_trajectory": (
+        "head",
+        {"spokes": "Golden angle", "by_spokes": "TV", "curves": "Learned", "by_curves": "TV"},
+    ),
+    "camera": ("scene", {"shot": "Camera noise", "smoothed": "TV", "developed": "denoise-colour", "scene": "Original"}),
 }
 # The README's picture shows each of these before and after.
 GALLERY = {
@@ -75,8 +83,10 @@ def show(axis, page, names, name, title):
     image, truth = (names[each].detach().squeeze() for each in (name, ROWS[page][0]))
     if page in CUTS:
         image, truth = (own.select(CUTS[page], own.shape[CUTS[page]] // 2) for own in (image, truth))
-    if name == "points":
+    if name in ("points", "spokes", "curves"):
         axis.plot(*image.permute(2, 1, 0), "k", linewidth=0.4)
+    elif name in ("drawn", "lines"):
+        axis.imshow(image[None], "gray", aspect="auto", interpolation="nearest")
     elif name in ("sinogram", "projections"):
         axis.imshow(image, "gray", aspect="auto")
     else:

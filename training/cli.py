@@ -42,6 +42,7 @@ from torchpdhg.training.checkpoints import (
 )
 from torchpdhg.training.config_files import guard_settings, require_safe
 from torchpdhg.training.data import TaskData
+from torchpdhg.training.learned_operators import adopt_operator
 from torchpdhg.training.module import Reconstruction
 
 # torch's own, for ranks that wait for one another.
@@ -122,6 +123,8 @@ class TrainingCLI(LightningCLI):
             if given is not None and "://" in str(given):
                 given = stack.enter_context(fetch_file(given))
             self.source = self._find_source(None if given is None else str(given), restarted)
+            # A checkpoint and the starting model both hold the operator, so the model needs it before they are read.
+            adopt_operator(self.model.model, self.datamodule, subcommand == "fit")
             if self.source is not None:
                 self._require_usable(self.source)
             stack.enter_context(_escape_logged_paths([self.root, self.root.resolve(), self.source]))

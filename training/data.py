@@ -79,6 +79,8 @@ class Example(TypedDict):
     held_out: NotRequired[Tensor]
     operator: NotRequired[Any]
     scoring: NotRequired[Scoring]
+    # The model's keyword arguments.
+    options: NotRequired[dict[str, Any]]
 
 
 class Draw(NamedTuple):
@@ -230,6 +232,13 @@ class TaskData(PlainArguments, lightning.LightningDataModule):
             raise ValueError(f"the model is a {type(model).__name__}, but {type(self).__name__} is for a {wanted}")
         if get_ndim(model) not in (None, self.ndim):
             raise ValueError(f"the model has ndim={get_ndim(model)}, but the data have ndim={self.ndim}")
+
+    def get_operator(self) -> torch.nn.Module | None:
+        """Return the module that measures the examples and may have parameters to train, if there is one."""
+        return None
+
+    def offer_operator(self, operator: torch.nn.Module) -> None:
+        """Take a model's learned operator, if these data were given none and can measure with it."""
 
     def list_folders(self, *options: str) -> list[tuple[str, str]]:
         """List (option, folder) pairs for the named data options, by default `train_dir`, `val_dir` and `test_dir`."""

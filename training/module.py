@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from torch import Tensor, nn
 from torchmetrics.functional.image import structural_similarity_index_measure
 from torchvision.utils import make_grid
@@ -19,11 +20,11 @@ from torchvision.utils import make_grid
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_data, require_nonnegative, widen
 from torchpdhg.core.scalars import require_choice
-from torchpdhg.model_files import CHECKPOINT_KEY, describe, load
+from torchpdhg.model_files import CHECKPOINT_KEY, CHECKPOINT_PREFIX, LEARNED_OPERATOR, describe, load, restore_operator
 from torchpdhg.mri.retrospective import choose_sets, combine_and_crop
 from torchpdhg.networks.foreign import apply_with_physics, takes_physics
 from torchpdhg.networks.tasks import has_iterates
-from torchpdhg.operators import LinearOperator, Sense
+from torchpdhg.operators import NUFFT, Coils, LinearOperator, Sense
 from torchpdhg.storage.reading import FileError
 from torchpdhg.storage.writing import open_atomically
 from torchpdhg.training.checkpoints import (
@@ -36,6 +37,7 @@ from torchpdhg.training.checkpoints import (
     shelve,
 )
 from torchpdhg.training.data import Example, TaskData, get_ndim
+from torchpdhg.training.learned_operators import adopt_operator, require_gradients
 from torchpdhg.training.scores import VolumeMean, measure_slices, number_volumes
 from torchpdhg.training.soap import Soap
 
@@ -43,6 +45,7 @@ from torchpdhg.training.soap import Soap
 Batch = Any
 # Where a checkpoint holds the plain arguments of `Reconstruction`.
 SETTINGS_KEY = "torchpdhg_settings"
+SETTINGS = ("learning_rate", "optimizer", "loss", "deep_supervision", "operator_learning_rate")
 OPTIMIZERS = {"soap": Soap, "adam": torch.optim.Adam}
 # The learning rate rises over this share of a run, or over so many steps if their number is unknown.
 WARM_UP, WARM_UP_STEPS = 0.02, 20
@@ -54,7 +57,8 @@ WINDOW = 11
 class Reconstruction(PlainArguments, lightning.LightningModule):
     """A Lightning module that trains an image reconstruction model by a loss between its outputs and the targets.
 
-    It takes the examples of a data module, or any loader's `(*inputs, target)`.
+    It takes the examples of a data module, or any loader's `(*inputs, target)`. If the data module's operator has
+    parameters, the model takes it as `model.learned_operator`, and they train and are saved with it.
 
     Args:
         model: A `Denoiser`, `MRIReconstructor` or other model that suits the data; or the name or file of one. A real
@@ -68,6 +72,8 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             `(output, target)` serves too, and is not trained.
         weights: A model file whose weights go into `model`, for one with parts of your own.
         deep_supervision: The weight of the mean loss of the earlier iterates, beside the last one's.
+        operator_learning_rate: The peak rate for the operator's parameters, if it is not `learning_rate`. A step moves
+            each by about this much, in its own units.
     """
 
     def __init__(
@@ -78,6 +84,7 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
         loss: Literal["mse", "log_mse", "l1", "ssim"] | nn.Module | Callable[[Tensor, Tensor], Tensor] = "mse",
         weights: str | None = None,
         deep_supervision: float = 0.0,
+        operator_learning_rate: float | None = None,
     ) -> None:
         super().__init__()
         require_choice(optimizer, list(OPTIMIZERS), "optimizer")
@@ -91,11 +98,13 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
         self.starts_trained = self.model is not model or weights is not None
         self.learning_rate, self.optimizer, self.loss = learning_rate, optimizer, loss
         self.deep_supervision, self.run_name = deep_supervision, uuid.uuid4().hex
+        self.operator_learning_rate = operator_learning_rate
         names = [f"{stage}_{name}" for stage in ("val", "test") for name in ("psnr", "ssim", "nmse")]
         self._means = nn.ModuleDict({name: VolumeMean(in_db=name.endswith("psnr")) for name in names})
         # The samples that this rank has scored in this epoch.
         self._scored = 0
         require_nonnegative(deep_supervision, "deep_supervision")
+        require_nonnegative(operator_learning_rate or 0, "operator_learning_rate")
         if deep_supervision and not has_iterates(self.model):
             raise ValueError(
                 f"deep_supervision needs a model that takes iterates=, which a {type(self.model).__name__} does not"
@@ -104,32 +113,58 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
     def setup(self, stage: str) -> None:
         if isinstance(data := getattr(self.trainer, "datamodule", None), TaskData):
             data.require_suited(self.model)
+            adopt_operator(self.model, data, stage == "fit")
+        # DDP would write to these between measuring and the backward pass, which autograd refuses. They never change.
+        prefix = f"{CHECKPOINT_PREFIX}{LEARNED_OPERATOR}."
+        if names := [name for name, _ in self.named_buffers() if name.startswith(prefix)]:
+            self._ddp_params_and_buffers_to_ignore = names
 
-    def forward(self, *inputs: Tensor) -> Tensor:
+    def state_dict(self, *arguments: Any, **options: Any) -> Any:
+        state = super().state_dict(*arguments, **options)
+        # A spawned run returns nothing but this to the main process, whose model has yet to get the operator.
+        launcher = None if self._trainer is None else self.trainer.strategy.launcher
+        if isinstance(launcher, _MultiProcessingLauncher) and hasattr(state, "_metadata"):
+            state._metadata[CHECKPOINT_KEY] = describe(self.model)
+        return state
+
+    def load_state_dict(self, state_dict: Any, *arguments: Any, **options: Any) -> Any:
+        header = getattr(state_dict, "_metadata", {}).get(CHECKPOINT_KEY, {})
+        if self._trainer is not None and isinstance(self.trainer.strategy.launcher, _MultiProcessingLauncher):
+            restore_operator(self.model, header, state_dict, CHECKPOINT_PREFIX)
+        return super().load_state_dict(state_dict, *arguments, **options)
+
+    def forward(self, *inputs: Tensor, **options: Any) -> Tensor:
         if not takes_physics(self.model):
-            return self.model(*inputs)
+            return self.model(*inputs, **options)
         y, *others = inputs
+        if "trajectory" in options:
+            return apply_with_physics(self.model, y, NUFFT(options["trajectory"], options["shape"]) @ Coils(others[1]))
         if len(others) == 2 and y.is_complex():
             return apply_with_physics(self.model, y, Sense(others[1], others[0]))
         if len(others) == 1 and isinstance(others[0], LinearOperator):
             return apply_with_physics(self.model, y, others[0])
         if len(others) == 1 and not isinstance(others[0], Tensor):
-            return self.model(*inputs)
+            return self.model(*inputs, **options)
         raise ValueError(
             f"a {type(self.model).__name__} takes (y, physics), so it needs MRIData, CTData or OperatorData; for "
             "DeblurData, wrap it in Deblurrer"
         )
 
+    def _reconstruct(self, batch: Example, **options: Any) -> Tensor:
+        return self(*batch["inputs"], **batch.get("options", {}), **options)
+
     def training_step(self, batch: Batch, index: int) -> Tensor:
         losses = torch.cat([self._supervise(part) for part in self._as_examples(batch)])
+        if index == 0 and isinstance(data := getattr(self._trainer, "datamodule", None), TaskData):
+            require_gradients(self.model, data, losses)
         self.log("train_loss", losses.mean(), prog_bar=True, batch_size=len(losses))
         return losses.mean()
 
     def _supervise(self, batch: Example) -> Tensor:
         """Run the model on a batch, and compute the loss of each sample."""
         if not self.deep_supervision:
-            return _compute_losses(self.loss, self(*batch["inputs"]), batch)
-        *earlier, last = (_compute_losses(self.loss, x, batch) for x in self.model(*batch["inputs"], iterates=True))
+            return _compute_losses(self.loss, self._reconstruct(batch), batch)
+        *earlier, last = (_compute_losses(self.loss, x, batch) for x in self._reconstruct(batch, iterates=True))
         return last + self.deep_supervision * sum(earlier) / max(len(earlier), 1)
 
     def _as_examples(self, batch: Batch) -> list[Example]:
@@ -170,7 +205,7 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
         folder = Path(self.trainer.default_root_dir) / "predictions"
         folder.mkdir(parents=True, exist_ok=True)
         for part in self._as_examples(batch):
-            for number, result in enumerate(self(*part["inputs"])):
+            for number, result in enumerate(self._reconstruct(part)):
                 name = part["name"][number] if part["name"] else f"{self.global_rank}_{index:05d}_{number:03d}"
                 with open_atomically(_claim_name(folder / f"{name}.npy")) as file:
                     np.save(file, widen(result).squeeze(0).cpu().numpy())
@@ -191,13 +226,13 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
     def _score(self, stage: str, batch: Example, index: int) -> None:
         if (scoring := batch.get("scoring")) is not None:
             maps = choose_sets(self.model, scoring.sets)
-            output = widen(self(*batch["inputs"][:2], maps) if maps.ndim == 5 else self(*batch["inputs"]))
+            output = widen(self(*batch["inputs"][:2], maps) if maps.ndim == 5 else self._reconstruct(batch))
             # This refuses an output of the wrong shape. There may be an image for each set of maps.
             _pair_with_target(output[:, :1] if output.shape[1] == scoring.sets.shape[1] else output, batch)
             targets, grid = scoring.reference, [int(sides[0]) for sides in scoring.grid]
             results = combine_and_crop(output, grid, targets.shape[2:]) * tree.spread(scoring.gain, targets)
         else:
-            results, targets = _pair_with_target(self(*batch["inputs"]), batch)
+            results, targets = _pair_with_target(self._reconstruct(batch), batch)
             if _find_operator(batch) is not None:
                 error = (results - targets).abs().square().flatten(1).mean(1)
                 if "held_out" in batch:
@@ -218,7 +253,13 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         named = self.named_parameters()
         trainable = [each for name, each in named if each.requires_grad and not name.startswith("loss.")]
-        optimizer = OPTIMIZERS[self.optimizer](trainable, lr=self.learning_rate)
+        operator = set((getattr(self.model, LEARNED_OPERATOR, None) or nn.Module()).parameters())
+        rate = self.learning_rate if self.operator_learning_rate is None else self.operator_learning_rate
+        groups = [
+            {"params": [each for each in trainable if each not in operator]},
+            {"params": [each for each in trainable if each in operator], "lr": rate},
+        ]
+        optimizer = OPTIMIZERS[self.optimizer]([group for group in groups if group["params"]], lr=self.learning_rate)
         trainer: Any = self.trainer
         steps, epochs = trainer.estimated_stepping_batches, trainer.max_epochs or -1
         timers: list[Any] = [each for each in trainer.callbacks if isinstance(each, Timer) and each.time_remaining()]
@@ -239,7 +280,7 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY], checkpoint[RUN_KEY] = describe(self.model), self.run_name
-        settings = {name: getattr(self, name) for name in ("learning_rate", "optimizer", "loss", "deep_supervision")}
+        settings = {name: getattr(self, name) for name in SETTINGS}
         checkpoint[SETTINGS_KEY] = {name: own for name, own in settings.items() if type(own) in (str, int, float)}
         remove_folders(checkpoint)
 

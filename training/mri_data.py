@@ -17,8 +17,8 @@ from torchpdhg.mri.inputs import as_kspace, as_mask
 from torchpdhg.mri.map_sources import MapSource, estimate_map_sets
 from torchpdhg.mri.reading import is_kspace_file, read_cartesian
 from torchpdhg.mri.retrospective import is_full_scan, open_full_scan
-from torchpdhg.nn import DynamicMRIReconstructor, MRIReconstructor
-from torchpdhg.operators import Sense
+from torchpdhg.nn import DynamicMRIReconstructor, LearnedMask, LearnedTrajectory, MRIReconstructor
+from torchpdhg.operators import NUFFT, Mask, Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad, resample_by_fft
 from torchpdhg.storage.reading import FileError
 from torchpdhg.training import mri_simulation as simulation
@@ -34,6 +34,7 @@ TELLING_PAGES = 16
 POINT_SIDE, NARROWEST = 96, 96
 # Validation takes at most so many frames of a series.
 VALIDATION_FRAMES = 16
+SAMPLERS = {"mask": (LearnedMask, Mask), "trajectory": (LearnedTrajectory, NUFFT)}
 
 
 class Slice(NamedTuple):
@@ -103,12 +104,16 @@ class MRIData(_ScanData):
             scanner's masks and calibration, with 14 to 30 central columns besides evenly spaced ones.
         point_share: The share of varied scans that do.
         ghost: The greatest strength of the simulated ghosts of motion and flow, relative to the image.
+        mask: One mask for all examples, in place of the drawn ones: a `LearnedMask`, or anything that `Mask` takes. Its
+            parameters train with the model. Simulated scans take its size, and raw ones must have that.
+        trajectory: Likewise a `LearnedTrajectory` or a `NUFFT`. The model then gets `trajectory=` and `shape=`.
     """
 
     _models = (MRIReconstructor,)
     _phantoms = 200
     # Estimating maps costs as much as several training steps on a strip.
     _examples_per_scene = 16
+    _not_for_workers = ("trainer", "_sampler")
 
     def __init__(
         self,
@@ -122,6 +127,8 @@ class MRIData(_ScanData):
         varied: bool = False,
         point_share: float = 0.15,
         ghost: float = 0.01,
+        mask: torch.nn.Module | Any = None,
+        trajectory: torch.nn.Module | None = None,
         **options: Any,
     ) -> None:
         from cachetools import LRUCache
@@ -131,6 +138,32 @@ class MRIData(_ScanData):
         self.accelerations, self.val_acceleration, self.val_every = accelerations, val_acceleration, val_every
         self.point_share, self.ghost = point_share, ghost
         self._scenes: LRUCache[Any, Scene] = LRUCache(2 * SCENES_IN_USE)
+        self._sampler: Any = None
+        # The shape of the sampler's mask, or of its images.
+        self._sampled: tuple[int, ...] | None = None
+        if mask is not None and trajectory is not None:
+            raise ValueError("a scan is sampled by a mask or along a trajectory; drop one of them")
+        if mask is not None:
+            self._set_sampler(mask if isinstance(mask, torch.nn.Module) else Mask(mask), "mask")
+        if trajectory is not None:
+            self._set_sampler(trajectory, "trajectory")
+
+    def _set_sampler(self, sampler: Any, option: str) -> None:
+        if not isinstance(sampler, SAMPLERS[option]):
+            kinds = " or a ".join(kind.__name__ for kind in SAMPLERS[option])
+            raise TypeError(f"{option} must be a {kinds}, not a {type(sampler).__name__}")
+        shape = tuple(sampler.mask.shape if isinstance(sampler, Mask) else sampler.shape)
+        if not 1 <= len(shape) <= 2:
+            raise ValueError(f"the {option} is for the shape {shape}, but a slice takes (1, W), (H, 1) or (H, W)")
+        self._sampler, self._sampled = sampler, (1, *shape)[-2:]
+
+    def get_operator(self) -> torch.nn.Module | None:
+        return self._sampler
+
+    def offer_operator(self, operator: torch.nn.Module) -> None:
+        for option, kinds in SAMPLERS.items():
+            if self._sampler is None and isinstance(operator, kinds):
+                self._set_sampler(operator, option)
 
     def _can_read(self, path: Path) -> bool:
         return is_kspace_file(path) or is_image(path)
@@ -142,14 +175,17 @@ class MRIData(_ScanData):
         return source.raw and not _is_full(source.path)
 
     def _make_example(self, draw: Draw) -> Example:
-        if not draw.training and draw.source.raw and _is_full(draw.source.path):
+        if not draw.training and self._sampled is None and draw.source.raw and _is_full(draw.source.path):
             inputs, target, scoring = _undersample_slice(draw.source, self.val_acceleration)
             return draw.build_example(inputs, target) | {"scoring": scoring}
         generator = draw.generator
         # The examples of a scene share its maps, and so the central columns that those came from.
         acceleration = Random([*draw.scene, 2]).choice(self.accelerations) if draw.training else self.val_acceleration
-        calibrated = None if self.varied and draw.training else acceleration
+        calibrated = None if self._sampled or (self.varied and draw.training) else acceleration
         coil_images, maps, sampled, undersampled, by_points = self._find_scene(draw, calibrated)
+        if self._sampled is not None:
+            self._require_sampleable(draw.source, coil_images.shape[1:], undersampled)
+            by_points = self._sampled[0] > 1
         if draw.training and not by_points:
             rows = simulation.draw_strip(coil_images, self.rows, generator)
             coil_images, maps = coil_images[:, rows], maps[:, rows]
@@ -157,7 +193,10 @@ class MRIData(_ScanData):
             flips = [axis for axis in (1, 2) if generator.toss()]
             coil_images, maps = coil_images.flip(flips), maps.flip(flips)
         kspace, held_out = centred_fft(coil_images), None
-        if sampled is None or not undersampled:
+        if self._sampled is not None:
+            # The sampler is applied later, on the model's device.
+            mask = torch.ones(1, kspace.shape[-1], dtype=torch.bool) if sampled is None else sampled
+        elif sampled is None or not undersampled:
             mask = self._draw_mask(coil_images.shape[1:], by_points, draw, calibrated)
             mask = mask & (True if sampled is None else sampled)
         else:
@@ -171,6 +210,29 @@ class MRIData(_ScanData):
             peak = combined.max()
             example["scoring"] = Scoring(combined / peak, 1 / peak, f"simulated {draw.scene}", [], maps[None])
         return example
+
+    def _require_sampleable(self, source: Slice, shape: torch.Size, undersampled: bool) -> None:
+        assert self._sampled is not None
+        if undersampled:
+            raise ValueError(f"{source.path} is undersampled, but a given mask or trajectory needs full scans")
+        if any(own not in (1, side) for own, side in zip(self._sampled, shape, strict=True)):
+            raise ValueError(f"{source.path} has shape {tuple(shape)}, but the sampling is for {self._sampled}")
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """Sample a batch of full scans by the given mask or trajectory, with autograd, if there is one."""
+        if self._sampler is None:
+            return batch
+        if isinstance(batch, list):
+            return [self.on_after_batch_transfer(part, dataloader_idx) for part in batch]
+        kspace, measured, maps = batch["inputs"]
+        sampler = self._sampler.to(kspace.device)
+        if isinstance(sampler, SAMPLERS["mask"]):
+            mask = measured * (sampler.mask if isinstance(sampler, Mask) else sampler())
+            # The model multiplies the samples by the mask's factors, so it gets them as they were measured.
+            return batch | {"inputs": (kspace * (mask != 0), mask, maps)}
+        points = sampler.trajectory if isinstance(sampler, NUFFT) else sampler()
+        samples = NUFFT(points, sampler.shape)(centred_ifft(kspace))
+        return batch | {"inputs": (samples, None, maps), "options": {"trajectory": points, "shape": sampler.shape}}
 
     def _find_scene(self, draw: Draw, acceleration: float | None) -> Scene:
         """Return the coil images and sensitivity maps for an example, read from raw k-space or simulated.
@@ -188,7 +250,7 @@ class MRIData(_ScanData):
     def _simulate_scene(self, draw: Draw, acceleration: float | None) -> Scene:
         source, generator = draw.source, Random(draw.scene)
         if source.path is None:
-            image = simulation.draw_ellipse_phantom(self.width, Random(source.number))
+            image = simulation.draw_ellipse_phantom(max(self._sampled or [self.width]), Random(source.number))
         else:
             page = list_pages(source.path)[source.number]
             image = page.read()[0]
@@ -198,10 +260,16 @@ class MRIData(_ScanData):
         noise = float(generator.draw_log_uniform(self.noise))
         if not draw.training:
             image = simulation.add_phase(image, generator)
+            image = image if self._sampled is None else self._fit_to_sampler(image, 1.0)
             return Scene(*simulation.simulate_scan(image, self.coils, noise, generator, acceleration=acceleration))
-        image = simulation.add_phase(simulation.turn_at_random(image, generator), generator)
-        by_points = self.varied and generator.toss(self.point_share)
-        image = simulation.zoom_by_fft(image, *self._draw_framing(image.shape, by_points, generator))
+        # The best sampling depends on how the anatomy lies, so it is not turned for a given sampler.
+        image = simulation.turn_at_random(image, generator) if self._sampled is None else image
+        image = simulation.add_phase(image, generator)
+        by_points = self._sampled is None and self.varied and generator.toss(self.point_share)
+        if self._sampled is None:
+            image = simulation.zoom_by_fft(image, *self._draw_framing(image.shape, by_points, generator))
+        else:
+            image = self._fit_to_sampler(image, generator.uniform(0.9, 1.1))
         if by_points:
             # ESPIRiT takes the fields to be periodic, and its maps fail for tissue that touches the edge.
             image = image * (simulation.draw_outline(image.shape, generator) < 1)
@@ -212,6 +280,12 @@ class MRIData(_ScanData):
         dead = [0, 0, 0, 0, 0, 0 if self.varied else self.coils - live]
         coil_images, maps = (torch.nn.functional.pad(part, dead) for part in scan)
         return Scene(coil_images, maps, by_points=by_points)
+
+    def _fit_to_sampler(self, image: Tensor, zoom: float) -> Tensor:
+        """Resize an image to `zoom` times the largest size that fits the sampler's matrix; lines get a square one."""
+        assert self._sampled is not None
+        height, width = (side if side > 1 else max(self._sampled) for side in self._sampled)
+        return simulation.zoom_by_fft(image, zoom * min(height / len(image), width / image.shape[1]), (height, width))
 
     def _draw_framing(self, shape: torch.Size, by_points: bool, generator: Random) -> tuple[float, Any]:
         """Draw a random zoom factor for an image, and the matrix size (rows, columns) of its simulated scan."""

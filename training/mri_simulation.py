@@ -188,7 +188,7 @@ def simulate_scan(
     coil_images = coil_images + noise * torch.tensordot(mixing, generator.draw_noise(coil_images), 1)
     calibration, crop = int(generator.choice([16, 20, 24, 24])), float(generator.choice([0.95, 0.95, 0.8, 0]))
     kspace = keep_centre(centred_fft(coil_images), acceleration)
-    return coil_images, estimate_maps(kspace, calibration=calibration, crop=crop)
+    return coil_images, estimate_maps(kspace, calibration=calibration, crop=crop, ndim=2)
 
 
 def keep_centre(kspace: Tensor, acceleration: float | None) -> Tensor:

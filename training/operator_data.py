@@ -1,5 +1,6 @@
 """Examples measured by a linear operator: your own, the projector of CT, or one drawn at random for each batch."""
 
+import copy
 import math
 from functools import cached_property
 from pathlib import Path
@@ -17,11 +18,12 @@ from torchpdhg.estimation import Measured, estimate_level
 from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.nn import LearnedRegularizer, Reconstructor
 from torchpdhg.operators import Convolution, Custom, Downsample, Identity, LinearOperator, Mask, Radon, Sense
-from torchpdhg.operators.custom import as_operator
+from torchpdhg.operators.custom import as_operator, find_leaves
 from torchpdhg.operators.fourier import crop_or_pad
 from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.training.data import Draw, Example, Examples, Random
 from torchpdhg.training.image_data import ImageData
+from torchpdhg.training.learned_operators import make_parameters, require_registered
 from torchpdhg.training.mri_simulation import draw_ellipse_phantom
 from torchpdhg.training.pages import Page, Units
 from torchpdhg.training.self_supervision import METHODS, draw_held_out, hide_measurements, read_measurements, recorrupt
@@ -39,7 +41,8 @@ USUAL_ERROR = 0.05
 class OperatorData(ImageData):
     """A data module that measures images with a user-supplied linear operator, and yields the inputs `(y, operator)`.
 
-    All the files share one scale, `units`, since a model sees the measurements in their own.
+    All the files share one scale, `units`, since a model sees the measurements in their own. The operator's
+    parameters train with the model, which keeps it as `model.learned_operator`.
 
     Args:
         operator: Anything that `solve` takes for K, on images of shape (B, channels, patch_size, patch_size), or as
@@ -55,11 +58,13 @@ class OperatorData(ImageData):
             measurement (Lehtinen et al. 2018).
         sigma: For `ssdu` and `r2r`, the level of the files' noise; by default it is estimated.
         target_dir: For `noise2noise`, the second measurements, under the same names.
+        learn: The names of the operator's tensors to make parameters of, such as `kernel`, or `inner.maps` for one in
+            a product. A config has no other way to say so.
     """
 
     # A learned regularizer takes an operator, as a Reconstructor does.
     _models = (Reconstructor, LearnedRegularizer)
-    _not_for_workers = ("trainer", "operator")
+    _not_for_workers = ("trainer", "operator", "_module", "_trained", "_first")
 
     def __init__(
         self,
@@ -71,6 +76,7 @@ class OperatorData(ImageData):
         method: Literal["ssdu", "r2r", "noise2noise"] = "ssdu",
         sigma: float | None = None,
         target_dir: str | None = None,
+        learn: list[str] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(patch_size, **options)
@@ -88,10 +94,24 @@ class OperatorData(ImageData):
             raise ValueError("sigma is the noise level of files with noisy=True; that of simulated data is noise")
         like = torch.zeros(1, self.channels, *self._patch_shape, dtype=self.dtype)
         A = as_operator(operator, like, "operator")
-        # The norm is found once, and not at every step.
-        self.operator: LinearOperator = Custom(A, A.H, norm=float(A.norm(like).max()), normal=A.normal, check=False)
-        with torch.no_grad():
-            self._like = A(like)[0]
+        self._module = operator if isinstance(operator, torch.nn.Module) else A
+        make_parameters(self._module, learn or ())
+        with torch.enable_grad():
+            y = A(like)
+        self._like, self.operator = y[0].detach(), A
+        self._trained = list(find_leaves([y]))
+        # The files' noise is estimated with the operator as it starts, so that a resumed run finds the same level.
+        self._first = copy.deepcopy(A).requires_grad_(False) if self._measured and self._trained else None
+        if not y.requires_grad and A.data_preconditioner(y) is None:
+            # The norm is found once, and not at every step.
+            self.operator = Custom(A, A.H, norm=float(A.norm(like).max()), normal=A.normal, check=False)
+
+    def get_operator(self) -> torch.nn.Module:
+        return self._module
+
+    def require_suited(self, model: torch.nn.Module) -> None:
+        super().require_suited(model)
+        require_registered(self._trained, self._module, model)
 
     @cached_property
     def units(self) -> Units:
@@ -124,7 +144,7 @@ class OperatorData(ImageData):
             sampled = pages[:: len(pages) // SAMPLED_NOISE + 1]
             y = torch.stack([self._read_measured(page.path, page.number) for page in sampled])
             like = torch.zeros(len(y), self.channels, *self._patch_shape, dtype=self.dtype)
-            measured = Measured(prepare_operator(self.operator.cpu(), like), y, like, self.ndim)
+            measured = Measured(prepare_operator((self._first or self.operator).cpu(), like), y, like, self.ndim)
             self.sigma = float(estimate_level(measured).median())
         return super().examples(split)
 
@@ -161,9 +181,10 @@ class OperatorData(ImageData):
         if self._measured:
             y, second, level = given[:, 0], given[:, -1], self.sigma
         else:
-            with torch.no_grad():
-                exact = A(given)
-            level = self.noise * tree.norm(exact) / exact[0].numel() ** 0.5
+            exact = A(given)
+            energy = tree.dot(exact, exact)
+            # The root's slope would be infinite for a blank image.
+            level = self.noise * (energy + (energy == 0)).sqrt() * (energy > 0) / exact[0].numel() ** 0.5
             y, second = (tree.add_scaled(exact, level, draw_noise()) for _ in range(2))
         if not self.noisy or predicting.any():
             return batch | {"inputs": (y, A)}
@@ -187,14 +208,13 @@ class CTData(OperatorData):
         patch_size: Side of the slices.
         noise: Level of the Gaussian noise, as a share of the sinogram's root mean square.
         **options: As in `OperatorData`. With `noisy`, the files are (views, detectors) sinograms, or stacks of them.
+            With `learn=["angles"]`, the angles train.
     """
 
     def __init__(self, views: int = 16, patch_size: int = 64, noise: float = 0.01, **options: Any) -> None:
         require_count(views, "views")
-        projector = Radon(torch.arange(views) * math.pi / views, patch_size)
-        super().__init__(projector, patch_size, noise, **options)
+        super().__init__(Radon(torch.arange(views) * math.pi / views, patch_size), patch_size, noise, **options)
         require_choice(self.ndim, (2,), "ndim of CTData")
-        self.operator = projector
 
     def _read_clean(self, draw: Draw) -> torch.Tensor:
         if draw.source.path in self._list_built_in_files():

@@ -29,6 +29,8 @@ def parse_mask(value: Any) -> Tensor:
 
     A mask that requires a gradient always counts as soft.
     """
+    if isinstance(value, nn.Module):
+        raise TypeError(f"mask is a {type(value).__name__}; call it, and pass what it returns")
     mask = as_tensor(value, "mask")
     if not (mask.is_floating_point() or mask.is_complex()):
         return mask != 0

@@ -29,14 +29,16 @@ FORMAT_VERSION = 4
 # Lightning checkpoints hold the same record under this key, and the weights under this prefix.
 CHECKPOINT_KEY = "torchpdhg"
 CHECKPOINT_PREFIX = "model."
+# A model that was trained together with its forward operator holds that in this attribute, and its file under this key.
+LEARNED_OPERATOR = "learned_operator"
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
 # The classes that a file may name, by the module that offers them. Their names, constructor arguments and state keys
 # are the format. A module is imported only when it is needed, since most of them load models themselves.
 CLASSES = {
     "torchpdhg": "PlugAndPlay",
     "torchpdhg.nn": """
-        CNN ColourDenoiser Deblurrer Denoiser DynamicMRIReconstructor LearnedPrimalDual LearnedRegularizer
-        MoDL MRIReconstructor Reconstructor SolverLayer TVLayer UNet UnrolledPDHG VarNet""",
+        CNN ColourDenoiser Deblurrer Denoiser DynamicMRIReconstructor LearnedMask LearnedPrimalDual LearnedRegularizer
+        LearnedTrajectory MoDL MRIReconstructor Reconstructor SolverLayer TVLayer UNet UnrolledPDHG VarNet""",
     "torchpdhg.operators": """
         Block Coils ConeBeam Convolution Crop Custom Diagonal Downsample FFT FilterBank Foreign Gradient Identity Mask
         Matrix NUFFT Radon Reshape SecondDifference Sense Stack StationaryWavelet SymmetrisedGradient Wavelet""",
@@ -68,10 +70,33 @@ class OwnPart(ValueError):
     """The error on loading a model that contains a user-defined module or function, which a file cannot store."""
 
 
+class OwnOperatorWeights(nn.Module):
+    """The learned weights of a user-defined operator, which stand in for it since a model file cannot hold its code."""
+
+    def __init__(self, weights: dict[str, Tensor]) -> None:
+        super().__init__()
+        parts: dict[str, dict[str, Tensor]] = {}
+        for path, value in weights.items():
+            name, _, rest = path.partition(".")
+            parts.setdefault(name, {})[rest] = value
+        for name, own in parts.items():
+            if "" in own:
+                self.register_buffer(name, own[""])
+            else:
+                self.add_module(name, OwnOperatorWeights(own))
+
+    def forward(self, *_: Any) -> Tensor:
+        raise OwnPart(
+            "the learned operator is not part of torchpdhg, so only its weights were saved; build it as A, and call "
+            f"A.load_state_dict(model.{LEARNED_OPERATOR}.state_dict())"
+        )
+
+
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Save a model's class, constructor arguments and weights to a file for `load`, replacing any file atomically.
 
     No code is stored, so a model with parts of your own is built again by you, and filled by `load(path, into=)`.
+    An operator that was trained with the model is saved too, as `model.learned_operator`.
     """
     weights = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
     record = {**describe(model), "weights": weights}
@@ -99,14 +124,13 @@ def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) ->
             f"model format {record['format_version']} is newer than this torchpdhg reads ({FORMAT_VERSION}); "
             "upgrade torchpdhg",
         )
-    if into is not None:
-        fill_weights(into, record["weights"], path)
-        return into.eval()
     try:
         # Initial weights are random, and loading must not move the caller's generator.
         with torch.random.fork_rng(devices=[]), BuildingBudget(path.stat().st_size):
-            model = _build(record["model"])
-        model.load_state_dict(record["weights"], assign=True)
+            model = _build(record["model"]) if into is None else into
+            restore_operator(model, record, record["weights"])
+        if into is None:
+            model.load_state_dict(record["weights"], assign=True)
     except OwnPart as error:
         raise OwnPart(
             f"{escape(path)}: holds {shorten_line(str(error), 100)}, which is not part of torchpdhg; build the model "
@@ -116,7 +140,24 @@ def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) ->
         raise FileError(path, f"{error}; to use it, build the model and call load(path, into=model)") from None
     except (LookupError, TypeError, RuntimeError, ValueError, AttributeError, ArithmeticError) as error:
         raise FileError(path, f"damaged model file ({shorten_line(str(error), 200)})") from error
+    if into is not None:
+        fill_weights(into, record["weights"], path)
     return model.eval()
+
+
+def restore_operator(model: nn.Module, header: dict[str, Any], weights: dict[str, Any], prefix: str = "") -> None:
+    """Give a model the learned operator that a model file's header describes, unless it has one to fill already.
+
+    `prefix` comes before the names of the model's own `weights`.
+    """
+    if LEARNED_OPERATOR not in header or getattr(model, LEARNED_OPERATOR, None) is not None:
+        return
+    try:
+        operator = _build(header[LEARNED_OPERATOR])
+    except OwnPart:
+        prefix += f"{LEARNED_OPERATOR}."
+        operator = OwnOperatorWeights({k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)})
+    model.add_module(LEARNED_OPERATOR, operator)
 
 
 def fill_weights(model: nn.Module, weights: dict[str, Any], path: Path) -> None:
@@ -139,7 +180,8 @@ def find_class(name: str) -> type[Module]:
 
 def describe(model: nn.Module) -> dict[str, Any]:
     """Build a model file's header: a dict of the format version and the model's class and constructor arguments."""
-    return {"format_version": FORMAT_VERSION, "model": _encode(model)}
+    header, operator = {"format_version": FORMAT_VERSION}, getattr(model, LEARNED_OPERATOR, None)
+    return header | {"model": _encode(model)} | ({} if operator is None else {LEARNED_OPERATOR: _encode(operator)})
 
 
 def read_contents(path: Path) -> dict[str, Any]:

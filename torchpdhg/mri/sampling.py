@@ -56,12 +56,12 @@ def sampling_mask(
     centre = count_central_lines(width, acceleration) if centre is None else centre
     require_count(centre, "centre", least=0)
     generator = np.random.default_rng(seed)
-    mask = _mark_centre(width, centre)
+    mask = mark_centre(width, centre)
     if kind == "grappa":
         mask[np.arange(seed % math.ceil(acceleration), width, acceleration).astype(int)] = True
         return torch.as_tensor(mask[None])
     if kind == "poisson":
-        mask = _mark_centre(height, centre)[:, None] & mask
+        mask = mark_centre(height, centre)[:, None] & mask
     if not (wanted := round(mask.size / acceleration)):
         raise ValueError(f"an acceleration of {acceleration:g} leaves none of {width} columns")
     if mask.sum() > wanted:
@@ -88,7 +88,7 @@ def count_central_lines(width: int, acceleration: float) -> int:
     return min(max(round(CENTRAL_SHARE * width / acceleration), LEAST_CALIBRATION), round(width / acceleration))
 
 
-def _mark_centre(length: int, count: int) -> np.ndarray:
+def mark_centre(length: int, count: int) -> np.ndarray:
     start = length // 2 - count // 2
     return (np.arange(length) >= start) & (np.arange(length) < start + count)
 

@@ -80,11 +80,14 @@ class Reconstructor(Task):
     """A wrapper called as `model(y, A)`, for measurements y = Ax + noise with any A that `reconstruct` takes.
 
     y is a batch. The network sees the same problem scaled so that A has a norm of 1. A `Radon` and its sinogram also
-    get the root of a ramp filter, so that the adjoint gives a sharp picture.
+    get the root of a ramp filter, so that the adjoint gives a sharp picture. A model that was trained together
+    with its operator takes that one if it is given none.
     """
 
     @place_arguments
-    def forward(self, y: Any, operator: Any, *, iterates: bool = False) -> Tensor:
+    def forward(self, y: Any, operator: Any = ..., *, iterates: bool = False) -> Tensor:
+        if operator is ... and (operator := getattr(self, "learned_operator", None)) is None:
+            raise TypeError("the model has no learned operator of its own, so call it as model(y, A)")
         operator, y = join_measurements(operator, y)
         data, A = self._cast_input(as_data(y, "y")), as_operator(operator, name="operator")
         P = A.data_preconditioner(data)

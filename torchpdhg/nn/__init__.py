@@ -1,6 +1,7 @@
 """Solver layers and unrolled networks. Every module here returns tensors."""
 
 from torchpdhg.imaging.networks import ColourDenoiser, Deblurrer, Denoiser, TVLayer
+from torchpdhg.mri.learned_sampling import LearnedMask, LearnedTrajectory
 from torchpdhg.mri.networks import DynamicMRIReconstructor, MRIReconstructor
 from torchpdhg.mri.varnet import VarNet
 from torchpdhg.networks.cnn import CNN
@@ -18,8 +19,10 @@ __all__ = [
     "Deblurrer",
     "Denoiser",
     "DynamicMRIReconstructor",
+    "LearnedMask",
     "LearnedPrimalDual",
     "LearnedRegularizer",
+    "LearnedTrajectory",
     "MRIReconstructor",
     "MoDL",
     "Reconstructor",

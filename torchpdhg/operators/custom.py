@@ -1,7 +1,7 @@
 """Operators from a user's own function or another library, and numerical checks of their adjoints and norms."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -126,16 +126,20 @@ def pull_back(function: Callable[[Tree], Tree], x: Tree, cotangent: Tree) -> Tre
 
 def _has_other_leaves(outputs: list[Tensor], inputs: list[Tensor]) -> bool:
     """Whether the autograd graph of `outputs` has a leaf tensor other than `inputs`, such as a captured parameter."""
+    return any(all(leaf is not value for value in inputs) for leaf in find_leaves(outputs))
+
+
+def find_leaves(outputs: list[Tensor]) -> Iterator[Tensor]:
+    """Yield the leaf tensors of the autograd graph of `outputs`, which are those that get a gradient from them."""
     waiting: list[Any] = [output.grad_fn for output in outputs]
     seen = set()
     while waiting:
         if (node := waiting.pop()) is None or node in seen:
             continue
-        if hasattr(node, "variable") and not any(node.variable is value for value in inputs):
-            return True
+        if hasattr(node, "variable"):
+            yield node.variable
         seen.add(node)
         waiting += [following for following, _ in node.next_functions]
-    return False
 
 
 def check_adjoint(operator: LinearOperator, like: Tree, tol: float | None = None) -> float:

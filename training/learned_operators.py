@@ -1,0 +1,74 @@
+"""Training a data module's operator with the model, which holds it so that the optimiser, DDP and files all see it."""
+
+from collections.abc import Iterable, Sequence
+
+from lightning.pytorch.utilities import rank_zero_info
+from torch import Tensor, nn
+
+from torchpdhg.model_files import LEARNED_OPERATOR
+from torchpdhg.operators.custom import find_leaves
+from torchpdhg.training.data import TaskData
+
+
+def make_parameters(operator: nn.Module, names: Iterable[str]) -> None:
+    """Turn the named tensors of an operator into parameters that train."""
+    held = dict(operator.named_buffers()) | dict(operator.named_parameters())
+    tensors = {name: value for name, value in held.items() if value.is_floating_point() or value.is_complex()}
+    for name in [names] if isinstance(names, str) else names:
+        if name not in tensors:
+            raise ValueError(f"learn names {name!r}, but the operator's floating-point tensors are {list(tensors)}")
+        owner, _, attribute = name.rpartition(".")
+        setattr(operator.get_submodule(owner), attribute, nn.Parameter(tensors[name].detach().clone()))
+
+
+def require_registered(leaves: Sequence[Tensor], operator: nn.Module, model: nn.Module) -> None:
+    """Refuse an operator that gives gradients to `leaves` in a way that training would miss."""
+    known = {*operator.parameters(), *model.parameters()}
+    if any(leaf not in known for leaf in leaves) or any(buffer.requires_grad for buffer in operator.buffers()):
+        raise ValueError(
+            "the operator uses a tensor that requires a gradient but is not one of its parameters, so it would never "
+            "train; pass the nn.Parameter itself, or a module that holds it and computes from it in forward, or "
+            "detach the tensor"
+        )
+
+
+def adopt_operator(model: nn.Module, data: TaskData, fitting: bool) -> None:
+    """Make the data's operator the model's `learned_operator`, if it has parameters that train.
+
+    If the model was trained with an operator before, those parameters start from what it learned.
+    """
+    if (learned := getattr(model, LEARNED_OPERATOR, None)) is not None:
+        data.offer_operator(learned)
+    operator = data.get_operator()
+    trained = {} if operator is None else {name: own for name, own in operator.named_parameters() if own.requires_grad}
+    if learned is not None and learned is not operator:
+        if trained:
+            _copy_parameters(learned.state_dict(), trained)
+        elif fitting:
+            # The model is about to be trained for another operator.
+            delattr(model, LEARNED_OPERATOR)
+    if operator is not None and trained:
+        setattr(model, LEARNED_OPERATOR, operator.train() if fitting else operator)
+
+
+def _copy_parameters(learned: dict[str, Tensor], parameters: dict[str, nn.Parameter]) -> None:
+    for name, parameter in parameters.items():
+        if name not in learned or learned[name].shape != parameter.shape:
+            raise ValueError(
+                f"the model was trained with an operator that has no {name} of shape {tuple(parameter.shape)}; "
+                f"give the data one of that kind, or start afresh after `del model.{LEARNED_OPERATOR}`"
+            )
+    for name, parameter in parameters.items():
+        parameter.detach().copy_(learned[name])
+    rank_zero_info(f"The data's operator takes the {', '.join(parameters)} that the model has learned")
+
+
+def require_gradients(model: nn.Module, data: TaskData, losses: Tensor) -> None:
+    """Raise an error if the data's operator has parameters to train, and the loss depends on none of them."""
+    operator = data.get_operator()
+    trained = set() if operator is None else {own for own in operator.parameters() if own.requires_grad}
+    if trained and trained.isdisjoint(find_leaves([losses])):
+        raise ValueError(
+            f"the loss has no gradient in the operator's parameters, since the {type(model).__name__} does not use "
+            "them; have it multiply by the mask or apply the operator, or call requires_grad_(False) on that"
+        )
