@@ -14,6 +14,7 @@ ON_REAL_DATA = (
     "corrections",
     "models",
     "camera_noise",
+    "blind",
     "priors",
     "learned_mri",
     "own_data",

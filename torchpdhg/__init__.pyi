@@ -4,6 +4,7 @@ from .estimation.noise import estimate_noise
 from .estimation.record import Noise
 from .evaluation.run import evaluate
 from .evaluation.tables import Evaluation
+from .imaging.blind import estimate_kernel
 from .imaging.deblurring import deblur
 from .imaging.denoising import denoise, inpaint
 from .model_files import load, save
@@ -28,6 +29,7 @@ __all__ = [
     "ct",
     "deblur",
     "denoise",
+    "estimate_kernel",
     "estimate_maps",
     "estimate_noise",
     "evaluate",

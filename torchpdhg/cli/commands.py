@@ -193,6 +193,8 @@ class _BatchRun:
         picture = self.batch.process(job, self.guard, parts)
         if parts.writes:
             write_picture(job.target, picture, transaction, parts.ranks)
+        for path, extra in picture.extras.items() if parts.leads else ():
+            write_picture(path, extra, transaction)
         reused = [f"{parts.reused} part(s) from an earlier run"] if parts.reused else []
         lines = [f"{job.target}: {'; '.join([*picture.notes.values(), *reused])}"]
         if "psnr" in picture.figures:

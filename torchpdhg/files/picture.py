@@ -72,6 +72,8 @@ class Picture(Record):
     reconstructed: bool = False
     # Whether its file holds further arrays or pages, which writing it back would lose.
     partial: bool = False
+    # Further pictures that a command writes together with this one, by their paths.
+    extras: dict[Path, "Picture"] = field(default_factory=dict, repr=False, kw_only=True)
     notes: dict[str, str] = field(default_factory=dict)
     figures: dict[str, float] = field(default_factory=dict)
 

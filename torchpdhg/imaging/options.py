@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
-from torchpdhg.workflow.options import SMALLEST, Command, Options, at_least, choice, file, number, option, switch
+from torchpdhg.workflow.options import SMALLEST, Command, Options, at_least, choice, count, file, number, option, switch
 
 
 def sizes(text: str) -> tuple[float, ...]:
@@ -58,6 +58,12 @@ class DeblurOptions(StackOptions):
     gaussian: float | None = number(
         None, "a Gaussian blur's standard deviation", least=0.1, metavar="PIXELS", group="blur", required=True
     )
+    blind: int | None = count(
+        None, "find the blur, which is at most so many pixels wide", 1, metavar="SIZE", group="blur", required=True
+    )
+    save_kernel: Path | None = option(
+        None, "where to write the kernel that blind= found; a folder, if the input is one", Path, metavar="PATH"
+    )
     padding: str = choice(
         "free", "what lay beyond the border; free is for a crop of a larger scene", ("free", "reflect", "circular")
     )
@@ -65,6 +71,15 @@ class DeblurOptions(StackOptions):
     as_given: bool = switch("do not centre, mend or resample the kernel, nor fill in stuck pixels")
 
     HINTS: ClassVar = {**StackOptions.HINTS, "tol": "default: 0.001, or 0.01 for a volume whose border is solved for"}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if [self.kernel, self.gaussian, self.blind].count(None) != 2:
+            raise ValueError("pass one of kernel=, gaussian= and blind=")
+        if self.blind is None and self.save_kernel is not None:
+            raise ValueError("save_kernel= writes the kernel that blind= finds; pass that too, or drop it")
+        if self.blind is not None and self.volume:
+            raise ValueError("blind= finds the blur of 2-D pictures; drop volume=True")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +91,6 @@ class InpaintOptions(PictureOptions):
 
 COMMANDS = [
     Command("denoise", "remove noise", DenoiseOptions),
-    Command("deblur", "undo a known blur", DeblurOptions),
+    Command("deblur", "undo a blur", DeblurOptions),
     Command("inpaint", "fill in missing pixels", InpaintOptions),
 ]

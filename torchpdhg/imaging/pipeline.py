@@ -1,14 +1,16 @@
 """The pipelines that denoise, inpaint and deblur a picture or a stack of any size."""
 
+import copy
 import hashlib
 import math
 import statistics
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -20,6 +22,7 @@ from torchpdhg.files.formats import Format
 from torchpdhg.files.guard import find_inputs
 from torchpdhg.files.images import read_image
 from torchpdhg.files.picture import Picture
+from torchpdhg.imaging.blind import find_kernel
 from torchpdhg.imaging.deblurring import DeblurringProblem
 from torchpdhg.imaging.denoising import InpaintingProblem, solve_denoising
 from torchpdhg.imaging.networks import Deblurrer, Denoiser
@@ -34,7 +37,7 @@ from torchpdhg.problems.restoration import DenoisingProblem, restore
 from torchpdhg.problems.settings import Settings
 from torchpdhg.storage.reading import FileError, walk_files
 from torchpdhg.workflow.parts import Parts
-from torchpdhg.workflow.tiles import Page, Region, Restore, Tile, Tiling, plan_layout, restore_picture
+from torchpdhg.workflow.tiles import Page, Place, Region, Restore, Tile, Tiling, plan_layout, restore_picture
 
 # Networks hold dozens of channels for each pixel, and iterations outside a kernel dozens of copies.
 MODEL_TILES, KERNEL_TILES, TORCH_TILES = Tiling(0, 2**20, 64), Tiling(2**24, 2**23, 64), Tiling(2**22, 2**21, 64)
@@ -312,10 +315,12 @@ BAND = 2**24
 
 
 class DeblurPipeline(DeblurOptions, PicturePipeline):
-    """Undoes a known blur in a picture or a stack of any size, with the solver or with a `Deblurrer`."""
+    """Undoes a blur in a picture or a stack of any size, with the solver or with a `Deblurrer`."""
 
     TASK, NETWORKS = "deblur", (Deblurrer,)
     FUSED = False
+    # With `blind`, the (pages…, size, size) kernels of the picture that `find_kernels` has seen.
+    found: Tensor | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -324,14 +329,36 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
             raise ValueError(f"{self.prior.name} deblurs plain 2-D images; {advice}")
         _ = self._psf
 
+    def __call__(self, picture: Picture, output: Format, parts: Parts) -> Picture:
+        if self.blind is not None and self.found is None:
+            return self.find_kernels(picture, parts)(picture, output, parts)
+        return super().__call__(picture, output, parts)
+
+    def find_kernels(self, picture: Picture, parts: Parts) -> Self:
+        """Estimate the blur of each page of a picture, and give a copy of the pipeline that undoes those blurs."""
+        if picture.dtype.kind == "c":
+            raise FileError(picture.path, "is complex, but blind= needs a real picture")
+
+        def make(places: Sequence[Place]) -> Iterator[tuple[Tensor]]:
+            for place in places:
+                name = f"{picture.path}:" + (f" page {', '.join(map(str, place))}" if picture.pages > 1 else "")
+                yield (find_kernel(picture.read(place), self.blind, name, "blind").float(),)
+
+        pages, other = picture.geometry.shape[:-2], copy.copy(self)
+        kernels = torch.stack([own for (own,) in parts.gather("kernel", list(np.ndindex(*pages)), make, self.quiet)])
+        vars(other)["found"] = kernels.reshape(*pages, *kernels.shape[1:])
+        return other
+
     @cached_property
     def _psf(self) -> PSF | None:
-        """The point spread function read from the user's blur kernel file, or None if the blur is a Gaussian."""
+        """The point spread function read from the user's blur kernel file, or None if there is no such file."""
         return None if self.kernel is None else read_psf(read_image(self.kernel), self.volume, self.as_given)
 
     def _make_kernel(self, page: Page) -> Tensor:
         """Build the blur kernel on an image's voxel grid, with a channel axis if each colour has its own blur."""
         picture = page.picture
+        if self.found is not None:
+            return self.found[page.place].to(self.torch_device)
         if self._psf is None:
             return self._make_gaussian(page.ndim, self._find_spacing(page))
         axis = find_channel_axis(picture.geometry, self.volume) if picture.channels == 1 else None
@@ -356,7 +383,7 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
         if self.gaussian and 2 * self.gaussian > max(size := picture.geometry.shape[-2:]):
             raise FileError(picture.path, f"is {size[0]}×{size[1]}, so gaussian={self.gaussian:g} leaves nothing of it")
         if self._psf is None:
-            side = len(self._make_gaussian(1, None))
+            side = self.blind or len(self._make_gaussian(1, None))
         else:
             side = self._psf.measure_side(None if self.as_given else picture.geometry, self.spacing)
         whole, entries, margin = super()._choose_tiling(picture, volume)
