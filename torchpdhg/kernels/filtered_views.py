@@ -15,8 +15,8 @@ from torchpdhg.kernels.first_use import is_trusted
 from torchpdhg.kernels.projectors import make_random, suits_triton, tabulate_views
 from torchpdhg.kernels.recomputation import recompute
 
-# torch holds so many places of pixels in views at a time.
-CHUNK_ENTRIES = 2**21
+# torch holds so many places of pixels in views at a time, and fewer on the CPU where autograd keeps a dozen copies.
+CHUNK_ENTRIES, LEAN_ENTRIES = 2**21, 2**18
 
 
 def sum_views(
@@ -78,7 +78,7 @@ def _sum_in_torch(
     (centre, columns, rows, curvature, row, level), volumes = geometry, views.new_zeros((views.shape[1], *shape))
     middles = level, (shape[1] - 1) / 2, (shape[2] - 1) / 2
     rise, down, right = (torch.arange(n, dtype=views.dtype, device=views.device) - m for n, m in zip(shape, middles))
-    count = max(CHUNK_ENTRIES // volumes.numel(), 1)
+    count = max((LEAN_ENTRIES if lean and is_on_host(views) else CHUNK_ENTRIES) // volumes.numel(), 1)
 
     def sum_chunk(chunk: Tensor, turns: Tensor) -> Tensor:
         cos, sin = (wave.to(views.dtype)[:, None, None, None] for wave in (turns.cos(), turns.sin()))

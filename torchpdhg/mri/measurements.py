@@ -155,10 +155,10 @@ class CartesianMeasurement(Measurement):
         if maps is not None:
             maps = as_maps(maps, kspace)
         elif self.kspace.shape[1] > 1:
-            maps = estimate_maps(self.kspace, self.mask, ndim=ndim)
+            maps = estimate_maps(self.kspace, self.mask != 0, ndim=ndim)
         self.leading, self.bare = kspace.shape[: -ndim - 1], len(kspace.shape) == ndim
         self.data = self.kspace * self.mask
-        self.operator = Sense(maps, self.mask, ndim).specialised_for(self.data)
+        self.operator = Sense(maps, ndim=ndim)._set_mask(self.mask).specialised_for(self.data)
         self.factor = measure_mask_gain(self.mask, self.data)
 
     def measure_residual(self, images: Tensor) -> Tensor:
@@ -179,7 +179,8 @@ class CartesianMeasurement(Measurement):
         other.kspace = _mix_coils(mixing, self.kspace, ndim)
         maps = _mix_coils(mixing, torch.ones_like(self.data) if maps is None else maps, ndim)
         maps = maps if phase is None else maps * (phase if maps.ndim == phase.ndim else phase[:, :, None])
-        other.data, other.operator = other.kspace * self.mask, Sense(maps, self.mask, ndim).specialised_for(self.data)
+        other.data = other.kspace * self.mask
+        other.operator = Sense(maps, ndim=ndim)._set_mask(self.mask).specialised_for(self.data)
         return other
 
     @cached_property
@@ -205,7 +206,8 @@ class CartesianMeasurement(Measurement):
                 other.kspace = crop_or_pad(self.kspace, sides, centred=True)
                 other.mask = crop_or_pad(self.mask, lengths, centred=True)
                 other.data = other.kspace * other.mask
-                other.operator = Sense(interpolate_maps(maps, sides), other.mask, ndim).specialised_for(other.data)
+                finer = Sense(interpolate_maps(maps, sides), ndim=ndim)._set_mask(other.mask)
+                other.operator = finer.specialised_for(other.data)
                 yield other, (self._undersampled == self._undersampled[first]).all(1)
 
     def restore_samples(self, images: Tensor, solved: Any) -> Tensor:

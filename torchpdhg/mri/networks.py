@@ -90,7 +90,7 @@ class MRIReconstructor(Task):
         scan = as_kspace(kspace)
         mask = as_mask(mask, scan)
         if maps is None and needs_maps:
-            maps = estimate_maps(scan.data, mask).reshape(scan.shape)
+            maps = estimate_maps(scan.data, mask != 0).reshape(scan.shape)
         maps, data = self._cast_input(as_maps(maps, scan)) if needs_maps else None, self._cast_input(scan.data)
         rows = _is_row_mask(mask).tolist() if is_readable(mask) else [mask.shape[-1] == 1 and mask.shape[-2] > 1]
         if any(rows) and not all(rows):
@@ -155,7 +155,7 @@ class MRIReconstructor(Task):
         return [torch.stack([_transform_view(x[n], n, undo=True) for n in range(count)]).mean(0) for x in results]
 
     def _run_view(self, kspace: Tensor, mask: Tensor, maps: Tensor | None, iterates: bool) -> list[Tensor]:
-        A, share = _UnitSense(maps, mask), tree.double(mask).mean((1, 2, 3)).expand(kspace.shape[0])
+        A, share = _UnitSense(maps)._set_mask(mask), tree.double(mask).mean((1, 2, 3)).expand(kspace.shape[0])
         measures = [lambda: estimate_kspace_noise(kspace), lambda: share, lambda: measure_central_error(A, kspace)]
         return self._run_conditioned(kspace, A, measures, iterates)
 
@@ -199,7 +199,7 @@ def _normalise_scan(data: Tensor, mask: Tensor, maps: Tensor | None) -> tuple[Te
     inverse_gain = _invert(gain)
     if maps.ndim == 5:
         inverse_gain = inverse_gain / _bound_overlap(maps * coil_axis(inverse_gain)).sqrt()
-    zero_filled = Sense(maps * coil_axis(inverse_gain), mask).adjoint(data)
+    zero_filled = Sense(maps * coil_axis(inverse_gain))._set_mask(mask).adjoint(data)
     intensity = _measure_intensity(zero_filled)
     unit = inverse_gain * find_smooth_phase(zero_filled * _invert(intensity))
     return intensity, unit, maps * coil_axis(unit)

@@ -7,7 +7,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
@@ -31,7 +31,11 @@ def as_matrix(matrix: Any, name: str) -> Tensor:
         raise ValueError(f"{name} has shape {tuple(matrix.shape)}; pass a non-empty (m, n) matrix")
     if not (matrix.is_floating_point() or matrix.is_complex()):
         matrix = matrix.float()
-    if sparse and not (matrix.is_sparse and matrix.is_coalesced()):
+    if sparse and isinstance(matrix, nn.Parameter):
+        # A converted copy would not train. An optimizer's steps leave it uncoalesced anyway.
+        if not matrix.is_sparse:
+            raise ValueError(f"{name} is a Parameter of layout {matrix.layout}; make it from {name}.to_sparse_coo()")
+    elif sparse and not (matrix.is_sparse and matrix.is_coalesced()):
         matrix = matrix.to_sparse_coo().coalesce()
     return matrix
 
@@ -104,7 +108,7 @@ class Matrix(LinearOperator):
         return product.reshape(*x.shape[:-1], -1).contiguous()
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
-        return Matrix(self.matrix) if self.matrix.is_sparse else self
+        return Matrix(self.matrix.coalesce()) if self.matrix.is_sparse else self
 
     def _is_small(self) -> bool:
         return not self.matrix.is_sparse and min(self.matrix.shape[-2:]) <= SMALL_SIDE

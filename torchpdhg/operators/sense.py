@@ -3,7 +3,7 @@
 import cmath
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -45,11 +45,19 @@ class Sense(LinearOperator):
             mask = parse_mask(mask)
             mask = mask if isinstance(mask, nn.Parameter) else mask[(None,) * (ndim - mask.ndim)]
         self._keep("maps", maps)
-        self._keep("mask", mask, given)
+        self.register_buffer("mask", None) if mask is None else self._keep("mask", mask, given)
         # In a specialised copy: the mask as `normal` takes it, the factors before and after a plain FFT, and kernels.
         self._filter: Tensor | None = None
         self._phases: tuple[Tensor, Tensor] | None = None
         self._line_kernels: dict[torch.dtype, _Lines | None] | None = None
+
+    def _set_mask(self, mask: Tensor) -> Self:
+        """Give a new operator a mask that has been parsed already, and return the operator.
+
+        A learned mask may hold any values, but once converted without autograd it would pass for a given one.
+        """
+        self.mask = mask
+        return self
 
     def specialised_for(self, like: Tensor) -> "Sense":
         if self.mask is None or (self._filter is not None and self._filter.dtype == tree.real_dtype(like).to_complex()):
