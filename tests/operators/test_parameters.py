@@ -4,6 +4,7 @@ import copy
 import inspect
 import itertools
 import math
+import warnings
 from functools import cache, partial
 
 import pytest
@@ -14,6 +15,7 @@ from torch.testing import assert_close
 import torchpdhg as pdhg
 from tests.support.derivatives import check_gradients
 from tests.support.references import COMPLEX, REAL, blocks
+from tests.support.simulated import on_simulated_cuda
 from torchpdhg import operators as op
 from torchpdhg.ct import fdk, filtered_back_projection
 from torchpdhg.functions import Huber, LeastSquares, SquaredL2
@@ -114,13 +116,19 @@ def unroll(A, y, x, **options):
     return pdhg.nn.UnrolledPDHG(ndim=x.ndim - 2, iterations=3, **options).double()(y, A)
 
 
-def run_primal_dual(A, y, x, **options):
+def build_disturbed(build):
+    """Build a network with the same random weights each time, of which none is zero."""
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        network = pdhg.nn.LearnedPrimalDual(2, width=4, ndim=x.ndim - 2, complex_valued=x.is_complex(), **options)
-        for parameter in network.double().parameters():
+        network = build().double()
+        for parameter in network.parameters():
             parameter.data += 0.05 * torch.randn_like(parameter)
-    return network(y, A)
+    return network
+
+
+def run_primal_dual(A, y, x, **options):
+    options |= {"width": 4, "ndim": x.ndim - 2, "complex_valued": x.is_complex()}
+    return build_disturbed(lambda: pdhg.nn.LearnedPrimalDual(2, **options))(y, A)
 
 
 ROUTES = {
@@ -236,6 +244,17 @@ def reconstruct_series(**arguments):
     return pdhg.reconstruct_dynamic_mri(**arguments, **UNROLLED).x
 
 
+def run_baseline(build, **arguments):
+    return pdhg.nn.MRIReconstructor(build_disturbed(build)).eval()(**arguments)
+
+
+def find_equilibrium(y, kernel):
+    prox = nn.Conv2d(1, 1, 1, bias=False)
+    nn.init.constant_(prox.weight, 0.8)
+    network = pdhg.nn.UnrolledPDHG(regularizer=Huber(0.1, 0.1), prox=prox, shared=True, tol=1e-12)
+    return network.double().eval()(y, op.Convolution(kernel))
+
+
 CALLS = {
     "back-projection": (filtered_back_projection, SLICES["Radon"]),
     "back-projection, fan": (filtered_back_projection, SLICES["Radon, fan"]),
@@ -248,12 +267,18 @@ CALLS = {
     "back-projection, regular": (filtered_back_projection, SLICES["Radon"] | REGULAR),
     "projection, regular": (lambda **own: op.Radon(size=SIDE, detectors=16, **own).normal(IMAGE), REGULAR),
     "projection, no tilt": (
-        lambda **own: CONE_BEAM(**own).normal(VOLUME),
+        lambda **own: CONE_BEAM(**own).normal(VOLUME.to(own["angles"].device)),
         CONE | as_tensors(tilt=0, detector_pixel=1.2, centre=5, centre_row=3.5, centre_slice=2.5),
     ),
     "gridding": (grid, RADIAL),
     "mri-lpd": (lambda **own: load("mri-lpd")(**own), CARTESIAN),
     "mri-lpd, radial": (lambda **own: load("mri-lpd")(**own, shape=GRID), RADIAL),
+    "MoDL": (partial(run_baseline, lambda: pdhg.nn.MoDL(2, width=4, depth=2, data_steps=3)), CARTESIAN),
+    "VarNet": (
+        partial(run_baseline, lambda: pdhg.nn.VarNet(1, width=2, levels=1, map_width=2, map_levels=1)),
+        leave_out(CARTESIAN, "maps"),
+    ),
+    "an equilibrium": (find_equilibrium, BLURRED),
     "a series": (reconstruct_series, CARTESIAN),
     "a series, radial": (partial(reconstruct_series, shape=GRID), RADIAL),
     "a series, low rank": (partial(reconstruct_series, regularizer="llr"), CARTESIAN),
@@ -320,6 +345,22 @@ def test_parameters_are_registered_saved_and_never_stale(name, tmp_path):
     A(x).abs().square().sum().backward()
     for low, high in zip(single.parameters(), A.parameters(), strict=True):
         assert (low.grad - high.grad).norm() < 1e-2 * high.grad.norm()
+
+
+@pytest.mark.sampled(3)
+@pytest.mark.parametrize("name", ["projection, no tilt", "back-projection, fan", "fdk"])
+@on_simulated_cuda
+def test_a_device_gets_the_gradients_of_the_cpu(name):
+    call, tensors = CALLS[name]
+
+    def differentiate(device):
+        own = {key: nn.Parameter(value.to(device, copy=True)) for key, value in tensors.items()}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*an iterative reconstruction does better")
+            call(**own).square().sum().backward()
+        return [value.grad.cpu() for value in own.values()]
+
+    assert_close(differentiate("cuda"), differentiate("cpu"), rtol=1e-4, atol=1e-5)
 
 
 def test_a_sparse_parameter_trains():

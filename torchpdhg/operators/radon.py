@@ -262,13 +262,13 @@ def read_numbers(value: Any) -> Any:
 
 def list_entries(value: Any) -> tuple[Any, ...]:
     """List the entries of a tuple or of a tensor with one axis; a single number or scalar tensor is its only entry."""
-    return tuple(value) if isinstance(value, tuple) or getattr(value, "ndim", 0) else (value,)
+    return tuple(value) if isinstance(value, tuple) or (isinstance(value, Tensor) and value.ndim) else (value,)
 
 
 def as_length(value: Any, name: str, may_be_zero: bool = False) -> Any:
     """Check a length, and give it as a float, or as it is if it is a tensor."""
     number = read_numbers(value)
-    if not isinstance(number, Real) or not (0 < number < math.inf or (may_be_zero and number == 0)):
+    if not isinstance(number, Real) or not (0 < float(number) < math.inf or (may_be_zero and number == 0)):
         raise ValueError(f"{name} must be a positive number, or a tensor of one with no axes, not {number!r:.60}")
     return value if isinstance(value, Tensor) else float(value)
 
