@@ -183,6 +183,16 @@ def test_pictures_follow_the_usual_rules(pictures, tmp_path):
     )
 
 
+def test_pictures_in_other_units_are_scaled_and_written_back(tmp_path):
+    np.save(tmp_path / "a.npy", 3000 * phantom(20, 23) - 1000)
+    np.save(tmp_path / "blank.npy", np.zeros((20, 23)))
+    with pytest.warns(UserWarning, match="blank.npy at sigma5 failed: is black"):
+        (row,) = evaluate("input", tmp_path, sigma=5, output=tmp_path / "out").scores
+    clean, noisy = np.load(tmp_path / "a.npy"), np.load(tmp_path / "out/input/a.npy")
+    assert row["psnr"] == pytest.approx(reference.peak_signal_noise_ratio(clean, noisy, data_range=np.ptp(clean)))
+    assert 34 < row["psnr"] < 38
+
+
 def test_deblurring_is_circular(pictures):
     kernel, seen = np.triu(np.ones((3, 3))), []
     methods = {"input": "input", "tv": "tv", "own": lambda y, kernel, sigma: seen.append(y) or y}

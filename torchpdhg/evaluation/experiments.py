@@ -150,6 +150,8 @@ class PictureExperiment(Experiment):
             picture = stored.without_ink()
             if (pixels := picture.pixels).is_complex():
                 raise FileError(path, "is complex, and so no picture; for k-space, pass acceleration=")
+            if not pixels.any():
+                raise FileError(path, "is black all over, so it has no NMSE")
             black, white = (0.0, 1.0) if picture.full_scale > 1 and picture.dtype.itemsize == 1 else _find_units(pixels)
             target, sigma = ((pixels - black) / (white - black)).float(), level / 255
 
@@ -182,7 +184,7 @@ def _find_units(pixels: Tensor) -> tuple[float, float]:
     """Find the values that count as black and white: 0 and 1 or 255 if the pixels fit those, or else their range."""
     low, high = map(float, pixels.aminmax())
     white = next((white for white in (1.0, 255.0) if low >= 0 and white / 4 <= high <= white), None)
-    return (0.0, white) if white else (low, high if high > low else low + 1)
+    return (0.0, white) if white else (low, high) if high > low else (min(low, 0.0), max(high, 0.0))
 
 
 def draw_test_noise(like: Tensor, path: Path, page: int, seed: int = 0) -> Tensor:

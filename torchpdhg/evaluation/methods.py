@@ -61,9 +61,9 @@ def load_methods(given: Any, baseline: str, networks: tuple[type, ...], device: 
 
 
 def _name_method(given: Any, others: list[Any]) -> str:
-    """Name a callable after itself, and a file by as little of its path as tells it from the others."""
+    """Name a callable after itself or its network, and a file by as little of its path as tells it from the others."""
     if not isinstance(given, (str, os.PathLike)):
-        return getattr(given, "__name__", type(given).__name__)
+        return getattr(given, "__name__", type(given.network if isinstance(given, Task) else given).__name__)
     own = Path(given).parts
     rivals = {Path(each).parts for each in others if isinstance(each, (str, os.PathLike))} - {own}
     if own and all(Path(*parts).stem != Path(given).stem for parts in rivals):

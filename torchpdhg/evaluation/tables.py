@@ -44,7 +44,9 @@ class Evaluation:
         """
         summary = []
         for level in self.levels:
-            scores, failures = ([row for row in rows if row[self.column] == level] for rows in self._lists)
+            scores, failures = (
+                [row for row in rows if row[self.column] == level] for rows in (self.scores, self.failures)
+            )
             scored = [{row["file"] for row in scores if row["method"] == name} for name in self.methods]
             common = set.intersection(*filter(None, scored)) if scores else set()
             for name in self.methods:
@@ -54,10 +56,6 @@ class Evaluation:
                     {"method": name, self.column: level, "files": len(own), "failed": failed} | _average(own)
                 )
         return summary
-
-    @property
-    def _lists(self) -> tuple[list[Row], list[Row]]:
-        return self.scores, self.failures
 
     def encode_tables(self) -> dict[str, bytes]:
         """Give the contents of each CSV file, by its name."""
