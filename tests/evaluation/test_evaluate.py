@@ -152,6 +152,11 @@ def test_failures_are_named_and_means_are_over_the_same_files(scans, tmp_path):
     assert (out / "plain/4x/b.h5").exists()
 
 
+def test_too_few_central_lines_are_refused(scans):
+    with pytest.warns(UserWarning, match="failed"), pytest.raises(ValueError, match="would keep 4 central lines"):
+        evaluate("tv", scans[0] / "a.h5", acceleration=14)
+
+
 def test_a_target_of_another_scale_is_doubted(scans):
     with h5py.File(path := scans[0] / "a.h5", "r+") as file:
         file["reconstruction_rss"][...] *= 60

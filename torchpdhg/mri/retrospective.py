@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchpdhg.mri.coils import root_sum_of_squares
-from torchpdhg.mri.echo import is_fully_sampled
+from torchpdhg.mri.echo import LEAST_CALIBRATION, is_fully_sampled
 from torchpdhg.mri.inputs import as_kspace, as_mask
 from torchpdhg.mri.networks import MRIReconstructor
 from torchpdhg.mri.pipeline import MRIPipeline
+from torchpdhg.mri.sampling import count_central_lines
 from torchpdhg.mri.scans import Scan
 from torchpdhg.mri.survey import CartesianSurvey, Frames
 from torchpdhg.operators.fourier import crop_or_pad, resample_by_fft
@@ -38,7 +39,7 @@ class FullScan(NamedTuple):
     survey: CartesianSurvey
 
     def undersample(self, index: int) -> Undersampled:
-        """Undersample one slice as `torchpdhg mri --undersample` does, and estimate its coil maps."""
+        """Undersample one slice as the pipeline does, and estimate its coil maps."""
         frames = self.pipeline.find_maps(self.pipeline.correct(self.survey, [index]))
         if frames.maps is None:
             return Undersampled(frames, frames.kspace, frames.mask, torch.zeros_like(frames.kspace)[None], 0.0)
@@ -61,6 +62,11 @@ def open_full_scan(path: Path, acceleration: float, **options: Any) -> Iterator[
             raise FileError(path, "is non-Cartesian, and only Cartesian k-space can be undersampled")
         if not is_full_scan(scan):
             raise FileError(path, "is already undersampled, so there is nothing to score against")
+        coils, _, width = scan.sample_shape
+        centre = count_central_lines(width, acceleration) if pipeline.centre is None else pipeline.centre
+        if coils > 1 and centre < LEAST_CALIBRATION:
+            cause = f"would keep {centre} central lines, and coil maps need {LEAST_CALIBRATION}"
+            raise FileError(path, f"{cause}; lower the acceleration, or widen the centre")
         yield FullScan(pipeline, CartesianSurvey(scan, pipeline))
 
 
