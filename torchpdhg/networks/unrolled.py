@@ -230,7 +230,7 @@ class UnrolledPDHG(Module):
     def _find_equilibrium(self, y: Tensor, operator: LinearOperator | None) -> Tensor:
         """Find the image that one more iteration, with its learned prox, leaves as it is."""
         self._require_one_problem()
-        if not (is_number(self.tol) and 0 < self.tol < math.inf):
+        if self.tol is None or not (is_number(self.tol) and 0 < self.tol < math.inf):
             raise ValueError(f"tol must be a positive number, or None to unroll, not {self.tol!r}")
         require_finite(y, "y")
         x, f, h, g, operators, first_tau = self._build_terms(y, operator)
@@ -243,7 +243,7 @@ class UnrolledPDHG(Module):
             return apply_network(self.proxes[0], problem.descend(x, dual, tau))
 
         def step(z: Tree) -> Tree:
-            return primal_dual_step(*z, update_x, lambda dual, x: problem.ascend(dual, x, sigma))
+            return primal_dual_step(z[0], z[1], update_x, lambda dual, x: problem.ascend(dual, x, sigma))
 
         with torch.no_grad():
             start = x.detach(), problem.ascend(make_range_zeros(problem.K, x), x, sigma)
