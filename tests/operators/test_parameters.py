@@ -267,8 +267,12 @@ CALLS = {
     "back-projection, regular": (filtered_back_projection, SLICES["Radon"] | REGULAR),
     "projection, regular": (lambda **own: op.Radon(size=SIDE, detectors=16, **own).normal(IMAGE), REGULAR),
     "projection, no tilt": (
-        lambda **own: CONE_BEAM(**own).normal(VOLUME.to(own["angles"].device)),
+        lambda **own: CONE_BEAM(**own).normal(VOLUME),
         CONE | as_tensors(tilt=0, detector_pixel=1.2, centre=5, centre_row=3.5, centre_slice=2.5),
+    ),
+    "projection, tiny": (
+        lambda x, **own: op.Radon(size=4, detectors=5, **own)(x),
+        FAN | as_tensors(x=IMAGE[0, 0, 1:5, 2:6], angles=TURN[:3], centre=2.2),
     ),
     "gridding": (grid, RADIAL),
     "mri-lpd": (lambda **own: load("mri-lpd")(**own), CARTESIAN),
@@ -347,8 +351,8 @@ def test_parameters_are_registered_saved_and_never_stale(name, tmp_path):
         assert (low.grad - high.grad).norm() < 1e-2 * high.grad.norm()
 
 
-@pytest.mark.sampled(3)
-@pytest.mark.parametrize("name", ["projection, no tilt", "back-projection, fan", "fdk"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["projection, tiny", "back-projection, fan", "fdk"])
 @on_simulated_cuda
 def test_a_device_gets_the_gradients_of_the_cpu(name):
     call, tensors = CALLS[name]

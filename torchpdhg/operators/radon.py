@@ -269,7 +269,7 @@ def as_length(value: Any, name: str, may_be_zero: bool = False) -> Any:
     """Check a length, and give it as a float, or as it is if it is a tensor."""
     number = read_numbers(value)
     if not isinstance(number, Real) or not (0 < float(number) < math.inf or (may_be_zero and number == 0)):
-        raise ValueError(f"{name} must be a positive number, or a tensor of one with no axes, not {number!r:.60}")
+        raise ValueError(f"{name} must be a positive number, not {number!r:.60}")
     return value if isinstance(value, Tensor) else float(value)
 
 
