@@ -9,6 +9,7 @@ from torchpdhg.operators.elementary import Crop, Diagonal, Downsample, Identity,
 from torchpdhg.operators.fourier import FFT
 from torchpdhg.operators.gradient import Gradient, SecondDifference, SymmetrisedGradient
 from torchpdhg.operators.matrix import Matrix
+from torchpdhg.operators.nonlinear import Nonlinear
 from torchpdhg.operators.nufft import NUFFT
 from torchpdhg.operators.radon import Radon
 from torchpdhg.operators.sense import Coils, Sense
@@ -32,6 +33,7 @@ __all__ = [
     "LinearOperator",
     "Mask",
     "Matrix",
+    "Nonlinear",
     "Radon",
     "Reshape",
     "SecondDifference",

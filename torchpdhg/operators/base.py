@@ -200,6 +200,8 @@ class LinearOperator(Module):
         return Adjoint(self)
 
     def __matmul__(self, other: Any) -> Any:
+        if getattr(other, "is_nonlinear", False):
+            return NotImplemented
         return Composition(self, other) if isinstance(other, LinearOperator) else self(other)
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":

@@ -293,6 +293,15 @@ def is_foreign(value: Any) -> bool:
     return hasattr(value, "rmatvec") or (isinstance(value, nn.Module) and hasattr(value, "A_adjoint"))
 
 
+def refuse_nonlinear(value: Any, name: str) -> None:
+    """Raise an error if a `Nonlinear` operator was given where a linear one is needed."""
+    if getattr(value, "is_nonlinear", False):
+        raise TypeError(
+            f"{name} must be linear, but is a Nonlinear operator; put the whole model in its function, and pass it "
+            "to reconstruct(Nonlinear(forward), y, start=x0)"
+        )
+
+
 def as_operator(value: Any, like: Tree | None = None, name: str = "K") -> LinearOperator:
     """Convert a matrix, a function, a tuple of operators or None (the identity) to a `LinearOperator`.
 
@@ -302,6 +311,7 @@ def as_operator(value: Any, like: Tree | None = None, name: str = "K") -> Linear
         return Identity()
     if isinstance(value, LinearOperator) and type(value).adjoint is not LinearOperator.adjoint:
         return value
+    refuse_nonlinear(value, name)
     if isinstance(value, (tuple, list)):
         return Stack(*[as_operator(part, like, name) for part in value])
     if is_foreign(value):

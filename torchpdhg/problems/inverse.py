@@ -263,6 +263,10 @@ class Inverse:
         images, bounds = self.images, check_bounds(self.settings.bounds)
         return [images.extend(images.align(bound, "bounds")) if hasattr(bound, "shape") else bound for bound in bounds]
 
+    def make_box(self) -> Function:
+        """Express the bounds on x as a function, whose prox is the projection onto them."""
+        return Zero() if self.settings.bounds is None else Box(*self.align_bounds())
+
     def solve(self, prior: Prior, options: SolverOptions, guess: Tensor | None = None) -> Solution:
         """Minimise the data term plus the regularizer `prior` within any bounds, and return the solution.
 
@@ -285,7 +289,7 @@ class Inverse:
             start = (x, x.new_zeros((len(x), settings.ndim, *x.shape[1:])))
             f = SeparableSum(f or Zero(), Zero())
             smooth = smooth and SeparableSum(smooth, Zero())
-        elif settings.name is None and _is_only_smooth(g, make_range_zeros(K, x)):
+        elif settings.name is None and is_only_smooth(g, make_range_zeros(K, x)):
             g, K, smooth = None, None, g @ K if smooth is None else SeparableSum(g, smooth) @ Stack(K, Identity())
         elif f is None:
             f, g, K = _move_unitary_term(g, K, x)
@@ -373,7 +377,7 @@ def _state_custom_term(A: LinearOperator, y: Tensor, fidelity: Function, context
     function, inside = decompose_function(fidelity, Identity(), y)
     A, y = compose(inside, A), inside(y)
     misfit = function.translated(y)
-    if _is_only_smooth(function, y):
+    if is_only_smooth(function, y):
         return DataTerm(smooth=misfit @ A)
     if context.bounded or not is_identity(A):
         return DataTerm(composite=[(misfit, A)])
@@ -381,7 +385,7 @@ def _state_custom_term(A: LinearOperator, y: Tensor, fidelity: Function, context
     return DataTerm(context.localise(misfit, y) if by_entry else misfit)
 
 
-def _is_only_smooth(function: Function, like: Any) -> bool:
+def is_only_smooth(function: Function, like: Any) -> bool:
     """Tell whether a function has a gradient but no prox."""
     if function.traits.norm or function.lipschitz(like) is None:
         return False

@@ -18,11 +18,11 @@ from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.core.scalars import MAX_ITER, require_choice
 from torchpdhg.estimation import CountScale, Noise, WienerFit, fit_wiener, measure_spread
 from torchpdhg.estimation.counts import GrowthScale
-from torchpdhg.functions import Box, Function, SquaredL2, Zero
+from torchpdhg.functions import Function, SquaredL2
 from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.kernels.tv import is_per_sample
-from torchpdhg.operators import Diagonal, Identity, LinearOperator, Mask
+from torchpdhg.operators import Diagonal, Identity, LinearOperator, Mask, Nonlinear
 from torchpdhg.operators.block import Distributed, gather_shards
 from torchpdhg.operators.custom import as_operator, check_operator, is_unmatched, join_measurements
 from torchpdhg.operators.simplify import is_identity, list_prepared, prepare_operator
@@ -30,6 +30,7 @@ from torchpdhg.problems.free_border import fill_free_border
 from torchpdhg.problems.inverse import Inverse, as_result, solve_in_layout
 from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Penalty, Round, is_colour
+from torchpdhg.problems.nonlinear import restore_nonlinear
 from torchpdhg.problems.priors import Prior, build_prior, has_network
 from torchpdhg.problems.settings import Settings
 from torchpdhg.problems.weighted import Whitened, weigh_residuals
@@ -171,7 +172,7 @@ def _solve_round_by_cg(
 
     The result carries its implicit gradient.
     """
-    box, bounded = _make_box(problem), problem.settings.bounds is not None
+    box, bounded = problem.make_box(), problem.settings.bounds is not None
     with torch.no_grad():
         gap_from = 0 if options.callback or options.progress else options.max_iter
         method = ConjugateGradients(options.tol * last, gap_from, bool(options.certify))
@@ -209,7 +210,7 @@ def _run_plug_and_play(given: Inverse, weight: Tensor | float) -> Solution:
     noise, factor = _split_weight(problem, weight)
     if isinstance(factor, Tensor):
         raise ValueError("a denoiser takes one noise level for each sample, so weight cannot be a map")
-    fit, box, limits = _fit_first_estimate(problem, noise), _make_box(problem), _choose_cg_limits(options.tol)
+    fit, box, limits = _fit_first_estimate(problem, noise), problem.make_box(), _choose_cg_limits(options.tol)
     curvature = problem.measure_curvature(fit.noise)
     counts = CountScale(fit.x) if problem.settings.fidelity == "kl" else growth
 
@@ -286,10 +287,6 @@ def _loosen(options: SolverOptions) -> SolverOptions:
     return replace(options, tol=max(min(EARLY_ROUNDS * options.tol, LOOSEST_TOL), options.tol), **OF_THE_LAST)
 
 
-def _make_box(problem: Inverse) -> Function:
-    return Zero() if problem.settings.bounds is None else Box(*problem.align_bounds())
-
-
 class DenoisingProblem(Inverse):
     """The inverse problem in which the image itself is measured."""
 
@@ -310,26 +307,31 @@ def reconstruct(
     regularizer: Any = "tv",
     fidelity: Any = "l2",
     ndim: int = 2,
+    start: Any = None,
     **options: Any,
 ) -> Solution:
-    """Minimise ½‖Ax − y‖² + weight·R(x), for any linear A.
+    """Minimise ½‖A(x) − y‖² + weight·R(x), for any linear or `Nonlinear` operator A.
 
     Gradients reach y, the weight and A's parameters. `solution.explain()` says how it was solved.
 
     Args:
         A: An operator, a matrix, a SciPy `LinearOperator` or a deepinv physics object. Wrap a function of your own
-            in `Custom`.
+            in `Custom` if it is linear, and else in `Nonlinear`.
         y: The measurements, batch first. x is shaped as `A.H(y)`, and is real if that is or if there are `bounds`.
             For a `DTensor` that is sharded along a later axis, A is the block that gives this rank's shard. Every
             rank then gets the same x, as a plain tensor. For a `Stack` or a stacked physics, y has one part for each.
         weight: A number, a (B,) tensor, or a map that broadcasts against x. None chooses one for each sample.
         ndim: How many trailing axes of x are spatial. Any between those and the batch are channels.
+        start: The first x, which a `Nonlinear` A needs and no other takes. x has its shape and precision, and is a
+            stationary point near it. `max_iter` then counts Gauss-Newton steps, 100 by default.
         noise, regularizer, fidelity, **options: As in `denoise`.
 
     >>> from torchpdhg.operators import Downsample
     >>> reconstruct(Downsample(2), torch.rand(1, 3, 8, 8), 0.01).x.shape
     torch.Size([1, 3, 16, 16])
     """
+    if start is not None and not isinstance(A, Nonlinear):
+        raise TypeError("start= is for A=Nonlinear(forward); a linear problem needs none, and resumes from init=")
     if is_sharded(y):
         ranks, axis = get_sharding(y, "y")
         with ranks.fail_together():
@@ -340,7 +342,7 @@ def reconstruct(
             return reconstruct(A, whole, weight, **options)
     require_choice(ndim, (1, 2, 3), "ndim")
     A, y = join_measurements(A, y)
-    given, A = as_data(y, "y"), as_operator(A, name="A")
+    given, A = as_data(y, "y"), A if isinstance(A, Nonlinear) else as_operator(A, name="A")
     # The problems' short cuts for a `Mask` hold only where it keeps or drops each entry.
     A = Diagonal(A.mask) if isinstance(A, Mask) and get_kind(A) is Mask and A.mask.dtype != torch.bool else A
     if given.ndim < 2:
@@ -351,6 +353,8 @@ def reconstruct(
     settings = parse_settings(
         "reconstruct", options, regularizer=regularizer, fidelity=fidelity, ndim=ndim, noise=noise
     )
+    if isinstance(A, Nonlinear):
+        return restore_nonlinear(A, data, start, weight, settings, restore)
     with use_full_precision(data):
         A, start = compute_first_guess(A, data, real=settings.bounds is not None)
     if start.ndim <= ndim or len(start) != len(data):

@@ -16,6 +16,8 @@ CAUSES = {
     "unbounded": "are unbounded: the objective falls without end.",
     "overflow": "did not converge, and some overflowed. Check that the problem is bounded and convex, that any steps "
     "or Lipschitz constant given are right, and that the data fit their dtype.",
+    "stalled": "stalled: the steps have vanished, but the residual has not, so x may not be stationary. forward may "
+    "have a kink there, or be undefined just beyond; add bounds, smooth it, or raise tol.",
 }
 
 
@@ -38,7 +40,7 @@ def show_progress(total: int | None, name: str) -> Iterator[Callable[[Solution],
 def warn_of_failures(solution: Solution, tol: float) -> None:
     """Issue one warning that covers all the samples that did not converge. One that a callback stopped is left out."""
     statuses, sentences = solution.status, []
-    for status in sorted(set(statuses) - {"optimal", "unfinished"}):
+    for status in sorted(set(statuses) - {"optimal", "stationary", "unfinished"}):
         chosen = solution.status_code == Status[status.upper()]
         cause = CAUSES.get(status) or _describe_shortfall(solution, chosen, status, tol)
         sentences.append(f"{statuses.count(status)} of {len(statuses)} sample(s) {cause}")
@@ -54,6 +56,8 @@ def _describe_shortfall(solution: Solution, chosen: torch.Tensor, status: str, t
         return f"did not reach tol={tol:g}, because rounding allows no better{reached}; {advice}."
     message = f"did not reach tol={tol:g} in {int(solution.iterations[chosen].max())} iterations{reached}. "
     message += "Raise max_iter or tol, or continue with init=solution"
+    if solution.method == "gauss_newton":
+        return f"{message}. Its x may not be stationary; a nearer start, bounds or a larger weight can help."
     if tol < 1000 * tree.eps(solution.x):
         message += "; float32 may be too coarse for this tol, so try float64"
     return message + ("." if worst.isfinite() else "; also check that the problem is feasible and bounded.")

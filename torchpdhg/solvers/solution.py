@@ -29,6 +29,8 @@ class Status(IntEnum):
     UNBOUNDED = 5
     OVERFLOW = 6
     COMPLETED = 7
+    STATIONARY = 8
+    STALLED = 9
 
 
 class WarmStart(NamedTuple):
@@ -102,7 +104,7 @@ class Solution:
     @property
     def converged(self) -> Tensor:
         """(B,) whether each sample met the tolerance."""
-        return self.status_code == Status.OPTIMAL
+        return (self.status_code == Status.OPTIMAL) | (self.status_code == Status.STATIONARY)
 
     @property
     def status(self) -> tuple[str, ...]:
@@ -110,7 +112,8 @@ class Solution:
 
         It is `"optimal"`, `"out_of_iterations"`, `"precision_limit"`, `"infeasible"`, `"unbounded"` or `"overflow"`;
         or `"unfinished"` in a callback, and after one has ended the solve. Plug-and-play, which minimises
-        nothing, gives `"completed"`.
+        nothing, gives `"completed"`. A nonlinear problem gives `"stationary"` in place of `"optimal"`, since a better
+        x may lie elsewhere, and `"stalled"` if its steps have vanished while its residual has not.
         """
         return tuple(Status(code).name.lower() for code in self.status_code.tolist())
 

@@ -1,0 +1,275 @@
+"""Inverse problems with a nonlinear forward model: their checks, the units of their channels, and a first estimate."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchpdhg import estimation
+from torchpdhg.core import tree
+from torchpdhg.core.checks import as_data, as_working_batch, require_device
+from torchpdhg.core.devices import is_traced, use_full_precision
+from torchpdhg.core.layout import Images
+from torchpdhg.core.linalg import quantise
+from torchpdhg.core.module import list_tensors, match_precision
+from torchpdhg.estimation import Measured, WienerFit
+from torchpdhg.functions import Function, SquaredL2
+from torchpdhg.operators import Diagonal
+from torchpdhg.operators.nonlinear import Jacobian, Nonlinear, check_forward
+from torchpdhg.problems import gauss_newton
+from torchpdhg.problems.inverse import FIDELITIES, Inverse, is_only_smooth
+from torchpdhg.problems.priors import Prior, build_prior, has_network
+from torchpdhg.problems.regularizers import HUBER_SHARE
+from torchpdhg.problems.settings import Settings
+from torchpdhg.solvers.arguments import TOL, SolverOptions, refuse_tangents
+from torchpdhg.solvers.reports import show_progress, warn_of_failures
+from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status
+
+MOST_STEPS = 100
+OPTIONS = {"tol", "max_iter", "init", "callback", "progress"}
+# Each round of the first estimate takes a few rough steps. It ends once the misfit falls to no less than this share.
+MOST_ROUNDS, ROUGH, SETTLED = 10, SolverOptions(tol=1e-2, max_iter=4), 0.7
+# Channels whose effects on the data differ by less than this factor keep their units.
+LIKE_UNITS = 2.0
+
+
+class NonlinearProblem(Inverse):
+    """The inverse problem y = F(x) + noise, where `A` is F. The noise and the weight are read from its linearisation.
+
+    That is taken at `images.data`, which is also the start.
+    """
+
+    A: Any
+    # Whether it serves only for a first estimate, which needs no search for the best weight.
+    is_rough = False
+    # As in `Objective`.
+    is_balanced = False
+
+    @property
+    def is_least_squares(self) -> bool:
+        return False
+
+    @cached_property
+    def measured(self) -> Measured:
+        x, settings = self.images.data, self.settings
+        network = has_network(settings.regularizer)
+        jacobian = Jacobian(self.A, x, network and torch.is_grad_enabled() and self.A(x).requires_grad)
+        A, y = jacobian, self.y - jacobian.value + jacobian(x)
+        if self.inliers is not None:
+            A, y = Diagonal(self.inliers) @ A, self.inliers * y
+        return Measured(A, y, x.detach(), min(settings.ndim, 2) if network else settings.ndim)
+
+    def noise(self) -> Tensor:
+        return estimation.round_to_spread(estimation.estimate_level(self.measured), self.y)
+
+    def _search_weight(self, fit: WienerFit, tv_weight: Tensor) -> Tensor:
+        return tv_weight if self.is_rough else super()._search_weight(fit, tv_weight)
+
+    def make_misfit(self) -> Function:
+        """Express the data term as a function of F(x)."""
+        if self.inliers is not None:
+            return SquaredL2(self.y, self.inliers)
+        fidelity = self.settings.fidelity
+        return fidelity.translated(self.y) if isinstance(fidelity, Function) else FIDELITIES[fidelity](self.y)
+
+    def solve(self, prior: Prior, options: SolverOptions, guess: Tensor | None = None) -> Solution:
+        misfit, box, tol = self.make_misfit(), self.make_box(), options.tol
+        smooth = self.settings.fidelity == "l2" or is_only_smooth(misfit, self.y)
+
+        def measure_curvature(value: Tensor) -> Tensor:
+            level = tree.norm(value - self.y) + tree.eps(value) * tree.norm(self.y)
+            return self.measure_curvature(torch.where(level > 0, level, 1.0) / self.y[0].numel() ** 0.5)
+
+        parts = self.A, misfit, smooth, prior, box, self.settings, self.is_balanced, measure_curvature
+        objective = gauss_newton.Objective(*parts)
+        bar: Any = show_progress(None, "gauss_newton") if options.progress else nullcontext()
+        with torch.no_grad(), use_full_precision(self.y), bar as show:
+            x = box.prox(self.start().detach(), 1.0)
+            if guess is not None:
+                there = Jacobian(self.A, guess := box.prox(guess.detach(), 1.0))
+                x = tree.where(there.is_finite & misfit(there.value).isfinite(), guess, x)
+            for solution in islice(gauss_newton.iterate(objective, x, tol), options.max_iter):
+                answers = [call(_describe(solution, tol)) for call in (show, options.callback) if call]
+                if any(answer is True for answer in answers):
+                    break
+            else:
+                code = solution.status_code
+                solution = replace(solution, status_code=code + (code == 0) * Status.OUT_OF_ITERATIONS.value)
+        if tol > 0:
+            warn_of_failures(_describe(solution, tol), tol)
+        if torch.is_grad_enabled() and _needs_gradient(objective, solution.x):
+            with use_full_precision(self.y):
+                solution = replace(solution, x=gauss_newton.attach_gradient(objective, solution, tol))
+        return _describe(solution, tol)
+
+    def convert(self, units: Tensor, x: Tensor) -> Self:
+        """State the problem for the variable x/units, and start it from x."""
+        forward, settings = self.A, self.settings
+        if settings.bounds is not None:
+            lower, upper = (bound if bound is None else bound / units for bound in self.align_bounds())
+            settings = settings._replace(bounds=(lower, upper))
+        A = Nonlinear(lambda v: forward(units * v))
+        return self.replace(A=A, images=self.images._replace(data=x / units), settings=settings)
+
+    def find_units(self, x: Tensor) -> Tensor:
+        """Find the units in which all channels affect the data alike near x. They are rounded like step sizes."""
+        jacobian, ndim = Jacobian(self.A, x), self.settings.ndim
+        if x.ndim == 2:
+            return tree.spread(tree.fill(x, 1.0), x)
+        units = gauss_newton.balance_channels(gauss_newton.measure_sensitivity(jacobian, x, ndim))
+        units = quantise(units, 4) / quantise(torch.ones_like(units), 4)
+        return tree.where(tree.largest(units) > LIKE_UNITS, units, torch.ones_like(units))
+
+    @torch.no_grad()
+    def estimate_roughly(self) -> Tensor:
+        """Make a first estimate with total variation, whose weight is chosen anew as the misfit falls.
+
+        What the linearisation cannot explain counts as noise, so the weight is heavy while x is far from the answer.
+        """
+        rough, x, misfit = self.use_tv().replace(is_rough=True, is_balanced=self.start().ndim > 2), self.start(), self.make_misfit()
+        before, running = misfit(self.A(x)), tree.fill(x, 1.0).bool()
+        for _ in range(MOST_ROUNDS):
+            problem = rough.convert(units := self.find_units(x), x)
+            prior = build_prior(problem.images, tree.spread(problem.choose_weight()[0], x), problem.settings)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                x = tree.where(running, self.make_box().prox(units * problem.solve(prior, ROUGH).x, 1.0), x)
+            after = misfit(self.A(x))
+            if gauss_newton.DEBUG: print("round", after, prior.g.weight.flatten(), units.flatten())
+            if not (running := running & (after < SETTLED * before)).any():
+                break
+            before = after
+        return x
+
+    def use_tv(self) -> Self:
+        """Give the problem with total variation for its prior, and no options but the tolerance."""
+        given = self.settings
+        solver = SolverOptions(tol=given.solver.tol or TOL, max_iter=MOST_STEPS)
+        return self.replace(settings=Settings("tv", given.fidelity, given.ndim, given.bounds, solver=solver))
+
+
+def _describe(solution: Solution, tol: float) -> Solution:
+    return replace(
+        solution,
+        tol=tol,
+        tau=None,
+        sigma=None,
+        method="gauss_newton",
+        method_note="took damped Gauss-Newton steps, which seek a stationary point near the start and prove nothing "
+        f"about the best one; in the last linear problem, {solution.method_note}",
+    )
+
+
+def _apply_prior(prior: Prior, x: Tensor) -> Any:
+    """Apply a regularizer's operator to x, and for TGV to a vector field of zeros."""
+    traits = prior.K.traits
+    return prior.K((x, x.new_zeros((len(x), traits.spatial_axes, *x.shape[1:]))) if traits.gradient_order == 2 else x)
+
+
+def _needs_gradient(objective: gauss_newton.Objective, x: Tensor) -> bool:
+    g, image = objective.prior.g, _apply_prior(objective.prior, x)
+    penalty = g.gradient(image) if is_only_smooth(g, image) else g.prox(image, 1.0)
+    parts = penalty, objective.box.prox(x, 1.0), objective.misfit(objective.forward(x))
+    return any(part.requires_grad for part in tree.leaves(parts))
+
+
+def _build_problem(forward: Nonlinear, y: Tensor, start: Any, settings: Settings) -> NonlinearProblem:
+    """Check the arguments of a nonlinear reconstruction, and state its problem."""
+    options = settings.solver
+    if refused := sorted(options.changed - OPTIONS - ({"grad"} if options.grad == "implicit" else set())):
+        raise ValueError(
+            f"a Nonlinear operator takes no {refused[0]}=: Gauss-Newton chooses its own steps, has an implicit "
+            "gradient, and can certify nothing"
+        )
+    if options.init is not None and not isinstance(options.init, Solution):
+        raise TypeError("init must be an earlier Solution; pass a first x as start=")
+    if (start := start if options.init is None else options.init.x) is None:
+        raise TypeError("a Nonlinear operator needs start=, a first x, which gives its shape and decides where it ends")
+    given = as_data(start, "start").detach()
+    require_device(given, "start", y, "y")
+    if is_traced(y):
+        raise ValueError("a nonlinear reconstruction depends on the data at each step, and cannot be traced or vmapped")
+    refuse_tangents([forward], y)
+    if given.ndim <= settings.ndim or len(given) not in (1, len(y)):
+        raise ValueError(
+            f"start has shape {tuple(given.shape)}, but must have y's batch axis, of length {len(y)}, and then any "
+            f"channels and ndim={settings.ndim} axes of space; add the batch axis, or change ndim"
+        )
+    x = as_working_batch(given, "start").expand(len(y), *given.shape[1:]).contiguous()
+    A, settings = Nonlinear(lambda v: match_precision(forward(v), v)), settings.with_defaults(max_iter=MOST_STEPS)
+    images = Images(x, tuple(x.shape), x.dtype, "start")
+    problem = NonlinearProblem(A, match_precision(y, x), images, settings.with_solver(init=None))
+    with torch.no_grad():
+        box = problem.make_box()
+        value = A((x := box.prox(x, 1.0)).clone())
+        if value.shape != y.shape or (y.is_complex() and not value.is_complex()):
+            raise ValueError(
+                f"forward(start) is {value.dtype} of shape {tuple(value.shape)}, but y is {y.dtype} of shape "
+                f"{tuple(y.shape)}"
+            )
+        check_forward(A, x, lambda v: box.prox(v, 1.0))
+    problem = problem.replace(y=problem.y.to(value.dtype), images=images._replace(data=x))
+    with torch.no_grad():
+        if not problem.make_misfit()(value).isfinite().all():
+            raise ValueError("the fidelity has no finite value at forward(start); counts must be predicted above zero")
+        flat = tree.norm(Jacobian(A, x).adjoint(tree.random_like(value))) == 0
+        if (flat := flat & (tree.norm(value - problem.y) > 0)).any():
+            raise ValueError(
+                f"the derivative of forward is zero at the start of sample {int(flat.int().argmax())}, so no step "
+                "leads away from it; start elsewhere, such as at a constant that is not zero"
+            )
+    return problem
+
+
+def restore_nonlinear(
+    forward: Nonlinear, y: Tensor, start: Any, weight: Any, settings: Settings, restore: Callable[..., Solution]
+) -> Solution:
+    """Minimise fidelity(forward(x) − y) + weight·R(x) from `start`, by handing a `NonlinearProblem` to `restore`.
+
+    A weight for each channel multiplies that channel inside R. The default weight is such a one, if their units differ.
+    """
+    problem = _build_problem(forward, y, start, settings)
+    x, settings, given = problem.start(), problem.settings, weight
+    network, units = has_network(settings.regularizer), tree.spread(tree.fill(x, 1.0), x)
+    needs_delta = settings.name == "huber" and settings.delta is None
+    with use_full_precision(x):
+        if weight is None or network or needs_delta:
+            x = problem.estimate_roughly()
+        if weight is None or network:
+            problem, units = problem.replace(is_balanced=x.ndim > 2), problem.find_units(x)
+        elif (each := _find_channel_weights(problem.images, weight, settings.ndim)) is not None:
+            weight = each.amax(tuple(range(1, each.ndim)), keepdim=True)
+            units = weight / each
+    problem, box = problem.convert(units, x.detach()), problem.make_box()
+    if network:
+        # A network reads the linearisation, so the point of that must be a solution, which has a gradient.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            problem = problem.replace(images=problem.images._replace(data=restore(problem.use_tv()).x))
+    if needs_delta:
+        delta = quantise(HUBER_SHARE * estimation.measure_spread(problem.start().detach()), 4)
+        problem = problem.replace(settings=problem.settings._replace(delta=tree.spread(delta, x)))
+
+    def finish(solution: Solution) -> Solution:
+        result = units * solution.x
+        return replace(solution, x=result + (box.prox(result, 1.0) - result).detach())
+
+    if (callback := settings.solver.callback) is not None:
+        problem = problem.replace(settings=problem.settings.with_solver(callback=lambda now: callback(finish(now))))
+    solution = finish(restore(problem, weight))
+    if given is None and not network and (units != 1).any():
+        given = tree.spread(solution.weight, x) / units
+    return solution if given is None else replace(solution, weight=given)
+
+
+def _find_channel_weights(images: Images, weight: Any, ndim: int) -> Tensor | None:
+    """Give a weight as (B, C, 1, …) if it is positive and differs only between channels and samples, and else None."""
+    if images.align_directions(weight, ndim) is not None or not isinstance(each := images.weight(weight), Tensor):
+        return None
+    return each if each[0].numel() > 1 and max(each.shape[-ndim:]) == 1 and (each > 0).all() else None
