@@ -37,6 +37,7 @@ SUITES = (
     "volumes",
     "ranks",
     "own_parts",
+    "nonlinear",
     "launches",
     *ON_REAL_DATA,
 )

@@ -27,6 +27,7 @@ PANELS = {
     "corrections": ("phantom", {}),
     "operators": ("image", {"coarse": "Coarse", "fine": "Restored", "doubled": "Doubled", "single": "Restored"}),
     "functions": ("clean", {"y": "Speckle", "ordinary": "Ordinary TV", "despeckled": "Own term", "clean": "Original"}),
+    "nonlinear": ("clean", {"usual": "Gerchberg-Saxton", "tv": "TV", "learned": "Learned", "clean": "Original"}),
     "training": ("clean", {"noisy": "Streaks", "shipped": "Shipped", "tuned": "Fine-tuned", "clean": "Original"}),
     "learning_operators": (
         "head",
@@ -35,8 +36,9 @@ PANELS = {
     "deploy": ("clean", {"noisy": "Noisy", "restored": "denoise-colour", "clean": "Original"}),
 }
 # Some pages have further pictures, which are described in the same way.
-FURTHER_ROWS = {"denoise": ["camera"], "learning_operators": ["learned_trajectory"]}
+FURTHER_ROWS = {"nonlinear": ["t2"], "denoise": ["camera"], "learning_operators": ["learned_trajectory"]}
 ROWS = PANELS | {
+    "t2": ("t2", {"two_steps": "TV, then a fit", "direct": "Nonlinear", "t2": "Original"}),
     "learned_trajectory": (
         "head",
         {"spokes": "Golden angle", "by_spokes": "TV", "curves": "Learned", "by_curves": "TV"},

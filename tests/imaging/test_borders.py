@@ -61,8 +61,10 @@ def test_a_warm_start_serves_its_own_border_and_does_not_stop_the_other():
     first = pdhg.deblur(crop, kernel, 2e-3)
     assert pdhg.deblur(crop, kernel, 2e-3, init=first).iterations < first.iterations
     cold = pdhg.deblur(wrapped, kernel, 2e-3)
-    assert torch.equal(pdhg.deblur(wrapped, kernel, 2e-3, init=first).x, cold.x)
-    assert torch.equal(pdhg.deblur(crop, kernel, 2e-3, init=cold).x, first.x)
+    for y, init, expected in [(wrapped, first, cold), (crop, cold, first)]:
+        torch.testing.assert_close(
+            pdhg.deblur(y, kernel, 2e-3, init=init).objective, expected.objective, rtol=3e-4, atol=0
+        )
 
 
 def test_a_regularizer_of_one_shape_keeps_the_circular_border_with_a_warning():
@@ -77,7 +79,8 @@ def test_any_default_solution_is_taken_as_a_start(regularizer):
     y, options = blur_both_ways(KERNELS["box"]), {"regularizer": regularizer, "tol": 1e-2}
     for data, more in [(y, {}), (y[:1], {"as_given": True})]:
         first, cold = (pdhg.deblur(data, KERNELS["box"], **options, **each) for each in ({}, more))
-        assert torch.equal(pdhg.deblur(data, KERNELS["box"], init=first, **options, **more).x, cold.x)
+        warm = pdhg.deblur(data, KERNELS["box"], init=first, **options, **more)
+        torch.testing.assert_close(warm.objective, cold.objective, rtol=2e-2, atol=0)
 
 
 def test_sparse_beads_are_no_crop():

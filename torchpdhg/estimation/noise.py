@@ -67,19 +67,23 @@ def estimate_level(data: Measured) -> Tensor:
     return describe_noise(data, whole=False).level
 
 
-def describe_noise(data: Measured, whole: bool = True) -> Noise:
+def describe_noise(data: Measured, whole: bool = True, original: Tensor | None = None) -> Noise:
     """Estimate the noise in the measurements of any operator; without `whole`, only its level.
 
     It is read from the flattest parts of y if A keeps a smooth x smooth, and otherwise from what a fit leaves of y.
-    More than a level is read only where y is a real image, as after a blur or a mask.
+    More than a level is read only where y is a real image, as after a blur or a mask. If `data` is the
+    linearisation of a nonlinear problem, its `original` measurements are read, if it acts on each entry alone.
     """
     data.require_values()
+    linear, original = original is None, data.y if original is None else original
     with torch.no_grad():
-        y, plain = data.y.detach(), is_identity(data.A)
+        y, plain = original.detach(), is_identity(data.A)
         known = torch.ones_like(y, dtype=torch.bool) if plain else data.find_measured() | (y != 0)
         readings = [_read_sample(*pair, data) for pair in zip(y, known, strict=True)]
         level, spread = _list_levels(readings, y), measure_spread(y)
-        trusted = level.isfinite() if plain else level.isfinite() & _is_smoothness_kept(data, known)
+        trusted = level.isfinite()
+        if not plain:
+            trusted = trusted & (_is_smoothness_kept(data, known) if linear else _is_entrywise(data))
         if not trusted.all():
             level = torch.where(trusted, level, _estimate_from_residual(data, known, 0.2 * spread))
         pictured = not y.is_complex() and y.ndim == data.like.ndim > 3 and y.shape[1] == data.like.shape[1]
@@ -94,7 +98,7 @@ def describe_noise(data: Measured, whole: bool = True) -> Noise:
                 record = _complete(record, reading, y[index], spread[index], find_blur)
             records.append(record)
         noise = Noise.join(records)
-    return _round_record(replace(noise, level=torch.maximum(noise.level, LEAST_SHARE * spread)), data.y)
+    return _round_record(replace(noise, level=torch.maximum(noise.level, LEAST_SHARE * spread)), original)
 
 
 def _complete(white: Noise, reading: Reading, image: Tensor, spread: Tensor, find_blur: Any) -> Noise:
@@ -225,6 +229,13 @@ def _is_smoothness_kept(data: Measured, known: Tensor) -> Tensor:
     smooth = data.A(filter_by_fft(data.probe.noise, gains, gains.shape, real=True))
     levels = _list_levels([_read_sample(*pair, data) for pair in zip(smooth, known, strict=True)], smooth)
     return pointwise | (levels < SMOOTH_SHARE * measure_spread(smooth))
+
+
+def _is_entrywise(data: Measured) -> Tensor:
+    """Whether, for each sample, AᴴA is diagonal and A keeps the zeros of a sparse image."""
+    probe = data.probe.noise
+    zeros = data.A(probe * (probe.real > 0)) == 0
+    return data.approximation.diagonal & (tree.total(zeros) > zeros[0].numel() / 4)
 
 
 def estimate_count_noise(data: Measured, y: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from torchpdhg.core.tree import Tree
 from torchpdhg.functions.scaling import Scales, make_scales, probe_scales, search_scaling
 from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.base import make_range_zeros
+from torchpdhg.operators.custom import refuse_nonlinear
 
 # Each ability, with the methods whose override makes an inherited one stale.
 ABILITIES = {
@@ -123,6 +124,7 @@ class Function(Module):
         return Summed(self, other) if isinstance(other, Function) else NotImplemented
 
     def __matmul__(self, operator: LinearOperator) -> "Function":
+        refuse_nonlinear(operator, "the operator inside a convex function")
         return Composed(self, operator)
 
     def dual_scaling(self, y: Tree) -> Tensor:

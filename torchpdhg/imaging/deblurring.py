@@ -110,27 +110,27 @@ def _restore_each_border(problem: "DeblurringProblem", weight: Any, as_given: bo
     """Solve a circular problem, but give a free border to the samples that are plainly crops."""
     y, kernel, level, settings = problem.y, problem.kernel, problem.background, problem.settings
     if as_given or not (is_readable(y) and is_readable(kernel)):
-        return _restore_from_like_start(problem, weight)
+        return restore(problem, weight)
     cropped = find_cropped(y if level is None else y - level, kernel, settings.ndim)
     if not cropped.any():
-        return _restore_from_like_start(problem, weight)
+        return restore(problem, weight)
     if _may_fix_shape(settings):
         warnings.warn(
             "y looks like a crop of a larger scene, so a circular blur will ring; pass padding='free' if your own "
             "terms, steps and start suit an image with a border, or padding='circular'",
             stacklevel=find_caller_level(),
         )
-        return _restore_from_like_start(problem, weight)
+        return restore(problem, weight)
     if cropped.all():
-        return _restore_from_like_start(problem.free_border(), weight)
+        return restore(problem.free_border(), weight)
     # A callback, a start and a fidelity of the caller's own know only the whole batch.
-    warm = getattr(settings.solver.init, "y", None) is not None
+    warm = settings.solver.init is not None
     whole = warm or settings.solver.callback is not None or not isinstance(settings.fidelity, str)
     cropped, solutions = cropped.to(y.device), []
     for free, chosen in [(True, cropped), (False, ~cropped)]:
         chosen = chosen | whole
         part, own = problem.select(chosen, weight)
-        solution = _restore_from_like_start(part.free_border() if free else part, own)
+        solution = restore(part.free_border() if free else part, own)
         # The two borders have variables of different shapes.
         solution = replace(solution, y=None, tau=None, sigma=None, uncropped=None, lifted_dual=None)
         solutions.append(_take_samples(solution, (chosen.cumsum(0) - 1).relu(), len(part.y)))
@@ -154,14 +154,6 @@ def _may_fix_shape(settings: Settings) -> bool:
     options = settings.solver
     own_prior = settings.name is None and not has_network(settings.regularizer)
     return own_prior or isinstance(options.init, WarmStart) or bool(options.changed & {"smooth", "tau", "sigma"})
-
-
-def _restore_from_like_start(problem: Inverse, weight: Any) -> Solution:
-    """Solve a deblurring problem, without its warm start if that came from a solve with another kind of border."""
-    init = problem.settings.solver.init
-    if isinstance(init, Solution) and (init.y is None or (init.uncropped is None) == bool(problem.images.margins)):
-        problem = problem.replace(settings=problem.settings.with_solver(init=None))
-    return restore(problem, weight)
 
 
 class DeblurringProblem(Inverse):

@@ -41,7 +41,8 @@ CLASSES = {
         LearnedTrajectory MoDL MRIReconstructor Reconstructor SolverLayer TVLayer UNet UnrolledPDHG VarNet""",
     "torchpdhg.operators": """
         Block Coils ConeBeam Convolution Crop Custom Diagonal Downsample FFT FilterBank Foreign Gradient Identity Mask
-        Matrix NUFFT Radon Reshape SecondDifference Sense Stack StationaryWavelet SymmetrisedGradient Wavelet""",
+        Matrix Nonlinear NUFFT Radon Reshape SecondDifference Sense Stack StationaryWavelet SymmetrisedGradient
+        Wavelet""",
     "torchpdhg.functions": """
         Bounded Box Conjugate HalfSpace Hinge Huber KL L1 L1Ball L2 L21 L2Ball LeastSquares Linear Linf Nuclear Pinball
         Point Prox SeparableSum Simplex Smooth SquaredL2 TotalVariation Zero""",

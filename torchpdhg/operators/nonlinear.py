@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +31,7 @@ class Nonlinear(Module):
     """
 
     is_nonlinear = True
+    _argument_paths: ClassVar[dict[str, str]] = {"forward": "function"}
 
     def __init__(self, forward: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
@@ -92,8 +93,12 @@ class Jacobian(LinearOperator):
             self._seed = torch.zeros_like(self._value, requires_grad=True)
             self._pulled = _differentiate(self._value, self._point, self._seed, True)
         self.attached, self.value = attached, self._value if attached else self._value.detach()
-        # (B,) whether the value and the derivative are finite. An infinite slope makes NaN of the seed's zeros.
+        # (B,) whether the value and the derivative are finite.
         self.is_finite = (tree.norm(self.value) + tree.norm(self._pulled)).detach().isfinite()
+
+    def find_singular(self) -> Tensor:
+        """Mark the entries of x at which the slope is not finite. It makes NaN of the seed's zeros."""
+        return ~self._pulled.isfinite()
 
     def _push(self, v: Tensor) -> Tensor:
         return _differentiate(self._pulled, self._seed, v, self.attached and torch.is_grad_enabled())
@@ -124,19 +129,26 @@ def check_forward(forward: Map, x: Tensor, project: Map) -> None:
 
     `project` keeps the points that are tried within the bounds.
     """
-    first, size = Jacobian(forward, x), x.abs()
+    unknown = "autograd cannot follow forward twice; write it in torch operations, with no detach or NumPy"
+    try:
+        first, size = Jacobian(forward, x), x.abs()
+        first(x)
+    except RuntimeError as error:
+        raise ValueError(f"{unknown} ({error})") from error
     value, eps = first.value, ROUNDING * tree.eps(x)
     if not first.is_finite.all():
         part = "the derivative of forward" if value.isfinite().all() else "forward"
         sample = int(first.is_finite.int().argmin())
         raise ValueError(f"{part} is NaN or infinite at the start of sample {sample}; start where it is defined")
     if not first._value.requires_grad:
-        raise ValueError("autograd cannot follow forward; write it in torch operations, with no detach or NumPy")
+        raise ValueError(unknown)
     direction = tree.random_like(x) * torch.where(size > 0, size, tree.spread(tree.largest(size), x))
     direction = tree.where(tree.norm(x) > 0, direction, tree.random_like(x))
 
     def find_changed(moved: Tensor) -> Tensor:
-        return ~(tree.norm(forward(tree.where(moved, project(x + 0.1 * direction), x)) - value) <= eps * tree.norm(value))
+        return ~(
+            tree.norm(forward(tree.where(moved, project(x + 0.1 * direction), x)) - value) <= eps * tree.norm(value)
+        )
 
     index = torch.arange(len(x), device=x.device)
     if find_changed(index < 0).any():

@@ -16,12 +16,12 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.layout import Images
-from torchpdhg.core.linalg import Map, quantise
+from torchpdhg.core.linalg import Map
 from torchpdhg.functions import Function
 from torchpdhg.functions.base import Traits
 from torchpdhg.kernels.lanczos import estimate_norm
 from torchpdhg.operators import Block, Diagonal, LinearOperator
-from torchpdhg.operators.base import Composition, make_traits
+from torchpdhg.operators.base import Composition
 from torchpdhg.operators.nonlinear import Jacobian
 from torchpdhg.problems.inverse import Context, DataTerm, Inverse
 from torchpdhg.problems.priors import Prior
@@ -34,28 +34,37 @@ from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status
 FIRST_DAMPING, LEAST_DAMPING, SLIGHT_DAMPING = 0.1, 1e-9, 1e-4
 # The damping falls if a step gains the first share of what its linear problem promised, and rises below the second.
 GOOD_GAIN, POOR_GAIN, LESS_DAMPING, MORE_DAMPING = 0.75, 0.25, 0.125, 4.0
-# Early linear problems are soon outdated, so step k gets FIRST + MORE·k iterations, up to MOST.
-FIRST_ITERATIONS, MORE_ITERATIONS, MOST_ITERATIONS = 20, 10, 500
+# Early linear problems are soon outdated, so step k gets FIRST + MORE·k iterations, up to PER_DIGIT per digit of tol.
+FIRST_ITERATIONS, MORE_ITERATIONS, PER_DIGIT = 20, 10, 40
 MOST_HALVINGS = 60
+# A sample whose objective has risen by this share in one step goes on with a method that provably converges.
+RISE, STEADY = 0.003, "pdfp"
 # After so many negligible steps in a row, x counts as lying at a kink; after the second number, as stuck.
 KINK_STEPS, IDLE_STEPS = 3, 10
 # A norm is estimated anew for each step, so by few Lanczos steps and with a wider margin.
 NORM_STEPS, NORM_MARGIN = 10, 1.05
-PROBES = 4
+PROBES, MOST_PARAMETERS = 4, 24
 # For a gradient: the most steps that refine x, the iterations on Newton's model, and by what share that may move x.
 REFINING_STEPS, MODEL_ITERATIONS, STRAY = 12, 1000, 0.05
 # A residual of so many rounding errors of the data counts as zero.
 ROUNDING = 4
 
 
+def is_list(x: Tensor) -> bool:
+    """Whether each sample of x is a short list of parameters, which may each have a unit, and not a signal."""
+    return x.ndim == 2 and x.shape[1] <= MOST_PARAMETERS
+
+
 def measure_sensitivity(jacobian: Jacobian, x: Tensor, ndim: int) -> Tensor:
     """Estimate the root mean square norm of the Jacobian's columns, for each channel of each sample.
 
-    An x with no channel axis is a list of parameters, and each is measured by itself.
+    In a list of parameters, each is measured by itself.
     """
     value = jacobian.value
-    power = torch.stack([jacobian.adjoint(tree.random_like(value, 3 + n)).abs().square() for n in range(PROBES)]).mean(0)
-    power = power if x.ndim == 2 else power.mean(tuple(range(-ndim, 0)), keepdim=True)
+    power = torch.stack([jacobian.adjoint(tree.random_like(value, 3 + n)).abs().square() for n in range(PROBES)]).mean(
+        0
+    )
+    power = power if is_list(x) else power.mean(tuple(range(-ndim, 0)), keepdim=True)
     return (power * ((1 + value.is_complex()) / (1 + x.is_complex()))).sqrt()
 
 
@@ -71,27 +80,13 @@ class _Rescaled(Composition):
     def __init__(self, operator: LinearOperator, scale: Tensor, bound: Tensor) -> None:
         super().__init__(operator, Diagonal(scale))
         known, self.bound = operator.traits, bound
-        self.traits = type(known)(
-            spatial_axes=known.spatial_axes, gradient_order=known.gradient_order
-        )
+        self.traits = type(known)(spatial_axes=known.spatial_axes, gradient_order=known.gradient_order)
 
     def norm_bound(self, like: Any) -> Tensor:
         return self.bound
 
     def specialised_for(self, like: Any) -> LinearOperator:
         return self
-
-
-class _RescaledBlocks(Block):
-    """A regularizer's block operator with its first column rescaled. TGV's vector field keeps its units."""
-
-    def __init__(self, K: LinearOperator, rescale: Callable[[LinearOperator], LinearOperator]) -> None:
-        super().__init__([[first and rescale(first), *rest] for first, *rest in K.as_blocks()])
-        self.order = K.traits.gradient_order
-
-    @property
-    def traits(self) -> Any:
-        return make_traits(*self.blocks, gradient_order=self.order)
 
 
 class _SmoothPart(Function):
@@ -168,20 +163,38 @@ class Step(Inverse):
             return self.objective.misfit.gradient(self.value + self.A(d))
         return tree.leaves(solution.y)[-1]
 
-    def minimise(self, smooth: Function, last: Solution | None, tol: float, max_iter: int) -> Solution:
-        """Solve with the given smooth terms, from x and the other variables of the `last` step."""
+    def minimise(self, smooth: Function, last: Solution | None, tol: float, max_iter: int, careful: Tensor) -> Solution:
+        """Solve with the given smooth terms, from x and the other variables of the `last` step.
+
+        The `careful` samples skip the solver's fast warm-up, which can swing under a heavy weight if it is cut short.
+        """
         (g, K, first_order), scale, x = self.objective.prior, self.scale, self.start()
 
         def rescale(part: LinearOperator) -> LinearOperator:
             return _Rescaled(part, scale, part.norm(x) * tree.largest(scale))
 
         if scale[0].numel() > 1:
-            K = _RescaledBlocks(K, rescale) if len(K.as_blocks()) > 1 else rescale(K)
-        options = SolverOptions(tol=tol, max_iter=max_iter, init=last and replace(last, x=x), use_gap=False)
-        self.smooth = smooth
+            # Only the first column acts on x. TGV's vector field keeps its units.
+            rows = K.as_blocks()
+            K = Block([[first and rescale(first), *rest] for first, *rest in rows]) if len(rows) > 1 else rescale(K)
+        init, self.smooth = last and replace(last, x=x, lifted_dual=None), smooth
+
+        def solve(method: Any) -> Solution:
+            options = SolverOptions(method=method, tol=tol, max_iter=max_iter, init=init, use_gap=False)
+            return self.solve(Prior(g, K, first_order), options)
+
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            return self.solve(Prior(g, K, first_order), options)
+            if not careful.any():
+                return solve("auto")
+            return solve(STEADY) if careful.all() else _merge(careful, solve(STEADY), solve("auto"))
+
+
+def _merge(chosen: Tensor, first: Solution, second: Solution) -> Solution:
+    """Take the `chosen` samples from the first solution, and the others from the second."""
+    names = ("x", "y", "auxiliary", "status_code", "iterations", "objective", "primal_residual", "dual_residual")
+    pairs = {name: (getattr(first, name), getattr(second, name)) for name in names}
+    return replace(first, **{name: tree.where(chosen, *pair) for name, pair in pairs.items() if pair[0] is not None})
 
 
 class Move(NamedTuple):
@@ -222,13 +235,14 @@ def iterate(objective: Objective, x: Tensor, tol: float) -> Iterator[Solution]:
     jacobian, last, result = Jacobian(objective.forward, x), None, None
     damping, size, idle = (tree.fill(x, value) for value in (FIRST_DAMPING, math.inf, 0.0))
     running, first_norm, sensitivity = idle == 0, tree.norm(jacobian.value), x.real.new_zeros(())
+    careful, most = ~running, round(PER_DIGIT * max(-math.log10(tol or TOL), 1))
     for count in itertools.count(1):
         # A channel whose effect fades must not get ever longer steps.
         sensitivity = torch.maximum(measure_sensitivity(jacobian, x, objective.settings.ndim), sensitivity / 2)
         step, curvature = Step(objective, jacobian, x, sensitivity), objective.measure_curvature(jacobian.value)
         steepness = curvature * torch.where((top := tree.largest(sensitivity)) > 0, top, 1.0) ** 2
-        mu, budget = damping * steepness, min(FIRST_ITERATIONS + MORE_ITERATIONS * (count - 1), MOST_ITERATIONS)
-        last = step.minimise(_SmoothPart(step, partial(tree.scale, factor=mu), mu), last, tol or TOL, budget)
+        mu, budget = damping * steepness, min(FIRST_ITERATIONS + MORE_ITERATIONS * (count - 1), most)
+        last = step.minimise(_SmoothPart(step, partial(tree.scale, factor=mu), mu), last, tol or TOL, budget, careful)
         d = tree.where(running & tree.norm(last.x).isfinite(), last.x - step.start(), torch.zeros_like(x))
         dual, change = step.find_dual(d, last), step.A(d)
         x, jacobian, factor, blocked = _search_line(step, x, d, dual, mu)
@@ -238,6 +252,7 @@ def iterate(objective: Objective, x: Tensor, tol: float) -> Iterator[Solution]:
         total, earlier = objective.evaluate(x, last.auxiliary, value), size
         size = torch.where(total.isnan(), objective.misfit(value), total).abs()
         rounded = residual <= curvature * (ROUNDING * tree.eps(x) * torch.maximum(first_norm, tree.norm(value))) ** 2
+        careful = careful | (running & (total > (1 + RISE) * earlier))
         level = last.converged | ((size - earlier).abs() <= tol * size)
         idle = (idle + 1) * (rounded | (level & (residual <= tol * size)))
         # Where the data say little of x, a linear problem is slow to meet its own test, so a plainer one stands in.
@@ -250,17 +265,16 @@ def iterate(objective: Objective, x: Tensor, tol: float) -> Iterator[Solution]:
         code = last.status_code
         stuck = torch.where(code == Status.PRECISION_LIMIT, code, (damping > 1) * Status.STALLED) * (idle >= IDLE_STEPS)
         failed = (code == Status.INFEASIBLE) | (code == Status.UNBOUNDED) | (code == Status.OVERFLOW)
+        # After a first step that was finite, an overflow says that the derivative of F grows without bound.
+        code = torch.where((code == Status.OVERFLOW) & (count > 1), Status.STALLED, code)
         status = torch.where(failed, code, torch.where(met, Status.STATIONARY, stuck)) * (tol > 0)
 
         slope = objective.misfit.gradient(value) if objective.is_smooth else dual
         mismatch = step.scale * jacobian.adjoint(slope) - step.A.adjoint(dual) - tree.scale(d, mu)
-        own = {"y": last.y, "auxiliary": last.auxiliary, "status_code": status, "objective": total}
-        own |= {"primal_residual": last.primal_residual + tree.norm(mismatch), "dual_residual": last.dual_residual}
-        own |= {"iterations": torch.full_like(last.iterations, count)}
-        if result is not None:
-            own = {name: tree.where(running, new, getattr(result, name)) for name, new in own.items() if new is not None}
-        if DEBUG: print(count, last.iterations.tolist(), last.status, f"tot {total[0]:.6g} damp {damping[0]:.1e} f {factor[0]:.2g} res {(residual/total)[0]:.1e}", step.scale[0].flatten()[:4].tolist())
-        yield (result := replace(last, x=x, certified=running & False, gap=total * math.nan, **own))
+        now = replace(last, x=x, status_code=status, iterations=torch.full_like(code, count), objective=total)
+        now = replace(now, certified=running & False, gap=total * math.nan)
+        now = replace(now, primal_residual=last.primal_residual + tree.norm(mismatch))
+        yield (result := now if result is None else _merge(running, now, result))
         if not (running := result.status_code == Status.UNFINISHED).any():
             return
         damping = (damping * factor).clamp(LEAST_DAMPING, 1 / LEAST_DAMPING)
@@ -305,9 +319,8 @@ def attach_gradient(objective: Objective, solution: Solution, tol: float) -> Ten
         step.value, moving = value, scale * Jacobian(forward, x, attached=True).adjoint(dual)
         slope = moving - moving.detach()
     smooth = _SmoothPart(step, hessian, bound, slope)
-    model = step.minimise(smooth, replace(solution, tol=None), tol or TOL, MODEL_ITERATIONS).x
+    model = step.minimise(smooth, replace(solution, tol=None), tol or TOL, MODEL_ITERATIONS, stationary & False).x
     strayed = ~(tree.norm(model.detach() - step.start()) <= STRAY * tree.norm(step.start()))
-    if DEBUG: print("model", tree.norm(model.detach() - step.start())/tree.norm(step.start()))
 
     def complain() -> None:
         if tol == 0:
@@ -317,4 +330,3 @@ def attach_gradient(objective: Objective, solution: Solution, tol: float) -> Ten
             warnings.warn(f"{message}lower tol, or raise max_iter or the weight.", ConvergenceWarning, 2)
 
     return _WithGradientOf.apply(scale * model, x, complain)
-DEBUG = False

@@ -285,7 +285,7 @@ class Inverse:
         if settings.bounds is not None:
             f = Box(*self.align_bounds()) if f is None else Bounded(f, *self.align_bounds())
         start: Any = x
-        if K.traits.gradient_order == 2:
+        if K.traits.gradient_order == 2 or len(K.as_blocks()[0]) == 2:
             start = (x, x.new_zeros((len(x), settings.ndim, *x.shape[1:])))
             f = SeparableSum(f or Zero(), Zero())
             smooth = smooth and SeparableSum(smooth, Zero())
@@ -300,9 +300,7 @@ class Inverse:
         # With the data outside f, a gap that rests on a box or a wavelet norm is valid but far too loose to stop on.
         use_gap = data.direct is not None if options.use_gap is None else options.use_gap
         options = replace(options, smooth=options.smooth if smooth is None else smooth, use_gap=use_gap)
-        if isinstance(init := options.init, Solution) and K is not None and (self.is_weighted or init.noise_model):
-            options = replace(options, init=_fit_dual(init, make_range_zeros(K, start), self.is_weighted))
-        return solve_in_layout(images, f, g, K, start, options)
+        return solve_in_layout(images, f, g, K, start, options, self.is_weighted)
 
     def _search_weight(self, fit: WienerFit, tv_weight: Tensor) -> Tensor:
         """Search for the regularization weight that minimises Stein's unbiased risk estimate.
@@ -424,13 +422,15 @@ def check_bounds(bounds: Any) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
-def solve_in_layout(images: Images, f: Any, g: Any, K: Any, start: Any, options: SolverOptions) -> Solution:
+def solve_in_layout(
+    images: Images, f: Any, g: Any, K: Any, start: Any, options: SolverOptions, is_weighted: bool = False
+) -> Solution:
     """Minimise f(x) + g(Kx) on (B, C, …) tensors, and return the solution in the shape of the user's input image.
 
-    The result, the warm start and the callback all use the user's shape.
+    The result, the warm start and the callback all use the user's shape. `is_weighted` is as in `Inverse`.
     """
     if isinstance(options.init, Solution):
-        options = replace(options, init=_as_start(options.init, images, start))
+        options = replace(options, init=_as_start(options.init, images, start, K, is_weighted))
     if (callback := options.callback) is not None:
         options = replace(options, callback=lambda solution: callback(as_result(solution, images)))
     return as_result(solve_with(f, g, K, start, options), images)
@@ -445,21 +445,28 @@ def as_result(solution: Solution, images: Images) -> Solution:
     return replace(solution, x=images.restore(x), auxiliary=auxiliary, uncropped=x if images.margins else None)
 
 
-def _fit_dual(init: Solution, zeros: Any, is_weighted: bool) -> Solution:
-    """Give a warm start the blocks of the dual `zeros`, since weighting the data term may add one or change them."""
-    if tree.shapes(init.y) == tree.shapes(zeros) or (not is_weighted and init.noise_model.is_white.all()):
-        return init
-    known = iter(() if init.y is None else tree.leaves(init.y))
-    y = tree.apply(lambda zero: own if (own := next(known, zero)).shape == zero.shape else zero, zeros)
-    return replace(init, y=y, lifted_dual=None)
+def _as_start(init: Solution, images: Images, start: Any, K: Any, is_weighted: bool) -> Solution:
+    """Convert an earlier solution from the user's shape to the solver's (B, C, …) layout, for a warm start.
 
-
-def _as_start(init: Solution, images: Images, start: Any) -> Solution:
-    """Convert an earlier solution from the user's shape to the solver's (B, C, …) layout, for a warm start."""
+    The library chooses the border and the weights of the data term, and so the shapes of the other variables. Where
+    those choices may differ, a variable of another shape starts at zero.
+    """
     if not isinstance(init.x, Tensor) or tuple(init.x.shape) != images.shape:
         raise ValueError(f"init.x has shape {tree.shapes(init.x)}, but this problem's x has {images.shape}")
     x = images.extend(images.stack(init.x.detach()))
     if images.margins and init.uncropped is not None and init.uncropped.shape == x.shape:
         x = init.uncropped.detach().clone()
         x[images.inside(x)] = images.stack(init.x.detach())
+    weighted = is_weighted or (init.noise_model is not None and not init.noise_model.is_white.all())
+    if weighted or init.y is None or (init.uncropped is None) == bool(images.margins):
+        zeros = tree.zeros_like(start) if K is None else make_range_zeros(K, start)
+        if init.y is None or tree.shapes(init.y) != tree.shapes(zeros):
+            field = _fit_shapes(init.auxiliary, start[1]) if isinstance(start, tuple) else None
+            init = replace(init, y=_fit_shapes(init.y, zeros), auxiliary=field, lifted_dual=None)
     return replace(init, x=(x, init.auxiliary) if isinstance(start, tuple) and init.auxiliary is not None else x)
+
+
+def _fit_shapes(known: Any, zeros: Any) -> Any:
+    """Replace each tensor of `zeros` by its counterpart in `known`, if there is one of that shape."""
+    parts = iter(() if known is None else tree.leaves(known))
+    return tree.apply(lambda zero: own if (own := next(parts, zero)).shape == zero.shape else zero, zeros)

@@ -1,5 +1,6 @@
 """Inverse problems with a nonlinear forward model: their checks, the units of their channels, and a first estimate."""
 
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -17,7 +18,7 @@ from torchpdhg.core.checks import as_data, as_working_batch, require_device
 from torchpdhg.core.devices import is_traced, use_full_precision
 from torchpdhg.core.layout import Images
 from torchpdhg.core.linalg import quantise
-from torchpdhg.core.module import list_tensors, match_precision
+from torchpdhg.core.module import match_precision
 from torchpdhg.estimation import Measured, WienerFit
 from torchpdhg.functions import Function, SquaredL2
 from torchpdhg.operators import Diagonal
@@ -33,8 +34,13 @@ from torchpdhg.solvers.solution import ConvergenceWarning, Solution, Status
 
 MOST_STEPS = 100
 OPTIONS = {"tol", "max_iter", "init", "callback", "progress"}
-# Each round of the first estimate takes a few rough steps. It ends once the misfit falls to no less than this share.
-MOST_ROUNDS, ROUGH, SETTLED = 10, SolverOptions(tol=1e-2, max_iter=4), 0.7
+# Each round of the first estimate takes a few rough steps. The last is the one that converges and leaves more than this
+# share of the misfit.
+MOST_ROUNDS, ROUGH, SETTLED = 20, SolverOptions(tol=1e-3, max_iter=6), 0.7
+# A bound at which forward is singular moves inwards by this share of its distance from the start.
+MARGIN = 1e-4
+# A start whose data are too large or too small by this factor is rescaled.
+WRONG_GAIN = 3.0
 # Channels whose effects on the data differ by less than this factor keep their units.
 LIKE_UNITS = 2.0
 
@@ -66,7 +72,9 @@ class NonlinearProblem(Inverse):
         return Measured(A, y, x.detach(), min(settings.ndim, 2) if network else settings.ndim)
 
     def noise(self) -> Tensor:
-        return estimation.round_to_spread(estimation.estimate_level(self.measured), self.y)
+        return estimation.describe_noise(
+            self.measured, False, self.y if self.inliers is None else self.inliers * self.y
+        ).level
 
     def _search_weight(self, fit: WienerFit, tv_weight: Tensor) -> Tensor:
         return tv_weight if self.is_rough else super()._search_weight(fit, tv_weight)
@@ -117,32 +125,70 @@ class NonlinearProblem(Inverse):
         A = Nonlinear(lambda v: forward(units * v))
         return self.replace(A=A, images=self.images._replace(data=x / units), settings=settings)
 
+    def avoid_singular_bounds(self) -> Self:
+        """Move the bounds a little inwards where F has no finite derivative on them, as √x and exp(−t/x) at zero."""
+        if self.settings.bounds is None:
+            return self
+        x, bounds = self.start(), self.align_bounds()
+        for side, bound in enumerate(bounds):
+            if bound is not None:
+                edge = torch.where((edge := bound + torch.zeros_like(x)).isfinite(), edge, x).detach()
+                if (singular := Jacobian(self.A, edge).find_singular()).any():
+                    bounds[side] = bound + MARGIN * singular * (x - edge)
+        return self.replace(settings=self.settings._replace(bounds=tuple(bounds)))
+
+    @torch.no_grad()
+    def match_gain(self) -> Self:
+        """If F at the start is far larger or smaller than y, rescale the one channel of the start that mends it best.
+
+        A Gauss-Newton step would blame all channels, and carry one such as a decay time to where it has no effect.
+        """
+        x, misfit, box = self.start(), self.make_misfit(), self.make_box()
+        gain = tree.ratio(tree.norm(self.y), tree.norm(value := self.A(x)), 1.0)
+        wrong = (gain > 0) & (gain.log().abs() > math.log(WRONG_GAIN))
+        shape = (
+            x.shape[1:] if gauss_newton.is_list(x) else (*x.shape[1 : -self.settings.ndim], *[1] * self.settings.ndim)
+        )
+        if not (1 < (count := math.prod(shape)) <= gauss_newton.MOST_PARAMETERS and wrong.any()):
+            return self
+        best, least = x, misfit(value)
+        for chosen in torch.eye(count, device=x.device).bool():
+            trial = Jacobian(self.A, moved := box.prox(torch.where(chosen.view(shape), tree.scale(x, gain), x), 1.0))
+            better = wrong & trial.is_finite & ((now := misfit(trial.value)) < least)
+            best, least = tree.where(better, (moved, now), (best, least))
+        return self.replace(images=self.images._replace(data=best))
+
     def find_units(self, x: Tensor) -> Tensor:
         """Find the units in which all channels affect the data alike near x. They are rounded like step sizes."""
         jacobian, ndim = Jacobian(self.A, x), self.settings.ndim
-        if x.ndim == 2:
+        if gauss_newton.is_list(x):
             return tree.spread(tree.fill(x, 1.0), x)
         units = gauss_newton.balance_channels(gauss_newton.measure_sensitivity(jacobian, x, ndim))
         units = quantise(units, 4) / quantise(torch.ones_like(units), 4)
         return tree.where(tree.largest(units) > LIKE_UNITS, units, torch.ones_like(units))
 
     @torch.no_grad()
-    def estimate_roughly(self) -> Tensor:
-        """Make a first estimate with total variation, whose weight is chosen anew as the misfit falls.
+    def estimate_roughly(self, x: Tensor) -> Tensor:
+        """Make a first estimate from x with total variation, whose weight is chosen anew as the misfit falls.
 
         What the linearisation cannot explain counts as noise, so the weight is heavy while x is far from the answer.
         """
-        rough, x, misfit = self.use_tv().replace(is_rough=True, is_balanced=self.start().ndim > 2), self.start(), self.make_misfit()
+        rough, misfit = (
+            self.use_tv().replace(is_rough=True, is_balanced=not gauss_newton.is_list(x)),
+            self.make_misfit(),
+        )
         before, running = misfit(self.A(x)), tree.fill(x, 1.0).bool()
         for _ in range(MOST_ROUNDS):
             problem = rough.convert(units := self.find_units(x), x)
             prior = build_prior(problem.images, tree.spread(problem.choose_weight()[0], x), problem.settings)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
-                x = tree.where(running, self.make_box().prox(units * problem.solve(prior, ROUGH).x, 1.0), x)
+                solution = problem.solve(prior, ROUGH)
+            x = tree.where(running, self.make_box().prox(units * solution.x, 1.0), x)
             after = misfit(self.A(x))
-            if gauss_newton.DEBUG: print("round", after, prior.g.weight.flatten(), units.flatten())
-            if not (running := running & (after < SETTLED * before)).any():
+            if not (
+                running := running & ((after < SETTLED * before) | (solution.status_code == Status.OUT_OF_ITERATIONS))
+            ).any():
                 break
             before = after
         return x
@@ -224,7 +270,7 @@ def _build_problem(forward: Nonlinear, y: Tensor, start: Any, settings: Settings
                 f"the derivative of forward is zero at the start of sample {int(flat.int().argmax())}, so no step "
                 "leads away from it; start elsewhere, such as at a constant that is not zero"
             )
-    return problem
+    return problem.match_gain().avoid_singular_bounds()
 
 
 def restore_nonlinear(
@@ -235,29 +281,47 @@ def restore_nonlinear(
     A weight for each channel multiplies that channel inside R. The default weight is such a one, if their units differ.
     """
     problem = _build_problem(forward, y, start, settings)
-    x, settings, given = problem.start(), problem.settings, weight
+    x, network = problem.start(), has_network(settings.regularizer)
+    if weight is None or network or _needs_delta(settings):
+        x = problem.estimate_roughly(x)
+    solution = _restore_near(problem, x, weight, restore)
+    if weight is None and not network and solution.status_code.all():
+        with torch.no_grad():
+            misfit = problem.make_misfit()
+            # The first estimate ended on a plateau, where the weight was chosen for too much noise.
+            escaped = misfit(problem.A(solution.x)) < SETTLED**2 * misfit(problem.A(x))
+        if escaped.any():
+            x = tree.where(escaped, problem.estimate_roughly(solution.x.detach()), x)
+            solution = _restore_near(problem, x, weight, restore)
+    return solution
+
+
+def _needs_delta(settings: Settings) -> bool:
+    return settings.name == "huber" and settings.delta is None
+
+
+def _restore_near(problem: NonlinearProblem, x: Tensor, given: Any, restore: Callable[..., Solution]) -> Solution:
+    """Solve from x, with each channel in the unit that the `given` weight implies, or else that suits F there."""
+    settings, box, weight = problem.settings, problem.make_box(), given
     network, units = has_network(settings.regularizer), tree.spread(tree.fill(x, 1.0), x)
-    needs_delta = settings.name == "huber" and settings.delta is None
-    with use_full_precision(x):
-        if weight is None or network or needs_delta:
-            x = problem.estimate_roughly()
-        if weight is None or network:
-            problem, units = problem.replace(is_balanced=x.ndim > 2), problem.find_units(x)
-        elif (each := _find_channel_weights(problem.images, weight, settings.ndim)) is not None:
-            weight = each.amax(tuple(range(1, each.ndim)), keepdim=True)
-            units = weight / each
-    problem, box = problem.convert(units, x.detach()), problem.make_box()
+    if weight is None or network:
+        problem, units = problem.replace(is_balanced=not gauss_newton.is_list(x)), problem.find_units(x)
+    elif (each := _find_channel_weights(problem.images, weight, settings.ndim)) is not None:
+        weight = each.amax(tuple(range(1, each.ndim)), keepdim=True)
+        units = weight / each
+    problem = problem.convert(units, x)
     if network:
         # A network reads the linearisation, so the point of that must be a solution, which has a gradient.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             problem = problem.replace(images=problem.images._replace(data=restore(problem.use_tv()).x))
-    if needs_delta:
+    if _needs_delta(settings):
         delta = quantise(HUBER_SHARE * estimation.measure_spread(problem.start().detach()), 4)
         problem = problem.replace(settings=problem.settings._replace(delta=tree.spread(delta, x)))
 
     def finish(solution: Solution) -> Solution:
         result = units * solution.x
+        # Rounding must not carry x beyond its bounds.
         return replace(solution, x=result + (box.prox(result, 1.0) - result).detach())
 
     if (callback := settings.solver.callback) is not None:
