@@ -63,7 +63,9 @@ def map_t2(acceleration, noise):
         return min(error(fit_decay(solution.x, times)) for solution in solves)
 
     start = torch.tensor([1.0, 80.0]).view(1, 2, 1, 1).expand(-1, -1, SIZE, SIZE)
-    duration, ours = timed(lambda: pdhg.reconstruct(F, y, start=start, bounds=(0, None)))
+    # The fit of the baselines has the same least T2.
+    least = torch.tensor([0.0, 10.0]).view(2, 1, 1)
+    duration, ours = timed(lambda: pdhg.reconstruct(F, y, start=start, bounds=(least, None)))
     usual = (f"{in_two_steps(prior):.1f}" for prior in ("tv_aniso", "tv"))
     return [f"{acceleration}×", noise, *usual, f"{error(ours.x[0, 1]):.1f} ({duration:.1f} s)"]
 

@@ -253,13 +253,13 @@ def iterate(objective: Objective, x: Tensor, tol: float) -> Iterator[Solution]:
         size = torch.where(total.isnan(), objective.misfit(value), total).abs()
         rounded = residual <= curvature * (ROUNDING * tree.eps(x) * torch.maximum(first_norm, tree.norm(value))) ** 2
         careful = careful | (running & (total > (1 + RISE) * earlier))
-        level = last.converged | ((size - earlier).abs() <= tol * size)
-        idle = (idle + 1) * (rounded | (level & (residual <= tol * size)))
+        level = (size - earlier).abs() <= tol * size
+        idle = (idle + 1) * (rounded | level | (last.converged & (residual <= tol * size)))
         # Where the data say little of x, a linear problem is slow to meet its own test, so a plainer one stands in.
         solved = last.converged | ((idle >= KINK_STEPS) & (last.primal_residual**2 <= tol * size * steepness))
         # Damping shortens a step whatever the residual, so it must be slight or needed, and is allowed for. At a kink
         # of F the residual never vanishes, so less is asked there.
-        exposed = (damping <= SLIGHT_DAMPING) | ((factor >= 1) & ~blocked) | (last.iterations == 0)
+        exposed = ~blocked & ((damping <= SLIGHT_DAMPING) | (factor >= 1) | (last.iterations == 0))
         small = residual * damping.clamp_min(1) <= torch.where(idle >= KINK_STEPS, math.sqrt(tol), tol) * size
         met = ((idle > 0) & solved & exposed & small) | (rounded & (damping <= SLIGHT_DAMPING))
         code = last.status_code
