@@ -139,15 +139,15 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
         y, *others = inputs
         if "trajectory" in options:
             return apply_with_physics(self.model, y, NUFFT(options["trajectory"], options["shape"]) @ Coils(others[1]))
-        if len(others) == 2 and y.is_complex():
+        if len(others) == 2 and y.is_complex() and not options:
             return apply_with_physics(self.model, y, Sense(others[1], others[0]))
         if len(others) == 1 and isinstance(others[0], LinearOperator):
             return apply_with_physics(self.model, y, others[0])
-        if len(others) == 1 and not isinstance(others[0], Tensor):
+        if len(others) == 1 and hasattr(others[0], "A"):
             return self.model(*inputs, **options)
         raise ValueError(
             f"a {type(self.model).__name__} takes (y, physics), so it needs MRIData, CTData or OperatorData; for "
-            "DeblurData, wrap it in Deblurrer"
+            "a trajectory wrap it in MRIReconstructor, and for DeblurData in Deblurrer"
         )
 
     def _reconstruct(self, batch: Example, **options: Any) -> Tensor:
@@ -239,7 +239,7 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
                     # The coil images peak at 1, so this is the error of the samples on the scale of an image's.
                     error = error * targets.shape[1] / batch["held_out"].float().mean((1, 2, 3))
                 return self._log_scores(stage, {"psnr": (error,)})
-            results, targets = scale_for_scores(results, targets)
+            results, targets = scale_for_scores(results, targets.to(widen(batch["target"]).dtype))
             results = results if batch["target"].is_complex() else results.clamp(0, 1)
         self._log_scores(stage, measure_slices(results, targets), scoring and scoring.volume)
         if index < 3 and isinstance(self.logger, TensorBoardLogger) and results.ndim > 3:

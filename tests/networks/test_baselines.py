@@ -135,6 +135,7 @@ def test_what_they_cannot_take_is_refused():
         (lambda: NETWORKS["UNet"]()(torch.rand(1, 3, 8, 8)), r"maps \(batch, 1, H, W\)"),
         (lambda: nn.MRIReconstructor(nn.UNet(1, 3, 2, 1))(kspace, mask), "one image"),
         (lambda: nn.UNet(2, 3, residual=True), "needs 2 outputs"),
+        (lambda: build("VarNet").describe_export(), "no ONNX form"),
         (lambda: nn.MoDL(weight=0), "positive"),
     ]:
         with pytest.raises((ValueError, TypeError), match=words):

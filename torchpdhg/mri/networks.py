@@ -18,6 +18,7 @@ from torchpdhg.mri.dynamic import DynamicMRIProblem, as_cartesian_series, as_ser
 from torchpdhg.mri.inputs import Samples, as_kspace, as_maps, as_mask, as_samples, get_image_shape, is_non_cartesian
 from torchpdhg.mri.maps import estimate_maps, estimate_smooth_maps
 from torchpdhg.mri.misfit import estimate_kspace_noise, fit_least_squares, measure_central_error
+from torchpdhg.mri.varnet import VarNet
 from torchpdhg.networks.stages import apply_network, normalise
 from torchpdhg.networks.tasks import ExportedCall, Task, finish_results
 from torchpdhg.networks.unet import combine_magnitudes
@@ -115,9 +116,15 @@ class MRIReconstructor(Task):
         def call(model: nn.Module, kspace: Tensor, mask: Tensor, maps: Tensor) -> Tensor:
             return torch.view_as_real(model(torch.view_as_complex(kspace), mask, torch.view_as_complex(maps)))
 
+        if isinstance(self.network, VarNet):
+            raise ValueError("a VarNet has no ONNX form; deploy its model file, or use torch.export")
         pairs = torch.zeros(3, 5, 37, 43, 2)
         examples = {"kspace": pairs, "mask": torch.ones(3, 1, 37, 43) > 0, "maps": pairs.clone()}
-        return ExportedCall(examples, [(0, 1, 2, 3), (0, 2, 3), (0, 1, 2, 3)], call, is_complex=True)
+        axes: list[tuple[int, ...]] = [(0, 1, 2, 3), (0, 2, 3), (0, 1, 2, 3)]
+        if getattr(self.network, "needs_maps", True):
+            return ExportedCall(examples, axes, call, is_complex=True)
+        del examples["maps"]
+        return ExportedCall(examples, axes[:2], lambda model, y, mask: model(torch.view_as_complex(y), mask), True)
 
     def _run_non_cartesian(self, samples: Samples, maps: Any, iterates: bool) -> Tensor:
         """Reconstruct non-Cartesian samples by the network.

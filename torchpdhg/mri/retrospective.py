@@ -16,6 +16,7 @@ from torchpdhg.mri.pipeline import MRIPipeline
 from torchpdhg.mri.sampling import count_central_lines
 from torchpdhg.mri.scans import Scan
 from torchpdhg.mri.survey import CartesianSurvey, Frames
+from torchpdhg.networks.foreign import takes_physics
 from torchpdhg.operators.fourier import crop_or_pad, resample_by_fft
 from torchpdhg.storage.reading import FileError
 
@@ -78,7 +79,8 @@ def is_full_scan(scan: Scan) -> bool:
 
 def choose_sets(model: Any, sets: Tensor) -> Tensor:
     """Give a model all of the (B, sets, coils, H, W) maps if it takes several sets, and otherwise the first."""
-    return sets if isinstance(model, MRIReconstructor) and sets.shape[1] > 1 else sets[:, 0]
+    takes_sets = isinstance(model, MRIReconstructor) and not takes_physics(model.network)
+    return sets if takes_sets and sets.shape[1] > 1 else sets[:, 0]
 
 
 def combine_and_crop(images: Tensor, grid: Sequence[int] | None, shape: Sequence[int]) -> Tensor:

@@ -75,7 +75,7 @@ class VarNet(Module):
             raise TypeError("VarNet is for Cartesian MRI and needs its mask; wrap it as MRIReconstructor(VarNet())")
         coils = Coils(self.estimate_maps(kspace, operator.mask))
         # The cascades run on the coil images F⁻¹k, where a mask of lines needs an FFT along only one axis.
-        start = (A := Sense(None, operator.mask)).adjoint(widen(as_data(kspace, "kspace")))
+        start = (A := Sense()._set_mask(operator.mask)).adjoint(widen(as_data(kspace, "kspace")))
         A, steps = A.specialised_for(start), match_precision(self.data_weights, start)
 
         def iterate(index: int, images: Tensor) -> tuple[Tensor, Tensor]:

@@ -36,7 +36,7 @@ def export_onnx(model: nn.Module, path: str | os.PathLike[str], channels: int | 
     A denoiser takes `y`, (B, channels, …) with its `ndim` axes of space, and `sigma`, (B,), and gives `x` shaped as y.
     `channels` is by default the model's own. An MRI model takes `kspace` and `maps`, (B, coils, H, W, 2) with real and
     imaginary parts last, and a boolean `mask`, (B, 1, H, W), whose lines must be columns. It gives `x`,
-    (B, 1, H, W, 2).
+    (B, 1, H, W, 2). One that needs no maps takes none, and gives magnitudes, (B, 1, H, W).
     """
     with Transaction() as transaction:
         write_onnx(model, path, channels, transaction)

@@ -60,7 +60,8 @@ class Task(Module):
     def _run_network(self, iterates: bool, *inputs: Any) -> list[Tensor]:
         """Run the network, and list its result, or with `iterates` the result of each iteration."""
         if not iterates:
-            return [(apply_with_physics if self._takes_physics else apply_network)(self.network, *inputs)]
+            apply = apply_with_physics if self._takes_physics and len(inputs) == 2 else apply_network
+            return [apply(self.network, *inputs)]
         if not has_iterates(self.network):
             raise ValueError(f"the network, a {type(self.network).__name__}, has no iterates= in its forward method")
         return list(self.network(*inputs, iterates=True).unbind())
