@@ -170,6 +170,7 @@ def test_every_operator_and_every_tensor_is_walked():
 # Their inner solves take too long for a test, and their neighbours run the same code.
 TOO_LONG = [("ConeBeam", "solve, least squares"), ("ConeBeam", "reconstruct, learned"), ("ct, fan", "learned")]
 TOO_LONG += [("deblur, free border", "default weight, implicit"), ("ct, axis found", "learned")]
+TOO_LONG += [("ct, axis found", "implicit"), ("Convolution, mirrored", "reconstruct, learned")]
 
 
 def pair_up(names, others):
@@ -413,6 +414,9 @@ def test_what_cannot_be_given_is_refused():
     torch.autograd.grad(loss, [*model.parameters()], retain_graph=True)
     with pytest.raises(RuntimeError, match="only in its own weights"):
         loss.backward()
+    x = filtered_back_projection(**SLICES["Radon"] | {"angles": (angles := nn.Parameter(HALF_TURN.clone()))})
+    with pytest.raises(RuntimeError, match="no second derivatives in its geometry"):
+        torch.autograd.grad(x.sum(), angles, create_graph=True)
     with pytest.raises(ValueError, match="spacing is a constant"):
         op.Gradient(spacing=nn.Parameter(torch.ones(2)))
     with pytest.raises(ValueError, match="tilt is a list that holds a Parameter"):

@@ -108,7 +108,7 @@ def _back_project_slices(A: Radon, sinograms: Tensor, use_kernel: bool) -> Tenso
             across = (torch.arange(A.size, dtype=views.dtype, device=views.device) - (A.size - 1) / 2) * A.pixel
             sums = sum_views(views, angles, across, (centre, 1 / A.pitch, curvature, NEAREST))
         else:
-            geometry = centre, A.pixel / A.pitch, 0, A.pixel * curvature, 0, 0
+            geometry = centre, A.pixel / A.pitch, 0, A.pixel * curvature if curvature else 0, 0, 0
             sums = filtered_views.sum_views(views, angles, (A.size, A.size), geometry, NEAREST)
         images[first : first + SLICES] = sums
     return images

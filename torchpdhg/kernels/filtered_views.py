@@ -13,10 +13,10 @@ from torchpdhg.core.devices import is_on_host, is_recorded, is_traced, is_transf
 from torchpdhg.kernels.agreement import require_close
 from torchpdhg.kernels.first_use import is_trusted
 from torchpdhg.kernels.projectors import make_random, suits_triton, tabulate_views
-from torchpdhg.kernels.recomputation import recompute
+from torchpdhg.kernels.recomputation import pull_back
 
 # torch holds so many places of pixels in views at a time, and fewer on the CPU where autograd keeps a dozen copies.
-CHUNK_ENTRIES, LEAN_ENTRIES = 2**21, 2**18
+CHUNK_ENTRIES, RECORDED_ENTRIES = 2**21, 2**18
 
 
 def sum_views(
@@ -24,17 +24,49 @@ def sum_views(
 ) -> Tensor:
     """Back-project filtered (B, angles, rows, columns) views to (B, Z, H, W), or views with no rows to (B, H, W).
 
-    `geometry` is as in the CPU's `sum_cone_views`. No voxel counts as nearer to the source than the share `nearest`.
+    `geometry` is as in the CPU's `sum_cone_views`, and may hold tensors. No voxel counts as nearer to the source than
+    the share `nearest`.
     """
-    recorded = is_recorded(views, angles, *(own for own in geometry if isinstance(own, Tensor)))
-    is_plain = not (is_on_host(views) or is_traced(views) or is_transformed() or recorded)
+    if is_recorded(angles, *(own for own in geometry if isinstance(own, Tensor))):
+        if is_traced(views) or is_transformed():
+            return _sum_in_torch(views, angles, shape, geometry, nearest)
+        entries = (
+            own if isinstance(own, Tensor) else angles.new_full((), own, dtype=tree.widest(views)) for own in geometry
+        )
+        return _SumOfViews.apply(shape, nearest, views, angles, *entries)
+    is_plain = not (is_on_host(views) or is_traced(views) or is_transformed() or is_recorded(views))
     if (
         is_plain
         and suits_triton(views, views.shape[2:], shape)
         and is_trusted(("filtered views", len(shape)), views, partial(compare_with_torch, len(shape)))
     ):
         return _sum_in_triton(views, angles, shape, geometry, nearest)
-    return _sum_in_torch(views, angles, shape, geometry, nearest, recorded and not is_traced(views))
+    return _sum_in_torch(views, angles, shape, geometry, nearest)
+
+
+class _SumOfViews(torch.autograd.Function):
+    """A back-projection with gradients in its geometry, whose backward pass runs a few views at a time again."""
+
+    @staticmethod
+    def forward(ctx: Any, shape: Sequence[int], nearest: float, *tensors: Tensor) -> Tensor:
+        ctx.call = lambda views, angles, *geometry: [_sum_in_torch(views, angles, shape, geometry, nearest)]
+        ctx.save_for_backward(*tensors)
+        return ctx.call(*tensors)[0]
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("back-projection has no second derivatives in its geometry; drop create_graph=True")
+        (views, angles, *geometry), needed = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        totals = [torch.zeros_like(own) for own in (views, angles, *geometry)]
+        count = max((RECORDED_ENTRIES if is_on_host(seed) else CHUNK_ENTRIES) // seed.numel(), 1)
+        for first in range(0, len(angles), count):
+            chunk = slice(first, first + count)
+            parts = pull_back(ctx.call, [seed], needed, views[:, chunk], angles[chunk], *geometry)
+            for total, part in zip((totals[0][:, chunk], totals[1][chunk], *totals[2:]), parts, strict=True):
+                if part is not None:
+                    total += part
+        return None, None, *(total if need else None for total, need in zip(totals, needed, strict=True))
 
 
 def sample_views(views: Tensor, grid: Tensor) -> Tensor:
@@ -68,19 +100,17 @@ def _sum_in_triton(
 
 
 def _sum_in_torch(
-    views: Tensor, angles: Tensor, shape: Sequence[int], geometry: Sequence[Any], nearest: float, lean: bool = False
+    views: Tensor, angles: Tensor, shape: Sequence[int], geometry: Sequence[Any], nearest: float
 ) -> Tensor:
-    """With `lean`, autograd keeps none of the places, and the backward pass computes them again."""
     if len(shape) == 2:
         # A slice is a volume of one plane, and its detector has one row.
-        return _sum_in_torch(views[:, :, None], angles, (1, *shape), geometry, nearest, lean)[:, 0]
+        return _sum_in_torch(views[:, :, None], angles, (1, *shape), geometry, nearest)[:, 0]
     views = views.transpose(0, 1)
     (centre, columns, rows, curvature, row, level), volumes = geometry, views.new_zeros((views.shape[1], *shape))
     middles = level, (shape[1] - 1) / 2, (shape[2] - 1) / 2
     rise, down, right = (torch.arange(n, dtype=views.dtype, device=views.device) - m for n, m in zip(shape, middles))
-    count = max((LEAN_ENTRIES if lean and is_on_host(views) else CHUNK_ENTRIES) // volumes.numel(), 1)
-
-    def sum_chunk(chunk: Tensor, turns: Tensor) -> Tensor:
+    count = max(CHUNK_ENTRIES // volumes.numel(), 1)
+    for chunk, turns in zip(functional.pad(views, [1, 1]).split(count), angles.split(count), strict=True):
         cos, sin = (wave.to(views.dtype)[:, None, None, None] for wave in (turns.cos(), turns.sin()))
         nearness: Any = 1 / (1 - curvature * (sin * right + cos * down[:, None])).clamp_min(nearest) if curvature else 1
         across = (cos * right - sin * down[:, None]) * nearness * columns + centre + 1
@@ -88,8 +118,5 @@ def _sum_in_torch(
         shares = [(2 * place + 1) / n - 1 for place, n in zip(places, chunk.shape[:1:-1], strict=True)]
         grid = torch.stack(torch.broadcast_tensors(*shares), -1).flatten(2, 3)
         values = sample_views(chunk, grid).unflatten(3, shape[1:])
-        return (values * nearness[:, None] ** 2 if curvature else values).sum(0)
-
-    for pair in zip(functional.pad(views, [1, 1]).split(count), angles.split(count), strict=True):
-        volumes = volumes + (recompute(sum_chunk, *pair) if lean else sum_chunk(*pair))
+        volumes = volumes + (values * nearness[:, None] ** 2 if curvature else values).sum(0)
     return volumes

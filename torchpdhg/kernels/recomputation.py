@@ -1,4 +1,4 @@
-"""Backward passes that run a computation again: to save memory, or for a kernel that has none to trust."""
+"""A backward pass that runs a kernel's torch equivalent again, to save memory or for want of one to trust."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,17 +7,6 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core.devices import use_full_precision
-
-
-def recompute(call: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    """Return `call(*arguments)`, and run it again in the backward pass instead of keeping its intermediate results.
-
-    The call must be deterministic.
-    """
-    # In torch 2.6 this import loads SymPy, which takes a third of a second.
-    from torch.utils.checkpoint import checkpoint
-
-    return checkpoint(call, *arguments, use_reentrant=False, preserve_rng_state=False, determinism_check="none")
 
 
 def pull_back(call: Callable[..., Any], grads: Any, needed: Sequence[bool], *tensors: Any) -> list[Tensor | None]:
