@@ -23,7 +23,7 @@ data:
     coils: 4
     noise: [0.002, 0.01]
     batch_size: 1
-    epoch_steps: 100
+    epoch_steps: 75
 trainer:
   default_root_dir: runs/trajectory-quick
-  max_steps: 300
+  max_steps: 150

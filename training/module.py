@@ -127,11 +127,12 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             state._metadata[CHECKPOINT_KEY] = describe(self.model)
         return state
 
-    def load_state_dict(self, state_dict: Any, *arguments: Any, **options: Any) -> Any:
-        header = getattr(state_dict, "_metadata", {}).get(CHECKPOINT_KEY, {})
-        if self._trainer is not None and isinstance(self.trainer.strategy.launcher, _MultiProcessingLauncher):
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        # Lightning loads a spawned run's result in this way, and checkpoints strictly.
+        if not strict:
+            header = getattr(state_dict, "_metadata", {}).get(CHECKPOINT_KEY, {})
             restore_operator(self.model, header, state_dict, CHECKPOINT_PREFIX)
-        return super().load_state_dict(state_dict, *arguments, **options)
+        return super().load_state_dict(state_dict, strict, assign)
 
     def forward(self, *inputs: Tensor, **options: Any) -> Tensor:
         if not takes_physics(self.model):
@@ -259,6 +260,11 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
             {"params": [each for each in trainable if each not in operator]},
             {"params": [each for each in trainable if each in operator], "lr": rate},
         ]
+        if self.operator_learning_rate is not None and not operator:
+            raise ValueError(
+                "operator_learning_rate is set, but the data's operator has no parameters; give it an nn.Parameter, "
+                "or name its tensors in learn"
+            )
         optimizer = OPTIMIZERS[self.optimizer]([group for group in groups if group["params"]], lr=self.learning_rate)
         trainer: Any = self.trainer
         steps, epochs = trainer.estimated_stepping_batches, trainer.max_epochs or -1

@@ -96,7 +96,10 @@ def test_the_operator_trains_and_comes_back_from_both_files(files, tmp_path):
     assert Trainer().test(Reconstruction(tmp_path / "model.pt"), OperatorData(blur(), **files), verbose=False) == score
     with pytest.raises(ValueError, match=r"has no kernel of shape \(3, 3\)"):
         Trainer().fit(task, OperatorData(Convolution(Parameter(torch.ones(3, 3))), **files))
-    Trainer().fit(task, OperatorData(Convolution(torch.ones(3, 3)), **files))
+    fixed = OperatorData(Convolution(torch.ones(3, 3)), **files)
+    with pytest.raises(ValueError, match="operator has no parameters"):
+        Trainer().fit(Reconstruction(reconstructor(), operator_learning_rate=0.1), fixed)
+    Trainer().fit(Reconstruction(task.model), fixed)
     with pytest.raises(TypeError, match="has no learned operator"):
         task.model(y)
 
@@ -171,7 +174,7 @@ def test_a_raw_scan_must_have_the_size_of_the_mask(tmp_path):
 
 @pytest.fixture
 def learning(config, tmp_path):
-    """A config whose operator has a random mask, and maps that DDP would broadcast."""
+    """A config whose operator has a random mask and a kernel."""
     own = settings(config.with_name("pictures"))
     own["model"] = {"operator_learning_rate": 0.3, "model": own["model"]["model"]}
     own["model"]["model"] = {"class_path": "torchpdhg.nn.Reconstructor", "init_args": {"network": NETWORK}}
@@ -207,3 +210,19 @@ def test_two_ranks_end_with_one_operator(learning, tmp_path):
     first, second = (torch.load(tmp_path / f"rank{rank}.pt", weights_only=False)["weights"] for rank in (0, 1))
     assert_close(first, second, rtol=0, atol=0)
     assert not torch.equal(first["model.learned_operator.outer.logits"], nn.LearnedMask((16, 16)).logits)
+
+
+def train_in_forked_ranks():
+    A, task = spokes() @ Coils(simulate_coils((16, 16), 2)), Reconstruction(reconstructor())
+    trainer = Trainer(devices=2, strategy="ddp_fork", limit_val_batches=0)
+    trainer.fit(task, OperatorData(A, 16, complex_valued=True, **SMALL))
+    print(float((task.model.learned_operator.outer.trajectory - spokes().trajectory).abs().max().detach()))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_forked_ranks_hand_the_operator_back():
+    code = f"from {__name__} import train_in_forked_ranks as run; run()"
+    status, out, err = ranks.finished(ranks.start(["-c", code], MASTER_ADDR="127.0.0.1"))
+    assert status == 0, err[-3000:]
+    assert 1e-3 < float(out.split()[-1]) < 1e-2
