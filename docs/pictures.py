@@ -36,7 +36,12 @@ PANELS = {
     "deploy": ("clean", {"noisy": "Noisy", "restored": "denoise-colour", "clean": "Original"}),
 }
 # Some pages have further pictures, which are described in the same way.
-FURTHER_ROWS = {"nonlinear": ["t2"], "denoise": ["camera"], "learning_operators": ["learned_trajectory"]}
+FURTHER_ROWS = {
+    "nonlinear": ["t2"],
+    "deblur": ["blind"],
+    "denoise": ["camera"],
+    "learning_operators": ["learned_trajectory"],
+}
 ROWS = PANELS | {
     "t2": ("t2", {"two_steps": "TV, then a fit", "direct": "Nonlinear", "t2": "Original"}),
     "learned_trajectory": (
@@ -44,6 +49,7 @@ ROWS = PANELS | {
         {"spokes": "Golden angle", "by_spokes": "TV", "curves": "Learned", "by_curves": "TV"},
     ),
     "camera": ("scene", {"shot": "Camera noise", "smoothed": "TV", "developed": "denoise-colour", "scene": "Original"}),
+    "blind": ("still", {"shaken": "Shaken", "trail": "True kernel", "found": "Estimated", "steadied": "Deblurred"}),
 }
 # The README's picture shows each of these before and after.
 GALLERY = {
@@ -89,6 +95,8 @@ def show(axis, page, names, name, title):
         axis.plot(*image.permute(2, 1, 0), "k", linewidth=0.4)
     elif name in ("drawn", "lines"):
         axis.imshow(image[None], "gray", aspect="auto", interpolation="nearest")
+    elif name in ("trail", "found"):
+        axis.imshow(torch.nn.functional.pad(image, [(len(names["found"]) - len(image)) // 2] * 4), "gray")
     elif name in ("sinogram", "projections"):
         axis.imshow(image, "gray", aspect="auto")
     else:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,21 +20,38 @@ from torchpdhg.imaging.kernel_fit import Frame, fit_to_edges, fit_to_likelihood
 from torchpdhg.imaging.kernel_spectrum import Periodogram, thin_kernel
 from torchpdhg.solvers.reports import find_caller_level
 
-# The constants were chosen on simulated shakes. Each scale is this many times as fine as the last, and at the first
-# the kernel is a Gaussian of this width in a window of this side.
+
+class Search(NamedTuple):
+    """The settings of one search for a kernel. Each fails on other pictures, so the best of several is taken."""
+
+    # The window is so many times the size, but at least this side.
+    factor: float
+    side: int
+    # As in `fit_to_edges`.
+    misfit: float
+    ridge: float
+    # Whether the spectrum corrects the kernel at each scale.
+    guided: bool
+
+
+# The constants were chosen on simulated shakes. The wide search shows a size that is too small.
+SEARCHES = (Search(1.3, 7, 0.8, 12.0, True), Search(1.2, 7, 0.6, 3.0, False), Search(2.0, 41, 0.6, 8.0, True))
+# Each scale is this many times as fine as the last. At the first, the kernel is a Gaussian of this width in a window of
+# this side.
 RATIO, FIRST_WIDTH, FIRST_SIDE = 2**0.5, 1.5, 7
-# Each search has a window of so many times the size, but at least this side, and a factor on its cartoon's misfit. The
-# wider one shows a size that is too small.
-SEARCHES = ((1.2, 7, 1.0), (2.0, 35, 0.6))
 # A scale is fitted on its best region of this side, or of so many windows. The picture is first cut to a few of those.
 REGION, REGION_WINDOWS, REGIONS = 384, 4, 3
-LEAST_SIDE = 32
+# The shortest side of a picture, and of a scale whose spectrum is read.
+LEAST_SIDE, LEAST_SPECTRUM = 32, 72
 # Entries below this share of the peak join no parts of a kernel, and a part with less of the light is dropped.
 DIM, SPECK = 0.03, 0.02
 # A kernel must lower the spectrum's misfit by this more than a point does, and by this for each pixel of its area.
-LEAST_GAIN, AREA_COST = 0.004, 6e-4
-# A kernel with this share of its light in one pixel is a sharp picture's own softness.
-POINT = 0.36
+# Between two kernels, area costs less.
+LEAST_GAIN, AREA_COST, CHOICE_COST = 0.004, 3.5e-4, 1.5e-4
+# A change of the clutter that may be chance, and the further gain that a kernel needs if a search found a point.
+CLUTTER, DOUBT = 0.008, 0.02
+# A kernel with this share of its light in one pixel is a sharp picture's own softness, or nearly so.
+POINT, NEARLY_POINT = 0.36, 0.21
 # A size is too small if it loses this share of the light.
 LOST = 0.04
 
@@ -105,39 +122,69 @@ def _search(pixels: Tensor, shape: Sequence[int]) -> np.ndarray | None:
     if not (span := grey.max() - grey.min()) > 0:
         return None
     planes = torch.stack([((grey - grey.min()) / span).float(), clipped.float()])
-    planes = _choose_region(planes, max(REGIONS * REGION, REGION_WINDOWS * max(shape)))
-    finest = _choose_region(planes, max(REGION, REGION_WINDOWS * max(shape)))[0]
+    side = max(REGION, REGION_WINDOWS * max(shape))
+    planes = _choose_region(planes, max(REGIONS * REGION, side))
+    finest = _choose_region(planes, side)[0]
     coarse, noise = functional.avg_pool2d(finest[None], 4)[0], float(estimate_noise(finest))
     contrast = 4 * math.sqrt(sum(float(coarse.diff(dim=axis).square().mean()) for axis in (0, 1)))
     # White noise alone has a contrast of twice its level.
     if contrast <= 2.3 * noise:
         return None
-    planes[0] /= contrast
-    spectrum = Periodogram(finest.double().numpy(), max(max(shape) / 2, 8))
-    point = np.ones((1, 1))
-    best, least = point, spectrum.fit_scene(point)[1] - LEAST_GAIN
-    for factor, side, roughness in SEARCHES:
-        window = [min(max(factor * size + 2, side), 0.6 * n) for size, n in zip(shape, planes.shape[1:], strict=True)]
-        kernel = thin_kernel(_fit_scales(planes, window, noise / contrast, roughness))
-        if kernel.max() < POINT and (kernel := _prune(spectrum.refine(kernel))).max() < POINT:
-            misfit = spectrum.fit_scene(kernel)[1] + AREA_COST * np.sqrt(kernel).sum() ** 2
-            best, least = (kernel, misfit) if misfit < least else (best, least)
-    return best
+    planes[0], noise = planes[0] / contrast, noise / contrast
+    finest = _choose_region(planes, side)
+    spectrum = Periodogram(finest[0].double().numpy(), max(max(shape) / 2, 8))
+
+    def score(kernel: np.ndarray) -> float:
+        return sum(spectrum.judge(kernel)) + CHOICE_COST * _measure_area(kernel)
+
+    kernels = [_polish(_fit_scales(planes, shape, noise, search), spectrum) for search in SEARCHES]
+    best = min(kernels, key=score)
+    if best.max() < POINT:
+        # The spectrum cannot tell a kernel from its half turn.
+        start = torch.from_numpy(min(best, np.flip(best).copy(), key=score)).float()
+        best = _polish(_prune(fit_to_likelihood(Frame(finest, start.shape), start, noise).double().numpy()), spectrum)
+    doubted = any(kernel.max() > NEARLY_POINT for kernel in (*kernels, best))
+    return best if _is_confirmed(best, spectrum, doubted) else np.ones((1, 1))
 
 
-def _fit_scales(planes: Tensor, window: Sequence[float], noise: float, roughness: float) -> np.ndarray:
+def _is_confirmed(kernel: np.ndarray, spectrum: Periodogram, doubted: bool) -> bool:
+    """Whether a kernel explains a picture better than a point does, and is no echo of a regular pattern.
+
+    Undoing such an echo smears the edges. If a search nearly found a point, the kernel is `doubted` and may not.
+    """
+    gain, tidied = np.subtract(spectrum.judge(np.ones((1, 1))), spectrum.judge(kernel))
+    least = LEAST_GAIN + AREA_COST * _measure_area(kernel) + DOUBT * doubted
+    keeps_edges = -tidied < CLUTTER + (0 if doubted else gain)
+    return bool(kernel.max() < POINT and keeps_edges and gain > least)
+
+
+def _fit_scales(planes: Tensor, size: Sequence[int], noise: float, search: Search) -> np.ndarray:
     """Fit a kernel to a picture and its clipped pixels, from a scale at which the blur is slight to the full one."""
-    levels = max(2, math.ceil(math.log(max(window) / FIRST_SIDE, RATIO)))
+    pairs = zip(size, planes.shape[1:], strict=True)
+    window = [min(max(search.factor * length + 2, search.side), 0.6 * side) for length, side in pairs]
     bell = np.exp(-0.5 * (np.arange(-FIRST_SIDE, FIRST_SIDE + 1) * RATIO / FIRST_WIDTH) ** 2)
     kernel = np.outer(bell, bell) / bell.sum() ** 2
-    for level in range(levels, -1, -1):
+    for level in range(max(2, math.ceil(math.log(max(window) / FIRST_SIDE, RATIO))), -1, -1):
         scale = max(RATIO**-level, 8 / min(planes.shape[1:]))
         shape = [max(math.ceil(side * scale) | 1, 3) for side in window]
         small = functional.interpolate(planes[None], scale_factor=scale, mode="bicubic", antialias=True)[0]
-        y, clipped = _choose_region(small, max(REGION, REGION_WINDOWS * max(shape) // 2))
-        frame, guess = Frame(y - y.mean(), clipped.clamp(0, 1), shape), torch.from_numpy(_enlarge(kernel, shape))
-        kernel = _prune(fit_to_edges(frame, guess.float(), noise * scale, roughness / scale).double().numpy())
-    return _prune(fit_to_likelihood(frame, torch.from_numpy(kernel).float(), noise).double().numpy())
+        small = _choose_region(small, max(REGION, REGION_WINDOWS * max(shape) // 2))
+        guess = torch.from_numpy(_enlarge(kernel, shape)).float()
+        found = fit_to_edges(Frame(small, shape), guess, noise * scale, search.misfit / scale, search.ridge)
+        kernel = _prune(found.double().numpy())
+        if search.guided and level and min(small.shape[1:]) >= LEAST_SPECTRUM and kernel.max() < POINT:
+            kernel = _prune(Periodogram(small[0].double().numpy(), 8).refine(kernel))
+    return kernel
+
+
+def _polish(kernel: np.ndarray, spectrum: Periodogram) -> np.ndarray:
+    """Thin a kernel and fit it to the spectrum. A point is left, since a regular pattern would give it echoes."""
+    kernel = thin_kernel(kernel)
+    return _prune(spectrum.refine(kernel)) if kernel.max() < POINT else kernel
+
+
+def _measure_area(kernel: np.ndarray) -> float:
+    return float(np.sqrt(kernel).sum() ** 2)
 
 
 def _choose_region(planes: Tensor, side: int) -> Tensor:

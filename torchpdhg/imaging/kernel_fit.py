@@ -19,9 +19,8 @@ from torchpdhg.operators.fourier import find_fast_length
 EDGE_ROUNDS, LIKELIHOOD_ROUNDS, MOMENTUM = 10, 40, 0.7
 # The misfit that a cartoon may leave, in the first round and in the last.
 FIRST_MISFIT, LAST_MISFIT = 0.06, 0.03
-# The penalties on the kernel's power that keep a cartoon's kernel from shrinking to a point: at all frequencies, and
-# at those which the kernel all but removes.
-RIDGE, NOTCH, NOTCH_WIDTH = 3.0, 5.0, 0.03
+# A penalty on the kernel's power at the frequencies that it all but removes, of which the cartoon knows least.
+NOTCH, NOTCH_WIDTH = 10.0, 0.03
 # The cartoon's splitting multiplies its penalty by the first, until it reaches the second.
 GROWTH, STIFFEST = 2.5, 30.0
 # What a blur that is the same everywhere leaves unexplained, and the least spread of a difference between pixels.
@@ -37,12 +36,12 @@ class Frame:
     """A blurred picture inside a larger periodic grid, whose border is unknown, as are the picture's clipped pixels.
 
     Args:
-        y: The (H, W) picture.
-        clipped: The share of each pixel that is at the brightest value, and so may stand for more light.
+        planes: The (H, W) picture, and the share of each pixel that is at the brightest value and may stand for more.
         window: The kernel's shape.
     """
 
-    def __init__(self, y: Tensor, clipped: Tensor, window: Sequence[int]) -> None:
+    def __init__(self, planes: Tensor, window: Sequence[int]) -> None:
+        y, clipped = planes[0] - planes[0].mean(), planes[1].clamp(0, 1)
         self.shape = [find_fast_length(n + size - 1) for n, size in zip(y.shape, window, strict=True)]
         (rows, columns), self.count = window, y.numel()
         pads = [columns - 1, self.shape[1] - y.shape[1] - columns + 1, rows - 1, self.shape[0] - y.shape[0] - rows + 1]
@@ -88,10 +87,11 @@ class Frame:
         return last
 
 
-def fit_to_edges(frame: Frame, kernel: Tensor, noise: float, coarseness: float) -> Tensor:
+def fit_to_edges(frame: Frame, kernel: Tensor, noise: float, coarseness: float, ridge: float) -> Tensor:
     """Improve a kernel by turns with a cartoon of the sharp picture, which has few edges (Xu, Zheng and Jia 2013).
 
-    It finds the rough shape from afar, but leaves it too broad. `coarseness` multiplies the misfit that is allowed.
+    It finds the rough shape from afar, but leaves it too broad. `coarseness` multiplies the misfit that is allowed,
+    and `ridge` is a penalty on the kernel's power, which keeps it from shrinking to a point.
     """
     x, last = frame.start, kernel
     for misfit in np.geomspace(FIRST_MISFIT, LAST_MISFIT, EDGE_ROUNDS).tolist():
@@ -109,7 +109,7 @@ def fit_to_edges(frame: Frame, kernel: Tensor, noise: float, coarseness: float) 
             frame.compute_residual(irfft2(spectrum * transfer, frame.shape)),
             NOTCH_WIDTH * frame.laplacian,
         )
-        penalty = frame.count * variance * (RIDGE + NOTCH * notch / (passed + notch))
+        penalty = frame.count * variance * (ridge + NOTCH * notch / (passed + notch))
         new = frame.update_kernel(kernel, spectrum[None], residual[None], penalty)
         kernel, last = _project(new + MOMENTUM * (new - last)), new
     return last

@@ -23,6 +23,9 @@ THINNING, THINNING_KNEE = 0.08, 0.3
 AREA, ROUGHNESS, ANCHOR = 0.02, 0.005, 0.015
 # The powers scatter with heavier tails than noise would give them, as the peaks of a regular pattern do.
 TAIL = 8.0
+# Local power below this share of the mean counts for little.
+# The picture is first smoothed by a Gaussian of this width.
+QUIET, SMOOTHING = 0.5, 1.1
 SCENE_STEPS, JOINT_STEPS = 30, 80
 # The scene's unknowns are scaled by this, so that they are about as stiff as the kernel's.
 STRIDE = 5.0
@@ -58,6 +61,7 @@ class Periodogram:
         local = ndimage.gaussian_filter(np.square(steps).sum(0), reach)
         self.shape = [fft.next_fast_len(n, True) for n in taper.shape]
         power = np.square(np.abs(fft.rfft2(steps * taper / np.sqrt(local + FAINT * local.mean()), self.shape))).sum(0)
+        self.steps, self.inside = fft.rfft2(steps * taper, self.shape), taper > 0.5
         down, across = np.meshgrid(fft.fftfreq(self.shape[0]), fft.rfftfreq(self.shape[1]), indexing="ij")
         radii, self.laplacian = np.hypot(down, across), _compute_laplacian(self.shape)
         # The first and last columns hold their own mirror images.
@@ -76,6 +80,20 @@ class Periodogram:
         """Fit the scene's spectrum and the noise for a kernel, and give their unknowns and the misfit."""
         passed = np.square(np.abs(fft.rfft2(kernel, self.shape)))
         return _minimise(lambda scene: self._measure(scene, passed)[:2], self.start, SCENE_STEPS)
+
+    def judge(self, kernel: np.ndarray) -> tuple[float, float]:
+        """Give a kernel's misfit, and the clutter of the picture that it sharpens and whitens. Lower is better.
+
+        The clutter is the mean log of the local power. It tests the kernel's phase, since a wrong one smears edges.
+        """
+        (scene, misfit), transfer = self.fit_scene(kernel), fft.rfft2(kernel, self.shape)
+        sharp, noise = self._expand(scene)
+        # The highest frequencies are left out, since they hold noise and the sharp blocks of a JPEG file.
+        turn = np.exp(-1j * np.angle(transfer) - SMOOTHING**2 / 2 * self.laplacian) * (self.weights > 0)
+        white = fft.irfft2(self.steps * turn / np.sqrt(np.abs(transfer) ** 2 * sharp + noise), self.shape)
+        power = np.roll(np.square(white).sum(0), np.round(ndimage.center_of_mass(kernel)).astype(int), (0, 1))
+        power = ndimage.gaussian_filter(power, 1)[tuple(map(slice, self.inside.shape))][self.inside]
+        return misfit, float(np.log(power / power.mean() + QUIET).mean())
 
     def refine(self, first: np.ndarray) -> np.ndarray:
         """Fit the kernel together with the scene. The spectrum has no phase, so the kernel is held near `first`."""
@@ -98,11 +116,15 @@ class Periodogram:
         kernel = np.square(_minimise(measure, start, JOINT_STEPS)[0][len(scene) :]).reshape(first.shape)
         return kernel / kernel.sum()
 
+    def _expand(self, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Compute the spectra of the scene and of the noise from their unknowns."""
+        logs = (STRIDE * scene).clip(-30, 30)
+        return np.exp(self.basis @ logs[:-1] + 3).reshape(self.power.shape), np.exp(logs[-1]) * self.laplacian + 1e-12
+
     def _measure(self, scene: np.ndarray, passed: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Compute the misfit for a kernel's power `passed`, and its gradients in the scene's unknowns and in that."""
-        logs = (STRIDE * scene).clip(-30, 30)
-        sharp, noise = np.exp(self.basis @ logs[:-1] + 3).reshape(passed.shape), np.exp(logs[-1]) * self.laplacian
-        model = passed * sharp + noise + 1e-12
+        logs, (sharp, noise) = STRIDE * scene, self._expand(scene)
+        model = passed * sharp + noise
         ratio = self.power / (TAIL * model)
         slope = self.weights * (1 - (TAIL + 1) * ratio / (1 + ratio)) / model
         by_scene = np.append((slope * passed * sharp).ravel() @ self.basis, (slope * noise).sum())
