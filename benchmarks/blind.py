@@ -12,10 +12,10 @@ from benchmarks.common import quietly, table, timed
 from torchpdhg.files.images import read_image
 
 SIZE, BORDER, REACH = 25, 20, 9
-# The peer's weights of TV, its steps on the kernel for each on the image, and the widths of its first kernel.
-WEIGHTS, STEPS, WIDTHS = (0.0, 2e-3, 1e-2), (1, 4), (2.0, math.inf)
+# The peer's weights of TV, and the widths of its first kernel.
+WEIGHTS, WIDTHS = (0.0, 3e-3, 2e-2), (1.0, 2.0)
 # It runs in stretches, and is scored after each.
-STRETCHES = (10, 20, 70, 200)
+STRETCHES = (5, 10, 25, 60)
 
 
 def score(result, sharp, steps=1):
@@ -58,9 +58,9 @@ def draw_shake(size, random):
 
 
 def simulate_shakes(folder, size):
-    """Eight test photographs, shaken, cropped to 256², and rounded to 8 bits after noise of 1%."""
+    """Six test photographs, shaken, cropped to 256², and rounded to 8 bits after noise of 1%."""
     random = np.random.default_rng(size)
-    for path in sorted(folder.iterdir())[::9]:
+    for path in sorted(folder.iterdir())[::12]:
         x, kernel, crop = read_image(path).grey()[0], draw_shake(size, random), (0, slice(32, 288), slice(32, 288))
         y = pdhg.operators.Convolution(kernel)(x[None])[0][crop] + 0.01 * torch.from_numpy(
             random.normal(size=(256, 256))
@@ -75,38 +75,41 @@ def score_ours(y, x, kernel, size):
     return [*(score(result, x, steps) for steps in (1, 4) for result in results), duration]
 
 
-def run_peer(y, weight, steps, width):
+def run_peer(y, weight, width):
     """Yield the peer's image and kernel after each stretch. Its blur is circular, so it gets a tapered border."""
     import deepinv
 
-    pad = [2 * SIZE] * 4
-    inside = functional.pad(torch.ones_like(y), [SIZE] * 4)
-    taper = functional.avg_pool2d(functional.pad(inside, [SIZE + SIZE // 2] * 4)[None], SIZE, 1)
-    x = wide = torch.lerp(y.mean(), functional.pad(y[None], pad, mode="replicate"), taper)[None].clamp_min(1e-3)
+    # Pictures of 255² become 320², a fast size for the FFT.
+    pad, inside = [32, 33] * 2, (0, 0, slice(32, -33), slice(32, -33))
+    rows, columns = (functional.pad(torch.ones(n), pad[:2]) for n in y.shape)
+    for ramp in (rows, columns):
+        ramp[:32], ramp[-33:] = torch.linspace(0, 1, 32), torch.linspace(1, 0, 33)
+    extended = functional.pad(y[None, None], pad, mode="replicate")
+    x = wide = torch.lerp(y.mean(), extended, torch.outer(rows, columns)).clamp_min(1e-3)
     bell = torch.exp(-0.5 * ((torch.arange(SIZE) - SIZE // 2) / width) ** 2)
     kernel = torch.outer(bell, bell)[None, None] / bell.sum() ** 2
     for count in STRETCHES:
         prior = {"x_prior": deepinv.optim.TVPrior(), "lambda_reg_x": weight} if weight else {}
-        x, kernel = deepinv.optim.BlindRL(k_steps=steps, use_fft=True, max_iter=count, init=(x, kernel), **prior)(wide)
-        yield x[0, 0, 2 * SIZE : -2 * SIZE, 2 * SIZE : -2 * SIZE].detach(), kernel[0, 0].detach()
+        x, kernel = deepinv.optim.BlindRL(use_fft=True, max_iter=count, init=(x, kernel), **prior)(wide)
+        yield x[inside].detach(), kernel[0, 0].detach()
 
 
 def score_peer(shakes):
-    """Tune the peer on the first and the last picture, and stop it on each where its score is best."""
+    """Tune the peer on the first picture, and stop it on each where its score is best."""
 
     def find_best(y, x, setting):
         return max(
             ((score(image, x), image, kernel) for image, kernel in run_peer(y, *setting)), key=lambda own: own[0]
         )
 
-    settings = itertools.product(WEIGHTS, STEPS, WIDTHS)
-    best = max(settings, key=lambda setting: sum(find_best(y, x, setting)[0] for _, y, x, _ in shakes[::5]))
+    settings = itertools.product(WEIGHTS, WIDTHS)
+    best = max(settings, key=lambda setting: find_best(*shakes[0][1:3], setting)[0])
     rows = []
     for _, y, x, _ in shakes:
         duration, (_, image, kernel) = timed(lambda y=y, x=x: find_best(y, x, best))
         results = image, quietly(pdhg.deblur, y, kernel, as_given=True, padding="free").x
         rows.append([*(score(result, x, steps) for steps in (1, 4) for result in results), duration])
-    title = f"deepinv's BlindRL, with a weight of TV, steps on the kernel and a first width of {best}"
+    title = f"deepinv's BlindRL, with a weight of TV and a first width of {best}"
     header = ["Its image", "`deblur` with its kernel", "Its image, at quarters", "`deblur`, at quarters", "Seconds"]
     table(title, header, [[f"{value:.2f}" for value in np.mean(rows, 0)]])
 
@@ -122,7 +125,7 @@ def run(options):
     rows["Mean"] = np.mean(list(rows.values()), 0)
     table("Real shakes", header, [[name, *(f"{value:.2f}" for value in row)] for name, row in rows.items()])
     lines = []
-    for size in (15, 27, 41):
+    for size in (19, 35):
         own = np.array([score_ours(*rest, size + 4) for _, *rest in simulate_shakes(options.data / "bsd68", size)])
         lines.append([size, *(f"{value:.2f}" for value in (*own.mean(0), (own[:, 4] - own[:, 3]).min()))])
     table("Simulated shakes", [*header, "Least gain"], lines)

@@ -118,10 +118,11 @@ def find_kernel(pixels: Tensor, size: Any, name: object, option: str = "size") -
 
 def _search(pixels: Tensor, shape: Sequence[int]) -> np.ndarray | None:
     """Find the kernel that best explains a picture, in a window larger than `shape`, or None if it has no detail."""
-    grey, clipped = pixels.mean(0), (pixels == pixels.amax((1, 2), keepdim=True)).sum(0) / len(pixels)
+    grey, top = pixels.mean(0), pixels.amax((1, 2), keepdim=True)
+    clipped = ((pixels == top) & (top > pixels.amin((1, 2), keepdim=True))).sum(0, dtype=torch.float32) / len(pixels)
     if not (span := grey.max() - grey.min()) > 0:
         return None
-    planes = torch.stack([((grey - grey.min()) / span).float(), clipped.float()])
+    planes = torch.stack([((grey - grey.min()) / span).float(), clipped])
     side = max(REGION, REGION_WINDOWS * max(shape))
     planes = _choose_region(planes, max(REGIONS * REGION, side))
     finest = _choose_region(planes, side)[0]
@@ -141,7 +142,11 @@ def _search(pixels: Tensor, shape: Sequence[int]) -> np.ndarray | None:
     best = min(kernels, key=score)
     if best.max() < POINT:
         # The spectrum cannot tell a kernel from its half turn.
-        start = torch.from_numpy(min(best, np.flip(best).copy(), key=score)).float()
+        best = min(best, np.flip(best), key=score)
+        # It is centred to a part of a pixel here, where the next fit can still undo the blur of interpolation.
+        offset = np.array(best.shape) // 2 - ndimage.center_of_mass(best)
+        best = np.maximum(ndimage.shift(best, offset - offset.round(), mode="grid-constant"), 0)
+        start = torch.from_numpy(best / best.sum()).float()
         best = _polish(_prune(fit_to_likelihood(Frame(finest, start.shape), start, noise).double().numpy()), spectrum)
     doubted = any(kernel.max() > NEARLY_POINT for kernel in (*kernels, best))
     return best if _is_confirmed(best, spectrum, doubted) else np.ones((1, 1))

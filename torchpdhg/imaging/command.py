@@ -41,7 +41,7 @@ def plan_batch(request: Request) -> Batch:
         assert knowing.found is not None
         kernels = knowing.found.numpy()[..., None]
         # A format for pictures shows the peak as white, and `kernel=` scales it back.
-        stored = kernels if floats else np.uint8((255 * kernels / kernels.max((-3, -2), keepdims=True)).round())
+        stored = kernels if floats else (255 * kernels / kernels.max((-3, -2), keepdims=True)).round().astype(np.uint8)
         result = knowing(picture, output, parts)
         path.parent.mkdir(parents=True, exist_ok=True)
         return replace(result, extras={path: build_picture(path, stored)})

@@ -125,7 +125,7 @@ def fit_to_likelihood(frame: Frame, kernel: Tensor, noise: float) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     draws = variance**0.5 * torch.randn(3, *frame.shape, generator=generator, dtype=kernel.dtype, device="cpu")
     x = torch.stack([frame.start, torch.zeros_like(frame.start)])
-    spread = _pool(sum(step * step for step in _differentiate(frame.start))) + (10 * LEAST_SPREAD) ** 2
+    spread = _pool(torch.stack(_differentiate(frame.start)).square().sum(0)) + (10 * LEAST_SPREAD) ** 2
     covariance = spread, spread, torch.zeros_like(spread)
     for turn in range(WARM_ROUNDS + LIKELIHOOD_ROUNDS):
         transfer = rfft2(kernel, frame.shape)
