@@ -143,7 +143,6 @@ def test_maps_are_found_in_any_units_from_a_bound_where_the_model_is_singular(un
     y, forward = units[0] * measure(decay, MAPS, 0.02), Nonlinear(partial(decay, rate=units[1]))
     start = FLAT * torch.tensor([1.0, units[1]]).view(2, 1, 1)
     solution = pdhg.reconstruct(forward, y, start=start, bounds=(0, None))
-    # A fit of each pixel by itself errs by 5% and 14%.
     assert (
         error(solution.x[0, 0] / units[0], MAPS[0, 0]) < 0.03 and error(solution.x[0, 1] / units[1], MAPS[0, 1]) < 0.06
     )
