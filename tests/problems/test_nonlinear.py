@@ -150,6 +150,12 @@ def test_maps_are_found_in_any_units_from_a_bound_where_the_model_is_singular(un
         assert error(pdhg.reconstruct(forward, y, solution.weight, start=start).x, solution.x) < 0.003
 
 
+def test_a_start_that_is_far_too_large_does_not_end_the_solve_early():
+    intensity = Nonlinear(lambda x: diffract(x).square())
+    near, far = (pdhg.reconstruct(intensity, Y.square(), 0.02, start=size * START).x for size in (1, 3000))
+    assert error(far, near) < 0.005
+
+
 def test_a_complex_image_is_found_up_to_its_phase_in_inference_mode():
     truth = X * torch.exp(1j * X.flip(-1))
     with torch.inference_mode():

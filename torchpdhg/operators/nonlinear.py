@@ -75,7 +75,7 @@ def _differentiate(output: Tensor, point: Tensor, seed: Tensor, recorded: bool =
         return torch.zeros_like(point)
     seed = seed if output.is_complex() else seed.real
     options = {"retain_graph": True, "create_graph": recorded, "materialize_grads": True}
-    return torch.autograd.grad(output, point, seed.to(output.dtype), **options)[0]  # type: ignore[arg-type]
+    return torch.autograd.grad(output, point, seed.to(output.dtype), **options)[0]
 
 
 class Jacobian(LinearOperator):
@@ -133,8 +133,8 @@ def check_forward(forward: Map, x: Tensor, project: Map) -> None:
     try:
         first, size = Jacobian(forward, x), x.abs()
         first(x)
-    except RuntimeError as error:
-        raise ValueError(f"{unknown} ({error})") from error
+    except RuntimeError as cause:
+        raise ValueError(f"{unknown} ({cause})") from cause
     value, eps = first.value, ROUNDING * tree.eps(x)
     if not first.is_finite.all():
         part = "the derivative of forward" if value.isfinite().all() else "forward"

@@ -234,7 +234,8 @@ def iterate(objective: Objective, x: Tensor, tol: float) -> Iterator[Solution]:
     """
     jacobian, last, result = Jacobian(objective.forward, x), None, None
     damping, size, idle = (tree.fill(x, value) for value in (FIRST_DAMPING, math.inf, 0.0))
-    running, first_norm, sensitivity = idle == 0, tree.norm(jacobian.value), x.real.new_zeros(())
+    # Blank data have no size of their own, by which to tell rounding errors.
+    running, least, sensitivity = idle == 0, tree.eps(x) * tree.norm(jacobian.value), x.real.new_zeros(())
     careful, most = ~running, round(PER_DIGIT * max(-math.log10(tol or TOL), 1))
     for count in itertools.count(1):
         # A channel whose effect fades must not get ever longer steps.
@@ -251,7 +252,7 @@ def iterate(objective: Objective, x: Tensor, tol: float) -> Iterator[Solution]:
         residual, value = curvature * tree.dot(change, change) + mu * tree.dot(d, d), jacobian.value
         total, earlier = objective.evaluate(x, last.auxiliary, value), size
         size = torch.where(total.isnan(), objective.misfit(value), total).abs()
-        rounded = residual <= curvature * (ROUNDING * tree.eps(x) * torch.maximum(first_norm, tree.norm(value))) ** 2
+        rounded = residual <= curvature * (ROUNDING * tree.eps(x) * torch.maximum(least, tree.norm(value))) ** 2
         careful = careful | (running & (total > (1 + RISE) * earlier))
         level = (size - earlier).abs() <= tol * size
         idle = (idle + 1) * (rounded | level | (last.converged & (residual <= tol * size)))

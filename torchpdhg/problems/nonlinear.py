@@ -248,7 +248,8 @@ def _build_problem(forward: Nonlinear, y: Tensor, start: Any, settings: Settings
             f"channels and ndim={settings.ndim} axes of space; add the batch axis, or change ndim"
         )
     x = as_working_batch(given, "start").expand(len(y), *given.shape[1:]).contiguous()
-    A, settings = Nonlinear(lambda v: match_precision(forward(v), v)), settings.with_defaults(max_iter=MOST_STEPS)
+    A: Any = Nonlinear(lambda v: match_precision(forward(v), v))
+    settings = settings.with_defaults(max_iter=MOST_STEPS)
     images = Images(x, tuple(x.shape), x.dtype, "start")
     problem = NonlinearProblem(A, match_precision(y, x), images, settings.with_solver(init=None))
     with torch.no_grad():
