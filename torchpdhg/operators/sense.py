@@ -56,7 +56,7 @@ class Sense(LinearOperator):
 
         A learned mask may hold any values, but once converted without autograd it would pass for a given one.
         """
-        self.mask = mask
+        self._keep("mask", mask)
         return self
 
     def specialised_for(self, like: Tensor) -> "Sense":
