@@ -2,7 +2,7 @@
 seed_everything: 0
 model:
   optimizer: adam
-  operator_learning_rate: 0.08
+  operator_learning_rate: 0.2
   loss: log_mse
   model:
     class_path: torchpdhg.nn.MRIReconstructor

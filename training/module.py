@@ -256,7 +256,7 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
         trainable = [each for name, each in named if each.requires_grad and not name.startswith("loss.")]
         operator = set((getattr(self.model, LEARNED_OPERATOR, None) or nn.Module()).parameters())
         rate = self.learning_rate if self.operator_learning_rate is None else self.operator_learning_rate
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [each for each in trainable if each not in operator]},
             {"params": [each for each in trainable if each in operator], "lr": rate},
         ]

@@ -34,7 +34,7 @@ TELLING_PAGES = 16
 POINT_SIDE, NARROWEST = 96, 96
 # Validation takes at most so many frames of a series.
 VALIDATION_FRAMES = 16
-SAMPLERS = {"mask": (LearnedMask, Mask), "trajectory": (LearnedTrajectory, NUFFT)}
+SAMPLERS: dict[str, Any] = {"mask": (LearnedMask, Mask), "trajectory": (LearnedTrajectory, NUFFT)}
 
 
 class Slice(NamedTuple):
