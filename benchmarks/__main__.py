@@ -17,6 +17,7 @@ ON_REAL_DATA = (
     "blind",
     "priors",
     "learned_mri",
+    "baselines",
     "own_data",
     "recipes",
     "sampling",
@@ -46,6 +47,8 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measu
 parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default the first")
 parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="for the torch code")
 parser.add_argument("--data", type=Path, default=os.environ.get("TORCHPDHG_DATA", "../shared/data"), help="real data")
+parser.add_argument("--budget", type=float, default=90, help="processor seconds for each network of baselines")
+parser.add_argument("--models", type=Path, default="runs/baselines", help="where baselines keeps its trained models")
 options = parser.parse_args()
 if not set(options.suites) <= set(SUITES):
     parser.error(f"the suites are {', '.join(SUITES)}")

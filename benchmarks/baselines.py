@@ -30,7 +30,7 @@ def build_peer():
     return deepinv.models.VarNet(CNN(2, 2, width=32, depth=4, stride=2), num_cascades=12)
 
 
-# Each with its learning rate. They suit a few minutes of one thread, and were set by short runs on mri_validation.
+# Each with its learning rate. They suit a minute or two of one thread, and were set by short runs on mri_validation.
 NETWORKS = {
     "UNet": (lambda: UNet(width=12, levels=3), 5e-3),
     "VarNet": (lambda: VarNet(8, width=10, levels=1, map_width=4, map_levels=1, normalise=False), 5e-3),
