@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
+from tests.support.simulated import on_simulated_cuda
 from torchpdhg.mri import radial_trajectory, simulate_coils, spiral_trajectory
 from torchpdhg.nn import LearnedMask, LearnedTrajectory
 from torchpdhg.operators import NUFFT, Mask, Sense
@@ -111,3 +112,12 @@ def test_a_sampler_is_an_operator_that_can_be_saved(build, tmp_path, device):
 def test_bad_arguments_are_named(call, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         call()
+
+
+@pytest.mark.slow
+@on_simulated_cuda
+def test_samplers_stay_on_their_device():
+    for sampler in (LearnedMask((6, 9), 3), LearnedTrajectory((8, 8), 2, speed=0.9, curvature=0.1)):
+        expected, found = sampler().detach(), sampler.to("cuda")()
+        assert found.is_cuda
+        assert_close(found.detach().cpu(), expected)
