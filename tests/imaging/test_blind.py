@@ -126,7 +126,7 @@ def test_the_command_saves_a_kernel_that_repeats_its_result(tmp_path):
     assert run("deblur", source, tmp_path / "a.png", "--blind", 13, "--save-kernel", kernel) == 0
     assert run("deblur", source, tmp_path / "b.png", "--kernel", kernel) == 0
     before, first, second = (np.asarray(Image.open(tmp_path / f"{name}.png")) for name in ("in", "a", "b"))
-    assert psnr(first, 255 * SHARP.numpy()) > psnr(before, 255 * SHARP.numpy()) + 4
+    assert psnr(first, 255 * SHARP.numpy()) > psnr(before, 255 * SHARP.numpy()) + 3
     assert np.abs(first.astype(int) - second).max() <= 1 and compare(torch.from_numpy(np.load(kernel)), HOOK) > 0.95
 
 

@@ -45,6 +45,8 @@ REGION, REGION_WINDOWS, REGIONS = 384, 4, 3
 LEAST_SIDE, LEAST_SPECTRUM = 32, 72
 # Entries below this share of the peak join no parts of a kernel, and a part with less of the light is dropped.
 DIM, SPECK = 0.03, 0.02
+# Entries below this share of the peak are zero in the result.
+FAINTEST = 0.01
 # A kernel must lower the spectrum's misfit by this more than a point does, and by this for each pixel of its area.
 # Between two kernels, area costs less.
 LEAST_GAIN, AREA_COST, CHOICE_COST = 0.004, 3.5e-4, 1.5e-4
@@ -142,12 +144,12 @@ def _search(pixels: Tensor, shape: Sequence[int]) -> np.ndarray | None:
     best = min(kernels, key=score)
     if best.max() < POINT:
         # The spectrum cannot tell a kernel from its half turn.
-        best = min(best, np.flip(best), key=score)
-        # It is centred to a part of a pixel here, where the next fit can still undo the blur of interpolation.
-        offset = np.array(best.shape) // 2 - ndimage.center_of_mass(best)
-        best = np.maximum(ndimage.shift(best, offset - offset.round(), mode="grid-constant"), 0)
-        start = torch.from_numpy(best / best.sum()).float()
-        best = _polish(_prune(fit_to_likelihood(Frame(finest, start.shape), start, noise).double().numpy()), spectrum)
+        start = torch.from_numpy(min(best, np.flip(best).copy(), key=score)).float()
+        best = _prune(fit_to_likelihood(Frame(finest, start.shape), start, noise).double().numpy())
+        best = _polish(best, spectrum, (0, -0.25, 0.25, 0.5))
+        # The spectrum's fit only approaches zero.
+        best = np.where(best > FAINTEST * best.max(), best, 0)
+        best = best / best.sum()
     doubted = any(kernel.max() > NEARLY_POINT for kernel in (*kernels, best))
     return best if _is_confirmed(best, spectrum, doubted) else np.ones((1, 1))
 
@@ -182,9 +184,9 @@ def _fit_scales(planes: Tensor, size: Sequence[int], noise: float, search: Searc
     return kernel
 
 
-def _polish(kernel: np.ndarray, spectrum: Periodogram) -> np.ndarray:
+def _polish(kernel: np.ndarray, spectrum: Periodogram, shifts: Sequence[float] = (0,)) -> np.ndarray:
     """Thin a kernel and fit it to the spectrum. A point is left, since a regular pattern would give it echoes."""
-    kernel = thin_kernel(kernel)
+    kernel = thin_kernel(kernel, shifts)
     return _prune(spectrum.refine(kernel)) if kernel.max() < POINT else kernel
 
 

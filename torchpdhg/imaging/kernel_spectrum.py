@@ -31,11 +31,21 @@ SCENE_STEPS, JOINT_STEPS = 30, 80
 STRIDE = 5.0
 
 
-def thin_kernel(kernel: np.ndarray) -> np.ndarray:
-    """Factor a kernel into a thin one, which is returned, and a round softness that belongs to the scene."""
-    grid, inside = [size + 12 for size in kernel.shape], tuple(map(slice, kernel.shape))
+def thin_kernel(kernel: np.ndarray, shifts: Sequence[float]) -> np.ndarray:
+    """Factor a kernel into a thin one, which is returned, and a round softness that belongs to the scene.
+
+    A trail that lies between pixels is thicker than it need be, so the best of `shifts` along each axis is taken.
+    """
+    grid = [fft.next_fast_len(size + 10, True) for size in kernel.shape]
+    spectrum, down, across = fft.rfft2(kernel, grid), fft.fftfreq(grid[0])[:, None], fft.rfftfreq(grid[1])
+    targets = (spectrum * np.exp(2j * np.pi * (a * down + b * across)) for a in shifts for b in shifts)
+    return min((_factor(target, kernel, grid) for target in targets), key=lambda pair: pair[1])[0]
+
+
+def _factor(target: np.ndarray, thin: np.ndarray, grid: Sequence[int]) -> tuple[np.ndarray, float]:
+    """Fit a thin kernel and a softness to the spectrum `target` by turns, and give the kernel and its cost."""
     gaussians = np.exp(-np.square(SOFTNESS)[:, None, None] / 2 * _compute_laplacian(grid))
-    target, soft, thin, typical = fft.rfft2(kernel, grid), gaussians[0], kernel, np.square(kernel).sum()
+    soft, typical, inside = gaussians[0], np.square(thin).sum(), tuple(map(slice, thin.shape))
     for _ in range(15):
         ahead, cost = thin, THINNING * typical / (1 + thin / (THINNING_KNEE * typical))
         for step in range(12):
@@ -44,9 +54,10 @@ def thin_kernel(kernel: np.ndarray) -> np.ndarray:
             ahead, thin = new + step / (step + 3) * (new - thin), new
         thin = thin / thin.sum()
         columns = fft.irfft2(gaussians * fft.rfft2(thin, grid), grid).reshape(len(gaussians), -1).T
-        shares = optimize.nnls(columns, fft.irfft2(target, grid).ravel())[0]
+        shares, misfit = optimize.nnls(columns, fft.irfft2(target, grid).ravel())
         soft = np.tensordot(shares / shares.sum(), gaussians, 1)
-    return thin
+    knee = THINNING_KNEE * typical
+    return thin, misfit**2 / 2 + THINNING * typical * knee * np.log1p(thin / knee).sum()
 
 
 class Periodogram:
