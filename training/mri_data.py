@@ -1,5 +1,6 @@
 """MRI examples of slices and of series, from raw k-space or from images for which scans are simulated."""
 
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from torchpdhg.mri.retrospective import is_full_scan, open_full_scan
 from torchpdhg.nn import DynamicMRIReconstructor, LearnedMask, LearnedTrajectory, MRIReconstructor
 from torchpdhg.operators import NUFFT, Mask, Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad, resample_by_fft
-from torchpdhg.storage.reading import FileError
+from torchpdhg.storage.reading import FileError, join_names
 from torchpdhg.training import mri_simulation as simulation
 from torchpdhg.training.data import SCENES_IN_USE, Draw, Example, Random, Scoring, TaskData
 from torchpdhg.training.pages import MOST_CACHED, cache_by_file, list_pages, open_picture
@@ -170,6 +171,21 @@ class MRIData(_ScanData):
 
     def _list_slices(self, path: Path) -> list[Slice]:
         return list_slices(path)
+
+    def _list_groups(self, split: str) -> list[list[Any]]:
+        groups = super()._list_groups(split)
+        if split not in ("val", "test"):
+            return groups
+        # An undersampled scan has only a PSNR of hidden samples, which no mean may mix with those of images.
+        unscored = {own.path for group in groups for own in group if own.raw and not _is_full(own.path)}
+        kept = [[own for own in group if own.path not in unscored] for group in groups]
+        if unscored and (any(kept) or split == "test"):
+            fate = (
+                "they are left out of the scores" if any(kept) else "test_psnr is that of samples hidden from the model"
+            )
+            names = join_names(sorted(path.name for path in unscored))
+            warnings.warn(f"these scans are already undersampled, so {fate}: {names}", stacklevel=1)
+        return kept if any(kept) else groups
 
     def _can_validate_itself(self, source: Slice) -> bool:
         return source.raw and not _is_full(source.path)

@@ -20,6 +20,8 @@ from torchpdhg.networks.foreign import takes_physics
 from torchpdhg.operators.fourier import crop_or_pad, resample_by_fft
 from torchpdhg.storage.reading import FileError
 
+UNDERSAMPLED = "is already undersampled, so there is nothing to score against"
+
 
 class Undersampled(NamedTuple):
     """One undersampled slice, as the pipeline's solvers take it and as the inputs of a network."""
@@ -41,6 +43,8 @@ class FullScan(NamedTuple):
 
     def undersample(self, index: int) -> Undersampled:
         """Undersample one slice as the pipeline does, and estimate its coil maps."""
+        if not is_full_scan(self.survey.scan, [index]):
+            raise FileError(self.survey.scan.path, f"slice {index} {UNDERSAMPLED}")
         frames = self.pipeline.find_maps(self.pipeline.correct(self.survey, [index]))
         if frames.maps is None:
             return Undersampled(frames, frames.kspace, frames.mask, torch.zeros_like(frames.kspace)[None], 0.0)
@@ -62,7 +66,7 @@ def open_full_scan(path: Path, acceleration: float, **options: Any) -> Iterator[
         if not isinstance(scan, Scan):
             raise FileError(path, "is non-Cartesian, and only Cartesian k-space can be undersampled")
         if not is_full_scan(scan):
-            raise FileError(path, "is already undersampled, so there is nothing to score against")
+            raise FileError(path, UNDERSAMPLED)
         coils, _, width = scan.sample_shape
         centre = count_central_lines(width, acceleration) if pipeline.centre is None else pipeline.centre
         if coils > 1 and centre < LEAST_CALIBRATION:
@@ -71,9 +75,10 @@ def open_full_scan(path: Path, acceleration: float, **options: Any) -> Iterator[
         yield FullScan(pipeline, CartesianSurvey(scan, pipeline))
 
 
-def is_full_scan(scan: Scan) -> bool:
-    """Tell whether a scan is fully sampled, by its first slice that is not empty."""
-    masks = (scan.read(index).any(0) & (True if scan.mask is None else scan.mask) for index in range(scan.slices))
+def is_full_scan(scan: Scan, slices: Sequence[int] = ()) -> bool:
+    """Tell whether a scan is fully sampled, by the first of all or of some `slices` that is not empty."""
+    slices = slices or range(scan.slices)
+    masks = (scan.read(index).any(0) & (True if scan.mask is None else scan.mask) for index in slices)
     return next((is_fully_sampled(mask) for mask in masks if mask.any()), True)
 
 
