@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -220,9 +221,105 @@ def test_names_stay_text_and_nothing_is_lost(pictures, tmp_path):
         evaluate(methods, pictures, output=out)
     assert len(evaluate(methods, pictures, output=out, overwrite=True).scores) == len(rows)
     before = (pictures / "b.png").read_bytes()
-    with pytest.raises(ValueError, match="is an input"):
+    with pytest.warns(UserWarning, match="earlier runs"), pytest.raises(ValueError, match="is an input"):
         evaluate({"pictures": "input"}, pictures, output=tmp_path, overwrite=True)
     assert (pictures / "b.png").read_bytes() == before
+
+
+def test_no_older_result_passes_for_a_new_one(pictures, tmp_path):
+    def list_results():
+        return sorted(path.name for path in (out / "own").iterdir())
+
+    def stop(y):
+        if y.shape[-1] == 20:
+            # What a run that is killed here would leave.
+            seen.extend([list_results(), [row["file"] for row in read_table(out / "scores.csv")]])
+            raise KeyboardInterrupt
+        return y
+
+    out, seen = tmp_path / "out", []
+    evaluate({"own": "input"}, pictures, output=out)
+    with pytest.warns(UserWarning, match="failed"), pytest.raises(ValueError, match="nothing could be scored"):
+        evaluate({"own": lambda y: y / 0}, pictures, output=out, overwrite=True)
+    assert len(list_results()) == len(read_table(out / "scores.csv")) == 3
+    with pytest.warns(UserWarning, match="a.png at sigma25 failed"):
+        evaluate({"own": lambda y: y / (y.shape[-1] != 31)}, pictures, output=out, overwrite=True)
+    assert list_results() == ["b.png", "c.png"]
+    with pytest.raises(KeyboardInterrupt):
+        evaluate({"own": stop}, pictures, output=out, overwrite=True)
+    assert seen == [["a.png"], ["a.png"]]
+    with pytest.warns(UserWarning, match="not of this run: own/a.png$"):
+        evaluate({"own": "input"}, pictures, sigma=[5, 9], output=out, overwrite=True)
+    assert list_results() == ["a.png", "sigma5", "sigma9"]
+
+
+def test_results_are_no_inputs_and_no_input_is_dropped_in_silence(pictures, tmp_path):
+    (pictures / "more").mkdir()
+    shutil.move(pictures / "c.png", pictures / "more")
+    with pytest.raises(ValueError, match="holds inputs, such as c"):
+        evaluate("input", pictures, output=pictures / "more", overwrite=True)
+    evaluate("input", pictures, output=pictures / "first")
+    with pytest.warns(UserWarning, match="earlier runs: first$"):
+        assert len(evaluate("input", pictures, output=pictures / "second").scores) == 3
+    (links := tmp_path / "links").mkdir()
+    for name in ("a.png", "gone.png", "more"):
+        (links / name).symlink_to(pictures / name)
+    with pytest.warns(UserWarning, match="missing files: gone.png, more$"):
+        assert len(evaluate("input", links).scores) == 1
+
+
+def test_real_arrays_are_pictures(tmp_path):
+    np.save(tmp_path / "a.npy", phantom(20, 23))
+    assert evaluate("input", tmp_path).column == "sigma"
+
+
+def test_arguments_are_filled_by_name(scans, pictures):
+    methods = {
+        "in order": lambda k, m, s: Combine()(k, m, s),
+        "swapped": lambda k, maps, mask: Combine()(k, mask, maps),
+        "no mask": lambda kspace, maps: Combine()(kspace, None, maps),
+        "keywords": lambda *, maps, kspace: Combine()(kspace, None, maps),
+        "operator": lambda y, operator: operator.adjoint(y),
+        "A": lambda y, A: A.adjoint(y),
+        "partial": partial(Combine()),
+    }
+    psnrs = [row["psnr"] for row in evaluate(methods, scans[0]).summary]
+    assert psnrs == pytest.approx(psnrs[:1] * len(methods))
+    with pytest.warns(UserWarning, match="failed"), pytest.raises(ValueError, match="no input for its argument 'm'"):
+        evaluate(lambda k, maps, m: k, scans[0])
+
+    def note(y, sigma):
+        seen.append(sigma)
+        return y
+
+    seen, methods = [], {"note": note, "set": partial(note, sigma=7), "bare": pdhg.nn.MoDL(1, complex_valued=False)}
+    plain, _, bare = evaluate(methods, pictures / "a.png", kernel=np.eye(3), sigma=1).summary
+    assert seen == [1 / 255, 7]
+    assert bare["psnr"] > plain["psnr"] + 2
+
+
+@pytest.mark.parametrize("wrap", [lambda own: own.forward, partial, lambda own: lambda y: own(y)])
+def test_a_functions_network_learns_nothing_from_the_test(wrap, pictures):
+    network = torch.nn.BatchNorm2d(1)
+    evaluate(wrap(network), pictures)
+    assert network.training
+    assert not network.running_mean.any()
+
+
+def test_undersampled_scans_change_no_score_of_a_test(scans):
+    with h5py.File(scans[0] / "b.h5", "r+") as file:
+        file["mask"] = (np.arange(56) % 2) | (abs(np.arange(56) - 28) < 4)
+    (row,) = evaluate(Combine(), scans[0] / "a.h5").scores
+    trainer, data = Trainer(**QUIET, logger=False), MRIData(test_dir=str(scans[0]))
+    with pytest.warns(UserWarning, match="left out of the scores: b.h5"):
+        (tested,) = trainer.test(Reconstruction(Combine()), data, verbose=False)
+    assert tested["test_psnr"] == pytest.approx(row["psnr"], 1e-4)
+    assert len(data.examples("predict")) == 5
+    with h5py.File(scans[0] / "a.h5", "r+") as file:
+        file["kspace"][1, ..., ::2] = 0
+        del file["reconstruction_rss"]
+    with pytest.warns(UserWarning, match="failed"), pytest.raises(ValueError, match="slice 1 is already undersampled"):
+        evaluate(Combine(), scans[0] / "a.h5")
 
 
 def test_model_files_of_one_name_are_told_apart(pictures, tmp_path):

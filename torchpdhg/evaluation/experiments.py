@@ -107,10 +107,9 @@ class MRIExperiment(Experiment):
         shapes = [kspace[:, :1].shape, (1, 1, *scan.image_shape), *[sets[:, :, 0].shape] * (maps.ndim == 5)]
         if method.call is None or not scale:
             images = centred_ifft(kspace)
-        elif isinstance(method.call, Reconstructor):
-            images = call_method(method, shapes, y=kspace, operator=Sense(maps.clone(), mask.clone()))
         else:
-            images = call_method(method, shapes, kspace=kspace, mask=mask, maps=maps)
+            inputs = {"kspace": kspace, "mask": mask, "maps": maps}
+            images = call_method(method, shapes, lambda: Sense(maps.clone(), mask.clone()), **inputs)
         return scale * combine_and_crop(images, scan.grid, scan.image_shape)[0]
 
     def _write(self, path: Path, result: Tensor, transaction: Transaction) -> None:
@@ -171,10 +170,9 @@ class PictureExperiment(Experiment):
         if method.regularizer is not None:
             solve: Any = partial(deblur, padding="circular", as_given=True, **blur) if blur else denoise
             image = check_image(solve(y, noise=sigma, regularizer=method.regularizer), [y.shape])
-        elif isinstance(method.call, Reconstructor):
-            image = call_method(method, [y.shape], y=y, operator=Convolution(**blur) if blur else Identity())
         else:
-            image = y if method.call is None else call_method(method, [y.shape], y=y, **blur, sigma=sigma)
+            operator = (lambda: Convolution(blur["kernel"].clone())) if blur else Identity
+            image = y if method.call is None else call_method(method, [y.shape], operator, y=y, **blur, sigma=sigma)
         if image.is_complex():
             raise ValueError("the result is complex, but the picture is real")
         return image[0].clamp(0, 1)

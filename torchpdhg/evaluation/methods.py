@@ -3,8 +3,9 @@
 import inspect
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,9 @@ from torchpdhg.problems.regularizers import REGULARIZERS
 from torchpdhg.solvers.solution import Solution
 from torchpdhg.storage.escaping import escape
 from torchpdhg.workflow.loading import load_prior
+
+# The references that are followed from a method to its modules, as from a lambda by a helper and a list.
+MODULE_DEPTH = 3
 
 
 class Method(NamedTuple):
@@ -43,6 +47,8 @@ def load_methods(given: Any, baseline: str, networks: tuple[type, ...], device: 
     """
     if isinstance(given, Mapping):
         named = list(given.items())
+    elif not (isinstance(given, (Iterable, os.PathLike)) or callable(given)):
+        raise TypeError(f"methods must be a list or a dictionary of names, files or callables, not {given!r:.40}")
     else:
         listed = [given] if isinstance(given, (str, os.PathLike)) or callable(given) else list(given)
         named = [(_name_method(each, listed), each) for each in listed]
@@ -92,23 +98,40 @@ def _load_method(name: str, given: Any, baseline: str, networks: tuple[type, ...
     return Method(name, prior.network, prior.regularizer, source)
 
 
-def call_method(method: Method, shapes: Sequence[Sequence[int]], **inputs: Any) -> Tensor:
+def call_method(method: Method, shapes: Sequence[Sequence[int]], operator: Callable[[], Any], **inputs: Any) -> Tensor:
     """Call a method on its own copies of the inputs, and check that it gives a finite image of one of these shapes.
 
-    The inputs fill its required arguments in order. An optional argument gets only the input of its own name, so that
-    a mask is never taken for a weight.
+    An argument that is named like an input gets that input, and `operator` or `A` what that function builds.
+    Any other required argument gets the input at its place. Optional ones do not, so no mask is taken for a weight.
     """
     inputs = {name: value.clone() if isinstance(value, Tensor) else value for name, value in inputs.items()}
+    own = _list_arguments(method.call)
+    named = {name: inputs[name] for name in own if name in inputs}
+    named |= {name: operator() for name in own if name in ("operator", "A")}
+    values: list[Any] = []
+    for place, each in enumerate(own.values()):
+        if each.kind == each.VAR_POSITIONAL:
+            values += list(inputs.values())[place:]
+        if each.kind > each.POSITIONAL_OR_KEYWORD or (place and each.default is not each.empty):
+            break
+        if each.name in named:
+            values.append(named.pop(each.name))
+        elif place < len(inputs) and (name := list(inputs)[place]) not in own:
+            values.append(inputs[name])
+        else:
+            raise ValueError(f"there is no input for its argument {each.name!r}; the inputs are {', '.join(inputs)}")
+    return check_image(method.call(*values, **named), shapes)
+
+
+def _list_arguments(call: Any) -> dict[str, inspect.Parameter]:
+    """List a callable's open arguments by name. Those that a `partial` has set are not open."""
+    inner, values, named = (call.func, call.args, call.keywords) if isinstance(call, partial) else (call, (), {})
     try:
-        own = inspect.signature(method.call.forward if isinstance(method.call, nn.Module) else method.call).parameters
+        own = inspect.signature(partial(inner.forward if isinstance(inner, nn.Module) else inner, *values, **named))
     except ValueError:
-        return check_image(method.call(*inputs.values()), shapes)
-    in_order = [each for each in own.values() if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
-    takes_all = any(each.kind == each.VAR_POSITIONAL for each in own.values())
-    count = len(inputs) if takes_all else max(sum(each.default is each.empty for each in in_order), 1)
-    taken = [each.name for each in in_order[:count]]
-    named = {name: inputs[name] for name in list(inputs)[count:] if name in own and name not in taken}
-    return check_image(method.call(*list(inputs.values())[:count], **named), shapes)
+        # Some built-in functions have no signature.
+        own = inspect.signature(lambda *inputs: None)
+    return {name: each for name, each in own.parameters.items() if name not in named}
 
 
 def check_image(result: Any, shapes: Sequence[Sequence[int]]) -> Tensor:
@@ -127,7 +150,7 @@ def check_image(result: Any, shapes: Sequence[Sequence[int]]) -> Tensor:
 @contextmanager
 def switch_to_inference(methods: list[Method]) -> Iterator[None]:
     """Put the methods' modules into evaluation mode with no gradients, and give them their own modes back after."""
-    modules = [own for each in methods for own in (each.call, each.regularizer) if isinstance(own, nn.Module)]
+    modules = [module for each in methods for own in (each.call, each.regularizer) for module in _find_modules(own)]
     modes = {part: part.training for module in modules for part in module.modules()}
     try:
         for module in modules:
@@ -137,3 +160,25 @@ def switch_to_inference(methods: list[Method]) -> Iterator[None]:
     finally:
         for part, mode in modes.items():
             part.training = mode
+
+
+def _find_modules(holder: Any, depth: int = MODULE_DEPTH) -> list[nn.Module]:
+    """Find the modules that something is or refers to, as `lambda y: network(y)` refers to its network."""
+    if isinstance(holder, nn.Module):
+        return [holder]
+    parts: list[Any] = []
+    if isinstance(holder, (list, tuple, dict)):
+        parts = list(holder.values() if isinstance(holder, dict) else holder)
+    elif isinstance(holder, partial):
+        parts = [holder.func, *holder.args, *holder.keywords.values()]
+    elif inspect.ismethod(holder):
+        parts = [holder.__self__, holder.__func__]
+    elif inspect.isfunction(holder):
+        parts = [*(holder.__defaults__ or ()), *(holder.__kwdefaults__ or {}).values()]
+        # A variable may have no value yet.
+        with suppress(ValueError):
+            names = inspect.getclosurevars(holder)
+            parts += [*names.nonlocals.values(), *names.globals.values()]
+    elif not (inspect.ismodule(holder) or inspect.isclass(holder)):
+        parts = list(getattr(holder, "__dict__", {}).values())
+    return [module for part in parts for module in _find_modules(part, depth - 1)] if depth else []

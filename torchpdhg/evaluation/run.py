@@ -1,12 +1,13 @@
 """`evaluate`, which runs every method on every file of a folder, scores the results and writes them."""
 
+import math
 import os
 import sys
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from torchpdhg.evaluation.experiments import Case, Experiment, MRIExperiment, Pi
 from torchpdhg.evaluation.methods import Method, load_methods, switch_to_inference
 from torchpdhg.evaluation.sheet import draw_comparison, encode_sheet
 from torchpdhg.evaluation.tables import TABLES, Evaluation
-from torchpdhg.files.guard import Guard, find_inputs
+from torchpdhg.files.guard import Guard, find_inputs, locate
 from torchpdhg.files.images import is_image
 from torchpdhg.mri.options import EVALUATION_OPTIONS
 from torchpdhg.mri.reading import is_kspace_file
@@ -36,6 +37,8 @@ from torchpdhg.workflow.loading import find_device
 SHEET, SHEET_FILES = "sheet.png", 4
 # No published experiment has less noise than this, out of 255, so a smaller sigma was meant for a range of 1.
 LEAST_SIGMA = 0.5
+# The tables are written so often, so that a run that is killed keeps its scores.
+SAVE_SECONDS = 10
 
 
 def evaluate(
@@ -72,6 +75,8 @@ def evaluate(
         **options: For scans, these keywords of the MRI pipeline: `pattern`, `centre`, `key`, `coil_axis`,
             `slice_axis`, `frame_axis`, `volume`, `fftshift` and `force`.
     """
+    if not isinstance(folder, (str, os.PathLike)):
+        raise TypeError(f"folder, which comes after the methods, must be a path, not {folder!r:.40}")
     require_count(seed, "seed", least=0)
     if unknown := [name for name in options if name not in EVALUATION_OPTIONS]:
         raise TypeError(f"evaluate() got an unexpected keyword argument {unknown[0]!r}")
@@ -91,15 +96,25 @@ def evaluate(
 
 
 def _list_inputs(root: Path, output: Path | None) -> list[Path]:
-    """List a folder's files, without the results of an earlier run that lie inside it."""
+    """List a folder's files without the results of earlier runs, and warn of what else is passed over."""
     if not root.exists():
         raise FileError(root, "does not exist")
     if not is_folder(root):
         return [root]
     if output is not None and output.resolve() == root.resolve():
         raise FileError(output, "is the folder of the inputs; name another output")
-    inside = output is not None and root.resolve() in output.resolve().parents
-    return [path for path in list_files(root) if not (output and inside and output.resolve() in path.resolve().parents)]
+    files, own = list_files(root), None if output is None else output.resolve()
+    counts = Counter(path.parent for path in files if path.name in TABLES and path.parent != root)
+    results = {folder for folder, count in counts.items() if count > 1}
+    files = [path for path in files if results.isdisjoint(path.parents)]
+    if own and root.resolve() in own.parents and (held := [path for path in files if own in locate(path).parents]):
+        raise FileError(own, f"holds inputs, such as {escape(held[0].name)}; name another output")
+    links = [path for path in root.rglob("*") if path.is_symlink() and (is_folder(path) or not path.exists())]
+    for paths, kind in [(results, "the results of earlier runs"), (links, "links to folders or to missing files")]:
+        names = [path.relative_to(root).as_posix() for path in sorted(paths) if path.resolve() != own]
+        if names := [name for name in names if "/." not in f"/{name}"]:
+            warnings.warn(f"skipped {kind}: {join_names(names)}", stacklevel=3)
+    return files
 
 
 def _is_mri(files: list[Path], for_scans: bool, for_pictures: bool) -> bool:
@@ -108,10 +123,19 @@ def _is_mri(files: list[Path], for_scans: bool, for_pictures: bool) -> bool:
         raise ValueError("sigma= and kernel= are for pictures, and acceleration= and its options for scans; drop one")
     if for_scans or for_pictures:
         return for_scans
-    has_scans = any(map(is_kspace_file, files))
-    if has_scans and any(is_image(path) and not is_kspace_file(path) for path in files):
+    scans = set(filter(_may_be_scan, files))
+    if scans and any(is_image(path) and path not in scans for path in files):
         raise ValueError("the folder may hold both scans and pictures; pass acceleration= or sigma= to choose")
-    return has_scans
+    return bool(scans)
+
+
+def _may_be_scan(path: Path) -> bool:
+    """Tell whether a file may hold k-space. NumPy files also hold pictures, whose values are real and not in pairs."""
+    if path.suffix.lower() == ".npy":
+        with suppress(OSError, ValueError, EOFError):
+            array = np.lib.format.open_memmap(path, "r")
+            return array.dtype.kind not in "biuf" or array.shape[-1:] == (2,)
+    return is_kspace_file(path)
 
 
 def _as_levels(given: Any, default: float, name: str, least: float) -> list[float]:
@@ -151,6 +175,8 @@ class _Run:
         self.found = Evaluation([method.name for method in methods], experiment.column, levels)
         self.output: Path | None = None
         self.targets: dict[tuple[str, Path, float], Path] = {}
+        # The outputs that are still those of an earlier run.
+        self.earlier: list[Path] = []
         self.comparisons: dict[float, list[Any]] = {level: [] for level in levels}
 
     def claim_outputs(self, output: Path, files: list[Path], overwrite: bool) -> None:
@@ -175,24 +201,25 @@ class _Run:
         self.guard.require_distinct(outputs)
         output.mkdir(parents=True, exist_ok=True)
         require_writable(output / SHEET)
-        self.output = output
+        self.output, self.earlier = output, list(filter(Path.is_file, outputs))
+        known = {*map(locate, outputs), *map(locate, files)}
+        others = [path for method in self.methods for path in list_files(output / method.folder)]
+        if names := [path.relative_to(output).as_posix() for path in others if locate(path) not in known]:
+            warnings.warn(f"{output} also holds files that are not of this run: {join_names(names)}", stacklevel=3)
 
     def score_all(self, quiet: bool) -> Evaluation:
-        """Score every file at every level. The tables are written also if the run is interrupted."""
+        """Score every file at every level. The tables are written on the way, and if the run is interrupted."""
         cases, found = [(path, level) for path in self.names for level in self.levels], self.found
+        saved = -math.inf
         try:
             with switch_to_inference(self.methods), tqdm(cases, unit="file", disable=quiet) as progress:
                 for path, level in progress:
                     self._score_file(path, level, progress)
+                    if found.scores and time.monotonic() > saved + SAVE_SECONDS:
+                        self._write_tables()
+                        saved = time.monotonic()
         finally:
-            if self.output is not None and found.scores:
-                drawn = [each for level in self.levels for each in self.comparisons[level]]
-                for name, data in (found.encode_tables() | ({SHEET: encode_sheet(drawn)} if drawn else {})).items():
-                    with (
-                        self._write(self.output / name) as transaction,
-                        transaction.open_file(self.output / name) as file,
-                    ):
-                        file.write(data)
+            self._write_tables()
         if not found.scores:
             raise ValueError("nothing could be scored; {method} on {file}: {error}".format(**found.failures[0]))
         if len(found.scores) > sum(row["files"] for row in found.summary):
@@ -253,13 +280,28 @@ class _Run:
         start = time.perf_counter()
         return run().cpu(), time.perf_counter() - start
 
+    def _write_tables(self) -> None:
+        """Write the tables and the sheet of what has been scored so far, if anything has."""
+        if self.output is None or not self.found.scores:
+            return
+        drawn = [each for level in self.levels for each in self.comparisons[level]]
+        for name, data in (self.found.encode_tables() | ({SHEET: encode_sheet(drawn)} if drawn else {})).items():
+            with self._write(self.output / name) as transaction, transaction.open_file(self.output / name) as file:
+                file.write(data)
+
     @contextmanager
     def _write(self, path: Path) -> Iterator[Transaction]:
-        """Open a transaction for an output, whose files take their names only if the guard allows it."""
+        """Open a transaction for an output, whose files take their names only if the guard allows it.
+
+        The first one removes all the outputs that the run replaces, so that none of them passes for one of this run.
+        """
         path.parent.mkdir(parents=True, exist_ok=True)
         with Transaction() as transaction:
             yield transaction
-            self.guard.claim(transaction.pending.values())
+            if locate(path) not in self.guard.written or path.parent != self.output:
+                self.guard.claim(transaction.pending.values())
+            while self.earlier:
+                self.earlier.pop().unlink(missing_ok=True)
 
 
 def _score(result: Tensor, case: Case) -> dict[str, float]:
