@@ -35,6 +35,7 @@ SUITES = (
     "certificate",
     "certificate_large",
     "ct",
+    "ellipses",
     "volumes",
     "ranks",
     "own_parts",

@@ -5,6 +5,7 @@ from torchpdhg.core.checks import import_extra
 for _module in ("lightning", "torchmetrics", "torchvision"):
     import_extra(_module, "train")
 
+from torchpdhg.training.ellipse_data import EllipseData  # noqa: E402
 from torchpdhg.training.image_data import DeblurData, DenoiseData  # noqa: E402
 from torchpdhg.training.module import Reconstruction  # noqa: E402
 from torchpdhg.training.mri_data import DynamicMRIData, MRIData  # noqa: E402
@@ -15,6 +16,7 @@ __all__ = [
     "DeblurData",
     "DenoiseData",
     "DynamicMRIData",
+    "EllipseData",
     "InverseData",
     "MRIData",
     "OperatorData",

@@ -241,7 +241,10 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
                     error = error * targets.shape[1] / batch["held_out"].float().mean((1, 2, 3))
                 return self._log_scores(stage, {"psnr": (error,)})
             results, targets = scale_for_scores(results, targets.to(widen(batch["target"]).dtype))
-            results = results if batch["target"].is_complex() else results.clamp(0, 1)
+            if not batch["target"].is_complex():
+                # Results are clipped to [0, 1] by custom, but never to less than their target's own range.
+                low, high = (tree.spread(own, targets) for own in targets.flatten(1).aminmax(dim=1))
+                results = results.clamp(low.clamp_max(0), high.clamp_min(1))
         self._log_scores(stage, measure_slices(results, targets), scoring and scoring.volume)
         if index < 3 and isinstance(self.logger, TensorBoardLogger) and results.ndim > 3:
             panels = torch.stack([results[0], targets[0], 5 * (results[0] - targets[0]).abs()]).clamp(0, 1)

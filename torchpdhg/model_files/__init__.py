@@ -37,8 +37,9 @@ PRETRAINED = Path(__file__).parent.parent / "pretrained"
 CLASSES = {
     "torchpdhg": "PlugAndPlay",
     "torchpdhg.nn": """
-        CNN ColourDenoiser Deblurrer Denoiser DynamicMRIReconstructor LearnedMask LearnedPrimalDual LearnedRegularizer
-        LearnedTrajectory MoDL MRIReconstructor Reconstructor SolverLayer TVLayer UNet UnrolledPDHG VarNet""",
+        CNN CTReconstructor ColourDenoiser Deblurrer Denoiser DynamicMRIReconstructor LearnedMask LearnedPrimalDual
+        LearnedRegularizer LearnedTrajectory MRIReconstructor MoDL Reconstructor SolverLayer TVLayer UNet
+        UnrolledPDHG VarNet""",
     "torchpdhg.operators": """
         Block Coils ConeBeam Convolution Crop Custom Diagonal Downsample FFT FilterBank Foreign Gradient Identity Mask
         Matrix Nonlinear NUFFT Radon Reshape SecondDifference Sense Stack StationaryWavelet SymmetrisedGradient
@@ -108,8 +109,9 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
 def load(path_or_name: str | os.PathLike[str], into: nn.Module | None = None) -> nn.Module:
     """Open a model file, a checkpoint of `torchpdhg-train`, or a shipped model, on the CPU in eval mode.
 
-    The shipped models are `"denoise-pdhg"`, `"denoise-lpd"`, `"denoise-colour"`, `"mri-lpd"` and `"learned"`. No code
-    in a file is run. With `into`, the weights are put into that model, as they must be if it has parts of your own.
+    The shipped models are `"denoise-pdhg"`, `"denoise-lpd"`, `"denoise-colour"`, `"mri-lpd"`, `"ct-ellipses"` and
+    `"learned"`. No code in a file is run. With `into`, the weights are put into that model, as they must be if it has
+    parts of your own.
 
     >>> load("denoise-pdhg")(torch.rand(32, 32), 0.1).shape
     torch.Size([32, 32])

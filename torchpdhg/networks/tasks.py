@@ -13,6 +13,7 @@ from torchpdhg.core.module import Module
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.networks.foreign import apply_with_physics, takes_physics
 from torchpdhg.networks.stages import apply_network, normalise
+from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.custom import as_operator, join_measurements
 from torchpdhg.problems.restoration import compute_first_guess
 
@@ -90,7 +91,10 @@ class Reconstructor(Task):
         if operator is ... and (operator := getattr(self, "learned_operator", None)) is None:
             raise TypeError("the model has no learned operator of its own, so call it as model(y, A)")
         operator, y = join_measurements(operator, y)
-        data, A = self._cast_input(as_data(y, "y")), as_operator(operator, name="operator")
+        return self._reconstruct(y, as_operator(operator, name="operator"), iterates)
+
+    def _reconstruct(self, y: Any, A: LinearOperator, iterates: bool) -> Tensor:
+        data = self._cast_input(as_data(y, "y"))
         P = A.data_preconditioner(data)
         A, data = (A, data) if P is None else (P @ A, P(data))
         # An operator with such a filter is the same for all samples, so one tells its norm.

@@ -1,5 +1,6 @@
 """Solver layers and unrolled networks. Every module here returns tensors."""
 
+from torchpdhg.ct.networks import CTReconstructor
 from torchpdhg.imaging.networks import ColourDenoiser, Deblurrer, Denoiser, TVLayer
 from torchpdhg.mri.learned_sampling import LearnedMask, LearnedTrajectory
 from torchpdhg.mri.networks import DynamicMRIReconstructor, MRIReconstructor
@@ -15,6 +16,7 @@ from torchpdhg.problems.learned_regularizer import LearnedRegularizer
 
 __all__ = [
     "CNN",
+    "CTReconstructor",
     "ColourDenoiser",
     "Deblurrer",
     "Denoiser",
