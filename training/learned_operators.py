@@ -1,11 +1,13 @@
 """Training a data module's operator with the model, which holds it so that the optimiser, DDP and files all see it."""
 
+import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 
-from torchpdhg.model_files import LEARNED_OPERATOR
+from torchpdhg.model_files import CHECKPOINT_KEY, CHECKPOINT_PREFIX, LEARNED_OPERATOR, restore_operator
 from torchpdhg.operators.custom import find_leaves
 from torchpdhg.training.data import TaskData
 
@@ -49,6 +51,21 @@ def adopt_operator(model: nn.Module, data: TaskData, fitting: bool) -> None:
             delattr(model, LEARNED_OPERATOR)
     if operator is not None and trained:
         setattr(model, LEARNED_OPERATOR, operator.train() if fitting else operator)
+
+
+def match_checkpoint(model: nn.Module, checkpoint: dict[str, Any], trainer: Any) -> None:
+    """Give a model a learned operator just if the checkpoint that it is about to load has one."""
+    header, fitting = checkpoint.get(CHECKPOINT_KEY, {}), trainer.state.fn == "fit"
+    had = getattr(model, LEARNED_OPERATOR, None) is not None
+    if had and LEARNED_OPERATOR not in header:
+        delattr(model, LEARNED_OPERATOR)
+        if fitting:
+            message = "the checkpoint's run did not train its operator, so that stays fixed; to train it, start a new "
+            warnings.warn(f"{message}run with the checkpoint as the model", stacklevel=1)
+    elif not had and LEARNED_OPERATOR in header:
+        restore_operator(model, header, checkpoint["state_dict"], CHECKPOINT_PREFIX)
+        if isinstance(data := getattr(trainer, "datamodule", None), TaskData):
+            data.offer_operator(getattr(model, LEARNED_OPERATOR).train(fitting))
 
 
 def _copy_parameters(learned: dict[str, Tensor], parameters: dict[str, nn.Parameter]) -> None:

@@ -37,7 +37,7 @@ from torchpdhg.training.checkpoints import (
     shelve,
 )
 from torchpdhg.training.data import Example, TaskData, get_ndim
-from torchpdhg.training.learned_operators import adopt_operator, require_gradients
+from torchpdhg.training.learned_operators import adopt_operator, match_checkpoint, require_gradients
 from torchpdhg.training.scores import VolumeMean, measure_slices, number_volumes
 from torchpdhg.training.soap import Soap
 
@@ -114,6 +114,13 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
         if isinstance(data := getattr(self.trainer, "datamodule", None), TaskData):
             data.require_suited(self.model)
             adopt_operator(self.model, data, stage == "fit")
+        self._exempt_operator_buffers()
+
+    def teardown(self, stage: str) -> None:
+        # In training mode, a learned mask would give a random draw.
+        getattr(self.model, LEARNED_OPERATOR, nn.Module()).eval()
+
+    def _exempt_operator_buffers(self) -> None:
         # DDP would write to these between measuring and the backward pass, which autograd refuses. They never change.
         prefix = f"{CHECKPOINT_PREFIX}{LEARNED_OPERATOR}."
         if names := [name for name, _ in self.named_buffers() if name.startswith(prefix)]:
@@ -297,6 +304,8 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
         if self._trainer is not None:
             self.run_name = identify_run(checkpoint) if self.trainer.state.fn == "fit" else self.run_name
             restore_folders(checkpoint, self.trainer)
+            match_checkpoint(self.model, checkpoint, self.trainer)
+            self._exempt_operator_buffers()
 
     @classmethod
     def _find_arguments(cls, path: Path, checkpoint: dict[str, Any]) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad, 
 from torchpdhg.storage.reading import FileError, join_names
 from torchpdhg.training import mri_simulation as simulation
 from torchpdhg.training.data import SCENES_IN_USE, Draw, Example, Random, Scoring, TaskData
+from torchpdhg.training.learned_operators import require_registered
 from torchpdhg.training.pages import MOST_CACHED, cache_by_file, list_pages, open_picture
 from torchpdhg.training.self_supervision import split_samples
 
@@ -115,6 +116,7 @@ class MRIData(_ScanData):
     # Estimating maps costs as much as several training steps on a strip.
     _examples_per_scene = 16
     _not_for_workers = ("trainer", "_sampler")
+    _model_masks = False
 
     def __init__(
         self,
@@ -156,7 +158,14 @@ class MRIData(_ScanData):
         shape = tuple(sampler.mask.shape if isinstance(sampler, Mask) else sampler.shape)
         if not 1 <= len(shape) <= 2:
             raise ValueError(f"the {option} is for the shape {shape}, but a slice takes (1, W), (H, 1) or (H, W)")
+        if isinstance(sampler, NUFFT) and sampler.weights is not None:
+            raise ValueError("a scanner does not weight its samples; pass the trajectory as a NUFFT with no weights")
+        require_registered([], sampler, sampler)
         self._sampler, self._sampled = sampler, (1, *shape)[-2:]
+
+    def require_suited(self, model: torch.nn.Module) -> None:
+        super().require_suited(model)
+        self._model_masks = isinstance(model, MRIReconstructor)
 
     def get_operator(self) -> torch.nn.Module | None:
         return self._sampler
@@ -244,8 +253,9 @@ class MRIData(_ScanData):
         sampler = self._sampler.to(kspace.device)
         if isinstance(sampler, SAMPLERS["mask"]):
             mask = measured * (sampler.mask if isinstance(sampler, Mask) else sampler())
-            # The model multiplies the samples by the mask's factors, so it gets them as they were measured.
-            return batch | {"inputs": (kspace * (mask != 0), mask, maps)}
+            # Our wrapper multiplies by the mask itself, which gives the missing samples a gradient. Any other model
+            # must not see them.
+            return batch | {"inputs": (kspace if self._model_masks else kspace * (mask != 0), mask, maps)}
         points = sampler.trajectory if isinstance(sampler, NUFFT) else sampler()
         samples = NUFFT(points, sampler.shape)(centred_ifft(kspace))
         return batch | {"inputs": (samples, None, maps), "options": {"trajectory": points, "shape": sampler.shape}}

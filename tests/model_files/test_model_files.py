@@ -92,7 +92,10 @@ def rewritten(change):
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
-        (lambda path: None, "not a shipped model (ct-ellipses, denoise-colour, denoise-lpd, denoise-pdhg, learned, mri"),
+        (
+            lambda path: None,
+            "not a shipped model (ct-ellipses, denoise-colour, denoise-lpd, denoise-pdhg, learned, mri",
+        ),
         (lambda path: path.touch(), "is empty"),
         (lambda path: path.write_bytes((PRETRAINED / "denoise-pdhg.pt").read_bytes()[:5000]), "cut short"),
         (lambda path: torch.save({"weight": torch.ones(1)}, path), "not written by torchpdhg.save"),

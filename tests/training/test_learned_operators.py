@@ -113,7 +113,7 @@ def test_an_operator_of_ones_own_gives_its_weights_back(files, tmp_path):
     again.load_state_dict(model.learned_operator.state_dict())
     assert torch.equal(again[0].weight, A[0].weight)
     assert not torch.equal(before, A[0].weight)
-    with pytest.raises(ValueError, match="only its weights were saved"):
+    with pytest.raises(ValueError, match="only its weights were loaded"):
         model.learned_operator(torch.ones(1, 1, 16, 16))
 
 
@@ -226,3 +226,62 @@ def test_forked_ranks_hand_the_operator_back():
     status, out, err = ranks.finished(ranks.start(["-c", code], MASTER_ADDR="127.0.0.1"))
     assert status == 0, err[-3000:]
     assert 1e-3 < float(out.split()[-1]) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "is_valid"),
+    [("trajectory", 9.5, True), ("detector_distance", -0.01, True), ("pixel", -0.5, False)],
+)
+def test_a_parameter_that_has_left_its_range_loses_nothing(name, value, is_valid, tmp_path):
+    lengths = {"pixel": Parameter(torch.tensor(1.0)), "detector_distance": Parameter(torch.tensor(0.0))}
+    model, x = reconstructor(), torch.rand(1, 1, 16, 16)
+    model.learned_operator = A = spokes() if name == "trajectory" else Radon([0, 1], 16, source_distance=40, **lengths)
+    getattr(A, name).detach().view(-1)[0] = value
+    pdhg.save(model, tmp_path / "model.pt")
+    loaded = pdhg.load(tmp_path / "model.pt")
+    assert_close(loaded.state_dict(), model.state_dict())
+    if is_valid:
+        assert_close(loaded.learned_operator(x), A(x))
+    else:
+        with pytest.raises(ValueError, match=r"is not valid .*pixel must be a positive"):
+            loaded.learned_operator(x)
+
+
+def test_a_trained_or_frozen_mask_is_no_random_draw_and_a_checkpoint_brings_it(tmp_path):
+    mask, task, trainer = nn.LearnedMask((1, 24), 3), Reconstruction(reconstructor(nn.MRIReconstructor)), Trainer()
+    trainer.fit(task, MRIData(mask=mask, **SCANS))
+    assert torch.equal(mask(), best := mask.eval()())
+    trainer.save_checkpoint(path := tmp_path / "run.ckpt")
+    fresh = Reconstruction(reconstructor(nn.MRIReconstructor))
+    score = Trainer().test(fresh, MRIData(**SCANS), ckpt_path=path, verbose=False)
+    assert score == Trainer().test(task, MRIData(mask=mask, **SCANS), verbose=False)
+    assert torch.equal(mask.train().requires_grad_(False)(), best)
+
+
+def test_a_run_that_did_not_train_its_operator_resumes(files, tmp_path):
+    (trainer := Trainer()).fit(Reconstruction(reconstructor()), OperatorData(blur().requires_grad_(False), **files))
+    trainer.save_checkpoint(path := tmp_path / "run.ckpt")
+    A, trainer = blur(), Trainer(max_steps=4)
+    with pytest.warns(UserWarning, match="did not train its operator"):
+        trainer.fit(Reconstruction(reconstructor()), OperatorData(A, **files), ckpt_path=path)
+    assert trainer.global_step == 4
+    assert torch.equal(A.kernel, blur().kernel)
+
+
+def test_scans_refuse_a_sampler_that_would_not_train():
+    with pytest.raises(ValueError, match="would never train"):
+        MRIData(mask=torch.rand(1, 24, requires_grad=True))
+    with pytest.raises(ValueError, match="no weights"):
+        MRIData(trajectory=NUFFT(spokes().trajectory, (16, 16), weights=Parameter(torch.ones(5, 16))))
+
+
+@pytest.mark.parametrize("name", ["UNet", "VarNet", "MoDL", "UnrolledPDHG"])
+def test_the_missing_samples_reach_the_masks_gradient_and_never_the_result(name):
+    sizes = {"UnrolledPDHG": {"iterations": 2}, "UNet": {}, "VarNet": {"iterations": 1}, "MoDL": {"iterations": 2}}
+    model, factors = nn.MRIReconstructor(getattr(nn, name)(**sizes[name])), (torch.arange(24) // 8 == 1).float()
+    data = MRIData(mask=Parameter(factors[None]), **SCANS | {"rows": 24})
+    data.require_suited(model)
+    kspace, mask, maps = data.on_after_batch_transfer(collate([data.examples("train")[0]]), 0)["inputs"]
+    assert_close(x := model(kspace, mask, maps), model(kspace * factors, mask, maps))
+    if name == "UNet":
+        assert torch.autograd.grad(x.abs().sum(), data.get_operator().mask)[0][0, :8].all()

@@ -24,8 +24,9 @@ from torchpdhg.storage.reading import FileError, require_readable, shorten_line
 from torchpdhg.storage.writing import open_atomically
 
 # Format 2 added constructor arguments with defaults, and a mark for parts of the user's own. Format 3 added
-# the `views` of an MRIReconstructor. Format 4 added `ndim`, `checkpoint`, backbones and `final_steps`.
-FORMAT_VERSION = 4
+# the `views` of an MRIReconstructor. Format 4 added `ndim`, `checkpoint`, backbones and `final_steps`. Format 5
+# added learned operators, tensors in CT's geometry, and the classes of the baselines.
+FORMAT_VERSION = 5
 # Lightning checkpoints hold the same record under this key, and the weights under this prefix.
 CHECKPOINT_KEY = "torchpdhg"
 CHECKPOINT_PREFIX = "model."
@@ -73,10 +74,11 @@ class OwnPart(ValueError):
 
 
 class OwnOperatorWeights(nn.Module):
-    """The learned weights of a user-defined operator, which stand in for it since a model file cannot hold its code."""
+    """The learned weights of an operator that a model file cannot build, such as a user's own, in its place."""
 
-    def __init__(self, weights: dict[str, Tensor]) -> None:
+    def __init__(self, weights: dict[str, Tensor], cause: str = "") -> None:
         super().__init__()
+        self._cause = cause
         parts: dict[str, dict[str, Tensor]] = {}
         for path, value in weights.items():
             name, _, rest = path.partition(".")
@@ -89,7 +91,7 @@ class OwnOperatorWeights(nn.Module):
 
     def forward(self, *_: Any) -> Tensor:
         raise OwnPart(
-            "the learned operator is not part of torchpdhg, so only its weights were saved; build it as A, and call "
+            f"the learned operator {self._cause}, so only its weights were loaded; build it as A, and call "
             f"A.load_state_dict(model.{LEARNED_OPERATOR}.state_dict())"
         )
 
@@ -157,9 +159,14 @@ def restore_operator(model: nn.Module, header: dict[str, Any], weights: dict[str
         return
     try:
         operator = _build(header[LEARNED_OPERATOR])
-    except OwnPart:
+    except PastLimit:
+        raise
+    except ValueError as error:
+        # Training may have carried a parameter out of its range, and the weights must not be lost for that.
+        cause = "is not part of torchpdhg" if isinstance(error, OwnPart) else f"is not valid ({error})"
         prefix += f"{LEARNED_OPERATOR}."
-        operator = OwnOperatorWeights({k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)})
+        own = {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}
+        operator = OwnOperatorWeights(own, cause)
     model.add_module(LEARNED_OPERATOR, operator)
 
 

@@ -63,10 +63,10 @@ class _Sampler(LinearOperator):
 class LearnedMask(_Sampler):
     """A sampling mask that learns which lines or points to take. `mask()` gives it, and `mask(x)` multiplies by it.
 
-    It always holds only zeros and ones, and the same number of ones. In eval mode they are the entries with the
-    largest `logits`. In training mode they are drawn by the logits without replacement (Kool et al. 2019), and the
-    gradient passes straight through. The draw follows from the logits' values, so all calls between two steps of the
-    optimiser give one mask.
+    It always holds only zeros and ones, and the same number of ones. In eval mode, or if it is frozen, they are the
+    entries with the largest `logits`. In training mode they are drawn by the logits without replacement (Kool et al.
+    2019), and the gradient passes straight through. The draw follows from the logits' values, so all calls between two
+    steps of the optimiser give one mask.
 
     Args:
         shape: That of the mask: (1, W) for columns, (H, 1) for rows, and (H, W) for points.
@@ -105,7 +105,8 @@ class LearnedMask(_Sampler):
 
     def _compute(self) -> Tensor:
         logits, free = widen(self.logits).flatten(), self._free.flatten()
-        scores = logits.detach() + _draw_gumbel(logits) if self.training else logits.detach()
+        explores = self.training and self.logits.requires_grad
+        scores = logits.detach() + _draw_gumbel(logits) if explores else logits.detach()
         ranked, order = scores.masked_fill(~free, -math.inf).sort(descending=True, stable=True)
         drawn = torch.zeros_like(free).index_fill(0, order[: self._drawn], True)
         mask = (drawn | ~free).to(logits.dtype)

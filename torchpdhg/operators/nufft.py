@@ -415,8 +415,10 @@ def as_trajectory(value: Any, shape: tuple[int, ...], batched: bool = False) -> 
         )
     require_finite(trajectory, "trajectory")
     if is_readable(trajectory):
+        # Training may move points past the edge, and must neither stop there nor leave a file that cannot be opened.
+        share = 1.0 if trajectory.requires_grad or isinstance(trajectory, torch.nn.Parameter) else 0.5
         for axis, reach in enumerate(trajectory.detach().abs().flatten(0, -2).amax(0).tolist()):
-            if reach > shape[axis] / 2 + OVERSHOOT:
+            if reach > share * shape[axis] + OVERSHOOT:
                 raise ValueError(
                     f"trajectory is out of range: it reaches {reach:.6g} on axis {axis}, where {shape[axis]} pixels "
                     f"allow ±{shape[axis] / 2:g} cycles per field of view; scale it, or enlarge shape"

@@ -268,7 +268,9 @@ def list_entries(value: Any) -> tuple[Any, ...]:
 def as_length(value: Any, name: str, may_be_zero: bool = False) -> Any:
     """Check a length, and give it as a float, or as it is if it is a tensor."""
     number = read_numbers(value)
-    if not isinstance(number, Real) or not (0 < float(number) < math.inf or (may_be_zero and number == 0)):
+    # A length that trains from zero may step below it.
+    allowed = may_be_zero and (number == 0 or isinstance(value, torch.nn.Parameter))
+    if not isinstance(number, Real) or not (math.isfinite(number) and (float(number) > 0 or allowed)):
         raise ValueError(f"{name} must be a positive number, not {number!r:.60}")
     return value if isinstance(value, Tensor) else float(value)
 
