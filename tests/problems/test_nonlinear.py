@@ -97,7 +97,7 @@ def test_a_list_of_parameters_is_fitted_from_numpy_arrays():
     curve = Nonlinear(lambda p: p[:, :1] * torch.exp(-times / p[:, 1:]))
     y = measure(curve, torch.tensor([[1000.0, 80.0]]).double(), 5).numpy()
     peer = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-t / b), times.numpy(), y[0], (900, 70))[0]
-    ours = pdhg.reconstruct(curve, y, 0, start=np.array([[1.0, 20.0]]), ndim=1)
+    ours = pdhg.reconstruct(curve, y, start=np.array([[1.0, 20.0]]), ndim=1)
     assert ours.x[0].numpy() == pytest.approx(peer, rel=1e-4)
 
 
@@ -149,6 +149,21 @@ def test_maps_are_found_in_any_units_from_a_bound_where_the_model_is_singular(un
     )
     if units == (1.0, 1.0):
         assert error(pdhg.reconstruct(forward, y, solution.weight, start=start).x, solution.x) < 0.003
+
+
+@pytest.mark.parametrize(
+    ("forward", "inverse"), [(torch.log, torch.exp), (lambda x: x**0.4, lambda y: y.relu() ** 2.5)]
+)
+def test_dark_pixels_where_the_model_is_steep_set_neither_the_weight_nor_the_steps(forward, inverse):
+    truth = torch.where(X > 0.3, X, 0.001)
+    y = measure(forward, truth)
+    solution = pdhg.reconstruct(Nonlinear(forward), y, start=START, bounds=(0, None))
+    assert solution.iterations < 15 and error(solution.x, truth) < error(inverse(y), truth)
+
+
+def test_unsigned_integers_are_refused_since_their_scale_is_open():
+    with pytest.raises(TypeError, match="on the scale of the model"):
+        pdhg.reconstruct(Nonlinear(torch.exp), (1000 * X).numpy().astype(np.uint16), start=START)
 
 
 def test_a_start_that_is_far_too_large_does_not_end_the_solve_early():
@@ -256,6 +271,7 @@ def test_it_composes_with_linear_operators_and_is_refused_as_one():
         (torch.log, {"start": -X}, "^forward is NaN"),
         (torch.sqrt, {"start": 0 * X}, "derivative of forward is NaN"),
         (lambda x: x[..., 1:], {}, "but y is"),
+        (FFT(), {}, "both real or both complex"),
         (lambda x: (x, x), {}, "must return one tensor"),
         (lambda x: x.detach().exp(), {}, "cannot follow"),
         (lambda x: torch.from_numpy(np.exp(x.numpy())), {}, "cannot follow"),

@@ -44,6 +44,8 @@ KINK_STEPS, IDLE_STEPS = 3, 10
 # A norm is estimated anew for each step, so by few Lanczos steps and with a wider margin.
 NORM_STEPS, NORM_MARGIN = 10, 1.05
 PROBES, MOST_PARAMETERS = 4, 24
+# A pixel counts as at most this many times as sensitive as is usual. The scatter of the probes stays below that.
+UNEVEN = 4.0
 # For a gradient: the most steps that refine x, the iterations on Newton's model, and by what share that may move x.
 REFINING_STEPS, MODEL_ITERATIONS, STRAY = 12, 1000, 0.05
 # A residual of so many rounding errors of the data counts as zero.
@@ -55,17 +57,27 @@ def is_list(x: Tensor) -> bool:
     return x.ndim == 2 and x.shape[1] <= MOST_PARAMETERS
 
 
-def measure_sensitivity(jacobian: Jacobian, x: Tensor, ndim: int) -> Tensor:
-    """Estimate the root mean square norm of the Jacobian's columns, for each channel of each sample.
-
-    In a list of parameters, each is measured by itself.
-    """
+def measure_sensitivity(jacobian: Jacobian, x: Tensor) -> Tensor:
+    """Estimate the norm of each column of the Jacobian. Random signs make that exact for a model of single pixels."""
     value = jacobian.value
-    power = torch.stack([jacobian.adjoint(tree.random_like(value, 3 + n)).abs().square() for n in range(PROBES)]).mean(
-        0
-    )
-    power = power if is_list(x) else power.mean(tuple(range(-ndim, 0)), keepdim=True)
-    return (power * ((1 + value.is_complex()) / (1 + x.is_complex()))).sqrt()
+    power = sum(jacobian.adjoint(tree.random_like(value, 3 + n).sgn()).abs().square() for n in range(PROBES))
+    return (power * ((1 + value.is_complex()) / (1 + x.is_complex()) / PROBES)).sqrt()
+
+
+def even_out(sensitivity: Tensor, x: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """Give factors that shrink the pixels that are far more sensitive than usual, and each channel's sensitivity.
+
+    Such pixels, like the dark ones under a logarithm, would set the steps and the weight for all. They have about one
+    value, so the usual sensitivity is a mean in which each pixel counts by its distance from that value.
+    """
+    if is_list(x):
+        return torch.ones_like(sensitivity), sensitivity
+    mean = partial(torch.mean, dim=tuple(range(-ndim, 0)), keepdim=True)
+    power = sensitivity.square()
+    distance = (x - tree.ratio(mean(power * x), mean(power))).abs().square()
+    limit = UNEVEN * tree.ratio(mean(power * distance), mean(distance)).sqrt()
+    factors = torch.where((sensitivity > limit) & (limit > 0), limit / sensitivity, 1.0)
+    return factors, mean(power * factors.square()).sqrt()
 
 
 def balance_channels(sensitivity: Tensor) -> Tensor:
@@ -142,7 +154,9 @@ class Step(Inverse):
     smooth: Function
 
     def __init__(self, objective: Objective, jacobian: Jacobian, x: Tensor, sensitivity: Tensor) -> None:
-        scale = tree.spread(tree.fill(x, 1.0), x) if objective.is_balanced else balance_channels(sensitivity)
+        factors, self.sensitivity = even_out(sensitivity, x, objective.settings.ndim)
+        scale = tree.spread(tree.fill(x, 1.0), x) if objective.is_balanced else balance_channels(self.sensitivity)
+        scale = scale * factors if (factors < 1).any() else scale
         self.objective, self.value, self.scale = objective, jacobian.value, scale
         norm = NORM_MARGIN * estimate_norm(lambda v: scale * jacobian.normal(scale * v), x, NORM_STEPS)
         images = Images(x / scale, tuple(x.shape), x.dtype, "x")
@@ -239,9 +253,9 @@ def iterate(objective: Objective, x: Tensor, tol: float) -> Iterator[Solution]:
     careful, most = ~running, round(PER_DIGIT * max(-math.log10(tol or TOL), 1))
     for count in itertools.count(1):
         # A channel whose effect fades must not get ever longer steps.
-        sensitivity = torch.maximum(measure_sensitivity(jacobian, x, objective.settings.ndim), sensitivity / 2)
+        sensitivity = torch.maximum(measure_sensitivity(jacobian, x), sensitivity / 2)
         step, curvature = Step(objective, jacobian, x, sensitivity), objective.measure_curvature(jacobian.value)
-        steepness = curvature * torch.where((top := tree.largest(sensitivity)) > 0, top, 1.0) ** 2
+        steepness = curvature * torch.where((top := tree.largest(step.sensitivity)) > 0, top, 1.0) ** 2
         mu, budget = damping * steepness, min(FIRST_ITERATIONS + MORE_ITERATIONS * (count - 1), most)
         last = step.minimise(_SmoothPart(step, partial(tree.scale, factor=mu), mu), last, tol or TOL, budget, careful)
         d = tree.where(running & tree.norm(last.x).isfinite(), last.x - step.start(), torch.zeros_like(x))
@@ -306,7 +320,7 @@ def attach_gradient(objective: Objective, solution: Solution, tol: float) -> Ten
             *_, solution = itertools.islice(iterate(objective, x, fine), REFINING_STEPS)
             x = tree.where(stationary, solution.x, x)
         jacobian = Jacobian(forward, x)
-        step = Step(objective, jacobian, x, measure_sensitivity(jacobian, x, objective.settings.ndim))
+        step = Step(objective, jacobian, x, measure_sensitivity(jacobian, x))
         dual, scale = step.find_dual(torch.zeros_like(x), solution), step.scale
         second = jacobian.make_hessian(dual)
 

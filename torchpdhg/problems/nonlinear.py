@@ -76,6 +76,15 @@ class NonlinearProblem(Inverse):
             self.measured, False, self.y if self.inliers is None else self.inliers * self.y
         ).level
 
+    def weight(self, noise: Tensor) -> Tensor:
+        """Choose the weight as if no pixel were far more sensitive than is usual, since those would hide the others."""
+        data, x, even = self.measured, self.images.data.detach(), self.replace()
+        if ((factors := self.even_out(x)[0]) < 1).any():
+            # Those far beyond the limit of the steps go all the way down to the usual sensitivity.
+            factors = factors * factors.clamp_min(1 / gauss_newton.UNEVEN)
+            even.measured = Measured(data.A @ Diagonal(factors), data.y + data.A((factors - 1) * x), x, data.ndim)
+        return Inverse.weight(even, noise)
+
     def _search_weight(self, fit: WienerFit, tv_weight: Tensor) -> Tensor:
         return tv_weight if self.is_rough else super()._search_weight(fit, tv_weight)
 
@@ -158,12 +167,15 @@ class NonlinearProblem(Inverse):
             best, least = tree.where(better, (moved, now), (best, least))
         return self.replace(images=self.images._replace(data=best))
 
+    def even_out(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        sensitivity = gauss_newton.measure_sensitivity(Jacobian(self.A, x), x)
+        return gauss_newton.even_out(sensitivity, x.detach(), self.settings.ndim)
+
     def find_units(self, x: Tensor) -> Tensor:
         """Find the units in which all channels affect the data alike near x. They are rounded like step sizes."""
-        jacobian, ndim = Jacobian(self.A, x), self.settings.ndim
         if gauss_newton.is_list(x):
             return tree.spread(tree.fill(x, 1.0), x)
-        units = gauss_newton.balance_channels(gauss_newton.measure_sensitivity(jacobian, x, ndim))
+        units = gauss_newton.balance_channels(self.even_out(x)[1])
         units = quantise(units, 4) / quantise(torch.ones_like(units), 4)
         return tree.where(tree.largest(units) > LIKE_UNITS, units, torch.ones_like(units))
 
@@ -255,13 +267,13 @@ def _build_problem(forward: Nonlinear, y: Tensor, start: Any, settings: Settings
     with torch.no_grad():
         box = problem.make_box()
         value = A((x := box.prox(x, 1.0)).clone())
-        if value.shape != y.shape or (y.is_complex() and not value.is_complex()):
+        if value.shape != y.shape or y.is_complex() != value.is_complex():
             raise ValueError(
                 f"forward(start) is {value.dtype} of shape {tuple(value.shape)}, but y is {y.dtype} of shape "
-                f"{tuple(y.shape)}"
+                f"{tuple(y.shape)}; they must have one shape, and be both real or both complex"
             )
         check_forward(A, x, lambda v: box.prox(v, 1.0))
-    problem = problem.replace(y=problem.y.to(value.dtype), images=images._replace(data=x))
+    problem = problem.replace(images=images._replace(data=x))
     with torch.no_grad():
         if not problem.make_misfit()(value).isfinite().all():
             raise ValueError("the fidelity has no finite value at forward(start); counts must be predicted above zero")
@@ -283,6 +295,9 @@ def restore_nonlinear(
     """
     problem = _build_problem(forward, y, start, settings)
     x, network = problem.start(), has_network(settings.regularizer)
+    if weight is None and settings.name == "tv" and gauss_newton.is_list(x):
+        # Neighbours in a list of parameters have nothing to do with each other.
+        weight = 0.0
     if weight is None or network or _needs_delta(settings):
         x = problem.estimate_roughly(x)
     solution = _restore_near(problem, x, weight, restore)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.checks import as_data, as_working_batch, require_device
+from torchpdhg.core.checks import as_data, as_tensor, as_working_batch, require_device
 from torchpdhg.core.devices import is_on_host, use_full_precision, wrap_solver_call
 from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.linalg import attach_implicit_gradient, quantise
@@ -354,6 +354,8 @@ def reconstruct(
         "reconstruct", options, regularizer=regularizer, fidelity=fidelity, ndim=ndim, noise=noise
     )
     if isinstance(A, Nonlinear):
+        if (dtype := as_tensor(y, "y").dtype) in (torch.uint8, torch.uint16):
+            raise TypeError(f"y is {dtype}, which may mean counts or 0 to 1; pass floats on the scale of the model")
         return restore_nonlinear(A, data, start, weight, settings, restore)
     with use_full_precision(data):
         A, start = compute_first_guess(A, data, real=settings.bounds is not None)
