@@ -44,8 +44,9 @@ KINK_STEPS, IDLE_STEPS = 3, 10
 # A norm is estimated anew for each step, so by few Lanczos steps and with a wider margin.
 NORM_STEPS, NORM_MARGIN = 10, 1.05
 PROBES, MOST_PARAMETERS = 4, 24
-# A pixel counts as at most this many times as sensitive as is usual. The scatter of the probes stays below that.
-UNEVEN = 4.0
+# Pixels are held to the first multiple of the usual sensitivity, which the scatter of the probes stays below, if one
+# exceeds the second. For milder cases, such as maps of T2, that saved no steps and made each dearer.
+UNEVEN, VERY_UNEVEN = 4.0, 16.0
 # For a gradient: the most steps that refine x, the iterations on Newton's model, and by what share that may move x.
 REFINING_STEPS, MODEL_ITERATIONS, STRAY = 12, 1000, 0.05
 # A residual of so many rounding errors of the data counts as zero.
@@ -72,11 +73,12 @@ def even_out(sensitivity: Tensor, x: Tensor, ndim: int) -> tuple[Tensor, Tensor]
     """
     if is_list(x):
         return torch.ones_like(sensitivity), sensitivity
-    mean = partial(torch.mean, dim=tuple(range(-ndim, 0)), keepdim=True)
-    power = sensitivity.square()
+    axes, power = tuple(range(-ndim, 0)), sensitivity.square()
+    mean = partial(torch.mean, dim=axes, keepdim=True)
     distance = (x - tree.ratio(mean(power * x), mean(power))).abs().square()
     limit = UNEVEN * tree.ratio(mean(power * distance), mean(distance)).sqrt()
-    factors = torch.where((sensitivity > limit) & (limit > 0), limit / sensitivity, 1.0)
+    uneven = (sensitivity.amax(axes, keepdim=True) > VERY_UNEVEN / UNEVEN * limit) & (limit > 0)
+    factors = torch.where(uneven & (sensitivity > limit), limit / sensitivity, 1.0)
     return factors, mean(power * factors.square()).sqrt()
 
 
