@@ -19,6 +19,7 @@ from tests.support.simulated import on_simulated_cuda
 from torchpdhg import operators as op
 from torchpdhg.ct import fdk, filtered_back_projection
 from torchpdhg.functions import Huber, LeastSquares, SquaredL2
+from torchpdhg.functions.singular_values import threshold_singular_values
 from torchpdhg.mri import density_compensation, estimate_maps, radial_trajectory, simulate_coils
 
 GENERATOR = torch.Generator().manual_seed(0)
@@ -301,7 +302,7 @@ CALLS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*an iterative reconstruction does better")
+@pytest.mark.filterwarnings("ignore:.*an iterative reconstruction does better", "ignore:mask holds fractions")
 @pytest.mark.parametrize("name", CALLS)
 def test_direct_methods_and_models(name):
     check_gradients(*CALLS[name])
@@ -317,6 +318,38 @@ def test_second_derivatives(name):
         return torch.autograd.grad(build(**own).normal(x).abs().square().sum(), [*own.values()], create_graph=True)
 
     check_gradients(differentiate, tensors)
+
+
+IMPLICIT = {
+    "a solve": lambda y, kernel: pdhg.deblur(y, kernel, 0.3, **SMOOTH, backend="torch").x,
+    "a learned regularizer": lambda y, kernel: pdhg.deblur(y, kernel, **LEARNED).x,
+    "an equilibrium": find_equilibrium,
+}
+
+
+@pytest.mark.parametrize("name", IMPLICIT)
+def test_an_implicit_gradient_refuses_a_second_derivative_of_a_linear_loss(name):
+    kernel = nn.Parameter(KERNEL.clone())
+    loss = (IMPLICIT[name](BLURRED["y"], kernel) * IMAGE).sum()
+    (plain,), (recorded,) = (torch.autograd.grad(loss, kernel, None, True, twice) for twice in (False, True))
+    assert_close(recorded, plain)
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        torch.autograd.grad(recorded.sum(), kernel)
+
+
+def test_the_second_derivative_of_a_linear_solve_is_right_or_refused():
+    def loss(kernel, x=IMAGE):
+        return (LeastSquares(op.Convolution(kernel), IMAGE).prox(x, 0.7) * IMAGE).sum()
+
+    kernel, x, slope = nn.Parameter(KERNEL.clone()), IMAGE.clone().requires_grad_(), torch.func.grad(loss)
+    for first in (kernel, x):
+        with pytest.raises(RuntimeError, match="no second derivative in its operator"):
+            torch.autograd.grad(torch.autograd.grad(loss(kernel, x), first, create_graph=True)[0].sum(), kernel)
+    (low_rank,) = torch.autograd.grad((threshold_singular_values(x, torch.ones(2)) * IMAGE).sum(), x, create_graph=True)
+    with pytest.raises(RuntimeError, match="nuclear norm has no second derivative"):
+        torch.autograd.grad(low_rank.sum(), x)
+    second = torch.func.grad(lambda kernel: slope(kernel).sum())(KERNEL)
+    assert_close(second, (slope(KERNEL + 1e-6) - slope(KERNEL - 1e-6)) / 2e-6, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name not in ("Custom", "Matrix, sparse")])
@@ -407,8 +440,10 @@ def test_what_cannot_be_given_is_refused():
     x = pdhg.reconstruct_mri(SAMPLES[0], 0.1, trajectory=points, shape=GRID, **UNROLLED).x
     with pytest.raises(RuntimeError, match="estimated have no gradient in the trajectory; pass maps="):
         x.abs().sum().backward()
-    with pytest.warns(UserWarning, match="leave out its effect on the coil maps"):
-        estimate_maps(kspace, ndim=2)
+    radial = {"kspace": SAMPLES[0].clone().requires_grad_(), "trajectory": POINTS, "shape": GRID}
+    for maps in (estimate_maps(kspace, ndim=2), estimate_maps(**radial)):
+        with pytest.raises(RuntimeError, match="no gradient in the k-space that they come from"):
+            maps.abs().sum().backward()
     model = pdhg.nn.DynamicMRIReconstructor(pdhg.nn.CNN(16, 3, width=4, ndim=3), rounds=1, iterations=2).double()
     loss = model(kspace, LINES, MAPS).abs().sum()
     torch.autograd.grad(loss, [*model.parameters()], retain_graph=True)

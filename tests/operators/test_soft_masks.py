@@ -66,6 +66,29 @@ def test_shades_of_a_picture_are_refused():
     for outside in (-1, 2):
         with pytest.raises(ValueError, match=f"reaches {outside}, "):
             Mask([[0, outside], [0.5, 1]])
+    jpeg = np.array([0, 3, 251, 255], np.uint8)
+    for picture in (jpeg, jpeg.astype(np.float32)):
+        with pytest.raises(ValueError, match=r"shades between 0 and 255, .* mask > 127"):
+            Mask(picture)
+    assert Mask([0, 1, 4]).mask.tolist() == Mask([0, 251, 255]).mask.tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("white", [1, 255])
+def test_rounding_errors_mark_nothing(dtype, white):
+    known = rand(37, 50) < 0.4
+    rounded = torch.fft.ifft2(torch.fft.fft2(white * known.to(dtype)))
+    assert rounded.real[~known].any()
+    for mask in (rounded, rounded.real):
+        assert torch.equal(Mask(mask).mask, known)
+    assert torch.equal(Mask(1e-9 * known.to(dtype)).mask, 1e-9 * known.to(dtype))
+
+
+def test_a_network_warns_of_factors_that_it_never_saw():
+    model, lines = pdhg.load("mri-lpd").double(), sampling_mask((1, SIDE), 2, centre=4)
+    with pytest.warns(UserWarning, match="pass mask != 0"):
+        model(KSPACE, lines * torch.linspace(0.1, 1, SIDE), MAPS)
+    model(KSPACE, lines * 0.99, MAPS)
 
 
 @pytest.mark.parametrize("fidelity", ["l2", "l1"])

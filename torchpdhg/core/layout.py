@@ -22,6 +22,8 @@ from torchpdhg.core.scalars import is_number, require_choice
 # Training and finite differences carry a factor a little outside 0 to 1. These limits stop short of −1 and 2, so that
 # no whole number is a mark in one mask and a factor in another.
 LEAST_FACTOR, LARGEST_FACTOR = -0.5, 1.9
+# A mask within so many rounding errors of whole numbers holds those, as after an FFT and its inverse.
+ROUNDING = 16
 
 
 def parse_mask(value: Any) -> Tensor:
@@ -33,23 +35,39 @@ def parse_mask(value: Any) -> Tensor:
         raise TypeError(f"mask is a {type(value).__name__}; call it, and pass what it returns")
     mask = as_tensor(value, "mask")
     if not (mask.is_floating_point() or mask.is_complex()):
-        return mask != 0
+        return _read_marks(mask)
     require_finite(mask, "mask")
     if mask.is_floating_point() and (mask.requires_grad or isinstance(mask, nn.Parameter)):
         return mask
     sizes = mask.abs()
-    whole = (sizes == sizes.round()).all()
+    marks = sizes.round()
+    slack = ROUNDING * min(tree.eps(sizes), torch.finfo(torch.float32).eps) * (marks.max() if marks.numel() else 0)
+    whole = ((sizes - marks).abs() <= slack).all()
     if not is_readable(mask) or is_transformed():
-        return torch.where(whole & ((mask.real > 1) | (mask.real < 0)), 1.0, mask.real)
+        return torch.where(whole & ((mask.real > 1) | (mask.real < 0)), marks.detach().clamp_max(1), mask.real)
     if whole:
-        return mask != 0
+        return _read_marks(marks)
     if mask.is_complex() or mask.min() < LEAST_FACTOR or mask.max() > LARGEST_FACTOR:
         farthest = mask.real.flatten()[(mask.real - 0.5).abs().argmax()]
         raise ValueError(
             f"mask is {mask.dtype} and reaches {farthest:g}, but holds neither whole numbers alone nor real factors "
-            "between 0 and 1; divide it by its largest entry, or threshold it, as in mask > 0.5"
+            "between 0 and 1; divide it by its largest entry, or threshold it, as in mask > 0.5. For a density "
+            "compensation, pass mask != 0"
         )
     return mask
+
+
+def _read_marks(marks: Tensor) -> Tensor:
+    """Convert whole numbers to booleans, but refuse an 8-bit picture with dark shades, which could mean either."""
+    known = marks != 0
+    if marks.dtype != torch.bool and marks.numel() and is_readable(marks) and not is_transformed():
+        shades = marks.float()
+        if 128 <= (white := shades.max()) <= 255 and (known & (shades < white / 2)).any():
+            raise ValueError(
+                f"mask has shades between 0 and {white:g}, as a JPEG or a picture with smooth edges does; threshold "
+                f"it, as in mask > {white // 2:g}, or pass mask != 0 if every shade marks a known entry"
+            )
+    return known
 
 
 def measure_mask_gain(mask: Tensor, like: Tensor) -> Tensor:

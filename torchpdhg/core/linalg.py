@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import is_recorded, is_transformed
+from torchpdhg.core.devices import is_recorded, is_traced, is_transformed
 from torchpdhg.core.tree import Tree
 
 Map = Callable[[Tree], Tree]
@@ -51,12 +51,26 @@ class _Inverse(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, residual: Tensor, x: Tensor, invert: Map) -> Tensor:
         ctx.invert = invert
+        ctx.save_for_backward(residual)
         return x.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> Any:
-        return ctx.invert(grad), grad, None
+        return invert_once(ctx.invert, grad, ctx.saved_tensors), grad, None
+
+
+def invert_once(invert: Map, cotangent: Tree, recorded: Sequence[Tensor]) -> Tree:
+    """Solve the adjoint system of an implicit gradient, so that differentiating the result again raises.
+
+    The system depends on whatever the `recorded` tensors do, even if the cotangent is constant, as under a linear loss.
+    """
+    with torch.no_grad():
+        result = invert(cotangent)
+    reason = (
+        "an implicit gradient has no second derivative; unroll the iterations, with tol=0 and backend='torch' in a "
+    )
+    reason += "solve, or with tol=None in a network"
+    return tree.apply(lambda leaf: refuse_gradient(leaf, [*tree.leaves(cotangent), *recorded], reason), result)
 
 
 def attach_implicit_gradient(x: Tensor, residual: Map, invert: Map) -> Tensor:
@@ -84,6 +98,29 @@ def refuse_gradient(value: Tensor, sources: Sequence[Any], reason: str) -> Tenso
     zero = torch.stack([source.flatten()[:0].real.sum().to(value.device, value.dtype) for source in followed]).sum()
     zero.register_hook(refuse)
     return value + zero
+
+
+class _FirstOrder(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, link: Tensor, reason: str) -> Tensor:
+        ctx.reason = reason
+        ctx.save_for_backward(link)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        return refuse_gradient(grad, ctx.saved_tensors, ctx.reason), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return tangent
+
+
+def refuse_second_derivative(value: Tensor, reason: str) -> Tensor:
+    """Return a value whose graph is right only to first order, so that differentiating its gradient raises."""
+    if not is_recorded(value) or is_traced(value) or is_transformed():
+        return value
+    return _FirstOrder.apply(value, value.flatten()[:0].sum(), reason)
 
 
 def iterate_chebyshev(residual: Callable[[Tensor], Tensor], x: Tensor, steps: int) -> Tensor:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import is_traced
-from torchpdhg.core.linalg import apply_linear, restrict
+from torchpdhg.core.devices import is_recorded, is_traced, is_transformed
+from torchpdhg.core.linalg import apply_linear, refuse_second_derivative, restrict
 from torchpdhg.core.module import is_opaque, list_tensors
 from torchpdhg.core.slabs import LARGE_VOLUME
 from torchpdhg.core.tree import Tree
@@ -297,4 +297,13 @@ def solve_shifted(operator: LinearOperator, resolvent: Resolvent, rhs: Tree, t: 
         return x
     fixed = tree.detach(x)
     shift = tree.scale(restrict(operator.normal(fixed), fixed), t)
-    return tree.sub(x, apply_linear(solve, solve, tree.sub(shift, tree.detach(shift)), rhs))
+    x = tree.sub(x, apply_linear(solve, solve, tree.sub(shift, tree.detach(shift)), rhs))
+    if is_transformed():
+        # A transform cannot be refused in its backward pass, and one more correction is right to second order.
+        excess = tree.sub(tree.add_scaled(x, t, restrict(operator.normal(x), x)), rhs)
+        return tree.sub(x, apply_linear(solve, solve, tree.sub(excess, tree.detach(excess)), rhs))
+    if not is_recorded(*tree.leaves(shift)):
+        return x
+    reason = "a linear solve has no second derivative in its operator or step; unroll a method with no such solve, "
+    reason += "as with method='condat_vu', tol=0 and backend='torch'"
+    return tree.apply(lambda leaf: refuse_second_derivative(leaf, reason), x)

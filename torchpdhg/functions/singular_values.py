@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import has_float64, is_on_host, is_recorded, is_transformed
+from torchpdhg.core.linalg import refuse_second_derivative
 
 # cuSOLVER's SVD takes a whole batch only up to this side, and else torch loops over the matrices. Before torch 2.12
 # that also holds for `eigh`, which here sees only the shorter side.
@@ -71,4 +72,5 @@ def threshold_singular_values(x: Tensor, threshold: Tensor, clip: bool = False) 
     beyond_columns = ((change @ right.mH - left @ core) * gain.unsqueeze(-2)) @ right
     beyond_rows = (left * gain.unsqueeze(-2)) @ (left.mH @ change - core @ right)
     derivative = inside + beyond_columns + beyond_rows
-    return result + (change - derivative if clip else derivative)
+    reason = "the prox of the nuclear norm has no second derivative; use first derivatives, or another regularizer"
+    return refuse_second_derivative(result + (change - derivative if clip else derivative), reason)

@@ -7,7 +7,6 @@ NLINV needs no fully sampled centre, which an undersampled spiral does not have.
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.constants import get_constant
-from torchpdhg.core.devices import fall_back_to_cpu, is_recorded
+from torchpdhg.core.devices import fall_back_to_cpu
 from torchpdhg.core.linalg import refuse_gradient
 from torchpdhg.core.scalars import require_count
 from torchpdhg.kernels.conjugate import solve_cg
@@ -34,8 +33,11 @@ from torchpdhg.mri.inputs import Samples, as_cartesian, as_mask, as_samples, is_
 from torchpdhg.mri.sampling import density_compensation
 from torchpdhg.operators import NUFFT, LinearOperator
 from torchpdhg.operators.fourier import centred_ifft
-from torchpdhg.solvers.reports import find_caller_level
 
+NO_GRADIENT = (
+    "coil maps that are estimated have no gradient in the k-space that they come from; to hold them fixed, pass "
+    "maps=estimate_maps(kspace.detach())"
+)
 # A pixel with this share of the brightest one's signal is tissue, whatever its eigenvalue.
 TISSUE_SHARE = 0.03
 # So is one with this smaller share in a sharper image, if it is so many times the median outside the object. The noise
@@ -109,7 +111,6 @@ def estimate_maps(
         raise ValueError(f"sets={sets} needs at least as many coils, but kspace has {data.shape[1]}")
     if data.shape[1] == 1:
         return torch.ones_like(data).reshape(scan.shape)
-    _warn_of_lost_gradient(scan.data)
     maps, sides = data.new_zeros((len(data), sets, *data.shape[1:])), data.shape[2:]
     for index, sampled in enumerate((as_mask(mask, scan) != 0).expand_as(data)):
         measured = data[index] * sampled
@@ -133,6 +134,7 @@ def estimate_maps(
             maps[index, 0] = _fill_maps(maps[index, 0], sharp, principal, _mark_small_objects)
         if any(offset):
             maps[index] *= make_phase_ramp(sides, offset, data)
+    maps = refuse_gradient(maps, [scan.data], NO_GRADIENT)
     return maps.reshape(scan.shape if sets == 1 else (*scan.shape[: -len(axes) - 1], *maps.shape[1:]))
 
 
@@ -294,21 +296,11 @@ def estimate_smooth_maps(samples: Samples, pooled: bool = False) -> Tensor:
         data, points = data.transpose(0, 1).flatten(1)[None], points.flatten(0, 1)[None]
     if data.shape[1] == 1:
         return data.new_ones((len(data), 1, *shape))
-    _warn_of_lost_gradient(samples.data)
     with torch.no_grad():
         maps = torch.stack([_run_nlinv(*pair, shape) for pair in zip(data, points, strict=True)])
     reason = "coil maps that are estimated have no gradient in the trajectory; pass maps=, for example "
     reason += "estimate_maps(kspace.detach(), trajectory=trajectory.detach(), shape=shape)"
-    return refuse_gradient(maps, [samples.transform.trajectory], reason)
-
-
-def _warn_of_lost_gradient(kspace: Tensor) -> None:
-    if is_recorded(kspace):
-        warnings.warn(
-            "kspace requires a gradient, which will leave out its effect on the coil maps that are estimated from it; "
-            "to hold them fixed on purpose, pass maps=estimate_maps(kspace.detach())",
-            stacklevel=find_caller_level(),
-        )
+    return refuse_gradient(refuse_gradient(maps, [samples.data], NO_GRADIENT), [samples.transform.trajectory], reason)
 
 
 def _run_nlinv(kspace: Tensor, trajectory: Tensor, shape: Sequence[int]) -> Tensor:

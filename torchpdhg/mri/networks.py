@@ -1,5 +1,6 @@
 """MRI reconstruction networks: one for single images, and one that predicts TV weight maps for a dynamic series."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 
 from torchpdhg.core import tree
 from torchpdhg.core.checks import as_tensor
-from torchpdhg.core.devices import is_readable, wrap_solver_call
+from torchpdhg.core.devices import is_readable, is_transformed, wrap_solver_call
 from torchpdhg.core.linalg import quantise, refuse_gradient
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.placement import place_arguments
@@ -26,10 +27,13 @@ from torchpdhg.operators import Coils, Gradient, LinearOperator, Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft
 from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.problems.settings import Settings
+from torchpdhg.solvers.reports import find_caller_level
 from torchpdhg.solvers.solution import Solution
 
 # A network's conditions are logarithms, near zero for this usual scan. Noise is relative to the object's intensity.
 USUAL_NOISE, NOISE_RANGE, USUAL_ACCELERATION = 0.02, (1e-3, 0.3), 3.0
+# The typical factor of a mask that only has the errors of a JPEG is above this.
+LEAST_FACTOR = 0.9
 
 # For weight maps: the iterations of the first solve, with the default weights.
 FIRST_ITERATIONS = 30
@@ -89,7 +93,10 @@ class MRIReconstructor(Task):
             framed = getattr(trajectory, "ndim", 0) == getattr(kspace, "ndim", 0) == 4
             return self._run_non_cartesian(as_samples(kspace, trajectory, shape, framed), maps, iterates)
         scan = as_kspace(kspace)
+        learned = getattr(mask, "requires_grad", False) or hasattr(self, "learned_operator")
         mask = as_mask(mask, scan)
+        if not (learned or self.training):
+            _warn_of_factors(mask)
         if maps is None and needs_maps:
             maps = estimate_maps(scan.data, mask != 0).reshape(scan.shape)
         maps, data = self._cast_input(as_maps(maps, scan)) if needs_maps else None, self._cast_input(scan.data)
@@ -190,6 +197,17 @@ class _UnitSense(Sense):
 
     def _bound_coil_gain(self, like: Tensor | None) -> float:
         return 1.0
+
+
+def _warn_of_factors(mask: Tensor) -> None:
+    """Warn if a mask weakens its samples, as a density compensation does, since the network would see another scan."""
+    soft = mask.dtype != torch.bool and is_readable(mask) and not is_transformed()
+    if soft and mask.square().sum() < LEAST_FACTOR * mask.abs().sum():
+        warnings.warn(
+            "mask holds fractions, which multiply the samples, and a network that was trained on masks of 0 and 1 "
+            "does badly with them; unless it was trained with these, pass mask != 0",
+            stacklevel=find_caller_level(),
+        )
 
 
 def _normalise_scan(data: Tensor, mask: Tensor, maps: Tensor | None) -> tuple[Tensor, Any, Tensor | None]:

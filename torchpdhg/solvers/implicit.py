@@ -13,11 +13,11 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchpdhg.core import tree
 from torchpdhg.core.devices import is_traced, use_full_precision
 from torchpdhg.core.iteration import Step
+from torchpdhg.core.linalg import invert_once
 from torchpdhg.core.module import list_tensors
 from torchpdhg.core.tree import Tree
 from torchpdhg.solvers.arguments import TOL
@@ -171,9 +171,9 @@ class _AtSolution(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, solution: Tree, invert: Map, *iterated: Tensor) -> Any:
         ctx.invert, ctx.structure = invert, tree.apply(lambda _: None, solution)
+        ctx.save_for_backward(*iterated)
         return tuple(leaf.clone() for leaf in tree.leaves(solution))
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *grads: Tensor) -> Any:
-        return None, None, *tree.leaves(ctx.invert(tree.rebuild(ctx.structure, grads)))
+        return None, None, *tree.leaves(invert_once(ctx.invert, tree.rebuild(ctx.structure, grads), ctx.saved_tensors))
