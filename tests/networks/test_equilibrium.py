@@ -128,10 +128,22 @@ def test_it_is_saved_and_loaded(tmp_path):
     assert_close(pdhg.load(tmp_path / "model.pt")(y, 0.1), model(y, 0.1))
 
 
+def test_a_cnn_serves_as_the_prox_of_complex_images():
+    prox, y = CNN(2, 2, width=4), torch.randn(1, 1, 7, 9, dtype=torch.complex64)
+    torch.nn.init.normal_(prox.layers[-1].weight, std=0.02)
+    x, real = build(prox, weight=0)(y), prox(torch.cat([y.real, y.imag], 1))
+    assert_close(prox(y), torch.complex(real[:, :1], real[:, 1:]))
+    assert_close(x, prox(x - 0.25 * (x - y)), atol=1e-3, rtol=0)
+    with pytest.raises(ValueError, match="a complex channel counts twice"):
+        build(CNN(1, 1))(y)
+
+
 def test_what_it_cannot_do_is_refused():
     y = torch.rand(1, 1, 8, 8)
     with pytest.raises(ValueError, match="shared=True"):
         UnrolledPDHG(prox=Refiner(), shared=["prox", "weight"], tol=1e-4)
+    with pytest.raises(TypeError, match="prox must be an nn"):
+        build(torch.relu)
     for call, cause in [
         (lambda: build(Refiner()).solve(y), "minimises no objective"),
         (lambda: build(Refiner(), 0)(y), "tol must be a positive"),

@@ -1,5 +1,6 @@
 """The small convolutional network inside the learned parts."""
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -18,7 +19,7 @@ class CNN(Module):
 
     It takes (B, inputs, …) with `ndim` axes of space, from 1 to 3, and untrained it returns zeros. It works on blocks
     of side `stride` folded into channels, which divides the cost by the size of a block and multiplies the field of
-    view by `stride`.
+    view by `stride`. A complex channel counts twice, so `CNN(2, 2)` maps a complex image to another.
     """
 
     def __init__(
@@ -40,6 +41,13 @@ class CNN(Module):
         self.layers = nn.ModuleList(layers)
 
     def forward(self, x: Tensor) -> Tensor:
+        if x.is_complex() and x.ndim > 1:
+            if 2 * x.shape[1] != self.inputs or self.outputs % 2:
+                raise ValueError(
+                    f"this CNN maps {self.inputs} to {self.outputs} channel(s), where a complex channel counts twice, "
+                    f"so it cannot take {x.dtype} of shape {tuple(x.shape)}"
+                )
+            return torch.complex(*self.forward(torch.cat([x.real, x.imag], 1)).chunk(2, 1))
         if x.ndim != self.ndim + 2 or x.shape[1] != self.inputs:
             raise ValueError(
                 f"this CNN has ndim={self.ndim} and takes (batch, {self.inputs}, {name_space_axes(self.ndim)}), "

@@ -141,6 +141,8 @@ class UnrolledPDHG(Module):
         require_count(iterations, "iterations")
         if not (0 <= weight < math.inf and 0 < tau < math.inf):
             raise ValueError(f"tau must be positive, and weight positive or zero, not {tau} and {weight}")
+        if not (prox is None or isinstance(prox, nn.Module)):
+            raise TypeError(f"prox must be an nn.Module from images to images, not {type(prox).__name__}")
         if getattr(prox, "takes_noise_level", False):
             warnings.warn(
                 "prox is called with no noise level, which a Denoiser then has to guess at every iteration; for a "
