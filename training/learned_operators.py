@@ -4,23 +4,40 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 
+from torchpdhg.core.scalars import is_number
 from torchpdhg.model_files import CHECKPOINT_KEY, CHECKPOINT_PREFIX, LEARNED_OPERATOR, restore_operator
 from torchpdhg.operators.custom import find_leaves
 from torchpdhg.training.data import TaskData
 
+# The arguments of the library's operators that are kept as numbers, unless they are given as tensors.
+LEARNABLE_NUMBERS = {"centre", "centre_row", "centre_slice", "factor"}
+LEARNABLE_NUMBERS |= {"pixel", "detector_pixel", "source_distance", "detector_distance"}
+
 
 def make_parameters(operator: nn.Module, names: Iterable[str]) -> None:
-    """Turn the named tensors of an operator into parameters that train."""
+    """Turn the named tensors, masks and numbers of an operator into parameters that train."""
     held = dict(operator.named_buffers()) | dict(operator.named_parameters())
-    tensors = {name: value for name, value in held.items() if value.is_floating_point() or value.is_complex()}
+    for path, part in operator.named_modules():
+        numbers = {name: value for name, value in vars(part).items() if name in LEARNABLE_NUMBERS and is_number(value)}
+        held |= {f"{path}.{name}".lstrip("."): torch.tensor(float(value)) for name, value in numbers.items()}
     for name in [names] if isinstance(names, str) else names:
-        if name not in tensors:
-            raise ValueError(f"learn names {name!r}, but the operator's floating-point tensors are {list(tensors)}")
+        if name not in held:
+            raise ValueError(f"learn names {name!r}, but what the operator can learn is {list(held)}")
         owner, _, attribute = name.rpartition(".")
-        setattr(operator.get_submodule(owner), attribute, nn.Parameter(tensors[name].detach().clone()))
+        value = held[name].detach().clone()
+        value = value if value.is_floating_point() or value.is_complex() else value.float()
+        setattr(operator.get_submodule(owner), attribute, nn.Parameter(value))
+
+
+def require_used(operator: nn.Module, names: Iterable[str], leaves: Sequence[Tensor]) -> None:
+    """Refuse a named parameter that is not among the `leaves` on which the operator's output depends."""
+    for name in [names] if isinstance(names, str) else names:
+        if operator.get_parameter(name) not in set(leaves):
+            raise ValueError(f"learn names {name!r}, but the operator's output has no gradient in it")
 
 
 def require_registered(leaves: Sequence[Tensor], operator: nn.Module, model: nn.Module) -> None:

@@ -18,12 +18,12 @@ from torchpdhg.estimation import Measured, estimate_level
 from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.nn import LearnedRegularizer, Reconstructor
 from torchpdhg.operators import Convolution, Custom, Downsample, Identity, LinearOperator, Mask, Radon, Sense
-from torchpdhg.operators.custom import as_operator, find_leaves
+from torchpdhg.operators.custom import as_operator, find_leaves, join_measurements
 from torchpdhg.operators.fourier import crop_or_pad
 from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.training.data import Draw, Example, Examples, Random
 from torchpdhg.training.image_data import ImageData
-from torchpdhg.training.learned_operators import make_parameters, require_registered
+from torchpdhg.training.learned_operators import make_parameters, require_registered, require_used
 from torchpdhg.training.mri_simulation import draw_ellipse_phantom
 from torchpdhg.training.pages import Page, Units
 from torchpdhg.training.self_supervision import METHODS, draw_held_out, hide_measurements, read_measurements, recorrupt
@@ -58,8 +58,8 @@ class OperatorData(ImageData):
             measurement (Lehtinen et al. 2018).
         sigma: For `ssdu` and `r2r`, the level of the files' noise; by default it is estimated.
         target_dir: For `noise2noise`, the second measurements, under the same names.
-        learn: The names of the operator's tensors to make parameters of, such as `kernel`, or `inner.maps` for one in
-            a product. A config has no other way to say so.
+        learn: The names of the operator's tensors or numbers to make parameters of, such as `kernel`, `centre`, or
+            `inner.maps` for one in a product. A config has no other way to say so.
     """
 
     # A learned regularizer takes an operator, as a Reconstructor does.
@@ -98,11 +98,17 @@ class OperatorData(ImageData):
         make_parameters(self._module, learn or ())
         with torch.enable_grad():
             y = A(like)
+            if isinstance(y, tuple):
+                A, y = join_measurements(A, y)
+        if not isinstance(y, Tensor):
+            raise ValueError("operator must give one tensor, or be a Stack of operators that each give one")
         self._like, self.operator = y[0].detach(), A
         self._trained = list(find_leaves([y]))
         # The files' noise is estimated with the operator as it starts, so that a resumed run finds the same level.
         self._first = copy.deepcopy(A).requires_grad_(False) if self._measured and self._trained else None
-        if not y.requires_grad and A.data_preconditioner(y) is None:
+        require_used(self._module, learn or (), self._trained)
+        # A frozen parameter may yet be thawed, or loaded.
+        if not (y.requires_grad or list(self._module.parameters())) and A.data_preconditioner(y) is None:
             # The norm is found once, and not at every step.
             self.operator = Custom(A, A.H, norm=float(A.norm(like).max()), normal=A.normal, check=False)
 

@@ -19,7 +19,7 @@ from tests.support.training import NETWORK, QUIET, settings, words
 from torchpdhg import nn
 from torchpdhg.cli import train
 from torchpdhg.mri import radial_trajectory, simulate_coils
-from torchpdhg.operators import NUFFT, Coils, Convolution, Mask, Radon, Sense
+from torchpdhg.operators import NUFFT, Coils, Convolution, Downsample, Mask, Radon, Sense, Stack
 from torchpdhg.training import CTData, MRIData, OperatorData, Reconstruction
 from torchpdhg.training.data import collate
 
@@ -115,6 +115,34 @@ def test_an_operator_of_ones_own_gives_its_weights_back(files, tmp_path):
     assert not torch.equal(before, A[0].weight)
     with pytest.raises(ValueError, match="only its weights were loaded"):
         model.learned_operator(torch.ones(1, 1, 16, 16))
+    with pytest.raises(TypeError, match="a module of your own"):
+        model(torch.ones(1, 1, 14, 14))
+
+
+@pytest.mark.parametrize(
+    ("build", "name"),
+    [
+        (lambda: Radon(torch.arange(6) * 0.5, 16), "centre"),
+        (lambda: Mask(torch.arange(16) % 2), "mask"),
+        (lambda: Stack(Convolution(torch.ones(3, 3) / 9), 0.5 * Downsample(2)), None),
+    ],
+)
+def test_a_number_a_hard_mask_and_a_stack_train(build, name, files, tmp_path):
+    A, task, x = build(), Reconstruction(reconstructor()), torch.rand(1, 1, 16, 16)
+    name = name or next(iter(dict(A.named_buffers())))
+    data = OperatorData(A, learn=[name], **files)
+    before = A.get_parameter(name).detach().clone()
+    Trainer().fit(task, data)
+    assert not torch.equal(A.get_parameter(name), before)
+    pdhg.save(task.model, tmp_path / "model.pt")
+    model = pdhg.load(tmp_path / "model.pt")
+    assert_close(model(model.learned_operator(x)), task.model(A(x), A))
+
+
+def test_the_norm_of_a_frozen_operator_is_not_kept(files):
+    data, x = OperatorData(A := blur().requires_grad_(False), **files), torch.ones(1, 1, 16, 16)
+    A.kernel.data *= 3
+    assert float(data.operator.norm(x)) == pytest.approx(3, rel=1e-2)
 
 
 def test_a_parameter_of_the_model_may_serve_in_a_function(files):
@@ -129,7 +157,7 @@ def test_a_tensor_that_would_not_train_is_refused(files):
     for A in (Mask(weights.sigmoid()), lambda x: weights * x, Mask(torch.rand(16, 16, requires_grad=True))):
         with pytest.raises(ValueError, match="is not one of its parameters"):
             Trainer().fit(Reconstruction(reconstructor()), OperatorData(A, **files))
-    with pytest.raises(ValueError, match=r"floating-point tensors are \['kernel'\]"):
+    with pytest.raises(ValueError, match=r"can learn is \['kernel'\]"):
         OperatorData(blur(), learn=["psf"], **files)
 
     class IgnoresTheMask(torch.nn.Linear):

@@ -166,6 +166,8 @@ class LearnedTrajectory(_Sampler):
             if not (is_number(limit) and 0 < limit < math.inf):
                 raise ValueError(f"{name} must be a positive number, not {limit!r}")
         self.speed, self.curvature = float(speed), float(curvature)
+        if is_number(start) and len(self.shape) != 2:
+            raise ValueError(f"spokes need a shape of (H, W), so for {self.shape} start must be (shots, samples, ndim)")
         start = radial_trajectory(shape, start, max(shape), golden=True) if is_number(start) else start
         points = widen(as_trajectory(start, self.shape).detach())
         if points.ndim != 3 or points.shape[1] < 3:

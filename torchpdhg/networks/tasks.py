@@ -14,7 +14,7 @@ from torchpdhg.core.placement import place_arguments
 from torchpdhg.networks.foreign import apply_with_physics, takes_physics
 from torchpdhg.networks.stages import apply_network, normalise
 from torchpdhg.operators import LinearOperator
-from torchpdhg.operators.custom import as_operator, join_measurements
+from torchpdhg.operators.custom import as_operator, is_foreign, join_measurements
 from torchpdhg.problems.restoration import compute_first_guess
 
 
@@ -88,8 +88,14 @@ class Reconstructor(Task):
 
     @place_arguments
     def forward(self, y: Any, operator: Any = ..., *, iterates: bool = False) -> Tensor:
-        if operator is ... and (operator := getattr(self, "learned_operator", None)) is None:
-            raise TypeError("the model has no learned operator of its own, so call it as model(y, A)")
+        if operator is ...:
+            if (operator := getattr(self, "learned_operator", None)) is None:
+                raise TypeError("the model has no learned operator of its own, so call it as model(y, A)")
+            if not (isinstance(operator, LinearOperator) or is_foreign(operator)):
+                raise TypeError(
+                    "the learned operator is a module of your own, whose code and input the model does not know; call "
+                    "model(y, Custom(A, like=x)), after A.load_state_dict(model.learned_operator.state_dict())"
+                )
         operator, y = join_measurements(operator, y)
         return self._reconstruct(y, as_operator(operator, name="operator"), iterates)
 

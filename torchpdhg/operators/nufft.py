@@ -405,6 +405,8 @@ def as_image_shape(shape: Any) -> tuple[int, ...]:
 
 
 def as_trajectory(value: Any, shape: tuple[int, ...], batched: bool = False) -> Tensor:
+    if isinstance(value, torch.nn.Module):
+        raise TypeError(f"trajectory is a {type(value).__name__}; call it, and pass what it returns")
     trajectory = as_tensor(value, "trajectory")
     if trajectory.is_complex():
         raise ValueError("trajectory is complex; pass its two coordinates on a last axis, as torch.view_as_real does")
