@@ -283,3 +283,14 @@ def test_it_composes_with_linear_operators_and_is_refused_as_one():
 def test_bad_arguments_are_named(forward, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pdhg.reconstruct(Nonlinear(forward), torch.cat([X, X]), 0.1, **{"start": X} | options)
+
+
+@pytest.mark.parametrize("gain", [1e-18, 1e-12, 1e-7, 1e7, 1e10])
+def test_units_that_lie_far_apart_are_solved_or_refused(gain):
+    x, F = picture(8), Nonlinear(lambda x: gain * x.square())
+    solve = partial(pdhg.reconstruct, F, F(x), 0, start=torch.ones_like(x))
+    if 1e-8 < gain < 1e8:
+        assert_close(solve().x, x, atol=1e-4, rtol=0)
+    else:
+        with pytest.raises(ValueError, match="give x or y in other units"):
+            solve()

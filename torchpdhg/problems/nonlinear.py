@@ -43,6 +43,8 @@ MARGIN = 1e-4
 WRONG_GAIN = 3.0
 # Channels whose effects on the data differ by less than this factor keep their units.
 LIKE_UNITS = 2.0
+# The largest derivative of forward, and the reciprocal of the least. Steps went wrong at a hundred times these.
+MOST_GAIN = {torch.float32: 1e8, torch.float64: 1e14}
 
 
 class NonlinearProblem(Inverse):
@@ -283,7 +285,19 @@ def _build_problem(forward: Nonlinear, y: Tensor, start: Any, settings: Settings
                 f"the derivative of forward is zero at the start of sample {int(flat.int().argmax())}, so no step "
                 "leads away from it; start elsewhere, such as at a constant that is not zero"
             )
+        _require_gain_in_range(Jacobian(A, x), x)
     return problem.match_gain().avoid_singular_bounds()
+
+
+def _require_gain_in_range(jacobian: Jacobian, x: Tensor) -> None:
+    """Refuse units of x and y that lie so far apart that the steps, which take the gain's fourth power, would fail."""
+    pulled, most = jacobian.adjoint(tree.random_like(jacobian.value)), MOST_GAIN[tree.real_dtype(x)]
+    for gain in tree.largest(pulled.abs()).tolist():
+        if gain and not 1 / most < gain < most:
+            raise ValueError(
+                f"at the start, forward changes by {gain:.0e} for each unit of x, and {x.dtype} allows {1 / most:.0e} "
+                f"to {most:.0e}; give x or y in other units, so that they are of like size"
+            )
 
 
 def restore_nonlinear(
