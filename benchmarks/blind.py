@@ -71,7 +71,7 @@ def simulate_shakes(folder, size):
 def score_ours(y, x, kernel, size):
     """The PSNR of y and of both results, at whole shifts and then at quarters, and the estimate's seconds."""
     duration, found = timed(lambda: pdhg.estimate_kernel(y, size))
-    results = [y, *(quietly(pdhg.deblur, y, own, max_iter=500).x for own in (found, kernel))]
+    results = [y, *(pdhg.deblur(y, own).x for own in (found, kernel))]
     return [*(score(result, x, steps) for steps in (1, 4) for result in results), duration]
 
 

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import as_divisor, quantise
-from torchpdhg.estimation.noise import compute_mean_count
+from torchpdhg.estimation.noise import compute_mean_count, measure_spread, round_to_spread
 from torchpdhg.estimation.wiener import Measured, WienerFit, fit_wiener, fit_wiener_by_fft
 from torchpdhg.operators import Gradient
 from torchpdhg.operators.simplify import is_identity
@@ -28,6 +28,11 @@ SEARCH_FACTOR, SEARCH_STEPS, PROBE_SHARE = 2.0, 10, 0.2
 STACK_MULTIPLE = 0.65
 # No measured kernel predicts a count to better than this share of it. The dark counts as this share of the usual one.
 KERNEL_ERROR, DARKEST = 0.01, 0.05
+# A kernel may misplace a picture by this many pixels, but is off by at most this share of its spread. Both were set on
+# simulated shakes with estimated kernels. The second is below noise of 0.5% in any photograph.
+KERNEL_SHIFT, KERNEL_SHARE = 0.1, 0.015
+# That error is at most this many times the noise, since a picture with none is a simulation whose kernel may be exact.
+MOST_RAISE = 3
 
 
 def find_noisy_parts(data: Measured, noise: Tensor) -> Tensor | None:
@@ -61,6 +66,17 @@ def compute_tv_weight(fit: WienerFit, ndim: int, noisy: Tensor | None = None) ->
     flat = 1 / (1 + tree.real_product(slopes, slopes).sum(1).sqrt())
     share = tree.total(flat) / flat[0].numel() if noisy is None else tree.dot(flat, noisy) / tree.total(noisy)
     return MULTIPLE * tree.ratio(fit.noise**2, fit.level) * share**2
+
+
+def allow_for_kernel_error(y: Tensor, noise: Tensor) -> Tensor:
+    """Raise the (B,) noise level of a clean blurred picture y to what a measured or estimated kernel cannot explain.
+
+    A fit absorbs that misfit as ripples, so no residual shows it, but it calls for a weight as noise does.
+    """
+    steps = Gradient(2)(y.detach())
+    slope = (tree.dot(steps, steps) / y[0].numel()).sqrt()
+    misfit = round_to_spread(torch.minimum(KERNEL_SHIFT * slope, KERNEL_SHARE * measure_spread(y)), y)
+    return misfit.clamp(noise, MOST_RAISE * noise)
 
 
 def compute_impulse_weight(data: Measured, multiple: float) -> Tensor:
