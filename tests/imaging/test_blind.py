@@ -9,6 +9,8 @@ from scipy import ndimage, optimize
 
 import torchpdhg as pdhg
 from tests.support.commands import failure, psnr, run
+from tests.support.simulated import on_simulated_cuda
+from torchpdhg.estimation import allow_for_kernel_error
 from torchpdhg.imaging import blind
 from torchpdhg.imaging.kernel_spectrum import Periodogram
 
@@ -41,7 +43,35 @@ def test_the_kernel_is_found_turned_and_centred_as_deblur_takes_it(found):
     assert compare(found, HOOK) > 0.95 > compare(found, HOOK.flip(0, 1)) + 0.1
     assert ndimage.center_of_mass(found.numpy()) == pytest.approx((6, 6), abs=0.5)
     y = shake(HOOK)
-    assert (pdhg.deblur(y, found, tol=1e-3).x - SHARP).norm() < 0.6 * (y - SHARP).norm()
+    assert (pdhg.deblur(y, found).x - SHARP).norm() < 0.6 * (y - SHARP).norm()
+
+
+def test_the_default_weight_allows_for_the_error_of_a_kernel(found):
+    y = (255 * shake(HOOK, 0)).round() / 255
+    default = pdhg.deblur(y, found)
+    for_noise = pdhg.deblur(y, found, noise=default.noise, tol=1e-3)
+    assert default.weight > 4 * for_noise.weight and default.iterations < 600
+    assert (default.x - SHARP).norm() < (for_noise.x - SHARP).norm()
+    assert pdhg.deblur(y, found, noise=default.noise_model, tol=1e-2).weight == default.weight
+
+
+def test_that_allowance_costs_an_exact_kernel_little():
+    default = pdhg.deblur(y := shake(HOOK), HOOK, tol=1e-2)
+    assert float(default.weight) == pytest.approx(
+        float(pdhg.deblur(y, HOOK, noise=default.noise, tol=1e-2).weight), 0.1
+    )
+    # With no noise, this is 40 dB inside the border.
+    assert (pdhg.deblur(shake(HOOK, 0), HOOK).x - SHARP)[9:-9, 9:-9].std() < 0.01
+
+
+@pytest.mark.slow
+@on_simulated_cuda
+def test_a_picture_on_a_gpu_gets_the_same_kernel_and_weight():
+    y = shake(HOOK, 0.001)[30:94, 30:94]
+    kernel, moved = pdhg.estimate_kernel(y, 11), pdhg.estimate_kernel(y.cuda(), 11)
+    assert moved.is_cuda and compare(moved.cpu(), kernel) > 0.99
+    levels = [allow_for_kernel_error(own[None, None], own.new_full([1], 0.002).double()) for own in (y, y.cuda())]
+    assert levels[1].is_cuda and 0.002 < float(levels[1]) == pytest.approx(float(levels[0])), levels
 
 
 @pytest.mark.slow
@@ -68,6 +98,36 @@ def test_a_size_that_is_too_small_is_reported():
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_a_sharp_picture_gives_a_point(noise):
     assert pdhg.estimate_kernel(shake(torch.ones(1, 1), noise), 10)[5, 5] == 1
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", ["checkerboard", pytest.param("brick", marks=pytest.mark.slow)])
+def test_a_sharp_pattern_gives_a_point(name):
+    assert pdhg.estimate_kernel(getattr(skimage.data, name)()[:200, :200], 15)[7, 7] == 1
+
+
+@pytest.mark.slow
+def test_the_blur_of_a_pattern_is_found_by_its_edges_or_not_at_all():
+    board = ndimage.rotate(skimage.data.checkerboard() / 255, 17, order=1, reshape=False)
+    kernel = pdhg.estimate_kernel(ndimage.convolve(board, HOOK)[30:-30, 30:-30], 13)
+    assert compare(kernel, HOOK) > 0.85 > compare(kernel, HOOK.flip(0, 1))
+    rows, columns = np.indices((160, 160))
+    with pytest.warns(UserWarning, match="is a regular pattern"):
+        assert pdhg.estimate_kernel(0.5 * (rows // 6 % 2 + columns // 11 % 2), 15)[7, 7] == 1
+
+
+def test_a_half_turn_is_not_confirmed():
+    spectrum = Periodogram(shake(HOOK).double().numpy(), 8)
+    assert blind._is_confirmed(HOOK.double().numpy(), spectrum, False)
+    assert not blind._is_confirmed(HOOK.flip(0, 1).double().numpy(), spectrum, False)
+
+
+@pytest.mark.slow
+def test_a_blur_that_is_not_found_is_reported(monkeypatch):
+    # The search ends on a wide kernel that is not the picture's.
+    monkeypatch.setattr(blind, "_polish", lambda *_: np.pad(np.eye(15)[::-1] / 15, 1))
+    with pytest.warns(UserWarning, match="seems blurred"):
+        assert pdhg.estimate_kernel(shake(HOOK), 13)[6, 6] == 1
 
 
 @pytest.mark.parametrize("noise", [0, 1])

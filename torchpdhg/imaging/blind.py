@@ -45,13 +45,21 @@ REGION, REGION_WINDOWS, REGIONS = 384, 4, 3
 LEAST_SIDE, LEAST_SPECTRUM = 32, 72
 # Entries below this share of the peak join no parts of a kernel, and a part with less of the light is dropped.
 DIM, SPECK = 0.03, 0.02
+# A trail is moved by one of these parts of a pixel, to where it is thinnest.
+SHIFTS = (0, -0.25, 0.25, 0.5)
 # Entries below this share of the peak are zero in the result.
 FAINTEST = 0.01
 # A kernel must lower the spectrum's misfit by this more than a point does, and by this for each pixel of its area.
 # Between two kernels, area costs less.
 LEAST_GAIN, AREA_COST, CHOICE_COST = 0.004, 3.5e-4, 1.5e-4
-# A change of the clutter that may be chance, and the further gain that a kernel needs if a search found a point.
-CLUTTER, DOUBT = 0.008, 0.02
+# A rise of the clutter that may be chance, and the share of a kernel's gain that excuses more.
+CLUTTER, EXCUSE = 0.008, 0.1
+# The further gain that a kernel needs if a search found a point.
+DOUBT = 0.03
+# A sharp picture gives no kernel with a lower peak, so the user is told if such a one is not confirmed.
+SPREAD_OUT = 0.1
+# A spectrum with more scatter is a regular pattern's. Photographs had up to 0.65, and patterns 0.86 or more.
+PATTERN = 0.8
 # A kernel with this share of its light in one pixel is a sharp picture's own softness, or nearly so.
 POINT, NEARLY_POINT = 0.36, 0.21
 # A size is too small if it loses this share of the light.
@@ -62,8 +70,8 @@ def estimate_kernel(y: Any, size: int | Sequence[int]) -> Tensor:
     """Estimate the blur of the image y from y alone, such as the trail of a camera's shake, as a kernel for `deblur`.
 
     The kernel is non-negative, sums to 1, and has its centre of mass at `size // 2`. A sharp picture gives a point. So
-    does one with no detail, with a warning, and a blur that is larger than `size` also gets a warning. The blur must be
-    the same all over the picture and in every channel. The work is done on the CPU, and has no gradient.
+    does one whose blur cannot be found, with a warning, and a blur that is larger than `size` also gets a warning. The
+    blur must be the same all over the picture and in every channel. The work is done on the CPU, and has no gradient.
 
     Args:
         y: A real (H, W) or (C, H, W) image, or a (B, C, H, W) batch. A large one is read where it has most detail.
@@ -107,9 +115,8 @@ def find_kernel(pixels: Tensor, size: Any, name: object, option: str = "size") -
     shape, pixels = _check_size(size, pixels.shape[1:], option), pixels.cpu()
     with use_full_precision(pixels):
         kernel = _search(pixels, shape)
-    if kernel is None:
-        message = "has too little detail above its noise to show a blur, so the kernel is a point"
-        warnings.warn(f"{name} {message}", stacklevel=find_caller_level())
+    if isinstance(kernel, str):
+        warnings.warn(f"{name} {kernel}, so the kernel is a point", stacklevel=find_caller_level())
         kernel = np.ones((1, 1))
     kernel, needed = _cut_out(kernel, shape)
     if needed:
@@ -118,12 +125,13 @@ def find_kernel(pixels: Tensor, size: Any, name: object, option: str = "size") -
     return torch.from_numpy(kernel)
 
 
-def _search(pixels: Tensor, shape: Sequence[int]) -> np.ndarray | None:
-    """Find the kernel that best explains a picture, in a window larger than `shape`, or None if it has no detail."""
+def _search(pixels: Tensor, shape: Sequence[int]) -> np.ndarray | str:
+    """Find the kernel that best explains a picture, in a window larger than `shape`, or say why there is none."""
+    point, blank = np.ones((1, 1)), "has too little detail above its noise to show a blur"
     grey, top = pixels.mean(0), pixels.amax((1, 2), keepdim=True)
     clipped = ((pixels == top) & (top > pixels.amin((1, 2), keepdim=True))).sum(0, dtype=torch.float32) / len(pixels)
     if not (span := grey.max() - grey.min()) > 0:
-        return None
+        return blank
     planes = torch.stack([((grey - grey.min()) / span).float(), clipped])
     side = max(REGION, REGION_WINDOWS * max(shape))
     planes = _choose_region(planes, max(REGIONS * REGION, side))
@@ -132,7 +140,7 @@ def _search(pixels: Tensor, shape: Sequence[int]) -> np.ndarray | None:
     contrast = 4 * math.sqrt(sum(float(coarse.diff(dim=axis).square().mean()) for axis in (0, 1)))
     # White noise alone has a contrast of twice its level.
     if contrast <= 2.3 * noise:
-        return None
+        return blank
     planes[0], noise = planes[0] / contrast, noise / contrast
     finest = _choose_region(planes, side)
     spectrum = Periodogram(finest[0].double().numpy(), max(max(shape) / 2, 8))
@@ -140,28 +148,39 @@ def _search(pixels: Tensor, shape: Sequence[int]) -> np.ndarray | None:
     def score(kernel: np.ndarray) -> float:
         return sum(spectrum.judge(kernel)) + CHOICE_COST * _measure_area(kernel)
 
-    kernels = [_polish(_fit_scales(planes, shape, noise, search), spectrum) for search in SEARCHES]
+    def fit_closely(kernel: np.ndarray) -> np.ndarray:
+        start = torch.from_numpy(kernel).float()
+        return _prune(fit_to_likelihood(Frame(finest, start.shape), start, noise).double().numpy())
+
+    drafts = {search: _fit_scales(planes, shape, noise, search) for search in SEARCHES}
+    kernels = [_polish(draft, spectrum) for draft in drafts.values()]
     best = min(kernels, key=score)
+    if all(spectrum.measure_scatter(kernel) > PATTERN for kernel in (best, point)):
+        # Only the edges can tell the blur of a regular pattern.
+        best = thin_kernel(fit_closely(next(drafts[search] for search in SEARCHES if not search.guided)), SHIFTS)
+        if best.max() > NEARLY_POINT:
+            return point
+        return "is a regular pattern, whose echoes hide any blur" if _cut_out(best, shape)[1] else best
     if best.max() < POINT:
         # The spectrum cannot tell a kernel from its half turn.
-        start = torch.from_numpy(min(best, np.flip(best).copy(), key=score)).float()
-        best = _prune(fit_to_likelihood(Frame(finest, start.shape), start, noise).double().numpy())
-        best = _polish(best, spectrum, (0, -0.25, 0.25, 0.5))
+        best = _polish(fit_closely(min(best, np.flip(best).copy(), key=score)), spectrum, SHIFTS)
         # The spectrum's fit only approaches zero.
         best = np.where(best > FAINTEST * best.max(), best, 0)
         best = best / best.sum()
     doubted = any(kernel.max() > NEARLY_POINT for kernel in (*kernels, best))
-    return best if _is_confirmed(best, spectrum, doubted) else np.ones((1, 1))
+    if _is_confirmed(best, spectrum, doubted):
+        return best
+    return "seems blurred, but no blur that was found sharpens it" if best.max() < SPREAD_OUT else point
 
 
 def _is_confirmed(kernel: np.ndarray, spectrum: Periodogram, doubted: bool) -> bool:
     """Whether a kernel explains a picture better than a point does, and is no echo of a regular pattern.
 
-    Undoing such an echo smears the edges. If a search nearly found a point, the kernel is `doubted` and may not.
+    Undoing such an echo smears the edges. So does a half turn. A kernel is `doubted` if a search nearly found a point.
     """
     gain, tidied = np.subtract(spectrum.judge(np.ones((1, 1))), spectrum.judge(kernel))
     least = LEAST_GAIN + AREA_COST * _measure_area(kernel) + DOUBT * doubted
-    keeps_edges = -tidied < CLUTTER + (0 if doubted else gain)
+    keeps_edges = -tidied < CLUTTER + (0 if doubted else EXCUSE * gain)
     return bool(kernel.max() < POINT and keeps_edges and gain > least)
 
 

@@ -106,6 +106,15 @@ class Periodogram:
         power = ndimage.gaussian_filter(power, 1)[tuple(map(slice, self.inside.shape))][self.inside]
         return misfit, float(np.log(power / power.mean() + QUIET).mean())
 
+    def measure_scatter(self, kernel: np.ndarray) -> float:
+        """Measure how far the powers scatter round their fit, as the log of their mean less the mean of their logs.
+
+        It is near 0.58 for a photograph, and more for a regular pattern, whose power lies in a few peaks.
+        """
+        sharp, noise = self._expand(self.fit_scene(kernel)[0])
+        ratio = self.power / (np.square(np.abs(fft.rfft2(kernel, self.shape))) * sharp + noise)
+        return float(np.log((self.weights * ratio).sum()) - (self.weights * np.log(ratio)).sum())
+
     def refine(self, first: np.ndarray) -> np.ndarray:
         """Fit the kernel together with the scene. The spectrum has no phase, so the kernel is held near `first`."""
         scene, inside = self.fit_scene(first)[0], tuple(map(slice, first.shape))
