@@ -1,5 +1,7 @@
 """Estimating a blur from the picture alone."""
 
+import io
+
 import numpy as np
 import pytest
 import skimage.data
@@ -10,7 +12,8 @@ from scipy import ndimage, optimize
 import torchpdhg as pdhg
 from tests.support.commands import failure, psnr, run
 from tests.support.simulated import on_simulated_cuda
-from torchpdhg.estimation import allow_for_kernel_error
+from torchpdhg.estimation import allow_for_blocks, allow_for_kernel_error
+from torchpdhg.estimation.blocks import estimate_block_error
 from torchpdhg.imaging import blind
 from torchpdhg.imaging.kernel_spectrum import Periodogram
 
@@ -64,6 +67,27 @@ def test_that_allowance_costs_an_exact_kernel_little():
     assert (pdhg.deblur(shake(HOOK, 0), HOOK).x - SHARP)[9:-9, 9:-9].std() < 0.01
 
 
+def compress(image, quality):
+    Image.fromarray((255 * image.clamp(0, 1)).round().byte().numpy()).save(
+        file := io.BytesIO(), "JPEG", quality=quality
+    )
+    return torch.from_numpy(np.asarray(Image.open(file)) / 255).float()
+
+
+def test_the_default_weight_allows_for_the_blocks_of_a_jpeg_file():
+    y = compress(shake(HOOK), 70)
+    levels = estimate_block_error(torch.stack([y[:-3, :-5], y[3:, 5:] * 1e-6, shake(HOOK)[3:, 5:]])[:, None])
+    assert (levels / (y - shake(HOOK, 0)).std()).tolist() == pytest.approx([1, 1e-6, 0], rel=0.5)
+    default = pdhg.deblur(y, HOOK, tol=1e-3)
+    errors = [(pdhg.deblur(y, HOOK, factor * default.weight, tol=1e-3).x - SHARP).norm() for factor in (1 / 3, 3)]
+    assert (default.x - SHARP).norm() < 1.03 * min(errors)
+
+
+@pytest.mark.slow
+def test_the_blocks_of_a_jpeg_file_are_not_taken_for_sharp_edges():
+    assert compare(pdhg.estimate_kernel(compress(shake(HOOK), 50), 13), HOOK) > 0.9
+
+
 @pytest.mark.slow
 @on_simulated_cuda
 def test_a_picture_on_a_gpu_gets_the_same_kernel_and_weight():
@@ -72,6 +96,9 @@ def test_a_picture_on_a_gpu_gets_the_same_kernel_and_weight():
     assert moved.is_cuda and compare(moved.cpu(), kernel) > 0.99
     levels = [allow_for_kernel_error(own[None, None], own.new_full([1], 0.002).double()) for own in (y, y.cuda())]
     assert levels[1].is_cuda and 0.002 < float(levels[1]) == pytest.approx(float(levels[0])), levels
+    y = compress(y, 50)[None, None]
+    levels = [allow_for_blocks(own, HOOK.to(own.device), own.new_zeros(1).double()) for own in (y, y.cuda())]
+    assert levels[1].is_cuda and 0 < float(levels[1]) == pytest.approx(float(levels[0]), 0.02), levels
 
 
 @pytest.mark.slow

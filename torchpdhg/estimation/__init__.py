@@ -16,6 +16,7 @@ from torchpdhg.estimation.noise import (
 )
 from torchpdhg.estimation.record import Noise
 from torchpdhg.estimation.weights import (
+    allow_for_blocks,
     allow_for_kernel_error,
     compare_with_tv,
     compute_dark_shift,

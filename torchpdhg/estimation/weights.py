@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from torchpdhg.core import tree
 from torchpdhg.core.linalg import as_divisor, quantise
+from torchpdhg.estimation.blocks import estimate_block_error
 from torchpdhg.estimation.noise import compute_mean_count, measure_spread, round_to_spread
 from torchpdhg.estimation.wiener import Measured, WienerFit, fit_wiener, fit_wiener_by_fft
 from torchpdhg.operators import Gradient
@@ -77,6 +78,17 @@ def allow_for_kernel_error(y: Tensor, noise: Tensor) -> Tensor:
     slope = (tree.dot(steps, steps) / y[0].numel()).sqrt()
     misfit = round_to_spread(torch.minimum(KERNEL_SHIFT * slope, KERNEL_SHARE * measure_spread(y)), y)
     return misfit.clamp(noise, MOST_RAISE * noise)
+
+
+def allow_for_blocks(y: Tensor, kernel: Tensor, noise: Tensor) -> Tensor:
+    """Raise the (B,) noise level of a blurred picture y to the error of its JPEG blocks, if it has any.
+
+    That counts as far as the kernel spreads a point, since in a sharp picture smoothing would do more harm.
+    """
+    light = kernel.detach().abs()
+    kept = tree.ratio(light.square().sum((-2, -1), keepdim=True), light.sum((-2, -1), keepdim=True).square())
+    kept = kept.expand(*y.shape[:-2], 1, 1)
+    return noise.maximum(round_to_spread(estimate_block_error(y) * (1 - tree.total(kept) / kept[0].numel()), y))
 
 
 def compute_impulse_weight(data: Measured, multiple: float) -> Tensor:

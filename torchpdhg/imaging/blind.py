@@ -15,6 +15,7 @@ from torchpdhg.core.devices import is_traced, use_full_precision
 from torchpdhg.core.layout import as_images
 from torchpdhg.core.scalars import require_count
 from torchpdhg.estimation import estimate_noise
+from torchpdhg.estimation.blocks import estimate_block_error, remove_blocks
 from torchpdhg.files.picture import Picture
 from torchpdhg.imaging.kernel_fit import Frame, fit_to_edges, fit_to_likelihood
 from torchpdhg.imaging.kernel_spectrum import Periodogram, thin_kernel
@@ -135,6 +136,9 @@ def _search(pixels: Tensor, shape: Sequence[int]) -> np.ndarray | str:
     planes = torch.stack([((grey - grey.min()) / span).float(), clipped])
     side = max(REGION, REGION_WINDOWS * max(shape))
     planes = _choose_region(planes, max(REGIONS * REGION, side))
+    if error := float(estimate_block_error(planes[None, :1])):
+        # The blocks of a JPEG file would pass for sharp edges.
+        planes[0] = remove_blocks(planes[0], error)
     finest = _choose_region(planes, side)[0]
     coarse, noise = functional.avg_pool2d(finest[None], 4)[0], float(estimate_noise(finest))
     contrast = 4 * math.sqrt(sum(float(coarse.diff(dim=axis).square().mean()) for axis in (0, 1)))

@@ -16,7 +16,13 @@ from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.scalars import is_number, require_choice
-from torchpdhg.estimation import Noise, allow_for_kernel_error, compute_dark_shift, compute_stack_weight
+from torchpdhg.estimation import (
+    Noise,
+    allow_for_blocks,
+    allow_for_kernel_error,
+    compute_dark_shift,
+    compute_stack_weight,
+)
 from torchpdhg.files.picture import Picture
 from torchpdhg.imaging.borders import find_cropped
 from torchpdhg.imaging.psf import find_channel_axis, read_psf, tidy_kernel
@@ -230,7 +236,7 @@ class DeblurringProblem(Inverse):
         # A level that the caller states is all the error that there is.
         if self.settings.ndim != 2 or not (given is None or isinstance(given, Noise)):
             return level
-        return allow_for_kernel_error(self.y, level)
+        return allow_for_blocks(self.y, self.kernel, allow_for_kernel_error(self.y, level))
 
     def weight(self, noise: Tensor) -> Tensor:
         if not self.is_stack or self.settings.name is None:
