@@ -16,8 +16,8 @@ def _is_the_command() -> bool:
     return bool(words) and os.path.basename(words[0]).removesuffix(".exe") == __name__
 
 
-# `torch.export.load` needs the operators that the library registers. Files need image libraries, which can wait.
+# `torch.export.load` needs the operators that the library registers. Image libraries and SciPy can wait.
 if not _is_the_command():
     for _name in __all__:
-        if _name not in ("evaluate", "io", "pipelines"):
+        if _name not in ("estimate_kernel", "evaluate", "io", "pipelines"):
             __getattr__(_name)

@@ -22,7 +22,6 @@ from torchpdhg.files.formats import Format
 from torchpdhg.files.guard import find_inputs
 from torchpdhg.files.images import read_image
 from torchpdhg.files.picture import Picture
-from torchpdhg.imaging.blind import find_kernel
 from torchpdhg.imaging.deblurring import DeblurringProblem
 from torchpdhg.imaging.denoising import InpaintingProblem, solve_denoising
 from torchpdhg.imaging.networks import Deblurrer, Denoiser
@@ -336,6 +335,9 @@ class DeblurPipeline(DeblurOptions, PicturePipeline):
 
     def find_kernels(self, picture: Picture, parts: Parts) -> Self:
         """Estimate the blur of each page of a picture, and give a copy of the pipeline that undoes those blurs."""
+        # It loads much of SciPy, which would slow the start of every command.
+        from torchpdhg.imaging.blind import find_kernel
+
         if picture.dtype.kind == "c":
             raise FileError(picture.path, "is complex, but blind= needs a real picture")
 
