@@ -169,7 +169,8 @@ def test_gradients_of_both_orders_and_of_the_angles_equal_the_cpus():
     x = draw(build("tilted"), 1)[0]
     for learned in (False, True):
         for found, wanted in zip(differentiate("cuda", learned), differentiate("cpu", learned), strict=True):
-            require_near(found, wanted, 1e-9)
+            # A gradient in the angles is a difference of projections, which leaves float64 seven digits.
+            require_near(found, wanted, 1e-7 if learned else 1e-9)
 
 
 @on_simulated_cuda

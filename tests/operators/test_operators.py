@@ -138,6 +138,7 @@ def test_every_operator_has_a_case():
     bases = {"MatrixFree", "Wrapper", "XRayTransform"}
     # The others have tests of their own, and the last exists only once training is imported.
     apart = {"Distributed", "WeightedFilters", "Framewise", "Whitening"}
+    apart |= {"Jacobian", "LearnedMask", "LearnedTrajectory"}
     assert {kind.__name__ for kind in own - covered} - {"Subsampled"} == bases | apart
 
 

@@ -44,6 +44,8 @@ def pictures(tmp_path):
 
 
 def small_data(config, pictures):
+    if config == "ct-ellipses":
+        return ["--data.size=24"]
     return (
         ["--data.width=48", "--data.val_every=10", "--data.rows=16"]
         if "mri" in config
@@ -313,6 +315,6 @@ def test_a_new_run_keeps_an_earlier_runs_results(pictures, tmp_path):
 
 def test_missing_config_and_data_are_one_line(tmp_path, capsys):
     assert train(["fit", "--config", "nothing"]) == 1
-    assert "not a shipped config (ct-quick" in capsys.readouterr().err
+    assert "not a shipped config (ct-ellipses, ct-quick" in capsys.readouterr().err
     assert train(arguments("fit", "denoise-quick", tmp_path, f"--data.train_dir={tmp_path / 'none'}")) == 1
     assert "is not a folder" in capsys.readouterr().err.splitlines()[-1]
